@@ -1,0 +1,1 @@
+"""Discrete choice models in the manner of statsmodels."""

@@ -1,0 +1,104 @@
+"""The package's errors and warnings, and the phrases that its messages share."""
+
+from __future__ import annotations
+
+import difflib
+import importlib
+import os
+import sys
+import warnings
+from collections.abc import Iterable
+from types import FrameType, ModuleType
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+_PACKAGE = os.path.dirname(__file__) + os.sep
+
+
+class DataError(ValueError):
+    """The table, the formula or a saved file cannot be used as given."""
+
+    __module__ = "gevlogit"
+
+
+class IdentificationError(ValueError):
+    """The data cannot tell some parameters of the specification apart."""
+
+    __module__ = "gevlogit"
+
+
+class RUMWarning(ModelWarning):
+    """A nest's scale exceeds its parent's, so the fit is not a random utility model."""
+
+    __module__ = "gevlogit"
+
+
+def warn(message: str, category: type[Warning]) -> None:
+    """Warn at the first line of the call stack that lies outside the package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def show(value: Any) -> str:
+    """A label as a message prints it: text in quotes, anything else bare."""
+    return repr(str(value)) if isinstance(value, str) else str(value)
+
+
+def first_few(values: Iterable[Any], limit: int = 5) -> str:
+    """List the first values and count the rest."""
+    items = list(values)
+    listed = ", ".join(show(item) for item in items[:limit])
+    return listed if len(items) <= limit else f"{listed} and {len(items) - limit:,} more"
+
+
+def name_cases(cases: Iterable[Any]) -> str:
+    """'case 3', or 'cases 3, 7, 8, 9, 11 and 40 more'."""
+    items = list(cases)
+    return f"{'case' if len(items) == 1 else 'cases'} {first_few(items)}"
+
+
+def suggest(name: Any, candidates: Iterable[Any]) -> str:
+    """A sentence that offers the nearest match, or else lists what there is."""
+    options = list(candidates)
+    folded = {str(option).casefold(): option for option in options}
+    close = difflib.get_close_matches(str(name).casefold(), list(folded), n=1, cutoff=0.6)
+    if close:
+        return f"Did you mean {show(folded[close[0]])}?"
+    return f"Choose from {first_few(options, 12)}."
+
+
+def check_option(name: str, value: Any, options: Iterable[Any]) -> None:
+    """Refuse a value that is not one of an argument's options."""
+    allowed = list(options)
+    if not any(type(value) is type(option) and value == option for option in allowed):
+        listed = ", ".join(map(repr, allowed))
+        nearest = suggest(value, allowed)
+        hint = f" {nearest}" if nearest.startswith("Did") else ""
+        raise ValueError(f"{name} must be one of {listed}, not {value!r}.{hint}")
+
+
+def check_keywords(function: str, given: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse an unknown keyword, naming the nearest known one."""
+    allowed = list(known)
+    for name in given:
+        if name not in allowed:
+            raise TypeError(
+                f"{function}() got an unexpected keyword argument {name!r}. "
+                + suggest(name, allowed)
+            )
+
+
+def import_extra(module: str, extra: str) -> ModuleType:
+    """Import an optional dependency, or say which extra provides it."""
+    try:
+        return importlib.import_module(module)
+    except ImportError as error:
+        package = module.partition(".")[0]
+        raise ImportError(
+            f"This needs {package}. Install gevlogit's {extra!r} extra, "
+            f'as in: pip install ".[{extra}]"'
+        ) from error
