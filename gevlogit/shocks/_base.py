@@ -1,0 +1,389 @@
+"""The interface that every distribution of the shocks offers, and its checks on arguments."""
+
+from __future__ import annotations
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gevlogit._types import Floats, Ints
+from gevlogit.shocks._arrays import SUM_TOLERANCE, locate, log, not_negative, real, whole
+from gevlogit.shocks._laws import Law
+
+
+class Shocks(ABC):
+    """The joint distribution of the shocks ε, for a chooser who takes the largest ``u + ε``.
+
+    Utilities ``u`` have shape ``(..., J)``, with any leading axes, and ``-np.inf`` marks an
+    alternative that is not on offer. Use this class for ``isinstance`` and annotations; its
+    subclasses in this package are the distributions.
+
+    Attributes
+    ----------
+    n_alternatives : int or None
+        J, or None if the distribution serves any number of alternatives.
+
+    Examples
+    --------
+    >>> import gevlogit as gl
+    >>> isinstance(gl.shocks.Gumbel(), gl.shocks.Shocks)
+    True
+    """
+
+    n_alternatives: int | None
+
+    def probabilities(self, u: ArrayLike) -> Floats:
+        """Choice probabilities, ``P_a = ∂S/∂u_a``, of shape ``(..., J)``.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().probabilities([0.0, 1.0, -float("inf")]).round(4)
+        array([0.2689, 0.7311, 0.    ])
+        """
+        return self._probabilities(self._utilities(u))
+
+    def log_probabilities(self, u: ArrayLike) -> Floats:
+        """``ln P_a``, accurate both where ``P_a`` underflows and where it rounds to one.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().log_probabilities([0.0, -50.0])
+        array([-1.92874985e-22, -5.00000000e+01])
+        """
+        return sharpen(self._log_probabilities(self._utilities(u)))
+
+    def jacobian(self, u: ArrayLike) -> Floats:
+        """``∂P_a/∂u_b`` at ``[..., a, b]``. It is symmetric, being the Hessian of the surplus.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().jacobian([0.0, 0.0])
+        array([[ 0.25, -0.25],
+               [-0.25,  0.25]])
+        """
+        matrix = self._cross_derivatives(self._utilities(u))
+        # Rows sum to zero, and the sum keeps the digits that P (1 − P) loses as P nears one.
+        own = np.arange(matrix.shape[-1])
+        matrix[..., own, own] = 0.0
+        matrix[..., own, own] -= matrix.sum(axis=-1)
+        return matrix
+
+    def surplus(self, u: ArrayLike) -> Floats:
+        """The expected maximum utility, ``S = E[max_a (u_a + ε_a)]``, of shape ``(...)``.
+
+        Euler's constant is included. Where nothing is on offer S is −∞.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> print(Gumbel().surplus([0.0, 0.0]).round(4))  # ln 2 + γ
+        1.2704
+        """
+        return self._surplus(self._utilities(u, allow_empty=True))
+
+    def surplus_derivatives(
+        self, u: ArrayLike, du: ArrayLike, d2u: ArrayLike = 0.0
+    ) -> tuple[Floats, Floats]:
+        """The first two derivatives of the surplus along a state x.
+
+        ``S' = Σ_a P_a u_a'`` and ``S'' = Σ_a P_a u_a'' + Σ_a Σ_b u_a' (∂P_a/∂u_b) u_b'``.
+
+        Parameters
+        ----------
+        u, du, d2u : array_like
+            Utilities and their first and second derivatives in x, which broadcast together.
+            Derivatives of alternatives that are not on offer are ignored.
+
+        Returns
+        -------
+        first, second : ndarray of shape (...)
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> print(*Gumbel().surplus_derivatives([0.0, 0.0], [1.0, 0.0]))
+        0.5 0.25
+        """
+        u = self._utilities(u)
+        du, d2u = _on_offer("du", du, u), _on_offer("d2u", d2u, u)
+        shares = self._probabilities(u)
+        first = (shares * du).sum(axis=-1)
+        centred = du - first[..., None]
+        second = (shares * d2u + centred * self._probability_derivative(u, centred)).sum(axis=-1)
+        return first + np.zeros_like(second), second
+
+    def selection(self, u: ArrayLike) -> Floats:
+        """Selection terms ``E[ε_a | a is chosen]``, of shape ``(..., J)``.
+
+        In the GEV family they equal ``S − u_a``. They are NaN for an alternative that cannot be
+        chosen.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().selection([0.0, 1.0]).round(4)  # γ − ln P
+        array([1.8905, 0.8905])
+        """
+        return self._selection(self._utilities(u))
+
+    def conditional_means(self, u: ArrayLike, chosen: ArrayLike) -> Floats:
+        """The mean of every shock given the choice, ``E[ε_j | s is chosen]``.
+
+        In the GEV family this is ``S − u_j − ∫_0^∞ P_s(u + t e_j) dt / P_s(u)`` for ``j ≠ s``.
+
+        Parameters
+        ----------
+        u : array_like of shape (..., J)
+        chosen : int or array_like of int
+            The position s of the chosen alternative. It broadcasts with the leading axes of ``u``.
+
+        Returns
+        -------
+        ndarray of shape (..., J)
+            An alternative that is not on offer still has a shock, and its entry is that shock's
+            mean given the choice among the others: the limit as ``u_j`` falls to −∞. It equals
+            ``E[ε_j]`` if the shock is independent of those on offer.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().conditional_means([0.0, 1.0, -float("inf")], 1).round(4)
+        array([0.0941, 0.8905, 0.5772])
+        """
+        return self._conditional_means(*_with_choices(self._utilities(u), chosen))
+
+    def max_utility(self, u: ArrayLike) -> Law:
+        """The law of ``max_a (u_a + ε_a)``, of shape ``(...)``.
+
+        In the GEV family it is Gumbel with scale δ and mean S, whichever alternative wins.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> print(Gumbel().max_utility([0.0, 0.0]).cdf(0.0).round(4))  # exp(−2)
+        0.1353
+        """
+        return self._max_utility(self._utilities(u).copy())
+
+    def winning_shock(self, u: ArrayLike) -> Law:
+        """The law of ``ε_a`` given that a is chosen, for every a, of shape ``(..., J)``.
+
+        Its mean is the selection term. It gives NaN for an alternative that cannot be chosen.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().winning_shock([0.0, 1.0]).ppf(0.5).round(4)
+        array([1.6798, 0.6798])
+        """
+        return self._winning_shock(self._utilities(u).copy())
+
+    def invert(self, probabilities: ArrayLike) -> Floats:
+        """The utilities u that solve ``P(u) = probabilities``.
+
+        They are unique up to a constant, which is set so that the first alternative with a
+        positive probability has utility 0. A probability of zero gives −∞.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel().invert([0.25, 0.75, 0.0]).round(4)
+        array([0.    , 1.0986,   -inf])
+        """
+        name = "probabilities"
+        shares = not_negative(name, self._per_alternative(name, probabilities))
+        total = shares.sum(axis=-1)
+        bad = np.abs(total - 1) > SUM_TOLERANCE
+        if bad.any():
+            raise ValueError(
+                f"{locate(name, bad)} must sum to 1 over the last axis, not {total[bad][0]:.8g}. "
+                "Include every alternative, an outside option too, and divide by the sum."
+            )
+        u = self._invert(log(shares / total[..., None]))
+        return u - np.take_along_axis(u, (shares > 0).argmax(axis=-1)[..., None], axis=-1)
+
+    def cdf(self, eps: ArrayLike) -> Floats:
+        """The joint c.d.f. ``Pr(ε_a ≤ eps_a for every a)``. An entry of +∞ leaves a shock free.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> print(Gumbel().cdf([0.0, float("inf")]).round(4))
+        0.3679
+        """
+        eps = self._per_alternative("eps", eps)
+        if np.isnan(eps).any():
+            raise ValueError(f"{locate('eps', np.isnan(eps))} is NaN. Use np.inf for no limit.")
+        return self._cdf(eps)
+
+    def rvs(
+        self,
+        size: int | tuple[int, ...] = (),
+        *,
+        seed: int | np.random.Generator | None = None,
+        n_alternatives: int | None = None,
+    ) -> Floats:
+        """Exact, independent draws of the vector of shocks.
+
+        Parameters
+        ----------
+        size : int or tuple of int
+            The leading shape: the result has shape ``(*size, J)``.
+        seed : int or numpy.random.Generator, optional
+        n_alternatives : int, optional
+            J, for a distribution that serves any number of alternatives. If neither says what J
+            is, ``size`` is the whole shape, as in SciPy.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel, NestedGEV
+        >>> NestedGEV([0, [1, 2]], 0.5).rvs(1000, seed=0).shape
+        (1000, 3)
+        >>> Gumbel().rvs(1000, seed=0, n_alternatives=3).shape
+        (1000, 3)
+        """
+        shape = tuple(whole("size", n, 0) for n in (size if np.iterable(size) else [size]))  # type: ignore[union-attr]
+        width = self.n_alternatives
+        if n_alternatives is not None:
+            if width not in (None, whole("n_alternatives", n_alternatives, 1)):
+                raise ValueError(
+                    f"n_alternatives is {n_alternatives}, but this distribution has {width}."
+                )
+            width = n_alternatives
+        draws = self._draw(np.random.default_rng(seed), math.prod(shape), width or 1)
+        return draws.reshape(shape if width is None else (*shape, width))[()]
+
+    @abstractmethod
+    def mean(self) -> Floats:
+        """``E[ε_j]``, of shape ``(J,)``; one number if the distribution serves any J.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import Gumbel
+        >>> Gumbel(loc=[0.0, 1.0]).mean().round(4)
+        array([0.5772, 1.5772])
+        """
+
+    def _per_alternative(self, name: str, values: ArrayLike) -> Floats:
+        array = real(name, values)
+        if array.ndim == 0 or array.shape[-1] != (self.n_alternatives or max(array.shape[-1], 1)):
+            raise ValueError(
+                f"{name} must have shape (..., {self.n_alternatives or 'J'}), with the "
+                f"alternatives on the last axis, not {array.shape}."
+            )
+        return array
+
+    def _utilities(self, u: ArrayLike, allow_empty: bool = False) -> Floats:
+        u = self._per_alternative("u", u)
+        if not u.max(initial=0.0) < np.inf:
+            bad = ~(u < np.inf)
+            raise ValueError(
+                f"{locate('u', bad)} is {u[bad][0]}. Utilities must be finite, or -np.inf for an "
+                "alternative that is not on offer."
+            )
+        if not allow_empty and u.min(initial=0.0) == -np.inf:
+            empty = (u == -np.inf).all(axis=-1)
+            if empty.any():
+                raise ValueError(
+                    f"{locate('u', empty)} is -inf for every alternative, so there is nothing to "
+                    "choose. Leave such cases out."
+                )
+        return u
+
+    # The methods below take checked arrays of shape (..., J) and leave them unchanged.
+
+    @abstractmethod
+    def _probabilities(self, u: Floats) -> Floats:
+        """Zeros where nothing is on offer."""
+
+    @abstractmethod
+    def _log_probabilities(self, u: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _probability_derivative(self, u: Floats, du: Floats) -> Floats:
+        """The Jacobian times ``du``, whose entries count only where the alternative is on offer."""
+
+    @abstractmethod
+    def _cross_derivatives(self, u: Floats) -> Floats:
+        """The Jacobian; its diagonal may hold anything."""
+
+    @abstractmethod
+    def _surplus(self, u: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _selection(self, u: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        """``chosen`` has shape (..., 1)."""
+
+    @abstractmethod
+    def _max_utility(self, u: Floats) -> Law: ...
+
+    @abstractmethod
+    def _winning_shock(self, u: Floats) -> Law: ...
+
+    @abstractmethod
+    def _invert(self, log_shares: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _cdf(self, eps: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _cdf_gradient(self, eps: Floats) -> Floats:
+        """The partial derivatives of the joint c.d.f. Entries of ``eps`` may be infinite."""
+
+    @abstractmethod
+    def _draw(self, rng: np.random.Generator, n: int, width: int) -> Floats:
+        """Draws of shape (n, width)."""
+
+
+def sharpen(log_shares: Floats) -> Floats:
+    """Recompute the log of a dominant share as ``log1p`` of minus the rest (Foltyn 2022, B)."""
+    dominant = log_shares > -0.5
+    with np.errstate(under="ignore"):
+        rest = np.where(dominant, 0.0, np.exp(log_shares)).sum(axis=-1, keepdims=True)
+        return np.where(dominant, 0.0 + np.log1p(-np.minimum(rest, 0.5)), log_shares)
+
+
+def _on_offer(name: str, values: ArrayLike, u: Floats) -> Floats:
+    """A derivative of ``u``, with zeros where the alternative is not on offer."""
+    array = real(name, values)
+    try:
+        array = np.where(u > -np.inf, array, 0.0)
+    except ValueError:
+        raise ValueError(
+            f"{name} has shape {array.shape}, which does not broadcast with u's {u.shape}."
+        ) from None
+    bad = ~np.isfinite(array)
+    if bad.any():
+        raise ValueError(f"{locate(name, bad)} is {array[bad][0]} for an alternative on offer.")
+    return array
+
+
+def _with_choices(u: Floats, chosen: ArrayLike) -> tuple[Floats, Ints]:
+    """Broadcast utilities to (..., J) and checked positions to (..., 1)."""
+    positions, width = np.asarray(chosen), u.shape[-1]
+    expected = f"chosen must hold positions, which are integers from 0 to {width - 1}"
+    if positions.dtype.kind not in "iuf":
+        raise TypeError(f"{expected}, not labels or a mask.")
+    bad = ~((positions >= 0) & (positions < width) & (positions == np.floor(positions)))
+    if bad.any():
+        raise ValueError(f"{expected}, but {locate('chosen', bad)} is {positions[bad][0]}.")
+    try:
+        leading = np.broadcast_shapes(u.shape[:-1], positions.shape)
+    except ValueError:
+        raise ValueError(
+            f"chosen has shape {positions.shape}, but u holds cases of shape {u.shape[:-1]}."
+        ) from None
+    u = np.broadcast_to(u, (*leading, width))
+    positions = np.broadcast_to(positions.astype(np.intp), leading)[..., None]
+    absent = np.take_along_axis(u, positions, axis=-1)[..., 0] == -np.inf
+    if absent.any():
+        raise ValueError(f"{locate('chosen', absent)} is not on offer: its utility is -inf.")
+    return u, positions

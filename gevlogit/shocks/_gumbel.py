@@ -1,0 +1,82 @@
+"""Independent Gumbel shocks."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gevlogit._types import Floats, Ints
+from gevlogit.shocks._arrays import (
+    brief,
+    finite,
+    positive,
+)
+from gevlogit.shocks._flow import Network
+from gevlogit.shocks._gev import GEV
+from gevlogit.shocks._graph import Graph, Node
+
+
+class Gumbel(GEV):
+    """Independent Gumbel (type I extreme value) shocks: the multinomial logit.
+
+    ``P_a ∝ exp((u_a + μ_a)/σ)`` and ``S = σ (ln Σ_a exp((u_a + μ_a)/σ) + γ)``.
+
+    Parameters
+    ----------
+    sigma : float
+        The scale σ.
+    loc : float or array_like of shape (J,)
+        The location μ of every shock, or of each. ``loc=-sigma * np.euler_gamma`` gives shocks of
+        mean zero. With one number the distribution serves any number of alternatives.
+
+    Examples
+    --------
+    >>> from gevlogit.shocks import Gumbel
+    >>> Gumbel(sigma=0.5).probabilities([[0.0, 1.0], [2.0, 2.0]]).round(4)
+    array([[0.1192, 0.8808],
+           [0.5   , 0.5   ]])
+    """
+
+    def __init__(self, sigma: float = 1.0, loc: ArrayLike = 0.0) -> None:
+        self._sigma, self._loc = positive("sigma", sigma), finite("loc", loc)
+        if self._loc.ndim > 1 or not self._loc.size:
+            raise ValueError(
+                f"loc must be a number or one per alternative, not of shape {self._loc.shape}. "
+                "Add locations that vary by case to u."
+            )
+        self.n_alternatives = len(self._loc) if self._loc.ndim else None
+
+    @property
+    def sigma(self) -> float:
+        """The scale σ."""
+        return self._sigma
+
+    @property
+    def loc(self) -> Floats:
+        """The location of every shock, or of each."""
+        return self._loc[()]
+
+    def mean(self) -> Floats:
+        return self._loc + self._sigma * np.euler_gamma
+
+    def _network(self, width: int) -> Network:
+        return _flat_network(width, self._sigma, self._loc.tobytes())
+
+    def _conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        # The general integral has the closed form −P_j ln P_j / (1 − P_j), which tends to 1.
+        log_shares = self._log_probabilities(u)
+        safe = np.clip(log_shares, -700.0, -1e-300)
+        shift = np.where(np.arange(u.shape[-1]) == chosen, -log_shares, safe / np.expm1(-safe))
+        return self.mean() + self._sigma * shift
+
+    def __repr__(self) -> str:
+        return f"Gumbel(sigma={self._sigma:g}, loc={brief(self._loc)})"
+
+
+@lru_cache(maxsize=16)
+def _flat_network(width: int, sigma: float, loc: bytes) -> Network:
+    """Cached, since a dynamic program may call with a few utilities at a time."""
+    graph = Graph(width, [Node(np.arange(width))])
+    return Network(graph, np.array([sigma]), np.frombuffer(loc) + np.zeros(width))

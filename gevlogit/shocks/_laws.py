@@ -1,0 +1,92 @@
+"""Arrays of univariate laws: of the maximum utility, and of a shock given that it won."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gevlogit._types import Floats
+from gevlogit.shocks._arrays import locate, log, real
+
+#: Below this standardised value Gumbel's density and c.d.f. are zero in double precision.
+_GUMBEL_FLOOR = -40.0
+
+
+class Law(ABC):
+    """An array of univariate distributions, as ``max_utility`` and ``winning_shock`` return.
+
+    The argument of each method broadcasts with ``shape``, as for a frozen SciPy distribution.
+
+    Attributes
+    ----------
+    shape : tuple of int
+
+    Examples
+    --------
+    >>> from gevlogit.shocks import Gumbel
+    >>> law = Gumbel().max_utility([0.0, 1.0])
+    >>> law.ppf([0.05, 0.95]).round(3)
+    array([0.216, 4.283])
+    """
+
+    shape: tuple[int, ...]
+
+    def cdf(self, x: ArrayLike) -> Floats:
+        """The probability of a value no greater than ``x``."""
+        return self._cdf(real("x", x))
+
+    def pdf(self, x: ArrayLike) -> Floats:
+        """The density at ``x``."""
+        return self._pdf(real("x", x))
+
+    def ppf(self, q: ArrayLike) -> Floats:
+        """The quantile of order ``q``."""
+        q = real("q", q)
+        bad = ~((q >= 0) & (q <= 1))
+        if bad.any():
+            raise ValueError(f"{locate('q', bad)} must lie between 0 and 1, but is {q[bad][0]:g}.")
+        return self._ppf(q)
+
+    @abstractmethod
+    def mean(self) -> Floats:
+        """The expected value."""
+
+    @abstractmethod
+    def _cdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _pdf(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def _ppf(self, q: Floats) -> Floats: ...
+
+    def __repr__(self) -> str:
+        return f"<Law of shape {self.shape}, with cdf, pdf, ppf and mean>"
+
+
+class GumbelLaw(Law):
+    """Gumbel distributions with one scale."""
+
+    def __init__(self, location: Floats, scale: float) -> None:
+        self._location, self._scale = location, scale
+        self.shape = np.shape(location)
+
+    def mean(self) -> Floats:
+        return self._location + self._scale * np.euler_gamma
+
+    def _standardise(self, x: Floats) -> Floats:
+        return np.maximum((x - self._location) / self._scale, _GUMBEL_FLOOR)
+
+    def _cdf(self, x: Floats) -> Floats:
+        with np.errstate(under="ignore", over="ignore"):
+            return np.exp(-np.exp(-self._standardise(x)))
+
+    def _pdf(self, x: Floats) -> Floats:
+        with np.errstate(under="ignore", over="ignore"):
+            z = self._standardise(x)
+            return np.exp(-z - np.exp(-z)) / self._scale
+
+    def _ppf(self, q: Floats) -> Floats:
+        return self._location - self._scale * log(-log(q))
