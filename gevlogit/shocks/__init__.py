@@ -3,6 +3,7 @@
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._families import CrossNestedGEV, NestedGEV, OrderedGEV
 from gevlogit.shocks._gumbel import Gumbel
+from gevlogit.shocks._independent import Independent
 from gevlogit.shocks._laws import Law
 
-__all__ = ["CrossNestedGEV", "Gumbel", "Law", "NestedGEV", "OrderedGEV", "Shocks"]
+__all__ = ["CrossNestedGEV", "Gumbel", "Independent", "Law", "NestedGEV", "OrderedGEV", "Shocks"]

@@ -335,6 +335,10 @@ class Shocks(ABC):
     def _cdf(self, eps: Floats) -> Floats: ...
 
     @abstractmethod
+    def _log_cdf(self, eps: Floats) -> Floats:
+        """The log of the joint c.d.f., which keeps the digits of ``1 − F`` in the upper tail."""
+
+    @abstractmethod
     def _cdf_gradient(self, eps: Floats) -> Floats:
         """The partial derivatives of the joint c.d.f. Entries of ``eps`` may be infinite."""
 

@@ -86,6 +86,11 @@ class GEV(Shocks):
         u, possible = _against(eps)
         return self._max_utility(u).cdf(0.0) * possible
 
+    def _log_cdf(self, eps: Floats) -> Floats:
+        u, possible = _against(eps)
+        delta = self._network(u.shape[-1]).delta
+        return np.where(possible, -np.exp(self._surplus(u) / delta - np.euler_gamma), -np.inf)
+
     def _cdf_gradient(self, eps: Floats) -> Floats:
         u, possible = _against(eps)
         law = self._max_utility(u)

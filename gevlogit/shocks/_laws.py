@@ -35,16 +35,16 @@ class Law(ABC):
 
     def cdf(self, x: ArrayLike) -> Floats:
         """The probability of a value no greater than ``x``."""
-        return self._cdf(real("x", x))
+        return self._cdf(self._argument("x", x))
 
     def pdf(self, x: ArrayLike) -> Floats:
         """The density at ``x``."""
-        return self._pdf(real("x", x))
+        return self._pdf(self._argument("x", x))
 
     def ppf(self, q: ArrayLike) -> Floats:
         """The quantile of order ``q``."""
-        q = real("q", q)
-        bad = ~((q >= 0) & (q <= 1))
+        q = self._argument("q", q)
+        bad = (q < 0) | (q > 1)
         if bad.any():
             raise ValueError(f"{locate('q', bad)} must lie between 0 and 1, but is {q[bad][0]:g}.")
         return self._ppf(q)
@@ -52,6 +52,19 @@ class Law(ABC):
     @abstractmethod
     def mean(self) -> Floats:
         """The expected value."""
+
+    def _argument(self, name: str, values: ArrayLike) -> Floats:
+        array = real(name, values)
+        if np.isnan(array).any():
+            raise ValueError(f"{locate(name, np.isnan(array))} is NaN.")
+        try:
+            np.broadcast_shapes(array.shape, self.shape)
+        except ValueError:
+            raise ValueError(
+                f"{name} has shape {array.shape}, which does not broadcast with the laws' "
+                f"{self.shape}. To try every value in every law, add trailing axes to {name}."
+            ) from None
+        return array
 
     @abstractmethod
     def _cdf(self, x: Floats) -> Floats: ...
