@@ -1,5 +1,5 @@
 """Discrete choice models in the manner of statsmodels."""
 
-from gevlogit import shocks
+from gevlogit import shocks, welfare
 
-__all__ = ["shocks"]
+__all__ = ["shocks", "welfare"]

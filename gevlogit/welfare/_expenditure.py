@@ -1,0 +1,182 @@
+"""The random expenditure function at a given level of utility (theorems 1 and 2)."""
+
+from __future__ import annotations
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from gevlogit._types import Floats
+from gevlogit.shocks import Shocks
+from gevlogit.shocks._arrays import finite
+from gevlogit.welfare._arrays import (
+    Utility,
+    array_problem,
+    by_point,
+    check_rows,
+    check_shocks,
+    evaluate,
+    spread_of,
+    whole_array_curve,
+)
+from gevlogit.welfare._law import Law
+from gevlogit.welfare._path import Path
+from gevlogit.welfare._span import RATIO, RUNGS
+
+
+class Expenditure:
+    """The law of the least income Y at which a chooser reaches a level of utility w.
+
+    With F the joint c.d.f. of the shocks, ``Pr(Y ≤ y) = 1 − F(w − v(y))`` (Dagsvik and Karlström
+    2005, theorem 1). Y is negative where utility is defined there and the level is low enough.
+
+    Parameters
+    ----------
+    shocks : gevlogit.shocks.Shocks
+    utility : callable
+        Maps incomes of shape ``(...)`` to utilities ``v(y)`` of shape ``(..., J)``. Each must rise
+        with income, and be NaN or ``-np.inf`` where the alternative is not on offer.
+    level : array_like
+        The level w. It broadcasts with the cases.
+    income : array_like, optional
+        An income near Y, where the search begins. By default it rises from 1 until it passes the
+        median. Give it if utility falls at low incomes that do not matter.
+    draws, tol, progress
+        As for `compensating_variation`. With draws, ``level`` and ``income`` broadcast with
+        ``(..., R)``, since utility's unit may differ by draw.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gevlogit as gl
+    >>> spend = gl.welfare.Expenditure(
+    ...     gl.shocks.Gumbel(), lambda y: 8 * np.log(y[..., None] - [5, 10]), level=30
+    ... )
+    >>> print(spend.mean().round(2), spend.choice_probabilities().round(3))
+    43.63 [0.729 0.271]
+    """
+
+    def __init__(
+        self,
+        shocks: Shocks,
+        utility: Utility,
+        level: ArrayLike,
+        *,
+        income: ArrayLike | None = None,
+        draws: bool | ArrayLike = False,
+        tol: float = 1e-9,
+        progress: bool | None = None,
+    ) -> None:
+        check_shocks(shocks)
+        if not callable(utility):
+            raise TypeError(
+                "utility must be a function of income, as in "
+                "lambda y: np.log(y[..., None] - prices)."
+            )
+        levels, start = np.broadcast_arrays(
+            finite("level", level), finite("income", 1.0 if income is None else income)
+        )
+        first = shocks._per_alternative("utility(y)", evaluate("utility", utility, start))
+        n_slots = first.shape[-1]
+        shape = np.broadcast_shapes(first.shape[:-1], levels.shape)
+        check_rows(shape, draws)
+        levels, start = np.broadcast_to(levels, shape), np.broadcast_to(start, shape).copy()
+        if income is None:
+            start = _past_median(shocks, utility, levels, n_slots)
+        if draws is not False:
+            start = np.broadcast_to(np.median(start, axis=-1, keepdims=True), shape).copy()
+
+        inner = whole_array_curve("utility", utility, start, n_slots)
+        reference = np.full((levels.size, 1 + n_slots), -np.inf)
+        reference[:, 0] = levels.ravel()
+        with np.errstate(all="ignore"):
+            path = Path(
+                _AgainstLevel(shocks),
+                spread_of(shocks, n_slots),
+                reference,
+                lambda rows, t: np.column_stack([np.full(len(t), -np.inf), inner(rows, t)]),
+                start.ravel(),
+                dense=True,
+            )
+        problem, self._shape = array_problem(path, shape, draws, 1)
+        self._law = Law(problem, tol, progress)
+        self._start = start if draws is False else start[..., 0]
+        self._law.warn_of_divergence("mean", "expenditure", self._law.moments[0])
+
+    def cdf(self, y: ArrayLike) -> Floats:
+        """``Pr(Y ≤ y)``. ``y`` broadcasts with the cases."""
+        return by_point(
+            lambda y: self._law.cdf(y - self._start.reshape(-1, 1)), "y", y, self._shape
+        )
+
+    def quantile(self, q: ArrayLike) -> Floats:
+        """The least y with ``Pr(Y ≤ y) ≥ q``. ``q`` broadcasts with the cases."""
+        return self._start + by_point(self._law.quantile, "q", q, self._shape)
+
+    def mean(self) -> Floats:
+        """``E[Y]``, of shape ``(...)``; infinite where it diverges."""
+        return self._start + self._law.moments[0].reshape(self._shape)
+
+    def std(self) -> Floats:
+        """The standard deviation of Y, of shape ``(...)``; infinite where it diverges."""
+        variance = self._law.moments[1]
+        self._law.warn_of_divergence("variance", "expenditure", variance)
+        return np.sqrt(variance).reshape(self._shape)[()]
+
+    def choice_probabilities(self) -> Floats:
+        """The Hicksian probabilities ``∫ F_j(w − v(y)) v_j′(y) dy``, of shape ``(..., J)``.
+
+        Where utility depends on income less price, they are the derivatives of ``E[Y]`` in the
+        prices (Shephard's lemma).
+        """
+        return self._law.flows("second")[0][:, 1:].reshape(*self._shape, -1).copy()
+
+    def __repr__(self) -> str:
+        n_slots = self._law.problem.n_slots - 1
+        return f"<Expenditure for cases of shape {self._shape} and {n_slots} alternatives>"
+
+
+def _past_median(shocks: Shocks, utility: Utility, levels: Floats, n_slots: int) -> Floats:
+    """The first income of 1, 4, 16, ... at which at least half reach the level.
+
+    Where none is, it is the first at which anything is on offer.
+    """
+    start, fallback = np.full(levels.shape, np.nan), np.full(levels.shape, np.nan)
+    for income in RATIO ** np.arange(RUNGS):
+        incomes = np.where(np.isnan(start), income, start)
+        values = np.fmax(evaluate("utility", utility, incomes, n_slots), -np.inf)
+        fallback = np.where((values > -np.inf).any(axis=-1), np.fmin(fallback, income), fallback)
+        start = np.where(shocks._cdf(levels[..., None] - values) <= 0.5, incomes, np.nan)
+        if not np.isnan(start).any():
+            break
+    return np.where(np.isnan(start), np.fmax(fallback, 1.0), start)
+
+
+class _AgainstLevel:
+    """Shocks with one more slot in front, whose utility is the level and has no shock.
+
+    Expenditure is then the compensation for withdrawing that slot. Only its own probability and
+    the flows out of it count, so the others' shares of the rest need not be exact.
+    """
+
+    def __init__(self, shocks: Shocks) -> None:
+        self._shocks = shocks
+
+    def _gradient(self, u: Floats) -> Floats:
+        return self._shocks._cdf_gradient(u[..., :1] - u[..., 1:])
+
+    def _probabilities(self, u: Floats) -> Floats:
+        log_cdf = self._shocks._log_cdf(u[..., :1] - u[..., 1:])[..., None]
+        parts = self._gradient(u)
+        usable = (parts > 0).any(axis=-1, keepdims=True) & np.isfinite(parts).all(-1, keepdims=True)
+        parts = np.where(usable, parts, u[..., 1:] > -np.inf)
+        parts = np.nan_to_num(parts / parts.sum(axis=-1, keepdims=True))
+        return np.concatenate([np.exp(log_cdf), -np.expm1(log_cdf) * parts], axis=-1)
+
+    def _probability_derivative(self, u: Floats, du: Floats) -> Floats:
+        flow = self._gradient(u) * (du[..., 1:] - du[..., :1])
+        return np.concatenate([-flow.sum(axis=-1, keepdims=True), flow], axis=-1)
+
+    def jacobian(self, u: Floats) -> Floats:
+        matrix = np.zeros((*u.shape, u.shape[-1]))
+        matrix[..., 0, 1:] = -self._gradient(u)
+        return matrix

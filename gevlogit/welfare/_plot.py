@@ -1,0 +1,92 @@
+"""The figure of a welfare analysis."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import import_extra
+from gevlogit._types import Floats
+from gevlogit.welfare._law import Law
+
+_BINS = 40
+#: The least probability that is drawn as an atom, and about as much as may be cut from a tail.
+_VISIBLE = 0.005
+_MOST_LABELS = 30
+_MOST_NUMBERS = 8
+
+
+def draw(law: Law, weights: Floats, transitions: pd.DataFrame, name: str, axes: Any) -> Any:
+    """Draw the mixture of the cases' laws, with ``weights`` that add up to one."""
+    if axes is None:
+        pyplot = import_extra("matplotlib.pyplot", "plot")
+        _, axes = pyplot.subplots(1, 2, figsize=(10, 4), width_ratios=(3, 2), layout="constrained")
+    if np.shape(axes) != (2,):
+        raise ValueError("axes must be a pair of Axes, such as plt.subplots(1, 2)[1].")
+    _distribution(axes[0], law, weights)
+    axes[0].set(xlabel=f"{name.capitalize()} (positive is a gain)", ylabel="Probability")
+    _transitions(axes[1], transitions)
+    return axes[0].figure
+
+
+def _distribution(ax: Any, law: Law, weights: Floats) -> None:
+    values, masses = _common_atoms(law, weights)
+    ends = law.quantile(np.broadcast_to([_VISIBLE, 1 - _VISIBLE], (law.n_cases, 2)))
+    limits = np.array([_low_end(ends[:, 0], weights), -_low_end(-ends[:, 1], weights), *values])
+    limits = limits[np.isfinite(limits)]
+    low, high = (limits.min(), limits.max()) if len(limits) else (0.0, 0.0)
+    margin = 1e-6 * (high - low) or max(abs(high), 1.0)
+    edges = np.linspace(low - margin, high + margin, _BINS + 1)
+
+    cdf = weights @ law.cdf(np.broadcast_to(edges, (law.n_cases, len(edges))))
+    spread = np.diff(cdf - (values <= edges[:, None]) @ masses)
+    ax.stairs(np.maximum(spread, 0), edges, fill=True, alpha=0.7, label="In each interval")
+    if len(values):
+        ax.vlines(values, 0, masses, color="C3")
+        ax.plot(values, masses, "o", color="C3", label="At a single value")
+    outside = 1 - (cdf[-1] - cdf[0])
+    ax.set_title("Distribution" + f" ({outside:.1%} lies outside)" * bool(outside >= 5e-4))
+    ax.set_ylim(bottom=0)
+    ax.legend(frameon=False)
+
+
+def _common_atoms(law: Law, weights: Floats) -> tuple[Floats, Floats]:
+    """The values on which enough of the population sits to be seen."""
+    values, masses = law.atoms
+    masses = masses * weights[:, None]
+    kept = np.isfinite(values) & (masses > 0)
+    order = np.argsort(values[kept])
+    values, masses = values[kept][order], masses[kept][order]
+    starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-9 * np.abs(values))
+    if len(starts):
+        values, masses = values[starts], np.add.reduceat(masses, starts)
+    return values[masses >= _VISIBLE], masses[masses >= _VISIBLE]
+
+
+def _low_end(values: Floats, weights: Floats) -> float:
+    """A low quantile of the finite values; NaN if there are none."""
+    kept = np.isfinite(values) & (weights > 0)
+    if not kept.any():
+        return np.nan
+    order = np.argsort(values[kept])
+    cumulative = np.cumsum(weights[kept][order])
+    return float(values[kept][order][np.searchsorted(cumulative, 0.05 * cumulative[-1])])
+
+
+def _transitions(ax: Any, table: pd.DataFrame) -> None:
+    shares = table.to_numpy()
+    image = ax.imshow(shares, cmap="Blues", vmin=0)
+    ax.set(title="Compensated transitions", xlabel="After", ylabel="Before")
+    if len(table) <= _MOST_LABELS:
+        ticks, labels = range(len(table)), [str(label) for label in table.index]
+        turn = 90 if len(table) > _MOST_NUMBERS else 0
+        ax.set_xticks(ticks, labels, rotation=turn, parse_math=False)
+        ax.set_yticks(ticks, labels, parse_math=False)
+    if len(table) > _MOST_NUMBERS:
+        ax.figure.colorbar(image, ax=ax, label="Probability")
+        return
+    for (i, j), share in np.ndenumerate(shares):
+        colour = "white" if share > 0.6 * shares.max() else "black"
+        ax.text(j, i, f"{share:.3f}" if share else "0", ha="center", va="center", color=colour)

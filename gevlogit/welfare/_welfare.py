@@ -1,0 +1,330 @@
+"""The result of a welfare analysis: the questions that can be put to it."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import check_option, warn
+from gevlogit._types import Floats, Ints
+from gevlogit.shocks._arrays import not_negative
+from gevlogit.welfare import _outset
+from gevlogit.welfare._arrays import by_point, points
+from gevlogit.welfare._law import Law
+from gevlogit.welfare._plot import draw
+from gevlogit.welfare._population import pool, population_table
+from gevlogit.welfare._summary import summarise
+
+if TYPE_CHECKING:
+    from statsmodels.iolib.summary import Summary
+
+SIGNS = {"cv": -1, "ev": 1}
+NAMES = {"cv": "compensating variation", "ev": "equivalent variation"}
+ZERO_MARGINAL_UTILITY = (
+    "The marginal utility of income can reach zero{detail}, so mean welfare need not exist. Means "
+    "and standard deviations are averages over the draws, and may not settle as draws are added. "
+    "Use quantiles, or a coefficient that keeps its sign, such as a lognormal one."
+)
+
+
+class Welfare:
+    """The law of compensating or equivalent variation in each case. Positive is a gain.
+
+    `compensating_variation` and `equivalent_variation` return it, and answers are arrays whose
+    leading shape ``(...)`` is that of the cases. ``results.welfare`` returns a subclass whose
+    answers are labelled.
+
+    The choice in the state where the money changes hands is the *compensated* one, made at the
+    income that evens out utility. That is the choice after the policy for compensating variation,
+    and the choice before it for equivalent variation. The other choice is the actual one.
+
+    Attributes
+    ----------
+    measure : {"cv", "ev"}
+    tol : float
+        The error allowed in a mean, relative to the mean absolute value, and in a probability.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gevlogit as gl
+    >>> cv = gl.welfare.compensating_variation(
+    ...     gl.shocks.Gumbel(),
+    ...     before=8 * np.log([45, 40]),
+    ...     after=lambda y: 8 * np.log(y[..., None] - [5, 20]),
+    ...     income=50,
+    ... )
+    >>> cv.quantile([0.01, 0.1, 0.5]).round(2)
+    array([-10.  ,  -7.64,   0.  ])
+    >>> cv.transitions().round(3)
+    array([[0.72 , 0.   ],
+           [0.208, 0.073]])
+    """
+
+    def __init__(self, law: Law, measure: str, shape: tuple[int, ...]) -> None:
+        self._law, self.measure, self._shape = law, measure, shape
+        self._examine()
+
+    @property
+    def tol(self) -> float:
+        return self._law.tol
+
+    def mean(self, given: str | None = None) -> Any:
+        """The mean by case, overall or given the choices.
+
+        ``E[cv] = y − E[Y]``, where ``Pr(Y > y, i before) = P_i(h(y))`` for y below i's threshold.
+
+        Parameters
+        ----------
+        given : {None, "before", "after", "both"}
+
+        Returns
+        -------
+        array of shape (...), (..., J) given one choice, or (..., J, J) given both
+            Infinite where the mean diverges, and NaN given a choice that nobody makes. Given both,
+            the choice before comes first.
+        """
+        check_option("given", given, (None, "before", "after", "both"))
+        if given is None:
+            return self._label(self._mean, self.measure)
+        return self._label(self._flows(given)[1], self.measure, np.nan)
+
+    def std(self) -> Any:
+        """The standard deviation over the shocks, by case; infinite where it diverges."""
+        variance = self._law.moments[1]
+        self._law.warn_of_divergence("variance", NAMES[self.measure], variance)
+        return self._label(np.sqrt(variance), "std")
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """The probability of a value no greater than ``x``, which broadcasts with the cases."""
+        return by_point(self._law.cdf, "x", x, self._shape)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        """The least x with ``cdf(x) ≥ q``, where ``q`` broadcasts with the cases.
+
+        At 0 and 1 it gives the least and the greatest sum that any choice could call for.
+        """
+        return by_point(self._law.quantile, "q", q, self._shape)
+
+    def atoms(self) -> Any:
+        """The single values that have positive probability.
+
+        Those who keep an alternative all need the same sum, the one that restores its utility.
+
+        Returns
+        -------
+        values, probabilities : arrays of shape (..., J)
+            By the compensated choice. Alternatives may share a value. A value is NaN where there is
+            none, or where it differs between draws of the coefficients.
+        """
+        values, probabilities = self._law.atoms
+        return self._label(values, "value"), self._label(probabilities, "probability")
+
+    def joint_cdf(self, x: ArrayLike) -> Any:
+        """``Pr(value ≤ x, i before, j after)`` at ``[..., i, j]``, for one x or one per case."""
+        try:
+            limits = np.broadcast_to(points("x", x), self._shape)
+        except ValueError as error:
+            if np.shape(x) in ((), self._shape):
+                raise
+            raise ValueError(
+                f"x must be one number or one per case, of shape {self._shape}, not {np.shape(x)}."
+            ) from error
+        return self._label(self._orient(self._law.joint_cdf(limits.ravel())), "probability")
+
+    def transitions(self, *, compensated: bool = True) -> Any:
+        """``Pr(i before, j after)`` at ``[..., i, j]``.
+
+        A compensated transition is ``∫ −∂P_i/∂u_j (h(y)) v_j′(y) dy`` between the two thresholds.
+
+        Parameters
+        ----------
+        compensated : bool
+            If False, the ordinary transitions, in which no money changes hands.
+        """
+        return self._label(self._transitions(compensated), "probability")
+
+    def compensated_shares(self) -> Any:
+        """The probability of each compensated choice, of shape ``(..., J)``."""
+        return self._label(self._law.flows("second")[0], "share")
+
+    def logsum(self) -> Any:
+        """The log-sum approximation to the mean, ``(S after − S before) / λ``, by case.
+
+        λ is the marginal utility of income at the actual income, in the state where the money
+        changes hands, averaged over the choices there. It is exact if utility is linear in income.
+        """
+        return self._label(self._logsum, "logsum")
+
+    def population(self, by: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+        """Figures for all the cases together, or for groups of them.
+
+        Parameters
+        ----------
+        by : array_like, optional
+            Each case's group.
+        weights : array_like, optional
+            How many choosers each case stands for.
+
+        Returns
+        -------
+        DataFrame
+            A row for each group, with its ``weight``, the ``mean`` and ``total``, the shares who
+            ``gain`` and ``lose``, and the mean of the ``logsum`` approximation. For a fitted model,
+            ``mean_se``, ``total_se``, ``gain_se`` and ``lose_se`` are the standard errors that come
+            from the estimated parameters.
+        """
+        groups = None if by is None else self._per_case("by", by)
+        counts = self._weights
+        if weights is not None:
+            counts = not_negative("weights", np.asarray(self._per_case("weights", weights)))
+            if not counts.any():
+                raise ValueError("weights must not all be zero.")
+        figures = np.column_stack([self._mean, *self._gains])
+        return population_table(figures, self._logsum, self._deviations(), counts, groups)
+
+    def summary(self, *, alpha: float = 0.05) -> Summary:
+        """Population figures beside the log-sum approximation, and figures by alternative.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage of the confidence intervals, where there are standard errors.
+        """
+        law, overall = self._law, self.population().iloc[0]
+        names = ("share before", "share after", "compensated")
+        shares = (*_outset.actual_shares(law), law.flows("second")[0])
+        table = pd.DataFrame(dict(zip(names, map(self._pool, shares), strict=True)))
+        mass, means = law.flows("first")
+        state = "before" if self.measure == "cv" else "after"
+        sums = self._pool(np.where(mass > 0, mass * means, 0.0))
+        table[f"mean if chosen {state}"] = sums / self._pool(mass)
+
+        notes = [
+            f"Positive is a gain. {law.n_cases:,} case{'s' * (law.n_cases > 1)}, of total weight "
+            f"{overall['weight']:,.10g}; tolerance {self.tol:g}."
+        ]
+        if law.n_draws > 1:
+            notes.append(f"Averaged over {law.n_draws:,} draws of the coefficients. {self._doubt}")
+        if not np.isfinite(self._mean).all():
+            notes.append(f"The mean diverges in {law.name(~np.isfinite(self._mean))}.")
+        return summarise(NAMES[self.measure].capitalize(), overall, table, notes, alpha)
+
+    def plot(self, case: Any = None, *, axes: Any = None) -> Any:
+        """Draw the distribution with its atoms, and the compensated transitions.
+
+        Parameters
+        ----------
+        case : optional
+            One case: its index on arrays, or its label for a fitted model. By default, all of them.
+        axes : pair of matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib.figure.Figure
+        """
+        weights = self._weights
+        if case is not None:
+            weights = np.zeros(len(weights))
+            weights[self._position(case)] = 1.0
+        transitions = self._pool(self._transitions(True), weights)
+        return draw(self._law, weights / weights.sum(), transitions, NAMES[self.measure], axes)
+
+    def __repr__(self) -> str:
+        n = self._law.n_cases
+        mean = pool(self._mean, np.zeros(n, dtype=np.intp), 1, self._weights)[0]
+        return (
+            f"<{NAMES[self.measure].capitalize()} in {n:,} case{'s' * (n > 1)}: "
+            f"mean {mean / self._weights.sum():.6g}>"
+        )
+
+    def _examine(self) -> None:
+        """Refuse or warn at once, whichever question comes later."""
+        self._law.warn_of_divergence("mean", NAMES[self.measure], self._mean)
+        if self._doubt:
+            warn(self._doubt, ValueWarning)
+
+    @cached_property
+    def _doubt(self) -> str:
+        """Why the mean over random coefficients may not exist, if there is a reason."""
+        share = _outset.reversed_share(self._law).mean() if self._law.n_draws > 1 else 0.0
+        detail = f" (it is negative in {100 * share:.2g}% of the draws)"
+        return ZERO_MARGINAL_UTILITY.format(detail=detail) if share else ""
+
+    @cached_property
+    def _mean(self) -> Floats:
+        return self._law.moments[0]
+
+    @cached_property
+    def _logsum(self) -> Floats:
+        return _outset.logsum(self._law)
+
+    @cached_property
+    def _gains(self) -> tuple[Floats, Floats]:
+        return _outset.gains_and_losses(self._law)
+
+    def _flows(self, given: str) -> tuple[Floats, Floats]:
+        if given == "both":
+            mass, means = self._law.flows("both")
+            return self._orient(mass), self._orient(means)
+        return self._law.flows(
+            "first" if (given == "before") == (self.measure == "cv") else "second"
+        )
+
+    def _transitions(self, compensated: bool) -> Floats:
+        check_option("compensated", compensated, (True, False))
+        return self._flows("both")[0] if compensated else self._orient(self._law.ordinary)
+
+    def _orient(self, pairs: Floats) -> Floats:
+        return pairs if self.measure == "cv" else pairs.swapaxes(1, 2)
+
+    def _pool(self, values: Floats, weights: Floats | None = None) -> Any:
+        """The weighted mean over the cases of figures by slot or by pair, labelled."""
+        weights = self._weights if weights is None else weights
+        names, codes = self._alternatives, self._codes
+        if values.ndim == 2:
+            return pd.Series(pool(values, codes, len(names), weights) / weights.sum(), index=names)
+        pairs = codes[:, :, None] * len(names) + codes[:, None]
+        sums = pool(values, pairs, len(names) ** 2, weights).reshape(len(names), -1)
+        return pd.DataFrame(
+            sums / weights.sum(), index=names.rename("before"), columns=names.rename("after")
+        )
+
+    # A fitted model's result replaces what follows.
+
+    @property
+    def _weights(self) -> Floats:
+        return np.ones(self._law.n_cases)
+
+    @property
+    def _alternatives(self) -> pd.Index:
+        return pd.RangeIndex(self._law.problem.n_slots)
+
+    @property
+    def _codes(self) -> Ints:
+        """The alternative in each slot of each case."""
+        n_slots = self._law.problem.n_slots
+        return np.broadcast_to(np.arange(n_slots), (self._law.n_cases, n_slots))
+
+    def _label(self, values: Floats, name: str, fill: float = 0.0) -> Any:
+        return values.reshape(self._shape + values.shape[1:]).copy()[()]
+
+    def _per_case(self, name: str, values: Any) -> pd.Series:
+        if np.shape(values) != self._shape:
+            raise ValueError(
+                f"{name} must have one entry per case, of shape {self._shape}, "
+                f"not {np.shape(values)}."
+            )
+        return pd.Series(values if len(self._shape) == 1 else np.ravel(values))
+
+    def _position(self, case: Any) -> Any:
+        return np.arange(self._law.n_cases).reshape(self._shape)[case]
+
+    def _deviations(self) -> Floats | None:
+        """How mean, gain and lose move with uncorrelated unit errors in the parameters."""
+        return None
