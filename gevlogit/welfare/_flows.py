@@ -17,7 +17,7 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.welfare._moments import power_tail
-from gevlogit.welfare._path import Path, straight_path
+from gevlogit.welfare._path import Path
 from gevlogit.welfare._quadrature import DERIVATIVE, WEIGHTS, Nodes, integrate
 from gevlogit.welfare._span import NEGLIGIBLE, RATIO, Span
 
@@ -68,7 +68,7 @@ def flows(span: Span, view: str, window: tuple[Floats, Floats] | None = None) ->
 
 def ordinary(path: Path, before: Floats, after: Floats, tol: float) -> Flows:
     """Transitions between two sets of utilities, with no compensation."""
-    result = flows(Span(straight_path(path.kernel, path.spread, before, after), tol), "both")
+    result = flows(Span(path.straight_between(before, after), tol), "both")
     # With nothing on offer afterwards there is no second choice, and nothing to add up.
     result.error[(after == -np.inf).all(axis=1)] = 0.0
     return result

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from gevlogit._errors import DataError, name_cases, warn
 from gevlogit._progress import Progress
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.welfare._flows import atoms, flows, ordinary
 from gevlogit.welfare._moments import moments, tails
 from gevlogit.welfare._path import EPS, Path
@@ -156,13 +156,7 @@ class Law:
 
     def at_outset(self, label: str, block: Callable[[Path, Ints], list[Floats]]) -> list[Floats]:
         """Gather answers that need no thresholds."""
-
-        def visit(number: int, cases: Ints) -> tuple[Path | Span, list[Floats] | None]:
-            kept = self._spans.get(number)
-            path = kept.path if kept else self.problem.path(cases)
-            return path, None if path.falling.any() else block(path, cases)
-
-        return self._gather(label, visit)
+        return self._gather(label, lambda _, path, cases: (block(path, cases), path.falling))
 
     def name(self, flags: Any) -> str:
         return name_cases(self.problem.names(np.flatnonzero(flags)))
@@ -178,34 +172,37 @@ class Law:
             )
 
     def _sweep(self, label: str, block: Callable[[Span, Ints], list[Floats]]) -> list[Floats]:
-        def visit(number: int, cases: Ints) -> tuple[Path | Span, list[Floats] | None]:
-            span = self._spans.get(number) or Span(self.problem.path(cases), self.tol)
-            span.path.verify()
+        def visit(number: int, path: Path, cases: Ints) -> tuple[list[Floats], Bools]:
+            span = self._spans.get(number) or Span(path, self.tol)
             self._require_offer(span, cases)
-            if self.n_cases * self.n_draws * self.problem.n_slots <= _KEPT or span.path.dense:
+            if path.dense or self.n_cases * self.n_draws * self.problem.n_slots <= _KEPT:
                 self._spans[number] = span
             # Rows that are to be refused are left out, so that the rest can still be checked.
             span.high[span.falling] = span.low[span.falling]
-            return span, block(span, cases)
+            return block(span, cases), span.falling
 
         return self._gather(label, visit)
 
     def _gather(
-        self, label: str, visit: Callable[[int, Ints], tuple[Path | Span, list[Floats] | None]]
+        self, label: str, visit: Callable[[int, Path, Ints], tuple[list[Floats], Bools]]
     ) -> list[Floats]:
         outputs: list[Floats] = []
         falling = np.zeros(self.n_cases, dtype=bool)
-        with Progress(label, self.n_cases, self.progress) as bar, np.errstate(all="ignore"):
+        single = len(self.problem.blocks) == 1
+        bar = Progress(label, None if single else self.n_cases, self.progress)
+        with bar, np.errstate(all="ignore"):
             for number, cases in enumerate(self.problem.blocks):
-                rows, parts = visit(number, cases)
-                backwards = (rows if isinstance(rows, Path) else rows.path).direction < 0
-                falling[cases] = self._worst(rows.falling)
-                falling[cases] |= backwards.reshape(len(cases), -1).all(axis=1)
-                if parts is not None:
-                    outputs = outputs or [np.empty((self.n_cases, *a.shape[1:])) for a in parts]
-                    for output, part in zip(outputs, parts, strict=True):
-                        output[cases] = part
-                bar.advance(len(cases))
+                kept = self._spans.get(number)
+                path = kept.path if kept else self.problem.path(cases)
+                path.tick = partial(bar.advance, int(single))
+                path.verify()
+                parts, fell = visit(number, path, cases)
+                backwards = (path.direction < 0).reshape(len(cases), -1).all(axis=1)
+                falling[cases] = self._worst(fell) | backwards
+                outputs = outputs or [np.empty((self.n_cases, *a.shape[1:])) for a in parts]
+                for output, part in zip(outputs, parts, strict=True):
+                    output[cases] = part
+                bar.advance(1 if single else len(cases))
         if falling.any():
             raise DataError(
                 f"Utility does not rise with income over the range needed in {self.name(falling)}, "

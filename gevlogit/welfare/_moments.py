@@ -97,14 +97,15 @@ def _centre(span: Span, panels: Panels) -> Floats:
     Moments about it lose little to cancellation, and E|T − centre| is at most E|T|.
     """
     centre = np.clip(0.0, span.low, span.high)
-    if len(panels.rows):
-        positive = panels.left >= 0
-        outer = np.where(positive, panels.right, panels.left)
-        active = span.thresholds[panels.rows] <= panels.left[:, None]
-        below, above = split(span, panels.rows, outer, active)
-        for further, keep in ((np.maximum, positive & (above > 0.5)),
-                              (np.minimum, ~positive & (below > 0.5))):  # fmt: skip
-            further.at(centre, panels.rows[keep], outer[keep])
+    for k in span.path.batches(panels.rows):
+        some = panels.take(k)
+        positive = some.left >= 0
+        outer = np.where(positive, some.right, some.left)
+        active = span.thresholds[some.rows] <= some.left[:, None]
+        below, above = split(span, some.rows, outer, active)
+        up, down = positive & (above > 0.5), ~positive & (below > 0.5)
+        np.maximum.at(centre, some.rows[up], outer[up])
+        np.minimum.at(centre, some.rows[down], outer[down])
     return centre
 
 

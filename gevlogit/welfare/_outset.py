@@ -41,7 +41,6 @@ def logsum(law: Law) -> Floats:
     def block(path: Path, cases: Ints) -> list[Floats]:
         shocks, slopes = cast(Shocks, path.kernel), path.slopes
         if not path.straight:
-            path.verify()
             step = 1e-4 * path.step
             rise = path.utilities(path.rows, step) - path.utilities(path.rows, -step)
             slopes = np.where(np.isfinite(rise), rise / (2 * step[:, None]), slopes)

@@ -18,6 +18,7 @@ from gevlogit._types import Bools, Floats, Ints
 EPS = float(np.finfo(float).eps)
 #: Utilities are capped here, so that differences and sums of them stay finite.
 _HUGE = 1e200
+_BATCH = 2**19
 _PROBES = (1e-6, 1e-3, 1.0, 1e3)
 
 #: Maps rows, which may repeat, and one lump sum for each to utilities of shape (rows, slots).
@@ -61,6 +62,8 @@ class Path:
         self.direction = np.ones(len(reference))
         self.straight = slopes is not None
         self._curve = curve
+        #: Called at each step of work, for a progress display.
+        self.tick: Callable[[], None] = lambda: None
         self.current = self.utilities(self.rows, np.zeros(len(reference)))
         offered = self.current > -np.inf
 
@@ -88,8 +91,20 @@ class Path:
 
     def utilities(self, rows: Ints, t: Floats) -> Floats:
         """Utilities at the lump sums ``t``; −∞ where they are undefined."""
+        self.tick()
         values = np.fmax(self._curve(rows, t * self.direction[rows]), -np.inf)
         return np.minimum(values, _HUGE, out=values)
+
+    def batches(self, rows: Ints, points: int = 1) -> list[Ints]:
+        """Split requests, each for some points of one row, into lots of bounded memory."""
+        order = np.arange(len(rows))
+        size = max(1, _BATCH // (points * self.reference.shape[1]))
+        if self.dense:
+            # A lot should ask as little as possible of any one row.
+            ranked = np.argsort(rows, kind="stable")
+            turn = order - np.searchsorted(rows[ranked], rows[ranked])
+            order, size = ranked[np.argsort(turn, kind="stable")], max(size, len(self.rows))
+        return [order[start : start + size] for start in range(0, len(rows), size)]
 
     def verify(self) -> None:
         """Refuse to go on if a user's function has changed since the thresholds were found."""
@@ -115,6 +130,13 @@ class Path:
         margin = 1e-9 * self.spread + 1e-12 * np.abs(lower) + self.noise[rows]
         return np.asarray((upper < lower - margin).any(axis=-1))
 
+    def straight_between(self, before: Floats, after: Floats) -> Path:
+        """The path ``after + t`` under the same shocks, on which a lump sum changes no choice."""
+        ones = np.ones(len(before))
+        path = Path(self.kernel, self.spread, before, lambda k, t: after[k], 0 * ones, slopes=ones)
+        path.tick = self.tick
+        return path
+
     def _slopes(self) -> Floats:
         """Rough marginal utilities, over the shortest step that stands out from rounding."""
         slopes = np.zeros(self.current.shape)
@@ -130,9 +152,3 @@ class Path:
             if not len(rows):
                 break
         return slopes
-
-
-def straight_path(kernel: Kernel, spread: float, before: Floats, after: Floats) -> Path:
-    """The path ``after + t``, on which a lump sum changes nobody's choice."""
-    ones = np.ones(len(before))
-    return Path(kernel, spread, before, lambda rows, t: after[rows], 0 * ones, slopes=ones)

@@ -9,6 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import pairwise
 
 import numpy as np
 from numpy.polynomial import chebyshev
@@ -28,6 +29,8 @@ _MAX_DEPTH = 60
 _MAX_PANELS = 256
 #: Numbers in the arrays of one step, so that they stay in the cache.
 _CHUNK = 2**17
+#: Integrals of single panels that are held at once.
+_HELD = 2**20
 #: An integral this much smaller than its row's largest is held to that one's accuracy instead.
 _MINOR = 1e-6
 
@@ -63,8 +66,24 @@ def integrate(
 ) -> Integrals:
     """Integrate the ``width`` components of a function that keeps its sign within each panel."""
     n_rows = len(centre)
-    value, error, size = (np.zeros((n_rows, 2, width)) for _ in range(3))
-    limit = _MAX_PANELS + 2 * np.bincount(panels.rows, minlength=n_rows)
+    totals = Integrals(*(np.zeros((n_rows, 2, width)) for _ in range(3)))
+    n_groups = 1 + len(panels.rows) * width // _HELD
+    if span.path.dense:
+        # Each group calls for the utilities of every row, which must not outweigh its integrand.
+        n_groups = min(n_groups, 1 + width // span.path.reference.shape[1] // 2)
+    cuts = np.searchsorted(panels.rows, np.linspace(0, n_rows, n_groups + 1))
+    for start, stop in pairwise(cuts):
+        _refine(span, panels.take(np.arange(start, stop)), integrand, centre, totals)
+    return totals
+
+
+def _refine(
+    span: Span, panels: Panels, integrand: Integrand, centre: Floats, totals: Integrals
+) -> None:
+    """Add panels to the totals, halving each until it is within its share of the row's budget."""
+    value, error, size = totals.value, totals.error, totals.size
+    width = value.shape[2]
+    limit = _MAX_PANELS + 2 * np.bincount(panels.rows)
     for depth in range(_MAX_DEPTH + 1):
         if not len(panels.rows):
             break
@@ -84,7 +103,6 @@ def integrate(
         for total, terms in ((value, parts), (error, errors), (size, np.abs(parts))):
             total[rows] += np.add.reduceat(terms, starts)
         panels = _halve(panels.take(np.flatnonzero(split)))
-    return Integrals(value, error, size)
 
 
 def _halve(panels: Panels) -> Panels:
@@ -125,19 +143,15 @@ def _apply_rule(
 def _sample(span: Span, panels: Panels, width: int) -> Iterator[tuple[Ints, Floats, Floats]]:
     """Yield the numbers of some panels, their nodes, and the utilities there."""
     path = span.path
-    n_panels, n_slots = len(panels.rows), path.reference.shape[1]
+    n_slots = path.reference.shape[1]
     chunk = max(1, _CHUNK // (len(_X) * max(width, n_slots)))
-    order, batch = np.arange(n_panels), max(1, 4 * _CHUNK // (len(_X) * n_slots))
-    if path.dense:
-        order = np.argsort(order - np.searchsorted(panels.rows, panels.rows), kind="stable")
-        batch = max(batch, len(path.rows))
-    for start in range(0, n_panels, batch):
-        which = order[start : start + batch]
+    for which in path.batches(panels.rows, len(_X)):
         left, right = panels.left[which, None], panels.right[which, None]
         t = left + (right - left) * (_X + 1) / 2
         t[:, -1:] = right
         utilities = path.utilities(np.repeat(panels.rows[which], len(_X)), t.ravel())
         utilities = utilities.reshape(len(which), len(_X), n_slots)
         for first in range(0, len(which), chunk):
+            path.tick()
             part = slice(first, first + chunk)
             yield which[part], t[part], utilities[part]

@@ -169,7 +169,9 @@ class Span:
             return np.where(values > -np.inf, values - target, -np.inf)
 
         def function(which: Ints, t: Floats) -> Floats:
-            values = path.utilities(rows[which], t)[np.arange(len(t)), slots[which]]
+            values = np.empty(len(t))
+            for k in path.batches(rows[which]):
+                values[k] = path.utilities(rows[which[k]], t[k])[np.arange(len(k)), slots[which[k]]]
             return excess(values, target[which])
 
         top = excess(above, target)

@@ -152,7 +152,7 @@ def test_summary_and_plot():
 
 def test_progress_is_shown_on_request(capsys):
     price_change(INCOMES, progress=True)
-    assert "Welfare [####" in capsys.readouterr().err
+    assert "Welfare step" in capsys.readouterr().err
 
 
 def test_a_function_that_changes_later_is_refused():

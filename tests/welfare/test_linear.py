@@ -83,3 +83,10 @@ def test_draws_of_the_wrong_sign_warn_and_keep_the_usual_ratio():
     assert_allclose(cv.cdf(x), (values[:, None] <= x).mean(axis=0), atol=0.01)
     assert_allclose(cv.joint_cdf(1).sum(), cv.cdf(1), atol=1e-9)
     assert_allclose(cv.cdf(cv.quantile([0.02, 0.97])), [0.02, 0.97], rtol=1e-9)
+
+
+def test_many_alternatives():
+    old, new = np.random.default_rng(0).normal(size=(2, 40, 30))
+    cv = compensating_variation(Gumbel(), old, lambda y: new + y[:, None], 0)
+    assert_allclose(cv.mean(), Gumbel().surplus(new) - Gumbel().surplus(old), atol=1e-9)
+    assert_allclose(cv.transitions().sum(axis=1), Gumbel().probabilities(new), atol=1e-9)
