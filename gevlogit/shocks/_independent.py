@@ -171,7 +171,7 @@ def _jacobian(grid: Grid) -> Floats:
 
 
 class _NumericalLaw(Law):
-    """A law whose quantiles are found by bisection between the ends of its support."""
+    """A law whose quantiles are found by Newton's method, with bisection when it falters."""
 
     _centre: Floats
     _lower: Floats
@@ -182,13 +182,21 @@ class _NumericalLaw(Law):
         self._margins = shocks._margins(u.shape[-1])
 
     def _ppf(self, q: Floats) -> Floats:
-        centre, spread = self._centre, self._margins.spread
-        low = np.full(np.broadcast_shapes(q.shape, self.shape), -RUNGS[-1])
-        width = 2 * RUNGS[-1]
-        while width > 1e-14:
-            width /= 2
-            low += width * (self._cdf(centre + spread * np.sinh(low + width)) < q)
-        x = np.clip(centre + spread * np.sinh(low + width), self._lower, self._upper)
+        spread = self._margins.spread
+        z = np.zeros(np.broadcast_shapes(q.shape, self.shape))
+        low, high, step = z - RUNGS[-1], z + RUNGS[-1], z + RUNGS[-1]
+        moving = (q > 0) & (q < 1) & ~np.isnan(self._lower)
+        while moving.any():
+            x = self._centre + spread * np.sinh(z)
+            excess = self._cdf(x) - q
+            low, high = np.where(excess < 0, z, low), np.where(excess < 0, high, z)
+            with np.errstate(all="ignore"):
+                trial = z - excess / (self._pdf(x) * spread * np.cosh(z))
+            trusted = (low <= trial) & (trial <= high) & (np.abs(trial - z) < np.abs(step) / 2)
+            step = np.where(trusted, trial, (low + high) / 2) - z
+            z = z + step * moving
+            moving &= np.abs(step) > 1e-13 * (1 + np.abs(z))
+        x = np.clip(self._centre + spread * np.sinh(z), self._lower, self._upper)
         return np.select([q == 0, q == 1], [self._lower, self._upper], x)[()]
 
 

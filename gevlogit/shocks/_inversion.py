@@ -26,9 +26,13 @@ def invert_network(net: Network, target: Floats) -> Floats:
     floor = net.delta
     level = Network(net.graph, np.full_like(net.scales, floor), net.shifts)
     u = floor * target - level.solo_values()[-1][:, None]
+    trend = np.zeros_like(u)
     while floor > net.scales.min():
-        floor *= _SHRINK
-        u = _solve(Network(net.graph, np.maximum(net.scales, floor), net.shifts), u, target)
+        fall = min((1 - _SHRINK) * floor, floor - net.scales.min())
+        floor = max(_SHRINK * floor, net.scales.min())
+        stage = Network(net.graph, np.maximum(net.scales, floor), net.shifts)
+        solved = _solve(stage, u + fall * trend, target)
+        u, trend = solved, (finite_or_zero(solved) - finite_or_zero(u)) / fall
     return u
 
 
@@ -100,7 +104,7 @@ def newton(
         for _ in range(_MAX_HALVINGS):
             trial = u[:, cases] + step
             new, old = residual(trial, cases), gaps[:, cases]
-            better = (new**2).sum(axis=0) < 0.9999 * (old**2).sum(axis=0)
+            better = (new**2).sum(axis=0) < (1 - 1e-9) * (old**2).sum(axis=0)
             u[:, cases[better]], gaps[:, cases[better]] = trial[:, better], new[:, better]
             settled = ~better & (np.abs(old).max(axis=0) <= noise[cases])
             stalled[cases[settled]] = True

@@ -37,7 +37,11 @@ class Margin:
 
     def log_cdf(self, t: Floats) -> Floats:
         with np.errstate(all="ignore"):
-            values = self.dist.logcdf(t)
+            # SciPy's default logcdf solves for the median at every point, so it is a last resort.
+            values = np.array(np.log(self.dist.cdf(t)))
+            tiny = (values < -600) & (t > self.lower)
+            if tiny.any():
+                values[tiny] = self.dist.logcdf(t[tiny])
         # Some of SciPy's formulas overflow far out in a tail.
         limit = np.where(t > self.median, 0.0, -np.inf)
         return np.where(np.isnan(values), limit, np.minimum(values, 0.0))
@@ -135,6 +139,12 @@ class Margins:
         if self._common:
             return self._common.log_cdf(t)
         return np.array([m.log_cdf(row) for m, row in zip(self.members, t, strict=True)])
+
+    def moment_out_of_reach(self) -> float:
+        """Roughly the part of a first moment, in units of spread, that lies beyond the reach."""
+        offsets = self.spread * np.sinh([-self.reach[0], self.reach[1]])
+        density = np.exp(self.log_pdf(self.median + offsets))
+        return float((density * offsets**2).max() / self.spread)
 
     def means(self) -> Floats:
         return np.array([m.mean for m in self.members])

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -98,7 +100,9 @@ class WithNests(GraphGEV):
 
         return by_block(block, len(graph.nodes) * graph.n_leaves, self._utilities(u))
 
-    def _overlap(self, members: list[Ints], shifts: list[Floats], width: int, delta: float) -> None:
+    def _overlap(
+        self, members: Sequence[Ints], shifts: list[Floats], width: int, delta: float
+    ) -> None:
         """Lay out nests that all hang from the root."""
         used = np.array([len(leaves) > 0 for leaves in members])
         nodes = [Node(leaves) for leaves in members if len(leaves)]

@@ -58,11 +58,13 @@ _Table = TypeVar("_Table", Panels, _Samples)
 
 
 def _take(table: _Table, index: Any) -> _Table:
-    return type(table)(*(column[..., index] for column in table))
+    columns: list[Any] = [column[..., index] for column in table]
+    return type(table)(*columns)
 
 
 def _join(first: _Table, second: _Table) -> _Table:
-    return type(first)(*(np.concatenate(pair, axis=-1) for pair in zip(first, second, strict=True)))
+    columns: list[Any] = [np.concatenate(pair, axis=-1) for pair in zip(first, second, strict=True)]
+    return type(first)(*columns)
 
 
 def _cover(margins: Margins, anchors: Floats) -> tuple[Panels, Ints]:
@@ -178,7 +180,8 @@ def _report(error: float) -> None:
     if not error <= _ACCEPTABLE:
         warn(
             f"The integrals over these shocks may be off by {error:.0e} or more. The density has "
-            "a sharp pole, or is noisy, or disagrees with the c.d.f. Check against draws from rvs.",
+            "a sharp pole or a very heavy tail, or disagrees with the c.d.f. Check against draws "
+            "from rvs.",
             IntegrationWarning,
         )
 
@@ -200,7 +203,7 @@ def winners(margins: Margins, u: Floats, means: bool = False, cut: Floats | None
         anchors.append(cut[None])
     grid = Grid(margins, u, _cover(margins, np.sort(np.vstack(anchors), axis=0))[0], means)
     log_sum = np.logaddexp.reduce(grid.log_totals, axis=0)
-    _report(np.abs(log_sum).max(initial=0.0))
+    _report(np.abs(log_sum).max(initial=margins.moment_out_of_reach() if means else 0.0))
     grid.log_totals -= log_sum
     return grid
 
@@ -220,7 +223,8 @@ def truncated_means(margin: Margin, t: Floats) -> Floats:
     knots = np.unique(np.r_[knots, margin.lower, margin.median, margin.upper])
     knots = knots[np.isfinite(knots)]
     panels, gap = _cover(margins, knots[:, None])
-    grid = Grid(margins, np.zeros((1, len(knots) + 1)), panels._replace(owner=gap), means=True)
+    owner = np.minimum(gap, np.searchsorted(knots, margin.median) + 1)
+    grid = Grid(margins, np.zeros((1, len(knots) + 1)), panels._replace(owner=owner), means=True)
 
     order = np.lexsort((grid.panels.z0, grid.panels.anchor))
     panels, weights = _take(grid.panels, order), grid.weights[0][:, order]
@@ -231,9 +235,9 @@ def truncated_means(margin: Margin, t: Floats) -> Floats:
     scale = finite_or_zero(log_before[1:])
     kept, added = np.exp(log_before[:-1] - scale), np.exp(np.minimum(log_scale - scale, 700.0))
     mean_before = np.zeros(len(order) + 1)
-    for p, (mass, moment) in enumerate(zip(weights.sum(axis=0), moments.sum(axis=0), strict=True)):
-        total = kept[p] + added[p] * mass
-        mean_before[p + 1] = (kept[p] * mean_before[p] + added[p] * moment) / (total or 1.0)
+    for i, (mass, moment) in enumerate(zip(weights.sum(axis=0), moments.sum(axis=0), strict=True)):
+        total = kept[i] + added[i] * mass
+        mean_before[i + 1] = (kept[i] * mean_before[i] + added[i] * moment) / (total or 1.0)
 
     starts = np.maximum.accumulate(panels.anchor + margins.spread * np.sinh(panels.z0))
     p = np.maximum(np.searchsorted(starts, t, side="right") - 1, 0)
