@@ -1,5 +1,37 @@
-"""Discrete choice models in the manner of statsmodels."""
+"""Discrete choice models in the manner of statsmodels.
 
-from gevlogit import shocks, welfare
+The public interface is the names below, and those in ``datasets``, ``shocks`` and ``welfare``.
+"""
 
-__all__ = ["shocks", "welfare"]
+from gevlogit import datasets, shocks, welfare
+from gevlogit._errors import DataError, IdentificationError, RUMWarning
+from gevlogit._storage import load
+from gevlogit._version import __version__
+from gevlogit.data._wide import wide_to_long
+from gevlogit.models._cross_nested import CrossNestedLogit
+from gevlogit.models._mixed import MixedLogit
+from gevlogit.models._mnlogit import MNLogit
+from gevlogit.models._nested import NestedLogit
+from gevlogit.models._ogev import OGEV
+from gevlogit.results._profile import Profile
+from gevlogit.results._results import ChoiceResults, MixedLogitResults
+
+__all__ = [
+    "OGEV",
+    "ChoiceResults",
+    "CrossNestedLogit",
+    "DataError",
+    "IdentificationError",
+    "MNLogit",
+    "MixedLogit",
+    "MixedLogitResults",
+    "NestedLogit",
+    "Profile",
+    "RUMWarning",
+    "__version__",
+    "datasets",
+    "load",
+    "shocks",
+    "welfare",
+    "wide_to_long",
+]

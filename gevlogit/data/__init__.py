@@ -1,0 +1,1 @@
+"""Private: a table and a formula become checked, sorted blocks of arrays."""

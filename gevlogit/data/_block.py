@@ -1,0 +1,138 @@
+"""Cache-sized blocks of whole cases, laid out (variable, slot, case) for the likelihood."""
+
+from __future__ import annotations
+
+import itertools
+from dataclasses import dataclass
+
+import numpy as np
+
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._limits import check_cells
+from gevlogit.data._response import Choices
+from gevlogit.data._sample import Sample
+
+#: Numbers in a block's largest working array.
+BLOCK_CELLS = 200_000
+_ROUNDING = 1e-14
+
+
+@dataclass
+class Block:
+    """Attributes are differences from one chosen row's, so their level costs no precision."""
+
+    #: The sample's cases that the block holds.
+    cases: Ints
+    generic: Floats
+    #: (variable, case): constants and chooser variables are never expanded by alternative.
+    chooser: Floats
+    specific: Floats
+    #: Each slot's label, or None where slots are labels.
+    labels: Ints | None
+    slot_groups: Ints
+    absent: Bools | None
+    choices: Choices
+    frequency: Floats | None
+    importance: Floats | None
+    #: Each case's chooser, counted over the whole sample, for a model with random coefficients.
+    panel: Ints | None
+
+    @property
+    def weights(self) -> Floats:
+        """Each choice's weight in the likelihood."""
+        weights = self.repeats
+        return weights if self.importance is None else weights * self.importance[self.choices.case]
+
+    @property
+    def repeats(self) -> Floats:
+        """How many independent choosers each choice stands for."""
+        count = self.choices.count
+        repeats = np.ones(len(self.choices.case)) if count is None else count
+        return repeats if self.frequency is None else repeats * self.frequency[self.choices.case]
+
+
+def _cut(n_cases: int, size: int, panel: Ints | None) -> list[Ints]:
+    """Blocks of about ``size`` cases that never split a chooser."""
+    edges = np.linspace(0, n_cases, -(-n_cases // size) + 1).astype(np.intp)
+    if panel is None:
+        return [np.arange(a, b) for a, b in itertools.pairwise(edges)]
+    order = np.argsort(panel, kind="stable")
+    ranked = panel[order]
+    return np.split(order, np.unique(np.searchsorted(ranked, ranked[edges[:-1]]))[1:])
+
+
+def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> list[Block]:
+    spec, n_slots, choices = sample.spec, sample.n_slots, sample.choices
+    n_chooser, n_specific = len(spec.chooser.columns), len(spec.specific.columns)
+    check_cells(
+        "The design",
+        (sample.n_cases, n_slots * (spec.n_generic + n_specific) + n_chooser),
+        "Look for an id used as a factor, or pass a Dask DataFrame.",
+    )
+    width = spec.n_coefficients if sample.packed else spec.n_generic + n_specific
+    per_case = max(n_slots * max(width, 4), spec.n_coefficients)
+    if panel is not None:
+        per_case = max(per_case, draws * max(n_slots, spec.n_coefficients))
+    roles = spec.roles
+    frequency, importance = (
+        None if name is None else sample.weight(name)
+        for name in (roles.freq_weights, roles.sample_weights)
+    )
+    first_choice = np.searchsorted(choices.case, np.arange(sample.n_cases + 1))
+    blocks, grids = [], []
+    for cases in _cut(
+        sample.n_cases, max(BLOCK_CELLS // per_case, 1 if panel is not None else 32), panel
+    ):
+        n = len(cases)
+        sizes = first_choice[cases + 1] - first_choice[cases]
+        local = np.repeat(np.arange(n), sizes)
+        entries = (
+            first_choice[cases][local] + np.arange(len(local)) - (np.cumsum(sizes) - sizes)[local]
+        )
+        grid = sample.grid.take(cases, axis=1)
+        reference = grid[choices.slot[first_choice[cases]], np.arange(n)]
+        absent = grid < 0 if grid.min() < 0 else None
+        # An empty slot borrows the reference row, so that its attributes come out as zero.
+        grids.append((grid if absent is None else np.where(absent, reference, grid), reference))
+        count = None if choices.count is None else choices.count[entries]
+        blocks.append(
+            Block(
+                cases=cases,
+                generic=np.empty((spec.n_generic, n_slots, n)),
+                chooser=np.empty((n_chooser, n)),
+                specific=np.empty((n_specific, n_slots, n)),
+                labels=sample.label_grid.take(cases, axis=1) if sample.packed else None,
+                slot_groups=sample.slot_groups,
+                absent=absent,
+                choices=Choices(local, choices.slot[entries], count),
+                frequency=None if frequency is None else frequency[cases],
+                importance=None if importance is None else importance[cases],
+                panel=None if panel is None else panel[cases],
+            )
+        )
+    _fill(sample, blocks, grids)
+    return blocks
+
+
+def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
+    spec = sample.spec
+    for k, column in enumerate(sample.design(spec.generic)):
+        values = np.ascontiguousarray(column)
+        for block, (grid, reference) in zip(blocks, grids, strict=True):
+            target, level = block.generic[k], values[reference]
+            values.take(grid, out=target, mode="wrap")
+            target -= level
+            # Differences that are mere rounding would pass for real variation.
+            noise = _ROUNDING * np.abs(level).max()
+            if np.abs(target[:, 0]).max() <= noise and np.abs(target).max() <= noise:
+                target[np.abs(target) <= _ROUNDING * np.abs(level)] = 0.0
+    if spec.roles.offsets():
+        offset = sample.offset()
+        for block in blocks:
+            block.generic[-1] = np.where(sample.grid[:, block.cases] < 0, 0, offset[:, block.cases])
+    for k, values in enumerate(sample.design(spec.chooser)):
+        for block in blocks:
+            block.chooser[k] = values[block.cases]
+    for k, values in enumerate(sample.design(spec.specific)):
+        for block, (grid, _) in zip(blocks, grids, strict=True):
+            block.specific[k] = values[grid]

@@ -1,0 +1,129 @@
+"""A table in memory, read once through a specification."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few
+from gevlogit._types import Floats, Ints
+from gevlogit.data._block import Block, make_blocks
+from gevlogit.data._rows import Rows, code_cases
+from gevlogit.data._sample import Sample, read_samples
+from gevlogit.data._source import LocalSource
+from gevlogit.data._spec import Spec
+from gevlogit.data._table import as_column, get_column
+
+T = TypeVar("T")
+
+
+class Dataset:
+    """``draws`` is the number of draws a case of a mixed logit, whose blocks keep choosers whole."""
+
+    def __init__(
+        self, spec: Spec, table: pd.DataFrame, draws: int | None = None, threads: int | None = None
+    ) -> None:
+        self.spec, self.table, self.draws, self.threads = spec, table, draws, threads
+
+    @cached_property
+    def rows(self) -> Rows:
+        return Rows(self.table, self.spec.needs(response=True))
+
+    @cached_property
+    def sample(self) -> Sample:
+        return read_samples(self.spec, self.rows)[0]
+
+    @cached_property
+    def choosers(self) -> tuple[Ints, pd.Index]:
+        """Each case's chooser, and the choosers' ids: the cases' own where there is no panel."""
+        roles, cases = self.spec.roles, self.rows.cases
+        if roles.panel is None:
+            # Draws follow the sorted ids, so that the order of the rows does not matter.
+            own = roles.case is None and cases.nlevels == 1 and cases.is_unique
+            return code_cases(cases.to_series()) if own else (np.arange(len(cases)), cases)
+        codes, ids = code_cases(self.rows.case_column(roles.panel))
+        for name in roles.weights():
+            self._check_by_chooser(codes, ids, self.sample.weight(name), f"The weight {name!r}")
+        return codes, ids
+
+    def _check_by_chooser(self, codes: Ints, ids: pd.Index, values: Any, what: str) -> None:
+        reference = np.empty(len(ids), dtype=values.dtype)
+        reference[codes] = values
+        varies = np.unique(codes[reference[codes] != values])
+        if len(varies):
+            raise DataError(
+                f"{what} varies within the panel's choosers {first_few(ids[varies])}. A chooser's "
+                "cases are one observation: give them one value."
+            )
+
+    @cached_property
+    def _blocks(self) -> list[Block]:
+        if self.draws is None:
+            return make_blocks(self.sample)
+        return make_blocks(self.sample, self.choosers[0], self.draws)
+
+    def source(self, threads: int | None = None) -> LocalSource:
+        return LocalSource(self._blocks, threads or self.threads)
+
+    def check_column(self, name: Any) -> None:
+        get_column(self.table, name)
+
+    def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
+        return [function(self.rows)]
+
+    def by_case(self, function: Callable[[Block], Floats]) -> pd.DataFrame:
+        """Gather a function's rows, one for each case of a block, in the order of the cases."""
+        values = np.concatenate(list(self.source().each(function)))
+        order = np.argsort(np.concatenate([block.cases for block in self._blocks]))
+        return pd.DataFrame(values[order], index=self.rows.cases)
+
+    def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
+        """A function's rows added up within clusters, indexed by cluster."""
+        labels = self.case_values(groups, "the cluster")
+        codes, clusters = pd.factorize(labels)
+        if self.spec.roles.panel is not None:
+            self._check_by_chooser(*self.choosers, codes, "The cluster")
+        weighted = np.ones(len(codes), dtype=bool)
+        for name in self.spec.roles.weights():
+            weighted &= self.sample.weight(name) > 0
+        sums = self.by_case(function)[weighted].groupby(codes[weighted]).sum()
+        return sums.set_axis(pd.Index(np.asarray(clusters)[sums.index]))
+
+    def case_values(self, given: Any, purpose: str) -> pd.Series:
+        """One value a case, from a column's name or from values by row or by case."""
+        rows = self.rows
+        if np.ndim(given) == 0:
+            return rows.by_case(given, purpose)
+        if np.ndim(given) != 1:
+            raise DataError(f"Give {purpose} as one column; two-way clustering is not offered.")
+        if len(given) == len(self.table):
+            values = as_column(self.table, purpose, given)
+        elif (
+            isinstance(given, pd.Series)
+            and given.index.is_unique
+            and rows.cases.isin(given.index).all()
+        ):
+            values = _spread(rows, given.reindex(rows.cases))
+        elif (
+            len(given) == len(rows.cases)
+            and (np.diff(rows.case) >= 0).all()
+            and not isinstance(given, pd.Series)
+        ):
+            values = _spread(rows, pd.Series(given))
+        else:
+            raise DataError(
+                f"The {len(given):,} values of {purpose} cannot be matched to the "
+                f"{len(rows.cases):,} cases. Name a column, or pass a value for each of the "
+                f"{len(self.table):,} rows or a Series indexed by case id."
+            )
+        return rows.by_case("groups", purpose, pd.Series(values))
+
+
+def _spread(rows: Rows, by_case: pd.Series) -> Any:
+    case = np.full(len(rows.table), -1)
+    case[rows.row_numbers()] = rows.case
+    return by_case.reset_index(drop=True).reindex(case).array

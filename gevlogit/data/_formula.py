@@ -1,0 +1,186 @@
+"""The three-part formula, and each part's columns.
+
+patsy parses the parts and chooses the contrasts. What it decides is kept as plain values, and the
+columns are built here one at a time, so that no second copy of the design is ever held.
+"""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import patsy
+
+from gevlogit._errors import DataError
+from gevlogit._types import Floats
+from gevlogit.data._factor import Columns, Factor, Resolver
+from gevlogit.data._limits import check_coefficients
+
+_SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
+
+
+@dataclass
+class Column:
+    """A product of pieces (factor, pick): a numeric factor's column, or a value for each level."""
+
+    name: str
+    term: str
+    pieces: list[tuple[int, Any]]
+
+
+@dataclass
+class Part:
+    factors: list[Factor] = field(default_factory=list)
+    terms: list[list[int]] = field(default_factory=list)
+    intercept: bool = False
+    columns: list[Column] = field(default_factory=list)
+
+    def data_columns(self) -> list[Any]:
+        return list(dict.fromkeys(name for f in self.factors for name, _ in f.columns))
+
+    def using(self, name: Any) -> list[int]:
+        """The design columns that depend on a data column."""
+        return [
+            k
+            for k, column in enumerate(self.columns)
+            if any(self.factors[f].uses(name) for f, _ in column.pieces)
+        ]
+
+    def choose_coding(self, contrasts: dict[str, Any], chooser: bool) -> None:
+        """Fill ``columns``, once every factor has its levels or width.
+
+        Attributes are coded as if beside an intercept: a full set of dummies adds the same
+        amount to every alternative, which no choice model identifies.
+        """
+        for term in self.terms:
+            factors = [self.factors[f] for f in term]
+            size = math.prod(f.width if f.levels is None else len(f.levels) for f in factors)
+            name = ":".join(f.name for f in factors)
+            check_coefficients(size, f"They come from {name}: is an id being used as a factor?")
+        if all(f.levels is None and f.width == 1 for f in self.factors):
+            names = [":".join(self.factors[f].name for f in term) for term in self.terms]
+            self.columns = [Column("Intercept", "Intercept", [])] * (chooser and self.intercept)
+            self.columns += [
+                Column(name, name, [(f, 0) for f in term])
+                for name, term in zip(names, self.terms, strict=True)
+            ]
+            return
+        stand_ins = [patsy.LookupFactor(f.name) for f in self.factors]
+        terms = [patsy.Term([stand_ins[f] for f in term]) for term in self.terms]
+        if self.intercept or not chooser:
+            terms.insert(0, patsy.INTERCEPT)
+        sample = {
+            f.name: np.zeros((1, f.width))
+            if f.levels is None
+            else patsy.builtins.C(f.levels[:1], contrasts.get(f.name), f.levels)
+            for f in self.factors
+        }
+        try:
+            (info,) = patsy.design_matrix_builders([terms], lambda: iter([sample]), eval_env=0)
+        except patsy.PatsyError as error:
+            raise DataError(f"The formula's factors cannot be coded: {error.message}") from error
+        names = iter(info.column_names)  # type: ignore[assignment]
+        for patsy_term, subterms in info.term_codings.items():
+            for subterm in subterms:
+                choices = []
+                for stand_in in subterm.factors:
+                    f = stand_ins.index(stand_in)
+                    contrast = subterm.contrast_matrices.get(stand_in)
+                    picks = range(self.factors[f].width) if contrast is None else contrast.matrix.T
+                    choices.append([(f, pick) for pick in picks])
+                # patsy runs through the first factor fastest.
+                for pieces in itertools.product(*choices[::-1]):
+                    column = Column(next(names), patsy_term.name(), list(pieces[::-1]))  # type: ignore[call-overload]
+                    if pieces or chooser:
+                        self.columns.append(column)
+
+    def build(
+        self, get: Columns, n_rows: int, which: Sequence[int] | None = None
+    ) -> Iterator[Floats]:
+        """Yield design columns, all or ``which``, holding only the current term's factors."""
+        held: dict[int, Any] = {}
+        for column in self.columns if which is None else [self.columns[k] for k in which]:
+            held = {
+                f: held[f] if f in held else self.factors[f].coded(get, n_rows)
+                for f, _ in column.pieces
+            }
+            product = None
+            for f, pick in column.pieces:
+                numeric = self.factors[f].levels is None
+                piece = held[f][:, pick] if numeric else np.append(pick, np.nan)[held[f]]
+                with np.errstate(all="ignore"):
+                    product = piece if product is None else product * piece
+            yield np.ones(n_rows) if product is None else product
+
+    def to_state(self) -> dict[str, Any]:
+        factors = [factor.to_state() for factor in self.factors]
+        return {**vars(self), "factors": factors, "columns": [vars(c) for c in self.columns]}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Part:
+        factors = [Factor.from_state(factor) for factor in state["factors"]]
+        columns = [Column(**column) for column in state["columns"]]
+        return cls(factors, state["terms"], state["intercept"], columns)
+
+
+def _split(text: str, mark: str) -> list[str]:
+    """Split at a mark that stands outside brackets and quotes."""
+    pieces, depth, quote, start, escaped = [], 0, "", 0, False
+    for at, char in enumerate(text):
+        if quote:
+            quote = "" if char == quote and not escaped else quote
+            escaped = char == "\\" and not escaped
+        elif char in "'\"":
+            quote = char
+        elif char in "([{":
+            depth += 1
+        elif char in ")]}":
+            depth -= 1
+        elif char == mark and depth == 0:
+            pieces.append(text[start:at])
+            start = at + 1
+    if quote or depth:
+        raise DataError(f"The formula {text!r} has an unmatched bracket or quote. Close it.")
+    return [*pieces, text[start:]]
+
+
+def _parse_part(text: str, resolver: Resolver) -> Part:
+    try:
+        terms = patsy.ModelDesc.from_formula(text.strip() or "1").rhs_termlist
+    except patsy.PatsyError as error:
+        raise DataError(f"The formula cannot be read. {error}") from error
+    codes = list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+    return Part(
+        factors=[resolver.factor(code) for code in codes],
+        terms=[[codes.index(f.code) for f in term.factors] for term in terms if term.factors],
+        intercept=patsy.INTERCEPT in terms,
+    )
+
+
+def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, Part, Part]:
+    """The response, the attributes, the chooser variables and the attributes by alternative."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, as in {_SHAPE!r}, not {type(formula).__name__}.")
+    sides = _split(" ".join(formula.splitlines()), "~")
+    if len(sides) != 2 or not sides[0].strip():
+        raise DataError(f"The formula needs a response and one '~', as in {_SHAPE!r}.")
+    texts = _split(sides[1], "|")
+    if len(texts) > 3:
+        raise DataError(f"A formula has at most three parts, as in {_SHAPE!r}.")
+    response = resolver.factor(sides[0].strip(), as_labels=True)
+    parts = [_parse_part(text, resolver) for text in texts]
+    if len(parts) == 1:
+        # As in R's mlogit, a lone part says whether there are constants.
+        parts = [parts[0], Part(intercept=parts[0].intercept)] if long else [Part(), parts[0]]
+    generic, chooser, specific = [*parts, Part()][:3]
+    if not long and (generic.terms or specific.terms):
+        raise DataError(
+            "With one row per chooser every term is a chooser variable: write the formula "
+            "without '|'. For attributes of the alternatives, pass a long table with case= and "
+            "alt= (gl.wide_to_long makes one)."
+        )
+    return response, generic, chooser, specific

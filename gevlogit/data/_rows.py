@@ -1,0 +1,308 @@
+"""Which rows of a table count, and which case each belongs to."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, name_cases, show, warn
+from gevlogit._types import Bools, Ints
+from gevlogit.data._table import get_column
+from gevlogit.data._values import as_flags, encode, missing_rows, sort_labels
+
+
+@dataclass
+class Needs:
+    """The columns that a reading uses, by what is asked of them."""
+
+    case: Any
+    #: None where the table has one row per chooser.
+    alt: Any
+    available: Any
+    #: Needed on every row on offer.
+    by_row: list[Any]
+    #: One value a case, which may be written on only one of its rows; with what each is for.
+    by_case: dict[Any, str]
+    #: Among ``by_row``, those that are chooser variables if they never vary within a case.
+    maybe_by_case: list[Any]
+    missing: str
+
+
+@dataclass
+class Losses:
+    """What reading left out or filled in. Those of several chunks add up."""
+
+    n_dropped: int = 0
+    examples: list[Any] = field(default_factory=list)
+    columns: list[Any] = field(default_factory=list)
+    n_blank: int = 0
+    filled: list[Any] = field(default_factory=list)
+
+    def __add__(self, other: Losses) -> Losses:
+        return Losses(
+            self.n_dropped + other.n_dropped,
+            (self.examples + other.examples)[:5],
+            list(dict.fromkeys(self.columns + other.columns)),
+            self.n_blank + other.n_blank,
+            list(dict.fromkeys(self.filled + other.filled)),
+        )
+
+    def where(self) -> str:
+        more = ", ..." if self.n_dropped > len(self.examples) else ""
+        return f"missing values in {first_few(self.columns)} ({name_cases(self.examples)}{more})"
+
+    def report(self) -> list[str]:
+        """Warn of the losses, and return notes on them that hold no case's id."""
+        notes = []
+        if self.n_dropped:
+            cases = "1 case was" if self.n_dropped == 1 else f"{self.n_dropped:,} cases were"
+            warn(
+                f"{cases} dropped whole because of {self.where()}. Fill the values in, or mark "
+                "rows that are not on offer with available=.",
+                ValueWarning,
+            )
+            notes.append(f"{cases} dropped for missing values in {first_few(self.columns)}.")
+        if self.n_blank:
+            notes.append(f"Empty rows of the table were skipped: {self.n_blank:,}.")
+            warn(notes[-1], ValueWarning)
+        if self.filled:
+            notes.append(
+                f"Blanks in {first_few(self.filled)} were filled from the case's other rows."
+            )
+        return notes
+
+
+def code_cases(ids: pd.Series) -> tuple[Ints, pd.Index]:
+    """Each row's rank among the sorted ids, and those ids."""
+    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iuf":
+        values = ids.to_numpy()
+        if (values[1:] >= values[:-1]).all():
+            starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
+            sizes = np.diff(starts, append=len(values))
+            codes = np.repeat(np.arange(len(starts), dtype=np.int32), sizes)
+            return codes, pd.Index(values[starts], name=ids.name)
+    codes, found = pd.factorize(ids)
+    uniques = pd.Index(np.asarray(found) if ids.dtype == "category" else found, name=ids.name)
+    try:
+        order = uniques.argsort()
+    except TypeError:
+        order = uniques.get_indexer(sort_labels(uniques))
+    rank = np.empty(len(order), dtype=np.int32)
+    rank[order] = np.arange(len(order))
+    return rank[codes], uniques[order]
+
+
+def _take(values: pd.Series, position: Ints | None) -> pd.Series:
+    return values if position is None else values.take(position).reset_index(drop=True)
+
+
+class Rows:
+    """The rows on offer in the complete cases of a table, in the table's order.
+
+    ``position`` holds their row numbers (None if all are used), ``case`` their codes into
+    ``cases``, and ``closed`` and ``closed_case`` the same for the rows not on offer.
+    """
+
+    def __init__(self, table: pd.DataFrame, needs: Needs) -> None:
+        self.table, self.needs, self.losses = table, needs, Losses()
+        self._columns: dict[Any, pd.Series] = {}
+        self._codes: dict[Any, tuple[Ints, list[Any]]] = {}
+        self.position: Ints | None = None
+        self._identify()
+        self.closed, self.closed_case = np.empty(0, np.intp), np.empty(0, np.int32)
+        self._sources: dict[Any, Ints] = {}
+        lost = np.zeros(len(self.cases), dtype=bool)
+        if needs.available is not None:
+            self._close_rows(lost)
+        for name in dict.fromkeys([*needs.by_case, *needs.by_row]):
+            self._mark(lost, name, self._incomplete_cases(name))
+        if lost.any():
+            self._drop(lost)
+
+    def __len__(self) -> int:
+        return len(self.case)
+
+    def _raw(self, name: Any, position: Ints | None) -> pd.Series:
+        if name not in self._columns:
+            self._columns[name] = get_column(self.table, name)
+        return _take(self._columns[name], position)
+
+    def row_numbers(self) -> Ints:
+        return np.arange(len(self.table)) if self.position is None else self.position
+
+    def column(self, name: Any) -> pd.Series:
+        """A column on the rows in use."""
+        if name in self._sources:
+            return self._raw(name, self._sources[name][self.case])
+        return self._raw(name, self.position)
+
+    def encoded(self, name: Any) -> tuple[Ints, list[Any]]:
+        """`encode` of a column on the rows in use."""
+        if name not in self._codes:
+            self._codes[name] = encode(self.column(name))
+        return self._codes[name]
+
+    def case_column(self, name: Any) -> pd.Series:
+        """A column that the reading knows to hold one value a case."""
+        if self.needs.alt is None:
+            return self._raw(name, self.position)
+        return self._raw(name, self._sources.get(name, self._one_row))
+
+    def reorder(self, order: Ints) -> None:
+        """Put the cases of a table with one row per chooser in another order."""
+        self.position, self.cases = self.row_numbers()[order], self.cases[order]
+
+    def closed_column(self, name: Any) -> pd.Series:
+        return self._raw(name, self.closed)
+
+    def by_case(self, name: Any, purpose: str, values: pd.Series | None = None) -> pd.Series:
+        """Any column that should hold one value a case, checked; ``values`` stands in for it."""
+        values = self._raw(name, None) if values is None else values
+        source, varies = self._case_sources(values)
+        self._check_constant(name, purpose, varies)
+        if (source < 0).any():
+            raise DataError(
+                f"Column {show(name)} ({purpose}) is missing for "
+                f"{name_cases(self.cases[source < 0])}. Fill it in, or leave those cases out."
+            )
+        return _take(values, source)
+
+    @cached_property
+    def _one_row(self) -> Ints:
+        rows = np.full(len(self.cases), -1, dtype=np.intp)
+        rows[self.case] = self.row_numbers()
+        return rows
+
+    def _identify(self) -> None:
+        needs = self.needs
+        if needs.case is None:
+            self.case, self.cases = np.arange(len(self.table), dtype=np.int32), self.table.index
+            return
+        absent = missing_rows(self._raw(needs.case, None))
+        if absent is not None:
+            stray = np.flatnonzero(absent)
+            for name in [*needs.by_row, *needs.by_case]:
+                blank = missing_rows(self._raw(name, stray))
+                if blank is None or not blank.all():
+                    rows = self.table.index[stray if blank is None else stray[~blank]]
+                    raise DataError(
+                        f"Column {show(needs.case)} gives no case for rows {first_few(rows)}. "
+                        "Remove those rows, or fill the ids down with ffill()."
+                    )
+            self.losses.n_blank, self.position = len(stray), np.flatnonzero(~absent)
+        self.case, self.cases = code_cases(self._raw(needs.case, self.position))
+        if needs.alt is None:
+            if len(self.cases) < len(self.case):
+                raise DataError(
+                    f"There are several rows for {name_cases(self.cases[np.bincount(self.case) > 1])}"
+                    ". For a long table pass alt= as well; otherwise leave case= out."
+                )
+            self.position = self.row_numbers()[np.argsort(self.case)]
+            self.case = np.arange(len(self.cases), dtype=np.int32)
+
+    def _close_rows(self, lost: Bools) -> None:
+        name = self.needs.available
+        flags = read_availability(self._raw(name, self.position))
+        self._mark(lost, name, self.case[np.isnan(flags)])
+        shut = flags == 0
+        if shut.any():
+            rows = self.row_numbers()
+            self.closed, self.closed_case = rows[shut], self.case[shut]
+            self.position, self.case = rows[~shut], self.case[~shut]
+            check_some_on_offer(self.cases, np.bincount(self.case, minlength=len(self.cases)))
+
+    def _mark(self, lost: Bools, name: Any, cases: Ints) -> None:
+        if len(cases):
+            lost[cases] = True
+            self.losses.columns.append(name)
+
+    def _incomplete_cases(self, name: Any) -> Ints:
+        needs = self.needs
+        gaps = missing_rows(self._raw(name, self.position))
+        certain = name in needs.by_case
+        if needs.alt is not None and (
+            certain or (gaps is not None and name in needs.maybe_by_case)
+        ):
+            source, varies = self._case_sources(self._raw(name, None))
+            if certain:
+                self._check_constant(name, needs.by_case[name], varies)
+            # Without the formula's word for it, only one value a case marks a chooser variable.
+            if gaps is not None and (certain or np.bincount(self.case[~gaps]).max(initial=0) <= 1):
+                self._sources[name] = source
+                self.losses.filled.append(name)
+                return np.flatnonzero(source < 0)
+        return self.case[:0] if gaps is None else self.case[gaps]
+
+    def _case_sources(self, column: pd.Series) -> tuple[Ints, Ints]:
+        """For each case a row that holds its value (−1 if none does), and the cases that vary."""
+        source = np.full(len(self.cases), -1, dtype=np.intp)
+        # Rows on offer come last, so their values win.
+        for rows, case in ((self.closed, self.closed_case), (self.row_numbers(), self.case)):
+            values = _take(column, self.position if case is self.case else rows)
+            gaps = missing_rows(values)
+            if gaps is not None:
+                rows, case, values = rows[~gaps], case[~gaps], values[~gaps]
+            source[case] = rows
+        numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
+        codes = values.to_numpy() if numeric else pd.factorize(values)[0]
+        reference = np.zeros(len(self.cases), dtype=codes.dtype)
+        reference[case] = codes
+        return source, np.unique(case[codes != reference[case]])
+
+    def _check_constant(self, name: Any, purpose: str, varies: Ints) -> None:
+        if len(varies):
+            remedy = (
+                "An attribute of the alternatives belongs in the first or third part of the formula."
+                if purpose == "a chooser variable"
+                else "Give each case one value."
+            )
+            raise DataError(
+                f"Column {show(name)} is {purpose} but varies within "
+                f"{name_cases(self.cases[varies])}. {remedy}"
+            )
+
+    def _drop(self, lost: Bools) -> None:
+        self.losses.n_dropped, self.losses.examples = int(lost.sum()), list(self.cases[lost][:5])
+        if self.needs.missing == "raise":
+            raise DataError(
+                f"{self.losses.n_dropped:,} cases have {self.losses.where()}. Fill them in, or "
+                "pass missing='drop' to leave those cases out."
+            )
+        recode = (np.cumsum(~lost) - 1).astype(np.int32)
+        kept, shut = ~lost[self.case], ~lost[self.closed_case]
+        self.position, self.case = self.row_numbers()[kept], recode[self.case[kept]]
+        self.closed, self.closed_case = self.closed[shut], recode[self.closed_case[shut]]
+        self._sources = {name: source[~lost] for name, source in self._sources.items()}
+        self.cases = self.cases[~lost]
+
+
+def read_availability(values: pd.Series) -> np.ndarray:
+    flags = as_flags(values)
+    if (flags < 0).any():
+        raise DataError(
+            f"Column {show(values.name)} says what is on offer, so it must hold 1/0, True/False "
+            f"or yes/no, not {show(values[flags < 0].iloc[0])}."
+        )
+    return flags
+
+
+def check_some_on_offer(cases: pd.Index, sizes: Ints) -> None:
+    if not sizes.all():
+        raise DataError(
+            f"No alternative is on offer in {name_cases(cases[sizes == 0])}. Correct the "
+            "availability, or leave those cases out."
+        )
+
+
+def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
+    if not n_cases:
+        raise DataError(
+            f"No case is left: all have {sum(losses, Losses()).where()}. Fill the values in (0 "
+            "for an attribute that does not apply), or mark rows not on offer with available=."
+        )

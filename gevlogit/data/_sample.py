@@ -1,0 +1,227 @@
+"""A table read through a specification: its cases, its alternatives and the row in each slot."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._types import Floats, Ints
+from gevlogit.data._formula import Part
+from gevlogit.data._response import Choices, read_choices
+from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
+from gevlogit.data._slots import assign_slots, place
+from gevlogit.data._spec import Spec
+from gevlogit.data._values import as_numbers, label_index, locate
+
+_MANY_LABELS = 50
+
+
+class Sample:
+    """Grids have the shape (slots, cases).
+
+    ``grid`` holds the number of each slot's row among the rows in use, or −1 if it is empty.
+    ``label_grid`` holds its position in ``alternatives``, and has one column unless ``packed``.
+    """
+
+    grid: Ints
+    label_grid: Ints
+    slot_of_row: Ints
+    slot_groups: Ints
+    packed: bool
+    alternatives: list[Any]
+
+    def __init__(self, spec: Spec, rows: Rows) -> None:
+        self.spec, self.rows, self.cases = spec, rows, rows.cases
+        self.n_cases = len(rows.cases)
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.grid)
+
+    @cached_property
+    def coefficient_labels(self) -> Ints:
+        """For each alternative, the fitted label whose coefficients it takes."""
+        like = [self.spec.added.get(label, (label,))[0] for label in self.alternatives]
+        return locate(like, self.spec.labels)
+
+    @cached_property
+    def choices(self) -> Choices:
+        return read_choices(self)
+
+    def alternative_index(self) -> pd.Index:
+        roles = self.spec.roles
+        return label_index(self.alternatives, roles.alt if roles.long else self.spec.response.name)
+
+    def weight(self, name: Any) -> Floats:
+        weights = as_numbers(self.rows.case_column(name))
+        bad = (weights < 0) | np.isinf(weights)
+        if bad.any():
+            raise DataError(
+                f"The weights in {show(name)} are negative or infinite for "
+                f"{name_cases(self.cases[bad])}. Weights must be finite and at least zero."
+            )
+        return weights
+
+    def design(self, part: Part) -> Iterator[Floats]:
+        """A part's columns, checked: by case for chooser variables, and by row otherwise."""
+        rows, by_case = self.rows, part is self.spec.chooser
+        get, n = (rows.case_column, self.n_cases) if by_case else (rows.column, len(rows))
+        for column, values in zip(part.columns, part.build(get, n), strict=True):
+            self._check_finite(column.name, values, by_case)
+            yield values
+
+    def offset(self, changes: dict[Any, Floats] | None = None, cases: Any = slice(None)) -> Floats:
+        """The offset's grid on some cases; ``changes`` replaces columns by grids."""
+        total = np.zeros(self.grid[:, cases].shape)
+        for label, name in self.spec.roles.offsets().items():
+            values = (changes or {}).get(name)
+            if values is None:
+                values = as_numbers(self.rows.column(name))
+                self._check_finite(f"The offset {show(name)}", values, by_case=False)
+                values = values[self.grid[:, cases]]
+            applies = label is None or self.label_grid == self.spec.find_label(label, "offset")
+            total += np.where(applies, values, 0.0)
+        return total
+
+    def _check_finite(self, name: str, values: Floats, by_case: bool) -> None:
+        with np.errstate(all="ignore"):
+            if np.isfinite(values.sum()):
+                return
+        bad = ~np.isfinite(values)
+        cases = self.cases[bad] if by_case else self.cases[np.unique(self.rows.case[bad])]
+        spline = " A B-spline ends at its bounds: widen lower_bound= and upper_bound=."
+        raise DataError(
+            f"{name} is infinite or undefined in {name_cases(cases)}. Correct the values (a "
+            "logarithm needs positive ones), or mark those rows as not on offer with available=."
+            + spline
+            * ("bs(" in name)
+        )
+
+
+def read_samples(spec: Spec, *tables: Rows) -> list[Sample]:
+    """Lay out one table, or several with the same cases on one set of slots."""
+    samples = [Sample(spec, rows) for rows in tables]
+    if not spec.roles.long:
+        for sample in samples:
+            _lay_out_choosers(sample)
+        return samples
+    alternatives = _alternatives(spec, [rows.encoded(spec.roles.alt)[1] for rows in tables])
+    cases = [rows.case for rows in tables]
+    labels = [_recoded(rows, spec.roles.alt, alternatives) for rows in tables]
+    case, label = (np.concatenate(x) if len(x) > 1 else x[0] for x in (cases, labels))
+    label_group: Ints | None
+    if spec.group_levels is None:
+        label_group = label_groups(spec, alternatives)
+        group = label_group[label]
+    else:
+        group = np.concatenate([_row_groups(spec, rows) for rows in tables])
+        label_group = np.full(len(alternatives), -1, dtype=np.int32)
+        label_group[label] = group
+        if (label_group[label] != group).any() or label_group.min() < 0:
+            label_group = None
+    shared = None
+    if len(tables) > 1 or label_group is None:
+        _, first, shared = np.unique(
+            case.astype(np.int64) * len(alternatives) + label,
+            return_index=True,
+            return_inverse=True,
+        )
+        moved = group[first][shared] != group
+        if moved.any() and len(tables) > 1:
+            raise DataError(
+                f"An alternative changes its {show(spec.roles.group)} between the two tables in "
+                f"{name_cases(tables[0].cases[np.unique(case[moved])])}. Its shock cannot stay the "
+                "same: give the moved alternative a new label."
+            )
+        case, label, group = case[first], label[first], group[first]
+    n_cases = samples[0].n_cases
+    slots = assign_slots(case, label, group, label_group, n_cases)
+    shape = (len(slots.groups), n_cases)
+    if slots.packed:
+        label_grid = place(label, case, slots.of_row, shape)
+    else:
+        label_grid = np.arange(len(alternatives))[:, None]
+    of_row = slots.of_row if shared is None else slots.of_row[shared]
+    pieces = np.split(of_row, np.cumsum([len(rows) for rows in tables])[:-1])
+    for sample, own_labels, slot in zip(samples, labels, pieces, strict=True):
+        rows = sample.rows
+        sample.alternatives, sample.packed = alternatives, slots.packed
+        sample.slot_groups, sample.label_grid, sample.slot_of_row = slots.groups, label_grid, slot
+        sample.grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot, shape)
+        if np.count_nonzero(sample.grid >= 0) < len(rows):
+            _refuse_repeats(sample, own_labels)
+    return samples
+
+
+def _refuse_repeats(sample: Sample, label: Ints) -> None:
+    case = sample.rows.case
+    repeated = pd.DataFrame({"case": case, "label": label}).duplicated().to_numpy()
+    raise DataError(
+        f"An alternative, such as {show(sample.alternatives[label[repeated][0]])}, is repeated in "
+        f"{name_cases(sample.cases[np.unique(case[repeated])])}. Remove the duplicate rows; if a "
+        "chooser makes several choices, case= must name a column that tells them apart."
+    )
+
+
+def _lay_out_choosers(sample: Sample) -> None:
+    spec = sample.spec
+    sample.alternatives, sample.packed = [*spec.labels, *spec.added], False
+    n_slots = len(sample.alternatives)
+    sample.slot_groups = label_groups(spec, sample.alternatives)
+    sample.label_grid = np.arange(n_slots)[:, None]
+    sample.grid = np.tile(np.arange(sample.n_cases, dtype=np.int32), (n_slots, 1))
+    for label, name in (spec.roles.available or {}).items():
+        flags = read_availability(sample.rows.column(name))
+        sample.grid[spec.find_label(label, "available"), flags == 0] = -1
+    if spec.roles.available:
+        check_some_on_offer(sample.cases, (sample.grid >= 0).sum(axis=0))
+
+
+def _recoded(rows: Rows, name: Any, known: list[Any]) -> Ints:
+    codes, labels = rows.encoded(name)
+    return codes if labels == known else locate(labels, known)[codes]
+
+
+def _alternatives(spec: Spec, seen: list[list[Any]]) -> list[Any]:
+    """The fitted alternatives and then any new ones that the model can serve."""
+    present = list(dict.fromkeys(label for labels in seen for label in labels))
+    known = [*spec.labels, *spec.added]
+    where = locate(present, known)
+    new = [label for label, k in zip(present, where, strict=True) if k < 0]
+    placed = spec.label_groups is None or (locate(new, list(spec.label_groups)) >= 0).all()
+    if new and (spec.n_labelled or not placed):
+        lacks = "constant or coefficients" if spec.n_labelled else "nest or position"
+        raise DataError(
+            f"The alternative {first_few(new)} was not in the fit, so it has no {lacks}. "
+            f"{suggest(new[0], known)} To add it, use results.add_alternative({show(new[0])}, "
+            "like=<a fitted alternative>)."
+        )
+    if len(known) > _MANY_LABELS and not spec.n_labelled:
+        return [known[k] for k in np.unique(where[where >= 0])] + new
+    return known + new
+
+
+def label_groups(spec: Spec, alternatives: list[Any]) -> Ints:
+    if spec.label_groups is None:
+        return np.zeros(len(alternatives), dtype=np.int32)
+    like = [spec.added.get(label, (label,))[0] for label in alternatives]
+    groups = np.array(list(spec.label_groups.values()), dtype=np.int32)
+    return groups[locate(like, list(spec.label_groups))]
+
+
+def _row_groups(spec: Spec, rows: Rows) -> Ints:
+    known = spec.group_levels or []
+    codes, values = rows.encoded(spec.roles.group)
+    where = locate(values, known)
+    if (where < 0).any():
+        new = [value for value, k in zip(values, where, strict=True) if k < 0]
+        raise DataError(
+            f"Column {show(spec.roles.group)} holds {first_few(new)}, which is not a nest or "
+            f"position of the fit. {suggest(new[0], known)}"
+        )
+    return where[codes]

@@ -1,0 +1,151 @@
+"""Everything needed to read a table for a model: the columns' roles, and what the fit's data taught."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from gevlogit._errors import DataError, show, suggest
+from gevlogit._types import Ints
+from gevlogit.data._factor import Factor
+from gevlogit.data._formula import Part
+from gevlogit.data._rows import Needs
+from gevlogit.data._values import locate
+
+
+@dataclass
+class Roles:
+    """The user's columns. With one row per chooser, ``available`` and ``offset`` are dicts."""
+
+    case: Any = None
+    alt: Any = None
+    available: Any = None
+    offset: Any = None
+    freq_weights: Any = None
+    sample_weights: Any = None
+    #: Each row's nest or position.
+    group: Any = None
+    panel: Any = None
+    counts: bool = False
+    missing: str = "drop"
+
+    @property
+    def long(self) -> bool:
+        return self.alt is not None
+
+    def weights(self) -> list[Any]:
+        return [name for name in (self.freq_weights, self.sample_weights) if name is not None]
+
+    def offsets(self) -> dict[Any, Any]:
+        """Offset columns by alternative; the key None stands for all of them."""
+        if isinstance(self.offset, dict):
+            return self.offset
+        return {} if self.offset is None else {None: self.offset}
+
+
+@dataclass
+class Spec:
+    """The coefficient vector runs: attributes, the offset, chooser variables, attributes by
+    alternative. Each of the last two kinds has one entry per label, the base's included."""
+
+    roles: Roles
+    formula: str
+    response: Factor
+    generic: Part
+    chooser: Part
+    specific: Part
+    #: The alternatives on offer somewhere in the fit's data, and the position of the base.
+    labels: list[Any] = field(default_factory=list)
+    base: int = 0
+    #: The chooser column that is always 1, if any.
+    constant: int | None = None
+    #: The values of the ``group`` column, or else each label's group; neither for a plain logit.
+    group_levels: list[Any] | None = None
+    label_groups: dict[Any, int] | None = None
+    #: With a ``group`` column, each label's group, if no label is ever in two.
+    steady_groups: list[int] | None = None
+    #: New alternatives, each with the label it is like and a shift in utility.
+    added: dict[Any, tuple[Any, float]] = field(default_factory=dict)
+    #: The names of ``exog``'s columns, for a model built from arrays.
+    array_names: list[str] | None = None
+
+    @property
+    def parts(self) -> tuple[Part, Part, Part]:
+        return self.generic, self.chooser, self.specific
+
+    @property
+    def n_generic(self) -> int:
+        return len(self.generic.columns) + bool(self.roles.offsets())
+
+    @property
+    def n_labelled(self) -> int:
+        """Design columns that have a coefficient per alternative."""
+        return len(self.chooser.columns) + len(self.specific.columns)
+
+    @property
+    def n_coefficients(self) -> int:
+        return self.n_generic + self.n_labelled * len(self.labels)
+
+    def coefficients_of(self, labelled_column: int) -> Ints:
+        return self.n_generic + labelled_column * len(self.labels) + np.arange(len(self.labels))
+
+    def use_group_column(self, levels: list[Any], homes: dict[Any, Any] | None) -> None:
+        self.group_levels = levels
+        if homes is not None:
+            self.steady_groups = locate([homes[label] for label in self.labels], levels).tolist()
+
+    def find_label(self, label: Any, where: str) -> int:
+        (position,) = locate([label], self.labels)
+        if position < 0:
+            raise DataError(
+                f"{where} names {show(label)}, which is not an alternative on offer in the data. "
+                + suggest(label, self.labels)
+            )
+        return int(position)
+
+    def needs(self, response: bool, present: list[Any] | None = None) -> Needs:
+        """What to read. For new data, ``present`` lists its columns: weights are then optional."""
+        roles = self.roles
+        by_case = dict.fromkeys(self.chooser.data_columns(), "a chooser variable")
+        by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
+        if roles.panel is not None and present is None:
+            by_case[roles.panel] = "the panel"
+        by_row = [roles.alt, roles.group, *roles.offsets().values()]
+        by_row += self.generic.data_columns() + self.specific.data_columns()
+        if response:
+            by_row += [name for name, _ in self.response.columns]
+        if isinstance(roles.available, dict):
+            by_row += roles.available.values()
+        # A column that stands alone in a term is an attribute; beside others it may not be.
+        combined, alone = [], []
+        for part in (self.generic, self.specific):
+            for term in part.terms:
+                names = {name for f in term for name, _ in part.factors[f].columns}
+                (combined if len(names) > 1 else alone).extend(names)
+        return Needs(
+            roles.case,
+            roles.alt,
+            roles.available if roles.long else None,
+            list(dict.fromkeys(name for name in by_row if name is not None)),
+            by_case,
+            [name for name in combined if name not in alone],
+            roles.missing,
+        )
+
+    def used_columns(self) -> list[Any]:
+        needs = self.needs(response=True)
+        names = [needs.case, needs.available, *needs.by_row, *needs.by_case]
+        return [name for name in dict.fromkeys(names) if name is not None]
+
+    def to_state(self) -> dict[str, Any]:
+        nested = ("response", "generic", "chooser", "specific")
+        state = {**vars(self), "roles": vars(self.roles)}
+        return {**state, **{name: getattr(self, name).to_state() for name in nested}}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Spec:
+        parts = {name: Part.from_state(state[name]) for name in ("generic", "chooser", "specific")}
+        roles, response = Roles(**state["roles"]), Factor.from_state(state["response"])
+        return cls(**{**state, **parts, "roles": roles, "response": response})

@@ -1,0 +1,53 @@
+"""The few totals of a sample that a model reports or starts from."""
+
+from __future__ import annotations
+
+from dataclasses import astuple, dataclass
+
+import numpy as np
+
+from gevlogit._types import Floats
+from gevlogit.data._block import Block
+
+
+@dataclass
+class Tally:
+    n_cases: int
+    #: Choices made: cases, each times its frequency and count.
+    nobs: float
+    n_choosers: int
+    #: Cases with one alternative, and with fewer than all of them.
+    n_single: int
+    n_partial: int
+    #: The choices' total weight, and how many have any.
+    weight: float
+    n_weighted: int
+    #: The weight of the choices of each label.
+    chosen: Floats
+    #: The log-likelihood of equal shares.
+    equal_shares: float
+    #: Sums over cases of the variables that have a coefficient per label.
+    sums: Floats
+
+    def __add__(self, other: Tally) -> Tally:
+        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+
+def tally(n_labels: int, block: Block) -> Tally:
+    choices, weights = block.choices, block.weights
+    _, n_slots, n = block.generic.shape
+    sizes = np.full(n, n_slots) if block.absent is None else n_slots - block.absent.sum(axis=0)
+    labels = choices.slot if block.labels is None else block.labels[choices.slot, choices.case]
+    variables = np.concatenate([block.chooser, block.specific.mean(axis=1)])
+    return Tally(
+        n_cases=n,
+        nobs=float(block.repeats[weights > 0].sum()),
+        n_choosers=n if block.panel is None else len(np.unique(block.panel)),
+        n_single=int((sizes == 1).sum()),
+        n_partial=int((sizes < n_labels).sum()),
+        weight=float(weights.sum()),
+        n_weighted=int(np.count_nonzero(weights)),
+        chosen=np.bincount(labels, weights, n_labels),
+        equal_shares=-float((weights * np.log(sizes)[choices.case]).sum()),
+        sums=variables.sum(axis=1),
+    )

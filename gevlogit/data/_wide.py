@@ -1,0 +1,143 @@
+"""Wide tables to long ones."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit.data._table import as_table, get_column
+from gevlogit.data._values import encode, locate, missing_rows
+
+
+def wide_to_long(
+    data: Any,
+    choice: Hashable | None = None,
+    attributes: Sequence[str] | Mapping[str, Mapping[Any, Hashable]] = (),
+    sep: str = ".",
+    *,
+    case: Hashable | None = None,
+) -> pd.DataFrame:
+    """Reshape a table with one row per case into one with a row per case and alternative.
+
+    Parameters
+    ----------
+    data : DataFrame
+        The wide table; it is not changed.
+    choice : str, optional
+        The column that holds the chosen label. In the long table it keeps its name and is 1 on
+        the chosen row and 0 on the others. Leave it out for new data that have no response.
+    attributes : list or dict
+        Stems, so that ``"price"`` gathers ``price.bus`` and ``price.car``; or the columns spelt
+        out, as ``{"price": {"bus": "pbus", "car": "pcar"}}``.
+    sep : str
+        What stands between a stem and a label. It may be empty.
+    case : str, optional
+        A column of case ids. By default they come from a column named ``case``, or else from the
+        index if it has one level and no repeats, or else from the row numbers.
+
+    Returns
+    -------
+    DataFrame
+        The columns ``case`` and ``alt``, the response, the attributes, and every other column
+        repeated. An attribute that an alternative lacks is missing there: fill it in, often with 0.
+
+    Examples
+    --------
+    >>> import pandas as pd
+    >>> import gevlogit as gl
+    >>> wide = pd.DataFrame({"mode": ["car"], "price.bus": [2], "price.car": [5], "age": [40]})
+    >>> gl.wide_to_long(wide, choice="mode", attributes=["price"])
+       case  alt  mode  price  age
+    0     0  bus     0      2   40
+    1     0  car     1      5   40
+    """
+    table = as_table(data)
+    spread = _spread(table, attributes, sep, exclude=[choice, case])
+    labels = list(dict.fromkeys(label for columns in spread.values() for label in columns))
+    case = "case" if case is None and "case" in table.columns else case
+    ids = _case_ids(table, case)
+    used = {choice, case, *(name for columns in spread.values() for name in columns.values())}
+    others = [name for name in table.columns if name not in used]
+    others += [case] * (case not in (None, "case") and case in table.columns)
+    clashes = [name for name in [*others, choice] if name in ("case", "alt", *spread)]
+    if clashes:
+        raise DataError(
+            f"The long table needs the name {first_few(clashes)}, which a column of the wide "
+            "table already has. Drop or rename that column."
+        )
+
+    response = {}
+    if choice is not None:
+        chosen = get_column(table, choice)
+        blank = missing_rows(chosen)
+        codes, named = encode(chosen if blank is None else chosen.mask(blank))
+        where = locate(named, labels)
+        if (where < 0).any():
+            stray = named[int(np.argmin(where))]
+            raise DataError(
+                f"{show(stray)} is chosen in {name_cases(ids[codes == named.index(stray)])} but "
+                f"has no attribute columns. {suggest(stray, labels)} To keep it, add a column for "
+                "it, of zeros if need be."
+            )
+        # Where the response holds numbers, so do the labels cut from the columns' names.
+        if named and not any(isinstance(name, str) for name in named):
+            numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
+            labels = labels if numbers.hasnans else numbers.tolist()
+        marks = (np.append(where, -1)[codes][:, None] == np.arange(len(labels))).astype(int)
+        response[choice] = (
+            marks if blank is None else np.where(blank[:, None], np.nan, marks)
+        ).ravel()
+
+    n, keys = len(table), list(dict.fromkeys(k for columns in spread.values() for k in columns))
+    row, slot = np.divmod(np.arange(n * len(labels)), len(labels))
+    long: dict[Any, Any] = {"case": ids[row], "alt": pd.Index(labels)[slot], **response}
+    for stem, columns in spread.items():
+        have = [key for key in keys if key in columns]
+        stacked = pd.concat([get_column(table, columns[key]) for key in have], ignore_index=True)
+        place = np.array([have.index(key) if key in columns else -1 for key in keys])[slot]
+        long[stem] = stacked.reindex(np.where(place < 0, -1, place * n + row)).array
+    long.update({name: get_column(table, name).take(row).array for name in others})
+    return pd.DataFrame(long)
+
+
+def _spread(
+    table: pd.DataFrame, attributes: Any, sep: str, exclude: list[Any]
+) -> dict[str, dict[Any, Hashable]]:
+    if isinstance(attributes, str) or not len(attributes):
+        raise DataError(
+            "attributes must be a list of stems, such as ['price', 'time'], or a dict of columns. "
+            "A table with chooser variables only needs no reshaping: leave alt= out of the model."
+        )
+    if isinstance(attributes, Mapping):
+        return {stem: dict(columns) for stem, columns in attributes.items()}
+    spread: dict[str, dict[Any, Hashable]] = {stem: {} for stem in attributes}
+    for name in table.columns:
+        # The longest stem wins, so that "time" does not take "time_wait_bus" from "time_wait".
+        stems = [s for s in spread if str(name).startswith(s + sep) and name != s + sep]
+        if stems and name not in exclude:
+            stem = max(stems, key=len)
+            spread[stem][name[len(stem + sep) :]] = name
+    for stem, columns in spread.items():
+        if not columns:
+            raise DataError(
+                f"No column starts with {show(stem + sep)}. Check the stem and sep=. "
+                + suggest(stem + sep, table.columns)
+            )
+    return spread
+
+
+def _case_ids(table: pd.DataFrame, case: Hashable | None) -> pd.Index:
+    if case is None:
+        usable = table.index.nlevels == 1 and table.index.is_unique
+        return table.index if usable else pd.RangeIndex(len(table))
+    ids = pd.Index(get_column(table, case))
+    if not ids.is_unique:
+        raise DataError(
+            f"Column {show(case)} repeats {name_cases(ids[ids.duplicated()].unique())}, but each "
+            "row of a wide table is a case. Rename it, or pass case= a column with no repeats."
+        )
+    return ids

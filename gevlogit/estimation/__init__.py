@@ -1,0 +1,1 @@
+"""Private: the parameter vector, the likelihood and its derivatives, the optimiser, covariances."""

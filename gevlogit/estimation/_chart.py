@@ -1,0 +1,142 @@
+"""The coordinates that the optimiser works in, chosen so that units and levels do not matter.
+
+Constants are taken at the variables' means. Where the overall scale δ is free, everything that
+has a unit is divided by it, and δ's own coordinate is 1/δ: the multinomial logit is then concave,
+and the fit is the very same problem as the one with δ = 1.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gevlogit._errors import first_few
+from gevlogit._types import Floats, Ints
+from gevlogit.data._source import Source
+from gevlogit.estimation._likelihood import Likelihood, Sums
+from gevlogit.estimation._parameters import Limit, Parameters
+
+
+@dataclass
+class Centring:
+    """In the likelihood, each of ``constants`` also carries ``centres`` @ its label's ``slopes``."""
+
+    constants: Ints
+    slopes: Ints
+    centres: Floats
+    #: The label whose constant stays at zero, since only differences matter.
+    base: int = 0
+
+    def apply(self, full: Floats, sign: float = 1.0) -> Floats:
+        moved = full.copy()
+        if len(self.constants):
+            carried = np.tensordot(self.centres, full[self.slopes], axes=1)
+            moved[self.constants] += sign * (carried - carried[self.base])
+        return moved
+
+
+class Chart:
+    """The likelihood reads ``origin + basis @ x``. The limits are ``rows @ x ≥ levels``."""
+
+    def __init__(self, parameters: Parameters, centring: Centring, divide: bool = True) -> None:
+        self.parameters, self.centring = parameters, centring
+        free, overall = parameters.free, parameters.overall
+        self.divided = divide and overall not in parameters.fixed
+        self._has_unit = parameters.are("coefficient", "scale")
+        both = np.column_stack(parameters.affine[::-1])
+        if self.divided:
+            self.rate = int(np.flatnonzero(free == overall)[0])
+            both[:, self.rate] = both[:, -1] * self._has_unit
+            both[self._has_unit, -1] = 0.0
+            both[overall, -1] = 1.0
+        both = centring.apply(both)
+        for position in np.flatnonzero(np.isin(free, centring.constants)):
+            both[free[position]] = np.arange(both.shape[1]) == position
+        self.basis, self.origin = both[:, :-1], both[:, -1]
+        self._uncentred = centring.apply(both, -1.0)
+        self.wanted = self.basis.any(axis=1)
+        #: The coordinates in which utility is linear.
+        self.linear = self.basis[parameters.are("coefficient")].any(axis=0)
+        self.limits: list[Limit] = []
+        rows = [row for limit in parameters.limits() if (row := self._row(limit)) is not None]
+        stacked = np.array(rows).reshape(len(rows), len(free) + 1)
+        self.rows, self.levels = stacked[:, :-1], -stacked[:, -1]
+
+    def _row(self, limit: Limit) -> Floats | None:
+        row = sum(weight * self._uncentred[k] for k, weight in limit.row.items())
+        assert isinstance(row, np.ndarray)
+        row[self.rate if self.divided and self._has_unit[limit.parameter] else -1] -= limit.level
+        if row[:-1].any():
+            self.limits.append(limit)
+            return row
+        if row[-1] < -1e-12:
+            raise ValueError(
+                f"The fixed value of {first_few(self.parameters.labels(limit.row))} breaks "
+                f"{'rum=True' if limit.kind == 'rum' else 'its bounds'}. Relax one or the other."
+            )
+        return None
+
+    def inner(self, x: Floats) -> Floats:
+        """The vector that the likelihood reads."""
+        return self.origin + self.basis @ x
+
+    def to_full(self, x: Floats) -> Floats:
+        full = self._uncentred @ np.append(x, 1.0)
+        if self.divided:
+            full[self._has_unit] /= x[self.rate]
+        return self.parameters.full(full[self.parameters.free])
+
+    def from_full(self, full: Floats) -> Floats:
+        scale = full[self.parameters.overall]
+        inner = np.where(self._has_unit, full / scale, full) if self.divided else full
+        x = self.centring.apply(inner)[self.parameters.free]
+        if self.divided:
+            x[self.rate] = 1.0 / scale
+        return x
+
+    def jacobian(self, x: Floats) -> Floats:
+        """The derivative of the estimated parameters, in natural units, in x."""
+        free = self.parameters.free
+        jacobian = self._uncentred[free, :-1]
+        if self.divided:
+            scaled = self._has_unit[free]
+            jacobian[scaled, self.rate] -= self.to_full(x)[free][scaled]
+            jacobian[scaled] /= x[self.rate]
+        return jacobian
+
+
+Objective = Callable[[Floats, int], Sums]
+
+
+def evaluate(
+    likelihood: Likelihood, source: Source, inner: Floats, basis: Floats, order: int
+) -> Sums:
+    """The log-likelihood at ``inner``, with derivatives along the columns of ``basis``."""
+    point = likelihood.at(inner, basis.any(axis=1) & (order > 0))
+    sums = source.total(partial(point.sums, order))
+    basis = basis[point.rows]
+    with np.errstate(all="ignore"):
+        if sums.gradient is not None:
+            sums.gradient = sums.gradient @ basis
+        if sums.hessian is not None:
+            hessian = basis.T @ sums.hessian @ basis
+            sums.hessian = (hessian + hessian.T) / 2
+    return sums
+
+
+def objective_of(likelihood: Likelihood, source: Source, chart: Chart) -> Objective:
+    """The log-likelihood in x: −∞ wherever it or a derivative is not a finite number."""
+    scales = chart.parameters.are("scale")
+
+    def objective(x: Floats, order: int) -> Sums:
+        inner = chart.inner(x)
+        if not (inner[scales] > 0).all():
+            return Sums(-np.inf)
+        sums = evaluate(likelihood, source, inner, chart.basis, order)
+        parts = (sums.value, sums.gradient, sums.hessian)
+        return sums if all(np.isfinite(p).all() for p in parts if p is not None) else Sums(-np.inf)
+
+    return objective

@@ -1,0 +1,135 @@
+"""Products with a block's design. The engine touches the data only through these."""
+
+from __future__ import annotations
+
+from typing import Protocol
+
+import numpy as np
+
+from gevlogit._types import Floats, Ints
+from gevlogit.data._block import Block
+
+Leaves = slice | Ints
+
+
+class Products(Protocol):
+    """Write x[j, i] for the gradient of slot j's utility in case i: ``size`` numbers."""
+
+    size: int
+
+    def project(self, leaves: Leaves, weights: Floats, out: Floats) -> None:
+        """Σ_j weights[j, i] x[j, i] for each case, into ``out``, which arrives as zeros."""
+
+    def totals(self, leaves: Leaves, weights: Floats) -> Floats:
+        """Σ_i weights[j, i] x[j, i] for each slot, as (size, slots)."""
+
+    def total(self, leaves: Leaves, weights: Floats) -> Floats:
+        """Σ_ij weights[j, i] x[j, i]."""
+
+    def gram(self, weights: Floats) -> Floats:
+        """Σ_ij weights[j, i] x[j, i] x[j, i]'."""
+
+    def rows(self, slot: Ints, case: Ints) -> Floats:
+        """x[slot, case], as (size, entries)."""
+
+
+def labelled_variables(block: Block, centres: Floats) -> Floats:
+    """The centred variables with a coefficient per label, as (variable, slot or 1, case)."""
+    variables = block.chooser[:, None, :]
+    if len(block.specific):
+        shape = (len(variables), *block.specific.shape[1:])
+        variables = np.concatenate([np.broadcast_to(variables, shape), block.specific])
+    return variables - centres[:, None, None] if centres.any() else variables
+
+
+def expanded(block: Block, centres: Floats, n_labels: int, columns: Ints) -> Floats:
+    """Some of the design's columns in full, as (column, slot, case)."""
+    n_generic, n_slots, _ = block.generic.shape
+    labels = np.arange(n_slots)[:, None] if block.labels is None else block.labels
+    variable, label = np.divmod(columns[columns >= n_generic] - n_generic, n_labels)
+    labelled = labelled_variables(block, centres)[variable] * (labels == label[:, None, None])
+    return np.concatenate([block.generic[columns[columns < n_generic]], labelled])
+
+
+class Design:
+    """Constants and chooser variables stay unexpanded, unless the block's slots are packed."""
+
+    def __init__(self, block: Block, centres: Floats, n_labels: int) -> None:
+        self.x, self.absent = block.generic, block.absent
+        self.size = len(self.x) + len(centres) * n_labels
+        if block.labels is not None and len(centres):
+            self.x = expanded(block, centres, n_labels, np.arange(self.size))
+            self.v = block.chooser[:0, None, :]
+        else:
+            self.v = labelled_variables(block, centres)
+        self.k, self.n_slots, self.n = self.x.shape
+
+    def _v(self, leaves: Leaves) -> Floats:
+        return self.v if self.v.shape[1] == 1 else self.v[:, leaves]
+
+    def _by_label(self, array: Floats) -> Floats:
+        """The labelled rows of an array, as (variable, slot, ...): a view."""
+        return array[self.k :].reshape(len(self.v), self.n_slots, *array.shape[1:])
+
+    def utility(self, coefficients: Floats) -> Floats:
+        flat = self.x.reshape(self.k, self.n_slots * self.n)
+        u = (coefficients[: self.k] @ flat).reshape(self.n_slots, self.n)
+        table = self._by_label(coefficients)
+        if len(self.v) == 1:
+            u += table.T * self.v[0]
+        elif self.v.shape[1] > 1:
+            u += np.einsum("kj,kjn->jn", table, self.v)
+        elif len(self.v):
+            u += table.T @ self.v[:, 0]
+        if self.absent is not None:
+            np.copyto(u, -np.inf, where=self.absent)
+        return u
+
+    def project(self, leaves: Leaves, weights: Floats, out: Floats) -> None:
+        np.einsum("kjn,jn->kn", self.x[:, leaves], weights, out=out[: self.k])
+        if isinstance(leaves, slice):
+            np.multiply(self._v(leaves), weights, out=self._by_label(out)[:, leaves])
+        else:
+            self._by_label(out)[:, leaves] = self._v(leaves) * weights
+
+    def _labelled_totals(self, leaves: Leaves, weights: Floats) -> Floats:
+        if self.v.shape[1] == 1:
+            return self.v[:, 0] @ weights.T
+        return np.einsum("kjn,jn->kj", self.v[:, leaves], weights)
+
+    def totals(self, leaves: Leaves, weights: Floats) -> Floats:
+        out = np.zeros((self.size, len(weights)))
+        out[: self.k] = (self.x[:, leaves].transpose(1, 0, 2) @ weights[:, :, None])[:, :, 0].T
+        slots = np.arange(self.n_slots)[leaves]
+        self._by_label(out)[:, slots, np.arange(len(slots))] = self._labelled_totals(
+            leaves, weights
+        )
+        return out
+
+    def total(self, leaves: Leaves, weights: Floats) -> Floats:
+        out = np.zeros(self.size)
+        out[: self.k] = self.x[:, leaves].reshape(self.k, weights.size) @ weights.ravel()
+        self._by_label(out)[:, leaves] = self._labelled_totals(leaves, weights)
+        return out
+
+    def gram(self, weights: Floats) -> Floats:
+        k, cells = self.k, weights.size
+        out = np.zeros((self.size, self.size))
+        weighted = self.x * weights
+        out[:k, :k] = weighted.reshape(k, cells) @ self.x.reshape(k, cells).T
+        if len(self.v):
+            v = self.v.transpose(1, 2, 0)
+            cross = (weighted.transpose(1, 0, 2) @ v).transpose(1, 2, 0)
+            out[:k, k:] = cross.reshape(k, self.size - k)
+            out[k:, :k] = out[:k, k:].T
+            index = k + np.arange(self.size - k).reshape(-1, self.n_slots).T
+            out[index[:, :, None], index[:, None, :]] = (self.v * weights).transpose(1, 0, 2) @ v
+        return out
+
+    def rows(self, slot: Ints, case: Ints) -> Floats:
+        out = np.zeros((self.size, len(case)))
+        flat = self.x.reshape(self.k, self.n_slots * self.n)
+        flat.take(slot * self.n + case, axis=1, out=out[: self.k], mode="wrap")
+        own = self.v[:, slot if self.v.shape[1] > 1 else 0, case]
+        self._by_label(out)[:, slot, np.arange(len(case))] = own
+        return out

@@ -1,0 +1,105 @@
+"""What kind of point the search ended at, and which directions have a standard error."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from gevlogit._types import Bools, Floats
+from gevlogit.estimation._newton import Run, unit_rows, whitener
+from gevlogit.estimation._parameters import Limit
+from gevlogit.estimation._problem import Problem
+
+_FLAT = 1e-8
+_ON_EDGE = 1e-6
+
+
+@dataclass
+class Diagnosis:
+    """The masks run over the estimated parameters."""
+
+    binding: list[Limit]
+    diverging: Bools
+    flat: Bools
+    indefinite: bool
+    #: Directions in x that are free and curved, scaled so that the information along them is I.
+    frame: Floats
+
+    @property
+    def is_bad(self) -> bool:
+        """Whether a search from elsewhere might well end higher."""
+        return bool(self.flat.any()) or any(k.kind in ("floor", "ceiling") for k in self.binding)
+
+
+def _face(frame: Floats, rows: Floats) -> Floats:
+    """The part of a frame along which the given rows do not change."""
+    rows = rows @ frame
+    rows = rows[np.linalg.norm(rows, axis=1) > 0]
+    return frame @ linalg.null_space(unit_rows(rows)) if rows.size else frame
+
+
+def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Floats:
+    """Directions of the coefficients along which the likelihood rises for ever.
+
+    They have lost their curvature; the proof is that going as far again costs nothing.
+    """
+    linear = problem.chart.linear
+    if not linear.any() or run.sums.hessian is None:
+        return metric[:, :0]
+    frame = _face(whitener(metric, linear), tight)
+    values, vectors = np.linalg.eigh(-frame.T @ run.sums.hessian @ frame / problem.totals[0])
+    counts = {np.count_nonzero(np.abs(values) < level) for level in (1e-5, 1e-7, 1e-9, 1e-11)}
+    for count in sorted(counts - {0}, reverse=True):
+        ways = frame @ vectors[:, np.argsort(np.abs(values))[:count]]
+        reach = ways.T @ metric @ run.x
+        if np.linalg.norm(reach) > 1e-3:
+            further = problem.objective(run.x + ways @ reach, 0).value
+            if further >= run.sums.value - 1e3 * problem.tolerance:
+                return ways
+    return metric[:, :0]
+
+
+def diagnose(problem: Problem, run: Run) -> Diagnosis:
+    chart, region, x = problem.chart, problem.region, run.x
+    assert run.sums.hessian is not None
+    information, metric = -run.sums.hessian, problem.metric(x)
+    everything = np.ones(len(x), dtype=bool)
+    tight = region.slack(x) <= _ON_EDGE * region.edges
+    binding = [limit for limit, holds in zip(chart.limits, tight, strict=True) if holds]
+    separating = _separating(problem, run, metric, region.rows[tight])
+
+    # Judge curvature against each block's own, so that only what is lost to the others counts.
+    yardstick = 1e-13 * problem.totals[0] * metric
+    linear = np.ix_(chart.linear, chart.linear)
+    if chart.linear.any():
+        frame = whitener(metric, chart.linear)
+        values, vectors = np.linalg.eigh(frame.T @ information @ frame)
+        dual = (metric @ frame @ vectors)[chart.linear]
+        yardstick[linear] += (dual * np.abs(values)) @ dual.T
+    others, free = np.flatnonzero(~chart.linear), problem.parameters.free
+    sizes = np.maximum(problem.sizes, np.abs(chart.inner(x)))[free[others]]
+    least = 100 * problem.totals[0] / problem.totals[1] / sizes**2
+    yardstick[others, others] += np.maximum(np.abs(np.diag(information))[others], least)
+    held = np.vstack([region.rows[tight], separating.T @ metric])
+    frame = _face(whitener(yardstick, everything), held)
+    values, vectors = np.linalg.eigh(frame.T @ information @ frame)
+    curved = values > _FLAT
+
+    jacobian, plain = chart.jacobian(x), whitener(metric, everything)
+    reach = np.linalg.norm(jacobian @ plain, axis=1)
+
+    def moved_by(ways: Floats) -> Bools:
+        if not ways.size:
+            return ~everything
+        unit = plain @ np.linalg.qr(plain.T @ metric @ ways)[0]
+        return np.linalg.norm(jacobian @ unit, axis=1) > 1e-3 * reach
+
+    return Diagnosis(
+        binding,
+        moved_by(separating),
+        moved_by(frame @ vectors[:, ~curved]),
+        bool((values < -1e-6).any()),
+        frame @ vectors[:, curved] / np.sqrt(values[curved]),
+    )

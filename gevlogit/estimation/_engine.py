@@ -1,0 +1,220 @@
+"""The log-likelihood of any nest graph, with its exact score and Hessian.
+
+For a node with scale σ, write ℓ_e = ln q_e for the log share of edge e, and g for the gradient
+of a node's value or an alternative's utility. With s_e the edge's shift and
+
+    a_e = g_child + ∇s_e − ℓ_e ∇σ,    g_node = Σ q_e a_e,    ∇ℓ_e = (a_e − g_node) / σ,
+
+the node's own curvature is (Σ q_e a_e a_e' − g_node g_node') / σ. The log-likelihood is Σ f_e ℓ_e,
+where the flow f_e is the weight of the choices whose path takes e, so its Hessian is a weighted
+sum of those curvatures, of terms in ∇σ and ∇²s, and, where an alternative has several paths, of
+the covariance of the paths' scores. All of it reduces to a few products with the design.
+"""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from gevlogit._types import Floats, Ints
+from gevlogit.estimation._design import Products
+from gevlogit.estimation._nesting import Shape
+from gevlogit.shocks._graph import soft_maximum
+
+#: Stands for the log of a zero share, so that its product with that share is zero.
+_LOG_ZERO = -1e100
+
+
+class Sweep:
+    """One pass up the graph for a block, and the derivatives that follow from it.
+
+    ``utility`` is (slots, cases). The choices are the entries (``slot``, ``case``). Gradients list
+    the design's coefficients and then the shape's wanted parameters.
+    """
+
+    def __init__(
+        self, shape: Shape, design: Products, utility: Floats, slot: Ints, case: Ints, gaps: bool
+    ) -> None:
+        self.shape, self.design, self.slot, self.case = shape, design, slot, case
+        self.graph = graph = shape.structure.graph
+        self.k, self.n = design.size, utility.shape[1]
+        self.log_q = np.empty((graph.n_edges + 2, self.n))
+        self.log_q[-2], self.log_q[-1] = 0.0, _LOG_ZERO
+        self.q = np.empty((graph.n_edges, self.n))
+        for number, node in enumerate(graph.nodes):
+            edges, m = graph.edges[number], len(node.leaves)
+            values = self.log_q[edges]
+            values[:m] = utility[shape.structure.leaves[number]]
+            if shape.shifts[edges].any():
+                values += shape.shifts[edges, None]
+            value = soft_maximum(values, shape.scales[number], self.q[edges])
+            if graph.node_edge[number] >= 0:
+                self.log_q[graph.node_edge[number]] = value
+        if gaps or shape.has_gaps:
+            np.maximum(self.log_q, _LOG_ZERO, out=self.log_q)
+
+        #: (path, step, entry): the edges from each choice up to the root, and their cells.
+        self.path_edges = shape.structure.paths.take(slot, axis=2)
+        self.path_cells = self.path_edges * self.n + case
+        self.path_log_q = self.log_q.take(self.path_cells)
+        by_path = self.path_log_q.sum(axis=1)
+        self.path_shares: Floats | None = None
+        if len(by_path) == 1:
+            self.log_p = by_path[0]
+        else:
+            self.path_shares = np.empty_like(by_path)
+            self.log_p = soft_maximum(by_path, 1.0, self.path_shares)
+
+    @cached_property
+    def node_gradients(self) -> Floats:
+        """g for every node, as (parameter, node, case)."""
+        shape, graph, k = self.shape, self.graph, self.k
+        g = np.zeros((k + shape.size, len(graph.nodes), self.n))
+        for number, node in enumerate(graph.nodes):
+            edges, m, own = graph.edges[number], len(node.leaves), g[:, number]
+            q = self.q[edges]
+            if m:
+                self.design.project(shape.structure.leaves[number], q[:m], own[:k])
+            if node.children:
+                first, last = node.children[0], node.children[-1]
+                adjacent = last - first + 1 == len(node.children)
+                below = g[:, first : last + 1] if adjacent else g[:, node.children]
+                own += np.einsum("pcn,cn->pn", below, q[m:])
+            if shape.d_shifts[edges].any():
+                own[k:] += shape.d_shifts[edges].T @ q
+            for row in np.flatnonzero(shape.d_scales[number]):
+                own[k + row] -= np.einsum("en,en->n", q, self.log_q[edges])
+        return g
+
+    @cached_property
+    def _path_scores(self) -> Floats:
+        """The gradient of each path's log probability, as (path, parameter, entry)."""
+        shape, graph, k = self.shape, self.graph, self.k
+        g = self.node_gradients.reshape(k + shape.size, -1)
+        edge_node = np.append(graph.edge_node, [len(graph.nodes) - 1] * 2)
+        edge_rate = np.append(1.0 / shape.scales[graph.edge_node], [0.0, 0.0])
+        d_shifts = np.vstack([shape.d_shifts, np.zeros((2, shape.size))]).T * edge_rate
+        d_scales = shape.d_scales[edge_node].T * edge_rate
+        x = self.design.rows(self.slot, self.case)
+        scores = np.zeros((len(self.path_edges), len(g), len(self.case)))
+        for score, edges, log_q in zip(scores, self.path_edges, self.path_log_q, strict=True):
+            rates = edge_rate[edges]
+            np.multiply(x, rates[0], out=score[:k])
+            for step, edge in enumerate(edges):
+                above = rates[step + 1] if step + 1 < len(edges) else 0.0
+                term = g.take(edge_node[edge] * self.n + self.case, axis=1)
+                term *= above - rates[step]
+                score += term
+                if shape.size:
+                    score[k:] += (
+                        d_shifts.take(edge, axis=1) - d_scales.take(edge, axis=1) * log_q[step]
+                    )
+        return scores
+
+    @cached_property
+    def scores(self) -> Floats:
+        """The gradient of each choice's log probability, as (parameter, entry)."""
+        if self.path_shares is None:
+            return self._path_scores[0]
+        return np.einsum("mpe,me->pe", self._path_scores, self.path_shares)
+
+    def derivatives(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats | None]:
+        """The gradient and, if asked, the Hessian of Σ weights · log_p."""
+        shape, graph, k = self.shape, self.graph, self.k
+        by_path = weights[None] if self.path_shares is None else weights * self.path_shares
+        spread = np.broadcast_to(by_path[:, None], self.path_cells.shape)
+        flows = np.bincount(self.path_cells.ravel(), spread.ravel(), self.log_q.size)
+        flows = flows.reshape(self.log_q.shape)
+
+        gradient = np.zeros(k + shape.size)
+        parts = _Curvature(self) if hessian else None
+        slopes = np.zeros((graph.n_leaves, self.n))
+        edge_slopes = np.zeros(graph.n_edges)
+        inherited: dict[int, Floats] = {}
+        for number, node in reversed(list(enumerate(graph.nodes))):
+            edges, m, scale = graph.edges[number], len(node.leaves), shape.scales[number]
+            flow = flows[edges] if scale == 1.0 else flows[edges] / scale
+            outflow = flow.sum(axis=0)
+            # The log-likelihood's slope in the node's value, and in the value along each edge.
+            pull = inherited.pop(number, 0.0) - outflow
+            pulled = self.q[edges] * pull
+            slope = pulled + flow
+            slopes[shape.structure.leaves[number]] += slope[:m]
+            inherited.update(zip(node.children, slope[m:], strict=True))
+            if shape.d_shifts[edges].any():
+                edge_slopes[edges] = slope.sum(axis=1)
+            if shape.d_scales[number].any():
+                gradient[k:] -= (
+                    np.einsum("en,en->", slope, self.log_q[edges]) * shape.d_scales[number]
+                )
+            if parts is not None:
+                parts.add_node(number, pull, pulled, slope, outflow)
+        gradient[:k] = self.design.total(slice(None), slopes)
+        gradient[k:] += edge_slopes @ shape.d_shifts
+        if parts is None:
+            return gradient, None
+        matrix = parts.finish()
+        matrix[k:, k:] += shape.curvature(edge_slopes)
+        if self.path_shares is not None:
+            for score, weight in zip(self._path_scores, by_path, strict=True):
+                gap = score - self.scores
+                gap *= np.sqrt(weight)
+                matrix += gap @ gap.T
+        return gradient, matrix
+
+
+class _Curvature:
+    """Gathers the nodes' terms of the Hessian, so that the large products are made only once."""
+
+    def __init__(self, sweep: Sweep) -> None:
+        self.sweep, self.g = sweep, sweep.node_gradients
+        size = len(self.g)
+        #: Weights on x x' for each slot and on g g' for each node, by case.
+        self.on_slots = np.zeros((sweep.graph.n_leaves, sweep.n))
+        self.on_nodes = np.zeros(self.g.shape[1:])
+        #: The rest is ``half`` plus its transpose, in the columns of the shape's parameters.
+        self.half = np.zeros((size, size - sweep.k))
+
+    def add_node(
+        self, number: int, pull: Floats, pulled: Floats, slope: Floats, outflow: Floats
+    ) -> None:
+        sweep, g, k = self.sweep, self.g, self.sweep.k
+        shape, node, edges = sweep.shape, sweep.graph.nodes[number], sweep.graph.edges[number]
+        leaves, m, scale = shape.structure.leaves[number], len(node.leaves), shape.scales[number]
+        on_edges = pulled if scale == 1.0 else pulled / scale
+        self.on_slots[leaves] += on_edges[:m]
+        for child, weight in zip(node.children, on_edges[m:], strict=True):
+            self.on_nodes[child] += weight
+        self.on_nodes[number] -= pull / scale
+
+        d_shifts, d_scale = shape.d_shifts[edges], shape.d_scales[number]
+        if d_shifts.any():
+            self.half[:k] += sweep.design.totals(leaves, on_edges[:m]) @ d_shifts[:m]
+            self.half[k:] += 0.5 * (d_shifts.T * on_edges.sum(axis=1)) @ d_shifts
+        if d_scale.any():
+            log_q = sweep.log_q[edges]
+            # slope − pulled is the flow over the scale.
+            cross = (pulled - slope - pulled * log_q) / scale
+            vector = g[:, number] @ (outflow / scale)
+            if m:
+                vector[:k] += sweep.design.total(leaves, cross[:m])
+            for child, weight in zip(node.children, cross[m:], strict=True):
+                vector += g[:, child] @ weight
+            vector[k:] += cross.sum(axis=1) @ d_shifts
+            own = np.einsum("en,en->", (slope - pulled) / scale - cross, log_q)
+            vector[k:] += 0.5 * own * d_scale
+            self.half += vector[:, None] * d_scale
+
+    def finish(self) -> Floats:
+        k, g = self.sweep.k, self.g.reshape(len(self.g), -1)
+        weights = self.on_nodes.ravel()
+        if weights.min() >= 0:
+            root = g * np.sqrt(weights)
+            matrix = root @ root.T
+        else:
+            matrix = (g * weights) @ g.T
+        matrix[:k, :k] += self.sweep.design.gram(self.on_slots)
+        matrix[:, k:] += self.half
+        matrix[k:, :] += self.half.T
+        return matrix

@@ -1,0 +1,130 @@
+"""What a specification cannot identify, found before the fit and named."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gevlogit._errors import DataError, IdentificationError, first_few
+from gevlogit._types import Bools, Floats
+from gevlogit.data._source import LocalSource, Source
+from gevlogit.estimation._likelihood import Likelihood
+from gevlogit.estimation._newton import whitener
+from gevlogit.estimation._problem import Problem, design_covariance
+from gevlogit.estimation._start import logit_problem, neutral, scattered
+
+_COLLINEAR = 1e-11
+
+
+def _involved(null: Floats) -> Bools:
+    return np.linalg.norm(null, axis=1) > 1e-4
+
+
+def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str | None:
+    logit = logit_problem(problem)
+    parameters, metric = logit.parameters, logit.metric(np.ones(len(logit.parameters.free)))
+    free, size = parameters.free, np.sqrt(np.abs(np.diag(metric)))
+    if not np.isfinite(metric).all():
+        raise DataError("Some variable is too large to square (beyond 1e150). Rescale it.")
+    given = [k for k, v in parameters.fixed.items() if v and k < len(problem.covariance)]
+    unit = " + ".join(parameters.names[k] or "the offset" for k in given)
+    names = np.array([unit if k == parameters.overall else parameters.names[k] for k in free])
+    if not size.all():
+        attributes = (size == 0) & ((free < n_generic) | (free == parameters.overall))
+        if attributes.any():
+            return (
+                f"{first_few(names[attributes])} never varies among the alternatives of a case, so "
+                "it cannot affect the choice. A chooser variable belongs after '|' in the formula, "
+                "as in 'choice ~ price | income', or in an interaction with an attribute."
+            )
+        return (
+            f"The data say nothing about {first_few(names[size == 0], 8)}: the variable is "
+            "constant, or zero wherever that alternative competes. Remove the term, or hold the "
+            "coefficient at 0 with fixed=."
+        )
+    values, vectors = np.linalg.eigh(metric / size / size[:, None])
+    null = vectors[:, values < _COLLINEAR]
+    if not null.size:
+        return None
+    involved = _involved(null)
+    beside_constants = (
+        np.isin(free[involved], constants).any() and (free[involved] < n_generic).any()
+    )
+    hint = (
+        " An attribute that varies only by alternative repeats the constants; '| 0' drops them."
+        * bool(beside_constants)
+    )
+    order = np.argsort(np.isin(free[involved], constants), kind="stable")
+    return (
+        f"These terms are collinear, so their coefficients cannot be told apart: "
+        f"{first_few(names[involved][order], 12)}. Remove {null.shape[1]} of them, or use fixed=."
+        + hint
+    )
+
+
+def _nesting_fault(problem: Problem, source: Source) -> str | None:
+    """At a point in general position, the expected information is singular only by design."""
+    nesting, parameters = problem.likelihood.nesting, problem.parameters
+    if problem.mixing is not None:
+        logit = logit_problem(problem).parameters
+        k, first = len(problem.covariance), parameters.overall
+        fixed = {j: v for j, v in logit.fixed.items() if j < first}
+        fixed.update({j: v for j, v in parameters.fixed.items() if j >= first})
+        parameters = replace(
+            parameters, fixed=fixed, kinds=logit.kinds[:first] + parameters.kinds[first:]
+        )
+        plain = Likelihood(nesting, k, problem.likelihood.n_labels, problem.likelihood.centres)
+        problem = replace(problem, likelihood=plain, parameters=parameters, mixing=None)
+    chart = problem.chart
+    if chart.linear.all():
+        return None
+    rng = np.random.default_rng(0)
+    full = parameters.affine[0].copy()
+    full[parameters.overall] = parameters.fixed.get(parameters.overall, 1.0)
+    x = chart.from_full(scattered(problem, neutral(problem, full), rng))
+    if chart.linear.any():
+        frame = whitener(problem.metric(x), chart.linear)
+        x[chart.linear] = (frame @ rng.normal(size=frame.shape[1]))[chart.linear] / np.sqrt(
+            frame.shape[1]
+        )
+    inner = chart.inner(x)
+    scales = parameters.are("scale") & chart.wanted
+    inner[scales] = problem.utility_unit * rng.uniform(0.4, 0.8, scales.sum())
+    point = problem.likelihood.at(inner, chart.wanted)
+    basis = chart.basis[point.rows]
+    information = -basis.T @ source.total(point.expected_hessian) @ basis
+    metric = problem.metric(x)
+    frame = whitener(metric, np.ones(len(x), dtype=bool))
+    values, vectors = np.linalg.eigh(frame.T @ information @ frame)
+    null = frame @ vectors[:, values < 1e-12 * values[-1]] * np.sqrt(np.diag(metric))[:, None]
+    lost = parameters.free[_involved(null) & ~chart.linear]
+    if not len(lost):
+        return None
+    return (
+        f"The specification cannot identify {first_few(parameters.labels(lost), 8)}: other values "
+        "give the same probabilities. That happens when a nest holds every alternative, when no "
+        "case offers two of its members, or when constants and dummies alone fit the shares. Add a "
+        "variable that varies across cases, change the nests, or hold it with fixed=."
+    )
+
+
+def checked_covariance(problem: Problem, n_generic: int, constants: list[int]) -> Floats:
+    """The design's covariance, once the specification is known to be identified.
+
+    What holds in part of the data holds in all of it, so the whole is read only on a doubt.
+    """
+    pilot = problem.source.pilot()
+    sources = [problem.source] if pilot is None else [pilot, problem.source]
+    for source in sources:
+        covariance = design_covariance(problem.likelihood, source, len(problem.parameters.kinds))
+        problem = replace(problem, covariance=covariance)
+        if (fault := _design_fault(problem, n_generic, constants)) is None:
+            break
+    if fault is None:
+        if isinstance(sources[0], LocalSource) and len(sources[0].blocks) > 1:
+            sources.insert(0, LocalSource(sources[0].blocks[:1]))
+        for source in sources:
+            if (fault := _nesting_fault(problem, source)) is None:
+                return covariance
+    raise IdentificationError(fault)

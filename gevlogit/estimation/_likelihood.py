@@ -1,0 +1,120 @@
+"""The likelihood of one block at a full parameter vector. A pass is a sum of these."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._block import Block
+from gevlogit.data._response import Choices
+from gevlogit.estimation._design import Design
+from gevlogit.estimation._engine import Sweep
+from gevlogit.estimation._nesting import Nesting, Shape, Structure
+
+
+@dataclass
+class Sums:
+    value: float
+    gradient: Floats | None = None
+    hessian: Floats | None = None
+
+    def __add__(self, other: Sums) -> Sums:
+        return Sums(
+            self.value + other.value,
+            None if self.gradient is None else self.gradient + other.gradient,  # type: ignore[operator]
+            None if self.hessian is None else self.hessian + other.hessian,  # type: ignore[operator]
+        )
+
+
+@dataclass
+class Units:
+    """A block's independent observations, unweighted: choices, or the choosers of a panel."""
+
+    #: A case of each, as a position in the block.
+    case: Ints
+    log_p: Floats
+    scores: Floats
+    weights: Floats
+    repeats: Floats
+
+
+class Likelihood:
+    """The full vector lists the coefficients and then the nesting's parameters.
+
+    Variables with a coefficient per label enter less their ``centres``, which the constants absorb.
+    """
+
+    def __init__(
+        self, nesting: Nesting, n_coefficients: int, n_labels: int, centres: Floats
+    ) -> None:
+        self.nesting, self.n_coefficients = nesting, n_coefficients
+        self.n_labels, self.centres = n_labels, centres
+        self._structures: dict[bytes, Structure] = {}
+
+    def plain(self) -> Likelihood:
+        """The multinomial logit on the same vector, of which it reads only the overall scale."""
+        nesting = Nesting(self.nesting.names, Nesting.rooted("", []).nests)
+        return Likelihood(nesting, self.n_coefficients, self.n_labels, self.centres)
+
+    def cheaper(self) -> Likelihood | None:
+        """An approximation that is worth maximising first, if there is one."""
+        return None
+
+    def structure(self, slot_groups: Ints) -> Structure:
+        key = slot_groups.astype(np.int32).tobytes()
+        if key not in self._structures:
+            self._structures[key] = Structure(self.nesting, slot_groups)
+        return self._structures[key]
+
+    def at(self, full: Floats, wanted: Bools) -> Evaluation:
+        return Evaluation(self, full, wanted)
+
+
+class Evaluation:
+    """The likelihood at one vector. Derivatives are in its entries ``rows``, which cover ``wanted``."""
+
+    def __init__(self, likelihood: Likelihood, full: Floats, wanted: Bools) -> None:
+        self.likelihood, self.full = likelihood, full
+        first = len(full) - len(likelihood.nesting.names)
+        self.values, self._wanted = full[first:], wanted[first:]
+        self.shape_rows = first + np.flatnonzero(self._wanted)
+        self.rows = np.append(np.arange(likelihood.n_coefficients), self.shape_rows)
+        self._shapes: dict[Structure, Shape] = {}
+
+    def shape(self, block: Block) -> Shape:
+        structure = self.likelihood.structure(block.slot_groups)
+        if structure not in self._shapes:
+            self._shapes[structure] = Shape(structure, self.values, self._wanted)
+        return self._shapes[structure]
+
+    def _sweep(self, block: Block) -> Sweep:
+        likelihood, choices = self.likelihood, block.choices
+        design = Design(block, likelihood.centres, likelihood.n_labels)
+        utility = design.utility(self.full[: design.size])
+        gaps = block.absent is not None
+        return Sweep(self.shape(block), design, utility, choices.slot, choices.case, gaps)
+
+    def sums(self, order: int, block: Block) -> Sums:
+        """The weighted log-likelihood and its first ``order`` derivatives."""
+        with np.errstate(all="ignore"):
+            sweep, weights = self._sweep(block), block.weights
+            value = float((weights * sweep.log_p).sum())
+            return Sums(value, *sweep.derivatives(weights, order > 1)) if order else Sums(value)
+
+    def units(self, block: Block) -> Units:
+        with np.errstate(all="ignore"):
+            sweep = self._sweep(block)
+            return Units(sweep.case, sweep.log_p, sweep.scores, block.weights, block.repeats)
+
+    def expected_hessian(self, block: Block) -> Floats:
+        """The Hessian averaged over the choices that the model itself would make."""
+        offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
+        case, slot = np.nonzero(offered.T)
+        totals = np.bincount(block.choices.case, block.weights, len(block.cases))
+        with np.errstate(all="ignore"):
+            sweep = self._sweep(replace(block, choices=Choices(case, slot)))
+            hessian = sweep.derivatives(totals[case] * np.exp(sweep.log_p), True)[1]
+        assert hessian is not None
+        return hessian

@@ -1,0 +1,138 @@
+"""The whole search: a start, a pilot on part of the data, Newton's steps, and restarts."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gevlogit._types import Floats
+from gevlogit.estimation._diagnosis import Diagnosis, diagnose
+from gevlogit.estimation._newton import Run
+from gevlogit.estimation._other_methods import run_method
+from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._start import check_unit, inside, scattered, solve_logit
+
+AUTOMATIC_RESTARTS = 8
+Report = Callable[[float], None]
+
+
+@dataclass
+class Solution:
+    run: Run
+    diagnosis: Diagnosis
+    #: The distinct ends of all the searches, best first: (log-likelihood, times found, full vector).
+    maxima: list[tuple[float, int, Floats]]
+    restarts: int
+    first_value: float
+
+
+def climb(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
+    """Newton's steps in every coordinate, on a cheaper likelihood first where there is one."""
+    everything = np.ones(len(x), dtype=bool)
+    cheaper = problem.likelihood.cheaper()
+    if cheaper is not None and maxiter:
+        pilot = replace(problem, likelihood=cheaper)
+        run = pilot.search(everything, report, rough=True).run(x, min(maxiter, 30))
+        if (problem.region.slack(run.x) > 0)[problem.region.edges].all():
+            x = run.x
+    return problem.search(everything, report).run(x, maxiter)
+
+
+def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
+    chart = problem.chart
+    if chart.linear.all() and problem.mixing is None:
+        return inside(problem, np.zeros(len(chart.linear)))
+    x = inside(problem, chart.from_full(solve_logit(problem, maxiter, report)))
+    weights = problem.parameters.are("weight")[problem.parameters.free]
+    if weights.any() and not weights.all():
+        # Without nesting the weights have no effect, so the scales move first.
+        x = problem.search(~weights, report, rough=True).run(x, maxiter).x
+    return x
+
+
+def _piloted_start(problem: Problem, maxiter: int, report: Report) -> Floats:
+    source = problem.source.pilot() if problem.mixing is None else None
+    if source is not None and (pilot := problem.on(source)).totals[1]:
+        x = _default_start(pilot, maxiter, report)
+        run = pilot.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, maxiter)
+        if run.converged and _is_clear(pilot, run):
+            return run.x
+    return _default_start(problem, maxiter, report)
+
+
+def _is_clear(problem: Problem, run: Run) -> bool:
+    """Whether a pilot ended well inside its limits, with every parameter pinned down."""
+    assert run.sums.hessian is not None
+    region, metric = problem.region, problem.metric(run.x)
+    if (region.slack(run.x)[region.floors | region.edges] < 0.01).any():
+        return False
+    size = np.sqrt(np.diag(metric))
+    mean_weight = problem.totals[0] / problem.totals[1]
+    try:
+        np.linalg.cholesky((-run.sums.hessian / mean_weight - 2 * metric) / size / size[:, None])
+    except np.linalg.LinAlgError:
+        return False
+    return True
+
+
+def maximise(
+    problem: Problem,
+    start: Floats | None,
+    method: str,
+    maxiter: int,
+    restarts: int | None,
+    seed: int,
+    report: Report,
+) -> Solution:
+    """``start`` is a full vector. ``restarts=None`` restarts only after a bad first end."""
+    chart = problem.chart
+    x = _piloted_start(problem, maxiter, report) if start is None else chart.from_full(start)
+    x = inside(problem, x)
+    budget = maxiter
+    if method != "newton" and len(x):
+        x, finished = run_method(problem, x, method, maxiter)
+        budget *= finished
+    first = climb(problem, x, budget, report)
+    if first.sums.hessian is None:
+        raise ValueError(
+            "The log-likelihood is not finite at the starting values. Leave start_params out, and "
+            "check the sizes of fixed= and offset=."
+        )
+    diagnosis = diagnose(problem, first)
+    if restarts is None:
+        on_edge = any(problem.parameters.kinds[k.parameter] == "weight" for k in diagnosis.binding)
+        bad = diagnosis.is_bad or on_edge or not first.converged
+        # A small maxiter is the caller's wish to stop, and separation has no maximum to find.
+        worth = (first.converged or budget >= 50) and not diagnosis.diverging.any()
+        restarts = AUTOMATIC_RESTARTS if bad and worth and budget else 0
+    if chart.linear.all() and problem.mixing is None:
+        restarts = 0
+
+    runs = [first]
+    if restarts:
+        rng, centre = np.random.default_rng(seed), solve_logit(problem, maxiter, report)
+        for _ in range(restarts):
+            x = inside(problem, chart.from_full(scattered(problem, centre, rng)))
+            if chart.linear.any():
+                x = problem.search(chart.linear, report, rough=True).run(x, 10).x
+            runs.append(climb(problem, x, maxiter, report))
+    same = 1e-6 * problem.totals[0] / problem.totals[1]
+    best = first
+    for run in runs[1:]:
+        margin = -same if run.converged and not best.converged else same
+        if run.sums.value > best.sums.value + margin:
+            best = run
+    check_unit(problem, best.x)
+
+    maxima = [(best.sums.value, 1, chart.to_full(best.x))]
+    for run in sorted(runs, key=lambda run: -run.sums.value):
+        if run is not best and run.converged:
+            value, count, full = maxima[-1]
+            if value - run.sums.value <= 100 * same:
+                maxima[-1] = (value, count + 1, full)
+            else:
+                maxima.append((run.sums.value, 1, chart.to_full(run.x)))
+    diagnosis = diagnosis if best is first else diagnose(problem, best)
+    return Solution(best, diagnosis, maxima, restarts, first.sums.value)

@@ -1,0 +1,230 @@
+"""Newton's method in a trust region, under linear limits.
+
+The region is measured in a metric that the caller supplies, in which a length of one changes
+utilities by about one: that is what frees the search from the units of the data.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from gevlogit._types import Bools, Floats
+from gevlogit.estimation._chart import Objective
+from gevlogit.estimation._likelihood import Sums
+
+_FIRST_RADIUS = 8.0
+_TIGHT = 1e-11
+#: One step covers at most this share of the way to a floor or an edge, unless it is already near.
+_APPROACH, _NEAR_FLOOR, _NEAR_EDGE = 0.8, 2e-4, 1e-3
+_PROBES = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
+
+
+@dataclass
+class Region:
+    """``rows @ x ≥ levels``. At an edge the slope is infinite or zero, and says nothing."""
+
+    rows: Floats
+    levels: Floats
+    floors: Bools
+    edges: Bools
+
+    def slack(self, x: Floats) -> Floats:
+        slack = self.rows @ x - self.levels
+        size = np.abs(self.rows) @ np.abs(x) + np.abs(self.levels)
+        return np.where(np.abs(slack) <= np.where(self.edges, 1e-13, _TIGHT * size), 0.0, slack)
+
+    def among(self, moving: Bools) -> Region:
+        """The limits that the moving coordinates can affect."""
+        keep = self.rows[:, moving].any(axis=1)
+        return Region(self.rows[keep], self.levels[keep], self.floors[keep], self.edges[keep])
+
+
+@dataclass
+class Run:
+    x: Floats
+    sums: Sums
+    iterations: int
+    converged: bool
+
+
+def whitener(metric: Floats, moving: Bools) -> Floats:
+    """Columns that span the moving coordinates and are orthonormal in the metric."""
+    own = metric[np.ix_(moving, moving)]
+    size = np.sqrt(np.diag(own))
+    lower = np.linalg.cholesky(own / size / size[:, None] + 1e-13 * np.eye(len(size)))
+    frame = np.zeros((len(metric), len(size)))
+    frame[moving] = np.linalg.inv(lower).T / size[:, None]
+    return frame
+
+
+def unit_rows(rows: Floats) -> Floats:
+    return rows / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)[:, None]
+
+
+def nearest_inside(x: Floats, region: Region, frame: Floats) -> Floats | None:
+    """The nearest point of the region along the frame (Lawson and Hanson's least distance)."""
+    slack = region.slack(x)
+    if (slack >= 0).all():
+        return x
+    rows = region.rows @ frame
+    norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+    reach = (-slack / norms).max()
+    system = np.vstack([rows.T / norms, np.maximum(-slack / norms / reach, -1e6)])
+    target = np.arange(len(system)) == len(system) - 1
+    residual = system @ optimize.nnls(system, target)[0] - target
+    return None if abs(residual[-1]) < 1e-12 else x - frame @ residual[:-1] * reach / residual[-1]
+
+
+def _model_step(gradient: Floats, curvature: Floats, radius: float) -> tuple[Floats, bool]:
+    """The maximum of the quadratic model in a ball, and whether it is Newton's own step."""
+    if not len(gradient):
+        return gradient, True
+    try:
+        step = linalg.cho_solve((np.linalg.cholesky(curvature), True), gradient)
+        if np.linalg.norm(step) <= radius:
+            return step, True
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(curvature)
+    along = vectors.T @ gradient
+    lifted = values - min(values[0], 0.0)
+    high = np.linalg.norm(along) / radius + 1e-100
+    low = high * 1e-14
+    for _ in range(30):
+        middle = np.sqrt(low * high)
+        low, high = (
+            (middle, high) if np.linalg.norm(along / (lifted + middle)) > radius else (low, middle)
+        )
+    step = along / (lifted + high)
+    if values[0] < -1e-12 * np.abs(values).max():
+        # At a saddle the gradient is blind to the way up.
+        step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0.0)), along[0])
+    return vectors @ step, False
+
+
+def _step_on_face(
+    gradient: Floats, curvature: Floats, radius: float, tight: Floats, edges: Bools
+) -> tuple[Floats, bool, float]:
+    """Hold the limits that the gradient presses on, and any that the step would then cross."""
+    held = edges.copy()
+    if not held.all():
+        pushes = np.vstack([tight[~edges], tight[edges], -tight[edges]])
+        scale = max(np.linalg.norm(gradient), 1e-300)
+        held[~edges] = optimize.nnls(pushes.T, -gradient / scale)[0][: (~edges).sum()] > 0
+    while True:
+        if held.any():
+            face = linalg.null_space(tight[held])
+            slope = face.T @ gradient
+            step, exact = _model_step(slope, face.T @ curvature @ face, radius)
+            step = face @ step
+        else:
+            slope = gradient
+            step, exact = _model_step(gradient, curvature, radius)
+        crossing = np.where(held, 0.0, tight @ step)
+        if not (crossing < 0).any():
+            return step, exact, float(slope @ slope)
+        held[np.argmin(crossing)] = True
+
+
+class Search:
+    """``unit`` is the log-likelihood's weight per observation times their number."""
+
+    def __init__(
+        self,
+        objective: Objective,
+        metric: Callable[[Floats], Floats],
+        region: Region,
+        moving: Bools,
+        unit: float,
+        tolerance: float,
+        report: Callable[[float], None],
+    ) -> None:
+        self.objective, self.metric, self.region = objective, metric, region.among(moving)
+        self.moving, self.unit, self.tolerance, self.report = moving, unit, tolerance, report
+
+    def run(self, x: Floats, maxiter: int) -> Run:
+        here, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
+        rejected = False
+        while here.gradient is not None and here.hessian is not None:
+            frame = whitener(self.metric(x), self.moving)
+            gradient, curvature = frame.T @ here.gradient, -(frame.T @ here.hessian @ frame)
+            slack, rows = self.region.slack(x), self.region.rows @ frame
+            tight = slack <= 0
+            step, exact, slope = _step_on_face(
+                gradient, curvature, radius, unit_rows(rows[tight]), self.region.edges[tight]
+            )
+            gain = gradient @ step - step @ curvature @ step / 2
+            share = self._share(slack, rows @ step)
+            if gain <= self.tolerance:
+                converged = exact or slope <= 1e-9 * self.unit**2
+                better = self._probe(x, here.value, frame, slack) if maxiter else None
+                if better is None or iterations >= maxiter:
+                    if exact and share == 1.0 and maxiter and np.linalg.norm(step) < 1e-3:
+                        # The last step is too short to change the Hessian, so it costs no pass.
+                        x, here = (
+                            x + frame @ step,
+                            Sums(
+                                here.value + gain,
+                                here.gradient + here.hessian @ frame @ step,
+                                here.hessian,
+                            ),
+                        )
+                    return Run(x, here, iterations, converged and better is None)
+                x, here, radius = better, self.objective(better, 2), 1.0
+                iterations += 1
+                continue
+            if iterations >= maxiter:
+                break
+            step *= share
+            expected = gradient @ step - step @ curvature @ step / 2
+            trial_x = x + frame @ step
+            trial = self.objective(trial_x, 0 if rejected else 2)
+            noise = 1e-14 * abs(here.value)
+            ratio = (trial.value - here.value + noise) / (abs(expected) + noise + 1e-300)
+            if ratio > 1e-4 and rejected:
+                trial = self.objective(trial_x, 2)
+            rejected = ratio <= 1e-4 or trial.hessian is None
+            length = float(np.linalg.norm(step))
+            if rejected or ratio < 0.25:
+                radius = length / 4 if rejected else length / 2
+            elif ratio > 0.75:
+                radius = max(radius, 3 * length)
+            if not rejected:
+                x, here, iterations = trial_x, trial, iterations + 1
+                self.report(here.value)
+        return Run(x, here, iterations, False)
+
+    def _share(self, slack: Floats, change: Floats) -> float:
+        """The share of a step that the limits allow."""
+        region = self.region
+        far = (region.floors & (slack > _NEAR_FLOOR)) | (region.edges & (slack > _NEAR_EDGE))
+        room = np.where(far, _APPROACH * slack, slack)
+        closing = (change < 0) & (slack > 0)
+        return float((room[closing] / -change[closing]).min(initial=1.0))
+
+    def _probe(self, x: Floats, value: float, frame: Floats, slack: Floats) -> Floats | None:
+        """Try by value what slopes cannot tell: leaving an edge, or dropping to a flat floor."""
+        region, rows, tight = self.region, self.region.rows @ frame, slack <= 0
+        best, best_value = None, value + 10 * self.tolerance + 1e-13 * abs(value)
+        for limit in np.flatnonzero(
+            (tight & region.edges) | (region.floors & ~tight & (slack < 0.1))
+        ):
+            held = np.append(np.flatnonzero(tight & (np.arange(len(slack)) != limit)), limit)
+            way = np.linalg.pinv(rows[held])[:, -1]
+            if not tight[limit]:
+                trial = x - slack[limit] * (frame @ way)
+                level = value - self.tolerance
+                if (region.slack(trial) >= 0).all() and self.objective(trial, 0).value >= level:
+                    return trial
+                continue
+            for length in _PROBES:
+                trial = x + length * (frame @ way) / np.linalg.norm(way)
+                if (region.slack(trial) >= 0).all():
+                    found = self.objective(trial, 0).value
+                    if found > best_value:
+                        best, best_value = trial, found
+        return best

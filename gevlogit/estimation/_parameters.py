@@ -1,0 +1,194 @@
+"""The one owner of which parameters are free, fixed or implied, and of their limits.
+
+The full vector is an affine function of the estimated one, and every limit is linear in it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gevlogit._errors import first_few, suggest
+from gevlogit._types import Bools, Floats, Ints
+
+#: A nest's scale is kept within these multiples of the overall scale.
+SMALLEST_SCALE, LARGEST_SCALE = 1e-4, 1e3
+
+
+@dataclass
+class Limit:
+    """Σ row[k] · full[k] ≥ level. ``kind`` is floor, ceiling, edge, rum or bound."""
+
+    kind: str
+    parameter: int
+    row: dict[int, float]
+    level: float = 0.0
+
+
+@dataclass
+class Parameters:
+    """``names`` is None for entries that users never see: the base's zeros and the offset's one.
+
+    ``kinds`` holds coefficient, spread (a standard deviation), loading (any other entry of a
+    Cholesky factor), scale or weight.
+    """
+
+    names: list[str | None]
+    kinds: list[str]
+    #: The entries that users see, in the order that they see them.
+    order: list[int]
+    overall: int
+    fixed: dict[int, float]
+    simplexes: list[list[int]]
+    scale_pairs: list[tuple[int, int]]
+    bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
+    rum: bool = False
+
+    def are(self, *kinds: str) -> Bools:
+        return np.isin(self.kinds, kinds)
+
+    def labels(self, entries: Any) -> list[str]:
+        return [str(self.names[k]) for k in entries]
+
+    def find(self, name: str, where: str) -> int:
+        if name is None or name not in self.names:
+            raise ValueError(
+                f"{where} names {name!r}, which is not a parameter of this model. "
+                + suggest(name, self.labels(self.order))
+            )
+        return self.names.index(name)
+
+    @cached_property
+    def implied(self) -> dict[int, list[int]]:
+        """In each simplex the first weight not fixed is one less the others."""
+        loose = [([k for k in s if k not in self.fixed], s) for s in self.simplexes]
+        return {own[0]: [k for k in whole if k != own[0]] for own, whole in loose if own}
+
+    @cached_property
+    def free(self) -> Ints:
+        taken = {*self.fixed, *self.implied}
+        return np.array([k for k in self.order if k not in taken], dtype=np.intp)
+
+    @cached_property
+    def affine(self) -> tuple[Floats, Floats]:
+        """The origin and the basis in full = origin + basis @ estimated."""
+        origin, basis = np.zeros(len(self.names)), np.zeros((len(self.names), len(self.free)))
+        origin[list(self.fixed)] = list(self.fixed.values())
+        basis[self.free, np.arange(len(self.free))] = 1.0
+        for entry, others in self.implied.items():
+            origin[entry], basis[entry] = 1.0 - origin[others].sum(), -basis[others].sum(axis=0)
+        return origin, basis
+
+    def full(self, params: Any) -> Floats:
+        """The full vector from the estimated one. A Series or a dict is matched by name."""
+        names = self.labels(self.free)
+        if hasattr(params, "keys") and any(isinstance(key, str) for key in params.keys()):  # noqa: SIM118
+            lacking = [name for name in names if name not in params]
+            if lacking:
+                raise ValueError(f"params has no value for {first_few(lacking)}.")
+            params = [params[name] for name in names]
+        values = np.asarray(params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(
+                f"params must hold the {len(names)} estimated parameters ({first_few(names, 8)}), "
+                f"but its shape is {values.shape}."
+            )
+        full = self.affine[0].copy()
+        full[self.free] = values
+        for entry, others in self.implied.items():
+            full[entry] = 1.0 - full[others].sum()
+        return full
+
+    def is_valid(self, full: Floats) -> bool:
+        return bool(
+            np.isfinite(full).all()
+            and (full[self.are("scale")] > 0).all()
+            and (full[self.are("weight")] > -1e-12).all()
+        )
+
+    def above_parent(self, full: Floats) -> list[tuple[int, int]]:
+        """The scales that exceed their parent's, beyond rounding."""
+        return [
+            (k, parent) for k, parent in self.scale_pairs if full[k] > full[parent] * (1 + 1e-9)
+        ]
+
+    def onto(self, full: Floats, equalities: list[Limit]) -> Floats:
+        """Clear the rounding from weights of zero and from scales that equal their parent's."""
+        full = np.where(
+            self.are("weight", "spread") & (full < np.where(self.are("weight"), 1e-13, 0.0)),
+            0.0,
+            full,
+        )
+        for limit in sorted(equalities, key=lambda limit: limit.parameter):
+            child, parent = limit.row
+            source, target = (child, parent) if child in self.fixed else (parent, child)
+            full[target] = full[source]
+        return full
+
+    def with_fixed(self, values: Mapping[int, float]) -> Parameters:
+        fixed = {**self.fixed, **values}
+        for k, value in values.items():
+            kind = self.kinds[k]
+            if not np.isfinite(value) or (kind == "scale" and value <= 0):
+                need = "a positive" if kind == "scale" else "a finite"
+                raise ValueError(f"{self.names[k]} must be fixed at {need} number, not {value}.")
+            if kind in ("weight", "spread") and value < 0:
+                raise ValueError(
+                    f"{self.names[k]} cannot be fixed at {value}: it is never negative."
+                )
+        for simplex in self.simplexes:
+            loose = [k for k in simplex if k not in fixed]
+            total = sum(fixed.get(k, 0.0) for k in simplex)
+            if total > 1 + 1e-9 or (not loose and total < 1 - 1e-9):
+                raise ValueError(
+                    f"{first_few(self.labels(simplex))} must add up to 1, but the values given "
+                    f"add up to {total:.10g}."
+                )
+            if len(loose) > 1 and total > 1 - 1e-12:
+                fixed.update(dict.fromkeys(loose, 0.0))
+        return replace(self, fixed=fixed)
+
+    def with_limits(self, bounds: Mapping[str, Any] | None, rum: bool) -> Parameters:
+        if bounds is not None and not isinstance(bounds, Mapping):
+            raise TypeError("bounds must be a dict, as in {'sigma[ground]': (0.2, None)}.")
+        checked = {}
+        for name, pair in (bounds or {}).items():
+            if np.ndim(pair) != 1 or len(pair) != 2:
+                raise ValueError(
+                    f"The bounds on {name} must be (lower, upper), with None for none."
+                )
+            low = -np.inf if pair[0] is None else float(pair[0])
+            high = np.inf if pair[1] is None else float(pair[1])
+            if not low < high:
+                raise ValueError(
+                    f"The lower bound on {name} must be below the upper, not {tuple(pair)}. To hold "
+                    "a parameter at a value, use fixed=."
+                )
+            checked[self.find(name, "bounds")] = (low, high)
+        return replace(self, bounds=checked, rum=bool(rum))
+
+    def limits(self) -> list[Limit]:
+        found = []
+        for k, kind in enumerate(self.kinds):
+            if kind == "scale" and k != self.overall:
+                if k not in self.fixed or self.overall not in self.fixed:
+                    found.append(Limit("floor", k, {k: 1.0, self.overall: -SMALLEST_SCALE}))
+                    found.append(Limit("ceiling", k, {k: -1.0, self.overall: LARGEST_SCALE}))
+            elif kind in ("weight", "spread") and k not in self.fixed:
+                found.append(Limit("edge", k, {k: 1.0}))
+        if self.rum:
+            found += [Limit("rum", k, {k: -1.0, parent: 1.0}) for k, parent in self.scale_pairs]
+        for k, (low, high) in self.bounds.items():
+            redundant = low <= 0 and self.kinds[k] in ("scale", "weight", "spread")
+            if low > -np.inf and not redundant:
+                found.append(Limit("bound", k, {k: 1.0}, low))
+            if high < np.inf and not (high >= 1 and self.kinds[k] == "weight"):
+                found.append(Limit("bound", k, {k: -1.0}, -high))
+        return found
+
+    def to_state(self) -> dict[str, Any]:
+        return {name: getattr(self, name) for name in self.__dataclass_fields__}

@@ -1,0 +1,130 @@
+"""A likelihood, its data and its parameters, as the optimiser and the diagnostics see them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from gevlogit._types import Bools, Floats
+from gevlogit.data._block import Block
+from gevlogit.data._source import Source
+from gevlogit.estimation._chart import Centring, Chart, Objective, objective_of
+from gevlogit.estimation._likelihood import Likelihood
+from gevlogit.estimation._mixing import Mixing
+from gevlogit.estimation._newton import Region, Search
+from gevlogit.estimation._parameters import Parameters
+
+_TOLERANCE = 1e-13
+_LARGE_SAMPLE = 1e4
+
+
+def _weight_totals(block: Block) -> Floats:
+    weights = block.weights
+    return np.array([weights.sum(), np.count_nonzero(weights)])
+
+
+def weight_totals(source: Source) -> tuple[float, float]:
+    """The sum of the choices' weights, and how many choices have any."""
+    total, count = source.total(_weight_totals)
+    return float(total), float(count)
+
+
+def design_covariance(likelihood: Likelihood, source: Source, size: int) -> Floats:
+    """The design's mean covariance within a case: the logit's information at equal shares."""
+    inner = np.zeros(size)
+    inner[size - len(likelihood.nesting.names)] = 1.0
+    point = likelihood.plain().at(inner, np.zeros(size, dtype=bool))
+    hessian = source.total(partial(point.sums, 2)).hessian
+    assert hessian is not None
+    return -hessian / max(weight_totals(source)[0], 1e-300)
+
+
+@dataclass
+class Problem:
+    likelihood: Likelihood
+    source: Source
+    parameters: Parameters
+    centring: Centring
+    mixing: Mixing | None
+    #: `design_covariance`, from enough of the data to have full rank.
+    covariance: Floats
+    #: `weight_totals` of the source.
+    totals: tuple[float, float]
+
+    @cached_property
+    def chart(self) -> Chart:
+        return Chart(self.parameters, self.centring, divide=self.mixing is None)
+
+    @cached_property
+    def region(self) -> Region:
+        kinds = np.array([limit.kind for limit in self.chart.limits], dtype=str)
+        rows, levels = self.chart.rows.copy(), self.chart.levels.copy()
+        # Floors and edges are judged by their distance, so give them all one unit.
+        for k, limit in enumerate(self.chart.limits):
+            if limit.kind in ("floor", "edge"):
+                size = self.sizes[limit.parameter]
+                rows[k], levels[k] = rows[k] / size, levels[k] / size
+        return Region(rows, levels, kinds == "floor", kinds == "edge")
+
+    @cached_property
+    def utility_unit(self) -> float:
+        """The overall scale as the likelihood reads it, or a stand-in where that is estimated."""
+        parameters, k = self.parameters, len(self.covariance)
+        if self.chart.divided or parameters.overall in parameters.fixed:
+            return float(self.chart.origin[parameters.overall])
+        given = self.chart.origin[:k]
+        return float(np.sqrt(given @ self.covariance @ given)) or 1.0
+
+    @cached_property
+    def sizes(self) -> Floats:
+        """For each entry of the full vector, about the change that moves utility by one scale."""
+        sizes = np.where(self.parameters.are("weight"), 1.0, self.utility_unit)
+        spread = np.sqrt(np.abs(np.diag(self.covariance)))
+        sizes[: len(spread)] /= np.where(spread > 0, spread, 1.0)
+        if self.mixing is not None:
+            mixing = self.mixing
+            for q, column in enumerate(mixing.columns):
+                sizes[column] = 1.0 if mixing.sign(q) else sizes[column]
+            for e, (q, _) in enumerate(mixing.entries):
+                sizes[len(spread) + e] = sizes[mixing.columns[q]]
+        return sizes
+
+    @cached_property
+    def _linear_metric(self) -> Floats:
+        k = len(self.covariance)
+        spread = np.sqrt(np.abs(np.diag(self.covariance)))
+        basis = self.chart.basis[:k] / (self.sizes[:k] * np.where(spread > 0, spread, 1.0))[:, None]
+        return basis.T @ self.covariance @ basis
+
+    def metric(self, x: Floats) -> Floats:
+        """Lengths: utility's typical change, a scale's relative change, Fisher's on a simplex."""
+        k, parameters = len(self.covariance), self.parameters
+        inner, basis = self.chart.inner(x)[k:], self.chart.basis[k:]
+        sizes = self.sizes[k:].copy()
+        scales, weights = parameters.are("scale")[k:], parameters.are("weight")[k:]
+        sizes[scales] = np.where(inner[scales] > 0, inner[scales], self.utility_unit) / 2
+        sizes[weights] = np.sqrt(np.where(inner[weights] > 1e-13, inner[weights], 1.0)) / 2
+        scaled = basis / sizes[:, None]
+        return self._linear_metric + scaled.T @ scaled
+
+    @cached_property
+    def objective(self) -> Objective:
+        return objective_of(self.likelihood, self.source, self.chart)
+
+    @property
+    def tolerance(self) -> float:
+        """A gain in log-likelihood too small to chase; it scales with the weights."""
+        total, count = self.totals
+        return _TOLERANCE * total * min(1.0, _LARGE_SAMPLE / max(count, 1.0))
+
+    def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
+        tolerance = 1e-5 * self.totals[0] if rough else self.tolerance
+        return Search(
+            self.objective, self.metric, self.region, moving, self.totals[0], tolerance, report
+        )
+
+    def on(self, source: Source) -> Problem:
+        return replace(self, source=source, totals=weight_totals(source))

@@ -1,0 +1,123 @@
+"""Starting values: the multinomial logit's solution, and random departures from it."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+
+from gevlogit._errors import IdentificationError, first_few
+from gevlogit._types import Floats
+from gevlogit.estimation._newton import nearest_inside, whitener
+from gevlogit.estimation._problem import Problem
+
+
+def logit_problem(problem: Problem) -> Problem:
+    """The multinomial logit inside a model: the same vector, with only coefficients and δ free."""
+    parameters, mixing = problem.parameters, problem.mixing
+    k, overall = len(problem.covariance), parameters.overall
+    fixed = {j: v for j, v in parameters.fixed.items() if j < k or j == overall}
+    bounds = {j: pair for j, pair in parameters.bounds.items() if j < k or j == overall}
+    for q, column in enumerate(mixing.columns if mixing else []):
+        if mixing and mixing.laws[q].endswith("lognormal"):
+            bounds.pop(column, None)
+            if column in fixed:
+                fixed[column] = mixing.sign(q) * float(np.exp(fixed[column]))
+    if not any(fixed.values()):
+        # Only a nest's scale gives the unit. Start δ there.
+        scales = [v for j, v in parameters.fixed.items() if parameters.kinds[j] == "scale"]
+        fixed[overall], bounds = (
+            max(scales, default=1.0),
+            {j: b for j, b in bounds.items() if j < k},
+        )
+    others = [j for j in range(k, len(parameters.kinds)) if j != overall]
+    kinds = ["loading" if j in others else kind for j, kind in enumerate(parameters.kinds)]
+    fixed.update(dict.fromkeys(others, 0.0))
+    plain = replace(
+        parameters, kinds=kinds, fixed=fixed, bounds=bounds, simplexes=[], scale_pairs=[]
+    )
+    return replace(problem, likelihood=problem.likelihood.plain(), parameters=plain, mixing=None)
+
+
+def inside(problem: Problem, x: Floats) -> Floats:
+    """The nearest point that keeps the limits, found by moving the coefficients last."""
+    for moving in (~problem.chart.linear, np.ones(len(x), dtype=bool)):
+        if (
+            moving.any()
+            and problem.region.rows[problem.region.slack(x) < 0][:, moving].any(axis=1).all()
+        ):
+            found = nearest_inside(
+                x, problem.region.among(moving), whitener(problem.metric(x), moving)
+            )
+            if found is not None:
+                return found
+    if (problem.region.slack(x) >= 0).all():
+        return x
+    raise ValueError(
+        "No parameter values satisfy bounds=, fixed= and rum= together (scales are positive, and "
+        "weights add up to 1). Relax one of them."
+    )
+
+
+def check_unit(problem: Problem, x: Floats) -> None:
+    """Refuse a fit in which the data give the term that sets the unit the opposite sign."""
+    chart, parameters = problem.chart, problem.parameters
+    if chart.divided and x[chart.rate] <= 0:
+        given = {
+            k: v for k, v in parameters.fixed.items() if v and parameters.kinds[k] == "coefficient"
+        }
+        names = [parameters.names[k] or "the offset" for k in given]
+        sign = "positive" if max(given.values()) < 0 else "of the opposite sign"
+        raise IdentificationError(
+            f"The estimated effect of {first_few(names)} on utility is {sign}, so as the numeraire "
+            "or unit it would need a negative scale. Use a cost that people avoid, negate a good "
+            "(numeraire='I(-x)'), or fit without numeraire= and scale='free' to see the effect."
+        )
+
+
+def solve_logit(problem: Problem, maxiter: int, report: Callable[[float], None]) -> Floats:
+    """The logit's solution as a full vector of the model, with no nesting and modest spreads."""
+    logit = logit_problem(problem)
+    x = inside(logit, np.zeros(len(logit.parameters.free)))
+    x = logit.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, max(maxiter, 1)).x
+    if logit.chart.divided and x[logit.chart.rate] <= 0:
+        # The richer model may yet find the right sign; if not, its own end is refused.
+        x[logit.chart.rate] = 0.01 / np.sqrt(logit.metric(x)[logit.chart.rate, logit.chart.rate])
+    return neutral(problem, logit.chart.to_full(x))
+
+
+def neutral(problem: Problem, logit: Floats) -> Floats:
+    parameters, mixing, full = problem.parameters, problem.mixing, logit.copy()
+    scale = full[parameters.overall]
+    full[parameters.are("scale")] = scale
+    for simplex in parameters.simplexes:
+        loose = [k for k in simplex if k not in parameters.fixed]
+        left = 1.0 - sum(parameters.fixed.get(k, 0.0) for k in simplex)
+        full[loose] = left / max(len(loose), 1)
+    if mixing is not None:
+        typical = scale / np.sqrt(np.diag(problem.covariance)[mixing.columns])
+        for e, (q, j) in enumerate(mixing.entries):
+            mean = abs(logit[mixing.columns[q]])
+            spread = 0.5 if mixing.sign(q) else 0.3 * (mean + typical[q])
+            full[len(problem.covariance) + e] = spread * (q == j)
+            if mixing.laws[q].endswith("lognormal"):
+                right_way = mixing.sign(q) * logit[mixing.columns[q]]
+                full[mixing.columns[q]] = np.log(max(right_way, 0.05 * typical[q]))
+    return parameters.full(full[parameters.free])
+
+
+def scattered(problem: Problem, start: Floats, rng: np.random.Generator) -> Floats:
+    """A random start: scales from a tenth to twice the overall one, weights anywhere."""
+    parameters, full = problem.parameters, start.copy()
+    nests = parameters.are("scale") & (np.arange(len(full)) != parameters.overall)
+    full[nests] = full[parameters.overall] * np.exp(
+        rng.uniform(np.log(0.1), np.log(2), nests.sum())
+    )
+    spreads = parameters.are("spread")
+    full[spreads] *= np.exp(rng.uniform(-1, 2, spreads.sum()))
+    for simplex in parameters.simplexes:
+        loose = [k for k in simplex if k not in parameters.fixed]
+        if loose:
+            full[loose] = full[loose].sum() * rng.dirichlet(np.ones(len(loose)))
+    return parameters.full(full[parameters.free])

@@ -1,0 +1,1 @@
+"""The models. Their public home is the top level of the package."""

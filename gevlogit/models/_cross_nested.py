@@ -1,0 +1,146 @@
+"""The cross-nested logit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+import numpy as np
+
+from gevlogit._errors import DataError, check_option, show
+from gevlogit._types import Floats, Ints
+from gevlogit.data._learn import Survey
+from gevlogit.data._namespace import caller_names
+from gevlogit.estimation._nesting import Nest, Nesting
+from gevlogit.models._base import ChoiceModel
+from gevlogit.models._options import FormulaOptions, Options
+from gevlogit.models._trees import is_collection, known_label, scale_of
+from gevlogit.shocks import CrossNestedGEV
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class CrossNestedLogit(ChoiceModel):
+    """The cross-nested logit, in which an alternative may belong in part to several nests.
+
+    ``P_a = ∂S/∂u_a`` with ``S = δ ln Σ_r (Σ_a α_ra^(δ/σ_r) exp(u_a/σ_r))^(σ_r/δ)``, where each
+    alternative's allocations ``α_ra`` add up to 1.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        As for `MNLogit`. Most models are built with `from_formula`.
+    nests : dict
+        Lists of alternatives by the nest's name, whose allocations ``alpha[nest,alt]`` are then
+        estimated, the first of each alternative being implied; or ``{nest: {alt: allocation}}``
+        to fix them. Alternatives left out stand alone, and a nest of one has no scale.
+    sigma : {"free", "common"}
+        A scale ``sigma[nest]`` for each nest, or one ``sigma`` for all.
+    **options
+        See `MNLogit.from_formula`.
+
+    Examples
+    --------
+    >>> import gevlogit as gl
+    >>> fit = gl.CrossNestedLogit.from_formula(
+    ...     "choice ~ gcost + wait", gl.datasets.load_travel_mode(), case="individual", alt="mode",
+    ...     nests={"ground": {"train": 1, "bus": 1, "car": 0.8}, "own": {"car": 0.2}},
+    ... ).fit()
+    >>> print(fit.all_params["alpha[own,car]"])
+    0.2
+    """
+
+    _keywords = ("nests", "sigma")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        nests: Mapping[Any, Any] | None = None,
+        sigma: Literal["free", "common"] = "free",
+        **options: Unpack[Options],
+    ) -> None:
+        self._from_arrays(endog, exog, options, nests=nests, sigma=sigma)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        nests: Mapping[Any, Any] | None = None,
+        sigma: Literal["free", "common"] = "free",
+        **options: Unpack[FormulaOptions],
+    ) -> CrossNestedLogit:
+        """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
+        names = caller_names(options.get("eval_env", 0))
+        return cls._from_formula(formula, data, names, options, nests=nests, sigma=sigma)
+
+    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+        check_option("sigma", own["sigma"], ("free", "common"))
+        nests, spec = _read_nests(own["nests"], survey), self._spec
+        listed = [label for members in nests.values() for label in members]
+        groups = {label: k for k, label in enumerate(dict.fromkeys([*spec.labels, *listed]))}
+        spec.label_groups = groups
+        nesting = Nesting.rooted("delta", [k for label, k in groups.items() if label not in listed])
+        nesting.allocations = True
+        for name, members in nests.items():
+            real = sum(label in spec.labels for label in members) > 1
+            nesting.nests.append(
+                Nest(name, scale_of(nesting, name, own["sigma"]) if real else 0, 0)
+            )
+        for label in dict.fromkeys(listed):
+            homes = [nest for nest in nesting.nests[1:] if label in nests[nest.name]]
+            given = [nests[nest.name][label] for nest in homes]
+            if len(homes) == 1:
+                if given[0] is not None and abs(given[0] - 1) > 1e-9:
+                    raise ValueError(
+                        f"The allocations of {show(label)} must add up to 1, not {given[0]:g}. Put "
+                        "the rest in another nest, which may hold it alone."
+                    )
+                homes[0].members.append((groups[label], None))
+                continue
+            weights = [nesting.parameter(f"alpha[{nest.name},{label}]") for nest in homes]
+            nesting.simplexes.append(weights)
+            for nest, weight, value in zip(homes, weights, given, strict=True):
+                nest.members.append((groups[label], weight))
+                if value is not None:
+                    nesting.given[weight] = value
+        return nesting
+
+    def _distribution(self, values: Floats, groups: Ints) -> CrossNestedGEV:
+        root, *nests = self._nesting.nests
+        alone = np.flatnonzero(np.isin(groups, [group for group, _ in root.members]))
+        allocations = np.vstack([np.zeros((len(nests), len(groups))), np.eye(len(groups))[alone]])
+        for row, nest in zip(allocations, nests, strict=False):
+            for group, weight in nest.members:
+                row[groups == group] = 1.0 if weight is None else values[weight]
+        scales = [values[nest.scale] for nest in nests] + [values[0]] * len(alone)
+        return CrossNestedGEV(allocations, scales, values[0])
+
+
+def _read_nests(nests: Any, survey: Survey) -> dict[str, dict[Any, float | None]]:
+    """Each nest's members, with their allocations where given. Zero allocations are left out."""
+    if not isinstance(nests, Mapping) or not nests or not all(map(is_collection, nests.values())):
+        raise TypeError(
+            "nests must be a dict of lists, or of dicts of allocations, such as "
+            f"{{'fast': ['air', 'car'], 'ground': ['car', 'bus']}}, not {nests!r}."
+        )
+    found = {}
+    for name, members in nests.items():
+        pairs = (
+            list(members.items()) if isinstance(members, Mapping) else [(m, None) for m in members]
+        )
+        if any(is_collection(value) or isinstance(label, Mapping | list) for label, value in pairs):
+            raise TypeError(f"A cross-nested logit has one level, but {name!r} holds another nest.")
+        labels = [known_label(survey, label, f"The nest {name!r}") for label, _ in pairs]
+        if len(set(labels)) < len(labels) or not labels:
+            raise DataError(f"The nest {name!r} must list some alternatives, each once.")
+        found[str(name)] = {
+            label: None if value is None else float(value)
+            for label, (_, value) in zip(labels, pairs, strict=True)
+            if value != 0
+        }
+    return found

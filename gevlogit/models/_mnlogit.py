@@ -1,0 +1,115 @@
+"""The multinomial logit."""
+
+from __future__ import annotations
+
+from typing import TYPE_CHECKING, Any
+
+from gevlogit._types import Floats, Ints
+from gevlogit.data._learn import Survey
+from gevlogit.data._namespace import caller_names
+from gevlogit.estimation._nesting import Nesting
+from gevlogit.models._base import ChoiceModel
+from gevlogit.models._options import FormulaOptions, Options
+from gevlogit.shocks import Gumbel
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class MNLogit(ChoiceModel):
+    """The multinomial, or conditional, logit: ``P_a = exp(u_a/σ) / Σ_b exp(u_b/σ)``.
+
+    Most models are built with `from_formula`, which also describes the options.
+
+    Parameters
+    ----------
+    endog : array_like
+        Each chooser's chosen label.
+    exog : array_like
+        Chooser variables, with a column of ones if there are to be constants. The parameters are
+        statsmodels' own, flattened as in its ``cov_params``: alternative by alternative.
+    **options
+        Those of `from_formula`, but for ``case``, ``alt``, ``counts`` and ``eval_env``. Columns
+        are given as arrays.
+
+    Examples
+    --------
+    >>> import gevlogit as gl
+    >>> anes = gl.datasets.load_anes96()
+    >>> fit = gl.MNLogit(anes["vote"], anes[["selfLR"]].assign(const=1)).fit()
+    >>> list(fit.params.index)
+    ['selfLR[1]', 'const[1]']
+    """
+
+    def __init__(self, endog: Any, exog: Any, **options: Unpack[Options]) -> None:
+        self._from_arrays(endog, exog, options)
+
+    @classmethod
+    def from_formula(cls, formula: str, data: Any, **options: Unpack[FormulaOptions]) -> MNLogit:
+        """Build the model from a formula and a table.
+
+        Parameters
+        ----------
+        formula : str
+            ``"choice ~ attributes | chooser variables | attributes with a coefficient per
+            alternative"``, each part in patsy's language. ``| 0`` drops the constants. With one
+            row per chooser there is one part, of chooser variables.
+        data : DataFrame
+            pandas, Polars, Arrow or Dask. It is never changed.
+        **options
+            The keywords below, which every model takes.
+
+        Other Parameters
+        ----------------
+        case, alt : str, optional
+            The columns or index levels of a long table that name each row's case and
+            alternative. Without ``alt`` the table has one row per chooser.
+        base : label, optional
+            The alternative whose constant and chooser coefficients are 0; by default the first.
+        counts : bool
+            The response is how many chose each row.
+        available : str or dict, optional
+            A column that says whether a row is on offer; with one row per chooser, a dict of such
+            a column by alternative.
+        offset : str or dict, optional
+            A column added to utility with a coefficient of 1; a dict as for ``available``.
+        freq_weights : str, optional
+            How many identical choosers a case stands for.
+        sample_weights : str, optional
+            Inverse sampling probabilities. The default covariance is then ``"HC0"``.
+        fixed : dict, optional
+            Parameters held at given values, by name.
+        numeraire : str, optional
+            An attribute whose coefficient is −1. Utility is then in its units, the other
+            coefficients are willingness to pay, and the overall scale is estimated.
+        scale : float or "free", optional
+            The overall scale: 1 by default; ``"free"`` where ``fixed`` or ``offset`` sets a unit.
+        missing : {"drop", "raise"}
+            What to do with a case that has a missing value in a row on offer.
+        eval_env : int or dict, optional
+            Where the formula finds names that are not columns: by default the caller's.
+
+        Raises
+        ------
+        DataError
+            If the table cannot be used as it is.
+        IdentificationError
+            If the data cannot tell some parameters apart.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula(
+        ...     "choice ~ gcost + wait | income",
+        ...     gl.datasets.load_travel_mode(), case="individual", alt="mode", base="car",
+        ... ).fit()
+        >>> round(fit.llf, 3)
+        -189.525
+        """
+        return cls._from_formula(formula, data, caller_names(options.get("eval_env", 0)), options)
+
+    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+        return Nesting.rooted("sigma", [0])
+
+    def _distribution(self, values: Floats, groups: Ints) -> Gumbel:
+        return Gumbel(values[0])

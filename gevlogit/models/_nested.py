@@ -1,0 +1,86 @@
+"""The nested logit."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any, Literal
+
+from gevlogit._types import Floats, Ints
+from gevlogit.data._learn import Survey
+from gevlogit.data._namespace import caller_names
+from gevlogit.estimation._nesting import Nesting
+from gevlogit.models._base import ChoiceModel
+from gevlogit.models._options import FormulaOptions, Options
+from gevlogit.models._trees import build_tree, tree_shocks
+from gevlogit.shocks import NestedGEV
+
+if TYPE_CHECKING:
+    from typing_extensions import Unpack
+
+
+class NestedLogit(ChoiceModel):
+    """The nested logit: ``P_a = q(a|r) Q(r)``, in a tree of any depth.
+
+    Within a nest ``q(a|r) ∝ exp(u_a/σ_r)``, and among nests ``Q(r) ∝ exp(V_r/δ)`` with
+    ``V_r = σ_r ln Σ_a exp(u_a/σ_r)``. Shocks in a nest have the correlation ``1 − (σ_r/δ)²``.
+
+    Parameters
+    ----------
+    endog, exog : array_like
+        As for `MNLogit`. Most models are built with `from_formula`.
+    nests : dict or str
+        Lists of alternatives by the nest's name. A list may hold further dicts, as in
+        ``{"ground": ["car", {"public": ["train", "bus"]}]}``. Alternatives left out stand alone,
+        and a nest of one has no scale. Or the column that gives each row's nest.
+    sigma : {"free", "common"}
+        A scale ``sigma[nest]`` for each nest, or one ``sigma`` for all.
+    **options
+        See `MNLogit.from_formula`.
+
+    Examples
+    --------
+    >>> import gevlogit as gl
+    >>> fit = gl.NestedLogit.from_formula(
+    ...     "choice ~ gcost + wait | income",
+    ...     gl.datasets.load_travel_mode(), case="individual", alt="mode", base="car",
+    ...     nests={"fly": ["air"], "ground": ["train", "bus", "car"]},
+    ... ).fit()
+    >>> print(fit.params["sigma[ground]"].round(3))
+    0.637
+    """
+
+    _keywords = ("nests", "sigma")
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        nests: Mapping[Any, Any] | None = None,
+        sigma: Literal["free", "common"] = "free",
+        **options: Unpack[Options],
+    ) -> None:
+        self._from_arrays(endog, exog, options, nests=nests, sigma=sigma)
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        nests: Mapping[Any, Any] | str | None = None,
+        sigma: Literal["free", "common"] = "free",
+        **options: Unpack[FormulaOptions],
+    ) -> NestedLogit:
+        """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
+        names = caller_names(options.get("eval_env", 0))
+        return cls._from_formula(formula, data, names, options, nests=nests, sigma=sigma)
+
+    def _columns(self, **own: Any) -> dict[str, Any]:
+        return {"group": own["nests"]} if isinstance(own["nests"], str) else {}
+
+    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+        return build_tree(self._spec, survey, own["nests"], own["sigma"])
+
+    def _distribution(self, values: Floats, groups: Ints) -> NestedGEV:
+        return tree_shocks(self._nesting, values, groups)

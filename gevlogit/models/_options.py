@@ -1,0 +1,176 @@
+"""The options that every model takes, and the reading of a table with them."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from typing import Any, Literal, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, check_option, first_few
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._factor import Resolver
+from gevlogit.data._formula import parse
+from gevlogit.data._learn import Survey, learn
+from gevlogit.data._partitions import Partitions
+from gevlogit.data._spec import Roles, Spec
+from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
+
+
+class Options(TypedDict, total=False):
+    base: Hashable
+    available: Any
+    offset: Any
+    freq_weights: Any
+    sample_weights: Any
+    fixed: Mapping[str, float] | None
+    numeraire: str | None
+    scale: float | Literal["free"] | None
+    missing: Literal["drop", "raise"]
+
+
+class FormulaOptions(Options, total=False):
+    case: Hashable
+    alt: Hashable
+    counts: bool
+    eval_env: Any
+
+
+_COLUMN_ROLES = (
+    "case",
+    "alt",
+    "available",
+    "offset",
+    "freq_weights",
+    "sample_weights",
+    "group",
+    "panel",
+)
+
+
+def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
+    """The roles. Values given in place of a column's name go into ``extra``, under a new name."""
+
+    def column(role: str, given: Any) -> Any:
+        if isinstance(given, Mapping) and role in ("available", "offset"):
+            return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
+        if given is None or isinstance(given, str) or np.ndim(given) == 0:
+            return given
+        extra[f"<{role}>"] = given
+        return f"<{role}>"
+
+    roles = Roles(**{role: column(role, options.get(role)) for role in _COLUMN_ROLES})
+    roles.counts, roles.missing = options.get("counts", False), options.get("missing", "drop")
+    check_option("missing", roles.missing, ("drop", "raise"))
+    check_option("counts", roles.counts, (False, True))
+    if roles.long and roles.case is None:
+        raise DataError("A long table needs case= as well as alt=: the column of each row's case.")
+    if not roles.long and (roles.counts or roles.group is not None):
+        raise DataError(
+            "counts=True, and nests or positions given by a column, need a long table: pass case= "
+            "and alt=. With one row per chooser, use freq_weights= and list the labels."
+        )
+    for role in ("available", "offset"):
+        given = getattr(roles, role)
+        if given is not None and isinstance(given, dict) == roles.long:
+            form = "a column's name" if roles.long else "a dict of a column for each alternative"
+            layout = "a long table" if roles.long else "one row per chooser"
+            raise DataError(f"With {layout}, {role}= must be {form}.")
+    if roles.counts and roles.panel is not None:
+        raise DataError("panel= follows single choosers, so it cannot go with counts=True.")
+    return roles
+
+
+def read(
+    formula: str,
+    data: Any,
+    names: Mapping[str, Any],
+    options: Mapping[str, Any],
+    draws: int | None,
+) -> tuple[Spec, Dataset | Partitions, Survey]:
+    """Parse the formula, and learn from the table all that reading it takes."""
+    extra: dict[Any, Any] = {}
+    roles, lazy = _roles(options, extra), is_dask(data)
+    table = data if lazy else as_table(data)
+    resolver = Resolver(column_names(table), names, None if lazy else len(table))
+    spec = Spec(roles, formula, *parse(formula, resolver, roles.long))
+    extra.update(resolver.borrowed)
+    dataset: Dataset | Partitions
+    if not lazy:
+        table = snapshot(table, spec.used_columns())
+        for name, values in extra.items():
+            table[name] = as_column(table, name.strip("<>"), values)
+        dataset = Dataset(spec, table, draws)
+    elif draws is not None:
+        raise DataError(
+            "MixedLogit needs a table in memory. Call .compute() on the Dask DataFrame."
+        )
+    elif extra:
+        raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
+    else:
+        dataset = Partitions(spec, table, spec.used_columns())
+    survey = learn(spec, dataset, resolver.coding)
+    if len(spec.labels) < 2:
+        raise DataError(f"The only alternative is {first_few(spec.labels)}: a choice needs two.")
+    if options.get("base") is not None:
+        spec.base = spec.find_label(options["base"], "base")
+    return spec, dataset, survey
+
+
+def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
+    """A formula, a table and the names of the variables, for statsmodels' ``(endog, exog)``."""
+    if isinstance(endog, str):
+        raise TypeError("To give a formula and a table, call from_formula on the class.")
+    if exog is None or np.ndim(exog) not in (1, 2) or len(exog) != len(endog):
+        raise DataError(
+            f"exog must have a row for each of endog's {len(endog):,} choosers, but its shape is "
+            f"{np.shape(exog)}."
+        )
+    labelled = [x for x in (endog, exog) if isinstance(x, pd.Series | pd.DataFrame)]
+    if len(labelled) == 2 and not endog.index.equals(exog.index):
+        raise DataError("endog and exog have different indexes. Align them before fitting.")
+    table = pd.DataFrame(exog, copy=not labelled)
+    if isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None:
+        names = [str(name) for name in table.columns]
+    else:
+        ones = (table == 1).all().to_numpy()
+        numbers = np.cumsum(~ones)
+        names = ["const" if one else f"x{k}" for one, k in zip(ones, numbers, strict=True)]
+    table = table.set_axis(names, axis=1)
+    if labelled:
+        table.index = labelled[0].index
+    if np.ndim(endog) == 2:
+        marks = pd.DataFrame(endog)
+        if marks.shape[1] > 1 and not (
+            marks.isin([0, 1]).all(axis=None) and (marks.sum(axis=1) == 1).all()
+        ):
+            raise DataError(
+                "A two-dimensional endog must mark exactly one alternative in each row."
+            )
+        picked = pd.Categorical.from_codes(marks.to_numpy().argmax(axis=1), marks.columns)
+        endog = marks.iloc[:, 0] if marks.shape[1] == 1 else picked
+    response = getattr(endog, "name", None)
+    response = response if isinstance(response, str) and response not in names else "y"
+    while response in names:
+        response += "_"
+    table[response] = endog.array if isinstance(endog, pd.Series) else endog
+    terms = " + ".join(f"Q({name!r})" for name in dict.fromkeys(names))
+    return f"Q({response!r}) ~ 0 + {terms}", table, names
+
+
+def name_array_columns(spec: Spec, dataset: Dataset, names: list[str]) -> None:
+    """Give back the plain names, and find the constant among the variables."""
+    spec.array_names, spec.response.name = names, spec.response.columns[0][0]
+    for number, column in enumerate(spec.chooser.columns):
+        factor = spec.chooser.factors[column.pieces[0][0]]
+        name = factor.columns[0][0]
+        column.name, column.term = name + column.name[len(factor.name) :], name
+        if (
+            spec.constant is None
+            and factor.levels is None
+            and (dataset.rows.case_column(name) == 1).all()
+        ):
+            spec.constant = number
+    for factor in spec.chooser.factors:
+        factor.name = factor.columns[0][0]

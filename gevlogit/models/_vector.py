@@ -1,0 +1,146 @@
+"""Naming a model's parameters, and settling which of them the arguments fix."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gevlogit._errors import DataError, IdentificationError, first_few, suggest
+from gevlogit._types import Floats
+from gevlogit.data._spec import Spec
+from gevlogit.estimation._chart import Centring
+from gevlogit.estimation._mixing import Mixing
+from gevlogit.estimation._nesting import Nesting
+from gevlogit.estimation._parameters import Parameters
+
+
+def coefficient_names(spec: Spec) -> list[str | None]:
+    """In the order of the likelihood's vector; None for the offset's and the base's."""
+    names: list[str | None] = [column.name for column in spec.generic.columns]
+    names += [None] * bool(spec.roles.offsets())
+    for part in (spec.chooser, spec.specific):
+        names += [
+            None if part is spec.chooser and k == spec.base else f"{column.name}[{label}]"
+            for column in part.columns
+            for k, label in enumerate(spec.labels)
+        ]
+    return names
+
+
+def coefficient_terms(spec: Spec) -> list[str | None]:
+    """The formula's term behind each coefficient."""
+    terms: list[str | None] = [column.term for column in spec.generic.columns]
+    terms += [None] * bool(spec.roles.offsets())
+    return terms + [
+        c.term for part in (spec.chooser, spec.specific) for c in part.columns for _ in spec.labels
+    ]
+
+
+def constants(spec: Spec) -> list[int]:
+    return [] if spec.constant is None else spec.coefficients_of(spec.constant).tolist()
+
+
+def _order(spec: Spec) -> list[int]:
+    everything = np.arange(spec.n_coefficients)
+    if spec.array_names is not None:
+        # statsmodels lays its flat vector out alternative by alternative.
+        return everything[spec.n_generic :].reshape(-1, len(spec.labels)).T.ravel().tolist()
+    return list(dict.fromkeys([*constants(spec), *everything.tolist()]))
+
+
+def build_parameters(
+    spec: Spec, nesting: Nesting, mixing: Mixing | None, options: Mapping[str, Any]
+) -> Parameters:
+    names = coefficient_names(spec)
+    fixed = {k: float(k < spec.n_generic) for k, name in enumerate(names) if name is None}
+    kinds = ["coefficient"] * len(names)
+    if mixing is not None:
+        names += mixing.parameter_names
+        kinds += ["spread" if q == j else "loading" for q, j in mixing.entries]
+    overall = len(names)
+    names += nesting.names
+    kinds += ["weight" if weight else "scale" for weight in nesting.is_weight]
+    repeated = [name for name, count in Counter(names).items() if name is not None and count > 1]
+    if repeated:
+        raise DataError(
+            f"Two parameters would both be named {first_few(repeated)}. Use a variable in only one "
+            "of the second and third parts of the formula, or rename the column, label or nest."
+        )
+    parameters = Parameters(
+        names=names,
+        kinds=kinds,
+        order=[
+            k for k in [*_order(spec), *range(spec.n_coefficients, len(names))] if k not in fixed
+        ],
+        overall=overall,
+        fixed=fixed,
+        simplexes=[[overall + k for k in simplex] for simplex in nesting.simplexes],
+        scale_pairs=[(overall + a, overall + b) for a, b in nesting.scale_pairs()],
+    )
+    given = options.get("fixed")
+    if given is not None and not hasattr(given, "items"):
+        raise TypeError("fixed must be a dict of values by parameter name, as in {'price': -1}.")
+    values = {overall + k: value for k, value in nesting.given.items()}
+    for name, value in {} if given is None else given.items():
+        if parameters.find(name, "fixed") in values:
+            raise ValueError(f"fixed names {name!r}, which the model's own arguments already set.")
+        values[names.index(name)] = float(value)
+    return _with_unit(parameters, values, spec, options.get("numeraire"), options.get("scale"))
+
+
+def _with_unit(
+    parameters: Parameters, values: dict[int, float], spec: Spec, numeraire: Any, scale: Any
+) -> Parameters:
+    """Settle the normalisation: either the overall scale is fixed, or utility has a unit."""
+    overall, name = parameters.overall, parameters.names[parameters.overall]
+    if not (scale is None or scale == "free" or isinstance(scale, numbers.Real)):
+        raise ValueError(f"scale must be a positive number or 'free', not {scale!r}.")
+    if numeraire is not None:
+        attributes = [column.name for column in spec.generic.columns]
+        if numeraire not in attributes:
+            raise ValueError(
+                f"numeraire names {numeraire!r}, which is not a term of the formula's first part. "
+                + (suggest(numeraire, attributes) if attributes else "It must be an attribute.")
+            )
+        if values.setdefault(attributes.index(numeraire), -1.0) != -1.0:
+            raise ValueError(f"numeraire fixes {numeraire!r} at -1. Take it out of fixed=.")
+        if isinstance(scale, numbers.Real):
+            raise ValueError(
+                f"numeraire makes {name} an estimate, so scale={scale} cannot hold too. Leave "
+                f"scale out, or to fix both write fixed={{{name!r}: {scale}}}."
+            )
+    if overall in values and scale is not None:
+        raise ValueError(f"Both scale= and fixed= set {name}. Keep one of them.")
+    if numeraire is None and scale != "free":
+        values.setdefault(overall, 1.0 if scale is None else float(scale))
+    parameters = parameters.with_fixed(values)
+    has_unit = parameters.are("coefficient", "scale")
+    if not any(value and has_unit[k] for k, value in parameters.fixed.items()):
+        raise IdentificationError(
+            f"scale='free' cannot identify {name}: multiplying it and all the coefficients by one "
+            "number changes no probability. Give utility a unit with numeraire='price', a non-zero "
+            "value in fixed= or an offset=, or leave scale out."
+        )
+    return parameters
+
+
+def choose_centring(
+    spec: Spec, parameters: Parameters, mixing: Mixing | None, means: Floats
+) -> Centring:
+    """Variables are centred only where free constants can absorb it."""
+    own = np.array(constants(spec), dtype=np.intp)
+    slopes = np.arange(spec.n_generic, spec.n_coefficients).reshape(-1, len(spec.labels))
+    centring = Centring(own[:0], slopes, np.zeros(len(means)))
+    if not len(own) or any(k in parameters.fixed for k in np.delete(own, spec.base)):
+        return centring
+    centres = np.where(np.arange(len(means)) == spec.constant, 0.0, means)
+    for column in mixing.columns if mixing else []:
+        if column in own and mixing and mixing.sign(mixing.columns.index(column)):
+            return centring
+        centres[(slopes == column).any(axis=1)] = 0.0
+    return replace(centring, constants=own, centres=centres, base=spec.base)

@@ -1,0 +1,92 @@
+"""What a user must be told about how a fit ended."""
+
+from __future__ import annotations
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import (
+    ConvergenceWarning,
+    EstimationWarning,
+    HessianInversionWarning,
+    PerfectSeparationWarning,
+)
+
+from gevlogit._errors import RUMWarning, first_few
+from gevlogit._types import Floats
+from gevlogit.estimation._maximise import Solution
+from gevlogit.estimation._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
+
+
+def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
+    name, overall = parameters.names[limit.parameter], parameters.names[parameters.overall]
+    if limit.kind == "floor":
+        text = (
+            f"{name} runs to 0, and stops at its lower bound of {SMALLEST_SCALE:g} × {overall}: the "
+            "data want the choice within the nest to be certain. Add attributes that vary within "
+            "it, or hold it with fixed="
+        )
+    elif limit.kind == "ceiling":
+        text = (
+            f"{name} runs to infinity, and stops at its upper bound of {LARGEST_SCALE:g} × {overall}. "
+            "Change the nests, or pass rum=True"
+        )
+    elif limit.kind == "rum":
+        parent = next(parameters.names[k] for k in limit.row if k != limit.parameter)
+        text = (
+            f"{name} is on the bound {name} = {parent} that rum=True sets: that nesting is absent"
+        )
+    else:
+        value = 0.0 if limit.kind == "edge" else full[limit.parameter]
+        text = f"{name} is on its bound of {value:g}"
+    return f"{text}. It has no ordinary standard error, and the others are given its value; see profile()."
+
+
+def verdict(
+    parameters: Parameters, solution: Solution, full: Floats, never_chosen: list[object]
+) -> list[tuple[str, type[Warning] | None]]:
+    """Notes for the summary, each with the warning that goes with it, if any."""
+    diagnosis, names = solution.diagnosis, np.array(parameters.labels(parameters.free), dtype=str)
+    found: list[tuple[str, type[Warning] | None]] = []
+    if diagnosis.diverging.any():
+        cause = (
+            f"{first_few(never_chosen)} is never chosen"
+            if never_chosen
+            else "some choices are predicted perfectly"
+        )
+        text = (
+            f"Separation: {cause}, so the likelihood has no maximum and these parameters diverge: "
+            f"{first_few(names[diagnosis.diverging], 20)}. Their values are arbitrary and have no "
+            "standard errors. Drop or merge the alternative or the variable, or set bounds=."
+        )
+        found.append((text, PerfectSeparationWarning))
+    elif not solution.run.converged:
+        text = (
+            f"The fit did not converge in {solution.run.iterations} iterations, so these are not "
+            "maximum likelihood estimates. Raise maxiter, try restarts=, or simplify the model."
+        )
+        found.append((text, ConvergenceWarning))
+    if diagnosis.flat.any():
+        state = "indefinite: this is no maximum" if diagnosis.indefinite else "flat"
+        text = (
+            f"The Hessian is {state} in the direction of {first_few(names[diagnosis.flat], 20)}, "
+            "which these data do not pin down and which have no standard errors. Hold some with "
+            "fixed=, or simplify the model."
+        )
+        found.append((text, HessianInversionWarning))
+    found += [(_on_limit(parameters, k, full), EstimationWarning) for k in diagnosis.binding]
+    for child, parent in parameters.above_parent(full):
+        text = (
+            f"{parameters.names[child]} = {full[child]:.4g} exceeds {parameters.names[parent]} = "
+            f"{full[parent]:.4g}, so the fit is not a random utility model: it predicts, but has no "
+            "surplus, selection terms or welfare. Pass rum=True to fit() to impose the limit."
+        )
+        found.append((text, RUMWarning))
+    if len(solution.maxima) > 1:
+        values = ", ".join(f"{value:.4f}" for value, _, _ in solution.maxima[:5])
+        text = (
+            f"The likelihood has several local maxima: {solution.restarts + 1} searches ended at "
+            f"{values}. The highest is reported; results.maxima lists them all."
+        )
+        found.append((text, EstimationWarning))
+    elif solution.restarts:
+        found.append((f"{solution.restarts} random restarts found no other maximum.", None))
+    return found

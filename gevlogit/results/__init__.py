@@ -1,0 +1,1 @@
+"""Results of a fit. Their public home is the top level of the package."""

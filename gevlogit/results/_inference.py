@@ -1,0 +1,209 @@
+"""Standard errors and Wald tests from a factor of the covariance.
+
+statsmodels' own versions invert the covariance as it stands, which depends on the variables'
+units, and let one undefined standard error spoil every test.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import patsy
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import first_few, warn
+from gevlogit._tables import normal_quantile
+from gevlogit._types import Bools, Floats
+
+
+class Inference(LikelihoodModelResults):
+    """A subclass sets ``params`` and the three private attributes below."""
+
+    params: pd.Series
+    #: L, with a row for each parameter, such that the covariance is L L'.
+    _cov_root: Floats
+    #: The parameters that have no ordinary standard error.
+    _undefined: Bools
+    #: The positions in ``params`` of each term of the formula.
+    _terms: dict[str, list[int]]
+
+    _use_t = False
+    scale = 1.0
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors: NaN for a parameter on a bound or not pinned down."""
+        errors = np.where(self._undefined, np.nan, np.linalg.norm(self._cov_root, axis=1))
+        return pd.Series(errors, index=self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics against zero. The summary tests nest scales against no nesting instead."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of `tvalues`."""
+        return pd.Series(2 * stats.norm.sf(np.abs(self.tvalues)), index=self.params.index)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
+        root = np.where(self._undefined[:, None], np.nan, self._cov_root)
+        matrix = np.where(self._undefined | self._undefined[:, None], np.nan, root @ root.T)
+        return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
+
+    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+        """The covariance V of the estimates, ``R V R'``, or the part for some parameters.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str, optional
+            Linear combinations, as for `t_test`.
+        column : int, str or list, optional
+            Parameters, by position or name.
+        """
+        if r_matrix is not None:
+            _, root = self._contrast(r_matrix)[1:]
+            return root @ root.T
+        matrix = self.normalized_cov_params
+        if column is None:
+            return matrix
+        return (matrix.iloc if np.asarray(column).dtype.kind in "iu" else matrix.loc)[
+            column, column
+        ]
+
+    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Wald intervals, ``estimate ± z · standard error``, in the columns 0 and 1."""
+        margin = normal_quantile(alpha) * self.bse
+        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+
+    def _contrast(self, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
+        """R b, its distance from the hypothesis, and R L, with NaN rows where it is undefined."""
+        try:
+            constraint = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise ValueError(
+                f"The hypothesis cannot be read: {error}\nIt may name the parameters "
+                f"{first_few(self.params.index, 20)}, or be a matrix with a column for each."
+            ) from error
+        rows = constraint.coefs
+        root, effect = rows @ self._cov_root, rows @ self.params.to_numpy()
+        root[rows[:, self._undefined].any(axis=1) | ~root.any(axis=1)] = np.nan
+        return effect, effect - constraint.constants[:, 0], root
+
+    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+        """z tests of linear hypotheses ``R b = q``, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"income[air] = income[bus]"``, a matrix R, or ``(R, q)``.
+        use_t : bool, optional
+            Refer to Student's t with ``df_resid`` degrees of freedom.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> bool(fit.t_test("selfLR[6] = selfLR[5]").pvalue < 0.001)
+        True
+        """
+        effect, gap, root = self._contrast(r_matrix)
+        error = np.linalg.norm(root, axis=1) if root.size else np.full(len(gap), np.nan)
+        test = {"t": gap / error} if use_t else {"statistic": gap / error, "distribution": "norm"}
+        return ContrastResults(effect=effect, sd=error, df_denom=self.df_resid, **test)
+
+    def _wald(self, r_matrix: Any) -> tuple[float, int]:
+        _, gap, root = self._contrast(r_matrix)
+        if np.isnan(root).any() or not root.size:
+            return np.nan, len(gap)
+        size = np.linalg.norm(root, axis=1)
+        left, values, _ = np.linalg.svd(root / size[:, None], full_matrices=False)
+        kept = values > 1e-12 * values[0]
+        if kept.sum() < len(gap):
+            warn(
+                f"The covariance of the {len(gap)} constraints has rank {kept.sum()}, which the "
+                "test takes as its degrees of freedom.",
+                ValueWarning,
+            )
+        return float((((gap / size) @ left[:, kept] / values[kept]) ** 2).sum()), int(kept.sum())
+
+    def wald_test(
+        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """The joint Wald test of ``R b = q``: ``(R b − q)' (R V R')⁻¹ (R b − q)``, a χ².
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            Report the F form.
+        scalar : bool
+            False gives the statistic as a 1 × 1 array, as older statsmodels did.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.wald_test("selfLR[1] = 0, selfLR[2] = 0").df_denom
+        2
+        """
+        value, df = self._wald(r_matrix)
+        if np.isnan(value):
+            raise ValueError(
+                "The hypothesis is empty, or involves a parameter with no ordinary standard error "
+                f"({first_few(self.params.index[self._undefined])}). Use a likelihood-ratio test."
+            )
+        statistic = value if scalar else np.array([[value]])
+        if use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+        return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+    def f_test(self, r_matrix: Any) -> ContrastResults:
+        """`wald_test` in its F form."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint Wald test for each term of the formula, over all its coefficients.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one coefficient.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            For each, also test together all the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds plain numbers.
+        """
+        unit, terms = np.eye(len(self.params)), self._terms
+        tests = [(name, unit[own]) for name, own in terms.items() if len(own) > skip_single]
+        for text in combine_terms or ():
+            own = [k for name, positions in terms.items() if text in name for k in positions]
+            if not own:
+                raise ValueError(
+                    f"No term contains {text!r}. The terms are {first_few(terms, 20)}."
+                )
+            tests.append((text, unit[own]))
+        tests += extra_constraints or []
+        found = [self._wald(hypothesis) for _, hypothesis in tests]
+        table = pd.DataFrame(
+            [(value, stats.chi2.sf(value, df), df) for value, df in found],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)

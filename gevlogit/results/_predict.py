@@ -1,0 +1,288 @@
+"""Answers by case: probabilities, surplus, the means of the shocks, and simulated choices."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from gevlogit._errors import DataError, check_option
+from gevlogit._types import Floats
+from gevlogit.data._partitions import Partitions
+from gevlogit.data._rows import code_cases
+from gevlogit.data._table import column_names, is_dask
+from gevlogit.results._base import FittedModel, scenario_of
+from gevlogit.results._scenario import Predictor, Scenario
+
+if TYPE_CHECKING:
+    from gevlogit.models._base import ChoiceModel
+
+Answer = Callable[[Scenario], Any]
+
+
+def _on_partition(
+    predictor: Predictor, full: Floats, response: bool, answer: Answer, table: pd.DataFrame
+) -> Any:
+    rows = predictor.rows(table, response) if len(table) else None
+    return answer(Scenario(predictor, predictor.read(rows)[0], full)) if rows else None
+
+
+def by_case(
+    model: ChoiceModel, full: Floats, data: Any, answer: Answer, response: bool = False
+) -> Any:
+    """An answer for a table in memory, or lazily for each partition of a Dask DataFrame."""
+    source = model._data if data is None else data
+    if is_dask(source):
+        used = [name for name in model._spec.used_columns() if name in column_names(source)]
+        source = Partitions(model._spec, source, used)
+    if isinstance(source, Partitions):
+        return source.lazy(partial(_on_partition, model._predictor, full, response, answer))
+    return answer(scenario_of(model, full, data, response))
+
+
+def _gather(scenario: Scenario, function: Callable[[Floats, Any], Floats]) -> Floats:
+    """A function of each block's utilities and cases, joined."""
+    return np.concatenate(
+        [function(scenario.utilities(cases), cases) for cases in scenario.blocks()]
+    )
+
+
+def probabilities(scenario: Scenario) -> Floats:
+    shocks = scenario.shocks()
+    return _gather(scenario, lambda u, _: shocks.probabilities(u).mean(axis=1))
+
+
+def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
+    if which == "prob":
+        values, fill = probabilities(scenario), 0.0
+    else:
+        values, fill = _gather(scenario, lambda u, _: u.mean(axis=1)), -np.inf
+    if layout == "wide":
+        return scenario.frame(values, fill)
+    if not scenario.spec.roles.long:
+        wide = scenario.frame(values, fill)
+        cases = wide.index.repeat(wide.shape[1])
+        levels = [cases.get_level_values(k) for k in range(cases.nlevels)]
+        labels = wide.columns[np.tile(np.arange(wide.shape[1]), len(wide))]
+        return pd.Series(
+            wide.to_numpy().ravel(), pd.MultiIndex.from_arrays([*levels, labels]), name=which
+        )
+    rows = scenario.sample.rows
+    long = np.full(len(rows.table), np.nan)
+    long[rows.closed] = fill
+    long[rows.row_numbers()] = values[rows.case, scenario.sample.slot_of_row]
+    return pd.Series(long, index=rows.table.index, name=which)
+
+
+def predict(model: ChoiceModel, full: Floats, exog: Any, which: str, layout: str) -> Any:
+    check_option("which", which, ("prob", "utility"))
+    check_option("layout", layout, ("wide", "long"))
+    return by_case(model, full, exog, partial(_predicted, which, layout))
+
+
+def _surplus(scenario: Scenario) -> pd.Series:
+    shocks = scenario.shocks()
+    values = _gather(scenario, lambda u, _: shocks.surplus(u).mean(axis=1))
+    return pd.Series(values, index=scenario.cases, name="surplus")
+
+
+def over_draws(values: Floats, log_p: Floats) -> Floats:
+    """The mean over draws given a choice: each draw weighted by its probability of that choice."""
+    if values.shape[1] == 1:
+        return values[:, 0]
+    with np.errstate(invalid="ignore"):
+        return (special.softmax(log_p, axis=1) * values).sum(axis=1)
+
+
+def _selection_terms(scenario: Scenario) -> pd.DataFrame:
+    shocks = scenario.shocks()
+    return scenario.frame(
+        _gather(scenario, lambda u, _: over_draws(shocks.selection(u), shocks.log_probabilities(u)))
+    )
+
+
+def _conditional_means(scenario: Scenario) -> pd.DataFrame:
+    shocks = scenario.shocks()
+
+    def block(u: Floats, cases: Any) -> Floats:
+        chosen = scenario.chosen[cases, None]
+        log_p = np.take_along_axis(shocks.log_probabilities(u), chosen[:, :, None], axis=2)
+        return over_draws(shocks.conditional_means(u, chosen), log_p)
+
+    return scenario.frame(_gather(scenario, block))
+
+
+def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
+    if isinstance(seed, tuple):
+        # Each partition needs a stream of its own, which its cases' ids provide.
+        seed = [*seed, int(pd.util.hash_pandas_object(scenario.cases).to_numpy().sum())]
+    rng, mixing, shocks = np.random.default_rng(seed), scenario.predictor.mixing, scenario.shocks()
+    z = None
+    if mixing is not None:
+        panel, rows = scenario.spec.roles.panel, scenario.sample.rows
+        chooser = (
+            np.arange(scenario.n_cases)
+            if panel is None
+            else code_cases(rows.by_case(panel, "the panel"))[0]
+        )
+        z = mixing.from_uniforms(rng.random((len(mixing.laws), chooser.max() + 1, 1)))[:, chooser]
+    picks, level = [], 1.0 - rng.random(scenario.n_cases)
+    for cases in scenario.blocks():
+        u = scenario.utilities(cases, z=None if z is None else z[:, cases])[:, 0]
+        total = shocks.probabilities(u).cumsum(axis=1)
+        picks.append(
+            scenario.labels[cases, (total < level[cases, None] * total[:, -1:]).sum(axis=1)]
+        )
+    chosen = scenario.alternatives[np.concatenate(picks)]
+    return pd.Series(chosen, index=scenario.cases, name=scenario.spec.response.name)
+
+
+class Predictions(FittedModel):
+    def _by_case(self, data: Any, answer: Answer, response: bool = False) -> Any:
+        return by_case(self.model, self._estimates.full, data, answer, response)
+
+    def predict(self, exog: Any = None, which: str = "prob", layout: str = "wide") -> Any:
+        """Choice probabilities ``P_a``, or utilities ``u_a``.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New data in the form of the fit's, which need no response. By default the fit's own.
+        which : {"prob", "utility"}
+            An alternative not on offer has probability 0 and utility −∞. With random coefficients
+            both are means over the coefficients.
+        layout : {"wide", "long"}
+            Cases × alternatives, with cases sorted by id; or a Series on the index of the table's
+            rows, which is NaN for a case dropped for a missing value.
+
+        Returns
+        -------
+        DataFrame or Series
+            Lazy, for a Dask DataFrame.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode").fit()
+        >>> fit.predict().mean().mul(210).round(1).to_dict()  # constants reproduce the counts
+        {'air': 58.0, 'bus': 30.0, 'car': 59.0, 'train': 63.0}
+        """
+        return predict(self.model, self._estimates.full, exog, which, layout)
+
+    def surplus(self, data: Any = None) -> pd.Series:
+        """Each case's expected maximum utility, ``S = δ (ln U + γ)``, in the units of utility.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode").fit()
+        >>> bool((fit.surplus(data[data["mode"] != "air"]) < fit.surplus()).all())
+        True
+        """
+        self._require_distribution("surplus")
+        return self._by_case(data, _surplus)
+
+    def selection_terms(self, data: Any = None) -> pd.DataFrame:
+        """The mean shock of each alternative were it chosen, ``E[ε_a | a chosen] = S − u_a``.
+
+        With random coefficients, each draw's term is weighted by its probability of that choice.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            Cases × alternatives; NaN where an alternative is not on offer.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> np.allclose(fit.selection_terms(), np.euler_gamma - np.log(fit.predict()))
+        True
+        """
+        self._require_distribution("selection_terms")
+        return self._by_case(data, _selection_terms)
+
+    def conditional_means(self, data: Any = None) -> pd.DataFrame:
+        """The mean of every alternative's shock given the observed choice, ``E[ε_j | s chosen]``.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data, with the response; by default the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            Cases × alternatives; NaN where an alternative is not on offer.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.conditional_means().shape
+        (944, 7)
+        """
+        self._require_distribution("conditional_means")
+        return self._by_case(data, _conditional_means, response=True)
+
+    def simulate(self, data: Any = None, *, seed: Any = None) -> pd.Series:
+        """Draw one choice for each case from the model's probabilities.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own. In a panel, a chooser's cases share one draw of the
+            random coefficients.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        Series
+            The chosen labels, by case.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.simulate(seed=1).equals(fit.simulate(seed=1))
+        True
+        """
+        if is_dask(data) or (data is None and isinstance(self.model._data, Partitions)):
+            seed = (int(np.random.default_rng(seed).integers(2**62)),)
+        return self._by_case(data, partial(_simulated, seed))
+
+    def pred_table(self) -> pd.DataFrame:
+        """Choices by the alternative chosen (rows) and the one most likely (columns), weighted."""
+        scenario = self._scenario()
+        size, choices = len(scenario.alternatives), scenario.sample.choices
+        if size > 5_000:
+            raise DataError(
+                f"A table of {size:,} alternatives by {size:,} is too large. Use predict()."
+            )
+        likeliest = scenario.labels[
+            np.arange(scenario.n_cases), probabilities(scenario).argmax(axis=1)
+        ]
+        share = scenario.counts * (scenario.weights / scenario.counts.sum(axis=1))[:, None]
+        cells = scenario.labels[choices.case, choices.slot] * size + likeliest[choices.case]
+        table = np.bincount(cells, share[choices.case, choices.slot], size**2).reshape(size, size)
+        labels = scenario.alternatives
+        return pd.DataFrame(
+            table, index=labels.rename("chosen"), columns=labels.rename("predicted")
+        )

@@ -1,0 +1,359 @@
+"""A table as post-estimation sees it: utilities and shocks at any parameters and any values."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._limits import check_cells
+from gevlogit.data._rows import Rows, check_some_left
+from gevlogit.data._sample import Sample, read_samples
+from gevlogit.data._spec import Spec
+from gevlogit.data._table import as_table, column_names
+from gevlogit.data._values import as_numbers
+from gevlogit.estimation._mixing import Mixing
+from gevlogit.estimation._nesting import Nesting, Structure
+from gevlogit.estimation._parameters import Parameters
+from gevlogit.shocks import Gumbel, Shocks
+from gevlogit.shocks._gev import GraphGEV
+
+_BLOCK_CELLS = 400_000
+
+#: Utilities with one data column replaced: (cases, values, draws=None).
+Curve = Callable[..., Floats]
+
+
+@dataclass
+class Predictor:
+    """All of a model that prediction needs: no data, so it is light to send to a worker."""
+
+    spec: Spec
+    nesting: Nesting
+    mixing: Mixing | None
+    parameters: Parameters
+
+    def rows(self, data: Any, response: bool) -> Rows:
+        names = self.spec.array_names
+        if names is not None and not isinstance(data, Mapping) and not hasattr(data, "columns"):
+            values = np.asarray(data)
+            values = (
+                values[:, None] if len(names) == 1 and values.ndim == 1 else np.atleast_2d(values)
+            )
+            if values.shape[1:] != (len(names),):
+                raise DataError(
+                    f"exog must have the columns {first_few(names, 8)}, but its shape is {values.shape}."
+                )
+            data = pd.DataFrame(values, columns=names)
+        table = as_table(data)
+        if names is not None:
+            table = table.rename(columns=str)
+        rows = Rows(table, self.spec.needs(response, present=column_names(table)))
+        rows.losses.report()
+        return rows
+
+    def read(self, *tables: Rows) -> list[Sample]:
+        """Lay out new tables, which must have the same cases."""
+        for rows in tables:
+            check_some_left(len(rows), [rows.losses])
+            if not rows.cases.equals(tables[0].cases):
+                _match_cases(rows, tables[0].cases)
+        pooled = [f.name for part in self.spec.parts for f in part.factors if not f.rowwise]
+        if pooled:
+            warn(
+                f"{first_few(pooled)} depends on other rows than its own, and is computed afresh "
+                "from this table. To keep the fit's own mean or spread, use center() or standardize().",
+                ValueWarning,
+            )
+        return read_samples(self.spec, *tables)
+
+
+def _match_cases(rows: Rows, cases: pd.Index) -> None:
+    odd = rows.cases.symmetric_difference(cases, sort=False)
+    if len(odd) or not (cases.is_unique and rows.cases.is_unique):
+        which = f"only one of them has {name_cases(odd)}" if len(odd) else "their index has repeats"
+        raise DataError(
+            f"The two tables must hold the same cases, but {which}. Match them, and mind cases "
+            "dropped for missing values."
+        )
+    rows.reorder(rows.cases.get_indexer(cases))
+
+
+class Scenario:
+    """Arrays are (cases, slots), and utilities (cases, draws, slots).
+
+    ``params`` is the estimated vector, by default the fit's. With random coefficients every case
+    takes the same draws, so an answer depends on nothing but the case's own rows.
+    """
+
+    def __init__(self, predictor: Predictor, sample: Sample, full: Floats) -> None:
+        self.predictor, self.sample, self._full = predictor, sample, full
+        self.spec, self._mixing = predictor.spec, predictor.mixing
+        self.cases, self.alternatives = sample.cases, sample.alternative_index()
+        self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
+        self.n_draws = 1 if self._mixing is None else self._mixing.n_draws
+        self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
+        self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
+
+    def blocks(self, cost: int = 1) -> Iterator[Ints]:
+        """Runs of cases of a modest size; ``cost`` is the numbers held for each utility."""
+        size = max(_BLOCK_CELLS // (self.n_slots * self.n_draws * cost), 1)
+        for start in range(0, self.n_cases, size):
+            yield np.arange(start, min(start + size, self.n_cases))
+
+    def frame(self, values: Any, fill: float = np.nan) -> pd.DataFrame:
+        """Values by slot as cases × alternatives, with ``fill`` for those not on offer."""
+        shape = (self.n_cases, len(self.alternatives))
+        check_cells(
+            "A table of cases by alternatives", shape, "Ask for layout='long', or fewer cases."
+        )
+        if self.sample.packed:
+            wide = np.full(shape, fill)
+            wide[np.nonzero(self.offered)[0], self.labels[self.offered]] = values[self.offered]
+        else:
+            wide = np.where(self.offered, values, fill)
+        return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """How many choosers each case stands for."""
+        rows, roles = self.sample.rows, self.spec.roles
+        present, weights = column_names(rows.table), np.ones(self.n_cases)
+        lacking = [name for name in roles.weights() if name not in present]
+        for name in roles.weights():
+            weights = weights * self.sample.weight(name) if name in present else weights
+        if roles.counts:
+            absent = [name for name, _ in self.spec.response.columns if name not in present]
+            if not absent:
+                weights = weights * self._count_totals()
+            lacking += absent
+        if lacking:
+            warn(
+                f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
+                "cases count equally. Add the column to weight them.",
+                ValueWarning,
+            )
+        return weights
+
+    def _count_totals(self) -> Floats:
+        """Those who chose a row since withdrawn still belong to the case."""
+        rows, totals = self.sample.rows, np.zeros(self.n_cases)
+        for get, case in ((rows.column, rows.case), (rows.closed_column, rows.closed_case)):
+            if len(case):
+                counts = as_numbers(pd.Series(self.spec.response.evaluate(get, len(case))))
+                totals += np.bincount(case, np.nan_to_num(counts), self.n_cases)
+        return totals
+
+    @cached_property
+    def counts(self) -> Floats:
+        """How many of a case's choosers took each slot. The scenario must hold the response."""
+        choices, counts = self.sample.choices, np.zeros(self.offered.shape)
+        counts[choices.case, choices.slot] = 1.0 if choices.count is None else choices.count
+        return counts
+
+    @cached_property
+    def chosen(self) -> Ints:
+        """Each case's chosen slot."""
+        choices = self.sample.choices
+        if len(choices.case) > self.n_cases:
+            raise DataError(
+                "This needs one choice a case, but with counts=True a case holds several. Give "
+                "each choice a case of its own, with freq_weights= for how many made it."
+            )
+        return choices.slot
+
+    def column(self, name: Any) -> Floats:
+        """A numeric column by slot: NaN where nothing is on offer."""
+        return np.where(
+            self.offered, as_numbers(self.sample.rows.column(name))[self.sample.grid.T], np.nan
+        )
+
+    def case_column(self, name: Any) -> Any:
+        """A column with one value a case, of any type."""
+        return self.sample.rows.by_case(name, "one value a case").to_numpy()
+
+    def full(self, params: Any = None) -> Floats:
+        return self._full if params is None else self.predictor.parameters.full(params)
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.predictor.nesting, self.sample.slot_groups)
+
+    def shocks(self, params: Any = None) -> Shocks:
+        """The shocks over the slots, given the coefficients. It need not be a true distribution."""
+        values, structure = self.full(params)[self.predictor.parameters.overall :], self._structure
+        if len(self.predictor.nesting.nests) == 1:
+            return Gumbel(values[0])
+        return GraphGEV(structure.graph, structure.scales(values), structure.shifts(values))
+
+    @cached_property
+    def _columns(self) -> list[Floats]:
+        """The design in the order of the coefficients: (cases, slots), or (cases, 1) by chooser."""
+        sample, spec, rows = self.sample, self.spec, self.sample.grid.T
+        generic = [values[rows] for values in sample.design(spec.generic)]
+        generic += [np.ascontiguousarray(sample.offset().T)] if spec.roles.offsets() else []
+        chooser = [values[:, None] for values in sample.design(spec.chooser)]
+        return [*generic, *chooser, *(values[rows] for values in sample.design(spec.specific))]
+
+    def _fitted_labels(self, cases: Any) -> Ints:
+        labels = self.labels[cases] if self.sample.packed else self.labels[:1]
+        return self.sample.coefficient_labels[labels]
+
+    def _sure(self, full: Floats, columns: Mapping[int, Floats], cases: Any, n: int) -> Floats:
+        """What these columns add to utility through coefficients that are not random."""
+        spec, mixing = self.spec, self._mixing
+        if mixing is not None:
+            full = full.copy()
+            full[
+                [k for k, law in zip(mixing.columns, mixing.laws, strict=True) if law != "scale"]
+            ] = 0
+        total, labels = np.zeros((n, self.n_slots)), self._fitted_labels(cases)
+        for k, values in columns.items():
+            labelled = k >= spec.n_generic
+            total += values * (
+                full[spec.coefficients_of(k - spec.n_generic)][labels] if labelled else full[k]
+            )
+        return total
+
+    def _shifts(self, cases: Any) -> Floats:
+        """The added alternatives' own shifts, and −∞ where nothing is on offer."""
+        shifts = np.array(
+            [self.spec.added.get(label, (None, 0.0))[1] for label in self.sample.alternatives]
+        )
+        return np.where(
+            self.offered[cases], shifts[self.labels[cases]] if self.spec.added else 0.0, -np.inf
+        )
+
+    @cached_property
+    def _draws(self) -> Floats:
+        assert self._mixing is not None
+        return self._mixing.draws(None)
+
+    def coefficient_draws(self, params: Any = None, z: Floats | None = None) -> Floats:
+        """The random coefficients, as (coefficient, 1, draw) or in the shape of ``z``."""
+        assert self._mixing is not None
+        full = self.full(params)
+        spreads = full[self.spec.n_coefficients : self.predictor.parameters.overall]
+        return self._mixing.coefficients(full, spreads, self._draws if z is None else z)
+
+    def _mixed(
+        self, sure: Floats, beta: Floats, changed: Mapping[int, Floats], cases: Any
+    ) -> Floats:
+        assert self._mixing is not None
+        spec, scale, variables, random = self.spec, None, [], []
+        for q, (k, law) in enumerate(zip(self._mixing.columns, self._mixing.laws, strict=True)):
+            if law == "scale":
+                scale = beta[q][:, :, None]
+                continue
+            number, label = divmod(k - spec.n_generic, len(spec.labels))
+            column = k if k < spec.n_generic else spec.n_generic + number
+            values = changed[column] if column in changed else self._columns[column][cases]
+            own = values if k < spec.n_generic else values * (self._fitted_labels(cases) == label)
+            variables.append(np.where(self.offered[cases], own, 0.0))
+            random.append(q)
+        u = sure[:, None, :]
+        if random:
+            u = u + beta[random].transpose(1, 2, 0) @ np.stack(variables, axis=1)
+        return u if scale is None else u * scale
+
+    def utilities(self, cases: Ints, params: Any = None, z: Floats | None = None) -> Floats:
+        """``z``, as (coefficient, case, draw), replaces the common draws."""
+        columns = {k: values[cases] for k, values in enumerate(self._columns)}
+        sure = self._sure(self.full(params), columns, cases, len(cases)) + self._shifts(cases)
+        if self._mixing is None:
+            return sure[:, None, :]
+        return self._mixed(sure, self.coefficient_draws(params, z), columns, cases)
+
+    def uses(self) -> list[Any]:
+        """The data columns that utility depends on."""
+        names = [name for part in self.spec.parts for name in part.data_columns()]
+        return list(dict.fromkeys([*names, *self.spec.roles.offsets().values()]))
+
+    def curve(self, column: Any, params: Any = None) -> Curve:
+        """Utility as a function of one data column, through every term that uses it."""
+        spec = self.spec
+        if column not in self.uses():
+            raise DataError(
+                f"The formula does not use a column {show(column)}. {suggest(column, self.uses())}"
+            )
+        for factor in (f for part in spec.parts for f in part.factors):
+            if factor.uses(column) and not factor.rowwise:
+                raise DataError(
+                    f"{factor.name} depends on other rows than its own, so the effect of "
+                    f"{show(column)} cannot be followed. Use center() or standardize(), or make "
+                    "it a column of the table."
+                )
+        starts = (0, spec.n_generic, spec.n_generic + len(spec.chooser.columns))
+        moving = {
+            start + k
+            for start, part in zip(starts, spec.parts, strict=True)
+            for k in part.using(column)
+        }
+        if column in spec.roles.offsets().values():
+            moving.add(spec.n_generic - 1)
+        full, every = self.full(params), slice(None)
+        still = {k: values for k, values in enumerate(self._columns) if k not in moving}
+        rest = self._sure(full, still, every, self.n_cases) + self._shifts(every)
+        beta = None if self._mixing is None else self.coefficient_draws(params)
+
+        def at(cases: Ints, values: Any, draws: Ints | None = None) -> Floats:
+            values = np.asarray(values)
+            changed = {}
+            for start, part in zip(starts, spec.parts, strict=True):
+                which = part.using(column)
+                once = part is spec.chooser and values.shape[1] == 1
+                found = self._rebuilt(part, which, column, cases, values, once) if which else []
+                changed.update(zip((start + k for k in which), found, strict=True))
+            if column in spec.roles.offsets().values():
+                changed[spec.n_generic - 1] = self.sample.offset({column: values.T}, cases).T
+            with np.errstate(all="ignore"):
+                sure = rest[cases] + self._sure(full, changed, cases, len(cases))
+                sure[~self.offered[cases]] = -np.inf
+                if beta is None:
+                    return sure[:, None, :] if draws is None else sure
+                if draws is None:
+                    return self._mixed(sure, beta, changed, cases)
+                return self._mixed(sure, beta[:, 0, draws, None], changed, cases)[:, 0]
+
+        return at
+
+    @cached_property
+    def _some_row(self) -> Ints:
+        """Each slot's row; an empty slot borrows another of the case's."""
+        rows = self.sample.grid.T
+        return np.where(rows < 0, rows.max(axis=1, keepdims=True), rows)
+
+    def _rebuilt(
+        self, part: Any, which: list[int], column: Any, cases: Ints, values: Any, once: bool
+    ) -> list[Floats]:
+        rows = self._some_row[cases, :1] if once else self._some_row[cases]
+        if not once:
+            # What stands in an empty slot is never used, but must not upset the formula.
+            own = np.broadcast_to(values, rows.shape)
+            values = (
+                own
+                if self.offered[cases].all()
+                else np.where(
+                    self.offered[cases],
+                    own,
+                    own[np.arange(len(rows)), self.offered[cases].argmax(axis=1), None],
+                )
+            )
+
+        def get(name: Any) -> pd.Series:
+            if name == column:
+                return pd.Series(values.ravel(), name=name, copy=False)
+            return self._data_column(name).take(rows.ravel()).reset_index(drop=True)
+
+        return [built.reshape(rows.shape) for built in part.build(get, rows.size, which)]
+
+    @cached_property
+    def _data_column(self) -> Callable[[Any], pd.Series]:
+        return cache(self.sample.rows.column)

@@ -1,0 +1,49 @@
+"""The wrapper that statsmodels' tools, and stargazer, expect around results."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+from statsmodels.base.model import LikelihoodResultsWrapper
+from statsmodels.base.wrapper import populate_wrapper
+
+from gevlogit._storage import load
+from gevlogit.results._inference import Inference
+
+
+@dataclass
+class Names:
+    """The part of statsmodels' ``model.data`` that its wrapper and the table makers read."""
+
+    ynames: str
+    xnames: list[str]
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.xnames
+
+    @property
+    def cov_names(self) -> list[str]:
+        return self.xnames
+
+    def wrap_output(self, output: Any, *how: Any, **options: Any) -> Any:
+        """Results here are labelled already."""
+        return output
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    load = staticmethod(load)
+
+    @property
+    def save(self) -> Any:
+        return self._results.save
+
+    def __reduce__(self) -> Any:
+        return self._results.__reduce__()
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+
+populate_wrapper(ResultsWrapper, Inference)

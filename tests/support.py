@@ -1,0 +1,90 @@
+"""Simulated tables, the five models on one table, and numerical derivatives."""
+
+import warnings
+from contextlib import contextmanager
+
+import numpy as np
+import pandas as pd
+
+import gevlogit as gl
+
+LABELS = list("abcde")
+LONG = {"case": "case", "alt": "alt"}
+FORMULA = "choice ~ x + price | z"
+TRAVEL = {"case": "individual", "alt": "mode", "base": "car"}
+GROUND = {"fly": ["air"], "ground": ["train", "bus", "car"]}
+KINDS = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", "MixedLogit"]
+
+
+def own_options(kind, labels=LABELS):
+    a, b, c, d, e = labels
+    return {
+        "MNLogit": {},
+        "NestedLogit": {"nests": {"low": [a, b], "high": [c, d, e]}},
+        "OGEV": {"order": list(labels)},
+        "CrossNestedLogit": {"nests": {"low": [a, b, c], "high": [c, d, e]}, "sigma": "common"},
+        "MixedLogit": {"random": {"x": "normal"}, "draws": 32},
+    }[kind]
+
+
+def build(kind, data, formula=FORMULA, labels=LABELS, **options):
+    options = {**LONG, **own_options(kind, labels), **options}
+    return getattr(gl, kind).from_formula(formula, data, **options)
+
+
+def grid(n, labels=LABELS, seed=0):
+    """A long table of simulated variables, with no choices yet."""
+    rng, size = np.random.default_rng(seed), len(labels)
+    return pd.DataFrame(
+        {
+            "case": np.repeat(np.arange(n), size),
+            "alt": np.tile(labels, n),
+            "x": rng.normal(size=n * size),
+            "price": rng.uniform(1, 3, size=n * size),
+            "w": rng.normal(size=n * size),
+            "z": np.repeat(rng.normal(size=n), size),
+        }
+    )
+
+
+def choose(table, utility, shocks=None, seed=0):
+    """Add the choices that maximise utility plus exact draws of the shocks."""
+    n = table["case"].nunique()
+    u = np.asarray(utility, dtype=float).reshape(n, -1)
+    rng = np.random.default_rng([seed, 1])
+    noise = rng.gumbel(size=u.shape) if shocks is None else shocks.rvs(n, seed=rng)
+    best = (u + noise).argmax(axis=1)
+    return table.assign(choice=(best[:, None] == np.arange(u.shape[1])).ravel().astype(int))
+
+
+def simulated(n=400, seed=0):
+    """Choices with overlapping nests and a random taste, which all five models fit regularly."""
+    table = grid(n, seed=seed)
+    taste = 0.8 + 0.5 * np.repeat(np.random.default_rng([seed, 2]).normal(size=n), 5)
+    u = taste * table["x"] - table["price"] + table["z"] * np.tile([0, 0.3, 0.5, -0.3, 0.2], n)
+    shocks = gl.shocks.CrossNestedGEV([[1, 1, 0.5, 0, 0], [0, 0, 0.5, 1, 1]], 0.25)
+    return choose(table, u, shocks, seed)
+
+
+def differences(function, x, step=1e-4):
+    """Fourth-order central differences, with the parameters on the last axis."""
+    x = np.asarray(x, dtype=float)
+    columns = []
+    for h in np.diag(np.broadcast_to(step, x.shape)):
+        near, far = function(x + h) - function(x - h), function(x + 2 * h) - function(x - 2 * h)
+        columns.append((8 * near - far) / (12 * h.sum()))
+    return np.stack(columns, axis=-1)
+
+
+@contextmanager
+def recorded():
+    """Collect the warnings of a block, whatever they are."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        yield caught
+
+
+def assert_same_fit(got, expected, tolerance=1e-6):
+    np.testing.assert_allclose(got.llf, expected.llf, rtol=1e-9)
+    np.testing.assert_allclose(got.params / got.bse, expected.params / expected.bse, atol=tolerance)
+    np.testing.assert_allclose(got.bse, expected.bse, rtol=tolerance)
