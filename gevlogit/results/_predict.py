@@ -8,14 +8,15 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gevlogit._errors import DataError, check_option
 from gevlogit._types import Floats
+from gevlogit.corrections._terms import Correction, over_draws
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import code_cases
 from gevlogit.data._table import column_names, is_dask
 from gevlogit.results._base import FittedModel, scenario_of
+from gevlogit.results._corrections import check_correction, regressors
 from gevlogit.results._scenario import Predictor, Scenario
 
 if TYPE_CHECKING:
@@ -88,14 +89,6 @@ def _surplus(scenario: Scenario) -> pd.Series:
     shocks = scenario.shocks()
     values = _gather(scenario, lambda u, _: shocks.surplus(u).mean(axis=1))
     return pd.Series(values, index=scenario.cases, name="surplus")
-
-
-def over_draws(values: Floats, log_p: Floats) -> Floats:
-    """The mean over draws given a choice: each draw weighted by its probability of that choice."""
-    if values.shape[1] == 1:
-        return values[:, 0]
-    with np.errstate(invalid="ignore"):
-        return (special.softmax(log_p, axis=1) * values).sum(axis=1)
 
 
 def _selection_terms(scenario: Scenario) -> pd.DataFrame:
@@ -193,7 +186,14 @@ class Predictions(FittedModel):
         self._require_distribution("surplus")
         return self._by_case(data, _surplus)
 
-    def selection_terms(self, data: Any = None) -> pd.DataFrame:
+    def selection_terms(
+        self,
+        data: Any = None,
+        *,
+        correction: str | None = None,
+        alternative: Any = None,
+        degree: int | None = None,
+    ) -> pd.DataFrame:
         """The mean shock of each alternative were it chosen, ``E[ε_a | a chosen] = S − u_a``.
 
         With random coefficients, each draw's term is weighted by its probability of that choice.
@@ -202,11 +202,19 @@ class Predictions(FittedModel):
         ----------
         data : DataFrame, optional
             New data; by default the fit's own.
+        correction : {"own", "lee", "dmf", "dmf1", "dmf2", "dahl"}, optional
+            Return instead the regressors that `SelectionModel` adds, for a second stage of your
+            own. Its least-squares standard errors will be wrong.
+        alternative : label, optional
+            Give those regressors as if every case chose this. By default they are for each case's
+            observed choice, and with ``"dmf"`` that alternative's column is zero.
+        degree : int, optional
+            Of Dahl's polynomial; 3 by default.
 
         Returns
         -------
         DataFrame
-            Cases × alternatives; NaN where an alternative is not on offer.
+            Cases × alternatives, or cases × regressors; NaN where an alternative is not on offer.
 
         Examples
         --------
@@ -215,9 +223,18 @@ class Predictions(FittedModel):
         >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
         >>> np.allclose(fit.selection_terms(), np.euler_gamma - np.log(fit.predict()))
         True
+        >>> list(fit.selection_terms(correction="dahl", degree=2).columns)
+        ['lambda[P]', 'lambda[P^2]']
         """
-        self._require_distribution("selection_terms")
-        return self._by_case(data, _selection_terms)
+        if correction is None:
+            if alternative is not None or degree is not None:
+                raise ValueError("alternative= and degree= go with correction=, as in 'dmf1'.")
+            self._require_distribution("selection_terms")
+            return self._by_case(data, _selection_terms)
+        method, spec = Correction.named(correction, degree), self.model._spec
+        check_correction(self, method)
+        regime = None if alternative is None else spec.find_label(alternative, "alternative")
+        return self._by_case(data, partial(regressors, method, regime), response=regime is None)
 
     def conditional_means(self, data: Any = None) -> pd.DataFrame:
         """The mean of every alternative's shock given the observed choice, ``E[ε_j | s chosen]``.

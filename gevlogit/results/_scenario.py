@@ -40,6 +40,12 @@ class Predictor:
     mixing: Mixing | None
     parameters: Parameters
 
+    def shocks(self, full: Floats, structure: Structure) -> Shocks:
+        values = full[self.parameters.overall :]
+        if len(self.nesting.nests) == 1:
+            return Gumbel(values[0])
+        return GraphGEV(structure.graph, structure.scales(values), structure.shifts(values))
+
     def rows(self, data: Any, response: bool) -> Rows:
         names = self.spec.array_names
         if names is not None and not isinstance(data, Mapping) and not hasattr(data, "columns"):
@@ -188,10 +194,7 @@ class Scenario:
 
     def shocks(self, params: Any = None) -> Shocks:
         """The shocks over the slots, given the coefficients. It need not be a true distribution."""
-        values, structure = self.full(params)[self.predictor.parameters.overall :], self._structure
-        if len(self.predictor.nesting.nests) == 1:
-            return Gumbel(values[0])
-        return GraphGEV(structure.graph, structure.scales(values), structure.shifts(values))
+        return self.predictor.shocks(self.full(params), self._structure)
 
     @cached_property
     def _columns(self) -> list[Floats]:

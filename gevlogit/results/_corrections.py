@@ -1,0 +1,96 @@
+"""A fit's tables as the selection corrections see them, and the corrections' regressors."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._types import Floats, Ints
+from gevlogit.corrections._situations import Situations
+from gevlogit.corrections._terms import Correction
+from gevlogit.data._limits import check_cells
+from gevlogit.data._sample import label_groups
+from gevlogit.data._values import locate
+from gevlogit.estimation._nesting import Structure
+from gevlogit.results._base import FittedModel
+from gevlogit.results._scenario import Scenario
+from gevlogit.shocks import Shocks
+
+
+def check_correction(fit: FittedModel, correction: Correction) -> None:
+    """Refuse a correction that this fit cannot serve."""
+    if correction.name == "dmf2" and len(fit.model._nesting.nests) > 1:
+        raise ValueError(
+            "correction='dmf2' needs the independent shocks of a multinomial logit, and this "
+            f"{type(fit.model).__name__} has nests. Use 'dmf1'."
+        )
+    if correction.uses_shocks:
+        fit._require_distribution(f"the correction {correction.name!r}")
+
+
+def _groups(scenario: Scenario, alternatives: list[Any], labels: Ints) -> Ints | None:
+    """Each alternative's nest or position; None if that differs between cases."""
+    spec, offered = scenario.spec, scenario.offered
+    if spec.group_levels is None:
+        return label_groups(spec, alternatives)
+    groups = np.full(len(alternatives), -1)
+    groups[: len(spec.labels)] = -1 if spec.steady_groups is None else spec.steady_groups
+    seen = np.broadcast_to(scenario.sample.slot_groups, offered.shape)[offered]
+    groups[labels[offered]] = seen
+    return groups if groups.min() >= 0 and (groups[labels[offered]] == seen).all() else None
+
+
+def situations_of(scenario: Scenario, every_shock: bool) -> Situations:
+    """With ``every_shock``, packed slots are spread out, one for each alternative.
+
+    An alternative that is not on offer still has a shock, correlated with those of its nest.
+    """
+    spec, sample, predictor = scenario.spec, scenario.sample, scenario.predictor
+    alternatives = list(dict.fromkeys([*spec.labels, *sample.alternatives]))
+    aligned = not sample.packed and alternatives == sample.alternatives
+    labels = None if aligned else locate(sample.alternatives, alternatives)[scenario.labels]
+    shape = (scenario.n_cases, len(alternatives))
+    if every_shock:
+        check_cells("A term for each alternative", shape, "Use correction='own' or 'lee'.")
+    groups = _groups(scenario, alternatives, labels) if labels is not None and every_shock else None
+    structure = Structure(predictor.nesting, sample.slot_groups if groups is None else groups)
+
+    def shocks(params: Any) -> Shocks:
+        # A weight of zero must stay exactly so: its small powers are far from zero.
+        return predictor.shocks(predictor.parameters.onto(scenario.full(params), []), structure)
+
+    if labels is None or groups is None:
+        return Situations(
+            alternatives, labels, scenario.offered, scenario.n_draws, scenario.utilities, shocks
+        )
+    offered = np.zeros(shape, dtype=bool)
+    offered[np.nonzero(scenario.offered)[0], labels[scenario.offered]] = True
+
+    def utilities(cases: Ints, params: Any) -> Floats:
+        case, slot = np.nonzero(scenario.offered[cases])
+        u = np.full((len(cases), scenario.n_draws, len(alternatives)), -np.inf)
+        u[case, :, labels[cases[case], slot]] = scenario.utilities(cases, params)[case, :, slot]
+        return u
+
+    return Situations(alternatives, None, offered, scenario.n_draws, utilities, shocks)
+
+
+def chosen_codes(scenario: Scenario, alternatives: list[Any]) -> Ints:
+    own = scenario.labels[np.arange(scenario.n_cases), scenario.chosen]
+    return locate(scenario.sample.alternatives, alternatives)[own]
+
+
+def regressors(correction: Correction, regime: int | None, scenario: Scenario) -> pd.DataFrame:
+    """The regressors were one alternative chosen, or at each case's own choice."""
+    situations, cases = situations_of(scenario, correction.every_shock), np.arange(scenario.n_cases)
+    if regime is not None:
+        values = correction.regressors(situations.terms(correction, cases, regime), regime)
+    else:
+        codes = chosen_codes(scenario, situations.alternatives)
+        values = situations.terms(correction, cases, codes)
+        if correction.name == "dmf":
+            values -= values[cases, codes, None]
+    names = correction.names(situations.alternatives, regime)
+    return pd.DataFrame(values, index=scenario.cases, columns=names)
