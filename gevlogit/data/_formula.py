@@ -127,7 +127,7 @@ class Part:
         return cls(factors, state["terms"], state["intercept"], columns)
 
 
-def _split(text: str, mark: str) -> list[str]:
+def split_outside(text: str, mark: str) -> list[str]:
     """Split at a mark that stands outside brackets and quotes."""
     pieces, depth, quote, start, escaped = [], 0, "", 0, False
     for at, char in enumerate(text):
@@ -165,10 +165,10 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
     """The response, the attributes, the chooser variables and the attributes by alternative."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, as in {_SHAPE!r}, not {type(formula).__name__}.")
-    sides = _split(" ".join(formula.splitlines()), "~")
+    sides = split_outside(" ".join(formula.splitlines()), "~")
     if len(sides) != 2 or not sides[0].strip():
         raise DataError(f"The formula needs a response and one '~', as in {_SHAPE!r}.")
-    texts = _split(sides[1], "|")
+    texts = split_outside(sides[1], "|")
     if len(texts) > 3:
         raise DataError(f"A formula has at most three parts, as in {_SHAPE!r}.")
     response = resolver.factor(sides[0].strip(), as_labels=True)
