@@ -16,13 +16,14 @@ class Network:
         self.graph, self.scales, self.shifts = graph, scales, shifts
         self.delta = float(scales[-1])
         self.width = graph.n_edges
-        #: Each node's run of edges to alternatives, and its run of edges to nodes.
-        self.leaf_edges, self.child_edges = [], []
-        for node, edges in zip(graph.nodes, graph.edges, strict=True):
-            middle = edges.start + len(node.leaves)
-            self.leaf_edges.append(slice(edges.start, middle))
-            self.child_edges.append(slice(middle, edges.stop))
+        #: Each node's run of edges to alternatives.
+        self.leaf_edges = [
+            slice(edges.start, edges.start + len(node.leaves))
+            for node, edges in zip(graph.nodes, graph.edges, strict=True)
+        ]
         self.parents = np.where(graph.node_edge < 0, -1, graph.edge_node[graph.node_edge])
+        #: How fast the log share of a path through each node falls as the node's value rises.
+        self.rates = 1 / scales - np.where(self.parents < 0, 0.0, 1 / scales[self.parents])
         #: Whether one path leads to each alternative.
         self.is_tree = np.array_equal(
             np.sort(graph.edge_leaf[graph.edge_leaf >= 0]), np.arange(graph.n_leaves)
@@ -107,6 +108,30 @@ class Flow:
         # Logs of tiny probabilities are too coarse for the parts to sum to one unaided.
         total = self._collect(parts, np.add)[leaf]
         return parts / np.where(total > 0, total, 1.0)
+
+    def beneath(self, edge_values: Floats, conditional: bool = False) -> Floats:
+        """Sum the values of the edges to each alternative that lie under each node.
+
+        The result is (nodes, alternatives, cases). If ``conditional``, a node passes up its sums
+        times its own share, so that ``shares`` give the probabilities within each node.
+        """
+        net, graph = self.net, self.net.graph
+        if net.is_flat:
+            return edge_values[None]
+        sums = np.zeros((len(graph.nodes), *self.u.shape))
+        for k, node in enumerate(graph.nodes):
+            sums[k, node.leaves] = edge_values[net.leaf_edges[k]]
+            for child in node.children:
+                share = self.shares[graph.node_edge[child]]
+                sums[k] += share * sums[child] if conditional else sums[child]
+        return sums
+
+    def factors(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
+        """The matrix that `derivative` applies, as ``diag(own) − Σ_nodes left ⊗ right``."""
+        net = self.net
+        own = self._collect(weights / net.scales[net.graph.edge_node, None], np.add)
+        right = self.beneath(self.shares, conditional=True) * net.rates[:, None, None]
+        return own, self.beneath(weights), right
 
     def derivative(self, directions: Floats, weights: Floats) -> Floats:
         """Sum, over the paths to each alternative, a weight times the slope of the log path.

@@ -52,6 +52,10 @@ class GEV(Shocks):
 
         return by_block(block, net.width * u.shape[-1], u)
 
+    def _flow(self, u: Floats) -> Flow:
+        """The network at a copy of ``u``, which is (alternatives, cases)."""
+        return Flow(self._network(len(u)), u.copy())
+
     def _surplus(self, u: Floats) -> Floats:
         return self._max_utility(u).mean()
 

@@ -129,15 +129,14 @@ class _Ascent:
     def ratio(
         self, x: Floats, cases: slice, base: dict[int, Floats], exits: dict[int, Floats]
     ) -> Floats:
-        """R(x). A path loses ``1/σ_node − 1/σ_parent`` of each node's rise from its log share."""
+        """R(x), summed over the paths to the winner."""
         net = self.net
         values = self.values(x, cases)
         log_ratio: dict[int, Floats] = {}
         total = np.zeros_like(x)
         for k in reversed(self.nodes):
             parent = net.parents[k]
-            rate = 1 / net.scales[k] - (1 / net.scales[parent] if parent >= 0 else 0.0)
-            log_ratio[k] = (base[k][cases] - values[k]) * rate
+            log_ratio[k] = (base[k][cases] - values[k]) * net.rates[k]
             if parent >= 0:
                 log_ratio[k] += log_ratio[parent]
             if k in exits:

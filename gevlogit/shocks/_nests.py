@@ -89,14 +89,9 @@ class WithNests(GraphGEV):
         net, graph = self._net, self._net.graph
 
         def block(u: Floats) -> Floats:
-            shares = Flow(net, u).shares
-            # The root's row is left at zero, and stands for the nests with no members.
-            within = np.zeros((len(graph.nodes), *u.shape))
-            for k, node in enumerate(graph.nodes[:-1]):
-                within[k, node.leaves] = shares[net.leaf_edges[k]]
-                for child in node.children:
-                    within[k] += shares[graph.node_edge[child]] * within[child]
-            return within[self._nodes]
+            flow = Flow(net, u)
+            within = flow.beneath(flow.shares, conditional=True)
+            return within[self._nodes] * (self._nodes >= 0)[:, None, None]
 
         return by_block(block, len(graph.nodes) * graph.n_leaves, self._utilities(u))
 

@@ -1,0 +1,217 @@
+"""The one object that holds every effect."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import check_option, first_few, warn
+from gevlogit._storage import Saveable
+from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
+from gevlogit._types import Floats
+from gevlogit.effects import _plot
+from gevlogit.effects._money import fieller
+
+
+class Effect(Saveable, kind="effect"):
+    """Elasticities, marginal effects, shares or willingness to pay, with their standard errors.
+
+    The methods of a fitted model return these. For a quantity ``g(θ)`` the standard error is the
+    delta method's, ``√(g' V g)`` with V the fit's own covariance and the data taken as fixed.
+
+    Examples
+    --------
+    >>> import gevlogit as gl
+    >>> data = gl.datasets.load_travel_mode()
+    >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode").fit()
+    >>> effect = fit.elasticities("gcost")
+    >>> effect.estimate.shape, effect.conf_int().shape
+    ((4, 4), (16, 2))
+    """
+
+    def __init__(
+        self,
+        estimate: pd.Series | pd.DataFrame,
+        errors: Floats,
+        *,
+        title: str,
+        quantity: str,
+        form: str,
+        notes: list[str],
+        denominator: Floats | None = None,
+    ) -> None:
+        self._estimate, self._errors = estimate, errors
+        self._title, self._quantity, self._notes = title, quantity, notes
+        #: "matrix", "intervals" or "lines", by the plot that suits it, or "cases".
+        self._form = form
+        self._denominator = denominator
+
+    @property
+    def estimate(self) -> Any:
+        """The estimates, as a labelled Series or DataFrame."""
+        return self._estimate.copy()
+
+    @property
+    def bse(self) -> Any:
+        """Standard errors, in the shape of `estimate`."""
+        return self._like(self._errors)
+
+    @property
+    def tvalues(self) -> Any:
+        """z statistics against zero; NaN for a quantity that has no sampling error."""
+        errors = np.where(self._errors > 0, self._errors, np.nan)
+        return self._like(self._estimate.to_numpy() / errors)
+
+    @property
+    def pvalues(self) -> Any:
+        """Two-sided normal p-values of `tvalues`."""
+        return self._like(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+
+    @property
+    def margeff(self) -> Floats:
+        """`estimate` as an array under statsmodels' name, with the cases first if by case."""
+        return self._array(self._estimate.to_numpy())
+
+    @property
+    def margeff_se(self) -> Floats:
+        """`bse` in the form of `margeff`."""
+        return self._array(self._errors)
+
+    def _array(self, values: Floats) -> Floats:
+        if self._form != "cases":
+            return values.copy()
+        rows = self._estimate.index.get_level_values(-1).nunique()
+        return values.reshape(-1, rows, values.shape[1]).copy()
+
+    def _like(self, values: Floats) -> Any:
+        if self._estimate.ndim == 1:
+            return pd.Series(values, self._estimate.index, name=self._estimate.name, copy=True)
+        return pd.DataFrame(values, self._estimate.index, self._estimate.columns, copy=True)
+
+    def _long(self) -> pd.Series:
+        """The estimates with one row for each."""
+        table = self._estimate
+        if table.ndim == 1:
+            return table
+        columns = table.columns[np.tile(np.arange(table.shape[1]), len(table))]
+        index = append_level(table.index.repeat(table.shape[1]), columns)
+        return pd.Series(table.to_numpy().ravel(), index)
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "delta") -> pd.DataFrame:
+        """Confidence intervals, with a row for each estimate and the ends in columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        method : {"delta", "fieller"}
+            ``estimate ± z · bse``; or, for willingness to pay ``N / D``, the values t at which
+            ``N − t D = 0`` is not rejected. If D cannot be told from zero that set is unbounded,
+            and is given as the whole line, with a warning.
+        """
+        check_option("method", method, ("delta", "fieller"))
+        long, errors, z = self._long(), self._errors.ravel(), normal_quantile(alpha)
+        values = long.to_numpy()
+        if method == "delta":
+            lower, upper = values - z * errors, values + z * errors
+        elif self._denominator is None:
+            raise ValueError(
+                "Fieller's interval is for mean willingness to pay with a cost coefficient that is "
+                "not random. Use method='delta'."
+            )
+        else:
+            lower, upper = fieller(values, errors, self._denominator, z)
+            if unbounded := first_few(long.index[np.isinf(upper)]):
+                warn(
+                    f"Fieller's interval is unbounded for {unbounded}: "
+                    f"the effect of cost is not significant at the level {alpha:g}.",
+                    ValueWarning,
+                )
+        return pd.DataFrame({0: lower, 1: upper}, index=long.index)
+
+    def summary_frame(self, alpha: float = 0.05, *, method: str = "delta") -> pd.DataFrame:
+        """A row for each estimate, with its standard error, z test and `conf_int`."""
+        errors = self._errors.ravel()
+        frame = estimates_frame(self._long(), errors, alpha, np.where(errors > 0, 0.0, np.nan))
+        frame[frame.columns[-2:]] = self.conf_int(alpha, method=method).to_numpy()
+        return frame.rename(columns={"coef": self._quantity})
+
+    def _by_pair(self) -> pd.DataFrame:
+        """Answers by case, as a column for each effect."""
+        values, columns = self.margeff, self._estimate.columns
+        rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
+        names = [f"{row}, {column}" for row in rows for column in columns]
+        return pd.DataFrame(values.reshape(len(values), -1), columns=names).dropna(
+            axis=1, how="all"
+        )
+
+    def summary(self, alpha: float = 0.05, *, method: str = "delta") -> Summary:
+        """`summary_frame` as text, HTML or LaTeX. Answers by case are shown by their quartiles."""
+        notes = list(self._notes)
+        if self._form == "cases":
+            frame = self._by_pair().describe().drop("count").T
+            notes.append("The table describes the cases, unweighted; summary_frame() lists them.")
+        else:
+            frame = self.summary_frame(alpha, method=method).dropna(subset=[self._quantity])
+            if frame.index.nlevels > 1:
+                names = ", then ".join(map(str, frame.index.names))
+                notes.insert(0, f"Each row names: {names}.")
+                frame.index = [", ".join(map(_plot.label, row)) for row in frame.index]
+            notes += ["The intervals are Fieller's."] * (method == "fieller")
+        return Summary([frame_table(frame, self._title)], notes)
+
+    def plot(
+        self, ax: Any = None, *, kind: str | None = None, alpha: float = 0.05, method: str = "delta"
+    ) -> Any:
+        """Draw the effects. This needs matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+        kind : {"matrix", "intervals"}, optional
+            By default elasticities and diversion ratios are a coloured matrix, a share curve is
+            lines with bands, answers by case are box plots, and the rest are points with intervals.
+        alpha, method
+            As for `conf_int`.
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        if kind is not None:
+            check_option("kind", kind, ("matrix", "intervals"))
+            if self._form == "cases" or (kind == "matrix" and self._estimate.ndim == 1):
+                raise ValueError(f"These effects cannot be drawn as kind={kind!r}. Leave kind out.")
+        form = kind or self._form
+        if form == "cases":
+            ax = _plot.boxes(ax, self._by_pair(), self._quantity)
+        elif form == "matrix":
+            ax = _plot.matrix(ax, self._estimate, self._errors, self._quantity)
+        else:
+            table = pd.DataFrame(self._estimate)
+            ends = self.conf_int(alpha, method=method).to_numpy().reshape(*table.shape, 2)
+            draw = _plot.lines if form == "lines" else _plot.intervals
+            ax = draw(ax, table, ends, f"{self._quantity} ({100 * (1 - alpha):g}% interval)")
+        ax.set_title(self._title, parse_math=False)
+        return ax.figure
+
+    def __repr__(self) -> str:
+        return f"{self._title}\n{self._estimate!r}"
+
+    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+        if remove_data and self._form == "cases":
+            raise ValueError("These effects are by case, so remove_data=True would leave nothing.")
+        return {name.lstrip("_"): value for name, value in vars(self).items()}
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> Effect:
+        return cls(**state)
+
+
+def append_level(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, inner])

@@ -1,0 +1,150 @@
+"""Willingness to pay: a ratio of two marginal utilities, each linear in the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from scipy import special
+
+from gevlogit._types import Floats, Ints
+from gevlogit.estimation._mixing import Mixing
+
+_NODES = 96
+_DRAWS = 1 << 16
+#: A quantile is smoothed as if from a sample of this size, to make it differentiable.
+_SMOOTHING = 1 << 13
+_HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}
+
+
+@dataclass
+class Marginal:
+    """A marginal utility on some rows of a table: ``slopes @ coefficients[index]``."""
+
+    slopes: Floats
+    index: Ints
+
+
+class Tastes:
+    """The coefficients at one value of the parameters, some of which may be random.
+
+    A random scale multiplies both marginal utilities, so it counts as not random.
+    """
+
+    def __init__(self, full: Floats, mixing: Mixing | None, spreads: Floats) -> None:
+        self.full, self._mixing, self._spreads = full, mixing, spreads
+        #: Each random coefficient's place in the mixing.
+        self._place: dict[int, int] = {}
+        if mixing is not None:
+            self._factor = mixing.spread_matrix(spreads)
+            self._place = {k: q for q, k in enumerate(mixing.columns) if mixing.laws[q] != "scale"}
+
+    def random(self, index: Ints) -> list[int]:
+        """Those of these coefficients that vary across choosers."""
+        return [k for k in index if k in self._place and self._factor[self._place[k]].any()]
+
+    def law(self, k: int) -> str:
+        assert self._mixing is not None
+        return self._mixing.laws[self._place[k]]
+
+    def given(self, index: Ints, known: int | None, z: Floats) -> Floats:
+        """Means of coefficients (rows) given the standardised value z (columns) of one of them."""
+        means = self.full[index, None] + 0.0 * z
+        for row, k in enumerate(index):
+            if self._mixing is not None and k in self._place:
+                own, loading = self._factor[self._place[k]], 0.0
+                if known is not None:
+                    other = self._factor[self._place[known]]
+                    loading = own @ other / np.linalg.norm(other)
+                means[row] += loading * z
+                if sign := self._mixing.sign(self._place[k]):
+                    means[row] = sign * np.exp(means[row] + (own @ own - loading**2) / 2)
+        return means
+
+    def draws(self) -> dict[int, Floats]:
+        if self._mixing is None:
+            return {}
+        z = replace(self._mixing, n_draws=_DRAWS).draws(None)[:, 0]
+        values = self._mixing.coefficients(self.full, self._spreads, z)
+        return {k: values[q] for k, q in self._place.items()}
+
+
+@dataclass
+class Ratio:
+    """``value / money`` on rows whose ``weights`` sum to one."""
+
+    value: Marginal
+    money: Marginal
+    weights: Floats
+
+    def mean_money(self, tastes: Tastes) -> Floats:
+        """The marginal utility of money on each row, averaged over the coefficients."""
+        return self.money.slopes @ tastes.given(self.money.index, None, np.zeros(1))[:, 0]
+
+    def has_mean(self, tastes: Tastes) -> bool:
+        """Whether the marginal utility of money, with one random coefficient, keeps clear of 0."""
+        (k,) = tastes.random(self.money.index)
+        law, own = tastes.law(k), self.money.index == k
+        if law.endswith("lognormal"):
+            means = tastes.given(self.money.index, None, np.zeros(1))[:, 0]
+            sure, random = (self.money.slopes @ (means * part) for part in (~own, own))
+            return bool((sure * random >= 0).all())
+        if law == "normal":
+            return not self.money.slopes[:, own].any()
+        ends = tastes.given(self.money.index, k, _HALF_WIDTHS[law] * np.array([-1.0, 1.0]))
+        return bool(((self.money.slopes @ ends).prod(axis=1) > 0).all())
+
+    def mean(self, tastes: Tastes) -> float:
+        """Given money's one random coefficient the ratio is linear, so one integral remains."""
+        known = next(iter(tastes.random(self.money.index)), None)
+        z, masses = (np.zeros(1), np.ones(1)) if known is None else _rule(tastes.law(known))
+        value, money = (
+            m.slopes @ tastes.given(m.index, known, z) for m in (self.value, self.money)
+        )
+        return float(self.weights @ (value / money) @ masses)
+
+    def quantile(self, tastes: Tastes, draws: dict[int, Floats], order: float) -> float:
+        """Harrell and Davis's weighted mean of order statistics, over rows and draws."""
+        rows, weights = np.arange(len(self.weights)), self.weights
+        if any(k in draws for k in [*self.value.index, *self.money.index]):
+            rows = np.searchsorted(weights.cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+            weights = np.full(_DRAWS, 1 / _DRAWS)
+        value, money = (
+            sum(m.slopes[rows, i] * draws.get(k, tastes.full[k]) for i, k in enumerate(m.index))
+            for m in (self.value, self.money)
+        )
+        ratios = np.asarray(value / money)
+        ranks = ratios.argsort()
+        edges = np.r_[0.0, weights[ranks].cumsum()]
+        masses = 1.0 * (edges > order)
+        near = np.abs(edges - order) < 9 * np.sqrt(order * (1 - order) / _SMOOTHING)
+        masses[near] = special.betainc(
+            _SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1)
+        )
+        return float(np.diff(masses) @ ratios[ranks])
+
+
+def _rule(law: str) -> tuple[Floats, Floats]:
+    """Quadrature for a law's standardised variable."""
+    if law in _HALF_WIDTHS:
+        points, masses = special.roots_sh_legendre(_NODES // 2)
+        masses = masses * (1 - points) if law == "triangular" else masses
+        points, masses = _HALF_WIDTHS[law] * np.r_[-points, points], np.r_[masses, masses]
+    else:
+        points, masses = special.roots_hermitenorm(_NODES)
+    return points, masses / masses.sum()
+
+
+def fieller(
+    estimate: Floats, error: Floats, denominator: Floats, z: float
+) -> tuple[Floats, Floats]:
+    """The values t for which ``N − t D = 0`` is not rejected; the whole line if unbounded.
+
+    ``denominator`` holds the variance of ln D and its covariance with the estimate ``N / D``.
+    """
+    variance, covariance = z**2 * denominator
+    bounded = variance < 1
+    room = np.where(bounded, 1 - variance, 1.0)
+    centre = estimate - covariance / room
+    margin = np.where(bounded, np.sqrt(covariance**2 + room * (z * error) ** 2) / room, np.inf)
+    return centre - margin, centre + margin

@@ -1,0 +1,236 @@
+"""Hausman and McFadden's test of the independence of irrelevant alternatives.
+
+The model is fitted again to the reduced choice sets, in coordinates where the full fit's
+information is the identity. Directions in which the reduced information vanishes are those that
+the reduced sets cannot identify, so no coefficient has to be picked out by name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, warn
+from gevlogit._types import Bools, Floats
+from gevlogit.data._block import Block
+from gevlogit.data._response import Choices
+from gevlogit.data._source import Source
+from gevlogit.effects._hypothesis import HypothesisTest, chi_bar, quadratic_form
+from gevlogit.estimation._chart import Objective, objective_of
+from gevlogit.estimation._covariance import sum_by
+from gevlogit.estimation._likelihood import Evaluation
+from gevlogit.results._base import FittedModel
+
+T = TypeVar("T")
+
+_NO_INFORMATION = 1e-9
+_MAX_STEPS = 100
+
+
+def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
+    """The block without some labels or those who chose them, and which choices remain."""
+    gone = dropped[:, None] if block.labels is None else dropped[block.labels]
+    gone, choices = np.broadcast_to(gone, block.generic.shape[1:]), block.choices
+    stays = ~gone[choices.slot, choices.case]
+    if not stays.any():
+        return replace(block, frequency=np.zeros(len(block.cases))), stays
+    kept, case = np.unique(choices.case[stays], return_inverse=True)
+    absent = gone if block.absent is None else gone | block.absent
+    by_case = ("cases", "generic", "chooser", "specific", "labels", "frequency", "importance")
+    arrays: dict[str, Any] = {name: getattr(block, name) for name in by_case}
+    arrays = {name: a.take(kept, axis=-1) for name, a in arrays.items() if a is not None}
+    count = None if choices.count is None else choices.count[stays]
+    reduced = Choices(case, choices.slot[stays], count)
+    return replace(block, **arrays, absent=absent[:, kept], choices=reduced), stays
+
+
+def _on_reduced(function: Callable[[Block], T], dropped: Bools, block: Block) -> T:
+    return function(_reduce(dropped, block)[0])
+
+
+@dataclass
+class _Reduced:
+    source: Source
+    dropped: Bools
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        return self.source.total(partial(_on_reduced, function, self.dropped))
+
+    def pilot(self) -> None:
+        return None
+
+
+@dataclass
+class _Influence:
+    """Each choice's effect on the reduced estimate less its effect on the full one."""
+
+    dropped: Bools
+    #: For each fit, the likelihood at its estimate and the map from scores to effects.
+    full: tuple[Evaluation, Floats]
+    reduced: tuple[Evaluation, Floats]
+
+    def _by_choice(self, block: Block) -> Floats:
+        effects = -self.full[0].units(block).scores.T @ self.full[1]
+        reduced, stays = _reduce(self.dropped, block)
+        if stays.any():
+            effects[stays] += self.reduced[0].units(reduced).scores.T @ self.reduced[1]
+        return effects
+
+    def by_case(self, block: Block) -> Floats:
+        return sum_by(
+            block.choices.case, self._by_choice(block) * block.weights[:, None], len(block.cases)
+        )
+
+    def outer(self, block: Block) -> Floats:
+        effects, weights = self._by_choice(block), block.weights
+        # A frequency repeats an observation; a sample weight scales its score.
+        return effects.T * (weights**2 / np.where(weights > 0, block.repeats, 1.0)) @ effects
+
+
+def _derivatives(objective: Objective, x: Floats, ways: Floats) -> tuple[float, Floats, Floats]:
+    sums = objective(x, 2)
+    assert sums.gradient is not None
+    assert sums.hessian is not None
+    return sums.value, sums.gradient @ ways, -ways.T @ sums.hessian @ ways
+
+
+def _maximise(objective: Objective, x: Floats, ways: Floats) -> tuple[Floats, Floats] | None:
+    """The move along ``ways`` to the maximum and the information there; None if it runs off."""
+    z = np.zeros(ways.shape[1])
+    for _ in range(_MAX_STEPS):
+        value, gradient, information = _derivatives(objective, x + ways @ z, ways)
+        if np.linalg.eigvalsh(information)[0] < _NO_INFORMATION / 10:
+            return None
+        step = np.linalg.solve(information, gradient)
+        if np.abs(step).max() < 1e-7:
+            return z + step, information
+        while objective(x + ways @ (z + step), 0).value < value - 1e-12 * abs(value):
+            step /= 2
+        z = z + step
+    return None
+
+
+class Independence(FittedModel):
+    def iia_test(
+        self, drop: Sequence[Hashable] | Hashable, *, robust: bool | None = None
+    ) -> HypothesisTest:
+        """Hausman and McFadden's test of the multinomial logit.
+
+        If irrelevant alternatives are irrelevant, leaving some out, with those who chose them,
+        does not change the coefficients. The statistic is ``d' V⁻¹ d``, where d is the change in
+        all that the reduced choice sets still identify. The base alternative may be dropped.
+
+        Parameters
+        ----------
+        drop : label or list of labels
+            The alternatives to leave out.
+        robust : bool, optional
+            False takes the classical ``V = V_reduced − V_full``, which may fail to be positive
+            definite. True takes the sandwich covariance of d, which cannot, and which allows for
+            sample weights and clusters. By default it follows the fit's ``cov_type``.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data, ids = gl.datasets.load_travel_mode(), {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost + wait", data, **ids).fit()
+        >>> test = fit.iia_test(drop=["air"])
+        >>> test.df, test.pvalue < 0.001
+        (4, True)
+        """
+        spec = self.model._spec
+        weighted = spec.roles.sample_weights is not None
+        robust = weighted or self.cov_type in ("HC0", "cluster") if robust is None else robust
+        if weighted and not robust:
+            raise ValueError("With sample weights only the robust test is valid. Leave robust out.")
+        dropped, problem = self._dropped(drop), self._problem()
+        chart = problem.chart
+        x = chart.from_full(self._estimates.full)
+        reduced = objective_of(problem.likelihood, _Reduced(problem.source, dropped), chart)
+        names = first_few(label for label, gone in zip(spec.labels, dropped, strict=True) if gone)
+
+        frame = np.linalg.inv(
+            np.linalg.cholesky(_derivatives(problem.objective, x, np.eye(len(x)))[2])
+        ).T
+        values, vectors = np.linalg.eigh(_derivatives(reduced, x, frame)[2])
+        ways = frame @ vectors[:, values > _NO_INFORMATION]
+        solution = _maximise(reduced, x, ways) if ways.size else None
+        if solution is None:
+            raise DataError(
+                f"Without {names} the remaining choices identify no coefficient, or are predicted "
+                "perfectly. Drop fewer or other alternatives."
+            )
+        gap, inverse = solution[0], np.linalg.inv(solution[1])
+        covariance = inverse - np.eye(len(gap))
+        if robust:
+            points = [
+                problem.likelihood.at(chart.inner(at), np.asarray(chart.wanted))
+                for at in (x, x + ways @ gap)
+            ]
+            to_full = chart.basis[points[0].rows] @ ways
+            covariance = self._sandwich(
+                _Influence(dropped, (points[0], to_full), (points[1], to_full @ inverse))
+            )
+            # Sample weights have no unit, and neither should the test of rank.
+            unit = np.sqrt(np.trace(covariance) / len(gap)) or 1.0
+            gap, covariance = gap / unit, covariance / unit**2
+        statistic, df, definite = quadratic_form(gap, covariance)
+        if not df:
+            raise DataError(
+                f"Leaving out {names} changes no estimate, so there is nothing to test."
+            )
+        notes = [f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."]
+        if not definite:
+            notes.append(
+                "The difference of the covariances is not positive definite, so the statistic may "
+                "be negative or misleading. Pass robust=True."
+            )
+            warn(notes[-1], ValueWarning)
+        pvalue, distribution = chi_bar(statistic, df, np.ones(1))
+        return HypothesisTest(
+            "Hausman-McFadden test of IIA", statistic, pvalue, df, distribution, notes
+        )
+
+    def _dropped(self, drop: Any) -> Bools:
+        """Which labels go, if this fit can be tested."""
+        model, spec = self.model, self.model._spec
+        if model._mixing is not None or len(model._nesting.nests) > 1:
+            raise ValueError(
+                f"{type(model).__name__} does not assume IIA. Call iia_test on an MNLogit fit, or "
+                "pass that fit to this one's lr_test."
+            )
+        if not self.converged or self._undefined.any():
+            raise ValueError(
+                "iia_test needs a converged fit with every parameter identified and off its "
+                "bounds. See the notes in summary()."
+            )
+        labels = list(drop) if np.iterable(drop) and not isinstance(drop, str) else [drop]
+        dropped = np.isin(
+            np.arange(len(spec.labels)), [spec.find_label(label, "drop") for label in labels]
+        )
+        if not 0 < dropped.sum() <= len(dropped) - 2:
+            raise ValueError(
+                f"drop must name at least one of the {len(dropped)} alternatives, and leave two."
+            )
+        return dropped
+
+    def _sandwich(self, influence: _Influence) -> Floats:
+        data = self.model._data
+        if self.cov_type != "cluster":
+            return data.source().total(influence.outer)
+        if "groups" not in self.cov_kwds:
+            raise DataError(
+                "The clusters were given as an array, which is not kept. Fit again with a "
+                "column's name as groups."
+            )
+        sums = data.by_cluster(self.cov_kwds["groups"], influence.by_case).to_numpy()
+        return sums.T @ sums * len(sums) / (len(sums) - 1)

@@ -1,0 +1,113 @@
+"""The ways in which a variable can move, as changes in the design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._types import Floats
+from gevlogit.results._cells import Cells, Design
+
+
+@dataclass
+class Move:
+    """Either a ``slope``, or a step between two designs that counts as ``size`` units."""
+
+    name: str
+    column: Any
+    #: Whether each alternative's value moves on its own, and not all together.
+    separately: bool
+    #: The variable itself, by which an elasticity is multiplied.
+    values: Floats
+    slope: Design = field(default_factory=dict)
+    step: tuple[Design, Design] | None = None
+    size: float = 1.0
+
+
+def variables(cells: Cells) -> list[Any]:
+    """The columns that can move: not those that say what an alternative is, nor a constant."""
+    spec = cells.spec
+    still = [spec.roles.alt, spec.roles.group]
+    if spec.constant is not None:
+        pieces = spec.chooser.columns[spec.constant].pieces
+        still += [spec.chooser.factors[f].columns[0][0] for f, _ in pieces]
+    return [name for name in cells.used() if name not in still]
+
+
+def slope_move(cells: Cells, column: Any) -> Move:
+    """The derivative in a numeric column, for a caller that has no other way to move it."""
+    cells.check(column)
+    slope = {} if cells.levels(column) else cells.slope(column)
+    if not slope:
+        raise DataError(
+            f"{show(column)} enters the formula only through its levels or steps, so it has no "
+            "derivative. Use get_margeff(dummy=True), or compare shares() on changed data."
+        )
+    steps = [factor.name for factor in cells.factors(column) if factor.levels is not None]
+    if steps:
+        warn(
+            f"{first_few(steps)} changes by steps, which a derivative in {show(column)} leaves "
+            "out. To include them, compare shares() on changed data.",
+            ValueWarning,
+        )
+    return Move(str(column), column, not cells.is_chooser(column), cells.numbers(column), slope)
+
+
+def moves_of(cells: Cells, column: Any, dummy: bool = False, count: bool = False) -> Iterator[Move]:
+    """A number's derivative or step, and each level of a factor against its base."""
+    separately = not cells.is_chooser(column)
+
+    def between(
+        name: str, low: Cells, high: Cells, values: Floats, apart: bool, size: float = 1.0
+    ) -> Move:
+        below, above = low.design([column]), high.design([column])
+        if apart:
+            return Move(name, column, separately, values, step=(below, above), size=size)
+        gaps = {k: above[k] - below[k] for k in above}
+        return Move(name, column, separately, values, {k: v for k, v in gaps.items() if v.any()})
+
+    known = cells.levels(column)
+    if known is not None:
+        levels, base = known
+        low = cells.with_column(column, levels[base])
+        for level in levels[:base] + levels[base + 1 :]:
+            there = (cells.get(column).astype(object) == level).to_numpy(dtype=float)
+            yield between(
+                f"{column}[T.{level}]", low, cells.with_column(column, level), there, dummy
+            )
+        return
+
+    seen, x = replace(cells, columns={}).numbers(column), cells.numbers(column)
+    binary = bool(np.isin(seen, (0, 1)).all())
+    if slope := cells.slope(column):
+        if dummy and binary:
+            ends = cells.with_column(column, 0.0), cells.with_column(column, 1.0)
+            yield between(str(column), *ends, x, True)
+        elif count and not binary and (seen >= 0).all() and not (seen % 1).any():
+            ends = cells.with_column(column, x - 1), cells.with_column(column, x + 1)
+            yield between(str(column), *ends, x, True, 2.0)
+        else:
+            yield Move(str(column), column, separately, x, slope)
+    # A step such as I(x > 3) is a variable of its own, listed under its first numeric column.
+    for factor in {f.name: f for f in cells.factors(column) if f.levels is not None}.values():
+        numeric = [name for name, _ in factor.columns if cells.levels(name) is None]
+        if numeric[0] == column and factor.levels is not None:
+            separately = not all(cells.is_chooser(name) for name, _ in factor.columns)
+            base, codes = cells.base(factor), cells.coded(factor)
+            for k, level in enumerate(factor.levels):
+                if k != base:
+                    ends = cells.with_codes(factor, base), cells.with_codes(factor, k)
+                    yield between(f"{factor.name}[T.{level}]", *ends, 1.0 * (codes == k), dummy)
+
+
+def check_finite(name: str, design: Design, where: str = "for some of these data") -> None:
+    if not all(np.isfinite(values).all() for values in design.values()):
+        raise DataError(
+            f"The formula has no finite value or slope in {name} {where}, as with a logarithm or "
+            "a square root at zero. Evaluate it elsewhere, or leave those cases out."
+        )

@@ -1,0 +1,218 @@
+"""Predicted shares, and the figure of the nests."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gevlogit._errors import DataError, show, suggest
+from gevlogit._types import Floats, Ints
+from gevlogit.data._values import as_variable, locate
+from gevlogit.effects._effect import Effect
+from gevlogit.effects._plot_nests import draw_nests
+from gevlogit.results._cells import Cells
+from gevlogit.results._scenario import Curve, Scenario
+from gevlogit.results._setting import case_weights, mean_shares
+from gevlogit.results._uncertain import Uncertain
+
+_POINTS = 21
+_MOST_LEAVES = 30
+
+
+def _shares(scenario: Scenario, params: Floats) -> Floats:
+    utilities = partial(scenario.utilities, params=params)
+    return mean_shares(scenario, utilities, params, case_weights(scenario))
+
+
+class Shares(Uncertain):
+    def shares(
+        self, data: Any = None, *, baseline: Any = None, progress: bool | None = None
+    ) -> Effect:
+        """Predicted shares, ``s_a = Σ_i w_i P_ia / Σ_i w_i``, or their change from a baseline.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own. Weights and counts are read from this table.
+        baseline : DataFrame, optional
+            A table whose shares are subtracted. The standard errors are then those of the change,
+            which are much smaller than those of either share would suggest.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            By alternative.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> model = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode")
+        >>> fit = model.fit()
+        >>> change = fit.shares(data[data["mode"] != "air"], baseline=data)
+        >>> print(round(210 * change.estimate["air"], 3))
+        -58.0
+        """
+        scenarios = [
+            self._scenario(data),
+            *([] if baseline is None else [self._scenario(baseline)]),
+        ]
+        labels = scenarios[0].alternatives.append(scenarios[-1].alternatives).unique()
+
+        def statistic(params: Floats) -> Floats:
+            total = np.zeros(len(labels))
+            for sign, scenario in zip((1, -1), scenarios, strict=False):
+                total[labels.get_indexer(scenario.alternatives)] += sign * _shares(scenario, params)
+            return total
+
+        sampling, notes = self._sampling()
+        values, errors = sampling.propagate(statistic, progress)
+        name = "share" if baseline is None else "change"
+        return Effect(
+            pd.Series(values, index=labels, name=name),
+            errors,
+            title="Predicted shares" if baseline is None else "Changes in predicted shares",
+            quantity=name,
+            form="intervals",
+            notes=notes,
+        )
+
+    def share_curve(
+        self,
+        column: Hashable,
+        values: ArrayLike | None = None,
+        data: Any = None,
+        *,
+        alternative: Hashable | None = None,
+        progress: bool | None = None,
+    ) -> Effect:
+        """Predicted shares with a column set to each of some values, and the rest as observed.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the data, followed through every term that uses it.
+        values : array_like, optional
+            By default 21 points over its observed range, or its own values if it has no more.
+        data : DataFrame, optional
+            New data; by default the fit's own.
+        alternative : label, optional
+            Whose attribute is set. A chooser variable takes none.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            Values × alternatives. Its ``plot`` draws the curves with pointwise bands.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.share_curve("selfLR").estimate.shape
+        (7, 7)
+        """
+        scenario = self._scenario(data)
+        cells = Cells.of(scenario)
+        cells.check(column)
+        if as_variable(cells.read(column)).dtype.kind != "f":
+            raise DataError(
+                f"{show(column)} holds levels, not numbers. Call shares() on a table with each."
+            )
+        moved = scenario.offered
+        if cells.is_chooser(column) != (alternative is None):
+            raise DataError(
+                f"{show(column)} is an attribute. Say whose is set, with alternative=."
+                if alternative is None
+                else f"{show(column)} is a chooser variable, so leave alternative= out."
+            )
+        if alternative is not None:
+            (position,) = locate([alternative], list(scenario.alternatives))
+            moved = moved & (scenario.labels == position)
+            if not moved.any():
+                on_offer = scenario.alternatives[np.unique(cells.label)]
+                raise DataError(
+                    f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}"
+                )
+        observed, weights = scenario.column(column), case_weights(scenario)
+        if values is None:
+            values = seen = np.unique(observed[moved])
+            values = np.linspace(seen[0], seen[-1], _POINTS) if len(seen) > _POINTS else seen
+        points = np.atleast_1d(np.asarray(values, dtype=float))
+        if points.ndim != 1 or not points.size or not np.isfinite(points).all():
+            raise ValueError("values must be a list of finite numbers.")
+
+        def utilities(curve: Curve, point: float, cases: Ints) -> Floats:
+            chooser = np.full((len(cases), 1), point)
+            u = curve(
+                cases,
+                chooser if alternative is None else np.where(moved[cases], point, observed[cases]),
+            )
+            if (np.isfinite(u) != scenario.offered[cases, None]).any():
+                raise DataError(
+                    f"The formula has no finite value for some cases at {column} = {point:g}. "
+                    "Pass values= within its domain."
+                )
+            return u
+
+        def statistic(params: Floats) -> Floats:
+            curve = scenario.curve(column, params)
+            return np.array(
+                [
+                    mean_shares(scenario, partial(utilities, curve, x), params, weights)
+                    for x in points
+                ]
+            )
+
+        sampling, notes = self._sampling()
+        shares, errors = sampling.propagate(statistic, progress)
+        name = str(column) if alternative is None else f"{column} of {alternative}"
+        return Effect(
+            pd.DataFrame(shares, index=pd.Index(points, name=name), columns=scenario.alternatives),
+            errors,
+            title=f"Predicted shares along {name}",
+            quantity="share",
+            form="lines",
+            notes=notes,
+        )
+
+    def plot_nests(self, ax: Any = None) -> Any:
+        """Draw the nests with their fitted scales, and any weights or allocations.
+
+        A nest whose scale exceeds its parent's is red. This needs matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
+        """
+        spec = self.model._spec
+        members: dict[int, list[str]] = {}
+        if spec.group_levels is not None and (
+            spec.steady_groups is None or len(spec.labels) > _MOST_LEAVES
+        ):
+            members = {
+                group: [f"{spec.roles.group}\n{level}"]
+                for group, level in enumerate(spec.group_levels)
+            }
+        else:
+            groups = spec.steady_groups or [
+                (spec.label_groups or {}).get(label, 0) for label in spec.labels
+            ]
+            for label, group in zip(spec.labels, groups, strict=True):
+                members.setdefault(group, []).append(str(label))
+            if len(spec.labels) > _MOST_LEAVES:
+                members = {
+                    g: [f"{len(m):,} alternatives"] if len(m) > 1 else m for g, m in members.items()
+                }
+        values = self._estimates.full[self._parameters.overall :]
+        return draw_nests(ax, self.model._nesting, values, members)

@@ -1,0 +1,137 @@
+"""Willingness to pay against the numeraire fit, closed forms and simulation."""
+
+import io
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import gevlogit as gl
+from tests.support import TRAVEL, build, choose, clean_fit, clean_table, differences, grid
+
+from .support import ragged, weights_of
+
+
+def test_equals_the_fit_in_money(kind):
+    found = clean_fit(kind).wtp("price")
+    money = build(kind, clean_table(), numeraire="price").fit()
+    names = found.estimate.index
+    assert list(names[:2]) == ["x", "Intercept[b]"]
+    assert len(names) == 9
+    assert_allclose(found.estimate, money.params[names], rtol=1e-5, atol=1e-7)
+    assert_allclose(found.bse, money.bse[names], rtol=1e-4)
+    assert_allclose(money.wtp("price").bse, money.bse[names], rtol=1e-8)
+
+
+def test_a_linear_formula_needs_no_data():
+    fit, file = build("MNLogit", ragged(), "choice ~ price + kind | z | x").fit(), io.BytesIO()
+    fit.save(file, remove_data=True)
+    found = gl.load(io.BytesIO(file.getvalue())).wtp("price").estimate
+    assert_allclose(found, fit.params[found.index] / -fit.params["price"])
+    assert found.equals(fit.wtp("price", ragged()).estimate)
+
+
+def test_follows_transforms_and_weights():
+    table = ragged()
+    formula = "choice ~ np.log(price) + x + I(x**2) + x:z"
+    fit = build("MNLogit", table, formula, freq_weights="weight").fit()
+    b = fit.params
+    each = (
+        (b["x"] + 2 * b["I(x ** 2)"] * table["x"] + b["x:z"] * table["z"])
+        * table["price"]
+        / -b["np.log(price)"]
+    )
+    assert_allclose(
+        fit.wtp("price").estimate["x"], weights_of(table) @ each.groupby(table["case"]).mean()
+    )
+    mass = (table["weight"] / table.groupby("case")["case"].transform("size")).to_numpy()
+    below = mass @ (each < fit.wtp("price", quantile=0.3).estimate["x"]) / mass.sum()
+    assert abs(below - 0.3) < 0.005
+
+
+def test_a_cost_coefficient_for_each_alternative():
+    fit = build("MNLogit", clean_table(), "choice ~ x | 1 | price").fit()
+    assert_allclose(fit.wtp("price").estimate["x[c]"], fit.params["x"] / -fit.params["price[c]"])
+
+
+def test_fieller_inverts_the_wald_test(travel):
+    fit = gl.MNLogit.from_formula("choice ~ gcost + wait | income", travel, **TRAVEL).fit()
+    found = fit.wtp("gcost")
+    for end in found.conf_int(0.1, method="fieller").loc["wait"]:
+        row = (fit.params.index == "wait") + end * (fit.params.index == "gcost")
+        assert_allclose(fit.t_test(row).pvalue, 0.1, rtol=1e-5)
+    assert "Fieller's intervals are more reliable" in " ".join(str(found.summary()).split())
+    with pytest.warns(ValueWarning, match="unbounded"):
+        assert np.isinf(found.conf_int(0.01, method="fieller").to_numpy()).all()
+
+
+def test_a_cost_that_raises_utility_is_reported():
+    with pytest.warns(ValueWarning, match="raises utility"):
+        clean_fit("MNLogit").wtp("x")
+
+
+def mixed(random, **options):
+    table, rng = grid(600, seed=1), np.random.default_rng(1)
+    table["person"] = table["case"] // 6
+    z = np.repeat(rng.normal(size=(2, 100)), 30, axis=1)
+    u = (1 + 0.5 * z[0] + 0.4 * z[1]) * table["x"] - np.exp(0.5 + 0.3 * z[1]) * table["price"]
+    formula = "choice ~ x + price | 0"
+    return build(
+        "MixedLogit", choose(table, u), formula, random=random, panel="person", **options
+    ).fit()
+
+
+def test_lognormal_cost():
+    fit = mixed({"price": "-lognormal", "x": "normal"}, correlated=True)
+
+    def mean(params):
+        x, price, own, shared, _ = params
+        return np.array((x - own * shared) * np.exp(own**2 / 2 - price))
+
+    gradient, found = differences(mean, fit.params), fit.wtp("price")
+    assert_allclose(found.estimate["x"], mean(fit.params))
+    assert_allclose(found.bse["x"], np.sqrt(gradient @ fit.cov_params() @ gradient), rtol=1e-6)
+    with pytest.raises(ValueError, match="not random"):
+        found.conf_int(method="fieller")
+
+
+def test_quantiles_of_a_ratio_of_lognormals():
+    fit = mixed({"price": "-lognormal", "x": "lognormal"})
+
+    def quantile(params):
+        x, price, *spreads = params
+        return np.exp(x - price + stats.norm.ppf(0.8) * np.hypot(*spreads))
+
+    gradient, found = differences(quantile, fit.params), fit.wtp("price", quantile=0.8)
+    assert_allclose(found.estimate["x"], quantile(fit.params), rtol=1e-3)
+    assert_allclose(found.bse["x"], np.sqrt(gradient @ fit.cov_params() @ gradient), rtol=1e-2)
+    x, price, *spreads = fit.params
+    assert_allclose(fit.wtp("price").estimate["x"], np.exp(x - price + np.hypot(*spreads) ** 2 / 2))
+
+
+@pytest.mark.parametrize("law", ["uniform", "triangular"])
+def test_bounded_cost(law):
+    fit = mixed({"price": law}, fixed={"sd[price]": 0.4})
+    half, size = 0.4 * np.sqrt(3 if law == "uniform" else 6), -fit.params["price"]
+    shape = {"loc": size - half, "scale": 2 * half}
+    money = stats.uniform(**shape) if law == "uniform" else stats.triang(0.5, **shape)
+    assert_allclose(fit.wtp("price").estimate["x"], fit.params["x"] * money.expect(lambda b: 1 / b))
+    with pytest.raises(ValueError, match="has no mean"):
+        mixed({"price": law}, fixed={"sd[price]": 3.0}).wtp("price")
+
+
+def test_normal_cost_has_a_median_but_no_mean():
+    fit = mixed({"price": "normal"})
+    with pytest.raises(ValueError, match=r"has no mean.*quantile=0\.5"):
+        fit.wtp("price")
+    x, price, sd = fit.params
+    draws = x / -stats.norm(price, sd).ppf((np.arange(100_000) + 0.5) / 100_000)
+    assert_allclose(fit.wtp("price", quantile=0.5).estimate["x"], np.median(draws), rtol=1e-3)
+
+
+def test_a_random_scale_cancels():
+    fit = mixed({"price": "lognormal", "x": "normal"}, numeraire="price")
+    found = fit.wtp("price")
+    assert_allclose([found.estimate["x"], found.bse["x"]], [fit.params["x"], fit.bse["x"]])
