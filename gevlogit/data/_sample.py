@@ -34,6 +34,8 @@ class Sample:
     slot_groups: Ints
     packed: bool
     alternatives: list[Any]
+    #: An income column: terms in it may be undefined, as the alternative cannot be afforded.
+    income: Any = None
 
     def __init__(self, spec: Spec, rows: Rows) -> None:
         self.spec, self.rows, self.cases = spec, rows, rows.cases
@@ -71,8 +73,10 @@ class Sample:
         """A part's columns, checked: by case for chooser variables, and by row otherwise."""
         rows, by_case = self.rows, part is self.spec.chooser
         get, n = (rows.case_column, self.n_cases) if by_case else (rows.column, len(rows))
-        for column, values in zip(part.columns, part.build(get, n), strict=True):
-            self._check_finite(column.name, values, by_case)
+        exempt = [] if self.income is None else part.using(self.income)
+        for k, (column, values) in enumerate(zip(part.columns, part.build(get, n), strict=True)):
+            if k not in exempt:
+                self._check_finite(column.name, values, by_case)
             yield values
 
     def offset(self, changes: dict[Any, Floats] | None = None, cases: Any = slice(None)) -> Floats:

@@ -4,15 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from gevlogit._errors import DataError, name_cases, warn
 from gevlogit._progress import Progress
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Floats, Ints
 from gevlogit.welfare._flows import atoms, flows, ordinary
 from gevlogit.welfare._moments import moments, tails
 from gevlogit.welfare._path import EPS, Path
@@ -21,6 +21,8 @@ from gevlogit.welfare._span import RATIO, RUNGS, Span
 
 #: Thresholds are kept between questions up to this many, and found afresh beyond.
 _KEPT = 2**23
+
+Answer = TypeVar("Answer")
 
 
 @dataclass(frozen=True)
@@ -47,11 +49,17 @@ class Law:
         self.problem, self.tol, self.progress = problem, tol, progress
         self.n_cases, self.n_draws = problem.draw_weights.shape
         self._spans: dict[int, Span] = {}
-        self._flows: dict[str, tuple[Floats, Floats]] = {}
+        #: What has been worked out so far, as plain values that can be saved.
+        self.answers: dict[str, Any] = {}
 
-    @cached_property
-    def moments(self) -> tuple[Floats, Floats, Floats]:
-        """Mean, variance, and the estimate of their relative error."""
+    def recall(self, name: str, compute: Callable[[], Answer]) -> Answer:
+        if name not in self.answers:
+            self.answers[name] = compute()
+        return self.answers[name]
+
+    @property
+    def moments(self) -> list[Floats]:
+        """Mean and variance."""
 
         def block(span: Span, cases: Ints) -> list[Floats]:
             found = moments(span)
@@ -63,9 +71,7 @@ class Law:
             variance[~np.isfinite(mean)] = np.inf
             return [mean + 0.0, variance, self._worst(found.error)]
 
-        mean, variance, error = self._sweep("Welfare", block)
-        self._check(error)
-        return mean, variance, error
+        return self.recall("moments", lambda: self._checked(self._sweep("Welfare", block)))
 
     def cdf(self, x: Floats) -> Floats:
         def block(span: Span, cases: Ints) -> list[Floats]:
@@ -84,8 +90,8 @@ class Law:
 
         return self._sweep("Quantiles", block)[0] + 0.0 if q.size else q.copy()
 
-    @cached_property
-    def atoms(self) -> tuple[Floats, Floats]:
+    @property
+    def atoms(self) -> list[Floats]:
         """Each slot's threshold, NaN where it has none or it varies by draw, and its atom."""
 
         def block(span: Span, cases: Ints) -> list[Floats]:
@@ -96,28 +102,21 @@ class Law:
             value = np.take_along_axis(values, surest, axis=1)
             common = (np.abs(values - value) <= 2 * slack).all(axis=1)
             mass, _ = atoms(span, "second", (span.low, span.high))
-            return [np.where(common, value[:, 0] + 0.0, np.nan), self.average(cases, mass)]
+            mass = self.average(cases, np.maximum(mass, 0))
+            return [np.where(common, value[:, 0] + 0.0, np.nan), mass]
 
-        values, mass = self._sweep("Atoms", block)
-        return values, np.maximum(mass, 0)
+        return self.recall("atoms", lambda: self._sweep("Atoms", block))
 
-    def flows(self, view: str) -> tuple[Floats, Floats]:
+    def flows(self, view: str) -> list[Floats]:
         """The probability of each choice or pair of choices, and the mean given it."""
 
         def block(span: Span, cases: Ints) -> list[Floats]:
             found = flows(span, view)
-            moment = (found.moment.T * self._signs(span)).T
-            return [
-                *(self.average(cases, a) for a in (found.mass, moment)),
-                self._worst(found.error),
-            ]
+            mass = self.average(cases, found.mass)
+            moment = self.average(cases, (found.moment.T * self._signs(span)).T)
+            return [mass, np.where(mass > 0, moment / mass + 0.0, np.nan), self._worst(found.error)]
 
-        if view not in self._flows:
-            mass, moment, error = self._sweep("Transitions", block)
-            self._check(error)
-            with np.errstate(all="ignore"):
-                self._flows[view] = mass, np.where(mass > 0, moment / mass + 0.0, np.nan)
-        return self._flows[view]
+        return self.recall(view, lambda: self._checked(self._sweep("Transitions", block)))
 
     def joint_cdf(self, x: Floats) -> Floats:
         """Pr(sum ≤ x, first choice, second choice), at one ``x`` for each case."""
@@ -129,11 +128,9 @@ class Law:
             found = flows(span, "both", window)
             return [self.average(cases, found.mass), self._worst(found.error)]
 
-        mass, error = self._sweep("Joint distribution", block)
-        self._check(error)
-        return mass
+        return self._checked(self._sweep("Joint distribution", block))[0]
 
-    @cached_property
+    @property
     def ordinary(self) -> Floats:
         """Transitions from the first choice to the second, with no lump sum."""
 
@@ -141,9 +138,9 @@ class Law:
             found = ordinary(path, path.reference, path.current, self.tol)
             return [self.average(cases, found.mass), self._worst(found.error)]
 
-        mass, error = self.at_outset("Transitions", block)
-        self._check(error)
-        return mass
+        return self.recall(
+            "ordinary", lambda: self._checked(self.at_outset("Transitions", block))[0]
+        )
 
     def average(self, cases: Ints, values: Floats) -> Floats:
         """Average the rows of a block over the draws of each case."""
@@ -156,7 +153,7 @@ class Law:
 
     def at_outset(self, label: str, block: Callable[[Path, Ints], list[Floats]]) -> list[Floats]:
         """Gather answers that need no thresholds."""
-        return self._gather(label, lambda _, path, cases: (block(path, cases), path.falling))
+        return self._gather(label, lambda _, path, cases: block(path, cases))
 
     def name(self, flags: Any) -> str:
         return name_cases(self.problem.names(np.flatnonzero(flags)))
@@ -172,22 +169,29 @@ class Law:
             )
 
     def _sweep(self, label: str, block: Callable[[Span, Ints], list[Floats]]) -> list[Floats]:
-        def visit(number: int, path: Path, cases: Ints) -> tuple[list[Floats], Bools]:
+        """Gather answers that need thresholds, and refuse the cases in which utility falls."""
+
+        def visit(number: int, path: Path, cases: Ints) -> list[Floats]:
             span = self._spans.get(number) or Span(path, self.tol)
             self._require_offer(span, cases)
             if path.dense or self.n_cases * self.n_draws * self.problem.n_slots <= _KEPT:
                 self._spans[number] = span
             # Rows that are to be refused are left out, so that the rest can still be checked.
             span.high[span.falling] = span.low[span.falling]
-            return block(span, cases), span.falling
+            parts = block(span, cases)
+            return [*parts, self._worst(span.falling) | ~self._worst(path.direction > 0)]
 
-        return self._gather(label, visit)
+        *outputs, falling = self._gather(label, visit)
+        if falling.any():
+            raise DataError(
+                f"Utility does not rise with income over the range needed in {self.name(falling)}, "
+                "so no single sum of money compensates. Every alternative's utility must rise. Use "
+                "a form that does, such as log(income - price), or leave those cases out."
+            )
+        return outputs
 
-    def _gather(
-        self, label: str, visit: Callable[[int, Path, Ints], tuple[list[Floats], Bools]]
-    ) -> list[Floats]:
+    def _gather(self, label: str, visit: Callable[[int, Path, Ints], list[Floats]]) -> list[Floats]:
         outputs: list[Floats] = []
-        falling = np.zeros(self.n_cases, dtype=bool)
         single = len(self.problem.blocks) == 1
         bar = Progress(label, None if single else self.n_cases, self.progress)
         with bar, np.errstate(all="ignore"):
@@ -196,19 +200,11 @@ class Law:
                 path = kept.path if kept else self.problem.path(cases)
                 path.tick = partial(bar.advance, int(single))
                 path.verify()
-                parts, fell = visit(number, path, cases)
-                backwards = (path.direction < 0).reshape(len(cases), -1).all(axis=1)
-                falling[cases] = self._worst(fell) | backwards
+                parts = visit(number, path, cases)
                 outputs = outputs or [np.empty((self.n_cases, *a.shape[1:])) for a in parts]
                 for output, part in zip(outputs, parts, strict=True):
                     output[cases] = part
                 bar.advance(1 if single else len(cases))
-        if falling.any():
-            raise DataError(
-                f"Utility does not rise with income over the range needed in {self.name(falling)}, "
-                "so no single sum of money compensates. Every alternative's utility must rise. Use "
-                "a form that does, such as log(income - price), or leave those cases out."
-            )
         return outputs
 
     def _require_offer(self, span: Span, cases: Ints) -> None:
@@ -228,7 +224,9 @@ class Law:
     def _worst(self, values: Any) -> Any:
         return values.reshape(-1, self.n_draws).max(axis=1)
 
-    def _check(self, error: Floats) -> None:
+    def _checked(self, outputs: list[Floats]) -> list[Floats]:
+        """Warn if the last output, the estimated error, exceeds the tolerance. Returns the rest."""
+        *answers, error = outputs
         missed = ~(error <= self.tol)
         if missed.any():
             warn(
@@ -237,6 +235,7 @@ class Law:
                 "income, or raise tol.",
                 ConvergenceWarning,
             )
+        return answers
 
     def _invert(self, span: Span, cases: Ints, q: Floats) -> Floats:
         """The least x with Pr(sum ≤ x) ≥ q: first among the atoms, then between two of them."""

@@ -12,7 +12,7 @@ from gevlogit.welfare._law import Law
 from gevlogit.welfare._path import Path
 
 
-def gains_and_losses(law: Law) -> tuple[Floats, Floats]:
+def gains_and_losses(law: Law) -> list[Floats]:
     """By case, the probabilities that the policy raises utility and that it lowers it."""
 
     def block(path: Path, cases: Ints) -> list[Floats]:
@@ -20,19 +20,17 @@ def gains_and_losses(law: Law) -> tuple[Floats, Floats]:
         sides = (path.current > path.reference, path.current < path.reference)
         return [law.average(cases, np.einsum("ij,ij->i", shares, side)) for side in sides]
 
-    gain, lose = law.at_outset("Gains and losses", block)[:: -law.problem.sign]
-    return gain, lose
+    return law.recall("gains", lambda: law.at_outset("Gains", block)[:: -law.problem.sign])
 
 
-def actual_shares(law: Law) -> tuple[Floats, Floats]:
+def actual_shares(law: Law) -> list[Floats]:
     """By case, the choice probabilities before and after the policy."""
 
     def block(path: Path, cases: Ints) -> list[Floats]:
         states = (path.reference, path.current)
         return [law.average(cases, path.kernel._probabilities(u)) for u in states]
 
-    before, after = law.at_outset("Shares", block)[:: -law.problem.sign]
-    return before, after
+    return law.recall("shares", lambda: law.at_outset("Shares", block)[:: -law.problem.sign])
 
 
 def logsum(law: Law) -> Floats:
@@ -50,7 +48,7 @@ def logsum(law: Law) -> Floats:
         change[(path.reference == path.current).all(axis=1)] = 0.0
         return [law.average(cases, law.problem.sign * change / marginal) + 0.0]
 
-    return law.at_outset("Log-sum", block)[0]
+    return law.recall("logsum", lambda: law.at_outset("Log-sum", block)[0])
 
 
 def reversed_share(law: Law) -> Floats:

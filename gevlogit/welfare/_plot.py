@@ -12,8 +12,8 @@ from gevlogit._types import Floats
 from gevlogit.welfare._law import Law
 
 _BINS = 40
-#: The least probability that is drawn as an atom, and about as much as may be cut from a tail.
-_VISIBLE = 0.005
+#: About as much as may be cut from a tail.
+_CUT = 0.005
 _MOST_LABELS = 30
 _MOST_NUMBERS = 8
 
@@ -33,7 +33,7 @@ def draw(law: Law, weights: Floats, transitions: pd.DataFrame, name: str, axes: 
 
 def _distribution(ax: Any, law: Law, weights: Floats) -> None:
     values, masses = _common_atoms(law, weights)
-    ends = law.quantile(np.broadcast_to([_VISIBLE, 1 - _VISIBLE], (law.n_cases, 2)))
+    ends = law.quantile(np.broadcast_to([_CUT, 1 - _CUT], (law.n_cases, 2)))
     limits = np.array([_low_end(ends[:, 0], weights), -_low_end(-ends[:, 1], weights), *values])
     limits = limits[np.isfinite(limits)]
     low, high = (limits.min(), limits.max()) if len(limits) else (0.0, 0.0)
@@ -62,7 +62,8 @@ def _common_atoms(law: Law, weights: Floats) -> tuple[Floats, Floats]:
     starts = np.flatnonzero(np.diff(values, prepend=-np.inf) > 1e-9 * np.abs(values))
     if len(starts):
         values, masses = values[starts], np.add.reduceat(masses, starts)
-    return values[masses >= _VISIBLE], masses[masses >= _VISIBLE]
+    seen = masses >= (0.001 if np.count_nonzero(weights) == 1 else 0.02)
+    return values[seen], masses[seen]
 
 
 def _low_end(values: Floats, weights: Floats) -> float:

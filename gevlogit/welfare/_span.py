@@ -8,6 +8,9 @@ much further out than it needs.
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 
 import numpy as np
@@ -130,9 +133,11 @@ class Span:
             pending = pending & ~crossed
 
             mass = np.zeros(outer.shape)
-            k = np.flatnonzero(pending.any(axis=1))
-            if len(k):
-                mass[k] = path.probabilities(rows[k], outer[k], reached[k]) * pending[k]
+            for needed in (True, False):
+                k = np.flatnonzero(pending.any(axis=1) & (mattered == needed))
+                if len(k):
+                    with nullcontext() if needed else _roughly():
+                        mass[k] = path.probabilities(rows[k], outer[k], reached[k]) * pending[k]
             # The square is there for the variance.
             matters = (mass * max(rung, 1.0) ** 2 > small).any(axis=1) & trusted
             end[rows[mattered | matters]] = (step * rung)[mattered | matters]
@@ -196,3 +201,11 @@ class Span:
 
 def _reached(utilities: Floats, reference: Floats) -> Bools:
     return (utilities >= reference) & (utilities > -np.inf)
+
+
+@contextmanager
+def _roughly() -> Iterator[None]:
+    """Past the range, a probability need not be accurate: it only shows how the tail ends."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The integrals over these shocks")
+        yield

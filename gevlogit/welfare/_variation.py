@@ -184,4 +184,6 @@ def _variation(
             reversible=draws is not False,
         )
     problem, cases = array_problem(path, shape, draws, SIGNS[measure])
-    return Welfare(Law(problem, tol, progress), measure, cases)
+    welfare = Welfare(Law(problem, tol, progress), measure, cases)
+    welfare._examine()
+    return welfare

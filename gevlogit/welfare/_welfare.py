@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,6 +10,7 @@ from numpy.typing import ArrayLike
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import check_option, warn
+from gevlogit._tables import Summary
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import not_negative
 from gevlogit.welfare import _outset
@@ -20,16 +20,8 @@ from gevlogit.welfare._plot import draw
 from gevlogit.welfare._population import pool, population_table
 from gevlogit.welfare._summary import summarise
 
-if TYPE_CHECKING:
-    from statsmodels.iolib.summary import Summary
-
 SIGNS = {"cv": -1, "ev": 1}
 NAMES = {"cv": "compensating variation", "ev": "equivalent variation"}
-ZERO_MARGINAL_UTILITY = (
-    "The marginal utility of income can reach zero{detail}, so mean welfare need not exist. Means "
-    "and standard deviations are averages over the draws, and may not settle as draws are added. "
-    "Use quantiles, or a coefficient that keeps its sign, such as a lognormal one."
-)
 
 
 class Welfare:
@@ -68,7 +60,6 @@ class Welfare:
 
     def __init__(self, law: Law, measure: str, shape: tuple[int, ...]) -> None:
         self._law, self.measure, self._shape = law, measure, shape
-        self._examine()
 
     @property
     def tol(self) -> float:
@@ -123,19 +114,13 @@ class Welfare:
             none, or where it differs between draws of the coefficients.
         """
         values, probabilities = self._law.atoms
-        return self._label(values, "value"), self._label(probabilities, "probability")
+        return self._label(values, "value", np.nan), self._label(probabilities, "probability")
 
     def joint_cdf(self, x: ArrayLike) -> Any:
         """``Pr(value ≤ x, i before, j after)`` at ``[..., i, j]``, for one x or one per case."""
-        try:
-            limits = np.broadcast_to(points("x", x), self._shape)
-        except ValueError as error:
-            if np.shape(x) in ((), self._shape):
-                raise
-            raise ValueError(
-                f"x must be one number or one per case, of shape {self._shape}, not {np.shape(x)}."
-            ) from error
-        return self._label(self._orient(self._law.joint_cdf(limits.ravel())), "probability")
+        limits = points("x", self._per_case("x", x) if np.ndim(x) else x)
+        pairs = self._law.joint_cdf(np.broadcast_to(limits, self._law.n_cases))
+        return self._label(self._orient(pairs), "probability")
 
     def transitions(self, *, compensated: bool = True) -> Any:
         """``Pr(i before, j after)`` at ``[..., i, j]``.
@@ -151,7 +136,7 @@ class Welfare:
 
     def compensated_shares(self) -> Any:
         """The probability of each compensated choice, of shape ``(..., J)``."""
-        return self._label(self._law.flows("second")[0], "share")
+        return self._label(self._compensated, "share")
 
     def logsum(self) -> Any:
         """The log-sum approximation to the mean, ``(S after − S before) / λ``, by case.
@@ -159,7 +144,7 @@ class Welfare:
         λ is the marginal utility of income at the actual income, in the state where the money
         changes hands, averaged over the choices there. It is exact if utility is linear in income.
         """
-        return self._label(self._logsum, "logsum")
+        return self._label(_outset.logsum(self._law), "logsum")
 
     def population(self, by: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
         """Figures for all the cases together, or for groups of them.
@@ -185,8 +170,10 @@ class Welfare:
             counts = not_negative("weights", np.asarray(self._per_case("weights", weights)))
             if not counts.any():
                 raise ValueError("weights must not all be zero.")
-        figures = np.column_stack([self._mean, *self._gains])
-        return population_table(figures, self._logsum, self._deviations(), counts, groups)
+        figures = np.column_stack([self._mean, *_outset.gains_and_losses(self._law)])
+        return population_table(
+            figures, _outset.logsum(self._law), self._deviations(), counts, groups
+        )
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Population figures beside the log-sum approximation, and figures by alternative.
@@ -198,12 +185,12 @@ class Welfare:
         """
         law, overall = self._law, self.population().iloc[0]
         names = ("share before", "share after", "compensated")
-        shares = (*_outset.actual_shares(law), law.flows("second")[0])
+        shares = (*_outset.actual_shares(law), self._compensated)
         table = pd.DataFrame(dict(zip(names, map(self._pool, shares), strict=True)))
         mass, means = law.flows("first")
         state = "before" if self.measure == "cv" else "after"
         sums = self._pool(np.where(mass > 0, mass * means, 0.0))
-        table[f"mean if chosen {state}"] = sums / self._pool(mass)
+        table[f"mean given {state}"] = sums / self._pool(mass)
 
         notes = [
             f"Positive is a gain. {law.n_cases:,} case{'s' * (law.n_cases > 1)}, of total weight "
@@ -213,7 +200,9 @@ class Welfare:
             notes.append(f"Averaged over {law.n_draws:,} draws of the coefficients. {self._doubt}")
         if not np.isfinite(self._mean).all():
             notes.append(f"The mean diverges in {law.name(~np.isfinite(self._mean))}.")
-        return summarise(NAMES[self.measure].capitalize(), overall, table, notes, alpha)
+        return summarise(
+            NAMES[self.measure].capitalize(), overall, table, notes + self._notes(), alpha
+        )
 
     def plot(self, case: Any = None, *, axes: Any = None) -> Any:
         """Draw the distribution with its atoms, and the compensated transitions.
@@ -249,29 +238,27 @@ class Welfare:
         if self._doubt:
             warn(self._doubt, ValueWarning)
 
-    @cached_property
+    @property
     def _doubt(self) -> str:
         """Why the mean over random coefficients may not exist, if there is a reason."""
-        share = _outset.reversed_share(self._law).mean() if self._law.n_draws > 1 else 0.0
-        detail = f" (it is negative in {100 * share:.2g}% of the draws)"
-        return ZERO_MARGINAL_UTILITY.format(detail=detail) if share else ""
 
-    @cached_property
-    def _mean(self) -> Floats:
-        return self._law.moments[0]
+        def find() -> str:
+            share = _outset.reversed_share(self._law).mean()
+            if not (share or self._can_reach_zero()):
+                return ""
+            detail = f" (it is negative in {100 * share:.2g}% of the draws)" * bool(share)
+            return (
+                f"The marginal utility of income can reach zero{detail}, so mean welfare need not "
+                "exist. Means and standard deviations are averages over the draws, and may not "
+                "settle as draws are added. Use quantiles, or a coefficient that keeps its sign, "
+                "such as a lognormal one."
+            )
 
-    @cached_property
-    def _logsum(self) -> Floats:
-        return _outset.logsum(self._law)
+        return self._law.recall("doubt", find) if self._law.n_draws > 1 else ""
 
-    @cached_property
-    def _gains(self) -> tuple[Floats, Floats]:
-        return _outset.gains_and_losses(self._law)
-
-    def _flows(self, given: str) -> tuple[Floats, Floats]:
+    def _flows(self, given: str) -> list[Floats]:
         if given == "both":
-            mass, means = self._law.flows("both")
-            return self._orient(mass), self._orient(means)
+            return [self._orient(pairs) for pairs in self._law.flows("both")]
         return self._law.flows(
             "first" if (given == "before") == (self.measure == "cv") else "second"
         )
@@ -296,6 +283,21 @@ class Welfare:
         )
 
     # A fitted model's result replaces what follows.
+
+    @property
+    def _mean(self) -> Floats:
+        return self._law.moments[0]
+
+    @property
+    def _compensated(self) -> Floats:
+        return self._law.flows("second")[0]
+
+    def _can_reach_zero(self) -> bool:
+        """Whether the marginal utility of income can, for coefficients other than those drawn."""
+        return False
+
+    def _notes(self) -> list[str]:
+        return []
 
     @property
     def _weights(self) -> Floats:

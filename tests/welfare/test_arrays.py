@@ -139,8 +139,8 @@ def test_answers_are_copies():
 def test_summary_and_plot():
     cv = price_change(INCOMES)
     text = str(cv.summary())
-    assert f"{cv.mean().mean():.6g}" in text
-    assert f"{cv.logsum().mean():.6g}" in text
+    assert f"{cv.mean().mean():.4f}" in text
+    assert f"{cv.logsum().mean():.4f}" in text
     left, right = cv.plot((0, 1)).axes
     values, masses = price_change().atoms()
     order = np.argsort(values)
@@ -209,7 +209,7 @@ V = log_utility()
         (lambda: price_change().quantile(50), ValueError, "between 0 and 1"),
         (lambda: price_change().cdf(np.nan), ValueError, "x must be a number"),
         (lambda: price_change(INCOMES).cdf([1, 2]), ValueError, r"shape \(-1, 1, 1\)"),
-        (lambda: price_change().joint_cdf([1, 2]), ValueError, "one per case"),
+        (lambda: price_change().joint_cdf([1, 2]), ValueError, "one entry per case"),
         (lambda: price_change(INCOMES).population([1, 2]), ValueError, "one entry per case"),
         (lambda: price_change(INCOMES[0]).population([1, None, 2]), DataError, "by is missing"),
         (lambda: price_change(INCOMES[0]).population(weights=[1, -1, 1]), ValueError, "negative"),

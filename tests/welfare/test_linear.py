@@ -5,9 +5,10 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit.shocks import Gumbel, NestedGEV
+from gevlogit.shocks import Gumbel, Independent, NestedGEV
 from gevlogit.welfare import compensating_variation, equivalent_variation
 from tests.welfare.cases import (
     FAMILIES,
@@ -83,6 +84,17 @@ def test_draws_of_the_wrong_sign_warn_and_keep_the_usual_ratio():
     assert_allclose(cv.cdf(x), (values[:, None] <= x).mean(axis=0), atol=0.01)
     assert_allclose(cv.joint_cdf(1).sum(), cv.cdf(1), atol=1e-9)
     assert_allclose(cv.cdf(cv.quantile([0.02, 0.97])), [0.02, 0.97], rtol=1e-9)
+
+
+@pytest.mark.parametrize(
+    "law",
+    [stats.laplace(), stats.uniform(), pytest.param(stats.t(1.5), marks=pytest.mark.slow)],
+    ids=["kinked", "bounded", "heavy-tailed"],
+)
+def test_awkward_independent_shocks(law):
+    shocks, old, new = Independent(law), [0, -np.inf, 0.5], np.array([0, 0, -np.inf])
+    cv = compensating_variation(shocks, old, lambda y: y[..., None] + new, 0)
+    assert_allclose(cv.mean(), shocks.surplus(new) - shocks.surplus(old), rtol=1e-9)
 
 
 def test_many_alternatives():
