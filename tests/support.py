@@ -2,6 +2,7 @@
 
 import warnings
 from contextlib import contextmanager
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -57,13 +58,21 @@ def choose(table, utility, shocks=None, seed=0):
     return table.assign(choice=(best[:, None] == np.arange(u.shape[1])).ravel().astype(int))
 
 
-def simulated(n=400, seed=0):
+def simulated(n=400, seed=3):
     """Choices with overlapping nests and a random taste, which all five models fit regularly."""
     table = grid(n, seed=seed)
     taste = 0.8 + 0.5 * np.repeat(np.random.default_rng([seed, 2]).normal(size=n), 5)
     u = taste * table["x"] - table["price"] + table["z"] * np.tile([0, 0.3, 0.5, -0.3, 0.2], n)
     shocks = gl.shocks.CrossNestedGEV([[1, 1, 0.5, 0, 0], [0, 0, 0.5, 1, 1]], 0.25)
     return choose(table, u, shocks, seed)
+
+
+clean_table = cache(simulated)
+
+
+@cache
+def clean_fit(kind):
+    return build(kind, clean_table()).fit()
 
 
 def differences(function, x, step=1e-4):

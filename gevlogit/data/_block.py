@@ -125,7 +125,7 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
             # Differences that are mere rounding would pass for real variation.
             noise = _ROUNDING * np.abs(level).max()
             if np.abs(target[:, 0]).max() <= noise and np.abs(target).max() <= noise:
-                target[np.abs(target) <= _ROUNDING * np.abs(level)] = 0.0
+                target[:] = 0.0
     if spec.roles.offsets():
         offset = sample.offset()
         for block in blocks:

@@ -22,7 +22,7 @@ T = TypeVar("T")
 
 
 class Dataset:
-    """``draws`` is the number of draws a case of a mixed logit, whose blocks keep choosers whole."""
+    """``draws`` is given for a mixed logit, whose blocks must keep choosers whole."""
 
     def __init__(
         self, spec: Spec, table: pd.DataFrame, draws: int | None = None, threads: int | None = None

@@ -55,7 +55,8 @@ def read_choices(sample: Sample) -> Choices:
     if (marks > 1).any():
         raise DataError(
             f"Several rows are marked chosen in {name_cases(sample.cases[marks > 1])}. Mark one "
-            "row a case, check that case= tells choices apart, or pass counts=True for grouped data."
+            "row a case, check that case= tells choices apart, or pass counts=True for grouped "
+            "data."
         )
     _check_some_chosen(sample, marks)
     slot = np.empty(sample.n_cases, dtype=np.intp)

@@ -109,6 +109,9 @@ class Rows:
     ``cases``, and ``closed`` and ``closed_case`` the same for the rows not on offer.
     """
 
+    case: Ints
+    cases: pd.Index
+
     def __init__(self, table: pd.DataFrame, needs: Needs) -> None:
         self.table, self.needs, self.losses = table, needs, Losses()
         self._columns: dict[Any, pd.Series] = {}
@@ -200,8 +203,9 @@ class Rows:
         if needs.alt is None:
             if len(self.cases) < len(self.case):
                 raise DataError(
-                    f"There are several rows for {name_cases(self.cases[np.bincount(self.case) > 1])}"
-                    ". For a long table pass alt= as well; otherwise leave case= out."
+                    "There are several rows for "
+                    f"{name_cases(self.cases[np.bincount(self.case) > 1])}. For a long table pass "
+                    "alt= as well; otherwise leave case= out."
                 )
             self.position = self.row_numbers()[np.argsort(self.case)]
             self.case = np.arange(len(self.cases), dtype=np.int32)
@@ -258,7 +262,8 @@ class Rows:
     def _check_constant(self, name: Any, purpose: str, varies: Ints) -> None:
         if len(varies):
             remedy = (
-                "An attribute of the alternatives belongs in the first or third part of the formula."
+                "An attribute of the alternatives belongs in the first or third part of the "
+                "formula."
                 if purpose == "a chooser variable"
                 else "Give each case one value."
             )

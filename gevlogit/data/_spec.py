@@ -1,4 +1,4 @@
-"""Everything needed to read a table for a model: the columns' roles, and what the fit's data taught."""
+"""All that reading a table takes: the columns' roles, and what the fit's data taught."""
 
 from __future__ import annotations
 
@@ -119,7 +119,8 @@ class Spec:
         if isinstance(roles.available, dict):
             by_row += roles.available.values()
         # A column that stands alone in a term is an attribute; beside others it may not be.
-        combined, alone = [], []
+        combined: list[Any] = []
+        alone: list[Any] = []
         for part in (self.generic, self.specific):
             for term in part.terms:
                 names = {name for f in term for name, _ in part.factors[f].columns}

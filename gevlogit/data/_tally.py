@@ -47,7 +47,7 @@ def tally(n_labels: int, block: Block) -> Tally:
         n_partial=int((sizes < n_labels).sum()),
         weight=float(weights.sum()),
         n_weighted=int(np.count_nonzero(weights)),
-        chosen=np.bincount(labels, weights, n_labels),
+        chosen=np.bincount(labels, weights, n_labels).astype(float),
         equal_shares=-float((weights * np.log(sizes)[choices.case]).sum()),
         sums=variables.sum(axis=1),
     )

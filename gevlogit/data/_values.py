@@ -34,7 +34,7 @@ def plain(value: Any) -> Any:
         return pd.Timestamp(value)
     if isinstance(value, np.generic):
         value = value.item()
-    if isinstance(value, float | decimal.Decimal) and abs(value) < 2**53 and value == int(value):
+    if isinstance(value, float | decimal.Decimal) and abs(float(value)) < 2**53 and value % 1 == 0:
         return int(value)
     return value
 

@@ -67,8 +67,8 @@ def load_fishing() -> pd.DataFrame:
     Returns
     -------
     DataFrame
-        Long: ``case`` (from 1), ``alt`` (beach, pier, boat, charter), ``choice`` (0 or 1), ``price``
-        (dollars), ``catch`` (the catch rate) and ``income`` (dollars a month).
+        Long: ``case`` (from 1), ``alt`` (beach, pier, boat, charter), ``choice`` (0 or 1),
+        ``price`` (dollars), ``catch`` (the catch rate) and ``income`` (dollars a month).
 
     Examples
     --------

@@ -14,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from gevlogit._errors import first_few
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._source import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
 from gevlogit.estimation._parameters import Limit, Parameters
@@ -22,7 +22,7 @@ from gevlogit.estimation._parameters import Limit, Parameters
 
 @dataclass
 class Centring:
-    """In the likelihood, each of ``constants`` also carries ``centres`` @ its label's ``slopes``."""
+    """In the likelihood, each constant also carries ``centres`` @ its label's ``slopes``."""
 
     constants: Ints
     slopes: Ints
@@ -38,14 +38,21 @@ class Centring:
         return moved
 
 
+def moved(basis: Floats) -> Bools:
+    """The rows that some column changes."""
+    return np.count_nonzero(basis, axis=1) > 0
+
+
 class Chart:
     """The likelihood reads ``origin + basis @ x``. The limits are ``rows @ x ≥ levels``."""
 
-    def __init__(self, parameters: Parameters, centring: Centring, divide: bool = True) -> None:
+    def __init__(self, parameters: Parameters, centring: Centring) -> None:
         self.parameters, self.centring = parameters, centring
         free, overall = parameters.free, parameters.overall
-        self.divided = divide and overall not in parameters.fixed
-        self._has_unit = parameters.are("coefficient", "scale")
+        # Dividing moves a logarithm by ln δ, which no linear limit on it could follow.
+        tied = {*parameters.fixed, *parameters.bounds} & {*parameters.log_means}
+        self.divided = overall not in parameters.fixed and not tied
+        self._has_unit = parameters.has_unit
         both = np.column_stack(parameters.affine[::-1])
         if self.divided:
             self.rate = int(np.flatnonzero(free == overall)[0])
@@ -57,9 +64,9 @@ class Chart:
             both[free[position]] = np.arange(both.shape[1]) == position
         self.basis, self.origin = both[:, :-1], both[:, -1]
         self._uncentred = centring.apply(both, -1.0)
-        self.wanted = self.basis.any(axis=1)
+        self.wanted = moved(self.basis)
         #: The coordinates in which utility is linear.
-        self.linear = self.basis[parameters.are("coefficient")].any(axis=0)
+        self.linear = moved(self.basis[parameters.are("coefficient")].T)
         self.limits: list[Limit] = []
         rows = [row for limit in parameters.limits() if (row := self._row(limit)) is not None]
         stacked = np.array(rows).reshape(len(rows), len(free) + 1)
@@ -87,6 +94,7 @@ class Chart:
         full = self._uncentred @ np.append(x, 1.0)
         if self.divided:
             full[self._has_unit] /= x[self.rate]
+            full[self.parameters.log_means] -= np.log(abs(x[self.rate]))
         return self.parameters.full(full[self.parameters.free])
 
     def from_full(self, full: Floats) -> Floats:
@@ -94,6 +102,7 @@ class Chart:
         inner = np.where(self._has_unit, full / scale, full) if self.divided else full
         x = self.centring.apply(inner)[self.parameters.free]
         if self.divided:
+            x[np.isin(self.parameters.free, self.parameters.log_means)] -= np.log(scale)
             x[self.rate] = 1.0 / scale
         return x
 
@@ -105,6 +114,7 @@ class Chart:
             scaled = self._has_unit[free]
             jacobian[scaled, self.rate] -= self.to_full(x)[free][scaled]
             jacobian[scaled] /= x[self.rate]
+            jacobian[np.isin(free, self.parameters.log_means), self.rate] -= 1.0 / x[self.rate]
         return jacobian
 
 
@@ -115,7 +125,7 @@ def evaluate(
     likelihood: Likelihood, source: Source, inner: Floats, basis: Floats, order: int
 ) -> Sums:
     """The log-likelihood at ``inner``, with derivatives along the columns of ``basis``."""
-    point = likelihood.at(inner, basis.any(axis=1) & (order > 0))
+    point = likelihood.at(inner, moved(basis) & (order > 0))
     sums = source.total(partial(point.sums, order))
     basis = basis[point.rows]
     with np.errstate(all="ignore"):

@@ -23,7 +23,7 @@ COV_TYPES = ("nonrobust", "opg", "HC0", "cluster")
 def sum_by(groups: Ints, values: Floats, n_groups: int) -> Floats:
     """Add up the rows of ``values`` that share a group."""
     sums = [np.bincount(groups, column, n_groups) for column in values.T]
-    return np.array(sums).reshape(values.shape[1], n_groups).T
+    return np.array(sums, dtype=float).reshape(values.shape[1], n_groups).T
 
 
 def _outer(point: Evaluation, ways: Floats, robust: bool, block: Block) -> Floats:

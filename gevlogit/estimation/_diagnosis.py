@@ -13,7 +13,8 @@ from gevlogit.estimation._parameters import Limit
 from gevlogit.estimation._problem import Problem
 
 _FLAT = 1e-8
-_ON_EDGE = 1e-6
+#: A weight below the first is held in the covariance; below the second it has no error of its own.
+_ON_EDGE, _NEAR_EDGE = 1e-10, 1e-4
 
 
 @dataclass
@@ -43,20 +44,21 @@ def _face(frame: Floats, rows: Floats) -> Floats:
 def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Floats:
     """Directions of the coefficients along which the likelihood rises for ever.
 
-    They have lost their curvature; the proof is that going as far again costs nothing.
+    They have lost their curvature; the proof is that going much further costs nothing.
     """
     linear = problem.chart.linear
     if not linear.any() or run.sums.hessian is None:
         return metric[:, :0]
     frame = _face(whitener(metric, linear), tight)
     values, vectors = np.linalg.eigh(-frame.T @ run.sums.hessian @ frame / problem.totals[0])
-    counts = {np.count_nonzero(np.abs(values) < level) for level in (1e-5, 1e-7, 1e-9, 1e-11)}
+    counts = {np.count_nonzero(np.abs(values) < level) for level in (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)}
     for count in sorted(counts - {0}, reverse=True):
         ways = frame @ vectors[:, np.argsort(np.abs(values))[:count]]
         reach = ways.T @ metric @ run.x
-        if np.linalg.norm(reach) > 1e-3:
-            further = problem.objective(run.x + ways @ reach, 0).value
-            if further >= run.sums.value - 1e3 * problem.tolerance:
+        length = np.linalg.norm(reach)
+        if length > 1e-3:
+            further = problem.objective(run.x + ways @ reach * max(5.0, 20 / length), 0).value
+            if further >= run.sums.value - 1e-3 * problem.totals[0] / problem.totals[1]:
                 return ways
     return metric[:, :0]
 
@@ -67,7 +69,8 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     information, metric = -run.sums.hessian, problem.metric(x)
     everything = np.ones(len(x), dtype=bool)
     tight = region.slack(x) <= _ON_EDGE * region.edges
-    binding = [limit for limit, holds in zip(chart.limits, tight, strict=True) if holds]
+    near = region.slack(x) <= _NEAR_EDGE * region.edges
+    binding = [limit for limit, holds in zip(chart.limits, near, strict=True) if holds]
     separating = _separating(problem, run, metric, region.rows[tight])
 
     # Judge curvature against each block's own, so that only what is lost to the others counts.

@@ -91,7 +91,7 @@ class Sweep:
     def _path_scores(self) -> Floats:
         """The gradient of each path's log probability, as (path, parameter, entry)."""
         shape, graph, k = self.shape, self.graph, self.k
-        g = self.node_gradients.reshape(k + shape.size, -1)
+        g = self.node_gradients.reshape(k + shape.size, len(graph.nodes) * self.n)
         edge_node = np.append(graph.edge_node, [len(graph.nodes) - 1] * 2)
         edge_rate = np.append(1.0 / shape.scales[graph.edge_node], [0.0, 0.0])
         d_shifts = np.vstack([shape.d_shifts, np.zeros((2, shape.size))]).T * edge_rate
@@ -118,6 +118,11 @@ class Sweep:
         if self.path_shares is None:
             return self._path_scores[0]
         return np.einsum("mpe,me->pe", self._path_scores, self.path_shares)
+
+    def hessian(self, weights: Floats) -> Floats:
+        matrix = self.derivatives(weights, hessian=True)[1]
+        assert matrix is not None
+        return matrix
 
     def derivatives(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats | None]:
         """The gradient and, if asked, the Hessian of Σ weights · log_p."""
@@ -207,7 +212,7 @@ class _Curvature:
             self.half += vector[:, None] * d_scale
 
     def finish(self) -> Floats:
-        k, g = self.sweep.k, self.g.reshape(len(self.g), -1)
+        k, g = self.sweep.k, self.g.reshape(len(self.g), self.on_nodes.size)
         weights = self.on_nodes.ravel()
         if weights.min() >= 0:
             root = g * np.sqrt(weights)

@@ -72,7 +72,10 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
         fixed = {j: v for j, v in logit.fixed.items() if j < first}
         fixed.update({j: v for j, v in parameters.fixed.items() if j >= first})
         parameters = replace(
-            parameters, fixed=fixed, kinds=logit.kinds[:first] + parameters.kinds[first:]
+            parameters,
+            fixed=fixed,
+            kinds=logit.kinds[:first] + parameters.kinds[first:],
+            log_means=[],
         )
         plain = Likelihood(nesting, k, problem.likelihood.n_labels, problem.likelihood.centres)
         problem = replace(problem, likelihood=plain, parameters=parameters, mixing=None)

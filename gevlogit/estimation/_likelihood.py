@@ -73,7 +73,7 @@ class Likelihood:
 
 
 class Evaluation:
-    """The likelihood at one vector. Derivatives are in its entries ``rows``, which cover ``wanted``."""
+    """The likelihood at one vector, with derivatives in ``rows``, which cover ``wanted``."""
 
     def __init__(self, likelihood: Likelihood, full: Floats, wanted: Bools) -> None:
         self.likelihood, self.full = likelihood, full
@@ -115,6 +115,4 @@ class Evaluation:
         totals = np.bincount(block.choices.case, block.weights, len(block.cases))
         with np.errstate(all="ignore"):
             sweep = self._sweep(replace(block, choices=Choices(case, slot)))
-            hessian = sweep.derivatives(totals[case] * np.exp(sweep.log_p), True)[1]
-        assert hessian is not None
-        return hessian
+            return sweep.hessian(totals[case] * np.exp(sweep.log_p))

@@ -22,7 +22,7 @@ Report = Callable[[float], None]
 class Solution:
     run: Run
     diagnosis: Diagnosis
-    #: The distinct ends of all the searches, best first: (log-likelihood, times found, full vector).
+    #: The searches' distinct ends, best first: (log-likelihood, times found, full vector).
     maxima: list[tuple[float, int, Floats]]
     restarts: int
     first_value: float
@@ -128,7 +128,7 @@ def maximise(
 
     maxima = [(best.sums.value, 1, chart.to_full(best.x))]
     for run in sorted(runs, key=lambda run: -run.sums.value):
-        if run is not best and run.converged:
+        if run is not best and run.converged and not (chart.divided and run.x[chart.rate] <= 0):
             value, count, full = maxima[-1]
             if value - run.sums.value <= 100 * same:
                 maxima[-1] = (value, count + 1, full)

@@ -78,7 +78,7 @@ class Mixing:
         return z
 
     def coefficients(self, means: Floats, spreads: Floats, z: Floats) -> Floats:
-        """Each random coefficient (or the scale) at the draws ``z``. ``means`` is the full vector."""
+        """Each random coefficient or scale at the draws. ``means`` is the full vector."""
         values = np.tensordot(self.spread_matrix(spreads), z, axes=1)
         for q, law in enumerate(self.laws):
             if law != "scale":

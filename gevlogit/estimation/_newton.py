@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from scipy import linalg, optimize
@@ -79,6 +80,10 @@ def nearest_inside(x: Floats, region: Region, frame: Floats) -> Floats | None:
     return None if abs(residual[-1]) < 1e-12 else x - frame @ residual[:-1] * reach / residual[-1]
 
 
+def _gain(gradient: Floats, curvature: Floats, step: Floats) -> float:
+    return float(gradient @ step - step @ curvature @ step / 2)
+
+
 def _model_step(gradient: Floats, curvature: Floats, radius: float) -> tuple[Floats, bool]:
     """The maximum of the quadratic model in a ball, and whether it is Newton's own step."""
     if not len(gradient):
@@ -113,7 +118,7 @@ def _step_on_face(
     held = edges.copy()
     if not held.all():
         pushes = np.vstack([tight[~edges], tight[edges], -tight[edges]])
-        scale = max(np.linalg.norm(gradient), 1e-300)
+        scale = max(float(np.linalg.norm(gradient)), 1e-300)
         held[~edges] = optimize.nnls(pushes.T, -gradient / scale)[0][: (~edges).sum()] > 0
     while True:
         if held.any():
@@ -130,21 +135,19 @@ def _step_on_face(
         held[np.argmin(crossing)] = True
 
 
+@dataclass
 class Search:
-    """``unit`` is the log-likelihood's weight per observation times their number."""
-
-    def __init__(
-        self,
-        objective: Objective,
-        metric: Callable[[Floats], Floats],
-        region: Region,
-        moving: Bools,
-        unit: float,
-        tolerance: float,
-        report: Callable[[float], None],
-    ) -> None:
-        self.objective, self.metric, self.region = objective, metric, region.among(moving)
-        self.moving, self.unit, self.tolerance, self.report = moving, unit, tolerance, report
+    objective: Objective
+    metric: Callable[[Floats], Floats]
+    region: Region
+    moving: Bools
+    #: The total weight of the observations.
+    unit: float
+    #: The gain below which the search stops.
+    tolerance: float
+    #: A last step shorter than this leaves the Hessian as it is, and so needs no pass.
+    precision: float
+    report: Callable[[float], None]
 
     def run(self, x: Floats, maxiter: int) -> Run:
         here, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
@@ -157,34 +160,26 @@ class Search:
             step, exact, slope = _step_on_face(
                 gradient, curvature, radius, unit_rows(rows[tight]), self.region.edges[tight]
             )
-            gain = gradient @ step - step @ curvature @ step / 2
             share = self._share(slack, rows @ step)
-            if gain <= self.tolerance:
-                converged = exact or slope <= 1e-9 * self.unit**2
+            if _gain(gradient, curvature, step) <= self.tolerance:
                 better = self._probe(x, here.value, frame, slack) if maxiter else None
-                if better is None or iterations >= maxiter:
-                    if exact and share == 1.0 and maxiter and np.linalg.norm(step) < 1e-3:
-                        # The last step is too short to change the Hessian, so it costs no pass.
-                        x, here = (
-                            x + frame @ step,
-                            Sums(
-                                here.value + gain,
-                                here.gradient + here.hessian @ frame @ step,
-                                here.hessian,
-                            ),
-                        )
-                    return Run(x, here, iterations, converged and better is None)
-                x, here, radius = better, self.objective(better, 2), 1.0
-                iterations += 1
+                if better is None:
+                    if exact and share == 1.0 and maxiter:
+                        x, here = self._finish(x, here, frame @ step, np.linalg.norm(step))
+                    return Run(x, here, iterations, exact or slope <= 1e-9 * self.unit**2)
+                if iterations >= maxiter:
+                    break
+                x, here, radius, iterations = better, self.objective(better, 2), 1.0, iterations + 1
                 continue
             if iterations >= maxiter:
                 break
             step *= share
-            expected = gradient @ step - step @ curvature @ step / 2
             trial_x = x + frame @ step
+            # After a failed step the next is likelier to fail, so its derivatives can wait.
             trial = self.objective(trial_x, 0 if rejected else 2)
-            noise = 1e-14 * abs(here.value)
-            ratio = (trial.value - here.value + noise) / (abs(expected) + noise + 1e-300)
+            noise = 1e-14 * abs(here.value) + 1e-300
+            expected = abs(_gain(gradient, curvature, step))
+            ratio = (trial.value - here.value + noise) / (expected + noise)
             if ratio > 1e-4 and rejected:
                 trial = self.objective(trial_x, 2)
             rejected = ratio <= 1e-4 or trial.hessian is None
@@ -197,6 +192,16 @@ class Search:
                 x, here, iterations = trial_x, trial, iterations + 1
                 self.report(here.value)
         return Run(x, here, iterations, False)
+
+    def _finish(self, x: Floats, here: Sums, move: Floats, length: Any) -> tuple[Floats, Sums]:
+        """Take the last Newton step, unless it is so long that the likelihood must be flat."""
+        assert here.gradient is not None
+        assert here.hessian is not None
+        if length <= self.precision:
+            value = here.value + _gain(here.gradient, -here.hessian, move)
+            return x + move, Sums(value, here.gradient + here.hessian @ move, here.hessian)
+        there = self.objective(x + move, 2) if length < 1e-3 else Sums(-np.inf)
+        return (x + move, there) if there.value >= here.value - self.tolerance else (x, here)
 
     def _share(self, slack: Floats, change: Floats) -> float:
         """The share of a step that the limits allow."""

@@ -30,7 +30,7 @@ def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[
 
     def loss(z: Floats) -> float:
         point, excess = project(z)
-        return min(-problem.objective(point, 0).value / total, 1e100) + excess @ excess
+        return min(-problem.objective(point, 0).value / total, 1e100) + float(excess @ excess)
 
     def slope(z: Floats) -> Floats:
         point, excess = project(z)

@@ -45,11 +45,20 @@ class Parameters:
     fixed: dict[int, float]
     simplexes: list[list[int]]
     scale_pairs: list[tuple[int, int]]
+    #: The means of lognormal coefficients' logarithms, and the spreads of any logarithm.
+    log_means: list[int] = field(default_factory=list)
+    log_spreads: list[int] = field(default_factory=list)
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     rum: bool = False
 
     def are(self, *kinds: str) -> Bools:
         return np.isin(self.kinds, kinds)
+
+    @property
+    def has_unit(self) -> Bools:
+        """The entries that are in the units of utility."""
+        logs = np.isin(np.arange(len(self.kinds)), self.log_means + self.log_spreads)
+        return ~(logs | self.are("weight"))
 
     def labels(self, entries: Any) -> list[str]:
         return [str(self.names[k]) for k in entries]
@@ -116,13 +125,13 @@ class Parameters:
             (k, parent) for k, parent in self.scale_pairs if full[k] > full[parent] * (1 + 1e-9)
         ]
 
-    def onto(self, full: Floats, equalities: list[Limit]) -> Floats:
+    def onto(self, full: Floats, tight: list[Limit]) -> Floats:
         """Clear the rounding from weights of zero and from scales that equal their parent's."""
-        full = np.where(
-            self.are("weight", "spread") & (full < np.where(self.are("weight"), 1e-13, 0.0)),
-            0.0,
-            full,
-        )
+        full = full.copy()
+        for limit in tight:
+            if limit.kind == "edge" and full[limit.parameter] < 1e-13:
+                full[limit.parameter] = 0.0
+        equalities = [limit for limit in tight if limit.kind == "rum"]
         for limit in sorted(equalities, key=lambda limit: limit.parameter):
             child, parent = limit.row
             source, target = (child, parent) if child in self.fixed else (parent, child)
@@ -165,8 +174,8 @@ class Parameters:
             high = np.inf if pair[1] is None else float(pair[1])
             if not low < high:
                 raise ValueError(
-                    f"The lower bound on {name} must be below the upper, not {tuple(pair)}. To hold "
-                    "a parameter at a value, use fixed=."
+                    f"The lower bound on {name} must be below the upper, not {tuple(pair)}. To "
+                    "hold a parameter at a value, use fixed=."
                 )
             checked[self.find(name, "bounds")] = (low, high)
         return replace(self, bounds=checked, rum=bool(rum))

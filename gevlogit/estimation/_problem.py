@@ -56,7 +56,7 @@ class Problem:
 
     @cached_property
     def chart(self) -> Chart:
-        return Chart(self.parameters, self.centring, divide=self.mixing is None)
+        return Chart(self.parameters, self.centring)
 
     @cached_property
     def region(self) -> Region:
@@ -81,15 +81,13 @@ class Problem:
     @cached_property
     def sizes(self) -> Floats:
         """For each entry of the full vector, about the change that moves utility by one scale."""
-        sizes = np.where(self.parameters.are("weight"), 1.0, self.utility_unit)
+        sizes = np.full(len(self.parameters.kinds), self.utility_unit)
         spread = np.sqrt(np.abs(np.diag(self.covariance)))
         sizes[: len(spread)] /= np.where(spread > 0, spread, 1.0)
         if self.mixing is not None:
-            mixing = self.mixing
-            for q, column in enumerate(mixing.columns):
-                sizes[column] = 1.0 if mixing.sign(q) else sizes[column]
-            for e, (q, _) in enumerate(mixing.entries):
-                sizes[len(spread) + e] = sizes[mixing.columns[q]]
+            own = [self.mixing.columns[q] for q, _ in self.mixing.entries]
+            sizes[len(spread) : self.parameters.overall] = sizes[own]
+        sizes[~self.parameters.has_unit] = 1.0
         return sizes
 
     @cached_property
@@ -121,10 +119,12 @@ class Problem:
         return _TOLERANCE * total * min(1.0, _LARGE_SAMPLE / max(count, 1.0))
 
     def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
-        tolerance = 1e-5 * self.totals[0] if rough else self.tolerance
-        return Search(
-            self.objective, self.metric, self.region, moving, self.totals[0], tolerance, report
-        )
+        total, count = self.totals
+        # On a small sample one more pass costs little; on a large one the errors are small anyway.
+        stop = (self.tolerance, 1e-9 if count <= _LARGE_SAMPLE else 1e-7)
+        stop = (1e-5 * total, 1e-2) if rough else stop
+        region = self.region.among(moving)
+        return Search(self.objective, self.metric, region, moving, total, *stop, report)
 
     def on(self, source: Source) -> Problem:
         return replace(self, source=source, totals=weight_totals(source))

@@ -98,7 +98,7 @@ class DrawDesign:
         factors = self.factors if len(cases) == self.grid[0] else self.factors[:, cases]
         out = factors[self.kind]
         out *= self.x[:, slot[::n_draws], cases][:, :, None]
-        return out.reshape(self.size, -1)
+        return out.reshape(self.size, len(case))
 
 
 class _Panel:
@@ -137,12 +137,12 @@ class SimulatedEvaluation(Evaluation):
         self.used = np.union1d(np.flatnonzero(wanted[:k] | (self.sure != 0)), mixing.columns)
         #: For each parameter of utility: its row, its random coefficient and its z (None if sure).
         owner = {mixing.columns[q]: q for q in self.random}
-        self.parameters = [
+        self.parameters: list[tuple[int, int | None, int | None]] = [
             (row, owner.get(row), None) for row in np.flatnonzero(wanted[:k]).tolist()
         ]
         self.parameters += [
             (k + e, q, j) for e, (q, j) in enumerate(mixing.entries) if wanted[k + e]
-        ]  # type: ignore[misc]
+        ]
         self.rows = np.append([row for row, _, _ in self.parameters], self.shape_rows).astype(
             np.intp
         )
@@ -204,7 +204,7 @@ class SimulatedEvaluation(Evaluation):
     def _posterior(
         self, block: Block, panel: _Panel
     ) -> tuple[Floats, Iterator[tuple[Sweep, Floats, Floats, Floats]]]:
-        """Each observation's log-likelihood, and its draws' sweeps and weights, a batch at a time."""
+        """Each observation's log-likelihood, and its draws' sweeps and weights by batch."""
         n_draws = self.mixing.n_draws
         cells = len(block.choices.case) * max(block.generic.shape[1], len(self.rows))
         step = max(4 * BLOCK_CELLS // cells, 1)
@@ -222,7 +222,7 @@ class SimulatedEvaluation(Evaluation):
         return total - np.log(n_draws), weighted  # type: ignore[return-value]
 
     def _draw_scores(self, sweep: Sweep, panel: _Panel, adder: Floats, n_draws: int) -> Floats:
-        scores = panel.sum(sweep.scores.reshape(adder.shape[1], -1, n_draws))
+        scores = panel.sum(sweep.scores.reshape(adder.shape[1], len(panel.of_entry), n_draws))
         return scores if len(scores) == len(adder) else np.tensordot(adder, scores, axes=1)
 
     def sums(self, order: int, block: Block) -> Sums:
@@ -231,8 +231,8 @@ class SimulatedEvaluation(Evaluation):
         with np.errstate(all="ignore"):
             log_p, batches = self._posterior(block, panel)
             value = float((weights * log_p).sum())
-            if not order:
-                return Sums(value)
+            if not order or not len(self.rows):
+                return Sums(value, *[np.zeros(0), np.zeros((0, 0))][:order])
             mean = np.zeros((len(self.rows), len(weights)))
             hessian = np.zeros((len(self.rows), len(self.rows)))
             for sweep, z, adder, shares in batches:
@@ -240,7 +240,7 @@ class SimulatedEvaluation(Evaluation):
                 mean += np.einsum("pur,ur->pu", scores, shares)
                 if order > 1:
                     shares *= weights[:, None]
-                    given = sweep.derivatives(shares[panel.of_entry].ravel(), True)[1]
+                    given = sweep.hessian(shares[panel.of_entry].ravel())
                     weighted = (scores * shares).reshape(len(scores), -1)
                     hessian += (
                         adder @ given @ adder.T + weighted @ scores.reshape(len(scores), -1).T
@@ -271,7 +271,11 @@ class SimulatedEvaluation(Evaluation):
             )
         first = panel.starts
         return Units(
-            block.choices.case[first], log_p, scores, block.weights[first], block.repeats[first]
+            block.choices.case[first],
+            log_p,
+            np.asarray(scores),
+            block.weights[first],
+            block.repeats[first],
         )
 
     def posterior_means(self, block: Block) -> tuple[Ints, Floats]:

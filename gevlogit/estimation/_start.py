@@ -25,17 +25,21 @@ def logit_problem(problem: Problem) -> Problem:
             if column in fixed:
                 fixed[column] = mixing.sign(q) * float(np.exp(fixed[column]))
     if not any(fixed.values()):
-        # Only a nest's scale gives the unit. Start δ there.
-        scales = [v for j, v in parameters.fixed.items() if parameters.kinds[j] == "scale"]
-        fixed[overall], bounds = (
-            max(scales, default=1.0),
-            {j: b for j, b in bounds.items() if j < k},
-        )
+        # Only a nest's scale or a spread gives the unit. Start δ there.
+        given = [abs(v) for j, v in parameters.fixed.items() if v and parameters.has_unit[j]]
+        fixed[overall] = max(given, default=1.0)
+        bounds.pop(overall, None)
     others = [j for j in range(k, len(parameters.kinds)) if j != overall]
     kinds = ["loading" if j in others else kind for j, kind in enumerate(parameters.kinds)]
     fixed.update(dict.fromkeys(others, 0.0))
     plain = replace(
-        parameters, kinds=kinds, fixed=fixed, bounds=bounds, simplexes=[], scale_pairs=[]
+        parameters,
+        kinds=kinds,
+        fixed=fixed,
+        bounds=bounds,
+        simplexes=[],
+        scale_pairs=[],
+        log_means=[],
     )
     return replace(problem, likelihood=problem.likelihood.plain(), parameters=plain, mixing=None)
 
@@ -64,9 +68,7 @@ def check_unit(problem: Problem, x: Floats) -> None:
     """Refuse a fit in which the data give the term that sets the unit the opposite sign."""
     chart, parameters = problem.chart, problem.parameters
     if chart.divided and x[chart.rate] <= 0:
-        given = {
-            k: v for k, v in parameters.fixed.items() if v and parameters.kinds[k] == "coefficient"
-        }
+        given = {k: v for k, v in parameters.fixed.items() if v and parameters.has_unit[k]}
         names = [parameters.names[k] or "the offset" for k in given]
         sign = "positive" if max(given.values()) < 0 else "of the opposite sign"
         raise IdentificationError(
@@ -82,6 +84,8 @@ def solve_logit(problem: Problem, maxiter: int, report: Callable[[float], None])
     x = inside(logit, np.zeros(len(logit.parameters.free)))
     x = logit.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, max(maxiter, 1)).x
     if logit.chart.divided and x[logit.chart.rate] <= 0:
+        if not problem.chart.divided:
+            check_unit(logit, x)
         # The richer model may yet find the right sign; if not, its own end is refused.
         x[logit.chart.rate] = 0.01 / np.sqrt(logit.metric(x)[logit.chart.rate, logit.chart.rate])
     return neutral(problem, logit.chart.to_full(x))

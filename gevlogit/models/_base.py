@@ -23,7 +23,7 @@ from gevlogit.data._spec import Spec
 from gevlogit.data._table import column_names
 from gevlogit.data._tally import Tally, tally
 from gevlogit.data._values import label_index
-from gevlogit.estimation._chart import Centring, evaluate
+from gevlogit.estimation._chart import Centring, evaluate, moved
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._identification import checked_covariance
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
@@ -47,7 +47,9 @@ Model = TypeVar("Model", bound="ChoiceModel")
 
 def _case_log_p(point: Evaluation, block: Block) -> Floats:
     units = point.units(block)
-    return np.bincount(units.case, units.weights * units.log_p, len(block.cases))[:, None]
+    return np.bincount(units.case, units.weights * units.log_p, len(block.cases)).astype(float)[
+        :, None
+    ]
 
 
 class ChoiceModel(LikelihoodModel):
@@ -131,7 +133,8 @@ class ChoiceModel(LikelihoodModel):
             )
         if self._tally.n_single:
             self._notes.append(
-                f"Cases with only one alternative, which carry no information: {self._tally.n_single:,}."
+                "Cases with only one alternative, which carry no information: "
+                f"{self._tally.n_single:,}."
             )
             warn(self._notes[-1], ValueWarning)
         self._problem  # noqa: B018 (an unidentified model is refused here, before any fit)
@@ -140,8 +143,8 @@ class ChoiceModel(LikelihoodModel):
     def _data(self) -> Dataset | Partitions:
         if self._dataset is None:
             raise DataError(
-                "This result holds no data: it was saved with remove_data=True or fitted with Dask. "
-                "Pass a table where the call takes one, or fit the model again."
+                "This result holds no data: it was saved with remove_data=True or fitted with "
+                "Dask. Pass a table where the call takes one, or fit the model again."
             )
         return self._dataset
 
@@ -189,11 +192,12 @@ class ChoiceModel(LikelihoodModel):
     @property
     def _terms(self) -> dict[str, list[int]]:
         """For each term of the formula, its positions in ``params``."""
-        terms, found = _vector.coefficient_terms(self._spec), {}
+        terms = _vector.coefficient_terms(self._spec)
+        found: dict[str, list[int]] = {}
         for position, k in enumerate(self._parameters.free):
             if k < len(terms):
-                found.setdefault(terms[k], []).append(position)
-        return found  # type: ignore[return-value]
+                found.setdefault(str(terms[k]), []).append(position)
+        return found
 
     def _inner(self, params: ArrayLike) -> tuple[Floats, Floats]:
         """The vector that the likelihood reads, and its derivative in ``params``."""
@@ -246,7 +250,7 @@ class ChoiceModel(LikelihoodModel):
         In a panel the observations are the choosers, sorted by id.
         """
         inner, basis = self._inner(params)
-        point = self._problem.likelihood.at(inner, basis.any(axis=1))
+        point = self._problem.likelihood.at(inner, moved(basis))
         found = self._by_observation(partial(_case_log_p, point))
         return found[:, 0] if isinstance(found, np.ndarray) else found[0]
 
@@ -257,7 +261,7 @@ class ChoiceModel(LikelihoodModel):
     def score_obs(self, params: ArrayLike) -> Floats:
         """The exact gradient of `loglikeobs`, with a row for each observation."""
         inner, basis = self._inner(params)
-        point = self._problem.likelihood.at(inner, basis.any(axis=1))
+        point = self._problem.likelihood.at(inner, moved(basis))
         return self._by_observation(partial(case_scores, point, basis[point.rows]))
 
     def hessian(self, params: ArrayLike) -> Floats:
@@ -365,7 +369,7 @@ class ChoiceModel(LikelihoodModel):
     def _without_data(self: Model) -> Model:
         model = copy.copy(self)
         model._dataset = None
-        vars(model).pop("_problem", None)
+        model.__dict__.pop("_problem", None)
         return model
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
@@ -406,7 +410,7 @@ class ChoiceModel(LikelihoodModel):
 
     def __copy__(self: Model) -> Model:
         model = type(self).__new__(type(self))
-        vars(model).update(vars(self))
+        model.__dict__.update(vars(self))
         return model
 
     def __repr__(self) -> str:

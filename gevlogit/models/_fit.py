@@ -90,7 +90,8 @@ def _start(problem: Problem, given: Any) -> Floats | None:
 def _covariance(
     model: ChoiceModel, problem: Problem, solution: Solution, settings: Settings
 ) -> tuple[Floats, dict[str, Any]]:
-    options, details = settings.cov_kwds or {}, {}
+    options = settings.cov_kwds or {}
+    details: dict[str, Any] = {}
 
     def cluster_sums(function: Callable[[Block], Floats]) -> Floats:
         sums = model._data.by_cluster(options["groups"], function).to_numpy()
@@ -145,7 +146,7 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
             lambda value: bar.advance(detail=f"log-likelihood {value:,.3f}"),
         )
     run, diagnosis, chart = solution.run, solution.diagnosis, problem.chart
-    full = parameters.onto(chart.to_full(run.x), [k for k in diagnosis.binding if k.kind == "rum"])
+    full = parameters.onto(chart.to_full(run.x), diagnosis.binding)
     root, cov_details = _covariance(model, problem, solution, settings)
 
     held = [limit.parameter for limit in diagnosis.binding]

@@ -82,6 +82,11 @@ def build_parameters(
         simplexes=[[overall + k for k in simplex] for simplex in nesting.simplexes],
         scale_pairs=[(overall + a, overall + b) for a, b in nesting.scale_pairs()],
     )
+    if mixing is not None:
+        pairs = zip(mixing.columns, mixing.laws, strict=True)
+        parameters.log_means = [k for k, law in pairs if law.endswith("lognormal")]
+        rows = enumerate(mixing.entries, spec.n_coefficients)
+        parameters.log_spreads = [k for k, (q, _) in rows if mixing.sign(q)]
     given = options.get("fixed")
     if given is not None and not hasattr(given, "items"):
         raise TypeError("fixed must be a dict of values by parameter name, as in {'price': -1}.")
@@ -119,8 +124,8 @@ def _with_unit(
     if numeraire is None and scale != "free":
         values.setdefault(overall, 1.0 if scale is None else float(scale))
     parameters = parameters.with_fixed(values)
-    has_unit = parameters.are("coefficient", "scale")
-    if not any(value and has_unit[k] for k, value in parameters.fixed.items()):
+    has_unit, logs = parameters.has_unit, parameters.log_means
+    if not any((value and has_unit[k]) or k in logs for k, value in parameters.fixed.items()):
         raise IdentificationError(
             f"scale='free' cannot identify {name}: multiplying it and all the coefficients by one "
             "number changes no probability. Give utility a unit with numeraire='price', a non-zero "

@@ -15,29 +15,31 @@ from gevlogit._types import Floats
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
 
+_NO_ERROR = "It has no ordinary standard error"
+
 
 def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
     name, overall = parameters.names[limit.parameter], parameters.names[parameters.overall]
+    value = full[limit.parameter]
     if limit.kind == "floor":
         text = (
-            f"{name} runs to 0, and stops at its lower bound of {SMALLEST_SCALE:g} × {overall}: the "
-            "data want the choice within the nest to be certain. Add attributes that vary within "
-            "it, or hold it with fixed="
+            f"{name} runs to 0, and stops at its lower bound of {SMALLEST_SCALE:g} × {overall}: "
+            "the data want the choice within the nest to be certain. Add attributes that vary "
+            "within it, or hold it with fixed="
         )
     elif limit.kind == "ceiling":
         text = (
-            f"{name} runs to infinity, and stops at its upper bound of {LARGEST_SCALE:g} × {overall}. "
-            "Change the nests, or pass rum=True"
+            f"{name} runs to infinity, and stops at its upper bound of {LARGEST_SCALE:g} × "
+            f"{overall}. Change the nests, or pass rum=True"
         )
     elif limit.kind == "rum":
         parent = next(parameters.names[k] for k in limit.row if k != limit.parameter)
-        text = (
-            f"{name} is on the bound {name} = {parent} that rum=True sets: that nesting is absent"
-        )
+        text = f"{name} is on the bound {name} = {parent} that rum=True sets: there is no nesting"
+    elif limit.kind == "edge" and value:
+        return f"{name} is {value:.2g}, next to its bound of 0. {_NO_ERROR}; see profile()."
     else:
-        value = 0.0 if limit.kind == "edge" else full[limit.parameter]
         text = f"{name} is on its bound of {value:g}"
-    return f"{text}. It has no ordinary standard error, and the others are given its value; see profile()."
+    return f"{text}. {_NO_ERROR}, and the others are given its value; see profile()."
 
 
 def verdict(
@@ -76,8 +78,8 @@ def verdict(
     for child, parent in parameters.above_parent(full):
         text = (
             f"{parameters.names[child]} = {full[child]:.4g} exceeds {parameters.names[parent]} = "
-            f"{full[parent]:.4g}, so the fit is not a random utility model: it predicts, but has no "
-            "surplus, selection terms or welfare. Pass rum=True to fit() to impose the limit."
+            f"{full[parent]:.4g}, so the fit is not a random utility model: it predicts, but has "
+            "no surplus, selection terms or welfare. Pass rum=True to fit() to impose the limit."
         )
         found.append((text, RUMWarning))
     if len(solution.maxima) > 1:

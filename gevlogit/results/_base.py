@@ -132,7 +132,7 @@ class FittedModel(Inference):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood with the constants and any offset alone; equal shares if there are none."""
+        """The log-likelihood with only the constants and the offset, if there are any."""
         if self._estimates.llnull is None:
             self._estimates.llnull = self.model._llnull()
         return self._estimates.llnull
@@ -156,7 +156,7 @@ class FittedModel(Inference):
 
     @property
     def nobs(self) -> float:
-        """The number of choices: the cases, each as often as its frequency weight and counts say."""
+        """The number of choices: each case, times its frequency weight and its counts."""
         nobs = self.model._tally.nobs
         return int(nobs) if nobs == int(nobs) else nobs
 
@@ -214,7 +214,7 @@ class FittedModel(Inference):
 
     @property
     def maxima(self) -> pd.DataFrame:
-        """The distinct maxima found, best first: ``llf``, how many ``searches`` ended there, the parameters."""
+        """The maxima found, best first: ``llf``, the ``searches`` ending there, the parameters."""
         free = self._parameters.free
         rows = [(value, count, *full[free]) for value, count, full in self._estimates.maxima]
         return pd.DataFrame(rows, columns=["llf", "searches", *self.params.index])

@@ -140,7 +140,7 @@ class RandomCoefficients(Summaries):
                     problem.likelihood, replace(mixing, seed=mixing.seed + k)
                 )
                 sums = replace(problem, likelihood=other).objective(x, 1)
-                step = frame.T @ sums.gradient
+                step = frame.T @ np.asarray(sums.gradient)
                 moves.append(
                     [*problem.chart.jacobian(x) @ frame @ step, sums.value + step @ step / 2]
                 )

@@ -161,7 +161,8 @@ class Predictions(FittedModel):
         --------
         >>> import gevlogit as gl
         >>> data = gl.datasets.load_travel_mode()
-        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode").fit()
+        >>> long = {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, **long).fit()
         >>> fit.predict().mean().mul(210).round(1).to_dict()  # constants reproduce the counts
         {'air': 58.0, 'bus': 30.0, 'car': 59.0, 'train': 63.0}
         """
@@ -179,7 +180,8 @@ class Predictions(FittedModel):
         --------
         >>> import gevlogit as gl
         >>> data = gl.datasets.load_travel_mode()
-        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode").fit()
+        >>> long = {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, **long).fit()
         >>> bool((fit.surplus(data[data["mode"] != "air"]) < fit.surplus()).all())
         True
         """

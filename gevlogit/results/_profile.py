@@ -109,7 +109,8 @@ class Profiles(FittedModel):
             raise ValueError("With sample weights a likelihood ratio is not χ². Use conf_int().")
         if self.cov_type in ("HC0", "cluster"):
             warn(
-                f"A profile interval trusts the likelihood, and ignores cov_type={self.cov_type!r}.",
+                "A profile interval trusts the likelihood, and ignores "
+                f"cov_type={self.cov_type!r}.",
                 ValueWarning,
             )
         problem, estimate = self._problem(), float(found.full[entry])

@@ -15,11 +15,17 @@ from gevlogit._storage import Saveable
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import plain
 from gevlogit.results._base import Estimates
+from gevlogit.results._effects import Effects
+from gevlogit.results._iia_test import Independence
+from gevlogit.results._lr_test import LikelihoodRatio
 from gevlogit.results._mixed import RandomCoefficients
 from gevlogit.results._predict import Predictions
 from gevlogit.results._profile import Profiles
+from gevlogit.results._shares import Shares
 from gevlogit.results._summary import Summaries
+from gevlogit.results._welfare import WelfareAnalysis
 from gevlogit.results._wrapper import ResultsWrapper
+from gevlogit.results._wtp import WillingnessToPay
 from gevlogit.shocks import Shocks
 
 if TYPE_CHECKING:
@@ -31,6 +37,12 @@ class ChoiceResults(
     Predictions,
     Profiles,
     Summaries,
+    WelfareAnalysis,
+    Effects,
+    Shares,
+    WillingnessToPay,
+    LikelihoodRatio,
+    Independence,
     kind="choice",
 ):
     """A fitted choice model, as returned by ``fit``. It behaves as statsmodels' results do.
@@ -65,8 +77,8 @@ class ChoiceResults(
         else:
             raise DataError(
                 f"An alternative's {show(spec.roles.group)} differs from case to case, so there "
-                "is no one distribution over the labels. Build that of a choice set with gl.shocks, "
-                "from all_params."
+                "is no one distribution over the labels. Build that of a choice set with "
+                "gl.shocks, from all_params."
             )
         return model._distribution(self._estimates.full[self._parameters.overall :], groups)
 
@@ -95,7 +107,8 @@ class ChoiceResults(
         >>> import pandas as pd
         >>> import gevlogit as gl
         >>> data = gl.datasets.load_travel_mode()
-        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode").fit()
+        >>> long = {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, **long).fit()
         >>> tram = data[data["mode"] == "bus"].assign(mode="tram")
         >>> shares = fit.add_alternative("tram", like="bus").predict(pd.concat([data, tram])).mean()
         >>> bool(shares["tram"] == shares["bus"])
@@ -111,14 +124,14 @@ class ChoiceResults(
             raise ValueError(f"shift must be a finite number, not {shift!r}.")
         twin = spec.labels[spec.find_label(like, "like")]
         model._spec = replace(spec, added={**spec.added, label: (twin, float(shift))})
-        vars(model).pop("_predictor", None)
+        model.__dict__.pop("_predictor", None)
         return wrap(model, self._estimates)
 
     def remove_data(self) -> None:
         """Let go of the data. The model that was fitted keeps its own."""
         self.llnull  # noqa: B018 (computed while the data are still here)
         self.model = self.model._without_data()
-        vars(self).pop("_own_scenario", None)
+        self.__dict__.pop("_own_scenario", None)
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         estimates = {**vars(self._estimates), "llnull": self.llnull}

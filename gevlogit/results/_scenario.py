@@ -55,7 +55,8 @@ class Predictor:
             )
             if values.shape[1:] != (len(names),):
                 raise DataError(
-                    f"exog must have the columns {first_few(names, 8)}, but its shape is {values.shape}."
+                    f"exog must have the columns {first_few(names, 8)}, but its shape is "
+                    f"{values.shape}."
                 )
             data = pd.DataFrame(values, columns=names)
         table = as_table(data)
@@ -75,7 +76,8 @@ class Predictor:
         if pooled:
             warn(
                 f"{first_few(pooled)} depends on other rows than its own, and is computed afresh "
-                "from this table. To keep the fit's own mean or spread, use center() or standardize().",
+                "from this table. To keep the fit's own mean or spread, use center() or "
+                "standardize().",
                 ValueWarning,
             )
         return read_samples(self.spec, *tables)
@@ -308,7 +310,7 @@ class Scenario:
 
         def at(cases: Ints, values: Any, draws: Ints | None = None) -> Floats:
             values = np.asarray(values)
-            changed = {}
+            changed: dict[int, Floats] = {}
             for start, part in zip(starts, spec.parts, strict=True):
                 which = part.using(column)
                 once = part is spec.chooser and values.shape[1] == 1

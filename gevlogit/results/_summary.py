@@ -106,7 +106,8 @@ class Summaries(FittedModel):
             ]
         else:
             notes = [
-                f"Normalisation: the fixed values or the offset set the unit, and {scale} is estimated."
+                f"Normalisation: the fixed values or the offset set the unit, and {scale} is "
+                "estimated."
             ]
         if spec.chooser.columns:
             notes[0] += f" The base alternative is {spec.labels[spec.base]}."

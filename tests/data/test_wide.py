@@ -1,0 +1,61 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import gevlogit as gl
+
+
+@pytest.fixture
+def wide():
+    return pd.DataFrame(
+        {"y": [2, 1], "t1": [5, 6], "t2": [7, 8], "tw1": [1, 2], "age": [30, 40]},
+        index=["ann", "bo"],
+    )
+
+
+def test_stems_numeric_labels_and_an_attribute_that_one_alternative_lacks(wide):
+    long = gl.wide_to_long(wide, "y", ["t", "tw"], sep="")
+    expected = {
+        "case": ["ann", "ann", "bo", "bo"],
+        "alt": [1, 2, 1, 2],
+        "y": [0, 1, 1, 0],
+        "t": [5, 7, 6, 8],
+        "tw": [1, np.nan, 2, np.nan],
+        "age": [30, 30, 40, 40],
+    }
+    pd.testing.assert_frame_equal(long, pd.DataFrame(expected), check_dtype=False)
+
+
+def test_new_data_without_a_response_gets_the_same_labels(wide):
+    long = gl.wide_to_long(wide.drop(columns="y"), attributes={"t": {1: "t1", 2: "t2"}}, case="age")
+    assert long[["case", "alt", "t"]].to_numpy().tolist() == [
+        [30, 1, 5],
+        [30, 2, 7],
+        [40, 1, 6],
+        [40, 2, 8],
+    ]
+
+
+def test_a_missing_choice_stays_missing(wide):
+    assert gl.wide_to_long(wide.assign(y=[np.nan, 1]), "y", ["t", "tw"], "")[
+        "y"
+    ].isna().tolist() == [True, True, False, False]
+
+
+@pytest.mark.parametrize(
+    ("change", "options", "message"),
+    [
+        ({}, {"attributes": ["time"]}, "No column starts with 'time'"),
+        ({}, {"attributes": "t"}, "list of stems"),
+        ({}, {"attributes": {"t": {1: "t1", 2: "T2"}}}, "Did you mean 't2'"),
+        ({"y": [3, 1]}, {}, "3 is chosen in case 'ann'"),
+        ({"alt": 1}, {}, "needs the name 'alt'"),
+        ({"case": 1}, {}, "repeats case 1"),
+    ],
+)
+def test_refusals(wide, change, options, message):
+    with pytest.raises(gl.DataError, match=message):
+        gl.wide_to_long(
+            wide.assign(**change),
+            **{"choice": "y", "attributes": ["t", "tw"], "sep": "", **options},
+        )
