@@ -24,6 +24,8 @@ RATIO = 4.0
 RUNGS = 64
 #: Rungs per RATIO on a second try, in case a long stride passed a turning point needlessly.
 _FINE = 16
+#: Rungs taken at once when no row has any probability left that matters. It divides RUNGS.
+_LEAP = 4
 #: The part of the tolerance that may be spent on ignoring a tail.
 NEGLIGIBLE = 1e-3
 
@@ -120,7 +122,10 @@ class Span:
         mattered = np.ones(len(rows), dtype=bool)
         failed, brackets = [], []
         previous = 0.0
-        for rung in RATIO ** (np.arange(2 - 2 * density, RUNGS * density + 1) / density):
+        for number in range(2 - 2 * density, RUNGS * density + 1):
+            if number % (_LEAP * density) and not mattered.any():
+                continue
+            rung = RATIO ** (number / density)
             step, reference = side * path.step[rows], path.reference[rows]
             outer = path.utilities(rows, step * rung)
             fell = path.fell(rows, *(inner, outer)[::side])

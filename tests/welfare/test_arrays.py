@@ -71,11 +71,14 @@ def test_atoms_sit_at_the_price_changes_and_count_in_the_cdf():
     assert_array_equal(cv.quantile(cv.cdf(x) - masses / 2), values)
 
 
+@pytest.fixture(scope="module")
+def cv():
+    before, after = log_utility(PRICES, without(0)), log_utility(NEW_PRICES, without(3))
+    return compensating_variation(GEV["nested"], before, after, INCOMES)
+
+
 @given(q=st.floats(1e-9, 1 - 1e-9))
-def test_quantiles_invert_the_cdf(q):
-    cv = compensating_variation(
-        GEV["nested"], log_utility(PRICES, without(0)), log_utility(NEW_PRICES, without(3)), INCOMES
-    )
+def test_quantiles_invert_the_cdf(cv, q):
     x = cv.quantile(q)
     assert (cv.cdf(x) >= q - 1e-12).all()
     assert (cv.cdf(x - 1e-6) <= q + 1e-12).all()

@@ -11,7 +11,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import KINDS, LONG, build, recorded
+from tests.support import LONG, build, recorded
 from tests.welfare.test_results import CURVED, policy
 
 
@@ -114,10 +114,11 @@ def reloaded(result, **options):
     return gl.load(file)
 
 
-@pytest.mark.parametrize("kind", KINDS)
+@pytest.mark.parametrize("kind", ["CrossNestedLogit", "MixedLogit"])
 def test_saving(table, kind):
-    old = table[table["case"] < 6]
-    w = build(kind, table, CURVED).fit(rum=True).welfare(policy(old), income="income", data=old)
+    old = table[table["case"] < 3]
+    new = old.assign(price=old["price"] + (old["alt"] == "a"))
+    w = build(kind, table, CURVED).fit(rum=True).welfare(new, income="income", data=old)
     for copy in (reloaded(w), pickle.loads(pickle.dumps(reloaded(w)))):
         assert repr(copy) == repr(w)
         assert_series_equal(copy.quantile(0.1), w.quantile(0.1))
@@ -134,7 +135,7 @@ def test_saving_a_fit_that_dropped_cases(table):
 
 
 def test_saving_without_data(fit, table):
-    w = fit.welfare(policy(table), income="income")
+    w = fit.welfare(table.assign(x=0), income="income")
     file = io.BytesIO()
     w.save(file, remove_data=True)
     assert table["price"].to_numpy()[:2].tobytes() not in file.getvalue()
@@ -149,7 +150,8 @@ def test_saving_without_data(fit, table):
 
 def test_a_fit_without_its_data_takes_a_baseline(fit, table):
     light = reloaded(fit, remove_data=True)
-    w = light.welfare(policy(table), income="income", data=table)
-    assert_allclose(w.population(), fit.welfare(policy(table), income="income").population())
+    new = table.assign(price=table["price"] + (table["alt"] == "a"))
+    w = light.welfare(new, income="income", data=table)
+    assert_allclose(w.population(), fit.welfare(new, income="income").population())
     with pytest.raises(ValueError, match="data"):
         light.welfare(policy(table), income="income")

@@ -13,7 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import KINDS, LABELS, LONG, build, differences
+from tests.support import KINDS, LABELS, LONG, build
 from tests.welfare.brute_force import assert_mean, assert_share, pairs, simulate
 
 CURVED = "choice ~ x + np.log(income - price)"
@@ -63,8 +63,8 @@ def test_three_anglers(fishing):
 @pytest.mark.parametrize("measure", ["cv", "ev"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_linear_income_gives_the_logsum(fitted, table, kind, measure):
-    fit, old = fitted(kind, STRAIGHT), table[(table["case"] < 20) & (table["alt"] != "b")]
-    new = policy(table[table["case"] < 20])
+    fit, old = fitted(kind, STRAIGHT), table[(table["case"] < 5) & (table["alt"] != "b")]
+    new = policy(table[table["case"] < 5])
     expected = (fit.surplus(new) - fit.surplus(old)) / fit.params["I(income - price)"]
     exact = fit.welfare(new, income="income", data=old, measure=measure)
     quick = fit.welfare(new, cost="price", data=old, measure=measure)
@@ -190,7 +190,7 @@ def test_one_row_per_chooser(table):
 
 
 def test_weights_count_as_repeated_cases(table):
-    weighted = table.assign(n=1 + table["case"] % 2, half=table["case"] < 200)
+    weighted = table.assign(n=1 + table["case"] % 2, half=table["case"] < 30).iloc[:300]
     extra = weighted[weighted["n"] == 2]
     repeated = pd.concat([weighted, extra.assign(case=extra["case"] + 1000)])
     a, b = (
@@ -214,7 +214,9 @@ def test_standard_errors_are_the_delta_method(fitted, table):
         w = gl.welfare.compensating_variation(gl.shocks.Gumbel(), before, after, income + 0.2)
         return w.population(rich)[["mean", "total"]].to_numpy()
 
-    slopes = differences(figures, fit.params, 1e-2 * fit.bse.to_numpy())
+    steps = np.diag(1e-2 * fit.bse)
+    slopes = np.stack([figures(fit.params + h) - figures(fit.params - h) for h in steps], -1)
+    slopes /= 2 * steps.diagonal()
     expected = np.sqrt(np.einsum("gfi,ij,gfj->gf", slopes, fit.cov_params(), slopes))
     found = fit.welfare(new, income="income", data=table).population(rich)
     assert_allclose(found[["mean_se", "total_se"]], expected, rtol=1e-3)

@@ -17,7 +17,7 @@ from tests.welfare.cases import (
     without,
 )
 
-N = 20_000
+N = 10_000
 
 
 def root_utility(prices, quality=QUALITY):

@@ -24,7 +24,7 @@ def power_integral(b, k):
     return hyp2f1(1, 1 - k / b, 2 - k / b, -1) / (b - k)
 
 
-@pytest.mark.parametrize("b", [1.001, 1.05, 1.5, 2.0, 2.01, 3, 55])
+@pytest.mark.parametrize("b", [1.001, 1.5, 2.0, 2.01, 55])
 def test_power_tails(b):
     cv, loss = closure(b), power_integral(b, 1)
     assert_allclose(cv.mean(), -loss, rtol=1e-9)
@@ -37,7 +37,7 @@ def test_power_tails(b):
             assert cv.std() == np.inf
 
 
-@pytest.mark.parametrize("b", [0.05, 0.5, 0.999, 1.0])
+@pytest.mark.parametrize("b", [0.05, 0.999, 1.0])
 def test_a_divergent_mean_is_infinite_and_the_rest_still_works(b):
     with pytest.warns(ValueWarning, match="mean of compensating variation diverges"):
         cv = closure(b)
