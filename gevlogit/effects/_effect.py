@@ -158,8 +158,8 @@ class Effect(Saveable, kind="effect"):
         else:
             frame = self.summary_frame(alpha, method=method).dropna(subset=[self._quantity])
             if frame.index.nlevels > 1:
-                names = ", then ".join(map(str, frame.index.names))
-                notes.insert(0, f"Each row names: {names}.")
+                names = ", ".join(f"<{name}>" for name in frame.index.names)
+                notes.insert(0, f"The rows read: {names}.")
                 frame.index = [", ".join(map(_plot.label, row)) for row in frame.index]
             notes += ["The intervals are Fieller's."] * (method == "fieller")
         return Summary([frame_table(frame, self._title)], notes)

@@ -53,7 +53,8 @@ def matrix(ax: Any, table: pd.DataFrame, errors: Floats, quantity: str) -> Any:
     values = table.to_numpy()
     ax = new_axes(ax, 3.2 + 0.75 * min(table.shape[1], 10), 1.6 + 0.65 * min(len(table), 10))
     limit = np.abs(values[np.isfinite(values)]).max(initial=0.0) or 1.0
-    image = ax.imshow(values, cmap="RdBu", vmin=-limit, vmax=limit, aspect="auto")
+    colours, lowest = ("RdBu", -limit) if (values < 0).any() else ("Blues", 0.0)
+    image = ax.imshow(values, cmap=colours, vmin=lowest, vmax=limit, aspect="auto")
     numbered = max(table.shape) <= _MOST_NUMBERS
     _ticks(ax.xaxis, table.columns, table.columns.name, rotation=0 if numbered else 90)
     _ticks(ax.yaxis, table.index, table.index.name)

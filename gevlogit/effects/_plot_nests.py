@@ -54,7 +54,7 @@ def draw_nests(ax: Any, nesting: Nesting, values: Floats, members: dict[int, lis
             dashes = "-" if weight > ZERO_WEIGHT else ":"
             ax.plot([x[k], column[leaf]], [depth[k], bottom], dashes, **style)
             if parameter is not None and numbered:
-                place = 0.4 * x[k] + 0.6 * column[leaf], 0.4 * depth[k] + 0.6 * bottom
+                place = 0.6 * x[k] + 0.4 * column[leaf], 0.6 * depth[k] + 0.4 * bottom
                 backing = {"facecolor": "white", "edgecolor": "none", "pad": 0.5}
                 ax.text(
                     *place,

@@ -11,7 +11,7 @@ import pandas as pd
 from gevlogit._errors import DataError, check_option, show
 from gevlogit._types import Floats
 from gevlogit.effects._effect import Effect, append_level
-from gevlogit.results._moves import moves_of, slope_move, variables
+from gevlogit.results._moves import moves_of, pick_columns, slope_move
 from gevlogit.results._setting import TYPICAL, Setting
 from gevlogit.results._uncertain import Uncertain
 
@@ -195,7 +195,7 @@ class Effects(Uncertain):
         data : DataFrame, optional
             New data; by default the fit's own.
         columns : list of str, optional
-            Only these columns of the data.
+            Only these columns of the data. An offset is included only if named.
         progress : bool, optional
 
         Returns
@@ -221,16 +221,8 @@ class Effects(Uncertain):
                 f"method={method!r} needs a derivative. Use 'dydx' or 'eydx' for steps."
             )
         setting = Setting(self._scenario(data), at, self._held_at(atexog))
-        cells, names = setting.cells, variables(setting.cells)
-        if columns is not None:
-            chosen = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
-            for name in chosen:
-                cells.check(name)
-                if name not in names:
-                    raise DataError(
-                        f"{show(name)} is a constant, a label or a nest, so it cannot move."
-                    )
-            names = chosen
+        cells, group = setting.cells, setting.spec.roles.group
+        names = pick_columns(cells, columns)
         moves = [
             setting.place(move, log_x)
             for name in names
@@ -257,6 +249,10 @@ class Effects(Uncertain):
         )
         if steps := [move.name for move in moves if move.step]:
             notes.append(f"These are discrete changes: {', '.join(steps)}.")
+        if group in names:
+            notes.append(
+                f"{group} moves in utility only: each alternative keeps its nest or position."
+            )
         if atexog:
             notes.append("Held at: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + ".")
         return Effect(

@@ -30,13 +30,26 @@ class Move:
 
 
 def variables(cells: Cells) -> list[Any]:
-    """The columns that can move: not those that say what an alternative is, nor a constant."""
+    """The columns that can move: all but the alternatives' labels and a constant."""
     spec = cells.spec
-    still = [spec.roles.alt, spec.roles.group]
+    still = [spec.roles.alt]
     if spec.constant is not None:
         pieces = spec.chooser.columns[spec.constant].pieces
         still += [spec.chooser.factors[f].columns[0][0] for f, _ in pieces]
     return [name for name in cells.used() if name not in still]
+
+
+def pick_columns(cells: Cells, columns: Any) -> list[Any]:
+    """The columns asked for, checked; by default the formula's variables, without offsets."""
+    movable = variables(cells)
+    if columns is None:
+        return [name for name in movable if cells.factors(name)]
+    chosen = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    for name in chosen:
+        cells.check(name)
+        if name not in movable:
+            raise DataError(f"{show(name)} is a constant or the labels, so it cannot move.")
+    return chosen
 
 
 def slope_move(cells: Cells, column: Any) -> Move:

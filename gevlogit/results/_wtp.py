@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator
+from collections.abc import Hashable, Iterator, Sequence
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,7 @@ from gevlogit.data._spec import Spec
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._money import Marginal, Ratio, Tastes
 from gevlogit.results._cells import Cells, Design
-from gevlogit.results._moves import check_finite, moves_of, slope_move, variables
+from gevlogit.results._moves import check_finite, moves_of, pick_columns, slope_move
 from gevlogit.results._setting import case_weights
 from gevlogit.results._uncertain import Uncertain
 
@@ -30,7 +30,9 @@ def _is_linear(spec: Spec) -> bool:
     return plain and all(len(term) == 1 for part in parts for term in part.terms)
 
 
-def _ratios(cells: Cells, weights: Floats, fitted: Ints, cost: Any) -> Iterator[tuple[str, Ratio]]:
+def _ratios(
+    cells: Cells, weights: Floats, fitted: Ints, cost: Any, columns: Any
+) -> Iterator[tuple[str, Ratio]]:
     """``fitted`` is the label whose coefficients each entry takes."""
     spec = cells.spec
     price = slope_move(cells, cost)
@@ -69,7 +71,8 @@ def _ratios(cells: Cells, weights: Floats, fitted: Ints, cost: Any) -> Iterator[
             if k != skip:
                 yield from ((f"{name}[{label}]", found) for found in ratio(design, k))
 
-    for column in variables(cells):
+    chosen = pick_columns(cells, columns)
+    for column in chosen:
         if column != cost and not cells.is_chooser(column):
             for move in moves_of(cells, column):
                 check_finite(show(column), move.slope)
@@ -78,7 +81,8 @@ def _ratios(cells: Cells, weights: Floats, fitted: Ints, cost: Any) -> Iterator[
                 else:
                     yield from ((move.name, found) for found in ratio(move.slope, None))
     for k, own in enumerate(spec.chooser.columns):
-        yield from each_label(own.name, {spec.n_generic + k: np.ones(len(cells))}, spec.base)
+        if columns is None or any(k in spec.chooser.using(name) for name in chosen):
+            yield from each_label(own.name, {spec.n_generic + k: np.ones(len(cells))}, spec.base)
 
 
 class WillingnessToPay(Uncertain):
@@ -87,6 +91,7 @@ class WillingnessToPay(Uncertain):
         cost: Hashable,
         data: Any = None,
         *,
+        columns: Sequence[Hashable] | str | None = None,
         quantile: float | None = None,
         progress: bool | None = None,
     ) -> Effect:
@@ -103,6 +108,8 @@ class WillingnessToPay(Uncertain):
         data : DataFrame, optional
             New data to average over; by default the fit's own. A formula that is linear in the
             attributes needs none.
+        columns : list of str, optional
+            Value only these columns of the data.
         quantile : float, optional
             A quantile across choosers, from 0.01 to 0.99, in place of the mean; 0.5 is the median.
         progress : bool, optional
@@ -130,9 +137,9 @@ class WillingnessToPay(Uncertain):
         """
         if quantile is not None and not 0.01 <= quantile <= 0.99:
             raise ValueError(f"quantile must lie between 0.01 and 0.99, not {quantile!r}.")
-        named = list(_ratios(*self._money_cells(data), cost))
+        named = list(_ratios(*self._money_cells(data), cost, columns))
         if not named:
-            raise DataError(f"The formula has nothing but {show(cost)} to put a value on.")
+            raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
         names, ratios = pd.Index([name for name, _ in named]), [ratio for _, ratio in named]
         sampling, notes = self._sampling()
         random_cost = self._check_money(

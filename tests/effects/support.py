@@ -27,6 +27,18 @@ def tangled(kind):
     return build(kind, ragged(), TANGLED, freq_weights="weight").fit()
 
 
+def without_errors(fit):
+    """A copy that computes estimates alone, which takes a small part of the time."""
+    results = object.__new__(type(fit._results))
+    vars(results).update(vars(fit._results), _cov_root=fit._cov_root[:, :0])
+    return results
+
+
+@cache
+def tangled_estimates(kind):
+    return without_errors(tangled(kind))
+
+
 def weights_of(table):
     weights = table.groupby(LONG["case"])["weight"].first().to_numpy()
     return weights / weights.sum()

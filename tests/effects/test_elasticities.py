@@ -14,11 +14,11 @@ import gevlogit as gl
 from gevlogit.effects._derivative import derivative
 from tests.support import LABELS, LONG, build, choose, clean_fit, clean_table, grid
 
-from .support import nudged, ragged, slope, tangled, weights_of
+from .support import nudged, ragged, slope, tangled, tangled_estimates, weights_of
 
 
 def test_overall(kind):
-    fit, table = tangled(kind), ragged().query("case < 60")
+    fit, table = tangled_estimates(kind), ragged().query("case < 60")
 
     def log_shares(table):
         return np.log(weights_of(table) @ fit.predict(table))
@@ -31,7 +31,7 @@ def test_overall(kind):
 
 
 def test_each(kind):
-    fit, table = tangled(kind), ragged().query("case < 12")
+    fit, table = tangled_estimates(kind), ragged().query("case < 12")
     found = fit.elasticities("w", table, at="each").estimate
     offered = fit.predict(table).to_numpy() > 0
 
@@ -67,7 +67,7 @@ def test_logit_formula_survives_underflow():
 
 
 def test_diversion_ratios(kind):
-    fit, table = tangled(kind), ragged().query("case < 60")
+    fit, table = tangled_estimates(kind), ragged().query("case < 60")
     moves = np.array(
         [slope(lambda t: weights_of(t) @ fit.predict(t), table, "price", b) for b in LABELS]
     ).T
@@ -76,7 +76,7 @@ def test_diversion_ratios(kind):
 
 
 def test_shares_and_their_change(kind):
-    fit, table = tangled(kind), ragged().query("case < 60")
+    fit, table = tangled_estimates(kind), ragged().query("case < 60")
     dearer = nudged(table, "price", 0.3, "b")
     before, after = (weights_of(t) @ fit.predict(t) for t in (table, dearer))
     assert_allclose(fit.shares(dearer).estimate, after)

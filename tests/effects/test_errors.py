@@ -8,6 +8,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import gevlogit as gl
 from tests.support import TRAVEL, build, clean_fit, clean_table, differences, recorded, simulated
 
+from .support import without_errors
+
 
 def test_shares_follow_the_fits_own_covariance(kind):
     table = clean_table().assign(block=lambda t: t["case"] // 4)
@@ -31,13 +33,16 @@ def effects_of(fit):
 
 def bootstrap_ratios(kind, table, replications, effects):
     """Each bootstrap standard deviation over the delta method's standard error."""
-    fit, draws = build(kind, table).fit(), []
-    for seed in range(replications):
+
+    def redrawn(fit, seed):
         picks = fit.simulate(seed=seed).to_numpy()[table["case"]]
         with recorded():
-            again = build(kind, table.assign(choice=table["alt"] == picks)).fit(fit.params)
-        # Only the estimates are wanted here.
-        again._results._cov_root = again._cov_root[:, :0]
+            return build(kind, table.assign(choice=table["alt"] == picks)).fit(fit.params)
+
+    # The Hessian estimates the information only for data that come from the model itself.
+    fit, draws = redrawn(build(kind, table).fit(), replications), []
+    for seed in range(replications):
+        again = without_errors(redrawn(fit, seed))
         draws.append(np.concatenate([effect.margeff.ravel() for effect in effects(again)]))
     errors = np.concatenate([effect.margeff_se.ravel() for effect in effects(fit)])
     return (np.std(draws, axis=0, ddof=1) / errors)[~np.isnan(errors)]

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import gevlogit as gl
 from tests.support import LABELS, build
 
-from .support import ragged, slope, tangled, weights_of
+from .support import ragged, slope, tangled_estimates, weights_of
 
 
 @cache
@@ -81,7 +81,7 @@ def test_a_factor_steps_from_its_own_base_through_interactions():
 
 
 def test_long_tables(kind):
-    fit, table = tangled(kind), ragged().query("case < 40")
+    fit, table = tangled_estimates(kind), ragged().query("case < 40")
     weights, offered = weights_of(table), fit.predict(table).to_numpy() > 0
 
     def shares(table):

@@ -51,6 +51,11 @@ def test_follows_transforms_and_weights():
     assert abs(below - 0.3) < 0.005
 
 
+def test_chosen_columns():
+    found = clean_fit("MNLogit").wtp("price", columns=["x", "z"]).estimate
+    assert list(found.index) == ["x", "z[b]", "z[c]", "z[d]", "z[e]"]
+
+
 def test_a_cost_coefficient_for_each_alternative():
     fit = build("MNLogit", clean_table(), "choice ~ x | 1 | price").fit()
     assert_allclose(fit.wtp("price").estimate["x[c]"], fit.params["x"] / -fit.params["price[c]"])

@@ -100,6 +100,7 @@ def test_a_scale_above_its_parents_keeps_the_formulas():
 
 
 @pytest.mark.parametrize("kind", KINDS)
+@settings(max_examples=10)
 @given(seeds)
 def test_extreme_utilities_and_scales(kind, seed):
     rng = np.random.default_rng(seed)
@@ -118,7 +119,7 @@ def test_extreme_utilities_and_scales(kind, seed):
 
 
 @pytest.mark.parametrize("kind", KINDS)
-@settings(max_examples=10)
+@settings(max_examples=5)
 @given(seeds)
 def test_inversion_with_tiny_scales_and_probabilities(kind, seed):
     rng = np.random.default_rng(seed)

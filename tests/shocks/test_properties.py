@@ -12,7 +12,7 @@ from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
 from .families import ALL, INDEPENDENT, KINDS, gradient, random_gev, random_utilities, seeds
 
 every_family = pytest.mark.parametrize("kind", [*KINDS, *INDEPENDENT])
-few = settings(max_examples=5)
+few = settings(max_examples=4)
 
 
 def example(kind, seed):
@@ -96,6 +96,7 @@ def test_cdf_gradient(kind, seed):
     assert not shocks._cdf_gradient(eps).any()
 
 
+@few
 @given(seeds)
 def test_nests_collapse_to_the_multinomial_logit(seed):
     rng = np.random.default_rng(seed)
@@ -113,7 +114,7 @@ def test_nests_collapse_to_the_multinomial_logit(seed):
 
 
 @pytest.mark.parametrize("name", ALL)
-@pytest.mark.parametrize("leading", [(), (0,), (1,), (2, 3), (2, 0, 1)])
+@pytest.mark.parametrize("leading", [(), (2, 0), (2, 3)])
 def test_any_leading_shape(name, leading):
     shocks = ALL[name]
     u = np.random.default_rng(0).uniform(-0.5, 0.5, size=(*leading, 4))

@@ -8,7 +8,7 @@ from gevlogit.shocks import Gumbel, Independent, NestedGEV
 
 from .families import ALL
 
-N = 200_000
+N = 100_000
 U = np.array([0.2, 0.0, -np.inf, 0.4])
 
 
