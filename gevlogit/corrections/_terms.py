@@ -98,11 +98,14 @@ class Correction:
 
     def loadings(self, coefficients: Floats, regime: int, n_alternatives: int) -> Floats:
         """The coefficient of each alternative's shock in the outcome, if `uses_shocks`."""
+        loadings = np.zeros(n_alternatives)
         if self.name == "own":
-            return np.where(np.arange(n_alternatives) == regime, coefficients[0], 0.0)
+            loadings[regime] = coefficients[0]
+            return loadings
         if self.name == "dmf":
-            return np.insert(coefficients, regime, -coefficients.sum())
-        return coefficients
+            coefficients = np.insert(coefficients, regime, -coefficients.sum())
+        loadings[: len(coefficients)] = coefficients
+        return loadings
 
     def names(self, alternatives: Sequence[Any], regime: int | None) -> list[str]:
         if self.name == "dahl":

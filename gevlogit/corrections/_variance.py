@@ -15,7 +15,8 @@ from gevlogit.corrections._terms import Correction, mills_ratio, overall_scale
 from gevlogit.shocks import Gumbel
 
 _GUMBEL_VARIANCE = np.pi**2 / 6
-_DRAWS, _MOST_CELLS = 2**20, 2**23
+#: Enough draws that their error is small beside the sampling error, within a limit on memory.
+_DRAWS_A_CASE, _FEWEST_DRAWS, _MOST_DRAWS, _MOST_CELLS = 500, 2**17, 2**20, 2**23
 
 
 def hidden_variance(
@@ -40,8 +41,8 @@ def hidden_variance(
         return np.nan, np.full(width, np.nan)
     normal = correction.name == "dmf2"
     if situations.n_draws == 1 and isinstance(situations.shocks(None), Gumbel):
-        within = np.average(exact_within(situations, r, regime, cases, normal), weights=weights)
-        linked = r
+        each = exact_within(situations, r, regime, cases, normal)
+        within, linked = float(np.average(each, weights=weights)), r
     else:
         means = correction.regressors(situations.terms(correction, cases, regime), regime)
         within, linked = simulated_within(
@@ -86,7 +87,9 @@ def simulated_within(
     shares = np.exp(situations.log_shares(cases, regime))
     order = np.argsort(shares, kind="stable")
     need = (weights / np.maximum(shares, 0.01 * shares.mean()))[order]
-    n_draws = min(_DRAWS, _MOST_CELLS // n_slots)
+    n_draws = min(
+        max(_DRAWS_A_CASE * len(cases), _FEWEST_DRAWS), _MOST_DRAWS, _MOST_CELLS // n_slots
+    )
     counts = np.diff(np.round(need.cumsum() / need.sum() * n_draws), prepend=0).astype(np.intp)
     order, counts = order[counts > 0], counts[counts > 0]
     scale, squares, wins, products = overall_scale(shocks, n_slots), 0.0, 0, np.zeros(n_slots)

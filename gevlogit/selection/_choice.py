@@ -1,0 +1,151 @@
+"""One of this package's fits as the first stage."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few
+from gevlogit._types import Floats
+from gevlogit.corrections._situations import Situations
+from gevlogit.corrections._terms import Correction
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._source import LocalSource
+from gevlogit.estimation._covariance import case_scores
+from gevlogit.estimation._diagnosis import diagnose
+from gevlogit.estimation._newton import Run
+from gevlogit.results._corrections import check_correction, chosen_codes, situations_of
+from gevlogit.results._results import ChoiceResults
+from gevlogit.results._scenario import Scenario
+from gevlogit.selection._first import Cases, FirstStage, Linearised, linearise
+from gevlogit.selection._match import Keys, ids_in
+
+_MAXITER = 200
+
+
+def _keys(scenario: Scenario) -> Keys:
+    rows, roles = scenario.sample.rows, scenario.spec.roles
+    if roles.case is None:
+        return Keys(rows.cases, rows.table.index, rows.row_numbers())
+    known = ids_in(rows.table, roles.case)[1] if rows.losses.n_dropped else rows.cases
+    return Keys(rows.cases, known, None, roles.case, roles.alt)
+
+
+class ChoiceStage(FirstStage):
+    def __init__(self, fit: ChoiceResults) -> None:
+        # A result of its own, so that the caller's remove_data() does not reach it.
+        self.fit = ChoiceResults(fit.model, fit._estimates)
+        spec = fit.model._spec
+        self.name, self.labels = type(fit.model).__name__, spec.labels
+        self.case, self.alt = spec.roles.case, spec.roles.alt
+        if spec.response.is_column and not spec.roles.long:
+            self.response = spec.response.columns[0][0]
+        self.clustered = fit.cov_type == "cluster"
+        self.notes = []
+        if fit._estimates.held:
+            self.notes.append(
+                f"The first stage's {first_few(fit._parameters.labels(fit._estimates.held))} ended "
+                "on a bound. Analytic standard errors take it as known; the bootstrap does not."
+            )
+        if spec.roles.weights():
+            self.notes.append("Both stages use the first stage's weights.")
+
+    @property
+    def _dataset(self) -> Dataset:
+        dataset = self.fit.model._dataset
+        if not isinstance(dataset, Dataset):
+            raise DataError(
+                "This needs the first stage's table in memory, but it was saved with "
+                "remove_data=True or fitted with Dask. Pass a table where the call takes one, or "
+                "fit the first stage again on a pandas table."
+            )
+        return dataset
+
+    def _cases(self) -> Cases:
+        dataset, scenario = self._dataset, self.fit._scenario()
+        spec, sample = scenario.spec, scenario.sample
+        chosen = chosen_codes(scenario, self.labels)
+        repeats = scenario.counts.sum(axis=1) if spec.roles.counts else np.ones(len(chosen))
+        if spec.roles.freq_weights is not None:
+            repeats = repeats * sample.weight(spec.roles.freq_weights)
+        importance = spec.roles.sample_weights
+        weights = repeats if importance is None else repeats * sample.weight(importance)
+        bare = spec.array_names is not None and spec.response.name == "y"
+        unlabelled = bare and dataset.table.index.equals(pd.RangeIndex(len(dataset.table)))
+        return Cases(
+            _keys(scenario),
+            chosen,
+            weights,
+            repeats,
+            dataset.choosers[0],
+            dataset.table,
+            unlabelled,
+        )
+
+    def correction(self, asked: Correction) -> Correction:
+        check_correction(self.fit, asked)
+        return asked
+
+    def read(self, data: Any, every_shock: bool) -> tuple[Keys, Situations]:
+        keys = self.cases.keys if data is None else None
+        scenario = self.fit._scenario(data)
+        return keys or _keys(scenario), situations_of(scenario, every_shock)
+
+    def variables(self) -> list[Any] | None:
+        scenario = self.fit._scenario()
+        spec = scenario.spec
+        if spec.n_generic or spec.specific.columns or not scenario.offered.all():
+            return None
+        return spec.chooser.data_columns()
+
+    @cached_property
+    def _x(self) -> Floats:
+        return self.fit._problem().chart.from_full(self.fit._estimates.full)
+
+    def linearised(self) -> Linearised:
+        fit, problem, x = self.fit, self.fit._problem(), self._x
+        chart, parameters = problem.chart, problem.parameters
+        diagnosis = diagnose(problem, Run(x, problem.objective(x, 2), 0, True))
+        frame = diagnosis.frame
+        ways, change = linearise(
+            frame.T @ problem.metric(x) @ frame,
+            chart.jacobian(x) @ frame,
+            parameters.free >= parameters.overall,
+            fit._estimates.full[parameters.free],
+            float(fit._estimates.full[parameters.overall]),
+        )
+        point = problem.likelihood.at(chart.inner(x), chart.wanted)
+        along = chart.basis[point.rows] @ frame @ change.T
+        influence = self._dataset.by_case(partial(case_scores, point, along)).to_numpy()
+        return Linearised(ways, influence, change, fit.converged and not diagnosis.flat.any())
+
+    def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
+        blocks = [
+            replace(
+                block,
+                frequency=multipliers[block.cases]
+                * (1.0 if block.frequency is None else block.frequency),
+            )
+            for block in self._dataset.source().blocks
+        ]
+        parameters = self.fit._parameters
+        # These corrections exist only for a true distribution, so every draw must give one.
+        parameters = replace(parameters, rum=parameters.rum or correction.uses_shocks)
+        problem = replace(self.fit._problem(), parameters=parameters).on(LocalSource(blocks))
+        if not problem.totals[0]:
+            return None
+        run = problem.search(np.ones(len(self._x), bool), lambda _: None).run(self._x, _MAXITER)
+        full = problem.chart.to_full(run.x)
+        return full[parameters.free] if run.converged and parameters.is_valid(full) else None
+
+    def to_state(self, remove_data: bool) -> dict[str, Any]:
+        return {"choice": self.fit}
+
+    def without_data(self) -> ChoiceStage:
+        stage = ChoiceStage(self.fit)
+        stage.fit.remove_data()
+        return stage

@@ -1,0 +1,100 @@
+"""One-part formulas, read by the data layer so that they can be saved and given new data."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, name_cases
+from gevlogit._types import Floats, Ints
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._factor import Columns, Factor, Resolver
+from gevlogit.data._formula import Part, parse, split_outside
+from gevlogit.data._learn import learn
+from gevlogit.data._limits import check_cells
+from gevlogit.data._spec import Roles, Spec
+from gevlogit.data._table import column_names, get_column
+from gevlogit.data._values import missing_rows
+
+_REGIME = "<regime>"
+
+
+def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
+    """The outcome, as a number, and the regressors."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, as in 'y ~ x + z', not {type(formula).__name__}.")
+    sides = split_outside(formula, "~")
+    if len(sides) != 2 or not sides[0].strip() or len(split_outside(sides[1], "|")) > 1:
+        raise DataError(
+            "The outcome's formula has a response, one '~' and no '|', as in 'np.log(wage) ~ educ'."
+        )
+    response, _, part, _ = parse(formula, resolver, long=False)
+    return resolver.factor(response.name), part
+
+
+def learn_part(part: Part, table: pd.DataFrame, regimes: Ints, resolver: Resolver) -> list[str]:
+    """Settle a part's transforms and levels on complete rows, and return any notes."""
+    response = Factor(_REGIME, "_c0", [(_REGIME, True)], categorical=True)
+    spec = Spec(Roles(), "", response, Part(), part, Part())
+    return learn(spec, Dataset(spec, table.assign(**{_REGIME: regimes})), resolver.coding).notes
+
+
+def build(part: Part, get: Columns, n_rows: int) -> Floats:
+    shape = (n_rows, len(part.columns))
+    check_cells("The design", shape, "Look for an id used as a factor.")
+    design = np.empty(shape, order="F")
+    for k, values in enumerate(part.build(get, n_rows) if n_rows else ()):
+        design[:, k] = values
+    return design
+
+
+def check_finite(name: str, values: Floats, cases: pd.Index) -> None:
+    bad = ~np.isfinite(values)
+    if bad.any():
+        spline = " A B-spline ends at its bounds: widen lower_bound= and upper_bound=."
+        raise DataError(
+            f"{name} is infinite or undefined in {name_cases(cases[bad])}. Correct the values (a "
+            "logarithm needs positive ones), or make them missing to leave those cases out."
+            + spline
+            * ("bs(" in name)
+        )
+
+
+def design_of(part: Part, get: Columns, cases: pd.Index) -> Floats:
+    """The design, which must be finite."""
+    design = build(part, get, len(cases))
+    for column, values in zip(part.columns, design.T, strict=True):
+        check_finite(column.name, values, cases)
+    return design
+
+
+def relearn(
+    formula: str,
+    frame: pd.DataFrame,
+    rows: Ints,
+    names: Mapping[str, Any],
+    columns: list[str],
+    exog: Floats,
+) -> Part | None:
+    """The part behind a statsmodels design, or None if it does not give that design back."""
+    try:
+        resolver = Resolver(column_names(frame), names, None)
+        part = parse_outcome(formula, resolver)[1]
+        table = pd.DataFrame(index=pd.RangeIndex(len(frame)))
+        for name in part.data_columns():
+            # patsy learns a term from all its values, even on rows that are then dropped.
+            column, source = get_column(frame, name), np.arange(len(frame))
+            gaps = missing_rows(column)
+            table[name] = column.array[source if gaps is None else np.where(gaps, rows[0], source)]
+        learn_part(part, table, np.zeros(len(table), dtype=int), resolver)
+        by_name = {column.name: column for column in part.columns}
+        part.columns = [by_name[name] for name in columns]
+        design = build(part, partial(get_column, table), len(table))[rows]
+    except (DataError, KeyError, TypeError):
+        return None
+    same = np.abs(design - exog) <= 1e-6 * exog.std(axis=0) + 1e-12 * np.abs(exog)
+    return part if same.all() else None

@@ -1,0 +1,171 @@
+"""Finding each first-stage case in the table of outcomes, by id."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import cache, cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._types import Bools, Ints
+from gevlogit.data._rows import code_cases
+from gevlogit.data._table import column_names, get_column
+from gevlogit.data._values import encode, locate, missing_rows
+
+
+@dataclass
+class Keys:
+    """How a first stage knows its cases."""
+
+    cases: pd.Index
+    #: The ids in the first stage's table, those of the cases that it dropped included.
+    known: pd.Index
+    #: Where ``known`` is that table's index, the row of each case.
+    rows: Ints | None = None
+    case: Any = None
+    alt: Any = None
+
+
+def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
+    """Each row's position among the sorted ids of a column, or −1 if it has none, and those ids."""
+    column = get_column(table, case)
+    blank, codes = missing_rows(column), np.full(len(table), -1)
+    given = slice(None) if blank is None else ~blank
+    if not len(column[given]):
+        raise DataError(f"Column {show(case)} holds no ids. Fill it in.")
+    codes[given], ids = code_cases(column[given])
+    return codes, ids
+
+
+def own_keys(table: pd.DataFrame, case: Any, alt: Any) -> Keys:
+    """The cases of a table that no first stage has read."""
+    if case is None or case not in column_names(table):
+        return Keys(table.index, table.index, np.arange(len(table)))
+    ids = ids_in(table, case)[1]
+    return Keys(ids, ids, None, case, alt)
+
+
+class Matched:
+    """``case`` names the table's column of ids; None stands for its index."""
+
+    def __init__(self, table: pd.DataFrame, keys: Keys, case: Any, used: list[Any]) -> None:
+        self.table, self.keys, self.n_cases = table, keys, len(keys.cases)
+        self._shared = cache(self._shared_source)
+        #: Each row's case, or −1 if the first stage dropped it.
+        self.case = self._by_index() if case is None else self._by_column(case, used)
+        self._rows = np.flatnonzero(self.case >= 0)
+        self._sizes = np.bincount(self.case[self._rows], minlength=self.n_cases)
+        self.present: Bools = self._sizes > 0
+        self.long = bool(self._sizes.max(initial=0) > 1)
+        if self.long and keys.alt is None:
+            raise DataError(
+                f"The table has several rows for {name_cases(keys.cases[self._sizes > 1])}, and "
+                "the first stage has one. Keep one row a case."
+            )
+
+    def _by_index(self) -> Ints:
+        keys, index = self.keys, self.table.index
+        if keys.rows is not None and index.equals(keys.known):
+            case = np.full(len(index), -1)
+            case[keys.rows] = np.arange(self.n_cases)
+            return case
+        return self._find(index, "The table's index")
+
+    def _by_column(self, name: Any, used: list[Any]) -> Ints:
+        names = column_names(self.table)
+        if name not in names:
+            raise DataError(
+                f"Outcomes are matched to the first stage by {show(name)}, which the table lacks. "
+                f"{suggest(name, names)} Name its column of ids with case=; if they are in the "
+                "index, give that a name with rename_axis()."
+            )
+        codes, ids = ids_in(self.table, name)
+        stray = np.flatnonzero(codes < 0)
+        for column in used if len(stray) else ():
+            blank = missing_rows(get_column(self.table, column).take(stray))
+            if blank is None or not blank.all():
+                rows = self.table.index[stray if blank is None else stray[~blank]]
+                raise DataError(
+                    f"Column {show(name)} gives no case for rows {first_few(rows)}. Remove those "
+                    "rows, or fill the ids in."
+                )
+        return np.append(self._find(ids, f"Column {show(name)}"), -1)[codes]
+
+    def _find(self, ids: pd.Index, where: str) -> Ints:
+        keys = self.keys
+        if not keys.cases.is_unique:
+            raise DataError(
+                "The first stage's table has repeats in its index, so outcomes cannot be matched "
+                "to its cases. Pass that very table, or give both an id of their own for each case."
+            )
+        comparable = ids.nlevels == keys.cases.nlevels
+        case = keys.cases.get_indexer(ids) if comparable else np.full(len(ids), -1)
+        lost = ids[case < 0]
+        unknown = lost[~lost.isin(keys.known)] if comparable and len(lost) else lost
+        if len(unknown):
+            raise DataError(
+                f"{where} holds {name_cases(unknown.unique())}, which the first stage never saw: "
+                f"its ids are like {first_few(keys.cases[:3])}. Outcomes are matched by id. "
+                "Remove those rows, make the ids alike, or name their column with case=."
+            )
+        return case
+
+    @cached_property
+    def _alternatives(self) -> tuple[Ints, list[Any]]:
+        codes, labels = encode(get_column(self.table, self.keys.alt))
+        own = self._rows[codes[self._rows] >= 0]
+        repeated = pd.Index(self.case[own] * len(labels) + codes[own]).duplicated()
+        if repeated.any():
+            cases = self.keys.cases[np.unique(self.case[own[repeated]])]
+            raise DataError(
+                f"An alternative is repeated in {name_cases(cases)}. Remove the duplicate rows."
+            )
+        return codes, labels
+
+    def _filled(self, column: pd.Series, rows: Ints) -> Ints:
+        gaps = missing_rows(column)
+        return rows if gaps is None else rows[~gaps[rows]]
+
+    def shared(self, column: pd.Series) -> tuple[Ints, Ints]:
+        """For each case a row that holds a value (−1 if none does), and the cases with several."""
+        rows, source = self._filled(column, self._rows), np.full(self.n_cases, -1)
+        source[self.case[rows]] = rows
+        if not self.long:
+            return source, rows[:0]
+        codes = pd.factorize(column)[0]
+        return source, np.unique(self.case[rows][codes[rows] != codes[source[self.case[rows]]]])
+
+    def _shared_source(self, name: Any) -> tuple[Ints, Ints]:
+        return self.shared(get_column(self.table, name))
+
+    def source(self, name: Any, label: Any) -> Ints:
+        """The row that holds each case's value of a column under an alternative; −1 if none does.
+
+        A column with one value a case may have it on any row. Any other is read on the
+        alternative's own row.
+        """
+        source, varies = self._shared(name)
+        if not len(varies):
+            return source
+        if self.keys.alt not in column_names(self.table):
+            raise DataError(
+                f"Column {show(name)} varies within {name_cases(self.keys.cases[varies])}. Keep "
+                f"one row a case, or add the column {show(self.keys.alt)}."
+            )
+        codes, labels = self._alternatives
+        (code,) = locate([label], labels)
+        own = self._rows[(codes[self._rows] == code) & (code >= 0)]
+        rows, source = self._filled(get_column(self.table, name), own), np.full(self.n_cases, -1)
+        source[self.case[rows]] = rows
+        return source
+
+    def take(self, names: list[Any], pieces: list[tuple[Any, Ints]]) -> pd.DataFrame:
+        """Columns for runs of (alternative, cases), none of which lacks a value."""
+        columns = {}
+        for name in names:
+            rows = np.concatenate([self.source(name, label)[cases] for label, cases in pieces])
+            columns[name] = get_column(self.table, name).take(rows).reset_index(drop=True)
+        return pd.DataFrame(columns, index=pd.RangeIndex(sum(len(cases) for _, cases in pieces)))

@@ -1,0 +1,187 @@
+"""Which cases have an outcome under each regime, and their variables."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
+from gevlogit._types import Floats, Ints
+from gevlogit.data._factor import Factor
+from gevlogit.data._formula import Part
+from gevlogit.data._table import column_names, get_column
+from gevlogit.data._values import as_numbers, encode, locate
+from gevlogit.selection._first import FirstStage
+from gevlogit.selection._formula import check_finite, design_of
+from gevlogit.selection._match import Matched
+
+
+@dataclass
+class Regime:
+    """The cases that chose one alternative and have an outcome."""
+
+    code: int
+    label: Any
+    cases: Ints
+    y: Floats
+    x: Floats
+
+
+def check_same_choices(first: FirstStage, matched: Matched, outcome: Factor) -> None:
+    """Catch a table whose index was reset after sorting, so that its ids name other cases."""
+    table, name, own = matched.table, first.response, first.cases
+    if own.unlabelled and not table.index.equals(own.keys.known):
+        raise DataError(
+            "The first stage was fitted to arrays, whose only ids are the row numbers, so the "
+            f"table must have the same {len(own.keys.known):,} rows in the same order, indexed "
+            "from 0. Fit the first stage to pandas objects to match by their index."
+        )
+    if name is None or name not in column_names(table) or outcome.uses(name) or own.unlabelled:
+        return
+    codes, labels = encode(get_column(table, name))
+    where = locate(labels, first.labels)
+    rows = np.flatnonzero((matched.case >= 0) & (codes >= 0))
+    cases = matched.case[rows]
+    wrong = cases[where[codes[rows]] != own.chosen[cases]]
+    if len(wrong) and (where >= 0).all():
+        raise DataError(
+            f"Column {show(name)} differs from the first stage's choices in "
+            f"{name_cases(own.keys.cases[wrong])}, so the ids do not name the same cases. Was the "
+            "index reset after sorting or filtering? Keep it, or fit the first stage again."
+        )
+
+
+def _choosers(first: FirstStage, code: int) -> Ints:
+    return np.flatnonzero((first.cases.chosen == code) & (first.cases.weights > 0))
+
+
+def _outcomes(outcome: Factor, table: pd.DataFrame) -> Floats:
+    values = outcome.evaluate(partial(get_column, table), len(table))
+    if not isinstance(values, pd.Series) or values.dtype.kind in "mM":
+        raise DataError(f"The outcome {outcome.name} must be one number for each case.")
+    return as_numbers(values.rename(outcome.name))
+
+
+def _complete(
+    matched: Matched, names: list[Any], label: Any, cases: Ints
+) -> tuple[Ints, list[Any]]:
+    """Those of the cases that have every column, and the columns that some lack."""
+    has = np.array([matched.source(name, label)[cases] >= 0 for name in names])
+    return cases[has.all(axis=0)], [
+        name for name, own in zip(names, has, strict=True) if not own.all()
+    ]
+
+
+def _has_outcomes(first: FirstStage, matched: Matched, outcome: Factor, code: int) -> bool:
+    """Tables mark an outcome that was never seen as missing, or by one value such as zero."""
+    names, label = [name for name, _ in outcome.columns], first.labels[code]
+    cases = _complete(matched, names, label, _choosers(first, code))[0]
+    if not len(cases):
+        return False
+    table = matched.take(names, [(label, cases)])
+    if len(cases) > 1 and (table.nunique() == 1).all():
+        return False
+    y = _outcomes(outcome, table)
+    return bool(np.isfinite(y).any())
+
+
+def choose_regimes(first: FirstStage, matched: Matched, outcome: Factor, asked: Any) -> list[int]:
+    labels = first.labels
+    if asked is None:
+        codes = [k for k in range(len(labels)) if _has_outcomes(first, matched, outcome, k)]
+        if not codes:
+            raise DataError(
+                f"{outcome.name} is missing, undefined or constant for the choosers of every "
+                "alternative. Check the column."
+            )
+        return codes
+    several = isinstance(asked, list | np.ndarray | pd.Index | pd.Series)
+    wanted = list(asked) if several else [asked]
+    codes = locate(wanted, labels).tolist()
+    for label, code in zip(wanted, codes, strict=True):
+        if code < 0:
+            raise DataError(
+                f"alternative names {show(label)}, which the first stage does not have. "
+                + suggest(label, labels)
+            )
+        if not _has_outcomes(first, matched, outcome, code):
+            raise DataError(
+                f"{outcome.name} is missing, undefined or constant for all who chose "
+                f"{show(label)}. Name an alternative under which the outcome is seen."
+            )
+    if not codes or len(set(codes)) < len(codes):
+        raise ValueError(f"alternative must name each regime once, not {asked!r}.")
+    return codes
+
+
+def with_outcomes(
+    first: FirstStage, matched: Matched, names: list[Any], codes: list[int]
+) -> list[tuple[Any, Ints]]:
+    """Each regime's label and its complete cases."""
+    labels = first.labels
+    return [
+        (labels[k], _complete(matched, names, labels[k], _choosers(first, k))[0]) for k in codes
+    ]
+
+
+def report_losses(
+    first: FirstStage, matched: Matched, names: list[Any], codes: list[int], missing: str
+) -> list[str]:
+    """Refuse or warn of the selected cases that lack something. The notes hold no case's id."""
+    ids, notes = first.cases.keys.cases, []
+    for code in codes:
+        label, cases = first.labels[code], _choosers(first, code)
+        absent = cases[~matched.present[cases]]
+        if len(absent):
+            raise DataError(
+                f"The table has no row for {name_cases(ids[absent])}, who chose {show(label)}. To "
+                "leave them out, add their rows with the outcome missing."
+            )
+        kept, lacking = _complete(matched, names, label, cases)
+        if lacking:
+            lost = ids[np.setdiff1d(cases, kept)]
+            what = f"{len(lost):,} of the {len(cases):,} cases that chose {show(label)}"
+            if missing == "raise" or not len(kept):
+                remedy = ", or pass missing='drop' to leave those cases out" * bool(len(kept))
+                raise DataError(
+                    f"{what} have missing values in {first_few(lacking)} ({name_cases(lost)}). "
+                    f"Fill them in{remedy}."
+                )
+            notes.append(f"{what} dropped from the outcome equation: no {first_few(lacking)}.")
+            warn(
+                f"{what} were dropped from the outcome equation for missing values in "
+                f"{first_few(lacking)} ({name_cases(lost)}). They still count in the first stage.",
+                ValueWarning,
+            )
+    if len(first.cases.keys.known) > len(ids) and (matched.case < 0).any():
+        count = len(first.cases.keys.known) - len(ids)
+        notes.append(f"Cases that the first stage dropped, and that are left out: {count:,}.")
+    return notes
+
+
+def read_regimes(
+    first: FirstStage, matched: Matched, outcome: Factor, part: Part, codes: list[int]
+) -> list[Regime]:
+    names = used_columns(outcome, part)
+    pieces = with_outcomes(first, matched, names, codes)
+    table = matched.take(names, pieces)
+    ids = first.cases.keys.cases[np.concatenate([cases for _, cases in pieces])]
+    y = _outcomes(outcome, table)
+    check_finite(f"The outcome {outcome.name}", y, ids)
+    x = design_of(part, partial(get_column, table), ids)
+    cuts = np.cumsum([len(cases) for _, cases in pieces])[:-1]
+    return [
+        Regime(code, *piece, own_y, own_x)
+        for code, piece, own_y, own_x in zip(
+            codes, pieces, np.split(y, cuts), np.split(x, cuts), strict=True
+        )
+    ]
+
+
+def used_columns(outcome: Factor, part: Part) -> list[Any]:
+    return list(dict.fromkeys([*(name for name, _ in outcome.columns), *part.data_columns()]))

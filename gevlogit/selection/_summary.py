@@ -1,0 +1,112 @@
+"""The summary of a selection model."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import first_few
+from gevlogit._tables import Table, estimates_frame, frame_table, number, pairs_table
+
+if TYPE_CHECKING:
+    from gevlogit.selection._results import SelectionResults
+
+_TERMS = {
+    "own": "lambda multiplies the mean of the regime's own shock given the choice",
+    "dmf1": "lambda[j] multiplies the mean of j's shock given the choice",
+    "dmf": "lambda[j] multiplies the mean of j's shock less the regime's own, given the choice",
+    "dmf2": "lambda[j] multiplies the mean of j's shock, made normal, given the choice",
+    "lee": "lambda multiplies the inverse Mills ratio of the regime's probability",
+    "dahl": "lambda multiplies powers of the regime's probability P. The intercept also holds the "
+    "polynomial's constant, so the outcome's own intercept, sigma and rho are not identified",
+}
+
+
+def _header(results: SelectionResults, yname: str | None, title: str | None) -> Table:
+    model, test = results.model, results.selection_test()
+    heckman = model._first.name == "Probit" and model.correction == "lee"
+    left = [
+        ("Dep. Variable:", yname or model.endog_names),
+        ("Model:", "SelectionModel"),
+        ("First Stage:", model._first.name),
+        ("Correction:", "Heckman" if heckman else model.correction),
+        ("Covariance Type:", results.cov_type),
+    ]
+    right = [
+        ("No. Observations:", f"{results.nobs:,.10g}"),
+        ("No. in First Stage:", f"{results._estimates.n_cases:,.10g}"),
+        ("R-squared:", f"{results.rsquared:.4f}"),
+        (f"No selection, chi2({test.df_denom}):", f"{test.statistic:.2f}"),
+        ("Prob > chi2:", f"{test.pvalue:.4g}"),
+    ]
+    return pairs_table(left, right, title or "Two-Step Selection Regression Results")
+
+
+def _regimes(results: SelectionResults) -> tuple[pd.DataFrame, Table]:
+    model = results.model
+    each = [f"rho[{label}]" for label in model._first.labels]
+    names = ["outcomes", "sigma", *(each if model._correction.every_shock else ["rho"])]
+    columns = [
+        (count, sigma, *rho, results.selection_test(label).pvalue)
+        for label, count, (sigma, rho) in zip(
+            model.alternatives, results._estimates.nobs, results._implied, strict=True
+        )
+    ]
+    index = [*names, "No selection, P>chi2"]
+    frame = pd.DataFrame(np.array(columns, dtype=float).T, index, model.alternatives)
+    counts, *rest = frame.to_numpy()
+    cells = [[f"{n:,.10g}" for n in counts], *([number(x) for x in row] for row in rest[:-1])]
+    cells.append([f"{p:.3f}" for p in rest[-1]])
+    body = [[name, *row] for name, row in zip(index, cells, strict=True)]
+    return frame, Table([["Chose", *frame.columns], *body], "The outcome's error")
+
+
+def _notes(results: SelectionResults) -> list[str]:
+    model, details = results.model, results.cov_kwds
+    by = f" of {details['groups']}" if "groups" in details else ""
+    clusters = f"{details['n_groups']:,} clusters{by}" if "n_groups" in details else ""
+    errors = {
+        "two-step": "allow for the estimated first stage and for heteroskedasticity",
+        "cluster": f"allow for the estimated first stage and for {clusters}",
+        "bootstrap": f"are from {details.get('draws', 0):,} bootstrap fits of both stages"
+        + f", resampling {clusters}" * bool(clusters),
+        "heckman": "are Heckman's, for normal errors",
+    }
+    notes = [f"{_TERMS[model.correction]}.", f"Standard errors {errors[results.cov_type]}."]
+    pairs = list(zip(model.alternatives, results._implied, strict=True))
+    beyond = [label for label, (_, rho) in pairs if (np.abs(rho) > 1).any()]
+    if beyond:
+        notes.append(
+            f"An implied correlation exceeds 1 under {first_few(beyond)}. Two steps do not rule "
+            "that out; it points to a weak excluded variable or the wrong correction."
+        )
+    if model.correction != "dahl" and any(np.isnan(sigma) for _, (sigma, _) in pairs):
+        notes.append(
+            "sigma and rho are not given where the implied variance is negative, or where an "
+            "alternative's nest differs between cases, so that the shocks have no one distribution."
+        )
+    return [*results._estimates.notes, *notes, *model._first.notes, *model._notes]
+
+
+def summary_parts(
+    results: SelectionResults,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> tuple[list[pd.DataFrame], list[Table], list[str]]:
+    model, whole = results.model, estimates_frame(results.params, results.bse, alpha)
+    if xname is not None:
+        if len(xname) != len(whole):
+            raise ValueError(f"xname must hold {len(whole)} names, one for each of params.")
+        whole.index = pd.Index(xname)
+    header, (regimes, last) = _header(results, yname, title), _regimes(results)
+    tables = [header]
+    for code, own in zip(model._codes, results._positions(), strict=True):
+        frame = whole.iloc[own]
+        frame = frame if xname is not None else frame.set_axis(model._names_of(code))
+        tables.append(frame_table(frame, f"Among those who chose {model._first.labels[code]}"))
+    return [pd.DataFrame(header.data), whole, regimes], [*tables, last], _notes(results)
