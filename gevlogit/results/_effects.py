@@ -7,14 +7,18 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, show
+from gevlogit._errors import DataError, check_option, first_few, show, warn
 from gevlogit._types import Floats
+from gevlogit.effects._delta import Sampling
 from gevlogit.effects._effect import Effect, append_level
 from gevlogit.results._moves import moves_of, pick_columns, slope_move
 from gevlogit.results._setting import TYPICAL, Setting
 from gevlogit.results._uncertain import Uncertain
 
+#: The part of the overall scale below which a nest's scale makes derivatives erratic.
+_KINKED = 1e-3
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 _WHERE = {
     "overall": "over all cases",
@@ -38,6 +42,19 @@ def _divide(top: Floats, bottom: Floats) -> Floats:
 
 
 class Effects(Uncertain):
+    def _sampling_for_slopes(self) -> tuple[Sampling, list[str]]:
+        sampling, notes = self._sampling()
+        parameters, full = self._parameters, self._estimates.full
+        tiny = np.flatnonzero(parameters.are("scale") & (full < _KINKED * full[parameters.overall]))
+        if tiny.size:
+            notes.append(
+                f"{first_few(parameters.labels(tiny))} is next to zero, so probabilities move by "
+                "steps, and their derivatives and standard errors are erratic. Compare shares() "
+                "on changed data, or keep the scale from zero with bounds=."
+            )
+            warn(notes[-1], ValueWarning)
+        return sampling, notes
+
     def elasticities(
         self,
         column: Hashable,
@@ -88,7 +105,7 @@ class Effects(Uncertain):
             found = _divide(found, setting.shares(params)) if at == "overall" else found
             return found.transpose(0, 2, 1)
 
-        sampling, notes = self._sampling()
+        sampling, notes = self._sampling_for_slopes()
         values, errors = sampling.propagate(statistic, progress)
         labels = setting.alternatives[setting.present]
         moved = (
@@ -149,7 +166,7 @@ class Effects(Uncertain):
             np.fill_diagonal(gains, np.nan)
             return _divide(gains, np.nansum(gains, axis=0))
 
-        sampling, notes = self._sampling()
+        sampling, notes = self._sampling_for_slopes()
         values, errors = sampling.propagate(statistic, progress)
         labels = setting.alternatives[setting.present]
         return Effect(
@@ -231,7 +248,7 @@ class Effects(Uncertain):
         if not moves:
             raise DataError("There is no variable to move: constants have no marginal effect.")
 
-        sampling, notes = self._sampling()
+        sampling, notes = self._sampling_for_slopes()
         log = method.startswith("ey")
         values, errors = sampling.propagate(
             lambda params: setting.effects(moves, log, params), progress

@@ -71,6 +71,14 @@ def test_a_scale_on_its_bound_is_treated_as_known(travel):
     assert "ended on a bound" in " ".join(str(found.summary()).split())
 
 
+def test_derivatives_at_a_vanishing_scale_are_reported():
+    model = build("NestedLogit", clean_table(), fixed={"sigma[low]": 5e-4})
+    with recorded():
+        fit = model.fit(clean_fit("NestedLogit").params.drop("sigma[low]"), maxiter=0)
+    with pytest.warns(ValueWarning, match=r"'sigma\[low\]' is next to zero"):
+        without_errors(fit).elasticities("price")
+
+
 def test_a_diverging_coefficient_gives_no_standard_error():
     table = clean_table().assign(tell=lambda t: t["choice"] * (t["case"] < 5))
     with recorded():
