@@ -138,7 +138,7 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     if not len(rows):
         return rows.losses, None
     roles = spec.roles
-    found: dict[str, Any] = {"closed": [], "groups": Levels(), "members": set()}
+    found: dict[str, Any] = {"closed": [], "steady": [], "groups": Levels(), "members": set()}
     found["factors"] = [_describe(*reader) for reader in _readers(spec, rows)]
     found["text"] = [
         name
@@ -149,6 +149,7 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     if not roles.long:
         found["labels"] = Levels.of(pd.Series(spec.response.evaluate(rows.column, len(rows))))
         return rows.losses, found
+    found["steady"] = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     codes, labels = rows.encoded(roles.alt)
     found["labels"] = Levels.of(rows.closed_column(roles.alt), labels)
     found["closed"] = encode(rows.closed_column(roles.alt))[1]
@@ -201,6 +202,7 @@ def learn(spec: Spec, chunks: Chunks, coding: dict[str, tuple[Any, Any]]) -> Sur
         _settle(factor, [f["factors"][k] for f in found], coding.get(factor.name, (None, None))[1])
     labels = Levels.merged([f["labels"] for f in found])
     spec.labels = labels.values
+    spec.steady_columns = [n for n in found[0]["steady"] if all(n in f["steady"] for f in found)]
     contrasts = {name: contrast for name, (contrast, _) in coding.items()}
     for part in spec.parts:
         part.choose_coding(contrasts, chooser=part is spec.chooser)

@@ -176,6 +176,10 @@ class Rows:
             )
         return _take(values, source)
 
+    def is_steady(self, name: Any) -> bool:
+        """Whether a column never varies within a case."""
+        return not len(self._case_sources(self._raw(name, None))[1])
+
     @cached_property
     def _one_row(self) -> Ints:
         rows = np.full(len(self.cases), -1, dtype=np.intp)

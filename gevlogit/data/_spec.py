@@ -66,6 +66,8 @@ class Spec:
     label_groups: dict[Any, int] | None = None
     #: With a ``group`` column, each label's group, if no label is ever in two.
     steady_groups: list[int] | None = None
+    #: The columns, among those used only beside others, that never vary within a case.
+    steady_columns: list[Any] | None = None
     #: New alternatives, each with the label it is like and a shift in utility.
     added: dict[Any, tuple[Any, float]] = field(default_factory=dict)
     #: The names of ``exog``'s columns, for a model built from arrays.
@@ -125,13 +127,14 @@ class Spec:
             for term in part.terms:
                 names = {name for f in term for name, _ in part.factors[f].columns}
                 (combined if len(names) > 1 else alone).extend(names)
+        steady = combined if self.steady_columns is None else self.steady_columns
         return Needs(
             roles.case,
             roles.alt,
             roles.available if roles.long else None,
             list(dict.fromkeys(name for name in by_row if name is not None)),
             by_case,
-            [name for name in combined if name not in alone],
+            [name for name in dict.fromkeys(combined) if name not in alone and name in steady],
             roles.missing,
         )
 

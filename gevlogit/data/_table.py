@@ -76,7 +76,9 @@ def get_column(table: pd.DataFrame, name: Hashable) -> pd.Series:
     else:
         raise no_such_column(name, column_names(table))
     plain = isinstance(values.dtype, np.dtype)
-    return pd.Series(values.to_numpy() if plain else values.array, name=name, copy=False)
+    return pd.Series(
+        values.to_numpy() if plain else values.array, dtype=values.dtype, name=name, copy=False
+    )
 
 
 def no_such_column(name: Any, names: list[Any]) -> DataError:

@@ -7,8 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
 from gevlogit.data._table import as_table, get_column
 from gevlogit.data._values import encode, locate, missing_rows
 
@@ -63,11 +64,15 @@ def wide_to_long(
     used = {choice, case, *(name for columns in spread.values() for name in columns.values())}
     others = [name for name in table.columns if name not in used]
     others += [case] * (case not in (None, "case") and case in table.columns)
-    clashes = [name for name in [*others, choice] if name in ("case", "alt", *spread)]
+    if choice in ("case", "alt", *spread):
+        raise DataError(f"The long table needs the name {show(choice)}. Rename the response.")
+    kept = {name: f"{name}_wide" if name in ("case", "alt", *spread) else name for name in others}
+    clashes = [name for name, new in kept.items() if new != name]
     if clashes:
-        raise DataError(
-            f"The long table needs the name {first_few(clashes)}, which a column of the wide "
-            "table already has. Drop or rename that column."
+        warn(
+            f"The long table needs the name {first_few(clashes)}, so the wide table's own column "
+            f"is kept as {first_few(kept[name] for name in clashes)}.",
+            ValueWarning,
         )
 
     response = {}
@@ -100,7 +105,7 @@ def wide_to_long(
         stacked = pd.concat([get_column(table, columns[key]) for key in have], ignore_index=True)
         place = np.array([have.index(key) if key in columns else -1 for key in keys])[slot]
         long[stem] = stacked.reindex(np.where(place < 0, -1, place * n + row)).array
-    long.update({name: get_column(table, name).take(row).array for name in others})
+    long.update({new: get_column(table, name).take(row).array for name, new in kept.items()})
     return pd.DataFrame(long)
 
 

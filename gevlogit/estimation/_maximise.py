@@ -8,13 +8,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gevlogit._types import Floats
+from gevlogit.data._source import LocalSource
 from gevlogit.estimation._diagnosis import Diagnosis, diagnose
-from gevlogit.estimation._newton import Run
+from gevlogit.estimation._newton import Run, whitener
 from gevlogit.estimation._other_methods import run_method
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import check_unit, inside, scattered, solve_logit
 
 AUTOMATIC_RESTARTS = 8
+_SECANT_STEPS, _CLOSE = 12, 3e-7
 Report = Callable[[float], None]
 
 
@@ -58,8 +60,38 @@ def _piloted_start(problem: Problem, maxiter: int, report: Report) -> Floats:
         x = _default_start(pilot, maxiter, report)
         run = pilot.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, maxiter)
         if run.converged and _is_clear(pilot, run):
-            return run.x
+            assert run.sums.hessian is not None
+            curvature = -run.sums.hessian * problem.totals[0] / pilot.totals[0]
+            # Where each pass reads the data afresh, the Hessian is not what a pass costs.
+            steps = min(maxiter, _SECANT_STEPS) * isinstance(problem.source, LocalSource)
+            return _secant_steps(problem, run.x, curvature, steps)
     return _default_start(problem, maxiter, report)
+
+
+def _secant_steps(problem: Problem, x: Floats, curvature: Floats, steps: int) -> Floats:
+    """Close in by BFGS from the pilot's Hessian, so that the full one is usually needed once."""
+    if not steps or (problem.region.slack(x) <= 0).any():
+        return x
+    frame = whitener(problem.metric(x), np.ones(len(x), dtype=bool))
+    matrix, here = frame.T @ curvature @ frame, problem.objective(x, 1)
+    for _ in range(steps):
+        if here.gradient is None:
+            break
+        step = np.linalg.solve(matrix, frame.T @ here.gradient)
+        trial = x + frame @ step
+        if (problem.region.slack(trial) <= 0).any():
+            break
+        if np.linalg.norm(step) < _CLOSE:
+            return trial
+        there = problem.objective(trial, 1)
+        if there.gradient is None or there.value <= here.value:
+            break
+        change, pushed = frame.T @ (here.gradient - there.gradient), matrix @ step
+        if change @ step > 0:
+            matrix += np.outer(change, change) / (change @ step)
+            matrix -= np.outer(pushed, pushed) / (pushed @ step)
+        x, here = trial, there
+    return x
 
 
 def _is_clear(problem: Problem, run: Run) -> bool:

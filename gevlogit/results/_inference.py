@@ -7,7 +7,7 @@ units, and let one undefined standard error spoil every test.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -33,8 +33,16 @@ class Inference(LikelihoodModelResults):
     #: The positions in ``params`` of each term of the formula.
     _terms: dict[str, list[int]]
 
-    _use_t = False
     scale = 1.0
+
+    @property
+    def use_t(self) -> bool:
+        """False: inference is asymptotic."""
+        return False
+
+    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+        """Not offered: give `t_test` the contrasts by name."""
+        raise NotImplementedError("Give t_test the contrasts, as in 'x[T.a] = x[T.b]'.")
 
     @property
     def bse(self) -> pd.Series:

@@ -43,6 +43,12 @@ def test_new_data_with_a_missing_value(kind, call, table):
         assert list(getattr(clean_fit(kind), call)(table).index) == [0, 2, 3]
 
 
+def test_a_missing_attribute_is_never_filled_from_another_row(table):
+    fit = build("MNLogit", table, "choice ~ np.log(z + 9 - price)").fit()
+    with pytest.warns(ValueWarning, match="dropped"), pytest.raises(gl.DataError, match="'price'"):
+        fit.predict(table[:2].assign(price=[2.0, np.nan]))
+
+
 def test_empty_rows_are_skipped(table):
     with pytest.warns(ValueWarning, match=r"Empty rows.*3"):
         fit = build("MNLogit", table.reindex(range(len(table) + 3))).fit()

@@ -42,6 +42,12 @@ def test_a_missing_choice_stays_missing(wide):
     ].isna().tolist() == [True, True, False, False]
 
 
+def test_a_column_named_like_a_stem_is_kept_under_another_name(wide):
+    with pytest.warns(UserWarning, match="'t_wide'"):
+        long = gl.wide_to_long(wide.assign(t=[7, 6]), "y", ["t", "tw"], "")
+    assert long[["t", "t_wide"]].to_numpy().T.tolist() == [[5, 7, 6, 8], [7, 7, 6, 6]]
+
+
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
@@ -49,7 +55,7 @@ def test_a_missing_choice_stays_missing(wide):
         ({}, {"attributes": "t"}, "list of stems"),
         ({}, {"attributes": {"t": {1: "t1", 2: "T2"}}}, "Did you mean 't2'"),
         ({"y": [3, 1]}, {}, "3 is chosen in case 'ann'"),
-        ({"alt": 1}, {}, "needs the name 'alt'"),
+        ({"t": 1}, {"choice": "t"}, "needs the name 't'"),
         ({"case": 1}, {}, "repeats case 1"),
     ],
 )
