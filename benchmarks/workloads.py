@@ -1,0 +1,115 @@
+"""What is timed: each workload's table and model, and the packages that fit it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from benchmarks import tables
+from benchmarks.fits import Model
+from gevlogit.shocks import NestedGEV, OrderedGEV
+
+
+@dataclass
+class Entry:
+    """A package and its settings. Its module in `benchmarks.fits` says why they were chosen."""
+
+    package: str
+    settings: dict = field(default_factory=dict)
+
+    @property
+    def errors(self):
+        return self.settings.get("errors", "hessian")
+
+
+@dataclass
+class Workload:
+    title: str
+    table: Callable
+    model: Model
+    entries: list
+    #: The rows of the discarded fit, which must be whole cases.
+    warm_rows: int
+    runs: int = 5
+
+
+OURS = Entry("gevlogit")
+BIOGEME = Entry("biogeme")
+# Larch and xlogit difference their gradients for a Hessian, which takes longer than the fit.
+# Outer-product errors cost them almost nothing, so each is timed both ways.
+LARCH = [Entry("larch"), Entry("larch", {"errors": "outer product"})]
+XLOGIT = [Entry("xlogit"), Entry("xlogit", {"errors": "outer product"})]
+
+
+def simulated(kind, cases, peers=(), alternatives=10, constants=True):
+    shocks, options, title = None, {}, "Multinomial logit"
+    if kind == "NestedLogit":
+        cuts = [3 * alternatives // 10, 6 * alternatives // 10]
+        nests = [part.tolist() for part in np.split(np.arange(alternatives), cuts)]
+        shocks, title = NestedGEV(nests, [0.5, 0.65, 0.8]), "Nested logit, three nests"
+        options = {"nests": dict(zip("abc", nests, strict=True))}
+    elif kind == "OGEV":
+        shocks, title = OrderedGEV(alternatives, [0.4, 0.6], 0.5), "OGEV, window 1, free weights"
+        options = {"window_weights": "free"}
+    return Workload(
+        f"{title}: {cases:,} simulated cases × {alternatives} alternatives × 10 attributes, "
+        + ("with constants" if constants else "no constants"),
+        partial(tables.simulated_long, shocks, cases, alternatives, 10, constants),
+        Model(kind, tables.names(10), constants=constants, options=options),
+        [OURS, *peers],
+        warm_rows=alternatives * min(cases // 4, 500),
+    )
+
+
+def workloads(scale=1.0):
+    """The workloads by name, with ``scale`` times the simulated cases and the draws."""
+
+    def scaled(count, least=400):
+        return max(round(count * scale), least)
+
+    cases, choosers, draws = scaled(100_000), scaled(200_000, 2_000), scaled(500, 50)
+    found = {
+        "multinomial": simulated("MNLogit", cases, [*LARCH, *XLOGIT, BIOGEME]),
+        "nested": simulated("NestedLogit", cases, [*LARCH, BIOGEME]),
+        "ogev": simulated("OGEV", cases),
+        "ogev-small": simulated("OGEV", scaled(1_000), [BIOGEME]),
+        "choosers": Workload(
+            f"Chooser variables only: {choosers:,} simulated cases × 8 outcomes × 20 variables",
+            partial(tables.simulated_choosers, choosers, 8, 20),
+            Model("MNLogit", chooser=tables.names(20)),
+            [OURS, Entry("statsmodels")],
+            warm_rows=2_000,
+        ),
+        "mixed": Workload(
+            f"Mixed logit: Cracker panel, 3,292 cases, two normal coefficients, {draws} draws",
+            tables.cracker,
+            cracker_model("normal", draws),
+            [OURS, *XLOGIT],
+            warm_rows=4_000,
+        ),
+        "travel": Workload(
+            "Travel mode, nested, from the formula to the summary: 210 cases",
+            tables.travel_mode,
+            Model(
+                "NestedLogit",
+                ["gcost", "wait"],
+                ["income"],
+                options={"nests": {"fly": ["air"], "ground": ["train", "bus", "car"]}},
+            ),
+            [Entry("gevlogit", {"summary": True})],
+            warm_rows=840,
+            runs=25,
+        ),
+    }
+    for name, kind in (("multinomial", "MNLogit"), ("nested", "NestedLogit")):
+        found[f"{name}-cases"] = simulated(kind, 10 * cases)
+        for count in (10, 100):
+            found[f"{name}-alts-{count}"] = simulated(kind, cases, (), count, constants=False)
+    return found
+
+
+def cracker_model(law, draws):
+    """A normal coefficient on the price, and one of this law on newspaper features."""
+    options = {"random": {"price": "normal", "feat": law}, "panel": "id", "draws": draws}
+    return Model("MixedLogit", ["price", "disp", "feat"], options=options)
