@@ -131,8 +131,8 @@ class Independence(FittedModel):
             The alternatives to leave out.
         robust : bool, optional
             False takes the classical ``V = V_reduced − V_full``, which may fail to be positive
-            definite. True takes the sandwich covariance of d, which cannot, and which allows for
-            sample weights and clusters. By default it follows the fit's ``cov_type``.
+            definite and rejects too often. True takes the sandwich covariance of d, which allows
+            for sample weights and clusters. By default it follows the fit's ``cov_type``.
 
         Returns
         -------
@@ -189,6 +189,8 @@ class Independence(FittedModel):
                 f"Leaving out {names} changes no estimate, so there is nothing to test."
             )
         notes = [f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."]
+        if definite and not robust:
+            notes.append("The classical test tends to reject too often. Compare robust=True.")
         if not definite:
             notes.append(
                 "The difference of the covariances is not positive definite, so the statistic may "

@@ -55,8 +55,9 @@ def test_quick_bootstrap():
 
 @pytest.mark.slow
 def test_bootstrap(kind):
-    ratios = bootstrap_ratios(kind, simulated(1500), 300, effects_of)
-    print(kind, ratios.min(), np.median(ratios), ratios.max())
+    # Under the ordered model's small scale an elasticity at one point is far from linear in the
+    # parameters, so the delta method needs more cases: at 1,500 one error is 17% too small.
+    ratios = bootstrap_ratios(kind, simulated(6000 if kind == "OGEV" else 1500), 300, effects_of)
     assert np.abs(np.log(ratios)).max() < 4 / np.sqrt(2 * 300)
 
 

@@ -200,6 +200,7 @@ def test_sizes_under_the_null():
             ]
         pvalues.append([test.pvalue for test in tests])
     sizes = np.mean(np.array(pvalues) < 0.05, axis=0)
-    print(sizes)
-    assert (sizes < 0.05 + 3 * np.sqrt(0.05 * 0.95 / 500)).all()
-    assert (sizes > 0.01).all()
+    margin = 3 * np.sqrt(0.05 * 0.95 / 500)
+    assert_allclose(sizes[[0, 1, 3]], 0.05, atol=margin, rtol=0)
+    # The classical Hausman statistic rejects too often, as the manual warns.
+    assert sizes[2] > 0.05 + margin
