@@ -53,7 +53,7 @@ def main():
         if "draws" in small.options:
             small.options = {**small.options, "draws": 16}
         # A fit too small to converge has still compiled and imported all that it needs.
-        with suppress(RuntimeError):
+        with suppress(RuntimeError, np.linalg.LinAlgError):
             fit(table.iloc[: job["warm_rows"]], small, **job["settings"])
     report()
     spent = 0.0
