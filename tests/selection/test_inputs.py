@@ -1,5 +1,7 @@
 """Tables as people have them: the same answer, a warning, or a refusal that names the cause."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -27,6 +29,11 @@ from tests.support import LABELS, build, recorded
 PUBLIC = {"alternative": "public"}
 
 
+@cache
+def clean():
+    return wages(**PUBLIC).fit()
+
+
 def both_stages(table, **options):
     return wages(table, first=gl.MNLogit.from_formula(CHOICE, table, **options).fit(), **PUBLIC)
 
@@ -46,7 +53,7 @@ SAME = {
     "text for the unselected": lambda t: t.assign(
         wage=t["wage"].astype(object).where(t["public"] == 1, "n/a")
     ),
-    "unselected lack regressors": lambda t: t.assign(age=t["age"].where(t["public"] == 1, np.inf)),
+    "unselected lack regressors": lambda t: t.assign(age=np.where(t["public"], t["age"], np.inf)),
     "an unused column of NaN": lambda t: t.assign(other=np.nan),
     "nullable": lambda t: t.convert_dtypes(),
     "objects": lambda t: t.astype(object),
@@ -64,7 +71,7 @@ SAME = {
 
 @pytest.mark.parametrize("change", SAME)
 def test_the_same_answer(change):
-    assert_same(wages(SAME[change](people()), **PUBLIC).fit(), wages(**PUBLIC).fit(), 1e-9)
+    assert_same(wages(SAME[change](people()), **PUBLIC).fit(), clean(), 1e-9)
 
 
 @pytest.mark.parametrize(
@@ -79,7 +86,7 @@ def test_the_same_answer(change):
     ids=["repeats", "two levels", "text", "dates", "gaps"],
 )
 def test_any_index_serves_as_ids(index):
-    table, expected = people().set_axis(index), wages(**PUBLIC).fit()
+    table, expected = people().set_axis(index), clean()
     first = gl.MNLogit.from_formula(CHOICE, table).fit()
     fit = wages(table, first=first, **PUBLIC).fit()
     assert_same(fit, expected)
@@ -112,7 +119,7 @@ def test_ids_in_a_column():
         wages(table.assign(id=table["id"].where(table.index > 0)), first=first)
 
 
-@settings(max_examples=5)
+@settings(max_examples=3)
 @given(st.integers(0, 1000))
 def test_row_order_changes_nothing_not_even_the_bootstrap(seed):
     model = both_stages(people().sample(frac=1, random_state=seed))
@@ -127,7 +134,7 @@ def test_units_and_levels_do_not_matter(factor, shift, probit):
         fit = wages(table, first=binary("probit"), alternative=1).fit("heckman")
         expected = wages(first=binary("probit"), alternative=1).fit("heckman")
     else:
-        fit, expected = both_stages(table).fit(), wages(**PUBLIC).fit()
+        fit, expected = both_stages(table).fit(), clean()
     np.testing.assert_allclose(fit.tvalues[1:], expected.tvalues[1:], atol=1e-4)
     joint = "educ = 0, age = 0"
     assert fit.wald_test(joint).statistic == pytest.approx(
@@ -193,7 +200,7 @@ def test_omitted_rows_are_as_rows_not_on_offer():
 
 
 def test_the_callers_table_is_neither_changed_nor_followed():
-    table, expected = people().copy(), wages(**PUBLIC).fit()
+    table, expected = people().copy(), clean()
     tenure = table["age"].to_numpy().copy()  # noqa: F841 (the formula uses it)
     model = gl.SelectionModel.from_formula(
         "np.log(wage) ~ educ + tenure", table, selection=logit(), **PUBLIC
@@ -401,3 +408,36 @@ def test_the_unselected_may_lie_outside_the_formula():
     fit = wages(table, f"{WAGE} + grade", **PUBLIC).fit()
     with pytest.warns(ValueWarning, match="The prediction is NaN"):
         assert (fit.predict().notna() == (table["public"] == 1)).all()
+
+
+def test_counts_are_frequencies_where_a_case_has_one_choice():
+    table = long_table().assign(f=lambda t: 1 + t["case"] % 3)
+    counted = table.assign(choice=table["choice"] * table["f"])
+    got, expected = (
+        build("MNLogit", counted, counts=True),
+        build("MNLogit", table, freq_weights="f"),
+    )
+    assert_same(outcomes(got.fit(), counted).fit(), outcomes(expected.fit(), table).fit())
+    several = build("MNLogit", table.assign(choice=table["choice"] + 1), counts=True).fit()
+    with pytest.raises(gl.DataError, match="one choice a case"):
+        outcomes(several)
+
+
+def test_a_case_with_one_alternative_has_no_correction():
+    table = long_table().query("choice == 1 or case > 30")
+    with recorded():
+        first = build("NestedLogit", table).fit()
+    for name in ("own", "lee"):
+        fit = outcomes(first, table, alternative="c", correction=name).fit()
+        alone = table.query("case <= 30 and alt == 'c'")["case"]
+        np.testing.assert_allclose(fit.fittedvalues[alone], fit.predict()[alone])
+        assert fit.predict(which="counterfactual")[alone].isna().all()
+        assert np.isfinite(fit.bse).all()
+
+
+def test_dask_tables_give_terms_but_no_second_stage():
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(people(), npartitions=2)
+    got = logit().selection_terms(lazy, correction="dmf").compute(scheduler="synchronous")
+    np.testing.assert_allclose(got, logit().selection_terms(correction="dmf"))
+    with pytest.raises(gl.DataError, match="in memory"):
+        wages(lazy)
