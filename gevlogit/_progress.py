@@ -6,7 +6,7 @@ import sys
 import time
 
 _PATIENCE = 2.0
-_REFRESH = 0.2
+_REFRESH, _REFRESH_LOG = 0.2, 10.0
 _WIDTH = 24
 
 
@@ -34,7 +34,9 @@ class Progress:
 
     def _draw(self) -> None:
         now = time.monotonic()
-        self._due = now + _REFRESH
+        # A log file keeps every line, where a terminal or a notebook overwrites it.
+        live = sys.stderr.isatty() or "ipykernel" in sys.modules
+        self._due = now + (_REFRESH if live else _REFRESH_LOG)
         if self._total:
             filled = _WIDTH * min(self._done, self._total) // self._total
             state = f"[{'#' * filled:.<{_WIDTH}}] {self._done:,}/{self._total:,}"

@@ -13,7 +13,7 @@ from gevlogit.data._response import Choices
 from gevlogit.data._sample import Sample
 
 #: Numbers in a block's largest working array.
-BLOCK_CELLS = 200_000
+BLOCK_CELLS = 400_000
 _ROUNDING = 1e-14
 
 
@@ -79,6 +79,8 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
         for name in (roles.freq_weights, roles.sample_weights)
     )
     first_choice = np.searchsorted(choices.case, np.arange(sample.n_cases + 1))
+    # One allocation gets huge pages, which are much faster to touch than many small ones.
+    store, used = np.empty(spec.n_generic * n_slots * sample.n_cases), 0
     blocks, grids = [], []
     for cases in _cut(
         sample.n_cases, max(BLOCK_CELLS // per_case, 1 if panel is not None else 32), panel
@@ -89,7 +91,8 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
         entries = (
             first_choice[cases][local] + np.arange(len(local)) - (np.cumsum(sizes) - sizes)[local]
         )
-        grid = sample.grid.take(cases, axis=1)
+        grid = sample.grid.take(cases, axis=1).astype(np.intp)
+        start, used = used, used + spec.n_generic * grid.size
         reference = grid[choices.slot[first_choice[cases]], np.arange(n)]
         absent = grid < 0 if grid.min() < 0 else None
         # An empty slot borrows the reference row, so that its attributes come out as zero.
@@ -98,7 +101,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
         blocks.append(
             Block(
                 cases=cases,
-                generic=np.empty((spec.n_generic, n_slots, n)),
+                generic=store[start:used].reshape(spec.n_generic, n_slots, n),
                 chooser=np.empty((n_chooser, n)),
                 specific=np.empty((n_specific, n_slots, n)),
                 labels=sample.label_grid.take(cases, axis=1) if sample.packed else None,

@@ -14,7 +14,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block, make_blocks
 from gevlogit.data._rows import Rows, code_cases
 from gevlogit.data._sample import Sample, read_samples
-from gevlogit.data._source import LocalSource
+from gevlogit.data._source import LocalSource, usable_cores
 from gevlogit.data._spec import Spec
 from gevlogit.data._table import as_column, get_column
 
@@ -24,10 +24,8 @@ T = TypeVar("T")
 class Dataset:
     """``draws`` is given for a mixed logit, whose blocks must keep choosers whole."""
 
-    def __init__(
-        self, spec: Spec, table: pd.DataFrame, draws: int | None = None, threads: int | None = None
-    ) -> None:
-        self.spec, self.table, self.draws, self.threads = spec, table, draws, threads
+    def __init__(self, spec: Spec, table: pd.DataFrame, draws: int | None = None) -> None:
+        self.spec, self.table, self.draws = spec, table, draws
 
     @cached_property
     def rows(self) -> Rows:
@@ -67,7 +65,8 @@ class Dataset:
         return make_blocks(self.sample, self.choosers[0], self.draws)
 
     def source(self, threads: int | None = None) -> LocalSource:
-        return LocalSource(self._blocks, threads or self.threads)
+        # Without draws a block's steps are so short that threads mostly wait for each other.
+        return LocalSource(self._blocks, threads or (1 if self.draws is None else usable_cores()))
 
     def check_column(self, name: Any) -> None:
         get_column(self.table, name)

@@ -43,8 +43,7 @@ def _on_rows(function: Callable[[Rows], T], spec: Spec, table: pd.DataFrame) -> 
 
 
 def _on_dataset(function: Callable[[Dataset], T], spec: Spec, table: pd.DataFrame) -> T | None:
-    # Dask supplies the parallelism, so each task keeps to one thread.
-    dataset = Dataset(spec, table, threads=1)
+    dataset = Dataset(spec, table)
     return function(dataset) if len(table) and len(dataset.rows) else None
 
 

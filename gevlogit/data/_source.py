@@ -28,17 +28,27 @@ class Source(Protocol):
         """A small part of a large sample; None if the sample is not large."""
 
 
-def default_threads() -> int:
+def usable_cores() -> int:
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     return min(cores or 1, _MOST_THREADS)
 
 
+def _keep_heap() -> None:
+    """Stop glibc from handing each block's scratch memory back to the system.
+
+    It keeps up to twice the largest mapping that it has freed, so one untouched array spares
+    the page faults that would otherwise double the time of a pass.
+    """
+    np.empty(30 << 20, dtype=np.uint8)
+
+
 class LocalSource:
-    def __init__(self, blocks: list[Block], threads: int | None = None) -> None:
+    def __init__(self, blocks: list[Block], threads: int = 1) -> None:
         self.blocks, self.threads = blocks, threads
 
     def each(self, function: Callable[[Block], T]) -> Iterator[T]:
-        threads = min(self.threads or default_threads(), len(self.blocks) // 2)
+        _keep_heap()
+        threads = min(self.threads, len(self.blocks) // 2)
         if threads < 2:
             yield from map(function, self.blocks)
             return

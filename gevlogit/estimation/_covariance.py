@@ -14,6 +14,7 @@ import numpy as np
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.estimation._design import weighted_square
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._problem import Problem
 
@@ -34,8 +35,7 @@ def _outer(point: Evaluation, ways: Floats, robust: bool, block: Block) -> Float
         weights = np.divide(
             weights**2, units.repeats, where=weights > 0, out=np.zeros(len(weights))
         )
-    scores = ways.T @ units.scores
-    return (scores * weights) @ scores.T
+    return weighted_square(ways.T @ units.scores, weights)
 
 
 def case_scores(point: Evaluation, ways: Floats, block: Block) -> Floats:

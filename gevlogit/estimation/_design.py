@@ -11,6 +11,31 @@ from gevlogit.data._block import Block
 
 Leaves = slice | Ints
 
+_SMALL_PRODUCT, _MANY_ROWS = 400_000, 55
+
+
+def inner(left: Floats, right: Floats) -> Floats:
+    """``left @ right.T`` for a few long rows.
+
+    OpenBLAS multiplies small matrices without packing them or waking its threads, at twice the
+    speed, so the rows are cut into runs that count as small.
+    """
+    length, run = left.shape[1], _SMALL_PRODUCT // max(len(left) * len(right), 1) // 8 * 8
+    if length <= run or run < 128:
+        return left @ right.T
+    whole, runs = length - length % run, length // run
+    a = left[:, :whole].reshape(len(left), runs, run).transpose(1, 0, 2)
+    b = right[:, :whole].reshape(len(right), runs, run).transpose(1, 2, 0)
+    return (a @ b).sum(axis=0) + left[:, whole:] @ right[:, whole:].T
+
+
+def weighted_square(rows: Floats, weights: Floats) -> Floats:
+    """``rows @ diag(weights) @ rows.T``; for many rows, at half the cost if no weight is negative."""
+    if len(rows) > _MANY_ROWS and weights.min() >= 0:
+        root = rows * np.sqrt(weights)
+        return root @ root.T
+    return inner(rows * weights, rows)
+
 
 class Products(Protocol):
     """Write x[j, i] for the gradient of slot j's utility in case i: ``size`` numbers."""
@@ -116,7 +141,7 @@ class Design:
         k, cells = self.k, weights.size
         out = np.zeros((self.size, self.size))
         weighted = self.x * weights
-        out[:k, :k] = weighted.reshape(k, cells) @ self.x.reshape(k, cells).T
+        out[:k, :k] = inner(weighted.reshape(k, cells), self.x.reshape(k, cells))
         if len(self.v):
             v = self.v.transpose(1, 2, 0)
             cross = (weighted.transpose(1, 0, 2) @ v).transpose(1, 2, 0)

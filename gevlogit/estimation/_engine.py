@@ -18,7 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from gevlogit._types import Floats, Ints
-from gevlogit.estimation._design import Products
+from gevlogit.estimation._design import Products, weighted_square
 from gevlogit.estimation._nesting import Shape
 from gevlogit.shocks._graph import soft_maximum
 
@@ -115,24 +115,35 @@ class Sweep:
     @cached_property
     def scores(self) -> Floats:
         """The gradient of each choice's log probability, as (parameter, entry)."""
+        if len(self.graph.nodes) == 1 and len(self.case) == self.n and not self.shape.size:
+            # The plain logit with one choice a case: the inner loop of a mixed logit.
+            scores = self.design.rows(self.slot, self.case)
+            scores -= self.node_gradients[:, 0]
+            return scores if self.shape.scales[0] == 1.0 else scores / self.shape.scales[0]
         if self.path_shares is None:
             return self._path_scores[0]
         return np.einsum("mpe,me->pe", self._path_scores, self.path_shares)
 
     def hessian(self, weights: Floats) -> Floats:
-        matrix = self.derivatives(weights, hessian=True)[1]
+        """The Hessian of Σ weights · log_p."""
+        matrix = self._descend(weights, hessian=True)[2]
         assert matrix is not None
         return matrix
 
     def derivatives(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats | None]:
         """The gradient and, if asked, the Hessian of Σ weights · log_p."""
+        slopes, own, matrix = self._descend(weights, hessian)
+        return np.append(self.design.total(slice(None), slopes), own), matrix
+
+    def _descend(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats, Floats | None]:
+        """The slopes in each utility and in the shape's parameters, and the Hessian."""
         shape, graph, k = self.shape, self.graph, self.k
         by_path = weights[None] if self.path_shares is None else weights * self.path_shares
         spread = np.broadcast_to(by_path[:, None], self.path_cells.shape)
         flows = np.bincount(self.path_cells.ravel(), spread.ravel(), self.log_q.size)
         flows = flows.reshape(self.log_q.shape)
 
-        gradient = np.zeros(k + shape.size)
+        gradient = np.zeros(shape.size)
         parts = _Curvature(self) if hessian else None
         slopes = np.zeros((graph.n_leaves, self.n))
         edge_slopes = np.zeros(graph.n_edges)
@@ -150,23 +161,18 @@ class Sweep:
             if shape.d_shifts[edges].any():
                 edge_slopes[edges] = slope.sum(axis=1)
             if shape.d_scales[number].any():
-                gradient[k:] -= (
-                    np.einsum("en,en->", slope, self.log_q[edges]) * shape.d_scales[number]
-                )
+                gradient -= np.einsum("en,en->", slope, self.log_q[edges]) * shape.d_scales[number]
             if parts is not None:
                 parts.add_node(number, pull, pulled, slope, outflow)
-        gradient[:k] = self.design.total(slice(None), slopes)
-        gradient[k:] += edge_slopes @ shape.d_shifts
+        gradient += edge_slopes @ shape.d_shifts
         if parts is None:
-            return gradient, None
+            return slopes, gradient, None
         matrix = parts.finish()
         matrix[k:, k:] += shape.curvature(edge_slopes)
         if self.path_shares is not None:
             for score, weight in zip(self._path_scores, by_path, strict=True):
-                gap = score - self.scores
-                gap *= np.sqrt(weight)
-                matrix += gap @ gap.T
-        return gradient, matrix
+                matrix += weighted_square(score - self.scores, weight)
+        return slopes, gradient, matrix
 
 
 class _Curvature:
@@ -213,12 +219,7 @@ class _Curvature:
 
     def finish(self) -> Floats:
         k, g = self.sweep.k, self.g.reshape(len(self.g), self.on_nodes.size)
-        weights = self.on_nodes.ravel()
-        if weights.min() >= 0:
-            root = g * np.sqrt(weights)
-            matrix = root @ root.T
-        else:
-            matrix = (g * weights) @ g.T
+        matrix = weighted_square(g, self.on_nodes.ravel())
         matrix[:k, :k] += self.sweep.design.gram(self.on_slots)
         matrix[:, k:] += self.half
         matrix[k:, :] += self.half.T

@@ -64,11 +64,13 @@ def _piloted_start(problem: Problem, maxiter: int, report: Report) -> Floats:
             curvature = -run.sums.hessian * problem.totals[0] / pilot.totals[0]
             # Where each pass reads the data afresh, the Hessian is not what a pass costs.
             steps = min(maxiter, _SECANT_STEPS) * isinstance(problem.source, LocalSource)
-            return _secant_steps(problem, run.x, curvature, steps)
+            return _secant_steps(problem, run.x, curvature, steps, report)
     return _default_start(problem, maxiter, report)
 
 
-def _secant_steps(problem: Problem, x: Floats, curvature: Floats, steps: int) -> Floats:
+def _secant_steps(
+    problem: Problem, x: Floats, curvature: Floats, steps: int, report: Report
+) -> Floats:
     """Close in by BFGS from the pilot's Hessian, so that the full one is usually needed once."""
     if not steps or (problem.region.slack(x) <= 0).any():
         return x
@@ -91,6 +93,7 @@ def _secant_steps(problem: Problem, x: Floats, curvature: Floats, steps: int) ->
             matrix += np.outer(change, change) / (change @ step)
             matrix -= np.outer(pushed, pushed) / (pushed @ step)
         x, here = trial, there
+        report(here.value)
     return x
 
 

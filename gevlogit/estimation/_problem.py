@@ -120,6 +120,7 @@ class Problem:
 
     def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
         total, count = self.totals
+        count *= 1 if self.mixing is None else self.mixing.n_draws
         # On a small sample one more pass costs little; on a large one the errors are small anyway.
         stop = (self.tolerance, 1e-9 if count <= _LARGE_SAMPLE else 1e-7)
         stop = (1e-5 * total, 1e-2) if rough else stop

@@ -11,14 +11,14 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
-from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import BLOCK_CELLS, Block
-from gevlogit.estimation._design import Leaves, expanded
+from gevlogit.estimation._design import Leaves, expanded, inner
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
 from gevlogit.estimation._mixing import Mixing
+from gevlogit.shocks._graph import soft_maximum
 
 _KEPT_DRAWS = 2**24
 _PILOT_SHARE, _FEWEST_DRAWS = 8, 32
@@ -122,6 +122,11 @@ class _Panel:
         return (self.of_entry == np.arange(len(self.starts))[:, None]).astype(float) @ values
 
 
+def _log_total(log_p: Floats) -> Floats:
+    values = log_p.copy().T
+    return soft_maximum(values, 1.0, np.empty_like(values))
+
+
 class SimulatedEvaluation(Evaluation):
     likelihood: SimulatedLikelihood
 
@@ -207,7 +212,7 @@ class SimulatedEvaluation(Evaluation):
         """Each observation's log-likelihood, and its draws' sweeps and weights by batch."""
         n_draws = self.mixing.n_draws
         cells = len(block.choices.case) * max(block.generic.shape[1], len(self.rows))
-        step = max(4 * BLOCK_CELLS // cells, 1)
+        step = max(2 * BLOCK_CELLS // cells, 1)
         batches = [slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step)]
 
         def run(which: slice) -> tuple[Sweep, Floats, Floats, Floats]:
@@ -215,7 +220,7 @@ class SimulatedEvaluation(Evaluation):
             return sweep, z, adder, panel.sum(sweep.log_p.reshape(-1, z.shape[2]))
 
         only = run(batches[0]) if len(batches) == 1 else None
-        totals = [special.logsumexp((only or run(which))[3], axis=1) for which in batches]
+        totals = [_log_total((only or run(which))[3]) for which in batches]
         total = np.logaddexp.reduce(totals, axis=0)
         runs = (only or run(which) for which in batches)
         weighted = ((*parts, np.exp(log_p - total[:, None])) for *parts, log_p in runs)
@@ -242,8 +247,8 @@ class SimulatedEvaluation(Evaluation):
                     shares *= weights[:, None]
                     given = sweep.hessian(shares[panel.of_entry].ravel())
                     weighted = (scores * shares).reshape(len(scores), -1)
-                    hessian += (
-                        adder @ given @ adder.T + weighted @ scores.reshape(len(scores), -1).T
+                    hessian += adder @ given @ adder.T + inner(
+                        weighted, scores.reshape(len(scores), -1)
                     )
                     if any(map(self.mixing.sign, range(len(z)))):
                         hessian += self._exponent_curvature(weighted, z[:, panel.chooser])

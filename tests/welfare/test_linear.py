@@ -72,7 +72,7 @@ def test_withdrawal_leaves_a_logistic_tail_with_a_dilogarithm_for_variance():
 def test_draws_of_the_wrong_sign_warn_and_keep_the_usual_ratio():
     slopes, shocks = np.array([[0.1], [0.05], [-0.02]]), Gumbel()
     before, after = linear_utility(slope=slopes), linear_utility(NEW_PRICES, without(3), slopes)
-    with pytest.warns(ValueWarning, match="can reach zero .*33% of the draws"):
+    with pytest.warns(ValueWarning, match=r"can reach zero .*33% of the draws"):
         cv = compensating_variation(shocks, before(INCOME), after, INCOME, draws=True)
     change = shocks.surplus(after(INCOME)) - shocks.surplus(before(INCOME))
     assert_allclose([cv.mean(), cv.logsum()], (change / slopes[:, 0]).mean(), rtol=1e-9)

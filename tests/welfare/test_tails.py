@@ -33,7 +33,7 @@ def test_power_tails(b):
     if b > 2:
         assert_allclose(cv.std() ** 2, 2 * (power_integral(b, 2) - loss) - loss**2, rtol=1e-8)
     else:
-        with pytest.warns(ValueWarning, match="variance .* diverges in case 0"):
+        with pytest.warns(ValueWarning, match=r"variance .* diverges in case 0"):
             assert cv.std() == np.inf
 
 
