@@ -5,6 +5,7 @@ errors after one small discarded fit. The report is Markdown; progress goes to s
 """
 
 import argparse
+import compileall
 import os
 import platform
 import re
@@ -13,6 +14,7 @@ import sys
 from dataclasses import dataclass
 from pathlib import Path
 
+import gevlogit
 from benchmarks import runner
 from benchmarks.runner import NAMES
 from benchmarks.workloads import workloads
@@ -81,6 +83,8 @@ def measure(name, workload, pythons, options):
 
 def import_seconds(first):
     """What importing gevlogit adds in a fresh interpreter that has imported ``first``."""
+    # pip leaves compiled files beside an installed package, and a checkout may have none.
+    compileall.compile_dir(Path(gevlogit.__file__).parent, quiet=1)
     code = f"import {first}, time; t = time.perf_counter(); import gevlogit; "
     code += "print(time.perf_counter() - t)"
     return statistics.median(float(runner.python_output(sys.executable, code)) for _ in range(5))

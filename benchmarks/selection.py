@@ -46,7 +46,9 @@ def main(draws=DRAWS):
             correction=correction,
         )
         analytic = timed(model.fit)[1]
-        bootstrap = timed(model.fit, "bootstrap", draws=draws, progress=False)[1] * DRAWS / draws
+        bootstrap = (
+            timed(model.fit, "bootstrap", replications=draws, progress=False)[1] * DRAWS / draws
+        )
         name = f"`{type(first.model).__name__}`{', all regimes' * (regime is None)}"
         print(
             f"| {name} | `{correction}` "

@@ -10,9 +10,9 @@ def names(count):
     return [f"x{k}" for k in range(count)]
 
 
-def simulated_long(shocks, cases, alternatives=10, attributes=10, constants=True):
+def simulated_long(shocks, cases, alternatives=10, attributes=10, constants=True, seed=0):
     """Standard normal attributes, with coefficients and constants between −0.5 and 0.5."""
-    rng, rows = np.random.default_rng(0), cases * alternatives
+    rng, rows = np.random.default_rng(seed), cases * alternatives
     columns = {name: rng.normal(size=rows) for name in names(attributes)}
     slopes = np.linspace(-0.5, 0.5, attributes)
     utility = sum(slope * x for slope, x in zip(slopes, columns.values(), strict=True))

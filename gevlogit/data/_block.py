@@ -13,7 +13,7 @@ from gevlogit.data._response import Choices
 from gevlogit.data._sample import Sample
 
 #: Numbers in a block's largest working array.
-BLOCK_CELLS = 400_000
+BLOCK_CELLS = 300_000
 _ROUNDING = 1e-14
 
 

@@ -16,7 +16,7 @@ from gevlogit.data._block import Block
 T = TypeVar("T")
 
 #: Cases in the part of a large sample that gives the starting values.
-PILOT_CASES = 6_000
+PILOT_CASES = 5_000
 _MOST_THREADS = 8
 
 

@@ -30,7 +30,7 @@ def inner(left: Floats, right: Floats) -> Floats:
 
 
 def weighted_square(rows: Floats, weights: Floats) -> Floats:
-    """``rows @ diag(weights) @ rows.T``; for many rows, at half the cost if no weight is negative."""
+    """``rows @ diag(weights) @ rows.T``; with many rows, at half the cost where it can be."""
     if len(rows) > _MANY_ROWS and weights.min() >= 0:
         root = rows * np.sqrt(weights)
         return root @ root.T
@@ -45,10 +45,7 @@ class Products(Protocol):
     def project(self, leaves: Leaves, weights: Floats, out: Floats) -> None:
         """Σ_j weights[j, i] x[j, i] for each case, into ``out``, which arrives as zeros."""
 
-    def totals(self, leaves: Leaves, weights: Floats) -> Floats:
-        """Σ_i weights[j, i] x[j, i] for each slot, as (size, slots)."""
-
-    def total(self, leaves: Leaves, weights: Floats) -> Floats:
+    def total(self, weights: Floats) -> Floats:
         """Σ_ij weights[j, i] x[j, i]."""
 
     def gram(self, weights: Floats) -> Floats:
@@ -117,25 +114,11 @@ class Design:
         else:
             self._by_label(out)[:, leaves] = self._v(leaves) * weights
 
-    def _labelled_totals(self, leaves: Leaves, weights: Floats) -> Floats:
+    def total(self, weights: Floats) -> Floats:
+        generic = self.x.reshape(self.k, weights.size) @ weights.ravel()
         if self.v.shape[1] == 1:
-            return self.v[:, 0] @ weights.T
-        return np.einsum("kjn,jn->kj", self.v[:, leaves], weights)
-
-    def totals(self, leaves: Leaves, weights: Floats) -> Floats:
-        out = np.zeros((self.size, len(weights)))
-        out[: self.k] = (self.x[:, leaves].transpose(1, 0, 2) @ weights[:, :, None])[:, :, 0].T
-        slots = np.arange(self.n_slots)[leaves]
-        self._by_label(out)[:, slots, np.arange(len(slots))] = self._labelled_totals(
-            leaves, weights
-        )
-        return out
-
-    def total(self, leaves: Leaves, weights: Floats) -> Floats:
-        out = np.zeros(self.size)
-        out[: self.k] = self.x[:, leaves].reshape(self.k, weights.size) @ weights.ravel()
-        self._by_label(out)[:, leaves] = self._labelled_totals(leaves, weights)
-        return out
+            return np.append(generic, inner(self.v[:, 0], weights))
+        return np.append(generic, np.einsum("kjn,jn->kj", self.v, weights))
 
     def gram(self, weights: Floats) -> Floats:
         k, cells = self.k, weights.size

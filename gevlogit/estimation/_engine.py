@@ -97,19 +97,19 @@ class Sweep:
         d_shifts = np.vstack([shape.d_shifts, np.zeros((2, shape.size))]).T * edge_rate
         d_scales = shape.d_scales[edge_node].T * edge_rate
         x = self.design.rows(self.slot, self.case)
-        scores = np.zeros((len(self.path_edges), len(g), len(self.case)))
+        scores = np.empty((len(self.path_edges), len(g), len(self.case)))
         for score, edges, log_q in zip(scores, self.path_edges, self.path_log_q, strict=True):
-            rates = edge_rate[edges]
+            rates = np.append(edge_rate[edges], np.zeros((1, len(self.case))), axis=0)
             np.multiply(x, rates[0], out=score[:k])
+            score[k:] = 0.0
             for step, edge in enumerate(edges):
-                above = rates[step + 1] if step + 1 < len(edges) else 0.0
-                term = g.take(edge_node[edge] * self.n + self.case, axis=1)
-                term *= above - rates[step]
+                term = g.take(edge_node[edge] * self.n + self.case, axis=1, mode="wrap")
+                term *= rates[step + 1] - rates[step]
                 score += term
-                if shape.size:
-                    score[k:] += (
-                        d_shifts.take(edge, axis=1) - d_scales.take(edge, axis=1) * log_q[step]
-                    )
+                if d_shifts.any() and not step:
+                    score[k:] += d_shifts.take(edge, axis=1)
+                for row in np.flatnonzero(shape.d_scales.any(axis=0)):
+                    score[k + row] -= d_scales[row, edge] * log_q[step]
         return scores
 
     @cached_property
@@ -133,7 +133,7 @@ class Sweep:
     def derivatives(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats | None]:
         """The gradient and, if asked, the Hessian of Σ weights · log_p."""
         slopes, own, matrix = self._descend(weights, hessian)
-        return np.append(self.design.total(slice(None), slopes), own), matrix
+        return np.append(self.design.total(slopes), own), matrix
 
     def _descend(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats, Floats | None]:
         """The slopes in each utility and in the shape's parameters, and the Hessian."""
@@ -163,7 +163,7 @@ class Sweep:
             if shape.d_scales[number].any():
                 gradient -= np.einsum("en,en->", slope, self.log_q[edges]) * shape.d_scales[number]
             if parts is not None:
-                parts.add_node(number, pull, pulled, slope, outflow)
+                parts.add_node(number, pull, pulled, flow, outflow)
         gradient += edge_slopes @ shape.d_shifts
         if parts is None:
             return slopes, gradient, None
@@ -180,16 +180,19 @@ class _Curvature:
 
     def __init__(self, sweep: Sweep) -> None:
         self.sweep, self.g = sweep, sweep.node_gradients
-        size = len(self.g)
-        #: Weights on x x' for each slot and on g g' for each node, by case.
+        size = sweep.shape.size
+        #: By case, the weights on x x' for each slot and on g g' for each node.
         self.on_slots = np.zeros((sweep.graph.n_leaves, sweep.n))
         self.on_nodes = np.zeros(self.g.shape[1:])
-        #: The rest is ``half`` plus its transpose, in the columns of the shape's parameters.
-        self.half = np.zeros((size, size - sweep.k))
+        #: The rest is a matrix plus its transpose, with a column for each parameter of the shape:
+        #: ``half``, plus the total of x under that parameter's ``cross`` weights.
+        self.half = np.zeros((len(self.g), size))
+        self.cross = np.zeros((size, *self.on_slots.shape))
 
     def add_node(
-        self, number: int, pull: Floats, pulled: Floats, slope: Floats, outflow: Floats
+        self, number: int, pull: Floats, pulled: Floats, flow: Floats, outflow: Floats
     ) -> None:
+        """The flows arrive divided by the node's scale."""
         sweep, g, k = self.sweep, self.g, self.sweep.k
         shape, node, edges = sweep.shape, sweep.graph.nodes[number], sweep.graph.edges[number]
         leaves, m, scale = shape.structure.leaves[number], len(node.leaves), shape.scales[number]
@@ -199,28 +202,28 @@ class _Curvature:
             self.on_nodes[child] += weight
         self.on_nodes[number] -= pull / scale
 
-        d_shifts, d_scale = shape.d_shifts[edges], shape.d_scales[number]
+        d_shifts = shape.d_shifts[edges]
         if d_shifts.any():
-            self.half[:k] += sweep.design.totals(leaves, on_edges[:m]) @ d_shifts[:m]
+            for edge, row in zip(*np.nonzero(d_shifts), strict=True):
+                self.cross[row, node.leaves[edge]] += d_shifts[edge, row] * on_edges[edge]
             self.half[k:] += 0.5 * (d_shifts.T * on_edges.sum(axis=1)) @ d_shifts
-        if d_scale.any():
-            log_q = sweep.log_q[edges]
-            # slope − pulled is the flow over the scale.
-            cross = (pulled - slope - pulled * log_q) / scale
-            vector = g[:, number] @ (outflow / scale)
-            if m:
-                vector[:k] += sweep.design.total(leaves, cross[:m])
+        for row in np.flatnonzero(shape.d_scales[number]):
+            log_q, column = sweep.log_q[edges], self.half[:, row]
+            cross = flow / -scale - on_edges * log_q
+            self.cross[row, leaves] += cross[:m]
+            column += g[:, number] @ outflow / scale
             for child, weight in zip(node.children, cross[m:], strict=True):
-                vector += g[:, child] @ weight
-            vector[k:] += cross.sum(axis=1) @ d_shifts
-            own = np.einsum("en,en->", (slope - pulled) / scale - cross, log_q)
-            vector[k:] += 0.5 * own * d_scale
-            self.half += vector[:, None] * d_scale
+                column += g[:, child] @ weight
+            column[k:] += cross.sum(axis=1) @ d_shifts
+            column[k + row] += 0.5 * np.einsum("en,en->", flow / scale - cross, log_q)
 
     def finish(self) -> Floats:
-        k, g = self.sweep.k, self.g.reshape(len(self.g), self.on_nodes.size)
+        design, k = self.sweep.design, self.sweep.k
+        g = self.g.reshape(len(self.g), self.on_nodes.size)
         matrix = weighted_square(g, self.on_nodes.ravel())
-        matrix[:k, :k] += self.sweep.design.gram(self.on_slots)
+        matrix[:k, :k] += design.gram(self.on_slots)
+        for row, weights in enumerate(self.cross):
+            self.half[:k, row] += design.total(weights)
         matrix[:, k:] += self.half
         matrix[k:, :] += self.half.T
         return matrix

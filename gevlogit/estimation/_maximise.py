@@ -50,11 +50,12 @@ def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
     weights = problem.parameters.are("weight")[problem.parameters.free]
     if weights.any() and not weights.all():
         # Without nesting the weights have no effect, so the scales move first.
-        x = problem.search(~weights, report, rough=True).run(x, maxiter).x
+        x = problem.search(~weights, report, rough=True).run(x, min(maxiter, 2)).x
     return x
 
 
-def _piloted_start(problem: Problem, maxiter: int, report: Report) -> Floats:
+def _piloted_start(problem: Problem, maxiter: int, report: Report) -> tuple[Floats, int]:
+    """A start, and the steps already taken on the whole sample to reach it."""
     source = problem.source.pilot() if problem.mixing is None else None
     if source is not None and (pilot := problem.on(source)).totals[1]:
         x = _default_start(pilot, maxiter, report)
@@ -65,18 +66,19 @@ def _piloted_start(problem: Problem, maxiter: int, report: Report) -> Floats:
             # Where each pass reads the data afresh, the Hessian is not what a pass costs.
             steps = min(maxiter, _SECANT_STEPS) * isinstance(problem.source, LocalSource)
             return _secant_steps(problem, run.x, curvature, steps, report)
-    return _default_start(problem, maxiter, report)
+    return _default_start(problem, maxiter, report), 0
 
 
 def _secant_steps(
     problem: Problem, x: Floats, curvature: Floats, steps: int, report: Report
-) -> Floats:
+) -> tuple[Floats, int]:
     """Close in by BFGS from the pilot's Hessian, so that the full one is usually needed once."""
     if not steps or (problem.region.slack(x) <= 0).any():
-        return x
+        return x, 0
     frame = whitener(problem.metric(x), np.ones(len(x), dtype=bool))
     matrix, here = frame.T @ curvature @ frame, problem.objective(x, 1)
-    for _ in range(steps):
+    taken = 0
+    while taken < steps:
         if here.gradient is None:
             break
         step = np.linalg.solve(matrix, frame.T @ here.gradient)
@@ -84,7 +86,7 @@ def _secant_steps(
         if (problem.region.slack(trial) <= 0).any():
             break
         if np.linalg.norm(step) < _CLOSE:
-            return trial
+            return trial, taken + 1
         there = problem.objective(trial, 1)
         if there.gradient is None or there.value <= here.value:
             break
@@ -92,9 +94,9 @@ def _secant_steps(
         if change @ step > 0:
             matrix += np.outer(change, change) / (change @ step)
             matrix -= np.outer(pushed, pushed) / (pushed @ step)
-        x, here = trial, there
+        x, here, taken = trial, there, taken + 1
         report(here.value)
-    return x
+    return x, taken
 
 
 def _is_clear(problem: Problem, run: Run) -> bool:
@@ -123,13 +125,16 @@ def maximise(
 ) -> Solution:
     """``start`` is a full vector. ``restarts=None`` restarts only after a bad first end."""
     chart = problem.chart
-    x = _piloted_start(problem, maxiter, report) if start is None else chart.from_full(start)
+    x, taken = (
+        _piloted_start(problem, maxiter, report) if start is None else (chart.from_full(start), 0)
+    )
     x = inside(problem, x)
-    budget = maxiter
+    budget = maxiter - taken
     if method != "newton" and len(x):
         x, finished = run_method(problem, x, method, maxiter)
         budget *= finished
     first = climb(problem, x, budget, report)
+    first.iterations += taken
     if first.sums.hessian is None:
         raise ValueError(
             "The log-likelihood is not finite at the starting values. Leave start_params out, and "

@@ -73,12 +73,9 @@ class DrawDesign:
         for term, kind in zip(terms, self.kind, strict=True):
             term *= self.factors[kind]
 
-    def totals(self, leaves: Leaves, weights: Floats) -> Floats:
+    def total(self, weights: Floats) -> Floats:
         summed = self._by_case(weights) @ self.factors.transpose(1, 2, 0)
-        return np.einsum("tji,ijt->tj", self.x[:, leaves], summed[:, :, self.kind])
-
-    def total(self, leaves: Leaves, weights: Floats) -> Floats:
-        return self.totals(leaves, weights).sum(axis=1)
+        return np.einsum("tji,ijt->t", self.x, summed[:, :, self.kind])
 
     def gram(self, weights: Floats) -> Floats:
         out = np.empty((self.size, self.size))

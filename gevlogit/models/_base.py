@@ -326,7 +326,8 @@ class ChoiceModel(LikelihoodModel):
         seed : int
             For the restarts.
         threads : int, optional
-            By default one, and for a mixed logit one a core, up to 8. The result is the same for any number.
+            By default one, and for a mixed logit one a core, up to 8. The result is the
+            same for any number.
         progress : bool, optional
             By default a progress line appears once a fit has taken two seconds.
 

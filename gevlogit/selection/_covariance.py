@@ -109,23 +109,24 @@ class SecondStage:
             return None
 
     def bootstrap(
-        self, resample: Callable[[], Floats], draws: int, progress: bool | None
+        self, resample: Callable[[], Floats], replications: int, progress: bool | None
     ) -> tuple[Floats, list[str]]:
         """The estimates of both stages refitted to each sample, and a note on any that failed."""
         found = []
-        with Progress("Bootstrap", draws, progress) as bar:
-            for _ in range(draws):
+        with Progress("Bootstrap", replications, progress) as bar:
+            for _ in range(replications):
                 found.append(self._refit(resample()))
                 bar.advance()
         kept = [params for params in found if params is not None]
         failed = (
-            f"{draws - len(kept):,} of {draws:,} bootstrap samples could not be fitted: the first "
-            "stage had no maximum, or the outcome equation was collinear, as when a level is rare."
+            f"{replications - len(kept):,} of {replications:,} bootstrap samples could not be "
+            "fitted: the first stage had no maximum, or the outcome equation was collinear, as "
+            "when a level is rare."
         )
-        if len(kept) < max(2, draws / 2):
+        if len(kept) < max(2, replications / 2):
             raise DataError(f"{failed} Simplify the model, or use cov_type='two-step'.")
         notes = [f"{failed} They are left out, so the errors may be too small."] * (
-            len(kept) < draws
+            len(kept) < replications
         )
         for note in notes:
             warn(note, ConvergenceWarning)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from gevlogit.selection._model import SelectionModel
 
 COV_TYPES = ("two-step", "cluster", "bootstrap", "heckman")
-_DRAWS = 200
+_REPLICATIONS = 200
 #: The variance inflation of a correction that earns a warning: by the regressors, and by all else.
 _INFLATION, _JOINT_INFLATION = 100.0, 1e4
 
@@ -50,7 +50,7 @@ class Estimates:
     nobs: list[float]
     #: The weighted variances of the residuals and of the outcome.
     variances: list[tuple[float, float]]
-    draws: Floats | None
+    replications: Floats | None
     #: σ and the correlations, once they have been asked for.
     implied: list[tuple[float, Floats]] | None = None
 
@@ -59,7 +59,7 @@ class Estimates:
 class Settings:
     cov_type: str | None
     cov_kwds: Mapping[str, Any]
-    draws: int | None
+    replications: int | None
     seed: Any
     progress: bool | None
 
@@ -81,11 +81,13 @@ class Settings:
             raise ValueError(
                 f"cov_type='heckman' needs a Probit, not a {first_stage}. Use 'two-step'."
             )
-        if self.draws is not None:
+        if self.replications is not None:
             if kind != "bootstrap":
-                raise ValueError("draws= goes with cov_type='bootstrap'.")
-            if not isinstance(self.draws, numbers.Integral) or self.draws < 2:
-                raise ValueError(f"draws must be a whole number of at least 2, not {self.draws!r}.")
+                raise ValueError("replications= goes with cov_type='bootstrap'.")
+            if not isinstance(self.replications, numbers.Integral) or self.replications < 2:
+                raise ValueError(
+                    f"replications must be a whole number of at least 2, not {self.replications!r}."
+                )
         return kind
 
 
@@ -199,16 +201,20 @@ def estimate(model: SelectionModel, settings: Settings) -> Estimates:
             "cov_type='cluster' with the same groups, or cov_type='two-step' if that is meant."
         )
         warn(notes[-1], ValueWarning)
-    linear, draws = first.linearised(), None
+    linear, replications = first.linearised(), None
     if not linear.regular:
         notes.append(NOT_A_MAXIMUM)
         warn(NOT_A_MAXIMUM, ConvergenceWarning)
     if kind == "bootstrap":
         resample = partial(groups.resample, np.random.default_rng(settings.seed))
-        draws, failures = second.bootstrap(resample, settings.draws or _DRAWS, settings.progress)
-        root = square_root(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+        replications, failures = second.bootstrap(
+            resample, settings.replications or _REPLICATIONS, settings.progress
+        )
+        root = square_root(replications - replications.mean(axis=0)) / np.sqrt(
+            len(replications) - 1
+        )
         notes += failures
-        details["draws"] = len(draws)
+        details["replications"] = len(replications)
     elif kind == "heckman":
         root = second.heckman(fits, linear)
     else:
@@ -233,5 +239,5 @@ def estimate(model: SelectionModel, settings: Settings) -> Estimates:
         n_cases=float(cases.repeats[cases.weights > 0].sum()),
         nobs=[float(cases.repeats[regime.cases].sum()) for regime in second.regimes],
         variances=[(variance(f.resid, f, False), variance(r.y, f, True)) for r, f in pairs],
-        draws=draws,
+        replications=replications,
     )

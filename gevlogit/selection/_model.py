@@ -290,7 +290,7 @@ class SelectionModel(Model):
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         *,
-        draws: int | None = None,
+        replications: int | None = None,
         seed: Any = 0,
         progress: bool | None = None,
         **unknown: Any,
@@ -308,7 +308,7 @@ class SelectionModel(Model):
             ``{"groups": column or array}``, for ``"cluster"`` or to resample clusters. The column
             may be in either stage's table. Clustered errors take the factor ``G/(G − 1)`` unless
             ``"use_correction"`` is False.
-        draws : int, optional
+        replications : int, optional
             Bootstrap samples; 200 by default.
         seed : int or Generator
             For the bootstrap.
@@ -334,7 +334,8 @@ class SelectionModel(Model):
         check_keywords("fit", unknown, _fit.Settings.__annotations__)
         options = {} if cov_kwds is None else cov_kwds
         return wrap(
-            self, _fit.estimate(self, _fit.Settings(cov_type, options, draws, seed, progress))
+            self,
+            _fit.estimate(self, _fit.Settings(cov_type, options, replications, seed, progress)),
         )
 
     def predict(

@@ -97,8 +97,12 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
         """The estimates in each bootstrap sample, for percentile intervals; otherwise None."""
-        draws = self._estimates.draws
-        return None if draws is None else pd.DataFrame(draws, columns=self.params.index, copy=True)
+        replications = self._estimates.replications
+        return (
+            None
+            if replications is None
+            else pd.DataFrame(replications, columns=self.params.index, copy=True)
+        )
 
     def _over_outcomes(self, values: list[Floats], name: str) -> pd.Series:
         cases = np.concatenate([regime.cases for regime in self.model._second.regimes])

@@ -71,7 +71,7 @@ def _notes(results: SelectionResults) -> list[str]:
     errors = {
         "two-step": "allow for the estimated first stage and for heteroskedasticity",
         "cluster": f"allow for the estimated first stage and for {clusters}",
-        "bootstrap": f"are from {details.get('draws', 0):,} bootstrap fits of both stages"
+        "bootstrap": f"are from {details.get('replications', 0):,} bootstrap fits of both stages"
         + f", resampling {clusters}" * bool(clusters),
         "heckman": "are Heckman's, for normal errors",
     }

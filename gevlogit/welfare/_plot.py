@@ -23,11 +23,13 @@ def draw(law: Law, weights: Floats, transitions: pd.DataFrame, name: str, axes: 
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         _, axes = pyplot.subplots(1, 2, figsize=(10, 4), width_ratios=(3, 2), layout="constrained")
-    if np.shape(axes) != (2,):
-        raise ValueError("axes must be a pair of Axes, such as plt.subplots(1, 2)[1].")
+    axes = np.ravel(axes)
+    if len(axes) not in (1, 2):
+        raise ValueError("ax must be one Axes, or a pair such as plt.subplots(1, 2)[1].")
     _distribution(axes[0], law, weights)
     axes[0].set(xlabel=f"{name.capitalize()} (positive is a gain)", ylabel="Probability")
-    _transitions(axes[1], transitions)
+    if len(axes) == 2:
+        _transitions(axes[1], transitions)
     return axes[0].figure
 
 

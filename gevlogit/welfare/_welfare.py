@@ -204,14 +204,15 @@ class Welfare:
             NAMES[self.measure].capitalize(), overall, table, notes + self._notes(), alpha
         )
 
-    def plot(self, case: Any = None, *, axes: Any = None) -> Any:
+    def plot(self, case: Any = None, *, ax: Any = None) -> Any:
         """Draw the distribution with its atoms, and the compensated transitions.
 
         Parameters
         ----------
         case : optional
             One case: its index on arrays, or its label for a fitted model. By default, all of them.
-        axes : pair of matplotlib Axes, optional
+        ax : matplotlib Axes, optional
+            A pair, or one for the distribution alone.
 
         Returns
         -------
@@ -222,7 +223,7 @@ class Welfare:
             weights = np.zeros(len(weights))
             weights[self._position(case)] = 1.0
         transitions = self._pool(self._transitions(True), weights)
-        return draw(self._law, weights / weights.sum(), transitions, NAMES[self.measure], axes)
+        return draw(self._law, weights / weights.sum(), transitions, NAMES[self.measure], ax)
 
     def __repr__(self) -> str:
         n = self._law.n_cases

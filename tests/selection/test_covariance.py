@@ -68,8 +68,8 @@ def test_a_panels_scores_are_by_chooser():
     assert_stacked(model.fit(), *stacked(first, table, "c", "own", chooser=np.arange(500) // 2))
     with pytest.raises(gl.DataError, match="varies within the panel's choosers"):
         model.fit("cluster", {"groups": "case"})
-    clustered = model.fit("bootstrap", {"groups": "person"}, draws=3)
-    assert_same(model.fit("bootstrap", draws=3), clustered)
+    clustered = model.fit("bootstrap", {"groups": "person"}, replications=3)
+    assert_same(model.fit("bootstrap", replications=3), clustered)
 
 
 def test_sample_weights_varying_choice_sets_and_fixed_parameters():
@@ -110,7 +110,9 @@ def test_a_first_stage_with_nothing_estimated_gives_robust_least_squares():
     rows = rows.assign(m=-np.log(first.predict()["a"][rows["case"]].to_numpy()))
     model = outcomes(first, alternative="a", correction="own")
     assert_same(model.fit(), smf.ols("y ~ z + m", rows).fit(cov_type="HC0"))
-    np.testing.assert_allclose(model.fit("bootstrap", draws=150).bse, model.fit().bse, rtol=0.2)
+    np.testing.assert_allclose(
+        model.fit("bootstrap", replications=150).bse, model.fit().bse, rtol=0.2
+    )
 
 
 @pytest.mark.parametrize("kind", ["MNLogit", "OGEV"])
@@ -118,7 +120,7 @@ def test_the_normalisation_does_not_matter(kind):
     first = build(kind, long_table(), numeraire="price").fit()
     got, expected = (outcomes(fit, alternative="c") for fit in (first, fitted(kind)))
     assert_same(got.fit(), expected.fit())
-    assert_same(got.fit("bootstrap", draws=3), expected.fit("bootstrap", draws=3))
+    assert_same(got.fit("bootstrap", replications=3), expected.fit("bootstrap", replications=3))
 
 
 def test_packed_slots():
@@ -151,12 +153,12 @@ def test_frequency_weights_repeat_cases():
     repeated = wages(copies, first=gl.MNLogit.from_formula(CHOICE, copies).fit())
     for options in ({}, {"cov_type": "cluster", "cov_kwds": {"groups": "region"}}):
         assert_same(weighted.fit(**options), repeated.fit(**options))
-    options = {"cov_type": "bootstrap", "cov_kwds": {"groups": "region"}, "draws": 4}
+    options = {"cov_type": "bootstrap", "cov_kwds": {"groups": "region"}, "replications": 4}
     assert_same(weighted.fit(**options), repeated.fit(**options))
     got, expected = weighted.fit(), repeated.fit()
     assert got.nobs == expected.nobs
     np.testing.assert_allclose(got.sigma, expected.sigma, rtol=1e-6)
-    ratio = weighted.fit("bootstrap", draws=60).bse / got.bse
+    ratio = weighted.fit("bootstrap", replications=60).bse / got.bse
     assert ratio.mean() == pytest.approx(1, abs=0.12)
 
 
@@ -171,7 +173,9 @@ def test_statsmodels_first_stages(name):
     x, y = np.column_stack([np.ones(900), table[["educ", "age"]]]), np.log(table["wage"].to_numpy())
     model = wages(first=binary(name), alternative=1, correction="own")
     assert_stacked(model.fit(), *stacked_binary(binary(name), x, y, regressors))
-    np.testing.assert_allclose(model.fit("bootstrap", draws=300).bse, model.fit().bse, rtol=0.15)
+    np.testing.assert_allclose(
+        model.fit("bootstrap", replications=300).bse, model.fit().bse, rtol=0.15
+    )
 
 
 def test_statsmodels_logit_is_our_own():
@@ -182,11 +186,11 @@ def test_statsmodels_logit_is_our_own():
     ours = gl.MNLogit.from_formula("public ~ educ + kids", table, offset={1: "shift"}).fit()
     got, expected = wages(table, first=theirs), wages(table, first=ours)
     assert_same(got.fit(), expected.fit())
-    assert_same(got.fit("bootstrap", draws=5), expected.fit("bootstrap", draws=5))
+    assert_same(got.fit("bootstrap", replications=5), expected.fit("bootstrap", replications=5))
 
 
 def test_a_bootstrap_draw_is_a_refit_of_both_stages():
-    fit = wages(correction="dmf").fit("bootstrap", draws=2, seed=7)
+    fit = wages(correction="dmf").fit("bootstrap", replications=2, seed=7)
     counts = np.random.default_rng(7).multinomial(900, np.full(900, 1 / 900))
     sample = people().loc[people().index.repeat(counts)].reset_index(drop=True)
     again = wages(sample, first=gl.MNLogit.from_formula(CHOICE, sample).fit(), correction="dmf")
@@ -196,10 +200,10 @@ def test_a_bootstrap_draw_is_a_refit_of_both_stages():
 
 def test_the_bootstrap_is_seeded_and_shows_progress(capsys):
     model = outcomes(fitted("NestedLogit"), alternative="c", correction="own")
-    fit = model.fit("bootstrap", draws=3, seed=1, progress=True)
+    fit = model.fit("bootstrap", replications=3, seed=1, progress=True)
     assert "3/3" in capsys.readouterr().err
-    assert fit.bse.equals(model.fit("bootstrap", draws=3, seed=1).bse)
-    assert not fit.bse.equals(model.fit("bootstrap", draws=3, seed=2).bse)
+    assert fit.bse.equals(model.fit("bootstrap", replications=3, seed=1).bse)
+    assert not fit.bse.equals(model.fit("bootstrap", replications=3, seed=2).bse)
 
 
 def test_failed_bootstrap_samples_are_counted():
@@ -207,8 +211,8 @@ def test_failed_bootstrap_samples_are_counted():
     table = people().assign(rare=people().index.isin(rare))
     model = wages(table, "np.log(wage) ~ rare", alternative="public", correction="own")
     with pytest.warns(ConvergenceWarning, match="of 30 bootstrap samples could not be fitted"):
-        fit = model.fit("bootstrap", draws=30)
-    assert len(fit.bootstrap_params) == fit.cov_kwds["draws"] < 30
+        fit = model.fit("bootstrap", replications=30)
+    assert len(fit.bootstrap_params) == fit.cov_kwds["replications"] < 30
 
 
 def test_heckmans_errors_agree_with_the_sandwich_under_normality():

@@ -123,7 +123,9 @@ def test_ids_in_a_column():
 @given(st.integers(0, 1000))
 def test_row_order_changes_nothing_not_even_the_bootstrap(seed):
     model = both_stages(people().sample(frac=1, random_state=seed))
-    assert_same(model.fit("bootstrap", draws=3), wages(**PUBLIC).fit("bootstrap", draws=3))
+    assert_same(
+        model.fit("bootstrap", replications=3), wages(**PUBLIC).fit("bootstrap", replications=3)
+    )
 
 
 @pytest.mark.parametrize(("factor", "shift"), [(1e8, 0), (1e-8, 0), (1, 1e9)])
@@ -353,8 +355,8 @@ def test_clusters_in_every_form():
         ({"cov_type": "cluster"}, ValueError, "needs cov_kwds"),
         ({"cov_kwds": {"groups": "region"}}, ValueError, "goes with"),
         ({"cov_type": "heckman"}, ValueError, "needs a Probit"),
-        ({"draws": 50}, ValueError, "goes with cov_type='bootstrap'"),
-        ({"cov_type": "bootstrap", "draws": 1}, ValueError, "at least 2"),
+        ({"replications": 50}, ValueError, "goes with cov_type='bootstrap'"),
+        ({"cov_type": "bootstrap", "replications": 1}, ValueError, "at least 2"),
         ({"sead": 1}, TypeError, "Did you mean 'seed'"),
         *(
             ({"cov_type": "cluster", "cov_kwds": {"groups": groups}}, gl.DataError, message)

@@ -82,7 +82,9 @@ def test_remove_data_keeps_no_rows_and_leaves_the_model_whole(name):
         with pytest.raises(gl.DataError, match="remove_data=True"):
             call()
     whole = gl.load(io.BytesIO(saved(small, False)))
-    assert_same(whole.model.fit("bootstrap", draws=3), small.model.fit("bootstrap", draws=3))
+    assert_same(
+        whole.model.fit("bootstrap", replications=3), small.model.fit("bootstrap", replications=3)
+    )
     model, text = small.model, small.summary().as_text()
     small.remove_data()
     assert small.summary().as_text() == text == model.fit().summary().as_text()

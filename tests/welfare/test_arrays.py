@@ -150,6 +150,7 @@ def test_summary_and_plot():
     assert_allclose(left.lines[0].get_xydata(), np.c_[values, masses][order], atol=1e-9)
     assert_allclose(left.patches[0].get_data().values.sum(), 1 - masses.sum())
     assert_allclose(right.images[0].get_array(), price_change().transitions(), atol=1e-9)
+    assert len(cv.plot(ax=pyplot.subplots()[1]).axes[0].lines) == len(cv.plot().axes[0].lines)
     pyplot.close("all")
 
 
