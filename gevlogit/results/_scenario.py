@@ -339,17 +339,12 @@ class Scenario:
         self, part: Any, which: list[int], column: Any, cases: Ints, values: Any, once: bool
     ) -> list[Floats]:
         rows = self._some_row[cases, :1] if once else self._some_row[cases]
-        if not once:
+        offered = self.offered[cases]
+        values = values if once else np.broadcast_to(values, rows.shape)
+        if not once and not offered.all():
             # What stands in an empty slot is never used, but must not upset the formula.
-            own = np.broadcast_to(values, rows.shape)
-            values = (
-                own
-                if self.offered[cases].all()
-                else np.where(
-                    self.offered[cases],
-                    own,
-                    own[np.arange(len(rows)), self.offered[cases].argmax(axis=1), None],
-                )
+            values = np.where(
+                offered, values, values[np.arange(len(rows)), offered.argmax(axis=1), None]
             )
 
         def get(name: Any) -> pd.Series:
