@@ -99,6 +99,5 @@ def import_extra(module: str, extra: str) -> ModuleType:
     except ImportError as error:
         package = module.partition(".")[0]
         raise ImportError(
-            f"This needs {package}. Install gevlogit's {extra!r} extra, "
-            f'as in: pip install ".[{extra}]"'
+            f"This needs {package}, from gevlogit's {extra!r} extra: pip install {package}"
         ) from error

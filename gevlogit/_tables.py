@@ -102,7 +102,11 @@ class Table(SimpleTable):
             r"\bottomrule",
             r"\end{tabular}",
         ]
-        return "\n".join([r"\begin{center}", *lines, r"\end{center}"] if center else lines)
+        return "\n".join(
+            [r"\begin{center}\footnotesize\setlength{\tabcolsep}{4pt}", *lines, r"\end{center}"]
+            if center
+            else lines
+        )
 
 
 def _as_text(tables: Sequence[Table], notes: Sequence[str]) -> str:

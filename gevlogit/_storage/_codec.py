@@ -108,6 +108,8 @@ def _objects(items: list[Any]) -> np.ndarray:
 
 def _coded(codes: np.ndarray, levels: list[Any]) -> Any:
     values = _objects([*levels, None])[codes]
+    if codes.min(initial=0) < 0 and all(type(level) is int for level in levels):
+        return pd.array(values, dtype="Int64")
     return pd.Series(values, dtype=object).infer_objects().array
 
 

@@ -81,7 +81,8 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
     first_choice = np.searchsorted(choices.case, np.arange(sample.n_cases + 1))
     # One allocation gets huge pages, which are much faster to touch than many small ones.
     store, used = np.empty(spec.n_generic * n_slots * sample.n_cases), 0
-    blocks, grids = [], []
+    blocks = []
+    grids: list[tuple[Ints, Ints]] = []
     for cases in _cut(
         sample.n_cases, max(BLOCK_CELLS // per_case, 1 if panel is not None else 32), panel
     ):
@@ -132,7 +133,7 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
     if spec.roles.offsets():
         offset = sample.offset()
         for block in blocks:
-            block.generic[-1] = np.where(sample.grid[:, block.cases] < 0, 0, offset[:, block.cases])
+            block.generic[-1] = offset[:, block.cases]
     for k, values in enumerate(sample.design(spec.chooser)):
         for block in blocks:
             block.chooser[k] = values[block.cases]

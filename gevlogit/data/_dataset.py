@@ -99,19 +99,15 @@ class Dataset:
             return rows.by_case(given, purpose)
         if np.ndim(given) != 1:
             raise DataError(f"Give {purpose} as one column; two-way clustering is not offered.")
-        if len(given) == len(self.table):
+        labelled = isinstance(given, pd.Series)
+        by_id = labelled and given.index.is_unique and rows.cases.isin(given.index).all()
+        named = by_id and rows.needs.case is not None and given.index.name == rows.needs.case
+        in_order = (np.diff(rows.case) >= 0).all() and (np.diff(rows.row_numbers()) > 0).all()
+        if len(given) == len(self.table) and not named:
             values = as_column(self.table, purpose, given)
-        elif (
-            isinstance(given, pd.Series)
-            and given.index.is_unique
-            and rows.cases.isin(given.index).all()
-        ):
+        elif by_id:
             values = _spread(rows, given.reindex(rows.cases))
-        elif (
-            len(given) == len(rows.cases)
-            and (np.diff(rows.case) >= 0).all()
-            and not isinstance(given, pd.Series)
-        ):
+        elif len(given) == len(rows.cases) and in_order and not labelled:
             values = _spread(rows, pd.Series(given))
         else:
             raise DataError(

@@ -16,7 +16,7 @@ from gevlogit._types import Floats
 from gevlogit.data import _namespace
 from gevlogit.data._table import no_such_column
 from gevlogit.data._transforms import Arguments, Transform
-from gevlogit.data._values import as_variable, encode, locate
+from gevlogit.data._values import as_kind, as_variable, encode, kind_of, locate
 
 Columns = Callable[[Any], pd.Series]
 
@@ -46,6 +46,8 @@ class Factor:
     width: int = 1
     #: False if a row's value depends on other rows, as in ``x - x.mean()``.
     rowwise: bool = True
+    #: What each column held in the fit, to which other tables' columns are converted.
+    kinds: list[Any] | None = None
 
     @property
     def is_column(self) -> bool:
@@ -53,6 +55,12 @@ class Factor:
 
     def uses(self, column: Any) -> bool:
         return any(name == column for name, _ in self.columns)
+
+    def kinds_in(self, get: Columns) -> list[Any]:
+        seen = [get(name) if labels else as_variable(get(name)) for name, labels in self.columns]
+        kinds = [kind_of(column) for column in seen]
+        # A bare factor's labels are matched to its levels, in whatever form they come.
+        return ["any"] if self.is_column and (self.categorical or kinds != ["number"]) else kinds
 
     def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
         scope = {**self.names, **{f"_t{k}": t for k, t in enumerate(self.transforms)}, **extra}
@@ -63,7 +71,10 @@ class Factor:
                     f"with gl.load(..., namespace={{{name!r}: ...}})."
                 )
         for k, (name, as_labels) in enumerate(self.columns):
-            scope[f"_c{k}"] = get(name) if as_labels else as_variable(get(name))
+            if self.kinds is not None:
+                scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
+            else:
+                scope[f"_c{k}"] = get(name) if as_labels else as_variable(get(name))
         try:
             with np.errstate(all="ignore"):
                 return eval(_compiled(source), scope)
@@ -73,7 +84,8 @@ class Factor:
             kinds = ", ".join(f"{show(name)} is {get(name).dtype}" for name, _ in self.columns)
             raise DataError(
                 f"The formula's {self.name} cannot be computed: {type(error).__name__}: {error}. "
-                f"Check the expression and its columns ({kinds})."
+                "Check the expression and its columns "
+                f"({kinds}).{' A power is **.' * ('^' in source)}"
             ) from error
 
     def observe(self, number: int, get: Columns) -> Arguments:
@@ -157,7 +169,8 @@ class Resolver:
             if name in scope and (not called or callable(scope[name])):
                 return scope[name]
         if called:
-            raise DataError(f"The formula calls {name}(), which is not defined. Import it.")
+            remedy = f"Write np.{name}()." if hasattr(np, name) else "Import or define it."
+            raise DataError(f"The formula calls {name}(), which is not defined. {remedy}")
         raise no_such_column(name, self.columns)
 
     def function(self, node: ast.expr) -> Any:
@@ -179,6 +192,9 @@ class Resolver:
                 f"The formula's {code!r} is not a Python expression. Write a column whose name "
                 'has spaces or signs as Q("my column").'
             ) from error
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in self.columns:
+                raise DataError(f"In a formula, write a name with a dot as Q({dotted!r}).")
         factor = Factor(code, categorical=as_labels)
         if isinstance(tree, ast.Call) and self.function(tree.func) is _namespace.STANDARD["C"]:
             factor.categorical = True

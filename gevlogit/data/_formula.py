@@ -8,14 +8,16 @@ from __future__ import annotations
 
 import itertools
 import math
+import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError
+from gevlogit._errors import DataError, warn
 from gevlogit._types import Floats
 from gevlogit.data._factor import Columns, Factor, Resolver
 from gevlogit.data._limits import check_coefficients
@@ -177,6 +179,8 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
         # As in R's mlogit, a lone part says whether there are constants.
         parts = [parts[0], Part(intercept=parts[0].intercept)] if long else [Part(), parts[0]]
     generic, chooser, specific = [*parts, Part()][:3]
+    if len(texts) > 1 and chooser.intercept and re.search(r"-\s*1\s*$", texts[0]):
+        warn("'- 1' before the bar keeps the constants. Put it in the second part.", ValueWarning)
     if not long and (generic.terms or specific.terms):
         raise DataError(
             "With one row per chooser every term is a chooser variable: write the formula "

@@ -6,6 +6,7 @@ memory and many Dask partitions take the same path.
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -15,10 +16,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
+from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit.data._factor import Columns, Factor
 from gevlogit.data._limits import MAX_COEFFICIENTS, check_coefficients
 from gevlogit.data._rows import Losses, Rows, check_some_left
+from gevlogit.data._slips import is_rowwise, outlier, strays
 from gevlogit.data._spec import Spec
 from gevlogit.data._values import encode, is_text, look_alikes, plain, sort_labels
 
@@ -93,58 +95,59 @@ def _observe(spec: Spec, number: int, rows: Rows) -> list[Any] | None:
     ]
 
 
-def _is_rowwise(factor: Factor, get: Columns, value: Any) -> bool:
-    whole = np.asarray(value)
-    for row in {0, len(whole) // 2, len(whole) - 1}:
-        try:
-            alone = factor.evaluate(partial(_one_row, get, row), 1)
-        except DataError:
-            return False
-        mine, theirs = np.asarray(alone)[0], whole[row]
-        if whole.dtype.kind == "f" and np.asarray(mine).dtype.kind == "f":
-            if not np.allclose(mine, theirs, rtol=1e-9, atol=1e-300, equal_nan=True):
-                return False
-        elif np.any(mine != theirs):
-            return False
-    return True
+@dataclass
+class _Finding:
+    """What one chunk shows of a factor."""
+
+    #: Its levels, or its width.
+    shape: Levels | int
+    rowwise: bool
+    kinds: list[Any]
+    outlier: str | None
 
 
-def _one_row(get: Columns, row: int, name: Any) -> pd.Series:
-    return get(name).iloc[[row]].reset_index(drop=True)
-
-
-def _describe(factor: Factor, get: Columns, n_rows: int) -> tuple[Levels | int, bool]:
-    """A factor's levels or its width, and whether each row's value is its own."""
+def _describe(factor: Factor, get: Columns, n_rows: int) -> _Finding:
     value = factor.evaluate(get, n_rows)
-    rowwise = factor.is_column or _is_rowwise(factor, get, value)
+    rowwise = factor.is_column or is_rowwise(factor, get, value)
+    found = _Finding(1, rowwise, factor.kinds_in(get), None)
     if isinstance(value, np.ndarray):
-        return value.shape[1], rowwise
-    if value.dtype == bool:
-        return Levels([False, True]), rowwise
-    if factor.categorical or is_text(value) or isinstance(value.dtype, pd.CategoricalDtype):
+        found.shape = value.shape[1]
+    elif value.dtype == bool:
+        found.shape = Levels([False, True])
+    elif factor.categorical or is_text(value) or isinstance(value.dtype, pd.CategoricalDtype):
         if n_rows > MAX_COEFFICIENTS:
             cause = f"They come from {factor.name}: is an id being used as a factor?"
             check_coefficients(value.nunique(), cause)
-        return Levels.of(value), rowwise
-    if value.dtype.kind != "f":
+        found.shape = Levels.of(value)
+    elif value.dtype.kind == "f":
+        found.outlier = outlier(factor.name, value.to_numpy())
+    else:
         raise DataError(
             f"{factor.name} holds values of type {value.dtype}. Turn it into a number (for a "
             f"date, days or {factor.name}.dt.year), or write C({factor.name}) for categories."
         )
-    return 1, rowwise
+    return found
 
 
 def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     if not len(rows):
         return rows.losses, None
     roles = spec.roles
-    found: dict[str, Any] = {"closed": [], "steady": [], "groups": Levels(), "members": set()}
+    found: dict[str, Any] = {
+        "rows": {},
+        "closed": [],
+        "steady": [],
+        "groups": Levels(),
+        "members": set(),
+    }
     found["factors"] = [_describe(*reader) for reader in _readers(spec, rows)]
+    described = list(zip(_readers(spec, rows), found["factors"], strict=True))
+    found["outliers"] = {f.name: own.outlier for (f, _, _), own in described if own.outlier}
     found["text"] = [
         name
-        for (factor, get, _), (kind, _) in zip(_readers(spec, rows), found["factors"], strict=True)
-        for name, as_labels in factor.columns
-        if kind == 1 and factor.is_column and not as_labels and is_text(get(name))
+        for (factor, get, _), own in described
+        for name, _ in factor.columns
+        if own.shape == 1 and factor.is_column and is_text(get(name))
     ]
     if not roles.long:
         found["labels"] = Levels.of(pd.Series(spec.response.evaluate(rows.column, len(rows))))
@@ -152,6 +155,7 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     found["steady"] = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     codes, labels = rows.encoded(roles.alt)
     found["labels"] = Levels.of(rows.closed_column(roles.alt), labels)
+    found["rows"] = dict(zip(labels, np.bincount(codes).tolist(), strict=True))
     found["closed"] = encode(rows.closed_column(roles.alt))[1]
     if roles.group is not None:
         group_codes, groups = rows.encoded(roles.group)
@@ -161,9 +165,9 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     return rows.losses, found
 
 
-def _settle(factor: Factor, findings: list[tuple[Levels | int, bool]], given: Any) -> None:
-    kinds = [kind for kind, _ in findings]
-    factor.rowwise = all(rowwise for _, rowwise in findings)
+def _settle(factor: Factor, findings: list[_Finding], given: Any) -> None:
+    kinds = [found.shape for found in findings]
+    factor.rowwise, factor.kinds = all(found.rowwise for found in findings), findings[0].kinds
     levels = [kind for kind in kinds if isinstance(kind, Levels)]
     if len(findings) > 1 and not factor.rowwise:
         raise DataError(
@@ -222,8 +226,12 @@ def learn(spec: Spec, chunks: Chunks, coding: dict[str, tuple[Any, Any]]) -> Sur
         if len(members[group]) < 2:
             members[group].add(label)
     closed = [label for f in found for label in f["closed"]] + (labels.declared or [])
-    notes = []
-    owners = {"the alternatives": labels.values, "the nests or positions": groups.values}
+    notes = strays(spec.roles.alt, sum((Counter(f["rows"]) for f in found), Counter()))
+    notes += list({name: note for f in found for name, note in f["outliers"].items()}.values())
+    owners = {
+        f"the alternatives in {show(spec.roles.alt or spec.response.name)}": labels.values,
+        "the nests or positions": groups.values,
+    }
     for owner, values in {**owners, **{f.name: f.levels or [] for f in factors}}.items():
         notes += [
             f"Among {owner}, {first_few(twins)} differ only by case or spaces but count as "

@@ -51,13 +51,19 @@ def _total(function: Callable[[Block], T], dataset: Dataset) -> T:
     return dataset.source().total(function)
 
 
+def _by_case(function: Callable[[Block], Floats], spec: Spec, _: int, table: pd.DataFrame) -> Any:
+    return _on_dataset(operator.methodcaller("by_case", function), spec, table)
+
+
 def _pilot_blocks(dataset: Dataset) -> list[Block]:
     source = dataset.source()
     return (source.pilot() or source).blocks
 
 
-def _like(meta: Any, function: Callable[[pd.DataFrame], Any], table: pd.DataFrame) -> Any:
-    found = function(table)
+def _like(
+    meta: Any, function: Callable[[int, pd.DataFrame], Any], number: int, table: pd.DataFrame
+) -> Any:
+    found = function(number, table)
     if found is None:
         return meta
     if isinstance(found, pd.DataFrame) and not found.columns.equals(meta.columns):
@@ -161,20 +167,17 @@ class Partitions:
         return pd.concat(wider._map(task)).groupby(level=0, sort=False).sum()
 
     def by_case(self, function: Callable[[Block], Floats]) -> Any:
-        return self.lazy(
-            partial(_on_dataset, operator.methodcaller("by_case", function), self.spec)
-        )
+        return self.lazy(partial(_by_case, function, self.spec))
 
-    def lazy(self, function: Callable[[pd.DataFrame], Any]) -> Any:
-        """A Dask collection of each partition's answer. One partition is run now, for its shape."""
+    def lazy(self, function: Callable[[int, pd.DataFrame], Any]) -> Any:
+        """A Dask collection of each numbered partition's answer. One is run now, for its shape."""
         dask, dataframe = import_extra("dask", "dask"), import_extra("dask.dataframe", "dask")
-        answers = (found for piece in self._pieces for found in self._map(function, [piece]))
+        answers = (found for p in self._pieces for found in self._map(partial(function, 0), [p]))
         first = next(answers, None)
         if first is None:
             raise DataError("The table has no complete case. Check the files or the filter.")
         meta = first.iloc[:0]
         run = dask.delayed(partial(_like, meta, function), pure=False)
+        pieces = [run(number, piece) for number, piece in enumerate(self._pieces)]
         with dask.config.set({"dataframe.convert-string": False}):
-            return dataframe.from_delayed(
-                [run(p) for p in self._pieces], meta=meta, verify_meta=False
-            )
+            return dataframe.from_delayed(pieces, meta=meta, verify_meta=False)

@@ -111,5 +111,6 @@ def _check_some_chosen(sample: Sample, marks: Ints) -> None:
     if not marks.all():
         raise DataError(
             f"Nothing is chosen in {name_cases(sample.cases[marks == 0])}. Mark the chosen row, "
-            "add a row for choosing nothing, or leave those cases out."
+            "add a row for choosing nothing, or leave those cases out. If an id is mistyped, "
+            f"correct it in column {show(sample.spec.roles.case)}."
         )

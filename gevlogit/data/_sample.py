@@ -83,12 +83,12 @@ class Sample:
         """The offset's grid on some cases; ``changes`` replaces columns by grids."""
         total = np.zeros(self.grid[:, cases].shape)
         for label, name in self.spec.roles.offsets().items():
-            values = (changes or {}).get(name)
+            grid = self.grid[:, cases]
+            own = label is None or self.label_grid == self.spec.find_label(label, "offset")
+            applies, values = own & (grid >= 0), (changes or {}).get(name)
             if values is None:
-                values = as_numbers(self.rows.column(name))
-                self._check_finite(f"The offset {show(name)}", values, by_case=False)
-                values = values[self.grid[:, cases]]
-            applies = label is None or self.label_grid == self.spec.find_label(label, "offset")
+                values = np.where(applies, as_numbers(self.rows.column(name))[grid], 0.0)
+                self._check_finite(f"The offset {show(name)}", values.sum(axis=0), by_case=True)
             total += np.where(applies, values, 0.0)
         return total
 

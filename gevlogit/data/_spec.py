@@ -114,7 +114,10 @@ class Spec:
         by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
         if roles.panel is not None and present is None:
             by_case[roles.panel] = "the panel"
-        by_row = [roles.alt, roles.group, *roles.offsets().values()]
+        by_row = [roles.alt, roles.group]
+        # An offset may be missing where its alternative is not on offer.
+        optional = roles.available if isinstance(roles.available, dict) else {}
+        by_row += [name for label, name in roles.offsets().items() if label not in optional]
         by_row += self.generic.data_columns() + self.specific.data_columns()
         if response:
             by_row += [name for name, _ in self.response.columns]
@@ -140,7 +143,13 @@ class Spec:
 
     def used_columns(self) -> list[Any]:
         needs = self.needs(response=True)
-        names = [needs.case, needs.available, *needs.by_row, *needs.by_case]
+        names = [
+            needs.case,
+            needs.available,
+            *needs.by_row,
+            *needs.by_case,
+            *self.roles.offsets().values(),
+        ]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def to_state(self) -> dict[str, Any]:

@@ -84,7 +84,13 @@ def get_column(table: pd.DataFrame, name: Hashable) -> pd.Series:
 def no_such_column(name: Any, names: list[Any]) -> DataError:
     hint = suggest(name, names)
     texts = [str(column) for column in names]
-    if len(names) <= 2 and any(mark in text for text in texts for mark in ";\t|"):
+    if str(name).startswith("<"):
+        hint = (
+            f"The fit was given {name[1:-1]} as an array: for new data, fit with a column's name."
+        )
+    elif name in ("case", "alt") and not hint.startswith("Did"):
+        hint = "If the table is wide, reshape it with gl.wide_to_long."
+    elif len(names) <= 2 and any(mark in text for text in texts for mark in ";\t|"):
         hint = f"Its header is {texts[0][:60]!r}: pass the file's separator to read_csv(sep=)."
     elif sum(text.startswith("Unnamed: ") for text in texts) > 1 or len(names) == 1:
         hint += " If the file has lines above its header, skip them with read_csv(skiprows=)."

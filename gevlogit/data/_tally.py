@@ -26,7 +26,7 @@ class Tally:
     chosen: Floats
     #: The log-likelihood of equal shares.
     equal_shares: float
-    #: Sums over cases of the variables that have a coefficient per label.
+    #: The number of cases times a middling value of each variable with a coefficient per label.
     sums: Floats
 
     def __add__(self, other: Tally) -> Tally:
@@ -38,7 +38,8 @@ def tally(n_labels: int, block: Block) -> Tally:
     _, n_slots, n = block.generic.shape
     sizes = np.full(n, n_slots) if block.absent is None else n_slots - block.absent.sum(axis=0)
     labels = choices.slot if block.labels is None else block.labels[choices.slot, choices.case]
-    variables = np.concatenate([block.chooser, block.specific.mean(axis=1)])
+    some = slice(None, None, n // 64 + 1)
+    variables = np.concatenate([block.chooser[:, some], block.specific[:, :, some].mean(axis=1)])
     return Tally(
         n_cases=n,
         nobs=float(block.repeats[weights > 0].sum()),
@@ -49,5 +50,5 @@ def tally(n_labels: int, block: Block) -> Tally:
         n_weighted=int(np.count_nonzero(weights)),
         chosen=np.bincount(labels, weights, n_labels).astype(float),
         equal_shares=-float((weights * np.log(sizes)[choices.case]).sum()),
-        sums=variables.sum(axis=1),
+        sums=n * np.sort(variables, axis=1)[:, variables.shape[1] // 2],
     )

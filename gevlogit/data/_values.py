@@ -174,6 +174,45 @@ def as_variable(values: pd.Series) -> pd.Series:
     return pd.Series(np.array([*parsed, np.nan], dtype=float)[codes], name=values.name)
 
 
+def kind_of(values: pd.Series) -> Any:
+    """ "number", "text", a categorical's (categories, ordered), or "any" for the rest."""
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        return [plain(label) for label in values.dtype.categories], bool(values.dtype.ordered)
+    if types.is_numeric_dtype(values.dtype) and not types.is_bool_dtype(values.dtype):
+        return "number"
+    return "text" if is_text(values) and types.infer_dtype(values) == "string" else "any"
+
+
+def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
+    """The column in the form that it had in the fit, so that an expression means the same."""
+    if kind == "any":
+        flags = types.is_bool_dtype(values.dtype) or types.infer_dtype(values) == "boolean"
+        return values.astype(bool) if flags and not as_labels else values
+    if kind == "number":
+        if not types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
+            return pd.Series(as_numbers(values), name=values.name)
+        return values if as_labels else as_variable(values)
+    if kind == "text" and is_text(values):
+        return values
+    codes, labels = encode(values)
+    if kind == "text":
+        texts = np.array([*map(str, labels), None], dtype=object)
+        return pd.Series(texts[codes], name=values.name)
+    categories, ordered = kind
+    where = locate(labels, categories)
+    unseen = [label for label, k in zip(labels, where, strict=True) if k < 0]
+    if unseen and ordered:
+        raise DataError(
+            f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the order "
+            "of its categories in the fit. Recode it as one of them."
+        )
+    where[where < 0] = len(categories) + np.arange(len(unseen))
+    known = label_index([*categories, *unseen])
+    return pd.Series(
+        pd.Categorical.from_codes(np.append(where, -1)[codes], known, ordered), name=values.name
+    )
+
+
 def as_numbers(values: pd.Series) -> Floats:
     """A column that can only be numeric, such as a weight."""
     if types.is_numeric_dtype(values.dtype):

@@ -84,9 +84,17 @@ def wide_to_long(
         if (where < 0).any():
             stray = named[int(np.argmin(where))]
             raise DataError(
-                f"{show(stray)} is chosen in {name_cases(ids[codes == named.index(stray)])} but "
-                f"has no attribute columns. {suggest(stray, labels)} To keep it, add a column for "
-                "it, of zeros if need be."
+                f"{show(stray)} is chosen in {name_cases(ids[codes == named.index(stray)])}, but "
+                f"the columns' names give the alternatives {first_few(labels, 8)}. Recode the "
+                "response to match them; for an alternative with no attributes, add a column of "
+                "zeros."
+            )
+        unchosen = [label for k, label in enumerate(labels) if k not in where]
+        if unchosen and not isinstance(attributes, Mapping) and len(table) >= 10 * len(labels):
+            warn(
+                f"The columns' names give the alternative {first_few(unchosen)}, which nobody "
+                "chose. If it is not one, drop its columns or spell attributes out as a dict.",
+                ValueWarning,
             )
         # Where the response holds numbers, so do the labels cut from the columns' names.
         if named and not any(isinstance(name, str) for name in named):
@@ -129,8 +137,8 @@ def _spread(
     for stem, columns in spread.items():
         if not columns:
             raise DataError(
-                f"No column starts with {show(stem + sep)}. Check the stem and sep=. "
-                + suggest(stem + sep, table.columns)
+                f"No column starts with {show(stem + sep)}. Check the stem and sep=, or spell the "
+                "columns out as a dict. " + suggest(stem + sep, table.columns)
             )
     return spread
 

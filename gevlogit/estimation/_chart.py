@@ -1,8 +1,8 @@
 """The coordinates that the optimiser works in, chosen so that units and levels do not matter.
 
-Constants are taken at the variables' means. Where the overall scale δ is free, everything that
-has a unit is divided by it, and δ's own coordinate is 1/δ: the multinomial logit is then concave,
-and the fit is the very same problem as the one with δ = 1.
+Constants are taken at middling values of the variables. Where the overall scale δ is free,
+everything that has a unit is divided by it, and δ's own coordinate is 1/δ: the multinomial logit is
+then concave, and the fit is the very same problem as the one with δ = 1.
 """
 
 from __future__ import annotations

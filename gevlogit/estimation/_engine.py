@@ -138,10 +138,12 @@ class Sweep:
     def _descend(self, weights: Floats, hessian: bool) -> tuple[Floats, Floats, Floats | None]:
         """The slopes in each utility and in the shape's parameters, and the Hessian."""
         shape, graph, k = self.shape, self.graph, self.k
+        # A certain choice adds nothing, but with a large variable its terms would swamp the rest.
+        weights = np.where(self.log_p == 0, 0.0, weights)
         by_path = weights[None] if self.path_shares is None else weights * self.path_shares
         spread = np.broadcast_to(by_path[:, None], self.path_cells.shape)
-        flows = np.bincount(self.path_cells.ravel(), spread.ravel(), self.log_q.size)
-        flows = flows.reshape(self.log_q.shape)
+        summed = np.bincount(self.path_cells.ravel(), spread.ravel(), self.log_q.size)
+        flows = np.asarray(summed, dtype=float).reshape(self.log_q.shape)
 
         gradient = np.zeros(shape.size)
         parts = _Curvature(self) if hessian else None

@@ -71,6 +71,8 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
         k, first = len(problem.covariance), parameters.overall
         fixed = {j: v for j, v in logit.fixed.items() if j < first}
         fixed.update({j: v for j, v in parameters.fixed.items() if j >= first})
+        if first in logit.fixed:
+            fixed[first] = logit.fixed[first]
         parameters = replace(
             parameters,
             fixed=fixed,
@@ -112,6 +114,29 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     )
 
 
+def _spread_fault(problem: Problem) -> str | None:
+    """Without a panel, a few kinds of case have only so many shares; the draws' noise hides it."""
+    if problem.mixing is None or not isinstance(problem.source, LocalSource):
+        return None
+    free, kinds = problem.parameters.free, set()
+    for block in problem.source.blocks:
+        n = len(block.cases)
+        if len(np.unique(np.asarray(block.panel))) < n:
+            return None
+        parts = [block.generic - block.generic[:, :1], block.chooser, block.specific]
+        parts += [] if block.absent is None else [block.absent.astype(float)]
+        rows = np.vstack([part.reshape(part.size // n, n) for part in parts]).T
+        kinds |= {row.tobytes() for row in rows + 0.0}
+        if len(kinds) * (block.generic.shape[1] - 1) >= len(free):
+            return None
+    spreads = free[problem.parameters.are("spread", "loading")[free]]
+    return (
+        f"The specification cannot identify {first_few(problem.parameters.labels(spreads), 8)}: "
+        "the data hold fewer distinct shares than there are parameters. Add a variable that varies "
+        "across cases, or give panel= if choosers choose more than once."
+    )
+
+
 def checked_covariance(problem: Problem, n_generic: int, constants: list[int]) -> Floats:
     """The design's covariance, once the specification is known to be identified.
 
@@ -124,7 +149,7 @@ def checked_covariance(problem: Problem, n_generic: int, constants: list[int]) -
         problem = replace(problem, covariance=covariance)
         if (fault := _design_fault(problem, n_generic, constants)) is None:
             break
-    if fault is None:
+    if fault is None and (fault := _spread_fault(problem)) is None:
         if isinstance(sources[0], LocalSource) and len(sources[0].blocks) > 1:
             sources.insert(0, LocalSource(sources[0].blocks[:1]))
         for source in sources:

@@ -13,7 +13,7 @@ from gevlogit.estimation._diagnosis import Diagnosis, diagnose
 from gevlogit.estimation._newton import Run, whitener
 from gevlogit.estimation._other_methods import run_method
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._start import check_unit, inside, scattered, solve_logit
+from gevlogit.estimation._start import check_unit, inside, logit_origin, scattered, solve_logit
 
 AUTOMATIC_RESTARTS = 8
 _SECANT_STEPS, _CLOSE = 12, 3e-7
@@ -27,7 +27,6 @@ class Solution:
     #: The searches' distinct ends, best first: (log-likelihood, times found, full vector).
     maxima: list[tuple[float, int, Floats]]
     restarts: int
-    first_value: float
 
 
 def climb(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
@@ -39,13 +38,45 @@ def climb(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
         run = pilot.search(everything, report, rough=True).run(x, min(maxiter, 30))
         if (problem.region.slack(run.x) > 0)[problem.region.edges].all():
             x = run.x
-    return problem.search(everything, report).run(x, maxiter)
+    search = problem.search(everything, report)
+    run = search.run(x, maxiter)
+    for _ in problem.mixing.correlated if problem.mixing and maxiter else ():
+        start = _mirrored(problem, run.x)
+        other = None if start is None else search.run(start, maxiter)
+        if other is None or other.sums.value <= run.sums.value + 1e3 * problem.tolerance:
+            break
+        run = replace(other, iterations=run.iterations + other.iterations)
+    return run
+
+
+def _mirrored(problem: Problem, x: Floats) -> Floats | None:
+    """A start across any zero on a Cholesky factor's diagonal.
+
+    There the column's sign is arbitrary, so the limit is no real one: the way on is to negate
+    the rest of the column.
+    """
+    assert problem.mixing is not None
+    first, entries = len(problem.covariance), problem.mixing.entries
+    position = {k - first: p for p, k in enumerate(problem.parameters.free)}
+    start = x.copy()
+    for e, (q, j) in enumerate(entries):
+        below = [position.get(b) for b, (row, own) in enumerate(entries) if own == j and row > j]
+        size = problem.sizes[first + e]
+        if (
+            q == j
+            and e in position
+            and below
+            and None not in below
+            and x[position[e]] < 1e-4 * size
+        ):
+            start[position[e]], start[below] = 0.1 * size, -x[below]  # type: ignore[index]
+    return None if (start == x).all() else inside(problem, start)
 
 
 def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
     chart = problem.chart
     if chart.linear.all() and problem.mixing is None:
-        return inside(problem, np.zeros(len(chart.linear)))
+        return logit_origin(problem)
     x = inside(problem, chart.from_full(solve_logit(problem, maxiter, report)))
     weights = problem.parameters.are("weight")[problem.parameters.free]
     if weights.any() and not weights.all():
@@ -131,8 +162,8 @@ def maximise(
     x = inside(problem, x)
     budget = maxiter - taken
     if method != "newton" and len(x):
-        x, finished = run_method(problem, x, method, maxiter)
-        budget *= finished
+        x, used = run_method(problem, x, method, maxiter)
+        taken, budget = taken + used, budget * (used < maxiter - 1)
     first = climb(problem, x, budget, report)
     first.iterations += taken
     if first.sums.hessian is None:
@@ -175,4 +206,4 @@ def maximise(
             else:
                 maxima.append((run.sums.value, 1, chart.to_full(run.x)))
     diagnosis = diagnosis if best is first else diagnose(problem, best)
-    return Solution(best, diagnosis, maxima, restarts, first.sums.value)
+    return Solution(best, diagnosis, maxima, restarts)

@@ -90,7 +90,7 @@ def _model_step(gradient: Floats, curvature: Floats, radius: float) -> tuple[Flo
         return gradient, True
     try:
         step = linalg.cho_solve((np.linalg.cholesky(curvature), True), gradient)
-        if np.linalg.norm(step) <= radius:
+        if np.abs(step).max() <= radius and np.linalg.norm(step) <= radius:
             return step, True
     except np.linalg.LinAlgError:
         pass

@@ -14,8 +14,8 @@ from gevlogit.estimation._problem import Problem
 METHODS = ("bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 
 
-def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[Floats, bool]:
-    """The point reached, and whether the method stopped before its limit on iterations.
+def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[Floats, int]:
+    """The point reached, and the iterations that it took.
 
     Beyond the limits the objective is its value at the nearest point inside, plus a penalty.
     """
@@ -63,4 +63,4 @@ def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[
             disp=False,
             callback=lambda *_: steps.append(None),
         )
-    return project(np.atleast_1d(z))[0], len(steps) < maxiter - 1
+    return project(np.atleast_1d(z))[0], len(steps)

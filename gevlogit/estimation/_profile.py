@@ -11,7 +11,7 @@ from gevlogit._types import Floats
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import inside
 
-_DOUBLINGS = 30
+_DOUBLINGS = 16
 
 
 def parameter_range(problem: Problem, entry: int) -> tuple[float, float]:
@@ -36,6 +36,12 @@ class Profiler:
     """Each value's fit starts from that of the nearest value done, and from the estimates."""
 
     def __init__(self, problem: Problem, entry: int, full: Floats, llf: float) -> None:
+        parameters, overall = problem.parameters, problem.parameters.overall
+        if problem.chart.divided and entry != overall:
+            # Left alone, 1/δ could pass through zero, and turn the sign of every coefficient.
+            low, high = parameters.bounds.get(overall, (-np.inf, np.inf))
+            bounds = {**parameters.bounds, overall: (low, min(high, 1e8 * full[overall]))}
+            problem = replace(problem, parameters=replace(parameters, bounds=bounds))
         self.problem, self.entry, self.full, self.llf = problem, entry, full, llf
         self.points = {float(full[entry]): (llf, full)}
         self.failed: list[float] = []

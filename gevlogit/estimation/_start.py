@@ -78,16 +78,35 @@ def check_unit(problem: Problem, x: Floats) -> None:
         )
 
 
+def _faint_rate(logit: Problem, x: Floats) -> Floats:
+    """The same point, with 1/δ just above zero: δ itself must be finite."""
+    x, rate = x.copy(), logit.chart.rate
+    x[rate] = 0.01 / np.sqrt(logit.metric(x)[rate, rate])
+    return x
+
+
+def logit_origin(logit: Problem) -> Floats:
+    x = np.zeros(len(logit.parameters.free))
+    return inside(logit, _faint_rate(logit, x) if logit.chart.divided else x)
+
+
+def climb_logit(
+    problem: Problem, maxiter: int, report: Callable[[float], None]
+) -> tuple[Problem, Floats]:
+    """The multinomial logit inside a model, and roughly its maximum."""
+    logit = logit_problem(problem)
+    x = logit_origin(logit)
+    return logit, logit.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, maxiter).x
+
+
 def solve_logit(problem: Problem, maxiter: int, report: Callable[[float], None]) -> Floats:
     """The logit's solution as a full vector of the model, with no nesting and modest spreads."""
-    logit = logit_problem(problem)
-    x = inside(logit, np.zeros(len(logit.parameters.free)))
-    x = logit.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, max(maxiter, 1)).x
+    logit, x = climb_logit(problem, max(maxiter, 1), report)
     if logit.chart.divided and x[logit.chart.rate] <= 0:
         if not problem.chart.divided:
             check_unit(logit, x)
         # The richer model may yet find the right sign; if not, its own end is refused.
-        x[logit.chart.rate] = 0.01 / np.sqrt(logit.metric(x)[logit.chart.rate, logit.chart.rate])
+        x = _faint_rate(logit, x)
     return neutral(problem, logit.chart.to_full(x))
 
 
@@ -102,7 +121,7 @@ def neutral(problem: Problem, logit: Floats) -> Floats:
     if mixing is not None:
         typical = scale / np.sqrt(np.diag(problem.covariance)[mixing.columns])
         for e, (q, j) in enumerate(mixing.entries):
-            mean = abs(logit[mixing.columns[q]])
+            mean = abs(problem.centring.apply(logit)[mixing.columns[q]])
             spread = 0.5 if mixing.sign(q) else 0.3 * (mean + typical[q])
             full[len(problem.covariance) + e] = spread * (q == j)
             if mixing.laws[q].endswith("lognormal"):

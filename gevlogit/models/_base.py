@@ -144,7 +144,8 @@ class ChoiceModel(LikelihoodModel):
         if self._dataset is None:
             raise DataError(
                 "This result holds no data: it was saved with remove_data=True or fitted with "
-                "Dask. Pass a table where the call takes one, or fit the model again."
+                "Dask. Pass a table where the call takes one (for welfare, the baseline as "
+                "data=), or fit the model again."
             )
         return self._dataset
 
@@ -406,7 +407,9 @@ class ChoiceModel(LikelihoodModel):
         self._numeraire, self._notes = state["numeraire"], state["notes"]
         draws = None if self._mixing is None else self._mixing.n_draws
         self._dataset = (
-            None if state["table"] is None else Dataset(self._spec, state["table"], draws)
+            None
+            if state["table"] is None
+            else Dataset(replace(self._spec, added={}), state["table"], draws)
         )
 
     def __copy__(self: Model) -> Model:

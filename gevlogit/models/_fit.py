@@ -21,7 +21,7 @@ from gevlogit.estimation._other_methods import METHODS
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import logit_problem, solve_logit
 from gevlogit.models._vector import constants
-from gevlogit.models._verdict import verdict
+from gevlogit.models._verdict import verdict, wrong_signs
 from gevlogit.results._base import Estimates
 from gevlogit.results._results import ChoiceResults, wrap
 
@@ -56,6 +56,8 @@ class Settings:
                 )
         given = self.cov_type or ("HC0" if weighted else "nonrobust")
         self.cov_type = {name.lower(): name for name in COV_TYPES}.get(str(given).lower(), given)
+        if str(given).lower() in ("robust", "sandwich"):
+            raise ValueError(f"For {given} standard errors, pass cov_type='HC0'.")
         check_option("cov_type", self.cov_type, COV_TYPES)
         clustered = self.cov_type == "cluster"
         if clustered != bool(self.cov_kwds):
@@ -156,7 +158,9 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
     never = [
         label for label, weight in zip(spec.labels, model._tally.chosen, strict=True) if not weight
     ]
-    findings = verdict(parameters, solution, full, never if spec.constant is not None else [])
+    findings = wrong_signs(problem) + verdict(
+        parameters, solution, full, never if spec.constant is not None else []
+    )
     for message, category in findings:
         if category is not None:
             warn(message, category)

@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Hashable, Mapping, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
+import numpy as np
+
 from gevlogit._errors import check_option, suggest
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
@@ -174,5 +176,6 @@ class MixedLogit(ChoiceModel):
         )
 
     def _distribution(self, values: Floats, groups: Ints) -> Shocks:
-        nested = len(self._nesting.nests) > 1
-        return tree_shocks(self._nesting, values, groups) if nested else Gumbel(values[0])
+        if len(self._nesting.nests) > 1:
+            return tree_shocks(self._nesting, values, groups)
+        return Gumbel(values[0], loc=np.zeros(len(groups)))

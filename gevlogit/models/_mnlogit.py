@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+import numpy as np
+
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
@@ -112,4 +114,4 @@ class MNLogit(ChoiceModel):
         return Nesting.rooted("sigma", [0])
 
     def _distribution(self, values: Floats, groups: Ints) -> Gumbel:
-        return Gumbel(values[0])
+        return Gumbel(values[0], loc=np.zeros(len(groups)))

@@ -7,8 +7,9 @@ from typing import Any, Literal, TypedDict
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few
+from gevlogit._errors import DataError, check_option, first_few, warn
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factor import Resolver
 from gevlogit.data._formula import parse
@@ -113,6 +114,12 @@ def read(
     survey = learn(spec, dataset, resolver.coding)
     if len(spec.labels) < 2:
         raise DataError(f"The only alternative is {first_few(spec.labels)}: a choice needs two.")
+    if not roles.long and len(spec.labels) == 2 and {"case", "alt"} <= set(resolver.columns):
+        warn(
+            "The table has the columns 'case' and 'alt', but without alt= each row is taken as a "
+            "chooser making a yes-or-no choice. For a long table pass case='case', alt='alt'.",
+            ValueWarning,
+        )
     if options.get("base") is not None:
         spec.base = spec.find_label(options["base"], "base")
     return spec, dataset, survey

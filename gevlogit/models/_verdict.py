@@ -14,7 +14,11 @@ from gevlogit._errors import RUMWarning, first_few
 from gevlogit._types import Floats
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
+from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._start import climb_logit
 
+#: A note for the summary, and the warning that goes with it, if any.
+Finding = tuple[str, type[Warning] | None]
 _NO_ERROR = "It has no ordinary standard error"
 
 
@@ -42,13 +46,38 @@ def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
     return f"{text}. {_NO_ERROR}, and the others are given its value; see profile()."
 
 
+def wrong_signs(problem: Problem) -> list[Finding]:
+    """Lognormal coefficients whose law allows only the sign that the plain logit rejects."""
+    mixing = problem.mixing
+    if mixing is None or not problem.parameters.log_means:
+        return []
+    logit, x = climb_logit(problem, 50, lambda _: None)
+    coefficients = logit.chart.inner(x)
+    return [
+        (
+            f"{name} is {law!r}, so it is always {'negative' if law[0] == '-' else 'positive'}, "
+            "but without mixing its coefficient has the other sign. If that is the sign you "
+            f"expect, use {'lognormal' if law[0] == '-' else '-lognormal'!r}.",
+            EstimationWarning,
+        )
+        for q, (name, law) in enumerate(zip(mixing.names, mixing.laws, strict=True))
+        if law.endswith("lognormal") and mixing.sign(q) * coefficients[mixing.columns[q]] < 0
+    ]
+
+
 def verdict(
     parameters: Parameters, solution: Solution, full: Floats, never_chosen: list[object]
-) -> list[tuple[str, type[Warning] | None]]:
-    """Notes for the summary, each with the warning that goes with it, if any."""
+) -> list[Finding]:
     diagnosis, names = solution.diagnosis, np.array(parameters.labels(parameters.free), dtype=str)
-    found: list[tuple[str, type[Warning] | None]] = []
-    if diagnosis.diverging.any():
+    found: list[Finding] = []
+    vanishing = np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0)
+    if diagnosis.diverging.any() and vanishing[diagnosis.diverging].all():
+        text = (
+            f"The lognormal coefficient {first_few(names[diagnosis.diverging])} runs to 0, so its "
+            "logarithm diverges and has no standard error. Change its sign or its law."
+        )
+        found.append((text, ConvergenceWarning))
+    elif diagnosis.diverging.any():
         cause = (
             f"{first_few(never_chosen)} is never chosen"
             if never_chosen
@@ -62,7 +91,7 @@ def verdict(
         found.append((text, PerfectSeparationWarning))
     elif not solution.run.converged:
         text = (
-            f"The fit did not converge in {solution.run.iterations} iterations, so these are not "
+            f"The fit did not converge (iterations: {solution.run.iterations}), so these are not "
             "maximum likelihood estimates. Raise maxiter, try restarts=, or simplify the model."
         )
         found.append((text, ConvergenceWarning))

@@ -29,6 +29,11 @@ class RandomCoefficients(Summaries):
         factor = mixing.spread_matrix(full[first : self._parameters.overall])
         sd, names = np.linalg.norm(factor, axis=1), mixing.names
         found = {f"sd[{names[q]}]": float(sd[q]) for q in mixing.correlated}
+        for q, law in enumerate(mixing.laws):
+            if law.endswith("lognormal"):
+                with np.errstate(over="ignore"):
+                    sizes = np.exp(full[mixing.columns[q]] + np.array([0.0, sd[q] ** 2 / 2]))
+                found[f"median[{names[q]}]"], found[f"mean[{names[q]}]"] = mixing.sign(q) * sizes
         for q, j in mixing.entries:
             if q != j:
                 size = sd[q] * sd[j]
@@ -41,7 +46,7 @@ class RandomCoefficients(Summaries):
         parameters, full = self._parameters, self._estimates.full
         spreads = parameters.are("spread", "loading")[parameters.free]
         estimate, error = self.params[spreads], self.bse[spreads]
-        if self._mixing.correlated:
+        if self._implied(full):
             steps = 1e-4 * (parameters.affine[1] @ self._cov_root).T
             slopes = [
                 pd.Series(self._implied(full + s)) - pd.Series(self._implied(full - s))
@@ -63,7 +68,7 @@ class RandomCoefficients(Summaries):
         )
         note = f"{mixing.n_draws:,} scrambled Sobol' draws a chooser, seed {mixing.seed}; {laws}."
         if any(law.endswith("lognormal") for law in mixing.laws):
-            note += " A lognormal's coefficient and sd are those of the logarithm of its size."
+            note += " A lognormal's coefficient and sd are those of its logarithm."
         return [*super()._model_notes(), f"{note} simulation_error() says if the draws are enough."]
 
     def posterior_means(self) -> pd.DataFrame:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, name_cases, show
+from gevlogit._errors import DataError, first_few, name_cases, show, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._table import column_names
 from gevlogit.results._base import FittedModel
@@ -106,6 +107,27 @@ class Policy:
             )
         if self.linear:
             self._check_linear(fixed, paid)
+        for note in self.base_notes():
+            warn(note, ValueWarning)
+
+    def base_notes(self) -> list[str]:
+        """A caution if a chooser variable moves: only differences in its effect are estimated."""
+        before, after = (scenario.sample.rows for scenario in self.scenarios)
+        spec = self.scenarios[0].spec
+
+        def moves(name: Any) -> bool:
+            old, new = (
+                np.asarray(rows.case_column(name), dtype=object) for rows in (before, after)
+            )
+            return name == self.column or bool((old != new).any())
+
+        moving = [name for name in spec.chooser.data_columns() if moves(name)]
+        return [
+            f"These figures depend on the base alternative: they assume that {first_few(moving)}, "
+            "as a chooser variable, adds nothing to the utility of "
+            f"{show(spec.labels[spec.base])}. Choices cannot tell. Pick a base for which that "
+            "holds, or let the variable enter only through the first part of the formula."
+        ] * bool(moving)
 
     def problem(self, params: Floats | None = None) -> Problem:
         fixed, paid = self._states

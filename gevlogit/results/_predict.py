@@ -26,10 +26,15 @@ Answer = Callable[[Scenario], Any]
 
 
 def _on_partition(
-    predictor: Predictor, full: Floats, response: bool, answer: Answer, table: pd.DataFrame
+    predictor: Predictor,
+    full: Floats,
+    response: bool,
+    answer: Answer,
+    number: int,
+    table: pd.DataFrame,
 ) -> Any:
     rows = predictor.rows(table, response) if len(table) else None
-    return answer(Scenario(predictor, predictor.read(rows)[0], full)) if rows else None
+    return answer(Scenario(predictor, predictor.read(rows)[0], full, number)) if rows else None
 
 
 def by_case(
@@ -110,9 +115,8 @@ def _conditional_means(scenario: Scenario) -> pd.DataFrame:
 
 
 def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
-    if isinstance(seed, tuple):
-        # Each partition needs a stream of its own, which its cases' ids provide.
-        seed = [*seed, int(pd.util.hash_pandas_object(scenario.cases).to_numpy().sum())]
+    if scenario.partition is not None:
+        seed = [seed, scenario.partition]
     rng, mixing, shocks = np.random.default_rng(seed), scenario.predictor.mixing, scenario.shocks()
     z = None
     if mixing is not None:
@@ -284,7 +288,7 @@ class Predictions(FittedModel):
         True
         """
         if is_dask(data) or (data is None and isinstance(self.model._data, Partitions)):
-            seed = (int(np.random.default_rng(seed).integers(2**62)),)
+            seed = int(np.random.default_rng(seed).integers(2**62))
         return self._by_case(data, partial(_simulated, seed))
 
     def pred_table(self) -> pd.DataFrame:

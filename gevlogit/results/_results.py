@@ -100,7 +100,8 @@ class ChoiceResults(
         Returns
         -------
         ChoiceResults
-            A copy; the estimates are the same.
+            A copy. The estimates are the same, and so are the answers for the fit's own data: the
+            new alternative appears only where a table is passed, and in `shocks`.
 
         Examples
         --------

@@ -48,6 +48,12 @@ class Predictor:
 
     def rows(self, data: Any, response: bool) -> Rows:
         names = self.spec.array_names
+        if (
+            names is not None
+            and isinstance(data, pd.Series)
+            and {*names} <= {*map(str, data.index)}
+        ):
+            data = data.to_frame().T
         if names is not None and not isinstance(data, Mapping) and not hasattr(data, "columns"):
             values = np.asarray(data)
             values = (
@@ -101,7 +107,10 @@ class Scenario:
     takes the same draws, so an answer depends on nothing but the case's own rows.
     """
 
-    def __init__(self, predictor: Predictor, sample: Sample, full: Floats) -> None:
+    def __init__(
+        self, predictor: Predictor, sample: Sample, full: Floats, partition: int | None = None
+    ) -> None:
+        self.partition = partition
         self.predictor, self.sample, self._full = predictor, sample, full
         self.spec, self._mixing = predictor.spec, predictor.mixing
         self.cases, self.alternatives = sample.cases, sample.alternative_index()
@@ -145,7 +154,7 @@ class Scenario:
         if lacking:
             warn(
                 f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
-                "cases count equally. Add the column to weight them.",
+                "cases count equally. To weight them, add a column of exactly that name.",
                 ValueWarning,
             )
         return weights
@@ -182,10 +191,6 @@ class Scenario:
         return np.where(
             self.offered, as_numbers(self.sample.rows.column(name))[self.sample.grid.T], np.nan
         )
-
-    def case_column(self, name: Any) -> Any:
-        """A column with one value a case, of any type."""
-        return self.sample.rows.by_case(name, "one value a case").to_numpy()
 
     def full(self, params: Any = None) -> Floats:
         return self._full if params is None else self.predictor.parameters.full(params)

@@ -130,7 +130,7 @@ class Summaries(FittedModel):
                 f"Standard errors allow for {self.cov_kwds.get('n_groups', 0):,} clusters{by}."
             )
         if spec.constant is None:
-            notes.append("There are no constants, so the null model has none either.")
+            notes.append("The formula has no Intercept, so the null model has no constants either.")
         if spec.added:
             notes.append(f"Added after the fit: {first_few(spec.added)}.")
         return notes

@@ -158,9 +158,10 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             notes = {
                 "Standard errors are for the parameters; the cases are taken as given.": True,
                 f"Rows not on offer because utility is undefined at that income: {count:,}.": count,
+                "Utility is linear in money, so the log-sum is exact.": self._policy.linear,
                 "The fit did not converge.": not self._policy.fit.converged,
             }
-            return [note for note, applies in notes.items() if applies]
+            return [note for note, applies in notes.items() if applies] + self._policy.base_notes()
 
         return self._law.recall("notes", write)
 

@@ -214,6 +214,7 @@ class SelectionModel(Model):
         matched = self._matched
         _sample.check_same_choices(first, matched, outcome)
         self._codes = codes = _sample.choose_regimes(first, matched, outcome, alternative)
+        _sample.check_same_people(first, matched, part, codes)
         self._notes = _sample.report_losses(first, matched, used, codes, missing)
         unseen = [label for k, label in enumerate(first.labels) if k not in codes]
         if alternative is None and unseen:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -83,6 +83,16 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         found = self._estimates
         left, whole = np.array(found.nobs) @ np.array(found.variances)
         return float(1 - left / whole)
+
+    @property
+    def rsquared_adj(self) -> float:
+        """`rsquared`, adjusted for the number of coefficients."""
+        return 1 - (1 - self.rsquared) * (self.nobs - len(self._estimates.nobs)) / self.df_resid
+
+    @property
+    def llf(self) -> NoReturn:
+        """Not defined: a two-step estimator has no likelihood."""
+        raise AttributeError("A two-step estimator has no likelihood. Use wald_test.")
 
     @property
     def cov_type(self) -> str:

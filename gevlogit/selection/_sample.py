@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_numeric_dtype
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
@@ -19,6 +20,8 @@ from gevlogit.data._values import as_numbers, encode, locate
 from gevlogit.selection._first import FirstStage
 from gevlogit.selection._formula import check_finite, design_of
 from gevlogit.selection._match import Matched
+
+_ALIKE = 0.95
 
 
 @dataclass
@@ -58,6 +61,39 @@ def check_same_choices(first: FirstStage, matched: Matched, outcome: Factor) -> 
 
 def _choosers(first: FirstStage, code: int) -> Ints:
     return np.flatnonzero((first.cases.chosen == code) & (first.cases.weights > 0))
+
+
+def _agree(here: pd.Series, there: pd.Series) -> bool:
+    """Whether two columns can describe the same people, allowing for a change of units."""
+    if is_numeric_dtype(here) != is_numeric_dtype(there):
+        return True
+    if not is_numeric_dtype(here):
+        both = here.notna() & there.notna()
+        return not (here[both].astype(str) != there[both].astype(str)).mean() > 1 - _ALIKE
+    pairs = np.array([as_numbers(here), as_numbers(there)])
+    pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
+    if (pairs[0] == pairs[1]).all() or not np.ptp(pairs, axis=1).all():
+        return True
+    return bool(abs(pd.DataFrame(pairs.T).corr("spearman").iloc[0, 1]) > _ALIKE)
+
+
+def check_same_people(first: FirstStage, matched: Matched, part: Part, codes: list[int]) -> None:
+    """Warn if a regressor differs between the two tables: an index may have been reset."""
+    own, rows = first.cases.table, first.cases.keys.rows
+    if own is None or rows is None:
+        return
+    for name in (name for name in part.data_columns() if name in column_names(own)):
+        source = matched.source(name, None)
+        cases = np.flatnonzero((source >= 0) & np.isin(first.cases.chosen, codes))
+        here = get_column(matched.table, name).take(source[cases]).reset_index(drop=True)
+        if not _agree(here, get_column(own, name).take(rows[cases]).reset_index(drop=True)):
+            warn(
+                f"Column {show(name)} differs between the first stage's table and this one. Unless "
+                "you changed it, outcomes are matched to the wrong people: keep the first stage's "
+                "index, and do not reset it after sorting or filtering.",
+                ValueWarning,
+            )
+            return
 
 
 def _outcomes(outcome: Factor, table: pd.DataFrame) -> Floats:

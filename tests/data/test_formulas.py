@@ -1,6 +1,7 @@
 """The formula language, against patsy's own design matrices."""
 
 import numpy as np
+import pandas as pd
 import patsy
 import pytest
 from numpy.testing import assert_allclose
@@ -87,6 +88,11 @@ def test_columns_may_share_a_name_with_patsys_functions(rich):
     assert_allclose(got.llf, build("MNLogit", rich, "choice ~ x + price + C(h)").fit().llf)
 
 
+def test_a_name_with_a_dot_points_to_q(table):
+    with pytest.raises(gl.DataError, match=r"Q\('price.us'\)"):
+        build("MNLogit", table.assign(**{"price.us": 1}), "choice ~ np.log(price.us)")
+
+
 def test_digits_as_text_stay_labels_where_the_formula_says_so(rich):
     expected = build("MNLogit", rich, "choice ~ I(h == 2) + C(h):x").fit()
     rich["h"] = rich["h"].astype(str)
@@ -109,3 +115,27 @@ def test_a_users_stateful_transform(table):
     fit = gl.MNLogit.from_formula("choice ~ capped(x) | 0", table, **LONG, eval_env=names).fit()
     expected = fit.params.iloc[0] * np.minimum(table["x"][:5], table["x"].median())
     assert_allclose(fit.predict(table[:5], "utility", "long"), expected)
+
+
+@pytest.mark.parametrize(
+    ("term", "fitted", "new"),
+    [
+        (
+            "I(k >= 'mid')",
+            pd.Categorical(["low", "mid", "high"], ["low", "mid", "high"], True),
+            ["mid", "high"],
+        ),
+        ("I(k == '1')", ["x", "1", "2"], [1, 2]),
+        ("k.isin([1])", [0, 1, 2], ["1", "2"]),
+        ("k", ["many", "1", "two"], ["1", "two"]),
+        ("k", [0, 1, 2], pd.Categorical([1, 2])),
+    ],
+)
+def test_a_term_means_the_same_whatever_the_new_tables_dtype(term, fitted, new, table):
+    codes = np.random.default_rng(0).integers(3, size=len(table))
+    codes[:2] = [1, 2]
+    fit = build(
+        "MNLogit", table.assign(k=pd.Series(fitted).take(codes).array), f"choice ~ {term}"
+    ).fit()
+    got = fit.predict(table[:2].assign(k=new), "utility", "long")
+    assert_allclose(got, fit.predict(which="utility", layout="long")[:2])

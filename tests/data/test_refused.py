@@ -171,6 +171,7 @@ def test_weights_without_nesting_are_unidentified(table):
             gl.DataError,
             r"np.log\(x\) is infinite or undefined",
         ),
+        ({"formula": "choice ~ I(x^2)"}, gl.DataError, r"A power is \*\*"),
         ({"formula": "choice ~ x | z | w | z"}, gl.DataError, "three parts"),
         ({"formula": "x + price"}, gl.DataError, "response"),
         ({"formula": "choice ~ x + (price"}, gl.DataError, "unmatched"),
@@ -198,6 +199,7 @@ def test_faulty_arguments(kind, options, error, message, table):
     [
         ({"maxitr": 3}, TypeError, "Did you mean 'maxiter'"),
         ({"method": "bgfs"}, ValueError, "'bfgs'"),
+        ({"cov_type": "robust"}, ValueError, "pass cov_type='HC0'"),
         ({"cov_type": "HC3"}, ValueError, "'HC0'"),
         ({"cov_type": "cluster"}, ValueError, "groups"),
         ({"cov_kwds": {"groups": "z"}}, ValueError, "go together"),

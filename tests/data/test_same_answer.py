@@ -307,3 +307,22 @@ def test_later_edits_to_the_table_do_not_reach_the_fit(table):
     table.loc[:, "price"] = 0.0
     table.iloc[0, table.columns.get_loc("x")] = 50.0
     assert_allclose(fit.predict(), clean_fit("MNLogit").predict())
+
+
+def test_an_offset_may_be_missing_where_its_alternative_is_not_on_offer():
+    anes = gl.datasets.load_anes96()
+    anes["on"] = (anes["PID"] == 6) | (anes.index % 2 == 0)
+    fits = [
+        gl.MNLogit.from_formula(
+            "PID ~ age", anes.assign(o=o), available={6: "on"}, offset={6: "o"}
+        ).fit()
+        for o in (anes["educ"] / 10, anes["educ"].where(anes["on"]) / 10)
+    ]
+    assert_same_fit(*fits)
+
+
+def test_a_row_given_as_a_series_is_read_by_name():
+    anes = gl.datasets.load_anes96()
+    exog = anes[["selfLR", "age"]].assign(const=1.0)
+    fit = gl.MNLogit(anes["PID"], exog).fit()
+    assert_allclose(fit.predict(exog.iloc[0][::-1]), fit.predict()[:1])

@@ -121,3 +121,62 @@ def test_a_mean_taken_in_the_formula_is_flagged_on_new_data(table):
     fit = build("MNLogit", table, "choice ~ I(x / x.std())").fit()
     with pytest.warns(ValueWarning, match=r"other rows.*standardize"):
         fit.predict(table[:10])
+
+
+def test_a_mistyped_label_on_one_row(table):
+    table.loc[3, "alt"] = "d."
+    with pytest.warns(ValueWarning, match=r"'alt', 'd\.' is on only one row.*Did you mean 'd'"):
+        build("NestedLogit", table, "choice ~ x | 0")
+
+
+def test_a_long_table_taken_for_one_row_per_chooser(table):
+    with pytest.warns(ValueWarning, match="pass case='case', alt='alt'"):
+        gl.MNLogit.from_formula("choice ~ x", table)
+
+
+def test_a_minus_one_that_has_no_effect(table):
+    with pytest.warns(ValueWarning, match="keeps the constants"):
+        build("MNLogit", table, "choice ~ x - 1 | z")
+
+
+def test_a_lognormal_of_the_wrong_sign(table):
+    with recorded() as caught:
+        build("MixedLogit", table, random={"price": "lognormal"}).fit(restarts=0)
+    messages = " ".join(str(w.message) for w in caught)
+    assert "has the other sign" in messages
+    assert "use '-lognormal'" in messages
+    assert "Separation" not in messages
+
+
+def test_welfare_that_depends_on_the_base(table):
+    with pytest.warns(ValueWarning, match=r"depend on the base.*'z'.*utility of 'a'"):
+        welfare = clean_fit("MNLogit").welfare(table.assign(z=table["z"] + 1), cost="price")
+    assert "depend on the base" in str(welfare.summary())
+
+
+def test_outcomes_whose_index_was_reset():
+    people = gl.datasets.simulate_occupations(600)
+    first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
+    outcomes = people.sort_values("age").reset_index(drop=True)[["wage", "educ"]].fillna(1.0)
+    with pytest.warns(ValueWarning, match=r"'educ' differs between.*wrong people"):
+        gl.SelectionModel.from_formula(
+            "wage ~ educ", outcomes, selection=first, alternative="public"
+        )
+
+
+@pytest.mark.parametrize("code", [999_999_999, 9_999_999_999])
+def test_a_code_for_a_missing_value(code):
+    anes = gl.datasets.load_anes96()
+    expected = gl.MNLogit.from_formula("vote ~ selfLR + income", anes[1:]).fit()
+    anes["income"] = anes["income"].where(anes.index > 0, code)
+    with pytest.warns(ValueWarning, match=r"income reaches.*missing value"):
+        assert_same_fit(gl.MNLogit.from_formula("vote ~ selfLR + income", anes).fit(), expected)
+
+
+@pytest.mark.parametrize(
+    "term", ["x.clip(upper=x.quantile(0.99))", "I(price > price.quantile(0.999))"]
+)
+def test_a_quantile_taken_in_the_formula_is_flagged_on_new_data(term, table):
+    model = build("MNLogit", table, f"choice ~ {term} | 0")
+    with pytest.warns(ValueWarning, match="other rows"):
+        model.predict([1.0], table[:10])

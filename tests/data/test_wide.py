@@ -65,3 +65,9 @@ def test_refusals(wide, change, options, message):
             wide.assign(**change),
             **{"choice": "y", "attributes": ["t", "tw"], "sep": "", **options},
         )
+
+
+def test_a_column_that_only_shares_a_stem(wide):
+    many = pd.concat([wide] * 20).assign(tmean=6.5)
+    with pytest.warns(UserWarning, match="'mean', which nobody chose"):
+        gl.wide_to_long(many, "y", ["t", "tw"], "")

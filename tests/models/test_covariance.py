@@ -114,3 +114,15 @@ def test_too_few_clusters():
         model.fit(cov_type="cluster", cov_kwds={"groups": np.arange(400) % 4})
     with pytest.raises(gl.DataError, match="one cluster"):
         model.fit(cov_type="cluster", cov_kwds={"groups": np.zeros(400)})
+
+
+def test_clusters_with_one_row_per_chooser_and_unsorted_ids():
+    anes = gl.datasets.load_anes96().assign(id=np.random.default_rng(0).permutation(944))
+
+    def errors(groups, data=anes):
+        model = gl.MNLogit.from_formula("vote ~ selfLR + educ", data, case="id")
+        return model.fit(cov_type="cluster", cov_kwds={"groups": groups}).bse
+
+    assert_allclose(errors(anes.set_index("id")["age"]), errors("age"))
+    with pytest.warns(ValueWarning, match="dropped"), pytest.raises(gl.DataError, match="matched"):
+        errors(anes["age"].to_numpy()[1:], anes.assign(educ=anes["educ"].where(anes.index > 0)))

@@ -143,3 +143,10 @@ def test_a_cluster_that_loses_a_worker(table, tmp_path, monkeypatch):
         )
         assert_equal_fits(model.fit(**CLUSTERED), expected)
         assert not before <= set(client.nthreads())
+
+
+def test_like_partitions_get_their_own_random_numbers():
+    anes = gl.datasets.load_anes96()
+    fit = gl.MNLogit.from_formula("vote ~ 1", anes).fit()
+    drawn = fit.simulate(split(pd.concat([anes, anes]), [944]), seed=1).compute().to_numpy()
+    assert 0.4 < (drawn[:944] == drawn[944:]).mean() < 0.6

@@ -8,6 +8,7 @@ from scipy import optimize, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import gevlogit as gl
+from gevlogit.estimation import _maximise
 from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
 from tests.support import (
     GROUND,
@@ -216,12 +217,20 @@ def test_stopping_early_is_reported(kind):
 @pytest.mark.parametrize(
     "method", ["bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize"]
 )
-def test_statsmodels_optimisers(method, travel):
+def test_statsmodels_optimisers(method, travel, monkeypatch):
+    climb, gaps = _maximise.climb, []
+
+    def watched(problem, x, *rest):
+        run = climb(problem, x, *rest)
+        gaps.append(run.sums.value - problem.objective(x, 0).value)
+        return run
+
+    monkeypatch.setattr(_maximise, "climb", watched)
     travel["gcost"] *= 1e6
     model = gl.NestedLogit.from_formula("choice ~ gcost + wait", travel, **TRAVEL, nests=GROUND)
     fit = model.fit(method=method)
     assert_same_fit(fit, model.fit())
-    assert fit.mle_retvals["iterations"] <= 3
+    assert gaps[0] < 0.01 < gaps[1]
 
 
 @pytest.mark.parametrize("size", [0.0, 5.0, 300.0])
@@ -315,3 +324,18 @@ def test_progress_and_disp(capsys):
     out, err = capsys.readouterr()
     assert "Converged after" in out
     assert "Fitting MNLogit" in err
+
+
+def test_a_profile_does_not_cross_to_a_negative_scale(travel):
+    options = {**TRAVEL, "numeraire": "gcost"}
+    formula = "choice ~ gcost + wait + travel"
+    fit = gl.MNLogit.from_formula(formula, travel, **options).fit()
+    profile = fit.profile("wait", points=0)
+    held = gl.MNLogit.from_formula(formula, travel, **options, fixed={"wait": profile.upper}).fit()
+    assert profile.lower == -np.inf
+    assert_allclose(2 * (fit.llf - held.llf), stats.chi2.ppf(0.95, 1), atol=1e-4)
+
+
+def test_no_iterations_with_a_numeraire(table):
+    with pytest.warns(ConvergenceWarning):
+        assert build("MNLogit", table, numeraire="price").fit(maxiter=0).params["sigma"] > 0

@@ -10,7 +10,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
-from tests.support import LABELS, assert_same_fit, build, choose, clean_fit, grid
+from tests.support import LABELS, TRAVEL, assert_same_fit, build, choose, clean_fit, grid, recorded
 
 
 def panel(n_people, seed=0):
@@ -57,6 +57,10 @@ def test_likelihood_and_posterior_means_against_quadrature(law):
     assert_allclose(
         fit.posterior_means()["x"], likelihood @ beta / likelihood.sum(axis=1), atol=5e-3
     )
+    if law.endswith("lognormal"):
+        assert_allclose(
+            fit.all_params[["median[x]", "mean[x]"]], [np.median(beta), beta.mean()], rtol=1e-3
+        )
     assert_allclose(fit.predict(layout="long"), np.exp(log_p).mean(axis=1), atol=1e-4)
 
 
@@ -173,3 +177,46 @@ def test_memory_does_not_grow_with_the_draws(table):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[1] < 2.5 * peaks[0]
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_a_zero_on_the_cholesky_diagonal_is_no_trap(seed, travel):
+    random = {"gcost": "normal", "wait": "normal"}
+    options = {**TRAVEL, "correlated": True, "draws": 128, "seed": seed}
+    with recorded():
+        fits = [
+            gl.MixedLogit.from_formula(
+                "choice ~ gcost + wait", travel, random=order, **options
+            ).fit()
+            for order in (random, dict(reversed(random.items())))
+        ]
+    # The order of the factor does not change the model, only its draws.
+    assert abs(fits[0].llf - fits[1].llf) < 1
+
+
+def test_a_fixed_spread_can_set_the_unit(table):
+    fit, clean = (
+        build("MixedLogit", table, scale="free", fixed={"sd[x]": 1}).fit(),
+        clean_fit("MixedLogit"),
+    )
+    assert_allclose(fit.all_params, clean.all_params / clean.params["sd[x]"], atol=1e-6)
+
+
+def test_a_random_constant_beside_a_shifted_variable(table):
+    options = {"random": {"Intercept[b]": "normal"}, "fixed": {"sd[Intercept[b]]": 1.0}}
+    for fixed in (options["fixed"], None):
+        with recorded():
+            fits = [
+                build(
+                    "MixedLogit", table.assign(z=table["z"] + shift), **{**options, "fixed": fixed}
+                ).fit()
+                for shift in (0, 1e9)
+            ]
+        assert_allclose(fits[0].llf, fits[1].llf, atol=1e-4)
+
+
+def test_spreads_that_only_the_draws_would_identify():
+    with pytest.raises(gl.IdentificationError, match=r"sd\[Intercept\[1\]\]"):
+        gl.MixedLogit.from_formula(
+            "vote ~ 1", gl.datasets.load_anes96(), random={"Intercept": "normal"}
+        )

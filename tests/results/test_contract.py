@@ -35,6 +35,7 @@ def test_attributes(kind):
     assert_allclose(fit.mle_retvals["score"], 0, atol=1e-10)
     assert fit.model.loglikeobs(fit.params).shape == (400,)
     assert fit.pred_table().to_numpy().sum() == 400
+    assert fit.shocks.rvs(3, seed=0).shape == (3, 5)
     assert kind in repr(fit)
     assert kind in repr(fit.model)
 

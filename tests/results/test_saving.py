@@ -187,3 +187,19 @@ def test_a_newer_format(monkeypatch):
     for load in (pickle.load, gl.load):
         with pytest.raises(gl.DataError, match=r"format 99.*Upgrade"):
             load(io.BytesIO(content))
+
+
+def test_an_added_alternative_is_saved():
+    anes = gl.datasets.load_anes96()
+    fit = gl.MNLogit.from_formula("PID ~ selfLR", anes).fit().add_alternative(7, like=6)
+    loaded = reopened(fit)
+    assert_allclose(loaded.predict(), fit.predict())
+    assert_allclose(loaded.predict(anes), fit.shocks.probabilities(fit.predict(anes, "utility")))
+    assert_allclose(loaded.model.loglike(loaded.params), fit.llf)
+
+
+def test_huge_ids_beside_a_blank_row(table):
+    table["case"] = (table["case"] + 2**60).astype("Int64")
+    with recorded():
+        fit = build("MNLogit", table.reindex(range(len(table) + 1))).fit()
+    assert reopened(fit).predict().index.tolist() == fit.predict().index.tolist()

@@ -150,6 +150,7 @@ def test_the_second_stage_is_least_squares_on_the_selection_terms():
     ols = smf.ols(f"{WAGE} + p1 + p2", people().join(terms).query("sector == 'public'")).fit()
     np.testing.assert_allclose(fit.params, ols.params)
     np.testing.assert_allclose(fit.resid, ols.resid, atol=1e-10)
+    assert fit.rsquared_adj == pytest.approx(ols.rsquared_adj)
     assert (fit.rsquared, fit.df_model, fit.df_resid) == pytest.approx(
         (ols.rsquared, ols.df_model, ols.df_resid)
     )

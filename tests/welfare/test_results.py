@@ -125,7 +125,8 @@ def test_income_in_every_part_of_the_formula(table):
         u = fit.predict(rows.assign(income=rows["income"].mask(rows["shut"], 99)), which="utility")
         return np.where(wide(rows, "shut") == 0, u.to_numpy(), -np.inf)
 
-    w = fit.welfare(new, income="income", data=old, tol=1e-6)
+    with pytest.warns(UserWarning, match="depend on the base alternative"):
+        w = fit.welfare(new, income="income", data=old, tol=1e-6)
     before = fit.predict(old, which="utility").to_numpy()
     income = new.groupby("case")["income"].first().to_numpy()
     shocks = gl.shocks.Gumbel()
