@@ -1,5 +1,8 @@
 """Normalisations, constraints, optimisers and hard likelihoods."""
 
+import _thread
+import time
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -9,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarnin
 
 import gevlogit as gl
 from gevlogit.estimation import _maximise
+from gevlogit.estimation._likelihood import Evaluation, Sums
 from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
 from tests.support import (
     GROUND,
@@ -339,3 +343,22 @@ def test_a_profile_does_not_cross_to_a_negative_scale(travel):
 def test_no_iterations_with_a_numeraire(table):
     with pytest.warns(ConvergenceWarning):
         assert build("MNLogit", table, numeraire="price").fit(maxiter=0).params["sigma"] > 0
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_an_interrupt_abandons_the_pass(threads, monkeypatch):
+    monkeypatch.setattr("gevlogit.data._block.BLOCK_CELLS", 1)
+    table = grid(6400)
+    model, calls = build("MNLogit", choose(table, table["x"])), []
+
+    def interrupted(self, order, block):
+        calls.append(block)
+        if len(calls) == 3:
+            _thread.interrupt_main()
+        time.sleep(0.01)
+        return Sums(0.0)
+
+    monkeypatch.setattr(Evaluation, "sums", interrupted)
+    with pytest.raises(KeyboardInterrupt):
+        model.fit(start_params=np.zeros(10), threads=threads)
+    assert len(calls) < len(model._problem.source.blocks) == 200
