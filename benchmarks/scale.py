@@ -19,8 +19,8 @@ from gevlogit.shocks import NestedGEV
 
 NESTS = {"a": [0, 1, 2], "b": [3, 4, 5], "c": [6, 7, 8, 9]}
 SCALES = [0.5, 0.65, 0.8]
-CASES_A_FILE = 50_000
-WORKERS, MEMORY = 2, "800MB"
+CASES_A_FILE = 25_000
+WORKERS, MEMORY = 2, "1GB"
 
 
 def write(folder, files):
@@ -60,7 +60,7 @@ def main():
                 case="case",
                 alt="alt",
                 nests=NESTS,
-            ).fit()
+            ).fit(progress=True)
             seconds = time.perf_counter() - start
             peak, kept = max(client.run(peak_bytes).values()), set(client.nthreads()) == workers
     truth = np.concatenate([np.zeros(9), np.linspace(-0.5, 0.5, 10), SCALES])

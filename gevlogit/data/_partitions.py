@@ -30,12 +30,14 @@ def _id_range(case: Any, table: pd.DataFrame) -> tuple[Any, Any] | None:
     return (ids.min(), ids.max()) if len(ids) else None
 
 
-def _rejoin(case: Any, given_up: list[Any], last: Any, *tables: pd.DataFrame) -> pd.DataFrame:
-    """The first table less the case that began before it, plus the rest of its own last case."""
-    own, *later = tables
-    pieces = [own[~get_column(own, case).isin(given_up).to_numpy()] if given_up else own]
-    pieces += [table[get_column(table, case).isin([last]).to_numpy()] for table in later]
-    return pd.concat(pieces) if later else pieces[0]
+def _rows_of(case: Any, wanted: Any, table: pd.DataFrame) -> pd.DataFrame:
+    return table[get_column(table, case).isin([wanted]).to_numpy()]
+
+
+def _rejoin(case: Any, given_up: list[Any], own: pd.DataFrame, *rest: pd.DataFrame) -> pd.DataFrame:
+    """A table less the case that began before it, plus the rest of its own last case."""
+    own = own[~get_column(own, case).isin(given_up).to_numpy()] if given_up else own
+    return pd.concat([own, *rest]) if rest else own
 
 
 def _on_rows(function: Callable[[Rows], T], spec: Spec, table: pd.DataFrame) -> T | None:
@@ -104,8 +106,8 @@ class Partitions:
                 j for j in filled[place + 1 :] if ranges[j][0] == last and last not in given_up
             ]
             if given_up or later:
-                rejoin = dask.delayed(partial(_rejoin, case, given_up, last))
-                joined[k] = rejoin(pieces[k], *(pieces[j] for j in later))
+                rest = [dask.delayed(partial(_rows_of, case, last))(pieces[j]) for j in later]
+                joined[k] = dask.delayed(partial(_rejoin, case, given_up))(pieces[k], *rest)
         return joined
 
     def _shuffled(self, frame: Any, case: Any) -> list[Any]:
