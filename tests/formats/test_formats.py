@@ -1,0 +1,25 @@
+"""Files of every released format open, and give the answers that they gave when written."""
+
+import json
+import pickle
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+from gevlogit._storage import Saveable
+from gevlogit._storage._archive import FORMAT
+from tests.formats.write import FOLDER, answers
+
+
+@pytest.mark.parametrize("number", range(1, FORMAT + 1))
+def test_a_released_format_opens_whole(number):
+    results = pickle.loads((FOLDER / f"format_{number}.pickle").read_bytes())
+    document = json.loads((FOLDER / f"format_{number}.json").read_text())
+    assert set(results) == set(document["answers"])
+    for name, result in results.items():
+        got = answers(name, result, pd.DataFrame(document["new"]))
+        assert_allclose(got, document["answers"][name], rtol=1e-7, atol=1e-10, err_msg=name)
+        assert str(result if name == "profile" else result.summary())
+    if number == FORMAT:
+        assert {result._kind for result in results.values()} == set(Saveable._kinds)

@@ -1,0 +1,60 @@
+"""Write the fixture of the current format: ``python -m tests.formats.write``.
+
+A released format's files are never written again.
+"""
+
+import json
+import pickle
+from pathlib import Path
+
+import numpy as np
+
+import gevlogit as gl
+from gevlogit._storage._archive import FORMAT
+from tests.support import KINDS, build, simulated
+
+FOLDER = Path(__file__).parent
+FORMULA = "choice ~ x + bs(price, df=4) + C(tier) | center(z)"
+
+
+def results():
+    """One of every kind of result, on simulated data, and a few rows of new data."""
+    table = simulated(150)
+    table["tier"] = np.where(table["w"] > 0, "high", "low")
+    table["wage"] = np.exp(table["z"] + table.groupby("case")["w"].transform("first"))
+    found = {kind: build(kind, table, FORMULA).fit() for kind in KINDS}
+    linear = found["linear"] = build("NestedLogit", table, numeraire="price").fit()
+    found["effect"] = linear.elasticities("price")
+    found["test"] = linear.lr_test(build("MNLogit", table).fit())
+    found["profile"] = linear.profile("delta", points=0)
+    found["welfare"] = linear.welfare(table.assign(price=table["price"] * 1.1), cost="price")
+    found["selection"] = gl.SelectionModel.from_formula(
+        "np.log(wage) ~ center(z)", table, selection=linear, alternative="b", correction="lee"
+    ).fit()
+    return found, table[:10]
+
+
+def answers(name, result, new):
+    """The numbers that a result must keep giving."""
+    if name == "effect":
+        parts = [result.estimate, result.bse]
+    elif name == "test":
+        parts = [result.statistic, result.pvalue]
+    elif name == "profile":
+        parts = [result.conf_int(), result.llf]
+    elif name == "welfare":
+        parts = [result.mean()[:5], result.std()[:5], result.cdf(-0.2)[:5], result.population()]
+    else:
+        parts = [result.params, result.bse, result.predict(new), result.predict()[:2]]
+        if name != "selection":
+            parts += [result.llf, result.llnull, result.model.loglike(result.params)]
+    return np.concatenate([np.ravel(part) for part in parts]).astype(float).tolist()
+
+
+if __name__ == "__main__":
+    found, new = results()
+    expected = {name: answers(name, result, new) for name, result in found.items()}
+    with open(FOLDER / f"format_{FORMAT}.pickle", "xb") as file:
+        pickle.dump(found, file, protocol=4)
+    document = {"new": new.to_dict("list"), "answers": expected}
+    (FOLDER / f"format_{FORMAT}.json").write_text(json.dumps(document) + "\n")
