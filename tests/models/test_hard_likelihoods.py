@@ -112,3 +112,15 @@ def test_a_thousand_small_problems():
         outcome(seed, counts)
     print(*(f"{count:5} {name}" for name, count in sorted(counts.items())), sep="\n")
     assert counts["clean optimum"] > 300
+
+
+@pytest.mark.parametrize("seed", range(0, 120, 3))
+def test_separation_is_reported_exactly_when_a_linear_program_finds_it(seed):
+    kind, formula, table, _, _ = problem(seed)
+    with recorded() as caught:
+        fit = kind.from_formula(formula, table, **LONG).fit()
+    unit = np.eye(len(fit.params))
+    design = np.column_stack([fit.model.predict(b, None, "utility", "long") for b in unit])
+    margins = design[table["choice"] == 1][table["case"]] - design
+    best = optimize.linprog(-margins.sum(axis=0), -margins, np.zeros(len(margins)), bounds=(-1, 1))
+    assert any("Separation" in str(w.message) for w in caught) == (-best.fun > 1e-6)
