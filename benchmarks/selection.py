@@ -1,6 +1,6 @@
 """Analytic two-step errors beside a 200-draw bootstrap, on 100,000 simulated cases.
 
-Run as ``python -m benchmarks.selection [draws]``. With fewer draws the time is scaled up to 200.
+Run as ``python -m benchmarks.selection [replications]``. The time of fewer is scaled up to 200.
 """
 
 import sys
@@ -10,7 +10,7 @@ import statsmodels.formula.api as smf
 
 import gevlogit as gl
 
-CASES, DRAWS = 100_000, 200
+CASES, REPLICATIONS = 100_000, 200
 CHOICE = "educ + age + kids + unearned + parent"
 
 
@@ -19,7 +19,7 @@ def timed(function, *args, **options):
     return function(*args, **options), time.process_time() - start
 
 
-def main(draws=DRAWS):
+def main(replications=REPLICATIONS):
     people = gl.datasets.simulate_occupations(CASES)
     people["public"] = (people["sector"] == "public").astype(int)
     nests = {"employed": ["private", "public"]}
@@ -47,7 +47,9 @@ def main(draws=DRAWS):
         )
         analytic = timed(model.fit)[1]
         bootstrap = (
-            timed(model.fit, "bootstrap", replications=draws, progress=False)[1] * DRAWS / draws
+            timed(model.fit, "bootstrap", replications=replications, progress=False)[1]
+            * REPLICATIONS
+            / replications
         )
         name = f"`{type(first.model).__name__}`{', all regimes' * (regime is None)}"
         print(

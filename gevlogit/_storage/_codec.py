@@ -82,10 +82,12 @@ class Encoder:
             return {"frame": [self(value.index), self(value.columns), columns]}
         if isinstance(value, pd.Series):
             return {"series": [self(value.index), self(value.name), self._column(value)]}
+        # pandas 2.0.0's pivot leaves a typing object, in place of None, as its table's index name.
+        names = [None if type(name).__module__ == "typing" else name for name in value.names]
         if isinstance(value, pd.RangeIndex):
-            return {"range": self([value.start, value.stop, value.step, value.name])}
+            return {"range": self([value.start, value.stop, value.step, *names])}
         levels = [self._column(value.get_level_values(k)) for k in range(value.nlevels)]
-        return {"index": [self(list(value.names)), levels]}
+        return {"index": [self(names), levels]}
 
     def _column(self, values: pd.Series | pd.Index) -> Any:
         if isinstance(values.dtype, pd.CategoricalDtype):

@@ -42,7 +42,7 @@ class Regression:
         self._centred = both[:, :k]
         upper = _triangle(both * np.sqrt(weights)[:, None])
         self._norms = np.linalg.norm(upper[:k, :k], axis=0)
-        self._upper, self._constant = upper[:k, :k], constant
+        self._upper = upper[:k, :k]
         self._check_rank(_ROUNDING * np.abs(centre[:k]) * np.sqrt(weights.sum()))
         self.whiten = linalg.solve_triangular(self._upper, np.eye(k))
         self.back, self.params = self.whiten.copy(), self.whiten @ upper[:k, k]
