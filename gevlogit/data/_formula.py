@@ -17,7 +17,7 @@ import numpy as np
 import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, warn
+from gevlogit._errors import DataError, name_cases, warn
 from gevlogit._types import Floats
 from gevlogit.data._factor import Columns, Factor, Resolver
 from gevlogit.data._limits import check_coefficients
@@ -51,6 +51,13 @@ class Part:
             for k, column in enumerate(self.columns)
             if any(self.factors[f].uses(name) for f, _ in column.pieces)
         ]
+
+    def unquote_names(self) -> None:
+        """Name the columns of a part made from arrays by their variables, and not by ``Q(...)``."""
+        for column in self.columns:
+            factor = self.factors[column.pieces[0][0]]
+            column.term = factor.columns[0][0]
+            column.name = column.term + column.name[len(factor.name) :]
 
     def choose_coding(self, contrasts: dict[str, Any], chooser: bool) -> None:
         """Fill ``columns``, once every factor has its levels or width.
@@ -127,6 +134,14 @@ class Part:
         factors = [Factor.from_state(factor) for factor in state["factors"]]
         columns = [Column(**column) for column in state["columns"]]
         return cls(factors, state["terms"], state["intercept"], columns)
+
+
+def undefined_term(name: str, cases: Any, remedy: str) -> DataError:
+    spline = " A B-spline ends at its bounds: widen lower_bound= and upper_bound=."
+    return DataError(
+        f"{name} is infinite or undefined in {name_cases(cases)}. Correct the values (a "
+        f"logarithm needs positive ones), or {remedy}.{spline * ('bs(' in name)}"
+    )
 
 
 def split_outside(text: str, mark: str) -> list[str]:

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Floats, Ints
-from gevlogit.data._formula import Part
+from gevlogit.data._formula import Part, undefined_term
 from gevlogit.data._response import Choices, read_choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
 from gevlogit.data._slots import assign_slots, place
@@ -98,13 +98,7 @@ class Sample:
                 return
         bad = ~np.isfinite(values)
         cases = self.cases[bad] if by_case else self.cases[np.unique(self.rows.case[bad])]
-        spline = " A B-spline ends at its bounds: widen lower_bound= and upper_bound=."
-        raise DataError(
-            f"{name} is infinite or undefined in {name_cases(cases)}. Correct the values (a "
-            "logarithm needs positive ones), or mark those rows as not on offer with available=."
-            + spline
-            * ("bs(" in name)
-        )
+        raise undefined_term(name, cases, "mark those rows as not on offer with available=")
 
 
 def read_samples(spec: Spec, *tables: Rows) -> list[Sample]:

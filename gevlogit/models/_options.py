@@ -169,14 +169,13 @@ def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
 def name_array_columns(spec: Spec, dataset: Dataset, names: list[str]) -> None:
     """Give back the plain names, and find the constant among the variables."""
     spec.array_names, spec.response.name = names, spec.response.columns[0][0]
+    spec.chooser.unquote_names()
     for number, column in enumerate(spec.chooser.columns):
         factor = spec.chooser.factors[column.pieces[0][0]]
-        name = factor.columns[0][0]
-        column.name, column.term = name + column.name[len(factor.name) :], name
         if (
             spec.constant is None
             and factor.levels is None
-            and (dataset.rows.case_column(name) == 1).all()
+            and (dataset.rows.case_column(column.term) == 1).all()
         ):
             spec.constant = number
     for factor in spec.chooser.factors:

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, name_cases
+from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factor import Columns, Factor, Resolver
-from gevlogit.data._formula import Part, parse, split_outside
+from gevlogit.data._formula import Part, parse, split_outside, undefined_term
 from gevlogit.data._learn import learn
 from gevlogit.data._limits import check_cells
 from gevlogit.data._spec import Roles, Spec
@@ -55,13 +55,7 @@ def build(part: Part, get: Columns, n_rows: int) -> Floats:
 def check_finite(name: str, values: Floats, cases: pd.Index) -> None:
     bad = ~np.isfinite(values)
     if bad.any():
-        spline = " A B-spline ends at its bounds: widen lower_bound= and upper_bound=."
-        raise DataError(
-            f"{name} is infinite or undefined in {name_cases(cases[bad])}. Correct the values (a "
-            "logarithm needs positive ones), or make them missing to leave those cases out."
-            + spline
-            * ("bs(" in name)
-        )
+        raise undefined_term(name, cases[bad], "make them missing to leave those cases out")
 
 
 def design_of(part: Part, get: Columns, cases: pd.Index) -> Floats:

@@ -223,18 +223,12 @@ class SelectionModel(Model):
         regimes = np.repeat(codes, [len(cases) for _, cases in pieces])
         self._notes += learn_part(part, matched.take(used, pieces), regimes, resolver)
         if array_names is not None:
-            self._name_array_columns()
+            outcome.name = outcome.columns[0][0]
+            part.unquote_names()
         clash = {c.name for c in part.columns} & set(self._correction.names(first.labels, None))
         if clash:
             raise DataError(f"{first_few(clash)} is the correction's name. Rename that column.")
         self._fits  # noqa: B018 (an unidentified model is refused here, before any fit)
-
-    def _name_array_columns(self) -> None:
-        self._outcome.name = self._outcome.columns[0][0]
-        for column in self._part.columns:
-            factor = self._part.factors[column.pieces[0][0]]
-            column.term = factor.columns[0][0]
-            column.name = column.term + column.name[len(factor.name) :]
 
     @cached_property
     def _matched(self) -> Matched:
