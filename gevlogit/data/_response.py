@@ -114,3 +114,13 @@ def _check_some_chosen(sample: Sample, marks: Ints) -> None:
             "add a row for choosing nothing, or leave those cases out. If an id is mistyped, "
             f"correct it in column {show(sample.spec.roles.case)}."
         )
+
+
+def count_totals(sample: Sample) -> Floats:
+    """Each case's choosers. Those who chose a row that is no longer on offer still count."""
+    rows, totals = sample.rows, np.zeros(sample.n_cases)
+    for get, case in ((rows.column, rows.case), (rows.closed_column, rows.closed_case)):
+        if len(case):
+            counts = as_numbers(pd.Series(sample.spec.response.evaluate(get, len(case))))
+            totals += np.bincount(case, np.nan_to_num(counts), sample.n_cases)
+    return totals

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_keywords, warn
 from gevlogit._types import Floats, Ints
+from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._learn import Survey
@@ -88,7 +89,7 @@ class ChoiceModel(LikelihoodModel):
     def _from_arrays(self, endog: Any, exog: Any, options: Mapping[str, Any], **own: Any) -> None:
         known = [*_options.Options.__annotations__, *self._keywords]
         check_keywords(type(self).__name__, options, known)
-        formula, table, names = _options.from_arrays(endog, exog)
+        formula, table, names = from_arrays(endog, exog)
         self._build(formula, table, {}, options, own, names)
 
     @classmethod
@@ -119,7 +120,7 @@ class ChoiceModel(LikelihoodModel):
         spec, dataset, survey = _options.read(formula, data, names, options, own.get("draws"))
         self._spec, self._dataset, self._notes = spec, dataset, survey.notes
         if array_names is not None and isinstance(dataset, Dataset):
-            _options.name_array_columns(spec, dataset, array_names)
+            name_array_columns(spec, dataset, array_names)
         self._numeraire = options.get("numeraire")
         self._nesting, self._mixing = self._nest(survey, **own), self._mix(**own)
         self._parameters = _vector.build_parameters(spec, self._nesting, self._mixing, options)

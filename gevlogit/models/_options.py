@@ -6,14 +6,13 @@ from collections.abc import Hashable, Mapping
 from typing import Any, Literal, TypedDict
 
 import numpy as np
-import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, warn
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factor import Resolver
-from gevlogit.data._formula import parse
 from gevlogit.data._learn import Survey, learn
+from gevlogit.data._parse import parse
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._spec import Roles, Spec
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
@@ -123,60 +122,3 @@ def read(
     if options.get("base") is not None:
         spec.base = spec.find_label(options["base"], "base")
     return spec, dataset, survey
-
-
-def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
-    """A formula, a table and the names of the variables, for statsmodels' ``(endog, exog)``."""
-    if isinstance(endog, str):
-        raise TypeError("To give a formula and a table, call from_formula on the class.")
-    if exog is None or np.ndim(exog) not in (1, 2) or len(exog) != len(endog):
-        raise DataError(
-            f"exog must have a row for each of endog's {len(endog):,} choosers, but its shape is "
-            f"{np.shape(exog)}."
-        )
-    labelled = [x for x in (endog, exog) if isinstance(x, pd.Series | pd.DataFrame)]
-    if len(labelled) == 2 and not endog.index.equals(exog.index):
-        raise DataError("endog and exog have different indexes. Align them before fitting.")
-    table = pd.DataFrame(exog, copy=not labelled)
-    if isinstance(exog, pd.DataFrame) or getattr(exog, "name", None) is not None:
-        names = [str(name) for name in table.columns]
-    else:
-        ones = (table == 1).all().to_numpy()
-        numbers = np.cumsum(~ones)
-        names = ["const" if one else f"x{k}" for one, k in zip(ones, numbers, strict=True)]
-    table = table.set_axis(names, axis=1)
-    if labelled:
-        table.index = labelled[0].index
-    if np.ndim(endog) == 2:
-        marks = pd.DataFrame(endog)
-        if marks.shape[1] > 1 and not (
-            marks.isin([0, 1]).all(axis=None) and (marks.sum(axis=1) == 1).all()
-        ):
-            raise DataError(
-                "A two-dimensional endog must mark exactly one alternative in each row."
-            )
-        picked = pd.Categorical.from_codes(marks.to_numpy().argmax(axis=1), marks.columns)
-        endog = marks.iloc[:, 0] if marks.shape[1] == 1 else picked
-    response = getattr(endog, "name", None)
-    response = response if isinstance(response, str) and response not in names else "y"
-    while response in names:
-        response += "_"
-    table[response] = endog.array if isinstance(endog, pd.Series) else endog
-    terms = " + ".join(f"Q({name!r})" for name in dict.fromkeys(names))
-    return f"Q({response!r}) ~ 0 + {terms}", table, names
-
-
-def name_array_columns(spec: Spec, dataset: Dataset, names: list[str]) -> None:
-    """Give back the plain names, and find the constant among the variables."""
-    spec.array_names, spec.response.name = names, spec.response.columns[0][0]
-    spec.chooser.unquote_names()
-    for number, column in enumerate(spec.chooser.columns):
-        factor = spec.chooser.factors[column.pieces[0][0]]
-        if (
-            spec.constant is None
-            and factor.levels is None
-            and (dataset.rows.case_column(column.term) == 1).all()
-        ):
-            spec.constant = number
-    for factor in spec.chooser.factors:
-        factor.name = factor.columns[0][0]

@@ -13,7 +13,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._arrays import new_exog
 from gevlogit.data._limits import check_cells
+from gevlogit.data._response import count_totals
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._spec import Spec
@@ -48,26 +50,7 @@ class Predictor:
 
     def rows(self, data: Any, response: bool) -> Rows:
         names = self.spec.array_names
-        if (
-            names is not None
-            and isinstance(data, pd.Series)
-            and {*names} <= {*map(str, data.index)}
-        ):
-            data = data.to_frame().T
-        if names is not None and not isinstance(data, Mapping) and not hasattr(data, "columns"):
-            values = np.asarray(data)
-            values = (
-                values[:, None] if len(names) == 1 and values.ndim == 1 else np.atleast_2d(values)
-            )
-            if values.shape[1:] != (len(names),):
-                raise DataError(
-                    f"exog must have the columns {first_few(names, 8)}, but its shape is "
-                    f"{values.shape}."
-                )
-            data = pd.DataFrame(values, columns=names)
-        table = as_table(data)
-        if names is not None:
-            table = table.rename(columns=str)
+        table = as_table(data) if names is None else new_exog(data, names)
         rows = Rows(table, self.spec.needs(response, present=column_names(table)))
         rows.losses.report()
         return rows
@@ -149,7 +132,7 @@ class Scenario:
         if roles.counts:
             absent = [name for name, _ in self.spec.response.columns if name not in present]
             if not absent:
-                weights = weights * self._count_totals()
+                weights = weights * count_totals(self.sample)
             lacking += absent
         if lacking:
             warn(
@@ -158,15 +141,6 @@ class Scenario:
                 ValueWarning,
             )
         return weights
-
-    def _count_totals(self) -> Floats:
-        """Those who chose a row since withdrawn still belong to the case."""
-        rows, totals = self.sample.rows, np.zeros(self.n_cases)
-        for get, case in ((rows.column, rows.case), (rows.closed_column, rows.closed_case)):
-            if len(case):
-                counts = as_numbers(pd.Series(self.spec.response.evaluate(get, len(case))))
-                totals += np.bincount(case, np.nan_to_num(counts), self.n_cases)
-        return totals
 
     @cached_property
     def counts(self) -> Floats:

@@ -13,9 +13,10 @@ from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factor import Columns, Factor, Resolver
-from gevlogit.data._formula import Part, parse, split_outside, undefined_term
+from gevlogit.data._formula import Part, undefined_term
 from gevlogit.data._learn import learn
 from gevlogit.data._limits import check_cells
+from gevlogit.data._parse import parse, split_outside
 from gevlogit.data._spec import Roles, Spec
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows

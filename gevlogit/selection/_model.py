@@ -14,12 +14,12 @@ from statsmodels.base.model import Model
 from gevlogit._errors import DataError, check_keywords, check_option, first_few
 from gevlogit._types import Floats
 from gevlogit.corrections._terms import Correction
+from gevlogit.data._arrays import from_arrays
 from gevlogit.data._factor import Factor, Resolver
 from gevlogit.data._formula import Part
 from gevlogit.data._namespace import caller_names
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
 from gevlogit.data._values import label_index
-from gevlogit.models._options import from_arrays
 from gevlogit.results._results import ChoiceResults
 from gevlogit.results._wrapper import Names
 from gevlogit.selection import _fit, _sample

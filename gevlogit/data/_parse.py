@@ -1,0 +1,75 @@
+"""The text of a formula, split into its response and its three parts."""
+
+from __future__ import annotations
+
+import re
+
+import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, warn
+from gevlogit.data._factor import Factor, Resolver
+from gevlogit.data._formula import Part
+
+_SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
+
+
+def split_outside(text: str, mark: str) -> list[str]:
+    """Split at a mark that stands outside brackets and quotes."""
+    pieces, depth, quote, start, escaped = [], 0, "", 0, False
+    for at, char in enumerate(text):
+        if quote:
+            quote = "" if char == quote and not escaped else quote
+            escaped = char == "\\" and not escaped
+        elif char in "'\"":
+            quote = char
+        elif char in "([{":
+            depth += 1
+        elif char in ")]}":
+            depth -= 1
+        elif char == mark and depth == 0:
+            pieces.append(text[start:at])
+            start = at + 1
+    if quote or depth:
+        raise DataError(f"The formula {text!r} has an unmatched bracket or quote. Close it.")
+    return [*pieces, text[start:]]
+
+
+def _parse_part(text: str, resolver: Resolver) -> Part:
+    try:
+        terms = patsy.ModelDesc.from_formula(text.strip() or "1").rhs_termlist
+    except patsy.PatsyError as error:
+        raise DataError(f"The formula cannot be read. {error}") from error
+    codes = list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+    return Part(
+        factors=[resolver.factor(code) for code in codes],
+        terms=[[codes.index(f.code) for f in term.factors] for term in terms if term.factors],
+        intercept=patsy.INTERCEPT in terms,
+    )
+
+
+def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, Part, Part]:
+    """The response, the attributes, the chooser variables and the attributes by alternative."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, as in {_SHAPE!r}, not {type(formula).__name__}.")
+    sides = split_outside(" ".join(formula.splitlines()), "~")
+    if len(sides) != 2 or not sides[0].strip():
+        raise DataError(f"The formula needs a response and one '~', as in {_SHAPE!r}.")
+    texts = split_outside(sides[1], "|")
+    if len(texts) > 3:
+        raise DataError(f"A formula has at most three parts, as in {_SHAPE!r}.")
+    response = resolver.factor(sides[0].strip(), as_labels=True)
+    parts = [_parse_part(text, resolver) for text in texts]
+    if len(parts) == 1:
+        # As in R's mlogit, a lone part says whether there are constants.
+        parts = [parts[0], Part(intercept=parts[0].intercept)] if long else [Part(), parts[0]]
+    generic, chooser, specific = [*parts, Part()][:3]
+    if len(texts) > 1 and chooser.intercept and re.search(r"-\s*1\s*$", texts[0]):
+        warn("'- 1' before the bar keeps the constants. Put it in the second part.", ValueWarning)
+    if not long and (generic.terms or specific.terms):
+        raise DataError(
+            "With one row per chooser every term is a chooser variable: write the formula "
+            "without '|'. For attributes of the alternatives, pass a long table with case= and "
+            "alt= (gl.wide_to_long makes one)."
+        )
+    return response, generic, chooser, specific
