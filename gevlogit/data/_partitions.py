@@ -93,8 +93,8 @@ class Partitions:
         pieces = frame.to_delayed()
         if case is None or len(pieces) == 1:
             return pieces
-        ids = frame[[name for name in frame.columns if name == case]].to_delayed()
-        ranges = dask.compute(*(dask.delayed(partial(_id_range, case))(piece) for piece in ids))
+        # Dask fuses files differently for each projection, so the ids come from these very pieces.
+        ranges = dask.compute(*(dask.delayed(partial(_id_range, case))(piece) for piece in pieces))
         filled = [k for k, span in enumerate(ranges) if span is not None]
         if any(ranges[a][1] > ranges[b][0] for a, b in itertools.pairwise(filled)):
             return self._shuffled(frame if case in frame.columns else frame.reset_index(), case)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import build, clean_fit, simulated
+from tests.support import TRAVEL, build, clean_fit, simulated
 
 MAIN = ["MNLogit", "NestedLogit", "OGEV"]
 CLUSTERED = {"cov_type": "cluster", "cov_kwds": {"groups": "village"}}
@@ -53,6 +53,15 @@ def test_cases_scattered_or_in_the_index(arrange, table):
     assert_equal_fits(
         build("MNLogit", split(arrange(table), [333, 1001])).fit(), clean_fit("MNLogit")
     )
+
+
+def test_files_that_the_planner_fuses(travel, tmp_path):
+    dd.from_pandas(travel, npartitions=8).to_parquet(tmp_path)
+    frame = dd.read_parquet(tmp_path)
+    frame, formula = frame[frame["income"] > 0], "choice ~ gcost + wait | income"
+    expected = gl.MNLogit.from_formula(formula, travel, **TRAVEL).fit()
+    assert_allclose(expected.predict(frame).compute(), expected.predict(), atol=1e-12)
+    assert_equal_fits(gl.MNLogit.from_formula(formula, frame, **TRAVEL).fit(), expected)
 
 
 @pytest.mark.parametrize("options", [{"cov_type": "HC0"}, {"cov_type": "opg"}, CLUSTERED])
