@@ -23,9 +23,10 @@ import numpy as np
 
 from gevlogit._errors import DataError
 from gevlogit._storage._codec import Encoder, decode
+from gevlogit._storage._migrations import migrate
 from gevlogit._version import __version__
 
-FORMAT = 1
+FORMAT = 2
 
 _NAMES: ContextVar[Mapping[str, Any] | None] = ContextVar("names", default=None)
 
@@ -140,9 +141,13 @@ def restore(content: bytes) -> Any:
             f"{document['format']}, newer than the format {FORMAT} that gevlogit {__version__} "
             "reads. Upgrade gevlogit to open it."
         )
+
+    def rebuild(kind: str, state: dict[str, Any]) -> Any:
+        return Saveable._kinds[kind]._from_state(migrate(kind, state, document["format"], FORMAT))
+
     readers: dict[str, Callable[[Any], Any]] = {
         "array": lambda number: np.load(io.BytesIO(members[f"{number}.npy"]), allow_pickle=False),
-        "object": lambda pair: Saveable._kinds[pair[0]]._from_state(pair[1]),
+        "object": lambda pair: rebuild(*pair),
     }
     return decode(document["state"], readers)
 
