@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -45,6 +45,15 @@ class Situations:
     def blocks(self, n_cases: int, cost: int = 1) -> Iterator[slice]:
         size = max(_BLOCK_CELLS // (self.offered.shape[1] * max(self.n_draws, cost)), 1)
         return (slice(start, start + size) for start in range(0, n_cases, size))
+
+    def without_idle_draws(self, cases: Ints) -> Situations:
+        """With one draw if all are alike in these cases, as where no coefficient has a spread."""
+        if self.n_draws == 1:
+            return self
+        each = (self.utilities(cases[block], None) for block in self.blocks(len(cases)))
+        if not all((u == u[:, :1]).all() for u in each):
+            return self
+        return replace(self, n_draws=1, utilities=lambda *at: self.utilities(*at)[:, :1])
 
     def slots(self, cases: Ints, codes: Any) -> Ints:
         """Where an alternative stands in each case, or −1 if it is not on offer."""

@@ -26,11 +26,13 @@ def hidden_variance(
     regime: int,
     cases: Ints,
     weights: Floats,
+    repeats: Floats,
 ) -> tuple[float, Floats]:
     """The variance to add to the residuals', and ``σ ρ`` for each of the correlations."""
     if correction.name == "lee":
         lost = mills_ratio(situations.log_shares(cases, regime))[1]
         return float(coefficients[0] ** 2 * np.average(lost, weights=weights)), coefficients
+    situations = situations.without_idle_draws(cases)
     if correction.name == "own" and situations.n_draws == 1:
         # The winner's shock is Gumbel with the same scale as before.
         return 0.0, coefficients * np.sqrt(_GUMBEL_VARIANCE)
@@ -46,7 +48,7 @@ def hidden_variance(
     else:
         means = correction.regressors(situations.terms(correction, cases, regime), regime)
         within, linked = simulated_within(
-            situations, r, regime, cases, weights, means @ coefficients, normal
+            situations, r, regime, cases, weights, means @ coefficients, normal, repeats
         )
     variance = 1.0 if normal else _GUMBEL_VARIANCE
     return float(variance * r @ linked - within), np.sqrt(variance) * linked[shown]
@@ -77,6 +79,7 @@ def simulated_within(
     weights: Floats,
     means: Floats,
     normal: bool,
+    repeats: Floats | None = None,
 ) -> tuple[float, Floats]:
     """The mean of ``Var(r'h | chosen)`` and ``corr(h) r``, from exact draws with a fixed seed.
 
@@ -85,10 +88,13 @@ def simulated_within(
     """
     shocks, rng, n_slots = situations.shocks(None), np.random.default_rng(0), len(r)
     shares = np.exp(situations.log_shares(cases, regime))
+    repeats = np.ones(len(cases)) if repeats is None else repeats
     order = np.argsort(shares, kind="stable")
-    need = (weights / np.maximum(shares, 0.01 * shares.mean()))[order]
+    need = (weights / np.maximum(shares, 0.01 * np.average(shares, weights=repeats)))[order]
     n_draws = min(
-        max(_DRAWS_A_CASE * len(cases), _FEWEST_DRAWS), _MOST_DRAWS, _MOST_CELLS // n_slots
+        max(round(_DRAWS_A_CASE * repeats.sum()), _FEWEST_DRAWS),
+        _MOST_DRAWS,
+        _MOST_CELLS // n_slots,
     )
     counts = np.diff(np.round(need.cumsum() / need.sum() * n_draws), prepend=0).astype(np.intp)
     order, counts = order[counts > 0], counts[counts > 0]

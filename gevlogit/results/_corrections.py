@@ -6,7 +6,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
+from gevlogit._errors import RUMWarning, first_few, warn
 from gevlogit._types import Floats, Ints
 from gevlogit.corrections._situations import Situations
 from gevlogit.corrections._terms import Correction
@@ -18,8 +20,37 @@ from gevlogit.results._base import FittedModel
 from gevlogit.results._scenario import Scenario
 from gevlogit.shocks import Shocks
 
+#: A note, and the warning that goes with it.
+Doubt = tuple[str, type[Warning]]
+NOT_A_MAXIMUM = (
+    "The first stage is not at a clear maximum of its likelihood, which the correction and its "
+    "standard errors assume. Mend that fit first."
+)
+
+
+def doubts_about(fit: FittedModel) -> list[Doubt]:
+    """What makes any correction from this fit unsound."""
+    parameters = fit._parameters
+    doubts: list[Doubt] = [] if fit.converged else [(NOT_A_MAXIMUM, ConvergenceWarning)]
+    above = [child for child, _ in parameters.above_parent(fit._estimates.full)]
+    if above:
+        note = (
+            f"The first stage's {first_few(parameters.labels(above))} exceeds the scale above it, "
+            "so it is not a random utility model and the correction rests on its probabilities "
+            "alone. To keep it one, fit it again with fit(rum=True)."
+        )
+        doubts.append((note, RUMWarning))
+    return doubts
+
 
 def check_correction(fit: FittedModel, correction: Correction) -> None:
+    """Refuse or warn, before a correction's terms are handed to the user."""
+    require_correction(fit, correction)
+    for doubt in doubts_about(fit):
+        warn(*doubt)
+
+
+def require_correction(fit: FittedModel, correction: Correction) -> None:
     """Refuse a correction that this fit cannot serve."""
     if correction.name == "dmf2" and len(fit.model._nesting.nests) > 1:
         raise ValueError(

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from gevlogit._errors import DataError, IdentificationError, first_few
 from gevlogit._types import Floats, Ints
@@ -18,12 +19,14 @@ from gevlogit.data._formula import Part
 from gevlogit.data._rows import Needs, Rows, code_cases
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
+from gevlogit.results._corrections import NOT_A_MAXIMUM, Doubt
 from gevlogit.selection._first import Cases, FirstStage, Linearised, linearise
 from gevlogit.selection._formula import design_of, relearn
 from gevlogit.selection._match import Keys
 from gevlogit.shocks import Gumbel
 
 _MAXITER = 50
+_WEIGHTS = ("weights", "freq_weights", "var_weights", "sample_weights")
 #: Squared lengths of Newton's step, in standard errors: to stop at, and to accept from the user.
 _FINISHED, _CLOSE_ENOUGH = 1e-12, 1e-3
 
@@ -33,6 +36,23 @@ class _Probit:
 
     def log_probabilities(self, u: Floats) -> Floats:
         return special.log_ndtr(u - u[..., ::-1])
+
+
+def _slips(result: Any, name: str) -> list[str]:
+    """The ways in which a result is not the plain maximum-likelihood fit that it is taken for."""
+    model, slips = result.model, []
+    if any(getattr(model, key, None) is not None for key in _WEIGHTS):
+        slips.append(
+            f"statsmodels' {name} ignores the weights that it was given, so neither stage is "
+            "weighted. To weight both, fit gl.MNLogit with freq_weights= or sample_weights=."
+        )
+    if hasattr(result, "nnz_params") or hasattr(result, "constraints"):
+        slips.append(
+            "The first stage is regularised or constrained, but the standard errors, and the "
+            "bootstrap's refits, take it for a plain fit. Use fit() on the variables that you "
+            "keep, with offset= for any whose coefficient is known."
+        )
+    return slips
 
 
 def _read_result(result: Any, name: str, names: Mapping[str, Any]) -> dict[str, Any]:
@@ -64,6 +84,8 @@ def _read_result(result: Any, name: str, names: Mapping[str, Any]) -> dict[str, 
         "part": part,
         "has_offset": offset is not None and bool(np.any(offset)),
         "clustered": result.cov_type == "cluster",
+        "converged": bool((getattr(result, "mle_retvals", None) or {}).get("converged", True)),
+        "slips": _slips(result, name),
         "data": {
             "endog": np.array(model.endog, dtype=np.intp),
             "exog": exog,
@@ -121,6 +143,12 @@ class BinaryStage(FirstStage):
             raise ValueError("correction='dmf2' needs a logit. After a probit, leave it out.")
         # With normal shocks every conditional mean is a multiple of the inverse Mills ratio.
         return Correction.named("lee")
+
+    def doubts(self) -> list[Doubt]:
+        doubts: list[Doubt] = [(note, ValueWarning) for note in self._state.get("slips", [])]
+        if not self._state.get("converged", True):
+            doubts.append((NOT_A_MAXIMUM, ConvergenceWarning))
+        return doubts
 
     def variables(self) -> list[Any] | None:
         state = self._state

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
@@ -18,7 +19,13 @@ from gevlogit.data._source import LocalSource
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._newton import Run
-from gevlogit.results._corrections import check_correction, chosen_codes, situations_of
+from gevlogit.results._corrections import (
+    Doubt,
+    chosen_codes,
+    doubts_about,
+    require_correction,
+    situations_of,
+)
 from gevlogit.results._results import ChoiceResults
 from gevlogit.results._scenario import Scenario
 from gevlogit.selection._first import Cases, FirstStage, Linearised, linearise
@@ -32,7 +39,9 @@ def _keys(scenario: Scenario) -> Keys:
     if roles.case is None:
         return Keys(rows.cases, rows.table.index, rows.row_numbers())
     known = ids_in(rows.table, roles.case)[1] if rows.losses.n_dropped else rows.cases
-    return Keys(rows.cases, known, None, roles.case, roles.alt)
+    return Keys(
+        rows.cases, known, None, roles.case, roles.alt, roles.available if roles.long else None
+    )
 
 
 class ChoiceStage(FirstStage):
@@ -42,15 +51,11 @@ class ChoiceStage(FirstStage):
         spec = fit.model._spec
         self.name, self.labels = type(fit.model).__name__, spec.labels
         self.case, self.alt = spec.roles.case, spec.roles.alt
+        self.available = spec.roles.available if spec.roles.long else None
         if spec.response.is_column and not spec.roles.long:
             self.response = spec.response.columns[0][0]
         self.clustered = fit.cov_type == "cluster"
-        self.notes = []
-        if fit._estimates.held:
-            self.notes.append(
-                f"The first stage's {first_few(fit._parameters.labels(fit._estimates.held))} ended "
-                "on a bound. Analytic standard errors take it as known; the bootstrap does not."
-            )
+        self.notes = [f"In the first stage: {note}" for note in fit._estimates.notes]
         if spec.roles.weights():
             self.notes.append("Both stages use the first stage's weights.")
 
@@ -87,8 +92,19 @@ class ChoiceStage(FirstStage):
         )
 
     def correction(self, asked: Correction) -> Correction:
-        check_correction(self.fit, asked)
+        require_correction(self.fit, asked)
         return asked
+
+    def doubts(self) -> list[Doubt]:
+        doubts, held = doubts_about(self.fit), self.fit._estimates.held
+        if held:
+            note = (
+                f"The first stage's {first_few(self.fit._parameters.labels(held))} ended on a "
+                "bound. Analytic standard errors take it as known, and the bootstrap, which refits "
+                "it, is only a rough guide there. If that value is meant, set it with fixed=."
+            )
+            doubts.append((note, ValueWarning))
+        return doubts
 
     def read(self, data: Any, every_shock: bool) -> tuple[Keys, Situations]:
         keys = self.cases.keys if data is None else None

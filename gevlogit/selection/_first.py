@@ -13,12 +13,8 @@ import pandas as pd
 from gevlogit._types import Floats, Ints
 from gevlogit.corrections._situations import Directions, Situations
 from gevlogit.corrections._terms import Correction
+from gevlogit.results._corrections import Doubt
 from gevlogit.selection._match import Keys
-
-NOT_A_MAXIMUM = (
-    "The first stage is not at a clear maximum of its likelihood, which the correction and its "
-    "standard errors assume. Mend that fit first."
-)
 
 
 @dataclass
@@ -56,6 +52,7 @@ class FirstStage(ABC):
     response: Any = None
     case: Any = None
     alt: Any = None
+    available: Any = None
     clustered = False
     notes: list[str]
 
@@ -69,6 +66,10 @@ class FirstStage(ABC):
     @abstractmethod
     def correction(self, asked: Correction) -> Correction:
         """The correction that serves for the one asked, or a refusal."""
+
+    @abstractmethod
+    def doubts(self) -> list[Doubt]:
+        """What the fit's own record says against relying on it."""
 
     @abstractmethod
     def read(self, data: Any, every_shock: bool) -> tuple[Keys, Situations]:

@@ -21,8 +21,8 @@ from gevlogit._errors import (
     warn,
 )
 from gevlogit._types import Floats
+from gevlogit.results._corrections import NOT_A_MAXIMUM
 from gevlogit.selection._covariance import Groups
-from gevlogit.selection._first import NOT_A_MAXIMUM
 from gevlogit.selection._groups import clusters, observations
 from gevlogit.selection._regression import CollinearError, Regression, square_root
 from gevlogit.selection._sample import Regime
@@ -53,6 +53,8 @@ class Estimates:
     replications: Floats | None
     #: σ and the correlations, once they have been asked for.
     implied: list[tuple[float, Floats]] | None = None
+    #: The sums of the weights; None stands for ``nobs``.
+    weights: list[float] | None = None
 
 
 @dataclass
@@ -119,12 +121,13 @@ def regress(model: SelectionModel, regime: Regime) -> Regression:
 def _excludes_nothing(model: SelectionModel, regime: Regime, fit: Regression) -> bool:
     """By name, or else by value, since arrays and copies of a column have other names."""
     variables = model._first.variables()
-    if variables is None:
-        return False
-    if set(variables) <= set(model._part.data_columns()):
+    if variables is not None and set(variables) <= set(model._part.data_columns()):
         return True
     some = slice(None, None, max(len(regime.cases) // (50 * len(fit.params)), 1))
     u = model._second.situations.utilities(regime.cases[some], None).mean(axis=1)
+    if not np.isfinite(u).all():
+        # What is on offer moves the choice.
+        return False
     gaps = u - u[:, :1]
     x = np.column_stack([np.ones(len(gaps)), fit.basis[some, : regime.x.shape[1]]])
     x[:, 1:] *= np.sqrt(fit.weights.sum())
@@ -195,16 +198,20 @@ def estimate(model: SelectionModel, settings: Settings) -> Estimates:
         raise ValueError("cov_type='heckman' does not go with correction='dahl'. Use 'two-step'.")
     groups, details = _groups(model, kind, settings)
     notes = _check_enough(model, groups) + diagnose(model, fits)
-    if first.clustered and settings.cov_type is None:
+    if first.clustered and "n_groups" not in details:
         notes.append(
             "The first stage's standard errors are clustered and these are not. Pass "
             "cov_type='cluster' with the same groups, or cov_type='two-step' if that is meant."
         )
-        warn(notes[-1], ValueWarning)
+        if settings.cov_type is None:
+            warn(notes[-1], ValueWarning)
     linear, replications = first.linearised(), None
+    doubts = dict(first.doubts())
     if not linear.regular:
-        notes.append(NOT_A_MAXIMUM)
-        warn(NOT_A_MAXIMUM, ConvergenceWarning)
+        doubts[NOT_A_MAXIMUM] = ConvergenceWarning
+    for note, category in doubts.items():
+        notes.append(note)
+        warn(note, category)
     if kind == "bootstrap":
         resample = partial(groups.resample, np.random.default_rng(settings.seed))
         replications, failures = second.bootstrap(
@@ -240,4 +247,5 @@ def estimate(model: SelectionModel, settings: Settings) -> Estimates:
         nobs=[float(cases.repeats[regime.cases].sum()) for regime in second.regimes],
         variances=[(variance(f.resid, f, False), variance(r.y, f, True)) for r, f in pairs],
         replications=replications,
+        weights=[float(fit.weights.sum()) for fit in fits],
     )

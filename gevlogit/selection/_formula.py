@@ -15,13 +15,14 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._factor import Columns, Factor, Resolver
 from gevlogit.data._formula import Part, undefined_term
 from gevlogit.data._learn import learn
+from gevlogit.data._levels import learn_transforms
 from gevlogit.data._limits import check_cells
 from gevlogit.data._parse import parse, split_outside
 from gevlogit.data._spec import Roles, Spec
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows
 
-_REGIME = "<regime>"
+_REGIME, _REPEATS, _IMPORTANCE = "<regime>", "<freq_weights>", "<sample_weights>"
 
 
 def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
@@ -37,11 +38,32 @@ def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
     return resolver.factor(response.name), part
 
 
-def learn_part(part: Part, table: pd.DataFrame, regimes: Ints, resolver: Resolver) -> list[str]:
-    """Settle a part's transforms and levels on complete rows, and return any notes."""
+def _as_choosers(
+    part: Part, table: pd.DataFrame, repeats: Floats, weights: Floats
+) -> tuple[Spec, Dataset]:
+    """Complete rows as the data layer reads choosers, so that transforms see their weights."""
+    added = {_REGIME: np.zeros(len(table), dtype=int)}
+    roles = Roles()
+    if (repeats != 1).any():
+        roles.freq_weights, added[_REPEATS] = _REPEATS, repeats
+    if (weights != repeats).any():
+        roles.sample_weights, added[_IMPORTANCE] = _IMPORTANCE, weights / repeats
     response = Factor(_REGIME, "_c0", [(_REGIME, True)], categorical=True)
-    spec = Spec(Roles(), "", response, Part(), part, Part())
-    return learn(spec, Dataset(spec, table.assign(**{_REGIME: regimes})), resolver.coding).notes
+    spec = Spec(roles, "", response, Part(), part, Part())
+    return spec, Dataset(spec, table.assign(**added))
+
+
+def learn_part(
+    part: Part, table: pd.DataFrame, resolver: Resolver, repeats: Floats, weights: Floats
+) -> list[str]:
+    """Settle a part's transforms and levels on complete rows, and return any notes."""
+    return learn(*_as_choosers(part, table, repeats, weights), resolver.coding).notes
+
+
+def learn_outcome(outcome: Factor, table: pd.DataFrame, repeats: Floats, weights: Floats) -> None:
+    """Settle the outcome's own transforms, such as ``standardize(score)``."""
+    if outcome.transforms:
+        learn_transforms(*_as_choosers(Part([outcome]), table, repeats, weights))
 
 
 def build(part: Part, get: Columns, n_rows: int) -> Floats:
@@ -85,7 +107,7 @@ def relearn(
             column, source = get_column(frame, name), np.arange(len(frame))
             gaps = missing_rows(column)
             table[name] = column.array[source if gaps is None else np.where(gaps, rows[0], source)]
-        learn_part(part, table, np.zeros(len(table), dtype=int), resolver)
+        learn_part(part, table, resolver, np.ones(len(table)), np.ones(len(table)))
         by_name = {column.name: column for column in part.columns}
         part.columns = [by_name[name] for name in columns]
         design = build(part, partial(get_column, table), len(table))[rows]

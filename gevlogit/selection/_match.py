@@ -11,7 +11,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, Ints
-from gevlogit.data._rows import code_cases
+from gevlogit.data._rows import code_cases, read_availability
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import encode, locate, missing_rows
 
@@ -27,6 +27,8 @@ class Keys:
     rows: Ints | None = None
     case: Any = None
     alt: Any = None
+    #: In a long table, the column that marks the rows on offer.
+    available: Any = None
 
 
 def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
@@ -40,12 +42,12 @@ def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
     return codes, ids
 
 
-def own_keys(table: pd.DataFrame, case: Any, alt: Any) -> Keys:
+def own_keys(table: pd.DataFrame, case: Any, alt: Any, available: Any) -> Keys:
     """The cases of a table that no first stage has read."""
     if case is None or case not in column_names(table):
         return Keys(table.index, table.index, np.arange(len(table)))
     ids = ids_in(table, case)[1]
-    return Keys(ids, ids, None, case, alt)
+    return Keys(ids, ids, None, case, alt, available)
 
 
 class Matched:
@@ -65,6 +67,11 @@ class Matched:
                 f"The table has several rows for {name_cases(keys.cases[self._sizes > 1])}, and "
                 "the first stage has one. Keep one row a case."
             )
+        #: The rows that are not on offer, whose cells are never read.
+        self.closed: Ints = self._rows[:0]
+        if self.long and keys.available in column_names(table):
+            shut = read_availability(get_column(table, keys.available).take(self._rows)) == 0
+            self.closed, self._rows = self._rows[shut], self._rows[~shut]
 
     def _by_index(self) -> Ints:
         keys, index = self.keys, self.table.index
@@ -124,6 +131,13 @@ class Matched:
                 f"An alternative is repeated in {name_cases(cases)}. Remove the duplicate rows."
             )
         return codes, labels
+
+    def same_rows(self, other: Matched, rows: Ints) -> Bools:
+        """Which rows here have the case and the alternative of one of these rows of another."""
+        theirs, labels = other._alternatives
+        codes, own = encode(get_column(self.table, self.keys.alt))
+        codes, width = np.append(locate(own, labels), -1)[codes], len(labels) + 1
+        return np.isin(self.case * width + codes, other.case[rows] * width + theirs[rows])
 
     def _filled(self, column: pd.Series, rows: Ints) -> Ints:
         gaps = missing_rows(column)

@@ -20,43 +20,21 @@ from gevlogit.data._formula import Part
 from gevlogit.data._namespace import caller_names
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
 from gevlogit.data._values import label_index
-from gevlogit.results._results import ChoiceResults
 from gevlogit.results._wrapper import Names
 from gevlogit.selection import _fit, _sample
+from gevlogit.selection._arguments import check_array_ids, check_unknown, first_stage
 from gevlogit.selection._binary import BinaryStage
 from gevlogit.selection._choice import ChoiceStage
 from gevlogit.selection._covariance import SecondStage
 from gevlogit.selection._first import FirstStage
-from gevlogit.selection._formula import learn_part, parse_outcome
+from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
 from gevlogit.selection._match import Matched
+from gevlogit.selection._outcome import misreadings
 from gevlogit.selection._predict import predict
 from gevlogit.selection._regression import Regression
 
 if TYPE_CHECKING:
     from gevlogit.selection._results import SelectionResults
-
-_KEYWORDS = ("selection", "alternative", "correction", "degree", "missing")
-
-
-def _first_stage(selection: Any, names: Mapping[str, Any]) -> FirstStage:
-    from statsmodels.discrete.discrete_model import Logit, Probit
-
-    result = getattr(selection, "_results", selection)
-    if isinstance(result, ChoiceResults):
-        return ChoiceStage(result)
-    model = getattr(result, "model", None)
-    if isinstance(model, Probit | Logit):
-        return BinaryStage.of(result, "Probit" if isinstance(model, Probit) else "Logit", names)
-    if isinstance(selection, Model):
-        hint = "a model that is not fitted: pass model.fit()"
-    elif model is not None:
-        hint = f"a fit of {type(model).__name__}: fit gl.MNLogit, sm.Probit or sm.Logit instead"
-    else:
-        hint = f"a {type(selection).__name__}"
-    raise TypeError(
-        "selection must be a fitted choice model of gevlogit, or a fitted Probit or Logit of "
-        f"statsmodels, not {hint}."
-    )
 
 
 class SelectionModel(Model):
@@ -103,19 +81,16 @@ class SelectionModel(Model):
         missing: Literal["drop", "raise"] = "drop",
         **unknown: Any,
     ) -> None:
-        check_keywords("SelectionModel", unknown, _KEYWORDS)
+        check_unknown(unknown, formula=False)
         if np.ndim(endog) == 2 and np.shape(endog)[1] > 1:
             raise DataError("endog must be one column: the outcome of each case.")
         formula, table, names = from_arrays(endog, exog)
-        first = _first_stage(selection, caller_names(0))
+        first = first_stage(selection, caller_names(0))
         labelled = any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
-        if not labelled and not first.cases.keys.known.equals(table.index):
-            raise DataError(
-                "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
-                "Series and a DataFrame indexed by case id."
-            )
+        cautions = check_array_ids(first, table.index, labelled)
         method = Correction.named(correction, degree)
         self._build(formula, table, {}, first, alternative, method, None, missing, names)
+        self._notes += cautions
 
     @classmethod
     def from_formula(
@@ -138,7 +113,8 @@ class SelectionModel(Model):
         ----------
         formula : str
             ``"outcome ~ regressors"`` in patsy's language. It is evaluated only for the selected,
-            so the others' outcomes may be missing or zero.
+            so the others' outcomes may be missing or zero. An outcome with two values gives a
+            linear probability model, and a warning.
         data : DataFrame
             The first stage's table, or one row per case; rows of the unselected may be left out.
             In a long table, a column that varies within cases is read on the regime's own row.
@@ -181,11 +157,11 @@ class SelectionModel(Model):
         >>> list(model.alternatives)
         ['private', 'public', 'self']
         """
-        check_keywords("SelectionModel.from_formula", unknown, [*_KEYWORDS, "case", "eval_env"])
+        check_unknown(unknown, formula=True)
         if is_dask(data):
             raise DataError("SelectionModel needs a table in memory. Call .compute() on it.")
         names, model = caller_names(eval_env), cls.__new__(cls)
-        first, method = _first_stage(selection, names), Correction.named(correction, degree)
+        first, method = first_stage(selection, names), Correction.named(correction, degree)
         case = first.case if case is None else case
         model._build(formula, as_table(data), names, first, alternative, method, case, missing)
         return model
@@ -208,9 +184,10 @@ class SelectionModel(Model):
         resolver = Resolver(column_names(table), names, len(table))
         self._outcome, self._part = outcome, part = parse_outcome(formula, resolver)
         used = _sample.used_columns(outcome, part)
-        self._table = table = snapshot(table, [*used, case, first.alt])
+        self._table = table = snapshot(table, [*used, case, first.alt, first.available])
         for name, values in resolver.borrowed.items():
             table[name] = as_column(table, name, values)
+        _sample.add_availability(first, table, case, used)
         matched = self._matched
         _sample.check_same_choices(first, matched, outcome)
         self._codes = codes = _sample.choose_regimes(first, matched, outcome, alternative)
@@ -220,8 +197,10 @@ class SelectionModel(Model):
         if alternative is None and unseen:
             self._notes.append(f"No outcome that varies is seen under {first_few(unseen)}.")
         pieces = _sample.with_outcomes(first, matched, used, codes)
-        regimes = np.repeat(codes, [len(cases) for _, cases in pieces])
-        self._notes += learn_part(part, matched.take(used, pieces), regimes, resolver)
+        seen, cases = matched.take(used, pieces), np.concatenate([own for _, own in pieces])
+        repeats, weights = first.cases.repeats[cases], first.cases.weights[cases]
+        learn_outcome(outcome, seen, repeats, weights)
+        self._notes += learn_part(part, seen, resolver, repeats, weights)
         if array_names is not None:
             outcome.name = outcome.columns[0][0]
             part.unquote_names()
@@ -229,6 +208,7 @@ class SelectionModel(Model):
         if clash:
             raise DataError(f"{first_few(clash)} is the correction's name. Rename that column.")
         self._fits  # noqa: B018 (an unidentified model is refused here, before any fit)
+        self._notes += misreadings(outcome, self._second.regimes)
 
     @cached_property
     def _matched(self) -> Matched:
@@ -360,7 +340,8 @@ class SelectionModel(Model):
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         table = None
         if self._table is not None and not remove_data:
-            used = [*_sample.used_columns(self._outcome, self._part), self._case, self._first.alt]
+            roles = [self._case, self._first.alt, self._first.available]
+            used = [*_sample.used_columns(self._outcome, self._part), *roles]
             table = self._table[[name for name in dict.fromkeys(used) if name in self._table]]
         return {
             "formula": self.formula,

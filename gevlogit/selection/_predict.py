@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -15,6 +14,7 @@ from gevlogit._errors import DataError, check_option, first_few, name_cases, sho
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.corrections._situations import Situations
 from gevlogit.corrections._terms import Correction
+from gevlogit.data._arrays import new_exog
 from gevlogit.data._formula import Part
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import encode, label_index, locate
@@ -133,16 +133,7 @@ def _situations(model: SelectionModel, data: Any, which: str) -> tuple[Keys, Sit
 
 def _table(model: SelectionModel, exog: Any) -> pd.DataFrame:
     names = model._array_names
-    if names is None:
-        return as_table(exog)
-    if isinstance(exog, Mapping) or hasattr(exog, "columns"):
-        return as_table(exog).rename(columns=str)
-    values = np.atleast_2d(exog)
-    if values.shape[1:] != (len(names),):
-        raise DataError(
-            f"exog must have the columns {first_few(names, 8)}, but its shape is {values.shape}."
-        )
-    return pd.DataFrame(values, columns=names)
+    return as_table(exog) if names is None else new_exog(exog, names)
 
 
 def _read(
@@ -157,7 +148,7 @@ def _read(
     present = [n for n in (model._case, first.case) if n is not None and n in column_names(table)]
     case = present[0] if present else None
     if which == "unconditional":
-        return Matched(table, own_keys(table, case, first.alt), case, used), None
+        return Matched(table, own_keys(table, case, first.alt, first.available), case, used), None
     keys, situations = _situations(
         model, table if selection_data is None else selection_data, which
     )

@@ -8,13 +8,15 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 from statsmodels.stats.contrast import ContrastResults
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gevlogit._errors import DataError, first_few, show
+from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._storage import Saveable
 from gevlogit._tables import FrameSummary, Summary
 from gevlogit._types import Floats
 from gevlogit.corrections._variance import hidden_variance
 from gevlogit.data._values import label_index, locate
+from gevlogit.results._corrections import NOT_A_MAXIMUM
 from gevlogit.results._inference import Inference
 from gevlogit.results._wrapper import ResultsWrapper
 from gevlogit.selection._fit import Estimates
@@ -81,7 +83,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     def rsquared(self) -> float:
         """The share of the outcome's variance within regimes that the fit explains."""
         found = self._estimates
-        left, whole = np.array(found.nobs) @ np.array(found.variances)
+        left, whole = np.array(found.weights or found.nobs) @ np.array(found.variances)
         return float(1 - left / whole)
 
     @property
@@ -144,8 +146,9 @@ class SelectionResults(Saveable, Inference, kind="selection"):
                 model._second.regimes, model._fits, found.variances, strict=True
             ):
                 added = fit.params[regime.x.shape[1] :]
+                repeats = model._first.cases.repeats[regime.cases]
                 hidden, covariances = hidden_variance(
-                    situations, correction, added, regime.code, regime.cases, fit.weights
+                    situations, correction, added, regime.code, regime.cases, fit.weights, repeats
                 )
                 sigma = float(np.sqrt(left + hidden)) if left + hidden > 0 else np.nan
                 implied.append((sigma, covariances / sigma))
@@ -242,6 +245,8 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         >>> model.fit().predict(which="counterfactual", given="home").shape
         (2000, 3)
         """
+        if NOT_A_MAXIMUM in self._estimates.notes:
+            warn(NOT_A_MAXIMUM, ConvergenceWarning)
         return self.model.predict(
             self.params, exog, which, given=given, selection_data=selection_data
         )

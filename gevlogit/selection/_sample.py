@@ -35,6 +35,17 @@ class Regime:
     x: Floats
 
 
+def add_availability(first: FirstStage, table: pd.DataFrame, case: Any, used: list[Any]) -> None:
+    """Give a long table the first stage's column of availability, if it lacks that."""
+    names, own = column_names(table), first.cases
+    if first.available is None or first.available in names or first.alt not in names:
+        return
+    assert own.table is not None
+    here, there = Matched(table, own.keys, case, used), Matched(own.table, own.keys, first.case, [])
+    if here.long:
+        table[first.available] = ~here.same_rows(there, there.closed)
+
+
 def check_same_choices(first: FirstStage, matched: Matched, outcome: Factor) -> None:
     """Catch a table whose index was reset after sorting, so that its ids name other cases."""
     table, name, own = matched.table, first.response, first.cases
@@ -122,8 +133,8 @@ def _has_outcomes(first: FirstStage, matched: Matched, outcome: Factor, code: in
     table = matched.take(names, [(label, cases)])
     if len(cases) > 1 and (table.nunique() == 1).all():
         return False
-    y = _outcomes(outcome, table)
-    return bool(np.isfinite(y).any())
+    # A transform has no value until the regimes are known.
+    return bool(outcome.transforms or np.isfinite(_outcomes(outcome, table)).any())
 
 
 def choose_regimes(first: FirstStage, matched: Matched, outcome: Factor, asked: Any) -> list[int]:

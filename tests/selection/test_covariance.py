@@ -89,7 +89,8 @@ def test_sample_weights_varying_choice_sets_and_fixed_parameters():
 def test_an_estimate_on_a_bound_is_held():
     with recorded():
         first = build("NestedLogit", long_table(), SMALL).fit(bounds={"sigma[low]": (0.9, 1)})
-    fit = outcomes(first, alternative="b", correction="dmf").fit()
+    with pytest.warns(ValueWarning, match="ended on a bound"):
+        fit = outcomes(first, alternative="b", correction="dmf").fit()
     assert_stacked(fit, *stacked(first, long_table(), "b", "dmf", held=["sigma[low]"]))
     assert "ended on a bound" in " ".join(fit.summary().as_text().split())
 
@@ -101,7 +102,9 @@ def test_an_allocation_of_zero_is_as_if_it_were_not_there(low, high):
         first = model.fit(restarts=0)
     assert (first.all_params == 0).any()
     plain = build("CrossNestedLogit", long_table(), SMALL).fit()
-    assert_same(*(outcomes(fit, alternative="d").fit() for fit in (first, plain)), 1e-4)
+    with pytest.warns(ValueWarning, match="ended on a bound"):
+        fit = outcomes(first, alternative="d").fit()
+    assert_same(fit, outcomes(plain, alternative="d").fit(), 1e-4)
 
 
 def test_a_first_stage_with_nothing_estimated_gives_robust_least_squares():
@@ -237,11 +240,13 @@ def test_doubtful_first_stages_are_reported():
         shrunk = binary("probit").model.fit_regularized(alpha=20, disp=False)
         above = build("NestedLogit", long_table(), SMALL, fixed={"sigma[low]": 1.4}).fit()
     for first, regime in ((stopped, "public"), (shrunk, 1)):
-        with pytest.warns(ConvergenceWarning, match="not at a clear maximum"):
+        with recorded() as caught:
             wages(first=first, alternative=regime).fit()
+        assert ConvergenceWarning in [warning.category for warning in caught]
     with pytest.raises(ValueError, match=r"fit\(rum=True\)"):
         outcomes(above)
-    fit = outcomes(above, alternative="a", correction="lee").fit()
+    with pytest.warns(gl.RUMWarning, match="not a random utility model"):
+        fit = outcomes(above, alternative="a", correction="lee").fit()
     assert_stacked(fit, *stacked(above, long_table(), "a", "lee"))
     clustered = logit().model.fit(cov_type="cluster", cov_kwds={"groups": "region"})
     with pytest.warns(ValueWarning, match="clustered and these are not"):

@@ -1,0 +1,257 @@
+"""Outcomes, tables and first stages that could mislead, and the remedies that are offered."""
+
+import io
+import re
+from pathlib import Path
+
+import numpy as np
+import pytest
+import statsmodels.formula.api as smf
+from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+import gevlogit as gl
+from tests.selection.support import (
+    CHOICE,
+    WAGE,
+    assert_same,
+    binary,
+    fitted,
+    logit,
+    long_table,
+    outcomes,
+    people,
+    stacked_binary,
+    wages,
+)
+from tests.support import LONG, build, recorded
+
+PUBLIC = "public ~ educ + kids + parent"
+SMALL = "choice ~ x + price | 0"
+
+
+def printed(fit):
+    return " ".join(fit.summary().as_text().split())
+
+
+def reloaded(fit, **options):
+    file = io.BytesIO()
+    fit.save(file, **options)
+    return gl.load(io.BytesIO(file.getvalue()))
+
+
+def with_shuffled_ids(table):
+    return table.assign(id=np.random.default_rng(0).permutation(len(table)))
+
+
+@pytest.mark.parametrize(
+    "coding",
+    [
+        lambda high: high,
+        lambda high: high.astype(int),
+        lambda high: high.astype("boolean"),
+        lambda high: (high + 1).astype("category"),
+        lambda high: 100.0 * high,
+    ],
+)
+def test_two_values_give_a_linear_probability_model(coding):
+    table = people().assign(high=coding(people()["wage"] > 20))
+    with pytest.warns(ValueWarning, match="linear probability model"):
+        fit = wages(table, "high ~ age", first=binary("probit"), alternative=1).fit()
+    index = binary("probit").fittedvalues
+    rows = table.assign(high=table["high"].astype(float), m=stats.norm.pdf(index))
+    rows["m"] /= stats.norm.cdf(index)
+    plain = smf.ols("high ~ age + m", rows.query("public == 1")).fit()
+    np.testing.assert_allclose(fit.params, plain.params)
+    assert "sigma and rho are not a probit's" in printed(reloaded(fit, remove_data=True))
+
+
+def test_two_values_in_one_regime_or_from_arrays():
+    table = people().assign(y=lambda t: t["wage"].where(t["public"] == 0, 1.0 * (t["wage"] > 20)))
+    with pytest.warns(ValueWarning, match="two values under 'public', so"):
+        gl.SelectionModel(table["y"], table[["age"]], selection=logit())
+
+
+def test_a_sum_or_categories_as_the_outcome():
+    with pytest.warns(ValueWarning, match=r"write I\(wage \+ kids\)"):
+        fit = wages(formula="wage + kids ~ age").fit()
+    assert_same(wages(formula="I(wage + kids) ~ age").fit(), fit)
+    with pytest.warns(ValueWarning, match="not as categories"):
+        wages(formula="C(kids) ~ age")
+
+
+def test_an_outcome_may_be_standardised():
+    logs = np.log(people()["wage"])
+    table = people().assign(y=(logs - logs.mean()) / logs.std(ddof=0))
+    fit = wages(formula="standardize(np.log(wage)) ~ educ").fit()
+    for own in (fit, reloaded(fit).model.fit()):
+        assert_same(own, wages(table, "y ~ educ").fit())
+
+
+def test_r_squared_pools_the_regimes_by_their_weights():
+    table = people().assign(w=lambda t: 1 + 9 * t["public"])
+    fit = wages(table, first=gl.MNLogit.from_formula(CHOICE, table, sample_weights="w").fit()).fit()
+    rows = table.loc[fit.resid.index]
+    within = smf.wls("np.log(wage) ~ sector", rows, weights=rows["w"]).fit().ssr
+    assert fit.rsquared == pytest.approx(1 - rows["w"] @ fit.resid**2 / within)
+
+
+def test_the_manuals_effect_on_the_treated_matches_by_id():
+    manual = (Path(__file__).parents[2] / "docs" / "selection.md").read_text("utf-8")
+    blocks = re.findall(r"^```python\n(.*?)^```", manual, re.MULTILINE | re.DOTALL)
+    (recipe,) = (block for block in blocks if "effect_on_treated" in block)
+    plain, chose = wages().fit(), people()["public"] == 1
+    private = plain.predict(which="counterfactual", given="public")["private"]
+    # The residuals of the treated sum to zero, so their mean wage can stand for its prediction.
+    expected = (np.log(people()["wage"]) - private)[chose].mean()
+    table = with_shuffled_ids(people()).sample(frac=1, random_state=1, ignore_index=True)
+    first = gl.MNLogit.from_formula(CHOICE, table, case="id").fit()
+    names = {
+        "people": table,
+        "wages": wages(table, first=first).fit(),
+        "public": wages(table, first=first, alternative="public").fit(),
+    }
+    exec(recipe, names)
+    assert names["effect_on_treated"] == pytest.approx(expected)
+
+
+def test_row_numbers_that_pass_for_ids():
+    table = with_shuffled_ids(people()).assign(const=1.0, y=lambda t: t["wage"].fillna(t["educ"]))
+    first = gl.MNLogit.from_formula(CHOICE, table, case="id").fit()
+
+    def model(own, convert=lambda values: values):
+        return gl.SelectionModel(convert(own["y"]), convert(own[["const", "age"]]), selection=first)
+
+    for convert in (lambda values: values, np.asarray):
+        with pytest.warns(ValueWarning, match=r"wrong people.*set_index\('id'\)"):
+            model(table, convert)
+    assert_same(model(table.set_index("id")).fit(), wages(table, "y ~ age").fit(), 1e-6)
+
+
+@pytest.mark.parametrize("given", ["name", "array"])
+def test_rows_not_on_offer_are_not_read(given):
+    table = long_table().assign(open=lambda t: t.eval("choice == 1 or w > -1 or alt == 'a'"))
+    short, closed = table[table["open"]], ~table["open"]
+    filled = table.assign(
+        **{name: table[name].mask(closed, -9) for name in ("z", "price", "group")}
+    )
+    available = "open" if given == "name" else table["open"].to_numpy()
+    first = build("MNLogit", filled, available=available).fit()
+    fits = [
+        gl.SelectionModel.from_formula("y ~ z + price", own, selection=stage, correction="own").fit(
+            "cluster", {"groups": "group"}
+        )
+        for own, stage in (
+            (short, build("MNLogit", short).fit()),
+            (filled.drop(columns="open")[::-1], first),
+        )
+    ]
+    assert_same(*fits)
+    with recorded():
+        np.testing.assert_allclose(reloaded(fits[1]).predict(), fits[0].predict())
+
+
+@pytest.mark.parametrize("spelling", ["offset", "attribute"])
+def test_no_exclusion_is_seen_in_any_spelling(spelling):
+    table = long_table().assign(v=lambda t: t["z"] * (t["alt"] == "c"))
+    formula, options = (
+        ("choice ~ 1", {"offset": "v"}) if spelling == "offset" else ("choice ~ v", {})
+    )
+    first = gl.MNLogit.from_formula(formula, table, **LONG, **options).fit()
+    with recorded():
+        fit = outcomes(first, table, alternative="c", correction="own").fit()
+    assert "functional form alone" in printed(fit)
+
+
+def separated():
+    return people().assign(s=lambda t: t["public"] * (t["age"] > 55))
+
+
+def probit(formula=PUBLIC, table=None, **options):
+    return smf.probit(formula, people() if table is None else table, **options)
+
+
+MAXIMUM = "not at a clear maximum"
+DOUBTFUL = {
+    "stopped": (lambda: gl.MNLogit.from_formula(PUBLIC, people()).fit(maxiter=1), MAXIMUM),
+    "separated": (lambda: gl.MNLogit.from_formula(f"{PUBLIC} + s", separated()).fit(), MAXIMUM),
+    "bounded": (
+        lambda: gl.MNLogit.from_formula(PUBLIC, people()).fit(bounds={"educ[1]": (None, 0.01)}),
+        "ended on a bound",
+    ),
+    "probit stopped": (lambda: probit().fit(maxiter=1, disp=False), MAXIMUM),
+    "probit nearly there": (lambda: probit().fit(maxiter=3, disp=False), MAXIMUM),
+    "probit separated": (lambda: probit(f"{PUBLIC} + s", separated()).fit(disp=False), MAXIMUM),
+    "weights": (
+        lambda: probit(freq_weights=people()["age"]).fit(disp=False),
+        "ignores the weights",
+    ),
+    "regularised": (lambda: probit().fit_regularized(alpha=0.01, disp=False), "regularised"),
+    "constrained": (
+        lambda: smf.logit(PUBLIC, people()).fit_constrained("kids = 0.1"),
+        "or constrained",
+    ),
+}
+
+
+@pytest.mark.parametrize("name", DOUBTFUL)
+def test_a_doubtful_first_stage_is_warned_of_and_noted(name):
+    make, message = DOUBTFUL[name]
+    with recorded():
+        first = make()
+    model = wages(first=first, alternative=1, correction="lee")
+    with recorded():
+        saved = reloaded(model.fit()).model
+    for own in (model, saved):
+        with recorded() as caught:
+            fit = own.fit()
+        assert sum(message in str(warning.message) for warning in caught) == 1
+        assert message in printed(reloaded(fit, remove_data=True))
+
+
+def test_answers_from_a_fit_that_did_not_converge_warn():
+    with recorded():
+        first = logit().model.fit(maxiter=1)
+        fit = wages(first=first).fit()
+    for answer in (fit.predict, lambda: first.selection_terms(correction="lee")):
+        with pytest.warns(ConvergenceWarning, match=MAXIMUM):
+            answer()
+
+
+def test_fixing_an_estimate_on_its_bound_ends_the_warning():
+    with recorded():
+        first = build("NestedLogit", long_table(), SMALL).fit(bounds={"sigma[low]": (0.9, 1)})
+    with pytest.warns(ValueWarning, match="set it with fixed="):
+        held = outcomes(first, alternative="b").fit()
+    first = build("NestedLogit", long_table(), SMALL, fixed={"sigma[low]": 0.9}).fit()
+    assert_same(outcomes(first, alternative="b").fit(), held, 1e-4)
+
+
+def test_a_statsmodels_offset_is_a_known_coefficient():
+    table = people()
+    offset = -0.1 * table["kids"].to_numpy()
+    first = probit("public ~ educ + parent", offset=offset).fit(disp=False)
+    x = np.column_stack([np.ones(len(table)), table[["educ", "age"]]])
+
+    def mills(index):
+        return stats.norm.pdf(index + offset) / stats.norm.cdf(index + offset)
+
+    params, influence = stacked_binary(first, x, np.log(table["wage"].to_numpy()), mills)
+    fit = wages(table, WAGE, first=first, alternative=1).fit()
+    np.testing.assert_allclose(fit.params, params)
+    np.testing.assert_allclose(fit.bse, np.linalg.norm(influence, axis=0), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("keyword", "message"),
+    [("freq_weights", "to the first stage"), ("case", "from_formula"), ("groups", "cov_kwds")],
+)
+def test_keywords_that_belong_elsewhere(keyword, message):
+    with pytest.raises(TypeError, match=message):
+        gl.SelectionModel(people()["wage"], people()[["age"]], selection=logit(), **{keyword: "x"})
+
+
+def test_a_clustered_first_stage_is_noted_under_any_other_errors():
+    first = fitted("MNLogit").model.fit(cov_type="cluster", cov_kwds={"groups": "group"})
+    fit = outcomes(first, alternative="c").fit("bootstrap", replications=10)
+    assert "clustered and these are not" in printed(fit)
