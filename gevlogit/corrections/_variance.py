@@ -36,11 +36,11 @@ def hidden_variance(
     if correction.name == "own" and situations.n_draws == 1:
         # The winner's shock is Gumbel with the same scale as before.
         return 0.0, coefficients * np.sqrt(_GUMBEL_VARIANCE)
+    if correction.name == "dahl" or situations.labels is not None:
+        width = len(situations.alternatives) if correction.every_shock else 1
+        return np.nan, np.full(width, np.nan)
     shown = slice(None) if correction.every_shock else slice(regime, regime + 1)
     r = correction.loadings(coefficients, regime, len(situations.alternatives))
-    if correction.name == "dahl" or situations.labels is not None:
-        width = len(r) if correction.every_shock else 1
-        return np.nan, np.full(width, np.nan)
     normal = correction.name == "dmf2"
     if situations.n_draws == 1 and isinstance(situations.shocks(None), Gumbel):
         each = exact_within(situations, r, regime, cases, normal)

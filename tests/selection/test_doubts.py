@@ -163,6 +163,14 @@ def test_no_exclusion_is_seen_in_any_spelling(spelling):
     assert "functional form alone" in printed(fit)
 
 
+@pytest.mark.parametrize("name", ["probit", "logit"])
+def test_dahls_polynomial_may_have_more_terms_than_there_are_alternatives(name):
+    with recorded():
+        fit = wages(first=binary(name), alternative=1, correction="dahl").fit()
+    assert np.isnan([fit.sigma, fit.rho]).all()
+    assert "lambda[P^3]" in printed(reloaded(fit))
+
+
 def separated():
     return people().assign(s=lambda t: t["public"] * (t["age"] > 55))
 
