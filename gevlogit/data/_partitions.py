@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import itertools
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
@@ -11,33 +10,19 @@ from typing import Any, TypeVar
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, import_extra
+from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._exchange import collection, each, later, stack
+from gevlogit.data._pieces import Pieces
 from gevlogit.data._rows import Rows
+from gevlogit.data._slips import is_rowwise
 from gevlogit.data._source import PILOT_CASES, LocalSource
 from gevlogit.data._spec import Spec
-from gevlogit.data._table import column_names, get_column, no_such_column
+from gevlogit.data._table import column_names, no_such_column
 
 T = TypeVar("T")
-
-
-def _id_range(case: Any, table: pd.DataFrame) -> tuple[Any, Any] | None:
-    ids = get_column(table, case).dropna()
-    if isinstance(ids.dtype, pd.CategoricalDtype):
-        ids = pd.Series(np.asarray(ids.unique()))
-    return (ids.min(), ids.max()) if len(ids) else None
-
-
-def _rows_of(case: Any, wanted: Any, table: pd.DataFrame) -> pd.DataFrame:
-    return table[get_column(table, case).isin([wanted]).to_numpy()]
-
-
-def _rejoin(case: Any, given_up: list[Any], own: pd.DataFrame, *rest: pd.DataFrame) -> pd.DataFrame:
-    """A table less the case that began before it, plus the rest of its own last case."""
-    own = own[~get_column(own, case).isin(given_up).to_numpy()] if given_up else own
-    return pd.concat([own, *rest]) if rest else own
 
 
 def _on_rows(function: Callable[[Rows], T], spec: Spec, table: pd.DataFrame) -> T | None:
@@ -62,6 +47,11 @@ def _pilot_blocks(dataset: Dataset) -> list[Block]:
     return (source.pilot() or source).blocks
 
 
+def _first_case(rows: Rows) -> pd.DataFrame:
+    own = [rows.row_numbers()[rows.case == 0], rows.closed[rows.closed_case == 0]]
+    return rows.table.iloc[np.concatenate(own)]
+
+
 def _like(
     meta: Any, function: Callable[[int, pd.DataFrame], Any], number: int, table: pd.DataFrame
 ) -> Any:
@@ -69,8 +59,25 @@ def _like(
     if found is None:
         return meta
     if isinstance(found, pd.DataFrame) and not found.columns.equals(meta.columns):
-        raise DataError("The partitions offer different alternatives. Ask for layout='long'.")
+        raise DataError(
+            "The partitions offer different alternatives, so their answers have different "
+            "columns. Call .compute() on the Dask DataFrame first."
+        )
     return found
+
+
+def _head(function: Callable[[int, pd.DataFrame], Any], table: pd.DataFrame) -> Any:
+    found = function(0, table)
+    return None if found is None else found.iloc[:0]
+
+
+def _refuse_pooled(names: list[str]) -> None:
+    if names:
+        raise DataError(
+            f"{first_few(names)} depends on other rows than its own, so it would differ between "
+            "partitions. Call .compute() on the Dask DataFrame, or fit with center(), "
+            "standardize() or a column computed beforehand."
+        )
 
 
 class Partitions:
@@ -86,71 +93,54 @@ class Partitions:
             raise no_such_column(name, column_names(self.frame))
 
     @cached_property
-    def _pieces(self) -> list[Any]:
-        """Delayed tables that each hold whole cases."""
-        dask, case = import_extra("dask", "dask"), self.spec.roles.case
-        frame = self.frame[[name for name in self.frame.columns if name in self.columns]]
-        pieces = frame.to_delayed()
-        if case is None or len(pieces) == 1:
-            return pieces
-        # Dask fuses files differently for each projection, so the ids come from these very pieces.
-        ranges = dask.compute(*(dask.delayed(partial(_id_range, case))(piece) for piece in pieces))
-        filled = [k for k, span in enumerate(ranges) if span is not None]
-        if any(ranges[a][1] > ranges[b][0] for a, b in itertools.pairwise(filled)):
-            return self._shuffled(frame if case in frame.columns else frame.reset_index(), case)
-        joined = list(pieces)
-        for place, k in enumerate(filled):
-            first, last = ranges[k]
-            given_up = [first] if place and ranges[filled[place - 1]][1] == first else []
-            later = [
-                j for j in filled[place + 1 :] if ranges[j][0] == last and last not in given_up
-            ]
-            if given_up or later:
-                rest = [dask.delayed(partial(_rows_of, case, last))(pieces[j]) for j in later]
-                joined[k] = dask.delayed(partial(_rejoin, case, given_up))(pieces[k], *rest)
-        return joined
+    def _pieces(self) -> Pieces:
+        names = [name for name in dict.fromkeys(self.frame.columns) if name in self.columns]
+        return Pieces(self.frame[names], self.spec.roles.case)
 
-    def _shuffled(self, frame: Any, case: Any) -> list[Any]:
-        shuffled = frame.shuffle(on=case)
-        try:
-            import_extra("distributed", "dask").default_client()
-        except (ImportError, ValueError):
-            return shuffled.to_delayed()
-        # A cluster can keep the shuffled table, spilling to disk, and so shuffles only once.
-        return shuffled.persist().to_delayed()
-
-    def _map(
-        self, task: Callable[[pd.DataFrame], Any], pieces: list[Any] | None = None
-    ) -> list[Any]:
-        dask = import_extra("dask", "dask")
-        run = dask.delayed(task, pure=False)
-        found = dask.compute(*(run(piece) for piece in (pieces or self._pieces)))
+    def map(self, task: Callable[[pd.DataFrame], Any], tables: Any = None) -> list[Any]:
+        """The answers other than None that a task gives for the partitions."""
+        found = each(task, tables or self._pieces.tables)
         return [answer for answer in found if answer is not None]
 
     def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
-        found = self._map(partial(_on_rows, function, self.spec))
-        if not found:
-            raise DataError("The table is empty: it has 0 rows. Check the files or the filter.")
-        return found
+        return some(self.map(partial(_on_rows, function, self.spec)))
+
+    def check_rowwise(self) -> None:
+        """Refuse to compute, partition by partition, a term that depends on other rows."""
+        pooled = [f.name for part in self.spec.parts for f in part.factors if not f.rowwise]
+        if pooled and len(self.map(lambda table: len(table) or None)) > 1:
+            _refuse_pooled(pooled)
+
+    @cached_property
+    def _pooled_across(self) -> list[str]:
+        """Terms such as ``year - year.min()``, which pass for row-wise in a file of one year."""
+        factors = [f for part in self.spec.parts for f in part.factors if not f.is_column]
+        cases = [table for table in self.map_rows(_first_case) if len(table)] if factors else []
+        if len(cases) < 2:
+            return []
+        rows = Dataset(self.spec, stack(*cases)).rows
+        get = rows.column
+        return [f.name for f in factors if not is_rowwise(f, get, f.evaluate(get, len(rows)))]
 
     def source(self, threads: int | None = None) -> Partitions:
+        _refuse_pooled(self._pooled_across)
         return self
 
     def total(self, function: Callable[[Block], T]) -> T:
         return reduce(
-            operator.add, self._map(partial(_on_dataset, partial(_total, function), self.spec))
+            operator.add, self.map(partial(_on_dataset, partial(_total, function), self.spec))
         )
 
     @cached_property
     def _pilot(self) -> LocalSource | None:
-        pieces, blocks = self._pieces, []
-        if len(pieces) < 4:
+        tables = self._pieces.tables
+        if len(tables) < 4:
             return None
-        for k in (len(pieces) // 4, 3 * len(pieces) // 4):
-            blocks += self._map(partial(_on_dataset, _pilot_blocks, self.spec), [pieces[k]])
-        flat = [block for found in blocks for block in found]
-        enough = 4 * sum(len(block.cases) for block in flat) >= PILOT_CASES
-        return LocalSource(flat) if enough else None
+        some_tables = [tables[len(tables) // 4], tables[3 * len(tables) // 4]]
+        found = self.map(partial(_on_dataset, _pilot_blocks, self.spec), some_tables)
+        blocks = [block for own in found for block in own]
+        enough = 4 * sum(len(block.cases) for block in blocks) >= PILOT_CASES
+        return LocalSource(blocks) if enough else None
 
     def pilot(self) -> LocalSource | None:
         return self._pilot
@@ -158,28 +148,38 @@ class Partitions:
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
         if np.ndim(groups) != 0:
             raise DataError("With a Dask DataFrame, cov_kwds['groups'] must name a column.")
-        wider = (
-            self
-            if groups in self.columns
-            else Partitions(self.spec, self.frame, [*self.columns, groups])
-        )
+        wider = self
+        if groups not in self.columns:
+            wider = Partitions(self.spec, self.frame, [*self.columns, groups])
+            wider.check_rowwise()
         task = partial(
             _on_dataset, operator.methodcaller("by_cluster", groups, function), self.spec
         )
-        return pd.concat(wider._map(task)).groupby(level=0, sort=False).sum()
+        return pd.concat(wider.map(task)).groupby(level=0, sort=False).sum()
 
     def by_case(self, function: Callable[[Block], Floats]) -> Any:
         return self.lazy(partial(_by_case, function, self.spec))
 
-    def lazy(self, function: Callable[[int, pd.DataFrame], Any]) -> Any:
-        """A Dask collection of each numbered partition's answer. One is run now, for its shape."""
-        dask, dataframe = import_extra("dask", "dask"), import_extra("dask.dataframe", "dask")
-        answers = (found for p in self._pieces for found in self._map(partial(function, 0), [p]))
-        first = next(answers, None)
-        if first is None:
+    def lazy(self, function: Callable[[int, pd.DataFrame], Any], by_row: bool = False) -> Any:
+        """A Dask collection of each numbered partition's answer. One is run now, for its shape.
+
+        The answers are by case, or with ``by_row`` have a value for each row of the partition.
+        """
+        pieces = self._pieces
+        heads = (head for t in pieces.tables for head in self.map(partial(_head, function), [t]))
+        meta = next(heads, None)
+        if meta is None:
             raise DataError("The table has no complete case. Check the files or the filter.")
-        meta = first.iloc[:0]
-        run = dask.delayed(partial(_like, meta, function), pure=False)
-        pieces = [run(number, piece) for number, piece in enumerate(self._pieces)]
-        with dask.config.set({"dataframe.convert-string": False}):
-            return dataframe.from_delayed(pieces, meta=meta, verify_meta=False)
+        answers = [
+            later(partial(_like, meta, function, number), table)
+            for number, table in enumerate(pieces.tables)
+        ]
+        in_order = pieces.in_row_order if by_row else pieces.in_case_order
+        return collection(in_order(answers, meta), meta)
+
+
+def some(answers: list[T]) -> list[T]:
+    """The answers of the partitions that have rows, of which there must be one."""
+    if not answers:
+        raise DataError("The table is empty: it has 0 rows. Check the files or the filter.")
+    return answers

@@ -14,40 +14,28 @@ from gevlogit._types import Floats
 from gevlogit.corrections._terms import Correction, over_draws
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import code_cases
-from gevlogit.data._table import column_names, is_dask
+from gevlogit.data._table import is_dask
+from gevlogit.data._values import encode
 from gevlogit.results._base import FittedModel, scenario_of
 from gevlogit.results._corrections import check_correction, regressors
-from gevlogit.results._scenario import Predictor, Scenario
+from gevlogit.results._lazy import Question, for_new_data, for_own_data
+from gevlogit.results._scenario import Scenario
 
 if TYPE_CHECKING:
     from gevlogit.models._base import ChoiceModel
 
 Answer = Callable[[Scenario], Any]
 
-
-def _on_partition(
-    predictor: Predictor,
-    full: Floats,
-    response: bool,
-    answer: Answer,
-    number: int,
-    table: pd.DataFrame,
-) -> Any:
-    rows = predictor.rows(table, response) if len(table) else None
-    return answer(Scenario(predictor, predictor.read(rows)[0], full, number)) if rows else None
+_NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
 
 
-def by_case(
-    model: ChoiceModel, full: Floats, data: Any, answer: Answer, response: bool = False
-) -> Any:
+def by_case(model: ChoiceModel, full: Floats, data: Any, question: Question) -> Any:
     """An answer for a table in memory, or lazily for each partition of a Dask DataFrame."""
-    source = model._data if data is None else data
-    if is_dask(source):
-        used = [name for name in model._spec.used_columns() if name in column_names(source)]
-        source = Partitions(model._spec, source, used)
-    if isinstance(source, Partitions):
-        return source.lazy(partial(_on_partition, model._predictor, full, response, answer))
-    return answer(scenario_of(model, full, data, response))
+    if is_dask(data):
+        return for_new_data(model._predictor, full, data, question)
+    if data is None and isinstance(model._data, Partitions):
+        return for_own_data(model._predictor, full, model._data, question)
+    return question.answer(scenario_of(model, full, data, question.response))
 
 
 def _gather(scenario: Scenario, function: Callable[[Floats, Any], Floats]) -> Floats:
@@ -63,10 +51,11 @@ def probabilities(scenario: Scenario) -> Floats:
 
 
 def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
+    fill = _NOT_ON_OFFER[which]
     if which == "prob":
-        values, fill = probabilities(scenario), 0.0
+        values = probabilities(scenario)
     else:
-        values, fill = _gather(scenario, lambda u, _: u.mean(axis=1)), -np.inf
+        values = _gather(scenario, lambda u, _: u.mean(axis=1))
     if layout == "wide":
         return scenario.frame(values, fill)
     if not scenario.spec.roles.long:
@@ -87,7 +76,9 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
 def predict(model: ChoiceModel, full: Floats, exog: Any, which: str, layout: str) -> Any:
     check_option("which", which, ("prob", "utility"))
     check_option("layout", layout, ("wide", "long"))
-    return by_case(model, full, exog, partial(_predicted, which, layout))
+    by_row = which if layout == "long" and model._spec.roles.long else None
+    question = Question(partial(_predicted, which, layout), False, _NOT_ON_OFFER[which], by_row)
+    return by_case(model, full, exog, question)
 
 
 def _surplus(scenario: Scenario) -> pd.Series:
@@ -114,19 +105,32 @@ def _conditional_means(scenario: Scenario) -> pd.DataFrame:
     return scenario.frame(_gather(scenario, block))
 
 
-def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
+def _uniforms_by_id(seed: int, ids: pd.Series, count: int) -> Floats:
+    """Uniforms that depend only on the seed and the id, and so agree between partitions."""
+    codes, labels = encode(ids)
+    keys = pd.util.hash_array(np.array([str(label) for label in labels], dtype=object))
+    salts = np.random.default_rng(seed).integers(2**64, size=(count, 1), dtype=np.uint64)
+    bits = pd.util.hash_array((keys ^ salts).ravel()).reshape(count, -1)
+    return ((bits >> np.uint64(12)) + 0.5)[:, codes] / 2**52
+
+
+def _tastes(seed: Any, rng: np.random.Generator, scenario: Scenario) -> Floats | None:
+    """A draw of the random coefficients for each case, which a chooser's cases share."""
+    mixing, panel = scenario.predictor.mixing, scenario.spec.roles.panel
+    if mixing is None:
+        return None
+    if panel is None:
+        return mixing.from_uniforms(rng.random((len(mixing.laws), scenario.n_cases, 1)))
+    ids = scenario.sample.rows.by_case(panel, "the panel")
     if scenario.partition is not None:
-        seed = [seed, scenario.partition]
-    rng, mixing, shocks = np.random.default_rng(seed), scenario.predictor.mixing, scenario.shocks()
-    z = None
-    if mixing is not None:
-        panel, rows = scenario.spec.roles.panel, scenario.sample.rows
-        chooser = (
-            np.arange(scenario.n_cases)
-            if panel is None
-            else code_cases(rows.by_case(panel, "the panel"))[0]
-        )
-        z = mixing.from_uniforms(rng.random((len(mixing.laws), chooser.max() + 1, 1)))[:, chooser]
+        return mixing.from_uniforms(_uniforms_by_id(seed, ids, len(mixing.laws))[:, :, None])
+    chooser = code_cases(ids)[0]
+    return mixing.from_uniforms(rng.random((len(mixing.laws), chooser.max() + 1, 1)))[:, chooser]
+
+
+def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
+    rng = np.random.default_rng(seed if scenario.partition is None else [seed, scenario.partition])
+    shocks, z = scenario.shocks(), _tastes(seed, rng, scenario)
     picks, level = [], 1.0 - rng.random(scenario.n_cases)
     for cases in scenario.blocks():
         u = scenario.utilities(cases, z=None if z is None else z[:, cases])[:, 0]
@@ -140,7 +144,7 @@ def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
 
 class Predictions(FittedModel):
     def _by_case(self, data: Any, answer: Answer, response: bool = False) -> Any:
-        return by_case(self.model, self._estimates.full, data, answer, response)
+        return by_case(self.model, self._estimates.full, data, Question(answer, response))
 
     def predict(self, exog: Any = None, which: str = "prob", layout: str = "wide") -> Any:
         """Choice probabilities ``P_a``, or utilities ``u_a``.
