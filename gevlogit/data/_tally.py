@@ -29,6 +29,11 @@ class Tally:
     #: The number of cases times a middling value of each variable with a coefficient per label.
     sums: Floats
 
+    @property
+    def mean_sample_weight(self) -> float:
+        """The mean over the choices: 1 where there are no sample weights."""
+        return self.weight / self.nobs
+
     def __add__(self, other: Tally) -> Tally:
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
 

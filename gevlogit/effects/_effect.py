@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import check_option, first_few, warn
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.effects import _plot
 from gevlogit.effects._money import fieller
 
@@ -43,12 +43,15 @@ class Effect(Saveable, kind="effect"):
         form: str,
         notes: list[str],
         denominator: Floats | None = None,
+        order: list[Any] | None = None,
     ) -> None:
         self._estimate, self._errors = estimate, errors
         self._title, self._quantity, self._notes = title, quantity, notes
         #: "matrix", "intervals" or "lines", by the plot that suits it, or "cases".
         self._form = form
         self._denominator = denominator
+        #: Labels in the order in which a figure shows them, where the model has one.
+        self._order = order
 
     @property
     def estimate(self) -> Any:
@@ -140,10 +143,16 @@ class Effect(Saveable, kind="effect"):
         frame[frame.columns[-2:]] = self.conf_int(alpha, method=method).to_numpy()
         return frame.rename(columns={"coef": self._quantity})
 
-    def _by_pair(self) -> pd.DataFrame:
+    def _in_order(self, labels: pd.Index) -> Ints:
+        return _plot.positions_in_order(labels, self._order)
+
+    def _by_pair(self, ordered: bool = False) -> pd.DataFrame:
         """Answers by case, as a column for each effect."""
         values, columns = self.margeff, self._estimate.columns
         rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
+        if ordered:
+            down, across = self._in_order(rows), self._in_order(columns)
+            values, rows, columns = values[:, down][:, :, across], rows[down], columns[across]
         names = [f"{row}, {column}" for row in rows for column in columns]
         return pd.DataFrame(values.reshape(len(values), -1), columns=names).dropna(
             axis=1, how="all"
@@ -187,15 +196,19 @@ class Effect(Saveable, kind="effect"):
             if self._form == "cases" or (kind == "matrix" and self._estimate.ndim == 1):
                 raise ValueError(f"These effects cannot be drawn as kind={kind!r}. Leave kind out.")
         form = kind or self._form
+        table = pd.DataFrame(self._estimate)
+        rows = np.arange(len(table)) if form == "lines" else self._in_order(table.index)
+        columns = self._in_order(table.columns)
+        shown = table.iloc[rows, columns]
         if form == "cases":
-            ax = _plot.boxes(ax, self._by_pair(), self._quantity)
+            ax = _plot.boxes(ax, self._by_pair(ordered=True), self._quantity)
         elif form == "matrix":
-            ax = _plot.matrix(ax, self._estimate, self._errors, self._quantity)
+            ax = _plot.matrix(ax, shown, self._errors[rows][:, columns], self._quantity)
         else:
-            table = pd.DataFrame(self._estimate)
             ends = self.conf_int(alpha, method=method).to_numpy().reshape(*table.shape, 2)
             draw = _plot.lines if form == "lines" else _plot.intervals
-            ax = draw(ax, table, ends, f"{self._quantity} ({100 * (1 - alpha):g}% interval)")
+            label = f"{self._quantity} ({100 * (1 - alpha):g}% interval)"
+            ax = draw(ax, shown, ends[rows][:, columns], label)
         ax.set_title(self._title, parse_math=False)
         return ax.figure
 

@@ -81,6 +81,11 @@ class Ratio:
         """The marginal utility of money on each row, averaged over the coefficients."""
         return self.money.slopes @ tastes.given(self.money.index, None, np.zeros(1))[:, 0]
 
+    def at_mean_tastes(self, tastes: Tastes) -> Floats:
+        """The ratio on each row, of the mean marginal utilities."""
+        means = tastes.given(self.value.index, None, np.zeros(1))[:, 0]
+        return self.value.slopes @ means / self.mean_money(tastes)
+
     def has_mean(self, tastes: Tastes) -> bool:
         """Whether the marginal utility of money, with one random coefficient, keeps clear of 0."""
         (k,) = tastes.random(self.money.index)

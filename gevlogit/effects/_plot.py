@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import import_extra
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 
 _MOST_LABELS = 60
 _MOST_NUMBERS = 8
@@ -18,6 +18,15 @@ _MOST_SERIES = 20
 
 def label(value: Any) -> str:
     return f"{value:g}" if isinstance(value, float) else str(value)
+
+
+def positions_in_order(labels: pd.Index, order: list[Any] | None) -> Ints:
+    """The labels that ``order`` lists are sorted among themselves; the others keep their places."""
+    rank = {name: k for k, name in enumerate(order or [])}
+    positions = np.arange(len(labels))
+    listed = [k for k, name in enumerate(labels) if name in rank] if rank else []
+    positions[listed] = sorted(listed, key=lambda k: rank[labels[k]])
+    return positions
 
 
 def new_axes(ax: Any, width: float, height: float) -> Any:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -13,7 +13,7 @@ from scipy.stats import qmc
 from gevlogit._types import Floats, Ints
 
 LAWS = ("normal", "lognormal", "-lognormal", "triangular", "uniform")
-_BITS = 30
+SOBOL_BITS = 30
 
 
 @dataclass
@@ -60,10 +60,27 @@ class Mixing:
         All share one scrambled Sobol' set; each chooser's is moved by a digital shift of their
         own, which keeps its balance. None gives the unshifted set, as one chooser.
         """
-        points = _sobol(len(self.names), self.n_draws, self.seed)[:, None, which]
+        points = sobol_points(len(self.names), self.n_draws, self.seed)[:, None, which]
         if choosers is not None:
             points = points ^ _shifts(choosers, len(self.names), self.seed)[:, :, None]
-        return self.from_uniforms((points + 0.5) / 2**_BITS)
+        return self.from_uniforms((points + 0.5) / 2**SOBOL_BITS)
+
+    def finer_draws(self) -> tuple[Floats, Floats]:
+        """Many other draws, stretched where they feed an exponential, and their probabilities."""
+        z = replace(self, n_draws=max(8 * self.n_draws, 4096), seed=self.seed + 1).draws(None)
+        stretched = sorted({j for q, j in self.entries if self.sign(q)})
+        stretch = 1 + 1 / max(len(stretched), 1)
+        masses = np.exp((1 - stretch**2) / 2 * (z[stretched, 0] ** 2).sum(axis=0))
+        z[stretched] *= stretch
+        return z, masses / masses.sum()
+
+    def tail_errors(self, spreads: Floats) -> Floats:
+        """For each coefficient, the relative error of its mean over the common draws."""
+        factor, errors = self.spread_matrix(spreads), np.zeros(len(self.laws))
+        indices = factor @ self.draws(None)[:, 0]
+        for q in filter(self.sign, range(len(errors))):
+            errors[q] = abs(np.exp(indices[q] - factor[q] @ factor[q] / 2).mean() - 1)
+        return errors
 
     def from_uniforms(self, z: Floats) -> Floats:
         """Turn uniform numbers, with the dimensions first, into z in place."""
@@ -92,22 +109,24 @@ class Mixing:
 
 
 @lru_cache(maxsize=8)
-def _sobol(dimensions: int, n: int, seed: int) -> Ints:
+def sobol_points(dimensions: int, n: int, seed: int) -> Ints:
     """Sobol' points as integers, scrambled here so that a seed outlives SciPy's releases."""
-    points = qmc.Sobol(dimensions, scramble=False, bits=_BITS).random_base2((n - 1).bit_length())
-    digits = (points[:n].T * 2**_BITS).astype(np.int64)
+    points = qmc.Sobol(dimensions, scramble=False, bits=SOBOL_BITS).random_base2(
+        (n - 1).bit_length()
+    )
+    digits = (points[:n].T * 2**SOBOL_BITS).astype(np.int64)
     # Owen's nested scrambling: a digit is flipped by a hash of the digits above it.
     keys = _hash(np.arange(dimensions)[:, None] + (_hash(np.array([seed])) >> 2))
     flips = np.zeros_like(digits)
-    for bit in range(_BITS):
-        prefix = (digits >> (bit + 1)) * _BITS + bit
+    for bit in range(SOBOL_BITS):
+        prefix = (digits >> (bit + 1)) * SOBOL_BITS + bit
         flips |= (_hash(keys ^ prefix) >> 20 & 1) << bit
     return digits ^ flips
 
 
 def _shifts(choosers: Ints, dimensions: int, seed: int) -> Ints:
     keys = _hash(np.arange(dimensions)[:, None] + (_hash(np.array([~seed])) >> 2))
-    return _hash(keys ^ _hash(choosers)) & (2**_BITS - 1)
+    return _hash(keys ^ _hash(choosers)) & (2**SOBOL_BITS - 1)
 
 
 def _hash(values: Ints) -> Ints:

@@ -42,6 +42,8 @@ class Nesting:
     allocations: bool = False
     #: Groups that had one alternative in the fit, and so have no scale for a second to share.
     lone: dict[int, str] = field(default_factory=dict)
+    #: True where each case of the fit lies wholly in one top-level nest, so that δ plays no part.
+    apart: bool = False
 
     @classmethod
     def rooted(cls, scale_name: str, groups: list[int]) -> Nesting:
@@ -59,8 +61,29 @@ class Nesting:
 
     def scale_pairs(self) -> list[tuple[int, int]]:
         """Each nest scale beside its parent's, which it may not exceed in a distribution."""
-        pairs = [(n.scale, self.nests[n.parent].scale) for n in self.nests if n.parent is not None]
+        inner = [n for n in self.nests if n.parent is not None and (n.parent or not self.apart)]
+        pairs = [(n.scale, self.nests[n.parent or 0].scale) for n in inner]
         return [pair for pair in dict.fromkeys(pairs) if pair[0] != pair[1]]
+
+    def top_nests(self, groups: Ints) -> Ints:
+        """In a tree, the top-level nest that holds each group; 0 for one that stands alone."""
+        tops = list(range(len(self.nests)))
+        for number, nest in enumerate(self.nests):
+            tops[number] = tops[nest.parent] if nest.parent else number
+        home = {group: tops[k] for k, nest in enumerate(self.nests) for group, _ in nest.members}
+        return np.array([home[group] for group in groups.tolist()])
+
+    def meetings(self, groups: Ints, offered: Bools) -> Bools:
+        """Which cases have a choice at the top of a tree. ``offered`` is (slots, cases)."""
+        tops = self.top_nests(groups)
+        branches = offered[tops == 0].sum(axis=0)
+        for top in np.unique(tops[tops > 0]):
+            branches += offered[tops == top].any(axis=0)
+        return branches > 1
+
+    def with_idle_top(self, values: Floats) -> Floats:
+        """The values with δ raised to the largest scale, which makes them a distribution."""
+        return np.append(values.max(), values[1:])
 
     def to_state(self) -> dict[str, Any]:
         return {**vars(self), "nests": [vars(nest) for nest in self.nests]}

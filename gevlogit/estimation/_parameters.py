@@ -112,6 +112,15 @@ class Parameters:
             full[entry] = 1.0 - full[others].sum()
         return full
 
+    def even_weights(self) -> dict[int, float]:
+        """The weights that are not fixed, with equal parts of what the fixed ones leave."""
+        found: dict[int, float] = {}
+        for simplex in self.simplexes:
+            loose = [k for k in simplex if k not in self.fixed]
+            left = 1.0 - sum(self.fixed.get(k, 0.0) for k in simplex)
+            found.update({k: left / len(loose) for k in loose})
+        return found
+
     def is_valid(self, full: Floats) -> bool:
         return bool(
             np.isfinite(full).all()

@@ -114,10 +114,8 @@ def neutral(problem: Problem, logit: Floats) -> Floats:
     parameters, mixing, full = problem.parameters, problem.mixing, logit.copy()
     scale = full[parameters.overall]
     full[parameters.are("scale")] = scale
-    for simplex in parameters.simplexes:
-        loose = [k for k in simplex if k not in parameters.fixed]
-        left = 1.0 - sum(parameters.fixed.get(k, 0.0) for k in simplex)
-        full[loose] = left / max(len(loose), 1)
+    for k, weight in parameters.even_weights().items():
+        full[k] = weight
     if mixing is not None:
         typical = scale / np.sqrt(np.diag(problem.covariance)[mixing.columns])
         for e, (q, j) in enumerate(mixing.entries):

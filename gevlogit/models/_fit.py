@@ -17,16 +17,20 @@ from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.estimation._covariance import COV_TYPES, covariance_factor
 from gevlogit.estimation._maximise import Solution, maximise
+from gevlogit.estimation._null import is_logit, null_maximum, null_parameters
 from gevlogit.estimation._other_methods import METHODS
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._start import logit_problem, solve_logit
+from gevlogit.estimation._start import solve_logit
 from gevlogit.models._vector import constants
-from gevlogit.models._verdict import verdict, wrong_signs
+from gevlogit.models._verdict import simulation_finding, unfit_covariance, verdict, wrong_signs
 from gevlogit.results._base import Estimates
 from gevlogit.results._results import ChoiceResults, wrap
 
 if TYPE_CHECKING:
     from gevlogit.models._base import ChoiceModel
+
+#: The covariances that take the weights as repeats of an observation.
+_MODEL_BASED = ("nonrobust", "opg")
 
 
 @dataclass
@@ -119,6 +123,8 @@ def _covariance(
 
     x, frame = solution.run.x, solution.diagnosis.frame
     factor = covariance_factor(problem, x, frame, str(settings.cov_type), cluster_sums)
+    if settings.cov_type in _MODEL_BASED:
+        factor = factor * np.sqrt(model._tally.mean_sample_weight)
     return problem.chart.jacobian(x) @ factor, details
 
 
@@ -161,6 +167,13 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
     findings = wrong_signs(problem) + verdict(
         parameters, solution, full, never if spec.constant is not None else []
     )
+    cautions = []
+    if spec.roles.sample_weights is not None and settings.cov_type in _MODEL_BASED:
+        cautions.append(unfit_covariance(str(settings.cov_type)))
+    if problem.mixing is not None:
+        errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))
+        cautions += simulation_finding(problem, solution, errors, model._tally.mean_sample_weight)
+    findings += cautions
     for message, category in findings:
         if category is not None:
             warn(message, category)
@@ -187,6 +200,7 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
         rum=parameters.rum,
         maxima=solution.maxima,
         notes=[message for message, _ in findings],
+        cautions=[message for message, category in cautions if category is not None],
     )
     if settings.disp:
         outcome = "Converged" if estimates.converged else "Did not converge"
@@ -195,23 +209,11 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
 
 
 def null_loglike(model: ChoiceModel) -> float:
-    """The log-likelihood with only the constants and any offset."""
-    spec, parameters, tally = model._spec, model._parameters, model._tally
-    own = [k for k in constants(spec) if k not in parameters.fixed]
-    scale = parameters.fixed.get(parameters.overall)
-    # Under a free scale, an offset is one more variable, and the null drops it too.
-    kept = {
-        k: v
-        for k, v in parameters.fixed.items()
-        if k in constants(spec) or parameters.names[k] is None
-    }
-    kept = {k: v for k, v in kept.items() if v and scale is not None}
-    if not own and not kept:
-        return tally.equal_shares
-    if not kept and not tally.n_partial and len(own) == len(spec.labels) - 1:
-        return float(special.xlogy(tally.chosen, tally.chosen / tally.weight).sum())
-    fixed = {k: kept.get(k, 0.0) for k in range(spec.n_coefficients) if k not in own}
-    null = replace(parameters, fixed={**fixed, parameters.overall: scale or 1.0})
-    problem = logit_problem(replace(model._problem, parameters=null, mixing=None))
-    search = problem.search(np.ones(len(own), dtype=bool), lambda _: None)
-    return float(search.run(np.zeros(len(own)), 200).sums.value)
+    spec, tally = model._spec, model._tally
+    null = null_parameters(model._parameters, constants(spec))
+    if is_logit(null) and not null.affine[0][: null.overall].any():
+        if not len(null.free):
+            return tally.equal_shares
+        if not tally.n_partial and len(null.free) == len(spec.labels) - 1:
+            return float(special.xlogy(tally.chosen, tally.chosen / tally.weight).sum())
+    return null_maximum(model._problem, null)

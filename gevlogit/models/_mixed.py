@@ -4,17 +4,21 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import check_option, suggest
+from gevlogit._errors import check_option, first_few, suggest, warn
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_DRAWS
 from gevlogit.data._namespace import caller_names
+from gevlogit.data._tally import tally
 from gevlogit.estimation._mixing import LAWS, Mixing
 from gevlogit.estimation._nesting import Nesting
+from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import build_tree, tree_shocks
@@ -124,7 +128,8 @@ class MixedLogit(ChoiceModel):
     def _nest(self, survey: Survey, **own: Any) -> Nesting:
         if own["nests"] is None:
             return Nesting.rooted("sigma", [0])
-        return build_tree(self._spec, survey, own["nests"], own["sigma"])
+        tree = build_tree(self._spec, survey, own["nests"], own["sigma"])
+        return marked_if_apart(tree, self._data.source())
 
     def _coefficients(self, name: str, where: str) -> list[int]:
         names, terms = coefficient_names(self._spec), coefficient_terms(self._spec)
@@ -164,6 +169,13 @@ class MixedLogit(ChoiceModel):
                 "correlated needs two or more coefficients, all normal or lognormal in random= and "
                 "none the numeraire."
             )
+        if correlated is True and (apart := [names[k] for k in columns if k not in joint]):
+            self._caution(
+                f"correlated=True leaves out {first_few(apart)}, which stays independent: only "
+                "normal and lognormal coefficients other than the numeraire can be correlated. To "
+                f"say so, pass correlated={[names[k] for k in joint]}."
+            )
+        self._check_panel()
         entries = [
             (q, j)
             for q, row in enumerate(columns)
@@ -174,6 +186,20 @@ class MixedLogit(ChoiceModel):
         return Mixing(
             labels, columns, list(laws.values()), entries, int(own["draws"]), int(own["seed"])
         )
+
+    def _check_panel(self) -> None:
+        spec = self._spec
+        if spec.roles.panel is not None:
+            counts = self._data.source().total(partial(tally, len(spec.labels)))
+            if counts.n_choosers == counts.n_cases:
+                self._caution(
+                    f"Each value of {spec.roles.panel!r} has only one case, so panel= changes "
+                    "nothing. Name the column that a chooser's cases share, or leave panel out."
+                )
+
+    def _caution(self, note: str) -> None:
+        self._notes.append(note)
+        warn(note, ValueWarning)
 
     def _distribution(self, values: Floats, groups: Ints) -> Shocks:
         if len(self._nesting.nests) > 1:

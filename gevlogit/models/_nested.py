@@ -9,6 +9,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
 from gevlogit.estimation._nesting import Nesting
+from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import build_tree, tree_shocks
@@ -80,7 +81,8 @@ class NestedLogit(ChoiceModel):
         return {"group": own["nests"]} if isinstance(own["nests"], str) else {}
 
     def _nest(self, survey: Survey, **own: Any) -> Nesting:
-        return build_tree(self._spec, survey, own["nests"], own["sigma"])
+        tree = build_tree(self._spec, survey, own["nests"], own["sigma"])
+        return marked_if_apart(tree, self._data.source())
 
     def _distribution(self, values: Floats, groups: Ints) -> NestedGEV:
         return tree_shocks(self._nesting, values, groups)

@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import (
     EstimationWarning,
     HessianInversionWarning,
     PerfectSeparationWarning,
+    ValueWarning,
 )
 
 from gevlogit._errors import RUMWarning, first_few
@@ -15,10 +16,13 @@ from gevlogit._types import Floats
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
 from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._simulation_error import simulation_errors
 from gevlogit.estimation._start import climb_logit
 
 #: A note for the summary, and the warning that goes with it, if any.
 Finding = tuple[str, type[Warning] | None]
+#: Simulation errors that widen a standard error by 12%, or can decide a likelihood-ratio test.
+_LARGE_IN_ESTIMATES, _LARGE_IN_LOGLIKE = 0.5, 2.0
 _NO_ERROR = "It has no ordinary standard error"
 
 
@@ -63,6 +67,36 @@ def wrong_signs(problem: Problem) -> list[Finding]:
         for q, (name, law) in enumerate(zip(mixing.names, mixing.laws, strict=True))
         if law.endswith("lognormal") and mixing.sign(q) * coefficients[mixing.columns[q]] < 0
     ]
+
+
+def unfit_covariance(cov_type: str) -> Finding:
+    text = (
+        f"cov_type={cov_type!r} is not valid with sample weights, unless they are all equal. Its "
+        "errors here are for weights rescaled to a mean of 1. Leave cov_type out for valid ones, "
+        "or pass freq_weights= if each weight counts identical choosers."
+    )
+    return text, ValueWarning
+
+
+def simulation_finding(
+    problem: Problem, solution: Solution, errors: Floats, mean_weight: float
+) -> list[Finding]:
+    """The simulation error, with a warning if it is not small beside the standard ``errors``."""
+    moves, noise = simulation_errors(problem, solution.run.x, solution.diagnosis.frame)
+    text = f"The simulation error is about {noise:.2g} in the log-likelihood"
+    ratios = np.divide(moves, errors, out=np.zeros(len(moves)), where=errors > 0)
+    if not ratios.any():
+        return [(f"{text}.", None)]
+    (name,) = problem.parameters.labels(problem.parameters.free[[ratios.argmax()]])
+    text += f", and up to {ratios.max():.0%} of a standard error in the estimates ({name})."
+    small = ratios.max() < _LARGE_IN_ESTIMATES and noise / mean_weight < _LARGE_IN_LOGLIKE
+    if small or not solution.run.converged:
+        return [(text, None)]
+    text += (
+        " That is not small: another seed would give other results, and too few draws also bias "
+        "the estimates and lower the log-likelihood. Raise draws= until this warning ends."
+    )
+    return [(text, EstimationWarning)]
 
 
 def verdict(

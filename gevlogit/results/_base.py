@@ -2,25 +2,35 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, ClassVar
 
 import numpy as np
 import pandas as pd
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, first_few
+from gevlogit._errors import DataError, first_few, warn
 from gevlogit._types import Bools, Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._rows import Rows
 from gevlogit.data._table import is_dask
+from gevlogit.estimation._null import null_parameters
+from gevlogit.estimation._parameters import Parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.results._inference import Inference
+from gevlogit.results._intervals import RANGES
 from gevlogit.results._scenario import Scenario
+from gevlogit.results._weights import Origins
 
 if TYPE_CHECKING:
     from gevlogit.models._base import ChoiceModel
+
+_NOT_CONVERGED = (
+    "The fit did not converge, so this answer does not rest on maximum likelihood estimates. See "
+    "the notes of the fit's summary()."
+)
 
 
 @dataclass
@@ -45,6 +55,8 @@ class Estimates:
     notes: list[str]
     #: The null model's log-likelihood, once it has been asked for.
     llnull: float | None = None
+    #: Those of the notes that the answers built on the fit repeat.
+    cautions: list[str] = field(default_factory=list)
 
 
 def _in_memory(model: ChoiceModel, data: Any) -> Dataset | None:
@@ -79,13 +91,24 @@ class FittedModel(Inference):
             model._terms,
         )
 
-    def _scenario(self, data: Any = None, response: bool = False) -> Scenario:
-        """The fit's own table, or a new one."""
-        return (
-            self._own_scenario
-            if data is None
-            else scenario_of(self.model, self._estimates.full, data, response)
-        )
+    def _scenario(
+        self, data: Any = None, response: bool = False, baseline: Scenario | None = None
+    ) -> Scenario:
+        """The fit's own table, or a new one, which may have been made from ``baseline``."""
+        if data is None:
+            return self._own_scenario
+        scenario = scenario_of(self.model, self._estimates.full, data, response)
+        scenario.origins = self._origins(baseline)
+        return scenario
+
+    def _origins(self, baseline: Scenario | None = None) -> Origins:
+        model, tally = self.model, self.model._tally
+        if not model._spec.roles.counts:
+            return Origins()
+        samples = [model._dataset.sample] if isinstance(model._dataset, Dataset) else []
+        if baseline is not None:
+            samples.append(baseline.sample)
+        return Origins(samples, None if samples else tally.n_partial / tally.n_cases)
 
     @cached_property
     def _own_scenario(self) -> Scenario:
@@ -98,7 +121,10 @@ class FittedModel(Inference):
         for data in tables:
             own = _in_memory(self.model, data)
             rows.append(own.rows if own is not None else predictor.rows(data, response=False))
-        return [Scenario(predictor, s, self._estimates.full) for s in predictor.read(*rows)]
+        scenarios = [Scenario(predictor, s, self._estimates.full) for s in predictor.read(*rows)]
+        for scenario in scenarios:
+            scenario.origins = self._origins()
+        return scenarios
 
     def _problem(self) -> Problem:
         """The likelihood under this fit's bounds."""
@@ -113,6 +139,28 @@ class FittedModel(Inference):
                 f"none: {first_few(parameters.labels(above))} exceeds the scale above it. Fit "
                 "again with fit(rum=True)."
             )
+
+    def _doubts(self) -> list[str]:
+        """What a reader of any answer should know about the fit behind it."""
+        parameters, found = self._parameters, self._estimates
+        notes = [] if self.converged else [_NOT_CONVERGED]
+        if above := [child for child, _ in parameters.above_parent(found.full)]:
+            notes.append(
+                f"{first_few(parameters.labels(above))} exceeds the scale above it, so the fit is "
+                "not a random utility model, and making one alternative worse can lower another's "
+                "share. Fit again with fit(rum=True)."
+            )
+        if len(found.maxima) > 1:
+            notes.append("The likelihood has several local maxima; this is for the highest found.")
+        return notes + found.cautions
+
+    def _warn_if_unsound(self) -> None:
+        # With maxiter=0 the caller chose the values, and the note is enough.
+        if not self.converged and self._estimates.settings["maxiter"]:
+            warn(_NOT_CONVERGED, ConvergenceWarning)
+
+    def _ranges(self) -> Any:
+        return [RANGES.get(self._parameters.kinds[k], "real") for k in self._parameters.free]
 
     def _implied(self, full: Floats) -> dict[str, float]:
         """Quantities that are not in the full vector but follow from it."""
@@ -132,7 +180,7 @@ class FittedModel(Inference):
 
     @property
     def llnull(self) -> float:
-        """The log-likelihood with only the constants and the offset, if there are any."""
+        """The log-likelihood with only the constants estimated. Offsets and fixed values stay."""
         if self._estimates.llnull is None:
             self._estimates.llnull = self.model._llnull()
         return self._estimates.llnull
@@ -144,10 +192,43 @@ class FittedModel(Inference):
 
     @property
     def llr_pvalue(self) -> float:
-        """The χ² p-value of `llr`. With sample weights it is not one, and this is NaN."""
-        if self.model._spec.roles.sample_weights is not None or not self.df_model:
+        """The χ² p-value of `llr`; NaN where that law does not hold, as with sample weights."""
+        if self._llr_caution() and not np.isnan(self._llr_pvalue()):
+            warn(self._llr_caution(), ValueWarning)
+        return self._llr_pvalue()
+
+    def _llr_pvalue(self) -> float:
+        weighted = self.model._spec.roles.sample_weights is not None
+        if weighted or not self.df_model or self._null_out_of_bounds():
             return np.nan
         return float(stats.chi2.sf(self.llr, self.df_model))
+
+    def _llr_caution(self) -> str:
+        if names := self._null_out_of_bounds():
+            return f"The bounds on {first_few(names)} exclude the null model: LLR has no p-value."
+        if self.cov_type in ("HC0", "cluster") and not np.isnan(self._llr_pvalue()):
+            return (
+                f"The LLR p-value trusts the likelihood, and ignores cov_type={self.cov_type!r}. "
+                "Use wald_test or wald_test_terms, which allow for it."
+            )
+        return ""
+
+    @cached_property
+    def _null(self) -> Parameters:
+        spec = self.model._spec
+        constants = [] if spec.constant is None else spec.coefficients_of(spec.constant).tolist()
+        return null_parameters(self._parameters, constants)
+
+    def _null_out_of_bounds(self) -> list[str]:
+        null, parameters = self._null.fixed, self._parameters
+        return parameters.labels(
+            k
+            for k, (low, high) in parameters.bounds.items()
+            if parameters.kinds[k] in ("coefficient", "spread")
+            and k in null
+            and k not in parameters.fixed
+            and not low <= null[k] <= high
+        )
 
     @property
     def prsquared(self) -> float:
@@ -163,7 +244,7 @@ class FittedModel(Inference):
     @property
     def df_model(self) -> int:
         """The number of estimated parameters other than the constants."""
-        return len(self.params) - self.model._n_constants
+        return len(self.params) - len(self._null.free)
 
     @property
     def df_resid(self) -> float:
@@ -172,13 +253,17 @@ class FittedModel(Inference):
 
     @property
     def aic(self) -> float:
-        """``−2 llf + 2 k``, for k estimated parameters."""
-        return -2 * self.llf + 2 * len(self.params)
+        """``−2 llf + 2 k``, for k estimated parameters, with sample weights scaled to mean 1."""
+        return self._deviance + 2 * len(self.params)
 
     @property
     def bic(self) -> float:
-        """``−2 llf + k ln nobs``."""
-        return -2 * self.llf + float(np.log(self.nobs)) * len(self.params)
+        """``−2 llf + k ln nobs``, with sample weights scaled to mean 1."""
+        return self._deviance + float(np.log(self.nobs)) * len(self.params)
+
+    @property
+    def _deviance(self) -> float:
+        return -2 * self.llf / self.model._tally.mean_sample_weight
 
     @property
     def converged(self) -> bool:

@@ -47,6 +47,7 @@ class Cells:
     #: Data columns, and the level codes of factors by name, that replace the table's own.
     columns: Mapping[Any, pd.Series] = field(default_factory=dict)
     codes: Mapping[str, Ints] = field(default_factory=dict)
+    _ignored: dict[Any, Bools] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scenario: Scenario) -> Cells:
@@ -150,6 +151,80 @@ class Cells:
             return True
         undecided = column in spec.needs(response=False).maybe_by_case
         return undecided and self.steady(self.read(column).to_numpy())
+
+    def partners(self, column: Any) -> list[Any]:
+        """The other data columns that share a term with this one."""
+        found = [
+            name
+            for part in self.spec.parts
+            for term in part.terms
+            if any(part.factors[f].uses(column) for f in term)
+            for f in term
+            for name, _ in part.factors[f].columns
+        ]
+        return [name for name in dict.fromkeys(found) if name != column]
+
+    def ignored(self, column: Any) -> Bools:
+        """The entries whose cell in this column no utility reads, so that it may hold any filler.
+
+        They are an offset's for other alternatives, and an attribute's where another attribute
+        switches it off, as ``buy`` does in ``brand:buy``. A chooser variable switches nothing off:
+        under ``time:female``, men's times are real, and are worth nothing.
+        """
+        if column not in self._ignored:
+            self._ignored[column] = ~replace(self, columns={}, codes={})._read_entries(column)
+        return self._ignored[column]
+
+    def _read_entries(self, column: Any) -> Bools:
+        read = np.zeros(len(self), dtype=bool)
+        for name, applies in self._offsets():
+            read |= applies & (name == column)
+        if not self.factors(column):
+            return read
+        terms = [[part.factors[f] for f in term] for part in self.spec.parts for term in part.terms]
+        alone = any({name for f in term for name, _ in f.columns} == {column} for term in terms)
+        followed = all(f.rowwise for term in terms for f in term)
+        if alone or not followed or self.is_chooser(column):
+            return np.ones(len(self), dtype=bool)
+
+        choosers = [name for name in self.partners(column) if self.is_chooser(name)]
+        tables = [self]
+        for place in (0, 0.5, 1) if choosers else ():
+            tables.append(self)
+            for name in choosers:
+                some = self._some_values(name)
+                tables[-1] = tables[-1].with_column(name, some[round(place * (len(some) - 1))])
+        for table in tables:
+            now = table.design([column])
+            for value in self._some_values(column):
+                for k, values in table.with_column(column, value).design([column]).items():
+                    read |= values != now[k]
+            for values in ({} if self.levels(column) else table.slope(column)).values():
+                read |= values != 0
+            if read.all():
+                break
+        return read
+
+    def _some_values(self, column: Any) -> list[Any]:
+        """A column's levels, or its least, middle and greatest number."""
+        known = self.levels(column)
+        return (
+            known[0]
+            if known
+            else list(np.quantile(self.numbers(column), [0, 0.5, 1], method="lower"))
+        )
+
+    def counted(self, k: int) -> Bools:
+        """The entries that show which levels lie behind design column k: not those of fillers."""
+        counted = np.ones(len(self), dtype=bool)
+        for first, part in self.parts():
+            for f, _ in (
+                part.columns[k - first].pieces if 0 <= k - first < len(part.columns) else ()
+            ):
+                if part.factors[f].levels is not None:
+                    for name, _ in part.factors[f].columns:
+                        counted &= ~self.ignored(name)
+        return counted
 
     def _build(self, part: Part, which: list[int], given: Mapping[int, Any]) -> Iterator[Floats]:
         factors = list(part.factors)

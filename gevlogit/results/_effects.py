@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, show, warn
+from gevlogit._errors import DataError, RUMWarning, check_option, first_few, show, warn
 from gevlogit._types import Floats
 from gevlogit.effects._delta import Sampling
 from gevlogit.effects._effect import Effect, append_level
-from gevlogit.results._moves import moves_of, pick_columns, slope_move
+from gevlogit.results._moves import filler_notes, moves_of, pick_columns, slope_move
 from gevlogit.results._setting import TYPICAL, Setting
 from gevlogit.results._uncertain import Uncertain
 
@@ -121,6 +121,7 @@ class Effects(Uncertain):
             quantity="elasticity",
             form="cases" if setting.each else "matrix" if move.separately else "intervals",
             notes=notes,
+            order=self._display_order(),
         )
 
     def diversion_ratios(
@@ -168,6 +169,12 @@ class Effects(Uncertain):
 
         sampling, notes = self._sampling_for_slopes()
         values, errors = sampling.propagate(statistic, progress)
+        if self._parameters.above_parent(self._estimates.full):
+            warn(
+                "A nest's scale exceeds the scale above it, so these ratios need not lie between 0 "
+                "and 1, and are not shares of those who leave. Fit again with fit(rum=True).",
+                RUMWarning,
+            )
         labels = setting.alternatives[setting.present]
         return Effect(
             pd.DataFrame(values, index=labels.rename("to"), columns=labels.rename("from")),
@@ -176,6 +183,7 @@ class Effects(Uncertain):
             quantity="ratio",
             form="matrix",
             notes=notes,
+            order=self._display_order(),
         )
 
     def get_margeff(
@@ -266,6 +274,8 @@ class Effects(Uncertain):
         )
         if steps := [move.name for move in moves if move.step]:
             notes.append(f"These are discrete changes: {', '.join(steps)}.")
+        for name in [] if log_x else names:
+            notes += filler_notes(cells, name, setting.alternatives)
         if group in names:
             notes.append(
                 f"{group} moves in utility only: each alternative keeps its nest or position."
@@ -279,6 +289,7 @@ class Effects(Uncertain):
             quantity=_METHODS[method],
             form="cases" if setting.each else "intervals",
             notes=notes,
+            order=self._display_order(*(move.name for move in moves)),
         )
 
     def _held_at(self, atexog: Any) -> dict[Any, Any]:

@@ -99,15 +99,20 @@ def _derivatives(objective: Objective, x: Floats, ways: Floats) -> tuple[float, 
     return sums.value, sums.gradient @ ways, -ways.T @ sums.hessian @ ways
 
 
-def _maximise(objective: Objective, x: Floats, ways: Floats) -> tuple[Floats, Floats] | None:
-    """The move along ``ways`` to the maximum and the information there; None if it runs off."""
+def _maximise(
+    objective: Objective, x: Floats, ways: Floats, unit: float
+) -> tuple[Floats, Floats] | None:
+    """The move along ``ways`` to the maximum and the information there; None if it runs off.
+
+    ``unit`` is the length of a standard error.
+    """
     z = np.zeros(ways.shape[1])
     for _ in range(_MAX_STEPS):
         value, gradient, information = _derivatives(objective, x + ways @ z, ways)
         if np.linalg.eigvalsh(information)[0] < _NO_INFORMATION / 10:
             return None
         step = np.linalg.solve(information, gradient)
-        if np.abs(step).max() < 1e-7:
+        if np.abs(step).max() < 1e-7 * unit:
             return z + step, information
         while objective(x + ways @ (z + step), 0).value < value - 1e-12 * abs(value):
             step /= 2
@@ -163,15 +168,16 @@ class Independence(FittedModel):
         ).T
         values, vectors = np.linalg.eigh(_derivatives(reduced, x, frame)[2])
         ways = frame @ vectors[:, values > _NO_INFORMATION]
-        solution = _maximise(reduced, x, ways) if ways.size else None
+        unit = np.sqrt(self.model._tally.mean_sample_weight)
+        solution = _maximise(reduced, x, ways, unit) if ways.size else None
         if solution is None:
             raise DataError(
                 f"Without {names} the remaining choices identify no coefficient, or are predicted "
                 "perfectly. Drop fewer or other alternatives."
             )
         gap, inverse = solution[0], np.linalg.inv(solution[1])
-        covariance = inverse - np.eye(len(gap))
-        if robust:
+
+        def robust_form() -> tuple[float, int, bool]:
             points = [
                 problem.likelihood.at(chart.inner(at), np.asarray(chart.wanted))
                 for at in (x, x + ways @ gap)
@@ -181,22 +187,30 @@ class Independence(FittedModel):
                 _Influence(dropped, (points[0], to_full), (points[1], to_full @ inverse))
             )
             # Sample weights have no unit, and neither should the test of rank.
-            unit = np.sqrt(np.trace(covariance) / len(gap)) or 1.0
-            gap, covariance = gap / unit, covariance / unit**2
-        statistic, df, definite = quadratic_form(gap, covariance)
+            size = np.sqrt(np.trace(covariance) / len(gap)) or 1.0
+            return quadratic_form(gap / size, covariance / size**2)
+
+        statistic, df, definite = (
+            robust_form() if robust else quadratic_form(gap, inverse - np.eye(len(gap)))
+        )
         if not df:
             raise DataError(
                 f"Leaving out {names} changes no estimate, so there is nothing to test."
             )
         notes = [f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."]
-        if definite and not robust:
-            notes.append("The classical test tends to reject too often. Compare robust=True.")
+        if not robust and (self.cov_type != "cluster" or "groups" in self.cov_kwds):
+            other, rank, _ = robust_form()
+            notes.append(
+                f"The classical test tends to reject too often. With robust=True the statistic is "
+                f"{other:.4f} on {rank} degrees of freedom, and the p-value "
+                f"{chi_bar(other, rank, np.ones(1))[0]:.4g}."
+            )
         if not definite:
             notes.append(
                 "The difference of the covariances is not positive definite, so the statistic may "
                 "be negative or misleading. Pass robust=True."
             )
-            warn(notes[-1], ValueWarning)
+            warn(" ".join(notes[:0:-1]), ValueWarning)
         pvalue, distribution = chi_bar(statistic, df, np.ones(1))
         return HypothesisTest(
             "Hausman-McFadden test of IIA", statistic, pvalue, df, distribution, notes

@@ -17,9 +17,10 @@ from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, warn
+from gevlogit._errors import check_option, first_few, warn
 from gevlogit._tables import normal_quantile
 from gevlogit._types import Bools, Floats
+from gevlogit.results._intervals import interval
 
 
 class Inference(LikelihoodModelResults):
@@ -87,10 +88,37 @@ class Inference(LikelihoodModelResults):
             column, column
         ]
 
-    def conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
-        """Wald intervals, ``estimate ± z · standard error``, in the columns 0 and 1."""
-        margin = normal_quantile(alpha) * self.bse
-        return pd.DataFrame({0: self.params - margin, 1: self.params + margin})
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Confidence intervals, with the ends in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        method : {"wald", "bounded"}
+            ``"wald"`` is ``estimate ± z · standard error``. ``"bounded"`` takes that interval for
+            the logarithm of a scale or a spread, and for the logit of a weight, and maps it back,
+            so that it keeps within the parameter's range. Summaries print the bounded ones.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.OGEV.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> wald, bounded = fit.conf_int(), fit.conf_int(method="bounded")
+        >>> bool(wald.loc["sigma", 0] < 0 < bounded.loc["sigma", 0])
+        True
+        """
+        check_option("method", method, ("wald", "bounded"))
+        ranges = self._ranges() if method == "bounded" else "real"
+        lower, upper = interval(self.params, self.bse, normal_quantile(alpha), ranges)
+        return pd.DataFrame({0: lower, 1: upper}, index=self.params.index)
+
+    def _ranges(self) -> Any:
+        """The range of each parameter, as `interval` names them."""
+        return "real"
+
+    def _warn_if_unsound(self) -> None:
+        """Warn if the estimates are no basis for an answer."""
 
     def _contrast(self, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
         """R b, its distance from the hypothesis, and R L, with NaN rows where it is undefined."""
@@ -124,6 +152,7 @@ class Inference(LikelihoodModelResults):
         True
         """
         effect, gap, root = self._contrast(r_matrix)
+        self._warn_if_unsound()
         error = np.linalg.norm(root, axis=1) if root.size else np.full(len(gap), np.nan)
         test = {"t": gap / error} if use_t else {"statistic": gap / error, "distribution": "norm"}
         return ContrastResults(effect=effect, sd=error, df_denom=self.df_resid, **test)
@@ -170,6 +199,7 @@ class Inference(LikelihoodModelResults):
                 "The hypothesis is empty, or involves a parameter with no ordinary standard error "
                 f"({first_few(self.params.index[self._undefined])}). Use a likelihood-ratio test."
             )
+        self._warn_if_unsound()
         statistic = value if scalar else np.array([[value]])
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
@@ -208,6 +238,7 @@ class Inference(LikelihoodModelResults):
                 )
             tests.append((text, unit[own]))
         tests += extra_constraints or []
+        self._warn_if_unsound()
         found = [self._wald(hypothesis) for _, hypothesis in tests]
         table = pd.DataFrame(
             [(value, stats.chi2.sf(value, df), df) for value, df in found],

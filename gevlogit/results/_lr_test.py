@@ -12,6 +12,7 @@ from gevlogit._errors import DataError, first_few, warn
 from gevlogit._types import Floats
 from gevlogit.effects._hypothesis import HypothesisTest, chi_bar, orthant_weights
 from gevlogit.results._base import FittedModel
+from gevlogit.results._order import is_ordered, ordered_labels
 
 
 @dataclass
@@ -78,7 +79,8 @@ def _boundary(full: FittedModel, small: FittedModel) -> _Boundary:
             if nest.parent is not None:
                 pair = first + nest.scale, first + nesting.nests[nest.parent].scale
                 gone = not active if nesting.simplexes else members not in active
-                pairs[pair] = pairs.get(pair, True) and gone
+                if not nesting.apart or nest.parent:
+                    pairs[pair] = pairs.get(pair, True) and gone
         for (child, parent), gone in pairs.items():
             if gone and (parameters.affine[1][child] != parameters.affine[1][parent]).any():
                 found.rows[names[child]] = unit[parent] - unit[child]
@@ -120,6 +122,46 @@ def _same_data(first: FittedModel, second: FittedModel) -> bool:
     )
 
 
+def _other_windows(full: FittedModel, small: FittedModel) -> bool:
+    """Whether the larger OGEV fixes a window weight that the smaller one has otherwise."""
+    large, little = (
+        {p.names[k]: p.fixed.get(k) for k in p.simplexes[0]}
+        for p in (full._parameters, small._parameters)
+    )
+    pairs = [(large.get(name, 0.0), little.get(name, 0.0)) for name in {*large, *little}]
+    return any(a is not None and (b is None or abs(a - b) > 1e-9) for a, b in pairs)
+
+
+def _other_nests(full: FittedModel, small: FittedModel) -> bool:
+    """Whether the smaller tree has a nest that the larger lacks."""
+    specs = full.model._spec, small.model._spec
+    if any(spec.group_levels is not None and spec.steady_groups is None for spec in specs):
+        return False
+    labels = frozenset(specs[0].labels)
+    nests = [members & labels for members in _nest_members(full)]
+    return any(members & labels not in nests for members in _active_nests(small))
+
+
+def _not_nested(full: FittedModel, small: FittedModel) -> str | None:
+    """A reason why the smaller model cannot be a special case of the larger, if one is plain."""
+    models = full.model, small.model
+    if len(full.params) == len(small.params):
+        return f"both have {len(full.params)} parameters"
+    if models[0]._mixing is None and small._parameters.are("spread")[small._parameters.free].any():
+        return "only the smaller has random coefficients"
+    if not _active_nests(small):
+        return None
+    if len(models[0]._nesting.nests) == 1:
+        return "only the smaller has nests"
+    if all(is_ordered(model._nesting) for model in models):
+        first, second = (ordered_labels(model._spec, model._nesting) for model in models)
+        if first and second and first not in (second, second[::-1]):
+            return "their orders differ"
+        return "their windows or window weights differ" if _other_windows(full, small) else None
+    trees = not any(model._nesting.simplexes for model in models)
+    return "their nests differ" if trees and _other_nests(full, small) else None
+
+
 class LikelihoodRatio(FittedModel):
     def lr_test(self, restricted: Any) -> HypothesisTest:
         """The likelihood-ratio test of a model nested in this one, ``2 (llf − restricted.llf)``.
@@ -134,7 +176,8 @@ class LikelihoodRatio(FittedModel):
         Parameters
         ----------
         restricted : ChoiceResults
-            A fit to the same cases. That it is a special case of this model is not checked.
+            A fit to the same cases. Other nests or windows are refused; that its formula is a
+            special case of this one's is not checked.
 
         Returns
         -------
@@ -188,6 +231,13 @@ class LikelihoodRatio(FittedModel):
                 f"{small.nobs:,} observations). Drop the cases with missing values from both."
             )
         df, statistic = len(self.params) - len(small.params), 2 * (self.llf - small.llf)
+        reason = _not_nested(self, small) if df >= 0 else _not_nested(small, self)
+        if reason is not None:
+            raise ValueError(
+                f"Neither model is a special case of the other: {reason}. A likelihood ratio "
+                "cannot choose between them. Compare their aic or bic, or test each against a "
+                "model that holds both, such as a wide window with window_weights='free'."
+            )
         if df < 1:
             raise ValueError(
                 f"restricted must have fewer parameters than this fit's {len(self.params)}, but it "

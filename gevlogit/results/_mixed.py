@@ -2,20 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
-
 import numpy as np
 import pandas as pd
 
 from gevlogit._progress import Progress
-from gevlogit._tables import estimates_frame
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._mixing import Mixing
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._simulated import SimulatedLikelihood
-from gevlogit.results._summary import Summaries
+from gevlogit.estimation._simulation_error import with_other_draws
+from gevlogit.results._summary import Summaries, bounded_frame
 
 
 class RandomCoefficients(Summaries):
@@ -46,6 +44,7 @@ class RandomCoefficients(Summaries):
         parameters, full = self._parameters, self._estimates.full
         spreads = parameters.are("spread", "loading")[parameters.free]
         estimate, error = self.params[spreads], self.bse[spreads]
+        ranges = list(np.array(self._ranges())[spreads])
         if self._implied(full):
             steps = 1e-4 * (parameters.affine[1] @ self._cov_root).T
             slopes = [
@@ -58,7 +57,10 @@ class RandomCoefficients(Summaries):
                 pd.concat([estimate, implied]),
                 pd.concat([error, errors.where(errors > 1e-8 * implied.abs())]),
             )
-        return estimates_frame(estimate, error, alpha)
+            ranges += [
+                "correlation" if n.startswith("corr[") else "positive" for n in implied.index
+            ]
+        return bounded_frame(estimate, error, alpha, ranges)
 
     def _model_notes(self) -> list[str]:
         mixing = self._mixing
@@ -90,6 +92,7 @@ class RandomCoefficients(Summaries):
         >>> bool((fit.posterior_means()["wait"] < 0).all())
         True
         """
+        self._warn_if_unsound()
         problem, data = self._problem(), self.model._data
         assert isinstance(problem.likelihood, SimulatedLikelihood)
         assert isinstance(data, Dataset)
@@ -135,16 +138,13 @@ class RandomCoefficients(Summaries):
         """
         if replications < 2:
             raise ValueError(f"replications must be at least 2, not {replications!r}.")
-        problem, mixing = self._problem(), self._mixing
+        problem = self._problem()
         x = problem.chart.from_full(self._estimates.full)
         frame = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).frame
         moves = []
         with Progress("Other draws", replications, progress) as bar:
             for k in range(1, replications + 1):
-                other = SimulatedLikelihood(
-                    problem.likelihood, replace(mixing, seed=mixing.seed + k)
-                )
-                sums = replace(problem, likelihood=other).objective(x, 1)
+                sums = with_other_draws(problem, k).objective(x, 1)
                 step = frame.T @ np.asarray(sums.gradient)
                 moves.append(
                     [*problem.chart.jacobian(x) @ frame @ step, sums.value + step @ step / 2]

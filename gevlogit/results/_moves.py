@@ -7,6 +7,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
@@ -95,7 +96,8 @@ def moves_of(cells: Cells, column: Any, dummy: bool = False, count: bool = False
             )
         return
 
-    seen, x = replace(cells, columns={}).numbers(column), cells.numbers(column)
+    x = cells.numbers(column)
+    seen = replace(cells, columns={}).numbers(column)[~cells.ignored(column)]
     binary = bool(np.isin(seen, (0, 1)).all())
     if slope := cells.slope(column):
         if dummy and binary:
@@ -124,3 +126,21 @@ def check_finite(name: str, design: Design, where: str = "for some of these data
             f"The formula has no finite value or slope in {name} {where}, as with a logarithm or "
             "a square root at zero. Evaluate it elsewhere, or leave those cases out."
         )
+
+
+def filler_notes(cells: Cells, column: Any, labels: pd.Index) -> list[str]:
+    """Cautions for an attribute whose effect runs through cells that no utility reads as it is."""
+    notes = []
+    for partner in [] if cells.is_chooser(column) else cells.partners(column):
+        ignored = cells.ignored(partner)
+        if ignored.any():
+            whole = np.setdiff1d(cells.label[ignored], cells.label[~ignored])
+            where = f"for {first_few(labels[whole])}" if len(whole) else "in some rows"
+            notes.append(
+                f"The effect of {column} {where} depends on {partner} there, which utility "
+                f"ignores while {column} stays as it is. It means nothing if those cells are "
+                "fillers."
+            )
+            if len(whole):
+                warn(f"{notes[-1]} Leave it out with columns=.", ValueWarning)
+    return notes

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -22,6 +22,8 @@ from gevlogit.welfare._path import Path
 from gevlogit.welfare._welfare import SIGNS
 
 _BLOCK_ROWS = 2**14
+#: A step for a derivative, in standard errors.
+_STEP = 1e-4
 #: How many standard deviations a bounded law reaches from its mean.
 _REACH = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}
 
@@ -157,6 +159,70 @@ class Policy:
             )
 
         return make_problem(path, scenario.cases, n_draws, n_slots, self.measure)
+
+    def changes(self, full: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
+        """By block: the cases, and their utilities before and after at these parameters."""
+        states = [_State(s.at(full), self.column) for s in self.scenarios]
+        for cases in self._blocks:
+            before, after = (np.fmax(state.at(cases), -np.inf) for state in states)
+            with np.errstate(invalid="ignore"):
+                size = np.abs(before) + full[self.fit._parameters.overall]
+                same = np.isfinite(before) & (np.abs(after - before) <= 1e-14 * size)
+            yield cases, before, np.where(same, before, after)
+
+    def gains_and_losses(self, full: Floats) -> Floats:
+        """By case, the shares who gain and who lose at these parameters."""
+        shocks, found = self.scenarios[0].at(full).shocks(), []
+        for _, before, after in self.changes(full):
+            shares = shocks._probabilities(np.maximum(before, after))
+            sides = after > before, after < before
+            found.append(np.column_stack([(shares * s).sum(axis=2).mean(axis=1) for s in sides]))
+        return np.concatenate(found)
+
+    def sign_is_in_doubt(self) -> bool:
+        """Whether some alternative's change in utility is within four standard errors of zero."""
+        full, parameters = self.fit._estimates.full, self.fit._parameters
+        steps = _STEP * (parameters.affine[1] @ self.fit._cov_root).T
+        vectors = [full, *(full + step for step in steps)]
+        weights = self.scenarios[0].weights
+        for blocks in zip(*map(self.changes, vectors), strict=True):
+            with np.errstate(invalid="ignore"):
+                now, *moved = (
+                    (after - before) / vector[parameters.overall]
+                    for vector, (_, before, after) in zip(vectors, blocks, strict=True)
+                )
+                error = np.sqrt(sum((other - now) ** 2 for other in moved)) / _STEP
+                if ((now != 0) & (np.abs(now) < 4 * error))[weights[blocks[0][0]] > 0].any():
+                    return True
+        return False
+
+    def simulation_error(self) -> float:
+        """How far the mean is from that over many more draws, judged by the log-sum.
+
+        It is relative to the mean absolute value. The finer draws reach further into the tails,
+        where a lognormal marginal utility of money is least and sums of money are greatest.
+        """
+        scenario = self.scenarios[0]
+        mixing, weights = scenario.predictor.mixing, scenario.weights
+        assert mixing is not None
+        picks = np.searchsorted(weights.cumsum(), weights.sum() * (np.arange(16) + 0.5) / 16)
+        own = self._logsums(picks, mixing.draws(None)).mean(axis=1)
+        z, masses = mixing.finer_draws()
+        finer = self._logsums(picks, z) @ masses
+        return float(abs(own.mean() - finer.mean()) / (np.abs(finer).mean() or 1.0))
+
+    def _logsums(self, cases: Ints, z: Floats) -> Floats:
+        """The log-sum approximation for each case and draw."""
+        fixed, paid = (_State(s.scenario.at(z=z), self.column) for s in self._states)
+        shocks, found = paid.scenario.shocks(), []
+        for case in cases[:, None]:
+            step = -self._stride if self.linear else 1e-6 * max(paid.size[case].item(), 1.0)
+            target, now = (np.fmax(state.at(case), -np.inf) for state in (fixed, paid))
+            with np.errstate(all="ignore"):
+                rise = np.nan_to_num((paid.at(case, step) - now) / abs(step), posinf=0, neginf=0)
+                marginal = (shocks._probabilities(now) * rise).sum(axis=2)
+                found.append((shocks._surplus(target) - shocks._surplus(now)) / marginal)
+        return np.nan_to_num(np.concatenate(found), posinf=0, neginf=0)
 
     def unaffordable(self) -> int:
         """How many rows of the two tables have no utility at the actual income."""

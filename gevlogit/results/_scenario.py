@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache, cached_property
@@ -15,7 +16,6 @@ from gevlogit._errors import DataError, first_few, name_cases, show, suggest, wa
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._limits import check_cells
-from gevlogit.data._response import count_totals
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._spec import Spec
@@ -24,6 +24,7 @@ from gevlogit.data._values import as_numbers
 from gevlogit.estimation._mixing import Mixing
 from gevlogit.estimation._nesting import Nesting, Structure
 from gevlogit.estimation._parameters import Parameters
+from gevlogit.results._weights import Origins, chooser_counts
 from gevlogit.shocks import Gumbel, Shocks
 from gevlogit.shocks._gev import GraphGEV
 
@@ -94,6 +95,8 @@ class Scenario:
         self, predictor: Predictor, sample: Sample, full: Floats, partition: int | None = None
     ) -> None:
         self.partition = partition
+        #: The tables from which this one may have been made by leaving rows out or adding them.
+        self.origins = Origins()
         self.predictor, self.sample, self._full = predictor, sample, full
         self.spec, self._mixing = predictor.spec, predictor.mixing
         self.cases, self.alternatives = sample.cases, sample.alternative_index()
@@ -102,6 +105,16 @@ class Scenario:
         self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
         self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
 
+    def at(self, full: Floats | None = None, z: Floats | None = None) -> Scenario:
+        """The same table at another full vector, or with other common draws."""
+        self._columns, self._structure, self._nests_apart  # noqa: B018 (shared with the copy)
+        other = copy.copy(self)
+        if full is not None:
+            other._full = full
+        if z is not None:
+            other._draws, other.n_draws = z, z.shape[2]
+        return other
+
     def blocks(self, cost: int = 1) -> Iterator[Ints]:
         """Runs of cases of a modest size; ``cost`` is the numbers held for each utility."""
         size = max(_BLOCK_CELLS // (self.n_slots * self.n_draws * cost), 1)
@@ -109,14 +122,21 @@ class Scenario:
             yield np.arange(start, min(start + size, self.n_cases))
 
     def frame(self, values: Any, fill: float = np.nan) -> pd.DataFrame:
-        """Values by slot as cases × alternatives, with ``fill`` for those not on offer."""
+        """Values by slot as cases × alternatives, with ``fill`` for those not on offer.
+
+        A fill of 0 marks probabilities, which add up over the rows of a repeated alternative.
+        """
         shape = (self.n_cases, len(self.alternatives))
         check_cells(
             "A table of cases by alternatives", shape, "Ask for layout='long', or fewer cases."
         )
         if self.sample.packed:
             wide = np.full(shape, fill)
-            wide[np.nonzero(self.offered)[0], self.labels[self.offered]] = values[self.offered]
+            cells = np.nonzero(self.offered)[0], self.labels[self.offered]
+            if fill == 0:
+                np.add.at(wide, cells, values[self.offered])
+            else:
+                wide[cells] = values[self.offered]
         else:
             wide = np.where(self.offered, values, fill)
         return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
@@ -124,23 +144,7 @@ class Scenario:
     @cached_property
     def weights(self) -> Floats:
         """How many choosers each case stands for."""
-        rows, roles = self.sample.rows, self.spec.roles
-        present, weights = column_names(rows.table), np.ones(self.n_cases)
-        lacking = [name for name in roles.weights() if name not in present]
-        for name in roles.weights():
-            weights = weights * self.sample.weight(name) if name in present else weights
-        if roles.counts:
-            absent = [name for name, _ in self.spec.response.columns if name not in present]
-            if not absent:
-                weights = weights * count_totals(self.sample)
-            lacking += absent
-        if lacking:
-            warn(
-                f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
-                "cases count equally. To weight them, add a column of exactly that name.",
-                ValueWarning,
-            )
-        return weights
+        return chooser_counts(self.sample, self.origins)
 
     @cached_property
     def counts(self) -> Floats:
@@ -173,9 +177,37 @@ class Scenario:
     def _structure(self) -> Structure:
         return Structure(self.predictor.nesting, self.sample.slot_groups)
 
+    @cached_property
+    def _nests_apart(self) -> bool:
+        """Whether δ plays no part here, as it played none in the fit."""
+        nesting = self.predictor.nesting
+        if not nesting.apart:
+            return False
+        mixed = nesting.meetings(self.sample.slot_groups, self.offered.T)
+        if mixed.any():
+            warn(
+                f"Several nests are on offer together in {name_cases(self.cases[mixed])}. No case "
+                "of the fit had that, so these answers rest on a value of delta that was never "
+                "estimated, and need it to be no less than any nest's scale.",
+                ValueWarning,
+            )
+        return not mixed.any()
+
     def shocks(self, params: Any = None) -> Shocks:
         """The shocks over the slots, given the coefficients. It need not be a true distribution."""
-        return self.predictor.shocks(self.full(params), self._structure)
+        full, first = self.full(params), self.predictor.parameters.overall
+        if self._nests_apart:
+            full = np.append(full[:first], self.predictor.nesting.with_idle_top(full[first:]))
+        return self.predictor.shocks(full, self._structure)
+
+    def idle_shock(self) -> Floats:
+        """By case, the mean that a δ which plays no part adds to every shock of `shocks`."""
+        if not self._nests_apart:
+            return np.zeros(self.n_cases)
+        nesting, values = self.predictor.nesting, self._full[self.predictor.parameters.overall :]
+        tops = nesting.top_nests(self.sample.slot_groups)[self.offered.argmax(axis=1)]
+        scales = values[[nest.scale for nest in nesting.nests]]
+        return (values.max() - scales[tops]) * np.euler_gamma
 
     @cached_property
     def _columns(self) -> list[Floats]:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.effects._responses import Slopes, level
 from gevlogit.results._cells import Cells, Design
@@ -52,6 +52,11 @@ def _median(values: Floats, weights: Floats) -> float:
     return float(values[order][np.searchsorted(reached, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
 
 
+def _product(a: Floats, b: Floats) -> Floats:
+    """A product that is zero where either factor is, whatever the other holds."""
+    return np.multiply(a, b, out=np.zeros(a.shape), where=(a != 0) & (b != 0))
+
+
 class Setting(Scenario):
     """A scenario whose data may have been set to given or typical values.
 
@@ -88,7 +93,7 @@ class Setting(Scenario):
                 values = cells.numbers(name) * (self._at != "zero")
                 # An alternative with no weight has no typical value, and any will do for it.
                 typical = np.zeros(len(self.alternatives))
-                typical[self.present] = self._typical(values)
+                typical[self.present] = self._typical(values, ~cells.ignored(name))
                 cells = cells.with_column(
                     name, np.where(self._reach[cells.label] > 0, typical[cells.label], values)
                 )
@@ -116,10 +121,10 @@ class Setting(Scenario):
         design = self._placed(self.cells.design(), "its columns", f"at={self._at!r}")
         self._columns = [design[k] for k in sorted(design)]
 
-    def _typical(self, values: Floats) -> Floats:
-        """The typical value for each alternative that is present."""
+    def _typical(self, values: Floats, counted: Bools) -> Floats:
+        """The typical value for each alternative that is present, from its counted entries."""
         cells = self.cells
-        if cells.steady(values):
+        if counted.all() and cells.steady(values):
             groups = [np.flatnonzero(np.diff(cells.case, prepend=-1))]
         else:
             order = cells.label.argsort(kind="stable")
@@ -128,6 +133,8 @@ class Setting(Scenario):
             groups = [every[label] for label in self.present]
         found = []
         for group in groups:
+            group = group[self._weights[cells.case[group]] > 0]
+            group = group[counted[group]] if counted[group].any() else group
             own, weights = values[group], self._weights[cells.case[group]]
             if (own == own[0]).all() or not np.isfinite(own).all():
                 found.append(own[np.isfinite(own).argmin()])
@@ -137,16 +144,16 @@ class Setting(Scenario):
                 found.append(_median(own, weights) if self._at == "median" else 0.0)
         return np.broadcast_to(found, len(self.present))
 
-    def _place(self, values: Floats) -> Floats:
-        """Values by entry of the cells, as (cases, slots)."""
+    def _place(self, values: Floats, k: int = -1) -> Floats:
+        """Values by entry of the cells, such as those of design column k, as (cases, slots)."""
         if self._at in TYPICAL:
-            return self._typical(values)[None]
+            return self._typical(values, self.cells.counted(k))[None]
         grid = np.zeros(self.offered.shape)
         grid[self.offered] = values
         return grid
 
     def _placed(self, design: Design, name: str, *where: str) -> Design:
-        placed = {k: self._place(values) for k, values in design.items()}
+        placed = {k: self._place(values, k) for k, values in design.items()}
         check_finite(name, placed, *where)
         return placed
 
@@ -158,10 +165,10 @@ class Setting(Scenario):
                 for k in end:
                     end[k] = end[k] - self._columns[k] * self.offered
             return replace(move, step=(ends[0], ends[1]))
-        slope = {k: self._place(values) for k, values in move.slope.items()}
+        slope = {k: self._place(values, k) for k, values in move.slope.items()}
         if log_x:
             x = self._place(move.values)
-            slope = {k: np.where(x == 0, 0.0, values) * x for k, values in slope.items()}
+            slope = {k: _product(values, x) for k, values in slope.items()}
         check_finite(show(move.column), slope)
         return replace(move, slope=slope)
 
@@ -223,7 +230,13 @@ class Setting(Scenario):
                     g, a = np.nonzero(live)
                     row, values = np.full(len(g), start), values[g, a]
                 if self.each:
-                    found[cases[g], row, places[g, a]] = values
+                    # The rows of a repeated alternative add up, and share its logarithm.
+                    repeats = ((places[:, :, None] == places[:, None]) & live[:, None]).sum(axis=2)[
+                        g, a
+                    ]
+                    cell = cases[g], row, places[g, a]
+                    found[cell] = 0.0
+                    np.add.at(found, cell, values / repeats if log else values)
                 else:
                     np.add.at(found[0], (row, places[g, a]), values)
         return found / self._reach[self.present] if log and self._at == "overall" else found

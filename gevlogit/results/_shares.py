@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show, suggest
-from gevlogit._types import Floats, Ints
+from gevlogit._errors import DataError, show, suggest, warn
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._dataset import Dataset
 from gevlogit.data._values import as_variable, locate
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._plot_nests import draw_nests
@@ -29,6 +31,26 @@ def _shares(scenario: Scenario, params: Floats) -> Floats:
     return mean_shares(scenario, utilities, params, case_weights(scenario))
 
 
+def _shown(labels: pd.Index, scenarios: list[Scenario]) -> Bools:
+    """All the labels; but for a market with labels of its own, only those on offer."""
+    spec = scenarios[0].spec
+    if labels.isin([*spec.labels, *spec.added]).all():
+        return np.ones(len(labels), dtype=bool)
+    return labels.isin(
+        [a for s in scenarios for a in s.alternatives[np.unique(s.labels[s.offered])]]
+    )
+
+
+def _values_seen(scenario: Scenario, column: Hashable, alternative: Any) -> Floats:
+    """The distinct values of a column, for one alternative or all, in the cells that count."""
+    cells = Cells.of(scenario)
+    kept = scenario.weights[cells.case] > 0
+    if alternative is not None:
+        kept &= cells.label == locate([alternative], list(scenario.alternatives))[0]
+    read = kept & ~cells.ignored(column)
+    return np.unique(cells.numbers(column)[read if read.any() else kept])
+
+
 class Shares(Uncertain):
     def shares(
         self, data: Any = None, *, baseline: Any = None, progress: bool | None = None
@@ -38,7 +60,8 @@ class Shares(Uncertain):
         Parameters
         ----------
         data : DataFrame, optional
-            New data; by default the fit's own. Weights and counts are read from this table.
+            New data; by default the fit's own. Weights and counts are read from this table. With
+            counts, a case keeps its size when rows are left out of it or added to it.
         baseline : DataFrame, optional
             A table whose shares are subtracted. The standard errors are then those of the change,
             which are much smaller than those of either share would suggest.
@@ -59,28 +82,28 @@ class Shares(Uncertain):
         >>> print(round(210 * change.estimate["air"], 3))
         -58.0
         """
-        scenarios = [
-            self._scenario(data),
-            *([] if baseline is None else [self._scenario(baseline)]),
-        ]
+        before = None if baseline is None else self._scenario(baseline)
+        scenarios = [self._scenario(data, baseline=before), *([before] if before else [])]
         labels = scenarios[0].alternatives.append(scenarios[-1].alternatives).unique()
+        shown = _shown(labels, scenarios)
 
         def statistic(params: Floats) -> Floats:
             total = np.zeros(len(labels))
             for sign, scenario in zip((1, -1), scenarios, strict=False):
                 total[labels.get_indexer(scenario.alternatives)] += sign * _shares(scenario, params)
-            return total
+            return total[shown]
 
         sampling, notes = self._sampling()
         values, errors = sampling.propagate(statistic, progress)
         name = "share" if baseline is None else "change"
         return Effect(
-            pd.Series(values, index=labels, name=name),
+            pd.Series(values, index=labels[shown], name=name),
             errors,
             title="Predicted shares" if baseline is None else "Changes in predicted shares",
             quantity=name,
             form="intervals",
             notes=notes,
+            order=self._display_order(),
         )
 
     def share_curve(
@@ -99,7 +122,8 @@ class Shares(Uncertain):
         column : str
             A numeric column of the data, followed through every term that uses it.
         values : array_like, optional
-            By default 21 points over its observed range, or its own values if it has no more.
+            By default 21 points over its observed range, or its own values if it has no more. If
+            ``data`` holds only one value, the range is that of the fit's data.
         data : DataFrame, optional
             New data; by default the fit's own.
         alternative : label, optional
@@ -142,8 +166,7 @@ class Shares(Uncertain):
                 )
         observed, weights = scenario.column(column), case_weights(scenario)
         if values is None:
-            values = seen = np.unique(observed[moved])
-            values = np.linspace(seen[0], seen[-1], _POINTS) if len(seen) > _POINTS else seen
+            values = self._points(scenario, column, alternative)
         points = np.atleast_1d(np.asarray(values, dtype=float))
         if points.ndim != 1 or not points.size or not np.isfinite(points).all():
             raise ValueError("values must be a list of finite numbers.")
@@ -161,11 +184,13 @@ class Shares(Uncertain):
                 )
             return u
 
+        shown = _shown(scenario.alternatives, [scenario])
+
         def statistic(params: Floats) -> Floats:
             curve = scenario.curve(column, params)
             return np.array(
                 [
-                    mean_shares(scenario, partial(utilities, curve, x), params, weights)
+                    mean_shares(scenario, partial(utilities, curve, x), params, weights)[shown]
                     for x in points
                 ]
             )
@@ -174,13 +199,31 @@ class Shares(Uncertain):
         shares, errors = sampling.propagate(statistic, progress)
         name = str(column) if alternative is None else f"{column} of {alternative}"
         return Effect(
-            pd.DataFrame(shares, index=pd.Index(points, name=name), columns=scenario.alternatives),
+            pd.DataFrame(
+                shares, index=pd.Index(points, name=name), columns=scenario.alternatives[shown]
+            ),
             errors,
             title=f"Predicted shares along {name}",
             quantity="share",
             form="lines",
             notes=notes,
+            order=self._display_order(),
         )
+
+    def _points(self, scenario: Scenario, column: Hashable, alternative: Any) -> Floats:
+        seen = _values_seen(scenario, column, alternative)
+        if len(seen) == 1 and isinstance(self.model._dataset, Dataset):
+            own = self._own_scenario
+            known = alternative is None or locate([alternative], self.model._spec.labels)[0] >= 0
+            fitted = _values_seen(own, column, alternative if known else None)
+            seen = np.union1d(seen, fitted if len(fitted) > 1 else _values_seen(own, column, None))
+        if len(seen) == 1:
+            warn(
+                f"{show(column)} has only the value {seen[0]:g} here, so the curve is one point. "
+                "Pass the points that you want as values=.",
+                ValueWarning,
+            )
+        return np.linspace(seen[0], seen[-1], _POINTS) if len(seen) > _POINTS else seen
 
     def plot_nests(self, ax: Any = None) -> Any:
         """Draw the nests with their fitted scales, and any weights or allocations.

@@ -3,16 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from gevlogit._errors import first_few
-from gevlogit._tables import FrameSummary, Summary, Table, estimates_frame, frame_table, pairs_table
+from gevlogit._tables import (
+    FrameSummary,
+    Summary,
+    Table,
+    estimates_frame,
+    frame_table,
+    normal_quantile,
+    pairs_table,
+)
 from gevlogit._types import Floats
 from gevlogit.estimation._nesting import Nesting, Structure
 from gevlogit.results._base import FittedModel
+from gevlogit.results._intervals import RANGES, interval
+from gevlogit.results._order import is_ordered, order_note
 from gevlogit.shocks._gev import GraphGEV
 
 _SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
@@ -32,9 +44,20 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
     return float(-6 / np.pi**2 * shocks.surplus(u).sum() * step / values[0])
 
 
+def bounded_frame(
+    estimate: pd.Series, error: Any, alpha: float, ranges: Any, null: float = 0.0
+) -> pd.DataFrame:
+    """`estimates_frame`, with intervals that keep within the parameters' ranges."""
+    frame = estimates_frame(estimate, error, alpha, null)
+    ends = interval(estimate, error, normal_quantile(alpha), ranges)
+    frame[frame.columns[-2:]] = np.column_stack(ends)
+    return frame
+
+
 class Summaries(FittedModel):
     def _header(self, yname: str | None, title: str | None) -> Table:
         model, tally, roles = self.model, self.model._tally, self.model._spec.roles
+        pvalue = self._llr_pvalue()
         left = [
             ("Dep. Variable:", yname or model.endog_names),
             ("Model:", type(model).__name__),
@@ -51,7 +74,7 @@ class Summaries(FittedModel):
             ("Log-Likelihood:", f"{self.llf:.3f}"),
             ("LL-Null:", f"{self.llnull:.3f}"),
             ("Pseudo R-squ.:", f"{self.prsquared:.4f}"),
-            ("LLR p-value:", "-" if np.isnan(self.llr_pvalue) else f"{self.llr_pvalue:.4g}"),
+            ("LLR p-value:", "-" if np.isnan(pvalue) else f"{pvalue:.4g}"),
             ("AIC:", f"{self.aic:.2f}"),
             ("BIC:", f"{self.bic:.2f}"),
         ]
@@ -72,11 +95,13 @@ class Summaries(FittedModel):
             )
 
         estimate = pd.Series(found.full[shown], index=parameters.labels(shown), dtype=float)
-        frame = estimates_frame(
-            estimate, np.array([error(basis[k], k) for k in shown]), alpha, np.nan
-        )
+        errors = np.array([error(basis[k], k) for k in shown])
+        ranges = [RANGES[parameters.kinds[k]] for k in shown]
+        frame = bounded_frame(estimate, errors, alpha, ranges, np.nan)
         frame["corr"] = np.nan
-        valid, parents = not parameters.above_parent(found.full), dict(parameters.scale_pairs[::-1])
+        valid, nesting = not parameters.above_parent(found.full), self.model._nesting
+        pairs = replace(nesting, apart=False).scale_pairs()
+        parents = {overall + child: overall + parent for child, parent in pairs[::-1]}
         for name, k in zip(estimate.index, shown, strict=True):
             if k in parents:
                 # The test is of the ratio, so that it is the same under every normalisation.
@@ -84,7 +109,8 @@ class Summaries(FittedModel):
                 slope = basis[k] - found.full[k] / above * basis[parents[k]]
                 z = (found.full[k] - above) / error(slope, k)
                 frame.loc[name, ["z", "P>|z|"]] = z, 2 * special.ndtr(-abs(z))
-                if valid or (not parameters.simplexes and found.full[k] <= found.full[overall]):
+                below = not parameters.simplexes and found.full[k] <= found.full[overall]
+                if (valid or below) and not nesting.apart:
                     frame.loc[name, "corr"] = _correlation(
                         self.model._nesting, found.full[overall:], k - overall
                     )
@@ -116,14 +142,32 @@ class Summaries(FittedModel):
         if fixed:
             listed = ", ".join(f"{parameters.names[k]} = {full[k]:.6g}" for k in fixed[:12])
             notes.append(f"Fixed: {listed}{', ...' * (len(fixed) > 12)}.")
-        if any(k not in parameters.fixed for k, _ in parameters.scale_pairs):
+        if is_ordered(model._nesting):
+            notes.append(order_note(spec))
+        if model._nesting.apart:
+            notes.append(
+                "Each case lies wholly in one nest, so delta plays no part and does not limit the "
+                "nests' scales. Each is tested against the scale above it, not against zero."
+            )
+        elif any(k not in parameters.fixed for k, _ in parameters.scale_pairs):
             pair = "the first two neighbours" if parameters.simplexes else "two members"
             notes.append(
                 "A nest's scale is tested against the scale above it (no nesting), not against "
                 f"zero. corr is the correlation of the shocks of {pair}."
             )
+        if parameters.are(*RANGES)[parameters.free].any():
+            notes.append(
+                "Intervals are bounded: those of scales and spreads are formed on the log scale, "
+                "of weights on the logit, and of correlations on atanh. See "
+                "conf_int(method='bounded')."
+            )
         if spec.roles.sample_weights is not None:
-            notes.append("With sample weights this is a pseudo-likelihood: use Wald tests.")
+            notes.append(
+                "With sample weights this is a pseudo-likelihood: use Wald tests. AIC and BIC take "
+                "the weights scaled to a mean of 1."
+            )
+        if self._llr_caution():
+            notes.append(self._llr_caution())
         if self.cov_type == "cluster":
             by = f" of {self.cov_kwds['groups']}" if "groups" in self.cov_kwds else ""
             notes.append(

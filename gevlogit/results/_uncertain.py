@@ -2,15 +2,25 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import first_few, warn
 from gevlogit.effects._delta import Sampling
 from gevlogit.results._base import FittedModel
+from gevlogit.results._order import ordered_labels
 
 
 class Uncertain(FittedModel):
+    def _display_order(self, *stems: str) -> list[Any] | None:
+        """An OGEV's labels in their order, after the rows that each stem names by label."""
+        labels = ordered_labels(self.model._spec, self.model._nesting)
+        if labels is None:
+            return None
+        return [*(f"{stem}[{label}]" for stem in stems for label in labels), *labels]
+
     def _sampling(self) -> tuple[Sampling, list[str]]:
         """The estimates' sampling distribution, and notes on the standard errors that it gives."""
         parameters, found = self._parameters, self._estimates
@@ -30,7 +40,8 @@ class Uncertain(FittedModel):
                 "depend on it have no standard error."
             )
             warn(notes[-1], ValueWarning)
-        if not self.converged:
-            notes.append("The fit did not converge.")
+        else:
+            self._warn_if_unsound()
+        notes += self._doubts()
         positive = parameters.are("scale", "weight")[parameters.free]
         return Sampling(self.params.to_numpy(), self._cov_root, positive, loose), notes

@@ -10,17 +10,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, show, suggest
+from gevlogit._errors import DataError, check_option, show, suggest, warn
 from gevlogit._progress import Progress
 from gevlogit._storage import Saveable
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
+from gevlogit.effects._plot import positions_in_order
+from gevlogit.results._order import ordered_labels
+from gevlogit.results._parameter_draws import draw_parameters
 from gevlogit.results._policy import Policy, make_problem
 from gevlogit.welfare import _outset
 from gevlogit.welfare._arrays import points
 from gevlogit.welfare._law import Law
 from gevlogit.welfare._welfare import Welfare
+
+_LARGE_SIMULATION_ERROR = 0.02
 
 
 @dataclass
@@ -33,6 +39,8 @@ class _Layout:
     used: Bools
     n_draws: int
     linear: bool
+    #: The labels in the order in which a figure shows them, where the model has one.
+    order: list[Any] | None = None
 
 
 class WelfareResults(Saveable, Welfare, kind="welfare"):
@@ -68,9 +76,15 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         policy.check()
         used = before.offered | after.offered
         codes = np.where(used, before.labels, 0)
-        layout = _Layout(before.cases, before.alternatives, codes, used, law.n_draws, policy.linear)
+        order = ordered_labels(before.spec, before.predictor.nesting)
+        layout = _Layout(
+            before.cases, before.alternatives, codes, used, law.n_draws, policy.linear, order
+        )
         results = cls(law, policy.measure, layout, policy)
         results._examine()
+        policy.fit._warn_if_unsound()
+        if law.n_draws > 1 and not results._doubt:
+            law.answers["simulation"] = [_simulation_note(policy.simulation_error())]
         return results
 
     def cdf(self, x: ArrayLike) -> Any:
@@ -149,6 +163,9 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     def _codes(self) -> Ints:
         return self._layout.codes
 
+    def _in_order(self, labels: pd.Index) -> Ints:
+        return positions_in_order(labels, self._layout.order)
+
     def _can_reach_zero(self) -> bool:
         return self._policy.can_reach_zero()
 
@@ -159,9 +176,10 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
                 "Standard errors are for the parameters; the cases are taken as given.": True,
                 f"Rows not on offer because utility is undefined at that income: {count:,}.": count,
                 "Utility is linear in money, so the log-sum is exact.": self._policy.linear,
-                "The fit did not converge.": not self._policy.fit.converged,
             }
-            return [note for note, applies in notes.items() if applies] + self._policy.base_notes()
+            found = [note for note, applies in notes.items() if applies]
+            found += self._policy.base_notes() + self._policy.fit._doubts()
+            return found + self._law.answers.get("simulation", [])
 
         return self._law.recall("notes", write)
 
@@ -206,39 +224,55 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             raise DataError(f"There is no case {show(case)}. {suggest(case, cases[:1000])}")
         return cases.get_loc(case)
 
-    def _deviations(self) -> Floats:
-        return self._law.recall("deviations", self._differentiate)
+    def _deviations(self) -> list[Floats]:
+        found = self._law.recall("deviations", self._differentiate)
+        # Format 1 kept them as one array of (cases, 3, errors).
+        return list(found.swapaxes(0, 1)) if isinstance(found, np.ndarray) else found
 
-    def _differentiate(self) -> Floats:
+    def _differentiate(self) -> list[Floats]:
         """Move the parameters along each column of the covariance's square root."""
         policy, law = self._policy, self._law
         fit = policy.fit
         params, parameters = fit.params.to_numpy(), fit._parameters
         if (fit._undefined & ~np.isin(parameters.free, fit._estimates.held)).any():
-            return np.full((law.n_cases, 3, 1), np.nan)
+            return [np.full((law.n_cases, 1), np.nan)] * 3
 
-        def moved(change: Floats) -> Law:
-            return Law(policy.problem(params + change), law.tol, False)
-
-        deviations = np.empty((law.n_cases, 3, fit._cov_root.shape[1]))
-        small = max(1e-4, law.tol**0.5)
-        with Progress("Standard errors", deviations.shape[2], law.progress) as bar:
+        means = np.empty((law.n_cases, fit._cov_root.shape[1]))
+        step = max(1e-4, law.tol**0.5)
+        with Progress("Standard errors", means.shape[1], law.progress) as bar:
             for k, column in enumerate(fit._cov_root.T):
-                # The share who gain jumps where an alternative turns from better to worse, which a
-                # derivative would not see: hence a step of a whole standard error.
-                step = 1.0
-                while step > small and not all(
-                    parameters.is_valid(parameters.full(params + s * column)) for s in (step, -step)
-                ):
-                    step /= 2
-                up, down = (_outset.gains_and_losses(moved(s * column)) for s in (step, -step))
-                deviations[:, 1:, k] = np.subtract(up, down).T / (2 * step)
+                moved = Law(policy.problem(params + step * column), law.tol, False)
                 with np.errstate(invalid="ignore"):
-                    deviations[:, 0, k] = (
-                        self._mean_of(moved(small * column)) - self._mean
-                    ) / small
+                    means[:, k] = (self._mean_of(moved) - self._mean) / step
                 bar.advance()
-        return deviations
+        return [means, *self._share_deviations().swapaxes(0, 1)]
+
+    def _share_deviations(self) -> Floats:
+        """Those of the shares who gain and lose, as (cases, 2, errors).
+
+        The shares jump where an alternative turns from better to worse, which a derivative does
+        not see. So if the estimates leave that open, the parameters are drawn.
+        """
+        policy, law = self._policy, self._law
+        full, parameters, root = (
+            policy.fit._estimates.full,
+            policy.fit._parameters,
+            policy.fit._cov_root,
+        )
+        drawn = policy.sign_is_in_doubt()
+        if drawn:
+            size = law.n_cases * law.n_draws * law.problem.n_slots
+            vectors = draw_parameters(parameters, full, root, 512 if size < 2**16 else 64)
+        else:
+            vectors = np.vstack([full, full + 1e-6 * (parameters.affine[1] @ root).T])
+        shares = np.empty((law.n_cases, 2, len(vectors)))
+        with Progress("Standard errors", len(vectors), law.progress) as bar:
+            for k, vector in enumerate(vectors):
+                shares[:, :, k] = policy.gains_and_losses(vector)
+                bar.advance()
+        if drawn:
+            return (shares - shares.mean(axis=2, keepdims=True)) / np.sqrt(len(vectors))
+        return (shares[:, :, 1:] - shares[:, :, :1]) / 1e-6
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         policy, stored = self._stored_policy, None
@@ -280,6 +314,18 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         law = Law(problem, state["tol"], None)
         law.answers = state["answers"]
         return cls(law, measure, layout, policy)
+
+
+def _simulation_note(error: float) -> str:
+    note = f"The simulation error of the mean is about {100 * error:.2g}% of its size."
+    if error > _LARGE_SIMULATION_ERROR:
+        note += (
+            " The standard errors leave it out. A wide lognormal coefficient needs very many "
+            "draws: fit with more, report quantiles, or value an attribute with wtp(), which is "
+            "exact."
+        )
+        warn(note, ValueWarning)
+    return note
 
 
 def _no_data() -> Policy:

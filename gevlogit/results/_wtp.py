@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,9 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._spec import Spec
+from gevlogit.data._values import encode, label_index, missing_rows
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._money import Marginal, Ratio, Tastes
 from gevlogit.results._cells import Cells, Design
@@ -21,6 +23,9 @@ from gevlogit.results._uncertain import Uncertain
 
 #: Below this z value of the marginal utility of money, a ratio is far from normal.
 _WEAK = 4.0
+#: Under curvature, alternatives' values may differ by this share of their size without a warning.
+_UNEVEN = 0.05
+_MOST_GROUPS = 1_000
 
 
 def _is_linear(spec: Spec) -> bool:
@@ -30,9 +35,40 @@ def _is_linear(spec: Spec) -> bool:
     return plain and all(len(term) == 1 for part in parts for term in part.terms)
 
 
-def _ratios(
-    cells: Cells, weights: Floats, fitted: Ints, cost: Any, columns: Any
-) -> Iterator[tuple[str, Ratio]]:
+@dataclass
+class _Entry:
+    """One figure of the table."""
+
+    name: str
+    group: int
+    ratio: Ratio
+    #: The entries of the cells that the ratio's rows stand for.
+    rows: Ints
+    #: Whether another attribute enters it, so that it is meant to differ between alternatives.
+    interacted: bool
+
+
+def _groups(cells: Cells, by: Any, alternatives: pd.Index) -> tuple[Ints, pd.Index]:
+    """Each entry's group, and the groups' names."""
+    if by is None:
+        return np.zeros(len(cells), dtype=np.intp), pd.Index(["all"])
+    if by == cells.spec.roles.alt:
+        return cells.label, alternatives
+    values = cells.read(by)
+    if missing_rows(values) is not None:
+        raise DataError(f"Column {show(by)} has missing values. Give every row on offer a group.")
+    codes, names = encode(values)
+    if len(names) > _MOST_GROUPS:
+        raise DataError(
+            f"Column {show(by)} has {len(names):,} values, over the limit of {_MOST_GROUPS:,} "
+            "groups. Band it first, with pd.cut."
+        )
+    return codes, label_index(names, by)
+
+
+def _entries(
+    cells: Cells, weights: Floats, fitted: Ints, groups: Ints, cost: Any, columns: Any
+) -> Iterator[_Entry]:
     """``fitted`` is the label whose coefficients each entry takes."""
     spec = cells.spec
     price = slope_move(cells, cost)
@@ -55,34 +91,77 @@ def _ratios(
         slopes = np.array([design[k][rows] for k in used]).reshape(len(used), len(rows)).T
         return Marginal(slopes, np.array(index, dtype=np.intp))
 
-    def ratio(design: Design, label: int | None) -> Iterator[Ratio]:
-        rows = np.flatnonzero((weights[cells.case] > 0) & (label is None or fitted == label))
-        if len(rows):
-            parts = [marginal(d, rows, label or 0) for d in (design, money)]
+    def attributes_beside(column: Any) -> list[Any]:
+        return [name for name in cells.partners(column) if not cells.is_chooser(name)]
+
+    def ratios(
+        name: str, design: Design, kept: Bools, label: int, interacted: bool
+    ) -> Iterator[_Entry]:
+        kept = kept & (weights[cells.case] > 0)
+        for group in np.unique(groups[kept]):
+            rows = np.flatnonzero(kept & (groups == group))
+            parts = [marginal(d, rows, label) for d in (design, money)]
             # A case's weight is split evenly over its rows.
             case = cells.case[rows]
             shares = weights[case] / np.bincount(case)[case]
             if all((part.slopes == part.slopes[0]).all() for part in parts):
-                parts, shares = [Marginal(p.slopes[:1], p.index) for p in parts], shares[:1]
-            yield Ratio(parts[0], parts[1], shares / shares.sum())
+                parts = [Marginal(p.slopes[:1], p.index) for p in parts]
+                shares, rows = shares[:1], rows[:1]
+            ratio = Ratio(parts[0], parts[1], shares / shares.sum())
+            yield _Entry(name, group, ratio, rows, interacted)
 
-    def each_label(name: str, design: Design, skip: int = -1) -> Iterator[tuple[str, Ratio]]:
+    def each_label(name: str, design: Design, kept: Bools, skip: int = -1) -> Iterator[_Entry]:
         for k, label in enumerate(spec.labels):
             if k != skip:
-                yield from ((f"{name}[{label}]", found) for found in ratio(design, k))
+                yield from ratios(f"{name}[{label}]", design, kept & (fitted == k), k, False)
 
-    chosen = pick_columns(cells, columns)
+    chosen, every = pick_columns(cells, columns), np.ones(len(cells), dtype=bool)
     for column in chosen:
-        if column != cost and not cells.is_chooser(column):
-            for move in moves_of(cells, column):
-                check_finite(show(column), move.slope)
-                if any(k >= spec.n_generic or k in by_label for k in [*move.slope, *money]):
-                    yield from each_label(move.name, move.slope)
-                else:
-                    yield from ((move.name, found) for found in ratio(move.slope, None))
+        if column == cost or cells.is_chooser(column):
+            continue
+        # Where utility ignores the attribute it has no value, and beside a filler no true one.
+        beside = attributes_beside(column)
+        kept = ~np.any([cells.ignored(name) for name in [column, *beside]], axis=0)
+        interacted = bool(beside or attributes_beside(cost))
+        for move in moves_of(cells, column):
+            check_finite(show(column), move.slope)
+            if any(k >= spec.n_generic or k in by_label for k in [*move.slope, *money]):
+                yield from each_label(move.name, move.slope, every)
+            else:
+                yield from ratios(
+                    move.name, move.slope, kept if kept.any() else every, 0, interacted
+                )
     for k, own in enumerate(spec.chooser.columns):
         if columns is None or any(k in spec.chooser.using(name) for name in chosen):
-            yield from each_label(own.name, {spec.n_generic + k: np.ones(len(cells))}, spec.base)
+            yield from each_label(own.name, {spec.n_generic + k: 1.0 * every}, every, spec.base)
+
+
+def _is_blend(entry: _Entry, cells: Cells, tastes: Tastes) -> bool:
+    """Whether the figure is a mean over alternatives that put different values on the attribute."""
+    ratios, weights = entry.ratio.at_mean_tastes(tastes), entry.ratio.weights
+    case, label = cells.case[entry.rows], cells.label[entry.rows]
+    gaps = ratios - np.bincount(case, ratios)[case] / np.bincount(case)[case]
+    size, within = weights @ ratios**2, weights @ gaps**2
+    if entry.interacted:
+        return bool(within > 1e-12 * size)
+    # Curvature makes any two rows differ. Count only what goes with the labels, beyond chance.
+    by_label = np.bincount(label, weights * gaps)[label] / np.bincount(label, weights)[label]
+    chance = 4 * within * len(np.unique(label)) / len(label)
+    return bool(weights @ by_label**2 - chance > _UNEVEN**2 * size)
+
+
+def _blend_notes(entries: list[_Entry], cells: Cells, tastes: Tastes) -> list[str]:
+    blends = [entry.name for entry in entries if _is_blend(entry, cells, tastes)]
+    alt = cells.spec.roles.alt
+    if not blends:
+        return []
+    note = (
+        f"The value of {first_few(dict.fromkeys(blends))} differs among the alternatives of a "
+        f"case, and is blended here. Pass by={alt!r} for each alternative's own, or by= another "
+        "column."
+    )
+    warn(note, ValueWarning)
+    return [note]
 
 
 class WillingnessToPay(Uncertain):
@@ -93,13 +172,15 @@ class WillingnessToPay(Uncertain):
         *,
         columns: Sequence[Hashable] | str | None = None,
         quantile: float | None = None,
+        by: Hashable | None = None,
         progress: bool | None = None,
     ) -> Effect:
         """Willingness to pay for one more unit of each attribute, ``−(∂u/∂x) / (∂u/∂cost)``.
 
         It is negative for a bad, such as travel time. Where it differs across choosers, through
         the data or through random coefficients, this is its mean: the mean of the ratio, not the
-        ratio of the means.
+        ratio of the means. Rows in which utility ignores an attribute, such as an opt-out's, are
+        left out of its mean. A mean that blends unlike alternatives comes with a warning.
 
         Parameters
         ----------
@@ -112,6 +193,9 @@ class WillingnessToPay(Uncertain):
             Value only these columns of the data.
         quantile : float, optional
             A quantile across choosers, from 0.01 to 0.99, in place of the mean; 0.5 is the median.
+        by : str, optional
+            A column of the data, for a figure for each of its values. The column given as ``alt``
+            splits by alternative.
         progress : bool, optional
 
         Returns
@@ -120,6 +204,7 @@ class WillingnessToPay(Uncertain):
             A row for each attribute, or for each level of a factor against its base, split by
             alternative if a coefficient involved is. Then the constants and the coefficients of
             chooser variables, in money. ``conf_int(method="fieller")`` gives Fieller's intervals.
+            With ``by`` there is a column for each group, and NaN where a row does not apply.
 
         Raises
         ------
@@ -137,14 +222,18 @@ class WillingnessToPay(Uncertain):
         """
         if quantile is not None and not 0.01 <= quantile <= 0.99:
             raise ValueError(f"quantile must lie between 0.01 and 0.99, not {quantile!r}.")
-        named = list(_ratios(*self._money_cells(data), cost, columns))
-        if not named:
+        if not isinstance(by, Hashable):
+            raise TypeError(f"by takes a column's name, not a {type(by).__name__}.")
+        cells, weights, fitted, alternatives = self._money_cells(data, by)
+        codes, groups = _groups(cells, by, alternatives)
+        entries = list(_entries(cells, weights, fitted, codes, cost, columns))
+        if not entries:
             raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
-        names, ratios = pd.Index([name for name, _ in named]), [ratio for _, ratio in named]
+        names, ratios = pd.Index([e.name for e in entries]), [e.ratio for e in entries]
         sampling, notes = self._sampling()
-        random_cost = self._check_money(
-            names, ratios, self._tastes(sampling.params), cost, quantile
-        )
+        tastes = self._tastes(sampling.params)
+        random_cost = self._check_money(names, ratios, tastes, cost, quantile)
+        notes += _blend_notes(entries, cells, tastes)
 
         def statistic(params: Floats) -> Floats:
             tastes = self._tastes(params)
@@ -153,9 +242,9 @@ class WillingnessToPay(Uncertain):
             else:
                 draws = tastes.draws()
                 values = [ratio.quantile(tastes, draws, quantile) for ratio in ratios]
-            return np.array(
-                [values, [ratio.weights @ ratio.mean_money(tastes) for ratio in ratios]]
-            )
+            # The data speak of money's effect only relative to the scale, which a numeraire frees.
+            scale = tastes.full[self._parameters.overall]
+            return np.array([values, [r.weights @ r.mean_money(tastes) / scale for r in ratios]])
 
         found = statistic(sampling.params)
         slopes = np.reshape(list(sampling.slopes(statistic, progress)), (-1, *found.shape))
@@ -170,8 +259,21 @@ class WillingnessToPay(Uncertain):
                 f"The effect of {cost} is imprecise (z = {denominator[0].max() ** -0.5:.1f}), so "
                 "Fieller's intervals are more reliable than the delta method's."
             )
+        estimate = pd.Series(found[0], index=names, name="wtp")
+        if by is not None:
+            rows, columns_used = names.unique(), np.unique([e.group for e in entries])
+            table = np.full((4, len(rows), len(groups)), np.nan)
+            table[:, rows.get_indexer(names), [e.group for e in entries]] = [
+                found[0],
+                errors,
+                *denominator,
+            ]
+            table = table[:, :, columns_used]
+            estimate = pd.DataFrame(table[0], rows.rename("attribute"), groups[columns_used])
+            errors, denominator = table[1], table[2:].reshape(2, -1)
+        stems = dict.fromkeys(name.rpartition("[")[0] for name in names)
         return Effect(
-            pd.Series(found[0], index=names, name="wtp"),
+            estimate,
             errors,
             title=f"Willingness to pay, in {cost}"
             + ("" if quantile is None else f": quantile {quantile:g}"),
@@ -179,17 +281,19 @@ class WillingnessToPay(Uncertain):
             form="intervals",
             notes=notes,
             denominator=denominator if plain else None,
+            order=self._display_order(*stems),
         )
 
-    def _money_cells(self, data: Any) -> tuple[Cells, Floats, Ints]:
+    def _money_cells(self, data: Any, by: Any) -> tuple[Cells, Floats, Ints, pd.Index]:
         spec = self.model._spec
-        if data is None and _is_linear(spec):
+        if data is None and by in (None, spec.roles.alt) and _is_linear(spec):
             labels = np.arange(len(spec.labels))
             cells = Cells(spec, lambda name: pd.Series(1.0 + labels, name=name), 0 * labels, labels)
-            return cells, np.ones(1), labels
+            return cells, np.ones(1), labels, label_index(spec.labels, spec.roles.alt)
         scenario = self._scenario(data)
         cells = Cells.of(scenario)
-        return cells, case_weights(scenario), scenario.sample.coefficient_labels[cells.label]
+        fitted = scenario.sample.coefficient_labels[cells.label]
+        return cells, case_weights(scenario), fitted, scenario.alternatives
 
     def _tastes(self, params: Floats) -> Tastes:
         full = self._parameters.full(params)

@@ -19,11 +19,11 @@ def pool(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
 def population_table(
     figures: Floats,
     logsum: Floats,
-    deviations: Floats | None,
+    deviations: list[Floats] | None,
     weights: Floats,
     groups: pd.Series | None,
 ) -> pd.DataFrame:
-    """Tabulate ``figures`` (mean, gain, lose), whose ``deviations`` are (cases, 3, errors)."""
+    """Tabulate ``figures`` (mean, gain, lose), each with ``deviations`` of (cases, errors)."""
     if groups is None:
         codes, index = np.zeros(len(weights), dtype=np.intp), pd.Index(["all"])
     else:
@@ -44,7 +44,7 @@ def population_table(
                                  ("lose", 2, size)):  # fmt: skip
             columns[name] = total(figures[:, k]) / divisor
             if deviations is not None:
-                variance = sum((total(d) ** 2 for d in deviations[:, k].T), np.zeros(len(index)))
+                variance = sum((total(d) ** 2 for d in deviations[k].T), np.zeros(len(index)))
                 columns[f"{name}_se"] = np.sqrt(variance) / divisor
         columns["logsum"] = total(logsum) / size
     return pd.DataFrame(columns, index=index)

@@ -223,6 +223,8 @@ class Welfare:
             weights = np.zeros(len(weights))
             weights[self._position(case)] = 1.0
         transitions = self._pool(self._transitions(True), weights)
+        order = self._in_order(transitions.index)
+        transitions = transitions.iloc[order, order]
         return draw(self._law, weights / weights.sum(), transitions, NAMES[self.measure], ax)
 
     def __repr__(self) -> str:
@@ -293,6 +295,9 @@ class Welfare:
     def _compensated(self) -> Floats:
         return self._law.flows("second")[0]
 
+    def _in_order(self, labels: pd.Index) -> Ints:
+        return np.arange(len(labels))
+
     def _can_reach_zero(self) -> bool:
         """Whether the marginal utility of income can, for coefficients other than those drawn."""
         return False
@@ -328,6 +333,6 @@ class Welfare:
     def _position(self, case: Any) -> Any:
         return np.arange(self._law.n_cases).reshape(self._shape)[case]
 
-    def _deviations(self) -> Floats | None:
+    def _deviations(self) -> list[Floats] | None:
         """How mean, gain and lose move with uncorrelated unit errors in the parameters."""
         return None

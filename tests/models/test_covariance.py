@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import assert_same_fit, build, clean_fit
+from tests.support import assert_same_fit, build, clean_fit, recorded
 
 CLOSED_FORM = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit"]
 COVARIANCES = {
@@ -22,15 +22,20 @@ COVARIANCES = {
 @pytest.mark.parametrize("cov", COVARIANCES)
 def test_covariances_are_their_textbook_formulas(kind, cov, table):
     table = table.assign(village=table["case"] % 37, weight=1 + table["case"] % 3 / 2)
-    fit = build(kind, table, sample_weights="weight").fit(**{"cov_type": cov, **COVARIANCES[cov]})
+    with recorded() as caught:
+        fit = build(kind, table, sample_weights="weight").fit(
+            **{"cov_type": cov, **COVARIANCES[cov]}
+        )
+    doubts = ["not valid with sample weights" in str(warning.message) for warning in caught]
+    assert doubts == [True] * (cov in ("nonrobust", "opg"))
     scores, bread = fit.model.score_obs(fit.params), np.linalg.inv(-fit.model.hessian(fit.params))
     weights, sums = (
         table["weight"].to_numpy()[::5],
         pd.DataFrame(scores).groupby(np.arange(400) % 37).sum().to_numpy(),
     )
     expected = {
-        "nonrobust": bread,
-        "opg": np.linalg.inv(scores.T / weights @ scores),
+        "nonrobust": bread * weights.mean(),
+        "opg": np.linalg.inv(scores.T / weights @ scores) * weights.mean(),
         "HC0": bread @ scores.T @ scores @ bread,
         "cluster": bread @ sums.T @ sums @ bread * 37 / 36 * 399 / (400 - len(bread)),
     }

@@ -1,0 +1,61 @@
+"""The null model: the special case of a model in which only the constants are estimated."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from gevlogit.estimation._parameters import Parameters
+from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._start import logit_origin, logit_problem
+
+#: Stands for the logarithm of a lognormal coefficient of zero.
+_LOG_ZERO = -700.0
+
+
+def null_parameters(parameters: Parameters, constants: list[int]) -> Parameters:
+    """Estimated slopes and spreads are zero, and estimated nest scales equal their parent's.
+
+    What the model fixes stays fixed. Under a free overall scale, though, a fixed slope or an offset
+    only sets the unit. Its effect is estimated through that scale, and the null drops it too.
+    """
+    overall, fixed = parameters.overall, dict(parameters.fixed)
+    if overall not in fixed:
+        given = [k for k, value in fixed.items() if value and parameters.kinds[k] == "coefficient"]
+        if given and set(given) <= set(constants):
+            return _logit_with(parameters, constants, {k: fixed[k] for k in given})
+        return _logit_with(parameters, constants, {overall: 1.0})
+
+    parents = dict(parameters.scale_pairs)
+    for k, kind in enumerate(parameters.kinds):
+        if k in fixed or k in constants or kind == "weight":
+            continue
+        if kind == "scale":
+            fixed[k] = fixed.get(parents.get(k, overall), fixed[overall])
+        else:
+            fixed[k] = _LOG_ZERO if k in parameters.log_means else 0.0
+    return replace(parameters, fixed={**fixed, **parameters.even_weights()}, bounds={}, rum=False)
+
+
+def _logit_with(parameters: Parameters, constants: list[int], unit: dict[int, float]) -> Parameters:
+    """A multinomial logit with the model's free constants, and the values that set its unit."""
+    free = [k for k in constants if k not in parameters.fixed] + [parameters.overall]
+    fixed = {k: 0.0 for k in range(len(parameters.kinds)) if k not in free}
+    fixed.update({k: _LOG_ZERO for k in parameters.log_means if k in fixed})
+    return replace(parameters, fixed={**fixed, **unit}, scale_pairs=[], bounds={}, rum=False)
+
+
+def is_logit(null: Parameters) -> bool:
+    """Whether no nest's scale differs from the overall one, and no coefficient is random."""
+    values = null.affine[0]
+    scales, spreads = values[null.are("scale")][1:], values[null.are("spread", "loading")]
+    return not spreads.any() and bool(np.isin(scales, (0.0, values[null.overall])).all())
+
+
+def null_maximum(problem: Problem, null: Parameters) -> float:
+    problem = replace(problem, parameters=null)
+    if is_logit(null):
+        problem = logit_problem(problem)
+    x = logit_origin(problem)
+    return float(problem.search(np.ones(len(x), dtype=bool), lambda _: None).run(x, 200).sums.value)

@@ -1,0 +1,90 @@
+"""How many choosers each case of a table stands for."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import first_few, warn
+from gevlogit._types import Floats
+from gevlogit.data._response import count_totals
+from gevlogit.data._sample import Sample
+from gevlogit.data._table import column_names
+from gevlogit.data._values import as_numbers
+
+
+@dataclass
+class Origins:
+    """The tables that know the markets' sizes, the most trusted last."""
+
+    samples: Sequence[Sample] = ()
+    #: Where none is at hand, the share of the fit's cases that lacked some alternative.
+    partial_share: float | None = None
+
+
+def chooser_counts(sample: Sample, origins: Origins) -> Floats:
+    roles, weights = sample.spec.roles, np.ones(sample.n_cases)
+    present = column_names(sample.rows.table)
+    lacking = [name for name in roles.weights() if name not in present]
+    for name in roles.weights():
+        if name in present:
+            weights = weights * sample.weight(name)
+    if roles.counts and _has_counts(sample):
+        weights = weights * _market_sizes(sample, origins)
+    elif roles.counts:
+        lacking += [name for name, _ in sample.spec.response.columns if name not in present]
+    if lacking:
+        warn(
+            f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
+            "cases count equally. To weight them, add a column of exactly that name.",
+            ValueWarning,
+        )
+    return weights
+
+
+def _has_counts(sample: Sample) -> bool:
+    present = column_names(sample.rows.table)
+    return all(name in present for name, _ in sample.spec.response.columns)
+
+
+def _market_sizes(sample: Sample, origins: Origins) -> Floats:
+    """A market keeps its size when rows leave or join it, if the rest keep their counts."""
+    sizes = count_totals(sample)
+    if not sample.spec.roles.long:
+        return sizes
+    for origin in filter(_has_counts, origins.samples):
+        shared = _counts_by_row(sample).merge(_counts_by_row(origin), on=["case", "label"])
+        same = (shared["count_x"] == shared["count_y"]).groupby(shared["case"]).all()
+        cases = same.index[same]
+        known = _market_sizes(origin, Origins(origins.samples[: origins.samples.index(origin)]))
+        sizes[sample.cases.get_indexer(cases)] = known[origin.cases.get_indexer(cases)]
+    if origins.partial_share is not None:
+        rows = sample.rows
+        lengths = np.bincount(np.append(rows.case, rows.closed_case))
+        n_labels = len(sample.spec.labels)
+        if (lengths < n_labels).mean() > origins.partial_share or lengths.max() > n_labels:
+            warn(
+                "Each case's size is the sum of its counts in this table, since the fit's own data "
+                "are not at hand. If rows were left out or added, the sizes moved with them. Keep "
+                "a withdrawn row and mark it with available=, give a new row a count of 0, or "
+                "pass the whole table as the baseline.",
+                ValueWarning,
+            )
+    return sizes
+
+
+def _counts_by_row(sample: Sample) -> pd.DataFrame:
+    rows, spec = sample.rows, sample.spec
+    counts = as_numbers(pd.Series(spec.response.evaluate(rows.column, len(rows))))
+    codes, labels = rows.encoded(spec.roles.alt)
+    return pd.DataFrame(
+        {
+            "case": np.asarray(sample.cases, dtype=object)[rows.case],
+            "label": np.array([str(label) for label in labels], dtype=object)[codes],
+            "count": counts,
+        }
+    )
