@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 import time
 
@@ -10,17 +11,33 @@ _REFRESH, _REFRESH_LOG = 0.2, 10.0
 _WIDTH = 24
 
 
+def _is_watched() -> bool:
+    """Whether standard error is a terminal or a notebook, which overwrite a line."""
+    try:
+        return type(sys.stderr).__module__.startswith("ipykernel") or bool(sys.stderr.isatty())
+    except (AttributeError, OSError, ValueError):
+        return False
+
+
+def _write(text: str) -> None:
+    # The work goes on though standard error is absent, closed or broken.
+    with contextlib.suppress(AttributeError, OSError, TypeError, ValueError):
+        sys.stderr.write(text)
+        sys.stderr.flush()
+
+
 class Progress:
     """Context manager that reports on standard error.
 
-    ``show=None`` reports after two seconds, ``True`` at once and ``False`` never. Without a
-    ``total`` there is a count in place of the bar.
+    ``show=None`` reports after two seconds, to a terminal or a notebook only. ``True`` reports at
+    once and anywhere, and ``False`` never. Without a ``total`` a count replaces the bar.
     """
 
     def __init__(self, label: str, total: int | None = None, show: bool | None = None) -> None:
         self._label, self._total = label, total
-        self._start = time.monotonic()
-        self._due = self._start + (_PATIENCE if show is None else 0.0 if show else float("inf"))
+        self._start, self._watched = time.monotonic(), _is_watched()
+        patience = _PATIENCE if show is None and self._watched else float("inf")
+        self._due = self._start + (0.0 if show else patience)
         self._done = 0
         self._detail = ""
         self._drawn = 0
@@ -34,16 +51,14 @@ class Progress:
 
     def _draw(self) -> None:
         now = time.monotonic()
-        # A log file keeps every line, where a terminal or a notebook overwrites it.
-        live = sys.stderr.isatty() or "ipykernel" in sys.modules
-        self._due = now + (_REFRESH if live else _REFRESH_LOG)
+        self._due = now + (_REFRESH if self._watched else _REFRESH_LOG)
         if self._total:
             filled = _WIDTH * min(self._done, self._total) // self._total
             state = f"[{'#' * filled:.<{_WIDTH}}] {self._done:,}/{self._total:,}"
         else:
             state = f"step {self._done:,}"
         line = f"{self._label} {state} {now - self._start:.0f}s {self._detail}".rstrip()
-        print("\r" + line.ljust(self._drawn), end="", file=sys.stderr, flush=True)
+        _write("\r" + line.ljust(self._drawn))
         self._drawn = len(line)
 
     def __enter__(self) -> Progress:
@@ -52,4 +67,4 @@ class Progress:
     def __exit__(self, *exception: object) -> None:
         if self._drawn:
             self._draw()
-            print(file=sys.stderr, flush=True)
+            _write("\n")

@@ -33,21 +33,11 @@ def usable_cores() -> int:
     return min(cores or 1, _MOST_THREADS)
 
 
-def _keep_heap() -> None:
-    """Stop glibc from handing each block's scratch memory back to the system.
-
-    It keeps up to twice the largest mapping that it has freed, so one untouched array spares
-    the page faults that would otherwise double the time of a pass.
-    """
-    np.empty(30 << 20, dtype=np.uint8)
-
-
 class LocalSource:
     def __init__(self, blocks: list[Block], threads: int = 1) -> None:
         self.blocks, self.threads = blocks, threads
 
     def each(self, function: Callable[[Block], T]) -> Iterator[T]:
-        _keep_heap()
         threads = min(self.threads, len(self.blocks) // 2)
         if threads < 2:
             yield from map(function, self.blocks)

@@ -8,6 +8,7 @@ import numpy as np
 
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.estimation import _scratch
 
 Leaves = slice | Ints
 
@@ -31,10 +32,11 @@ def inner(left: Floats, right: Floats) -> Floats:
 
 def weighted_square(rows: Floats, weights: Floats) -> Floats:
     """``rows @ diag(weights) @ rows.T``; with many rows, at half the cost where it can be."""
-    if len(rows) > _MANY_ROWS and weights.min() >= 0:
-        root = rows * np.sqrt(weights)
-        return root @ root.T
-    return inner(rows * weights, rows)
+    with _scratch.reused():
+        if len(rows) > _MANY_ROWS and weights.min() >= 0:
+            root = _scratch.product(rows, np.sqrt(weights))
+            return root @ root.T
+        return inner(_scratch.product(rows, weights), rows)
 
 
 class Products(Protocol):
@@ -123,7 +125,7 @@ class Design:
     def gram(self, weights: Floats) -> Floats:
         k, cells = self.k, weights.size
         out = np.zeros((self.size, self.size))
-        weighted = self.x * weights
+        weighted = _scratch.product(self.x, weights)
         out[:k, :k] = inner(weighted.reshape(k, cells), self.x.reshape(k, cells))
         if len(self.v):
             v = self.v.transpose(1, 2, 0)
@@ -131,11 +133,12 @@ class Design:
             out[:k, k:] = cross.reshape(k, self.size - k)
             out[k:, :k] = out[:k, k:].T
             index = k + np.arange(self.size - k).reshape(-1, self.n_slots).T
-            out[index[:, :, None], index[:, None, :]] = (self.v * weights).transpose(1, 0, 2) @ v
+            own = np.multiply(self.v, weights, out=_scratch.empty(len(self.v), *weights.shape))
+            out[index[:, :, None], index[:, None, :]] = own.transpose(1, 0, 2) @ v
         return out
 
     def rows(self, slot: Ints, case: Ints) -> Floats:
-        out = np.zeros((self.size, len(case)))
+        out = _scratch.zeros(self.size, len(case))
         flat = self.x.reshape(self.k, self.n_slots * self.n)
         flat.take(slot * self.n + case, axis=1, out=out[: self.k], mode="wrap")
         own = self.v[:, slot if self.v.shape[1] > 1 else 0, case]

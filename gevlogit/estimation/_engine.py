@@ -18,6 +18,7 @@ from functools import cached_property
 import numpy as np
 
 from gevlogit._types import Floats, Ints
+from gevlogit.estimation import _scratch
 from gevlogit.estimation._design import Products, weighted_square
 from gevlogit.estimation._nesting import Shape
 from gevlogit.shocks._graph import soft_maximum
@@ -39,9 +40,9 @@ class Sweep:
         self.shape, self.design, self.slot, self.case = shape, design, slot, case
         self.graph = graph = shape.structure.graph
         self.k, self.n = design.size, utility.shape[1]
-        self.log_q = np.empty((graph.n_edges + 2, self.n))
+        self.log_q = _scratch.empty(graph.n_edges + 2, self.n)
         self.log_q[-2], self.log_q[-1] = 0.0, _LOG_ZERO
-        self.q = np.empty((graph.n_edges, self.n))
+        self.q = _scratch.empty(graph.n_edges, self.n)
         for number, node in enumerate(graph.nodes):
             edges, m = graph.edges[number], len(node.leaves)
             values = self.log_q[edges]
@@ -70,7 +71,7 @@ class Sweep:
     def node_gradients(self) -> Floats:
         """g for every node, as (parameter, node, case)."""
         shape, graph, k = self.shape, self.graph, self.k
-        g = np.zeros((k + shape.size, len(graph.nodes), self.n))
+        g = _scratch.zeros(k + shape.size, len(graph.nodes), self.n)
         for number, node in enumerate(graph.nodes):
             edges, m, own = graph.edges[number], len(node.leaves), g[:, number]
             q = self.q[edges]
@@ -97,13 +98,14 @@ class Sweep:
         d_shifts = np.vstack([shape.d_shifts, np.zeros((2, shape.size))]).T * edge_rate
         d_scales = shape.d_scales[edge_node].T * edge_rate
         x = self.design.rows(self.slot, self.case)
-        scores = np.empty((len(self.path_edges), len(g), len(self.case)))
+        scores = _scratch.empty(len(self.path_edges), len(g), len(self.case))
+        term = _scratch.empty(len(g), len(self.case))
         for score, edges, log_q in zip(scores, self.path_edges, self.path_log_q, strict=True):
             rates = np.append(edge_rate[edges], np.zeros((1, len(self.case))), axis=0)
             np.multiply(x, rates[0], out=score[:k])
             score[k:] = 0.0
             for step, edge in enumerate(edges):
-                term = g.take(edge_node[edge] * self.n + self.case, axis=1, mode="wrap")
+                g.take(edge_node[edge] * self.n + self.case, axis=1, out=term, mode="wrap")
                 term *= rates[step + 1] - rates[step]
                 score += term
                 if d_shifts.any() and not step:
@@ -147,7 +149,7 @@ class Sweep:
 
         gradient = np.zeros(shape.size)
         parts = _Curvature(self) if hessian else None
-        slopes = np.zeros((graph.n_leaves, self.n))
+        slopes = _scratch.zeros(graph.n_leaves, self.n)
         edge_slopes = np.zeros(graph.n_edges)
         inherited: dict[int, Floats] = {}
         for number, node in reversed(list(enumerate(graph.nodes))):
@@ -156,8 +158,8 @@ class Sweep:
             outflow = flow.sum(axis=0)
             # The log-likelihood's slope in the node's value, and in the value along each edge.
             pull = inherited.pop(number, 0.0) - outflow
-            pulled = self.q[edges] * pull
-            slope = pulled + flow
+            pulled = _scratch.product(self.q[edges], pull)
+            slope = np.add(pulled, flow, out=_scratch.empty(*flow.shape))
             slopes[shape.structure.leaves[number]] += slope[:m]
             inherited.update(zip(node.children, slope[m:], strict=True))
             if shape.d_shifts[edges].any():
@@ -184,12 +186,12 @@ class _Curvature:
         self.sweep, self.g = sweep, sweep.node_gradients
         size = sweep.shape.size
         #: By case, the weights on x x' for each slot and on g g' for each node.
-        self.on_slots = np.zeros((sweep.graph.n_leaves, sweep.n))
-        self.on_nodes = np.zeros(self.g.shape[1:])
+        self.on_slots = _scratch.zeros(sweep.graph.n_leaves, sweep.n)
+        self.on_nodes = _scratch.zeros(*self.g.shape[1:])
         #: The rest is a matrix plus its transpose, with a column for each parameter of the shape:
         #: ``half``, plus the total of x under that parameter's ``cross`` weights.
         self.half = np.zeros((len(self.g), size))
-        self.cross = np.zeros((size, *self.on_slots.shape))
+        self.cross = _scratch.zeros(size, *self.on_slots.shape)
 
     def add_node(
         self, number: int, pull: Floats, pulled: Floats, flow: Floats, outflow: Floats

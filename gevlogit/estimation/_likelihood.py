@@ -9,6 +9,7 @@ import numpy as np
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
+from gevlogit.estimation import _scratch
 from gevlogit.estimation._design import Design
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._nesting import Nesting, Shape, Structure
@@ -98,7 +99,7 @@ class Evaluation:
 
     def sums(self, order: int, block: Block) -> Sums:
         """The weighted log-likelihood and its first ``order`` derivatives."""
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _scratch.reused():
             sweep, weights = self._sweep(block), block.weights
             value = float((weights * sweep.log_p).sum())
             return Sums(value, *sweep.derivatives(weights, order > 1)) if order else Sums(value)

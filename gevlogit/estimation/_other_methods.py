@@ -1,17 +1,53 @@
-"""statsmodels' own optimisers, run in coordinates in which the data's units do not matter."""
+"""The optimisers that statsmodels offers, run in coordinates in which units do not matter."""
 
 from __future__ import annotations
 
-import warnings
+import threading
+from collections.abc import Callable
+from contextlib import nullcontext
+from typing import Any
 
 import numpy as np
-from statsmodels.base.optimizer import Optimizer
+from scipy import optimize
 
 from gevlogit._types import Floats
 from gevlogit.estimation._newton import nearest_inside, whitener
 from gevlogit.estimation._problem import Problem
 
 METHODS = ("bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+_IN_SCIPY = {"lbfgs": "L-BFGS-B", "nm": "Nelder-Mead", "ncg": "Newton-CG", "minimize": "BFGS"}
+
+#: SciPy's line search edits the process's warning filters and then puts them back. Two threads
+#: that did so at once would leave the edit in place, so the methods that use it take turns.
+_LINE_SEARCH = threading.RLock()
+_WITHOUT_LINE_SEARCH = ("lbfgs", "nm", "powell")
+
+
+def _minimise(
+    method: str,
+    size: int,
+    maxiter: int,
+    loss: Callable[[Floats], float],
+    slope: Callable[[Floats], Floats],
+    curvature: Callable[[Floats], Floats],
+) -> tuple[Floats, int]:
+    steps: list[None] = []
+    common: dict[str, Any] = {"x0": np.zeros(size), "callback": lambda *_: steps.append(None)}
+    if method == "basinhopping":
+        hops = min(maxiter, 10)
+        found = optimize.basinhopping(
+            loss, niter=hops, seed=0, minimizer_kwargs={"jac": slope}, **common
+        )
+    else:
+        found = optimize.minimize(
+            loss,
+            method=_IN_SCIPY.get(method, method),
+            jac=None if method in ("nm", "powell") else slope,
+            hess=curvature if method == "ncg" else None,
+            options={"maxiter": maxiter},
+            **common,
+        )
+    return np.atleast_1d(found.x), len(steps)
 
 
 def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[Floats, int]:
@@ -46,21 +82,8 @@ def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[
         hessian = problem.objective(project(z)[0], 2).hessian
         return np.eye(len(z)) if hessian is None else -frame.T @ hessian @ frame / total
 
-    steps: list[None] = []
-    options = {"niter": min(maxiter, 10), "seed": 0} if method == "basinhopping" else {}
-    with warnings.catch_warnings():
-        # Convergence is judged afterwards, from the exact score and Hessian.
-        warnings.simplefilter("ignore")
-        z, _, _ = Optimizer()._fit(
-            loss,
-            slope,
-            np.zeros(len(x)),
-            (),
-            options,
-            hessian=curvature,
-            method=method,
-            maxiter=maxiter,
-            disp=False,
-            callback=lambda *_: steps.append(None),
-        )
-    return project(np.atleast_1d(z))[0], len(steps)
+    turn = nullcontext() if method in _WITHOUT_LINE_SEARCH else _LINE_SEARCH
+    # Convergence is judged afterwards, from the exact score and Hessian.
+    with turn, np.errstate(all="ignore"):
+        z, steps = _minimise(method, len(x), maxiter, loss, slope, curvature)
+    return project(z)[0], steps

@@ -14,6 +14,7 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import BLOCK_CELLS, Block
+from gevlogit.estimation import _scratch
 from gevlogit.estimation._design import Leaves, expanded, inner
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
@@ -82,7 +83,7 @@ class DrawDesign:
         by_case = self._by_case(weights)
         for kind, factor in enumerate(self.factors):
             mine, later = np.flatnonzero(self.kind == kind), np.flatnonzero(self.kind >= kind)
-            summed = by_case @ (self.factors[kind:] * factor).transpose(1, 2, 0)
+            summed = by_case @ _scratch.product(self.factors[kind:], factor).transpose(1, 2, 0)
             weighted = self.x[later] * summed.T[self.kind[later] - kind]
             cross = np.tensordot(self.x[mine], weighted, axes=((1, 2), (1, 2)))
             out[np.ix_(mine, later)], out[np.ix_(later, mine)] = cross, cross.T
@@ -93,7 +94,8 @@ class DrawDesign:
         n_draws = self.grid[1]
         cases = case[::n_draws] // n_draws
         factors = self.factors if len(cases) == self.grid[0] else self.factors[:, cases]
-        out = factors[self.kind]
+        out = _scratch.empty(self.size, *factors.shape[1:])
+        factors.take(self.kind, axis=0, out=out, mode="wrap")
         out *= self.x[:, slot[::n_draws], cases][:, :, None]
         return out.reshape(self.size, len(case))
 
@@ -109,6 +111,11 @@ class _Panel:
         new = np.append(True, (chooser[1:] != chooser[:-1]) | (block.choices.count is not None))
         self.starts, self.of_entry = np.flatnonzero(new), np.cumsum(new) - 1
         self.chooser = chooser[self.starts]
+
+    def by_case(self, values: Floats) -> Floats:
+        """(term, chooser, draw) as (term, case, draw)."""
+        out = _scratch.empty(len(values), len(self.of_case), values.shape[2])
+        return values.take(self.of_case, axis=1, out=out, mode="wrap")
 
     def sum(self, values: Floats) -> Floats:
         """Sum (..., entry, draw) within observations."""
@@ -164,8 +171,8 @@ class SimulatedEvaluation(Evaluation):
         bases = [sure, *own[self.random]]
         levels = [scale, *(scale * beta[q] for q in self.random)]
         n_slots, n_cases, n_draws = *sure.shape, z.shape[2]
-        utility = np.empty((n_slots, n_cases, n_draws))
-        by_case = np.stack(levels, axis=1)[panel.of_case]
+        utility = _scratch.empty(n_slots, n_cases, n_draws)
+        by_case = panel.by_case(np.array(levels)).transpose(1, 0, 2)
         np.matmul(np.array(bases).T, by_case, out=utility.transpose(1, 0, 2))
         if block.absent is not None:
             utility[block.absent] = -np.inf
@@ -185,7 +192,7 @@ class SimulatedEvaluation(Evaluation):
                 factors.append(factor)
         design = DrawDesign(
             np.array([column for _, column, _ in terms]).reshape(len(terms), n_slots, n_cases),
-            np.array(factors)[:, panel.of_case],
+            panel.by_case(np.array(factors)),
             np.array([kind for _, _, kind in terms], dtype=np.intp),
         )
         targets = [
@@ -230,7 +237,7 @@ class SimulatedEvaluation(Evaluation):
     def sums(self, order: int, block: Block) -> Sums:
         panel = _Panel(block)
         weights = block.weights[panel.starts]
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _scratch.reused():
             log_p, batches = self._posterior(block, panel)
             value = float((weights * log_p).sum())
             if not order or not len(self.rows):
@@ -243,7 +250,7 @@ class SimulatedEvaluation(Evaluation):
                 if order > 1:
                     shares *= weights[:, None]
                     given = sweep.hessian(shares[panel.of_entry].ravel())
-                    weighted = (scores * shares).reshape(len(scores), -1)
+                    weighted = _scratch.product(scores, shares).reshape(len(scores), -1)
                     hessian += adder @ given @ adder.T + inner(
                         weighted, scores.reshape(len(scores), -1)
                     )
