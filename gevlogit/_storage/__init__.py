@@ -1,5 +1,7 @@
-"""Versioned saving of results."""
+"""Versioned saving of results, and copies of them."""
 
-from gevlogit._storage._archive import Saveable, load, supplied_names
+from gevlogit._storage._archive import Portable, Saveable, load
+from gevlogit._storage._carried import Carried, Trimmed
+from gevlogit._storage._names import supplied_names
 
-__all__ = ["Saveable", "load", "supplied_names"]
+__all__ = ["Carried", "Portable", "Saveable", "Trimmed", "load", "supplied_names"]

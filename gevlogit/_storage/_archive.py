@@ -7,31 +7,40 @@ class's ``kind``, are part of the format and can never change.
 
 from __future__ import annotations
 
+import enum
 import io
 import json
 import os
 import pickle
-import uuid
 import zipfile
-import zlib
 from collections.abc import Callable, Mapping
-from contextvars import ContextVar
-from pathlib import Path
 from typing import IO, Any, ClassVar
 
 import numpy as np
 
 from gevlogit._errors import DataError
+from gevlogit._storage import _files, _foreign
+from gevlogit._storage._carried import Carried, Trimmed, unpack, widen
 from gevlogit._storage._codec import Encoder, decode
+from gevlogit._storage._copying import Copyable
 from gevlogit._storage._migrations import migrate
+from gevlogit._storage._names import SUPPLIED
 from gevlogit._version import __version__
 
 FORMAT = 2
 
-_NAMES: ContextVar[Mapping[str, Any] | None] = ContextVar("names", default=None)
+
+class Portable(Copyable):
+    """Gives copying and pickling to a model, which has ``_to_state`` and ``__setstate__``."""
+
+    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+        raise NotImplementedError
+
+    def __reduce__(self) -> Any:
+        return restore_model, (type(self), _pack(self._to_state(False), False, carry=True))
 
 
-class Saveable:
+class Saveable(Copyable):
     """Gives ``save``, ``load`` and pickling to a class with ``_to_state`` and ``_from_state``.
 
     A subclass names its kind in the format: ``class Effect(Saveable, kind="effect")``.
@@ -54,7 +63,7 @@ class Saveable:
         raise NotImplementedError
 
     def __reduce__(self) -> tuple[Callable[[bytes], Any], tuple[bytes]]:
-        return _Call(_pack(self, remove_data=False)).__reduce__()
+        return restore, (_pack(self, remove_data=False, carry=True),)
 
     def save(self, fname: str | os.PathLike[str] | IO[bytes], remove_data: bool = False) -> None:
         """Write to a file that every later release can open.
@@ -62,7 +71,8 @@ class Saveable:
         Parameters
         ----------
         fname : str, path or binary file
-            A path is written atomically: a failure leaves any earlier file as it was.
+            A file is replaced atomically: a failure leaves any earlier one as it was. A link is
+            followed, and a pipe or a device is written to.
         remove_data : bool
             Store no rows of the data. The object in memory keeps its own.
 
@@ -70,24 +80,8 @@ class Saveable:
         --------
         gevlogit.load
         """
-        content = pickle.dumps(_Call(_pack(self, remove_data)), protocol=4)
-        if not isinstance(fname, str | os.PathLike):
-            fname.write(content)
-            return
-        target = Path(fname).resolve()
-        if not target.parent.is_dir():
-            raise FileNotFoundError(f"Cannot save to {fname}: make its folder first.")
-        draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
-        try:
-            with open(draft, "xb") as file:
-                file.write(content)
-                file.flush()
-                os.fsync(file.fileno())
-            if target.exists():
-                draft.chmod(target.stat().st_mode)
-            os.replace(draft, target)
-        finally:
-            draft.unlink(missing_ok=True)
+        archive = _pack(self, remove_data, carry=False)
+        _files.write(fname, pickle.dumps(_Call(archive), protocol=4))
 
     @classmethod
     def load(
@@ -108,16 +102,56 @@ class _Call:
         return restore, (self.archive,)
 
 
-def _pack(root: Saveable, remove_data: bool) -> bytes:
-    def nested(encode: Encoder, value: Any) -> Any:
+class _Objects:
+    """Encodes what the codec does not know. ``carry`` is true for a pickle and false for `save`."""
+
+    def __init__(self, remove_data: bool, carry: bool) -> None:
+        self.remove_data, self.carry = remove_data, carry
+        #: Values that many cells refer to, each stored once, and their numbers by id.
+        self.shared: list[Any] = []
+        self._numbers: dict[int, tuple[int, Any]] = {}
+
+    def __call__(self, encode: Encoder, value: Any) -> Any:
         # A results wrapper forwards these two attributes without being a Saveable.
         kind = getattr(value, "_kind", None)
-        if kind not in Saveable._kinds:
-            raise TypeError(f"A value of type {type(value).__name__} cannot be saved.")
-        return {"object": [kind, encode(value._to_state(remove_data))]}
+        if isinstance(kind, str) and kind in Saveable._kinds:
+            return {"object": [kind, encode(value._to_state(self.remove_data))]}
+        if isinstance(value, Trimmed):
+            table, spare = value.parts()
+            return {"widened": encode([table, spare if self.carry else []])}
+        if isinstance(value, Carried):
+            environment, content = value.packed(self.carry)
+            return content and {"carried": encode([environment, np.frombuffer(content, np.uint8)])}
+        if isinstance(value, enum.EnumMeta):
+            return self._once(value, lambda: {"enum": encode(_foreign.enum_class(value))})
+        plain = _foreign.plain_value(value)
+        if isinstance(value, enum.Enum):
+            bits = value.value if isinstance(value, enum.Flag) else None
+            member = [type(value), value.name, bits, plain]
+            return self._once(value, lambda: {"member": encode(member)})
+        if plain is not None:
+            return encode(plain)
+        return self._once(value, lambda: {"needed": self._needed(encode, value)})
 
-    encoder = Encoder(nested)
-    document = {"format": FORMAT, "gevlogit": __version__, "state": encoder(root)}
+    def _needed(self, encode: Encoder, value: Any) -> Any:
+        """A value with no lasting form, which only a pickle can hold."""
+        carried = encode(Carried(value))
+        if carried is None:
+            raise encode.refusal(value)
+        return [carried, type(value).__name__]
+
+    def _once(self, value: Any, make: Callable[[], Any]) -> Any:
+        if id(value) not in self._numbers:
+            self.shared.append(make())
+            self._numbers[id(value)] = len(self.shared) - 1, value
+        return {"shared": self._numbers[id(value)][0]}
+
+
+def _pack(root: Any, remove_data: bool, carry: bool) -> bytes:
+    objects = _Objects(remove_data, carry)
+    encoder = Encoder(objects)
+    state = encoder(root)
+    document = {"format": FORMAT, "gevlogit": __version__, "state": state, "shared": objects.shared}
     buffer = io.BytesIO()
     with zipfile.ZipFile(buffer, "w") as archive:
         archive.writestr("state.json", json.dumps(document), zipfile.ZIP_DEFLATED)
@@ -129,12 +163,8 @@ def _pack(root: Saveable, remove_data: bool) -> bytes:
 
 def restore(content: bytes) -> Any:
     """Rebuild the object in an archive."""
-    try:
-        with zipfile.ZipFile(io.BytesIO(content)) as archive:
-            members = {name: archive.read(name) for name in archive.namelist()}
-        document = json.loads(members["state.json"])
-    except (zipfile.BadZipFile, zlib.error, KeyError, ValueError, NotImplementedError) as error:
-        raise _damaged(error) from error
+    members = _files.Members(content)
+    document = json.loads(members["state.json"])
     if document["format"] > FORMAT:
         raise DataError(
             f"This result was saved by gevlogit {document['gevlogit']} in format "
@@ -145,30 +175,26 @@ def restore(content: bytes) -> Any:
     def rebuild(kind: str, state: dict[str, Any]) -> Any:
         return Saveable._kinds[kind]._from_state(migrate(kind, state, document["format"], FORMAT))
 
+    shared: list[Any] = []
     readers: dict[str, Callable[[Any], Any]] = {
         "array": lambda number: np.load(io.BytesIO(members[f"{number}.npy"]), allow_pickle=False),
         "object": lambda pair: rebuild(*pair),
+        "widened": lambda pair: widen(*pair),
+        "carried": lambda pair: unpack(*pair),
+        "needed": lambda pair: _foreign.needed(*pair),
+        "enum": lambda parts: _foreign.find_enum(*parts),
+        "member": lambda parts: _foreign.enum_member(*parts),
+        "shared": shared.__getitem__,
     }
+    for tree in document.get("shared", []):
+        shared.append(decode(tree, readers))
     return decode(document["state"], readers)
 
 
-def _damaged(error: Exception) -> DataError:
-    return DataError(
-        f"The file is truncated, damaged or not a saved gevlogit result ({error}). "
-        "Copy or save it again."
-    )
-
-
-class _Unpickler(pickle.Unpickler):
-    def find_class(self, module: str, name: str) -> Any:
-        if (module, name) != (restore.__module__, restore.__name__):
-            raise pickle.UnpicklingError(f"it holds a {module}.{name}")
-        return _Call
-
-
-def supplied_names() -> Mapping[str, Any]:
-    """The ``namespace`` of the `load` that is under way."""
-    return _NAMES.get() or {}
+def restore_model(kind: Any, content: bytes) -> Any:
+    model = kind.__new__(kind)
+    model.__setstate__(restore(content))
+    return model
 
 
 def load(
@@ -182,7 +208,7 @@ def load(
     ----------
     fname : str, path or binary file
     namespace : dict, optional
-        Functions of your own that the formula calls and that cannot be imported by name.
+        Functions, objects and Enum classes of your own that cannot be imported by name.
 
     Returns
     -------
@@ -208,16 +234,9 @@ def load(
     if isinstance(fname, str | os.PathLike):
         with open(fname, "rb") as file:
             return load(file, namespace=namespace)
+    content = _files.argument_of(f"{restore.__module__} {restore.__name__}", fname)
+    token = SUPPLIED.set(namespace)
     try:
-        call = _Unpickler(fname).load()
-        if not isinstance(call, _Call):
-            raise pickle.UnpicklingError(f"it holds a {type(call).__name__}")
-    except OSError:
-        raise
-    except Exception as error:  # damage to a pickle can surface as almost any error
-        raise _damaged(error) from error
-    token = _NAMES.set(namespace)
-    try:
-        return restore(call.archive)
+        return restore(content)
     finally:
-        _NAMES.reset(token)
+        SUPPLIED.reset(token)

@@ -4,21 +4,20 @@ from __future__ import annotations
 
 import builtins
 import copy
-import importlib
 import sys
 from collections import ChainMap
 from collections.abc import Mapping
-from dataclasses import dataclass
-from types import ModuleType
+from dataclasses import dataclass, is_dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import patsy.builtins
 
-from gevlogit._errors import warn
-from gevlogit._storage import supplied_names
+from gevlogit._errors import DataError
+from gevlogit._storage import Carried, supplied_names
 from gevlogit._storage._codec import Encoder
+from gevlogit._storage._names import address_of, find, is_importable
 
 STANDARD: Mapping[str, Any] = ChainMap(
     {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
@@ -44,14 +43,19 @@ def caller_names(eval_env: Any) -> Mapping[str, Any]:
 def is_plain(value: Any) -> bool:
     try:
         Encoder()(value)
-    except TypeError:
+    except (DataError, RecursionError):
         return False
     return True
 
 
 def capture(value: Any) -> Any:
-    """Copy plain data, so that the caller's later edits do not change the model."""
-    return copy.deepcopy(value) if is_plain(value) else value
+    """Copy data, so that the caller's later edits do not change the model."""
+    if is_plain(value):
+        return copy.deepcopy(value)
+    if isinstance(value, dict | list | np.ndarray) or is_dataclass(value):
+        # Its items may be objects that equal only themselves.
+        return copy.copy(value)
+    return value
 
 
 @dataclass(frozen=True)
@@ -61,29 +65,6 @@ class Lost:
     record: dict[str, Any]
 
 
-def _find(module: str, path: str | None) -> Any:
-    found: Any = importlib.import_module(module)
-    for step in path.split(".") if path else ():
-        found = getattr(found, step)
-    return found
-
-
-def _address(value: Any) -> tuple[str, str | None] | None:
-    if isinstance(value, ModuleType):
-        return value.__name__, None
-    path = getattr(value, "__qualname__", getattr(value, "__name__", ""))
-    home = getattr(value, "__module__", None) or "numpy"
-    # The shortest public path is the likeliest to last.
-    steps = home.split(".")
-    for module in [*(".".join(steps[: k + 1]) for k in range(len(steps))), "scipy.special"]:
-        try:
-            if path and _find(module, path) is value:
-                return module, path
-        except (ImportError, AttributeError):
-            continue
-    return None
-
-
 def to_record(name: str, value: Any) -> dict[str, Any]:
     if isinstance(value, Lost):
         return value.record
@@ -91,14 +72,15 @@ def to_record(name: str, value: Any) -> dict[str, Any]:
         return {"standard": True}
     if is_plain(value):
         return {"value": value}
-    address = _address(value)
-    if address is None or address[0] == "__main__":
-        warn(
-            f"The formula uses {name!r}, which another process cannot import. The estimates are "
-            f"saved, but to use data after loading pass gl.load(..., namespace={{{name!r}: ...}}).",
-            UserWarning,
-        )
-    return {"import": address}
+    address = address_of(value)
+    if is_importable(address):
+        return {"import": address}
+    what = "which" if callable(value) else f"of type {type(value).__name__}, which"
+    warning = (
+        f"The formula uses {name!r}, {what} another process cannot import. The estimates are "
+        f"saved, but to use data after loading pass gl.load(..., namespace={{{name!r}: ...}})."
+    )
+    return {"import": address, "carried": Carried(value, warning)}
 
 
 def from_record(name: str, record: dict[str, Any]) -> Any:
@@ -108,7 +90,7 @@ def from_record(name: str, record: dict[str, Any]) -> Any:
         return STANDARD[name]
     if name in supplied_names():
         return supplied_names()[name]
-    try:
-        return _find(*record["import"]) if record["import"] else Lost(record)
-    except (ImportError, AttributeError):
-        return Lost(record)
+    if record.get("carried") is not None:
+        return record["carried"]
+    found = find(*record["import"]) if record["import"] else None
+    return Lost(record) if found is None else found

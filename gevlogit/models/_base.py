@@ -14,6 +14,7 @@ from statsmodels.base.model import LikelihoodModel
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_keywords, warn
+from gevlogit._storage import Carried, Portable, Trimmed
 from gevlogit._types import Floats, Ints
 from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._block import Block
@@ -21,7 +22,6 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._learn import Survey
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._spec import Spec
-from gevlogit.data._table import column_names
 from gevlogit.data._tally import Tally, tally
 from gevlogit.data._values import label_index
 from gevlogit.estimation._chart import Centring, evaluate, moved
@@ -53,7 +53,7 @@ def _case_log_p(point: Evaluation, block: Block) -> Floats:
     ]
 
 
-class ChoiceModel(LikelihoodModel):
+class ChoiceModel(Portable, LikelihoodModel):
     """The base of every model. A subclass says what its nests are, in ``_nest``."""
 
     _spec: Spec
@@ -144,8 +144,8 @@ class ChoiceModel(LikelihoodModel):
     def _data(self) -> Dataset | Partitions:
         if self._dataset is None:
             raise DataError(
-                "This result holds no data: it was saved with remove_data=True or fitted with "
-                "Dask. Pass a table where the call takes one (for welfare, the baseline as "
+                "This result holds no data: it was saved with remove_data=True or from a Dask "
+                "fit. Pass a table where the call takes one (for welfare, the baseline as "
                 "data=), or fit the model again."
             )
         return self._dataset
@@ -331,7 +331,8 @@ class ChoiceModel(LikelihoodModel):
             By default one, and for a mixed logit one a core, up to 8. The result is the
             same for any number.
         progress : bool, optional
-            By default a progress line appears once a fit has taken two seconds.
+            By default a progress line appears in a terminal or a notebook once a fit has taken two
+            seconds. True shows it at once, and in a log too.
 
         Returns
         -------
@@ -376,17 +377,19 @@ class ChoiceModel(LikelihoodModel):
         return model
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
-        table = None
-        if isinstance(self._dataset, Dataset) and not remove_data:
-            whole = self._dataset.table
-            used = [name for name in self._spec.used_columns() if name in column_names(whole)]
-            table = whole[[name for name in used if name in whole.columns]]
+        data = None if remove_data else self._dataset
+        table = partitions = None
+        if isinstance(data, Dataset):
+            table = Trimmed(data.table, self._spec.used_columns())
+        elif data is not None:
+            partitions = Carried((data.frame, data.columns))
         return {
             "class": next(
                 c.__name__ for c in type(self).__mro__ if c in FittedModel._models.values()
             ),
             "spec": self._spec.to_state(),
             "table": table,
+            "partitions": partitions,
             "nesting": self._nesting.to_state(),
             "mixing": self._mixing and self._mixing.to_state(),
             "parameters": self._parameters.to_state(),
@@ -394,9 +397,6 @@ class ChoiceModel(LikelihoodModel):
             "numeraire": self._numeraire,
             "notes": self._notes,
         }
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self._to_state(remove_data=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._spec, self._nesting = (
@@ -407,16 +407,11 @@ class ChoiceModel(LikelihoodModel):
         self._parameters, self._tally = Parameters(**state["parameters"]), Tally(**state["tally"])
         self._numeraire, self._notes = state["numeraire"], state["notes"]
         draws = None if self._mixing is None else self._mixing.n_draws
-        self._dataset = (
-            None
-            if state["table"] is None
-            else Dataset(replace(self._spec, added={}), state["table"], draws)
-        )
-
-    def __copy__(self: Model) -> Model:
-        model = type(self).__new__(type(self))
-        model.__dict__.update(vars(self))
-        return model
+        spec, self._dataset = replace(self._spec, added={}), None
+        if state["table"] is not None:
+            self._dataset = Dataset(spec, state["table"], draws)
+        elif state.get("partitions") is not None:
+            self._dataset = Partitions(spec, *state["partitions"])
 
     def __repr__(self) -> str:
         return (

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -41,6 +42,16 @@ class ResultsWrapper(LikelihoodResultsWrapper):
 
     def __reduce__(self) -> Any:
         return self._results.__reduce__()
+
+    def __copy__(self) -> ResultsWrapper:
+        twin = type(self)(self._results)
+        twin.__dict__.update(vars(self), _results=copy.copy(self._results))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> ResultsWrapper:
+        twin = memo[id(self)] = type(self)(self._results)
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
 
     def __repr__(self) -> str:
         return repr(self._results)

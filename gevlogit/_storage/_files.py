@@ -1,0 +1,103 @@
+"""Writing a saved file, and reading the archive out of one."""
+
+from __future__ import annotations
+
+import io
+import os
+import pickletools
+import uuid
+import zipfile
+from pathlib import Path
+from types import SimpleNamespace
+from typing import IO, Any
+
+from gevlogit._errors import DataError
+
+#: The pickle's opcodes that only keep its books, and those that make a call.
+_BOOKKEEPING = {"PROTO", "FRAME", "MEMOIZE", "PUT", "BINPUT", "LONG_BINPUT", "STOP"}
+_CALLING = {"STACK_GLOBAL", "MARK", "TUPLE", "TUPLE1", "TUPLE2", "REDUCE"}
+
+
+def write(fname: str | os.PathLike[str] | IO[bytes], content: bytes) -> None:
+    if not isinstance(fname, str | os.PathLike):
+        fname.write(content)
+    elif _is_stream(Path(fname)):
+        with open(fname, "wb") as file:
+            file.write(content)
+    else:
+        _replace(Path(fname), content)
+
+
+def _is_stream(path: Path) -> bool:
+    """A pipe, a device, or a name for a file that is already open, such as /dev/stdout."""
+    system = path.absolute().parts[1:2] in (("dev",), ("proc",))
+    return path.exists() and (not path.is_file() or (system and path.is_symlink()))
+
+
+def _replace(path: Path, content: bytes) -> None:
+    target = path.resolve()
+    if not target.parent.is_dir():
+        raise FileNotFoundError(f"Cannot save to {path}: make its folder first.")
+    draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
+    try:
+        with open(draft, "xb") as file:
+            file.write(content)
+            file.flush()
+            os.fsync(file.fileno())
+        if target.exists():
+            draft.chmod(target.stat().st_mode)
+        os.replace(draft, target)
+    finally:
+        draft.unlink(missing_ok=True)
+
+
+def damaged(error: Exception) -> DataError:
+    return DataError(
+        "The file is truncated, damaged or not a saved gevlogit result "
+        f"({str(error) or type(error).__name__:.200}). Copy or save it again."
+    )
+
+
+def argument_of(function: str, file: IO[bytes]) -> bytes:
+    """The bytes on which a pickle calls ``function``, given as "module name".
+
+    The pickle is read and not run, because one wrong bit can make it take all the memory there is.
+    """
+    # genops asks for the position of any file that has `tell`, which fails on a pipe.
+    stream: Any = SimpleNamespace(read=file.read, readline=file.readline)
+    values, last = [], ""
+    try:
+        for code, value, _ in pickletools.genops(stream):
+            if code.name in _BOOKKEEPING:
+                continue
+            last = code.name
+            if last in _CALLING:
+                continue
+            if not isinstance(value, str | bytes):
+                raise ValueError("it holds something else")
+            values.append(value)
+        # Before protocol 3, bytes are written as a call that encodes text.
+        if values[-1:] == ["latin1"] and values[-3:-2] == ["_codecs encode"]:
+            values[-3:] = [str(values[-2]).encode("latin1")]
+        called = last == "REDUCE" and values[:-1] in ([function], function.split())
+        if not called or not isinstance(values[-1], bytes):
+            raise ValueError("it holds something else")
+    except OSError:
+        raise
+    except Exception as error:  # damage can surface as almost any error
+        raise damaged(error) from error
+    return values[-1]
+
+
+class Members(dict[str, bytes]):
+    """An archive's files, each checked against its checksum."""
+
+    def __init__(self, content: bytes) -> None:
+        try:
+            with zipfile.ZipFile(io.BytesIO(content)) as archive:
+                super().__init__({name: archive.read(name) for name in archive.namelist()})
+        except Exception as error:  # likewise
+            raise damaged(error) from error
+
+    def __missing__(self, name: str) -> bytes:
+        raise damaged(ValueError(f"it lacks {name}"))
