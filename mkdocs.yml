@@ -7,6 +7,7 @@ exclude_docs: "figures/*.py"
 nav:
   - index.md
   - data.md
+  - responses.md
   - models.md
   - results.md
   - effects.md

@@ -7,6 +7,7 @@ memory and many Dask partitions take the same path.
 from __future__ import annotations
 
 from collections import Counter
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,13 +16,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, show, warn
+from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit.data import _codes, _slips
 from gevlogit.data._levels import Chunks, Levels, describe_factors, learn_transforms, settle_factors
 from gevlogit.data._limits import check_coefficients
+from gevlogit.data._repeats import Repeats, may_be_sampled
+from gevlogit.data._response import read_counts
 from gevlogit.data._rows import Losses, Rows, check_some_left
-from gevlogit.data._slips import strays
 from gevlogit.data._spec import Spec
-from gevlogit.data._values import encode, look_alikes
+from gevlogit.data._values import encode, locate, look_alikes
 
 
 @dataclass
@@ -36,6 +39,11 @@ class Survey:
     #: Each label's value of the group column; None if some label has several.
     homes: dict[Any, Any] | None
     notes: list[str]
+    #: The rows that each label is on, and what the labels were read from.
+    rows: Counter[Any]
+    source: str
+    #: Why some alternatives were lost with all their cases; empty if none was.
+    lost: str
 
 
 def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
@@ -48,11 +56,22 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
         "steady": [],
         "groups": Levels(),
         "members": set(),
+        "repeats": Repeats(),
+        "n_cases": len(rows.cases),
     }
     found["factors"] = describe_factors(spec, rows)
-    if not roles.long:
-        found["labels"] = Levels.of(pd.Series(spec.response.evaluate(rows.column, len(rows))))
+    if roles.counts:
+        found["codes"] = _codes.recognise(*read_counts(spec, rows))
+    if spec.summands:
+        found["labels"] = Levels(spec.summand_labels, spec.summand_labels, ordered=True)
         return rows.losses, found
+    if not roles.long:
+        response = pd.Series(spec.response.evaluate(rows.column, len(rows)))
+        codes, labels = encode(response)
+        found["labels"] = Levels.of(response, labels)
+        found["rows"] = dict(zip(labels, np.bincount(codes[codes >= 0]).tolist(), strict=True))
+        return rows.losses, found
+    found["repeats"] = rows.repeats()
     found["steady"] = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     codes, labels = rows.encoded(roles.alt)
     found["labels"] = Levels.of(rows.closed_column(roles.alt), labels)
@@ -66,18 +85,99 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     return rows.losses, found
 
 
-def learn(spec: Spec, chunks: Chunks, coding: dict[str, tuple[Any, Any]]) -> Survey:
-    """Complete ``spec`` in place, and warn of what was dropped or looks mistyped."""
+def _doubt_counts(spec: Spec, found: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
+    """Notes on counts that look like something else: those that call for a warning, and others."""
+    if not spec.roles.counts:
+        return [], []
+    votes: Counter[str | None] = Counter()
+    for chunk in found:
+        votes[chunk["codes"]] += chunk["n_cases"]
+    ((kind, n_cases),) = votes.most_common(1)
+    name, roles = spec.response.name, spec.roles
+    if kind == "fractions":
+        return [], [
+            f"The counts in {name} are not whole. Unless clustered by the case, standard errors "
+            "take them as numbers of independent choosers."
+        ]
+    chance = n_cases < _codes.FEWEST_CASES and kind not in ("shares", "some shares")
+    # Negative codes are refused when the choices are read.
+    text = _codes.advice(kind, name, roles.case, True, roles.long)
+    return ([] if text is None or chance or kind == "best-worst" else [text]), []
+
+
+def _report_repeats(spec: Spec, found: list[dict[str, Any]], n_rows: int) -> list[str]:
+    repeats, n_cases = (
+        sum((f["repeats"] for f in found), Repeats()),
+        sum(f["n_cases"] for f in found),
+    )
+    if not repeats.n_cases:
+        return []
+    if n_rows - repeats.n_rows == n_cases and 2 * repeats.n_cases > n_cases > 1:
+        raise DataError(
+            f"Column {show(spec.roles.alt)}, given as alt=, is repeated on all the rows of each "
+            "case, as an id or a chooser variable is. Name the column that tells a case's "
+            "alternatives apart."
+        )
+    spec.has_repeats = True
+    return [repeats.report(spec.roles.alt, may_be_sampled(len(spec.labels), n_cases, n_rows))]
+
+
+def _set_base(spec: Spec, base: Any, losses: Losses) -> None:
+    lost = len(spec.labels) < 2 or (base is not None and locate([base], spec.labels)[0] < 0)
+    if lost and losses.causes:
+        what = "only one alternative" if base is None else f"no choice with {show(base)} in it"
+        raise DataError(
+            f"Dropping the cases with {losses.where()} leaves {what}. {losses.remedy()}"
+        )
+    if len(spec.labels) < 2:
+        raise DataError(f"The only alternative is {first_few(spec.labels)}: a choice needs two.")
+    if base is not None:
+        spec.base = spec.find_label(base, "base")
+    elif len(spec.summands) == 2:
+        # As in statsmodels' binomial GLM, the first count is the successes.
+        spec.base = 1
+
+
+def _check_alternatives(
+    spec: Spec, rows: Counter[Any], losses: Losses, options: Mapping[str, Any]
+) -> None:
+    _slips.check_not_id(spec, rows)
+    _set_base(spec, options.get("base"), losses)
+    fixed: Any = options.get("fixed")
+    held = hasattr(fixed, "items") and any("[" in str(name) for name, _ in fixed.items())
+    if spec.roles.long and not held:
+        _slips.check_enough_rows(spec, rows)
+
+
+def learn(
+    spec: Spec,
+    chunks: Chunks,
+    coding: dict[str, tuple[Any, Any]],
+    options: Mapping[str, Any] | None = None,
+) -> Survey:
+    """Complete ``spec`` in place, and warn of what was dropped or looks mistyped.
+
+    ``options`` are a choice model's. Without them the labels are not checked as alternatives.
+    """
     factors = [factor for part in spec.parts for factor in part.factors]
     learn_transforms(spec, chunks)
     answers = chunks.map_rows(partial(_survey, spec))
     found = [answer for _, answer in answers if answer is not None]
-    check_some_left(len(found), (losses for losses, _ in answers))
+    losses = sum((lost for lost, _ in answers), Losses())
+    check_some_left(len(found), [losses])
     cautions, remarks = settle_factors(spec, [f["factors"] for f in found], coding)
     labels = Levels.merged([f["labels"] for f in found])
     spec.labels = labels.values
     spec.steady_columns = [n for n in found[0]["steady"] if all(n in f["steady"] for f in found)]
     spec.constant = 0 if spec.chooser.intercept else None
+    rows: Counter[Any] = Counter()
+    for chunk in found:
+        rows.update(chunk["rows"])
+    # A column can be blank for all of an alternative in one chunk and not in the next.
+    losses.causes = [cause for cause in losses.causes if cause.label not in rows]
+    remarks += _report_repeats(spec, found, rows.total())
+    if options is not None:
+        _check_alternatives(spec, rows, losses, options)
     check_coefficients(
         spec.n_coefficients,
         f"Each of {spec.n_labelled:,} columns has one for each of {len(spec.labels):,} "
@@ -93,10 +193,15 @@ def learn(spec: Spec, chunks: Chunks, coding: dict[str, tuple[Any, Any]]) -> Sur
         if len(members[group]) < 2:
             members[group].add(label)
     closed = [label for f in found for label in f["closed"]] + (labels.declared or [])
-    notes = strays(spec.roles.alt, sum((Counter(f["rows"]) for f in found), Counter()))
-    notes += cautions
+    doubts, asides = _doubt_counts(spec, found)
+    if spec.roles.long:
+        doubts += _slips.strays(spec.roles.alt, rows)
+    elif options is not None and labels.declared is None:
+        doubts += _slips.measurement(spec, rows)
+    notes = doubts + cautions
+    source = show(spec.roles.alt or spec.response.name)
     owners = {
-        f"the alternatives in {show(spec.roles.alt or spec.response.name)}": labels.values,
+        f"the alternatives in {source}": labels.values,
         "the nests or positions": groups.values,
     }
     for owner, values in {**owners, **{f.name: f.levels or [] for f in factors}}.items():
@@ -107,8 +212,6 @@ def learn(spec: Spec, chunks: Chunks, coding: dict[str, tuple[Any, Any]]) -> Sur
         ]
     for note in notes:
         warn(note, ValueWarning)
-    notes += sum((losses for losses, _ in answers), Losses()).report()
-    notes += remarks
-    return Survey(
-        labels, list(dict.fromkeys(labels.values + closed)), groups, members, homes, notes
-    )
+    notes += losses.report() + remarks + asides
+    known = list(dict.fromkeys(labels.values + closed))
+    return Survey(labels, known, groups, members, homes, notes, rows, source, losses.remedy())

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import ast
 import re
 
 import patsy
@@ -12,6 +13,7 @@ from gevlogit.data._factor import Factor, Resolver
 from gevlogit.data._formula import Part
 
 _SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
+_PATSY_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 
 
 def split_outside(text: str, mark: str) -> list[str]:
@@ -48,6 +50,40 @@ def _parse_part(text: str, resolver: Resolver) -> Part:
     )
 
 
+def _operands(node: ast.expr, operators: tuple[type, ...]) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, operators):
+        return _operands(node.left, operators) + _operands(node.right, operators)
+    return [node]
+
+
+def _has_name(node: ast.expr) -> bool:
+    return any(isinstance(inner, ast.Name) for inner in ast.walk(node))
+
+
+def read_sum(response: Factor, resolver: Resolver, long: bool) -> tuple[list[Factor], list[str]]:
+    """The counts in a response such as ``yes + no``, or a caution about other arithmetic."""
+    tree = ast.parse(response.name, mode="eval").body
+    if sum(map(_has_name, _operands(tree, _PATSY_OPERATORS))) < 2:
+        return [], []
+    terms = _operands(tree, (ast.Add,))
+    # 'a + 2 * b' numbers the joint outcomes of a and b.
+    factors = [factor for term in terms for factor in _operands(term, (ast.Mult,))]
+    if long or len(terms) == 1 or not all(map(_has_name, factors)):
+        counts = (
+            "In a long table the counts of a case's alternatives go in one column."
+            if long
+            else "For counts by alternative, add the columns up, as in 'yes + I(n - yes) ~ x'."
+        )
+        return [], [
+            f"The response {response.name} is computed as one column, which is not how "
+            f"statsmodels reads it. If that is meant, write I({response.name}). {counts}"
+        ]
+    if len({ast.dump(term) for term in terms}) < len(terms):
+        raise DataError(f"The response {response.name} repeats a count. List each of them once.")
+    codes = [ast.get_source_segment(response.name, term) or "" for term in terms]
+    return [resolver.factor(code, as_labels=True) for code in codes], []
+
+
 def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, Part, Part]:
     """The response, the attributes, the chooser variables and the attributes by alternative."""
     if not isinstance(formula, str):
@@ -58,6 +94,11 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
     texts = split_outside(sides[1], "|")
     if len(texts) > 3:
         raise DataError(f"A formula has at most three parts, as in {_SHAPE!r}.")
+    if len(split_outside(sides[0], ":")) > 1:
+        raise DataError(
+            f"The response {sides[0].strip()} cannot be an interaction. For joint outcomes, make "
+            "a column with a label for each; write a name that holds ':' as Q(\"a:b\")."
+        )
     response = resolver.factor(sides[0].strip(), as_labels=True)
     parts = [_parse_part(text, resolver) for text in texts]
     if len(parts) == 1:

@@ -10,6 +10,9 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._types import Floats, Ints
+from gevlogit.data._codes import advice, cluster_by_case, recognise
+from gevlogit.data._rows import Rows
+from gevlogit.data._spec import Spec
 from gevlogit.data._values import as_flags, as_numbers, encode, locate
 
 if TYPE_CHECKING:
@@ -27,13 +30,13 @@ class Choices:
 
 def read_choices(sample: Sample) -> Choices:
     spec, rows = sample.spec, sample.rows
-    values = pd.Series(spec.response.evaluate(rows.column, len(rows)))
     if spec.roles.counts:
-        return _counted(sample, values)
+        return _counted(sample)
+    values = pd.Series(spec.response.evaluate(rows.column, len(rows)))
     if not spec.roles.long:
         return _named(sample, *encode(values))
     flags = as_flags(values)
-    picked = np.flatnonzero(flags > 0)
+    picked: Ints = np.flatnonzero(flags > 0)
     marks = np.bincount(rows.case[picked], minlength=sample.n_cases)
     are_flags = flags.min() >= 0
     if not (are_flags and (marks == 1).all()):
@@ -45,13 +48,11 @@ def read_choices(sample: Sample) -> Choices:
         if not varies.any() and (are_labels or not are_flags):
             return _named(sample, per_case, labels)
         if not are_flags:
-            raise DataError(
-                f"The response {spec.response.name} holds {show(values[flags < 0].iloc[0])} and "
-                f"varies within {name_cases(sample.cases[np.unique(rows.case[varies])])}. Use 1/0, "
-                "True/False, yes/no or the chosen label on every row; for how many chose each "
-                "row, pass counts=True."
-            )
+            raise _not_marks(sample, values, values[flags < 0].iloc[0], rows.case[varies])
     _check_offered(sample, as_flags)
+    if rows.copies is not None and (marks > 1).any():
+        picked = _first_copies(sample, picked)
+        marks = np.bincount(rows.case[picked], minlength=sample.n_cases)
     if (marks > 1).any():
         raise DataError(
             f"Several rows are marked chosen in {name_cases(sample.cases[marks > 1])}. Mark one "
@@ -64,6 +65,44 @@ def read_choices(sample: Sample) -> Choices:
     return Choices(np.arange(sample.n_cases), slot)
 
 
+def _not_marks(sample: Sample, values: pd.Series, odd: Any, varying: Ints) -> DataError:
+    name, case = sample.spec.response.name, sample.spec.roles.case
+    found = (
+        f"The response {name} holds {show(odd)} and varies within "
+        f"{name_cases(sample.cases[np.unique(varying)])}. Use 1/0, True/False, yes/no or the "
+        "chosen label on every row."
+    )
+    try:
+        kind = recognise(sample.rows.case, as_numbers(values))
+    except DataError:
+        return DataError(found)
+    usual = (
+        "Only if it is how many chose each row, pass counts=True: ranks and ratings are not "
+        f"counts, and percentages also need {cluster_by_case(case)}."
+    )
+    hint = advice(kind, name, case, counted=False) or usual * (kind != "scores")
+    return DataError(f"{found} {hint}".strip())
+
+
+def _first_copies(sample: Sample, picked: Ints) -> Ints:
+    """The chosen rows, less further copies of a chosen alternative, which are the same choice."""
+    spec, rows = sample.spec, sample.rows
+    codes, labels = rows.encoded(spec.roles.alt)
+    key = rows.case[picked].astype(np.int64) * len(labels) + codes[picked]
+    _, first, own = np.unique(key, return_index=True, return_inverse=True)
+    names = [*spec.generic.data_columns(), *spec.specific.data_columns(), spec.roles.offset]
+    for name in (name for name in [*names, spec.roles.group] if name is not None):
+        values = pd.factorize(rows.column(name).take(picked))[0]
+        unlike = np.unique(rows.case[picked][values != values[first][own]])
+        if len(unlike):
+            raise DataError(
+                f"The chosen alternative is on several rows of {name_cases(sample.cases[unlike])}, "
+                f"and they differ in {show(name)}. Remove the duplicate rows, or mark only the "
+                "chosen one with 1 and all others with 0."
+            )
+    return picked[first]
+
+
 def _named(sample: Sample, codes: Ints, labels: list[Any]) -> Choices:
     where = locate(labels, sample.alternatives)[codes]
     hit = (sample.label_grid == where) & (sample.grid >= 0)
@@ -74,53 +113,89 @@ def _named(sample: Sample, codes: Ints, labels: list[Any]) -> Choices:
         hint = suggest(label, sample.alternatives) if where[first] < 0 else ""
         raise DataError(
             f"The chosen alternative is not on offer in {name_cases(sample.cases[absent])} (the "
-            f"first chose {show(label)}). Correct the response or the availability. {hint}".strip()
+            f"first has {show(label)} in {sample.spec.response.name}). Correct the response or "
+            f"the availability. {hint}".strip()
         )
+    if sample.spec.roles.long and sample.rows.copies is not None:
+        _first_copies(sample, sample.grid[hit])
     return Choices(np.arange(sample.n_cases), hit.argmax(axis=0))
 
 
-def _counted(sample: Sample, values: pd.Series) -> Choices:
-    counts, case = as_numbers(values), sample.rows.case
+def read_counts(spec: Spec, rows: Rows) -> tuple[Ints, Floats]:
+    """Each count's case, and the counts: by row, or else by summand within each case."""
+    if not spec.summands:
+        return rows.case, as_numbers(pd.Series(spec.response.evaluate(rows.column, len(rows))))
+    columns = [pd.Series(factor.evaluate(rows.column, len(rows))) for factor in spec.summands]
+    try:
+        counts = np.column_stack([as_numbers(column) for column in columns])
+    except DataError as error:
+        name = spec.response.name
+        raise DataError(
+            f"The response {name} gives a count for each alternative. {error} To join two labels "
+            f"into one, write I({name})."
+        ) from error
+    return np.repeat(rows.case, len(columns)), counts.ravel()
+
+
+def _counted(sample: Sample) -> Choices:
+    spec = sample.spec
+    case, counts = read_counts(spec, sample.rows)
+    if spec.summands:
+        slot: Ints = np.tile(np.arange(len(spec.summands)), sample.n_cases)
+        closed = sample.grid[slot, case] < 0
+        _refuse_closed(sample, case[closed & (counts > 0)])
+        counts = np.where(closed, 0.0, counts)
+    else:
+        slot = sample.slot_of_row
     bad = ~np.isfinite(counts) | (counts < 0)
     if bad.any():
+        name, roles = spec.response.name, spec.roles
+        hint = advice(recognise(case, counts), name, roles.case, True, roles.long)
         raise DataError(
-            f"The counts in {sample.spec.response.name} are negative or infinite in "
-            f"{name_cases(sample.cases[np.unique(case[bad])])}. Correct them."
+            f"The counts in {name} are negative, infinite or missing in "
+            f"{name_cases(sample.cases[np.unique(case[bad])])}. {hint or 'Correct them.'}"
         )
     _check_offered(sample, as_numbers)
     picked = np.flatnonzero(counts)
     _check_some_chosen(sample, np.bincount(case[picked], minlength=sample.n_cases))
-    picked = picked[np.lexsort((sample.slot_of_row[picked], case[picked]))]
-    slot = sample.slot_of_row[picked]
-    return Choices(case[picked].astype(np.intp), slot.astype(np.intp), counts[picked])
+    picked = picked[np.lexsort((slot[picked], case[picked]))]
+    return Choices(case[picked].astype(np.intp), slot[picked].astype(np.intp), counts[picked])
 
 
 def _check_offered(sample: Sample, read: Any) -> None:
     rows = sample.rows
     if len(rows.closed):
         values = sample.spec.response.evaluate(rows.closed_column, len(rows.closed))
-        wrong = np.unique(rows.closed_case[read(pd.Series(values)) > 0])
-        if len(wrong):
-            raise DataError(
-                f"The chosen row is not on offer in {name_cases(sample.cases[wrong])}. Correct "
-                f"the response or the available column {show(sample.spec.roles.available)}."
-            )
+        _refuse_closed(sample, rows.closed_case[read(pd.Series(values)) > 0])
+
+
+def _refuse_closed(sample: Sample, cases: Ints) -> None:
+    if len(cases):
+        roles = sample.spec.roles
+        what = "row" if roles.long else "alternative"
+        column = f"the available column {show(roles.available)}" if roles.long else "available="
+        raise DataError(
+            f"The chosen {what} is not on offer in {name_cases(sample.cases[np.unique(cases)])}. "
+            f"Correct the response or {column}."
+        )
 
 
 def _check_some_chosen(sample: Sample, marks: Ints) -> None:
     if not marks.all():
-        raise DataError(
-            f"Nothing is chosen in {name_cases(sample.cases[marks == 0])}. Mark the chosen row, "
-            "add a row for choosing nothing, or leave those cases out. If an id is mistyped, "
-            f"correct it in column {show(sample.spec.roles.case)}."
+        remedy = (
+            "Mark the chosen row, add a row for choosing nothing, or leave those cases out. If an "
+            f"id is mistyped, correct it in column {show(sample.spec.roles.case)}."
+            if sample.spec.roles.long
+            else f"All of {sample.spec.response.name} are 0 there: leave those rows out."
         )
+        raise DataError(f"Nothing is chosen in {name_cases(sample.cases[marks == 0])}. {remedy}")
 
 
 def count_totals(sample: Sample) -> Floats:
     """Each case's choosers. Those who chose a row that is no longer on offer still count."""
-    rows, totals = sample.rows, np.zeros(sample.n_cases)
-    for get, case in ((rows.column, rows.case), (rows.closed_column, rows.closed_case)):
-        if len(case):
-            counts = as_numbers(pd.Series(sample.spec.response.evaluate(get, len(case))))
-            totals += np.bincount(case, np.nan_to_num(counts), sample.n_cases)
+    rows, (case, counts) = sample.rows, read_counts(sample.spec, sample.rows)
+    totals = np.bincount(case, np.nan_to_num(counts), sample.n_cases).astype(float)
+    if len(rows.closed):
+        closed = pd.Series(sample.spec.response.evaluate(rows.closed_column, len(rows.closed)))
+        totals += np.bincount(rows.closed_case, np.nan_to_num(as_numbers(closed)), sample.n_cases)
     return totals

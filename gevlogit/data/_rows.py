@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
+from math import isclose
 from typing import Any
 
 import numpy as np
@@ -13,8 +14,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, warn
 from gevlogit._types import Bools, Ints
+from gevlogit.data import _blanks
+from gevlogit.data._repeats import Repeats, number_copies
 from gevlogit.data._table import get_column
-from gevlogit.data._values import as_flags, encode, missing_rows, sort_labels
+from gevlogit.data._values import as_flags, encode, look_alikes, missing_rows, sort_labels
 
 
 @dataclass
@@ -32,6 +35,11 @@ class Needs:
     #: Among ``by_row``, those that are chooser variables if they never vary within a case.
     maybe_by_case: list[Any]
     missing: str
+    #: The response's column and that of the nests or positions, to explain blanks in them.
+    response: Any = None
+    group: Any = None
+    #: False for the fit's own table, whose oddities were reported when the model was built.
+    new_data: bool = False
 
 
 @dataclass
@@ -43,6 +51,7 @@ class Losses:
     columns: list[Any] = field(default_factory=list)
     n_blank: int = 0
     filled: list[Any] = field(default_factory=list)
+    causes: list[_blanks.Cause] = field(default_factory=list)
 
     def __add__(self, other: Losses) -> Losses:
         return Losses(
@@ -51,23 +60,29 @@ class Losses:
             list(dict.fromkeys(self.columns + other.columns)),
             self.n_blank + other.n_blank,
             list(dict.fromkeys(self.filled + other.filled)),
+            list(dict.fromkeys(self.causes + other.causes)),
         )
 
     def where(self) -> str:
         more = ", ..." if self.n_dropped > len(self.examples) else ""
         return f"missing values in {first_few(self.columns)} ({name_cases(self.examples)}{more})"
 
+    def remedy(self, usual: str = "") -> str:
+        """The likely causes, each with its remedy, or else the usual advice."""
+        return " ".join(cause.text for cause in self.causes[:4]) or usual
+
     def report(self) -> list[str]:
         """Warn of the losses, and return notes on them that hold no case's id."""
         notes = []
         if self.n_dropped:
             cases = "1 case was" if self.n_dropped == 1 else f"{self.n_dropped:,} cases were"
+            usual = "Fill the values in, or mark rows that are not on offer with available=."
             warn(
-                f"{cases} dropped whole because of {self.where()}. Fill the values in, or mark "
-                "rows that are not on offer with available=.",
+                f"{cases} dropped whole because of {self.where()}. {self.remedy(usual)}",
                 ValueWarning,
             )
-            notes.append(f"{cases} dropped for missing values in {first_few(self.columns)}.")
+            note = f"{cases} dropped for missing values in {first_few(self.columns)}."
+            notes.append(f"{note} {self.remedy()}".strip())
         if self.n_blank:
             notes.append(f"Empty rows of the table were skipped: {self.n_blank:,}.")
             warn(notes[-1], ValueWarning)
@@ -151,6 +166,20 @@ class Rows:
             self._codes[name] = encode(self.column(name))
         return self._codes[name]
 
+    @cached_property
+    def copies(self) -> Ints | None:
+        """For each row, how many earlier ones hold the same alternative of its case, if any do."""
+        codes, labels = self.encoded(self.needs.alt)
+        return number_copies(self.case, codes, len(self.cases), len(labels))
+
+    def repeats(self) -> Repeats:
+        if self.copies is None:
+            return Repeats()
+        (codes, labels), again = self.encoded(self.needs.alt), self.copies > 0
+        cases = np.unique(self.case[again])
+        label = labels[codes[again & (self.case == cases[0])][0]]
+        return Repeats(len(cases), int(again.sum()), list(self.cases[cases[:5]]), label)
+
     def case_column(self, name: Any) -> pd.Series:
         """A column that the reading knows to hold one value a case."""
         if self.needs.alt is None:
@@ -168,7 +197,7 @@ class Rows:
         """Any column that should hold one value a case, checked; ``values`` stands in for it."""
         values = self._raw(name, None) if values is None else values
         source, varies = self._case_sources(values)
-        self._check_constant(name, purpose, varies)
+        self._check_constant(name, purpose, varies, values)
         if (source < 0).any():
             raise DataError(
                 f"Column {show(name)} ({purpose}) is missing for "
@@ -239,7 +268,7 @@ class Rows:
         ):
             source, varies = self._case_sources(self._raw(name, None))
             if certain:
-                self._check_constant(name, needs.by_case[name], varies)
+                self._check_constant(name, needs.by_case[name], varies, self._raw(name, None))
             # Without the formula's word for it, only one value a case marks a chooser variable.
             if gaps is not None and (certain or np.bincount(self.case[~gaps]).max(initial=0) <= 1):
                 self._sources[name] = source
@@ -263,25 +292,64 @@ class Rows:
         reference[case] = codes
         return source, np.unique(case[codes != reference[case]])
 
-    def _check_constant(self, name: Any, purpose: str, varies: Ints) -> None:
-        if len(varies):
+    def _check_constant(self, name: Any, purpose: str, varies: Ints, column: pd.Series) -> None:
+        if not len(varies):
+            return
+        values = _take(column, self.row_numbers()[self.case == varies[0]])
+        gaps = missing_rows(values)
+        one, other = pd.unique(values if gaps is None else values[~gaps])[:2]
+        if look_alikes([one, other]):
             remedy = (
-                "An attribute of the alternatives belongs in the first or third part of the "
-                "formula."
-                if purpose == "a chooser variable"
-                else "Give each case one value."
+                "They differ only by case, spaces or type: clean the column with "
+                ".astype('string').str.strip().str.lower()."
             )
-            raise DataError(
-                f"Column {show(name)} is {purpose} but varies within "
-                f"{name_cases(self.cases[varies])}. {remedy}"
+        elif (
+            isinstance(one, float)
+            and isinstance(other, float)
+            and isclose(one, other, rel_tol=1e-6)
+        ):
+            remedy = "They differ only by rounding: give each case one value."
+        elif purpose != "a chooser variable" or 10 * len(varies) < len(self.cases):
+            remedy = "Give each case one value."
+        else:
+            remedy = (
+                "Give each case one value; an attribute of the alternatives belongs in the first "
+                "or third part of the formula."
             )
+        raise DataError(
+            f"Column {show(name)} is {purpose} but varies within {name_cases(self.cases[varies])} "
+            f"(case {show(self.cases[varies[0]])} has {show(one)} and {show(other)}). {remedy}"
+        )
+
+    def _causes(self, name: Any) -> list[_blanks.Cause]:
+        needs, values = self.needs, self._raw(name, self.position)
+        gaps = missing_rows(values)
+        if gaps is None or name == needs.available:
+            return []
+        causes = []
+        if needs.alt is not None and name != needs.alt and name not in needs.by_case:
+            if name == needs.response:
+                causes = _blanks.unranked(values, self.case)
+            causes = causes or _blanks.blank_alternatives(
+                values,
+                gaps,
+                self._raw(needs.alt, self.position),
+                len(self.cases),
+                name == needs.group,
+            )
+        names_choices = name == (needs.response if needs.alt is None else needs.alt)
+        if names_choices or _blanks.holds_labels(values):
+            causes += _blanks.lost_label(values)
+        return causes
 
     def _drop(self, lost: Bools) -> None:
-        self.losses.n_dropped, self.losses.examples = int(lost.sum()), list(self.cases[lost][:5])
+        losses = self.losses
+        losses.n_dropped, losses.examples = int(lost.sum()), list(self.cases[lost][:5])
+        losses.causes = [cause for name in losses.columns for cause in self._causes(name)]
         if self.needs.missing == "raise":
             raise DataError(
-                f"{self.losses.n_dropped:,} cases have {self.losses.where()}. Fill them in, or "
-                "pass missing='drop' to leave those cases out."
+                f"{losses.n_dropped:,} cases have {losses.where()}. "
+                f"{losses.remedy('Fill them in.')} To leave those cases out, pass missing='drop'."
             )
         recode = (np.cumsum(~lost) - 1).astype(np.int32)
         kept, shut = ~lost[self.case], ~lost[self.closed_case]
@@ -311,7 +379,9 @@ def check_some_on_offer(cases: pd.Index, sizes: Ints) -> None:
 
 def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
     if not n_cases:
-        raise DataError(
-            f"No case is left: all have {sum(losses, Losses()).where()}. Fill the values in (0 "
-            "for an attribute that does not apply), or mark rows not on offer with available=."
+        total = sum(losses, Losses())
+        usual = (
+            "Fill the values in (0 for an attribute that does not apply, or a row not chosen), or "
+            "mark rows not on offer with available=."
         )
+        raise DataError(f"No case is left: all have {total.where()}. {total.remedy(usual)}")

@@ -12,6 +12,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._repeats import may_be_sampled
 from gevlogit.data._response import Choices, read_choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
 from gevlogit.data._slots import assign_slots, place
@@ -109,6 +110,7 @@ def read_samples(spec: Spec, *tables: Rows) -> list[Sample]:
             _lay_out_choosers(sample)
         return samples
     alternatives = _alternatives(spec, [rows.encoded(spec.roles.alt)[1] for rows in tables])
+    copy = _copies(spec, tables, len(alternatives))
     cases = [rows.case for rows in tables]
     labels = [_recoded(rows, spec.roles.alt, alternatives) for rows in tables]
     case, label = (np.concatenate(x) if len(x) > 1 else x[0] for x in (cases, labels))
@@ -124,11 +126,10 @@ def read_samples(spec: Spec, *tables: Rows) -> list[Sample]:
             label_group = None
     shared = None
     if len(tables) > 1 or label_group is None:
-        _, first, shared = np.unique(
-            case.astype(np.int64) * len(alternatives) + label,
-            return_index=True,
-            return_inverse=True,
-        )
+        key = case.astype(np.int64) * len(alternatives) + label
+        if copy is not None:
+            key = key * (copy.max() + 1) + copy
+        _, first, shared = np.unique(key, return_index=True, return_inverse=True)
         moved = group[first][shared] != group
         if moved.any() and len(tables) > 1:
             raise DataError(
@@ -138,7 +139,8 @@ def read_samples(spec: Spec, *tables: Rows) -> list[Sample]:
             )
         case, label, group = case[first], label[first], group[first]
     n_cases = samples[0].n_cases
-    slots = assign_slots(case, label, group, label_group, n_cases)
+    # Only packed slots have room for a second row of one label.
+    slots = assign_slots(case, label, group, label_group if copy is None else None, n_cases)
     shape = (len(slots.groups), n_cases)
     if slots.packed:
         label_grid = place(label, case, slots.of_row, shape)
@@ -146,23 +148,26 @@ def read_samples(spec: Spec, *tables: Rows) -> list[Sample]:
         label_grid = np.arange(len(alternatives))[:, None]
     of_row = slots.of_row if shared is None else slots.of_row[shared]
     pieces = np.split(of_row, np.cumsum([len(rows) for rows in tables])[:-1])
-    for sample, own_labels, slot in zip(samples, labels, pieces, strict=True):
+    for sample, slot in zip(samples, pieces, strict=True):
         rows = sample.rows
         sample.alternatives, sample.packed = alternatives, slots.packed
         sample.slot_groups, sample.label_grid, sample.slot_of_row = slots.groups, label_grid, slot
         sample.grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot, shape)
-        if np.count_nonzero(sample.grid >= 0) < len(rows):
-            _refuse_repeats(sample, own_labels)
     return samples
 
 
-def _refuse_repeats(sample: Sample, label: Ints) -> None:
-    case = sample.rows.case
-    repeated = pd.DataFrame({"case": case, "label": label}).duplicated().to_numpy()
-    raise DataError(
-        f"An alternative, such as {show(sample.alternatives[label[repeated][0]])}, is repeated in "
-        f"{name_cases(sample.cases[np.unique(case[repeated])])}. Remove the duplicate rows; if a "
-        "chooser makes several choices, case= must name a column that tells them apart."
+def _copies(spec: Spec, tables: tuple[Rows, ...], n_labels: int) -> Ints | None:
+    """Which copy of its alternative each row is. Two tables' copies are paired in their order."""
+    if all(rows.copies is None for rows in tables):
+        return None
+    for rows in tables:
+        sampled = spec.has_repeats or may_be_sampled(
+            max(n_labels, len(spec.labels)), len(rows.cases), len(rows)
+        )
+        if rows.copies is not None and rows.needs.new_data:
+            rows.repeats().report(spec.roles.alt, sampled)
+    return np.concatenate(
+        [np.zeros(len(rows), np.intp) if rows.copies is None else rows.copies for rows in tables]
     )
 
 

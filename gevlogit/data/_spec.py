@@ -72,6 +72,10 @@ class Spec:
     added: dict[Any, tuple[Any, float]] = field(default_factory=dict)
     #: The names of ``exog``'s columns, for a model built from arrays.
     array_names: list[str] | None = None
+    #: For a response such as ``yes + no``, the count of each label.
+    summands: list[Factor] = field(default_factory=list)
+    #: Whether some of the fit's cases hold an alternative on several rows.
+    has_repeats: bool = False
 
     @property
     def parts(self) -> tuple[Part, Part, Part]:
@@ -89,6 +93,10 @@ class Spec:
     @property
     def n_coefficients(self) -> int:
         return self.n_generic + self.n_labelled * len(self.labels)
+
+    @property
+    def summand_labels(self) -> list[Any]:
+        return [f.columns[0][0] if f.is_column else f.name for f in self.summands]
 
     def coefficients_of(self, labelled_column: int) -> Ints:
         return self.n_generic + labelled_column * len(self.labels) + np.arange(len(self.labels))
@@ -115,12 +123,15 @@ class Spec:
         if roles.panel is not None and present is None:
             by_case[roles.panel] = "the panel"
         by_row = [roles.alt, roles.group]
-        # An offset may be missing where its alternative is not on offer.
+        # An offset or a count may be missing where its alternative is not on offer.
         optional = roles.available if isinstance(roles.available, dict) else {}
         by_row += [name for label, name in roles.offsets().items() if label not in optional]
         by_row += self.generic.data_columns() + self.specific.data_columns()
         if response:
-            by_row += [name for name, _ in self.response.columns]
+            counts = zip(self.summand_labels, self.summands, strict=True)
+            needed = [f for label, f in counts if label not in optional]
+            for factor in needed if self.summands else [self.response]:
+                by_row += [name for name, _ in factor.columns]
         if isinstance(roles.available, dict):
             by_row += roles.available.values()
         # A column that stands alone in a term is an attribute; beside others it may not be.
@@ -139,6 +150,9 @@ class Spec:
             by_case,
             [name for name in dict.fromkeys(combined) if name not in alone and name in steady],
             roles.missing,
+            self.response.columns[0][0] if response and not self.summands else None,
+            roles.group,
+            new_data=present is not None,
         )
 
     def used_columns(self) -> list[Any]:
@@ -149,16 +163,19 @@ class Spec:
             *needs.by_row,
             *needs.by_case,
             *self.roles.offsets().values(),
+            *(name for name, _ in self.response.columns),
         ]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def to_state(self) -> dict[str, Any]:
         nested = ("response", "generic", "chooser", "specific")
         state = {**vars(self), "roles": vars(self.roles)}
+        state["summands"] = [factor.to_state() for factor in self.summands]
         return {**state, **{name: getattr(self, name).to_state() for name in nested}}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Spec:
         parts = {name: Part.from_state(state[name]) for name in ("generic", "chooser", "specific")}
         roles, response = Roles(**state["roles"]), Factor.from_state(state["response"])
-        return cls(**{**state, **parts, "roles": roles, "response": response})
+        summands = [Factor.from_state(factor) for factor in state.get("summands", [])]
+        return cls(**{**state, **parts, "roles": roles, "response": response, "summands": summands})

@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from gevlogit._errors import DataError, IdentificationError, first_few
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._source import LocalSource, Source
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._newton import whitener
@@ -19,6 +20,18 @@ _COLLINEAR = 1e-11
 
 def _involved(null: Floats) -> Bools:
     return np.linalg.norm(null, axis=1) > 1e-4
+
+
+def _hold(names: Iterable[str]) -> str:
+    return "fixed={" + ", ".join(f"{str(name)!r}: 0" for name in names) + "}"
+
+
+def _always_zero(problem: Problem, free: Ints) -> Bools:
+    """Which of these coefficients multiply nothing but zeros, a fact that centring hides."""
+    k, centred = len(problem.covariance), problem.likelihood
+    raw = Likelihood(centred.nesting, k, centred.n_labels, np.zeros_like(centred.centres))
+    covariance = design_covariance(raw, problem.source, len(problem.parameters.kinds))
+    return np.isin(free, np.flatnonzero(np.diag(covariance) == 0))
 
 
 def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str | None:
@@ -40,14 +53,27 @@ def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str
             )
         return (
             f"The data say nothing about {first_few(names[size == 0], 8)}: the variable is "
-            "constant, or zero wherever that alternative competes. Remove the term, or hold the "
-            "coefficient at 0 with fixed=."
+            "constant, or always 0 where that alternative competes. Remove the term, or pass "
+            f"{_hold(names[size == 0][:8])}."
         )
     values, vectors = np.linalg.eigh(metric / size / size[:, None])
     null = vectors[:, values < _COLLINEAR]
     if not null.size:
         return None
     involved = _involved(null)
+    slopes = involved & (free >= n_generic) & (free != parameters.overall)
+    slopes &= ~np.isin(free, constants)
+    zero = slopes & _always_zero(problem, free) if slopes.any() else slopes
+    if zero.any():
+        return (
+            f"The variable of {first_few(names[zero], 8)} is always 0 for that alternative, so the "
+            f"data say nothing about its coefficient. Pass {_hold(names[zero][:8])}."
+        )
+    if slopes.sum() == 1 and np.isin(free[involved & ~slopes], constants).all():
+        return (
+            f"The variable of {first_few(names[slopes])} has only one value for that alternative, "
+            f"so it is collinear with the constants. Pass {_hold(names[slopes])}."
+        )
     beside_constants = (
         np.isin(free[involved], constants).any() and (free[involved] < n_generic).any()
     )
@@ -125,6 +151,7 @@ def _spread_fault(problem: Problem) -> str | None:
             return None
         parts = [block.generic - block.generic[:, :1], block.chooser, block.specific]
         parts += [] if block.absent is None else [block.absent.astype(float)]
+        parts += [] if block.labels is None or not block.chooser.size else [block.labels * 1.0]
         rows = np.vstack([part.reshape(part.size // n, n) for part in parts]).T
         kinds |= {row.tobytes() for row in rows + 0.0}
         if len(kinds) * (block.generic.shape[1] - 1) >= len(free):
@@ -147,7 +174,7 @@ def checked_covariance(problem: Problem, n_generic: int, constants: list[int]) -
     for source in sources:
         covariance = design_covariance(problem.likelihood, source, len(problem.parameters.kinds))
         problem = replace(problem, covariance=covariance)
-        if (fault := _design_fault(problem, n_generic, constants)) is None:
+        if (fault := _design_fault(replace(problem, source=source), n_generic, constants)) is None:
             break
     if fault is None and (fault := _spread_fault(problem)) is None:
         if isinstance(sources[0], LocalSource) and len(sources[0].blocks) > 1:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import numbers
+from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, show
+from gevlogit._errors import DataError, check_option, first_few, show, warn
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_WINDOW
 from gevlogit.data._namespace import caller_names
+from gevlogit.data._slips import alphabetical, is_id
 from gevlogit.data._values import sort_labels
 from gevlogit.estimation._nesting import Nest, Nesting
 from gevlogit.models._base import ChoiceModel
@@ -22,6 +25,8 @@ from gevlogit.shocks import OrderedGEV
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
+
+_MANY_POSITIONS = 1_000
 
 
 class OGEV(ChoiceModel):
@@ -97,22 +102,34 @@ class OGEV(ChoiceModel):
         spec, by_column = self._spec, isinstance(order, str)
         if order is None or by_column:
             levels = survey.groups if by_column else survey.labels
+            size = len(levels.values)
+            if not by_column and size > _MANY_POSITIONS and is_id(spec, survey.rows, size):
+                raise DataError(
+                    f"Column {survey.source} has {size:,} different values on "
+                    f"{survey.rows.total():,} rows, so it looks like an id and gives no order. "
+                    "Name the column of the alternatives, or give order= a column of positions."
+                )
             if not levels.has_order:
                 raise DataError(
-                    f"OGEV needs an order, and {first_few(levels.values)} have none but the "
-                    "alphabet's. Pass order= with the labels in order, or use numbers or an "
-                    "ordered categorical."
+                    f"OGEV needs an order, and {first_few(levels.values)} in "
+                    f"{show(order) if by_column else survey.source} have none but the alphabet's. "
+                    "Pass order= with the labels in order, or use numbers or an ordered "
+                    "categorical."
                 )
             ranked = levels.values if levels.ordered else sort_labels(levels.values)
+            for note in [] if spec.summands else alphabetical(ranked):
+                warn(note, ValueWarning)
+                self._notes.append(note)
         else:
             if isinstance(order, set | frozenset | dict):
                 raise TypeError("order must be a list of the labels in order, or a column's name.")
             ranked = [known_label(survey, label, "order") for label in order]
+            times = Counter(ranked)
             for label in [*spec.labels, *ranked]:
-                if ranked.count(label) != 1:
+                if times[label] != 1:
                     raise DataError(
-                        f"order must list each alternative once, but has {show(label)} "
-                        f"{ranked.count(label)} times. For ties, give a column of positions."
+                        f"order must list each alternative in {survey.source} once, but has "
+                        f"{show(label)} {times[label]} times. For ties, give a column of positions."
                     )
         if by_column:
             spec.use_group_column(ranked, survey.homes)

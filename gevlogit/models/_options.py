@@ -12,7 +12,7 @@ from gevlogit._errors import DataError, check_option, first_few, warn
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factor import Resolver
 from gevlogit.data._learn import Survey, learn
-from gevlogit.data._parse import parse
+from gevlogit.data._parse import parse, read_sum
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._spec import Roles, Spec
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
@@ -66,10 +66,10 @@ def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
     check_option("counts", roles.counts, (False, True))
     if roles.long and roles.case is None:
         raise DataError("A long table needs case= as well as alt=: the column of each row's case.")
-    if not roles.long and (roles.counts or roles.group is not None):
+    if not roles.long and roles.group is not None:
         raise DataError(
-            "counts=True, and nests or positions given by a column, need a long table: pass case= "
-            "and alt=. With one row per chooser, use freq_weights= and list the labels."
+            "Nests or positions given by a column need a long table: pass case= and alt=. With "
+            "one row per chooser, list the labels."
         )
     for role in ("available", "offset"):
         given = getattr(roles, role)
@@ -77,9 +77,28 @@ def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
             form = "a column's name" if roles.long else "a dict of a column for each alternative"
             layout = "a long table" if roles.long else "one row per chooser"
             raise DataError(f"With {layout}, {role}= must be {form}.")
-    if roles.counts and roles.panel is not None:
-        raise DataError("panel= follows single choosers, so it cannot go with counts=True.")
     return roles
+
+
+def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Spec, list[str]]:
+    """The formula's specification, and cautions about its response."""
+    spec = Spec(roles, formula, *parse(formula, resolver, roles.long))
+    spec.summands, cautions = read_sum(spec.response, resolver, roles.long)
+    if roles.counts and not (roles.long or spec.summands):
+        raise DataError(
+            "counts=True needs a long table: pass case= and alt=. With a column of counts for "
+            "each alternative write 'yes + no ~ x', and for rows that stand for several choosers "
+            "use freq_weights=."
+        )
+    roles.counts = roles.counts or bool(spec.summands)
+    if roles.counts and roles.panel is not None:
+        raise DataError(
+            "panel= follows single choosers, so it cannot go with counts=True or a response that "
+            "adds up counts. Give each choice a case of its own."
+        )
+    for caution in cautions:
+        warn(caution, ValueWarning)
+    return spec, cautions
 
 
 def read(
@@ -94,7 +113,7 @@ def read(
     roles, lazy = _roles(options, extra), is_dask(data)
     table = data if lazy else as_table(data)
     resolver = Resolver(column_names(table), names, None if lazy else len(table))
-    spec = Spec(roles, formula, *parse(formula, resolver, roles.long))
+    spec, cautions = _specify(formula, resolver, roles)
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
     if not lazy:
@@ -110,15 +129,13 @@ def read(
         raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
     else:
         dataset = Partitions(spec, table, spec.used_columns())
-    survey = learn(spec, dataset, resolver.coding)
-    if len(spec.labels) < 2:
-        raise DataError(f"The only alternative is {first_few(spec.labels)}: a choice needs two.")
-    if not roles.long and len(spec.labels) == 2 and {"case", "alt"} <= set(resolver.columns):
+    survey = learn(spec, dataset, resolver.coding, options)
+    survey.notes += cautions
+    yes_or_no = not (roles.long or roles.counts) and len(spec.labels) == 2
+    if yes_or_no and {"case", "alt"} <= set(resolver.columns):
         warn(
             "The table has the columns 'case' and 'alt', but without alt= each row is taken as a "
             "chooser making a yes-or-no choice. For a long table pass case='case', alt='alt'.",
             ValueWarning,
         )
-    if options.get("base") is not None:
-        spec.base = spec.find_label(options["base"], "base")
     return spec, dataset, survey

@@ -25,8 +25,8 @@ def known_label(survey: Survey, label: Any, where: str) -> Any:
     (position,) = locate([label], survey.known)
     if position < 0:
         raise DataError(
-            f"{where} names {show(label)}, which is not an alternative in the data. "
-            + suggest(label, survey.known)
+            f"{where} names {show(label)}, which is not an alternative in {survey.source}. "
+            + f"{suggest(label, survey.known)} {survey.lost}".strip()
         )
     return survey.known[position]
 

@@ -1,0 +1,264 @@
+"""Counts in several columns, and responses that are not choices: ranks, shares and ids."""
+
+import io
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+import statsmodels.formula.api as smf
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import gevlogit as gl
+from gevlogit.data._codes import recognise
+from tests.support import LABELS, LONG, assert_same_fit, build, choose, grid, own_options
+
+BINOMIAL = sm.families.Binomial()
+
+
+@pytest.fixture
+def trials():
+    rng = np.random.default_rng(0)
+    x, n = rng.normal(size=60), rng.integers(1, 12, 60)
+    yes = rng.binomial(n, 1 / (1 + np.exp(-0.3 - x)))
+    return pd.DataFrame({"x": x, "n": n, "yes": yes, "no": n - yes, "said yes": yes})
+
+
+@pytest.mark.parametrize(
+    ("response", "label"),
+    [
+        ("yes + no", "yes"),
+        ("(yes + no)", "yes"),
+        ("Q('said yes') + I(n - yes)", "said yes"),
+        ("I(n - no) + no", "I(n - no)"),
+    ],
+)
+def test_two_counts_are_the_binomial_glm(response, label, trials):
+    expected = smf.glm(f"{response} ~ x", trials, family=BINOMIAL).fit(tol=1e-13)
+    fit = gl.MNLogit.from_formula(f"{response} ~ x", trials).fit()
+    assert list(fit.params.index) == [f"Intercept[{label}]", f"x[{label}]"]
+    assert_allclose(fit.params, expected.params, rtol=1e-7)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-6)
+    assert_allclose(fit.predict(trials[["x"]])[label], expected.predict(), rtol=1e-7)
+    assert fit.nobs == trials["n"].sum()
+
+
+def test_counts_in_columns_are_the_expanded_table(kind):
+    rng = np.random.default_rng(1)
+    z = rng.normal(size=(80, 2)) * 2
+    shocks = gl.shocks.CrossNestedGEV([[1, 1, 0.5, 0, 0], [0, 0, 0.5, 1, 1]], 0.5)
+    p = shocks.probabilities(z @ [[0, 0.5, 1, -0.5, 0], [0, -0.4, 0.3, 0.5, 1]])
+    table = pd.DataFrame(rng.multinomial(rng.integers(5, 30, 80), p), columns=LABELS)
+    table[["z", "w"]] = z
+    each = table.melt(["z", "w"], var_name="y")
+    each = each.loc[each.index.repeat(each["value"])].reset_index(drop=True)
+    model, own = getattr(gl, kind), own_options(kind)
+    if kind == "MixedLogit":
+        own = {"random": {"z[b]": "normal"}, "draws": 4, "fixed": {"sd[z[b]]": 0}}
+    fit = model.from_formula("a + b + c + d + e ~ z + w", table, **own).fit()
+    expected = model.from_formula("y ~ z + w", each, **own).fit()
+    assert_same_fit(fit, expected, 1e-5)
+    assert_allclose([fit.llnull, fit.bic], [expected.llnull, expected.bic])
+    assert_allclose(fit.pred_table(), expected.pred_table())
+    assert_allclose(fit.get_margeff().margeff, expected.get_margeff().margeff, atol=1e-6)
+    assert_allclose(fit.model.fit(cov_type="HC0").bse, expected.model.fit(cov_type="HC0").bse, 1e-5)
+
+
+def test_counts_in_columns_are_saved_and_partitioned(trials):
+    dask = pytest.importorskip("dask.dataframe")
+    fit = gl.MNLogit.from_formula("yes + I(n - yes) ~ x", trials).fit()
+    file = io.BytesIO()
+    fit.save(file)
+    loaded = gl.load(io.BytesIO(file.getvalue()))
+    assert_same_fit(loaded.model.fit(), fit)
+    assert_allclose(loaded.pred_table().sum(axis=1), trials[["yes", "no"]].sum())
+    assert_same_fit(
+        gl.MNLogit.from_formula(fit.model.formula, dask.from_pandas(trials, 3)).fit(), fit
+    )
+
+
+def test_a_count_of_what_is_not_on_offer(trials):
+    trials["open"] = trials.index >= 10
+    trials["other"] = (trials.index % 3).to_numpy() * trials["open"]
+    options = {"formula": "yes + no + other ~ x", "available": {"other": "open"}}
+    expected = gl.MNLogit.from_formula(data=trials, **options).fit()
+    trials["other"] = trials["other"].where(trials["open"])
+    assert_same_fit(gl.MNLogit.from_formula(data=trials, **options).fit(), expected)
+    with pytest.raises(gl.DataError, match="not on offer in cases 0, 1"):
+        gl.MNLogit.from_formula(data=trials.fillna(1), **options)
+
+
+@pytest.mark.parametrize(
+    ("response", "message"),
+    [
+        ("yes:no", "interaction"),
+        ("yes + yes", "repeats"),
+        ("yes + I(-no)", "negative"),
+        ("yes + I(0 * no)", "Nothing is chosen"),
+        ("word + no", r"count for each.*I\(word \+ no\)"),
+    ],
+)
+def test_faulty_counts(response, message, trials):
+    with pytest.raises(gl.DataError, match=message):
+        gl.MNLogit.from_formula(f"{response} ~ x", trials.assign(word="a"))
+
+
+@pytest.mark.parametrize("response", ["a - b", "a * b", "a + 2 * b"])
+def test_other_arithmetic_in_the_response(response, trials):
+    trials = trials.assign(a=trials.index % 2, b=trials.index // 2 % 2)
+    with pytest.warns(ValueWarning, match="computed as one column"):
+        fit = gl.MNLogit.from_formula(f"{response} ~ x", trials).fit()
+    assert "computed as one column" in str(fit.summary())
+    assert_same_fit(gl.MNLogit.from_formula(f"I({response}) ~ x", trials).fit(), fit)
+    gl.MNLogit.from_formula("1 - a ~ x", trials)
+
+
+def test_a_sum_in_a_long_table(table):
+    with pytest.warns(ValueWarning, match="computed as one column"):
+        build("MNLogit", table.assign(more=table["choice"]), "choice + more ~ x", counts=True)
+
+
+@pytest.fixture
+def ranked():
+    table = grid(200)
+    utility = -table["price"] + np.random.default_rng(5).gumbel(size=len(table))
+    rank = utility.groupby(table["case"]).rank(ascending=False).astype(int)
+    return table.assign(rank=rank, choice=rank == 1)
+
+
+RANKS = {
+    "whole": (lambda r: r, "ranks", 1),
+    "from 0": (lambda r: r - 1, "ranks", 0),
+    "top two": (lambda r: r * (r <= 2), "ranks", 1),
+    "a code for the rest": (lambda r: r.where(r <= 3, 99), "ranks", 1),
+    "text": (lambda r: r.astype(str), "ranks", 1),
+    "best-worst": (lambda r: 1 * (r == 1) - (r == 5), "best-worst", 1),
+}
+
+
+@pytest.mark.parametrize("coding", RANKS)
+def test_ranks_lead_to_the_first_choices(coding, ranked):
+    recode, word, best = RANKS[coding]
+    table, message = ranked.assign(y=recode(ranked["rank"])), rf"like {word}.*I\(y == {best}\)"
+    with pytest.raises(gl.DataError, match=message) as refusal:
+        build("MNLogit", table, "y ~ price")
+    assert "counts=True" not in str(refusal.value)
+    caught = pytest.warns(ValueWarning, match=message)
+    with pytest.raises(gl.DataError, match=message) if coding == "best-worst" else caught:
+        build("MNLogit", table, "y ~ price", counts=True)
+    fit = build("MNLogit", table, f"I(y == {best}) ~ price").fit()
+    assert_same_fit(fit, build("MNLogit", ranked, "choice ~ price").fit())
+
+
+@pytest.mark.parametrize(("best", "fill"), [(1, 0), (0, 99)])
+def test_ranks_with_blanks(best, fill, ranked):
+    ranked["y"] = ranked["rank"].where(ranked["rank"] <= 3) - 1 + best
+    with pytest.raises(gl.DataError, match=rf"ranks.*I\(y == {best}\).*blanks with {fill}"):
+        build("MNLogit", ranked, "y ~ price")
+    fit = build("MNLogit", ranked.fillna(fill), f"I(y == {best}) ~ price").fit()
+    assert_same_fit(fit, build("MNLogit", ranked, "choice ~ price").fit())
+
+
+def test_ranks_in_columns_and_in_partitions(ranked):
+    dask = pytest.importorskip("dask.dataframe")
+    wide = ranked.pivot(index="case", columns="alt", values="rank")
+    with pytest.warns(ValueWarning, match="like ranks"):
+        gl.MNLogit.from_formula("a + b + c + d + e ~ 1", wide)
+    with pytest.warns(ValueWarning, match="like ranks"):
+        build("MNLogit", dask.from_pandas(ranked, 2), "rank ~ price", counts=True)
+
+
+def test_ratings(table):
+    table["y"] = np.random.default_rng(0).integers(1, 8, len(table))
+    with pytest.raises(gl.DataError, match="like ratings"):
+        build("MNLogit", table, "y ~ x")
+    with pytest.warns(ValueWarning, match="like ratings"):
+        build("MNLogit", table, "y ~ x", counts=True)
+
+
+@given(st.integers(2, 6), st.sampled_from([1, 2, 3, 6, 10, 100]), st.booleans(), st.integers(0, 99))
+def test_true_counts_are_taken_for_nothing_else(size, choosers, equal, seed):
+    rng = np.random.default_rng(seed)
+    totals = np.full(80, choosers) if equal else 1 + rng.poisson(choosers, 80)
+    counts = rng.multinomial(totals, rng.dirichlet(np.full(size, 20)))
+    assert recognise(np.repeat(np.arange(80), size), counts.ravel().astype(float)) is None
+
+
+@pytest.fixture
+def fractions(trials):
+    share = np.random.default_rng(2).beta(2 * np.exp(trials["x"]), 2)
+    trials["share"] = share
+    return trials, smf.glm("share ~ x", trials, family=BINOMIAL).fit(cov_type="HC0", tol=1e-13)
+
+
+@pytest.mark.parametrize("whole", [1, 100])
+def test_shares_lead_to_the_fractional_logit(whole, fractions):
+    table, expected = fractions
+    table = table.rename_axis("case").reset_index()
+    table = pd.concat([table.assign(alt="b"), table.assign(alt="a", share=1 - table["share"])])
+    table["share"] *= whole
+    call = r"fit\(cov_type='cluster', cov_kwds={'groups': 'case', 'use_correction': False}\)"
+    with pytest.raises(gl.DataError, match=f"like shares.*counts=True and call {call}"):
+        build("MNLogit", table, "share ~ 0 | x")
+    with pytest.warns(ValueWarning, match=f"like shares.*{call}"):
+        model = build("MNLogit", table, "share ~ 0 | x", counts=True)
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": "case", "use_correction": False})
+    assert_allclose(fit.params, expected.params, rtol=1e-7)
+    assert_allclose(fit.bse, expected.bse, rtol=1e-6)
+
+
+def test_a_share_with_one_row_per_chooser(fractions):
+    data, expected = fractions
+    with pytest.raises(gl.DataError, match=r"share \+ I\(1 - share\).*np.arange\(len\(data\)\)"):
+        gl.MNLogit.from_formula("share ~ x", data)
+    with pytest.warns(ValueWarning, match=r"share \+ I\(1 - share\)"):
+        gl.MNLogit.from_formula("share ~ x", data.round(1))
+    with pytest.warns(ValueWarning, match="like shares"):
+        model = gl.MNLogit.from_formula("share + I(1 - share) ~ x", data)
+    clusters = {"groups": np.arange(len(data)), "use_correction": False}
+    assert_allclose(model.fit(cov_type="cluster", cov_kwds=clusters).bse, expected.bse, rtol=1e-6)
+
+
+def test_a_measurement_as_the_response():
+    table = grid(100)
+    with pytest.raises(gl.DataError, match="response price has 500 different values"):
+        gl.MNLogit.from_formula("price ~ x", table)
+    with pytest.warns(ValueWarning, match="response price counts as an alternative"):
+        gl.MNLogit.from_formula("price ~ x", table.round(1))
+
+
+@pytest.mark.parametrize(
+    ("formula", "ids"),
+    [
+        ("choice ~ x + price", {"alt": "id"}),
+        ("choice ~ x + price", {"alt": "person"}),
+        ("choice ~ x + price | 0", {"alt": "person"}),
+        ("id ~ x + price", {}),
+        ("person ~ x + price", {}),
+        ("id ~ x", {"alt": None, "case": None}),
+        ("person ~ x", {"alt": None, "case": None}),
+    ],
+)
+def test_an_id_for_the_alternatives(kind, formula, ids):
+    table = grid(600)
+    table = choose(table, table["x"]).assign(id=table.index, person=table["case"] + 1000)
+    with pytest.raises(gl.DataError, match=ids.get("alt") or formula.split()[0]) as refusal:
+        build(kind, table, formula, **ids)
+    assert "counts=True" not in str(refusal.value)
+
+
+def test_a_label_on_one_row_may_stand_for_many_choosers():
+    table = pd.DataFrame({"case": 0, "alt": np.arange(60), "n": 20 + np.arange(60) ** 2})
+    expected = np.log(table["n"][1:] / 20)
+    assert_allclose(build("MNLogit", table, "n ~ 1", counts=True).fit().params, expected)
+    assert_allclose(
+        gl.MNLogit.from_formula("alt ~ 1", table, freq_weights="n").fit().params, expected
+    )
+
+
+def test_an_id_gives_no_order(table):
+    with pytest.raises(gl.DataError, match="'alt' has 2,000 different values"):
+        gl.OGEV.from_formula("choice ~ x | 0", table.assign(alt=table.index), **LONG)
