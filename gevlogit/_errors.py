@@ -149,6 +149,14 @@ def _explain(function: str, name: str, known: list[str]) -> str | None:
     return next((text for names, text in table.items() if name in names.split()), None)
 
 
+def _is_slip(word: str, option: str) -> bool:
+    """Whether a word is an option cut short, or with a letter after the first wrong or moved."""
+    if len(word) != len(option):
+        return len(word) > 3 and option.startswith(word)
+    wrong = sum(a != b for a, b in zip(word, option, strict=True))
+    return word[0] == option[0] and (wrong == 1 or sorted(word) == sorted(option))
+
+
 def check_keywords(function: str, given: Iterable[str], known: Iterable[str]) -> None:
     """Refuse an unknown keyword, saying what it is elsewhere or naming a close known one."""
     allowed = list(known)
@@ -156,7 +164,7 @@ def check_keywords(function: str, given: Iterable[str], known: Iterable[str]) ->
         if name not in allowed:
             word = str(name).casefold()
             close = difflib.get_close_matches(word, allowed, n=1, cutoff=0.8)
-            close += [option for option in allowed if len(word) > 3 and option.startswith(word)]
+            close += [option for option in allowed if _is_slip(word, option)]
             hint = f"Did you mean {close[0]!r}?" if close else f"It takes {first_few(allowed, 30)}."
             raise TypeError(
                 f"{function}() got an unexpected keyword argument {name!r}. "
