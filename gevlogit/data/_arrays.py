@@ -10,6 +10,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._foreign import to_pandas
 from gevlogit.data._spec import Spec
 from gevlogit.data._table import as_table
 
@@ -18,12 +19,13 @@ def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
     """A formula, a table and the names of the variables, for statsmodels' ``(endog, exog)``."""
     if isinstance(endog, str):
         raise TypeError("To give a formula and a table, call from_formula on the class.")
+    labelled = [x for x in (endog, exog) if isinstance(x, pd.Series | pd.DataFrame)]
+    endog, exog = to_pandas(endog), to_pandas(exog)
     if exog is None or np.ndim(exog) not in (1, 2) or len(exog) != len(endog):
         raise DataError(
             f"exog must have a row for each of endog's {len(endog):,} choosers, but its shape is "
             f"{np.shape(exog)}."
         )
-    labelled = [x for x in (endog, exog) if isinstance(x, pd.Series | pd.DataFrame)]
     if len(labelled) == 2 and not endog.index.equals(exog.index):
         raise DataError("endog and exog have different indexes. Align them before fitting.")
     table = pd.DataFrame(exog, copy=not labelled)
@@ -73,6 +75,9 @@ def name_array_columns(spec: Spec, dataset: Dataset, names: list[str]) -> None:
 
 def new_exog(data: Any, names: list[str]) -> pd.DataFrame:
     """New data, as a table, for a model that was built from arrays with these columns."""
+    data = to_pandas(data)
+    if isinstance(data, pd.Series) and len(names) == 1 and names[0] not in data.index:
+        data = data.to_frame(names[0]).reset_index(drop=True)
     if isinstance(data, pd.Series) and {*names} <= {*map(str, data.index)}:
         data = data.to_frame().T
     if not isinstance(data, Mapping) and not hasattr(data, "columns"):

@@ -5,7 +5,7 @@ from __future__ import annotations
 import ast
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -13,19 +13,49 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show, suggest, warn
 from gevlogit._types import Floats
-from gevlogit.data import _namespace
+from gevlogit.data import _integers, _namespace
+from gevlogit.data._foreign import matrix_column
+from gevlogit.data._rewrite import Rewriter, bound_names
 from gevlogit.data._table import no_such_column
-from gevlogit.data._transforms import Arguments, Transform
-from gevlogit.data._values import as_kind, as_variable, encode, kind_of, locate
+from gevlogit.data._transforms import Seen, Transform
+from gevlogit.data._values import (
+    as_integers,
+    as_kind,
+    as_numbers,
+    as_times,
+    as_variable,
+    encode,
+    holds_integers,
+    is_text,
+    kind_of,
+    labelled_number,
+    locate,
+)
 
 Columns = Callable[[Any], pd.Series]
 
-_LABEL_METHODS = {"str", "cat", "dt", "isin", "map", "replace", "eq", "ne"}
+
+def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
+    values = np.column_stack(columns)
+    return values if labels is None else pd.DataFrame(values, columns=labels)
+
+
+def _options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
+    return contrast, levels
+
+
+_HELPERS = {**_integers.SCOPE, "_matrix": _matrix, "_options": _options, "_times": as_times}
 
 
 @lru_cache(maxsize=1024)
-def _compiled(source: str) -> Any:
-    return compile(source, "<formula>", "eval")
+def _compiled(source: str, integers: bool, n_transforms: int) -> Any:
+    tree = ast.parse(source, mode="eval")
+    if integers:
+        tree = _integers.Guard({f"_t{k}" for k in range(n_transforms)}).visit(tree)
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.Attribute) and node.attr == "dt":
+            node.value = ast.Call(ast.Name("_times", ast.Load()), [node.value], [])
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
 
 
 @dataclass
@@ -48,6 +78,12 @@ class Factor:
     rowwise: bool = True
     #: What each column held in the fit, to which other tables' columns are converted.
     kinds: list[Any] | None = None
+    #: Whether the code sees a column of integers as such. In older files it saw floats.
+    integers: bool = False
+    #: Code for the contrast and levels given to ``C``, if they depend on a column.
+    coding: str | None = None
+    #: The column of frequencies, if some level was seen only where they are zero.
+    idle_under: Any = None
 
     @property
     def is_column(self) -> bool:
@@ -56,14 +92,24 @@ class Factor:
     def uses(self, column: Any) -> bool:
         return any(name == column for name, _ in self.columns)
 
+    def _read(self, column: pd.Series, as_labels: bool) -> pd.Series:
+        if self.integers and holds_integers(column):
+            return as_integers(column)
+        return column if as_labels else as_variable(column)
+
     def kinds_in(self, get: Columns) -> list[Any]:
-        seen = [get(name) if labels else as_variable(get(name)) for name, labels in self.columns]
-        kinds = [kind_of(column) for column in seen]
+        kinds = [
+            "integer"
+            if self.integers and holds_integers(get(name))
+            else kind_of(self._read(get(name), as_labels))
+            for name, as_labels in self.columns
+        ]
         # A bare factor's labels are matched to its levels, in whatever form they come.
         return ["any"] if self.is_column and (self.categorical or kinds != ["number"]) else kinds
 
     def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
-        scope = {**self.names, **{f"_t{k}": t for k, t in enumerate(self.transforms)}, **extra}
+        transforms = {f"_t{k}": t for k, t in enumerate(self.transforms)}
+        scope = {**_HELPERS, **self.names, **transforms, **extra}
         for name, value in self.names.items():
             if isinstance(value, _namespace.Lost):
                 raise DataError(
@@ -74,28 +120,44 @@ class Factor:
             if self.kinds is not None:
                 scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
             else:
-                scope[f"_c{k}"] = get(name) if as_labels else as_variable(get(name))
+                scope[f"_c{k}"] = self._read(get(name), as_labels)
         try:
             with np.errstate(all="ignore"):
-                return eval(_compiled(source), scope)
+                return eval(_compiled(source, self.integers, len(transforms)), scope)
         except DataError:
             raise
         except Exception as error:
-            kinds = ", ".join(f"{show(name)} is {get(name).dtype}" for name, _ in self.columns)
-            raise DataError(
-                f"The formula's {self.name} cannot be computed: {type(error).__name__}: {error}. "
-                "Check the expression and its columns "
-                f"({kinds}).{' A power is **.' * ('^' in source)}"
-            ) from error
+            raise self._failure(error, source, get, scope) from error
 
-    def observe(self, number: int, get: Columns) -> Arguments:
+    def _failure(self, error: Exception, source: str, get: Columns, scope: Any) -> DataError:
+        start = f"The formula's {self.name} cannot be computed"
+        for k, (name, _) in enumerate(self.columns):
+            if caution := labelled_number(get(name)):
+                return DataError(f"{start}: {error}. {caution}")
+            if self.kinds and self.kinds[k] == "integer" and scope[f"_c{k}"].dtype.kind == "f":
+                return DataError(
+                    f"{start} where {show(name)} is not a whole number, and so has no slope in it "
+                    f"({error}). Compare predictions at whole values, or make the term a column "
+                    "of the table."
+                )
+        kinds = ", ".join(f"{show(name)} is {get(name).dtype}" for name, _ in self.columns)
+        return DataError(
+            f"{start}: {type(error).__name__}: {error}. Check the expression and its columns "
+            f"({kinds}).{' A power is **.' * ('^' in source)}"
+        )
+
+    def observe(self, number: int, get: Columns, weights: Floats | None) -> Seen:
         """What transform ``number`` needs from these rows. Inner ones have lower numbers."""
         call = next(
             node
             for node in ast.walk(ast.parse(self.source, mode="eval"))
             if isinstance(node, ast.Call) and getattr(node.func, "id", "") == f"_t{number}"
         )
-        return self._run(ast.unparse(call), get, {f"_t{number}": self.transforms[number].observe})
+        observe = partial(self.transforms[number].observe, weights)
+        return self._run(ast.unparse(call), get, {f"_t{number}": observe})
+
+    def coding_in(self, get: Columns) -> tuple[Any, Any] | None:
+        return None if self.coding is None else self._run(self.coding, get, {})
 
     def evaluate(self, get: Columns, n_rows: int) -> pd.Series | Floats:
         """A Series, or a two-dimensional array for a basis such as a spline."""
@@ -106,11 +168,27 @@ class Factor:
                 f"its shape is {np.shape(value)}. Make it a column of the table."
             )
         if np.ndim(value) == 2:
-            return np.asarray(value, dtype=float)
+            width, known = np.shape(value)[1], self.kinds is not None
+            if not width or (known and width != self.width):
+                raise DataError(
+                    f"The formula's {self.name} gives {width} columns here, so their number "
+                    "depends on the rows. For dummies write C(), or make them columns of the table."
+                )
+            if np.asarray(value).dtype.kind in "biuf":
+                return np.asarray(value, dtype=float)
+            frame = pd.DataFrame(value)
+            return np.column_stack([as_numbers(v.rename(self.name)) for _, v in frame.items()])
         if self.is_column:
             return value
         series = pd.Series(value.array if isinstance(value, pd.Series) else value, name=self.name)
-        return series if self.categorical else as_variable(series)
+        return series if self.categorical or self._makes_text(series, get) else as_variable(series)
+
+    def _makes_text(self, value: pd.Series, get: Columns) -> bool:
+        """Whether the code turns numbers into text, which then stands for categories."""
+        if not (self.integers and self.kinds is None and kind_of(value) == "text"):
+            return False
+        columns = (get(name) for name, _ in self.columns)
+        return not any(is_text(c.cat.categories if c.dtype == "category" else c) for c in columns)
 
     def coded(self, get: Columns, n_rows: int) -> Any:
         """Numbers of shape (rows, width), or each row's level (−1 where it has none)."""
@@ -124,6 +202,8 @@ class Factor:
             return np.asarray(value, dtype=float).reshape(n_rows, self.width)
         codes, labels = encode(pd.Series(value))
         where = locate(labels, self.levels)
+        if (where < 0).any() and self._weightless(get, np.append(where, 0)[codes] < 0):
+            where[where < 0] = 0
         if (where < 0).any():
             unseen = [label for label, k in zip(labels, where, strict=True) if k < 0]
             raise DataError(
@@ -132,6 +212,12 @@ class Factor:
                 "or fit to data that include it."
             )
         return np.append(where, -1)[codes]
+
+    def _weightless(self, get: Columns, rows: Any) -> bool:
+        try:
+            return self.idle_under is not None and not as_numbers(get(self.idle_under))[rows].any()
+        except DataError:
+            return False
 
     def to_state(self) -> dict[str, Any]:
         if any(t.custom is not None for t in self.transforms):
@@ -164,6 +250,23 @@ class Resolver:
         #: The contrast and levels given to ``C``, by factor name.
         self.coding: dict[str, tuple[Any, Any]] = {}
 
+    def in_table(self, name: Any) -> bool:
+        """Whether the table has this column, or the columns of a matrix of this name."""
+        return name in self.columns or matrix_column(name, 0) in self.columns
+
+    def value(self, node: ast.expr) -> Any:
+        """The value of code that uses only the caller's names."""
+        used = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)} - bound_names(node)
+        scope = {name: _HELPERS.get(name) or self.lookup(name) for name in used}
+        try:
+            return eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
+        except Exception as error:
+            code = ast.unparse(node).replace("_options(", "C(..., ")
+            raise DataError(
+                f"The formula's {code} cannot be computed: {type(error).__name__}: {error}. Check "
+                "the expression."
+            ) from error
+
     def lookup(self, name: str, called: bool = False) -> Any:
         for scope in (self._names, _namespace.STANDARD):
             if name in scope and (not called or callable(scope[name])):
@@ -181,7 +284,7 @@ class Resolver:
             return None
         if isinstance(node.value, ast.Name):
             owner = node.value.id
-            return None if owner in self.columns else getattr(self.lookup(owner), node.attr, None)
+            return None if self.in_table(owner) else getattr(self.lookup(owner), node.attr, None)
         return getattr(self.function(node.value), node.attr, None)
 
     def factor(self, code: str, as_labels: bool = False) -> Factor:
@@ -196,106 +299,36 @@ class Resolver:
             if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in self.columns:
                 raise DataError(f"In a formula, write a name with a dot as Q({dotted!r}).")
         factor = Factor(code, categorical=as_labels)
-        if isinstance(tree, ast.Call) and self.function(tree.func) is _namespace.STANDARD["C"]:
+        rewriter = Rewriter(self, factor, tree)
+        while isinstance(tree, ast.Call) and self.function(tree.func) is _namespace.STANDARD["C"]:
             factor.categorical = True
-            tree = self._take_coding(code, tree)
-        rewriter = _Rewriter(self, factor, tree)
+            tree = self._take_coding(rewriter, tree)
         factor.source = ast.unparse(
             rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
         )
+        factor.integers = not factor.is_column
         if not factor.columns:
             if isinstance(tree, ast.Name):
                 raise no_such_column(tree.id, self.columns)
             raise DataError(f"The formula's {code} uses no column of the table. Remove it.")
         return factor
 
-    def _take_coding(self, code: str, call: ast.Call) -> ast.expr:
-        def options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
-            return contrast, levels
-
-        if not call.args:
-            raise DataError(f"The formula's {code} needs a column as its first argument.")
-        rest = ast.unparse(ast.Call(ast.Name("_options"), call.args[1:], call.keywords))
-        used = {n.id for n in ast.walk(ast.parse(rest)) if isinstance(n, ast.Name)} - {"_options"}
-        scope = {name: self.lookup(name) for name in used}
-        self.coding[code] = eval(rest, {**scope, "_options": options})
-        return call.args[0]
-
-
-class _Rewriter(ast.NodeTransformer):
-    def __init__(self, resolver: Resolver, factor: Factor, tree: ast.expr) -> None:
-        self.resolver, self.factor = resolver, factor
-        self.bound = {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-            node.id
-            for node in ast.walk(tree)
-            if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-        }
-
-    def _column_of(self, node: ast.expr) -> Any:
-        """The column that this node names, or None."""
-        resolver = self.resolver
-        if isinstance(node, ast.Call) and resolver.function(node.func) is _namespace.STANDARD["Q"]:
-            name = ast.literal_eval(node.args[0])
-            if name not in resolver.columns:
-                raise no_such_column(name, resolver.columns)
-            return name
-        if not isinstance(node, ast.Name) or node.id in self.bound:
-            return None
-        if node.id in resolver.columns:
-            return node.id
-        value = resolver.lookup(node.id)
-        if isinstance(value, pd.DataFrame):
-            raise DataError(
-                f"The formula refers to the table {node.id!r}, so it would not follow new data. "
-                "Name the columns alone."
-            )
-        per_row = isinstance(value, pd.Series | np.ndarray | list) and len(value) == resolver.n_rows
-        if per_row and np.ndim(value) == 1:
-            resolver.borrowed[node.id] = value
-            return node.id
-        return None
-
-    def _refer(self, column: Any, as_labels: bool) -> ast.Name:
-        columns = self.factor.columns
-        if (column, as_labels) not in columns:
-            columns.append((column, as_labels))
-        return ast.Name(f"_c{columns.index((column, as_labels))}")
-
-    def labels(self, node: ast.expr) -> ast.expr:
-        column = self._column_of(node)
-        return self.visit(node) if column is None else self._refer(column, True)
-
-    def visit_Name(self, node: ast.Name) -> ast.expr:
-        column = self._column_of(node)
-        if column is not None:
-            return self._refer(column, False)
-        if node.id not in self.bound:
-            self.factor.names[node.id] = _namespace.capture(self.resolver.lookup(node.id))
-        return node
-
-    def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
-        node.value = (self.labels if node.attr in _LABEL_METHODS else self.visit)(node.value)
-        return node
-
-    def visit_Compare(self, node: ast.Compare) -> ast.expr:
-        sides = [node.left, *node.comparators]
-        textual = any(isinstance(s, ast.Constant) and isinstance(s.value, str) for s in sides)
-        node.left, *node.comparators = map(self.labels if textual else self.visit, sides)
-        return node
-
-    def visit_Call(self, node: ast.Call) -> ast.expr:
-        column = self._column_of(node)
-        if column is not None:
-            return self._refer(column, False)
-        function = self.resolver.function(node.func)
-        node.args = [self.visit(argument) for argument in node.args]
-        node.keywords = [self.visit(keyword) for keyword in node.keywords]
-        transform = Transform.of(function)
-        if transform is not None:
-            node.func = ast.Name(f"_t{len(self.factor.transforms)}")
-            self.factor.transforms.append(transform)
-        elif isinstance(node.func, ast.Name):
-            self.factor.names[node.func.id] = function
+    def _take_coding(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
+        """Note the options of a call of ``C``, and return its data."""
+        factor = rewriter.factor
+        data = call.args[:1] or [k.value for k in call.keywords if k.arg == "data"]
+        if not data:
+            raise DataError(f"The formula's {factor.name} needs a column as its first argument.")
+        keywords = [k for k in call.keywords if k.value is not data[0]]
+        text = ast.unparse(ast.Call(ast.Name("_options"), call.args[1:], keywords))
+        options = ast.parse(text, mode="eval").body
+        if rewriter.uses_table(options):
+            factor.coding = ast.unparse(rewriter.options(options))
         else:
-            node.func = self.visit(node.func)
-        return node
+            outer = self.coding.get(factor.name, (None, None))
+            contrast, levels = (
+                own if given is None else given
+                for own, given in zip(self.value(options), outer, strict=True)
+            )
+            self.coding[factor.name] = contrast, levels
+        return data[0]

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -36,6 +36,8 @@ class Part:
     terms: list[list[int]] = field(default_factory=list)
     intercept: bool = False
     columns: list[Column] = field(default_factory=list)
+    #: The coefficients that ``fixed=`` names. It matters only until the coding is chosen.
+    held: list[str] = field(default_factory=list)
 
     def data_columns(self) -> list[Any]:
         return list(dict.fromkeys(name for f in self.factors for name, _ in f.columns))
@@ -55,17 +57,19 @@ class Part:
             column.term = factor.columns[0][0]
             column.name = column.term + column.name[len(factor.name) :]
 
-    def choose_coding(self, contrasts: dict[str, Any], chooser: bool) -> None:
+    def choose_coding(
+        self, contrasts: dict[str, Any], chooser: bool, steady: Collection[int] = ()
+    ) -> None:
         """Fill ``columns``, once every factor has its levels or width.
 
-        Attributes are coded as if beside an intercept: a full set of dummies adds the same
-        amount to every alternative, which no choice model identifies.
+        A full set of dummies adds the same amount to every alternative, which no choice model
+        identifies, and so does its product with the ``steady`` factors, those that never vary
+        within a case. So attributes are coded as if beside an intercept and those factors.
         """
         for term in self.terms:
-            factors = [self.factors[f] for f in term]
-            size = math.prod(f.width if f.levels is None else len(f.levels) for f in factors)
-            name = ":".join(f.name for f in factors)
-            check_coefficients(size, f"They come from {name}: is an id being used as a factor?")
+            name = ":".join(self.factors[f].name for f in term)
+            cause = f"They come from {name}: is an id being used as a factor?"
+            check_coefficients(self.size(term), cause)
         if all(f.levels is None and f.width == 1 for f in self.factors):
             names = [":".join(self.factors[f].name for f in term) for term in self.terms]
             self.columns = [Column("Intercept", "Intercept", [])] * (chooser and self.intercept)
@@ -74,10 +78,38 @@ class Part:
                 for name, term in zip(names, self.terms, strict=True)
             ]
             return
+        margins = {k: self._margin(term, steady) for k, term in enumerate(self.terms)}
+        if self.held and any(margins.values()):
+            # Fixing one of a full set identifies the rest.
+            for column in self._coded(contrasts, chooser, {}):
+                if any(
+                    name == column.name or name.startswith(f"{column.name}[") for name in self.held
+                ):
+                    own = self._margin([f for f, _ in column.pieces], steady)
+                    own = own or [f for f, _ in column.pieces]
+                    margins = {k: m for k, m in margins.items() if {*m} != {*own}}
+        self.columns = self._coded(contrasts, chooser, margins)
+
+    def size(self, term: list[int]) -> int:
+        """The most columns that a term can give."""
+        factors = [self.factors[f] for f in term]
+        return math.prod(f.width if f.levels is None else len(f.levels) for f in factors)
+
+    def _margin(self, term: list[int], steady: Collection[int]) -> list[int]:
+        """The steady factors of a term, if its dummies add up to their product."""
+        varying = [self.factors[f] for f in term if f not in steady]
+        dummies = varying and all(factor.levels is not None for factor in varying)
+        return [f for f in term if f in steady] if dummies else []
+
+    def _coded(
+        self, contrasts: dict[str, Any], chooser: bool, margins: dict[int, list[int]]
+    ) -> list[Column]:
         stand_ins = [patsy.LookupFactor(f.name) for f in self.factors]
-        terms = [patsy.Term([stand_ins[f] for f in term]) for term in self.terms]
-        if self.intercept or not chooser:
-            terms.insert(0, patsy.INTERCEPT)
+        wanted = [patsy.Term([stand_ins[f] for f in term]) for term in self.terms]
+        terms = [patsy.INTERCEPT] if self.intercept or not chooser else []
+        for k, term in enumerate(wanted):
+            margin = patsy.Term([stand_ins[f] for f in margins.get(k, [])])
+            terms += [margin] * bool(margin.factors and margin not in terms + wanted) + [term]
         sample = {
             f.name: np.zeros((1, f.width))
             if f.levels is None
@@ -89,6 +121,7 @@ class Part:
         except patsy.PatsyError as error:
             raise DataError(f"The formula's factors cannot be coded: {error.message}") from error
         names = iter(info.column_names)  # type: ignore[assignment]
+        columns = []
         for patsy_term, subterms in info.term_codings.items():
             for subterm in subterms:
                 choices = []
@@ -100,8 +133,9 @@ class Part:
                 # patsy runs through the first factor fastest.
                 for pieces in itertools.product(*choices[::-1]):
                     column = Column(next(names), patsy_term.name(), list(pieces[::-1]))  # type: ignore[call-overload]
-                    if pieces or chooser:
-                        self.columns.append(column)
+                    if chooser or patsy_term in wanted:
+                        columns.append(column)
+        return columns
 
     def build(
         self, get: Columns, n_rows: int, which: Sequence[int] | None = None
@@ -123,7 +157,13 @@ class Part:
 
     def to_state(self) -> dict[str, Any]:
         factors = [factor.to_state() for factor in self.factors]
-        return {**vars(self), "factors": factors, "columns": [vars(c) for c in self.columns]}
+        columns = [vars(column) for column in self.columns]
+        return {
+            "factors": factors,
+            "terms": self.terms,
+            "intercept": self.intercept,
+            "columns": columns,
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Part:

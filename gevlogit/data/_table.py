@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Iterable, Mapping
 from typing import Any
 
@@ -9,27 +10,22 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show, suggest
+from gevlogit.data._foreign import from_columns, library_of, to_pandas
+from gevlogit.data._headers import looks_wide, misread_file
 
 
 def is_dask(data: Any) -> bool:
-    return type(data).__module__.partition(".")[0] in ("dask", "dask_expr")
+    return library_of(data) in ("dask", "dask_expr")
 
 
 def as_table(data: Any) -> pd.DataFrame:
     """A pandas view of a pandas, Polars or Arrow table, a dict of columns or a record array."""
-    library = type(data).__module__.partition(".")[0]
-    if isinstance(data, pd.DataFrame):
-        table = data
-    elif library == "polars" and hasattr(data, "get_columns"):
-        table = pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
-    elif library == "pyarrow" and hasattr(data, "column_names"):
-        table = data.to_pandas()
-    elif isinstance(data, Mapping) or (isinstance(data, np.ndarray) and data.dtype.names):
-        try:
-            table = pd.DataFrame(data)
-        except ValueError as error:
-            raise DataError(f"data must hold columns of one length ({error}).") from error
-    else:
+    table = to_pandas(data)
+    if isinstance(data, np.ndarray) and data.dtype.names:
+        table = from_columns({name: data[name] for name in data.dtype.names})
+    elif isinstance(data, Mapping):
+        table = from_columns(data)
+    elif not isinstance(table, pd.DataFrame):
         raise TypeError(
             f"data must be a table (pandas, Polars, Arrow or a dict of columns), not "
             f"{type(data).__name__}. Load a file or a lazy table first; for one row, pass "
@@ -38,14 +34,6 @@ def as_table(data: Any) -> pd.DataFrame:
     if len(table) == 0:
         raise DataError("The table is empty: it has 0 rows. Check the file or the filter.")
     return table
-
-
-def _from_polars(series: Any) -> Any:
-    # Polars' own to_pandas needs pyarrow, which a Polars user may not have.
-    values = series.to_numpy()
-    if str(series.dtype).startswith("Enum"):
-        return pd.Categorical(values, categories=series.dtype.categories.to_list(), ordered=True)
-    return values
 
 
 def snapshot(table: pd.DataFrame, used: Iterable[Hashable]) -> pd.DataFrame:
@@ -82,28 +70,45 @@ def get_column(table: pd.DataFrame, name: Hashable) -> pd.Series:
 
 
 def no_such_column(name: Any, names: list[Any]) -> DataError:
-    hint = suggest(name, names)
-    texts = [str(column) for column in names]
+    hint, misread = suggest(name, names), misread_file(names)
+    nearest = f"{hint} " if hint.startswith("Did") else ""
     if str(name).startswith("<"):
         hint = (
             f"The fit was given {name[1:-1]} as an array: for new data, fit with a column's name."
         )
-    elif name in ("case", "alt") and not hint.startswith("Did"):
-        hint = "If the table is wide, reshape it with gl.wide_to_long."
-    elif len(names) <= 2 and any(mark in text for text in texts for mark in ";\t|"):
-        hint = f"Its header is {texts[0][:60]!r}: pass the file's separator to read_csv(sep=)."
-    elif sum(text.startswith("Unnamed: ") for text in texts) > 1 or len(names) == 1:
-        hint += " If the file has lines above its header, skip them with read_csv(skiprows=)."
+    elif "sep=" in misread:
+        hint = misread
+    elif matrix := re.fullmatch(r"(\w+)\[\d+\]", str(name)):
+        hint = (
+            f"It is a column of the matrix {matrix[1]}: add each one under such a name, or pass "
+            f"a dict of columns that holds {matrix[1]}."
+        )
+    elif name in ("case", "alt") and looks_wide(names):
+        hint = f"{nearest}If the table is wide, reshape it with gl.wide_to_long."
+    elif name == "case":
+        hint = (
+            f"{nearest}Add the column, with each row's case: table.assign(case=0) if all are one."
+        )
+    else:
+        hint = (
+            f"{hint} {misread or 'If it is none of these, add the column.' * (not nearest)}".strip()
+        )
     return DataError(f"The table has no column {show(name)}. {hint}")
 
 
 def as_column(table: pd.DataFrame, name: str, values: Any) -> Any:
     """Values given beside a table, checked to line up with its rows."""
+    if library_of(values) in ("polars", "pyarrow") and isinstance(
+        own := to_pandas(values), pd.Series
+    ):
+        values = own.array
     if np.ndim(values) != 1 or len(values) != len(table):
         raise DataError(
             f"{name} must name a column or hold one value for each of the table's "
             f"{len(table):,} rows, but its shape is {np.shape(values)}."
         )
+    if isinstance(values, pd.Index | pd.api.extensions.ExtensionArray):
+        return pd.Series(values).array.copy()
     if not isinstance(values, pd.Series):
         return np.array(values)
     if values.index.equals(table.index):

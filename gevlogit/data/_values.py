@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import decimal
+import enum
 import numbers
 import re
 from collections.abc import Iterable, Sequence
@@ -51,13 +52,41 @@ def label_index(labels: Sequence[Any], name: Any = None) -> pd.Index:
     return pd.Index(list(labels), name=name, tupleize_cols=False)
 
 
+def _unknown_type(values: pd.Series, kind: Any) -> DataError:
+    return DataError(
+        f"Column {show(values.name)} holds values of type {kind}, which are neither numbers nor "
+        "labels. Make a column of numbers or text from it, and use that."
+    )
+
+
+def _check_dtype(values: pd.Series) -> None:
+    dtype = values.dtype
+    nested = getattr(getattr(dtype, "pyarrow_dtype", None), "num_fields", 0)
+    if nested or dtype.kind in "cV":
+        raise _unknown_type(values, dtype)
+
+
+def _factorize(values: pd.Series) -> tuple[Ints, Any]:
+    _check_dtype(values)
+    try:
+        codes, uniques = pd.factorize(values)
+    except (TypeError, NotImplementedError) as error:
+        odd = (type(value).__name__ for value in values if not types.is_hashable(value))
+        raise _unknown_type(values, next(odd, values.dtype)) from error
+    if values.dtype == object and any(
+        issubclass(t, complex) for t in set(map(type, uniques.tolist()))
+    ):
+        raise _unknown_type(values, "complex")
+    return codes, uniques
+
+
 def encode(values: pd.Series) -> tuple[Ints, list[Any]]:
     """Each row's code (−1 if missing) and the labels in use, in sorted or category order."""
     if isinstance(values.dtype, pd.CategoricalDtype):
         codes, labels = values.array.codes, [plain(v) for v in values.array.categories]
         order = np.flatnonzero(np.bincount(codes + np.int32(1), minlength=len(labels) + 1)[1:])
     else:
-        codes, uniques = pd.factorize(values)
+        codes, uniques = _factorize(values)
         labels = [plain(v) for v in uniques.tolist()]
         position = {label: k for k, label in enumerate(labels)}
         order = np.array([position[label] for label in sort_labels(labels)], dtype=np.intp)
@@ -100,12 +129,13 @@ def is_text(values: pd.Series) -> bool:
 
 def missing_rows(values: pd.Series) -> Bools | None:
     """Which rows are missing or blank; None if none is."""
+    _check_dtype(values)
     if isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf":
         if values.dtype.kind != "f" or not np.isnan(values.to_numpy().min(initial=0.0)):
             return None
         return np.isnan(values.to_numpy())
     if is_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
-        codes, uniques = pd.factorize(values)
+        codes, uniques = _factorize(values)
         blank = [isinstance(v, str) and not v.strip() for v in uniques.tolist()]
         missing = np.array([*blank, True])[codes]
     elif types.is_float_dtype(values.dtype):
@@ -145,14 +175,57 @@ def _check_not_numbers(name: Any, uniques: list[Any]) -> None:
         raise _not_numbers(name, (dressed or odd)[0], remedy)
 
 
+def _check_labels(values: pd.Series, uniques: list[Any]) -> None:
+    """Refuse values that would give one dummy each, though they are not labels."""
+    _check_not_numbers(values.name, uniques)
+    if all(
+        isinstance(v, bytes) and _NUMBER.fullmatch(v.decode("latin-1").strip()) for v in uniques
+    ):
+        raise _unknown_type(values, "bytes")
+
+
+def check_comparable(values: pd.Series, levels: list[Any]) -> None:
+    """Refuse as levels objects that equal only themselves: no new data could match them."""
+    for kind in set(map(type, levels)):
+        if kind.__eq__ is object.__eq__ and not issubclass(kind, enum.Enum):
+            raise _unknown_type(values, kind.__name__)
+
+
+def _is_labelled(categories: list[Any]) -> bool:
+    """Whether these are numbers, a few of which have given way to their value labels."""
+    n_numbers = sum(isinstance(value, numbers.Real) for value in categories)
+    return len(categories) / 2 < n_numbers < len(categories)
+
+
+def labelled_number(values: pd.Series) -> str | None:
+    """A caution if a categorical looks like a number that had value labels in Stata or SPSS."""
+    if not isinstance(values.dtype, pd.CategoricalDtype):
+        return None
+    categories, count = values.dtype.categories, values.nunique()
+    # With no labelled value in the data, Stata's is an ordered categorical and SPSS's holds floats.
+    imported = categories.dtype.kind == "f" or (
+        values.dtype.ordered and categories.dtype.kind == "i"
+    )
+    if not (_is_labelled(categories.tolist()) or (imported and count > _MANY_LEVELS)):
+        return None
+    return (
+        f"Column {show(values.name)} is a categorical of numbers, as pandas makes of a number with "
+        f"value labels, so its {count:,} values count as categories. To use it as a number, "
+        "pass convert_categoricals=False to read_stata or read_spss, and make any code for a "
+        f"missing value NaN. If its values are categories, write C({values.name})."
+    )
+
+
 def as_variable(values: pd.Series) -> pd.Series:
     """The column as a formula should see it: float64, bool, or labels left as they are.
 
     Integers become floats because they overflow in silence under powers and products.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        _check_not_numbers(values.name, values.dropna().unique().tolist())
+        if not _is_labelled(values.dtype.categories.tolist()):
+            _check_not_numbers(values.name, values.dropna().unique().tolist())
         return values
+    _check_dtype(values)
     if types.is_bool_dtype(values.dtype) and not values.hasnans:
         return values.astype(bool)
     if types.is_numeric_dtype(values.dtype):
@@ -161,17 +234,45 @@ def as_variable(values: pd.Series) -> pd.Series:
         return pd.Series(values.to_numpy(dtype=float, na_value=np.nan), name=values.name)
     if not is_text(values):
         return values
-    codes, found = pd.factorize(values)
+    codes, found = _factorize(values)
     uniques = found.tolist()
     if all(isinstance(v, bool | np.bool_) for v in uniques) and codes.min(initial=0) >= 0:
         return values.astype(bool)
     parsed = [_number(v) for v in uniques]
     if None in parsed:
-        _check_not_numbers(values.name, uniques)
+        _check_labels(values, uniques)
         return values
     if any(isinstance(v, str) and _CODE.fullmatch(v.strip()) for v in uniques):
         return values
     return pd.Series(np.array([*parsed, np.nan], dtype=float)[codes], name=values.name)
+
+
+def holds_integers(values: pd.Series) -> bool:
+    return values.dtype.kind in "iu" or (
+        values.dtype == object and types.infer_dtype(values) == "integer"
+    )
+
+
+def as_integers(values: pd.Series) -> pd.Series:
+    """Whole numbers as 64-bit integers. With a fraction or a gap among them, they are floats."""
+    if values.dtype == np.int64:
+        return values
+    if holds_integers(values) and not values.hasnans:
+        fits = not len(values) or -(2**63) <= int(values.min()) <= int(values.max()) < 2**63
+        return values.astype(np.int64) if fits else values.astype(object)
+    floats = as_numbers(values)
+    whole = (floats == np.trunc(floats)).all() and np.abs(floats).max(initial=0) <= 2**53
+    return pd.Series(floats.astype(np.int64) if whole else floats, name=values.name)
+
+
+def as_times(values: Any) -> Any:
+    """Dates held as Python objects, as Arrow hands them over, in a dtype that has ``.dt``."""
+    if isinstance(values, pd.Series) and values.dtype == object:
+        if types.infer_dtype(values) in ("date", "datetime"):
+            return pd.to_datetime(values)
+        if types.infer_dtype(values) == "timedelta":
+            return pd.to_timedelta(values)
+    return values
 
 
 def kind_of(values: pd.Series) -> Any:
@@ -188,6 +289,8 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
     if kind == "any":
         flags = types.is_bool_dtype(values.dtype) or types.infer_dtype(values) == "boolean"
         return values.astype(bool) if flags and not as_labels else values
+    if kind == "integer":
+        return as_integers(values)
     if kind == "number":
         if not types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
             return pd.Series(as_numbers(values), name=values.name)
@@ -215,9 +318,10 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
 
 def as_numbers(values: pd.Series) -> Floats:
     """A column that can only be numeric, such as a weight."""
+    _check_dtype(values)
     if types.is_numeric_dtype(values.dtype):
         return values.to_numpy(dtype=float, na_value=np.nan)
-    codes, found = pd.factorize(values)
+    codes, found = _factorize(values)
     parsed = [_number(v) for v in found.tolist()]
     if None in parsed:
         raise _not_numbers(values.name, found[parsed.index(None)])
@@ -226,10 +330,11 @@ def as_numbers(values: pd.Series) -> Floats:
 
 def as_flags(values: pd.Series) -> Floats:
     """1 for yes, 0 for no, NaN if missing and −1 for anything else."""
+    _check_dtype(values)
     if types.is_numeric_dtype(values.dtype):
         flags = as_numbers(values)
         odd = (flags != 0) & (flags != 1) & ~np.isnan(flags)
         return np.where(odd, -1.0, flags) if odd.any() else flags
-    codes, found = pd.factorize(values)
+    codes, found = _factorize(values)
     words = [_spelling(v).strip().casefold() for v in found.tolist()]
     return np.array([*(_FLAGS.get(w, -1.0) if w else np.nan for w in words), np.nan])[codes]

@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
+from gevlogit._errors import DataError, first_few, name_cases, show, warn
+from gevlogit.data._headers import misread_file, other_spelling
 from gevlogit.data._table import as_table, get_column
 from gevlogit.data._values import encode, locate, missing_rows
 
@@ -60,6 +61,8 @@ def wide_to_long(
     spread = _spread(table, attributes, sep, exclude=[choice, case])
     labels = list(dict.fromkeys(label for columns in spread.values() for label in columns))
     case = "case" if case is None and "case" in table.columns else case
+    if case is not None:
+        table = _without_empty_rows(table, case)
     ids = _case_ids(table, case)
     used = {choice, case, *(name for columns in spread.values() for name in columns.values())}
     others = [name for name in table.columns if name not in used]
@@ -127,6 +130,8 @@ def _spread(
         )
     if isinstance(attributes, Mapping):
         return {stem: dict(columns) for stem, columns in attributes.items()}
+    if len(table.columns) == 1:
+        raise DataError(f"The table has only one column. {misread_file(table.columns)}")
     spread: dict[str, dict[Any, Hashable]] = {stem: {} for stem in attributes}
     for name in table.columns:
         # The longest stem wins, so that "time" does not take "time_wait_bus" from "time_wait".
@@ -136,11 +141,27 @@ def _spread(
             spread[stem][name[len(stem + sep) :]] = name
     for stem, columns in spread.items():
         if not columns:
-            raise DataError(
-                f"No column starts with {show(stem + sep)}. Check the stem and sep=, or spell the "
-                "columns out as a dict. " + suggest(stem + sep, table.columns)
-            )
+            others = [name for name in table.columns if name not in exclude]
+            hint = misread_file(table.columns)
+            if "sep=" not in hint:
+                hint = f"{other_spelling(stem, sep, others)} {hint}".strip()
+            raise DataError(f"No column starts with {show(stem + sep)}. {hint}")
     return spread
+
+
+def _without_empty_rows(table: pd.DataFrame, case: Hashable) -> pd.DataFrame:
+    blank = missing_rows(get_column(table, case))
+    if blank is None:
+        return table
+    empty = blank & table.isna().all(axis=1).to_numpy()
+    if empty.any():
+        warn(f"Empty rows of the table were skipped: {empty.sum():,}.", ValueWarning)
+    if (blank & ~empty).sum() > 1:
+        raise DataError(
+            f"Column {show(case)} gives no case for rows {first_few(table.index[blank & ~empty])}. "
+            "Remove those rows, or give each an id."
+        )
+    return table[~empty]
 
 
 def _case_ids(table: pd.DataFrame, case: Hashable | None) -> pd.Index:

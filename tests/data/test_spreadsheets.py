@@ -45,6 +45,7 @@ def test_same_fit(save, travel):
     [
         (lambda t: saved(t, sep=";"), "no column 'choice'.*sep="),
         (lambda t: saved(t, sep="\t"), "no column 'choice'.*sep="),
+        (lambda t: "sep=;\n" + saved(t, sep=";"), "no column 'choice'.*skiprows=1"),
         (lambda t: "Travel survey,,,,,,,,\n" + saved(t), "no column 'choice'.*skiprows="),
         (lambda t: saved(t).replace(",", ", "), "no column 'choice'.*' choice'"),
         (lambda t: saved(t.astype({"gcost": float}), decimal=","), "'gcost'.*'70,0'"),

@@ -1,3 +1,7 @@
+import io
+import re
+from ast import literal_eval
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -71,3 +75,40 @@ def test_a_column_that_only_shares_a_stem(wide):
     many = pd.concat([wide] * 20).assign(tmean=6.5)
     with pytest.warns(UserWarning, match="'mean', which nobody chose"):
         gl.wide_to_long(many, "y", ["t", "tw"], "")
+
+
+@pytest.mark.parametrize("delimiter", [";", "\t"])
+@pytest.mark.parametrize("attributes", [["price"], {"price": {"bus": "price.bus"}}])
+def test_a_file_read_as_one_column(delimiter, attributes):
+    text = "mode,price.bus,price.car\ncar,2,5\n".replace(",", delimiter)
+    with pytest.raises(gl.DataError, match=r"separator to read_csv\(sep=\)"):
+        gl.wide_to_long(pd.read_csv(io.StringIO(text)), "mode", attributes)
+    wide = pd.read_csv(io.StringIO(text), sep=delimiter)
+    assert gl.wide_to_long(wide, "mode", ["price"])["price"].tolist() == [2, 5]
+
+
+@pytest.mark.parametrize("pattern", ["price_{}", "price{}", "price {}", "price__{}", "{}_price"])
+def test_the_spelling_that_would_match_is_suggested(pattern):
+    wide = pd.DataFrame({"mode": ["car"], pattern.format("bus"): [2], pattern.format("car"): [5]})
+    with pytest.raises(gl.DataError) as error:
+        gl.wide_to_long(wide, "mode", ["price"])
+    option, value = re.search(r"(sep|attributes)=(\S.*)\.$", str(error.value)).groups()
+    long = gl.wide_to_long(wide, "mode", **{"attributes": ["price"], option: literal_eval(value)})
+    assert long[["alt", "price"]].to_numpy().tolist() == [["bus", 2], ["car", 5]]
+
+
+def test_new_data_without_the_case_column(table):
+    fit = gl.MNLogit.from_formula("choice ~ price", table, case="case", alt="alt").fit()
+    market = table[:5].drop(columns="case").assign(hh_size=1, hh_income=2)
+    with pytest.raises(gl.DataError, match=r"Add the column.*assign\(case=0\)"):
+        fit.predict(market)
+    assert (fit.predict(market.assign(case=0)) - fit.predict()[:1]).abs().max(axis=None) < 1e-12
+    with pytest.raises(gl.DataError, match="wide_to_long"):
+        fit.predict(pd.DataFrame({"price.a": [1], "price.b": [2]}))
+
+
+def test_empty_rows_of_a_wide_file():
+    wide = pd.read_csv(io.StringIO("id,mode,price.bus,price.car\n7,car,2,5\n,,,\n,,,\n"))
+    with pytest.warns(UserWarning, match="Empty rows of the table were skipped: 2"):
+        long = gl.wide_to_long(wide, "mode", ["price"], case="id")
+    assert long[["case", "mode", "price"]].to_numpy().tolist() == [[7, 0, 2], [7, 1, 5]]
