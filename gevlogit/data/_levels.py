@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -275,8 +276,16 @@ def _check_levels(spec: Spec, part: Part, factor: Factor, findings: list[_Findin
     few = not spec.roles.counts and (part is not spec.generic or n_rows < _LARGE_SET * n_cases)
     if (few or alone) and all(found.steady for found in findings):
         check_not_id(factor.name, count, n_cases, "cases", remedy)
-    if part is not spec.generic and count > FEW_VALUES:
-        check_coefficients((count - 1) * max(n_rows // n_cases, 2), cause)
+
+
+def _check_by_alternative(part: Part, sizes: list[_Finding]) -> None:
+    """Name the term that is too large, even if the labels are as few as a choice set."""
+    term, width = Counter(column.term for column in part.columns).most_common(1)[0]
+    n_labels = sum(found.n_rows for found in sizes) // sum(found.n_cases for found in sizes)
+    if width > FEW_VALUES:
+        check_coefficients(
+            width * n_labels, f"They come from {term}: is an id being used as a factor?"
+        )
 
 
 def settle_factors(
@@ -301,6 +310,8 @@ def settle_factors(
             if all(found.steady for found in findings):
                 steady.append(number)
         part.choose_coding(contrasts, part is spec.chooser, steady)
+        if part is not spec.generic and part.terms:
+            _check_by_alternative(part, [chunk[0] for chunk in chunks])
     names = first_few(dict.fromkeys(text))
     remarks = [f"Text in {names} was read as numbers; C() would give categories."] if text else []
     return list(dict.fromkeys(cautions)), remarks

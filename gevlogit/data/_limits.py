@@ -14,7 +14,7 @@ MAX_DRAWS = 2**20
 #: Up to this many values, a model is small enough for the fit to say what is wrong with it.
 FEW_VALUES = 200
 #: The square matrices that even the leanest fit holds at once: Hessians, factors and inverses.
-_SQUARES = 6
+_SQUARES = 12
 _GIB = 2**30
 
 
