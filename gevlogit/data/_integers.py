@@ -27,13 +27,23 @@ _LARGEST = 2.0**63
 
 
 def _is_integer(value: Any) -> bool:
+    if type(value) in (list, tuple):
+        return any(map(_is_integer, value))
+    if type(value) is dict:
+        return any(map(_is_integer, value.values()))
     if isinstance(value, pd.DataFrame):
         return any(dtype.kind in "iu" for dtype in value.dtypes)
     return isinstance(value, pd.Series | np.ndarray | np.generic) and value.dtype.kind in "iu"
 
 
 def _cast(value: Any, dtype: type) -> Any:
-    return value.astype(dtype) if _is_integer(value) else value
+    if not _is_integer(value):
+        return value
+    if isinstance(value, dict):
+        return {key: _cast(item, dtype) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return type(value)(_cast(item, dtype) for item in value)
+    return value.astype(dtype)
 
 
 def _numbers(value: Any) -> np.ndarray | None:

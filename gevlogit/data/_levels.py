@@ -16,7 +16,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._factor import Columns, Factor
 from gevlogit.data._formula import Part
 from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_coefficients, check_not_id
-from gevlogit.data._response import count_totals
+from gevlogit.data._response import read_counts
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._slips import is_rowwise, outlier
@@ -86,7 +86,8 @@ def _choosers(spec: Spec, rows: Rows) -> Floats | None:
     roles, sample = spec.roles, Sample(spec, rows)
     weights = None if roles.freq_weights is None else sample.weight(roles.freq_weights)
     if roles.counts:
-        totals = count_totals(sample)
+        case, counts = read_counts(spec, rows)
+        totals = np.bincount(case, counts, sample.n_cases).astype(float)
         # Impossible counts are refused, by case, when the choices are read.
         totals = np.where(np.isfinite(totals) & (totals > 0), totals, 1.0)
         weights = totals if weights is None else weights * totals

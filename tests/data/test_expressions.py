@@ -153,6 +153,7 @@ def test_every_integer_dtype(dtype):
         "np.log(np.power(pay, 5))",
         "np.square(np.square(pay) * pay)",
         "pay.pow(5)",
+        "np.prod([pay] * 5, axis=0)",
         "I(pay.values**5)",
         "I(np.where(x > 0, pay, 1) ** 5)",
         "log_fifth(pay)",

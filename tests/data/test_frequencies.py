@@ -82,9 +82,19 @@ def test_counts_and_closed_rows(formula):
     picks = picks.rename(columns={"alt": "pick"}).assign(person=np.arange(len(picks)))
     people = picks.merge(offered).assign(choice=lambda t: t["pick"], case=lambda t: t["person"])
     table.loc[~table["on"], ["x", "w", "price"]] = 99.0
+    table.loc[~table["on"], "choice"] = -1
     with recorded():
         got, expected = fit(formula, table, counts=True, available="on"), fit(formula, people)
     assert_allclose(got.params, expected.params, atol=1e-6)
+
+
+def test_counts_in_columns():
+    rng = np.random.default_rng(0)
+    groups = pd.DataFrame({"x": rng.normal(size=40), "yes": rng.integers(1, 30, 40), "no": 5})
+    got = gl.MNLogit.from_formula("yes + no ~ standardize(x)", groups).fit()
+    people = groups["x"].repeat(groups["yes"] + groups["no"])
+    groups["s"] = (groups["x"] - people.mean()) / people.std(ddof=0)
+    assert_allclose(got.params, gl.MNLogit.from_formula("yes + no ~ s", groups).fit().params)
 
 
 def test_sample_weights_teach_nothing():
