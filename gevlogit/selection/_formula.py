@@ -22,7 +22,7 @@ from gevlogit.data._spec import Roles, Spec
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows
 
-_REGIME, _REPEATS, _IMPORTANCE = "<regime>", "<freq_weights>", "<sample_weights>"
+_REGIME, _REPEATS = "<regime>", "<freq_weights>"
 
 
 def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
@@ -38,32 +38,28 @@ def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
     return resolver.factor(response.name), part
 
 
-def _as_choosers(
-    part: Part, table: pd.DataFrame, repeats: Floats, weights: Floats
-) -> tuple[Spec, Dataset]:
-    """Complete rows as the data layer reads choosers, so that transforms see their weights."""
-    added = {_REGIME: np.zeros(len(table), dtype=int)}
+def _as_choosers(part: Part, table: pd.DataFrame, repeats: Floats | None) -> tuple[Spec, Dataset]:
+    """Complete rows as the data layer reads choosers, so that transforms count the repeats."""
+    added: dict[str, Any] = {_REGIME: 0}
     roles = Roles()
-    if (repeats != 1).any():
+    if repeats is not None and (repeats != 1).any():
         roles.freq_weights, added[_REPEATS] = _REPEATS, repeats
-    if (weights != repeats).any():
-        roles.sample_weights, added[_IMPORTANCE] = _IMPORTANCE, weights / repeats
     response = Factor(_REGIME, "_c0", [(_REGIME, True)], categorical=True)
     spec = Spec(roles, "", response, Part(), part, Part())
     return spec, Dataset(spec, table.assign(**added))
 
 
 def learn_part(
-    part: Part, table: pd.DataFrame, resolver: Resolver, repeats: Floats, weights: Floats
+    part: Part, table: pd.DataFrame, resolver: Resolver, repeats: Floats | None = None
 ) -> list[str]:
     """Settle a part's transforms and levels on complete rows, and return any notes."""
-    return learn(*_as_choosers(part, table, repeats, weights), resolver.coding).notes
+    return learn(*_as_choosers(part, table, repeats), resolver.coding).notes
 
 
-def learn_outcome(outcome: Factor, table: pd.DataFrame, repeats: Floats, weights: Floats) -> None:
+def learn_outcome(outcome: Factor, table: pd.DataFrame, repeats: Floats) -> None:
     """Settle the outcome's own transforms, such as ``standardize(score)``."""
     if outcome.transforms:
-        learn_transforms(*_as_choosers(Part([outcome]), table, repeats, weights))
+        learn_transforms(*_as_choosers(Part([outcome]), table, repeats))
 
 
 def build(part: Part, get: Columns, n_rows: int) -> Floats:
@@ -107,7 +103,7 @@ def relearn(
             column, source = get_column(frame, name), np.arange(len(frame))
             gaps = missing_rows(column)
             table[name] = column.array[source if gaps is None else np.where(gaps, rows[0], source)]
-        learn_part(part, table, resolver, np.ones(len(table)), np.ones(len(table)))
+        learn_part(part, table, resolver)
         by_name = {column.name: column for column in part.columns}
         part.columns = [by_name[name] for name in columns]
         design = build(part, partial(get_column, table), len(table))[rows]

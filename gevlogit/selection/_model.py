@@ -198,9 +198,8 @@ class SelectionModel(Model):
             self._notes.append(f"No outcome that varies is seen under {first_few(unseen)}.")
         pieces = _sample.with_outcomes(first, matched, used, codes)
         seen, cases = matched.take(used, pieces), np.concatenate([own for _, own in pieces])
-        repeats, weights = first.cases.repeats[cases], first.cases.weights[cases]
-        learn_outcome(outcome, seen, repeats, weights)
-        self._notes += learn_part(part, seen, resolver, repeats, weights)
+        learn_outcome(outcome, seen, first.cases.repeats[cases])
+        self._notes += learn_part(part, seen, resolver, first.cases.repeats[cases])
         if array_names is not None:
             outcome.name = outcome.columns[0][0]
             part.unquote_names()
