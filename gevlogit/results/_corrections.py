@@ -28,25 +28,30 @@ NOT_A_MAXIMUM = (
 )
 
 
+def _not_rum(fit: FittedModel) -> list[Doubt]:
+    parameters = fit._parameters
+    above = [child for child, _ in parameters.above_parent(fit._estimates.full)]
+    if not above:
+        return []
+    note = (
+        f"The first stage's {first_few(parameters.labels(above))} exceeds the scale above it, so "
+        "it is not a random utility model and the correction rests on its probabilities alone. To "
+        "keep it one, fit it again with fit(rum=True)."
+    )
+    return [(note, RUMWarning)]
+
+
 def doubts_about(fit: FittedModel) -> list[Doubt]:
     """What makes any correction from this fit unsound."""
-    parameters = fit._parameters
-    doubts: list[Doubt] = [] if fit.converged else [(NOT_A_MAXIMUM, ConvergenceWarning)]
-    above = [child for child, _ in parameters.above_parent(fit._estimates.full)]
-    if above:
-        note = (
-            f"The first stage's {first_few(parameters.labels(above))} exceeds the scale above it, "
-            "so it is not a random utility model and the correction rests on its probabilities "
-            "alone. To keep it one, fit it again with fit(rum=True)."
-        )
-        doubts.append((note, RUMWarning))
-    return doubts
+    stopped: list[Doubt] = [] if fit.converged else [(NOT_A_MAXIMUM, ConvergenceWarning)]
+    return stopped + _not_rum(fit)
 
 
 def check_correction(fit: FittedModel, correction: Correction) -> None:
     """Refuse or warn, before a correction's terms are handed to the user."""
     require_correction(fit, correction)
-    for doubt in doubts_about(fit):
+    fit._warn_if_unsound()
+    for doubt in _not_rum(fit):
         warn(*doubt)
 
 

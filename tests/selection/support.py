@@ -73,7 +73,7 @@ def stacked(first, table, regime, correction, weights=1.0, chooser=None, held=()
         params[free] = values
         with recorded():
             moved = model.fit(start_params=params, maxiter=0)
-            terms = moved.selection_terms(correction=correction, alternative=regime)
+        terms = moved.selection_terms(correction=correction, alternative=regime)
         return np.column_stack([np.ones(seen.sum()), chosen["z"][seen], terms[seen]])
 
     x = design(theta[free])

@@ -221,9 +221,28 @@ def test_answers_from_a_fit_that_did_not_converge_warn():
     with recorded():
         first = logit().model.fit(maxiter=1)
         fit = wages(first=first).fit()
-    for answer in (fit.predict, lambda: first.selection_terms(correction="lee")):
-        with pytest.warns(ConvergenceWarning, match=MAXIMUM):
-            answer()
+    with pytest.warns(ConvergenceWarning, match=MAXIMUM):
+        fit.predict()
+    with pytest.warns(ConvergenceWarning, match="did not converge"):
+        first.selection_terms(correction="lee")
+
+
+def test_the_remedies_for_a_scale_above_its_parents():
+    options = {"nests": {"odd": ["a", "e"], "rest": ["b", "c", "d"]}}
+    with recorded():
+        model = build("NestedLogit", long_table(), SMALL, **options)
+        above, held = model.fit(), model.fit(rum=True)
+    for correction in ("lee", "dahl"):
+        with recorded() as caught:
+            fit = outcomes(above, alternative="c", correction=correction).fit()
+            above.selection_terms(correction=correction)
+        assert [warning.category for warning in caught].count(gl.RUMWarning) == 2
+        assert "rests on its probabilities alone" in printed(fit)
+    with pytest.warns(ValueWarning, match="set it with fixed="):
+        bounded = outcomes(held, alternative="c").fit()
+    ones = dict.fromkeys(held.params.index[held.bse.isna()], 1.0)
+    known = build("NestedLogit", long_table(), SMALL, **options, fixed=ones).fit()
+    assert_same(outcomes(known, alternative="c").fit(), bounded, 1e-4)
 
 
 def test_fixing_an_estimate_on_its_bound_ends_the_warning():
