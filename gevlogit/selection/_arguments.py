@@ -18,9 +18,7 @@ from gevlogit.selection._first import FirstStage
 
 _KEYWORDS = ("selection", "alternative", "correction", "degree", "missing")
 _FORMULA_KEYWORDS = ("case", "eval_env")
-_WEIGHTS = "Give freq_weights= or sample_weights= to the first stage: they apply to both stages."
 _ELSEWHERE = {
-    **dict.fromkeys(("weights", "freq_weights", "sample_weights"), _WEIGHTS),
     "case": "Index endog and exog by case id, or use from_formula, which takes case=.",
     "alt": "The first stage's column of alternatives is used. To name a regime, pass alternative=.",
     "groups": "Clusters go to fit(cov_type='cluster', cov_kwds={'groups': ...}).",

@@ -12,6 +12,7 @@ from scipy import linalg, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from gevlogit._errors import DataError, IdentificationError, first_few
+from gevlogit._storage import Carried
 from gevlogit._types import Floats, Ints
 from gevlogit.corrections._situations import Situations
 from gevlogit.corrections._terms import Correction, mills_ratio
@@ -115,7 +116,8 @@ class BinaryStage(FirstStage):
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         state = (self.without_data() if remove_data else self)._state
-        return {**state, "part": self._part and self._part.to_state(), "table": None}
+        part = self._part and self._part.to_state()
+        return {**state, "part": part, "table": Carried(state["table"])}
 
     def without_data(self) -> BinaryStage:
         return BinaryStage({**self._state, "data": None, "table": None})

@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.base.model import Model
 
 from gevlogit._errors import DataError, check_keywords, check_option, first_few
+from gevlogit._storage import Portable, Trimmed
 from gevlogit._types import Floats
 from gevlogit.corrections._terms import Correction
 from gevlogit.data._arrays import from_arrays
@@ -37,7 +38,7 @@ if TYPE_CHECKING:
     from gevlogit.selection._results import SelectionResults
 
 
-class SelectionModel(Model):
+class SelectionModel(Portable, Model):
     """A linear outcome seen only for those who chose an alternative, by the two-step method.
 
     ``E[y | x, s chosen] = x'b + Σ_k c_k λ_k``, where the terms λ come from a fitted choice model.
@@ -341,7 +342,7 @@ class SelectionModel(Model):
         if self._table is not None and not remove_data:
             roles = [self._case, self._first.alt, self._first.available]
             used = [*_sample.used_columns(self._outcome, self._part), *roles]
-            table = self._table[[name for name in dict.fromkeys(used) if name in self._table]]
+            table = Trimmed(self._table, used)
         return {
             "formula": self.formula,
             "first": self._first.to_state(remove_data),
@@ -354,9 +355,6 @@ class SelectionModel(Model):
             "notes": self._notes,
             "table": table,
         }
-
-    def __getstate__(self) -> dict[str, Any]:
-        return self._to_state(remove_data=False)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         first = state["first"]
@@ -371,11 +369,6 @@ class SelectionModel(Model):
         self._case, self._codes = state["case"], state["codes"]
         self._array_names = state["array_names"]
         self._notes, self._table = state["notes"], state["table"]
-
-    def __copy__(self) -> SelectionModel:
-        model = type(self).__new__(type(self))
-        model.__dict__.update(vars(self))
-        return model
 
     def __repr__(self) -> str:
         return (

@@ -58,6 +58,10 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     def _positions(self) -> list[Any]:
         return self.model._split(np.arange(len(self.params)))
 
+    def _warn_if_unsound(self) -> None:
+        if NOT_A_MAXIMUM in self._estimates.notes:
+            warn(NOT_A_MAXIMUM, ConvergenceWarning)
+
     def _by_regime(self, values: Sequence[float], name: str) -> Any:
         if len(values) == 1:
             return values[0]
@@ -196,6 +200,9 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         >>> model.fit().selection_test("public").df_denom
         4
         """
+        return self.wald_test(self._no_selection(alternative))
+
+    def _no_selection(self, alternative: Any) -> Floats:
         blocks, regimes = self._positions(), list(self.model.alternatives)
         if alternative is not None:
             (which,) = locate([alternative], regimes)
@@ -205,7 +212,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
                 )
             blocks = [blocks[which]]
         added = np.concatenate([own[len(self.model._part.columns) :] for own in blocks])
-        return self.wald_test(np.eye(len(self.params))[added])
+        return np.eye(len(self.params))[added]
 
     def predict(
         self,
@@ -245,8 +252,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         >>> model.fit().predict(which="counterfactual", given="home").shape
         (2000, 3)
         """
-        if NOT_A_MAXIMUM in self._estimates.notes:
-            warn(NOT_A_MAXIMUM, ConvergenceWarning)
+        self._warn_if_unsound()
         return self.model.predict(
             self.params, exog, which, given=given, selection_data=selection_data
         )

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from scipy import stats
 
 from gevlogit._errors import first_few
 from gevlogit._tables import Table, estimates_frame, frame_table, number, pairs_table
@@ -25,8 +26,14 @@ _TERMS = {
 }
 
 
+def _test(results: SelectionResults, regime: Any = None) -> tuple[float, int, float]:
+    """The test of no selection, without the warnings that the summary's notes stand for."""
+    statistic, df = results._wald(results._no_selection(regime))
+    return statistic, df, float(stats.chi2.sf(statistic, df))
+
+
 def _header(results: SelectionResults, yname: str | None, title: str | None) -> Table:
-    model, test = results.model, results.selection_test()
+    model, (statistic, df, pvalue) = results.model, _test(results)
     heckman = model._first.name == "Probit" and model.correction == "lee"
     left = [
         ("Dep. Variable:", yname or model.endog_names),
@@ -39,8 +46,8 @@ def _header(results: SelectionResults, yname: str | None, title: str | None) -> 
         ("No. Observations:", f"{results.nobs:,.10g}"),
         ("No. in First Stage:", f"{results._estimates.n_cases:,.10g}"),
         ("R-squared:", f"{results.rsquared:.4f}"),
-        (f"No selection, chi2({test.df_denom}):", f"{test.statistic:.2f}"),
-        ("Prob > chi2:", f"{test.pvalue:.4g}"),
+        (f"No selection, chi2({df}):", f"{statistic:.2f}"),
+        ("Prob > chi2:", f"{pvalue:.4g}"),
     ]
     return pairs_table(left, right, title or "Two-Step Selection Regression Results")
 
@@ -50,7 +57,7 @@ def _regimes(results: SelectionResults) -> tuple[pd.DataFrame, Table]:
     each = [f"rho[{label}]" for label in model._first.labels]
     names = ["outcomes", "sigma", *(each if model._correction.every_shock else ["rho"])]
     columns = [
-        (count, sigma, *rho, results.selection_test(label).pvalue)
+        (count, sigma, *rho, _test(results, label)[2])
         for label, count, (sigma, rho) in zip(
             model.alternatives, results._estimates.nobs, results._implied, strict=True
         )

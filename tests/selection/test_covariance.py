@@ -247,7 +247,8 @@ def test_doubtful_first_stages_are_reported():
         outcomes(above)
     with pytest.warns(gl.RUMWarning, match="not a random utility model"):
         fit = outcomes(above, alternative="a", correction="lee").fit()
-    assert_stacked(fit, *stacked(above, long_table(), "a", "lee"))
+    with recorded():
+        assert_stacked(fit, *stacked(above, long_table(), "a", "lee"))
     clustered = logit().model.fit(cov_type="cluster", cov_kwds={"groups": "region"})
     with pytest.warns(ValueWarning, match="clustered and these are not"):
         wages(first=clustered).fit()

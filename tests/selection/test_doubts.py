@@ -1,6 +1,8 @@
 """Outcomes, tables and first stages that could mislead, and the remedies that are offered."""
 
+import copy
 import io
+import pickle
 import re
 from pathlib import Path
 
@@ -171,6 +173,18 @@ def test_dahls_polynomial_may_have_more_terms_than_there_are_alternatives(name):
     assert "lambda[P^3]" in printed(reloaded(fit))
 
 
+@pytest.mark.parametrize(
+    "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
+)
+@pytest.mark.parametrize("first", [logit, lambda: binary("probit")])
+def test_a_copy_keeps_the_first_stages_column_of_clusters(clone, first):
+    table = people().assign(wage=people()["wage"].where(people()["public"] == 1))
+    model = wages(table.drop(columns="region"), first=first(), correction="lee")
+    expected = model.fit("cluster", {"groups": "region"})
+    for twin in (clone(model), clone(expected).model):
+        assert_same(twin.fit("cluster", {"groups": "region"}), expected, 1e-9)
+
+
 def separated():
     return people().assign(s=lambda t: t["public"] * (t["age"] > 55))
 
@@ -221,8 +235,9 @@ def test_answers_from_a_fit_that_did_not_converge_warn():
     with recorded():
         first = logit().model.fit(maxiter=1)
         fit = wages(first=first).fit()
-    with pytest.warns(ConvergenceWarning, match=MAXIMUM):
-        fit.predict()
+    for answer in (fit.predict, fit.selection_test):
+        with pytest.warns(ConvergenceWarning, match=MAXIMUM):
+            answer()
     with pytest.warns(ConvergenceWarning, match="did not converge"):
         first.selection_terms(correction="lee")
 
@@ -271,7 +286,7 @@ def test_a_statsmodels_offset_is_a_known_coefficient():
 
 @pytest.mark.parametrize(
     ("keyword", "message"),
-    [("freq_weights", "to the first stage"), ("case", "from_formula"), ("groups", "cov_kwds")],
+    [("freq_weights", "first stage's weights"), ("case", "from_formula"), ("groups", "cov_kwds")],
 )
 def test_keywords_that_belong_elsewhere(keyword, message):
     with pytest.raises(TypeError, match=message):
