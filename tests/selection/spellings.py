@@ -1,0 +1,293 @@
+"""One selection model spelt in two ways, for each way in which a user might spell it."""
+
+import copy
+import io
+from collections.abc import Callable
+from contextlib import nullcontext
+from dataclasses import dataclass, field, replace
+from functools import cache
+from unittest import mock
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.formula.api as smf
+
+import gevlogit as gl
+from tests.support import LABELS, LONG, own_options, simulated
+
+N = 300
+BINARY = ["probit", "logit"]
+MIXED = ["MixedLogit", "panel"]
+CHOICE = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", *MIXED]
+GENERIC = "choice ~ x + price | 0"
+
+
+def unchanged(value):
+    return value
+
+
+@dataclass(frozen=True, eq=False)
+class Study:
+    """Both stages of a model. The table is long, but for a statsmodels first stage."""
+
+    stage: str
+    table: pd.DataFrame
+    formula: str
+    options: dict
+    outcome: str = "y ~ z"
+    #: What the second stage's table, and then its fit, are passed through.
+    convert: Callable = unchanged
+    after: Callable = unchanged
+    arrays: bool = False
+    #: The plain study's id for each of this one's, if they differ.
+    ids: pd.Series | None = None
+    context: Callable = nullcontext
+    _first: list = field(default_factory=list, init=False)
+
+    def given(self, **options):
+        return replace(self, options={**self.options, **options})
+
+    def second(self, **changes):
+        """With the same first stage, which is then fitted only once."""
+        study = replace(self, **changes)
+        object.__setattr__(study, "_first", self._first)
+        return study
+
+    def first(self):
+        if not self._first:
+            if self.stage in BINARY:
+                fit = getattr(smf, self.stage)(self.formula, self.table).fit(disp=False)
+            else:
+                kind = getattr(gl, "MixedLogit" if self.stage == "panel" else self.stage)
+                model = kind.from_formula(self.formula, self.convert(self.table), **self.options)
+                fit = model.fit(restarts=0)
+            self._first.append(fit)
+        return self._first[0]
+
+    @property
+    def regimes(self):
+        if "took" in self.formula:
+            return [0, 1]
+        return ["b", "c"] if self.stage == "OGEV" else ["c"]
+
+    def model(self, correction):
+        options = {"selection": self.first(), "alternative": self.regimes, "correction": correction}
+        if not self.arrays:
+            return gl.SelectionModel.from_formula(self.outcome, self.convert(self.table), **options)
+        endog = self.convert(self.table[["y"]])["y"]
+        return gl.SelectionModel(endog, self.new_data(), **options)
+
+    def new_data(self):
+        table = self.table.assign(Intercept=1.0)[["Intercept", "z"]] if self.arrays else self.table
+        return self.convert(table)
+
+
+@cache
+def long():
+    table, rng = simulated(N), np.random.default_rng(5)
+    y = 1 + table["z"] + 1.5 * table["price"] - table["x"] + rng.normal(size=N).repeat(5)
+    return table.assign(
+        y=y.where(table["choice"] == 1),
+        q=rng.normal(size=N).repeat(5),
+        v=0.8 * table["x"] - table["price"],
+        group=table["case"] // 6,
+        person=table["case"] // 2,
+        open=(table["choice"] == 1) | (table["w"] > -1) | table["alt"].isin(["a", "d"]),
+    )
+
+
+@cache
+def wide():
+    chosen = long().query("choice == 1").set_index("case").rename_axis(None)
+    offsets = long().pivot(index="case", columns="alt", values="v").add_prefix("v_")
+    table = chosen[["alt", "y", "z", "q", "group", "person"]].join(offsets)
+    return table.assign(took=(table["alt"] == "c").astype(int)).set_axis(pd.RangeIndex(N))
+
+
+@cache
+def plain(stage):
+    if stage in BINARY:
+        return Study(stage, wide(), "took ~ z + v_c + v_b", {})
+    options = own_options("MixedLogit" if stage == "panel" else stage)
+    if stage in MIXED:
+        options = {**options, "draws": 8, "panel": "person" if stage == "panel" else None}
+    return Study(stage, long(), "choice ~ x + price", {**LONG, **options})
+
+
+def without_spread(study):
+    return study.given(fixed={"sd[x]": 0.0}) if study.stage in MIXED else study
+
+
+def numeraire(study):
+    return study, study.given(numeraire="price")
+
+
+def free_scale(study):
+    return study, study.given(fixed={"price": -2.0}, scale="free")
+
+
+def offset(study):
+    table = long().assign(cost=-0.9 * long()["price"])
+    shifted = replace(study, table=table, formula="choice ~ x").given(offset="cost")
+    return study.given(fixed={"price": -0.9}), shifted
+
+
+def base(study):
+    return study, study.given(base="c")
+
+
+def expanded(study):
+    """Each copy of a chooser would get draws of its own, so here the draws play no part."""
+    outcome = "y ~ standardize(z) + bs(q, df=2, degree=1, lower_bound=-5, upper_bound=5)"
+    study = replace(without_spread(study), outcome=outcome)
+    table = long().assign(f=np.random.default_rng(1).integers(0, 4, N // 2).repeat(10))
+    copies = table.loc[table.index.repeat(table["f"])]
+    number, ids = copies.groupby(level=0).cumcount(), copies["case"]
+    copies = copies.assign(case=4 * ids + number, person=4 * copies["person"] + number)
+    own = ids.set_axis(copies["case"]).drop_duplicates()
+    weighted = replace(study, table=table, ids=own.set_axis(own)).given(freq_weights="f")
+    return weighted, replace(study, table=copies.reset_index(drop=True), ids=own)
+
+
+def weights_at_scale(study):
+    weights = np.random.default_rng(2).uniform(0.5, 2, N // 2).repeat(10)
+    study = replace(study, outcome="y ~ standardize(z)").given(sample_weights="s")
+    return tuple(replace(study, table=long().assign(s=k * weights)) for k in (1e-4, 1e4))
+
+
+@cache
+def ragged(study):
+    return replace(study, table=long().query("open"), outcome="y ~ z + w")
+
+
+def available(study):
+    return ragged(study), replace(ragged(study), table=long()).given(available="open")
+
+
+def filler(study):
+    if study.stage in BINARY:
+        junk = wide().assign(other=np.inf, v_a=-9.0, alt="none")
+        return study, replace(study, table=junk)
+    table = long().assign(y=long()["y"].fillna(-9.0))
+    for name, value in {"x": np.inf, "price": np.nan, "z": -9, "w": 1e9, "group": -1}.items():
+        table[name] = table[name].where(table["open"], value)
+    return ragged(study), replace(ragged(study), table=table).given(available="open")
+
+
+@cache
+def choosers(study):
+    """With one row per chooser. The offsets stand in for the attributes."""
+    if study.stage in BINARY:
+        return study
+    options = {k: v for k, v in study.options.items() if k not in LONG}
+    if study.stage in MIXED:
+        options["random"] = {"z[c]": "normal"}
+        options["fixed"] = {"sd[z[c]]": 0.5}
+    offsets = {label: f"v_{label}" for label in LABELS}
+    return Study(study.stage, wide(), "alt ~ z", {**options, "offset": offsets})
+
+
+def layout(study):
+    short = choosers(study)
+    tall = replace(short, table=long(), formula="choice ~ 1 | z").given(**LONG, offset="v")
+    return short, tall
+
+
+def many_labels(study):
+    """Whoever stands in the places of a and e differs from case to case."""
+    table, names = long(), {label: [label] for label in LABELS}
+    names.update({label: [f"{label}{k}" for k in range(30)] for label in "ae"})
+    alt = table["alt"] + (table["case"] % 30).astype(str).where(table["alt"].isin(["a", "e"]), "")
+    few = replace(study, formula=GENERIC)
+    many = replace(few, table=table.assign(alt=alt, place=np.tile(range(5), N)))
+    if "nests" in study.options:
+        nests = study.options["nests"].items()
+        many = many.given(nests={k: [x for a in own for x in names[a]] for k, own in nests})
+    return few, many.given(order="place") if study.stage == "OGEV" else many
+
+
+def packed(study):
+    """The layout of many labels, forced on a few so that each can have a term of its own."""
+
+    def context():
+        return mock.patch.multiple("gevlogit.data._slots", _FEW_LABELS=0, _WORTH_PACKING=0)
+
+    return ragged(study), replace(ragged(study), context=context)
+
+
+def to_polars(table):
+    return pytest.importorskip("polars").DataFrame(table.to_dict("list"))
+
+
+def polars(study):
+    return study, replace(study, convert=to_polars)
+
+
+def pandas_arrays(study):
+    return choosers(study), choosers(study).second(arrays=True)
+
+
+def polars_arrays(study):
+    return choosers(study), choosers(study).second(arrays=True, convert=to_polars)
+
+
+def shuffled_ids(study):
+    """Draws follow the sorted ids of the choosers, so in a mixed logit those keep their order."""
+    order = np.arange(N) if study.stage == "MixedLogit" else np.random.default_rng(3).permutation(N)
+    new = np.array([f"p{k:03}" for k in order], dtype=object)
+    table = study.table
+    table = table.set_axis(new) if study.stage in BINARY else table.assign(case=new[table["case"]])
+    table = table.sample(frac=1, random_state=1, ignore_index=study.stage not in BINARY)
+    return study, replace(study, table=table, ids=pd.Series(np.arange(N), new))
+
+
+def saved(fit):
+    file = io.BytesIO()
+    fit.save(file)
+    file.seek(0)
+    return type(fit).load(file)
+
+
+def through(after):
+    return lambda study: (study, study.second(after=after))
+
+
+def no_spread(study):
+    """A panel's observation is a chooser, so here each chooser has one case."""
+    table = long().assign(person=long()["case"])
+    return plain("MNLogit"), replace(without_spread(study), table=table)
+
+
+def as_mnlogit(study):
+    return study, replace(study, stage="MNLogit")
+
+
+EVERY = CHOICE + BINARY
+#: Each spelling, and the first stages that have it.
+SPELLINGS = {
+    "numeraire": (numeraire, CHOICE),
+    "a free scale": (free_scale, CHOICE),
+    "an offset": (offset, CHOICE),
+    "another base": (base, CHOICE),
+    "the expanded table": (expanded, CHOICE),
+    "the weights' scale": (weights_at_scale, CHOICE),
+    "available": (available, CHOICE),
+    "filler": (filler, EVERY),
+    "one row per chooser": (layout, CHOICE),
+    "many labels": (many_labels, CHOICE),
+    "packed slots": (packed, CHOICE),
+    "polars": (polars, EVERY),
+    "pandas arrays": (pandas_arrays, EVERY),
+    "polars arrays": (polars_arrays, EVERY),
+    "shuffled rows and ids": (shuffled_ids, EVERY),
+    "a deep copy of a copy": (through(lambda fit: copy.deepcopy(copy.copy(fit))), EVERY),
+    "saved": (through(saved), EVERY),
+    "no spread": (no_spread, MIXED),
+    "our own logit": (as_mnlogit, ["logit"]),
+}
+
+
+@cache
+def pair(spelling, stage):
+    return SPELLINGS[spelling][0](plain(stage))

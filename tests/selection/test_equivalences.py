@@ -1,0 +1,209 @@
+"""Two spellings of one selection model give the same answer to every public question."""
+
+import re
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from tests.selection.spellings import CHOICE, EVERY, MIXED, SPELLINGS, pair, saved
+from tests.support import recorded
+
+CORRECTIONS = ["own", "lee", "dahl", "dmf", "dmf1", "dmf2"]
+NESTED = ["NestedLogit", "OGEV", "CrossNestedLogit"]
+TOLERANCE = 1e-4
+#: Where sigma is simulated from other draws in the two spellings.
+SIMULATION_TOLERANCE = 0.02
+
+
+def by_case(study, values):
+    if study.ids is not None:
+        values = values.loc[values.index.intersection(study.ids.index)].rename(index=study.ids)
+    return values.sort_index()
+
+
+def predictions(fit, study):
+    name, other = fit.model.correction, 1 if "took" in study.formula else "b"
+    asked = [{"which": "conditional"}]
+    if name != "dahl":
+        asked += [{"which": "unconditional"}, {"which": "counterfactual"}]
+    if name not in ("lee", "dahl"):
+        asked.append({"which": "counterfactual", "given": other})
+    found = [fit.predict(**options) for options in asked]
+    tables = {"selection_data": study.convert(study.table)} if study.arrays else {}
+    found.append(fit.predict(study.new_data(), "conditional", **tables))
+    return [by_case(study, values) for values in found]
+
+
+def outcome_of(test):
+    return [test.statistic, test.pvalue, getattr(test, "df_denom", None)]
+
+
+def slopes(fit):
+    return np.eye(len(fit.params))[[1, -1]]
+
+
+def terms(fit, _):
+    return fit.wald_test_terms().table.to_numpy()
+
+
+def printed(fit, _):
+    """The layout of the tables, without the digits, which may round either way."""
+    tables = fit.summary().tables[1:]
+    return [re.sub(r"[^A-Za-z]|e[-+]", "", str(table.data)) for table in tables]
+
+
+PLAIN = (
+    "params bse tvalues pvalues cov_type cov_kwds df_model df_resid nobs normalized_cov_params "
+    "rho rsquared rsquared_adj scale sigma use_t"
+)
+ANSWERS = {
+    **{name: lambda fit, _, name=name: getattr(fit, name) for name in PLAIN.split()},
+    "conf_int": lambda fit, _: fit.conf_int(0.1),
+    "cov_params": lambda fit, _: fit.cov_params(slopes(fit)),
+    "f_test": lambda fit, _: outcome_of(fit.f_test(slopes(fit))),
+    "t_test": lambda fit, _: outcome_of(fit.t_test(slopes(fit))),
+    "wald_test": lambda fit, _: outcome_of(fit.wald_test(slopes(fit))),
+    "wald_test_terms": terms,
+    "selection_test": lambda fit, study: outcome_of(fit.selection_test(study.regimes[0])),
+    "resid": lambda fit, study: by_case(study, fit.resid),
+    "fittedvalues": lambda fit, study: by_case(study, fit.fittedvalues),
+    "predict": predictions,
+    "summary": printed,
+    "summary2": lambda fit, _: fit.summary2().tables[1:],
+    "model.alternatives": lambda fit, _: list(fit.model.alternatives),
+    "model.correction": lambda fit, _: fit.model.correction,
+    "model.data": lambda fit, _: [fit.model.data.ynames, *fit.model.data.xnames],
+    "model.predict": lambda fit, study: by_case(
+        study, fit.model.predict(np.ones(len(fit.params)), which="conditional")
+    ),
+}
+#: Compared under each kind of covariance.
+ERRORS = ["bse", "cov_kwds", "bootstrap_params", "normalized_cov_params"]
+EXCUSED = {
+    "model.from_formula": "it builds the models that are compared",
+    "model.fit": "it gives the results that are compared",
+    "save": "the saved self is a spelling",
+    "load": "the saved self is a spelling",
+    "remove_data": "it returns nothing, and test_saving.py covers what it leaves",
+    "llf": "it always raises",
+    "t_test_pairwise": "it always raises",
+}
+
+
+def test_every_pinned_name_is_compared_or_excused():
+    pinned = (Path(__file__).parents[1] / "public_api.txt").read_text("utf-8")
+    found = re.findall(r"^gevlogit\.Selection(Model|Results)\.(\w+)", pinned, re.MULTILINE)
+    names = {"model." * (owner == "Model") + name for owner, name in found}
+    assert names | {"params"} == {*ANSWERS, *ERRORS, *EXCUSED}
+
+
+@cache
+def fit_of(study, correction):
+    """The fit and the kinds of warning that the second stage gave."""
+    with recorded():
+        study.first()
+    with recorded() as caught:
+        fit = study.after(study.model(correction).fit())
+    return fit, " ".join(sorted({warning.category.__name__ for warning in caught}))
+
+
+@cache
+def errors(study, correction, cov_type, clustered):
+    # A saved fit keeps only the columns that it used, and arrays have no others.
+    by_name = study.after is not saved and not study.arrays
+    groups = {"groups": "group" if by_name else study.table["group"].to_numpy()}
+    fit = fit_of(study, correction)[0].model.fit(
+        cov_type, groups if clustered else None, replications=2 if cov_type == "bootstrap" else None
+    )
+    found = {name: getattr(fit, name) for name in ERRORS}
+    found["cov_kwds"].pop("groups", None)
+    return {f"{name} under {cov_type}": value for name, value in found.items()}
+
+
+@cache
+def default_answers(study, correction):
+    fit, warned = fit_of(study, correction)
+    return {"warnings": warned, **{name: ask(fit, study) for name, ask in ANSWERS.items()}}
+
+
+def answers(study, correction, resample_clusters):
+    with study.context(), recorded():
+        found = dict(default_answers(study, correction))
+        found |= errors(study, correction, "cluster", True)
+        found |= errors(study, correction, "bootstrap", resample_clusters)
+        if study.stage == "probit" and correction != "dahl":
+            found |= errors(study, correction, "heckman", False)
+    return found
+
+
+def assert_alike(got, expected, tolerance, name):
+    if isinstance(expected, list):
+        for own in zip(got, expected, strict=True):
+            assert_alike(*own, tolerance, name)
+    elif expected is None or isinstance(expected, str | dict):
+        assert got == expected, name
+    else:
+        if isinstance(expected, pd.Series | pd.DataFrame):
+            assert [list(axis) for axis in got.axes] == [list(axis) for axis in expected.axes], name
+        got, expected = np.asarray(got, dtype=float), np.asarray(expected, dtype=float)
+        size = np.abs(expected[np.isfinite(expected)])
+        floor = tolerance * np.median(size) if size.size else 0.0
+        np.testing.assert_allclose(got, expected, tolerance, floor, err_msg=name)
+
+
+def check(spelling, stage, correction):
+    studies = pair(spelling, stage)
+    # A seed draws cases in the order of their ids, so where those differ it draws clusters.
+    resample_clusters = any(study.ids is not None for study in studies)
+    expected, got = (answers(study, correction, resample_clusters) for study in studies)
+    simulated = spelling == "many labels" and stage in MIXED and correction == "own"
+    for name in expected:
+        rough = simulated and name in ("sigma", "rho", "summary2")
+        tolerance = SIMULATION_TOLERANCE if rough else TOLERANCE
+        assert_alike(got[name], expected[name], tolerance, name)
+
+
+def exists(spelling, stage, correction):
+    if correction == "dmf2" and stage in (*NESTED, "probit"):
+        return False
+    # These have a term for each label, so other labels make another model.
+    if spelling == "many labels" and correction.startswith("dmf"):
+        return False
+    return stage in SPELLINGS[spelling][1]
+
+
+CROSS = [(s, k, c) for s in SPELLINGS for k in EVERY for c in CORRECTIONS if exists(s, k, c)]
+
+
+def covering_sample(seed=0):
+    """Each spelling meets each of its first stages and each of its corrections at least once.
+
+    The spellings share one preferred pairing, so that the plain model's answers are reused.
+    """
+    rng = np.random.default_rng(seed)
+    while True:
+        preferred = dict(zip(CHOICE, rng.permutation(CORRECTIONS), strict=True))
+        if all(preferred[stage] != "dmf2" for stage in NESTED):
+            break
+    preferred.update(probit="lee", logit="dmf1")
+    sample, met = [], set()
+    ranked = sorted(CROSS, key=lambda case: preferred[case[1]] != case[2])
+    for spelling, stage, correction in ranked:
+        if not {(spelling, stage), (spelling, correction)} <= met:
+            met |= {(spelling, stage), (spelling, correction)}
+            sample.append((spelling, stage, correction))
+    return sample
+
+
+SAMPLE = covering_sample()
+
+
+@pytest.mark.parametrize(
+    ("spelling", "stage", "correction"),
+    [case if case in SAMPLE else pytest.param(*case, marks=pytest.mark.slow) for case in CROSS],
+)
+def test_two_spellings_agree(spelling, stage, correction):
+    check(spelling, stage, correction)
