@@ -1,0 +1,135 @@
+"""Every refusal and warning holds for plain and packed slots, on Dask, and for new data."""
+
+import re
+from functools import cache
+
+import dask
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+import gevlogit as gl
+from tests.data.every_path import ROWS, Row
+from tests.models.test_dask import split
+from tests.support import LONG, recorded, simulated
+
+FITS = ["fit plain", "fit packed", "fit plain dask", "fit packed dask"]
+NEW = ["new plain", "new packed", "new plain dask", "new packed dask"]
+CALLS = {
+    "predict": lambda fit, t: fit.predict(t),
+    "shares": lambda fit, t: fit.shares(t).estimate,
+    "elasticities": lambda fit, t: fit.elasticities("price", t).estimate,
+    "wtp": lambda fit, t: fit.wtp("price", t, columns="x").estimate,
+    "welfare": lambda fit, t: fit.welfare(t, cost="price", data=t).transitions(),
+}
+
+
+@pytest.fixture(autouse=True)
+def one_thread():
+    with dask.config.set(scheduler="synchronous"):
+        yield
+
+
+@cache
+def clean(packed):
+    """160 cases of 5 rows. Packed, the same rows carry 5 of 40 labels."""
+    table = simulated(160)
+    table = table.assign(on=1, weight=1, village=table["case"] % 40)
+    table["tier"] = np.where(table["w"] > 0, "high", "low")
+    if packed:
+        # Each letter runs through its eight labels at its own pace, so that all labels meet.
+        number = (table["case"] + table["case"] // 8 * (table.index % 5)) % 8
+        table["alt"] += number.astype(str)
+    return table
+
+
+def given(table, path):
+    with dask.config.set({"dataframe.convert-string": False}):
+        return split(table, [400, 752]) if "dask" in path else table
+
+
+def model_of(row, table, packed):
+    labels = sorted(set(clean(packed)["alt"]))
+    options = row.options(labels) if callable(row.options) else row.options
+    return getattr(gl, row.kind).from_formula(row.formula, table, **LONG, **options)
+
+
+_FITS = {}
+
+
+def sound_fit(row, packed):
+    key = row.formula, row.kind, repr(row.options), packed
+    if key not in _FITS:
+        _FITS[key] = model_of(row, clean(packed), packed).fit()
+        assert _FITS[key].model._data.sample.packed == packed
+    return _FITS[key]
+
+
+def computed(answer):
+    return answer.compute() if dask.is_dask_collection(answer) else answer
+
+
+def check(row, run, expected):
+    if row.outcome is None:
+        assert_allclose(run(), expected(), rtol=1e-7, atol=1e-9)
+    elif issubclass(row.outcome, Warning):
+        with recorded() as caught:
+            run()
+        said = [str(w.message) for w in caught if issubclass(w.category, row.outcome)]
+        assert any(re.search(row.says, message) for message in said), said
+    else:
+        with pytest.raises(row.outcome, match=row.says):
+            run()
+
+
+def applies(row, name):
+    return not any(part in name for part in row.not_for)
+
+
+def cells(paths):
+    return [(name, path) for name, row in ROWS.items() for path in paths if applies(row, path)]
+
+
+@pytest.mark.parametrize(("name", "path"), cells(FITS))
+def test_in_a_fit(name, path):
+    row, packed = ROWS[name], "packed" in path
+    data = given(row.spoil(clean(packed).copy()), path)
+    if row.outcome is not None:
+        check(row, lambda: model_of(row, data, packed).fit(**row.fit), None)
+        return
+    fit = sound_fit(row, packed)
+    check(row, lambda: model_of(row, data, packed).loglike(fit.params), lambda: fit.llf)
+
+
+@pytest.mark.parametrize(("name", "path"), cells(NEW))
+def test_in_new_data(name, path):
+    row, packed = ROWS[name], "packed" in path
+    fit, data = sound_fit(row, packed), given(row.spoil(clean(packed).copy()), path)
+    # The other calls take no Dask DataFrame, as the next test shows.
+    for call in ["predict"] if "dask" in path else CALLS:
+        if applies(row, call):
+            check(
+                row,
+                lambda call=call: computed(CALLS[call](fit, data)),
+                lambda call=call: CALLS[call](fit, clean(packed)),
+            )
+
+
+@pytest.mark.parametrize("call", [name for name in CALLS if name != "predict"])
+def test_calls_that_need_a_table_in_memory(call):
+    with pytest.raises(gl.DataError, match="in memory"):
+        CALLS[call](sound_fit(Row(), False), given(clean(False), "dask"))
+
+
+@pytest.mark.parametrize("packed", [False, True])
+def test_the_tables_take_the_paths_that_they_are_meant_to(packed):
+    fit, table = sound_fit(Row(), packed), clean(packed)
+    for part in (table, table[:400], table[400:755], table[755:]):
+        assert fit._scenario(part).sample.packed == packed
+
+
+def test_every_exception_names_a_path_and_gives_a_reason():
+    names = " ".join([*FITS, *NEW, *CALLS])
+    for row in ROWS.values():
+        assert all(part in names for part in row.not_for)
+        assert all(row.not_for.values())
