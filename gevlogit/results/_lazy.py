@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, warn
+from gevlogit._errors import first_few, name_cases, warn
 from gevlogit._types import Floats
 from gevlogit.data._limits import check_cells
 from gevlogit.data._partitions import Partitions, some
+from gevlogit.data._repeats import Repeats, may_be_sampled
 from gevlogit.data._rows import Losses, Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
 from gevlogit.data._spec import Spec
@@ -35,22 +36,64 @@ class Question:
     by_row: str | None = None
 
 
-def _look(spec: Spec, needs: Needs, table: pd.DataFrame) -> tuple[Losses, list[Any]] | None:
+@dataclass
+class _Look:
+    """What a partition of new data holds."""
+
+    losses: Losses
+    n_cases: int = 0
+    n_rows: int = 0
+    alternatives: list[Any] = field(default_factory=list)
+    repeats: Repeats = field(default_factory=Repeats)
+    #: A few cases that offer several nests, where no case of the fit did.
+    meetings: list[Any] = field(default_factory=list)
+
+
+def _look(predictor: Predictor, needs: Needs, table: pd.DataFrame) -> _Look | None:
     if not len(table):
         return None
-    rows = Rows(table, needs)
-    return rows.losses, read_samples(spec, rows)[0].alternatives if len(rows) else []
+    rows, nesting = Rows(table, needs), predictor.nesting
+    if not len(rows):
+        return _Look(rows.losses)
+    (sample,) = read_samples(predictor.spec, rows)
+    found = _Look(rows.losses, len(rows.cases), len(rows), sample.alternatives)
+    if predictor.spec.roles.long:
+        found.repeats = rows.repeats()
+    if nesting.apart:
+        mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
+        found.meetings = list(rows.cases[mixed][:5])
+    return found
 
 
-def _survey(source: Partitions, needs: Needs) -> tuple[Losses, list[Any]]:
-    """What reading the whole table loses, and the alternatives that its answers cover."""
-    spec = source.spec
-    found = some(source.map(partial(_look, spec, needs)))
-    losses = sum((own for own, _ in found), Losses())
-    seen = {label for _, labels in found for label in labels}
-    check_some_left(len(seen), [losses])
+def _alternatives(spec: Spec, looks: list[_Look]) -> list[Any]:
+    seen = {label for look in looks for label in look.alternatives}
     known = [label for label in [*spec.labels, *spec.added] if label in seen]
-    return losses, known + sort_labels(seen.difference(known))
+    return known + sort_labels(seen.difference(known))
+
+
+def _report(spec: Spec, looks: list[_Look]) -> None:
+    """Refuse, or warn of, what one would in the whole table."""
+    losses = sum((look.losses for look in looks), Losses())
+    n_cases, n_rows = sum(look.n_cases for look in looks), sum(look.n_rows for look in looks)
+    losses.report()
+    check_some_left(n_cases, [losses])
+    repeats = sum((look.repeats for look in looks), Repeats())
+    if repeats.n_cases:
+        n_labels = max(len(_alternatives(spec, looks)), len(spec.labels))
+        sampled = spec.has_repeats or may_be_sampled(n_labels, n_cases, n_rows)
+        repeats.report(spec.roles.alt, sampled)
+    if pooled := [f.name for part in spec.parts for f in part.factors if not f.rowwise]:
+        warn(
+            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
+            "this table. To keep the fit's own mean or spread, use center() or standardize().",
+            ValueWarning,
+        )
+    if meetings := [case for look in looks for case in look.meetings]:
+        warn(
+            f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "
+            "the fit had that, so these answers rest on a value of delta that was never estimated.",
+            ValueWarning,
+        )
 
 
 @dataclass
@@ -93,18 +136,13 @@ def for_new_data(predictor: Predictor, full: Floats, frame: Any, question: Quest
     if spec.array_names is not None:
         frame = frame.rename(columns={name: str(name) for name in frame.columns})
     present = column_names(frame)
-    needs = spec.needs(question.response, present)
+    # Oddities are judged here, on the whole table, and not by each partition.
+    needs = replace(spec.needs(question.response, present), new_data=False)
     used = [name for name in spec.used_columns() if name in present]
     required = [needs.case, needs.available, *needs.by_row, *needs.by_case]
     source = Partitions(spec, frame, used + [name for name in required if name is not None])
     source.check_rowwise()
-    losses, alternatives = _survey(source, needs)
-    losses.report()
-    if pooled := [f.name for part in spec.parts for f in part.factors if not f.rowwise]:
-        warn(
-            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
-            "this table. To keep the fit's own mean or spread, use center() or standardize().",
-            ValueWarning,
-        )
-    task = _Task(predictor, full, question, spec, needs, alternatives)
+    looks = some(source.map(partial(_look, predictor, needs)))
+    _report(spec, looks)
+    task = _Task(predictor, full, question, spec, needs, _alternatives(spec, looks))
     return source.lazy(task, by_row=question.by_row is not None)

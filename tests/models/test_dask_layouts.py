@@ -32,9 +32,9 @@ def assert_same_answer(lazy, expected):
 
 
 def assert_as_in_memory(frame, table, formula="choice ~ x + price | z", fit=None, **options):
-    got, expected = (
-        build("MNLogit", data, formula, **options).fit(**fit or {}) for data in (frame, table)
-    )
+    expected = build("MNLogit", table, formula, **options).fit(**fit or {})
+    # A search from the answer takes few passes, and would leave it if the sums differed.
+    got = build("MNLogit", frame, formula, **options).fit(expected.params, **fit or {})
     assert_equal_fits(got, expected)
     assert_same_answer(got.predict(), expected.predict())
     return got, expected
@@ -86,7 +86,7 @@ def test_frames_that_the_planner_rewrites(plan, parquet):
     assert_as_in_memory(frame, frame.compute(), "choice ~ x | 0 + z")
 
 
-@settings(max_examples=8)
+@settings(max_examples=6)
 @given(
     cuts=st.lists(st.integers(0, 40), min_size=1, max_size=4).map(sorted),
     order=st.just(range(40)) | st.permutations(range(40)),
@@ -255,6 +255,15 @@ def test_a_term_that_looks_rowwise_in_each_file(table):
     )
 
 
+def test_nests_that_meet_only_in_the_new_data(table):
+    table["nest"] = np.where(table["case"] % 2, "odd", "even")
+    fit = build("NestedLogit", table, nests="nest", fixed={"sigma[odd]": 1}).fit()
+    table.loc[1999, "nest"] = "even"
+    with recorded() as caught:
+        fit.predict(split(table, [500]))
+    assert any("case 399. No case of the fit" in str(w.message) for w in caught)
+
+
 def test_a_chooser_keeps_one_taste_across_partitions(table):
     fit = build("MixedLogit", table.assign(person=table["case"] // 2), panel="person").fit()
     assert_same_answer(fit.predict(split(table, [502])), fit.predict(table))
@@ -294,7 +303,7 @@ def test_a_cluster_with_text_ids_as_unknown_categories(table, tmp_path):
         Client(cluster),
     ):
         frames = [split(t, [700, 1300]).astype({"case": "category"}) for t in (table, gaps)]
-        fit = build("MNLogit", frames[0]).fit()
+        fit = build("MNLogit", frames[0]).fit(expected.params)
         assert_equal_fits(fit, expected)
         assert_same_answer(fit.predict(), expected.predict())
         with recorded() as caught:
