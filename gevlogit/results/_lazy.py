@@ -44,6 +44,8 @@ class _Look:
     n_cases: int = 0
     n_rows: int = 0
     alternatives: list[Any] = field(default_factory=list)
+    #: Those of the alternatives that are on offer in a complete case.
+    offered: list[Any] = field(default_factory=list)
     repeats: Repeats = field(default_factory=Repeats)
     #: A few cases that offer several nests, where no case of the fit did.
     meetings: list[Any] = field(default_factory=list)
@@ -58,7 +60,7 @@ def _look(predictor: Predictor, needs: Needs, table: pd.DataFrame) -> _Look | No
     (sample,) = read_samples(predictor.spec, rows)
     found = _Look(rows.losses, len(rows.cases), len(rows), sample.alternatives)
     if predictor.spec.roles.long:
-        found.repeats = rows.repeats()
+        found.offered, found.repeats = rows.encoded(needs.alt)[1], rows.repeats()
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
         found.meetings = list(rows.cases[mixed][:5])
@@ -75,6 +77,9 @@ def _report(spec: Spec, looks: list[_Look]) -> None:
     """Refuse, or warn of, what one would in the whole table."""
     losses = sum((look.losses for look in looks), Losses())
     n_cases, n_rows = sum(look.n_cases for look in looks), sum(look.n_rows for look in looks)
+    # A column can be blank for all of an alternative in one partition and not in the next.
+    offered = {label for look in looks for label in look.offered}
+    losses.causes = [cause for cause in losses.causes if cause.label not in offered]
     losses.report()
     check_some_left(n_cases, [losses])
     repeats = sum((look.repeats for look in looks), Repeats())
