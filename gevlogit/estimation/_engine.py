@@ -56,10 +56,12 @@ class Sweep:
             np.maximum(self.log_q, _LOG_ZERO, out=self.log_q)
 
         #: (path, step, entry): the edges from each choice up to the root, and their cells.
-        self.path_edges = shape.structure.paths.take(slot, axis=2)
-        self.path_cells = self.path_edges * self.n + case
-        self.path_log_q = self.log_q.take(self.path_cells)
-        by_path = self.path_log_q.sum(axis=1)
+        self.path_edges = _scratch.taken(shape.structure.paths, slot, 2)
+        self.path_cells = _scratch.integers(*self.path_edges.shape)
+        np.multiply(self.path_edges, self.n, out=self.path_cells)
+        self.path_cells += case
+        self.path_log_q = _scratch.taken(self.log_q.ravel(), self.path_cells, 0)
+        by_path = _scratch.total(self.path_log_q, 1)
         self.path_shares: Floats | None = None
         if len(by_path) == 1:
             self.log_p = by_path[0]
@@ -141,11 +143,12 @@ class Sweep:
         """The slopes in each utility and in the shape's parameters, and the Hessian."""
         shape, graph, k = self.shape, self.graph, self.k
         # A certain choice adds nothing, but with a large variable its terms would swamp the rest.
-        weights = np.where(self.log_p == 0, 0.0, weights)
+        if not self.log_p.all():
+            weights = np.where(self.log_p == 0, 0.0, weights)
         by_path = weights[None] if self.path_shares is None else weights * self.path_shares
         spread = np.broadcast_to(by_path[:, None], self.path_cells.shape)
-        summed = np.bincount(self.path_cells.ravel(), spread.ravel(), self.log_q.size)
-        flows = np.asarray(summed, dtype=float).reshape(self.log_q.shape)
+        flows = _scratch.zeros(*self.log_q.shape)
+        np.add.at(flows.ravel(), self.path_cells.ravel(), spread.ravel())
 
         gradient = np.zeros(shape.size)
         parts = _Curvature(self) if hessian else None
@@ -155,9 +158,9 @@ class Sweep:
         for number, node in reversed(list(enumerate(graph.nodes))):
             edges, m, scale = graph.edges[number], len(node.leaves), shape.scales[number]
             flow = flows[edges] if scale == 1.0 else flows[edges] / scale
-            outflow = flow.sum(axis=0)
+            outflow = _scratch.total(flow, 0)
             # The log-likelihood's slope in the node's value, and in the value along each edge.
-            pull = inherited.pop(number, 0.0) - outflow
+            pull = np.subtract(inherited.pop(number, 0.0), outflow, out=_scratch.empty(self.n))
             pulled = _scratch.product(self.q[edges], pull)
             slope = np.add(pulled, flow, out=_scratch.empty(*flow.shape))
             slopes[shape.structure.leaves[number]] += slope[:m]

@@ -105,15 +105,16 @@ class Evaluation:
             return Sums(value, *sweep.derivatives(weights, order > 1)) if order else Sums(value)
 
     def units(self, block: Block) -> Units:
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _scratch.reused():
             sweep = self._sweep(block)
-            return Units(sweep.case, sweep.log_p, sweep.scores, block.weights, block.repeats)
+            log_p, scores = sweep.log_p.copy(), sweep.scores.copy()
+            return Units(sweep.case, log_p, scores, block.weights, block.repeats)
 
     def expected_hessian(self, block: Block) -> Floats:
         """The Hessian averaged over the choices that the model itself would make."""
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
         totals = np.bincount(block.choices.case, block.weights, len(block.cases))
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _scratch.reused():
             sweep = self._sweep(replace(block, choices=Choices(case, slot)))
             return sweep.hessian(totals[case] * np.exp(sweep.log_p))

@@ -11,10 +11,11 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
+from typing import Any
 
 import numpy as np
 
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 
 #: Numbers in a buffer. Only the part that a block has used takes up memory.
 _CELLS = 5_000_000
@@ -64,6 +65,21 @@ def zeros(*shape: int) -> Floats:
     array = empty(*shape)
     array.fill(0.0)
     return array
+
+
+def integers(*shape: int) -> Ints:
+    return empty(*shape).view(np.int64)
+
+
+def taken(array: Any, indices: Ints, axis: int) -> Any:
+    """``array.take(indices, axis)``, for indices that are known to be valid."""
+    shape = (*array.shape[:axis], *indices.shape, *array.shape[axis + 1 :])
+    out = empty(*shape).view(array.dtype) if array.itemsize == 8 else None
+    return array.take(indices, axis, out, mode="wrap")
+
+
+def total(array: Floats, axis: int) -> Floats:
+    return array.sum(axis, out=empty(*array.shape[:axis], *array.shape[axis + 1 :]))
 
 
 def product(array: Floats, factor: Floats) -> Floats:

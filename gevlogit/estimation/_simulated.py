@@ -94,8 +94,7 @@ class DrawDesign:
         n_draws = self.grid[1]
         cases = case[::n_draws] // n_draws
         factors = self.factors if len(cases) == self.grid[0] else self.factors[:, cases]
-        out = _scratch.empty(self.size, *factors.shape[1:])
-        factors.take(self.kind, axis=0, out=out, mode="wrap")
+        out = _scratch.taken(factors, self.kind, 0)
         out *= self.x[:, slot[::n_draws], cases][:, :, None]
         return out.reshape(self.size, len(case))
 
@@ -114,8 +113,7 @@ class _Panel:
 
     def by_case(self, values: Floats) -> Floats:
         """(term, chooser, draw) as (term, case, draw)."""
-        out = _scratch.empty(len(values), len(self.of_case), values.shape[2])
-        return values.take(self.of_case, axis=1, out=out, mode="wrap")
+        return _scratch.taken(values, self.of_case, 1)
 
     def sum(self, values: Floats) -> Floats:
         """Sum (..., entry, draw) within observations."""
@@ -200,12 +198,15 @@ class SimulatedEvaluation(Evaluation):
             *range(len(self.parameters), len(self.rows)),
         ]
         choices = block.choices
+        slot, case = _scratch.integers(2, len(choices.case), n_draws)
+        slot[:] = choices.slot[:, None]
+        np.add(choices.case[:, None] * n_draws, np.arange(n_draws), out=case)
         sweep = Sweep(
             self.shape(block),
             design,
             utility.reshape(n_slots, -1),
-            np.repeat(choices.slot, n_draws),
-            (choices.case[:, None] * n_draws + np.arange(n_draws)).ravel(),
+            slot.ravel(),
+            case.ravel(),
             block.absent is not None,
         )
         return sweep, z, np.eye(len(self.rows))[:, targets]
@@ -249,7 +250,7 @@ class SimulatedEvaluation(Evaluation):
                 mean += np.einsum("pur,ur->pu", scores, shares)
                 if order > 1:
                     shares *= weights[:, None]
-                    given = sweep.hessian(shares[panel.of_entry].ravel())
+                    given = sweep.hessian(_scratch.taken(shares, panel.of_entry, 0).ravel())
                     weighted = _scratch.product(scores, shares).reshape(len(scores), -1)
                     hessian += adder @ given @ adder.T + inner(
                         weighted, scores.reshape(len(scores), -1)
@@ -272,7 +273,7 @@ class SimulatedEvaluation(Evaluation):
 
     def units(self, block: Block) -> Units:
         panel = _Panel(block)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _scratch.reused():
             log_p, batches = self._posterior(block, panel)
             scores = sum(
                 np.einsum("pur,ur->pu", self._draw_scores(sweep, panel, adder, z.shape[2]), shares)
@@ -290,7 +291,7 @@ class SimulatedEvaluation(Evaluation):
     def posterior_means(self, block: Block) -> tuple[Ints, Floats]:
         """The block's choosers, and each one's mean coefficients given their choices."""
         panel = _Panel(block)
-        with np.errstate(all="ignore"):
+        with np.errstate(all="ignore"), _scratch.reused():
             means = sum(
                 np.einsum(
                     "qur,ur->uq",

@@ -114,7 +114,7 @@ KEPT = [
     ("x * alt.map(v)", collections.Counter("aab")),
     ("x * alt.map(v)", collections.OrderedDict(zip(LABELS, range(5), strict=True))),
     ("x * (day.dt.day - v.day)", datetime.datetime(2020, 3, 28)),
-    ("x * (when > v)", pd.Timestamp("2020-03-28", tz="dateutil/Europe/Oslo")),
+    ("x * (when > v)", pd.Timestamp("2020-03-28", tz="Europe/Oslo")),
     ("x * when.dt.hour + v", 0),
 ]
 NAMED = [
@@ -130,7 +130,7 @@ def fit_with(term, value):
     table = simulated(100)
     days = DAYS[table["case"] % 4]
     table["day"] = arrow(days.date, pa.date32())[:-1]
-    table["when"] = days.tz_localize("UTC").tz_convert("dateutil/Europe/Oslo")
+    table["when"] = days.tz_localize("UTC").tz_convert("Europe/Oslo")
     return build("MNLogit", table, f"choice ~ I({term})", eval_env={"v": value}).fit(), table
 
 

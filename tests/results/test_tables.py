@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from statsmodels.iolib.table import SimpleTable
+from statsmodels.regression.linear_model import OLS
 
 from gevlogit._tables import Table
 from tests.selection.support import wages
@@ -103,7 +104,7 @@ def test_summary_shows_additions_and_edits(rendering):
         *summary.tables,
         SimpleTable([[1.23456]], ["<u>"], ["Stub"], data_fmts=["%.2f"]),
     ]
-    summary.add_table_params(fit, xname=[f"Name{k}" for k in range(len(fit.params))])
+    summary.add_table_params(OLS(np.arange(4.0) ** 2, np.ones(4)).fit(), xname=["Name3"])
     summary.add_table_2cols(fit, title="Top", gleft=[("Left", ["L"])], gright=[("Right", ["R"])])
     summary.extra_txt = "First"
     summary.add_extra_txt(["Second"])
