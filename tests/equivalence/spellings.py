@@ -1,0 +1,313 @@
+"""The table of equivalences: each turns a study into two ways of saying one model.
+
+``unless`` says where a spelling does not apply. ``changes`` lists what it rightly changes, and the
+answers that depend on one of those are left out of its comparison:
+
+parameters  the parameters are others, though one set is a function of the other
+unit        utility has another unit or origin, beyond a division by the overall scale
+cases       the cases are others, and answers by case are compared where both have them
+choices     a case holds several choices
+labels      the alternatives have other labels
+slots       the alternatives lie in another order, which a seed's draws follow
+weights     the weights' total
+data        the fit holds no table in memory
+likelihood  the fit holds no data at all
+shocks      the model has other parameters of its distribution
+"""
+
+import copy
+import io
+import pickle
+import tempfile
+from contextlib import contextmanager
+from dataclasses import replace
+from unittest import mock
+
+import dask
+import dask.dataframe as dd
+import numpy as np
+import pandas as pd
+import polars as pl
+
+import gevlogit as gl
+from gevlogit.data import _slots
+from tests.equivalence.study import LABELS, OVERLAP_FREE
+
+SPELLINGS = {}
+
+
+def spelling(*changes, unless=lambda kind, style: False):
+    def register(function):
+        function.changes, function.unless = set(changes), unless
+        SPELLINGS[function.__name__] = function
+        return function
+
+    return register
+
+
+def overall_scale(values):
+    return values["delta"] if "delta" in values else values["sigma"]
+
+
+def in_unit_scale(study):
+    """Parameters of a fit in any unit, as those of the fit with an overall scale of 1."""
+    logs = [name for name, law in study.options.get("random", {}).items() if law == "lognormal"]
+
+    def restated(values):
+        scale = overall_scale(values)
+        found = values / scale
+        for name in values.index:
+            if name.startswith(("W[", "alpha[")) or name in [f"sd[{log}]" for log in logs]:
+                found[name] = values[name]
+        found[logs] = values[logs] - np.log(scale)
+        return found
+
+    return replace(study, restated=restated)
+
+
+@spelling("parameters")
+def numeraire(study):
+    return study.without("numeraire"), in_unit_scale(study.given(numeraire="price"))
+
+
+@spelling("parameters")
+def fixed_slope_and_free_scale(study):
+    study = study.without("numeraire")
+    return study, in_unit_scale(study.given(fixed={"price": -0.02}, scale="free"))
+
+
+@spelling("parameters")
+def another_scale(study):
+    study = study.without("numeraire")
+    return study, in_unit_scale(study.given(scale=40))
+
+
+@spelling("parameters", "unit")
+def another_base(study):
+    def restated(values):
+        found = values.copy()
+        for stem in ("Intercept", study.choosers):
+            for label in LABELS:
+                name = f"{stem}[{label}]"
+                found[name] = values.get(name, 0.0) - values[f"{stem}[a]"]
+        return found
+
+    return study, replace(study.given(base="c"), restated=restated)
+
+
+@spelling()
+def fixed_slope_and_offset(study):
+    study = replace(study, table=study.table.assign(half_v=study.table["v"] / 2))
+    fixed = replace(study, attributes=f"{study.attributes} + v").given(fixed={"v": 0.5})
+    return study.given(offset="half_v"), fixed
+
+
+def has_draws(kind, style):
+    """Each copy of a chooser gets draws of its own, so only the limits of such fits agree."""
+    return kind == "MixedLogit"
+
+
+@spelling("cases", unless=has_draws)
+def frequencies_and_expanded_table(study):
+    table = study.table
+    copies = [table[table["times"] > k].assign(case=table["case"] + 1000 * k) for k in range(3)]
+    expanded = replace(study.without("freq_weights"), table=pd.concat(copies, ignore_index=True))
+    return study.given(freq_weights="times"), expanded
+
+
+@spelling(unless=lambda kind, style: (kind, style) == ("MixedLogit", "rich"))  # a panel
+def frequencies_and_counts(study):
+    table = study.table.assign(choice=study.table["choice"] * study.table["times"])
+    counted = replace(study.without("freq_weights"), table=table).given(counts=True)
+    return study.given(freq_weights="times"), counted
+
+
+@spelling("cases", "choices", unless=has_draws)
+def counts_and_expanded_table(study):
+    """A third of the cases have a second chooser, who takes the first row on offer."""
+    table = study.table
+    extra = table[table["case"] % 3 == 0]
+    extra = extra.assign(choice=1 * ~extra["case"].duplicated())
+    expanded = pd.concat([table, extra.assign(case=extra["case"] + 1000)], ignore_index=True)
+    counts = table.assign(choice=table["choice"].add(extra["choice"], fill_value=0))
+    return replace(study, table=expanded), replace(study, table=counts).given(counts=True)
+
+
+@spelling("cases")
+def zero_weights_and_cases_left_out(study):
+    table = study.table.assign(times=study.table["times"] * (study.table["case"] < 210))
+    wild = table.assign(x=table["x"].where(table["times"] > 0, 3.0))
+    study = study.given(freq_weights="times")
+    return replace(study, table=table[table["times"] > 0]), replace(study, table=wild)
+
+
+@spelling("weights")
+def sample_weights_at_any_scale(study):
+    study = study.given(sample_weights="weight")
+    factor = (
+        1e7 if "freq_weights" in study.options else 1e-6 if "numeraire" in study.options else 1e3
+    )
+    return study, replace(study, table=study.table.assign(weight=study.table["weight"] * factor))
+
+
+def with_closed_rows(table):
+    """Every case has a row for each label. Those that it lacked are closed, and hold fillers."""
+    every = pd.MultiIndex.from_product([table["case"].unique(), LABELS], names=["case", "alt"])
+    whole = table.set_index(["case", "alt"]).reindex(every).reset_index()
+    fillers = {"offered": 0, "choice": 0, "x": -999, "price": np.inf, "grade": "none"}
+    return whole.fillna(fillers).assign(origin=whole["case"]).astype({"person": "Int64"})
+
+
+@spelling()
+def rows_left_out_and_available(study):
+    return study, replace(study, table=with_closed_rows(study.table)).given(available="offered")
+
+
+@spelling()
+def fillers_in_ignored_cells(study):
+    if "w:sale" not in study.attributes:
+        study = replace(study, attributes=f"{study.attributes} + w:sale")
+    table = study.table
+    return study, replace(study, table=table.assign(w=table["w"].where(table["sale"] == 1, -99)))
+
+
+@spelling()
+def shuffled_rows(study):
+    def shuffled(table):
+        return table.sample(frac=1, random_state=1).reset_index(drop=True)
+
+    return study, replace(study, fit_form=shuffled, new_form=shuffled)
+
+
+def one_row_each(table):
+    offered = table[table["offered"] == 1]
+    wide = table[table["choice"] == 1].set_index("case").drop(columns="choice")
+    gains = offered.pivot(index="case", columns="alt", values="gain")
+    for label in LABELS:
+        wide[f"gain_{label}"] = gains[label].fillna(-9)
+        wide[f"has_{label}"] = gains[label].notna()
+    return wide.rename(columns={"alt": "choice"}).reset_index()
+
+
+# Nests or positions from a column need a long table.
+@spelling(unless=lambda kind, style: kind in ("NestedLogit", "OGEV") and style == "rich")
+def long_and_one_row_per_chooser(study):
+    table = study.table.assign(gain=study.table.eval("x - price"))
+    study = replace(study, table=table, attributes="0", cost=None)
+    if study.options.get("numeraire"):
+        study = study.without("numeraire").given(scale="free")
+    if study.kind == "MixedLogit":
+        study = study.given(random={"Intercept[d]": "normal"})
+    wide = study.without("alt").given(
+        offset={label: f"gain_{label}" for label in LABELS},
+        available={label: f"has_{label}" for label in LABELS},
+    )
+    return study.given(offset="gain"), replace(wide, fit_form=one_row_each, new_form=one_row_each)
+
+
+@contextmanager
+def always_packed():
+    with mock.patch.multiple(_slots, _FEW_LABELS=0, _WORTH_PACKING=0):
+        yield
+
+
+@spelling("slots")
+def packed_slots(study):
+    def checked(fit):
+        assert fit.model._data.sample.packed
+        return fit
+
+    return study, replace(study, context=always_packed, afterwards=checked)
+
+
+@spelling(
+    "labels", unless=lambda kind, style: kind == "CrossNestedLogit"
+)  # allocations are by label
+def few_labels_and_many(study):
+    """Each of 20 regions has its own labels for the four alternatives."""
+    by_column = {"NestedLogit": {"nests": "nest"}, "OGEV": {"order": "position"}}
+    study = study.without("nests").given(**by_column.get(study.kind, {}))
+    study = replace(study, attributes=f"{study.attributes} + C(position)", choosers="0")
+
+    def relabelled(table):
+        return table.assign(alt=table["alt"] + (table["case"] % 20).astype(str))
+
+    def checked(fit):
+        assert fit.model._data.sample.packed
+        return fit
+
+    labels = {f"{label}{region}": label for label in LABELS for region in range(20)}
+    forms = {"fit_form": relabelled, "new_form": relabelled}
+    return study, replace(study, **forms, afterwards=checked, plain_labels=labels)
+
+
+@spelling()
+def polars(study):
+    return study, replace(study, fit_form=pl.from_pandas, new_form=pl.from_pandas)
+
+
+@spelling("data", unless=lambda kind, style: kind == "MixedLogit")
+def dask_through_parquet(study):
+    """Cases straddle the files, a filter drops rows of another survey, and a column is new."""
+    folder = tempfile.TemporaryDirectory()
+
+    def stored(table):
+        table = table.assign(half_x=table["x"] / 2, survey=1).drop(columns="x")
+        both = pd.concat([table, table.assign(survey=2)]).sort_values("case", kind="stable")
+        dd.from_pandas(both.reset_index(drop=True), npartitions=7).to_parquet(folder.name)
+        frame = dd.read_parquet(folder.name)
+        return frame[frame["survey"] == 1].assign(x=lambda frame: 2 * frame["half_x"])
+
+    def one_thread():
+        return dask.config.set(scheduler="synchronous")
+
+    lazy = replace(study, fit_form=stored, passes_data=True, is_lazy=True, context=one_thread)
+    return study, lazy
+
+
+@spelling()
+def own_data_and_the_same_table(study):
+    return study, replace(study, passes_data=True)
+
+
+@spelling()
+def copied(study):
+    return study, replace(study, afterwards=lambda fit: copy.copy(copy.deepcopy(fit)))
+
+
+@spelling()
+def saved(study):
+    def reopened(fit):
+        file = io.BytesIO()
+        fit.save(file)
+        return pickle.loads(pickle.dumps(gl.load(io.BytesIO(file.getvalue()))))
+
+    return study, replace(study, afterwards=reopened)
+
+
+@spelling("data", "likelihood")
+def saved_without_data(study):
+    def reopened(fit):
+        file = io.BytesIO()
+        fit.save(file, remove_data=True)
+        return gl.load(io.BytesIO(file.getvalue()))
+
+    return study, replace(study, afterwards=reopened, passes_data=True)
+
+
+@spelling("shocks", unless=lambda kind, style: kind != "MixedLogit")
+def mixed_with_no_spread(study):
+    kind = "NestedLogit" if "nests" in study.options else "MNLogit"
+    plain = replace(study, kind=kind).without("random", "draws", "panel")
+    return plain, study.without("panel").given(random={"x": "normal"}, fixed={"sd[x]": 0})
+
+
+@spelling(
+    "shocks", unless=lambda kind, style: kind in ("MNLogit", "MixedLogit") or style == "money"
+)
+def nests_with_the_overall_scale(study):
+    fixed = {"sigma": 1.0}
+    if study.options.get("nests") == OVERLAP_FREE:
+        fixed["alpha[high,c]"] = 0.5
+    plain = replace(study, kind="MNLogit").without("nests", "order", "sigma", "window_weights")
+    return plain, study.given(sigma="common", fixed=fixed)

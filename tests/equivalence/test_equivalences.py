@@ -1,0 +1,204 @@
+"""Every answer, through every spelling of a model, under every pair of options."""
+
+import itertools
+import random
+import re
+import warnings
+from functools import cache, lru_cache
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from statsmodels.tools.sm_exceptions import ModelWarning
+
+from tests.equivalence.answers import ANSWERS, Fitted
+from tests.equivalence.spellings import SPELLINGS
+from tests.equivalence.study import OPTIONS, study_of
+
+FIGURE = "draws numbers that are compared here"
+SETTING = "repeats an argument of the call"
+EXCUSED = {
+    "plot_nests": FIGURE,
+    "Effect.plot": FIGURE,
+    "Profile.plot": FIGURE,
+    "WelfareResults.plot": FIGURE,
+    "cov_type": SETTING,
+    "cov_kwds": SETTING,
+    "formula": SETTING,
+    "mle_settings": SETTING,
+    "WelfareResults.tol": SETTING,
+    "mle_retvals": "describes the search, whose steps may differ",
+    "data": "holds names only",
+    "scale": "a constant of statsmodels' interface",
+    "use_t": "a constant of statsmodels' interface",
+    "t_test_pairwise": "always refuses",
+    **{
+        f"{owner}{member}": "is itself a spelling, and tests/results/test_saving.py has each kind"
+        for owner in ("", "Effect.", "HypothesisTest.", "Profile.", "WelfareResults.")
+        for member in ("save", "load")
+    },
+    "remove_data": "is itself a spelling",
+    "eval_env=": "only finds the formula's names",
+    "missing=": "only chooses between a warning and an error",
+    "wide_to_long": "makes a table, and is tested against tables made by hand",
+    "__version__": "is no answer",
+}
+#: Whole parts of the surface that take no fitted choice model.
+ELSEWHERE = {
+    "datasets": "are data",
+    "shocks": "work on arrays; tests/shocks has their invariances",
+    "welfare": "work on arrays; tests/welfare holds them equal to a fit's",
+    "SelectionModel": "has its own table, in tests/selection",
+    "SelectionResults": "has its own table, in tests/selection",
+}
+
+
+@cache
+def every_case():
+    return [
+        (name, *options)
+        for options in itertools.product(*OPTIONS.values())
+        for name in SPELLINGS
+        if not SPELLINGS[name].unless(*options[:2])
+    ]
+
+
+@cache
+def pairs_of(case):
+    return set(itertools.combinations(enumerate(case), 2))
+
+
+def cover(cases, lacking):
+    """Take the case that holds most of the lacking pairs, again and again."""
+    sample = []
+    while lacking & set().union(*map(pairs_of, cases)):
+        sample.append(max(cases, key=lambda case: len(pairs_of(case) & lacking)))
+        lacking -= pairs_of(sample[-1])
+    return sample
+
+
+@cache
+def covering_sample():
+    """A seeded choice of cases in which every possible pair of values occurs.
+
+    It draws on few studies first, since the cases of one study share its answers.
+    """
+    rng, studies = random.Random(0), list(itertools.product(*OPTIONS.values()))
+    studies = cover(rng.sample(studies, len(studies)), set().union(*map(pairs_of, studies)))
+    cases = rng.sample(every_case(), len(every_case()))
+    lacking = set().union(*map(pairs_of, cases))
+    sample = cover([case for case in cases if case[1:] in studies], lacking) + cover(cases, lacking)
+    return sorted(sample, key=lambda case: (case[1:], case[0]))
+
+
+def flatten(value, path=""):
+    """Each array in a nest of lists and dicts, as a Series keyed by text."""
+    if isinstance(value, dict | list):
+        for key, item in value.items() if isinstance(value, dict) else enumerate(value):
+            yield from flatten(item, f"{path}/{key}")
+    elif isinstance(value, pd.Series | pd.DataFrame):
+        table = pd.DataFrame(value)
+        columns = table.columns if value.ndim == 2 else [""]
+        keys = [f"{row} | {column}" for row in table.index for column in columns]
+        yield path, pd.Series(table.to_numpy(dtype=float).ravel(), keys)
+    else:
+        yield path, pd.Series(np.ravel(value).astype(float))
+
+
+@lru_cache(maxsize=2)
+def plainly_fitted(options):
+    return Fitted.of(study_of(*options))
+
+
+def ask(fit, wanted):
+    for name in wanted:
+        if name not in fit.answers:
+            fit.answers[name] = dict(flatten(ANSWERS[name](fit)))
+    return fit.answers
+
+
+def check(name, *options):
+    spelling, study = SPELLINGS[name], study_of(*options)
+    first, second = spelling(study)
+    with warnings.catch_warnings():
+        # Both spellings may rightly warn, as of few draws. NumPy's warnings stay errors.
+        warnings.simplefilter("ignore", ModelWarning)
+        reference = plainly_fitted(options) if first is study else Fitted.of(first)
+        wanted = [
+            key
+            for key, answer in ANSWERS.items()
+            if answer.when(reference) and not answer.depends & spelling.changes
+        ]
+        expected = ask(reference, wanted)
+        with second.context():
+            found = ask(Fitted.of(second, reference.names), wanted)
+
+    failures = []
+    for key in wanted:
+        assert found[key].keys() == expected[key].keys(), key
+        for path, right in expected[key].items():
+            got = found[key][path]
+            if ANSWERS[key].by_case and "cases" in spelling.changes:
+                shared = right.index.intersection(got.index)
+                assert len(shared) == min(len(right), len(got))
+                got, right = got[shared], right[shared]
+            if set(got.index) != set(right.index):
+                failures.append(f"{key}{path}: labels {set(got.index) ^ set(right.index)}")
+                continue
+            size, tolerance = (
+                np.nan_to_num(right.abs(), posinf=0).max(initial=0),
+                ANSWERS[key].tolerance,
+            )
+            close = np.isclose(
+                got[right.index], right, tolerance, 1e-2 * tolerance * size + 1e-12, equal_nan=True
+            )
+            if not close.all():
+                first = right.index[~close][0]
+                failures.append(f"{key}{path} at {first}: {got[first]} is not {right[first]}")
+    if failures:
+        pytest.fail("\n".join(failures), pytrace=False)
+
+
+@pytest.mark.parametrize("case", covering_sample(), ids="-".join)
+def test_every_pair_of_options(case):
+    check(*case)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "case", [case for case in every_case() if case not in covering_sample()], ids="-".join
+)
+def test_the_full_cross(case):
+    check(*case)
+
+
+def pinned_members():
+    """The pinned names, with those of models and their results by the member alone."""
+    pin = Path(__file__).parents[1] / "public_api.txt"
+    for line in pin.read_text("utf-8").splitlines():
+        if keyword := re.fullmatch(r"from_formula\(\.\.\., (\w+=)\)", line):
+            yield keyword[1]
+            continue
+        owner, _, member = line.partition("(")[0].removeprefix("gevlogit.").partition(".")
+        if owner in ELSEWHERE or (not member and owner[0].isupper()):
+            continue
+        shared = owner.endswith(("Logit", "OGEV", "ChoiceResults", "LogitResults"))
+        yield member if shared else f"{owner}.{member}".strip(".")
+
+
+def test_every_public_name_is_compared_or_excused():
+    compared = {member for answer in ANSWERS.values() for member in answer.members}
+    studies = (
+        study for case in covering_sample() for study in SPELLINGS[case[0]](study_of(*case[1:]))
+    )
+    compared |= {f"{keyword}=" for study in studies for keyword in study.options}
+    pinned = set(pinned_members())
+    assert pinned - compared - set(EXCUSED) == set()
+    assert set(EXCUSED) <= pinned - compared
+
+
+def test_every_answer_and_spelling_is_reached():
+    assert {case[0] for case in covering_sample()} == set(SPELLINGS)
+    changes = set().union(*(spelling.changes for spelling in SPELLINGS.values()))
+    assert set().union(*(answer.depends for answer in ANSWERS.values())) == changes
