@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import copy
-import sys
 from typing import Any, TypeVar
 
 T = TypeVar("T")
@@ -16,9 +15,6 @@ class Copyable:
         return twin
 
     def __deepcopy__(self: T, memo: dict[int, Any]) -> T:
-        # A formula may name a module, which is shared since it cannot be copied.
-        if id(sys) not in memo:
-            memo.update({id(module): module for module in sys.modules.copy().values()})
         twin = memo[id(self)] = object.__new__(type(self))
         vars(twin).update(copy.deepcopy(vars(self), memo))
         return twin

@@ -2,14 +2,59 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 State = dict[str, Any]
 
+
+def _null_has_changed(parameters: State) -> bool:
+    """Whether the model fixes a value that format 1 left out of its null model."""
+    kinds, names, fixed = parameters["kinds"], parameters["names"], parameters["fixed"]
+    scale = fixed.get(parameters["overall"])
+    given = [k for k, value in fixed.items() if value and names[k] and kinds[k] != "weight"]
+    if scale is None:
+        return any(names[k].startswith(("Intercept[", "const[")) for k in given)
+    logs = any(k in fixed for k in parameters["log_means"])
+    return logs or any(kinds[k] != "scale" or fixed[k] != scale for k in given)
+
+
+def _correct_fit(state: State) -> State:
+    """Mend two wrong numbers that format 1 stored."""
+    model, estimates = state["model"], dict(state["estimates"])
+    if _null_has_changed(model["parameters"]):
+        # It is worked out again if the data were saved, and is otherwise unknown.
+        estimates["llnull"] = math.nan if model["table"] is None else None
+    weighted = model["spec"]["roles"]["sample_weights"] is not None
+    if weighted and estimates["cov_type"] in ("nonrobust", "opg"):
+        mean_weight = model["tally"]["weight"] / model["tally"]["nobs"]
+        note = (
+            f"cov_type={estimates['cov_type']!r} is not valid with sample weights. Its errors have "
+            "been rescaled to weights with a mean of 1. Fit again without cov_type for valid ones."
+        )
+        estimates.update(
+            root=estimates["root"] * math.sqrt(mean_weight),
+            notes=[*estimates["notes"], note],
+            cautions=[note],
+        )
+    return {**state, "estimates": estimates}
+
+
+def _split_deviations(state: State) -> State:
+    """Format 1 kept those of the mean and of the shares who gain and lose in one array."""
+    answers = dict(state["answers"])
+    if "deviations" in answers:
+        answers["deviations"] = list(answers["deviations"].swapaxes(0, 1))
+    return {**state, "answers": answers}
+
+
 #: By an object's kind and a format, the step that takes its state to the next format. A new field
 #: with a default needs no step.
-MIGRATIONS: dict[tuple[str, int], Callable[[State], State]] = {}
+MIGRATIONS: dict[tuple[str, int], Callable[[State], State]] = {
+    ("choice", 1): _correct_fit,
+    ("welfare", 1): _split_deviations,
+}
 
 
 def migrate(kind: str, state: State, written: int, current: int) -> State:

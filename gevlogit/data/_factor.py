@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import copy
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -11,7 +12,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few, show, suggest, warn
+from gevlogit._errors import DataError, first_few, show, suggest
+from gevlogit._storage import Carried
 from gevlogit._types import Floats
 from gevlogit.data import _integers, _namespace
 from gevlogit.data._foreign import matrix_column
@@ -219,17 +221,24 @@ class Factor:
         except DataError:
             return False
 
+    def __deepcopy__(self, memo: dict[int, Any]) -> Factor:
+        # The caller's modules and objects may refuse to be copied, and a factor never edits them.
+        shared = [*self.names.values(), *(t.custom for t in self.transforms)]
+        memo.update({id(value): value for value in shared})
+        return Factor(**copy.deepcopy(vars(self), memo))
+
     def to_state(self) -> dict[str, Any]:
-        if any(t.custom is not None for t in self.transforms):
-            warn(
-                f"{self.name} uses a stateful transform of your own, which cannot be saved. The "
-                "estimates are saved, but the loaded result will not predict.",
-                UserWarning,
-            )
+        warning = (
+            f"{self.name} uses a stateful transform of your own, which cannot be saved. The "
+            "estimates are saved, but the loaded result will not predict."
+        )
         return {
             **vars(self),
             "names": {name: _namespace.to_record(name, v) for name, v in self.names.items()},
-            "transforms": [(t.kind, t.state) for t in self.transforms],
+            "transforms": [
+                (t.kind, t.state, None if t.custom is None else Carried(t.custom, warning))
+                for t in self.transforms
+            ],
         }
 
     @classmethod

@@ -141,7 +141,7 @@ def _set_base(spec: Spec, base: Any, losses: Losses) -> None:
 def _check_alternatives(
     spec: Spec, rows: Counter[Any], losses: Losses, options: Mapping[str, Any]
 ) -> None:
-    _slips.check_not_id(spec, rows)
+    _slips.check_labels(spec, rows)
     _set_base(spec, options.get("base"), losses)
     fixed: Any = options.get("fixed")
     held = hasattr(fixed, "items") and any("[" in str(name) for name, _ in fixed.items())
@@ -165,10 +165,13 @@ def learn(
     found = [answer for _, answer in answers if answer is not None]
     losses = sum((lost for lost, _ in answers), Losses())
     check_some_left(len(found), [losses])
+    spec.steady_columns = [n for n in found[0]["steady"] if all(n in f["steady"] for f in found)]
+    if set(losses.filled) - {*spec.steady_columns, *spec.needs(response=True).by_case}:
+        # In one chunk an attribute's blanks passed for a chooser variable's. Now that is known.
+        return learn(spec, chunks, coding, options)
     cautions, remarks = settle_factors(spec, [f["factors"] for f in found], coding)
     labels = Levels.merged([f["labels"] for f in found])
     spec.labels = labels.values
-    spec.steady_columns = [n for n in found[0]["steady"] if all(n in f["steady"] for f in found)]
     spec.constant = 0 if spec.chooser.intercept else None
     rows: Counter[Any] = Counter()
     for chunk in found:

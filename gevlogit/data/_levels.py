@@ -233,7 +233,10 @@ def _settle(factor: Factor, findings: list[_Finding], given: Any) -> None:
     if not levels:
         factor.width = int(kinds[0])  # type: ignore[arg-type]
     elif len(levels) < len(kinds):
-        raise DataError(f"{factor.name} holds numbers in some rows and text in others. Clean it.")
+        raise DataError(
+            f"{factor.name} holds numbers in some rows and text in others. Clean it, or if its "
+            f"values are categories write C({factor.name})."
+        )
     else:
         factor.levels = Levels.merged(levels).values if given is None else [plain(v) for v in given]
         # Text that the code makes, such as "3", must not be read back as a number.

@@ -197,5 +197,5 @@ def count_totals(sample: Sample) -> Floats:
     totals = np.bincount(case, np.nan_to_num(counts), sample.n_cases).astype(float)
     if len(rows.closed):
         closed = pd.Series(sample.spec.response.evaluate(rows.closed_column, len(rows.closed)))
-        totals += np.bincount(rows.closed_case, np.nan_to_num(as_numbers(closed)), sample.n_cases)
+        totals += np.bincount(rows.closed_case, np.fmax(as_numbers(closed), 0), sample.n_cases)
     return totals

@@ -59,7 +59,7 @@ def _are_shares(labels: list[Any]) -> bool:
     return all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
 
 
-def check_not_id(spec: Spec, rows: Counter[Any]) -> None:
+def check_labels(spec: Spec, rows: Counter[Any]) -> None:
     """Refuse an id, or a measurement, in the place of the alternatives."""
     if not spec.n_labelled or not is_id(spec, rows, spec.n_coefficients):
         return

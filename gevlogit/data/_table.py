@@ -64,8 +64,10 @@ def get_column(table: pd.DataFrame, name: Hashable) -> pd.Series:
     else:
         raise no_such_column(name, column_names(table))
     plain = isinstance(values.dtype, np.dtype)
+    # Only objects need their dtype named. For integers pandas would edit the warning filters.
+    dtype = object if values.dtype == object else None
     return pd.Series(
-        values.to_numpy() if plain else values.array, dtype=values.dtype, name=name, copy=False
+        values.to_numpy() if plain else values.array, dtype=dtype, name=name, copy=False
     )
 
 

@@ -70,7 +70,8 @@ class Transform:
             self.state = _pooled_moments([chunk.args for chunk in chunks], **options)
             return
         if self.kind == "custom":
-            self.custom = _taught(self.custom, _repeated(chunks))
+            maker = self.custom if callable(self.custom) else type(self.custom)
+            self.custom = _taught(maker, _repeated(chunks))
             return
         weighted = any(chunk.weights is not None for chunk in chunks)
         kept = [_counted(chunk) for chunk in chunks]

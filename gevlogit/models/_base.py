@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
@@ -366,21 +366,18 @@ class ChoiceModel(Portable, LikelihoodModel):
     def _llnull(self) -> float:
         return _fit.null_loglike(self)
 
-    @property
-    def _n_constants(self) -> int:
-        return int(np.isin(self._parameters.free, _vector.constants(self._spec)).sum())
-
     def _without_data(self: Model) -> Model:
         model = copy.copy(self)
         model._dataset = None
         model.__dict__.pop("_problem", None)
         return model
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+    def _to_state(self, remove_data: bool, columns: Sequence[Any] = ()) -> dict[str, Any]:
+        """``columns`` are kept beside those that the model uses."""
         data = None if remove_data else self._dataset
         table = partitions = None
         if isinstance(data, Dataset):
-            table = Trimmed(data.table, self._spec.used_columns())
+            table = Trimmed(data.table, [*self._spec.used_columns(), *columns])
         elif data is not None:
             partitions = Carried((data.frame, data.columns))
         return {

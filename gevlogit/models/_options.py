@@ -114,6 +114,7 @@ def read(
     table = data if lazy else as_table(data)
     resolver = Resolver(column_names(table), names, None if lazy else len(table))
     spec, cautions = _specify(formula, resolver, roles)
+    spec.generic.held = spec.specific.held = list(map(str, options.get("fixed") or ()))
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
     if not lazy:

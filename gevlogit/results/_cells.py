@@ -205,6 +205,17 @@ class Cells:
                 break
         return read
 
+    def on_fillers(self, column: Any, partner: Any) -> Bools:
+        """The entries where the effect of a column depends on an ignored cell of another."""
+        ignored = self.ignored(partner)
+        if not ignored.any() or self.levels(column):
+            return ignored
+        now, moved = self.slope(column), np.zeros(len(self), dtype=bool)
+        for value in self._some_values(partner):
+            for k, slopes in self.with_column(partner, value).slope(column).items():
+                moved |= slopes != now[k]
+        return ignored & moved
+
     def _some_values(self, column: Any) -> list[Any]:
         """A column's levels, or its least, middle and greatest number."""
         known = self.levels(column)

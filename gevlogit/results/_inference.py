@@ -117,6 +117,11 @@ class Inference(LikelihoodModelResults):
         """The range of each parameter, as `interval` names them."""
         return "real"
 
+    def _warn_of_test(self) -> None:
+        # Under separation the parameters that diverge have no test, and the others' tests stand.
+        if not self._undefined.any():
+            self._warn_if_unsound()
+
     def _warn_if_unsound(self) -> None:
         """Warn if the estimates are no basis for an answer."""
 
@@ -152,7 +157,7 @@ class Inference(LikelihoodModelResults):
         True
         """
         effect, gap, root = self._contrast(r_matrix)
-        self._warn_if_unsound()
+        self._warn_of_test()
         error = np.linalg.norm(root, axis=1) if root.size else np.full(len(gap), np.nan)
         test = {"t": gap / error} if use_t else {"statistic": gap / error, "distribution": "norm"}
         return ContrastResults(effect=effect, sd=error, df_denom=self.df_resid, **test)
@@ -199,7 +204,7 @@ class Inference(LikelihoodModelResults):
                 "The hypothesis is empty, or involves a parameter with no ordinary standard error "
                 f"({first_few(self.params.index[self._undefined])}). Use a likelihood-ratio test."
             )
-        self._warn_if_unsound()
+        self._warn_of_test()
         statistic = value if scalar else np.array([[value]])
         if use_f:
             return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
@@ -238,7 +243,7 @@ class Inference(LikelihoodModelResults):
                 )
             tests.append((text, unit[own]))
         tests += extra_constraints or []
-        self._warn_if_unsound()
+        self._warn_of_test()
         found = [self._wald(hypothesis) for _, hypothesis in tests]
         table = pd.DataFrame(
             [(value, stats.chi2.sf(value, df), df) for value, df in found],

@@ -132,7 +132,7 @@ def filler_notes(cells: Cells, column: Any, labels: pd.Index) -> list[str]:
     """Cautions for an attribute whose effect runs through cells that no utility reads as it is."""
     notes = []
     for partner in [] if cells.is_chooser(column) else cells.partners(column):
-        ignored = cells.ignored(partner)
+        ignored = cells.on_fillers(column, partner)
         if ignored.any():
             whole = np.setdiff1d(cells.label[ignored], cells.label[~ignored])
             where = f"for {first_few(labels[whole])}" if len(whole) else "in some rows"

@@ -12,8 +12,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, warn
+from gevlogit._storage import Trimmed
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._table import column_names
 from gevlogit.results._base import FittedModel
 from gevlogit.results._scenario import Curve, Scenario
 from gevlogit.welfare._arrays import spread_of
@@ -162,12 +162,12 @@ class Policy:
 
     def changes(self, full: Floats) -> Iterator[tuple[Ints, Floats, Floats]]:
         """By block: the cases, and their utilities before and after at these parameters."""
-        states = [_State(s.at(full), self.column) for s in self.scenarios]
+        states = [scenario.at(full) for scenario in self.scenarios]
         for cases in self._blocks:
-            before, after = (np.fmax(state.at(cases), -np.inf) for state in states)
             with np.errstate(invalid="ignore"):
+                before, after = (np.fmax(state.utilities(cases), -np.inf) for state in states)
                 size = np.abs(before) + full[self.fit._parameters.overall]
-                same = np.isfinite(before) & (np.abs(after - before) <= 1e-14 * size)
+                same = np.isfinite(before) & (np.abs(after - before) <= 1e-13 * size)
             yield cases, before, np.where(same, before, after)
 
     def gains_and_losses(self, full: Floats) -> Floats:
@@ -259,14 +259,13 @@ class Policy:
                 return True
         return False
 
-    def used_tables(self) -> list[pd.DataFrame]:
+    def used_tables(self) -> list[Trimmed]:
         """The rows and columns of the two tables that were read."""
         tables = []
         for scenario in self.scenarios:
             rows = scenario.sample.rows
-            used = set(scenario.spec.used_columns()) & set(column_names(rows.table))
             kept = np.sort(np.concatenate([rows.row_numbers(), rows.closed]))
-            tables.append(rows.table.iloc[kept][[name for name in rows.table if name in used]])
+            tables.append(Trimmed(rows.table.iloc[kept], scenario.spec.used_columns()))
         return tables
 
     def _supports(self) -> Floats:

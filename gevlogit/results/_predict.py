@@ -8,8 +8,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option
+from gevlogit._errors import DataError, check_option, warn
 from gevlogit._types import Floats
 from gevlogit.corrections._terms import Correction, over_draws
 from gevlogit.data._partitions import Partitions
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
 Answer = Callable[[Scenario], Any]
 
 _NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
+_LARGE_TAIL_ERROR = 0.02
 
 
 def by_case(model: ChoiceModel, full: Floats, data: Any, question: Question) -> Any:
@@ -83,15 +85,16 @@ def predict(model: ChoiceModel, full: Floats, exog: Any, which: str, layout: str
 
 def _surplus(scenario: Scenario) -> pd.Series:
     shocks = scenario.shocks()
-    values = _gather(scenario, lambda u, _: shocks.surplus(u).mean(axis=1))
+    values = _gather(scenario, lambda u, _: shocks.surplus(u).mean(axis=1)) - scenario.idle_shock()
     return pd.Series(values, index=scenario.cases, name="surplus")
 
 
 def _selection_terms(scenario: Scenario) -> pd.DataFrame:
     shocks = scenario.shocks()
-    return scenario.frame(
-        _gather(scenario, lambda u, _: over_draws(shocks.selection(u), shocks.log_probabilities(u)))
+    terms = _gather(
+        scenario, lambda u, _: over_draws(shocks.selection(u), shocks.log_probabilities(u))
     )
+    return scenario.frame(terms - scenario.idle_shock()[:, None])
 
 
 def _conditional_means(scenario: Scenario) -> pd.DataFrame:
@@ -102,7 +105,7 @@ def _conditional_means(scenario: Scenario) -> pd.DataFrame:
         log_p = np.take_along_axis(shocks.log_probabilities(u), chosen[:, :, None], axis=2)
         return over_draws(shocks.conditional_means(u, chosen), log_p)
 
-    return scenario.frame(_gather(scenario, block))
+    return scenario.frame(_gather(scenario, block) - scenario.idle_shock()[:, None])
 
 
 def _uniforms_by_id(seed: int, ids: pd.Series, count: int) -> Floats:
@@ -146,6 +149,22 @@ class Predictions(FittedModel):
     def _by_case(self, data: Any, answer: Answer, response: bool = False) -> Any:
         return by_case(self.model, self._estimates.full, data, Question(answer, response))
 
+    def _warn_of_wide_tails(self) -> None:
+        """Utility, unlike a probability, has no bound, so its mean needs a lognormal's far tail."""
+        mixing, spec = self.model._mixing, self.model._spec
+        if mixing is None:
+            return
+        errors = mixing.tail_errors(
+            self._estimates.full[spec.n_coefficients : self._parameters.overall]
+        )
+        if errors.max() > _LARGE_TAIL_ERROR:
+            warn(
+                f"The {mixing.n_draws:,} draws miss the mean of the lognormal coefficient "
+                f"{mixing.names[errors.argmax()]!r} by {errors.max():.0%}, and mean utility has "
+                "that simulation error too. Fit with more draws.",
+                ValueWarning,
+            )
+
     def predict(self, exog: Any = None, which: str = "prob", layout: str = "wide") -> Any:
         """Choice probabilities ``P_a``, or utilities ``u_a``.
 
@@ -174,6 +193,8 @@ class Predictions(FittedModel):
         >>> fit.predict().mean().mul(210).round(1).to_dict()  # constants reproduce the counts
         {'air': 58.0, 'bus': 30.0, 'car': 59.0, 'train': 63.0}
         """
+        if which == "utility":
+            self._warn_of_wide_tails()
         return predict(self.model, self._estimates.full, exog, which, layout)
 
     def surplus(self, data: Any = None) -> pd.Series:
@@ -194,6 +215,8 @@ class Predictions(FittedModel):
         True
         """
         self._require_distribution("surplus")
+        self._warn_if_unsound()
+        self._warn_of_wide_tails()
         return self._by_case(data, _surplus)
 
     def selection_terms(
@@ -240,6 +263,7 @@ class Predictions(FittedModel):
             if alternative is not None or degree is not None:
                 raise ValueError("alternative= and degree= go with correction=, as in 'dmf1'.")
             self._require_distribution("selection_terms")
+            self._warn_if_unsound()
             return self._by_case(data, _selection_terms)
         method, spec = Correction.named(correction, degree), self.model._spec
         check_correction(self, method)
@@ -267,6 +291,7 @@ class Predictions(FittedModel):
         (944, 7)
         """
         self._require_distribution("conditional_means")
+        self._warn_if_unsound()
         return self._by_case(data, _conditional_means, response=True)
 
     def simulate(self, data: Any = None, *, seed: Any = None) -> pd.Series:

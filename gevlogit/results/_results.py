@@ -136,7 +136,8 @@ class ChoiceResults(
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         estimates = {**vars(self._estimates), "llnull": self.llnull}
-        return {"model": self.model._to_state(remove_data), "estimates": estimates}
+        clusters = [self.cov_kwds["groups"]] if "groups" in self.cov_kwds else []
+        return {"model": self.model._to_state(remove_data, clusters), "estimates": estimates}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> ChoiceResults:

@@ -159,7 +159,7 @@ class Scenario:
         choices = self.sample.choices
         if len(choices.case) > self.n_cases:
             raise DataError(
-                "This needs one choice a case, but with counts=True a case holds several. Give "
+                "This needs one choice a case, but with counts a case holds several. Give "
                 "each choice a case of its own, with freq_weights= for how many made it."
             )
         return choices.slot
@@ -184,7 +184,7 @@ class Scenario:
         if not nesting.apart:
             return False
         mixed = nesting.meetings(self.sample.slot_groups, self.offered.T)
-        if mixed.any():
+        if mixed.any() and self.partition is None:
             warn(
                 f"Several nests are on offer together in {name_cases(self.cases[mixed])}. No case "
                 "of the fit had that, so these answers rest on a value of delta that was never "

@@ -225,9 +225,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         return cases.get_loc(case)
 
     def _deviations(self) -> list[Floats]:
-        found = self._law.recall("deviations", self._differentiate)
-        # Format 1 kept them as one array of (cases, 3, errors).
-        return list(found.swapaxes(0, 1)) if isinstance(found, np.ndarray) else found
+        return self._law.recall("deviations", self._differentiate)
 
     def _differentiate(self) -> list[Floats]:
         """Move the parameters along each column of the covariance's square root."""
@@ -262,7 +260,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         drawn = policy.sign_is_in_doubt()
         if drawn:
             size = law.n_cases * law.n_draws * law.problem.n_slots
-            vectors = draw_parameters(parameters, full, root, 512 if size < 2**16 else 64)
+            vectors = draw_parameters(parameters, full, root, 256 if size < 2**16 else 64)
         else:
             vectors = np.vstack([full, full + 1e-6 * (parameters.affine[1] @ root).T])
         shares = np.empty((law.n_cases, 2, len(vectors)))

@@ -121,7 +121,9 @@ def _entries(
             continue
         # Where utility ignores the attribute it has no value, and beside a filler no true one.
         beside = attributes_beside(column)
-        kept = ~np.any([cells.ignored(name) for name in [column, *beside]], axis=0)
+        kept = ~np.any(
+            [cells.ignored(column), *(cells.on_fillers(column, b) for b in beside)], axis=0
+        )
         interacted = bool(beside or attributes_beside(cost))
         for move in moves_of(cells, column):
             check_finite(show(column), move.slope)

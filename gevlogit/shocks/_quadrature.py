@@ -9,6 +9,9 @@ against that integrand's own total and in logs, so that tiny probabilities keep 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
@@ -176,8 +179,21 @@ class Grid:
         return True
 
 
+_ROUGH = ContextVar("rough", default=False)
+
+
+@contextmanager
+def roughly() -> Iterator[None]:
+    """Within this, and in this thread alone, an inaccurate integral is not reported."""
+    token = _ROUGH.set(True)
+    try:
+        yield
+    finally:
+        _ROUGH.reset(token)
+
+
 def _report(error: float) -> None:
-    if not error <= _ACCEPTABLE:
+    if not (error <= _ACCEPTABLE or _ROUGH.get()):
         warn(
             f"The integrals over these shocks may be off by {error:.0e} or more. The density has "
             "a sharp pole or a very heavy tail, or disagrees with the c.d.f. Check against draws "

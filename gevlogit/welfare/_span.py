@@ -8,14 +8,13 @@ much further out than it needs.
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager, nullcontext
+from contextlib import nullcontext
 from dataclasses import dataclass
 
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._quadrature import roughly
 from gevlogit.welfare._path import EPS, Path
 from gevlogit.welfare._roots import first_crossing
 
@@ -141,7 +140,8 @@ class Span:
             for needed in (True, False):
                 k = np.flatnonzero(pending.any(axis=1) & (mattered == needed))
                 if len(k):
-                    with nullcontext() if needed else _roughly():
+                    # Past the range, a probability only shows how the tail ends.
+                    with nullcontext() if needed else roughly():
                         mass[k] = path.probabilities(rows[k], outer[k], reached[k]) * pending[k]
             # The square is there for the variance.
             matters = (mass * max(rung, 1.0) ** 2 > small).any(axis=1) & trusted
@@ -206,11 +206,3 @@ class Span:
 
 def _reached(utilities: Floats, reference: Floats) -> Bools:
     return (utilities >= reference) & (utilities > -np.inf)
-
-
-@contextmanager
-def _roughly() -> Iterator[None]:
-    """Past the range, a probability need not be accurate: it only shows how the tail ends."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The integrals over these shocks")
-        yield

@@ -56,7 +56,6 @@ def test_a_variable_that_varies_in_one_partition_keeps_every_level(brands):
         assert len(build("MNLogit", lazy, "choice ~ brand:age | 0").exog_names) == width
 
 
-@pytest.mark.xfail(strict=True, reason="read() does not yet hand fixed= to the parts")
 def test_fixing_one_of_a_full_set_keeps_the_set(brands):
     formula = "choice ~ brand + brand:age | 0"
     got = build("MNLogit", brands, formula, fixed={"brand[oak]:age": 0}).fit()

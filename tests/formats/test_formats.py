@@ -3,12 +3,14 @@
 import json
 import pickle
 
+import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
 from gevlogit._storage import Saveable
 from gevlogit._storage._archive import FORMAT
+from tests.formats import write_corrected
 from tests.formats.write import FOLDER, answers
 
 
@@ -23,3 +25,12 @@ def test_a_released_format_opens_whole(number):
         assert str(result if name == "profile" else result.summary())
     if number == FORMAT:
         assert {result._kind for result in results.values()} == set(Saveable._kinds)
+
+
+def test_wrong_numbers_of_format_1_are_corrected():
+    saved, today = pickle.loads(write_corrected.PATH.read_bytes()), write_corrected.models()
+    assert_allclose(saved["fixed"].llnull, today["offset"].fit().llnull)
+    assert np.isnan(saved["bare"].llr_pvalue)
+    assert "gcost" in str(saved["bare"].summary())
+    assert_allclose(saved["weighted"].bse, today["unweighted"].fit().bse, rtol=1e-6)
+    assert "not valid with sample weights" in str(saved["weighted"].summary())

@@ -310,3 +310,12 @@ def test_a_cluster_with_text_ids_as_unknown_categories(table, tmp_path):
             lazy = fit.predict(frames[1], layout="long")
         assert_same_answer(lazy, expected.predict(gaps, layout="long"))
     assert sum("3 cases were dropped" in str(w.message) for w in caught) == 1
+
+
+def test_blanks_that_pass_for_a_chooser_variable_in_one_partition():
+    table = clean_table().copy()
+    table.loc[1:4, "w"] = np.nan
+    with pytest.warns(ValueWarning, match="1 case was dropped.*'w'"):
+        fit = build("MNLogit", split(table, [5]), "choice ~ x + x:w").fit()
+    assert fit.nobs == 399
+    assert "filled" not in str(fit.summary())

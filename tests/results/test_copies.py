@@ -9,10 +9,12 @@ import numpy as np
 import pandas as pd
 import patsy
 import pytest
+import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
 from tests.formats.write import FOLDER
+from tests.selection.support import people
 from tests.support import LONG, build, recorded, simulated
 
 CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
@@ -77,7 +79,7 @@ def test_a_copy_is_a_result_of_its_own():
         pickled(shallow).predict()
 
 
-@pytest.mark.parametrize("route", [copy.copy, copy.deepcopy])
+@ROUTES
 def test_welfare_by_a_spare_column(route):
     table = towns()
     welfare = build("MNLogit", table).fit().welfare(table.assign(x=table["x"] + 1), cost="price")
@@ -96,7 +98,7 @@ def test_every_kind_of_result(route):
         assert name == "profile" or str(twin.summary()) == str(result.summary())
 
 
-@pytest.mark.parametrize("route", [copy.copy, copy.deepcopy])
+@ROUTES
 def test_a_stateful_transform_of_ones_own(route):
     class Shift:
         def memorize_chunk(self, values):
@@ -147,3 +149,22 @@ def test_a_pickle_opens_under_other_releases(monkeypatch):
 def test_a_spare_column_that_cannot_be_pickled():
     table = towns().assign(items=[threading.Lock()] * 750)
     assert_allclose(pickled(bent(table=table)).fit(**CLUSTER).bse, bent().fit(**CLUSTER).bse)
+
+
+@ROUTES
+@pytest.mark.parametrize("probit", [False, True])
+def test_selection_keeps_its_function_and_both_tables(route, probit):
+    table = people().assign(town=np.arange(900) % 30, street=np.arange(900) % 45)
+    formula, own = "public ~ educ + kids", table.drop(columns="street")
+    first = (
+        smf.probit(formula, own).fit(disp=0)
+        if probit
+        else gl.MNLogit.from_formula(formula, own).fit()
+    )
+    options = {"selection": first, "alternative": 1, "eval_env": {"bend": lambda v: v**0.5}}
+    model = gl.SelectionModel.from_formula(
+        "np.log(wage) ~ bend(educ)", table.drop(columns="town"), **options
+    )
+    for twin in (route(model), route(model.fit()).model):
+        for groups in ({"groups": "town"}, {"groups": "street"}):
+            assert_allclose(twin.fit("cluster", groups).bse, model.fit("cluster", groups).bse)

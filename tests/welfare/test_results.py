@@ -309,3 +309,26 @@ def test_blocks_change_nothing(fitted, table, monkeypatch):
     parts = fitted("OGEV").welfare(policy(table), income="income")
     assert_allclose(parts.mean(), whole.mean(), atol=1e-12)
     assert_allclose(parts.quantile(0.1), whole.quantile(0.1), atol=1e-12)
+
+
+@pytest.mark.parametrize("numeraire", [None, "gcost"])
+def test_errors_of_the_shares_who_gain_are_those_of_parameter_draws(numeraire, travel):
+    def fit(**options):
+        formula, ids = "choice ~ gcost + wait | income", {"case": "individual", "alt": "mode"}
+        return gl.MNLogit.from_formula(formula, travel, **ids, base="car", **options).fit()
+
+    air, plain = travel["mode"] == "air", fit()
+    policy = travel.assign(gcost=travel["gcost"] + 30 * air, wait=travel["wait"] - 5 * air)
+    found = fit(numeraire=numeraire).welfare(policy, cost="gcost").population()
+
+    draws = np.random.default_rng(0).multivariate_normal(plain.params, plain.cov_params(), 4000)
+    change = (draws @ (30 * (plain.params.index == "gcost") - 5 * (plain.params.index == "wait")))[
+        :, None
+    ]
+    origin = plain.model.predict(0 * plain.params, which="utility")
+    design = [plain.model.predict(row, which="utility") - origin for row in np.eye(draws.shape[1])]
+    u = np.tensordot(draws, np.array(design), axes=1)
+    u[:, :, 0] += np.maximum(change, 0)
+    flying = gl.shocks.Gumbel().probabilities(u)[:, :, 0]
+    expected = [(flying * side).mean(axis=1).std() for side in (change > 0, change < 0)]
+    assert_allclose(found[["gain_se", "lose_se"]].iloc[0], expected, rtol=0.06)
