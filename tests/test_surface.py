@@ -15,9 +15,11 @@ PIN = Path(__file__).with_name("public_api.txt")
 PACKAGE = Path(gl.__file__).parent
 LAYERS = [
     {"_types", "_version", "_errors", "_progress"},
+    {"_scratch"},
     {"_storage", "_tables"},
     {"shocks"},
     {"data"},
+    {"specification"},
     {"datasets", "estimation"},
     {"corrections", "effects", "welfare"},
     {"results"},

@@ -11,7 +11,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._foreign import to_pandas
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_table
 
 
@@ -57,19 +57,19 @@ def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
     return f"Q({response!r}) ~ 0 + {terms}", table, names
 
 
-def name_array_columns(spec: Spec, dataset: Dataset, names: list[str]) -> None:
+def name_array_columns(schema: Schema, dataset: Dataset, names: list[str]) -> None:
     """Give back the plain names, and find the constant among the variables."""
-    spec.array_names, spec.response.name = names, spec.response.columns[0][0]
-    spec.chooser.unquote_names()
-    for number, column in enumerate(spec.chooser.columns):
-        factor = spec.chooser.factors[column.pieces[0][0]]
+    schema.array_names, schema.response.name = names, schema.response.columns[0][0]
+    schema.chooser.unquote_names()
+    for number, column in enumerate(schema.chooser.columns):
+        factor = schema.chooser.factors[column.pieces[0][0]]
         if (
-            spec.constant is None
+            schema.constant is None
             and factor.levels is None
             and (dataset.rows.case_column(column.term) == 1).all()
         ):
-            spec.constant = number
-    for factor in spec.chooser.factors:
+            schema.constant = number
+    for factor in schema.chooser.factors:
         factor.name = factor.columns[0][0]
 
 

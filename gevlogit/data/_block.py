@@ -62,25 +62,25 @@ def _cut(n_cases: int, size: int, panel: Ints | None) -> list[Ints]:
 
 
 def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> list[Block]:
-    spec, n_slots, choices = sample.spec, sample.n_slots, sample.choices
-    n_chooser, n_specific = len(spec.chooser.columns), len(spec.specific.columns)
+    schema, n_slots, choices = sample.schema, sample.n_slots, sample.choices
+    n_chooser, n_specific = len(schema.chooser.columns), len(schema.specific.columns)
     check_cells(
         "The design",
-        (sample.n_cases, n_slots * (spec.n_generic + n_specific) + n_chooser),
+        (sample.n_cases, n_slots * (schema.n_generic + n_specific) + n_chooser),
         "Look for an id used as a factor, or pass a Dask DataFrame.",
     )
-    width = spec.n_coefficients if sample.packed else spec.n_generic + n_specific
-    per_case = max(n_slots * max(width, 4), spec.n_coefficients)
+    width = schema.n_coefficients if sample.packed else schema.n_generic + n_specific
+    per_case = max(n_slots * max(width, 4), schema.n_coefficients)
     if panel is not None:
-        per_case = max(per_case, draws * max(n_slots, spec.n_coefficients))
-    roles = spec.roles
+        per_case = max(per_case, draws * max(n_slots, schema.n_coefficients))
+    roles = schema.roles
     frequency, importance = (
         None if name is None else sample.weight(name)
         for name in (roles.freq_weights, roles.sample_weights)
     )
     first_choice = np.searchsorted(choices.case, np.arange(sample.n_cases + 1))
     # One allocation gets huge pages, which are much faster to touch than many small ones.
-    store, used = np.empty(spec.n_generic * n_slots * sample.n_cases), 0
+    store, used = np.empty(schema.n_generic * n_slots * sample.n_cases), 0
     blocks = []
     grids: list[tuple[Ints, Ints]] = []
     for cases in _cut(
@@ -93,7 +93,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
             first_choice[cases][local] + np.arange(len(local)) - (np.cumsum(sizes) - sizes)[local]
         )
         grid = sample.grid.take(cases, axis=1).astype(np.intp)
-        start, used = used, used + spec.n_generic * grid.size
+        start, used = used, used + schema.n_generic * grid.size
         reference = grid[choices.slot[first_choice[cases]], np.arange(n)]
         absent = grid < 0 if grid.min() < 0 else None
         # An empty slot borrows the reference row, so that its attributes come out as zero.
@@ -102,7 +102,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
         blocks.append(
             Block(
                 cases=cases,
-                generic=store[start:used].reshape(spec.n_generic, n_slots, n),
+                generic=store[start:used].reshape(schema.n_generic, n_slots, n),
                 chooser=np.empty((n_chooser, n)),
                 specific=np.empty((n_specific, n_slots, n)),
                 labels=sample.label_grid.take(cases, axis=1) if sample.packed else None,
@@ -119,8 +119,8 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
 
 
 def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
-    spec = sample.spec
-    for k, column in enumerate(sample.design(spec.generic)):
+    schema = sample.schema
+    for k, column in enumerate(sample.design(schema.generic)):
         values = np.ascontiguousarray(column)
         for block, (grid, reference) in zip(blocks, grids, strict=True):
             target, level = block.generic[k], values[reference]
@@ -130,13 +130,13 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
             noise = _ROUNDING * np.abs(level).max()
             if np.abs(target[:, 0]).max() <= noise and np.abs(target).max() <= noise:
                 target[:] = 0.0
-    if spec.roles.offsets():
+    if schema.roles.offsets():
         offset = sample.offset()
         for block in blocks:
             block.generic[-1] = offset[:, block.cases]
-    for k, values in enumerate(sample.design(spec.chooser)):
+    for k, values in enumerate(sample.design(schema.chooser)):
         for block in blocks:
             block.chooser[k] = values[block.cases]
-    for k, values in enumerate(sample.design(spec.specific)):
+    for k, values in enumerate(sample.design(schema.specific)):
         for block, (grid, _) in zip(blocks, grids, strict=True):
             block.specific[k] = values[grid]

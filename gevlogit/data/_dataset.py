@@ -14,8 +14,8 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block, make_blocks
 from gevlogit.data._rows import Rows, code_cases
 from gevlogit.data._sample import Sample, read_samples
+from gevlogit.data._schema import Schema
 from gevlogit.data._source import LocalSource, usable_cores
-from gevlogit.data._spec import Spec
 from gevlogit.data._table import as_column, get_column
 
 T = TypeVar("T")
@@ -24,21 +24,21 @@ T = TypeVar("T")
 class Dataset:
     """``draws`` is given for a mixed logit, whose blocks must keep choosers whole."""
 
-    def __init__(self, spec: Spec, table: pd.DataFrame, draws: int | None = None) -> None:
-        self.spec, self.table, self.draws = spec, table, draws
+    def __init__(self, schema: Schema, table: pd.DataFrame, draws: int | None = None) -> None:
+        self.schema, self.table, self.draws = schema, table, draws
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows(self.table, self.spec.needs(response=True))
+        return Rows(self.table, self.schema.needs(response=True))
 
     @cached_property
     def sample(self) -> Sample:
-        return read_samples(self.spec, self.rows)[0]
+        return read_samples(self.schema, self.rows)[0]
 
     @cached_property
     def choosers(self) -> tuple[Ints, pd.Index]:
         """Each case's chooser, and the choosers' ids: the cases' own where there is no panel."""
-        roles, cases = self.spec.roles, self.rows.cases
+        roles, cases = self.schema.roles, self.rows.cases
         if roles.panel is None:
             # Draws follow the sorted ids, so that the order of the rows does not matter.
             own = roles.case is None and cases.nlevels == 1 and cases.is_unique
@@ -84,10 +84,10 @@ class Dataset:
         """A function's rows added up within clusters, indexed by cluster."""
         labels = self.case_values(groups, "the cluster")
         codes, clusters = pd.factorize(labels)
-        if self.spec.roles.panel is not None:
+        if self.schema.roles.panel is not None:
             self._check_by_chooser(*self.choosers, codes, "The cluster")
         weighted = np.ones(len(codes), dtype=bool)
-        for name in self.spec.roles.weights():
+        for name in self.schema.roles.weights():
             weighted &= self.sample.weight(name) > 0
         sums = self.by_case(function)[weighted].groupby(codes[weighted]).sum()
         return sums.set_axis(pd.Index(np.asarray(clusters)[sums.index]))

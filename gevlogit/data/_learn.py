@@ -23,7 +23,7 @@ from gevlogit.data._limits import check_coefficients
 from gevlogit.data._repeats import Repeats, may_be_sampled
 from gevlogit.data._response import read_counts
 from gevlogit.data._rows import Losses, Rows, check_some_left
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, locate, look_alikes
 
 
@@ -46,10 +46,10 @@ class Survey:
     lost: str
 
 
-def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
+def _survey(schema: Schema, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     if not len(rows):
         return rows.losses, None
-    roles = spec.roles
+    roles = schema.roles
     found: dict[str, Any] = {
         "rows": {},
         "closed": [],
@@ -59,14 +59,14 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
         "repeats": Repeats(),
         "n_cases": len(rows.cases),
     }
-    found["factors"] = describe_factors(spec, rows)
+    found["factors"] = describe_factors(schema, rows)
     if roles.counts:
-        found["codes"] = _codes.recognise(*read_counts(spec, rows))
-    if spec.summands:
-        found["labels"] = Levels(spec.summand_labels, spec.summand_labels, ordered=True)
+        found["codes"] = _codes.recognise(*read_counts(schema, rows))
+    if schema.summands:
+        found["labels"] = Levels(schema.summand_labels, schema.summand_labels, ordered=True)
         return rows.losses, found
     if not roles.long:
-        response = pd.Series(spec.response.evaluate(rows.column, len(rows)))
+        response = pd.Series(schema.response.evaluate(rows.column, len(rows)))
         codes, labels = encode(response)
         found["labels"] = Levels.of(response, labels)
         found["rows"] = dict(zip(labels, np.bincount(codes[codes >= 0]).tolist(), strict=True))
@@ -85,15 +85,15 @@ def _survey(spec: Spec, rows: Rows) -> tuple[Losses, dict[str, Any] | None]:
     return rows.losses, found
 
 
-def _doubt_counts(spec: Spec, found: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
+def _doubt_counts(schema: Schema, found: list[dict[str, Any]]) -> tuple[list[str], list[str]]:
     """Notes on counts that look like something else: those that call for a warning, and others."""
-    if not spec.roles.counts:
+    if not schema.roles.counts:
         return [], []
     votes: Counter[str | None] = Counter()
     for chunk in found:
         votes[chunk["codes"]] += chunk["n_cases"]
     ((kind, n_cases),) = votes.most_common(1)
-    name, roles = spec.response.name, spec.roles
+    name, roles = schema.response.name, schema.roles
     if kind == "fractions":
         return [], [
             f"The counts in {name} are not whole. Unless clustered by the case, standard errors "
@@ -105,7 +105,7 @@ def _doubt_counts(spec: Spec, found: list[dict[str, Any]]) -> tuple[list[str], l
     return ([] if text is None or chance or kind == "best-worst" else [text]), []
 
 
-def _report_repeats(spec: Spec, found: list[dict[str, Any]], n_rows: int) -> list[str]:
+def _report_repeats(schema: Schema, found: list[dict[str, Any]], n_rows: int) -> list[str]:
     repeats, n_cases = (
         sum((f["repeats"] for f in found), Repeats()),
         sum(f["n_cases"] for f in found),
@@ -114,76 +114,76 @@ def _report_repeats(spec: Spec, found: list[dict[str, Any]], n_rows: int) -> lis
         return []
     if n_rows - repeats.n_rows == n_cases and 2 * repeats.n_cases > n_cases > 1:
         raise DataError(
-            f"Column {show(spec.roles.alt)}, given as alt=, is repeated on all the rows of each "
+            f"Column {show(schema.roles.alt)}, given as alt=, is repeated on all the rows of each "
             "case, as an id or a chooser variable is. Name the column that tells a case's "
             "alternatives apart."
         )
-    spec.has_repeats = True
-    return [repeats.report(spec.roles.alt, may_be_sampled(len(spec.labels), n_cases, n_rows))]
+    schema.has_repeats = True
+    return [repeats.report(schema.roles.alt, may_be_sampled(len(schema.labels), n_cases, n_rows))]
 
 
-def _set_base(spec: Spec, base: Any, losses: Losses) -> None:
-    lost = len(spec.labels) < 2 or (base is not None and locate([base], spec.labels)[0] < 0)
+def _set_base(schema: Schema, base: Any, losses: Losses) -> None:
+    lost = len(schema.labels) < 2 or (base is not None and locate([base], schema.labels)[0] < 0)
     if lost and losses.causes:
         what = "only one alternative" if base is None else f"no choice with {show(base)} in it"
         raise DataError(
             f"Dropping the cases with {losses.where()} leaves {what}. {losses.remedy()}"
         )
-    if len(spec.labels) < 2:
-        raise DataError(f"The only alternative is {first_few(spec.labels)}: a choice needs two.")
+    if len(schema.labels) < 2:
+        raise DataError(f"The only alternative is {first_few(schema.labels)}: a choice needs two.")
     if base is not None:
-        spec.base = spec.find_label(base, "base")
-    elif len(spec.summands) == 2:
+        schema.base = schema.find_label(base, "base")
+    elif len(schema.summands) == 2:
         # As in statsmodels' binomial GLM, the first count is the successes.
-        spec.base = 1
+        schema.base = 1
 
 
 def _check_alternatives(
-    spec: Spec, rows: Counter[Any], losses: Losses, options: Mapping[str, Any]
+    schema: Schema, rows: Counter[Any], losses: Losses, options: Mapping[str, Any]
 ) -> None:
-    _slips.check_labels(spec, rows)
-    _set_base(spec, options.get("base"), losses)
+    _slips.check_labels(schema, rows)
+    _set_base(schema, options.get("base"), losses)
     fixed: Any = options.get("fixed")
     held = hasattr(fixed, "items") and any("[" in str(name) for name, _ in fixed.items())
-    if spec.roles.long and not held:
-        _slips.check_enough_rows(spec, rows)
+    if schema.roles.long and not held:
+        _slips.check_enough_rows(schema, rows)
 
 
 def learn(
-    spec: Spec,
+    schema: Schema,
     chunks: Chunks,
     coding: dict[str, tuple[Any, Any]],
     options: Mapping[str, Any] | None = None,
 ) -> Survey:
-    """Complete ``spec`` in place, and warn of what was dropped or looks mistyped.
+    """Complete ``schema`` in place, and warn of what was dropped or looks mistyped.
 
     ``options`` are a choice model's. Without them the labels are not checked as alternatives.
     """
-    factors = [factor for part in spec.parts for factor in part.factors]
-    learn_transforms(spec, chunks)
-    answers = chunks.map_rows(partial(_survey, spec))
+    factors = [factor for part in schema.parts for factor in part.factors]
+    learn_transforms(schema, chunks)
+    answers = chunks.map_rows(partial(_survey, schema))
     found = [answer for _, answer in answers if answer is not None]
     losses = sum((lost for lost, _ in answers), Losses())
     check_some_left(len(found), [losses])
-    spec.steady_columns = [n for n in found[0]["steady"] if all(n in f["steady"] for f in found)]
-    if set(losses.filled) - {*spec.steady_columns, *spec.needs(response=True).by_case}:
+    schema.steady_columns = [n for n in found[0]["steady"] if all(n in f["steady"] for f in found)]
+    if set(losses.filled) - {*schema.steady_columns, *schema.needs(response=True).by_case}:
         # In one chunk an attribute's blanks passed for a chooser variable's. Now that is known.
-        return learn(spec, chunks, coding, options)
-    cautions, remarks = settle_factors(spec, [f["factors"] for f in found], coding)
+        return learn(schema, chunks, coding, options)
+    cautions, remarks = settle_factors(schema, [f["factors"] for f in found], coding)
     labels = Levels.merged([f["labels"] for f in found])
-    spec.labels = labels.values
-    spec.constant = 0 if spec.chooser.intercept else None
+    schema.labels = labels.values
+    schema.constant = 0 if schema.chooser.intercept else None
     rows: Counter[Any] = Counter()
     for chunk in found:
         rows.update(chunk["rows"])
     # A column can be blank for all of an alternative in one chunk and not in the next.
     losses.causes = [cause for cause in losses.causes if cause.label not in rows]
-    remarks += _report_repeats(spec, found, rows.total())
+    remarks += _report_repeats(schema, found, rows.total())
     if options is not None:
-        _check_alternatives(spec, rows, losses, options)
+        _check_alternatives(schema, rows, losses, options)
     check_coefficients(
-        spec.n_coefficients,
-        f"Each of {spec.n_labelled:,} columns has one for each of {len(spec.labels):,} "
+        schema.n_coefficients,
+        f"Each of {schema.n_labelled:,} columns has one for each of {len(schema.labels):,} "
         "alternatives. Drop the constants with '| 0', or look for an id used as a factor or a "
         "response that is not a choice.",
     )
@@ -191,18 +191,18 @@ def learn(
     groups = Levels.merged([f["groups"] for f in found])
     members: dict[Any, set[Any]] = {group: set() for group in groups.values}
     pairs = set().union(*(f["members"] for f in found))
-    homes = {label: group for group, label in pairs} if len(pairs) == len(spec.labels) else None
+    homes = {label: group for group, label in pairs} if len(pairs) == len(schema.labels) else None
     for group, label in pairs:
         if len(members[group]) < 2:
             members[group].add(label)
     closed = [label for f in found for label in f["closed"]] + (labels.declared or [])
-    doubts, asides = _doubt_counts(spec, found)
-    if spec.roles.long:
-        doubts += _slips.strays(spec.roles.alt, rows)
+    doubts, asides = _doubt_counts(schema, found)
+    if schema.roles.long:
+        doubts += _slips.strays(schema.roles.alt, rows)
     elif options is not None and labels.declared is None:
-        doubts += _slips.measurement(spec, rows)
+        doubts += _slips.measurement(schema, rows)
     notes = doubts + cautions
-    source = show(spec.roles.alt or spec.response.name)
+    source = show(schema.roles.alt or schema.response.name)
     owners = {
         f"the alternatives in {source}": labels.values,
         "the nests or positions": groups.values,

@@ -19,8 +19,8 @@ from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_coefficien
 from gevlogit.data._response import read_counts
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
+from gevlogit.data._schema import Schema
 from gevlogit.data._slips import is_rowwise, outlier
-from gevlogit.data._spec import Spec
 from gevlogit.data._values import (
     check_comparable,
     encode,
@@ -71,22 +71,22 @@ class Levels:
         return self.ordered or not any(isinstance(value, str) for value in self.values)
 
 
-def _reader(spec: Spec, part: Part, rows: Rows) -> tuple[Columns, Ints]:
+def _reader(schema: Schema, part: Part, rows: Rows) -> tuple[Columns, Ints]:
     """How to read a part's columns, and the case of each value.
 
     Chooser variables are read once a case, so their knots and means do not depend on layout.
     """
-    if part is spec.chooser:
+    if part is schema.chooser:
         return rows.case_column, np.arange(len(rows.cases))
     return rows.column, rows.case
 
 
-def _choosers(spec: Spec, rows: Rows) -> Floats | None:
+def _choosers(schema: Schema, rows: Rows) -> Floats | None:
     """How many choosers each case stands for; None where each is one."""
-    roles, sample = spec.roles, Sample(spec, rows)
+    roles, sample = schema.roles, Sample(schema, rows)
     weights = None if roles.freq_weights is None else sample.weight(roles.freq_weights)
     if roles.counts:
-        case, counts = read_counts(spec, rows)
+        case, counts = read_counts(schema, rows)
         totals = np.bincount(case, counts, sample.n_cases).astype(float)
         # Impossible counts are refused, by case, when the choices are read.
         totals = np.where(np.isfinite(totals) & (totals > 0), totals, 1.0)
@@ -94,24 +94,24 @@ def _choosers(spec: Spec, rows: Rows) -> Floats | None:
     return weights
 
 
-def _observe(spec: Spec, number: int, rows: Rows) -> tuple[bool, list[Any]] | None:
+def _observe(schema: Schema, number: int, rows: Rows) -> tuple[bool, list[Any]] | None:
     if not len(rows):
         return None
-    weights, seen = _choosers(spec, rows), []
-    for part in spec.parts:
-        get, case = _reader(spec, part, rows)
+    weights, seen = _choosers(schema, rows), []
+    for part in schema.parts:
+        get, case = _reader(schema, part, rows)
         own = None if weights is None else weights[case]
         seen += [f.observe(number, get, own) for f in part.factors if number < len(f.transforms)]
     return weights is None or bool(weights.any()), seen
 
 
-def learn_transforms(spec: Spec, chunks: Chunks) -> None:
-    factors = [factor for part in spec.parts for factor in part.factors]
+def learn_transforms(schema: Schema, chunks: Chunks) -> None:
+    factors = [factor for part in schema.parts for factor in part.factors]
     for number in range(max((len(f.transforms) for f in factors), default=0)):
-        found = [x for x in chunks.map_rows(partial(_observe, spec, number)) if x is not None]
+        found = [x for x in chunks.map_rows(partial(_observe, schema, number)) if x is not None]
         if found and not any(counted for counted, _ in found):
             raise DataError(
-                f"The weights in {first_few([spec.roles.freq_weights])} are all zero, so no case "
+                f"The weights in {first_few([schema.roles.freq_weights])} are all zero, so no case "
                 "counts. Correct them."
             )
         learners = [f for f in factors if number < len(f.transforms)]
@@ -182,15 +182,17 @@ def _is_steady(value: Any, case: Ints, counted: Any) -> bool:
     return bool((reference[case] == values)[counted].all())
 
 
-def _describe_part(spec: Spec, part: Part, rows: Rows, weights: Floats | None) -> list[_Finding]:
-    get, case = _reader(spec, part, rows)
+def _describe_part(
+    schema: Schema, part: Part, rows: Rows, weights: Floats | None
+) -> list[_Finding]:
+    get, case = _reader(schema, part, rows)
     counted = slice(None) if weights is None or weights.all() else weights[case] > 0
     findings = []
     for number, factor in enumerate(part.factors):
         found, value = _describe(factor, get, case, rows)
         levels = found.shape.values if isinstance(found.shape, Levels) else []
         crossed = any(number in term and len(term) > 1 for term in part.terms)
-        if part is spec.chooser:
+        if part is schema.chooser:
             found.steady = True
         elif crossed or len(levels) >= min(FEW_VALUES, 0.9 * len(rows.cases)):
             found.steady = _is_steady(value, case, counted)
@@ -200,14 +202,14 @@ def _describe_part(spec: Spec, part: Part, rows: Rows, weights: Floats | None) -
     return findings
 
 
-def describe_factors(spec: Spec, rows: Rows) -> list[_Finding]:
-    name = spec.roles.freq_weights
-    weights = None if name is None else Sample(spec, rows).weight(name)
-    findings = [x for part in spec.parts for x in _describe_part(spec, part, rows, weights)]
-    factors = [factor for part in spec.parts for factor in part.factors]
+def describe_factors(schema: Schema, rows: Rows) -> list[_Finding]:
+    name = schema.roles.freq_weights
+    weights = None if name is None else Sample(schema, rows).weight(name)
+    findings = [x for part in schema.parts for x in _describe_part(schema, part, rows, weights)]
+    factors = [factor for part in schema.parts for factor in part.factors]
     for factor, found in zip(factors, findings, strict=True):
-        if not found.rowwise and not factor.uses(spec.roles.case):
-            choosers = _choosers(spec, rows)
+        if not found.rowwise and not factor.uses(schema.roles.case):
+            choosers = _choosers(schema, rows)
             if choosers is not None and not np.allclose(choosers, choosers[0], atol=0):
                 found.caution = (
                     f"{factor.name} depends on other rows than its own, and counts each case once "
@@ -260,7 +262,7 @@ def _drop_idle_levels(factor: Factor, findings: list[_Finding], weights: Any) ->
     ]
 
 
-def _check_levels(spec: Spec, part: Part, factor: Factor, findings: list[_Finding]) -> None:
+def _check_levels(schema: Schema, part: Part, factor: Factor, findings: list[_Finding]) -> None:
     if factor.levels is None:
         return
     if len(factor.levels) < 2:
@@ -274,10 +276,10 @@ def _check_levels(spec: Spec, part: Part, factor: Factor, findings: list[_Findin
     check_coefficients(count, cause)
     remedy = "Remove it from the formula."
     # With counts, a case or a row holds many choices, enough for a coefficient of its own.
-    if not spec.roles.counts:
+    if not schema.roles.counts:
         check_not_id(factor.name, count, n_rows, "rows", remedy)
-    alone = part is spec.generic and [part.factors.index(factor)] in part.terms
-    few = not spec.roles.counts and (part is not spec.generic or n_rows < _LARGE_SET * n_cases)
+    alone = part is schema.generic and [part.factors.index(factor)] in part.terms
+    few = not schema.roles.counts and (part is not schema.generic or n_rows < _LARGE_SET * n_cases)
     if (few or alone) and all(found.steady for found in findings):
         check_not_id(factor.name, count, n_cases, "cases", remedy)
 
@@ -293,12 +295,12 @@ def _check_by_alternative(part: Part, sizes: list[_Finding]) -> None:
 
 
 def settle_factors(
-    spec: Spec, chunks: list[list[_Finding]], coding: dict[str, tuple[Any, Any]]
+    schema: Schema, chunks: list[list[_Finding]], coding: dict[str, tuple[Any, Any]]
 ) -> tuple[list[str], list[str]]:
     """Give each part its columns. Returns the notes that call for a warning, and the others."""
     by_factor = (list(findings) for findings in zip(*chunks, strict=True))
     cautions, text, contrasts = [], [], {}
-    for part in spec.parts:
+    for part in schema.parts:
         steady = []
         for number, factor in enumerate(part.factors):
             findings = next(by_factor)
@@ -306,15 +308,15 @@ def settle_factors(
             contrasts[factor.name], levels = given
             _settle(factor, findings, levels)
             if levels is None:
-                cautions += _drop_idle_levels(factor, findings, spec.roles.freq_weights)
-            _check_levels(spec, part, factor, findings)
+                cautions += _drop_idle_levels(factor, findings, schema.roles.freq_weights)
+            _check_levels(schema, part, factor, findings)
             cautions += [found.caution for found in findings if found.caution][-1:]
             if any(found.text for found in findings):
                 text.append(factor.columns[0][0])
             if all(found.steady for found in findings):
                 steady.append(number)
-        part.choose_coding(contrasts, part is spec.chooser, steady)
-        if part is not spec.generic and part.terms:
+        part.choose_coding(contrasts, part is schema.chooser, steady)
+        if part is not schema.generic and part.terms:
             _check_by_alternative(part, [chunk[0] for chunk in chunks])
     names = first_few(dict.fromkeys(text))
     remarks = [f"Text in {names} was read as numbers; C() would give categories."] if text else []

@@ -17,20 +17,20 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._exchange import collection, each, later, stack
 from gevlogit.data._pieces import Pieces
 from gevlogit.data._rows import Rows
+from gevlogit.data._schema import Schema
 from gevlogit.data._slips import is_rowwise
 from gevlogit.data._source import PILOT_CASES, LocalSource
-from gevlogit.data._spec import Spec
 from gevlogit.data._table import column_names, no_such_column
 
 T = TypeVar("T")
 
 
-def _on_rows(function: Callable[[Rows], T], spec: Spec, table: pd.DataFrame) -> T | None:
-    return function(Dataset(spec, table).rows) if len(table) else None
+def _on_rows(function: Callable[[Rows], T], schema: Schema, table: pd.DataFrame) -> T | None:
+    return function(Dataset(schema, table).rows) if len(table) else None
 
 
-def _on_dataset(function: Callable[[Dataset], T], spec: Spec, table: pd.DataFrame) -> T | None:
-    dataset = Dataset(spec, table)
+def _on_dataset(function: Callable[[Dataset], T], schema: Schema, table: pd.DataFrame) -> T | None:
+    dataset = Dataset(schema, table)
     return function(dataset) if len(table) and len(dataset.rows) else None
 
 
@@ -38,8 +38,10 @@ def _total(function: Callable[[Block], T], dataset: Dataset) -> T:
     return dataset.source().total(function)
 
 
-def _by_case(function: Callable[[Block], Floats], spec: Spec, _: int, table: pd.DataFrame) -> Any:
-    return _on_dataset(operator.methodcaller("by_case", function), spec, table)
+def _by_case(
+    function: Callable[[Block], Floats], schema: Schema, _: int, table: pd.DataFrame
+) -> Any:
+    return _on_dataset(operator.methodcaller("by_case", function), schema, table)
 
 
 def _pilot_blocks(dataset: Dataset) -> list[Block]:
@@ -83,8 +85,8 @@ def _refuse_pooled(names: list[str]) -> None:
 class Partitions:
     """No partition is kept between passes, so memory is that of the few being worked on."""
 
-    def __init__(self, spec: Spec, frame: Any, columns: list[Any]) -> None:
-        self.spec, self.frame, self.columns = spec, frame, columns
+    def __init__(self, schema: Schema, frame: Any, columns: list[Any]) -> None:
+        self.schema, self.frame, self.columns = schema, frame, columns
         for name in columns:
             self.check_column(name)
 
@@ -95,7 +97,7 @@ class Partitions:
     @cached_property
     def _pieces(self) -> Pieces:
         names = [name for name in dict.fromkeys(self.frame.columns) if name in self.columns]
-        return Pieces(self.frame[names], self.spec.roles.case)
+        return Pieces(self.frame[names], self.schema.roles.case)
 
     def map(self, task: Callable[[pd.DataFrame], Any], tables: Any = None) -> list[Any]:
         """The answers other than None that a task gives for the partitions."""
@@ -103,22 +105,22 @@ class Partitions:
         return [answer for answer in found if answer is not None]
 
     def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
-        return some(self.map(partial(_on_rows, function, self.spec)))
+        return some(self.map(partial(_on_rows, function, self.schema)))
 
     def check_rowwise(self) -> None:
         """Refuse to compute, partition by partition, a term that depends on other rows."""
-        pooled = [f.name for part in self.spec.parts for f in part.factors if not f.rowwise]
+        pooled = [f.name for part in self.schema.parts for f in part.factors if not f.rowwise]
         if pooled and len(self.map(lambda table: len(table) or None)) > 1:
             _refuse_pooled(pooled)
 
     @cached_property
     def _pooled_across(self) -> list[str]:
         """Terms such as ``year - year.min()``, which pass for row-wise in a file of one year."""
-        factors = [f for part in self.spec.parts for f in part.factors if not f.is_column]
+        factors = [f for part in self.schema.parts for f in part.factors if not f.is_column]
         cases = [table for table in self.map_rows(_first_case) if len(table)] if factors else []
         if len(cases) < 2:
             return []
-        rows = Dataset(self.spec, stack(*cases)).rows
+        rows = Dataset(self.schema, stack(*cases)).rows
         get = rows.column
         return [f.name for f in factors if not is_rowwise(f, get, f.evaluate(get, len(rows)))]
 
@@ -128,7 +130,7 @@ class Partitions:
 
     def total(self, function: Callable[[Block], T]) -> T:
         return reduce(
-            operator.add, self.map(partial(_on_dataset, partial(_total, function), self.spec))
+            operator.add, self.map(partial(_on_dataset, partial(_total, function), self.schema))
         )
 
     @cached_property
@@ -137,7 +139,7 @@ class Partitions:
         if len(tables) < 4:
             return None
         some_tables = [tables[len(tables) // 4], tables[3 * len(tables) // 4]]
-        found = self.map(partial(_on_dataset, _pilot_blocks, self.spec), some_tables)
+        found = self.map(partial(_on_dataset, _pilot_blocks, self.schema), some_tables)
         blocks = [block for own in found for block in own]
         enough = 4 * sum(len(block.cases) for block in blocks) >= PILOT_CASES
         return LocalSource(blocks) if enough else None
@@ -150,15 +152,15 @@ class Partitions:
             raise DataError("With a Dask DataFrame, cov_kwds['groups'] must name a column.")
         wider = self
         if groups not in self.columns:
-            wider = Partitions(self.spec, self.frame, [*self.columns, groups])
+            wider = Partitions(self.schema, self.frame, [*self.columns, groups])
             wider.check_rowwise()
         task = partial(
-            _on_dataset, operator.methodcaller("by_cluster", groups, function), self.spec
+            _on_dataset, operator.methodcaller("by_cluster", groups, function), self.schema
         )
         return pd.concat(wider.map(task)).groupby(level=0, sort=False).sum()
 
     def by_case(self, function: Callable[[Block], Floats]) -> Any:
-        return self.lazy(partial(_by_case, function, self.spec))
+        return self.lazy(partial(_by_case, function, self.schema))
 
     def lazy(self, function: Callable[[int, pd.DataFrame], Any], by_row: bool = False) -> Any:
         """A Dask collection of each numbered partition's answer. One is run now, for its shape.

@@ -12,7 +12,7 @@ from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._types import Floats, Ints
 from gevlogit.data._codes import advice, cluster_by_case, recognise
 from gevlogit.data._rows import Rows
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_flags, as_numbers, encode, locate
 
 if TYPE_CHECKING:
@@ -29,11 +29,11 @@ class Choices:
 
 
 def read_choices(sample: Sample) -> Choices:
-    spec, rows = sample.spec, sample.rows
-    if spec.roles.counts:
+    schema, rows = sample.schema, sample.rows
+    if schema.roles.counts:
         return _counted(sample)
-    values = pd.Series(spec.response.evaluate(rows.column, len(rows)))
-    if not spec.roles.long:
+    values = pd.Series(schema.response.evaluate(rows.column, len(rows)))
+    if not schema.roles.long:
         return _named(sample, *encode(values))
     flags = as_flags(values)
     picked: Ints = np.flatnonzero(flags > 0)
@@ -66,7 +66,7 @@ def read_choices(sample: Sample) -> Choices:
 
 
 def _not_marks(sample: Sample, values: pd.Series, odd: Any, varying: Ints) -> DataError:
-    name, case = sample.spec.response.name, sample.spec.roles.case
+    name, case = sample.schema.response.name, sample.schema.roles.case
     found = (
         f"The response {name} holds {show(odd)} and varies within "
         f"{name_cases(sample.cases[np.unique(varying)])}. Use 1/0, True/False, yes/no or the "
@@ -86,12 +86,12 @@ def _not_marks(sample: Sample, values: pd.Series, odd: Any, varying: Ints) -> Da
 
 def _first_copies(sample: Sample, picked: Ints) -> Ints:
     """The chosen rows, less further copies of a chosen alternative, which are the same choice."""
-    spec, rows = sample.spec, sample.rows
-    codes, labels = rows.encoded(spec.roles.alt)
+    schema, rows = sample.schema, sample.rows
+    codes, labels = rows.encoded(schema.roles.alt)
     key = rows.case[picked].astype(np.int64) * len(labels) + codes[picked]
     _, first, own = np.unique(key, return_index=True, return_inverse=True)
-    names = [*spec.generic.data_columns(), *spec.specific.data_columns(), spec.roles.offset]
-    for name in (name for name in [*names, spec.roles.group] if name is not None):
+    names = [*schema.generic.data_columns(), *schema.specific.data_columns(), schema.roles.offset]
+    for name in (name for name in [*names, schema.roles.group] if name is not None):
         values = pd.factorize(rows.column(name).take(picked))[0]
         unlike = np.unique(rows.case[picked][values != values[first][own]])
         if len(unlike):
@@ -113,23 +113,23 @@ def _named(sample: Sample, codes: Ints, labels: list[Any]) -> Choices:
         hint = suggest(label, sample.alternatives) if where[first] < 0 else ""
         raise DataError(
             f"The chosen alternative is not on offer in {name_cases(sample.cases[absent])} (the "
-            f"first has {show(label)} in {sample.spec.response.name}). Correct the response or "
+            f"first has {show(label)} in {sample.schema.response.name}). Correct the response or "
             f"the availability. {hint}".strip()
         )
-    if sample.spec.roles.long and sample.rows.copies is not None:
+    if sample.schema.roles.long and sample.rows.copies is not None:
         _first_copies(sample, sample.grid[hit])
     return Choices(np.arange(sample.n_cases), hit.argmax(axis=0))
 
 
-def read_counts(spec: Spec, rows: Rows) -> tuple[Ints, Floats]:
+def read_counts(schema: Schema, rows: Rows) -> tuple[Ints, Floats]:
     """Each count's case, and the counts: by row, or else by summand within each case."""
-    if not spec.summands:
-        return rows.case, as_numbers(pd.Series(spec.response.evaluate(rows.column, len(rows))))
-    columns = [pd.Series(factor.evaluate(rows.column, len(rows))) for factor in spec.summands]
+    if not schema.summands:
+        return rows.case, as_numbers(pd.Series(schema.response.evaluate(rows.column, len(rows))))
+    columns = [pd.Series(factor.evaluate(rows.column, len(rows))) for factor in schema.summands]
     try:
         counts = np.column_stack([as_numbers(column) for column in columns])
     except DataError as error:
-        name = spec.response.name
+        name = schema.response.name
         raise DataError(
             f"The response {name} gives a count for each alternative. {error} To join two labels "
             f"into one, write I({name})."
@@ -138,10 +138,10 @@ def read_counts(spec: Spec, rows: Rows) -> tuple[Ints, Floats]:
 
 
 def _counted(sample: Sample) -> Choices:
-    spec = sample.spec
-    case, counts = read_counts(spec, sample.rows)
-    if spec.summands:
-        slot: Ints = np.tile(np.arange(len(spec.summands)), sample.n_cases)
+    schema = sample.schema
+    case, counts = read_counts(schema, sample.rows)
+    if schema.summands:
+        slot: Ints = np.tile(np.arange(len(schema.summands)), sample.n_cases)
         closed = sample.grid[slot, case] < 0
         _refuse_closed(sample, case[closed & (counts > 0)])
         counts = np.where(closed, 0.0, counts)
@@ -149,7 +149,7 @@ def _counted(sample: Sample) -> Choices:
         slot = sample.slot_of_row
     bad = ~np.isfinite(counts) | (counts < 0)
     if bad.any():
-        name, roles = spec.response.name, spec.roles
+        name, roles = schema.response.name, schema.roles
         hint = advice(recognise(case, counts), name, roles.case, True, roles.long)
         raise DataError(
             f"The counts in {name} are negative, infinite or missing in "
@@ -165,13 +165,13 @@ def _counted(sample: Sample) -> Choices:
 def _check_offered(sample: Sample, read: Any) -> None:
     rows = sample.rows
     if len(rows.closed):
-        values = sample.spec.response.evaluate(rows.closed_column, len(rows.closed))
+        values = sample.schema.response.evaluate(rows.closed_column, len(rows.closed))
         _refuse_closed(sample, rows.closed_case[read(pd.Series(values)) > 0])
 
 
 def _refuse_closed(sample: Sample, cases: Ints) -> None:
     if len(cases):
-        roles = sample.spec.roles
+        roles = sample.schema.roles
         what = "row" if roles.long else "alternative"
         column = f"the available column {show(roles.available)}" if roles.long else "available="
         raise DataError(
@@ -184,18 +184,18 @@ def _check_some_chosen(sample: Sample, marks: Ints) -> None:
     if not marks.all():
         remedy = (
             "Mark the chosen row, add a row for choosing nothing, or leave those cases out. If an "
-            f"id is mistyped, correct it in column {show(sample.spec.roles.case)}."
-            if sample.spec.roles.long
-            else f"All of {sample.spec.response.name} are 0 there: leave those rows out."
+            f"id is mistyped, correct it in column {show(sample.schema.roles.case)}."
+            if sample.schema.roles.long
+            else f"All of {sample.schema.response.name} are 0 there: leave those rows out."
         )
         raise DataError(f"Nothing is chosen in {name_cases(sample.cases[marks == 0])}. {remedy}")
 
 
 def count_totals(sample: Sample) -> Floats:
     """Each case's choosers. Those who chose a row that is no longer on offer still count."""
-    rows, (case, counts) = sample.rows, read_counts(sample.spec, sample.rows)
+    rows, (case, counts) = sample.rows, read_counts(sample.schema, sample.rows)
     totals = np.bincount(case, np.nan_to_num(counts), sample.n_cases).astype(float)
     if len(rows.closed):
-        closed = pd.Series(sample.spec.response.evaluate(rows.closed_column, len(rows.closed)))
+        closed = pd.Series(sample.schema.response.evaluate(rows.closed_column, len(rows.closed)))
         totals += np.bincount(rows.closed_case, np.fmax(as_numbers(closed), 0), sample.n_cases)
     return totals

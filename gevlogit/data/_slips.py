@@ -15,7 +15,7 @@ from gevlogit._errors import DataError, IdentificationError, first_few, show, su
 from gevlogit._types import Floats
 from gevlogit.data._codes import cluster_by_case
 from gevlogit.data._factor import Columns, Factor
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_numbers
 
 _COMMON = 20
@@ -37,21 +37,21 @@ def strays(column: Any, rows: Counter[Any]) -> list[str]:
     ]
 
 
-def is_id(spec: Spec, rows: Counter[Any], n_coefficients: int) -> bool:
+def is_id(schema: Schema, rows: Counter[Any], n_coefficients: int) -> bool:
     """Whether labels with coefficients of their own are on too few rows to be alternatives."""
     n_rows, n_lone = rows.total(), sum(count == 1 for count in rows.values())
     large = n_coefficients > _MANY_COEFFICIENTS and len(rows) > 10 * _MANY_LABELS
-    if spec.roles.counts or spec.roles.freq_weights is not None:
+    if schema.roles.counts or schema.roles.freq_weights is not None:
         # One row may stand for many choosers.
         return large and n_lone > 0.9 * n_rows
     return (large and n_rows < 8 * len(rows)) or (len(rows) > _MANY_LABELS and 2 * n_lone > n_rows)
 
 
-def _fractional(spec: Spec) -> str:
-    name = spec.response.name
+def _fractional(schema: Schema) -> str:
+    name = schema.response.name
     return (
         f"If it is a share, make the response '{name} + I(1 - {name})' and call "
-        f"{cluster_by_case(spec.roles.case)}."
+        f"{cluster_by_case(schema.roles.case)}."
     )
 
 
@@ -59,37 +59,37 @@ def _are_shares(labels: list[Any]) -> bool:
     return all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
 
 
-def check_labels(spec: Spec, rows: Counter[Any]) -> None:
+def check_labels(schema: Schema, rows: Counter[Any]) -> None:
     """Refuse an id, or a measurement, in the place of the alternatives."""
-    if not spec.n_labelled or not is_id(spec, rows, spec.n_coefficients):
+    if not schema.n_labelled or not is_id(schema, rows, schema.n_coefficients):
         return
     found = f"has {len(rows):,} different values on {rows.total():,} rows, so it looks like an id"
-    if spec.roles.long:
+    if schema.roles.long:
         raise DataError(
-            f"Column {show(spec.roles.alt)}, given as alt=, {found}, and its labels cannot have "
+            f"Column {show(schema.roles.alt)}, given as alt=, {found}, and its labels cannot have "
             "coefficients of their own. Name the column of the alternatives. If each case does "
             "have its own alternatives, keep only the formula's first part and end it with '| 0'."
         )
     remedy = "Name the column of the chosen alternative, or group the values with pd.cut."
     raise DataError(
-        f"The response {spec.response.name} {found} or a measurement, not a choice. "
-        + (_fractional(spec) if _are_shares(spec.labels) else remedy)
+        f"The response {schema.response.name} {found} or a measurement, not a choice. "
+        + (_fractional(schema) if _are_shares(schema.labels) else remedy)
     )
 
 
-def measurement(spec: Spec, rows: Counter[Any]) -> list[str]:
+def measurement(schema: Schema, rows: Counter[Any]) -> list[str]:
     """A response of one row per chooser whose values are amounts more likely than labels."""
-    labels = spec.labels
+    labels = schema.labels
     if not all(isinstance(label, int | float) for label in labels):
         return []
     found = (
-        f"Each of the {len(labels):,} values of the response {spec.response.name} counts as an "
+        f"Each of the {len(labels):,} values of the response {schema.response.name} counts as an "
         "alternative."
     )
     if len(labels) > 5 and _are_shares(labels):
-        return [f"{found} {_fractional(spec)} If they are labels, make them a categorical."]
+        return [f"{found} {_fractional(schema)} If they are labels, make them a categorical."]
     fractions = any(isinstance(label, float) for label in labels)
-    thin = spec.roles.freq_weights is None and rows.total() < _COMMON * len(labels)
+    thin = schema.roles.freq_weights is None and rows.total() < _COMMON * len(labels)
     if (fractions and len(labels) > _MANY_LABELS) or (thin and len(labels) > 2 * _MANY_LABELS):
         return [
             f"{found} If it is a measurement, group it with pd.cut, or use a regression. If they "
@@ -98,16 +98,16 @@ def measurement(spec: Spec, rows: Counter[Any]) -> list[str]:
     return []
 
 
-def check_enough_rows(spec: Spec, rows: Counter[Any]) -> None:
+def check_enough_rows(schema: Schema, rows: Counter[Any]) -> None:
     """Refuse a label that is on fewer rows than it has coefficients, where others are not."""
-    rare = [label for label in spec.labels if rows[label] < spec.n_labelled]
-    common = [label for label in spec.labels if rows[label] >= spec.n_labelled]
+    rare = [label for label in schema.labels if rows[label] < schema.n_labelled]
+    common = [label for label in schema.labels if rows[label] >= schema.n_labelled]
     if rare and common:
         count, hint = rows[rare[0]], suggest(rare[0], common)
         others = f" So are {first_few(rare[1:])}." if rare[1:] else ""
         raise IdentificationError(
-            f"In column {show(spec.roles.alt)}, {show(rare[0])} is on only {count} "
-            f"row{'s' * (count > 1)}, too few for the {spec.n_labelled} coefficients of an "
+            f"In column {show(schema.roles.alt)}, {show(rare[0])} is on only {count} "
+            f"row{'s' * (count > 1)}, too few for the {schema.n_labelled} coefficients of an "
             f"alternative, which are then collinear.{others} Correct the label, or leave out the "
             f"cases that offer it. {hint if hint.startswith('Did') else ''}".strip()
         )

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Floats, Ints
-from gevlogit.estimation._mixing import Mixing
+from gevlogit.specification._tastes import Mixing
 
 _NODES = 96
 _DRAWS = 1 << 16

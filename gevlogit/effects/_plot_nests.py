@@ -8,7 +8,7 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.effects._plot import new_axes
-from gevlogit.estimation._nesting import ZERO_WEIGHT, Nesting
+from gevlogit.specification._nesting import ZERO_WEIGHT, Nesting
 
 _MOST_WEIGHTS = 24
 

@@ -14,9 +14,9 @@ import numpy as np
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.estimation._design import weighted_square
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._problem import Problem
+from gevlogit.specification._utility import weighted_square
 
 COV_TYPES = ("nonrobust", "opg", "HC0", "cluster")
 
@@ -56,11 +56,11 @@ def covariance_factor(
     cov_type: str,
     cluster_sums: Callable[[Callable[[Block], Floats]], Floats],
 ) -> Floats:
-    """L in the chart's coordinates, before any small-sample factor."""
+    """L in the search's coordinates, before any small-sample factor."""
     if cov_type == "nonrobust" or not frame.size:
         return frame
-    point = problem.likelihood.at(problem.chart.inner(x), problem.chart.wanted)
-    ways = problem.chart.basis[point.rows] @ frame
+    point = problem.likelihood.at(problem.coordinates.inner(x), problem.coordinates.wanted)
+    ways = problem.coordinates.basis[point.rows] @ frame
     if cov_type == "cluster":
         sums = cluster_sums(partial(case_scores, point, ways))
         return frame @ matrix_root(sums.T @ sums)

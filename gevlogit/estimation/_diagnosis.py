@@ -9,8 +9,8 @@ from scipy import linalg
 
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._newton import Run, unit_rows, whitener
-from gevlogit.estimation._parameters import Limit
 from gevlogit.estimation._problem import Problem
+from gevlogit.specification._parameters import Limit
 
 _FLAT = 1e-8
 #: A weight below the first is held in the covariance; below the second it has no error of its own.
@@ -46,7 +46,7 @@ def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Fl
 
     They have lost their curvature; the proof is that going much further costs nothing.
     """
-    linear = problem.chart.linear
+    linear = problem.coordinates.linear
     if not linear.any() or run.sums.hessian is None:
         return metric[:, :0]
     frame = _face(whitener(metric, linear), tight)
@@ -64,25 +64,25 @@ def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Fl
 
 
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
-    chart, region, x = problem.chart, problem.region, run.x
+    coordinates, region, x = problem.coordinates, problem.region, run.x
     assert run.sums.hessian is not None
     information, metric = -run.sums.hessian, problem.metric(x)
     everything = np.ones(len(x), dtype=bool)
     tight = region.slack(x) <= _ON_EDGE * region.edges
     near = region.slack(x) <= _NEAR_EDGE * region.edges
-    binding = [limit for limit, holds in zip(chart.limits, near, strict=True) if holds]
+    binding = [limit for limit, holds in zip(coordinates.limits, near, strict=True) if holds]
     separating = _separating(problem, run, metric, region.rows[tight])
 
     # Judge curvature against each block's own, so that only what is lost to the others counts.
     yardstick = 1e-13 * problem.totals[0] * metric
-    linear = np.ix_(chart.linear, chart.linear)
-    if chart.linear.any():
-        frame = whitener(metric, chart.linear)
+    linear = np.ix_(coordinates.linear, coordinates.linear)
+    if coordinates.linear.any():
+        frame = whitener(metric, coordinates.linear)
         values, vectors = np.linalg.eigh(frame.T @ information @ frame)
-        dual = (metric @ frame @ vectors)[chart.linear]
+        dual = (metric @ frame @ vectors)[coordinates.linear]
         yardstick[linear] += (dual * np.abs(values)) @ dual.T
-    others, free = np.flatnonzero(~chart.linear), problem.parameters.free
-    sizes = np.maximum(problem.sizes, np.abs(chart.inner(x)))[free[others]]
+    others, free = np.flatnonzero(~coordinates.linear), problem.parameters.free
+    sizes = np.maximum(problem.sizes, np.abs(coordinates.inner(x)))[free[others]]
     least = 100 * problem.totals[0] / problem.totals[1] / sizes**2
     yardstick[others, others] += np.maximum(np.abs(np.diag(information))[others], least)
     held = np.vstack([region.rows[tight], separating.T @ metric])
@@ -90,7 +90,7 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     values, vectors = np.linalg.eigh(frame.T @ information @ frame)
     curved = values > _FLAT
 
-    jacobian, plain = chart.jacobian(x), whitener(metric, everything)
+    jacobian, plain = coordinates.jacobian(x), whitener(metric, everything)
     reach = np.linalg.norm(jacobian @ plain, axis=1)
 
     def moved_by(ways: Floats) -> Bools:

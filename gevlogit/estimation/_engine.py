@@ -17,11 +17,11 @@ from functools import cached_property
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._types import Floats, Ints
-from gevlogit.estimation import _scratch
-from gevlogit.estimation._design import Products, weighted_square
-from gevlogit.estimation._nesting import Shape
 from gevlogit.shocks._graph import soft_maximum
+from gevlogit.specification._nesting import Shape
+from gevlogit.specification._utility import Products, weighted_square
 
 #: Stands for the log of a zero share, so that its product with that share is zero.
 _LOG_ZERO = -1e100

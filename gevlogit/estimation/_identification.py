@@ -107,29 +107,29 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
         )
         plain = Likelihood(nesting, k, problem.likelihood.n_labels, problem.likelihood.centres)
         problem = replace(problem, likelihood=plain, parameters=parameters, mixing=None)
-    chart = problem.chart
-    if chart.linear.all():
+    coordinates = problem.coordinates
+    if coordinates.linear.all():
         return None
     rng = np.random.default_rng(0)
     full = parameters.affine[0].copy()
     full[parameters.overall] = parameters.fixed.get(parameters.overall, 1.0)
-    x = chart.from_full(scattered(problem, neutral(problem, full), rng))
-    if chart.linear.any():
-        frame = whitener(problem.metric(x), chart.linear)
-        x[chart.linear] = (frame @ rng.normal(size=frame.shape[1]))[chart.linear] / np.sqrt(
-            frame.shape[1]
-        )
-    inner = chart.inner(x)
-    scales = parameters.are("scale") & chart.wanted
+    x = coordinates.from_full(scattered(problem, neutral(problem, full), rng))
+    if coordinates.linear.any():
+        frame = whitener(problem.metric(x), coordinates.linear)
+        x[coordinates.linear] = (frame @ rng.normal(size=frame.shape[1]))[
+            coordinates.linear
+        ] / np.sqrt(frame.shape[1])
+    inner = coordinates.inner(x)
+    scales = parameters.are("scale") & coordinates.wanted
     inner[scales] = problem.utility_unit * rng.uniform(0.4, 0.8, scales.sum())
-    point = problem.likelihood.at(inner, chart.wanted)
-    basis = chart.basis[point.rows]
+    point = problem.likelihood.at(inner, coordinates.wanted)
+    basis = coordinates.basis[point.rows]
     information = -basis.T @ source.total(point.expected_hessian) @ basis
     metric = problem.metric(x)
     frame = whitener(metric, np.ones(len(x), dtype=bool))
     values, vectors = np.linalg.eigh(frame.T @ information @ frame)
     null = frame @ vectors[:, values < 1e-12 * values[-1]] * np.sqrt(np.diag(metric))[:, None]
-    lost = parameters.free[_involved(null) & ~chart.linear]
+    lost = parameters.free[_involved(null) & ~coordinates.linear]
     if not len(lost):
         return None
     return (

@@ -6,13 +6,13 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
-from gevlogit.estimation import _scratch
-from gevlogit.estimation._design import Design
 from gevlogit.estimation._engine import Sweep
-from gevlogit.estimation._nesting import Nesting, Shape, Structure
+from gevlogit.specification._nesting import Nesting, Shape, Structure
+from gevlogit.specification._utility import Design
 
 
 @dataclass

@@ -74,10 +74,10 @@ def _mirrored(problem: Problem, x: Floats) -> Floats | None:
 
 
 def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
-    chart = problem.chart
-    if chart.linear.all() and problem.mixing is None:
+    coordinates = problem.coordinates
+    if coordinates.linear.all() and problem.mixing is None:
         return logit_origin(problem)
-    x = inside(problem, chart.from_full(solve_logit(problem, maxiter, report)))
+    x = inside(problem, coordinates.from_full(solve_logit(problem, maxiter, report)))
     weights = problem.parameters.are("weight")[problem.parameters.free]
     if weights.any() and not weights.all():
         # Without nesting the weights have no effect, so the scales move first.
@@ -155,9 +155,11 @@ def maximise(
     report: Report,
 ) -> Solution:
     """``start`` is a full vector. ``restarts=None`` restarts only after a bad first end."""
-    chart = problem.chart
+    coordinates = problem.coordinates
     x, taken = (
-        _piloted_start(problem, maxiter, report) if start is None else (chart.from_full(start), 0)
+        _piloted_start(problem, maxiter, report)
+        if start is None
+        else (coordinates.from_full(start), 0)
     )
     x = inside(problem, x)
     budget = maxiter - taken
@@ -178,16 +180,16 @@ def maximise(
         # A small maxiter is the caller's wish to stop, and separation has no maximum to find.
         worth = (first.converged or budget >= 50) and not diagnosis.diverging.any()
         restarts = AUTOMATIC_RESTARTS if bad and worth and budget else 0
-    if chart.linear.all() and problem.mixing is None:
+    if coordinates.linear.all() and problem.mixing is None:
         restarts = 0
 
     runs = [first]
     if restarts:
         rng, centre = np.random.default_rng(seed), solve_logit(problem, maxiter, report)
         for _ in range(restarts):
-            x = inside(problem, chart.from_full(scattered(problem, centre, rng)))
-            if chart.linear.any():
-                x = problem.search(chart.linear, report, rough=True).run(x, 10).x
+            x = inside(problem, coordinates.from_full(scattered(problem, centre, rng)))
+            if coordinates.linear.any():
+                x = problem.search(coordinates.linear, report, rough=True).run(x, 10).x
             runs.append(climb(problem, x, maxiter, report))
     same = 1e-6 * problem.totals[0] / problem.totals[1]
     best = first
@@ -197,13 +199,17 @@ def maximise(
             best = run
     check_unit(problem, best.x)
 
-    maxima = [(best.sums.value, 1, chart.to_full(best.x))]
+    maxima = [(best.sums.value, 1, coordinates.to_full(best.x))]
     for run in sorted(runs, key=lambda run: -run.sums.value):
-        if run is not best and run.converged and not (chart.divided and run.x[chart.rate] <= 0):
+        if (
+            run is not best
+            and run.converged
+            and not (coordinates.divided and run.x[coordinates.rate] <= 0)
+        ):
             value, count, full = maxima[-1]
             if value - run.sums.value <= 100 * same:
                 maxima[-1] = (value, count + 1, full)
             else:
-                maxima.append((run.sums.value, 1, chart.to_full(run.x)))
+                maxima.append((run.sums.value, 1, coordinates.to_full(run.x)))
     diagnosis = diagnosis if best is first else diagnose(problem, best)
     return Solution(best, diagnosis, maxima, restarts)

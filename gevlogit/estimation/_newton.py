@@ -14,7 +14,7 @@ import numpy as np
 from scipy import linalg, optimize
 
 from gevlogit._types import Bools, Floats
-from gevlogit.estimation._chart import Objective
+from gevlogit.estimation._coordinates import Objective
 from gevlogit.estimation._likelihood import Sums
 
 _FIRST_RADIUS = 8.0

@@ -6,9 +6,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from gevlogit.estimation._parameters import Parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import logit_origin, logit_problem
+from gevlogit.specification._parameters import Parameters
 
 #: Stands for the logarithm of a lognormal coefficient of zero.
 _LOG_ZERO = -700.0

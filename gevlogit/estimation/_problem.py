@@ -11,11 +11,11 @@ import numpy as np
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._source import Source
-from gevlogit.estimation._chart import Centring, Chart, Objective, objective_of
+from gevlogit.estimation._coordinates import Centring, Coordinates, Objective, objective_of
 from gevlogit.estimation._likelihood import Likelihood
-from gevlogit.estimation._mixing import Mixing
 from gevlogit.estimation._newton import Region, Search
-from gevlogit.estimation._parameters import Parameters
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import Mixing
 
 _TOLERANCE = 1e-13
 _LARGE_SAMPLE = 1e4
@@ -55,15 +55,15 @@ class Problem:
     totals: tuple[float, float]
 
     @cached_property
-    def chart(self) -> Chart:
-        return Chart(self.parameters, self.centring)
+    def coordinates(self) -> Coordinates:
+        return Coordinates(self.parameters, self.centring)
 
     @cached_property
     def region(self) -> Region:
-        kinds = np.array([limit.kind for limit in self.chart.limits], dtype=str)
-        rows, levels = self.chart.rows.copy(), self.chart.levels.copy()
+        kinds = np.array([limit.kind for limit in self.coordinates.limits], dtype=str)
+        rows, levels = self.coordinates.rows.copy(), self.coordinates.levels.copy()
         # Floors and edges are judged by their distance, so give them all one unit.
-        for k, limit in enumerate(self.chart.limits):
+        for k, limit in enumerate(self.coordinates.limits):
             if limit.kind in ("floor", "edge"):
                 size = self.sizes[limit.parameter]
                 rows[k], levels[k] = rows[k] / size, levels[k] / size
@@ -73,9 +73,9 @@ class Problem:
     def utility_unit(self) -> float:
         """The overall scale as the likelihood reads it, or a stand-in where that is estimated."""
         parameters, k = self.parameters, len(self.covariance)
-        if self.chart.divided or parameters.overall in parameters.fixed:
-            return float(self.chart.origin[parameters.overall])
-        given = self.chart.origin[:k]
+        if self.coordinates.divided or parameters.overall in parameters.fixed:
+            return float(self.coordinates.origin[parameters.overall])
+        given = self.coordinates.origin[:k]
         return float(np.sqrt(given @ self.covariance @ given)) or 1.0
 
     @cached_property
@@ -94,13 +94,16 @@ class Problem:
     def _linear_metric(self) -> Floats:
         k = len(self.covariance)
         spread = np.sqrt(np.abs(np.diag(self.covariance)))
-        basis = self.chart.basis[:k] / (self.sizes[:k] * np.where(spread > 0, spread, 1.0))[:, None]
+        basis = (
+            self.coordinates.basis[:k]
+            / (self.sizes[:k] * np.where(spread > 0, spread, 1.0))[:, None]
+        )
         return basis.T @ self.covariance @ basis
 
     def metric(self, x: Floats) -> Floats:
         """Lengths: utility's typical change, a scale's relative change, Fisher's on a simplex."""
         k, parameters = len(self.covariance), self.parameters
-        inner, basis = self.chart.inner(x)[k:], self.chart.basis[k:]
+        inner, basis = self.coordinates.inner(x)[k:], self.coordinates.basis[k:]
         sizes = self.sizes[k:].copy()
         scales, weights = parameters.are("scale")[k:], parameters.are("weight")[k:]
         sizes[scales] = np.where(inner[scales] > 0, inner[scales], self.utility_unit) / 2
@@ -110,7 +113,7 @@ class Problem:
 
     @cached_property
     def objective(self) -> Objective:
-        return objective_of(self.likelihood, self.source, self.chart)
+        return objective_of(self.likelihood, self.source, self.coordinates)
 
     @property
     def tolerance(self) -> float:

@@ -37,7 +37,7 @@ class Profiler:
 
     def __init__(self, problem: Problem, entry: int, full: Floats, llf: float) -> None:
         parameters, overall = problem.parameters, problem.parameters.overall
-        if problem.chart.divided and entry != overall:
+        if problem.coordinates.divided and entry != overall:
             # Left alone, 1/δ could pass through zero, and turn the sign of every coefficient.
             low, high = parameters.bounds.get(overall, (-np.inf, np.inf))
             bounds = {**parameters.bounds, overall: (low, min(high, 1e8 * full[overall]))}
@@ -53,13 +53,13 @@ class Profiler:
             nearest = self.points[min(self.points, key=lambda done: abs(done - value))][1]
             search = problem.search(np.ones(len(parameters.free), dtype=bool), lambda _: None)
             runs = [
-                search.run(inside(problem, problem.chart.from_full(start)), 200)
+                search.run(inside(problem, problem.coordinates.from_full(start)), 200)
                 for start in ([nearest] if nearest is self.full else [nearest, self.full])
             ]
             run = max(runs, key=lambda run: run.sums.value)
             if not run.converged:
                 self.failed.append(value)
-            self.points[value] = (run.sums.value, problem.chart.to_full(run.x))
+            self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
         return self.points[value][0]
 
     def end(self, step: float, limit: float, drop: float) -> float:

@@ -12,14 +12,14 @@ from dataclasses import replace
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import BLOCK_CELLS, Block
-from gevlogit.estimation import _scratch
-from gevlogit.estimation._design import Leaves, expanded, inner
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
-from gevlogit.estimation._mixing import Mixing
 from gevlogit.shocks._graph import soft_maximum
+from gevlogit.specification._tastes import Mixing
+from gevlogit.specification._utility import Leaves, expanded, inner
 
 _KEPT_DRAWS = 2**24
 _PILOT_SHARE, _FEWEST_DRAWS = 8, 32

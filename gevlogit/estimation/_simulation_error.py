@@ -34,9 +34,9 @@ def simulation_errors(problem: Problem, x: Floats, frame: Floats) -> tuple[Float
     Choosers' draws are independent, so a single other seed serves: half the squared change in each
     chooser's term estimates its variance. ``frame @ frame.T`` is the inverse of the information.
     """
-    chart = problem.chart
-    own = problem.likelihood.at(chart.inner(x), chart.wanted)
-    other = with_other_draws(problem, 1).likelihood.at(chart.inner(x), chart.wanted)
-    ways = chart.basis[own.rows] @ frame @ (chart.jacobian(x) @ frame).T
+    coordinates = problem.coordinates
+    own = problem.likelihood.at(coordinates.inner(x), coordinates.wanted)
+    other = with_other_draws(problem, 1).likelihood.at(coordinates.inner(x), coordinates.wanted)
+    ways = coordinates.basis[own.rows] @ frame @ (coordinates.jacobian(x) @ frame).T
     errors = np.sqrt(problem.source.total(partial(_squared_gaps, own, other, ways)) / 2)
     return errors[:-1], float(errors[-1])

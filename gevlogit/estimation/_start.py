@@ -46,7 +46,7 @@ def logit_problem(problem: Problem) -> Problem:
 
 def inside(problem: Problem, x: Floats) -> Floats:
     """The nearest point that keeps the limits, found by moving the coefficients last."""
-    for moving in (~problem.chart.linear, np.ones(len(x), dtype=bool)):
+    for moving in (~problem.coordinates.linear, np.ones(len(x), dtype=bool)):
         if (
             moving.any()
             and problem.region.rows[problem.region.slack(x) < 0][:, moving].any(axis=1).all()
@@ -66,8 +66,8 @@ def inside(problem: Problem, x: Floats) -> Floats:
 
 def check_unit(problem: Problem, x: Floats) -> None:
     """Refuse a fit in which the data give the term that sets the unit the opposite sign."""
-    chart, parameters = problem.chart, problem.parameters
-    if chart.divided and x[chart.rate] <= 0:
+    coordinates, parameters = problem.coordinates, problem.parameters
+    if coordinates.divided and x[coordinates.rate] <= 0:
         given = {k: v for k, v in parameters.fixed.items() if v and parameters.has_unit[k]}
         names = [parameters.names[k] or "the offset" for k in given]
         sign = "positive" if max(given.values()) < 0 else "of the opposite sign"
@@ -80,14 +80,14 @@ def check_unit(problem: Problem, x: Floats) -> None:
 
 def _faint_rate(logit: Problem, x: Floats) -> Floats:
     """The same point, with 1/δ just above zero: δ itself must be finite."""
-    x, rate = x.copy(), logit.chart.rate
+    x, rate = x.copy(), logit.coordinates.rate
     x[rate] = 0.01 / np.sqrt(logit.metric(x)[rate, rate])
     return x
 
 
 def logit_origin(logit: Problem) -> Floats:
     x = np.zeros(len(logit.parameters.free))
-    return inside(logit, _faint_rate(logit, x) if logit.chart.divided else x)
+    return inside(logit, _faint_rate(logit, x) if logit.coordinates.divided else x)
 
 
 def climb_logit(
@@ -102,12 +102,12 @@ def climb_logit(
 def solve_logit(problem: Problem, maxiter: int, report: Callable[[float], None]) -> Floats:
     """The logit's solution as a full vector of the model, with no nesting and modest spreads."""
     logit, x = climb_logit(problem, max(maxiter, 1), report)
-    if logit.chart.divided and x[logit.chart.rate] <= 0:
-        if not problem.chart.divided:
+    if logit.coordinates.divided and x[logit.coordinates.rate] <= 0:
+        if not problem.coordinates.divided:
             check_unit(logit, x)
         # The richer model may yet find the right sign; if not, its own end is refused.
         x = _faint_rate(logit, x)
-    return neutral(problem, logit.chart.to_full(x))
+    return neutral(problem, logit.coordinates.to_full(x))
 
 
 def neutral(problem: Problem, logit: Floats) -> Floats:

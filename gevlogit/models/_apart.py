@@ -9,7 +9,7 @@ import numpy as np
 
 from gevlogit.data._block import Block
 from gevlogit.data._source import Source
-from gevlogit.estimation._nesting import Nesting
+from gevlogit.specification._nesting import Nesting
 
 
 def _meetings(nesting: Nesting, block: Block) -> int:

@@ -21,16 +21,13 @@ from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._learn import Survey
 from gevlogit.data._partitions import Partitions
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._tally import Tally, tally
 from gevlogit.data._values import label_index
-from gevlogit.estimation._chart import Centring, evaluate, moved
+from gevlogit.estimation._coordinates import Centring, evaluate, moved
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._identification import checked_covariance
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
-from gevlogit.estimation._mixing import Mixing
-from gevlogit.estimation._nesting import Nesting
-from gevlogit.estimation._parameters import Parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulated import SimulatedLikelihood
 from gevlogit.models import _fit, _options, _vector
@@ -38,6 +35,9 @@ from gevlogit.results._base import FittedModel
 from gevlogit.results._predict import predict
 from gevlogit.results._scenario import Predictor
 from gevlogit.results._wrapper import Names
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import Mixing
 
 if TYPE_CHECKING:
     from gevlogit.results._results import ChoiceResults
@@ -56,7 +56,7 @@ def _case_log_p(point: Evaluation, block: Block) -> Floats:
 class ChoiceModel(Portable, LikelihoodModel):
     """The base of every model. A subclass says what its nests are, in ``_nest``."""
 
-    _spec: Spec
+    _schema: Schema
     _dataset: Dataset | Partitions | None
     _nesting: Nesting
     _mixing: Mixing | None = None
@@ -72,7 +72,7 @@ class ChoiceModel(Portable, LikelihoodModel):
             FittedModel._models[cls.__name__] = cls
 
     def _nest(self, survey: Survey, **own: Any) -> Nesting:
-        """Build the nesting, and tell ``self._spec`` which group each alternative is in."""
+        """Build the nesting, and tell ``self._schema`` which group each alternative is in."""
         raise NotImplementedError
 
     def _columns(self, **own: Any) -> dict[str, Any]:
@@ -117,14 +117,14 @@ class ChoiceModel(Portable, LikelihoodModel):
         array_names: list[str] | None,
     ) -> None:
         options = {**options, **self._columns(**own)}
-        spec, dataset, survey = _options.read(formula, data, names, options, own.get("draws"))
-        self._spec, self._dataset, self._notes = spec, dataset, survey.notes
+        schema, dataset, survey = _options.read(formula, data, names, options, own.get("draws"))
+        self._schema, self._dataset, self._notes = schema, dataset, survey.notes
         if array_names is not None and isinstance(dataset, Dataset):
-            name_array_columns(spec, dataset, array_names)
+            name_array_columns(schema, dataset, array_names)
         self._numeraire = options.get("numeraire")
         self._nesting, self._mixing = self._nest(survey, **own), self._mix(**own)
-        self._parameters = _vector.build_parameters(spec, self._nesting, self._mixing, options)
-        self._tally = dataset.source().total(partial(tally, len(spec.labels)))
+        self._parameters = _vector.build_parameters(schema, self._nesting, self._mixing, options)
+        self._tally = dataset.source().total(partial(tally, len(schema.labels)))
         if not self._tally.weight:
             raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
         if self._tally.n_single == self._tally.n_cases:
@@ -153,13 +153,13 @@ class ChoiceModel(Portable, LikelihoodModel):
     @cached_property
     def _centring(self) -> Centring:
         means = self._tally.sums / self._tally.n_cases
-        return _vector.choose_centring(self._spec, self._parameters, self._mixing, means)
+        return _vector.choose_centring(self._schema, self._parameters, self._mixing, means)
 
     @cached_property
     def _problem(self) -> Problem:
-        spec, centring = self._spec, self._centring
+        schema, centring = self._schema, self._centring
         likelihood = Likelihood(
-            self._nesting, spec.n_coefficients, len(spec.labels), centring.centres
+            self._nesting, schema.n_coefficients, len(schema.labels), centring.centres
         )
         problem = Problem(
             likelihood if self._mixing is None else SimulatedLikelihood(likelihood, self._mixing),
@@ -170,31 +170,31 @@ class ChoiceModel(Portable, LikelihoodModel):
             np.empty((0, 0)),
             (self._tally.weight, self._tally.n_weighted),
         )
-        covariance = checked_covariance(problem, spec.n_generic, _vector.constants(spec))
+        covariance = checked_covariance(problem, schema.n_generic, _vector.constants(schema))
         return replace(problem, covariance=covariance)
 
     @cached_property
     def _predictor(self) -> Predictor:
-        return Predictor(self._spec, self._nesting, self._mixing, self._parameters)
+        return Predictor(self._schema, self._nesting, self._mixing, self._parameters)
 
     @cached_property
     def data(self) -> Names:
-        return Names(self._spec.response.name, self._parameters.labels(self._parameters.free))
+        return Names(self._schema.response.name, self._parameters.labels(self._parameters.free))
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._spec.formula
+        return self._schema.formula
 
     @property
     def alternatives(self) -> Any:
         """The alternatives of the data, in the order of the columns of ``predict``."""
-        return label_index([*self._spec.labels, *self._spec.added])
+        return label_index([*self._schema.labels, *self._schema.added])
 
     @property
     def _terms(self) -> dict[str, list[int]]:
         """For each term of the formula, its positions in ``params``."""
-        terms = _vector.coefficient_terms(self._spec)
+        terms = _vector.coefficient_terms(self._schema)
         found: dict[str, list[int]] = {}
         for position, k in enumerate(self._parameters.free):
             if k < len(terms):
@@ -219,7 +219,7 @@ class ChoiceModel(Portable, LikelihoodModel):
         if isinstance(data, Partitions):
             return found
         return (
-            found if self._spec.roles.panel is None else found.groupby(data.choosers[0]).sum()
+            found if self._schema.roles.panel is None else found.groupby(data.choosers[0]).sum()
         ).to_numpy()
 
     def loglike(self, params: ArrayLike) -> float:
@@ -377,14 +377,14 @@ class ChoiceModel(Portable, LikelihoodModel):
         data = None if remove_data else self._dataset
         table = partitions = None
         if isinstance(data, Dataset):
-            table = Trimmed(data.table, [*self._spec.used_columns(), *columns])
+            table = Trimmed(data.table, [*self._schema.used_columns(), *columns])
         elif data is not None:
             partitions = Carried((data.frame, data.columns))
         return {
             "class": next(
                 c.__name__ for c in type(self).__mro__ if c in FittedModel._models.values()
             ),
-            "spec": self._spec.to_state(),
+            "spec": self._schema.to_state(),
             "table": table,
             "partitions": partitions,
             "nesting": self._nesting.to_state(),
@@ -396,22 +396,22 @@ class ChoiceModel(Portable, LikelihoodModel):
         }
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._spec, self._nesting = (
-            Spec.from_state(state["spec"]),
+        self._schema, self._nesting = (
+            Schema.from_state(state["spec"]),
             Nesting.from_state(state["nesting"]),
         )
         self._mixing = state["mixing"] and Mixing(**state["mixing"])
         self._parameters, self._tally = Parameters(**state["parameters"]), Tally(**state["tally"])
         self._numeraire, self._notes = state["numeraire"], state["notes"]
         draws = None if self._mixing is None else self._mixing.n_draws
-        spec, self._dataset = replace(self._spec, added={}), None
+        schema, self._dataset = replace(self._schema, added={}), None
         if state["table"] is not None:
-            self._dataset = Dataset(spec, state["table"], draws)
+            self._dataset = Dataset(schema, state["table"], draws)
         elif state.get("partitions") is not None:
-            self._dataset = Partitions(spec, *state["partitions"])
+            self._dataset = Partitions(schema, *state["partitions"])
 
     def __repr__(self) -> str:
         return (
             f"<{type(self).__name__} {self.formula!r}: {self._tally.n_cases:,} cases, "
-            f"{len(self._spec.labels):,} alternatives, {len(self._parameters.free):,} parameters>"
+            f"{len(self._schema.labels):,} alternatives, {len(self._parameters.free):,} parameters>"
         )

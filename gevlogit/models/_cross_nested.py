@@ -11,11 +11,11 @@ from gevlogit._errors import DataError, check_option, show
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
-from gevlogit.estimation._nesting import Nest, Nesting
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import is_collection, known_label, scale_of
 from gevlogit.shocks import CrossNestedGEV
+from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -80,14 +80,14 @@ class CrossNestedLogit(ChoiceModel):
 
     def _nest(self, survey: Survey, **own: Any) -> Nesting:
         check_option("sigma", own["sigma"], ("free", "common"))
-        nests, spec = _read_nests(own["nests"], survey), self._spec
+        nests, schema = _read_nests(own["nests"], survey), self._schema
         listed = [label for members in nests.values() for label in members]
-        groups = {label: k for k, label in enumerate(dict.fromkeys([*spec.labels, *listed]))}
-        spec.label_groups = groups
+        groups = {label: k for k, label in enumerate(dict.fromkeys([*schema.labels, *listed]))}
+        schema.label_groups = groups
         nesting = Nesting.rooted("delta", [k for label, k in groups.items() if label not in listed])
         nesting.allocations = True
         for name, members in nests.items():
-            real = sum(label in spec.labels for label in members) > 1
+            real = sum(label in schema.labels for label in members) > 1
             nesting.nests.append(
                 Nest(name, scale_of(nesting, name, own["sigma"]) if real else 0, 0)
             )

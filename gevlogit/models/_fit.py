@@ -125,12 +125,12 @@ def _covariance(
     factor = covariance_factor(problem, x, frame, str(settings.cov_type), cluster_sums)
     if settings.cov_type in _MODEL_BASED:
         factor = factor * np.sqrt(model._tally.mean_sample_weight)
-    return problem.chart.jacobian(x) @ factor, details
+    return problem.coordinates.jacobian(x) @ factor, details
 
 
 def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
-    spec = model._spec
-    settings.check(weighted=spec.roles.sample_weights is not None)
+    schema = model._schema
+    settings.check(weighted=schema.roles.sample_weights is not None)
     if settings.cov_kwds and np.ndim(settings.cov_kwds["groups"]) == 0:
         model._data.check_column(settings.cov_kwds["groups"])
     parameters = model._parameters.with_limits(settings.bounds, settings.rum)
@@ -153,8 +153,8 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
             settings.seed,
             lambda value: bar.advance(detail=f"log-likelihood {value:,.3f}"),
         )
-    run, diagnosis, chart = solution.run, solution.diagnosis, problem.chart
-    full = parameters.onto(chart.to_full(run.x), diagnosis.binding)
+    run, diagnosis, coordinates = solution.run, solution.diagnosis, problem.coordinates
+    full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
     root, cov_details = _covariance(model, problem, solution, settings)
 
     held = [limit.parameter for limit in diagnosis.binding]
@@ -162,13 +162,15 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
     # A weight is also pinned when all the others of its simplex are.
     undefined |= parameters.are("weight")[parameters.free] & (np.linalg.norm(root, axis=1) < 1e-10)
     never = [
-        label for label, weight in zip(spec.labels, model._tally.chosen, strict=True) if not weight
+        label
+        for label, weight in zip(schema.labels, model._tally.chosen, strict=True)
+        if not weight
     ]
     findings = wrong_signs(problem) + verdict(
-        parameters, solution, full, never if spec.constant is not None else []
+        parameters, solution, full, never if schema.constant is not None else []
     )
     cautions = []
-    if spec.roles.sample_weights is not None and settings.cov_type in _MODEL_BASED:
+    if schema.roles.sample_weights is not None and settings.cov_type in _MODEL_BASED:
         cautions.append(unfit_covariance(str(settings.cov_type)))
     if problem.mixing is not None:
         errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))
@@ -187,7 +189,7 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
             run.converged and not diagnosis.diverging.any() and not diagnosis.indefinite
         ),
         iterations=run.iterations,
-        score=np.linalg.solve(chart.jacobian(run.x).T, run.sums.gradient),  # type: ignore[arg-type]
+        score=np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.gradient),  # type: ignore[arg-type]
         cov_type=str(settings.cov_type),
         cov_details=cov_details,
         settings={
@@ -209,11 +211,11 @@ def fit(model: ChoiceModel, settings: Settings) -> ChoiceResults:
 
 
 def null_loglike(model: ChoiceModel) -> float:
-    spec, tally = model._spec, model._tally
-    null = null_parameters(model._parameters, constants(spec))
+    schema, tally = model._schema, model._tally
+    null = null_parameters(model._parameters, constants(schema))
     if is_logit(null) and not null.affine[0][: null.overall].any():
         if not len(null.free):
             return tally.equal_shares
-        if not tally.n_partial and len(null.free) == len(spec.labels) - 1:
+        if not tally.n_partial and len(null.free) == len(schema.labels) - 1:
             return float(special.xlogy(tally.chosen, tally.chosen / tally.weight).sum())
     return null_maximum(model._problem, null)

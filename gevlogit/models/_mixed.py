@@ -16,14 +16,14 @@ from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_DRAWS
 from gevlogit.data._namespace import caller_names
 from gevlogit.data._tally import tally
-from gevlogit.estimation._mixing import LAWS, Mixing
-from gevlogit.estimation._nesting import Nesting
 from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import build_tree, tree_shocks
 from gevlogit.models._vector import coefficient_names, coefficient_terms
 from gevlogit.shocks import Gumbel, Shocks
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._tastes import LAWS, Mixing
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -128,11 +128,11 @@ class MixedLogit(ChoiceModel):
     def _nest(self, survey: Survey, **own: Any) -> Nesting:
         if own["nests"] is None:
             return Nesting.rooted("sigma", [0])
-        tree = build_tree(self._spec, survey, own["nests"], own["sigma"])
+        tree = build_tree(self._schema, survey, own["nests"], own["sigma"])
         return marked_if_apart(tree, self._data.source())
 
     def _coefficients(self, name: str, where: str) -> list[int]:
-        names, terms = coefficient_names(self._spec), coefficient_terms(self._spec)
+        names, terms = coefficient_names(self._schema), coefficient_terms(self._schema)
         if name in names:
             return [names.index(name)]
         found = [k for k, term in enumerate(terms) if term == name and names[k] is not None]
@@ -144,7 +144,11 @@ class MixedLogit(ChoiceModel):
         return found
 
     def _mix(self, **own: Any) -> Mixing:
-        random, correlated, names = own["random"], own["correlated"], coefficient_names(self._spec)
+        random, correlated, names = (
+            own["random"],
+            own["correlated"],
+            coefficient_names(self._schema),
+        )
         if not isinstance(random, Mapping) or not random:
             raise TypeError(f"random must be a dict such as {{'price': 'normal'}}, not {random!r}.")
         laws = {}
@@ -188,12 +192,12 @@ class MixedLogit(ChoiceModel):
         )
 
     def _check_panel(self) -> None:
-        spec = self._spec
-        if spec.roles.panel is not None:
-            counts = self._data.source().total(partial(tally, len(spec.labels)))
+        schema = self._schema
+        if schema.roles.panel is not None:
+            counts = self._data.source().total(partial(tally, len(schema.labels)))
             if counts.n_choosers == counts.n_cases:
                 self._caution(
-                    f"Each value of {spec.roles.panel!r} has only one case, so panel= changes "
+                    f"Each value of {schema.roles.panel!r} has only one case, so panel= changes "
                     "nothing. Name the column that a chooser's cases share, or leave panel out."
                 )
 

@@ -9,10 +9,10 @@ import numpy as np
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
-from gevlogit.estimation._nesting import Nesting
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.shocks import Gumbel
+from gevlogit.specification._nesting import Nesting
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack

@@ -8,12 +8,12 @@ from typing import TYPE_CHECKING, Any, Literal
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
-from gevlogit.estimation._nesting import Nesting
 from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import build_tree, tree_shocks
 from gevlogit.shocks import NestedGEV
+from gevlogit.specification._nesting import Nesting
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -81,7 +81,7 @@ class NestedLogit(ChoiceModel):
         return {"group": own["nests"]} if isinstance(own["nests"], str) else {}
 
     def _nest(self, survey: Survey, **own: Any) -> Nesting:
-        tree = build_tree(self._spec, survey, own["nests"], own["sigma"])
+        tree = build_tree(self._schema, survey, own["nests"], own["sigma"])
         return marked_if_apart(tree, self._data.source())
 
     def _distribution(self, values: Floats, groups: Ints) -> NestedGEV:

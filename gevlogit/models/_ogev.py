@@ -17,11 +17,11 @@ from gevlogit.data._limits import MAX_WINDOW
 from gevlogit.data._namespace import caller_names
 from gevlogit.data._slips import alphabetical, is_id
 from gevlogit.data._values import sort_labels
-from gevlogit.estimation._nesting import Nest, Nesting
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import known_label, scale_of
 from gevlogit.shocks import OrderedGEV
+from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -99,11 +99,11 @@ class OGEV(ChoiceModel):
 
     def _positions(self, survey: Survey, order: Any) -> list[tuple[Any, bool]]:
         """Each position's name, and whether it holds a single alternative."""
-        spec, by_column = self._spec, isinstance(order, str)
+        schema, by_column = self._schema, isinstance(order, str)
         if order is None or by_column:
             levels = survey.groups if by_column else survey.labels
             size = len(levels.values)
-            if not by_column and size > _MANY_POSITIONS and is_id(spec, survey.rows, size):
+            if not by_column and size > _MANY_POSITIONS and is_id(schema, survey.rows, size):
                 raise DataError(
                     f"Column {survey.source} has {size:,} different values on "
                     f"{survey.rows.total():,} rows, so it looks like an id and gives no order. "
@@ -117,7 +117,7 @@ class OGEV(ChoiceModel):
                     "categorical."
                 )
             ranked = levels.values if levels.ordered else sort_labels(levels.values)
-            for note in [] if spec.summands else alphabetical(ranked):
+            for note in [] if schema.summands else alphabetical(ranked):
                 warn(note, ValueWarning)
                 self._notes.append(note)
         else:
@@ -125,16 +125,16 @@ class OGEV(ChoiceModel):
                 raise TypeError("order must be a list of the labels in order, or a column's name.")
             ranked = [known_label(survey, label, "order") for label in order]
             times = Counter(ranked)
-            for label in [*spec.labels, *ranked]:
+            for label in [*schema.labels, *ranked]:
                 if times[label] != 1:
                     raise DataError(
                         f"order must list each alternative in {survey.source} once, but has "
                         f"{show(label)} {times[label]} times. For ties, give a column of positions."
                     )
         if by_column:
-            spec.use_group_column(ranked, survey.homes)
+            schema.use_group_column(ranked, survey.homes)
         else:
-            spec.label_groups = {label: position for position, label in enumerate(ranked)}
+            schema.label_groups = {label: position for position, label in enumerate(ranked)}
         return [(name, not by_column or len(survey.members[name]) == 1) for name in ranked]
 
     def _nest(self, survey: Survey, **own: Any) -> Nesting:

@@ -14,7 +14,7 @@ from gevlogit.data._factor import Resolver
 from gevlogit.data._learn import Survey, learn
 from gevlogit.data._parse import parse, read_sum
 from gevlogit.data._partitions import Partitions
-from gevlogit.data._spec import Roles, Spec
+from gevlogit.data._schema import Roles, Schema
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
 
 
@@ -80,17 +80,17 @@ def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
     return roles
 
 
-def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Spec, list[str]]:
+def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
     """The formula's specification, and cautions about its response."""
-    spec = Spec(roles, formula, *parse(formula, resolver, roles.long))
-    spec.summands, cautions = read_sum(spec.response, resolver, roles.long)
-    if roles.counts and not (roles.long or spec.summands):
+    schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
+    schema.summands, cautions = read_sum(schema.response, resolver, roles.long)
+    if roles.counts and not (roles.long or schema.summands):
         raise DataError(
             "counts=True needs a long table: pass case= and alt=. With a column of counts for "
             "each alternative write 'yes + no ~ x', and for rows that stand for several choosers "
             "use freq_weights=."
         )
-    roles.counts = roles.counts or bool(spec.summands)
+    roles.counts = roles.counts or bool(schema.summands)
     if roles.counts and roles.panel is not None:
         raise DataError(
             "panel= follows single choosers, so it cannot go with counts=True or a response that "
@@ -98,7 +98,7 @@ def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Spec, list
         )
     for caution in cautions:
         warn(caution, ValueWarning)
-    return spec, cautions
+    return schema, cautions
 
 
 def read(
@@ -107,21 +107,21 @@ def read(
     names: Mapping[str, Any],
     options: Mapping[str, Any],
     draws: int | None,
-) -> tuple[Spec, Dataset | Partitions, Survey]:
+) -> tuple[Schema, Dataset | Partitions, Survey]:
     """Parse the formula, and learn from the table all that reading it takes."""
     extra: dict[Any, Any] = {}
     roles, lazy = _roles(options, extra), is_dask(data)
     table = data if lazy else as_table(data)
     resolver = Resolver(column_names(table), names, None if lazy else len(table))
-    spec, cautions = _specify(formula, resolver, roles)
-    spec.generic.held = spec.specific.held = list(map(str, options.get("fixed") or ()))
+    schema, cautions = _specify(formula, resolver, roles)
+    schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
     if not lazy:
-        table = snapshot(table, spec.used_columns())
+        table = snapshot(table, schema.used_columns())
         for name, values in extra.items():
             table[name] = as_column(table, name.strip("<>"), values)
-        dataset = Dataset(spec, table, draws)
+        dataset = Dataset(schema, table, draws)
     elif draws is not None:
         raise DataError(
             "MixedLogit needs a table in memory. Call .compute() on the Dask DataFrame."
@@ -129,14 +129,14 @@ def read(
     elif extra:
         raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
     else:
-        dataset = Partitions(spec, table, spec.used_columns())
-    survey = learn(spec, dataset, resolver.coding, options)
+        dataset = Partitions(schema, table, schema.used_columns())
+    survey = learn(schema, dataset, resolver.coding, options)
     survey.notes += cautions
-    yes_or_no = not (roles.long or roles.counts) and len(spec.labels) == 2
+    yes_or_no = not (roles.long or roles.counts) and len(schema.labels) == 2
     if yes_or_no and {"case", "alt"} <= set(resolver.columns):
         warn(
             "The table has the columns 'case' and 'alt', but without alt= each row is taken as a "
             "chooser making a yes-or-no choice. For a long table pass case='case', alt='alt'.",
             ValueWarning,
         )
-    return spec, dataset, survey
+    return schema, dataset, survey

@@ -11,10 +11,10 @@ from gevlogit._errors import DataError, check_option, show, suggest
 from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_NEST_DEPTH
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
-from gevlogit.estimation._nesting import Nest, Nesting
 from gevlogit.shocks import NestedGEV
+from gevlogit.specification._nesting import Nest, Nesting
 
 #: A nest as read: its name, its own alternatives and the nests inside it.
 _Branch = tuple[str, list[Any], list["_Branch"]]
@@ -68,12 +68,12 @@ def _names(branch: _Branch) -> list[str]:
     return [name for inner in branch[2] for name in (inner[0], *_names(inner))]
 
 
-def build_tree(spec: Spec, survey: Survey, nests: Any, sigma: str) -> Nesting:
+def build_tree(schema: Schema, survey: Survey, nests: Any, sigma: str) -> Nesting:
     """A group is the alternatives that sit directly in one nest."""
     check_option("sigma", sigma, ("free", "common"))
     nesting = Nesting.rooted("delta", [])
-    if spec.roles.group is not None:
-        spec.use_group_column(survey.groups.values, survey.homes)
+    if schema.roles.group is not None:
+        schema.use_group_column(survey.groups.values, survey.homes)
         for group, name in enumerate(survey.groups.values):
             if len(survey.members[name]) > 1:
                 nesting.nests.append(
@@ -93,7 +93,7 @@ def build_tree(spec: Spec, survey: Survey, nests: Any, sigma: str) -> Nesting:
     for name in names:
         if names.count(name) > 1:
             raise DataError(f"Two nests are named {name!r}. Give each its own name.")
-    offered, groups = set(spec.labels), dict.fromkeys(spec.labels, 0)
+    offered, groups = set(schema.labels), dict.fromkeys(schema.labels, 0)
 
     def in_use(branch: _Branch) -> int:
         return len(offered.intersection(branch[1])) + sum(in_use(inner) > 0 for inner in branch[2])
@@ -113,7 +113,7 @@ def build_tree(spec: Spec, survey: Survey, nests: Any, sigma: str) -> Nesting:
     nesting.nests[0].members.append((0, None))
     for branch in root[2]:
         attach(branch, 0)
-    spec.label_groups = groups
+    schema.label_groups = groups
     return nesting
 
 

@@ -12,52 +12,55 @@ import numpy as np
 
 from gevlogit._errors import DataError, IdentificationError, first_few, suggest
 from gevlogit._types import Floats
-from gevlogit.data._spec import Spec
-from gevlogit.estimation._chart import Centring
-from gevlogit.estimation._mixing import Mixing
-from gevlogit.estimation._nesting import Nesting
-from gevlogit.estimation._parameters import Parameters
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._coordinates import Centring
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import Mixing
 
 
-def coefficient_names(spec: Spec) -> list[str | None]:
+def coefficient_names(schema: Schema) -> list[str | None]:
     """In the order of the likelihood's vector; None for the offset's and the base's."""
-    names: list[str | None] = [column.name for column in spec.generic.columns]
-    names += [None] * bool(spec.roles.offsets())
-    for part in (spec.chooser, spec.specific):
+    names: list[str | None] = [column.name for column in schema.generic.columns]
+    names += [None] * bool(schema.roles.offsets())
+    for part in (schema.chooser, schema.specific):
         names += [
-            None if part is spec.chooser and k == spec.base else f"{column.name}[{label}]"
+            None if part is schema.chooser and k == schema.base else f"{column.name}[{label}]"
             for column in part.columns
-            for k, label in enumerate(spec.labels)
+            for k, label in enumerate(schema.labels)
         ]
     return names
 
 
-def coefficient_terms(spec: Spec) -> list[str | None]:
+def coefficient_terms(schema: Schema) -> list[str | None]:
     """The formula's term behind each coefficient."""
-    terms: list[str | None] = [column.term for column in spec.generic.columns]
-    terms += [None] * bool(spec.roles.offsets())
+    terms: list[str | None] = [column.term for column in schema.generic.columns]
+    terms += [None] * bool(schema.roles.offsets())
     return terms + [
-        c.term for part in (spec.chooser, spec.specific) for c in part.columns for _ in spec.labels
+        c.term
+        for part in (schema.chooser, schema.specific)
+        for c in part.columns
+        for _ in schema.labels
     ]
 
 
-def constants(spec: Spec) -> list[int]:
-    return [] if spec.constant is None else spec.coefficients_of(spec.constant).tolist()
+def constants(schema: Schema) -> list[int]:
+    return [] if schema.constant is None else schema.coefficients_of(schema.constant).tolist()
 
 
-def _order(spec: Spec) -> list[int]:
-    everything = np.arange(spec.n_coefficients)
-    if spec.array_names is not None:
+def _order(schema: Schema) -> list[int]:
+    everything = np.arange(schema.n_coefficients)
+    if schema.array_names is not None:
         # statsmodels lays its flat vector out alternative by alternative.
-        return everything[spec.n_generic :].reshape(-1, len(spec.labels)).T.ravel().tolist()
-    return list(dict.fromkeys([*constants(spec), *everything.tolist()]))
+        return everything[schema.n_generic :].reshape(-1, len(schema.labels)).T.ravel().tolist()
+    return list(dict.fromkeys([*constants(schema), *everything.tolist()]))
 
 
 def build_parameters(
-    spec: Spec, nesting: Nesting, mixing: Mixing | None, options: Mapping[str, Any]
+    schema: Schema, nesting: Nesting, mixing: Mixing | None, options: Mapping[str, Any]
 ) -> Parameters:
-    names = coefficient_names(spec)
-    fixed = {k: float(k < spec.n_generic) for k, name in enumerate(names) if name is None}
+    names = coefficient_names(schema)
+    fixed = {k: float(k < schema.n_generic) for k, name in enumerate(names) if name is None}
     kinds = ["coefficient"] * len(names)
     if mixing is not None:
         names += mixing.parameter_names
@@ -75,7 +78,9 @@ def build_parameters(
         names=names,
         kinds=kinds,
         order=[
-            k for k in [*_order(spec), *range(spec.n_coefficients, len(names))] if k not in fixed
+            k
+            for k in [*_order(schema), *range(schema.n_coefficients, len(names))]
+            if k not in fixed
         ],
         overall=overall,
         fixed=fixed,
@@ -85,7 +90,7 @@ def build_parameters(
     if mixing is not None:
         pairs = zip(mixing.columns, mixing.laws, strict=True)
         parameters.log_means = [k for k, law in pairs if law.endswith("lognormal")]
-        rows = enumerate(mixing.entries, spec.n_coefficients)
+        rows = enumerate(mixing.entries, schema.n_coefficients)
         parameters.log_spreads = [k for k, (q, _) in rows if mixing.sign(q)]
     given = options.get("fixed")
     if given is not None and not hasattr(given, "items"):
@@ -95,18 +100,18 @@ def build_parameters(
         if parameters.find(name, "fixed") in values:
             raise ValueError(f"fixed names {name!r}, which the model's own arguments already set.")
         values[names.index(name)] = float(value)
-    return _with_unit(parameters, values, spec, options.get("numeraire"), options.get("scale"))
+    return _with_unit(parameters, values, schema, options.get("numeraire"), options.get("scale"))
 
 
 def _with_unit(
-    parameters: Parameters, values: dict[int, float], spec: Spec, numeraire: Any, scale: Any
+    parameters: Parameters, values: dict[int, float], schema: Schema, numeraire: Any, scale: Any
 ) -> Parameters:
     """Settle the normalisation: either the overall scale is fixed, or utility has a unit."""
     overall, name = parameters.overall, parameters.names[parameters.overall]
     if not (scale is None or scale == "free" or isinstance(scale, numbers.Real)):
         raise ValueError(f"scale must be a positive number or 'free', not {scale!r}.")
     if numeraire is not None:
-        attributes = [column.name for column in spec.generic.columns]
+        attributes = [column.name for column in schema.generic.columns]
         if numeraire not in attributes:
             raise ValueError(
                 f"numeraire names {numeraire!r}, which is not a term of the formula's first part. "
@@ -135,17 +140,17 @@ def _with_unit(
 
 
 def choose_centring(
-    spec: Spec, parameters: Parameters, mixing: Mixing | None, means: Floats
+    schema: Schema, parameters: Parameters, mixing: Mixing | None, means: Floats
 ) -> Centring:
     """Variables are centred only where free constants can absorb it."""
-    own = np.array(constants(spec), dtype=np.intp)
-    slopes = np.arange(spec.n_generic, spec.n_coefficients).reshape(-1, len(spec.labels))
+    own = np.array(constants(schema), dtype=np.intp)
+    slopes = np.arange(schema.n_generic, schema.n_coefficients).reshape(-1, len(schema.labels))
     centring = Centring(own[:0], slopes, np.zeros(len(means)))
-    if not len(own) or any(k in parameters.fixed for k in np.delete(own, spec.base)):
+    if not len(own) or any(k in parameters.fixed for k in np.delete(own, schema.base)):
         return centring
-    centres = np.where(np.arange(len(means)) == spec.constant, 0.0, means)
+    centres = np.where(np.arange(len(means)) == schema.constant, 0.0, means)
     for column in mixing.columns if mixing else []:
         if column in own and mixing and mixing.sign(mixing.columns.index(column)):
             return centring
         centres[(slopes == column).any(axis=1)] = 0.0
-    return replace(centring, constants=own, centres=centres, base=spec.base)
+    return replace(centring, constants=own, centres=centres, base=schema.base)

@@ -14,10 +14,10 @@ from statsmodels.tools.sm_exceptions import (
 from gevlogit._errors import RUMWarning, first_few
 from gevlogit._types import Floats
 from gevlogit.estimation._maximise import Solution
-from gevlogit.estimation._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulation_error import simulation_errors
 from gevlogit.estimation._start import climb_logit
+from gevlogit.specification._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
 
 #: A note for the summary, and the warning that goes with it, if any.
 Finding = tuple[str, type[Warning] | None]
@@ -56,7 +56,7 @@ def wrong_signs(problem: Problem) -> list[Finding]:
     if mixing is None or not problem.parameters.log_means:
         return []
     logit, x = climb_logit(problem, 50, lambda _: None)
-    coefficients = logit.chart.inner(x)
+    coefficients = logit.coordinates.inner(x)
     return [
         (
             f"{name} is {law!r}, so it is always {'negative' if law[0] == '-' else 'positive'}, "

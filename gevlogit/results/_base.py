@@ -17,12 +17,12 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._rows import Rows
 from gevlogit.data._table import is_dask
 from gevlogit.estimation._null import null_parameters
-from gevlogit.estimation._parameters import Parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.results._inference import Inference
 from gevlogit.results._intervals import RANGES
 from gevlogit.results._scenario import Scenario
 from gevlogit.results._weights import Origins
+from gevlogit.specification._parameters import Parameters
 
 if TYPE_CHECKING:
     from gevlogit.models._base import ChoiceModel
@@ -103,7 +103,7 @@ class FittedModel(Inference):
 
     def _origins(self, baseline: Scenario | None = None) -> Origins:
         model, tally = self.model, self.model._tally
-        if not model._spec.roles.counts:
+        if not model._schema.roles.counts:
             return Origins()
         samples = [model._dataset.sample] if isinstance(model._dataset, Dataset) else []
         if baseline is not None:
@@ -198,7 +198,7 @@ class FittedModel(Inference):
         return self._llr_pvalue()
 
     def _llr_pvalue(self) -> float:
-        weighted = self.model._spec.roles.sample_weights is not None
+        weighted = self.model._schema.roles.sample_weights is not None
         if weighted or not self.df_model or self._null_out_of_bounds():
             return np.nan
         return float(stats.chi2.sf(self.llr, self.df_model))
@@ -215,8 +215,10 @@ class FittedModel(Inference):
 
     @cached_property
     def _null(self) -> Parameters:
-        spec = self.model._spec
-        constants = [] if spec.constant is None else spec.coefficients_of(spec.constant).tolist()
+        schema = self.model._schema
+        constants = (
+            [] if schema.constant is None else schema.coefficients_of(schema.constant).tolist()
+        )
         return null_parameters(self._parameters, constants)
 
     def _null_out_of_bounds(self) -> list[str]:

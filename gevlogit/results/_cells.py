@@ -14,7 +14,7 @@ from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._factor import Columns, Factor
 from gevlogit.data._formula import Part
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable, encode
 from gevlogit.effects._derivative import derivative
 from gevlogit.results._scenario import Scenario
@@ -39,7 +39,7 @@ class _Given(Factor):
 class Cells:
     """A table with an entry for each case and alternative on offer, sorted by case."""
 
-    spec: Spec
+    schema: Schema
     read: Columns
     case: Ints
     #: Each entry's position in the scenario's alternatives.
@@ -58,7 +58,7 @@ class Cells:
             return scenario.sample.rows.column(name).take(rows).reset_index(drop=True)
 
         case = np.nonzero(scenario.offered)[0]
-        return cls(scenario.spec, read, case, scenario.labels[scenario.offered])
+        return cls(scenario.schema, read, case, scenario.labels[scenario.offered])
 
     def __len__(self) -> int:
         return len(self.case)
@@ -89,23 +89,25 @@ class Cells:
 
     def parts(self) -> Iterator[tuple[int, Part]]:
         """Each part of the formula, with the number of its first design column."""
-        first = self.spec.n_generic
-        return zip((0, first, first + len(self.spec.chooser.columns)), self.spec.parts, strict=True)
+        first = self.schema.n_generic
+        return zip(
+            (0, first, first + len(self.schema.chooser.columns)), self.schema.parts, strict=True
+        )
 
     def factors(self, column: Any) -> list[Factor]:
         return [
-            factor for part in self.spec.parts for factor in part.factors if factor.uses(column)
+            factor for part in self.schema.parts for factor in part.factors if factor.uses(column)
         ]
 
     def used(self) -> list[Any]:
         """The data columns that utility depends on."""
-        names = [name for part in self.spec.parts for name in part.data_columns()]
-        return list(dict.fromkeys([*names, *self.spec.roles.offsets().values()]))
+        names = [name for part in self.schema.parts for name in part.data_columns()]
+        return list(dict.fromkeys([*names, *self.schema.roles.offsets().values()]))
 
     def check(self, column: Any) -> None:
         if column not in self.used():
             inside = [
-                f.columns[0][0] for p in self.spec.parts for f in p.factors if f.name == column
+                f.columns[0][0] for p in self.schema.parts for f in p.factors if f.name == column
             ]
             hint = (
                 f"Name its data column, {show(inside[0])}."
@@ -134,7 +136,7 @@ class Cells:
         """The level that the coding leaves out, or else the first."""
         assert factor.levels is not None
         coded = np.zeros(len(factor.levels), dtype=bool)
-        for part in self.spec.parts:
+        for part in self.schema.parts:
             for f, pick in (piece for column in part.columns for piece in column.pieces):
                 if part.factors[f].name == factor.name:
                     coded |= np.asarray(pick) != 0
@@ -146,17 +148,17 @@ class Cells:
 
     def is_chooser(self, column: Any) -> bool:
         """Whether the column describes choosers, and so moves for all alternatives at once."""
-        spec = self.spec
-        if not spec.roles.long or column in spec.chooser.data_columns():
+        schema = self.schema
+        if not schema.roles.long or column in schema.chooser.data_columns():
             return True
-        undecided = column in spec.needs(response=False).maybe_by_case
+        undecided = column in schema.needs(response=False).maybe_by_case
         return undecided and self.steady(self.read(column).to_numpy())
 
     def partners(self, column: Any) -> list[Any]:
         """The other data columns that share a term with this one."""
         found = [
             name
-            for part in self.spec.parts
+            for part in self.schema.parts
             for term in part.terms
             if any(part.factors[f].uses(column) for f in term)
             for f in term
@@ -181,7 +183,9 @@ class Cells:
             read |= applies & (name == column)
         if not self.factors(column):
             return read
-        terms = [[part.factors[f] for f in term] for part in self.spec.parts for term in part.terms]
+        terms = [
+            [part.factors[f] for f in term] for part in self.schema.parts for term in part.terms
+        ]
         alone = any({name for f in term for name, _ in f.columns} == {column} for term in terms)
         followed = all(f.rowwise for term in terms for f in term)
         if alone or not followed or self.is_chooser(column):
@@ -251,11 +255,11 @@ class Cells:
 
     def _offsets(self) -> Iterator[tuple[Any, Bools]]:
         """Each offset column, and the entries that it applies to."""
-        for label, name in self.spec.roles.offsets().items():
+        for label, name in self.schema.roles.offsets().items():
             every = np.ones(len(self), dtype=bool)
             yield (
                 name,
-                every if label is None else self.label == self.spec.find_label(label, "offset"),
+                every if label is None else self.label == self.schema.find_label(label, "offset"),
             )
 
     def design(self, columns: Collection[Any] | None = None) -> Design:
@@ -270,7 +274,7 @@ class Cells:
             terms = [
                 np.where(applies, self.numbers(name), 0.0) for name, applies in self._offsets()
             ]
-            found[self.spec.n_generic - 1] = np.sum(terms, axis=0)
+            found[self.schema.n_generic - 1] = np.sum(terms, axis=0)
         return found
 
     def slope(self, column: Any) -> Design:
@@ -287,7 +291,7 @@ class Cells:
                         found[first + k] = found.get(first + k, 0.0) + values
         for name, applies in self._offsets():
             if name == column:
-                k = self.spec.n_generic - 1
+                k = self.schema.n_generic - 1
                 found[k] = found.get(k, 0.0) + 1.0 * applies
         return found
 

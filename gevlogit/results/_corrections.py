@@ -15,10 +15,10 @@ from gevlogit.corrections._terms import Correction
 from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import locate
-from gevlogit.estimation._nesting import Structure
 from gevlogit.results._base import FittedModel
 from gevlogit.results._scenario import Scenario
 from gevlogit.shocks import Shocks
+from gevlogit.specification._nesting import Structure
 
 #: A note, and the warning that goes with it.
 Doubt = tuple[str, type[Warning]]
@@ -68,11 +68,11 @@ def require_correction(fit: FittedModel, correction: Correction) -> None:
 
 def _groups(scenario: Scenario, alternatives: list[Any], labels: Ints) -> Ints | None:
     """Each alternative's nest or position; None if that differs between cases."""
-    spec, offered = scenario.spec, scenario.offered
-    if spec.group_levels is None:
-        return label_groups(spec, alternatives)
+    schema, offered = scenario.schema, scenario.offered
+    if schema.group_levels is None:
+        return label_groups(schema, alternatives)
     groups = np.full(len(alternatives), -1)
-    groups[: len(spec.labels)] = -1 if spec.steady_groups is None else spec.steady_groups
+    groups[: len(schema.labels)] = -1 if schema.steady_groups is None else schema.steady_groups
     seen = np.broadcast_to(scenario.sample.slot_groups, offered.shape)[offered]
     groups[labels[offered]] = seen
     return groups if groups.min() >= 0 and (groups[labels[offered]] == seen).all() else None
@@ -83,8 +83,8 @@ def situations_of(scenario: Scenario, every_shock: bool) -> Situations:
 
     An alternative that is not on offer still has a shock, correlated with those of its nest.
     """
-    spec, sample, predictor = scenario.spec, scenario.sample, scenario.predictor
-    alternatives = list(dict.fromkeys([*spec.labels, *sample.alternatives]))
+    schema, sample, predictor = scenario.schema, scenario.sample, scenario.predictor
+    alternatives = list(dict.fromkeys([*schema.labels, *sample.alternatives]))
     aligned = not sample.packed and alternatives == sample.alternatives
     labels = None if aligned else locate(sample.alternatives, alternatives)[scenario.labels]
     shape = (scenario.n_cases, len(alternatives))

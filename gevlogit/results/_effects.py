@@ -246,7 +246,7 @@ class Effects(Uncertain):
                 f"method={method!r} needs a derivative. Use 'dydx' or 'eydx' for steps."
             )
         setting = Setting(self._scenario(data), at, self._held_at(atexog))
-        cells, group = setting.cells, setting.spec.roles.group
+        cells, group = setting.cells, setting.schema.roles.group
         names = pick_columns(cells, columns)
         moves = [
             setting.place(move, log_x)
@@ -303,5 +303,5 @@ class Effects(Uncertain):
                 "atexog must be a dict of one value for each column, as in {'age': 40}. For whole "
                 "rows, pass a table as data=."
             )
-        names = dict(enumerate(self.model._spec.array_names or []))
+        names = dict(enumerate(self.model._schema.array_names or []))
         return {names.get(key, key): value for key, value in atexog.items()}

@@ -21,7 +21,7 @@ from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.data._source import Source
 from gevlogit.effects._hypothesis import HypothesisTest, chi_bar, quadratic_form
-from gevlogit.estimation._chart import Objective, objective_of
+from gevlogit.estimation._coordinates import Objective, objective_of
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.results._base import FittedModel
@@ -152,16 +152,16 @@ class Independence(FittedModel):
         >>> test.df, test.pvalue < 0.001
         (4, True)
         """
-        spec = self.model._spec
-        weighted = spec.roles.sample_weights is not None
+        schema = self.model._schema
+        weighted = schema.roles.sample_weights is not None
         robust = weighted or self.cov_type in ("HC0", "cluster") if robust is None else robust
         if weighted and not robust:
             raise ValueError("With sample weights only the robust test is valid. Leave robust out.")
         dropped, problem = self._dropped(drop), self._problem()
-        chart = problem.chart
-        x = chart.from_full(self._estimates.full)
-        reduced = objective_of(problem.likelihood, _Reduced(problem.source, dropped), chart)
-        names = first_few(label for label, gone in zip(spec.labels, dropped, strict=True) if gone)
+        coordinates = problem.coordinates
+        x = coordinates.from_full(self._estimates.full)
+        reduced = objective_of(problem.likelihood, _Reduced(problem.source, dropped), coordinates)
+        names = first_few(label for label, gone in zip(schema.labels, dropped, strict=True) if gone)
 
         frame = np.linalg.inv(
             np.linalg.cholesky(_derivatives(problem.objective, x, np.eye(len(x)))[2])
@@ -179,10 +179,10 @@ class Independence(FittedModel):
 
         def robust_form() -> tuple[float, int, bool]:
             points = [
-                problem.likelihood.at(chart.inner(at), np.asarray(chart.wanted))
+                problem.likelihood.at(coordinates.inner(at), np.asarray(coordinates.wanted))
                 for at in (x, x + ways @ gap)
             ]
-            to_full = chart.basis[points[0].rows] @ ways
+            to_full = coordinates.basis[points[0].rows] @ ways
             covariance = self._sandwich(
                 _Influence(dropped, (points[0], to_full), (points[1], to_full @ inverse))
             )
@@ -218,7 +218,7 @@ class Independence(FittedModel):
 
     def _dropped(self, drop: Any) -> Bools:
         """Which labels go, if this fit can be tested."""
-        model, spec = self.model, self.model._spec
+        model, schema = self.model, self.model._schema
         if model._mixing is not None or len(model._nesting.nests) > 1:
             raise ValueError(
                 f"{type(model).__name__} does not assume IIA. Call iia_test on an MNLogit fit, or "
@@ -231,7 +231,7 @@ class Independence(FittedModel):
             )
         labels = list(drop) if np.iterable(drop) and not isinstance(drop, str) else [drop]
         dropped = np.isin(
-            np.arange(len(spec.labels)), [spec.find_label(label, "drop") for label in labels]
+            np.arange(len(schema.labels)), [schema.find_label(label, "drop") for label in labels]
         )
         if not 0 < dropped.sum() <= len(dropped) - 2:
             raise ValueError(

@@ -18,7 +18,7 @@ from gevlogit.data._partitions import Partitions, some
 from gevlogit.data._repeats import Repeats, may_be_sampled
 from gevlogit.data._rows import Losses, Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names
 from gevlogit.data._values import label_index, sort_labels
 from gevlogit.results._scenario import Predictor, Scenario
@@ -57,9 +57,9 @@ def _look(predictor: Predictor, needs: Needs, table: pd.DataFrame) -> _Look | No
     rows, nesting = Rows(table, needs), predictor.nesting
     if not len(rows):
         return _Look(rows.losses)
-    (sample,) = read_samples(predictor.spec, rows)
+    (sample,) = read_samples(predictor.schema, rows)
     found = _Look(rows.losses, len(rows.cases), len(rows), sample.alternatives)
-    if predictor.spec.roles.long:
+    if predictor.schema.roles.long:
         found.offered, found.repeats = rows.encoded(needs.alt)[1], rows.repeats()
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
@@ -67,13 +67,13 @@ def _look(predictor: Predictor, needs: Needs, table: pd.DataFrame) -> _Look | No
     return found
 
 
-def _alternatives(spec: Spec, looks: list[_Look]) -> list[Any]:
+def _alternatives(schema: Schema, looks: list[_Look]) -> list[Any]:
     seen = {label for look in looks for label in look.alternatives}
-    known = [label for label in [*spec.labels, *spec.added] if label in seen]
+    known = [label for label in [*schema.labels, *schema.added] if label in seen]
     return known + sort_labels(seen.difference(known))
 
 
-def _report(spec: Spec, looks: list[_Look]) -> None:
+def _report(schema: Schema, looks: list[_Look]) -> None:
     """Refuse, or warn of, what one would in the whole table."""
     losses = sum((look.losses for look in looks), Losses())
     n_cases, n_rows = sum(look.n_cases for look in looks), sum(look.n_rows for look in looks)
@@ -84,10 +84,10 @@ def _report(spec: Spec, looks: list[_Look]) -> None:
     check_some_left(n_cases, [losses])
     repeats = sum((look.repeats for look in looks), Repeats())
     if repeats.n_cases:
-        n_labels = max(len(_alternatives(spec, looks)), len(spec.labels))
-        sampled = spec.has_repeats or may_be_sampled(n_labels, n_cases, n_rows)
-        repeats.report(spec.roles.alt, sampled)
-    if pooled := [f.name for part in spec.parts for f in part.factors if not f.rowwise]:
+        n_labels = max(len(_alternatives(schema, looks)), len(schema.labels))
+        sampled = schema.has_repeats or may_be_sampled(n_labels, n_cases, n_rows)
+        repeats.report(schema.roles.alt, sampled)
+    if pooled := [f.name for part in schema.parts for f in part.factors if not f.rowwise]:
         warn(
             f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
             "this table. To keep the fit's own mean or spread, use center() or standardize().",
@@ -106,7 +106,7 @@ class _Task:
     predictor: Predictor
     full: Floats
     question: Question
-    spec: Spec
+    schema: Schema
     needs: Needs
     alternatives: list[Any]
 
@@ -118,7 +118,7 @@ class _Task:
         if not len(rows):
             by_row = question.by_row
             return None if by_row is None else pd.Series(np.nan, table.index, name=by_row)
-        scenario = Scenario(self.predictor, read_samples(self.spec, rows)[0], self.full, number)
+        scenario = Scenario(self.predictor, read_samples(self.schema, rows)[0], self.full, number)
         found = question.answer(scenario)
         if found.ndim == 1 or not found.columns.equals(scenario.alternatives):
             return found
@@ -130,24 +130,26 @@ class _Task:
 
 def for_own_data(predictor: Predictor, full: Floats, source: Partitions, question: Question) -> Any:
     """The answers for the cases that were fitted, whose losses the fit has reported."""
-    spec = source.spec
-    task = _Task(predictor, full, question, spec, spec.needs(True), [*spec.labels, *spec.added])
+    schema = source.schema
+    task = _Task(
+        predictor, full, question, schema, schema.needs(True), [*schema.labels, *schema.added]
+    )
     return source.lazy(task, by_row=question.by_row is not None)
 
 
 def for_new_data(predictor: Predictor, full: Floats, frame: Any, question: Question) -> Any:
     """The table is read through once now, since a worker's warnings would not reach the caller."""
-    spec = predictor.spec
-    if spec.array_names is not None:
+    schema = predictor.schema
+    if schema.array_names is not None:
         frame = frame.rename(columns={name: str(name) for name in frame.columns})
     present = column_names(frame)
     # Oddities are judged here, on the whole table, and not by each partition.
-    needs = replace(spec.needs(question.response, present), new_data=False)
-    used = [name for name in spec.used_columns() if name in present]
+    needs = replace(schema.needs(question.response, present), new_data=False)
+    used = [name for name in schema.used_columns() if name in present]
     required = [needs.case, needs.available, *needs.by_row, *needs.by_case]
-    source = Partitions(spec, frame, used + [name for name in required if name is not None])
+    source = Partitions(schema, frame, used + [name for name in required if name is not None])
     source.check_rowwise()
     looks = some(source.map(partial(_look, predictor, needs)))
-    _report(spec, looks)
-    task = _Task(predictor, full, question, spec, needs, _alternatives(spec, looks))
+    _report(schema, looks)
+    task = _Task(predictor, full, question, schema, needs, _alternatives(schema, looks))
     return source.lazy(task, by_row=question.by_row is not None)

@@ -29,12 +29,12 @@ class _Boundary:
 
 def _nest_members(fit: FittedModel) -> list[frozenset[Any]]:
     """What each nest holds, in terms that two fits to the same data share."""
-    spec, nests = fit.model._spec, fit.model._nesting.nests
-    groups = spec.label_groups or {}
-    if spec.steady_groups is not None:
-        groups = dict(zip(spec.labels, spec.steady_groups, strict=True))
-    elif spec.group_levels is not None:
-        groups = {level: group for group, level in enumerate(spec.group_levels)}
+    schema, nests = fit.model._schema, fit.model._nesting.nests
+    groups = schema.label_groups or {}
+    if schema.steady_groups is not None:
+        groups = dict(zip(schema.labels, schema.steady_groups, strict=True))
+    elif schema.group_levels is not None:
+        groups = {level: group for group, level in enumerate(schema.group_levels)}
     members = [{k for k, group in groups.items() if group in dict(n.members)} for n in nests]
     for k, nest in reversed(list(enumerate(nests))):
         if nest.parent is not None:
@@ -100,7 +100,7 @@ def _boundary(full: FittedModel, small: FittedModel) -> _Boundary:
                 found.regular &= not absent
     if mixing is not None:
         for e, (q, j) in enumerate(mixing.entries):
-            k, name = full.model._spec.n_coefficients + e, f"sd[{mixing.names[q]}]"
+            k, name = full.model._schema.n_coefficients + e, f"sd[{mixing.names[q]}]"
             if (
                 q == j
                 and k not in parameters.fixed
@@ -114,7 +114,8 @@ def _boundary(full: FittedModel, small: FittedModel) -> _Boundary:
 
 def _same_data(first: FittedModel, second: FittedModel) -> bool:
     a, b = (
-        dict(zip(f.model._spec.labels, f.model._tally.chosen, strict=True)) for f in (first, second)
+        dict(zip(f.model._schema.labels, f.model._tally.chosen, strict=True))
+        for f in (first, second)
     )
     totals = [[f.nobs, f.model._tally.equal_shares] for f in (first, second)]
     return a.keys() == b.keys() and np.allclose(
@@ -134,10 +135,10 @@ def _other_windows(full: FittedModel, small: FittedModel) -> bool:
 
 def _other_nests(full: FittedModel, small: FittedModel) -> bool:
     """Whether the smaller tree has a nest that the larger lacks."""
-    specs = full.model._spec, small.model._spec
-    if any(spec.group_levels is not None and spec.steady_groups is None for spec in specs):
+    schemas = full.model._schema, small.model._schema
+    if any(schema.group_levels is not None and schema.steady_groups is None for schema in schemas):
         return False
-    labels = frozenset(specs[0].labels)
+    labels = frozenset(schemas[0].labels)
     nests = [members & labels for members in _nest_members(full)]
     return any(members & labels not in nests for members in _active_nests(small))
 
@@ -154,7 +155,7 @@ def _not_nested(full: FittedModel, small: FittedModel) -> str | None:
     if len(models[0]._nesting.nests) == 1:
         return "only the smaller has nests"
     if all(is_ordered(model._nesting) for model in models):
-        first, second = (ordered_labels(model._spec, model._nesting) for model in models)
+        first, second = (ordered_labels(model._schema, model._nesting) for model in models)
         if first and second and first not in (second, second[::-1]):
             return "their orders differ"
         return "their windows or window weights differ" if _other_windows(full, small) else None
@@ -223,7 +224,7 @@ class LikelihoodRatio(FittedModel):
             raise TypeError(
                 f"restricted must be a fit of this package, not {type(small).__name__}."
             )
-        if any(fit.model._spec.roles.sample_weights is not None for fit in (self, small)):
+        if any(fit.model._schema.roles.sample_weights is not None for fit in (self, small)):
             raise ValueError("With sample weights the likelihood ratio is not a χ². Use wald_test.")
         if not _same_data(self, small):
             raise DataError(

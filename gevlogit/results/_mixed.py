@@ -9,11 +9,11 @@ from gevlogit._progress import Progress
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._diagnosis import diagnose
-from gevlogit.estimation._mixing import Mixing
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._simulated import SimulatedLikelihood
 from gevlogit.estimation._simulation_error import with_other_draws
 from gevlogit.results._summary import Summaries, bounded_frame
+from gevlogit.specification._tastes import Mixing
 
 
 class RandomCoefficients(Summaries):
@@ -23,7 +23,7 @@ class RandomCoefficients(Summaries):
         return self.model._mixing
 
     def _implied(self, full: Floats) -> dict[str, float]:
-        mixing, first = self._mixing, self.model._spec.n_coefficients
+        mixing, first = self._mixing, self.model._schema.n_coefficients
         factor = mixing.spread_matrix(full[first : self._parameters.overall])
         sd, names = np.linalg.norm(factor, axis=1), mixing.names
         found = {f"sd[{names[q]}]": float(sd[q]) for q in mixing.correlated}
@@ -139,7 +139,7 @@ class RandomCoefficients(Summaries):
         if replications < 2:
             raise ValueError(f"replications must be at least 2, not {replications!r}.")
         problem = self._problem()
-        x = problem.chart.from_full(self._estimates.full)
+        x = problem.coordinates.from_full(self._estimates.full)
         frame = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).frame
         moves = []
         with Progress("Other draws", replications, progress) as bar:
@@ -147,7 +147,7 @@ class RandomCoefficients(Summaries):
                 sums = with_other_draws(problem, k).objective(x, 1)
                 step = frame.T @ np.asarray(sums.gradient)
                 moves.append(
-                    [*problem.chart.jacobian(x) @ frame @ step, sums.value + step @ step / 2]
+                    [*problem.coordinates.jacobian(x) @ frame @ step, sums.value + step @ step / 2]
                 )
                 bar.advance()
         errors = np.where([*self._undefined, False], np.nan, np.std(moves, axis=0, ddof=1))

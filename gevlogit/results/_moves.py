@@ -32,11 +32,11 @@ class Move:
 
 def variables(cells: Cells) -> list[Any]:
     """The columns that can move: all but the alternatives' labels and a constant."""
-    spec = cells.spec
-    still = [spec.roles.alt]
-    if spec.constant is not None:
-        pieces = spec.chooser.columns[spec.constant].pieces
-        still += [spec.chooser.factors[f].columns[0][0] for f, _ in pieces]
+    schema = cells.schema
+    still = [schema.roles.alt]
+    if schema.constant is not None:
+        pieces = schema.chooser.columns[schema.constant].pieces
+        still += [schema.chooser.factors[f].columns[0][0] for f, _ in pieces]
     return [name for name in cells.used() if name not in still]
 
 

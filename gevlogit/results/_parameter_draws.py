@@ -6,8 +6,8 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Floats
-from gevlogit.estimation._mixing import SOBOL_BITS, sobol_points
-from gevlogit.estimation._parameters import Parameters
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import SOBOL_BITS, sobol_points
 
 
 def draw_parameters(parameters: Parameters, full: Floats, root: Floats, n: int) -> Floats:

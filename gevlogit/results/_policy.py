@@ -99,9 +99,9 @@ class Policy:
     def check(self) -> None:
         """Refuse a column that cannot stand for money."""
         fixed, paid = self._states
-        spec = paid.scenario.spec
-        by_row = [*spec.generic.data_columns(), *spec.specific.data_columns()]
-        if self.column not in [*by_row, *spec.roles.offsets().values()]:
+        schema = paid.scenario.schema
+        by_row = [*schema.generic.data_columns(), *schema.specific.data_columns()]
+        if self.column not in [*by_row, *schema.roles.offsets().values()]:
             raise DataError(
                 f"{show(self.column)} enters only as a chooser variable, so the fit tells how it "
                 "moves one alternative against another, and not whether utility does rise with "
@@ -115,7 +115,7 @@ class Policy:
     def base_notes(self) -> list[str]:
         """A caution if a chooser variable moves: only differences in its effect are estimated."""
         before, after = (scenario.sample.rows for scenario in self.scenarios)
-        spec = self.scenarios[0].spec
+        schema = self.scenarios[0].schema
 
         def moves(name: Any) -> bool:
             old, new = (
@@ -123,11 +123,11 @@ class Policy:
             )
             return name == self.column or bool((old != new).any())
 
-        moving = [name for name in spec.chooser.data_columns() if moves(name)]
+        moving = [name for name in schema.chooser.data_columns() if moves(name)]
         return [
             f"These figures depend on the base alternative: they assume that {first_few(moving)}, "
             "as a chooser variable, adds nothing to the utility of "
-            f"{show(spec.labels[spec.base])}. Choices cannot tell. Pick a base for which that "
+            f"{show(schema.labels[schema.base])}. Choices cannot tell. Pick a base for which that "
             "holds, or let the variable enter only through the first part of the formula."
         ] * bool(moving)
 
@@ -265,7 +265,7 @@ class Policy:
         for scenario in self.scenarios:
             rows = scenario.sample.rows
             kept = np.sort(np.concatenate([rows.row_numbers(), rows.closed]))
-            tables.append(Trimmed(rows.table.iloc[kept], scenario.spec.used_columns()))
+            tables.append(Trimmed(rows.table.iloc[kept], scenario.schema.used_columns()))
         return tables
 
     def _supports(self) -> Floats:

@@ -60,7 +60,7 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
         values = _gather(scenario, lambda u, _: u.mean(axis=1))
     if layout == "wide":
         return scenario.frame(values, fill)
-    if not scenario.spec.roles.long:
+    if not scenario.schema.roles.long:
         wide = scenario.frame(values, fill)
         cases = wide.index.repeat(wide.shape[1])
         levels = [cases.get_level_values(k) for k in range(cases.nlevels)]
@@ -78,7 +78,7 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
 def predict(model: ChoiceModel, full: Floats, exog: Any, which: str, layout: str) -> Any:
     check_option("which", which, ("prob", "utility"))
     check_option("layout", layout, ("wide", "long"))
-    by_row = which if layout == "long" and model._spec.roles.long else None
+    by_row = which if layout == "long" and model._schema.roles.long else None
     question = Question(partial(_predicted, which, layout), False, _NOT_ON_OFFER[which], by_row)
     return by_case(model, full, exog, question)
 
@@ -119,7 +119,7 @@ def _uniforms_by_id(seed: int, ids: pd.Series, count: int) -> Floats:
 
 def _tastes(seed: Any, rng: np.random.Generator, scenario: Scenario) -> Floats | None:
     """A draw of the random coefficients for each case, which a chooser's cases share."""
-    mixing, panel = scenario.predictor.mixing, scenario.spec.roles.panel
+    mixing, panel = scenario.predictor.mixing, scenario.schema.roles.panel
     if mixing is None:
         return None
     if panel is None:
@@ -142,7 +142,7 @@ def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
             scenario.labels[cases, (total < level[cases, None] * total[:, -1:]).sum(axis=1)]
         )
     chosen = scenario.alternatives[np.concatenate(picks)]
-    return pd.Series(chosen, index=scenario.cases, name=scenario.spec.response.name)
+    return pd.Series(chosen, index=scenario.cases, name=scenario.schema.response.name)
 
 
 class Predictions(FittedModel):
@@ -151,11 +151,11 @@ class Predictions(FittedModel):
 
     def _warn_of_wide_tails(self) -> None:
         """Utility, unlike a probability, has no bound, so its mean needs a lognormal's far tail."""
-        mixing, spec = self.model._mixing, self.model._spec
+        mixing, schema = self.model._mixing, self.model._schema
         if mixing is None:
             return
         errors = mixing.tail_errors(
-            self._estimates.full[spec.n_coefficients : self._parameters.overall]
+            self._estimates.full[schema.n_coefficients : self._parameters.overall]
         )
         if errors.max() > _LARGE_TAIL_ERROR:
             warn(
@@ -265,9 +265,9 @@ class Predictions(FittedModel):
             self._require_distribution("selection_terms")
             self._warn_if_unsound()
             return self._by_case(data, _selection_terms)
-        method, spec = Correction.named(correction, degree), self.model._spec
+        method, schema = Correction.named(correction, degree), self.model._schema
         check_correction(self, method)
-        regime = None if alternative is None else spec.find_label(alternative, "alternative")
+        regime = None if alternative is None else schema.find_label(alternative, "alternative")
         return self._by_case(data, partial(regressors, method, regime), response=regime is None)
 
     def conditional_means(self, data: Any = None) -> pd.DataFrame:

@@ -105,7 +105,7 @@ class Profiles(FittedModel):
         row = parameters.affine[1][entry]
         if not row.any():
             raise ValueError(f"{name} is fixed, so it has no profile. Free it and fit again.")
-        if self.model._spec.roles.sample_weights is not None:
+        if self.model._schema.roles.sample_weights is not None:
             raise ValueError("With sample weights a likelihood ratio is not χ². Use conf_int().")
         if self.cov_type in ("HC0", "cluster"):
             warn(

@@ -69,14 +69,14 @@ class ChoiceResults(
         With random coefficients it is the law of the shocks alone.
         """
         self._require_distribution("shocks")
-        model, spec = self.model, self.model._spec
-        if spec.group_levels is None:
-            groups = label_groups(spec, [*spec.labels, *spec.added])
-        elif spec.steady_groups is not None and not spec.added:
-            groups = np.array(spec.steady_groups)
+        model, schema = self.model, self.model._schema
+        if schema.group_levels is None:
+            groups = label_groups(schema, [*schema.labels, *schema.added])
+        elif schema.steady_groups is not None and not schema.added:
+            groups = np.array(schema.steady_groups)
         else:
             raise DataError(
-                f"An alternative's {show(spec.roles.group)} differs from case to case, so there "
+                f"An alternative's {show(schema.roles.group)} differs from case to case, so there "
                 "is no one distribution over the labels. Build that of a choice set with "
                 "gl.shocks, from all_params."
             )
@@ -116,15 +116,15 @@ class ChoiceResults(
         True
         """
         model, label = copy.copy(self.model), plain(label)
-        spec = model._spec
-        if label in spec.labels or label in spec.added:
+        schema = model._schema
+        if label in schema.labels or label in schema.added:
             raise DataError(
                 f"{show(label)} is already an alternative. Give the new one its own label."
             )
         if not np.isfinite(shift):
             raise ValueError(f"shift must be a finite number, not {shift!r}.")
-        twin = spec.labels[spec.find_label(like, "like")]
-        model._spec = replace(spec, added={**spec.added, label: (twin, float(shift))})
+        twin = schema.labels[schema.find_label(like, "like")]
+        model._schema = replace(schema, added={**schema.added, label: (twin, float(shift))})
         model.__dict__.pop("_predictor", None)
         return wrap(model, self._estimates)
 

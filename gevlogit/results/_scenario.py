@@ -18,15 +18,15 @@ from gevlogit.data._arrays import new_exog
 from gevlogit.data._limits import check_cells
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._sample import Sample, read_samples
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_table, column_names
 from gevlogit.data._values import as_numbers
-from gevlogit.estimation._mixing import Mixing
-from gevlogit.estimation._nesting import Nesting, Structure
-from gevlogit.estimation._parameters import Parameters
 from gevlogit.results._weights import Origins, chooser_counts
 from gevlogit.shocks import Gumbel, Shocks
 from gevlogit.shocks._gev import GraphGEV
+from gevlogit.specification._nesting import Nesting, Structure
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import Mixing
 
 _BLOCK_CELLS = 400_000
 
@@ -38,7 +38,7 @@ Curve = Callable[..., Floats]
 class Predictor:
     """All of a model that prediction needs: no data, so it is light to send to a worker."""
 
-    spec: Spec
+    schema: Schema
     nesting: Nesting
     mixing: Mixing | None
     parameters: Parameters
@@ -50,9 +50,9 @@ class Predictor:
         return GraphGEV(structure.graph, structure.scales(values), structure.shifts(values))
 
     def rows(self, data: Any, response: bool) -> Rows:
-        names = self.spec.array_names
+        names = self.schema.array_names
         table = as_table(data) if names is None else new_exog(data, names)
-        rows = Rows(table, self.spec.needs(response, present=column_names(table)))
+        rows = Rows(table, self.schema.needs(response, present=column_names(table)))
         rows.losses.report()
         return rows
 
@@ -62,7 +62,7 @@ class Predictor:
             check_some_left(len(rows), [rows.losses])
             if not rows.cases.equals(tables[0].cases):
                 _match_cases(rows, tables[0].cases)
-        pooled = [f.name for part in self.spec.parts for f in part.factors if not f.rowwise]
+        pooled = [f.name for part in self.schema.parts for f in part.factors if not f.rowwise]
         if pooled:
             warn(
                 f"{first_few(pooled)} depends on other rows than its own, and is computed afresh "
@@ -70,7 +70,7 @@ class Predictor:
                 "standardize().",
                 ValueWarning,
             )
-        return read_samples(self.spec, *tables)
+        return read_samples(self.schema, *tables)
 
 
 def _match_cases(rows: Rows, cases: pd.Index) -> None:
@@ -98,7 +98,7 @@ class Scenario:
         #: The tables from which this one may have been made by leaving rows out or adding them.
         self.origins = Origins()
         self.predictor, self.sample, self._full = predictor, sample, full
-        self.spec, self._mixing = predictor.spec, predictor.mixing
+        self.schema, self._mixing = predictor.schema, predictor.mixing
         self.cases, self.alternatives = sample.cases, sample.alternative_index()
         self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
         self.n_draws = 1 if self._mixing is None else self._mixing.n_draws
@@ -212,11 +212,11 @@ class Scenario:
     @cached_property
     def _columns(self) -> list[Floats]:
         """The design in the order of the coefficients: (cases, slots), or (cases, 1) by chooser."""
-        sample, spec, rows = self.sample, self.spec, self.sample.grid.T
-        generic = [values[rows] for values in sample.design(spec.generic)]
-        generic += [np.ascontiguousarray(sample.offset().T)] if spec.roles.offsets() else []
-        chooser = [values[:, None] for values in sample.design(spec.chooser)]
-        return [*generic, *chooser, *(values[rows] for values in sample.design(spec.specific))]
+        sample, schema, rows = self.sample, self.schema, self.sample.grid.T
+        generic = [values[rows] for values in sample.design(schema.generic)]
+        generic += [np.ascontiguousarray(sample.offset().T)] if schema.roles.offsets() else []
+        chooser = [values[:, None] for values in sample.design(schema.chooser)]
+        return [*generic, *chooser, *(values[rows] for values in sample.design(schema.specific))]
 
     def _fitted_labels(self, cases: Any) -> Ints:
         labels = self.labels[cases] if self.sample.packed else self.labels[:1]
@@ -224,7 +224,7 @@ class Scenario:
 
     def _sure(self, full: Floats, columns: Mapping[int, Floats], cases: Any, n: int) -> Floats:
         """What these columns add to utility through coefficients that are not random."""
-        spec, mixing = self.spec, self._mixing
+        schema, mixing = self.schema, self._mixing
         if mixing is not None:
             full = full.copy()
             full[
@@ -232,19 +232,19 @@ class Scenario:
             ] = 0
         total, labels = np.zeros((n, self.n_slots)), self._fitted_labels(cases)
         for k, values in columns.items():
-            labelled = k >= spec.n_generic
+            labelled = k >= schema.n_generic
             total += values * (
-                full[spec.coefficients_of(k - spec.n_generic)][labels] if labelled else full[k]
+                full[schema.coefficients_of(k - schema.n_generic)][labels] if labelled else full[k]
             )
         return total
 
     def _shifts(self, cases: Any) -> Floats:
         """The added alternatives' own shifts, and −∞ where nothing is on offer."""
         shifts = np.array(
-            [self.spec.added.get(label, (None, 0.0))[1] for label in self.sample.alternatives]
+            [self.schema.added.get(label, (None, 0.0))[1] for label in self.sample.alternatives]
         )
         return np.where(
-            self.offered[cases], shifts[self.labels[cases]] if self.spec.added else 0.0, -np.inf
+            self.offered[cases], shifts[self.labels[cases]] if self.schema.added else 0.0, -np.inf
         )
 
     @cached_property
@@ -256,22 +256,22 @@ class Scenario:
         """The random coefficients, as (coefficient, 1, draw) or in the shape of ``z``."""
         assert self._mixing is not None
         full = self.full(params)
-        spreads = full[self.spec.n_coefficients : self.predictor.parameters.overall]
+        spreads = full[self.schema.n_coefficients : self.predictor.parameters.overall]
         return self._mixing.coefficients(full, spreads, self._draws if z is None else z)
 
     def _mixed(
         self, sure: Floats, beta: Floats, changed: Mapping[int, Floats], cases: Any
     ) -> Floats:
         assert self._mixing is not None
-        spec, scale, variables, random = self.spec, None, [], []
+        schema, scale, variables, random = self.schema, None, [], []
         for q, (k, law) in enumerate(zip(self._mixing.columns, self._mixing.laws, strict=True)):
             if law == "scale":
                 scale = beta[q][:, :, None]
                 continue
-            number, label = divmod(k - spec.n_generic, len(spec.labels))
-            column = k if k < spec.n_generic else spec.n_generic + number
+            number, label = divmod(k - schema.n_generic, len(schema.labels))
+            column = k if k < schema.n_generic else schema.n_generic + number
             values = changed[column] if column in changed else self._columns[column][cases]
-            own = values if k < spec.n_generic else values * (self._fitted_labels(cases) == label)
+            own = values if k < schema.n_generic else values * (self._fitted_labels(cases) == label)
             variables.append(np.where(self.offered[cases], own, 0.0))
             random.append(q)
         u = sure[:, None, :]
@@ -289,31 +289,31 @@ class Scenario:
 
     def uses(self) -> list[Any]:
         """The data columns that utility depends on."""
-        names = [name for part in self.spec.parts for name in part.data_columns()]
-        return list(dict.fromkeys([*names, *self.spec.roles.offsets().values()]))
+        names = [name for part in self.schema.parts for name in part.data_columns()]
+        return list(dict.fromkeys([*names, *self.schema.roles.offsets().values()]))
 
     def curve(self, column: Any, params: Any = None) -> Curve:
         """Utility as a function of one data column, through every term that uses it."""
-        spec = self.spec
+        schema = self.schema
         if column not in self.uses():
             raise DataError(
                 f"The formula does not use a column {show(column)}. {suggest(column, self.uses())}"
             )
-        for factor in (f for part in spec.parts for f in part.factors):
+        for factor in (f for part in schema.parts for f in part.factors):
             if factor.uses(column) and not factor.rowwise:
                 raise DataError(
                     f"{factor.name} depends on other rows than its own, so the effect of "
                     f"{show(column)} cannot be followed. Use center() or standardize(), or make "
                     "it a column of the table."
                 )
-        starts = (0, spec.n_generic, spec.n_generic + len(spec.chooser.columns))
+        starts = (0, schema.n_generic, schema.n_generic + len(schema.chooser.columns))
         moving = {
             start + k
-            for start, part in zip(starts, spec.parts, strict=True)
+            for start, part in zip(starts, schema.parts, strict=True)
             for k in part.using(column)
         }
-        if column in spec.roles.offsets().values():
-            moving.add(spec.n_generic - 1)
+        if column in schema.roles.offsets().values():
+            moving.add(schema.n_generic - 1)
         full, every = self.full(params), slice(None)
         still = {k: values for k, values in enumerate(self._columns) if k not in moving}
         rest = self._sure(full, still, every, self.n_cases) + self._shifts(every)
@@ -322,13 +322,13 @@ class Scenario:
         def at(cases: Ints, values: Any, draws: Ints | None = None) -> Floats:
             values = np.asarray(values)
             changed: dict[int, Floats] = {}
-            for start, part in zip(starts, spec.parts, strict=True):
+            for start, part in zip(starts, schema.parts, strict=True):
                 which = part.using(column)
-                once = part is spec.chooser and values.shape[1] == 1
+                once = part is schema.chooser and values.shape[1] == 1
                 found = self._rebuilt(part, which, column, cases, values, once) if which else []
                 changed.update(zip((start + k for k in which), found, strict=True))
-            if column in spec.roles.offsets().values():
-                changed[spec.n_generic - 1] = self.sample.offset({column: values.T}, cases).T
+            if column in schema.roles.offsets().values():
+                changed[schema.n_generic - 1] = self.sample.offset({column: values.T}, cases).T
             with np.errstate(all="ignore"):
                 sure = rest[cases] + self._sure(full, changed, cases, len(cases))
                 sure[~self.offered[cases]] = -np.inf

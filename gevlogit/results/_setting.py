@@ -86,7 +86,7 @@ class Setting(Scenario):
 
     def _become_typical(self, fixed: Mapping[Any, Any]) -> None:
         cells, source = self.cells, self._source
-        steps = [f for p in self.spec.parts for f in p.factors if f.levels and not f.is_column]
+        steps = [f for p in self.schema.parts for f in p.factors if f.levels and not f.is_column]
         codes = {factor.name: cells.coded(factor) for factor in steps}
         for name in variables(cells):
             if name not in fixed and cells.levels(name) is None:
@@ -106,7 +106,7 @@ class Setting(Scenario):
         groups[cells.label] = source.sample.slot_groups[own]
         if (groups[cells.label] != source.sample.slot_groups[own]).any():
             raise DataError(
-                f"An alternative's {show(self.spec.roles.group)} differs from case to case, so "
+                f"An alternative's {show(self.schema.roles.group)} differs from case to case, so "
                 f"there is no typical case for at={self._at!r}. Use at='overall'."
             )
         sample = copy.copy(source.sample)

@@ -33,8 +33,8 @@ def _shares(scenario: Scenario, params: Floats) -> Floats:
 
 def _shown(labels: pd.Index, scenarios: list[Scenario]) -> Bools:
     """All the labels; but for a market with labels of its own, only those on offer."""
-    spec = scenarios[0].spec
-    if labels.isin([*spec.labels, *spec.added]).all():
+    schema = scenarios[0].schema
+    if labels.isin([*schema.labels, *schema.added]).all():
         return np.ones(len(labels), dtype=bool)
     return labels.isin(
         [a for s in scenarios for a in s.alternatives[np.unique(s.labels[s.offered])]]
@@ -214,7 +214,7 @@ class Shares(Uncertain):
         seen = _values_seen(scenario, column, alternative)
         if len(seen) == 1 and isinstance(self.model._dataset, Dataset):
             own = self._own_scenario
-            known = alternative is None or locate([alternative], self.model._spec.labels)[0] >= 0
+            known = alternative is None or locate([alternative], self.model._schema.labels)[0] >= 0
             fitted = _values_seen(own, column, alternative if known else None)
             seen = np.union1d(seen, fitted if len(fitted) > 1 else _values_seen(own, column, None))
         if len(seen) == 1:
@@ -238,22 +238,22 @@ class Shares(Uncertain):
         -------
         matplotlib Figure
         """
-        spec = self.model._spec
+        schema = self.model._schema
         members: dict[int, list[str]] = {}
-        if spec.group_levels is not None and (
-            spec.steady_groups is None or len(spec.labels) > _MOST_LEAVES
+        if schema.group_levels is not None and (
+            schema.steady_groups is None or len(schema.labels) > _MOST_LEAVES
         ):
             members = {
-                group: [f"{spec.roles.group}\n{level}"]
-                for group, level in enumerate(spec.group_levels)
+                group: [f"{schema.roles.group}\n{level}"]
+                for group, level in enumerate(schema.group_levels)
             }
         else:
-            groups = spec.steady_groups or [
-                (spec.label_groups or {}).get(label, 0) for label in spec.labels
+            groups = schema.steady_groups or [
+                (schema.label_groups or {}).get(label, 0) for label in schema.labels
             ]
-            for label, group in zip(spec.labels, groups, strict=True):
+            for label, group in zip(schema.labels, groups, strict=True):
                 members.setdefault(group, []).append(str(label))
-            if len(spec.labels) > _MOST_LEAVES:
+            if len(schema.labels) > _MOST_LEAVES:
                 members = {
                     g: [f"{len(m):,} alternatives"] if len(m) > 1 else m for g, m in members.items()
                 }

@@ -21,11 +21,11 @@ from gevlogit._tables import (
     pairs_table,
 )
 from gevlogit._types import Floats
-from gevlogit.estimation._nesting import Nesting, Structure
 from gevlogit.results._base import FittedModel
 from gevlogit.results._intervals import RANGES, interval
 from gevlogit.results._order import is_ordered, order_note
 from gevlogit.shocks._gev import GraphGEV
+from gevlogit.specification._nesting import Nesting, Structure
 
 _SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
 
@@ -56,7 +56,7 @@ def bounded_frame(
 
 class Summaries(FittedModel):
     def _header(self, yname: str | None, title: str | None) -> Table:
-        model, tally, roles = self.model, self.model._tally, self.model._spec.roles
+        model, tally, roles = self.model, self.model._tally, self.model._schema.roles
         pvalue = self._llr_pvalue()
         left = [
             ("Dep. Variable:", yname or model.endog_names),
@@ -65,7 +65,7 @@ class Summaries(FittedModel):
             ("No. Observations:", f"{self.nobs:,.10g}"),
             *[("No. Cases:", f"{tally.n_cases:,}")] * (self.nobs != tally.n_cases),
             *[("No. Choosers:", f"{tally.n_choosers:,}")] * (roles.panel is not None),
-            ("No. Alternatives:", f"{len(model._spec.labels):,}"),
+            ("No. Alternatives:", f"{len(model._schema.labels):,}"),
             ("converged:", str(self.converged)),
             ("Covariance Type:", self.cov_type),
         ]
@@ -121,7 +121,7 @@ class Summaries(FittedModel):
 
     def _model_notes(self) -> list[str]:
         model, parameters, full = self.model, self._parameters, self._estimates.full
-        overall, spec = parameters.overall, model._spec
+        overall, schema = parameters.overall, model._schema
         scale = parameters.names[overall]
         if overall in parameters.fixed:
             notes = [f"Normalisation: {scale} = {full[overall]:g}."]
@@ -135,15 +135,15 @@ class Summaries(FittedModel):
                 f"Normalisation: the fixed values or the offset set the unit, and {scale} is "
                 "estimated."
             ]
-        if spec.chooser.columns:
-            notes[0] += f" The base alternative is {spec.labels[spec.base]}."
+        if schema.chooser.columns:
+            notes[0] += f" The base alternative is {schema.labels[schema.base]}."
         fixed = [k for k in parameters.order if k in parameters.fixed and k != overall]
         fixed = [k for k in fixed if parameters.names[k] != model._numeraire]
         if fixed:
             listed = ", ".join(f"{parameters.names[k]} = {full[k]:.6g}" for k in fixed[:12])
             notes.append(f"Fixed: {listed}{', ...' * (len(fixed) > 12)}.")
         if is_ordered(model._nesting):
-            notes.append(order_note(spec))
+            notes.append(order_note(schema))
         if model._nesting.apart:
             notes.append(
                 "Each case lies wholly in one nest, so delta plays no part and does not limit the "
@@ -161,7 +161,7 @@ class Summaries(FittedModel):
                 "of weights on the logit, and of correlations on atanh. See "
                 "conf_int(method='bounded')."
             )
-        if spec.roles.sample_weights is not None:
+        if schema.roles.sample_weights is not None:
             notes.append(
                 "With sample weights this is a pseudo-likelihood: use Wald tests. AIC and BIC take "
                 "the weights scaled to a mean of 1."
@@ -173,10 +173,10 @@ class Summaries(FittedModel):
             notes.append(
                 f"Standard errors allow for {self.cov_kwds.get('n_groups', 0):,} clusters{by}."
             )
-        if spec.constant is None:
+        if schema.constant is None:
             notes.append("The formula has no Intercept, so the null model has no constants either.")
-        if spec.added:
-            notes.append(f"Added after the fit: {first_few(spec.added)}.")
+        if schema.added:
+            notes.append(f"Added after the fit: {first_few(schema.added)}.")
         return notes
 
     def _summary_parts(

@@ -16,7 +16,7 @@ from gevlogit.results._order import ordered_labels
 class Uncertain(FittedModel):
     def _display_order(self, *stems: str) -> list[Any] | None:
         """An OGEV's labels in their order, after the rows that each stem names by label."""
-        labels = ordered_labels(self.model._spec, self.model._nesting)
+        labels = ordered_labels(self.model._schema, self.model._nesting)
         if labels is None:
             return None
         return [*(f"{stem}[{label}]" for stem in stems for label in labels), *labels]

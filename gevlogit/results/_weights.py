@@ -27,7 +27,7 @@ class Origins:
 
 
 def chooser_counts(sample: Sample, origins: Origins) -> Floats:
-    roles, weights = sample.spec.roles, np.ones(sample.n_cases)
+    roles, weights = sample.schema.roles, np.ones(sample.n_cases)
     present = column_names(sample.rows.table)
     lacking = [name for name in roles.weights() if name not in present]
     for name in roles.weights():
@@ -36,7 +36,7 @@ def chooser_counts(sample: Sample, origins: Origins) -> Floats:
     if roles.counts and _has_counts(sample):
         weights = weights * _market_sizes(sample, origins)
     elif roles.counts:
-        lacking += [name for name, _ in sample.spec.response.columns if name not in present]
+        lacking += [name for name, _ in sample.schema.response.columns if name not in present]
     if lacking:
         warn(
             f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
@@ -48,13 +48,13 @@ def chooser_counts(sample: Sample, origins: Origins) -> Floats:
 
 def _has_counts(sample: Sample) -> bool:
     present = column_names(sample.rows.table)
-    return all(name in present for name, _ in sample.spec.response.columns)
+    return all(name in present for name, _ in sample.schema.response.columns)
 
 
 def _market_sizes(sample: Sample, origins: Origins) -> Floats:
     """A market keeps its size when rows leave or join it, if the rest keep their counts."""
     sizes = count_totals(sample)
-    if not sample.spec.roles.long:
+    if not sample.schema.roles.long:
         return sizes
     for origin in filter(_has_counts, origins.samples):
         shared = _counts_by_row(sample).merge(_counts_by_row(origin), on=["case", "label"])
@@ -65,7 +65,7 @@ def _market_sizes(sample: Sample, origins: Origins) -> Floats:
     if origins.partial_share is not None:
         rows = sample.rows
         lengths = np.bincount(np.append(rows.case, rows.closed_case))
-        n_labels = len(sample.spec.labels)
+        n_labels = len(sample.schema.labels)
         if (lengths < n_labels).mean() > origins.partial_share or lengths.max() > n_labels:
             warn(
                 "Each case's size is the sum of its counts in this table, since the fit's own data "
@@ -78,9 +78,9 @@ def _market_sizes(sample: Sample, origins: Origins) -> Floats:
 
 
 def _counts_by_row(sample: Sample) -> pd.DataFrame:
-    rows, spec = sample.rows, sample.spec
-    counts = as_numbers(pd.Series(spec.response.evaluate(rows.column, len(rows))))
-    codes, labels = rows.encoded(spec.roles.alt)
+    rows, schema = sample.rows, sample.schema
+    counts = as_numbers(pd.Series(schema.response.evaluate(rows.column, len(rows))))
+    codes, labels = rows.encoded(schema.roles.alt)
     return pd.DataFrame(
         {
             "case": np.asarray(sample.cases, dtype=object)[rows.case],

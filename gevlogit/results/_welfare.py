@@ -89,7 +89,7 @@ class WelfareAnalysis(FittedModel):
         self._require_distribution("welfare")
         # Answers are worked out when asked for, by which time the caller may have edited a table.
         before, after = (
-            snapshot(table, self.model._spec.used_columns())
+            snapshot(table, self.model._schema.used_columns())
             if isinstance(table, pd.DataFrame)
             else table
             for table in (data, new_data)

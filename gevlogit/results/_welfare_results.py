@@ -76,7 +76,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         policy.check()
         used = before.offered | after.offered
         codes = np.where(used, before.labels, 0)
-        order = ordered_labels(before.spec, before.predictor.nesting)
+        order = ordered_labels(before.schema, before.predictor.nesting)
         layout = _Layout(
             before.cases, before.alternatives, codes, used, law.n_draws, policy.linear, order
         )

@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._spec import Spec
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, label_index, missing_rows
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._money import Marginal, Ratio, Tastes
@@ -28,9 +28,9 @@ _UNEVEN = 0.05
 _MOST_GROUPS = 1_000
 
 
-def _is_linear(spec: Spec) -> bool:
+def _is_linear(schema: Schema) -> bool:
     """Whether every attribute enters as it is, so that no marginal utility depends on the data."""
-    parts, choosers = (spec.generic, spec.specific), spec.chooser.data_columns()
+    parts, choosers = (schema.generic, schema.specific), schema.chooser.data_columns()
     plain = all(f.is_column and f.columns[0][0] not in choosers for p in parts for f in p.factors)
     return plain and all(len(term) == 1 for part in parts for term in part.terms)
 
@@ -52,7 +52,7 @@ def _groups(cells: Cells, by: Any, alternatives: pd.Index) -> tuple[Ints, pd.Ind
     """Each entry's group, and the groups' names."""
     if by is None:
         return np.zeros(len(cells), dtype=np.intp), pd.Index(["all"])
-    if by == cells.spec.roles.alt:
+    if by == cells.schema.roles.alt:
         return cells.label, alternatives
     values = cells.read(by)
     if missing_rows(values) is not None:
@@ -70,7 +70,7 @@ def _entries(
     cells: Cells, weights: Floats, fitted: Ints, groups: Ints, cost: Any, columns: Any
 ) -> Iterator[_Entry]:
     """``fitted`` is the label whose coefficients each entry takes."""
-    spec = cells.spec
+    schema = cells.schema
     price = slope_move(cells, cost)
     if not price.separately:
         raise DataError(
@@ -79,13 +79,13 @@ def _entries(
         )
     check_finite(show(cost), price.slope)
     money = {k: -values for k, values in price.slope.items()}
-    alt = spec.roles.alt
+    alt = schema.roles.alt
     by_label = {first + k for first, part in cells.parts() for k in part.using(alt)}
 
     def marginal(design: Design, rows: Ints, label: int) -> Marginal:
         used = [k for k in design if design[k][rows].any()]
         index = [
-            k if k < spec.n_generic else spec.coefficients_of(k - spec.n_generic)[label]
+            k if k < schema.n_generic else schema.coefficients_of(k - schema.n_generic)[label]
             for k in used
         ]
         slopes = np.array([design[k][rows] for k in used]).reshape(len(used), len(rows)).T
@@ -111,7 +111,7 @@ def _entries(
             yield _Entry(name, group, ratio, rows, interacted)
 
     def each_label(name: str, design: Design, kept: Bools, skip: int = -1) -> Iterator[_Entry]:
-        for k, label in enumerate(spec.labels):
+        for k, label in enumerate(schema.labels):
             if k != skip:
                 yield from ratios(f"{name}[{label}]", design, kept & (fitted == k), k, False)
 
@@ -127,15 +127,15 @@ def _entries(
         interacted = bool(beside or attributes_beside(cost))
         for move in moves_of(cells, column):
             check_finite(show(column), move.slope)
-            if any(k >= spec.n_generic or k in by_label for k in [*move.slope, *money]):
+            if any(k >= schema.n_generic or k in by_label for k in [*move.slope, *money]):
                 yield from each_label(move.name, move.slope, every)
             else:
                 yield from ratios(
                     move.name, move.slope, kept if kept.any() else every, 0, interacted
                 )
-    for k, own in enumerate(spec.chooser.columns):
-        if columns is None or any(k in spec.chooser.using(name) for name in chosen):
-            yield from each_label(own.name, {spec.n_generic + k: 1.0 * every}, every, spec.base)
+    for k, own in enumerate(schema.chooser.columns):
+        if columns is None or any(k in schema.chooser.using(name) for name in chosen):
+            yield from each_label(own.name, {schema.n_generic + k: 1.0 * every}, every, schema.base)
 
 
 def _is_blend(entry: _Entry, cells: Cells, tastes: Tastes) -> bool:
@@ -154,7 +154,7 @@ def _is_blend(entry: _Entry, cells: Cells, tastes: Tastes) -> bool:
 
 def _blend_notes(entries: list[_Entry], cells: Cells, tastes: Tastes) -> list[str]:
     blends = [entry.name for entry in entries if _is_blend(entry, cells, tastes)]
-    alt = cells.spec.roles.alt
+    alt = cells.schema.roles.alt
     if not blends:
         return []
     note = (
@@ -287,11 +287,13 @@ class WillingnessToPay(Uncertain):
         )
 
     def _money_cells(self, data: Any, by: Any) -> tuple[Cells, Floats, Ints, pd.Index]:
-        spec = self.model._spec
-        if data is None and by in (None, spec.roles.alt) and _is_linear(spec):
-            labels = np.arange(len(spec.labels))
-            cells = Cells(spec, lambda name: pd.Series(1.0 + labels, name=name), 0 * labels, labels)
-            return cells, np.ones(1), labels, label_index(spec.labels, spec.roles.alt)
+        schema = self.model._schema
+        if data is None and by in (None, schema.roles.alt) and _is_linear(schema):
+            labels = np.arange(len(schema.labels))
+            cells = Cells(
+                schema, lambda name: pd.Series(1.0 + labels, name=name), 0 * labels, labels
+            )
+            return cells, np.ones(1), labels, label_index(schema.labels, schema.roles.alt)
         scenario = self._scenario(data)
         cells = Cells.of(scenario)
         fitted = scenario.sample.coefficient_labels[cells.label]
@@ -299,7 +301,7 @@ class WillingnessToPay(Uncertain):
 
     def _tastes(self, params: Floats) -> Tastes:
         full = self._parameters.full(params)
-        spreads = full[self.model._spec.n_coefficients : self._parameters.overall]
+        spreads = full[self.model._schema.n_coefficients : self._parameters.overall]
         return Tastes(full, self.model._mixing, spreads)
 
     def _check_money(

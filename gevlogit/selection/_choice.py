@@ -35,7 +35,7 @@ _MAXITER = 200
 
 
 def _keys(scenario: Scenario) -> Keys:
-    rows, roles = scenario.sample.rows, scenario.spec.roles
+    rows, roles = scenario.sample.rows, scenario.schema.roles
     if roles.case is None:
         return Keys(rows.cases, rows.table.index, rows.row_numbers())
     known = ids_in(rows.table, roles.case)[1] if rows.losses.n_dropped else rows.cases
@@ -48,15 +48,15 @@ class ChoiceStage(FirstStage):
     def __init__(self, fit: ChoiceResults) -> None:
         # A result of its own, so that the caller's remove_data() does not reach it.
         self.fit = ChoiceResults(fit.model, fit._estimates)
-        spec = fit.model._spec
-        self.name, self.labels = type(fit.model).__name__, spec.labels
-        self.case, self.alt = spec.roles.case, spec.roles.alt
-        self.available = spec.roles.available if spec.roles.long else None
-        if spec.response.is_column and not spec.roles.long:
-            self.response = spec.response.columns[0][0]
+        schema = fit.model._schema
+        self.name, self.labels = type(fit.model).__name__, schema.labels
+        self.case, self.alt = schema.roles.case, schema.roles.alt
+        self.available = schema.roles.available if schema.roles.long else None
+        if schema.response.is_column and not schema.roles.long:
+            self.response = schema.response.columns[0][0]
         self.clustered = fit.cov_type == "cluster"
         self.notes = [f"In the first stage: {note}" for note in fit._estimates.notes]
-        if spec.roles.weights():
+        if schema.roles.weights():
             self.notes.append("Both stages use the first stage's weights.")
 
     @property
@@ -72,14 +72,14 @@ class ChoiceStage(FirstStage):
 
     def _cases(self) -> Cases:
         dataset, scenario = self._dataset, self.fit._scenario()
-        spec, sample = scenario.spec, scenario.sample
+        schema, sample = scenario.schema, scenario.sample
         chosen = chosen_codes(scenario, self.labels)
-        repeats = scenario.counts.sum(axis=1) if spec.roles.counts else np.ones(len(chosen))
-        if spec.roles.freq_weights is not None:
-            repeats = repeats * sample.weight(spec.roles.freq_weights)
-        importance = spec.roles.sample_weights
+        repeats = scenario.counts.sum(axis=1) if schema.roles.counts else np.ones(len(chosen))
+        if schema.roles.freq_weights is not None:
+            repeats = repeats * sample.weight(schema.roles.freq_weights)
+        importance = schema.roles.sample_weights
         weights = repeats if importance is None else repeats * sample.weight(importance)
-        bare = spec.array_names is not None and spec.response.name == "y"
+        bare = schema.array_names is not None and schema.response.name == "y"
         unlabelled = bare and dataset.table.index.equals(pd.RangeIndex(len(dataset.table)))
         return Cases(
             _keys(scenario),
@@ -113,29 +113,29 @@ class ChoiceStage(FirstStage):
 
     def variables(self) -> list[Any] | None:
         scenario = self.fit._scenario()
-        spec = scenario.spec
-        if spec.n_generic or spec.specific.columns or not scenario.offered.all():
+        schema = scenario.schema
+        if schema.n_generic or schema.specific.columns or not scenario.offered.all():
             return None
-        return spec.chooser.data_columns()
+        return schema.chooser.data_columns()
 
     @cached_property
     def _x(self) -> Floats:
-        return self.fit._problem().chart.from_full(self.fit._estimates.full)
+        return self.fit._problem().coordinates.from_full(self.fit._estimates.full)
 
     def linearised(self) -> Linearised:
         fit, problem, x = self.fit, self.fit._problem(), self._x
-        chart, parameters = problem.chart, problem.parameters
+        coordinates, parameters = problem.coordinates, problem.parameters
         diagnosis = diagnose(problem, Run(x, problem.objective(x, 2), 0, True))
         frame = diagnosis.frame
         ways, change = linearise(
             frame.T @ problem.metric(x) @ frame,
-            chart.jacobian(x) @ frame,
+            coordinates.jacobian(x) @ frame,
             parameters.free >= parameters.overall,
             fit._estimates.full[parameters.free],
             float(fit._estimates.full[parameters.overall]),
         )
-        point = problem.likelihood.at(chart.inner(x), chart.wanted)
-        along = chart.basis[point.rows] @ frame @ change.T
+        point = problem.likelihood.at(coordinates.inner(x), coordinates.wanted)
+        along = coordinates.basis[point.rows] @ frame @ change.T
         influence = self._dataset.by_case(partial(case_scores, point, along)).to_numpy()
         return Linearised(ways, influence, change, fit.converged and not diagnosis.flat.any())
 
@@ -155,7 +155,7 @@ class ChoiceStage(FirstStage):
         if not problem.totals[0]:
             return None
         run = problem.search(np.ones(len(self._x), bool), lambda _: None).run(self._x, _MAXITER)
-        full = problem.chart.to_full(run.x)
+        full = problem.coordinates.to_full(run.x)
         return full[parameters.free] if run.converged and parameters.is_valid(full) else None
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:

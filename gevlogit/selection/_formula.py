@@ -18,7 +18,7 @@ from gevlogit.data._learn import learn
 from gevlogit.data._levels import learn_transforms
 from gevlogit.data._limits import check_cells
 from gevlogit.data._parse import parse, split_outside
-from gevlogit.data._spec import Roles, Spec
+from gevlogit.data._schema import Roles, Schema
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows
 
@@ -38,15 +38,15 @@ def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
     return resolver.factor(response.name), part
 
 
-def _as_choosers(part: Part, table: pd.DataFrame, repeats: Floats | None) -> tuple[Spec, Dataset]:
+def _as_choosers(part: Part, table: pd.DataFrame, repeats: Floats | None) -> tuple[Schema, Dataset]:
     """Complete rows as the data layer reads choosers, so that transforms count the repeats."""
     added: dict[str, Any] = {_REGIME: 0}
     roles = Roles()
     if repeats is not None and (repeats != 1).any():
         roles.freq_weights, added[_REPEATS] = _REPEATS, repeats
     response = Factor(_REGIME, "_c0", [(_REGIME, True)], categorical=True)
-    spec = Spec(roles, "", response, Part(), part, Part())
-    return spec, Dataset(spec, table.assign(**added))
+    schema = Schema(roles, "", response, Part(), part, Part())
+    return schema, Dataset(schema, table.assign(**added))
 
 
 def learn_part(

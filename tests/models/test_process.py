@@ -32,7 +32,7 @@ def test_reused_arrays_change_no_number(kind, monkeypatch):
     points = [clean_fit(kind).params * (1 - k / 50) for k in range(6)]
     with ThreadPoolExecutor(3) as pool:
         found = list(pool.map(model.hessian, points))
-    monkeypatch.setattr("gevlogit.estimation._scratch._CELLS", 0)
+    monkeypatch.setattr("gevlogit._scratch._CELLS", 0)
     np.testing.assert_allclose(found, [model.hessian(point) for point in points], rtol=1e-10)
 
 

@@ -6,9 +6,9 @@ from typing import Protocol
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.estimation import _scratch
 
 Leaves = slice | Ints
 

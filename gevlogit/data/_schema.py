@@ -46,7 +46,7 @@ class Roles:
 
 
 @dataclass
-class Spec:
+class Schema:
     """The coefficient vector runs: attributes, the offset, chooser variables, attributes by
     alternative. Each of the last two kinds has one entry per label, the base's included."""
 
@@ -174,7 +174,7 @@ class Spec:
         return {**state, **{name: getattr(self, name).to_state() for name in nested}}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Spec:
+    def from_state(cls, state: dict[str, Any]) -> Schema:
         parts = {name: Part.from_state(state[name]) for name in ("generic", "chooser", "specific")}
         roles, response = Roles(**state["roles"]), Factor.from_state(state["response"])
         summands = [Factor.from_state(factor) for factor in state.get("summands", [])]

@@ -17,7 +17,7 @@ from gevlogit._errors import first_few
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._source import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
-from gevlogit.estimation._parameters import Limit, Parameters
+from gevlogit.specification._parameters import Limit, Parameters
 
 
 @dataclass
@@ -43,7 +43,7 @@ def moved(basis: Floats) -> Bools:
     return np.count_nonzero(basis, axis=1) > 0
 
 
-class Chart:
+class Coordinates:
     """The likelihood reads ``origin + basis @ x``. The limits are ``rows @ x ≥ levels``."""
 
     def __init__(self, parameters: Parameters, centring: Centring) -> None:
@@ -137,15 +137,15 @@ def evaluate(
     return sums
 
 
-def objective_of(likelihood: Likelihood, source: Source, chart: Chart) -> Objective:
+def objective_of(likelihood: Likelihood, source: Source, coordinates: Coordinates) -> Objective:
     """The log-likelihood in x: −∞ wherever it or a derivative is not a finite number."""
-    scales = chart.parameters.are("scale")
+    scales = coordinates.parameters.are("scale")
 
     def objective(x: Floats, order: int) -> Sums:
-        inner = chart.inner(x)
+        inner = coordinates.inner(x)
         if not (inner[scales] > 0).all():
             return Sums(-np.inf)
-        sums = evaluate(likelihood, source, inner, chart.basis, order)
+        sums = evaluate(likelihood, source, inner, coordinates.basis, order)
         parts = (sums.value, sums.gradient, sums.hessian)
         return sums if all(np.isfinite(p).all() for p in parts if p is not None) else Sums(-np.inf)
 

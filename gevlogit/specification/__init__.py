@@ -1,0 +1,1 @@
+"""Private: the parts of a model: utility, tastes, nests, and their parameters."""
