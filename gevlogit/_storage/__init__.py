@@ -2,6 +2,7 @@
 
 from gevlogit._storage._archive import Portable, Saveable, load
 from gevlogit._storage._carried import Carried, Trimmed
+from gevlogit._storage._fields import SavedFields
 from gevlogit._storage._names import supplied_names
 
-__all__ = ["Carried", "Portable", "Saveable", "Trimmed", "load", "supplied_names"]
+__all__ = ["Carried", "Portable", "Saveable", "SavedFields", "Trimmed", "load", "supplied_names"]

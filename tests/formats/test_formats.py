@@ -2,15 +2,16 @@
 
 import json
 import pickle
+from types import SimpleNamespace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gevlogit._storage import Saveable
+from gevlogit._storage import Saveable, SavedFields
 from gevlogit._storage._archive import FORMAT
-from tests.formats import write_corrected
+from tests.formats import keys, write_corrected
 from tests.formats.write import FOLDER, answers
 
 
@@ -34,3 +35,16 @@ def test_wrong_numbers_of_format_1_are_corrected():
     assert "gcost" in str(saved["bare"].summary())
     assert_allclose(saved["weighted"].bse, today["unweighted"].fit().bse, rtol=1e-6)
     assert "not valid with sample weights" in str(saved["weighted"].summary())
+
+
+def test_the_saved_keys_are_those_of_the_current_format():
+    pinned, saved = set(keys.PIN.read_text().split()), keys.saved_keys()
+    assert saved == pinned, "To change what is saved, raise FORMAT and run tests.formats.keys."
+    assert {path.partition(".")[0] for path in saved} == set(Saveable._kinds)
+
+
+def test_only_stated_fields_are_saved_and_their_keys_outlast_a_renaming():
+    fields = SavedFields("labels", "added", spec="schema")
+    record = SimpleNamespace(labels=["a"], added={}, schema=1, cache=2)
+    assert fields.write(record) == {"labels": ["a"], "added": {}, "spec": 1}
+    assert fields.read({"labels": ["a"], "spec": 1}) == {"labels": ["a"], "schema": 1}

@@ -1,0 +1,64 @@
+"""The keys in a saved file, as paths such as ``choice.model.spec.roles.case``.
+
+``python -m tests.formats.keys`` lists those of a new format. A released list is never rewritten.
+"""
+
+import io
+import json
+import pickletools
+import zipfile
+
+import statsmodels.formula.api as smf
+
+import gevlogit as gl
+from gevlogit._storage._archive import FORMAT
+from tests.formats.write import FOLDER, results
+from tests.support import clean_table, recorded
+
+PIN = FOLDER / f"format_{FORMAT}.keys"
+#: Mappings whose keys are the user's own: labels, names and numbers of parameters.
+OPEN_ENDED = {"names", "label_groups", "added", "fixed", "available", "offset"}
+
+
+def _paths(tree, path):
+    if isinstance(tree, list):
+        for item in tree:
+            yield from _paths(item, path)
+    elif isinstance(tree, dict) and "object" in tree:
+        kind, state = tree["object"]
+        yield from _paths(state, [kind])
+    elif isinstance(tree, dict) and "dict" in tree:
+        for key, value in tree["dict"]:
+            is_own = isinstance(key, str) and path[-1] not in OPEN_ENDED
+            inner = [*path, key if is_own else "*"]
+            yield ".".join(inner)
+            yield from _paths(value, inner)
+    elif isinstance(tree, dict):
+        yield from _paths(list(tree.values()), path)
+
+
+def _after_a_probit():
+    people = clean_table().query("alt == 'a'")
+    probit = smf.probit("choice ~ x + price", people).fit(disp=0)
+    return gl.SelectionModel.from_formula("w ~ x", people, selection=probit).fit()
+
+
+def _saved_tree(result, remove_data):
+    file = io.BytesIO()
+    result.save(file, remove_data=remove_data)
+    values = (value for _, value, _ in pickletools.genops(file.getvalue()))
+    archive = zipfile.ZipFile(io.BytesIO(next(v for v in values if isinstance(v, bytes))))
+    return json.loads(archive.read("state.json"))["state"]
+
+
+def saved_keys():
+    """The paths of all that each kind of result saves today, with its data and without."""
+    with recorded():
+        every = [*results()[0].values(), _after_a_probit()]
+        trees = [_saved_tree(result, bare) for result in every for bare in (False, True)]
+    return set(_paths(trees, []))
+
+
+if __name__ == "__main__":
+    with open(PIN, "x") as file:
+        file.writelines(f"{path}\n" for path in sorted(saved_keys()))
