@@ -23,6 +23,7 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: NDArray[Any])
 
     It receives copies of shape ``(k, cases)``, which it may overwrite, and returns an array with
     the cases last. ``width`` is the number of values that it keeps in use for each case.
+    If the first array lies in memory with its cases last, so does the result.
     """
     leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     n = math.prod(leading)
@@ -32,7 +33,8 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: NDArray[Any])
         for start in range(0, max(n, 1), step):
             block = function(*(a[start : start + step].T.copy() for a in flat))
             if start == 0:
-                result = np.empty((n, *block.shape[:-1]))
+                cases_last = block.ndim == 2 and np.isfortran(flat[0])
+                result = np.empty((n, *block.shape[:-1]), order="F" if cases_last else "C")
             result[start : start + step] = np.moveaxis(block, -1, 0)
     return result.reshape(leading + result.shape[1:])[()]
 
@@ -45,6 +47,17 @@ def log(values: ArrayLike) -> Floats:
 
 def finite_or_zero(values: Floats) -> Floats:
     return np.where(np.isfinite(values), values, 0.0)
+
+
+def with_diagonal(matrix: Floats) -> Floats:
+    """Set the diagonal of a Jacobian (J, J, cases), in place, so that its rows sum to zero.
+
+    The sum keeps the digits that P (1 − P) loses as P nears one.
+    """
+    own = np.arange(len(matrix))
+    matrix[own, own] = 0.0
+    matrix[own, own] -= matrix.sum(axis=1)
+    return matrix
 
 
 def locate(name: str, mask: Bools) -> str:
@@ -99,6 +112,34 @@ def not_negative(name: str, values: ArrayLike) -> Floats:
     if bad.any():
         raise ValueError(f"{locate(name, bad)} must not be negative, but is {array[bad][0]:g}.")
     return array
+
+
+def per_alternative(name: str, values: ArrayLike, width: int | None) -> Floats:
+    array = real(name, values)
+    if array.ndim == 0 or array.shape[-1] != (width or max(array.shape[-1], 1)):
+        raise ValueError(
+            f"{name} must have shape (..., {width or 'J'}), with the alternatives on the last "
+            f"axis, not {array.shape}."
+        )
+    return array
+
+
+def utilities(values: ArrayLike, width: int | None, allow_empty: bool = False) -> Floats:
+    u = per_alternative("u", values, width)
+    if not u.max(initial=0.0) < np.inf:
+        bad = ~(u < np.inf)
+        raise ValueError(
+            f"{locate('u', bad)} is {u[bad][0]}. Utilities must be finite, or -np.inf for an "
+            "alternative that is not on offer."
+        )
+    if not allow_empty and u.min(initial=0.0) == -np.inf:
+        empty = (u == -np.inf).all(axis=-1)
+        if empty.any():
+            raise ValueError(
+                f"{locate('u', empty)} is -inf for every alternative, so there is nothing to "
+                "choose. Leave such cases out."
+            )
+    return u
 
 
 def brief(values: NDArray[Any]) -> str:

@@ -9,7 +9,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import SUM_TOLERANCE, locate, log, not_negative, real, whole
+from gevlogit.shocks._arrays import (
+    SUM_TOLERANCE,
+    locate,
+    log,
+    not_negative,
+    per_alternative,
+    real,
+    utilities,
+    whole,
+)
+from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._laws import Law
 
 
@@ -43,7 +53,8 @@ class Shocks(ABC):
         >>> Gumbel().probabilities([0.0, 1.0, -float("inf")]).round(4)
         array([0.2689, 0.7311, 0.    ])
         """
-        return self._probabilities(self._utilities(u))
+        formulas, u = self._read(u)
+        return formulas.probabilities(u)
 
     def log_probabilities(self, u: ArrayLike) -> Floats:
         """``ln P_a``, accurate both where ``P_a`` underflows and where it rounds to one.
@@ -54,7 +65,8 @@ class Shocks(ABC):
         >>> Gumbel().log_probabilities([0.0, -50.0])
         array([-1.92874985e-22, -5.00000000e+01])
         """
-        return sharpen(self._log_probabilities(self._utilities(u)))
+        formulas, u = self._read(u)
+        return sharpen(formulas.log_probabilities(u))
 
     def jacobian(self, u: ArrayLike) -> Floats:
         """``∂P_a/∂u_b`` at ``[..., a, b]``. It is symmetric, being the Hessian of the surplus.
@@ -66,12 +78,8 @@ class Shocks(ABC):
         array([[ 0.25, -0.25],
                [-0.25,  0.25]])
         """
-        matrix = self._cross_derivatives(self._utilities(u))
-        # Rows sum to zero, and the sum keeps the digits that P (1 − P) loses as P nears one.
-        own = np.arange(matrix.shape[-1])
-        matrix[..., own, own] = 0.0
-        matrix[..., own, own] -= matrix.sum(axis=-1)
-        return matrix
+        formulas, u = self._read(u)
+        return formulas.jacobian(u)
 
     def surplus(self, u: ArrayLike) -> Floats:
         """The expected maximum utility, ``S = E[max_a (u_a + ε_a)]``, of shape ``(...)``.
@@ -84,7 +92,8 @@ class Shocks(ABC):
         >>> print(Gumbel().surplus([0.0, 0.0]).round(4))  # ln 2 + γ
         1.2704
         """
-        return self._surplus(self._utilities(u, allow_empty=True))
+        formulas, u = self._read(u, allow_empty=True)
+        return formulas.surplus(u)
 
     def surplus_derivatives(
         self, u: ArrayLike, du: ArrayLike, d2u: ArrayLike = 0.0
@@ -109,12 +118,13 @@ class Shocks(ABC):
         >>> print(*Gumbel().surplus_derivatives([0.0, 0.0], [1.0, 0.0]))
         0.5 0.25
         """
-        u = self._utilities(u)
+        formulas, u = self._read(u)
         du, d2u = _on_offer("du", du, u), _on_offer("d2u", d2u, u)
-        shares = self._probabilities(u)
+        shares = formulas.probabilities(u)
         first = (shares * du).sum(axis=-1)
         centred = du - first[..., None]
-        second = (shares * d2u + centred * self._probability_derivative(u, centred)).sum(axis=-1)
+        moved = formulas.probability_derivative(u, centred)
+        second = (shares * d2u + centred * moved).sum(axis=-1)
         return first + np.zeros_like(second), second
 
     def selection(self, u: ArrayLike) -> Floats:
@@ -129,7 +139,8 @@ class Shocks(ABC):
         >>> Gumbel().selection([0.0, 1.0]).round(4)  # γ − ln P
         array([1.8905, 0.8905])
         """
-        return self._selection(self._utilities(u))
+        formulas, u = self._read(u)
+        return formulas.selection(u)
 
     def conditional_means(self, u: ArrayLike, chosen: ArrayLike) -> Floats:
         """The mean of every shock given the choice, ``E[ε_j | s is chosen]``.
@@ -155,7 +166,8 @@ class Shocks(ABC):
         >>> Gumbel().conditional_means([0.0, 1.0, -float("inf")], 1).round(4)
         array([0.0941, 0.8905, 0.5772])
         """
-        return self._conditional_means(*_with_choices(self._utilities(u), chosen))
+        formulas, u = self._read(u)
+        return formulas.conditional_means(*_with_choices(u, chosen))
 
     def max_utility(self, u: ArrayLike) -> Law:
         """The law of ``max_a (u_a + ε_a)``, of shape ``(...)``.
@@ -168,7 +180,8 @@ class Shocks(ABC):
         >>> print(Gumbel().max_utility([0.0, 0.0]).cdf(0.0).round(4))  # exp(−2)
         0.1353
         """
-        return self._max_utility(self._utilities(u).copy())
+        formulas, u = self._read(u)
+        return formulas.max_utility(u.copy())
 
     def winning_shock(self, u: ArrayLike) -> Law:
         """The law of ``ε_a`` given that a is chosen, for every a, of shape ``(..., J)``.
@@ -181,7 +194,8 @@ class Shocks(ABC):
         >>> Gumbel().winning_shock([0.0, 1.0]).ppf(0.5).round(4)
         array([1.6798, 0.6798])
         """
-        return self._winning_shock(self._utilities(u).copy())
+        formulas, u = self._read(u)
+        return formulas.winning_shock(u.copy())
 
     def invert(self, probabilities: ArrayLike) -> Floats:
         """The utilities u that solve ``P(u) = probabilities``.
@@ -196,7 +210,7 @@ class Shocks(ABC):
         array([0.    , 1.0986,   -inf])
         """
         name = "probabilities"
-        shares = not_negative(name, self._per_alternative(name, probabilities))
+        shares = not_negative(name, per_alternative(name, probabilities, self.n_alternatives))
         total = shares.sum(axis=-1)
         bad = np.abs(total - 1) > SUM_TOLERANCE
         if bad.any():
@@ -204,7 +218,7 @@ class Shocks(ABC):
                 f"{locate(name, bad)} must sum to 1 over the last axis, not {total[bad][0]:.8g}. "
                 "Include every alternative, an outside option too, and divide by the sum."
             )
-        u = self._invert(log(shares / total[..., None]))
+        u = self._formulas(shares.shape[-1]).invert(log(shares / total[..., None]))
         return u - np.take_along_axis(u, (shares > 0).argmax(axis=-1)[..., None], axis=-1)
 
     def cdf(self, eps: ArrayLike) -> Floats:
@@ -216,10 +230,10 @@ class Shocks(ABC):
         >>> print(Gumbel().cdf([0.0, float("inf")]).round(4))
         0.3679
         """
-        eps = self._per_alternative("eps", eps)
+        eps = per_alternative("eps", eps, self.n_alternatives)
         if np.isnan(eps).any():
             raise ValueError(f"{locate('eps', np.isnan(eps))} is NaN. Use np.inf for no limit.")
-        return self._cdf(eps)
+        return self._formulas(eps.shape[-1]).cdf(eps)
 
     def rvs(
         self,
@@ -255,7 +269,7 @@ class Shocks(ABC):
                     f"n_alternatives is {n_alternatives}, but this distribution has {width}."
                 )
             width = n_alternatives
-        draws = self._draw(np.random.default_rng(seed), math.prod(shape), width or 1)
+        draws = self._formulas(width or 1).draw(np.random.default_rng(seed), math.prod(shape))
         return draws.reshape(shape if width is None else (*shape, width))[()]
 
     @abstractmethod
@@ -269,82 +283,27 @@ class Shocks(ABC):
         array([0.5772, 1.5772])
         """
 
-    def _per_alternative(self, name: str, values: ArrayLike) -> Floats:
-        array = real(name, values)
-        if array.ndim == 0 or array.shape[-1] != (self.n_alternatives or max(array.shape[-1], 1)):
-            raise ValueError(
-                f"{name} must have shape (..., {self.n_alternatives or 'J'}), with the "
-                f"alternatives on the last axis, not {array.shape}."
-            )
-        return array
-
-    def _utilities(self, u: ArrayLike, allow_empty: bool = False) -> Floats:
-        u = self._per_alternative("u", u)
-        if not u.max(initial=0.0) < np.inf:
-            bad = ~(u < np.inf)
-            raise ValueError(
-                f"{locate('u', bad)} is {u[bad][0]}. Utilities must be finite, or -np.inf for an "
-                "alternative that is not on offer."
-            )
-        if not allow_empty and u.min(initial=0.0) == -np.inf:
-            empty = (u == -np.inf).all(axis=-1)
-            if empty.any():
-                raise ValueError(
-                    f"{locate('u', empty)} is -inf for every alternative, so there is nothing to "
-                    "choose. Leave such cases out."
-                )
-        return u
-
-    # The methods below take checked arrays of shape (..., J) and leave them unchanged.
-
     @abstractmethod
+    def _formulas(self, width: int) -> Formulas:
+        """The formulas for ``width`` alternatives."""
+
+    def _read(self, u: ArrayLike, allow_empty: bool = False) -> tuple[Formulas, Floats]:
+        u = utilities(u, self.n_alternatives, allow_empty)
+        return self._formulas(u.shape[-1]), u
+
     def _probabilities(self, u: Floats) -> Floats:
-        """Zeros where nothing is on offer."""
+        return self._formulas(u.shape[-1]).probabilities(u)
 
-    @abstractmethod
-    def _log_probabilities(self, u: Floats) -> Floats: ...
+    def _log_probabilities(self, u: Floats) -> Floats:
+        return self._formulas(u.shape[-1]).log_probabilities(u)
 
-    @abstractmethod
-    def _probability_derivative(self, u: Floats, du: Floats) -> Floats:
-        """The Jacobian times ``du``, whose entries count only where the alternative is on offer."""
+    def _surplus(self, u: Floats) -> Floats:
+        return self._formulas(u.shape[-1]).surplus(u)
 
-    @abstractmethod
-    def _cross_derivatives(self, u: Floats) -> Floats:
-        """The Jacobian; its diagonal may hold anything."""
 
-    @abstractmethod
-    def _surplus(self, u: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _selection(self, u: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _conditional_means(self, u: Floats, chosen: Ints) -> Floats:
-        """``chosen`` has shape (..., 1)."""
-
-    @abstractmethod
-    def _max_utility(self, u: Floats) -> Law: ...
-
-    @abstractmethod
-    def _winning_shock(self, u: Floats) -> Law: ...
-
-    @abstractmethod
-    def _invert(self, log_shares: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _cdf(self, eps: Floats) -> Floats: ...
-
-    @abstractmethod
-    def _log_cdf(self, eps: Floats) -> Floats:
-        """The log of the joint c.d.f., which keeps the digits of ``1 − F`` in the upper tail."""
-
-    @abstractmethod
-    def _cdf_gradient(self, eps: Floats) -> Floats:
-        """The partial derivatives of the joint c.d.f. Entries of ``eps`` may be infinite."""
-
-    @abstractmethod
-    def _draw(self, rng: np.random.Generator, n: int, width: int) -> Floats:
-        """Draws of shape (n, width)."""
+def formulas_of(shocks: Shocks, width: int) -> Formulas:
+    """The unchecked formulas of a distribution, for ``width`` alternatives."""
+    return shocks._formulas(width)
 
 
 def sharpen(log_shares: Floats) -> Floats:

@@ -1,4 +1,4 @@
-"""What all generalised extreme value distributions share, and the one built on a graph."""
+"""The formulas of every generalised extreme value distribution, and the one built on a graph."""
 
 from __future__ import annotations
 
@@ -8,32 +8,32 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import by_block
+from gevlogit.shocks._arrays import by_block, with_diagonal
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._flow import Flow, Network
+from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._graph import Graph
 from gevlogit.shocks._inversion import invert_network
 from gevlogit.shocks._laws import GumbelLaw, Law
 from gevlogit.shocks._losers import conditional_means
 
 
-class GEV(Shocks):
-    """The formulas that follow from the log-sum ``δ ln U`` and its gradient alone."""
+class GEVFormulas(Formulas):
+    """The formulas that follow from a network's log-sum ``δ ln U`` and its gradient."""
 
-    @abstractmethod
-    def _network(self, width: int) -> Network:
-        """The graph and its parameters for ``width`` alternatives."""
+    def __init__(self, network: Network) -> None:
+        self.network = network
 
-    def _probabilities(self, u: Floats) -> Floats:
-        net = self._network(u.shape[-1])
+    def probabilities(self, u: Floats) -> Floats:
+        net = self.network
         return by_block(lambda u: Flow(net, u).probabilities(), net.width, u)
 
-    def _log_probabilities(self, u: Floats) -> Floats:
-        net = self._network(u.shape[-1])
+    def log_probabilities(self, u: Floats) -> Floats:
+        net = self.network
         return by_block(lambda u: Flow(net, u).log_probabilities(), net.width, u)
 
-    def _probability_derivative(self, u: Floats, du: Floats) -> Floats:
-        net = self._network(u.shape[-1])
+    def probability_derivative(self, u: Floats, du: Floats) -> Floats:
+        net = self.network
 
         def block(u: Floats, du: Floats) -> Floats:
             directions = np.where(u > -np.inf, du, 0.0)[:, None]
@@ -42,36 +42,38 @@ class GEV(Shocks):
 
         return by_block(block, 2 * net.width, u, du)
 
-    def _cross_derivatives(self, u: Floats) -> Floats:
-        net = self._network(u.shape[-1])
+    def jacobian(self, u: Floats) -> Floats:
+        net = self.network
         directions = np.eye(u.shape[-1])[..., None]
 
         def block(u: Floats) -> Floats:
             flow = Flow(net, u)
-            return flow.derivative(directions, flow.paths())
+            return with_diagonal(flow.derivative(directions, flow.paths()))
 
         return by_block(block, net.width * u.shape[-1], u)
 
-    def _flow(self, u: Floats) -> Flow:
-        """The network at a copy of ``u``, which is (alternatives, cases)."""
-        return Flow(self._network(len(u)), u.copy())
+    def surplus(self, u: Floats) -> Floats:
+        return self.max_utility(u).mean()
 
-    def _surplus(self, u: Floats) -> Floats:
-        return self._max_utility(u).mean()
+    def selection(self, u: Floats) -> Floats:
+        return self.winning_shock(u).mean()
 
-    def _selection(self, u: Floats) -> Floats:
-        return self._winning_shock(u).mean()
+    def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        net = self.network
+        if not net.is_flat:
+            return by_block(lambda u, s: conditional_means(net, u, s[0]), net.width, u, chosen)
+        # Without nests the integral has the closed form −P_j ln P_j / (1 − P_j), which tends to 1.
+        log_shares = self.log_probabilities(u)
+        safe = np.clip(log_shares, -700.0, -1e-300)
+        shift = np.where(np.arange(u.shape[-1]) == chosen, -log_shares, safe / np.expm1(-safe))
+        return net.shifts + net.delta * (np.euler_gamma + shift)
 
-    def _conditional_means(self, u: Floats, chosen: Ints) -> Floats:
-        net = self._network(u.shape[-1])
-        return by_block(lambda u, s: conditional_means(net, u, s[0]), net.width, u, chosen)
-
-    def _max_utility(self, u: Floats) -> Law:
-        net = self._network(u.shape[-1])
+    def max_utility(self, u: Floats) -> Law:
+        net = self.network
         return GumbelLaw(by_block(lambda u: Flow(net, u).log_sum(), net.width, u), net.delta)
 
-    def _winning_shock(self, u: Floats) -> Law:
-        net = self._network(u.shape[-1])
+    def winning_shock(self, u: Floats) -> Law:
+        net = self.network
 
         def location(u: Floats) -> Floats:
             flow = Flow(net, u)
@@ -79,31 +81,27 @@ class GEV(Shocks):
 
         return GumbelLaw(by_block(location, net.width, u), net.delta)
 
-    def _invert(self, log_shares: Floats) -> Floats:
-        net = self._network(log_shares.shape[-1])
+    def invert(self, log_shares: Floats) -> Floats:
+        net = self.network
         width = net.width * (1 if net.is_tree else log_shares.shape[-1])
         return by_block(lambda target: invert_network(net, target), width, log_shares)
 
     # Every shock is below its limit when the maximum of ε − eps is below zero.
 
-    def _cdf(self, eps: Floats) -> Floats:
+    def log_cdf(self, eps: Floats) -> Floats:
         u, possible = _against(eps)
-        return self._max_utility(u).cdf(0.0) * possible
+        delta = self.network.delta
+        return np.where(possible, -np.exp(self.surplus(u) / delta - np.euler_gamma), -np.inf)
 
-    def _log_cdf(self, eps: Floats) -> Floats:
+    def cdf_gradient(self, eps: Floats) -> Floats:
         u, possible = _against(eps)
-        delta = self._network(u.shape[-1]).delta
-        return np.where(possible, -np.exp(self._surplus(u) / delta - np.euler_gamma), -np.inf)
+        law = self.max_utility(u)
+        return (law.pdf(0.0) * possible)[..., None] * self.probabilities(u)
 
-    def _cdf_gradient(self, eps: Floats) -> Floats:
-        u, possible = _against(eps)
-        law = self._max_utility(u)
-        return (law.pdf(0.0) * possible)[..., None] * self._probabilities(u)
-
-    def _draw(self, rng: np.random.Generator, n: int, width: int) -> Floats:
-        net = self._network(width)
+    def draw(self, rng: np.random.Generator, n: int) -> Floats:
+        net = self.network
         graph = net.graph
-        draws = np.full((width, n), -np.inf)
+        draws = np.full((graph.n_leaves, n), -np.inf)
         pending = [(len(graph.nodes) - 1, np.zeros(n))]
         while pending:
             k, common = pending.pop()
@@ -115,6 +113,20 @@ class GEV(Shocks):
                 index = net.scales[child] / scale
                 pending.append((child, common + scale * _log_stable(rng, index, n)))
         return np.ascontiguousarray(draws.T)
+
+
+class GEV(Shocks):
+    """A distribution whose formulas are those of a network."""
+
+    @abstractmethod
+    def _network(self, width: int) -> Network:
+        """The graph and its parameters for ``width`` alternatives."""
+
+    def _formulas(self, width: int) -> GEVFormulas:
+        return GEVFormulas(self._network(width))
+
+    def _flow(self, u: Floats) -> Flow:
+        return Flow(self._network(len(u)), u.copy())
 
 
 class GraphGEV(GEV):

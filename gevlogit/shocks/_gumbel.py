@@ -7,12 +7,8 @@ from functools import lru_cache
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import (
-    brief,
-    finite,
-    positive,
-)
+from gevlogit._types import Floats
+from gevlogit.shocks._arrays import brief, finite, positive
 from gevlogit.shocks._flow import Network
 from gevlogit.shocks._gev import GEV
 from gevlogit.shocks._graph import Graph, Node
@@ -63,13 +59,6 @@ class Gumbel(GEV):
 
     def _network(self, width: int) -> Network:
         return _flat_network(width, self._sigma, self._loc.tobytes())
-
-    def _conditional_means(self, u: Floats, chosen: Ints) -> Floats:
-        # The general integral has the closed form −P_j ln P_j / (1 − P_j), which tends to 1.
-        log_shares = self._log_probabilities(u)
-        safe = np.clip(log_shares, -700.0, -1e-300)
-        shift = np.where(np.arange(u.shape[-1]) == chosen, -log_shares, safe / np.expm1(-safe))
-        return self.mean() + self._sigma * shift
 
     def __repr__(self) -> str:
         return f"Gumbel(sigma={self._sigma:g}, loc={brief(self._loc)})"

@@ -10,10 +10,11 @@ import numpy as np
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import by_block, finite_or_zero
 from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._inversion import newton
 from gevlogit.shocks._laws import Law
 from gevlogit.shocks._margins import RUNGS, Margins, read_margins, sum_of_others
-from gevlogit.shocks._quadrature import Grid, truncated_means, winners
+from gevlogit.shocks._winners import Grid, truncated_means, winners
 
 #: Sizes the blocks of cases, each of which needs some hundreds of points per alternative.
 _WIDTH_PER_ALTERNATIVE = 128
@@ -61,11 +62,21 @@ class Independent(Shocks):
     def _margins(self, width: int) -> Margins:
         return Margins(self._given if isinstance(self._given, list) else [self._given] * width)
 
+    def _formulas(self, width: int) -> Formulas:
+        return IndependentFormulas(self._margins(width))
+
+
+class IndependentFormulas(Formulas):
+    """The formulas as integrals over the level of the maximum utility."""
+
+    def __init__(self, margins: Margins) -> None:
+        self.margins = margins
+
     def _integrate(
         self, read: Callable[..., Floats], u: Floats, *others: Any, means: bool = False
     ) -> Floats:
         """Call ``read(grid, u, *others)`` on blocks of cases."""
-        margins = self._margins(u.shape[-1])
+        margins = self.margins
         if means:
             margins.means()
 
@@ -75,22 +86,22 @@ class Independent(Shocks):
 
         return by_block(block, _WIDTH_PER_ALTERNATIVE * u.shape[-1], u, *others)
 
-    def _probabilities(self, u: Floats) -> Floats:
+    def probabilities(self, u: Floats) -> Floats:
         return self._integrate(lambda grid, u: np.exp(grid.log_totals) * (u > -np.inf), u)
 
-    def _log_probabilities(self, u: Floats) -> Floats:
+    def log_probabilities(self, u: Floats) -> Floats:
         return self._integrate(lambda grid, u: grid.log_totals, u)
 
-    def _probability_derivative(self, u: Floats, du: Floats) -> Floats:
+    def probability_derivative(self, u: Floats, du: Floats) -> Floats:
         def read(grid: Grid, u: Floats, du: Floats) -> Floats:
             return (_jacobian(grid) * np.where(u > -np.inf, du, 0.0)).sum(axis=1)
 
         return self._integrate(read, u, du)
 
-    def _cross_derivatives(self, u: Floats) -> Floats:
+    def jacobian(self, u: Floats) -> Floats:
         return self._integrate(lambda grid, u: _jacobian(grid), u)
 
-    def _surplus(self, u: Floats) -> Floats:
+    def surplus(self, u: Floats) -> Floats:
         def read(grid: Grid, u: Floats) -> Floats:
             top = u.max(axis=0)
             gains = finite_or_zero(u - finite_or_zero(top) + grid.average(grid.t))
@@ -98,11 +109,11 @@ class Independent(Shocks):
 
         return self._integrate(read, u, means=True)
 
-    def _selection(self, u: Floats) -> Floats:
+    def selection(self, u: Floats) -> Floats:
         return self._integrate(lambda grid, u: grid.average(grid.t), u, means=True)
 
-    def _conditional_means(self, u: Floats, chosen: Ints) -> Floats:
-        members = self._margins(u.shape[-1]).members
+    def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        members = self.margins.members
 
         def read(grid: Grid, u: Floats, chosen: Ints) -> Floats:
             owner = grid.panels.owner
@@ -125,14 +136,14 @@ class Independent(Shocks):
 
         return self._integrate(read, u, chosen, means=True)
 
-    def _max_utility(self, u: Floats) -> Law:
+    def max_utility(self, u: Floats) -> Law:
         return _Maximum(self, u)
 
-    def _winning_shock(self, u: Floats) -> Law:
+    def winning_shock(self, u: Floats) -> Law:
         return _WinningShock(self, u)
 
-    def _invert(self, log_shares: Floats) -> Floats:
-        margins = self._margins(log_shares.shape[-1])
+    def invert(self, log_shares: Floats) -> Floats:
+        margins = self.margins
 
         def block(target: Floats) -> Floats:
             # With their medians level, all alternatives have a chance, whatever their supports.
@@ -146,24 +157,20 @@ class Independent(Shocks):
 
         return by_block(block, _WIDTH_PER_ALTERNATIVE * log_shares.shape[-1], log_shares)
 
-    def _cdf(self, eps: Floats) -> Floats:
-        with np.errstate(under="ignore"):
-            return np.exp(self._log_cdf(eps))
-
-    def _log_cdf(self, eps: Floats) -> Floats:
-        margins = self._margins(eps.shape[-1])
+    def log_cdf(self, eps: Floats) -> Floats:
+        margins = self.margins
         return by_block(lambda t: margins.log_cdf(t).sum(axis=0), eps.shape[-1], eps)
 
-    def _cdf_gradient(self, eps: Floats) -> Floats:
-        margins = self._margins(eps.shape[-1])
+    def cdf_gradient(self, eps: Floats) -> Floats:
+        margins = self.margins
         return by_block(
             lambda t: np.exp(margins.log_pdf(t) + sum_of_others(margins.log_cdf(t))),
             eps.shape[-1],
             eps,
         )
 
-    def _draw(self, rng: np.random.Generator, n: int, width: int) -> Floats:
-        return np.stack([margin.draw(rng, n) for margin in self._margins(width).members], axis=-1)
+    def draw(self, rng: np.random.Generator, n: int) -> Floats:
+        return np.stack([margin.draw(rng, n) for margin in self.margins.members], axis=-1)
 
 
 def _jacobian(grid: Grid) -> Floats:
@@ -177,9 +184,8 @@ class _NumericalLaw(Law):
     _lower: Floats
     _upper: Floats
 
-    def __init__(self, shocks: Independent, u: Floats) -> None:
-        self._shocks, self._u = shocks, u
-        self._margins = shocks._margins(u.shape[-1])
+    def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
+        self._formulas, self._margins, self._u = formulas, formulas.margins, u
 
     def _ppf(self, q: Floats) -> Floats:
         spread = self._margins.spread
@@ -203,33 +209,33 @@ class _NumericalLaw(Law):
 class _Maximum(_NumericalLaw):
     """The maximum utility, whose c.d.f. is ``Π_a F_a(x − u_a)``."""
 
-    def __init__(self, shocks: Independent, u: Floats) -> None:
-        super().__init__(shocks, u)
+    def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
+        super().__init__(formulas, u)
         self.shape = u.shape[:-1]
         self._centre = (u + self._margins.median[:, 0]).max(axis=-1)
         self._lower = (u + self._margins.lower[:, 0]).max(axis=-1)
         self._upper = (u + np.where(u > -np.inf, self._margins.upper[:, 0], 0.0)).max(axis=-1)
 
     def mean(self) -> Floats:
-        return self._shocks._surplus(self._u)
+        return self._formulas.surplus(self._u)
 
     def _limits(self, x: Floats) -> Floats:
         return np.where(self._u > -np.inf, x[..., None] - finite_or_zero(self._u), np.inf)
 
     def _cdf(self, x: Floats) -> Floats:
-        return self._shocks._cdf(self._limits(x))
+        return self._formulas.cdf(self._limits(x))
 
     def _pdf(self, x: Floats) -> Floats:
-        return self._shocks._cdf_gradient(self._limits(x)).sum(axis=-1)
+        return self._formulas.cdf_gradient(self._limits(x)).sum(axis=-1)
 
 
 class _WinningShock(_NumericalLaw):
     """A shock given that it won, whose density is ``f_a(t) Π_{b≠a} F_b(u_a − u_b + t) / P_a``."""
 
-    def __init__(self, shocks: Independent, u: Floats) -> None:
-        super().__init__(shocks, u - u.max(axis=-1, keepdims=True))
+    def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
+        super().__init__(formulas, u - u.max(axis=-1, keepdims=True))
         self.shape = u.shape
-        log_shares = shocks._log_probabilities(u)
+        log_shares = formulas.log_probabilities(u)
         self._log_shares = np.where(log_shares > -np.inf, log_shares, np.nan)
         undefined = 0.0 * self._log_shares
         lowest = (self._u + self._margins.lower[:, 0]).max(axis=-1, keepdims=True)
@@ -238,7 +244,7 @@ class _WinningShock(_NumericalLaw):
         self._upper = self._margins.upper[:, 0] + undefined
 
     def mean(self) -> Floats:
-        return self._shocks._selection(self._u)
+        return self._formulas.selection(self._u)
 
     def _for_each(self, function: Callable[[Floats, Floats], Floats], x: Floats) -> Floats:
         """Take entry a of ``function(u, level)``, at the level that a reaches with the shock x."""
@@ -255,8 +261,8 @@ class _WinningShock(_NumericalLaw):
     def _cdf(self, x: Floats) -> Floats:
         def below(u: Floats, level: Floats) -> Floats:
             grid = winners(self._margins, u, cut=level)
-            anchor, cut = grid.panels.anchor, level[grid.panels.owner]
-            return grid.average(1.0 * ((anchor < cut) | ((anchor == cut) & (grid.panels.z1 <= 0))))
+            anchor, right, cut = grid.panels.anchor, grid.panels.right, level[grid.panels.owner]
+            return grid.average(1.0 * ((anchor < cut) | ((anchor == cut) & (right <= 0))))
 
         return np.minimum(self._for_each(below, x), 1.0)
 

@@ -10,7 +10,6 @@ geometrically away from every bend resolve scales of any size. Cases come last.
 from __future__ import annotations
 
 from collections.abc import Iterator
-from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -18,6 +17,7 @@ import numpy as np
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._flow import Flow, Network
 from gevlogit.shocks._graph import soft_maximum
+from gevlogit.shocks._quadrature import gauss_legendre
 
 #: Beyond this many root scales from every bend, R is within exp(−27) = 2e-12 of 0 or 1.
 _REACH = 27.0
@@ -116,7 +116,7 @@ class _Ascent:
             longest = np.abs(folds).max()
             if longest == 0:
                 continue
-            points, weights = _legendre(int(_BASE_POINTS + _POINTS_PER_FOLD * longest))
+            points, weights = gauss_legendre(int(_BASE_POINTS + _POINTS_PER_FOLD * longest))
             step = max(1, _POINTS_AT_ONCE // len(points))
             for cases in (slice(i, i + step) for i in range(0, len(start), step)):
                 growth = np.exp(points[:, None] * folds[cases])
@@ -166,10 +166,3 @@ def _soft_pair(moving: Floats, other: Floats, scale: float) -> Floats:
     gap *= scale
     gap += np.maximum(moving, other)
     return gap
-
-
-@cache
-def _legendre(n: int) -> tuple[Floats, Floats]:
-    """Gauss–Legendre points and weights on [0, 1]."""
-    points, weights = np.polynomial.legendre.leggauss(n)
-    return (points + 1) / 2, weights / 2

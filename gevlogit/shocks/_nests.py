@@ -8,11 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import (
-    by_block,
-    finite,
-    locate,
-)
+from gevlogit.shocks._arrays import by_block, finite, locate, utilities
 from gevlogit.shocks._flow import Flow
 from gevlogit.shocks._gev import GraphGEV
 from gevlogit.shocks._graph import Graph, Node
@@ -55,7 +51,7 @@ class WithNests(GraphGEV):
             values = flow.origin + flow.values[self._nodes]
             return np.where(self._nodes[:, None] < 0, -np.inf, values)
 
-        return by_block(block, self._net.width, self._utilities(u, allow_empty=True))
+        return by_block(block, self._net.width, utilities(u, self.n_alternatives, True))
 
     def nest_shares(self, u: ArrayLike) -> Floats:
         """The probability ``Q(r)`` that the choice is made through nest r, of shape ``(..., R)``.
@@ -71,7 +67,9 @@ class WithNests(GraphGEV):
         """
         edges, used = self._net.graph.node_edge[self._nodes], self._nodes[:, None] >= 0
         return by_block(
-            lambda u: Flow(self._net, u).paths()[edges] * used, self._net.width, self._utilities(u)
+            lambda u: Flow(self._net, u).paths()[edges] * used,
+            self._net.width,
+            utilities(u, self.n_alternatives),
         )
 
     def within_nest_shares(self, u: ArrayLike) -> Floats:
@@ -93,7 +91,7 @@ class WithNests(GraphGEV):
             within = flow.beneath(flow.shares, conditional=True)
             return within[self._nodes] * (self._nodes >= 0)[:, None, None]
 
-        return by_block(block, len(graph.nodes) * graph.n_leaves, self._utilities(u))
+        return by_block(block, len(graph.nodes) * graph.n_leaves, utilities(u, self.n_alternatives))
 
     def _overlap(
         self, members: Sequence[Ints], shifts: list[Floats], width: int, delta: float

@@ -1,267 +1,129 @@
-"""Adaptive quadrature over the level x of the maximum utility, for independent shocks.
-
-Alternative a wins at x with density ``f_a(x − u_a) Π_{b≠a} F_b(x − u_b)``. One grid serves all the
-alternatives of a case. It starts from anchors at the shocks' medians and the ends of their
-supports, where the integrands gather or break, with ``x = anchor + spread · sinh z`` so that
-heavy tails are in reach. Panels are halved until each integrand is a polynomial on them, judged
-against that integrand's own total and in logs, so that tiny probabilities keep their digits.
-"""
+"""Adaptive Gauss–Lobatto quadrature of many integrals at once. Panels come last in arrays."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cache, cached_property
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.polynomial import legendre
-from scipy.integrate import IntegrationWarning
 
-from gevlogit._errors import warn
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import finite_or_zero, log
-from gevlogit.shocks._margins import RUNGS, Margin, Margins, sum_of_others
 
-_ORDER = 24
-_TOLERANCE = 1e-10
-_NARROWEST = 1e-12
-_PANELS_PER_ALTERNATIVE = 2000
-#: The error above which a result comes with a warning.
-_ACCEPTABLE = 1e-7
+_MOST_HALVINGS = 60
 
-# Lobatto's points see a peak that hugs the edge of a panel. The outer two are drawn in a little,
-# to stay on this side of a jump in the density.
-_POINTS = np.r_[-1 + 2e-9, np.sort(legendre.Legendre.basis(_ORDER - 1).deriv().roots()), 1 - 2e-9]
-_TO_COEFFICIENTS = np.linalg.inv(legendre.legvander(_POINTS, _ORDER - 1))
-_WEIGHTS = _TO_COEFFICIENTS[0]
+AnyPanels = TypeVar("AnyPanels", bound="Panels")
+#: What is known of each panel: a named tuple of arrays.
+Samples = TypeVar("Samples", bound=tuple[Floats, ...])
 
 
-class Panels(NamedTuple):
-    """Stretches ``z0 ≤ z ≤ z1`` about an anchor. The panels of one owner make up one integral."""
+class Rule:
+    """Lobatto's points on [0, 1]. They include the ends, and so see a peak or a drop that hugs one.
+
+    The outer two are drawn in by ``inset``, to stay on this side of a jump.
+    """
+
+    def __init__(self, n: int, inset: float = 0.0) -> None:
+        inner = np.sort(legendre.Legendre.basis(n - 1).deriv().roots())
+        x = np.r_[2 * inset - 1, inner, 1 - 2 * inset]
+        self.points: Floats = (x + 1) / 2
+        #: Takes values at the points to the Legendre coefficients of their interpolant.
+        self.coefficients = np.linalg.inv(legendre.legvander(x, n - 1))
+        self.weights = self.coefficients[0]
+        #: Takes them to its slopes there.
+        self.derivative = 2 * legendre.legvander(x, n - 2) @ legendre.legder(self.coefficients)
+
+    def error(self, values: Floats) -> Floats:
+        """The size of the last three coefficients, for values of shape (..., points, panels)."""
+        return np.abs(self.coefficients[-3:] @ values).sum(axis=-2)
+
+    def weights_up_to(self, places: Floats) -> Floats:
+        """Weights, as (points, places), for the integrals from 0 to each place."""
+        integral = legendre.legint(self.coefficients, lbnd=-1) / 2
+        return (legendre.legvander(2 * places - 1, len(self.points)) @ integral).T * (places > 0)
+
+
+@dataclass(frozen=True)
+class Panels:
+    """Intervals. Those of one owner stand together, and make up one integral."""
 
     owner: Ints
-    anchor: Floats
-    z0: Floats
-    z1: Floats
+    left: Floats
+    right: Floats
+
+    def __len__(self) -> int:
+        return len(self.owner)
+
+    def take(self: AnyPanels, which: Any) -> AnyPanels:
+        return type(self)(*(getattr(self, name)[which] for name in self.__dataclass_fields__))
+
+    @cached_property
+    def _runs(self) -> tuple[Ints, Ints]:
+        starts = np.flatnonzero(np.diff(self.owner, prepend=-1))
+        return starts, np.diff(starts, append=len(self))
+
+    def by_owner(self, values: Floats, n_owners: int, combine: np.ufunc = np.add) -> Floats:
+        totals = np.full((*values.shape[:-1], n_owners), float(combine.identity))
+        starts, _ = self._runs
+        totals[..., self.owner[starts]] = combine.reduceat(values, starts, axis=-1)
+        return totals
+
+    def owners_total(self, values: Any, combine: np.ufunc = np.add) -> Floats:
+        """For each panel, the total over the panels of its owner."""
+        starts, counts = self._runs
+        return np.repeat(combine.reduceat(values, starts, axis=-1), counts, axis=-1)
 
 
-class _Samples(NamedTuple):
-    """Arrays of shape (alternatives, points, panels), or (alternatives, panels) for sums."""
+def refine(
+    panels: AnyPanels,
+    sample: Callable[[AnyPanels], Samples],
+    errors: Callable[[AnyPanels, Samples], Floats],
+    tol: float,
+    most: int,
+) -> tuple[AnyPanels, Samples]:
+    """Halve panels until the ``errors`` of each owner's, relative to its integral, sum to ``tol``.
 
-    t: Floats
-    log_pdf: Floats
-    log_cdf: Floats
-    log_terms: Floats
-    log_sum: Floats
-    log_error: Floats
-
-
-_Table = TypeVar("_Table", Panels, _Samples)
-
-
-def _take(table: _Table, index: Any) -> _Table:
-    columns: list[Any] = [column[..., index] for column in table]
-    return type(table)(*columns)
-
-
-def _join(first: _Table, second: _Table) -> _Table:
-    columns: list[Any] = [np.concatenate(pair, axis=-1) for pair in zip(first, second, strict=True)]
-    return type(first)(*columns)
-
-
-def _cover(margins: Margins, anchors: Floats) -> tuple[Panels, Ints]:
-    """Panels over the whole line for each column of sorted anchors, and the gap each lies in."""
-    n = anchors.shape[1]
-    half = np.arcsinh(np.diff(anchors, axis=0) / (2 * margins.spread))
-    left, right = (np.full((1, n), reach) for reach in margins.reach)
-    lengths = np.array([np.vstack([left, half]), np.vstack([half, right])])
-    rung, side, anchor, case = np.nonzero(lengths > RUNGS[:-1, None, None, None])
-    near, far = RUNGS[rung], np.minimum(RUNGS[rung + 1], lengths[side, anchor, case])
-    z0, z1 = np.where(side, near, -far), np.where(side, far, -near)
-    return Panels(case, anchors[anchor, case], z0, z1), anchor + side
-
-
-class Grid:
-    """Panels refined for the utilities ``u[:, owner]``. ``means`` also resolves first moments."""
-
-    def __init__(self, margins: Margins, u: Floats, panels: Panels, means: bool) -> None:
-        self._margins, self._u, self._means = margins, u, means
-        self.panels, self._samples = panels, self._sample(panels)
-        while self._refine():
-            pass
-        #: The shock at each point, and the point's part of its alternative's integral.
-        self.t = self._samples.t
-        scale = finite_or_zero(self.log_totals)[:, None, self.panels.owner]
-        self.weights = np.exp(self._samples.log_terms - scale)
-        # Logs of tiny totals are too coarse for the parts to sum to one unaided.
-        total = self.by_owner(self.weights.sum(axis=1))
-        self.weights /= np.where(total > 0, total, 1.0)[:, None, self.panels.owner]
-
-    def by_owner(self, values: Floats) -> Floats:
-        """Sum over each owner's panels, which are on the last axis."""
-        total = np.zeros((self._u.shape[1], *values.shape[:-1]))
-        np.add.at(total, self.panels.owner, np.moveaxis(values, -1, 0))
-        return np.moveaxis(total, 0, -1)
-
-    def average(self, values: Floats) -> Floats:
-        """The mean of ``values`` given that each alternative wins; NaN if it cannot."""
-        means = self.by_owner((self.weights * values).sum(axis=1))
-        return np.where(self.log_totals > -np.inf, means, np.nan)
-
-    def log_jacobian(self) -> Floats:
-        """``∂ ln P_a / ∂u_b``, which is minus the mean of ``f_b / F_b`` given that a wins."""
-        log_hazard = self._samples.log_pdf - finite_or_zero(self._samples.log_cdf)
-        hazard = np.exp(np.minimum(log_hazard, 700.0))
-        matrix = -self.by_owner(np.einsum("akp,bkp->abp", self.weights, hazard))
-        own = np.arange(len(matrix))
-        matrix[own, own] = 0.0
-        matrix[own, own] -= matrix.sum(axis=1)
-        return matrix
-
-    def _sample(self, panels: Panels) -> _Samples:
-        margins, u = self._margins, self._u[:, None, panels.owner]
-        width = panels.z1 - panels.z0
-        z = np.vstack([panels.z0, panels.z0 + width * (_POINTS[:, None] + 1) / 2, panels.z1])
-        t = (panels.anchor - finite_or_zero(u)) + margins.spread * np.sinh(z)
-        log_cdf = np.where(u > -np.inf, margins.log_cdf(t), 0.0)
-        mass = np.maximum(np.exp(log_cdf[:, -1]) - np.exp(log_cdf[:, 0]), 0.0)
-        z, t, log_cdf = z[1:-1], t[:, 1:-1], log_cdf[:, 1:-1]
-        log_pdf = np.where(u > -np.inf, margins.log_pdf(t), -np.inf)
-        steps = margins.spread * width * np.cosh(z) * _WEIGHTS[:, None]
-
-        # Where the points miss mass, as beside a pole, the c.d.f. says how much there is.
-        seen = (np.exp(log_pdf) * steps).sum(axis=1)
-        missed = np.abs(mass - seen)
-        mended = np.where(
-            (seen > 0)[:, None],
-            log_pdf + (log(mass) - finite_or_zero(log(seen)))[:, None],
-            log(mass / steps.sum(axis=0))[:, None],
-        )
-        log_pdf = np.where((missed > 1e-13)[:, None], mended, log_pdf)
-        # Rounding can put a point on the very end of a support, where f/F must stay finite.
-        log_cdf = np.where((log_cdf == -np.inf) & (log_pdf > -200), log_pdf - 500, log_cdf)
-
-        others = sum_of_others(log_cdf)
-        log_terms = log_pdf + others + np.log(steps)
-        top = finite_or_zero(log_terms.max(axis=1))
-        terms = np.exp(log_terms - top[:, None])
-        total = terms.sum(axis=1)
-        if self._means:
-            terms *= np.cosh(z)
-        error = np.abs((_TO_COEFFICIENTS[-3:] / _WEIGHTS) @ terms).sum(axis=1)
-        rounding = 1e-14 * (np.abs(top) + 10) * terms.sum(axis=1)
-        log_error = np.maximum(
-            top + log(np.where(error > rounding, error, 0.0)),
-            log(np.where(missed > _ACCEPTABLE, missed, 0.0)) + others[:, -1],
-        )
-        return _Samples(t, log_pdf, log_cdf, log_terms, top + log(total), log_error)
-
-    def _refine(self) -> bool:
-        """Update the totals and halve the panels that need it, if any do."""
-        panels, samples = self.panels, self._samples
-        totals = np.full(self._u.shape[::-1], -np.inf)
-        np.logaddexp.at(totals, panels.owner, samples.log_sum.T)
-        self.log_totals = totals.T
-        errors = samples.log_error - finite_or_zero(self.log_totals)[:, panels.owner]
-        errors = np.exp(errors.max(axis=0, initial=-np.inf))
-        rough = (errors > _TOLERANCE) & (panels.z1 - panels.z0 > _NARROWEST)
-        spent = np.bincount(panels.owner)[panels.owner] > _PANELS_PER_ALTERNATIVE * len(self._u)
-        split = rough & ~spent
-        if not split.any():
-            _report(np.bincount(panels.owner, errors * rough).max(initial=0.0))
-            return False
-        old = _take(panels, split)
-        middle = (old.z0 + old.z1) / 2
-        new = _join(old._replace(z1=middle), old._replace(z0=middle))
-        self.panels = _join(_take(panels, ~split), new)
-        self._samples = _join(_take(samples, ~split), self._sample(new))
-        return True
-
-
-_ROUGH = ContextVar("rough", default=False)
-
-
-@contextmanager
-def roughly() -> Iterator[None]:
-    """Within this, and in this thread alone, an inaccurate integral is not reported."""
-    token = _ROUGH.set(True)
-    try:
-        yield
-    finally:
-        _ROUGH.reset(token)
-
-
-def _report(error: float) -> None:
-    if not (error <= _ACCEPTABLE or _ROUGH.get()):
-        warn(
-            f"The integrals over these shocks may be off by {error:.0e} or more. The density has "
-            "a sharp pole or a very heavy tail, or disagrees with the c.d.f. Check against draws "
-            "from rvs.",
-            IntegrationWarning,
-        )
-
-
-def winners(margins: Margins, u: Floats, means: bool = False, cut: Floats | None = None) -> Grid:
-    """The grid for utilities (alternatives, cases) with a maximum of 0. No panel spans ``cut``."""
-    offered = u > -np.inf
-    level = finite_or_zero(u)
-    centre = (u + margins.median).max(axis=0)
-    medians = np.sort(np.where(offered, level + margins.median, centre), axis=0)
-    crowded = np.diff(np.floor(2 * medians / margins.spread), axis=0, prepend=-np.inf) == 0
-    medians = np.maximum.accumulate(np.where(crowded, -np.inf, medians), axis=0)
-    # Below the highest of the lower ends nothing can win, so the other lower ends do not matter.
-    ends = np.vstack(
-        [(u + margins.lower).max(axis=0), np.where(offered, level + margins.upper, np.inf)]
-    )
-    anchors = [medians, np.where(np.isfinite(ends), ends, medians[-1])]
-    if cut is not None:
-        anchors.append(cut[None])
-    grid = Grid(margins, u, _cover(margins, np.sort(np.vstack(anchors), axis=0))[0], means)
-    log_sum = np.logaddexp.reduce(grid.log_totals, axis=0)
-    _report(np.abs(log_sum).max(initial=margins.moment_out_of_reach() if means else 0.0))
-    grid.log_totals -= log_sum
-    return grid
-
-
-def truncated_means(margin: Margin, t: Floats) -> Floats:
-    """``E[ε | ε ≤ t]`` for a vector of limits.
-
-    The line is cut wherever the c.d.f. has grown by a factor e², so that every partial integral is
-    accurate relative to its own size, and each limit is then read off its panel's polynomial.
+    An owner is given up once more than ``most`` of its panels need halving at a time.
     """
-    margins = Margins([margin])
-    t = np.minimum(t, margin.upper)
-    ordered = np.sort(t)
-    log_cdf = margin.log_cdf(ordered)
-    jumps = np.diff(np.floor(np.maximum(log_cdf, -1e300) / 2)) != 0
-    knots = np.r_[ordered[[0, -1]], ordered[:-1][jumps], ordered[1:][jumps]]
-    knots = np.unique(np.r_[knots, margin.lower, margin.median, margin.upper])
-    knots = knots[np.isfinite(knots)]
-    panels, gap = _cover(margins, knots[:, None])
-    owner = np.minimum(gap, np.searchsorted(knots, margin.median) + 1)
-    grid = Grid(margins, np.zeros((1, len(knots) + 1)), panels._replace(owner=owner), means=True)
+    samples = sample(panels)
+    settled: list[tuple[AnyPanels, Samples]] = []
+    for _ in range(_MOST_HALVINGS):
+        error = errors(panels, samples)
+        share = tol / (2 * panels.owners_total(np.ones(len(panels))))
+        rough = (error > share) & (panels.owners_total(error) > tol)
+        count = panels.owners_total(rough.astype(float))
+        going = (count > 0) & (count <= most)
+        if not going.any():
+            break
+        settled.append((panels.take(~going), _take(samples, ~going)))
 
-    order = np.lexsort((grid.panels.z0, grid.panels.anchor))
-    panels, weights = _take(grid.panels, order), grid.weights[0][:, order]
-    moments = weights * grid.t[0][:, order]
-    log_scale = grid.log_totals[0, panels.owner]
-    # The log mass, and the mean, of all that lies before each panel.
-    log_before = np.logaddexp.accumulate(np.r_[-np.inf, log_scale + log(weights.sum(axis=0))])
-    scale = finite_or_zero(log_before[1:])
-    kept, added = np.exp(log_before[:-1] - scale), np.exp(np.minimum(log_scale - scale, 700.0))
-    mean_before = np.zeros(len(order) + 1)
-    for i, (mass, moment) in enumerate(zip(weights.sum(axis=0), moments.sum(axis=0), strict=True)):
-        total = kept[i] + added[i] * mass
-        mean_before[i + 1] = (kept[i] * mean_before[i] + added[i] * moment) / (total or 1.0)
+        source = np.repeat(np.arange(len(panels)), going * (1 + rough))
+        panels, samples = panels.take(source), _take(samples, source)
+        halves = np.flatnonzero(rough[source])
+        middle = (panels.left[halves[::2]] + panels.right[halves[::2]]) / 2
+        panels.right[halves[::2]] = panels.left[halves[1::2]] = middle
+        for kept, new in zip(samples, sample(panels.take(halves)), strict=True):
+            kept[..., halves] = new
+    return _join([*settled, (panels, samples)]) if settled else (panels, samples)
 
-    starts = np.maximum.accumulate(panels.anchor + margins.spread * np.sinh(panels.z0))
-    p = np.maximum(np.searchsorted(starts, t, side="right") - 1, 0)
-    z = np.arcsinh((t - panels.anchor[p]) / margins.spread)
-    place = np.clip(2 * (z - panels.z0[p]) / (panels.z1 - panels.z0)[p] - 1, -1.0, 1.0)
-    integrate = legendre.legint(_TO_COEFFICIENTS / _WEIGHTS, lbnd=-1) / 2
-    partial = (legendre.legvander(place, _ORDER) @ integrate).T * (place > -1)
-    mass, moment = ((partial * values[:, p]).sum(axis=0) for values in (weights, moments))
-    total = kept[p] + added[p] * mass
-    means = (kept[p] * mean_before[p] + added[p] * moment) / np.where(total > 0, total, 1.0)
-    return np.clip(np.where(total > 0, means, t), margin.lower, np.maximum(t, margin.lower))
+
+@cache
+def gauss_legendre(n: int) -> tuple[Floats, Floats]:
+    """Points and weights on [0, 1], for an integrand whose smoothness is known beforehand."""
+    points, weights = legendre.leggauss(n)
+    return (points + 1) / 2, weights / 2
+
+
+def _take(samples: Samples, which: Any) -> Samples:
+    columns: list[Any] = [column[..., which] for column in samples]
+    return type(samples)(*columns)
+
+
+def _join(parts: Sequence[tuple[AnyPanels, Samples]]) -> tuple[AnyPanels, Samples]:
+    panels, samples = zip(*parts, strict=True)
+    names = panels[0].__dataclass_fields__
+    fields = {name: np.concatenate([getattr(some, name) for some in panels]) for name in names}
+    columns = [np.concatenate(column, axis=-1) for column in zip(*samples, strict=True)]
+    return replace(panels[0], **fields), type(samples[0])(*columns)

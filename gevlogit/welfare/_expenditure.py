@@ -7,7 +7,9 @@ from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats
 from gevlogit.shocks import Shocks
-from gevlogit.shocks._arrays import finite
+from gevlogit.shocks._arrays import finite, per_alternative
+from gevlogit.shocks._base import formulas_of
+from gevlogit.shocks._formulas import Formulas
 from gevlogit.welfare._arrays import (
     Utility,
     array_problem,
@@ -75,7 +77,9 @@ class Expenditure:
         levels, start = np.broadcast_arrays(
             finite("level", level), finite("income", 1.0 if income is None else income)
         )
-        first = shocks._per_alternative("utility(y)", evaluate("utility", utility, start))
+        first = per_alternative(
+            "utility(y)", evaluate("utility", utility, start), shocks.n_alternatives
+        )
         n_slots = first.shape[-1]
         shape = np.broadcast_shapes(first.shape[:-1], levels.shape)
         check_rows(shape, draws)
@@ -90,7 +94,7 @@ class Expenditure:
         reference[:, 0] = levels.ravel()
         with np.errstate(all="ignore"):
             path = Path(
-                _AgainstLevel(shocks),
+                _AgainstLevel(formulas_of(shocks, n_slots)),
                 spread_of(shocks, n_slots),
                 reference,
                 lambda rows, t: np.column_stack([np.full(len(t), -np.inf), inner(rows, t)]),
@@ -145,7 +149,7 @@ def _past_median(shocks: Shocks, utility: Utility, levels: Floats, n_slots: int)
         incomes = np.where(np.isnan(start), income, start)
         values = np.fmax(evaluate("utility", utility, incomes, n_slots), -np.inf)
         fallback = np.where((values > -np.inf).any(axis=-1), np.fmin(fallback, income), fallback)
-        start = np.where(shocks._cdf(levels[..., None] - values) <= 0.5, incomes, np.nan)
+        start = np.where(shocks.cdf(levels[..., None] - values) <= 0.5, incomes, np.nan)
         if not np.isnan(start).any():
             break
     return np.where(np.isnan(start), np.fmax(fallback, 1.0), start)
@@ -158,21 +162,21 @@ class _AgainstLevel:
     the flows out of it count, so the others' shares of the rest need not be exact.
     """
 
-    def __init__(self, shocks: Shocks) -> None:
+    def __init__(self, shocks: Formulas) -> None:
         self._shocks = shocks
 
     def _gradient(self, u: Floats) -> Floats:
-        return self._shocks._cdf_gradient(u[..., :1] - u[..., 1:])
+        return self._shocks.cdf_gradient(u[..., :1] - u[..., 1:])
 
-    def _probabilities(self, u: Floats) -> Floats:
-        log_cdf = self._shocks._log_cdf(u[..., :1] - u[..., 1:])[..., None]
+    def probabilities(self, u: Floats) -> Floats:
+        log_cdf = self._shocks.log_cdf(u[..., :1] - u[..., 1:])[..., None]
         parts = self._gradient(u)
         usable = (parts > 0).any(axis=-1, keepdims=True) & np.isfinite(parts).all(-1, keepdims=True)
         parts = np.where(usable, parts, u[..., 1:] > -np.inf)
         parts = np.nan_to_num(parts / parts.sum(axis=-1, keepdims=True))
         return np.concatenate([np.exp(log_cdf), -np.expm1(log_cdf) * parts], axis=-1)
 
-    def _probability_derivative(self, u: Floats, du: Floats) -> Floats:
+    def probability_derivative(self, u: Floats, du: Floats) -> Floats:
         flow = self._gradient(u) * (du[..., 1:] - du[..., :1])
         return np.concatenate([-flow.sum(axis=-1, keepdims=True), flow], axis=-1)
 

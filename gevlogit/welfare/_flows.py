@@ -59,7 +59,7 @@ def flows(span: Span, view: str, window: tuple[Floats, Floats] | None = None) ->
 
     if window is None:
         # Atoms, panels and tails together must add up to the shares of the first choices.
-        shares = path.kernel._probabilities(path.reference)
+        shares = path.kernel.probabilities(path.reference)
         found = mass.sum(axis=2) if view == "both" else mass
         gap = 1 - found.sum(axis=1, keepdims=True) if view == "second" else shares - found
         error = np.maximum(error, np.abs(gap).max(axis=1))
@@ -92,7 +92,7 @@ def atoms(span: Span, view: str, window: tuple[Floats, Floats]) -> tuple[Floats,
         here, active = thresholds == t[:, None], thresholds < t[:, None]
         utilities = path.utilities(rows, t)
         lower = path.envelope(rows, utilities, active)
-        shares = path.kernel._probabilities(lower)
+        shares = path.kernel.probabilities(lower)
         stay[rows] += shares * here
         if path.straight:
             continue
@@ -116,7 +116,7 @@ def _switches(span: Span, lower: Floats, upper: Floats, shares: Floats, waiting:
     """Who changes choice when h jumps, among those whose first choice is still ``waiting``."""
     path = span.path
     moved = np.zeros((*lower.shape, lower.shape[1]))
-    change = np.abs(path.kernel._probabilities(upper) - shares).max(axis=1)
+    change = np.abs(path.kernel.probabilities(upper) - shares).max(axis=1)
     some = change > NEGLIGIBLE * span.tol
     if some.any():
         moved[some] = ordinary(path, lower[some], upper[some], span.tol).mass
@@ -153,13 +153,13 @@ def _density(span: Span, nodes: Nodes, view: str) -> tuple[Floats, Floats]:
     if view == "both":
         density = -path.kernel.jacobian(h) * waiting[..., None] * slopes[:, :, None]
     elif view == "first":
-        density = -path.kernel._probability_derivative(h, slopes) * waiting
+        density = -path.kernel.probability_derivative(h, slopes) * waiting
     else:
         direction = np.broadcast_to(waiting.astype(float), h.shape)
-        density = -path.kernel._probability_derivative(h, direction) * slopes
+        density = -path.kernel.probability_derivative(h, direction) * slopes
 
     # The probability that a panel holds is known from its ends, for each first choice or in all.
-    ends = path.kernel._probabilities(h[:, [0, -1]]) * waiting
+    ends = path.kernel.probabilities(h[:, [0, -1]]) * waiting
     if view == "second":
         ends = ends.sum(axis=2, keepdims=True)
     start, held = ends[:, 0], ends[:, 0] - ends[:, 1]

@@ -66,7 +66,7 @@ def moments(span: Span) -> Moments:
         rows = nodes.panels.rows
         upper = nodes.panels.left >= centre[rows]
         signs = (nodes.active != upper[:, None]) * np.where(upper, 1.0, -1.0)[:, None]
-        tail = path.kernel._probabilities(nodes.envelope) @ signs[:, :, None]
+        tail = path.kernel.probabilities(nodes.envelope) @ signs[:, :, None]
         if not path.straight:
             lower, higher = nodes.utilities[:, :-1], nodes.utilities[:, 1:]
             k = np.unique(np.flatnonzero(higher < lower) // lower[0].size)

@@ -7,7 +7,7 @@ from typing import cast
 import numpy as np
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks import Shocks
+from gevlogit.shocks._formulas import Formulas
 from gevlogit.welfare._law import Law
 from gevlogit.welfare._path import Path
 
@@ -16,7 +16,7 @@ def gains_and_losses(law: Law) -> list[Floats]:
     """By case, the probabilities that the policy raises utility and that it lowers it."""
 
     def block(path: Path, cases: Ints) -> list[Floats]:
-        shares = path.kernel._probabilities(np.maximum(path.reference, path.current))
+        shares = path.kernel.probabilities(np.maximum(path.reference, path.current))
         sides = (path.current > path.reference, path.current < path.reference)
         return [law.average(cases, np.einsum("ij,ij->i", shares, side)) for side in sides]
 
@@ -28,7 +28,7 @@ def actual_shares(law: Law) -> list[Floats]:
 
     def block(path: Path, cases: Ints) -> list[Floats]:
         states = (path.reference, path.current)
-        return [law.average(cases, path.kernel._probabilities(u)) for u in states]
+        return [law.average(cases, path.kernel.probabilities(u)) for u in states]
 
     return law.recall("shares", lambda: law.at_outset("Shares", block)[:: -law.problem.sign])
 
@@ -37,14 +37,14 @@ def logsum(law: Law) -> Floats:
     """By case, the change in surplus over the mean marginal utility of income."""
 
     def block(path: Path, cases: Ints) -> list[Floats]:
-        shocks, slopes = cast(Shocks, path.kernel), path.slopes
+        shocks, slopes = cast(Formulas, path.kernel), path.slopes
         if not path.straight:
             step = 1e-4 * path.step
             rise = path.utilities(path.rows, step) - path.utilities(path.rows, -step)
             slopes = np.where(np.isfinite(rise), rise / (2 * step[:, None]), slopes)
-        shares = shocks._probabilities(path.current)
+        shares = shocks.probabilities(path.current)
         marginal = np.where(shares > 0, shares * slopes, 0.0).sum(axis=1) * path.direction
-        change = shocks._surplus(path.reference) - shocks._surplus(path.current)
+        change = shocks.surplus(path.reference) - shocks.surplus(path.current)
         change[(path.reference == path.current).all(axis=1)] = 0.0
         return [law.average(cases, law.problem.sign * change / marginal) + 0.0]
 

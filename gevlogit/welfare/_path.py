@@ -14,6 +14,7 @@ from typing import Protocol
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._base import Shocks, formulas_of
 
 EPS = float(np.finfo(float).eps)
 #: Utilities are capped here, so that differences and sums of them stay finite.
@@ -28,9 +29,9 @@ Curve = Callable[[Ints, Floats], Floats]
 class Kernel(Protocol):
     """What the integrals need of a distribution of shocks."""
 
-    def _probabilities(self, u: Floats, /) -> Floats: ...
+    def probabilities(self, u: Floats, /) -> Floats: ...
 
-    def _probability_derivative(self, u: Floats, du: Floats, /) -> Floats: ...
+    def probability_derivative(self, u: Floats, du: Floats, /) -> Floats: ...
 
     def jacobian(self, u: Floats, /) -> Floats: ...
 
@@ -46,7 +47,7 @@ class Path:
 
     def __init__(
         self,
-        kernel: Kernel,
+        kernel: Kernel | Shocks,
         spread: float,
         reference: Floats,
         curve: Curve,
@@ -56,6 +57,8 @@ class Path:
         slopes: Floats | None = None,
         reversible: bool = False,
     ) -> None:
+        if isinstance(kernel, Shocks):
+            kernel = formulas_of(kernel, reference.shape[1])
         self.kernel, self.spread, self.reference, self.dense = kernel, spread, reference, dense
         self.income = np.abs(income)
         self.rows: Ints = np.arange(len(reference))
@@ -123,7 +126,7 @@ class Path:
 
     def probabilities(self, rows: Ints, utilities: Floats, active: Bools) -> Floats:
         """P(h). Its active slots add up to Pr(T ≤ t), and each other is Pr(T > t, chosen first)."""
-        return self.kernel._probabilities(self.envelope(rows, utilities, active))
+        return self.kernel.probabilities(self.envelope(rows, utilities, active))
 
     def fell(self, rows: Ints, lower: Floats, upper: Floats) -> Bools:
         """Whether any utility is less at the higher income, by more than rounding explains."""

@@ -14,7 +14,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._quadrature import roughly
+from gevlogit.shocks._winners import roughly
 from gevlogit.welfare._path import EPS, Path
 from gevlogit.welfare._roots import first_crossing
 

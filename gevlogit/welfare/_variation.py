@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit.shocks import Shocks
-from gevlogit.shocks._arrays import finite
+from gevlogit.shocks._arrays import finite, utilities
 from gevlogit.welfare._arrays import (
     Utility,
     array_problem,
@@ -158,7 +158,7 @@ def _variation(
     if callable(fixed):
         fixed = np.fmax(evaluate(fixed_name, fixed, incomes), -np.inf)
     try:
-        reference = shocks._utilities(fixed)
+        reference = utilities(fixed, shocks.n_alternatives)
     except (TypeError, ValueError) as error:
         raise type(error)(f"In {fixed_name}: {error}") from None
     check_rows(reference.shape[:-1], draws)

@@ -8,6 +8,7 @@ from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
 
 from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
+from gevlogit.shocks._base import formulas_of
 
 from .families import ALL, INDEPENDENT, KINDS, gradient, random_gev, random_utilities, seeds
 
@@ -42,7 +43,9 @@ def test_jacobian_is_the_derivative_and_its_columns_sum_to_zero(kind, seed):
     assert_allclose(jacobian, gradient(shocks.probabilities, u), atol=1e-7)
     assert_allclose(jacobian.sum(axis=-2), 0, atol=1e-11)
     du = rng.normal(size=u.shape)
-    along = shocks._probability_derivative(u, np.where(u > -np.inf, du, np.nan))
+    along = formulas_of(shocks, u.shape[-1]).probability_derivative(
+        u, np.where(u > -np.inf, du, np.nan)
+    )
     assert_allclose(along, np.einsum("nab,nb->na", jacobian, du), atol=1e-11)
 
 
@@ -87,13 +90,17 @@ def test_surplus_derivatives_along_a_state(kind, seed):
 def test_cdf_gradient(kind, seed):
     shocks, u, _ = example(kind, seed)
     eps = 1 - u
-    assert_allclose(shocks._cdf_gradient(eps), gradient(shocks.cdf, eps, 1e-6), atol=1e-7)
+    assert_allclose(
+        formulas_of(shocks, eps.shape[-1]).cdf_gradient(eps),
+        gradient(shocks.cdf, eps, 1e-6),
+        atol=1e-7,
+    )
     free = np.full(u.shape[1], np.inf)
     assert shocks.cdf(free) == 1
-    assert not shocks._cdf_gradient(free).any()
+    assert not formulas_of(shocks, eps.shape[-1]).cdf_gradient(free).any()
     eps[:, 0] = -np.inf
     assert not shocks.cdf(eps).any()
-    assert not shocks._cdf_gradient(eps).any()
+    assert not formulas_of(shocks, eps.shape[-1]).cdf_gradient(eps).any()
 
 
 @few
@@ -156,8 +163,8 @@ def test_blocks_join_up():
 def test_nothing_on_offer(name):
     u = np.array([[-np.inf] * 4, [0.0, 0.1, 0.2, 0.3]])
     assert ALL[name].surplus(u)[0] == -np.inf
-    assert not ALL[name]._probabilities(u)[0].any()
-    assert not ALL[name]._probability_derivative(u, np.arange(4.0))[0].any()
+    assert not formulas_of(ALL[name], 4).probabilities(u)[0].any()
+    assert not formulas_of(ALL[name], 4).probability_derivative(u, np.arange(4.0))[0].any()
     with pytest.raises(ValueError, match=r"u\[0\] is -inf for every alternative"):
         ALL[name].probabilities(u)
 
