@@ -19,7 +19,7 @@ from typing import IO, Any, ClassVar
 import numpy as np
 
 from gevlogit._errors import DataError
-from gevlogit._storage import _files, _foreign
+from gevlogit._storage import _files, _user_types
 from gevlogit._storage._carried import Carried, Trimmed, unpack, widen
 from gevlogit._storage._codec import Encoder, decode
 from gevlogit._storage._copying import Copyable
@@ -28,6 +28,8 @@ from gevlogit._storage._names import SUPPLIED
 from gevlogit._version import __version__
 
 FORMAT = 2
+#: By each kind of result, the function that rebuilds one from its state.
+KINDS: dict[str, Callable[[dict[str, Any]], Any]] = {}
 
 
 class Portable(Copyable):
@@ -46,13 +48,12 @@ class Saveable(Copyable):
     A subclass names its kind in the format: ``class Effect(Saveable, kind="effect")``.
     """
 
-    _kinds: ClassVar[dict[str, type[Saveable]]] = {}
     _kind: ClassVar[str]
 
     def __init_subclass__(cls, kind: str | None = None) -> None:
         if kind is not None:
             cls._kind = kind
-            Saveable._kinds[kind] = cls
+            KINDS[kind] = cls._from_state
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         """Plain values, arrays, pandas objects and other saveable objects."""
@@ -114,8 +115,9 @@ class _Objects:
     def __call__(self, encode: Encoder, value: Any) -> Any:
         # A results wrapper forwards these two attributes without being a Saveable.
         kind = getattr(value, "_kind", None)
-        if isinstance(kind, str) and kind in Saveable._kinds:
-            return {"object": [kind, encode(value._to_state(self.remove_data))]}
+        if isinstance(kind, str) and kind in KINDS:
+            state = value._to_state(self.remove_data)  # noqa: SLF001, RUF100 (hidden from users)
+            return {"object": [kind, encode(state)]}
         if isinstance(value, Trimmed):
             table, spare = value.parts()
             return {"widened": encode([table, spare if self.carry else []])}
@@ -123,8 +125,8 @@ class _Objects:
             environment, content = value.packed(self.carry)
             return content and {"carried": encode([environment, np.frombuffer(content, np.uint8)])}
         if isinstance(value, enum.EnumMeta):
-            return self._once(value, lambda: {"enum": encode(_foreign.enum_class(value))})
-        plain = _foreign.plain_value(value)
+            return self._once(value, lambda: {"enum": encode(_user_types.enum_class(value))})
+        plain = _user_types.plain_value(value)
         if isinstance(value, enum.Enum):
             bits = value.value if isinstance(value, enum.Flag) else None
             member = [type(value), value.name, bits, plain]
@@ -173,7 +175,7 @@ def restore(content: bytes) -> Any:
         )
 
     def rebuild(kind: str, state: dict[str, Any]) -> Any:
-        return Saveable._kinds[kind]._from_state(migrate(kind, state, document["format"], FORMAT))
+        return KINDS[kind](migrate(kind, state, document["format"], FORMAT))
 
     shared: list[Any] = []
     readers: dict[str, Callable[[Any], Any]] = {
@@ -181,9 +183,9 @@ def restore(content: bytes) -> Any:
         "object": lambda pair: rebuild(*pair),
         "widened": lambda pair: widen(*pair),
         "carried": lambda pair: unpack(*pair),
-        "needed": lambda pair: _foreign.needed(*pair),
-        "enum": lambda parts: _foreign.find_enum(*parts),
-        "member": lambda parts: _foreign.enum_member(*parts),
+        "needed": lambda pair: _user_types.needed(*pair),
+        "enum": lambda parts: _user_types.find_enum(*parts),
+        "member": lambda parts: _user_types.enum_member(*parts),
         "shared": shared.__getitem__,
     }
     for tree in document.get("shared", []):

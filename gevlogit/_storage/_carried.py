@@ -72,9 +72,6 @@ class Carried:
             warn(self.warning, UserWarning)
         return "", None
 
-    def __reduce__(self) -> Any:
-        return unpack, self.packed(carry=True)
-
 
 @dataclass
 class Trimmed:
@@ -88,9 +85,6 @@ class Trimmed:
         kept = np.array([name in used for name in table.columns], dtype=bool)
         spare = [table.iloc[:, k].reset_index(drop=True) for k in np.flatnonzero(~kept)]
         return table.loc[:, kept], [Carried(column) for column in spare]
-
-    def __reduce__(self) -> Any:
-        return widen, self.parts()
 
 
 def widen(table: pd.DataFrame, spare: list[pd.Series | None]) -> pd.DataFrame:

@@ -69,6 +69,15 @@ class Encoder:
         )
 
 
+def is_plain(value: Any) -> bool:
+    """Whether a file can hold the value as it is."""
+    try:
+        Encoder()(value)
+    except (DataError, RecursionError):
+        return False
+    return True
+
+
 def _tagged(value: Any) -> tuple[str, Any] | None:
     kind = type(value)
     if kind in _COLLECTIONS:

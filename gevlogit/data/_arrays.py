@@ -10,9 +10,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._foreign import to_pandas
 from gevlogit.data._schema import Schema
-from gevlogit.data._table import as_table
+from gevlogit.data._table import as_table, to_pandas
 
 
 def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
@@ -59,7 +58,7 @@ def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
 
 def name_array_columns(schema: Schema, dataset: Dataset, names: list[str]) -> None:
     """Give back the plain names, and find the constant among the variables."""
-    schema.array_names, schema.response.name = names, schema.response.columns[0][0]
+    schema.array_names, schema.left_side.name = names, schema.left_side.columns[0][0]
     schema.chooser.unquote_names()
     for number, column in enumerate(schema.chooser.columns):
         factor = schema.chooser.factors[column.pieces[0][0]]

@@ -46,8 +46,7 @@ class Block:
     @property
     def repeats(self) -> Floats:
         """How many independent choosers each choice stands for."""
-        count = self.choices.count
-        repeats = np.ones(len(self.choices.case)) if count is None else count
+        repeats = self.choices.choosers
         return repeats if self.frequency is None else repeats * self.frequency[self.choices.case]
 
 
@@ -75,7 +74,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
         per_case = max(per_case, draws * max(n_slots, schema.n_coefficients))
     roles = schema.roles
     frequency, importance = (
-        None if name is None else sample.weight(name)
+        None if name is None else sample.rows.weight(name)
         for name in (roles.freq_weights, roles.sample_weights)
     )
     first_choice = np.searchsorted(choices.case, np.arange(sample.n_cases + 1))

@@ -1,4 +1,4 @@
-"""A table in memory, read once through a specification."""
+"""A table in memory, read once through a schema."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
 from gevlogit.data._source import LocalSource, usable_cores
 from gevlogit.data._table import as_column, get_column
+from gevlogit.data._values import differs_within
 
 T = TypeVar("T")
 
@@ -45,13 +46,11 @@ class Dataset:
             return code_cases(cases.to_series()) if own else (np.arange(len(cases)), cases)
         codes, ids = code_cases(self.rows.case_column(roles.panel))
         for name in roles.weights():
-            self._check_by_chooser(codes, ids, self.sample.weight(name), f"The weight {name!r}")
+            self._check_by_chooser(codes, ids, self.rows.weight(name), f"The weight {name!r}")
         return codes, ids
 
     def _check_by_chooser(self, codes: Ints, ids: pd.Index, values: Any, what: str) -> None:
-        reference = np.empty(len(ids), dtype=values.dtype)
-        reference[codes] = values
-        varies = np.unique(codes[reference[codes] != values])
+        varies = np.unique(codes[differs_within(codes, values)])
         if len(varies):
             raise DataError(
                 f"{what} varies within the panel's choosers {first_few(ids[varies])}. A chooser's "
@@ -88,7 +87,7 @@ class Dataset:
             self._check_by_chooser(*self.choosers, codes, "The cluster")
         weighted = np.ones(len(codes), dtype=bool)
         for name in self.schema.roles.weights():
-            weighted &= self.sample.weight(name) > 0
+            weighted &= self.rows.weight(name) > 0
         sums = self.by_case(function)[weighted].groupby(codes[weighted]).sum()
         return sums.set_axis(pd.Index(np.asarray(clusters)[sums.index]))
 

@@ -57,13 +57,6 @@ def check_coefficients(count: int, cause: str) -> None:
             )
 
 
-def check_not_id(name: str, n_values: int, n_units: int, units: str, remedy: str) -> None:
-    """Refuse to give a coefficient to each value of a column that nearly never repeats one.
-
-    ``name`` is the column as the message should call it, and ``units`` is "cases" or "rows".
-    """
-    if n_values > FEW_VALUES and n_values >= 0.9 * n_units:
-        raise DataError(
-            f"{name} takes {n_values:,} values in {n_units:,} {units}, as an id does, and a design "
-            f"with a coefficient for each is too large for these data. {remedy}"
-        )
+def check_term_size(name: str, count: int) -> None:
+    """`check_coefficients`, for those of one term of the formula."""
+    check_coefficients(count, f"They come from {name}: is an id being used as a factor?")

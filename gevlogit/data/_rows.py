@@ -3,21 +3,29 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from functools import cached_property
 from math import isclose
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, warn
-from gevlogit._types import Bools, Ints
-from gevlogit.data import _blanks
+from gevlogit._errors import DataError, first_few, name_cases, show
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._missing import Cause, Losses, blank_alternatives, lost_label, unranked
 from gevlogit.data._repeats import Repeats, number_copies
 from gevlogit.data._table import get_column
-from gevlogit.data._values import as_flags, encode, look_alikes, missing_rows, sort_labels
+from gevlogit.data._values import (
+    as_flags,
+    as_numbers,
+    differs_within,
+    encode,
+    holds_labels,
+    look_alikes,
+    missing_rows,
+    sort_labels,
+)
 
 
 @dataclass
@@ -40,57 +48,6 @@ class Needs:
     group: Any = None
     #: False for the fit's own table, whose oddities were reported when the model was built.
     new_data: bool = False
-
-
-@dataclass
-class Losses:
-    """What reading left out or filled in. Those of several chunks add up."""
-
-    n_dropped: int = 0
-    examples: list[Any] = field(default_factory=list)
-    columns: list[Any] = field(default_factory=list)
-    n_blank: int = 0
-    filled: list[Any] = field(default_factory=list)
-    causes: list[_blanks.Cause] = field(default_factory=list)
-
-    def __add__(self, other: Losses) -> Losses:
-        return Losses(
-            self.n_dropped + other.n_dropped,
-            (self.examples + other.examples)[:5],
-            list(dict.fromkeys(self.columns + other.columns)),
-            self.n_blank + other.n_blank,
-            list(dict.fromkeys(self.filled + other.filled)),
-            list(dict.fromkeys(self.causes + other.causes)),
-        )
-
-    def where(self) -> str:
-        more = ", ..." if self.n_dropped > len(self.examples) else ""
-        return f"missing values in {first_few(self.columns)} ({name_cases(self.examples)}{more})"
-
-    def remedy(self, usual: str = "") -> str:
-        """The likely causes, each with its remedy, or else the usual advice."""
-        return " ".join(cause.text for cause in self.causes[:4]) or usual
-
-    def report(self) -> list[str]:
-        """Warn of the losses, and return notes on them that hold no case's id."""
-        notes = []
-        if self.n_dropped:
-            cases = "1 case was" if self.n_dropped == 1 else f"{self.n_dropped:,} cases were"
-            usual = "Fill the values in, or mark rows that are not on offer with available=."
-            warn(
-                f"{cases} dropped whole because of {self.where()}. {self.remedy(usual)}",
-                ValueWarning,
-            )
-            note = f"{cases} dropped for missing values in {first_few(self.columns)}."
-            notes.append(f"{note} {self.remedy()}".strip())
-        if self.n_blank:
-            notes.append(f"Empty rows of the table were skipped: {self.n_blank:,}.")
-            warn(notes[-1], ValueWarning)
-        if self.filled:
-            notes.append(
-                f"Blanks in {first_few(self.filled)} were filled from the case's other rows."
-            )
-        return notes
 
 
 def code_cases(ids: pd.Series) -> tuple[Ints, pd.Index]:
@@ -185,6 +142,16 @@ class Rows:
         if self.needs.alt is None:
             return self._raw(name, self.position)
         return self._raw(name, self._sources.get(name, self._one_row))
+
+    def weight(self, name: Any) -> Floats:
+        weights = as_numbers(self.case_column(name))
+        bad = (weights < 0) | np.isinf(weights)
+        if bad.any():
+            raise DataError(
+                f"The weights in {show(name)} are negative or infinite for "
+                f"{name_cases(self.cases[bad])}. Weights must be finite and at least zero."
+            )
+        return weights
 
     def reorder(self, order: Ints) -> None:
         """Put the cases of a table with one row per chooser in another order."""
@@ -288,9 +255,7 @@ class Rows:
             source[case] = rows
         numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
         codes = values.to_numpy() if numeric else pd.factorize(values)[0]
-        reference = np.zeros(len(self.cases), dtype=codes.dtype)
-        reference[case] = codes
-        return source, np.unique(case[codes != reference[case]])
+        return source, np.unique(case[differs_within(case, codes)])
 
     def _check_constant(self, name: Any, purpose: str, varies: Ints, column: pd.Series) -> None:
         if not len(varies):
@@ -321,7 +286,7 @@ class Rows:
             f"(case {show(self.cases[varies[0]])} has {show(one)} and {show(other)}). {remedy}"
         )
 
-    def _causes(self, name: Any) -> list[_blanks.Cause]:
+    def _causes(self, name: Any) -> list[Cause]:
         needs, values = self.needs, self._raw(name, self.position)
         gaps = missing_rows(values)
         if gaps is None or name == needs.available:
@@ -329,8 +294,8 @@ class Rows:
         causes = []
         if needs.alt is not None and name != needs.alt and name not in needs.by_case:
             if name == needs.response:
-                causes = _blanks.unranked(values, self.case)
-            causes = causes or _blanks.blank_alternatives(
+                causes = unranked(values, self.case)
+            causes = causes or blank_alternatives(
                 values,
                 gaps,
                 self._raw(needs.alt, self.position),
@@ -338,8 +303,8 @@ class Rows:
                 name == needs.group,
             )
         names_choices = name == (needs.response if needs.alt is None else needs.alt)
-        if names_choices or _blanks.holds_labels(values):
-            causes += _blanks.lost_label(values)
+        if names_choices or holds_labels(values):
+            causes += lost_label(values)
         return causes
 
     def _drop(self, lost: Bools) -> None:

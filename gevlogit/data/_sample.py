@@ -1,8 +1,9 @@
-"""A table read through a specification: its cases, its alternatives and the row in each slot."""
+"""A table read through a schema: its cases, its alternatives and the row in each slot."""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -11,50 +12,33 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Floats, Ints
+from gevlogit.data._census import Census
 from gevlogit.data._formula import Part, undefined_term
-from gevlogit.data._repeats import may_be_sampled
-from gevlogit.data._response import Choices, read_choices
+from gevlogit.data._response import Choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
 from gevlogit.data._schema import Schema
-from gevlogit.data._slots import assign_slots, place
-from gevlogit.data._values import as_numbers, label_index, locate
+from gevlogit.data._slots import Layout, assign_slots, place
+from gevlogit.data._values import as_numbers, label_index, locate, not_found
 
 _MANY_LABELS = 50
 
 
-class Sample:
-    """Grids have the shape (slots, cases).
+@dataclass(eq=False)
+class Sample(Layout):
+    """A layout, with the schema that gives it choices and a design."""
 
-    ``grid`` holds the number of each slot's row among the rows in use, or −1 if it is empty.
-    ``label_grid`` holds its position in ``alternatives``, and has one column unless ``packed``.
-    """
-
-    grid: Ints
-    label_grid: Ints
-    slot_of_row: Ints
-    slot_groups: Ints
-    packed: bool
-    alternatives: list[Any]
+    schema: Schema
     #: An income column: terms in it may be undefined, as the alternative cannot be afforded.
     income: Any = None
-
-    def __init__(self, schema: Schema, rows: Rows) -> None:
-        self.schema, self.rows, self.cases = schema, rows, rows.cases
-        self.n_cases = len(rows.cases)
-
-    @property
-    def n_slots(self) -> int:
-        return len(self.grid)
 
     @cached_property
     def coefficient_labels(self) -> Ints:
         """For each alternative, the fitted label whose coefficients it takes."""
-        like = [self.schema.added.get(label, (label,))[0] for label in self.alternatives]
-        return locate(like, self.schema.labels)
+        return locate(self.schema.stand_ins(self.alternatives), self.schema.labels)
 
     @cached_property
     def choices(self) -> Choices:
-        return read_choices(self)
+        return self.schema.response.choices(self)
 
     def alternative_index(self) -> pd.Index:
         roles = self.schema.roles
@@ -63,23 +47,15 @@ class Sample:
         )
 
     def weight(self, name: Any) -> Floats:
-        weights = as_numbers(self.rows.case_column(name))
-        bad = (weights < 0) | np.isinf(weights)
-        if bad.any():
-            raise DataError(
-                f"The weights in {show(name)} are negative or infinite for "
-                f"{name_cases(self.cases[bad])}. Weights must be finite and at least zero."
-            )
-        return weights
+        return self.rows.weight(name)
 
     def design(self, part: Part) -> Iterator[Floats]:
         """A part's columns, checked: by case for chooser variables, and by row otherwise."""
-        rows, by_case = self.rows, part is self.schema.chooser
-        get, n = (rows.case_column, self.n_cases) if by_case else (rows.column, len(rows))
+        get, case = self.schema.reader(part, self.rows)
         exempt = [] if self.income is None else part.using(self.income)
-        for k, (column, values) in enumerate(zip(part.columns, part.build(get, n), strict=True)):
+        for k, values in enumerate(part.build(get, len(case))):
             if k not in exempt:
-                self._check_finite(column.name, values, by_case)
+                self._check_finite(part.columns[k].name, values, case)
             yield values
 
     def offset(self, changes: dict[Any, Floats] | None = None, cases: Any = slice(None)) -> Floats:
@@ -91,26 +67,24 @@ class Sample:
             applies, values = own & (grid >= 0), (changes or {}).get(name)
             if values is None:
                 values = np.where(applies, as_numbers(self.rows.column(name))[grid], 0.0)
-                self._check_finite(f"The offset {show(name)}", values.sum(axis=0), by_case=True)
+                self._check_finite(
+                    f"The offset {show(name)}", values.sum(axis=0), np.arange(self.n_cases)
+                )
             total += np.where(applies, values, 0.0)
         return total
 
-    def _check_finite(self, name: str, values: Floats, by_case: bool) -> None:
+    def _check_finite(self, name: str, values: Floats, case: Ints) -> None:
         with np.errstate(all="ignore"):
             if np.isfinite(values.sum()):
                 return
-        bad = ~np.isfinite(values)
-        cases = self.cases[bad] if by_case else self.cases[np.unique(self.rows.case[bad])]
+        cases = self.cases[np.unique(case[~np.isfinite(values)])]
         raise undefined_term(name, cases, "mark those rows as not on offer with available=")
 
 
 def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     """Lay out one table, or several with the same cases on one set of slots."""
-    samples = [Sample(schema, rows) for rows in tables]
     if not schema.roles.long:
-        for sample in samples:
-            _lay_out_choosers(sample)
-        return samples
+        return [_one_row_per_chooser(schema, rows) for rows in tables]
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
     copy = _copies(schema, tables, len(alternatives))
     cases = [rows.case for rows in tables]
@@ -140,7 +114,7 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
                 "same: give the moved alternative a new label."
             )
         case, label, group = case[first], label[first], group[first]
-    n_cases = samples[0].n_cases
+    n_cases = len(tables[0].cases)
     # Only packed slots have room for a second row of one label.
     slots = assign_slots(case, label, group, label_group if copy is None else None, n_cases)
     shape = (len(slots.groups), n_cases)
@@ -150,11 +124,12 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
         label_grid = np.arange(len(alternatives))[:, None]
     of_row = slots.of_row if shared is None else slots.of_row[shared]
     pieces = np.split(of_row, np.cumsum([len(rows) for rows in tables])[:-1])
-    for sample, slot in zip(samples, pieces, strict=True):
-        rows = sample.rows
-        sample.alternatives, sample.packed = alternatives, slots.packed
-        sample.slot_groups, sample.label_grid, sample.slot_of_row = slots.groups, label_grid, slot
-        sample.grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot, shape)
+    samples = []
+    for rows, slot in zip(tables, pieces, strict=True):
+        grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot, shape)
+        samples.append(
+            Sample(rows, alternatives, grid, label_grid, slots.groups, slots.packed, slot, schema)
+        )
     return samples
 
 
@@ -163,28 +138,31 @@ def _copies(schema: Schema, tables: tuple[Rows, ...], n_labels: int) -> Ints | N
     if all(rows.copies is None for rows in tables):
         return None
     for rows in tables:
-        sampled = schema.has_repeats or may_be_sampled(
-            max(n_labels, len(schema.labels)), len(rows.cases), len(rows)
-        )
         if rows.copies is not None and rows.needs.new_data:
-            rows.repeats().report(schema.roles.alt, sampled)
+            schema.report_repeats(Census.of(rows), n_labels)
     return np.concatenate(
         [np.zeros(len(rows), np.intp) if rows.copies is None else rows.copies for rows in tables]
     )
 
 
-def _lay_out_choosers(sample: Sample) -> None:
-    schema = sample.schema
-    sample.alternatives, sample.packed = [*schema.labels, *schema.added], False
-    n_slots = len(sample.alternatives)
-    sample.slot_groups = label_groups(schema, sample.alternatives)
-    sample.label_grid = np.arange(n_slots)[:, None]
-    sample.grid = np.tile(np.arange(sample.n_cases, dtype=np.int32), (n_slots, 1))
-    for label, name in (schema.roles.available or {}).items():
-        flags = read_availability(sample.rows.column(name))
-        sample.grid[schema.find_label(label, "available"), flags == 0] = -1
+def _one_row_per_chooser(schema: Schema, rows: Rows) -> Sample:
+    alternatives = [*schema.labels, *schema.added]
+    grid = np.tile(np.arange(len(rows.cases), dtype=np.int32), (len(alternatives), 1))
+    for label, name in schema.roles.availabilities().items():
+        flags = read_availability(rows.column(name))
+        grid[schema.find_label(label, "available"), flags == 0] = -1
     if schema.roles.available:
-        check_some_on_offer(sample.cases, (sample.grid >= 0).sum(axis=0))
+        check_some_on_offer(rows.cases, (grid >= 0).sum(axis=0))
+    return Sample(
+        rows,
+        alternatives,
+        grid,
+        label_grid=np.arange(len(alternatives))[:, None],
+        slot_groups=label_groups(schema, alternatives),
+        packed=False,
+        slot_of_row=np.empty(0, dtype=np.intp),
+        schema=schema,
+    )
 
 
 def _recoded(rows: Rows, name: Any, known: list[Any]) -> Ints:
@@ -197,7 +175,7 @@ def _alternatives(schema: Schema, seen: list[list[Any]]) -> list[Any]:
     present = list(dict.fromkeys(label for labels in seen for label in labels))
     known = [*schema.labels, *schema.added]
     where = locate(present, known)
-    new = [label for label, k in zip(present, where, strict=True) if k < 0]
+    new = not_found(present, where)
     placed = schema.label_groups is None or (locate(new, list(schema.label_groups)) >= 0).all()
     if new and (schema.n_labelled or not placed):
         lacks = "constant or coefficients" if schema.n_labelled else "nest or position"
@@ -214,9 +192,8 @@ def _alternatives(schema: Schema, seen: list[list[Any]]) -> list[Any]:
 def label_groups(schema: Schema, alternatives: list[Any]) -> Ints:
     if schema.label_groups is None:
         return np.zeros(len(alternatives), dtype=np.int32)
-    like = [schema.added.get(label, (label,))[0] for label in alternatives]
     groups = np.array(list(schema.label_groups.values()), dtype=np.int32)
-    return groups[locate(like, list(schema.label_groups))]
+    return groups[locate(schema.stand_ins(alternatives), list(schema.label_groups))]
 
 
 def _row_groups(schema: Schema, rows: Rows) -> Ints:
@@ -224,7 +201,7 @@ def _row_groups(schema: Schema, rows: Rows) -> Ints:
     codes, values = rows.encoded(schema.roles.group)
     where = locate(values, known)
     if (where < 0).any():
-        new = [value for value, k in zip(values, where, strict=True) if k < 0]
+        new = not_found(values, where)
         raise DataError(
             f"Column {show(schema.roles.group)} holds {first_few(new)}, which is not a nest or "
             f"position of the fit. {suggest(new[0], known)}"

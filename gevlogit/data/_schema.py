@@ -8,41 +8,29 @@ from typing import Any
 import numpy as np
 
 from gevlogit._errors import DataError, show, suggest
+from gevlogit._storage import SavedFields
 from gevlogit._types import Ints
-from gevlogit.data._factor import Factor
-from gevlogit.data._formula import Part
-from gevlogit.data._rows import Needs
+from gevlogit.data._census import Census
+from gevlogit.data._formula import Columns, Factor, Part
+from gevlogit.data._repeats import may_be_sampled
+from gevlogit.data._response import CountColumns, Counts, OneChoice, Response
+from gevlogit.data._roles import Roles
+from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._values import locate
 
-
-@dataclass
-class Roles:
-    """The user's columns. With one row per chooser, ``available`` and ``offset`` are dicts."""
-
-    case: Any = None
-    alt: Any = None
-    available: Any = None
-    offset: Any = None
-    freq_weights: Any = None
-    sample_weights: Any = None
-    #: Each row's nest or position.
-    group: Any = None
-    panel: Any = None
-    counts: bool = False
-    missing: str = "drop"
-
-    @property
-    def long(self) -> bool:
-        return self.alt is not None
-
-    def weights(self) -> list[Any]:
-        return [name for name in (self.freq_weights, self.sample_weights) if name is not None]
-
-    def offsets(self) -> dict[Any, Any]:
-        """Offset columns by alternative; the key None stands for all of them."""
-        if isinstance(self.offset, dict):
-            return self.offset
-        return {} if self.offset is None else {None: self.offset}
+_SAVED = SavedFields(
+    "formula",
+    "labels",
+    "base",
+    "constant",
+    "group_levels",
+    "label_groups",
+    "steady_groups",
+    "steady_columns",
+    "added",
+    "array_names",
+    "has_repeats",
+)
 
 
 @dataclass
@@ -52,7 +40,8 @@ class Schema:
 
     roles: Roles
     formula: str
-    response: Factor
+    #: What stands before the formula's "~". `response` says how it is read.
+    left_side: Factor
     generic: Part
     chooser: Part
     specific: Part
@@ -78,8 +67,20 @@ class Schema:
     has_repeats: bool = False
 
     @property
+    def response(self) -> Response:
+        if self.summands:
+            return CountColumns(self.left_side, self.roles, self.summands)
+        if self.roles.counts:
+            return Counts(self.left_side, self.roles)
+        return OneChoice(self.left_side, self.roles, self._attribute_columns())
+
+    @property
     def parts(self) -> tuple[Part, Part, Part]:
         return self.generic, self.chooser, self.specific
+
+    @property
+    def factors(self) -> list[Factor]:
+        return [factor for part in self.parts for factor in part.factors]
 
     @property
     def n_generic(self) -> int:
@@ -93,10 +94,6 @@ class Schema:
     @property
     def n_coefficients(self) -> int:
         return self.n_generic + self.n_labelled * len(self.labels)
-
-    @property
-    def summand_labels(self) -> list[Any]:
-        return [f.columns[0][0] if f.is_column else f.name for f in self.summands]
 
     def coefficients_of(self, labelled_column: int) -> Ints:
         return self.n_generic + labelled_column * len(self.labels) + np.arange(len(self.labels))
@@ -115,6 +112,41 @@ class Schema:
             )
         return int(position)
 
+    def stand_ins(self, alternatives: list[Any]) -> list[Any]:
+        """The alternatives, with each added one replaced by the fitted one that it is like."""
+        return [self.added[label][0] if label in self.added else label for label in alternatives]
+
+    def reader(self, part: Part, rows: Rows) -> tuple[Columns, Ints]:
+        """How to read a part's columns, and the case of each value.
+
+        Chooser variables are read once a case, so their knots and means do not depend on layout.
+        """
+        if part is self.chooser:
+            return rows.case_column, np.arange(len(rows.cases))
+        return rows.column, rows.case
+
+    def report_repeats(self, census: Census, n_labels: int) -> list[str]:
+        """Refuse repeated alternatives, unless choice sets may be sampled: then warn and note."""
+        if not census.repeats.n_cases:
+            return []
+        n_labels = max(n_labels, len(self.labels))
+        sampled = self.has_repeats or may_be_sampled(n_labels, census.n_cases, census.n_rows)
+        return [census.repeats.report(self.roles.alt, sampled)]
+
+    def _attribute_columns(self) -> list[Any]:
+        return self.generic.data_columns() + self.specific.data_columns()
+
+    def _maybe_by_case(self) -> list[Any]:
+        """A column that stands alone in a term is an attribute; beside others it may not be."""
+        combined: list[Any] = []
+        alone: list[Any] = []
+        for part in (self.generic, self.specific):
+            for term in part.terms:
+                names = {name for f in term for name in part.factors[f].data_columns()}
+                (combined if len(names) > 1 else alone).extend(names)
+        steady = combined if self.steady_columns is None else self.steady_columns
+        return [name for name in dict.fromkeys(combined) if name not in alone and name in steady]
+
     def needs(self, response: bool, present: list[Any] | None = None) -> Needs:
         """What to read. For new data, ``present`` lists its columns: weights are then optional."""
         roles = self.roles
@@ -123,35 +155,23 @@ class Schema:
         if roles.panel is not None and present is None:
             by_case[roles.panel] = "the panel"
         by_row = [roles.alt, roles.group]
-        # An offset or a count may be missing where its alternative is not on offer.
-        optional = roles.available if isinstance(roles.available, dict) else {}
+        # An offset may be missing where its alternative is not on offer.
+        optional = roles.availabilities()
         by_row += [name for label, name in roles.offsets().items() if label not in optional]
-        by_row += self.generic.data_columns() + self.specific.data_columns()
+        by_row += self._attribute_columns()
         if response:
-            counts = zip(self.summand_labels, self.summands, strict=True)
-            needed = [f for label, f in counts if label not in optional]
-            for factor in needed if self.summands else [self.response]:
-                by_row += [name for name, _ in factor.columns]
-        if isinstance(roles.available, dict):
-            by_row += roles.available.values()
-        # A column that stands alone in a term is an attribute; beside others it may not be.
-        combined: list[Any] = []
-        alone: list[Any] = []
-        for part in (self.generic, self.specific):
-            for term in part.terms:
-                names = {name for f in term for name, _ in part.factors[f].columns}
-                (combined if len(names) > 1 else alone).extend(names)
-        steady = combined if self.steady_columns is None else self.steady_columns
+            by_row += self.response.complete_columns()
+        by_row += optional.values()
         return Needs(
-            roles.case,
-            roles.alt,
-            roles.available if roles.long else None,
-            list(dict.fromkeys(name for name in by_row if name is not None)),
-            by_case,
-            [name for name in dict.fromkeys(combined) if name not in alone and name in steady],
-            roles.missing,
-            self.response.columns[0][0] if response and not self.summands else None,
-            roles.group,
+            case=roles.case,
+            alt=roles.alt,
+            available=roles.available if roles.long else None,
+            by_row=list(dict.fromkeys(name for name in by_row if name is not None)),
+            by_case=by_case,
+            maybe_by_case=self._maybe_by_case(),
+            missing=roles.missing,
+            response=self.response.main_column() if response else None,
+            group=roles.group,
             new_data=present is not None,
         )
 
@@ -163,19 +183,29 @@ class Schema:
             *needs.by_row,
             *needs.by_case,
             *self.roles.offsets().values(),
-            *(name for name, _ in self.response.columns),
+            *self.response.data_columns(),
         ]
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def to_state(self) -> dict[str, Any]:
-        nested = ("response", "generic", "chooser", "specific")
-        state = {**vars(self), "roles": vars(self.roles)}
-        state["summands"] = [factor.to_state() for factor in self.summands]
-        return {**state, **{name: getattr(self, name).to_state() for name in nested}}
+        return {
+            **_SAVED.write(self),
+            "roles": self.roles.to_state(),
+            "response": self.left_side.to_state(),
+            "summands": [factor.to_state() for factor in self.summands],
+            "generic": self.generic.to_state(),
+            "chooser": self.chooser.to_state(),
+            "specific": self.specific.to_state(),
+        }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Schema:
-        parts = {name: Part.from_state(state[name]) for name in ("generic", "chooser", "specific")}
-        roles, response = Roles(**state["roles"]), Factor.from_state(state["response"])
-        summands = [Factor.from_state(factor) for factor in state.get("summands", [])]
-        return cls(**{**state, **parts, "roles": roles, "response": response, "summands": summands})
+        return cls(
+            **_SAVED.read(state),
+            roles=Roles.from_state(state["roles"]),
+            left_side=Factor.from_state(state["response"]),
+            summands=[Factor.from_state(factor) for factor in state.get("summands", [])],
+            generic=Part.from_state(state["generic"]),
+            chooser=Part.from_state(state["chooser"]),
+            specific=Part.from_state(state["specific"]),
+        )

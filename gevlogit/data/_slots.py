@@ -8,14 +8,39 @@ rows and not cases × labels.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from gevlogit._types import Ints
 from gevlogit.data._limits import check_cells
+from gevlogit.data._rows import Rows
 
 _FEW_LABELS = 16
 _WORTH_PACKING = 3
+
+
+@dataclass(eq=False)
+class Layout:
+    """A table's rows in their slots. Grids have the shape (slots, cases)."""
+
+    rows: Rows
+    alternatives: list[Any]
+    #: The number of each slot's row among the rows in use, or −1 if the slot is empty.
+    grid: Ints
+    #: Each slot's position in ``alternatives``. It has one column unless ``packed``.
+    label_grid: Ints
+    slot_groups: Ints
+    packed: bool
+    #: Empty where the table has one row per chooser, which then fills every slot of its case.
+    slot_of_row: Ints
+
+    def __post_init__(self) -> None:
+        self.cases, self.n_cases = self.rows.cases, len(self.rows.cases)
+
+    @property
+    def n_slots(self) -> int:
+        return len(self.grid)
 
 
 @dataclass

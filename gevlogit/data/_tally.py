@@ -3,11 +3,26 @@
 from __future__ import annotations
 
 from dataclasses import astuple, dataclass
+from typing import Any
 
 import numpy as np
 
+from gevlogit._storage import SavedFields
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
+
+_SAVED = SavedFields(
+    "n_cases",
+    "nobs",
+    "n_choosers",
+    "n_single",
+    "n_partial",
+    "weight",
+    "n_weighted",
+    "chosen",
+    "equal_shares",
+    "sums",
+)
 
 
 @dataclass
@@ -36,6 +51,13 @@ class Tally:
 
     def __add__(self, other: Tally) -> Tally:
         return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+
+    def to_state(self) -> dict[str, Any]:
+        return _SAVED.write(self)
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Tally:
+        return cls(**_SAVED.read(state))
 
 
 def tally(n_labels: int, block: Block) -> Tally:

@@ -6,7 +6,9 @@ import decimal
 import enum
 import numbers
 import re
+from collections import Counter
 from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -95,6 +97,43 @@ def encode(values: pd.Series) -> tuple[Ints, list[Any]]:
     return recode[codes], [labels[k] for k in order]
 
 
+def count_labels(codes: Ints, labels: list[Any]) -> Counter[Any]:
+    """The rows that hold each label, given what `encode` returns."""
+    counts = np.bincount(codes + 1)[1:]
+    return Counter(dict(zip(labels, counts.tolist(), strict=True)))
+
+
+@dataclass
+class Levels:
+    """The values that a column takes; ``declared`` is a categorical's own order."""
+
+    values: list[Any] = field(default_factory=list)
+    declared: list[Any] | None = None
+    ordered: bool = False
+
+    @classmethod
+    def of(cls, column: pd.Series, values: list[Any] | None = None) -> Levels:
+        found = cls(encode(column)[1] if values is None else values)
+        if isinstance(column.dtype, pd.CategoricalDtype):
+            found.declared = [plain(value) for value in column.dtype.categories]
+            found.ordered = bool(column.dtype.ordered)
+        return found
+
+    @classmethod
+    def merged(cls, parts: Sequence[Levels]) -> Levels:
+        first = parts[0]
+        if len(parts) == 1:
+            return first
+        seen = {value for part in parts for value in part.values}
+        if first.declared is not None and all(part.declared == first.declared for part in parts):
+            return cls([v for v in first.declared if v in seen], first.declared, first.ordered)
+        return cls(sort_labels(seen))
+
+    @property
+    def has_order(self) -> bool:
+        return self.ordered or not any(isinstance(value, str) for value in self.values)
+
+
 def locate(labels: Sequence[Any], known: Sequence[Any]) -> Ints:
     """Where each label stands among the known ones, or −1. The text "2" matches the number 2."""
     exact = {label: k for k, label in enumerate(known)}
@@ -106,6 +145,11 @@ def locate(labels: Sequence[Any], known: Sequence[Any]) -> Ints:
             for k, label in zip(found, labels, strict=True)
         ]
     return np.array(found, dtype=np.int32)
+
+
+def not_found(labels: Sequence[Any], where: Ints) -> list[Any]:
+    """The labels to which `locate` gave no place."""
+    return [label for label, k in zip(labels, where, strict=True) if k < 0]
 
 
 def _spelling(label: Any) -> str:
@@ -127,6 +171,17 @@ def is_text(values: pd.Series) -> bool:
     )
 
 
+def holds_labels(values: pd.Series) -> bool:
+    return is_text(values) or isinstance(values.dtype, pd.CategoricalDtype)
+
+
+def differs_within(group: Ints, values: np.ndarray) -> Bools:
+    """Which values differ from the last of their group, such as a case or a chooser."""
+    last = np.empty((group.max(initial=0) + 1, *values.shape[1:]), dtype=values.dtype)
+    last[group] = values
+    return values != last[group]
+
+
 def missing_rows(values: pd.Series) -> Bools | None:
     """Which rows are missing or blank; None if none is."""
     _check_dtype(values)
@@ -134,7 +189,7 @@ def missing_rows(values: pd.Series) -> Bools | None:
         if values.dtype.kind != "f" or not np.isnan(values.to_numpy().min(initial=0.0)):
             return None
         return np.isnan(values.to_numpy())
-    if is_text(values) or isinstance(values.dtype, pd.CategoricalDtype):
+    if holds_labels(values):
         codes, uniques = _factorize(values)
         blank = [isinstance(v, str) and not v.strip() for v in uniques.tolist()]
         missing = np.array([*blank, True])[codes]
@@ -175,9 +230,8 @@ def _check_not_numbers(name: Any, uniques: list[Any]) -> None:
         raise _not_numbers(name, (dressed or odd)[0], remedy)
 
 
-def _check_labels(values: pd.Series, uniques: list[Any]) -> None:
-    """Refuse values that would give one dummy each, though they are not labels."""
-    _check_not_numbers(values.name, uniques)
+def _check_not_bytes(values: pd.Series, uniques: list[Any]) -> None:
+    """Refuse numbers held as bytes, which would likewise give one dummy each."""
     if all(
         isinstance(v, bytes) and _NUMBER.fullmatch(v.decode("latin-1").strip()) for v in uniques
     ):
@@ -240,80 +294,12 @@ def as_variable(values: pd.Series) -> pd.Series:
         return values.astype(bool)
     parsed = [_number(v) for v in uniques]
     if None in parsed:
-        _check_labels(values, uniques)
+        _check_not_numbers(values.name, uniques)
+        _check_not_bytes(values, uniques)
         return values
     if any(isinstance(v, str) and _CODE.fullmatch(v.strip()) for v in uniques):
         return values
     return pd.Series(np.array([*parsed, np.nan], dtype=float)[codes], name=values.name)
-
-
-def holds_integers(values: pd.Series) -> bool:
-    return values.dtype.kind in "iu" or (
-        values.dtype == object and types.infer_dtype(values) == "integer"
-    )
-
-
-def as_integers(values: pd.Series) -> pd.Series:
-    """Whole numbers as 64-bit integers. With a fraction or a gap among them, they are floats."""
-    if values.dtype == np.int64:
-        return values
-    if holds_integers(values) and not values.hasnans:
-        fits = not len(values) or -(2**63) <= int(values.min()) <= int(values.max()) < 2**63
-        return values.astype(np.int64) if fits else values.astype(object)
-    floats = as_numbers(values)
-    whole = (floats == np.trunc(floats)).all() and np.abs(floats).max(initial=0) <= 2**53
-    return pd.Series(floats.astype(np.int64) if whole else floats, name=values.name)
-
-
-def as_times(values: Any) -> Any:
-    """Dates held as Python objects, as Arrow hands them over, in a dtype that has ``.dt``."""
-    if isinstance(values, pd.Series) and values.dtype == object:
-        if types.infer_dtype(values) in ("date", "datetime"):
-            return pd.to_datetime(values)
-        if types.infer_dtype(values) == "timedelta":
-            return pd.to_timedelta(values)
-    return values
-
-
-def kind_of(values: pd.Series) -> Any:
-    """ "number", "text", a categorical's (categories, ordered), or "any" for the rest."""
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        return [plain(label) for label in values.dtype.categories], bool(values.dtype.ordered)
-    if types.is_numeric_dtype(values.dtype) and not types.is_bool_dtype(values.dtype):
-        return "number"
-    return "text" if is_text(values) and types.infer_dtype(values) == "string" else "any"
-
-
-def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
-    """The column in the form that it had in the fit, so that an expression means the same."""
-    if kind == "any":
-        flags = types.is_bool_dtype(values.dtype) or types.infer_dtype(values) == "boolean"
-        return values.astype(bool) if flags and not as_labels else values
-    if kind == "integer":
-        return as_integers(values)
-    if kind == "number":
-        if not types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
-            return pd.Series(as_numbers(values), name=values.name)
-        return values if as_labels else as_variable(values)
-    if kind == "text" and is_text(values):
-        return values
-    codes, labels = encode(values)
-    if kind == "text":
-        texts = np.array([*map(str, labels), None], dtype=object)
-        return pd.Series(texts[codes], name=values.name)
-    categories, ordered = kind
-    where = locate(labels, categories)
-    unseen = [label for label, k in zip(labels, where, strict=True) if k < 0]
-    if unseen and ordered:
-        raise DataError(
-            f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the order "
-            "of its categories in the fit. Recode it as one of them."
-        )
-    where[where < 0] = len(categories) + np.arange(len(unseen))
-    known = label_index([*categories, *unseen])
-    return pd.Series(
-        pd.Categorical.from_codes(np.append(where, -1)[codes], known, ordered), name=values.name
-    )
 
 
 def as_numbers(values: pd.Series) -> Floats:

@@ -10,8 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, warn
-from gevlogit.data._headers import misread_file, other_spelling
-from gevlogit.data._table import as_table, get_column
+from gevlogit.data._table import as_table, get_column, misread_file, other_spelling
 from gevlogit.data._values import encode, locate, missing_rows
 
 

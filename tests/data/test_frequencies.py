@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit.data._transforms import _quantiles
+from gevlogit.data._formula._transforms import _quantiles
 from tests.support import LONG, assert_same_fit, clean_table, recorded
 
 

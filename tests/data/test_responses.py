@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from gevlogit.data._codes import recognise
+from gevlogit.data._response_coding import recognise
 from tests.support import LABELS, LONG, assert_same_fit, build, choose, grid, own_options
 
 BINOMIAL = sm.families.Binomial()

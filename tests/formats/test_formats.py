@@ -9,8 +9,8 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
-from gevlogit._storage import Saveable, SavedFields
-from gevlogit._storage._archive import FORMAT
+from gevlogit._storage import SavedFields
+from gevlogit._storage._archive import FORMAT, KINDS
 from tests.formats import keys, write_corrected
 from tests.formats.write import FOLDER, answers
 
@@ -25,7 +25,7 @@ def test_a_released_format_opens_whole(number):
         assert_allclose(got, document["answers"][name], rtol=1e-7, atol=1e-10, err_msg=name)
         assert str(result if name == "profile" else result.summary())
     if number == FORMAT:
-        assert {result._kind for result in results.values()} == set(Saveable._kinds)
+        assert {result._kind for result in results.values()} == set(KINDS)
 
 
 def test_wrong_numbers_of_format_1_are_corrected():
@@ -40,7 +40,7 @@ def test_wrong_numbers_of_format_1_are_corrected():
 def test_the_saved_keys_are_those_of_the_current_format():
     pinned, saved = set(keys.PIN.read_text().split()), keys.saved_keys()
     assert saved == pinned, "To change what is saved, raise FORMAT and run tests.formats.keys."
-    assert {path.partition(".")[0] for path in saved} == set(Saveable._kinds)
+    assert {path.partition(".")[0] for path in saved} == set(KINDS)
 
 
 def test_only_stated_fields_are_saved_and_their_keys_outlast_a_renaming():

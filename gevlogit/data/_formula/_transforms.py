@@ -76,17 +76,18 @@ class Transform:
         weighted = any(chunk.weights is not None for chunk in chunks)
         kept = [_counted(chunk) for chunk in chunks]
         learner = _taught(getattr(patsy, self.kind).__patsy_stateful_transform__, kept)
+        degree = int(learner._degree) if self.kind == "bs" else 0  # noqa: SLF001, RUF100 (see the top)
         if self.kind != "te":
-            knots = np.asarray(learner._all_knots, dtype=float)
-            ends = learner._degree + 1 if self.kind == "bs" else 1
-            self.state.update(knots=knots[ends:-ends], lower_bound=knots[0], upper_bound=knots[-1])
+            knots = np.asarray(learner._all_knots, dtype=float)  # noqa: SLF001, RUF100 (see the top)
+            inner = knots[degree + 1 : -degree - 1]
+            self.state.update(knots=inner, lower_bound=knots[0], upper_bound=knots[-1])
         if self.kind == "bs":
             intercept = bool(options.get("include_intercept", False))
-            self.state.update(degree=int(learner._degree), include_intercept=intercept)
+            self.state.update(degree=degree, include_intercept=intercept)
             if weighted:
                 self._weigh_spline(chunks, options.get("knots") is None)
             return
-        constraints = learner._constraints
+        constraints = learner._constraints  # noqa: SLF001, RUF100 (see the top)
         if weighted and isinstance(options.get("constraints"), str):
             kept = [chunk for chunk in kept if len(_weights(chunk))]
             sums = sum(_weights(chunk) @ np.asarray(self(*chunk.args)) for chunk in kept)

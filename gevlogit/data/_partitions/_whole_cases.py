@@ -16,7 +16,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._types import Ints
-from gevlogit.data._exchange import each, exchange, later, stack
+from gevlogit.data._partitions._shuffle import each, exchange, later, stack
 from gevlogit.data._table import get_column
 from gevlogit.data._values import missing_rows, sort_labels
 
@@ -165,7 +165,7 @@ def _in_case_order(answer: Any) -> Any:
     return answer.iloc[_case_ids(answer).argsort(kind="stable")]
 
 
-class Pieces:
+class WholeCases:
     """``tables`` are delayed, hold whole cases, and agree on each column's categories."""
 
     def __init__(self, frame: Any, case: Any) -> None:

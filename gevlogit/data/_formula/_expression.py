@@ -3,32 +3,20 @@
 from __future__ import annotations
 
 import ast
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
-from gevlogit.data import _namespace
-from gevlogit.data._foreign import matrix_column, to_pandas
-from gevlogit.data._table import no_such_column
-from gevlogit.data._transforms import Transform
-
-if TYPE_CHECKING:
-    from gevlogit.data._factor import Factor, Resolver
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._names import STANDARD, Scope, bound_names, capture
+from gevlogit.data._formula._transforms import Transform
+from gevlogit.data._table import matrix_column, no_such_column, to_pandas
 
 _LABEL_METHODS = {"str", "cat", "dt", "isin", "map", "replace", "eq", "ne"}
 _LABEL_TYPES = {"str", "'str'", "'string'", "'category'"}
 _PER_ROW = (pd.Series, pd.DataFrame, pd.Index, pd.api.extensions.ExtensionArray, np.ndarray, list)
-
-
-def bound_names(tree: ast.AST) -> set[str]:
-    """The names that lambdas and comprehensions make their own."""
-    return {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-        node.id
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
 
 
 def _is_text(value: Any) -> bool:
@@ -38,8 +26,10 @@ def _is_text(value: Any) -> bool:
 
 
 class Rewriter(ast.NodeTransformer):
-    def __init__(self, resolver: Resolver, factor: Factor, tree: ast.expr) -> None:
-        self.resolver, self.factor, self.bound = resolver, factor, bound_names(tree)
+    """Writes an expression as a `Factor`'s ``source``, and notes in the factor what it uses."""
+
+    def __init__(self, scope: Scope, factor: Factor, tree: ast.expr) -> None:
+        self.scope, self.factor, self.bound = scope, factor, bound_names(tree)
         self._only_labels = False
 
     def _is_q(self, node: ast.AST) -> bool:
@@ -47,7 +37,7 @@ class Rewriter(ast.NodeTransformer):
             isinstance(node, ast.Call)
             and not self._bound_root(node.func)
             and ast.unparse(node.func) != "_options"
-            and self.resolver.function(node.func) is _namespace.STANDARD["Q"]
+            and self.scope.function(node.func) is STANDARD["Q"]
         )
 
     def _bound_root(self, node: ast.expr) -> bool:
@@ -58,14 +48,14 @@ class Rewriter(ast.NodeTransformer):
     def uses_table(self, node: ast.AST) -> bool:
         """Whether the value depends on a column, or on the variable of an enclosing loop."""
         if isinstance(node, ast.Name):
-            return node.id in self.bound or self.resolver.in_table(node.id)
+            return node.id in self.bound or self.scope.in_table(node.id)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             return self._is_q(node) or any(map(self.uses_table, [*node.args, *node.keywords]))
         return self._is_q(node) or any(map(self.uses_table, ast.iter_child_nodes(node)))
 
     def _quoted(self, node: ast.Call) -> Any:
         given = [*node.args, *(keyword.value for keyword in node.keywords)]
-        name = self.resolver.value(given[0]) if len(given) == 1 else None
+        name = self.scope.value(given[0]) if len(given) == 1 else None
         if name is None or not pd.api.types.is_hashable(name):
             raise DataError(
                 f"The formula's {ast.unparse(node)} must be given one column's name, as in "
@@ -75,23 +65,23 @@ class Rewriter(ast.NodeTransformer):
 
     def _data(self, node: ast.expr, as_labels: bool) -> ast.expr | None:
         """Code for the column or matrix that this node names, or None."""
-        resolver = self.resolver
+        scope = self.scope
         if isinstance(node, ast.Call) and self._is_q(node):
             name = self._quoted(node)
             found = self._by_name(name, as_labels)
             if found is None:
-                raise no_such_column(name, resolver.columns)
+                raise no_such_column(name, scope.columns)
             return found
         if isinstance(node, ast.Name):
             return None if node.id in self.bound else self._by_name(node.id, as_labels)
         if not isinstance(node, ast.Attribute | ast.Subscript) or not self._is_path(node):
             return None
         owner, key = node.value, getattr(node, "attr", None)
-        if isinstance(resolver.value(owner), pd.DataFrame):
-            key = resolver.value(node.slice) if isinstance(node, ast.Subscript) else key
-            if isinstance(key, str) and key in resolver.columns:
+        if isinstance(scope.value(owner), pd.DataFrame):
+            key = scope.value(node.slice) if isinstance(node, ast.Subscript) else key
+            if isinstance(key, str) and key in scope.columns:
                 raise _refers_to_table(ast.unparse(owner))
-        return self._borrow(ast.unparse(node), resolver.value(node), as_labels)
+        return self._borrow(ast.unparse(node), scope.value(node), as_labels)
 
     def _is_path(self, node: ast.expr) -> bool:
         """Whether this picks a part of one of the caller's objects, as ``X[:, 0]`` does."""
@@ -101,25 +91,25 @@ class Rewriter(ast.NodeTransformer):
         if not isinstance(root, ast.Name) or self.uses_table(node):
             return False
         # Part of a vector with a value for each row is computed from that vector, as a column.
-        whole = to_pandas(self.resolver.lookup(root.id))
+        whole = to_pandas(self.scope.lookup(root.id))
         return not (self._per_row(whole) and np.ndim(whole) == 1)
 
     def _by_name(self, name: Any, as_labels: bool) -> ast.expr | None:
-        resolver = self.resolver
-        if name in resolver.columns:
+        scope = self.scope
+        if name in scope.columns:
             return self._refer(name, as_labels)
-        if resolver.in_table(name):
+        if scope.in_table(name):
             width = 1
-            while matrix_column(name, width) in resolver.columns:
+            while matrix_column(name, width) in scope.columns:
                 width += 1
             return self._matrix(name, width, None)
-        return self._borrow(name, resolver.lookup(name), as_labels)
+        return self._borrow(name, scope.lookup(name), as_labels)
 
     def _per_row(self, value: Any) -> bool:
         if not isinstance(value, _PER_ROW) or getattr(value, "ndim", 1) not in (1, 2):
             return False
         nested = isinstance(value, list) and any(isinstance(v, list | tuple) for v in value[:1])
-        return len(value) == self.resolver.n_rows and not nested
+        return len(value) == self.scope.n_rows and not nested
 
     def _borrow(self, name: str, given: Any, as_labels: bool) -> ast.expr | None:
         """Add the caller's values to the table, if there is one for each row."""
@@ -131,11 +121,11 @@ class Rewriter(ast.NodeTransformer):
         if not self._per_row(value):
             return None
         if np.ndim(value) == 1:
-            self.resolver.borrowed[name] = given
+            self.scope.borrowed[name] = given
             return self._refer(name, as_labels)
         for k, (_, column) in enumerate(pd.DataFrame(value).items()):
             indexed = isinstance(given, pd.DataFrame)
-            self.resolver.borrowed[matrix_column(name, k)] = column if indexed else column.array
+            self.scope.borrowed[matrix_column(name, k)] = column if indexed else column.array
         return self._matrix(name, value.shape[1], list(map(str, value)) if is_frame else None)
 
     def _matrix(self, name: str, width: int, labels: list[str] | None) -> ast.expr:
@@ -161,7 +151,7 @@ class Rewriter(ast.NodeTransformer):
 
     def _keep(self, node: ast.Name) -> ast.expr:
         if node.id not in self.bound:
-            self.factor.names[node.id] = _namespace.capture(self.resolver.lookup(node.id))
+            self.factor.names[node.id] = capture(self.scope.lookup(node.id))
         return node
 
     def _has_text(self, nodes: list[ast.expr]) -> bool:
@@ -170,7 +160,7 @@ class Rewriter(ast.NodeTransformer):
         return any(
             isinstance(node, simple)
             and not self.uses_table(node)
-            and _is_text(self.resolver.value(node))
+            and _is_text(self.scope.value(node))
             for node in nodes
         )
 
@@ -205,7 +195,7 @@ class Rewriter(ast.NodeTransformer):
         if found := self._data(node, False):
             return found
         callee = node.func
-        function = None if self._bound_root(callee) else self.resolver.function(callee)
+        function = None if self._bound_root(callee) else self.scope.function(callee)
         to_labels = any(ast.unparse(argument) in _LABEL_TYPES for argument in node.args)
         read = self.labels if function is np.isin and self._has_text(node.args) else self.visit
         node.args = [read(argument) for argument in node.args]

@@ -16,9 +16,13 @@ import numpy as np
 import patsy
 
 from gevlogit._errors import DataError, name_cases
+from gevlogit._storage import SavedFields
 from gevlogit._types import Floats
-from gevlogit.data._factor import Columns, Factor
-from gevlogit.data._limits import check_coefficients
+from gevlogit.data._formula._factor import Columns, Factor
+from gevlogit.data._limits import check_term_size
+
+_SAVED_COLUMN = SavedFields("name", "term", "pieces")
+_SAVED_PART = SavedFields("terms", "intercept")
 
 
 @dataclass
@@ -40,7 +44,7 @@ class Part:
     held: list[str] = field(default_factory=list)
 
     def data_columns(self) -> list[Any]:
-        return list(dict.fromkeys(name for f in self.factors for name, _ in f.columns))
+        return list(dict.fromkeys(name for f in self.factors for name in f.data_columns()))
 
     def using(self, name: Any) -> list[int]:
         """The design columns that depend on a data column."""
@@ -66,12 +70,10 @@ class Part:
         identifies, and so does its product with the ``steady`` factors, those that never vary
         within a case. So attributes are coded as if beside an intercept and those factors.
         """
-        for term in self.terms:
-            name = ":".join(self.factors[f].name for f in term)
-            cause = f"They come from {name}: is an id being used as a factor?"
-            check_coefficients(self.size(term), cause)
+        names = [":".join(self.factors[f].name for f in term) for term in self.terms]
+        for name, term in zip(names, self.terms, strict=True):
+            check_term_size(name, self._size(term))
         if all(f.levels is None and f.width == 1 for f in self.factors):
-            names = [":".join(self.factors[f].name for f in term) for term in self.terms]
             self.columns = [Column("Intercept", "Intercept", [])] * (chooser and self.intercept)
             self.columns += [
                 Column(name, name, [(f, 0) for f in term])
@@ -90,7 +92,7 @@ class Part:
                     margins = {k: m for k, m in margins.items() if {*m} != {*own}}
         self.columns = self._coded(contrasts, chooser, margins)
 
-    def size(self, term: list[int]) -> int:
+    def _size(self, term: list[int]) -> int:
         """The most columns that a term can give."""
         factors = [self.factors[f] for f in term]
         return math.prod(f.width if f.levels is None else len(f.levels) for f in factors)
@@ -156,20 +158,19 @@ class Part:
             yield np.ones(n_rows) if product is None else product
 
     def to_state(self) -> dict[str, Any]:
-        factors = [factor.to_state() for factor in self.factors]
-        columns = [vars(column) for column in self.columns]
         return {
-            "factors": factors,
-            "terms": self.terms,
-            "intercept": self.intercept,
-            "columns": columns,
+            **_SAVED_PART.write(self),
+            "factors": [factor.to_state() for factor in self.factors],
+            "columns": [_SAVED_COLUMN.write(column) for column in self.columns],
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Part:
-        factors = [Factor.from_state(factor) for factor in state["factors"]]
-        columns = [Column(**column) for column in state["columns"]]
-        return cls(factors, state["terms"], state["intercept"], columns)
+        return cls(
+            **_SAVED_PART.read(state),
+            factors=[Factor.from_state(factor) for factor in state["factors"]],
+            columns=[Column(**_SAVED_COLUMN.read(column)) for column in state["columns"]],
+        )
 
 
 def undefined_term(name: str, cases: Any, remedy: str) -> DataError:

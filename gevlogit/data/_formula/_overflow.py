@@ -116,7 +116,7 @@ def _negative(value: Any) -> Any:
 _ARITHMETIC = [getattr(operator, name) for name in _OPERATORS.values()]
 
 #: The names that guarded code needs.
-SCOPE = {
+GUARD_NAMES = {
     "_call": call,
     "_call_method": _call_method,
     "_negative": _negative,

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show, suggest
-from gevlogit.data._foreign import from_columns, library_of, to_pandas
-from gevlogit.data._headers import looks_wide, misread_file
+from gevlogit.data._table._headers import looks_wide, misread_file
+from gevlogit.data._table._libraries import from_columns, library_of, to_pandas
 
 
 def is_dask(data: Any) -> bool:

@@ -1,4 +1,4 @@
-"""A Dask DataFrame as the data: each partition is read as a small table, and returns its sums."""
+"""Passes over a Dask DataFrame: each partition is read as a small table, and returns its sums."""
 
 from __future__ import annotations
 
@@ -14,11 +14,11 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._exchange import collection, each, later, stack
-from gevlogit.data._pieces import Pieces
+from gevlogit.data._formula import is_rowwise
+from gevlogit.data._partitions._shuffle import collection, each, later, stack
+from gevlogit.data._partitions._whole_cases import WholeCases
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
-from gevlogit.data._slips import is_rowwise
 from gevlogit.data._source import PILOT_CASES, LocalSource
 from gevlogit.data._table import column_names, no_such_column
 
@@ -32,16 +32,6 @@ def _on_rows(function: Callable[[Rows], T], schema: Schema, table: pd.DataFrame)
 def _on_dataset(function: Callable[[Dataset], T], schema: Schema, table: pd.DataFrame) -> T | None:
     dataset = Dataset(schema, table)
     return function(dataset) if len(table) and len(dataset.rows) else None
-
-
-def _total(function: Callable[[Block], T], dataset: Dataset) -> T:
-    return dataset.source().total(function)
-
-
-def _by_case(
-    function: Callable[[Block], Floats], schema: Schema, _: int, table: pd.DataFrame
-) -> Any:
-    return _on_dataset(operator.methodcaller("by_case", function), schema, table)
 
 
 def _pilot_blocks(dataset: Dataset) -> list[Block]:
@@ -95,28 +85,31 @@ class Partitions:
             raise no_such_column(name, column_names(self.frame))
 
     @cached_property
-    def _pieces(self) -> Pieces:
+    def _whole(self) -> WholeCases:
         names = [name for name in dict.fromkeys(self.frame.columns) if name in self.columns]
-        return Pieces(self.frame[names], self.schema.roles.case)
+        return WholeCases(self.frame[names], self.schema.roles.case)
 
     def map(self, task: Callable[[pd.DataFrame], Any], tables: Any = None) -> list[Any]:
         """The answers other than None that a task gives for the partitions."""
-        found = each(task, tables or self._pieces.tables)
+        found = each(task, tables or self._whole.tables)
         return [answer for answer in found if answer is not None]
 
     def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
         return some(self.map(partial(_on_rows, function, self.schema)))
 
+    def map_datasets(self, function: Callable[[Dataset], T], tables: Any = None) -> list[T]:
+        return self.map(partial(_on_dataset, function, self.schema), tables)
+
     def check_rowwise(self) -> None:
         """Refuse to compute, partition by partition, a term that depends on other rows."""
-        pooled = [f.name for part in self.schema.parts for f in part.factors if not f.rowwise]
+        pooled = [f.name for f in self.schema.factors if not f.rowwise]
         if pooled and len(self.map(lambda table: len(table) or None)) > 1:
             _refuse_pooled(pooled)
 
     @cached_property
     def _pooled_across(self) -> list[str]:
         """Terms such as ``year - year.min()``, which pass for row-wise in a file of one year."""
-        factors = [f for part in self.schema.parts for f in part.factors if not f.is_column]
+        factors = [f for f in self.schema.factors if not f.is_column]
         cases = [table for table in self.map_rows(_first_case) if len(table)] if factors else []
         if len(cases) < 2:
             return []
@@ -129,17 +122,16 @@ class Partitions:
         return self
 
     def total(self, function: Callable[[Block], T]) -> T:
-        return reduce(
-            operator.add, self.map(partial(_on_dataset, partial(_total, function), self.schema))
-        )
+        sums = self.map_datasets(lambda dataset: dataset.source().total(function))
+        return reduce(operator.add, sums)
 
     @cached_property
     def _pilot(self) -> LocalSource | None:
-        tables = self._pieces.tables
+        tables = self._whole.tables
         if len(tables) < 4:
             return None
         some_tables = [tables[len(tables) // 4], tables[3 * len(tables) // 4]]
-        found = self.map(partial(_on_dataset, _pilot_blocks, self.schema), some_tables)
+        found = self.map_datasets(_pilot_blocks, some_tables)
         blocks = [block for own in found for block in own]
         enough = 4 * sum(len(block.cases) for block in blocks) >= PILOT_CASES
         return LocalSource(blocks) if enough else None
@@ -154,29 +146,28 @@ class Partitions:
         if groups not in self.columns:
             wider = Partitions(self.schema, self.frame, [*self.columns, groups])
             wider.check_rowwise()
-        task = partial(
-            _on_dataset, operator.methodcaller("by_cluster", groups, function), self.schema
-        )
-        return pd.concat(wider.map(task)).groupby(level=0, sort=False).sum()
+        sums = wider.map_datasets(lambda dataset: dataset.by_cluster(groups, function))
+        return pd.concat(sums).groupby(level=0, sort=False).sum()
 
     def by_case(self, function: Callable[[Block], Floats]) -> Any:
-        return self.lazy(partial(_by_case, function, self.schema))
+        task = partial(_on_dataset, lambda dataset: dataset.by_case(function), self.schema)
+        return self.lazy(lambda _, table: task(table))
 
     def lazy(self, function: Callable[[int, pd.DataFrame], Any], by_row: bool = False) -> Any:
         """A Dask collection of each numbered partition's answer. One is run now, for its shape.
 
         The answers are by case, or with ``by_row`` have a value for each row of the partition.
         """
-        pieces = self._pieces
-        heads = (head for t in pieces.tables for head in self.map(partial(_head, function), [t]))
+        whole = self._whole
+        heads = (head for t in whole.tables for head in self.map(partial(_head, function), [t]))
         meta = next(heads, None)
         if meta is None:
             raise DataError("The table has no complete case. Check the files or the filter.")
         answers = [
             later(partial(_like, meta, function, number), table)
-            for number, table in enumerate(pieces.tables)
+            for number, table in enumerate(whole.tables)
         ]
-        in_order = pieces.in_row_order if by_row else pieces.in_case_order
+        in_order = whole.in_row_order if by_row else whole.in_case_order
         return collection(in_order(answers, meta), meta)
 
 

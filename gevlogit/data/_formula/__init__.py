@@ -1,0 +1,19 @@
+"""A formula: its text is parsed into parts, whose factors are computed from a table's columns."""
+
+from gevlogit.data._formula._factor import Columns, Factor, is_rowwise
+from gevlogit.data._formula._names import caller_names
+from gevlogit.data._formula._parse import Resolver, parse, read_sum, split_outside
+from gevlogit.data._formula._part import Part, undefined_term
+
+__all__ = [
+    "Columns",
+    "Factor",
+    "Part",
+    "Resolver",
+    "caller_names",
+    "is_rowwise",
+    "parse",
+    "read_sum",
+    "split_outside",
+    "undefined_term",
+]

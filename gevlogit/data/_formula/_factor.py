@@ -1,0 +1,282 @@
+"""One factor of a formula: an expression in the table's columns and the caller's names."""
+
+from __future__ import annotations
+
+import ast
+import copy
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from functools import lru_cache, partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few, show, suggest
+from gevlogit._storage import Carried, SavedFields
+from gevlogit._types import Floats
+from gevlogit.data._formula._kinds import as_integers, as_kind, as_times, holds_integers, kind_of
+from gevlogit.data._formula._names import Lost, c_options, from_record, to_record
+from gevlogit.data._formula._overflow import GUARD_NAMES, Guard
+from gevlogit.data._formula._transforms import Seen, Transform
+from gevlogit.data._values import (
+    as_numbers,
+    as_variable,
+    encode,
+    is_text,
+    labelled_number,
+    locate,
+    not_found,
+)
+
+Columns = Callable[[Any], pd.Series]
+
+
+def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
+    values = np.column_stack(columns)
+    return values if labels is None else pd.DataFrame(values, columns=labels)
+
+
+_HELPERS = {**GUARD_NAMES, "_matrix": _matrix, "_options": c_options, "_times": as_times}
+_SAVED = SavedFields(
+    "name",
+    "source",
+    "columns",
+    "categorical",
+    "levels",
+    "width",
+    "rowwise",
+    "kinds",
+    "integers",
+    "coding",
+    "idle_under",
+)
+
+
+@lru_cache(maxsize=1024)
+def _compiled(source: str, integers: bool, n_transforms: int) -> Any:
+    tree = ast.parse(source, mode="eval")
+    if integers:
+        tree = Guard({f"_t{k}" for k in range(n_transforms)}).visit(tree)
+    for node in list(ast.walk(tree)):
+        if isinstance(node, ast.Attribute) and node.attr == "dt":
+            node.value = ast.Call(ast.Name("_times", ast.Load()), [node.value], [])
+    return compile(ast.fix_missing_locations(tree), "<formula>", "eval")
+
+
+@dataclass
+class Factor:
+    """``source`` is the code with columns written ``_c0, _c1, ...`` and transforms ``_t0, ...``.
+
+    ``columns`` pairs each column with whether the code treats it as labels, never as numbers.
+    After learning, a numeric factor has a ``width`` and a categorical one has ``levels``.
+    """
+
+    name: str
+    source: str = ""
+    columns: list[tuple[Any, bool]] = field(default_factory=list)
+    names: dict[str, Any] = field(default_factory=dict)
+    transforms: list[Transform] = field(default_factory=list)
+    categorical: bool = False
+    levels: list[Any] | None = None
+    width: int = 1
+    #: False if a row's value depends on other rows, as in ``x - x.mean()``.
+    rowwise: bool = True
+    #: What each column held in the fit, to which other tables' columns are converted.
+    kinds: list[Any] | None = None
+    #: Whether the code sees a column of integers as such. In older files it saw floats.
+    integers: bool = False
+    #: Code for the contrast and levels given to ``C``, if they depend on a column.
+    coding: str | None = None
+    #: The column of frequencies, if some level was seen only where they are zero.
+    idle_under: Any = None
+
+    @property
+    def is_column(self) -> bool:
+        return self.source == "_c0"
+
+    def data_columns(self) -> list[Any]:
+        return [name for name, _ in self.columns]
+
+    def uses(self, column: Any) -> bool:
+        return column in self.data_columns()
+
+    def _read(self, column: pd.Series, as_labels: bool) -> pd.Series:
+        if self.integers and holds_integers(column):
+            return as_integers(column)
+        return column if as_labels else as_variable(column)
+
+    def kinds_in(self, get: Columns) -> list[Any]:
+        kinds = [
+            "integer"
+            if self.integers and holds_integers(get(name))
+            else kind_of(self._read(get(name), as_labels))
+            for name, as_labels in self.columns
+        ]
+        # A bare factor's labels are matched to its levels, in whatever form they come.
+        return ["any"] if self.is_column and (self.categorical or kinds != ["number"]) else kinds
+
+    def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
+        transforms = {f"_t{k}": t for k, t in enumerate(self.transforms)}
+        scope = {**_HELPERS, **self.names, **transforms, **extra}
+        for name, value in self.names.items():
+            if isinstance(value, Lost):
+                raise DataError(
+                    f"The formula uses {name!r}, which was not saved with the result. Load it "
+                    f"with gl.load(..., namespace={{{name!r}: ...}})."
+                )
+        for k, (name, as_labels) in enumerate(self.columns):
+            if self.kinds is not None:
+                scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
+            else:
+                scope[f"_c{k}"] = self._read(get(name), as_labels)
+        try:
+            with np.errstate(all="ignore"):
+                return eval(_compiled(source, self.integers, len(transforms)), scope)
+        except DataError:
+            raise
+        except Exception as error:
+            raise self._failure(error, source, get, scope) from error
+
+    def _failure(self, error: Exception, source: str, get: Columns, scope: Any) -> DataError:
+        start = f"The formula's {self.name} cannot be computed"
+        for k, (name, _) in enumerate(self.columns):
+            if caution := labelled_number(get(name)):
+                return DataError(f"{start}: {error}. {caution}")
+            if self.kinds and self.kinds[k] == "integer" and scope[f"_c{k}"].dtype.kind == "f":
+                return DataError(
+                    f"{start} where {show(name)} is not a whole number, and so has no slope in it "
+                    f"({error}). Compare predictions at whole values, or make the term a column "
+                    "of the table."
+                )
+        kinds = ", ".join(f"{show(name)} is {get(name).dtype}" for name, _ in self.columns)
+        return DataError(
+            f"{start}: {type(error).__name__}: {error}. Check the expression and its columns "
+            f"({kinds}).{' A power is **.' * ('^' in source)}"
+        )
+
+    def observe(self, number: int, get: Columns, weights: Floats | None) -> Seen:
+        """What transform ``number`` needs from these rows. Inner ones have lower numbers."""
+        call = next(
+            node
+            for node in ast.walk(ast.parse(self.source, mode="eval"))
+            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == f"_t{number}"
+        )
+        observe = partial(self.transforms[number].observe, weights)
+        return self._run(ast.unparse(call), get, {f"_t{number}": observe})
+
+    def coding_in(self, get: Columns) -> tuple[Any, Any] | None:
+        return None if self.coding is None else self._run(self.coding, get, {})
+
+    def evaluate(self, get: Columns, n_rows: int) -> pd.Series | Floats:
+        """A Series, or a two-dimensional array for a basis such as a spline."""
+        value = self._run(self.source, get, {})
+        if np.ndim(value) not in (1, 2) or len(value) != n_rows:
+            raise DataError(
+                f"The formula's {self.name} must give one value for each of {n_rows:,} rows, but "
+                f"its shape is {np.shape(value)}. Make it a column of the table."
+            )
+        if np.ndim(value) == 2:
+            width, known = np.shape(value)[1], self.kinds is not None
+            if not width or (known and width != self.width):
+                raise DataError(
+                    f"The formula's {self.name} gives {width} columns here, so their number "
+                    "depends on the rows. For dummies write C(), or make them columns of the table."
+                )
+            if np.asarray(value).dtype.kind in "biuf":
+                return np.asarray(value, dtype=float)
+            frame = pd.DataFrame(value)
+            return np.column_stack([as_numbers(v.rename(self.name)) for _, v in frame.items()])
+        if self.is_column:
+            return value
+        series = pd.Series(value.array if isinstance(value, pd.Series) else value, name=self.name)
+        return series if self.categorical or self._makes_text(series, get) else as_variable(series)
+
+    def _makes_text(self, value: pd.Series, get: Columns) -> bool:
+        """Whether the code turns numbers into text, which then stands for categories."""
+        if not (self.integers and self.kinds is None and kind_of(value) == "text"):
+            return False
+        columns = map(get, self.data_columns())
+        return not any(is_text(c.cat.categories if c.dtype == "category" else c) for c in columns)
+
+    def coded(self, get: Columns, n_rows: int) -> Any:
+        """Numbers of shape (rows, width), or each row's level (−1 where it has none)."""
+        value = self.evaluate(get, n_rows)
+        if self.levels is None:
+            if value.dtype.kind not in "bf":
+                raise DataError(
+                    f"{self.name} held numbers in the fit, but here holds values such as "
+                    f"{show(value[0])}. Make it numeric."
+                )
+            return np.asarray(value, dtype=float).reshape(n_rows, self.width)
+        codes, labels = encode(pd.Series(value))
+        where = locate(labels, self.levels)
+        if (where < 0).any() and self._weightless(get, np.append(where, 0)[codes] < 0):
+            where[where < 0] = 0
+        if (where < 0).any():
+            unseen = not_found(labels, where)
+            raise DataError(
+                f"{self.name} has the level {first_few(unseen)}, which the model has no "
+                f"coefficient for. {suggest(unseen[0], self.levels)} Recode it as a known level, "
+                "or fit to data that include it."
+            )
+        return np.append(where, -1)[codes]
+
+    def _weightless(self, get: Columns, rows: Any) -> bool:
+        try:
+            return self.idle_under is not None and not as_numbers(get(self.idle_under))[rows].any()
+        except DataError:
+            return False
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Factor:
+        # The caller's modules and objects may refuse to be copied, and a factor never edits them.
+        shared = [*self.names.values(), *(t.custom for t in self.transforms)]
+        memo.update({id(value): value for value in shared})
+        return Factor(**copy.deepcopy(vars(self), memo))
+
+    def to_state(self) -> dict[str, Any]:
+        warning = (
+            f"{self.name} uses a stateful transform of your own, which cannot be saved. The "
+            "estimates are saved, but the loaded result will not predict."
+        )
+        return {
+            **_SAVED.write(self),
+            "names": {name: to_record(name, v) for name, v in self.names.items()},
+            "transforms": [
+                (t.kind, t.state, None if t.custom is None else Carried(t.custom, warning))
+                for t in self.transforms
+            ],
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Factor:
+        return cls(
+            **_SAVED.read(state),
+            names={name: from_record(name, record) for name, record in state["names"].items()},
+            transforms=[Transform(*saved) for saved in state["transforms"]],
+        )
+
+
+def _one_row(get: Columns, row: int, name: Any) -> pd.Series:
+    return get(name).iloc[[row]].reset_index(drop=True)
+
+
+def is_rowwise(factor: Factor, get: Columns, value: Any) -> bool:
+    """Whether rows keep their values when alone: the ends, the middle and the extremes."""
+    whole = np.asarray(value)
+    rows = {0, len(whole) // 2, len(whole) - 1}
+    for column in map(get, factor.data_columns()):
+        if pd.api.types.is_numeric_dtype(column):
+            numbers = as_numbers(column)
+            rows |= {int(numbers.argmin()), int(numbers.argmax())}
+    for row in rows:
+        try:
+            alone = np.asarray(factor.evaluate(partial(_one_row, get, row), 1))
+        except DataError:
+            return False
+        if whole.dtype.kind == alone.dtype.kind == "f":
+            if not np.allclose(alone[0], whole[row], rtol=1e-9, atol=1e-300, equal_nan=True):
+                return False
+        elif np.any(alone[0] != whole[row]):
+            return False
+    return True

@@ -1,0 +1,176 @@
+"""The text of a formula, split into its response and its three parts."""
+
+from __future__ import annotations
+
+import ast
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, warn
+from gevlogit.data._formula._expression import Rewriter
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._names import STANDARD, Scope
+from gevlogit.data._formula._part import Part
+from gevlogit.data._table import no_such_column
+
+_SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
+_PATSY_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
+
+
+class Resolver(Scope):
+    """Turns code into factors."""
+
+    def __init__(self, columns: list[Any], names: Mapping[str, Any], n_rows: int | None) -> None:
+        super().__init__(columns, names, n_rows)
+        #: The contrast and levels given to ``C``, by factor name.
+        self.coding: dict[str, tuple[Any, Any]] = {}
+
+    def factor(self, code: str, as_labels: bool = False) -> Factor:
+        try:
+            tree = ast.parse(code.strip(), mode="eval").body
+        except SyntaxError as error:
+            raise DataError(
+                f"The formula's {code!r} is not a Python expression. Write a column whose name "
+                'has spaces or signs as Q("my column").'
+            ) from error
+        for node in ast.walk(tree):
+            if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in self.columns:
+                raise DataError(f"In a formula, write a name with a dot as Q({dotted!r}).")
+        factor = Factor(code, categorical=as_labels)
+        rewriter = Rewriter(self, factor, tree)
+        while isinstance(tree, ast.Call) and self.function(tree.func) is STANDARD["C"]:
+            factor.categorical = True
+            tree = self._take_coding(rewriter, tree)
+        factor.source = ast.unparse(
+            rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
+        )
+        factor.integers = not factor.is_column
+        if not factor.columns:
+            if isinstance(tree, ast.Name):
+                raise no_such_column(tree.id, self.columns)
+            raise DataError(f"The formula's {code} uses no column of the table. Remove it.")
+        return factor
+
+    def _take_coding(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
+        """Note the options of a call of ``C``, and return its data."""
+        factor = rewriter.factor
+        data = call.args[:1] or [k.value for k in call.keywords if k.arg == "data"]
+        if not data:
+            raise DataError(f"The formula's {factor.name} needs a column as its first argument.")
+        keywords = [k for k in call.keywords if k.value is not data[0]]
+        text = ast.unparse(ast.Call(ast.Name("_options"), call.args[1:], keywords))
+        options = ast.parse(text, mode="eval").body
+        if rewriter.uses_table(options):
+            factor.coding = ast.unparse(rewriter.options(options))
+        else:
+            outer = self.coding.get(factor.name, (None, None))
+            contrast, levels = (
+                own if given is None else given
+                for own, given in zip(self.value(options), outer, strict=True)
+            )
+            self.coding[factor.name] = contrast, levels
+        return data[0]
+
+
+def split_outside(text: str, mark: str) -> list[str]:
+    """Split at a mark that stands outside brackets and quotes."""
+    pieces, depth, quote, start, escaped = [], 0, "", 0, False
+    for at, char in enumerate(text):
+        if quote:
+            quote = "" if char == quote and not escaped else quote
+            escaped = char == "\\" and not escaped
+        elif char in "'\"":
+            quote = char
+        elif char in "([{":
+            depth += 1
+        elif char in ")]}":
+            depth -= 1
+        elif char == mark and depth == 0:
+            pieces.append(text[start:at])
+            start = at + 1
+    if quote or depth:
+        raise DataError(f"The formula {text!r} has an unmatched bracket or quote. Close it.")
+    return [*pieces, text[start:]]
+
+
+def _parse_part(text: str, resolver: Resolver) -> Part:
+    try:
+        terms = patsy.ModelDesc.from_formula(text.strip() or "1").rhs_termlist
+    except patsy.PatsyError as error:
+        raise DataError(f"The formula cannot be read. {error}") from error
+    codes = list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
+    return Part(
+        factors=[resolver.factor(code) for code in codes],
+        terms=[[codes.index(f.code) for f in term.factors] for term in terms if term.factors],
+        intercept=patsy.INTERCEPT in terms,
+    )
+
+
+def _operands(node: ast.expr, operators: tuple[type, ...]) -> list[ast.expr]:
+    if isinstance(node, ast.BinOp) and isinstance(node.op, operators):
+        return _operands(node.left, operators) + _operands(node.right, operators)
+    return [node]
+
+
+def _has_name(node: ast.expr) -> bool:
+    return any(isinstance(inner, ast.Name) for inner in ast.walk(node))
+
+
+def read_sum(response: Any, resolver: Resolver, long: bool) -> tuple[list[Factor], list[str]]:
+    """The counts in a response such as ``yes + no``, or a caution about other arithmetic."""
+    tree = ast.parse(response.name, mode="eval").body
+    if sum(map(_has_name, _operands(tree, _PATSY_OPERATORS))) < 2:
+        return [], []
+    terms = _operands(tree, (ast.Add,))
+    # 'a + 2 * b' numbers the joint outcomes of a and b.
+    factors = [factor for term in terms for factor in _operands(term, (ast.Mult,))]
+    if long or len(terms) == 1 or not all(map(_has_name, factors)):
+        counts = (
+            "In a long table the counts of a case's alternatives go in one column."
+            if long
+            else "For counts by alternative, add the columns up, as in 'yes + I(n - yes) ~ x'."
+        )
+        return [], [
+            f"The response {response.name} is computed as one column, which is not how "
+            f"statsmodels reads it. If that is meant, write I({response.name}). {counts}"
+        ]
+    if len({ast.dump(term) for term in terms}) < len(terms):
+        raise DataError(f"The response {response.name} repeats a count. List each of them once.")
+    codes = [ast.get_source_segment(response.name, term) or "" for term in terms]
+    return [resolver.factor(code, as_labels=True) for code in codes], []
+
+
+def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, Part, Part]:
+    """The response, the attributes, the chooser variables and the attributes by alternative."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, as in {_SHAPE!r}, not {type(formula).__name__}.")
+    sides = split_outside(" ".join(formula.splitlines()), "~")
+    if len(sides) != 2 or not sides[0].strip():
+        raise DataError(f"The formula needs a response and one '~', as in {_SHAPE!r}.")
+    texts = split_outside(sides[1], "|")
+    if len(texts) > 3:
+        raise DataError(f"A formula has at most three parts, as in {_SHAPE!r}.")
+    if len(split_outside(sides[0], ":")) > 1:
+        raise DataError(
+            f"The response {sides[0].strip()} cannot be an interaction. For joint outcomes, make "
+            "a column with a label for each; write a name that holds ':' as Q(\"a:b\")."
+        )
+    response = resolver.factor(sides[0].strip(), as_labels=True)
+    parts = [_parse_part(text, resolver) for text in texts]
+    if len(parts) == 1:
+        # As in R's mlogit, a lone part says whether there are constants.
+        parts = [parts[0], Part(intercept=parts[0].intercept)] if long else [Part(), parts[0]]
+    generic, chooser, specific = [*parts, Part()][:3]
+    if len(texts) > 1 and chooser.intercept and re.search(r"-\s*1\s*$", texts[0]):
+        warn("'- 1' before the bar keeps the constants. Put it in the second part.", ValueWarning)
+    if not long and (generic.terms or specific.terms):
+        raise DataError(
+            "With one row per chooser every term is a chooser variable: write the formula "
+            "without '|'. For attributes of the alternatives, pass a long table with case= and "
+            "alt= (gl.wide_to_long makes one)."
+        )
+    return response, generic, chooser, specific

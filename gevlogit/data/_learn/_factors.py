@@ -1,0 +1,306 @@
+"""What the fit's data teach of the formula's factors: transforms, levels and widths."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, Protocol, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few
+from gevlogit._types import Floats, Ints
+from gevlogit.data._census import Census
+from gevlogit.data._formula import Columns, Factor, Part, is_rowwise
+from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
+from gevlogit.data._rows import Rows
+from gevlogit.data._schema import Schema
+from gevlogit.data._values import (
+    Levels,
+    check_comparable,
+    differs_within,
+    encode,
+    holds_labels,
+    is_text,
+    labelled_number,
+    plain,
+)
+
+#: In a choice set this large, a case can tell something of a slope of its own.
+_LARGE_SET = 30
+_GROSS = 1e7
+
+T = TypeVar("T")
+
+
+class Chunks(Protocol):
+    def map_rows(self, function: Callable[[Rows], T]) -> list[T]: ...
+
+
+def _choosers(schema: Schema, rows: Rows) -> Floats | None:
+    """How many choosers each case stands for; None where each is one."""
+    name = schema.roles.freq_weights
+    weights = None if name is None else rows.weight(name)
+    if not schema.response.grouped:
+        return weights
+    totals = schema.response.choosers(rows)
+    # Impossible counts are refused, by case, when the choices are read.
+    totals = np.where(np.isfinite(totals) & (totals > 0), totals, 1.0)
+    return totals if weights is None else weights * totals
+
+
+def _observe(schema: Schema, number: int, rows: Rows) -> tuple[bool, list[Any]] | None:
+    if not len(rows):
+        return None
+    weights, seen = _choosers(schema, rows), []
+    for part in schema.parts:
+        get, case = schema.reader(part, rows)
+        own = None if weights is None else weights[case]
+        seen += [f.observe(number, get, own) for f in part.factors if number < len(f.transforms)]
+    return weights is None or bool(weights.any()), seen
+
+
+def learn_transforms(schema: Schema, chunks: Chunks) -> None:
+    factors = schema.factors
+    for number in range(max((len(f.transforms) for f in factors), default=0)):
+        found = [x for x in chunks.map_rows(partial(_observe, schema, number)) if x is not None]
+        if found and not any(counted for counted, _ in found):
+            raise DataError(
+                f"The weights in {first_few([schema.roles.freq_weights])} are all zero, so no case "
+                "counts. Correct them."
+            )
+        learners = [f for f in factors if number < len(f.transforms)]
+        by_factor = zip(*(seen for _, seen in found), strict=True)
+        for factor, observations in zip(learners, by_factor, strict=False):
+            try:
+                factor.transforms[number].learn(list(observations))
+            except (ValueError, TypeError) as error:
+                raise DataError(f"The formula's {factor.name} cannot be set up: {error}") from error
+
+
+@dataclass
+class FactorFindings:
+    """What some cases show of a factor."""
+
+    #: None for a factor of numbers, which has a width.
+    levels: Levels | None = None
+    width: int = 1
+    #: The levels held by cases of some weight.
+    counted: set[Any] = field(default_factory=set)
+    rowwise: bool = True
+    kinds: list[Any] = field(default_factory=list)
+    coding: tuple[Any, Any] | None = None
+    caution: str | None = None
+    #: Whether it is a column of text that was read as numbers.
+    text: bool = False
+    #: Whether it never varies within a case. This is looked into only where it matters.
+    steady: bool = False
+
+    @classmethod
+    def merged(cls, factor: Factor, chunks: Sequence[FactorFindings]) -> FactorFindings:
+        """Refuses a factor that does not mean the same in every chunk."""
+        rowwise = all(chunk.rowwise for chunk in chunks)
+        if len(chunks) > 1 and (factor.coding or not rowwise):
+            remedy = (
+                "Write its levels and reference out."
+                if rowwise
+                else "Compute it as a column first, or use center() or standardize()."
+            )
+            raise DataError(
+                f"{factor.name} depends on other rows than its own, so it would differ between "
+                f"partitions. {remedy}"
+            )
+        levels = [chunk.levels for chunk in chunks if chunk.levels is not None]
+        if 0 < len(levels) < len(chunks):
+            raise DataError(
+                f"{factor.name} holds numbers in some rows and text in others. Clean it, or if its "
+                f"values are categories write C({factor.name})."
+            )
+        return replace(
+            chunks[0],
+            levels=Levels.merged(levels) if levels else None,
+            counted=set().union(*(chunk.counted for chunk in chunks)),
+            rowwise=rowwise,
+            caution=next((chunk.caution for chunk in reversed(chunks) if chunk.caution), None),
+            text=any(chunk.text for chunk in chunks),
+            steady=all(chunk.steady for chunk in chunks),
+        )
+
+
+def _outlier(name: str, values: Floats) -> str | None:
+    """A value so far beyond the rest that it swamps their digits."""
+    sizes = np.sort(np.abs(values[:: len(values) // 200 + 1]))
+    sizes = sizes[sizes > 0]
+    if len(sizes) < 10:
+        return None
+    typical, largest = sizes[len(sizes) * 8 // 10], max(values.max(), -values.min())
+    if not _GROSS * typical < largest < np.inf:
+        return None
+    return (
+        f"{name} reaches a size of {largest:.0e}, where most values are below {typical:.0e}. If "
+        "that is a code for a missing value, make it NaN: as it is, it can spoil the fit."
+    )
+
+
+def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
+    found = FactorFindings()
+    if isinstance(value, np.ndarray):
+        found.width = value.shape[1]
+    elif value.dtype == bool:
+        found.levels = Levels([False, True])
+    elif factor.categorical or holds_labels(value):
+        if len(value) > MAX_COEFFICIENTS:
+            check_term_size(factor.name, value.nunique())
+        found.levels = Levels.of(value)
+        if not factor.categorical:
+            check_comparable(value, found.levels.values)
+            if factor.is_column:
+                found.caution = labelled_number(value)
+    elif value.dtype.kind == "f":
+        found.caution = _outlier(factor.name, value.to_numpy())
+        found.text = factor.is_column and is_text(get(factor.columns[0][0]))
+    else:
+        raise DataError(
+            f"{factor.name} holds values of type {value.dtype}. Turn it into a number (for a "
+            f"date, days or {factor.name}.dt.year), or write C({factor.name}) for categories."
+        )
+    found.kinds, found.coding = factor.kinds_in(get), factor.coding_in(get)
+    if isinstance(value, np.ndarray):
+        factor = replace(factor, kinds=found.kinds, width=found.width)
+    found.rowwise = factor.is_column or is_rowwise(factor, get, value)
+    return found
+
+
+def _is_steady(value: Any, case: Ints, counted: Any) -> bool:
+    numeric = isinstance(value, np.ndarray) or value.dtype.kind in "bf"
+    values = np.asarray(value, dtype=float) if numeric else pd.factorize(value)[0]
+    return not differs_within(case, values)[counted].any()
+
+
+def _describe_part(
+    schema: Schema, part: Part, rows: Rows, weights: Floats | None
+) -> list[FactorFindings]:
+    get, case = schema.reader(part, rows)
+    counted = slice(None) if weights is None or weights.all() else weights[case] > 0
+    findings = []
+    for number, factor in enumerate(part.factors):
+        value: Any = factor.evaluate(get, len(case))
+        found = _describe(factor, get, value)
+        levels = [] if found.levels is None else found.levels.values
+        crossed = any(number in term and len(term) > 1 for term in part.terms)
+        if part is schema.chooser:
+            found.steady = True
+        elif crossed or len(levels) >= min(FEW_VALUES, 0.9 * len(rows.cases)):
+            found.steady = _is_steady(value, case, counted)
+        if levels and value.dtype != bool and not isinstance(counted, slice):
+            levels = encode(value[counted])[1]
+        found.counted = set(levels)
+        findings.append(found)
+    return findings
+
+
+def describe_factors(schema: Schema, rows: Rows) -> list[FactorFindings]:
+    name = schema.roles.freq_weights
+    weights = None if name is None else rows.weight(name)
+    findings = [x for part in schema.parts for x in _describe_part(schema, part, rows, weights)]
+    for factor, found in zip(schema.factors, findings, strict=True):
+        if not found.rowwise and not factor.uses(schema.roles.case):
+            choosers = _choosers(schema, rows)
+            if choosers is not None and not np.allclose(choosers, choosers[0], atol=0):
+                found.caution = (
+                    f"{factor.name} depends on other rows than its own, and counts each case once "
+                    "however many choosers it stands for. center() and standardize() count them."
+                )
+    return findings
+
+
+def _settle(factor: Factor, found: FactorFindings, given_levels: Any) -> None:
+    factor.rowwise, factor.kinds, factor.width = found.rowwise, found.kinds, found.width
+    if found.levels is not None:
+        factor.levels = found.levels.values if given_levels is None else [*map(plain, given_levels)]
+        # Text that the code makes, such as "3", must not be read back as a number.
+        factor.categorical |= factor.integers and all(isinstance(v, str) for v in factor.levels)
+
+
+def _drop_idle_levels(factor: Factor, counted: set[Any], weights: Any) -> list[str]:
+    """Leave out the levels that only cases of zero weight hold, and return a caution on them."""
+    idle = [level for level in factor.levels or [] if level not in counted]
+    if not idle or not counted:
+        return []
+    factor.levels = [level for level in factor.levels or [] if level in counted]
+    factor.idle_under = weights
+    return [
+        f"Only cases of zero weight have the level {first_few(idle)} of {factor.name}, so it has "
+        f"no coefficient. Those cases' own predictions take it as {first_few(factor.levels[:1])}."
+    ]
+
+
+def _check_not_id(name: str, n_values: int, n_units: int, units: str) -> None:
+    """Refuse to give a coefficient to each value of a factor that nearly never repeats one."""
+    if n_values > FEW_VALUES and n_values >= 0.9 * n_units:
+        raise DataError(
+            f"{name} takes {n_values:,} values in {n_units:,} {units}, as an id does, and a design "
+            "with a coefficient for each is too large for these data. Remove it from the formula."
+        )
+
+
+def _check_levels(schema: Schema, part: Part, factor: Factor, steady: bool, census: Census) -> None:
+    if factor.levels is None:
+        return
+    count = len(factor.levels)
+    if count < 2:
+        raise DataError(
+            f"{factor.name} takes only the value {first_few(factor.levels)} in these data, so "
+            "it has no effect to estimate. Remove it from the formula."
+        )
+    check_term_size(factor.name, count)
+    # In grouped data, a case or a row holds many choices, enough for a coefficient of its own.
+    single = not schema.response.grouped
+    if single:
+        _check_not_id(factor.name, count, census.n_rows, "rows")
+    alone = part is schema.generic and [part.factors.index(factor)] in part.terms
+    few = single and (part is not schema.generic or census.n_rows < _LARGE_SET * census.n_cases)
+    if (few or alone) and steady:
+        _check_not_id(factor.name, count, census.n_cases, "cases")
+
+
+def _check_by_alternative(part: Part, census: Census) -> None:
+    """Name the term that is too large, even if the labels are as few as a choice set."""
+    term, width = Counter(column.term for column in part.columns).most_common(1)[0]
+    if width > FEW_VALUES:
+        check_term_size(term, width * (census.n_rows // census.n_cases))
+
+
+def settle_factors(
+    schema: Schema,
+    findings: list[FactorFindings],
+    census: Census,
+    coding: dict[str, tuple[Any, Any]],
+) -> tuple[list[str], list[str]]:
+    """Give each part its columns. Returns the notes that call for a warning, and the others."""
+    by_factor = iter(findings)
+    cautions, text, contrasts = [], [], {}
+    for part in schema.parts:
+        steady = []
+        for number, factor in enumerate(part.factors):
+            found = next(by_factor)
+            contrasts[factor.name], levels = found.coding or coding.get(factor.name, (None, None))
+            _settle(factor, found, levels)
+            if levels is None:
+                cautions += _drop_idle_levels(factor, found.counted, schema.roles.freq_weights)
+            _check_levels(schema, part, factor, found.steady, census)
+            if found.caution:
+                cautions.append(found.caution)
+            if found.text:
+                text.append(factor.columns[0][0])
+            if found.steady:
+                steady.append(number)
+        part.choose_coding(contrasts, part is schema.chooser, steady)
+        if part is not schema.generic and part.terms:
+            _check_by_alternative(part, census)
+    names = first_few(dict.fromkeys(text))
+    remarks = [f"Text in {names} was read as numbers; C() would give categories."] if text else []
+    return list(dict.fromkeys(cautions)), remarks
