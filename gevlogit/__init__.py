@@ -9,17 +9,17 @@ from gevlogit._storage import load
 from gevlogit._version import __version__
 from gevlogit.data._wide import wide_to_long
 from gevlogit.effects._effect import Effect
-from gevlogit.effects._hypothesis import HypothesisTest
+from gevlogit.inference._hypothesis import HypothesisTest
+from gevlogit.inference._profile import Profile
 from gevlogit.models._cross_nested import CrossNestedLogit
 from gevlogit.models._mixed import MixedLogit
 from gevlogit.models._mnlogit import MNLogit
 from gevlogit.models._nested import NestedLogit
 from gevlogit.models._ogev import OGEV
-from gevlogit.results._profile import Profile
 from gevlogit.results._results import ChoiceResults, MixedLogitResults
-from gevlogit.results._welfare_results import WelfareResults
 from gevlogit.selection._model import SelectionModel
 from gevlogit.selection._results import SelectionResults
+from gevlogit.welfare._results import WelfareResults
 
 __all__ = [
     "OGEV",

@@ -15,12 +15,13 @@ PIN = Path(__file__).with_name("public_api.txt")
 PACKAGE = Path(gl.__file__).parent
 LAYERS = [
     {"_types", "_version", "_errors", "_progress"},
-    {"_scratch"},
-    {"_storage", "_tables"},
+    {"_figures", "_jets", "_scratch", "_storage", "_tables"},
     {"shocks"},
     {"data"},
-    {"specification"},
-    {"datasets", "estimation"},
+    {"datasets", "specification"},
+    {"estimation"},
+    {"inference"},
+    {"prediction"},
     {"corrections", "effects", "welfare"},
     {"results"},
     {"models"},

@@ -13,17 +13,10 @@ from scipy import special
 from gevlogit._errors import check_option
 from gevlogit._types import Floats, Ints
 from gevlogit.corrections._scores import normal_gain
+from gevlogit.prediction._by_case import over_draws
 
 NAMES = ("own", "lee", "dmf", "dmf1", "dmf2", "dahl")
 _DEFAULT_DEGREE, _HIGHEST_DEGREE = 3, 10
-
-
-def over_draws(values: Floats, log_p: Floats) -> Floats:
-    """The mean over draws given a choice: each draw weighted by its probability of that choice."""
-    if values.shape[1] == 1:
-        return values[:, 0]
-    with np.errstate(invalid="ignore"):
-        return (special.softmax(log_p, axis=1) * values).sum(axis=1)
 
 
 def log_mean(log_p: Floats) -> Floats:

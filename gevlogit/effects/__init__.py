@@ -1,1 +1,1 @@
-"""Private: effects and tests on arrays, the objects that hold them, and their figures."""
+"""Private: shares, elasticities, marginal effects and willingness to pay, with their errors."""

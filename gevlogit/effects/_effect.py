@@ -10,11 +10,16 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import check_option, first_few, warn
+from gevlogit._figures import positions_in_order, tick_text
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
 from gevlogit._types import Floats, Ints
 from gevlogit.effects import _plot
-from gevlogit.effects._money import fieller
+from gevlogit.effects._ratios import fieller
+from gevlogit.estimation._fit import Fit
+from gevlogit.specification._order import ordered_labels
+
+_SAVED = ("estimate", "errors", "title", "quantity", "form", "notes", "denominator", "order")
 
 
 class Effect(Saveable, kind="effect"):
@@ -47,11 +52,16 @@ class Effect(Saveable, kind="effect"):
     ) -> None:
         self._estimate, self._errors = estimate, errors
         self._title, self._quantity, self._notes = title, quantity, notes
-        #: "matrix", "intervals" or "lines", by the plot that suits it, or "cases".
+        #: "matrix", "intervals" or "lines", by the plot that suits it. By case it is "cases", or
+        #: "case rows" where a case takes one row.
         self._form = form
         self._denominator = denominator
         #: Labels in the order in which a figure shows them, where the model has one.
         self._order = order
+
+    @property
+    def _by_case(self) -> bool:
+        return self._form.startswith("case")
 
     @property
     def estimate(self) -> Any:
@@ -144,11 +154,13 @@ class Effect(Saveable, kind="effect"):
         return frame.rename(columns={"coef": self._quantity})
 
     def _in_order(self, labels: pd.Index) -> Ints:
-        return _plot.positions_in_order(labels, self._order)
+        return positions_in_order(labels, self._order)
 
     def _by_pair(self, ordered: bool = False) -> pd.DataFrame:
         """Answers by case, as a column for each effect."""
         values, columns = self.margeff, self._estimate.columns
+        if self._form == "case rows":
+            return self._estimate.iloc[:, self._in_order(columns)].dropna(axis=1, how="all")
         rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
         if ordered:
             down, across = self._in_order(rows), self._in_order(columns)
@@ -161,7 +173,7 @@ class Effect(Saveable, kind="effect"):
     def summary(self, alpha: float = 0.05, *, method: str = "delta") -> Summary:
         """`summary_frame` as text, HTML or LaTeX. Answers by case are shown by their quartiles."""
         notes = list(self._notes)
-        if self._form == "cases":
+        if self._by_case:
             frame = self._by_pair().describe().drop("count").T
             notes.append("The table describes the cases, unweighted; summary_frame() lists them.")
         else:
@@ -169,7 +181,7 @@ class Effect(Saveable, kind="effect"):
             if frame.index.nlevels > 1:
                 names = ", ".join(f"<{name}>" for name in frame.index.names)
                 notes.insert(0, f"The rows read: {names}.")
-                frame.index = [", ".join(map(_plot.label, row)) for row in frame.index]
+                frame.index = [", ".join(map(tick_text, row)) for row in frame.index]
             notes += ["The intervals are Fieller's."] * (method == "fieller")
         return Summary([frame_table(frame, self._title)], notes)
 
@@ -193,14 +205,14 @@ class Effect(Saveable, kind="effect"):
         """
         if kind is not None:
             check_option("kind", kind, ("matrix", "intervals"))
-            if self._form == "cases" or (kind == "matrix" and self._estimate.ndim == 1):
+            if self._by_case or (kind == "matrix" and self._estimate.ndim == 1):
                 raise ValueError(f"These effects cannot be drawn as kind={kind!r}. Leave kind out.")
         form = kind or self._form
         table = pd.DataFrame(self._estimate)
         rows = np.arange(len(table)) if form == "lines" else self._in_order(table.index)
         columns = self._in_order(table.columns)
         shown = table.iloc[rows, columns]
-        if form == "cases":
+        if self._by_case:
             ax = _plot.boxes(ax, self._by_pair(ordered=True), self._quantity)
         elif form == "matrix":
             ax = _plot.matrix(ax, shown, self._errors[rows][:, columns], self._quantity)
@@ -216,9 +228,9 @@ class Effect(Saveable, kind="effect"):
         return f"{self._title}\n{self._estimate!r}"
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
-        if remove_data and self._form == "cases":
+        if remove_data and self._by_case:
             raise ValueError("These effects are by case, so remove_data=True would leave nothing.")
-        return {name.lstrip("_"): value for name, value in vars(self).items()}
+        return {name: getattr(self, f"_{name}") for name in _SAVED}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Effect:
@@ -228,3 +240,11 @@ class Effect(Saveable, kind="effect"):
 def append_level(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, inner])
+
+
+def display_order(fit: Fit, *stems: str) -> list[Any] | None:
+    """An OGEV's labels in their order, after the rows that each stem names by label."""
+    labels = ordered_labels(fit.model.schema, fit.model.nesting)
+    if labels is None:
+        return None
+    return [*(f"{stem}[{label}]" for stem in stems for label in labels), *labels]

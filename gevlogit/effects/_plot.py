@@ -8,36 +8,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import import_extra
-from gevlogit._types import Floats, Ints
+from gevlogit._figures import new_axes, tick_text
+from gevlogit._types import Floats
 
 _MOST_LABELS = 60
 _MOST_NUMBERS = 8
 _MOST_SERIES = 20
 
 
-def label(value: Any) -> str:
-    return f"{value:g}" if isinstance(value, float) else str(value)
-
-
-def positions_in_order(labels: pd.Index, order: list[Any] | None) -> Ints:
-    """The labels that ``order`` lists are sorted among themselves; the others keep their places."""
-    rank = {name: k for k, name in enumerate(order or [])}
-    positions = np.arange(len(labels))
-    listed = [k for k, name in enumerate(labels) if name in rank] if rank else []
-    positions[listed] = sorted(listed, key=lambda k: rank[labels[k]])
-    return positions
-
-
-def new_axes(ax: Any, width: float, height: float) -> Any:
-    if ax is None:
-        pyplot = import_extra("matplotlib.pyplot", "plot")
-        _, ax = pyplot.subplots(figsize=(min(width, 16), min(height, 16)), layout="constrained")
-    return ax
-
-
 def _ticks(axis: Any, labels: Iterable[Any], name: Any, **style: Any) -> None:
-    texts = [label(value) for value in labels]
+    texts = [tick_text(value) for value in labels]
     step = -(-len(texts) // _MOST_LABELS)
     axis.set_ticks(range(0, len(texts), step), texts[::step], parse_math=False, **style)
     axis.set_label_text("" if name is None else str(name), parse_math=False)
@@ -45,7 +25,7 @@ def _ticks(axis: Any, labels: Iterable[Any], name: Any, **style: Any) -> None:
 
 def _legend(ax: Any, handles: list[Any], columns: pd.Index) -> None:
     if 1 < len(columns) <= _MOST_SERIES:
-        names = [label(column) for column in columns]
+        names = [tick_text(column) for column in columns]
         legend = ax.legend(
             handles,
             names,

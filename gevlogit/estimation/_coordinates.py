@@ -8,16 +8,19 @@ then concave, and the fit is the very same problem as the one with δ = 1.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 
 from gevlogit._errors import first_few
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._schema import Schema
 from gevlogit.data._source import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
+from gevlogit.specification._names import constants
 from gevlogit.specification._parameters import Limit, Parameters
+from gevlogit.specification._tastes import Tastes
 
 
 @dataclass
@@ -150,3 +153,19 @@ def objective_of(likelihood: Likelihood, source: Source, coordinates: Coordinate
         return sums if all(np.isfinite(p).all() for p in parts if p is not None) else Sums(-np.inf)
 
     return objective
+
+
+def choose_centring(
+    schema: Schema, parameters: Parameters, tastes: Tastes, means: Floats
+) -> Centring:
+    """Variables are centred only where free constants can absorb it."""
+    own = np.array(constants(schema), dtype=np.intp)
+    slopes = np.arange(schema.n_generic, schema.n_coefficients).reshape(-1, len(schema.labels))
+    centring = Centring(own[:0], slopes, np.zeros(len(means)))
+    if not len(own) or any(k in parameters.fixed for k in np.delete(own, schema.base)):
+        return centring
+    centres = np.where(np.arange(len(means)) == schema.constant, 0.0, means)
+    if set(own.tolist()) & set(tastes.log_means):
+        return centring
+    centres[np.isin(slopes, tastes.columns).any(axis=1)] = 0.0
+    return replace(centring, constants=own, centres=centres, base=schema.base)

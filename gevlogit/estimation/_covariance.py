@@ -16,7 +16,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._problem import Problem
-from gevlogit.specification._utility import weighted_square
+from gevlogit.specification._products import weighted_square
 
 COV_TYPES = ("nonrobust", "opg", "HC0", "cluster")
 

@@ -50,7 +50,7 @@ def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Fl
     if not linear.any() or run.sums.hessian is None:
         return metric[:, :0]
     frame = _face(whitener(metric, linear), tight)
-    values, vectors = np.linalg.eigh(-frame.T @ run.sums.hessian @ frame / problem.totals[0])
+    values, vectors = np.linalg.eigh(-frame.T @ run.sums.hessian @ frame / problem.tally.weight)
     counts = {np.count_nonzero(np.abs(values) < level) for level in (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)}
     for count in sorted(counts - {0}, reverse=True):
         ways = frame @ vectors[:, np.argsort(np.abs(values))[:count]]
@@ -58,7 +58,7 @@ def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Fl
         length = np.linalg.norm(reach)
         if length > 1e-3:
             further = problem.objective(run.x + ways @ reach * max(5.0, 20 / length), 0).value
-            if further >= run.sums.value - 1e-3 * problem.totals[0] / problem.totals[1]:
+            if further >= run.sums.value - 1e-3 * problem.mean_weight:
                 return ways
     return metric[:, :0]
 
@@ -74,7 +74,7 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     separating = _separating(problem, run, metric, region.rows[tight])
 
     # Judge curvature against each block's own, so that only what is lost to the others counts.
-    yardstick = 1e-13 * problem.totals[0] * metric
+    yardstick = 1e-13 * problem.tally.weight * metric
     linear = np.ix_(coordinates.linear, coordinates.linear)
     if coordinates.linear.any():
         frame = whitener(metric, coordinates.linear)
@@ -83,7 +83,7 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
         yardstick[linear] += (dual * np.abs(values)) @ dual.T
     others, free = np.flatnonzero(~coordinates.linear), problem.parameters.free
     sizes = np.maximum(problem.sizes, np.abs(coordinates.inner(x)))[free[others]]
-    least = 100 * problem.totals[0] / problem.totals[1] / sizes**2
+    least = 100 * problem.mean_weight / sizes**2
     yardstick[others, others] += np.maximum(np.abs(np.diag(information))[others], least)
     held = np.vstack([region.rows[tight], separating.T @ metric])
     frame = _face(whitener(yardstick, everything), held)

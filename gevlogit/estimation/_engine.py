@@ -21,7 +21,7 @@ from gevlogit import _scratch
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._graph import soft_maximum
 from gevlogit.specification._nesting import Shape
-from gevlogit.specification._utility import Products, weighted_square
+from gevlogit.specification._products import Products, weighted_square
 
 #: Stands for the log of a zero share, so that its product with that share is zero.
 _LOG_ZERO = -1e100

@@ -14,6 +14,7 @@ from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._newton import whitener
 from gevlogit.estimation._problem import Problem, design_covariance
 from gevlogit.estimation._start import logit_problem, neutral, scattered
+from gevlogit.specification._tastes import Tastes
 
 _COLLINEAR = 1e-11
 
@@ -29,7 +30,7 @@ def _hold(names: Iterable[str]) -> str:
 def _always_zero(problem: Problem, free: Ints) -> Bools:
     """Which of these coefficients multiply nothing but zeros, a fact that centring hides."""
     k, centred = len(problem.covariance), problem.likelihood
-    raw = Likelihood(centred.nesting, k, centred.n_labels, np.zeros_like(centred.centres))
+    raw = Likelihood(Tastes(k), centred.nesting, centred.n_labels, np.zeros_like(centred.centres))
     covariance = design_covariance(raw, problem.source, len(problem.parameters.kinds))
     return np.isin(free, np.flatnonzero(np.diag(covariance) == 0))
 
@@ -91,10 +92,10 @@ def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str
 
 def _nesting_fault(problem: Problem, source: Source) -> str | None:
     """At a point in general position, the expected information is singular only by design."""
-    nesting, parameters = problem.likelihood.nesting, problem.parameters
-    if problem.mixing is not None:
+    parameters = problem.parameters
+    if problem.tastes.is_random:
         logit = logit_problem(problem).parameters
-        k, first = len(problem.covariance), parameters.overall
+        first = parameters.overall
         fixed = {j: v for j, v in logit.fixed.items() if j < first}
         fixed.update({j: v for j, v in parameters.fixed.items() if j >= first})
         if first in logit.fixed:
@@ -105,8 +106,7 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
             kinds=logit.kinds[:first] + parameters.kinds[first:],
             log_means=[],
         )
-        plain = Likelihood(nesting, k, problem.likelihood.n_labels, problem.likelihood.centres)
-        problem = replace(problem, likelihood=plain, parameters=parameters, mixing=None)
+        problem = replace(problem, likelihood=problem.likelihood.unmixed(), parameters=parameters)
     coordinates = problem.coordinates
     if coordinates.linear.all():
         return None
@@ -142,7 +142,7 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
 
 def _spread_fault(problem: Problem) -> str | None:
     """Without a panel, a few kinds of case have only so many shares; the draws' noise hides it."""
-    if problem.mixing is None or not isinstance(problem.source, LocalSource):
+    if not problem.tastes.is_random or not isinstance(problem.source, LocalSource):
         return None
     free, kinds = problem.parameters.free, set()
     for block in problem.source.blocks:

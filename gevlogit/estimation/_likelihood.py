@@ -11,8 +11,10 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.estimation._engine import Sweep
+from gevlogit.specification._design import Design
 from gevlogit.specification._nesting import Nesting, Shape, Structure
-from gevlogit.specification._utility import Design
+from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._utility import utility_at
 
 
 @dataclass
@@ -42,22 +44,28 @@ class Units:
 
 
 class Likelihood:
-    """The full vector lists the coefficients and then the nesting's parameters.
+    """The full vector lists the coefficients, the tastes' parameters and then the nesting's.
 
     Variables with a coefficient per label enter less their ``centres``, which the constants absorb.
     """
 
-    def __init__(
-        self, nesting: Nesting, n_coefficients: int, n_labels: int, centres: Floats
-    ) -> None:
-        self.nesting, self.n_coefficients = nesting, n_coefficients
-        self.n_labels, self.centres = n_labels, centres
+    def __init__(self, tastes: Tastes, nesting: Nesting, n_labels: int, centres: Floats) -> None:
+        self.tastes, self.nesting, self.n_labels, self.centres = tastes, nesting, n_labels, centres
         self._structures: dict[bytes, Structure] = {}
+
+    def unmixed(self) -> Likelihood:
+        """The same nests on the same vector, with every chooser's coefficients alike."""
+        return Likelihood(
+            Tastes(self.tastes.n_coefficients), self.nesting, self.n_labels, self.centres
+        )
 
     def plain(self) -> Likelihood:
         """The multinomial logit on the same vector, of which it reads only the overall scale."""
         nesting = Nesting(self.nesting.names, Nesting.rooted("", []).nests)
-        return Likelihood(nesting, self.n_coefficients, self.n_labels, self.centres)
+        return Likelihood(Tastes(self.tastes.n_coefficients), nesting, self.n_labels, self.centres)
+
+    def design(self, block: Block) -> Design:
+        return Design.of(block, self.centres, self.n_labels)
 
     def cheaper(self) -> Likelihood | None:
         """An approximation that is worth maximising first, if there is one."""
@@ -77,25 +85,26 @@ class Evaluation:
     """The likelihood at one vector, with derivatives in ``rows``, which cover ``wanted``."""
 
     def __init__(self, likelihood: Likelihood, full: Floats, wanted: Bools) -> None:
-        self.likelihood, self.full = likelihood, full
+        self.likelihood, self.full, self.wanted = likelihood, full, wanted
         first = len(full) - len(likelihood.nesting.names)
-        self.values, self._wanted = full[first:], wanted[first:]
-        self.shape_rows = first + np.flatnonzero(self._wanted)
-        self.rows = np.append(np.arange(likelihood.n_coefficients), self.shape_rows)
+        self._shape_part = full[first:], wanted[first:]
+        self.shape_rows = first + np.flatnonzero(wanted[first:])
+        self.rows = np.append(np.arange(likelihood.tastes.n_coefficients), self.shape_rows)
         self._shapes: dict[Structure, Shape] = {}
 
     def shape(self, block: Block) -> Shape:
         structure = self.likelihood.structure(block.slot_groups)
         if structure not in self._shapes:
-            self._shapes[structure] = Shape(structure, self.values, self._wanted)
+            self._shapes[structure] = Shape(structure, *self._shape_part)
         return self._shapes[structure]
 
     def _sweep(self, block: Block) -> Sweep:
-        likelihood, choices = self.likelihood, block.choices
-        design = Design(block, likelihood.centres, likelihood.n_labels)
-        utility = design.utility(self.full[: design.size])
-        gaps = block.absent is not None
-        return Sweep(self.shape(block), design, utility, choices.slot, choices.case, gaps)
+        tastes, choices = self.likelihood.tastes, block.choices
+        utility = utility_at(
+            self.likelihood.design(block), tastes.points(self.full, tastes.draws())
+        )
+        products, gaps = utility.products(self.wanted)[0], block.absent is not None
+        return Sweep(self.shape(block), products, utility.values, choices.slot, choices.case, gaps)
 
     def sums(self, order: int, block: Block) -> Sums:
         """The weighted log-likelihood and its first ``order`` derivatives."""

@@ -40,7 +40,7 @@ def climb(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
             x = run.x
     search = problem.search(everything, report)
     run = search.run(x, maxiter)
-    for _ in problem.mixing.correlated if problem.mixing and maxiter else ():
+    for _ in range(len(problem.tastes.mirrors()) + 1 if maxiter else 0):
         start = _mirrored(problem, run.x)
         other = None if start is None else search.run(start, maxiter)
         if other is None or other.sums.value <= run.sums.value + 1e3 * problem.tolerance:
@@ -55,27 +55,19 @@ def _mirrored(problem: Problem, x: Floats) -> Floats | None:
     There the column's sign is arbitrary, so the limit is no real one: the way on is to negate
     the rest of the column.
     """
-    assert problem.mixing is not None
-    first, entries = len(problem.covariance), problem.mixing.entries
-    position = {k - first: p for p, k in enumerate(problem.parameters.free)}
+    position = {k: p for p, k in enumerate(problem.parameters.free)}
     start = x.copy()
-    for e, (q, j) in enumerate(entries):
-        below = [position.get(b) for b, (row, own) in enumerate(entries) if own == j and row > j]
-        size = problem.sizes[first + e]
-        if (
-            q == j
-            and e in position
-            and below
-            and None not in below
-            and x[position[e]] < 1e-4 * size
-        ):
-            start[position[e]], start[below] = 0.1 * size, -x[below]  # type: ignore[index]
+    for spread, entries in problem.tastes.mirrors():
+        size = problem.sizes[spread]
+        if {spread, *entries} <= set(position) and x[position[spread]] < 1e-4 * size:
+            below = [position[k] for k in entries]
+            start[position[spread]], start[below] = 0.1 * size, -x[below]
     return None if (start == x).all() else inside(problem, start)
 
 
 def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
     coordinates = problem.coordinates
-    if coordinates.linear.all() and problem.mixing is None:
+    if coordinates.linear.all() and not problem.tastes.is_random:
         return logit_origin(problem)
     x = inside(problem, coordinates.from_full(solve_logit(problem, maxiter, report)))
     weights = problem.parameters.are("weight")[problem.parameters.free]
@@ -87,13 +79,13 @@ def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
 
 def _piloted_start(problem: Problem, maxiter: int, report: Report) -> tuple[Floats, int]:
     """A start, and the steps already taken on the whole sample to reach it."""
-    source = problem.source.pilot() if problem.mixing is None else None
-    if source is not None and (pilot := problem.on(source)).totals[1]:
+    source = None if problem.tastes.is_random else problem.source.pilot()
+    if source is not None and (pilot := problem.on(source)).tally.n_weighted:
         x = _default_start(pilot, maxiter, report)
         run = pilot.search(np.ones(len(x), dtype=bool), report, rough=True).run(x, maxiter)
         if run.converged and _is_clear(pilot, run):
             assert run.sums.hessian is not None
-            curvature = -run.sums.hessian * problem.totals[0] / pilot.totals[0]
+            curvature = -run.sums.hessian * problem.tally.weight / pilot.tally.weight
             # Where each pass reads the data afresh, the Hessian is not what a pass costs.
             steps = min(maxiter, _SECANT_STEPS) * isinstance(problem.source, LocalSource)
             return _secant_steps(problem, run.x, curvature, steps, report)
@@ -137,7 +129,7 @@ def _is_clear(problem: Problem, run: Run) -> bool:
     if (region.slack(run.x)[region.floors | region.edges] < 0.01).any():
         return False
     size = np.sqrt(np.diag(metric))
-    mean_weight = problem.totals[0] / problem.totals[1]
+    mean_weight = problem.mean_weight
     try:
         np.linalg.cholesky((-run.sums.hessian / mean_weight - 2 * metric) / size / size[:, None])
     except np.linalg.LinAlgError:
@@ -180,7 +172,7 @@ def maximise(
         # A small maxiter is the caller's wish to stop, and separation has no maximum to find.
         worth = (first.converged or budget >= 50) and not diagnosis.diverging.any()
         restarts = AUTOMATIC_RESTARTS if bad and worth and budget else 0
-    if coordinates.linear.all() and problem.mixing is None:
+    if coordinates.linear.all() and not problem.tastes.is_random:
         restarts = 0
 
     runs = [first]
@@ -191,7 +183,7 @@ def maximise(
             if coordinates.linear.any():
                 x = problem.search(coordinates.linear, report, rough=True).run(x, 10).x
             runs.append(climb(problem, x, maxiter, report))
-    same = 1e-6 * problem.totals[0] / problem.totals[1]
+    same = 1e-6 * problem.mean_weight
     best = first
     for run in runs[1:]:
         margin = -same if run.converged and not best.converged else same

@@ -5,8 +5,9 @@ from __future__ import annotations
 from dataclasses import replace
 
 import numpy as np
+from scipy import special
 
-from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._model import Model
 from gevlogit.estimation._start import logit_origin, logit_problem
 from gevlogit.specification._parameters import Parameters
 
@@ -46,16 +47,22 @@ def _logit_with(parameters: Parameters, constants: list[int], unit: dict[int, fl
     return replace(parameters, fixed={**fixed, **unit}, scale_pairs=[], bounds={}, rum=False)
 
 
-def is_logit(null: Parameters) -> bool:
+def _is_logit(null: Parameters) -> bool:
     """Whether no nest's scale differs from the overall one, and no coefficient is random."""
     values = null.affine[0]
     scales, spreads = values[null.are("scale")][1:], values[null.are("spread", "loading")]
     return not spreads.any() and bool(np.isin(scales, (0.0, values[null.overall])).all())
 
 
-def null_maximum(problem: Problem, null: Parameters) -> float:
-    problem = replace(problem, parameters=null)
-    if is_logit(null):
+def null_loglike(model: Model, null: Parameters) -> float:
+    tally = model.tally
+    if _is_logit(null) and not null.affine[0][: null.overall].any():
+        if not len(null.free):
+            return tally.equal_shares
+        if not tally.n_partial and len(null.free) == len(model.schema.labels) - 1:
+            return float(special.xlogy(tally.chosen, tally.chosen / tally.weight).sum())
+    problem = replace(model.problem, parameters=null)
+    if _is_logit(null):
         problem = logit_problem(problem)
     x = logit_origin(problem)
     return float(problem.search(np.ones(len(x), dtype=bool), lambda _: None).run(x, 200).sums.value)

@@ -55,7 +55,7 @@ def run_method(problem: Problem, x: Floats, method: str, maxiter: int) -> tuple[
 
     Beyond the limits the objective is its value at the nearest point inside, plus a penalty.
     """
-    metric, total = problem.metric(x), problem.totals[0]
+    metric, total = problem.metric(x), problem.tally.weight
     frame = whitener(metric, np.ones(len(x), dtype=bool))
 
     def project(z: Floats) -> tuple[Floats, Floats]:

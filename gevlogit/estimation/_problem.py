@@ -9,27 +9,16 @@ from functools import cached_property, partial
 import numpy as np
 
 from gevlogit._types import Bools, Floats
-from gevlogit.data._block import Block
 from gevlogit.data._source import Source
+from gevlogit.data._tally import Tally, tally
 from gevlogit.estimation._coordinates import Centring, Coordinates, Objective, objective_of
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._newton import Region, Search
 from gevlogit.specification._parameters import Parameters
-from gevlogit.specification._tastes import Mixing
+from gevlogit.specification._tastes import Tastes
 
 _TOLERANCE = 1e-13
 _LARGE_SAMPLE = 1e4
-
-
-def _weight_totals(block: Block) -> Floats:
-    weights = block.weights
-    return np.array([weights.sum(), np.count_nonzero(weights)])
-
-
-def weight_totals(source: Source) -> tuple[float, float]:
-    """The sum of the choices' weights, and how many choices have any."""
-    total, count = source.total(_weight_totals)
-    return float(total), float(count)
 
 
 def design_covariance(likelihood: Likelihood, source: Source, size: int) -> Floats:
@@ -39,7 +28,7 @@ def design_covariance(likelihood: Likelihood, source: Source, size: int) -> Floa
     point = likelihood.plain().at(inner, np.zeros(size, dtype=bool))
     hessian = source.total(partial(point.sums, 2)).hessian
     assert hessian is not None
-    return -hessian / max(weight_totals(source)[0], 1e-300)
+    return -hessian / max(source.total(partial(tally, likelihood.n_labels)).weight, 1e-300)
 
 
 @dataclass
@@ -48,11 +37,18 @@ class Problem:
     source: Source
     parameters: Parameters
     centring: Centring
-    mixing: Mixing | None
     #: `design_covariance`, from enough of the data to have full rank.
     covariance: Floats
-    #: `weight_totals` of the source.
-    totals: tuple[float, float]
+    #: The source's.
+    tally: Tally
+
+    @property
+    def tastes(self) -> Tastes:
+        return self.likelihood.tastes
+
+    @property
+    def mean_weight(self) -> float:
+        return self.tally.weight / self.tally.n_weighted
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -84,9 +80,7 @@ class Problem:
         sizes = np.full(len(self.parameters.kinds), self.utility_unit)
         spread = np.sqrt(np.abs(np.diag(self.covariance)))
         sizes[: len(spread)] /= np.where(spread > 0, spread, 1.0)
-        if self.mixing is not None:
-            own = [self.mixing.columns[q] for q, _ in self.mixing.entries]
-            sizes[len(spread) : self.parameters.overall] = sizes[own]
+        sizes[len(spread) :][: len(self.tastes.owners)] = sizes[self.tastes.owners]
         sizes[~self.parameters.has_unit] = 1.0
         return sizes
 
@@ -118,12 +112,12 @@ class Problem:
     @property
     def tolerance(self) -> float:
         """A gain in log-likelihood too small to chase; it scales with the weights."""
-        total, count = self.totals
+        total, count = self.tally.weight, self.tally.n_weighted
         return _TOLERANCE * total * min(1.0, _LARGE_SAMPLE / max(count, 1.0))
 
     def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
-        total, count = self.totals
-        count *= 1 if self.mixing is None else self.mixing.n_draws
+        total, count = self.tally.weight, self.tally.n_weighted
+        count *= self.tastes.n_points
         # On a small sample one more pass costs little; on a large one the errors are small anyway.
         stop = (self.tolerance, 1e-9 if count <= _LARGE_SAMPLE else 1e-7)
         stop = (1e-5 * total, 1e-2) if rough else stop
@@ -131,4 +125,6 @@ class Problem:
         return Search(self.objective, self.metric, region, moving, total, *stop, report)
 
     def on(self, source: Source) -> Problem:
-        return replace(self, source=source, totals=weight_totals(source))
+        return replace(
+            self, source=source, tally=source.total(partial(tally, self.likelihood.n_labels))
+        )

@@ -16,9 +16,9 @@ from gevlogit.estimation._simulated import SimulatedLikelihood
 
 
 def with_other_draws(problem: Problem, number: int) -> Problem:
-    assert problem.mixing is not None
-    mixing = replace(problem.mixing, seed=problem.mixing.seed + number)
-    return replace(problem, likelihood=SimulatedLikelihood(problem.likelihood, mixing))
+    likelihood = problem.likelihood
+    assert isinstance(likelihood, SimulatedLikelihood)
+    return replace(problem, likelihood=likelihood.redrawn(seed=likelihood.tastes.seed + number))
 
 
 def _squared_gaps(own: Evaluation, other: Evaluation, ways: Floats, block: Block) -> Floats:

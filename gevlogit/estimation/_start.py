@@ -15,15 +15,14 @@ from gevlogit.estimation._problem import Problem
 
 def logit_problem(problem: Problem) -> Problem:
     """The multinomial logit inside a model: the same vector, with only coefficients and δ free."""
-    parameters, mixing = problem.parameters, problem.mixing
+    parameters = problem.parameters
     k, overall = len(problem.covariance), parameters.overall
     fixed = {j: v for j, v in parameters.fixed.items() if j < k or j == overall}
     bounds = {j: pair for j, pair in parameters.bounds.items() if j < k or j == overall}
-    for q, column in enumerate(mixing.columns if mixing else []):
-        if mixing and mixing.laws[q].endswith("lognormal"):
-            bounds.pop(column, None)
-            if column in fixed:
-                fixed[column] = mixing.sign(q) * float(np.exp(fixed[column]))
+    for column, sign in problem.tastes.log_means.items():
+        bounds.pop(column, None)
+        if column in fixed:
+            fixed[column] = sign * float(np.exp(fixed[column]))
     if not any(fixed.values()):
         # Only a nest's scale or a spread gives the unit. Start δ there.
         given = [abs(v) for j, v in parameters.fixed.items() if v and parameters.has_unit[j]]
@@ -41,7 +40,7 @@ def logit_problem(problem: Problem) -> Problem:
         scale_pairs=[],
         log_means=[],
     )
-    return replace(problem, likelihood=problem.likelihood.plain(), parameters=plain, mixing=None)
+    return replace(problem, likelihood=problem.likelihood.plain(), parameters=plain)
 
 
 def inside(problem: Problem, x: Floats) -> Floats:
@@ -111,20 +110,14 @@ def solve_logit(problem: Problem, maxiter: int, report: Callable[[float], None])
 
 
 def neutral(problem: Problem, logit: Floats) -> Floats:
-    parameters, mixing, full = problem.parameters, problem.mixing, logit.copy()
+    parameters, full = problem.parameters, logit.copy()
     scale = full[parameters.overall]
     full[parameters.are("scale")] = scale
     for k, weight in parameters.even_weights().items():
         full[k] = weight
-    if mixing is not None:
-        typical = scale / np.sqrt(np.diag(problem.covariance)[mixing.columns])
-        for e, (q, j) in enumerate(mixing.entries):
-            mean = abs(problem.centring.apply(logit)[mixing.columns[q]])
-            spread = 0.5 if mixing.sign(q) else 0.3 * (mean + typical[q])
-            full[len(problem.covariance) + e] = spread * (q == j)
-            if mixing.laws[q].endswith("lognormal"):
-                right_way = mixing.sign(q) * logit[mixing.columns[q]]
-                full[mixing.columns[q]] = np.log(max(right_way, 0.05 * typical[q]))
+    spread = np.sqrt(np.abs(np.diag(problem.covariance)))
+    typical = scale / np.where(spread > 0, spread, 1.0)
+    full = problem.tastes.start(full, problem.centring.apply(logit), typical)
     return parameters.full(full[parameters.free])
 
 

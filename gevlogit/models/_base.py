@@ -2,89 +2,59 @@
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Mapping
 from functools import cached_property, partial
-from typing import TYPE_CHECKING, Any, ClassVar, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_keywords, warn
-from gevlogit._storage import Carried, Portable, Trimmed
-from gevlogit._types import Floats, Ints
+from gevlogit._errors import check_keywords
+from gevlogit._storage import Portable
+from gevlogit._types import Floats
 from gevlogit.data._arrays import from_arrays, name_array_columns
-from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._learn import Survey
-from gevlogit.data._partitions import Partitions
 from gevlogit.data._schema import Schema
-from gevlogit.data._tally import Tally, tally
+from gevlogit.data._tally import tally
 from gevlogit.data._values import label_index
-from gevlogit.estimation._coordinates import Centring, evaluate, moved
-from gevlogit.estimation._covariance import case_scores
-from gevlogit.estimation._identification import checked_covariance
-from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
-from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._simulated import SimulatedLikelihood
-from gevlogit.models import _fit, _options, _vector
-from gevlogit.results._base import FittedModel
-from gevlogit.results._predict import predict
-from gevlogit.results._scenario import Predictor
+from gevlogit.estimation._estimate import FitOptions, estimate
+from gevlogit.estimation._model import Data, Model
+from gevlogit.models import _options
+from gevlogit.prediction._by_case import predict
+from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap
 from gevlogit.results._wrapper import Names
+from gevlogit.specification._names import build_parameters
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._parameters import Parameters
-from gevlogit.specification._tastes import Mixing
+from gevlogit.specification._tastes import Tastes
 
-if TYPE_CHECKING:
-    from gevlogit.results._results import ChoiceResults
-    from gevlogit.shocks import Shocks
-
-Model = TypeVar("Model", bound="ChoiceModel")
-
-
-def _case_log_p(point: Evaluation, block: Block) -> Floats:
-    units = point.units(block)
-    return np.bincount(units.case, units.weights * units.log_p, len(block.cases)).astype(float)[
-        :, None
-    ]
+Self = TypeVar("Self", bound="ChoiceModel")
 
 
 class ChoiceModel(Portable, LikelihoodModel):
     """The base of every model. A subclass says what its nests are, in ``_nest``."""
 
-    _schema: Schema
-    _dataset: Dataset | Partitions | None
-    _nesting: Nesting
-    _mixing: Mixing | None = None
-    _parameters: Parameters
-    _tally: Tally
-    _numeraire: str | None
-    _notes: list[str]
+    _model: Model
     #: The subclass's own keywords.
     _keywords: ClassVar[tuple[str, ...]] = ()
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("gevlogit."):
-            FittedModel._models[cls.__name__] = cls
+            MODEL_CLASSES[cls.__name__] = cls
 
-    def _nest(self, survey: Survey, **own: Any) -> Nesting:
-        """Build the nesting, and tell ``self._schema`` which group each alternative is in."""
+    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
+        """Build the nesting, and tell the schema which group each alternative is in."""
         raise NotImplementedError
 
     def _columns(self, **own: Any) -> dict[str, Any]:
         """The columns that the subclass's arguments name: ``group`` or ``panel``."""
         return {}
 
-    def _mix(self, **own: Any) -> Mixing | None:
-        return None
-
-    def _distribution(self, values: Floats, groups: Ints) -> Shocks:
-        """The public distribution at the nesting's values, for alternatives in these groups."""
-        raise NotImplementedError
+    def _tastes(
+        self, schema: Schema, numeraire: str | None, notes: list[str], **own: Any
+    ) -> Tastes:
+        return Tastes(schema.n_coefficients)
 
     def _from_arrays(self, endog: Any, exog: Any, options: Mapping[str, Any], **own: Any) -> None:
         known = [*_options.Options.__annotations__, *self._keywords]
@@ -94,13 +64,13 @@ class ChoiceModel(Portable, LikelihoodModel):
 
     @classmethod
     def _from_formula(
-        cls: type[Model],
+        cls: type[Self],
         formula: str,
         data: Any,
         names: Any,
         options: Mapping[str, Any],
         **own: Any,
-    ) -> Model:
+    ) -> Self:
         known = [*_options.FormulaOptions.__annotations__, *cls._keywords]
         check_keywords(f"{cls.__name__}.from_formula", options, known)
         model = cls.__new__(cls)
@@ -118,109 +88,36 @@ class ChoiceModel(Portable, LikelihoodModel):
     ) -> None:
         options = {**options, **self._columns(**own)}
         schema, dataset, survey = _options.read(formula, data, names, options, own.get("draws"))
-        self._schema, self._dataset, self._notes = schema, dataset, survey.notes
         if array_names is not None and isinstance(dataset, Dataset):
             name_array_columns(schema, dataset, array_names)
-        self._numeraire = options.get("numeraire")
-        self._nesting, self._mixing = self._nest(survey, **own), self._mix(**own)
-        self._parameters = _vector.build_parameters(schema, self._nesting, self._mixing, options)
-        self._tally = dataset.source().total(partial(tally, len(schema.labels)))
-        if not self._tally.weight:
-            raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
-        if self._tally.n_single == self._tally.n_cases:
-            raise DataError(
-                "Every case has only one alternative, so there is no choice to explain. A long "
-                "table needs the rows not chosen too, and case= must be the same on all of them."
-            )
-        if self._tally.n_single:
-            self._notes.append(
-                "Cases with only one alternative, which carry no information: "
-                f"{self._tally.n_single:,}."
-            )
-            warn(self._notes[-1], ValueWarning)
-        self._problem  # noqa: B018 (an unidentified model is refused here, before any fit)
-
-    @property
-    def _data(self) -> Dataset | Partitions:
-        if self._dataset is None:
-            raise DataError(
-                "This result holds no data: it was saved with remove_data=True or from a Dask "
-                "fit. Pass a table where the call takes one (for welfare, the baseline as "
-                "data=), or fit the model again."
-            )
-        return self._dataset
-
-    @cached_property
-    def _centring(self) -> Centring:
-        means = self._tally.sums / self._tally.n_cases
-        return _vector.choose_centring(self._schema, self._parameters, self._mixing, means)
-
-    @cached_property
-    def _problem(self) -> Problem:
-        schema, centring = self._schema, self._centring
-        likelihood = Likelihood(
-            self._nesting, schema.n_coefficients, len(schema.labels), centring.centres
+        numeraire, notes = options.get("numeraire"), survey.notes
+        nesting = self._nest(schema, survey, dataset, **own)
+        tastes = self._tastes(schema, numeraire, notes, **own)
+        parameters = build_parameters(schema, nesting, tastes, options)
+        counts = dataset.source().total(partial(tally, len(schema.labels)))
+        notes += _options.check_sample(schema, counts)
+        family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
+        self._model = Model(
+            family, schema, tastes, nesting, parameters, numeraire, counts, notes, dataset
         )
-        problem = Problem(
-            likelihood if self._mixing is None else SimulatedLikelihood(likelihood, self._mixing),
-            self._data.source(),
-            self._parameters,
-            centring,
-            self._mixing,
-            np.empty((0, 0)),
-            (self._tally.weight, self._tally.n_weighted),
-        )
-        covariance = checked_covariance(problem, schema.n_generic, _vector.constants(schema))
-        return replace(problem, covariance=covariance)
-
-    @cached_property
-    def _predictor(self) -> Predictor:
-        return Predictor(self._schema, self._nesting, self._mixing, self._parameters)
+        self._model.problem  # noqa: B018 (an unidentified model is refused here, before any fit)
 
     @cached_property
     def data(self) -> Names:
-        return Names(self._schema.response.name, self._parameters.labels(self._parameters.free))
+        return Names(
+            self._model.schema.response.name,
+            self._model.parameters.labels(self._model.parameters.free),
+        )
 
     @property
     def formula(self) -> str:
         """The formula, as it was given."""
-        return self._schema.formula
+        return self._model.schema.formula
 
     @property
     def alternatives(self) -> Any:
         """The alternatives of the data, in the order of the columns of ``predict``."""
-        return label_index([*self._schema.labels, *self._schema.added])
-
-    @property
-    def _terms(self) -> dict[str, list[int]]:
-        """For each term of the formula, its positions in ``params``."""
-        terms = _vector.coefficient_terms(self._schema)
-        found: dict[str, list[int]] = {}
-        for position, k in enumerate(self._parameters.free):
-            if k < len(terms):
-                found.setdefault(str(terms[k]), []).append(position)
-        return found
-
-    def _inner(self, params: ArrayLike) -> tuple[Floats, Floats]:
-        """The vector that the likelihood reads, and its derivative in ``params``."""
-        full = self._parameters.full(params)
-        if not self._parameters.is_valid(full):
-            raise ValueError(
-                "params must be finite, with positive scales and weights that lie on the simplex."
-            )
-        return self._centring.apply(full), self._centring.apply(self._parameters.affine[1])
-
-    def _sums(self, params: ArrayLike, order: int) -> Sums:
-        return evaluate(self._problem.likelihood, self._problem.source, *self._inner(params), order)
-
-    def _by_observation(self, function: Callable[[Block], Floats]) -> Any:
-        data = self._data
-        found = data.by_case(function)
-        if isinstance(data, Partitions):
-            return found
-        return (
-            found if self._schema.roles.panel is None else found.groupby(data.choosers[0]).sum()
-        ).to_numpy()
+        return label_index([*self._model.schema.labels, *self._model.schema.added])
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, ``Σ_i w_i Σ_a y_ia ln P_ia``.
@@ -242,33 +139,29 @@ class ChoiceModel(Portable, LikelihoodModel):
         >>> round(model.loglike([0.0]), 3)  # 944 ln ½
         -654.331
         """
-        full = self._parameters.full(params)
-        outside = np.isfinite(full).all() and not self._parameters.is_valid(full)
-        return -np.inf if outside else self._sums(params, 0).value
+        full = self._model.parameters.full(params)
+        outside = np.isfinite(full).all() and not self._model.parameters.is_valid(full)
+        return -np.inf if outside else self._model.loglike(params, 0).value
 
     def loglikeobs(self, params: ArrayLike) -> Floats:
         """Each case's weighted term of `loglike`, in the order of the rows of ``predict``.
 
         In a panel the observations are the choosers, sorted by id.
         """
-        inner, basis = self._inner(params)
-        point = self._problem.likelihood.at(inner, moved(basis))
-        found = self._by_observation(partial(_case_log_p, point))
+        found = self._model.by_observation(params, 0)
         return found[:, 0] if isinstance(found, np.ndarray) else found[0]
 
     def score(self, params: ArrayLike) -> Floats:
         """The exact gradient of `loglike`. A weight of exactly zero is treated as held there."""
-        return self._sums(params, 1).gradient  # type: ignore[return-value]
+        return self._model.loglike(params, 1).gradient  # type: ignore[return-value]
 
     def score_obs(self, params: ArrayLike) -> Floats:
         """The exact gradient of `loglikeobs`, with a row for each observation."""
-        inner, basis = self._inner(params)
-        point = self._problem.likelihood.at(inner, moved(basis))
-        return self._by_observation(partial(case_scores, point, basis[point.rows]))
+        return self._model.by_observation(params, 1)
 
     def hessian(self, params: ArrayLike) -> Floats:
         """The exact Hessian of `loglike`."""
-        return self._sums(params, 2).hessian  # type: ignore[return-value]
+        return self._model.loglike(params, 2).hessian  # type: ignore[return-value]
 
     def information(self, params: ArrayLike) -> Floats:
         """The observed information: minus the `hessian`."""
@@ -278,8 +171,7 @@ class ChoiceModel(Portable, LikelihoodModel):
         self, params: ArrayLike, exog: Any = None, which: str = "prob", layout: str = "wide"
     ) -> Any:
         """Probabilities or utilities at any parameters; see `ChoiceResults.predict`."""
-        self._inner(params)
-        return predict(self, self._parameters.full(params), exog, which, layout)
+        return predict(self._model, self._model.checked(params), exog, which, layout)
 
     def fit(
         self,
@@ -346,8 +238,8 @@ class ChoiceModel(Portable, LikelihoodModel):
         >>> model.fit(cov_type="HC0").converged
         True
         """
-        check_keywords("fit", unknown, _fit.Settings.__annotations__)
-        settings = _fit.Settings(
+        check_keywords("fit", unknown, FitOptions.__annotations__)
+        options = FitOptions(
             start_params,
             method,
             maxiter,
@@ -361,57 +253,17 @@ class ChoiceModel(Portable, LikelihoodModel):
             threads,
             progress,
         )
-        return _fit.fit(self, settings)
+        return wrap(self, estimate(self._model, options))
 
-    def _llnull(self) -> float:
-        return _fit.null_loglike(self)
-
-    def _without_data(self: Model) -> Model:
-        model = copy.copy(self)
-        model._dataset = None
-        model.__dict__.pop("_problem", None)
-        return model
-
-    def _to_state(self, remove_data: bool, columns: Sequence[Any] = ()) -> dict[str, Any]:
-        """``columns`` are kept beside those that the model uses."""
-        data = None if remove_data else self._dataset
-        table = partitions = None
-        if isinstance(data, Dataset):
-            table = Trimmed(data.table, [*self._schema.used_columns(), *columns])
-        elif data is not None:
-            partitions = Carried((data.frame, data.columns))
-        return {
-            "class": next(
-                c.__name__ for c in type(self).__mro__ if c in FittedModel._models.values()
-            ),
-            "spec": self._schema.to_state(),
-            "table": table,
-            "partitions": partitions,
-            "nesting": self._nesting.to_state(),
-            "mixing": self._mixing and self._mixing.to_state(),
-            "parameters": self._parameters.to_state(),
-            "tally": vars(self._tally),
-            "numeraire": self._numeraire,
-            "notes": self._notes,
-        }
+    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+        return self._model.to_state(remove_data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._schema, self._nesting = (
-            Schema.from_state(state["spec"]),
-            Nesting.from_state(state["nesting"]),
-        )
-        self._mixing = state["mixing"] and Mixing(**state["mixing"])
-        self._parameters, self._tally = Parameters(**state["parameters"]), Tally(**state["tally"])
-        self._numeraire, self._notes = state["numeraire"], state["notes"]
-        draws = None if self._mixing is None else self._mixing.n_draws
-        schema, self._dataset = replace(self._schema, added={}), None
-        if state["table"] is not None:
-            self._dataset = Dataset(schema, state["table"], draws)
-        elif state.get("partitions") is not None:
-            self._dataset = Partitions(schema, *state["partitions"])
+        self._model = Model.from_state(state)
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__} {self.formula!r}: {self._tally.n_cases:,} cases, "
-            f"{len(self._schema.labels):,} alternatives, {len(self._parameters.free):,} parameters>"
+            f"<{type(self).__name__} {self.formula!r}: {self._model.tally.n_cases:,} cases, "
+            f"{len(self._model.schema.labels):,} alternatives, "
+            f"{len(self._model.parameters.free):,} parameters>"
         )

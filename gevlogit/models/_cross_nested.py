@@ -5,16 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
-
 from gevlogit._errors import DataError, check_option, show
-from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import is_collection, known_label, scale_of
-from gevlogit.shocks import CrossNestedGEV
 from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
@@ -78,9 +76,9 @@ class CrossNestedLogit(ChoiceModel):
         names = caller_names(options.get("eval_env", 0))
         return cls._from_formula(formula, data, names, options, nests=nests, sigma=sigma)
 
-    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         check_option("sigma", own["sigma"], ("free", "common"))
-        nests, schema = _read_nests(own["nests"], survey), self._schema
+        nests = _read_nests(own["nests"], survey)
         listed = [label for members in nests.values() for label in members]
         groups = {label: k for k, label in enumerate(dict.fromkeys([*schema.labels, *listed]))}
         schema.label_groups = groups
@@ -109,16 +107,6 @@ class CrossNestedLogit(ChoiceModel):
                 if value is not None:
                     nesting.given[weight] = value
         return nesting
-
-    def _distribution(self, values: Floats, groups: Ints) -> CrossNestedGEV:
-        root, *nests = self._nesting.nests
-        alone = np.flatnonzero(np.isin(groups, [group for group, _ in root.members]))
-        allocations = np.vstack([np.zeros((len(nests), len(groups))), np.eye(len(groups))[alone]])
-        for row, nest in zip(allocations, nests, strict=False):
-            for group, weight in nest.members:
-                row[groups == group] = 1.0 if weight is None else values[weight]
-        scales = [values[nest.scale] for nest in nests] + [values[0]] * len(alone)
-        return CrossNestedGEV(allocations, scales, values[0])
 
 
 def _read_nests(nests: Any, survey: Survey) -> dict[str, dict[Any, float | None]]:

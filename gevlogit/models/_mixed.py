@@ -4,26 +4,24 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any, Literal
 
-import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import check_option, first_few, suggest, warn
-from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_DRAWS
 from gevlogit.data._namespace import caller_names
-from gevlogit.data._tally import tally
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._model import Data
 from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.models._trees import build_tree, tree_shocks
-from gevlogit.models._vector import coefficient_names, coefficient_terms
-from gevlogit.shocks import Gumbel, Shocks
+from gevlogit.models._trees import build_tree
+from gevlogit.specification._names import coefficient_names, coefficient_terms
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._tastes import LAWS, Mixing
+from gevlogit.specification._random_tastes import LAWS, RandomTastes
+from gevlogit.specification._tastes import Tastes
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -125,14 +123,14 @@ class MixedLogit(ChoiceModel):
             "group": own["nests"] if isinstance(own["nests"], str) else None,
         }
 
-    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         if own["nests"] is None:
             return Nesting.rooted("sigma", [0])
-        tree = build_tree(self._schema, survey, own["nests"], own["sigma"])
-        return marked_if_apart(tree, self._data.source())
+        tree = build_tree(schema, survey, own["nests"], own["sigma"])
+        return marked_if_apart(tree, data.source())
 
-    def _coefficients(self, name: str, where: str) -> list[int]:
-        names, terms = coefficient_names(self._schema), coefficient_terms(self._schema)
+    def _coefficients(self, schema: Schema, name: str, where: str) -> list[int]:
+        names, terms = coefficient_names(schema), coefficient_terms(schema)
         if name in names:
             return [names.index(name)]
         found = [k for k, term in enumerate(terms) if term == name and names[k] is not None]
@@ -143,43 +141,45 @@ class MixedLogit(ChoiceModel):
             )
         return found
 
-    def _mix(self, **own: Any) -> Mixing:
+    def _tastes(
+        self, schema: Schema, numeraire: str | None, notes: list[str], **own: Any
+    ) -> Tastes:
         random, correlated, names = (
             own["random"],
             own["correlated"],
-            coefficient_names(self._schema),
+            coefficient_names(schema),
         )
         if not isinstance(random, Mapping) or not random:
             raise TypeError(f"random must be a dict such as {{'price': 'normal'}}, not {random!r}.")
         laws = {}
         for name, law in random.items():
             check_option(f"The law of {name!r}", law, LAWS)
-            if name == self._numeraire and not law.endswith("lognormal"):
+            if name == numeraire and not law.endswith("lognormal"):
                 raise ValueError(
                     f"The numeraire {name!r} can only be random as 'lognormal', since its size is "
                     "the inverse of the scale and must stay positive."
                 )
-            law = "scale" if name == self._numeraire else law
-            laws.update(dict.fromkeys(self._coefficients(name, "random"), law))
+            law = "scale" if name == numeraire else law
+            laws.update(dict.fromkeys(self._coefficients(schema, name, "random"), law))
         columns = list(laws)
         normal = [k for k in columns if laws[k].endswith("normal")]
         if isinstance(correlated, bool | None):
             joint = normal if correlated else []
         else:
             listed = [correlated] if isinstance(correlated, str) else correlated
-            joint = [k for name in listed for k in self._coefficients(name, "correlated")]
+            joint = [k for name in listed for k in self._coefficients(schema, name, "correlated")]
         if correlated and (len(set(joint)) < 2 or not set(joint) <= set(normal)):
             raise ValueError(
                 "correlated needs two or more coefficients, all normal or lognormal in random= and "
                 "none the numeraire."
             )
         if correlated is True and (apart := [names[k] for k in columns if k not in joint]):
-            self._caution(
+            notes.append(
                 f"correlated=True leaves out {first_few(apart)}, which stays independent: only "
                 "normal and lognormal coefficients other than the numeraire can be correlated. To "
                 f"say so, pass correlated={[names[k] for k in joint]}."
             )
-        self._check_panel()
+            warn(notes[-1], ValueWarning)
         entries = [
             (q, j)
             for q, row in enumerate(columns)
@@ -187,25 +187,12 @@ class MixedLogit(ChoiceModel):
             if q == j or (row in joint and column in joint)
         ]
         labels = [str(names[k]) for k in columns]
-        return Mixing(
-            labels, columns, list(laws.values()), entries, int(own["draws"]), int(own["seed"])
+        return RandomTastes(
+            schema.n_coefficients,
+            labels,
+            columns,
+            list(laws.values()),
+            entries,
+            int(own["draws"]),
+            int(own["seed"]),
         )
-
-    def _check_panel(self) -> None:
-        schema = self._schema
-        if schema.roles.panel is not None:
-            counts = self._data.source().total(partial(tally, len(schema.labels)))
-            if counts.n_choosers == counts.n_cases:
-                self._caution(
-                    f"Each value of {schema.roles.panel!r} has only one case, so panel= changes "
-                    "nothing. Name the column that a chooser's cases share, or leave panel out."
-                )
-
-    def _caution(self, note: str) -> None:
-        self._notes.append(note)
-        warn(note, ValueWarning)
-
-    def _distribution(self, values: Floats, groups: Ints) -> Shocks:
-        if len(self._nesting.nests) > 1:
-            return tree_shocks(self._nesting, values, groups)
-        return Gumbel(values[0], loc=np.zeros(len(groups)))

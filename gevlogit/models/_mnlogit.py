@@ -4,14 +4,12 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
-
-from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.shocks import Gumbel
 from gevlogit.specification._nesting import Nesting
 
 if TYPE_CHECKING:
@@ -110,8 +108,5 @@ class MNLogit(ChoiceModel):
         """
         return cls._from_formula(formula, data, caller_names(options.get("eval_env", 0)), options)
 
-    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         return Nesting.rooted("sigma", [0])
-
-    def _distribution(self, values: Floats, groups: Ints) -> Gumbel:
-        return Gumbel(values[0], loc=np.zeros(len(groups)))

@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
-from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._namespace import caller_names
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._model import Data
 from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.models._trees import build_tree, tree_shocks
-from gevlogit.shocks import NestedGEV
+from gevlogit.models._trees import build_tree
 from gevlogit.specification._nesting import Nesting
 
 if TYPE_CHECKING:
@@ -80,9 +80,6 @@ class NestedLogit(ChoiceModel):
     def _columns(self, **own: Any) -> dict[str, Any]:
         return {"group": own["nests"]} if isinstance(own["nests"], str) else {}
 
-    def _nest(self, survey: Survey, **own: Any) -> Nesting:
-        tree = build_tree(self._schema, survey, own["nests"], own["sigma"])
-        return marked_if_apart(tree, self._data.source())
-
-    def _distribution(self, values: Floats, groups: Ints) -> NestedGEV:
-        return tree_shocks(self._nesting, values, groups)
+    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
+        tree = build_tree(schema, survey, own["nests"], own["sigma"])
+        return marked_if_apart(tree, data.source())

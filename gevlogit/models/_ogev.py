@@ -11,16 +11,16 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, show, warn
-from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_WINDOW
 from gevlogit.data._namespace import caller_names
+from gevlogit.data._schema import Schema
 from gevlogit.data._slips import alphabetical, is_id
 from gevlogit.data._values import sort_labels
+from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._trees import known_label, scale_of
-from gevlogit.shocks import OrderedGEV
 from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
@@ -97,9 +97,9 @@ class OGEV(ChoiceModel):
     def _columns(self, **own: Any) -> dict[str, Any]:
         return {"group": own["order"]} if isinstance(own["order"], str) else {}
 
-    def _positions(self, survey: Survey, order: Any) -> list[tuple[Any, bool]]:
+    def _positions(self, schema: Schema, survey: Survey, order: Any) -> list[tuple[Any, bool]]:
         """Each position's name, and whether it holds a single alternative."""
-        schema, by_column = self._schema, isinstance(order, str)
+        by_column = isinstance(order, str)
         if order is None or by_column:
             levels = survey.groups if by_column else survey.labels
             size = len(levels.values)
@@ -137,14 +137,14 @@ class OGEV(ChoiceModel):
             schema.label_groups = {label: position for position, label in enumerate(ranked)}
         return [(name, not by_column or len(survey.members[name]) == 1) for name in ranked]
 
-    def _nest(self, survey: Survey, **own: Any) -> Nesting:
+    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         window, given = own["window"], own["weights"]
         check_option("sigma", own["sigma"], ("common", "free"))
         if not isinstance(window, numbers.Integral) or not 1 <= int(window) <= MAX_WINDOW:
             raise ValueError(
                 f"window must be a whole number from 1 to {MAX_WINDOW}, not {window!r}."
             )
-        window, positions = int(window), self._positions(survey, own["order"])
+        window, positions = int(window), self._positions(schema, survey, own["order"])
         nesting, n_windows = Nesting.rooted("delta", []), len(positions) + window
         first, last = int(positions[0][1]), n_windows - 1 - positions[-1][1]
         scales = [
@@ -165,9 +165,3 @@ class OGEV(ChoiceModel):
             inside = range(max(r - window, 0), min(r + 1, len(positions)))
             nesting.nests.append(Nest(str(r), scale, 0, [(p, weights[r - p]) for p in inside]))
         return nesting
-
-    def _distribution(self, values: Floats, groups: Ints) -> OrderedGEV:
-        weights = values[self._nesting.simplexes[0]]
-        scales = [values[nest.scale] for nest in self._nesting.nests[1:]]
-        used = scales[: groups.max() + len(weights)]
-        return OrderedGEV(len(groups), weights, used, values[0], positions=groups)

@@ -16,6 +16,7 @@ from gevlogit.data._parse import parse, read_sum
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._schema import Roles, Schema
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
+from gevlogit.data._tally import Tally
 
 
 class Options(TypedDict, total=False):
@@ -140,3 +141,27 @@ def read(
             ValueWarning,
         )
     return schema, dataset, survey
+
+
+def check_sample(schema: Schema, counts: Tally) -> list[str]:
+    """Refuse a sample that holds no choice. Returns the notes that it warned of."""
+    if not counts.weight:
+        raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
+    if counts.n_single == counts.n_cases:
+        raise DataError(
+            "Every case has only one alternative, so there is no choice to explain. A long table "
+            "needs the rows not chosen too, and case= must be the same on all of them."
+        )
+    notes = []
+    if schema.roles.panel is not None and counts.n_choosers == counts.n_cases:
+        notes.append(
+            f"Each value of {schema.roles.panel!r} has only one case, so panel= changes nothing. "
+            "Name the column that a chooser's cases share, or leave panel out."
+        )
+    if counts.n_single:
+        notes.append(
+            f"Cases with only one alternative, which carry no information: {counts.n_single:,}."
+        )
+    for note in notes:
+        warn(note, ValueWarning)
+    return notes

@@ -5,15 +5,11 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-import numpy as np
-
 from gevlogit._errors import DataError, check_option, show, suggest
-from gevlogit._types import Floats, Ints
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_NEST_DEPTH
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
-from gevlogit.shocks import NestedGEV
 from gevlogit.specification._nesting import Nest, Nesting
 
 #: A nest as read: its name, its own alternatives and the nests inside it.
@@ -115,18 +111,3 @@ def build_tree(schema: Schema, survey: Survey, nests: Any, sigma: str) -> Nestin
         attach(branch, 0)
     schema.label_groups = groups
     return nesting
-
-
-def tree_shocks(nesting: Nesting, values: Floats, groups: Ints) -> NestedGEV:
-    scales: list[float] = []
-
-    def members(number: int) -> list[Any]:
-        own = [group for group, _ in nesting.nests[number].members]
-        found: list[Any] = np.flatnonzero(np.isin(groups, own)).tolist()
-        for k, nest in enumerate(nesting.nests):
-            if nest.parent == number:
-                scales.append(values[nest.scale])
-                found.append(members(k))
-        return found
-
-    return NestedGEV(members(0), scales, values[0])

@@ -1,1 +1,1 @@
-"""Results of a fit. Their public home is the top level of the package."""
+"""The results classes, in the manner of statsmodels. They hold docstrings, and delegate."""

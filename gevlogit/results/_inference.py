@@ -1,4 +1,4 @@
-"""Standard errors and Wald tests from a factor of the covariance.
+"""What all results share: summaries, and errors and Wald tests from a factor of the covariance.
 
 statsmodels' own versions invert the covariance as it stands, which depends on the variables'
 units, and let one undefined standard error spoil every test.
@@ -18,13 +18,17 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import check_option, first_few, warn
-from gevlogit._tables import normal_quantile
+from gevlogit._tables import FrameSummary, Summary, Table, normal_quantile
 from gevlogit._types import Bools, Floats
-from gevlogit.results._intervals import interval
+from gevlogit.inference._intervals import interval
+
+#: The tables as numbers and as text, and the notes.
+SummaryParts = tuple[list[pd.DataFrame], list[Table], list[str]]
+_SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
 
 
 class Inference(LikelihoodModelResults):
-    """A subclass sets ``params`` and the three private attributes below."""
+    """A subclass sets ``params`` and the private attributes below, and lays out its summary."""
 
     params: pd.Series
     #: L, with a row for each parameter, such that the covariance is L L'.
@@ -34,7 +38,65 @@ class Inference(LikelihoodModelResults):
     #: The positions in ``params`` of each term of the formula.
     _terms: dict[str, list[int]]
 
+    _cov_type: str
+    _cov_details: dict[str, Any]
     scale = 1.0
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind every standard error."""
+        return self._cov_type
+
+    @property
+    def cov_kwds(self) -> dict[str, Any]:
+        """Its details, such as the number of clusters and whether the correction applies."""
+        return dict(self._cov_details)
+
+    def _summary_parts(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+    ) -> SummaryParts:
+        raise NotImplementedError
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The fit's statistics, the estimates with their errors and intervals, and notes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, for each of ``params``, and for the table.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        statsmodels Summary
+            With ``as_text``, ``as_html``, ``as_latex`` (which needs booktabs) and ``as_csv``.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.OGEV.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> "Distribution of the shocks" in fit.summary().as_text()
+        True
+        """
+        return Summary(*self._summary_parts(yname, xname, title, alpha)[1:])
+
+    def summary2(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FrameSummary:
+        """The same as `summary`, but its ``tables`` are DataFrames of the unrounded numbers."""
+        frames, tables, notes = self._summary_parts(yname, xname, title, alpha)
+        return FrameSummary([f.rename(columns=_SUMMARY2_COLUMNS) for f in frames], tables, notes)
 
     @property
     def use_t(self) -> bool:

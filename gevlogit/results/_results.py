@@ -1,49 +1,33 @@
-"""The results classes, put together from their groups of methods, and how they are saved."""
+"""The results of a choice model."""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Hashable
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
-import numpy as np
+import pandas as pd
+from statsmodels.base.model import LikelihoodModel
 
-from gevlogit._errors import DataError, show
-from gevlogit._storage import Saveable
-from gevlogit.data._sample import label_groups
-from gevlogit.data._values import plain
-from gevlogit.results._base import Estimates
-from gevlogit.results._effects import Effects
-from gevlogit.results._iia_test import Independence
-from gevlogit.results._lr_test import LikelihoodRatio
-from gevlogit.results._mixed import RandomCoefficients
-from gevlogit.results._predict import Predictions
-from gevlogit.results._profile import Profiles
-from gevlogit.results._shares import Shares
-from gevlogit.results._summary import Summaries
-from gevlogit.results._welfare import WelfareAnalysis
+from gevlogit._storage._archive import Saveable
+from gevlogit.estimation._fit import Fit
+from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.inference._intervals import ranges_of
+from gevlogit.inference._simulation import posterior_means, simulation_error
+from gevlogit.results._effect_methods import EffectMethods
+from gevlogit.results._inference import Inference, SummaryParts
+from gevlogit.results._inference_methods import InferenceMethods
+from gevlogit.results._plot_nests import plot_nests
+from gevlogit.results._prediction_methods import PredictionMethods
+from gevlogit.results._summary import summary_parts
 from gevlogit.results._wrapper import ResultsWrapper
-from gevlogit.results._wtp import WillingnessToPay
-from gevlogit.shocks import Shocks
 
-if TYPE_CHECKING:
-    from gevlogit.models._base import ChoiceModel
+#: The public model classes by name, for loading.
+MODEL_CLASSES: dict[str, type[LikelihoodModel]] = {}
 
 
 class ChoiceResults(
-    Saveable,
-    Predictions,
-    Profiles,
-    Summaries,
-    WelfareAnalysis,
-    Effects,
-    Shares,
-    WillingnessToPay,
-    LikelihoodRatio,
-    Independence,
-    kind="choice",
+    Saveable, PredictionMethods, EffectMethods, InferenceMethods, Inference, kind="choice"
 ):
     """A fitted choice model, as returned by ``fit``. It behaves as statsmodels' results do.
 
@@ -62,25 +46,59 @@ class ChoiceResults(
     (944, 1)
     """
 
-    @cached_property
-    def shocks(self) -> Shocks:
-        """The fitted distribution, for arrays in the order of the columns of `predict`.
+    def __init__(self, model: LikelihoodModel, fit: Fit) -> None:
+        self.model, self._fit, self.params = model, fit, fit.params
+        self._cov_root, self._undefined, self._terms = fit.root, fit.undefined, fit.model.terms
+        self._cov_type, self._cov_details = fit.cov_type, fit.cov_details
 
-        With random coefficients it is the law of the shocks alone.
+    @property
+    def all_params(self) -> pd.Series:
+        """``params`` with the fixed and the implied parameters added."""
+        return self._fit.all_params
+
+    @property
+    def converged(self) -> bool:
+        """Whether the estimates are a maximum, within any bounds."""
+        return self._fit.converged
+
+    @property
+    def mle_retvals(self) -> dict[str, Any]:
+        """How the search ended, under statsmodels' keys."""
+        found = self._fit
+        return {
+            "converged": found.converged,
+            "iterations": found.iterations,
+            "fopt": -found.llf / self.nobs,
+            "score": -found.score / self.nobs,
+            "warnflag": int(not found.converged),
+        }
+
+    @property
+    def mle_settings(self) -> dict[str, Any]:
+        """The optimiser, its limit on iterations, and the restarts made with their seed."""
+        return dict(self._fit.settings)
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """The maxima found, best first: ``llf``, the ``searches`` ending there, the parameters."""
+        free = self._fit.parameters.free
+        rows = [(value, count, *full[free]) for value, count, full in self._fit.maxima]
+        return pd.DataFrame(rows, columns=["llf", "searches", *self.params.index])
+
+    def plot_nests(self, ax: Any = None) -> Any:
+        """Draw the nests with their fitted scales, and any weights or allocations.
+
+        A nest whose scale exceeds its parent's is red. This needs matplotlib.
+
+        Parameters
+        ----------
+        ax : matplotlib Axes, optional
+
+        Returns
+        -------
+        matplotlib Figure
         """
-        self._require_distribution("shocks")
-        model, schema = self.model, self.model._schema
-        if schema.group_levels is None:
-            groups = label_groups(schema, [*schema.labels, *schema.added])
-        elif schema.steady_groups is not None and not schema.added:
-            groups = np.array(schema.steady_groups)
-        else:
-            raise DataError(
-                f"An alternative's {show(schema.roles.group)} differs from case to case, so there "
-                "is no one distribution over the labels. Build that of a choice set with "
-                "gl.shocks, from all_params."
-            )
-        return model._distribution(self._estimates.full[self._parameters.overall :], groups)
+        return plot_nests(self._fit, ax)
 
     def add_alternative(
         self, label: Hashable, *, like: Hashable, shift: float = 0.0
@@ -115,36 +133,32 @@ class ChoiceResults(
         >>> bool(shares["tram"] == shares["bus"])
         True
         """
-        model, label = copy.copy(self.model), plain(label)
-        schema = model._schema
-        if label in schema.labels or label in schema.added:
-            raise DataError(
-                f"{show(label)} is already an alternative. Give the new one its own label."
-            )
-        if not np.isfinite(shift):
-            raise ValueError(f"shift must be a finite number, not {shift!r}.")
-        twin = schema.labels[schema.find_label(like, "like")]
-        model._schema = replace(schema, added={**schema.added, label: (twin, float(shift))})
-        model.__dict__.pop("_predictor", None)
-        return wrap(model, self._estimates)
+        fit = replace(self._fit, model=self._fit.model.with_alternative(label, like, shift))
+        return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
 
     def remove_data(self) -> None:
         """Let go of the data. The model that was fitted keeps its own."""
-        self.llnull  # noqa: B018 (computed while the data are still here)
-        self.model = self.model._without_data()
-        self.__dict__.pop("_own_scenario", None)
+        self._fit = self._fit.without_data()
+        self.model = _model_like(type(self.model), vars(self.model), self._fit)
+
+    def _ranges(self) -> Any:
+        return ranges_of(self._fit)
+
+    def _warn_if_unsound(self) -> None:
+        warn_if_unsound(self._fit)
+
+    def _summary_parts(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+    ) -> SummaryParts:
+        return summary_parts(self._fit, type(self.model).__name__, yname, xname, title, alpha)
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
-        estimates = {**vars(self._estimates), "llnull": self.llnull}
-        clusters = [self.cov_kwds["groups"]] if "groups" in self.cov_kwds else []
-        return {"model": self.model._to_state(remove_data, clusters), "estimates": estimates}
+        return self._fit.to_state(remove_data)
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> ChoiceResults:
-        kind = cls._models[state["model"]["class"]]
-        model = kind.__new__(kind)
-        model.__setstate__(state["model"])
-        return wrap(model, Estimates(**state["estimates"]))
+        fit = Fit.from_state(state)
+        return wrap(_model_like(MODEL_CLASSES[fit.model.family], {}, fit), fit)
 
     def __repr__(self) -> str:
         return (
@@ -156,10 +170,72 @@ class ChoiceResults(
         return self.summary().as_html()
 
 
-class MixedLogitResults(RandomCoefficients, ChoiceResults):
+class MixedLogitResults(ChoiceResults):
     """A fitted `MixedLogit`: `ChoiceResults`, with posterior means and the simulation error."""
 
+    def posterior_means(self) -> pd.DataFrame:
+        """Each chooser's mean coefficients given their choices, ``Σ_r β_r L_r / Σ_r L_r``.
 
-def wrap(model: ChoiceModel, estimates: Estimates) -> ChoiceResults:
-    kind = ChoiceResults if model._mixing is None else MixedLogitResults
-    return ResultsWrapper(kind(model, estimates))
+        Returns
+        -------
+        DataFrame
+            Choosers × random coefficients. For a random numeraire it is the mean of the factor
+            that multiplies utility.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MixedLogit.from_formula(
+        ...     "choice ~ gcost + wait", gl.datasets.load_travel_mode(), case="individual",
+        ...     alt="mode", random={"wait": "-lognormal"}, draws=64,
+        ... ).fit()
+        >>> bool((fit.posterior_means()["wait"] < 0).all())
+        True
+        """
+        return posterior_means(self._fit)
+
+    def simulation_error(
+        self, *, replications: int = 10, progress: bool | None = None
+    ) -> pd.Series:
+        """How much the estimates and the log-likelihood would move with other draws.
+
+        For each other seed, one Newton step from the estimates, ``−H⁻¹ g``, gives that seed's
+        estimates; the result is their standard deviation. Raise ``draws`` until it is small
+        beside ``bse``. It does not show the bias of too few draws, which also falls as they rise.
+
+        Parameters
+        ----------
+        replications : int
+            How many other seeds.
+        progress : bool, optional
+
+        Returns
+        -------
+        Series
+            By parameter, NaN where there is no standard error, and then ``llf``.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MixedLogit.from_formula(
+        ...     "choice ~ gcost + wait", gl.datasets.load_travel_mode(), case="individual",
+        ...     alt="mode", random={"wait": "normal"}, draws=128,
+        ... ).fit()
+        >>> bool(fit.simulation_error()["wait"] < fit.bse["wait"] / 5)
+        True
+        """
+        return simulation_error(self._fit, replications, progress)
+
+
+def _model_like(
+    kind: type[LikelihoodModel], attributes: dict[str, Any], fit: Fit
+) -> LikelihoodModel:
+    """An object of a public model class, for the model of this fit."""
+    model = object.__new__(kind)
+    vars(model).update(attributes, _model=fit.model)
+    return model
+
+
+def wrap(model: LikelihoodModel, fit: Fit) -> ChoiceResults:
+    kind = MixedLogitResults if fit.model.tastes.is_random else ChoiceResults
+    return ResultsWrapper(kind(model, fit))

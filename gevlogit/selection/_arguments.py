@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_keywords, show, warn
 from gevlogit.data._table import get_column
-from gevlogit.results._results import ChoiceResults
+from gevlogit.estimation._fit import fit_of
 from gevlogit.selection._binary import BinaryStage
 from gevlogit.selection._choice import ChoiceStage
 from gevlogit.selection._first import FirstStage
@@ -39,8 +39,8 @@ def first_stage(selection: Any, names: Mapping[str, Any]) -> FirstStage:
     from statsmodels.discrete.discrete_model import Logit, Probit
 
     result = getattr(selection, "_results", selection)
-    if isinstance(result, ChoiceResults):
-        return ChoiceStage(result)
+    if (fit := fit_of(selection)) is not None:
+        return ChoiceStage(fit)
     model = getattr(result, "model", None)
     if isinstance(model, Probit | Logit):
         return BinaryStage.of(result, "Probit" if isinstance(model, Probit) else "Logit", names)

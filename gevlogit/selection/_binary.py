@@ -14,13 +14,13 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 from gevlogit._errors import DataError, IdentificationError, first_few
 from gevlogit._storage import Carried
 from gevlogit._types import Floats, Ints
+from gevlogit.corrections._first_stage import NOT_A_MAXIMUM, Doubt
 from gevlogit.corrections._situations import Situations
 from gevlogit.corrections._terms import Correction, mills_ratio
 from gevlogit.data._formula import Part
 from gevlogit.data._rows import Needs, Rows, code_cases
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
-from gevlogit.results._corrections import NOT_A_MAXIMUM, Doubt
 from gevlogit.selection._first import Cases, FirstStage, Linearised, linearise
 from gevlogit.selection._formula import design_of, relearn
 from gevlogit.selection._match import Keys

@@ -12,22 +12,22 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
-from gevlogit.corrections._situations import Situations
-from gevlogit.corrections._terms import Correction
-from gevlogit.data._dataset import Dataset
-from gevlogit.data._source import LocalSource
-from gevlogit.estimation._covariance import case_scores
-from gevlogit.estimation._diagnosis import diagnose
-from gevlogit.estimation._newton import Run
-from gevlogit.results._corrections import (
+from gevlogit.corrections._first_stage import (
     Doubt,
     chosen_codes,
     doubts_about,
     require_correction,
     situations_of,
 )
-from gevlogit.results._results import ChoiceResults
-from gevlogit.results._scenario import Scenario
+from gevlogit.corrections._situations import Situations
+from gevlogit.corrections._terms import Correction
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._source import LocalSource
+from gevlogit.estimation._covariance import case_scores
+from gevlogit.estimation._diagnosis import diagnose
+from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._newton import Run
+from gevlogit.prediction._scenario import Scenario, scenario_of
 from gevlogit.selection._first import Cases, FirstStage, Linearised, linearise
 from gevlogit.selection._match import Keys, ids_in
 
@@ -45,23 +45,22 @@ def _keys(scenario: Scenario) -> Keys:
 
 
 class ChoiceStage(FirstStage):
-    def __init__(self, fit: ChoiceResults) -> None:
-        # A result of its own, so that the caller's remove_data() does not reach it.
-        self.fit = ChoiceResults(fit.model, fit._estimates)
-        schema = fit.model._schema
-        self.name, self.labels = type(fit.model).__name__, schema.labels
+    def __init__(self, fit: Fit) -> None:
+        self.fit = fit
+        schema = fit.model.schema
+        self.name, self.labels = fit.model.family, schema.labels
         self.case, self.alt = schema.roles.case, schema.roles.alt
         self.available = schema.roles.available if schema.roles.long else None
         if schema.response.is_column and not schema.roles.long:
             self.response = schema.response.columns[0][0]
         self.clustered = fit.cov_type == "cluster"
-        self.notes = [f"In the first stage: {note}" for note in fit._estimates.notes]
+        self.notes = [f"In the first stage: {note}" for note in fit.notes]
         if schema.roles.weights():
             self.notes.append("Both stages use the first stage's weights.")
 
     @property
     def _dataset(self) -> Dataset:
-        dataset = self.fit.model._dataset
+        dataset = self.fit.model.data
         if not isinstance(dataset, Dataset):
             raise DataError(
                 "This needs the first stage's table in memory, but it was saved with "
@@ -71,7 +70,7 @@ class ChoiceStage(FirstStage):
         return dataset
 
     def _cases(self) -> Cases:
-        dataset, scenario = self._dataset, self.fit._scenario()
+        dataset, scenario = self._dataset, scenario_of(self.fit.model, self.fit.full, None)
         schema, sample = scenario.schema, scenario.sample
         chosen = chosen_codes(scenario, self.labels)
         repeats = scenario.counts.sum(axis=1) if schema.roles.counts else np.ones(len(chosen))
@@ -96,10 +95,10 @@ class ChoiceStage(FirstStage):
         return asked
 
     def doubts(self) -> list[Doubt]:
-        doubts, held = doubts_about(self.fit), self.fit._estimates.held
+        doubts, held = doubts_about(self.fit), self.fit.held
         if held:
             note = (
-                f"The first stage's {first_few(self.fit._parameters.labels(held))} ended on a "
+                f"The first stage's {first_few(self.fit.parameters.labels(held))} ended on a "
                 "bound. Analytic standard errors take it as known, and the bootstrap, which refits "
                 "it, is only a rough guide there. If that value is meant, set it with fixed=."
             )
@@ -108,11 +107,11 @@ class ChoiceStage(FirstStage):
 
     def read(self, data: Any, every_shock: bool) -> tuple[Keys, Situations]:
         keys = self.cases.keys if data is None else None
-        scenario = self.fit._scenario(data)
+        scenario = scenario_of(self.fit.model, self.fit.full, data)
         return keys or _keys(scenario), situations_of(scenario, every_shock)
 
     def variables(self) -> list[Any] | None:
-        scenario = self.fit._scenario()
+        scenario = scenario_of(self.fit.model, self.fit.full, None)
         schema = scenario.schema
         if schema.n_generic or schema.specific.columns or not scenario.offered.all():
             return None
@@ -120,10 +119,10 @@ class ChoiceStage(FirstStage):
 
     @cached_property
     def _x(self) -> Floats:
-        return self.fit._problem().coordinates.from_full(self.fit._estimates.full)
+        return self.fit.problem.coordinates.from_full(self.fit.full)
 
     def linearised(self) -> Linearised:
-        fit, problem, x = self.fit, self.fit._problem(), self._x
+        fit, problem, x = self.fit, self.fit.problem, self._x
         coordinates, parameters = problem.coordinates, problem.parameters
         diagnosis = diagnose(problem, Run(x, problem.objective(x, 2), 0, True))
         frame = diagnosis.frame
@@ -131,8 +130,8 @@ class ChoiceStage(FirstStage):
             frame.T @ problem.metric(x) @ frame,
             coordinates.jacobian(x) @ frame,
             parameters.free >= parameters.overall,
-            fit._estimates.full[parameters.free],
-            float(fit._estimates.full[parameters.overall]),
+            fit.full[parameters.free],
+            float(fit.full[parameters.overall]),
         )
         point = problem.likelihood.at(coordinates.inner(x), coordinates.wanted)
         along = coordinates.basis[point.rows] @ frame @ change.T
@@ -148,11 +147,11 @@ class ChoiceStage(FirstStage):
             )
             for block in self._dataset.source().blocks
         ]
-        parameters = self.fit._parameters
+        parameters = self.fit.parameters
         # These corrections exist only for a true distribution, so every draw must give one.
         parameters = replace(parameters, rum=parameters.rum or correction.uses_shocks)
-        problem = replace(self.fit._problem(), parameters=parameters).on(LocalSource(blocks))
-        if not problem.totals[0]:
+        problem = replace(self.fit.problem, parameters=parameters).on(LocalSource(blocks))
+        if not problem.tally.weight:
             return None
         run = problem.search(np.ones(len(self._x), bool), lambda _: None).run(self._x, _MAXITER)
         full = problem.coordinates.to_full(run.x)
@@ -162,6 +161,4 @@ class ChoiceStage(FirstStage):
         return {"choice": self.fit}
 
     def without_data(self) -> ChoiceStage:
-        stage = ChoiceStage(self.fit)
-        stage.fit.remove_data()
-        return stage
+        return ChoiceStage(self.fit.without_data())

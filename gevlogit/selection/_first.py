@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._types import Floats, Ints
+from gevlogit.corrections._first_stage import Doubt
 from gevlogit.corrections._situations import Directions, Situations
 from gevlogit.corrections._terms import Correction
-from gevlogit.results._corrections import Doubt
 from gevlogit.selection._match import Keys
 
 

@@ -21,7 +21,7 @@ from gevlogit._errors import (
     warn,
 )
 from gevlogit._types import Floats
-from gevlogit.results._corrections import NOT_A_MAXIMUM
+from gevlogit.corrections._first_stage import NOT_A_MAXIMUM
 from gevlogit.selection._covariance import Groups
 from gevlogit.selection._groups import clusters, observations
 from gevlogit.selection._regression import CollinearError, Regression, square_root

@@ -25,7 +25,6 @@ from gevlogit.results._wrapper import Names
 from gevlogit.selection import _fit, _sample
 from gevlogit.selection._arguments import check_array_ids, check_unknown, first_stage
 from gevlogit.selection._binary import BinaryStage
-from gevlogit.selection._choice import ChoiceStage
 from gevlogit.selection._covariance import SecondStage
 from gevlogit.selection._first import FirstStage
 from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
@@ -359,7 +358,7 @@ class SelectionModel(Portable, Model):
     def __setstate__(self, state: dict[str, Any]) -> None:
         first = state["first"]
         self._first = (
-            ChoiceStage(first["choice"]) if "choice" in first else BinaryStage.from_state(first)
+            first_stage(first["choice"], {}) if "choice" in first else BinaryStage.from_state(first)
         )
         self.formula, self._correction = state["formula"], Correction(**state["correction"])
         self._outcome, self._part = (

@@ -14,9 +14,9 @@ from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._storage import Saveable
 from gevlogit._tables import FrameSummary, Summary
 from gevlogit._types import Floats
+from gevlogit.corrections._first_stage import NOT_A_MAXIMUM
 from gevlogit.corrections._variance import hidden_variance
 from gevlogit.data._values import label_index, locate
-from gevlogit.results._corrections import NOT_A_MAXIMUM
 from gevlogit.results._inference import Inference
 from gevlogit.results._wrapper import ResultsWrapper
 from gevlogit.selection._fit import Estimates

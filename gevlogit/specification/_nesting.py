@@ -9,7 +9,11 @@ import numpy as np
 
 from gevlogit._errors import DataError
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._flow import Network
+from gevlogit.shocks._gev import GraphGEV
 from gevlogit.shocks._graph import Graph, Node
+from gevlogit.shocks._gumbel import Gumbel
 
 #: Weights this close to zero are zero: under a small power, even 1e-16 would matter.
 ZERO_WEIGHT = 1e-13
@@ -132,6 +136,15 @@ class Structure:
 
     def scales(self, values: Floats) -> Floats:
         return values[self.node_scale]
+
+    def network(self, values: Floats) -> Network:
+        return Network(self.graph, self.scales(values), self.shifts(values))
+
+    def shocks(self, values: Floats) -> Shocks:
+        """Nothing is checked, so it need not be a true distribution."""
+        if len(self.graph.nodes) == 1 and not len(self.weighted):
+            return Gumbel(self.scales(values)[0])
+        return GraphGEV(self.graph, self.scales(values), self.shifts(values))
 
     def shifts(self, values: Floats) -> Floats:
         shifts = np.zeros(self.graph.n_edges)

@@ -9,6 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
+from gevlogit.prediction._scenario import scenario_of
 from tests.data.every_path import ROWS, Row
 from tests.models.test_dask import split
 from tests.support import LONG, recorded, simulated
@@ -61,7 +62,7 @@ def sound_fit(row, packed):
     key = row.formula, row.kind, repr(row.options), packed
     if key not in _FITS:
         _FITS[key] = model_of(row, clean(packed), packed).fit()
-        assert _FITS[key].model._data.sample.packed == packed
+        assert _FITS[key].model._model.data.sample.packed == packed
     return _FITS[key]
 
 
@@ -125,7 +126,7 @@ def test_calls_that_need_a_table_in_memory(call):
 def test_the_tables_take_the_paths_that_they_are_meant_to(packed):
     fit, table = sound_fit(Row(), packed), clean(packed)
     for part in (table, table[:400], table[400:755], table[755:]):
-        assert fit._scenario(part).sample.packed == packed
+        assert scenario_of(fit._fit.model, fit._fit.full, part).sample.packed == packed
 
 
 def test_every_exception_names_a_path_and_gives_a_reason():

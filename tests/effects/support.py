@@ -1,5 +1,6 @@
 """Fits whose formula hides its columns in transforms and interactions, on ragged choice sets."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -29,9 +30,15 @@ def tangled(kind):
 
 def without_errors(fit):
     """A copy that computes estimates alone, which takes a small part of the time."""
-    results = object.__new__(type(fit._results))
-    vars(results).update(vars(fit._results), _cov_root=fit._cov_root[:, :0])
-    return results
+    return at_parameters(fit, fit.params)
+
+
+def at_parameters(fit, params, root=None):
+    """A copy at other parameters, with the covariance ``root @ root.T``: by default none."""
+    record = fit._fit
+    full = record.parameters.full(params)
+    root = record.root[:, :0] if root is None else root
+    return type(fit._results)(fit.model, replace(record, full=full, root=root))
 
 
 @cache

@@ -107,7 +107,7 @@ def test_packed_slots(nested):
     )
     options["fixed"] = {"sigma": 0.6} if nested else None
     fit = model.from_formula("choice ~ x + price + x:z | 0", table, **LONG, **options).fit()
-    assert fit._scenario().sample.packed
+    assert fit.model._model.data.sample.packed
 
     def log_shares(table):
         return np.log(fit.predict(table).mean())

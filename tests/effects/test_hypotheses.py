@@ -10,7 +10,7 @@ from scipy import linalg, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from gevlogit.effects._hypothesis import orthant_weights
+from gevlogit.inference._hypothesis import orthant_weights
 from tests.support import (
     FORMULA,
     GROUND,

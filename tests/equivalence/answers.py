@@ -304,6 +304,7 @@ def elasticities(fit):
     return [
         effect(results.elasticities("price", data)),
         effect(results.elasticities("price", data, at="mean")),
+        effect(results.elasticities("x", data, own=True)),
         effect(results.diversion_ratios("x", data)),
     ]
 

@@ -361,4 +361,4 @@ def test_an_interrupt_abandons_the_pass(threads, monkeypatch):
     monkeypatch.setattr(Evaluation, "sums", interrupted)
     with pytest.raises(KeyboardInterrupt):
         model.fit(start_params=np.zeros(10), threads=threads)
-    assert len(calls) < len(model._problem.source.blocks) == 200
+    assert len(calls) < len(model._model.problem.source.blocks) == 200

@@ -26,7 +26,9 @@ def test_attributes(kind):
     assert fit.model.endog_names == "choice"
     assert (fit.nobs, fit.df_model, fit.df_resid) == (400, k - 4, 400 - k)
     assert_allclose(fit.llf, fit.model.loglike(fit.params[::-1]))
-    assert_allclose(fit.llnull, build("MNLogit", fit.model._data.table, "choice ~ 1").fit().llf)
+    assert_allclose(
+        fit.llnull, build("MNLogit", fit.model._model.data.table, "choice ~ 1").fit().llf
+    )
     assert_allclose(fit.llr_pvalue, stats.chi2.sf(2 * (fit.llf - fit.llnull), k - 4))
     assert_allclose(
         fit.cov_params(), np.linalg.inv(fit.model.information(fit.params)), rtol=1e-5, atol=1e-10
@@ -138,7 +140,7 @@ def test_the_latex_compiles(awkward, tmp_path):
 
 
 def test_table_makers():
-    fits = [build(kind, clean_fit(kind).model._data.table).fit() for kind in KINDS]
+    fits = [build(kind, clean_fit(kind).model._model.data.table).fit() for kind in KINDS]
     tables = [
         summary_col(fits, float_format="%.3f", model_names=KINDS).as_text(),
         summary_col(fits, float_format="%.3f").as_latex(),

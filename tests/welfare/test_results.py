@@ -168,7 +168,7 @@ def test_packed_slots(table):
     new = policy(table)
     expected = plain.welfare(new, income="income")
     w = packed.welfare(new.assign(alt=own["alt"]), income="income")
-    assert packed._scenario().sample.packed
+    assert packed.model._model.data.sample.packed
     assert_allclose(w.mean(), expected.mean(), atol=1e-8)
     letter = {label: label[0] for label in own["alt"]}
     pooled = w.transitions().groupby(letter).sum().T.groupby(letter).sum().T
@@ -304,7 +304,7 @@ def test_answers_are_labelled(fitted, table):
 
 def test_blocks_change_nothing(fitted, table, monkeypatch):
     whole = fitted("OGEV").welfare(policy(table), income="income")
-    monkeypatch.setattr("gevlogit.results._policy._BLOCK_ROWS", 150)
+    monkeypatch.setattr("gevlogit.welfare._policy._BLOCK_ROWS", 150)
     monkeypatch.setattr("gevlogit.welfare._law._KEPT", 0)
     parts = fitted("OGEV").welfare(policy(table), income="income")
     assert_allclose(parts.mean(), whole.mean(), atol=1e-12)

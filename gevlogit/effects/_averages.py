@@ -1,0 +1,152 @@
+"""Shares and changes in probabilities, added up over cases, as jets."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from gevlogit._types import Floats, Ints
+from gevlogit.data._limits import check_cells
+from gevlogit.effects._averaging import EffectSample, by_label
+from gevlogit.effects._changes import Change
+from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
+from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
+from gevlogit.specification._utility import utility_at
+
+
+def share_jet(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
+    """The weighted sum of each alternative's probability, as (jet, alternative)."""
+    total = np.zeros((1 + len(directions), len(scenario.alternatives)))
+    for cases in scenario.blocks(2 + len(directions)):
+        u = utility_jet(scenario.utility(cases), directions)
+        probabilities = Probabilities(scenario, u, directions, log=False)
+        if scenario.sample.packed:
+            levels = probabilities.levels() * weights[cases]
+            total += [by_label(scenario, level.T, cases) for level in levels]
+        else:
+            total += probabilities.total(weights[cases])
+    return total
+
+
+class AverageEffects:
+    """Changes in P or ln P, as (jet, cases or 1, what moves, the alternative that responds).
+
+    A change in ln P is averaged over the cases that offer the alternative. With ``own``, each
+    alternative responds to its own attribute only, which then takes one row.
+    """
+
+    def __init__(
+        self, sample: EffectSample, changes: list[Change], log: bool, own: bool = False
+    ) -> None:
+        self.sample, self.scenario, self.changes, self.log, self.own = (
+            sample,
+            sample.scenario,
+            changes,
+            log,
+            own,
+        )
+        scenario, size = sample.scenario, len(sample.present)
+        self._wide = [change.separately and not own for change in changes]
+        self._starts = np.cumsum([0, *(size if wide else 1 for wide in self._wide)])
+        self._shape = (scenario.n_cases if sample.each else 1, int(self._starts[-1]), size)
+        check_cells(
+            "These effects", (4, *self._shape), "Use at='overall', fewer columns or fewer cases."
+        )
+        self.size = math.prod(self._shape)
+        #: Whether a slot is the same alternative in every case, so that cases add up slot by slot.
+        self._pooled = not (sample.each or scenario.sample.packed)
+        self._places = np.full(len(scenario.alternatives), -1)
+        self._places[sample.present] = np.arange(size)
+        self._alike = [self._if_alike(change.slope) for change in changes]
+
+    def _if_alike(self, slope: DesignColumns) -> DesignColumns | None:
+        """A slope for one case, if it is the same in all, as that of a linear term is."""
+        if not self._pooled or self.scenario.n_draws > 1:
+            return None
+        offered = self.scenario.offered.T
+        some_case = offered.argmax(axis=1)[:, None]
+        one = {k: np.take_along_axis(values, some_case, axis=1) for k, values in slope.items()}
+        return one if all(((slope[k] == one[k]) | ~offered).all() for k in slope) else None
+
+    def __call__(self, directions: Floats) -> Floats:
+        scenario, sample = self.scenario, self.sample
+        found = np.zeros((1 + len(directions), *self._shape))
+        if sample.each:
+            found[0] = np.nan
+        by_pair = any(self._wide) and not self._pooled
+        cost = (1 + len(directions)) * (2 + by_pair * scenario.n_slots)
+        # A pooled matrix is worth forming only over about as many entries as it has rows.
+        least = (
+            scenario.n_slots // (2 * scenario.n_draws) if any(self._wide) and self._pooled else 1
+        )
+        totals: list[Any] = [0.0] * len(self.changes)
+        for cases in scenario.blocks(cost, max(least, 1)):
+            for number, values in enumerate(self._of_block(cases, directions)):
+                if self._pooled:
+                    totals[number] += values
+                else:
+                    self._add(found, number, values, cases)
+        for number, values in enumerate(totals if self._pooled else []):
+            self._add(found, number, values, np.zeros(1, dtype=np.intp))
+        if self.log and sample.at == "overall":
+            found /= sample.reach[sample.present]
+        return found
+
+    def _of_block(self, cases: Ints, directions: Floats) -> Iterator[Floats]:
+        """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
+        scenario, weights, points = self.scenario, self.sample.weights[cases], self.scenario.points
+
+        def jet(columns: DesignColumns, some: Ints = cases) -> Floats:
+            return utility_jet(utility_at(scenario.change(some, columns), points), directions)
+
+        u, jacobian = utility_jet(scenario.utility(cases, points), directions), None
+        for change, alike in zip(self.changes, self._alike, strict=True):
+            if change.step is not None:
+                low, high = (
+                    self._levels(u, jet(of_cases(end, cases)), change.separately, directions)
+                    for end in change.step
+                )
+                values = np.einsum("dg...,g->dg...", high - low, weights / change.size)
+                yield values.sum(axis=1, keepdims=True) if self._pooled else values
+                continue
+            jacobian = jacobian or Jacobian(
+                Probabilities(scenario, u, directions, self.log), weights, self._pooled
+            )
+            du = jet(of_cases(change.slope, cases)) if alike is None else jet(alike, cases[:1])
+            if not change.separately:
+                yield jacobian.together(du)
+            else:
+                yield jacobian.own(du) if self.own else jacobian.separately(du)
+
+    def _levels(self, u: Floats, du: Floats, separately: bool, directions: Floats) -> Floats:
+        """P or ln P at ``u + du``, as (jet, case, slot) and, one at a time, the slot that moves."""
+
+        def at(moved: Floats) -> Floats:
+            return Probabilities(self.scenario, moved, directions, self.log).levels().swapaxes(1, 2)
+
+        if not separately:
+            return at(u + du)
+        return np.stack([at(u + du * one[:, None]) for one in np.eye(u.shape[1])], axis=-1)
+
+    def _add(self, found: Floats, number: int, values: Floats, cases: Ints) -> None:
+        """Add a change's values, which are by slot, to the table, which is by alternative."""
+        places = self._places[self.scenario.labels[cases]]
+        live = (places >= 0) & (self._pooled | self.scenario.offered[cases])
+        if self._wide[number]:
+            g, a, b = np.nonzero(live[:, :, None] & live[:, None])
+            row, values = self._starts[number] + places[g, b], values[:, g, a, b]
+        else:
+            g, a = np.nonzero(live)
+            row, values = np.full(len(g), self._starts[number]), values[:, g, a]
+        cell = np.ravel_multi_index((cases[g] * self.sample.each, row, places[g, a]), self._shape)
+        if self.sample.each:
+            found[0].ravel()[cell] = 0.0
+            if self.log and self.scenario.sample.rows.copies is not None:
+                # The rows of a repeated alternative add up, and share its logarithm.
+                repeats = ((places[:, :, None] == places[:, None]) & live[:, None]).sum(axis=2)
+                values = values / repeats[g, a]
+        for table, part in zip(found, values, strict=True):
+            np.add.at(table.ravel(), cell, part)

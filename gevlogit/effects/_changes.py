@@ -1,0 +1,152 @@
+"""The ways in which a variable can move, as changes in the design."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._types import Floats
+from gevlogit.effects._covariates import Covariates
+from gevlogit.prediction._curve import check_used, utility_columns
+from gevlogit.prediction._scenario import DesignColumns
+
+
+@dataclass
+class Change:
+    """Either a ``slope``, or a step between two designs that counts as ``size`` units."""
+
+    name: str
+    column: Any
+    #: Whether each alternative's value moves on its own, and not all together.
+    separately: bool
+    #: The variable itself, by which an elasticity is multiplied.
+    values: Floats
+    slope: DesignColumns = field(default_factory=dict)
+    step: tuple[DesignColumns, DesignColumns] | None = None
+    size: float = 1.0
+
+
+def variables(covariates: Covariates) -> list[Any]:
+    """The columns that can move: all but the alternatives' labels and a constant."""
+    schema = covariates.schema
+    still = [schema.roles.alt]
+    if schema.constant is not None:
+        pieces = schema.chooser.columns[schema.constant].pieces
+        still += [schema.chooser.factors[f].columns[0][0] for f, _ in pieces]
+    return [name for name in utility_columns(schema) if name not in still]
+
+
+def pick_columns(covariates: Covariates, columns: Any) -> list[Any]:
+    """The columns asked for, checked; by default the formula's variables, without offsets."""
+    movable = variables(covariates)
+    if columns is None:
+        return [name for name in movable if covariates.factors(name)]
+    chosen = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    for name in chosen:
+        check_used(covariates.schema, name)
+        if name not in movable:
+            raise DataError(f"{show(name)} is a constant or the labels, so it cannot move.")
+    return chosen
+
+
+def derivative_in(covariates: Covariates, column: Any) -> Change:
+    """The derivative in a numeric column, for a caller that has no other way to move it."""
+    check_used(covariates.schema, column)
+    slope = {} if covariates.levels(column) else covariates.slope(column)
+    if not slope:
+        raise DataError(
+            f"{show(column)} enters the formula only through its levels or steps, so it has no "
+            "derivative. Use get_margeff(dummy=True), or compare shares() on changed data."
+        )
+    steps = [factor.name for factor in covariates.factors(column) if factor.levels is not None]
+    if steps:
+        warn(
+            f"{first_few(steps)} changes by steps, which a derivative in {show(column)} leaves "
+            "out. To include them, compare shares() on changed data.",
+            ValueWarning,
+        )
+    return Change(
+        str(column), column, not covariates.is_chooser(column), covariates.numbers(column), slope
+    )
+
+
+def changes_in(
+    covariates: Covariates, column: Any, dummy: bool = False, count: bool = False
+) -> Iterator[Change]:
+    """A number's derivative or step, and each level of a factor against its base."""
+    separately = not covariates.is_chooser(column)
+
+    def between(
+        name: str, low: Covariates, high: Covariates, values: Floats, apart: bool, size: float = 1.0
+    ) -> Change:
+        below, above = low.design([column]), high.design([column])
+        if apart:
+            return Change(name, column, separately, values, step=(below, above), size=size)
+        gaps = {k: above[k] - below[k] for k in above}
+        return Change(name, column, separately, values, {k: v for k, v in gaps.items() if v.any()})
+
+    known = covariates.levels(column)
+    if known is not None:
+        levels, base = known
+        low = covariates.with_column(column, levels[base])
+        for level in levels[:base] + levels[base + 1 :]:
+            there = (covariates.get(column).astype(object) == level).to_numpy(dtype=float)
+            yield between(
+                f"{column}[T.{level}]", low, covariates.with_column(column, level), there, dummy
+            )
+        return
+
+    x = covariates.numbers(column)
+    seen = replace(covariates, columns={}).numbers(column)[~covariates.ignored(column)]
+    binary = bool(np.isin(seen, (0, 1)).all())
+    if slope := covariates.slope(column):
+        if dummy and binary:
+            ends = covariates.with_column(column, 0.0), covariates.with_column(column, 1.0)
+            yield between(str(column), *ends, x, True)
+        elif count and not binary and (seen >= 0).all() and not (seen % 1).any():
+            ends = covariates.with_column(column, x - 1), covariates.with_column(column, x + 1)
+            yield between(str(column), *ends, x, True, 2.0)
+        else:
+            yield Change(str(column), column, separately, x, slope)
+    # A step such as I(x > 3) is a variable of its own, listed under its first numeric column.
+    for factor in {f.name: f for f in covariates.factors(column) if f.levels is not None}.values():
+        numeric = [name for name, _ in factor.columns if covariates.levels(name) is None]
+        if numeric[0] == column and factor.levels is not None:
+            separately = not all(covariates.is_chooser(name) for name, _ in factor.columns)
+            base, codes = covariates.base(factor), covariates.coded(factor)
+            for k, level in enumerate(factor.levels):
+                if k != base:
+                    ends = covariates.with_codes(factor, base), covariates.with_codes(factor, k)
+                    yield between(f"{factor.name}[T.{level}]", *ends, 1.0 * (codes == k), dummy)
+
+
+def check_finite(name: str, design: DesignColumns, where: str = "for some of these data") -> None:
+    if not all(np.isfinite(values).all() for values in design.values()):
+        raise DataError(
+            f"The formula has no finite value or slope in {name} {where}, as with a logarithm or "
+            "a square root at zero. Evaluate it elsewhere, or leave those cases out."
+        )
+
+
+def filler_notes(covariates: Covariates, column: Any, labels: pd.Index) -> list[str]:
+    """Cautions for an attribute whose effect runs through cells that no utility reads as it is."""
+    notes = []
+    for partner in [] if covariates.is_chooser(column) else covariates.partners(column):
+        ignored = covariates.on_fillers(column, partner)
+        if ignored.any():
+            whole = np.setdiff1d(covariates.label[ignored], covariates.label[~ignored])
+            where = f"for {first_few(labels[whole])}" if len(whole) else "in some rows"
+            notes.append(
+                f"The effect of {column} {where} depends on {partner} there, which utility "
+                f"ignores while {column} stays as it is. It means nothing if those cells are "
+                "fillers."
+            )
+            if len(whole):
+                warn(f"{notes[-1]} Leave it out with columns=.", ValueWarning)
+    return notes

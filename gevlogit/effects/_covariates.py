@@ -1,0 +1,279 @@
+"""The design as a function of the data, on the alternatives that are on offer."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Collection, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, show
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._factor import Columns, Factor
+from gevlogit.data._formula import Part
+from gevlogit.data._schema import Schema
+from gevlogit.data._values import as_variable, encode
+from gevlogit.effects._derivative import derivative
+from gevlogit.prediction._curve import check_followed
+from gevlogit.prediction._scenario import DesignColumns, Scenario
+
+_MOST_LEVELS = 100
+
+
+@dataclass
+class _Given(Factor):
+    """Stands in for a factor with values worked out already."""
+
+    values: Any = None
+
+    def coded(self, get: Columns, n_rows: int) -> Any:
+        return self.values
+
+
+@dataclass
+class Covariates:
+    """A table with an entry for each case and alternative on offer, sorted by case."""
+
+    schema: Schema
+    read: Columns
+    case: Ints
+    #: Each entry's position in the scenario's alternatives.
+    label: Ints
+    #: Data columns, and the level codes of factors by name, that replace the table's own.
+    columns: Mapping[Any, pd.Series] = field(default_factory=dict)
+    codes: Mapping[str, Ints] = field(default_factory=dict)
+    _ignored: dict[Any, Bools] = field(default_factory=dict)
+
+    @classmethod
+    def of(cls, scenario: Scenario) -> Covariates:
+        rows = scenario.sample.grid.T[scenario.offered]
+
+        @cache
+        def read(name: Any) -> pd.Series:
+            return scenario.sample.rows.column(name).take(rows).reset_index(drop=True)
+
+        case = np.nonzero(scenario.offered)[0]
+        return cls(scenario.schema, read, case, scenario.labels[scenario.offered])
+
+    def __len__(self) -> int:
+        return len(self.case)
+
+    def get(self, name: Any) -> pd.Series:
+        return self.columns[name] if name in self.columns else self.read(name)
+
+    def numbers(self, name: Any) -> Floats:
+        return as_variable(self.get(name)).to_numpy(dtype=float)
+
+    def with_column(self, name: Any, values: Any) -> Covariates:
+        """With a data column set to one value, or to one for each entry."""
+        if not isinstance(values, np.ndarray):
+            values = pd.Series([values]).take(np.zeros(len(self), dtype=np.intp)).array
+        stale = [factor.name for factor in self.factors(name)]
+        return replace(
+            self,
+            columns={**self.columns, name: pd.Series(values, name=name)},
+            codes={key: codes for key, codes in self.codes.items() if key not in stale},
+        )
+
+    def with_codes(self, factor: Factor, codes: Any) -> Covariates:
+        return replace(self, codes={**self.codes, factor.name: np.broadcast_to(codes, len(self))})
+
+    def coded(self, factor: Factor) -> Any:
+        known = self.codes.get(factor.name)
+        return factor.coded(self.get, len(self)) if known is None else known
+
+    def parts(self) -> Iterator[tuple[int, Part]]:
+        """Each part of the formula, with the number of its first design column."""
+        first = self.schema.n_generic
+        return zip(
+            (0, first, first + len(self.schema.chooser.columns)), self.schema.parts, strict=True
+        )
+
+    def factors(self, column: Any) -> list[Factor]:
+        return [
+            factor for part in self.schema.parts for factor in part.factors if factor.uses(column)
+        ]
+
+    def levels(self, column: Any) -> tuple[list[Any], int] | None:
+        """The values of a column of labels and the position of their base; None for numbers."""
+        for factor in self.factors(column):
+            if factor.is_column and factor.levels is not None:
+                return factor.levels, self.base(factor)
+        values = as_variable(self.read(column))
+        if values.dtype.kind == "f":
+            return None
+        levels = encode(values)[1]
+        if len(levels) > _MOST_LEVELS:
+            raise DataError(
+                f"Column {show(column)} is not numeric and has {len(levels):,} values, too many "
+                "to compare. Put the numbers that the formula makes from it in a column."
+            )
+        return levels, 0
+
+    def base(self, factor: Factor) -> int:
+        """The level that the coding leaves out, or else the first."""
+        assert factor.levels is not None
+        coded = np.zeros(len(factor.levels), dtype=bool)
+        for part in self.schema.parts:
+            for f, pick in (piece for column in part.columns for piece in column.pieces):
+                if part.factors[f].name == factor.name:
+                    coded |= np.asarray(pick) != 0
+        return int(coded.argmin())
+
+    def steady(self, values: Any) -> bool:
+        """Whether the values are the same throughout each case."""
+        return bool(((values[1:] == values[:-1]) | (self.case[1:] != self.case[:-1])).all())
+
+    def is_chooser(self, column: Any) -> bool:
+        """Whether the column describes choosers, and so moves for all alternatives at once."""
+        schema = self.schema
+        if not schema.roles.long or column in schema.chooser.data_columns():
+            return True
+        undecided = column in schema.needs(response=False).maybe_by_case
+        return undecided and self.steady(self.read(column).to_numpy())
+
+    def partners(self, column: Any) -> list[Any]:
+        """The other data columns that share a term with this one."""
+        found = [
+            name
+            for part in self.schema.parts
+            for term in part.terms
+            if any(part.factors[f].uses(column) for f in term)
+            for f in term
+            for name, _ in part.factors[f].columns
+        ]
+        return [name for name in dict.fromkeys(found) if name != column]
+
+    def ignored(self, column: Any) -> Bools:
+        """The entries whose cell in this column no utility reads, so that it may hold any filler.
+
+        They are an offset's for other alternatives, and an attribute's where another attribute
+        switches it off, as ``buy`` does in ``brand:buy``. A chooser variable switches nothing off:
+        under ``time:female``, men's times are real, and are worth nothing.
+        """
+        if column not in self._ignored:
+            self._ignored[column] = ~replace(self, columns={}, codes={})._read_entries(column)
+        return self._ignored[column]
+
+    def _read_entries(self, column: Any) -> Bools:
+        read = np.zeros(len(self), dtype=bool)
+        for name, applies in self._offsets():
+            read |= applies & (name == column)
+        if not self.factors(column):
+            return read
+        terms = [
+            [part.factors[f] for f in term] for part in self.schema.parts for term in part.terms
+        ]
+        alone = any({name for f in term for name, _ in f.columns} == {column} for term in terms)
+        followed = all(f.rowwise for term in terms for f in term)
+        if alone or not followed or self.is_chooser(column):
+            return np.ones(len(self), dtype=bool)
+
+        choosers = [name for name in self.partners(column) if self.is_chooser(name)]
+        tables = [self]
+        for place in (0, 0.5, 1) if choosers else ():
+            tables.append(self)
+            for name in choosers:
+                some = self._some_values(name)
+                tables[-1] = tables[-1].with_column(name, some[round(place * (len(some) - 1))])
+        for table in tables:
+            now = table.design([column])
+            for value in self._some_values(column):
+                for k, values in table.with_column(column, value).design([column]).items():
+                    read |= values != now[k]
+            for values in ({} if self.levels(column) else table.slope(column)).values():
+                read |= values != 0
+            if read.all():
+                break
+        return read
+
+    def on_fillers(self, column: Any, partner: Any) -> Bools:
+        """The entries where the effect of a column depends on an ignored cell of another."""
+        ignored = self.ignored(partner)
+        if not ignored.any() or self.levels(column):
+            return ignored
+        now, moved = self.slope(column), np.zeros(len(self), dtype=bool)
+        for value in self._some_values(partner):
+            for k, slopes in self.with_column(partner, value).slope(column).items():
+                moved |= slopes != now[k]
+        return ignored & moved
+
+    def _some_values(self, column: Any) -> list[Any]:
+        """A column's levels, or its least, middle and greatest number."""
+        known = self.levels(column)
+        return (
+            known[0]
+            if known
+            else list(np.quantile(self.numbers(column), [0, 0.5, 1], method="lower"))
+        )
+
+    def counted(self, k: int) -> Bools:
+        """The entries that show which levels lie behind design column k: not those of fillers."""
+        counted = np.ones(len(self), dtype=bool)
+        for first, part in self.parts():
+            for f, _ in (
+                part.columns[k - first].pieces if 0 <= k - first < len(part.columns) else ()
+            ):
+                if part.factors[f].levels is not None:
+                    for name, _ in part.factors[f].columns:
+                        counted &= ~self.ignored(name)
+        return counted
+
+    def _build(self, part: Part, which: list[int], given: Mapping[int, Any]) -> Iterator[Floats]:
+        factors = list(part.factors)
+        for f in {f for k in which for f, _ in part.columns[k].pieces}:
+            check_followed(factors[f])
+            values = given[f] if f in given else self.coded(factors[f])
+            factors[f] = _Given("", levels=factors[f].levels, values=values)
+        return replace(part, factors=factors).build(self.get, len(self), which)
+
+    def _offsets(self) -> Iterator[tuple[Any, Bools]]:
+        """Each offset column, and the entries that it applies to."""
+        for label, name in self.schema.roles.offsets().items():
+            every = np.ones(len(self), dtype=bool)
+            yield (
+                name,
+                every if label is None else self.label == self.schema.find_label(label, "offset"),
+            )
+
+    def design(self, columns: Collection[Any] | None = None) -> DesignColumns:
+        """The design columns that depend on these data columns; by default all."""
+        found: DesignColumns = {}
+        for first, part in self.parts():
+            which = list(range(len(part.columns)))
+            if columns is not None:
+                which = sorted({k for name in columns for k in part.using(name)})
+            found.update(zip((first + k for k in which), self._build(part, which, {}), strict=True))
+        if any(columns is None or name in columns for name, _ in self._offsets()):
+            terms = [
+                np.where(applies, self.numbers(name), 0.0) for name, applies in self._offsets()
+            ]
+            found[self.schema.n_generic - 1] = np.sum(terms, axis=0)
+        return found
+
+    def slope(self, column: Any) -> DesignColumns:
+        """The derivative of the design in a numeric column, by the product rule. Steps are flat."""
+        found: DesignColumns = {}
+        for first, part in self.parts():
+            for f, factor in enumerate(part.factors):
+                if factor.uses(column) and factor.levels is None:
+                    which = [
+                        k for k, c in enumerate(part.columns) if any(g == f for g, _ in c.pieces)
+                    ]
+                    built = self._build(part, which, {f: self._factor_slope(factor, column)})
+                    for k, values in zip(which, built, strict=True):
+                        found[first + k] = found.get(first + k, 0.0) + values
+        for name, applies in self._offsets():
+            if name == column:
+                k = self.schema.n_generic - 1
+                found[k] = found.get(k, 0.0) + 1.0 * applies
+        return found
+
+    def _factor_slope(self, factor: Factor, column: Any) -> Floats:
+        if factor.is_column:
+            return np.ones((len(self), 1))
+        at: Callable[[Floats], Floats] = lambda x: self.with_column(column, x).coded(factor)  # noqa: E731
+        return derivative(at, self.numbers(column))

@@ -1,0 +1,214 @@
+"""Elasticities, marginal effects and diversion ratios."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, RUMWarning, check_option, first_few, show, warn
+from gevlogit._jets import over
+from gevlogit._types import Floats
+from gevlogit.effects._averages import AverageEffects, share_jet
+from gevlogit.effects._averaging import TYPICAL, EffectSample
+from gevlogit.effects._changes import changes_in, derivative_in, filler_notes, pick_columns
+from gevlogit.effects._effect import Effect, append_level, display_order
+from gevlogit.estimation._fit import Fit
+from gevlogit.inference._delta import error_notes, propagate
+from gevlogit.inference._doubts import scales_above_parent
+from gevlogit.prediction._scenario import scenario_of
+
+#: The part of the overall scale below which a nest's scale makes derivatives erratic.
+_KINKED = 1e-3
+_METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
+_WHERE = {
+    "overall": "over all cases",
+    "each": "by case",
+    "mean": "at the mean",
+    "median": "at the median",
+    "zero": "at zero",
+}
+
+
+def _table(sample: EffectSample, values: Floats, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+    """Label values of shape (cases or 1, rows, columns)."""
+    if sample.each:
+        cases = sample.scenario.cases
+        rows = append_level(
+            cases.repeat(len(rows)), rows[np.tile(np.arange(len(rows)), len(cases))]
+        )
+    return pd.DataFrame(values.reshape(len(rows), -1), index=rows, columns=columns)
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes = error_notes(fit)
+    parameters, full = fit.parameters, fit.full
+    tiny = np.flatnonzero(parameters.are("scale") & (full < _KINKED * full[parameters.overall]))
+    if tiny.size:
+        notes.append(
+            f"{first_few(parameters.labels(tiny))} is next to zero, so probabilities move by "
+            "steps, and their derivatives and standard errors are erratic. Compare shares() "
+            "on changed data, or keep the scale from zero with bounds=."
+        )
+        warn(notes[-1], ValueWarning)
+    return notes
+
+
+def elasticities(
+    fit: Fit, column: Any, data: Any, at: str, own: bool, progress: bool | None
+) -> Effect:
+    check_option("at", at, ("overall", "mean", "each"))
+    check_option("own", own, (False, True))
+    sample = EffectSample(scenario_of(fit.model, fit.full, data), at, {})
+    change = sample.place(derivative_in(sample.covariates, column), log_x=True)
+    if own and not change.separately:
+        raise DataError(
+            f"{show(column)} is a chooser variable, so no alternative has one of its own. Leave "
+            "own out."
+        )
+    # An alternative on several rows responds to each of them, which takes the whole matrix.
+    diagonal = own and sample.scenario.sample.rows.copies is None
+    effects = AverageEffects(sample, [change], at != "overall", diagonal)
+
+    def statistic(directions: Floats) -> Floats:
+        found = effects(directions)
+        if at == "overall":
+            shares = share_jet(sample.scenario, sample.weights, directions)
+            found = over(found, shares[:, None, None, sample.present])
+        if own:
+            return found[:, :, 0] if diagonal else np.diagonal(found, axis1=2, axis2=3)
+        return found.swapaxes(2, 3)
+
+    notes = _notes(fit)
+    values, errors = propagate(fit, statistic, effects.size, progress)
+    labels = sample.labels.rename("probability of")
+    if own and sample.each:
+        table, form = pd.DataFrame(values, sample.scenario.cases, labels), "case rows"
+    elif own:
+        table, form = pd.Series(values[0], labels, name="elasticity"), "intervals"
+    else:
+        moved = (
+            labels.rename(f"{column} of")
+            if change.separately
+            else pd.Index([column], name="variable")
+        )
+        table = _table(sample, values, labels, moved)
+        form = "cases" if sample.each else "matrix" if change.separately else "intervals"
+    return Effect(
+        table,
+        errors.reshape(table.shape),
+        title=f"{'Own elasticities' if own else 'Elasticities'} in {column}, {_WHERE[at]}",
+        quantity="elasticity",
+        form=form,
+        notes=notes,
+        order=display_order(fit),
+    )
+
+
+def diversion_ratios(fit: Fit, column: Any, data: Any, progress: bool | None) -> Effect:
+    sample = EffectSample(scenario_of(fit.model, fit.full, data), "overall", {})
+    change = sample.place(derivative_in(sample.covariates, column), log_x=False)
+    if not change.separately:
+        raise DataError(
+            f"{show(column)} is a chooser variable, which no one alternative can change. Name an "
+            "attribute, such as the price, or use get_margeff()."
+        )
+    effects, own = (
+        AverageEffects(sample, [change], log=False),
+        np.eye(len(sample.labels), dtype=bool),
+    )
+
+    def statistic(directions: Floats) -> Floats:
+        gains = np.where(own, 0.0, effects(directions)[:, 0].swapaxes(1, 2))
+        return np.where(own, np.nan, over(gains, gains.sum(axis=1, keepdims=True)))
+
+    notes = _notes(fit)
+    values, errors = propagate(fit, statistic, effects.size, progress)
+    if scales_above_parent(fit):
+        warn(
+            "A nest's scale exceeds the scale above it, so these ratios need not lie between 0 "
+            "and 1, and are not shares of those who leave. Fit again with fit(rum=True).",
+            RUMWarning,
+        )
+    return Effect(
+        pd.DataFrame(
+            values, index=sample.labels.rename("to"), columns=sample.labels.rename("from")
+        ),
+        errors,
+        title=f"Diversion ratios for a change in {column}",
+        quantity="ratio",
+        form="matrix",
+        notes=notes,
+        order=display_order(fit),
+    )
+
+
+def marginal_effects(
+    fit: Fit,
+    at: str,
+    method: str,
+    atexog: Any,
+    dummy: bool,
+    count: bool,
+    data: Any,
+    columns: Any,
+    progress: bool | None,
+) -> Effect:
+    at, method = str(at).lower(), str(method).lower()
+    check_option("at", at, ("overall", *TYPICAL, "all", "each"))
+    check_option("method", method, _METHODS)
+    at, log_x = "each" if at == "all" else at, method.endswith("ex")
+    if (dummy or count) and log_x:
+        raise ValueError(f"method={method!r} needs a derivative. Use 'dydx' or 'eydx' for steps.")
+    scenario = scenario_of(fit.model, fit.full, data)
+    sample = EffectSample(scenario, at, _held_at(fit, atexog))
+    covariates, labels = sample.covariates, sample.labels
+    names = pick_columns(covariates, columns)
+    changes = [
+        sample.place(change, log_x)
+        for name in names
+        for change in changes_in(covariates, name, dummy, count)
+    ]
+    if not changes:
+        raise DataError("There is no variable to move: constants have no marginal effect.")
+
+    notes, effects = _notes(fit), AverageEffects(sample, changes, log=method.startswith("ey"))
+    values, errors = propagate(fit, effects, effects.size, progress)
+    rows = []
+    for change in changes:
+        rows += [f"{change.name}[{a}]" for a in labels] if change.separately else [change.name]
+    table = _table(sample, values, pd.Index(rows, name="variable"), labels.rename("probability of"))
+
+    if steps := [change.name for change in changes if change.step]:
+        notes.append(f"These are discrete changes: {', '.join(steps)}.")
+    for name in [] if log_x else names:
+        notes += filler_notes(covariates, name, scenario.alternatives)
+    if (group := scenario.schema.roles.group) in names:
+        notes.append(f"{group} moves in utility only: each alternative keeps its nest or position.")
+    if atexog:
+        notes.append("Held at: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + ".")
+    return Effect(
+        table,
+        errors.reshape(table.shape),
+        title=f"Marginal effects, {_WHERE[at]}",
+        quantity=_METHODS[method],
+        form="cases" if sample.each else "intervals",
+        notes=notes,
+        order=display_order(fit, *(change.name for change in changes)),
+    )
+
+
+def _held_at(fit: Fit, atexog: Any) -> dict[Any, Any]:
+    """``atexog`` by name. A model built from arrays also takes statsmodels' positions."""
+    if atexog is None:
+        return {}
+    if not isinstance(atexog, Mapping) or any(np.ndim(v) or pd.isna(v) for v in atexog.values()):
+        raise TypeError(
+            "atexog must be a dict of one value for each column, as in {'age': 40}. For whole "
+            "rows, pass a table as data=."
+        )
+    names = dict(enumerate(fit.model.schema.array_names or []))
+    return {names.get(key, key): value for key, value in atexog.items()}

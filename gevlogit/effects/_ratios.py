@@ -1,0 +1,154 @@
+"""Willingness to pay: a ratio of two marginal utilities, each linear in the coefficients."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import special
+
+from gevlogit._types import Floats, Ints
+from gevlogit.specification._random_tastes import HALF_WIDTHS, RandomTastes
+from gevlogit.specification._tastes import Tastes
+
+_NODES = 96
+_DRAWS = 1 << 16
+#: A quantile is smoothed as if from a sample of this size, to make it differentiable.
+_SMOOTHING = 1 << 13
+
+
+@dataclass
+class Marginal:
+    """A marginal utility on some rows of a table: ``slopes @ coefficients[index]``."""
+
+    slopes: Floats
+    index: Ints
+
+
+class Coefficients:
+    """The law of the coefficients at one value of the parameters.
+
+    A random scale multiplies both marginal utilities, so it counts as not random.
+    """
+
+    def __init__(self, tastes: Tastes, full: Floats) -> None:
+        self.full = full
+        #: The law of each random coefficient, its sign if it is an exponential, and its spreads.
+        self.laws: dict[int, str] = {}
+        self._signs, self._spreads = tastes.log_means, {}
+        if isinstance(tastes, RandomTastes):
+            self._tastes = tastes
+            for k, law, spreads in zip(
+                tastes.columns, tastes.laws, tastes.factor(full), strict=True
+            ):
+                if law != "scale":
+                    self.laws[k], self._spreads[k] = law, spreads
+
+    def random(self, index: Ints) -> list[int]:
+        """Those of these coefficients that vary across choosers."""
+        return [k for k in index if k in self.laws and self._spreads[k].any()]
+
+    def given(self, index: Ints, known: int | None, z: Floats) -> Floats:
+        """Means of coefficients (rows) given the standardised value z (columns) of one of them."""
+        means = self.full[index, None] + 0.0 * z
+        for row, k in enumerate(index):
+            if k in self.laws:
+                own, loading = self._spreads[k], 0.0
+                if known is not None:
+                    loading = own @ self._spreads[known] / np.linalg.norm(self._spreads[known])
+                means[row] += loading * z
+                if k in self._signs:
+                    means[row] = self._signs[k] * np.exp(means[row] + (own @ own - loading**2) / 2)
+        return means
+
+    def draws(self) -> dict[int, Floats]:
+        if not self.laws:
+            return {}
+        points = self._tastes.points(self.full, self._tastes.redrawn(_DRAWS).draws())
+        return dict(zip(points.columns, points.values[:, 0], strict=True))
+
+
+@dataclass
+class Ratio:
+    """``value / money`` on rows whose ``weights`` sum to one."""
+
+    value: Marginal
+    money: Marginal
+    weights: Floats
+
+    def mean_money(self, tastes: Coefficients) -> Floats:
+        """The marginal utility of money on each row, averaged over the coefficients."""
+        return self.money.slopes @ tastes.given(self.money.index, None, np.zeros(1))[:, 0]
+
+    def at_mean_tastes(self, tastes: Coefficients) -> Floats:
+        """The ratio on each row, of the mean marginal utilities."""
+        means = tastes.given(self.value.index, None, np.zeros(1))[:, 0]
+        return self.value.slopes @ means / self.mean_money(tastes)
+
+    def has_mean(self, tastes: Coefficients) -> bool:
+        """Whether the marginal utility of money, with one random coefficient, keeps clear of 0."""
+        (k,) = tastes.random(self.money.index)
+        law, own = tastes.laws[k], self.money.index == k
+        if law.endswith("lognormal"):
+            means = tastes.given(self.money.index, None, np.zeros(1))[:, 0]
+            sure, random = (self.money.slopes @ (means * part) for part in (~own, own))
+            return bool((sure * random >= 0).all())
+        if law == "normal":
+            return not self.money.slopes[:, own].any()
+        ends = tastes.given(self.money.index, k, HALF_WIDTHS[law] * np.array([-1.0, 1.0]))
+        return bool(((self.money.slopes @ ends).prod(axis=1) > 0).all())
+
+    def mean(self, tastes: Coefficients) -> float:
+        """Given money's one random coefficient the ratio is linear, so one integral remains."""
+        known = next(iter(tastes.random(self.money.index)), None)
+        z, masses = (np.zeros(1), np.ones(1)) if known is None else _rule(tastes.laws[known])
+        value, money = (
+            m.slopes @ tastes.given(m.index, known, z) for m in (self.value, self.money)
+        )
+        return float(self.weights @ (value / money) @ masses)
+
+    def quantile(self, tastes: Coefficients, draws: dict[int, Floats], order: float) -> float:
+        """Harrell and Davis's weighted mean of order statistics, over rows and draws."""
+        rows, weights = np.arange(len(self.weights)), self.weights
+        if any(k in draws for k in [*self.value.index, *self.money.index]):
+            rows = np.searchsorted(weights.cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+            weights = np.full(_DRAWS, 1 / _DRAWS)
+        value, money = (
+            sum(m.slopes[rows, i] * draws.get(k, tastes.full[k]) for i, k in enumerate(m.index))
+            for m in (self.value, self.money)
+        )
+        ratios = np.asarray(value / money)
+        ranks = ratios.argsort()
+        edges = np.r_[0.0, weights[ranks].cumsum()]
+        masses = 1.0 * (edges > order)
+        near = np.abs(edges - order) < 9 * np.sqrt(order * (1 - order) / _SMOOTHING)
+        masses[near] = special.betainc(
+            _SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1)
+        )
+        return float(np.diff(masses) @ ratios[ranks])
+
+
+def _rule(law: str) -> tuple[Floats, Floats]:
+    """Quadrature for a law's standardised variable."""
+    if law in HALF_WIDTHS:
+        points, masses = special.roots_sh_legendre(_NODES // 2)
+        masses = masses * (1 - points) if law == "triangular" else masses
+        points, masses = HALF_WIDTHS[law] * np.r_[-points, points], np.r_[masses, masses]
+    else:
+        points, masses = special.roots_hermitenorm(_NODES)
+    return points, masses / masses.sum()
+
+
+def fieller(
+    estimate: Floats, error: Floats, denominator: Floats, z: float
+) -> tuple[Floats, Floats]:
+    """The values t for which ``N − t D = 0`` is not rejected; the whole line if unbounded.
+
+    ``denominator`` holds the variance of ln D and its covariance with the estimate ``N / D``.
+    """
+    variance, covariance = z**2 * denominator
+    bounded = variance < 1
+    room = np.where(bounded, 1 - variance, 1.0)
+    centre = estimate - covariance / room
+    margin = np.where(bounded, np.sqrt(covariance**2 + room * (z * error) ** 2) / room, np.inf)
+    return centre - margin, centre + margin

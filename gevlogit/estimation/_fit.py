@@ -1,0 +1,127 @@
+"""The record of a fit. Every answer is a function of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, ClassVar
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._types import Bools, Floats
+from gevlogit.estimation._model import Model
+from gevlogit.estimation._null import null_loglike, null_parameters
+from gevlogit.estimation._problem import Problem
+from gevlogit.specification._names import constants
+from gevlogit.specification._parameters import Parameters
+
+#: What a saved fit holds beside its model.
+_SAVED = (
+    "full", "root", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type",
+    "cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions",
+)  # fmt: skip
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """Parameters are numbered as in the full vector, unless a field says otherwise."""
+
+    _kind: ClassVar[str] = "choice"
+
+    model: Model
+    full: Floats
+    #: L, with a row for each estimated parameter, such that the covariance is L L'.
+    root: Floats
+    #: The estimated parameters that have no ordinary standard error.
+    undefined: Bools
+    #: The parameters that ended on a limit.
+    held: list[int]
+    llf: float
+    converged: bool
+    iterations: int
+    score: Floats
+    cov_type: str
+    cov_details: dict[str, Any]
+    settings: dict[str, Any]
+    bounds: dict[int, tuple[float, float]]
+    rum: bool
+    maxima: list[tuple[float, int, Floats]]
+    notes: list[str]
+    #: Those of the notes that the answers built on the fit repeat.
+    cautions: list[str] = field(default_factory=list)
+    #: The null model's log-likelihood, where it was worked out before the data were let go.
+    known_llnull: float | None = None
+
+    def __post_init__(self) -> None:
+        for array in (self.full, self.root, self.undefined, self.score):
+            array.setflags(write=False)
+
+    @cached_property
+    def parameters(self) -> Parameters:
+        """The model's, under this fit's bounds."""
+        return replace(self.model.parameters, bounds=self.bounds, rum=self.rum)
+
+    @property
+    def problem(self) -> Problem:
+        return replace(self.model.problem, parameters=self.parameters)
+
+    @property
+    def params(self) -> pd.Series:
+        free = self.parameters.free
+        return pd.Series(self.full[free], index=pd.Index(self.parameters.labels(free)))
+
+    @property
+    def all_params(self) -> pd.Series:
+        order = self.parameters.order
+        named = dict(zip(self.parameters.labels(order), self.full[order], strict=True))
+        return pd.Series({**named, **self.model.tastes.implied(self.full)}, dtype=float)
+
+    @property
+    def bse(self) -> pd.Series:
+        errors = np.where(self.undefined, np.nan, np.linalg.norm(self.root, axis=1))
+        return pd.Series(errors, index=self.params.index)
+
+    @property
+    def full_root(self) -> Floats:
+        """``root`` with a row for each entry of the full vector."""
+        return self.parameters.affine[1] @ self.root
+
+    @property
+    def nobs(self) -> float:
+        nobs = self.model.tally.nobs
+        return int(nobs) if nobs == int(nobs) else nobs
+
+    @cached_property
+    def null(self) -> Parameters:
+        return null_parameters(self.parameters, constants(self.model.schema))
+
+    @cached_property
+    def llnull(self) -> float:
+        return (
+            null_loglike(self.model, self.null) if self.known_llnull is None else self.known_llnull
+        )
+
+    def without_data(self) -> Fit:
+        return replace(self, model=self.model.without_data(), known_llnull=self.llnull)
+
+    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+        """Inside other results a fit is saved as choice results are, and opens as those."""
+        return self.to_state(remove_data)
+
+    def to_state(self, remove_data: bool) -> dict[str, Any]:
+        clusters = [self.cov_details["groups"]] if "groups" in self.cov_details else []
+        estimates = {**{name: getattr(self, name) for name in _SAVED}, "llnull": self.llnull}
+        return {"model": self.model.to_state(remove_data, clusters), "estimates": estimates}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Fit:
+        estimates = dict(state["estimates"])
+        llnull = estimates.pop("llnull")
+        return cls(Model.from_state(state["model"]), **estimates, known_llnull=llnull)
+
+
+def fit_of(results: Any) -> Fit | None:
+    """The record behind the results that a user passes, or that a saved file gives; else None."""
+    found = getattr(results, "_fit", None)
+    return found if isinstance(found, Fit) else None

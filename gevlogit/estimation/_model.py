@@ -1,0 +1,181 @@
+"""A model: its four parts, its parameters and its data."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
+
+import numpy as np
+
+from gevlogit._errors import DataError, show
+from gevlogit._storage._carried import Carried, Trimmed
+from gevlogit._types import Floats
+from gevlogit.data._block import Block
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._partitions import Partitions
+from gevlogit.data._schema import Schema
+from gevlogit.data._tally import Tally
+from gevlogit.data._values import plain
+from gevlogit.estimation._coordinates import choose_centring, evaluate, moved
+from gevlogit.estimation._covariance import case_scores
+from gevlogit.estimation._identification import checked_covariance
+from gevlogit.estimation._likelihood import Evaluation, Sums
+from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._simulated import likelihood_of
+from gevlogit.specification._names import coefficient_terms, constants
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._random_tastes import tastes_from_state
+from gevlogit.specification._tastes import Tastes
+
+#: A table in memory, or a Dask DataFrame.
+Data = Dataset | Partitions
+
+
+@dataclass(frozen=True, eq=False)
+class Model:
+    """``schema`` says how a table gives utility's design and the response."""
+
+    #: The name of the public class.
+    family: str
+    schema: Schema
+    tastes: Tastes
+    nesting: Nesting
+    parameters: Parameters
+    numeraire: str | None
+    tally: Tally
+    notes: list[str]
+    data: Data | None
+
+    def without_data(self) -> Model:
+        return replace(self, data=None)
+
+    def with_alternative(self, label: Any, like: Any, shift: float) -> Model:
+        schema, label = self.schema, plain(label)
+        if label in schema.labels or label in schema.added:
+            raise DataError(
+                f"{show(label)} is already an alternative. Give the new one its own label."
+            )
+        if not np.isfinite(shift):
+            raise ValueError(f"shift must be a finite number, not {shift!r}.")
+        twin = schema.labels[schema.find_label(like, "like")]
+        return replace(
+            self, schema=replace(schema, added={**schema.added, label: (twin, float(shift))})
+        )
+
+    @property
+    def data_at_hand(self) -> Data:
+        if self.data is None:
+            raise DataError(
+                "This result holds no data: it was saved with remove_data=True or from a Dask "
+                "fit. Pass a table where the call takes one (for welfare, the baseline as "
+                "data=), or fit the model again."
+            )
+        return self.data
+
+    @cached_property
+    def problem(self) -> Problem:
+        """The likelihood of the data. An unidentified model is refused here."""
+        schema, means = self.schema, self.tally.sums / self.tally.n_cases
+        centring = choose_centring(schema, self.parameters, self.tastes, means)
+        likelihood = likelihood_of(self.tastes, self.nesting, len(schema.labels), centring.centres)
+        source = self.data_at_hand.source()
+        problem = Problem(
+            likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
+        )
+        return replace(
+            problem, covariance=checked_covariance(problem, schema.n_generic, constants(schema))
+        )
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """For each term of the formula, its positions among the estimated parameters."""
+        terms = coefficient_terms(self.schema)
+        found: dict[str, list[int]] = {}
+        for position, k in enumerate(self.parameters.free):
+            if k < len(terms):
+                found.setdefault(str(terms[k]), []).append(position)
+        return found
+
+    def checked(self, params: Any) -> Floats:
+        """The full vector for some estimated parameters."""
+        full = self.parameters.full(params)
+        if not self.parameters.is_valid(full):
+            raise ValueError(
+                "params must be finite, with positive scales and weights that lie on the simplex."
+            )
+        return full
+
+    def _centred(self, params: Any) -> tuple[Floats, Floats]:
+        """The vector that the likelihood reads, and its derivative in ``params``."""
+        full, centring = self.checked(params), self.problem.centring
+        return centring.apply(full), centring.apply(self.parameters.affine[1])
+
+    def loglike(self, params: Any, order: int) -> Sums:
+        """With its first ``order`` derivatives."""
+        return evaluate(self.problem.likelihood, self.problem.source, *self._centred(params), order)
+
+    def by_observation(self, params: Any, order: int) -> Any:
+        """Each observation's term of the log-likelihood, as one column, or else of its gradient."""
+        inner, basis = self._centred(params)
+        point, data = self.problem.likelihood.at(inner, moved(basis)), self.data_at_hand
+        found = data.by_case(
+            partial(case_scores, point, basis[point.rows]) if order else partial(_case_log_p, point)
+        )
+        if isinstance(data, Partitions):
+            return found
+        if self.schema.roles.panel is not None:
+            found = found.groupby(data.choosers[0]).sum()
+        return found.to_numpy()
+
+    def to_state(self, remove_data: bool, columns: Sequence[Any] = ()) -> dict[str, Any]:
+        """``columns`` are kept beside those that the model uses."""
+        data = None if remove_data else self.data
+        table = partitions = None
+        if isinstance(data, Dataset):
+            table = Trimmed(data.table, [*self.schema.used_columns(), *columns])
+        elif data is not None:
+            partitions = Carried((data.frame, data.columns))
+        return {
+            "class": self.family,
+            "spec": self.schema.to_state(),
+            "table": table,
+            "partitions": partitions,
+            "nesting": self.nesting.to_state(),
+            "mixing": self.tastes.to_state(),
+            "parameters": self.parameters.to_state(),
+            "tally": vars(self.tally),
+            "numeraire": self.numeraire,
+            "notes": self.notes,
+        }
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Model:
+        schema = Schema.from_state(state["spec"])
+        tastes = tastes_from_state(schema.n_coefficients, state["mixing"])
+        data: Data | None = None
+        if state["table"] is not None:
+            draws = tastes.n_points if tastes.is_random else None
+            data = Dataset(replace(schema, added={}), state["table"], draws)
+        elif state.get("partitions") is not None:
+            data = Partitions(replace(schema, added={}), *state["partitions"])
+        return cls(
+            state["class"],
+            schema,
+            tastes,
+            Nesting.from_state(state["nesting"]),
+            Parameters(**state["parameters"]),
+            state["numeraire"],
+            Tally(**state["tally"]),
+            state["notes"],
+            data,
+        )
+
+
+def _case_log_p(point: Evaluation, block: Block) -> Floats:
+    units = point.units(block)
+    return np.bincount(units.case, units.weights * units.log_p, len(block.cases)).astype(float)[
+        :, None
+    ]

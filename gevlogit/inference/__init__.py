@@ -1,0 +1,1 @@
+"""Private: statistics of fit, standard errors of other figures, intervals and tests."""

@@ -1,0 +1,44 @@
+"""What a reader of any answer should know about the fit behind it."""
+
+from __future__ import annotations
+
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
+
+from gevlogit._errors import first_few, warn
+from gevlogit.estimation._fit import Fit
+
+_NOT_CONVERGED = (
+    "The fit did not converge, so this answer does not rest on maximum likelihood estimates. See "
+    "the notes of the fit's summary()."
+)
+
+
+def scales_above_parent(fit: Fit) -> list[str]:
+    return fit.parameters.labels(child for child, _ in fit.parameters.above_parent(fit.full))
+
+
+def require_distribution(fit: Fit, what: str) -> None:
+    if above := scales_above_parent(fit):
+        raise ValueError(
+            f"{what[0].upper()}{what[1:]} needs a distribution of the shocks, and this fit has "
+            f"none: {first_few(above)} exceeds the scale above it. Fit again with fit(rum=True)."
+        )
+
+
+def doubts(fit: Fit) -> list[str]:
+    notes = [] if fit.converged else [_NOT_CONVERGED]
+    if above := scales_above_parent(fit):
+        notes.append(
+            f"{first_few(above)} exceeds the scale above it, so the fit is not a random utility "
+            "model, and making one alternative worse can lower another's share. Fit again with "
+            "fit(rum=True)."
+        )
+    if len(fit.maxima) > 1:
+        notes.append("The likelihood has several local maxima; this is for the highest found.")
+    return notes + fit.cautions
+
+
+def warn_if_unsound(fit: Fit) -> None:
+    # With maxiter=0 the caller chose the values, and the note is enough.
+    if not fit.converged and fit.settings["maxiter"]:
+        warn(_NOT_CONVERGED, ConvergenceWarning)

@@ -1,0 +1,221 @@
+"""Hausman and McFadden's test of the independence of irrelevant alternatives.
+
+The model is fitted again to the reduced choice sets, in coordinates where the full fit's
+information is the identity. Directions in which the reduced information vanishes are those that
+the reduced sets cannot identify, so no coefficient has to be picked out by name.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, warn
+from gevlogit._types import Bools, Floats
+from gevlogit.data._block import Block
+from gevlogit.data._response import Choices
+from gevlogit.data._source import Source
+from gevlogit.estimation._coordinates import Objective, objective_of
+from gevlogit.estimation._covariance import sum_by
+from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._likelihood import Evaluation
+from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, quadratic_form
+
+T = TypeVar("T")
+
+_NO_INFORMATION = 1e-9
+_MAX_STEPS = 100
+
+
+def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
+    """The block without some labels or those who chose them, and which choices remain."""
+    gone = dropped[:, None] if block.labels is None else dropped[block.labels]
+    gone, choices = np.broadcast_to(gone, block.generic.shape[1:]), block.choices
+    stays = ~gone[choices.slot, choices.case]
+    if not stays.any():
+        return replace(block, frequency=np.zeros(len(block.cases))), stays
+    kept, case = np.unique(choices.case[stays], return_inverse=True)
+    absent = gone if block.absent is None else gone | block.absent
+    by_case = ("cases", "generic", "chooser", "specific", "labels", "frequency", "importance")
+    arrays: dict[str, Any] = {name: getattr(block, name) for name in by_case}
+    arrays = {name: a.take(kept, axis=-1) for name, a in arrays.items() if a is not None}
+    count = None if choices.count is None else choices.count[stays]
+    reduced = Choices(case, choices.slot[stays], count)
+    return replace(block, **arrays, absent=absent[:, kept], choices=reduced), stays
+
+
+def _on_reduced(function: Callable[[Block], T], dropped: Bools, block: Block) -> T:
+    return function(_reduce(dropped, block)[0])
+
+
+@dataclass
+class _Reduced:
+    source: Source
+    dropped: Bools
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        return self.source.total(partial(_on_reduced, function, self.dropped))
+
+    def pilot(self) -> None:
+        return None
+
+
+@dataclass
+class _Influence:
+    """Each choice's effect on the reduced estimate less its effect on the full one."""
+
+    dropped: Bools
+    #: For each fit, the likelihood at its estimate and the map from scores to effects.
+    full: tuple[Evaluation, Floats]
+    reduced: tuple[Evaluation, Floats]
+
+    def _by_choice(self, block: Block) -> Floats:
+        effects = -self.full[0].units(block).scores.T @ self.full[1]
+        reduced, stays = _reduce(self.dropped, block)
+        if stays.any():
+            effects[stays] += self.reduced[0].units(reduced).scores.T @ self.reduced[1]
+        return effects
+
+    def by_case(self, block: Block) -> Floats:
+        return sum_by(
+            block.choices.case, self._by_choice(block) * block.weights[:, None], len(block.cases)
+        )
+
+    def outer(self, block: Block) -> Floats:
+        effects, weights = self._by_choice(block), block.weights
+        # A frequency repeats an observation; a sample weight scales its score.
+        return effects.T * (weights**2 / np.where(weights > 0, block.repeats, 1.0)) @ effects
+
+
+def _derivatives(objective: Objective, x: Floats, ways: Floats) -> tuple[float, Floats, Floats]:
+    sums = objective(x, 2)
+    assert sums.gradient is not None
+    assert sums.hessian is not None
+    return sums.value, sums.gradient @ ways, -ways.T @ sums.hessian @ ways
+
+
+def _maximise(
+    objective: Objective, x: Floats, ways: Floats, unit: float
+) -> tuple[Floats, Floats] | None:
+    """The move along ``ways`` to the maximum and the information there; None if it runs off.
+
+    ``unit`` is the length of a standard error.
+    """
+    z = np.zeros(ways.shape[1])
+    for _ in range(_MAX_STEPS):
+        value, gradient, information = _derivatives(objective, x + ways @ z, ways)
+        if np.linalg.eigvalsh(information)[0] < _NO_INFORMATION / 10:
+            return None
+        step = np.linalg.solve(information, gradient)
+        if np.abs(step).max() < 1e-7 * unit:
+            return z + step, information
+        while objective(x + ways @ (z + step), 0).value < value - 1e-12 * abs(value):
+            step /= 2
+        z = z + step
+    return None
+
+
+def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
+    schema = fit.model.schema
+    weighted = schema.roles.sample_weights is not None
+    robust = weighted or fit.cov_type in ("HC0", "cluster") if robust is None else robust
+    if weighted and not robust:
+        raise ValueError("With sample weights only the robust test is valid. Leave robust out.")
+    dropped, problem = _dropped(fit, drop), fit.problem
+    coordinates = problem.coordinates
+    x = coordinates.from_full(fit.full)
+    reduced = objective_of(problem.likelihood, _Reduced(problem.source, dropped), coordinates)
+    names = first_few(label for label, gone in zip(schema.labels, dropped, strict=True) if gone)
+
+    frame = np.linalg.inv(
+        np.linalg.cholesky(_derivatives(problem.objective, x, np.eye(len(x)))[2])
+    ).T
+    values, vectors = np.linalg.eigh(_derivatives(reduced, x, frame)[2])
+    ways = frame @ vectors[:, values > _NO_INFORMATION]
+    unit = np.sqrt(fit.model.tally.mean_sample_weight)
+    solution = _maximise(reduced, x, ways, unit) if ways.size else None
+    if solution is None:
+        raise DataError(
+            f"Without {names} the remaining choices identify no coefficient, or are predicted "
+            "perfectly. Drop fewer or other alternatives."
+        )
+    gap, inverse = solution[0], np.linalg.inv(solution[1])
+
+    def robust_form() -> tuple[float, int, bool]:
+        points = [
+            problem.likelihood.at(coordinates.inner(at), np.asarray(coordinates.wanted))
+            for at in (x, x + ways @ gap)
+        ]
+        to_full = coordinates.basis[points[0].rows] @ ways
+        covariance = _sandwich(
+            fit, _Influence(dropped, (points[0], to_full), (points[1], to_full @ inverse))
+        )
+        # Sample weights have no unit, and neither should the test of rank.
+        size = np.sqrt(np.trace(covariance) / len(gap)) or 1.0
+        return quadratic_form(gap / size, covariance / size**2)
+
+    statistic, df, definite = (
+        robust_form() if robust else quadratic_form(gap, inverse - np.eye(len(gap)))
+    )
+    if not df:
+        raise DataError(f"Leaving out {names} changes no estimate, so there is nothing to test.")
+    notes = [f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."]
+    if not robust and (fit.cov_type != "cluster" or "groups" in fit.cov_details):
+        other, rank, _ = robust_form()
+        notes.append(
+            f"The classical test tends to reject too often. With robust=True the statistic is "
+            f"{other:.4f} on {rank} degrees of freedom, and the p-value "
+            f"{chi_bar(other, rank, np.ones(1))[0]:.4g}."
+        )
+    if not definite:
+        notes.append(
+            "The difference of the covariances is not positive definite, so the statistic may "
+            "be negative or misleading. Pass robust=True."
+        )
+        warn(" ".join(notes[:0:-1]), ValueWarning)
+    pvalue, distribution = chi_bar(statistic, df, np.ones(1))
+    return HypothesisTest(
+        "Hausman-McFadden test of IIA", statistic, pvalue, df, distribution, notes
+    )
+
+
+def _dropped(fit: Fit, drop: Any) -> Bools:
+    """Which labels go, if this fit can be tested."""
+    model, schema = fit.model, fit.model.schema
+    if model.tastes.is_random or len(model.nesting.nests) > 1:
+        raise ValueError(
+            f"{model.family} does not assume IIA. Call iia_test on an MNLogit fit, or "
+            "pass that fit to this one's lr_test."
+        )
+    if not fit.converged or fit.undefined.any():
+        raise ValueError(
+            "iia_test needs a converged fit with every parameter identified and off its "
+            "bounds. See the notes in summary()."
+        )
+    labels = list(drop) if np.iterable(drop) and not isinstance(drop, str) else [drop]
+    dropped = np.isin(
+        np.arange(len(schema.labels)), [schema.find_label(label, "drop") for label in labels]
+    )
+    if not 0 < dropped.sum() <= len(dropped) - 2:
+        raise ValueError(
+            f"drop must name at least one of the {len(dropped)} alternatives, and leave two."
+        )
+    return dropped
+
+
+def _sandwich(fit: Fit, influence: _Influence) -> Floats:
+    data = fit.model.data_at_hand
+    if fit.cov_type != "cluster":
+        return data.source().total(influence.outer)
+    if "groups" not in fit.cov_details:
+        raise DataError(
+            "The clusters were given as an array, which is not kept. Fit again with a "
+            "column's name as groups."
+        )
+    sums = data.by_cluster(fit.cov_details["groups"], influence.by_case).to_numpy()
+    return sums.T @ sums * len(sums) / (len(sums) - 1)

@@ -1,0 +1,229 @@
+"""The likelihood-ratio test, and which of its restrictions lie on a boundary."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, warn
+from gevlogit._types import Floats
+from gevlogit.estimation._fit import Fit, fit_of
+from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, orthant_weights
+from gevlogit.specification._order import is_ordered, ordered_labels
+
+
+@dataclass
+class _Boundary:
+    """The restrictions beyond which the larger model cannot go."""
+
+    #: For each, the name of its parameter and the direction in the full vector that leaves it.
+    rows: dict[str, Floats] = field(default_factory=dict)
+    #: False where the region near the null is not a product of half-lines.
+    regular: bool = True
+    #: Parameters that have no effect under the null.
+    idle: list[str] = field(default_factory=list)
+
+
+def _nest_members(fit: Fit) -> list[frozenset[Any]]:
+    """What each nest holds, in terms that two fits to the same data share."""
+    schema, nests = fit.model.schema, fit.model.nesting.nests
+    groups = schema.label_groups or {}
+    if schema.steady_groups is not None:
+        groups = dict(zip(schema.labels, schema.steady_groups, strict=True))
+    elif schema.group_levels is not None:
+        groups = {level: group for group, level in enumerate(schema.group_levels)}
+    members = [{k for k, group in groups.items() if group in dict(n.members)} for n in nests]
+    for k, nest in reversed(list(enumerate(nests))):
+        if nest.parent is not None:
+            members[nest.parent] |= members[k]
+    return [frozenset(own) for own in members]
+
+
+def _active_nests(fit: Fit) -> list[frozenset[Any]]:
+    """The nests whose scale is free to differ from their parent's, or is fixed apart from it."""
+    nests, parameters = fit.model.nesting.nests, fit.parameters
+    affine = np.column_stack(parameters.affine)[parameters.overall :]
+    return [
+        members
+        for nest, members in zip(nests, _nest_members(fit), strict=True)
+        if nest.parent is not None
+        and (affine[nest.scale] != affine[nests[nest.parent].scale]).any()
+    ]
+
+
+def _boundary(full: Fit, small: Fit) -> _Boundary:
+    parameters, nesting, tastes = full.parameters, full.model.nesting, full.model.tastes
+    unit, names, found = (
+        np.eye(len(parameters.names)),
+        parameters.labels(range(len(parameters.names))),
+        _Boundary(),
+    )
+    null, estimated = small.all_params, small.parameters.labels(small.parameters.free)
+    active, first = _active_nests(small), parameters.overall
+
+    def imposed(k: int) -> float | None:
+        """A parameter's value under the null; None if it is estimated there, or not known."""
+        if names[k] in null:
+            return None if names[k] in estimated else float(null[names[k]])
+        return {
+            "coefficient": 0.0,
+            "scale": None if active else small.full[small.parameters.overall],
+        }.get(parameters.kinds[k])
+
+    if parameters.rum:
+        pairs: dict[tuple[int, int], bool] = {}
+        for nest, members in zip(nesting.nests, _nest_members(full), strict=True):
+            if nest.parent is not None:
+                pair = first + nest.scale, first + nesting.nests[nest.parent].scale
+                gone = not active if nesting.simplexes else members not in active
+                if not nesting.apart or nest.parent:
+                    pairs[pair] = pairs.get(pair, True) and gone
+        for (child, parent), gone in pairs.items():
+            if gone and (parameters.affine[1][child] != parameters.affine[1][parent]).any():
+                found.rows[names[child]] = unit[parent] - unit[child]
+        found.regular = len(found.rows) == sum(gone and a != b for (a, b), gone in pairs.items())
+    for k, ends in parameters.bounds.items():
+        if k not in parameters.fixed and imposed(k) in ends:
+            found.rows[names[k]] = unit[k] if imposed(k) == ends[0] else -unit[k]
+    for simplex in parameters.simplexes:
+        free = [k for k in simplex if k in parameters.free]
+        if not active:
+            found.idle += parameters.labels(free)
+            continue
+        absent = not any(names[k] in null for k in simplex)
+        for k in free if absent else [k for k in simplex if k not in parameters.fixed]:
+            if names[k] not in estimated and null.get(names[k], 0.0) == 0:
+                found.rows[names[k]] = unit[k]
+                found.regular &= not absent
+    for k, name, regular in tastes.boundaries():
+        if k not in parameters.fixed and name not in estimated and not null.get(name, 0.0):
+            found.rows[name] = unit[k]
+            found.regular &= regular
+    return found
+
+
+def _same_data(first: Fit, second: Fit) -> bool:
+    a, b = (
+        dict(zip(f.model.schema.labels, f.model.tally.chosen, strict=True)) for f in (first, second)
+    )
+    totals = [[f.nobs, f.model.tally.equal_shares] for f in (first, second)]
+    return a.keys() == b.keys() and np.allclose(
+        [*totals[0], *a.values()], [*totals[1], *(b[label] for label in a)], rtol=1e-9, atol=0
+    )
+
+
+def _other_windows(full: Fit, small: Fit) -> bool:
+    """Whether the larger OGEV fixes a window weight that the smaller one has otherwise."""
+    large, little = (
+        {p.names[k]: p.fixed.get(k) for k in p.simplexes[0]}
+        for p in (full.parameters, small.parameters)
+    )
+    pairs = [(large.get(name, 0.0), little.get(name, 0.0)) for name in {*large, *little}]
+    return any(a is not None and (b is None or abs(a - b) > 1e-9) for a, b in pairs)
+
+
+def _other_nests(full: Fit, small: Fit) -> bool:
+    """Whether the smaller tree has a nest that the larger lacks."""
+    schemas = full.model.schema, small.model.schema
+    if any(schema.group_levels is not None and schema.steady_groups is None for schema in schemas):
+        return False
+    labels = frozenset(schemas[0].labels)
+    nests = [members & labels for members in _nest_members(full)]
+    return any(members & labels not in nests for members in _active_nests(small))
+
+
+def _not_nested(full: Fit, small: Fit) -> str | None:
+    """A reason why the smaller model cannot be a special case of the larger, if one is plain."""
+    models = full.model, small.model
+    if len(full.params) == len(small.params):
+        return f"both have {len(full.params)} parameters"
+    if (
+        not models[0].tastes.is_random
+        and small.parameters.are("spread")[small.parameters.free].any()
+    ):
+        return "only the smaller has random coefficients"
+    if not _active_nests(small):
+        return None
+    if len(models[0].nesting.nests) == 1:
+        return "only the smaller has nests"
+    if all(is_ordered(model.nesting) for model in models):
+        first, second = (ordered_labels(model.schema, model.nesting) for model in models)
+        if first and second and first not in (second, second[::-1]):
+            return "their orders differ"
+        return "their windows or window weights differ" if _other_windows(full, small) else None
+    trees = not any(model.nesting.simplexes for model in models)
+    return "their nests differ" if trees and _other_nests(full, small) else None
+
+
+def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
+    small = fit_of(restricted)
+    if small is None:
+        raise TypeError(
+            f"restricted must be a fit of this package, not {type(restricted).__name__}."
+        )
+    df, statistic, notes = _compare(fit, small)
+    boundary = _boundary(fit, small)
+    weights: Floats = np.ones(1)
+    if boundary.rows:
+        rows = np.array(list(boundary.rows.values())) @ fit.parameters.affine[1]
+        root = rows @ fit.root
+        known = boundary.regular and len(rows) <= df and not rows[:, fit.undefined].any()
+        known = known and np.linalg.matrix_rank(root) == len(root)
+        weights = orthant_weights(root) if known else np.full(2, 0.5)
+        notes.append(f"The null is on a boundary for {first_few(boundary.rows)}.")
+        if not known and len(rows) > 1:
+            notes.append(
+                "The mixture's weights are not known here, so the p-value is an upper bound."
+            )
+    if boundary.idle:
+        notes.append(
+            f"{first_few(boundary.idle)} has no effect under the null, so the p-value is only "
+            "a guide. Fix it at given values, or simulate the statistic."
+        )
+        warn(notes[-1], ValueWarning)
+    pvalue, distribution = chi_bar(statistic, df, weights)
+    return HypothesisTest("Likelihood-ratio test", statistic, pvalue, df, distribution, notes)
+
+
+def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
+    """The number of restrictions, the statistic and notes, if the fits can be compared."""
+    if any(f.model.schema.roles.sample_weights is not None for f in (fit, small)):
+        raise ValueError("With sample weights the likelihood ratio is not a χ². Use wald_test.")
+    if not _same_data(fit, small):
+        raise DataError(
+            f"The two fits are not to the same choices and choice sets ({fit.nobs:,} and "
+            f"{small.nobs:,} observations). Drop the cases with missing values from both."
+        )
+    df, statistic = len(fit.params) - len(small.params), 2 * (fit.llf - small.llf)
+    reason = _not_nested(fit, small) if df >= 0 else _not_nested(small, fit)
+    if reason is not None:
+        raise ValueError(
+            f"Neither model is a special case of the other: {reason}. A likelihood ratio "
+            "cannot choose between them. Compare their aic or bic, or test each against a "
+            "model that holds both, such as a wide window with window_weights='free'."
+        )
+    if df < 1:
+        raise ValueError(
+            f"restricted must have fewer parameters than this fit's {len(fit.params)}, but it "
+            f"has {len(small.params)}. Call lr_test on the larger model."
+        )
+    rounding = 1e-10 * (abs(fit.llf) + 1)
+    if statistic < -100 * rounding:
+        raise ValueError(
+            f"The restricted model fits better ({small.llf:.4f} against {fit.llf:.4f}), so it "
+            "is not a special case of this one, or this fit is not at its maximum. Try "
+            "fit(restarts=10), or start from the restricted estimates."
+        )
+    notes = []
+    if not (fit.converged and small.converged):
+        notes.append("One of the fits did not converge, so the statistic may be wrong.")
+    if {fit.cov_type, small.cov_type} & {"HC0", "cluster"}:
+        notes.append(
+            "The likelihood ratio ignores robust and clustered errors; wald_test uses them."
+        )
+    for note in notes:
+        warn(note, ValueWarning)
+    return df, statistic if statistic > rounding else 0.0, notes

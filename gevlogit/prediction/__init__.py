@@ -1,0 +1,1 @@
+"""Private: a fit applied to a table: utilities, probabilities, surplus and simulated choices."""

@@ -1,0 +1,156 @@
+"""Answers by case for a Dask DataFrame, which are computed partition by partition."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import first_few, name_cases, warn
+from gevlogit._types import Floats
+from gevlogit.data._limits import check_cells
+from gevlogit.data._partitions import Partitions, some
+from gevlogit.data._repeats import Repeats, may_be_sampled
+from gevlogit.data._rows import Losses, Needs, Rows, check_some_left
+from gevlogit.data._sample import read_samples
+from gevlogit.data._schema import Schema
+from gevlogit.data._table import column_names
+from gevlogit.data._values import label_index, sort_labels
+from gevlogit.estimation._model import Model
+from gevlogit.prediction._scenario import Scenario
+
+
+@dataclass
+class Question:
+    """What to ask of a scenario, and what putting partitions' answers together must know."""
+
+    answer: Callable[[Scenario], Any]
+    response: bool = False
+    #: The entry of a table of cases × alternatives for an alternative that is not on offer.
+    fill: float = np.nan
+    #: The name of an answer that has a value for each row of the table.
+    by_row: str | None = None
+
+
+@dataclass
+class _Look:
+    """What a partition of new data holds."""
+
+    losses: Losses
+    n_cases: int = 0
+    n_rows: int = 0
+    alternatives: list[Any] = field(default_factory=list)
+    #: Those of the alternatives that are on offer in a complete case.
+    offered: list[Any] = field(default_factory=list)
+    repeats: Repeats = field(default_factory=Repeats)
+    #: A few cases that offer several nests, where no case of the fit did.
+    meetings: list[Any] = field(default_factory=list)
+
+
+def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
+    if not len(table):
+        return None
+    rows, nesting = Rows(table, needs), model.nesting
+    if not len(rows):
+        return _Look(rows.losses)
+    (sample,) = read_samples(model.schema, rows)
+    found = _Look(rows.losses, len(rows.cases), len(rows), sample.alternatives)
+    if model.schema.roles.long:
+        found.offered, found.repeats = rows.encoded(needs.alt)[1], rows.repeats()
+    if nesting.apart:
+        mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
+        found.meetings = list(rows.cases[mixed][:5])
+    return found
+
+
+def _alternatives(schema: Schema, looks: list[_Look]) -> list[Any]:
+    seen = {label for look in looks for label in look.alternatives}
+    known = [label for label in [*schema.labels, *schema.added] if label in seen]
+    return known + sort_labels(seen.difference(known))
+
+
+def _report(schema: Schema, looks: list[_Look]) -> None:
+    """Refuse, or warn of, what one would in the whole table."""
+    losses = sum((look.losses for look in looks), Losses())
+    n_cases, n_rows = sum(look.n_cases for look in looks), sum(look.n_rows for look in looks)
+    # A column can be blank for all of an alternative in one partition and not in the next.
+    offered = {label for look in looks for label in look.offered}
+    losses.causes = [cause for cause in losses.causes if cause.label not in offered]
+    losses.report()
+    check_some_left(n_cases, [losses])
+    repeats = sum((look.repeats for look in looks), Repeats())
+    if repeats.n_cases:
+        n_labels = max(len(_alternatives(schema, looks)), len(schema.labels))
+        sampled = schema.has_repeats or may_be_sampled(n_labels, n_cases, n_rows)
+        repeats.report(schema.roles.alt, sampled)
+    if pooled := [f.name for part in schema.parts for f in part.factors if not f.rowwise]:
+        warn(
+            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
+            "this table. To keep the fit's own mean or spread, use center() or standardize().",
+            ValueWarning,
+        )
+    if meetings := [case for look in looks for case in look.meetings]:
+        warn(
+            f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "
+            "the fit had that, so these answers rest on a value of delta that was never estimated.",
+            ValueWarning,
+        )
+
+
+@dataclass
+class _Task:
+    model: Model
+    full: Floats
+    question: Question
+    schema: Schema
+    needs: Needs
+    alternatives: list[Any]
+
+    def __call__(self, number: int, table: pd.DataFrame) -> Any:
+        question = self.question
+        if not len(table):
+            return None
+        rows = Rows(table, self.needs)
+        if not len(rows):
+            by_row = question.by_row
+            return None if by_row is None else pd.Series(np.nan, table.index, name=by_row)
+        scenario = Scenario(
+            self.model, read_samples(self.schema, rows)[0], self.full, partition=number
+        )
+        found = question.answer(scenario)
+        if found.ndim == 1 or not found.columns.equals(scenario.alternatives):
+            return found
+        shape = (len(found), len(self.alternatives))
+        check_cells("A table of cases by alternatives", shape, "Use smaller partitions.")
+        columns = label_index(self.alternatives, found.columns.name)
+        return found.reindex(columns=columns, fill_value=question.fill)
+
+
+def for_own_data(model: Model, full: Floats, source: Partitions, question: Question) -> Any:
+    """The answers for the cases that were fitted, whose losses the fit has reported."""
+    schema = source.schema
+    task = _Task(model, full, question, schema, schema.needs(True), [*schema.labels, *schema.added])
+    return source.lazy(task, by_row=question.by_row is not None)
+
+
+def for_new_data(model: Model, full: Floats, frame: Any, question: Question) -> Any:
+    """The table is read through once now, since a worker's warnings would not reach the caller."""
+    schema = model.schema
+    if schema.array_names is not None:
+        frame = frame.rename(columns={name: str(name) for name in frame.columns})
+    present = column_names(frame)
+    # Oddities are judged here, on the whole table, and not by each partition.
+    needs = replace(schema.needs(question.response, present), new_data=False)
+    used = [name for name in schema.used_columns() if name in present]
+    required = [needs.case, needs.available, *needs.by_row, *needs.by_case]
+    source = Partitions(schema, frame, used + [name for name in required if name is not None])
+    source.check_rowwise()
+    looks = some(source.map(partial(_look, model, needs)))
+    _report(schema, looks)
+    task = _Task(model, full, question, schema, needs, _alternatives(schema, looks))
+    return source.lazy(task, by_row=question.by_row is not None)

@@ -1,0 +1,273 @@
+"""A table under a model: its utilities and shocks, at the estimates or at other values."""
+
+from __future__ import annotations
+
+import copy
+from collections.abc import Iterator
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, name_cases, warn
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._limits import check_cells
+from gevlogit.data._sample import Sample
+from gevlogit.data._values import as_numbers
+from gevlogit.estimation._model import Model
+from gevlogit.prediction._tables import lay_out, own_dataset, read_rows
+from gevlogit.prediction._weights import chooser_counts
+from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._flow import Network
+from gevlogit.specification._design import Design
+from gevlogit.specification._nesting import Shape, Structure
+from gevlogit.specification._tastes import Points
+from gevlogit.specification._utility import Utility, utility_at
+
+_BLOCK_CELLS = 400_000
+
+#: Some of the design's columns by their number, each (slot, case), or (1, case) for a chooser's.
+DesignColumns = dict[int, Floats]
+
+
+class Scenario:
+    """``offered`` and ``labels`` are (case, slot).
+
+    Every case takes the same points of the tastes, so an answer depends on nothing but the case's
+    own rows.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        sample: Sample,
+        full: Floats,
+        baseline: Sample | None = None,
+        partition: int | None = None,
+    ) -> None:
+        self.model, self.sample, self.full = model, sample, full
+        #: A table from which this one may have been made, and its number in a Dask DataFrame.
+        self.baseline, self.partition = baseline, partition
+        self.schema, self.tastes = model.schema, model.tastes
+        self.cases, self.alternatives = sample.cases, sample.alternative_index()
+        self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
+        self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
+        self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
+        self.draws = self.tastes.draws()
+        self._columns: DesignColumns | None = None
+
+    @property
+    def n_draws(self) -> int:
+        return self.draws.shape[2]
+
+    def at(self, full: Floats | None = None, draws: Floats | None = None) -> Scenario:
+        """The same table at another full vector, or with other common draws."""
+        self.columns, self._structure, self._nests_apart  # noqa: B018 (shared with the copy)
+        other = copy.copy(self)
+        other.full = self.full if full is None else full
+        other.draws = self.draws if draws is None else draws
+        return other
+
+    def with_columns(self, columns: DesignColumns) -> Scenario:
+        """The same cases with another design."""
+        other = copy.copy(self)
+        vars(other).update(_columns=columns)
+        return other
+
+    def blocks(self, cost: int = 1, least: int = 1) -> Iterator[Ints]:
+        """Runs of cases of a modest size; ``cost`` is the numbers held for each utility."""
+        size = max(_BLOCK_CELLS // (self.n_slots * self.n_draws * cost), least)
+        for start in range(0, self.n_cases, size):
+            yield np.arange(start, min(start + size, self.n_cases))
+
+    def frame(self, values: Any, fill: float = np.nan) -> pd.DataFrame:
+        """Values by slot as cases × alternatives, with ``fill`` for those not on offer.
+
+        A fill of 0 marks probabilities, which add up over the rows of a repeated alternative.
+        """
+        shape = (self.n_cases, len(self.alternatives))
+        check_cells(
+            "A table of cases by alternatives", shape, "Ask for layout='long', or fewer cases."
+        )
+        if self.sample.packed:
+            wide = np.full(shape, fill)
+            cells = np.nonzero(self.offered)[0], self.labels[self.offered]
+            if fill == 0:
+                np.add.at(wide, cells, values[self.offered])
+            else:
+                wide[cells] = values[self.offered]
+        else:
+            wide = np.where(self.offered, values, fill)
+        return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
+
+    @cached_property
+    def weights(self) -> Floats:
+        """How many choosers each case stands for."""
+        return chooser_counts(self.model, self.sample, self.baseline)
+
+    @cached_property
+    def counts(self) -> Floats:
+        """How many of a case's choosers took each slot. The scenario must hold the response."""
+        choices, counts = self.sample.choices, np.zeros(self.offered.shape)
+        counts[choices.case, choices.slot] = 1.0 if choices.count is None else choices.count
+        return counts
+
+    @cached_property
+    def chosen(self) -> Ints:
+        """Each case's chosen slot."""
+        choices = self.sample.choices
+        if len(choices.case) > self.n_cases:
+            raise DataError(
+                "This needs one choice a case, but with counts a case holds several. Give "
+                "each choice a case of its own, with freq_weights= for how many made it."
+            )
+        return choices.slot
+
+    def column(self, name: Any) -> Floats:
+        """A numeric column by slot: NaN where nothing is on offer."""
+        return np.where(
+            self.offered, as_numbers(self.sample.rows.column(name))[self.sample.grid.T], np.nan
+        )
+
+    # Utility.
+
+    @property
+    def columns(self) -> DesignColumns:
+        if self._columns is None:
+            sample, schema = self.sample, self.schema
+            columns = [values.take(sample.grid) for values in sample.design(schema.generic)]
+            columns += [sample.offset()] if schema.roles.offsets() else []
+            columns += [values[None] for values in sample.design(schema.chooser)]
+            columns += [values.take(sample.grid) for values in sample.design(schema.specific)]
+            self._columns = dict(enumerate(columns))
+        return self._columns
+
+    @property
+    def points(self) -> Points:
+        return self.tastes.points(self.full, self.draws)
+
+    def change(self, cases: Ints, columns: DesignColumns) -> Design:
+        """A design of some columns, which are given for these cases. The others are zero."""
+        schema, sample = self.schema, self.sample
+        generic = sorted(k for k in columns if k < schema.n_generic)
+        labelled = sorted(k for k in columns if k >= schema.n_generic)
+        entries = [
+            np.array(generic),
+            *(schema.coefficients_of(k - schema.n_generic) for k in labelled),
+        ]
+        height = max((len(columns[k]) for k in labelled), default=1)
+        labels = None
+        if labelled and (sample.packed or self.n_slots != len(schema.labels)):
+            labels = sample.coefficient_labels[self.labels[cases if sample.packed else [0]].T]
+        return Design(
+            _stacked([columns[k] for k in generic], self.n_slots, len(cases)),
+            _stacked([columns[k] for k in labelled], height, len(cases)),
+            len(schema.labels),
+            np.concatenate(entries).astype(np.intp),
+            labels,
+        )
+
+    def design(self, cases: Ints, columns: DesignColumns | None = None) -> Design:
+        """The design of some cases. ``columns``, given for these cases, are all by default."""
+        design = self.change(cases, of_cases(self.columns, cases) if columns is None else columns)
+        absent = ~self.offered[cases].T
+        design.absent = absent if absent.any() else None
+        if added := self.schema.added:
+            shifts = [added.get(label, (None, 0.0))[1] for label in self.sample.alternatives]
+            design.shifts = np.array(shifts)[self.labels[cases].T]
+        return design
+
+    def utility(self, cases: Ints, points: Points | None = None) -> Utility:
+        return utility_at(self.design(cases), points or self.points)
+
+    def by_draw(self, utility: Utility, n_cases: int) -> Floats:
+        """Its values as (case, draw, slot), the form that the distributions take."""
+        return utility.values.reshape(self.n_slots, n_cases, -1).transpose(1, 2, 0)
+
+    def utilities(self, cases: Ints) -> Floats:
+        """As (case, draw, slot)."""
+        return self.by_draw(self.utility(cases), len(cases))
+
+    def average(self, values: Floats) -> Floats:
+        """The mean over the tastes of values that are (case, draw, ...)."""
+        return np.einsum("cd...,d->c...", values, self.tastes.weights)
+
+    # Shocks.
+
+    @cached_property
+    def _structure(self) -> Structure:
+        return Structure(self.model.nesting, self.sample.slot_groups)
+
+    @cached_property
+    def _nests_apart(self) -> bool:
+        """Whether δ plays no part here, as it played none in the fit."""
+        nesting = self.model.nesting
+        if not nesting.apart:
+            return False
+        mixed = nesting.meetings(self.sample.slot_groups, self.offered.T)
+        if mixed.any() and self.partition is None:
+            warn(
+                f"Several nests are on offer together in {name_cases(self.cases[mixed])}. No case "
+                "of the fit had that, so these answers rest on a value of delta that was never "
+                "estimated, and need it to be no less than any nest's scale.",
+                ValueWarning,
+            )
+        return not mixed.any()
+
+    @property
+    def _shock_parameters(self) -> Floats:
+        values = self.full[self.model.parameters.overall :]
+        return self.model.nesting.with_idle_top(values) if self._nests_apart else values
+
+    def shocks(self) -> Shocks:
+        """The shocks over the slots, given the coefficients. It need not be a true distribution."""
+        return self._structure.shocks(self._shock_parameters)
+
+    def network(self) -> Network:
+        return self._structure.network(self._shock_parameters)
+
+    def shock_slopes(self, directions: Floats) -> tuple[Floats, Floats]:
+        """The derivatives of the network's scales and shifts along changes in the full vector."""
+        values, own = self._shock_parameters, directions[:, self.model.parameters.overall :]
+        shape = Shape(self._structure, values, np.ones(len(values), dtype=bool))
+        return own @ shape.d_scales.T, own @ shape.d_shifts.T
+
+    def idle_shock(self) -> Floats:
+        """By case, the mean that a δ which plays no part adds to every shock of `shocks`."""
+        if not self._nests_apart:
+            return np.zeros(self.n_cases)
+        nesting, values = self.model.nesting, self.full[self.model.parameters.overall :]
+        tops = nesting.top_nests(self.sample.slot_groups)[self.offered.argmax(axis=1)]
+        scales = values[[nest.scale for nest in nesting.nests]]
+        return (values.max() - scales[tops]) * np.euler_gamma
+
+
+def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
+    return {k: values.take(cases, axis=1) for k, values in columns.items()}
+
+
+def _stacked(columns: list[Floats], height: int, n_cases: int) -> Floats:
+    stack = np.empty((len(columns), height, n_cases))
+    for row, values in zip(stack, columns, strict=True):
+        row[:] = values
+    return stack
+
+
+def scenario_of(
+    model: Model, full: Floats, data: Any, response: bool = False, baseline: Sample | None = None
+) -> Scenario:
+    """The fit's own table if ``data`` is None, or else a new one."""
+    own, schema = own_dataset(model, data), model.schema
+    sample = lay_out(schema, read_rows(schema, data, response))[0] if own is None else own.sample
+    return Scenario(model, sample, full, baseline)
+
+
+def matched_scenarios(model: Model, full: Floats, *tables: Any) -> list[Scenario]:
+    """Tables with the same cases, on the same slots. None stands for the fit's own."""
+    rows = []
+    for data in tables:
+        own = own_dataset(model, data)
+        rows.append(read_rows(model.schema, data, response=False) if own is None else own.rows)
+    return [Scenario(model, sample, full) for sample in lay_out(model.schema, *rows)]

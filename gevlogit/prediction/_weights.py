@@ -1,0 +1,90 @@
+"""How many choosers each case of a table stands for."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import first_few, warn
+from gevlogit._types import Floats
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._response import count_totals
+from gevlogit.data._sample import Sample
+from gevlogit.data._table import column_names
+from gevlogit.data._values import as_numbers
+from gevlogit.estimation._model import Model
+
+
+def chooser_counts(model: Model, sample: Sample, baseline: Sample | None) -> Floats:
+    roles, weights = sample.schema.roles, np.ones(sample.n_cases)
+    present = column_names(sample.rows.table)
+    lacking = [name for name in roles.weights() if name not in present]
+    for name in roles.weights():
+        if name in present:
+            weights = weights * sample.weight(name)
+    if roles.counts and _has_counts(sample):
+        weights = weights * _market_sizes(model, sample, baseline)
+    elif roles.counts:
+        lacking += [name for name, _ in sample.schema.response.columns if name not in present]
+    if lacking:
+        warn(
+            f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
+            "cases count equally. To weight them, add a column of exactly that name.",
+            ValueWarning,
+        )
+    return weights
+
+
+def _has_counts(sample: Sample) -> bool:
+    present = column_names(sample.rows.table)
+    return all(name in present for name, _ in sample.schema.response.columns)
+
+
+def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floats:
+    """A market keeps its size when rows leave or join it, if the rest keep their counts.
+
+    Its size is known from the baseline, or else from the fit's own table.
+    """
+    sizes, own = count_totals(sample), model.data if isinstance(model.data, Dataset) else None
+    if not sample.schema.roles.long or (own is not None and sample.rows is own.rows):
+        return sizes
+    origins = [] if own is None else [(own.sample, count_totals(own.sample))]
+    if baseline is not None and _has_counts(baseline):
+        origins.append((baseline, _market_sizes(model, baseline, None)))
+    for origin, known in origins:
+        shared = _counts_by_row(sample).merge(_counts_by_row(origin), on=["case", "label"])
+        same = (shared["count_x"] == shared["count_y"]).groupby(shared["case"]).all()
+        cases = same.index[same]
+        sizes[sample.cases.get_indexer(cases)] = known[origin.cases.get_indexer(cases)]
+    if not origins and _rows_have_moved(model, sample):
+        warn(
+            "Each case's size is the sum of its counts in this table, since the fit's own data are "
+            "not at hand. If rows were left out or added, the sizes moved with them. Keep a "
+            "withdrawn row and mark it with available=, give a new row a count of 0, or pass the "
+            "whole table as the baseline.",
+            ValueWarning,
+        )
+    return sizes
+
+
+def _rows_have_moved(model: Model, sample: Sample) -> bool:
+    """Whether more of the cases lack some label than did in the fit, or any has an extra one."""
+    lengths = np.bincount(np.append(sample.rows.case, sample.rows.closed_case))
+    n_labels, tally = len(model.schema.labels), model.tally
+    return bool(
+        (lengths < n_labels).mean() > tally.n_partial / tally.n_cases or lengths.max() > n_labels
+    )
+
+
+def _counts_by_row(sample: Sample) -> pd.DataFrame:
+    rows, schema = sample.rows, sample.schema
+    counts = as_numbers(pd.Series(schema.response.evaluate(rows.column, len(rows))))
+    codes, labels = rows.encoded(schema.roles.alt)
+    return pd.DataFrame(
+        {
+            "case": np.asarray(sample.cases, dtype=object)[rows.case],
+            "label": np.array([str(label) for label in labels], dtype=object)[codes],
+            "count": counts,
+        }
+    )

@@ -1,0 +1,342 @@
+"""The methods of choice results that give effects and welfare."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping, Sequence
+from typing import Any
+
+from numpy.typing import ArrayLike
+
+from gevlogit.effects import _marginal, _shares, _wtp
+from gevlogit.effects._effect import Effect
+from gevlogit.estimation._fit import Fit
+from gevlogit.welfare._results import WelfareResults, welfare
+
+
+class EffectMethods:
+    """See `gevlogit.effects` and `gevlogit.welfare`."""
+
+    _fit: Fit
+
+    def shares(
+        self, data: Any = None, *, baseline: Any = None, progress: bool | None = None
+    ) -> Effect:
+        """Predicted shares, ``s_a = Σ_i w_i P_ia / Σ_i w_i``, or their change from a baseline.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own. Weights and counts are read from this table. With
+            counts, a case keeps its size when rows are left out of it or added to it.
+        baseline : DataFrame, optional
+            A table whose shares are subtracted. The standard errors are then those of the change,
+            which are much smaller than those of either share would suggest.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            By alternative.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> model = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode")
+        >>> fit = model.fit()
+        >>> change = fit.shares(data[data["mode"] != "air"], baseline=data)
+        >>> print(round(210 * change.estimate["air"], 3))
+        -58.0
+        """
+        return _shares.shares(self._fit, data, baseline, progress)
+
+    def share_curve(
+        self,
+        column: Hashable,
+        values: ArrayLike | None = None,
+        data: Any = None,
+        *,
+        alternative: Hashable | None = None,
+        progress: bool | None = None,
+    ) -> Effect:
+        """Predicted shares with a column set to each of some values, and the rest as observed.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the data, followed through every term that uses it.
+        values : array_like, optional
+            By default 21 points over its observed range, or its own values if it has no more. If
+            ``data`` holds only one value, the range is that of the fit's data.
+        data : DataFrame, optional
+            New data; by default the fit's own.
+        alternative : label, optional
+            Whose attribute is set. A chooser variable takes none.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            Values × alternatives. Its ``plot`` draws the curves with pointwise bands.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.share_curve("selfLR").estimate.shape
+        (7, 7)
+        """
+        return _shares.share_curve(self._fit, column, values, data, alternative, progress)
+
+    def elasticities(
+        self,
+        column: Hashable,
+        data: Any = None,
+        at: str = "overall",
+        *,
+        own: bool = False,
+        progress: bool | None = None,
+    ) -> Effect:
+        """Own and cross elasticities of the choice probabilities, ``∂ ln P_a / ∂ ln x_b``.
+
+        Parameters
+        ----------
+        column : str
+            A numeric column of the data. It is followed through every term that uses it, so for
+            ``np.log(price)`` name ``"price"``.
+        data : DataFrame, optional
+            New data; by default the fit's own.
+        at : {"overall", "mean", "each"}
+            ``"overall"`` is the elasticity of the predicted share when x rises by the same
+            percentage in every case: ``Σ_i w_i x_ib ∂P_ia/∂x_ib / Σ_i w_i P_ia``. ``"mean"`` is for
+            one case with each alternative's mean attributes. ``"each"`` is for every case, and NaN
+            where either alternative is not on offer.
+        own : bool
+            Only each alternative's elasticity in its own attribute: the diagonal, in time that is
+            linear in the alternatives. It is a Series, or for ``"each"`` cases × alternatives.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            A row for each alternative a whose probability responds, under each case for
+            ``"each"``, and a column for each b whose attribute moves. A chooser variable has one
+            column.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> model = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode")
+        >>> fit = model.fit()
+        >>> table = fit.elasticities("gcost").estimate
+        >>> bool(table.loc["car", "car"] < 0 < table.loc["train", "car"])
+        True
+        """
+        return _marginal.elasticities(self._fit, column, data, at, own, progress)
+
+    def diversion_ratios(
+        self, column: Hashable, data: Any = None, *, progress: bool | None = None
+    ) -> Effect:
+        """Where the choosers go who leave an alternative, ``−(∂s_a/∂x_b) / (∂s_b/∂x_b)``.
+
+        Here s is the predicted share, and x rises by the same small amount in every case.
+
+        Parameters
+        ----------
+        column : str
+            A numeric attribute of the alternatives, such as the price.
+        data : DataFrame, optional
+            New data; by default the fit's own.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            Laid out as `elasticities`: the column is the alternative b that is left, and the row
+            the one a that is taken. Each column sums to one, and the diagonal is NaN.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> model = gl.MNLogit.from_formula("choice ~ gcost", data, case="individual", alt="mode")
+        >>> fit = model.fit()
+        >>> fit.diversion_ratios("gcost").estimate.sum().round(6).tolist()
+        [1.0, 1.0, 1.0, 1.0]
+        """
+        return _marginal.diversion_ratios(self._fit, column, data, progress)
+
+    def get_margeff(
+        self,
+        at: str = "overall",
+        method: str = "dydx",
+        atexog: Mapping[Any, Any] | None = None,
+        dummy: bool = False,
+        count: bool = False,
+        *,
+        data: Any = None,
+        columns: Sequence[Hashable] | str | None = None,
+        progress: bool | None = None,
+    ) -> Effect:
+        """Marginal effects ``∂P_a/∂x`` of the data's columns, as in statsmodels.
+
+        A column is followed through every term that uses it, so ``age + I(age**2)`` has one row.
+
+        Parameters
+        ----------
+        at : {"overall", "mean", "median", "zero", "all"}
+            The weighted mean of the cases' effects; the effect at a typical case; or every case's
+            (also spelt ``"each"``).
+        method : {"dydx", "eyex", "dyex", "eydx"}
+            An e takes the logarithm of the probability y or of the variable x. Overall, ``"eyex"``
+            is the mean of the cases' elasticities, among those who have the alternative on offer;
+            `elasticities` gives that of the share.
+        atexog : dict, optional
+            Values at which to hold some columns, by name.
+        dummy : bool
+            For factors and 0/1 columns, give the change from the base level, not a derivative.
+        count : bool
+            For other columns of whole numbers, give half the change from x − 1 to x + 1.
+        data : DataFrame, optional
+            New data; by default the fit's own.
+        columns : list of str, optional
+            Only these columns of the data. An offset is included only if named.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            Variables × the alternative whose probability responds. An attribute has a row for each
+            alternative whose value moves, as in ``price[bus]``, and a factor one for each level
+            but its base, as in ``region[T.west]``.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR + age", gl.datasets.load_anes96()).fit()
+        >>> fit.get_margeff().margeff.shape
+        (2, 7)
+        """
+        return _marginal.marginal_effects(
+            self._fit, at, method, atexog, dummy, count, data, columns, progress
+        )
+
+    def wtp(
+        self,
+        cost: Hashable,
+        data: Any = None,
+        *,
+        columns: Sequence[Hashable] | str | None = None,
+        quantile: float | None = None,
+        by: Hashable | None = None,
+        progress: bool | None = None,
+    ) -> Effect:
+        """Willingness to pay for one more unit of each attribute, ``−(∂u/∂x) / (∂u/∂cost)``.
+
+        It is negative for a bad, such as travel time. Where it differs across choosers, through
+        the data or through random coefficients, this is its mean: the mean of the ratio, not the
+        ratio of the means. Rows in which utility ignores an attribute, such as an opt-out's, are
+        left out of its mean. A mean that blends unlike alternatives comes with a warning.
+
+        Parameters
+        ----------
+        cost : str
+            The column of the price. It and the attributes are followed through every term.
+        data : DataFrame, optional
+            New data to average over; by default the fit's own. A formula that is linear in the
+            attributes needs none.
+        columns : list of str, optional
+            Value only these columns of the data.
+        quantile : float, optional
+            A quantile across choosers, from 0.01 to 0.99, in place of the mean; 0.5 is the median.
+        by : str, optional
+            A column of the data, for a figure for each of its values. The column given as ``alt``
+            splits by alternative.
+        progress : bool, optional
+
+        Returns
+        -------
+        Effect
+            A row for each attribute, or for each level of a factor against its base, split by
+            alternative if a coefficient involved is. Then the constants and the coefficients of
+            chooser variables, in money. ``conf_int(method="fieller")`` gives Fieller's intervals.
+            With ``by`` there is a column for each group, and NaN where a row does not apply.
+
+        Raises
+        ------
+        ValueError
+            If the cost coefficient is random and can be zero, as a normal one can, and the mean is
+            asked for. The ratio then has no mean; it has quantiles.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data, ids = gl.datasets.load_travel_mode(), {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost + wait", data, **ids).fit()
+        >>> print(round(fit.wtp("gcost").estimate["wait"], 2))  # dollars a minute
+        -6.15
+        """
+        return _wtp.wtp(self._fit, cost, data, columns, quantile, by, progress)
+
+    def welfare(
+        self,
+        new_data: Any,
+        *,
+        income: Hashable | None = None,
+        cost: Hashable | None = None,
+        measure: str = "cv",
+        data: Any = None,
+        tol: float = 1e-9,
+        progress: bool | None = None,
+    ) -> WelfareResults:
+        """The exact law of the money value of a policy, by case. Positive is a gain.
+
+        Compensating variation solves ``max_k (v¹_k(y¹ − cv) + ε_k) = max_k (v⁰_k(y⁰) + ε_k)``, and
+        equivalent variation ``max_k (v⁰_k(y⁰ + ev) + ε_k) = max_k (v¹_k(y¹) + ε_k)``. Their laws
+        follow Dagsvik and Karlström (2005), averaged over any random coefficients.
+
+        Parameters
+        ----------
+        new_data : table
+            The same cases after the policy. Any column may change, and rows may be left out or
+            added; see `add_alternative`. It needs no response.
+        income : str
+            The income column, which may enter the formula in any way so long as every utility rises
+            with it. If it differs by alternative, the same sum is added to each. An alternative
+            whose utility is undefined at some income is not on offer at that income.
+        cost : str
+            In place of ``income``, a price in which utility is linear. The mean is the log-sum.
+        measure : {"cv", "ev"}
+        data : table, optional
+            The cases before the policy. By default, the fit's own.
+        tol : float
+            The error allowed in a mean, relative to the mean absolute value, and in a probability.
+        progress : bool, optional
+            By default a progress bar appears once work has taken two seconds.
+
+        Returns
+        -------
+        WelfareResults
+            In the units of ``income`` or ``cost``, for one choice.
+
+        Raises
+        ------
+        DataError
+            If the tables' cases differ, or utility does not rise with income where it must.
+        ValueError
+            If a nest's scale exceeds its parent's, so that the fit is not a distribution.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> trips = gl.datasets.load_travel_mode()
+        >>> fit = gl.MNLogit.from_formula(
+        ...     "choice ~ gcost + wait", trips, case="individual", alt="mode"
+        ... ).fit()
+        >>> no_bus = fit.welfare(trips[trips["mode"] != "bus"], cost="gcost")
+        >>> no_bus.population()[["mean", "mean_se", "lose"]].round(2)
+              mean  mean_se  lose
+        all -12.63     4.04  0.14
+        """
+        return welfare(self._fit, new_data, income, cost, measure, data, tol, progress)

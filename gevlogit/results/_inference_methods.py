@@ -1,0 +1,168 @@
+"""The members of choice results that judge the fit: its statistics and tests."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Sequence
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import warn
+from gevlogit.estimation._fit import Fit
+from gevlogit.inference import _statistics
+from gevlogit.inference._hypothesis import HypothesisTest
+from gevlogit.inference._iia_test import iia_test
+from gevlogit.inference._lr_test import lr_test
+from gevlogit.inference._profile import Profile, profile
+
+
+class InferenceMethods:
+    """See `gevlogit.inference`."""
+
+    _fit: Fit
+
+    @property
+    def llf(self) -> float:
+        """The maximised log-likelihood, with the weights as they were given."""
+        return self._fit.llf
+
+    @property
+    def llnull(self) -> float:
+        """The log-likelihood with only the constants estimated. Offsets and fixed values stay."""
+        return self._fit.llnull
+
+    @property
+    def llr(self) -> float:
+        """The likelihood-ratio statistic against the null model, ``2 (llf − llnull)``."""
+        return 2 * (self.llf - self.llnull)
+
+    @property
+    def llr_pvalue(self) -> float:
+        """The χ² p-value of `llr`; NaN where that law does not hold, as with sample weights."""
+        pvalue, caution = _statistics.null_test(self._fit)
+        if caution and not np.isnan(pvalue):
+            warn(caution, ValueWarning)
+        return pvalue
+
+    @property
+    def prsquared(self) -> float:
+        """McFadden's pseudo R², ``1 − llf / llnull``."""
+        return _statistics.pseudo_r_squared(self._fit)
+
+    @property
+    def nobs(self) -> float:
+        """The number of choices: each case, times its frequency weight and its counts."""
+        return self._fit.nobs
+
+    @property
+    def df_model(self) -> int:
+        """The number of estimated parameters other than the constants."""
+        return _statistics.df_model(self._fit)
+
+    @property
+    def df_resid(self) -> float:
+        """``nobs`` less the number of estimated parameters."""
+        return self.nobs - len(self._fit.parameters.free)
+
+    @property
+    def aic(self) -> float:
+        """``−2 llf + 2 k``, for k estimated parameters, with sample weights scaled to mean 1."""
+        return _statistics.aic(self._fit)
+
+    @property
+    def bic(self) -> float:
+        """``−2 llf + k ln nobs``, with sample weights scaled to mean 1."""
+        return _statistics.bic(self._fit)
+
+    def lr_test(self, restricted: Any) -> HypothesisTest:
+        """The likelihood-ratio test of a model nested in this one, ``2 (llf − restricted.llf)``.
+
+        The statistic is referred to a χ², unless the restricted model lies on the edge of this
+        one: a nest's scale equal to its parent's under ``rum=True``, a standard deviation or a
+        weight of zero, or one of ``bounds``. It is then referred to a mixture of χ² laws. With one
+        such restriction of df in all, that is ½ χ²(df − 1) + ½ χ²(df). With several, the weights
+        follow from this fit's covariance; where they cannot, the same half-and-half mixture is
+        used, which is then conservative.
+
+        Parameters
+        ----------
+        restricted : ChoiceResults
+            A fit to the same cases. Other nests or windows are refused; that its formula is a
+            special case of this one's is not checked.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data, ids = gl.datasets.load_travel_mode(), {"case": "individual", "alt": "mode"}
+        >>> formula, nests = "choice ~ gcost + wait | income", {"ground": ["train", "bus", "car"]}
+        >>> logit = gl.MNLogit.from_formula(formula, data, **ids).fit()
+        >>> nested = gl.NestedLogit.from_formula(formula, data, nests=nests, **ids).fit(rum=True)
+        >>> nested.lr_test(logit)
+        <Likelihood-ratio test: statistic 3.6854, p-value 0.02745, 0.5 chi2(0) + 0.5 chi2(1)>
+        """
+        return lr_test(self._fit, restricted)
+
+    def iia_test(
+        self, drop: Sequence[Hashable] | Hashable, *, robust: bool | None = None
+    ) -> HypothesisTest:
+        """Hausman and McFadden's test of the multinomial logit.
+
+        If irrelevant alternatives are irrelevant, leaving some out, with those who chose them,
+        does not change the coefficients. The statistic is ``d' V⁻¹ d``, where d is the change in
+        all that the reduced choice sets still identify. The base alternative may be dropped.
+
+        Parameters
+        ----------
+        drop : label or list of labels
+            The alternatives to leave out.
+        robust : bool, optional
+            False takes the classical ``V = V_reduced − V_full``, which may fail to be positive
+            definite and rejects too often. True takes the sandwich covariance of d, which allows
+            for sample weights and clusters. By default it follows the fit's ``cov_type``.
+
+        Returns
+        -------
+        HypothesisTest
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data, ids = gl.datasets.load_travel_mode(), {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost + wait", data, **ids).fit()
+        >>> test = fit.iia_test(drop=["air"])
+        >>> test.df, test.pvalue < 0.001
+        (4, True)
+        """
+        return iia_test(self._fit, drop, robust)
+
+    def profile(self, name: str, *, alpha: float = 0.05, points: int = 21) -> Profile:
+        """The values of a parameter that a likelihood-ratio test does not reject.
+
+        These are the θ with ``2 (llf − max llf given θ) ≤ χ²₁(1 − α)``. Unlike a Wald interval it
+        keeps within the parameter's limits, need not be symmetric, and exists on a bound.
+
+        Parameters
+        ----------
+        name : str
+            An estimated or implied parameter. The others are fitted again under the same bounds.
+        alpha : float
+        points : int
+            Further values, across the interval and a little beyond, at which to trace the curve.
+
+        Returns
+        -------
+        Profile
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.OGEV.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> bool(fit.conf_int().loc["sigma", 0] < 0 < fit.profile("sigma", points=0).lower)
+        True
+        """
+        return profile(self._fit, name, alpha, points)

@@ -1,0 +1,174 @@
+"""The methods of choice results that answer by case."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import pandas as pd
+
+from gevlogit.corrections._first_stage import correction_terms
+from gevlogit.estimation._fit import Fit
+from gevlogit.prediction import _by_case, _simulate
+from gevlogit.shocks._base import Shocks
+
+
+class PredictionMethods:
+    """See `gevlogit.prediction`."""
+
+    _fit: Fit
+
+    def predict(self, exog: Any = None, which: str = "prob", layout: str = "wide") -> Any:
+        """Choice probabilities ``P_a``, or utilities ``u_a``.
+
+        Parameters
+        ----------
+        exog : DataFrame, optional
+            New data in the form of the fit's, which need no response. By default the fit's own.
+        which : {"prob", "utility"}
+            An alternative not on offer has probability 0 and utility −∞. With random coefficients
+            both are means over the coefficients.
+        layout : {"wide", "long"}
+            Cases × alternatives, with cases sorted by id; or a Series on the index of the table's
+            rows, which is NaN for a case dropped for a missing value.
+
+        Returns
+        -------
+        DataFrame or Series
+            Lazy, for a Dask DataFrame.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> long = {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, **long).fit()
+        >>> fit.predict().mean().mul(210).round(1).to_dict()  # constants reproduce the counts
+        {'air': 58.0, 'bus': 30.0, 'car': 59.0, 'train': 63.0}
+        """
+        if which == "utility":
+            _by_case.warn_of_wide_tails(self._fit)
+        return _by_case.predict(self._fit.model, self._fit.full, exog, which, layout)
+
+    def surplus(self, data: Any = None) -> pd.Series:
+        """Each case's expected maximum utility, ``S = δ (ln U + γ)``, in the units of utility.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> long = {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost", data, **long).fit()
+        >>> bool((fit.surplus(data[data["mode"] != "air"]) < fit.surplus()).all())
+        True
+        """
+        return _by_case.surplus(self._fit, data)
+
+    def selection_terms(
+        self,
+        data: Any = None,
+        *,
+        correction: str | None = None,
+        alternative: Any = None,
+        degree: int | None = None,
+    ) -> pd.DataFrame:
+        """The mean shock of each alternative were it chosen, ``E[ε_a | a chosen] = S − u_a``.
+
+        With random coefficients, each draw's term is weighted by its probability of that choice.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own.
+        correction : {"own", "lee", "dmf", "dmf1", "dmf2", "dahl"}, optional
+            Return instead the regressors that `SelectionModel` adds, for a second stage of your
+            own. Its least-squares standard errors will be wrong.
+        alternative : label, optional
+            Give those regressors as if every case chose this. By default they are for each case's
+            observed choice, and with ``"dmf"`` that alternative's column is zero.
+        degree : int, optional
+            Of Dahl's polynomial; 3 by default.
+
+        Returns
+        -------
+        DataFrame
+            Cases × alternatives, or cases × regressors; NaN where an alternative is not on offer.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> np.allclose(fit.selection_terms(), np.euler_gamma - np.log(fit.predict()))
+        True
+        >>> list(fit.selection_terms(correction="dahl", degree=2).columns)
+        ['lambda[P]', 'lambda[P^2]']
+        """
+        if correction is not None:
+            return correction_terms(self._fit, data, correction, alternative, degree)
+        if alternative is not None or degree is not None:
+            raise ValueError("alternative= and degree= go with correction=, as in 'dmf1'.")
+        return _by_case.selection_terms(self._fit, data)
+
+    def conditional_means(self, data: Any = None) -> pd.DataFrame:
+        """The mean of every alternative's shock given the observed choice, ``E[ε_j | s chosen]``.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data, with the response; by default the fit's own.
+
+        Returns
+        -------
+        DataFrame
+            Cases × alternatives; NaN where an alternative is not on offer.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.conditional_means().shape
+        (944, 7)
+        """
+        return _by_case.conditional_means(self._fit, data)
+
+    def simulate(self, data: Any = None, *, seed: Any = None) -> pd.Series:
+        """Draw one choice for each case from the model's probabilities.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data; by default the fit's own. In a panel, a chooser's cases share one draw of the
+            random coefficients.
+        seed : int or Generator, optional
+
+        Returns
+        -------
+        Series
+            The chosen labels, by case.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.simulate(seed=1).equals(fit.simulate(seed=1))
+        True
+        """
+        return _simulate.simulate(self._fit, data, seed)
+
+    def pred_table(self) -> pd.DataFrame:
+        """Choices by the alternative chosen (rows) and the one most likely (columns), weighted."""
+        return _by_case.prediction_table(self._fit)
+
+    @cached_property
+    def shocks(self) -> Shocks:
+        """The fitted distribution, for arrays in the order of the columns of `predict`.
+
+        With random coefficients it is the law of the shocks alone.
+        """
+        return _by_case.fitted_shocks(self._fit)

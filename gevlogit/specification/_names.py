@@ -1,0 +1,132 @@
+"""Naming a model's parameters, and settling which of them the arguments fix."""
+
+from __future__ import annotations
+
+import numbers
+from collections import Counter
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gevlogit._errors import DataError, IdentificationError, first_few, suggest
+from gevlogit.data._schema import Schema
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import Tastes
+
+
+def coefficient_names(schema: Schema) -> list[str | None]:
+    """In the order of the likelihood's vector; None for the offset's and the base's."""
+    names: list[str | None] = [column.name for column in schema.generic.columns]
+    names += [None] * bool(schema.roles.offsets())
+    for part in (schema.chooser, schema.specific):
+        names += [
+            None if part is schema.chooser and k == schema.base else f"{column.name}[{label}]"
+            for column in part.columns
+            for k, label in enumerate(schema.labels)
+        ]
+    return names
+
+
+def coefficient_terms(schema: Schema) -> list[str | None]:
+    """The formula's term behind each coefficient."""
+    terms: list[str | None] = [column.term for column in schema.generic.columns]
+    terms += [None] * bool(schema.roles.offsets())
+    return terms + [
+        c.term
+        for part in (schema.chooser, schema.specific)
+        for c in part.columns
+        for _ in schema.labels
+    ]
+
+
+def constants(schema: Schema) -> list[int]:
+    return [] if schema.constant is None else schema.coefficients_of(schema.constant).tolist()
+
+
+def _order(schema: Schema) -> list[int]:
+    everything = np.arange(schema.n_coefficients)
+    if schema.array_names is not None:
+        # statsmodels lays its flat vector out alternative by alternative.
+        return everything[schema.n_generic :].reshape(-1, len(schema.labels)).T.ravel().tolist()
+    return list(dict.fromkeys([*constants(schema), *everything.tolist()]))
+
+
+def build_parameters(
+    schema: Schema, nesting: Nesting, tastes: Tastes, options: Mapping[str, Any]
+) -> Parameters:
+    names = coefficient_names(schema)
+    fixed = {k: float(k < schema.n_generic) for k, name in enumerate(names) if name is None}
+    kinds = ["coefficient"] * len(names) + tastes.kinds
+    names += tastes.parameter_names
+    overall = len(names)
+    names += nesting.names
+    kinds += ["weight" if weight else "scale" for weight in nesting.is_weight]
+    repeated = [name for name, count in Counter(names).items() if name is not None and count > 1]
+    if repeated:
+        raise DataError(
+            f"Two parameters would both be named {first_few(repeated)}. Use a variable in only one "
+            "of the second and third parts of the formula, or rename the column, label or nest."
+        )
+    parameters = Parameters(
+        names=names,
+        kinds=kinds,
+        order=[
+            k
+            for k in [*_order(schema), *range(schema.n_coefficients, len(names))]
+            if k not in fixed
+        ],
+        overall=overall,
+        fixed=fixed,
+        simplexes=[[overall + k for k in simplex] for simplex in nesting.simplexes],
+        scale_pairs=[(overall + a, overall + b) for a, b in nesting.scale_pairs()],
+        log_means=list(tastes.log_means),
+        log_spreads=tastes.log_spreads,
+    )
+
+    given = options.get("fixed")
+    if given is not None and not hasattr(given, "items"):
+        raise TypeError("fixed must be a dict of values by parameter name, as in {'price': -1}.")
+    values = {overall + k: value for k, value in nesting.given.items()}
+    for name, value in {} if given is None else given.items():
+        if parameters.find(name, "fixed") in values:
+            raise ValueError(f"fixed names {name!r}, which the model's own arguments already set.")
+        values[names.index(name)] = float(value)
+    return _with_unit(parameters, values, schema, options.get("numeraire"), options.get("scale"))
+
+
+def _with_unit(
+    parameters: Parameters, values: dict[int, float], schema: Schema, numeraire: Any, scale: Any
+) -> Parameters:
+    """Settle the normalisation: either the overall scale is fixed, or utility has a unit."""
+    overall, name = parameters.overall, parameters.names[parameters.overall]
+    if not (scale is None or scale == "free" or isinstance(scale, numbers.Real)):
+        raise ValueError(f"scale must be a positive number or 'free', not {scale!r}.")
+    if numeraire is not None:
+        attributes = [column.name for column in schema.generic.columns]
+        if numeraire not in attributes:
+            raise ValueError(
+                f"numeraire names {numeraire!r}, which is not a term of the formula's first part. "
+                + (suggest(numeraire, attributes) if attributes else "It must be an attribute.")
+            )
+        if values.setdefault(attributes.index(numeraire), -1.0) != -1.0:
+            raise ValueError(f"numeraire fixes {numeraire!r} at -1. Take it out of fixed=.")
+        if isinstance(scale, numbers.Real):
+            raise ValueError(
+                f"numeraire makes {name} an estimate, so scale={scale} cannot hold too. Leave "
+                f"scale out, or to fix both write fixed={{{name!r}: {scale}}}."
+            )
+    if overall in values and scale is not None:
+        raise ValueError(f"Both scale= and fixed= set {name}. Keep one of them.")
+    if numeraire is None and scale != "free":
+        values.setdefault(overall, 1.0 if scale is None else float(scale))
+    parameters = parameters.with_fixed(values)
+    has_unit, logs = parameters.has_unit, parameters.log_means
+    if not any((value and has_unit[k]) or k in logs for k, value in parameters.fixed.items()):
+        raise IdentificationError(
+            f"scale='free' cannot identify {name}: multiplying it and all the coefficients by one "
+            "number changes no probability. Give utility a unit with numeraire='price', a non-zero "
+            "value in fixed= or an offset=, or leave scale out."
+        )
+    return parameters

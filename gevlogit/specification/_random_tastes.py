@@ -1,0 +1,227 @@
+"""Random coefficients with continuous laws, whose points are simulated draws."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.specification._sobol import sobol_uniforms
+from gevlogit.specification._tastes import Points, Slope, Tastes
+
+LAWS = ("normal", "lognormal", "-lognormal", "triangular", "uniform")
+#: How many standard deviations a bounded law reaches from its mean.
+HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}
+_SIGNS = {"lognormal": 1.0, "-lognormal": -1.0, "scale": 1.0}
+
+
+class RandomTastes(Tastes):
+    """Coefficient q is index_q, or ±exp(index_q), with index_q = mean_q + Σ_j spread_qj z_j.
+
+    Every z has mean 0 and variance 1, and ``entries`` holds the (q, j) of each spread. The law
+    "scale" has no mean, and multiplies all of utility by exp(index): a random numeraire.
+    """
+
+    is_random = True
+
+    def __init__(
+        self,
+        n_coefficients: int,
+        names: list[str],
+        columns: list[int],
+        laws: list[str],
+        entries: list[tuple[int, int]],
+        n_draws: int,
+        seed: int,
+    ) -> None:
+        super().__init__(n_coefficients)
+        self.names, self.columns, self.laws, self.entries = names, columns, laws, entries
+        self.n_points, self.seed = n_draws, seed
+        #: The sign of each exponentiated coefficient; 0 for one that is its own index.
+        self.signs = [_SIGNS.get(law, 0.0) for law in laws]
+        self.correlated = sorted({k for q, j in entries if q != j for k in (q, j)})
+        for entry, (q, j) in enumerate(entries, n_coefficients):
+            joint = q in self.correlated
+            self.parameter_names.append(
+                f"chol[{names[q]},{names[j]}]" if joint else f"sd[{names[q]}]"
+            )
+            self.kinds.append("spread" if q == j else "loading")
+            self.owners.append(columns[q])
+            if self.signs[q]:
+                self.log_spreads.append(entry)
+        for column, law in zip(columns, laws, strict=True):
+            if law.endswith("lognormal"):
+                self.log_means[column] = _SIGNS[law]
+
+    def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> RandomTastes:
+        n_draws, seed = n_draws or self.n_points, self.seed if seed is None else seed
+        return RandomTastes(
+            self.n_coefficients, self.names, self.columns, self.laws, self.entries, n_draws, seed
+        )
+
+    def factor(self, full: Floats) -> Floats:
+        """The spreads as a matrix, whose square is the covariance of the indices."""
+        matrix = np.zeros((len(self.names), len(self.names)))
+        for entry, (q, j) in enumerate(self.entries, self.n_coefficients):
+            matrix[q, j] = full[entry]
+        return matrix
+
+    def draws(self, choosers: Ints | None = None, which: slice = slice(None)) -> Floats:
+        uniforms = sobol_uniforms(len(self.names), self.n_points, self.seed, choosers, which)
+        return self.from_uniforms(uniforms)
+
+    def finer_draws(self) -> tuple[Floats, Floats]:
+        """Many other draws, stretched where they feed an exponential, and their probabilities."""
+        z = self.redrawn(max(8 * self.n_points, 4096), self.seed + 1).draws()
+        stretched = sorted({j for q, j in self.entries if self.signs[q]})
+        stretch = 1 + 1 / max(len(stretched), 1)
+        masses = np.exp((1 - stretch**2) / 2 * (z[stretched, 0] ** 2).sum(axis=0))
+        z[stretched] *= stretch
+        return z, masses / masses.sum()
+
+    def from_uniforms(self, uniforms: Floats) -> Floats:
+        z = uniforms
+        for q, law in enumerate(self.laws):
+            if law == "uniform":
+                z[q] = HALF_WIDTHS[law] * (2 * z[q] - 1)
+            elif law == "triangular":
+                gap = z[q] - 0.5
+                z[q] = HALF_WIDTHS[law] * np.sign(gap) * (1 - np.sqrt(1 - 2 * np.abs(gap)))
+            else:
+                special.ndtri(z[q], out=z[q])
+        return z
+
+    def coefficients(self, full: Floats, z: Floats) -> Floats:
+        """Each random coefficient or scale at the draws."""
+        values = np.tensordot(self.factor(full), z, axes=1)
+        for q, law in enumerate(self.laws):
+            if law != "scale":
+                values[q] += full[self.columns[q]]
+            if self.signs[q]:
+                values[q] = self.signs[q] * np.exp(values[q])
+        return values
+
+    def points(self, full: Floats, draws: Floats) -> Points:
+        values = self.coefficients(full, draws)
+        varying = [q for q, law in enumerate(self.laws) if law != "scale"]
+        columns, shared = [self.columns[q] for q in varying], full[: self.n_coefficients].copy()
+        shared[columns] = 0.0
+        scale = values[self.laws.index("scale")] if "scale" in self.laws else None
+        return _Draws(shared, columns, values[varying], scale, tastes=self, z=draws, every=values)
+
+    def start(self, full: Floats, centred: Floats, typical: Floats) -> Floats:
+        start = full.copy()
+        for entry, (q, j) in enumerate(self.entries, self.n_coefficients):
+            column = self.columns[q]
+            spread = 0.5 if self.signs[q] else 0.3 * (abs(centred[column]) + typical[column])
+            start[entry] = spread * (q == j)
+        for column, sign in self.log_means.items():
+            start[column] = np.log(max(sign * full[column], 0.05 * typical[column]))
+        return start
+
+    def mirrors(self) -> list[tuple[int, list[int]]]:
+        entries = list(enumerate(self.entries, self.n_coefficients))
+        return [
+            (entry, below)
+            for entry, (q, j) in entries
+            if q == j and (below := [k for k, (row, own) in entries if own == j and row > j])
+        ]
+
+    def boundaries(self) -> list[tuple[int, str, bool]]:
+        return [
+            (entry, f"sd[{self.names[q]}]", q not in self.correlated)
+            for entry, (q, j) in enumerate(self.entries, self.n_coefficients)
+            if q == j
+        ]
+
+    def implied(self, full: Floats) -> dict[str, float]:
+        factor, names = self.factor(full), self.names
+        sd = np.linalg.norm(factor, axis=1)
+        found = {f"sd[{names[q]}]": float(sd[q]) for q in self.correlated}
+        for q, column in enumerate(self.columns):
+            if column in self.log_means:
+                with np.errstate(over="ignore"):
+                    sizes = np.exp(full[column] + np.array([0.0, sd[q] ** 2 / 2]))
+                found[f"median[{names[q]}]"], found[f"mean[{names[q]}]"] = self.signs[q] * sizes
+        for q, j in self.entries:
+            if q != j:
+                size = sd[q] * sd[j]
+                found[f"corr[{names[j]},{names[q]}]"] = (
+                    factor[q] @ factor[j] / size if size else np.nan
+                )
+        return found
+
+    def mean_errors(self, full: Floats) -> dict[str, float]:
+        factor = self.factor(full)
+        indices = factor @ self.draws()[:, 0] - (factor**2).sum(axis=1, keepdims=True) / 2
+        return {
+            name: abs(np.exp(indices[q]).mean() - 1)
+            for q, name in enumerate(self.names)
+            if self.signs[q]
+        }
+
+    def notes(self) -> list[str]:
+        laws = ", ".join(
+            f"{name} is {'a lognormal scale' if law == 'scale' else law}"
+            for name, law in zip(self.names, self.laws, strict=True)
+        )
+        note = f"{self.n_points:,} scrambled Sobol' draws a chooser, seed {self.seed}; {laws}."
+        if self.log_means:
+            note += " A lognormal's coefficient and sd are those of its logarithm."
+        return [f"{note} simulation_error() says if the draws are enough."]
+
+    def to_state(self) -> dict[str, Any]:
+        state = {name: getattr(self, name) for name in ("names", "columns", "laws", "entries")}
+        return {**state, "n_draws": self.n_points, "seed": self.seed}
+
+
+@dataclass(kw_only=True)
+class _Draws(Points):
+    tastes: RandomTastes
+    z: Floats
+    #: The values of all the random coefficients, with any scale among them.
+    every: Floats = field(repr=False)
+
+    def _roles(self) -> dict[int, tuple[int, int | None]]:
+        """For each spread or log mean: the coefficient that it moves, and the z that it weighs."""
+        tastes = self.tastes
+        means = {column: (tastes.columns.index(column), None) for column in tastes.log_means}
+        return {**means, **dict(enumerate(tastes.entries, tastes.n_coefficients))}
+
+    def slopes(self, wanted: Bools) -> list[Slope]:
+        tastes, found = self.tastes, []
+        for parameter, (q, j) in self._roles().items():
+            if not wanted[parameter]:
+                continue
+            if tastes.laws[q] == "scale":
+                found.append(Slope(parameter, None, self.z[q]))
+            elif j is None:
+                found.append(Slope(parameter, tastes.columns[q], self.every[q]))
+            else:
+                factor = self.every[q] * self.z[j] if tastes.signs[q] else self.z[j]
+                found.append(Slope(parameter, tastes.columns[q], factor))
+        return found
+
+    def curvature(self, parameters: Ints, scores: Floats, choosers: Ints) -> Floats | float:
+        """Under exp, the second derivative in (a, b) is the first in a times b's own z."""
+        tastes = self.tastes
+        if not any(tastes.signs):
+            return 0.0
+        z = self.z[:, choosers].reshape(len(self.z), -1)
+        moments = np.column_stack([scores @ z.T, scores.sum(axis=1)])
+        known = self._roles()
+        roles = [known.get(parameter, (None, None)) for parameter in parameters.tolist()]
+        out = np.zeros((len(scores), len(scores)))
+        for b, (q, j) in enumerate(roles):
+            if q is not None and tastes.signs[q]:
+                for a, (other, _) in enumerate(roles):
+                    if other == q or tastes.laws[q] == "scale":
+                        out[a, b] = out[b, a] = moments[a, -1 if j is None else j]
+        return out
+
+
+def tastes_from_state(n_coefficients: int, state: dict[str, Any] | None) -> Tastes:
+    return Tastes(n_coefficients) if state is None else RandomTastes(n_coefficients, **state)

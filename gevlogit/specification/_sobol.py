@@ -1,0 +1,53 @@
+"""Scrambled Sobol' points that are the same under every release of SciPy."""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy.stats import qmc
+
+from gevlogit._types import Floats, Ints
+
+_BITS = 30
+
+
+def sobol_uniforms(
+    dimensions: int, n: int, seed: int, choosers: Ints | None = None, which: slice = slice(None)
+) -> Floats:
+    """Some of n points in the unit cube, as (dimension, chooser, point).
+
+    All choosers share one set; each one's is moved by a digital shift of their own, which keeps
+    its balance. None gives the unshifted set, as one chooser.
+    """
+    points = _points(dimensions, n, seed)[:, None, which]
+    if choosers is not None:
+        points = points ^ _shifts(choosers, dimensions, seed)[:, :, None]
+    return (points + 0.5) / 2**_BITS
+
+
+@lru_cache(maxsize=8)
+def _points(dimensions: int, n: int, seed: int) -> Ints:
+    """Sobol' points as integers, scrambled here so that a seed outlives SciPy's releases."""
+    points = qmc.Sobol(dimensions, scramble=False, bits=_BITS).random_base2((n - 1).bit_length())
+    digits = (points[:n].T * 2**_BITS).astype(np.int64)
+    # Owen's nested scrambling: a digit is flipped by a hash of the digits above it.
+    keys = _hash(np.arange(dimensions)[:, None] + (_hash(np.array([seed])) >> 2))
+    flips = np.zeros_like(digits)
+    for bit in range(_BITS):
+        prefix = (digits >> (bit + 1)) * _BITS + bit
+        flips |= (_hash(keys ^ prefix) >> 20 & 1) << bit
+    return digits ^ flips
+
+
+def _shifts(choosers: Ints, dimensions: int, seed: int) -> Ints:
+    keys = _hash(np.arange(dimensions)[:, None] + (_hash(np.array([~seed])) >> 2))
+    return _hash(keys ^ _hash(choosers)) & (2**_BITS - 1)
+
+
+def _hash(values: Ints) -> Ints:
+    """The SplitMix64 mixer (Steele, Lea and Flood 2014), less its sign bit."""
+    x = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((x ^ (x >> np.uint64(31))) >> np.uint64(1)).astype(np.int64)
