@@ -55,7 +55,8 @@ class Probabilities:
     def _by_case(self, values: Floats) -> Floats:
         if self.n_points == 1:
             return values
-        return values.reshape(*values.shape[:-1], -1, self.n_points).sum(axis=-1)
+        *leading, length = values.shape
+        return values.reshape(*leading, length // self.n_points, self.n_points).sum(axis=-1)
 
     def levels(self) -> Floats:
         """P or ln P as (jet, slot, case); 0 where not on offer."""

@@ -119,7 +119,7 @@ class OGEV(ChoiceModel):
             ranked = levels.values if levels.ordered else sort_labels(levels.values)
             for note in [] if schema.summands else alphabetical(ranked):
                 warn(note, ValueWarning)
-                self._notes.append(note)
+                survey.notes.append(note)
         else:
             if isinstance(order, set | frozenset | dict):
                 raise TypeError("order must be a list of the labels in order, or a column's name.")
