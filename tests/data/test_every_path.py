@@ -66,6 +66,15 @@ def sound_fit(row, packed):
     return _FITS[key]
 
 
+_ANSWERS = {}
+
+
+def sound_answer(call, fit, packed):
+    if (call, id(fit)) not in _ANSWERS:
+        _ANSWERS[call, id(fit)] = CALLS[call](fit, clean(packed))
+    return _ANSWERS[call, id(fit)]
+
+
 def computed(answer):
     return answer.compute() if dask.is_dask_collection(answer) else answer
 
@@ -112,7 +121,7 @@ def test_in_new_data(name, path):
             check(
                 row,
                 lambda call=call: computed(CALLS[call](fit, data)),
-                lambda call=call: CALLS[call](fit, clean(packed)),
+                lambda call=call: sound_answer(call, fit, packed),
             )
 
 

@@ -1,6 +1,7 @@
 """Tables that differ from the clean one only in form."""
 
 from decimal import Decimal
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,11 @@ FORMS = {
 }
 
 
+@cache
+def clean_answers(kind):
+    return clean_fit(kind).predict(), clean_fit(kind).selection_terms()
+
+
 @pytest.mark.parametrize("form", FORMS)
 def test_form_changes_neither_fit_nor_answers(kind, form, table):
     data, clean = FORMS[form](table), clean_fit(kind)
@@ -67,9 +73,10 @@ def test_form_changes_neither_fit_nor_answers(kind, form, table):
     fit = build(kind, data).fit()
     assert_same_fit(fit, clean)
     assert list(fit.params.index) == list(clean.params.index)
-    assert_allclose(fit.predict(), clean.predict(), atol=1e-8)
-    assert_allclose(clean.predict(data), clean.predict(), atol=1e-12)
-    assert_allclose(clean.selection_terms(data), clean.selection_terms(), atol=1e-12)
+    probabilities, terms = clean_answers(kind)
+    assert_allclose(fit.predict(), probabilities, atol=1e-8)
+    assert_allclose(clean.predict(data), probabilities, atol=1e-12)
+    assert_allclose(clean.selection_terms(data), terms, atol=1e-12)
     if before is not None:
         pd.testing.assert_frame_equal(data, before)
 
@@ -145,23 +152,26 @@ def test_rows_left_out_equal_rows_marked_unavailable(kind, table):
     assert np.isneginf(fit.predict(which="utility").to_numpy().ravel()[~offered]).all()
 
 
+@cache
+def rounded_fit(kind):
+    """A table on whose grid adding 1e9 loses no digits, and its fit."""
+    table = clean_table().copy()
+    table[["x", "price", "z", "w"]] = (table[["x", "price", "z", "w"]] * 1024).round() / 1024
+    fit = build(kind, table, "choice ~ x + price | z | w").fit()
+    return table, fit, fit.wald_test_terms().table
+
+
 @pytest.mark.parametrize("column", ["x", "price", "z", "w"])
 @pytest.mark.parametrize(("factor", "shift"), [(1e8, 0), (1e-8, 0), (1, 1e9)])
-def test_units_and_levels(kind, column, factor, shift, table):
-    # On this grid adding 1e9 loses no digits.
-    table[column] = (table[column] * 1024).round() / 1024
-    formula = "choice ~ x + price | z | w"
-    expected = build(kind, table, formula).fit()
-    fit = build(kind, table.assign(**{column: table[column] * factor + shift}), formula).fit()
+def test_units_and_levels(kind, column, factor, shift):
+    table, expected, tests = rounded_fit(kind)
+    moved = table.assign(**{column: table[column] * factor + shift})
+    fit = build(kind, moved, expected.model.formula).fit()
     slopes = ~fit.params.index.str.startswith("Intercept")
     assert_allclose(fit.llf, expected.llf, rtol=1e-10)
     assert_allclose(fit.tvalues[slopes], expected.tvalues[slopes], atol=1e-5)
     terms = ["x", "price", "z", "w"]
-    assert_allclose(
-        fit.wald_test_terms().table.loc[terms],
-        expected.wald_test_terms().table.loc[terms],
-        rtol=1e-5,
-    )
+    assert_allclose(fit.wald_test_terms().table.loc[terms], tests.loc[terms], rtol=1e-5)
     joint = "x = 0, price = 0, z[b] = 0, w[a] = 0"
     assert_allclose(fit.wald_test(joint).statistic, expected.wald_test(joint).statistic, rtol=1e-5)
     assert_allclose(fit.predict(), expected.predict(), atol=1e-5)

@@ -1,5 +1,7 @@
 """Tables that are fitted, with a warning."""
 
+from functools import cache
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,24 +9,31 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
 import gevlogit as gl
-from tests.support import assert_same_fit, build, clean_fit, recorded
+from tests.support import assert_same_fit, build, clean_fit, clean_table, recorded
+
+WEIGHTED = {"formula": "choice ~ x + center(price) | z", "freq_weights": "weight"}
+
+
+@cache
+def without_two_cases(kind):
+    return build(
+        kind, clean_table().query("case not in (1, 3)").assign(weight=1.0), **WEIGHTED
+    ).fit()
 
 
 @pytest.mark.parametrize("column", ["x", "choice", "alt", "weight"])
 def test_a_missing_value_drops_the_whole_case(kind, column, table):
     table["weight"] = 1.0
-    options = {"formula": "choice ~ x + center(price) | z", "freq_weights": "weight"}
-    expected = build(kind, table[~table["case"].isin([1, 3])], **options).fit()
     rows = table["case"].isin([1, 3]) if column == "weight" else table.index.isin([6, 17])
     table[column] = table[column].mask(rows)
     with pytest.warns(ValueWarning, match=f"2 cases were dropped.*'{column}'.*cases 1, 3"):
-        fit = build(kind, table, **options).fit()
-    assert_same_fit(fit, expected)
+        fit = build(kind, table, **WEIGHTED).fit()
+    assert_same_fit(fit, without_two_cases(kind))
     assert fit.nobs == 398
     assert "2 cases were dropped" in str(fit.summary())
     assert fit.predict(layout="long").isna().equals(table["case"].isin([1, 3]).rename("prob"))
     with pytest.raises(gl.DataError, match="cases 1, 3"):
-        build(kind, table, **options, missing="raise")
+        build(kind, table, **WEIGHTED, missing="raise")
 
 
 def test_a_comparison_does_not_hide_a_missing_value(table):

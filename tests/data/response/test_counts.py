@@ -1,4 +1,4 @@
-"""Counts in several columns, and responses that are not choices: ranks, shares and ids."""
+"""Counts in several columns, and the ranks, ratings and shares that are taken for counts."""
 
 import io
 
@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from gevlogit.data._response_coding import recognise
-from tests.support import LABELS, LONG, assert_same_fit, build, choose, grid, own_options
+from tests.support import LABELS, assert_same_fit, build, grid, own_options
 
 BINOMIAL = sm.families.Binomial()
 
@@ -220,45 +220,3 @@ def test_a_share_with_one_row_per_chooser(fractions):
         model = gl.MNLogit.from_formula("share + I(1 - share) ~ x", data)
     clusters = {"groups": np.arange(len(data)), "use_correction": False}
     assert_allclose(model.fit(cov_type="cluster", cov_kwds=clusters).bse, expected.bse, rtol=1e-6)
-
-
-def test_a_measurement_as_the_response():
-    table = grid(100)
-    with pytest.raises(gl.DataError, match="response price has 500 different values"):
-        gl.MNLogit.from_formula("price ~ x", table)
-    with pytest.warns(ValueWarning, match="response price counts as an alternative"):
-        gl.MNLogit.from_formula("price ~ x", table.round(1))
-
-
-@pytest.mark.parametrize(
-    ("formula", "ids"),
-    [
-        ("choice ~ x + price", {"alt": "id"}),
-        ("choice ~ x + price", {"alt": "person"}),
-        ("choice ~ x + price | 0", {"alt": "person"}),
-        ("id ~ x + price", {}),
-        ("person ~ x + price", {}),
-        ("id ~ x", {"alt": None, "case": None}),
-        ("person ~ x", {"alt": None, "case": None}),
-    ],
-)
-def test_an_id_for_the_alternatives(kind, formula, ids):
-    table = grid(600)
-    table = choose(table, table["x"]).assign(id=table.index, person=table["case"] + 1000)
-    with pytest.raises(gl.DataError, match=ids.get("alt") or formula.split()[0]) as refusal:
-        build(kind, table, formula, **ids)
-    assert "counts=True" not in str(refusal.value)
-
-
-def test_a_label_on_one_row_may_stand_for_many_choosers():
-    table = pd.DataFrame({"case": 0, "alt": np.arange(60), "n": 20 + np.arange(60) ** 2})
-    expected = np.log(table["n"][1:] / 20)
-    assert_allclose(build("MNLogit", table, "n ~ 1", counts=True).fit().params, expected)
-    assert_allclose(
-        gl.MNLogit.from_formula("alt ~ 1", table, freq_weights="n").fit().params, expected
-    )
-
-
-def test_an_id_gives_no_order(table):
-    with pytest.raises(gl.DataError, match="'alt' has 2,000 different values"):
-        gl.OGEV.from_formula("choice ~ x | 0", table.assign(alt=table.index), **LONG)

@@ -97,6 +97,20 @@ def test_counts_in_columns():
     assert_allclose(got.params, gl.MNLogit.from_formula("yes + no ~ s", groups).fit().params)
 
 
+def test_a_count_left_blank_where_it_is_not_on_offer():
+    rng = np.random.default_rng(0)
+    groups = pd.DataFrame(rng.integers(1, 30, (40, 3)), columns=list("abc"))
+    groups["x"] = rng.normal(size=40)
+    groups["on"] = groups["x"] < 0.3
+    groups["c"] = groups["c"].where(groups["on"])
+    groups["s"] = groups["x"] - np.average(groups["x"], weights=groups[list("abc")].sum(axis=1))
+    got, expected = (
+        gl.MNLogit.from_formula(f"a + b + c ~ {term}", groups, available={"c": "on"}).fit()
+        for term in ("center(x)", "s")
+    )
+    assert_allclose(got.params, expected.params, rtol=1e-6)
+
+
 def test_sample_weights_teach_nothing():
     table = weighted()
     by_hand = table.assign(s=(table["x"] - table["x"].mean()) / table["x"].std(ddof=0))

@@ -3,6 +3,7 @@
 import decimal
 import io
 import pickle
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -118,11 +119,15 @@ def odd_tables():
     yield pytest.param(table.assign(odd=pd.arrays.ArrowExtensionArray(arrow[0])), id="ArrowDtype")
 
 
+@cache
+def plain_prediction():
+    return build("MNLogit", small(), "choice ~ x | 0").fit().predict()
+
+
 @pytest.mark.parametrize("table", odd_tables())
 def test_an_unknown_type_is_named_if_used_and_ignored_if_not(table):
     got = build("MNLogit", table, "choice ~ x | 0").fit()
-    expected = build("MNLogit", small(), "choice ~ x | 0").fit()
-    assert_allclose(pickle.loads(pickle.dumps(got)).predict(table), expected.predict())
+    assert_allclose(pickle.loads(pickle.dumps(got)).predict(table), plain_prediction())
     for formula in ("choice ~ odd", "choice ~ x | odd", "choice ~ np.log(odd)", "odd ~ x"):
         with pytest.raises(gl.DataError, match="odd"):
             build("MNLogit", table, formula)
