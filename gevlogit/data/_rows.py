@@ -126,6 +126,8 @@ class Rows:
     @cached_property
     def copies(self) -> Ints | None:
         """For each row, how many earlier ones hold the same alternative of its case, if any do."""
+        if self.needs.alt is None:
+            return None
         codes, labels = self.encoded(self.needs.alt)
         return number_copies(self.case, codes, len(self.cases), len(labels))
 

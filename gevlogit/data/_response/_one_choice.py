@@ -73,7 +73,7 @@ class OneChoice(Response):
                 f"(the first has {show(label)} in {self.name}). Correct the response or the "
                 f"availability. {hint}".strip()
             )
-        if self.roles.long and layout.rows.copies is not None:
+        if layout.rows.copies is not None:
             self._first_copies(layout.rows, layout.grid[hit])
         return Choices(np.arange(layout.n_cases), hit.argmax(axis=0))
 
