@@ -21,7 +21,9 @@ def from_log_slopes(value: Floats, log_slopes: Floats) -> Floats:
 
 def times(a: Floats, b: Floats) -> Floats:
     product = a * b[0]
-    product[1:] += a[0] * b[1:]
+    # A small jet, such as that of a fixed scale, is often constant.
+    if b.size >= a.size or b[1:].any():
+        product[1:] += a[0] * b[1:]
     return product
 
 

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from gevlogit._jets import over
 from gevlogit._types import Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.effects._averaging import EffectSample, by_label
@@ -16,31 +17,45 @@ from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.specification._utility import utility_at
 
+#: Cases in a block, at the least, so that many alternatives do not make its loops short.
+_RUN = 48
+
 
 def share_jet(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
     """The weighted sum of each alternative's probability, as (jet, alternative)."""
     total = np.zeros((1 + len(directions), len(scenario.alternatives)))
-    for cases in scenario.blocks(2 + len(directions)):
+    for cases in scenario.blocks(2 + len(directions), _RUN):
         u = utility_jet(scenario.utility(cases), directions)
-        probabilities = Probabilities(scenario, u, directions, log=False)
-        if scenario.sample.packed:
-            levels = probabilities.levels() * weights[cases]
-            total += [by_label(scenario, level.T, cases) for level in levels]
-        else:
-            total += probabilities.total(weights[cases])
+        total += _shares(scenario, Probabilities(scenario, u, directions, False), weights, cases)
     return total
+
+
+def _shares(
+    scenario: Scenario, probabilities: Probabilities, weights: Floats, cases: Ints
+) -> Floats:
+    if not scenario.sample.packed:
+        return probabilities.total(weights[cases])
+    levels = probabilities.levels() * weights[cases]
+    return np.array([by_label(scenario, level.T, cases) for level in levels])
 
 
 class AverageEffects:
     """Changes in P or ln P, as (jet, cases or 1, what moves, the alternative that responds).
 
     A change in ln P is averaged over the cases that offer the alternative. With ``own``, each
-    alternative responds to its own attribute only, which then takes one row.
+    alternative responds to its own attribute only, which then takes one row. With ``relative``,
+    a change in P is divided by the share.
     """
 
     def __init__(
-        self, sample: EffectSample, changes: list[Change], log: bool, own: bool = False
+        self,
+        sample: EffectSample,
+        changes: list[Change],
+        log: bool,
+        own: bool = False,
+        relative: bool = False,
     ) -> None:
+        self.relative = relative
         self.sample, self.scenario, self.changes, self.log, self.own = (
             sample,
             sample.scenario,
@@ -78,13 +93,16 @@ class AverageEffects:
             found[0] = np.nan
         by_pair = any(self._wide) and not self._pooled
         cost = (1 + len(directions)) * (2 + by_pair * scenario.n_slots)
-        # A pooled matrix is worth forming only over about as many entries as it has rows.
-        least = (
-            scenario.n_slots // (2 * scenario.n_draws) if any(self._wide) and self._pooled else 1
-        )
+        # A pooled matrix is worth forming only over about as many cases as it has rows.
+        least = max(_RUN, scenario.n_slots // 2 * any(self._wide)) if self._pooled else 1
         totals: list[Any] = [0.0] * len(self.changes)
-        for cases in scenario.blocks(cost, max(least, 1)):
-            for number, values in enumerate(self._of_block(cases, directions)):
+        shares = np.zeros((len(found), len(scenario.alternatives)))
+        for cases in scenario.blocks(cost, least):
+            u = utility_jet(scenario.utility(cases), directions)
+            probabilities = Probabilities(scenario, u, directions, self.log)
+            if self.relative:
+                shares += _shares(scenario, probabilities, sample.weights, cases)
+            for number, values in enumerate(self._of_block(cases, u, probabilities, directions)):
                 if self._pooled:
                     totals[number] += values
                 else:
@@ -93,16 +111,18 @@ class AverageEffects:
             self._add(found, number, values, np.zeros(1, dtype=np.intp))
         if self.log and sample.at == "overall":
             found /= sample.reach[sample.present]
-        return found
+        return over(found, shares[:, None, None, sample.present]) if self.relative else found
 
-    def _of_block(self, cases: Ints, directions: Floats) -> Iterator[Floats]:
+    def _of_block(
+        self, cases: Ints, u: Floats, probabilities: Probabilities, directions: Floats
+    ) -> Iterator[Floats]:
         """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
         scenario, weights, points = self.scenario, self.sample.weights[cases], self.scenario.points
 
         def jet(columns: DesignColumns, some: Ints = cases) -> Floats:
             return utility_jet(utility_at(scenario.change(some, columns), points), directions)
 
-        u, jacobian = utility_jet(scenario.utility(cases, points), directions), None
+        jacobian = None
         for change, alike in zip(self.changes, self._alike, strict=True):
             if change.step is not None:
                 low, high = (
@@ -112,9 +132,7 @@ class AverageEffects:
                 values = np.einsum("dg...,g->dg...", high - low, weights / change.size)
                 yield values.sum(axis=1, keepdims=True) if self._pooled else values
                 continue
-            jacobian = jacobian or Jacobian(
-                Probabilities(scenario, u, directions, self.log), weights, self._pooled
-            )
+            jacobian = jacobian or Jacobian(probabilities, weights, self._pooled)
             du = jet(of_cases(change.slope, cases)) if alike is None else jet(alike, cases[:1])
             if not change.separately:
                 yield jacobian.together(du)

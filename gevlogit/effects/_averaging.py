@@ -167,7 +167,7 @@ class EffectSample:
 def on_slots(scenario: Scenario, values: Floats) -> Floats:
     """Values by case and alternative on offer as (slot, case), with zeros elsewhere."""
     if len(values) == scenario.offered.size:
-        return np.ascontiguousarray(values.reshape(scenario.offered.shape).T)
-    grid = np.zeros(scenario.offered.shape[::-1])
-    grid.T[scenario.offered] = values
-    return grid
+        return values.reshape(scenario.offered.shape).T
+    grid = np.zeros(scenario.offered.shape)
+    grid[scenario.offered] = values
+    return grid.T

@@ -12,8 +12,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._factor import Columns, Factor
 from gevlogit.data._formula import Part
+from gevlogit.data._formula._factor import Columns, Factor
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable, encode
 from gevlogit.effects._derivative import derivative

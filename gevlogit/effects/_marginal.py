@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, RUMWarning, check_option, first_few, show, warn
 from gevlogit._jets import over
 from gevlogit._types import Floats
-from gevlogit.effects._averages import AverageEffects, share_jet
+from gevlogit.effects._averages import AverageEffects
 from gevlogit.effects._averaging import TYPICAL, EffectSample
 from gevlogit.effects._changes import changes_in, derivative_in, filler_notes, pick_columns
 from gevlogit.effects._effect import Effect, append_level, display_order
@@ -71,13 +71,10 @@ def elasticities(
         )
     # An alternative on several rows responds to each of them, which takes the whole matrix.
     diagonal = own and sample.scenario.sample.rows.copies is None
-    effects = AverageEffects(sample, [change], at != "overall", diagonal)
+    effects = AverageEffects(sample, [change], at != "overall", diagonal, relative=at == "overall")
 
     def statistic(directions: Floats) -> Floats:
         found = effects(directions)
-        if at == "overall":
-            shares = share_jet(sample.scenario, sample.weights, directions)
-            found = over(found, shares[:, None, None, sample.present])
         if own:
             return found[:, :, 0] if diagonal else np.diagonal(found, axis1=2, axis2=3)
         return found.swapaxes(2, 3)

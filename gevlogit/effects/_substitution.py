@@ -157,6 +157,8 @@ class Jacobian:
 
         def product(nest: _Nest) -> Floats:
             right = nest.right if du is None else times(nest.right, du[:, :, nest.members])
+            if right.shape[2] > right.shape[3]:
+                return outer(nest.left, times(right, -nest.rate))
             return times(outer(nest.left, right), -nest.rate)
 
         *inner, root = self._nests

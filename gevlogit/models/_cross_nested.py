@@ -6,8 +6,8 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
 from gevlogit._errors import DataError, check_option, show
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
-from gevlogit.data._namespace import caller_names
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any, Literal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import check_option, first_few, suggest, warn
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_DRAWS
-from gevlogit.data._namespace import caller_names
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._apart import marked_if_apart

@@ -4,8 +4,8 @@ from __future__ import annotations
 
 from typing import TYPE_CHECKING, Any
 
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
-from gevlogit.data._namespace import caller_names
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel

@@ -5,8 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Literal
 
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
-from gevlogit.data._namespace import caller_names
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._apart import marked_if_apart

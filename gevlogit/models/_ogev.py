@@ -11,11 +11,11 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, show, warn
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
+from gevlogit.data._learn._alternatives import alphabetical, is_id
 from gevlogit.data._limits import MAX_WINDOW
-from gevlogit.data._namespace import caller_names
 from gevlogit.data._schema import Schema
-from gevlogit.data._slips import alphabetical, is_id
 from gevlogit.data._values import sort_labels
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel

@@ -10,11 +10,11 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, warn
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._factor import Resolver
+from gevlogit.data._formula._parse import Resolver, parse, read_sum
 from gevlogit.data._learn import Survey, learn
-from gevlogit.data._parse import parse, read_sum
 from gevlogit.data._partitions import Partitions
-from gevlogit.data._schema import Roles, Schema
+from gevlogit.data._roles import Roles
+from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
 from gevlogit.data._tally import Tally
 

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Floats, Ints
-from gevlogit.data._factor import Factor
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._schema import Schema
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.specification._tastes import Points

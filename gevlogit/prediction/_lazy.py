@@ -14,9 +14,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import first_few, name_cases, warn
 from gevlogit._types import Floats
 from gevlogit.data._limits import check_cells
+from gevlogit.data._missing import Losses
 from gevlogit.data._partitions import Partitions, some
 from gevlogit.data._repeats import Repeats, may_be_sampled
-from gevlogit.data._rows import Losses, Needs, Rows, check_some_left
+from gevlogit.data._rows import Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names

@@ -77,8 +77,11 @@ class Scenario:
         return other
 
     def blocks(self, cost: int = 1, least: int = 1) -> Iterator[Ints]:
-        """Runs of cases of a modest size; ``cost`` is the numbers held for each utility."""
-        size = max(_BLOCK_CELLS // (self.n_slots * self.n_draws * cost), least)
+        """Runs of cases of a modest size; ``cost`` is the numbers held for each utility.
+
+        A run has at least ``least`` cases times draws, which is the length of its inner loops.
+        """
+        size = max(_BLOCK_CELLS // (self.n_slots * self.n_draws * cost), least // self.n_draws, 1)
         for start in range(0, self.n_cases, size):
             yield np.arange(start, min(start + size, self.n_cases))
 
@@ -137,12 +140,22 @@ class Scenario:
     def columns(self) -> DesignColumns:
         if self._columns is None:
             sample, schema = self.sample, self.schema
-            columns = [values.take(sample.grid) for values in sample.design(schema.generic)]
+            columns = [self._on_slots(values) for values in sample.design(schema.generic)]
             columns += [sample.offset()] if schema.roles.offsets() else []
             columns += [values[None] for values in sample.design(schema.chooser)]
-            columns += [values.take(sample.grid) for values in sample.design(schema.specific)]
+            columns += [self._on_slots(values) for values in sample.design(schema.specific)]
             self._columns = dict(enumerate(columns))
         return self._columns
+
+    @cached_property
+    def _rows(self) -> Ints | None:
+        """Each slot's row as (case, slot); None if the table's rows are already laid out so."""
+        rows = self.sample.grid.T
+        in_order = rows.size == len(self.sample.rows) and (np.diff(rows.ravel()) == 1).all()
+        return None if in_order else np.ascontiguousarray(rows, dtype=np.intp)
+
+    def _on_slots(self, values: Floats) -> Floats:
+        return (values.reshape(self.offered.shape) if self._rows is None else values[self._rows]).T
 
     @property
     def points(self) -> Points:
@@ -245,7 +258,9 @@ class Scenario:
 
 
 def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
-    return {k: values.take(cases, axis=1) for k, values in columns.items()}
+    run = len(cases) > 1 and (np.diff(cases) == 1).all()
+    some = slice(cases[0], cases[-1] + 1) if run else cases
+    return {k: values[:, some] for k, values in columns.items()}
 
 
 def _stacked(columns: list[Floats], height: int, n_cases: int) -> Floats:

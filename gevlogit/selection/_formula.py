@@ -12,13 +12,14 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._factor import Columns, Factor, Resolver
 from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._formula._factor import Columns, Factor
+from gevlogit.data._formula._parse import Resolver, parse, split_outside
 from gevlogit.data._learn import learn
-from gevlogit.data._levels import learn_transforms
+from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._limits import check_cells
-from gevlogit.data._parse import parse, split_outside
-from gevlogit.data._schema import Roles, Schema
+from gevlogit.data._roles import Roles
+from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows
 

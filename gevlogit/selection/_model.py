@@ -16,9 +16,10 @@ from gevlogit._storage import Portable, Trimmed
 from gevlogit._types import Floats
 from gevlogit.corrections._terms import Correction
 from gevlogit.data._arrays import from_arrays
-from gevlogit.data._factor import Factor, Resolver
 from gevlogit.data._formula import Part
-from gevlogit.data._namespace import caller_names
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._names import caller_names
+from gevlogit.data._formula._parse import Resolver
 from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
 from gevlogit.data._values import label_index
 from gevlogit.results._wrapper import Names

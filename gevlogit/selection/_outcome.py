@@ -7,8 +7,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import first_few, warn
 from gevlogit._types import Floats
-from gevlogit.data._factor import Factor
-from gevlogit.data._parse import split_outside
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._parse import split_outside
 from gevlogit.selection._sample import Regime
 
 

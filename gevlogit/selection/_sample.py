@@ -13,8 +13,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
 from gevlogit._types import Floats, Ints
-from gevlogit.data._factor import Factor
 from gevlogit.data._formula import Part
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import as_numbers, encode, locate
 from gevlogit.selection._first import FirstStage
