@@ -55,22 +55,28 @@ def pick_columns(covariates: Covariates, columns: Any) -> list[Any]:
     return chosen
 
 
+def _warn_of_steps(column: Any, names: list[str]) -> None:
+    if names:
+        warn(
+            f"{first_few(names)} changes by steps, which a derivative in {show(column)} leaves "
+            "out. To include them, compare shares() on changed data. A step that is written as a "
+            "bare comparison, such as I(x > 60), has a row of its own in get_margeff and wtp.",
+            ValueWarning,
+        )
+
+
 def derivative_in(covariates: Covariates, column: Any) -> Change:
     """The derivative in a numeric column, for a caller that has no other way to move it."""
     check_used(covariates.schema, column)
     slope = {} if covariates.levels(column) else covariates.slope(column)
-    if not slope:
+    steps = [factor.name for factor in covariates.factors(column) if factor.levels is not None]
+    jumps = covariates.jumping(column) if slope else []
+    if not slope or (jumps and not any(values.any() for values in slope.values())):
         raise DataError(
             f"{show(column)} enters the formula only through its levels or steps, so it has no "
             "derivative. Use get_margeff(dummy=True), or compare shares() on changed data."
         )
-    steps = [factor.name for factor in covariates.factors(column) if factor.levels is not None]
-    if steps:
-        warn(
-            f"{first_few(steps)} changes by steps, which a derivative in {show(column)} leaves "
-            "out. To include them, compare shares() on changed data.",
-            ValueWarning,
-        )
+    _warn_of_steps(column, steps + jumps)
     return Change(
         str(column), column, not covariates.is_chooser(column), covariates.numbers(column), slope
     )
@@ -113,6 +119,7 @@ def changes_in(
             ends = covariates.with_column(column, x - 1), covariates.with_column(column, x + 1)
             yield between(str(column), *ends, x, True, 2.0)
         else:
+            _warn_of_steps(column, covariates.jumping(column))
             yield Change(str(column), column, separately, x, slope)
     # A step such as I(x > 3) is a variable of its own, listed under its first numeric column.
     for factor in {f.name: f for f in covariates.factors(column) if f.levels is not None}.values():
@@ -134,19 +141,22 @@ def check_finite(name: str, design: DesignColumns, where: str = "for some of the
         )
 
 
-def filler_notes(covariates: Covariates, column: Any, labels: pd.Index) -> list[str]:
-    """Cautions for an attribute whose effect runs through cells that no utility reads as it is."""
+def filler_notes(covariates: Covariates, column: Any, labels: pd.Index, typical: bool) -> list[str]:
+    """Cautions for an attribute whose effect runs through cells that no utility reads as it is.
+
+    A typical case takes in such cells only for an alternative that has no others.
+    """
     notes = []
     for partner in [] if covariates.is_chooser(column) else covariates.partners(column):
         ignored = covariates.on_fillers(column, partner)
-        if ignored.any():
-            whole = np.setdiff1d(covariates.label[ignored], covariates.label[~ignored])
-            where = f"for {first_few(labels[whole])}" if len(whole) else "in some rows"
+        whole = np.setdiff1d(covariates.label[ignored], covariates.label[~ignored])
+        if len(whole) or (ignored.any() and not typical):
+            only = len(whole) and (typical or np.isin(covariates.label[ignored], whole).all())
+            where = f"for {first_few(labels[whole])}" if only else "in some rows"
             notes.append(
-                f"The effect of {column} {where} depends on {partner} there, which utility "
-                f"ignores while {column} stays as it is. It means nothing if those cells are "
-                "fillers."
+                f"The effect of {column} {where} depends on {partner} there, which utility ignores "
+                f"while {column} stays as it is. If those cells are fillers, put in the values "
+                f"that they would have, or leave {column} out with columns=."
             )
-            if len(whole):
-                warn(f"{notes[-1]} Leave it out with columns=.", ValueWarning)
+            warn(notes[-1], ValueWarning)
     return notes

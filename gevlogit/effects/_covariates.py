@@ -272,6 +272,35 @@ class Covariates:
                 found[k] = found.get(k, 0.0) + 1.0 * applies
         return found
 
+    def jumping(self, column: Any) -> list[str]:
+        """The numeric factors that step with a column, as ``np.where(x > 60, 1, 0)`` does."""
+        table, found = replace(self, columns={}, codes={}), []
+        for factor in self.factors(column):
+            if factor.levels is None and not factor.is_column and table._jumps(factor, column):
+                found.append(factor.name)
+        return list(dict.fromkeys(found))
+
+    def _jumps(self, factor: Factor, column: Any) -> bool:
+        """Whether it moves far more between neighbouring values than its slopes allow."""
+        grid = np.unique(np.quantile(self.numbers(column), np.linspace(0, 1, 200), method="lower"))
+        rows = np.linspace(0, len(self) - 1, 5).astype(np.intp).repeat(len(grid))
+        few = Covariates(
+            self.schema,
+            lambda name: self.read(name).take(rows).reset_index(drop=True),
+            self.case[rows],
+            self.label[rows],
+        )
+        few = few.with_column(column, np.tile(grid, 5))
+        shape = (5, len(grid), factor.width)
+        values, slopes = (
+            few.coded(factor).reshape(shape),
+            few._factor_slope(factor, column).reshape(shape),
+        )
+        with np.errstate(invalid="ignore"):
+            steepest = np.fmax.reduce(np.abs(slopes), axis=1, keepdims=True)
+            allowed = 3 * steepest * np.diff(grid)[:, None] + 1e-9 * np.abs(values[:, 1:])
+            return bool((np.abs(np.diff(values, axis=1)) > allowed).any())
+
     def _factor_slope(self, factor: Factor, column: Any) -> Floats:
         if factor.is_column:
             return np.ones((len(self), 1))

@@ -182,7 +182,7 @@ def marginal_effects(
     if steps := [change.name for change in changes if change.step]:
         notes.append(f"These are discrete changes: {', '.join(steps)}.")
     for name in [] if log_x else names:
-        notes += filler_notes(covariates, name, scenario.alternatives)
+        notes += filler_notes(covariates, name, scenario.alternatives, at in TYPICAL)
     if (group := scenario.schema.roles.group) in names:
         notes.append(f"{group} moves in utility only: each alternative keeps its nest or position.")
     if atexog:

@@ -64,6 +64,10 @@ def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
     notes = error_notes(fit)
     values, errors = propagate(fit, statistic, len(labels), progress)
     name = "share" if baseline is None else "change"
+    if before and set(before[0].cases) != set(scenarios[0].cases):
+        notes.append(
+            "The two tables hold different cases, so the change is in part one of population."
+        )
     return Effect(
         pd.Series(values, index=labels[shown], name=name),
         errors,

@@ -203,7 +203,7 @@ def wtp(
             draws = tastes.draws()
             values = [ratio.quantile(tastes, draws, quantile) for ratio in ratios]
         # The data speak of money's effect only relative to the scale, which a numeraire frees.
-        scale = tastes.full[fit.parameters.overall]
+        scale = full[fit.model.unit]
         return np.array([values, [r.weights @ r.mean_money(tastes) / scale for r in ratios]])
 
     jet = by_differences(fit, figures, fit.full_root.T, progress)

@@ -18,7 +18,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._schema import Schema
 from gevlogit.data._source import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
-from gevlogit.specification._names import constants
+from gevlogit.specification._names import constant_entries
 from gevlogit.specification._parameters import Limit, Parameters
 from gevlogit.specification._tastes import Tastes
 
@@ -159,7 +159,7 @@ def choose_centring(
     schema: Schema, parameters: Parameters, tastes: Tastes, means: Floats
 ) -> Centring:
     """Variables are centred only where free constants can absorb it."""
-    own = np.array(constants(schema), dtype=np.intp)
+    own = np.array(constant_entries(schema), dtype=np.intp)
     slopes = np.arange(schema.n_generic, schema.n_coefficients).reshape(-1, len(schema.labels))
     centring = Centring(own[:0], slopes, np.zeros(len(means)))
     if not len(own) or any(k in parameters.fixed for k in np.delete(own, schema.base)):

@@ -13,7 +13,6 @@ from gevlogit._types import Bools, Floats
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._null import null_loglike, null_parameters
 from gevlogit.estimation._problem import Problem
-from gevlogit.specification._names import constants
 from gevlogit.specification._parameters import Parameters
 
 #: What a saved fit holds beside its model.
@@ -94,7 +93,7 @@ class Fit:
 
     @cached_property
     def null(self) -> Parameters:
-        return null_parameters(self.parameters, constants(self.model.schema))
+        return null_parameters(self.model)
 
     @cached_property
     def llnull(self) -> float:

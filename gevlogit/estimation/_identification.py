@@ -132,6 +132,12 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     lost = parameters.free[_involved(null) & ~coordinates.linear]
     if not len(lost):
         return None
+    if problem.likelihood.nesting.apart and parameters.overall not in parameters.fixed:
+        return (
+            "The specification cannot identify 'delta': each case lies wholly in one nest, so it "
+            "plays no part. Pass fixed={'delta': 1}, or a value of about the size of the nests' "
+            "scales."
+        )
     return (
         f"The specification cannot identify {first_few(parameters.labels(lost), 8)}: other values "
         "give the same probabilities. That happens when a nest holds every alternative, when no "

@@ -8,12 +8,15 @@ from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show
+from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._storage._carried import Carried, Trimmed
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._schema import Schema
 from gevlogit.data._tally import Tally
@@ -24,7 +27,7 @@ from gevlogit.estimation._identification import checked_covariance
 from gevlogit.estimation._likelihood import Evaluation, Sums
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulated import likelihood_of
-from gevlogit.specification._names import coefficient_terms, constants
+from gevlogit.specification._names import coefficient_terms, constant_entries
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._random_tastes import tastes_from_state
@@ -61,9 +64,50 @@ class Model:
         if not np.isfinite(shift):
             raise ValueError(f"shift must be a finite number, not {shift!r}.")
         twin = schema.labels[schema.find_label(like, "like")]
+        if terms := self._terms_that_tell_apart(twin, label):
+            warn(
+                f"{first_few(terms)} reads the label itself, so for {show(label)} it is not what "
+                f"it is for {show(twin)}. To carry it over, put its marker in a column of the "
+                "table and fit with that.",
+                ValueWarning,
+            )
         return replace(
             self, schema=replace(schema, added={**schema.added, label: (twin, float(shift))})
         )
+
+    def _terms_that_tell_apart(self, label: Any, other: Any) -> list[str]:
+        """The factors that change when a row's label does; without data, all that may."""
+        alt = self.schema.roles.alt
+        factors = [
+            f for part in self.schema.parts for f in part.factors if f.uses(alt) and not f.is_column
+        ]
+        if not (factors and isinstance(self.data, Dataset)):
+            return [factor.name for factor in factors]
+        rows = self.data.rows
+        codes, labels = rows.encoded(alt)
+        own = np.flatnonzero(codes == labels.index(label))
+
+        def values(factor: Factor, name: Any) -> Any:
+            def get(column: Any) -> pd.Series:
+                if column == alt:
+                    return pd.Series([name] * len(own), name=alt)
+                return rows.column(column).take(own).reset_index(drop=True)
+
+            try:
+                return np.asarray(factor.evaluate(get, len(own)))
+            except DataError:
+                return None
+
+        return [f.name for f in factors if not np.array_equal(values(f, label), values(f, other))]
+
+    @property
+    def unit(self) -> int:
+        """The entry of the scale that utility is measured against: δ, unless that plays no part."""
+        overall = self.parameters.overall
+        if not self.nesting.apart:
+            return overall
+        tops = [overall + nest.scale for nest in self.nesting.nests if nest.parent == 0]
+        return next((k for k in tops if k in self.parameters.fixed), tops[0])
 
     @property
     def data_at_hand(self) -> Data:
@@ -86,7 +130,8 @@ class Model:
             likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
         )
         return replace(
-            problem, covariance=checked_covariance(problem, schema.n_generic, constants(schema))
+            problem,
+            covariance=checked_covariance(problem, schema.n_generic, constant_entries(schema)),
         )
 
     @property

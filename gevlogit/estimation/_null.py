@@ -9,20 +9,22 @@ from scipy import special
 
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._start import logit_origin, logit_problem
+from gevlogit.specification._names import constant_entries
 from gevlogit.specification._parameters import Parameters
 
 #: Stands for the logarithm of a lognormal coefficient of zero.
 _LOG_ZERO = -700.0
 
 
-def null_parameters(parameters: Parameters, constants: list[int]) -> Parameters:
+def null_parameters(model: Model) -> Parameters:
     """Estimated slopes and spreads are zero, and estimated nest scales equal their parent's.
 
     What the model fixes stays fixed. Under a free overall scale, though, a fixed slope or an offset
     only sets the unit. Its effect is estimated through that scale, and the null drops it too.
     """
+    parameters, constants = model.parameters, constant_entries(model.schema)
     overall, fixed = parameters.overall, dict(parameters.fixed)
-    if overall not in fixed:
+    if model.unit not in fixed:
         given = [k for k, value in fixed.items() if value and parameters.kinds[k] == "coefficient"]
         if given and set(given) <= set(constants):
             return _logit_with(parameters, constants, {k: fixed[k] for k in given})
@@ -33,7 +35,7 @@ def null_parameters(parameters: Parameters, constants: list[int]) -> Parameters:
         if k in fixed or k in constants or kind == "weight":
             continue
         if kind == "scale":
-            fixed[k] = fixed.get(parents.get(k, overall), fixed[overall])
+            fixed[k] = fixed.get(parents.get(k, model.unit), fixed[model.unit])
         else:
             fixed[k] = _LOG_ZERO if k in parameters.log_means else 0.0
     return replace(parameters, fixed={**fixed, **parameters.even_weights()}, bounds={}, rum=False)

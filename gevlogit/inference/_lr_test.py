@@ -135,16 +135,31 @@ def _other_nests(full: Fit, small: Fit) -> bool:
     return any(members & labels not in nests for members in _active_nests(small))
 
 
+def _other_tastes(full: Fit, small: Fit) -> str | None:
+    """How the smaller model's coefficients vary in a way that the larger one's cannot."""
+    own, other, parameters = full.model.tastes, small.model.tastes, small.parameters
+    spreads = zip(range(other.n_coefficients, parameters.overall), other.owners, strict=True)
+    varying = {parameters.names[column] for k, column in spreads if parameters.fixed.get(k, 1)}
+    if not varying:
+        return None
+    if not own.is_random:
+        return "only the smaller has random coefficients"
+    if full.model.tally.n_choosers != small.model.tally.n_choosers:
+        return "their panels differ"
+    laws = dict(zip(own.names, own.laws, strict=True))
+    for name, law in zip(other.names, other.laws, strict=True):
+        if name in varying and name in full.parameters.names and laws.get(name) != law:
+            return f"{name} has another law in each"
+    return None
+
+
 def _not_nested(full: Fit, small: Fit) -> str | None:
     """A reason why the smaller model cannot be a special case of the larger, if one is plain."""
     models = full.model, small.model
     if len(full.params) == len(small.params):
         return f"both have {len(full.params)} parameters"
-    if (
-        not models[0].tastes.is_random
-        and small.parameters.are("spread")[small.parameters.free].any()
-    ):
-        return "only the smaller has random coefficients"
+    if reason := _other_tastes(full, small):
+        return reason
     if not _active_nests(small):
         return None
     if len(models[0].nesting.nests) == 1:

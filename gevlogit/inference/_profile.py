@@ -76,6 +76,11 @@ class Profile(Saveable, kind="profile"):
 
 def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     parameters = fit.parameters
+    if name in fit.model.tastes.implied(fit.full):
+        raise ValueError(
+            f"{name} is a function of several parameters, and has no profile here. The summary "
+            "gives its interval by the delta method."
+        )
     entry, drop = parameters.find(name, "profile"), normal_quantile(alpha) ** 2 / 2
     row = parameters.affine[1][entry]
     if not row.any():

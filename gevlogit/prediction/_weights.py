@@ -12,7 +12,7 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._response import count_totals
 from gevlogit.data._sample import Sample
 from gevlogit.data._table import column_names
-from gevlogit.data._values import as_numbers
+from gevlogit.data._values import as_numbers, plain
 from gevlogit.estimation._model import Model
 
 
@@ -55,8 +55,8 @@ def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floa
     for origin, known in origins:
         shared = _counts_by_row(sample).merge(_counts_by_row(origin), on=["case", "label"])
         same = (shared["count_x"] == shared["count_y"]).groupby(shared["case"]).all()
-        cases = same.index[same]
-        sizes[sample.cases.get_indexer(cases)] = known[origin.cases.get_indexer(cases)]
+        pairs = shared.drop_duplicates("case").set_index("case").loc[same.index[same]]
+        sizes[pairs["number_x"]] = known[pairs["number_y"]]
     if not origins and _rows_have_moved(model, sample):
         warn(
             "Each case's size is the sum of its counts in this table, since the fit's own data are "
@@ -83,7 +83,9 @@ def _counts_by_row(sample: Sample) -> pd.DataFrame:
     codes, labels = rows.encoded(schema.roles.alt)
     return pd.DataFrame(
         {
-            "case": np.asarray(sample.cases, dtype=object)[rows.case],
+            # As text, since a new table may spell the ids and the labels so.
+            "case": np.array([str(plain(case)) for case in sample.cases], dtype=object)[rows.case],
+            "number": rows.case,
             "label": np.array([str(label) for label in labels], dtype=object)[codes],
             "count": counts,
         }

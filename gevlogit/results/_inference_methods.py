@@ -88,7 +88,7 @@ class InferenceMethods:
         Parameters
         ----------
         restricted : ChoiceResults
-            A fit to the same cases. Other nests or windows are refused; that its formula is a
+            A fit to the same cases. Other nests, windows or laws are refused; that its formula is a
             special case of this one's is not checked.
 
         Returns
@@ -149,7 +149,8 @@ class InferenceMethods:
         Parameters
         ----------
         name : str
-            An estimated or implied parameter. The others are fitted again under the same bounds.
+            An estimated parameter or an implied weight. The others are fitted again under the same
+            bounds.
         alpha : float
         points : int
             Further values, across the interval and a little beyond, at which to trace the curve.

@@ -41,7 +41,7 @@ def coefficient_terms(schema: Schema) -> list[str | None]:
     ]
 
 
-def constants(schema: Schema) -> list[int]:
+def constant_entries(schema: Schema) -> list[int]:
     return [] if schema.constant is None else schema.coefficients_of(schema.constant).tolist()
 
 
@@ -50,7 +50,7 @@ def _order(schema: Schema) -> list[int]:
     if schema.array_names is not None:
         # statsmodels lays its flat vector out alternative by alternative.
         return everything[schema.n_generic :].reshape(-1, len(schema.labels)).T.ravel().tolist()
-    return list(dict.fromkeys([*constants(schema), *everything.tolist()]))
+    return list(dict.fromkeys([*constant_entries(schema), *everything.tolist()]))
 
 
 def build_parameters(

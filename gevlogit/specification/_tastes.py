@@ -66,9 +66,10 @@ class Tastes:
 
     def __init__(self, n_coefficients: int) -> None:
         self.n_coefficients = n_coefficients
-        #: The coefficients that vary, and their names.
+        #: The coefficients that vary, their names, and the names of their laws.
         self.columns: list[int] = []
         self.names: list[str] = []
+        self.laws: list[str] = []
         #: Each own parameter's name and kind, and the coefficient whose size it shares.
         self.parameter_names: list[str] = []
         self.kinds: list[str] = []

@@ -27,7 +27,7 @@ MODELS = {
         {
             "random": {"np.log(price)": "lognormal", "x": "uniform"},
             "numeraire": "np.log(price)",
-            "nests": {"low": ["a", "b"]},
+            "nests": {"high": ["c", "d", "e"]},
             "draws": 6,
         },
     ),

@@ -184,3 +184,56 @@ def test_repeated_rows_add_up():
     assert_allclose(found.shares().estimate, found.predict().mean())
     own = found.get_margeff("each").estimate.groupby(level=1).sum() / 300
     assert_allclose(own, found.get_margeff().estimate.loc[own.index], atol=1e-12)
+
+
+def test_a_marker_whose_effect_runs_through_fillers_within_an_alternative(table):
+    table["promo"] = 1 * (table["w"] > 0)
+    found = fit(
+        "choice ~ price + promo + x:promo",
+        table.assign(x=table["x"].where(table["promo"] == 1, 999)),
+    )
+    with pytest.warns(ValueWarning, match="effect of promo in some rows depends on x"):
+        found.get_margeff(dummy=True)
+    clean = fit("choice ~ price + promo + x:promo", table)
+    assert_allclose(found.get_margeff("mean").margeff, clean.get_margeff("mean").margeff, atol=1e-9)
+
+
+@pytest.mark.parametrize("step", ["I(1 * (x > 0.5))", "np.where(x > 0.5, 1, 0)", "np.floor(x)"])
+def test_a_step_written_as_a_number_is_not_taken_as_flat(step, table):
+    found = fit(f"choice ~ price + {step}", table)
+    with pytest.raises(gl.DataError, match="only through its levels or steps"):
+        found.elasticities("x")
+    for ask in (found.get_margeff, lambda: found.wtp("price")):
+        with pytest.warns(ValueWarning, match="changes by steps"):
+            ask()
+
+
+def test_a_jump_beside_a_slope_is_flagged_and_a_kink_is_not(table):
+    with pytest.warns(ValueWarning, match="changes by steps"):
+        fit("choice ~ price + I(x * (x > 0.5))", table).elasticities("x")
+    kinked = fit("choice ~ price + np.maximum(x, 0.5) + np.exp(x)", table)
+    assert np.isfinite(kinked.elasticities("x").margeff).all()
+    step = fit("choice ~ price + I(x > 0.5)", table)
+    assert_allclose(
+        step.wtp("price").estimate.iloc[0],
+        step.params["I(x > 0.5)[T.True]"] / -step.params["price"],
+    )
+
+
+def test_a_term_in_the_label_does_not_pass_to_a_twin_in_silence(travel):
+    found = fit("choice ~ gcost + I(travel * (mode == 'air'))", travel, **TRAVEL)
+    with pytest.warns(ValueWarning, match="reads the label itself"):
+        found.add_alternative("jet", like="air")
+    more = pd.concat([travel, travel[travel["mode"] == "bus"].assign(mode="tram")])
+    shares = found.add_alternative("tram", like="bus").shares(more).estimate
+    assert_allclose(shares["tram"], shares["bus"])
+
+
+def test_markets_are_known_by_ids_in_any_spelling():
+    table = markets()
+    found, fewer = (
+        fit("choice ~ x + price", table, counts=True),
+        table[(table["alt"] != "c") | (table["case"] < 20)],
+    )
+    assert_allclose(found.shares(fewer.astype({"case": str})).estimate, found.predict(fewer).mean())
+    assert "different cases" in str(found.shares(table[:30], baseline=table).summary())

@@ -243,3 +243,41 @@ def test_nests_that_never_meet_are_two_logits(by_label):
     together = pd.concat([table[:2], table[-1:].assign(case=0)])
     with pytest.warns(ValueWarning, match="delta that was never estimated"):
         fit.predict(together)
+
+
+def test_nests_that_never_meet_under_a_numeraire():
+    def model(**options):
+        return gl.NestedLogit.from_formula(
+            "choice ~ x + price | 0", two_samples(), **LONG, nests="source", **options
+        )
+
+    with pytest.raises(gl.IdentificationError, match=r"Pass fixed=\{'delta': 1\}"):
+        model(numeraire="price")
+    money, plain = (
+        model(numeraire="price", fixed={"delta": 1}).fit(),
+        model(fixed={"sigma[revealed]": 1}).fit(),
+    )
+    for ask in (
+        lambda f: [f.llf, f.llnull, f.df_model],
+        lambda f: f.wtp("price").conf_int(method="fieller"),
+    ):
+        assert_allclose(ask(money), ask(plain), rtol=1e-5)
+
+
+@pytest.mark.parametrize(
+    ("smaller", "reason"),
+    [
+        ({"random": {"price": "normal"}}, "price has another law"),
+        ({"random": {"x": "lognormal"}}, "x has another law"),
+        ({"panel": None}, "panels differ"),
+    ],
+)
+def test_mixtures_that_are_not_nested(smaller, reason, table):
+    table["person"] = table["case"] // 4
+    with recorded():
+        large = build("MixedLogit", table, panel="person").fit()
+        small = build(
+            "MixedLogit", table, "choice ~ x + price", **{"panel": "person", **smaller}
+        ).fit()
+    with pytest.raises(ValueError, match=reason):
+        large.lr_test(small)
