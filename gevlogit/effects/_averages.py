@@ -11,8 +11,8 @@ import numpy as np
 from gevlogit._jets import over
 from gevlogit._types import Floats, Ints
 from gevlogit.data._limits import check_cells
-from gevlogit.effects._averaging import EffectSample, by_label
 from gevlogit.effects._changes import Change
+from gevlogit.effects._sample import EffectSample, by_label
 from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.specification._utility import utility_at

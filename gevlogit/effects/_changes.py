@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._errors import DataError, show
 from gevlogit._types import Floats
 from gevlogit.effects._covariates import Covariates
+from gevlogit.effects._fillers import ignored
+from gevlogit.effects._steps import numeric_steps, warn_of_steps
 from gevlogit.prediction._curve import check_used, utility_columns
 from gevlogit.prediction._scenario import DesignColumns
 
@@ -55,28 +55,18 @@ def pick_columns(covariates: Covariates, columns: Any) -> list[Any]:
     return chosen
 
 
-def _warn_of_steps(column: Any, names: list[str]) -> None:
-    if names:
-        warn(
-            f"{first_few(names)} changes by steps, which a derivative in {show(column)} leaves "
-            "out. To include them, compare shares() on changed data. A step that is written as a "
-            "bare comparison, such as I(x > 60), has a row of its own in get_margeff and wtp.",
-            ValueWarning,
-        )
-
-
 def derivative_in(covariates: Covariates, column: Any) -> Change:
     """The derivative in a numeric column, for a caller that has no other way to move it."""
     check_used(covariates.schema, column)
     slope = {} if covariates.levels(column) else covariates.slope(column)
     steps = [factor.name for factor in covariates.factors(column) if factor.levels is not None]
-    jumps = covariates.jumping(column) if slope else []
+    jumps = numeric_steps(covariates, column) if slope else []
     if not slope or (jumps and not any(values.any() for values in slope.values())):
         raise DataError(
             f"{show(column)} enters the formula only through its levels or steps, so it has no "
             "derivative. Use get_margeff(dummy=True), or compare shares() on changed data."
         )
-    _warn_of_steps(column, steps + jumps)
+    warn_of_steps(column, steps + jumps)
     return Change(
         str(column), column, not covariates.is_chooser(column), covariates.numbers(column), slope
     )
@@ -109,7 +99,7 @@ def changes_in(
         return
 
     x = covariates.numbers(column)
-    seen = replace(covariates, columns={}).numbers(column)[~covariates.ignored(column)]
+    seen = covariates.unchanged().numbers(column)[~ignored(covariates, column)]
     binary = bool(np.isin(seen, (0, 1)).all())
     if slope := covariates.slope(column):
         if dummy and binary:
@@ -119,7 +109,7 @@ def changes_in(
             ends = covariates.with_column(column, x - 1), covariates.with_column(column, x + 1)
             yield between(str(column), *ends, x, True, 2.0)
         else:
-            _warn_of_steps(column, covariates.jumping(column))
+            warn_of_steps(column, numeric_steps(covariates, column))
             yield Change(str(column), column, separately, x, slope)
     # A step such as I(x > 3) is a variable of its own, listed under its first numeric column.
     for factor in {f.name: f for f in covariates.factors(column) if f.levels is not None}.values():
@@ -139,24 +129,3 @@ def check_finite(name: str, design: DesignColumns, where: str = "for some of the
             f"The formula has no finite value or slope in {name} {where}, as with a logarithm or "
             "a square root at zero. Evaluate it elsewhere, or leave those cases out."
         )
-
-
-def filler_notes(covariates: Covariates, column: Any, labels: pd.Index, typical: bool) -> list[str]:
-    """Cautions for an attribute whose effect runs through cells that no utility reads as it is.
-
-    A typical case takes in such cells only for an alternative that has no others.
-    """
-    notes = []
-    for partner in [] if covariates.is_chooser(column) else covariates.partners(column):
-        ignored = covariates.on_fillers(column, partner)
-        whole = np.setdiff1d(covariates.label[ignored], covariates.label[~ignored])
-        if len(whole) or (ignored.any() and not typical):
-            only = len(whole) and (typical or np.isin(covariates.label[ignored], whole).all())
-            where = f"for {first_few(labels[whole])}" if only else "in some rows"
-            notes.append(
-                f"The effect of {column} {where} depends on {partner} there, which utility ignores "
-                f"while {column} stays as it is. If those cells are fillers, put in the values "
-                f"that they would have, or leave {column} out with columns=."
-            )
-            warn(notes[-1], ValueWarning)
-    return notes

@@ -45,7 +45,8 @@ class Covariates:
     #: Data columns, and the level codes of factors by name, that replace the table's own.
     columns: Mapping[Any, pd.Series] = field(default_factory=dict)
     codes: Mapping[str, Ints] = field(default_factory=dict)
-    _ignored: dict[Any, Bools] = field(default_factory=dict)
+    #: The cells of each column that utility ignores, as far as they have been looked for.
+    ignored_cells: dict[Any, Bools] = field(default_factory=dict)
 
     @classmethod
     def of(cls, scenario: Scenario) -> Covariates:
@@ -80,6 +81,10 @@ class Covariates:
 
     def with_codes(self, factor: Factor, codes: Any) -> Covariates:
         return replace(self, codes={**self.codes, factor.name: np.broadcast_to(codes, len(self))})
+
+    def unchanged(self) -> Covariates:
+        """With the table's own values in place of any that were set."""
+        return replace(self, columns={}, codes={})
 
     def coded(self, factor: Factor) -> Any:
         known = self.codes.get(factor.name)
@@ -135,93 +140,6 @@ class Covariates:
         undecided = column in schema.needs(response=False).maybe_by_case
         return undecided and self.steady(self.read(column).to_numpy())
 
-    def partners(self, column: Any) -> list[Any]:
-        """The other data columns that share a term with this one."""
-        found = [
-            name
-            for part in self.schema.parts
-            for term in part.terms
-            if any(part.factors[f].uses(column) for f in term)
-            for f in term
-            for name, _ in part.factors[f].columns
-        ]
-        return [name for name in dict.fromkeys(found) if name != column]
-
-    def ignored(self, column: Any) -> Bools:
-        """The entries whose cell in this column no utility reads, so that it may hold any filler.
-
-        They are an offset's for other alternatives, and an attribute's where another attribute
-        switches it off, as ``buy`` does in ``brand:buy``. A chooser variable switches nothing off:
-        under ``time:female``, men's times are real, and are worth nothing.
-        """
-        if column not in self._ignored:
-            self._ignored[column] = ~replace(self, columns={}, codes={})._read_entries(column)
-        return self._ignored[column]
-
-    def _read_entries(self, column: Any) -> Bools:
-        read = np.zeros(len(self), dtype=bool)
-        for name, applies in self._offsets():
-            read |= applies & (name == column)
-        if not self.factors(column):
-            return read
-        terms = [
-            [part.factors[f] for f in term] for part in self.schema.parts for term in part.terms
-        ]
-        alone = any({name for f in term for name, _ in f.columns} == {column} for term in terms)
-        followed = all(f.rowwise for term in terms for f in term)
-        if alone or not followed or self.is_chooser(column):
-            return np.ones(len(self), dtype=bool)
-
-        choosers = [name for name in self.partners(column) if self.is_chooser(name)]
-        tables = [self]
-        for place in (0, 0.5, 1) if choosers else ():
-            tables.append(self)
-            for name in choosers:
-                some = self._some_values(name)
-                tables[-1] = tables[-1].with_column(name, some[round(place * (len(some) - 1))])
-        for table in tables:
-            now = table.design([column])
-            for value in self._some_values(column):
-                for k, values in table.with_column(column, value).design([column]).items():
-                    read |= values != now[k]
-            for values in ({} if self.levels(column) else table.slope(column)).values():
-                read |= values != 0
-            if read.all():
-                break
-        return read
-
-    def on_fillers(self, column: Any, partner: Any) -> Bools:
-        """The entries where the effect of a column depends on an ignored cell of another."""
-        ignored = self.ignored(partner)
-        if not ignored.any() or self.levels(column):
-            return ignored
-        now, moved = self.slope(column), np.zeros(len(self), dtype=bool)
-        for value in self._some_values(partner):
-            for k, slopes in self.with_column(partner, value).slope(column).items():
-                moved |= slopes != now[k]
-        return ignored & moved
-
-    def _some_values(self, column: Any) -> list[Any]:
-        """A column's levels, or its least, middle and greatest number."""
-        known = self.levels(column)
-        return (
-            known[0]
-            if known
-            else list(np.quantile(self.numbers(column), [0, 0.5, 1], method="lower"))
-        )
-
-    def counted(self, k: int) -> Bools:
-        """The entries that show which levels lie behind design column k: not those of fillers."""
-        counted = np.ones(len(self), dtype=bool)
-        for first, part in self.parts():
-            for f, _ in (
-                part.columns[k - first].pieces if 0 <= k - first < len(part.columns) else ()
-            ):
-                if part.factors[f].levels is not None:
-                    for name, _ in part.factors[f].columns:
-                        counted &= ~self.ignored(name)
-        return counted
-
     def _build(self, part: Part, which: list[int], given: Mapping[int, Any]) -> Iterator[Floats]:
         factors = list(part.factors)
         for f in {f for k in which for f, _ in part.columns[k].pieces}:
@@ -230,7 +148,7 @@ class Covariates:
             factors[f] = _Given("", levels=factors[f].levels, values=values)
         return replace(part, factors=factors).build(self.get, len(self), which)
 
-    def _offsets(self) -> Iterator[tuple[Any, Bools]]:
+    def offsets(self) -> Iterator[tuple[Any, Bools]]:
         """Each offset column, and the entries that it applies to."""
         for label, name in self.schema.roles.offsets().items():
             every = np.ones(len(self), dtype=bool)
@@ -247,10 +165,8 @@ class Covariates:
             if columns is not None:
                 which = sorted({k for name in columns for k in part.using(name)})
             found.update(zip((first + k for k in which), self._build(part, which, {}), strict=True))
-        if any(columns is None or name in columns for name, _ in self._offsets()):
-            terms = [
-                np.where(applies, self.numbers(name), 0.0) for name, applies in self._offsets()
-            ]
+        if any(columns is None or name in columns for name, _ in self.offsets()):
+            terms = [np.where(applies, self.numbers(name), 0.0) for name, applies in self.offsets()]
             found[self.schema.n_generic - 1] = np.sum(terms, axis=0)
         return found
 
@@ -263,45 +179,16 @@ class Covariates:
                     which = [
                         k for k, c in enumerate(part.columns) if any(g == f for g, _ in c.pieces)
                     ]
-                    built = self._build(part, which, {f: self._factor_slope(factor, column)})
+                    built = self._build(part, which, {f: self.factor_slope(factor, column)})
                     for k, values in zip(which, built, strict=True):
                         found[first + k] = found.get(first + k, 0.0) + values
-        for name, applies in self._offsets():
+        for name, applies in self.offsets():
             if name == column:
                 k = self.schema.n_generic - 1
                 found[k] = found.get(k, 0.0) + 1.0 * applies
         return found
 
-    def jumping(self, column: Any) -> list[str]:
-        """The numeric factors that step with a column, as ``np.where(x > 60, 1, 0)`` does."""
-        table, found = replace(self, columns={}, codes={}), []
-        for factor in self.factors(column):
-            if factor.levels is None and not factor.is_column and table._jumps(factor, column):
-                found.append(factor.name)
-        return list(dict.fromkeys(found))
-
-    def _jumps(self, factor: Factor, column: Any) -> bool:
-        """Whether it moves far more between neighbouring values than its slopes allow."""
-        grid = np.unique(np.quantile(self.numbers(column), np.linspace(0, 1, 200), method="lower"))
-        rows = np.linspace(0, len(self) - 1, 5).astype(np.intp).repeat(len(grid))
-        few = Covariates(
-            self.schema,
-            lambda name: self.read(name).take(rows).reset_index(drop=True),
-            self.case[rows],
-            self.label[rows],
-        )
-        few = few.with_column(column, np.tile(grid, 5))
-        shape = (5, len(grid), factor.width)
-        values, slopes = (
-            few.coded(factor).reshape(shape),
-            few._factor_slope(factor, column).reshape(shape),
-        )
-        with np.errstate(invalid="ignore"):
-            steepest = np.fmax.reduce(np.abs(slopes), axis=1, keepdims=True)
-            allowed = 3 * steepest * np.diff(grid)[:, None] + 1e-9 * np.abs(values[:, 1:])
-            return bool((np.abs(np.diff(values, axis=1)) > allowed).any())
-
-    def _factor_slope(self, factor: Factor, column: Any) -> Floats:
+    def factor_slope(self, factor: Factor, column: Any) -> Floats:
         if factor.is_column:
             return np.ones((len(self), 1))
         at: Callable[[Floats], Floats] = lambda x: self.with_column(column, x).coded(factor)  # noqa: E731

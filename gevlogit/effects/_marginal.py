@@ -13,9 +13,10 @@ from gevlogit._errors import DataError, RUMWarning, check_option, first_few, sho
 from gevlogit._jets import over
 from gevlogit._types import Floats
 from gevlogit.effects._averages import AverageEffects
-from gevlogit.effects._averaging import TYPICAL, EffectSample
-from gevlogit.effects._changes import changes_in, derivative_in, filler_notes, pick_columns
+from gevlogit.effects._changes import changes_in, derivative_in, pick_columns
 from gevlogit.effects._effect import Effect, append_level, display_order
+from gevlogit.effects._fillers import filler_notes
+from gevlogit.effects._sample import TYPICAL, EffectSample
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
 from gevlogit.inference._doubts import scales_above_parent

@@ -14,9 +14,10 @@ from gevlogit._types import Bools, Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._values import as_variable, locate
 from gevlogit.effects._averages import share_jet
-from gevlogit.effects._averaging import case_weights
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._effect import Effect, display_order
+from gevlogit.effects._fillers import ignored
+from gevlogit.effects._sample import case_weights
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
 from gevlogit.prediction._curve import UtilityCurve, check_used
@@ -41,7 +42,7 @@ def _values_seen(scenario: Scenario, column: Hashable, alternative: Any) -> Floa
     kept = scenario.weights[covariates.case] > 0
     if alternative is not None:
         kept &= covariates.label == locate([alternative], list(scenario.alternatives))[0]
-    read = kept & ~covariates.ignored(column)
+    read = kept & ~ignored(covariates, column)
     return np.unique(covariates.numbers(column)[read if read.any() else kept])
 
 

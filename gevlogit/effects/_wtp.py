@@ -14,11 +14,12 @@ from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, label_index, missing_rows
-from gevlogit.effects._averaging import case_weights
 from gevlogit.effects._changes import changes_in, check_finite, derivative_in, pick_columns
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._effect import Effect, display_order
+from gevlogit.effects._fillers import ignored, on_fillers, partners
 from gevlogit.effects._ratios import Coefficients, Marginal, Ratio
+from gevlogit.effects._sample import case_weights
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences, depends_on_loose, error_notes
 from gevlogit.prediction._scenario import DesignColumns, scenario_of
@@ -94,7 +95,7 @@ def _entries(
         return Marginal(slopes, np.array(index, dtype=np.intp))
 
     def attributes_beside(column: Any) -> list[Any]:
-        return [name for name in covariates.partners(column) if not covariates.is_chooser(name)]
+        return [name for name in partners(covariates, column) if not covariates.is_chooser(name)]
 
     def ratios(
         name: str, design: DesignColumns, kept: Bools, label: int, interacted: bool
@@ -126,7 +127,7 @@ def _entries(
         # Where utility ignores the attribute it has no value, and beside a filler no true one.
         beside = attributes_beside(column)
         kept = ~np.any(
-            [covariates.ignored(column), *(covariates.on_fillers(column, b) for b in beside)],
+            [ignored(covariates, column), *(on_fillers(covariates, column, b) for b in beside)],
             axis=0,
         )
         interacted = bool(beside or attributes_beside(cost))

@@ -14,6 +14,7 @@ from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, Floats
 from gevlogit.effects._changes import Change, check_finite, variables
 from gevlogit.effects._covariates import Covariates
+from gevlogit.effects._fillers import ignored, with_real_levels
 from gevlogit.prediction._curve import check_used
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 
@@ -86,7 +87,7 @@ class EffectSample:
                 values = covariates.numbers(name) * (self.at != "zero")
                 # An alternative with no weight has no typical value, and any will do for it.
                 typical = np.zeros(len(self.reach))
-                typical[self.present] = self._typical(values, ~covariates.ignored(name))
+                typical[self.present] = self._typical(values, ~ignored(covariates, name))
                 weighted = self.reach[covariates.label] > 0
                 covariates = covariates.with_column(
                     name, np.where(weighted, typical[covariates.label], values)
@@ -138,7 +139,7 @@ class EffectSample:
     def _place(self, values: Floats, k: int = -1) -> Floats:
         """Values by entry of the covariates, such as those of design column k, as (slot, case)."""
         if self.at in TYPICAL:
-            return self._typical(values, self.covariates.counted(k))[:, None]
+            return self._typical(values, with_real_levels(self.covariates, k))[:, None]
         return on_slots(self.scenario, values)
 
     def _placed(self, columns: DesignColumns, name: str, *where: str) -> DesignColumns:

@@ -1,0 +1,57 @@
+"""Terms that change by steps, which a derivative leaves out."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import first_few, show, warn
+from gevlogit.data._formula._factor import Factor
+from gevlogit.effects._covariates import Covariates
+
+#: A factor is tried at this many quantiles of the column, in each of this many rows.
+_QUANTILES, _ROWS = 200, 5
+
+
+def numeric_steps(covariates: Covariates, column: Any) -> list[str]:
+    """The numeric factors that step with a column, as ``np.where(x > 60, 1, 0)`` does."""
+    found = [
+        factor.name
+        for factor in covariates.factors(column)
+        if factor.levels is None
+        and not factor.is_column
+        and _jumps(covariates.unchanged(), factor, column)
+    ]
+    return list(dict.fromkeys(found))
+
+
+def warn_of_steps(column: Any, names: list[str]) -> None:
+    if names:
+        warn(
+            f"{first_few(names)} changes by steps, which a derivative in {show(column)} leaves "
+            "out. To include them, compare shares() on changed data. A step that is written as a "
+            "bare comparison, such as I(x > 60), has a row of its own in get_margeff and wtp.",
+            ValueWarning,
+        )
+
+
+def _jumps(covariates: Covariates, factor: Factor, column: Any) -> bool:
+    """Whether it moves far more between neighbouring values than its slopes allow."""
+    levels = np.linspace(0, 1, _QUANTILES)
+    grid = np.unique(np.quantile(covariates.numbers(column), levels, method="lower"))
+    rows = np.linspace(0, len(covariates) - 1, _ROWS).astype(np.intp).repeat(len(grid))
+    few = Covariates(
+        covariates.schema,
+        lambda name: covariates.read(name).take(rows).reset_index(drop=True),
+        covariates.case[rows],
+        covariates.label[rows],
+    ).with_column(column, np.tile(grid, _ROWS))
+    shape = (_ROWS, len(grid), factor.width)
+    values = few.coded(factor).reshape(shape)
+    slopes = few.factor_slope(factor, column).reshape(shape)
+    with np.errstate(invalid="ignore"):
+        steepest = np.fmax.reduce(np.abs(slopes), axis=1, keepdims=True)
+        allowed = 3 * steepest * np.diff(grid)[:, None] + 1e-9 * np.abs(values[:, 1:])
+        return bool((np.abs(np.diff(values, axis=1)) > allowed).any())
