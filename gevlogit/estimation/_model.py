@@ -191,7 +191,7 @@ class Model:
             "nesting": self.nesting.to_state(),
             "mixing": self.tastes.to_state(),
             "parameters": self.parameters.to_state(),
-            "tally": vars(self.tally),
+            "tally": self.tally.to_state(),
             "numeraire": self.numeraire,
             "notes": self.notes,
         }
@@ -213,7 +213,7 @@ class Model:
             Nesting.from_state(state["nesting"]),
             Parameters(**state["parameters"]),
             state["numeraire"],
-            Tally(**state["tally"]),
+            Tally.from_state(state["tally"]),
             state["notes"],
             data,
         )

@@ -195,7 +195,7 @@ class SimulatedEvaluation(Evaluation):
             for batch, shares in self._posterior(block, panel)[1]:
                 values = tastes.coefficients(self.full, batch.draws[:, panel.chooser])
                 means += np.einsum("qur,ur->uq", values, shares)
-        count = 1.0 if block.choices.count is None else block.choices.count
+        count = block.choices.choosers
         share = count * (panel.chooser == np.arange(len(panel.choosers))[:, None])
         return panel.choosers, share @ means / share.sum(axis=1)[:, None]
 

@@ -84,7 +84,7 @@ def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
 def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
     """The formula's specification, and cautions about its response."""
     schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
-    schema.summands, cautions = read_sum(schema.response, resolver, roles.long)
+    schema.summands, cautions = read_sum(schema.left_side, resolver, roles.long)
     if roles.counts and not (roles.long or schema.summands):
         raise DataError(
             "counts=True needs a long table: pass case= and alt=. With a column of counts for "

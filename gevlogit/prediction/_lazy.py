@@ -13,10 +13,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import first_few, name_cases, warn
 from gevlogit._types import Floats
+from gevlogit.data._census import Census
 from gevlogit.data._limits import check_cells
-from gevlogit.data._missing import Losses
 from gevlogit.data._partitions import Partitions, some
-from gevlogit.data._repeats import Repeats, may_be_sampled
 from gevlogit.data._rows import Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
 from gevlogit.data._schema import Schema
@@ -42,13 +41,8 @@ class Question:
 class _Look:
     """What a partition of new data holds."""
 
-    losses: Losses
-    n_cases: int = 0
-    n_rows: int = 0
+    census: Census
     alternatives: list[Any] = field(default_factory=list)
-    #: Those of the alternatives that are on offer in a complete case.
-    offered: list[Any] = field(default_factory=list)
-    repeats: Repeats = field(default_factory=Repeats)
     #: A few cases that offer several nests, where no case of the fit did.
     meetings: list[Any] = field(default_factory=list)
 
@@ -58,11 +52,9 @@ def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
         return None
     rows, nesting = Rows(table, needs), model.nesting
     if not len(rows):
-        return _Look(rows.losses)
+        return _Look(Census.of(rows))
     (sample,) = read_samples(model.schema, rows)
-    found = _Look(rows.losses, len(rows.cases), len(rows), sample.alternatives)
-    if model.schema.roles.long:
-        found.offered, found.repeats = rows.encoded(needs.alt)[1], rows.repeats()
+    found = _Look(Census.of(rows), sample.alternatives)
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
         found.meetings = list(rows.cases[mixed][:5])
@@ -77,18 +69,10 @@ def _alternatives(schema: Schema, looks: list[_Look]) -> list[Any]:
 
 def _report(schema: Schema, looks: list[_Look]) -> None:
     """Refuse, or warn of, what one would in the whole table."""
-    losses = sum((look.losses for look in looks), Losses())
-    n_cases, n_rows = sum(look.n_cases for look in looks), sum(look.n_rows for look in looks)
-    # A column can be blank for all of an alternative in one partition and not in the next.
-    offered = {label for look in looks for label in look.offered}
-    losses.causes = [cause for cause in losses.causes if cause.label not in offered]
-    losses.report()
-    check_some_left(n_cases, [losses])
-    repeats = sum((look.repeats for look in looks), Repeats())
-    if repeats.n_cases:
-        n_labels = max(len(_alternatives(schema, looks)), len(schema.labels))
-        sampled = schema.has_repeats or may_be_sampled(n_labels, n_cases, n_rows)
-        repeats.report(schema.roles.alt, sampled)
+    census = Census.merged([look.census for look in looks])
+    census.losses.report()
+    check_some_left(census.n_cases, [census.losses])
+    schema.report_repeats(census, len(_alternatives(schema, looks)))
     if pooled := [f.name for part in schema.parts for f in part.factors if not f.rowwise]:
         warn(
             f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "

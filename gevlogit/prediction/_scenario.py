@@ -73,7 +73,7 @@ class Scenario:
     def with_columns(self, columns: DesignColumns) -> Scenario:
         """The same cases with another design."""
         other = copy.copy(self)
-        vars(other).update(_columns=columns)
+        other._columns = columns
         return other
 
     def blocks(self, cost: int = 1, least: int = 1) -> Iterator[Ints]:
@@ -114,7 +114,7 @@ class Scenario:
     def counts(self) -> Floats:
         """How many of a case's choosers took each slot. The scenario must hold the response."""
         choices, counts = self.sample.choices, np.zeros(self.offered.shape)
-        counts[choices.case, choices.slot] = 1.0 if choices.count is None else choices.count
+        counts[choices.case, choices.slot] = choices.choosers
         return counts
 
     @cached_property

@@ -9,7 +9,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import first_few, warn
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._response import count_totals
 from gevlogit.data._sample import Sample
 from gevlogit.data._table import column_names
 from gevlogit.data._values import as_numbers, plain
@@ -17,16 +16,17 @@ from gevlogit.estimation._model import Model
 
 
 def chooser_counts(model: Model, sample: Sample, baseline: Sample | None) -> Floats:
-    roles, weights = sample.schema.roles, np.ones(sample.n_cases)
+    roles, response = sample.schema.roles, sample.schema.response
+    weights = np.ones(sample.n_cases)
     present = column_names(sample.rows.table)
     lacking = [name for name in roles.weights() if name not in present]
     for name in roles.weights():
         if name in present:
             weights = weights * sample.weight(name)
-    if roles.counts and _has_counts(sample):
+    if response.grouped and _has_counts(sample):
         weights = weights * _market_sizes(model, sample, baseline)
-    elif roles.counts:
-        lacking += [name for name, _ in sample.schema.response.columns if name not in present]
+    elif response.grouped:
+        lacking += [name for name, _ in sample.schema.left_side.columns if name not in present]
     if lacking:
         warn(
             f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
@@ -38,7 +38,7 @@ def chooser_counts(model: Model, sample: Sample, baseline: Sample | None) -> Flo
 
 def _has_counts(sample: Sample) -> bool:
     present = column_names(sample.rows.table)
-    return all(name in present for name, _ in sample.schema.response.columns)
+    return all(name in present for name, _ in sample.schema.left_side.columns)
 
 
 def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floats:
@@ -46,10 +46,15 @@ def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floa
 
     Its size is known from the baseline, or else from the fit's own table.
     """
-    sizes, own = count_totals(sample), model.data if isinstance(model.data, Dataset) else None
+    sizes, own = (
+        sample.schema.response.choosers(sample.rows),
+        model.data if isinstance(model.data, Dataset) else None,
+    )
     if not sample.schema.roles.long or (own is not None and sample.rows is own.rows):
         return sizes
-    origins = [] if own is None else [(own.sample, count_totals(own.sample))]
+    origins = (
+        [] if own is None else [(own.sample, own.sample.schema.response.choosers(own.sample.rows))]
+    )
     if baseline is not None and _has_counts(baseline):
         origins.append((baseline, _market_sizes(model, baseline, None)))
     for origin, known in origins:
@@ -79,7 +84,7 @@ def _rows_have_moved(model: Model, sample: Sample) -> bool:
 
 def _counts_by_row(sample: Sample) -> pd.DataFrame:
     rows, schema = sample.rows, sample.schema
-    counts = as_numbers(pd.Series(schema.response.evaluate(rows.column, len(rows))))
+    counts = as_numbers(schema.response.values(rows))
     codes, labels = rows.encoded(schema.roles.alt)
     return pd.DataFrame(
         {

@@ -51,8 +51,8 @@ class ChoiceStage(FirstStage):
         self.name, self.labels = fit.model.family, schema.labels
         self.case, self.alt = schema.roles.case, schema.roles.alt
         self.available = schema.roles.available if schema.roles.long else None
-        if schema.response.is_column and not schema.roles.long:
-            self.response = schema.response.columns[0][0]
+        if schema.left_side.is_column and not schema.roles.long:
+            self.response = schema.left_side.columns[0][0]
         self.clustered = fit.cov_type == "cluster"
         self.notes = [f"In the first stage: {note}" for note in fit.notes]
         if schema.roles.weights():

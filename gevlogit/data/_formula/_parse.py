@@ -120,7 +120,7 @@ def _has_name(node: ast.expr) -> bool:
     return any(isinstance(inner, ast.Name) for inner in ast.walk(node))
 
 
-def read_sum(response: Any, resolver: Resolver, long: bool) -> tuple[list[Factor], list[str]]:
+def read_sum(response: Factor, resolver: Resolver, long: bool) -> tuple[list[Factor], list[str]]:
     """The counts in a response such as ``yes + no``, or a caution about other arithmetic."""
     tree = ast.parse(response.name, mode="eval").body
     if sum(map(_has_name, _operands(tree, _PATSY_OPERATORS))) < 2:

@@ -13,7 +13,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._types import Floats, Ints
-from gevlogit.data._formula import Columns, Factor
+from gevlogit.data._formula import Factor
 from gevlogit.data._roles import Roles
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
@@ -87,19 +87,6 @@ class Response(ABC):
     def values(self, rows: Rows) -> pd.Series:
         """The left side on the rows in use."""
         return pd.Series(self.factor.evaluate(rows.column, len(rows)))
-
-    # These three are the factor's own, for the packages that have yet to ask it.
-
-    @property
-    def columns(self) -> list[tuple[Any, bool]]:
-        return self.factor.columns
-
-    @property
-    def is_column(self) -> bool:
-        return self.factor.is_column
-
-    def evaluate(self, get: Columns, n_rows: int) -> pd.Series | Floats:
-        return self.factor.evaluate(get, n_rows)
 
     def _on_closed_rows(self, rows: Rows, read: Callable[[pd.Series], Floats]) -> Floats:
         if not len(rows.closed):

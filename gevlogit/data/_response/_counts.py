@@ -116,8 +116,3 @@ class CountColumns(Counts):
     def default_base(self) -> int:
         """As in statsmodels' binomial GLM, the first of two counts is the successes."""
         return 1 if len(self.summands) == 2 else 0
-
-
-def count_totals(sample: Any) -> Floats:
-    """`Response.choosers` of a sample, for the packages that have yet to ask the response."""
-    return sample.schema.response.choosers(sample.rows)
