@@ -7,6 +7,7 @@ import ast
 import inspect
 import subprocess
 import sys
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import gevlogit as gl
@@ -83,26 +84,42 @@ def test_everything_public_is_documented():
     assert bare == []
 
 
-def imports(path):
-    """The package's parts that a file imports, other than for annotations."""
-    tree = ast.parse(path.read_text("utf-8"))
-    tree.body = [
-        n for n in tree.body if not (isinstance(n, ast.If) and "TYPE_CHECKING" in ast.dump(n.test))
-    ]
-    for node in ast.walk(tree):
-        if isinstance(node, ast.ImportFrom) and node.module.startswith("gevlogit"):
-            yield from node.module.split(".")[1:2] or [alias.name for alias in node.names]
+def import_graph():
+    """The package's modules, each with those that it imports, even only for annotations."""
+    paths = {
+        ".".join(path.relative_to(PACKAGE.parent).with_suffix("").parts): path
+        for path in PACKAGE.rglob("*.py")
+    }
+    paths = {name.removesuffix(".__init__"): path for name, path in paths.items()}
+    graph = {name: set() for name in paths}
+    for name, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module in paths:
+                members = [f"{node.module}.{alias.name}" for alias in node.names]
+                graph[name] |= {member if member in paths else node.module for member in members}
+            elif isinstance(node, ast.Import):
+                graph[name] |= {alias.name for alias in node.names} & set(paths)
+    return graph
 
 
 def test_imports_point_one_way():
     level = {part: k for k, layer in enumerate(LAYERS) for part in layer}
-    wrong = []
-    for path in PACKAGE.rglob("*.py"):
-        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
-        wrong += [
-            (path.name, part) for part in imports(path) if part != own and level[part] >= level[own]
-        ]
+
+    def part(module):
+        return f"{module}.__init__".split(".")[1]
+
+    wrong = [
+        (module, other)
+        for module, others in import_graph().items()
+        for other in others
+        if part(other) != part(module) and level[part(other)] >= level[part(module)]
+    ]
     assert wrong == []
+
+
+def test_no_module_imports_itself_by_way_of_others():
+    graph = import_graph()
+    assert set(TopologicalSorter(graph).static_order()) == set(graph)
 
 
 def test_extras_are_imported_late():

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 import gevlogit as gl
 from gevlogit.prediction._scenario import scenario_of
 from tests.data.every_path import ROWS, Row
-from tests.models.test_dask import split
+from tests.estimation.test_dask import split
 from tests.support import LONG, recorded, simulated
 
 FITS = ["fit plain", "fit packed", "fit plain dask", "fit packed dask"]

@@ -34,7 +34,7 @@ EXCUSED = {
     "use_t": "a constant of statsmodels' interface",
     "t_test_pairwise": "always refuses",
     **{
-        f"{owner}{member}": "is itself a spelling, and tests/results/test_saving.py has each kind"
+        f"{owner}{member}": "is itself a spelling, and tests/storage/test_saving.py has each kind"
         for owner in ("", "Effect.", "HypothesisTest.", "Profile.", "WelfareResults.")
         for member in ("save", "load")
     },

@@ -21,7 +21,7 @@ from numpy.testing import assert_allclose
 
 import gevlogit as gl
 from gevlogit._storage._archive import _pack, restore
-from tests.results.test_saving import reopened, saved
+from tests.storage.test_saving import reopened, saved
 from tests.support import LABELS, build, clean_fit, simulated
 
 DAYS = pd.date_range("2020-03-27 12:00", periods=4)

@@ -14,7 +14,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.models.test_dask import assert_equal_fits, split
+from tests.estimation.test_dask import assert_equal_fits, split
 from tests.support import LONG, build, choose, clean_fit, clean_table, grid, recorded
 
 

@@ -11,6 +11,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from gevlogit.inference._hypothesis import orthant_weights
+from tests.effects.support import ragged
 from tests.support import (
     FORMULA,
     GROUND,
@@ -23,8 +24,6 @@ from tests.support import (
     grid,
     recorded,
 )
-
-from .support import ragged
 
 HALF = "0.5 chi2(0) + 0.5 chi2(1)"
 

@@ -1,0 +1,65 @@
+"""Profile likelihoods and their intervals."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import gevlogit as gl
+from tests.support import (
+    GROUND,
+    TRAVEL,
+    build,
+    recorded,
+)
+
+FORMULA = "choice ~ gcost + wait | income"
+
+
+@pytest.mark.parametrize("name", ["sigma[ground]", "delta", "wait"])
+def test_profile_interval_is_where_the_likelihood_ratio_rejects(name, travel):
+    model = gl.NestedLogit.from_formula(
+        "choice ~ gcost + wait", travel, **TRAVEL, nests=GROUND, numeraire="gcost"
+    )
+    fit = model.fit()
+    profile = fit.profile(name, alpha=0.1)
+    assert profile.lower < fit.params[name] < profile.upper
+    for end in profile.conf_int():
+        others = fit.params.drop(name) * end / fit.params[name]
+
+        def loss(z, end=end, others=others):
+            return -model.loglike({name: end, **(others * z)})
+
+        best = optimize.minimize(
+            loss,
+            np.ones(len(others)),
+            method="Nelder-Mead",
+            options={"fatol": 1e-7, "maxfev": 4000},
+        )
+        assert_allclose(2 * (fit.llf + best.fun), stats.chi2.ppf(0.9, 1), atol=1e-4)
+    assert profile.plot().axes[0].get_xlabel() == name
+
+
+def test_profile_of_a_weight_keeps_to_the_simplex(table):
+    fit = build("OGEV", table, window_weights="free").fit()
+    implied, free = fit.profile("W[0]", points=0), fit.profile("W[1]", points=0)
+    assert 0 < free.lower < free.upper < 1
+    assert_allclose([1 - implied.upper, 1 - implied.lower], free.conf_int(), atol=1e-5)
+
+
+def test_profile_on_a_bound_ends_at_the_bound(travel):
+    model = gl.NestedLogit.from_formula(FORMULA, travel, **TRAVEL, nests={"apart": ["air", "car"]})
+    with recorded():
+        fit = model.fit(rum=True)
+    profile = fit.profile("sigma[apart]", points=0)
+    assert 0.5 < profile.lower < profile.upper == 1
+
+
+def test_a_profile_does_not_cross_to_a_negative_scale(travel):
+    options = {**TRAVEL, "numeraire": "gcost"}
+    formula = "choice ~ gcost + wait + travel"
+    fit = gl.MNLogit.from_formula(formula, travel, **options).fit()
+    profile = fit.profile("wait", points=0)
+    held = gl.MNLogit.from_formula(formula, travel, **options, fixed={"wait": profile.upper}).fit()
+    assert profile.lower == -np.inf
+    assert_allclose(2 * (fit.llf - held.llf), stats.chi2.ppf(0.95, 1), atol=1e-4)
