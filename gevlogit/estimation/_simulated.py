@@ -195,7 +195,8 @@ class SimulatedEvaluation(Evaluation):
             for batch, shares in self._posterior(block, panel)[1]:
                 values = tastes.coefficients(self.full, batch.draws[:, panel.chooser])
                 means += np.einsum("qur,ur->uq", values, shares)
-        count = block.choices.choosers
+        # With counts there is no panel, and each unit is one choice.
+        count = 1.0 if block.choices.count is None else block.choices.count
         share = count * (panel.chooser == np.arange(len(panel.choosers))[:, None])
         return panel.choosers, share @ means / share.sum(axis=1)[:, None]
 
