@@ -14,6 +14,7 @@ from gevlogit._errors import check_option
 from gevlogit._types import Floats, Ints
 from gevlogit.corrections._scores import normal_gain
 from gevlogit.prediction._by_case import over_draws
+from gevlogit.shocks._gev import network_of
 
 NAMES = ("own", "lee", "dmf", "dmf1", "dmf2", "dahl")
 _DEFAULT_DEGREE, _HIGHEST_DEGREE = 3, 10
@@ -34,7 +35,7 @@ def mills_ratio(log_p: Floats) -> tuple[Floats, Floats]:
 
 
 def overall_scale(shocks: Any, n_slots: int) -> float:
-    return float(shocks._network(n_slots).delta)
+    return network_of(shocks, n_slots).delta
 
 
 @dataclass(frozen=True)

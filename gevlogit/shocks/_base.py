@@ -291,15 +291,6 @@ class Shocks(ABC):
         u = utilities(u, self.n_alternatives, allow_empty)
         return self._formulas(u.shape[-1]), u
 
-    def _probabilities(self, u: Floats) -> Floats:
-        return self._formulas(u.shape[-1]).probabilities(u)
-
-    def _log_probabilities(self, u: Floats) -> Floats:
-        return self._formulas(u.shape[-1]).log_probabilities(u)
-
-    def _surplus(self, u: Floats) -> Floats:
-        return self._formulas(u.shape[-1]).surplus(u)
-
 
 def formulas_of(shocks: Shocks, width: int) -> Formulas:
     """The unchecked formulas of a distribution, for ``width`` alternatives."""

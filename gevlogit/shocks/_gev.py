@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from abc import abstractmethod
+from typing import cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import by_block, with_diagonal
-from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._base import Shocks, formulas_of
 from gevlogit.shocks._flow import Flow, Network
 from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._graph import Graph
@@ -125,9 +126,6 @@ class GEV(Shocks):
     def _formulas(self, width: int) -> GEVFormulas:
         return GEVFormulas(self._network(width))
 
-    def _flow(self, u: Floats) -> Flow:
-        return Flow(self._network(len(u)), u.copy())
-
 
 class GraphGEV(GEV):
     """Any graph, with one scale per node (the root's last) and one shift ``σ ln W`` per edge.
@@ -150,6 +148,10 @@ class GraphGEV(GEV):
 
     def __repr__(self) -> str:
         return f"<GEV formulas for {self.n_alternatives} alternatives>"
+
+
+def network_of(shocks: GEV, width: int) -> Network:
+    return cast(GEVFormulas, formulas_of(shocks, width)).network
 
 
 def _against(eps: Floats) -> tuple[Floats, Floats]:

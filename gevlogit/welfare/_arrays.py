@@ -12,8 +12,8 @@ from numpy.typing import ArrayLike
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks import Shocks
 from gevlogit.shocks._arrays import SUM_TOLERANCE, locate, not_negative, real
-from gevlogit.welfare._law import Problem
-from gevlogit.welfare._path import Curve, Path
+from gevlogit.welfare._distribution import Cases
+from gevlogit.welfare._utility import Curve, IndirectUtility
 
 Utility = Callable[[Floats], ArrayLike]
 
@@ -24,12 +24,6 @@ def check_shocks(shocks: Any) -> None:
             "shocks must be a distribution from gevlogit.shocks, such as Gumbel() or a fit's "
             f"results.shocks, not a {type(shocks).__name__}."
         )
-
-
-def spread_of(shocks: Shocks, n_slots: int) -> float:
-    """The size of the shocks: the interquartile range of the largest."""
-    low, high = shocks.max_utility(np.zeros(n_slots)).ppf([0.25, 0.75])
-    return float(high - low)
 
 
 def evaluate(name: str, utility: Utility, incomes: Floats, n_slots: int | None = None) -> Floats:
@@ -45,22 +39,25 @@ def evaluate(name: str, utility: Utility, incomes: Floats, n_slots: int | None =
     return values
 
 
-def whole_array_curve(name: str, utility: Utility, income: Floats, n_slots: int) -> Curve:
-    """Serve requests for any rows from a function that takes one income for every row."""
-    flat = income.ravel()
+def whole_array_curve(
+    name: str, utility: Utility, income: Floats, n_slots: int, n_draws: int
+) -> Curve:
+    """Serve any requests from a function that takes one income for every case and draw."""
 
-    def curve(rows: Ints, t: Floats) -> Floats:
-        values = np.empty((len(rows), n_slots))
+    def curve(cases: Ints, t: Floats, draws: Ints | None) -> Floats:
+        rows, width = (cases, n_draws) if draws is None else (cases * n_draws + draws, 1)
+        values = np.empty((n_slots, len(rows), width))
         order = np.argsort(rows, kind="stable")
         counts = np.bincount(rows, minlength=1)
         asked = np.flatnonzero(counts)
         next_request, remaining = (np.cumsum(counts) - counts)[asked], counts[asked]
         while len(asked):
             requests = order[next_request]
-            incomes = flat.copy()
-            incomes[asked] += t[requests]
+            incomes = income.reshape(-1, width).copy()
+            incomes[asked] += t[requests, None]
             found = evaluate(name, utility, incomes.reshape(income.shape), n_slots)
-            values[requests] = found.reshape(-1, n_slots).take(asked, axis=0)
+            found = found.reshape(-1, width, n_slots).take(asked, axis=0)
+            values[:, requests] = found.transpose(2, 0, 1)
             more = remaining > 1
             asked, next_request, remaining = (
                 asked[more],
@@ -72,11 +69,9 @@ def whole_array_curve(name: str, utility: Utility, income: Floats, n_slots: int)
     return curve
 
 
-def array_problem(
-    path: Path, shape: tuple[int, ...], draws: bool | ArrayLike, sign: int
-) -> tuple[Problem, tuple[int, ...]]:
-    """The problem for rows of some shape, and the shape of its cases."""
-    cases, n_draws = (shape, 1) if draws is False else (shape[:-1], shape[-1])
+def draw_weights(shape: tuple[int, ...], draws: bool | ArrayLike) -> Floats:
+    """The probabilities of the draws, as (case, draw), for incomes of some shape."""
+    n_draws = 1 if draws is False else shape[-1]
     weights = np.full(n_draws, 1 / n_draws)
     if not isinstance(draws, bool):
         weights = not_negative("draws", draws)
@@ -90,21 +85,18 @@ def array_problem(
         if bad.any():
             raise ValueError(f"{locate('draws', bad)} must sum to 1, not {total[bad].flat[0]:.8g}.")
         weights = weights / total
+    return np.broadcast_to(weights, shape or (1,)).reshape(-1, n_draws)
+
+
+def array_cases(utility: IndirectUtility, cases: tuple[int, ...], sign: int) -> Cases:
+    """Cases of some shape, as one block."""
 
     def names(positions: Ints) -> list[Any]:
         if len(cases) < 2:
             return positions.tolist()
         return list(zip(*(k.tolist() for k in np.unravel_index(positions, cases)), strict=True))
 
-    problem = Problem(
-        blocks=[np.arange(math.prod(cases))],
-        path=lambda _: path,
-        n_slots=path.reference.shape[1],
-        draw_weights=np.broadcast_to(weights, (*cases, n_draws)).reshape(-1, n_draws),
-        sign=sign,
-        names=names,
-    )
-    return problem, cases
+    return Cases([utility.rows], lambda _: utility, utility.n_slots, utility.n_draws, sign, names)
 
 
 def check_rows(shape: tuple[int, ...], draws: bool | ArrayLike) -> None:

@@ -5,24 +5,24 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.shocks import Shocks
 from gevlogit.shocks._arrays import finite, per_alternative
 from gevlogit.shocks._base import formulas_of
 from gevlogit.shocks._formulas import Formulas
 from gevlogit.welfare._arrays import (
     Utility,
-    array_problem,
+    array_cases,
     by_point,
     check_rows,
     check_shocks,
+    draw_weights,
     evaluate,
-    spread_of,
     whole_array_curve,
 )
-from gevlogit.welfare._law import Law
-from gevlogit.welfare._path import Path
-from gevlogit.welfare._span import RATIO, RUNGS
+from gevlogit.welfare._distribution import Distribution
+from gevlogit.welfare._thresholds import RATIO, RUNGS
+from gevlogit.welfare._utility import IndirectUtility, spread_of
 
 
 class Expenditure:
@@ -84,46 +84,53 @@ class Expenditure:
         shape = np.broadcast_shapes(first.shape[:-1], levels.shape)
         check_rows(shape, draws)
         levels, start = np.broadcast_to(levels, shape), np.broadcast_to(start, shape).copy()
+        formulas, weights = formulas_of(shocks, n_slots), draw_weights(shape, draws)
         if income is None:
-            start = _past_median(shocks, utility, levels, n_slots)
+            start = _past_median(formulas, utility, levels, n_slots)
         if draws is not False:
             start = np.broadcast_to(np.median(start, axis=-1, keepdims=True), shape).copy()
 
-        inner = whole_array_curve("utility", utility, start, n_slots)
-        reference = np.full((levels.size, 1 + n_slots), -np.inf)
-        reference[:, 0] = levels.ravel()
+        inner = whole_array_curve("utility", utility, start, n_slots, weights.shape[1])
+        reference = np.full((1 + n_slots, *weights.shape), -np.inf)
+        reference[0] = levels.reshape(weights.shape)
+
+        def curve(cases: Ints, t: Floats, draws: Ints | None) -> Floats:
+            values = inner(cases, t, draws)
+            return np.concatenate([np.full_like(values[:1], -np.inf), values])
+
         with np.errstate(all="ignore"):
-            path = Path(
-                _AgainstLevel(formulas_of(shocks, n_slots)),
-                spread_of(shocks, n_slots),
+            against_level = IndirectUtility(
+                _AgainstLevel(formulas),
+                spread_of(formulas, n_slots),
                 reference,
-                lambda rows, t: np.column_stack([np.full(len(t), -np.inf), inner(rows, t)]),
-                start.ravel(),
+                curve,
+                start.reshape(weights.shape)[:, 0],
+                weights,
                 dense=True,
             )
-        problem, self._shape = array_problem(path, shape, draws, 1)
-        self._law = Law(problem, tol, progress)
+        self._shape = shape if draws is False else shape[:-1]
+        self._distribution = Distribution(array_cases(against_level, self._shape, 1), tol, progress)
         self._start = start if draws is False else start[..., 0]
-        self._law.warn_of_divergence("mean", "expenditure", self._law.moments[0])
+        self._distribution.warn_of_divergence("mean", "expenditure", self._distribution.moments[0])
 
     def cdf(self, y: ArrayLike) -> Floats:
         """``Pr(Y ≤ y)``. ``y`` broadcasts with the cases."""
         return by_point(
-            lambda y: self._law.cdf(y - self._start.reshape(-1, 1)), "y", y, self._shape
+            lambda y: self._distribution.cdf(y - self._start.reshape(-1, 1)), "y", y, self._shape
         )
 
     def quantile(self, q: ArrayLike) -> Floats:
         """The least y with ``Pr(Y ≤ y) ≥ q``. ``q`` broadcasts with the cases."""
-        return self._start + by_point(self._law.quantile, "q", q, self._shape)
+        return self._start + by_point(self._distribution.quantile, "q", q, self._shape)
 
     def mean(self) -> Floats:
         """``E[Y]``, of shape ``(...)``; infinite where it diverges."""
-        return self._start + self._law.moments[0].reshape(self._shape)
+        return self._start + self._distribution.moments[0].reshape(self._shape)
 
     def std(self) -> Floats:
         """The standard deviation of Y, of shape ``(...)``; infinite where it diverges."""
-        variance = self._law.moments[1]
-        self._law.warn_of_divergence("variance", "expenditure", variance)
+        variance = self._distribution.moments[1]
+        self._distribution.warn_of_divergence("variance", "expenditure", variance)
         return np.sqrt(variance).reshape(self._shape)[()]
 
     def choice_probabilities(self) -> Floats:
@@ -132,14 +139,14 @@ class Expenditure:
         Where utility depends on income less price, they are the derivatives of ``E[Y]`` in the
         prices (Shephard's lemma).
         """
-        return self._law.flows("second")[0][:, 1:].reshape(*self._shape, -1).copy()
+        return self._distribution.by_choice("second")[0][:, 1:].reshape(*self._shape, -1).copy()
 
     def __repr__(self) -> str:
-        n_slots = self._law.problem.n_slots - 1
+        n_slots = self._distribution.cases.n_slots - 1
         return f"<Expenditure for cases of shape {self._shape} and {n_slots} alternatives>"
 
 
-def _past_median(shocks: Shocks, utility: Utility, levels: Floats, n_slots: int) -> Floats:
+def _past_median(shocks: Formulas, utility: Utility, levels: Floats, n_slots: int) -> Floats:
     """The first income of 1, 4, 16, ... at which at least half reach the level.
 
     Where none is, it is the first at which anything is on offer.

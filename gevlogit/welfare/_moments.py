@@ -7,8 +7,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.welfare._quadrature import Nodes, integrate
-from gevlogit.welfare._span import NEGLIGIBLE, RATIO, Panels, Span
+from gevlogit.shocks._quadrature import Panels
+from gevlogit.welfare._integrals import Nodes, integrate
+from gevlogit.welfare._thresholds import NEGLIGIBLE, RATIO, Thresholds
+from gevlogit.welfare._utility import IndirectUtility
 
 
 @dataclass(frozen=True)
@@ -19,30 +21,35 @@ class Moments:
     variance: Floats
     error: Floats
     falling: Bools
+    #: The point from which the tails were integrated outwards, and the panels that it took.
+    centre: Floats
+    panels: list[Panels]
 
 
-def split(span: Span, rows: Ints, t: Floats, active: Bools) -> tuple[Floats, Floats]:
-    """The probability below ``t`` and that above it, each summed apart to keep small ones exact."""
-    probabilities = span.path.probabilities(rows, span.path.utilities(rows, t), active)
-    return np.einsum("ij,ij->i", probabilities, active), np.einsum(
-        "ij,ij->i", probabilities, ~active
-    )
+def split(utility: IndirectUtility, rows: Ints, t: Floats, active: Bools) -> Floats:
+    """By row and draw, the probabilities below and above ``t``, each summed apart to be exact."""
+    shares = utility.probabilities(utility.envelope(rows, utility.at(rows, t), active))
+    return np.array([np.einsum("jrd,jr->rd", shares, 1.0 * side) for side in (active, ~active)])
 
 
-def tails(span: Span, rows: Ints, t: Floats, inclusive: Bools) -> tuple[Floats, Floats]:
+def tails(thresholds: Thresholds, rows: Ints, t: Floats, inclusive: Bools) -> tuple[Floats, Floats]:
     """Pr(T ≤ t) and Pr(T > t); where not ``inclusive``, an atom at ``t`` counts as above."""
-    under = (t < span.low[rows]) & ~span.endless[-1][rows] | (t == -np.inf)
-    over = (t > span.high[rows]) & ~span.endless[1][rows] | (t == np.inf)
+    under = (t < thresholds.low[rows]) & ~thresholds.endless[-1][rows] | (t == -np.inf)
+    over = (t > thresholds.high[rows]) & ~thresholds.endless[1][rows] | (t == np.inf)
     below, above = over.astype(float), under.astype(float)
     k = np.flatnonzero(~(under | over))
     if len(k):
-        thresholds, at = span.thresholds[rows[k]], t[k, None]
-        active = np.where(inclusive[k, None], thresholds <= at, thresholds < at)
-        below[k], above[k] = split(span, rows[k], t[k], active)
-        total = below[k] + above[k]
-        below[k] /= total
-        above[k] /= total
+        utility, values = thresholds.utility, thresholds.values[:, rows[k]]
+        active = np.where(inclusive[k], values <= t[k], values < t[k])
+        both = utility.mix(split(utility, rows[k], t[k], active), rows[k])
+        below[k], above[k] = both / both.sum(axis=0)
     return below, above
+
+
+def tail_signs(nodes: Nodes, centre: Floats) -> Floats:
+    """Weights (slot, panel) that sum P(h) to Pr(T > t) above the centre, and −Pr(T ≤ t) below."""
+    upper = nodes.panels.left >= centre[nodes.panels.owner]
+    return (nodes.active != upper) * np.where(upper, 1.0, -1.0)
 
 
 def power_tail(nearer: Floats, mass: Floats, far: Floats, order: int) -> Floats:
@@ -55,72 +62,69 @@ def power_tail(nearer: Floats, mass: Floats, far: Floats, order: int) -> Floats:
     return np.where(mass > 0, mass * far**order * factor, 0.0)
 
 
-def moments(span: Span) -> Moments:
+def moments(thresholds: Thresholds) -> Moments:
     """Integrate the tail probabilities outwards from a point near the median."""
-    path = span.path
-    panels = span.panels(span.low, span.high)
-    centre = _centre(span, panels)
+    utility = thresholds.utility
+    panels = thresholds.panels(thresholds.low, thresholds.high)
+    centre = _centre(thresholds, panels)
     falling = np.zeros(len(centre), dtype=bool)
 
     def integrand(nodes: Nodes) -> tuple[Floats, float]:
-        rows = nodes.panels.rows
-        upper = nodes.panels.left >= centre[rows]
-        signs = (nodes.active != upper[:, None]) * np.where(upper, 1.0, -1.0)[:, None]
-        tail = path.kernel.probabilities(nodes.envelope) @ signs[:, :, None]
-        if not path.straight:
-            lower, higher = nodes.utilities[:, :-1], nodes.utilities[:, 1:]
-            k = np.unique(np.flatnonzero(higher < lower) // lower[0].size)
-            matters = np.abs(tail[k, :, 0]) > NEGLIGIBLE * span.tol
-            fell = path.fell(rows[k, None], lower[k], higher[k])
-            falling[rows[k][(fell & (matters[:, 1:] | matters[:, :-1])).any(axis=1)]] = True
-        return tail, 0.0
+        rows = nodes.panels.owner
+        shares = utility.mix(utility.probabilities(nodes.envelope), rows)
+        tail = np.einsum("jnp,jp->np", shares, tail_signs(nodes, centre))
+        lower, higher = nodes.utilities[:, :-1], nodes.utilities[:, 1:]
+        if not utility.is_linear and (higher < lower).any():
+            matters = np.abs(tail) > NEGLIGIBLE * thresholds.tol
+            fell = utility.fell(utility.noise[:, None, rows], lower, higher)
+            falling[rows[(fell & (matters[1:] | matters[:-1])).any(axis=0)]] = True
+        return tail[None], 0.0
 
-    integrals = integrate(span, panels, integrand, 1, centre)
-    value, error, size = (a[..., 0] for a in (integrals.value, integrals.error, integrals.size))
+    integrals = integrate(thresholds, panels, integrand, 1, centre)
+    value, error, size = (a[:, 0] for a in (integrals.value, integrals.error, integrals.size))
     for side in (-1, 1):
-        rows = np.flatnonzero(span.endless[side])
+        rows = np.flatnonzero(thresholds.endless[side])
         if len(rows):
-            extra, doubt = _beyond(span, rows, side)
-            value[rows] += extra
-            size[rows] += np.abs(extra)
-            error[rows] += doubt
+            extra, doubt = _beyond(thresholds, rows, side)
+            value[:, rows] += extra
+            size[:, rows] += np.abs(extra)
+            error[:, rows] += doubt
 
-    shift = value[:, 0]
-    variance = np.where(np.isfinite(shift), np.maximum(2 * value[:, 1] - shift**2, 0), np.inf)
-    relative = np.where((size > 0) & (size < np.inf), error / size, 0.0)
-    return Moments(centre + shift, variance, relative.max(axis=1), falling)
+    shift = value[0]
+    variance = np.where(np.isfinite(shift), np.maximum(2 * value[1] - shift**2, 0), np.inf)
+    relative = np.where((size > 0) & (size < np.inf), error / size, 0.0).max(axis=0)
+    return Moments(centre + shift, variance, relative, falling, centre, integrals.panels)
 
 
-def _centre(span: Span, panels: Panels) -> Floats:
+def _centre(thresholds: Thresholds, panels: Panels) -> Floats:
     """The last cut on the way from zero to the median.
 
     Moments about it lose little to cancellation, and E|T − centre| is at most E|T|.
     """
-    centre = np.clip(0.0, span.low, span.high)
-    for k in span.path.batches(panels.rows):
+    utility, centre = thresholds.utility, np.clip(0.0, thresholds.low, thresholds.high)
+    for k in utility.batches(panels.owner):
         some = panels.take(k)
-        positive = some.left >= 0
+        rows, positive = some.owner, some.left >= 0
         outer = np.where(positive, some.right, some.left)
-        active = span.thresholds[some.rows] <= some.left[:, None]
-        below, above = split(span, some.rows, outer, active)
+        active = thresholds.passed(rows, some.left)
+        below, above = utility.mix(split(utility, rows, outer, active), rows)
         up, down = positive & (above > 0.5), ~positive & (below > 0.5)
-        np.maximum.at(centre, some.rows[up], outer[up])
-        np.minimum.at(centre, some.rows[down], outer[down])
+        np.maximum.at(centre, rows[up], outer[up])
+        np.minimum.at(centre, rows[down], outer[down])
     return centre
 
 
-def _beyond(span: Span, rows: Ints, side: int) -> tuple[Floats, Floats]:
+def _beyond(thresholds: Thresholds, rows: Ints, side: int) -> tuple[Floats, Floats]:
     """The two integrals past the ladder's end, and how far they move with the power used."""
-    far = span.far(rows, side)
-    masses = [
-        split(span, rows, t, span.thresholds[rows] <= t[:, None])[side > 0]
+    utility, far = thresholds.utility, thresholds.far(rows, side)
+    mass, second, third = (
+        split(utility, rows, t, thresholds.passed(rows, t))[int(side > 0)]
         for t in (far, far / RATIO, far / RATIO**2)
-    ]
-    estimates = [
-        np.column_stack(
-            [(power_tail(nearer, masses[0], far, k) - masses[0] * far**k) / k for k in (1, 2)]
-        )
-        for nearer in (masses[1], masses[0] * (masses[2] / masses[1]))
-    ]
-    doubt = np.abs(estimates[0] - estimates[1])
-    return estimates[0], np.where(np.isnan(doubt), 0.0, doubt)
+    )
+    far = far[:, None]
+    estimate, other = (
+        np.array([(power_tail(nearer, mass, far, k) - mass * far**k) / k for k in (1, 2)])
+        for nearer in (second, mass * (third / second))
+    )
+    doubt = np.abs(estimate - other)
+    return utility.mix(estimate, rows), utility.mix(np.where(np.isnan(doubt), 0.0, doubt), rows)

@@ -9,7 +9,7 @@ import pandas as pd
 
 from gevlogit._errors import import_extra
 from gevlogit._types import Floats
-from gevlogit.welfare._law import Law
+from gevlogit.welfare._distribution import Distribution
 
 _BINS = 40
 #: About as much as may be cut from a tail.
@@ -18,7 +18,9 @@ _MOST_LABELS = 30
 _MOST_NUMBERS = 8
 
 
-def draw(law: Law, weights: Floats, transitions: pd.DataFrame, name: str, axes: Any) -> Any:
+def draw(
+    distribution: Distribution, weights: Floats, transitions: pd.DataFrame, name: str, axes: Any
+) -> Any:
     """Draw the mixture of the cases' laws, with ``weights`` that add up to one."""
     if axes is None:
         pyplot = import_extra("matplotlib.pyplot", "plot")
@@ -26,23 +28,23 @@ def draw(law: Law, weights: Floats, transitions: pd.DataFrame, name: str, axes: 
     axes = np.ravel(axes)
     if len(axes) not in (1, 2):
         raise ValueError("ax must be one Axes, or a pair such as plt.subplots(1, 2)[1].")
-    _distribution(axes[0], law, weights)
+    _histogram(axes[0], distribution, weights)
     axes[0].set(xlabel=f"{name.capitalize()} (positive is a gain)", ylabel="Probability")
     if len(axes) == 2:
         _transitions(axes[1], transitions)
     return axes[0].figure
 
 
-def _distribution(ax: Any, law: Law, weights: Floats) -> None:
-    values, masses = _common_atoms(law, weights)
-    ends = law.quantile(np.broadcast_to([_CUT, 1 - _CUT], (law.n_cases, 2)))
+def _histogram(ax: Any, distribution: Distribution, weights: Floats) -> None:
+    values, masses = _common_atoms(distribution, weights)
+    ends = distribution.quantile(np.broadcast_to([_CUT, 1 - _CUT], (distribution.n_cases, 2)))
     limits = np.array([_low_end(ends[:, 0], weights), -_low_end(-ends[:, 1], weights), *values])
     limits = limits[np.isfinite(limits)]
     low, high = (limits.min(), limits.max()) if len(limits) else (0.0, 0.0)
     margin = 1e-6 * (high - low) or max(abs(high), 1.0)
     edges = np.linspace(low - margin, high + margin, _BINS + 1)
 
-    cdf = weights @ law.cdf(np.broadcast_to(edges, (law.n_cases, len(edges))))
+    cdf = weights @ distribution.cdf(np.broadcast_to(edges, (distribution.n_cases, len(edges))))
     spread = np.diff(cdf - (values <= edges[:, None]) @ masses)
     ax.stairs(np.maximum(spread, 0), edges, fill=True, alpha=0.7, label="In each interval")
     if len(values):
@@ -54,9 +56,9 @@ def _distribution(ax: Any, law: Law, weights: Floats) -> None:
     ax.legend(frameon=False)
 
 
-def _common_atoms(law: Law, weights: Floats) -> tuple[Floats, Floats]:
+def _common_atoms(distribution: Distribution, weights: Floats) -> tuple[Floats, Floats]:
     """The values on which enough of the population sits to be seen."""
-    values, masses = law.atoms
+    values, masses = distribution.atoms
     masses = masses * weights[:, None]
     kept = np.isfinite(values) & (masses > 0)
     order = np.argsort(values[kept])

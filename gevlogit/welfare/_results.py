@@ -4,32 +4,27 @@ from __future__ import annotations
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from functools import cache
 from typing import Any, cast
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, show, suggest, warn
+from gevlogit._errors import DataError, check_option, show, suggest
 from gevlogit._figures import positions_in_order
-from gevlogit._progress import Progress
 from gevlogit._storage import Saveable
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import doubts, require_distribution, warn_if_unsound
-from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.specification._order import ordered_labels
-from gevlogit.welfare import _outset
 from gevlogit.welfare._arrays import points
-from gevlogit.welfare._law import Law
-from gevlogit.welfare._policy import Policy, make_problem
-from gevlogit.welfare._welfare import Welfare
-
-_LARGE_SIMULATION_ERROR = 0.02
+from gevlogit.welfare._distribution import Cases, Distribution
+from gevlogit.welfare._mixture import can_reach_zero, simulation_notes
+from gevlogit.welfare._policy import Policy, labelled_cases
+from gevlogit.welfare._standard_errors import deviations
+from gevlogit.welfare._welfare import Welfare, examine
 
 
 @dataclass
@@ -44,6 +39,17 @@ class _Layout:
     linear: bool
     #: The labels in the order in which a figure shows them, where the model has one.
     order: list[Any] | None = None
+
+    def of(self, policy: Policy | None, measure: str) -> Cases:
+        """The cases. Their tables are read on demand, so saved answers need no working formula."""
+        return labelled_cases(
+            lambda cases: (policy or _no_data()).utility(cases),
+            self.cases,
+            self.n_draws,
+            self.used.shape[1],
+            measure,
+            self.linear,
+        )
 
 
 class WelfareResults(Saveable, Welfare, kind="welfare"):
@@ -68,38 +74,22 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     [-10.0, 0.0]
     """
 
-    def __init__(self, law: Law, measure: str, layout: _Layout, policy: Policy | None) -> None:
-        super().__init__(law, measure, (len(layout.cases),))
+    def __init__(
+        self, distribution: Distribution, measure: str, layout: _Layout, policy: Policy | None
+    ) -> None:
+        super().__init__(distribution, measure, (len(layout.cases),))
         self._layout, self._stored_policy = layout, policy
-
-    @classmethod
-    def _analyse(cls, policy: Policy, tol: float, progress: bool | None) -> WelfareResults:
-        before, after = policy.scenarios
-        law = Law(policy.problem(), tol, progress)
-        policy.check()
-        used = before.offered | after.offered
-        codes = np.where(used, before.labels, 0)
-        order = ordered_labels(before.schema, before.model.nesting)
-        layout = _Layout(
-            before.cases, before.alternatives, codes, used, law.n_draws, policy.linear, order
-        )
-        results = cls(law, policy.measure, layout, policy)
-        results._examine()
-        warn_if_unsound(policy.fit)
-        if law.n_draws > 1 and not results._doubt:
-            law.answers["simulation"] = [_simulation_note(policy.simulation_error())]
-        return results
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability of a value no greater than ``x``, by case.
 
         A number, or a Series indexed by case, gives a Series. A list gives a column for each entry.
         """
-        return self._at(self._law.cdf, "x", x)
+        return self._at(self._distribution.cdf, "x", x)
 
     def quantile(self, q: ArrayLike) -> Any:
         """The least x with ``cdf(x) ≥ q``, by case. ``q`` is read as `cdf` reads ``x``."""
-        return self._at(self._law.quantile, "q", q)
+        return self._at(self._distribution.quantile, "q", q)
 
     def transitions(self, *, compensated: bool = True, by_case: bool = False) -> pd.DataFrame:
         """The share of the population that makes each choice before (rows) and after (columns).
@@ -118,7 +108,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     def compensated_shares(self, *, by_case: bool = False) -> Any:
         """The share of the population that makes each compensated choice; or by case."""
         check_option("by_case", by_case, (True, False))
-        shares = self._compensated
+        shares = self._distribution.compensated_shares
         return self._label(shares, "share") if by_case else self._pool(shares).rename("share")
 
     def _at(self, function: Callable[[Floats], Floats], name: str, values: ArrayLike) -> Any:
@@ -141,22 +131,8 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         return self._stored_policy or _no_data()
 
     @property
-    def _mean(self) -> Floats:
-        return self._mean_of(self._law)
-
-    def _mean_of(self, law: Law) -> Floats:
-        return _outset.logsum(law) if self._layout.linear else law.moments[0]
-
-    @property
-    def _compensated(self) -> Floats:
-        if self._layout.linear:
-            # Money then moves every utility alike, and changes no choice.
-            return _outset.actual_shares(self._law)[self.measure == "cv"]
-        return super()._compensated
-
-    @property
     def _weights(self) -> Floats:
-        return self._law.recall("weights", lambda: self._policy.scenarios[0].weights)
+        return self._distribution.recall("weights", lambda: self._policy.scenarios[0].weights)
 
     @property
     def _alternatives(self) -> pd.Index:
@@ -169,9 +145,6 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     def _in_order(self, labels: pd.Index) -> Ints:
         return positions_in_order(labels, self._layout.order)
 
-    def _can_reach_zero(self) -> bool:
-        return self._policy.can_reach_zero()
-
     def _notes(self) -> list[str]:
         def write() -> list[str]:
             count = self._policy.unaffordable()
@@ -182,9 +155,9 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             }
             found = [note for note, applies in notes.items() if applies]
             found += self._policy.base_notes() + doubts(self._policy.fit)
-            return found + self._law.answers.get("simulation", [])
+            return found + self._distribution.answers.get("simulation", [])
 
-        return self._law.recall("notes", write)
+        return self._distribution.recall("notes", write)
 
     def _label(self, values: Floats, name: Hashable, fill: float = 0.0) -> Any:
         layout = self._layout
@@ -228,58 +201,15 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         return cases.get_loc(case)
 
     def _deviations(self) -> list[Floats]:
-        return self._law.recall("deviations", self._differentiate)
-
-    def _differentiate(self) -> list[Floats]:
-        """Move the parameters along each column of the covariance's square root."""
-        policy, law = self._policy, self._law
-        fit = policy.fit
-        parameters = fit.parameters
-        if (fit.undefined & ~np.isin(parameters.free, fit.held)).any():
-            return [np.full((law.n_cases, 1), np.nan)] * 3
-
-        means = np.empty((law.n_cases, fit.root.shape[1]))
-        step = max(1e-4, law.tol**0.5)
-        with Progress("Standard errors", means.shape[1], law.progress) as bar:
-            for k, column in enumerate(fit.full_root.T):
-                moved = Law(policy.problem(fit.full + step * column), law.tol, False)
-                with np.errstate(invalid="ignore"):
-                    means[:, k] = (self._mean_of(moved) - self._mean) / step
-                bar.advance()
-        return [means, *self._share_deviations().swapaxes(0, 1)]
-
-    def _share_deviations(self) -> Floats:
-        """Those of the shares who gain and lose, as (cases, 2, errors).
-
-        The shares jump where an alternative turns from better to worse, which a derivative does
-        not see. So if the estimates leave that open, the parameters are drawn.
-        """
-        policy, law = self._policy, self._law
-        full, parameters, root = (
-            policy.fit.full,
-            policy.fit.parameters,
-            policy.fit.root,
+        return self._distribution.recall(
+            "deviations", lambda: deviations(self._policy, self._distribution)
         )
-        drawn = policy.sign_is_in_doubt()
-        if drawn:
-            size = law.n_cases * law.n_draws * law.problem.n_slots
-            vectors = draw_parameters(parameters, full, root, 256 if size < 2**16 else 64)
-        else:
-            vectors = np.vstack([full, full + 1e-6 * (parameters.affine[1] @ root).T])
-        shares = np.empty((law.n_cases, 2, len(vectors)))
-        with Progress("Standard errors", len(vectors), law.progress) as bar:
-            for k, vector in enumerate(vectors):
-                shares[:, :, k] = policy.gains_and_losses(vector)
-                bar.advance()
-        if drawn:
-            return (shares - shares.mean(axis=2, keepdims=True)) / np.sqrt(len(vectors))
-        return (shares[:, :, 1:] - shares[:, :, :1]) / 1e-6
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         policy, stored = self._stored_policy, None
         if policy is not None and remove_data:
             self.summary()
-            self._law.moments  # noqa: B018 (worked out while the data are still here)
+            self._distribution.moments  # noqa: B018 (worked out while the data are still here)
         elif policy is not None:
             light = policy.fit.without_data()
             stored = {"fit": light, "tables": policy.used_tables(), "column": policy.column}
@@ -287,7 +217,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             "measure": self.measure,
             "tol": self.tol,
             "layout": vars(self._layout),
-            "answers": self._law.answers,
+            "answers": self._distribution.answers,
             "policy": stored,
         }
 
@@ -301,30 +231,9 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             layout.linear,
             measure,
         )
-        # The tables are read only on demand, so that saved answers need no working formula.
-        live = cache(lambda: (policy or _no_data()).problem())
-        problem = make_problem(
-            lambda cases: live().path(cases),
-            layout.cases,
-            layout.n_draws,
-            layout.used.shape[1],
-            measure,
-        )
-        law = Law(problem, state["tol"], None)
-        law.answers = state["answers"]
-        return cls(law, measure, layout, policy)
-
-
-def _simulation_note(error: float) -> str:
-    note = f"The simulation error of the mean is about {100 * error:.2g}% of its size."
-    if error > _LARGE_SIMULATION_ERROR:
-        note += (
-            " The standard errors leave it out. A wide lognormal coefficient needs very many "
-            "draws: fit with more, report quantiles, or value an attribute with wtp(), which is "
-            "exact."
-        )
-        warn(note, ValueWarning)
-    return note
+        distribution = Distribution(layout.of(policy, measure), state["tol"], None)
+        distribution.answers = state["answers"]
+        return cls(distribution, measure, layout, policy)
 
 
 def _no_data() -> Policy:
@@ -362,4 +271,21 @@ def welfare(
         for table in (data, new_data)
     )
     policy = Policy(fit, (before, after), column, income is None, measure)
-    return WelfareResults._analyse(policy, tol, progress)
+    return _analyse(policy, tol, progress)
+
+
+def _analyse(policy: Policy, tol: float, progress: bool | None) -> WelfareResults:
+    before, after = policy.scenarios
+    used = before.offered | after.offered
+    codes = np.where(used, before.labels, 0)
+    order = ordered_labels(before.schema, before.model.nesting)
+    layout = _Layout(
+        before.cases, before.alternatives, codes, used, before.n_draws, policy.linear, order
+    )
+    distribution = Distribution(layout.of(policy, policy.measure), tol, progress)
+    policy.check()
+    examine(distribution, policy.measure, lambda: can_reach_zero(policy))
+    warn_if_unsound(policy.fit)
+    if not distribution.answers.get("doubt") and (notes := simulation_notes(policy)):
+        distribution.answers["simulation"] = notes
+    return WelfareResults(distribution, policy.measure, layout, policy)

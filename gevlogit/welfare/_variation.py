@@ -7,18 +7,19 @@ from numpy.typing import ArrayLike
 
 from gevlogit.shocks import Shocks
 from gevlogit.shocks._arrays import finite, utilities
+from gevlogit.shocks._base import formulas_of
 from gevlogit.welfare._arrays import (
     Utility,
-    array_problem,
+    array_cases,
     check_rows,
     check_shocks,
+    draw_weights,
     evaluate,
-    spread_of,
     whole_array_curve,
 )
-from gevlogit.welfare._law import Law
-from gevlogit.welfare._path import Path
-from gevlogit.welfare._welfare import SIGNS, Welfare
+from gevlogit.welfare._distribution import Distribution
+from gevlogit.welfare._utility import IndirectUtility, spread_of
+from gevlogit.welfare._welfare import SIGNS, Welfare, examine
 
 
 def compensating_variation(
@@ -173,17 +174,20 @@ def _variation(
     check_rows(shape, draws)
     incomes = np.broadcast_to(incomes, shape).copy()
 
+    formulas, weights = formulas_of(shocks, n_slots), draw_weights(shape, draws)
+    reference = np.broadcast_to(reference, (*shape, n_slots)).reshape(*weights.shape, n_slots)
     with np.errstate(all="ignore"):
-        path = Path(
-            shocks,
-            spread_of(shocks, n_slots),
-            np.broadcast_to(reference, (*shape, n_slots)).reshape(-1, n_slots).copy(),
-            whole_array_curve(name, moving, incomes, n_slots),
-            incomes.ravel(),
+        utility = IndirectUtility(
+            formulas,
+            spread_of(formulas, n_slots),
+            np.moveaxis(reference, -1, 0).copy(),
+            whole_array_curve(name, moving, incomes, n_slots, weights.shape[1]),
+            incomes.reshape(weights.shape)[:, 0],
+            weights,
             dense=True,
             reversible=draws is not False,
         )
-    problem, cases = array_problem(path, shape, draws, SIGNS[measure])
-    welfare = Welfare(Law(problem, tol, progress), measure, cases)
-    welfare._examine()
-    return welfare
+    cases = shape if draws is False else shape[:-1]
+    distribution = Distribution(array_cases(utility, cases, SIGNS[measure]), tol, progress)
+    examine(distribution, measure)
+    return Welfare(distribution, measure, cases)

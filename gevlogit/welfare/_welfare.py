@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,8 @@ from gevlogit._errors import check_option, warn
 from gevlogit._tables import Summary
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import not_negative
-from gevlogit.welfare import _outset
 from gevlogit.welfare._arrays import by_point, points
-from gevlogit.welfare._law import Law
+from gevlogit.welfare._distribution import Distribution
 from gevlogit.welfare._plot import draw
 from gevlogit.welfare._population import pool, population_table
 from gevlogit.welfare._summary import summarise
@@ -58,12 +58,12 @@ class Welfare:
            [0.208, 0.073]])
     """
 
-    def __init__(self, law: Law, measure: str, shape: tuple[int, ...]) -> None:
-        self._law, self.measure, self._shape = law, measure, shape
+    def __init__(self, distribution: Distribution, measure: str, shape: tuple[int, ...]) -> None:
+        self._distribution, self.measure, self._shape = distribution, measure, shape
 
     @property
     def tol(self) -> float:
-        return self._law.tol
+        return self._distribution.tol
 
     def mean(self, given: str | None = None) -> Any:
         """The mean by case, overall or given the choices.
@@ -82,25 +82,25 @@ class Welfare:
         """
         check_option("given", given, (None, "before", "after", "both"))
         if given is None:
-            return self._label(self._mean, self.measure)
-        return self._label(self._flows(given)[1], self.measure, np.nan)
+            return self._label(self._distribution.mean, self.measure)
+        return self._label(self._by_choice(given)[1], self.measure, np.nan)
 
     def std(self) -> Any:
         """The standard deviation over the shocks, by case; infinite where it diverges."""
-        variance = self._law.moments[1]
-        self._law.warn_of_divergence("variance", NAMES[self.measure], variance)
+        variance = self._distribution.moments[1]
+        self._distribution.warn_of_divergence("variance", NAMES[self.measure], variance)
         return self._label(np.sqrt(variance), "std")
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability of a value no greater than ``x``, which broadcasts with the cases."""
-        return by_point(self._law.cdf, "x", x, self._shape)
+        return by_point(self._distribution.cdf, "x", x, self._shape)
 
     def quantile(self, q: ArrayLike) -> Any:
         """The least x with ``cdf(x) ≥ q``, where ``q`` broadcasts with the cases.
 
         At 0 and 1 it gives the least and the greatest sum that any choice could call for.
         """
-        return by_point(self._law.quantile, "q", q, self._shape)
+        return by_point(self._distribution.quantile, "q", q, self._shape)
 
     def atoms(self) -> Any:
         """The single values that have positive probability.
@@ -113,13 +113,13 @@ class Welfare:
             By the compensated choice. Alternatives may share a value. A value is NaN where there is
             none, or where it differs between draws of the coefficients.
         """
-        values, probabilities = self._law.atoms
+        values, probabilities = self._distribution.atoms
         return self._label(values, "value", np.nan), self._label(probabilities, "probability")
 
     def joint_cdf(self, x: ArrayLike) -> Any:
         """``Pr(value ≤ x, i before, j after)`` at ``[..., i, j]``, for one x or one per case."""
         limits = points("x", self._per_case("x", x) if np.ndim(x) else x)
-        pairs = self._law.joint_cdf(np.broadcast_to(limits, self._law.n_cases))
+        pairs = self._distribution.joint_cdf(np.broadcast_to(limits, self._distribution.n_cases))
         return self._label(self._orient(pairs), "probability")
 
     def transitions(self, *, compensated: bool = True) -> Any:
@@ -136,7 +136,7 @@ class Welfare:
 
     def compensated_shares(self) -> Any:
         """The probability of each compensated choice, of shape ``(..., J)``."""
-        return self._label(self._compensated, "share")
+        return self._label(self._distribution.compensated_shares, "share")
 
     def logsum(self) -> Any:
         """The log-sum approximation to the mean, ``(S after − S before) / λ``, by case.
@@ -144,7 +144,7 @@ class Welfare:
         λ is the marginal utility of income at the actual income, in the state where the money
         changes hands, averaged over the choices there. It is exact if utility is linear in income.
         """
-        return self._label(_outset.logsum(self._law), "logsum")
+        return self._label(self._distribution.logsum, "logsum")
 
     def population(self, by: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
         """Figures for all the cases together, or for groups of them.
@@ -170,9 +170,9 @@ class Welfare:
             counts = not_negative("weights", np.asarray(self._per_case("weights", weights)))
             if not counts.any():
                 raise ValueError("weights must not all be zero.")
-        figures = np.column_stack([self._mean, *_outset.gains_and_losses(self._law)])
+        figures = np.column_stack([self._distribution.mean, *self._distribution.gains_and_losses])
         return population_table(
-            figures, _outset.logsum(self._law), self._deviations(), counts, groups
+            figures, self._distribution.logsum, self._deviations(), counts, groups
         )
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
@@ -183,23 +183,29 @@ class Welfare:
         alpha : float
             One less the coverage of the confidence intervals, where there are standard errors.
         """
-        law, overall = self._law, self.population().iloc[0]
+        distribution, overall = self._distribution, self.population().iloc[0]
         names = ("share before", "share after", "compensated")
-        shares = (*_outset.actual_shares(law), self._compensated)
+        shares = (*distribution.actual_shares, self._distribution.compensated_shares)
         table = pd.DataFrame(dict(zip(names, map(self._pool, shares), strict=True)))
-        mass, means = law.flows("first")
+        mass, means = distribution.by_choice("first")
         state = "before" if self.measure == "cv" else "after"
         sums = self._pool(np.where(mass > 0, mass * means, 0.0))
         table[f"mean given {state}"] = sums / self._pool(mass)
 
+        n = distribution.n_cases
         notes = [
-            f"Positive is a gain. {law.n_cases:,} case{'s' * (law.n_cases > 1)}, of total weight "
+            f"Positive is a gain. {n:,} case{'s' * (n > 1)}, of total weight "
             f"{overall['weight']:,.10g}; tolerance {self.tol:g}."
         ]
-        if law.n_draws > 1:
-            notes.append(f"Averaged over {law.n_draws:,} draws of the coefficients. {self._doubt}")
-        if not np.isfinite(self._mean).all():
-            notes.append(f"The mean diverges in {law.name(~np.isfinite(self._mean))}.")
+        if distribution.n_draws > 1:
+            doubt = distribution.answers.get("doubt", "")
+            notes.append(
+                f"Averaged over {distribution.n_draws:,} draws of the coefficients. {doubt}"
+            )
+        if not np.isfinite(self._distribution.mean).all():
+            notes.append(
+                f"The mean diverges in {distribution.name(~np.isfinite(self._distribution.mean))}."
+            )
         return summarise(
             NAMES[self.measure].capitalize(), overall, table, notes + self._notes(), alpha
         )
@@ -225,50 +231,32 @@ class Welfare:
         transitions = self._pool(self._transitions(True), weights)
         order = self._in_order(transitions.index)
         transitions = transitions.iloc[order, order]
-        return draw(self._law, weights / weights.sum(), transitions, NAMES[self.measure], ax)
+        return draw(
+            self._distribution, weights / weights.sum(), transitions, NAMES[self.measure], ax
+        )
 
     def __repr__(self) -> str:
-        n = self._law.n_cases
-        mean = pool(self._mean, np.zeros(n, dtype=np.intp), 1, self._weights)[0]
+        n = self._distribution.n_cases
+        mean = pool(self._distribution.mean, np.zeros(n, dtype=np.intp), 1, self._weights)[0]
         return (
             f"<{NAMES[self.measure].capitalize()} in {n:,} case{'s' * (n > 1)}: "
             f"mean {mean / self._weights.sum():.6g}>"
         )
 
-    def _examine(self) -> None:
-        """Refuse or warn at once, whichever question comes later."""
-        self._law.warn_of_divergence("mean", NAMES[self.measure], self._mean)
-        if self._doubt:
-            warn(self._doubt, ValueWarning)
-
-    @property
-    def _doubt(self) -> str:
-        """Why the mean over random coefficients may not exist, if there is a reason."""
-
-        def find() -> str:
-            share = _outset.reversed_share(self._law).mean()
-            if not (share or self._can_reach_zero()):
-                return ""
-            detail = f" (it is negative in {100 * share:.2g}% of the draws)" * bool(share)
-            return (
-                f"The marginal utility of income can reach zero{detail}, so mean welfare need not "
-                "exist. Means and standard deviations are averages over the draws, and may not "
-                "settle as draws are added. Use quantiles, or a coefficient that keeps its sign, "
-                "such as a lognormal one."
-            )
-
-        return self._law.recall("doubt", find) if self._law.n_draws > 1 else ""
-
-    def _flows(self, given: str) -> list[Floats]:
+    def _by_choice(self, given: str) -> list[Floats]:
         if given == "both":
-            return [self._orient(pairs) for pairs in self._law.flows("both")]
-        return self._law.flows(
+            return [self._orient(pairs) for pairs in self._distribution.by_choice("both")]
+        return self._distribution.by_choice(
             "first" if (given == "before") == (self.measure == "cv") else "second"
         )
 
     def _transitions(self, compensated: bool) -> Floats:
         check_option("compensated", compensated, (True, False))
-        return self._flows("both")[0] if compensated else self._orient(self._law.ordinary)
+        return (
+            self._by_choice("both")[0]
+            if compensated
+            else self._orient(self._distribution.ordinary_transitions)
+        )
 
     def _orient(self, pairs: Floats) -> Floats:
         return pairs if self.measure == "cv" else pairs.swapaxes(1, 2)
@@ -287,37 +275,25 @@ class Welfare:
 
     # A fitted model's result replaces what follows.
 
-    @property
-    def _mean(self) -> Floats:
-        return self._law.moments[0]
-
-    @property
-    def _compensated(self) -> Floats:
-        return self._law.flows("second")[0]
-
     def _in_order(self, labels: pd.Index) -> Ints:
         return np.arange(len(labels))
-
-    def _can_reach_zero(self) -> bool:
-        """Whether the marginal utility of income can, for coefficients other than those drawn."""
-        return False
 
     def _notes(self) -> list[str]:
         return []
 
     @property
     def _weights(self) -> Floats:
-        return np.ones(self._law.n_cases)
+        return np.ones(self._distribution.n_cases)
 
     @property
     def _alternatives(self) -> pd.Index:
-        return pd.RangeIndex(self._law.problem.n_slots)
+        return pd.RangeIndex(self._distribution.cases.n_slots)
 
     @property
     def _codes(self) -> Ints:
         """The alternative in each slot of each case."""
-        n_slots = self._law.problem.n_slots
-        return np.broadcast_to(np.arange(n_slots), (self._law.n_cases, n_slots))
+        n_slots = self._distribution.cases.n_slots
+        return np.broadcast_to(np.arange(n_slots), (self._distribution.n_cases, n_slots))
 
     def _label(self, values: Floats, name: str, fill: float = 0.0) -> Any:
         return values.reshape(self._shape + values.shape[1:]).copy()[()]
@@ -331,8 +307,31 @@ class Welfare:
         return pd.Series(values if len(self._shape) == 1 else np.ravel(values))
 
     def _position(self, case: Any) -> Any:
-        return np.arange(self._law.n_cases).reshape(self._shape)[case]
+        return np.arange(self._distribution.n_cases).reshape(self._shape)[case]
 
     def _deviations(self) -> list[Floats] | None:
         """How mean, gain and lose move with uncorrelated unit errors in the parameters."""
         return None
+
+
+def examine(
+    distribution: Distribution, measure: str, can_reach_zero: Callable[[], bool] = lambda: False
+) -> None:
+    """Refuse or warn at once, whichever question comes later.
+
+    ``can_reach_zero`` tells whether the marginal utility of income can, beyond the draws.
+    """
+    distribution.warn_of_divergence("mean", NAMES[measure], distribution.mean)
+    if distribution.n_draws == 1:
+        return
+    share, doubt = distribution.reversed_share().mean(), ""
+    if share or can_reach_zero():
+        detail = f" (it is negative in {100 * share:.2g}% of the draws)" * bool(share)
+        doubt = (
+            f"The marginal utility of income can reach zero{detail}, so mean welfare need not "
+            "exist. Means and standard deviations are averages over the draws, and may not "
+            "settle as draws are added. Use quantiles, or a coefficient that keeps its sign, "
+            "such as a lognormal one."
+        )
+        warn(doubt, ValueWarning)
+    distribution.answers["doubt"] = doubt

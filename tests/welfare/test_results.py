@@ -305,7 +305,7 @@ def test_answers_are_labelled(fitted, table):
 def test_blocks_change_nothing(fitted, table, monkeypatch):
     whole = fitted("OGEV").welfare(policy(table), income="income")
     monkeypatch.setattr("gevlogit.welfare._policy._BLOCK_ROWS", 150)
-    monkeypatch.setattr("gevlogit.welfare._law._KEPT", 0)
+    monkeypatch.setattr("gevlogit.welfare._distribution._KEPT", 0)
     parts = fitted("OGEV").welfare(policy(table), income="income")
     assert_allclose(parts.mean(), whole.mean(), atol=1e-12)
     assert_allclose(parts.quantile(0.1), whole.quantile(0.1), atol=1e-12)

@@ -1,0 +1,337 @@
+"""The distribution of a sum of money in each case, worked out block by block."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import Any, TypeVar
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+
+from gevlogit._errors import DataError, name_cases, warn
+from gevlogit._progress import Progress
+from gevlogit._types import Floats, Ints
+from gevlogit.shocks._gev import GEVFormulas
+from gevlogit.welfare._linear import first_moments
+from gevlogit.welfare._logsum import actual_shares, better_and_worse, logsum
+from gevlogit.welfare._moments import Moments, moments
+from gevlogit.welfare._quantiles import quantiles, sum_tails
+from gevlogit.welfare._thresholds import Thresholds, find_thresholds
+from gevlogit.welfare._transitions import atoms, compensated, ordinary
+from gevlogit.welfare._utility import IndirectUtility
+
+#: Utilities and thresholds are kept between questions up to this many, and found afresh beyond.
+_KEPT = 2**23
+
+Answer = TypeVar("Answer")
+
+
+@dataclass(frozen=True)
+class Cases:
+    """Cases to be taken in ``blocks``, and the utility of each block."""
+
+    blocks: Sequence[Ints]
+    utility: Callable[[Ints], IndirectUtility]
+    n_slots: int
+    n_draws: int
+    #: The sum reported is ``sign * T``.
+    sign: int
+    #: The cases at some positions, as a message names them.
+    names: Callable[[Ints], Sequence[Any]]
+    is_linear: bool = False
+
+
+class CaseBlock:
+    """Some cases, and what has been found out about them."""
+
+    def __init__(self, cases: Ints, utility: IndirectUtility, sign: int, tol: float) -> None:
+        self.cases, self.utility, self.sign, self.tol = cases, utility, sign, tol
+        #: The cases in which utility was found not to rise with income.
+        self.falling = np.zeros(len(cases), dtype=bool)
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        found = find_thresholds(self.utility, self.tol)
+        # Rows that are to be refused are left out, so that the rest can still be checked.
+        found.high[found.falling] = found.low[found.falling]
+        self.falling |= found.utility.worst(found.falling)
+        self.falling |= ~found.utility.worst(found.direction > 0)
+        return found
+
+    @cached_property
+    def moments(self) -> Moments:
+        found = moments(self.thresholds)
+        self.falling |= self.rows.worst(found.falling)
+        return found
+
+    @property
+    def rows(self) -> IndirectUtility:
+        """Utility by the rows that the thresholds have."""
+        return self.thresholds.utility
+
+    @property
+    def signs(self) -> Floats:
+        """By row, what turns T into the sum reported."""
+        return self.sign * self.thresholds.direction
+
+    def show_progress(self, tick: Callable[[], None]) -> None:
+        self.utility.tick = tick
+        if "thresholds" in vars(self):
+            self.rows.tick = tick
+
+    def lump_sums(self, x: Floats) -> Floats:
+        """By row, the value of T at which the sum reported is each case's ``x``."""
+        return self.thresholds.snap(self.signs * x[self.rows.case])
+
+    def without_offer(self) -> Ints:
+        """The cases in which nothing is on offer at any income."""
+        thresholds, utility = self.thresholds, self.rows
+        rows = np.flatnonzero(thresholds.endless[1] & _is_empty(utility.current))
+        if len(rows):
+            rows = rows[_is_empty(utility.at(rows, thresholds.far(rows, 1)))]
+        return np.unique(self.cases[utility.case[rows]])
+
+
+class Distribution:
+    """Answers with the cases first. ``x`` and ``q`` have the shape (cases, points)."""
+
+    def __init__(self, cases: Cases, tol: float, progress: bool | None) -> None:
+        if not isinstance(tol, float) or not 1e-13 <= tol <= 1e-2:
+            raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
+        self.cases, self.tol, self.progress = cases, tol, progress
+        self.n_cases, self.n_draws = sum(map(len, cases.blocks)), cases.n_draws
+        self._blocks: dict[int, CaseBlock] = {}
+        #: What has been worked out so far, as plain values that can be saved.
+        self.answers: dict[str, Any] = {}
+
+    def recall(self, name: str, compute: Callable[[], Answer]) -> Answer:
+        if name not in self.answers:
+            self.answers[name] = compute()
+        return self.answers[name]
+
+    @property
+    def mean(self) -> Floats:
+        return self.logsum if self.cases.is_linear else self.moments[0]
+
+    @property
+    def moments(self) -> list[Floats]:
+        """Mean and variance."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            found, rows = block.moments, block.rows
+            means = block.signs * found.mean
+            mean = rows.by_case(means)
+            variance = rows.by_case(found.variance + (means - mean[rows.case]) ** 2)
+            variance[~np.isfinite(mean)] = np.inf
+            return [mean + 0.0, variance, rows.worst(found.error)]
+
+        return self.recall("moments", lambda: self._checked(self._integrate("Welfare", answer)))
+
+    def cdf(self, x: Floats) -> Floats:
+        def answer(block: CaseBlock) -> list[Floats]:
+            rows, signs = block.rows, block.signs
+            sums = (signs * block.lump_sums(column) for column in x[block.cases].T)
+            below = [sum_tails(block.thresholds, rows.rows, signs, at)[0] for at in sums]
+            return [np.minimum(rows.by_case(np.array(below)), 1.0)]
+
+        return self._integrate("Distribution", answer)[0] if x.size else x.copy()
+
+    def quantile(self, q: Floats) -> Floats:
+        def answer(block: CaseBlock) -> list[Floats]:
+            levels = q[block.cases].T
+            return [np.array([quantiles(block.thresholds, block.signs, one) for one in levels])]
+
+        return self._integrate("Quantiles", answer)[0] + 0.0 if q.size else q.copy()
+
+    @property
+    def atoms(self) -> list[Floats]:
+        """Each slot's threshold, NaN where it has none or it varies by draw, and its atom."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            thresholds, shape = block.thresholds, (self.cases.n_slots, len(block.cases), -1)
+            values = (block.signs * thresholds.values).reshape(shape)
+            slack = thresholds.slack().reshape(shape)
+            value = np.take_along_axis(values, slack.argmin(axis=2)[..., None], axis=2)
+            common = (np.abs(values - value) <= 2 * slack).all(axis=2)
+            mass, _ = atoms(thresholds, "second", (thresholds.low, thresholds.high))
+            mass = block.rows.by_case(np.maximum(mass, 0))
+            return [np.where(common, value[..., 0] + 0.0, np.nan), mass]
+
+        return self.recall("atoms", lambda: self._integrate("Atoms", answer))
+
+    def by_choice(self, view: str) -> list[Floats]:
+        """The probability of each choice or pair of choices, and the mean given it."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            quick = _by_first_choice(block) if view == "first" else None
+            mass, moment, error = quick or in_general(block)
+            return [mass, np.where(mass > 0, moment / mass + 0.0, np.nan), error]
+
+        def in_general(block: CaseBlock) -> list[Floats]:
+            self._require_offer(block)
+            found, rows = compensated(block.thresholds, view), block.rows
+            moment = rows.by_case(block.signs * found.moment)
+            return [rows.by_case(found.mass), moment, rows.worst(found.error)]
+
+        return self.recall(view, lambda: self._checked(self.gather("Transitions", answer)))
+
+    @property
+    def compensated_shares(self) -> Floats:
+        if self.cases.is_linear:
+            # Money then moves every utility alike, and changes no choice.
+            return self.actual_shares[self.cases.sign < 0]
+        return self.by_choice("second")[0]
+
+    def joint_cdf(self, x: Floats) -> Floats:
+        """Pr(sum ≤ x, first choice, second choice), at one ``x`` for each case."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            t, up = block.lump_sums(x[block.cases]), block.signs > 0
+            window = np.where(up, -np.inf, t), np.where(up, t, np.inf)
+            found = compensated(block.thresholds, "both", window)
+            return [block.rows.by_case(found.mass), block.rows.worst(found.error)]
+
+        return self._checked(self._integrate("Joint distribution", answer))[0]
+
+    @property
+    def ordinary_transitions(self) -> Floats:
+        """From the first choice to the second, with no lump sum."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            utility = block.utility
+            mass, error = ordinary(utility, utility.reference, utility.current, self.tol)
+            return [utility.mix(mass), error.max(axis=1)]
+
+        return self.recall("ordinary", lambda: self._checked(self.gather("Transitions", answer))[0])
+
+    @property
+    def logsum(self) -> Floats:
+        """The change in surplus over the mean marginal utility of income."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            return [block.sign * logsum(block.utility) + 0.0]
+
+        return self.recall("logsum", lambda: self.gather("Log-sum", answer)[0])
+
+    @property
+    def gains_and_losses(self) -> list[Floats]:
+        """The probabilities that the policy raises utility and that it lowers it."""
+        return self.recall("gains", partial(self._by_state, "Gains", better_and_worse))
+
+    @property
+    def actual_shares(self) -> list[Floats]:
+        """The choice probabilities before and after the policy."""
+        return self.recall("shares", partial(self._by_state, "Shares", actual_shares))
+
+    def reversed_share(self) -> Floats:
+        """The share of the draws in which utility falls with income."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            return [block.utility.mix(1.0 * (block.utility.direction < 0))]
+
+        return self.gather("Checking", answer)[0]
+
+    def name(self, flags: Any) -> str:
+        return name_cases(self.cases.names(np.flatnonzero(flags)))
+
+    def warn_of_divergence(self, moment: str, what: str, values: Floats) -> None:
+        infinite = ~np.isfinite(values)
+        if infinite.any():
+            warn(
+                f"The {moment} of {what} diverges in {self.name(infinite)}, and is reported as "
+                f"infinite{' (NaN where both tails diverge)' * bool(np.isnan(values).any())}: "
+                "utility responds too little to very large sums. Use quantile() or cdf() instead.",
+                ValueWarning,
+            )
+
+    def gather(self, label: str, answer: Callable[[CaseBlock], list[Floats]]) -> list[Floats]:
+        """Join each block's answers, whose cases come last, and refuse utility that falls."""
+        outputs: list[Floats] = []
+        falling, single = np.zeros(self.n_cases, dtype=bool), len(self.cases.blocks) == 1
+        bar = Progress(label, None if single else self.n_cases, self.progress)
+        with bar, np.errstate(all="ignore"):
+            for number, cases in enumerate(self.cases.blocks):
+                block = self._block(number)
+                block.show_progress(partial(bar.advance, int(single)))
+                block.utility.verify()
+                parts = answer(block)
+                outputs = outputs or [np.empty((self.n_cases, *a.shape[:-1])) for a in parts]
+                for output, part in zip(outputs, parts, strict=True):
+                    output[cases] = np.moveaxis(part, -1, 0)
+                falling[cases] = block.falling
+                bar.advance(1 if single else len(cases))
+        if falling.any():
+            raise DataError(
+                f"Utility does not rise with income over the range needed in {self.name(falling)}, "
+                "so no single sum of money compensates. Every alternative's utility must rise. Use "
+                "a form that does, such as log(income - price), or leave those cases out."
+            )
+        return outputs
+
+    def _block(self, number: int) -> CaseBlock:
+        if number in self._blocks:
+            return self._blocks[number]
+        cases = self.cases.blocks[number]
+        block = CaseBlock(cases, self.cases.utility(cases), self.cases.sign, self.tol)
+        if block.utility.dense or self.n_cases * self.n_draws * self.cases.n_slots <= _KEPT:
+            self._blocks[number] = block
+        return block
+
+    def _integrate(self, label: str, answer: Callable[[CaseBlock], list[Floats]]) -> list[Floats]:
+        """Gather answers that need thresholds."""
+
+        def checked(block: CaseBlock) -> list[Floats]:
+            self._require_offer(block)
+            return answer(block)
+
+        return self.gather(label, checked)
+
+    def _by_state(
+        self, label: str, pair: Callable[[IndirectUtility], list[Floats]]
+    ) -> list[Floats]:
+        """Gather a pair of answers, whose order is reversed if the reference is the later state."""
+        return self.gather(label, lambda block: pair(block.utility))[:: -self.cases.sign]
+
+    def _require_offer(self, block: CaseBlock) -> None:
+        if len(cases := block.without_offer()):
+            raise DataError(
+                f"Nothing is on offer at any income in {name_cases(self.cases.names(cases))}, so "
+                "no sum of money compensates. Keep an alternative such as staying at home, and "
+                "check for missing values."
+            )
+
+    def _checked(self, outputs: list[Floats]) -> list[Floats]:
+        """Warn if the last output, the estimated error, exceeds the tolerance. Returns the rest."""
+        *answers, error = outputs
+        missed = ~(error <= self.tol)
+        if missed.any():
+            warn(
+                f"The integrals missed tol={self.tol:g} in {self.name(missed)}; the estimated "
+                f"error is up to {error[missed].max():.1g}. Check that utility is continuous in "
+                "income, or raise tol.",
+                ConvergenceWarning,
+            )
+        return answers
+
+
+def _is_empty(utilities: Floats) -> Any:
+    """By row, whether nothing is on offer under some draw."""
+    return (utilities == -np.inf).all(axis=0).any(axis=1)
+
+
+def _by_first_choice(block: CaseBlock) -> list[Floats] | None:
+    """The shares, moments and errors by the quick way for linear utility, where that serves."""
+    utility, shape = block.utility, block.utility.reference.shape
+    if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
+        return None
+    if utility.falling.any():
+        return None
+    reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
+    found = first_moments(utility.shocks.network, reference, current, block.tol)
+    if found is None:
+        return None
+    mass, moment = (values.reshape(shape) for values in found)
+    moment *= block.sign * utility.direction / utility.slopes.max(axis=0)
+    return [utility.mix(mass), utility.mix(moment), np.zeros(shape[1])]

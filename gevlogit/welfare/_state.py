@@ -1,0 +1,93 @@
+"""The state before a policy or after it: one table, with its column of money."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from gevlogit._errors import DataError, name_cases, show
+from gevlogit._types import Floats, Ints
+from gevlogit.prediction._curve import UtilityCurve
+from gevlogit.prediction._scenario import Scenario, of_cases
+from gevlogit.shocks._arrays import finite_or_zero
+from gevlogit.specification._design import Design
+from gevlogit.specification._utility import utility_at
+
+#: Takes weights on the utilities to the derivatives of their sum, as (direction, case).
+Gradient = Callable[[Floats], Floats]
+
+
+class State:
+    """Utilities are (slot, case, draw), and NaN where they are undefined. Cases may repeat.
+
+    ``money`` is a sum for each case to add to the column, and ``draws`` picks one draw for each.
+    """
+
+    def __init__(self, scenario: Scenario, column: Any) -> None:
+        self.scenario, self.curve = scenario, UtilityCurve(scenario, column)
+        self.points = scenario.points
+        values = np.ascontiguousarray(scenario.column(column).T)
+        if np.isinf(values).any():
+            raise DataError(
+                f"Column {show(column)} is infinite in "
+                f"{name_cases(scenario.cases[np.isinf(values).any(axis=0)])}. To withdraw an "
+                "alternative, leave its rows out of the table."
+            )
+        least, top = np.fmin.reduce(values), np.fmax.reduce(values)
+        self.size = np.maximum(np.abs(least), np.abs(top))
+        #: The column, as (case, slot), or (case, 1) if it is the same for all the alternatives.
+        self.values = top[:, None] if (least == top).all() else np.fmin(values, top).T.copy()
+
+    def utilities(
+        self, cases: Ints, money: Floats | None = None, draws: Ints | None = None
+    ) -> Floats:
+        if money is not None and (draws is not None or not self.points.vary):
+            # Without an axis of draws, the columns that do not move would be most of the work.
+            found = self.curve(cases, self.values[cases] + money[:, None], draws)
+            return found.reshape(len(cases), -1).T.copy()[..., None]
+        return self._values(self.design(cases, money))
+
+    def rise(self, cases: Ints, money: Floats | float) -> Floats:
+        """What ``money`` adds to utility; NaN where nothing is on offer."""
+        rise = self._values(self.change(cases, money))
+        rise[~self.scenario.offered[cases].T] = np.nan
+        return rise
+
+    def design(self, cases: Ints, money: Floats | None = None) -> Design:
+        columns = of_cases(self.scenario.columns, cases)
+        if money is not None:
+            columns |= self.curve.moving_columns(cases, self.values[cases] + money[:, None])
+        return self.scenario.design(cases, columns)
+
+    def change(self, cases: Ints, money: Floats | float) -> Design:
+        """What ``money`` adds to the design."""
+        moved = self.curve.moving_columns(cases, self.values[cases] + np.reshape(money, (-1, 1)))
+        now = of_cases({k: self.scenario.columns[k] for k in moved}, cases)
+        return self.scenario.change(cases, {k: moved[k] - now[k] for k in moved})
+
+    def gradient(self, design: Design, directions: Floats, draws: Ints | None = None) -> Gradient:
+        """For one of this table's designs. A weight must be zero where utility is undefined."""
+        scenario, n_cases = self.scenario, design.generic.shape[2]
+        if not np.isfinite(design.generic.sum() + design.labelled.sum()):
+            generic, labelled = finite_or_zero(design.generic), finite_or_zero(design.labelled)
+            design = replace(design, generic=generic, labelled=labelled)
+        if draws is None:
+            utility = utility_at(design, self.points, np.zeros(n_cases, dtype=np.intp))
+        else:
+            own = scenario.draws[:, 0, draws, None]
+            utility = utility_at(design, scenario.tastes.points(scenario.full, own))
+        products, entries = utility.products(np.abs(directions).sum(axis=0) > 0)
+
+        def along(weights: Floats) -> Floats:
+            sums = np.zeros((products.size, weights[0].size))
+            products.project(slice(None), weights.reshape(len(weights), -1), sums)
+            return directions[:, entries] @ sums.reshape(-1, *weights.shape[1:]).sum(axis=2)
+
+        return along
+
+    def _values(self, design: Design) -> Floats:
+        with np.errstate(all="ignore"):
+            return utility_at(design, self.points).values.reshape(*design.generic.shape[1:], -1)

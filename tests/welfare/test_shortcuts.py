@@ -1,0 +1,67 @@
+"""The quick ways give what the general one gives."""
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+from gevlogit.shocks import NestedGEV
+from gevlogit.shocks._gev import network_of
+from gevlogit.welfare import compensating_variation
+from gevlogit.welfare._linear import first_moments
+from tests.support import recorded
+from tests.welfare.cases import GEV, INCOME, NEW_PRICES, PRICES, QUALITY, log_utility, without
+
+SHOCKS = [*GEV.values(), NestedGEV([0, [1, [2, 3]]], [0.6, 0.25])]
+
+
+@given(
+    seed=st.integers(0, 10**6), shocks=st.sampled_from(SHOCKS), size=st.sampled_from([1e-3, 0.3, 3])
+)
+def test_linear_means_by_first_choice(seed, shocks, size):
+    rng = np.random.default_rng(seed)
+    old = rng.normal(0, 1.5, (6, 4))
+    new = old + size * rng.normal(size=old.shape) * (rng.random(old.shape) < 0.7)
+    old[:, 1:][rng.random((6, 3)) < 0.2] = -np.inf
+    new[old == -np.inf] = -np.inf
+    new[:2, 1] = -np.inf
+    with np.errstate(all="ignore"):
+        shares, moments = first_moments(network_of(shocks, 4), old.T.copy(), new.T.copy(), 1e-9)
+    cv = compensating_variation(shocks, old, lambda y: new + y[:, None], 0.0, tol=1e-11)
+    assert_allclose(shares.T, shocks.probabilities(old), rtol=1e-12)
+    assert_allclose(moments.sum(axis=0), shocks.surplus(old) - shocks.surplus(new), 1e-10, 1e-13)
+    likely = shares.T > 1e-5
+    assert_allclose(
+        -moments.T[likely] / shares.T[likely], cv.mean(given="before")[likely], 1e-9, 1e-11 * size
+    )
+
+
+@pytest.mark.parametrize(
+    ("slopes", "before", "after", "together"),
+    [
+        ([2.0, 6.0, 40.0], QUALITY, QUALITY, True),
+        ([1.02, 6.0, 40.0], QUALITY, without(1), True),
+        ([3.0, 6.0, -5.0], QUALITY, QUALITY, False),
+        ([2.0, 6.0, 40.0], QUALITY, QUALITY[::-1], False),
+        ([3.0, 6.0, 40.0], without(0), QUALITY, False),
+    ],
+    ids=["prices", "withdrawn", "wrong sign", "qualities", "added"],
+)
+def test_draws_together_are_the_mixture_of_draws_alone(slopes, before, after, together):
+    weights, x = np.array([0.2, 0.5, 0.3]), np.array([-20.0, -3.0, 0.0, 2.0])
+
+    def cv(slope, draws):
+        old, new = log_utility(PRICES, before, slope), log_utility(NEW_PRICES, after, slope)
+        return compensating_variation(GEV["nested"], old, new, INCOME, draws=draws)
+
+    def answers(w):
+        return [w.mean(), w.cdf(x), w.transitions(), w.joint_cdf(-3.0), w.atoms()[1]]
+
+    with recorded():
+        mixture = cv(np.array(slopes)[:, None], weights)
+        # A draw of the wrong sign is refused alone, so it is given beside one of no weight.
+        alone = [answers(cv(np.array([[slope], [6.0]]), [1.0, 0.0])) for slope in slopes]
+    assert (mixture._distribution._block(0).rows.n_draws > 1) == together
+    for found, parts in zip(answers(mixture), zip(*alone, strict=True), strict=True):
+        assert_allclose(found, np.tensordot(weights, parts, 1), rtol=1e-8, atol=1e-9)

@@ -1,0 +1,98 @@
+"""The derivatives behind the standard errors, against differences of the figures themselves."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+
+from gevlogit.estimation._fit import fit_of
+from gevlogit.inference._parameter_draws import draw_parameters
+from gevlogit.welfare._results import welfare
+from tests.support import build, recorded
+
+LOG = "np.log(income - price)"
+CURVED, STRAIGHT = f"choice ~ x + {LOG} | 0", "choice ~ x + price | 0"
+NESTS = {"low": ["a", "b"], "high": ["c", "d", "e"]}
+MODELS = {
+    "nested": ("NestedLogit", CURVED, {}),
+    "free weights": ("OGEV", CURVED, {"window_weights": "free"}),
+    "root": ("MNLogit", "choice ~ np.sqrt(income - price) | 0 | x", {}),
+    "mixed": ("MixedLogit", CURVED, {"nests": NESTS, "draws": 8}),
+    "lognormal": ("MixedLogit", CURVED, {"random": {LOG: "lognormal"}, "draws": 8}),
+    "wrong signs": (
+        "MixedLogit",
+        CURVED,
+        {"random": {LOG: "normal"}, "fixed": {f"sd[{LOG}]": 30.0}, "draws": 8},
+    ),
+    "cost": ("CrossNestedLogit", STRAIGHT, {}),
+    "cost, numeraire": ("NestedLogit", STRAIGHT, {"numeraire": "price"}),
+    "cost, lognormal": (
+        "MixedLogit",
+        STRAIGHT,
+        {"random": {"price": "-lognormal", "x": "normal"}, "numeraire": "price", "draws": 8},
+    ),
+}
+
+
+def by_case(fit, old, new, measure="cv"):
+    money = (None, "price") if "price" in fit.all_params else ("income", None)
+    with recorded():
+        return welfare(fit, new, *money, measure, old, 1e-11, False).population("case")
+
+
+def figures(fit, full, *policy):
+    """Each case's mean, gain and lose, as if the estimates were ``full``."""
+    known = replace(fit, full=full, root=fit.root[:, :0])
+    return by_case(known, *policy)[["mean", "gain", "lose"]].to_numpy()
+
+
+def assert_errors_are_those_of_differences(fit, *policy):
+    # With errors this small no sign is in doubt, and the shares' errors are by the delta method.
+    fit = replace(fit, root=1e-4 * fit.root)
+    changes = [
+        figures(fit, fit.full + step, *policy) - figures(fit, fit.full - step, *policy)
+        for step in fit.full_root.T
+    ]
+    found = by_case(fit, *policy)[["mean_se", "gain_se", "lose_se"]]
+    assert_allclose(found, np.linalg.norm(changes, axis=0) / 2, rtol=1e-5, atol=1e-14)
+
+
+@pytest.mark.parametrize("name", MODELS)
+def test_errors_are_those_of_differences(table, name):
+    kind, formula, options = MODELS[name]
+    old = table[table["case"] < 3]
+    dearer = old.assign(price=old["price"] + 6 * (old["alt"] == "a") - 0.5 * (old["alt"] == "b"))
+    closed = dearer if name == "wrong signs" else dearer[old["alt"] != "e"]
+    better = dearer.assign(x=old["x"] + 0.6 * (old["alt"] == "c"))
+    with recorded():
+        fit = fit_of(build(kind, table, formula, **options).fit(rum=True))
+        assert_errors_are_those_of_differences(fit, old, closed, "cv")
+        assert_errors_are_those_of_differences(fit, old, better, "ev")
+
+
+def test_the_extrapolated_end_of_a_heavy_tail_has_its_derivative(table):
+    fit, old = fit_of(build("MNLogit", table, CURVED).fit()), table[table["case"] < 3]
+    full = fit.full.copy()
+    full[fit.parameters.free[fit.params.index.get_loc(LOG)]] = 1.02
+    heavy = replace(fit, full=full, root=0.01 * fit.root)
+    assert_errors_are_those_of_differences(heavy, old, old[old["alt"] != "e"])
+
+
+@pytest.mark.parametrize("kind", ["MNLogit", "MixedLogit"])
+@pytest.mark.parametrize("margin", [0.0, 0.02])
+def test_a_sign_in_doubt_takes_draws_of_the_parameters(table, kind, margin, monkeypatch):
+    """Without a margin the change is worth exactly nothing at the estimates."""
+    monkeypatch.setattr(
+        "gevlogit.welfare._standard_errors.draw_parameters", lambda *a: draw_parameters(*a[:3], 8)
+    )
+    options = {"random": {"w": "normal"}, "fixed": {"sd[w]": 0.5}} if kind == "MixedLogit" else {}
+    fit = fit_of(build(kind, table, "choice ~ x + price + w | 0", **options).fit(rum=True))
+    old = table[table["case"] < 3]
+    fair = margin - fit.params["x"] / fit.params["price"]
+    new = old.assign(
+        x=old["x"] + (old["alt"] == "a"), price=old["price"] + fair * (old["alt"] == "a")
+    )
+    vectors = draw_parameters(fit.parameters, fit.full, fit.root, 8)
+    expected = np.std([figures(fit, full, old, new) for full in vectors], axis=0)
+    assert_allclose(by_case(fit, old, new)[["gain_se", "lose_se"]], expected[:, 1:], rtol=1e-9)
