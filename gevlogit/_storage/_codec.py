@@ -44,7 +44,7 @@ class Encoder:
         if kind is np.ndarray and not value.dtype.hasobject:
             self.arrays.append(value)
             return {"array": len(self.arrays) - 1}
-        if kind is _frames.Column:
+        if kind is _frames.NamedValues:
             return self._column(value)
         found = _tagged(value) or _scalars.tagged(value) or _frames.tagged(value)
         if found is not None:
@@ -53,7 +53,7 @@ class Encoder:
             raise self.refusal(value)
         return self._other(self, value)
 
-    def _column(self, column: _frames.Column) -> Any:
+    def _column(self, column: _frames.NamedValues) -> Any:
         outer = self._place
         self._place = "An index" if column.name is None else f"Column {show(column.name)}"
         try:

@@ -17,16 +17,16 @@ _NAMED_DTYPES = (pd.PeriodDtype, pd.IntervalDtype)
 
 
 @dataclass
-class Column:
+class NamedValues:
     """A column's values, with its name for messages."""
 
     name: Any
     values: Any
 
 
-def _column(values: pd.Series | pd.Index) -> Column:
+def _column(values: pd.Series | pd.Index) -> NamedValues:
     plain = isinstance(values.dtype, np.dtype)
-    return Column(values.name, values.to_numpy() if plain else values.array)
+    return NamedValues(values.name, values.to_numpy() if plain else values.array)
 
 
 def tagged(value: Any) -> tuple[str, Any] | None:

@@ -123,7 +123,9 @@ def changes_in(
                     yield between(f"{factor.name}[T.{level}]", *ends, 1.0 * (codes == k), dummy)
 
 
-def check_finite(name: str, design: DesignColumns, where: str = "for some of these data") -> None:
+def check_finite_design(
+    name: str, design: DesignColumns, where: str = "for some of these data"
+) -> None:
     if not all(np.isfinite(values).all() for values in design.values()):
         raise DataError(
             f"The formula has no finite value or slope in {name} {where}, as with a logarithm or "

@@ -12,7 +12,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, Floats
-from gevlogit.effects._changes import Change, check_finite, variables
+from gevlogit.effects._changes import Change, check_finite_design, variables
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._fillers import ignored, with_real_levels
 from gevlogit.prediction._curve import check_used
@@ -144,7 +144,7 @@ class EffectSample:
 
     def _placed(self, columns: DesignColumns, name: str, *where: str) -> DesignColumns:
         placed = {k: self._place(values, k) for k, values in columns.items()}
-        check_finite(name, placed, *where)
+        check_finite_design(name, placed, *where)
         return placed
 
     def _from_design(self, columns: DesignColumns, column: Any) -> DesignColumns:
@@ -161,7 +161,7 @@ class EffectSample:
         if log_x:
             x = self._place(change.values)
             slope = {k: _product(values, x) for k, values in slope.items()}
-        check_finite(show(change.column), slope)
+        check_finite_design(show(change.column), slope)
         return replace(change, slope=slope)
 
 

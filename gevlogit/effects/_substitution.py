@@ -72,7 +72,7 @@ class Probabilities:
 
 
 @dataclass
-class _Nest:
+class _NestProduct:
     """One product of the Jacobian. ``left`` and ``right`` are (jet, group, member, entry)."""
 
     members: Ints | slice
@@ -97,7 +97,7 @@ class Jacobian:
             by_alternative(net, times(edges, inverse[:, graph.edge_node, None]))
         )
 
-        self._nests: list[_Nest] = []
+        self._nests: list[_NestProduct] = []
         #: For each node, the edges to alternatives under it, and their shares given the node.
         under: list[tuple[Ints, Floats]] = []
         for k, node in enumerate(graph.nodes):
@@ -118,7 +118,9 @@ class Jacobian:
                 left, right = edges[:, index], from_log_slopes(shares, slopes)
                 members, rate = graph.edge_leaf[index], inverse[:, k] - inverse[:, net.parents[k]]
             self._nests.append(
-                _Nest(members, self._grouped(left), self._grouped(right), rate[:, None, None, None])
+                _NestProduct(
+                    members, self._grouped(left), self._grouped(right), rate[:, None, None, None]
+                )
             )
 
     def _grouped(self, jet: Floats) -> Floats:
@@ -155,7 +157,7 @@ class Jacobian:
     def _times(self, du: Floats | None) -> Floats:
         diagonal = (self._diagonal if du is None else times(self._diagonal, du)).sum(axis=-1)
 
-        def product(nest: _Nest) -> Floats:
+        def product(nest: _NestProduct) -> Floats:
             right = nest.right if du is None else times(nest.right, du[:, :, nest.members])
             if right.shape[2] > right.shape[3]:
                 return outer(nest.left, times(right, -nest.rate))

@@ -14,7 +14,7 @@ from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, label_index, missing_rows
-from gevlogit.effects._changes import changes_in, check_finite, derivative_in, pick_columns
+from gevlogit.effects._changes import changes_in, check_finite_design, derivative_in, pick_columns
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._fillers import ignored, on_fillers, partners
@@ -80,7 +80,7 @@ def _entries(
             f"{show(cost)} is a chooser variable. Willingness to pay needs the price: an attribute "
             "of the alternatives, in a long table."
         )
-    check_finite(show(cost), price.slope)
+    check_finite_design(show(cost), price.slope)
     money = {k: -values for k, values in price.slope.items()}
     alt = schema.roles.alt
     by_label = {first + k for first, part in covariates.parts() for k in part.using(alt)}
@@ -132,7 +132,7 @@ def _entries(
         )
         interacted = bool(beside or attributes_beside(cost))
         for change in changes_in(covariates, column):
-            check_finite(show(column), change.slope)
+            check_finite_design(show(column), change.slope)
             if any(k >= schema.n_generic or k in by_label for k in [*change.slope, *money]):
                 yield from each_label(change.name, change.slope, every)
             else:
