@@ -16,9 +16,9 @@ from gevlogit.models._mixed import MixedLogit
 from gevlogit.models._mnlogit import MNLogit
 from gevlogit.models._nested import NestedLogit
 from gevlogit.models._ogev import OGEV
+from gevlogit.models._selection import SelectionModel
 from gevlogit.results._results import ChoiceResults, MixedLogitResults
-from gevlogit.selection._model import SelectionModel
-from gevlogit.selection._results import SelectionResults
+from gevlogit.results._selection import SelectionResults
 from gevlogit.welfare._results import WelfareResults
 
 __all__ = [

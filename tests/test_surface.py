@@ -23,10 +23,9 @@ LAYERS = [
     {"estimation"},
     {"inference"},
     {"prediction"},
-    {"corrections", "effects", "welfare"},
+    {"effects", "selection", "welfare"},
     {"results"},
     {"models"},
-    {"selection"},
     {"__init__"},
 ]
 

@@ -7,9 +7,9 @@ from typing import Any
 
 import pandas as pd
 
-from gevlogit.corrections._first_stage import correction_terms
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction import _by_case, _simulate
+from gevlogit.selection._choice_stage import correction_terms
 from gevlogit.shocks._base import Shocks
 
 

@@ -1,1 +1,1 @@
-"""Outcomes seen only for those who made one choice. The public names are at the top level."""
+"""Corrections for selection, and the model and the fit of an outcome seen only after a choice."""

@@ -1,133 +1,145 @@
-"""The covariance of the second stage's estimates, as a factor L with covariance L L'."""
+"""The covariance of the outcome's estimates, as a factor L with covariance L L'."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Iterator
 
 import numpy as np
 from scipy import linalg
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
-from gevlogit._errors import DataError, warn
+from gevlogit._errors import DataError
 from gevlogit._progress import Progress
 from gevlogit._types import Floats, Ints
-from gevlogit.corrections._situations import Situations
-from gevlogit.corrections._terms import Correction, mills_ratio
-from gevlogit.estimation._covariance import sum_by
-from gevlogit.selection._first import FirstStage, Linearised
-from gevlogit.selection._regression import CollinearError, Regression, square_root
+from gevlogit.selection._choice_sets import ChoiceSets
+from gevlogit.selection._clusters import Clusters
+from gevlogit.selection._corrections import ScaledShocks, mills_ratio
+from gevlogit.selection._first_stage import InfluenceFunction
+from gevlogit.selection._least_squares import CollinearError, LeastSquares, square_root
+from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
 
-
-@dataclass
-class Groups:
-    """Each case's independent group (−1 if it has no weight), and each group's copies."""
-
-    codes: Ints
-    copies: Floats
-
-    def sums(self, values: Floats) -> Floats:
-        """Rows whose outer products add up to the variance of the total."""
-        own = self.codes >= 0
-        return (
-            sum_by(self.codes[own], values[own], len(self.copies)) / np.sqrt(self.copies)[:, None]
-        )
-
-    def resample(self, rng: np.random.Generator) -> Floats:
-        """The multiple of its weight that each case gets in a bootstrap sample."""
-        total = self.copies.sum()
-        counts = rng.multinomial(max(round(total), 1), self.copies / total)
-        return np.append(counts / self.copies, 0.0)[self.codes]
+#: Steps, as shares of the shocks' scale: for the terms, and for utilities that are not linear.
+_STEP, _UTILITY_STEP = 1e-6, 1e-3
 
 
-@dataclass
-class SecondStage:
-    first: FirstStage
-    situations: Situations
-    correction: Correction
-    regimes: list[Regime]
-    constant: int | None
+def _utility_slope(sets: ChoiceSets, cases: Ints, u: Floats, params: Floats, way: Floats) -> Floats:
+    # Long steps, because a variable with a large level leaves utility few digits.
+    with np.errstate(invalid="ignore"):
+        if len(sets.weights) == 1:
+            slope = sets.utilities(cases, params + way) - u
+        else:
+            up, down = (sets.utilities(cases, params + s * _UTILITY_STEP * way) for s in (1, -1))
+            slope = (up - down) / (2 * _UTILITY_STEP)
+    return np.where(u > -np.inf, slope, 0.0)
 
-    def regress(self, regime: Regime, weights: Floats, params: Floats | None = None) -> Regression:
-        """Least squares on the cases that have weight, at the first stage's ``params``."""
-        own = weights[regime.cases] > 0
-        terms = self.situations.terms(self.correction, regime.cases[own], regime.code, params)
-        design = np.column_stack([regime.x[own], self.correction.regressors(terms, regime.code)])
-        if len(design) <= design.shape[1]:
-            raise CollinearError(np.arange(design.shape[1]))
-        return Regression(design, regime.y[own], weights[regime.cases[own]], self.constant)
 
-    def _pull(self, regime: Regime, fit: Regression, first: Linearised, resid: Floats) -> Floats:
-        """The derivative of the normal equations along the first stage's directions."""
-        k, basis = regime.x.shape[1], fit.basis
-        total = np.zeros((len(fit.params), first.root.shape[0]))
-        if not total.size:
-            return total
-        for block, slopes in self.situations.slopes(
-            self.correction, regime.cases, regime.code, first.ways
-        ):
-            weights = fit.weights[block]
-            total += fit.whiten[k:].T @ np.tensordot(weights * resid[block], slopes, axes=1)
-            total -= (basis[block].T * weights) @ (fit.params[k:] @ slopes)
-        return total
+def _regressor_slopes(
+    model: OutcomeModel, regime: Regime, first: InfluenceFunction
+) -> Iterator[tuple[slice, Floats]]:
+    """Block by block, the derivatives of the added regressors: (case, regressor, direction).
 
-    def sandwich(self, fits: list[Regression], first: Linearised, groups: Groups) -> Floats:
-        """The first stage's scores stacked with the normal equations, over all cases."""
-        parts = []
-        for regime, fit in zip(self.regimes, fits, strict=True):
-            influence = first.influence @ self._pull(regime, fit, first, fit.resid).T
-            influence[regime.cases] += fit.basis * (fit.weights * fit.resid)[:, None]
-            parts.append(influence)
-        back = linalg.block_diag(*(fit.back for fit in fits))
-        return back @ square_root(groups.sums(np.hstack(parts)))
+    Where slots are fewer than directions, it is cheaper to move each utility in turn.
+    """
+    sets, correction, ways = model.choice_sets, model.correction, first.directions.T
+    shocks, n_slots = sets.shocks(None), sets.offered.shape[1]
+    by_slot = len(sets.weights) == 1 and len(ways) - first.n_shape >= n_slots
+    n_direct, step = first.n_shape if by_slot else len(ways), _STEP * shocks[1]
+    moved = [sets.shocks(first.params + _STEP * way) for way in ways[: first.n_shape]]
 
-    def heckman(self, fits: list[Regression], first: Linearised) -> Floats:
-        """Heckman's covariance, which takes the errors as normal with one variance."""
-        own, shared = [], []
-        for regime, fit in zip(self.regimes, fits, strict=True):
-            lost = mills_ratio(self.situations.log_shares(regime.cases, regime.code))[1]
-            variances = np.mean(fit.resid**2) + fit.params[-1] ** 2 * (lost.mean() - lost)
-            values, vectors = np.linalg.eigh((fit.basis.T * variances) @ fit.basis)
-            if values[0] < 0:
-                raise DataError(
-                    "Heckman's covariance is not positive here, because the implied correlation is "
-                    "far beyond 1. Use cov_type='two-step', which does not rest on it."
-                )
-            own.append(fit.back @ vectors * np.sqrt(values))
-            shared.append(fit.back @ self._pull(regime, fit, first, 0 * fit.resid) @ first.root)
-        return square_root(np.hstack([linalg.block_diag(*own), np.vstack(shared)]).T)
+    def block_slopes(cases: Ints) -> Floats:
+        u, slots = sets.utilities(cases, None), sets.slots(cases, regime.code)
+        level = u - u.max(axis=2, keepdims=True)
 
-    def _refit(self, multipliers: Floats) -> Floats | None:
-        params = self.first.refit(multipliers, self.correction)
-        if params is None:
-            return None
-        weights = multipliers * self.first.cases.weights
-        try:
-            return np.concatenate([self.regress(r, weights, params).params for r in self.regimes])
-        except CollinearError:
-            return None
+        def at(law: ScaledShocks, change: Floats | float) -> Floats:
+            terms = sets.terms_at(correction, law, level + change, cases, slots)
+            return correction.regressors(terms, regime.code)
 
-    def bootstrap(
-        self, resample: Callable[[], Floats], replications: int, progress: bool | None
-    ) -> tuple[Floats, list[str]]:
-        """The estimates of both stages refitted to each sample, and a note on any that failed."""
-        found = []
-        with Progress("Bootstrap", replications, progress) as bar:
-            for _ in range(replications):
-                found.append(self._refit(resample()))
-                bar.advance()
-        kept = [params for params in found if params is not None]
-        failed = (
-            f"{replications - len(kept):,} of {replications:,} bootstrap samples could not be "
-            "fitted: the first stage had no maximum, or the outcome equation was collinear, as "
-            "when a level is rare."
-        )
-        if len(kept) < max(2, replications / 2):
-            raise DataError(f"{failed} Simplify the model, or use cov_type='two-step'.")
-        notes = [f"{failed} They are left out, so the errors may be too small."] * (
-            len(kept) < replications
-        )
-        for note in notes:
-            warn(note, ConvergenceWarning)
-        return np.array(kept), notes
+        here = at(shocks, 0.0)
+        found = np.empty((*here.shape, len(ways)))
+        du = (_utility_slope(sets, cases, u, first.params, way) for way in ways)
+        for k in range(n_direct):
+            law = moved[k] if k < first.n_shape else shocks
+            found[:, :, k] = (at(law, _STEP * next(du)) - here) / _STEP
+        if by_slot:
+            # Only differences of utility matter, so the first slot need not move.
+            each = [at(shocks, step * unit) - here for unit in np.eye(n_slots)[1:]]
+            rest = np.stack([slope[:, 0] for slope in du], axis=2)
+            found[:, :, n_direct:] = np.stack(each, axis=2) / step @ (rest[:, 1:] - rest[:, :1])
+        return found
+
+    for block in sets.blocks(len(regime.cases), max(len(ways) // 4, 1)):
+        yield block, block_slopes(regime.cases[block])
+
+
+def _equation_slopes(
+    model: OutcomeModel, regime: Regime, ols: LeastSquares, first: InfluenceFunction, resid: Floats
+) -> Floats:
+    """The derivative of the normal equations along the first stage's directions."""
+    k, basis = regime.x.shape[1], ols.basis
+    total = np.zeros((len(ols.params), len(first.root)))
+    for block, slopes in _regressor_slopes(model, regime, first) if total.size else ():
+        weights = ols.weights[block]
+        total += ols.whiten[k:].T @ np.tensordot(weights * resid[block], slopes, axes=1)
+        total -= (basis[block].T * weights) @ (ols.params[k:] @ slopes)
+    return total
+
+
+def sandwich(model: OutcomeModel, first: InfluenceFunction, clusters: Clusters) -> Floats:
+    """The first stage's scores stacked with the normal equations, over all cases."""
+    parts = []
+    for regime, ols in model.regressions:
+        influence = first.by_case @ _equation_slopes(model, regime, ols, first, ols.resid).T
+        influence[regime.cases] += ols.basis * (ols.weights * ols.resid)[:, None]
+        parts.append(influence)
+    back = linalg.block_diag(*(ols.back for _, ols in model.regressions))
+    return back @ square_root(clusters.sums(np.hstack(parts)))
+
+
+def heckman(model: OutcomeModel, first: InfluenceFunction) -> Floats:
+    """Heckman's covariance, which takes the errors as normal with one variance."""
+    own, shared = [], []
+    for regime, ols in model.regressions:
+        lost = mills_ratio(model.choice_sets.log_shares(regime.cases, regime.code))[1]
+        variances = np.mean(ols.resid**2) + ols.params[-1] ** 2 * (lost.mean() - lost)
+        values, vectors = np.linalg.eigh((ols.basis.T * variances) @ ols.basis)
+        if values[0] < 0:
+            raise DataError(
+                "Heckman's covariance is not positive here, because the implied correlation is "
+                "far beyond 1. Use cov_type='two-step', which does not rest on it."
+            )
+        own.append(ols.back @ vectors * np.sqrt(values))
+        slopes = _equation_slopes(model, regime, ols, first, 0 * ols.resid)
+        shared.append(ols.back @ slopes @ first.root)
+    return square_root(np.hstack([linalg.block_diag(*own), np.vstack(shared)]).T)
+
+
+def _refit(model: OutcomeModel, multipliers: Floats) -> Floats | None:
+    params = model.first.refit(multipliers, model.correction)
+    if params is None:
+        return None
+    weights = multipliers * model.first.observed.weights
+    try:
+        return np.concatenate([model.regress(r, weights, params).params for r in model.regimes])
+    except CollinearError:
+        return None
+
+
+def bootstrap(
+    model: OutcomeModel, clusters: Clusters, count: int, seed: int, progress: bool | None
+) -> tuple[Floats, str | None]:
+    """The estimates with both stages refitted to each sample, and a note on any that failed."""
+    rng, found = np.random.default_rng(seed), []
+    with Progress("Bootstrap", count, progress) as bar:
+        for _ in range(count):
+            found.append(_refit(model, clusters.resample(rng)))
+            bar.advance()
+    kept = np.array([params for params in found if params is not None])
+    if len(kept) == count:
+        return kept, None
+    failed = (
+        f"{count - len(kept):,} of {count:,} bootstrap samples could not be fitted: the first "
+        "stage had no maximum, or the outcome equation was collinear, as when a level is rare."
+    )
+    if len(kept) < max(2, count / 2):
+        raise DataError(f"{failed} Simplify the model, or use cov_type='two-step'.")
+    return kept, f"{failed} They are left out, so the errors may be too small."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,17 +12,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, name_cases, show, suggest, warn
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.corrections._situations import Situations
-from gevlogit.corrections._terms import Correction
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._formula import Part
 from gevlogit.data._table import as_table, column_names, get_column
-from gevlogit.data._values import encode, label_index, locate
+from gevlogit.data._values import encode, locate
+from gevlogit.selection._choice_sets import ChoiceSets
+from gevlogit.selection._corrections import Correction
 from gevlogit.selection._formula import build, design_of
-from gevlogit.selection._match import Keys, Matched, own_keys
-
-if TYPE_CHECKING:
-    from gevlogit.selection._model import SelectionModel
+from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, case_ids
 
 #: With less than this left for the other alternatives, dividing by it would cost too many digits.
 _NEARLY_SURE = 1e-4
@@ -38,12 +36,12 @@ def _known_levels(part: Part, table: pd.DataFrame) -> Bools:
     return known
 
 
-def _linear(part: Part, matched: Matched, label: Any, slopes: Floats, strict: bool) -> Floats:
+def _linear(part: Part, outcomes: OutcomeTable, label: Any, slopes: Floats, strict: bool) -> Floats:
     """``x'b``, or NaN. The fit's unselected cases may lie outside what its formula can serve."""
-    names, ids = part.data_columns(), matched.keys.cases
-    has = [matched.source(name, label) >= 0 for name in names]
+    names, ids = part.data_columns(), outcomes.ids.used
+    has = [outcomes.source(name, label) >= 0 for name in names]
     cases = np.flatnonzero(np.all([np.ones(len(ids), dtype=bool), *has], axis=0))
-    table, found = matched.take(names, [(label, cases)]), np.full(len(ids), np.nan)
+    table, found = outcomes.take(names, [(label, cases)]), np.full(len(ids), np.nan)
     if strict:
         design = design_of(part, partial(get_column, table), ids[cases])
     else:
@@ -55,45 +53,43 @@ def _linear(part: Part, matched: Matched, label: Any, slopes: Floats, strict: bo
     return found
 
 
-class _Shift:
-    """The mean of one regime's error, given a choice."""
-
-    def __init__(
-        self, situations: Situations, correction: Correction, code: int, coefficients: Floats
-    ) -> None:
-        self.situations, self.correction = situations, correction
-        self.code, self.coefficients = code, coefficients
-        self.cases = np.arange(len(situations.offered))
-
-    def selected(self) -> Floats:
-        if self.correction.every_shock:
-            return self.given(self.code, self.cases)
-        return self.situations.terms(self.correction, self.cases, self.code) @ self.coefficients
-
-    def given(self, other: int, cases: Ints) -> Floats:
-        correction, situations = self.correction, self.situations
-        each = correction if correction.every_shock else Correction.named("dmf1")
-        loadings = correction.loadings(self.coefficients, self.code, len(situations.alternatives))
-        return situations.terms(each, cases, other) @ loadings
-
-    def unselected(self) -> Floats:
-        """The error has mean zero, so this follows from its mean among the selected."""
-        log_p = self.situations.log_shares(self.cases, self.code)
-        rest = -np.expm1(log_p)
-        shift = np.where(log_p > -np.inf, -self.selected() * np.exp(log_p) / rest, 0.0)
-        has_rival = self.situations.offered.sum(axis=1) > (log_p > -np.inf)
-        sure = np.flatnonzero((rest < _NEARLY_SURE) & has_rival)
-        if len(sure) and self.correction.uses_shocks:
-            others = [k for k in range(len(self.situations.alternatives)) if k != self.code]
-            shares = special.softmax([self.situations.log_shares(sure, k) for k in others], axis=0)
-            shift[sure] = np.nansum(shares * [self.given(k, sure) for k in others], axis=0)
-        return np.where(has_rival, shift, np.nan)
+def _error_given(
+    sets: ChoiceSets, correction: Correction, code: int, added: Floats, choice: int, cases: Ints
+) -> Floats:
+    """The mean of a regime's error given a choice. ``added`` are the correction's coefficients."""
+    if choice == code and not correction.every_shock:
+        return sets.terms(correction, cases, code) @ added
+    each = correction if correction.every_shock else Correction.named("dmf1")
+    loadings = correction.loadings(added, code, len(sets.alternatives))
+    return sets.terms(each, cases, choice) @ loadings
 
 
-def _check(model: SelectionModel, which: str, given: Any) -> int | None:
+def _error_unselected(sets: ChoiceSets, correction: Correction, code: int, added: Floats) -> Floats:
+    """The error has mean zero, so this follows from its mean among the selected."""
+    cases, given = np.arange(len(sets.ids)), partial(_error_given, sets, correction, code, added)
+    several = sets.holding(cases, code).sum(axis=1) > 1
+    if several.any():
+        raise DataError(
+            f"{show(sets.alternatives[code])} stands on several rows of "
+            f"{name_cases(sets.ids[several])}, each with an outcome of its own, so it has no one "
+            "counterfactual. Give each row its own label, or pass a table without those cases."
+        )
+    log_p = sets.log_shares(cases, code)
+    rest = -np.expm1(log_p)
+    mean = np.where(log_p > -np.inf, -given(code, cases) * np.exp(log_p) / rest, 0.0)
+    has_rival = sets.offered.sum(axis=1) > (log_p > -np.inf)
+    sure = np.flatnonzero((rest < _NEARLY_SURE) & has_rival)
+    if len(sure) and correction.uses_shocks:
+        others = [k for k in range(len(sets.alternatives)) if k != code]
+        shares = special.softmax([sets.log_shares(sure, k) for k in others], axis=0)
+        mean[sure] = np.nansum(shares * [given(k, sure) for k in others], axis=0)
+    return np.where(has_rival, mean, np.nan)
+
+
+def _check(model: OutcomeModel, which: str, given: Any) -> int | None:
     """The position of ``given``."""
     check_option("which", which, ("unconditional", "conditional", "counterfactual"))
-    correction, labels = model._correction, model._first.labels
+    correction, labels = model.correction, model.first.labels
     if correction.name == "dahl" and which != "conditional":
         raise ValueError(
             f"Dahl's correction does not identify the intercept, and so not the {which} mean. Use "
@@ -114,56 +110,54 @@ def _check(model: SelectionModel, which: str, given: Any) -> int | None:
     return int(code)
 
 
-def _situations(model: SelectionModel, data: Any, which: str) -> tuple[Keys, Situations]:
-    first, correction = model._first, model._correction
-    losers = correction.every_shock or (correction.uses_shocks and which == "counterfactual")
-    keys, situations = first.read(data, losers)
-    cases, added = (
-        np.arange(len(keys.cases)),
-        range(len(first.labels), len(situations.alternatives)),
-    )
-    new = [situations.alternatives[k] for k in added if (situations.slots(cases, k) >= 0).any()]
-    if new and correction.every_shock:
+def _choice_sets(model: OutcomeModel, data: Any, losers: bool) -> tuple[CaseIds, ChoiceSets]:
+    """``losers`` says whether the mean of a shock is wanted given another alternative's choice."""
+    first, correction = model.first, model.correction
+    ids, sets = first.read(data, correction.every_shock or (correction.uses_shocks and losers))
+    cases, added = np.arange(len(sets.ids)), range(len(first.labels), len(sets.alternatives))
+    new = [
+        sets.alternatives[k]
+        for k in added
+        if correction.every_shock and sets.holding(cases, k).any()
+    ]
+    if new:
         raise DataError(
             f"The outcome has no coefficient for the shock of {first_few(new)}, which was not in "
             "the fit. Use correction='own' or 'lee' to predict with a new alternative."
         )
-    return keys, situations
-
-
-def _table(model: SelectionModel, exog: Any) -> pd.DataFrame:
-    names = model._array_names
-    return as_table(exog) if names is None else new_exog(exog, names)
+    return ids, sets
 
 
 def _read(
-    model: SelectionModel, exog: Any, selection_data: Any, which: str
-) -> tuple[Matched, Situations | None]:
-    first, used = model._first, model._part.data_columns()
-    if exog is None and (selection_data is None or which == "unconditional"):
-        return model._matched, None if which == "unconditional" else _situations(
-            model, None, which
-        )[1]
-    table = model._matched.table if exog is None else _table(model, exog)
-    present = [n for n in (model._case, first.case) if n is not None and n in column_names(table)]
+    model: OutcomeModel, exog: Any, selection_data: Any, which: str, losers: bool
+) -> tuple[OutcomeTable, ChoiceSets | None]:
+    first, used = model.first, model.part.data_columns()
+    if exog is None:
+        if which == "unconditional":
+            return model.outcomes, None
+        if selection_data is None:
+            return model.outcomes, _choice_sets(model, None, losers)[1]
+        table = model.outcomes.table
+    else:
+        table = as_table(exog) if model.array_names is None else new_exog(exog, model.array_names)
+    present = [n for n in (model.case, first.case) if n is not None and n in column_names(table)]
     case = present[0] if present else None
     if which == "unconditional":
-        return Matched(table, own_keys(table, case, first.alt, first.available), case, used), None
-    keys, situations = _situations(
-        model, table if selection_data is None else selection_data, which
-    )
+        ids = case_ids(table, case, first.alt, first.available)
+        return OutcomeTable(table, ids, case, used), None
+    ids, sets = _choice_sets(model, table if selection_data is None else selection_data, losers)
     if selection_data is None:
         case = first.case
     elif case is None:
-        case = model._case
-    return Matched(table, keys, case, used), situations
+        case = model.case
+    return OutcomeTable(table, ids, case, used), sets
 
 
 def predict(
-    model: SelectionModel, params: Floats, exog: Any, which: str, given: Any, selection_data: Any
+    model: OutcomeModel, params: Floats, exog: Any, which: str, given: Any, selection_data: Any
 ) -> pd.Series | pd.DataFrame:
-    other, part, first = _check(model, which, given), model._part, model._first
-    matched, situations = _read(model, exog, selection_data, which)
+    other, part, correction = _check(model, which, given), model.part, model.correction
+    outcomes, sets = _read(model, exog, selection_data, which, losers=other is not None)
     pooled = [factor.name for factor in part.factors if not factor.rowwise]
     if pooled:
         warn(
@@ -171,19 +165,17 @@ def predict(
             "these cases. To keep the fit's own mean or spread, use center() or standardize().",
             ValueWarning,
         )
-    ids, k, columns = matched.keys.cases, len(part.columns), []
+    ids, k, columns = outcomes.ids.used, len(part.columns), []
     lost = np.zeros(len(ids), dtype=bool)
-    for code, own in zip(model._codes, model._split(params), strict=True):
-        mean = _linear(part, matched, first.labels[code], own[:k], strict=exog is not None)
+    for code, own in zip(model.codes, params[model.positions], strict=True):
+        mean = _linear(part, outcomes, model.first.labels[code], own[:k], strict=exog is not None)
         lost |= np.isnan(mean)
-        if situations is not None:
-            shift = _Shift(situations, model._correction, code, own[k:])
-            if which == "conditional" or other == code:
-                mean += shift.selected()
-            elif other is None or not model._correction.uses_shocks:
-                mean += shift.unselected()
+        if sets is not None:
+            choice = code if which == "conditional" else other
+            if choice is not None and (choice == code or correction.uses_shocks):
+                mean += _error_given(sets, correction, code, own[k:], choice, np.arange(len(ids)))
             else:
-                mean += shift.given(other, shift.cases)
+                mean += _error_unselected(sets, correction, code, own[k:])
         columns.append(mean)
     if lost.any():
         warn(
@@ -192,6 +184,5 @@ def predict(
             ValueWarning,
         )
     if len(columns) == 1:
-        return pd.Series(columns[0], index=ids, name=model._outcome.name)
-    labels = label_index([first.labels[code] for code in model._codes])
-    return pd.DataFrame(np.column_stack(columns), index=ids, columns=labels)
+        return pd.Series(columns[0], index=ids, name=model.outcome.name)
+    return pd.DataFrame(np.column_stack(columns), index=ids, columns=model.alternatives)

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,9 +11,8 @@ from scipy import stats
 
 from gevlogit._errors import first_few
 from gevlogit._tables import Table, estimates_frame, frame_table, number, pairs_table
-
-if TYPE_CHECKING:
-    from gevlogit.selection._results import SelectionResults
+from gevlogit._types import Floats
+from gevlogit.selection._fit import OutcomeFit
 
 _TERMS = {
     "own": "lambda multiplies the mean of the regime's own shock given the choice",
@@ -26,40 +25,43 @@ _TERMS = {
 }
 
 
-def _test(results: SelectionResults, regime: Any = None) -> tuple[float, int, float]:
-    """The test of no selection, without the warnings that the summary's notes stand for."""
-    statistic, df = results._wald(results._no_selection(regime))
+#: From contrasts, their Wald statistic and its degrees of freedom.
+Wald = Callable[[Floats], tuple[float, int]]
+
+
+def _test(fit: OutcomeFit, wald: Wald, regime: Any = None) -> tuple[float, int, float]:
+    statistic, df = wald(fit.no_selection(regime))
     return statistic, df, float(stats.chi2.sf(statistic, df))
 
 
-def _header(results: SelectionResults, yname: str | None, title: str | None) -> Table:
-    model, (statistic, df, pvalue) = results.model, _test(results)
-    heckman = model._first.name == "Probit" and model.correction == "lee"
+def _header(fit: OutcomeFit, wald: Wald, yname: str | None, title: str | None) -> Table:
+    model, (statistic, df, pvalue) = fit.model, _test(fit, wald)
+    heckman = model.first.name == "Probit" and model.correction.name == "lee"
     left = [
-        ("Dep. Variable:", yname or model.endog_names),
+        ("Dep. Variable:", yname or model.outcome.name),
         ("Model:", "SelectionModel"),
-        ("First Stage:", model._first.name),
-        ("Correction:", "Heckman" if heckman else model.correction),
-        ("Covariance Type:", results.cov_type),
+        ("First Stage:", model.first.name),
+        ("Correction:", "Heckman" if heckman else model.correction.name),
+        ("Covariance Type:", fit.cov_type),
     ]
     right = [
-        ("No. Observations:", f"{results.nobs:,.10g}"),
-        ("No. in First Stage:", f"{results._estimates.n_cases:,.10g}"),
-        ("R-squared:", f"{results.rsquared:.4f}"),
+        ("No. Observations:", f"{fit.nobs:,.10g}"),
+        ("No. in First Stage:", f"{fit.n_cases:,.10g}"),
+        ("R-squared:", f"{fit.rsquared:.4f}"),
         (f"No selection, chi2({df}):", f"{statistic:.2f}"),
         ("Prob > chi2:", f"{pvalue:.4g}"),
     ]
     return pairs_table(left, right, title or "Two-Step Selection Regression Results")
 
 
-def _regimes(results: SelectionResults) -> tuple[pd.DataFrame, Table]:
-    model = results.model
-    each = [f"rho[{label}]" for label in model._first.labels]
-    names = ["outcomes", "sigma", *(each if model._correction.every_shock else ["rho"])]
+def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
+    model = fit.model
+    each = [f"rho[{label}]" for label in model.first.labels]
+    names = ["outcomes", "sigma", *(each if model.correction.every_shock else ["rho"])]
     columns = [
-        (count, sigma, *rho, _test(results, label)[2])
+        (count, sigma, *rho, _test(fit, wald, label)[2])
         for label, count, (sigma, rho) in zip(
-            model.alternatives, results._estimates.nobs, results._implied, strict=True
+            model.alternatives, fit.counts, fit.sigma_rho, strict=True
         )
     ]
     index = [*names, "No selection, P>chi2"]
@@ -71,8 +73,8 @@ def _regimes(results: SelectionResults) -> tuple[pd.DataFrame, Table]:
     return frame, Table([["Chose", *frame.columns], *body], "The outcome's error")
 
 
-def _notes(results: SelectionResults) -> list[str]:
-    model, details = results.model, results.cov_kwds
+def _notes(fit: OutcomeFit) -> list[str]:
+    model, details = fit.model, fit.cov_details
     by = f" of {details['groups']}" if "groups" in details else ""
     clusters = f"{details['n_groups']:,} clusters{by}" if "n_groups" in details else ""
     errors = {
@@ -82,38 +84,41 @@ def _notes(results: SelectionResults) -> list[str]:
         + f", resampling {clusters}" * bool(clusters),
         "heckman": "are Heckman's, for normal errors",
     }
-    notes = [f"{_TERMS[model.correction]}.", f"Standard errors {errors[results.cov_type]}."]
-    pairs = list(zip(model.alternatives, results._implied, strict=True))
+    notes = [f"{_TERMS[model.correction.name]}.", f"Standard errors {errors[fit.cov_type]}."]
+    pairs = list(zip(model.alternatives, fit.sigma_rho, strict=True))
     beyond = [label for label, (_, rho) in pairs if (np.abs(rho) > 1).any()]
     if beyond:
         notes.append(
             f"An implied correlation exceeds 1 under {first_few(beyond)}. Two steps do not rule "
             "that out; it points to a weak excluded variable or the wrong correction."
         )
-    if model.correction != "dahl" and any(np.isnan(sigma) for _, (sigma, _) in pairs):
+    if model.correction.name != "dahl" and any(np.isnan(sigma) for _, (sigma, _) in pairs):
         notes.append(
             "sigma and rho are not given where the implied variance is negative, or where an "
             "alternative's nest differs between cases, so that the shocks have no one distribution."
+            + " Nor are they given where an alternative is repeated and coefficients are random."
+            * (model.correction.name == "own")
         )
-    return [*results._estimates.notes, *notes, *model._first.notes, *model._notes]
+    return [*fit.notes, *notes, *model.first.notes, *model.notes]
 
 
 def summary_parts(
-    results: SelectionResults,
+    fit: OutcomeFit,
+    wald: Wald,
     yname: str | None,
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
 ) -> tuple[list[pd.DataFrame], list[Table], list[str]]:
-    model, whole = results.model, estimates_frame(results.params, results.bse, alpha)
+    model, whole = fit.model, estimates_frame(fit.params, np.linalg.norm(fit.root, axis=1), alpha)
     if xname is not None:
         if len(xname) != len(whole):
             raise ValueError(f"xname must hold {len(whole)} names, one for each of params.")
         whole.index = pd.Index(xname)
-    header, (regimes, last) = _header(results, yname, title), _regimes(results)
+    header, (regimes, last) = _header(fit, wald, yname, title), _regimes(fit, wald)
     tables = [header]
-    for code, own in zip(model._codes, results._positions(), strict=True):
+    for code, own in zip(model.codes, model.positions, strict=True):
         frame = whole.iloc[own]
-        frame = frame if xname is not None else frame.set_axis(model._names_of(code))
-        tables.append(frame_table(frame, f"Among those who chose {model._first.labels[code]}"))
-    return [pd.DataFrame(header.data), whole, regimes], [*tables, last], _notes(results)
+        frame = frame if xname is not None else frame.set_axis(model.regressor_names(code))
+        tables.append(frame_table(frame, f"Among those who chose {model.first.labels[code]}"))
+    return [pd.DataFrame(header.data), whole, regimes], [*tables, last], _notes(fit)

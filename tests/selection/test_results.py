@@ -12,8 +12,8 @@ from statsmodels.iolib.summary2 import summary_col
 from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 import gevlogit as gl
-from gevlogit.corrections._terms import Correction
-from gevlogit.corrections._variance import exact_within, simulated_within
+from gevlogit.selection._corrections import Correction
+from gevlogit.selection._sigma import exact_within, simulated_within
 from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, wages
 from tests.support import LABELS, build, grid, recorded
 
@@ -124,12 +124,12 @@ def test_sigma_and_rho_are_those_before_selection(kind, correction):
 
 @pytest.mark.parametrize("correction", ["dmf1", "dmf2"])
 def test_the_two_ways_to_the_variance_given_the_choice_agree(correction):
-    situations = wages()._second.situations
+    sets = wages()._model.choice_sets
     r, cases, normal = np.array([0.5, -1.0, 0.7, 0.2]), np.arange(900), correction == "dmf2"
     weights = np.random.default_rng(0).uniform(0, 2, 900)
-    means = situations.terms(Correction.named(correction), cases, 2) @ r
-    exact = np.average(exact_within(situations, r, 2, cases, normal), weights=weights)
-    drawn = simulated_within(situations, r, 2, cases, weights, means, normal)[0]
+    means = sets.terms(Correction.named(correction), cases, 2) @ r
+    exact = np.average(exact_within(sets, r, 2, cases, normal), weights=weights)
+    drawn = simulated_within(sets, r, 2, cases, weights, means, normal, np.ones(900))[0]
     assert drawn == pytest.approx(exact, rel=0.015)
 
 

@@ -16,11 +16,11 @@ from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import encode, locate, missing_rows
 
 
-@dataclass
-class Keys:
+@dataclass(frozen=True)
+class CaseIds:
     """How a first stage knows its cases."""
 
-    cases: pd.Index
+    used: pd.Index
     #: The ids in the first stage's table, those of the cases that it dropped included.
     known: pd.Index
     #: Where ``known`` is that table's index, the row of each case.
@@ -42,19 +42,19 @@ def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
     return codes, ids
 
 
-def own_keys(table: pd.DataFrame, case: Any, alt: Any, available: Any) -> Keys:
+def case_ids(table: pd.DataFrame, case: Any, alt: Any, available: Any) -> CaseIds:
     """The cases of a table that no first stage has read."""
     if case is None or case not in column_names(table):
-        return Keys(table.index, table.index, np.arange(len(table)))
+        return CaseIds(table.index, table.index, np.arange(len(table)))
     ids = ids_in(table, case)[1]
-    return Keys(ids, ids, None, case, alt, available)
+    return CaseIds(ids, ids, None, case, alt, available)
 
 
-class Matched:
+class OutcomeTable:
     """``case`` names the table's column of ids; None stands for its index."""
 
-    def __init__(self, table: pd.DataFrame, keys: Keys, case: Any, used: list[Any]) -> None:
-        self.table, self.keys, self.n_cases = table, keys, len(keys.cases)
+    def __init__(self, table: pd.DataFrame, ids: CaseIds, case: Any, used: list[Any]) -> None:
+        self.table, self.ids, self.n_cases = table, ids, len(ids.used)
         self._shared = cache(self._shared_source)
         #: Each row's case, or −1 if the first stage dropped it.
         self.case = self._by_index() if case is None else self._by_column(case, used)
@@ -62,22 +62,22 @@ class Matched:
         self._sizes = np.bincount(self.case[self._rows], minlength=self.n_cases)
         self.present: Bools = self._sizes > 0
         self.long = bool(self._sizes.max(initial=0) > 1)
-        if self.long and keys.alt is None:
+        if self.long and ids.alt is None:
             raise DataError(
-                f"The table has several rows for {name_cases(keys.cases[self._sizes > 1])}, and "
+                f"The table has several rows for {name_cases(ids.used[self._sizes > 1])}, and "
                 "the first stage has one. Keep one row a case."
             )
         #: The rows that are not on offer, whose cells are never read.
         self.closed: Ints = self._rows[:0]
-        if self.long and keys.available in column_names(table):
-            shut = read_availability(get_column(table, keys.available).take(self._rows)) == 0
+        if self.long and ids.available in column_names(table):
+            shut = read_availability(get_column(table, ids.available).take(self._rows)) == 0
             self.closed, self._rows = self._rows[shut], self._rows[~shut]
 
     def _by_index(self) -> Ints:
-        keys, index = self.keys, self.table.index
-        if keys.rows is not None and index.equals(keys.known):
+        ids, index = self.ids, self.table.index
+        if ids.rows is not None and index.equals(ids.known):
             case = np.full(len(index), -1)
-            case[keys.rows] = np.arange(self.n_cases)
+            case[ids.rows] = np.arange(self.n_cases)
             return case
         return self._find(index, "The table's index")
 
@@ -101,41 +101,42 @@ class Matched:
                 )
         return np.append(self._find(ids, f"Column {show(name)}"), -1)[codes]
 
-    def _find(self, ids: pd.Index, where: str) -> Ints:
-        keys = self.keys
-        if not keys.cases.is_unique:
+    def _find(self, given: pd.Index, where: str) -> Ints:
+        used = self.ids.used
+        if not used.is_unique:
             raise DataError(
                 "The first stage's table has repeats in its index, so outcomes cannot be matched "
                 "to its cases. Pass that very table, or give both an id of their own for each case."
             )
-        comparable = ids.nlevels == keys.cases.nlevels
-        case = keys.cases.get_indexer(ids) if comparable else np.full(len(ids), -1)
-        lost = ids[case < 0]
-        unknown = lost[~lost.isin(keys.known)] if comparable and len(lost) else lost
+        comparable = given.nlevels == used.nlevels
+        case = used.get_indexer(given) if comparable else np.full(len(given), -1)
+        lost = given[case < 0]
+        unknown = lost[~lost.isin(self.ids.known)] if comparable and len(lost) else lost
         if len(unknown):
             raise DataError(
                 f"{where} holds {name_cases(unknown.unique())}, which the first stage never saw: "
-                f"its ids are like {first_few(keys.cases[:3])}. Outcomes are matched by id. "
+                f"its ids are like {first_few(used[:3])}. Outcomes are matched by id. "
                 "Remove those rows, make the ids alike, or name their column with case=."
             )
         return case
 
     @cached_property
-    def _alternatives(self) -> tuple[Ints, list[Any]]:
-        codes, labels = encode(get_column(self.table, self.keys.alt))
+    def alternatives(self) -> tuple[Ints, list[Any]]:
+        codes, labels = encode(get_column(self.table, self.ids.alt))
         own = self._rows[codes[self._rows] >= 0]
         repeated = pd.Index(self.case[own] * len(labels) + codes[own]).duplicated()
         if repeated.any():
-            cases = self.keys.cases[np.unique(self.case[own[repeated]])]
+            cases = self.ids.used[np.unique(self.case[own[repeated]])]
             raise DataError(
-                f"An alternative is repeated in {name_cases(cases)}. Remove the duplicate rows."
+                f"An alternative is repeated in {name_cases(cases)}. Remove the duplicate rows, or "
+                "pass a table of outcomes with one row a case."
             )
         return codes, labels
 
-    def same_rows(self, other: Matched, rows: Ints) -> Bools:
+    def same_rows(self, other: OutcomeTable, rows: Ints) -> Bools:
         """Which rows here have the case and the alternative of one of these rows of another."""
-        theirs, labels = other._alternatives
-        codes, own = encode(get_column(self.table, self.keys.alt))
+        theirs, labels = other.alternatives
+        codes, own = encode(get_column(self.table, self.ids.alt))
         codes, width = np.append(locate(own, labels), -1)[codes], len(labels) + 1
         return np.isin(self.case * width + codes, other.case[rows] * width + theirs[rows])
 
@@ -164,12 +165,12 @@ class Matched:
         source, varies = self._shared(name)
         if not len(varies):
             return source
-        if self.keys.alt not in column_names(self.table):
+        if self.ids.alt not in column_names(self.table):
             raise DataError(
-                f"Column {show(name)} varies within {name_cases(self.keys.cases[varies])}. Keep "
-                f"one row a case, or add the column {show(self.keys.alt)}."
+                f"Column {show(name)} varies within {name_cases(self.ids.used[varies])}. Keep "
+                f"one row a case, or add the column {show(self.ids.alt)}."
             )
-        codes, labels = self._alternatives
+        codes, labels = self.alternatives
         (code,) = locate([label], labels)
         own = self._rows[(codes[self._rows] == code) & (code >= 0)]
         rows, source = self._filled(get_column(self.table, name), own), np.full(self.n_cases, -1)

@@ -1,4 +1,4 @@
-"""The six corrections, as functions of utilities of shape (cases, draws, slots)."""
+"""The six corrections, as functions of utilities of shape (case, point of the tastes, slot)."""
 
 from __future__ import annotations
 
@@ -12,18 +12,18 @@ from scipy import special
 
 from gevlogit._errors import check_option
 from gevlogit._types import Floats, Ints
-from gevlogit.corrections._scores import normal_gain
 from gevlogit.prediction._by_case import over_draws
-from gevlogit.shocks._gev import network_of
+from gevlogit.selection._shock_moments import normal_gain
 
 NAMES = ("own", "lee", "dmf", "dmf1", "dmf2", "dahl")
 _DEFAULT_DEGREE, _HIGHEST_DEGREE = 3, 10
+#: A distribution of the shocks, and the scale in units of which their means are given.
+ScaledShocks = tuple[Any, float]
 
 
-def log_mean(log_p: Floats) -> Floats:
-    """The log of the mean probability over draws, kept just below zero."""
-    n_draws = log_p.shape[1]
-    mean = log_p[:, 0] if n_draws == 1 else special.logsumexp(log_p, axis=1) - np.log(n_draws)
+def log_mean(log_p: Floats, weights: Floats) -> Floats:
+    """The log of the mean probability over the tastes, kept just below zero."""
+    mean = log_p[:, 0] if len(weights) == 1 else special.logsumexp(log_p + np.log(weights), axis=1)
     return np.minimum(mean, -1e-300)
 
 
@@ -32,10 +32,6 @@ def mills_ratio(log_p: Floats) -> tuple[Floats, Floats]:
     z = special.ndtri_exp(log_p)
     ratio = np.exp(-z * z / 2 - log_p) / np.sqrt(2 * np.pi)
     return ratio, ratio * (ratio + z)
-
-
-def overall_scale(shocks: Any, n_slots: int) -> float:
-    return network_of(shocks, n_slots).delta
 
 
 @dataclass(frozen=True)
@@ -66,23 +62,25 @@ class Correction:
         """Whether the terms are means of shocks, and not functions of one probability."""
         return self.name not in ("lee", "dahl")
 
-    def terms(self, shocks: Any, u: Floats, chosen: Ints) -> Floats:
+    def terms(self, scaled: ScaledShocks, u: Floats, weights: Floats, chosen: Ints) -> Floats:
         """The terms given that slot ``chosen`` wins: one a slot if `every_shock`."""
-        place = chosen[:, None, None]
+        (shocks, scale), place = scaled, chosen[:, None, None]
         log_p = shocks.log_probabilities(u)
         own = np.take_along_axis(log_p, place, axis=2)
-        if self.name == "lee":
-            return mills_ratio(log_mean(own))[0]
-        if self.name == "dahl":
-            return np.exp(log_mean(own) * np.arange(1, self.degree + 1))
+        if not self.uses_shocks:
+            log_share = log_mean(own[:, :, 0], weights)[:, None]
+            if self.name == "lee":
+                return mills_ratio(log_share)[0]
+            return np.exp(log_share * np.arange(1, self.degree + 1))
+        joint = own + np.log(weights)[:, None]
         if self.name == "dmf2":
             won = np.arange(u.shape[2]) == place
-            return over_draws(normal_gain(log_p) * (won - np.exp(log_p)), own)
+            return over_draws(normal_gain(log_p) * (won - np.exp(log_p)), joint)
         if self.name == "own":
             means = np.take_along_axis(shocks.selection(u) - shocks.mean(), place, axis=2)
         else:
             means = shocks.conditional_means(u, chosen[:, None]) - shocks.mean()
-        return over_draws(means, own) / overall_scale(shocks, u.shape[2])
+        return over_draws(means, joint) / scale
 
     def regressors(self, terms: Floats, regime: int) -> Floats:
         """From terms by alternative, the regressors of the outcome seen under one of them."""

@@ -27,7 +27,7 @@ def square_root(rows: Floats) -> Floats:
     return _triangle(rows).T
 
 
-class Regression:
+class LeastSquares:
     """``(design − centre) @ whiten`` is orthonormal under the weights; ``back`` takes coefficients
     on that basis to ``params``. ``constant`` is the position of a column of ones."""
 

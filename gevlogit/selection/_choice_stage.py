@@ -1,4 +1,4 @@
-"""One of this package's fits as the first stage."""
+"""One of this package's fits as the first stage, and the regressors of its corrections."""
 
 from __future__ import annotations
 
@@ -8,40 +8,60 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, first_few
-from gevlogit._types import Floats
-from gevlogit.corrections._first_stage import (
-    Doubt,
-    chosen_codes,
-    doubts_about,
-    require_correction,
-    situations_of,
-)
-from gevlogit.corrections._situations import Situations
-from gevlogit.corrections._terms import Correction
+from gevlogit._errors import DataError, RUMWarning, first_few, warn
+from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._source import LocalSource
+from gevlogit.data._values import locate
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._newton import Run
+from gevlogit.inference._doubts import require_distribution, scales_above_parent, warn_if_unsound
+from gevlogit.prediction._by_case import by_case
+from gevlogit.prediction._lazy import Question
 from gevlogit.prediction._scenario import Scenario, scenario_of
-from gevlogit.selection._first import Cases, FirstStage, Linearised, linearise
-from gevlogit.selection._match import Keys, ids_in
+from gevlogit.selection._choice_sets import ChoiceSets, choice_sets
+from gevlogit.selection._corrections import Correction
+from gevlogit.selection._first_stage import (
+    NOT_A_MAXIMUM,
+    Doubt,
+    FirstStage,
+    InfluenceFunction,
+    ObservedChoices,
+)
+from gevlogit.selection._outcome_table import CaseIds, ids_in
 
 _MAXITER = 200
 
 
-def _keys(scenario: Scenario) -> Keys:
+def _not_rum(fit: Fit) -> list[Doubt]:
+    above = scales_above_parent(fit)
+    if not above:
+        return []
+    note = (
+        f"The first stage's {first_few(above)} exceeds the scale above it, so "
+        "it is not a random utility model and the correction rests on its probabilities alone. To "
+        "keep it one, fit it again with fit(rum=True)."
+    )
+    return [(note, RUMWarning)]
+
+
+def _case_ids(scenario: Scenario) -> CaseIds:
     rows, roles = scenario.sample.rows, scenario.schema.roles
     if roles.case is None:
-        return Keys(rows.cases, rows.table.index, rows.row_numbers())
+        return CaseIds(rows.cases, rows.table.index, rows.row_numbers())
     known = ids_in(rows.table, roles.case)[1] if rows.losses.n_dropped else rows.cases
-    return Keys(
+    return CaseIds(
         rows.cases, known, None, roles.case, roles.alt, roles.available if roles.long else None
     )
+
+
+def _chosen_codes(scenario: Scenario, alternatives: list[Any]) -> Ints:
+    own = scenario.labels[np.arange(scenario.n_cases), scenario.chosen]
+    return locate(scenario.sample.alternatives, alternatives)[own]
 
 
 class ChoiceStage(FirstStage):
@@ -69,10 +89,11 @@ class ChoiceStage(FirstStage):
             )
         return dataset
 
-    def _cases(self) -> Cases:
+    @cached_property
+    def observed(self) -> ObservedChoices:
         dataset, scenario = self._dataset, scenario_of(self.fit.model, self.fit.full, None)
         schema, sample = scenario.schema, scenario.sample
-        chosen = chosen_codes(scenario, self.labels)
+        chosen = _chosen_codes(scenario, self.labels)
         repeats = scenario.counts.sum(axis=1) if schema.roles.counts else np.ones(len(chosen))
         if schema.roles.freq_weights is not None:
             repeats = repeats * sample.weight(schema.roles.freq_weights)
@@ -80,8 +101,8 @@ class ChoiceStage(FirstStage):
         weights = repeats if importance is None else repeats * sample.weight(importance)
         bare = schema.array_names is not None and schema.response.name == "y"
         unlabelled = bare and dataset.table.index.equals(pd.RangeIndex(len(dataset.table)))
-        return Cases(
-            _keys(scenario),
+        return ObservedChoices(
+            _case_ids(scenario),
             chosen,
             weights,
             repeats,
@@ -91,12 +112,20 @@ class ChoiceStage(FirstStage):
         )
 
     def correction(self, asked: Correction) -> Correction:
-        require_correction(self.fit, asked)
+        model = self.fit.model
+        if asked.name == "dmf2" and len(model.nesting.nests) > 1:
+            raise ValueError(
+                "correction='dmf2' needs the independent shocks of a multinomial logit, and this "
+                f"{model.family} has nests. Use 'dmf1'."
+            )
+        if asked.uses_shocks:
+            require_distribution(self.fit, f"the correction {asked.name!r}")
         return asked
 
     def doubts(self) -> list[Doubt]:
-        doubts, held = doubts_about(self.fit), self.fit.held
-        if held:
+        doubts: list[Doubt] = [] if self.fit.converged else [(NOT_A_MAXIMUM, ConvergenceWarning)]
+        doubts += _not_rum(self.fit)
+        if held := self.fit.held:
             note = (
                 f"The first stage's {first_few(self.fit.parameters.labels(held))} ended on a "
                 "bound. Analytic standard errors take it as known, and the bootstrap, which refits "
@@ -105,10 +134,10 @@ class ChoiceStage(FirstStage):
             doubts.append((note, ValueWarning))
         return doubts
 
-    def read(self, data: Any, every_shock: bool) -> tuple[Keys, Situations]:
-        keys = self.cases.keys if data is None else None
+    def read(self, data: Any, every_shock: bool) -> tuple[CaseIds, ChoiceSets]:
+        ids = self.observed.ids if data is None else None
         scenario = scenario_of(self.fit.model, self.fit.full, data)
-        return keys or _keys(scenario), situations_of(scenario, every_shock)
+        return ids or _case_ids(scenario), choice_sets(scenario, every_shock, response=data is None)
 
     def variables(self) -> list[Any] | None:
         scenario = scenario_of(self.fit.model, self.fit.full, None)
@@ -121,22 +150,21 @@ class ChoiceStage(FirstStage):
     def _x(self) -> Floats:
         return self.fit.problem.coordinates.from_full(self.fit.full)
 
-    def linearised(self) -> Linearised:
+    def influence(self) -> InfluenceFunction:
         fit, problem, x = self.fit, self.fit.problem, self._x
         coordinates, parameters = problem.coordinates, problem.parameters
         diagnosis = diagnose(problem, Run(x, problem.objective(x, 2), 0, True))
         frame = diagnosis.frame
-        ways, change = linearise(
-            frame.T @ problem.metric(x) @ frame,
-            coordinates.jacobian(x) @ frame,
-            parameters.free >= parameters.overall,
-            fit.full[parameters.free],
-            float(fit.full[parameters.overall]),
-        )
         point = problem.likelihood.at(coordinates.inner(x), coordinates.wanted)
-        along = coordinates.basis[point.rows] @ frame @ change.T
-        influence = self._dataset.by_case(partial(case_scores, point, along)).to_numpy()
-        return Linearised(ways, influence, change, fit.converged and not diagnosis.flat.any())
+        scores = partial(case_scores, point, coordinates.basis[point.rows] @ frame)
+        return InfluenceFunction.of(
+            params=fit.full[parameters.free],
+            shape=parameters.free >= parameters.overall,
+            frame=coordinates.jacobian(x) @ frame,
+            metric=frame.T @ problem.metric(x) @ frame,
+            scores=self._dataset.by_case(scores).to_numpy(),
+            regular=fit.converged and not diagnosis.flat.any(),
+        )
 
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
         blocks = [
@@ -162,3 +190,32 @@ class ChoiceStage(FirstStage):
 
     def without_data(self) -> ChoiceStage:
         return ChoiceStage(self.fit.without_data())
+
+
+def _regressors(
+    correction: Correction, regime: int | None, response: bool, scenario: Scenario
+) -> pd.DataFrame:
+    sets = choice_sets(scenario, correction.every_shock, response)
+    cases = np.arange(scenario.n_cases)
+    if regime is not None:
+        values = correction.regressors(sets.terms(correction, cases, regime), regime)
+    else:
+        codes = _chosen_codes(scenario, sets.alternatives)
+        values = sets.terms(correction, cases, codes)
+        if correction.name == "dmf":
+            values -= values[cases, codes, None]
+    names = correction.names(sets.alternatives, regime)
+    return pd.DataFrame(values, index=scenario.cases, columns=names)
+
+
+def correction_terms(fit: Fit, data: Any, name: str, alternative: Any, degree: int | None) -> Any:
+    """The regressors were one alternative chosen, or else at each case's own choice."""
+    correction = ChoiceStage(fit).correction(Correction.named(name, degree))
+    warn_if_unsound(fit)
+    for doubt in _not_rum(fit):
+        warn(*doubt)
+    schema = fit.model.schema
+    regime = None if alternative is None else schema.find_label(alternative, "alternative")
+    response = regime is None or data is None
+    question = Question(partial(_regressors, correction, regime, response), response)
+    return by_case(fit.model, fit.full, data, question)

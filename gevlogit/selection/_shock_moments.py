@@ -22,7 +22,7 @@ def gumbel_rule(step: float, reach: float) -> tuple[Floats, Floats]:
     return points, weights / weights.sum()
 
 
-def score(shock: Floats, normal: bool) -> Floats:
+def standardised(shock: Floats, normal: bool) -> Floats:
     """A standard Gumbel shock less its mean, or the standard normal of the same rank."""
     if not normal:
         return shock - np.euler_gamma
@@ -35,7 +35,7 @@ def _gain_table() -> CubicSpline:
     points, weights = gumbel_rule(0.2, 40.0)
     x = _WIDEST * np.linspace(0.002, 1.0, 800) ** 2
     surprise = np.expm1(x)
-    g = score(surprise[:, None] + points, normal=True) @ weights
+    g = standardised(surprise[:, None] + points, normal=True) @ weights
     return CubicSpline(x, g / -np.expm1(-surprise) * np.exp(-x / 2))
 
 
@@ -50,12 +50,12 @@ def _moment_table(normal: bool) -> CubicSpline:
     points, weights = gumbel_rule(0.2, 40.0)
     limits = np.linspace(_LOWEST, _HIGHEST, 801)
     # exp(−ε) is exponential, so truncation only shifts it.
-    scores = score(-np.logaddexp(-limits[:, None], -points), normal)
-    mean = scores @ weights
-    return CubicSpline(limits, np.column_stack([mean, (scores - mean[:, None]) ** 2 @ weights]))
+    values = standardised(-np.logaddexp(-limits[:, None], -points), normal)
+    mean = values @ weights
+    return CubicSpline(limits, np.column_stack([mean, (values - mean[:, None]) ** 2 @ weights]))
 
 
 def truncated_moments(limit: Floats, normal: bool) -> tuple[Floats, Floats]:
-    """The mean and the variance of the `score` of a shock that lies below a limit."""
+    """The mean and the variance of the `standardised` value of a shock that lies below a limit."""
     moments = _moment_table(normal)(np.minimum(limit, _HIGHEST))
     return moments[..., 0], moments[..., 1]

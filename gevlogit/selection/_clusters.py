@@ -2,50 +2,69 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
-from gevlogit._types import Ints
+from gevlogit._types import Floats, Ints
 from gevlogit.data._rows import code_cases
 from gevlogit.data._table import as_column, column_names, get_column, no_such_column
-from gevlogit.selection._covariance import Groups
-from gevlogit.selection._first import Cases
-from gevlogit.selection._match import Matched
+from gevlogit.estimation._covariance import sum_by
+from gevlogit.selection._first_stage import ObservedChoices
+from gevlogit.selection._outcome_table import OutcomeTable
 
 
-def _numbered(cases: Cases, codes: Ints) -> tuple[Ints, int]:
-    weighted, numbers = cases.weights > 0, np.full(len(codes), -1)
-    found, numbers[weighted] = np.unique(codes[weighted], return_inverse=True)
-    return numbers, len(found)
+@dataclass(frozen=True)
+class Clusters:
+    """Each case's independent group (−1 if it has no weight), and each group's copies."""
+
+    codes: Ints
+    copies: Floats
+
+    def sums(self, values: Floats) -> Floats:
+        """Rows whose outer products add up to the variance of the total."""
+        own = self.codes >= 0
+        return (
+            sum_by(self.codes[own], values[own], len(self.copies)) / np.sqrt(self.copies)[:, None]
+        )
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        """The multiple of its weight that each case gets in a bootstrap sample."""
+        total = self.copies.sum()
+        counts = rng.multinomial(max(round(total), 1), self.copies / total)
+        return np.append(counts / self.copies, 0.0)[self.codes]
 
 
-def observations(cases: Cases) -> Groups:
+def observations(cases: ObservedChoices) -> Clusters:
     """Cases, or the choosers of a panel, each as many times as its frequency weight."""
-    codes, count = _numbered(cases, cases.units)
-    copies = np.empty(count)
-    copies[codes[codes >= 0]] = cases.repeats[codes >= 0]
-    return Groups(codes, copies)
+    weighted, codes = cases.weights > 0, np.full(len(cases.units), -1)
+    units, codes[weighted] = np.unique(cases.units[weighted], return_inverse=True)
+    copies = np.empty(len(units))
+    copies[codes[weighted]] = cases.repeats[weighted]
+    return Clusters(codes, copies)
 
 
-def _candidates(cases: Cases, matched: Matched, given: Any) -> list[tuple[Matched, pd.Series]]:
+def _candidates(
+    cases: ObservedChoices, outcomes: OutcomeTable, given: Any
+) -> list[tuple[OutcomeTable, pd.Series]]:
     """The tables that could hold the clusters, each with its column of them."""
-    tables = [matched]
+    tables = [outcomes]
     if cases.table is not None:
-        tables.append(Matched(cases.table, cases.keys, cases.keys.case, []))
+        tables.append(OutcomeTable(cases.table, cases.ids, cases.ids.case, []))
     if np.ndim(given) == 0:
         found = [(m, get_column(m.table, given)) for m in tables if given in column_names(m.table)]
         if not found:
-            raise no_such_column(given, column_names(matched.table))
+            raise no_such_column(given, column_names(outcomes.table))
         return found
     if np.ndim(given) != 1:
         raise DataError("Give the cluster as one column; two-way clustering is not offered.")
-    ids, labelled = cases.keys.cases, isinstance(given, pd.Series)
+    ids, labelled = cases.ids.used, isinstance(given, pd.Series)
     sized = [m for m in tables if len(m.table) == len(given)]
     aligned = [m for m in sized if not labelled or given.index.equals(m.table.index)]
-    by_id = labelled and cases.keys.case is not None and given.index.name == cases.keys.case
+    by_id = labelled and cases.ids.case is not None and given.index.name == cases.ids.case
     if (
         (by_id or not aligned)
         and labelled
@@ -53,7 +72,7 @@ def _candidates(cases: Cases, matched: Matched, given: Any) -> list[tuple[Matche
         and ids.isin(given.index).all()
     ):
         table = given.reindex(ids).to_frame("groups")
-        return [(Matched(table, cases.keys, None, []), get_column(table, "groups"))]
+        return [(OutcomeTable(table, cases.ids, None, []), get_column(table, "groups"))]
     if not sized:
         raise DataError(
             f"The {len(given):,} clusters cannot be matched to the {len(ids):,} cases. Name a "
@@ -63,9 +82,9 @@ def _candidates(cases: Cases, matched: Matched, given: Any) -> list[tuple[Matche
     return [(own, pd.Series(as_column(own.table, "groups", given)))]
 
 
-def clusters(cases: Cases, matched: Matched, given: Any) -> Groups:
-    ids, weighted = cases.keys.cases, cases.weights > 0
-    for own, column in _candidates(cases, matched, given):
+def read_clusters(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> Clusters:
+    ids, weighted = cases.ids.used, cases.weights > 0
+    for own, column in _candidates(cases, outcomes, given):
         source, varies = own.shared(column)
         if len(varies):
             raise DataError(
@@ -90,4 +109,4 @@ def clusters(cases: Cases, matched: Matched, given: Any) -> Groups:
         )
     if codes.max() < 1:
         raise DataError("The cases all fall in one cluster. Clustered errors need at least two.")
-    return Groups(codes, np.ones(codes.max() + 1))
+    return Clusters(codes, np.ones(codes.max() + 1))

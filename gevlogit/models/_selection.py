@@ -1,0 +1,296 @@
+"""The model of an outcome that is seen only after a choice."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import cached_property
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+from statsmodels.base.model import Model
+from statsmodels.discrete.discrete_model import Logit, Probit
+
+from gevlogit._errors import DataError, check_keywords, first_few
+from gevlogit._storage import Portable
+from gevlogit.data._arrays import from_arrays
+from gevlogit.data._formula._names import caller_names
+from gevlogit.data._table import as_table, is_dask
+from gevlogit.estimation._fit import fit_of
+from gevlogit.results._results import MODEL_CLASSES
+from gevlogit.results._selection import SelectionResults
+from gevlogit.results._wrapper import Names, ResultsWrapper
+from gevlogit.selection._binary_stage import binary_stage
+from gevlogit.selection._build import build_model, check_array_ids
+from gevlogit.selection._choice_stage import ChoiceStage
+from gevlogit.selection._corrections import Correction
+from gevlogit.selection._estimate import TwoStepOptions, two_step
+from gevlogit.selection._first_stage import FirstStage
+from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._predict import predict
+
+_KEYWORDS = ("selection", "alternative", "correction", "degree", "missing")
+_FORMULA_KEYWORDS = ("case", "eval_env")
+_ELSEWHERE = {
+    "case": "Index endog and exog by case id, or use from_formula, which takes case=.",
+    "alt": "The first stage's column of alternatives is used. To name a regime, pass alternative=.",
+    "groups": "Clusters go to fit(cov_type='cluster', cov_kwds={'groups': ...}).",
+}
+
+
+def _check_unknown(unknown: Mapping[str, Any], formula: bool) -> None:
+    function = "SelectionModel.from_formula" if formula else "SelectionModel"
+    for name in unknown:
+        if name in _ELSEWHERE:
+            raise TypeError(
+                f"{function}() got an unexpected keyword argument {name!r}. {_ELSEWHERE[name]}"
+            )
+    check_keywords(function, unknown, _KEYWORDS + _FORMULA_KEYWORDS * formula)
+
+
+def _first_stage(selection: Any, names: Mapping[str, Any]) -> FirstStage:
+    result = getattr(selection, "_results", selection)
+    if (fit := fit_of(selection)) is not None:
+        return ChoiceStage(fit)
+    model = getattr(result, "model", None)
+    if isinstance(model, Probit | Logit):
+        return binary_stage(result, "Probit" if isinstance(model, Probit) else "Logit", names)
+    if isinstance(selection, Model):
+        hint = "a model that is not fitted: pass model.fit()"
+    elif model is not None:
+        hint = f"a fit of {type(model).__name__}: fit gl.MNLogit, sm.Probit or sm.Logit instead"
+    else:
+        hint = f"a {type(selection).__name__}"
+    raise TypeError(
+        "selection must be a fitted choice model of gevlogit, or a fitted Probit or Logit of "
+        f"statsmodels, not {hint}."
+    )
+
+
+class SelectionModel(Portable, Model):
+    """A linear outcome seen only for those who chose an alternative, by the two-step method.
+
+    ``E[y | x, s chosen] = x'b + Σ_k c_k λ_k``, where the terms λ come from a fitted choice model.
+    Most models are built with `from_formula`, which also describes the options.
+
+    Parameters
+    ----------
+    endog : Series or array_like
+        The outcome, missing where it is not seen. The index holds the first stage's case ids.
+    exog : DataFrame or array_like
+        The regressors, with a column of ones if there is to be a constant. Plain arrays serve only
+        where the first stage's cases are numbered from 0.
+    selection, alternative, correction, degree, missing
+        As in `from_formula`.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import gevlogit as gl
+    >>> people = gl.datasets.simulate_occupations(2000, seed=0)
+    >>> first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
+    >>> exog = people[["educ"]].assign(const=1)
+    >>> model = gl.SelectionModel(
+    ...     np.log(people["wage"]), exog, selection=first, alternative="public", correction="own"
+    ... )
+    >>> list(model.fit().params.index)
+    ['educ', 'const', 'lambda']
+    """
+
+    _model: OutcomeModel
+
+    def __init__(
+        self,
+        endog: Any,
+        exog: Any,
+        *,
+        selection: Any,
+        alternative: Any = None,
+        correction: str = "dmf1",
+        degree: int | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        **unknown: Any,
+    ) -> None:
+        _check_unknown(unknown, formula=False)
+        if np.ndim(endog) == 2 and np.shape(endog)[1] > 1:
+            raise DataError("endog must be one column: the outcome of each case.")
+        formula, table, names = from_arrays(endog, exog)
+        first = _first_stage(selection, caller_names(0))
+        labelled = any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
+        cautions = check_array_ids(first, table.index, labelled)
+        method = Correction.named(correction, degree)
+        self._model = build_model(
+            formula, table, {}, first, method, alternative, None, missing, names, cautions
+        )
+        self.formula = formula
+
+    @classmethod
+    def from_formula(
+        cls,
+        formula: str,
+        data: Any,
+        *,
+        selection: Any,
+        alternative: Any = None,
+        correction: str = "dmf1",
+        degree: int | None = None,
+        case: Hashable | None = None,
+        missing: Literal["drop", "raise"] = "drop",
+        eval_env: Any = 0,
+        **unknown: Any,
+    ) -> SelectionModel:
+        """Build the model from a formula, a table and a fitted first stage.
+
+        Parameters
+        ----------
+        formula : str
+            ``"outcome ~ regressors"`` in patsy's language. It is evaluated only for the selected,
+            so the others' outcomes may be missing or zero. An outcome with two values gives a
+            linear probability model, and a warning.
+        data : DataFrame
+            The first stage's table, or one row per case; rows of the unselected may be left out.
+            In a long table, a column that varies within cases is read on the regime's own row.
+        selection : results
+            A fit of any model of this package, or of statsmodels' ``Probit`` or ``Logit``. Its
+            weights carry over to the outcome.
+        alternative : label or list, optional
+            The regime or regimes whose outcome to fit. By default, all those whose choosers'
+            outcomes are not all missing or all equal. With several, each name in ``params`` ends
+            in its regime, as in ``educ[public]``.
+        correction : {"dmf1", "dmf", "dmf2", "own", "lee", "dahl"}
+            With ``m_j = (E[ε_j | s] − E[ε_j]) / δ`` for the regime s: ``"dmf1"`` adds every m_j,
+            ``"dmf"`` each ``m_j − m_s``, ``"dmf2"`` the like for shocks made normal (no nests),
+            and ``"own"`` only m_s. ``"lee"`` adds ``φ(Φ⁻¹(P_s)) / P_s``, and ``"dahl"`` powers of
+            P_s. After a probit, ``"dmf1"``, ``"dmf"`` and ``"own"`` are all ``"lee"``, which is
+            then Heckman's estimator.
+        degree : int, optional
+            Of Dahl's polynomial; 3 by default.
+        case : str, optional
+            The column of ``data`` that holds the first stage's case ids. By default it is the
+            first stage's own ``case``, or the index if it had none.
+        missing : {"drop", "raise"}
+            What to do with a selected case that lacks the outcome or a regressor.
+        eval_env : int or dict, optional
+            Where the formula finds names that are not columns: by default the caller's.
+
+        Raises
+        ------
+        DataError
+            If the table has a case that the first stage never saw, or lacks a selected one.
+        IdentificationError
+            If the regressors and the correction are collinear.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> people = gl.datasets.simulate_occupations(2000, seed=0)
+        >>> first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
+        >>> model = gl.SelectionModel.from_formula("np.log(wage) ~ educ", people, selection=first)
+        >>> list(model.alternatives)
+        ['private', 'public', 'self']
+        """
+        _check_unknown(unknown, formula=True)
+        if is_dask(data):
+            raise DataError("SelectionModel needs a table in memory. Call .compute() on it.")
+        names, table = caller_names(eval_env), as_table(data)
+        first, method = _first_stage(selection, names), Correction.named(correction, degree)
+        case = first.case if case is None else case
+        model = cls.__new__(cls)
+        model._model = build_model(formula, table, names, first, method, alternative, case, missing)
+        model.formula = formula
+        return model
+
+    @cached_property
+    def data(self) -> Names:
+        return Names(self._model.outcome.name, self._model.param_names)
+
+    @property
+    def alternatives(self) -> pd.Index:
+        """The regimes whose outcomes are fitted."""
+        return self._model.alternatives
+
+    @property
+    def correction(self) -> str:
+        """The correction in use."""
+        return self._model.correction.name
+
+    def fit(
+        self,
+        cov_type: str | None = None,
+        cov_kwds: Mapping[str, Any] | None = None,
+        *,
+        replications: int | None = None,
+        seed: Any = 0,
+        progress: bool | None = None,
+        **unknown: Any,
+    ) -> SelectionResults:
+        """Least squares with the correction's terms, and errors that allow for the first stage.
+
+        Parameters
+        ----------
+        cov_type : {"two-step", "cluster", "bootstrap", "heckman"}, optional
+            ``"two-step"``, the default, is the sandwich of both stages' estimating equations, and
+            is robust to heteroskedasticity. ``"cluster"`` sums them within clusters.
+            ``"bootstrap"`` refits both stages. ``"heckman"`` is the classic covariance after a
+            probit, for normal errors.
+        cov_kwds : dict, optional
+            ``{"groups": column or array}``, for ``"cluster"`` or to resample clusters. The column
+            may be in either stage's table. Clustered errors take the factor ``G/(G − 1)`` unless
+            ``"use_correction"`` is False.
+        replications : int, optional
+            Bootstrap samples; 200 by default.
+        seed : int or Generator
+            For the bootstrap.
+        progress : bool, optional
+            By default a progress bar appears once the bootstrap has taken two seconds.
+
+        Returns
+        -------
+        SelectionResults
+            Inside statsmodels' results wrapper.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> people = gl.datasets.simulate_occupations(2000, seed=0)
+        >>> first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
+        >>> model = gl.SelectionModel.from_formula("np.log(wage) ~ educ", people, selection=first)
+        >>> model.fit("cluster", {"groups": "region"}).cov_kwds["n_groups"]
+        60
+        """
+        check_keywords("fit", unknown, TwoStepOptions.__annotations__)
+        given = {} if cov_kwds is None else cov_kwds
+        options = TwoStepOptions(cov_type, given, replications, seed, progress)
+        return ResultsWrapper(SelectionResults(self, two_step(self._model, options)))
+
+    def predict(
+        self,
+        params: Any,
+        exog: Any = None,
+        which: str = "unconditional",
+        *,
+        given: Any = None,
+        selection_data: Any = None,
+    ) -> pd.Series | pd.DataFrame:
+        """Mean outcomes at any coefficients; see `SelectionResults.predict`."""
+        names = self.data.xnames
+        by_name = isinstance(params, pd.Series) and set(params.index) == set(names)
+        values = np.asarray(params[names] if by_name else params, dtype=float)
+        if values.shape != (len(names),):
+            raise ValueError(f"params must hold the {len(names)} coefficients {first_few(names)}.")
+        return predict(self._model, values, exog, which, given, selection_data)
+
+    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+        return self._model.to_state(remove_data)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._model, self.formula = OutcomeModel.from_state(state), state["formula"]
+
+    def __repr__(self) -> str:
+        return (
+            f"<SelectionModel {self.formula!r}: {self.correction!r} after "
+            f"{self._model.first.name}, for {first_few(self.alternatives)}>"
+        )
+
+
+MODEL_CLASSES["SelectionModel"] = SelectionModel

@@ -1,0 +1,102 @@
+"""From a formula, a table and a fitted first stage to the model of an outcome."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, check_option, first_few, show, warn
+from gevlogit.data._formula._parse import Resolver
+from gevlogit.data._table import as_column, column_names, get_column, snapshot
+from gevlogit.selection import _sample
+from gevlogit.selection._corrections import Correction
+from gevlogit.selection._first_stage import FirstStage
+from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
+from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._outcome_table import OutcomeTable
+
+
+def check_array_ids(first: FirstStage, index: pd.Index, labelled: bool) -> list[str]:
+    """The index of ``endog`` is read as case ids. Refuse or warn where it may be row numbers."""
+    own = first.observed
+    if not labelled and not own.ids.known.equals(index):
+        raise DataError(
+            "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
+            "Series and a DataFrame indexed by case id."
+        )
+    if first.case is None or own.table is None or index.name is not None:
+        return []
+    counts_rows = index.is_monotonic_increasing and index.isin(range(len(own.table))).all()
+    if not counts_rows and not index.equals(own.table.index):
+        return []
+    ids = pd.Index(get_column(own.table, first.case).dropna().unique())
+    if not index.isin(ids).all() or ids[ids.isin(index)].equals(index):
+        return []
+    note = (
+        f"The rows of endog and exog are numbered, and the numbers were read as values of "
+        f"{show(first.case)}, which in the first stage's table are in another order. If they are "
+        "only row numbers, outcomes are matched to the wrong people. Take endog and exog from "
+        f"table.set_index({show(first.case)}), or use from_formula."
+    )
+    warn(note, ValueWarning)
+    return [note]
+
+
+def build_model(
+    formula: str,
+    table: pd.DataFrame,
+    names: Mapping[str, Any],
+    first: FirstStage,
+    correction: Correction,
+    alternative: Any,
+    case: Any,
+    missing: str,
+    array_names: list[str] | None = None,
+    cautions: Sequence[str] = (),
+) -> OutcomeModel:
+    """``names`` are those that the formula may use beside columns; ``cautions`` end the notes."""
+    check_option("missing", missing, ("drop", "raise"))
+    correction, resolver = (
+        first.correction(correction),
+        Resolver(column_names(table), names, len(table)),
+    )
+    outcome, part = parse_outcome(formula, resolver)
+    used = _sample.used_columns(outcome, part)
+    table = snapshot(table, [*used, case, first.alt, first.available])
+    for name, values in resolver.borrowed.items():
+        table[name] = as_column(table, name, values)
+    _sample.add_availability(first, table, case, used)
+    outcomes = OutcomeTable(table, first.observed.ids, case, used)
+    _sample.check_same_choices(first, outcomes, outcome)
+    codes = _sample.choose_regimes(first, outcomes, outcome, alternative)
+    _sample.check_same_people(first, outcomes, part, codes)
+    notes = _sample.report_losses(first, outcomes, used, codes, missing)
+    unseen = [label for k, label in enumerate(first.labels) if k not in codes]
+    if alternative is None and unseen:
+        notes.append(f"No outcome that varies is seen under {first_few(unseen)}.")
+
+    pieces = _sample.with_outcomes(first, outcomes, used, codes)
+    seen = outcomes.take(used, pieces)
+    repeats = first.observed.repeats[np.concatenate([cases for _, cases in pieces])]
+    learn_outcome(outcome, seen, repeats)
+    notes += learn_part(part, seen, resolver, repeats)
+    if array_names is not None:
+        outcome.name = outcome.columns[0][0]
+        part.unquote_names()
+    if clash := {c.name for c in part.columns} & set(correction.names(first.labels, None)):
+        raise DataError(f"{first_few(clash)} is the correction's name. Rename that column.")
+
+    model = OutcomeModel(
+        first, correction, formula, outcome, part, codes, table, case, array_names, notes
+    )
+    # Matching a large table is slow, so the model starts with it done.
+    vars(model)["outcomes"] = outcomes
+    for note in _sample.misreadings(outcome, [regime for regime, _ in model.regressions]):
+        warn(note, ValueWarning)
+        notes.append(note)
+    notes += cautions
+    return model

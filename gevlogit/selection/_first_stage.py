@@ -1,0 +1,124 @@
+"""What the outcome's model needs of any first stage."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.selection._choice_sets import ChoiceSets
+from gevlogit.selection._corrections import Correction
+from gevlogit.selection._outcome_table import CaseIds
+
+#: A note, and the warning that goes with it.
+Doubt = tuple[str, type[Warning]]
+NOT_A_MAXIMUM = (
+    "The first stage is not at a clear maximum of its likelihood, which the correction and its "
+    "standard errors assume. Mend that fit first."
+)
+
+
+@dataclass(frozen=True)
+class ObservedChoices:
+    """The first stage's own cases."""
+
+    ids: CaseIds
+    #: Each case's choice, as a position in the labels.
+    chosen: Ints
+    #: The weight in the likelihood, and how many independent choosers a case stands for.
+    weights: Floats
+    repeats: Floats
+    #: The independent observation that a case is part of, numbered in the order of the ids.
+    units: Ints
+    #: The first stage's table, if it had one.
+    table: pd.DataFrame | None
+    #: Whether the ids are mere row numbers of arrays.
+    unlabelled: bool
+
+
+@dataclass(frozen=True)
+class InfluenceFunction:
+    """How each case moves the first stage's estimates, along directions of a like size."""
+
+    params: Floats
+    #: Columns of changes in ``params``. Only the first ``n_shape`` change the shocks.
+    directions: Floats
+    n_shape: int
+    #: As (case, direction), with the case's weight included.
+    by_case: Floats
+    #: A factor of the inverse of the information, along the directions.
+    root: Floats
+    #: Whether the estimates are a clear maximum.
+    regular: bool
+
+    @classmethod
+    def of(
+        cls,
+        params: Floats,
+        shape: Bools,
+        frame: Floats,
+        metric: Floats,
+        scores: Floats,
+        regular: bool,
+    ) -> InfluenceFunction:
+        """From ``scores`` along ``frame``, columns of changes in which the information is I.
+
+        The directions have unit length in the metric. ``shape`` marks the shocks' parameters.
+        """
+        if not metric.size:
+            return cls(params, frame, 0, scores, metric, regular)
+        values, vectors = np.linalg.eigh(metric)
+        lengths = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
+        columns, n_shape = frame @ (vectors / lengths), min(int(shape.sum()), len(values))
+        turn = np.linalg.qr(columns[shape].T, "complete")[0] if n_shape else np.eye(len(values))
+        root = turn.T @ (vectors * lengths).T
+        return cls(params, columns @ turn, n_shape, scores @ root.T, root, regular)
+
+
+class FirstStage(ABC):
+    name: str
+    labels: list[Any]
+    notes: list[str]
+    clustered: bool
+    #: The column that holds each chooser's choice, in a table with one row per chooser.
+    response: Any = None
+    case: Any = None
+    alt: Any = None
+    available: Any = None
+
+    @property
+    @abstractmethod
+    def observed(self) -> ObservedChoices: ...
+
+    @abstractmethod
+    def correction(self, asked: Correction) -> Correction:
+        """The correction that serves for the one asked, or a refusal."""
+
+    @abstractmethod
+    def doubts(self) -> list[Doubt]:
+        """What the fit's own record says against relying on it."""
+
+    @abstractmethod
+    def read(self, data: Any, every_shock: bool) -> tuple[CaseIds, ChoiceSets]:
+        """New data, or for None the fit's own."""
+
+    @abstractmethod
+    def variables(self) -> list[Any] | None:
+        """The columns that move the choice; None if more than chooser variables does."""
+
+    @abstractmethod
+    def influence(self) -> InfluenceFunction: ...
+
+    @abstractmethod
+    def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
+        """The estimates with every case's weight multiplied; None if they cannot be found."""
+
+    @abstractmethod
+    def to_state(self, remove_data: bool) -> dict[str, Any]: ...
+
+    @abstractmethod
+    def without_data(self) -> FirstStage: ...
