@@ -117,12 +117,14 @@ class SelectionModel(Portable, Model):
         formula, table, names = from_arrays(endog, exog)
         first = _first_stage(selection, caller_names(0))
         labelled = any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
-        cautions = check_array_ids(first, table.index, labelled)
+        notes = check_array_ids(first, table.index, labelled)
         method = Correction.named(correction, degree)
-        self._model = build_model(
-            formula, table, {}, first, method, alternative, None, missing, names, cautions
+        self._adopt(
+            build_model(formula, table, {}, first, method, alternative, None, missing, names, notes)
         )
-        self.formula = formula
+
+    def _adopt(self, model: OutcomeModel) -> None:
+        self._model, self.formula = model, model.formula
 
     @classmethod
     def from_formula(
@@ -195,9 +197,8 @@ class SelectionModel(Portable, Model):
         names, table = caller_names(eval_env), as_table(data)
         first, method = _first_stage(selection, names), Correction.named(correction, degree)
         case = first.case if case is None else case
-        model = cls.__new__(cls)
-        model._model = build_model(formula, table, names, first, method, alternative, case, missing)
-        model.formula = formula
+        model = super().__new__(cls)
+        model._adopt(build_model(formula, table, names, first, method, alternative, case, missing))
         return model
 
     @cached_property
@@ -284,7 +285,7 @@ class SelectionModel(Portable, Model):
         return self._model.to_state(remove_data)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self._model, self.formula = OutcomeModel.from_state(state), state["formula"]
+        self._adopt(OutcomeModel.from_state(state))
 
     def __repr__(self) -> str:
         return (

@@ -18,7 +18,7 @@ N, REGIME = 400, 0
 def sampled(alike):
     """Every case offers the regime on its first row, and every other case on its second too."""
     rng = np.random.default_rng(0)
-    label, x = 1 + rng.random((N, 200)).argsort(axis=1)[:, :4], rng.normal(size=(N, 4))
+    label, x = 1 + rng.random((N, 60)).argsort(axis=1)[:, :4], rng.normal(size=(N, 4))
     label[:, 0] = label[::2, 1] = REGIME
     if alike:
         x[::2, 1] = x[::2, 0]

@@ -53,6 +53,10 @@ def test_a_fresh_process_summarises_and_predicts(tmp_path):
     assert run.stdout == "".join(expected), run.stderr
 
 
+def test_a_model_pickled_by_the_first_release_finds_its_class():
+    assert pickle.loads(b"cgevlogit.selection._model\nSelectionModel\n.") is gl.SelectionModel
+
+
 def test_pickle_keeps_everything(kind):
     fit = outcomes(fitted(kind), alternative="c", correction="own").fit(
         "cluster", {"groups": "group"}
