@@ -45,7 +45,10 @@ def whole_array_curve(
     """Serve any requests from a function that takes one income for every case and draw."""
 
     def curve(cases: Ints, t: Floats, draws: Ints | None) -> Floats:
-        rows, width = (cases, n_draws) if draws is None else (cases * n_draws + draws, 1)
+        rows, width = cases, n_draws
+        if draws is not None:
+            rows, width = (cases[:, None] * n_draws + draws).ravel(), 1
+            t = np.repeat(t, draws.shape[1])
         values = np.empty((n_slots, len(rows), width))
         order = np.argsort(rows, kind="stable")
         counts = np.bincount(rows, minlength=1)
@@ -64,7 +67,7 @@ def whole_array_curve(
                 next_request[more] + 1,
                 remaining[more] - 1,
             )
-        return values
+        return values.reshape(n_slots, len(cases), -1)
 
     return curve
 

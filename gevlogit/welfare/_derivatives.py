@@ -169,7 +169,7 @@ class Derivatives:
 
     def _cases(self, rows: Ints) -> tuple[Ints, Ints | None]:
         utility = self.block.rows
-        draws = None if utility.draw is None else utility.draw[rows]
+        draws = None if utility.draws is None else utility.draws[rows]
         return self.block.cases[utility.case[rows]], draws
 
     def _flow(self, u: Floats) -> Flow:

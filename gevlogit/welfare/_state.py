@@ -14,6 +14,7 @@ from gevlogit.prediction._curve import UtilityCurve
 from gevlogit.prediction._scenario import Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.specification._design import Design
+from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import utility_at
 
 #: Takes weights on the utilities to the derivatives of their sum, as (direction, case).
@@ -23,7 +24,7 @@ Gradient = Callable[[Floats], Floats]
 class State:
     """Utilities are (slot, case, draw), and NaN where they are undefined. Cases may repeat.
 
-    ``money`` is a sum for each case to add to the column, and ``draws`` picks one draw for each.
+    ``money`` is a sum for each case to add to the column, and ``draws`` picks some for each.
     """
 
     def __init__(self, scenario: Scenario, column: Any) -> None:
@@ -44,11 +45,12 @@ class State:
     def utilities(
         self, cases: Ints, money: Floats | None = None, draws: Ints | None = None
     ) -> Floats:
-        if money is not None and (draws is not None or not self.points.vary):
-            # Without an axis of draws, the columns that do not move would be most of the work.
-            found = self.curve(cases, self.values[cases] + money[:, None], draws)
-            return found.reshape(len(cases), -1).T.copy()[..., None]
-        return self._values(self.design(cases, money))
+        if money is None or (self.points.vary and (draws is None or draws.shape[1] > 1)):
+            return self._values(self.design(cases, money), draws)
+        # With one draw for each, the columns that do not move would be most of the work.
+        picks = None if draws is None or not self.points.vary else draws[:, 0]
+        found = self.curve(cases, self.values[cases] + money[:, None], picks)
+        return found.reshape(len(cases), -1).T.copy()[..., None]
 
     def rise(self, cases: Ints, money: Floats | float) -> Floats:
         """What ``money`` adds to utility; NaN where nothing is on offer."""
@@ -70,15 +72,11 @@ class State:
 
     def gradient(self, design: Design, directions: Floats, draws: Ints | None = None) -> Gradient:
         """For one of this table's designs. A weight must be zero where utility is undefined."""
-        scenario, n_cases = self.scenario, design.generic.shape[2]
         if not np.isfinite(design.generic.sum() + design.labelled.sum()):
             generic, labelled = finite_or_zero(design.generic), finite_or_zero(design.labelled)
             design = replace(design, generic=generic, labelled=labelled)
-        if draws is None:
-            utility = utility_at(design, self.points, np.zeros(n_cases, dtype=np.intp))
-        else:
-            own = scenario.draws[:, 0, draws, None]
-            utility = utility_at(design, scenario.tastes.points(scenario.full, own))
+        chooser = np.zeros(design.generic.shape[2], dtype=np.intp) if draws is None else None
+        utility = utility_at(design, self._points(draws), chooser)
         products, entries = utility.products(np.abs(directions).sum(axis=0) > 0)
 
         def along(weights: Floats) -> Floats:
@@ -88,6 +86,13 @@ class State:
 
         return along
 
-    def _values(self, design: Design) -> Floats:
+    def _points(self, draws: Ints | None) -> Points:
+        scenario = self.scenario
+        if draws is None:
+            return self.points
+        return scenario.tastes.points(scenario.full, scenario.draws[:, 0, draws])
+
+    def _values(self, design: Design, draws: Ints | None = None) -> Floats:
         with np.errstate(all="ignore"):
-            return utility_at(design, self.points).values.reshape(*design.generic.shape[1:], -1)
+            values = utility_at(design, self._points(draws)).values
+        return values.reshape(*design.generic.shape[1:], -1)

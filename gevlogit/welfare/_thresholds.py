@@ -30,6 +30,8 @@ _FINE = 16
 _LEAP = 4
 #: The part of the tolerance that may be spent on ignoring a tail.
 NEGLIGIBLE = 1e-3
+#: Draws whose slopes differ by more than this factor need other points, and go in smaller groups.
+_ALIKE, _GROUP = 64, 32
 
 
 class _DrawsDifferError(Exception):
@@ -37,11 +39,15 @@ class _DrawsDifferError(Exception):
 
 
 def find_thresholds(utility: IndirectUtility, tol: float) -> Thresholds:
-    """With each case's draws together if they can be, and otherwise apart."""
-    try:
+    """With as many of a case's draws in one row as can share the points of an integral."""
+    if utility.n_draws == 1:
         return Thresholds(utility, tol)
+    slopes = utility.slopes.max(axis=0)
+    alike = (utility.direction > 0).all() and (slopes < _ALIKE * slopes.min(axis=1)[:, None]).all()
+    try:
+        return Thresholds(utility if alike else utility.grouped(min(_GROUP, utility.n_draws)), tol)
     except _DrawsDifferError:
-        return Thresholds(utility.apart(), tol)
+        return Thresholds(utility.grouped(1), tol)
 
 
 class Thresholds:
@@ -204,7 +210,7 @@ class Thresholds:
         def function(which: Ints, t: Floats) -> Floats:
             values = np.empty(len(t))
             for k in utility.batches(rows[which]):
-                found = utility.at(rows[which[k]], t[k], draws[which[k]])
+                found = utility.at(rows[which[k]], t[k], draws[which[k], None])
                 values[k] = found[slots[which[k]], np.arange(len(k)), 0]
             return excess(values, target[which])
 

@@ -2,9 +2,9 @@
 
 Every question in this package is about ``T``, the least ``t`` at which the best utility reaches
 the best reference utility, under the same shocks. Utilities have the axes (slot, row, draw). A
-*row* is a case with all its draws of the coefficients or, once they are taken apart, with one of
-them. NumPy's floating-point warnings are off wherever this code runs, since utilities are asked
-for beyond their domain by design.
+*row* is a case with all its draws of the coefficients, or with a group of them. NumPy's
+floating-point warnings are off wherever this code runs, since utilities are asked for beyond their
+domain by design.
 """
 
 from __future__ import annotations
@@ -25,7 +25,7 @@ _HUGE = 1e200
 _BATCH = 2**19
 _PROBES = (1e-6, 1e-3, 1.0, 1e3)
 
-#: Takes cases, which may repeat, a lump sum for each, and a draw for each or None for all draws.
+#: Takes cases, which may repeat, a lump sum for each, and draws as (case, some) or None for all.
 #: Gives a new array of utilities, with NaN or −∞ where they are undefined.
 Curve = Callable[[Ints, Floats, Ints | None], Floats]
 
@@ -70,10 +70,10 @@ class IndirectUtility:
         #: Called at each step of work, for a progress display.
         self.tick: Callable[[], None] = lambda: None
         self.rows: Ints = np.arange(n_cases)
-        #: Each row's case; and, once they are apart, its draw and the draws' probabilities.
+        #: Each row's case; and, once they are grouped, its draws and the groups' probabilities.
         self.case = self.rows
-        self.draw: Ints | None = None
-        self._row_weights = np.ones((n_cases, 1))
+        self.draws: Ints | None = None
+        self.row_weights = np.ones((n_cases, 1))
 
         self.current = self.at_money(self.rows, np.zeros(n_cases))
         offered = self.current > -np.inf
@@ -89,22 +89,40 @@ class IndirectUtility:
         self.noise[~offered] = 0.0
         np.copyto(self.current, reference, where=np.abs(self.current - reference) <= self.noise)
 
-    def apart(self) -> IndirectUtility:
-        """The same with a row for each draw of each case."""
-        if self.n_draws == 1:
-            return self
+    def grouped(self, size: int) -> IndirectUtility:
+        """The same with a row for each ``size`` draws of one direction and of similar slopes."""
+        n_cases = len(self.rows)
+        draws, weights = self._in_groups(size)
         other = copy.copy(self)
         for name in ("step", "falling"):
             vars(other).pop(name, None)
-        other.reference, other.current, other.slopes, other.noise = (
-            values.reshape(self.n_slots, -1, 1)
-            for values in (self.reference, self.current, self.slopes, self.noise)
+        other.rows, other.n_draws = np.arange(draws.size // size), size
+        other.case, other.draws = (
+            other.rows // (len(other.rows) // n_cases),
+            draws.reshape(-1, size),
         )
-        other.rows, other.n_draws = np.arange(self.weights.size), 1
-        other.case, other.draw = np.divmod(other.rows, self.n_draws)
-        other.income, other.direction = self.income[other.case], self.direction.reshape(-1, 1)
-        vars(other).update(weights=np.ones(other.direction.shape), _row_weights=self.weights)
+        cells = other.case[:, None] * self.n_draws + other.draws
+        other.reference, other.current, other.slopes, other.noise, other.direction = (
+            values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
+            for values in (self.reference, self.current, self.slopes, self.noise, self.direction)
+        )
+        weights = weights.reshape(-1, size)
+        totals = weights.sum(axis=1, keepdims=True)
+        other.income, other.weights = self.income[other.case], np.where(totals, weights / totals, 1)
+        other.row_weights = totals.reshape(n_cases, -1)
         return other
+
+    def _in_groups(self, size: int) -> tuple[Ints, Floats]:
+        """Each case's draws by slope, and their weights. Copies of no weight fill the groups up."""
+        order = np.argsort(self.direction * np.abs(self.slopes).max(axis=0), axis=1)
+        backwards = (self.direction < 0).sum(axis=1, keepdims=True)
+        spare = -self.n_draws % size + size * (size > 1 and backwards.any())
+        place = np.arange(self.n_draws + spare)
+        first = place < backwards + -backwards % size
+        rank = np.where(first, place, place - spare)
+        kept = np.where(first, np.minimum(rank, backwards - 1), np.maximum(rank, backwards))
+        draws = np.take_along_axis(order, np.minimum(kept, self.n_draws - 1), axis=1)
+        return draws, np.take_along_axis(self.weights, draws, axis=1) * (kept == rank)
 
     @cached_property
     def step(self) -> Floats:
@@ -120,18 +138,20 @@ class IndirectUtility:
     def at_money(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
         """Utilities with ``money`` added to income, whatever the direction; −∞ if undefined."""
         self.tick()
-        values = self._curve(
-            self.case[rows], money, draws if self.draw is None else self.draw[rows]
-        )
+        if self.draws is not None:
+            draws = self.draws[rows] if draws is None else self.draws[rows[:, None], draws]
+        values = self._curve(self.case[rows], money, draws)
+        if values.max(initial=0.0) < _HUGE:
+            return values
         return np.minimum(np.fmax(values, -np.inf, out=values), _HUGE, out=values)
 
     def at(self, rows: Ints, t: Floats, draws: Ints | None = None) -> Floats:
-        """Utilities at the lump sums ``t``, under all of each row's draws or one of them."""
+        """Utilities at the lump sums ``t``, under all of each row's draws or some of them."""
         if not self.is_linear:
             return self.at_money(rows, t * self.direction[rows, 0], draws)
         self.tick()
         current, slopes = (
-            values.take(rows, axis=1) if draws is None else values[:, rows, draws, None]
+            values.take(rows, axis=1) if draws is None else values[:, rows[:, None], draws]
             for values in (self.current, self.slopes)
         )
         return np.minimum(current + slopes * t[:, None], _HUGE)
@@ -181,12 +201,12 @@ class IndirectUtility:
 
     def by_case(self, values: Floats, cases: Any = slice(None)) -> Floats:
         """Average values (..., row) over each case's rows."""
-        weights = self._row_weights[cases]
+        weights = self.row_weights[cases]
         return _weighted(values.reshape(*values.shape[:-1], *weights.shape), weights)
 
     def worst(self, values: Any) -> Any:
         """The greatest of each case's values by row."""
-        return values.reshape(self._row_weights.shape).max(axis=1)
+        return values.reshape(self.row_weights.shape).max(axis=1)
 
     def fell(self, noise: Floats, lower: Floats, upper: Floats) -> Bools:
         """Whether any utility is less at the higher income, by more than rounding explains."""

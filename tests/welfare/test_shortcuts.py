@@ -41,14 +41,17 @@ def test_linear_means_by_first_choice(seed, shocks, size):
     ("slopes", "before", "after", "together"),
     [
         ([2.0, 6.0, 40.0], QUALITY, QUALITY, True),
-        ([1.02, 6.0, 40.0], QUALITY, without(1), True),
-        ([3.0, 6.0, -5.0], QUALITY, QUALITY, False),
+        ([1.02, 6.0, 400.0], QUALITY, without(1), True),
+        ([3.0, 6.0, -5.0], QUALITY, QUALITY, True),
         ([2.0, 6.0, 40.0], QUALITY, QUALITY[::-1], False),
         ([3.0, 6.0, 40.0], without(0), QUALITY, False),
     ],
     ids=["prices", "withdrawn", "wrong sign", "qualities", "added"],
 )
-def test_draws_together_are_the_mixture_of_draws_alone(slopes, before, after, together):
+def test_draws_together_are_the_mixture_of_draws_alone(
+    slopes, before, after, together, monkeypatch
+):
+    monkeypatch.setattr("gevlogit.welfare._thresholds._GROUP", 2)
     weights, x = np.array([0.2, 0.5, 0.3]), np.array([-20.0, -3.0, 0.0, 2.0])
 
     def cv(slope, draws):
