@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
@@ -34,8 +35,12 @@ def population_table(
             )
         index = pd.Index(levels, name=groups.name)
 
+    counted = np.flatnonzero(weights)
+    shape = len(index), len(weights)
+    members = sparse.csr_matrix((weights[counted], (codes[counted], counted)), shape, dtype=float)
+
     def total(values: Floats) -> Floats:
-        return pool(values, codes, len(index), weights)
+        return members @ values
 
     size = total(np.ones(len(weights)))
     columns = {"weight": size}
@@ -44,7 +49,7 @@ def population_table(
                                  ("lose", 2, size)):  # fmt: skip
             columns[name] = total(figures[:, k]) / divisor
             if deviations is not None:
-                variance = sum((total(d) ** 2 for d in deviations[k].T), np.zeros(len(index)))
+                variance = (total(deviations[k]) ** 2).sum(axis=1)
                 columns[f"{name}_se"] = np.sqrt(variance) / divisor
         columns["logsum"] = total(logsum) / size
     return pd.DataFrame(columns, index=index)

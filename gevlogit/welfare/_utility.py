@@ -22,7 +22,8 @@ from gevlogit.shocks._formulas import Formulas
 EPS = float(np.finfo(float).eps)
 #: Utilities are capped here, so that differences and sums of them stay finite.
 _HUGE = 1e200
-_BATCH = 2**19
+#: The most utilities in one request, and the most that a formula builds for it.
+_BATCH, _BUILT = 2**19, 2**17
 _PROBES = (1e-6, 1e-3, 1.0, 1e3)
 
 #: Takes cases, which may repeat, a lump sum for each, and draws as (case, some) or None for all.
@@ -159,7 +160,7 @@ class IndirectUtility:
     def batches(self, rows: Ints, points: int = 1) -> list[Ints]:
         """Split requests, each for some points of one row, into lots of bounded memory."""
         order = np.arange(len(rows))
-        size = max(1, _BATCH // (points * self.n_slots * self.n_draws))
+        size = max(1, min(_BATCH // self.n_draws, _BUILT) // (points * self.n_slots))
         if self.dense:
             # A lot should ask as little as possible of any one row.
             ranked = np.argsort(rows, kind="stable")
