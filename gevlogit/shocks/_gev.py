@@ -13,7 +13,7 @@ from gevlogit.shocks._arrays import by_block, with_diagonal
 from gevlogit.shocks._base import Shocks, formulas_of
 from gevlogit.shocks._flow import Flow, Network
 from gevlogit.shocks._formulas import Formulas
-from gevlogit.shocks._graph import Graph
+from gevlogit.shocks._graph import Graph, soft_maximum
 from gevlogit.shocks._inversion import invert_network
 from gevlogit.shocks._laws import GumbelLaw, Law
 from gevlogit.shocks._losers import conditional_means
@@ -27,6 +27,8 @@ class GEVFormulas(Formulas):
 
     def probabilities(self, u: Floats) -> Floats:
         net = self.network
+        if net.is_flat and not net.is_shifted:
+            return by_block(lambda u: _logit_shares(u, net.delta), net.width, u)
         return by_block(lambda u: Flow(net, u).probabilities(), net.width, u)
 
     def log_probabilities(self, u: Floats) -> Floats:
@@ -152,6 +154,13 @@ class GraphGEV(GEV):
 
 def network_of(shocks: GEV, width: int) -> Network:
     return cast(GEVFormulas, formulas_of(shocks, width)).network
+
+
+def _logit_shares(u: Floats, scale: float) -> Floats:
+    """What a flow through one nest gives, in half the passes over the utilities."""
+    shares = np.empty_like(u)
+    soft_maximum(u, scale, shares)
+    return shares
 
 
 def _against(eps: Floats) -> tuple[Floats, Floats]:

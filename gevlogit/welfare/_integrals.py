@@ -22,7 +22,7 @@ from gevlogit.welfare._utility import EPS
 RULE = Rule(17)
 _MOST_HALVED = 128
 #: Numbers in the arrays of one step, so that they stay in the cache.
-_CHUNK = 2**16
+_CHUNK = 2**17
 #: Integrals of single panels that are held at once.
 _HELD = 2**20
 #: An integral this much smaller than its row's largest is held to that one's accuracy instead.

@@ -23,7 +23,7 @@ EPS = float(np.finfo(float).eps)
 #: Utilities are capped here, so that differences and sums of them stay finite.
 _HUGE = 1e200
 #: The most utilities in one request, and the most that a formula builds for it.
-_BATCH, _BUILT = 2**19, 2**17
+_BATCH, _BUILT = 2**20, 2**17
 _PROBES = (1e-6, 1e-3, 1.0, 1e3)
 
 #: Takes cases, which may repeat, a lump sum for each, and draws as (case, some) or None for all.
