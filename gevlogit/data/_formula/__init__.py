@@ -1,7 +1,7 @@
 """A formula: its text is parsed into parts, whose factors are computed from a table's columns."""
 
-from gevlogit.data._formula._factor import Columns, Factor, is_rowwise
-from gevlogit.data._formula._names import caller_names
+from gevlogit.data._formula._factor import Columns, Factor, agree, is_rowwise, some_rows
+from gevlogit.data._formula._names import caller_names, may_change
 from gevlogit.data._formula._parse import Resolver, parse, read_sum, split_outside
 from gevlogit.data._formula._part import Part, undefined_term
 
@@ -10,10 +10,13 @@ __all__ = [
     "Factor",
     "Part",
     "Resolver",
+    "agree",
     "caller_names",
     "is_rowwise",
+    "may_change",
     "parse",
     "read_sum",
+    "some_rows",
     "split_outside",
     "undefined_term",
 ]

@@ -5,17 +5,27 @@ from __future__ import annotations
 import ast
 import copy
 from collections.abc import Callable, Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, suggest
-from gevlogit._storage import Carried, SavedFields
+from gevlogit._errors import DataError, first_few, show, suggest, warn
+from gevlogit._storage import Carried, SavedFields, is_plain
 from gevlogit._types import Floats
-from gevlogit.data._formula._kinds import as_integers, as_kind, as_times, holds_integers, kind_of
+from gevlogit.data._formula._kinds import (
+    NARROW,
+    as_integers,
+    as_kind,
+    as_times,
+    float_kind,
+    holds_integers,
+    kind_of,
+)
 from gevlogit.data._formula._names import Lost, c_options, from_record, to_record
 from gevlogit.data._formula._overflow import GUARD_NAMES, Guard
 from gevlogit.data._formula._transforms import Seen, Transform
@@ -30,6 +40,21 @@ from gevlogit.data._values import (
 )
 
 Columns = Callable[[Any], pd.Series]
+
+
+def some_rows(get: Columns, rows: Any) -> Columns:
+    return lambda name: get(name).iloc[rows].reset_index(drop=True)
+
+
+def agree(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
+    """Whether two values of a factor are the same, to within a share of their typical size."""
+    a, b = np.asarray(one), np.asarray(other)
+    if "O" in (a.dtype.kind, b.dtype.kind):
+        a, b = a.astype(str), b.astype(str)
+    if a.shape != b.shape or not a.dtype.kind == b.dtype.kind == "f":
+        return np.array_equal(a, b)
+    size = np.abs(a[np.isfinite(a)]).sum() / a.size
+    return np.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
 
 
 def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
@@ -50,12 +75,20 @@ _SAVED = SavedFields(
     "integers",
     "coding",
     "idle_under",
+    "probe",
 )
+_COMPARISONS = {"lt", "le", "gt", "ge", "between"}
 
 
 @lru_cache(maxsize=1024)
-def _compiled(source: str, integers: bool, n_transforms: int) -> Any:
+def _compiled(source: str, integers: bool, n_transforms: int, narrow: tuple[str, ...]) -> Any:
     tree = ast.parse(source, mode="eval")
+    for node in ast.walk(tree):
+        if isinstance(node, ast.Compare) or getattr(node, "attr", None) in _COMPARISONS:
+            # In double precision, the 0.1 of a float32 column is above 0.1.
+            for inner in ast.walk(node):
+                if isinstance(inner, ast.Name) and inner.id in narrow:
+                    inner.id += "_narrow"
     if integers:
         tree = Guard({f"_t{k}" for k in range(n_transforms)}).visit(tree)
     for node in list(ast.walk(tree)):
@@ -90,6 +123,8 @@ class Factor:
     coding: str | None = None
     #: The column of frequencies, if some level was seen only where they are zero.
     idle_under: Any = None
+    #: If the code calls on the caller's objects: some values of each column, and what it gave.
+    probe: tuple[list[pd.Series], Any] | None = None
 
     @property
     def is_column(self) -> bool:
@@ -110,15 +145,48 @@ class Factor:
         kinds = [
             "integer"
             if self.integers and holds_integers(get(name))
-            else kind_of(self._read(get(name), as_labels))
+            else float_kind(get(name)) or kind_of(self._read(get(name), as_labels))
             for name, as_labels in self.columns
         ]
+        if not self.is_column:
+            return kinds
         # A bare factor's labels are matched to its levels, in whatever form they come.
-        return ["any"] if self.is_column and (self.categorical or kinds != ["number"]) else kinds
+        numeric = kinds[0] in ("number", "float64", *NARROW) and not self.categorical
+        return ["number" if numeric else "any"]
+
+    def _narrow(self, get: Columns) -> dict[str, pd.Series]:
+        """The columns that have less than double precision, here or in the fit, in that type."""
+        found = {}
+        for k, (name, _) in enumerate(self.columns if self.integers else []):
+            own = float_kind(get(name))
+            kind = self.kinds[k] if self.kinds and self.kinds[k] != "float64" else own
+            if kind in NARROW:
+                with np.errstate(over="ignore"):
+                    found[f"_c{k}"] = pd.Series(as_numbers(get(name)).astype(kind), name=name)
+        return found
+
+    def rounding_caution(self, get: Columns, value: Any) -> str | None:
+        """A caution if a step that is no plain comparison turns on a float32's last digits."""
+        if not (narrow := self._narrow(get)):
+            return None
+        try:
+            own = np.asarray(self._run(self.source, get, narrow))
+        except DataError:
+            return None
+        if np.asarray(value).dtype.kind == "f":
+            own = np.where(np.isfinite(own.astype(float)), own.astype(float), value)
+        if agree(value, own, 1e-2):
+            return None
+        names = first_few(self.columns[int(key[2:])][0] for key in narrow)
+        return (
+            f"{self.name} is computed in double precision, and differs from what pandas gives on "
+            f"the single precision of {names}, whose 0.1 is 0.10000000149. Compute the term as a "
+            "column, or convert with .astype(str).astype(float)."
+        )
 
     def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
         transforms = {f"_t{k}": t for k, t in enumerate(self.transforms)}
-        scope = {**_HELPERS, **self.names, **transforms, **extra}
+        scope = {**_HELPERS, **self.names, **transforms}
         for name, value in self.names.items():
             if isinstance(value, Lost):
                 raise DataError(
@@ -130,9 +198,15 @@ class Factor:
                 scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
             else:
                 scope[f"_c{k}"] = self._read(get(name), as_labels)
+        narrow = self._narrow(get)
+        for key, column in narrow.items():
+            scope[f"{key}_narrow"] = column
+            if self.columns[int(key[2:])][1]:
+                scope[key] = column
         try:
             with np.errstate(all="ignore"):
-                return eval(_compiled(source, self.integers, len(transforms)), scope)
+                code = _compiled(source, self.integers, len(transforms), tuple(narrow))
+                return eval(code, {**scope, **extra})
         except DataError:
             raise
         except Exception as error:
@@ -170,6 +244,14 @@ class Factor:
 
     def evaluate(self, get: Columns, n_rows: int) -> pd.Series | Floats:
         """A Series, or a two-dimensional array for a basis such as a spline."""
+        if (whole := self._whole_rows(get)) is not None:
+            # A fraction in one row must not make floats of the other rows' integers.
+            rows = np.flatnonzero(whole), np.flatnonzero(~whole)
+            pieces: Any = [self.evaluate(some_rows(get, own), len(own)) for own in rows]
+            order = np.argsort(np.concatenate(rows))
+            if isinstance(pieces[0], np.ndarray):
+                return np.concatenate(pieces)[order]
+            return pd.concat(pieces).iloc[order].reset_index(drop=True)
         value = self._run(self.source, get, {})
         if np.ndim(value) not in (1, 2) or len(value) != n_rows:
             raise DataError(
@@ -192,16 +274,51 @@ class Factor:
         series = pd.Series(value.array if isinstance(value, pd.Series) else value, name=self.name)
         return series if self.categorical or self._makes_text(series, get) else as_variable(series)
 
+    def _whole_rows(self, get: Columns) -> Any:
+        """Where a column of the fit's integers is whole, if that is in only some rows."""
+        for (name, _), kind in zip(self.columns, self.kinds or [], strict=False):
+            if kind == "integer" and self.rowwise and not holds_integers(get(name)):
+                numbers = as_numbers(get(name))
+                whole = numbers == np.trunc(numbers)
+                if whole.any() and not whole.all():
+                    return whole
+        return None
+
+    def _on(self, columns: list[pd.Series]) -> Any:
+        get = dict(zip(self.data_columns(), columns, strict=True)).__getitem__
+        value = np.asarray(self.evaluate(get, len(columns[0])))
+        return value if value.dtype.kind == "f" else value.astype(str).tolist()
+
+    def remember(self, columns: list[pd.Series]) -> None:
+        """Note what the code gives on these values, if it gives the same twice."""
+        with suppress(DataError):
+            value = self._on(columns)
+            if agree(value, self._on(columns)) and is_plain(columns):
+                self.probe = columns, value
+
+    def _check_unchanged(self) -> None:
+        if self.probe is not None and not agree(self.probe[1], self._on(self.probe[0])):
+            raise DataError(
+                f"The formula's {self.name} no longer gives what it gave in the fit: a function "
+                "in it, or a variable that the function reads, has changed. Restore it, or pass "
+                "the variable as an argument in the formula and fit again."
+            )
+
     def _makes_text(self, value: pd.Series, get: Columns) -> bool:
         """Whether the code turns numbers into text, which then stands for categories."""
-        if not (self.integers and self.kinds is None and kind_of(value) == "text"):
+        if not (self.integers and self.kinds is None and kind_of(value) in ("text", "code")):
             return False
         columns = map(get, self.data_columns())
         return not any(is_text(c.cat.categories if c.dtype == "category" else c) for c in columns)
 
     def coded(self, get: Columns, n_rows: int) -> Any:
         """Numbers of shape (rows, width), or each row's level (−1 where it has none)."""
+        self._check_unchanged()
         value = self.evaluate(get, n_rows)
+        kinds = zip(self.data_columns(), self.kinds or [], strict=False)
+        narrowed = any(k == "float64" and float_kind(get(name)) in NARROW for name, k in kinds)
+        if narrowed and (caution := self.rounding_caution(get, value)):
+            warn(caution, ValueWarning)
         if self.levels is None:
             if value.dtype.kind not in "bf":
                 raise DataError(
@@ -257,10 +374,6 @@ class Factor:
         )
 
 
-def _one_row(get: Columns, row: int, name: Any) -> pd.Series:
-    return get(name).iloc[[row]].reset_index(drop=True)
-
-
 def is_rowwise(factor: Factor, get: Columns, value: Any) -> bool:
     """Whether rows keep their values when alone: the ends, the middle and the extremes."""
     whole = np.asarray(value)
@@ -271,7 +384,7 @@ def is_rowwise(factor: Factor, get: Columns, value: Any) -> bool:
             rows |= {int(numbers.argmin()), int(numbers.argmax())}
     for row in rows:
         try:
-            alone = np.asarray(factor.evaluate(partial(_one_row, get, row), 1))
+            alone = np.asarray(factor.evaluate(some_rows(get, [row]), 1))
         except DataError:
             return False
         if whole.dtype.kind == alone.dtype.kind == "f":

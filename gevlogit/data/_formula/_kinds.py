@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import re
 from typing import Any
 
 import numpy as np
@@ -10,15 +11,32 @@ from pandas.api import types
 
 from gevlogit._errors import DataError, show
 from gevlogit.data._values import (
+    as_flags,
     as_numbers,
     as_variable,
     encode,
-    is_text,
     label_index,
     locate,
     not_found,
     plain,
 )
+
+#: Text that a file's reader would turn into a number, a flag or a date that is spelt otherwise.
+_CODE = re.compile(
+    r"\s*([-+]?0\d.*|\+[\d.]+|-?\d*\.(\d*0)?|-?\.\d+|-?[\d.]+[eE][-+]?\d+|true|false|TRUE|FALSE"
+    r"|(?!\d{4}-\d\d-\d\d$)\d+[-/.]\d+[-/.]\d.*)\s*"
+)
+_OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d:?\d*)$"
+NARROW = ("float16", "float32")
+
+
+def float_kind(values: pd.Series) -> str | None:
+    bits = 8 * getattr(values.dtype, "itemsize", 8)
+    return f"float{min(bits, 64)}" if values.dtype.kind == "f" else None
+
+
+def _has_codes(labels: Any) -> bool:
+    return any(isinstance(label, str) and _CODE.fullmatch(label) for label in labels)
 
 
 def holds_integers(values: pd.Series) -> bool:
@@ -50,16 +68,90 @@ def as_times(values: Any) -> Any:
 
 
 def kind_of(values: pd.Series) -> Any:
-    """ "number", "text", a categorical's (categories, ordered), or "any" for the rest."""
+    """A kind's name, a categorical's (categories, ordered), or a time in the right unit and zone.
+
+    Older files know only "number", "text", "any" and categoricals.
+    """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return [plain(label) for label in values.dtype.categories], bool(values.dtype.ordered)
-    if types.is_numeric_dtype(values.dtype) and not types.is_bool_dtype(values.dtype):
-        return "number"
-    return "text" if is_text(values) and types.infer_dtype(values) == "string" else "any"
+    held = types.infer_dtype(values)
+    if held == "boolean":
+        return "flag"
+    if types.is_numeric_dtype(values.dtype):
+        return float_kind(values) or "number"
+    if held == "string":
+        return "code" if _has_codes(values.unique()) else "text"
+    first = values.iloc[0] if values.dtype.kind in "mM" and len(values) else None
+    if isinstance(first, pd.Timestamp):
+        return pd.Timestamp(0, tz=first.tz).as_unit(first.unit)
+    if isinstance(first, pd.Timedelta):
+        return pd.Timedelta(0).as_unit(first.unit)
+    return "date" if held == "date" else "any"
+
+
+def _other_kind(values: pd.Series, held: str, remedy: str) -> DataError:
+    return DataError(
+        f"Column {show(values.name)} held {held} in the fit, but here holds values such as "
+        f"{show(values.iloc[0])}. {remedy}"
+    )
+
+
+def _lost_spelling(values: pd.Series) -> DataError:
+    remedy = f"Give it as the same text: read_csv takes dtype={{{values.name!r}: str}}."
+    return _other_kind(values, "text whose spelling matters", remedy)
+
+
+def _as_time(values: pd.Series, like: Any) -> pd.Series:
+    """Times or durations in the unit and the zone of ``like``."""
+    span, zone = isinstance(like, pd.Timedelta), getattr(like, "tz", None)
+    held = "durations" if span else f"times in the zone {zone}" if zone else "times with no zone"
+    remedy = f"Convert it with pd.to_{'timedelta' if span else 'datetime'}."
+    times = values
+    if not isinstance(values.dtype, np.dtype | pd.DatetimeTZDtype):
+        times = values.astype(object)
+    if types.infer_dtype(times) in ("integer", "floating", "mixed-integer-float", "boolean"):
+        raise _other_kind(values, held, remedy)
+    try:
+        if span:
+            times = pd.to_timedelta(times)
+        elif times.dtype.kind != "M":
+            # Only ISO dates tell the day from the month. Offsets may change with the season.
+            zoned = times.astype(str).str.contains(_OFFSET).all()
+            times = pd.to_datetime(times, format="ISO8601", utc=bool(zoned))
+        if not span and (times.dt.tz is None) != (zone is None):
+            remedy = "Set its zone with .dt.tz_localize(zone), where None removes one."
+            raise ValueError("only one has a time zone")
+        remedy = f"Round it to the fit's unit with .dt.floor({like.unit!r})."
+        times = times.dt.tz_convert(zone) if zone else times
+        converted = times.dt.as_unit(like.unit)
+        if ((converted != times) & times.notna()).any():
+            raise ValueError("the fit's unit is too coarse")
+        return converted
+    except (ValueError, TypeError, AttributeError) as error:
+        raise _other_kind(values, held, remedy) from error
+
+
+def _as_text(label: Any) -> str:
+    return label if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
 
 
 def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
     """The column in the form that it had in the fit, so that an expression means the same."""
+    if isinstance(kind, pd.Timestamp | pd.Timedelta):
+        return _as_time(values, kind)
+    if kind == "date":
+        dates = types.infer_dtype(values) == "date"
+        return values if dates else _as_time(values, pd.Timestamp(0).as_unit("s")).dt.date
+    if kind == "flag":
+        read = as_flags(values)
+        if (read >= 0).all():
+            return pd.Series(read == 1, name=values.name)
+        if (read < 0).any() and not types.is_numeric_dtype(values.dtype):
+            raise _other_kind(values[read < 0], "True and False", "Recode it as those.")
+        return as_variable(values)
+    if kind in (*NARROW, "float64"):
+        dtype = kind if as_labels else float
+        return pd.Series(as_numbers(values).astype(dtype, copy=False), name=values.name, copy=False)
     if kind == "any":
         flags = types.is_bool_dtype(values.dtype) or types.infer_dtype(values) == "boolean"
         return values.astype(bool) if flags and not as_labels else values
@@ -69,15 +161,22 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
         if not types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
             return pd.Series(as_numbers(values), name=values.name)
         return values if as_labels else as_variable(values)
-    if kind == "text" and is_text(values):
+    if kind in ("text", "code") and types.infer_dtype(values) == "string":
         return values
     codes, labels = encode(values)
-    if kind == "text":
-        texts = np.array([*map(str, labels), None], dtype=object)
+    if kind in ("text", "code"):
+        if kind == "code" and not all(isinstance(label, str) for label in labels):
+            raise _lost_spelling(values)
+        texts = np.array([*map(_as_text, labels), None], dtype=object)
         return pd.Series(texts[codes], name=values.name)
     categories, ordered = kind
     where = locate(labels, categories)
     unseen = not_found(labels, where)
+    dated = any(isinstance(label, pd.Timestamp) for label in unseen)
+    if not all(isinstance(label, str) for label in unseen) and (
+        _has_codes(categories) or (dated and isinstance(categories[0], str))
+    ):
+        raise _lost_spelling(values)
     if unseen and ordered:
         raise DataError(
             f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the order "

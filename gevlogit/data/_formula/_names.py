@@ -110,6 +110,11 @@ def capture(value: Any) -> Any:
     return value
 
 
+def may_change(value: Any) -> bool:
+    """Whether this is a function or an object of the caller's, which `capture` cannot freeze."""
+    return not (any(value is known for known in STANDARD.values()) or is_plain(value))
+
+
 @dataclass(frozen=True)
 class Lost:
     """Stands for a name that a saved formula uses and this process cannot find."""

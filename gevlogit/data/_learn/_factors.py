@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -14,7 +15,8 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.data._census import Census
-from gevlogit.data._formula import Columns, Factor, Part, is_rowwise
+from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, may_change
+from gevlogit.data._learn._cautions import hidden_numbers
 from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
@@ -32,6 +34,7 @@ from gevlogit.data._values import (
 #: In a choice set this large, a case can tell something of a slope of its own.
 _LARGE_SET = 30
 _GROSS = 1e7
+_PROBES = 100
 
 T = TypeVar("T")
 
@@ -98,6 +101,8 @@ class FactorFindings:
     text: bool = False
     #: Whether it never varies within a case. This is looked into only where it matters.
     steady: bool = False
+    #: Values of its columns, on which to tell later whether the caller's functions have changed.
+    probe: list[pd.Series] = field(default_factory=list)
 
     @classmethod
     def merged(cls, factor: Factor, chunks: Sequence[FactorFindings]) -> FactorFindings:
@@ -124,6 +129,10 @@ class FactorFindings:
             levels=Levels.merged(levels) if levels else None,
             counted=set().union(*(chunk.counted for chunk in chunks)),
             rowwise=rowwise,
+            kinds=[
+                "code" if "code" in kinds else kinds[0]
+                for kinds in zip(*(chunk.kinds for chunk in chunks), strict=True)
+            ],
             caution=next((chunk.caution for chunk in reversed(chunks) if chunk.caution), None),
             text=any(chunk.text for chunk in chunks),
             steady=all(chunk.steady for chunk in chunks),
@@ -143,6 +152,15 @@ def _outlier(name: str, values: Floats) -> str | None:
         f"{name} reaches a size of {largest:.0e}, where most values are below {typical:.0e}. If "
         "that is a code for a missing value, make it NaN: as it is, it can spoil the fit."
     )
+
+
+def _probe(column: pd.Series, seed: int) -> pd.Series:
+    """Values from all over a column, shuffled so that they make up no chooser's row."""
+    values = column.drop_duplicates()
+    if values.dtype.kind in "iufmM":
+        values = values.sort_values()
+    picks = np.linspace(0, len(values) - 1, _PROBES).round().astype(np.intp)
+    return values.iloc[np.random.default_rng(seed).permutation(picks)].reset_index(drop=True)
 
 
 def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
@@ -167,6 +185,13 @@ def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
             f"{factor.name} holds values of type {value.dtype}. Turn it into a number (for a "
             f"date, days or {factor.name}.dt.year), or write C({factor.name}) for categories."
         )
+    if not factor.is_column:
+        found.caution = (
+            hidden_numbers(factor, get) or factor.rounding_caution(get, value) or found.caution
+        )
+        if any(map(may_change, [*factor.names.values(), *(t.custom for t in factor.transforms)])):
+            with suppress(TypeError):
+                found.probe = [_probe(get(name), k) for k, name in enumerate(factor.data_columns())]
     found.kinds, found.coding = factor.kinds_in(get), factor.coding_in(get)
     if isinstance(value, np.ndarray):
         factor = replace(factor, kinds=found.kinds, width=found.width)
@@ -223,6 +248,9 @@ def _settle(factor: Factor, found: FactorFindings, given_levels: Any) -> None:
         factor.levels = found.levels.values if given_levels is None else [*map(plain, given_levels)]
         # Text that the code makes, such as "3", must not be read back as a number.
         factor.categorical |= factor.integers and all(isinstance(v, str) for v in factor.levels)
+    factor.probe = None
+    if found.probe:
+        factor.remember(found.probe)
 
 
 def _drop_idle_levels(factor: Factor, counted: set[Any], weights: Any) -> list[str]:

@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit.data._census import Census
 from gevlogit.data._learn._alternatives import check_enough_rows, check_labels, measurement, strays
+from gevlogit.data._learn._cautions import learned_fillers, may_learn_fillers
 from gevlogit.data._learn._factors import (
     Chunks,
     FactorFindings,
@@ -215,6 +216,10 @@ def learn(
         "alternatives. Drop the constants with '| 0', or look for an id used as a factor or a "
         "response that is not a choice.",
     )
+
+    if may_learn_fillers(schema):
+        by_chunk = chunks.map_rows(partial(learned_fillers, schema))
+        cautions += dict.fromkeys(note for notes in by_chunk for note in notes)
 
     doubts, asides = schema.response.doubts(*found.codings.most_common(1)[0])
     if schema.roles.long:
