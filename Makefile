@@ -28,6 +28,7 @@ docs: $(VENV)/.docs
 
 bench: $(VENV)/.test .venv-peers/.ready .venv-biogeme/.ready
 	$(BIN)/python -m benchmarks.compare
+	$(BIN)/python -m benchmarks.answers
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -4,8 +4,11 @@ import statistics
 import sys
 import time
 
+import numpy as np
+
 import gevlogit as gl
 from benchmarks import tables
+from benchmarks.welfare import TERM, doubled
 from benchmarks.workloads import simulated
 
 
@@ -34,9 +37,9 @@ def nested(cases, alternatives, constants):
 
 
 def report(title, fit, calls):
-    """``calls`` pairs each name with a function of the results and its target, in fits."""
+    """``calls`` gives each name a function of the results, and its target in fits or seconds."""
     results, unit = fit(), seconds(fit)
-    print(f"### {title}\n\n| call, with standard errors | seconds | × the fit | at most |")
+    print(f"### {title}\n\n| call | seconds | × the fit | at most |")
     print(f"| --- | ---: | ---: | ---: |\n| the fit | {unit:.2f} | | |")
     for name, (call, target) in calls.items():
         taken = seconds(lambda call=call: call(results))
@@ -46,11 +49,17 @@ def report(title, fit, calls):
 
 def main(scale=1.0):
     column = tables.names(10)[0]
-    title, _, fit = nested(round(100_000 * scale), 10, constants=True)
+    title, table, fit = nested(round(100_000 * scale), 10, constants=True)
+    rises = np.random.default_rng(0).uniform(0, 1, len(table))
+    dearer = table.assign(**{column: table[column] + rises})
     calls = {
         "shares()": (lambda fit: fit.shares(progress=False), 1),
         "elasticities(x)": (lambda fit: fit.elasticities(column, progress=False), 3),
         "get_margeff()": (lambda fit: fit.get_margeff(progress=False), 5),
+        "welfare(cost=).summary()": (
+            lambda fit: fit.welfare(dearer, cost=column, progress=False).summary(),
+            4,
+        ),
     }
     report(title, fit, calls)
 
@@ -63,6 +72,19 @@ def main(scale=1.0):
         "elasticities(x)": (lambda fit: fit.elasticities(column, progress=False), "a few"),
     }
     report(title, fit, calls)
+
+    anglers = gl.datasets.load_fishing()
+    options = {"case": "case", "alt": "alt", "random": {"catch": "normal"}, "draws": 512}
+    model = gl.MixedLogit.from_formula(f"choice ~ {TERM} + catch", anglers, **options)
+
+    def welfare(fit):
+        return fit.welfare(doubled(anglers), income="income", tol=1e-9, progress=False)
+
+    calls = {
+        "welfare(income=).mean()": (lambda fit: welfare(fit).mean(), "3 s"),
+        "welfare(income=).population()": (lambda fit: welfare(fit).population(), "15 s"),
+    }
+    report("mixed: 1,182 anglers, 512 draws", lambda: model.fit(progress=False), calls)
 
 
 if __name__ == "__main__":

@@ -10,8 +10,6 @@ import numpy as np
 import pandas as pd
 
 import gevlogit as gl
-from benchmarks import tables
-from benchmarks.workloads import simulated
 
 TERM = "np.log(income - price)"
 #: Draws timed for each angler. The time for the draws needed is scaled up from these.
@@ -30,43 +28,6 @@ def seconds(function, repeats=3):
 
 def doubled(data):
     return data.assign(price=data["price"] * (1 + data["alt"].isin(["boat", "charter"])))
-
-
-def linear_summary(cases=100_000, repeats=3):
-    """Seconds for a nested logit's fit, and for a summary with ``cost=`` and standard errors."""
-    workload = simulated("NestedLogit", cases)
-    data, formula = workload.table(), "choice ~ " + " + ".join(tables.names(10))
-    options = {"case": "case", "alt": "alt", **workload.model.options}
-    times = {}
-    times["fit"], fit = seconds(
-        lambda: gl.NestedLogit.from_formula(formula, data, **options).fit(), repeats
-    )
-    rises = {
-        "one price rises": 0.5 * (data["alt"] == 0),
-        "all prices rise": np.random.default_rng(0).uniform(0, 1, len(data)),
-    }
-    for name, rise in rises.items():
-        dearer = data.assign(x0=data["x0"] + rise)
-        times[name], _ = seconds(
-            lambda new=dearer: fit.welfare(new, cost="x0", progress=False).summary(), repeats
-        )
-    return times
-
-
-def mixed_mean(tol=1e-9, draws=512, repeats=3):
-    """Seconds for a mixed logit's fit, and for mean welfare with income effects."""
-    data = gl.datasets.load_fishing()
-    options = {"case": "case", "alt": "alt", "random": {"catch": "normal"}, "draws": draws}
-    model = gl.MixedLogit.from_formula(f"choice ~ {TERM} + catch", data, **options)
-    times, new = {}, doubled(data)
-    times["fit"], fit = seconds(model.fit, repeats)
-
-    def welfare():
-        return fit.welfare(new, income="income", tol=tol, progress=False)
-
-    times["mean"], _ = seconds(lambda: welfare().mean(), repeats)
-    times["with standard errors"], _ = seconds(lambda: welfare().population(), repeats)
-    return times
 
 
 def simulated_means(fit, data, new):
@@ -88,16 +49,6 @@ def simulated_means(fit, data, new):
 
 
 def main():
-    print("| model | call | CPU (s) | times the fit's |\n| --- | --- | ---: | ---: |")
-    for model, times in {
-        "nested, 100,000 cases, `cost=`": linear_summary(),
-        "mixed, 512 draws, `tol=1e-9`": mixed_mean(),
-        "mixed, 512 draws, `tol=1e-6`": mixed_mean(1e-6),
-    }.items():
-        for call, cpu in times.items():
-            print(f"| {model} | {call} | {cpu:.2f} | {cpu / times['fit']:.1f} |")
-    print()
-
     data = gl.datasets.load_fishing()
     fit = gl.MNLogit.from_formula(f"choice ~ {TERM} + catch", data, case="case", alt="alt").fit()
     new = doubled(data)

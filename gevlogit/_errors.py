@@ -36,7 +36,7 @@ class RUMWarning(ModelWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
-    frame: FrameType | None = sys._getframe()  # noqa: SLF001, RUF100 (Python documents it)
+    frame: FrameType | None = sys._getframe()  # noqa: SLF001 (Python documents it)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
         frame, level = frame.f_back, level + 1

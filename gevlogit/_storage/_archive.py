@@ -116,7 +116,7 @@ class _Objects:
         # A results wrapper forwards these two attributes without being a Saveable.
         kind = getattr(value, "_kind", None)
         if isinstance(kind, str) and kind in KINDS:
-            state = value._to_state(self.remove_data)  # noqa: SLF001, RUF100 (hidden from users)
+            state = value._to_state(self.remove_data)  # noqa: SLF001 (hidden from users)
             return {"object": [kind, encode(state)]}
         if isinstance(value, Trimmed):
             table, spare = value.parts()

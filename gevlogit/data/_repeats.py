@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, name_cases, show, warn
@@ -29,6 +30,33 @@ def number_copies(case: Ints, label: Ints, n_cases: int, n_labels: int) -> Ints 
     copies = np.empty(len(key), dtype=np.intp)
     copies[order] = np.arange(len(key)) - np.searchsorted(key[order], key[order])
     return copies
+
+
+def paired_copies(first: pd.DataFrame, second: pd.DataFrame) -> Ints:
+    """The second table's copies, numbered so that a row of both tables is the same copy in each.
+
+    Each has a ``key`` for the case and label, and a ``copy``, on the index of the user's table.
+    """
+    key, copy = second["key"].to_numpy(), second["copy"].to_numpy(copy=True)
+    n_first = first["key"].value_counts().reindex(key, fill_value=0).to_numpy()
+    in_doubt = (n_first > 1) | ((n_first == 1) & second["key"].duplicated(keep=False).to_numpy())
+    if first.index.is_unique and second.index.is_unique:
+        where = first.index.get_indexer(second.index)
+        found = where >= 0
+        n_found = pd.Series(found).groupby(key).transform("sum").to_numpy()
+        same_rows = (first["key"].to_numpy()[where[found]] == key[found]).all()
+        # A row with a new index is a new copy only if all the old ones are accounted for.
+        if same_rows and (found | (n_found == n_first))[in_doubt].all():
+            paired = np.where(found, first["copy"].to_numpy()[where], n_first + copy)
+            return np.where(in_doubt, paired, copy)
+    if in_doubt.any():
+        warn(
+            "The two tables' index does not tell which rows of a repeated alternative are the "
+            "same, so they are paired in their order. That is right only if the rows are alike or "
+            "kept their order. Give the baseline a unique index, and keep it in the other table.",
+            ValueWarning,
+        )
+    return copy
 
 
 def may_be_sampled(n_labels: int, n_cases: int, n_rows: int) -> bool:

@@ -14,6 +14,7 @@ from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Floats, Ints
 from gevlogit.data._census import Census
 from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._repeats import paired_copies
 from gevlogit.data._response import Choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
 from gevlogit.data._schema import Schema
@@ -86,9 +87,9 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     if not schema.roles.long:
         return [_one_row_per_chooser(schema, rows) for rows in tables]
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
-    copy = _copies(schema, tables, len(alternatives))
     cases = [rows.case for rows in tables]
     labels = [_recoded(rows, schema.roles.alt, alternatives) for rows in tables]
+    copy = _copies(schema, tables, labels, len(alternatives))
     case, label = (np.concatenate(x) if len(x) > 1 else x[0] for x in (cases, labels))
     label_group: Ints | None
     if schema.group_levels is None:
@@ -133,16 +134,26 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     return samples
 
 
-def _copies(schema: Schema, tables: tuple[Rows, ...], n_labels: int) -> Ints | None:
-    """Which copy of its alternative each row is. Two tables' copies are paired in their order."""
+def _copies(
+    schema: Schema, tables: tuple[Rows, ...], labels: list[Ints], n_labels: int
+) -> Ints | None:
+    """Which copy of its alternative each row is. Rows that share a copy share a shock."""
     if all(rows.copies is None for rows in tables):
         return None
     for rows in tables:
         if rows.copies is not None and rows.needs.new_data:
             schema.report_repeats(Census.of(rows), n_labels)
-    return np.concatenate(
-        [np.zeros(len(rows), np.intp) if rows.copies is None else rows.copies for rows in tables]
-    )
+    copies = [np.zeros(len(r), np.intp) if r.copies is None else r.copies for r in tables]
+    if len(tables) > 1:
+        first, *others = (
+            pd.DataFrame(
+                {"key": rows.case.astype(np.int64) * n_labels + label, "copy": copy},
+                rows.table.index[rows.row_numbers()],
+            )
+            for rows, label, copy in zip(tables, labels, copies, strict=True)
+        )
+        copies[1:] = [paired_copies(first, other) for other in others]
+    return np.concatenate(copies)
 
 
 def _one_row_per_chooser(schema: Schema, rows: Rows) -> Sample:

@@ -187,15 +187,15 @@ class Schema:
         ]
         return [name for name in dict.fromkeys(names) if name is not None]
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {
             **_SAVED.write(self),
             "roles": self.roles.to_state(),
-            "response": self.left_side.to_state(),
-            "summands": [factor.to_state() for factor in self.summands],
-            "generic": self.generic.to_state(),
-            "chooser": self.chooser.to_state(),
-            "specific": self.specific.to_state(),
+            "response": self.left_side.to_state(remove_data),
+            "summands": [factor.to_state(remove_data) for factor in self.summands],
+            "generic": self.generic.to_state(remove_data),
+            "chooser": self.chooser.to_state(remove_data),
+            "specific": self.specific.to_state(remove_data),
         }
 
     @classmethod

@@ -185,7 +185,7 @@ class Model:
             partitions = Carried((data.frame, data.columns))
         return {
             "class": self.family,
-            "spec": self.schema.to_state(),
+            "spec": self.schema.to_state(remove_data or self.data is None),
             "table": table,
             "partitions": partitions,
             "nesting": self.nesting.to_state(),

@@ -74,7 +74,7 @@ class ChoiceModel(Portable, LikelihoodModel):
         known = [*_options.FormulaOptions.__annotations__, *cls._keywords]
         check_keywords(f"{cls.__name__}.from_formula", options, known)
         model = cls.__new__(cls)
-        model._build(formula, data, names, options, own, None)
+        model._build(formula, data, names, options, own, None)  # noqa: SLF001 (of this class)
         return model
 
     def _build(

@@ -11,9 +11,10 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, name_cases, warn
+from gevlogit._errors import name_cases, warn
 from gevlogit._types import Floats
 from gevlogit.data._census import Census
+from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._limits import check_cells
 from gevlogit.data._partitions import Partitions, some
 from gevlogit.data._rows import Needs, Rows, check_some_left
@@ -73,12 +74,7 @@ def _report(schema: Schema, looks: list[_Look]) -> None:
     census.losses.report()
     check_some_left(census.n_cases, [census.losses])
     schema.report_repeats(census, len(_alternatives(schema, looks)))
-    if pooled := [f.name for part in schema.parts for f in part.factors if not f.rowwise]:
-        warn(
-            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
-            "this table. To keep the fit's own mean or spread, use center() or standardize().",
-            ValueWarning,
-        )
+    warn_of_pooled_terms(*schema.parts)
     if meetings := [case for look in looks for case in look.meetings]:
         warn(
             f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "

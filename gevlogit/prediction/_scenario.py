@@ -73,7 +73,7 @@ class Scenario:
     def with_columns(self, columns: DesignColumns) -> Scenario:
         """The same cases with another design."""
         other = copy.copy(self)
-        other._columns = columns
+        other._columns = columns  # noqa: SLF001 (a copy of this one)
         return other
 
     def blocks(self, cost: int = 1, least: int = 1) -> Iterator[Ints]:
@@ -101,9 +101,23 @@ class Scenario:
                 np.add.at(wide, cells, values[self.offered])
             else:
                 wide[cells] = values[self.offered]
+                if self.sample.rows.copies is not None:
+                    self._blank_unlike_copies(wide, cells, values[self.offered])
         else:
             wide = np.where(self.offered, values, fill)
         return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
+
+    def _blank_unlike_copies(self, wide: Floats, cells: tuple[Ints, Ints], values: Floats) -> None:
+        unlike = ~np.isclose(wide[cells], values, rtol=1e-10, atol=1e-12, equal_nan=True)
+        case, label = cells[0][unlike], cells[1][unlike]
+        wide[case, label] = np.nan
+        if len(case):
+            warn(
+                f"An alternative is on several rows with different values in "
+                f"{name_cases(self.cases[np.unique(case)])}, so its entry is NaN. To see each "
+                "row's, give the rows labels of their own; predict also takes layout='long'.",
+                ValueWarning,
+            )
 
     @cached_property
     def weights(self) -> Floats:

@@ -5,11 +5,11 @@ from __future__ import annotations
 from typing import Any
 
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, warn
+from gevlogit._errors import DataError, name_cases
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
@@ -31,14 +31,7 @@ def lay_out(schema: Schema, *tables: Rows) -> list[Sample]:
         check_some_left(len(rows), [rows.losses])
         if not rows.cases.equals(tables[0].cases):
             _match_cases(rows, tables[0].cases)
-    pooled = [f.name for part in schema.parts for f in part.factors if not f.rowwise]
-    if pooled:
-        warn(
-            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh "
-            "from this table. To keep the fit's own mean or spread, use center() or "
-            "standardize().",
-            ValueWarning,
-        )
+    warn_of_pooled_terms(*schema.parts)
     return read_samples(schema, *tables)
 
 

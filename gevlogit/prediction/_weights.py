@@ -59,7 +59,9 @@ def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floa
         origins.append((baseline, _market_sizes(model, baseline, None)))
     for origin, known in origins:
         shared = _counts_by_row(sample).merge(_counts_by_row(origin), on=["case", "label"])
-        same = (shared["count_x"] == shared["count_y"]).groupby(shared["case"]).all()
+        # A row of a repeated alternative may be any of the origin's copies.
+        kept = (shared["count_x"] == shared["count_y"]).groupby(shared["row_x"]).transform("any")
+        same = kept.groupby(shared["case"]).all()
         pairs = shared.drop_duplicates("case").set_index("case").loc[same.index[same]]
         sizes[pairs["number_x"]] = known[pairs["number_y"]]
     if not origins and _rows_have_moved(model, sample):
@@ -91,6 +93,7 @@ def _counts_by_row(sample: Sample) -> pd.DataFrame:
             # As text, since a new table may spell the ids and the labels so.
             "case": np.array([str(plain(case)) for case in sample.cases], dtype=object)[rows.case],
             "number": rows.case,
+            "row": np.arange(len(rows)),
             "label": np.array([str(label) for label in labels], dtype=object)[codes],
             "count": counts,
         }

@@ -143,7 +143,8 @@ class BinaryStage(FirstStage):
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         kept = self.without_data() if remove_data else self
-        part, data = self.part and self.part.to_state(), kept.data and _SAVED_DATA.write(kept.data)
+        part = self.part and self.part.to_state(kept.data is None)
+        data = kept.data and _SAVED_DATA.write(kept.data)
         return {**_SAVED.write(self), "part": part, "data": data, "table": Carried(kept.table)}
 
     def without_data(self) -> BinaryStage:

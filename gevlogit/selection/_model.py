@@ -142,6 +142,7 @@ class OutcomeModel:
         return replace(self, first=self.first.without_data(), table=None)
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
+        bare = remove_data or self.table is None
         used = [
             *used_columns(self.outcome, self.part),
             self.case,
@@ -152,9 +153,9 @@ class OutcomeModel:
             **_SAVED.write(self),
             "first": self.first.to_state(remove_data),
             "correction": _SAVED_CORRECTION.write(self.correction),
-            "outcome": self.outcome.to_state(),
-            "part": self.part.to_state(),
-            "table": None if remove_data or self.table is None else Trimmed(self.table, used),
+            "outcome": self.outcome.to_state(bare),
+            "part": self.part.to_state(bare),
+            "table": None if bare else Trimmed(self.table, used),
         }
 
     @classmethod

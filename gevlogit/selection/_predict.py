@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, check_option, first_few, name_cases, show, suggest, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._arrays import new_exog
-from gevlogit.data._formula import Part
+from gevlogit.data._formula import Part, warn_of_pooled_terms
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import encode, locate
 from gevlogit.selection._choice_sets import ChoiceSets
@@ -158,13 +158,7 @@ def predict(
 ) -> pd.Series | pd.DataFrame:
     other, part, correction = _check(model, which, given), model.part, model.correction
     outcomes, sets = _read(model, exog, selection_data, which, losers=other is not None)
-    pooled = [factor.name for factor in part.factors if not factor.rowwise]
-    if pooled:
-        warn(
-            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
-            "these cases. To keep the fit's own mean or spread, use center() or standardize().",
-            ValueWarning,
-        )
+    warn_of_pooled_terms(part)
     ids, k, columns = outcomes.ids.used, len(part.columns), []
     lost = np.zeros(len(ids), dtype=bool)
     for code, own in zip(model.codes, params[model.positions], strict=True):

@@ -294,7 +294,7 @@ class Shocks(ABC):
 
 def formulas_of(shocks: Shocks, width: int) -> Formulas:
     """The unchecked formulas of a distribution, for ``width`` alternatives."""
-    return shocks._formulas(width)  # noqa: SLF001, RUF100 (the one way behind the face)
+    return shocks._formulas(width)  # noqa: SLF001 (the one way behind the face)
 
 
 def sharpen(log_shares: Floats) -> Floats:

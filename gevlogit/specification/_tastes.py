@@ -92,6 +92,10 @@ class Tastes:
         """Draws from uniform numbers of their shape, which may be overwritten."""
         return uniforms
 
+    def finer_draws(self) -> tuple[Floats, Floats] | None:
+        """Many other draws and their probabilities; None where the points are exact."""
+        return None
+
     def points(self, full: Floats, draws: Floats) -> Points:
         return Points(full[: self.n_coefficients])
 

@@ -8,7 +8,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import warn
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.specification._random_tastes import RandomTastes
 from gevlogit.specification._tastes import Points, Tastes
 from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._policy import Policy
@@ -47,11 +46,11 @@ def simulation_notes(policy: Policy) -> list[str]:
     """
     scenario = policy.scenarios[0]
     tastes, weights = scenario.tastes, scenario.weights
-    if not isinstance(tastes, RandomTastes) or scenario.n_draws == 1:
+    if scenario.n_draws == 1 or (other := tastes.finer_draws()) is None:
         return []
     picks = np.searchsorted(weights.cumsum(), weights.sum() * (np.arange(16) + 0.5) / 16)
     own = _logsums(policy, picks, scenario.draws) @ tastes.weights
-    draws, masses = tastes.finer_draws()
+    draws, masses = other
     finer = _logsums(policy, picks, draws) @ masses
     error = abs(own.mean() - finer.mean()) / (np.abs(finer).mean() or 1.0)
 

@@ -8,7 +8,7 @@ from scipy.special import logsumexp, softmax
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import LONG, assert_same_fit
+from tests.support import LONG, assert_same_fit, recorded
 
 FORMULA = "choice ~ price | 0"
 
@@ -92,6 +92,64 @@ def test_welfare_keeps_every_copy(sampled, fit):
     with repeated():
         welfare = fit.welfare(after, cost="price")
         assert_allclose(np.abs(welfare.mean()), np.abs((new - old) / slope), atol=1e-10)
+
+
+@pytest.fixture
+def unlike(sampled):
+    """Copies with prices of their own, and a label for each row that tells them apart."""
+    noise = np.random.default_rng(1).uniform(0, 1, len(sampled))
+    return sampled.assign(price=sampled["price"] + noise, row=sampled.index, offered=1)
+
+
+def both_ways(table, formula=FORMULA, **options):
+    with repeated():
+        fit = gl.MNLogit.from_formula(formula, table, **LONG, **options).fit()
+    return fit, gl.MNLogit.from_formula(formula, table, case="case", alt="row", **options).fit()
+
+
+@pytest.mark.parametrize(
+    "policy",
+    [
+        lambda t: t[::-1].assign(price=lambda t: t["price"] + 0.1 * t["steady"]),
+        lambda t: t[t["row"] % 5 > 0],
+        lambda t: t.assign(offered=t["row"] % 5 > 0),
+        lambda t: pd.concat([t[:1].assign(row=-1, price=0.0).set_axis([-1]), t]),
+    ],
+    ids=["reordered", "withdrawn", "closed", "added"],
+)
+def test_welfare_pairs_copies_by_the_index(policy, unlike):
+    fit, by_row = both_ways(unlike, available="offered")
+    with recorded() as caught:
+        found = fit.welfare(policy(unlike), cost="price")
+    assert not any("paired" in str(warning.message) for warning in caught)
+    expected = by_row.welfare(policy(unlike), cost="price")
+    assert_allclose(found.std(), expected.std(), atol=1e-8)
+    assert_allclose(found.quantile(0.1), expected.quantile(0.1), atol=1e-8)
+
+
+def test_copies_that_the_index_does_not_pair(unlike):
+    fit, _ = both_ways(unlike)
+    with repeated(), pytest.warns(ValueWarning, match="paired in their order"):
+        fit.welfare(unlike[unlike["row"] % 5 > 0].reset_index(), cost="price")
+
+
+def test_unlike_copies_have_no_one_entry(unlike):
+    fit, _ = both_ways(unlike)
+    cells = unlike.groupby(["case", "alt"])["price"].agg(["size", "first"])
+    with pytest.warns(ValueWarning, match="several rows with different values in case"):
+        wide = fit.predict(which="utility")
+    found = [wide.loc[cell] for cell in cells.index]
+    assert_allclose(found, fit.params["price"] * cells["first"].where(cells["size"] == 1))
+
+
+def test_markets_keep_their_size_when_a_copy_leaves(unlike):
+    table = unlike.assign(n=np.random.default_rng(2).poisson(3, len(unlike)) + unlike["choice"])
+    fit, by_row = both_ways(table, "n ~ price | 0", counts=True)
+    after = table[table["row"] % 5 != 2]
+    sold = by_row.predict(after, layout="long") * table.groupby("case")["n"].transform("sum")
+    with repeated():
+        shares = fit.shares(after).estimate
+    assert_allclose(shares, sold.groupby(table["alt"]).sum() / table["n"].sum())
 
 
 def test_repeats_in_whole_choice_sets_are_refused(sampled):

@@ -43,12 +43,15 @@ def _after_a_probit():
     return gl.SelectionModel.from_formula("w ~ x", people, selection=probit).fit()
 
 
-def _saved_tree(result, remove_data):
+def saved_archive(result, remove_data):
     file = io.BytesIO()
     result.save(file, remove_data=remove_data)
     values = (value for _, value, _ in pickletools.genops(file.getvalue()))
-    archive = zipfile.ZipFile(io.BytesIO(next(v for v in values if isinstance(v, bytes))))
-    return json.loads(archive.read("state.json"))["state"]
+    return zipfile.ZipFile(io.BytesIO(next(v for v in values if isinstance(v, bytes))))
+
+
+def _saved_tree(result, remove_data):
+    return json.loads(saved_archive(result, remove_data).read("state.json"))["state"]
 
 
 def saved_keys():

@@ -3,7 +3,7 @@
 from gevlogit.data._formula._factor import Columns, Factor, agree, is_rowwise, some_rows
 from gevlogit.data._formula._names import caller_names, may_change
 from gevlogit.data._formula._parse import Resolver, parse, read_sum, split_outside
-from gevlogit.data._formula._part import Part, undefined_term
+from gevlogit.data._formula._part import Part, undefined_term, warn_of_pooled_terms
 
 __all__ = [
     "Columns",
@@ -19,4 +19,5 @@ __all__ = [
     "some_rows",
     "split_outside",
     "undefined_term",
+    "warn_of_pooled_terms",
 ]

@@ -351,13 +351,14 @@ class Factor:
         memo.update({id(value): value for value in shared})
         return Factor(**copy.deepcopy(vars(self), memo))
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, remove_data: bool) -> dict[str, Any]:
         warning = (
             f"{self.name} uses a stateful transform of your own, which cannot be saved. The "
             "estimates are saved, but the loaded result will not predict."
         )
         return {
             **_SAVED.write(self),
+            "probe": None if remove_data else self.probe,
             "names": {name: to_record(name, v) for name, v in self.names.items()},
             "transforms": [
                 (t.kind, t.state, None if t.custom is None else Carried(t.custom, warning))

@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show
+from gevlogit._errors import DataError, show, warn
 from gevlogit.data._values import (
     as_flags,
     as_numbers,
@@ -89,46 +90,56 @@ def kind_of(values: pd.Series) -> Any:
     return "date" if held == "date" else "any"
 
 
-def _other_kind(values: pd.Series, held: str, remedy: str) -> DataError:
-    return DataError(
+def _mismatch(values: pd.Series, held: str, remedy: str) -> str:
+    return (
         f"Column {show(values.name)} held {held} in the fit, but here holds values such as "
         f"{show(values.iloc[0])}. {remedy}"
     )
 
 
-def _lost_spelling(values: pd.Series) -> DataError:
-    remedy = f"Give it as the same text: read_csv takes dtype={{{values.name!r}: str}}."
-    return _other_kind(values, "text whose spelling matters", remedy)
+def _lost_spelling(values: pd.Series) -> str:
+    remedy = (
+        'The number 1 does not match the text "01". Give it as the same text: read_csv takes '
+        f"dtype={{{values.name!r}: str}}."
+    )
+    return _mismatch(values, "text whose spelling matters", remedy)
+
+
+def _read_times(values: pd.Series, span: bool) -> pd.Series:
+    if not isinstance(values.dtype, np.dtype | pd.DatetimeTZDtype):
+        values = values.astype(object)
+    if types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float", "boolean"):
+        raise TypeError("a number has no unit of time")
+    if span:
+        return pd.to_timedelta(values)
+    if values.dtype.kind == "M":
+        return values
+    # Only ISO dates tell the day from the month. Offsets may change with the season.
+    zoned = values.astype(str).str.contains(_OFFSET).all()
+    return pd.to_datetime(values, format="ISO8601", utc=bool(zoned))
 
 
 def _as_time(values: pd.Series, like: Any) -> pd.Series:
     """Times or durations in the unit and the zone of ``like``."""
     span, zone = isinstance(like, pd.Timedelta), getattr(like, "tz", None)
     held = "durations" if span else f"times in the zone {zone}" if zone else "times with no zone"
-    remedy = f"Convert it with pd.to_{'timedelta' if span else 'datetime'}."
-    times = values
-    if not isinstance(values.dtype, np.dtype | pd.DatetimeTZDtype):
-        times = values.astype(object)
-    if types.infer_dtype(times) in ("integer", "floating", "mixed-integer-float", "boolean"):
-        raise _other_kind(values, held, remedy)
     try:
-        if span:
-            times = pd.to_timedelta(times)
-        elif times.dtype.kind != "M":
-            # Only ISO dates tell the day from the month. Offsets may change with the season.
-            zoned = times.astype(str).str.contains(_OFFSET).all()
-            times = pd.to_datetime(times, format="ISO8601", utc=bool(zoned))
-        if not span and (times.dt.tz is None) != (zone is None):
-            remedy = "Set its zone with .dt.tz_localize(zone), where None removes one."
-            raise ValueError("only one has a time zone")
-        remedy = f"Round it to the fit's unit with .dt.floor({like.unit!r})."
-        times = times.dt.tz_convert(zone) if zone else times
+        times = _read_times(values, span)
         converted = times.dt.as_unit(like.unit)
-        if ((converted != times) & times.notna()).any():
-            raise ValueError("the fit's unit is too coarse")
-        return converted
     except (ValueError, TypeError, AttributeError) as error:
-        raise _other_kind(values, held, remedy) from error
+        remedy = f"Convert it with pd.to_{'timedelta' if span else 'datetime'}."
+        raise DataError(_mismatch(values, held, remedy)) from error
+    if ((converted != times) & times.notna()).any():
+        remedy = f"They are cut to the fit's unit, as .dt.floor({like.unit!r}) does."
+        warn(_mismatch(values, held, remedy), ValueWarning)
+    if not span and (times.dt.tz is None) != (zone is None):
+        remedy = (
+            "They are taken as their clocks show them. Set the zone with .dt.tz_localize(zone), "
+            "where None removes one."
+        )
+        warn(_mismatch(values, held, remedy), ValueWarning)
+        return converted.dt.tz_localize(None)
+    return converted.dt.tz_convert(zone) if zone else converted
 
 
 def _as_text(label: Any) -> str:
@@ -147,7 +158,7 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
         if (read >= 0).all():
             return pd.Series(read == 1, name=values.name)
         if (read < 0).any() and not types.is_numeric_dtype(values.dtype):
-            raise _other_kind(values[read < 0], "True and False", "Recode it as those.")
+            raise DataError(_mismatch(values[read < 0], "True and False", "Recode it as those."))
         return as_variable(values)
     if kind in (*NARROW, "float64"):
         dtype = kind if as_labels else float
@@ -166,7 +177,7 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
     codes, labels = encode(values)
     if kind in ("text", "code"):
         if kind == "code" and not all(isinstance(label, str) for label in labels):
-            raise _lost_spelling(values)
+            warn(_lost_spelling(values), ValueWarning)
         texts = np.array([*map(_as_text, labels), None], dtype=object)
         return pd.Series(texts[codes], name=values.name)
     categories, ordered = kind
@@ -176,7 +187,7 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
     if not all(isinstance(label, str) for label in unseen) and (
         _has_codes(categories) or (dated and isinstance(categories[0], str))
     ):
-        raise _lost_spelling(values)
+        raise DataError(_lost_spelling(values))
     if unseen and ordered:
         raise DataError(
             f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the order "

@@ -36,7 +36,7 @@ def caller_names(eval_env: Any) -> Mapping[str, Any]:
         raise TypeError("eval_env must be a dict, a patsy EvalEnvironment or a number of frames.")
     if eval_env < 0:
         return {}
-    frame = sys._getframe(2 + eval_env)  # noqa: SLF001, RUF100 (Python documents it)
+    frame = sys._getframe(2 + eval_env)  # noqa: SLF001 (Python documents it)
     return ChainMap(frame.f_locals, frame.f_globals)
 
 

@@ -14,8 +14,9 @@ from typing import Any
 
 import numpy as np
 import patsy
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, name_cases
+from gevlogit._errors import DataError, first_few, name_cases, warn
 from gevlogit._storage import SavedFields
 from gevlogit._types import Floats
 from gevlogit.data._formula._factor import Columns, Factor
@@ -157,10 +158,10 @@ class Part:
                     product = piece if product is None else product * piece
             yield np.ones(n_rows) if product is None else product
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {
             **_SAVED_PART.write(self),
-            "factors": [factor.to_state() for factor in self.factors],
+            "factors": [factor.to_state(remove_data) for factor in self.factors],
             "columns": [_SAVED_COLUMN.write(column) for column in self.columns],
         }
 
@@ -179,3 +180,13 @@ def undefined_term(name: str, cases: Any, remedy: str) -> DataError:
         f"{name} is infinite or undefined in {name_cases(cases)}. Correct the values (a "
         f"logarithm needs positive ones), or {remedy}.{spline * ('bs(' in name)}"
     )
+
+
+def warn_of_pooled_terms(*parts: Part) -> None:
+    """For new data, on which a term such as ``I(x - x.mean())`` remembers nothing of the fit."""
+    if pooled := [factor.name for part in parts for factor in part.factors if not factor.rowwise]:
+        warn(
+            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
+            "this table. To keep the fit's own mean or spread, use center() or standardize().",
+            ValueWarning,
+        )

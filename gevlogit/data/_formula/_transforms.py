@@ -76,9 +76,9 @@ class Transform:
         weighted = any(chunk.weights is not None for chunk in chunks)
         kept = [_counted(chunk) for chunk in chunks]
         learner = _taught(getattr(patsy, self.kind).__patsy_stateful_transform__, kept)
-        degree = int(learner._degree) if self.kind == "bs" else 0  # noqa: SLF001, RUF100 (see the top)
+        degree = int(learner._degree) if self.kind == "bs" else 0  # noqa: SLF001 (see the top)
         if self.kind != "te":
-            knots = np.asarray(learner._all_knots, dtype=float)  # noqa: SLF001, RUF100 (see the top)
+            knots = np.asarray(learner._all_knots, dtype=float)  # noqa: SLF001 (see the top)
             inner = knots[degree + 1 : -degree - 1]
             self.state.update(knots=inner, lower_bound=knots[0], upper_bound=knots[-1])
         if self.kind == "bs":
@@ -87,7 +87,7 @@ class Transform:
             if weighted:
                 self._weigh_spline(chunks, options.get("knots") is None)
             return
-        constraints = learner._constraints  # noqa: SLF001, RUF100 (see the top)
+        constraints = learner._constraints  # noqa: SLF001 (see the top)
         if weighted and isinstance(options.get("constraints"), str):
             kept = [chunk for chunk in kept if len(_weights(chunk))]
             sums = sum(_weights(chunk) @ np.asarray(self(*chunk.args)) for chunk in kept)

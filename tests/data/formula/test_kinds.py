@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.formats.keys import saved_archive
 from tests.support import clean_table, recorded
 
 LONG = {"case": "case", "alt": "alt"}
@@ -43,10 +44,10 @@ def fit(term, table, **names):
     return gl.MNLogit.from_formula(f"choice ~ {term} | 0", table, **LONG, eval_env=names).fit()
 
 
-def reloaded(result, **options):
+def reloaded(result, remove_data=True, **options):
     file = io.BytesIO()
     with recorded():
-        result.save(file, remove_data=True)
+        result.save(file, remove_data=remove_data)
     file.seek(0)
     return gl.load(file, **options)
 
@@ -118,11 +119,8 @@ def test_a_fraction_leaves_other_rows_alone():
 @pytest.mark.parametrize(
     ("code", "name", "spoil", "remedy"),
     [
-        ("code == '01'", "code", lambda c: c.astype(int), "dtype={'code': str}"),
-        ("zoned.dt.hour", "zoned", lambda c: c.dt.tz_localize(None), "tz_localize"),
         ("when.dt.hour", "when", lambda c: c.dt.strftime("%d/%m/%Y"), "to_datetime"),
         ("when.dt.hour", "when", lambda c: c.astype("int64"), "to_datetime"),
-        ("when.dt.hour", "when", lambda c: c + pd.Timedelta(1, "ns"), "floor"),
         ("~flag", "flag", lambda c: c.map({True: "oui", False: "non"}), "Recode"),
     ],
 )
@@ -130,6 +128,22 @@ def test_what_cannot_be_converted_is_refused(code, name, spoil, remedy):
     table = typed()
     with pytest.raises(gl.DataError, match=f"'{name}'.*{remedy}"):
         fit(f"I({code})", table).predict(table.assign(**{name: spoil(table[name])}))
+
+
+@pytest.mark.parametrize(
+    ("code", "name", "spoil", "remedy"),
+    [
+        ("code == '10'", "code", lambda c: c.astype(int), "dtype={'code': str}"),
+        ("zoned.dt.hour", "zoned", lambda c: c.dt.tz_localize(None), "tz_localize"),
+        ("when.dt.hour", "when", lambda c: c.dt.tz_localize("Asia/Tokyo"), "tz_localize"),
+        ("when.dt.hour", "when", lambda c: c + pd.Timedelta(1, "ns"), "floor"),
+    ],
+)
+def test_a_doubtful_conversion_warns(code, name, spoil, remedy):
+    table = typed()
+    result = fit(f"I({code})", table)
+    with pytest.warns(ValueWarning, match=f"'{name}'.*{remedy}"):
+        assert_term(result, table.assign(**{name: spoil(table[name])}), eval(code, dict(table)))
 
 
 def test_a_hidden_threshold_on_single_precision_warns():
@@ -149,11 +163,21 @@ def test_a_function_that_changes_is_refused(prepare):
     names = {"bend": lambda x: x ** settings["power"]}
     result = fit("bend(k)", prepare(table), **names)
     settings["power"] = 2
-    for own in (result, reloaded(result, namespace=names)):
+    for own in (result, reloaded(result, remove_data=False, namespace=names)):
         with pytest.raises(gl.DataError, match=r"bend\(k\) no longer gives"):
             own.predict(table)
     settings["power"] = 0.5
     assert_term(result, table, np.sqrt(table["k"]))
+
+
+def test_remembered_values_are_data():
+    table = typed().assign(secret=lambda t: 1234.5 + t["k"])
+    result = fit("bend(secret)", table, bend=lambda x: x - 1234)
+    for remove_data in (False, True):
+        with recorded():
+            archive = saved_archive(result, remove_data)
+        stored = b"".join(map(archive.read, archive.namelist()))
+        assert (np.float64(1236.5).tobytes() in stored) is not remove_data
 
 
 @pytest.mark.parametrize(
