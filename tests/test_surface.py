@@ -10,6 +10,8 @@ import sys
 from graphlib import TopologicalSorter
 from pathlib import Path
 
+import pytest
+
 import gevlogit as gl
 
 PIN = Path(__file__).with_name("public_api.txt")
@@ -70,8 +72,43 @@ def is_built_by_users(cls):
     return "Parameters\n---" in own
 
 
-def test_the_surface_is_the_pinned_one():
-    assert [line for line, _ in surface()] == PIN.read_text("utf-8").splitlines()
+def arguments(line):
+    """A signature's positional arguments in order, and the set of its keyword-only ones."""
+    positional, _, named = f", {line.partition('(')[2][:-1]}".partition(", *, ")
+    return list(filter(None, positional.split(", "))), set(filter(None, named.split(", ")))
+
+
+def extends(new, old):
+    """Whether every call of the old signature means the same to the new one."""
+    (positional, named), (was_positional, was_named) = arguments(new), arguments(old)
+    added = [*positional[len(was_positional) :], *(named - was_named)]
+    return (
+        new.partition("(")[:2] == old.partition("(")[:2]
+        and positional[: len(was_positional)] == was_positional
+        and was_named <= named
+        and all("=" in argument for argument in added)
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "expected"),
+    [
+        ("f(a, b=1, c=2, *, d=3, k=0)", True),
+        ("f(a, b=2, *, k=0)", False),
+        ("f(a, c=2, b=1, *, k=0)", False),
+        ("f(a, b=1)", False),
+        ("f(a, b=1, *, k=0, needed)", False),
+        ("g(a, b=1, *, k=0)", False),
+    ],
+)
+def test_what_extends_a_signature(new, expected):
+    assert extends(new, "f(a, b=1, *, k=0)") is expected
+
+
+def test_the_surface_is_pinned_and_keeps_all_that_was():
+    today, pinned = {line for line, _ in surface()}, set(PIN.read_text("utf-8").splitlines())
+    assert today - pinned == set()
+    assert {old for old in pinned - today if not any(extends(new, old) for new in today)} == set()
 
 
 def test_everything_public_is_documented():
@@ -130,4 +167,6 @@ def test_extras_are_imported_late():
 
 
 if __name__ == "__main__":
-    PIN.write_text("".join(f"{line}\n" for line, _ in surface()), "utf-8")
+    pinned = PIN.read_text("utf-8").splitlines()
+    with open(PIN, "a", encoding="utf-8") as file:
+        file.writelines(f"{line}\n" for line, _ in surface() if line not in pinned)
