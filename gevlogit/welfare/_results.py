@@ -28,7 +28,7 @@ from gevlogit.welfare._welfare import Welfare, examine
 
 
 @dataclass
-class _Layout:
+class _SlotLabels:
     """What the slots stand for. ``used`` marks those on offer before or after the policy."""
 
     cases: pd.Index
@@ -75,7 +75,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     """
 
     def __init__(
-        self, distribution: Distribution, measure: str, layout: _Layout, policy: Policy | None
+        self, distribution: Distribution, measure: str, layout: _SlotLabels, policy: Policy | None
     ) -> None:
         super().__init__(distribution, measure, (len(layout.cases),))
         self._layout, self._stored_policy = layout, policy
@@ -223,7 +223,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> WelfareResults:
-        layout, measure, stored = _Layout(**state["layout"]), state["measure"], state["policy"]
+        layout, measure, stored = _SlotLabels(**state["layout"]), state["measure"], state["policy"]
         policy = stored and Policy(
             cast(Fit, fit_of(stored["fit"])),
             tuple(stored["tables"]),
@@ -279,7 +279,7 @@ def _analyse(policy: Policy, tol: float, progress: bool | None) -> WelfareResult
     used = before.offered | after.offered
     codes = np.where(used, before.labels, 0)
     order = ordered_labels(before.schema, before.model.nesting)
-    layout = _Layout(
+    layout = _SlotLabels(
         before.cases, before.alternatives, codes, used, before.n_draws, policy.linear, order
     )
     distribution = Distribution(layout.of(policy, policy.measure), tol, progress)
