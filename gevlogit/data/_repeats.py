@@ -10,7 +10,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, name_cases, show, warn
-from gevlogit._types import Ints
+from gevlogit._types import Floats, Ints
 
 _FEW_LABELS = 16
 _SMALL_PART = 3
@@ -57,6 +57,22 @@ def paired_copies(first: pd.DataFrame, second: pd.DataFrame) -> Ints:
             ValueWarning,
         )
     return copy
+
+
+def blank_unlike_copies(
+    wide: Floats, cells: tuple[Ints, Ints], values: Floats, cases: pd.Index
+) -> None:
+    """In a table of cases by alternatives, put NaN where a cell was given different values."""
+    unlike = ~np.isclose(wide[cells], values, rtol=1e-10, atol=1e-12, equal_nan=True)
+    case, label = cells[0][unlike], cells[1][unlike]
+    wide[case, label] = np.nan
+    if len(case):
+        warn(
+            "An alternative is on several rows with different values in "
+            f"{name_cases(cases[np.unique(case)])}, so its entry is NaN. To see each row's, give "
+            "the rows labels of their own; predict also takes layout='long'.",
+            ValueWarning,
+        )
 
 
 def may_be_sampled(n_labels: int, n_cases: int, n_rows: int) -> bool:

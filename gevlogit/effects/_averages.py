@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 
-from gevlogit._jets import over
+from gevlogit._jets import over, times
 from gevlogit._types import Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.effects._changes import Change
-from gevlogit.effects._sample import EffectSample, by_label
+from gevlogit.effects._copies import Copies
+from gevlogit.effects._sample import TYPICAL, EffectSample, by_label
 from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.specification._utility import utility_at
@@ -123,10 +124,14 @@ class AverageEffects:
             return utility_jet(utility_at(scenario.change(some, columns), points), directions)
 
         jacobian = None
+        repeated = scenario.sample.rows.copies is not None and self.sample.at not in TYPICAL
+        copies = Copies(scenario, cases) if repeated else None
         for change, alike in zip(self.changes, self._alike, strict=True):
             if change.step is not None:
                 low, high = (
-                    self._levels(u, jet(of_cases(end, cases)), change.separately, directions)
+                    self._levels(
+                        u, jet(of_cases(end, cases)), change.separately, directions, copies
+                    )
                     for end in change.step
                 )
                 values = np.einsum("dg...,g->dg...", high - low, weights / change.size)
@@ -135,19 +140,34 @@ class AverageEffects:
             jacobian = jacobian or Jacobian(probabilities, weights, self._pooled)
             du = jet(of_cases(change.slope, cases)) if alike is None else jet(alike, cases[:1])
             if not change.separately:
-                yield jacobian.together(du)
+                values = jacobian.together(du)
             else:
-                yield jacobian.own(du) if self.own else jacobian.separately(du)
+                values = jacobian.own(du) if self.own else jacobian.separately(du)
+            if copies and self.log:
+                parts = copies.parts(probabilities.levels().swapaxes(1, 2))
+                values = times(values, parts if values.ndim == 3 else parts[..., None])
+            yield values
 
-    def _levels(self, u: Floats, du: Floats, separately: bool, directions: Floats) -> Floats:
-        """P or ln P at ``u + du``, as (jet, case, slot) and, one at a time, the slot that moves."""
+    def _levels(
+        self, u: Floats, du: Floats, separately: bool, directions: Floats, copies: Copies | None
+    ) -> Floats:
+        """P or ln P at ``u + du``, as (jet, case, slot) and, one at a time, the slot that moves.
+
+        Copies move together, and split what belongs to their alternative, since slots are added up.
+        """
 
         def at(moved: Floats) -> Floats:
-            return Probabilities(self.scenario, moved, directions, self.log).levels().swapaxes(1, 2)
+            found = (
+                Probabilities(self.scenario, moved, directions, self.log).levels().swapaxes(1, 2)
+            )
+            return copies.log_totals(found) / copies.count if copies and self.log else found
 
         if not separately:
             return at(u + du)
-        return np.stack([at(u + du * one[:, None]) for one in np.eye(u.shape[1])], axis=-1)
+        if copies is None:
+            return np.stack([at(u + du * one[:, None]) for one in np.eye(u.shape[1])], axis=-1)
+        together = copies.same.T.repeat(self.scenario.n_draws, axis=2)
+        return np.stack([at(u + du * some) for some in together], axis=-1) / copies.count[:, None]
 
     def _add(self, found: Floats, number: int, values: Floats, cases: Ints) -> None:
         """Add a change's values, which are by slot, to the table, which is by alternative."""
@@ -162,9 +182,5 @@ class AverageEffects:
         cell = np.ravel_multi_index((cases[g] * self.sample.each, row, places[g, a]), self._shape)
         if self.sample.each:
             found[0].ravel()[cell] = 0.0
-            if self.log and self.scenario.sample.rows.copies is not None:
-                # The rows of a repeated alternative add up, and share its logarithm.
-                repeats = ((places[:, :, None] == places[:, None]) & live[:, None]).sum(axis=2)
-                values = values / repeats[g, a]
         for table, part in zip(found, values, strict=True):
             np.add.at(table.ravel(), cell, part)

@@ -63,8 +63,11 @@ class EffectSample:
         for name, value in held.items():
             check_used(scenario.schema, name)
             self.covariates = self.covariates.with_column(name, value)
+        once, copies = scenario.offered, scenario.sample.rows.copies
+        if copies is not None:
+            once = once & (copies[scenario.sample.grid.T] == 0)
         #: For each alternative, the weight of the cases that offer it.
-        self.reach = by_label(scenario, scenario.offered * self._weights[:, None])
+        self.reach = by_label(scenario, once * self._weights[:, None])
         #: The alternatives that some case of positive weight offers, and their labels.
         self.present = np.flatnonzero(self.reach)
         self.labels = scenario.alternatives[self.present]

@@ -38,8 +38,10 @@ def loose_parameters(fit: Fit) -> Bools:
 def error_notes(fit: Fit) -> list[str]:
     """Notes for the standard errors of an effect, with a warning if the fit calls for one."""
     notes = [f"Standard errors are by the delta method, from the {fit.cov_type} covariance."]
-    if fit.held:
-        held = first_few(fit.parameters.labels(fit.held))
+    # A weight that ended only next to its bound keeps its variance.
+    varies = fit.parameters.are("weight") & (np.linalg.norm(fit.full_root, axis=1) > 1e-10)
+    if known := [k for k in fit.held if not varies[k]]:
+        held = first_few(fit.parameters.labels(known))
         notes.append(f"They treat {held}, which ended on a bound, as known.")
     loose = loose_parameters(fit)
     if loose.any():

@@ -14,6 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, name_cases, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
+from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
@@ -102,22 +103,10 @@ class Scenario:
             else:
                 wide[cells] = values[self.offered]
                 if self.sample.rows.copies is not None:
-                    self._blank_unlike_copies(wide, cells, values[self.offered])
+                    blank_unlike_copies(wide, cells, values[self.offered], self.cases)
         else:
             wide = np.where(self.offered, values, fill)
         return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
-
-    def _blank_unlike_copies(self, wide: Floats, cells: tuple[Ints, Ints], values: Floats) -> None:
-        unlike = ~np.isclose(wide[cells], values, rtol=1e-10, atol=1e-12, equal_nan=True)
-        case, label = cells[0][unlike], cells[1][unlike]
-        wide[case, label] = np.nan
-        if len(case):
-            warn(
-                f"An alternative is on several rows with different values in "
-                f"{name_cases(self.cases[np.unique(case)])}, so its entry is NaN. To see each "
-                "row's, give the rows labels of their own; predict also takes layout='long'.",
-                ValueWarning,
-            )
 
     @cached_property
     def weights(self) -> Floats:

@@ -15,6 +15,7 @@ from gevlogit._figures import positions_in_order
 from gevlogit._storage import Saveable
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
+from gevlogit.data._repeats import blank_unlike_copies, number_copies
 from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import doubts, require_distribution, warn_if_unsound
@@ -39,6 +40,12 @@ class _SlotLabels:
     linear: bool
     #: The labels in the order in which a figure shows them, where the model has one.
     order: list[Any] | None = None
+
+    @property
+    def has_copies(self) -> bool:
+        """Whether some alternative is in several slots of a case, whose probabilities add up."""
+        case, size = np.nonzero(self.used)[0], (len(self.cases), len(self.alternatives))
+        return number_copies(case, self.codes[self.used], *size) is not None
 
     def of(self, policy: Policy | None, measure: str) -> Cases:
         """The cases. Their tables are read on demand, so saved answers need no working formula."""
@@ -165,17 +172,31 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             return pd.Series(values, index=layout.cases, name=name, copy=True)
         index, columns = layout.cases, layout.alternatives
         used, codes = layout.used, layout.codes
+        row = np.arange(len(index))
         if values.ndim == 3:
             case, slot = np.nonzero(used)
-            levels = [index[case], columns[codes[case, slot]]]
+            row, pairs = pd.factorize(case * len(columns) + codes[case, slot].astype(np.int64))
+            levels = [index[pairs // len(columns)], columns[pairs % len(columns)]]
             index = pd.MultiIndex.from_arrays(levels, names=[index.name, "before"])
             values, used, codes = values[case, slot], used[case], codes[case]
             columns = columns.rename("after")
         shape = (len(index), len(columns))
         check_cells("A table by case and alternative", shape, "Pass fewer cases.")
-        wide = np.full(shape, fill)
-        wide[np.nonzero(used)[0], codes[used]] = values[used]
+        wide, cells = np.full(shape, fill), (row[np.nonzero(used)[0]], codes[used])
+        if not layout.has_copies:
+            wide[cells] = values[used]
+        elif fill == 0:
+            np.add.at(wide, cells, values[used])
+        else:
+            wide[cells] = values[used]
+            blank_unlike_copies(wide, cells, values[used], layout.cases)
         return pd.DataFrame(wide, index=index, columns=columns)
+
+    def _label_means(self, mass: Floats, means: Floats) -> Any:
+        if not self._layout.has_copies:
+            return super()._label_means(mass, means)
+        sums = mass * np.where(mass > 0, means, 0.0)
+        return self._label(sums, self.measure) / self._label(mass, self.measure)
 
     def _per_case(self, name: str, values: Any) -> pd.Series:
         cases = self._layout.cases

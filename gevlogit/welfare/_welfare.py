@@ -83,7 +83,7 @@ class Welfare:
         check_option("given", given, (None, "before", "after", "both"))
         if given is None:
             return self._label(self._distribution.mean, self.measure)
-        return self._label(self._by_choice(given)[1], self.measure, np.nan)
+        return self._label_means(*self._by_choice(given))
 
     def std(self) -> Any:
         """The standard deviation over the shocks, by case; infinite where it diverges."""
@@ -297,6 +297,9 @@ class Welfare:
 
     def _label(self, values: Floats, name: str, fill: float = 0.0) -> Any:
         return values.reshape(self._shape + values.shape[1:]).copy()[()]
+
+    def _label_means(self, mass: Floats, means: Floats) -> Any:
+        return self._label(means, self.measure, np.nan)
 
     def _per_case(self, name: str, values: Any) -> pd.Series:
         if np.shape(values) != self._shape:

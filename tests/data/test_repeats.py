@@ -142,6 +142,78 @@ def test_unlike_copies_have_no_one_entry(unlike):
     assert_allclose(found, fit.params["price"] * cells["first"].where(cells["size"] == 1))
 
 
+@pytest.mark.parametrize("measure", ["cv", "ev"])
+def test_welfare_by_choice_adds_up_the_copies(measure, unlike):
+    fit, by_row = both_ways(unlike)
+    before = unlike[:100]
+    after = before.assign(price=before["price"] + before["row"] % 3 / 2)
+    with repeated():
+        found = fit.welfare(after, cost="price", data=before, measure=measure)
+    rows = by_row.welfare(after, cost="price", data=before, measure=measure)
+
+    def added(table):
+        table = table.T.groupby(unlike["alt"]).sum().T
+        if table.index.nlevels == 1:
+            return table
+        case, row = (table.index.get_level_values(k) for k in range(2))
+        return table.groupby([case, unlike["alt"][row].to_numpy()]).sum()
+
+    def check(table, expected):
+        assert table.index.is_unique
+        assert_allclose(table.loc[expected.index, expected.columns], expected, atol=1e-8)
+
+    pairs = rows.transitions(by_case=True)
+    check(found.transitions(by_case=True), added(pairs))
+    check(found.joint_cdf(-0.4), added(rows.joint_cdf(-0.4)))
+    check(found.compensated_shares(by_case=True), added(rows.compensated_shares(by_case=True)))
+    check(found.mean("both"), added(pairs * rows.mean("both")) / added(pairs))
+    state, table = ("before", before) if measure == "cv" else ("after", after)
+    mass = by_row.predict(table)
+    check(found.mean(state), added(mass * rows.mean(state)) / added(mass))
+    with pytest.warns(ValueWarning, match="different values"):
+        found.atoms()
+
+
+@pytest.mark.parametrize("random", [None, {"price": "normal"}])
+def test_effects_on_the_logarithm_of_the_copies_sum(random, unlike):
+    table = unlike.assign(age=1.0 + unlike["case"] % 3, sale=unlike["row"] % 2)
+    model, own = (gl.MixedLogit, {"random": random, "draws": 8}) if random else (gl.MNLogit, {})
+    own["fixed"] = {"sd[price]": 0.5} if random else {}
+    few, label = table[:15], table["alt"][0]
+    here = few["alt"] == label
+
+    def change(params, low, high):
+        ends = [np.log(fit.model.predict(params, end).replace(0, np.nan)) for end in (low, high)]
+        return ends[1] - ends[0]
+
+    moves = {
+        f"price[{label}]": (
+            *(few.assign(price=few["price"] + h * here) for h in (-1e-4, 1e-4)),
+            2e-4,
+        ),
+        "age": (*(few.assign(age=few["age"] + h) for h in (-1e-4, 1e-4)), 2e-4),
+        f"sale[{label}]": (*(few.assign(sale=few["sale"].mask(here, v)) for v in (0, 1)), 1),
+    }
+    with recorded():
+        fit = model.from_formula(
+            "choice ~ price + price:age + sale | 0", table, **LONG, **own
+        ).fit()
+        each, overall = (
+            fit.get_margeff(at, "eydx", dummy=True, data=few) for at in ("all", "overall")
+        )
+        for name, (low, high, size) in moves.items():
+            expected = change(fit.params, low, high)[each.estimate.columns] / size
+            assert_allclose(each.estimate.loc[(0, name)], expected.loc[0], atol=1e-6)
+            assert_allclose(overall.estimate.loc[name], expected.mean(), atol=1e-6)
+            ends = [
+                [change(fit.params + h, low, high).loc[0, label] / size for h in (-step, step)]
+                for step in 1e-3 * np.eye(len(fit.params))
+            ]
+            slopes = np.diff(ends)[:, 0] / 2e-3
+            error = np.sqrt(slopes @ fit.cov_params() @ slopes)
+            assert_allclose(each.bse.loc[(0, name), label], error, rtol=1e-4)
+
+
 def test_markets_keep_their_size_when_a_copy_leaves(unlike):
     table = unlike.assign(n=np.random.default_rng(2).poisson(3, len(unlike)) + unlike["choice"])
     fit, by_row = both_ways(table, "n ~ price | 0", counts=True)
