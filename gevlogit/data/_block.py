@@ -3,18 +3,22 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
-from gevlogit.data._response import Choices
+from gevlogit.data._response import NEVER, Choices, Stages
 from gevlogit.data._sample import Sample
 
 #: Numbers in a block's largest working array.
 BLOCK_CELLS = 300_000
 _ROUNDING = 1e-14
+_BY_CASE = (
+    "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel", "signs"
+)  # fmt: skip
 
 
 @dataclass
@@ -36,6 +40,31 @@ class Block:
     importance: Floats | None
     #: Each case's chooser, counted over the whole sample, for a model with random coefficients.
     panel: Ints | None
+    #: Whether all the choices of one of the sample's cases are one observation, as shares are.
+    #: Choices made in turn each have a case of the block, and follow one another.
+    pooled: bool = False
+    #: −1 for a case in which the worst is chosen, and otherwise 1; None if there is none.
+    signs: Floats | None = None
+
+    def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
+        """Some of its cases, which may repeat, with other choices and without some slots."""
+        arrays: dict[str, Any] = {name: getattr(self, name) for name in _BY_CASE}
+        arrays = {name: a.take(cases, axis=-1) for name, a in arrays.items() if a is not None}
+        absent = gone if self.absent is None else gone | self.absent[:, cases]
+        return replace(self, **arrays, absent=absent, choices=choices)
+
+    def starts(self, cases: Ints) -> Ints:
+        """Given the case of each choice or chooser, the places where an observation begins."""
+        if not self.pooled:
+            return np.arange(len(cases))
+        return np.flatnonzero(np.diff(self.cases[cases], prepend=-1))
+
+    def per_observation(self) -> Block:
+        """With one entry for each observation, which has that observation's weights."""
+        if not self.pooled:
+            return self
+        first = self.starts(self.choices.case)
+        return replace(self, choices=Choices(self.choices.case[first], self.choices.slot[first]))
 
     @property
     def weights(self) -> Floats:
@@ -63,9 +92,11 @@ def _cut(n_cases: int, size: int, panel: Ints | None) -> list[Ints]:
 def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> list[Block]:
     schema, n_slots, choices = sample.schema, sample.n_slots, sample.choices
     n_chooser, n_specific = len(schema.chooser.columns), len(schema.specific.columns)
+    stages = schema.response.stages(sample)
+    depth = 1 if stages is None else -(-int((stages.turn != NEVER).sum()) // sample.n_cases)
     check_cells(
         "The design",
-        (sample.n_cases, n_slots * (schema.n_generic + n_specific) + n_chooser),
+        (sample.n_cases * depth, n_slots * (schema.n_generic + n_specific) + n_chooser),
         "Look for an id used as a factor, or pass a Dask DataFrame.",
     )
     width = schema.n_coefficients if sample.packed else schema.n_generic + n_specific
@@ -83,7 +114,9 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
     blocks = []
     grids: list[tuple[Ints, Ints]] = []
     for cases in _cut(
-        sample.n_cases, max(BLOCK_CELLS // per_case, 1 if panel is not None else 32), panel
+        sample.n_cases,
+        max(BLOCK_CELLS // per_case // depth, 1 if panel is not None else -(-32 // depth)),
+        panel,
     ):
         n = len(cases)
         sizes = first_choice[cases + 1] - first_choice[cases]
@@ -111,10 +144,26 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
                 frequency=None if frequency is None else frequency[cases],
                 importance=None if importance is None else importance[cases],
                 panel=None if panel is None else panel[cases],
+                pooled=roles.shares or roles.in_stages,
             )
         )
     _fill(sample, blocks, grids)
-    return blocks
+    return blocks if stages is None else [_exploded(block, stages) for block in blocks]
+
+
+def _exploded(block: Block, stages: Stages) -> Block:
+    """A case for each stage. A later one with a single alternative left is no choice."""
+    turn = stages.turn[:, block.cases]
+    sizes = len(turn) if block.absent is None else (~block.absent).sum(axis=0)
+    depth = np.minimum((turn != NEVER).sum(axis=0), np.maximum(sizes - 1, 1))
+    case = np.repeat(np.arange(len(depth)), depth)
+    stage, turn = np.arange(len(case)) - (np.cumsum(depth) - depth)[case], turn[:, case]
+    found = block.take(
+        case, Choices(np.arange(len(case)), (turn == stage).argmax(axis=0)), turn < stage
+    )
+    if stages.worst is not None:
+        found.signs = np.where(stage == stages.worst, -1.0, 1.0)
+    return found
 
 
 def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:

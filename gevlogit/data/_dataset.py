@@ -12,12 +12,13 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block, make_blocks
-from gevlogit.data._rows import Rows, code_cases
+from gevlogit.data._ids import code_cases, id_name, is_name
+from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
 from gevlogit.data._source import LocalSource, usable_cores
-from gevlogit.data._table import as_column, get_column
-from gevlogit.data._values import differs_within
+from gevlogit.data._table import as_column, column_names, get_column
+from gevlogit.data._values import differs_within, label_index
 
 T = TypeVar("T")
 
@@ -67,17 +68,28 @@ class Dataset:
         # Without draws a block's steps are so short that threads mostly wait for each other.
         return LocalSource(self._blocks, threads or (1 if self.draws is None else usable_cores()))
 
-    def check_column(self, name: Any) -> None:
-        get_column(self.table, name)
+    def checked_id(self, given: Any) -> Any:
+        """The name of an id of one or several columns that the table has; or else its values."""
+        given = id_name(given, column_names(self.table), len(self.table))
+        if is_name(given):
+            get_column(self.table, given)
+        return given
 
     def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
         return [function(self.rows)]
 
     def by_case(self, function: Callable[[Block], Floats]) -> pd.DataFrame:
-        """Gather a function's rows, one for each case of a block, in the order of the cases."""
+        """Gather a function's rows, one for each case of a block, in the order of the cases.
+
+        Those of a case's stages are added up.
+        """
         values = np.concatenate(list(self.source().each(function)))
-        order = np.argsort(np.concatenate([block.cases for block in self._blocks]))
-        return pd.DataFrame(values[order], index=self.rows.cases)
+        cases = np.concatenate([block.cases for block in self._blocks])
+        order = np.argsort(cases, kind="stable")
+        values = values[order]
+        if len(cases) > len(self.rows.cases):
+            values = np.add.reduceat(values, np.flatnonzero(np.diff(cases[order], prepend=-1)))
+        return pd.DataFrame(values, index=self.rows.cases)
 
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
         """A function's rows added up within clusters, indexed by cluster."""
@@ -89,19 +101,23 @@ class Dataset:
         for name in self.schema.roles.weights():
             weighted &= self.rows.weight(name) > 0
         sums = self.by_case(function)[weighted].groupby(codes[weighted]).sum()
-        return sums.set_axis(pd.Index(np.asarray(clusters)[sums.index]))
+        return sums.set_axis(label_index(np.asarray(clusters)[sums.index]))
 
     def case_values(self, given: Any, purpose: str) -> pd.Series:
         """One value a case, from a column's name or from values by row or by case."""
         rows = self.rows
-        if np.ndim(given) == 0:
+        if is_name(given):
             return rows.by_case(given, purpose)
         if np.ndim(given) != 1:
-            raise DataError(f"Give {purpose} as one column; two-way clustering is not offered.")
+            raise DataError(
+                f"Give {purpose} as one column, or list the names of the columns that together "
+                "make its id. Two-way clustering is not offered."
+            )
         labelled = isinstance(given, pd.Series)
         by_id = labelled and given.index.is_unique and rows.cases.isin(given.index).all()
-        named = by_id and rows.needs.case is not None and given.index.name == rows.needs.case
-        in_order = (np.diff(rows.case) >= 0).all() and (np.diff(rows.row_numbers()) > 0).all()
+        named = by_id and rows.needs.case is not None and given.index.names == rows.cases.names
+        case, numbers = rows.case[: rows.n_listed], rows.row_numbers()[: rows.n_listed]
+        in_order = (np.diff(case) >= 0).all() and (np.diff(numbers) > 0).all()
         if len(given) == len(self.table) and not named:
             values = as_column(self.table, purpose, given)
         elif by_id:

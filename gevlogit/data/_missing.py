@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import first_few, name_cases, show, warn
 from gevlogit._types import Bools, Ints
 from gevlogit.data._response_coding import advice, recognise
-from gevlogit.data._values import encode, holds_labels
+from gevlogit.data._values import encode
 
 _FEWEST_ROWS = 5
 
@@ -89,8 +89,7 @@ def unranked(values: pd.Series, case: Ints) -> list[Cause]:
     kind = recognise(case, values.to_numpy(dtype=float, na_value=np.nan))
     if kind not in ("ranks", "ranks from 0", "best-worst"):
         return []
-    found = advice(kind, str(values.name), None, counted=False)
-    return [Cause(f"{found} First fill its blanks with {99 if kind == 'ranks from 0' else 0}.")]
+    return [Cause(str(advice(kind, str(values.name), counted=False)))]
 
 
 def blank_alternatives(
@@ -99,16 +98,21 @@ def blank_alternatives(
     codes, labels = encode(alt)
     rows, blank = (np.bincount(c + 1, minlength=len(labels) + 1)[1:] for c in (codes, codes[gaps]))
     whole = (blank == rows) & (rows >= min(_FEWEST_ROWS, n_cases)) & ~gaps.all()
-    if is_group:
-        remedy = "Give it a nest or position there."
-    elif holds_labels(values):
-        remedy = "If it does not apply there, fill in the first of its levels."
-    else:
-        remedy = "If it does not apply there, fill it with 0 (or 1, if its logarithm is used)."
+    others = ", ".join(map(repr, [a for k, a in enumerate(labels) if not whole[k]][:6]))
+    others += ", ..." * int((~whole).sum() > 6)
+
+    def remedy(label: Any) -> str:
+        if is_group:
+            return "Give it a nest or position there."
+        return (
+            f"If it does not apply there, write only({values.name}, {others}) in the formula. If "
+            f"{show(label)} is choosing nothing, pass outside={label!r}."
+        )
+
     return [
         Cause(
             f"{show(values.name)} is blank on every row of {show(labels[k])}, so every case that "
-            f"offers {show(labels[k])} is lost. {remedy}",
+            f"offers {show(labels[k])} is lost. {remedy(labels[k])}",
             labels[k],
         )
         for k in np.flatnonzero(whole)[:3]

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 
 from gevlogit._types import Floats, Ints
@@ -58,35 +56,28 @@ def recognise(case: Ints, values: Floats) -> str | None:
     return None
 
 
-def cluster_by_case(case: Any) -> str:
-    """The call that gives the standard errors of the fractional logit."""
-    groups = "np.arange(len(data))" if case is None else repr(case)
-    return f"fit(cov_type='cluster', cov_kwds={{'groups': {groups}, 'use_correction': False}})"
-
-
-def advice(kind: str | None, name: str, case: Any, counted: bool, long: bool = True) -> str | None:
+def advice(kind: str | None, name: str, counted: bool, long: bool = True) -> str | None:
     """What such a response is, and how to fit it. ``counted`` if it is being read as counts."""
-
-    def first_choice(best: int) -> str:
-        if not long:
-            return f"make the response the name of the column that holds {best}"
-        return f"make the response I({name} == {best}){', without counts=True' * counted}"
-
-    shares = f"{'' if counted else 'pass counts=True and '}call {cluster_by_case(case)}"
+    instead = " in place of counts=True" * (counted and long)
+    ranks = (
+        f"pass ranks=True{instead}, with any unranked row blank"
+        if long
+        else "reshape the table with gl.wide_to_long, and pass ranks=True"
+    )
     errors = (
         "As counts they stand for a number of choosers, so the usual standard errors and tests, "
-        f"HC0 included, are wrong. For the fractional logit's, {shares}."
+        "HC0 included, are wrong."
     )
     texts = {
-        "ranks": f"ranks, which are not counts. If 1 is the best, {first_choice(1)}: that fits "
-        "the first choices.",
-        "ranks from 0": f"ranks, which are not counts. If 0 is the best, {first_choice(0)}: that "
-        "fits the first choices. If 0 means unranked, compare with 1.",
-        "best-worst": "best-worst codes, which are not counts. To fit the best choices, "
-        f"{first_choice(1)}.",
-        "shares": f"shares of each case. {errors}",
-        "some shares": "shares that add up to less than one. If the rest chose something else, "
-        f"add that alternative with its share. {errors}",
+        "ranks": f"ranks, which are not counts. If 1 is the best, {ranks}.",
+        "ranks from 0": "ranks, which are not counts. If 0 means unranked, make it blank (NaN), "
+        f"and if 0 is the best add 1. Then {ranks}.",
+        "best-worst": f"best-worst codes, which are not counts. Make the response I({name} == 1), "
+        f"and pass as worst= a column that holds {name} == -1{instead}.",
+        "shares": f"shares of each case. {errors} Pass shares=True{instead}, after dividing "
+        "percentages by 100.",
+        "some shares": f"shares that add up to less than one. {errors} Pass shares=True{instead}, "
+        + ("with outside='none' for the rest." if long else "and add a column for the rest."),
         "ratings": "ratings, which are not counts of choosers. Mark each case's best alternative "
         "with 1 and the others with 0, or model the ratings with statsmodels' OrderedModel.",
         "id": "an id, with another number on every row. Name the column that marks the choices.",

@@ -18,12 +18,19 @@ _SAVED = SavedFields(
     "panel",
     "counts",
     "missing",
+    "ranks",
+    "worst",
+    "shares",
+    "outside",
 )
 
 
 @dataclass
 class Roles:
-    """The user's columns. With one row per chooser, ``available`` and ``offset`` are dicts."""
+    """The user's columns. With one row per chooser, ``available`` and ``offset`` are dicts.
+
+    An id of several columns is a tuple of them.
+    """
 
     case: Any = None
     alt: Any = None
@@ -36,10 +43,43 @@ class Roles:
     panel: Any = None
     counts: bool = False
     missing: str = "drop"
+    ranks: bool = False
+    worst: Any = None
+    shares: bool = False
+    #: The label of choosing nothing.
+    outside: Any = None
 
     @property
     def long(self) -> bool:
         return self.alt is not None
+
+    @property
+    def response_options(self) -> list[str]:
+        """The options that say how to read the response, as the user writes them."""
+        given = {
+            "counts=True": self.counts,
+            "ranks=True": self.ranks,
+            "worst=": self.worst is not None,
+            "shares=True": self.shares,
+        }
+        return [option for option, is_given in given.items() if is_given]
+
+    @property
+    def response_option(self) -> str | None:
+        """None where the response is one choice a case."""
+        return next(iter(self.response_options), None)
+
+    @property
+    def in_stages(self) -> bool:
+        """Whether a case makes several choices in turn."""
+        return self.ranks or self.worst is not None
+
+    @property
+    def pseudo(self) -> str | None:
+        """What makes the likelihood a pseudo-likelihood, with only robust inference; else None."""
+        if self.sample_weights is not None:
+            return "sample weights"
+        return "shares" if self.shares else None
 
     def weights(self) -> list[Any]:
         return [name for name in (self.freq_weights, self.sample_weights) if name is not None]

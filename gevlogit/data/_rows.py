@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from math import isclose
 from typing import Any
@@ -13,7 +13,10 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._formula import Among
+from gevlogit.data._ids import code_cases
 from gevlogit.data._missing import Cause, Losses, blank_alternatives, lost_label, unranked
+from gevlogit.data._outside import OWN_NEST, is_listed, with_label
 from gevlogit.data._repeats import Repeats, number_copies
 from gevlogit.data._table import get_column
 from gevlogit.data._values import (
@@ -24,7 +27,6 @@ from gevlogit.data._values import (
     holds_labels,
     look_alikes,
     missing_rows,
-    sort_labels,
 )
 
 
@@ -48,26 +50,14 @@ class Needs:
     group: Any = None
     #: False for the fit's own table, whose oddities were reported when the model was built.
     new_data: bool = False
-
-
-def code_cases(ids: pd.Series) -> tuple[Ints, pd.Index]:
-    """Each row's rank among the sorted ids, and those ids."""
-    if isinstance(ids.dtype, np.dtype) and ids.dtype.kind in "iuf":
-        values = ids.to_numpy()
-        if (values[1:] >= values[:-1]).all():
-            starts = np.flatnonzero(np.append(True, values[1:] != values[:-1]))
-            sizes = np.diff(starts, append=len(values))
-            codes = np.repeat(np.arange(len(starts), dtype=np.int32), sizes)
-            return codes, pd.Index(values[starts], name=ids.name)
-    codes, found = pd.factorize(ids)
-    uniques = pd.Index(np.asarray(found) if ids.dtype == "category" else found, name=ids.name)
-    try:
-        order = uniques.argsort()
-    except TypeError:
-        order = uniques.get_indexer(sort_labels(uniques))
-    rank = np.empty(len(order), dtype=np.int32)
-    rank[order] = np.arange(len(order))
-    return rank[codes], uniques[order]
+    #: The label of choosing nothing, whose rows are implied if the table has none.
+    outside: Any = None
+    #: Among ``by_row``, those that are needed for only some alternatives.
+    read_among: dict[Any, Among] = field(default_factory=dict)
+    #: The columns that the fit found to be chooser variables.
+    steady: list[Any] = field(default_factory=list)
+    #: Needed on at least one row of a case.
+    some_row: list[Any] = field(default_factory=list)
 
 
 def _take(values: pd.Series, position: Ints | None) -> pd.Series:
@@ -78,7 +68,8 @@ class Rows:
     """The rows on offer in the complete cases of a table, in the table's order.
 
     ``position`` holds their row numbers (None if all are used), ``case`` their codes into
-    ``cases``, and ``closed`` and ``closed_case`` the same for the rows not on offer.
+    ``cases``, and ``closed`` and ``closed_case`` the same for the rows not on offer. Rows that
+    are ``implied`` for the outside alternative come last, and borrow another row's number.
     """
 
     case: Ints
@@ -89,19 +80,32 @@ class Rows:
         self._columns: dict[Any, pd.Series] = {}
         self._codes: dict[Any, tuple[Ints, list[Any]]] = {}
         self.position: Ints | None = None
+        self.implied: Bools | None = None
         self._identify()
         self.closed, self.closed_case = np.empty(0, np.intp), np.empty(0, np.int32)
         self._sources: dict[Any, Ints] = {}
         lost = np.zeros(len(self.cases), dtype=bool)
         if needs.available is not None:
             self._close_rows(lost)
+        if needs.outside is not None and not is_listed(needs.alt, needs.outside, table):
+            self._imply_outside()
+        if len(self.closed):
+            check_some_on_offer(self.cases, np.bincount(self.case, minlength=len(self.cases)))
         for name in dict.fromkeys([*needs.by_case, *needs.by_row]):
             self._mark(lost, name, self._incomplete_cases(name))
+        for name in needs.some_row:
+            if (gaps := self._gaps(name)) is not None:
+                self._mark(lost, name, np.flatnonzero(np.bincount(self.case, ~gaps) == 0))
         if lost.any():
             self._drop(lost)
 
     def __len__(self) -> int:
         return len(self.case)
+
+    @property
+    def n_listed(self) -> int:
+        """How many of the rows in use are the table's own."""
+        return len(self) - len(self.cases) * (self.implied is not None)
 
     def _raw(self, name: Any, position: Ints | None) -> pd.Series:
         if name not in self._columns:
@@ -112,10 +116,53 @@ class Rows:
         return np.arange(len(self.table)) if self.position is None else self.position
 
     def column(self, name: Any) -> pd.Series:
-        """A column on the rows in use."""
+        """A column on the rows in use. A cell that is not read holds the value of one that is."""
+        needs = self.needs
         if name in self._sources:
             return self._raw(name, self._sources[name][self.case])
-        return self._raw(name, self.position)
+        if name in needs.read_among:
+            return self._raw(name, self._stand_ins(name))
+        values = self._raw(name, self.position)
+        if name == needs.alt and self.implied is not None:
+            return with_label(values, self.implied, needs.outside)
+        if name == needs.group and needs.outside is not None:
+            gaps = self.implied if self.implied is not None else missing_rows(values)
+            if gaps is not None and (homeless := gaps & ~self._inside()).any():
+                return with_label(values, homeless, OWN_NEST)
+        return values
+
+    def _among(self, among: Among) -> Bools:
+        codes, labels = self.encoded(self.needs.alt)
+        return np.asarray(np.append(among.holds(labels), among.others)[codes])
+
+    def _inside(self) -> Bools:
+        outside = self.needs.outside
+        return self._among(Among(self.needs.alt, () if outside is None else (outside,)))
+
+    def _stand_ins(self, name: Any) -> Ints:
+        """For each row, the table's row to read: its own, else its case's, else any that is read.
+
+        So whatever the other cells hold, a column has only such values as utility sees.
+        """
+        rows, read = self.row_numbers(), self._among(self.needs.read_among[name])
+        if name in self.needs.steady:
+            gaps = missing_rows(self._raw(name, self.position))
+            read = read | (self._inside() if gaps is None else self._inside() & ~gaps)
+        if not read.any():
+            return rows
+        own = np.full(len(self.cases), rows[read.argmax()])
+        own[self.case[read]] = rows[read]
+        return np.where(read, rows, own[self.case])
+
+    def _gaps(self, name: Any) -> Bools | None:
+        """The rows on which a column is needed and blank; None if there is none."""
+        needs = self.needs
+        if name not in needs.read_among:
+            own = name == needs.group and name not in self._sources
+            return missing_rows(self.column(name) if own else self._raw(name, self.position))
+        gaps = missing_rows(self._raw(name, self.position))
+        gaps = None if gaps is None else gaps & self._among(needs.read_among[name])
+        return gaps if gaps is not None and gaps.any() else None
 
     def encoded(self, name: Any) -> tuple[Ints, list[Any]]:
         """`encode` of a column on the rows in use."""
@@ -175,8 +222,18 @@ class Rows:
         return _take(values, source)
 
     def is_steady(self, name: Any) -> bool:
-        """Whether a column never varies within a case."""
-        return not len(self._case_sources(self._raw(name, None))[1])
+        """Whether a column never varies within a case.
+
+        One that ``only()`` reads must also be filled in for the other alternatives.
+        """
+        among = self.needs.read_among.get(name)
+        if among is None or name in self._sources:
+            return not len(self._case_sources(self._raw(name, None))[1])
+        inside = self._inside()
+        values = self._raw(name, self.row_numbers()[inside])
+        if missing_rows(values) is not None:
+            return False
+        return not differs_within(self.case[inside], pd.factorize(values)[0]).any()
 
     @cached_property
     def _one_row(self) -> Ints:
@@ -221,7 +278,14 @@ class Rows:
             rows = self.row_numbers()
             self.closed, self.closed_case = rows[shut], self.case[shut]
             self.position, self.case = rows[~shut], self.case[~shut]
-            check_some_on_offer(self.cases, np.bincount(self.case, minlength=len(self.cases)))
+
+    def _imply_outside(self) -> None:
+        n_cases, rows = len(self.cases), self.row_numbers()
+        borrowed = np.empty(n_cases, dtype=np.intp)
+        borrowed[self.closed_case], borrowed[self.case] = self.closed, rows
+        self.implied = np.arange(len(rows) + n_cases) >= len(rows)
+        self.position = np.append(rows, borrowed)
+        self.case = np.append(self.case, np.arange(n_cases, dtype=np.int32))
 
     def _mark(self, lost: Bools, name: Any, cases: Ints) -> None:
         if len(cases):
@@ -230,20 +294,24 @@ class Rows:
 
     def _incomplete_cases(self, name: Any) -> Ints:
         needs = self.needs
-        gaps = missing_rows(self._raw(name, self.position))
+        gaps, among = self._gaps(name), needs.read_among.get(name)
         certain = name in needs.by_case
-        if needs.alt is not None and (
-            certain or (gaps is not None and name in needs.maybe_by_case)
-        ):
+        # Under only(), a single value a case is no sign of a chooser variable.
+        perhaps = name in needs.maybe_by_case and (among is None or among.others)
+        if needs.alt is not None and (certain or (gaps is not None and perhaps)):
             source, varies = self._case_sources(self._raw(name, None))
             if certain:
                 self._check_constant(name, needs.by_case[name], varies, self._raw(name, None))
             # Without the formula's word for it, only one value a case marks a chooser variable.
-            if gaps is not None and (certain or np.bincount(self.case[~gaps]).max(initial=0) <= 1):
+            if gaps is not None and (certain or self._is_once_a_case(name, gaps)):
                 self._sources[name] = source
                 self.losses.filled.append(name)
                 return np.flatnonzero(source < 0)
         return self.case[:0] if gaps is None else self.case[gaps]
+
+    def _is_once_a_case(self, name: Any, gaps: Bools) -> bool:
+        filled = ~gaps if name not in self.needs.read_among else ~gaps & self._inside()
+        return bool(np.bincount(self.case[filled]).max(initial=0) <= 1)
 
     def _case_sources(self, column: pd.Series) -> tuple[Ints, Ints]:
         """For each case a row that holds its value (−1 if none does), and the cases that vary."""
@@ -290,8 +358,8 @@ class Rows:
 
     def _causes(self, name: Any) -> list[Cause]:
         needs, values = self.needs, self._raw(name, self.position)
-        gaps = missing_rows(values)
-        if gaps is None or name == needs.available:
+        gaps = self._gaps(name)
+        if gaps is None or name == needs.available or name in needs.some_row:
             return []
         causes = []
         if needs.alt is not None and name != needs.alt and name not in needs.by_case:
@@ -300,7 +368,7 @@ class Rows:
             causes = causes or blank_alternatives(
                 values,
                 gaps,
-                self._raw(needs.alt, self.position),
+                self.column(needs.alt),
                 len(self.cases),
                 name == needs.group,
             )
@@ -323,7 +391,8 @@ class Rows:
         self.position, self.case = self.row_numbers()[kept], recode[self.case[kept]]
         self.closed, self.closed_case = self.closed[shut], recode[self.closed_case[shut]]
         self._sources = {name: source[~lost] for name, source in self._sources.items()}
-        self.cases = self.cases[~lost]
+        self.implied = None if self.implied is None else self.implied[kept]
+        self.cases, self._codes = self.cases[~lost], {}
 
 
 def read_availability(values: pd.Series) -> np.ndarray:
@@ -348,7 +417,7 @@ def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
     if not n_cases:
         total = sum(losses, Losses())
         usual = (
-            "Fill the values in (0 for an attribute that does not apply, or a row not chosen), or "
-            "mark rows not on offer with available=."
+            "Fill the values in (0 for a row not chosen), write only() for an attribute that some "
+            "alternatives lack, or mark rows not on offer with available=."
         )
         raise DataError(f"No case is left: all have {total.where()}. {total.remedy(usual)}")

@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._census import Census
-from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._formula import Among, Part, undefined_term
 from gevlogit.data._repeats import paired_copies
 from gevlogit.data._response import Choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
@@ -66,6 +66,8 @@ class Sample(Layout):
             grid = self.grid[:, cases]
             own = label is None or self.label_grid == self.schema.find_label(label, "offset")
             applies, values = own & (grid >= 0), (changes or {}).get(name)
+            if self.schema.inside is not None:
+                applies &= self.is_inside()[:, cases]
             if values is None:
                 values = np.where(applies, as_numbers(self.rows.column(name))[grid], 0.0)
                 self._check_finite(
@@ -73,6 +75,11 @@ class Sample(Layout):
                 )
             total += np.where(applies, values, 0.0)
         return total
+
+    def is_inside(self) -> Bools:
+        """As a grid, whether a slot holds another alternative than the outside one."""
+        inside = self.schema.inside or Among(None)
+        return np.broadcast_to(inside.holds(self.alternatives)[self.label_grid], self.grid.shape)
 
     def _check_finite(self, name: str, values: Floats, case: Ints) -> None:
         with np.errstate(all="ignore"):
@@ -86,6 +93,9 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     """Lay out one table, or several with the same cases on one set of slots."""
     if not schema.roles.long:
         return [_one_row_per_chooser(schema, rows) for rows in tables]
+    for rows in tables:
+        if rows.needs.new_data and rows.implied is not None:
+            schema.report_implied()
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
     cases = [rows.case for rows in tables]
     labels = [_recoded(rows, schema.roles.alt, alternatives) for rows in tables]
@@ -143,16 +153,17 @@ def _copies(
     for rows in tables:
         if rows.copies is not None and rows.needs.new_data:
             schema.report_repeats(Census.of(rows), n_labels)
-    copies = [np.zeros(len(r), np.intp) if r.copies is None else r.copies for r in tables]
+    copies = [np.zeros(len(r), np.intp) if r.copies is None else r.copies.copy() for r in tables]
     if len(tables) > 1:
         first, *others = (
             pd.DataFrame(
                 {"key": rows.case.astype(np.int64) * n_labels + label, "copy": copy},
                 rows.table.index[rows.row_numbers()],
-            )
+            )[: rows.n_listed]
             for rows, label, copy in zip(tables, labels, copies, strict=True)
         )
-        copies[1:] = [paired_copies(first, other) for other in others]
+        for copy, other in zip(copies[1:], others, strict=True):
+            copy[: len(other)] = paired_copies(first, other)
     return np.concatenate(copies)
 
 

@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show, suggest
+from gevlogit._errors import DataError, show, suggest, warn
 from gevlogit._storage import SavedFields
 from gevlogit._types import Ints
 from gevlogit.data._census import Census
-from gevlogit.data._formula import Columns, Factor, Part
+from gevlogit.data._formula import Among, Columns, Factor, Part
+from gevlogit.data._ids import id_columns
 from gevlogit.data._repeats import may_be_sampled
-from gevlogit.data._response import CountColumns, Counts, OneChoice, Response
+from gevlogit.data._response import (
+    BestWorst,
+    CountColumns,
+    Counts,
+    OneChoice,
+    OneShare,
+    Ranking,
+    Response,
+    ShareColumns,
+    Shares,
+)
 from gevlogit.data._roles import Roles
 from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._values import locate
@@ -30,6 +42,8 @@ _SAVED = SavedFields(
     "added",
     "array_names",
     "has_repeats",
+    "outside_implied",
+    "outside_always",
 )
 
 
@@ -65,14 +79,51 @@ class Schema:
     summands: list[Factor] = field(default_factory=list)
     #: Whether some of the fit's cases hold an alternative on several rows.
     has_repeats: bool = False
+    #: Whether the fit's table left the outside alternative implied, and whether all cases had it.
+    outside_implied: bool = False
+    outside_always: bool = True
 
     @property
     def response(self) -> Response:
+        left, roles = self.left_side, self.roles
         if self.summands:
-            return CountColumns(self.left_side, self.roles, self.summands)
-        if self.roles.counts:
-            return Counts(self.left_side, self.roles)
-        return OneChoice(self.left_side, self.roles, self._attribute_columns())
+            return (ShareColumns if roles.shares else CountColumns)(left, roles, self.summands)
+        if roles.shares:
+            return Shares(left, roles) if roles.long else OneShare(left, roles, [])
+        if roles.counts:
+            return Counts(left, roles)
+        if roles.ranks:
+            return Ranking(left, roles)
+        attributes = self._attribute_columns()
+        if roles.worst is None:
+            return OneChoice(left, roles, attributes)
+        worst = Factor(str(roles.worst).strip("<>"), "_c0", [(roles.worst, True)], categorical=True)
+        return BestWorst(left, roles, attributes, OneChoice(worst, roles, attributes))
+
+    @property
+    def inside(self) -> Among | None:
+        """The alternatives but the outside one and any added like it; None if there is none."""
+        outside = self.roles.outside
+        if outside is None:
+            return None
+        twins = [new for new, (old, _) in self.added.items() if locate([old], [outside])[0] >= 0]
+        return Among(self.roles.alt, (outside, *twins))
+
+    @property
+    def own_constants(self) -> list[int]:
+        """The coefficients of constants in the first part, such as ``only(1, "car")``."""
+        factors, columns = self.generic.factors, self.generic.columns
+        return [
+            k for k, c in enumerate(columns) if not any(factors[f].columns for f, _ in c.pieces)
+        ]
+
+    def with_alternative(self, label: Any, like: Any, shift: float) -> Schema:
+        return replace(
+            self,
+            added={**self.added, label: (like, shift)},
+            generic=self.generic.with_twin(label, like),
+            specific=self.specific.with_twin(label, like),
+        )
 
     @property
     def parts(self) -> tuple[Part, Part, Part]:
@@ -133,24 +184,56 @@ class Schema:
         sampled = self.has_repeats or may_be_sampled(n_labels, census.n_cases, census.n_rows)
         return [census.repeats.report(self.roles.alt, sampled)]
 
+    def report_implied(self) -> None:
+        """Warn if new data may lack the outside alternative's rows because it is not on offer."""
+        if not self.outside_always:
+            warn(
+                f"This table has no rows for {show(self.roles.outside)}, so every case is taken to "
+                "offer it, although some of the fit's did not. To withhold it, list its rows and "
+                "mark them with available=, or add one case that has it.",
+                ValueWarning,
+            )
+
     def _attribute_columns(self) -> list[Any]:
         return self.generic.data_columns() + self.specific.data_columns()
 
     def _maybe_by_case(self) -> list[Any]:
-        """A column that stands alone in a term is an attribute; beside others it may not be."""
+        """A column alone in a term is an attribute; beside others or in only() it may not be."""
         combined: list[Any] = []
         alone: list[Any] = []
         for part in (self.generic, self.specific):
             for term in part.terms:
                 names = {name for f in term for name in part.factors[f].data_columns()}
-                (combined if len(names) > 1 else alone).extend(names)
+                named = any(
+                    among and not among.others for among in (part.factors[f].among for f in term)
+                )
+                (combined if len(names) > 1 or named else alone).extend(names)
         steady = combined if self.steady_columns is None else self.steady_columns
         return [name for name in dict.fromkeys(combined) if name not in alone and name in steady]
+
+    def read_among(self) -> dict[Any, Among]:
+        """The columns that utility reads for only some alternatives, with those alternatives."""
+        roles, every = self.roles, Among(self.roles.alt)
+        uses = [(name, f.among or every) for f in self.factors for name in f.data_columns()]
+        uses += [(name, self.inside or every) for name in roles.offsets().values()]
+        uses += [(name, every) for name in (roles.alt, roles.group, *self.response.data_columns())]
+        found: dict[Any, Among] = {}
+        for name, among in uses:
+            found[name] = found.get(name, among) | among
+        return {name: among for name, among in found.items() if not among.is_all}
+
+    def _read_outside(self) -> list[Any]:
+        """The columns that ``only()`` reads for the outside alternative: chooser variables."""
+        outside = self.roles.outside
+        factors = [] if outside is None else self.generic.factors + self.specific.factors
+        named = [f for f in factors if f.among is None or f.among.holds([outside])[0]]
+        return [name for f in named for name in f.data_columns() if name != self.roles.alt]
 
     def needs(self, response: bool, present: list[Any] | None = None) -> Needs:
         """What to read. For new data, ``present`` lists its columns: weights are then optional."""
         roles = self.roles
-        by_case = dict.fromkeys(self.chooser.data_columns(), "a chooser variable")
+        by_case = dict.fromkeys(self._read_outside(), "read for the outside alternative")
+        by_case |= dict.fromkeys(self.chooser.data_columns(), "a chooser variable")
         by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
         if roles.panel is not None and present is None:
             by_case[roles.panel] = "the panel"
@@ -173,6 +256,10 @@ class Schema:
             response=self.response.main_column() if response else None,
             group=roles.group,
             new_data=present is not None,
+            outside=roles.outside,
+            read_among={n: among for n, among in self.read_among().items() if n not in by_case},
+            steady=self.steady_columns or [],
+            some_row=self.response.partial_columns() if response else [],
         )
 
     def used_columns(self) -> list[Any]:
@@ -185,7 +272,7 @@ class Schema:
             *self.roles.offsets().values(),
             *self.response.data_columns(),
         ]
-        return [name for name in dict.fromkeys(names) if name is not None]
+        return id_columns(names)
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {

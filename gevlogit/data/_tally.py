@@ -28,13 +28,13 @@ _SAVED = SavedFields(
 @dataclass
 class Tally:
     n_cases: int
-    #: Choices made: cases, each times its frequency and count.
+    #: Observations: cases, each times its frequency and count.
     nobs: float
     n_choosers: int
-    #: Cases with one alternative, and with fewer than all of them.
+    #: Cases with one alternative; and cases, or stages of them, with fewer than all of them.
     n_single: int
     n_partial: int
-    #: The choices' total weight, and how many have any.
+    #: The observations' total weight, and how many have any.
     weight: float
     n_weighted: int
     #: The weight of the choices of each label.
@@ -61,21 +61,23 @@ class Tally:
 
 
 def tally(n_labels: int, block: Block) -> Tally:
-    choices, weights = block.choices, block.weights
+    choices, weights, observed = block.choices, block.weights, block.per_observation()
     _, n_slots, n = block.generic.shape
     sizes = np.full(n, n_slots) if block.absent is None else n_slots - block.absent.sum(axis=0)
     labels = choices.slot if block.labels is None else block.labels[choices.slot, choices.case]
+    best = weights if block.signs is None else weights * (block.signs[choices.case] > 0)
     some = slice(None, None, n // 64 + 1)
     variables = np.concatenate([block.chooser[:, some], block.specific[:, :, some].mean(axis=1)])
+    first, counted = block.starts(np.arange(n)), observed.weights > 0
     return Tally(
-        n_cases=n,
-        nobs=float(block.repeats[weights > 0].sum()),
-        n_choosers=n if block.panel is None else len(np.unique(block.panel)),
-        n_single=int((sizes == 1).sum()),
+        n_cases=len(first),
+        nobs=float(observed.repeats[counted].sum()),
+        n_choosers=len(first) if block.panel is None else len(np.unique(block.panel)),
+        n_single=int((sizes[first] == 1).sum()),
         n_partial=int((sizes < n_labels).sum()),
-        weight=float(weights.sum()),
-        n_weighted=int(np.count_nonzero(weights)),
-        chosen=np.bincount(labels, weights, n_labels).astype(float),
+        weight=float(observed.weights.sum()),
+        n_weighted=int(counted.sum()),
+        chosen=np.bincount(labels, best, n_labels).astype(float),
         equal_shares=-float((weights * np.log(sizes)[choices.case]).sum()),
-        sums=n * np.sort(variables, axis=1)[:, variables.shape[1] // 2],
+        sums=len(first) * np.sort(variables, axis=1)[:, variables.shape[1] // 2],
     )

@@ -10,7 +10,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, show, warn
-from gevlogit.data._table import as_table, get_column, misread_file, other_spelling
+from gevlogit.data._ids import code_cases, id_columns, id_name
+from gevlogit.data._table import as_table, column_names, get_column, misread_file, other_spelling
 from gevlogit.data._values import encode, locate, missing_rows
 
 
@@ -20,7 +21,7 @@ def wide_to_long(
     attributes: Sequence[str] | Mapping[str, Mapping[Any, Hashable]] = (),
     sep: str = ".",
     *,
-    case: Hashable | None = None,
+    case: Hashable | list[Hashable] | None = None,
 ) -> pd.DataFrame:
     """Reshape a table with one row per case into one with a row per case and alternative.
 
@@ -36,9 +37,11 @@ def wide_to_long(
         out, as ``{"price": {"bus": "pbus", "car": "pcar"}}``.
     sep : str
         What stands between a stem and a label. It may be empty.
-    case : str, optional
-        A column of case ids. By default they come from a column named ``case``, or else from the
-        index if it has one level and no repeats, or else from the row numbers.
+    case : str or list of str, optional
+        A column of case ids, or several that together make one; those are kept, and ``case``
+        numbers their combinations in sorted order. By default the ids come from a column named
+        ``case``, or else from the index if it has one level and no repeats, or else from the row
+        numbers.
 
     Returns
     -------
@@ -57,15 +60,20 @@ def wide_to_long(
     1     0  car     1      5   40
     """
     table = as_table(data)
-    spread = _spread(table, attributes, sep, exclude=[choice, case])
+    case = id_name(case, column_names(table), None)
+    spread = _spread(table, attributes, sep, exclude=[choice, *id_columns([case])])
     labels = list(dict.fromkeys(label for columns in spread.values() for label in columns))
     case = "case" if case is None and "case" in table.columns else case
     if case is not None:
         table = _without_empty_rows(table, case)
     ids = _case_ids(table, case)
+    joint = isinstance(ids, pd.MultiIndex)
     used = {choice, case, *(name for columns in spread.values() for name in columns.values())}
     others = [name for name in table.columns if name not in used]
-    others += [case] * (case not in (None, "case") and case in table.columns)
+    if joint:
+        others += [name for name in ids.names if name not in others]
+    elif case not in (None, "case") and case in table.columns:
+        others.append(case)
     if choice in ("case", "alt", *spread):
         raise DataError(f"The long table needs the name {show(choice)}. Rename the response.")
     kept = {name: f"{name}_wide" if name in ("case", "alt", *spread) else name for name in others}
@@ -100,8 +108,8 @@ def wide_to_long(
             )
         # Where the response holds numbers, so do the labels cut from the columns' names.
         if named and not any(isinstance(name, str) for name in named):
-            numbers = pd.to_numeric(pd.Series(labels), errors="coerce")
-            labels = labels if numbers.hasnans else numbers.tolist()
+            figures = pd.to_numeric(pd.Series(labels), errors="coerce")
+            labels = labels if figures.hasnans else figures.tolist()
         marks = (np.append(where, -1)[codes][:, None] == np.arange(len(labels))).astype(int)
         response[choice] = (
             marks if blank is None else np.where(blank[:, None], np.nan, marks)
@@ -109,7 +117,8 @@ def wide_to_long(
 
     n, keys = len(table), list(dict.fromkeys(k for columns in spread.values() for k in columns))
     row, slot = np.divmod(np.arange(n * len(labels)), len(labels))
-    long: dict[Any, Any] = {"case": ids[row], "alt": pd.Index(labels)[slot], **response}
+    numbers = code_cases(get_column(table, case))[0].astype(np.int64) if joint else ids
+    long: dict[Any, Any] = {"case": numbers[row], "alt": pd.Index(labels)[slot], **response}
     for stem, columns in spread.items():
         have = [key for key in keys if key in columns]
         stacked = pd.concat([get_column(table, columns[key]) for key in have], ignore_index=True)
@@ -168,9 +177,17 @@ def _case_ids(table: pd.DataFrame, case: Hashable | None) -> pd.Index:
         usable = table.index.nlevels == 1 and table.index.is_unique
         return table.index if usable else pd.RangeIndex(len(table))
     ids = pd.Index(get_column(table, case))
+    if isinstance(case, tuple) and case not in list(table.columns):
+        if ids.hasnans:
+            raise DataError(
+                f"Columns {show(case)} give no case for row {first_few(table.index[ids.isna()])}. "
+                "Remove it, or give it an id."
+            )
+        ids = pd.MultiIndex.from_tuples(list(ids), names=case)
     if not ids.is_unique:
         raise DataError(
             f"Column {show(case)} repeats {name_cases(ids[ids.duplicated()].unique())}, but each "
-            "row of a wide table is a case. Rename it, or pass case= a column with no repeats."
+            "row of a wide table is a case. Rename it, or pass case= the column or the list of "
+            "columns that tells the rows apart."
         )
     return ids

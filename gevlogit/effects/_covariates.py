@@ -12,7 +12,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import Part
+from gevlogit.data._formula import Among, Part
 from gevlogit.data._formula._factor import Columns, Factor
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable, encode
@@ -148,10 +148,14 @@ class Covariates:
             factors[f] = _Given("", levels=factors[f].levels, values=values)
         return replace(part, factors=factors).build(self.get, len(self), which)
 
+    def among(self, among: Among | None) -> Bools:
+        """The entries of some alternatives; None stands for all."""
+        return np.ones(len(self), dtype=bool) if among is None else among.rows(self.get(among.alt))
+
     def offsets(self) -> Iterator[tuple[Any, Bools]]:
         """Each offset column, and the entries that it applies to."""
         for label, name in self.schema.roles.offsets().items():
-            every = np.ones(len(self), dtype=bool)
+            every = self.among(self.schema.inside)
             yield (
                 name,
                 every if label is None else self.label == self.schema.find_label(label, "offset"),

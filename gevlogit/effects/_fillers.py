@@ -16,9 +16,9 @@ from gevlogit.effects._covariates import Covariates
 def ignored(covariates: Covariates, column: Any) -> Bools:
     """The entries whose cell in this column no utility reads.
 
-    They are an offset's for other alternatives, and an attribute's where another attribute
-    switches it off, as ``buy`` does in ``brand:buy``. A chooser variable switches nothing off:
-    under ``time:female``, men's times are real, and are worth nothing.
+    They are an offset's for other alternatives, and an attribute's where ``only()``, ``outside=``
+    or another attribute switches it off, as ``buy`` does in ``brand:buy``. A chooser variable
+    switches nothing off: under ``time:female``, men's times are real, and are worth nothing.
     """
     known = covariates.ignored_cells
     if column not in known:
@@ -96,8 +96,10 @@ def _read(covariates: Covariates, column: Any) -> Bools:
     terms = [[part.factors[f] for f in term] for part in parts for term in part.terms]
     alone = any({name for f in term for name, _ in f.columns} == {column} for term in terms)
     followed = all(f.rowwise for term in terms for f in term)
-    if alone or not followed or covariates.is_chooser(column):
+    if covariates.is_chooser(column):
         return np.ones(len(covariates), dtype=bool)
+    if alone or not followed:
+        return covariates.among(covariates.schema.read_among().get(column))
 
     for table in _with_other_choosers(covariates, column):
         now = table.design([column])

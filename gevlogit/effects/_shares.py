@@ -151,6 +151,12 @@ def _moved_slots(scenario: Scenario, column: Any, alternative: Any) -> Bools:
             raise DataError(
                 f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}"
             )
+        among = scenario.schema.read_among().get(column)
+        if among is not None and not among.holds([alternative])[0]:
+            raise DataError(
+                f"The utility of {show(alternative)} has no term in {show(column)}, so its curve "
+                "is flat. Name another alternative."
+            )
     return moved
 
 

@@ -28,7 +28,7 @@ def sum_by(groups: Ints, values: Floats, n_groups: int) -> Floats:
 
 
 def _outer(point: Evaluation, ways: Floats, robust: bool, block: Block) -> Floats:
-    units = point.units(block)
+    units = point.units(block).pooled(block)
     weights = units.weights
     if robust:
         # A frequency repeats an observation; a sample weight scales its score.

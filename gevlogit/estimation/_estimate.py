@@ -42,7 +42,7 @@ class FitOptions:
     threads: int | None
     progress: bool | None
 
-    def check(self, weighted: bool) -> None:
+    def check(self, pseudo: bool) -> None:
         check_option("method", self.method, ("newton", *METHODS))
         for name, least in (("maxiter", 0), ("restarts", 0), ("seed", 0), ("threads", 1)):
             value = getattr(self, name)
@@ -52,7 +52,7 @@ class FitOptions:
                 raise ValueError(
                     f"{name} must be a whole number of at least {least}, not {value!r}."
                 )
-        given = self.cov_type or ("HC0" if weighted else "nonrobust")
+        given = self.cov_type or ("HC0" if pseudo else "nonrobust")
         self.cov_type = {name.lower(): name for name in COV_TYPES}.get(str(given).lower(), given)
         if str(given).lower() in ("robust", "sandwich"):
             raise ValueError(f"For {given} standard errors, pass cov_type='HC0'.")
@@ -107,7 +107,7 @@ def _covariance(
                 ValueWarning,
             )
         details.update(n_groups=groups, use_correction=bool(given.get("use_correction", True)))
-        if isinstance(given["groups"], str):
+        if isinstance(given["groups"], str | tuple):
             details["groups"] = given["groups"]
         if not details["use_correction"]:
             return sums
@@ -124,9 +124,10 @@ def _covariance(
 
 def estimate(model: Model, options: FitOptions) -> Fit:
     schema = model.schema
-    options.check(weighted=schema.roles.sample_weights is not None)
-    if options.cov_kwds and np.ndim(options.cov_kwds["groups"]) == 0:
-        model.data_at_hand.check_column(options.cov_kwds["groups"])
+    options.check(pseudo=schema.roles.pseudo is not None)
+    if options.cov_kwds:
+        groups = model.data_at_hand.checked_id(options.cov_kwds["groups"])
+        options.cov_kwds = {**options.cov_kwds, "groups": groups}
     parameters = model.parameters.with_limits(options.bounds, options.rum)
     problem = replace(
         model.problem, parameters=parameters, source=model.data_at_hand.source(options.threads)

@@ -33,7 +33,7 @@ class Sums:
 
 @dataclass
 class Units:
-    """A block's independent observations, unweighted: choices, or the choosers of a panel."""
+    """A block's terms of the likelihood, unweighted: choices, or the choosers of a panel."""
 
     #: A case of each, as a position in the block.
     case: Ints
@@ -41,6 +41,18 @@ class Units:
     scores: Floats
     weights: Floats
     repeats: Floats
+
+    def pooled(self, block: Block) -> Units:
+        """With those of one case as one, where the response says that they are not independent."""
+        if not block.pooled:
+            return self
+        first, parts = block.starts(self.case), block.choices.count
+        log_p, scores = (
+            np.add.reduceat(values if parts is None else values * parts, first, axis=-1)
+            for values in (self.log_p, self.scores)
+        )
+        whole = replace(block, choices=Choices(self.case[first], first))
+        return Units(self.case[first], log_p, scores, whole.weights, whole.repeats)
 
 
 class Likelihood:

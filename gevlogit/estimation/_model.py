@@ -17,6 +17,7 @@ from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._ids import id_columns
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._schema import Schema
 from gevlogit.data._tally import Tally
@@ -52,6 +53,15 @@ class Model:
     notes: list[str]
     data: Data | None
 
+    def __post_init__(self) -> None:
+        roles = self.schema.roles
+        if roles.in_stages and len(self.nesting.nests) > 1:
+            raise ValueError(
+                f"{roles.response_option} holds only without nests: with them, later choices are "
+                "not independent of the first. Use MNLogit, or MixedLogit with random constants "
+                "for the correlation; or fit the best choices alone."
+            )
+
     def without_data(self) -> Model:
         return replace(self, data=None)
 
@@ -71,9 +81,7 @@ class Model:
                 "table and fit with that.",
                 ValueWarning,
             )
-        return replace(
-            self, schema=replace(schema, added={**schema.added, label: (twin, float(shift))})
-        )
+        return replace(self, schema=schema.with_alternative(label, twin, float(shift)))
 
     def _terms_that_tell_apart(self, label: Any, other: Any) -> list[str]:
         """The factors that change when a row's label does; without data, all that may."""
@@ -180,7 +188,7 @@ class Model:
         data = None if remove_data else self.data
         table = partitions = None
         if isinstance(data, Dataset):
-            table = Trimmed(data.table, [*self.schema.used_columns(), *columns])
+            table = Trimmed(data.table, id_columns([*self.schema.used_columns(), *columns]))
         elif data is not None:
             partitions = Carried((data.frame, data.columns))
         return {

@@ -8,15 +8,25 @@ from typing import Any, Literal, TypedDict
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, warn
+from gevlogit._errors import DataError, check_option, first_few, show, suggest, warn
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula._parse import Resolver, parse, read_sum
+from gevlogit.data._formula import Among, Factor, Resolver, parse, read_sum
+from gevlogit.data._ids import id_name, is_name
 from gevlogit.data._learn import Survey, learn
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
-from gevlogit.data._table import as_column, as_table, column_names, is_dask, snapshot
+from gevlogit.data._subset import SUBSET, report_subset, subset_mask, take_subset
+from gevlogit.data._table import (
+    as_column,
+    as_table,
+    column_names,
+    is_dask,
+    no_such_column,
+    snapshot,
+)
 from gevlogit.data._tally import Tally
+from gevlogit.data._values import locate, plain
 
 
 class Options(TypedDict, total=False):
@@ -32,9 +42,14 @@ class Options(TypedDict, total=False):
 
 
 class FormulaOptions(Options, total=False):
-    case: Hashable
+    case: Hashable | list[Hashable]
     alt: Hashable
     counts: bool
+    ranks: bool
+    worst: Any
+    shares: bool
+    outside: Hashable
+    subset: Any
     eval_env: Any
 
 
@@ -47,24 +62,42 @@ _COLUMN_ROLES = (
     "sample_weights",
     "group",
     "panel",
+    "worst",
 )
 
 
-def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
+def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Roles:
     """The roles. Values given in place of a column's name go into ``extra``, under a new name."""
 
     def column(role: str, given: Any) -> Any:
         if isinstance(given, Mapping) and role in ("available", "offset"):
             return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
+        if role in ("case", "panel"):
+            given = id_name(given, column_names(table), None if is_dask(table) else len(table))
+            if is_name(given):
+                return given
         if given is None or isinstance(given, str) or np.ndim(given) == 0:
             return given
         extra[f"<{role}>"] = given
         return f"<{role}>"
 
     roles = Roles(**{role: column(role, options.get(role)) for role in _COLUMN_ROLES})
-    roles.counts, roles.missing = options.get("counts", False), options.get("missing", "drop")
+    roles.missing, roles.outside = options.get("missing", "drop"), plain(options.get("outside"))
     check_option("missing", roles.missing, ("drop", "raise"))
-    check_option("counts", roles.counts, (False, True))
+    for name in ("counts", "ranks", "shares"):
+        check_option(name, options.get(name, False), (False, True))
+        setattr(roles, name, options.get(name, False))
+    if len(roles.response_options) > 1:
+        raise DataError(
+            f"{' and '.join(roles.response_options)} are different kinds of response. Keep one."
+        )
+    if not isinstance(roles.outside, Hashable):
+        raise TypeError(f"outside takes one alternative's label, not {roles.outside!r}.")
+    if not roles.long and (roles.ranks or roles.outside is not None):
+        raise DataError(
+            f"{'ranks=True' if roles.ranks else 'outside='} needs a long table: pass case= and "
+            "alt=. gl.wide_to_long makes one."
+        )
     if roles.long and roles.case is None:
         raise DataError("A long table needs case= as well as alt=: the column of each row's case.")
     if not roles.long and roles.group is not None:
@@ -81,6 +114,18 @@ def _roles(options: Mapping[str, Any], extra: dict[Any, Any]) -> Roles:
     return roles
 
 
+def _restrict_terms(schema: Schema, base: Any) -> None:
+    """Keep the attributes off the outside alternative, and give it a constant."""
+    outside, generic = schema.roles.outside, schema.generic
+    is_base = base is not None and locate([base], [outside])[0] == 0
+    if outside is not None and not (schema.chooser.intercept or is_base):
+        own = Among(schema.roles.alt, (outside,), others=False)
+        generic.terms.append([len(generic.factors)])
+        generic.factors.append(Factor(f"Intercept[{outside}]", "1", among=own))
+    generic.restrict(schema.inside)
+    schema.specific.restrict(schema.inside)
+
+
 def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
     """The formula's specification, and cautions about its response."""
     schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
@@ -91,15 +136,29 @@ def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, li
             "each alternative write 'yes + no ~ x', and for rows that stand for several choosers "
             "use freq_weights=."
         )
-    roles.counts = roles.counts or bool(schema.summands)
-    if roles.counts and roles.panel is not None:
+    if schema.summands and roles.worst is not None:
+        raise DataError("worst= needs a response that names the best alternative, and not counts.")
+    roles.counts = roles.counts or (bool(schema.summands) and not roles.shares)
+    if (roles.counts or roles.shares) and roles.panel is not None:
         raise DataError(
-            "panel= follows single choosers, so it cannot go with counts=True or a response that "
-            "adds up counts. Give each choice a case of its own."
+            "panel= follows single choosers, so it cannot go with counts=True, shares=True or a "
+            "response that adds up counts. Give each choice a case of its own, or leave panel out "
+            "and cluster the errors by the chooser."
         )
     for caution in cautions:
         warn(caution, ValueWarning)
     return schema, cautions
+
+
+def _with_mask(frame: Any, subset: Any) -> Any:
+    if isinstance(subset, str) and subset not in frame.columns:
+        raise no_such_column(subset, column_names(frame))
+    if not (isinstance(subset, str) or is_dask(subset)):
+        raise DataError(
+            "With a Dask DataFrame, subset= must name a column, or be a mask made from the frame, "
+            "such as frame['wave'] == 1."
+        )
+    return frame.assign(**{SUBSET: frame[subset] if isinstance(subset, str) else subset})
 
 
 def read(
@@ -111,10 +170,12 @@ def read(
 ) -> tuple[Schema, Dataset | Partitions, Survey]:
     """Parse the formula, and learn from the table all that reading it takes."""
     extra: dict[Any, Any] = {}
-    roles, lazy = _roles(options, extra), is_dask(data)
+    lazy, subset = is_dask(data), options.get("subset")
     table = data if lazy else as_table(data)
-    resolver = Resolver(column_names(table), names, None if lazy else len(table))
+    roles = _roles(options, table, extra)
+    resolver = Resolver(column_names(table), names, None if lazy else len(table), roles.alt)
     schema, cautions = _specify(formula, resolver, roles)
+    _restrict_terms(schema, options.get("base"))
     schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
@@ -122,6 +183,9 @@ def read(
         table = snapshot(table, schema.used_columns())
         for name, values in extra.items():
             table[name] = as_column(table, name.strip("<>"), values)
+        if subset is not None:
+            table, n_lost = take_subset(schema, subset_mask(table, subset), table)
+            cautions += report_subset(len(table), n_lost)
         dataset = Dataset(schema, table, draws)
     elif draws is not None:
         raise DataError(
@@ -129,11 +193,14 @@ def read(
         )
     elif extra:
         raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
-    else:
+    elif subset is None:
         dataset = Partitions(schema, table, schema.used_columns())
+    else:
+        dataset = Partitions(schema, _with_mask(table, subset), [*schema.used_columns(), SUBSET])
+        cautions += report_subset(*dataset.count_subset())
     survey = learn(schema, dataset, resolver.coding, options)
     survey.notes += cautions
-    yes_or_no = not (roles.long or roles.counts) and len(schema.labels) == 2
+    yes_or_no = not (roles.long or roles.response_option) and len(schema.labels) == 2
     if yes_or_no and {"case", "alt"} <= set(resolver.columns):
         warn(
             "The table has the columns 'case' and 'alt', but without alt= each row is taken as a "
@@ -144,7 +211,7 @@ def read(
 
 
 def check_sample(schema: Schema, counts: Tally) -> list[str]:
-    """Refuse a sample that holds no choice. Returns the notes that it warned of."""
+    """Refuse a sample that holds no choice. Returns notes on it."""
     if not counts.weight:
         raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
     if counts.n_single == counts.n_cases:
@@ -164,4 +231,20 @@ def check_sample(schema: Schema, counts: Tally) -> list[str]:
         )
     for note in notes:
         warn(note, ValueWarning)
-    return notes
+    return notes + _implied_notes(schema, counts)
+
+
+def _implied_notes(schema: Schema, counts: Tally) -> list[str]:
+    """An outside alternative that has no rows, and that nobody chose, is a mistyped label."""
+    if not schema.outside_implied:
+        return []
+    outside, roles = schema.roles.outside, schema.roles
+    share = counts.chosen[schema.find_label(outside, "outside")] / counts.weight
+    if not share:
+        listed = [label for label in schema.labels if label != outside]
+        raise DataError(
+            f"outside= names {show(outside)}, which has no rows in {show(roles.alt)}, and nobody "
+            f"chose nothing. Correct the label, or leave outside out. {suggest(outside, listed)}"
+        )
+    how = "has the rest of each case" if roles.shares else "is chosen where no row is"
+    return [f"The table has no rows for {show(outside)}, which {how}: {share:.1%} in all."]

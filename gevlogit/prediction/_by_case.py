@@ -68,7 +68,9 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
     rows = scenario.sample.rows
     long = np.full(len(rows.table), np.nan)
     long[rows.closed] = fill
-    long[rows.row_numbers()] = values[rows.case, scenario.sample.slot_of_row]
+    long[rows.row_numbers()[: rows.n_listed]] = values[rows.case, scenario.sample.slot_of_row][
+        : rows.n_listed
+    ]
     return pd.Series(long, index=rows.table.index, name=which)
 
 

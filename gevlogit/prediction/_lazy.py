@@ -46,6 +46,7 @@ class _Look:
     alternatives: list[Any] = field(default_factory=list)
     #: A few cases that offer several nests, where no case of the fit did.
     meetings: list[Any] = field(default_factory=list)
+    implied: bool = False
 
 
 def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
@@ -55,7 +56,7 @@ def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
     if not len(rows):
         return _Look(Census.of(rows))
     (sample,) = read_samples(model.schema, rows)
-    found = _Look(Census.of(rows), sample.alternatives)
+    found = _Look(Census.of(rows), sample.alternatives, implied=rows.implied is not None)
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
         found.meetings = list(rows.cases[mixed][:5])
@@ -75,6 +76,8 @@ def _report(schema: Schema, looks: list[_Look]) -> None:
     check_some_left(census.n_cases, [census.losses])
     schema.report_repeats(census, len(_alternatives(schema, looks)))
     warn_of_pooled_terms(*schema.parts)
+    if any(look.implied for look in looks):
+        schema.report_implied()
     if meetings := [case for look in looks for case in look.meetings]:
         warn(
             f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "
@@ -128,8 +131,8 @@ def for_new_data(model: Model, full: Floats, frame: Any, question: Question) -> 
     # Oddities are judged here, on the whole table, and not by each partition.
     needs = replace(schema.needs(question.response, present), new_data=False)
     used = [name for name in schema.used_columns() if name in present]
-    required = [needs.case, needs.available, *needs.by_row, *needs.by_case]
-    source = Partitions(schema, frame, used + [name for name in required if name is not None])
+    required = [needs.case, needs.available, *needs.by_row, *needs.by_case, *needs.some_row]
+    source = Partitions(schema, frame, used + required)
     source.check_rowwise()
     looks = some(source.map(partial(_look, model, needs)))
     _report(schema, looks)

@@ -126,8 +126,8 @@ class Scenario:
         choices = self.sample.choices
         if len(choices.case) > self.n_cases:
             raise DataError(
-                "This needs one choice a case, but with counts a case holds several. Give "
-                "each choice a case of its own, with freq_weights= for how many made it."
+                "This needs one choice a case, but with counts or shares a case holds several. "
+                "Give each choice a case of its own, with freq_weights= for how many made it."
             )
         return choices.slot
 

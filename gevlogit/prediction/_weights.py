@@ -97,4 +97,4 @@ def _counts_by_row(sample: Sample) -> pd.DataFrame:
             "label": np.array([str(label) for label in labels], dtype=object)[codes],
             "count": counts,
         }
-    )
+    )[: rows.n_listed]

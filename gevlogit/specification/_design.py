@@ -30,15 +30,21 @@ class Design:
 
     @classmethod
     def of(cls, block: Block, centres: Floats, n_labels: int) -> Design:
-        """A block of the fit's data, with the labelled variables less their ``centres``."""
+        """A block of the fit's data, with the labelled variables less their ``centres``.
+
+        Where the worst is chosen, utility is negated.
+        """
         labelled = block.chooser[:, None, :]
         if len(block.specific):
             shape = (len(labelled), *block.specific.shape[1:])
             labelled = np.concatenate([np.broadcast_to(labelled, shape), block.specific])
         if centres.any():
             labelled = labelled - centres[:, None, None]
-        entries = np.arange(len(block.generic) + len(labelled) * n_labels)
-        return cls(block.generic, labelled, n_labels, entries, block.labels, block.absent)
+        generic = block.generic
+        if block.signs is not None:
+            generic, labelled = generic * block.signs, labelled * block.signs
+        entries = np.arange(len(generic) + len(labelled) * n_labels)
+        return cls(generic, labelled, n_labels, entries, block.labels, block.absent)
 
     def times(self, vectors: Floats) -> Floats:
         """The columns times their entries of full vectors, added up, as (vector, slot, case)."""

@@ -1,11 +1,13 @@
 """A formula: its text is parsed into parts, whose factors are computed from a table's columns."""
 
+from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._factor import Columns, Factor, agree, is_rowwise, some_rows
 from gevlogit.data._formula._names import caller_names, may_change
 from gevlogit.data._formula._parse import Resolver, parse, read_sum, split_outside
 from gevlogit.data._formula._part import Part, undefined_term, warn_of_pooled_terms
 
 __all__ = [
+    "Among",
     "Columns",
     "Factor",
     "Part",

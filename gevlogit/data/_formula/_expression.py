@@ -196,6 +196,8 @@ class Rewriter(ast.NodeTransformer):
             return found
         callee = node.func
         function = None if self._bound_root(callee) else self.scope.function(callee)
+        if function is STANDARD["only"]:
+            function()
         to_labels = any(ast.unparse(argument) in _LABEL_TYPES for argument in node.args)
         read = self.labels if function is np.isin and self._has_text(node.args) else self.visit
         node.args = [read(argument) for argument in node.args]

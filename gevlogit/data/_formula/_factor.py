@@ -17,6 +17,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, first_few, show, suggest, warn
 from gevlogit._storage import Carried, SavedFields, is_plain
 from gevlogit._types import Floats
+from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._kinds import (
     NARROW,
     as_integers,
@@ -125,6 +126,8 @@ class Factor:
     idle_under: Any = None
     #: If the code calls on the caller's objects: some values of each column, and what it gave.
     probe: tuple[list[pd.Series], Any] | None = None
+    #: The alternatives on whose rows it is computed; None for all.
+    among: Among | None = None
 
     @property
     def is_column(self) -> bool:
@@ -135,6 +138,13 @@ class Factor:
 
     def uses(self, column: Any) -> bool:
         return column in self.data_columns()
+
+    def own_rows(self, get: Columns) -> tuple[Columns, Any]:
+        """How to read the rows on which it is computed, and which those are."""
+        if self.among is None:
+            return get, slice(None)
+        rows = np.flatnonzero(self.among.rows(get(self.among.alt)))
+        return some_rows(get, rows), rows
 
     def _read(self, column: pd.Series, as_labels: bool) -> pd.Series:
         if self.integers and holds_integers(column):
@@ -253,6 +263,8 @@ class Factor:
                 return np.concatenate(pieces)[order]
             return pd.concat(pieces).iloc[order].reset_index(drop=True)
         value = self._run(self.source, get, {})
+        if not self.columns:
+            value = np.full(n_rows, float(value))
         if np.ndim(value) not in (1, 2) or len(value) != n_rows:
             raise DataError(
                 f"The formula's {self.name} must give one value for each of {n_rows:,} rows, but "
@@ -312,7 +324,19 @@ class Factor:
         return not any(is_text(c.cat.categories if c.dtype == "category" else c) for c in columns)
 
     def coded(self, get: Columns, n_rows: int) -> Any:
-        """Numbers of shape (rows, width), or each row's level (−1 where it has none)."""
+        """Numbers of shape (rows, width), or each row's level (−1 where it has none).
+
+        Rows on which it is not computed get zeros.
+        """
+        if self.among is None:
+            return self._coded(get, n_rows)
+        own, rows = self.own_rows(get)
+        found = np.zeros((n_rows, self.width)) if self.levels is None else np.zeros(n_rows, int)
+        if len(rows):
+            found[rows] = self._coded(own, len(rows))
+        return found
+
+    def _coded(self, get: Columns, n_rows: int) -> Any:
         self._check_unchanged()
         value = self.evaluate(get, n_rows)
         kinds = zip(self.data_columns(), self.kinds or [], strict=False)
@@ -358,6 +382,7 @@ class Factor:
         )
         return {
             **_SAVED.write(self),
+            "among": self.among and self.among.to_state(),
             "probe": None if remove_data else self.probe,
             "names": {name: to_record(name, v) for name, v in self.names.items()},
             "transforms": [
@@ -370,6 +395,7 @@ class Factor:
     def from_state(cls, state: dict[str, Any]) -> Factor:
         return cls(
             **_SAVED.read(state),
+            among=Among.from_state(state.get("among")),
             names={name: from_record(name, record) for name, record in state["names"].items()},
             transforms=[Transform(*saved) for saved in state["transforms"]],
         )

@@ -19,9 +19,19 @@ from gevlogit._errors import DataError
 from gevlogit._storage import Carried, address_of, find, is_importable, is_plain, supplied_names
 from gevlogit.data._table import matrix_column, no_such_column
 
+
+def only(*arguments: Any) -> Any:
+    """Stands for ``only(x, label, ...)``, which the parser takes apart and never calls."""
+    raise DataError(
+        "only() must be the outermost call of its factor, as in only(np.log(x), 'bus') or "
+        "only(x / 100, 'bus'). Multiply factors with ':', and to give two terms one coefficient "
+        "use constraints=."
+    )
+
+
 STANDARD: Mapping[str, Any] = ChainMap(
     {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    {"np": np, "pd": pd},
+    {"np": np, "pd": pd, "only": only},
     vars(builtins),
 )
 

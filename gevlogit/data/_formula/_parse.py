@@ -7,15 +7,18 @@ import re
 from collections.abc import Mapping
 from typing import Any
 
+import pandas as pd
 import patsy
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, warn
+from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._expression import Rewriter
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._formula._names import STANDARD, Scope
 from gevlogit.data._formula._part import Part
 from gevlogit.data._table import no_such_column
+from gevlogit.data._values import plain
 
 _SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
 _PATSY_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
@@ -24,8 +27,12 @@ _PATSY_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 class Resolver(Scope):
     """Turns code into factors."""
 
-    def __init__(self, columns: list[Any], names: Mapping[str, Any], n_rows: int | None) -> None:
+    def __init__(
+        self, columns: list[Any], names: Mapping[str, Any], n_rows: int | None, alt: Any = None
+    ) -> None:
         super().__init__(columns, names, n_rows)
+        #: The column of the alternatives, in a long table.
+        self.alt = alt
         #: The contrast and levels given to ``C``, by factor name.
         self.coding: dict[str, tuple[Any, Any]] = {}
 
@@ -42,18 +49,48 @@ class Resolver(Scope):
                 raise DataError(f"In a formula, write a name with a dot as Q({dotted!r}).")
         factor = Factor(code, categorical=as_labels)
         rewriter = Rewriter(self, factor, tree)
-        while isinstance(tree, ast.Call) and self.function(tree.func) is STANDARD["C"]:
-            factor.categorical = True
-            tree = self._take_coding(rewriter, tree)
+        while isinstance(tree, ast.Call):
+            if self.function(tree.func) is STANDARD["C"]:
+                factor.categorical = True
+                tree = self._take_coding(rewriter, tree)
+            elif self.function(tree.func) is STANDARD["only"]:
+                tree = self._take_labels(rewriter, tree)
+            else:
+                break
         factor.source = ast.unparse(
             rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
         )
         factor.integers = not factor.is_column
-        if not factor.columns:
+        is_number = isinstance(tree, ast.Constant) and isinstance(tree.value, int | float)
+        if not (factor.columns or (factor.among and is_number)):
             if isinstance(tree, ast.Name):
                 raise no_such_column(tree.id, self.columns)
             raise DataError(f"The formula's {code} uses no column of the table. Remove it.")
         return factor
+
+    def _take_labels(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
+        """Note the alternatives that a call of ``only`` names, and return its data."""
+        factor, given = rewriter.factor, ast.Tuple(call.args[1:], ast.Load())
+        if self.alt is None:
+            raise DataError(
+                f"The formula's {factor.name} needs a long table, with case= and alt=. With one "
+                "row per chooser, hold the other alternatives' coefficients at 0 with fixed=."
+            )
+        if call.keywords or rewriter.uses_table(given):
+            given.elts = []
+        labels = [
+            plain(label)
+            for value in self.value(ast.fix_missing_locations(given))
+            for label in (value if pd.api.types.is_list_like(value) else [value])
+        ]
+        if not labels:
+            raise DataError(
+                f"The formula's {factor.name} must give a variable and then the labels of "
+                'alternatives, with text in quotes, as in only(x, "bus", "train").'
+            )
+        among = Among(self.alt, tuple(dict.fromkeys(labels)), others=False)
+        factor.among = among if factor.among is None else among & factor.among
+        return call.args[0]
 
     def _take_coding(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
         """Note the options of a call of ``C``, and return its data."""
@@ -167,6 +204,11 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
     generic, chooser, specific = [*parts, Part()][:3]
     if len(texts) > 1 and chooser.intercept and re.search(r"-\s*1\s*$", texts[0]):
         warn("'- 1' before the bar keeps the constants. Put it in the second part.", ValueWarning)
+    if misplaced := [f.name for f in [response, *chooser.factors] if f.among]:
+        raise DataError(
+            f"{misplaced[0]} belongs in the first part of the formula, where it has one "
+            "coefficient, or in the third, where it has one for each alternative that it names."
+        )
     if not long and (generic.terms or specific.terms):
         raise DataError(
             "With one row per chooser every term is a chooser variable: write the formula "

@@ -8,8 +8,10 @@ from __future__ import annotations
 
 import itertools
 import math
+import operator
 from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from functools import cache, reduce
 from typing import Any
 
 import numpy as np
@@ -19,6 +21,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, first_few, name_cases, warn
 from gevlogit._storage import SavedFields
 from gevlogit._types import Floats
+from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._factor import Columns, Factor
 from gevlogit.data._limits import check_term_size
 
@@ -33,6 +36,15 @@ class Column:
     name: str
     term: str
     pieces: list[tuple[int, Any]]
+    #: The alternatives for which it is not 0; None for all.
+    among: Among | None = None
+
+    def to_state(self) -> dict[str, Any]:
+        return {**_SAVED_COLUMN.write(self), "among": self.among and self.among.to_state()}
+
+    @classmethod
+    def from_state(cls, state: dict[str, Any]) -> Column:
+        return cls(**_SAVED_COLUMN.read(state), among=Among.from_state(state.get("among")))
 
 
 @dataclass
@@ -41,8 +53,36 @@ class Part:
     terms: list[list[int]] = field(default_factory=list)
     intercept: bool = False
     columns: list[Column] = field(default_factory=list)
-    #: The coefficients that ``fixed=`` names. It matters only until the coding is chosen.
+    # These three matter only until the coding is chosen.
+    #: The coefficients that ``fixed=`` names.
     held: list[str] = field(default_factory=list)
+    #: The alternatives of each term that is not for all of them.
+    among: dict[int, Among] = field(default_factory=dict)
+    #: Each label that ``only()`` names, with its factor's name.
+    named_labels: list[tuple[Any, str]] = field(default_factory=list)
+
+    def restrict(self, default: Among | None) -> None:
+        """Settle each term's alternatives: those that its factors name, or else the default.
+
+        A factor is then computed for the alternatives of the terms that it is in.
+        """
+        self.named_labels = [(a, f.name) for f in self.factors if f.among for a in f.among.labels]
+        for k, term in enumerate(self.terms):
+            named = [among for f in term if (among := self.factors[f].among)]
+            if own := reduce(operator.and_, named) if named else default:
+                self.among[k] = own
+        for f, factor in enumerate(self.factors):
+            terms = [self.among.get(k) for k, term in enumerate(self.terms) if f in term]
+            factor.among = None if None in terms else reduce(operator.or_, filter(None, terms))
+
+    def with_twin(self, label: Any, like: Any) -> Part:
+        """With a new alternative that has the terms of an old one."""
+
+        def widened(item: Any) -> Any:
+            return replace(item, among=item.among.with_twin(label, like)) if item.among else item
+
+        factors, columns = (list(map(widened, own)) for own in (self.factors, self.columns))
+        return replace(self, factors=factors, columns=columns)
 
     def data_columns(self) -> list[Any]:
         return list(dict.fromkeys(name for f in self.factors for name in f.data_columns()))
@@ -77,8 +117,8 @@ class Part:
         if all(f.levels is None and f.width == 1 for f in self.factors):
             self.columns = [Column("Intercept", "Intercept", [])] * (chooser and self.intercept)
             self.columns += [
-                Column(name, name, [(f, 0) for f in term])
-                for name, term in zip(names, self.terms, strict=True)
+                Column(name, name, [(f, 0) for f in term], self.among.get(k))
+                for k, (name, term) in enumerate(zip(names, self.terms, strict=True))
             ]
             return
         margins = {k: self._margin(term, steady) for k, term in enumerate(self.terms)}
@@ -136,7 +176,11 @@ class Part:
                 # patsy runs through the first factor fastest.
                 for pieces in itertools.product(*choices[::-1]):
                     column = Column(next(names), patsy_term.name(), list(pieces[::-1]))  # type: ignore[call-overload]
-                    if chooser or patsy_term in wanted:
+                    if patsy_term in wanted:
+                        columns.append(
+                            replace(column, among=self.among.get(wanted.index(patsy_term)))
+                        )
+                    elif chooser:
                         columns.append(column)
         return columns
 
@@ -144,6 +188,7 @@ class Part:
         self, get: Columns, n_rows: int, which: Sequence[int] | None = None
     ) -> Iterator[Floats]:
         """Yield design columns, all or ``which``, holding only the current term's factors."""
+        rows_among = cache(lambda among: among.rows(get(among.alt)))
         held: dict[int, Any] = {}
         for column in self.columns if which is None else [self.columns[k] for k in which]:
             held = {
@@ -156,13 +201,15 @@ class Part:
                 piece = held[f][:, pick] if numeric else np.append(pick, np.nan)[held[f]]
                 with np.errstate(all="ignore"):
                     product = piece if product is None else product * piece
+            if column.among is not None:
+                product = np.where(rows_among(column.among), product, 0.0)
             yield np.ones(n_rows) if product is None else product
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {
             **_SAVED_PART.write(self),
             "factors": [factor.to_state(remove_data) for factor in self.factors],
-            "columns": [_SAVED_COLUMN.write(column) for column in self.columns],
+            "columns": [column.to_state() for column in self.columns],
         }
 
     @classmethod
@@ -170,7 +217,7 @@ class Part:
         return cls(
             **_SAVED_PART.read(state),
             factors=[Factor.from_state(factor) for factor in state["factors"]],
-            columns=[Column(**_SAVED_COLUMN.read(column)) for column in state["columns"]],
+            columns=[Column.from_state(column) for column in state["columns"]],
         )
 
 

@@ -8,11 +8,12 @@ from collections import Counter
 from typing import Any
 
 from gevlogit._errors import DataError, IdentificationError, first_few, show, suggest
-from gevlogit.data._response_coding import cluster_by_case
 from gevlogit.data._schema import Schema
+from gevlogit.data._values import locate
 
 _COMMON = 20
 _MANY_LABELS, _MANY_COEFFICIENTS = 20, 1_000
+_FRACTIONAL = "If it is a share, pass shares=True."
 _FIGURE = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
 _CLOCK = re.compile(r"(\d+)(?:[:.](\d\d))?\s*([ap])\.?m\b\.?")
 
@@ -39,14 +40,6 @@ def is_id(schema: Schema, rows: Counter[Any], n_coefficients: int) -> bool:
     return (large and n_rows < 8 * len(rows)) or (len(rows) > _MANY_LABELS and 2 * n_lone > n_rows)
 
 
-def _fractional(schema: Schema) -> str:
-    name = schema.response.name
-    return (
-        f"If it is a share, make the response '{name} + I(1 - {name})' and call "
-        f"{cluster_by_case(schema.roles.case)}."
-    )
-
-
 def _are_shares(labels: list[Any]) -> bool:
     return all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
 
@@ -65,7 +58,7 @@ def check_labels(schema: Schema, rows: Counter[Any]) -> None:
     remedy = "Name the column of the chosen alternative, or group the values with pd.cut."
     raise DataError(
         f"The response {schema.response.name} {found} or a measurement, not a choice. "
-        + (_fractional(schema) if _are_shares(schema.labels) else remedy)
+        + (_FRACTIONAL if _are_shares(schema.labels) else remedy)
     )
 
 
@@ -79,7 +72,7 @@ def measurement(schema: Schema, rows: Counter[Any]) -> list[str]:
         "alternative."
     )
     if len(labels) > 5 and _are_shares(labels):
-        return [f"{found} {_fractional(schema)} If they are labels, make them a categorical."]
+        return [f"{found} {_FRACTIONAL} If they are labels, make them a categorical."]
     fractions = any(isinstance(label, float) for label in labels)
     thin = schema.roles.freq_weights is None and rows.total() < _COMMON * len(labels)
     if (fractions and len(labels) > _MANY_LABELS) or (thin and len(labels) > 2 * _MANY_LABELS):
@@ -88,6 +81,16 @@ def measurement(schema: Schema, rows: Counter[Any]) -> list[str]:
             "are labels, make them a categorical."
         ]
     return []
+
+
+def check_only(schema: Schema, known: list[Any]) -> None:
+    """Refuse a label in ``only()`` that the table does not have."""
+    for label, term in (pair for part in schema.parts for pair in part.named_labels):
+        if locate([label], known)[0] < 0:
+            raise DataError(
+                f"The formula's {term} names {show(label)}, which is not an alternative in "
+                f"{show(schema.roles.alt)}. {suggest(label, known)}"
+            )
 
 
 def check_enough_rows(schema: Schema, rows: Counter[Any]) -> None:

@@ -108,13 +108,15 @@ def learned_fillers(schema: Schema, rows: Rows) -> list[str]:
     for factor, name in may_learn_fillers(schema) if len(rows) else []:
         # A column of labels has no ends to try, and a few rows may be too few to learn from.
         with suppress(DataError, ValueError):
-            ignored = _ignored(schema, rows, name)
-            cells = as_numbers(rows.column(name))[ignored]
+            get, own = factor.own_rows(rows.column)
+            ignored = _ignored(schema, rows, name)[own]
+            cells = as_numbers(get(name))[ignored]
             filled = len(cells) >= _FEWEST_FILLERS and (cells == cells[0]).all()
-            if filled and _filler_matters(factor, rows.column, name, ignored):
+            if filled and _filler_matters(factor, get, name, ignored):
                 notes.append(
                     f"{factor.name} learns from rows where utility ignores {show(name)}, which "
-                    f"all hold {cells[0]:g}, so that filler changes the estimates. Take the "
+                    f"all hold {cells[0]:g}, so that filler changes the estimates. Leave "
+                    "those rows out of the term with only() or outside=. Or take the "
                     "numbers from the other rows and write them out, as in I((x - 1.5) / 0.8), "
                     "or as a spline's knots=, lower_bound= and upper_bound= with a filler "
                     "between the bounds."

@@ -16,6 +16,7 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.data._census import Census
 from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, may_change
+from gevlogit.data._ids import id_columns
 from gevlogit.data._learn._cautions import hidden_numbers
 from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit.data._rows import Rows
@@ -60,9 +61,11 @@ def _observe(schema: Schema, number: int, rows: Rows) -> tuple[bool, list[Any]] 
         return None
     weights, seen = _choosers(schema, rows), []
     for part in schema.parts:
-        get, case = schema.reader(part, rows)
-        own = None if weights is None else weights[case]
-        seen += [f.observe(number, get, own) for f in part.factors if number < len(f.transforms)]
+        every, case = schema.reader(part, rows)
+        for factor in (f for f in part.factors if number < len(f.transforms)):
+            get, own = factor.own_rows(every)
+            counts = None if weights is None else weights[case[own]]
+            seen.append(factor.observe(number, get, counts) if len(case[own]) else None)
     return weights is None or bool(weights.any()), seen
 
 
@@ -79,7 +82,8 @@ def learn_transforms(schema: Schema, chunks: Chunks) -> None:
         by_factor = zip(*(seen for _, seen in found), strict=True)
         for factor, observations in zip(learners, by_factor, strict=False):
             try:
-                factor.transforms[number].learn(list(observations))
+                if chunks_seen := [seen for seen in observations if seen is not None]:
+                    factor.transforms[number].learn(chunks_seen)
             except (ValueError, TypeError) as error:
                 raise DataError(f"The formula's {factor.name} cannot be set up: {error}") from error
 
@@ -105,8 +109,14 @@ class FactorFindings:
     probe: list[pd.Series] = field(default_factory=list)
 
     @classmethod
-    def merged(cls, factor: Factor, chunks: Sequence[FactorFindings]) -> FactorFindings:
-        """Refuses a factor that does not mean the same in every chunk."""
+    def merged(cls, factor: Factor, found: Sequence[FactorFindings | None]) -> FactorFindings:
+        """Refuses a factor that does not mean the same in every chunk that has its rows."""
+        chunks = [chunk for chunk in found if chunk is not None]
+        if not chunks:
+            raise DataError(
+                f"{factor.name} applies to no alternative that is on offer in these data. Remove "
+                "it from the formula."
+            )
         rowwise = all(chunk.rowwise for chunk in chunks)
         if len(chunks) > 1 and (factor.coding or not rowwise):
             remedy = (
@@ -207,11 +217,15 @@ def _is_steady(value: Any, case: Ints, counted: Any) -> bool:
 
 def _describe_part(
     schema: Schema, part: Part, rows: Rows, weights: Floats | None
-) -> list[FactorFindings]:
-    get, case = schema.reader(part, rows)
-    counted = slice(None) if weights is None or weights.all() else weights[case] > 0
-    findings = []
+) -> list[FactorFindings | None]:
+    every, cases = schema.reader(part, rows)
+    findings: list[FactorFindings | None] = []
     for number, factor in enumerate(part.factors):
+        get, own = factor.own_rows(every)
+        if not len(case := cases[own]):
+            findings.append(None)
+            continue
+        counted = slice(None) if weights is None or weights.all() else weights[case] > 0
         value: Any = factor.evaluate(get, len(case))
         found = _describe(factor, get, value)
         levels = [] if found.levels is None else found.levels.values
@@ -227,12 +241,16 @@ def _describe_part(
     return findings
 
 
-def describe_factors(schema: Schema, rows: Rows) -> list[FactorFindings]:
+def describe_factors(schema: Schema, rows: Rows) -> list[FactorFindings | None]:
     name = schema.roles.freq_weights
     weights = None if name is None else rows.weight(name)
     findings = [x for part in schema.parts for x in _describe_part(schema, part, rows, weights)]
     for factor, found in zip(schema.factors, findings, strict=True):
-        if not found.rowwise and not factor.uses(schema.roles.case):
+        if (
+            found
+            and not found.rowwise
+            and not any(map(factor.uses, id_columns([schema.roles.case])))
+        ):
             choosers = _choosers(schema, rows)
             if choosers is not None and not np.allclose(choosers, choosers[0], atol=0):
                 found.caution = (
@@ -324,7 +342,9 @@ def settle_factors(
                 cautions.append(found.caution)
             if found.text:
                 text.append(factor.columns[0][0])
-            if found.steady:
+            # Beside alternatives that lack it, only the second part makes a full set collinear.
+            paired = any(factor.columns == own.columns for own in schema.chooser.factors)
+            if found.steady and (factor.among is None or paired):
                 steady.append(number)
         part.choose_coding(contrasts, part is schema.chooser, steady)
         if part is not schema.generic and part.terms:

@@ -12,9 +12,15 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._errors import DataError, first_few, show, suggest, warn
 from gevlogit.data._census import Census
-from gevlogit.data._learn._alternatives import check_enough_rows, check_labels, measurement, strays
+from gevlogit.data._learn._alternatives import (
+    check_enough_rows,
+    check_labels,
+    check_only,
+    measurement,
+    strays,
+)
 from gevlogit.data._learn._cautions import learned_fillers, may_learn_fillers
 from gevlogit.data._learn._factors import (
     Chunks,
@@ -54,7 +60,8 @@ class Survey:
 class _Findings:
     """What some complete cases show."""
 
-    factors: list[FactorFindings]
+    #: In one chunk, None for a factor that has no rows there.
+    factors: list[Any]
     labels: Levels
     #: The rows that each label is on.
     rows: Counter[Any]
@@ -68,11 +75,16 @@ class _Findings:
     #: The pairs of a group and a label that share a row.
     pairs: set[tuple[Any, Any]] = field(default_factory=set)
 
+    #: Whether the outside alternative's rows are implied.
+    implied: bool = False
+
     @classmethod
     def merged(cls, schema: Schema, chunks: Sequence[_Findings]) -> _Findings:
         rows: Counter[Any] = Counter()
         for chunk in chunks:
             rows.update(chunk.rows)
+        closed = [label for chunk in chunks for label in chunk.closed]
+        check_only(schema, list(dict.fromkeys([*rows, *closed])))
         return cls(
             factors=[
                 FactorFindings.merged(factor, [chunk.factors[k] for chunk in chunks])
@@ -81,7 +93,8 @@ class _Findings:
             labels=Levels.merged([chunk.labels for chunk in chunks]),
             rows=rows,
             codings=sum((chunk.codings for chunk in chunks), Counter()),
-            closed=[label for chunk in chunks for label in chunk.closed],
+            closed=closed,
+            implied=chunks[0].implied,
             steady=[name for name in chunks[0].steady if all(name in c.steady for c in chunks)],
             groups=Levels.merged([chunk.groups for chunk in chunks]),
             pairs=set().union(*(chunk.pairs for chunk in chunks)),
@@ -97,12 +110,12 @@ def _inspect(schema: Schema, rows: Rows) -> tuple[Census, _Findings | None]:
     if not roles.long:
         return census, _Findings(factors, *response.alternatives(rows), codings)
     (codes, labels), closed = rows.encoded(roles.alt), rows.closed_column(roles.alt)
-    found = _Findings(factors, Levels.of(closed, labels), census.offered, codings)
-    found.closed = encode(closed)[1]
+    found = _Findings(factors, Levels.of(rows.column(roles.alt), labels), census.offered, codings)
+    found.closed, found.implied = encode(closed)[1], rows.implied is not None
     found.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     if roles.group is not None:
         group_codes, groups = rows.encoded(roles.group)
-        found.groups = Levels.of(rows.closed_column(roles.group), groups)
+        found.groups = Levels.of(rows.column(roles.group), groups)
         pairs = pd.unique(group_codes.astype(np.int64) * len(labels) + codes)
         found.pairs = {(groups[k // len(labels)], labels[k % len(labels)]) for k in pairs}
     return census, found
@@ -143,9 +156,28 @@ def _set_base(schema: Schema, base: Any, losses: Losses) -> None:
         )
     if len(schema.labels) < 2:
         raise DataError(f"The only alternative is {first_few(schema.labels)}: a choice needs two.")
-    schema.base = (
-        schema.response.default_base() if base is None else schema.find_label(base, "base")
+    if base is not None:
+        schema.base = schema.find_label(base, "base")
+    elif schema.inside is not None:
+        schema.base = int(schema.inside.holds(schema.labels).argmax())
+    else:
+        schema.base = schema.response.default_base()
+
+
+def _settle_outside(schema: Schema, found: _Findings, census: Census) -> None:
+    outside = schema.roles.outside
+    label = schema.labels[schema.find_label(outside, "outside")]
+    schema.outside_implied, schema.outside_always = (
+        found.implied,
+        found.rows[label] >= census.n_cases,
     )
+    for twins in look_alikes(schema.labels) if found.implied else []:
+        if label in twins:
+            twins.remove(label)
+            raise DataError(
+                f"outside= names {show(outside)}, which is not a label in "
+                f"{show(schema.roles.alt)}. {suggest(outside, twins)}"
+            )
 
 
 def _check_alternatives(
@@ -208,6 +240,8 @@ def learn(
     schema.labels = found.labels.values
     schema.constant = 0 if schema.chooser.intercept else None
     remarks += _settle_repeats(schema, census)
+    if schema.roles.outside is not None:
+        _settle_outside(schema, found, census)
     if options is not None:
         _check_alternatives(schema, found.rows, census.losses, options)
     check_coefficients(
@@ -221,7 +255,7 @@ def learn(
         by_chunk = chunks.map_rows(partial(learned_fillers, schema))
         cautions += dict.fromkeys(note for notes in by_chunk for note in notes)
 
-    doubts, asides = schema.response.doubts(*found.codings.most_common(1)[0])
+    doubts, asides = schema.response.doubts(found.codings)
     if schema.roles.long:
         doubts += strays(schema.roles.alt, found.rows)
     elif options is not None and found.labels.declared is None:

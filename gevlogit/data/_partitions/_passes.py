@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
@@ -14,12 +15,15 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import is_rowwise
+from gevlogit.data._formula import Factor, is_rowwise
+from gevlogit.data._ids import id_columns, id_name, is_name
+from gevlogit.data._outside import LISTED, is_listed
 from gevlogit.data._partitions._shuffle import collection, each, later, stack
 from gevlogit.data._partitions._whole_cases import WholeCases
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._source import PILOT_CASES, LocalSource
+from gevlogit.data._subset import SUBSET, subset_mask, take_subset
 from gevlogit.data._table import column_names, no_such_column
 
 T = TypeVar("T")
@@ -34,6 +38,20 @@ def _on_dataset(function: Callable[[Dataset], T], schema: Schema, table: pd.Data
     return function(dataset) if len(table) and len(dataset.rows) else None
 
 
+def _subset(schema: Schema, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    return take_subset(schema, subset_mask(table, SUBSET), table) if len(table) else (table, 0)
+
+
+def _marked_listed(table: pd.DataFrame) -> pd.DataFrame:
+    return table.assign(**{LISTED: True})
+
+
+def _is_pooled(factor: Factor, rows: Rows) -> bool:
+    get, own = factor.own_rows(rows.column)
+    n_rows = len(rows.case[own])
+    return n_rows > 0 and not is_rowwise(factor, get, factor.evaluate(get, n_rows))
+
+
 def _pilot_blocks(dataset: Dataset) -> list[Block]:
     source = dataset.source()
     return (source.pilot() or source).blocks
@@ -41,7 +59,7 @@ def _pilot_blocks(dataset: Dataset) -> list[Block]:
 
 def _first_case(rows: Rows) -> pd.DataFrame:
     own = [rows.row_numbers()[rows.case == 0], rows.closed[rows.closed_case == 0]]
-    return rows.table.iloc[np.concatenate(own)]
+    return rows.table.iloc[np.unique(np.concatenate(own))]
 
 
 def _like(
@@ -76,18 +94,41 @@ class Partitions:
     """No partition is kept between passes, so memory is that of the few being worked on."""
 
     def __init__(self, schema: Schema, frame: Any, columns: list[Any]) -> None:
-        self.schema, self.frame, self.columns = schema, frame, columns
-        for name in columns:
-            self.check_column(name)
+        self.schema, self.frame, self.columns = schema, frame, id_columns(columns)
+        for name in self.columns:
+            self.checked_id(name)
 
-    def check_column(self, name: Any) -> None:
-        if name not in column_names(self.frame):
-            raise no_such_column(name, column_names(self.frame))
+    def checked_id(self, given: Any) -> Any:
+        """The name of an id of one or several columns that the table has."""
+        known = column_names(self.frame)
+        given = id_name(given, known, None)
+        if not is_name(given):
+            raise DataError("With a Dask DataFrame, cov_kwds['groups'] must name a column.")
+        for name in id_columns([given]):
+            if name not in known:
+                raise no_such_column(name, known)
+        return given
+
+    @cached_property
+    def _every_row(self) -> WholeCases:
+        names = [name for name in dict.fromkeys(self.frame.columns) if name in self.columns]
+        return WholeCases(self.frame[names], self.schema.roles.case)
 
     @cached_property
     def _whole(self) -> WholeCases:
-        names = [name for name in dict.fromkeys(self.frame.columns) if name in self.columns]
-        return WholeCases(self.frame[names], self.schema.roles.case)
+        whole, roles = copy.copy(self._every_row), self.schema.roles
+        if SUBSET in self.columns:
+            whole.tables = [later(partial(_subset, self.schema), t)[0] for t in whole.tables]
+        listed = partial(is_listed, roles.alt, roles.outside)
+        if roles.outside is not None and any(each(listed, whole.tables)):
+            whole.tables = [later(_marked_listed, table) for table in whole.tables]
+        return whole
+
+    def count_subset(self) -> tuple[int, int]:
+        """The rows that the subset keeps, and the cases that it loses."""
+        found = [later(partial(_subset, self.schema), t) for t in self._every_row.tables]
+        n_rows, n_lost = np.sum(each(lambda pair: (len(pair[0]), pair[1]), found), axis=0)
+        return int(n_rows), int(n_lost)
 
     def map(self, task: Callable[[pd.DataFrame], Any], tables: Any = None) -> list[Any]:
         """The answers other than None that a task gives for the partitions."""
@@ -114,8 +155,7 @@ class Partitions:
         if len(cases) < 2:
             return []
         rows = Dataset(self.schema, stack(*cases)).rows
-        get = rows.column
-        return [f.name for f in factors if not is_rowwise(f, get, f.evaluate(get, len(rows)))]
+        return [f.name for f in factors if _is_pooled(f, rows)]
 
     def source(self, threads: int | None = None) -> Partitions:
         _refuse_pooled(self._pooled_across)
@@ -140,10 +180,8 @@ class Partitions:
         return self._pilot
 
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
-        if np.ndim(groups) != 0:
-            raise DataError("With a Dask DataFrame, cov_kwds['groups'] must name a column.")
         wider = self
-        if groups not in self.columns:
+        if not set(id_columns([groups])) <= set(self.columns):
             wider = Partitions(self.schema, self.frame, [*self.columns, groups])
             wider.check_rowwise()
         sums = wider.map_datasets(lambda dataset: dataset.by_cluster(groups, function))

@@ -18,7 +18,7 @@ from gevlogit._errors import DataError, first_few, show
 from gevlogit._types import Ints
 from gevlogit.data._partitions._shuffle import each, exchange, later, stack
 from gevlogit.data._table import get_column
-from gevlogit.data._values import missing_rows, sort_labels
+from gevlogit.data._values import label_index, missing_rows, sort_labels
 
 #: The column of a scattered table that says where each row came from: its partition, then its row.
 ORIGIN = "<origin>"
@@ -119,7 +119,7 @@ def _unchanged(n_rows: int, table: pd.DataFrame) -> pd.DataFrame:
 def _side(case: Any, first: bool, table: pd.DataFrame) -> pd.DataFrame:
     """The rows up to the end of a sorted table's first case, or those after it."""
     ids = _ids(case, table)
-    end = ids.index[(ids == ids.iloc[0]).to_numpy(dtype=bool)][-1] + 1
+    end = ids.index[ids.isin(ids.iloc[:1]).to_numpy(dtype=bool)][-1] + 1
     return table.iloc[:end] if first else table.iloc[end:]
 
 
@@ -131,7 +131,9 @@ def _mark_origin(number: int, table: pd.DataFrame) -> pd.DataFrame:
 
 def _hashes(ids: pd.Series, some_id: Any) -> Any:
     """Equal ids hash alike, whatever dtype a partition holds them in."""
-    if pd.api.types.is_numeric_dtype(ids.dtype):
+    if isinstance(some_id, tuple):
+        ids = ids.map(lambda parts: str([str(part) for part in parts]))
+    elif pd.api.types.is_numeric_dtype(ids.dtype):
         ids = ids.astype(float) + 0.0
     elif isinstance(some_id, pd.Timestamp):
         ids = pd.Series(pd.DatetimeIndex(ids).as_unit(some_id.unit))
@@ -153,23 +155,26 @@ def _in_row_order(name: Any, answer: pd.DataFrame) -> pd.Series:
     return answer.iloc[answer[ORIGIN].to_numpy().argsort(), 0].rename(name)
 
 
-def _case_ids(answer: Any) -> pd.Index:
+def _case_ids(case: Any, answer: Any) -> pd.Index:
+    if isinstance(case, tuple):
+        return label_index([key[: len(case)] for key in answer.index])
     return answer.index.get_level_values(0)
 
 
-def _by_range(edges: list[Any], answer: Any) -> Ints:
-    return np.searchsorted(np.array(edges, dtype=object), _case_ids(answer).to_numpy(object))
+def _by_range(case: Any, edges: list[Any], answer: Any) -> Ints:
+    ids = _case_ids(case, answer).to_numpy(object)
+    return np.searchsorted(label_index(edges).to_numpy(object), ids)
 
 
-def _in_case_order(answer: Any) -> Any:
-    return answer.iloc[_case_ids(answer).argsort(kind="stable")]
+def _in_case_order(case: Any, answer: Any) -> Any:
+    return answer.iloc[_case_ids(case, answer).argsort(kind="stable")]
 
 
 class WholeCases:
     """``tables`` are delayed, hold whole cases, and agree on each column's categories."""
 
     def __init__(self, frame: Any, case: Any) -> None:
-        self.tables: list[Any] = frame.to_delayed()
+        self.case, self.tables = case, frame.to_delayed()
         #: For a table whose cases were scattered, ids that cut them into like ranges.
         self.edges: list[Any] | None = None
         if len(self.tables) == 1:
@@ -211,8 +216,8 @@ class WholeCases:
         """The tables' answers, whose index begins with the case, sorted by it."""
         if self.edges is None:
             return answers
-        sent = exchange(answers, partial(_by_range, self.edges), empty)
-        return [later(_in_case_order, answer) for answer in sent]
+        sent = exchange(answers, partial(_by_range, self.case, self.edges), empty)
+        return [later(partial(_in_case_order, self.case), answer) for answer in sent]
 
     def in_row_order(self, answers: list[Any], empty: pd.Series) -> list[Any]:
         """The tables' answers, which have a value for each row, in the order of the frame."""

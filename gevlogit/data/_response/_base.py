@@ -11,9 +11,9 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, name_cases, show
-from gevlogit._types import Floats, Ints
-from gevlogit.data._formula import Factor
+from gevlogit._errors import DataError, name_cases, show, suggest
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._formula import Columns, Factor
 from gevlogit.data._roles import Roles
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
@@ -34,6 +34,20 @@ class Choices:
         return np.ones(len(self.case)) if self.count is None else self.count
 
 
+#: The turn of a slot that is never picked.
+NEVER = np.iinfo(np.int32).max
+
+
+@dataclass
+class Stages:
+    """Choices made in turn, each from the alternatives that the earlier ones leave."""
+
+    #: (slot, case): the stage at which a slot is picked, from 0.
+    turn: Ints
+    #: The stage that picks the worst, if any does.
+    worst: int | None = None
+
+
 @dataclass
 class Response(ABC):
     """The left side of a formula, read as observations."""
@@ -50,7 +64,15 @@ class Response(ABC):
 
     @abstractmethod
     def choices(self, layout: Layout) -> Choices:
-        """The chosen slots, checked."""
+        """The chosen slots, checked. Of choices made in turn, these are the first."""
+
+    def stages(self, layout: Layout) -> Stages | None:
+        """All the choices of a response that makes several in turn."""
+        return None
+
+    @abstractmethod
+    def without_rows(self, get: Columns, case: Ints, gone: Bools) -> tuple[Ints, dict[Any, Any]]:
+        """The cases that are lost if some of their rows go, and the columns that then change."""
 
     def choosers(self, rows: Rows) -> Floats:
         """How many choosers each case stands for, before any weights."""
@@ -62,6 +84,10 @@ class Response(ABC):
     def complete_columns(self) -> list[Any]:
         """The columns in which a blank loses the case."""
         return self.data_columns()
+
+    def partial_columns(self) -> list[Any]:
+        """The columns in which a case is lost only if all its rows are blank."""
+        return []
 
     def main_column(self) -> Any:
         """The column whose blanks may show a slip in the coding; None if no one column is it."""
@@ -80,8 +106,8 @@ class Response(ABC):
         """Another coding that the values may be in, although `choices` would accept them."""
         return None
 
-    def doubts(self, coding: str | None, n_cases: int) -> tuple[list[str], list[str]]:
-        """Notes, given that so many cases look like a coding: those to warn of, and the others."""
+    def doubts(self, codings: Counter[str | None]) -> tuple[list[str], list[str]]:
+        """Notes, given the cases that look like each coding: those to warn of, and the others."""
         return [], []
 
     def values(self, rows: Rows) -> pd.Series:
@@ -106,12 +132,30 @@ class Response(ABC):
                 f"{name_cases(rows.cases[np.unique(cases)])}. Correct the response or {column}."
             )
 
-    def _check_some_chosen(self, rows: Rows, marks: Ints) -> None:
-        if not marks.all():
-            remedy = (
-                "Mark the chosen row, add a row for choosing nothing, or leave those cases out. "
-                f"If an id is mistyped, correct it in column {show(self.roles.case)}."
-                if self.roles.long
-                else f"All of {self.name} are 0 there: leave those rows out."
+    def _check_some_chosen(self, cases: pd.Index, marks: Ints) -> None:
+        if marks.all():
+            return
+        roles, where = self.roles, name_cases(cases[marks == 0])
+        if not roles.long:
+            remedy = f"All of {self.name} are 0 there: leave those rows out."
+        elif roles.outside is None and roles.response_option is None:
+            remedy = "Mark the chosen row, or pass outside='none' if they chose none of the rows."
+        else:
+            remedy = f"Mark a row in {self.name}, or leave those cases out."
+        typo = f" If an id is mistyped, correct it in column {show(roles.case)}." * roles.long
+        raise DataError(f"Nothing is chosen in {where}. {remedy}{typo}")
+
+    def _refuse_implied(self, rows: Rows, what: str) -> None:
+        if rows.implied is not None:
+            outside = self.roles.outside
+            listed = [label for label in rows.encoded(self.roles.alt)[1] if label != outside]
+            raise DataError(
+                f"outside= names {show(outside)}, which has no rows, so the table does not say "
+                f"{what}. Add its rows, or correct the label. {suggest(outside, listed)}"
             )
-            raise DataError(f"Nothing is chosen in {name_cases(rows.cases[marks == 0])}. {remedy}")
+
+    def _needs_whole_cases(self, remedy: str) -> DataError:
+        return DataError(
+            f"subset= leaves out rows that {self.name} picks. With {self.roles.response_option}, "
+            f"dropping those cases would bias the estimates. Leave out whole cases. Or: {remedy}"
+        )

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
-from gevlogit._types import Floats, Ints
-from gevlogit.data._formula import Factor
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._formula import Columns, Factor
 from gevlogit.data._response._base import Choices, Response
 from gevlogit.data._response_coding import FEWEST_CASES, advice, recognise
 from gevlogit.data._rows import Rows
@@ -26,7 +26,8 @@ class Counts(Response):
 
     def counts(self, rows: Rows) -> tuple[Ints, Floats]:
         """Each count's case, and the counts as they are written."""
-        return rows.case, as_numbers(self.values(rows))
+        counts = as_numbers(self.values(rows))
+        return rows.case, counts if rows.implied is None else np.where(rows.implied, 0.0, counts)
 
     def _by_slot(self, layout: Layout) -> tuple[Ints, Ints, Floats]:
         """Each count's case and slot, and the counts."""
@@ -35,6 +36,14 @@ class Counts(Response):
 
     def choices(self, layout: Layout) -> Choices:
         rows, (case, slot, counts) = layout.rows, self._by_slot(layout)
+        self._check(rows, case, counts)
+        picked = np.flatnonzero(counts)
+        self._check_some_chosen(rows.cases, np.bincount(case[picked], minlength=layout.n_cases))
+        picked = picked[np.lexsort((slot[picked], case[picked]))]
+        return Choices(case[picked].astype(np.intp), slot[picked].astype(np.intp), counts[picked])
+
+    def _check(self, rows: Rows, case: Ints, counts: Floats) -> None:
+        self._refuse_implied(rows, "how many chose it")
         bad = ~np.isfinite(counts) | (counts < 0)
         if bad.any():
             hint = self._advice(recognise(case, counts))
@@ -43,10 +52,11 @@ class Counts(Response):
                 f"{name_cases(rows.cases[np.unique(case[bad])])}. {hint or 'Correct them.'}"
             )
         self._check_on_offer(rows, as_numbers)
-        picked = np.flatnonzero(counts)
-        self._check_some_chosen(rows, np.bincount(case[picked], minlength=layout.n_cases))
-        picked = picked[np.lexsort((slot[picked], case[picked]))]
-        return Choices(case[picked].astype(np.intp), slot[picked].astype(np.intp), counts[picked])
+
+    def without_rows(self, get: Columns, case: Ints, gone: Bools) -> tuple[Ints, dict[Any, Any]]:
+        """Those who chose a row go with it, and a case is lost only if nobody is left."""
+        chosen = as_numbers(pd.Series(self.factor.evaluate(get, len(case)))) > 0
+        return np.setdiff1d(case[chosen], case[chosen & ~gone]), {}
 
     def choosers(self, rows: Rows) -> Floats:
         """Those who chose a row that is no longer on offer still count."""
@@ -58,7 +68,8 @@ class Counts(Response):
     def looks_like(self, rows: Rows) -> str | None:
         return recognise(*self.counts(rows))
 
-    def doubts(self, coding: str | None, n_cases: int) -> tuple[list[str], list[str]]:
+    def doubts(self, codings: Counter[str | None]) -> tuple[list[str], list[str]]:
+        coding, n_cases = codings.most_common(1)[0]
         if coding == "fractions":
             return [], [
                 f"The counts in {self.name} are not whole. Unless clustered by the case, standard "
@@ -70,7 +81,7 @@ class Counts(Response):
         return ([] if text is None or by_chance or coding == "best-worst" else [text]), []
 
     def _advice(self, coding: str | None) -> str | None:
-        return advice(coding, self.name, self.roles.case, counted=True, long=self.roles.long)
+        return advice(coding, self.name, counted=True, long=self.roles.long)
 
 
 @dataclass
@@ -96,7 +107,7 @@ class CountColumns(Counts):
 
     def _by_slot(self, layout: Layout) -> tuple[Ints, Ints, Floats]:
         case, counts = self.counts(layout.rows)
-        slot = np.tile(np.arange(len(self.summands)), layout.n_cases)
+        slot = np.tile(np.arange(len(self._labels)), layout.n_cases)
         closed = layout.grid[slot, case] < 0
         self._refuse_closed(layout.rows, case[closed & (counts > 0)])
         return case, slot, np.where(closed, 0.0, counts)

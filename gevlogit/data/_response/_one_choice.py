@@ -9,9 +9,10 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show, suggest
-from gevlogit._types import Ints
+from gevlogit._types import Bools, Ints
+from gevlogit.data._formula import Columns
 from gevlogit.data._response._base import Choices, Response
-from gevlogit.data._response_coding import advice, cluster_by_case, recognise
+from gevlogit.data._response_coding import advice, recognise
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
 from gevlogit.data._values import as_flags, as_numbers, differs_within, encode, locate
@@ -27,6 +28,9 @@ class OneChoice(Response):
         if not self.roles.long:
             return self._named(layout, *encode(values))
         flags = as_flags(values)
+        if rows.implied is not None:
+            marked = np.bincount(rows.case, (flags > 0) & ~rows.implied) > 0
+            flags = np.where(rows.implied, ~marked[rows.case], flags)
         picked = np.flatnonzero(flags > 0)
         marks = np.bincount(rows.case[picked], minlength=layout.n_cases)
         are_flags = flags.min() >= 0
@@ -42,6 +46,20 @@ class OneChoice(Response):
                 raise self._not_marks(rows, values, values[flags < 0].iloc[0], rows.case[varies])
         return self._marked(layout, picked, marks)
 
+    def chosen_rows(self, get: Columns, case: Ints) -> Bools:
+        """Which of some whole cases' rows are chosen, before any check."""
+        values = pd.Series(self.factor.evaluate(get, len(case)))
+        (codes, named), (own, labels) = encode(values), encode(get(self.roles.alt))
+        flags, where = as_flags(values), np.append(locate(named, labels), -1)[codes]
+        varies = differs_within(case[codes >= 0], codes[codes >= 0]).any()
+        if varies or not ((flags < 0).any() or (where[codes >= 0] >= 0).all()):
+            return np.asarray(flags > 0)
+        return np.asarray((where == own) & (own >= 0))
+
+    def without_rows(self, get: Columns, case: Ints, gone: Bools) -> tuple[Ints, dict[Any, Any]]:
+        chosen = self.chosen_rows(get, case)
+        return np.setdiff1d(case[chosen], case[chosen & ~gone]), {}
+
     def _marked(self, layout: Layout, picked: Ints, marks: Ints) -> Choices:
         """``picked`` are the marked rows, and ``marks`` counts them by case."""
         rows = layout.rows
@@ -52,10 +70,10 @@ class OneChoice(Response):
         if (marks > 1).any():
             raise DataError(
                 f"Several rows are marked chosen in {name_cases(rows.cases[marks > 1])}. Mark one "
-                "row a case, check that case= tells choices apart, or pass counts=True for grouped "
-                "data."
+                f"row a case in {self.name}, check that case= tells choices apart (it may list "
+                "several columns), or pass counts=True for grouped data."
             )
-        self._check_some_chosen(rows, marks)
+        self._check_some_chosen(rows.cases, marks)
         slot = np.empty(layout.n_cases, dtype=np.intp)
         slot[rows.case[picked]] = layout.slot_of_row[picked]
         return Choices(np.arange(layout.n_cases), slot)
@@ -95,7 +113,7 @@ class OneChoice(Response):
         return picked[first]
 
     def _not_marks(self, rows: Rows, values: pd.Series, odd: Any, varying: Ints) -> DataError:
-        name, case = self.name, self.roles.case
+        name = self.name
         found = (
             f"The response {name} holds {show(odd)} and varies within "
             f"{name_cases(rows.cases[np.unique(varying)])}. Use 1/0, True/False, yes/no or the "
@@ -106,8 +124,8 @@ class OneChoice(Response):
         except DataError:
             return DataError(found)
         usual = (
-            "Only if it is how many chose each row, pass counts=True: ranks and ratings are not "
-            f"counts, and percentages also need {cluster_by_case(case)}."
+            "Only if it is how many chose each row, pass counts=True. For ranks pass ranks=True, "
+            "and for percentages divide by 100 and pass shares=True."
         )
-        hint = advice(kind, name, case, counted=False) or usual * (kind != "scores")
+        hint = advice(kind, name, counted=False) or usual * (kind != "scores")
         return DataError(f"{found} {hint}".strip())

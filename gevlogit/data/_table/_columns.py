@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show, suggest
+from gevlogit.data._ids import joint_id
 from gevlogit.data._table._headers import looks_wide, misread_file
 from gevlogit.data._table._libraries import from_columns, library_of, to_pandas
 
@@ -53,8 +54,10 @@ def column_names(table: Any) -> list[Any]:
     return names + [name for name in levels if name is not None and name not in names]
 
 
-def get_column(table: pd.DataFrame, name: Hashable) -> pd.Series:
-    """A column or index level, indexed by row number."""
+def get_column(table: pd.DataFrame, name: Any) -> pd.Series:
+    """A column or index level, or the joint id of several, indexed by row number."""
+    if isinstance(name, list) or (isinstance(name, tuple) and name not in list(table.columns)):
+        return joint_id([get_column(table, one) for one in name])
     if name in table.columns:
         values = table[name]
         if isinstance(values, pd.DataFrame):
