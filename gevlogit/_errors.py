@@ -85,7 +85,7 @@ _CLUSTERS = "pass cov_type='cluster', cov_kwds={'groups': column} to fit"
 
 #: What to do in place of a keyword of statsmodels or of another call. Several may share a key.
 _OF_MODELS = {
-    "subset": "In statsmodels it picks the rows to use. Filter the table first: data[mask].",
+    "subset": "Here only a choice model's from_formula takes it. Filter first: data[mask].",
     "drop_cols": "In statsmodels it drops columns of the design. Leave the term out of the "
     "formula, or hold a coefficient at 0 with fixed={name: 0}.",
     "hasconst": "In statsmodels it says whether there is a constant, which is found here without "

@@ -58,6 +58,18 @@ def choose(table, utility, shocks=None, seed=0):
     return table.assign(choice=(best[:, None] == np.arange(u.shape[1])).ravel().astype(int))
 
 
+def exploded(table):
+    """A case for each rank but the last, which chooses from the rows not ranked above it."""
+    stages = []
+    for rank in range(1, int(table["rank"].max()) + 1):
+        left = table[~(table["rank"] < rank)]
+        by_case = left.groupby("case")["rank"]
+        left = left[(by_case.transform("min") == rank) & (by_case.transform("size") > 1)]
+        own = {"ranking": left["case"], "choice": 1 * (left["rank"] == rank)}
+        stages.append(left.assign(**own, case=left["case"] + 10_000 * (rank - 1)))
+    return pd.concat(stages, ignore_index=True)
+
+
 def simulated(n=400, seed=3):
     """Choices with overlapping nests and a random taste, which all five models fit regularly."""
     table = grid(n, seed=seed)

@@ -67,7 +67,7 @@ class Sample(Layout):
             own = label is None or self.label_grid == self.schema.find_label(label, "offset")
             applies, values = own & (grid >= 0), (changes or {}).get(name)
             if self.schema.inside is not None:
-                applies &= self.is_inside()[:, cases]
+                applies &= self.slots_among(self.schema.inside)[:, cases]
             if values is None:
                 values = np.where(applies, as_numbers(self.rows.column(name))[grid], 0.0)
                 self._check_finite(
@@ -76,10 +76,10 @@ class Sample(Layout):
             total += np.where(applies, values, 0.0)
         return total
 
-    def is_inside(self) -> Bools:
-        """As a grid, whether a slot holds another alternative than the outside one."""
-        inside = self.schema.inside or Among(None)
-        return np.broadcast_to(inside.holds(self.alternatives)[self.label_grid], self.grid.shape)
+    def slots_among(self, among: Among | None) -> Bools:
+        """As a grid, whether a slot is for one of some alternatives. None stands for all."""
+        held = among is None or among.holds(self.alternatives)[self.label_grid]
+        return np.broadcast_to(held, self.grid.shape)
 
     def _check_finite(self, name: str, values: Floats, case: Ints) -> None:
         with np.errstate(all="ignore"):

@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._formula import Part
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, label_index, missing_rows
 from gevlogit.effects._changes import changes_in, check_finite_design, derivative_in, pick_columns
@@ -34,7 +35,8 @@ _MOST_GROUPS = 1_000
 def _is_linear(schema: Schema) -> bool:
     """Whether every attribute enters as it is, so that no marginal utility depends on the data."""
     parts, choosers = (schema.generic, schema.specific), schema.chooser.data_columns()
-    plain = all(f.is_column and f.columns[0][0] not in choosers for p in parts for f in p.factors)
+    factors = [f for part in parts for f in part.factors if f.columns]
+    plain = all(f.is_column and f.columns[0][0] not in choosers for f in factors)
     return plain and all(len(term) == 1 for part in parts for term in part.terms)
 
 
@@ -84,6 +86,13 @@ def _entries(
     money = {k: -values for k, values in price.slope.items()}
     alt = schema.roles.alt
     by_label = {first + k for first, part in covariates.parts() for k in part.using(alt)}
+    inside, cells = covariates.among(schema.inside), schema.read_among()
+    among = {k: column.among for k, column in enumerate(schema.generic.columns)}
+
+    def differs_by_label(design: DesignColumns) -> bool:
+        """Whether the alternatives that it enters have terms of their own."""
+        own = any(k >= schema.n_generic or k in by_label for k in design)
+        return own or len({among.get(k, schema.inside) for k in design}) > 1
 
     def marginal(design: DesignColumns, rows: Ints, label: int) -> Marginal:
         used = [k for k in design if design[k][rows].any()]
@@ -113,19 +122,27 @@ def _entries(
             ratio = Ratio(parts[0], parts[1], shares / shares.sum())
             yield _Entry(name, group, ratio, rows, interacted)
 
-    def each_label(
-        name: str, design: DesignColumns, kept: Bools, skip: int = -1
-    ) -> Iterator[_Entry]:
+    def each_label(name: str, design: DesignColumns, kept: Bools) -> Iterator[_Entry]:
         for k, label in enumerate(schema.labels):
-            if k != skip:
-                yield from ratios(f"{name}[{label}]", design, kept & (fitted == k), k, False)
+            yield from ratios(f"{name}[{label}]", design, kept & (fitted == k), k, False)
 
-    chosen, every = pick_columns(covariates, columns), np.ones(len(covariates), dtype=bool)
+    def in_money(name: str, k: int, own: Bools, label: int) -> Iterator[_Entry]:
+        """A constant's value. The outside alternative's is in the money of its cases' others."""
+        if (own & ~inside).any():
+            own = inside & np.isin(covariates.case, covariates.case[own])
+            if any(column >= schema.n_generic for column in money):
+                return
+        for one in np.unique(fitted[own]) if k < schema.n_generic <= max(money) else [label]:
+            named = name if one == label else f"{name}[{schema.labels[one]}]"
+            kept = own if one == label else own & (fitted == one)
+            yield from ratios(named, {k: np.ones(len(own))}, kept, one, False)
+
+    chosen = pick_columns(covariates, columns)
     for column in chosen:
         if column == cost or covariates.is_chooser(column):
             continue
         # Where utility ignores the attribute it has no value, and beside a filler no true one.
-        beside = attributes_beside(column)
+        beside, read = attributes_beside(column), covariates.among(cells.get(column))
         kept = ~np.any(
             [ignored(covariates, column), *(on_fillers(covariates, column, b) for b in beside)],
             axis=0,
@@ -133,15 +150,27 @@ def _entries(
         interacted = bool(beside or attributes_beside(cost))
         for change in changes_in(covariates, column):
             check_finite_design(show(column), change.slope)
-            if any(k >= schema.n_generic or k in by_label for k in [*change.slope, *money]):
-                yield from each_label(change.name, change.slope, every)
+            if differs_by_label(change.slope) or differs_by_label(money):
+                yield from each_label(change.name, change.slope, read)
             else:
                 yield from ratios(
-                    change.name, change.slope, kept if kept.any() else every, 0, interacted
+                    change.name, change.slope, kept if kept.any() else read, 0, interacted
                 )
+
+    def is_wanted(part: Part, k: int) -> bool:
+        return columns is None or any(k in part.using(name) for name in chosen)
+
+    # Constants and chooser variables: those that only() or outside= gives, and the second part's.
+    for k, own in enumerate(schema.generic.columns):
+        names = [name for f, _ in own.pieces for name in schema.generic.factors[f].data_columns()]
+        if own.among and all(map(covariates.is_chooser, names)) and is_wanted(schema.generic, k):
+            yield from in_money(own.name, k, covariates.among(own.among), -1)
     for k, own in enumerate(schema.chooser.columns):
-        if columns is None or any(k in schema.chooser.using(name) for name in chosen):
-            yield from each_label(own.name, {schema.n_generic + k: 1.0 * every}, every, schema.base)
+        for label, name in enumerate(schema.labels if is_wanted(schema.chooser, k) else []):
+            if label != schema.base:
+                yield from in_money(
+                    f"{own.name}[{name}]", schema.n_generic + k, fitted == label, label
+                )
 
 
 def _is_blend(entry: _Entry, covariates: Covariates, tastes: Coefficients) -> bool:
@@ -249,12 +278,15 @@ def wtp(
 def _valued_rows(fit: Fit, data: Any, by: Any) -> tuple[Covariates, Floats, Ints, pd.Index]:
     """The rows to average over, their cases' weights, their fitted labels, and the alternatives."""
     schema = fit.model.schema
-    if data is None and by in (None, schema.roles.alt) and _is_linear(schema):
-        labels = np.arange(len(schema.labels))
-        covariates = Covariates(
-            schema, lambda name: pd.Series(1.0 + labels, name=name), 0 * labels, labels
-        )
-        return covariates, np.ones(1), labels, label_index(schema.labels, schema.roles.alt)
+    alt = schema.roles.alt
+    if data is None and by in (None, alt) and _is_linear(schema):
+        labels, names = np.arange(len(schema.labels)), label_index(schema.labels, alt)
+
+        def read(name: Any) -> pd.Series:
+            steady = name in (schema.steady_columns or [])
+            return pd.Series(names if name == alt else 1.0 + labels * (not steady), name=name)
+
+        return Covariates(schema, read, 0 * labels, labels), np.ones(1), labels, names
     scenario = scenario_of(fit.model, fit.full, data)
     covariates = Covariates.of(scenario)
     fitted = scenario.sample.coefficient_labels[covariates.label]
@@ -275,7 +307,7 @@ def _check_money(
         raise DataError(
             f"{show(cost)} has no effect on utility in some rows, so nothing can be valued in "
             f"it for {first_few(names[[(values == 0).any() for values in money]])}. Pass data "
-            "without those rows."
+            "without those rows, or name the attributes to value with columns=."
         )
     if any((values < 0).any() for values in money):
         warn(

@@ -83,7 +83,9 @@ class Derivatives:
                 terms[-1] += self._along(self._tangent(flow).log_sum * weights.ravel(), u.shape)
             logsums.append(flow.log_sum().reshape(marginal.shape))
         # Every slot on offer has the same marginal utility, so any average of them serves.
-        rise = self.paid.gradient(self.paid.change(self.block.cases, -stride), self.directions)
+        rise = self.paid.gradient(
+            self.paid.change(self.block.cases, -stride, self.fixed), self.directions
+        )
         change = np.where(
             (utility.reference == utility.current).all(axis=0), 0, np.subtract(*logsums)
         )

@@ -82,7 +82,7 @@ def _logsums(policy: Policy, cases: Ints, draws: Floats) -> Floats:
         money = policy.more_money(case, 1e-6)
         target, now = (slots_last(np.fmax(s.utilities(case), -np.inf)) for s in (fixed, paid))
         with np.errstate(all="ignore"):
-            slopes = finite_or_zero(slots_last(paid.rise(case, money)) / np.abs(money))
+            slopes = finite_or_zero(slots_last(paid.rise(case, money, fixed)) / np.abs(money))
             marginal = (shocks.probabilities(now) * slopes).sum(axis=2)
             found.append((shocks.surplus(target) - shocks.surplus(now)) / marginal)
     return finite_or_zero(np.concatenate(found))

@@ -92,7 +92,7 @@ class Policy:
         self._check_reference(reference, cases)
         slopes = None
         if self.linear:
-            slopes = np.fmax.reduce(paid.rise(cases, -self.stride), axis=0) / self.stride
+            slopes = np.fmax.reduce(paid.rise(cases, -self.stride, fixed), axis=0) / self.stride
 
         def curve(which: Ints, money: Floats, draws: Ints | None) -> Floats:
             return paid.utilities(cases[which], None if self.linear else money, draws)
@@ -121,6 +121,14 @@ class Policy:
             )
         if self.linear:
             self._check_linear()
+        elif any(state.free.any() for state in self.states):
+            outside = schema.roles.outside
+            raise DataError(
+                f"The utility of {show(outside)} has no term in {show(self.column)}, so the fit "
+                "does not say what income is worth to one who buys nothing. Pass cost= with a "
+                f"price. Or list the rows of {show(outside)} with a price of 0, and fit without "
+                "outside=."
+            )
         for note in self.base_notes():
             warn(note, ValueWarning)
 
@@ -157,7 +165,7 @@ class Policy:
         tables = []
         for scenario in self.scenarios:
             rows = scenario.sample.rows
-            kept = np.sort(np.concatenate([rows.row_numbers(), rows.closed]))
+            kept = np.unique(np.concatenate([rows.row_numbers(), rows.closed]))
             tables.append(Trimmed(rows.table.iloc[kept], scenario.schema.used_columns()))
         return tables
 
@@ -174,10 +182,10 @@ class Policy:
     def _slopes_by_case(self, cases: Ints) -> tuple[Any, Any]:
         """By case, whether utility's slope in the cost is uneven, and whether it never falls."""
         ends, undefined = [], np.zeros(len(cases), dtype=bool)
-        for state in self.states:
+        for state, other in (self.states, self.states[::-1]):
             offered = state.scenario.offered[cases].T[..., None]
             for side in (1, -1):
-                rise = side * state.rise(cases, -side * self.stride)
+                rise = side * state.rise(cases, -side * self.stride, other)
                 undefined |= (offered & ~np.isfinite(rise)).any(axis=(0, 2))
                 ends += [np.fmin.reduce(rise, axis=0), np.fmax.reduce(rise, axis=0)]
         least, most = np.fmin.reduce(ends), np.fmax.reduce(ends)

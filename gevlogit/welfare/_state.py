@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 
 from gevlogit._errors import DataError, name_cases, show
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.prediction._curve import UtilityCurve
-from gevlogit.prediction._scenario import Scenario, of_cases
+from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.specification._design import Design
 from gevlogit.specification._tastes import Points
@@ -31,6 +31,13 @@ class State:
         self.scenario, self.curve = scenario, UtilityCurve(scenario, column)
         self.points = scenario.points
         values = np.ascontiguousarray(scenario.column(column).T)
+        sample, schema = scenario.sample, scenario.schema
+        priced = sample.slots_among(schema.inside) | sample.slots_among(
+            schema.read_among().get(column)
+        )
+        #: The slots of the outside alternative, which costs nothing.
+        self.free = scenario.offered.T & ~priced
+        values[self.free] = 0.0
         if np.isinf(values).any():
             raise DataError(
                 f"Column {show(column)} is infinite in "
@@ -52,9 +59,9 @@ class State:
         found = self.curve(cases, self.values[cases] + money[:, None], picks)
         return found.reshape(len(cases), -1).T.copy()[..., None]
 
-    def rise(self, cases: Ints, money: Floats | float) -> Floats:
+    def rise(self, cases: Ints, money: Floats | float, other: State | None = None) -> Floats:
         """What ``money`` adds to utility; NaN where nothing is on offer."""
-        rise = self._values(self.change(cases, money))
+        rise = self._values(self.change(cases, money, other))
         rise[~self.scenario.offered[cases].T] = np.nan
         return rise
 
@@ -64,11 +71,33 @@ class State:
             columns |= self.curve.moving_columns(cases, self.values[cases] + money[:, None])
         return self.scenario.design(cases, columns)
 
-    def change(self, cases: Ints, money: Floats | float) -> Design:
-        """What ``money`` adds to the design."""
+    def change(self, cases: Ints, money: Floats | float, other: State | None = None) -> Design:
+        """What ``money`` adds to the design.
+
+        It is worth the same to one who buys nothing as to one who buys: here, or if nothing is
+        for sale here, in the ``other`` state.
+        """
+        found = self.moved_columns(cases, money)
+        if self.free.any():
+            slot, any_for_sale = self.for_sale(cases)
+            each, elsewhere = np.arange(len(cases)), other or self
+            spare = found if any_for_sale.all() else elsewhere.moved_columns(cases, money)
+            spare_slot = elsewhere.for_sale(cases)[0]
+            for k in (k for k in found if k < self.scenario.schema.n_generic):
+                priced = np.where(any_for_sale, found[k][slot, each], spare[k][spare_slot, each])
+                found[k] = np.where(self.free[:, cases], priced, found[k])
+        return self.scenario.change(cases, found)
+
+    def moved_columns(self, cases: Ints, money: Floats | float) -> DesignColumns:
         moved = self.curve.moving_columns(cases, self.values[cases] + np.reshape(money, (-1, 1)))
         now = of_cases({k: self.scenario.columns[k] for k in moved}, cases)
-        return self.scenario.change(cases, {k: moved[k] - now[k] for k in moved})
+        return {k: moved[k] - now[k] for k in moved}
+
+    def for_sale(self, cases: Ints) -> tuple[Ints, Bools]:
+        """For each case a slot on offer, which has a price if any has, and whether it has."""
+        offered = self.scenario.offered[cases].T
+        priced = offered & ~self.free[:, cases]
+        return (1 * offered + priced).argmax(axis=0), np.asarray(priced.any(axis=0))
 
     def gradient(self, design: Design, directions: Floats, draws: Ints | None = None) -> Gradient:
         """For one of this table's designs. A weight must be zero where utility is undefined."""

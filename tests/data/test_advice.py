@@ -74,7 +74,7 @@ def test_a_remedy_for_the_table(fault, table):
 
 def test_an_attribute_blank_for_one_alternative(kind, table):
     blank = table.assign(x=table["x"].where(table["alt"] != "e"))
-    message = "'x' is blank on every row of 'e'.*fill it with 0"
+    message = "'x' is blank on every row of 'e'.*only\\(x, 'a', 'b', 'c', 'd'\\).*outside='e'"
     with pytest.raises(gl.DataError, match=message):
         build(kind, blank)
     some = blank[(blank["alt"] != "e") | (blank["choice"] == 1) | (blank["case"] % 2 == 0)]
@@ -82,8 +82,12 @@ def test_an_attribute_blank_for_one_alternative(kind, table):
         build(kind, some, base="e")
     with pytest.warns(ValueWarning, match=message):
         build("MNLogit", some, base="b")
-    utility = build("MNLogit", blank.fillna(0), "choice ~ x | 0").predict([2.0], which="utility")
-    assert_allclose(utility, 2 * blank.pivot(index="case", columns="alt", values="x").fillna(0))
+    expected = 2 * blank.pivot(index="case", columns="alt", values="x").fillna(0)
+    for model in (
+        build("MNLogit", blank, "choice ~ only(x, 'a', 'b', 'c', 'd') | 0"),
+        build("MNLogit", blank, "choice ~ x | 0", outside="e", base="e"),
+    ):
+        assert_allclose(model.predict([2.0], which="utility"), expected)
 
 
 def test_a_blank_in_one_partition_is_not_blank_everywhere(table):
@@ -154,7 +158,6 @@ def test_arrays_with_the_keywords_of_a_long_table(keyword, table):
 @pytest.mark.parametrize(
     ("keyword", "message"),
     [
-        ("subset", r"data\[mask\]"),
         ("drop_cols", "out of the formula"),
         ("weights", "freq_weights=.*sample_weights="),
         ("hasconst", "Leave it out"),

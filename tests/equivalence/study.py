@@ -71,6 +71,8 @@ class Study:
     cost: str | None = "price"
     #: The package's labels as the table's.
     plain_labels: dict = field(default_factory=dict)
+    #: A pattern for the answers, or their entries, that rightly differ from the other spelling's.
+    unlike: str = "$^"
 
     def given(self, **options):
         return replace(self, options={**self.options, **options})

@@ -4,6 +4,7 @@ import itertools
 import random
 import re
 import warnings
+from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
 
@@ -15,6 +16,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 from tests.equivalence.answers import ANSWERS, Fitted
 from tests.equivalence.spellings import SPELLINGS
 from tests.equivalence.study import OPTIONS, study_of
+from tests.equivalence.surveys import SURVEYS, plain_ids
 
 FIGURE = "draws numbers that are compared here"
 SETTING = "repeats an argument of the call"
@@ -100,7 +102,7 @@ def flatten(value, path=""):
     elif isinstance(value, pd.Series | pd.DataFrame):
         table = pd.DataFrame(value)
         columns = table.columns if value.ndim == 2 else [""]
-        keys = [f"{row} | {column}" for row in table.index for column in columns]
+        keys = [f"{row} | {column}" for row in plain_ids(table.index) for column in columns]
         yield path, pd.Series(table.to_numpy(dtype=float).ravel(), keys)
     else:
         yield path, pd.Series(np.ravel(value).astype(float))
@@ -121,14 +123,21 @@ def ask(fit, wanted):
 def check(name, *options):
     spelling, study = SPELLINGS[name], study_of(*options)
     first, second = spelling(study)
+    compare(options if first is study else first, second, spelling.changes)
+
+
+def compare(first, second, changes):
+    """``first`` is a study, or the options of a plain one."""
     with warnings.catch_warnings():
         # Both spellings may rightly warn, as of few draws. NumPy's warnings stay errors.
         warnings.simplefilter("ignore", ModelWarning)
-        reference = plainly_fitted(options) if first is study else Fitted.of(first)
+        reference = plainly_fitted(first) if isinstance(first, tuple) else Fitted.of(first)
         wanted = [
             key
             for key, answer in ANSWERS.items()
-            if answer.when(reference) and not answer.depends & spelling.changes
+            if answer.when(reference)
+            and not answer.depends & changes
+            and not re.fullmatch(second.unlike, key)
         ]
         expected = ask(reference, wanted)
         with second.context():
@@ -138,8 +147,11 @@ def check(name, *options):
     for key in wanted:
         assert found[key].keys() == expected[key].keys(), key
         for path, right in expected[key].items():
-            got = found[key][path]
-            if ANSWERS[key].by_case and "cases" in spelling.changes:
+            got, right = (
+                values[[not re.fullmatch(second.unlike, f"{key}{path} {k}") for k in values.index]]
+                for values in (found[key][path], right)
+            )
+            if ANSWERS[key].by_case and "cases" in changes:
                 shared = right.index.intersection(got.index)
                 assert len(shared) == min(len(right), len(got))
                 got, right = got[shared], right[shared]
@@ -171,6 +183,38 @@ def test_every_pair_of_options(case):
 )
 def test_the_full_cross(case):
     check(*case)
+
+
+#: The spellings that change how a table is held or a fit is kept, and so go with any other.
+FORMS = [
+    "shuffled_rows", "polars", "dask_through_parquet", "packed_slots", "saved",
+    "saved_without_data", "own_data_and_the_same_table", "numeraire",
+]  # fmt: skip
+
+
+def survey_cases():
+    """Each survey's spelling in each form, on studies that take turns."""
+    rng, cases = random.Random(1), []
+    for survey, form in itertools.product(SURVEYS, FORMS):
+        fitting = {case[1:] for case in every_case() if case[0] == form}
+        studies = [case[1:] for case in every_case() if case[0] == survey and case[1:] in fitting]
+        cases += [(survey, form, *study) for study in rng.sample(studies, 3)]
+    quick = [case for case in cases if case[2:4] in (("MNLogit", "plain"), ("MNLogit", "money"))]
+    quick = {case[0]: case for case in quick}.values()
+    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
+
+
+@pytest.mark.parametrize("case", survey_cases(), ids="-".join)
+def test_a_survey_in_every_form(case):
+    survey = SPELLINGS[case[0]](study_of(*case[2:]))[1]
+    first, second = SPELLINGS[case[1]](survey)
+
+    def after(name):
+        inner, outer = getattr(survey, name), getattr(second, name)
+        return inner if outer is inner else lambda table: outer(inner(table))
+
+    second = replace(second, fit_form=after("fit_form"), new_form=after("new_form"), unlike="$^")
+    compare(first, second, SPELLINGS[case[1]].changes)
 
 
 def pinned_members():

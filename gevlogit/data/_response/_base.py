@@ -139,7 +139,10 @@ class Response(ABC):
         if not roles.long:
             remedy = f"All of {self.name} are 0 there: leave those rows out."
         elif roles.outside is None and roles.response_option is None:
-            remedy = "Mark the chosen row, or pass outside='none' if they chose none of the rows."
+            remedy = (
+                "Mark the chosen row, pass outside='none' if they chose none of the rows, or leave "
+                "those cases out."
+            )
         else:
             remedy = f"Mark a row in {self.name}, or leave those cases out."
         typo = f" If an id is mistyped, correct it in column {show(roles.case)}." * roles.long

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from gevlogit.data._response_coding import recognise
-from tests.support import LABELS, assert_same_fit, build, grid, own_options
+from tests.support import LABELS, assert_same_fit, build, exploded, grid, own_options
 
 BINOMIAL = sm.families.Binomial()
 
@@ -129,37 +129,46 @@ def ranked():
     return table.assign(rank=rank, choice=rank == 1)
 
 
+#: A coding, the remedy that the messages give for it, and how many ranks it holds.
 RANKS = {
-    "whole": (lambda r: r, "ranks", 1),
-    "from 0": (lambda r: r - 1, "ranks", 0),
-    "top two": (lambda r: r * (r <= 2), "ranks", 1),
-    "a code for the rest": (lambda r: r.where(r <= 3, 99), "ranks", 1),
-    "text": (lambda r: r.astype(str), "ranks", 1),
-    "best-worst": (lambda r: 1 * (r == 1) - (r == 5), "best-worst", 1),
+    "whole": (lambda r: r, lambda y: y, 5),
+    "from 0": (lambda r: r - 1, lambda y: y + 1, 5),
+    "top two": (lambda r: r * (r <= 2), lambda y: y.where(y > 0), 2),
+    "a code for the rest": (lambda r: r.where(r <= 3, 99), lambda y: y.where(y < 99), 3),
+    "text": (lambda r: r.astype(str), lambda y: y, 5),
 }
 
 
 @pytest.mark.parametrize("coding", RANKS)
-def test_ranks_lead_to_the_first_choices(coding, ranked):
-    recode, word, best = RANKS[coding]
-    table, message = ranked.assign(y=recode(ranked["rank"])), rf"like {word}.*I\(y == {best}\)"
+def test_ranks_lead_to_the_ranked_logit(coding, ranked):
+    recode, mend, depth = RANKS[coding]
+    table, message = ranked.assign(y=recode(ranked["rank"])), "like ranks.*pass ranks=True"
     with pytest.raises(gl.DataError, match=message) as refusal:
         build("MNLogit", table, "y ~ price")
     assert "counts=True" not in str(refusal.value)
-    caught = pytest.warns(ValueWarning, match=message)
-    with pytest.raises(gl.DataError, match=message) if coding == "best-worst" else caught:
+    with pytest.warns(ValueWarning, match=message):
         build("MNLogit", table, "y ~ price", counts=True)
-    fit = build("MNLogit", table, f"I(y == {best}) ~ price").fit()
-    assert_same_fit(fit, build("MNLogit", ranked, "choice ~ price").fit())
+    fit = build("MNLogit", table.assign(y=mend(table["y"])), "y ~ price", ranks=True).fit()
+    by_hand = exploded(ranked.assign(rank=ranked["rank"].where(ranked["rank"] <= depth)))
+    assert_same_fit(fit, build("MNLogit", by_hand, "choice ~ price").fit())
 
 
-@pytest.mark.parametrize(("best", "fill"), [(1, 0), (0, 99)])
-def test_ranks_with_blanks(best, fill, ranked):
+def test_best_worst_codes_lead_to_both_choices(ranked):
+    ranked["y"] = 1 * (ranked["rank"] == 1) - (ranked["rank"] == 5)
+    for counts in (False, True):
+        with pytest.raises(gl.DataError, match=r"like best-worst.*I\(y == 1\).*worst=.*y == -1"):
+            build("MNLogit", ranked, "y ~ price", counts=counts)
+    fit = build("MNLogit", ranked, "I(y == 1) ~ price | 0", worst=ranked["y"] == -1).fit()
+    rest = ranked[ranked["y"] < 1].eval("case = case + 1000").eval("price = -price")
+    by_hand = pd.concat([ranked, rest.assign(choice=rest["y"] == -1)])
+    assert_same_fit(fit, build("MNLogit", by_hand, "choice ~ price | 0").fit())
+
+
+@pytest.mark.parametrize("best", [1, 0])
+def test_ranks_with_blanks(best, ranked):
     ranked["y"] = ranked["rank"].where(ranked["rank"] <= 3) - 1 + best
-    with pytest.raises(gl.DataError, match=rf"ranks.*I\(y == {best}\).*blanks with {fill}"):
+    with pytest.raises(gl.DataError, match=r"like ranks.*pass ranks=True"):
         build("MNLogit", ranked, "y ~ price")
-    fit = build("MNLogit", ranked.fillna(fill), f"I(y == {best}) ~ price").fit()
-    assert_same_fit(fit, build("MNLogit", ranked, "choice ~ price").fit())
 
 
 def test_ranks_in_columns_and_in_partitions(ranked):
@@ -200,23 +209,26 @@ def test_shares_lead_to_the_fractional_logit(whole, fractions):
     table = table.rename_axis("case").reset_index()
     table = pd.concat([table.assign(alt="b"), table.assign(alt="a", share=1 - table["share"])])
     table["share"] *= whole
-    call = r"fit\(cov_type='cluster', cov_kwds={'groups': 'case', 'use_correction': False}\)"
-    with pytest.raises(gl.DataError, match=f"like shares.*counts=True and call {call}"):
+    with pytest.raises(gl.DataError, match=r"like shares.*Pass shares=True.*percentages by 100"):
         build("MNLogit", table, "share ~ 0 | x")
-    with pytest.warns(ValueWarning, match=f"like shares.*{call}"):
-        model = build("MNLogit", table, "share ~ 0 | x", counts=True)
-    fit = model.fit(cov_type="cluster", cov_kwds={"groups": "case", "use_correction": False})
+    with pytest.warns(ValueWarning, match=r"like shares.*shares=True in place of counts=True"):
+        build("MNLogit", table, "share ~ 0 | x", counts=True)
+    fit = build("MNLogit", table, f"I(share / {whole}) ~ 0 | x", shares=True).fit()
     assert_allclose(fit.params, expected.params, rtol=1e-7)
     assert_allclose(fit.bse, expected.bse, rtol=1e-6)
 
 
 def test_a_share_with_one_row_per_chooser(fractions):
     data, expected = fractions
-    with pytest.raises(gl.DataError, match=r"share \+ I\(1 - share\).*np.arange\(len\(data\)\)"):
+    with pytest.raises(gl.DataError, match="pass shares=True"):
         gl.MNLogit.from_formula("share ~ x", data)
-    with pytest.warns(ValueWarning, match=r"share \+ I\(1 - share\)"):
+    with pytest.warns(ValueWarning, match="pass shares=True"):
         gl.MNLogit.from_formula("share ~ x", data.round(1))
-    with pytest.warns(ValueWarning, match="like shares"):
-        model = gl.MNLogit.from_formula("share + I(1 - share) ~ x", data)
-    clusters = {"groups": np.arange(len(data)), "use_correction": False}
-    assert_allclose(model.fit(cov_type="cluster", cov_kwds=clusters).bse, expected.bse, rtol=1e-6)
+    with pytest.warns(ValueWarning, match=r"like shares.*Pass shares=True"):
+        gl.MNLogit.from_formula("share + I(1 - share) ~ x", data)
+    for response, label in (("share", 1), ("share + I(1 - share)", "share")):
+        fit = gl.MNLogit.from_formula(f"{response} ~ x", data, shares=True).fit()
+        assert_allclose(fit.params, expected.params, rtol=1e-7)
+        assert_allclose(fit.bse, expected.bse, rtol=1e-6)
+        assert (fit.nobs, fit.cov_type) == (expected.nobs, "HC0")
+        assert_allclose(fit.predict()[label], expected.predict(), rtol=1e-7)
