@@ -8,6 +8,7 @@ nav:
   - index.md
   - data.md
   - responses.md
+  - surveys.md
   - models.md
   - results.md
   - effects.md

@@ -106,7 +106,7 @@ class Repeats:
         )
         remedy = (
             "the duplicate rows; if a chooser makes several choices, case= must name a column "
-            "that tells them apart."
+            "that tells them apart, and may list several columns."
         )
         if not sampled:
             raise DataError(f"{found} Remove {remedy}")

@@ -15,6 +15,7 @@ from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
 from gevlogit.data._learn._alternatives import alphabetical, is_id
 from gevlogit.data._limits import MAX_WINDOW
+from gevlogit.data._outside import OWN_NEST
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import sort_labels
 from gevlogit.estimation._model import Data
@@ -108,6 +109,11 @@ class OGEV(ChoiceModel):
                     f"Column {survey.source} has {size:,} different values on "
                     f"{survey.rows.total():,} rows, so it looks like an id and gives no order. "
                     "Name the column of the alternatives, or give order= a column of positions."
+                )
+            if by_column and OWN_NEST in levels.values:
+                raise DataError(
+                    f"The outside alternative {show(schema.roles.outside)} needs a position in "
+                    f"{show(order)}. List its rows with one, or give order= the labels in order."
                 )
             if not levels.has_order:
                 raise DataError(
