@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -26,6 +26,7 @@ class Options(TypedDict, total=False):
     freq_weights: Any
     sample_weights: Any
     fixed: Mapping[str, float] | None
+    constraints: str | Sequence[str] | None
     numeraire: str | None
     scale: float | Literal["free"] | None
     missing: Literal["drop", "raise"]
