@@ -21,6 +21,7 @@ from gevlogit.estimation._likelihood import Likelihood, Sums
 from gevlogit.specification._names import constant_entries
 from gevlogit.specification._parameters import Limit, Parameters
 from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._unit import is_divisible
 
 
 @dataclass
@@ -53,23 +54,29 @@ class Coordinates:
         self.parameters, self.centring = parameters, centring
         free, overall = parameters.free, parameters.overall
         # Dividing moves a logarithm by ln δ, which no linear limit on it could follow.
-        tied = {*parameters.fixed, *parameters.bounds} & {*parameters.log_means}
-        self.divided = overall not in parameters.fixed and not tied
+        bounded = {*parameters.bounds} & {*parameters.log_means}
+        self.divided = overall not in parameters.fixed and not bounded and is_divisible(parameters)
         self._has_unit = parameters.has_unit
         both = np.column_stack(parameters.affine[::-1])
         if self.divided:
             self.rate = int(np.flatnonzero(free == overall)[0])
-            both[:, self.rate] = both[:, -1] * self._has_unit
-            both[self._has_unit, -1] = 0.0
-            both[overall, -1] = 1.0
+            # Divided by δ, a level is a multiple of 1/δ, and a multiple of δ is a level.
+            both[np.ix_(self._has_unit, [self.rate, -1])] = both[self._has_unit][:, [-1, self.rate]]
         both = centring.apply(both)
+        for k in parameters.implied.keys() & {*centring.constants.tolist()}:
+            # What the free constants absorb, those that follow them must give up.
+            for j, weight in parameters.implied[k][0].items():
+                both[k] -= weight * (both[j] - np.append(free == j, 0))
         for position in np.flatnonzero(np.isin(free, centring.constants)):
             both[free[position]] = np.arange(both.shape[1]) == position
         self.basis, self.origin = both[:, :-1], both[:, -1]
         self._uncentred = centring.apply(both, -1.0)
         self.wanted = moved(self.basis)
-        #: The coordinates in which utility is linear.
-        self.linear = moved(self.basis[parameters.are("coefficient")].T)
+        coefficients = parameters.are("coefficient")
+        #: The coordinates in which utility is linear, but for any that a scale or spread follows.
+        self.linear = moved(self.basis[coefficients].T)
+        followed = moved(self.basis[~coefficients].T)
+        self.linear &= ~followed | (self.divided & (free == overall))
         self.limits: list[Limit] = []
         rows = [row for limit in parameters.limits() if (row := self._row(limit)) is not None]
         stacked = np.array(rows).reshape(len(rows), len(free) + 1)
@@ -83,8 +90,9 @@ class Coordinates:
             self.limits.append(limit)
             return row
         if row[-1] < -1e-12:
+            what = "constraint on" if limit.parameter in self.parameters.tied else "fixed value of"
             raise ValueError(
-                f"The fixed value of {first_few(self.parameters.labels(limit.row))} breaks "
+                f"The {what} {first_few(self.parameters.labels(limit.row))} breaks "
                 f"{'rum=True' if limit.kind == 'rum' else 'its bounds'}. Relax one or the other."
             )
         return None
@@ -163,6 +171,8 @@ def choose_centring(
     slopes = np.arange(schema.n_generic, schema.n_coefficients).reshape(-1, len(schema.labels))
     centring = Centring(own[:0], slopes, np.zeros(len(means)))
     if not len(own) or any(k in parameters.fixed for k in np.delete(own, schema.base)):
+        return centring
+    if any(0 < np.isin(list(row), own).sum() < len(row) for row, _ in parameters.equations):
         return centring
     centres = np.where(np.arange(len(means)) == schema.constant, 0.0, means)
     if set(own.tolist()) & set(tastes.log_means):

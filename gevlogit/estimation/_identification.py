@@ -13,10 +13,9 @@ from gevlogit.data._source import LocalSource, Source
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._newton import whitener
 from gevlogit.estimation._problem import Problem, design_covariance
-from gevlogit.estimation._start import logit_problem, neutral, scattered
+from gevlogit.estimation._start import COLLINEAR, logit_problem, neutral, scattered
 from gevlogit.specification._tastes import Tastes
-
-_COLLINEAR = 1e-11
+from gevlogit.specification._unit import unit_setters
 
 
 def _involved(null: Floats) -> Bools:
@@ -35,13 +34,27 @@ def _always_zero(problem: Problem, free: Ints) -> Bools:
     return np.isin(free, np.flatnonzero(np.diag(covariance) == 0))
 
 
+def _cancelled(logit: Problem) -> list[int]:
+    """Coefficients that move together and whose variables, so combined, never vary in a case."""
+    basis = logit.coordinates.basis[: len(logit.covariance)]
+    net = np.einsum("ij,ij->j", basis, logit.covariance @ basis)
+    gross = np.abs(np.diag(logit.covariance)) @ basis**2
+    return np.flatnonzero(basis[:, net < COLLINEAR * gross].any(axis=1)).tolist()
+
+
 def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str | None:
     logit = logit_problem(problem)
     parameters, metric = logit.parameters, logit.metric(np.ones(len(logit.parameters.free)))
     free, size = parameters.free, np.sqrt(np.abs(np.diag(metric)))
     if not np.isfinite(metric).all():
         raise DataError("Some variable is too large to square (beyond 1e150). Rescale it.")
-    given = [k for k, v in parameters.fixed.items() if v and k < len(problem.covariance)]
+    if parameters.equations and (tied := [k for k in _cancelled(logit) if k in parameters.tied]):
+        return (
+            f"Under the constraints the terms of {first_few(parameters.labels(tied), 8)} cancel, "
+            "or add the same to every alternative of a case, so they cannot affect the choice. "
+            "Change the constraints, or remove the terms."
+        )
+    given = [k for k in unit_setters(parameters) if k < len(problem.covariance)]
     unit = " + ".join(parameters.names[k] or "the offset" for k in given)
     names = np.array([unit if k == parameters.overall else parameters.names[k] for k in free])
     if not size.all():
@@ -58,7 +71,7 @@ def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str
             f"{_hold(names[size == 0][:8])}."
         )
     values, vectors = np.linalg.eigh(metric / size / size[:, None])
-    null = vectors[:, values < _COLLINEAR]
+    null = vectors[:, values < COLLINEAR]
     if not null.size:
         return None
     involved = _involved(null)
@@ -96,6 +109,10 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     if problem.tastes.is_random:
         logit = logit_problem(problem).parameters
         first = parameters.overall
+        shocks = [parameters.relation(j) for j in parameters.implied if j > first]
+        if any(min(row) < first for row, _ in shocks):
+            # The tastes may be what identifies these. The fit's own Hessian will tell.
+            return None
         fixed = {j: v for j, v in logit.fixed.items() if j < first}
         fixed.update({j: v for j, v in parameters.fixed.items() if j >= first})
         if first in logit.fixed:
@@ -105,6 +122,7 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
             fixed=fixed,
             kinds=logit.kinds[:first] + parameters.kinds[first:],
             log_means=[],
+            equations=logit.equations + shocks if parameters.equations else [],
         )
         problem = replace(problem, likelihood=problem.likelihood.unmixed(), parameters=parameters)
     coordinates = problem.coordinates
@@ -122,6 +140,10 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     inner = coordinates.inner(x)
     scales = parameters.are("scale") & coordinates.wanted
     inner[scales] = problem.utility_unit * rng.uniform(0.4, 0.8, scales.sum())
+    for k, (row, level) in parameters.implied.items():
+        # Nests that the constraints merge must stay merged.
+        if scales[k] and not level and parameters.are("scale")[list(row)].all():
+            inner[k] = abs(sum(weight * inner[j] for j, weight in row.items()))
     point = problem.likelihood.at(inner, coordinates.wanted)
     basis = coordinates.basis[point.rows]
     information = -basis.T @ source.total(point.expected_hessian) @ basis
@@ -162,7 +184,8 @@ def _spread_fault(problem: Problem) -> str | None:
         kinds |= {row.tobytes() for row in rows + 0.0}
         if len(kinds) * (block.generic.shape[1] - 1) >= len(free):
             return None
-    spreads = free[problem.parameters.are("spread", "loading")[free]]
+    varying = np.array(problem.parameters.varying)
+    spreads = varying[problem.parameters.are("spread", "loading")[varying]]
     return (
         f"The specification cannot identify {first_few(problem.parameters.labels(spreads), 8)}: "
         "the data hold fewer distinct shares than there are parameters. Add a variable that varies "

@@ -11,6 +11,7 @@ from gevlogit.estimation._model import Model
 from gevlogit.estimation._start import logit_origin, logit_problem
 from gevlogit.specification._names import constant_entries
 from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._unit import in_unit_of
 
 #: Stands for the logarithm of a lognormal coefficient of zero.
 _LOG_ZERO = -700.0
@@ -21,7 +22,12 @@ def null_parameters(model: Model) -> Parameters:
 
     What the model fixes stays fixed. Under a free overall scale, though, a fixed slope or an offset
     only sets the unit. Its effect is estimated through that scale, and the null drops it too.
+    Constraints among the constants stay.
     """
+    if model.parameters.equations:
+        null = _under_constraints(model)
+        broken = null.broken()
+        return replace(null, equations=[e for e in null.equations if e not in broken])
     parameters, constants = model.parameters, constant_entries(model.schema)
     overall, fixed = parameters.overall, dict(parameters.fixed)
     if model.unit not in fixed:
@@ -29,7 +35,29 @@ def null_parameters(model: Model) -> Parameters:
         if given and set(given) <= set(constants):
             return _logit_with(parameters, constants, {k: fixed[k] for k in given})
         return _logit_with(parameters, constants, {overall: 1.0})
+    return _at_null_values(model, parameters)
 
+
+def ruled_out(model: Model) -> list[int]:
+    """The entries whose values in the null model break the constraints."""
+    broken = _under_constraints(model).broken() if model.parameters.equations else []
+    return sorted({k for row, _ in broken for k in row} & {*model.parameters.order})
+
+
+def _under_constraints(model: Model) -> Parameters:
+    """The null values, with the equations whether they can then hold or not."""
+    parameters = model.parameters
+    if model.unit not in parameters.fixed:
+        parameters = in_unit_of(parameters, model.unit)
+    null = _at_null_values(model, parameters)
+    tied = [k for s in parameters.simplexes if {*s} & {*parameters.tied} for k in s]
+    if not tied or parameters.interior is None:
+        return null
+    return replace(null, fixed={**null.fixed, **{k: float(parameters.interior[k]) for k in tied}})
+
+
+def _at_null_values(model: Model, parameters: Parameters) -> Parameters:
+    constants, fixed = constant_entries(model.schema), dict(parameters.fixed)
     parents = dict(parameters.scale_pairs)
     for k, kind in enumerate(parameters.kinds):
         if k in fixed or k in constants or kind == "weight":

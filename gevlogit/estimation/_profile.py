@@ -48,7 +48,11 @@ class Profiler:
 
     def __call__(self, value: float) -> float:
         if value not in self.points:
-            parameters = self.problem.parameters.with_fixed({self.entry: value})
+            try:
+                parameters = self.problem.parameters.with_fixed({self.entry: value})
+            except ValueError:
+                # At the end of its range, the value leaves a scale that is tied to it at zero.
+                return -np.inf
             problem = replace(self.problem, parameters=parameters)
             nearest = self.points[min(self.points, key=lambda done: abs(done - value))][1]
             search = problem.search(np.ones(len(parameters.free), dtype=bool), lambda _: None)

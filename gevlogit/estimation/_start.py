@@ -11,6 +11,12 @@ from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
 from gevlogit.estimation._newton import nearest_inside, whitener
 from gevlogit.estimation._problem import Problem
+from gevlogit.specification._unit import unit_setters
+
+#: Under constraints a start keeps from floors and edges by the first of these that is nearby.
+_MARGINS = (0.2, 0.05, 0.01, 1e-3, 0.0)
+#: An eigenvalue of the design's correlations below this is zero.
+COLLINEAR = 1e-11
 
 
 def logit_problem(problem: Problem) -> Problem:
@@ -23,10 +29,12 @@ def logit_problem(problem: Problem) -> Problem:
         bounds.pop(column, None)
         if column in fixed:
             fixed[column] = sign * float(np.exp(fixed[column]))
-    if not any(fixed.values()):
+    # An implied coefficient follows only from others and from δ, so the logit can keep it.
+    kept = [j for j in parameters.implied if j < k and j not in parameters.log_means]
+    if not any(fixed.values()) and not any(parameters.implied[j][1] for j in kept):
         # Only a nest's scale or a spread gives the unit. Start δ there.
-        given = [abs(v) for j, v in parameters.fixed.items() if v and parameters.has_unit[j]]
-        fixed[overall] = max(given, default=1.0)
+        given = np.abs(parameters.affine[0][unit_setters(parameters)])
+        fixed[overall] = float(given.max()) if len(given) else 1.0
         bounds.pop(overall, None)
     others = [j for j in range(k, len(parameters.kinds)) if j != overall]
     kinds = ["loading" if j in others else kind for j, kind in enumerate(parameters.kinds)]
@@ -39,8 +47,29 @@ def logit_problem(problem: Problem) -> Problem:
         simplexes=[],
         scale_pairs=[],
         log_means=[],
+        equations=[parameters.relation(j) for j in kept],
     )
-    return replace(problem, likelihood=problem.likelihood.plain(), parameters=plain)
+    logit = replace(problem, likelihood=problem.likelihood.plain(), parameters=plain)
+    lost = {j for e in parameters.implied if e not in kept for j in parameters.relation(e)[0]}
+    for j in sorted((j for j in lost if j < k), reverse=True):
+        logit = _held_if_collinear(logit, j)
+    return logit
+
+
+def _held_if_collinear(logit: Problem, entry: int) -> Problem:
+    """A coefficient may be identified only by its tie to something that the logit lacks."""
+    parameters = logit.parameters
+    metric = logit.metric(np.ones(len(parameters.free)))
+    size, others = np.sqrt(np.abs(np.diag(metric))), parameters.free != entry
+    if not (np.isfinite(metric).all() and size.all()):
+        return logit
+    unit = metric / size / size[:, None]
+    rank = np.count_nonzero(np.linalg.eigvalsh(unit) > COLLINEAR)
+    if np.count_nonzero(np.linalg.eigvalsh(unit[np.ix_(others, others)]) > COLLINEAR) < rank:
+        return logit
+    bounds = {j: pair for j, pair in parameters.bounds.items() if j != entry}
+    held = replace(parameters, fixed={**parameters.fixed, entry: 0.0}, bounds=bounds)
+    return replace(logit, parameters=held)
 
 
 def inside(problem: Problem, x: Floats) -> Floats:
@@ -57,8 +86,9 @@ def inside(problem: Problem, x: Floats) -> Floats:
                 return found
     if (problem.region.slack(x) >= 0).all():
         return x
+    held = "fixed=, constraints=" if problem.parameters.constraints else "fixed="
     raise ValueError(
-        "No parameter values satisfy bounds=, fixed= and rum= together (scales are positive, and "
+        f"No parameter values satisfy bounds=, {held} and rum= together (scales are positive, and "
         "weights add up to 1). Relax one of them."
     )
 
@@ -67,7 +97,13 @@ def check_unit(problem: Problem, x: Floats) -> None:
     """Refuse a fit in which the data give the term that sets the unit the opposite sign."""
     coordinates, parameters = problem.coordinates, problem.parameters
     if coordinates.divided and x[coordinates.rate] <= 0:
-        given = {k: v for k, v in parameters.fixed.items() if v and parameters.has_unit[k]}
+        given = {k: parameters.affine[0][k] for k in unit_setters(parameters)}
+        if given.keys() & parameters.implied.keys():
+            raise IdentificationError(
+                f"The constraints {first_few(parameters.constraints)} give utility its unit, and "
+                "the data would need a negative scale to meet them. Change the sign of their "
+                "constant, or fit without them and with a fixed scale to see the effects."
+            )
         names = [parameters.names[k] or "the offset" for k in given]
         sign = "positive" if max(given.values()) < 0 else "of the opposite sign"
         raise IdentificationError(
@@ -118,7 +154,25 @@ def neutral(problem: Problem, logit: Floats) -> Floats:
     spread = np.sqrt(np.abs(np.diag(problem.covariance)))
     typical = scale / np.where(spread > 0, spread, 1.0)
     full = problem.tastes.start(full, problem.centring.apply(logit), typical)
-    return parameters.full(full[parameters.free])
+    return _allowed(problem, full)
+
+
+def _allowed(problem: Problem, full: Floats) -> Floats:
+    """The vector with these free entries, moved if what they imply is near a limit or beyond."""
+    parameters, coordinates = problem.parameters, problem.coordinates
+    full = parameters.full(full[parameters.free])
+    if not parameters.equations:
+        return full
+    x, region = coordinates.from_full(full), problem.region
+    metric, ends = problem.metric(x), []
+    frame = whitener(metric, np.ones(len(x), dtype=bool))
+    for margin in _MARGINS:
+        narrower = replace(region, levels=region.levels + margin * (region.floors | region.edges))
+        found = nearest_inside(x, narrower, frame)
+        if found is not None and not (coordinates.divided and found[coordinates.rate] <= 0):
+            ends.append((np.linalg.norm(frame.T @ metric @ (found - x)), found))
+    near = [found for length, found in ends if length <= 2 * ends[-1][0] + 1]
+    return coordinates.to_full(near[0]) if near else full
 
 
 def scattered(problem: Problem, start: Floats, rng: np.random.Generator) -> Floats:
@@ -134,4 +188,4 @@ def scattered(problem: Problem, start: Floats, rng: np.random.Generator) -> Floa
         loose = [k for k in simplex if k not in parameters.fixed]
         if loose:
             full[loose] = full[loose].sum() * rng.dirichlet(np.ones(len(loose)))
-    return parameters.full(full[parameters.free])
+    return _allowed(problem, full)

@@ -11,7 +11,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, first_few, warn
 from gevlogit._types import Floats
 from gevlogit.estimation._fit import Fit, fit_of
+from gevlogit.estimation._newton import unit_rows
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, orthant_weights
+from gevlogit.inference._restrictions import unmet_constraint
 from gevlogit.specification._order import is_ordered, ordered_labels
 
 
@@ -61,7 +63,7 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
         parameters.labels(range(len(parameters.names))),
         _Boundary(),
     )
-    null, estimated = small.all_params, small.parameters.labels(small.parameters.free)
+    null, estimated = small.all_params, small.parameters.labels(small.parameters.varying)
     active, first = _active_nests(small), parameters.overall
 
     def imposed(k: int) -> float | None:
@@ -81,10 +83,13 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
                 gone = not active if nesting.simplexes else members not in active
                 if not nesting.apart or nest.parent:
                     pairs[pair] = pairs.get(pair, True) and gone
+        # Scales that the larger model itself holds equal restrict nothing.
+        affine = np.column_stack(parameters.affine)
+        pairs = {(a, b): gone for (a, b), gone in pairs.items() if (affine[a] != affine[b]).any()}
         for (child, parent), gone in pairs.items():
             if gone and (parameters.affine[1][child] != parameters.affine[1][parent]).any():
                 found.rows[names[child]] = unit[parent] - unit[child]
-        found.regular = len(found.rows) == sum(gone and a != b for (a, b), gone in pairs.items())
+        found.regular = len(found.rows) == sum(pairs.values())
     for k, ends in parameters.bounds.items():
         if k not in parameters.fixed and imposed(k) in ends:
             found.rows[names[k]] = unit[k] if imposed(k) == ends[0] else -unit[k]
@@ -160,6 +165,8 @@ def _not_nested(full: Fit, small: Fit) -> str | None:
         return f"both have {len(full.params)} parameters"
     if reason := _other_tastes(full, small):
         return reason
+    if reason := unmet_constraint(full, small, has_nests=bool(_active_nests(small))):
+        return reason
     if not _active_nests(small):
         return None
     if len(models[0].nesting.nests) == 1:
@@ -173,6 +180,12 @@ def _not_nested(full: Fit, small: Fit) -> str | None:
     return "their nests differ" if trees and _other_nests(full, small) else None
 
 
+def _distinct(rows: Floats) -> Floats:
+    """One row for each direction: parameters that are tied together reach a boundary as one."""
+    directions = unit_rows(rows).round(12) + 0.0
+    return rows[np.sort(np.unique(directions, axis=0, return_index=True)[1])]
+
+
 def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
     small = fit_of(restricted)
     if small is None:
@@ -183,7 +196,7 @@ def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
     boundary = _boundary(fit, small)
     weights: Floats = np.ones(1)
     if boundary.rows:
-        rows = np.array(list(boundary.rows.values())) @ fit.parameters.affine[1]
+        rows = _distinct(np.array(list(boundary.rows.values())) @ fit.parameters.affine[1])
         root = rows @ fit.root
         known = boundary.regular and len(rows) <= df and not rows[:, fit.undefined].any()
         known = known and np.linalg.matrix_rank(root) == len(root)
@@ -217,8 +230,9 @@ def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
     if reason is not None:
         raise ValueError(
             f"Neither model is a special case of the other: {reason}. A likelihood ratio "
-            "cannot choose between them. Compare their aic or bic, or test each against a "
-            "model that holds both, such as a wide window with window_weights='free'."
+            "cannot choose between them. Set their aic and bic side by side with gl.compare, or "
+            "test each against a model that holds both, such as a wide window with "
+            "window_weights='free'."
         )
     if df < 1:
         raise ValueError(

@@ -7,6 +7,7 @@ from scipy import stats
 
 from gevlogit._errors import first_few
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._null import ruled_out
 
 
 def df_model(fit: Fit) -> int:
@@ -42,6 +43,9 @@ def null_test(fit: Fit) -> tuple[float, str]:
     if excluding:
         names = first_few(parameters.labels(excluding))
         return np.nan, f"The bounds on {names} exclude the null model: LLR has no p-value."
+    if broken := ruled_out(fit.model):
+        names = first_few(parameters.labels(broken))
+        return np.nan, f"The constraints on {names} exclude the null model: LLR has no p-value."
     if fit.model.schema.roles.sample_weights is not None or not df_model(fit):
         return np.nan, ""
     pvalue = float(stats.chi2.sf(2 * (fit.llf - fit.llnull), df_model(fit)))

@@ -13,6 +13,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference import _statistics
 from gevlogit.inference._hypothesis import HypothesisTest
 from gevlogit.inference._iia_test import iia_test
+from gevlogit.inference._implied import Testable
 from gevlogit.inference._lr_test import lr_test
 from gevlogit.inference._profile import Profile, profile
 
@@ -21,6 +22,9 @@ class InferenceMethods:
     """See `gevlogit.inference`."""
 
     _fit: Fit
+
+    def _testable(self) -> Testable:
+        return Testable.of(self._fit.parameters)
 
     @property
     def llf(self) -> float:
@@ -88,8 +92,9 @@ class InferenceMethods:
         Parameters
         ----------
         restricted : ChoiceResults
-            A fit to the same cases. Other nests, windows or laws are refused; that its formula is a
-            special case of this one's is not checked.
+            A fit to the same cases. Other nests, windows or laws are refused, and so is a model
+            that does not keep this one's ``constraints``; that its formula is a special case of
+            this one's is not checked.
 
         Returns
         -------
@@ -149,8 +154,8 @@ class InferenceMethods:
         Parameters
         ----------
         name : str
-            An estimated parameter or an implied weight. The others are fitted again under the same
-            bounds.
+            An estimated or an implied parameter. The others are fitted again under the same bounds
+            and constraints.
         alpha : float
         points : int
             Further values, across the interval and a little beyond, at which to trace the curve.

@@ -19,7 +19,7 @@ from gevlogit._tables import (
 from gevlogit._types import Floats
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
-from gevlogit.inference._intervals import RANGES, bounded_frame, ranges_of
+from gevlogit.inference._intervals import RANGES, bounded_frame
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.results._inference import SummaryParts
 from gevlogit.specification._nesting import Nesting, Structure
@@ -66,18 +66,29 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
     return pairs_table(left, right, title or f"{name} Regression Results")
 
 
+def _error(fit: Fit, row: Floats, k: int) -> float:
+    """The standard error of ``row @ params``, which is entry k or a contrast of it."""
+    size = np.linalg.norm(row @ fit.root)
+    lost = (row[fit.undefined & ~np.isin(fit.parameters.free, fit.held)] != 0).any()
+    return np.nan if k in fit.held or lost or size < 1e-10 * abs(fit.full[k]) else float(size)
+
+
+def _estimates(fit: Fit, *kinds: str) -> tuple[pd.Series, pd.Series]:
+    """The free and the implied parameters of some kinds, in their order, and their errors."""
+    parameters, basis = fit.parameters, fit.parameters.affine[1]
+    shown = [k for k in parameters.order if parameters.kinds[k] in kinds and basis[k].any()]
+    errors = dict(zip(parameters.free.tolist(), fit.bse, strict=True))
+    errors.update({k: _error(fit, basis[k], k) for k in shown if k not in errors})
+    index = pd.Index(parameters.labels(shown), dtype=fit.params.index.dtype)
+    return pd.Series(fit.full[shown], index), pd.Series([errors[k] for k in shown], index, float)
+
+
 def _distribution_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     parameters = fit.parameters
     overall, basis = parameters.overall, parameters.affine[1]
     shown = [k for k in parameters.order if k >= overall and basis[k].any()]
-
-    def error(row: Floats, k: int) -> float:
-        size = np.linalg.norm(row @ fit.root)
-        lost = (row[fit.undefined & ~np.isin(parameters.free, fit.held)] != 0).any()
-        return np.nan if k in fit.held or lost or size < 1e-10 * abs(fit.full[k]) else float(size)
-
     estimate = pd.Series(fit.full[shown], index=parameters.labels(shown), dtype=float)
-    errors = np.array([error(basis[k], k) for k in shown])
+    errors = np.array([_error(fit, basis[k], k) for k in shown])
     ranges = [RANGES[parameters.kinds[k]] for k in shown]
     frame = bounded_frame(estimate, errors, alpha, ranges, np.nan)
     frame["corr"] = np.nan
@@ -89,7 +100,7 @@ def _distribution_frame(fit: Fit, alpha: float) -> pd.DataFrame:
             # The test is of the ratio, so that it is the same under every normalisation.
             above = fit.full[parents[k]]
             slope = basis[k] - fit.full[k] / above * basis[parents[k]]
-            z = (fit.full[k] - above) / error(slope, k)
+            z = (fit.full[k] - above) / _error(fit, slope, k)
             frame.loc[name, ["z", "P>|z|"]] = z, 2 * special.ndtr(-abs(z))
             below = not parameters.simplexes and fit.full[k] <= fit.full[overall]
             if (valid or below) and not nesting.apart:
@@ -102,8 +113,10 @@ def _distribution_frame(fit: Fit, alpha: float) -> pd.DataFrame:
 def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     """The tastes' own parameters, and what follows from them."""
     parameters, tastes = fit.parameters, fit.model.tastes
-    own = parameters.are("spread", "loading")[parameters.free]
-    estimate, error, ranges = fit.params[own], fit.bse[own], list(ranges_of(fit)[own])
+    estimate, error = _estimates(fit, "spread", "loading")
+    ranges = [
+        RANGES.get(parameters.kinds[parameters.names.index(n)], "real") for n in estimate.index
+    ]
     implied = pd.Series(tastes.implied(fit.full), dtype=float)
     if len(implied):
         jet = by_differences(
@@ -114,6 +127,16 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
         error = pd.concat([error, errors.where(errors > 1e-8 * implied.abs())])
         ranges += ["correlation" if n.startswith("corr[") else "positive" for n in implied.index]
     return bounded_frame(estimate, error, alpha, ranges)
+
+
+def _constraint_notes(fit: Fit) -> list[str]:
+    parameters = fit.parameters
+    texts = parameters.constraints
+    notes = [f"Constraints: {'; '.join(texts[:12])}{'; ...' * (len(texts) > 12)}."] * bool(texts)
+    if parameters.equations:
+        implied = parameters.labels(parameters.varying[len(parameters.free) :])
+        notes.append(f"Implied, so in all_params and not in params: {first_few(implied, 12)}.")
+    return notes
 
 
 def _model_notes(fit: Fit) -> list[str]:
@@ -128,9 +151,8 @@ def _model_notes(fit: Fit) -> list[str]:
             f"utility and {scale} are in its units."
         ]
     else:
-        notes = [
-            f"Normalisation: the fixed values or the offset set the unit, and {scale} is estimated."
-        ]
+        held = "fixed values, the constraints" if parameters.constraints else "fixed values"
+        notes = [f"Normalisation: the {held} or the offset set the unit, and {scale} is estimated."]
     if schema.chooser.columns:
         notes[0] += f" The base alternative is {schema.labels[schema.base]}."
     fixed = [k for k in parameters.order if k in parameters.fixed and k != overall]
@@ -138,6 +160,7 @@ def _model_notes(fit: Fit) -> list[str]:
     if fixed:
         listed = ", ".join(f"{parameters.names[k]} = {full[k]:.6g}" for k in fixed[:12])
         notes.append(f"Fixed: {listed}{', ...' * (len(fixed) > 12)}.")
+    notes += _constraint_notes(fit)
     if is_ordered(model.nesting):
         notes.append(order_note(schema))
     if model.nesting.apart:
@@ -151,7 +174,7 @@ def _model_notes(fit: Fit) -> list[str]:
             "A nest's scale is tested against the scale above it (no nesting), not against "
             f"zero. corr is the correlation of the shocks of {pair}."
         )
-    if parameters.are(*RANGES)[parameters.free].any():
+    if parameters.are(*RANGES)[parameters.varying].any():
         notes.append(
             "Intervals are bounded: those of scales and spreads are formed on the log scale, "
             "of weights on the logit, and of correlations on atanh. See "
@@ -184,9 +207,8 @@ def summary_parts(
     title: str | None,
     alpha: float,
 ) -> SummaryParts:
-    coefficients = fit.parameters.are("coefficient")[fit.parameters.free]
     frames = {
-        "": estimates_frame(fit.params, fit.bse, alpha)[coefficients],
+        "": estimates_frame(*_estimates(fit, "coefficient"), alpha),
         "Random coefficients": _random_frame(fit, alpha),
         "Distribution of the shocks": _distribution_frame(fit, alpha),
     }

@@ -11,9 +11,16 @@ import numpy as np
 
 from gevlogit._errors import DataError, IdentificationError, first_few, suggest
 from gevlogit.data._schema import Schema
+from gevlogit.specification._constraints import (
+    Constraint,
+    constrained,
+    determines,
+    read_constraints,
+)
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._unit import sets_unit
 
 
 def coefficient_names(schema: Schema) -> list[str | None]:
@@ -93,11 +100,18 @@ def build_parameters(
         if parameters.find(name, "fixed") in values:
             raise ValueError(f"fixed names {name!r}, which the model's own arguments already set.")
         values[names.index(name)] = float(value)
-    return _with_unit(parameters, values, schema, options.get("numeraire"), options.get("scale"))
+    constraints = read_constraints(options.get("constraints"), parameters)
+    numeraire, scale = options.get("numeraire"), options.get("scale")
+    return _with_unit(parameters, values, constraints, schema, numeraire, scale)
 
 
 def _with_unit(
-    parameters: Parameters, values: dict[int, float], schema: Schema, numeraire: Any, scale: Any
+    parameters: Parameters,
+    values: dict[int, float],
+    constraints: list[Constraint],
+    schema: Schema,
+    numeraire: Any,
+    scale: Any,
 ) -> Parameters:
     """Settle the normalisation: either the overall scale is fixed, or utility has a unit."""
     overall, name = parameters.overall, parameters.names[parameters.overall]
@@ -119,14 +133,17 @@ def _with_unit(
             )
     if overall in values and scale is not None:
         raise ValueError(f"Both scale= and fixed= set {name}. Keep one of them.")
-    if numeraire is None and scale != "free":
-        values.setdefault(overall, 1.0 if scale is None else float(scale))
     parameters = parameters.with_fixed(values)
-    has_unit, logs = parameters.has_unit, parameters.log_means
-    if not any((value and has_unit[k]) or k in logs for k, value in parameters.fixed.items()):
+    if constraints and determines(parameters, constraints, overall):
+        if scale is not None:
+            raise ValueError(f"Both scale= and constraints= set {name}. Keep one of them.")
+    elif numeraire is None and scale != "free" and overall not in values:
+        parameters = parameters.with_fixed({overall: 1.0 if scale is None else float(scale)})
+    parameters = constrained(parameters, constraints)
+    if not sets_unit(parameters):
         raise IdentificationError(
             f"scale='free' cannot identify {name}: multiplying it and all the coefficients by one "
             "number changes no probability. Give utility a unit with numeraire='price', a non-zero "
-            "value in fixed= or an offset=, or leave scale out."
+            "value in fixed= or constraints=, or an offset=, or leave scale out."
         )
     return parameters

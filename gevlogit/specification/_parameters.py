@@ -11,12 +11,16 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from scipy import optimize
 
 from gevlogit._errors import first_few, suggest
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.specification._equations import Elimination, Equation
 
 #: A nest's scale is kept within these multiples of the overall scale.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-4, 1e3
+#: An equation is solved for a parameter of the earliest of these kinds.
+_IMPLIED_FIRST = ("weight", "scale", "spread", "loading", "coefficient")
 
 
 @dataclass
@@ -34,7 +38,8 @@ class Parameters:
     """``names`` is None for entries that users never see: the base's zeros and the offset's one.
 
     ``kinds`` holds coefficient, spread (a standard deviation), loading (any other entry of a
-    Cholesky factor), scale or weight.
+    Cholesky factor), scale or weight. An entry is *free*, *fixed* at a number, or *implied*: a
+    linear function of free ones. The overall scale is never implied.
     """
 
     names: list[str | None]
@@ -50,6 +55,9 @@ class Parameters:
     log_spreads: list[int] = field(default_factory=list)
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     rum: bool = False
+    #: The constraints as they were written, and what they say beyond fixing single entries.
+    constraints: list[str] = field(default_factory=list)
+    equations: list[Equation] = field(default_factory=list)
 
     def are(self, *kinds: str) -> Bools:
         return np.isin(self.kinds, kinds)
@@ -71,11 +79,48 @@ class Parameters:
             )
         return self.names.index(name)
 
+    def _rank(self, k: int) -> tuple[bool, int, bool, int]:
+        """The first weight is implied, or else the last of a kind.
+
+        So an implied coefficient follows only from coefficients and the overall scale.
+        """
+        kind = self.kinds[k]
+        place = k if kind == "weight" else -k
+        return k == self.overall, _IMPLIED_FIRST.index(kind), k not in self.log_means, place
+
+    def elimination(self) -> Elimination:
+        """One that knows the fixed values and the simplexes, and none of the equations."""
+        found = Elimination(self._rank, self.fixed)
+        for simplex in self.simplexes:
+            found.add((dict.fromkeys(simplex, 1.0), 1.0))
+        return found
+
     @cached_property
-    def implied(self) -> dict[int, list[int]]:
-        """In each simplex the first weight not fixed is one less the others."""
-        loose = [([k for k in s if k not in self.fixed], s) for s in self.simplexes]
-        return {own[0]: [k for k in whole if k != own[0]] for own, whole in loose if own}
+    def implied(self) -> dict[int, Equation]:
+        """Each implied entry is its level plus its row times the free entries."""
+        elimination = self.elimination()
+        for equation in self.equations:
+            elimination.add(equation)
+        return {
+            entry: ({k: -weight for k, weight in row.items() if k != entry}, level + 0.0)
+            for entry, (row, level) in elimination.solved().items()
+        }
+
+    def relation(self, entry: int) -> Equation:
+        """The equation that gives an implied entry."""
+        row, level = self.implied[entry]
+        return {entry: 1.0, **{k: -weight for k, weight in row.items()}}, level
+
+    @property
+    def tied(self) -> list[int]:
+        """The entries, free or implied, that the equations hold together."""
+        return sorted({k for row, _ in self.equations for k in row} - self.fixed.keys())
+
+    @property
+    def varying(self) -> list[int]:
+        """The free entries, and then the implied ones that move with them."""
+        implied = [k for k in self.order if k in self.implied and self.implied[k][0]]
+        return [*self.free.tolist(), *implied]
 
     @cached_property
     def free(self) -> Ints:
@@ -88,8 +133,8 @@ class Parameters:
         origin, basis = np.zeros(len(self.names)), np.zeros((len(self.names), len(self.free)))
         origin[list(self.fixed)] = list(self.fixed.values())
         basis[self.free, np.arange(len(self.free))] = 1.0
-        for entry, others in self.implied.items():
-            origin[entry], basis[entry] = 1.0 - origin[others].sum(), -basis[others].sum(axis=0)
+        for entry, (row, level) in self.implied.items():
+            origin[entry], basis[entry] = level, sum(w * basis[k] for k, w in row.items())
         return origin, basis
 
     def full(self, params: Any) -> Floats:
@@ -108,9 +153,34 @@ class Parameters:
             )
         full = self.affine[0].copy()
         full[self.free] = values
-        for entry, others in self.implied.items():
-            full[entry] = 1.0 - full[others].sum()
+        for entry, (row, level) in self.implied.items():
+            full[entry] = level + sum(weight * full[k] for k, weight in row.items())
         return full
+
+    @cached_property
+    def interior(self) -> Floats | None:
+        """A full vector whose tied scales, weights and spreads are positive, if there is one."""
+        origin, basis = self.affine
+        limited = self.are("scale", "weight", "spread") & basis.any(axis=1)
+        size = np.abs(np.column_stack([origin, basis])[limited]).max(axis=1)
+        # Maximise the least of them, each in its own unit.
+        rows = np.column_stack([-basis[limited] / size[:, None], np.ones(len(size))])
+        reach = np.abs(rows).max(axis=0, initial=0.0)
+        reach[reach == 0] = 1.0
+        ranges = [(None, None)] * len(self.free) + [(None, 1.0)]
+        cost = np.append(np.zeros(len(self.free)), -1.0)
+        found = optimize.linprog(cost, rows / reach, origin[limited] / size, bounds=ranges)
+        return self.full((found.x / reach)[:-1]) if found.x[-1] > 1e-12 else None
+
+    def settled_by(self, entries: list[int]) -> list[int]:
+        """These entries, and any that the equations then leave with only one value."""
+        if not (self.equations and entries):
+            return entries
+        elimination = self.elimination()
+        for equation in [*self.equations, *(({k: 1.0}, 0.0) for k in entries)]:
+            elimination.add(equation)
+        settled = [k for k, (row, _) in elimination.solved().items() if len(row) == 1]
+        return [*entries, *sorted(set(settled) - set(entries))]
 
     def even_weights(self) -> dict[int, float]:
         """The weights that are not fixed, with equal parts of what the fixed ones leave."""
@@ -168,7 +238,22 @@ class Parameters:
                 )
             if len(loose) > 1 and total > 1 - 1e-12:
                 fixed.update(dict.fromkeys(loose, 0.0))
-        return replace(self, fixed=fixed)
+        found = replace(self, fixed=fixed)
+        if not self.equations:
+            return found
+        # What the equations leave with one value is fixed too.
+        constant = {k: level for k, (row, level) in found.implied.items() if not row}
+        if constant:
+            return found.with_fixed(constant)
+        if broken := found.broken():
+            entries = sorted({k for row, _ in broken for k in row})
+            raise ValueError(f"No values of {first_few(self.labels(entries))} meet them all.")
+        return replace(found, equations=[e for e in self.equations if e[0].keys() - fixed.keys()])
+
+    def broken(self) -> list[Equation]:
+        """The equations that the fixed values and those before them rule out."""
+        elimination = self.elimination()
+        return [e for e in self.equations if (left := elimination.add(e)) and left[0]]
 
     def with_limits(self, bounds: Mapping[str, Any] | None, rum: bool) -> Parameters:
         if bounds is not None and not isinstance(bounds, Mapping):

@@ -31,7 +31,7 @@ import polars as pl
 
 import gevlogit as gl
 from gevlogit.data import _slots
-from tests.equivalence.study import LABELS, OVERLAP_FREE
+from tests.equivalence.study import LABELS, NESTS, OVERLAP_FREE
 
 SPELLINGS = {}
 
@@ -100,6 +100,40 @@ def fixed_slope_and_offset(study):
     study = replace(study, table=study.table.assign(half_v=study.table["v"] / 2))
     fixed = replace(study, attributes=f"{study.attributes} + v").given(fixed={"v": 0.5})
     return study.given(offset="half_v"), fixed
+
+
+def with_alias(study, alias, name):
+    return replace(
+        study, restated=lambda values: pd.concat([values, pd.Series({alias: values[name]})])
+    )
+
+
+@spelling("parameters")
+def equal_coefficients_and_summed_column(study):
+    study = replace(study, table=study.table.assign(v2=study.table["v"] ** 2 / 4))
+    apart = replace(study, attributes=f"{study.attributes} + v + v2").given(constraints="v2 = v")
+    summed = replace(study, attributes=f"{study.attributes} + I(v + v2)")
+    return summed, with_alias(apart, "I(v + v2)", "v")
+
+
+@spelling("parameters", unless=lambda kind, style: kind == "MNLogit")
+def equal_nest_scales_and_common_scale(study):
+    if study.kind == "MixedLogit":
+        study = study.given(nests=NESTS)
+    names = [f"sigma[{nest}]" for nest in ((1, 2, 3) if study.kind == "OGEV" else NESTS)]
+    equal = study.given(sigma="free", constraints=" = ".join(names))
+    return study.given(sigma="common"), with_alias(equal, "sigma", names[0])
+
+
+@spelling("parameters")
+def constraint_that_sets_the_unit(study):
+    study = replace(study.without("numeraire"), attributes=f"{study.attributes} + v")
+    free = in_unit_scale(study.given(constraints="v - 2 * price = 50", scale="free"))
+
+    def restated(values):
+        return free.restated(values.mask(values.index == "v", 50 + 2 * values["price"]))
+
+    return study, replace(free, restated=restated)
 
 
 def has_draws(kind, style):
