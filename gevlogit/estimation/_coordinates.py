@@ -61,7 +61,8 @@ class Coordinates:
         if self.divided:
             self.rate = int(np.flatnonzero(free == overall)[0])
             # Divided by δ, a level is a multiple of 1/δ, and a multiple of δ is a level.
-            both[np.ix_(self._has_unit, [self.rate, -1])] = both[self._has_unit][:, [-1, self.rate]]
+            scaled = np.flatnonzero(self._has_unit)
+            both[scaled, self.rate], both[scaled, -1] = both[scaled, -1], both[scaled, self.rate]
         both = centring.apply(both)
         for k in parameters.implied.keys() & {*centring.constants.tolist()}:
             # What the free constants absorb, those that follow them must give up.

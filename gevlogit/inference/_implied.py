@@ -47,7 +47,7 @@ class Testable:
         """R and q for these being zero, less any implied one that the others then settle."""
         n = self.rows.shape[1]
         own = [k for k in positions if k < n]
-        rows, levels = np.eye(n)[own], np.zeros(len(own))
+        rows, levels = np.equal.outer(own, np.arange(n)).astype(float), np.zeros(len(own))
         for k in [k - n for k in positions if k >= n]:
             more = np.vstack([rows, self.rows[k]])
             if np.linalg.matrix_rank(more / np.abs(more).max(axis=1, keepdims=True)) > len(rows):

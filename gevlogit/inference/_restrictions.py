@@ -31,16 +31,18 @@ def _counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | Non
     # A name that only the smaller has may stand for several: a summed column, or another base.
     unclear = {group for group, _ in other.keys() - own.keys()}
     found: dict[int, int | None] = {full.parameters.overall: small.parameters.overall}
-    for (group, name), k in own.items():
-        if group in ("mean", "variation"):
-            if group not in unclear and (
-                (group, name) in other or k not in full.parameters.log_means
-            ):
-                found[k] = other.get((group, name))
-        elif has_nests and (group, name) in other:
-            found[k] = other[group, name]
-        elif not has_nests and group == "scale":
+    for key, k in own.items():
+        if key[0] in ("mean", "variation"):
+            if key[0] not in unclear and (key in other or k not in full.parameters.log_means):
+                found[k] = other.get(key)
+        elif has_nests and key in other:
+            found[k] = other[key]
+        elif not has_nests and key[0] == "scale":
             found[k] = small.parameters.overall
+    for simplex in full.parameters.simplexes:
+        # A narrower window lacks some weights of the same simplex.
+        if "weight" not in unclear and found.keys() & simplex:
+            found.update({k: None for k in simplex if k not in found})
     return found
 
 

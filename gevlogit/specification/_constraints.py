@@ -23,17 +23,18 @@ _WORD = r"(?:\[[^\]]*\]+|(?<=\w)\([^)]*\)+|[^\s=+*/,()<>^-])+"
 _LINEAR = "Only sums of numbers times parameters are allowed: write 'a / b = 2' as 'a = 2 * b'."
 
 
-def read_constraints(given: Any, parameters: Parameters) -> list[Constraint]:
+def read_constraints(given: Any, parameters: Parameters, base: Any) -> list[Constraint]:
+    """``base`` is the label of the base alternative."""
     texts = [] if given is None else [given] if isinstance(given, str) else given
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
         raise TypeError(
             "constraints must be a string or a list of strings, as in 'time[bus] = time[train]', "
             f"not {given!r}."
         )
-    return [(text, equation) for text in texts for equation in _equations(text, parameters)]
+    return [(text, equation) for text in texts for equation in _equations(text, parameters, base)]
 
 
-def _equations(text: str, parameters: Parameters) -> list[Equation]:
+def _equations(text: str, parameters: Parameters, base: Any) -> list[Equation]:
     if not text.strip():
         raise ValueError("A constraint is empty. Write one as in 'a = 2 * b', or leave it out.")
     names = parameters.labels(parameters.order)
@@ -41,7 +42,8 @@ def _equations(text: str, parameters: Parameters) -> list[Equation]:
         with np.errstate(all="ignore"):
             read = patsy.DesignInfo(names).linear_constraint(text)
     except patsy.PatsyError as error:
-        raise ValueError(f"The constraint {text!r} {_fault(text, names, error.message)}") from None
+        fault = _fault(text, names, base, error.message)
+        raise ValueError(f"The constraint {text!r} {fault}") from None
     if not (np.isfinite(read.coefs).all() and np.isfinite(read.constants).all()):
         raise ValueError(f"The constraint {text!r} divides by zero or holds an infinite number.")
     return [
@@ -50,7 +52,7 @@ def _equations(text: str, parameters: Parameters) -> list[Equation]:
     ]
 
 
-def _fault(text: str, names: list[str], message: str) -> str:
+def _fault(text: str, names: list[str], base: Any, message: str) -> str:
     """Why patsy could not read a constraint."""
     known = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), _NUMBER])
     tokens = re.findall(rf"(?:{known})(?![\w.:\[(])|(\*\*|[<>^]|!=|{_WORD})", text)
@@ -61,11 +63,13 @@ def _fault(text: str, names: list[str], message: str) -> str:
         return f"is not linear. {_LINEAR}"
     if not strange:
         return f"cannot be read: {message}. Write it as for t_test, as in 'a = 2 * b'."
-    hint = f" Nor can it be a function of one. {_LINEAR}" * strange[0].endswith(")")
-    return (
-        f"names {strange[0]!r}, which is not a parameter of this model. "
-        f"{suggest(strange[0], names)}{hint}"
-    )
+    name, hint = strange[0], suggest(strange[0], names)
+    stem = name.removesuffix(f"{base}]")
+    if stem.endswith("[") and any(other.startswith(stem) for other in names):
+        hint = f"{base} is the base alternative, so write 0 in its place."
+    elif name.endswith(")"):
+        hint += f" Nor can it be a function of one. {_LINEAR}"
+    return f"names {name!r}, which is not a parameter of this model. {hint}"
 
 
 def determines(parameters: Parameters, constraints: list[Constraint], entry: int) -> bool:
@@ -113,9 +117,8 @@ def _behind(
     entries = {k for number in numbers for k in constraints[number][1][0]}
     texts = [constraints[number][0] for number in numbers if number != own]
     found = ["what it already says" if t == constraints[own][0] else repr(t) for t in texts]
-    found += [
-        f"{parameters.names[k]} = {parameters.fixed[k]:g}, which the model holds fixed"
-        for k in sorted(entries & parameters.fixed.keys())
-    ]
+    if fixed := sorted(entries & parameters.fixed.keys()):
+        values = ", ".join(f"{parameters.names[k]} = {parameters.fixed[k]:g}" for k in fixed)
+        found.append(f"{values}, which the model holds fixed")
     found += ["the weights' adding up to 1"] * (None in sources)
     return " and ".join(dict.fromkeys(found))

@@ -100,7 +100,9 @@ def build_parameters(
         if parameters.find(name, "fixed") in values:
             raise ValueError(f"fixed names {name!r}, which the model's own arguments already set.")
         values[names.index(name)] = float(value)
-    constraints = read_constraints(options.get("constraints"), parameters)
+    constraints = read_constraints(
+        options.get("constraints"), parameters, schema.labels[schema.base]
+    )
     numeraire, scale = options.get("numeraire"), options.get("scale")
     return _with_unit(parameters, values, constraints, schema, numeraire, scale)
 

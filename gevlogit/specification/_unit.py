@@ -15,7 +15,8 @@ def _keeps_its_form(parameters: Parameters, row: dict[int, float]) -> bool:
     """Whether in another unit an equation is the same, or has a multiple of its level."""
     has_unit = parameters.has_unit[list(row)]
     logs = [weight for k, weight in row.items() if k in parameters.log_means]
-    return has_unit.all() or not (has_unit.any() or abs(sum(logs)) > 1e-12 * sum(map(abs, logs)))
+    shifts = abs(sum(logs)) > 1e-12 * sum(map(abs, logs))
+    return bool(has_unit.all()) or not (has_unit.any() or shifts)
 
 
 def _relations(parameters: Parameters) -> list[Equation]:

@@ -102,10 +102,13 @@ def fixed_slope_and_offset(study):
     return study.given(offset="half_v"), fixed
 
 
-def with_alias(study, alias, name):
-    return replace(
-        study, restated=lambda values: pd.concat([values, pd.Series({alias: values[name]})])
-    )
+def with_alias(study, alias, names):
+    """Of parameters that are held equal, the first is the one estimated."""
+
+    def restated(values):
+        return pd.concat([values, pd.Series({alias: values[values.index.isin(names)].iloc[0]})])
+
+    return replace(study, restated=restated)
 
 
 @spelling("parameters")
@@ -113,7 +116,7 @@ def equal_coefficients_and_summed_column(study):
     study = replace(study, table=study.table.assign(v2=study.table["v"] ** 2 / 4))
     apart = replace(study, attributes=f"{study.attributes} + v + v2").given(constraints="v2 = v")
     summed = replace(study, attributes=f"{study.attributes} + I(v + v2)")
-    return summed, with_alias(apart, "I(v + v2)", "v")
+    return summed, with_alias(apart, "I(v + v2)", ["v", "v2"])
 
 
 @spelling("parameters", unless=lambda kind, style: kind == "MNLogit")
@@ -122,7 +125,7 @@ def equal_nest_scales_and_common_scale(study):
         study = study.given(nests=NESTS)
     names = [f"sigma[{nest}]" for nest in ((1, 2, 3) if study.kind == "OGEV" else NESTS)]
     equal = study.given(sigma="free", constraints=" = ".join(names))
-    return study.given(sigma="common"), with_alias(equal, "sigma", names[0])
+    return study.given(sigma="common"), with_alias(equal, "sigma", names)
 
 
 @spelling("parameters")

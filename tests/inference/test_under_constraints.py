@@ -76,6 +76,13 @@ def test_a_model_that_breaks_the_constraints_is_not_nested(larger, kind, smaller
         fitted("NestedLogit", larger).lr_test(small)
 
 
+def test_a_symmetric_window_holds_equal_weights_but_no_narrower_window():
+    symmetric = fitted("OGEV", "W[0] = W[2]", window=2, window_weights="free")
+    assert symmetric.lr_test(fitted("OGEV", None, window=2)).distribution == "chi2(1)"
+    with pytest.raises(ValueError, match="the larger restricts"):
+        symmetric.lr_test(clean_fit("OGEV"))
+
+
 def test_tied_parameters_reach_a_boundary_as_one(table):
     logit = clean_fit("MNLogit")
     tied = build("NestedLogit", table, constraints=EQUAL_SCALES).fit(rum=True).lr_test(logit)

@@ -230,6 +230,7 @@ def test_a_triangular_cost_that_ends_at_zero_has_a_mean_willingness_to_pay():
     ("options", "message"),
     [
         ({"constraints": "x = prise"}, "'x = prise' names 'prise'.*Did you mean 'price'"),
+        ({"constraints": "z[a] = z[b]"}, "a is the base alternative"),
         ({"constraints": "x2 = 1"}, "names 'x2'"),
         ({"constraints": "z[b] = z[park ride]"}, r"names 'z\[park ride\]'"),
         ({"constraints": "x * price = 1"}, r"'x \* price = 1' is not linear"),
