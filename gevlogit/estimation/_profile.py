@@ -51,6 +51,8 @@ class Profiler:
             try:
                 parameters = self.problem.parameters.with_fixed({self.entry: value})
             except ValueError:
+                if not self.problem.parameters.equations:
+                    raise
                 # At the end of its range, the value leaves a scale that is tied to it at zero.
                 return -np.inf
             problem = replace(self.problem, parameters=parameters)
