@@ -128,17 +128,6 @@ def equal_nest_scales_and_common_scale(study):
     return study.given(sigma="common"), with_alias(equal, "sigma", names)
 
 
-@spelling("parameters")
-def constraint_that_sets_the_unit(study):
-    study = replace(study.without("numeraire"), attributes=f"{study.attributes} + v")
-    free = in_unit_scale(study.given(constraints="v - 2 * price = 50", scale="free"))
-
-    def restated(values):
-        return free.restated(values.mask(values.index == "v", 50 + 2 * values["price"]))
-
-    return study, replace(free, restated=restated)
-
-
 def has_draws(kind, style):
     """Each copy of a chooser gets draws of its own, so only the limits of such fits agree."""
     return kind == "MixedLogit"

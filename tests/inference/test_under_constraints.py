@@ -118,6 +118,7 @@ def test_a_term_is_tested_with_its_implied_coefficients():
     assert_allclose(table.loc["z", "statistic"], fit.wald_test("x, z[c], z[e]").statistic)
 
 
+@pytest.mark.slow
 def test_an_outcome_equation_after_a_scale_that_follows_a_coefficient(table):
     """Which of the two the first stage calls free is no matter to the outcome's errors."""
 

@@ -111,6 +111,16 @@ def test_a_constraint_on_one_parameter_fixes_it(table):
     assert (fit.llnull, fit.df_model) == (fixed.llnull, fixed.df_model)
 
 
+def test_a_constant_can_give_utility_its_unit(kind, table):
+    plain = clean_fit(kind)
+    fit = build(kind, table, constraints="x - 2 * price = 50", scale="free").fit()
+    factor = 50 / (plain.params["x"] - 2 * plain.params["price"])
+    has_unit = ~plain.all_params.index.str.startswith(("W[", "alpha["))
+    assert_allclose(fit.all_params, plain.all_params * np.where(has_unit, factor, 1), rtol=1e-6)
+    assert_allclose([fit.llnull, fit.df_model], [plain.llnull, plain.df_model])
+    assert_allclose(fit.shares().bse, plain.shares().bse, rtol=1e-6)
+
+
 def test_units_and_levels_do_not_matter(table):
     alike = "z[b] = z[c], Intercept[b] = Intercept[c] + 0.1"
     plain = build("NestedLogit", table, constraints=["x = -price", alike]).fit()
