@@ -96,7 +96,10 @@ class Ratio:
         if law == "normal":
             return not self.money.slopes[:, own].any()
         ends = tastes.given(self.money.index, k, HALF_WIDTHS[law] * np.array([-1.0, 1.0]))
-        return bool(((self.money.slopes @ ends).prod(axis=1) > 0).all())
+        ends = self.money.slopes @ ends
+        # A range that ends at zero leaves a mean only if the density vanishes there.
+        rounding = 1e-9 * (ends**2).sum(axis=1)
+        return bool((ends.prod(axis=1) > (-rounding if law == "triangular" else rounding)).all())
 
     def mean(self, tastes: Coefficients) -> float:
         """Given money's one random coefficient the ratio is linear, so one integral remains."""

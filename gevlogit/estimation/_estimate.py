@@ -149,7 +149,7 @@ def estimate(model: Model, options: FitOptions) -> Fit:
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
     root, cov_details = _covariance(model, problem, solution, options)
 
-    held = [limit.parameter for limit in diagnosis.binding]
+    held = parameters.settled_by([limit.parameter for limit in diagnosis.binding])
     undefined = diagnosis.diverging | diagnosis.flat | np.isin(parameters.free, held)
     # A weight is also pinned when all the others of its simplex are.
     undefined |= parameters.are("weight")[parameters.free] & (np.linalg.norm(root, axis=1) < 1e-10)

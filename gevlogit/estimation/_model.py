@@ -136,10 +136,10 @@ class Model:
 
     @property
     def terms(self) -> dict[str, list[int]]:
-        """For each term of the formula, its positions among the estimated parameters."""
+        """For each term of the formula, its positions among the free and the implied."""
         terms = coefficient_terms(self.schema)
         found: dict[str, list[int]] = {}
-        for position, k in enumerate(self.parameters.free):
+        for position, k in enumerate(self.parameters.varying):
             if k < len(terms):
                 found.setdefault(str(terms[k]), []).append(position)
         return found

@@ -79,11 +79,16 @@ class MNLogit(ChoiceModel):
             Inverse sampling probabilities. The default covariance is then ``"HC0"``.
         fixed : dict, optional
             Parameters held at given values, by name.
+        constraints : str or list of str, optional
+            Linear equalities among any parameters, written as for ``t_test``:
+            ``"time[bus] = time[train]"``. Each makes one parameter *implied*: it leaves ``params``,
+            and stays in ``all_params`` and the summary.
         numeraire : str, optional
             An attribute whose coefficient is −1. Utility is then in its units, the other
             coefficients are willingness to pay, and the overall scale is estimated.
         scale : float or "free", optional
-            The overall scale: 1 by default; ``"free"`` where ``fixed`` or ``offset`` sets a unit.
+            The overall scale: 1 by default; ``"free"`` where ``fixed``, ``constraints`` or
+            ``offset`` sets a unit.
         missing : {"drop", "raise"}
             What to do with a case that has a missing value in a row on offer.
         eval_env : int or dict, optional

@@ -20,6 +20,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import check_option, first_few, warn
 from gevlogit._tables import FrameSummary, Summary, Table, normal_quantile
 from gevlogit._types import Bools, Floats
+from gevlogit.inference._implied import Testable
 from gevlogit.inference._intervals import interval
 
 #: The tables as numbers and as text, and the notes.
@@ -35,7 +36,7 @@ class Inference(LikelihoodModelResults):
     _cov_root: Floats
     #: The parameters that have no ordinary standard error.
     _undefined: Bools
-    #: The positions in ``params`` of each term of the formula.
+    #: The positions in `_testable` of each term of the formula.
     _terms: dict[str, list[int]]
 
     _cov_type: str
@@ -187,19 +188,22 @@ class Inference(LikelihoodModelResults):
     def _warn_if_unsound(self) -> None:
         """Warn if the estimates are no basis for an answer."""
 
+    def _testable(self) -> Testable:
+        return Testable.plain(self.params.index)
+
     def _contrast(self, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
         """R b, its distance from the hypothesis, and R L, with NaN rows where it is undefined."""
+        testable = self._testable()
         try:
-            constraint = patsy.DesignInfo(list(self.params.index)).linear_constraint(r_matrix)
+            rows, known, levels = testable.read(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
             raise ValueError(
                 f"The hypothesis cannot be read: {error}\nIt may name the parameters "
-                f"{first_few(self.params.index, 20)}, or be a matrix with a column for each."
+                f"{first_few(testable.names, 20)}, or be a matrix with a column for each of params."
             ) from error
-        rows = constraint.coefs
-        root, effect = rows @ self._cov_root, rows @ self.params.to_numpy()
+        root, effect = rows @ self._cov_root, rows @ self.params.to_numpy() + known
         root[rows[:, self._undefined].any(axis=1) | ~root.any(axis=1)] = np.nan
-        return effect, effect - constraint.constants[:, 0], root
+        return effect, effect - levels, root
 
     def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
         """z tests of linear hypotheses ``R b = q``, one at a time.
@@ -295,15 +299,17 @@ class Inference(LikelihoodModelResults):
         scalar : bool
             Accepted as in statsmodels; the table always holds plain numbers.
         """
-        unit, terms = np.eye(len(self.params)), self._terms
-        tests = [(name, unit[own]) for name, own in terms.items() if len(own) > skip_single]
+        all_zero, terms = self._testable().all_zero, self._terms
+        tests: list[tuple[str, Any]] = [
+            (name, all_zero(own)) for name, own in terms.items() if len(own) > skip_single
+        ]
         for text in combine_terms or ():
             own = [k for name, positions in terms.items() if text in name for k in positions]
             if not own:
                 raise ValueError(
                     f"No term contains {text!r}. The terms are {first_few(terms, 20)}."
                 )
-            tests.append((text, unit[own]))
+            tests.append((text, all_zero(own)))
         tests += extra_constraints or []
         self._warn_of_test()
         found = [self._wald(hypothesis) for _, hypothesis in tests]

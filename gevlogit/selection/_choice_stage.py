@@ -15,6 +15,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._source import LocalSource
 from gevlogit.data._values import locate
+from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
@@ -159,7 +160,7 @@ class ChoiceStage(FirstStage):
         scores = partial(case_scores, point, coordinates.basis[point.rows] @ frame)
         return InfluenceFunction.of(
             params=fit.full[parameters.free],
-            shape=parameters.free >= parameters.overall,
+            shape=moved(parameters.affine[1][parameters.overall :].T),
             frame=coordinates.jacobian(x) @ frame,
             metric=frame.T @ problem.metric(x) @ frame,
             scores=self._dataset.by_case(scores).to_numpy(),

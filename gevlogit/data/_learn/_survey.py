@@ -155,7 +155,7 @@ def _check_alternatives(
     _set_base(schema, options.get("base"), losses)
     fixed: Any = options.get("fixed")
     held = hasattr(fixed, "items") and any("[" in str(name) for name, _ in fixed.items())
-    if schema.roles.long and not held:
+    if schema.roles.long and not held and options.get("constraints") is None:
         check_enough_rows(schema, rows)
 
 
