@@ -29,12 +29,7 @@ def sum_by(groups: Ints, values: Floats, n_groups: int) -> Floats:
 
 def _outer(point: Evaluation, ways: Floats, robust: bool, block: Block) -> Floats:
     units = point.units(block).pooled(block)
-    weights = units.weights
-    if robust:
-        # A frequency repeats an observation; a sample weight scales its score.
-        weights = np.divide(
-            weights**2, units.repeats, where=weights > 0, out=np.zeros(len(weights))
-        )
+    weights = units.robust_weights if robust else units.weights
     return weighted_square(ways.T @ units.scores, weights)
 
 

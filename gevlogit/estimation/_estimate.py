@@ -161,8 +161,8 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         parameters, solution, full, never if schema.constant is not None else []
     )
     cautions = []
-    if schema.roles.sample_weights is not None and options.cov_type in _MODEL_BASED:
-        cautions.append(unfit_covariance(str(options.cov_type)))
+    if schema.roles.pseudo and options.cov_type in _MODEL_BASED:
+        cautions.append(unfit_covariance(str(options.cov_type), schema.roles.pseudo))
     if model.tastes.is_random:
         errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))
         cautions += simulation_finding(problem, solution, errors, model.tally.mean_sample_weight)

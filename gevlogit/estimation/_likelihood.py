@@ -42,6 +42,11 @@ class Units:
     weights: Floats
     repeats: Floats
 
+    @property
+    def robust_weights(self) -> Floats:
+        """On a squared score: a frequency repeats an observation, and a sample weight scales it."""
+        return self.weights**2 / np.where(self.weights > 0, self.repeats, 1.0)
+
     def pooled(self, block: Block) -> Units:
         """With those of one case as one, where the response says that they are not independent."""
         if not block.pooled:

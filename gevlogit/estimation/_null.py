@@ -9,7 +9,7 @@ from scipy import special
 
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._start import logit_origin, logit_problem
-from gevlogit.specification._names import constant_entries
+from gevlogit.specification._names import every_constant
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._unit import in_unit_of
 
@@ -28,7 +28,7 @@ def null_parameters(model: Model) -> Parameters:
         null = _under_constraints(model)
         broken = null.broken()
         return replace(null, equations=[e for e in null.equations if e not in broken])
-    parameters, constants = model.parameters, constant_entries(model.schema)
+    parameters, constants = model.parameters, every_constant(model.schema)
     overall, fixed = parameters.overall, dict(parameters.fixed)
     if model.unit not in fixed:
         given = [k for k, value in fixed.items() if value and parameters.kinds[k] == "coefficient"]
@@ -57,7 +57,7 @@ def _under_constraints(model: Model) -> Parameters:
 
 
 def _at_null_values(model: Model, parameters: Parameters) -> Parameters:
-    constants, fixed = constant_entries(model.schema), dict(parameters.fixed)
+    constants, fixed = every_constant(model.schema), dict(parameters.fixed)
     parents = dict(parameters.scale_pairs)
     for k, kind in enumerate(parameters.kinds):
         if k in fixed or k in constants or kind == "weight":

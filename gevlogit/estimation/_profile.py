@@ -2,16 +2,22 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 from scipy import optimize
 
 from gevlogit._types import Floats
+from gevlogit.estimation._maximise import maximise
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import inside
 
 _DOUBLINGS = 16
+#: Log-likelihoods this close are those of one maximum, and at an interval's end.
+_SAME, _CROSSED = 1e-4, 1e-6
+#: The searches for one end, and the steps that each but the last may take.
+_TRIES, _QUICK = 3, 8
 
 
 def parameter_range(problem: Problem, entry: int) -> tuple[float, float]:
@@ -33,9 +39,11 @@ def parameter_range(problem: Problem, entry: int) -> tuple[float, float]:
 
 
 class Profiler:
-    """Each value's fit starts from that of the nearest value done, and from the estimates."""
+    """Each value's fit starts from its neighbours'. An interval's ends are also fitted afresh."""
 
-    def __init__(self, problem: Problem, entry: int, full: Floats, llf: float) -> None:
+    def __init__(
+        self, problem: Problem, entry: int, full: Floats, llf: float, restarts: int
+    ) -> None:
         parameters, overall = problem.parameters, problem.parameters.overall
         if problem.coordinates.divided and entry != overall:
             # Left alone, 1/δ could pass through zero, and turn the sign of every coefficient.
@@ -44,23 +52,22 @@ class Profiler:
             problem = replace(problem, parameters=replace(parameters, bounds=bounds))
         self.problem, self.entry, self.full, self.llf = problem, entry, full, llf
         self.points = {float(full[entry]): (llf, full)}
+        self.restarts = restarts
+        #: The values whose fit did not converge, and the ends at which the profile jumps.
         self.failed: list[float] = []
+        self.jumps: list[float] = []
 
     def __call__(self, value: float) -> float:
         if value not in self.points:
-            try:
-                parameters = self.problem.parameters.with_fixed({self.entry: value})
-            except ValueError:
-                if not self.problem.parameters.equations:
-                    raise
-                # At the end of its range, the value leaves a scale that is tied to it at zero.
+            if (problem := self._held_at(value)) is None:
                 return -np.inf
-            problem = replace(self.problem, parameters=parameters)
-            nearest = self.points[min(self.points, key=lambda done: abs(done - value))][1]
-            search = problem.search(np.ones(len(parameters.free), dtype=bool), lambda _: None)
+            below = max((done for done in self.points if done < value), default=None)
+            above = min((done for done in self.points if done > value), default=None)
+            estimate = float(self.full[self.entry])
+            search = problem.search(np.ones(len(problem.parameters.free), bool), lambda _: None)
             runs = [
-                search.run(inside(problem, problem.coordinates.from_full(start)), 200)
-                for start in ([nearest] if nearest is self.full else [nearest, self.full])
+                search.run(inside(problem, problem.coordinates.from_full(self.points[at][1])), 200)
+                for at in dict.fromkeys(estimate if at is None else at for at in (below, above))
             ]
             run = max(runs, key=lambda run: run.sums.value)
             if not run.converged:
@@ -68,22 +75,57 @@ class Profiler:
             self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
         return self.points[value][0]
 
+    def _held_at(self, value: float) -> Problem | None:
+        try:
+            parameters = self.problem.parameters.with_fixed({self.entry: value})
+        except ValueError:
+            if not self.problem.parameters.equations:
+                raise
+            # At the end of its range, the value leaves a scale that is tied to it at zero.
+            return None
+        return replace(self.problem, parameters=parameters)
+
+    def _fit_afresh(self, value: float) -> None:
+        """Keep the fit from the default start, if it finds a higher maximum."""
+        problem = self._held_at(value)
+        if problem is None or (problem.coordinates.linear.all() and not problem.tastes.is_random):
+            return
+        with suppress(ValueError):
+            run = maximise(problem, None, "newton", 200, self.restarts, 0, lambda _: None).run
+            if run.sums.value > self(value) + _SAME:
+                self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
+
+    def _crossing(self, inner: float, outer: float, drop: float, steps: int) -> float:
+        def excess(value: float) -> float:
+            """The root of the fall is nearly straight."""
+            return float(np.sqrt(np.clip(self.llf - self(value), 0, 1e6 * drop)) - np.sqrt(drop))
+
+        xtol = 1e-7 * abs(outer - inner)
+        return optimize.brentq(excess, inner, outer, xtol=xtol, maxiter=steps, disp=False)
+
     def end(self, step: float, limit: float, drop: float) -> float:
         """Where the profile first falls ``drop`` below the maximum, or else the limit."""
         is_scale = self.problem.parameters.kinds[self.entry] == "scale"
-        inner = float(self.full[self.entry])
-        for _ in range(_DOUBLINGS):
-            if (limit - inner) * np.sign(step) <= 1e-12 * abs(step):
-                break
+        estimate, cut = float(self.full[self.entry]), self.llf - drop
+        inner, doublings, tries = estimate, 0, 0
+        while doublings < _DOUBLINGS and (limit - inner) * np.sign(step) > 1e-12 * abs(step):
             outer = min(inner + step, limit) if step > 0 else max(inner + step, limit)
             if is_scale:
                 outer = max(outer, inner / 4)
-            if self(outer) < self.llf - drop:
-                return optimize.brentq(
-                    lambda value: max(self(value), self.llf - 1e6 * drop) - self.llf + drop,
-                    inner,
-                    outer,
-                    xtol=1e-7 * abs(outer - inner),
-                )
-            inner, step = outer, 2 * step
+            if self(outer) >= cut:
+                inner, step, doublings = outer, 2 * step, doublings + 1
+                continue
+            tries += 1
+            found = self._crossing(inner, outer, drop, _QUICK if tries < _TRIES else 100)
+            self._fit_afresh(found)
+            if abs(self(found) - cut) < _CROSSED:
+                return found
+            if tries == _TRIES:
+                self.jumps += [found] * (abs(self(found) - cut) > _SAME)
+                return found
+            # The values below the cut may be of a lower maximum. Go on from the last one above it.
+            side = np.sign(step)
+            inner = side * max(side * at for at, (top, _) in self.points.items() if top >= cut)
+            self.points = {at: own for at, own in self.points.items() if (at - inner) * side <= 0}
+            step = max(abs(inner - estimate), abs(step) / 16) * side / 2
         return limit

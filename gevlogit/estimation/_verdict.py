@@ -67,7 +67,13 @@ def wrong_signs(problem: Problem) -> list[Finding]:
     return [(text, EstimationWarning) for text in found]
 
 
-def unfit_covariance(cov_type: str) -> Finding:
+def unfit_covariance(cov_type: str, pseudo: str) -> Finding:
+    if pseudo == "shares":
+        text = (
+            f"cov_type={cov_type!r} is not valid with shares: it takes each case for one choice. "
+            "Leave cov_type out for valid errors."
+        )
+        return text, ValueWarning
     text = (
         f"cov_type={cov_type!r} is not valid with sample weights, unless they are all equal. Its "
         "errors here are for weights rescaled to a mean of 1. Leave cov_type out for valid ones, "

@@ -25,6 +25,7 @@ from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, quadratic_form
+from gevlogit.specification._products import weighted_square
 
 T = TypeVar("T")
 
@@ -40,13 +41,8 @@ def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
     if not stays.any():
         return replace(block, frequency=np.zeros(len(block.cases))), stays
     kept, case = np.unique(choices.case[stays], return_inverse=True)
-    absent = gone if block.absent is None else gone | block.absent
-    by_case = ("cases", "generic", "chooser", "specific", "labels", "frequency", "importance")
-    arrays: dict[str, Any] = {name: getattr(block, name) for name in by_case}
-    arrays = {name: a.take(kept, axis=-1) for name, a in arrays.items() if a is not None}
     count = None if choices.count is None else choices.count[stays]
-    reduced = Choices(case, choices.slot[stays], count)
-    return replace(block, **arrays, absent=absent[:, kept], choices=reduced), stays
+    return block.take(kept, Choices(case, choices.slot[stays], count), gone[:, kept]), stays
 
 
 def _on_reduced(function: Callable[[Block], T], dropped: Bools, block: Block) -> T:
@@ -87,9 +83,8 @@ class _Influence:
         )
 
     def outer(self, block: Block) -> Floats:
-        effects, weights = self._by_choice(block), block.weights
-        # A frequency repeats an observation; a sample weight scales its score.
-        return effects.T * (weights**2 / np.where(weights > 0, block.repeats, 1.0)) @ effects
+        units = replace(self.full[0].units(block), scores=self._by_choice(block).T).pooled(block)
+        return weighted_square(units.scores, units.robust_weights)
 
 
 def _derivatives(objective: Objective, x: Floats, ways: Floats) -> tuple[float, Floats, Floats]:
@@ -122,10 +117,10 @@ def _maximise(
 
 def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     schema = fit.model.schema
-    weighted = schema.roles.sample_weights is not None
-    robust = weighted or fit.cov_type in ("HC0", "cluster") if robust is None else robust
-    if weighted and not robust:
-        raise ValueError("With sample weights only the robust test is valid. Leave robust out.")
+    pseudo = schema.roles.pseudo
+    robust = bool(pseudo) or fit.cov_type in ("HC0", "cluster") if robust is None else robust
+    if pseudo and not robust:
+        raise ValueError(f"With {pseudo} only the robust test is valid. Leave robust out.")
     dropped, problem = _dropped(fit, drop), fit.problem
     coordinates = problem.coordinates
     x = coordinates.from_full(fit.full)

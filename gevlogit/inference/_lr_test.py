@@ -218,8 +218,8 @@ def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
 
 def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
     """The number of restrictions, the statistic and notes, if the fits can be compared."""
-    if any(f.model.schema.roles.sample_weights is not None for f in (fit, small)):
-        raise ValueError("With sample weights the likelihood ratio is not a χ². Use wald_test.")
+    if pseudo := fit.model.schema.roles.pseudo or small.model.schema.roles.pseudo:
+        raise ValueError(f"With {pseudo} the likelihood ratio is not a χ². Use wald_test.")
     if not _same_data(fit, small):
         raise DataError(
             f"The two fits are not to the same choices and choice sets ({fit.nobs:,} and "

@@ -85,8 +85,8 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     row = parameters.affine[1][entry]
     if not row.any():
         raise ValueError(f"{name} is fixed, so it has no profile. Free it and fit again.")
-    if fit.model.schema.roles.sample_weights is not None:
-        raise ValueError("With sample weights a likelihood ratio is not χ². Use conf_int().")
+    if pseudo := fit.model.schema.roles.pseudo:
+        raise ValueError(f"With {pseudo} a likelihood ratio is not χ². Use conf_int().")
     if fit.cov_type in ("HC0", "cluster"):
         warn(
             f"A profile interval trusts the likelihood, and ignores cov_type={fit.cov_type!r}.",
@@ -98,7 +98,7 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
         unit = fit.full[parameters.overall] / problem.utility_unit
         step = 0.05 * problem.sizes[entry] * (1.0 if parameters.kinds[entry] == "weight" else unit)
     profiler, (least, most) = (
-        Profiler(problem, entry, fit.full, fit.llf),
+        Profiler(problem, entry, fit.full, fit.llf, fit.settings["restarts"]),
         parameter_range(problem, entry),
     )
     lower, upper = profiler.end(-step, least, drop), profiler.end(step, most, drop)
@@ -115,6 +115,13 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
             f"The profile reaches {llf.max():.4f} at {name} = {llf.idxmax():.6g}, above the "
             "fit's own log-likelihood, so the fit is not the highest maximum. Fit again with "
             "restarts= or from that value.",
+            ConvergenceWarning,
+        )
+    if ends := " and ".join(f"{end:.6g}" for end in profiler.jumps):
+        warn(
+            f"The profile jumps at {name} = {ends}, because the likelihood has several maxima "
+            "there, so the interval may be far too short. A nest's scale next to zero can cause "
+            "this: keep it from zero with bounds=. The profile also uses the fit's restarts=.",
             ConvergenceWarning,
         )
     doubtful = [

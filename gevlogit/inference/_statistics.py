@@ -46,7 +46,7 @@ def null_test(fit: Fit) -> tuple[float, str]:
     if broken := ruled_out(fit.model):
         names = first_few(parameters.labels(broken))
         return np.nan, f"The constraints on {names} exclude the null model: LLR has no p-value."
-    if fit.model.schema.roles.sample_weights is not None or not df_model(fit):
+    if fit.model.schema.roles.pseudo or not df_model(fit):
         return np.nan, ""
     pvalue = float(stats.chi2.sf(2 * (fit.llf - fit.llnull), df_model(fit)))
     if fit.cov_type not in ("HC0", "cluster"):

@@ -47,8 +47,8 @@ class MixedLogit(ChoiceModel):
     correlated : bool or list of str
         Correlate all the normal and lognormal coefficients, or those listed. ``params`` then holds
         their Cholesky factor ``chol[a,b]``, and ``all_params`` adds ``sd[a]`` and ``corr[a,b]``.
-    panel : str, optional
-        The column of choosers who make several choices with the same coefficients.
+    panel : str or list of str, optional
+        The column, or columns, of choosers who make several choices with the same coefficients.
     draws : int
         Scrambled Sobol' draws for each chooser. Powers of two are best balanced.
     seed : int
@@ -98,7 +98,7 @@ class MixedLogit(ChoiceModel):
         *,
         random: Mapping[str, str] | None = None,
         correlated: bool | Sequence[str] = False,
-        panel: Hashable | None = None,
+        panel: Hashable | list[Hashable] | None = None,
         draws: int = 512,
         seed: int = 0,
         nests: Mapping[Any, Any] | str | None = None,

@@ -29,8 +29,8 @@ class MNLogit(ChoiceModel):
         Chooser variables, with a column of ones if there are to be constants. The parameters are
         statsmodels' own, flattened as in its ``cov_params``: alternative by alternative.
     **options
-        Those of `from_formula`, but for ``case``, ``alt``, ``counts`` and ``eval_env``. Columns
-        are given as arrays.
+        Those of `from_formula`, but for those about a table and its response, from ``case`` to
+        ``subset``, and ``eval_env``. Columns are given as arrays.
 
     Examples
     --------
@@ -53,7 +53,8 @@ class MNLogit(ChoiceModel):
         formula : str
             ``"choice ~ attributes | chooser variables | attributes with a coefficient per
             alternative"``, each part in patsy's language. ``| 0`` drops the constants. With one
-            row per chooser there is one part, of chooser variables.
+            row per chooser there is one part, of chooser variables. ``only(x, "bus", "train")`` is
+            ``x`` for those alternatives and 0 for the others.
         data : DataFrame
             pandas, Polars, Arrow or Dask. It is never changed.
         **options
@@ -63,11 +64,27 @@ class MNLogit(ChoiceModel):
         ----------------
         case, alt : str, optional
             The columns or index levels of a long table that name each row's case and
-            alternative. Without ``alt`` the table has one row per chooser.
+            alternative. ``case`` may be a list of columns that together make the id.
+            Without ``alt`` the table has one row per chooser.
         base : label, optional
             The alternative whose constant and chooser coefficients are 0; by default the first.
         counts : bool
             The response is how many chose each row.
+        shares : bool
+            The response is each case's shares. A case is one observation, and the default
+            covariance is ``"HC0"``.
+        ranks : bool
+            The response is each row's rank, with 1 the best; a blank is unranked. Not with nests.
+        worst : str, optional
+            A column that marks the worst alternative, as the response marks the best. It is chosen
+            from the rest with the utilities negated. Not with nests.
+        outside : label, optional
+            The alternative of choosing nothing. Its attributes are never read, and it keeps its
+            constant under ``| 0``. If the table has no rows for it they are implied, and a case
+            with nothing marked chose it.
+        subset : array_like or str, optional
+            The rows to use: a mask, a mask's column, or labels of the index. Cases that chose a row
+            which is left out are dropped, and counted.
         available : str or dict, optional
             A column that says whether a row is on offer; with one row per chooser, a dict of such
             a column by alternative.

@@ -180,11 +180,15 @@ def _model_notes(fit: Fit) -> list[str]:
             "of weights on the logit, and of correlations on atanh. See "
             "conf_int(method='bounded')."
         )
-    if schema.roles.sample_weights is not None:
+    if pseudo := schema.roles.pseudo:
+        weighted = schema.roles.sample_weights is not None
         notes.append(
-            "With sample weights this is a pseudo-likelihood: use Wald tests. AIC and BIC take "
-            "the weights scaled to a mean of 1."
+            f"With {pseudo} this is a pseudo-likelihood: use Wald tests."
+            + " AIC and BIC take the weights scaled to a mean of 1." * weighted
         )
+    if schema.roles.in_stages:
+        what = "ranking" if schema.roles.ranks else "pair of the best and the worst"
+        notes.append(f"An observation is a whole {what}. Predictions are of the first choice.")
     if caution := null_test(fit)[1]:
         notes.append(caution)
     if fit.cov_type == "cluster":
@@ -192,7 +196,7 @@ def _model_notes(fit: Fit) -> list[str]:
         notes.append(
             f"Standard errors allow for {fit.cov_details.get('n_groups', 0):,} clusters{by}."
         )
-    if schema.constant is None:
+    if schema.constant is None and not schema.own_constants:
         notes.append("The formula has no Intercept, so the null model has no constants either.")
     if schema.added:
         notes.append(f"Added after the fit: {first_few(schema.added)}.")

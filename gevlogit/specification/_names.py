@@ -24,15 +24,19 @@ from gevlogit.specification._unit import sets_unit
 
 
 def coefficient_names(schema: Schema) -> list[str | None]:
-    """In the order of the likelihood's vector; None for the offset's and the base's."""
+    """In the order of the likelihood's vector; None for the offset's, the base's and those of
+    alternatives that a term does not apply to."""
     names: list[str | None] = [column.name for column in schema.generic.columns]
     names += [None] * bool(schema.roles.offsets())
     for part in (schema.chooser, schema.specific):
-        names += [
-            None if part is schema.chooser and k == schema.base else f"{column.name}[{label}]"
-            for column in part.columns
-            for k, label in enumerate(schema.labels)
-        ]
+        for column in part.columns:
+            own = np.ones(len(schema.labels), dtype=bool)
+            if part is schema.chooser:
+                own[schema.base] = False
+            elif column.among is not None:
+                own = column.among.holds(schema.labels)
+            pairs = zip(schema.labels, own, strict=True)
+            names += [f"{column.name}[{label}]" if has else None for label, has in pairs]
     return names
 
 
@@ -52,12 +56,17 @@ def constant_entries(schema: Schema) -> list[int]:
     return [] if schema.constant is None else schema.coefficients_of(schema.constant).tolist()
 
 
+def every_constant(schema: Schema) -> list[int]:
+    """The second part's constants, and those that ``only()`` or ``outside=`` puts in the first."""
+    return constant_entries(schema) + schema.own_constants
+
+
 def _order(schema: Schema) -> list[int]:
     everything = np.arange(schema.n_coefficients)
     if schema.array_names is not None:
         # statsmodels lays its flat vector out alternative by alternative.
         return everything[schema.n_generic :].reshape(-1, len(schema.labels)).T.ravel().tolist()
-    return list(dict.fromkeys([*constant_entries(schema), *everything.tolist()]))
+    return list(dict.fromkeys([*every_constant(schema), *everything.tolist()]))
 
 
 def build_parameters(

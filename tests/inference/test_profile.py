@@ -1,11 +1,15 @@
 """Profile likelihoods and their intervals."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
+from statsmodels.tools.sm_exceptions import ConvergenceWarning
 
 import gevlogit as gl
+from tests.equivalence.study import study_of
 from tests.support import (
     GROUND,
     TRAVEL,
@@ -63,3 +67,21 @@ def test_a_profile_does_not_cross_to_a_negative_scale(travel):
     held = gl.MNLogit.from_formula(formula, travel, **options, fixed={"wait": profile.upper}).fit()
     assert profile.lower == -np.inf
     assert_allclose(2 * (fit.llf - held.llf), stats.chi2.ppf(0.95, 1), atol=1e-4)
+
+
+@pytest.mark.slow
+def test_a_profile_that_falls_to_a_lower_maximum_says_so():
+    """With a scale on its floor the likelihood is rough, and a fit from nearby can end too low."""
+    study = study_of("OGEV", "rich", "frequencies", "default", "full")
+    study = replace(study, attributes=f"{study.attributes} + v").given(fixed={"v": 0.5})
+    with recorded():
+        fit = study.fit()
+    with pytest.warns(ConvergenceWarning, match="profile jumps.*bounds="):
+        fit.profile("Intercept[b]", points=0)
+    floor = {"bounds": {"sigma": (0.2, None)}}
+    with recorded() as caught:
+        fit = fit.model.fit(**floor)
+        for end in fit.profile("Intercept[b]", points=0).conf_int():
+            held = study.given(fixed={"v": 0.5, "Intercept[b]": end}).fit().model.fit(**floor)
+            assert_allclose(2 * (fit.llf - held.llf), stats.chi2.ppf(0.95, 1), atol=1e-4)
+    assert not [w for w in caught if "jumps" in str(w.message)]

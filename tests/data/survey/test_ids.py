@@ -74,7 +74,7 @@ def test_clusters_by_a_joint_id_are_kept_and_may_be_indexed_by_it():
 
 def test_faulty_ids():
     table = by_hand(conjoint())
-    with pytest.raises(gl.DataError, match="no column 'tsak'. Did you mean 'task'"):
+    with pytest.raises(gl.DataError, match=r"no column 'tsak'. Did you mean 'task'"):
         model(table, case=["resp", "tsak"])
     with pytest.raises(gl.DataError, match="gives no case for rows 5"):
         model(table.assign(task=table["task"].mask(table.index == 5)))

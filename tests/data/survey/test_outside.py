@@ -117,7 +117,7 @@ def test_welfare_in_a_cost(kept, measure):
 def test_what_it_has_no_term_for_is_refused():
     table = conjoint().assign(income=20.0)
     fit = fitted(table, "choice ~ np.log(income - price) + size | 0")
-    with pytest.raises(gl.DataError, match="'none' has no term in 'income'.*without outside="):
+    with pytest.raises(gl.DataError, match=r"'none' has no term in 'income'.*without outside="):
         fit.welfare(table.assign(size=2.0), income="income")
     with pytest.raises(gl.DataError, match="'none' has no term in 'size'"):
         fit.share_curve("size", [1, 2], alternative="none")

@@ -32,7 +32,7 @@ FORMS = {
 
 @pytest.mark.parametrize("form", FORMS)
 def test_as_in_statsmodels(form, table):
-    table = table.assign(positive=table["z"] > 0).set_axis(table.index + 7)
+    table = table.assign(positive=table["z"] > 0).set_axis(table.index + 7).drop(columns="alt")
     expected = smf.logit("choice ~ center(x)", table, subset=table["z"] > 0).fit(disp=0)
     fit = gl.MNLogit.from_formula("choice ~ center(x)", table, subset=FORMS[form](table)).fit()
     assert_allclose([fit.params, fit.bse], [expected.params, expected.bse], rtol=1e-7)
