@@ -7,6 +7,7 @@ from gevlogit import datasets, shocks, welfare
 from gevlogit._errors import DataError, IdentificationError, RUMWarning
 from gevlogit._storage import load
 from gevlogit._version import __version__
+from gevlogit.checking._compare import compare
 from gevlogit.data._wide import wide_to_long
 from gevlogit.effects._effect import Effect
 from gevlogit.inference._hypothesis import HypothesisTest
@@ -39,6 +40,7 @@ __all__ = [
     "SelectionResults",
     "WelfareResults",
     "__version__",
+    "compare",
     "datasets",
     "load",
     "shocks",

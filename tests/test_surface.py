@@ -25,7 +25,7 @@ LAYERS = [
     {"estimation"},
     {"inference"},
     {"prediction"},
-    {"effects", "selection", "welfare"},
+    {"checking", "effects", "selection", "welfare"},
     {"results"},
     {"models"},
     {"__init__"},

@@ -18,7 +18,7 @@ from gevlogit.specification._parameters import Parameters
 #: What a saved fit holds beside its model.
 _SAVED = (
     "full", "root", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type",
-    "cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions",
+    "cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions", "calibration",
 )  # fmt: skip
 
 
@@ -51,6 +51,8 @@ class Fit:
     cautions: list[str] = field(default_factory=list)
     #: The null model's log-likelihood, where it was worked out before the data were let go.
     known_llnull: float | None = None
+    #: If the constants were moved to meet targets, the notes that say so. ``llf`` is then NaN.
+    calibration: list[str] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         for array in (self.full, self.root, self.undefined, self.score):
@@ -61,8 +63,17 @@ class Fit:
         """The model's, under this fit's bounds."""
         return replace(self.model.parameters, bounds=self.bounds, rum=self.rum)
 
+    def require_estimates(self, what: str) -> None:
+        if self.calibration:
+            raise ValueError(
+                f"{what} needs maximum likelihood estimates, but the constants were calibrated. "
+                "Use the results from before calibrate(), or judge these with evaluate()."
+            )
+
     @property
     def problem(self) -> Problem:
+        """For the answers that go back to the likelihood, and take ``full`` as its maximum."""
+        self.require_estimates("This call")
         return replace(self.model.problem, parameters=self.parameters)
 
     @property

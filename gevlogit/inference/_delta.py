@@ -70,7 +70,11 @@ def propagate(
             bar.advance()
     estimate = jet[0].copy()
     unknown = np.isnan(estimate) | depends_on_loose(fit, statistic)
-    return estimate, np.where(unknown, np.nan, np.sqrt(variance))
+    errors = np.sqrt(variance)
+    if fit.calibration:
+        # What the targets pin down is left with an error of mere rounding.
+        errors = np.where(errors < 1e-11 * np.abs(estimate), 0.0, errors)
+    return estimate, np.where(unknown, np.nan, errors)
 
 
 def depends_on_loose(fit: Fit, statistic: Statistic) -> Any:

@@ -35,7 +35,7 @@ def doubts(fit: Fit) -> list[str]:
         )
     if len(fit.maxima) > 1:
         notes.append("The likelihood has several local maxima; this is for the highest found.")
-    return notes + fit.cautions
+    return notes + fit.cautions + fit.calibration
 
 
 def warn_if_unsound(fit: Fit) -> None:

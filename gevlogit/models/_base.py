@@ -7,12 +7,14 @@ from functools import cached_property, partial
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
 from gevlogit._storage import Portable
 from gevlogit._types import Floats
+from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._learn import Survey
@@ -254,6 +256,46 @@ class ChoiceModel(Portable, LikelihoodModel):
             progress,
         )
         return wrap(self, estimate(self._model, options))
+
+    def cross_validate(
+        self,
+        folds: int = 5,
+        seed: int = 0,
+        *,
+        groups: Any = None,
+        progress: bool | None = None,
+        **fit_options: Any,
+    ) -> pd.DataFrame:
+        """Deal the choosers into folds, fit without each fold, and evaluate that fit on it.
+
+        Each fit learns the means, spreads and knots of the formula from its own cases alone.
+
+        Parameters
+        ----------
+        folds : int
+            From 2 to the number of choosers.
+        seed : int
+            For the folds and any restarts. Models of the same choosers get the same folds.
+        groups : str or array_like, optional
+            The column of choosers, or of larger groups, whose cases stay in one fold. By default
+            it is the clusters of ``cov_kwds``, or else the panel's chooser, or else the case.
+        progress : bool, optional
+        **fit_options
+            Arguments of `fit`, such as ``rum=True``.
+
+        Returns
+        -------
+        DataFrame
+            A row for each fold, with the figures of `ChoiceResults.evaluate` and ``converged``.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> model = gl.MNLogit.from_formula("vote ~ selfLR", gl.datasets.load_anes96())
+        >>> model.cross_validate(folds=4)["nobs"].tolist()
+        [236.0, 236.0, 236.0, 236.0]
+        """
+        return cross_validate(self._model, folds, seed, groups, progress, fit_options)
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         return self._model.to_state(remove_data)

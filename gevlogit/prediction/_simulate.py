@@ -2,30 +2,31 @@
 
 from __future__ import annotations
 
+import numbers
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gevlogit._types import Floats
+from gevlogit._errors import DataError, check_option
+from gevlogit._types import Floats, Ints
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import code_cases
 from gevlogit.data._table import is_dask
-from gevlogit.data._values import encode
 from gevlogit.estimation._fit import Fit
+from gevlogit.inference._doubts import require_distribution
 from gevlogit.prediction._by_case import by_case
+from gevlogit.prediction._common_shocks import best_slots
+from gevlogit.prediction._keys import keys_of, uniforms
 from gevlogit.prediction._lazy import Question
 from gevlogit.prediction._scenario import Scenario
 
 
 def _uniforms_by_id(seed: int, ids: pd.Series, count: int) -> Floats:
     """Uniforms that depend only on the seed and the id, and so agree between partitions."""
-    codes, labels = encode(ids)
-    keys = pd.util.hash_array(np.array([str(label) for label in labels], dtype=object))
     salts = np.random.default_rng(seed).integers(2**64, size=(count, 1), dtype=np.uint64)
-    bits = pd.util.hash_array((keys ^ salts).ravel()).reshape(count, -1)
-    return ((bits >> np.uint64(12)) + 0.5)[:, codes] / 2**52
+    return uniforms(keys_of(ids) ^ salts)
 
 
 def _draws(seed: Any, rng: np.random.Generator, scenario: Scenario) -> Floats:
@@ -40,21 +41,44 @@ def _draws(seed: Any, rng: np.random.Generator, scenario: Scenario) -> Floats:
     return tastes.from_uniforms(rng.random((count, chooser.max() + 1, 1)))[:, chooser]
 
 
-def _simulated(seed: Any, scenario: Scenario) -> pd.Series:
+def _drawn_slots(seed: Any, scenario: Scenario) -> Ints:
     rng = np.random.default_rng(seed if scenario.partition is None else [seed, scenario.partition])
     shocks, draws = scenario.shocks(), _draws(seed, rng, scenario)
     picks, level = [], 1.0 - rng.random(scenario.n_cases)
     for cases in scenario.blocks():
         u = scenario.utility(cases, scenario.tastes.points(scenario.full, draws[:, cases])).values.T
         total = shocks.probabilities(u).cumsum(axis=1)
-        picks.append(
-            scenario.labels[cases, (total < level[cases, None] * total[:, -1:]).sum(axis=1)]
-        )
-    chosen = scenario.alternatives[np.concatenate(picks)]
+        picks.append((total < level[cases, None] * total[:, -1:]).sum(axis=1))
+    return np.concatenate(picks)
+
+
+def _simulated(seed: Any, common: bool, scenario: Scenario) -> pd.Series:
+    slots = (best_slots if common else _drawn_slots)(seed, scenario)
+    chosen = scenario.alternatives[scenario.labels[np.arange(scenario.n_cases), slots]]
     return pd.Series(chosen, index=scenario.cases, name=scenario.schema.response.name)
 
 
-def simulate(fit: Fit, data: Any, seed: Any) -> Any:
-    if is_dask(data) or (data is None and isinstance(fit.model.data, Partitions)):
+def _check_common(fit: Fit, frame: Any, seed: Any) -> None:
+    require_distribution(fit, "simulating with common shocks")
+    if not isinstance(seed, numbers.Integral | None):
+        raise TypeError(
+            "With common=True the seed must be a whole number, so that it gives the same shocks "
+            f"in every call, not a {type(seed).__name__}."
+        )
+    if is_dask(frame) and fit.model.schema.roles.case is None and not frame.known_divisions:
+        raise DataError(
+            "common=True ties the shocks to each case's id, but this Dask DataFrame's index may "
+            "repeat from one partition to the next. Call set_index() on a column of ids."
+        )
+
+
+def simulate(fit: Fit, data: Any, seed: Any, common: bool) -> Any:
+    check_option("common", common, (False, True))
+    own = fit.model.data
+    frame = own.frame if data is None and isinstance(own, Partitions) else data
+    if common:
+        _check_common(fit, frame, seed)
+        seed = int(seed or 0)
+    elif is_dask(frame):
         seed = int(np.random.default_rng(seed).integers(2**62))
-    return by_case(fit.model, fit.full, data, Question(partial(_simulated, seed)))
+    return by_case(fit.model, fit.full, data, Question(partial(_simulated, seed, common)))

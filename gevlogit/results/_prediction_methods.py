@@ -1,4 +1,4 @@
-"""The methods of choice results that answer by case."""
+"""The methods of choice results that answer by case, or judge those answers."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from typing import Any
 
 import pandas as pd
 
+from gevlogit.checking._evaluate import evaluate
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction import _by_case, _simulate
 from gevlogit.selection._choice_stage import correction_terms
@@ -137,7 +138,7 @@ class PredictionMethods:
         """
         return _by_case.conditional_means(self._fit, data)
 
-    def simulate(self, data: Any = None, *, seed: Any = None) -> pd.Series:
+    def simulate(self, data: Any = None, *, seed: Any = None, common: bool = False) -> pd.Series:
         """Draw one choice for each case from the model's probabilities.
 
         Parameters
@@ -146,6 +147,11 @@ class PredictionMethods:
             New data; by default the fit's own. In a panel, a chooser's cases share one draw of the
             random coefficients.
         seed : int or Generator, optional
+        common : bool
+            Choose the largest ``u_a + ε_a``, with shocks that depend only on the seed, the case's
+            id and the alternative, and random coefficients only on the seed and the chooser. Two
+            tables then differ only by what was changed in them: if one alternative improves,
+            everyone who switches goes to it. The seed is a whole number, by default 0.
 
         Returns
         -------
@@ -159,7 +165,37 @@ class PredictionMethods:
         >>> fit.simulate(seed=1).equals(fit.simulate(seed=1))
         True
         """
-        return _simulate.simulate(self._fit, data, seed)
+        return _simulate.simulate(self._fit, data, seed, common)
+
+    def evaluate(self, data: Any = None) -> pd.Series:
+        """How well the fit predicts the choices in a table, such as a held-out one.
+
+        Parameters
+        ----------
+        data : DataFrame, optional
+            New data with the response, and with the panel's column if there is one; by default
+            the fit's own. For a model built from arrays, the response's column has ``endog``'s
+            name, or else ``"y"``.
+
+        Returns
+        -------
+        Series
+            ``llf`` and ``nobs``, as for a fit to this table. ``llf_per_choice``, which is ``llf``
+            over the choices' total weight. ``rho_squared``, ``1 − llf / llf₀``, where ``llf₀``
+            gives equal shares to the alternatives on offer. ``hit_rate``, the share of choices
+            that were the likeliest. ``max_share_error``, the largest gap between a predicted share
+            and the observed one.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> later, long = data["individual"] % 3 == 0, {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost + wait", data[~later], **long).fit()
+        >>> print(fit.evaluate(data[later])["nobs"])
+        70.0
+        """
+        return evaluate(self._fit, data)
 
     def pred_table(self) -> pd.DataFrame:
         """Choices by the alternative chosen (rows) and the one most likely (columns), weighted."""

@@ -4,14 +4,17 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
+from functools import wraps
 from typing import Any
 
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._storage._archive import Saveable
-from gevlogit.estimation._fit import Fit
+from gevlogit.effects._calibrate import calibrate
+from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.inference._hypothesis import HypothesisTest
 from gevlogit.inference._intervals import ranges_of
 from gevlogit.inference._simulation import posterior_means, simulation_error
 from gevlogit.results._effect_methods import EffectMethods
@@ -81,8 +84,8 @@ class ChoiceResults(
     @property
     def maxima(self) -> pd.DataFrame:
         """The maxima found, best first: ``llf``, the ``searches`` ending there, the parameters."""
-        free = self._fit.parameters.free
-        rows = [(value, count, *full[free]) for value, count, full in self._fit.maxima]
+        free, maxima = self._fit.parameters.free, [] if self._fit.calibration else self._fit.maxima
+        rows = [(value, count, *full[free]) for value, count, full in maxima]
         return pd.DataFrame(rows, columns=["llf", "searches", *self.params.index])
 
     def plot_nests(self, ax: Any = None) -> Any:
@@ -136,6 +139,53 @@ class ChoiceResults(
         fit = replace(self._fit, model=self._fit.model.with_alternative(label, like, shift))
         return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
 
+    def calibrate(self, shares: Any, data: Any = None) -> ChoiceResults:
+        """Results whose constants c are moved so that ``Σ_i w_i P_ia(c) / Σ_i w_i = target_a``.
+
+        Standard errors take the targets and the table as exact, and solve for the constants again
+        as the other parameters vary. So the calibrated shares have no error, and a forecast has
+        only that of its change.
+
+        Parameters
+        ----------
+        shares : dict or Series
+            A positive target for each alternative on offer, adding up to 1. Where only some
+            alternatives have constants, name those, and the others share the rest. A target for an
+            added alternative moves its ``shift``, which the errors take as known.
+        data : DataFrame, optional
+            The population that has those shares; by default the fit's own.
+
+        Returns
+        -------
+        ChoiceResults
+            A copy, for predictions, effects and welfare. It is no maximum of the likelihood:
+            ``llf`` and what follows from it are NaN, and tests that need it are refused.
+
+        Raises
+        ------
+        ValueError
+            If no constants can meet the targets, as when some alternatives are to have more
+            choosers than they are offered to.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> data = gl.datasets.load_travel_mode()
+        >>> long = {"case": "individual", "alt": "mode"}
+        >>> fit = gl.MNLogit.from_formula("choice ~ gcost + wait", data, **long).fit()
+        >>> market = fit.calibrate({"air": 0.14, "train": 0.13, "bus": 0.09, "car": 0.64})
+        >>> market.predict().mean().round(6).to_dict()
+        {'air': 0.14, 'bus': 0.09, 'car': 0.64, 'train': 0.13}
+        """
+        fit = calibrate(self._fit, shares, data)
+        return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
+
+    @wraps(InferenceMethods.lr_test)
+    def lr_test(self, restricted: Any) -> HypothesisTest:
+        for fit in filter(None, (self._fit, fit_of(restricted))):
+            fit.require_estimates("A likelihood-ratio test")
+        return super().lr_test(restricted)
+
     def remove_data(self) -> None:
         """Let go of the data. The model that was fitted keeps its own."""
         self._fit = self._fit.without_data()
@@ -161,9 +211,10 @@ class ChoiceResults(
         return wrap(_model_like(MODEL_CLASSES[fit.model.family], {}, fit), fit)
 
     def __repr__(self) -> str:
+        state = "calibrated" if self._fit.calibration else f"log-likelihood {self.llf:.3f}"
         return (
             f"<{type(self.model).__name__} results: {self.nobs:,} observations, {len(self.params)} "
-            f"parameters, log-likelihood {self.llf:.3f}{', not converged' * (not self.converged)}>"
+            f"parameters, {state}{', not converged' * (not self.converged)}>"
         )
 
     def _repr_html_(self) -> str:

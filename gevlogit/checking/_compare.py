@@ -1,0 +1,254 @@
+"""Several fits to the same choices, side by side."""
+
+from __future__ import annotations
+
+import operator
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass
+from functools import reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, name_cases, show, warn
+from gevlogit._progress import Progress
+from gevlogit._types import Ints
+from gevlogit.checking._cross_validate import (
+    assign_folds,
+    by_fold,
+    check_whole_choosers,
+    fit_options,
+    own_table,
+)
+from gevlogit.checking._evaluate import choice_weights, totals_of
+from gevlogit.checking._tables import read_choices
+from gevlogit.data._dataset import Dataset
+from gevlogit.estimation._estimate import FitOptions
+from gevlogit.estimation._fit import Fit, fit_of
+from gevlogit.estimation._model import Data
+from gevlogit.inference._statistics import aic, bic
+from gevlogit.prediction._keys import joined, keys_of
+from gevlogit.prediction._scenario import Scenario
+
+Fits = dict[Hashable, Fit]
+
+
+@dataclass
+class _Record:
+    """What a likelihood is of. Without a table in memory only the totals are known."""
+
+    nobs: float
+    weight: float
+    equal_shares: float
+    #: The weight of the choices of each alternative.
+    chosen: pd.Series
+    cases: pd.Index | None = None
+    #: The weight of the choices of each alternative on offer in each case, by the pair's key.
+    cells: pd.Series | None = None
+
+    def add_cases(self, fit: Fit, data: Data | None) -> _Record:
+        if isinstance(data, Dataset):
+            scenario = Scenario(fit.model, data.sample, fit.full)
+            offered, self.cases = scenario.offered, scenario.cases
+            labels = keys_of(scenario.alternatives)[scenario.labels[offered]]
+            keys = joined(keys_of(self.cases)[np.nonzero(offered)[0]], labels)
+            self.cells = pd.Series(choice_weights(scenario)[offered]).groupby(keys).sum()
+        return self
+
+    def differs_from(self, other: _Record) -> str | None:
+        if self.cases is not None and other.cases is not None:
+            pairs = (self.cases, other.cases), (other.cases, self.cases)
+            odd = [case for a, b in pairs for case in a[~np.isin(keys_of(a), keys_of(b))]]
+            if odd:
+                return f"only one of them has {name_cases(odd)}"
+        if not _close(self.nobs, other.nobs):
+            return f"they have {self.nobs:,.10g} and {other.nobs:,.10g} observations"
+        if not _close(self.weight, other.weight):
+            return "their weights differ"
+        same = _close(self.equal_shares, other.equal_shares) and _same(
+            *(c[c > 0].rename(index=str).sort_index() for c in (self.chosen, other.chosen))
+        )
+        if same and (self.cells is None or other.cells is None or _same(self.cells, other.cells)):
+            return None
+        return "their choices, choice sets or weights differ"
+
+
+def _close(one: Any, other: Any) -> bool:
+    return np.allclose(one, other, rtol=1e-9, atol=0)
+
+
+def _same(one: pd.Series, other: pd.Series) -> bool:
+    return one.index.equals(other.index) and _close(one, other)
+
+
+def _check_same(records: dict[Hashable, _Record], problem: str) -> None:
+    (first, record), *others = records.items()
+    for name, other in others:
+        if reason := record.differs_from(other):
+            raise DataError(
+                f"{show(first)} and {show(name)} {problem}: {reason}. Likelihoods can be compared "
+                "only on the same choices. Give all the models one table and the same weights, "
+                "and drop beforehand the cases with a missing value in any formula's columns."
+            )
+
+
+def _read_fits(fits: Any) -> Fits:
+    if not isinstance(fits, Mapping) or not fits:
+        raise TypeError("fits must be a dict of fitted models by name, as in {'logit': fit}.")
+    found = {}
+    for name, results in fits.items():
+        fit = fit_of(results)
+        if fit is None:
+            kind = type(getattr(results, "_results", results)).__name__
+            raise TypeError(
+                f"{show(name)} is a {kind}, not the results of a choice model of this package. "
+                "Pass what the model's fit() returns."
+            )
+        fit.require_estimates(f"Comparing {show(name)} with other fits")
+        found[name] = fit
+    return found
+
+
+def _own_record(fit: Fit) -> _Record:
+    tally, labels = fit.model.tally, pd.Index(fit.model.schema.labels, tupleize_cols=False)
+    record = _Record(tally.nobs, tally.weight, tally.equal_shares, pd.Series(tally.chosen, labels))
+    return record.add_cases(fit, fit.model.data)
+
+
+def _held_out(fits: Fits, data: Any) -> pd.DataFrame:
+    records, rows = {}, []
+    for name, fit in fits.items():
+        table = read_choices(fit.model, data)
+        totals = totals_of(fit, table)
+        record = _Record(totals.nobs, totals.weight, totals.equal_shares, totals.observed)
+        records[name] = record.add_cases(fit, table)
+        rows.append(totals.figures())
+    _check_same(records, "do not read the same choices from data")
+    return pd.DataFrame(rows).add_prefix("holdout_")
+
+
+def _options_of(name: Hashable, fit: Fit) -> FitOptions:
+    settings = fit.settings
+    if not settings["maxiter"]:
+        raise ValueError(
+            f"{show(name)} was not estimated, as it had maxiter=0, so it cannot be fitted again by "
+            "fold. Judge it on held-out data with data=."
+        )
+    return fit_options(
+        {
+            "method": settings["optimizer"],
+            "maxiter": settings["maxiter"],
+            "restarts": settings["restarts"] or None,
+            "seed": settings["seed"],
+            "bounds": dict(
+                zip(fit.parameters.labels(fit.bounds), fit.bounds.values(), strict=True)
+            ),
+            "rum": fit.rum,
+        }
+    )
+
+
+def _shared_folds(fits: list[Fit], folds: int, seed: int, groups: Any) -> list[Ints]:
+    """The same folds for every fit, which keep whole the clusters or the panel that any has."""
+    clustered = [fit for fit in fits if "groups" in fit.cov_details]
+    if groups is None and clustered:
+        leader, groups = clustered[0], clustered[0].cov_details["groups"]
+    else:
+        leader = next((fit for fit in fits if fit.model.schema.roles.panel is not None), fits[0])
+    if groups is None and any(fit.cov_type == "cluster" for fit in fits):
+        warn(
+            "A fit's clusters were given as values, which it does not keep, so the folds may split "
+            "them. Pass them as groups=.",
+            ValueWarning,
+        )
+    table = own_table(leader.model)
+    fold, keys, found = assign_folds(table, folds, seed, groups), keys_of(table.rows.cases), []
+    for fit in fits:
+        own = own_table(fit.model)
+        found.append(np.empty_like(fold))
+        found[-1][keys_of(own.rows.cases).argsort(kind="stable")] = fold[
+            keys.argsort(kind="stable")
+        ]
+        check_whole_choosers(own, found[-1])
+    return found
+
+
+def _cross_validated(
+    fits: Fits, folds: int, seed: int, groups: Any, progress: bool | None
+) -> pd.DataFrame:
+    options = [_options_of(name, fit) for name, fit in fits.items()]
+    shared, rows = _shared_folds(list(fits.values()), folds, seed, groups), []
+    with Progress("Folds", folds * len(fits), progress) as bar:
+        for fit, fold, own in zip(fits.values(), shared, options, strict=True):
+            totals, converged = [], True
+            for found, sound in by_fold(fit.model, fold, own):
+                totals.append(found)
+                converged &= sound
+                bar.advance()
+            rows.append({**reduce(operator.add, totals).figures(), "converged": converged})
+    return pd.DataFrame(rows).add_prefix("cv_")
+
+
+def compare(
+    fits: Mapping[Any, Any],
+    data: Any = None,
+    *,
+    folds: int | None = None,
+    seed: int = 0,
+    groups: Any = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """A table of fits to the same choices, which need not be special cases of each other.
+
+    For k estimated parameters, ``aic = −2 llf + 2 k`` and ``bic = −2 llf + k ln nobs``.
+
+    Parameters
+    ----------
+    fits : dict
+        The results of choice models, by the names that their rows are to have.
+    data : DataFrame, optional
+        Held-out data, with the response. The figures of `ChoiceResults.evaluate` on it are added,
+        as ``holdout_llf`` and so on.
+    folds : int, optional
+        Also cross-validate every model on the same folds, under the options that it was fitted
+        with. The figures over all the held-out choices are added, as ``cv_llf`` and so on.
+    seed, groups, progress : optional
+        As for `MNLogit.cross_validate`. By default the folds keep whole any fit's column of
+        clusters, or else any fit's panel.
+
+    Returns
+    -------
+    DataFrame
+        A row for each fit, in the order given: ``n_params``, ``llf``, ``aic``, ``bic``,
+        ``converged``, and any held-out figures.
+
+    Raises
+    ------
+    DataError
+        If the fits differ in their cases, choice sets, choices or weights. For a fit that holds no
+        table in memory, only the totals of these are compared.
+
+    Examples
+    --------
+    >>> import gevlogit as gl
+    >>> data, ids = gl.datasets.load_travel_mode(), {"case": "individual", "alt": "mode"}
+    >>> formula, nests = "choice ~ gcost + wait | income", {"ground": ["train", "bus", "car"]}
+    >>> logit = gl.MNLogit.from_formula(formula, data, **ids).fit()
+    >>> nested = gl.NestedLogit.from_formula(formula, data, nests=nests, **ids).fit()
+    >>> gl.compare({"logit": logit, "nested": nested})["aic"].round(1).to_dict()
+    {'logit': 395.1, 'nested': 393.4}
+    """
+    found = _read_fits(fits)
+    if folds is None and groups is not None:
+        raise ValueError("groups= says what the folds keep whole, so it goes with folds=.")
+    records = {name: _own_record(fit) for name, fit in found.items()}
+    _check_same(records, "were not fitted to the same cases")
+    rows = [(len(f.parameters.free), f.llf, aic(f), bic(f), f.converged) for f in found.values()]
+    tables = [pd.DataFrame(rows, columns=["n_params", "llf", "aic", "bic", "converged"])]
+    if data is not None:
+        tables.append(_held_out(found, data))
+    if folds is not None:
+        tables.append(_cross_validated(found, folds, seed, groups, progress))
+    return pd.concat(tables, axis=1).set_axis(pd.Index(list(found)))

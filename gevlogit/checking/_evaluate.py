@@ -1,0 +1,142 @@
+"""How well a fit predicts the choices of a table."""
+
+from __future__ import annotations
+
+import operator
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError
+from gevlogit._types import Floats
+from gevlogit.checking._tables import read_choices
+from gevlogit.data._block import Block
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._sample import Sample
+from gevlogit.data._tally import tally
+from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._likelihood import Likelihood
+from gevlogit.estimation._model import Data, Model
+from gevlogit.estimation._simulated import likelihood_of
+from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.prediction._by_case import probabilities
+from gevlogit.prediction._scenario import Scenario
+from gevlogit.specification._design import Design
+
+#: Probabilities that are this close, relative to their size, tie for the likeliest.
+_TIE = 1e-9
+
+
+@dataclass
+class Totals:
+    """Weighted sums, which add up over partitions and over folds."""
+
+    llf: float
+    nobs: float
+    #: The choices' total weight, and their log-likelihood under equal shares.
+    weight: float
+    equal_shares: float
+    #: The weight of the choices that were the likeliest.
+    hits: float
+    #: By alternative, the weight that chose it and the weight predicted to.
+    observed: pd.Series
+    predicted: pd.Series
+
+    def __add__(self, other: Totals) -> Totals:
+        return Totals(
+            self.llf + other.llf,
+            self.nobs + other.nobs,
+            self.weight + other.weight,
+            self.equal_shares + other.equal_shares,
+            self.hits + other.hits,
+            *(
+                pd.concat(pair).groupby(level=0, sort=False).sum()
+                for pair in ((self.observed, other.observed), (self.predicted, other.predicted))
+            ),
+        )
+
+    def figures(self) -> pd.Series:
+        if not self.weight:
+            raise DataError("Every case of this table has a weight of zero. Check the weights.")
+        total = self.observed.sum()
+        return pd.Series(
+            {
+                "llf": self.llf,
+                "nobs": self.nobs,
+                "llf_per_choice": self.llf / self.weight,
+                "rho_squared": 1 - self.llf / self.equal_shares if self.equal_shares else np.nan,
+                "hit_rate": self.hits / total,
+                "max_share_error": (self.predicted - self.observed).abs().max() / total,
+            }
+        )
+
+
+def choice_weights(scenario: Scenario) -> Floats:
+    """The weight of the choosers who took each slot, as (case, slot)."""
+    weights = scenario.counts
+    for name in scenario.sample.schema.roles.weights():
+        weights = weights * scenario.sample.weight(name)[:, None]
+    return weights
+
+
+def _with_added(likelihood: Likelihood, sample: Sample, block: Block) -> Design:
+    """A block's design, where each added alternative takes another's coefficients and a shift."""
+    labels = np.arange(sample.n_slots)[:, None] if block.labels is None else block.labels
+    shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
+    design = type(likelihood).design(likelihood, block)
+    return replace(design, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
+
+
+def _loglike(model: Model, full: Floats, dataset: Dataset) -> float:
+    schema = dataset.schema
+    centres = np.zeros(schema.n_labelled)
+    likelihood = likelihood_of(model.tastes, model.nesting, len(schema.labels), centres)
+    if schema.added:
+        likelihood.design = partial(_with_added, likelihood, dataset.sample)  # type: ignore[method-assign]
+    point = likelihood.at(full, np.zeros(len(full), dtype=bool))
+
+    def value(block: Block) -> float:
+        return point.sums(0, block).value
+
+    return dataset.source().total(value)
+
+
+def _hits(scenario: Scenario, p: Floats, chosen: Floats) -> float:
+    """Alternatives that tie share the hit. One on several rows has the sum of their chances."""
+    case, label = np.nonzero(scenario.offered)[0], scenario.labels[scenario.offered]
+    p, chosen = p[scenario.offered], chosen[scenario.offered]
+    if scenario.sample.rows.copies is not None:
+        key = case * len(scenario.alternatives) + label
+        _, first, same = np.unique(key, return_index=True, return_inverse=True)
+        case, p, chosen = case[first], np.bincount(same, p), np.bincount(same, chosen)
+    highest = np.maximum.reduceat(p, np.flatnonzero(np.diff(case, prepend=-1)))
+    likeliest = p >= highest[case] * (1 - _TIE)
+    return float((np.bincount(case, chosen * likeliest) / np.bincount(case, likeliest)).sum())
+
+
+def _of_dataset(model: Model, full: Floats, dataset: Dataset) -> Totals:
+    scenario = Scenario(model, dataset.sample, full)
+    labels, offered = scenario.alternatives, scenario.offered
+    counts = dataset.source().total(partial(tally, len(labels)))
+    p, chosen = probabilities(scenario), choice_weights(scenario)
+    observed, predicted = (
+        pd.Series(np.bincount(scenario.labels[offered], weights[offered], len(labels)), labels)
+        for weights in (chosen, p * chosen.sum(axis=1, keepdims=True))
+    )
+    llf, hits = _loglike(model, full, dataset), _hits(scenario, p, chosen)
+    return Totals(llf, counts.nobs, counts.weight, counts.equal_shares, hits, observed, predicted)
+
+
+def totals_of(fit: Fit, data: Data) -> Totals:
+    of_dataset = partial(_of_dataset, fit.model.without_data(), fit.full)
+    if isinstance(data, Dataset):
+        return of_dataset(data)
+    return reduce(operator.add, data.map_datasets(of_dataset))
+
+
+def evaluate(fit: Fit, data: Any) -> pd.Series:
+    warn_if_unsound(fit)
+    return totals_of(fit, read_choices(fit.model, data)).figures()

@@ -1,0 +1,65 @@
+"""The table that a fit is judged on, read with its response as the fit's own was."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, first_few, warn
+from gevlogit.data._arrays import new_exog
+from gevlogit.data._census import Census
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._partitions import Partitions
+from gevlogit.data._rows import check_some_left
+from gevlogit.data._schema import Schema
+from gevlogit.data._table import as_table, column_names, is_dask
+from gevlogit.estimation._model import Data, Model
+
+
+def _weighted_as(schema: Schema, present: list[Any]) -> Schema:
+    """Without the weights that the table lacks."""
+    roles = schema.roles
+    lacking = [name for name in roles.weights() if name not in present]
+    if not lacking:
+        return schema
+    warn(
+        f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its cases "
+        "count equally. To weight them, add a column of exactly that name.",
+        ValueWarning,
+    )
+    gone = [role for role in ("freq_weights", "sample_weights") if getattr(roles, role) in lacking]
+    return replace(schema, roles=replace(roles, **dict.fromkeys(gone)))
+
+
+def _as_data(model: Model, data: Any) -> Data:
+    names = model.schema.array_names
+    if not is_dask(data):
+        table = as_table(data) if names is None else new_exog(data, names)
+        draws = model.tastes.n_points if model.tastes.is_random else None
+        return Dataset(_weighted_as(model.schema, column_names(table)), table, draws)
+    if model.tastes.is_random:
+        raise DataError(
+            "A mixed logit's likelihood needs a table in memory. Call .compute() on the Dask "
+            "DataFrame."
+        )
+    frame = data if names is None else data.rename(columns={n: str(n) for n in data.columns})
+    schema = _weighted_as(model.schema, column_names(frame))
+    partitions = Partitions(schema, frame, schema.used_columns())
+    partitions.check_rowwise()
+    return partitions
+
+
+def read_choices(model: Model, data: Any) -> Data:
+    """The fit's own data if ``data`` is None. What is lost or odd in another table is reported."""
+    if data is None:
+        return model.data_at_hand
+    found = _as_data(model, data)
+    census = Census.merged(found.map_rows(Census.of))
+    census.losses.report()
+    check_some_left(census.n_cases, [census.losses])
+    found.schema.report_repeats(census, len(census.offered))
+    warn_of_pooled_terms(*found.schema.parts)
+    return found

@@ -1,0 +1,177 @@
+"""Target shares, and the constants that can meet them."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few, suggest
+from gevlogit._types import Floats, Ints
+from gevlogit.data._schema import Schema
+from gevlogit.data._values import locate, not_found
+from gevlogit.effects._reach import ChoiceSets
+from gevlogit.effects._sample import by_label, case_weights
+from gevlogit.estimation._fit import Fit
+from gevlogit.prediction._scenario import Scenario
+from gevlogit.specification._names import constant_entries
+
+_SUM_TOLERANCE = 1e-6
+
+
+@dataclass
+class Targets:
+    """Alternatives are numbered as in the scenario. Those that share a constant form a group."""
+
+    #: The positions of the constants among the estimated parameters.
+    constants: Ints
+    #: (alternative, constant): what a unit of each adds to utility.
+    moves: Floats
+    #: The added alternatives that have a target, and so have their shift moved.
+    shifted: list[Any]
+    #: (group, alternative): who is in each. An alternative that is not on offer is in none.
+    members: Floats
+    shares: Floats
+
+
+def _label_columns(schema: Schema) -> list[int]:
+    """The attributes' columns that depend on nothing but the label, such as those of C(alt)."""
+    part = schema.generic
+    return [
+        k
+        for k, column in enumerate(part.columns)
+        if all({*part.factors[f].data_columns()} <= {schema.roles.alt} for f, _ in column.pieces)
+    ]
+
+
+def _constants(fit: Fit, scenario: Scenario) -> tuple[Ints, Floats]:
+    """The estimated parameters that move nothing but constants, and `Targets.moves`."""
+    schema, basis = scenario.schema, fit.parameters.affine[1]
+    design = np.zeros((len(scenario.alternatives), len(basis)))
+    own, columns = np.array(constant_entries(schema), dtype=np.intp), _label_columns(schema)
+    if len(own):
+        design[np.arange(len(design)), own[scenario.sample.coefficient_labels]] = 1.0
+    for k in columns:
+        design[scenario.labels[scenario.offered], k] = scenario.columns[k].T[scenario.offered]
+    others = np.delete(basis, [*own, *columns], axis=0)
+    constants = np.flatnonzero(~others.any(axis=0))
+    if not len(constants):
+        raise DataError(
+            "This fit has no estimated constants to move. Fit with them: take '| 0' out of the "
+            "formula, and the constants out of fixed=."
+        )
+    return constants, design @ basis[:, constants]
+
+
+def _read(shares: Any, labels: pd.Index) -> Floats:
+    """Each alternative's target; NaN where there is none."""
+    if not hasattr(shares, "keys") or isinstance(shares, pd.DataFrame):
+        raise TypeError(
+            "shares must be a dict or a Series of shares by alternative, as in "
+            f"{{'bus': 0.3, 'car': 0.7}}, not a {type(shares).__name__}."
+        )
+    names, values = list(shares.keys()), pd.Series([value for _, value in shares.items()])
+    where = locate(names, list(labels))
+    if unknown := not_found(names, where):
+        raise DataError(
+            f"shares names {first_few(unknown)}, which is not an alternative of this table. "
+            + suggest(unknown[0], labels)
+        )
+    if len(twice := np.flatnonzero(np.bincount(where) > 1)):
+        raise ValueError(f"shares names {first_few(labels[twice])} twice. Give it one target.")
+    numbers = pd.to_numeric(values, errors="coerce").to_numpy(dtype=float, na_value=np.nan)
+    if (bad := ~(np.isfinite(numbers) & (numbers >= 0))).any():
+        raise ValueError(
+            f"The target for {first_few(labels[where[bad]])} is not a number between 0 and 1."
+        )
+    targets = np.full(len(labels), np.nan)
+    targets[where] = numbers
+    return targets
+
+
+def _check_on_offer(targets: Floats, offered: Any, labels: pd.Index) -> None:
+    if (absent := ~offered & (targets > 0)).any():
+        raise DataError(
+            f"{first_few(labels[absent])} has a target, but is on offer in no case of this table. "
+            "Leave it out, or pass as data= a table that offers it."
+        )
+    if (zero := offered & (targets == 0)).any():
+        raise ValueError(
+            f"No finite constant gives {first_few(labels[zero])} a share of zero. Give it a small "
+            "share, or pass as data= a table in which it is not on offer."
+        )
+
+
+def _group_shares(targets: Floats, members: Floats, moves: Floats, labels: pd.Index) -> Floats:
+    """Each group's share. One group of several alternatives may take what the others leave."""
+    alone, named = members.sum(axis=1) == 1, ~np.isnan(targets)
+    single, tied = members[alone].any(axis=0), members[~alone].any(axis=0)
+    levels = np.column_stack([moves[members.argmax(axis=1)], np.ones(len(members))])
+    if (~alone).sum() > 1 or not alone.any() or np.linalg.matrix_rank(levels) < len(members):
+        raise DataError(
+            "The estimated constants are too few to set these alternatives' shares apart. Fit with "
+            "a constant for each alternative but the base, none of them fixed or constrained."
+        )
+    if (tied & named).any():
+        raise DataError(
+            f"{first_few(labels[tied])} have no estimated constants that set them apart, so they "
+            f"cannot have a target each. Give targets for {first_few(labels[single])} alone, and "
+            "these share the rest. Or fit with a constant for each, and give a target to any added "
+            "alternative."
+        )
+    if (single & ~named).any():
+        raise ValueError(
+            f"shares has no target for {first_few(labels[single & ~named])}. Give one for each "
+            "alternative on offer that has a constant, and for the base."
+        )
+    shares = members @ np.nan_to_num(targets)
+    total = shares.sum()
+    if tied.any() and total >= 1:
+        raise ValueError(
+            f"The targets add up to {total:.7g}, which leaves nothing for "
+            f"{first_few(labels[tied])}. They must add up to less than 1."
+        )
+    if not tied.any() and abs(total - 1) > _SUM_TOLERANCE:
+        raise ValueError(
+            f"The targets add up to {total:.7g}, not 1. Correct them, or if they are counts, "
+            "percentages or rounded, divide them by their sum."
+        )
+    return np.where(alone, shares, 1 - total) if tied.any() else shares / total
+
+
+def _check_reach(scenario: Scenario, members: Floats, shares: Floats) -> None:
+    group = members.argmax(axis=0)[scenario.labels[scenario.offered]]
+    sets = ChoiceSets(np.nonzero(scenario.offered)[0], group, case_weights(scenario), len(shares))
+    if (some := sets.overdrawn(shares)) is not None:
+        these, others = (
+            first_few(scenario.alternatives[members[side].any(axis=0)]) for side in (some, ~some)
+        )
+        raise DataError(
+            f"The targets give {these} a share of {shares[some].sum():.6g} in all, but only "
+            f"{sets.reach(some):.6g} of the choosers have any of that on offer: the rest must "
+            f"choose from {others}. Lower those targets, or check what the table offers."
+        )
+
+
+def read_targets(fit: Fit, scenario: Scenario, shares: Any) -> Targets:
+    """Refuses targets that no constants can meet."""
+    labels, (constants, moves) = scenario.alternatives, _constants(fit, scenario)
+    targets = _read(shares, labels)
+    offered = by_label(scenario, scenario.offered * case_weights(scenario)[:, None]) > 0
+    _check_on_offer(targets, offered, labels)
+    shifted = labels.isin(list(scenario.schema.added)) & (targets > 0)
+    levers = np.column_stack([moves, np.eye(len(labels))[:, shifted]])
+    members = groups_of(levers, offered)
+    wanted = _group_shares(targets, members, levers, labels)
+    _check_reach(scenario, members, wanted)
+    return Targets(constants, moves, list(labels[shifted]), members, wanted)
+
+
+def groups_of(moves: Floats, offered: Any) -> Floats:
+    """As `Targets.members`, the alternatives on offer that move alike."""
+    group = np.unique(moves[offered], axis=0, return_inverse=True)[1].ravel()
+    members = np.zeros((group.max() + 1, len(moves)))
+    members[group, np.flatnonzero(offered)] = 1.0
+    return members

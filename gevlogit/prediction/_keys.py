@@ -1,0 +1,44 @@
+"""Hashes of ids and labels, which are the same in any table that holds them."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from gevlogit._types import Floats
+from gevlogit.data._values import encode
+
+Keys = NDArray[np.uint64]
+
+#: An odd multiplier, 2⁶⁴ over the golden ratio, that sets small numbers far apart.
+_SPREAD = np.uint64(0x9E3779B97F4A7C15)
+
+
+def _mixed(keys: Keys) -> Keys:
+    return pd.util.hash_array(keys.ravel()).reshape(keys.shape)
+
+
+def joined(keys: Keys, *others: Any) -> Keys:
+    """A key for each combination, broadcast. The others are keys or whole numbers."""
+    for other in others:
+        keys = _mixed(_mixed(keys) + np.atleast_1d(other).astype(np.uint64) * _SPREAD)
+    return keys
+
+
+def keys_of(values: pd.Series | pd.Index | pd.DataFrame) -> Keys:
+    """A key for each value, or each row of several columns. 7, 7.0 and "7" have the same."""
+    if isinstance(values, pd.MultiIndex):
+        values = values.to_frame(index=False, name=range(values.nlevels))
+    if isinstance(values, pd.DataFrame):
+        return joined(*(keys_of(column) for _, column in values.items()))
+    codes, labels = encode(pd.Series(values))
+    texts = [str(label) for label in [*labels, np.nan]]
+    return pd.util.hash_array(np.array(texts, dtype=object))[codes]
+
+
+def uniforms(keys: Keys) -> Floats:
+    """A number strictly between 0 and 1 for each key."""
+    return ((_mixed(keys) >> np.uint64(12)) + 0.5) / 2**52
