@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,9 @@ import pandas as pd
 
 from gevlogit._errors import import_extra
 from gevlogit._types import Ints
+
+#: In inches, the tallest column of panels, and the width that each further column takes.
+_TALLEST, _COLUMN = 11, 4.5
 
 
 def tick_text(value: Any) -> str:
@@ -29,3 +33,25 @@ def new_axes(ax: Any, width: float, height: float) -> Any:
         pyplot = import_extra("matplotlib.pyplot", "plot")
         _, ax = pyplot.subplots(figsize=(min(width, 16), min(height, 16)), layout="constrained")
     return ax
+
+
+def new_panels(ax: Any, width: float, heights: list[float]) -> list[Any]:
+    """Axes of these heights, in as many columns as they need. A given ``ax`` is divided up."""
+    columns = np.array_split(heights, min(math.ceil(sum(heights) / _TALLEST), len(heights)))
+    ax = new_axes(ax, width + _COLUMN * (len(columns) - 1), 0.8 + max(map(sum, columns)))
+    if len(heights) == 1:
+        return [ax]
+    place = ax.get_subplotspec()
+    if place is None:
+        left, bottom, right, top = ax.get_position().extents
+        place = ax.figure.add_gridspec(left=left, bottom=bottom, right=right, top=top)[0]
+    # A layout engine makes room for the ticks itself.
+    gaps = {} if ax.figure.get_layout_engine() else {"hspace": 0.7, "wspace": 0.5}
+    across = place.subgridspec(1, len(columns), **gaps)
+    places = [
+        cell
+        for k, own in enumerate(columns)
+        for cell in across[k].subgridspec(len(own), 1, height_ratios=own, **gaps)
+    ]
+    ax.set_subplotspec(places[0])
+    return [ax, *map(ax.figure.add_subplot, places[1:])]

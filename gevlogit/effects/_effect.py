@@ -156,25 +156,31 @@ class Effect(Saveable, kind="effect"):
     def _in_order(self, labels: pd.Index) -> Ints:
         return positions_in_order(labels, self._order)
 
-    def _by_pair(self, ordered: bool = False) -> pd.DataFrame:
-        """Answers by case, as a column for each effect."""
+    def _by_pair(self, ordered: bool = False) -> tuple[pd.DataFrame, pd.Index]:
+        """Answers by case as a column for each effect, and the row that each is from."""
         values, columns = self.margeff, self._estimate.columns
         if self._form == "case rows":
-            return self._estimate.iloc[:, self._in_order(columns)].dropna(axis=1, how="all")
+            table = self._estimate.iloc[:, self._in_order(columns)].dropna(axis=1, how="all")
+            return table, table.columns
         rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
         if ordered:
             down, across = self._in_order(rows), self._in_order(columns)
             values, rows, columns = values[:, down][:, :, across], rows[down], columns[across]
         names = [f"{row}, {column}" for row in rows for column in columns]
-        return pd.DataFrame(values.reshape(len(values), -1), columns=names).dropna(
-            axis=1, how="all"
-        )
+        table = pd.DataFrame(values.reshape(len(values), -1), columns=names)
+        kept = table.notna().any().to_numpy()
+        return table.loc[:, kept], rows.repeat(len(columns))[kept]
+
+    def _by_unit(self, rows: pd.Index) -> list[Ints]:
+        """The sets of rows that may share an axis. A figure per unit of x has x's own unit."""
+        per_unit = self._quantity == "wtp" or self._quantity.endswith("/dx")
+        return _plot.by_variable(rows) if per_unit else [np.arange(len(rows))]
 
     def summary(self, alpha: float = 0.05, *, method: str = "delta") -> Summary:
         """`summary_frame` as text, HTML or LaTeX. Answers by case are shown by their quartiles."""
         notes = list(self._notes)
         if self._by_case:
-            frame = self._by_pair().describe().drop("count").T
+            frame = self._by_pair()[0].describe().drop("count").T
             notes.append("The table describes the cases, unweighted; summary_frame() lists them.")
         else:
             frame = self.summary_frame(alpha, method=method).dropna(subset=[self._quantity])
@@ -190,9 +196,13 @@ class Effect(Saveable, kind="effect"):
     ) -> Any:
         """Draw the effects. This needs matplotlib.
 
+        Willingness to pay and marginal effects are per unit of each variable, so each variable,
+        and the constants, have a panel with its own scale.
+
         Parameters
         ----------
         ax : matplotlib Axes, optional
+            If there are several panels, its place is divided among them, and it becomes the first.
         kind : {"matrix", "intervals"}, optional
             By default elasticities and diversion ratios are a coloured matrix, a share curve is
             lines with bands, answers by case are box plots, and the rest are points with intervals.
@@ -213,14 +223,21 @@ class Effect(Saveable, kind="effect"):
         columns = self._in_order(table.columns)
         shown = table.iloc[rows, columns]
         if self._by_case:
-            ax = _plot.boxes(ax, self._by_pair(ordered=True), self._quantity)
+            pairs, sources = self._by_pair(ordered=True)
+            ax = _plot.boxes(ax, pairs, self._quantity, self._by_unit(sources))
         elif form == "matrix":
-            ax = _plot.matrix(ax, shown, self._errors[rows][:, columns], self._quantity)
+            errors = self._errors[rows][:, columns]
+            ax = _plot.matrix(ax, shown, errors, self._quantity, self._by_unit(shown.index))
         else:
             ends = self.conf_int(alpha, method=method).to_numpy().reshape(*table.shape, 2)
-            draw = _plot.lines if form == "lines" else _plot.intervals
-            label = f"{self._quantity} ({100 * (1 - alpha):g}% interval)"
-            ax = draw(ax, shown, ends[rows][:, columns], label)
+            ends, label = (
+                ends[rows][:, columns],
+                f"{self._quantity} ({100 * (1 - alpha):g}% interval)",
+            )
+            if form == "lines":
+                ax = _plot.lines(ax, shown, ends, label)
+            else:
+                ax = _plot.intervals(ax, shown, ends, label, self._by_unit(shown.index))
         ax.set_title(self._title, parse_math=False)
         return ax.figure
 

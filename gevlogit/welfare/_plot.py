@@ -14,6 +14,12 @@ from gevlogit.welfare._distribution import Distribution
 _BINS = 40
 #: About as much as may be cut from a tail.
 _CUT = 0.005
+#: Less probability than this in all the intervals is not worth a scale.
+_NONE = 1e-6
+#: An atom is drawn at most this many times as tall as the tallest interval.
+_TALLER = 2.0
+#: Room above the tallest mark, for the legend.
+_HEADROOM = 1.2
 _MOST_LABELS = 30
 _MOST_NUMBERS = 8
 
@@ -29,7 +35,7 @@ def draw(
     if len(axes) not in (1, 2):
         raise ValueError("ax must be one Axes, or a pair such as plt.subplots(1, 2)[1].")
     _histogram(axes[0], distribution, weights)
-    axes[0].set(xlabel=f"{name.capitalize()} (positive is a gain)", ylabel="Probability")
+    axes[0].set_xlabel(f"{name.capitalize()} (positive is a gain)")
     if len(axes) == 2:
         _transitions(axes[1], transitions)
     return axes[0].figure
@@ -46,14 +52,32 @@ def _histogram(ax: Any, distribution: Distribution, weights: Floats) -> None:
 
     cdf = weights @ distribution.cdf(np.broadcast_to(edges, (distribution.n_cases, len(edges))))
     spread = np.diff(cdf - (values <= edges[:, None]) @ masses)
-    ax.stairs(np.maximum(spread, 0), edges, fill=True, alpha=0.7, label="In each interval")
+    spread = np.maximum(spread, 0)
+    label = f"Spread over intervals: {spread.sum():.1%}"
+    ax.stairs(spread, edges, fill=True, alpha=0.5, label=label if spread.sum() > _NONE else None)
+    tallest = masses.max(initial=_NONE)
+    if spread.sum() > _NONE:
+        tallest = float(np.clip(tallest, spread.max(), _TALLER * spread.max()))
+    ax.set(ylim=(0, _HEADROOM * tallest), ylabel="Probability")
     if len(values):
-        ax.vlines(values, 0, masses, color="C3")
-        ax.plot(values, masses, "o", color="C3", label="At a single value")
+        _atoms(ax, values, masses, tallest)
     outside = 1 - (cdf[-1] - cdf[0])
     ax.set_title("Distribution" + f" ({outside:.1%} lies outside)" * bool(outside >= 5e-4))
-    ax.set_ylim(bottom=0)
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper center", ncols=2, fontsize="small")
+
+
+def _atoms(ax: Any, values: Floats, masses: Floats, tallest: float) -> None:
+    """Atoms that would dwarf the intervals get a scale of their own, on the right."""
+    shrink = min(tallest / masses.max(), 1.0)
+    scaled = import_extra("matplotlib.transforms", "plot").Affine2D().scale(1, shrink)
+    style = {"color": "C3", "transform": scaled + ax.transData}
+    ax.plot(values, masses, "o", label=f"At single values: {masses.sum():.1%}", **style)
+    ax.vlines(values, 0, shrink * masses, color="C3")
+    if shrink < 1:
+        right = ax.secondary_yaxis("right", functions=(lambda y: y / shrink, lambda y: y * shrink))
+        right.set_ylabel("Probability of a single value", color="C3")
+        right.tick_params(colors="C3")
+        ax.set_ylabel("Probability of an interval", color="C0")
 
 
 def _common_atoms(distribution: Distribution, weights: Floats) -> tuple[Floats, Floats]:

@@ -60,11 +60,78 @@ def test_intervals_are_labelled_by_row_and_column():
 
 def test_fieller_intervals_are_drawn_and_saved():
     effect = pickle.loads(pickle.dumps(clean_fit("MNLogit").wtp("price")))
-    ax = effect.plot(Figure().subplots(), method="fieller").axes[0]
-    drawn = np.array(ax.collections[0].get_segments())[:, :, 0]
+    axes = effect.plot(Figure().subplots(), method="fieller").axes
+    drawn = np.concatenate([ax.collections[0].get_segments() for ax in axes])[:, :, 0]
     assert_allclose(drawn, clean_fit("MNLogit").wtp("price").conf_int(method="fieller"))
     with pytest.raises(ValueError, match="cannot be drawn"):
         effect.plot(kind="matrix")
+
+
+def rows_by_panel(figure):
+    return [[tick.get_text() for tick in ax.get_yticklabels()] for ax in figure.axes]
+
+
+@pytest.fixture(scope="module")
+def mixed_units():
+    """Metres beside prices, and levels whose labels hold brackets and colons."""
+    table = clean_table()
+    bands = np.array(["(0, 5]", "(5, 9]", "9:00"])[np.digitize(table["w"], [-0.5, 0.5])]
+    table = table.assign(metres=1000 * table["x"], band=bands)
+    return build("MNLogit", table, "choice ~ metres + price + band | z").fit()
+
+
+def test_each_unit_has_a_panel_that_its_figures_fill(mixed_units):
+    effect = mixed_units.wtp("price")
+    figure = effect.plot(Figure().subplots())
+    assert rows_by_panel(figure) == [
+        ["metres"],
+        ["band[T.(5, 9]]", "band[T.9:00]"],
+        [f"Intercept[{label}]" for label in "bcde"],
+        [f"z[{label}]" for label in "bcde"],
+    ]
+    for ax, rows in zip(figure.axes, rows_by_panel(figure), strict=True):
+        assert_allclose(ax.lines[1].get_xdata(), effect.estimate[rows])
+        assert np.ptp(ax.get_xlim()) < 2.5 * np.abs(effect.conf_int().loc[rows].to_numpy()).max()
+
+
+@pytest.mark.parametrize("at", ["overall", "all"])
+@pytest.mark.parametrize(("method", "panels"), [("dydx", 3), ("eydx", 3), ("eyex", 1)])
+def test_only_figures_without_a_unit_share_an_axis(mixed_units, at, method, panels):
+    data, columns = mixed_units.model._model.data.table.head(25), ["metres", "price", "z"]
+    effect = mixed_units.get_margeff(at, method, data=data, columns=columns)
+    assert len(effect.plot(Figure().subplots()).axes) == panels
+
+
+def test_a_matrix_is_shaded_within_each_unit(mixed_units):
+    effect = mixed_units.get_margeff(columns=["metres", "z"])
+    shades = effect.plot(Figure().subplots(), kind="matrix").axes[0].images[0].get_array()
+    assert_allclose([np.abs(shades[:5]).max(), np.abs(shades[5:]).max()], 1)
+
+
+def test_panels_keep_within_the_axes_given(mixed_units):
+    figure = Figure()
+    for ax in figure.subplots(1, 2)[1], figure.add_axes((0.1, 0.2, 0.3, 0.5)):
+        box, before = ax.get_position().padded(1e-9), set(figure.axes)
+        mixed_units.wtp("price").plot(ax)
+        panels = [ax, *(set(figure.axes) - before)]
+        assert len(panels) == 4
+        assert all(box.count_contains(p.get_position().corners()) == 4 for p in panels)
+
+
+@pytest.mark.parametrize("rise", [0.0, 0.02, 5.0])
+def test_the_spread_of_welfare_is_seen_beside_its_atoms(rise):
+    """A small rise in one price leaves nearly everyone on an atom."""
+    table = clean_table().query("case < 3")
+    dearer = table.assign(price=table["price"] + rise * (table["alt"] == "a"))
+    found = clean_fit("MNLogit").welfare(dearer, cost="price", data=table)
+    ax = found.plot(0, ax=Figure().subplots()).axes[0]
+    ax.figure.draw_without_rendering()
+    atoms = ax.lines[0]
+    heights = (atoms.get_transform() - ax.transAxes).transform(atoms.get_xydata())[:, 1]
+    assert 0.5 < heights.max() < 1
+    if rise:
+        assert 0.4 < ax.patches[0].get_data().values.max() / ax.get_ylim()[1] < 1
+        assert_allclose(heights * ax.child_axes[0].get_ylim()[1], atoms.get_ydata())
 
 
 def test_nests(kind):
