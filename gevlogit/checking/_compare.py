@@ -84,7 +84,8 @@ def _same(one: pd.Series, other: pd.Series) -> bool:
 
 
 def _check_same(records: dict[Hashable, _Record], problem: str) -> None:
-    (first, record), *others = records.items()
+    # The others are held against one that knows its cases, if any does.
+    (first, record), *others = sorted(records.items(), key=lambda item: item[1].cells is None)
     for name, other in others:
         if reason := record.differs_from(other):
             raise DataError(

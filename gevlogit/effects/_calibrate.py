@@ -79,10 +79,10 @@ def _steps(targets: Targets) -> Floats:
     """
     members, moves = targets.members, targets.moves
     offered, free = members.any(axis=0), np.eye(moves.shape[1])
-    if offered.all():
+    if not len(targets.absent):
         return free
     mean = targets.shares / members.sum(axis=1) @ members @ moves
-    kept = linalg.null_space(moves[~offered] - mean)
+    kept = linalg.null_space(targets.absent - mean)
     gaps = moves[offered] - mean
     enough = kept.size and np.linalg.matrix_rank(gaps @ kept, 1e-9) == np.linalg.matrix_rank(
         gaps, 1e-9
@@ -137,20 +137,26 @@ def _solve(shares: _Shares) -> Floats:
 def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
     """The covariance's root, with the constants following the other parameters."""
     targets, root = shares.targets, fit.root.copy()
-    root[targets.constants] = 0.0
-    directions = np.vstack([shares.directions, (fit.parameters.affine[1] @ root).T])
+    directions = np.vstack([shares.directions, fit.full_root.T])
     jet = shares.jet(x, directions) @ groups_of(targets.moves, targets.members.any(axis=0)).T
     own, others = np.split(jet[1:] / jet[0], [len(shares.directions)])
-    root[targets.constants] = -shares.steps @ _least_squares(own.T, others.T)
+    root[targets.constants] -= shares.steps @ _least_squares(own.T, others.T)
+    # A constant that no other parameter bears on is left with mere rounding.
+    root[np.linalg.norm(root, axis=1) < 1e-11 * np.linalg.norm(fit.root, axis=1)] = 0.0
     return root
 
 
-def _notes(fit: Fit, targets: Targets, scenario: Scenario) -> list[str]:
+def _notes(targets: Targets) -> list[str]:
     notes = [
         "The constants were calibrated to target shares, so they are not estimates, and there is "
         "no log-likelihood. Standard errors take the targets and their table as exact, and solve "
         "for the constants again as the other parameters vary."
     ]
+    if len(targets.absent):
+        notes.append(
+            "An alternative that the targets' table does not offer keeps the distance of its "
+            "constant from the others' mean, weighted by the targets."
+        )
     if targets.shifted:
         notes.append(
             f"The shift of {first_few(targets.shifted)} was calibrated too. Standard errors take "
@@ -167,9 +173,10 @@ def calibrate(fit: Fit, shares: Any, data: Any) -> Fit:
     function = _Shares(fit, scenario, targets)
     x = _solve(function)
     solved, constants = function.at(x), targets.constants
-    undefined = fit.undefined.copy()
-    undefined[constants] = np.delete(loose_parameters(fit), constants).any()
-    notes = _notes(fit, targets, scenario)
+    undefined, loose = fit.undefined.copy(), loose_parameters(fit)
+    # The targets pin down a constant that the data did not, unless it follows something as loose.
+    undefined[constants] = (loose if len(targets.absent) else np.delete(loose, constants)).any()
+    notes = _notes(targets)
     return replace(
         fit,
         model=replace(fit.model, schema=solved.schema),

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, suggest
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate, not_found
 from gevlogit.effects._reach import ChoiceSets
@@ -29,6 +29,8 @@ class Targets:
     constants: Ints
     #: (alternative, constant): what a unit of each adds to utility.
     moves: Floats
+    #: The same for the fitted alternatives that have constants of their own, but are not on offer.
+    absent: Floats
     #: The added alternatives that have a target, and so have their shift moved.
     shifted: list[Any]
     #: (group, alternative): who is in each. An alternative that is not on offer is in none.
@@ -46,23 +48,32 @@ def _label_columns(schema: Schema) -> list[int]:
     ]
 
 
-def _constants(fit: Fit, scenario: Scenario) -> tuple[Ints, Floats]:
-    """The estimated parameters that move nothing but constants, and `Targets.moves`."""
-    schema, basis = scenario.schema, fit.parameters.affine[1]
-    design = np.zeros((len(scenario.alternatives), len(basis)))
-    own, columns = np.array(constant_entries(schema), dtype=np.intp), _label_columns(schema)
-    if len(own):
-        design[np.arange(len(design)), own[scenario.sample.coefficient_labels]] = 1.0
-    for k in columns:
-        design[scenario.labels[scenario.offered], k] = scenario.columns[k].T[scenario.offered]
-    others = np.delete(basis, [*own, *columns], axis=0)
+def _constants(fit: Fit) -> Ints:
+    """The estimated parameters that move nothing but constants."""
+    schema, basis = fit.model.schema, fit.parameters.affine[1]
+    others = np.delete(basis, [*constant_entries(schema), *_label_columns(schema)], axis=0)
     constants = np.flatnonzero(~others.any(axis=0))
     if not len(constants):
         raise DataError(
             "This fit has no estimated constants to move. Fit with them: take '| 0' out of the "
             "formula, and the constants out of fixed=."
         )
-    return constants, design @ basis[:, constants]
+    return constants
+
+
+def _moves(fit: Fit, constants: Ints, labels: list[Any]) -> Floats:
+    """What a unit of each constant adds to the utility of each of these alternatives."""
+    schema, basis = fit.model.schema, fit.parameters.affine[1][:, constants]
+    moves, columns = np.zeros((len(labels), len(constants))), _label_columns(schema)
+    if own := constant_entries(schema):
+        moves += basis[own][locate(schema.stand_ins(labels), schema.labels)]
+    if labels:
+        design = schema.generic.build(
+            lambda name: pd.Series(labels, name=name), len(labels), columns
+        )
+        for k, values in zip(columns, design, strict=True):
+            moves += np.outer(values, basis[k])
+    return moves
 
 
 def _read(shares: Any, labels: pd.Index) -> Floats:
@@ -91,7 +102,7 @@ def _read(shares: Any, labels: pd.Index) -> Floats:
     return targets
 
 
-def _check_on_offer(targets: Floats, offered: Any, labels: pd.Index) -> None:
+def _check_on_offer(targets: Floats, offered: Bools, labels: pd.Index) -> None:
     if (absent := ~offered & (targets > 0)).any():
         raise DataError(
             f"{first_few(labels[absent])} has a target, but is on offer in no case of this table. "
@@ -157,19 +168,24 @@ def _check_reach(scenario: Scenario, members: Floats, shares: Floats) -> None:
 
 def read_targets(fit: Fit, scenario: Scenario, shares: Any) -> Targets:
     """Refuses targets that no constants can meet."""
-    labels, (constants, moves) = scenario.alternatives, _constants(fit, scenario)
+    labels, constants = scenario.alternatives, _constants(fit)
     targets = _read(shares, labels)
     offered = by_label(scenario, scenario.offered * case_weights(scenario)[:, None]) > 0
     _check_on_offer(targets, offered, labels)
+    moves = np.zeros((len(labels), len(constants)))
+    moves[offered] = _moves(fit, constants, list(labels[offered]))
+    present = set(labels[offered])
+    absent = _moves(fit, constants, [a for a in fit.model.schema.labels if a not in present])
+    absent = absent[[not (row == moves[offered]).all(axis=1).any() for row in absent]]
     shifted = labels.isin(list(scenario.schema.added)) & (targets > 0)
     levers = np.column_stack([moves, np.eye(len(labels))[:, shifted]])
     members = groups_of(levers, offered)
     wanted = _group_shares(targets, members, levers, labels)
     _check_reach(scenario, members, wanted)
-    return Targets(constants, moves, list(labels[shifted]), members, wanted)
+    return Targets(constants, moves, absent, list(labels[shifted]), members, wanted)
 
 
-def groups_of(moves: Floats, offered: Any) -> Floats:
+def groups_of(moves: Floats, offered: Bools) -> Floats:
     """As `Targets.members`, the alternatives on offer that move alike."""
     group = np.unique(moves[offered], axis=0, return_inverse=True)[1].ravel()
     members = np.zeros((group.max() + 1, len(moves)))

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+import gevlogit as gl
 from tests.equivalence.spellings import overall_scale
 from tests.support import differences
 
@@ -242,6 +243,11 @@ def simulated_choices(fit):
     return fit.results.simulate(fit.study.data, seed=3).map(ord)
 
 
+@answer("simulate", "shocks", "labels", by_case=True)
+def choices_under_common_shocks(fit):
+    return fit.results.simulate(fit.study.baseline, seed=3, common=True).map(ord)
+
+
 @answer("pred_table", "labels", "weights", "data")
 def hits(fit):
     return fit.results.pred_table()
@@ -258,6 +264,35 @@ def new_alternative(fit):
     )
     # A shift is taken as known in the fit's own unit, so the errors after one depend on the unit.
     return [effect(same), worse.estimate]
+
+
+# Checks and forecasts.
+
+
+@answer("evaluate", "labels")
+def predictive_figures(fit):
+    return fit.results.evaluate(fit.study.data).drop("llf")
+
+
+@answer("compare evaluate", "weights")
+def comparison(fit):
+    table = gl.compare({"fit": fit.results}, fit.study.baseline)
+    return table[["n_params", "llf", "aic", "bic", "holdout_llf", "holdout_rho_squared"]]
+
+
+@answer("cross_validate", "data", "shocks", when=lambda fit: not is_mixed(fit))
+def held_out_villages(fit):
+    # A saved fit lacks the column, and an expanded table numbers its copies from 1000.
+    cases = fit.results.predict().index.to_series()
+    found = fit.results.model.cross_validate(2, groups=cases % 1000 // 6, rum=True, restarts=0)
+    return found[["nobs", "llf_per_choice"]]
+
+
+@answer("calibrate", "labels")
+def calibrated_forecast(fit):
+    study = fit.study
+    moved = fit.results.calibrate({"a": 0.1, "b": 0.4, "c": 0.3, "d": 0.2}, study.data)
+    return effect(moved.shares(study.policy))
 
 
 # Effects.
