@@ -26,6 +26,7 @@ class ChoiceSets:
             np.add.reduceat(keys, offers.indptr[:-1]), return_index=True, return_inverse=True
         )
         self.offers, self.weights = offers[first], np.bincount(kind, weights[weights > 0])
+        self.weights /= self.weights.sum()
 
     def reach(self, members: Bools) -> float:
         """The weight of the cases that offer any of these."""
@@ -39,7 +40,7 @@ class ChoiceSets:
         """
         members = self._cut(targets)
         reach, asked = self.reach(members), targets[members].sum()
-        shared = reach + self.reach(~members) > 1 + 1e-12
+        shared = (self.offers @ members * (self.offers @ ~members)).any()
         return members if asked > reach + (-1e-9 if shared else 1e-9) else None
 
     def _cut(self, targets: Floats) -> Bools:

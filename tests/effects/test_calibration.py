@@ -289,3 +289,9 @@ def test_the_cut_agrees_with_trying_every_subset(seed):
     subsets = map(np.array, itertools.product([False, True], repeat=4))
     found = ChoiceSets(*np.nonzero(offered), np.full(12, 1 / 12), 4).overdrawn(asked / 12)
     assert overdrawn(found) if found is not None else not any(map(overdrawn, subsets))
+
+
+def test_the_rounding_of_many_weights_refuses_nothing():
+    n = 200_000
+    sets = ChoiceSets(np.arange(n).repeat(2), np.tile([0, 1], n), np.full(n, 1 / n), 2)
+    assert sets.overdrawn(np.array([0.3, 0.7])) is None
