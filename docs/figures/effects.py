@@ -1,4 +1,4 @@
-"""Draw effects.png. Run as ``python docs/figures/effects.py``."""
+"""Draw effects.png and wtp.png. Run as ``python docs/figures/effects.py``."""
 
 from pathlib import Path
 
@@ -21,3 +21,5 @@ fit.share_curve("gcost", alternative="train").plot(axes[0, 1])
 fit.elasticities("income").plot(axes[1, 0])
 fit.plot_nests(axes[1, 1])
 figure.savefig(Path(__file__).with_suffix(".png"), dpi=80)
+
+fit.wtp("gcost").plot().savefig(Path(__file__).with_name("wtp.png"), dpi=80)

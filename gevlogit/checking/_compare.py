@@ -45,7 +45,8 @@ class _Record:
     #: The weight of the choices of each alternative.
     chosen: pd.Series
     cases: pd.Index | None = None
-    #: The weight of the choices of each alternative on offer in each case, by the pair's key.
+    #: The weight of the choices of each alternative on offer in each case, by a key of the pair
+    #: and of any turn at which it was picked.
     cells: pd.Series | None = None
 
     def add_cases(self, fit: Fit, data: Data | None) -> _Record:
@@ -54,6 +55,10 @@ class _Record:
             offered, self.cases = scenario.offered, scenario.cases
             labels = keys_of(scenario.alternatives)[scenario.labels[offered]]
             keys = joined(keys_of(self.cases)[np.nonzero(offered)[0]], labels)
+            if (stages := data.schema.response.stages(data.sample)) is not None:
+                # Whether the last one left is ranked makes no difference.
+                turn = np.minimum(stages.turn.T, offered.sum(axis=1, keepdims=True) - 1)
+                keys = joined(keys, turn[offered], stages.worst is None)
             self.cells = pd.Series(choice_weights(scenario)[offered]).groupby(keys).sum()
         return self
 

@@ -19,8 +19,9 @@ from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._ids import code_cases
 from gevlogit.data._learn._factors import learn_transforms
-from gevlogit.data._rows import code_cases
+from gevlogit.data._outside import LISTED
 from gevlogit.data._tally import tally
 from gevlogit.data._values import differs_within
 from gevlogit.estimation._estimate import FitOptions, estimate
@@ -52,7 +53,7 @@ def _units(dataset: Dataset, groups: Any) -> Ints:
     """For each case, the rank of the id that a fold keeps whole."""
     roles, cases = dataset.schema.roles, dataset.rows.cases
     if groups is not None:
-        units = code_cases(dataset.case_values(groups, "groups"))[0]
+        units = code_cases(dataset.case_values(dataset.checked_id(groups), "groups"))[0]
         check_whole_choosers(dataset, units)
         return units
     if roles.panel is None and roles.case is not None and cases.nlevels > 1:
@@ -86,7 +87,10 @@ def assign_folds(dataset: Dataset, folds: int, seed: int, groups: Any) -> Ints:
 def _table_of(dataset: Dataset, cases: Bools) -> pd.DataFrame:
     rows = dataset.rows
     own = [rows.row_numbers()[cases[rows.case]], rows.closed[cases[rows.closed_case]]]
-    return rows.table.iloc[np.sort(np.concatenate(own))]
+    table = rows.table.iloc[np.unique(np.concatenate(own))]
+    # A part that happens to have no rows for the outside alternative does not imply them.
+    listed = rows.needs.outside is not None and rows.implied is None
+    return table.assign(**{LISTED: True}) if listed else table
 
 
 def _trained_on(model: Model, whole: Dataset, cases: Bools) -> Model:
@@ -119,7 +123,7 @@ def fit_options(given: Mapping[str, Any]) -> FitOptions:
     check_keywords("cross_validate", given, FitOptions.__annotations__)
     defaults = {**dict.fromkeys(FitOptions.__annotations__), "method": "newton", "rum": False}
     options = FitOptions(**{**defaults, **given})
-    replace(options).check(weighted=False)
+    replace(options).check(pseudo=False)
     return replace(options, cov_type=None, cov_kwds=None, progress=False)
 
 

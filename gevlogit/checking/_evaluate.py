@@ -87,7 +87,8 @@ def _with_added(likelihood: Likelihood, sample: Sample, block: Block) -> Design:
     labels = np.arange(sample.n_slots)[:, None] if block.labels is None else block.labels
     shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
     design = type(likelihood).design(likelihood, block)
-    return replace(design, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
+    shifts = shifts[labels] if block.signs is None else shifts[labels] * block.signs
+    return replace(design, labels=sample.coefficient_labels[labels], shifts=shifts)
 
 
 def _loglike(model: Model, full: Floats, dataset: Dataset) -> float:

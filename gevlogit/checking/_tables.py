@@ -13,7 +13,7 @@ from gevlogit.data._census import Census
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._partitions import Partitions
-from gevlogit.data._rows import check_some_left
+from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_table, column_names, is_dask
 from gevlogit.estimation._model import Data, Model
@@ -52,14 +52,21 @@ def _as_data(model: Model, data: Any) -> Data:
     return partitions
 
 
+def _look(rows: Rows) -> tuple[Census, bool]:
+    return Census.of(rows), rows.implied is not None
+
+
 def read_choices(model: Model, data: Any) -> Data:
     """The fit's own data if ``data`` is None. What is lost or odd in another table is reported."""
     if data is None:
         return model.data_at_hand
     found = _as_data(model, data)
-    census = Census.merged(found.map_rows(Census.of))
+    censuses, implied = zip(*found.map_rows(_look), strict=True)
+    census = Census.merged(censuses)
     census.losses.report()
     check_some_left(census.n_cases, [census.losses])
     found.schema.report_repeats(census, len(census.offered))
     warn_of_pooled_terms(*found.schema.parts)
+    if any(implied):
+        found.schema.report_implied()
     return found

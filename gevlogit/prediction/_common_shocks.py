@@ -11,6 +11,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Floats, Ints
+from gevlogit.data._ids import code_cases
 from gevlogit.prediction._keys import Keys, joined, keys_of, uniforms
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._flow import Network
@@ -90,7 +91,8 @@ def _tastes(seed: Keys, scenario: Scenario, cases: Keys) -> Floats:
     """Each case's one draw, which is its chooser's."""
     panel, dimensions = scenario.schema.roles.panel, np.arange(len(scenario.draws))
     if panel is not None:
-        cases = joined(seed, keys_of(scenario.sample.rows.by_case(panel, "the panel")))
+        chooser, ids = code_cases(scenario.sample.rows.by_case(panel, "the panel"))
+        cases = joined(seed, keys_of(ids))[chooser]
     keys = joined(cases, _TASTE, dimensions[:, None])
     return scenario.tastes.from_uniforms(uniforms(keys)[:, :, None])
 

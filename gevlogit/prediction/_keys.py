@@ -28,12 +28,10 @@ def joined(keys: Keys, *others: Any) -> Keys:
     return keys
 
 
-def keys_of(values: pd.Series | pd.Index | pd.DataFrame) -> Keys:
-    """A key for each value, or each row of several columns. 7, 7.0 and "7" have the same."""
+def keys_of(values: pd.Series | pd.Index) -> Keys:
+    """A key for each id or label. 7, 7.0 and "7" have the same."""
     if isinstance(values, pd.MultiIndex):
-        values = values.to_frame(index=False, name=range(values.nlevels))
-    if isinstance(values, pd.DataFrame):
-        return joined(*(keys_of(column) for _, column in values.items()))
+        return joined(*(keys_of(values.get_level_values(k)) for k in range(values.nlevels)))
     codes, labels = encode(pd.Series(values))
     texts = [str(label) for label in [*labels, np.nan]]
     return pd.util.hash_array(np.array(texts, dtype=object))[codes]

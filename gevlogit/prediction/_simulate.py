@@ -11,8 +11,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, check_option
 from gevlogit._types import Floats, Ints
+from gevlogit.data._ids import code_cases
 from gevlogit.data._partitions import Partitions
-from gevlogit.data._rows import code_cases
 from gevlogit.data._table import is_dask
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import require_distribution

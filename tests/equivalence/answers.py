@@ -280,11 +280,11 @@ def comparison(fit):
     return table[["n_params", "llf", "aic", "bic", "holdout_llf", "holdout_rho_squared"]]
 
 
-@answer("cross_validate", "data", "shocks", when=lambda fit: not is_mixed(fit))
+@answer("cross_validate", "data", "shocks", when=lambda fit: fit.study.kind == "MNLogit")
 def held_out_villages(fit):
     # A saved fit lacks the column, and an expanded table numbers its copies from 1000.
     cases = fit.results.predict().index.to_series()
-    found = fit.results.model.cross_validate(2, groups=cases % 1000 // 6, rum=True, restarts=0)
+    found = fit.results.model.cross_validate(2, groups=cases % 1000 // 6)
     return found[["nobs", "llf_per_choice"]]
 
 
