@@ -38,7 +38,7 @@ def new_axes(ax: Any, width: float, height: float) -> Any:
 def new_panels(ax: Any, width: float, heights: list[float]) -> list[Any]:
     """Axes of these heights, in as many columns as they need. A given ``ax`` is divided up."""
     columns = np.array_split(heights, min(math.ceil(sum(heights) / _TALLEST), len(heights)))
-    ax = new_axes(ax, width + _COLUMN * (len(columns) - 1), 0.8 + max(map(sum, columns)))
+    ax = new_axes(ax, width + _COLUMN * (len(columns) - 1), 1.2 + max(map(sum, columns)))
     if len(heights) == 1:
         return [ax]
     place = ax.get_subplotspec()

@@ -239,12 +239,11 @@ def compare(
     Examples
     --------
     >>> import gevlogit as gl
-    >>> data, ids = gl.datasets.load_travel_mode(), {"case": "individual", "alt": "mode"}
-    >>> formula, nests = "choice ~ gcost + wait | income", {"ground": ["train", "bus", "car"]}
-    >>> logit = gl.MNLogit.from_formula(formula, data, **ids).fit()
-    >>> nested = gl.NestedLogit.from_formula(formula, data, nests=nests, **ids).fit()
-    >>> gl.compare({"logit": logit, "nested": nested})["aic"].round(1).to_dict()
-    {'logit': 395.1, 'nested': 393.4}
+    >>> anes = gl.datasets.load_anes96()
+    >>> logit = gl.MNLogit.from_formula("PID ~ selfLR", anes).fit()
+    >>> ordered = gl.OGEV.from_formula("PID ~ selfLR", anes).fit()
+    >>> gl.compare({"logit": logit, "ordered": ordered})["n_params"].to_dict()
+    {'logit': 12, 'ordered': 13}
     """
     found = _read_fits(fits)
     if folds is None and groups is not None:

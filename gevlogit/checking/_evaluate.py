@@ -112,7 +112,8 @@ def _hits(scenario: Scenario, p: Floats, chosen: Floats) -> float:
     if scenario.sample.rows.copies is not None:
         key = case * len(scenario.alternatives) + label
         _, first, same = np.unique(key, return_index=True, return_inverse=True)
-        case, p, chosen = case[first], np.bincount(same, p), np.bincount(same, chosen)
+        case = case[first]
+        p, chosen = (np.bincount(same, values).astype(float) for values in (p, chosen))
     highest = np.maximum.reduceat(p, np.flatnonzero(np.diff(case, prepend=-1)))
     likeliest = p >= highest[case] * (1 - _TIE)
     return float((np.bincount(case, chosen * likeliest) / np.bincount(case, likeliest)).sum())

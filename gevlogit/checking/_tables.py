@@ -30,8 +30,10 @@ def _weighted_as(schema: Schema, present: list[Any]) -> Schema:
         "count equally. To weight them, add a column of exactly that name.",
         ValueWarning,
     )
-    gone = [role for role in ("freq_weights", "sample_weights") if getattr(roles, role) in lacking]
-    return replace(schema, roles=replace(roles, **dict.fromkeys(gone)))
+    frequency, importance = (
+        None if name in lacking else name for name in (roles.freq_weights, roles.sample_weights)
+    )
+    return replace(schema, roles=replace(roles, freq_weights=frequency, sample_weights=importance))
 
 
 def _as_data(model: Model, data: Any) -> Data:

@@ -110,7 +110,7 @@ def _better(shares: _Shares, x: Floats, gaps: Floats, step: Floats) -> tuple[Flo
 
 def _solve(shares: _Shares) -> Floats:
     """Newton's method on the logarithms of the shares, which are nearly linear in the constants."""
-    x = np.zeros(len(shares.directions) + len(shares.targets.shifted))
+    x: Floats = np.zeros(len(shares.directions) + len(shares.targets.shifted))
     gaps = shares.gaps(x)
     for _ in range(_MOST_STEPS):
         if np.abs(gaps).max() < _AIM:
@@ -138,7 +138,9 @@ def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
     """The covariance's root, with the constants following the other parameters."""
     targets, root = shares.targets, fit.root.copy()
     directions = np.vstack([shares.directions, fit.full_root.T])
-    jet = shares.jet(x, directions) @ groups_of(targets.moves, targets.members.any(axis=0)).T
+    # A shift is taken as known, so an added alternative counts with the one that it is like.
+    members = groups_of(targets.moves, targets.members.sum(axis=0) > 0)
+    jet = np.matmul(shares.jet(x, directions), members.T)
     own, others = np.split(jet[1:] / jet[0], [len(shares.directions)])
     root[targets.constants] -= shares.steps @ _least_squares(own.T, others.T)
     # A constant that no other parameter bears on is left with mere rounding.

@@ -25,8 +25,8 @@ class ChoiceSets:
         _, first, kind = np.unique(
             np.add.reduceat(keys, offers.indptr[:-1]), return_index=True, return_inverse=True
         )
-        self.offers, self.weights = offers[first], np.bincount(kind, weights[weights > 0])
-        self.weights /= self.weights.sum()
+        totals = np.bincount(kind, weights[weights > 0])
+        self.offers, self.weights = offers[first], totals / totals.sum()
 
     def reach(self, members: Bools) -> float:
         """The weight of the cases that offer any of these."""

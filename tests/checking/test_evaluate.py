@@ -11,7 +11,7 @@ from pandas.testing import assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import KINDS, build, clean_fit, clean_table, recorded, simulated
+from tests.support import KINDS, build, clean_fit, clean_table, grid, recorded, simulated
 
 LATER = simulated(90, seed=5).query("choice == 1 or w < 1")
 
@@ -187,3 +187,15 @@ def test_what_is_not_a_dict_of_fits():
             gl.compare(fits)
     with pytest.raises(ValueError, match="goes with folds="):
         gl.compare({"fit": fit}, groups="z")
+
+
+def test_a_repeated_alternative_is_hit_by_the_sum_of_its_rows():
+    sampled = grid(300, [f"z{k}" for k in range(60)]).sample(frac=0.1, random_state=0)
+    sampled = sampled.assign(choice=1 * ~sampled["case"].duplicated())
+    case = pd.DataFrame(
+        {"case": 0, "alt": ["z1", "z2", "z1"], "x": [0, 0.5, 0], "choice": [1, 0, 0]}
+    )
+    with recorded():
+        fit = build("MNLogit", sampled, "choice ~ x | 0").fit({"x": 1.0}, maxiter=0)
+        found = fit.evaluate(case)
+    assert_allclose(found[["llf", "hit_rate"]], [-np.log(2 + np.exp(0.5)), 1])
