@@ -30,8 +30,14 @@ def by_village(model, **options):
 @pytest.mark.parametrize(
     ("kind", "formula", "options", "fit_options"),
     [
-        ("OGEV", "choice ~ x + price | z", {}, {"bounds": {"sigma": (0.8, None)}}),
-        ("MixedLogit", "choice ~ x + price", {"panel": "person", "draws": 8}, {}),
+        ("OGEV", "choice ~ x + price | 0", {}, {"bounds": {"sigma": (0.8, None)}}),
+        pytest.param(
+            "MixedLogit",
+            "choice ~ x + price",
+            {"panel": "person", "draws": 8},
+            {},
+            marks=pytest.mark.slow,
+        ),
         # Each of these changes with the means or knots, as there is no term to absorb them.
         ("MNLogit", "choice ~ cube(standardize(price)) | 0 + center(z)", {}, {}),
         ("MNLogit", "choice ~ cr(x, df=3, constraints='center') | 0", {}, {}),
@@ -63,17 +69,19 @@ def test_a_spline_runs_on_to_held_out_extremes():
 
 def test_folds_keep_choosers_whole_whatever_the_order_of_the_rows():
     """Each person has 20 cases."""
-    logit = build("MNLogit", TABLE)
+    logit = build("MNLogit", TABLE, "choice ~ x | 0")
     found = logit.cross_validate(3, groups="person")
     assert found["nobs"].tolist() == [140, 140, 120]
     assert found["converged"].all()
-    shuffled = build("MNLogit", TABLE.sample(frac=1, random_state=0))
+    shuffled = build("MNLogit", TABLE.sample(frac=1, random_state=0), "choice ~ x | 0")
     assert_frame_equal(shuffled.cross_validate(3, groups="person"), found)
     clustered = {"cov_type": "cluster", "cov_kwds": {"groups": TABLE["person"].to_numpy()}}
     assert_frame_equal(logit.cross_validate(3, **clustered), found)
     assert not np.allclose(logit.cross_validate(3, 1, groups="person")["llf"], found["llf"])
 
-    panel = build("MixedLogit", TABLE, panel="person", draws=2, fixed={"sd[x]": 0})
+    panel = build(
+        "MixedLogit", TABLE, "choice ~ x | 0", panel="person", draws=2, fixed={"sd[x]": 0}
+    )
     assert_frame_equal(panel.cross_validate(3), found, rtol=1e-6)
     with pytest.raises(gl.DataError, match="would split the panel's choosers 0, 1"):
         panel.cross_validate(groups="z")
@@ -84,6 +92,7 @@ def test_folds_keep_choosers_whole_whatever_the_order_of_the_rows():
     assert_allclose(table["cv_hit_rate"], found["hit_rate"] @ found["nobs"] / 400)
 
 
+@pytest.mark.slow
 def test_a_loaded_fit_is_fitted_again_under_its_own_options():
     model, file = build("OGEV", TABLE), io.BytesIO()
     options = {"bounds": {"sigma": (0.8, None)}, "rum": True}

@@ -57,6 +57,7 @@ def test_other_later_choices_are_other_data():
             gl.compare({"one": ranked, "two": other})
 
 
+@pytest.mark.slow
 def test_ids_of_several_columns():
     joint, plain = build("MNLogit", TABLE, **JOINT), build("MNLogit", TABLE)
     expected = plain.cross_validate(2, groups="resp")
@@ -76,7 +77,7 @@ def test_ids_of_several_columns():
     assert_series_equal(part, whole[part.index])
 
 
-@pytest.mark.parametrize("implied", [False, True])
+@pytest.mark.parametrize("implied", [pytest.param(False, marks=pytest.mark.slow), True])
 def test_an_opt_out(implied):
     """Against the hand-coded one: zeros in its cells, and a dummy for its constant."""
     inside = TABLE["alt"] != "e"

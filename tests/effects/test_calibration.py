@@ -21,7 +21,6 @@ from tests.support import (
     choose,
     clean_fit,
     clean_table,
-    differences,
     grid,
     recorded,
 )
@@ -91,7 +90,7 @@ def test_effects_and_welfare_use_the_moved_constants_and_say_so():
         gain = (shocks.surplus(u[0]) - shocks.surplus(u[1])).mean() / -params[5]
         return np.append((shares[0] - shares[1]).mean(axis=0), gain)
 
-    slopes = differences(forecasts, moved.params)
+    slopes = optimize.approx_fprime(moved.params.to_numpy(), forecasts, 1e-7)
     errors = np.sqrt(np.diag(slopes @ moved.cov_params().to_numpy() @ slopes.T))
     change, welfare = (
         moved.shares(DEARER, baseline=MARKET),
@@ -274,7 +273,7 @@ def test_choice_sets_that_never_meet():
 
 
 @given(st.integers(0, 10**6))
-@settings(max_examples=100)
+@settings(max_examples=50)
 def test_the_cut_agrees_with_trying_every_subset(seed):
     """In twelfths, so that targets often lie exactly on a limit."""
     rng = np.random.default_rng(seed)

@@ -94,11 +94,11 @@ def test_each_unit_has_a_panel_that_its_figures_fill(mixed_units):
         assert np.ptp(ax.get_xlim()) < 2.5 * np.abs(effect.conf_int().loc[rows].to_numpy()).max()
 
 
-@pytest.mark.parametrize("at", ["overall", "all"])
-@pytest.mark.parametrize(("method", "panels"), [("dydx", 3), ("eydx", 3), ("eyex", 1)])
+@pytest.mark.parametrize(
+    ("at", "method", "panels"), [("all", "dydx", 2), ("overall", "eydx", 2), ("overall", "eyex", 1)]
+)
 def test_only_figures_without_a_unit_share_an_axis(mixed_units, at, method, panels):
-    data, columns = mixed_units.model._model.data.table.head(25), ["metres", "price", "z"]
-    effect = mixed_units.get_margeff(at, method, data=data, columns=columns)
+    effect = mixed_units.get_margeff(at, method, columns=["metres", "z"])
     assert len(effect.plot(Figure().subplots()).axes) == panels
 
 

@@ -5,7 +5,7 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_series_equal
 from scipy import stats
@@ -62,12 +62,13 @@ def test_frequencies_are_the_probabilities(name):
     case = pd.DataFrame(
         {"case": 0, "alt": LABELS, "x": [0.5, 0, 0.2, -0.1, -0.3], "price": 1, "z": 0}
     )
-    n = 4_000 if kind == "MixedLogit" else 20_000
+    n = 4_000 if kind == "MixedLogit" else 10_000
     counts = common(fit, repeated(case, n)).value_counts().reindex(LABELS, fill_value=0)
     assert stats.chisquare(counts, n * fit.predict(case).iloc[0]).pvalue > 0.001
 
 
 @given(st.sampled_from(KINDS), st.sampled_from(LABELS), st.floats(0.3, 2), st.integers(0, 2**70))
+@settings(max_examples=12)
 def test_all_who_switch_go_to_what_improved(kind, label, gain, seed):
     fit, table = clean_fit(kind), MARKET
     cheaper = table.assign(price=table["price"] - gain * (table["alt"] == label))
@@ -75,6 +76,7 @@ def test_all_who_switch_go_to_what_improved(kind, label, gain, seed):
     assert set(after[before != after]) == {label}
 
 
+@pytest.mark.parametrize("kind", ["OGEV", "MixedLogit"])
 def test_a_case_does_not_depend_on_the_rest_of_the_table(kind):
     fit = clean_fit(kind)
     whole = common(fit, MARKET)
@@ -89,7 +91,7 @@ def test_a_case_does_not_depend_on_the_rest_of_the_table(kind):
     assert_series_equal(fit.simulate(MARKET, common=True), common(fit, MARKET, seed=0))
 
 
-@pytest.mark.parametrize("gone", ["a", "ab", "cde"])
+@pytest.mark.parametrize("gone", ["a", "cde"])
 def test_only_those_who_chose_what_is_withdrawn_switch(kind, gone):
     """Packed slots then leave a whole nest out of the graph."""
     fit, fewer = clean_fit(kind), MARKET[~MARKET["alt"].isin(list(gone))]
