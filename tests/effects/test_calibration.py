@@ -294,3 +294,14 @@ def test_the_rounding_of_many_weights_refuses_nothing():
     n = 200_000
     sets = ChoiceSets(np.arange(n).repeat(2), np.tile([0, 1], n), np.full(n, 1 / n), 2)
     assert sets.overdrawn(np.array([0.3, 0.7])) is None
+
+
+def test_constraints_still_hold():
+    """Constants that are tied together, or to a slope, cannot be set apart."""
+    fit = build("MNLogit", clean_table(), constraints="Intercept[b] = Intercept[c]").fit()
+    moved = fit.calibrate({"a": 0.5, "d": 0.1, "e": 0.2})
+    assert_allclose(moved.predict().mean()[["a", "d", "e"]], [0.5, 0.1, 0.2])
+    assert moved.all_params["Intercept[b]"] == moved.all_params["Intercept[c]"]
+    fit = build("MNLogit", clean_table(), constraints="Intercept[b] = z[b]").fit()
+    with pytest.raises(gl.DataError, match="'a', 'b' have no estimated constants"):
+        fit.calibrate(TARGETS)

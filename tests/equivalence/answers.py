@@ -11,6 +11,7 @@ import pandas as pd
 
 import gevlogit as gl
 from tests.equivalence.spellings import overall_scale
+from tests.equivalence.surveys import plain_ids
 from tests.support import differences
 
 ANSWERS = {}
@@ -75,12 +76,20 @@ def attributes(owner, names):
     return {name: getattr(owner, name) for name in names.split()}
 
 
+def case_numbers(by_case):
+    return pd.Series(plain_ids(by_case.index), by_case.index)
+
+
 def has_cost(fit):
     return fit.study.cost is not None
 
 
 def is_unweighted(fit):
-    return "sample_weights" not in fit.study.options
+    return not fit.study.options.keys() & {"sample_weights", "shares"}
+
+
+def has_one_choice(fit):
+    return fit.study.table["choice"].ne(0).sum() <= fit.study.table["case"].nunique()
 
 
 def is_regular(fit):
@@ -104,7 +113,7 @@ def estimates(fit):
     return found
 
 
-@answer("nobs df_model df_resid aic bic prsquared llr_pvalue converged")
+@answer("nobs df_model df_resid aic bic prsquared llr_pvalue converged", "observations", "pseudo")
 def statistics(fit):
     return attributes(fit.results, " ".join(statistics.members))
 
@@ -114,7 +123,11 @@ def likelihoods(fit):
     return {**attributes(fit.results, "llf llnull llr"), "maxima": fit.results.maxima["llf"]}
 
 
-@answer("bse tvalues pvalues conf_int t_test wald_test f_test wald_test_terms", "parameters")
+@answer(
+    "bse tvalues pvalues conf_int t_test wald_test f_test wald_test_terms",
+    "parameters",
+    "observations",
+)
 def inference(fit):
     results = fit.results
     return {
@@ -146,7 +159,7 @@ def derivatives(fit):
     }
 
 
-@answer("loglikeobs score_obs", "weights", "likelihood", "cases", when=is_regular)
+@answer("loglikeobs score_obs", "weights", "likelihood", "cases", "observations", when=is_regular)
 def contributions(fit):
     model, params = fit.results.model, fit.results.params
     terms, scores = (np.asarray(computed(f(params))) for f in (model.loglikeobs, model.score_obs))
@@ -158,6 +171,7 @@ def contributions(fit):
     "data",
     "shocks",
     "unit",
+    "pseudo",
     when=lambda fit: has_cost(fit) and is_unweighted(fit),
 )
 def likelihood_ratio(fit):
@@ -172,7 +186,9 @@ def independence(fit):
     return [tuple(fit.results.iia_test(["d"], robust=robust)) for robust in (None, True)]
 
 
-@answer("profile Profile.conf_int", "parameters", "likelihood", "data", when=is_unweighted)
+@answer(
+    "profile Profile.conf_int", "parameters", "likelihood", "data", "pseudo", when=is_unweighted
+)
 def profile(fit):
     return fit.results.profile(fit.names[0], points=0).conf_int()
 
@@ -229,7 +245,7 @@ def selection_terms(fit):
     ]
 
 
-@answer("conditional_means selection_terms", "labels", "choices", by_case=True)
+@answer("conditional_means selection_terms", "labels", "choices", by_case=True, when=has_one_choice)
 def given_the_choice(fit):
     results, data = fit.results, fit.study.data
     return [
@@ -243,7 +259,7 @@ def simulated_choices(fit):
     return fit.results.simulate(fit.study.data, seed=3).map(ord)
 
 
-@answer("simulate", "shocks", "labels", by_case=True)
+@answer("simulate", "shocks", "labels", "ids", by_case=True)
 def choices_under_common_shocks(fit):
     return fit.results.simulate(fit.study.baseline, seed=3, common=True).map(ord)
 
@@ -269,12 +285,12 @@ def new_alternative(fit):
 # Checks and forecasts.
 
 
-@answer("evaluate", "labels")
+@answer("evaluate", "labels", "observations")
 def predictive_figures(fit):
     return fit.results.evaluate(fit.study.data).drop("llf")
 
 
-@answer("compare evaluate", "weights")
+@answer("compare evaluate", "weights", "observations")
 def comparison(fit):
     table = gl.compare({"fit": fit.results}, fit.study.baseline)
     return table[["n_params", "llf", "aic", "bic", "holdout_llf", "holdout_rho_squared"]]
@@ -283,7 +299,7 @@ def comparison(fit):
 @answer("cross_validate", "data", "shocks", when=lambda fit: fit.study.kind == "MNLogit")
 def held_out_villages(fit):
     # A saved fit lacks the column, and an expanded table numbers its copies from 1000.
-    cases = fit.results.predict().index.to_series()
+    cases = case_numbers(fit.results.predict())
     found = fit.results.model.cross_validate(2, groups=cases % 1000 // 6)
     return found[["nobs", "llf_per_choice"]]
 
@@ -415,7 +431,7 @@ def transitions(fit):
 # The errors are one-sided differences, whose own error depends on the parameters' form.
 @answer("WelfareResults.population WelfareResults.summary", when=has_cost, tolerance=2e-4)
 def population(fit):
-    cases = fit.welfare.mean().index.to_series()
+    cases = case_numbers(fit.welfare.mean())
     table = pd.concat([fit.welfare.population(), fit.welfare.population(cases % 1000 < 100)])
     table[["total", "total_se"]] = table[["total", "total_se"]].div(table.pop("weight"), axis=0)
     return {
