@@ -112,7 +112,10 @@ def check_rows(shape: tuple[int, ...], draws: bool | ArrayLike) -> None:
 def by_point(
     function: Callable[[Floats], Floats], name: str, values: ArrayLike, shape: tuple[int, ...]
 ) -> Floats:
-    """Apply a function of arrays (cases, points) to values that broadcast with the cases."""
+    """Apply a function of arrays (cases, points) to values that broadcast with the cases.
+
+    Any further axes of its result come last.
+    """
     array = points(name, values)
     n_cases = math.prod(shape)
     try:
@@ -123,9 +126,10 @@ def by_point(
             f"For several values in every case, give {name} the shape {(-1, *[1] * len(shape))}."
         ) from None
     order = np.argsort(cases, axis=None, kind="stable")
-    result = np.empty(array.size)
-    result[order] = function(array.ravel()[order].reshape(n_cases, array.size // n_cases)).ravel()
-    return result.reshape(array.shape)[()]
+    found = function(array.ravel()[order].reshape(n_cases, array.size // n_cases))
+    result = np.empty((array.size, *found.shape[2:]))
+    result[order] = found.reshape(result.shape)
+    return result.reshape(array.shape + found.shape[2:])[()]
 
 
 def points(name: str, values: ArrayLike) -> Floats:

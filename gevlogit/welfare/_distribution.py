@@ -14,6 +14,7 @@ from gevlogit._errors import DataError, name_cases, warn
 from gevlogit._progress import Progress
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._gev import GEVFormulas
+from gevlogit.welfare._density import density
 from gevlogit.welfare._linear import first_moments
 from gevlogit.welfare._logsum import actual_shares, better_and_worse, logsum
 from gevlogit.welfare._moments import Moments, moments
@@ -24,6 +25,8 @@ from gevlogit.welfare._utility import IndirectUtility
 
 #: Utilities and thresholds are kept between questions up to this many, and found afresh beyond.
 _KEPT = 2**23
+#: The relative error above which a density comes with a warning, unless ``tol`` is looser.
+_ROUGH_DENSITY = 1e-6
 
 Answer = TypeVar("Answer")
 
@@ -184,16 +187,36 @@ class Distribution:
             return self.actual_shares[self.cases.sign < 0]
         return self.by_choice("second")[0]
 
-    def joint_cdf(self, x: Floats) -> Floats:
-        """Pr(sum ≤ x, first choice, second choice), at one ``x`` for each case."""
+    def joint_cdf(self, x: Floats, view: str) -> Floats:
+        """Pr(sum ≤ x, the choices in view), as (case, point, choices)."""
 
-        def answer(block: CaseBlock) -> list[Floats]:
-            t, up = block.lump_sums(x[block.cases]), block.signs > 0
+        def at(block: CaseBlock, t: Floats) -> tuple[Floats, Floats]:
+            up = block.signs > 0
             window = np.where(up, -np.inf, t), np.where(up, t, np.inf)
-            found = compensated(block.thresholds, "both", window)
-            return [block.rows.by_case(found.mass), block.rows.worst(found.error)]
+            found = compensated(block.thresholds, view, window)
+            return found.mass, found.error
 
-        return self._checked(self._integrate("Joint distribution", answer))[0]
+        return self._checked(self._at_points("Joint distribution", at, x, view))[0]
+
+    def pdf(self, x: Floats) -> Floats:
+        return self.joint_pdf(x, "first").sum(axis=2)
+
+    def joint_pdf(self, x: Floats, view: str) -> Floats:
+        """The derivative of `joint_cdf` from the right, apart from its jumps."""
+
+        def at(block: CaseBlock, t: Floats) -> tuple[Floats, Floats]:
+            return density(block.thresholds, view, t, block.signs)
+
+        found, error = self._at_points("Density", at, x, view)
+        rough = error > max(self.tol, _ROUGH_DENSITY)
+        if rough.any():
+            warn(
+                f"The density in {self.name(rough)} may have a relative error of "
+                f"{error.max():.1g} or more, because the marginal utility of income could not be "
+                "resolved there: it is infinite, zero or not smooth. Use differences of cdf().",
+                ConvergenceWarning,
+            )
+        return found + 0.0
 
     @property
     def ordinary_transitions(self) -> Floats:
@@ -287,6 +310,25 @@ class Distribution:
             return answer(block)
 
         return self.gather(label, checked)
+
+    def _at_points(
+        self,
+        label: str,
+        at: Callable[[CaseBlock, Floats], tuple[Floats, Floats]],
+        x: Floats,
+        view: str,
+    ) -> list[Floats]:
+        """Gather figures by choice and their errors, which ``at`` gives for a lump sum by row."""
+        if not x.size:
+            choices = (self.cases.n_slots,) * (1 + (view == "both"))
+            return [np.empty(x.shape + choices), np.zeros(self.n_cases)]
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            found = [at(block, block.lump_sums(column)) for column in x[block.cases].T]
+            values, errors = map(np.array, zip(*found, strict=True))
+            return [block.rows.by_case(values), block.rows.worst(errors.max(axis=0))]
+
+        return self._integrate(label, answer)
 
     def _by_state(
         self, label: str, pair: Callable[[IndirectUtility], list[Floats]]

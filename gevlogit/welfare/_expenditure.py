@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -115,9 +117,38 @@ class Expenditure:
 
     def cdf(self, y: ArrayLike) -> Floats:
         """``Pr(Y ≤ y)``. ``y`` broadcasts with the cases."""
-        return by_point(
-            lambda y: self._distribution.cdf(y - self._start.reshape(-1, 1)), "y", y, self._shape
-        )
+        return self._at(self._distribution.cdf, y)
+
+    def pdf(self, y: ArrayLike) -> Floats:
+        """The density of Y apart from any atoms: `joint_pdf` summed over the alternatives."""
+        return self._at(self._distribution.pdf, y)
+
+    def joint_cdf(self, y: ArrayLike) -> Floats:
+        """``Pr(Y ≤ y, j is the Hicksian choice)`` at ``[..., j]``. ``y`` broadcasts with the cases.
+
+        It is the integral of `joint_pdf`, with the atoms that arise where an alternative reaches
+        the level as soon as it can be afforded.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gevlogit as gl
+        >>> spend = gl.welfare.Expenditure(
+        ...     gl.shocks.Gumbel(), lambda y: 8 * np.log(y[..., None] - [5, 10]), level=30
+        ... )
+        >>> spend.joint_cdf([45, np.inf]).round(3)
+        array([[0.421, 0.14 ],
+               [0.729, 0.271]])
+        """
+        return self._at(lambda t: self._distribution.joint_cdf(t, "second")[..., 1:], y)
+
+    def joint_pdf(self, y: ArrayLike) -> Floats:
+        """The density of Y with the Hicksian choice j, at ``[..., j]``.
+
+        It is ``F_j(w − v(y)) v_j′(y)`` (Dagsvik and Karlström 2005, equation 14). Where it jumps,
+        the value is its limit from the right. ``y`` broadcasts with the cases.
+        """
+        return self._at(lambda t: self._distribution.joint_pdf(t, "second")[..., 1:], y)
 
     def quantile(self, q: ArrayLike) -> Floats:
         """The least y with ``Pr(Y ≤ y) ≥ q``. ``q`` broadcasts with the cases."""
@@ -140,6 +171,10 @@ class Expenditure:
         prices (Shephard's lemma).
         """
         return self._distribution.by_choice("second")[0][:, 1:].reshape(*self._shape, -1).copy()
+
+    def _at(self, function: Callable[[Floats], Floats], y: ArrayLike) -> Floats:
+        """A function of the lump sum that takes the starting income to ``y``."""
+        return by_point(lambda y: function(y - self._start.reshape(-1, 1)), "y", y, self._shape)
 
     def __repr__(self) -> str:
         n_slots = self._distribution.cases.n_slots - 1

@@ -94,6 +94,14 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         """
         return self._at(self._distribution.cdf, "x", x)
 
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density of the part that is not atoms, by case. ``x`` is read as `cdf` reads it.
+
+        It integrates to one less the probabilities of `atoms`. Where it jumps, as at an atom, the
+        value is its limit from the right.
+        """
+        return self._at(self._distribution.pdf, "x", x)
+
     def quantile(self, q: ArrayLike) -> Any:
         """The least x with ``cdf(x) ≥ q``, by case. ``q`` is read as `cdf` reads ``x``."""
         return self._at(self._distribution.quantile, "q", q)

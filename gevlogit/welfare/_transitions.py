@@ -139,8 +139,28 @@ def _keep(pairs: Floats, view: str) -> Floats:
     return pairs if view == "both" else pairs.sum(axis=1 if view == "first" else 0)
 
 
+def switching_rates(
+    utility: IndirectUtility, view: str, rows: Ints, h: Floats, slopes: Floats, waiting: Bools
+) -> Floats:
+    """−∂P_i/∂u_j (h) v_j′ for i still ``waiting``, as (first choice or 1, second or 1, ..., row).
+
+    The ``slopes`` v′ are zero in the slots that are not active.
+    """
+
+    def derivative(direction: Floats) -> Floats:
+        found = utility.shocks.probability_derivative(slots_last(h), slots_last(direction))
+        return np.moveaxis(found, -1, 0)
+
+    if view == "both":
+        jacobian = np.moveaxis(utility.shocks.jacobian(slots_last(h)), (-2, -1), (0, 1))
+        return -utility.mix(jacobian * slopes, rows) * waiting[:, None]
+    if view == "first":
+        return (-utility.mix(derivative(slopes), rows) * waiting)[:, None]
+    return -utility.mix(derivative(1.0 * waiting[..., None]) * slopes, rows)[None]
+
+
 def _density(thresholds: Thresholds, view: str, nodes: Nodes) -> tuple[Floats, Floats]:
-    """−∂P_i/∂u_j (h) v_j′ for i not yet active and j active, with v′ from the interpolant."""
+    """The switching rates at the points of some panels, with v′ from the interpolant."""
     utility, h, rows = thresholds.utility, nodes.envelope, nodes.panels.owner
     waiting, length = ~nodes.active[:, None], nodes.panels.right - nodes.panels.left
     rough = np.flatnonzero((nodes.rounding > 1e-8) & (not utility.is_linear))
@@ -152,18 +172,7 @@ def _density(thresholds: Thresholds, view: str, nodes: Nodes) -> tuple[Floats, F
         slopes = (RULE.derivative @ rise).reshape(h.shape) / length[:, None]
         slopes[:, :, rough] = np.maximum(slopes[:, :, rough], 0.0)
 
-    def derivative(direction: Floats) -> Floats:
-        found = utility.shocks.probability_derivative(slots_last(h), slots_last(direction))
-        return np.moveaxis(found, -1, 0)
-
-    # Its axes are (first choice or 1, second choice or 1, point, panel).
-    if view == "both":
-        jacobian = np.moveaxis(utility.shocks.jacobian(slots_last(h)), (-2, -1), (0, 1))
-        density = -utility.mix(jacobian * slopes, rows) * waiting[:, None]
-    elif view == "first":
-        density = (-utility.mix(derivative(slopes), rows) * waiting)[:, None]
-    else:
-        density = -utility.mix(derivative(1.0 * waiting[..., None]) * slopes, rows)[None]
+    density = switching_rates(utility, view, rows, h, slopes, waiting)
 
     # The probability that a panel holds is known from its ends, for each first choice or in all.
     ends = utility.mix(utility.probabilities(h.take([0, -1], axis=1)), rows) * waiting

@@ -95,6 +95,24 @@ class Welfare:
         """The probability of a value no greater than ``x``, which broadcasts with the cases."""
         return by_point(self._distribution.cdf, "x", x, self._shape)
 
+    def pdf(self, x: ArrayLike) -> Any:
+        """The density at ``x`` of the part that is not atoms. ``x`` broadcasts with the cases.
+
+        It is the sum of `joint_pdf` over the choices, and integrates to one less the probabilities
+        of `atoms`. Where it jumps, as at an atom, the value is its limit from the right.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gevlogit as gl
+        >>> cv = gl.welfare.compensating_variation(
+        ...     gl.shocks.Gumbel(), [0, 0], lambda y: y[..., None] - [0, 2], income=0
+        ... )
+        >>> cv.pdf([-3, -1, 1]).round(4)  # logistic between the atoms at −2 and 0
+        array([0.    , 0.1966, 0.    ])
+        """
+        return by_point(self._distribution.pdf, "x", x, self._shape)
+
     def quantile(self, q: ArrayLike) -> Any:
         """The least x with ``cdf(x) ≥ q``, where ``q`` broadcasts with the cases.
 
@@ -118,9 +136,27 @@ class Welfare:
 
     def joint_cdf(self, x: ArrayLike) -> Any:
         """``Pr(value ≤ x, i before, j after)`` at ``[..., i, j]``, for one x or one per case."""
-        limits = points("x", self._per_case("x", x) if np.ndim(x) else x)
-        pairs = self._distribution.joint_cdf(np.broadcast_to(limits, self._distribution.n_cases))
-        return self._label(self._orient(pairs), "probability")
+        return self._by_pair(self._distribution.joint_cdf, x, "probability")
+
+    def joint_pdf(self, x: ArrayLike) -> Any:
+        """The density of the value with i before and j after, for one x or one per case.
+
+        For compensating variation it is ``−∂P_i/∂u_j (h(y)) v_j′(y)`` at ``y = income − x``,
+        between the thresholds of j and i (Dagsvik and Karlström 2005, theorem 4 and corollary 3).
+        It is at ``[..., i, j]``. Those who keep their choice are in `atoms`, and have no density.
+
+        Examples
+        --------
+        >>> import numpy as np
+        >>> import gevlogit as gl
+        >>> cv = gl.welfare.compensating_variation(
+        ...     gl.shocks.Gumbel(), [0, 0], lambda y: y[..., None] - [0, 2], income=0
+        ... )
+        >>> cv.joint_pdf(-1).round(4)
+        array([[0.    , 0.    ],
+               [0.1966, 0.    ]])
+        """
+        return self._by_pair(self._distribution.joint_pdf, x, "density")
 
     def transitions(self, *, compensated: bool = True) -> Any:
         """``Pr(i before, j after)`` at ``[..., i, j]``.
@@ -242,6 +278,11 @@ class Welfare:
             f"<{NAMES[self.measure].capitalize()} in {n:,} case{'s' * (n > 1)}: "
             f"mean {mean / self._weights.sum():.6g}>"
         )
+
+    def _by_pair(self, function: Callable[[Floats, str], Floats], x: ArrayLike, name: str) -> Any:
+        sums = points("x", self._per_case("x", x) if np.ndim(x) else x)
+        pairs = function(np.broadcast_to(sums, self._distribution.n_cases)[:, None], "both")
+        return self._label(self._orient(pairs[:, 0]), name)
 
     def _by_choice(self, given: str) -> list[Floats]:
         if given == "both":
