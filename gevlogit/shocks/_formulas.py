@@ -23,9 +23,9 @@ class Formulas(ABC):
     @abstractmethod
     def log_probabilities(self, u: Floats) -> Floats: ...
 
-    @abstractmethod
     def probability_derivative(self, u: Floats, du: Floats) -> Floats:
         """The Jacobian times ``du``, whose entries count only where the alternative is on offer."""
+        return (self.jacobian(u) * np.where(u > -np.inf, du, 0.0)[..., None, :]).sum(axis=-1)
 
     @abstractmethod
     def jacobian(self, u: Floats) -> Floats: ...

@@ -19,11 +19,34 @@ from gevlogit.shocks._laws import GumbelLaw, Law
 from gevlogit.shocks._losers import conditional_means
 
 
-class GEVFormulas(Formulas):
+class LogSumFormulas(Formulas):
+    """The formulas that hold because the maximum utility is Gumbel, whichever alternative wins."""
+
+    delta: float
+
+    def surplus(self, u: Floats) -> Floats:
+        return self.max_utility(u).mean()
+
+    def selection(self, u: Floats) -> Floats:
+        return self.winning_shock(u).mean()
+
+    # Every shock is below its limit when the maximum of ε − eps is below zero.
+
+    def log_cdf(self, eps: Floats) -> Floats:
+        u, possible = _against(eps)
+        return np.where(possible, -np.exp(self.surplus(u) / self.delta - np.euler_gamma), -np.inf)
+
+    def cdf_gradient(self, eps: Floats) -> Floats:
+        u, possible = _against(eps)
+        law = self.max_utility(u)
+        return (law.pdf(0.0) * possible)[..., None] * self.probabilities(u)
+
+
+class GEVFormulas(LogSumFormulas):
     """The formulas that follow from a network's log-sum ``δ ln U`` and its gradient."""
 
     def __init__(self, network: Network) -> None:
-        self.network = network
+        self.network, self.delta = network, network.delta
 
     def probabilities(self, u: Floats) -> Floats:
         net = self.network
@@ -55,12 +78,6 @@ class GEVFormulas(Formulas):
 
         return by_block(block, net.width * u.shape[-1], u)
 
-    def surplus(self, u: Floats) -> Floats:
-        return self.max_utility(u).mean()
-
-    def selection(self, u: Floats) -> Floats:
-        return self.winning_shock(u).mean()
-
     def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
         net = self.network
         if not net.is_flat:
@@ -88,18 +105,6 @@ class GEVFormulas(Formulas):
         net = self.network
         width = net.width * (1 if net.is_tree else log_shares.shape[-1])
         return by_block(lambda target: invert_network(net, target), width, log_shares)
-
-    # Every shock is below its limit when the maximum of ε − eps is below zero.
-
-    def log_cdf(self, eps: Floats) -> Floats:
-        u, possible = _against(eps)
-        delta = self.network.delta
-        return np.where(possible, -np.exp(self.surplus(u) / delta - np.euler_gamma), -np.inf)
-
-    def cdf_gradient(self, eps: Floats) -> Floats:
-        u, possible = _against(eps)
-        law = self.max_utility(u)
-        return (law.pdf(0.0) * possible)[..., None] * self.probabilities(u)
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
         net = self.network

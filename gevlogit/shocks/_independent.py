@@ -13,7 +13,8 @@ from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._inversion import newton
 from gevlogit.shocks._laws import Law
-from gevlogit.shocks._margins import RUNGS, Margins, read_margins, sum_of_others
+from gevlogit.shocks._margins import Margins, read_margins, sum_of_others
+from gevlogit.shocks._numerical_laws import Maximum, NumericalLaw
 from gevlogit.shocks._winners import Grid, truncated_means, winners
 
 #: Sizes the blocks of cases, each of which needs some hundreds of points per alternative.
@@ -137,7 +138,7 @@ class IndependentFormulas(Formulas):
         return self._integrate(read, u, chosen, means=True)
 
     def max_utility(self, u: Floats) -> Law:
-        return _Maximum(self, u)
+        return Maximum(self, self.margins, u)
 
     def winning_shock(self, u: Floats) -> Law:
         return _WinningShock(self, u)
@@ -177,63 +178,11 @@ def _jacobian(grid: Grid) -> Floats:
     return np.exp(grid.log_totals)[:, None] * grid.log_jacobian()
 
 
-class _NumericalLaw(Law):
-    """A law whose quantiles are found by Newton's method, with bisection when it falters."""
-
-    _centre: Floats
-    _lower: Floats
-    _upper: Floats
-
-    def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
-        self._formulas, self._margins, self._u = formulas, formulas.margins, u
-
-    def _ppf(self, q: Floats) -> Floats:
-        spread = self._margins.spread
-        z = np.zeros(np.broadcast_shapes(q.shape, self.shape))
-        low, high, step = z - RUNGS[-1], z + RUNGS[-1], z + RUNGS[-1]
-        moving = (q > 0) & (q < 1) & ~np.isnan(self._lower)
-        while moving.any():
-            x = self._centre + spread * np.sinh(z)
-            excess = self._cdf(x) - q
-            low, high = np.where(excess < 0, z, low), np.where(excess < 0, high, z)
-            with np.errstate(all="ignore"):
-                trial = z - excess / (self._pdf(x) * spread * np.cosh(z))
-            trusted = (low <= trial) & (trial <= high) & (np.abs(trial - z) < np.abs(step) / 2)
-            step = np.where(trusted, trial, (low + high) / 2) - z
-            z = z + step * moving
-            moving &= np.abs(step) > 1e-13 * (1 + np.abs(z))
-        x = np.clip(self._centre + spread * np.sinh(z), self._lower, self._upper)
-        return np.select([q == 0, q == 1], [self._lower, self._upper], x)[()]
-
-
-class _Maximum(_NumericalLaw):
-    """The maximum utility, whose c.d.f. is ``Π_a F_a(x − u_a)``."""
-
-    def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
-        super().__init__(formulas, u)
-        self.shape = u.shape[:-1]
-        self._centre = (u + self._margins.median[:, 0]).max(axis=-1)
-        self._lower = (u + self._margins.lower[:, 0]).max(axis=-1)
-        self._upper = (u + np.where(u > -np.inf, self._margins.upper[:, 0], 0.0)).max(axis=-1)
-
-    def mean(self) -> Floats:
-        return self._formulas.surplus(self._u)
-
-    def _limits(self, x: Floats) -> Floats:
-        return np.where(self._u > -np.inf, x[..., None] - finite_or_zero(self._u), np.inf)
-
-    def _cdf(self, x: Floats) -> Floats:
-        return self._formulas.cdf(self._limits(x))
-
-    def _pdf(self, x: Floats) -> Floats:
-        return self._formulas.cdf_gradient(self._limits(x)).sum(axis=-1)
-
-
-class _WinningShock(_NumericalLaw):
+class _WinningShock(NumericalLaw):
     """A shock given that it won, whose density is ``f_a(t) Π_{b≠a} F_b(u_a − u_b + t) / P_a``."""
 
     def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
-        super().__init__(formulas, u - u.max(axis=-1, keepdims=True))
+        super().__init__(formulas, formulas.margins, u - u.max(axis=-1, keepdims=True))
         self.shape = u.shape
         log_shares = formulas.log_probabilities(u)
         self._log_shares = np.where(log_shares > -np.inf, log_shares, np.nan)

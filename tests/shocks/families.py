@@ -1,10 +1,12 @@
 """Distributions for the tests: fixed examples over four alternatives, and random ones."""
 
+from functools import partial
+
 import numpy as np
 from hypothesis import strategies as st
 from scipy import stats
 
-from gevlogit.shocks import CrossNestedGEV, Gumbel, Independent, NestedGEV, OrderedGEV
+from gevlogit.shocks import CrossNestedGEV, Gumbel, Independent, NestedGEV, Normal, OrderedGEV
 
 GEV = {
     "gumbel": Gumbel(0.7, loc=[0.0, 0.5, -0.3, 0.1]),
@@ -19,7 +21,9 @@ INDEPENDENT = {
     "uniform": Independent(stats.uniform(-1, 3)),
     "mixed": Independent([stats.expon(), stats.logistic(0.2), stats.t(5), stats.gamma(2)]),
 }
-ALL = GEV | INDEPENDENT
+COV = [[1, 0.6, -0.3, 0.2], [0.6, 2, 0.4, -0.7], [-0.3, 0.4, 0.8, 0.1], [0.2, -0.7, 0.1, 1.5]]
+NUMERICAL = INDEPENDENT | {"probit": Normal(COV)}
+ALL = GEV | NUMERICAL
 
 seeds = st.integers(0, 2**32 - 1)
 KINDS = ["gumbel", "nested", "ordered", "crossed"]
@@ -67,3 +71,12 @@ def gradient(function, u, step=1e-5):
     """Central differences in each entry of the last axis, which becomes a new last axis."""
     moves = step * np.eye(u.shape[-1])
     return np.stack([(function(u + h) - function(u - h)) / (2 * step) for h in moves], axis=-1)
+
+
+def nested_generator(sigma=(0.4, 0.9), delta=1.3):
+    """The generating function of ``NestedGEV([[0, 2], [1, 3]], sigma, delta)``."""
+    return partial(_two_nests, sigma=sigma, delta=delta)
+
+
+def _two_nests(y, sigma, delta):
+    return sum((y[..., k::2] ** (1 / s)).sum(axis=-1) ** (s / delta) for k, s in enumerate(sigma))

@@ -10,16 +10,16 @@ from numpy.testing import assert_allclose, assert_array_equal
 from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
 from gevlogit.shocks._base import formulas_of
 
-from .families import ALL, INDEPENDENT, KINDS, gradient, random_gev, random_utilities, seeds
+from .families import ALL, KINDS, NUMERICAL, gradient, random_gev, random_utilities, seeds
 
-every_family = pytest.mark.parametrize("kind", [*KINDS, *INDEPENDENT])
+every_family = pytest.mark.parametrize("kind", [*KINDS, *NUMERICAL])
 few = settings(max_examples=4)
 
 
 def example(kind, seed):
     rng = np.random.default_rng(seed)
-    if kind in INDEPENDENT:
-        return INDEPENDENT[kind], random_utilities(INDEPENDENT[kind], rng, n=2, spread=0.5), rng
+    if kind in NUMERICAL:
+        return NUMERICAL[kind], random_utilities(NUMERICAL[kind], rng, n=2, spread=0.5), rng
     shocks = random_gev(kind, rng)
     return shocks, random_utilities(shocks, rng), rng
 

@@ -1,0 +1,262 @@
+"""Jointly normal shocks."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from itertools import combinations
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import stats
+from scipy.integrate import IntegrationWarning
+
+from gevlogit._errors import warn
+from gevlogit._types import Floats, Ints
+from gevlogit.shocks._arrays import brief, by_block, finite, finite_or_zero, with_diagonal
+from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._formulas import Formulas
+from gevlogit.shocks._inversion import newton
+from gevlogit.shocks._laws import Law
+from gevlogit.shocks._margins import Margins, read_margins
+from gevlogit.shocks._numerical_laws import Maximum, NumericalLaw
+from gevlogit.shocks._orthant import (
+    MOST_VARIABLES,
+    log_orthant,
+    log_orthant_near_one,
+    log_orthant_slope,
+)
+
+#: The greatest condition number of the covariance matrix. The rules grow with it.
+_MOST_CONDITION = 1e6
+#: Below this log probability, rounding leaves a ratio of two probabilities under six digits.
+_LEAST_LOG = -1e9
+#: Sizes the blocks of cases, each of which needs some tens of points.
+_WIDTH = 64
+
+
+class Normal(Shocks):
+    """Jointly normal shocks of mean zero: the multinomial probit, for up to 7 alternatives.
+
+    ``P_a = Pr(ε_b − ε_a ≤ u_a − u_b for every b)`` is a normal c.d.f. in J − 1 dimensions, and
+    ``E[ε | a is chosen] = Σ ∂ ln P_a/∂u``. The c.d.f.s are found by fixed quadrature rules, with
+    no simulation. Probabilities are accurate to about 1e-12, and small ones keep most of their
+    digits. Each further alternative makes the work about five times as great.
+
+    Parameters
+    ----------
+    cov : array_like of shape (J, J)
+        The covariance matrix Σ, positive definite and with a condition number below 1e6. Add any
+        means to the utilities.
+
+    See Also
+    --------
+    Independent : Independent normal shocks, for any number of alternatives.
+
+    Examples
+    --------
+    A car, and two buses whose shocks have a correlation of 0.9.
+
+    >>> from gevlogit.shocks import Normal
+    >>> probit = Normal([[1, 0, 0], [0, 1, 0.9], [0, 0.9, 1]])
+    >>> probit.probabilities([0.0, 0.0, 0.0]).round(4)  # the first is 1/4 + arcsin(0.95)/2π
+    array([0.4495, 0.2753, 0.2753])
+    """
+
+    n_alternatives: int
+
+    def __init__(self, cov: ArrayLike) -> None:
+        self._normal = NormalFormulas(_covariance(cov))
+        self.n_alternatives = len(self.cov)
+
+    @property
+    def cov(self) -> Floats:
+        """The covariance matrix Σ."""
+        return self._normal.cov.copy()
+
+    def mean(self) -> Floats:
+        return np.zeros(self.n_alternatives)
+
+    def _formulas(self, width: int) -> Formulas:
+        return self._normal
+
+    def __repr__(self) -> str:
+        return f"Normal(cov={brief(self.cov)})"
+
+
+def _covariance(values: ArrayLike) -> Floats:
+    cov = finite("cov", values)
+    if cov.ndim != 2 or cov.shape[0] != cov.shape[1] or not cov.size:
+        raise ValueError(
+            f"cov must be a square matrix with a row for each alternative, not of shape "
+            f"{cov.shape}. For independent shocks pass np.diag(variances)."
+        )
+    if len(cov) > MOST_VARIABLES:
+        raise ValueError(
+            f"Normal serves up to {MOST_VARIABLES} alternatives, and cov has {len(cov)}. For more, "
+            "use Independent(stats.norm()), and put the correlated part of the shocks in the "
+            "utilities as draws."
+        )
+    uneven = np.abs(cov - cov.T) > 1e-10 * np.abs(cov).max()
+    if uneven.any():
+        a, b = np.argwhere(uneven)[0]
+        raise ValueError(
+            f"cov must be symmetric, but cov[{a}, {b}] is {cov[a, b]:.12g} and cov[{b}, {a}] is "
+            f"{cov[b, a]:.12g}. For a Cholesky factor L, pass L @ L.T."
+        )
+    least, greatest = np.linalg.eigvalsh(cov)[[0, -1]]
+    if not least > greatest / _MOST_CONDITION:
+        raise ValueError(
+            "cov must be positive definite, with eigenvalues within a factor of "
+            f"{_MOST_CONDITION:g}, but they run from {least:.3g} to {greatest:.3g}. If it is for "
+            "differences from a base, whose row is zero, pass cov + cov.max(): a shock that all "
+            "alternatives share changes no choice, and no compensating or equivalent variation."
+        )
+    return (cov + cov.T) / 2
+
+
+class NormalFormulas(Formulas):
+    """The formulas as normal c.d.f.s. In the methods that take a block, cases come last."""
+
+    def __init__(self, cov: Floats) -> None:
+        self.cov, self.width = cov, len(cov)
+        self.margins = Margins(read_margins([stats.norm(scale=sd) for sd in np.diag(cov) ** 0.5]))
+
+    def contest(self, u: Floats, a: int) -> tuple[Floats, Floats]:
+        """The limits within which a wins, and the covariance, of ε_b − ε_a and in a's place ε_a."""
+        limits = np.where(u[a] > -np.inf, finite_or_zero(u[a]) - u, -np.inf)
+        limits[a] = np.where(u[a] > -np.inf, np.inf, -np.inf)
+        contrast = np.eye(self.width)
+        contrast[np.arange(self.width) != a, a] = -1.0
+        return limits, contrast @ self.cov @ contrast.T
+
+    def _log_shares(self, u: Floats, tiny: bool = True) -> Floats:
+        return np.array([log_orthant(*self.contest(u, a), tiny) for a in range(self.width)])
+
+    def _log_ties(self, u: Floats, tiny: bool = True) -> Floats:
+        """``ln(−∂P_a/∂u_b)``, from the density of a tie for first place; −∞ on the diagonal."""
+        ties = np.full((self.width, *u.shape), -np.inf)
+        for a, b in combinations(range(self.width), 2):
+            ties[a, b] = ties[b, a] = log_orthant_slope(*self.contest(u, a), b, tiny)
+        return ties
+
+    def _log_jacobian(self, u: Floats, log_shares: Floats) -> Floats:
+        log_shares = np.where(u > -np.inf, log_shares, 0.0)
+        return with_diagonal(-np.exp(self._log_ties(u) - log_shares[:, None]))
+
+    def probabilities(self, u: Floats) -> Floats:
+        def block(u: Floats) -> Floats:
+            shares = np.exp(self._log_shares(u, tiny=False))
+            return shares / np.maximum(shares.sum(axis=0), 0.5)
+
+        return by_block(block, _WIDTH, u)
+
+    def log_probabilities(self, u: Floats) -> Floats:
+        return by_block(self._log_shares, _WIDTH, u)
+
+    def jacobian(self, u: Floats) -> Floats:
+        return by_block(lambda u: with_diagonal(-np.exp(self._log_ties(u, tiny=False))), _WIDTH, u)
+
+    # By Stein's lemma, the mean of ε times the event that a wins is Σ ∂P_a/∂u.
+
+    def surplus(self, u: Floats) -> Floats:
+        top = u.max(axis=-1, keepdims=True)
+        gaps = finite_or_zero(u - finite_or_zero(top))
+        gains = self.probabilities(u) * gaps + (self.jacobian(u) * self.cov).sum(axis=-1)
+        return top[..., 0] + gains.sum(axis=-1)
+
+    def selection(self, u: Floats) -> Floats:
+        def block(u: Floats) -> Floats:
+            log_shares = _checked(self._log_shares(u))
+            means = np.einsum("ab,abn->an", self.cov, self._log_jacobian(u, log_shares))
+            return np.where(u > -np.inf, means, np.nan)
+
+        return by_block(block, _WIDTH, u)
+
+    def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        def block(u: Floats, chosen: Ints) -> Floats:
+            slopes = np.zeros(u.shape)
+            for a in np.unique(chosen):
+                cases = chosen[0] == a
+                contest = self.contest(u[:, cases], a)
+                log_share = _checked(log_orthant(*contest))
+                for b in range(self.width):
+                    slopes[b, cases] = -np.exp(log_orthant_slope(*contest, b) - log_share)
+                slopes[a, cases] = -slopes[:, cases].sum(axis=0)
+            return self.cov @ slopes
+
+        return by_block(block, _WIDTH, u, chosen)
+
+    def max_utility(self, u: Floats) -> Law:
+        return Maximum(self, self.margins, u)
+
+    def winning_shock(self, u: Floats) -> Law:
+        return _WinningShock(self, u)
+
+    def invert(self, log_shares: Floats) -> Floats:
+        def block(target: Floats) -> Floats:
+            return newton(
+                self._log_shares,
+                lambda u: self._log_jacobian(u, self._log_shares(u)),
+                np.where(target > -np.inf, 0.0, -np.inf),
+                target,
+                np.full(target.shape[1], 1e-7),
+            )
+
+        return by_block(block, _WIDTH, log_shares)
+
+    def log_cdf(self, eps: Floats) -> Floats:
+        return by_block(lambda t: log_orthant_near_one(t, self.cov), _WIDTH, eps)
+
+    def cdf_gradient(self, eps: Floats) -> Floats:
+        def block(t: Floats) -> Floats:
+            return np.exp([log_orthant_slope(t, self.cov, k, tiny=False) for k in range(len(t))])
+
+        return by_block(block, _WIDTH, eps)
+
+    def draw(self, rng: np.random.Generator, n: int) -> Floats:
+        return rng.standard_normal((n, self.width)) @ np.linalg.cholesky(self.cov).T
+
+
+def _checked(log_shares: Floats) -> Floats:
+    """Log probabilities that are to be divided by; NaN where that would leave no digits."""
+    lost = finite_or_zero(log_shares) < _LEAST_LOG
+    if lost.any():
+        warn(
+            f"Some choice has a log probability below {_LEAST_LOG:g}, so figures given that choice "
+            "are lost to rounding, and are NaN. Give an alternative that is not on offer the "
+            "utility -np.inf.",
+            IntegrationWarning,
+        )
+    return np.where(lost, np.nan, log_shares)
+
+
+class _WinningShock(NumericalLaw):
+    """A shock given that it won: one more limit on the normal c.d.f. that is its probability."""
+
+    def __init__(self, formulas: NormalFormulas, u: Floats) -> None:
+        super().__init__(formulas, formulas.margins, u)
+        self.shape, self._contest = u.shape, formulas.contest
+        self._log_shares = np.where(u > -np.inf, _checked(formulas.log_probabilities(u)), np.nan)
+        self._centre = np.zeros(u.shape)
+        self._upper = np.where(np.isnan(self._log_shares), np.nan, np.inf)
+        self._lower = -self._upper
+
+    def mean(self) -> Floats:
+        return self._formulas.selection(self._u)
+
+    def _given_a_win(self, log_joint: Callable[[Floats, Floats, int], Floats], x: Floats) -> Floats:
+        def block(u: Floats, x: Floats, log_shares: Floats) -> Floats:
+            for a in range(len(u)):
+                limits, cov = self._contest(u, a)
+                limits[a] = np.minimum(limits[a], x[a])
+                x[a] = log_joint(limits, cov, a)
+            return np.exp(x - log_shares)
+
+        x = np.broadcast_to(x, np.broadcast_shapes(x.shape, self.shape))
+        return by_block(block, _WIDTH, self._u, x, self._log_shares)
+
+    def _cdf(self, x: Floats) -> Floats:
+        return np.minimum(self._given_a_win(lambda t, cov, _: log_orthant(t, cov), x), 1.0)
+
+    def _pdf(self, x: Floats) -> Floats:
+        return self._given_a_win(log_orthant_slope, x)
