@@ -98,7 +98,7 @@ class GeneratorFormulas(LogSumFormulas):
     def log_probabilities(self, u: Floats) -> Floats:
         def block(u: Floats) -> Floats:
             log_shares = self.generator.log_shares(u)
-            _refuse("log_probabilities", u, self.generator.unresolved(u, log_shares).any(axis=0))
+            _refuse("log_probabilities", u, self.generator.unresolved(u, log_shares))
             return log_shares
 
         return by_block(block, self._width, u)
@@ -128,7 +128,7 @@ class GeneratorFormulas(LogSumFormulas):
             u -= u.max(axis=0)
             log_shares = self.generator.log_shares(u)
             unresolved = self.generator.unresolved(u, log_shares)
-            _refuse("conditional_means", u, np.take_along_axis(unresolved, chosen, axis=0)[0])
+            _refuse("conditional_means", u, np.take_along_axis(unresolved, chosen, axis=0))
             thresholds = u.copy()
             for j in range(len(u)):
                 lost = np.flatnonzero(chosen[0] != j)
@@ -149,7 +149,8 @@ class GeneratorFormulas(LogSumFormulas):
         def moved(owners: Ints, x: Floats) -> Floats:
             return np.where(np.arange(len(u))[:, None] == j, x, u[:, owners])
 
-        _refuse("conditional_means", u, generator.out_of_reach(moved(cases, stop))[chosen, cases])
+        lost = generator.out_of_reach(moved(cases, stop))[chosen[None], cases]
+        _refuse("conditional_means", u, lost)
         base = generator.log_shares(u, chosen[None])[0]
 
         def sample(panels: Panels) -> _Parts:
@@ -197,9 +198,10 @@ class GeneratorFormulas(LogSumFormulas):
 
 
 def _refuse(method: str, u: Floats, lost: Bools) -> None:
-    if lost.any():
+    cases = np.nonzero(lost)[1]
+    if len(cases):
         raise ValueError(
             f"CustomGEV cannot give {method} where utilities are as far apart as "
-            f"{brief(u[:, lost.argmax()])}, because the least probabilities are lost to underflow "
+            f"{brief(u[:, cases[0]])}, because the least probabilities are lost to underflow "
             "or rounding in the generator. Treat negligible alternatives as not on offer."
         )

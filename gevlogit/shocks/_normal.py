@@ -17,7 +17,7 @@ from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._inversion import newton
 from gevlogit.shocks._laws import Law
-from gevlogit.shocks._margins import Margins, read_margins
+from gevlogit.shocks._margins import Margin, Margins
 from gevlogit.shocks._numerical_laws import Maximum, NumericalLaw
 from gevlogit.shocks._orthant import (
     MOST_VARIABLES,
@@ -40,7 +40,7 @@ class Normal(Shocks):
     ``P_a = Pr(ε_b − ε_a ≤ u_a − u_b for every b)`` is a normal c.d.f. in J − 1 dimensions, and
     ``E[ε | a is chosen] = Σ ∂ ln P_a/∂u``. The c.d.f.s are found by fixed quadrature rules, with
     no simulation. Probabilities are accurate to about 1e-12, and small ones keep most of their
-    digits. Each further alternative makes the work about five times as great.
+    digits. Each further alternative makes the work up to ten times as great.
 
     Parameters
     ----------
@@ -119,7 +119,7 @@ class NormalFormulas(Formulas):
 
     def __init__(self, cov: Floats) -> None:
         self.cov, self.width = cov, len(cov)
-        self.margins = Margins(read_margins([stats.norm(scale=sd) for sd in np.diag(cov) ** 0.5]))
+        self.margins = Margins([Margin(stats.norm(scale=sd), "cov") for sd in np.diag(cov) ** 0.5])
 
     def contest(self, u: Floats, a: int) -> tuple[Floats, Floats]:
         """The limits within which a wins, and the covariance, of ε_b − ε_a and in a's place ε_a."""

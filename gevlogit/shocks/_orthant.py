@@ -1,8 +1,8 @@
 """The multivariate normal c.d.f., by fixed rules that are smooth in the limits. Cases come last.
 
-Plackett's (1954) identity, that the derivative in a correlation is a bivariate density times a
+Plackett's identity, that the derivative in a correlation is a bivariate density times a
 c.d.f. of two dimensions fewer, gives it to rounding error. Far in the lower tail that leaves no
-digits, so there the variables are integrated one after another, under Botev's (2017) exponential
+digits, so there the variables are integrated one after another, under Botev's exponential
 tilt, which makes the integrand nearly constant.
 """
 

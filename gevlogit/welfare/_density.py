@@ -26,9 +26,9 @@ def density(thresholds: Thresholds, view: str, t: Floats, side: Floats) -> tuple
     h = utility.envelope(utility.rows, utilities, active)
 
     needed = active[..., None] & (utilities > -np.inf)
-    if utility.is_linear:
-        slopes, errors = utility.slopes * needed, np.zeros(needed.shape)
-    else:
+    slopes: Floats = utility.slopes * needed
+    errors: Floats = np.zeros(needed.shape)
+    if not utility.is_linear:
         # No slope is sought where it would be multiplied by nothing.
         shares = utility.probabilities(h)
         needed &= (shares > 0) & (shares * waiting[..., None] > 0).any(axis=0)

@@ -12,6 +12,7 @@ from scipy.integrate import IntegrationWarning
 from gevlogit.shocks import Independent, Normal
 from gevlogit.shocks._base import formulas_of
 from gevlogit.shocks._orthant import log_orthant
+from tests.welfare.brute_force import assert_share
 
 from .families import COV, random_utilities, seeds
 
@@ -60,7 +61,7 @@ def test_closed_forms(rho):
     first = 0.25 + np.arcsin((1 + rho) / 2) / (2 * np.pi)
     assert_allclose(shocks.probabilities(np.zeros(3)), [first, *[(1 - first) / 2] * 2], atol=1e-14)
 
-    # With two on offer, Clark's (1961) mean of the maximum.
+    # With two on offer, the maximum has a mean in closed form.
     sd = np.sqrt(2 - 2 * rho)
     u, z = [-np.inf, 0.7 * sd, 0.0], 0.7
     assert_allclose(shocks.probabilities(u), [0, *stats.norm.cdf([z, -z])], atol=1e-11)
@@ -76,6 +77,19 @@ def test_a_common_shock_changes_no_choice(width, spread):
     for method in ("probabilities", "log_probabilities", "jacobian", "surplus", "selection"):
         assert_allclose(getattr(ours, method)(u), getattr(apart, method)(u), rtol=1e-9, atol=1e-9)
     assert_allclose(ours.conditional_means(u, 0), apart.conditional_means(u, 0), atol=1e-8)
+
+
+@pytest.mark.parametrize(
+    "width", [4, 5, *(pytest.param(n, marks=pytest.mark.slow) for n in (6, 7))]
+)
+def test_a_nearly_singular_matrix(width):
+    rng = np.random.default_rng(width)
+    axes = np.linalg.qr(rng.normal(size=(width, width)))[0]
+    shocks = Normal(axes * np.geomspace(1, 1.1e-6, width) @ axes.T)
+    u = 0.2 * rng.normal(size=width)
+    shares = np.exp(formulas_of(shocks, width).log_probabilities(u))
+    assert_allclose(shares.sum(), 1, rtol=1e-12)
+    assert_share(shares, np.eye(width)[(u + shocks.rvs(50_000, seed=0)).argmax(axis=1)])
 
 
 def test_rare_choices_invert():

@@ -90,6 +90,14 @@ def test_at_a_jump_the_density_is_the_limit_from_the_right(variation):
     assert_array_equal(found.pdf([-np.inf, -1e300, values[0] - 1e-9, values[-1], np.inf]), 0)
 
 
+@pytest.mark.parametrize("name", list(POLICIES)[2:])
+def test_where_alternatives_become_affordable(name):
+    cv = compensating_variation(GEV["nested"], *POLICIES[name], INCOME)
+    x = np.arange(-40.37, 95, 15)
+    assert np.count_nonzero(cv.pdf(x)) > 1
+    assert_allclose(cv.pdf(x), slope(cv.cdf, x), atol=1e-10)
+
+
 def test_beside_a_kink():
     cv = compensating_variation(Gumbel(), taxed(np.array(INCOME)) + np.eye(4)[1], taxed, INCOME)
     x = INCOME - 61 / 0.6 + np.array([1e-3, -1e-3])
