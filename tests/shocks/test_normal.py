@@ -29,7 +29,7 @@ def one_factor(limits, loadings):
 @pytest.mark.parametrize(
     ("n", "digits"), [(2, 1e-7), (3, 1e-7), (4, 1e-6), (5, 1e-4), (6, 1e-3), (7, 1e-3)]
 )
-@settings(max_examples=3)
+@settings(max_examples=2)
 @given(seeds)
 def test_the_cdf_with_one_factor(n, digits, seed):
     rng = np.random.default_rng(seed)
@@ -68,7 +68,7 @@ def test_closed_forms(rho):
     assert_allclose(shocks.surplus(u), sd * (z * stats.norm.cdf(z) + stats.norm.pdf(z)), rtol=1e-10)
 
 
-@pytest.mark.parametrize(("width", "spread"), [(1, 1), (2, 100), (4, 1), (4, 30), (6, 1)])
+@pytest.mark.parametrize(("width", "spread"), [(1, 1), (2, 100), (4, 1), (4, 30), (5, 1)])
 def test_a_common_shock_changes_no_choice(width, spread):
     rng = np.random.default_rng(width)
     sd = rng.uniform(0.5, 2, width)

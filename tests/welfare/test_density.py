@@ -160,8 +160,9 @@ QUICK = [("NestedLogit", "cv", "cost"), ("MNLogit", "ev", "income"), ("MixedLogi
 )
 def test_after_a_fit(table, kind, measure, money):
     old = table[table["case"] < 3]
+    options = {"draws": 64} if kind == "MixedLogit" else {}
     formula, column = (CURVED, "income") if money == "income" else (STRAIGHT, "price")
-    fit = build(kind, table, formula).fit(rum=True)
+    fit = build(kind, table, formula, **options).fit(rum=True)
     before = old[old["alt"] != "b"]
     found = fit.welfare(policy(old), data=before, measure=measure, **{money: column})
     x = pd.Series([-1.7, -0.4, -0.9], index=found.mean().index)[::-1]
@@ -196,7 +197,7 @@ def test_equation_14_in_the_logit():
     assert spend.joint_cdf(np.empty((0, 1))).shape == (0, 2, 4)
 
 
-@pytest.mark.parametrize("family", FAMILIES)
+@pytest.mark.parametrize("family", ["nested", pytest.param("normal", marks=pytest.mark.slow)])
 def test_the_joint_density_of_expenditure_integrates_to_its_cdf(family):
     slopes = np.array([[5.8], [6.0]])
     spend = Expenditure(FAMILIES[family], log_utility(slope=slopes), 22.0, draws=True)

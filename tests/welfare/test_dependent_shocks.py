@@ -59,7 +59,7 @@ def test_linear_utility_gives_the_change_in_the_normal_surplus():
     shocks, before, after = Normal(COV), linear_utility(), linear_utility(NEW_PRICES, without(0))
     cv = compensating_variation(shocks, before, after, INCOME)
     expected = (shocks.surplus(after(INCOME)) - shocks.surplus(before(INCOME))) / 0.07
-    assert_allclose(cv.mean(), expected, rtol=1e-9)
+    assert_allclose([cv.mean(), cv.logsum(), cv.population()["mean"].item()], expected, rtol=1e-9)
 
 
 def test_a_lognormal_tail():
