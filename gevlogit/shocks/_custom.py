@@ -34,8 +34,9 @@ class CustomGEV(Shocks):
 
     G is tried at fixed points, and refused unless it is positive, homogeneous and smooth, with
     mixed derivatives that alternate in sign. Passing is evidence of a distribution, not a proof.
-    Probabilities are accurate to about 1e-13 and their derivatives to 1e-11. Any number of
-    alternatives is served, but a probability calls for J values of G and a Jacobian for 6 J².
+    Probabilities are accurate to about 1e-13, and their derivatives to 1e-10 at scales down to
+    0.01 δ. Any number of alternatives is served, but the probabilities call for J values of G and a
+    Jacobian for 6 J² or more.
     `rvs` raises ``NotImplementedError``, since G alone gives no exact draws.
 
     Parameters

@@ -13,7 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.integrate import IntegrationWarning
 
+from gevlogit._errors import warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import brief, finite_or_zero, log
 
@@ -25,8 +27,11 @@ WIDE = 40.0
 FLOOR = -700.0
 #: The imaginary step in ln y, over δ. Its square is far below rounding.
 _IMAGINARY = 1e-10
-#: Central differences of the sixth order: the weight of each multiple of the step.
-_STENCIL = {1: 3 / 4, 2: -3 / 20, 3: 1 / 60}
+#: Central differences of the sixth order: the weights of 1, 2 and 3 steps. The second row gives
+#: their distance from those of the fourth order, which overstates their error.
+_STENCILS = np.array([[45, -9, 1], [5, -4, 1]]) / 60
+#: The steps in depth that are tried in turn, the distance that settles a case, and one too great.
+_STEPS, _SETTLED, _ACCEPTABLE = 2.0 ** np.arange(-6, -22, -2), 1e-9, 1e-6
 
 
 def call(function: Function, log_y: np.ndarray) -> np.ndarray:
@@ -51,8 +56,6 @@ class Generator:
     locations: Floats
     #: The depth down to which G keeps its digits.
     reach: float = np.inf
-    #: The step in depth for second derivatives.
-    step: float = np.nan
 
     def _log_y(self, depths: Floats) -> Floats:
         locations = self.locations.reshape(-1, *[1] * (depths.ndim - 1))
@@ -95,16 +98,37 @@ class Generator:
         return np.where(np.take_along_axis(u, own, axis=0) > -np.inf, result, -np.inf)
 
     def log_jacobian(self, u: Floats) -> Floats:
-        """``∂ ln P_a/∂u_b`` at [a, b]."""
+        """``∂ ln P_a/∂u_b`` at [a, b], with a step that suits the finest scale near each case."""
         points, _ = self._points(u, np.indices(u.shape)[0])
-        slopes = np.zeros(points.shape)
-        for b, move in enumerate(self.step * np.eye(len(u))[..., None, None]):
-            for k, weight in _STENCIL.items():
+        offered = (u > -np.inf) & (u > -np.inf)[:, None]
+        # An error counts by the part that P_a is of the most that it could be at its depth.
+        weights = np.exp(self._log_shares_at(points) + np.diagonal(points).T)[:, None] * offered
+        slopes, errors = np.zeros(points.shape), np.full(u.shape[1], np.inf)
+        for step in _STEPS:
+            cases = np.flatnonzero(errors > _SETTLED)
+            if not len(cases):
+                break
+            estimate, distance = self._differences(points[..., cases], step)
+            error = (np.abs(distance) * weights[..., cases]).max(axis=(0, 1))
+            better = error < errors[cases]
+            slopes[..., cases[better]], errors[cases[better]] = estimate[..., better], error[better]
+        if errors.max(initial=0.0) > _ACCEPTABLE:
+            warn(
+                f"The derivatives of the probabilities may be off by {errors.max():.0e} or more, "
+                "because generator(y) is nearly kinked or loses digits. For a nest of a very small "
+                "scale, use NestedGEV or CrossNestedGEV.",
+                IntegrationWarning,
+            )
+        return slopes * offered / self.delta
+
+    def _differences(self, points: Floats, step: float) -> Floats:
+        sums = np.zeros((2, *points.shape))
+        for b, move in enumerate(step * np.eye(len(points))[..., None, None]):
+            for k, weights in enumerate(_STENCILS.T, 1):
                 up, down = (self._log_shares_at(points + side * k * move) for side in (-1, 1))
                 with np.errstate(invalid="ignore"):
-                    slopes[:, b] += weight * (up - down)
-        offered = u > -np.inf
-        return finite_or_zero(slopes) * (offered & offered[:, None]) / (self.step * self.delta)
+                    sums[:, :, b] += weights[:, None, None] * (up - down)
+        return finite_or_zero(sums) / step
 
     def out_of_reach(self, u: Floats) -> Bools:
         """The alternatives on offer whose probabilities, all below exp(−reach), may underflow."""

@@ -16,8 +16,6 @@ _POINTS = 61
 _MOST_CROSSED = 8
 #: What underflows lies deeper than this, and so has a probability below 1e-13.
 _LEAST_REACH = 30.0
-#: The step for second derivatives, in units of the finest scale on which probabilities change.
-_STEP = 0.015
 
 
 def read_generator(function: Function, width: int) -> Generator:
@@ -36,7 +34,7 @@ def read_generator(function: Function, width: int) -> Generator:
     _check_signs(generator, rng)
     reach = _reach(generator)
     _check_smooth(generator, depths[:, -8:])
-    return replace(generator, reach=reach, step=_STEP / _steepest(generator, depths))
+    return replace(generator, reach=reach)
 
 
 def _positive(function: Function, log_y: Floats) -> Floats:
@@ -83,14 +81,6 @@ def _locations(function: Function, width: int, delta: float) -> Floats:
 def _for_each(depths: Floats) -> Floats:
     """The same depths for every alternative's share."""
     return np.repeat(depths[:, None], len(depths), axis=1)
-
-
-def _steepest(generator: Generator, depths: Floats) -> float:
-    """The greatest slope of a log probability in its own depth: δ over the finest scale."""
-    points, moves = _for_each(depths), 1e-3 * np.eye(len(depths))[..., None]
-    up, down = (generator.shares(points + side * moves) for side in (-1, 1))
-    clear = down > 1e-9
-    return float((np.log(up[clear] / down[clear]) / 2e-3).max(initial=1.0))
 
 
 def _check_complex(generator: Generator, depths: Floats) -> None:

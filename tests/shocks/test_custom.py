@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.integrate import IntegrationWarning
 from scipy.special import ndtr
 
 from gevlogit.shocks import CrossNestedGEV, CustomGEV, Gumbel, NestedGEV
@@ -59,6 +60,32 @@ def test_the_cross_nested_logit_with_more_alternatives_than_are_crossed_at_once(
 
     ours = CustomGEV(generator, 10)
     assert_same(ours, CrossNestedGEV(parts, sigma), random_utilities(ours, rng, n=2))
+
+
+def sharply_crossed(parts, sigma):
+    """A cross-nested G that takes out each nest's largest term, so that no power underflows."""
+
+    def generator(y):
+        terms = parts * y[..., None, :]
+        top = terms.real.max(axis=-1)
+        sums = ((terms / top[..., None]) ** (1 / sigma[:, None])).sum(axis=-1)
+        return (top * sums**sigma).sum(axis=-1)
+
+    return CustomGEV(generator, parts.shape[1])
+
+
+@pytest.mark.parametrize("scale", [0.05, 0.002])
+def test_the_jacobian_at_a_sharp_bend_that_a_smooth_nest_hides(scale):
+    parts, sigma = np.array([[0.9, 0.001, 0.0], [0.1, 0.999, 1.0]]), np.array([scale, 0.9])
+    u = -np.log([0.9, 0.001, 0.01]) + np.c_[[0, 1, -3, 10, 100]] * [scale, 0, 0]
+    expected = CrossNestedGEV(parts, sigma).jacobian(u)
+    assert_allclose(sharply_crossed(parts, sigma).jacobian(u), expected, rtol=0, atol=1e-10)
+
+
+def test_a_bend_too_sharp_to_difference_is_reported():
+    parts = np.array([[0.5, 1e-9], [0.5, 1 - 1e-9]])
+    with pytest.warns(IntegrationWarning, match="nearly kinked"):
+        sharply_crossed(parts, np.array([1e-6, 1.0])).jacobian(-np.log(parts[0]) * [1, 1 + 1e-8])
 
 
 @pytest.mark.parametrize("loc", [[0.3], [0.0, 30.0, -4.0]])
