@@ -12,8 +12,10 @@ nav:
   - models.md
   - results.md
   - effects.md
+  - checking.md
   - selection.md
   - welfare.md
+  - arrays.md
   - formulas.md
   - diagnosing.md
   - performance.md

@@ -83,3 +83,9 @@ def _is_joint(ids: pd.Series) -> bool:
     if not (isinstance(ids.name, tuple) and ids.dtype == "category"):
         return False
     return all(isinstance(value, tuple) for value in ids.array.categories[:1])
+
+
+def append_level(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
+    """An index with the levels of one, such as the cases', and then another."""
+    levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
+    return pd.MultiIndex.from_arrays([*levels, inner])

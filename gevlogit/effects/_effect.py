@@ -14,6 +14,7 @@ from gevlogit._figures import positions_in_order, tick_text
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
 from gevlogit._types import Floats, Ints
+from gevlogit.data._ids import append_level
 from gevlogit.effects import _plot
 from gevlogit.effects._ratios import fieller
 from gevlogit.estimation._fit import Fit
@@ -252,11 +253,6 @@ class Effect(Saveable, kind="effect"):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Effect:
         return cls(**state)
-
-
-def append_level(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
-    levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
-    return pd.MultiIndex.from_arrays([*levels, inner])
 
 
 def display_order(fit: Fit, *stems: str) -> list[Any] | None:

@@ -12,9 +12,10 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, RUMWarning, check_option, first_few, show, warn
 from gevlogit._jets import over
 from gevlogit._types import Floats
+from gevlogit.data._ids import append_level
 from gevlogit.effects._averages import AverageEffects
 from gevlogit.effects._changes import changes_in, derivative_in, pick_columns
-from gevlogit.effects._effect import Effect, append_level, display_order
+from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._fillers import filler_notes
 from gevlogit.effects._sample import TYPICAL, EffectSample
 from gevlogit.estimation._fit import Fit

@@ -192,6 +192,8 @@ def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
         raise TypeError(
             f"restricted must be a fit of this package, not {type(restricted).__name__}."
         )
+    for one in (fit, small):
+        one.require_estimates("A likelihood-ratio test")
     df, statistic, notes = _compare(fit, small)
     boundary = _boundary(fit, small)
     weights: Floats = np.ones(1)

@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, show, warn
 from gevlogit._types import Floats
+from gevlogit.data._ids import append_level
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._sample import label_groups
 from gevlogit.data._table import is_dask
@@ -60,11 +61,8 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
     if not scenario.schema.roles.long:
         wide = scenario.frame(values, fill)
         cases = wide.index.repeat(wide.shape[1])
-        levels = [cases.get_level_values(k) for k in range(cases.nlevels)]
         labels = wide.columns[np.tile(np.arange(wide.shape[1]), len(wide))]
-        return pd.Series(
-            wide.to_numpy().ravel(), pd.MultiIndex.from_arrays([*levels, labels]), name=which
-        )
+        return pd.Series(wide.to_numpy().ravel(), append_level(cases, labels), name=which)
     rows = scenario.sample.rows
     long = np.full(len(rows.table), np.nan)
     long[rows.closed] = fill

@@ -12,9 +12,8 @@ from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._storage._archive import Saveable
 from gevlogit.effects._calibrate import calibrate
-from gevlogit.estimation._fit import Fit, fit_of
+from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import warn_if_unsound
-from gevlogit.inference._hypothesis import HypothesisTest
 from gevlogit.inference._intervals import ranges_of
 from gevlogit.inference._simulation import posterior_means, simulation_error
 from gevlogit.results._effect_methods import EffectMethods
@@ -181,11 +180,6 @@ class ChoiceResults(
         return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
 
     @wraps(InferenceMethods.lr_test)
-    def lr_test(self, restricted: Any) -> HypothesisTest:
-        for fit in filter(None, (self._fit, fit_of(restricted))):
-            fit.require_estimates("A likelihood-ratio test")
-        return super().lr_test(restricted)
-
     def remove_data(self) -> None:
         """Let go of the data. The model that was fitted keeps its own."""
         self._fit = self._fit.without_data()

@@ -14,6 +14,7 @@ from gevlogit._errors import DataError, check_option, show, suggest
 from gevlogit._figures import positions_in_order
 from gevlogit._storage import Saveable
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._ids import append_level
 from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies, number_copies
 from gevlogit.data._table import snapshot
@@ -184,8 +185,8 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         if values.ndim == 3:
             case, slot = np.nonzero(used)
             row, pairs = pd.factorize(case * len(columns) + codes[case, slot].astype(np.int64))
-            levels = [index[pairs // len(columns)], columns[pairs % len(columns)]]
-            index = pd.MultiIndex.from_arrays(levels, names=[index.name, "before"])
+            case_of, label_of = np.divmod(pairs, len(columns))
+            index = append_level(index[case_of], columns[label_of].rename("before"))
             values, used, codes = values[case, slot], used[case], codes[case]
             columns = columns.rename("after")
         shape = (len(index), len(columns))

@@ -88,6 +88,12 @@ def is_unweighted(fit):
     return not fit.study.options.keys() & {"sample_weights", "shares"}
 
 
+def has_profile(fit):
+    """With a scale on its floor the likelihood has many maxima, and a profile warns of that."""
+    scales = fit.results.all_params.filter(like="sigma")
+    return is_unweighted(fit) and (scales > 1e-3 * fit.scale).all()
+
+
 def has_one_choice(fit):
     return fit.study.table["choice"].ne(0).sum() <= fit.study.table["case"].nunique()
 
@@ -186,9 +192,7 @@ def independence(fit):
     return [tuple(fit.results.iia_test(["d"], robust=robust)) for robust in (None, True)]
 
 
-@answer(
-    "profile Profile.conf_int", "parameters", "likelihood", "data", "pseudo", when=is_unweighted
-)
+@answer("profile Profile.conf_int", "parameters", "likelihood", "data", "pseudo", when=has_profile)
 def profile(fit):
     return fit.results.profile(fit.names[0], points=0).conf_int()
 
@@ -421,6 +425,16 @@ def welfare_by_case(fit):
 )
 def welfare_by_alternative(fit):
     return [*fit.welfare.atoms(), fit.welfare.joint_cdf(-0.3), fit.welfare.mean("before")]
+
+
+@answer("WelfareResults.pdf", by_case=True, when=has_cost)
+def welfare_density(fit):
+    return fit.welfare.pdf(-0.3)
+
+
+@answer("WelfareResults.joint_pdf", "labels", by_case=True, when=has_cost)
+def welfare_joint_density(fit):
+    return fit.welfare.joint_pdf(-0.3)
 
 
 @answer("WelfareResults.transitions WelfareResults.compensated_shares", "labels", when=has_cost)

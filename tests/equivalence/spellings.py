@@ -13,6 +13,9 @@ weights     the weights' total
 data        the fit holds no table in memory
 likelihood  the fit holds no data at all
 shocks      the model has other parameters of its distribution
+ids         the cases have other ids, which common shocks follow
+observations  the same choices are grouped into other observations
+pseudo      only one of the two is known to be a pseudo-likelihood
 """
 
 import copy

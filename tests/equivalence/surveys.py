@@ -58,7 +58,10 @@ def one_id_and_several_columns(study):
 
 
 def hand_coded_opt_out(study):
-    """The alternative b has zeros for attributes. Only then can they be moved."""
+    """The alternative b has zeros for attributes.
+
+    Only by hand can those be moved or valued, or be read for a new alternative like it.
+    """
 
     def blank(table):
         return table.assign(**{name: table[name].where(table["alt"] != "b") for name in ATTRIBUTES})
@@ -67,7 +70,8 @@ def hand_coded_opt_out(study):
         return blank(table).fillna({**dict.fromkeys(ATTRIBUTES, 0), "grade": "fair"})
 
     study = unlearned(study)
-    unlike = r"(marginal_effects\S* \S+\[[b]\] \|.*)|(elasticities/3\S* .* \| b)"
+    unlike = r"marginal_effects\S* \S+\[b\] \|.*|elasticities/3\S* .* \| b|new_alternative"
+    unlike += r"|willingness_to_pay/groups.*<outside>.*"
     return in_both(study, zeros), replace(in_both(study, blank), unlike=unlike).given(outside="b")
 
 
