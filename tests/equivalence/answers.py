@@ -187,7 +187,15 @@ def likelihood_ratio(fit):
     return {"test": tuple(test), "printed": round(float(test.summary().tables[0][1][1].data), 2)}
 
 
-@answer("iia_test", "labels", "likelihood", "shocks", when=lambda fit: fit.study.kind == "MNLogit")
+@answer(
+    "iia_test",
+    "labels",
+    "likelihood",
+    "shocks",
+    "observations",
+    "pseudo",
+    when=lambda fit: fit.study.kind == "MNLogit",
+)
 def independence(fit):
     return [tuple(fit.results.iia_test(["d"], robust=robust)) for robust in (None, True)]
 

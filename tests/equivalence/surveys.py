@@ -60,7 +60,7 @@ def one_id_and_several_columns(study):
 def hand_coded_opt_out(study):
     """The alternative b has zeros for attributes.
 
-    Only by hand can those be moved or valued, or be read for a new alternative like it.
+    Only by hand can those be moved, or valued in b's nest, or read for a new alternative like it.
     """
 
     def blank(table):
@@ -71,7 +71,7 @@ def hand_coded_opt_out(study):
 
     study = unlearned(study)
     unlike = r"marginal_effects\S* \S+\[b\] \|.*|elasticities/3\S* .* \| b|new_alternative"
-    unlike += r"|willingness_to_pay/groups.*<outside>.*"
+    unlike += r"|willingness_to_pay/groups.*(<outside>|low).*"
     return in_both(study, zeros), replace(in_both(study, blank), unlike=unlike).given(outside="b")
 
 
