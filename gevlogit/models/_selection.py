@@ -9,7 +9,6 @@ from typing import Any, Literal
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
-from statsmodels.discrete.discrete_model import Logit, Probit
 
 from gevlogit._errors import DataError, check_keywords, first_few
 from gevlogit._storage import Portable
@@ -20,22 +19,37 @@ from gevlogit.estimation._fit import fit_of
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._selection import SelectionResults
 from gevlogit.results._wrapper import Names, ResultsWrapper
-from gevlogit.selection._binary_stage import binary_stage
-from gevlogit.selection._build import build_model, check_array_ids
+from gevlogit.selection._build import OutcomeKind, build_model, check_array_ids
 from gevlogit.selection._choice_stage import ChoiceStage
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._estimate import TwoStepOptions, two_step
+from gevlogit.selection._estimate import two_step
 from gevlogit.selection._first_stage import FirstStage
+from gevlogit.selection._ml import maximum_likelihood
 from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._options import OutcomeOptions
 from gevlogit.selection._predict import predict
+from gevlogit.selection._statsmodels import binary_stage, link_of
 
-_KEYWORDS = ("selection", "alternative", "correction", "degree", "missing")
+_KEYWORDS = ("selection", "alternative", "correction", "degree", "outcome", "missing")
 _FORMULA_KEYWORDS = ("case", "eval_env")
 _ELSEWHERE = {
     "case": "Index endog and exog by case id, or use from_formula, which takes case=.",
     "alt": "The first stage's column of alternatives is used. To name a regime, pass alternative=.",
     "groups": "Clusters go to fit(cov_type='cluster', cov_kwds={'groups': ...}).",
+    "method": "The method goes to fit, as in fit(method='ml').",
 }
+
+
+class _Default(str):
+    """A default that can be told from the same word typed by the user."""
+
+
+_DMF1 = _Default("dmf1")
+
+
+def _kind(outcome: str, correction: str, degree: int | None) -> OutcomeKind:
+    asked = not isinstance(correction, _Default)
+    return OutcomeKind(outcome, Correction.named(correction if asked else "dmf1", degree), asked)
 
 
 def _check_unknown(unknown: Mapping[str, Any], formula: bool) -> None:
@@ -53,8 +67,8 @@ def _first_stage(selection: Any, names: Mapping[str, Any]) -> FirstStage:
     if (fit := fit_of(selection)) is not None:
         return ChoiceStage(fit)
     model = getattr(result, "model", None)
-    if isinstance(model, Probit | Logit):
-        return binary_stage(result, "Probit" if isinstance(model, Probit) else "Logit", names)
+    if (link := link_of(model)) is not None:
+        return binary_stage(result, link, names)
     if isinstance(selection, Model):
         hint = "a model that is not fitted: pass model.fit()"
     elif model is not None:
@@ -62,15 +76,16 @@ def _first_stage(selection: Any, names: Mapping[str, Any]) -> FirstStage:
     else:
         hint = f"a {type(selection).__name__}"
     raise TypeError(
-        "selection must be a fitted choice model of gevlogit, or a fitted Probit or Logit of "
-        f"statsmodels, not {hint}."
+        "selection must be a fitted choice model of gevlogit, or a fitted Probit, Logit or "
+        f"binomial GLM of statsmodels, not {hint}."
     )
 
 
 class SelectionModel(Portable, Model):
-    """A linear outcome seen only for those who chose an alternative, by the two-step method.
+    """An outcome seen only for those who chose an alternative.
 
     ``E[y | x, s chosen] = x'b + Σ_k c_k λ_k``, where the terms λ come from a fitted choice model.
+    It is fitted by two steps or by maximum likelihood.
     Most models are built with `from_formula`, which also describes the options.
 
     Parameters
@@ -80,7 +95,7 @@ class SelectionModel(Portable, Model):
     exog : DataFrame or array_like
         The regressors, with a column of ones if there is to be a constant. Plain arrays serve only
         where the first stage's cases are numbered from 0.
-    selection, alternative, correction, degree, missing
+    selection, alternative, correction, degree, outcome, missing
         As in `from_formula`.
 
     Examples
@@ -106,8 +121,9 @@ class SelectionModel(Portable, Model):
         *,
         selection: Any,
         alternative: Any = None,
-        correction: str = "dmf1",
+        correction: str = _DMF1,
         degree: int | None = None,
+        outcome: Literal["linear", "binary"] = "linear",
         missing: Literal["drop", "raise"] = "drop",
         **unknown: Any,
     ) -> None:
@@ -118,13 +134,19 @@ class SelectionModel(Portable, Model):
         first = _first_stage(selection, caller_names(0))
         labelled = any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
         notes = check_array_ids(first, table.index, labelled)
-        method = Correction.named(correction, degree)
+        kind = _kind(outcome, correction, degree)
         self._adopt(
-            build_model(formula, table, {}, first, method, alternative, None, missing, names, notes)
+            build_model(formula, table, {}, first, kind, alternative, None, missing, names, notes)
         )
 
     def _adopt(self, model: OutcomeModel) -> None:
         self._model, self.formula = model, model.formula
+
+    @classmethod
+    def _of(cls, model: OutcomeModel) -> SelectionModel:
+        new = super().__new__(cls)
+        new._adopt(model)
+        return new
 
     @classmethod
     def from_formula(
@@ -134,8 +156,9 @@ class SelectionModel(Portable, Model):
         *,
         selection: Any,
         alternative: Any = None,
-        correction: str = "dmf1",
+        correction: str = _DMF1,
         degree: int | None = None,
+        outcome: Literal["linear", "binary"] = "linear",
         case: Hashable | None = None,
         missing: Literal["drop", "raise"] = "drop",
         eval_env: Any = 0,
@@ -147,14 +170,14 @@ class SelectionModel(Portable, Model):
         ----------
         formula : str
             ``"outcome ~ regressors"`` in patsy's language. It is evaluated only for the selected,
-            so the others' outcomes may be missing or zero. An outcome with two values gives a
-            linear probability model, and a warning.
+            so the others' outcomes may be missing or zero.
         data : DataFrame
             The first stage's table, or one row per case; rows of the unselected may be left out.
             In a long table, a column that varies within cases is read on the regime's own row.
         selection : results
-            A fit of any model of this package, or of statsmodels' ``Probit`` or ``Logit``. Its
-            weights carry over to the outcome.
+            A fit of any model of this package, or of statsmodels' ``Probit``, ``Logit`` or
+            binomial ``GLM`` with a probit or logit link. Its weights carry over to the outcome; a
+            GLM's ``var_weights`` are taken as sample weights.
         alternative : label or list, optional
             The regime or regimes whose outcome to fit. By default, all those whose choosers'
             outcomes are not all missing or all equal. With several, each name in ``params`` ends
@@ -164,9 +187,13 @@ class SelectionModel(Portable, Model):
             ``"dmf"`` each ``m_j − m_s``, ``"dmf2"`` the like for shocks made normal (no nests),
             and ``"own"`` only m_s. ``"lee"`` adds ``φ(Φ⁻¹(P_s)) / P_s``, and ``"dahl"`` powers of
             P_s. After a probit, ``"dmf1"``, ``"dmf"`` and ``"own"`` are all ``"lee"``, which is
-            then Heckman's estimator.
+            then Heckman's estimator. Maximum likelihood implies ``"lee"``.
         degree : int, optional
             Of Dahl's polynomial; 3 by default.
+        outcome : {"linear", "binary"}
+            ``"binary"`` is a probit for an outcome of 0 or 1, ``y = 1(x'b + η > 0)``, fitted by
+            maximum likelihood. Without it, an outcome with two values gives a linear probability
+            model, and a warning.
         case : str, optional
             The column of ``data`` that holds the first stage's case ids. By default it is the
             first stage's own ``case``, or the index if it had none.
@@ -195,11 +222,9 @@ class SelectionModel(Portable, Model):
         if is_dask(data):
             raise DataError("SelectionModel needs a table in memory. Call .compute() on it.")
         names, table = caller_names(eval_env), as_table(data)
-        first, method = _first_stage(selection, names), Correction.named(correction, degree)
+        first, kind = _first_stage(selection, names), _kind(outcome, correction, degree)
         case = first.case if case is None else case
-        model = super().__new__(cls)
-        model._adopt(build_model(formula, table, names, first, method, alternative, case, missing))
-        return model
+        return cls._of(build_model(formula, table, names, first, kind, alternative, case, missing))
 
     @cached_property
     def data(self) -> Names:
@@ -220,24 +245,43 @@ class SelectionModel(Portable, Model):
         cov_type: str | None = None,
         cov_kwds: Mapping[str, Any] | None = None,
         *,
+        method: Literal["two-step", "ml"] | None = None,
+        start_params: Any = None,
+        maxiter: int | None = None,
         replications: int | None = None,
         seed: Any = 0,
         progress: bool | None = None,
         **unknown: Any,
     ) -> SelectionResults:
-        """Least squares with the correction's terms, and errors that allow for the first stage.
+        """Fit by two steps or by maximum likelihood, with errors that allow for both stages.
+
+        Two steps are least squares with the correction's terms. In the likelihood, with
+        ``e = (y − x'b)/σ`` and ``z = Φ⁻¹(P_s)``, a case with an outcome under s contributes
+        ``φ(e)/σ · Φ((z + ρe)/√(1 − ρ²))``, and any other case the probability of its choice. A 0/1
+        outcome contributes ``Φ₂(x'b, z; ρ)`` for a 1, and P_s less that for a 0.
 
         Parameters
         ----------
-        cov_type : {"two-step", "cluster", "bootstrap", "heckman"}, optional
-            ``"two-step"``, the default, is the sandwich of both stages' estimating equations, and
-            is robust to heteroskedasticity. ``"cluster"`` sums them within clusters.
-            ``"bootstrap"`` refits both stages. ``"heckman"`` is the classic covariance after a
-            probit, for normal errors.
+        cov_type : str, optional
+            After two steps, ``"two-step"``, the default, is the sandwich of both stages' estimating
+            equations, which is robust to heteroskedasticity, and ``"heckman"`` is the classic
+            covariance after a probit. After maximum likelihood, ``"nonrobust"``, the default, is
+            from the Hessian, ``"opg"`` is from the scores, and ``"HC0"`` is their sandwich, which
+            is the default with sample weights. After either, ``"cluster"`` sums the sandwich within
+            clusters, and ``"bootstrap"`` refits both stages.
         cov_kwds : dict, optional
             ``{"groups": column or array}``, for ``"cluster"`` or to resample clusters. The column
             may be in either stage's table. Clustered errors take the factor ``G/(G − 1)`` unless
             ``"use_correction"`` is False.
+        method : {"two-step", "ml"}, optional
+            Two steps by default, unless the outcome is binary or this is the model of a fit by
+            likelihood. ``"ml"`` estimates both stages at once, starting from the two steps. It is
+            Heckman's estimator after a probit, and Lee's after any model without random
+            coefficients.
+        start_params : dict, Series or array_like, optional
+            For ``"ml"``: other starting values for ``params``, or for some of them by name.
+        maxiter : int, optional
+            For ``"ml"``: the most Newton steps; 200 by default.
         replications : int, optional
             Bootstrap samples; 200 by default.
         seed : int or Generator
@@ -258,11 +302,20 @@ class SelectionModel(Portable, Model):
         >>> model = gl.SelectionModel.from_formula("np.log(wage) ~ educ", people, selection=first)
         >>> model.fit("cluster", {"groups": "region"}).cov_kwds["n_groups"]
         60
+        >>> list(model.fit(method="ml").params.index[-2:])
+        ['sigma[self]', 'rho[self]']
         """
-        check_keywords("fit", unknown, TwoStepOptions.__annotations__)
+        if "outcome" in unknown:
+            raise TypeError("outcome= goes to SelectionModel or from_formula, and not to fit.")
+        check_keywords("fit", unknown, OutcomeOptions.__annotations__)
         given = {} if cov_kwds is None else cov_kwds
-        options = TwoStepOptions(cov_type, given, replications, seed, progress)
-        return ResultsWrapper(SelectionResults(self, two_step(self._model, options)))
+        options = OutcomeOptions(
+            cov_type, given, replications, seed, progress, method, start_params, maxiter
+        )
+        model = self._model.for_method(method)
+        fit = (maximum_likelihood if model.method == "ml" else two_step)(model, options)
+        fitted = self if fit.model is self._model else self._of(fit.model)
+        return ResultsWrapper(SelectionResults(fitted, fit))
 
     def predict(
         self,
@@ -279,6 +332,7 @@ class SelectionModel(Portable, Model):
         values = np.asarray(params[names] if by_name else params, dtype=float)
         if values.shape != (len(names),):
             raise ValueError(f"params must hold the {len(names)} coefficients {first_few(names)}.")
+        self._model.check_values(values, "params")
         return predict(self._model, values, exog, which, given, selection_data)
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:

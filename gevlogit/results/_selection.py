@@ -4,23 +4,31 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Sequence
-from typing import Any, NoReturn
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import warn
+from gevlogit._errors import check_option, warn
 from gevlogit._storage import Saveable
 from gevlogit.data._values import label_index
+from gevlogit.effects._effect import Effect
 from gevlogit.results._inference import Inference, SummaryParts
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._wrapper import ResultsWrapper
 from gevlogit.selection._first_stage import NOT_A_MAXIMUM
-from gevlogit.selection._fit import OutcomeFit
+from gevlogit.selection._fit import Maximum, OutcomeFit
+from gevlogit.selection._sigma import SigmaRho
 from gevlogit.selection._summary import summary_parts
+from gevlogit.selection._treatment import treatment_effects
+
+_NOT_CONVERGED = (
+    "The search for the joint maximum did not converge, so this answer does not rest on maximum "
+    "likelihood estimates. See the notes of summary()."
+)
 
 
 class SelectionResults(Saveable, Inference, kind="selection"):
@@ -31,7 +39,8 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     Attributes
     ----------
     params : Series
-        Regime by regime, the outcome's coefficients and then the correction's.
+        Regime by regime, the outcome's coefficients and then the correction's. After maximum
+        likelihood, ``sigma`` and ``rho`` take the place of the correction's.
     model : SelectionModel
 
     Examples
@@ -46,7 +55,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
 
     def __init__(self, model: Model, fit: OutcomeFit) -> None:
         self.model, self._fit, self.params = model, fit, fit.params
-        self._cov_root, self._undefined = fit.root, np.zeros(len(self.params), dtype=bool)
+        self._cov_root, self._undefined = fit.root, fit.undefined
         self._terms, self._cov_type, self._cov_details = (
             fit.model.terms,
             fit.cov_type,
@@ -56,6 +65,19 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     def _warn_if_unsound(self) -> None:
         if NOT_A_MAXIMUM in self._fit.notes:
             warn(NOT_A_MAXIMUM, ConvergenceWarning)
+        if self._fit.maximum is not None and not self._fit.maximum.converged:
+            warn(_NOT_CONVERGED, ConvergenceWarning)
+
+    def _ranges(self) -> Any:
+        return self._fit.ranges
+
+    @property
+    def _maximum(self) -> Maximum:
+        if self._fit.maximum is None:
+            raise AttributeError(
+                "A two-step estimator has no likelihood. Use wald_test, or fit(method='ml')."
+            )
+        return self._fit.maximum
 
     def _by_regime(self, values: Sequence[float], name: str) -> Any:
         if len(values) == 1:
@@ -88,9 +110,39 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         return 1 - (1 - self.rsquared) * (self.nobs - len(self._fit.counts)) / self.df_resid
 
     @property
-    def llf(self) -> NoReturn:
-        """Not defined: a two-step estimator has no likelihood."""
-        raise AttributeError("A two-step estimator has no likelihood. Use wald_test.")
+    def llf(self) -> float:
+        """The log-likelihood of both stages. A two-step estimator has none."""
+        return self._maximum.llf
+
+    def _penalised(self, penalty: float) -> float:
+        count = len(self.params) + len(self._fit.model.first.param_names)
+        return -2 * self.llf / self._maximum.mean_weight + penalty * count
+
+    @property
+    def aic(self) -> float:
+        """``−2 llf + 2k``, with k the parameters of both stages, and sample weights of mean 1."""
+        return self._penalised(2.0)
+
+    @property
+    def bic(self) -> float:
+        """As `aic`, with ``k ln n`` for ``2k``, where n counts the first stage's cases."""
+        return self._penalised(float(np.log(self._fit.n_cases)))
+
+    @property
+    def converged(self) -> bool:
+        """Whether the search reached a maximum; after two steps, the first stage's search."""
+        maximum = self._fit.maximum
+        return NOT_A_MAXIMUM not in self._fit.notes if maximum is None else maximum.converged
+
+    @property
+    def selection_params(self) -> pd.Series:
+        """The first stage's parameters: estimated with the outcome's, or else its own."""
+        return self._fit.first_estimates[0]
+
+    @property
+    def selection_bse(self) -> pd.Series:
+        """The standard errors of `selection_params`, by this fit's kind of covariance."""
+        return self._fit.first_estimates[1]
 
     @property
     def bootstrap_params(self) -> pd.DataFrame | None:
@@ -112,33 +164,53 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     def sigma(self) -> Any:
         """The standard deviation of the outcome's error before selection; NaN after ``"dahl"``.
 
-        ``σ² = mean(resid²) + Var(E[η | ε]) − mean Var(E[η | ε] | s chosen)``. With nests or random
-        coefficients the last two terms may need simulation, which has a fixed seed.
+        After two steps, ``σ² = mean(resid²) + Var(E[η | ε]) − mean Var(E[η | ε] | s chosen)``. With
+        nests or random coefficients the last two terms may need simulation, which has a fixed seed.
+        For a binary outcome it is 1.
         """
         return self._by_regime([sigma for sigma, _ in self._fit.sigma_rho], "sigma")
 
     @property
+    def sigma_bse(self) -> Any:
+        """The standard error of `sigma`, which allows for both stages."""
+        return self._by_regime([sigma for sigma, _ in self._fit.sigma_rho_errors], "sigma")
+
+    @property
     def rho(self) -> Any:
-        """The implied correlation of the outcome's error with the shocks. It may exceed 1.
+        """The correlation of the outcome's error with the shocks. After two steps it may exceed 1.
 
         For ``"lee"`` it is with the normal index of selection, and for ``"own"`` with the regime's
         own shock: a number for each regime. For the ``"dmf"`` kinds there is one for each
         alternative's shock: a Series, or a DataFrame with a column for each regime.
         """
-        model, values = self._fit.model, [rho for _, rho in self._fit.sigma_rho]
+        return self._like_rho(self._fit.sigma_rho)
+
+    @property
+    def rho_bse(self) -> Any:
+        """The standard errors of `rho`, in its shape, which allow for both stages."""
+        return self._like_rho(self._fit.sigma_rho_errors)
+
+    def _like_rho(self, pairs: SigmaRho) -> Any:
+        model, values = self._fit.model, [rho for _, rho in pairs]
         if not model.correction.every_shock:
             return self._by_regime([float(rho[0]) for rho in values], "rho")
         shocks = label_index(model.first.labels)
         frame = pd.DataFrame(np.column_stack(values), index=shocks, columns=model.alternatives)
         return frame.iloc[:, 0].rename("rho") if len(values) == 1 else frame
 
-    def selection_test(self, alternative: Any = None) -> ContrastResults:
-        """The joint Wald test of no selection: all the correction's coefficients are zero.
+    def selection_test(
+        self, alternative: Any = None, *, method: str | None = None
+    ) -> ContrastResults:
+        """The joint χ² test of no selection: the correction's coefficients, or each ρ, are zero.
 
         Parameters
         ----------
         alternative : label, optional
             Test one regime. By default all are tested together.
+        method : {"wald", "lr"}, optional
+            Wald's test, or the likelihood ratio ``2 (llf − llf at ρ = 0)``. The ratio is the
+            default after maximum likelihood, unless there are sample weights or the covariance is
+            robust, clustered or bootstrapped, none of which it allows for.
 
         Examples
         --------
@@ -149,7 +221,75 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         >>> model.fit().selection_test("public").df_denom
         4
         """
-        return self.wald_test(self._fit.no_selection(alternative))
+        fit = self._fit
+        if method is None:
+            method = "lr" if fit.likelihood_ratio_holds else "wald"
+        check_option("method", method, ("wald", "lr"))
+        if method == "wald":
+            return self.wald_test(fit.no_selection(alternative))
+        if fit.maximum is None:
+            raise ValueError("method='lr' needs a likelihood, which fit(method='ml') gives.")
+        if not fit.likelihood_ratio_holds:
+            warn(
+                "The likelihood-ratio test takes the cases as independent draws from the model, "
+                "with no sample weights, and this fit does not. Use method='wald'.",
+                ValueWarning,
+            )
+        self._warn_if_unsound()
+        statistic, df = fit.likelihood_ratio(alternative)
+        return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+    def treatment_effects(
+        self, treated: Any, untreated: Any, data: Any = None, *, selection_data: Any = None
+    ) -> Effect:
+        """The mean effect on the outcome of one regime, t, in place of another, u.
+
+        ``ATE`` is the mean of ``E[y_t − y_u | x]`` over all cases, whatever they chose. ``ATT`` is
+        the mean of ``E[y_t − y_u | x, t chosen]`` over those who chose t, and ``ATU`` is the like
+        for those who chose u. The means use the first stage's weights.
+
+        Parameters
+        ----------
+        treated, untreated : label
+            Two of the fitted regimes.
+        data : DataFrame, optional
+            Other cases to average over, with both stages' variables. If it holds no choices, each
+            case counts in ``ATT`` and ``ATU`` by its probability of that choice.
+        selection_data : DataFrame, optional
+            The first stage's variables, if they are in a table of their own.
+
+        Returns
+        -------
+        Effect
+            With the rows ``ATE``, ``ATT`` and ``ATU``. The standard errors allow for both stages,
+            by the fit's kind of covariance, and for the sampling of the fit's own cases; ``data``
+            are taken as fixed. Lee's correction identifies only ``ATE`` among more than two
+            alternatives, and the other rows are then NaN, with a warning.
+
+        Raises
+        ------
+        ValueError
+            After Dahl's correction, which identifies none of them.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> people = gl.datasets.simulate_occupations(2000, seed=0)
+        >>> first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
+        >>> model = gl.SelectionModel.from_formula("np.log(wage) ~ educ", people, selection=first)
+        >>> list(model.fit().treatment_effects("public", "private").bse.index)
+        ['ATE', 'ATT', 'ATU']
+        """
+        found = treatment_effects(self._fit, treated, untreated, data, selection_data)
+        self._warn_if_unsound()
+        return Effect(
+            found.estimate,
+            found.errors,
+            title=f"Effect of {treated} in place of {untreated} on {found.estimate.name}",
+            quantity="effect",
+            form="intervals",
+            notes=found.notes,
+        )
 
     def predict(
         self,
@@ -166,7 +306,8 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         exog : DataFrame, optional
             New data, which need no outcome and no choice. By default the fit's own.
         which : {"unconditional", "conditional", "counterfactual"}
-            ``x'b``, for someone assigned to s at random; ``E[y_s | x, s chosen]``; or
+            ``x'b``, or ``Φ(x'b)`` if the outcome is binary, for someone assigned to s at random;
+            ``E[y_s | x, s chosen]``; or
             ``E[y_s | x, s not chosen]``, what those who chose otherwise would have had. The last
             two also need the first stage's variables, and are NaN where the condition cannot hold.
         given : label, optional

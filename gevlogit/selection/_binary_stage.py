@@ -1,8 +1,7 @@
-"""A statsmodels ``Probit`` or ``Logit`` result as the first stage, reduced to plain values."""
+"""A probit or logit of statsmodels as the first stage, reduced to plain values."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -12,35 +11,39 @@ import pandas as pd
 from scipy import linalg, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, IdentificationError, first_few
+from gevlogit._errors import DataError, IdentificationError, first_few, name_cases, warn
 from gevlogit._storage import Carried, SavedFields
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
 from gevlogit.data._rows import Needs, Rows, code_cases
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
+from gevlogit.estimation._newton import Region
 from gevlogit.selection._choice_sets import ChoiceSets
-from gevlogit.selection._corrections import Correction, mills_ratio
+from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
     NOT_A_MAXIMUM,
     Doubt,
+    FirstLikelihood,
     FirstStage,
     InfluenceFunction,
     ObservedChoices,
+    Population,
 )
-from gevlogit.selection._formula import design_of, relearn
+from gevlogit.selection._formula import design_of
 from gevlogit.selection._outcome_table import CaseIds
 from gevlogit.shocks import Gumbel
 
 _MAXITER = 50
-_WEIGHTS = ("weights", "freq_weights", "var_weights", "sample_weights")
 #: Squared lengths of Newton's step, in standard errors: to stop at, and to accept from the user.
 _FINISHED, _CLOSE_ENOUGH = 1e-12, 1e-3
 _SAVED = SavedFields(
     "name", "params", "columns", "constant", "response", "has_offset", "clustered", "converged",
-    slips="cautions",
+    "weighted", slips="cautions",
 )  # fmt: skip
-_SAVED_DATA = SavedFields("endog", "exog", "offset", "known", "rows", "unlabelled")
+_SAVED_DATA = SavedFields(
+    "endog", "exog", "offset", "known", "rows", "unlabelled", "frequency", "importance"
+)
 
 
 class _Probit:
@@ -50,62 +53,8 @@ class _Probit:
         return special.log_ndtr(u - u[..., ::-1])
 
 
-def _cautions(result: Any, name: str) -> list[str]:
-    """The ways in which a result is not the plain maximum-likelihood fit that it is taken for."""
-    model, notes = result.model, []
-    if any(getattr(model, key, None) is not None for key in _WEIGHTS):
-        notes.append(
-            f"statsmodels' {name} ignores the weights that it was given, so neither stage is "
-            "weighted. To weight both, fit gl.MNLogit with freq_weights= or sample_weights=."
-        )
-    if hasattr(result, "nnz_params") or hasattr(result, "constraints"):
-        notes.append(
-            "The first stage is regularised or constrained, but the standard errors, and the "
-            "bootstrap's refits, take it for a plain fit. Use fit() on the variables that you "
-            "keep, with offset= for any whose coefficient is known."
-        )
-    return notes
-
-
-def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStage:
-    model, data = result.model, result.model.data
-    if model.exog is None:
-        raise DataError("The first stage's data were removed. Fit it again, and keep them.")
-    if not np.isin(model.endog, (0, 1)).all():
-        raise DataError("The first stage's response holds shares. Selection needs 0 or 1 for each.")
-    n, dropped = len(model.endog), list(getattr(data, "missing_row_idx", None) or [])
-    rows = np.delete(np.arange(n + len(dropped)), dropped)
-    frame = getattr(data, "frame", None)
-    frame = frame if isinstance(frame, pd.DataFrame) else None
-    unlabelled = data.row_labels is None
-    ids = pd.Index(rows) if unlabelled else pd.Index(data.row_labels)
-    known = pd.RangeIndex(n + len(dropped)) if unlabelled else None
-    if frame is not None and len(frame) == n + len(dropped) and frame.index[rows].equals(ids):
-        known = frame.index
-    elif known is None:
-        frame, known, rows = None, ids, np.arange(n)
-    exog, columns = np.array(model.exog, dtype=float), list(model.exog_names)
-    part = None if frame is None else relearn(model.formula, frame, rows, names, columns, exog)
-    offset = getattr(model, "offset", None)
-    offset = np.zeros(n) if offset is None else np.array(offset, dtype=float)
-    return BinaryStage(
-        name=name,
-        params=np.array(result.params, dtype=float),
-        columns=columns,
-        constant=np.flatnonzero((exog == 1).all(axis=0)).tolist(),
-        response=model.endog_names,
-        part=part,
-        has_offset=bool(offset.any()),
-        clustered=result.cov_type == "cluster",
-        converged=bool((getattr(result, "mle_retvals", None) or {}).get("converged", True)),
-        cautions=_cautions(result, name),
-        data=_BinaryData(np.array(model.endog, np.intp), exog, offset, known, rows, unlabelled),
-        table=frame,
-    )
-
-
 @dataclass(frozen=True)
-class _BinaryData:
+class BinaryData:
     endog: Ints
     exog: Floats
     offset: Floats
@@ -113,6 +62,8 @@ class _BinaryData:
     known: pd.Index
     rows: Ints
     unlabelled: bool
+    frequency: Floats | None = None
+    importance: Floats | None = None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -128,17 +79,20 @@ class BinaryStage(FirstStage):
     has_offset: bool
     clustered: bool
     converged: bool = True
+    weighted: bool = False
     cautions: list[str] = field(default_factory=list)
-    data: _BinaryData | None
+    data: BinaryData | None
     table: pd.DataFrame | None
 
     def __post_init__(self) -> None:
-        self.labels, self.notes = [0, 1], []
+        self.labels, self.param_names = [0, 1], self.columns
+        self.notes = ["Both stages use the first stage's weights."] * self.weighted
+        self.undefined = np.zeros(len(self.params), dtype=bool)
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> BinaryStage:
         part = state["part"] and Part.from_state(state["part"])
-        data = state["data"] and _BinaryData(**_SAVED_DATA.read(state["data"]))
+        data = state["data"] and BinaryData(**_SAVED_DATA.read(state["data"]))
         return cls(**_SAVED.read(state), part=part, data=data, table=state["table"])
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
@@ -151,7 +105,7 @@ class BinaryStage(FirstStage):
         return replace(self, data=None, table=None)
 
     @property
-    def _data(self) -> _BinaryData:
+    def _data(self) -> BinaryData:
         if self.data is None:
             raise DataError("This result was saved with remove_data=True. Pass a table.")
         return self.data
@@ -159,11 +113,15 @@ class BinaryStage(FirstStage):
     @cached_property
     def observed(self) -> ObservedChoices:
         data = self._data
-        used, ones = data.known[data.rows], np.ones(len(data.rows))
+        used, sampled = data.known[data.rows], data.importance is not None
+        repeats = np.ones(len(used)) if data.frequency is None else data.frequency
+        weights = repeats if data.importance is None else repeats * data.importance
         sortable = used.nlevels == 1 and used.is_unique
         units = code_cases(used.to_series())[0] if sortable else np.arange(len(used))
         ids = CaseIds(used, data.known, data.rows)
-        return ObservedChoices(ids, data.endog, ones, ones, units, self.table, data.unlabelled)
+        return ObservedChoices(
+            ids, data.endog, weights, repeats, units, self.table, data.unlabelled, sampled
+        )
 
     def correction(self, asked: Correction) -> Correction:
         if self.name == "Logit" or not asked.uses_shocks:
@@ -227,54 +185,113 @@ class BinaryStage(FirstStage):
             ids.used, self.labels, offered, np.ones(1), utilities, lambda _: shocks, repeated
         )
 
-    @cached_property
-    def _basis(self) -> tuple[Floats, Floats]:
-        """The design made orthonormal in the mean, and the change in ``params`` for each column."""
-        exog, constant = self._data.exog, self.constant[:1]
-        centre = exog.mean(axis=0) * bool(constant)
-        centre[constant] = 0.0
-        basis, upper = np.linalg.qr((exog - centre) / np.sqrt(len(exog)))
-        if (np.abs(np.diag(upper)) <= 1e-11 * np.linalg.norm(upper, axis=0)).any():
-            raise IdentificationError("The first stage's variables are collinear. Drop one.")
-        back = linalg.solve_triangular(upper, np.eye(len(upper)))
-        back[constant] -= centre @ back
-        return basis * np.sqrt(len(exog)), back
+    def population(self, data: Any, every_shock: bool) -> Population:
+        (ids, sets), table, chosen = self.read(data, every_shock), as_table(data), None
+        if self.weighted:
+            warn(
+                "statsmodels keeps no name for the first stage's weights, so this table's cases "
+                "count equally. To weight them, leave the table out, or use gl.MNLogit.",
+                ValueWarning,
+            )
+        if self.response in column_names(table):
+            chosen = as_numbers(get_column(table, self.response))[ids.rows]
+            if (odd := ~np.isin(chosen, (0, 1))).any():
+                raise DataError(
+                    f"Column {self.response!r} is not 0 or 1 in {name_cases(ids.used[odd])}. "
+                    "Correct it, or drop the column to count each case by its probabilities."
+                )
+        codes = None if chosen is None else chosen.astype(np.intp)
+        return Population(ids, sets, np.ones(len(ids.used)), codes)
 
-    def _derivatives(self, step: Floats, weights: Floats) -> tuple[Floats, Floats]:
-        """Each case's slope in its index and the information, a step away from the estimates."""
-        data, basis = self._data, self._basis[0]
-        sign = 2.0 * data.endog - 1.0
-        index = sign * (data.exog @ self.params + data.offset + basis @ step)
-        if self.name == "Probit":
-            slope, curvature = mills_ratio(np.minimum(special.log_ndtr(index), -1e-300))
-        else:
-            slope = special.expit(-index)
-            curvature = slope * (1 - slope)
-        return weights * sign * slope, (basis.T * (weights * curvature)) @ basis
+    @cached_property
+    def _likelihood(self) -> BinaryLikelihood:
+        return BinaryLikelihood(self, self._data)
+
+    def likelihood(self) -> FirstLikelihood:
+        return self._likelihood
 
     def influence(self) -> InfluenceFunction:
-        basis, back = self._basis
-        slopes, information = self._derivatives(np.zeros(len(back)), self.observed.weights)
+        likelihood, cases = self._likelihood, self.observed
+        basis, back = likelihood.basis, likelihood.back
+        slopes, information = likelihood.derivatives(likelihood.start, 1.0)
         values, vectors = np.linalg.eigh(information)
-        curved = values > 1e-10 * len(basis)
+        curved = values > 1e-10 * cases.weights.sum()
         frame = vectors[:, curved] / np.sqrt(values[curved])
         scores = slopes[:, None] * basis @ frame
         # Under separation the score and the information vanish together, and the step does not.
-        step = frame @ scores.sum(axis=0)
-        close = (scores.sum(axis=0) ** 2).sum() < _CLOSE_ENOUGH and np.linalg.norm(step) < 0.01
+        step, gain = frame @ scores.sum(axis=0), (scores.sum(axis=0) ** 2).sum()
+        close = gain < _CLOSE_ENOUGH * cases.mean_sample_weight and np.linalg.norm(step) < 0.01
         shape, regular = np.zeros(len(back), dtype=bool), bool(curved.all() and close)
         return InfluenceFunction.of(
             self.params, shape, back @ frame, frame.T @ frame, scores, regular
         )
 
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
-        basis, back = self._basis
-        step = np.zeros(len(back))
+        likelihood = self._likelihood
+        step = likelihood.start.copy()
         for _ in range(_MAXITER):
-            slopes, information = self._derivatives(step, multipliers)
-            score = slopes @ basis
+            slopes, information = likelihood.derivatives(step, multipliers)
+            score = slopes @ likelihood.basis
             change = np.linalg.lstsq(information, score, rcond=1e-12)[0]
             step += change / max(1.0, float(np.linalg.norm(change)))
-            if score @ change < _FINISHED:
-                return self.params + back @ step
+            if score @ change < _FINISHED * self.observed.mean_sample_weight:
+                return likelihood.params(step)
         return None
+
+
+class BinaryLikelihood(FirstLikelihood):
+    """The coordinates are a step from the estimates, on the design made orthonormal in the mean."""
+
+    def __init__(self, stage: BinaryStage, data: BinaryData) -> None:
+        exog, constant = data.exog, stage.constant[:1]
+        centre = exog.mean(axis=0) * bool(constant)
+        centre[constant] = 0.0
+        basis, upper = np.linalg.qr((exog - centre) / np.sqrt(len(exog)))
+        if (np.abs(np.diag(upper)) <= 1e-11 * np.linalg.norm(upper, axis=0)).any():
+            raise IdentificationError("The first stage's variables are collinear. Drop one.")
+        #: The change in ``params`` for each column of the basis.
+        self.back = linalg.solve_triangular(upper, np.eye(len(upper)))
+        self.back[constant] -= centre @ self.back
+        self.basis, self.start = basis * np.sqrt(len(exog)), np.zeros(len(upper))
+        self._params, self._probit = stage.params, stage.name == "Probit"
+        self._exog, self._weights, self._cautions = exog, stage.observed.weights, stage.cautions
+        self._sign, self._index = 2.0 * data.endog - 1.0, exog @ stage.params + data.offset
+        none = np.zeros(0, dtype=bool)
+        self.region = Region(np.zeros((0, len(upper))), np.zeros(0), none, none)
+        self.limited = np.zeros(0, dtype=np.intp)
+
+    def params(self, x: Floats) -> Floats:
+        return self._params + self.back @ x
+
+    def coordinates(self, params: Floats) -> Floats:
+        return self._exog @ (params - self._params) @ self.basis / len(self.basis)
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self.back
+
+    def metric(self, x: Floats) -> Floats:
+        return np.eye(len(x))
+
+    def _in_the_index(self, x: Floats) -> tuple[Floats, Floats, Floats]:
+        """Each case's ln P, its slope in the index, and minus its second derivative."""
+        index = self._sign * (self._index + self.basis @ x)
+        if self._probit:
+            slope = np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+            return special.log_ndtr(index), self._sign * slope, slope * (slope + index)
+        slope = special.expit(-index)
+        return special.log_expit(index), self._sign * slope, slope * (1 - slope)
+
+    def derivatives(self, x: Floats, multipliers: Floats | float) -> tuple[Floats, Floats]:
+        """Each case's weighted slope in its index, and the information."""
+        (_, slope, curvature), weights = self._in_the_index(x), self._weights * multipliers
+        return weights * slope, (self.basis.T * (weights * curvature)) @ self.basis
+
+    def by_case(self, x: Floats) -> tuple[Floats, Floats]:
+        log_p, slope, _ = self._in_the_index(x)
+        return log_p, self.basis.T * slope
+
+    def hessian(self, x: Floats, multipliers: Floats) -> Floats:
+        return -self.derivatives(x, multipliers)[1]
+
+    def doubts(self, x: Floats) -> list[Doubt]:
+        return [(note, ValueWarning) for note in self._cautions]

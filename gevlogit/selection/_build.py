@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,25 @@ from gevlogit.selection import _sample
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
-from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._model import OutcomeModel, check_names, refuse_correction
 from gevlogit.selection._outcome_table import OutcomeTable
+
+
+@dataclass(frozen=True)
+class OutcomeKind:
+    """The kind of outcome and its correction, which the user may have ``asked`` for by name."""
+
+    outcome: str
+    correction: Correction
+    asked: bool
+
+    def correction_after(self, first: FirstStage) -> Correction:
+        check_option("outcome", self.outcome, ("linear", "binary"))
+        if self.outcome == "linear":
+            return first.correction(self.correction)
+        if self.asked and first.correction(self.correction).name != "lee":
+            raise refuse_correction(self.correction, "outcome='binary'")
+        return Correction.named("lee")
 
 
 def check_array_ids(first: FirstStage, index: pd.Index, labelled: bool) -> list[str]:
@@ -51,7 +69,7 @@ def build_model(
     table: pd.DataFrame,
     names: Mapping[str, Any],
     first: FirstStage,
-    correction: Correction,
+    kind: OutcomeKind,
     alternative: Any,
     case: Any,
     missing: str,
@@ -60,10 +78,8 @@ def build_model(
 ) -> OutcomeModel:
     """``names`` are those that the formula may use beside columns; ``cautions`` end the notes."""
     check_option("missing", missing, ("drop", "raise"))
-    correction, resolver = (
-        first.correction(correction),
-        Resolver(column_names(table), names, len(table)),
-    )
+    correction, binary = kind.correction_after(first), kind.outcome == "binary"
+    resolver = Resolver(column_names(table), names, len(table))
     outcome, part = parse_outcome(formula, resolver)
     used = _sample.used_columns(outcome, part)
     table = snapshot(table, [*used, case, first.alt, first.available])
@@ -87,15 +103,17 @@ def build_model(
     if array_names is not None:
         outcome.name = outcome.columns[0][0]
         part.unquote_names()
-    if clash := {c.name for c in part.columns} & set(correction.names(first.labels, None)):
-        raise DataError(f"{first_few(clash)} is the correction's name. Rename that column.")
+    check_names(part, correction.names(first.labels, None), "the correction's")
 
     model = OutcomeModel(
-        first, correction, formula, outcome, part, codes, table, case, array_names, notes
-    )
+        first, correction, formula, outcome, part, codes, table, case, array_names, notes,
+        binary=binary, method="ml" if binary else "two-step", correction_asked=kind.asked,
+    )  # fmt: skip
     # Matching a large table is slow, so the model starts with it done.
     vars(model)["outcomes"] = outcomes
-    for note in _sample.misreadings(outcome, [regime for regime, _ in model.regressions]):
+    if binary:
+        _sample.check_binary(first, outcome, model.regimes)
+    for note in _sample.misreadings(outcome, [regime for regime, _ in model.regressions], binary):
         warn(note, ValueWarning)
         notes.append(note)
     notes += cautions

@@ -19,6 +19,8 @@ from gevlogit.selection._corrections import Correction, ScaledShocks, log_mean
 from gevlogit.specification._nesting import Structure
 
 _BLOCK_CELLS = 200_000
+#: A step for utilities that are not linear, as a share of a change in the parameters.
+_UTILITY_STEP = 1e-3
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,40 @@ class ChoiceSets:
     def blocks(self, n_cases: int, cost: int = 1) -> Iterator[slice]:
         size = max(_BLOCK_CELLS // (self.offered.shape[1] * max(len(self.weights), cost)), 1)
         return (slice(start, start + size) for start in range(0, n_cases, size))
+
+    def at(self, params: Floats) -> ChoiceSets:
+        """With these in place of the first stage's estimates."""
+        return replace(
+            self,
+            utilities=lambda cases, given: self.utilities(
+                cases, params if given is None else given
+            ),
+            shocks=lambda given: self.shocks(params if given is None else given),
+        )
+
+    def utility_slope(self, cases: Ints, u: Floats, params: Floats, way: Floats) -> Floats:
+        """The derivative of ``u``, the utilities at ``params``, along a change in those."""
+        # Long steps, because a variable with a large level leaves utility few digits.
+        with np.errstate(invalid="ignore"):
+            if len(self.weights) == 1:
+                slope = self.utilities(cases, params + way) - u
+            else:
+                up, down = (
+                    self.utilities(cases, params + s * _UTILITY_STEP * way) for s in (1, -1)
+                )
+                slope = (up - down) / (2 * _UTILITY_STEP)
+        return np.where(u > -np.inf, slope, 0.0)
+
+    def nudged(self, params: Floats, way: Floats, step: float) -> ChoiceSets:
+        """A short step from ``params``, the estimates, with every digit of the change kept."""
+        shocks = self.shocks(params + step * way)
+
+        def utilities(cases: Ints, _: Any) -> Floats:
+            u = self.utilities(cases, None)
+            level = u - u.max(axis=2, keepdims=True)
+            return level + step * self.utility_slope(cases, u, params, way)
+
+        return replace(self, utilities=utilities, shocks=lambda _: shocks)
 
     def without_idle_points(self, cases: Ints) -> ChoiceSets:
         """With one point if all are alike in these cases, as where no coefficient has a spread."""
@@ -166,7 +202,12 @@ def choice_sets(scenario: Scenario, every_shock: bool, response: bool) -> Choice
 
     def shocks(params: Any) -> ScaledShocks:
         # A weight of zero must stay exactly so: its small powers are far from zero.
-        values = parameters.onto(full(params), [])[parameters.overall :]
+        values = parameters.onto(full(params), [])
+        # A scale that is held at its parent's must stay exactly there, too.
+        for child, parent in sorted(parameters.scale_pairs):
+            if abs(values[child] - values[parent]) <= 1e-13 * values[parent]:
+                values[child] = values[parent]
+        values = values[parameters.overall :]
         if not nesting.apart:
             return structure.shocks(values), float(values[0])
         # δ was never estimated, so the largest nest's scale takes its place wherever it can.

@@ -10,44 +10,35 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, RUMWarning, first_few, warn
+from gevlogit._errors import DataError, first_few, warn
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._source import LocalSource
+from gevlogit.data._table import as_table, column_names, is_dask
 from gevlogit.data._values import locate
 from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._newton import Run
-from gevlogit.inference._doubts import require_distribution, scales_above_parent, warn_if_unsound
+from gevlogit.inference._doubts import require_distribution, warn_if_unsound
 from gevlogit.prediction._by_case import by_case
 from gevlogit.prediction._lazy import Question
 from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.selection._choice_likelihood import ChoiceLikelihood, not_rum, reweighted
 from gevlogit.selection._choice_sets import ChoiceSets, choice_sets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
     NOT_A_MAXIMUM,
     Doubt,
+    FirstLikelihood,
     FirstStage,
     InfluenceFunction,
     ObservedChoices,
+    Population,
 )
 from gevlogit.selection._outcome_table import CaseIds, ids_in
 
 _MAXITER = 200
-
-
-def _not_rum(fit: Fit) -> list[Doubt]:
-    above = scales_above_parent(fit)
-    if not above:
-        return []
-    note = (
-        f"The first stage's {first_few(above)} exceeds the scale above it, so "
-        "it is not a random utility model and the correction rests on its probabilities alone. To "
-        "keep it one, fit it again with fit(rum=True)."
-    )
-    return [(note, RUMWarning)]
 
 
 def _case_ids(scenario: Scenario) -> CaseIds:
@@ -70,6 +61,7 @@ class ChoiceStage(FirstStage):
         self.fit = fit
         schema = fit.model.schema
         self.name, self.labels = fit.model.family, schema.labels
+        self.param_names, self.undefined = list(fit.params.index), fit.undefined
         self.case, self.alt = schema.roles.case, schema.roles.alt
         self.available = schema.roles.available if schema.roles.long else None
         if schema.left_side.is_column and not schema.roles.long:
@@ -110,6 +102,7 @@ class ChoiceStage(FirstStage):
             dataset.choosers[0],
             dataset.table,
             unlabelled,
+            importance is not None,
         )
 
     def correction(self, asked: Correction) -> Correction:
@@ -125,7 +118,7 @@ class ChoiceStage(FirstStage):
 
     def doubts(self) -> list[Doubt]:
         doubts: list[Doubt] = [] if self.fit.converged else [(NOT_A_MAXIMUM, ConvergenceWarning)]
-        doubts += _not_rum(self.fit)
+        doubts += not_rum(self.fit.parameters, self.fit.full)
         if held := self.fit.held:
             note = (
                 f"The first stage's {first_few(self.fit.parameters.labels(held))} ended on a "
@@ -139,6 +132,24 @@ class ChoiceStage(FirstStage):
         ids = self.observed.ids if data is None else None
         scenario = scenario_of(self.fit.model, self.fit.full, data)
         return ids or _case_ids(scenario), choice_sets(scenario, every_shock, response=data is None)
+
+    def population(self, data: Any, every_shock: bool) -> Population:
+        schema = self.fit.model.schema
+        named = schema.array_names is None and not is_dask(data)
+        present = column_names(as_table(data)) if named else []
+        seen = named and all(name in present for name in schema.response.data_columns())
+        scenario = scenario_of(self.fit.model, self.fit.full, data, response=seen)
+        sets = choice_sets(scenario, every_shock, seen)
+        chosen = _chosen_codes(scenario, sets.alternatives) if seen else None
+        return Population(_case_ids(scenario), sets, scenario.weights, chosen)
+
+    def likelihood(self) -> FirstLikelihood:
+        if self.fit.model.tastes.is_random:
+            raise ValueError(
+                f"Maximum likelihood needs a first stage in closed form, and a {self.name} is "
+                "not one. Use two steps, or a first stage without random coefficients."
+            )
+        return ChoiceLikelihood(self.fit, self._dataset)
 
     def variables(self) -> list[Any] | None:
         scenario = scenario_of(self.fit.model, self.fit.full, None)
@@ -168,18 +179,12 @@ class ChoiceStage(FirstStage):
         )
 
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
-        blocks = [
-            replace(
-                block,
-                frequency=multipliers[block.cases]
-                * (1.0 if block.frequency is None else block.frequency),
-            )
-            for block in self._dataset.source().blocks
-        ]
         parameters = self.fit.parameters
         # These corrections exist only for a true distribution, so every draw must give one.
         parameters = replace(parameters, rum=parameters.rum or correction.uses_shocks)
-        problem = replace(self.fit.problem, parameters=parameters).on(LocalSource(blocks))
+        problem = replace(self.fit.problem, parameters=parameters).on(
+            reweighted(self._dataset, multipliers)
+        )
         if not problem.tally.weight:
             return None
         run = problem.search(np.ones(len(self._x), bool), lambda _: None).run(self._x, _MAXITER)
@@ -213,7 +218,7 @@ def correction_terms(fit: Fit, data: Any, name: str, alternative: Any, degree: i
     """The regressors were one alternative chosen, or else at each case's own choice."""
     correction = ChoiceStage(fit).correction(Correction.named(name, degree))
     warn_if_unsound(fit)
-    for doubt in _not_rum(fit):
+    for doubt in not_rum(fit.parameters, fit.full):
         warn(*doubt)
     schema = fit.model.schema
     regime = None if alternative is None else schema.find_label(alternative, "alternative")

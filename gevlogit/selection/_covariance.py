@@ -1,16 +1,15 @@
-"""The covariance of the outcome's estimates, as a factor L with covariance L L'."""
+"""The covariance of both steps' estimates, the first stage's first, as L with covariance L L'."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from scipy import linalg
 
 from gevlogit._errors import DataError
 from gevlogit._progress import Progress
-from gevlogit._types import Floats, Ints
-from gevlogit.selection._choice_sets import ChoiceSets
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.selection._clusters import Clusters
 from gevlogit.selection._corrections import ScaledShocks, mills_ratio
 from gevlogit.selection._first_stage import InfluenceFunction
@@ -18,19 +17,8 @@ from gevlogit.selection._least_squares import CollinearError, LeastSquares, squa
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
 
-#: Steps, as shares of the shocks' scale: for the terms, and for utilities that are not linear.
-_STEP, _UTILITY_STEP = 1e-6, 1e-3
-
-
-def _utility_slope(sets: ChoiceSets, cases: Ints, u: Floats, params: Floats, way: Floats) -> Floats:
-    # Long steps, because a variable with a large level leaves utility few digits.
-    with np.errstate(invalid="ignore"):
-        if len(sets.weights) == 1:
-            slope = sets.utilities(cases, params + way) - u
-        else:
-            up, down = (sets.utilities(cases, params + s * _UTILITY_STEP * way) for s in (1, -1))
-            slope = (up - down) / (2 * _UTILITY_STEP)
-    return np.where(u > -np.inf, slope, 0.0)
+#: A step, as a share of the shocks' scale.
+_STEP = 1e-6
 
 
 def _regressor_slopes(
@@ -56,7 +44,7 @@ def _regressor_slopes(
 
         here = at(shocks, 0.0)
         found = np.empty((*here.shape, len(ways)))
-        du = (_utility_slope(sets, cases, u, first.params, way) for way in ways)
+        du = (sets.utility_slope(cases, u, first.params, way) for way in ways)
         for k in range(n_direct):
             law = moved[k] if k < first.n_shape else shocks
             found[:, :, k] = (at(law, _STEP * next(du)) - here) / _STEP
@@ -84,62 +72,78 @@ def _equation_slopes(
     return total
 
 
-def sandwich(model: OutcomeModel, first: InfluenceFunction, clusters: Clusters) -> Floats:
-    """The first stage's scores stacked with the normal equations, over all cases."""
-    parts = []
+def _directions(model: OutcomeModel, first: InfluenceFunction) -> Floats:
+    return linalg.block_diag(first.directions, *(ols.back for _, ols in model.regressions))
+
+
+def two_step_influences(model: OutcomeModel, first: InfluenceFunction) -> tuple[Floats, Floats]:
+    """Columns of changes in the estimates, and how each case moves the estimates along them."""
+    parts = [first.by_case]
     for regime, ols in model.regressions:
         influence = first.by_case @ _equation_slopes(model, regime, ols, first, ols.resid).T
         influence[regime.cases] += ols.basis * (ols.weights * ols.resid)[:, None]
         parts.append(influence)
-    back = linalg.block_diag(*(ols.back for _, ols in model.regressions))
-    return back @ square_root(clusters.sums(np.hstack(parts)))
+    return _directions(model, first), np.hstack(parts)
+
+
+def sandwich(model: OutcomeModel, first: InfluenceFunction, clusters: Clusters) -> Floats:
+    """The first stage's scores stacked with the normal equations, over all cases."""
+    directions, by_case = two_step_influences(model, first)
+    return directions @ square_root(clusters.sums(by_case))
 
 
 def heckman(model: OutcomeModel, first: InfluenceFunction) -> Floats:
     """Heckman's covariance, which takes the errors as normal with one variance."""
-    own, shared = [], []
+    own, shared = [np.zeros((len(first.root), 0))], [first.root]
     for regime, ols in model.regressions:
         lost = mills_ratio(model.choice_sets.log_shares(regime.cases, regime.code))[1]
-        variances = np.mean(ols.resid**2) + ols.params[-1] ** 2 * (lost.mean() - lost)
-        values, vectors = np.linalg.eigh((ols.basis.T * variances) @ ols.basis)
+        hidden = ols.params[-1] ** 2 * lost
+        variances = np.average(ols.resid**2 + hidden, weights=ols.weights) - hidden
+        values, vectors = np.linalg.eigh((ols.basis.T * (ols.weights * variances)) @ ols.basis)
         if values[0] < 0:
             raise DataError(
                 "Heckman's covariance is not positive here, because the implied correlation is "
                 "far beyond 1. Use cov_type='two-step', which does not rest on it."
             )
-        own.append(ols.back @ vectors * np.sqrt(values))
-        slopes = _equation_slopes(model, regime, ols, first, 0 * ols.resid)
-        shared.append(ols.back @ slopes @ first.root)
-    return square_root(np.hstack([linalg.block_diag(*own), np.vstack(shared)]).T)
+        own.append(vectors * np.sqrt(values))
+        shared.append(_equation_slopes(model, regime, ols, first, 0 * ols.resid) @ first.root)
+    return _directions(model, first) @ np.hstack([np.vstack(shared), linalg.block_diag(*own)])
 
 
-def _refit(model: OutcomeModel, multipliers: Floats) -> Floats | None:
+def refit_two_steps(model: OutcomeModel, multipliers: Floats) -> Floats | None:
+    """Both stages' estimates, and then the variance of each regime's residuals."""
     params = model.first.refit(multipliers, model.correction)
     if params is None:
         return None
     weights = multipliers * model.first.observed.weights
     try:
-        return np.concatenate([model.regress(r, weights, params).params for r in model.regimes])
+        each = [model.regress(regime, weights, params) for regime in model.regimes]
     except CollinearError:
         return None
+    return np.concatenate([params, *(ols.params for ols in each), [ols.variance for ols in each]])
 
 
 def bootstrap(
-    model: OutcomeModel, clusters: Clusters, count: int, seed: int, progress: bool | None
-) -> tuple[Floats, str | None]:
-    """The estimates with both stages refitted to each sample, and a note on any that failed."""
-    rng, found = np.random.default_rng(seed), []
+    refit: Callable[[Floats], Floats | None],
+    clusters: Clusters,
+    count: int,
+    rng: np.random.Generator,
+    progress: bool | None,
+) -> tuple[Floats, Bools, str | None]:
+    """The estimates of the samples that could be fitted, which those are, and a note on others."""
+    found = []
     with Progress("Bootstrap", count, progress) as bar:
         for _ in range(count):
-            found.append(_refit(model, clusters.resample(rng)))
+            found.append(refit(clusters.resample(rng)))
             bar.advance()
-    kept = np.array([params for params in found if params is not None])
-    if len(kept) == count:
-        return kept, None
+    kept = np.array([params is not None for params in found])
+    draws = np.array([params for params in found if params is not None])
+    if kept.all():
+        return draws, kept, None
     failed = (
-        f"{count - len(kept):,} of {count:,} bootstrap samples could not be fitted: the first "
-        "stage had no maximum, or the outcome equation was collinear, as when a level is rare."
+        f"{count - len(draws):,} of {count:,} bootstrap samples could not be fitted: the "
+        "likelihood had no maximum, or the outcome equation was collinear, as when a level is rare."
     )
-    if len(kept) < max(2, count / 2):
-        raise DataError(f"{failed} Simplify the model, or use cov_type='two-step'.")
-    return kept, f"{failed} They are left out, so the errors may be too small."
+    if len(draws) < max(2, count / 2):
+        raise DataError(f"{failed} Simplify the model, or leave cov_type out.")
+    return draws, kept, f"{failed} They are left out, so the errors may be too small."

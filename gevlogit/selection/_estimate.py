@@ -1,123 +1,27 @@
-"""From an outcome's model and the arguments of ``fit`` to its fit, by the two-step method."""
+"""From an outcome's model to its fit by two steps, and what that shares with maximum likelihood."""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import CollinearityWarning, ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, check_keywords, check_option, first_few, show, warn
-from gevlogit._types import Floats
+from gevlogit._errors import DataError, warn
+from gevlogit._types import Bools, Floats
 from gevlogit.selection._clusters import Clusters, observations, read_clusters
-from gevlogit.selection._covariance import bootstrap, heckman, sandwich
-from gevlogit.selection._first_stage import NOT_A_MAXIMUM, Doubt
-from gevlogit.selection._fit import OutcomeFit
-from gevlogit.selection._least_squares import LeastSquares, square_root
+from gevlogit.selection._covariance import bootstrap, heckman, refit_two_steps, sandwich
+from gevlogit.selection._doubts import few_clusters, warned, weak_identification
+from gevlogit.selection._first_stage import NOT_A_MAXIMUM
+from gevlogit.selection._fit import Maximum, OutcomeFit, residuals
+from gevlogit.selection._least_squares import square_root
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._sample import Regime
+from gevlogit.selection._options import OutcomeOptions
+from gevlogit.selection._spread import Spread, state_of
 
-COV_TYPES = ("two-step", "cluster", "bootstrap", "heckman")
 _REPLICATIONS = 200
-#: The variance inflation of a correction that earns a warning: by the regressors, and by all else.
-_INFLATION, _JOINT_INFLATION = 100.0, 1e4
-
-
-@dataclass(frozen=True)
-class TwoStepOptions:
-    cov_type: str | None
-    cov_kwds: Mapping[str, Any]
-    replications: int | None
-    seed: Any
-    progress: bool | None
-
-    def checked_cov_type(self, model: OutcomeModel) -> str:
-        kind = "two-step" if self.cov_type is None else self.cov_type
-        kind = kind.lower() if isinstance(kind, str) else kind
-        check_option("cov_type", kind, COV_TYPES)
-        if not isinstance(self.cov_kwds, Mapping):
-            raise TypeError("cov_kwds must be a dict, as in {'groups': 'person'}.")
-        grouped = self.cov_kwds.get("groups") is not None
-        if kind == "cluster" and not grouped:
-            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
-        if self.cov_kwds and kind not in ("cluster", "bootstrap"):
-            raise ValueError("cov_kwds goes with cov_type='cluster' or 'bootstrap'.")
-        check_keywords(
-            "cov_kwds", self.cov_kwds, ["groups", *["use_correction"] * (kind == "cluster")]
-        )
-        if kind == "heckman" and model.first.name != "Probit":
-            raise ValueError(
-                f"cov_type='heckman' needs a Probit, not a {model.first.name}. Use 'two-step'."
-            )
-        if self.replications is not None:
-            if kind != "bootstrap":
-                raise ValueError("replications= goes with cov_type='bootstrap'.")
-            if not isinstance(self.replications, numbers.Integral) or self.replications < 2:
-                raise ValueError(
-                    f"replications must be a whole number of at least 2, not {self.replications!r}."
-                )
-        if kind == "heckman" and model.correction.name != "lee":
-            raise ValueError(
-                "cov_type='heckman' does not go with correction='dahl'. Use 'two-step'."
-            )
-        return kind
-
-
-def _excludes_nothing(model: OutcomeModel, regime: Regime, ols: LeastSquares) -> bool:
-    """By name, or else by value, since arrays and copies of a column have other names."""
-    variables, sets = model.first.variables(), model.choice_sets
-    if variables is not None and set(variables) <= set(model.part.data_columns()):
-        return True
-    some = slice(None, None, max(len(regime.cases) // (50 * len(ols.params)), 1))
-    u = np.average(sets.utilities(regime.cases[some], None), axis=1, weights=sets.weights)
-    if not np.isfinite(u).all():
-        # What is on offer moves the choice.
-        return False
-    gaps = u - u[:, :1]
-    x = np.column_stack([np.ones(len(gaps)), ols.basis[some, : regime.x.shape[1]]])
-    x[:, 1:] *= np.sqrt(ols.weights.sum())
-    left = gaps - x @ np.linalg.lstsq(x, gaps, rcond=1e-10)[0]
-    return bool(left.std() <= 1e-6 * gaps.std())
-
-
-def _weak_identification(model: OutcomeModel) -> Iterator[Doubt]:
-    """Where the correction can hardly be told from the outcome's own regressors."""
-    if any(_excludes_nothing(model, *pair) for pair in model.regressions):
-        note = (
-            "No variable of the first stage is excluded from the outcome equation, so the "
-            "correction rests on functional form alone. Add one that moves the choice but not the "
-            "outcome."
-        )
-        yield note, ValueWarning
-    worst = {}
-    for regime, ols in model.regressions:
-        alone, joint = ols.inflation(regime.x.shape[1])
-        # Powers of one probability are collinear with each other, and no worse for it.
-        entangled = model.correction.name != "dahl" and joint.max() > _JOINT_INFLATION
-        if alone.max() > _INFLATION or entangled:
-            worst[regime.label] = joint.max() if entangled else alone.max()
-    if worst:
-        note = (
-            f"The correction is nearly collinear under {first_few(worst)} (variance inflation "
-            f"{max(worst.values()):,.0f}), so the estimates are fragile. Find a stronger excluded "
-            f"variable{', or use fewer terms, as with dmf or own' * model.correction.every_shock}."
-        )
-        yield note, CollinearityWarning
-
-
-def _few_clusters(model: OutcomeModel, clusters: Clusters) -> list[Doubt]:
-    for regime, ols in model.regressions:
-        count, size = len(np.unique(clusters.codes[regime.cases])), len(ols.params)
-        if count <= size:
-            note = (
-                f"Those who chose {show(regime.label)} fall in {count} clusters, for {size} "
-                "coefficients, so the standard errors are unreliable. Use more clusters."
-            )
-            return [(note, ValueWarning)]
-    return []
 
 
 def _clusters(model: OutcomeModel, kind: str, given: Any) -> tuple[Clusters, dict[str, Any]]:
@@ -135,60 +39,91 @@ def _clusters(model: OutcomeModel, kind: str, given: Any) -> tuple[Clusters, dic
     return clusters, {}
 
 
-def _warned(doubts: Iterable[Doubt]) -> list[str]:
-    """Warn once of each, and give the notes."""
-    distinct = dict(doubts)
-    for note, category in distinct.items():
-        warn(note, category)
-    return list(distinct)
+class Covariance:
+    """The kind of covariance that was asked for, with its clusters and the fit's notes so far."""
+
+    def __init__(self, model: OutcomeModel, options: OutcomeOptions) -> None:
+        self.options, self.kind = options, options.checked_cov_type(model)
+        self._size = len(model.first.param_names) + len(model.param_names)
+        self.clusters, self.details = _clusters(model, self.kind, options.cov_kwds.get("groups"))
+        self._codes = self.clusters.codes if "n_groups" in self.details else None
+        self.notes = warned([*few_clusters(model, self.clusters), *weak_identification(model)])
+        if model.first.clustered and self._codes is None:
+            self.notes.append(
+                "The first stage's standard errors are clustered and these are not. Pass "
+                f"cov_type='cluster' with the same groups, or cov_type={self.kind!r} if that is "
+                "meant."
+            )
+            if options.cov_type is None:
+                warn(self.notes[-1], ValueWarning)
+
+    def analytic(self, first: Floats, undefined: Bools, root: Floats) -> Spread:
+        factor, details = 1.0, self.details
+        if self.kind == "cluster":
+            details["use_correction"] = bool(self.options.cov_kwds.get("use_correction", True))
+            if details["use_correction"]:
+                factor = float(np.sqrt(details["n_groups"] / (details["n_groups"] - 1)))
+        return Spread(first, undefined, root * factor, self._codes, factor)
+
+    def bootstrap(
+        self, first: Floats, undefined: Bools, refit: Callable[[Floats], Floats | None]
+    ) -> Spread:
+        """``refit`` gives a sample's estimates, and after them any variances of residuals."""
+        options, rng = self.options, np.random.default_rng(self.options.seed)
+        state, count = state_of(rng), options.replications or _REPLICATIONS
+        draws, kept, failed = bootstrap(refit, self.clusters, count, rng, options.progress)
+        draws, variances = np.split(draws, [self._size], axis=1)
+        root = square_root(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
+        self.notes += warned([(failed, ConvergenceWarning)] if failed else [])
+        self.details["replications"] = len(draws)
+        return Spread(first, undefined, root, self._codes, 1.0, draws, kept, state, variances)
 
 
-def _variances(y: Floats, ols: LeastSquares) -> tuple[float, float]:
-    gaps = y - np.average(y, weights=ols.weights)
-    left, whole = (float(np.average(x**2, weights=ols.weights)) for x in (ols.resid, gaps))
+def _variances(y: Floats, resid: Floats, weights: Floats) -> tuple[float, float]:
+    gaps = y - np.average(y, weights=weights)
+    left, whole = (float(np.average(x**2, weights=weights)) for x in (resid, gaps))
     return left, whole
 
 
-def two_step(model: OutcomeModel, options: TwoStepOptions) -> OutcomeFit:
-    first, pairs, kind = model.first, model.regressions, options.checked_cov_type(model)
-    clusters, details = _clusters(model, kind, options.cov_kwds.get("groups"))
-    notes = _warned([*_few_clusters(model, clusters), *_weak_identification(model)])
-    if first.clustered and "n_groups" not in details:
-        notes.append(
-            "The first stage's standard errors are clustered and these are not. Pass "
-            "cov_type='cluster' with the same groups, or cov_type='two-step' if that is meant."
-        )
-        if options.cov_type is None:
-            warn(notes[-1], ValueWarning)
-    influence, draws = first.influence(), None
-    irregular = [] if influence.regular else [(NOT_A_MAXIMUM, ConvergenceWarning)]
-    notes += _warned([*first.doubts(), *irregular])
-    if kind == "bootstrap":
-        count = options.replications or _REPLICATIONS
-        draws, failed = bootstrap(model, clusters, count, options.seed, options.progress)
-        root = square_root(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-        notes += _warned([(failed, ConvergenceWarning)] if failed else [])
-        details["replications"] = len(draws)
-    elif kind == "heckman":
-        root = heckman(model, influence)
-    else:
-        root = sandwich(model, influence, clusters)
-    if kind == "cluster":
-        details["use_correction"] = bool(options.cov_kwds.get("use_correction", True))
-        if details["use_correction"]:
-            root = root * np.sqrt(details["n_groups"] / (details["n_groups"] - 1))
-    repeats = first.observed.repeats
+def record(
+    model: OutcomeModel,
+    coefficients: Floats,
+    covariance: Covariance,
+    spread: Spread,
+    maximum: Maximum | None = None,
+) -> OutcomeFit:
+    cases, own = model.first.observed, slice(len(spread.first_params), None)
+    pairs = zip(model.regimes, residuals(model, coefficients), strict=True)
     return OutcomeFit(
         model,
-        coefficients=np.concatenate([ols.params for _, ols in pairs]),
-        root=root,
-        cov_type=kind,
-        cov_details=details,
-        notes=notes,
+        coefficients=coefficients,
+        root=spread.root[own].copy(),
+        cov_type=covariance.kind,
+        cov_details=covariance.details,
+        notes=covariance.notes,
         has_constant=model.constant is not None,
-        n_cases=float(repeats[first.observed.weights > 0].sum()),
-        counts=[float(repeats[regime.cases].sum()) for regime, _ in pairs],
-        variances=[_variances(regime.y, ols) for regime, ols in pairs],
-        replications=draws,
-        weights=[float(ols.weights.sum()) for _, ols in pairs],
+        n_cases=float(cases.repeats[cases.weights > 0].sum()),
+        counts=[float(cases.repeats[regime.cases].sum()) for regime in model.regimes],
+        variances=[_variances(r.y, resid, cases.weights[r.cases]) for r, resid in pairs],
+        replications=None if spread.draws is None else spread.draws[:, own].copy(),
+        weights=[float(cases.weights[regime.cases].sum()) for regime in model.regimes],
+        spread=spread,
+        maximum=maximum,
     )
+
+
+def two_step(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
+    first, covariance = model.first, Covariance(model, options)
+    influence = first.influence()
+    irregular = [] if influence.regular else [(NOT_A_MAXIMUM, ConvergenceWarning)]
+    covariance.notes += warned([*first.doubts(), *irregular])
+    params, undefined = influence.params, first.undefined
+    if covariance.kind == "bootstrap":
+        spread = covariance.bootstrap(params, undefined, partial(refit_two_steps, model))
+    elif covariance.kind == "heckman":
+        spread = covariance.analytic(params, undefined, heckman(model, influence))
+    else:
+        root = sandwich(model, influence, covariance.clusters)
+        spread = covariance.analytic(params, undefined, root)
+    coefficients = np.concatenate([ols.params for _, ols in model.regressions])
+    return record(model, coefficients, covariance, spread)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.estimation._newton import Region
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._outcome_table import CaseIds
@@ -38,6 +39,22 @@ class ObservedChoices:
     table: pd.DataFrame | None
     #: Whether the ids are mere row numbers of arrays.
     unlabelled: bool
+    sample_weighted: bool = False
+
+    @property
+    def mean_sample_weight(self) -> float:
+        return float(self.weights.sum() / self.repeats[self.weights > 0].sum())
+
+
+@dataclass(frozen=True)
+class Population:
+    """Some cases to average over."""
+
+    ids: CaseIds
+    sets: ChoiceSets
+    weights: Floats
+    #: Each case's choice, as a position in the sets' alternatives; None if the table has none.
+    chosen: Ints | None
 
 
 @dataclass(frozen=True)
@@ -79,9 +96,48 @@ class InfluenceFunction:
         return cls(params, columns @ turn, n_shape, scores @ root.T, root, regular)
 
 
+class FirstLikelihood(ABC):
+    """The first stage's part in a joint likelihood, in coordinates x of its own."""
+
+    #: At the first stage's own estimates.
+    start: Floats
+    region: Region
+    #: The parameter that each limit of the region bounds; −1 if that is not an estimated one.
+    limited: Ints
+
+    @abstractmethod
+    def params(self, x: Floats) -> Floats: ...
+
+    @abstractmethod
+    def coordinates(self, params: Floats) -> Floats: ...
+
+    @abstractmethod
+    def jacobian(self, x: Floats) -> Floats:
+        """The derivative of `params`."""
+
+    @abstractmethod
+    def metric(self, x: Floats) -> Floats:
+        """Lengths, such that a step of one changes utilities by about one."""
+
+    @abstractmethod
+    def by_case(self, x: Floats) -> tuple[Floats, Floats] | None:
+        """ln P of each case's choice and its gradient, as (coordinate, case); None if invalid."""
+
+    @abstractmethod
+    def hessian(self, x: Floats, multipliers: Floats) -> Floats:
+        """Of the log-likelihood, with each case's weight multiplied by a number of either sign."""
+
+    @abstractmethod
+    def doubts(self, x: Floats) -> list[Doubt]:
+        """What speaks against relying on these estimates."""
+
+
 class FirstStage(ABC):
     name: str
     labels: list[Any]
+    param_names: list[str]
+    #: The estimates that have no ordinary standard error.
+    undefined: Bools
     notes: list[str]
     clustered: bool
     #: The column that holds each chooser's choice, in a table with one row per chooser.
@@ -105,6 +161,13 @@ class FirstStage(ABC):
     @abstractmethod
     def read(self, data: Any, every_shock: bool) -> tuple[CaseIds, ChoiceSets]:
         """New data, or for None the fit's own."""
+
+    @abstractmethod
+    def population(self, data: Any, every_shock: bool) -> Population:
+        """New data, with their weights and any choices."""
+
+    @abstractmethod
+    def likelihood(self) -> FirstLikelihood: ...
 
     @abstractmethod
     def variables(self) -> list[Any] | None:

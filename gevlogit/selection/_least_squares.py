@@ -65,6 +65,11 @@ class LeastSquares:
     def basis(self) -> Floats:
         return self._centred @ self.whiten
 
+    @property
+    def variance(self) -> float:
+        """Of the residuals."""
+        return float(np.average(self.resid**2, weights=self.weights))
+
     def inflation(self, first: int) -> tuple[Floats, Floats]:
         """For the columns from ``first`` on: the variance inflation by those before, and by all."""
         squares = self._norms[first:] ** 2

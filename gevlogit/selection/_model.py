@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, IdentificationError, first_few, show
+from gevlogit._errors import DataError, IdentificationError, check_option, first_few, show
 from gevlogit._storage import SavedFields, Trimmed, find
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
@@ -25,8 +25,30 @@ from gevlogit.selection._least_squares import CollinearError, LeastSquares
 from gevlogit.selection._outcome_table import OutcomeTable
 from gevlogit.selection._sample import Regime, read_regimes, used_columns
 
-_SAVED = SavedFields("formula", "case", "array_names", "codes", "notes")
+_SAVED = SavedFields(
+    "formula",
+    "case",
+    "array_names",
+    "codes",
+    "notes",
+    "binary",
+    "method",
+    "correction_asked",
+    "first_params",
+)
 _SAVED_CORRECTION = SavedFields("name", "degree")
+
+
+def refuse_correction(correction: Correction, what: str) -> ValueError:
+    return ValueError(
+        f"{what} uses Lee's likelihood, which does not go with correction={correction.name!r}. "
+        "Leave correction out, or pass 'lee'."
+    )
+
+
+def check_names(part: Part, taken: list[str], whose: str) -> None:
+    if clash := {column.name for column in part.columns} & set(taken):
+        raise DataError(f"{first_few(clash)} is {whose} name. Rename that column.")
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +66,54 @@ class OutcomeModel:
     case: Any
     array_names: list[str] | None
     notes: list[str]
+    #: Whether the outcome is a probit's.
+    binary: bool = False
+    #: What the parameters are for: "two-step" or "ml".
+    method: str = "two-step"
+    #: False where the correction is only the default, which maximum likelihood may replace.
+    correction_asked: bool = True
+    #: The first stage's parameters, where they were estimated with the outcome's.
+    first_params: Floats | None = None
+
+    def _changed(self, *cached: str, **changes: Any) -> OutcomeModel:
+        """Matching a large table is slow, so the new model keeps that, and any ``cached``."""
+        model = replace(self, **changes)
+        kept = {"outcomes", "regimes", "constant", *cached} & set(vars(self))
+        vars(model).update({name: vars(self)[name] for name in kept})
+        return model
+
+    def for_method(self, method: str | None) -> OutcomeModel:
+        """The model as that method fits it; None stands for its own."""
+        method = self.method if method is None else method
+        check_option("method", method, ("two-step", "ml"))
+        if self.binary and method != "ml":
+            raise ValueError(
+                "outcome='binary' is fitted by maximum likelihood only. Leave method out, or leave "
+                "outcome out for a linear probability model by two steps."
+            )
+        if method == "ml":
+            check_names(self.part, ["sigma", "rho"][self.binary :], "a parameter's")
+        if method == "ml" and self.correction.name != "lee":
+            if self.correction_asked:
+                raise refuse_correction(self.correction, "method='ml'")
+            return self._changed(correction=Correction.named("lee"), method=method)
+        if self.first_params is not None:
+            return self._changed(method=method, first_params=None)
+        if method == self.method:
+            return self
+        return self._changed("choice_sets", "regressions", method=method)
+
+    def with_first_params(self, params: Floats) -> OutcomeModel:
+        return self._changed(first_params=params)
+
+    def check_values(self, coefficients: Floats, name: str) -> None:
+        """Refuse a σ or a ρ that the likelihood cannot have."""
+        if self.method != "ml":
+            return
+        added = coefficients[self.positions[:, len(self.part.columns) :]]
+        sigma, rho = added[:, :-1], added[:, -1]
+        if not (np.isfinite(coefficients).all() and (sigma > 0).all() and (abs(rho) < 1).all()):
+            raise ValueError(f"{name} must be finite, with sigma above 0 and rho within ±1.")
 
     @property
     def alternatives(self) -> pd.Index:
@@ -53,12 +123,17 @@ class OutcomeModel:
         own = [column.name for column in self.part.columns]
         return own + self.correction.names(self.first.labels, code)
 
+    def names_in(self, code: int) -> list[str]:
+        """A regime's parameters."""
+        names = self.regressor_names(code)
+        return [*names[:-1], *["sigma", "rho"][self.binary :]] if self.method == "ml" else names
+
     def _suffix(self, code: int) -> str:
         return f"[{self.first.labels[code]}]" if len(self.codes) > 1 else ""
 
     @property
     def param_names(self) -> list[str]:
-        return [name + self._suffix(k) for k in self.codes for name in self.regressor_names(k)]
+        return [name + self._suffix(k) for k in self.codes for name in self.names_in(k)]
 
     @property
     def positions(self) -> Ints:
@@ -68,12 +143,15 @@ class OutcomeModel:
     @property
     def terms(self) -> dict[str, list[int]]:
         """For each term of the formula and for the correction, its positions in each regime."""
-        own = [column.term for column in self.part.columns]
+        own: list[Any] = [column.term for column in self.part.columns]
+        n_added = self.positions.shape[1] - len(own)
+        # That σ is zero is no hypothesis.
+        own += [None, "rho"][self.binary :] if self.method == "ml" else ["lambda"] * n_added
         found: dict[str, list[int]] = {}
         for code, positions in zip(self.codes, self.positions.tolist(), strict=True):
             for k, position in enumerate(positions):
-                term = own[k] if k < len(own) else "lambda"
-                found.setdefault(term + self._suffix(code), []).append(position)
+                if own[k] is not None:
+                    found.setdefault(own[k] + self._suffix(code), []).append(position)
         return found
 
     @cached_property
@@ -92,7 +170,10 @@ class OutcomeModel:
 
     @cached_property
     def choice_sets(self) -> ChoiceSets:
-        return self.first.read(None, self.correction.every_shock)[1]
+        return self.at_estimates(self.first.read(None, self.correction.every_shock)[1])
+
+    def at_estimates(self, sets: ChoiceSets) -> ChoiceSets:
+        return sets if self.first_params is None else sets.at(self.first_params)
 
     @cached_property
     def constant(self) -> int | None:

@@ -238,18 +238,35 @@ def read_regimes(
     ]
 
 
-def misreadings(outcome: Factor, regimes: list[Regime]) -> list[str]:
+def check_binary(first: FirstStage, outcome: Factor, regimes: list[Regime]) -> None:
+    for regime in regimes:
+        odd = ~np.isin(regime.y, (0, 1))
+        if odd.any():
+            raise DataError(
+                f"outcome='binary' needs 0 or 1, but {outcome.name} is {regime.y[odd][0]:g} in "
+                f"{name_cases(first.observed.ids.used[regime.cases[odd]])}. Recode it, as in "
+                "'I(y > 0) ~ x'."
+            )
+        if not np.ptp(regime.y):
+            raise DataError(
+                f"{outcome.name} is {regime.y[0]:g} for all who chose {show(regime.label)}, so its "
+                "probit has no maximum. Leave that regime out with alternative=."
+            )
+
+
+def misreadings(outcome: Factor, regimes: list[Regime], probit: bool) -> list[str]:
     """Notes on outcomes that least squares fits, but perhaps not as the user meant."""
     name, notes = outcome.name, []
     binary = [r.label for r in regimes if ((r.y == r.y.min()) | (r.y == r.y.max())).all()]
-    if binary:
+    if binary and not probit:
         where = f" under {first_few(binary)}" * (len(binary) < len(regimes))
         notes.append(
             f"{name} takes only two values{where}, so this is a linear probability model, and not "
             "a probit with selection. Its coefficients are changes in the outcome's mean, its "
-            "predictions may lie outside those values, and sigma and rho are not a probit's."
+            "predictions may lie outside those values, and sigma and rho are not a probit's. "
+            "For a probit, pass outcome='binary'."
         )
-    elif outcome.categorical:
+    elif outcome.categorical and not probit:
         notes.append(
             f"The outcome {name} is fitted as a number by least squares, and not as categories. "
             "If that is meant, remove C(); otherwise fit each category as a 0/1 outcome."

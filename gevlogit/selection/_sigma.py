@@ -1,119 +1,155 @@
-"""σ and ρ: the spread of the outcome's error before selection, and its link with the shocks.
+"""σ and ρ after two steps: the spread of the outcome's error, and its link with the shocks.
 
 The outcome's error is ``η = Σ r_j h_j + ν``, with h_j the standardised shocks and ν independent of
-them. Its variance is that of the residuals plus ``Var(r'h) − Var(r'h | chosen)``.
+them. Its variance is that of the residuals plus what selection hides,
+``Var(r'h) − Var(r'h | chosen)``.
 """
 
 from __future__ import annotations
 
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+
 import numpy as np
 
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Floats
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import mills_ratio
 from gevlogit.selection._least_squares import LeastSquares
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
-from gevlogit.selection._shock_moments import gumbel_rule, standardised, truncated_moments
+from gevlogit.selection._spread import Move, Spread, Statistic, moved
+from gevlogit.selection._standard_errors import StandardErrors
+from gevlogit.selection._within import GUMBEL_VARIANCE, Selected, Simulation, exact_within
 from gevlogit.shocks import Gumbel
 
-_GUMBEL_VARIANCE = np.pi**2 / 6
-#: Enough draws that their error is small beside the sampling error, within a limit on memory.
-_DRAWS_A_CASE, _FEWEST_DRAWS, _MOST_DRAWS, _MOST_CELLS = 500, 2**17, 2**20, 2**23
+#: For each regime, σ and the correlations, or else their standard errors.
+SigmaRho = list[tuple[float, Floats]]
 
 
-def sigma_and_rho(model: OutcomeModel) -> list[tuple[float, Floats]]:
-    """For each regime."""
-    found, packed = [], model.choice_sets
-    simulated = model.correction.name == "own" and len(packed.weights) > 1
-    spread = model.first.read(None, every_shock=True)[1] if simulated else packed
-    for regime, ols in model.regressions:
-        sets = packed if packed.repeated[regime.cases].any() else spread
-        hidden, covariances = _hidden_variance(model, sets, regime, ols)
-        variance = np.average(ols.resid**2, weights=ols.weights) + hidden
-        sigma = float(np.sqrt(variance)) if variance > 0 else np.nan
-        found.append((sigma, covariances / sigma))
-    return found
+@dataclass(frozen=True)
+class Hidden:
+    #: The variance that selection hides in each case, up to a constant.
+    by_case: Floats
+    #: Its mean, and then ``σ ρ`` for each correlation, from the correction's coefficients.
+    statistic: Statistic
 
 
-def _hidden_variance(
-    model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSquares
-) -> tuple[float, Floats]:
-    """The variance to add to the residuals', and ``σ ρ`` for each of the correlations."""
+def lee_hidden(sets: ChoiceSets, regime: Regime, ols: LeastSquares) -> Hidden:
+    def lost(move: Move) -> Floats:
+        return mills_ratio(moved(sets, move).log_shares(regime.cases, regime.code))[1]
+
+    def statistic(move: Move) -> Callable[[Floats], Floats]:
+        mean = np.average(lost(move), weights=ols.weights)
+        return lambda added: np.append(added**2 * mean, added)
+
+    return Hidden(ols.params[-1] ** 2 * lost(None), statistic)
+
+
+def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSquares) -> Hidden:
     correction, cases, code = model.correction, regime.cases, regime.code
-    coefficients, weights = ols.params[regime.x.shape[1] :], ols.weights
     if correction.name == "lee":
-        lost = mills_ratio(sets.log_shares(cases, code))[1]
-        return float(coefficients[0] ** 2 * np.average(lost, weights=weights)), coefficients
-    sets = sets.without_idle_points(cases)
+        return lee_hidden(sets, regime, ols)
+    sets, n, none = sets.without_idle_points(cases), len(sets.alternatives), np.zeros(len(cases))
     if correction.name == "own" and len(sets.weights) == 1:
         # The winner's shock is Gumbel with the same scale as before.
-        return 0.0, coefficients * np.sqrt(_GUMBEL_VARIANCE)
+        return Hidden(none, lambda _: lambda added: np.append(0, added * np.sqrt(GUMBEL_VARIANCE)))
     if correction.name == "dahl" or sets.labels is not None:
-        return np.nan, np.full(len(sets.alternatives) if correction.every_shock else 1, np.nan)
+        unknown = np.full(1 + (n if correction.every_shock else 1), np.nan)
+        return Hidden(none, lambda _: lambda _: unknown)
     shown = slice(None) if correction.every_shock else slice(code, code + 1)
-    r = correction.loadings(coefficients, code, len(sets.alternatives))
-    normal = correction.name == "dmf2"
-    if len(sets.weights) == 1 and isinstance(sets.shocks(None)[0], Gumbel):
-        each = exact_within(sets, r, code, cases, normal)
-        within, linked = float(np.average(each, weights=weights)), r
-    else:
-        means = correction.regressors(sets.terms(correction, cases, code), code) @ coefficients
-        repeats = model.first.observed.repeats[cases]
-        within, linked = simulated_within(sets, r, code, cases, weights, means, normal, repeats)
-    variance = 1.0 if normal else _GUMBEL_VARIANCE
-    return float(variance * r @ linked - within), np.sqrt(variance) * linked[shown]
-
-
-def exact_within(sets: ChoiceSets, r: Floats, regime: int, cases: Ints, normal: bool) -> Floats:
-    """``Var(r'h | chosen)`` in the logit, whose losers are independent given the best utility."""
-    points, weights = gumbel_rule(0.6, 22.0)
-    shocks, lost, found = sets.shocks(None)[0], np.arange(len(r)) != regime, []
-    for block in sets.blocks(len(cases), len(points)):
-        limits = points[:, None] - shocks.log_probabilities(sets.utilities(cases[block], None))
-        means, variances = truncated_moments(limits[:, :, lost], normal)
-        total = means @ r[lost] + r[regime] * standardised(limits[:, :, regime], normal)
-        between = (total - (total @ weights)[:, None]) ** 2
-        found.append((between + variances @ r[lost] ** 2) @ weights)
-    return np.concatenate(found)
-
-
-def simulated_within(
-    sets: ChoiceSets,
-    r: Floats,
-    regime: int,
-    cases: Ints,
-    weights: Floats,
-    means: Floats,
-    normal: bool,
-    repeats: Floats,
-) -> tuple[float, Floats]:
-    """The mean of ``Var(r'h | chosen)`` and ``corr(h) r``, from exact draws with a fixed seed.
-
-    A case gets draws in proportion to its weight over its probability, so that the draws in which
-    the regime wins represent the cases by weight.
-    """
-    (shocks, scale), rng, n_slots = sets.shocks(None), np.random.default_rng(0), len(r)
-    shares = np.exp(sets.log_shares(cases, regime))
-    order = np.argsort(shares, kind="stable")
-    need = (weights / np.maximum(shares, 0.01 * np.average(shares, weights=repeats)))[order]
-    n_draws = min(
-        max(round(_DRAWS_A_CASE * repeats.sum()), _FEWEST_DRAWS),
-        _MOST_DRAWS,
-        _MOST_CELLS // n_slots,
+    r, normal = (
+        correction.loadings(ols.params[regime.x.shape[1] :], code, n),
+        correction.name == "dmf2",
     )
-    counts = np.diff(np.round(need.cumsum() / need.sum() * n_draws), prepend=0).astype(np.intp)
-    order, counts = order[counts > 0], counts[counts > 0]
-    squares, wins, products = 0.0, 0.0, np.zeros(n_slots)
-    for block in sets.blocks(len(order)):
-        own = np.repeat(np.arange(len(counts[block])), counts[block])
-        points = rng.integers(len(sets.weights), size=len(own))
-        u = sets.utilities(cases[order[block]], None)[own, points]
-        draws = shocks.rvs(len(own), seed=rng, n_alternatives=n_slots)
-        h = standardised((draws - shocks.mean()) / scale + np.euler_gamma, normal)
-        # Points are drawn evenly, so a win counts by its point's probability.
-        total, won = h @ r, ((u + draws).argmax(axis=1) == regime) * sets.weights[points]
-        squares += (total - means[order[block]][own]) ** 2 @ won
-        wins, products = wins + won.sum(), products + total @ h
-    linked = r if isinstance(shocks, Gumbel) else products / n_draws / _GUMBEL_VARIANCE
-    return squares / wins if wins else np.nan, linked
+    selected = Selected(sets, code, cases, ols.weights, r, normal)
+    if len(sets.weights) == 1 and isinstance(sets.shocks(None)[0], Gumbel):
+        within = exact_within(selected)
+    else:
+        means = np.zeros((len(cases), n))
+        means[:, shown] = sets.terms(correction, cases, code)
+        within = Simulation(selected, means, model.first.observed.repeats[cases]).within(ols.basis)
+    variance = 1.0 if normal else GUMBEL_VARIANCE
+
+    def statistic(move: Move) -> Callable[[Floats], Floats]:
+        more, closer = (0.0, 0.0) if move is None else within.drift(move(sets))
+
+        def at(added: Floats) -> Floats:
+            r = correction.loadings(added, code, n)
+            linked = within.correlations @ r + closer
+            hidden = variance * r @ linked - r @ within.matrix @ r - more
+            return np.append(hidden, np.sqrt(variance) * linked[shown])
+
+        return at
+
+    return Hidden(-within.by_case, statistic)
+
+
+class Implied:
+    """The σ and ρ that two steps imply."""
+
+    def __init__(self, model: OutcomeModel) -> None:
+        self.model, packed = model, model.choice_sets
+        simulated = model.correction.name == "own" and len(packed.weights) > 1
+        spread = model.first.read(None, every_shock=True)[1] if simulated else packed
+        self._hidden = [
+            _hidden(model, packed if packed.repeated[regime.cases].any() else spread, regime, ols)
+            for regime, ols in model.regressions
+        ]
+        coefficients = np.concatenate([ols.params for _, ols in model.regressions])
+        self._left = np.array([ols.variance for _, ols in model.regressions])
+        self._values = self._statistic(None, self._left)(coefficients)
+
+    def _statistic(self, move: Move, left: Floats) -> Callable[[Floats], Floats]:
+        """``left`` is the variance of each regime's residuals."""
+        model, parts = self.model, [hidden.statistic(move) for hidden in self._hidden]
+        positions = model.positions[:, len(model.part.columns) :]
+
+        def at(coefficients: Floats) -> Floats:
+            rows = np.array([f(own) for f, own in zip(parts, coefficients[positions], strict=True)])
+            variances = left + rows[:, 0]
+            sigma = np.sqrt(np.where(variances > 0, variances, np.nan))[:, None]
+            return np.hstack([sigma, rows[:, 1:] / sigma]).ravel()
+
+        return at
+
+    def _by_regime(self, values: Floats) -> SigmaRho:
+        return [(float(row[0]), row[1:]) for row in values.reshape(len(self._hidden), -1)]
+
+    @property
+    def values(self) -> SigmaRho:
+        return self._by_regime(self._values)
+
+    def errors(self, errors: StandardErrors) -> SigmaRho:
+        if np.isnan(self._values).all():
+            return self.values
+        if errors.spread.draws is not None:
+            return self._by_regime(self._resampled(errors.spread).std(axis=0, ddof=1))
+        own = np.zeros((len(self.model.first.observed.weights), len(self._values)))
+        by_regime = np.split(own, len(self._hidden), axis=1)
+        for (regime, ols), hidden, (sigma, rho), part in zip(
+            self.model.regressions, self._hidden, self.values, by_regime, strict=True
+        ):
+            variances, shares = ols.resid**2 + hidden.by_case, ols.weights / ols.weights.sum()
+            change = shares * (variances - shares @ variances) / (2 * sigma)
+            part[regime.cases] = np.outer(change, np.append(1.0, -rho / sigma))
+        # The residuals' mean is zero given the regressors, so their variance has no slope.
+        statistic = partial(self._statistic, left=self._left)
+        return self._by_regime(errors.analytic(statistic, np.nan_to_num(own)))
+
+    def _resampled(self, spread: Spread) -> Floats:
+        """In each bootstrap sample, with what selection hides taken to first order."""
+        assert spread.variances is not None
+        pairs, found = list(zip(self.model.regressions, self._hidden, strict=True)), []
+        samples = spread.multipliers(self.model.first.observed)
+        for (move, coefficients), each, left in zip(
+            spread.resampled(), samples, spread.variances, strict=True
+        ):
+            shifts = [
+                np.average(hidden.by_case, weights=ols.weights * each[regime.cases])
+                - np.average(hidden.by_case, weights=ols.weights)
+                for (regime, ols), hidden in pairs
+            ]
+            found.append(self._statistic(move, left + shifts)(coefficients))
+        return np.array(found)

@@ -12,6 +12,7 @@ from scipy import stats
 from gevlogit._errors import first_few
 from gevlogit._tables import Table, estimates_frame, frame_table, number, pairs_table
 from gevlogit._types import Floats
+from gevlogit.inference._intervals import bounded_frame
 from gevlogit.selection._fit import OutcomeFit
 
 _TERMS = {
@@ -30,7 +31,8 @@ Wald = Callable[[Floats], tuple[float, int]]
 
 
 def _test(fit: OutcomeFit, wald: Wald, regime: Any = None) -> tuple[float, int, float]:
-    statistic, df = wald(fit.no_selection(regime))
+    by_ratio = fit.likelihood_ratio_holds
+    statistic, df = fit.likelihood_ratio(regime) if by_ratio else wald(fit.no_selection(regime))
     return statistic, df, float(stats.chi2.sf(statistic, df))
 
 
@@ -51,7 +53,16 @@ def _header(fit: OutcomeFit, wald: Wald, yname: str | None, title: str | None) -
         (f"No selection, chi2({df}):", f"{statistic:.2f}"),
         ("Prob > chi2:", f"{pvalue:.4g}"),
     ]
-    return pairs_table(left, right, title or "Two-Step Selection Regression Results")
+    if fit.maximum is None:
+        return pairs_table(left, right, title or "Two-Step Selection Regression Results")
+    left.append(("Converged:", str(fit.maximum.converged)))
+    right.insert(2, ("Log-Likelihood:", f"{fit.maximum.llf:,.3f}"))
+    kind = "Probit" if model.binary else "Regression"
+    return pairs_table(left, right, title or f"Maximum Likelihood Selection {kind} Results")
+
+
+def _with_error(value: float, error: float) -> str:
+    return number(value) if np.isnan(error) else f"{number(value)} ({number(error)})"
 
 
 def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
@@ -67,8 +78,14 @@ def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
     index = [*names, "No selection, P>chi2"]
     frame = pd.DataFrame(np.array(columns, dtype=float).T, index, model.alternatives)
     counts, *rest = frame.to_numpy()
-    cells = [[f"{n:,.10g}" for n in counts], *([number(x) for x in row] for row in rest[:-1])]
-    cells.append([f"{p:.3f}" for p in rest[-1]])
+    errors = np.full((len(names) - 1, len(counts)), np.nan)
+    if fit.spread is not None:
+        errors = np.array([(sigma, *rho) for sigma, rho in fit.sigma_rho_errors]).T
+    cells = [
+        [f"{n:,.10g}" for n in counts],
+        *(list(map(_with_error, *pair)) for pair in zip(rest[:-1], errors, strict=True)),
+        [f"{p:.3f}" for p in rest[-1]],
+    ]
     body = [[name, *row] for name, row in zip(index, cells, strict=True)]
     return frame, Table([["Chose", *frame.columns], *body], "The outcome's error")
 
@@ -83,8 +100,19 @@ def _notes(fit: OutcomeFit) -> list[str]:
         "bootstrap": f"are from {details.get('replications', 0):,} bootstrap fits of both stages"
         + f", resampling {clusters}" * bool(clusters),
         "heckman": "are Heckman's, for normal errors",
+        "nonrobust": "are from the Hessian of both stages' likelihood",
+        "opg": "are from the outer product of the scores of both stages' likelihood",
+        "HC0": "are the sandwich of both stages' likelihood",
     }
-    notes = [f"{_TERMS[model.correction.name]}.", f"Standard errors {errors[fit.cov_type]}."]
+    terms = f"{_TERMS[model.correction.name]}."
+    if fit.maximum is not None:
+        test = "the likelihood ratio" if fit.likelihood_ratio_holds else "Wald's"
+        terms = (
+            "rho is the correlation of the outcome's error with the normal index of the regime. "
+            f"The test of no selection is {test}. Intervals for sigma and rho keep within their "
+            "ranges, as conf_int(method='bounded') does."
+        )
+    notes = [terms, f"Standard errors {errors[fit.cov_type]}."]
     pairs = list(zip(model.alternatives, fit.sigma_rho, strict=True))
     beyond = [label for label, (_, rho) in pairs if (np.abs(rho) > 1).any()]
     if beyond:
@@ -110,7 +138,9 @@ def summary_parts(
     title: str | None,
     alpha: float,
 ) -> tuple[list[pd.DataFrame], list[Table], list[str]]:
-    model, whole = fit.model, estimates_frame(fit.params, np.linalg.norm(fit.root, axis=1), alpha)
+    model = fit.model
+    null: Any = np.where(fit.ranges == "positive", np.nan, 0.0)
+    whole = bounded_frame(fit.params, fit.errors, alpha, fit.ranges, null)
     if xname is not None:
         if len(xname) != len(whole):
             raise ValueError(f"xname must hold {len(whole)} names, one for each of params.")
@@ -119,6 +149,10 @@ def summary_parts(
     tables = [header]
     for code, own in zip(model.codes, model.positions, strict=True):
         frame = whole.iloc[own]
-        frame = frame if xname is not None else frame.set_axis(model.regressor_names(code))
+        frame = frame if xname is not None else frame.set_axis(model.names_in(code))
         tables.append(frame_table(frame, f"Among those who chose {model.first.labels[code]}"))
-    return [pd.DataFrame(header.data), whole, regimes], [*tables, last], _notes(fit)
+    frames = [pd.DataFrame(header.data), whole, regimes]
+    if fit.maximum is not None:
+        frames.append(estimates_frame(*fit.first_estimates, alpha))
+        tables.append(frame_table(frames[-1], f"The choice, by {model.first.name}"))
+    return frames, [*tables, last], _notes(fit)

@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
@@ -40,6 +41,8 @@ class Study:
     convert: Callable = unchanged
     after: Callable = unchanged
     arrays: bool = False
+    as_glm: bool = False
+    one_regime: bool = False
     #: The plain study's id for each of this one's, if they differ.
     ids: pd.Series | None = None
     context: Callable = nullcontext
@@ -56,7 +59,11 @@ class Study:
 
     def first(self):
         if not self._first:
-            if self.stage in BINARY:
+            if self.as_glm:
+                link = getattr(sm.families.links, self.stage.capitalize())()
+                model = smf.glm(self.formula, self.table, family=sm.families.Binomial(link))
+                fit = model.fit(tol=1e-12)
+            elif self.stage in BINARY:
                 fit = getattr(smf, self.stage)(self.formula, self.table).fit(disp=False)
             else:
                 kind = getattr(gl, "MixedLogit" if self.stage == "panel" else self.stage)
@@ -69,13 +76,19 @@ class Study:
     def regimes(self):
         if "took" in self.formula:
             return [0, 1]
-        return ["b", "c"] if self.stage == "OGEV" else ["c"]
+        return ["b", "c"] if self.stage in ("OGEV", "MNLogit") and not self.one_regime else ["c"]
 
     def model(self, correction):
         options = {"selection": self.first(), "alternative": self.regimes, "correction": correction}
+        formula, y = self.outcome, self.table[["y"]]
+        if correction in ("ml", "binary"):
+            del options["correction"]
+        if correction == "binary":
+            options["outcome"], formula = "binary", formula.replace("y ~", "I(y > 3) ~")
+            y = (y > 3).where(y.notna()).astype(float)
         if not self.arrays:
-            return gl.SelectionModel.from_formula(self.outcome, self.convert(self.table), **options)
-        endog = self.convert(self.table[["y"]])["y"]
+            return gl.SelectionModel.from_formula(formula, self.convert(self.table), **options)
+        endog = self.convert(y)["y"]
         return gl.SelectionModel(endog, self.new_data(), **options)
 
     def new_data(self):
@@ -256,7 +269,7 @@ def through(after):
 def no_spread(study):
     """A panel's observation is a chooser, so here each chooser has one case."""
     table = long().assign(person=long()["case"])
-    return plain("MNLogit"), replace(without_spread(study), table=table)
+    return replace(plain("MNLogit"), one_regime=True), replace(without_spread(study), table=table)
 
 
 def as_mnlogit(study):
@@ -284,6 +297,7 @@ SPELLINGS = {
     "a deep copy of a copy": (through(lambda fit: copy.deepcopy(copy.copy(fit))), EVERY),
     "saved": (through(saved), EVERY),
     "no spread": (no_spread, MIXED),
+    "a GLM": (lambda study: (study, replace(study, as_glm=True)), BINARY),
     "our own logit": (as_mnlogit, ["logit"]),
 }
 

@@ -3,6 +3,8 @@
 from functools import cache
 
 import numpy as np
+import pandas as pd
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
@@ -110,3 +112,29 @@ def stacked_binary(first, x, y, regressors):
     own[seen] = w * (y[seen] - w @ b)[:, None]
     total = own + first.model.score_obs(theta) @ first.cov_params().to_numpy() @ slope.T
     return b, total @ np.linalg.inv(w.T @ w)
+
+
+@cache
+def switching(n=600, seed=0):
+    """A probit choice with a normal outcome in each regime: σ is 1 and 0.8, and ρ 0.5 and 0.3."""
+    rng = np.random.default_rng(seed)
+    x, z, v, e1, e0 = rng.normal(size=(5, n))
+    took = 0.2 + 0.5 * x + z + v > 0
+    y1 = 1 + x + 0.5 * v + np.sqrt(0.75) * e1
+    y0 = 0.3 + 0.5 * x + 0.8 * (-0.3 * v + np.sqrt(0.91) * e0)
+    y = np.where(took, y1, y0)
+    columns = {"x": x, "z": z, "took": took * 1, "y": y, "high": (y > 0.7) * 1, "y1": y1, "y0": y0}
+    weights = {"f": rng.integers(0, 4, n), "s": rng.uniform(0.5, 2, n)}
+    return pd.DataFrame({**columns, **weights, "group": np.arange(n) // 6})
+
+
+def glm(table, link="Probit", **weights):
+    family = sm.families.Binomial(getattr(sm.families.links, link)())
+    weights = {name: table[column] for name, column in weights.items()}
+    return smf.glm("took ~ x + z", table, family=family, **weights).fit(tol=1e-12)
+
+
+def switch(formula="y ~ x", table=None, first=None, **options):
+    table = switching() if table is None else table
+    first = first or smf.probit("took ~ x + z", table).fit(disp=False)
+    return gl.SelectionModel.from_formula(formula, table, selection=first, **options)

@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,8 @@ from tests.selection.spellings import CHOICE, EVERY, MIXED, SPELLINGS, pair, sav
 from tests.support import recorded
 
 CORRECTIONS = ["own", "lee", "dahl", "dmf", "dmf1", "dmf2"]
+#: Maximum likelihood, for a linear outcome and for a binary one.
+LIKELIHOODS = ["ml", "binary"]
 NESTED = ["NestedLogit", "OGEV", "CrossNestedLogit"]
 TOLERANCE = 1e-4
 #: Where sigma is simulated from other draws in the two spellings.
@@ -45,19 +48,35 @@ def slopes(fit):
     return np.eye(len(fit.params))[[1, -1]]
 
 
+def effects(fit, study):
+    if len(study.regimes) < 2 or fit.model.correction == "dahl":
+        return None
+    tables = {"selection_data": study.convert(study.table)} if study.arrays else {}
+    own, new = (
+        fit.treatment_effects(*study.regimes, *data, **options)
+        for data, options in [((), {}), ([study.new_data()], tables)]
+    )
+    return [own.estimate, own.bse, new.estimate, new.bse]
+
+
+def first_stage(fit, _):
+    """What other units of utility, another base or other labels leave alone."""
+    return fit.selection_params.get("x", 0) / fit.selection_bse.get("x", 1)
+
+
 def terms(fit, _):
     return fit.wald_test_terms().table.to_numpy()
 
 
 def printed(fit, _):
     """The layout of the tables, without the digits, which may round either way."""
-    tables = fit.summary().tables[1:]
+    tables = fit.summary().tables[1 : 1 + len(fit.model.alternatives)]
     return [re.sub(r"[^A-Za-z]|e[-+]", "", str(table.data)) for table in tables]
 
 
 PLAIN = (
     "params bse tvalues pvalues cov_type cov_kwds df_model df_resid nobs normalized_cov_params "
-    "rho rsquared rsquared_adj scale sigma use_t"
+    "rho rsquared rsquared_adj scale sigma use_t converged rho_bse sigma_bse"
 )
 ANSWERS = {
     **{name: lambda fit, _, name=name: getattr(fit, name) for name in PLAIN.split()},
@@ -72,13 +91,22 @@ ANSWERS = {
     "fittedvalues": lambda fit, study: by_case(study, fit.fittedvalues),
     "predict": predictions,
     "summary": printed,
-    "summary2": lambda fit, _: fit.summary2().tables[1:],
+    "summary2": lambda fit, _: fit.summary2().tables[1:3],
+    "treatment_effects": effects,
     "model.alternatives": lambda fit, _: list(fit.model.alternatives),
     "model.correction": lambda fit, _: fit.model.correction,
     "model.data": lambda fit, _: [fit.model.data.ynames, *fit.model.data.xnames],
     "model.predict": lambda fit, study: by_case(
-        study, fit.model.predict(np.ones(len(fit.params)), which="conditional")
+        study, fit.model.predict(np.full(len(fit.params), 0.5), which="conditional")
     ),
+}
+#: Compared after maximum likelihood. The weights' scale changes llf, which aic and bic hold.
+LIKELIHOOD_ANSWERS = {
+    "aic": lambda fit, _: fit.aic,
+    "bic": lambda fit, _: fit.bic,
+    "llf": lambda fit, _: fit.llf / fit._fit.maximum.mean_weight,
+    "selection_params": first_stage,
+    "selection_bse": first_stage,
 }
 #: Compared under each kind of covariance.
 ERRORS = ["bse", "cov_kwds", "bootstrap_params", "normalized_cov_params"]
@@ -88,7 +116,6 @@ EXCUSED = {
     "save": "the saved self is a spelling",
     "load": "the saved self is a spelling",
     "remove_data": "it returns nothing, and test_saving.py covers what it leaves",
-    "llf": "it always raises",
     "t_test_pairwise": "it always raises",
 }
 
@@ -97,7 +124,7 @@ def test_every_pinned_name_is_compared_or_excused():
     pinned = (Path(__file__).parents[1] / "public_api.txt").read_text("utf-8")
     found = re.findall(r"^gevlogit\.Selection(Model|Results)\.(\w+)", pinned, re.MULTILINE)
     names = {"model." * (owner == "Model") + name for owner, name in found}
-    assert names | {"params"} == {*ANSWERS, *ERRORS, *EXCUSED}
+    assert names | {"params"} == {*ANSWERS, *LIKELIHOOD_ANSWERS, *ERRORS, *EXCUSED}
 
 
 @cache
@@ -106,7 +133,8 @@ def fit_of(study, correction):
     with recorded():
         study.first()
     with recorded() as caught:
-        fit = study.after(study.model(correction).fit())
+        method = "ml" if correction in LIKELIHOODS else None
+        fit = study.after(study.model(correction).fit(method=method))
     return fit, " ".join(sorted({warning.category.__name__ for warning in caught}))
 
 
@@ -126,7 +154,8 @@ def errors(study, correction, cov_type, clustered):
 @cache
 def default_answers(study, correction):
     fit, warned = fit_of(study, correction)
-    return {"warnings": warned, **{name: ask(fit, study) for name, ask in ANSWERS.items()}}
+    asked = ANSWERS | LIKELIHOOD_ANSWERS if correction in LIKELIHOODS else ANSWERS
+    return {"warnings": warned, **{name: ask(fit, study) for name, ask in asked.items()}}
 
 
 def answers(study, correction, resample_clusters):
@@ -134,7 +163,7 @@ def answers(study, correction, resample_clusters):
         found = dict(default_answers(study, correction))
         found |= errors(study, correction, "cluster", True)
         found |= errors(study, correction, "bootstrap", resample_clusters)
-        if study.stage == "probit" and correction != "dahl":
+        if study.stage == "probit" and correction not in ("dahl", *LIKELIHOODS):
             found |= errors(study, correction, "heckman", False)
     return found
 
@@ -161,7 +190,7 @@ def check(spelling, stage, correction):
     expected, got = (answers(study, correction, resample_clusters) for study in studies)
     simulated = spelling == "many labels" and stage in MIXED and correction == "own"
     for name in expected:
-        rough = simulated and name in ("sigma", "rho", "summary2")
+        rough = simulated and name in ("sigma", "rho", "sigma_bse", "rho_bse", "summary2")
         tolerance = SIMULATION_TOLERANCE if rough else TOLERANCE
         assert_alike(got[name], expected[name], tolerance, name)
 
@@ -169,13 +198,15 @@ def check(spelling, stage, correction):
 def exists(spelling, stage, correction):
     if correction == "dmf2" and stage in (*NESTED, "probit"):
         return False
+    if correction in LIKELIHOODS and stage in MIXED:
+        return False
     # These have a term for each label, so other labels make another model.
     if spelling == "many labels" and correction.startswith("dmf"):
         return False
     return stage in SPELLINGS[spelling][1]
 
 
-CROSS = [(s, k, c) for s in SPELLINGS for k in EVERY for c in CORRECTIONS if exists(s, k, c)]
+CROSS = [case for case in product(SPELLINGS, EVERY, CORRECTIONS + LIKELIHOODS) if exists(*case)]
 
 
 def covering_sample(seed=0):

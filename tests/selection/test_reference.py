@@ -26,6 +26,21 @@ def test_mroz_to_the_printed_digits(mroz):
     assert (round(fit.sigma, 6), round(fit.rho, 6), fit.nobs) == (0.663629, 0.048614, 428)
 
 
+def test_mroz_by_maximum_likelihood(mroz):
+    """The same example, from a direct maximisation by a separate program."""
+    probit = smf.probit(LFP, mroz).fit(disp=False)
+    fit = gl.SelectionModel.from_formula(MROZ, mroz, selection=probit).fit(method="ml")
+    estimates = [-0.552696, 0.10835, 0.042837, -0.000837, 0.663398, 0.026607]
+    errors = [0.260378, 0.014861, 0.014879, 0.000417, 0.022707, 0.147077]
+    assert round(fit.llf, 6) == -832.885081
+    assert list(fit.params.index[-2:]) == ["sigma", "rho"]
+    np.testing.assert_allclose(fit.params, estimates, atol=1e-6)
+    # Those errors are from a numerical Hessian.
+    np.testing.assert_allclose(fit.bse, errors, atol=2e-6)
+    assert [fit.sigma, fit.rho] == fit.params.tolist()[-2:]
+    assert [fit.sigma_bse, fit.rho_bse] == fit.bse.tolist()[-2:]
+
+
 def test_arrays_give_the_formulas_fit(mroz):
     probit = smf.probit(LFP, mroz).fit(disp=False)
     expected = gl.SelectionModel.from_formula(MROZ, mroz, selection=probit).fit()

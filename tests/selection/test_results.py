@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 import gevlogit as gl
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._sigma import exact_within, simulated_within
+from gevlogit.selection._within import Selected, Simulation, exact_within
 from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, wages
 from tests.support import LABELS, build, grid, recorded
 
@@ -127,10 +127,25 @@ def test_the_two_ways_to_the_variance_given_the_choice_agree(correction):
     sets = wages()._model.choice_sets
     r, cases, normal = np.array([0.5, -1.0, 0.7, 0.2]), np.arange(900), correction == "dmf2"
     weights = np.random.default_rng(0).uniform(0, 2, 900)
-    means = sets.terms(Correction.named(correction), cases, 2) @ r
-    exact = np.average(exact_within(sets, r, 2, cases, normal), weights=weights)
-    drawn = simulated_within(sets, r, 2, cases, weights, means, normal, np.ones(900))[0]
-    assert drawn == pytest.approx(exact, rel=0.015)
+    means = sets.terms(Correction.named(correction), cases, 2)
+    selected = Selected(sets, 2, cases, weights, r, normal)
+    exact = exact_within(selected)
+    drawn = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
+    assert r @ exact.matrix @ r == pytest.approx(np.average(exact.by_case, weights=weights))
+    assert r @ drawn.matrix @ r == pytest.approx(r @ exact.matrix @ r, rel=0.015)
+    # Their slopes too, where the regime becomes likelier.
+    params = logit().params
+    way = (params.index == "Intercept[public]") * 1.0
+    nudged, further = (sets.nudged(params.to_numpy(), way, step) for step in (1e-4, 1e-3))
+    change = (
+        r
+        @ (exact_within(Selected(further, 2, cases, weights, r, normal)).matrix - exact.matrix)
+        @ r
+    )
+    assert 10 * exact.drift(nudged)[0] == pytest.approx(change, rel=0.01)
+    assert 10 * drawn.drift(nudged)[0] == pytest.approx(
+        change, abs=0.05 * 1e-3 * r @ exact.matrix @ r
+    )
 
 
 def test_a_regime_alone_is_its_part_of_the_joint_fit():

@@ -1,0 +1,103 @@
+"""One of this package's models as the first part of a joint likelihood."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning
+
+from gevlogit._errors import RUMWarning, first_few
+from gevlogit._types import Floats
+from gevlogit.data._block import Block
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._source import LocalSource
+from gevlogit.estimation._coordinates import evaluate
+from gevlogit.estimation._fit import Fit
+from gevlogit.selection._first_stage import Doubt, FirstLikelihood
+from gevlogit.specification._parameters import Parameters
+
+
+def not_rum(parameters: Parameters, full: Floats) -> list[Doubt]:
+    above = parameters.labels(child for child, _ in parameters.above_parent(full))
+    if not above:
+        return []
+    note = (
+        f"The first stage's {first_few(above)} exceeds the scale above it, so "
+        "it is not a random utility model and the correction rests on its probabilities alone. To "
+        "keep it one, fit it again with fit(rum=True)."
+    )
+    return [(note, RUMWarning)]
+
+
+def reweighted(dataset: Dataset, multipliers: Floats) -> LocalSource:
+    """The blocks, with each case's weight multiplied."""
+
+    def frequency(block: Block) -> Floats:
+        return multipliers[block.cases] * (1.0 if block.frequency is None else block.frequency)
+
+    blocks = dataset.source().blocks
+    return LocalSource([replace(block, frequency=frequency(block)) for block in blocks])
+
+
+class ChoiceLikelihood(FirstLikelihood):
+    """Under the fit's own bounds and ``rum=``."""
+
+    def __init__(self, fit: Fit, dataset: Dataset) -> None:
+        self._problem, self._dataset, self._parameters = fit.problem, dataset, fit.parameters
+        self._coordinates = self._problem.coordinates
+        self.start, self.region = self._coordinates.from_full(fit.full), self._problem.region
+        position = {k: p for p, k in enumerate(self._parameters.free)}
+        limited = [position.get(limit.parameter, -1) for limit in self._coordinates.limits]
+        self.limited = np.array(limited, dtype=np.intp)
+
+    def params(self, x: Floats) -> Floats:
+        limits = zip(self._coordinates.limits, self.region.slack(x), strict=True)
+        tight = [limit for limit, slack in limits if slack <= 0]
+        return self._parameters.onto(self._coordinates.to_full(x), tight)[self._parameters.free]
+
+    def coordinates(self, params: Floats) -> Floats:
+        return self._coordinates.from_full(self._parameters.full(params))
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self._coordinates.jacobian(x)
+
+    def metric(self, x: Floats) -> Floats:
+        return self._problem.metric(x)
+
+    def by_case(self, x: Floats) -> tuple[Floats, Floats] | None:
+        coordinates = self._coordinates
+        inner = coordinates.inner(x)
+        if not (inner[self._parameters.are("scale")] > 0).all():
+            return None
+        if coordinates.divided and x[coordinates.rate] <= 0:
+            return None
+        point = self._problem.likelihood.at(inner, coordinates.wanted)
+        n, ways = len(self._dataset.rows.cases), coordinates.basis[point.rows].T
+        log_p, scores = np.zeros(n), np.zeros((len(x), n))
+        for block in self._dataset.source().blocks:
+            units = point.units(block)
+            cases = block.cases[units.case]
+            log_p[cases], scores[:, cases] = units.log_p, ways @ units.scores
+        return log_p, scores
+
+    def hessian(self, x: Floats, multipliers: Floats) -> Floats:
+        coordinates, source = self._coordinates, reweighted(self._dataset, multipliers)
+        sums = evaluate(
+            self._problem.likelihood, source, coordinates.inner(x), coordinates.basis, 2
+        )
+        assert sums.hessian is not None
+        return sums.hessian
+
+    def doubts(self, x: Floats) -> list[Doubt]:
+        parameters = self._parameters
+        doubts = not_rum(parameters, parameters.full(self.params(x)))
+        limits = zip(self._coordinates.limits, self.region.slack(x), strict=True)
+        if bound := dict.fromkeys(limit.parameter for limit, slack in limits if slack <= 0):
+            note = (
+                f"The first stage's {first_few(parameters.labels(bound))} ended on a bound. It has "
+                "no ordinary standard error, and the others are given its value. If that value is "
+                "meant, set it with fixed=."
+            )
+            doubts.append((note, EstimationWarning))
+        return doubts

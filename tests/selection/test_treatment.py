@@ -1,0 +1,263 @@
+"""Treatment effects, and the errors of σ and ρ, against their definitions and against the truth."""
+
+import copy
+import io
+import pickle
+from functools import cache
+
+import numpy as np
+import pandas as pd
+import pytest
+import statsmodels.api as sm
+from scipy import special, stats
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+import gevlogit as gl
+from tests.formats.write import FOLDER
+from tests.selection.support import (
+    CHOICE,
+    fitted,
+    glm,
+    long_table,
+    outcomes,
+    people,
+    switch,
+    switching,
+    wages,
+)
+from tests.support import build, differences, recorded
+
+
+def moments(table, weights, params, held):
+    """Heckman's two steps in both regimes, their σ and ρ, and the effects, as stacked equations.
+
+    The residuals in the equation for σ are those at ``held``.
+    """
+    took, y = table["took"].to_numpy(), table["y"].to_numpy()
+    w = sm.add_constant(table[["x", "z"]].to_numpy())
+
+    def parts(values):
+        z = (2 * took - 1) * (w @ values[:3])
+        mills = stats.norm.pdf(z) / special.ndtr(z)
+        design, own = np.column_stack([w[:, :2], mills]), values[3:9].reshape(2, 3)
+        return z, mills, design, own, y - (design * own[took]).sum(axis=1)
+
+    (z, mills, design, own, resid), old = parts(params), parts(held)[-1]
+    sigma, rho, effects = params[9:11], params[11:13], params[13:]
+    anyone = w[:, :2] @ (own[1, :2] - own[0, :2])
+    chooser = anyone + (2 * took - 1) * mills * own[:, 2].sum()
+    variance = old**2 + own[took, 2] ** 2 * mills * (mills + z) - sigma[took] ** 2
+    columns = [
+        w * ((2 * took - 1) * mills)[:, None],
+        *(design * (resid * (took == k))[:, None] for k in (0, 1)),
+        *(variance * (took == k) for k in (0, 1)),
+        np.tile(own[:, 2] / sigma - rho, (len(y), 1)),
+        anyone - effects[0],
+        took * (chooser - effects[1]),
+        (1 - took) * (chooser - effects[2]),
+    ]
+    return np.column_stack(columns) * weights[:, None]
+
+
+@pytest.mark.parametrize("clustered", [False, True])
+@pytest.mark.parametrize("weighted", [False, True])
+def test_errors_are_the_sandwich_of_all_the_equations(weighted, clustered):
+    table = switching()
+    weights = table["s"].to_numpy() if weighted else np.ones(600)
+    model = switch(first=glm(table, var_weights="s") if weighted else None)
+    fit = model.fit("cluster", {"groups": "group"}) if clustered else model.fit()
+    effects = fit.treatment_effects(1, 0)
+    params = np.r_[fit.selection_params, fit.params, fit.sigma, fit.rho, effects.estimate]
+    rows = moments(table, weights, params, params)
+    np.testing.assert_allclose(rows.mean(axis=0), 0, atol=1e-7)
+    slope = differences(lambda p: moments(table, weights, p, params).sum(axis=0), params)
+    rows = rows.reshape(100, 6, -1).sum(axis=1) * np.sqrt(100 / 99) if clustered else rows
+    got = np.r_[fit.selection_bse, fit.bse, fit.sigma_bse, fit.rho_bse, effects.bse]
+    np.testing.assert_allclose(got, np.linalg.norm(np.linalg.solve(slope, rows.T), axis=1), 2e-5)
+
+
+@pytest.mark.parametrize(
+    ("kind", "correction"),
+    [("MNLogit", "dmf2"), ("MNLogit", "own"), ("NestedLogit", "dmf"), ("MixedLogit", "dmf1")],
+)
+def test_the_effects_are_means_of_predictions(kind, correction):
+    with recorded():
+        fit = outcomes(fitted(kind), alternative=["b", "c"], correction=correction).fit()
+    chosen = long_table().query("choice == 1").set_index("case")["alt"]
+    given = {k: fit.predict(which="counterfactual", given=k).eval("c - b") for k in "cb"}
+    expected = [fit.predict().eval("c - b").mean(), *(given[k][chosen == k].mean() for k in "cb")]
+    effects = fit.treatment_effects("c", "b")
+    np.testing.assert_allclose(effects.estimate, expected)
+    assert list(effects.estimate.index) == ["ATE", "ATT", "ATU"]
+    reverse = fit.treatment_effects("b", "c")
+    np.testing.assert_allclose(reverse.estimate.iloc[[0, 2, 1]], -effects.estimate)
+    np.testing.assert_allclose(reverse.bse.iloc[[0, 2, 1]], effects.bse)
+    np.testing.assert_allclose(fit.treatment_effects("c", "b", long_table()).estimate, expected)
+    unseen = fit.treatment_effects("c", "b", long_table().drop(columns=["choice", "y"]))
+    shares = fitted(kind).predict()
+    by_chance = [np.average(given[k], weights=shares[k]) for k in "cb"]
+    np.testing.assert_allclose(unseen.estimate, [expected[0], *by_chance])
+    assert "holds no choices" in str(unseen.summary())
+
+
+@pytest.mark.parametrize("method", ["two-step", "ml"])
+def test_new_cases_are_taken_as_fixed(method):
+    fit, some = switch().fit(method=method), switching().head(50)
+    contrast = f"Intercept[1] - Intercept[0] + {some['x'].mean():.12f} * (x[1] - x[0]) = 0"
+    test, effects = fit.t_test(contrast), fit.treatment_effects(1, 0, some)
+    assert effects.estimate["ATE"] == pytest.approx(test.effect[0])
+    assert effects.bse["ATE"] == pytest.approx(test.sd[0])
+
+
+@pytest.mark.parametrize("outcome", ["linear", "binary"])
+def test_the_potential_outcomes_are_recovered(outcome):
+    table = switching(20_000)
+    first, formula = glm(table), "y ~ x" if outcome == "linear" else "high ~ x"
+    gain = table.eval("y1 - y0" if outcome == "linear" else "1 * (y1 > 0.7) - 1 * (y0 > 0.7)")
+    truth = [gain.mean(), *gain.groupby(table["took"]).mean()[[1, 0]]]
+    effects = (
+        switch(formula, table, first, outcome=outcome).fit(method="ml").treatment_effects(1, 0)
+    )
+    assert (abs(effects.estimate - truth) < 3 * effects.bse).all()
+    assert (abs(np.diff(truth)) > 6 * effects.bse.iloc[1:]).all()
+
+
+@pytest.mark.parametrize("method", ["two-step", "ml"])
+def test_the_bootstrap_is_that_of_the_resampled_table(method):
+    table, rng = switching(), np.random.default_rng(4)
+    fit = switch().fit("bootstrap", method=method, replications=8, seed=np.random.default_rng(4))
+    rows = []
+    for _ in range(8):
+        counts = rng.multinomial(600, np.full(600, 1 / 600))
+        own = switch(table=table.loc[table.index.repeat(counts)].reset_index()).fit(method=method)
+        rows.append([*own.params, *own.treatment_effects(1, 0).estimate, *own.sigma, *own.rho])
+    expected = np.std(rows, axis=0, ddof=1)
+    np.testing.assert_allclose([*fit.bse, *fit.treatment_effects(1, 0).bse], expected[:-4], 1e-5)
+    # After two steps, the variance that selection hides enters to first order.
+    np.testing.assert_allclose([*fit.sigma_bse, *fit.rho_bse], expected[-4:], rtol=0.01)
+
+
+@pytest.mark.parametrize(
+    ("method", "kind", "robust"), [("two-step", "heckman", "two-step"), ("ml", "nonrobust", "HC0")]
+)
+def test_under_normal_errors_the_classic_covariances_agree_with_the_robust(method, kind, robust):
+    model = switch(table=switching(20_000))
+    classic, sandwich = (
+        [*fit.treatment_effects(1, 0).bse, *fit.sigma_bse, *fit.rho_bse]
+        for fit in (model.fit(name, method=method) for name in (kind, robust))
+    )
+    np.testing.assert_allclose(classic, sandwich, rtol=0.04)
+
+
+def test_what_a_correction_cannot_identify():
+    with pytest.raises(ValueError, match=r"Dahl's .* ATE, ATT and ATU"):
+        switch(correction="dahl").fit().treatment_effects(1, 0)
+    assert switch(correction="dahl").fit().sigma_bse.isna().all()
+    for method in ("two-step", "ml"):
+        with pytest.warns(ValueWarning, match=r"Lee's .* not ATT or ATU"):
+            effects = wages(correction="lee").fit(method=method).treatment_effects("public", "self")
+        assert effects.estimate.isna().tolist() == effects.bse.isna().tolist() == [0, 1, 1]
+        assert "not ATT or ATU" in str(effects.summary())
+
+
+def test_regimes_and_tables_that_do_not_serve():
+    fit, table = switch().fit(), switching()
+    with pytest.raises(ValueError, match="both 1"):
+        fit.treatment_effects(1, 1)
+    with pytest.raises(gl.DataError, match="0 is not one of the fitted regimes"):
+        switch(alternative=1).fit().treatment_effects(1, 0)
+    with pytest.warns(ValueWarning, match="ATU is NaN: no case here chose 0"):
+        effects = fit.treatment_effects(1, 0, table.query("took == 1"))
+    assert effects.estimate["ATT"] == pytest.approx(fit.treatment_effects(1, 0).estimate["ATT"])
+    with pytest.raises(gl.DataError, match="not 0 or 1"):
+        fit.treatment_effects(1, 0, table.assign(took=2))
+    paid = wages(people().query("sector != 'home'")).fit()
+    with pytest.warns(ValueWarning, match=r"leave out \d+ of 900 cases"):
+        effects = paid.treatment_effects("public", "private")
+    everyone = wages().fit().treatment_effects("public", "private")
+    np.testing.assert_allclose(effects.summary_frame()[1:], everyone.summary_frame()[1:], 1e-6)
+
+
+def test_a_scale_held_at_its_parents_is_the_logit():
+    nests, logit = {"apart": ["a", "e"]}, build("MNLogit", long_table()).fit()
+    with recorded():
+        first = build("NestedLogit", long_table(), nests=nests, numeraire="price").fit(rum=True)
+        held, plain = (outcomes(own, alternative=["b", "c"]).fit() for own in (first, logit))
+    assert first.params["sigma[apart]"] == first.params["delta"]
+    np.testing.assert_allclose(held.sigma_bse, plain.sigma_bse, rtol=0.03)
+    np.testing.assert_allclose(held.rho_bse, plain.rho_bse, rtol=0.03)
+    got, expected = (fit.treatment_effects("c", "b").bse for fit in (held, plain))
+    np.testing.assert_allclose(got, expected, rtol=1e-4)
+
+
+def answers(fit, data):
+    effects = fit.treatment_effects(1, 0, data)
+    errors = [fit.sigma_bse, fit.rho_bse, fit.selection_bse, effects.bse, effects.estimate]
+    return pd.concat([*errors, fit.predict(data, "conditional").iloc[0]])
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"cov_type": "cluster", "cov_kwds": {"groups": "group"}},
+        {"cov_type": "bootstrap", "replications": 3},
+        {"method": "ml", "cov_type": "cluster", "cov_kwds": {"groups": "group"}},
+        {"outcome": "binary"},
+    ],
+    ids=["cluster", "bootstrap", "ml", "binary"],
+)
+def test_saved_and_copied_results_answer_alike(options):
+    binary, table, file = "outcome" in options, switching(), io.BytesIO()
+    fit = switch("high ~ x", **options).fit() if binary else switch().fit(**options)
+    for twin in (pickle.loads(pickle.dumps(fit)), copy.deepcopy(fit)):
+        np.testing.assert_allclose(answers(twin, None), answers(fit, None))
+    fit.save(file, remove_data=True)
+    emptied = copy.copy(fit)
+    emptied.remove_data()
+    for bare in (pickle.loads(file.getvalue()), emptied):
+        np.testing.assert_allclose(answers(bare, table), answers(fit, table))
+        assert str(bare.summary()) == str(fit.summary())
+        assert bare._fit.spread.clusters is None
+        with pytest.raises(gl.DataError, match="remove_data"):
+            bare.treatment_effects(1, 0)
+
+
+def test_a_file_of_the_first_release_says_what_it_lacks():
+    results = pickle.loads((FOLDER / "format_1.pickle").read_bytes())
+    old = next(result for result in results.values() if result._kind == "selection")
+    with pytest.raises(gl.DataError, match="Fit the model again"):
+        _ = old.sigma_bse
+    assert np.array_equal(copy.deepcopy(old).sigma, old.sigma)
+
+
+@cache
+def resampled(kind, correction):
+    """The spread over samples drawn again, with both stages fitted afresh, and the errors."""
+    table = (
+        gl.datasets.simulate_occupations(4000, seed=2) if kind == "MNLogit" else long_table(3000)
+    )
+    rng, rows = np.random.default_rng(0), []
+
+    def fit_to(counts):
+        if kind == "MNLogit":
+            first = gl.MNLogit.from_formula(CHOICE, table.assign(f=counts), freq_weights="f").fit()
+            return wages(
+                table, first=first, correction=correction, alternative=["public", "self"]
+            ).fit()
+        first = build(kind, table.assign(f=counts.repeat(5)), freq_weights="f").fit(rum=True)
+        return outcomes(first, table, correction=correction, alternative=["b", "c"]).fit()
+
+    n = 4000 if kind == "MNLogit" else 3000
+    with recorded():
+        for _ in range(150):
+            fit = fit_to(rng.multinomial(n, np.full(n, 1 / n)))
+            rows.append(np.r_[fit.sigma, np.ravel(fit.rho)])
+        fit = fit_to(np.ones(n))
+    return np.std(rows, axis=0, ddof=1), np.r_[fit.sigma_bse, np.ravel(fit.rho_bse)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("kind", "correction"), [("MNLogit", "dmf"), ("NestedLogit", "dmf")])
+def test_errors_of_sigma_and_rho_agree_with_fitting_again(kind, correction):
+    spread, errors = resampled(kind, correction)
+    np.testing.assert_allclose(errors, spread, rtol=0.2)
