@@ -200,8 +200,8 @@ class OutcomeModel:
         if n <= len(names):
             raise DataError(
                 f"Only {n:,} of those who chose {show(regime.label)} have an outcome, for "
-                f"{len(names):,} coefficients. Use fewer terms or correction='own', or leave that "
-                "regime out with alternative=."
+                f"{len(names):,} coefficients. Use fewer terms, or correction='own' or 'lee', or "
+                "leave that regime out with alternative=."
             )
         try:
             return self.regress(regime, self.first.observed.weights)

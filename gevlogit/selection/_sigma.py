@@ -19,7 +19,7 @@ from gevlogit.selection._corrections import mills_ratio
 from gevlogit.selection._least_squares import LeastSquares
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
-from gevlogit.selection._spread import Move, Spread, Statistic, moved
+from gevlogit.selection._spread import Move, Spread, moved
 from gevlogit.selection._standard_errors import StandardErrors
 from gevlogit.selection._within import GUMBEL_VARIANCE, Selected, Simulation, exact_within
 from gevlogit.shocks import Gumbel
@@ -32,16 +32,17 @@ SigmaRho = list[tuple[float, Floats]]
 class Hidden:
     #: The variance that selection hides in each case, up to a constant.
     by_case: Floats
-    #: Its mean, and then ``σ ρ`` for each correlation, from the correction's coefficients.
-    statistic: Statistic
+    #: Given a move of the first stage and the cases' weights, a function of the correction's
+    #: coefficients: the mean of that variance, and then ``σ ρ`` for each correlation.
+    statistic: Callable[[Move, Floats], Callable[[Floats], Floats]]
 
 
 def lee_hidden(sets: ChoiceSets, regime: Regime, ols: LeastSquares) -> Hidden:
     def lost(move: Move) -> Floats:
         return mills_ratio(moved(sets, move).log_shares(regime.cases, regime.code))[1]
 
-    def statistic(move: Move) -> Callable[[Floats], Floats]:
-        mean = np.average(lost(move), weights=ols.weights)
+    def statistic(move: Move, weights: Floats) -> Callable[[Floats], Floats]:
+        mean = np.average(lost(move), weights=weights)
         return lambda added: np.append(added**2 * mean, added)
 
     return Hidden(ols.params[-1] ** 2 * lost(None), statistic)
@@ -54,10 +55,10 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
     sets, n, none = sets.without_idle_points(cases), len(sets.alternatives), np.zeros(len(cases))
     if correction.name == "own" and len(sets.weights) == 1:
         # The winner's shock is Gumbel with the same scale as before.
-        return Hidden(none, lambda _: lambda added: np.append(0, added * np.sqrt(GUMBEL_VARIANCE)))
+        return Hidden(none, lambda *_: lambda added: np.append(0, added * np.sqrt(GUMBEL_VARIANCE)))
     if correction.name == "dahl" or sets.labels is not None:
         unknown = np.full(1 + (n if correction.every_shock else 1), np.nan)
-        return Hidden(none, lambda _: lambda _: unknown)
+        return Hidden(none, lambda *_: lambda _: unknown)
     shown = slice(None) if correction.every_shock else slice(code, code + 1)
     r, normal = (
         correction.loadings(ols.params[regime.x.shape[1] :], code, n),
@@ -72,8 +73,9 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
         within = Simulation(selected, means, model.first.observed.repeats[cases]).within(ols.basis)
     variance = 1.0 if normal else GUMBEL_VARIANCE
 
-    def statistic(move: Move) -> Callable[[Floats], Floats]:
+    def statistic(move: Move, weights: Floats) -> Callable[[Floats], Floats]:
         more, closer = (0.0, 0.0) if move is None else within.drift(move(sets))
+        more += within.by_case @ (weights / weights.sum() - ols.weights / ols.weights.sum())
 
         def at(added: Floats) -> Floats:
             r = correction.loadings(added, code, n)
@@ -101,9 +103,13 @@ class Implied:
         self._left = np.array([ols.variance for _, ols in model.regressions])
         self._values = self._statistic(None, self._left)(coefficients)
 
-    def _statistic(self, move: Move, left: Floats) -> Callable[[Floats], Floats]:
+    def _statistic(
+        self, move: Move, left: Floats, multipliers: Floats | float = 1.0
+    ) -> Callable[[Floats], Floats]:
         """``left`` is the variance of each regime's residuals."""
-        model, parts = self.model, [hidden.statistic(move) for hidden in self._hidden]
+        model, weights = self.model, self.model.first.observed.weights * multipliers
+        pairs = zip(self._hidden, model.regimes, strict=True)
+        parts = [hidden.statistic(move, weights[regime.cases]) for hidden, regime in pairs]
         positions = model.positions[:, len(model.part.columns) :]
 
         def at(coefficients: Floats) -> Floats:
@@ -139,17 +145,7 @@ class Implied:
         return self._by_regime(errors.analytic(statistic, np.nan_to_num(own)))
 
     def _resampled(self, spread: Spread) -> Floats:
-        """In each bootstrap sample, with what selection hides taken to first order."""
         assert spread.variances is not None
-        pairs, found = list(zip(self.model.regressions, self._hidden, strict=True)), []
         samples = spread.multipliers(self.model.first.observed)
-        for (move, coefficients), each, left in zip(
-            spread.resampled(), samples, spread.variances, strict=True
-        ):
-            shifts = [
-                np.average(hidden.by_case, weights=ols.weights * each[regime.cases])
-                - np.average(hidden.by_case, weights=ols.weights)
-                for (regime, ols), hidden in pairs
-            ]
-            found.append(self._statistic(move, left + shifts)(coefficients))
-        return np.array(found)
+        each = zip(spread.resampled(), spread.variances, samples, strict=True)
+        return np.array([self._statistic(move, *rest)(own) for (move, own), *rest in each])

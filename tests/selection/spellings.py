@@ -42,7 +42,6 @@ class Study:
     after: Callable = unchanged
     arrays: bool = False
     as_glm: bool = False
-    one_regime: bool = False
     #: The plain study's id for each of this one's, if they differ.
     ids: pd.Series | None = None
     context: Callable = nullcontext
@@ -76,19 +75,19 @@ class Study:
     def regimes(self):
         if "took" in self.formula:
             return [0, 1]
-        return ["b", "c"] if self.stage in ("OGEV", "MNLogit") and not self.one_regime else ["c"]
+        return ["b", "c"] if self.stage == "OGEV" else ["c"]
 
     def model(self, correction):
         options = {"selection": self.first(), "alternative": self.regimes, "correction": correction}
         formula, y = self.outcome, self.table[["y"]]
         if correction in ("ml", "binary"):
-            del options["correction"]
+            options["correction"] = "lee"
         if correction == "binary":
             options["outcome"], formula = "binary", formula.replace("y ~", "I(y > 3) ~")
-            y = (y > 3).where(y.notna()).astype(float)
+            y = (y > 3).where(y.notna()).astype(float).set_axis(["I(y > 3)"], axis=1)
         if not self.arrays:
             return gl.SelectionModel.from_formula(formula, self.convert(self.table), **options)
-        endog = self.convert(y)["y"]
+        endog = self.convert(y)[y.columns[0]]
         return gl.SelectionModel(endog, self.new_data(), **options)
 
     def new_data(self):
@@ -269,7 +268,7 @@ def through(after):
 def no_spread(study):
     """A panel's observation is a chooser, so here each chooser has one case."""
     table = long().assign(person=long()["case"])
-    return replace(plain("MNLogit"), one_regime=True), replace(without_spread(study), table=table)
+    return plain("MNLogit"), replace(without_spread(study), table=table)
 
 
 def as_mnlogit(study):

@@ -10,6 +10,7 @@ import pandas as pd
 import pytest
 
 from tests.selection.spellings import CHOICE, EVERY, MIXED, SPELLINGS, pair, saved
+from tests.selection.support import slow
 from tests.support import recorded
 
 CORRECTIONS = ["own", "lee", "dahl", "dmf", "dmf1", "dmf2"]
@@ -60,8 +61,13 @@ def effects(fit, study):
 
 
 def first_stage(fit, _):
-    """What other units of utility, another base or other labels leave alone."""
-    return fit.selection_params.get("x", 0) / fit.selection_bse.get("x", 1)
+    """The coefficient of one attribute in units of δ, which no spelling changes."""
+    params = fit.selection_params
+    return params.get("x", params.get("v_c", 0)) / params.get("delta", 1)
+
+
+def first_stage_error(fit, _):
+    return fit.selection_bse.get("x", fit.selection_bse.get("v_c"))
 
 
 def terms(fit, _):
@@ -100,14 +106,16 @@ ANSWERS = {
         study, fit.model.predict(np.full(len(fit.params), 0.5), which="conditional")
     ),
 }
-#: Compared after maximum likelihood. The weights' scale changes llf, which aic and bic hold.
+#: Compared after maximum likelihood.
 LIKELIHOOD_ANSWERS = {
     "aic": lambda fit, _: fit.aic,
     "bic": lambda fit, _: fit.bic,
     "llf": lambda fit, _: fit.llf / fit._fit.maximum.mean_weight,
     "selection_params": first_stage,
-    "selection_bse": first_stage,
+    "selection_bse": first_stage_error,
 }
+#: These take long, and the default suite compares them in the cases of THOROUGH alone.
+DEAR = ["sigma_bse", "rho_bse", "summary", "summary2", "treatment_effects"]
 #: Compared under each kind of covariance.
 ERRORS = ["bse", "cov_kwds", "bootstrap_params", "normalized_cov_params"]
 EXCUSED = {
@@ -152,15 +160,16 @@ def errors(study, correction, cov_type, clustered):
 
 
 @cache
-def default_answers(study, correction):
-    fit, warned = fit_of(study, correction)
-    asked = ANSWERS | LIKELIHOOD_ANSWERS if correction in LIKELIHOODS else ANSWERS
-    return {"warnings": warned, **{name: ask(fit, study) for name, ask in asked.items()}}
+def answer(study, correction, name):
+    return (ANSWERS | LIKELIHOOD_ANSWERS)[name](fit_of(study, correction)[0], study)
 
 
-def answers(study, correction, resample_clusters):
+def answers(study, correction, resample_clusters, thorough):
+    names = [name for name in ANSWERS if thorough or name not in DEAR]
+    names += LIKELIHOOD_ANSWERS if correction in LIKELIHOODS else []
     with study.context(), recorded():
-        found = dict(default_answers(study, correction))
+        found = {name: answer(study, correction, name) for name in names}
+        found["warnings"] = fit_of(study, correction)[1]
         found |= errors(study, correction, "cluster", True)
         found |= errors(study, correction, "bootstrap", resample_clusters)
         if study.stage == "probit" and correction not in ("dahl", *LIKELIHOODS):
@@ -183,12 +192,15 @@ def assert_alike(got, expected, tolerance, name):
         np.testing.assert_allclose(got, expected, tolerance, floor, err_msg=name)
 
 
-def check(spelling, stage, correction):
+def check(spelling, stage, correction, thorough):
     studies = pair(spelling, stage)
     # A seed draws cases in the order of their ids, so where those differ it draws clusters.
     resample_clusters = any(study.ids is not None for study in studies)
-    expected, got = (answers(study, correction, resample_clusters) for study in studies)
+    expected, got = (answers(study, correction, resample_clusters, thorough) for study in studies)
     simulated = spelling == "many labels" and stage in MIXED and correction == "own"
+    if spelling in ("numeraire", "a free scale"):
+        # The coefficients are then in units that have an error of their own.
+        expected.pop("selection_bse", None)
     for name in expected:
         rough = simulated and name in ("sigma", "rho", "sigma_bse", "rho_bse", "summary2")
         tolerance = SIMULATION_TOLERANCE if rough else TOLERANCE
@@ -221,7 +233,10 @@ def covering_sample(seed=0):
             break
     preferred.update(probit="lee", logit="dmf1")
     sample, met = [], set()
-    ranked = sorted(CROSS, key=lambda case: preferred[case[1]] != case[2])
+    ranked = sorted(
+        (case for case in CROSS if case[2] in CORRECTIONS),
+        key=lambda case: preferred[case[1]] != case[2],
+    )
     for spelling, stage, correction in ranked:
         if not {(spelling, stage), (spelling, correction)} <= met:
             met |= {(spelling, stage), (spelling, correction)}
@@ -230,11 +245,25 @@ def covering_sample(seed=0):
 
 
 SAMPLE = covering_sample()
+THOROUGH = [
+    ("the expanded table", "OGEV", "own"),
+    ("the expanded table", "MNLogit", "binary"),
+    ("numeraire", "MNLogit", "ml"),
+    ("available", "MNLogit", "dmf2"),
+    ("shuffled rows and ids", "probit", "ml"),
+    ("saved", "probit", "lee"),
+    ("our own logit", "logit", "dmf1"),
+]
+
+
+@pytest.mark.parametrize(("spelling", "stage", "correction"), SAMPLE)
+def test_two_spellings_agree(spelling, stage, correction):
+    check(spelling, stage, correction, thorough=False)
 
 
 @pytest.mark.parametrize(
     ("spelling", "stage", "correction"),
-    [case if case in SAMPLE else pytest.param(*case, marks=pytest.mark.slow) for case in CROSS],
+    [case if case in THOROUGH else slow(*case) for case in CROSS],
 )
-def test_two_spellings_agree(spelling, stage, correction):
-    check(spelling, stage, correction)
+def test_two_spellings_agree_in_everything(spelling, stage, correction):
+    check(spelling, stage, correction, thorough=True)

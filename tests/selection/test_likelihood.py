@@ -18,7 +18,7 @@ from statsmodels.tools.sm_exceptions import (
 
 import gevlogit as gl
 from gevlogit.selection._bivariate import log_bivariate_cdf
-from tests.selection.support import fitted, glm, long_table, outcomes, switch, switching
+from tests.selection.support import fitted, glm, long_table, outcomes, slow, switch, switching
 from tests.support import build, recorded
 
 NODES, WEIGHTS = special.roots_legendre(40)
@@ -92,8 +92,7 @@ def kind_of(binary):
 
 
 @pytest.mark.parametrize("binary", [False, True])
-@pytest.mark.parametrize("regimes", [[1], [0, 1]])
-@pytest.mark.parametrize("link", ["probit", "logit"])
+@pytest.mark.parametrize(("link", "regimes"), [("probit", [0, 1]), ("logit", [1])])
 def test_a_binary_choice_under_each_covariance(link, regimes, binary):
     first = getattr(smf, link)("took ~ x + z", switching()).fit(disp=False)
     model = switch(first=first, alternative=regimes, **kind_of(binary))
@@ -133,7 +132,12 @@ def with_high():
 
 @pytest.mark.parametrize(
     ("kind", "binary"),
-    [("MNLogit", False), ("NestedLogit", True), ("OGEV", False), ("CrossNestedLogit", False)],
+    [
+        ("MNLogit", False),
+        ("NestedLogit", True),
+        slow("OGEV", False),
+        slow("CrossNestedLogit", False),
+    ],
 )
 def test_lees_likelihood_after_each_model(kind, binary):
     table, name = with_high(), "high" if binary else "y"

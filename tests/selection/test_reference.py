@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
-from benchmarks import selection_coverage
+from benchmarks import selection_coverage, selection_effects_coverage
 from tests.selection.support import LFP, MROZ, assert_same
 
 
@@ -62,3 +62,13 @@ def test_each_correction_is_unbiased_and_covers(first_stage):
     assert (table["bias"].abs() < 0.15 * table["spread"]).all()
     assert table["covered"].between(0.93, 0.97).all()
     assert table["added"].between(0.93, 0.97).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("design", selection_effects_coverage.DESIGNS)
+def test_intervals_for_effects_sigma_and_rho_cover(design):
+    table = selection_effects_coverage.study(design, 1000)
+    print(table)
+    unidentified = {"lee": ["ATT", "ATU"], "binary": ["sigma"]}.get(design, [])
+    shares = table.drop(columns=unidentified).to_numpy()
+    assert ((shares >= 0.93) & (shares <= 0.97)).all()

@@ -1,5 +1,6 @@
 """What the results report, against the truth behind simulated data."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 import gevlogit as gl
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._within import Selected, Simulation, exact_within
-from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, wages
+from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, slow, wages
 from tests.support import LABELS, build, grid, recorded
 
 PAID = ["private", "public", "self"]
@@ -133,19 +134,24 @@ def test_the_two_ways_to_the_variance_given_the_choice_agree(correction):
     drawn = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
     assert r @ exact.matrix @ r == pytest.approx(np.average(exact.by_case, weights=weights))
     assert r @ drawn.matrix @ r == pytest.approx(r @ exact.matrix @ r, rel=0.015)
-    # Their slopes too, where the regime becomes likelier.
-    params = logit().params
-    way = (params.index == "Intercept[public]") * 1.0
-    nudged, further = (sets.nudged(params.to_numpy(), way, step) for step in (1e-4, 1e-3))
-    change = (
-        r
-        @ (exact_within(Selected(further, 2, cases, weights, r, normal)).matrix - exact.matrix)
-        @ r
+
+
+@pytest.mark.parametrize("simulated", [False, slow(True)])
+def test_the_slope_of_that_variance_in_the_first_stage(simulated, monkeypatch):
+    monkeypatch.setattr("gevlogit.selection._within._SLOPE_DRAWS", 2**21)
+    sets, params, cases = wages()._model.choice_sets, logit().params, np.arange(900)
+    r, way = np.array([0.5, -1.0, 0.7, 0.2]), (params.index == "Intercept[public]") * 1.0
+    selected = Selected(sets, 2, cases, np.ones(900), r, False)
+    up, down = (
+        exact_within(replace(selected, sets=sets.at(params.to_numpy() + h * way))).by_case.mean()
+        for h in (1e-3, -1e-3)
     )
-    assert 10 * exact.drift(nudged)[0] == pytest.approx(change, rel=0.01)
-    assert 10 * drawn.drift(nudged)[0] == pytest.approx(
-        change, abs=0.05 * 1e-3 * r @ exact.matrix @ r
-    )
+    within = exact_within(selected)
+    if simulated:
+        means = sets.terms(Correction.named("dmf1"), cases, 2)
+        within = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
+    slope = within.drift(sets.nudged(params.to_numpy(), way, 1e-5))[0] / 1e-5
+    assert slope == pytest.approx((up - down) / 2e-3, abs=0.02 if simulated else 1e-4)
 
 
 def test_a_regime_alone_is_its_part_of_the_joint_fit():

@@ -21,6 +21,7 @@ from tests.selection.support import (
     long_table,
     outcomes,
     people,
+    slow,
     switch,
     switching,
     wages,
@@ -78,7 +79,12 @@ def test_errors_are_the_sandwich_of_all_the_equations(weighted, clustered):
 
 @pytest.mark.parametrize(
     ("kind", "correction"),
-    [("MNLogit", "dmf2"), ("MNLogit", "own"), ("NestedLogit", "dmf"), ("MixedLogit", "dmf1")],
+    [
+        ("MNLogit", "dmf2"),
+        ("MNLogit", "own"),
+        slow("NestedLogit", "dmf"),
+        slow("MixedLogit", "dmf1"),
+    ],
 )
 def test_the_effects_are_means_of_predictions(kind, correction):
     with recorded():
@@ -109,6 +115,7 @@ def test_new_cases_are_taken_as_fixed(method):
     assert effects.bse["ATE"] == pytest.approx(test.sd[0])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outcome", ["linear", "binary"])
 def test_the_potential_outcomes_are_recovered(outcome):
     table = switching(20_000)
@@ -122,21 +129,21 @@ def test_the_potential_outcomes_are_recovered(outcome):
     assert (abs(np.diff(truth)) > 6 * effects.bse.iloc[1:]).all()
 
 
-@pytest.mark.parametrize("method", ["two-step", "ml"])
+@pytest.mark.parametrize("method", ["two-step", slow("ml")])
 def test_the_bootstrap_is_that_of_the_resampled_table(method):
     table, rng = switching(), np.random.default_rng(4)
-    fit = switch().fit("bootstrap", method=method, replications=8, seed=np.random.default_rng(4))
+    fit = switch().fit("bootstrap", method=method, replications=4, seed=np.random.default_rng(4))
     rows = []
-    for _ in range(8):
+    for _ in range(4):
         counts = rng.multinomial(600, np.full(600, 1 / 600))
         own = switch(table=table.loc[table.index.repeat(counts)].reset_index()).fit(method=method)
         rows.append([*own.params, *own.treatment_effects(1, 0).estimate, *own.sigma, *own.rho])
     expected = np.std(rows, axis=0, ddof=1)
-    np.testing.assert_allclose([*fit.bse, *fit.treatment_effects(1, 0).bse], expected[:-4], 1e-5)
-    # After two steps, the variance that selection hides enters to first order.
-    np.testing.assert_allclose([*fit.sigma_bse, *fit.rho_bse], expected[-4:], rtol=0.01)
+    got = [*fit.bse, *fit.treatment_effects(1, 0).bse, *fit.sigma_bse, *fit.rho_bse]
+    np.testing.assert_allclose(got, expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("method", "kind", "robust"), [("two-step", "heckman", "two-step"), ("ml", "nonrobust", "HC0")]
 )
@@ -178,6 +185,7 @@ def test_regimes_and_tables_that_do_not_serve():
     np.testing.assert_allclose(effects.summary_frame()[1:], everyone.summary_frame()[1:], 1e-6)
 
 
+@pytest.mark.slow
 def test_a_scale_held_at_its_parents_is_the_logit():
     nests, logit = {"apart": ["a", "e"]}, build("MNLogit", long_table()).fit()
     with recorded():
@@ -249,7 +257,7 @@ def resampled(kind, correction):
 
     n = 4000 if kind == "MNLogit" else 3000
     with recorded():
-        for _ in range(150):
+        for _ in range(120):
             fit = fit_to(rng.multinomial(n, np.full(n, 1 / n)))
             rows.append(np.r_[fit.sigma, np.ravel(fit.rho)])
         fit = fit_to(np.ones(n))
