@@ -39,7 +39,7 @@ def simulate(design, n, rng):
     else:
         indices = np.column_stack([normal_index(u, eps, k) for k in (0, 1)])
         errors = SIGMA * (RHO * indices + np.sqrt(1 - RHO**2) * noise)
-    y = [0.3, 1.0] + np.outer(x, [0.5, 1.0]) + errors
+    y = np.array([0.3, 1.0]) + np.outer(x, [0.5, 1.0]) + errors
     return x, z, (u + eps).argmax(axis=1), (y > 0.6) * 1.0 if design == "binary" else y
 
 

@@ -151,7 +151,7 @@ def _analytic_root(
 def _refit(likelihood: JointLikelihood, x: Floats, flat: Any, multipliers: Floats) -> Floats | None:
     sample = copy.copy(likelihood)
     sample.multipliers = multipliers
-    run = sample.climb(x, _MAXITER)
+    run = _climb(sample, x, _MAXITER)
     if not run.converged or run.sums.hessian is None:
         return None
     lost = curvature_at(sample, run.x, run.sums.hessian).flat & ~flat

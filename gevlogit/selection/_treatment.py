@@ -63,8 +63,7 @@ class _Comparison:
         people, cases = self.people, np.flatnonzero(self.usable)
         if people.chosen is None:
             cases = cases[sets.holding(cases, choice).any(axis=1)]
-            rows = sets.holding(cases, choice).sum(axis=1)
-            weights = people.weights[cases] * rows * np.exp(sets.log_shares(cases, choice))
+            weights = people.weights[cases] * np.exp(sets.log_shares(cases, choice))
         else:
             cases = cases[people.chosen[cases] == choice]
             weights = people.weights[cases]

@@ -63,7 +63,7 @@ def effects(fit, study):
 def first_stage(fit, _):
     """The coefficient of one attribute in units of δ, which no spelling changes."""
     params = fit.selection_params
-    return params.get("x", params.get("v_c", 0)) / params.get("delta", 1)
+    return params.get("x", params.get("v_c", 0)) / params.get("delta", params.get("sigma", 1))
 
 
 def first_stage_error(fit, _):
