@@ -3,8 +3,6 @@
 import copy
 import io
 import pickle
-import re
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -98,23 +96,15 @@ def test_r_squared_pools_the_regimes_by_their_weights():
     assert fit.rsquared == pytest.approx(1 - rows["w"] @ fit.resid**2 / within)
 
 
-def test_the_manuals_effect_on_the_treated_matches_by_id():
-    manual = (Path(__file__).parents[2] / "docs" / "selection.md").read_text("utf-8")
-    blocks = re.findall(r"^```python\n(.*?)^```", manual, re.MULTILINE | re.DOTALL)
-    (recipe,) = (block for block in blocks if "effect_on_treated" in block)
+def test_the_effect_on_the_treated_matches_by_id():
     plain, chose = wages().fit(), people()["public"] == 1
     private = plain.predict(which="counterfactual", given="public")["private"]
     # The residuals of the treated sum to zero, so their mean wage can stand for its prediction.
     expected = (np.log(people()["wage"]) - private)[chose].mean()
     table = with_shuffled_ids(people()).sample(frac=1, random_state=1, ignore_index=True)
     first = gl.MNLogit.from_formula(CHOICE, table, case="id").fit()
-    names = {
-        "people": table,
-        "wages": wages(table, first=first).fit(),
-        "public": wages(table, first=first, alternative="public").fit(),
-    }
-    exec(recipe, names)
-    assert names["effect_on_treated"] == pytest.approx(expected)
+    effects = wages(table, first=first).fit().treatment_effects("public", "private")
+    assert effects.estimate["ATT"] == pytest.approx(expected)
 
 
 def test_row_numbers_that_pass_for_ids():

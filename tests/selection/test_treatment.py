@@ -3,7 +3,6 @@
 import copy
 import io
 import pickle
-from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -238,7 +237,6 @@ def test_a_file_of_the_first_release_says_what_it_lacks():
     assert np.array_equal(copy.deepcopy(old).sigma, old.sigma)
 
 
-@cache
 def resampled(kind, correction):
     """The spread over samples drawn again, with both stages fitted afresh, and the errors."""
     table = (
