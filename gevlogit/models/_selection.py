@@ -159,7 +159,7 @@ class SelectionModel(Portable, Model):
         correction: str = _DMF1,
         degree: int | None = None,
         outcome: Literal["linear", "binary"] = "linear",
-        case: Hashable | None = None,
+        case: Hashable | list[Hashable] | None = None,
         missing: Literal["drop", "raise"] = "drop",
         eval_env: Any = 0,
         **unknown: Any,
@@ -194,9 +194,9 @@ class SelectionModel(Portable, Model):
             ``"binary"`` is a probit for an outcome of 0 or 1, ``y = 1(x'b + η > 0)``, fitted by
             maximum likelihood. Without it, an outcome with two values gives a linear probability
             model, and a warning.
-        case : str, optional
-            The column of ``data`` that holds the first stage's case ids. By default it is the
-            first stage's own ``case``, or the index if it had none.
+        case : str or list of str, optional
+            The column of ``data`` that holds the first stage's case ids, or the columns that make
+            them. By default it is the first stage's own ``case``, or the index if it had none.
         missing : {"drop", "raise"}
             What to do with a selected case that lacks the outcome or a regressor.
         eval_env : int or dict, optional
@@ -271,8 +271,8 @@ class SelectionModel(Portable, Model):
             clusters, and ``"bootstrap"`` refits both stages.
         cov_kwds : dict, optional
             ``{"groups": column or array}``, for ``"cluster"`` or to resample clusters. The column
-            may be in either stage's table. Clustered errors take the factor ``G/(G − 1)`` unless
-            ``"use_correction"`` is False.
+            may be in either stage's table, and a list of columns makes one id. Clustered errors
+            take the factor ``G/(G − 1)`` unless ``"use_correction"`` is False.
         method : {"two-step", "ml"}, optional
             Two steps by default, unless the outcome is binary or this is the model of a fit by
             likelihood. ``"ml"`` estimates both stages at once, starting from the two steps. It is

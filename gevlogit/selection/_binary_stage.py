@@ -13,9 +13,10 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from gevlogit._errors import DataError, IdentificationError, first_few, name_cases, warn
 from gevlogit._storage import Carried, SavedFields
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Part
-from gevlogit.data._rows import Needs, Rows, code_cases
+from gevlogit.data._ids import code_cases
+from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._newton import Region
@@ -258,7 +259,6 @@ class BinaryLikelihood(FirstLikelihood):
         self._sign, self._index = 2.0 * data.endog - 1.0, exog @ stage.params + data.offset
         none = np.zeros(0, dtype=bool)
         self.region = Region(np.zeros((0, len(upper))), np.zeros(0), none, none)
-        self.limited = np.zeros(0, dtype=np.intp)
 
     def params(self, x: Floats) -> Floats:
         return self._params + self.back @ x
@@ -292,6 +292,9 @@ class BinaryLikelihood(FirstLikelihood):
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
         return -self.derivatives(x, multipliers)[1]
+
+    def held(self, tight: Bools) -> Bools:
+        return np.zeros(len(self.start), dtype=bool)
 
     def doubts(self, x: Floats) -> list[Doubt]:
         return [(note, ValueWarning) for note in self._cautions]

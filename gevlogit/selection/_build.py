@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, show, warn
 from gevlogit.data._formula._parse import Resolver
+from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, snapshot
 from gevlogit.selection import _sample
 from gevlogit.selection._corrections import Correction
@@ -46,7 +47,8 @@ def check_array_ids(first: FirstStage, index: pd.Index, labelled: bool) -> list[
             "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
             "Series and a DataFrame indexed by case id."
         )
-    if first.case is None or own.table is None or index.name is not None:
+    one_column = first.case is not None and own.ids.used.nlevels == index.nlevels == 1
+    if not one_column or own.table is None or index.name is not None:
         return []
     counts_rows = index.is_monotonic_increasing and index.isin(range(len(own.table))).all()
     if not counts_rows and not index.equals(own.table.index):
@@ -78,11 +80,14 @@ def build_model(
 ) -> OutcomeModel:
     """``names`` are those that the formula may use beside columns; ``cautions`` end the notes."""
     check_option("missing", missing, ("drop", "raise"))
+    case = id_name(case, column_names(table), len(table))
+    if not is_name(case):
+        raise TypeError("case must name the table's column of ids, or list several columns.")
     correction, binary = kind.correction_after(first), kind.outcome == "binary"
     resolver = Resolver(column_names(table), names, len(table))
     outcome, part = parse_outcome(formula, resolver)
     used = _sample.used_columns(outcome, part)
-    table = snapshot(table, [*used, case, first.alt, first.available])
+    table = snapshot(table, [*used, *id_columns([case]), first.alt, first.available])
     for name, values in resolver.borrowed.items():
         table[name] = as_column(table, name, values)
     _sample.add_availability(first, table, case, used)

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 from gevlogit._errors import RUMWarning, first_few
-from gevlogit._types import Floats
+from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._source import LocalSource
 from gevlogit.estimation._coordinates import evaluate
 from gevlogit.estimation._fit import Fit
 from gevlogit.selection._first_stage import Doubt, FirstLikelihood
-from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._parameters import Limit, Parameters
 
 
 def not_rum(parameters: Parameters, full: Floats) -> list[Doubt]:
@@ -47,13 +48,16 @@ class ChoiceLikelihood(FirstLikelihood):
         self._problem, self._dataset, self._parameters = fit.problem, dataset, fit.parameters
         self._coordinates = self._problem.coordinates
         self.start, self.region = self._coordinates.from_full(fit.full), self._problem.region
-        position = {k: p for p, k in enumerate(self._parameters.free)}
-        limited = [position.get(limit.parameter, -1) for limit in self._coordinates.limits]
-        self.limited = np.array(limited, dtype=np.intp)
+
+    def _limits(self, tight: Bools) -> list[Limit]:
+        return list(compress(self._coordinates.limits, tight))
+
+    def held(self, tight: Bools) -> Bools:
+        held = self._parameters.settled_by([limit.parameter for limit in self._limits(tight)])
+        return np.isin(self._parameters.free, held)
 
     def params(self, x: Floats) -> Floats:
-        limits = zip(self._coordinates.limits, self.region.slack(x), strict=True)
-        tight = [limit for limit, slack in limits if slack <= 0]
+        tight = self._limits(self.region.slack(x) <= 0)
         return self._parameters.onto(self._coordinates.to_full(x), tight)[self._parameters.free]
 
     def coordinates(self, params: Floats) -> Floats:
@@ -92,8 +96,7 @@ class ChoiceLikelihood(FirstLikelihood):
     def doubts(self, x: Floats) -> list[Doubt]:
         parameters = self._parameters
         doubts = not_rum(parameters, parameters.full(self.params(x)))
-        limits = zip(self._coordinates.limits, self.region.slack(x), strict=True)
-        if bound := dict.fromkeys(limit.parameter for limit, slack in limits if slack <= 0):
+        if bound := dict.fromkeys(k.parameter for k in self._limits(self.region.slack(x) <= 0)):
             note = (
                 f"The first stage's {first_few(parameters.labels(bound))} ended on a bound. It has "
                 "no ordinary standard error, and the others are given its value. If that value is "

@@ -84,6 +84,13 @@ class ChoiceStage(FirstStage):
 
     @cached_property
     def observed(self) -> ObservedChoices:
+        self.fit.require_estimates("An outcome's first stage")
+        roles = self.fit.model.schema.roles
+        if roles.in_stages or roles.shares:
+            raise DataError(
+                f"The first stage was fitted with {roles.response_option}, but an outcome follows "
+                "one choice a case. Fit it to the alternative that each case took."
+            )
         dataset, scenario = self._dataset, scenario_of(self.fit.model, self.fit.full, None)
         schema, sample = scenario.schema, scenario.sample
         chosen = _chosen_codes(scenario, self.labels)

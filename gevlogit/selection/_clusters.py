@@ -10,11 +10,11 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Floats, Ints
-from gevlogit.data._rows import code_cases
+from gevlogit.data._ids import code_cases, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, no_such_column
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.selection._first_stage import ObservedChoices
-from gevlogit.selection._outcome_table import OutcomeTable
+from gevlogit.selection._outcome_table import OutcomeTable, in_order_of, lacking_columns
 
 
 @dataclass(frozen=True)
@@ -54,21 +54,30 @@ def _candidates(
     tables = [outcomes]
     if cases.table is not None:
         tables.append(OutcomeTable(cases.table, cases.ids, cases.ids.case, []))
-    if np.ndim(given) == 0:
-        found = [(m, get_column(m.table, given)) for m in tables if given in column_names(m.table)]
+    if is_name(given):
+        found = [
+            (m, get_column(m.table, given)) for m in tables if not lacking_columns(m.table, given)
+        ]
         if not found:
-            raise no_such_column(given, column_names(outcomes.table))
+            lacking = lacking_columns(outcomes.table, given)[0]
+            raise no_such_column(lacking, column_names(outcomes.table))
         return found
     if np.ndim(given) != 1:
-        raise DataError("Give the cluster as one column; two-way clustering is not offered.")
+        raise DataError(
+            "Give the cluster as one column, or list the names of the columns that together make "
+            "its id; two-way clustering is not offered."
+        )
     ids, labelled = cases.ids.used, isinstance(given, pd.Series)
     sized = [m for m in tables if len(m.table) == len(given)]
     aligned = [m for m in sized if not labelled or given.index.equals(m.table.index)]
-    by_id = labelled and cases.ids.case is not None and given.index.name == cases.ids.case
+    by_id = labelled and cases.ids.case is not None and set(given.index.names) == set(ids.names)
+    if by_id:
+        given = given.set_axis(in_order_of(given.index, ids))
     if (
         (by_id or not aligned)
         and labelled
         and given.index.is_unique
+        and given.index.nlevels == ids.nlevels
         and ids.isin(given.index).all()
     ):
         table = given.reindex(ids).to_frame("groups")
@@ -80,6 +89,13 @@ def _candidates(
         )
     own = (aligned or sized)[0]
     return [(own, pd.Series(as_column(own.table, "groups", given)))]
+
+
+def cluster_id(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> Any:
+    """A list of columns of either stage's table as the name of their joint id."""
+    tables = [outcomes.table] if cases.table is None else [outcomes.table, cases.table]
+    names = dict.fromkeys(name for table in tables for name in column_names(table))
+    return id_name(given, list(names), len(outcomes.table))
 
 
 def read_clusters(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> Clusters:

@@ -11,7 +11,7 @@ from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
 from gevlogit._errors import DataError, warn
 from gevlogit._types import Bools, Floats
-from gevlogit.selection._clusters import Clusters, observations, read_clusters
+from gevlogit.selection._clusters import Clusters, cluster_id, observations, read_clusters
 from gevlogit.selection._covariance import bootstrap, heckman, refit_two_steps, sandwich
 from gevlogit.selection._doubts import few_clusters, warned, weak_identification
 from gevlogit.selection._first_stage import NOT_A_MAXIMUM
@@ -27,8 +27,9 @@ _REPLICATIONS = 200
 def _clusters(model: OutcomeModel, kind: str, given: Any) -> tuple[Clusters, dict[str, Any]]:
     """With the details of them that the results show."""
     if given is not None:
+        given = cluster_id(model.first.observed, model.outcomes, given)
         clusters = read_clusters(model.first.observed, model.outcomes, given)
-        name = {"groups": given} if isinstance(given, str) else {}
+        name = {"groups": given} if isinstance(given, str | tuple) else {}
         return clusters, {"n_groups": len(clusters.copies), **name}
     clusters = observations(model.first.observed)
     if kind == "bootstrap" and not np.allclose(clusters.copies, np.round(clusters.copies)):

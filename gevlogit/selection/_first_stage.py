@@ -102,8 +102,6 @@ class FirstLikelihood(ABC):
     #: At the first stage's own estimates.
     start: Floats
     region: Region
-    #: The parameter that each limit of the region bounds; −1 if that is not an estimated one.
-    limited: Ints
 
     @abstractmethod
     def params(self, x: Floats) -> Floats: ...
@@ -126,6 +124,10 @@ class FirstLikelihood(ABC):
     @abstractmethod
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
         """Of the log-likelihood, with each case's weight multiplied by a number of either sign."""
+
+    @abstractmethod
+    def held(self, tight: Bools) -> Bools:
+        """The parameters that some limits of the region hold."""
 
     @abstractmethod
     def doubts(self, x: Floats) -> list[Doubt]:

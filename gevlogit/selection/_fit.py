@@ -48,7 +48,8 @@ def residuals(model: OutcomeModel, coefficients: Floats) -> list[Floats]:
     """In each regime, the outcome less its mean given the choice."""
     if model.method == "two-step":
         return [ols.resid for _, ols in model.regressions]
-    found, k = [], len(model.part.columns)
+    found: list[Floats] = []
+    k = len(model.part.columns)
     for regime, own in zip(model.regimes, coefficients[model.positions], strict=True):
         mean = Means(model, model.choice_sets, regime.cases).given(regime.code, regime.code)
         found.append(regime.y - mean(regime.x @ own[:k], own[k:]))

@@ -90,7 +90,8 @@ class JointLikelihood:
             self.size = self.equations[-1].own.stop
         #: Where each regime's atanh ρ stands.
         self.angles = np.array([equation.own.stop - 1 for equation in self.equations])
-        self.weights, self.multipliers = observed.weights, np.ones(len(observed.weights))
+        self.weights = observed.weights
+        self.multipliers: Floats = np.ones(len(self.weights))
         self._without_outcome = self.weights > 0
         for regime in model.regimes:
             self._without_outcome[regime.cases] = False
@@ -126,7 +127,7 @@ class JointLikelihood:
     def held(self, tight: Bools) -> Bools:
         """The estimates that some limits of the region hold."""
         own, rest = np.split(tight, [len(self.first.region.rows)])
-        held = np.isin(np.arange(self.size), self.first.limited[own])
+        held = np.pad(self.first.held(own), (0, self.size - self.n_first))
         held[self.angles] = rest.reshape(2, -1).any(axis=0)
         return held
 

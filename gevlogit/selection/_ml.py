@@ -174,7 +174,7 @@ def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeF
     ]
     model_based, scale = kind in ("nonrobust", "opg"), first.observed.mean_sample_weight
     if model_based and first.observed.sample_weighted:
-        note, category = unfit_covariance(kind)
+        note, category = unfit_covariance(kind, "sample weights")
         assert category is not None
         doubts.append((note, category))
     covariance.notes += warned(doubts)

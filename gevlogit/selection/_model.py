@@ -14,6 +14,7 @@ from gevlogit._storage import SavedFields, Trimmed, find
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._ids import id_columns
 from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import fit_of
 from gevlogit.selection._binary_stage import BinaryStage
@@ -226,7 +227,7 @@ class OutcomeModel:
         bare = remove_data or self.table is None
         used = [
             *used_columns(self.outcome, self.part),
-            self.case,
+            *id_columns([self.case]),
             self.first.alt,
             self.first.available,
         ]

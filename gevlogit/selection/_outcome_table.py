@@ -11,7 +11,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, Ints
-from gevlogit.data._rows import code_cases, read_availability
+from gevlogit.data._ids import code_cases, id_columns
+from gevlogit.data._rows import read_availability
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import encode, locate, missing_rows
 
@@ -29,6 +30,14 @@ class CaseIds:
     alt: Any = None
     #: In a long table, the column that marks the rows on offer.
     available: Any = None
+    #: Whether ``subset=`` left cases out of that table, so that other ids are no mistake.
+    subset: bool = False
+
+
+def lacking_columns(table: pd.DataFrame, name: Any) -> list[Any]:
+    """Those that a table lacks, of an id of one column or several."""
+    names = column_names(table)
+    return [] if name in names else [one for one in id_columns([name]) if one not in names]
 
 
 def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
@@ -44,10 +53,16 @@ def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
 
 def case_ids(table: pd.DataFrame, case: Any, alt: Any, available: Any) -> CaseIds:
     """The cases of a table that no first stage has read."""
-    if case is None or case not in column_names(table):
+    if case is None or lacking_columns(table, case):
         return CaseIds(table.index, table.index, np.arange(len(table)))
     ids = ids_in(table, case)[1]
     return CaseIds(ids, ids, None, case, alt, available)
+
+
+def in_order_of(ids: pd.Index, others: pd.Index) -> pd.Index:
+    """Ids of several columns, with those in the order that the others have them."""
+    alike = len(set(ids.names)) == ids.nlevels > 1 and set(ids.names) == set(others.names)
+    return ids.reorder_levels(others.names) if alike else ids
 
 
 class OutcomeTable:
@@ -82,12 +97,11 @@ class OutcomeTable:
         return self._find(index, "The table's index")
 
     def _by_column(self, name: Any, used: list[Any]) -> Ints:
-        names = column_names(self.table)
-        if name not in names:
+        for lacking in lacking_columns(self.table, name):
             raise DataError(
-                f"Outcomes are matched to the first stage by {show(name)}, which the table lacks. "
-                f"{suggest(name, names)} Name its column of ids with case=; if they are in the "
-                "index, give that a name with rename_axis()."
+                f"Outcomes are matched to the first stage by {show(lacking)}, which the table "
+                f"lacks. {suggest(lacking, column_names(self.table))} Name its column of ids with "
+                "case=; if they are in the index, give that a name with rename_axis()."
             )
         codes, ids = ids_in(self.table, name)
         stray = np.flatnonzero(codes < 0)
@@ -109,10 +123,11 @@ class OutcomeTable:
                 "to its cases. Pass that very table, or give both an id of their own for each case."
             )
         comparable = given.nlevels == used.nlevels
+        given = in_order_of(given, used)
         case = used.get_indexer(given) if comparable else np.full(len(given), -1)
         lost = given[case < 0]
         unknown = lost[~lost.isin(self.ids.known)] if comparable and len(lost) else lost
-        if len(unknown):
+        if len(unknown) and not (self.ids.subset and (case >= 0).any()):
             raise DataError(
                 f"{where} holds {name_cases(unknown.unique())}, which the first stage never saw: "
                 f"its ids are like {first_few(used[:3])}. Outcomes are matched by id. "

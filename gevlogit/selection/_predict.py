@@ -15,14 +15,14 @@ from gevlogit._errors import DataError, check_option, first_few, name_cases, sho
 from gevlogit._types import Bools, Floats
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._formula import Part, warn_of_pooled_terms
-from gevlogit.data._table import as_table, column_names, get_column
+from gevlogit.data._table import as_table, get_column
 from gevlogit.data._values import encode, locate
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._first_stage import Population
 from gevlogit.selection._formula import build, design_of
 from gevlogit.selection._means import Means, mean_for_anyone
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, case_ids
+from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, case_ids, lacking_columns
 
 T = TypeVar("T")
 
@@ -106,7 +106,7 @@ def _table(model: OutcomeModel, exog: Any) -> tuple[pd.DataFrame, Any]:
     else:
         table = as_table(exog) if model.array_names is None else new_exog(exog, model.array_names)
     ids = (name for name in (model.case, model.first.case) if name is not None)
-    return table, next((name for name in ids if name in column_names(table)), None)
+    return table, next((name for name in ids if not lacking_columns(table, name)), None)
 
 
 def _read(

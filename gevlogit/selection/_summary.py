@@ -12,6 +12,7 @@ from scipy import stats
 from gevlogit._errors import first_few
 from gevlogit._tables import Table, estimates_frame, frame_table, number, pairs_table
 from gevlogit._types import Floats
+from gevlogit.data._ids import id_columns
 from gevlogit.inference._intervals import bounded_frame
 from gevlogit.selection._fit import OutcomeFit
 
@@ -92,7 +93,11 @@ def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
 
 def _notes(fit: OutcomeFit) -> list[str]:
     model, details = fit.model, fit.cov_details
-    by = f" of {details['groups']}" if "groups" in details else ""
+    by = (
+        f" of {' and '.join(map(str, id_columns([details['groups']])))}"
+        if "groups" in details
+        else ""
+    )
     clusters = f"{details['n_groups']:,} clusters{by}" if "n_groups" in details else ""
     errors = {
         "two-step": "allow for the estimated first stage and for heteroskedasticity",

@@ -160,7 +160,8 @@ class Simulation:
 
     def _smooth(self, sets: ChoiceSets) -> tuple[float, Floats]:
         """With wins that fade, so that the same few draws give a slope."""
-        r, excess, wins, products = self.selected.r, 0.0, 0.0, 0.0
+        r, excess, wins = self.selected.r, 0.0, 0.0
+        products: Floats = np.zeros(len(r))
         for case, chance, h, margin in self._draws(sets, _SLOPE_DRAWS):
             total, won = h @ r, chance * special.expit(margin / _FADE)
             excess += won @ ((total - (self.means @ r)[case]) ** 2 - self._by_case[case])

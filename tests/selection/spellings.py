@@ -42,6 +42,8 @@ class Study:
     after: Callable = unchanged
     arrays: bool = False
     as_glm: bool = False
+    #: The second stage's own ``case=``.
+    case: list | None = None
     #: The plain study's id for each of this one's, if they differ.
     ids: pd.Series | None = None
     context: Callable = nullcontext
@@ -86,7 +88,9 @@ class Study:
             options["outcome"], formula = "binary", formula.replace("y ~", "I(y > 3) ~")
             y = (y > 3).where(y.notna()).astype(float).set_axis(["I(y > 3)"], axis=1)
         if not self.arrays:
-            return gl.SelectionModel.from_formula(formula, self.convert(self.table), **options)
+            return gl.SelectionModel.from_formula(
+                formula, self.convert(self.table), case=self.case, **options
+            )
         endog = self.convert(y)[y.columns[0]]
         return gl.SelectionModel(endog, self.new_data(), **options)
 
@@ -254,6 +258,31 @@ def shuffled_ids(study):
     return study, replace(study, table=table, ids=pd.Series(np.arange(N), new))
 
 
+def joint_ids(study):
+    """Two columns make each id, and in the second stage they are listed the other way round."""
+    if study.stage in BINARY:
+        table = study.table.assign(a=np.arange(N) // 7, b=np.arange(N) % 7).set_index(["a", "b"])
+        first = replace(study, table=table)
+    else:
+        table = study.table.assign(a=study.table["case"] // 7, b=study.table["case"] % 7)
+        first = replace(study, table=table.drop(columns="case")).given(case=["a", "b"])
+    ids = pd.Series(np.arange(N), pd.MultiIndex.from_arrays(np.divmod(np.arange(N), 7)))
+    return study, replace(first, ids=ids, case=["b", "a"])
+
+
+def constraint(study):
+    table = long().assign(both=long()["x"] - 1.25 * long()["price"])
+    tied = study.given(constraints="price = -1.25 * x")
+    return replace(study, table=table.assign(x=table["both"]), formula="choice ~ x"), tied
+
+
+def implied_outside(study):
+    """The rows of e hold nothing that either stage reads."""
+    table = long().assign(y=long()["y"].where(long()["alt"] != "e"))
+    listed = replace(study, table=table).given(outside="e", base="a")
+    return listed, replace(listed, table=table.query("alt != 'e'"))
+
+
 def saved(fit):
     file = io.BytesIO()
     fit.save(file)
@@ -293,6 +322,9 @@ SPELLINGS = {
     "pandas arrays": (pandas_arrays, EVERY),
     "polars arrays": (polars_arrays, EVERY),
     "shuffled rows and ids": (shuffled_ids, EVERY),
+    "ids of two columns": (joint_ids, EVERY),
+    "a constraint": (constraint, CHOICE[:4]),
+    "an implied outside": (implied_outside, ["MNLogit", "NestedLogit"]),
     "a deep copy of a copy": (through(lambda fit: copy.deepcopy(copy.copy(fit))), EVERY),
     "saved": (through(saved), EVERY),
     "no spread": (no_spread, MIXED),

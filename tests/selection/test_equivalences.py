@@ -23,7 +23,9 @@ SIMULATION_TOLERANCE = 0.02
 
 
 def by_case(study, values):
-    if study.ids is not None:
+    if study.case is not None:
+        values = values.set_axis(study.ids[values.index.reorder_levels(["a", "b"])].to_numpy())
+    elif study.ids is not None:
         values = values.loc[values.index.intersection(study.ids.index)].rename(index=study.ids)
     return values.sort_index()
 
