@@ -307,9 +307,9 @@ class SelectionResults(Saveable, Inference, kind="selection"):
             New data, which need no outcome and no choice. By default the fit's own.
         which : {"unconditional", "conditional", "counterfactual"}
             ``x'b``, or ``Φ(x'b)`` if the outcome is binary, for someone assigned to s at random;
-            ``E[y_s | x, s chosen]``; or
-            ``E[y_s | x, s not chosen]``, what those who chose otherwise would have had. The last
-            two also need the first stage's variables, and are NaN where the condition cannot hold.
+            ``E[y_s | x, s chosen]``; or ``E[y_s | x, s not chosen]``, what those who chose
+            otherwise would have had. The last two also need the first stage's variables, and are
+            NaN where the condition cannot hold.
         given : label, optional
             With ``"counterfactual"``, the mean for those who chose this alternative.
         selection_data : DataFrame, optional

@@ -17,6 +17,7 @@ from tests.selection.support import (
     CHOICE,
     fitted,
     glm,
+    logit,
     long_table,
     outcomes,
     people,
@@ -153,6 +154,17 @@ def test_under_normal_errors_the_classic_covariances_agree_with_the_robust(metho
         for fit in (model.fit(name, method=method) for name in (kind, robust))
     )
     np.testing.assert_allclose(classic, sandwich, rtol=0.04)
+
+
+def test_the_summary_says_where_the_delta_method_is_rough():
+    with recorded():
+        weak, strong = (
+            wages(people(200), first=logit(200), alternative="self").fit(),
+            switch().fit(),
+        )
+    assert weak.sigma_bse > weak.sigma / 4
+    assert "over a quarter" in " ".join(str(weak.summary()).split())
+    assert "over a quarter" not in " ".join(str(strong.summary()).split())
 
 
 def test_what_a_correction_cannot_identify():
