@@ -97,6 +97,7 @@ def one_run(design, seed):
         yield {"fit": name, **covered.astype(float)}
 
 
+@cache
 def study(design, runs):
     """A row for each fit, with the share of intervals that cover each truth."""
     rows = pd.DataFrame([row for seed in range(runs) for row in one_run(design, seed)])

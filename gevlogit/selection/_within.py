@@ -22,7 +22,7 @@ GUMBEL_VARIANCE = np.pi**2 / 6
 _DRAWS_A_CASE, _FEWEST_DRAWS, _MOST_DRAWS, _MOST_CELLS = 500, 2**17, 2**20, 2**23
 #: For the slopes in the first stage, which are a small part of a standard error: the draws, and
 #: the width over which a win fades to a loss, as a share of the shocks' scale.
-_SLOPE_DRAWS, _FADE = 2**13, 0.2
+_SLOPE_DRAWS, _FADE = 2**14, 0.1
 _STEP = 1e-6
 
 

@@ -14,7 +14,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import gevlogit as gl
 from tests.formats.write import FOLDER
 from tests.selection.support import (
-    CHOICE,
     fitted,
     glm,
     logit,
@@ -249,33 +248,24 @@ def test_a_file_of_the_first_release_says_what_it_lacks():
     assert np.array_equal(copy.deepcopy(old).sigma, old.sigma)
 
 
-def resampled(kind, correction):
-    """The spread over samples drawn again, with both stages fitted afresh, and the errors."""
-    table = (
-        gl.datasets.simulate_occupations(4000, seed=2) if kind == "MNLogit" else long_table(3000)
-    )
-    rng, rows = np.random.default_rng(0), []
-
-    def fit_to(counts):
-        if kind == "MNLogit":
-            first = gl.MNLogit.from_formula(CHOICE, table.assign(f=counts), freq_weights="f").fit()
-            return wages(
-                table, first=first, correction=correction, alternative=["public", "self"]
-            ).fit()
-        first = build(kind, table.assign(f=counts.repeat(5)), freq_weights="f").fit(rum=True)
-        return outcomes(first, table, correction=correction, alternative=["b", "c"]).fit()
-
-    n = 4000 if kind == "MNLogit" else 3000
-    with recorded():
-        for _ in range(120):
-            fit = fit_to(rng.multinomial(n, np.full(n, 1 / n)))
-            rows.append(np.r_[fit.sigma, np.ravel(fit.rho)])
-        fit = fit_to(np.ones(n))
-    return np.std(rows, axis=0, ddof=1), np.r_[fit.sigma_bse, np.ravel(fit.rho_bse)]
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize(("kind", "correction"), [("MNLogit", "dmf"), ("NestedLogit", "dmf")])
-def test_errors_of_sigma_and_rho_agree_with_fitting_again(kind, correction):
-    spread, errors = resampled(kind, correction)
-    np.testing.assert_allclose(errors, spread, rtol=0.2)
+@pytest.mark.parametrize(("kind", "correction"), [("MNLogit", "dmf1"), ("NestedLogit", "dmf")])
+def test_clustered_errors_are_the_slopes_in_each_clusters_weight(kind, correction, monkeypatch):
+    # Differences of a simulated σ need more draws than σ itself.
+    monkeypatch.setattr("gevlogit.selection._within._FEWEST_DRAWS", 2**20)
+    table = long_table(1500).assign(g=lambda t: t["case"] % 6)
+
+    def fit_to(weights):
+        first = build(kind, table.assign(s=weights), "choice ~ x + price", sample_weights="s").fit()
+        model = outcomes(first, table, correction=correction, alternative="c")
+        return model.fit("cluster", {"groups": "g", "use_correction": False})
+
+    def values(weights):
+        fit = fit_to(weights)
+        return np.r_[fit.sigma, fit.rho]
+
+    with recorded():
+        fit, steps = fit_to(1.0), [0.3 * (table["g"] == g) for g in range(6)]
+        slopes = [(values(1 + step) - values(1 - step)) / 0.6 for step in steps]
+    errors = np.r_[fit.sigma_bse, fit.rho_bse]
+    np.testing.assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=0.05)
