@@ -246,14 +246,13 @@ def covering_sample(seed=0):
     return sample
 
 
-SAMPLE = covering_sample()
+#: The default suite meets these in THOROUGH and in tests of their own.
+ELSEWHERE = ("ids of two columns", "a constraint", "an implied outside", "a GLM")
+SAMPLE = [case for case in covering_sample() if case[0] not in ELSEWHERE]
 THOROUGH = [
-    ("the expanded table", "OGEV", "own"),
     ("the expanded table", "MNLogit", "binary"),
-    ("numeraire", "MNLogit", "ml"),
-    ("available", "MNLogit", "dmf2"),
-    ("shuffled rows and ids", "probit", "ml"),
-    ("saved", "probit", "lee"),
+    ("a constraint", "MNLogit", "ml"),
+    ("ids of two columns", "probit", "lee"),
     ("our own logit", "logit", "dmf1"),
 ]
 

@@ -7,7 +7,7 @@ import statsmodels.formula.api as smf
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.selection.support import glm, switch, switching
+from tests.selection.support import glm, slow, switch, switching
 from tests.support import recorded
 
 FITS = [
@@ -35,7 +35,7 @@ def test_frequency_weights_are_the_expanded_table():
     assert "Both stages use the first stage's weights" in str(weighted.fit().summary())
 
 
-@pytest.mark.parametrize("scale", [1e-6, 1e6])
+@pytest.mark.parametrize("scale", [1e-6, slow(1e6)])
 def test_variance_weights_are_our_own_sample_weights(scale):
     table = switching().assign(t=lambda t: scale * t["s"])
     ours = gl.MNLogit.from_formula("took ~ x + z", table, sample_weights="s").fit()
@@ -46,6 +46,7 @@ def test_variance_weights_are_our_own_sample_weights(scale):
     assert_alike(switch(first=theirs), switch(first=ours), FITS[3:])
 
 
+@pytest.mark.slow
 def test_missing_rows_an_offset_and_arrays():
     table = switching().assign(z=lambda t: t["z"].mask(t.index % 50 == 0))
     family = sm.families.Binomial(sm.families.links.Probit())

@@ -92,7 +92,7 @@ def kind_of(binary):
 
 
 @pytest.mark.parametrize("binary", [False, True])
-@pytest.mark.parametrize(("link", "regimes"), [("probit", [0, 1]), ("logit", [1])])
+@pytest.mark.parametrize(("link", "regimes"), [("probit", [0, 1]), slow("logit", [1])])
 def test_a_binary_choice_under_each_covariance(link, regimes, binary):
     first = getattr(smf, link)("took ~ x + z", switching()).fit(disp=False)
     model = switch(first=first, alternative=regimes, **kind_of(binary))
@@ -107,7 +107,7 @@ def test_a_binary_choice_under_each_covariance(link, regimes, binary):
     assert [fit.aic, fit.bic] == pytest.approx(-2 * fit.llf + count * np.array([2, np.log(600)]))
 
 
-@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize("binary", [False, slow(True)])
 def test_both_kinds_of_weights_at_once(binary):
     table = switching()
     with recorded():
@@ -134,7 +134,7 @@ def with_high():
     ("kind", "binary"),
     [
         ("MNLogit", False),
-        ("NestedLogit", True),
+        slow("NestedLogit", True),
         slow("OGEV", False),
         slow("CrossNestedLogit", False),
     ],
@@ -184,8 +184,9 @@ def test_the_likelihood_ratio_is_against_the_stages_apart(binary):
     assert f"{statistic:.2f}" in str(both.summary())
 
 
-@pytest.mark.parametrize("sign", [1, -1])
-@pytest.mark.parametrize("binary", [False, True])
+@pytest.mark.parametrize(
+    ("binary", "sign"), [(False, 1), (True, -1), slow(False, -1), slow(True, 1)]
+)
 def test_a_rho_that_runs_to_one_is_named(binary, sign):
     x, z, v = np.random.default_rng(3).normal(size=(3, 300))
     y = sign * (0.5 * x + v - 0.8)

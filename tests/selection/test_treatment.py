@@ -79,7 +79,7 @@ def test_errors_are_the_sandwich_of_all_the_equations(weighted, clustered):
 @pytest.mark.parametrize(
     ("kind", "correction"),
     [
-        ("MNLogit", "dmf2"),
+        slow("MNLogit", "dmf2"),
         ("MNLogit", "own"),
         slow("NestedLogit", "dmf"),
         slow("MixedLogit", "dmf1"),
