@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,13 +12,31 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, first_few, show, warn
 from gevlogit.data._formula._parse import Resolver
+from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, snapshot
 from gevlogit.selection import _sample
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
-from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._model import OutcomeModel, check_names, refuse_correction
 from gevlogit.selection._outcome_table import OutcomeTable
+
+
+@dataclass(frozen=True)
+class OutcomeKind:
+    """The kind of outcome and its correction, which the user may have ``asked`` for by name."""
+
+    outcome: str
+    correction: Correction
+    asked: bool
+
+    def correction_after(self, first: FirstStage) -> Correction:
+        check_option("outcome", self.outcome, ("linear", "binary"))
+        if self.outcome == "linear":
+            return first.correction(self.correction)
+        if self.asked and first.correction(self.correction).name != "lee":
+            raise refuse_correction(self.correction, "outcome='binary'")
+        return Correction.named("lee")
 
 
 def check_array_ids(first: FirstStage, index: pd.Index, labelled: bool) -> list[str]:
@@ -28,7 +47,8 @@ def check_array_ids(first: FirstStage, index: pd.Index, labelled: bool) -> list[
             "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
             "Series and a DataFrame indexed by case id."
         )
-    if first.case is None or own.table is None or index.name is not None:
+    one_column = first.case is not None and own.ids.used.nlevels == index.nlevels == 1
+    if not one_column or own.table is None or index.name is not None:
         return []
     counts_rows = index.is_monotonic_increasing and index.isin(range(len(own.table))).all()
     if not counts_rows and not index.equals(own.table.index):
@@ -51,7 +71,7 @@ def build_model(
     table: pd.DataFrame,
     names: Mapping[str, Any],
     first: FirstStage,
-    correction: Correction,
+    kind: OutcomeKind,
     alternative: Any,
     case: Any,
     missing: str,
@@ -60,13 +80,14 @@ def build_model(
 ) -> OutcomeModel:
     """``names`` are those that the formula may use beside columns; ``cautions`` end the notes."""
     check_option("missing", missing, ("drop", "raise"))
-    correction, resolver = (
-        first.correction(correction),
-        Resolver(column_names(table), names, len(table)),
-    )
+    case = id_name(case, column_names(table), len(table))
+    if not is_name(case):
+        raise TypeError("case must name the table's column of ids, or list several columns.")
+    correction, binary = kind.correction_after(first), kind.outcome == "binary"
+    resolver = Resolver(column_names(table), names, len(table))
     outcome, part = parse_outcome(formula, resolver)
     used = _sample.used_columns(outcome, part)
-    table = snapshot(table, [*used, case, first.alt, first.available])
+    table = snapshot(table, [*used, *id_columns([case]), first.alt, first.available])
     for name, values in resolver.borrowed.items():
         table[name] = as_column(table, name, values)
     _sample.add_availability(first, table, case, used)
@@ -87,15 +108,17 @@ def build_model(
     if array_names is not None:
         outcome.name = outcome.columns[0][0]
         part.unquote_names()
-    if clash := {c.name for c in part.columns} & set(correction.names(first.labels, None)):
-        raise DataError(f"{first_few(clash)} is the correction's name. Rename that column.")
+    check_names(part, correction.names(first.labels, None), "the correction's")
 
     model = OutcomeModel(
-        first, correction, formula, outcome, part, codes, table, case, array_names, notes
-    )
+        first, correction, formula, outcome, part, codes, table, case, array_names, notes,
+        binary=binary, method="ml" if binary else "two-step", correction_asked=kind.asked,
+    )  # fmt: skip
     # Matching a large table is slow, so the model starts with it done.
     vars(model)["outcomes"] = outcomes
-    for note in _sample.misreadings(outcome, [regime for regime, _ in model.regressions]):
+    if binary:
+        _sample.check_binary(first, outcome, model.regimes)
+    for note in _sample.misreadings(outcome, [regime for regime, _ in model.regressions], binary):
         warn(note, ValueWarning)
         notes.append(note)
     notes += cautions

@@ -11,6 +11,7 @@ from unittest import mock
 import numpy as np
 import pandas as pd
 import pytest
+import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
@@ -40,6 +41,9 @@ class Study:
     convert: Callable = unchanged
     after: Callable = unchanged
     arrays: bool = False
+    as_glm: bool = False
+    #: The second stage's own ``case=``.
+    case: list | None = None
     #: The plain study's id for each of this one's, if they differ.
     ids: pd.Series | None = None
     context: Callable = nullcontext
@@ -56,7 +60,11 @@ class Study:
 
     def first(self):
         if not self._first:
-            if self.stage in BINARY:
+            if self.as_glm:
+                link = getattr(sm.families.links, self.stage.capitalize())()
+                model = smf.glm(self.formula, self.table, family=sm.families.Binomial(link))
+                fit = model.fit(tol=1e-12)
+            elif self.stage in BINARY:
                 fit = getattr(smf, self.stage)(self.formula, self.table).fit(disp=False)
             else:
                 kind = getattr(gl, "MixedLogit" if self.stage == "panel" else self.stage)
@@ -73,9 +81,17 @@ class Study:
 
     def model(self, correction):
         options = {"selection": self.first(), "alternative": self.regimes, "correction": correction}
+        formula, y = self.outcome, self.table[["y"]]
+        if correction in ("ml", "binary"):
+            options["correction"] = "lee"
+        if correction == "binary":
+            options["outcome"], formula = "binary", formula.replace("y ~", "I(y > 3) ~")
+            y = (y > 3).where(y.notna()).astype(float).set_axis(["I(y > 3)"], axis=1)
         if not self.arrays:
-            return gl.SelectionModel.from_formula(self.outcome, self.convert(self.table), **options)
-        endog = self.convert(self.table[["y"]])["y"]
+            return gl.SelectionModel.from_formula(
+                formula, self.convert(self.table), case=self.case, **options
+            )
+        endog = self.convert(y)[y.columns[0]]
         return gl.SelectionModel(endog, self.new_data(), **options)
 
     def new_data(self):
@@ -242,6 +258,31 @@ def shuffled_ids(study):
     return study, replace(study, table=table, ids=pd.Series(np.arange(N), new))
 
 
+def joint_ids(study):
+    """Two columns make each id, and in the second stage they are listed the other way round."""
+    if study.stage in BINARY:
+        table = study.table.assign(a=np.arange(N) // 7, b=np.arange(N) % 7).set_index(["a", "b"])
+        first = replace(study, table=table)
+    else:
+        table = study.table.assign(a=study.table["case"] // 7, b=study.table["case"] % 7)
+        first = replace(study, table=table.drop(columns="case")).given(case=["a", "b"])
+    ids = pd.Series(np.arange(N), pd.MultiIndex.from_arrays(np.divmod(np.arange(N), 7)))
+    return study, replace(first, ids=ids, case=["b", "a"])
+
+
+def constraint(study):
+    table = long().assign(both=long()["x"] - 1.25 * long()["price"])
+    tied = study.given(constraints="price = -1.25 * x")
+    return replace(study, table=table.assign(x=table["both"]), formula="choice ~ x"), tied
+
+
+def implied_outside(study):
+    """The rows of e hold nothing that either stage reads."""
+    table = long().assign(y=long()["y"].where(long()["alt"] != "e"))
+    listed = replace(study, table=table).given(outside="e", base="a")
+    return listed, replace(listed, table=table.query("alt != 'e'"))
+
+
 def saved(fit):
     file = io.BytesIO()
     fit.save(file)
@@ -281,9 +322,13 @@ SPELLINGS = {
     "pandas arrays": (pandas_arrays, EVERY),
     "polars arrays": (polars_arrays, EVERY),
     "shuffled rows and ids": (shuffled_ids, EVERY),
+    "ids of two columns": (joint_ids, EVERY),
+    "a constraint": (constraint, CHOICE[:4]),
+    "an implied outside": (implied_outside, ["MNLogit", "NestedLogit"]),
     "a deep copy of a copy": (through(lambda fit: copy.deepcopy(copy.copy(fit))), EVERY),
     "saved": (through(saved), EVERY),
     "no spread": (no_spread, MIXED),
+    "a GLM": (lambda study: (study, replace(study, as_glm=True)), BINARY),
     "our own logit": (as_mnlogit, ["logit"]),
 }
 

@@ -2,6 +2,7 @@
 
 import re
 from functools import cache
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -9,9 +10,12 @@ import pandas as pd
 import pytest
 
 from tests.selection.spellings import CHOICE, EVERY, MIXED, SPELLINGS, pair, saved
+from tests.selection.support import slow
 from tests.support import recorded
 
 CORRECTIONS = ["own", "lee", "dahl", "dmf", "dmf1", "dmf2"]
+#: Maximum likelihood, for a linear outcome and for a binary one.
+LIKELIHOODS = ["ml", "binary"]
 NESTED = ["NestedLogit", "OGEV", "CrossNestedLogit"]
 TOLERANCE = 1e-4
 #: Where sigma is simulated from other draws in the two spellings.
@@ -19,7 +23,9 @@ SIMULATION_TOLERANCE = 0.02
 
 
 def by_case(study, values):
-    if study.ids is not None:
+    if study.case is not None:
+        values = values.set_axis(study.ids[values.index.reorder_levels(["a", "b"])].to_numpy())
+    elif study.ids is not None:
         values = values.loc[values.index.intersection(study.ids.index)].rename(index=study.ids)
     return values.sort_index()
 
@@ -45,19 +51,40 @@ def slopes(fit):
     return np.eye(len(fit.params))[[1, -1]]
 
 
+def effects(fit, study):
+    if len(study.regimes) < 2 or fit.model.correction == "dahl":
+        return None
+    tables = {"selection_data": study.convert(study.table)} if study.arrays else {}
+    own, new = (
+        fit.treatment_effects(*study.regimes, *data, **options)
+        for data, options in [((), {}), ([study.new_data()], tables)]
+    )
+    return [own.estimate, own.bse, new.estimate, new.bse]
+
+
+def first_stage(fit, _):
+    """The coefficient of one attribute in units of δ, which no spelling changes."""
+    params = fit.selection_params
+    return params.get("x", params.get("v_c", 0)) / params.get("delta", params.get("sigma", 1))
+
+
+def first_stage_error(fit, _):
+    return fit.selection_bse.get("x", fit.selection_bse.get("v_c"))
+
+
 def terms(fit, _):
     return fit.wald_test_terms().table.to_numpy()
 
 
 def printed(fit, _):
     """The layout of the tables, without the digits, which may round either way."""
-    tables = fit.summary().tables[1:]
+    tables = fit.summary().tables[1 : 1 + len(fit.model.alternatives)]
     return [re.sub(r"[^A-Za-z]|e[-+]", "", str(table.data)) for table in tables]
 
 
 PLAIN = (
     "params bse tvalues pvalues cov_type cov_kwds df_model df_resid nobs normalized_cov_params "
-    "rho rsquared rsquared_adj scale sigma use_t"
+    "rho rsquared rsquared_adj scale sigma use_t converged rho_bse sigma_bse"
 )
 ANSWERS = {
     **{name: lambda fit, _, name=name: getattr(fit, name) for name in PLAIN.split()},
@@ -72,14 +99,25 @@ ANSWERS = {
     "fittedvalues": lambda fit, study: by_case(study, fit.fittedvalues),
     "predict": predictions,
     "summary": printed,
-    "summary2": lambda fit, _: fit.summary2().tables[1:],
+    "summary2": lambda fit, _: fit.summary2().tables[1:3],
+    "treatment_effects": effects,
     "model.alternatives": lambda fit, _: list(fit.model.alternatives),
     "model.correction": lambda fit, _: fit.model.correction,
     "model.data": lambda fit, _: [fit.model.data.ynames, *fit.model.data.xnames],
     "model.predict": lambda fit, study: by_case(
-        study, fit.model.predict(np.ones(len(fit.params)), which="conditional")
+        study, fit.model.predict(np.full(len(fit.params), 0.5), which="conditional")
     ),
 }
+#: Compared after maximum likelihood.
+LIKELIHOOD_ANSWERS = {
+    "aic": lambda fit, _: fit.aic,
+    "bic": lambda fit, _: fit.bic,
+    "llf": lambda fit, _: fit.llf / fit._fit.maximum.mean_weight,
+    "selection_params": first_stage,
+    "selection_bse": first_stage_error,
+}
+#: These take long, and the default suite compares them in the cases of THOROUGH alone.
+DEAR = ["sigma_bse", "rho_bse", "summary", "summary2", "treatment_effects"]
 #: Compared under each kind of covariance.
 ERRORS = ["bse", "cov_kwds", "bootstrap_params", "normalized_cov_params"]
 EXCUSED = {
@@ -88,7 +126,6 @@ EXCUSED = {
     "save": "the saved self is a spelling",
     "load": "the saved self is a spelling",
     "remove_data": "it returns nothing, and test_saving.py covers what it leaves",
-    "llf": "it always raises",
     "t_test_pairwise": "it always raises",
 }
 
@@ -97,7 +134,7 @@ def test_every_pinned_name_is_compared_or_excused():
     pinned = (Path(__file__).parents[1] / "public_api.txt").read_text("utf-8")
     found = re.findall(r"^gevlogit\.Selection(Model|Results)\.(\w+)", pinned, re.MULTILINE)
     names = {"model." * (owner == "Model") + name for owner, name in found}
-    assert names | {"params"} == {*ANSWERS, *ERRORS, *EXCUSED}
+    assert names | {"params"} == {*ANSWERS, *LIKELIHOOD_ANSWERS, *ERRORS, *EXCUSED}
 
 
 @cache
@@ -106,7 +143,8 @@ def fit_of(study, correction):
     with recorded():
         study.first()
     with recorded() as caught:
-        fit = study.after(study.model(correction).fit())
+        method = "ml" if correction in LIKELIHOODS else None
+        fit = study.after(study.model(correction).fit(method=method))
     return fit, " ".join(sorted({warning.category.__name__ for warning in caught}))
 
 
@@ -124,17 +162,19 @@ def errors(study, correction, cov_type, clustered):
 
 
 @cache
-def default_answers(study, correction):
-    fit, warned = fit_of(study, correction)
-    return {"warnings": warned, **{name: ask(fit, study) for name, ask in ANSWERS.items()}}
+def answer(study, correction, name):
+    return (ANSWERS | LIKELIHOOD_ANSWERS)[name](fit_of(study, correction)[0], study)
 
 
-def answers(study, correction, resample_clusters):
+def answers(study, correction, resample_clusters, thorough):
+    names = [name for name in ANSWERS if thorough or name not in DEAR]
+    names += LIKELIHOOD_ANSWERS if correction in LIKELIHOODS else []
     with study.context(), recorded():
-        found = dict(default_answers(study, correction))
+        found = {name: answer(study, correction, name) for name in names}
+        found["warnings"] = fit_of(study, correction)[1]
         found |= errors(study, correction, "cluster", True)
         found |= errors(study, correction, "bootstrap", resample_clusters)
-        if study.stage == "probit" and correction != "dahl":
+        if study.stage == "probit" and correction not in ("dahl", *LIKELIHOODS):
             found |= errors(study, correction, "heckman", False)
     return found
 
@@ -154,14 +194,17 @@ def assert_alike(got, expected, tolerance, name):
         np.testing.assert_allclose(got, expected, tolerance, floor, err_msg=name)
 
 
-def check(spelling, stage, correction):
+def check(spelling, stage, correction, thorough):
     studies = pair(spelling, stage)
     # A seed draws cases in the order of their ids, so where those differ it draws clusters.
     resample_clusters = any(study.ids is not None for study in studies)
-    expected, got = (answers(study, correction, resample_clusters) for study in studies)
+    expected, got = (answers(study, correction, resample_clusters, thorough) for study in studies)
     simulated = spelling == "many labels" and stage in MIXED and correction == "own"
+    if spelling in ("numeraire", "a free scale"):
+        # The coefficients are then in units that have an error of their own.
+        expected.pop("selection_bse", None)
     for name in expected:
-        rough = simulated and name in ("sigma", "rho", "summary2")
+        rough = simulated and name in ("sigma", "rho", "sigma_bse", "rho_bse", "summary2")
         tolerance = SIMULATION_TOLERANCE if rough else TOLERANCE
         assert_alike(got[name], expected[name], tolerance, name)
 
@@ -169,13 +212,15 @@ def check(spelling, stage, correction):
 def exists(spelling, stage, correction):
     if correction == "dmf2" and stage in (*NESTED, "probit"):
         return False
+    if correction in LIKELIHOODS and stage in MIXED:
+        return False
     # These have a term for each label, so other labels make another model.
     if spelling == "many labels" and correction.startswith("dmf"):
         return False
     return stage in SPELLINGS[spelling][1]
 
 
-CROSS = [(s, k, c) for s in SPELLINGS for k in EVERY for c in CORRECTIONS if exists(s, k, c)]
+CROSS = [case for case in product(SPELLINGS, EVERY, CORRECTIONS + LIKELIHOODS) if exists(*case)]
 
 
 def covering_sample(seed=0):
@@ -190,7 +235,10 @@ def covering_sample(seed=0):
             break
     preferred.update(probit="lee", logit="dmf1")
     sample, met = [], set()
-    ranked = sorted(CROSS, key=lambda case: preferred[case[1]] != case[2])
+    ranked = sorted(
+        (case for case in CROSS if case[2] in CORRECTIONS),
+        key=lambda case: preferred[case[1]] != case[2],
+    )
     for spelling, stage, correction in ranked:
         if not {(spelling, stage), (spelling, correction)} <= met:
             met |= {(spelling, stage), (spelling, correction)}
@@ -198,12 +246,25 @@ def covering_sample(seed=0):
     return sample
 
 
-SAMPLE = covering_sample()
+#: The default suite meets these in THOROUGH and in tests of their own.
+ELSEWHERE = ("ids of two columns", "a constraint", "an implied outside", "a GLM")
+SAMPLE = [case for case in covering_sample() if case[0] not in ELSEWHERE]
+THOROUGH = [
+    ("the expanded table", "MNLogit", "binary"),
+    ("a constraint", "MNLogit", "ml"),
+    ("ids of two columns", "probit", "lee"),
+    ("our own logit", "logit", "dmf1"),
+]
+
+
+@pytest.mark.parametrize(("spelling", "stage", "correction"), SAMPLE)
+def test_two_spellings_agree(spelling, stage, correction):
+    check(spelling, stage, correction, thorough=False)
 
 
 @pytest.mark.parametrize(
     ("spelling", "stage", "correction"),
-    [case if case in SAMPLE else pytest.param(*case, marks=pytest.mark.slow) for case in CROSS],
+    [case if case in THOROUGH else slow(*case) for case in CROSS],
 )
-def test_two_spellings_agree(spelling, stage, correction):
-    check(spelling, stage, correction)
+def test_two_spellings_agree_in_everything(spelling, stage, correction):
+    check(spelling, stage, correction, thorough=True)

@@ -6,7 +6,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
-from benchmarks import selection_coverage
+from benchmarks import selection_coverage, selection_effects_coverage
 from tests.selection.support import LFP, MROZ, assert_same
 
 
@@ -24,6 +24,21 @@ def test_mroz_to_the_printed_digits(mroz):
     assert fit.bse.round(6).tolist()[:4] == [0.305006, 0.015523, 0.016261, 0.000439]
     assert round(fit.bse["lambda"], 4) == 0.1336
     assert (round(fit.sigma, 6), round(fit.rho, 6), fit.nobs) == (0.663629, 0.048614, 428)
+
+
+def test_mroz_by_maximum_likelihood(mroz):
+    """The same example, from a direct maximisation by a separate program."""
+    probit = smf.probit(LFP, mroz).fit(disp=False)
+    fit = gl.SelectionModel.from_formula(MROZ, mroz, selection=probit).fit(method="ml")
+    estimates = [-0.552696, 0.10835, 0.042837, -0.000837, 0.663398, 0.026607]
+    errors = [0.260378, 0.014861, 0.014879, 0.000417, 0.022707, 0.147077]
+    assert round(fit.llf, 6) == -832.885081
+    assert list(fit.params.index[-2:]) == ["sigma", "rho"]
+    np.testing.assert_allclose(fit.params, estimates, atol=1e-6)
+    # Those errors are from a numerical Hessian.
+    np.testing.assert_allclose(fit.bse, errors, atol=2e-6)
+    assert [fit.sigma, fit.rho] == fit.params.tolist()[-2:]
+    assert [fit.sigma_bse, fit.rho_bse] == fit.bse.tolist()[-2:]
 
 
 def test_arrays_give_the_formulas_fit(mroz):
@@ -47,3 +62,19 @@ def test_each_correction_is_unbiased_and_covers(first_stage):
     assert (table["bias"].abs() < 0.15 * table["spread"]).all()
     assert table["covered"].between(0.93, 0.97).all()
     assert table["added"].between(0.93, 0.97).all()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("design", "quantities"),
+    [
+        ("probit", "ATE ATT ATU sigma rho"),
+        ("binary", "ATE ATT ATU rho"),
+        ("lee", "ATE sigma rho"),
+        ("dmf1", "ATE ATT ATU sigma"),
+        pytest.param("dmf1", "rho", marks=pytest.mark.xfail(reason="91.7% in 2,000 cases")),
+    ],
+)
+def test_intervals_for_effects_sigma_and_rho_cover(design, quantities):
+    shares = selection_effects_coverage.study(design, 1000)[quantities.split()].to_numpy()
+    assert ((shares >= 0.93) & (shares <= 0.97)).all()

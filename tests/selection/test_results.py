@@ -1,5 +1,6 @@
 """What the results report, against the truth behind simulated data."""
 
+from dataclasses import replace
 from functools import cache
 
 import numpy as np
@@ -13,8 +14,8 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
 import gevlogit as gl
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._sigma import exact_within, simulated_within
-from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, wages
+from gevlogit.selection._within import Selected, Simulation, exact_within
+from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, slow, wages
 from tests.support import LABELS, build, grid, recorded
 
 PAID = ["private", "public", "self"]
@@ -127,10 +128,30 @@ def test_the_two_ways_to_the_variance_given_the_choice_agree(correction):
     sets = wages()._model.choice_sets
     r, cases, normal = np.array([0.5, -1.0, 0.7, 0.2]), np.arange(900), correction == "dmf2"
     weights = np.random.default_rng(0).uniform(0, 2, 900)
-    means = sets.terms(Correction.named(correction), cases, 2) @ r
-    exact = np.average(exact_within(sets, r, 2, cases, normal), weights=weights)
-    drawn = simulated_within(sets, r, 2, cases, weights, means, normal, np.ones(900))[0]
-    assert drawn == pytest.approx(exact, rel=0.015)
+    means = sets.terms(Correction.named(correction), cases, 2)
+    selected = Selected(sets, 2, cases, weights, r, normal)
+    exact = exact_within(selected)
+    drawn = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
+    assert r @ exact.matrix @ r == pytest.approx(np.average(exact.by_case, weights=weights))
+    assert r @ drawn.matrix @ r == pytest.approx(r @ exact.matrix @ r, rel=0.015)
+
+
+@pytest.mark.parametrize("simulated", [False, slow(True)])
+def test_the_slope_of_that_variance_in_the_first_stage(simulated, monkeypatch):
+    monkeypatch.setattr("gevlogit.selection._within._SLOPE_DRAWS", 2**21)
+    sets, params, cases = wages()._model.choice_sets, logit().params, np.arange(900)
+    r, way = np.array([0.5, -1.0, 0.7, 0.2]), (params.index == "Intercept[public]") * 1.0
+    selected = Selected(sets, 2, cases, np.ones(900), r, False)
+    up, down = (
+        exact_within(replace(selected, sets=sets.at(params.to_numpy() + h * way))).by_case.mean()
+        for h in (1e-3, -1e-3)
+    )
+    within = exact_within(selected)
+    if simulated:
+        means = sets.terms(Correction.named("dmf1"), cases, 2)
+        within = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
+    slope = within.drift(sets.nudged(params.to_numpy(), way, 1e-5))[0] / 1e-5
+    assert slope == pytest.approx((up - down) / 2e-3, abs=0.02 if simulated else 1e-4)
 
 
 def test_a_regime_alone_is_its_part_of_the_joint_fit():
