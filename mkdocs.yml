@@ -14,6 +14,9 @@ nav:
   - effects.md
   - checking.md
   - selection.md
+  - selection_likelihood.md
+  - treatment_effects.md
+  - selection_data.md
   - welfare.md
   - arrays.md
   - formulas.md

@@ -22,6 +22,7 @@ _SAVED = SavedFields(
     "worst",
     "shares",
     "outside",
+    "subset",
 )
 
 
@@ -48,6 +49,8 @@ class Roles:
     shares: bool = False
     #: The label of choosing nothing.
     outside: Any = None
+    #: Whether ``subset=`` was given, so that the user's table may hold cases that ours lacks.
+    subset: bool = False
 
     @property
     def long(self) -> bool:

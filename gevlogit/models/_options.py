@@ -174,6 +174,7 @@ def read(
     lazy, subset = is_dask(data), options.get("subset")
     table = data if lazy else as_table(data)
     roles = _roles(options, table, extra)
+    roles.subset = subset is not None
     resolver = Resolver(column_names(table), names, None if lazy else len(table), roles.alt)
     schema, cautions = _specify(formula, resolver, roles)
     _restrict_terms(schema, options.get("base"))

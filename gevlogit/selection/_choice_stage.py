@@ -102,7 +102,7 @@ class ChoiceStage(FirstStage):
         bare = schema.array_names is not None and schema.response.name == "y"
         unlabelled = bare and dataset.table.index.equals(pd.RangeIndex(len(dataset.table)))
         return ObservedChoices(
-            _case_ids(scenario),
+            replace(_case_ids(scenario), subset=roles.subset),
             chosen,
             weights,
             repeats,

@@ -213,6 +213,8 @@ def report_losses(
                 f"{first_few(lacking)} ({name_cases(lost)}). They still count in the first stage.",
                 ValueWarning,
             )
+    if first.observed.ids.subset and (outcomes.case < 0).any():
+        notes.append("The cases that the first stage's subset= left out are left out here too.")
     if len(first.observed.ids.known) > len(ids) and (outcomes.case < 0).any():
         count = len(first.observed.ids.known) - len(ids)
         notes.append(f"Cases that the first stage dropped, and that are left out: {count:,}.")

@@ -155,6 +155,7 @@ def one_choice_and_one_rank(study):
 @survey("observations", "data", unless=has_nests)
 def exploded_table_and_ranks(study):
     study = replace(unlearned(study), table=with_ranks(study.table))
+    study = replace(study, table=study.table.assign(ranking=study.table["case"]))
     by_hand = replace(study, fit_form=exploded, passes_data=True)
     if study.kind == "MixedLogit":
         by_hand = by_hand.given(panel="ranking")

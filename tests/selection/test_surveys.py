@@ -70,7 +70,13 @@ def test_a_subset_is_the_filtered_table():
         first = build("MNLogit", table, subset=mask).fit()
     for method in ("two-step", "ml"):
         expected = outcomes(build("MNLogit", kept).fit(), kept, alternative="c").fit(method=method)
-        assert_same(outcomes(first, kept, alternative="c").fit(method=method), expected)
+        for own in (kept, table):
+            fit = outcomes(first, own, alternative="c").fit(method=method)
+            assert_same(pickle.loads(pickle.dumps(fit)).model.fit(), expected)
+    assert "left out here too" in str(fit.summary())
+    people = table.query("choice == 1")
+    first = gl.MNLogit.from_formula("alt ~ z + x", people, subset=people["case"] < 400).fit()
+    assert outcomes(first, people, correction="lee").fit().nobs == 400
 
 
 @pytest.mark.parametrize(

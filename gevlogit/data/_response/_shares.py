@@ -61,7 +61,7 @@ class Shares(Counts):
                 + self._remedy(totals[off])
             )
 
-    def _remedy(self, totals: Floats) -> str:
+    def _remedy(self, totals: Any) -> str:
         if (np.abs(totals / 100 - 1) <= _MOST_ROUNDING).all():
             return "They look like percentages: divide them by 100."
         if (totals < 1).all() and self.roles.long and self.roles.outside is None:
