@@ -10,6 +10,7 @@ nav:
   - responses.md
   - surveys.md
   - models.md
+  - nonlinear.md
   - results.md
   - effects.md
   - checking.md

@@ -20,7 +20,6 @@ from gevlogit.data._tally import tally
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._model import Data, Model
-from gevlogit.estimation._simulated import likelihood_of
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
 from gevlogit.prediction._scenario import Scenario
@@ -82,19 +81,17 @@ def choice_weights(scenario: Scenario) -> Floats:
     return weights
 
 
-def _with_added(likelihood: Likelihood, sample: Sample, block: Block) -> Design:
+def _with_added(likelihood: Likelihood, sample: Sample, block: Block, *at: Any) -> Design:
     """A block's design, where each added alternative takes another's coefficients and a shift."""
     labels = np.arange(sample.n_slots)[:, None] if block.labels is None else block.labels
     shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
-    design = type(likelihood).design(likelihood, block)
-    shifts = shifts[labels] if block.signs is None else shifts[labels] * block.signs
-    return replace(design, labels=sample.coefficient_labels[labels], shifts=shifts)
+    design = type(likelihood).design(likelihood, block, *at)
+    return replace(design, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
 
 
 def _loglike(model: Model, full: Floats, dataset: Dataset) -> float:
     schema = dataset.schema
-    centres = np.zeros(schema.n_labelled)
-    likelihood = likelihood_of(model.tastes, model.nesting, len(schema.labels), centres)
+    likelihood = model.likelihood(np.zeros(schema.n_labelled))
     if schema.added:
         likelihood.design = partial(_with_added, likelihood, dataset.sample)  # type: ignore[method-assign]
     point = likelihood.at(full, np.zeros(len(full), dtype=bool))

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._curved import curved_inputs
 from gevlogit.data._limits import check_cells
 from gevlogit.data._response import NEVER, Choices, Stages
 from gevlogit.data._sample import Sample
@@ -17,7 +18,8 @@ from gevlogit.data._sample import Sample
 BLOCK_CELLS = 300_000
 _ROUNDING = 1e-14
 _BY_CASE = (
-    "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel", "signs"
+    "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
+    "signs", "inputs", "scale",
 )  # fmt: skip
 
 
@@ -45,6 +47,10 @@ class Block:
     pooled: bool = False
     #: −1 for a case in which the worst is chosen, and otherwise 1; None if there is none.
     signs: Floats | None = None
+    #: (input, slot, case): what the columns with parameters inside are computed from.
+    inputs: Floats | None = None
+    #: (variable, case): those of the case's scale.
+    scale: Floats | None = None
 
     def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
         """Some of its cases, which may repeat, with other choices and without some slots."""
@@ -188,3 +194,13 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
     for k, values in enumerate(sample.design(schema.specific)):
         for block, (grid, _) in zip(blocks, grids, strict=True):
             block.specific[k] = values[grid]
+    if schema.nonlinear:
+        inputs = list(curved_inputs(sample))
+        for block, (grid, _) in zip(blocks, grids, strict=True):
+            block.inputs = np.empty((len(inputs), *grid.shape))
+            for row, (values, by_case) in zip(block.inputs, inputs, strict=True):
+                row[:] = values[block.cases if by_case else grid]
+    if schema.scale.columns:
+        variables = np.array(list(sample.design(schema.scale)))
+        for block in blocks:
+            block.scale = variables[:, block.cases]

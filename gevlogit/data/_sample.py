@@ -52,12 +52,17 @@ class Sample(Layout):
 
     def design(self, part: Part) -> Iterator[Floats]:
         """A part's columns, checked: by case for chooser variables, and by row otherwise."""
+        return (values for _, name, values in self.design_with_slopes(part) if name is None)
+
+    def design_with_slopes(self, part: Part) -> Iterator[tuple[int, str | None, Floats]]:
+        """As `Part.design` gives it, checked."""
         get, case = self.schema.reader(part, self.rows)
         exempt = [] if self.income is None else part.using(self.income)
-        for k, values in enumerate(part.build(get, len(case))):
+        for k, name, values in part.design(get, len(case)):
             if k not in exempt:
-                self._check_finite(part.columns[k].name, values, case)
-            yield values
+                term = part.columns[k].name
+                self._check_finite(f"The slope of {term} in {name}" if name else term, values, case)
+            yield k, name, values
 
     def offset(self, changes: dict[Any, Floats] | None = None, cases: Any = slice(None)) -> Floats:
         """The offset's grid on some cases; ``changes`` replaces columns by grids."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -44,6 +45,7 @@ _SAVED = SavedFields(
     "has_repeats",
     "outside_implied",
     "outside_always",
+    "nonlinear",
 )
 
 
@@ -82,6 +84,13 @@ class Schema:
     #: Whether the fit's table left the outside alternative implied, and whether all cases had it.
     outside_implied: bool = False
     outside_always: bool = True
+    #: The parameters inside terms, with their starting values.
+    nonlinear: dict[str, float] = field(default_factory=dict)
+    #: The variables z of a case's scale, exp(z'γ).
+    scale: Part = field(default_factory=Part)
+
+    def __post_init__(self) -> None:
+        self.chooser.by_case = self.scale.by_case = True
 
     @property
     def response(self) -> Response:
@@ -114,7 +123,9 @@ class Schema:
         """The coefficients of constants in the first part, such as ``only(1, "car")``."""
         factors, columns = self.generic.factors, self.generic.columns
         return [
-            k for k, c in enumerate(columns) if not any(factors[f].columns for f, _ in c.pieces)
+            k
+            for k, c in enumerate(columns)
+            if not any(factors[f].columns or factors[f].parameters for f, _ in c.pieces)
         ]
 
     def with_alternative(self, label: Any, like: Any, shift: float) -> Schema:
@@ -126,8 +137,37 @@ class Schema:
         )
 
     @property
-    def parts(self) -> tuple[Part, Part, Part]:
-        return self.generic, self.chooser, self.specific
+    def parts(self) -> tuple[Part, ...]:
+        return self.generic, self.chooser, self.specific, self.scale
+
+    def numbered_parts(self) -> list[tuple[int, Part]]:
+        """Each part, with the number of its first design column."""
+        sizes = [0, self.n_generic, len(self.chooser.columns), len(self.specific.columns)]
+        return list(zip(itertools.accumulate(sizes), self.parts, strict=True))
+
+    @property
+    def n_columns(self) -> int:
+        return self.n_generic + self.n_labelled + len(self.scale.columns)
+
+    def column_key(self, number: int, parameter: str | None) -> int:
+        """Derivatives of the design are numbered on after it, one parameter after another."""
+        turn = 0 if parameter is None else 1 + list(self.nonlinear).index(parameter)
+        return number + turn * self.n_columns
+
+    @property
+    def is_curved(self) -> bool:
+        """Whether utility, over its scale, is not linear in the parameters."""
+        return bool(self.nonlinear or self.scale.terms)
+
+    def at(self, values: Any) -> Schema:
+        """With the parameters inside terms at other values than their starting ones."""
+        named = dict(zip(self.nonlinear, map(float, values), strict=True))
+        parts = {name: getattr(self, name).at(named) for name in ("generic", "chooser", "specific")}
+        return replace(self, **parts) if named else self
+
+    def chooser_columns(self) -> list[Any]:
+        """The columns that the formula declares to describe the chooser."""
+        return list(dict.fromkeys(self.chooser.data_columns() + self.scale.data_columns()))
 
     @property
     def factors(self) -> list[Factor]:
@@ -172,7 +212,7 @@ class Schema:
 
         Chooser variables are read once a case, so their knots and means do not depend on layout.
         """
-        if part is self.chooser:
+        if part.by_case:
             return rows.case_column, np.arange(len(rows.cases))
         return rows.column, rows.case
 
@@ -233,6 +273,7 @@ class Schema:
         """What to read. For new data, ``present`` lists its columns: weights are then optional."""
         roles = self.roles
         by_case = dict.fromkeys(self._read_outside(), "read for the outside alternative")
+        by_case |= dict.fromkeys(self.scale.data_columns(), "in scale_by")
         by_case |= dict.fromkeys(self.chooser.data_columns(), "a chooser variable")
         by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
         if roles.panel is not None and present is None:
@@ -283,6 +324,7 @@ class Schema:
             "generic": self.generic.to_state(remove_data),
             "chooser": self.chooser.to_state(remove_data),
             "specific": self.specific.to_state(remove_data),
+            "scale": self.scale.to_state(remove_data),
         }
 
     @classmethod
@@ -295,4 +337,5 @@ class Schema:
             generic=Part.from_state(state["generic"]),
             chooser=Part.from_state(state["chooser"]),
             specific=Part.from_state(state["specific"]),
+            scale=Part.from_state(state["scale"]) if "scale" in state else Part(),
         )

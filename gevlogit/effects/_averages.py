@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from gevlogit._jets import over, times
+from gevlogit._jets import from_log_slopes, over, times
 from gevlogit._types import Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.effects._changes import Change
@@ -16,6 +16,7 @@ from gevlogit.effects._copies import Copies
 from gevlogit.effects._sample import TYPICAL, EffectSample, by_label
 from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
+from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.specification._utility import utility_at
 
 #: Cases in a block, at the least, so that many alternatives do not make its loops short.
@@ -80,7 +81,7 @@ class AverageEffects:
 
     def _if_alike(self, slope: DesignColumns) -> DesignColumns | None:
         """A slope for one case, if it is the same in all, as that of a linear term is."""
-        if not self._pooled or self.scenario.n_draws > 1:
+        if not self._pooled or self.scenario.n_draws > 1 or self.scenario.schema.scale.columns:
             return None
         offered = self.scenario.offered.T
         some_case = offered.argmax(axis=1)[:, None]
@@ -120,8 +121,15 @@ class AverageEffects:
         """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
         scenario, weights, points = self.scenario, self.sample.weights[cases], self.scenario.points
 
-        def jet(columns: DesignColumns, some: Ints = cases) -> Floats:
-            return utility_jet(utility_at(scenario.change(some, columns), points), directions)
+        def jet(columns: DesignColumns, some: Ints = cases, step: bool = False) -> Floats:
+            """What a slope or a step of the design does to utility over its scale."""
+            du = utility_jet(utility_at(scenario.change(some, columns), points), directions)
+            if (log := scenario.log_scale(some, columns, directions)) is None:
+                return du
+            level = finite_or_zero(u)
+            if not step:
+                return du - times(level, log)
+            return times(level + du, from_log_slopes(np.exp(-log[0]), -log[1:])) - level
 
         jacobian = None
         repeated = scenario.sample.rows.copies is not None and self.sample.at not in TYPICAL
@@ -130,7 +138,11 @@ class AverageEffects:
             if change.step is not None:
                 low, high = (
                     self._levels(
-                        u, jet(of_cases(end, cases)), change.separately, directions, copies
+                        u,
+                        jet(of_cases(end, cases), step=True),
+                        change.separately,
+                        directions,
+                        copies,
                     )
                     for end in change.step
                 )

@@ -90,12 +90,9 @@ class Covariates:
         known = self.codes.get(factor.name)
         return factor.coded(self.get, len(self)) if known is None else known
 
-    def parts(self) -> Iterator[tuple[int, Part]]:
+    def parts(self) -> list[tuple[int, Part]]:
         """Each part of the formula, with the number of its first design column."""
-        first = self.schema.n_generic
-        return zip(
-            (0, first, first + len(self.schema.chooser.columns)), self.schema.parts, strict=True
-        )
+        return self.schema.numbered_parts()
 
     def factors(self, column: Any) -> list[Factor]:
         return [
@@ -135,18 +132,23 @@ class Covariates:
     def is_chooser(self, column: Any) -> bool:
         """Whether the column describes choosers, and so moves for all alternatives at once."""
         schema = self.schema
-        if not schema.roles.long or column in schema.chooser.data_columns():
+        if not schema.roles.long or column in schema.chooser_columns():
             return True
         undecided = column in schema.needs(response=False).maybe_by_case
         return undecided and self.steady(self.read(column).to_numpy())
 
-    def _build(self, part: Part, which: list[int], given: Mapping[int, Any]) -> Iterator[Floats]:
+    def _build(
+        self, first: int, part: Part, which: list[int], given: Mapping[int, Any]
+    ) -> DesignColumns:
         factors = list(part.factors)
         for f in {f for k in which for f, _ in part.columns[k].pieces}:
             check_followed(factors[f])
             values = given[f] if f in given else self.coded(factors[f])
-            factors[f] = _Given("", levels=factors[f].levels, values=values)
-        return replace(part, factors=factors).build(self.get, len(self), which)
+            factors[f] = _Given(
+                "", levels=factors[f].levels, parameters=factors[f].parameters, values=values
+            )
+        built = replace(part, factors=factors).design(self.get, len(self), which)
+        return {self.schema.column_key(first + k, name): values for k, name, values in built}
 
     def among(self, among: Among | None) -> Bools:
         """The entries of some alternatives; None stands for all."""
@@ -168,7 +170,7 @@ class Covariates:
             which = list(range(len(part.columns)))
             if columns is not None:
                 which = sorted({k for name in columns for k in part.using(name)})
-            found.update(zip((first + k for k in which), self._build(part, which, {}), strict=True))
+            found.update(self._build(first, part, which, {}))
         if any(columns is None or name in columns for name, _ in self.offsets()):
             terms = [np.where(applies, self.numbers(name), 0.0) for name, applies in self.offsets()]
             found[self.schema.n_generic - 1] = np.sum(terms, axis=0)
@@ -183,9 +185,9 @@ class Covariates:
                     which = [
                         k for k, c in enumerate(part.columns) if any(g == f for g, _ in c.pieces)
                     ]
-                    built = self._build(part, which, {f: self.factor_slope(factor, column)})
-                    for k, values in zip(which, built, strict=True):
-                        found[first + k] = found.get(first + k, 0.0) + values
+                    built = self._build(first, part, which, {f: self.factor_slope(factor, column)})
+                    for k, values in built.items():
+                        found[k] = found.get(k, 0.0) + values
         for name, applies in self.offsets():
             if name == column:
                 k = self.schema.n_generic - 1
@@ -195,5 +197,7 @@ class Covariates:
     def factor_slope(self, factor: Factor, column: Any) -> Floats:
         if factor.is_column:
             return np.ones((len(self), 1))
+        if (exact := factor.slope(self.get, len(self), column)) is not None:
+            return exact
         at: Callable[[Floats], Floats] = lambda x: self.with_column(column, x).coded(factor)  # noqa: E731
         return derivative(at, self.numbers(column))

@@ -54,6 +54,7 @@ def on_fillers(covariates: Covariates, column: Any, partner: Any) -> Bools:
 def with_real_levels(covariates: Covariates, k: int) -> Bools:
     """The entries that show which levels lie behind design column k: not those of fillers."""
     real = np.ones(len(covariates), dtype=bool)
+    k = k if k < 0 else k % covariates.schema.n_columns
     for first, part in covariates.parts():
         if not 0 <= k - first < len(part.columns):
             continue

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 from scipy import special
@@ -23,6 +23,16 @@ class Marginal:
 
     slopes: Floats
     index: Ints
+    #: By the entry of each parameter inside a term: its estimate, and the slopes' derivative.
+    bends: dict[int, tuple[float, Floats]] = field(default_factory=dict)
+
+    def at(self, full: Floats) -> Floats:
+        """The slopes, to first order in those entries, which is all that their errors need."""
+        return self.slopes + sum((full[k] - at) * bend for k, (at, bend) in self.bends.items())
+
+    def first_row(self) -> Marginal:
+        bends = {k: (at, bend[:1]) for k, (at, bend) in self.bends.items()}
+        return Marginal(self.slopes[:1], self.index, bends)
 
 
 class Coefficients:
@@ -78,7 +88,7 @@ class Ratio:
 
     def mean_money(self, tastes: Coefficients) -> Floats:
         """The marginal utility of money on each row, averaged over the coefficients."""
-        return self.money.slopes @ tastes.given(self.money.index, None, np.zeros(1))[:, 0]
+        return self.money.at(tastes.full) @ tastes.given(self.money.index, None, np.zeros(1))[:, 0]
 
     def at_mean_tastes(self, tastes: Coefficients) -> Floats:
         """The ratio on each row, of the mean marginal utilities."""
@@ -106,7 +116,7 @@ class Ratio:
         known = next(iter(tastes.random(self.money.index)), None)
         z, masses = (np.zeros(1), np.ones(1)) if known is None else _rule(tastes.laws[known])
         value, money = (
-            m.slopes @ tastes.given(m.index, known, z) for m in (self.value, self.money)
+            m.at(tastes.full) @ tastes.given(m.index, known, z) for m in (self.value, self.money)
         )
         return float(self.weights @ (value / money) @ masses)
 
@@ -117,7 +127,10 @@ class Ratio:
             rows = np.searchsorted(weights.cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
             weights = np.full(_DRAWS, 1 / _DRAWS)
         value, money = (
-            sum(m.slopes[rows, i] * draws.get(k, tastes.full[k]) for i, k in enumerate(m.index))
+            sum(
+                x * draws.get(k, tastes.full[k])
+                for x, k in zip(m.at(tastes.full)[rows].T, m.index, strict=True)
+            )
             for m in (self.value, self.money)
         )
         ratios = np.asarray(value / money)

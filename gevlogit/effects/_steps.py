@@ -48,7 +48,7 @@ def _jumps(covariates: Covariates, factor: Factor, column: Any) -> bool:
         covariates.case[rows],
         covariates.label[rows],
     ).with_column(column, np.tile(grid, _ROWS))
-    shape = (_ROWS, len(grid), factor.width)
+    shape = (_ROWS, len(grid), -1)
     values = few.coded(factor).reshape(shape)
     slopes = few.factor_slope(factor, column).reshape(shape)
     with np.errstate(invalid="ignore"):

@@ -37,7 +37,11 @@ def _is_linear(schema: Schema) -> bool:
     parts, choosers = (schema.generic, schema.specific), schema.chooser.data_columns()
     factors = [f for part in parts for f in part.factors if f.columns]
     plain = all(f.is_column and f.columns[0][0] not in choosers for f in factors)
-    return plain and all(len(term) == 1 for part in parts for term in part.terms)
+    return (
+        plain
+        and not schema.is_curved
+        and all(len(term) == 1 for part in parts for term in part.terms)
+    )
 
 
 @dataclass
@@ -72,7 +76,13 @@ def _groups(covariates: Covariates, by: Any, alternatives: pd.Index) -> tuple[In
 
 
 def _entries(
-    covariates: Covariates, weights: Floats, fitted: Ints, groups: Ints, cost: Any, columns: Any
+    covariates: Covariates,
+    weights: Floats,
+    fitted: Ints,
+    groups: Ints,
+    cost: Any,
+    columns: Any,
+    fit: Fit,
 ) -> Iterator[_Entry]:
     """``fitted`` is the label whose coefficients each entry takes."""
     schema = covariates.schema
@@ -84,6 +94,7 @@ def _entries(
         )
     check_finite_design(show(cost), price.slope)
     money = {k: -values for k, values in price.slope.items()}
+    last_money = max(k % schema.n_columns for k in money)
     alt = schema.roles.alt
     by_label = {first + k for first, part in covariates.parts() for k in part.using(alt)}
     inside, cells = covariates.among(schema.inside), schema.read_among()
@@ -91,17 +102,25 @@ def _entries(
 
     def differs_by_label(design: DesignColumns) -> bool:
         """Whether the alternatives that it enters have terms of their own."""
-        own = any(k >= schema.n_generic or k in by_label for k in design)
-        return own or len({among.get(k, schema.inside) for k in design}) > 1
+        numbers = [k for k in design if k < schema.n_columns]
+        own = any(k >= schema.n_generic or k in by_label for k in numbers)
+        return own or len({among.get(k, schema.inside) for k in numbers}) > 1
 
     def marginal(design: DesignColumns, rows: Ints, label: int) -> Marginal:
-        used = [k for k in design if design[k][rows].any()]
+        used = list(dict.fromkeys(k % schema.n_columns for k in design if design[k][rows].any()))
         index = [
             k if k < schema.n_generic else schema.coefficients_of(k - schema.n_generic)[label]
             for k in used
         ]
-        slopes = np.array([design[k][rows] for k in used]).reshape(len(used), len(rows)).T
-        return Marginal(slopes, np.array(index, dtype=np.intp))
+
+        def slopes(name: str | None) -> Floats:
+            keys = [schema.column_key(k, name) for k in used]
+            found = [design[k][rows] if k in design else np.zeros(len(rows)) for k in keys]
+            return np.array(found).reshape(len(used), len(rows)).T
+
+        inside = zip(fit.model.nonlinear_entries[0].tolist(), schema.nonlinear, strict=True)
+        bends = {k: (fit.full[k], slopes(name)) for k, name in inside}
+        return Marginal(slopes(None), np.array(index, dtype=np.intp), bends)
 
     def attributes_beside(column: Any) -> list[Any]:
         return [name for name in partners(covariates, column) if not covariates.is_chooser(name)]
@@ -117,7 +136,7 @@ def _entries(
             case = covariates.case[rows]
             shares = weights[case] / np.bincount(case)[case]
             if all((part.slopes == part.slopes[0]).all() for part in parts):
-                parts = [Marginal(p.slopes[:1], p.index) for p in parts]
+                parts = [part.first_row() for part in parts]
                 shares, rows = shares[:1], rows[:1]
             ratio = Ratio(parts[0], parts[1], shares / shares.sum())
             yield _Entry(name, group, ratio, rows, interacted)
@@ -130,9 +149,9 @@ def _entries(
         """A constant's value. The outside alternative's is in the money of its cases' others."""
         if (own & ~inside).any():
             own = inside & np.isin(covariates.case, covariates.case[own])
-            if any(column >= schema.n_generic for column in money):
+            if last_money >= schema.n_generic:
                 return
-        for one in np.unique(fitted[own]) if k < schema.n_generic <= max(money) else [label]:
+        for one in np.unique(fitted[own]) if k < schema.n_generic <= last_money else [label]:
             named = name if one == label else f"{name}[{schema.labels[one]}]"
             kept = own if one == label else own & (fitted == one)
             yield from ratios(named, {k: np.ones(len(own))}, kept, one, False)
@@ -216,7 +235,7 @@ def wtp(
         raise TypeError(f"by takes a column's name, not a {type(by).__name__}.")
     covariates, weights, fitted, alternatives = _valued_rows(fit, data, by)
     codes, groups = _groups(covariates, by, alternatives)
-    entries = list(_entries(covariates, weights, fitted, codes, cost, columns))
+    entries = list(_entries(covariates, weights, fitted, codes, cost, columns, fit))
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
     names, ratios = pd.Index([e.name for e in entries]), [e.ratio for e in entries]

@@ -176,6 +176,7 @@ class Sweep:
             return slopes, gradient, None
         matrix = parts.finish()
         matrix[k:, k:] += shape.curvature(edge_slopes)
+        matrix[:k, :k] += self.design.curvature(slopes)
         if self.path_shares is not None:
             for score, weight in zip(self._path_scores, by_path, strict=True):
                 matrix += weighted_square(score - self.scores, weight)

@@ -131,7 +131,7 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     rng = np.random.default_rng(0)
     full = parameters.affine[0].copy()
     full[parameters.overall] = parameters.fixed.get(parameters.overall, 1.0)
-    x = coordinates.from_full(scattered(problem, neutral(problem, full), rng))
+    x = coordinates.from_full(scattered(problem, neutral(problem, full), rng, reach=0))
     if coordinates.linear.any():
         frame = whitener(problem.metric(x), coordinates.linear)
         x[coordinates.linear] = (frame @ rng.normal(size=frame.shape[1]))[
@@ -154,6 +154,15 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     lost = parameters.free[_involved(null) & ~coordinates.linear]
     if not len(lost):
         return None
+    if curved := [k for k in lost if k in parameters.starts]:
+        return (
+            f"The specification cannot identify {first_few(parameters.labels(curved), 8)}: it "
+            "moves nothing, or other parameters can undo what it does. That happens in a Box-Cox "
+            "or a power of a column with two values, in a mere multiple of a term that has a "
+            "coefficient, and where the variables of scale_by add up to a constant or each group "
+            "has coefficients of its own. Remove it, hold it or the term's coefficient with "
+            "fixed=, or if only its starting value is at fault, start elsewhere."
+        )
     if problem.likelihood.nesting.apart and parameters.overall not in parameters.fixed:
         return (
             "The specification cannot identify 'delta': each case lies wholly in one nest, so it "
@@ -178,6 +187,7 @@ def _spread_fault(problem: Problem) -> str | None:
         if len(np.unique(np.asarray(block.panel))) < n:
             return None
         parts = [block.generic - block.generic[:, :1], block.chooser, block.specific]
+        parts += [own for own in (block.inputs, block.scale) if own is not None]
         parts += [] if block.absent is None else [block.absent.astype(float)]
         parts += [] if block.labels is None or not block.chooser.size else [block.labels * 1.0]
         rows = np.vstack([part.reshape(part.size // n, n) for part in parts]).T
@@ -193,22 +203,41 @@ def _spread_fault(problem: Problem) -> str | None:
     )
 
 
-def checked_covariance(problem: Problem, n_generic: int, constants: list[int]) -> Floats:
-    """The design's covariance, once the specification is known to be identified.
+def _measured(problem: Problem, source: Source) -> tuple[Problem, str | None]:
+    """With the design's covariance and the nonlinear sizes, and a fault if a size has no bound."""
+    parameters, curvature = problem.parameters, problem.likelihood.curvature
+    covariance = design_covariance(problem.likelihood, source, len(parameters.kinds))
+    if curvature is None:
+        return replace(problem, covariance=covariance), None
+    sizes = curvature.sizes(source.total(curvature.moments))
+    problem = replace(problem, covariance=covariance, curved_sizes=np.nan_to_num(sizes, posinf=1))
+    constant = [k for k in curvature.entries[np.isinf(sizes)] if k in parameters.free]
+    fault = (
+        f"The variable of {first_few(parameters.labels(constant))} is the same in every case, or "
+        "nearly so beside its size, and the overall scale already covers that. Remove it from "
+        "scale_by, or if it does vary, center() it."
+    )
+    return problem, fault if constant else None
+
+
+def identified(problem: Problem, n_generic: int, constants: list[int]) -> Problem:
+    """With the design's covariance, once the specification is known to be identified.
 
     What holds in part of the data holds in all of it, so the whole is read only on a doubt.
     """
     pilot = problem.source.pilot()
     sources = [problem.source] if pilot is None else [pilot, problem.source]
     for source in sources:
-        covariance = design_covariance(problem.likelihood, source, len(problem.parameters.kinds))
-        problem = replace(problem, covariance=covariance)
-        if (fault := _design_fault(replace(problem, source=source), n_generic, constants)) is None:
+        problem, fault = _measured(problem, source)
+        fault = fault or _design_fault(replace(problem, source=source), n_generic, constants)
+        if fault is None:
             break
     if fault is None and (fault := _spread_fault(problem)) is None:
         if isinstance(sources[0], LocalSource) and len(sources[0].blocks) > 1:
             sources.insert(0, LocalSource(sources[0].blocks[:1]))
         for source in sources:
             if (fault := _nesting_fault(problem, source)) is None:
-                return covariance
+                return problem
+    if problem.parameters.starts and "start" not in fault and "scale_by" not in fault:
+        fault += " Terms with nonlinear parameters are judged at their starting values."
     raise IdentificationError(fault)

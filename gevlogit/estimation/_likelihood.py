@@ -11,6 +11,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.estimation._engine import Sweep
+from gevlogit.specification._curvature import Curvature
 from gevlogit.specification._design import Design
 from gevlogit.specification._nesting import Nesting, Shape, Structure
 from gevlogit.specification._tastes import Tastes
@@ -61,28 +62,41 @@ class Units:
 
 
 class Likelihood:
-    """The full vector lists the coefficients, the tastes' parameters and then the nesting's.
+    """The full vector lists the coefficients, and the tastes', curvature's and nesting's own.
 
     Variables with a coefficient per label enter less their ``centres``, which the constants absorb.
     """
 
-    def __init__(self, tastes: Tastes, nesting: Nesting, n_labels: int, centres: Floats) -> None:
+    def __init__(
+        self,
+        tastes: Tastes,
+        nesting: Nesting,
+        n_labels: int,
+        centres: Floats,
+        curvature: Curvature | None = None,
+    ) -> None:
         self.tastes, self.nesting, self.n_labels, self.centres = tastes, nesting, n_labels, centres
+        self.curvature = curvature
         self._structures: dict[bytes, Structure] = {}
 
     def unmixed(self) -> Likelihood:
         """The same nests on the same vector, with every chooser's coefficients alike."""
-        return Likelihood(
-            Tastes(self.tastes.n_coefficients), self.nesting, self.n_labels, self.centres
-        )
+        return self._alike(self.nesting)
+
+    def _alike(self, nesting: Nesting) -> Likelihood:
+        tastes = Tastes(self.tastes.n_coefficients)
+        return Likelihood(tastes, nesting, self.n_labels, self.centres, self.curvature)
 
     def plain(self) -> Likelihood:
         """The multinomial logit on the same vector, of which it reads only the overall scale."""
-        nesting = Nesting(self.nesting.names, Nesting.rooted("", []).nests)
-        return Likelihood(Tastes(self.tastes.n_coefficients), nesting, self.n_labels, self.centres)
+        return self._alike(Nesting(self.nesting.names, Nesting.rooted("", []).nests))
 
-    def design(self, block: Block) -> Design:
-        return Design.of(block, self.centres, self.n_labels)
+    def design(self, block: Block, full: Floats, wanted: Bools, order: int) -> Design:
+        """With its first ``order`` derivatives in the wanted parameters inside it."""
+        design = Design.of(block, self.centres, self.n_labels)
+        if self.curvature is None:
+            return design
+        return self.curvature.apply(design, block, self.centres, full, wanted, order)
 
     def cheaper(self) -> Likelihood | None:
         """An approximation that is worth maximising first, if there is one."""
@@ -106,7 +120,12 @@ class Evaluation:
         first = len(full) - len(likelihood.nesting.names)
         self._shape_part = full[first:], wanted[first:]
         self.shape_rows = first + np.flatnonzero(wanted[first:])
-        self.rows = np.append(np.arange(likelihood.tastes.n_coefficients), self.shape_rows)
+        curved = (
+            np.zeros(0, np.intp) if likelihood.curvature is None else likelihood.curvature.entries
+        )
+        self.curved_rows = curved[wanted[curved]]
+        coefficients = np.arange(likelihood.tastes.n_coefficients)
+        self.rows = np.concatenate([coefficients, self.curved_rows, self.shape_rows])
         self._shapes: dict[Structure, Shape] = {}
 
     def shape(self, block: Block) -> Shape:
@@ -115,18 +134,19 @@ class Evaluation:
             self._shapes[structure] = Shape(structure, *self._shape_part)
         return self._shapes[structure]
 
-    def _sweep(self, block: Block) -> Sweep:
+    def design(self, block: Block, order: int) -> Design:
+        return self.likelihood.design(block, self.full, self.wanted, order)
+
+    def _sweep(self, block: Block, order: int = 1) -> Sweep:
         tastes, choices = self.likelihood.tastes, block.choices
-        utility = utility_at(
-            self.likelihood.design(block), tastes.points(self.full, tastes.draws())
-        )
+        utility = utility_at(self.design(block, order), tastes.points(self.full, tastes.draws()))
         products, gaps = utility.products(self.wanted)[0], block.absent is not None
         return Sweep(self.shape(block), products, utility.values, choices.slot, choices.case, gaps)
 
     def sums(self, order: int, block: Block) -> Sums:
         """The weighted log-likelihood and its first ``order`` derivatives."""
         with np.errstate(all="ignore"), _scratch.reused():
-            sweep, weights = self._sweep(block), block.weights
+            sweep, weights = self._sweep(block, order), block.weights
             value = float((weights * sweep.log_p).sum())
             return Sums(value, *sweep.derivatives(weights, order > 1)) if order else Sums(value)
 

@@ -13,7 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._storage._carried import Carried, Trimmed
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._factor import Factor
@@ -24,10 +24,11 @@ from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
 from gevlogit.estimation._coordinates import choose_centring, evaluate, moved
 from gevlogit.estimation._covariance import case_scores
-from gevlogit.estimation._identification import checked_covariance
-from gevlogit.estimation._likelihood import Evaluation, Sums
+from gevlogit.estimation._identification import identified
+from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulated import likelihood_of
+from gevlogit.specification._curvature import Curvature
 from gevlogit.specification._names import coefficient_terms, constant_entries
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._parameters import Parameters
@@ -132,15 +133,22 @@ class Model:
         """The likelihood of the data. An unidentified model is refused here."""
         schema, means = self.schema, self.tally.sums / self.tally.n_cases
         centring = choose_centring(schema, self.parameters, self.tastes, means)
-        likelihood = likelihood_of(self.tastes, self.nesting, len(schema.labels), centring.centres)
+        likelihood = self.likelihood(centring.centres)
         source = self.data_at_hand.source()
         problem = Problem(
             likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
         )
-        return replace(
-            problem,
-            covariance=checked_covariance(problem, schema.n_generic, constant_entries(schema)),
-        )
+        return identified(problem, schema.n_generic, constant_entries(schema))
+
+    def likelihood(self, centres: Floats) -> Likelihood:
+        curvature = Curvature.of(self.schema, self.parameters.overall)
+        return likelihood_of(self.tastes, self.nesting, len(self.schema.labels), centres, curvature)
+
+    @property
+    def nonlinear_entries(self) -> list[Ints]:
+        """In the full vector, the parameters inside terms, and then those of a case's scale."""
+        entries = np.array(list(self.parameters.starts), dtype=np.intp)
+        return np.split(entries, [len(self.schema.nonlinear)])
 
     @property
     def terms(self) -> dict[str, list[int]]:

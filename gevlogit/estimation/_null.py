@@ -66,7 +66,8 @@ def _at_null_values(model: Model, parameters: Parameters) -> Parameters:
             fixed[k] = fixed.get(parents.get(k, model.unit), fixed[model.unit])
         else:
             fixed[k] = _LOG_ZERO if k in parameters.log_means else 0.0
-    return replace(parameters, fixed={**fixed, **parameters.even_weights()}, bounds={}, rum=False)
+    fixed |= parameters.even_weights() | parameters.nonlinear_start
+    return replace(parameters, fixed=fixed, bounds={}, rum=False)
 
 
 def _logit_with(parameters: Parameters, constants: list[int], unit: dict[int, float]) -> Parameters:
@@ -74,6 +75,7 @@ def _logit_with(parameters: Parameters, constants: list[int], unit: dict[int, fl
     free = [k for k in constants if k not in parameters.fixed] + [parameters.overall]
     fixed = {k: 0.0 for k in range(len(parameters.kinds)) if k not in free}
     fixed.update({k: _LOG_ZERO for k in parameters.log_means if k in fixed})
+    fixed.update(parameters.nonlinear_start)
     return replace(parameters, fixed={**fixed, **unit}, scale_pairs=[], bounds={}, rum=False)
 
 

@@ -25,6 +25,8 @@ def design_covariance(likelihood: Likelihood, source: Source, size: int) -> Floa
     """The design's mean covariance within a case: the logit's information at equal shares."""
     inner = np.zeros(size)
     inner[size - len(likelihood.nesting.names)] = 1.0
+    if likelihood.curvature is not None:
+        inner[likelihood.curvature.entries] = likelihood.curvature.starts
     point = likelihood.plain().at(inner, np.zeros(size, dtype=bool))
     hessian = source.total(partial(point.sums, 2)).hessian
     assert hessian is not None
@@ -41,6 +43,8 @@ class Problem:
     covariance: Floats
     #: The source's.
     tally: Tally
+    #: `sizes` of the nonlinear parameters.
+    curved_sizes: Floats | float = 1.0
 
     @property
     def tastes(self) -> Tastes:
@@ -82,6 +86,7 @@ class Problem:
         sizes[: len(spread)] /= np.where(spread > 0, spread, 1.0)
         sizes[len(spread) :][: len(self.tastes.owners)] = sizes[self.tastes.owners]
         sizes[~self.parameters.has_unit] = 1.0
+        sizes[list(self.parameters.starts)] = self.curved_sizes
         return sizes
 
     @cached_property

@@ -18,6 +18,8 @@ from gevlogit.data._block import BLOCK_CELLS, Block
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
 from gevlogit.shocks._graph import soft_maximum
+from gevlogit.specification._curvature import Curvature
+from gevlogit.specification._design import Design
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._products import inner
 from gevlogit.specification._random_tastes import RandomTastes
@@ -32,15 +34,22 @@ class SimulatedLikelihood(Likelihood):
     tastes: RandomTastes
 
     def __init__(
-        self, tastes: RandomTastes, nesting: Nesting, n_labels: int, centres: Floats
+        self,
+        tastes: RandomTastes,
+        nesting: Nesting,
+        n_labels: int,
+        centres: Floats,
+        curvature: Curvature | None,
     ) -> None:
-        super().__init__(tastes, nesting, n_labels, centres)
+        super().__init__(tastes, nesting, n_labels, centres, curvature)
         self._kept: dict[tuple[int, int, int, int], Floats] = {}
         self._room = _KEPT_DRAWS
 
     def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> SimulatedLikelihood:
         tastes = self.tastes.redrawn(n_draws, seed)
-        return SimulatedLikelihood(tastes, self.nesting, self.n_labels, self.centres)
+        return SimulatedLikelihood(
+            tastes, self.nesting, self.n_labels, self.centres, self.curvature
+        )
 
     def cheaper(self) -> Likelihood | None:
         n_draws = max(self.tastes.n_points // _PILOT_SHARE, _FEWEST_DRAWS)
@@ -121,11 +130,11 @@ class SimulatedEvaluation(Evaluation):
         self.utility_rows = np.array([k for k in plain + own if wanted[k]], dtype=np.intp)
         self.rows = np.append(self.utility_rows, self.shape_rows)
 
-    def _batch(self, block: Block, panel: _Panel, which: slice) -> _Batch:
+    def _batch(self, block: Block, design: Design, panel: _Panel, which: slice) -> _Batch:
         likelihood, choices = self.likelihood, block.choices
         z = likelihood.draws(panel.choosers, which)
         points, n_draws = likelihood.tastes.points(self.full, z), z.shape[2]
-        utility = utility_at(likelihood.design(block), points, panel.of_case)
+        utility = utility_at(design, points, panel.of_case)
         products, entries = utility.products(self.wanted)
         slot, case = _scratch.integers(2, len(choices.case), n_draws)
         slot[:] = choices.slot[:, None]
@@ -136,27 +145,29 @@ class SimulatedEvaluation(Evaluation):
         return _Batch(sweep, points, z, adder, panel.sum(sweep.log_p.reshape(-1, n_draws)))
 
     def _posterior(
-        self, block: Block, panel: _Panel
+        self, block: Block, panel: _Panel, order: int = 1
     ) -> tuple[Floats, Iterator[tuple[_Batch, Floats]]]:
         """Each observation's log-likelihood, and the batches with their posterior weights."""
         n_draws = self.likelihood.tastes.n_points
         cells = len(block.choices.case) * max(block.generic.shape[1], len(self.rows))
         step = max(2 * BLOCK_CELLS // cells, 1)
         slices = [slice(start, min(start + step, n_draws)) for start in range(0, n_draws, step)]
-        only = self._batch(block, panel, slices[0]) if len(slices) == 1 else None
+        design = self.design(block, order)
+        only = self._batch(block, design, panel, slices[0]) if len(slices) == 1 else None
 
         def batches() -> Iterator[_Batch]:
-            return (only or self._batch(block, panel, which) for which in slices)
+            return (only or self._batch(block, design, panel, which) for which in slices)
 
         total = np.logaddexp.reduce([_log_total(batch.log_p) for batch in batches()], axis=0)
         weighted = ((batch, np.exp(batch.log_p - total[:, None])) for batch in batches())
         return total - np.log(n_draws), weighted
 
     def sums(self, order: int, block: Block) -> Sums:
-        panel, size, k = _Panel(block), len(self.rows), len(self.utility_rows)
+        panel, size = _Panel(block), len(self.rows)
+        k = len(self.utility_rows) - len(self.curved_rows)
         weights = block.weights[panel.starts]
         with np.errstate(all="ignore"), _scratch.reused():
-            log_p, batches = self._posterior(block, panel)
+            log_p, batches = self._posterior(block, panel, order)
             value = float((weights * log_p).sum())
             if not order or not size:
                 return Sums(value, *[np.zeros(0), np.zeros((0, 0))][:order])
@@ -171,7 +182,7 @@ class SimulatedEvaluation(Evaluation):
                     hessian += batch.adder @ given @ batch.adder.T
                     hessian += inner(weighted, scores.reshape(size, -1))
                     hessian[:k, :k] += batch.points.curvature(
-                        self.utility_rows, weighted[:k], panel.chooser
+                        self.utility_rows[:k], weighted[:k], panel.chooser
                     )
             hessian -= (mean * weights) @ mean.T
         return Sums(value, mean @ weights, hessian if order > 1 else None)
@@ -201,7 +212,9 @@ class SimulatedEvaluation(Evaluation):
         return panel.choosers, share @ means / share.sum(axis=1)[:, None]
 
 
-def likelihood_of(tastes: Tastes, nesting: Nesting, n_labels: int, centres: Floats) -> Likelihood:
+def likelihood_of(
+    tastes: Tastes, nesting: Nesting, n_labels: int, centres: Floats, curvature: Curvature | None
+) -> Likelihood:
     if isinstance(tastes, RandomTastes):
-        return SimulatedLikelihood(tastes, nesting, n_labels, centres)
-    return Likelihood(tastes, nesting, n_labels, centres)
+        return SimulatedLikelihood(tastes, nesting, n_labels, centres, curvature)
+    return Likelihood(tastes, nesting, n_labels, centres, curvature)

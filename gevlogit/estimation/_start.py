@@ -20,7 +20,10 @@ COLLINEAR = 1e-11
 
 
 def logit_problem(problem: Problem) -> Problem:
-    """The multinomial logit inside a model: the same vector, with only coefficients and δ free."""
+    """The multinomial logit inside a model: the same vector, with only coefficients and δ free.
+
+    Nonlinear parameters stay at their start.
+    """
     parameters = problem.parameters
     k, overall = len(problem.covariance), parameters.overall
     fixed = {j: v for j, v in parameters.fixed.items() if j < k or j == overall}
@@ -37,8 +40,9 @@ def logit_problem(problem: Problem) -> Problem:
         fixed[overall] = float(given.max()) if len(given) else 1.0
         bounds.pop(overall, None)
     others = [j for j in range(k, len(parameters.kinds)) if j != overall]
-    kinds = ["loading" if j in others else kind for j, kind in enumerate(parameters.kinds)]
-    fixed.update(dict.fromkeys(others, 0.0))
+    idle = set(others) - parameters.starts.keys()
+    kinds = ["loading" if j in idle else kind for j, kind in enumerate(parameters.kinds)]
+    fixed.update(dict.fromkeys(idle, 0.0) | parameters.nonlinear_start)
     plain = replace(
         parameters,
         kinds=kinds,
@@ -149,8 +153,8 @@ def neutral(problem: Problem, logit: Floats) -> Floats:
     parameters, full = problem.parameters, logit.copy()
     scale = full[parameters.overall]
     full[parameters.are("scale")] = scale
-    for k, weight in parameters.even_weights().items():
-        full[k] = weight
+    for k, value in (parameters.even_weights() | parameters.nonlinear_start).items():
+        full[k] = value
     spread = np.sqrt(np.abs(np.diag(problem.covariance)))
     typical = scale / np.where(spread > 0, spread, 1.0)
     full = problem.tastes.start(full, problem.centring.apply(logit), typical)
@@ -175,8 +179,13 @@ def _allowed(problem: Problem, full: Floats) -> Floats:
     return coordinates.to_full(near[0]) if near else full
 
 
-def scattered(problem: Problem, start: Floats, rng: np.random.Generator) -> Floats:
-    """A random start: scales from a tenth to twice the overall one, weights anywhere."""
+def scattered(
+    problem: Problem, start: Floats, rng: np.random.Generator, reach: float = 1.0
+) -> Floats:
+    """A random start: scales from a tenth to twice the overall one, weights anywhere.
+
+    Nonlinear parameters move by about ``reach`` times their size.
+    """
     parameters, full = problem.parameters, start.copy()
     nests = parameters.are("scale") & (np.arange(len(full)) != parameters.overall)
     full[nests] = full[parameters.overall] * np.exp(
@@ -188,4 +197,6 @@ def scattered(problem: Problem, start: Floats, rng: np.random.Generator) -> Floa
         loose = [k for k in simplex if k not in parameters.fixed]
         if loose:
             full[loose] = full[loose].sum() * rng.dirichlet(np.ones(len(loose)))
+    curved = list(parameters.starts)
+    full[curved] += reach * problem.sizes[curved] * rng.normal(size=len(curved))
     return _allowed(problem, full)

@@ -143,7 +143,7 @@ def _other_nests(full: Fit, small: Fit) -> bool:
 def _other_tastes(full: Fit, small: Fit) -> str | None:
     """How the smaller model's coefficients vary in a way that the larger one's cannot."""
     own, other, parameters = full.model.tastes, small.model.tastes, small.parameters
-    spreads = zip(range(other.n_coefficients, parameters.overall), other.owners, strict=True)
+    spreads = enumerate(other.owners, other.n_coefficients)
     varying = {parameters.names[column] for k, column in spreads if parameters.fixed.get(k, 1)}
     if not varying:
         return None

@@ -100,6 +100,12 @@ class MNLogit(ChoiceModel):
             Linear equalities among any parameters, written as for ``t_test``:
             ``"time[bus] = time[train]"``. Each makes one parameter *implied*: it leaves ``params``,
             and stays in ``all_params`` and the summary.
+        nonlinear : dict, optional
+            Names that the formula uses as parameters, each with its starting value, as in
+            ``boxcox(time, lam)`` with ``{"lam": 1}``. Their derivatives are exact.
+        scale_by : str, optional
+            Chooser variables z, without a constant. A case's shocks are multiplied by
+            ``exp(z'γ)``, and the entries of γ are named ``scale[...]``.
         numeraire : str, optional
             An attribute whose coefficient is −1. Utility is then in its units, the other
             coefficients are willingness to pay, and the overall scale is estimated.

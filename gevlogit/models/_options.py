@@ -2,15 +2,26 @@
 
 from __future__ import annotations
 
+import keyword
+import numbers
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, show, suggest, warn
+from gevlogit._errors import (
+    DataError,
+    IdentificationError,
+    check_option,
+    first_few,
+    show,
+    suggest,
+    warn,
+)
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import Among, Factor, Resolver, parse, read_sum
+from gevlogit.data._formula import Among, Factor, Resolver, parse, parse_scale, read_sum
 from gevlogit.data._ids import id_name, is_name
 from gevlogit.data._learn import Survey, learn
 from gevlogit.data._partitions import Partitions
@@ -51,6 +62,8 @@ class FormulaOptions(Options, total=False):
     shares: bool
     outside: Hashable
     subset: Any
+    nonlinear: Mapping[str, float] | None
+    scale_by: str | None
     eval_env: Any
 
 
@@ -127,6 +140,38 @@ def _restrict_terms(schema: Schema, base: Any) -> None:
     schema.specific.restrict(schema.inside)
 
 
+def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
+    """The names that are parameters inside terms. One that is fixed starts at that value."""
+    given, fixed = options.get("nonlinear") or {}, options.get("fixed")
+    if not isinstance(given, Mapping):
+        raise TypeError("nonlinear takes a starting value for each name, as in {'lam': 1}.")
+    for name, start in given.items():
+        if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+            raise DataError(f"nonlinear names {name!r}, which Python does not allow as a name.")
+        if resolver.in_table(name):
+            raise DataError(
+                f"nonlinear names {name!r}, which is also a column. Rename one of them."
+            )
+        if not (isinstance(start, numbers.Real) and np.isfinite(float(start))):
+            raise ValueError(f"nonlinear must start {name!r} at a finite number, not {start!r}.")
+    held = dict(fixed.items()) if hasattr(fixed, "items") else {}
+    return {name: float(held.get(name, start)) for name, start in given.items()}
+
+
+def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:
+    schema.nonlinear = resolver.nonlinear
+    if scale_by is not None:
+        schema.scale = replace(parse_scale(scale_by, resolver), by_case=True)
+    used = {name for factor in schema.factors for name in factor.parameters}
+    if schema.left_side.parameters:
+        raise DataError("The response cannot depend on a parameter. Take it out of the left side.")
+    if unused := [name for name in schema.nonlinear if name not in used]:
+        raise IdentificationError(
+            f"nonlinear names {first_few(unused)}, which the formula does not use, so it moves "
+            "nothing. Write it into a term, or leave it out."
+        )
+
+
 def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
     """The formula's specification, and cautions about its response."""
     schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
@@ -176,7 +221,9 @@ def read(
     roles = _roles(options, table, extra)
     roles.subset = subset is not None
     resolver = Resolver(column_names(table), names, None if lazy else len(table), roles.alt)
+    resolver.nonlinear = _starts(options, resolver)
     schema, cautions = _specify(formula, resolver, roles)
+    _add_curvature(schema, resolver, options.get("scale_by"))
     _restrict_terms(schema, options.get("base"))
     schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
     extra.update(resolver.borrowed)

@@ -55,7 +55,7 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
     if which == "prob":
         values = probabilities(scenario)
     else:
-        values = _gather(scenario, lambda u, _: scenario.average(u))
+        values = _gather(scenario, lambda u, _: scenario.average(u)) * scenario.scales[:, None]
     if layout == "wide":
         return scenario.frame(values, fill)
     if not scenario.schema.roles.long:
@@ -85,7 +85,12 @@ def _surplus(scenario: Scenario) -> pd.Series:
     values = (
         _gather(scenario, lambda u, _: scenario.average(shocks.surplus(u))) - scenario.idle_shock()
     )
-    return pd.Series(values, index=scenario.cases, name="surplus")
+    return pd.Series(values * scenario.scales, index=scenario.cases, name="surplus")
+
+
+def _in_utility(scenario: Scenario, means: Floats) -> pd.DataFrame:
+    """Means of the shocks by slot, at each case's own scale."""
+    return scenario.frame((means - scenario.idle_shock()[:, None]) * scenario.scales[:, None])
 
 
 def _selection_terms(scenario: Scenario) -> pd.DataFrame:
@@ -93,7 +98,7 @@ def _selection_terms(scenario: Scenario) -> pd.DataFrame:
     terms = _gather(
         scenario, lambda u, _: over_draws(shocks.selection(u), shocks.log_probabilities(u))
     )
-    return scenario.frame(terms - scenario.idle_shock()[:, None])
+    return _in_utility(scenario, terms)
 
 
 def _conditional_means(scenario: Scenario) -> pd.DataFrame:
@@ -104,7 +109,7 @@ def _conditional_means(scenario: Scenario) -> pd.DataFrame:
         log_p = np.take_along_axis(shocks.log_probabilities(u), chosen[:, :, None], axis=2)
         return over_draws(shocks.conditional_means(u, chosen), log_p)
 
-    return scenario.frame(_gather(scenario, block) - scenario.idle_shock()[:, None])
+    return _in_utility(scenario, _gather(scenario, block))
 
 
 def over_draws(values: Floats, log_p: Floats) -> Floats:

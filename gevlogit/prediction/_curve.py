@@ -24,10 +24,9 @@ class UtilityCurve:
         _check(schema, column)
         self.scenario, self.column, self.points = scenario, column, scenario.points
         self._read = cache(scenario.sample.rows.column)
-        starts = (0, schema.n_generic, schema.n_generic + len(schema.chooser.columns))
         self._parts = [
             (start, part, part.using(column))
-            for start, part in zip(starts, schema.parts, strict=True)
+            for start, part in schema.numbered_parts()
             if part.using(column)
         ]
         self._is_offset = column in schema.roles.offsets().values()
@@ -40,9 +39,15 @@ class UtilityCurve:
             k if k < generic else generic + (k - generic) // len(schema.labels)
             for k in self.points.columns
         }
-        still = {k: values for k, values in scenario.columns.items() if k not in moving | random}
+        still = {
+            k: values
+            for k, values in scenario.columns.items()
+            if k % schema.n_columns not in moving | random
+        }
         design = scenario.design(np.arange(scenario.n_cases), still)
-        self._rest = utility_at(replace(design, absent=None), Points(self.points.shared)).values
+        self._rest = utility_at(
+            replace(design, absent=None, rates=None), Points(self.points.shared)
+        ).values
         self._random = {k: scenario.columns[k] for k in random - moving}
 
     def __call__(self, cases: Ints, values: Floats, draws: Ints | None = None) -> Floats:
@@ -50,7 +55,7 @@ class UtilityCurve:
 
         Given one draw for each case, it is (case, slot). NaN marks an undefined utility.
         """
-        columns = {**of_cases(self._random, cases), **self.moving_columns(cases, values)}
+        columns = {**of_cases(self._random, cases), **self.moving_columns(cases, values, False)}
         design = replace(self.scenario.design(cases, columns), shifts=self._rest[:, cases])
         with np.errstate(all="ignore"):
             utility = utility_at(
@@ -59,14 +64,14 @@ class UtilityCurve:
         found = self.scenario.by_draw(utility, len(cases))
         return np.ascontiguousarray(found if draws is None else found[:, 0])
 
-    def moving_columns(self, cases: Ints, values: Floats) -> DesignColumns:
+    def moving_columns(self, cases: Ints, values: Floats, slopes: bool = True) -> DesignColumns:
         scenario, found = self.scenario, {}
         for start, part, which in self._parts:
-            once = part is scenario.schema.chooser and values.shape[1] == 1
+            once = part.by_case and values.shape[1] == 1
             rows = self._some_row[cases, :1] if once else self._some_row[cases]
             get = partial(self._get, rows, values if once else self._filled(cases, values))
-            for k, built in zip(which, part.build(get, rows.size, which), strict=True):
-                found[start + k] = built.reshape(rows.shape).T
+            for k, name, built in part.design(get, rows.size, which, slopes):
+                found[scenario.schema.column_key(start + k, name)] = built.reshape(rows.shape).T
         if self._is_offset:
             found[scenario.schema.n_generic - 1] = scenario.sample.offset(
                 {self.column: values.T}, cases

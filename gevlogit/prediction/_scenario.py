@@ -30,6 +30,7 @@ from gevlogit.specification._utility import Utility, utility_at
 _BLOCK_CELLS = 400_000
 
 #: Some of the design's columns by their number, each (slot, case), or (1, case) for a chooser's.
+#: Their derivatives in the parameters inside them go along, under `Schema.column_key`.
 DesignColumns = dict[int, Floats]
 
 
@@ -51,7 +52,7 @@ class Scenario:
         self.model, self.sample, self.full = model, sample, full
         #: A table from which this one may have been made, and its number in a Dask DataFrame.
         self.baseline, self.partition = baseline, partition
-        self.schema, self.tastes = model.schema, model.tastes
+        self.schema, self.tastes = model.schema.at(full[model.nonlinear_entries[0]]), model.tastes
         self.cases, self.alternatives = sample.cases, sample.alternative_index()
         self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
         self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
@@ -69,6 +70,10 @@ class Scenario:
         other = copy.copy(self)
         other.full = self.full if full is None else full
         other.draws = self.draws if draws is None else draws
+        inside = self.model.nonlinear_entries[0]
+        if (other.full[inside] != self.full[inside]).any():
+            other.schema = self.schema.at(other.full[inside])
+            other._columns = None  # noqa: SLF001 (a copy of this one)
         return other
 
     def with_columns(self, columns: DesignColumns) -> Scenario:
@@ -143,11 +148,13 @@ class Scenario:
     def columns(self) -> DesignColumns:
         if self._columns is None:
             sample, schema = self.sample, self.schema
-            columns = [self._on_slots(values) for values in sample.design(schema.generic)]
-            columns += [sample.offset()] if schema.roles.offsets() else []
-            columns += [values[None] for values in sample.design(schema.chooser)]
-            columns += [self._on_slots(values) for values in sample.design(schema.specific)]
-            self._columns = dict(enumerate(columns))
+            self._columns = {
+                schema.column_key(first + k, name): x[None] if part.by_case else self._on_slots(x)
+                for first, part in schema.numbered_parts()
+                for k, name, x in sample.design_with_slopes(part)
+            }
+            if schema.roles.offsets():
+                self._columns[schema.n_generic - 1] = sample.offset()
         return self._columns
 
     @cached_property
@@ -165,25 +172,62 @@ class Scenario:
         return self.tastes.points(self.full, self.draws)
 
     def change(self, cases: Ints, columns: DesignColumns) -> Design:
-        """A design of some columns, which are given for these cases. The others are zero."""
+        """A design of some columns, which are given for these cases. The others are zero.
+
+        The cases keep their own scales.
+        """
         schema, sample = self.schema, self.sample
-        generic = sorted(k for k in columns if k < schema.n_generic)
-        labelled = sorted(k for k in columns if k >= schema.n_generic)
-        entries = [
-            np.array(generic),
-            *(schema.coefficients_of(k - schema.n_generic) for k in labelled),
-        ]
-        height = max((len(columns[k]) for k in labelled), default=1)
-        labels = None
-        if labelled and (sample.packed or self.n_slots != len(schema.labels)):
-            labels = sample.coefficient_labels[self.labels[cases if sample.packed else [0]].T]
-        return Design(
-            _stacked([columns[k] for k in generic], self.n_slots, len(cases)),
-            _stacked([columns[k] for k in labelled], height, len(cases)),
-            len(schema.labels),
-            np.concatenate(entries).astype(np.intp),
-            labels,
+        inside, of_scale = self.model.nonlinear_entries
+        by_turn: dict[int, DesignColumns] = {0: {}}
+        for key, values in columns.items():
+            turn, k = divmod(key, schema.n_columns)
+            if k < schema.n_generic + schema.n_labelled:
+                by_turn.setdefault(turn, {})[k] = values
+        shape = (self.n_slots, len(cases))
+        designs = {
+            turn: Design.of_columns(own, schema.n_generic, len(schema.labels), shape)
+            for turn, own in by_turn.items()
+        }
+        design = designs.pop(0)
+        design.slopes = {int(inside[turn - 1]): slope for turn, slope in designs.items()}
+        if len(design.labelled) and (sample.packed or self.n_slots != len(schema.labels)):
+            design.labels = sample.coefficient_labels[
+                self.labels[cases if sample.packed else [0]].T
+            ]
+        if not len(of_scale):
+            return design
+        own = of_cases({k: self.columns[k] for k in self._scale_keys}, cases)
+        return design.with_scale(of_scale, self._scale_variables(cases, own), self.full)
+
+    @property
+    def _scale_keys(self) -> range:
+        return range(self.schema.n_generic + self.schema.n_labelled, self.schema.n_columns)
+
+    def _scale_variables(self, cases: Ints, columns: DesignColumns) -> Floats:
+        """The scale's among some columns of these cases, as (variable, case); else 0."""
+        slot, found = (
+            self.offered[cases].argmax(axis=1),
+            np.zeros((len(self._scale_keys), len(cases))),
         )
+        for row, k in zip(found, self._scale_keys, strict=True):
+            if k in columns:
+                row[:] = columns[k][slot * (len(columns[k]) > 1), np.arange(len(cases))]
+        return found
+
+    def log_scale(self, cases: Ints, columns: DesignColumns, directions: Floats) -> Floats | None:
+        """The jet of z'γ for some columns, as (jet, 1, case × point); None if they hold no z."""
+        if not columns.keys() & set(self._scale_keys):
+            return None
+        vectors = np.vstack([self.full, directions])[:, self.model.nonlinear_entries[1]]
+        return (vectors @ self._scale_variables(cases, columns)).repeat(self.n_draws, axis=1)[
+            :, None
+        ]
+
+    @property
+    def scales(self) -> Floats:
+        """What multiplies each case's shocks. `utility` is divided by it."""
+        variables = self._scale_variables(np.arange(self.n_cases), self.columns)
+        return np.exp(self.full[self.model.nonlinear_entries[1]] @ variables)
 
     def design(self, cases: Ints, columns: DesignColumns | None = None) -> Design:
         """The design of some cases. ``columns``, given for these cases, are all by default."""
@@ -264,13 +308,6 @@ def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
     run = len(cases) > 1 and (np.diff(cases) == 1).all()
     some = slice(cases[0], cases[-1] + 1) if run else cases
     return {k: values[:, some] for k, values in columns.items()}
-
-
-def _stacked(columns: list[Floats], height: int, n_cases: int) -> Floats:
-    stack = np.empty((len(columns), height, n_cases))
-    for row, values in zip(stack, columns, strict=True):
-        row[:] = values
-    return stack
 
 
 def scenario_of(

@@ -198,6 +198,11 @@ def _model_notes(fit: Fit) -> list[str]:
         )
     if schema.constant is None and not schema.own_constants:
         notes.append("The formula has no Intercept, so the null model has no constants either.")
+    if schema.scale.columns:
+        notes.append(
+            "Each case's shocks are multiplied by exp(z'γ), where γ are the rows scale[...]. A "
+            "positive one means noisier choices."
+        )
     if schema.added:
         notes.append(f"Added after the fit: {first_few(schema.added)}.")
     return notes + model.tastes.notes()
@@ -212,7 +217,7 @@ def summary_parts(
     alpha: float,
 ) -> SummaryParts:
     frames = {
-        "": estimates_frame(*_estimates(fit, "coefficient"), alpha),
+        "": estimates_frame(*_estimates(fit, "coefficient", "nonlinear"), alpha),
         "Random coefficients": _random_frame(fit, alpha),
         "Distribution of the shocks": _distribution_frame(fit, alpha),
     }

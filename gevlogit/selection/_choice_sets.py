@@ -44,6 +44,8 @@ class ChoiceSets:
     labels: Ints | None = None
     #: Each case's chosen slot, where it is known and an alternative is repeated.
     chosen: Ints | None = None
+    #: Whether utility has nonlinear parameters.
+    curved: bool = False
 
     def blocks(self, n_cases: int, cost: int = 1) -> Iterator[slice]:
         size = max(_BLOCK_CELLS // (self.offered.shape[1] * max(len(self.weights), cost)), 1)
@@ -63,7 +65,7 @@ class ChoiceSets:
         """The derivative of ``u``, the utilities at ``params``, along a change in those."""
         # Long steps, because a variable with a large level leaves utility few digits.
         with np.errstate(invalid="ignore"):
-            if len(self.weights) == 1:
+            if len(self.weights) == 1 and not self.curved:
                 slope = self.utilities(cases, params + way) - u
             else:
                 up, down = (
@@ -219,14 +221,14 @@ def choice_sets(scenario: Scenario, every_shock: bool, response: bool) -> Choice
         return scenario.at(full(params)).utilities(cases)
 
     ids, weights, chosen = scenario.cases, scenario.tastes.weights, None
-    repeated = np.zeros(scenario.n_cases, dtype=bool)
+    repeated, curved = np.zeros(scenario.n_cases, dtype=bool), scenario.schema.is_curved
     if sample.rows.copies is not None:
         repeated[sample.rows.case[sample.rows.copies > 0]] = True
         if response and len(sample.choices.case) == scenario.n_cases:
             chosen = scenario.chosen
     if labels is None or groups is None:
         return ChoiceSets(
-            ids, alternatives, offered, weights, utilities, shocks, repeated, labels, chosen
+            ids, alternatives, offered, weights, utilities, shocks, repeated, labels, chosen, curved
         )
 
     def spread_utilities(cases: Ints, params: Any) -> Floats:
@@ -238,4 +240,6 @@ def choice_sets(scenario: Scenario, every_shock: bool, response: bool) -> Choice
 
     spread = np.zeros(shape, dtype=bool)
     spread[np.nonzero(offered)[0], labels[offered]] = True
-    return ChoiceSets(ids, alternatives, spread, weights, spread_utilities, shocks, repeated)
+    return ChoiceSets(
+        ids, alternatives, spread, weights, spread_utilities, shocks, repeated, curved=curved
+    )

@@ -163,7 +163,7 @@ class ChoiceStage(FirstStage):
         schema = scenario.schema
         if schema.n_generic or schema.specific.columns or not scenario.offered.all():
             return None
-        return schema.chooser.data_columns()
+        return schema.chooser_columns()
 
     @cached_property
     def _x(self) -> Floats:

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
@@ -27,24 +29,63 @@ class Design:
     absent: Bools | None = None
     #: (slot, case): a known part of utility, which has no coefficient.
     shifts: Floats | None = None
+    #: By case, what multiplies the whole of utility: one over its scale, or −1 to find the worst.
+    rates: Floats | None = None
+    #: The variable, by case, of each entry of the full vector that belongs to the scale.
+    scale: dict[int, Floats] = field(default_factory=dict)
+    #: Its first and second derivatives in the entries that are parameters inside its columns.
+    slopes: dict[int, Design] = field(default_factory=dict)
+    bends: dict[tuple[int, int], Design] = field(default_factory=dict)
 
     @classmethod
     def of(cls, block: Block, centres: Floats, n_labels: int) -> Design:
-        """A block of the fit's data, with the labelled variables less their ``centres``.
-
-        Where the worst is chosen, utility is negated.
-        """
+        """A block of the fit's data, with the labelled variables less their ``centres``."""
         labelled = block.chooser[:, None, :]
         if len(block.specific):
             shape = (len(labelled), *block.specific.shape[1:])
             labelled = np.concatenate([np.broadcast_to(labelled, shape), block.specific])
         if centres.any():
             labelled = labelled - centres[:, None, None]
-        generic = block.generic
-        if block.signs is not None:
-            generic, labelled = generic * block.signs, labelled * block.signs
-        entries = np.arange(len(generic) + len(labelled) * n_labels)
-        return cls(generic, labelled, n_labels, entries, block.labels, block.absent)
+        entries = np.arange(len(block.generic) + len(labelled) * n_labels)
+        return cls(
+            block.generic,
+            labelled,
+            n_labels,
+            entries,
+            block.labels,
+            block.absent,
+            rates=block.signs,
+        )
+
+    @classmethod
+    def of_columns(
+        cls, columns: Mapping[int, Any], n_generic: int, n_labels: int, shape: tuple[int, ...]
+    ) -> Design:
+        """Some columns by their number, on (slot, case). The others are zero."""
+        generic = sorted(k for k in columns if k < n_generic)
+        labelled = sorted(k for k in columns if k >= n_generic)
+        by_label = n_generic + (np.array(labelled)[:, None] - n_generic) * n_labels
+        height = max((len(np.atleast_2d(columns[k])) for k in labelled), default=1)
+        return cls(
+            _stacked([columns[k] for k in generic], *shape),
+            _stacked([columns[k] for k in labelled], height, shape[1]),
+            n_labels,
+            np.append(generic, by_label + np.arange(n_labels)).astype(np.intp),
+        )
+
+    def with_scale(self, entries: Ints, variables: Floats, full: Floats) -> Design:
+        """With each case's utility divided by exp(z'γ)."""
+        rates = np.exp(-full[entries] @ variables) * (1.0 if self.rates is None else self.rates)
+        return replace(self, rates=rates, scale=dict(zip(entries.tolist(), variables, strict=True)))
+
+    def plain(self, part: Design) -> Design:
+        """This design, or one of its derivatives, as mere columns, times the rates."""
+        found = Design(part.generic, part.labelled, self.n_labels, part.entries, self.labels)
+        found.absent, found.shifts = part.absent, part.shifts
+        if self.rates is not None:
+            found.generic, found.labelled = found.generic * self.rates, found.labelled * self.rates
+            found.shifts = None if found.shifts is None else found.shifts * self.rates
+        return found
 
     def times(self, vectors: Floats) -> Floats:
         """The columns times their entries of full vectors, added up, as (vector, slot, case)."""
@@ -75,3 +116,10 @@ class Design:
                 variable, label = divmod(place - k, self.n_labels)
                 np.multiply(self.labelled[variable], labels == label, out=found[row])
         return found
+
+
+def _stacked(columns: list[Any], height: int, n_cases: int) -> Floats:
+    stack = np.empty((len(columns), height, n_cases))
+    for row, values in zip(stack, columns, strict=True):
+        row[:] = values
+    return stack

@@ -76,6 +76,9 @@ def build_parameters(
     fixed = {k: float(k < schema.n_generic) for k, name in enumerate(names) if name is None}
     kinds = ["coefficient"] * len(names) + tastes.kinds
     names += tastes.parameter_names
+    starts = {**schema.nonlinear, **{f"scale[{c.name}]": 0.0 for c in schema.scale.columns}}
+    names += starts
+    kinds += ["nonlinear"] * len(starts)
     overall = len(names)
     names += nesting.names
     kinds += ["weight" if weight else "scale" for weight in nesting.is_weight]
@@ -99,6 +102,7 @@ def build_parameters(
         scale_pairs=[(overall + a, overall + b) for a, b in nesting.scale_pairs()],
         log_means=list(tastes.log_means),
         log_spreads=tastes.log_spreads,
+        starts=dict(enumerate(starts.values(), overall - len(starts))),
     )
 
     given = options.get("fixed")

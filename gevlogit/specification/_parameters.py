@@ -20,7 +20,7 @@ from gevlogit.specification._equations import Elimination, Equation
 #: A nest's scale is kept within these multiples of the overall scale.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-4, 1e3
 #: An equation is solved for a parameter of the earliest of these kinds.
-_IMPLIED_FIRST = ("weight", "scale", "spread", "loading", "coefficient")
+_IMPLIED_FIRST = ("weight", "scale", "spread", "loading", "nonlinear", "coefficient")
 
 
 @dataclass
@@ -38,8 +38,9 @@ class Parameters:
     """``names`` is None for entries that users never see: the base's zeros and the offset's one.
 
     ``kinds`` holds coefficient, spread (a standard deviation), loading (any other entry of a
-    Cholesky factor), scale or weight. An entry is *free*, *fixed* at a number, or *implied*: a
-    linear function of free ones. The overall scale is never implied.
+    Cholesky factor), nonlinear (inside a term, or in a case's scale), scale or weight. An entry is
+    *free*, *fixed* at a number, or *implied*: a linear function of free ones. The overall scale is
+    never implied.
     """
 
     names: list[str | None]
@@ -58,6 +59,8 @@ class Parameters:
     #: The constraints as they were written, and what they say beyond fixing single entries.
     constraints: list[str] = field(default_factory=list)
     equations: list[Equation] = field(default_factory=list)
+    #: The starting value of each nonlinear entry.
+    starts: dict[int, float] = field(default_factory=dict)
 
     def are(self, *kinds: str) -> Bools:
         return np.isin(self.kinds, kinds)
@@ -66,7 +69,15 @@ class Parameters:
     def has_unit(self) -> Bools:
         """The entries that are in the units of utility."""
         logs = np.isin(np.arange(len(self.kinds)), self.log_means + self.log_spreads)
-        return ~(logs | self.are("weight"))
+        return ~(logs | self.are("weight", "nonlinear"))
+
+    @property
+    def nonlinear_start(self) -> dict[int, float]:
+        """The nonlinear entries at their starts, or where fixed values and equations put them."""
+        if not self.starts:
+            return {}
+        full = self.full([self.starts.get(k, 0.0) for k in self.free])
+        return {k: float(full[k]) for k in self.starts}
 
     def labels(self, entries: Any) -> list[str]:
         return [str(self.names[k]) for k in entries]

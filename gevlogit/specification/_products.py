@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Protocol
 
 import numpy as np
@@ -56,8 +57,12 @@ class Products(Protocol):
     def rows(self, slot: Ints, case: Ints) -> Floats:
         """x[slot, case], as (size, entries)."""
 
+    def curvature(self, weights: Floats) -> Floats | float:
+        """Σ_ij weights[j, i] times the derivative of x[j, i], but for the tastes' own part."""
+        return 0.0
 
-class LinearProducts:
+
+class LinearProducts(Products):
     """Constants and chooser variables stay unexpanded, unless the slots are packed."""
 
     def __init__(self, design: Design) -> None:
@@ -110,7 +115,7 @@ class LinearProducts:
         return out
 
 
-class PointProducts:
+class PointProducts(Products):
     """Products where x[t, j, (i, r)] = columns[t, j, i] · factors[kind[t], i, r]."""
 
     def __init__(self, columns: Floats, factors: Floats, kind: Ints) -> None:
@@ -153,3 +158,33 @@ class PointProducts:
         out = _scratch.taken(factors, self.kind, 0)
         out *= self.x[:, slot[::n_points], cases][:, :, None]
         return out.reshape(self.size, len(case))
+
+
+class JoinedProducts(Products):
+    """Those of a linear design, and then further ``columns``, as (parameter, slot, case)."""
+
+    def __init__(
+        self, linear: Products, columns: Floats, curvature: Callable[[Products, Floats], Floats]
+    ) -> None:
+        self.linear, self.x, self._curvature = linear, columns, curvature
+        self.k, self.size = linear.size, linear.size + len(columns)
+
+    def project(self, leaves: Leaves, weights: Floats, out: Floats) -> None:
+        self.linear.project(leaves, weights, out[: self.k])
+        np.einsum("kjn,jn->kn", self.x[:, leaves], weights, out=out[self.k :])
+
+    def total(self, weights: Floats) -> Floats:
+        return np.append(self.linear.total(weights), np.tensordot(self.x, weights, axes=2))
+
+    def gram(self, weights: Floats) -> Floats:
+        out = np.empty((self.size, self.size))
+        out[: self.k, : self.k] = self.linear.gram(weights)
+        for row, column in enumerate(self.x, self.k):
+            out[row] = out[:, row] = self.total(weights * column)
+        return out
+
+    def rows(self, slot: Ints, case: Ints) -> Floats:
+        return np.concatenate([self.linear.rows(slot, case), self.x[:, slot, case]])
+
+    def curvature(self, weights: Floats) -> Floats:
+        return self._curvature(self, weights)

@@ -9,7 +9,7 @@ import numpy as np
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.specification._design import Design
-from gevlogit.specification._products import LinearProducts, PointProducts, Products
+from gevlogit.specification._products import JoinedProducts, LinearProducts, PointProducts, Products
 from gevlogit.specification._tastes import Points
 
 
@@ -34,6 +34,8 @@ class Utility(Protocol):
 
 def utility_at(design: Design, points: Points, chooser: Ints | None = None) -> Utility:
     """``chooser`` picks each case's points, where choosers have their own."""
+    if design.slopes or design.rates is not None:
+        return _CurvedUtility(design, points, chooser)
     return _MixedUtility(design, points, chooser) if points.vary else _LinearUtility(design, points)
 
 
@@ -103,3 +105,66 @@ class _MixedUtility:
         factors = self._by_case([self.scale, *(factor for _, _, factor in terms)])
         kinds = np.append(np.zeros(len(plain), np.intp), 1 + np.arange(len(terms)))
         return PointProducts(columns, factors, kinds), np.append(plain, own).astype(np.intp)
+
+
+class _CurvedUtility:
+    """With parameters inside its columns, or divided by a case's scale.
+
+    Its slope in the former is the utility of the design's slope, and in the scale's γ is −z u.
+    """
+
+    def __init__(self, design: Design, points: Points, chooser: Ints | None) -> None:
+        self.design, self.points, self.chooser = design, points, chooser
+        self.linear = self._of(design)
+        self.values = self.linear.values
+        self._slopes: dict[int, Utility] = {}
+
+    def _of(self, part: Design) -> Utility:
+        return utility_at(self.design.plain(part), self.points, self.chooser)
+
+    def _moving(self, wanted: Bools) -> list[int]:
+        return [k for k in sorted([*self.design.slopes, *self.design.scale]) if wanted[k]]
+
+    def _variable(self, entry: int) -> Floats:
+        z = self.design.scale[entry]
+        return z.repeat(self.values.shape[1] // len(z))
+
+    def _slope(self, entry: int) -> Floats:
+        if entry in self.design.scale:
+            return -self._variable(entry) * np.where(np.isfinite(self.values), self.values, 0.0)
+        if entry not in self._slopes:
+            self._slopes[entry] = self._of(self.design.slopes[entry])
+        return self._slopes[entry].values
+
+    def along(self, directions: Floats) -> Floats:
+        found = self.linear.along(directions)
+        for entry in self._moving(np.abs(directions).sum(axis=0) > 0):
+            found += directions[:, entry, None, None] * self._slope(entry)
+        return found
+
+    def products(self, wanted: Bools) -> tuple[Products, Ints]:
+        (linear, entries), moving = self.linear.products(wanted), self._moving(wanted)
+        if not moving:
+            return linear, entries
+
+        def curvature(joined: Products, weights: Floats) -> Floats:
+            half, row = (
+                np.zeros((joined.size, joined.size)),
+                {k: r for r, k in enumerate(moving, linear.size)},
+            )
+            for entry in moving:
+                if entry in self.design.scale:
+                    half[row[entry]] = joined.total(-self._variable(entry) * weights)
+                    # A pair of the scale's parameters is met from both sides.
+                    half[row[entry], [row[k] for k in moving if k in self.design.scale]] /= 2
+                else:
+                    own, its = self._slopes[entry].products(wanted)
+                    alike = np.array_equal(its, entries)
+                    places = np.arange(len(its)) if alike else np.searchsorted(entries, its)
+                    half[row[entry], places] = own.total(weights)
+            for (i, j), bend in self.design.bends.items():
+                half[row[i], row[j]] += (self._of(bend).values * weights).sum() / (1 + (i == j))
+            return half + half.T
+
+        columns = np.array([self._slope(entry) for entry in moving])
+        return JoinedProducts(linear, columns, curvature), np.append(entries, moving)

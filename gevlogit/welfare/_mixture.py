@@ -28,6 +28,7 @@ def can_reach_zero(policy: Policy) -> bool:
         with np.errstate(all="ignore"):
             # Marginal utility is linear in the coefficients, and a scale leaves its sign alone.
             change = paid.change(cases, policy.more_money(cases, 1e-3))
+            change = change.plain(change)
             sure = utility_at(change, Points(points.shared)).values
             weights = change.expanded(points.columns)
             noise = 1e-6 * (np.abs(sure) + (np.abs(weights) * sizes).sum(axis=0))

@@ -112,6 +112,7 @@ class Policy:
     def check(self) -> None:
         """Refuse a column that cannot stand for money."""
         schema = self.states[1].scenario.schema
+        self._check_scales()
         by_row = [*schema.generic.data_columns(), *schema.specific.data_columns()]
         if self.column not in [*by_row, *schema.roles.offsets().values()]:
             raise DataError(
@@ -131,6 +132,23 @@ class Policy:
             )
         for note in self.base_notes():
             warn(note, ValueWarning)
+
+    def _check_scales(self) -> None:
+        """The theory keeps each chooser's shocks as they were, and so their scale."""
+        before, after = self.scenarios
+        if self.column in before.schema.scale.data_columns():
+            raise DataError(
+                f"{show(self.column)} is in scale_by, so paying money would change the shocks, "
+                "which welfare keeps as they were. Put a copy of the column, under another name, "
+                "in scale_by."
+            )
+        moved = ~np.isclose(before.scales, after.scales, rtol=1e-12, atol=0)
+        if moved.any():
+            raise DataError(
+                f"The variables of scale_by differ between the two tables in "
+                f"{name_cases(before.cases[moved])}, but welfare keeps each chooser's shocks as "
+                "they were. Give them the same values in both, passing the baseline as data=."
+            )
 
     def base_notes(self) -> list[str]:
         """A caution if a chooser variable moves: only differences in its effect are estimated."""

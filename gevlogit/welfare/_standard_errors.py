@@ -90,6 +90,8 @@ class _ParameterDraws:
         count = 256 if before.n_cases * self.each < 2**16 else 64
         vectors = draw_parameters(fit.parameters, fit.full, fit.root, count)
         self.scales = vectors[:, fit.parameters.overall]
+        self.changes = vectors - fit.full
+        vectors[:, fit.model.nonlinear_entries[0]] = fit.full[fit.model.nonlinear_entries[0]]
         self.models = [(at.points, at.network()) for at in map(before.at, vectors)]
 
     def deviations(self, cases: Ints) -> Floats:
@@ -102,8 +104,15 @@ class _ParameterDraws:
     def _shares(self, cases: Ints) -> Floats:
         designs = [scenario.design(cases) for scenario in self.scenarios]
         found = np.empty((2, len(self.models), len(cases)))
+        # A coefficient and the power inside its term trade off along a curve, which normal draws
+        # would leave. Utility itself is nearer to normal, so it is moved in a straight line.
+        first = self.scenarios[0]
+        curved = [utility_at(d, first.points) for d in designs] if first.schema.is_curved else []
         for k, (points, network) in enumerate(self.models):
-            before, after = (np.fmax(utility_at(d, points).values, -np.inf) for d in designs)
+            with np.errstate(invalid="ignore"):
+                values = [u.values + u.along(self.changes[k, None])[0] for u in curved]
+            values = values or [utility_at(design, points).values for design in designs]
+            before, after = (np.fmax(own, -np.inf) for own in values)
             change = _difference(before, after, self.scales[k])
             shares = Flow(network, np.maximum(before, after)).probabilities()
             for row, side in zip(found, (change > 0, change < 0), strict=True):

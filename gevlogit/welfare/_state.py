@@ -83,7 +83,8 @@ class State:
             each, elsewhere = np.arange(len(cases)), other or self
             spare = found if any_for_sale.all() else elsewhere.moved_columns(cases, money)
             spare_slot = elsewhere.for_sale(cases)[0]
-            for k in (k for k in found if k < self.scenario.schema.n_generic):
+            schema = self.scenario.schema
+            for k in (k for k in found if k % schema.n_columns < schema.n_generic):
                 priced = np.where(any_for_sale, found[k][slot, each], spare[k][spare_slot, each])
                 found[k] = np.where(self.free[:, cases], priced, found[k])
         return self.scenario.change(cases, found)
@@ -101,9 +102,7 @@ class State:
 
     def gradient(self, design: Design, directions: Floats, draws: Ints | None = None) -> Gradient:
         """For one of this table's designs. A weight must be zero where utility is undefined."""
-        if not np.isfinite(design.generic.sum() + design.labelled.sum()):
-            generic, labelled = finite_or_zero(design.generic), finite_or_zero(design.labelled)
-            design = replace(design, generic=generic, labelled=labelled)
+        design = _finite(design)
         chooser = np.zeros(design.generic.shape[2], dtype=np.intp) if draws is None else None
         utility = utility_at(design, self._points(draws), chooser)
         products, entries = utility.products(np.abs(directions).sum(axis=0) > 0)
@@ -125,3 +124,12 @@ class State:
         with np.errstate(all="ignore"):
             values = utility_at(design, self._points(draws)).values
         return values.reshape(*design.generic.shape[1:], -1)
+
+
+def _finite(design: Design) -> Design:
+    """With zeros where a column, or its derivative, is undefined."""
+    design = replace(design, slopes={k: _finite(slope) for k, slope in design.slopes.items()})
+    if np.isfinite(design.generic.sum() + design.labelled.sum()):
+        return design
+    generic, labelled = finite_or_zero(design.generic), finite_or_zero(design.labelled)
+    return replace(design, generic=generic, labelled=labelled)

@@ -340,3 +340,60 @@ def nests_with_the_overall_scale(study):
         fixed["alpha[high,c]"] = 0.5
     plain = replace(study, kind="MNLogit").without("nests", "order", "sigma", "window_weights")
     return plain, study.given(sigma="common", fixed=fixed)
+
+
+def with_term(study, term):
+    return replace(study, attributes=f"{study.attributes} + {term}")
+
+
+@spelling()
+def logarithm_and_box_cox_at_zero(study):
+    """By hand, a function of the same name is the logarithm."""
+    study = with_term(study, "boxcox(np.exp(x / 2 + v), lam)")
+    by_hand = study.given(eval_env={"boxcox": lambda x, lam: np.log(x), "lam": None})
+    return by_hand, study.given(nonlinear={"lam": 1}, fixed={"lam": 0})
+
+
+@spelling("parameters")
+def coefficient_and_parameter_inside_a_term(study):
+    """The effect of x:v is the product of a coefficient and a parameter."""
+
+    def restated(values):
+        return pd.concat([values, pd.Series({"I(v * x)": values["v"] * values["k"]})])
+
+    def renamed(values):
+        return restated(values.rename({"I(v * (1 + k * x))": "v"}))
+
+    inside = with_term(study, "I(v * (1 + k * x))").given(nonlinear={"k": 0})
+    return with_term(study, "v + I(v * x)"), replace(inside, restated=renamed)
+
+
+@spelling()
+def no_scale_by_and_one_held_at_zero(study):
+    held = study.given(scale_by="z", fixed={"scale[z]": 0})
+    return study, held
+
+
+@spelling("parameters", "unit")
+def scale_by_either_group(study):
+    """The other group is the one whose scale is the overall one."""
+
+    def restated(values):
+        factor, found = np.exp(values["scale[late]"]), values.copy()
+        found["scale[late]"] *= -1
+        for name in values.index.drop("scale[late]"):
+            is_scale = name.startswith(("sigma", "delta"))
+            if "numeraire" in study.options:
+                found[name] *= factor if is_scale else 1.0
+            elif name == "x" and is_lognormal:
+                found[name] -= np.log(factor)
+            elif not (
+                is_scale or name.startswith(("W[", "alpha[")) or (name == "sd[x]" and is_lognormal)
+            ):
+                found[name] /= factor
+        return found
+
+    is_lognormal = study.options.get("random", {}).get("x") == "lognormal"
+    study, late = study.given(scale_by="late"), 1.0 * (study.table["person"] % 2)
+    other = replace(study, table=study.table.assign(late=1 - late), restated=restated)
+    return replace(study, table=study.table.assign(late=late)), other

@@ -3,23 +3,29 @@
 from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._factor import Columns, Factor, agree, is_rowwise, some_rows
 from gevlogit.data._formula._names import caller_names, may_change
-from gevlogit.data._formula._parse import Resolver, parse, read_sum, split_outside
+from gevlogit.data._formula._nonlinear import Expression
+from gevlogit.data._formula._parse import Resolver, parse, parse_scale, read_sum, split_outside
 from gevlogit.data._formula._part import Part, undefined_term, warn_of_pooled_terms
+from gevlogit.data._formula._taylor import Taylor, value_of
 
 __all__ = [
     "Among",
     "Columns",
+    "Expression",
     "Factor",
     "Part",
     "Resolver",
+    "Taylor",
     "agree",
     "caller_names",
     "is_rowwise",
     "may_change",
     "parse",
+    "parse_scale",
     "read_sum",
     "some_rows",
     "split_outside",
     "undefined_term",
+    "value_of",
     "warn_of_pooled_terms",
 ]

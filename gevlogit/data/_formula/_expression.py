@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from typing import Any
 
 import numpy as np
@@ -46,9 +47,9 @@ class Rewriter(ast.NodeTransformer):
         return isinstance(node, ast.Name) and node.id in self.bound
 
     def uses_table(self, node: ast.AST) -> bool:
-        """Whether the value depends on a column, or on the variable of an enclosing loop."""
+        """Whether the value depends on a column, a parameter or the variable of a loop."""
         if isinstance(node, ast.Name):
-            return node.id in self.bound or self.scope.in_table(node.id)
+            return node.id in {*self.bound, *self.scope.nonlinear} or self.scope.in_table(node.id)
         if isinstance(node, ast.Call) and isinstance(node.func, ast.Name):
             return self._is_q(node) or any(map(self.uses_table, [*node.args, *node.keywords]))
         return self._is_q(node) or any(map(self.uses_table, ast.iter_child_nodes(node)))
@@ -72,6 +73,9 @@ class Rewriter(ast.NodeTransformer):
             if found is None:
                 raise no_such_column(name, scope.columns)
             return found
+        if isinstance(node, ast.Name) and node.id in scope.nonlinear.keys() - self.bound:
+            self.factor.parameters[node.id] = scope.nonlinear[node.id]
+            return ast.Name(f"_p{list(self.factor.parameters).index(node.id)}")
         if isinstance(node, ast.Name):
             return None if node.id in self.bound else self._by_name(node.id, as_labels)
         if not isinstance(node, ast.Attribute | ast.Subscript) or not self._is_path(node):
@@ -204,6 +208,12 @@ class Rewriter(ast.NodeTransformer):
         node.keywords = [self.visit(keyword) for keyword in node.keywords]
         transform = Transform.of(function)
         if transform is not None:
+            if re.search(r"\b_p\d+\b", ast.unparse(node)):
+                raise DataError(
+                    f"In the formula's {self.factor.name}, {ast.unparse(callee)}() would learn "
+                    "from values that change with a parameter. Apply it to the data alone, or "
+                    "write its numbers out."
+                )
             node.func = ast.Name(f"_t{len(self.factor.transforms)}")
             self.factor.transforms.append(transform)
         elif isinstance(callee, ast.Name) and function is not None:

@@ -28,7 +28,9 @@ from gevlogit.data._formula._kinds import (
     kind_of,
 )
 from gevlogit.data._formula._names import Lost, c_options, from_record, to_record
+from gevlogit.data._formula._nonlinear import Expression, split
 from gevlogit.data._formula._overflow import GUARD_NAMES, Guard
+from gevlogit.data._formula._taylor import NotFollowed, Taylor
 from gevlogit.data._formula._transforms import Seen, Transform
 from gevlogit.data._values import (
     as_numbers,
@@ -58,6 +60,10 @@ def agree(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
     return np.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
 
 
+def _side_by_side(columns: list[Any], n_rows: int) -> Floats:
+    return np.array([np.broadcast_to(column, n_rows) for column in columns], dtype=float).T
+
+
 def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
     values = np.column_stack(columns)
     return values if labels is None else pd.DataFrame(values, columns=labels)
@@ -77,6 +83,7 @@ _SAVED = SavedFields(
     "coding",
     "idle_under",
     "probe",
+    "parameters",
 )
 _COMPARISONS = {"lt", "le", "gt", "ge", "between"}
 
@@ -128,6 +135,10 @@ class Factor:
     probe: tuple[list[pd.Series], Any] | None = None
     #: The alternatives on whose rows it is computed; None for all.
     among: Among | None = None
+    #: The parameters inside it, written ``_p0, _p1, ...``, with their starting values.
+    parameters: dict[str, float] = field(default_factory=dict)
+    #: The values at which `coded` takes them, if not those. `evaluate` keeps to the start.
+    current: dict[str, float] = field(default_factory=dict)
 
     @property
     def is_column(self) -> bool:
@@ -194,15 +205,19 @@ class Factor:
             "column, or convert with .astype(str).astype(float)."
         )
 
-    def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
-        transforms = {f"_t{k}": t for k, t in enumerate(self.transforms)}
-        scope = {**_HELPERS, **self.names, **transforms}
+    def _scope(self) -> dict[str, Any]:
+        """All that the code uses, but for its columns and parameters."""
         for name, value in self.names.items():
             if isinstance(value, Lost):
                 raise DataError(
                     f"The formula uses {name!r}, which was not saved with the result. Load it "
                     f"with gl.load(..., namespace={{{name!r}: ...}})."
                 )
+        return {**_HELPERS, **self.names, **{f"_t{k}": t for k, t in enumerate(self.transforms)}}
+
+    def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
+        scope = self._scope()
+        scope |= {f"_p{k}": np.float64(start) for k, start in enumerate(self.parameters.values())}
         for k, (name, as_labels) in enumerate(self.columns):
             if self.kinds is not None:
                 scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
@@ -215,7 +230,7 @@ class Factor:
                 scope[key] = column
         try:
             with np.errstate(all="ignore"):
-                code = _compiled(source, self.integers, len(transforms), tuple(narrow))
+                code = _compiled(source, self.integers, len(self.transforms), tuple(narrow))
                 return eval(code, {**scope, **extra})
         except DataError:
             raise
@@ -326,18 +341,104 @@ class Factor:
     def coded(self, get: Columns, n_rows: int) -> Any:
         """Numbers of shape (rows, width), or each row's level (−1 where it has none).
 
-        Rows on which it is not computed get zeros.
+        A factor with parameters gives its value, and then its derivative in each of them.
         """
+        return self._on_own_rows(self._coded, get, n_rows, self.width + len(self.parameters))
+
+    def _on_own_rows(self, function: Any, get: Columns, n_rows: int, width: int) -> Any:
+        """Rows on which the factor is not computed get zeros."""
         if self.among is None:
-            return self._coded(get, n_rows)
+            return function(get, n_rows)
         own, rows = self.own_rows(get)
-        found = np.zeros((n_rows, self.width)) if self.levels is None else np.zeros(n_rows, int)
+        found = np.zeros((n_rows, width)) if self.levels is None else np.zeros(n_rows, int)
         if len(rows):
-            found[rows] = self._coded(own, len(rows))
+            found[rows] = function(own, len(rows))
         return found
+
+    def _moving(self, column: Any = None) -> tuple[str, ...]:
+        """The code's names for the parameters, and for a column whose slope is wanted."""
+        own = [f"_c{k}" for k, name in enumerate(self.data_columns()) if name == column]
+        return (*(f"_p{k}" for k in range(len(self.parameters))), *own)
+
+    def expression(self, column: Any = None) -> tuple[Expression, int]:
+        """The code that the parameters pass through, and the number of its `inputs`."""
+        outer, inputs = split(self.source, self._moving(column))
+        return Expression(outer, self._scope()), len(inputs)
+
+    def inputs(self, get: Columns, n_rows: int) -> Floats:
+        """As (row, input)."""
+        return self._on_own_rows(self._inputs, get, n_rows, self.expression()[1])
+
+    def _inputs(self, get: Columns, n_rows: int, column: Any = None) -> Floats:
+        codes = split(self.source, self._moving(column))[1]
+        found = np.empty((len(codes), n_rows))
+        for row, values in zip(found, self._run(f"[{', '.join(codes)}]", get, {}), strict=True):
+            try:
+                row[:] = np.asarray(values, dtype=float)
+            except (TypeError, ValueError) as error:
+                raise NotFollowed("a step that also takes text, dates or a matrix") from error
+        return found.T
+
+    def _derivatives(self, get: Columns, n_rows: int, column: Any = None) -> Taylor:
+        """The variables are the parameters, in their order, and then the column."""
+        count, order = len(self.parameters), 1 + bool(self.parameters and column is not None)
+        values: list[Any] = list({**self.parameters, **self.current}.values())
+        moving = {
+            name: Taylor.variable(
+                min(k, count), values[k] if k < count else as_numbers(get(column)), order
+            )
+            for k, name in enumerate(self._moving(column))
+        }
+        found = self.expression(column)[0](self._inputs(get, n_rows, column).T, moving)
+        if not isinstance(found, Taylor) or np.shape(found.value) not in ((), (1,), (n_rows,)):
+            raise NotFollowed("a step that gives plain numbers, or several for each row")
+        return found
+
+    def _followed(self, get: Columns, n_rows: int, column: Any = None) -> Taylor:
+        """`_derivatives`, checked against what the code gives for plain numbers."""
+        found = self._derivatives(get, n_rows, column)
+        plain = found.value if self.current else self.evaluate(get, n_rows)
+        if not agree(*np.broadcast_arrays(np.asarray(plain, dtype=float), found.value), 1e-7):
+            raise NotFollowed("a function that treats it otherwise than a plain number")
+        return found
+
+    def check_followed(self, get: Columns, n_rows: int) -> None:
+        """Refuse a factor whose derivatives in its parameters cannot be carried through it."""
+        try:
+            if self.categorical:
+                raise NotFollowed("C()")
+            self._followed(get, n_rows)
+        except NotFollowed as error:
+            raise DataError(
+                f"The formula's {self.name} passes {first_few(self.parameters)} through {error}, "
+                "whose derivative cannot be followed. A parameter may go through arithmetic, "
+                "boxcox, NumPy's elementary functions such as np.exp and np.maximum, the branches "
+                "of np.where, and functions of your own that use only those."
+            ) from error
+
+    def slope(self, get: Columns, n_rows: int, column: Any) -> Floats | None:
+        """The exact derivative of `coded` in a numeric column; None if it cannot be followed."""
+        count = len(self.parameters)
+
+        def on_rows(own: Columns, size: int) -> Floats:
+            found = self._followed(own, size, column)
+            mixed = [(found.second or {}).get((k, count), 0.0) for k in range(count)]
+            return _side_by_side([found.first.get(count, 0.0), *mixed], size)
+
+        if self.width > 1 or (column, True) in self.columns:
+            return None
+        try:
+            slopes = self._on_own_rows(on_rows, get, n_rows, 1 + count)
+        except (NotFollowed, DataError):
+            return None
+        return slopes if np.isfinite(slopes).all() else None
 
     def _coded(self, get: Columns, n_rows: int) -> Any:
         self._check_unchanged()
+        if self.parameters:
+            found = self._derivatives(get, n_rows)
+            slopes = [found.first.get(k, 0.0) for k in range(len(self.parameters))]
+            return _side_by_side([found.value, *slopes], n_rows)
         value = self.evaluate(get, n_rows)
         kinds = zip(self.data_columns(), self.kinds or [], strict=False)
         narrowed = any(k == "float64" and float_kind(get(name)) in NARROW for name, k in kinds)

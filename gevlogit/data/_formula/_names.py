@@ -17,6 +17,7 @@ import patsy.builtins
 
 from gevlogit._errors import DataError
 from gevlogit._storage import Carried, address_of, find, is_importable, is_plain, supplied_names
+from gevlogit.data._formula._taylor import boxcox
 from gevlogit.data._table import matrix_column, no_such_column
 
 
@@ -31,7 +32,7 @@ def only(*arguments: Any) -> Any:
 
 STANDARD: Mapping[str, Any] = ChainMap(
     {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
-    {"np": np, "pd": pd, "only": only},
+    {"np": np, "pd": pd, "only": only, "boxcox": boxcox},
     vars(builtins),
 )
 
@@ -71,6 +72,8 @@ class Scope:
         self.columns, self._names, self.n_rows = list(columns), names, n_rows
         #: The caller's variables that hold one value per row, to be added to the table.
         self.borrowed: dict[str, Any] = {}
+        #: The names that stand for parameters, with their starting values.
+        self.nonlinear: dict[str, float] = {}
 
     def in_table(self, name: Any) -> bool:
         """Whether the table has this column, or the columns of a matrix of this name."""

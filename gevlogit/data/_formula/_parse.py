@@ -5,6 +5,7 @@ from __future__ import annotations
 import ast
 import re
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -62,7 +63,7 @@ class Resolver(Scope):
         )
         factor.integers = not factor.is_column
         is_number = isinstance(tree, ast.Constant) and isinstance(tree.value, int | float)
-        if not (factor.columns or (factor.among and is_number)):
+        if not (factor.columns or factor.parameters or (factor.among and is_number)):
             if isinstance(tree, ast.Name):
                 raise no_such_column(tree.id, self.columns)
             raise DataError(f"The formula's {code} uses no column of the table. Remove it.")
@@ -145,6 +146,22 @@ def _parse_part(text: str, resolver: Resolver) -> Part:
         terms=[[codes.index(f.code) for f in term.factors] for term in terms if term.factors],
         intercept=patsy.INTERCEPT in terms,
     )
+
+
+def parse_scale(text: Any, resolver: Resolver) -> Part:
+    """The variables of a case's scale."""
+    if isinstance(text, list | tuple) and all(isinstance(name, str) for name in text):
+        text = " + ".join(text)
+    if not isinstance(text, str):
+        raise TypeError(f"scale_by takes terms as text, such as 'C(source) + age', not {text!r}.")
+    one_part = all(len(split_outside(text, mark)) == 1 for mark in "~|")
+    part = _parse_part(text, resolver) if one_part else Part()
+    if not part.terms or any(f.among or f.parameters for f in part.factors):
+        raise DataError(
+            f"scale_by must list chooser variables, such as 'C(source) + age', not {text!r}. It "
+            "takes no '~', '|', only() or nonlinear parameter."
+        )
+    return replace(part, intercept=False)
 
 
 def _operands(node: ast.expr, operators: tuple[type, ...]) -> list[ast.expr]:

@@ -53,6 +53,8 @@ class Part:
     terms: list[list[int]] = field(default_factory=list)
     intercept: bool = False
     columns: list[Column] = field(default_factory=list)
+    #: Whether its variables describe the chooser, and so are read once a case.
+    by_case: bool = False
     # These three matter only until the coding is chosen.
     #: The coefficients that ``fixed=`` names.
     held: list[str] = field(default_factory=list)
@@ -187,23 +189,51 @@ class Part:
     def build(
         self, get: Columns, n_rows: int, which: Sequence[int] | None = None
     ) -> Iterator[Floats]:
-        """Yield design columns, all or ``which``, holding only the current term's factors."""
+        """Yield design columns, all or ``which``."""
+        return (values for _, _, values in self.design(get, n_rows, which, slopes=False))
+
+    def design(
+        self, get: Columns, n_rows: int, which: Sequence[int] | None = None, slopes: bool = True
+    ) -> Iterator[tuple[int, str | None, Floats]]:
+        """Yield (number, None, column), and then (number, parameter, its derivative) for each.
+
+        Only the current term's factors are held.
+        """
         rows_among = cache(lambda among: among.rows(get(among.alt)))
         held: dict[int, Any] = {}
-        for column in self.columns if which is None else [self.columns[k] for k in which]:
+        for k in range(len(self.columns)) if which is None else which:
+            column = self.columns[k]
             held = {
                 f: held[f] if f in held else self.factors[f].coded(get, n_rows)
                 for f, _ in column.pieces
             }
-            product = None
-            for f, pick in column.pieces:
-                numeric = self.factors[f].levels is None
-                piece = held[f][:, pick] if numeric else np.append(pick, np.nan)[held[f]]
-                with np.errstate(all="ignore"):
-                    product = piece if product is None else product * piece
-            if column.among is not None:
-                product = np.where(rows_among(column.among), product, 0.0)
-            yield np.ones(n_rows) if product is None else product
+            pieces = [
+                held[f][:, pick]
+                if self.factors[f].levels is None
+                else np.append(pick, np.nan)[held[f]]
+                for f, pick in column.pieces
+            ]
+            with np.errstate(all="ignore"):
+                found: dict[Any, Any] = {
+                    None: reduce(operator.mul, pieces) if pieces else np.ones(n_rows)
+                }
+                for place, (f, _) in enumerate(column.pieces if slopes else []):
+                    for j, name in enumerate(self.factors[f].parameters, 1):
+                        others = pieces[:place] + pieces[place + 1 :]
+                        found[name] = found.get(name, 0.0) + reduce(
+                            operator.mul, others, held[f][:, j]
+                        )
+            for name, values in found.items():
+                applies = column.among is None or rows_among(column.among)
+                yield k, name, values if applies is True else np.where(applies, values, 0.0)
+
+    def at(self, values: dict[str, float]) -> Part:
+        """With other values of the parameters inside its factors."""
+        factors = [
+            replace(f, current={name: values[name] for name in f.parameters}) if f.parameters else f
+            for f in self.factors
+        ]
+        return replace(self, factors=factors)
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {

@@ -227,10 +227,12 @@ def _describe_part(
             continue
         counted = slice(None) if weights is None or weights.all() else weights[case] > 0
         value: Any = factor.evaluate(get, len(case))
+        if factor.parameters:
+            factor.check_followed(get, len(case))
         found = _describe(factor, get, value)
         levels = [] if found.levels is None else found.levels.values
         crossed = any(number in term and len(term) > 1 for term in part.terms)
-        if part is schema.chooser:
+        if part.by_case:
             found.steady = True
         elif crossed or len(levels) >= min(FEW_VALUES, 0.9 * len(rows.cases)):
             found.steady = _is_steady(value, case, counted)
@@ -344,10 +346,10 @@ def settle_factors(
                 text.append(factor.columns[0][0])
             # Beside alternatives that lack it, only the second part makes a full set collinear.
             paired = any(factor.columns == own.columns for own in schema.chooser.factors)
-            if found.steady and (factor.among is None or paired):
+            if found.steady and part is not schema.scale and (factor.among is None or paired):
                 steady.append(number)
         part.choose_coding(contrasts, part is schema.chooser, steady)
-        if part is not schema.generic and part.terms:
+        if part is not schema.generic and part is not schema.scale and part.terms:
             _check_by_alternative(part, census)
     names = first_few(dict.fromkeys(text))
     remarks = [f"Text in {names} was read as numbers; C() would give categories."] if text else []
