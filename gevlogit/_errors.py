@@ -45,6 +45,8 @@ def warn(message: str, category: type[Warning]) -> None:
 
 def show(value: Any) -> str:
     """A label as a message prints it: text in quotes, anything else bare."""
+    if type(value) is tuple:
+        return f"({', '.join(map(show, value))})"
     return repr(str(value)) if isinstance(value, str) else str(value)
 
 

@@ -95,8 +95,9 @@ def _check_same(records: dict[Hashable, _Record], problem: str) -> None:
         if reason := record.differs_from(other):
             raise DataError(
                 f"{show(first)} and {show(name)} {problem}: {reason}. Likelihoods can be compared "
-                "only on the same choices. Give all the models one table and the same weights, "
-                "and drop beforehand the cases with a missing value in any formula's columns."
+                "only on the same choices. Give all the models one table, one kind of response "
+                "and the same weights, and drop beforehand the cases with a missing value in any "
+                "formula's columns."
             )
 
 

@@ -54,8 +54,8 @@ def _as_data(model: Model, data: Any) -> Data:
     return partitions
 
 
-def _look(rows: Rows) -> tuple[Census, bool]:
-    return Census.of(rows), rows.implied is not None
+def _look(rows: Rows) -> tuple[Census, set[str]]:
+    return Census.of(rows), rows.outside_signs()
 
 
 def read_choices(model: Model, data: Any) -> Data:
@@ -63,12 +63,11 @@ def read_choices(model: Model, data: Any) -> Data:
     if data is None:
         return model.data_at_hand
     found = _as_data(model, data)
-    censuses, implied = zip(*found.map_rows(_look), strict=True)
+    censuses, signs = zip(*found.map_rows(_look), strict=True)
     census = Census.merged(censuses)
     census.losses.report()
     check_some_left(census.n_cases, [census.losses])
     found.schema.report_repeats(census, len(census.offered))
     warn_of_pooled_terms(*found.schema.parts)
-    if any(implied):
-        found.schema.report_implied()
+    found.schema.report_outside(set().union(*signs), list(census.offered))
     return found

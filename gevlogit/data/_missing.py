@@ -98,15 +98,15 @@ def blank_alternatives(
     codes, labels = encode(alt)
     rows, blank = (np.bincount(c + 1, minlength=len(labels) + 1)[1:] for c in (codes, codes[gaps]))
     whole = (blank == rows) & (rows >= min(_FEWEST_ROWS, n_cases)) & ~gaps.all()
-    others = ", ".join(map(repr, [a for k, a in enumerate(labels) if not whole[k]][:6]))
-    others += ", ..." * int((~whole).sum() > 6)
+    filled = [label for label, count in zip(labels, rows - blank, strict=True) if count]
+    others = ", ".join(map(repr, filled[:6])) + ", ..." * (len(filled) > 6)
 
     def remedy(label: Any) -> str:
         if is_group:
             return "Give it a nest or position there."
         return (
-            f"If it does not apply there, write only({values.name}, {others}) in the formula. If "
-            f"{show(label)} is choosing nothing, pass outside={label!r}."
+            f"If {show(label)} is choosing nothing, pass outside={label!r}. If the column does not "
+            f"apply to it, write only({values.name}, {others}) in the formula."
         )
 
     return [

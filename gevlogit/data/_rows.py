@@ -139,6 +139,25 @@ class Rows:
         outside = self.needs.outside
         return self._among(Among(self.needs.alt, () if outside is None else (outside,)))
 
+    def outside_signs(self) -> set[str]:
+        """What suggests that the outside alternative is not on the rows that its label says.
+
+        "filled": one of its rows has every attribute, and none 0. "empty": it is implied, and
+        another label has no attribute but 0. "implied": it has no rows.
+        """
+        needs = self.needs
+        names = [
+            n for n, among in needs.read_among.items() if among.others and n not in needs.steady
+        ]
+        if needs.outside is None or not names:
+            return {"implied"} if self.implied is not None else set()
+        filled = np.array([_is_filled(self._raw(name, self.position)) for name in names])
+        inside, (codes, _) = self._inside(), self.encoded(needs.alt)
+        if self.implied is None:
+            return {"filled"} if filled[:, ~inside].all(axis=0).any() else set()
+        some = np.bincount(codes, filled.any(axis=0))[codes] > 0
+        return {"implied"} if some[inside].all() else {"implied", "empty"}
+
     def _stand_ins(self, name: Any) -> Ints:
         """For each row, the table's row to read: its own, else its case's, else any that is read.
 
@@ -367,8 +386,8 @@ class Rows:
                 causes = unranked(values, self.case)
             causes = causes or blank_alternatives(
                 values,
-                gaps,
-                self.column(needs.alt),
+                gaps[inside := self._inside()],
+                self.column(needs.alt)[inside],
                 len(self.cases),
                 name == needs.group,
             )
@@ -393,6 +412,11 @@ class Rows:
         self._sources = {name: source[~lost] for name, source in self._sources.items()}
         self.implied = None if self.implied is None else self.implied[kept]
         self.cases, self._codes = self.cases[~lost], {}
+
+
+def _is_filled(values: pd.Series) -> Bools:
+    gaps, zeros = missing_rows(values), np.asarray(values.isin([0, "0"]))
+    return ~zeros if gaps is None else ~(zeros | gaps)
 
 
 def read_availability(values: pd.Series) -> np.ndarray:

@@ -9,8 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._census import Census
 from gevlogit.data._formula import Among, Part, undefined_term
@@ -99,8 +100,9 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     if not schema.roles.long:
         return [_one_row_per_chooser(schema, rows) for rows in tables]
     for rows in tables:
-        if rows.needs.new_data and rows.implied is not None:
-            schema.report_implied()
+        if rows.needs.new_data and schema.roles.outside is not None:
+            schema.report_outside(rows.outside_signs(), rows.encoded(schema.roles.alt)[1])
+    warn_if_outside_left(*tables)
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
     cases = [rows.case for rows in tables]
     labels = [_recoded(rows, schema.roles.alt, alternatives) for rows in tables]
@@ -147,6 +149,17 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
             Sample(rows, alternatives, grid, label_grid, slots.groups, slots.packed, slot, schema)
         )
     return samples
+
+
+def warn_if_outside_left(*tables: Rows) -> None:
+    """Of tables to compare, one without the outside alternative's rows does not withdraw it."""
+    if len({rows.implied is None for rows in tables}) > 1:
+        warn(
+            f"Only one of the two tables has rows for {show(tables[0].needs.outside)}. They are "
+            "implied in the other, so it is on offer in both. To withdraw it, fit with available= "
+            "naming a column, and set that to 0 on its rows.",
+            ValueWarning,
+        )
 
 
 def _copies(
@@ -204,8 +217,12 @@ def _alternatives(schema: Schema, seen: list[list[Any]]) -> list[Any]:
     where = locate(present, known)
     new = not_found(present, where)
     placed = schema.label_groups is None or (locate(new, list(schema.label_groups)) >= 0).all()
-    if new and (schema.n_labelled or not placed):
+    # Whether it has a term of only() cannot be told, unless that is the outside alternative's own.
+    named = [c.among for c in schema.generic.columns if c.among and not c.among.others]
+    restricted = any((among & schema.inside if schema.inside else among).labels for among in named)
+    if new and (schema.n_labelled or restricted or not placed):
         lacks = "constant or coefficients" if schema.n_labelled else "nest or position"
+        lacks = "place in only()" if placed and not schema.n_labelled else lacks
         raise DataError(
             f"The alternative {first_few(new)} was not in the fit, so it has no {lacks}. "
             f"{suggest(new[0], known)} To add it, use results.add_alternative({show(new[0])}, "

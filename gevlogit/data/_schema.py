@@ -29,7 +29,7 @@ from gevlogit.data._response import (
 )
 from gevlogit.data._roles import Roles
 from gevlogit.data._rows import Needs, Rows
-from gevlogit.data._values import locate
+from gevlogit.data._values import locate, look_alikes
 
 _SAVED = SavedFields(
     "formula",
@@ -43,8 +43,8 @@ _SAVED = SavedFields(
     "added",
     "array_names",
     "has_repeats",
-    "outside_implied",
     "outside_always",
+    "outside_signs",
     "nonlinear",
 )
 
@@ -81,8 +81,8 @@ class Schema:
     summands: list[Factor] = field(default_factory=list)
     #: Whether some of the fit's cases hold an alternative on several rows.
     has_repeats: bool = False
-    #: Whether the fit's table left the outside alternative implied, and whether all cases had it.
-    outside_implied: bool = False
+    #: `Rows.outside_signs` of the fit's table, and whether all its cases had that alternative.
+    outside_signs: list[str] = field(default_factory=list)
     outside_always: bool = True
     #: The parameters inside terms, with their starting values.
     nonlinear: dict[str, float] = field(default_factory=dict)
@@ -224,15 +224,41 @@ class Schema:
         sampled = self.has_repeats or may_be_sampled(n_labels, census.n_cases, census.n_rows)
         return [census.repeats.report(self.roles.alt, sampled)]
 
-    def report_implied(self) -> None:
-        """Warn if new data may lack the outside alternative's rows because it is not on offer."""
-        if not self.outside_always:
+    def report_outside(self, signs: set[str], labels: list[Any]) -> None:
+        """Refuse, or warn of, new data whose outside alternative may not be what is meant."""
+        outside, unusual = show(self.roles.outside), signs - set(self.outside_signs)
+        if "implied" in signs:
+            self.check_outside_label(labels)
+        if "filled" in unusual:
+            warn(
+                f"The rows of {outside} hold attributes here, as a product's do. It is the outside "
+                "alternative, so they are not read. If it is a product, give it another label.",
+                ValueWarning,
+            )
+        if "empty" in unusual:
+            warn(
+                f"This table has no rows for {outside}, so they are implied, and has a label "
+                f"whose attributes are all 0. If that is choosing nothing, label it {outside}.",
+                ValueWarning,
+            )
+        if "implied" in signs and not self.outside_always:
             warn(
                 f"This table has no rows for {show(self.roles.outside)}, so every case is taken to "
                 "offer it, although some of the fit's did not. To withhold it, list its rows and "
                 "mark them with available=, or add one case that has it.",
                 ValueWarning,
             )
+
+    def check_outside_label(self, labels: list[Any]) -> None:
+        """Refuse to imply the outside alternative beside a label that is spelt nearly as it is."""
+        outside = self.roles.outside
+        others = [label for label in labels if locate([label], [outside])[0] < 0]
+        for twins in look_alikes([outside, *others]):
+            if twins[0] == outside:
+                raise DataError(
+                    f"outside= names {show(outside)}, which is not a label in "
+                    f"{show(self.roles.alt)}. {suggest(outside, twins[1:])} Spell them alike."
+                )
 
     def _attribute_columns(self) -> list[Any]:
         return self.generic.data_columns() + self.specific.data_columns()

@@ -42,6 +42,11 @@ class _Shares:
         sizes = np.where(fit.parameters.has_unit @ np.abs(basis) > 0, self.unit, 1.0)
         self.steps = self.steps * sizes[:, None]
         self.directions = (basis @ self.steps).T
+        shifts = np.eye(len(targets.moves))[:, scenario.alternatives.isin(targets.shifted)]
+        levers = np.column_stack([targets.moves @ self.steps, self.unit * shifts])
+        levers = levers[targets.members.any(axis=0)]
+        #: Takes out of a change in x what moves all alike, as a shift against its twin's constant.
+        self.telling = np.linalg.pinv(levers - levers[0], 1e-10) @ (levers - levers[0])
 
     def at(self, x: Floats) -> Scenario:
         moves, shifts = np.split(x, [len(self.directions)])
@@ -68,7 +73,7 @@ class _Shares:
         jet = self.jet(x, self.directions) @ self.targets.members.T
         shifts = _DIFFERENCE * np.eye(len(x))[len(self.directions) :]
         by_shift = [(self.gaps(x + step) - gaps) / _DIFFERENCE for step in shifts]
-        return np.vstack([jet[1:] / np.maximum(jet[0], _TINY), *by_shift]).T
+        return np.vstack([jet[1:] / np.maximum(jet[0], _TINY), *by_shift]).T @ self.telling
 
 
 def _steps(targets: Targets) -> Floats:

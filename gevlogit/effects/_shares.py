@@ -12,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, show, suggest, warn
 from gevlogit._types import Bools, Floats
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._sample import warn_if_outside_left
 from gevlogit.data._values import as_variable, locate
 from gevlogit.effects._averages import share_jet
 from gevlogit.effects._covariates import Covariates
@@ -52,6 +53,8 @@ def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
         scenario_of(fit.model, fit.full, data, baseline=before[0].sample if before else None),
         *before,
     ]
+    if before and before[0].cases.equals(scenarios[0].cases):
+        warn_if_outside_left(*(scenario.sample.rows for scenario in scenarios))
     labels = scenarios[0].alternatives.append(scenarios[-1].alternatives).unique()
     shown = _shown(labels, scenarios)
 

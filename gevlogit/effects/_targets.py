@@ -56,7 +56,7 @@ def _constants(fit: Fit) -> Ints:
     if not len(constants):
         raise DataError(
             "This fit has no estimated constants to move. Fit with them: take '| 0' out of the "
-            "formula, and the constants out of fixed=."
+            "formula, and the constants out of fixed= and constraints=."
         )
     return constants
 

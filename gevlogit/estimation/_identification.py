@@ -229,7 +229,10 @@ def identified(problem: Problem, n_generic: int, constants: list[int]) -> Proble
     sources = [problem.source] if pilot is None else [pilot, problem.source]
     for source in sources:
         problem, fault = _measured(problem, source)
-        fault = fault or _design_fault(replace(problem, source=source), n_generic, constants)
+        if fault is None:
+            fault = _design_fault(replace(problem, source=source), n_generic, constants)
+            if fault and problem.likelihood.curvature and problem.likelihood.curvature.names:
+                fault += " Terms with nonlinear parameters are judged at their starting values."
         if fault is None:
             break
     if fault is None and (fault := _spread_fault(problem)) is None:
@@ -238,6 +241,4 @@ def identified(problem: Problem, n_generic: int, constants: list[int]) -> Proble
         for source in sources:
             if (fault := _nesting_fault(problem, source)) is None:
                 return problem
-    if problem.parameters.starts and "start" not in fault and "scale_by" not in fault:
-        fault += " Terms with nonlinear parameters are judged at their starting values."
     raise IdentificationError(fault)

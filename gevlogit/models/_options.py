@@ -142,7 +142,8 @@ def _restrict_terms(schema: Schema, base: Any) -> None:
 
 def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
     """The names that are parameters inside terms. One that is fixed starts at that value."""
-    given, fixed = options.get("nonlinear") or {}, options.get("fixed")
+    given: Any = options.get("nonlinear") or {}
+    fixed: Any = options.get("fixed")
     if not isinstance(given, Mapping):
         raise TypeError("nonlinear takes a starting value for each name, as in {'lam': 1}.")
     for name, start in given.items():
@@ -285,7 +286,7 @@ def check_sample(schema: Schema, counts: Tally) -> list[str]:
 
 def _implied_notes(schema: Schema, counts: Tally) -> list[str]:
     """An outside alternative that has no rows, and that nobody chose, is a mistyped label."""
-    if not schema.outside_implied:
+    if "implied" not in schema.outside_signs:
         return []
     outside, roles = schema.roles.outside, schema.roles
     share = counts.chosen[schema.find_label(outside, "outside")] / counts.weight
@@ -294,6 +295,8 @@ def _implied_notes(schema: Schema, counts: Tally) -> list[str]:
         raise DataError(
             f"outside= names {show(outside)}, which has no rows in {show(roles.alt)}, and nobody "
             f"chose nothing. Correct the label, or leave outside out. {suggest(outside, listed)}"
+            + " If subset= leaves its rows out, keep them in the mask."
+            * bool(roles.subset)
         )
     how = "has the rest of each case" if roles.shares else "is chosen where no row is"
     return [f"The table has no rows for {show(outside)}, which {how}: {share:.1%} in all."]

@@ -46,7 +46,7 @@ class _Look:
     alternatives: list[Any] = field(default_factory=list)
     #: A few cases that offer several nests, where no case of the fit did.
     meetings: list[Any] = field(default_factory=list)
-    implied: bool = False
+    outside_signs: set[str] = field(default_factory=set)
 
 
 def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
@@ -56,7 +56,7 @@ def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
     if not len(rows):
         return _Look(Census.of(rows))
     (sample,) = read_samples(model.schema, rows)
-    found = _Look(Census.of(rows), sample.alternatives, implied=rows.implied is not None)
+    found = _Look(Census.of(rows), sample.alternatives, outside_signs=rows.outside_signs())
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
         found.meetings = list(rows.cases[mixed][:5])
@@ -76,8 +76,8 @@ def _report(schema: Schema, looks: list[_Look]) -> None:
     check_some_left(census.n_cases, [census.losses])
     schema.report_repeats(census, len(_alternatives(schema, looks)))
     warn_of_pooled_terms(*schema.parts)
-    if any(look.implied for look in looks):
-        schema.report_implied()
+    signs = set().union(*(look.outside_signs for look in looks))
+    schema.report_outside(signs, list(census.offered))
     if meetings := [case for look in looks for case in look.meetings]:
         warn(
             f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from functools import wraps
 from typing import Any
 
 import pandas as pd
@@ -179,7 +178,6 @@ class ChoiceResults(
         fit = calibrate(self._fit, shares, data)
         return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
 
-    @wraps(InferenceMethods.lr_test)
     def remove_data(self) -> None:
         """Let go of the data. The model that was fitted keeps its own."""
         self._fit = self._fit.without_data()

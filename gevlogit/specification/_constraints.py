@@ -67,6 +67,8 @@ def _fault(text: str, names: list[str], base: Any, message: str) -> str:
     stem = name.removesuffix(f"{base}]")
     if stem.endswith("[") and any(other.startswith(stem) for other in names):
         hint = f"{base} is the base alternative, so write 0 in its place."
+    elif "[T." in name:
+        hint += " A factor's reference level has no coefficient: write 0 in its place."
     elif name.endswith(")"):
         hint += f" Nor can it be a function of one. {_LINEAR}"
     return f"names {name!r}, which is not a parameter of this model. {hint}"

@@ -74,7 +74,7 @@ def test_a_remedy_for_the_table(fault, table):
 
 def test_an_attribute_blank_for_one_alternative(kind, table):
     blank = table.assign(x=table["x"].where(table["alt"] != "e"))
-    message = "'x' is blank on every row of 'e'.*only\\(x, 'a', 'b', 'c', 'd'\\).*outside='e'"
+    message = "'x' is blank on every row of 'e'.*outside='e'.*only\\(x, 'a', 'b', 'c', 'd'\\)"
     with pytest.raises(gl.DataError, match=message):
         build(kind, blank)
     some = blank[(blank["alt"] != "e") | (blank["choice"] == 1) | (blank["case"] % 2 == 0)]

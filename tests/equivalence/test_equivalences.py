@@ -120,13 +120,26 @@ def ask(fit, wanted):
     return fit.answers
 
 
-def check(name, *options):
+#: The costly answers that every model gives. The default sample's cases leave out one lot in turn.
+LOTS = [
+    {
+        "population", "errors_of_the_shares_who_gain", "transitions", "welfare_by_case",
+        "equivalent_variation", "likelihood_ratio", "calibrated_forecast", "probabilities",
+    },
+    {
+        "profile", "welfare_by_alternative", "marginal_effects", "elasticities", "share_curves",
+        "elasticities_by_case", "changes_in_shares", "willingness_to_pay", "new_alternative",
+    },
+]  # fmt: skip
+
+
+def check(name, *options, but=()):
     spelling, study = SPELLINGS[name], study_of(*options)
     first, second = spelling(study)
-    compare(options if first is study else first, second, spelling.changes)
+    compare(options if first is study else first, second, spelling.changes, but)
 
 
-def compare(first, second, changes):
+def compare(first, second, changes, but=()):
     """``first`` is a study, or the options of a plain one."""
     with warnings.catch_warnings():
         # Both spellings may rightly warn, as of few draws. NumPy's warnings stay errors.
@@ -135,7 +148,8 @@ def compare(first, second, changes):
         wanted = [
             key
             for key, answer in ANSWERS.items()
-            if answer.when(reference)
+            if key not in but
+            and answer.when(reference)
             and not answer.depends & changes
             and not re.fullmatch(second.unlike, key)
         ]
@@ -174,13 +188,12 @@ def compare(first, second, changes):
 
 @pytest.mark.parametrize("case", covering_sample(), ids="-".join)
 def test_every_pair_of_options(case):
-    check(*case)
+    turn = [other for other in covering_sample() if other[0] == case[0]].index(case)
+    check(*case, but=LOTS[turn % 2])
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "case", [case for case in every_case() if case not in covering_sample()], ids="-".join
-)
+@pytest.mark.parametrize("case", every_case(), ids="-".join)
 def test_the_full_cross(case):
     check(*case)
 
@@ -244,5 +257,6 @@ def test_every_public_name_is_compared_or_excused():
 
 def test_every_answer_and_spelling_is_reached():
     assert {case[0] for case in covering_sample()} == set(SPELLINGS)
+    assert LOTS[0] ^ LOTS[1] == LOTS[0] | LOTS[1] <= set(ANSWERS)
     changes = set().union(*(spelling.changes for spelling in SPELLINGS.values()))
     assert set().union(*(answer.depends for answer in ANSWERS.values())) == changes

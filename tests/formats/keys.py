@@ -17,7 +17,16 @@ from tests.support import clean_table, recorded
 
 PIN = FOLDER / f"format_{FORMAT}.keys"
 #: Mappings whose keys are the user's own: labels, names and numbers of parameters.
-OPEN_ENDED = {"names", "label_groups", "added", "fixed", "available", "offset"}
+OPEN_ENDED = {
+    "names",
+    "label_groups",
+    "added",
+    "fixed",
+    "available",
+    "offset",
+    "nonlinear",
+    "starts",
+}
 
 
 def _paths(tree, path):

@@ -31,7 +31,18 @@ def results():
     found["selection"] = gl.SelectionModel.from_formula(
         "np.log(wage) ~ center(z)", table, selection=linear, alternative="b", correction="lee"
     ).fit()
-    return found, table[:10]
+    found["selection by likelihood"] = found["selection"].model.fit(method="ml")
+    found["survey"] = build(
+        "MNLogit",
+        table.assign(sheet=table["case"] // 5),
+        "choice ~ x + boxcox(price, lam) + only(w, 'a', 'b') | 0",
+        case=["sheet", "case"],
+        outside="e",
+        nonlinear={"lam": 1},
+        scale_by="z",
+        constraints="lam + scale[z] = 1",
+    ).fit()
+    return found, table.assign(sheet=0)[:10]
 
 
 def answers(name, result, new):
@@ -46,7 +57,7 @@ def answers(name, result, new):
         parts = [result.mean()[:5], result.std()[:5], result.cdf(-0.2)[:5], result.population()]
     else:
         parts = [result.params, result.bse, result.predict(new), result.predict()[:2]]
-        if name != "selection":
+        if not name.startswith("selection"):
             parts += [result.llf, result.llnull, result.model.loglike(result.params)]
     return np.concatenate([np.ravel(part) for part in parts]).astype(float).tolist()
 

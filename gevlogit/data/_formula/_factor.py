@@ -398,7 +398,8 @@ class Factor:
         """`_derivatives`, checked against what the code gives for plain numbers."""
         found = self._derivatives(get, n_rows, column)
         plain = found.value if self.current else self.evaluate(get, n_rows)
-        if not agree(*np.broadcast_arrays(np.asarray(plain, dtype=float), found.value), 1e-7):
+        one, other = np.broadcast_arrays(np.asarray(plain, dtype=float), found.value)
+        if not agree(one, other, 1e-7):
             raise NotFollowed("a function that treats it otherwise than a plain number")
         return found
 

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from gevlogit._types import Floats
 from gevlogit.data._formula._names import bound_names
 from gevlogit.data._formula._taylor import NotFollowed
 
@@ -62,7 +63,7 @@ class Expression:
     source: str
     names: dict[str, Any]
 
-    def __call__(self, inputs: Sequence[Any], moving: Mapping[str, Any]) -> Any:
+    def __call__(self, inputs: Floats, moving: Mapping[str, Any]) -> Any:
         """Numbers, or a `Taylor` if any of the moving values is one."""
         given = {f"_x{k}": values for k, values in enumerate(inputs)}
         try:

@@ -92,7 +92,7 @@ def _sum(a: Any, b: Any) -> Taylor:
     a, b = (a, b) if isinstance(a, Taylor) else (b, a)
     if not isinstance(b, Taylor):
         return Taylor(a.value + b, a.first, a.second)
-    second = None if b.second is None else _add(dict(a.second), b.second)
+    second = None if b.second is None else _add(dict(a.second or {}), b.second)
     return Taylor(a.value + b.value, _add(dict(a.first), b.first), second)
 
 
@@ -109,7 +109,7 @@ def _product(a: Any, b: Any) -> Taylor:
 
 def _where(condition: Any, a: Any, b: Any) -> Taylor:
     like = a if isinstance(a, Taylor) else b
-    none = None if like.second is None else {}
+    none: Any = None if like.second is None else {}
     a, b = (x if isinstance(x, Taylor) else Taylor(_numbers(x), {}, none) for x in (a, b))
 
     def pick(one: dict[Any, Any], other: dict[Any, Any]) -> dict[Any, Any]:

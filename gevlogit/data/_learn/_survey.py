@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, suggest, warn
+from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit.data._census import Census
 from gevlogit.data._learn._alternatives import (
     check_enough_rows,
@@ -75,8 +75,7 @@ class _Findings:
     #: The pairs of a group and a label that share a row.
     pairs: set[tuple[Any, Any]] = field(default_factory=set)
 
-    #: Whether the outside alternative's rows are implied.
-    implied: bool = False
+    outside_signs: set[str] = field(default_factory=set)
 
     @classmethod
     def merged(cls, schema: Schema, chunks: Sequence[_Findings]) -> _Findings:
@@ -94,7 +93,7 @@ class _Findings:
             rows=rows,
             codings=sum((chunk.codings for chunk in chunks), Counter()),
             closed=closed,
-            implied=chunks[0].implied,
+            outside_signs=set().union(*(chunk.outside_signs for chunk in chunks)),
             steady=[name for name in chunks[0].steady if all(name in c.steady for c in chunks)],
             groups=Levels.merged([chunk.groups for chunk in chunks]),
             pairs=set().union(*(chunk.pairs for chunk in chunks)),
@@ -111,7 +110,7 @@ def _inspect(schema: Schema, rows: Rows) -> tuple[Census, _Findings | None]:
         return census, _Findings(factors, *response.alternatives(rows), codings)
     (codes, labels), closed = rows.encoded(roles.alt), rows.closed_column(roles.alt)
     found = _Findings(factors, Levels.of(rows.column(roles.alt), labels), census.offered, codings)
-    found.closed, found.implied = encode(closed)[1], rows.implied is not None
+    found.closed, found.outside_signs = encode(closed)[1], rows.outside_signs()
     found.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     if roles.group is not None:
         group_codes, groups = rows.encoded(roles.group)
@@ -167,17 +166,10 @@ def _set_base(schema: Schema, base: Any, losses: Losses) -> None:
 def _settle_outside(schema: Schema, found: _Findings, census: Census) -> None:
     outside = schema.roles.outside
     label = schema.labels[schema.find_label(outside, "outside")]
-    schema.outside_implied, schema.outside_always = (
-        found.implied,
-        found.rows[label] >= census.n_cases,
-    )
-    for twins in look_alikes(schema.labels) if found.implied else []:
-        if label in twins:
-            twins.remove(label)
-            raise DataError(
-                f"outside= names {show(outside)}, which is not a label in "
-                f"{show(schema.roles.alt)}. {suggest(outside, twins)}"
-            )
+    schema.outside_signs = sorted(found.outside_signs)
+    schema.outside_always = found.rows[label] >= census.n_cases
+    if "implied" in found.outside_signs:
+        schema.check_outside_label(schema.labels)
 
 
 def _check_alternatives(

@@ -62,8 +62,11 @@ class Shares(Counts):
             )
 
     def _remedy(self, totals: Any) -> str:
-        if (np.abs(totals / 100 - 1) <= _MOST_ROUNDING).all():
-            return "They look like percentages: divide them by 100."
+        # Beside an implied outside alternative, percentages add up to less than 100.
+        if ((totals > 2) & (totals <= 100 + 100 * _MOST_ROUNDING)).all():
+            return "If they are percentages, divide them by 100. For counts, leave shares=True out."
+        if self.roles.outside is not None:
+            return "Correct them: with the outside alternative's, they must make up the whole."
         if (totals < 1).all() and self.roles.long and self.roles.outside is None:
             return (
                 "If the rest chose none of these alternatives, pass outside='none', which takes "

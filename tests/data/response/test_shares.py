@@ -65,7 +65,7 @@ def test_rounded_shares_are_scaled_with_a_note(markets):
 @pytest.mark.parametrize(
     ("spoil", "message"),
     [
-        (lambda s: s * 100, "do not add up to 1.*percentages: divide them by 100"),
+        (lambda s: s * 100, "do not add up to 1.*percentages, divide them by 100"),
         (lambda s: s * 0.99, r"case 0 has 0.99\).*outside='none'"),
         (lambda s: s.round(2).mask(s.index == 7, 1.0), "do not add up to 1 in case 1 "),
         (lambda s: s.mask(s.index == 7, -0.1), "between 0 and 1, but do not in case 1"),

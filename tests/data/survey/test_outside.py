@@ -191,3 +191,48 @@ def test_the_summary_says_that_it_was_implied():
     share = table.query("concept == 'none'")["choice"].mean()
     text = " ".join(str(fitted(implied(table)).summary()).split())
     assert f"no rows for 'none', which is chosen where no row is: {share:.1%}" in text
+
+
+@pytest.mark.parametrize(
+    "form", [lambda t: t, lambda t: dd.from_pandas(t, 2)], ids=["pandas", "Dask"]
+)
+def test_new_data_in_which_it_seems_to_be_mislabelled(form):
+    table = conjoint()
+    fit = fitted(table, "choice ~ price + size | 0")
+    with pytest.warns(ValueWarning, match="rows of 'none' hold attributes here"):
+        fit.predict(form(implied(table).replace("C", "none")))
+    with pytest.warns(ValueWarning, match="attributes are all 0.*label it 'none'"):
+        fit.predict(form(by_hand(table).replace("none", "D")))
+    with pytest.raises(gl.DataError, match="Did you mean 'None'"):
+        fit.predict(form(by_hand(table).replace("none", "None")))
+
+
+def test_leaving_its_rows_out_does_not_withdraw_it_in_silence():
+    table = conjoint().assign(open=1)
+    fit = fitted(table, available="open")
+    with pytest.warns(ValueWarning, match="on offer in both.*available="):
+        fit.welfare(implied(table), cost="price")
+    with pytest.warns(ValueWarning, match="on offer in both"):
+        fit.shares(implied(table), baseline=table)
+    found = fit.welfare(table.assign(open=table["concept"] != "none"), cost="price").mean()
+    assert_allclose(found, np.log1p(-fit.predict()["none"]) / -fit.params["price"])
+
+
+def test_new_labels_need_a_twin_only_under_only():
+    table = conjoint()
+    market = implied(table).replace("A", "ours")
+    assert "ours" in fitted(table, "choice ~ price + only(age, 'none') | 0").predict(market)
+    fit = fitted(table, "choice ~ only(price, 'A', 'B', 'C') | 0")
+    with pytest.raises(gl.DataError, match=r"no place in only\(\).*add_alternative"):
+        fit.predict(market)
+    assert_allclose(
+        fit.add_alternative("ours", like="A").predict(market)["ours"], fit.predict()["A"]
+    )
+
+
+def test_a_market_of_added_products_is_calibrated():
+    table = conjoint()
+    fit = fitted(table).add_alternative("ours", like="A").add_alternative("theirs", like="A")
+    market = table[:2].assign(concept=["ours", "theirs"])
+    targets = pd.Series({"ours": 0.4, "theirs": 0.3, "none": 0.3})
+    assert_allclose(fit.calibrate(targets, market).predict(market).iloc[0][targets.index], targets)
