@@ -62,6 +62,8 @@ class Sample(Layout):
         for k, name, values in part.design(get, len(case)):
             if k not in exempt:
                 term = part.columns[k].name
+                if any(part.factors[f].parameters for f, _ in part.columns[k].pieces):
+                    term += ", at the starting or fitted values of its parameters,"
                 self._check_finite(f"The slope of {term} in {name}" if name else term, values, case)
             yield k, name, values
 

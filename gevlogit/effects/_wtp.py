@@ -39,7 +39,7 @@ def _is_linear(schema: Schema) -> bool:
     plain = all(f.is_column and f.columns[0][0] not in choosers for f in factors)
     return (
         plain
-        and not schema.is_curved
+        and not schema.nonlinear
         and all(len(term) == 1 for part in parts for term in part.terms)
     )
 

@@ -63,6 +63,21 @@ def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Fl
     return metric[:, :0]
 
 
+def _vanishing_scales(problem: Problem, run: Run) -> Floats:
+    """Directions in which some cases' scale runs to 0, since their choices are all predicted."""
+    curvature, ways = problem.likelihood.curvature, np.eye(len(run.x))
+    found = []
+    for k in [] if curvature is None else curvature.entries[len(curvature.names) :]:
+        for position in np.flatnonzero(problem.parameters.free == k):
+            further = run.x + 3 * ways[position] * run.x[position]
+            far = abs(run.x[position]) > problem.sizes[k] / 2
+            allowed = far and (problem.region.slack(further) >= 0).all()
+            least = run.sums.value - 1e-3 * problem.mean_weight
+            if allowed and problem.objective(further, 0).value >= least:
+                found.append(position)
+    return ways[:, found]
+
+
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
     coordinates, region, x = problem.coordinates, problem.region, run.x
     assert run.sums.hessian is not None
@@ -72,6 +87,7 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     near = region.slack(x) <= _NEAR_EDGE * region.edges
     binding = [limit for limit, holds in zip(coordinates.limits, near, strict=True) if holds]
     separating = _separating(problem, run, metric, region.rows[tight])
+    separating = np.hstack([separating, _vanishing_scales(problem, run)])
 
     # Judge curvature against each block's own, so that only what is lost to the others counts.
     yardstick = 1e-13 * problem.tally.weight * metric

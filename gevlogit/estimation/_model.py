@@ -141,7 +141,7 @@ class Model:
         return identified(problem, schema.n_generic, constant_entries(schema))
 
     def likelihood(self, centres: Floats) -> Likelihood:
-        curvature = Curvature.of(self.schema, self.parameters.overall)
+        curvature = Curvature.of(self.schema, self.parameters)
         return likelihood_of(self.tastes, self.nesting, len(self.schema.labels), centres, curvature)
 
     @property

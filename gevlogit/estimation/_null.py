@@ -38,6 +38,18 @@ def null_parameters(model: Model) -> Parameters:
     return _at_null_values(model, parameters)
 
 
+def held_curves(model: Model) -> list[int]:
+    """Fixed coefficients of terms with an estimated parameter, which has no natural null value."""
+    parameters, part = model.parameters, model.schema.generic
+    estimated = set(parameters.labels(set(parameters.varying) & parameters.starts.keys()))
+    return [
+        k
+        for k, column in enumerate(part.columns if model.unit in parameters.fixed else [])
+        if parameters.fixed.get(k)
+        and any(estimated & part.factors[f].parameters.keys() for f, _ in column.pieces)
+    ]
+
+
 def ruled_out(model: Model) -> list[int]:
     """The entries whose values in the null model break the constraints."""
     broken = _under_constraints(model).broken() if model.parameters.equations else []
@@ -67,6 +79,7 @@ def _at_null_values(model: Model, parameters: Parameters) -> Parameters:
         else:
             fixed[k] = _LOG_ZERO if k in parameters.log_means else 0.0
     fixed |= parameters.even_weights() | parameters.nonlinear_start
+    fixed |= dict.fromkeys(held_curves(model), 0.0)
     return replace(parameters, fixed=fixed, bounds={}, rum=False)
 
 

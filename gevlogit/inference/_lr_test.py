@@ -70,6 +70,8 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
         """A parameter's value under the null; None if it is estimated there, or not known."""
         if names[k] in null:
             return None if names[k] in estimated else float(null[names[k]])
+        if k in full.model.nonlinear_entries[1]:
+            return 0.0
         return {
             "coefficient": 0.0,
             "scale": None if active else small.full[small.parameters.overall],
@@ -165,6 +167,8 @@ def _not_nested(full: Fit, small: Fit) -> str | None:
         return f"both have {len(full.params)} parameters"
     if reason := _other_tastes(full, small):
         return reason
+    if models[1].schema.scale.columns and not models[0].schema.scale.columns:
+        return "only the smaller has scale_by"
     if reason := unmet_constraint(full, small, has_nests=bool(_active_nests(small))):
         return reason
     if not _active_nests(small):

@@ -18,6 +18,7 @@ def _keys(fit: Fit) -> dict[tuple[str, str], int]:
     found = {}
     for k in parameters.order:
         name, kind = str(parameters.names[k]), parameters.kinds[k]
+        kind = "noise" if k in fit.model.nonlinear_entries[1] else kind
         is_log = k in parameters.log_means or k in parameters.log_spreads
         found[_ZERO_IF_ABSENT.get(kind, kind), f"log {name}" if is_log else name] = k
     if schema.roles.offsets():
@@ -32,10 +33,10 @@ def _counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | Non
     unclear = {group for group, _ in other.keys() - own.keys()}
     found: dict[int, int | None] = {full.parameters.overall: small.parameters.overall}
     for key, k in own.items():
-        if key[0] in ("mean", "variation"):
+        if key[0] in ("mean", "variation", "noise"):
             if key[0] not in unclear and (key in other or k not in full.parameters.log_means):
                 found[k] = other.get(key)
-        elif has_nests and key in other:
+        elif (has_nests or key[0] == "nonlinear") and key in other:
             found[k] = other[key]
         elif not has_nests and key[0] == "scale":
             found[k] = small.parameters.overall
@@ -49,8 +50,6 @@ def _counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | Non
 def unmet_constraint(full: Fit, small: Fit, has_nests: bool) -> str | None:
     """What the larger model imposes and the smaller does not, as far as their names can tell."""
     larger, smaller, unit = full.parameters, small.parameters, full.model.unit
-    if not (larger.constraints or smaller.constraints):
-        return None
     places = _counterparts(full, small, has_nests)
     if (other_unit := places.get(unit)) is None:
         return None

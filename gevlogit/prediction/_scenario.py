@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, name_cases, warn
+from gevlogit._errors import DataError, first_few, name_cases, warn
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies
@@ -28,6 +28,7 @@ from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import Utility, utility_at
 
 _BLOCK_CELLS = 400_000
+_WIDEST_LOG_SCALE = 300
 
 #: Some of the design's columns by their number, each (slot, case), or (1, case) for a chooser's.
 #: Their derivatives in the parameters inside them go along, under `Schema.column_key`.
@@ -197,7 +198,13 @@ class Scenario:
         if not len(of_scale):
             return design
         own = of_cases({k: self.columns[k] for k in self._scale_keys}, cases)
-        return design.with_scale(of_scale, self._scale_variables(cases, own), self.full)
+        variables = self._scale_variables(cases, own)
+        if (wild := np.abs(self.full[of_scale] @ variables) > _WIDEST_LOG_SCALE).any():
+            raise DataError(
+                f"The scale of {name_cases(self.cases[cases[wild]])} is too large or too small to "
+                f"compute with. Check the units of {first_few(schema.scale.data_columns())}."
+            )
+        return design.with_scale(of_scale, variables, self.full)
 
     @property
     def _scale_keys(self) -> range:

@@ -13,22 +13,26 @@ from gevlogit.data._curved import CurvedColumns
 from gevlogit.data._formula import Taylor, value_of
 from gevlogit.data._schema import Schema
 from gevlogit.specification._design import Design
+from gevlogit.specification._parameters import Parameters
+
+#: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
+_LEAST_SPREAD = 0.01
 
 
 class Curvature:
     """In the full vector they end just before the overall scale, with those of the scale last."""
 
-    def __init__(self, schema: Schema, overall: int) -> None:
+    def __init__(self, schema: Schema, parameters: Parameters) -> None:
         self.names, self.columns = list(schema.nonlinear), CurvedColumns(schema)
         self.n_generic, self.n_labels = schema.n_generic, len(schema.labels)
-        self.starts = np.append(
-            list(schema.nonlinear.values()), np.zeros(len(schema.scale.columns))
-        )
-        self.entries = np.arange(overall - len(self.starts), overall)
+        self.entries = np.array(list(parameters.starts), dtype=np.intp)
+        #: Where the search starts, and the values at which the blocks' own columns were computed.
+        self.starts = np.array(list(parameters.nonlinear_start.values()))
+        self._built_at = np.array(list(schema.nonlinear.values()))
 
     @classmethod
-    def of(cls, schema: Schema, overall: int) -> Curvature | None:
-        return cls(schema, overall) if schema.is_curved else None
+    def of(cls, schema: Schema, parameters: Parameters) -> Curvature | None:
+        return cls(schema, parameters) if schema.is_curved else None
 
     def _columns(self, block: Block, full: Floats, wanted: Bools, order: int) -> dict[int, Any]:
         assert block.inputs is not None
@@ -45,7 +49,7 @@ class Curvature:
         inside, of_scale = np.split(self.entries, [len(self.names)])
         if block.scale is not None:
             design = design.with_scale(of_scale, block.scale, full)
-        if not (wanted[inside].any() or (full[inside] != self.starts[: len(inside)]).any()):
+        if not (wanted[inside].any() or (full[inside] != self._built_at).any()):
             return design
         columns = self._columns(block, full, wanted, order)
         design = replace(design, generic=design.generic.copy(), labelled=design.labelled.copy())
@@ -96,7 +100,9 @@ class Curvature:
         (values, slopes), (means, squares) = np.split(
             moments[:2] / moments[2], [len(self.names)], 1
         )
-        variances = np.where(squares - means**2 > 1e-13 * squares, squares - means**2, 0.0)
+        variances = np.where(
+            squares - means**2 > _LEAST_SPREAD**2 * squares, squares - means**2, 0.0
+        )
         with np.errstate(all="ignore"):
             inside = np.sqrt(np.where(values > 0, values, 1.0) / slopes)
             return np.append(np.where(np.isfinite(inside), inside, 1.0), variances**-0.5)

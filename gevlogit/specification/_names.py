@@ -87,6 +87,8 @@ def build_parameters(
         raise DataError(
             f"Two parameters would both be named {first_few(repeated)}. Use a variable in only one "
             "of the second and third parts of the formula, or rename the column, label or nest."
+            + " Write arithmetic on a nonlinear parameter inside I()."
+            * bool(schema.nonlinear)
         )
     parameters = Parameters(
         names=names,

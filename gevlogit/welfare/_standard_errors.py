@@ -91,6 +91,7 @@ class _ParameterDraws:
         vectors = draw_parameters(fit.parameters, fit.full, fit.root, count)
         self.scales = vectors[:, fit.parameters.overall]
         self.changes = vectors - fit.full
+        self.is_curved = bool(fit.parameters.starts.keys() & set(fit.parameters.varying))
         vectors[:, fit.model.nonlinear_entries[0]] = fit.full[fit.model.nonlinear_entries[0]]
         self.models = [(at.points, at.network()) for at in map(before.at, vectors)]
 
@@ -107,7 +108,7 @@ class _ParameterDraws:
         # A coefficient and the power inside its term trade off along a curve, which normal draws
         # would leave. Utility itself is nearer to normal, so it is moved in a straight line.
         first = self.scenarios[0]
-        curved = [utility_at(d, first.points) for d in designs] if first.schema.is_curved else []
+        curved = [utility_at(d, first.points) for d in designs] if self.is_curved else []
         for k, (points, network) in enumerate(self.models):
             with np.errstate(invalid="ignore"):
                 values = [u.values + u.along(self.changes[k, None])[0] for u in curved]

@@ -342,6 +342,10 @@ def nests_with_the_overall_scale(study):
     return plain, study.given(sigma="common", fixed=fixed)
 
 
+#: Hausman's statistic, and errors from draws of the parameters, follow how those are written.
+BY_PARAMETERS = "independence|errors_of_the_shares_who_gain"
+
+
 def with_term(study, term):
     return replace(study, attributes=f"{study.attributes} + {term}")
 
@@ -365,7 +369,7 @@ def coefficient_and_parameter_inside_a_term(study):
         return restated(values.rename({"I(v * (1 + k * x))": "v"}))
 
     inside = with_term(study, "I(v * (1 + k * x))").given(nonlinear={"k": 0})
-    return with_term(study, "v + I(v * x)"), replace(inside, restated=renamed)
+    return with_term(study, "v + I(v * x)"), replace(inside, restated=renamed, unlike=BY_PARAMETERS)
 
 
 @spelling()
@@ -376,7 +380,7 @@ def no_scale_by_and_one_held_at_zero(study):
 
 @spelling("parameters", "unit")
 def scale_by_either_group(study):
-    """The other group is the one whose scale is the overall one."""
+    """The other group is the one whose scale is the overall one, and so the unit of utility."""
 
     def restated(values):
         factor, found = np.exp(values["scale[late]"]), values.copy()
@@ -396,4 +400,8 @@ def scale_by_either_group(study):
     is_lognormal = study.options.get("random", {}).get("x") == "lognormal"
     study, late = study.given(scale_by="late"), 1.0 * (study.table["person"] % 2)
     other = replace(study, table=study.table.assign(late=1 - late), restated=restated)
+    in_units = "selection_terms/0 .*|given_the_choice/0 .*|new_alternative/1 .*"
+    other = replace(
+        other, unlike=f"{BY_PARAMETERS}|{in_units}|willingness_to_pay/(fieller|groups/1) .*"
+    )
     return replace(study, table=study.table.assign(late=late)), other

@@ -41,7 +41,6 @@ EXCUSED = {
         for member in ("save", "load")
     },
     "remove_data": "is itself a spelling",
-    "eval_env=": "only finds the formula's names",
     "missing=": "only chooses between a warning and an error",
     "wide_to_long": "makes a table, and is tested against tables made by hand",
     "__version__": "is no answer",

@@ -38,7 +38,8 @@ def _paths(tree, path):
         yield from _paths(state, [kind])
     elif isinstance(tree, dict) and "dict" in tree:
         for key, value in tree["dict"]:
-            is_own = isinstance(key, str) and path[-1] not in OPEN_ENDED
+            is_open = path[-1] in OPEN_ENDED or path[-2:] == ["factors", "parameters"]
+            is_own = isinstance(key, str) and not is_open
             inner = [*path, key if is_own else "*"]
             yield ".".join(inner)
             yield from _paths(value, inner)

@@ -324,3 +324,94 @@ def test_terms_that_are_refused(term, error, message):
 def test_options_that_are_refused(options, error, message):
     with pytest.raises(error, match=message):
         build("MNLogit", simulated(), **options)
+
+
+def in_hours(minutes):
+    minutes /= 60
+    return minutes
+
+
+def shifted_power(x, lam):
+    x += 1
+    return x**lam
+
+
+@pytest.mark.parametrize(
+    ("term", "written_out", "start"),
+    [
+        ("in_hours(price)", "I(price / 60)", {}),
+        ("shifted_power(price, p)", "I((price + 1) ** p)", {"p": 1}),
+    ],
+)
+def test_a_function_that_edits_its_argument(term, written_out, start):
+    table, names = simulated().copy(), {"in_hours": in_hours, "shifted_power": shifted_power}
+    fit = build("MNLogit", table, f"choice ~ {term}", nonlinear=start, eval_env=names).fit()
+    expected = build("MNLogit", simulated(), f"choice ~ {written_out}", nonlinear=start).fit()
+    assert_allclose(fit.params, expected.params, rtol=1e-7)
+    assert_allclose(fit.predict(table), expected.predict(), rtol=1e-7)
+    assert table.equals(simulated())
+
+
+def test_a_group_whose_choices_are_certain():
+    table = simulated()
+    best = table["x"] == table.groupby("case")["x"].transform("max")
+    table = table.assign(choice=table["choice"].where(table["source"] == "rp", 1 * best))
+    with recorded() as caught:
+        fit = build("MNLogit", table, "choice ~ x | 0", scale_by="C(source)").fit()
+    assert any("Separation" in str(w.message) and "scale[" in str(w.message) for w in caught)
+    assert not fit.converged
+    assert list(fit.bse.isna()) == [False, True]
+
+
+def test_likelihood_ratios_on_a_bound_and_between_unlike_fits():
+    def fit(terms="x + boxcox(price, lam)", bounds=None, **options):
+        model = build("MNLogit", simulated(), f"choice ~ {terms}", nonlinear={"lam": 1}, **options)
+        return model.fit(bounds=bounds)
+
+    plain, free = fit(), fit(scale_by="z")
+    one_sided = fit(scale_by="z", bounds={"scale[z]": (0, None)})
+    assert_allclose(one_sided.lr_test(plain).pvalue, free.lr_test(plain).pvalue / 2, rtol=1e-5)
+    for larger, smaller in [
+        (fit("x + w + boxcox(price, lam)", fixed={"lam": 0.3}), fit(constraints="lam = 1")),
+        (fit("x + w + z:w + boxcox(price, lam)", fixed={"lam": 0.3}), plain),
+        (fit("x + w + boxcox(price, lam)", fixed={"x": 1}), fit(fixed={"x": 2})),
+        (fit("x + w + z:w + boxcox(price, lam)"), free),
+    ]:
+        with pytest.raises(ValueError, match=r"gl\.compare"):
+            larger.lr_test(smaller)
+
+
+def test_starting_values_leave_no_trace():
+    table, term = simulated(), "I(a * x + a ** 2 * w)"
+    fits = [
+        build("MNLogit", table, f"choice ~ {term}", nonlinear={"a": start}, fixed={term: 1}).fit()
+        for start in (0.5, 2)
+    ]
+    assert_allclose([fit.llnull for fit in fits], build("MNLogit", table, "choice ~ 1").fit().llf)
+    assert np.isnan(fits[0].llr_pvalue)
+    tied = build(
+        "MNLogit", table, "choice ~ price + I(price**p)", nonlinear={"p": 1}, constraints="p = 2"
+    )
+    assert_allclose(
+        tied.fit().llf, build("MNLogit", table, "choice ~ price + I(price**2)").fit().llf
+    )
+
+
+def test_the_slope_of_a_box_cox_at_zero():
+    table = simulated().assign(wait=lambda t: np.maximum(t["w"], 0))
+    options = {"nonlinear": {"lam": 1}, "fixed": {"lam": 1.5}}
+    fit = build("MNLogit", table, "choice ~ price + boxcox(wait, lam)", **options).fit()
+    expected = (
+        -fit.params["boxcox(wait, lam)"] / fit.params["price"] * np.sqrt(table["wait"]).mean()
+    )
+    assert_allclose(fit.wtp("price", columns=["wait"]).estimate, expected)
+
+
+def test_a_scale_far_from_its_range():
+    table = simulated()
+    with pytest.raises(gl.DataError, match="Check the units of 'source', 'z'"):
+        fitted("MNLogit").predict(table.assign(z=table["z"] * 1e4))
+    with pytest.raises(gl.IdentificationError, match=r"center\(\) it"):
+        build("MNLogit", table.assign(year=2010 + table["case"] % 6), scale_by="year")
+    with pytest.raises(gl.DataError, match=r"no column 'lam'.*declared with nonlinear="):
+        build("MNLogit", table, "choice ~ boxcox(price, lam)")

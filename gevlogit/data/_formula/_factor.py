@@ -27,7 +27,7 @@ from gevlogit.data._formula._kinds import (
     holds_integers,
     kind_of,
 )
-from gevlogit.data._formula._names import Lost, c_options, from_record, to_record
+from gevlogit.data._formula._names import Lost, c_options, from_record, may_change, to_record
 from gevlogit.data._formula._nonlinear import Expression, split
 from gevlogit.data._formula._overflow import GUARD_NAMES, Guard
 from gevlogit.data._formula._taylor import NotFollowed, Taylor
@@ -144,6 +144,11 @@ class Factor:
     def is_column(self) -> bool:
         return self.source == "_c0"
 
+    @property
+    def calls_others(self) -> bool:
+        """Whether it uses the caller's functions, which may edit their arguments or change."""
+        return any(map(may_change, [*self.names.values(), *(t.custom for t in self.transforms)]))
+
     def data_columns(self) -> list[Any]:
         return [name for name, _ in self.columns]
 
@@ -223,6 +228,8 @@ class Factor:
                 scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
             else:
                 scope[f"_c{k}"] = self._read(get(name), as_labels)
+            if self.calls_others:
+                scope[f"_c{k}"] = scope[f"_c{k}"].copy()
         narrow = self._narrow(get)
         for key, column in narrow.items():
             scope[f"{key}_narrow"] = column
@@ -363,7 +370,7 @@ class Factor:
     def expression(self, column: Any = None) -> tuple[Expression, int]:
         """The code that the parameters pass through, and the number of its `inputs`."""
         outer, inputs = split(self.source, self._moving(column))
-        return Expression(outer, self._scope()), len(inputs)
+        return Expression(outer, self._scope(), self.calls_others), len(inputs)
 
     def inputs(self, get: Columns, n_rows: int) -> Floats:
         """As (row, input)."""

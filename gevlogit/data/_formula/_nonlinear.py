@@ -62,10 +62,14 @@ class Expression:
 
     source: str
     names: dict[str, Any]
+    #: Whether the code might edit its inputs, and so gets copies.
+    may_edit: bool
 
     def __call__(self, inputs: Floats, moving: Mapping[str, Any]) -> Any:
         """Numbers, or a `Taylor` if any of the moving values is one."""
-        given = {f"_x{k}": values for k, values in enumerate(inputs)}
+        given = {
+            f"_x{k}": values for k, values in enumerate(inputs.copy() if self.may_edit else inputs)
+        }
         try:
             with np.errstate(all="ignore"):
                 return eval(_compiled(self.source), {**self.names, **given, **moving})

@@ -58,9 +58,13 @@ class Resolver(Scope):
                 tree = self._take_labels(rewriter, tree)
             else:
                 break
-        factor.source = ast.unparse(
-            rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
-        )
+        try:
+            rewritten = rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
+        except DataError as error:
+            if "has no column" not in str(error) or isinstance(tree, ast.Name):
+                raise
+            raise DataError(f"{error} A parameter must be declared with nonlinear=.") from None
+        factor.source = ast.unparse(rewritten)
         factor.integers = not factor.is_column
         is_number = isinstance(tree, ast.Constant) and isinstance(tree.value, int | float)
         if not (factor.columns or factor.parameters or (factor.among and is_number)):

@@ -134,7 +134,8 @@ def _power(a: Any, b: Any) -> Taylor:
 
         return a.through(value, term(b, 1), lambda: term(b * (b - 1), 2))
     if isinstance(a, Taylor):
-        return _where(_stays_zero(a), np.power(0.0, b), np.exp(b * np.log(a)))
+        at_zero = _where(_stays_zero(a), np.power(0.0, b), _power(a, b.value))
+        return _where(a.value == 0, at_zero, np.exp(b * np.log(a)))
     # A power of 0 stays 0 while the exponent is positive.
     log = np.log(np.where((a == 0) & (b.value > 0), 1.0, a))
     return b.through(value, value * log, lambda: value * log**2)
@@ -169,10 +170,8 @@ def boxcox(x: Any, lam: Any) -> Any:
     x = x if isinstance(x, Taylor) else _numbers(x)
     log = np.log(x)
     found = log * _exprel(lam * log)
-    zero = _stays_zero(x) if isinstance(x, Taylor) else x == 0
-    if not zero.any():
-        return found
-    return _where(zero, np.where(value_of(lam) > 0, -1 / lam, -np.inf), found)
+    zero = value_of(x) == 0
+    return _where(zero, (x**lam - 1) / lam, found) if zero.any() else found
 
 
 def _rule(function: Any, slope: Any, bend: Any) -> Callable[[Taylor], Taylor]:

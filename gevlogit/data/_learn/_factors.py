@@ -15,7 +15,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.data._census import Census
-from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, may_change
+from gevlogit.data._formula import Columns, Factor, Part, is_rowwise
 from gevlogit.data._ids import id_columns
 from gevlogit.data._learn._cautions import hidden_numbers
 from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
@@ -199,7 +199,7 @@ def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
         found.caution = (
             hidden_numbers(factor, get) or factor.rounding_caution(get, value) or found.caution
         )
-        if any(map(may_change, [*factor.names.values(), *(t.custom for t in factor.transforms)])):
+        if factor.calls_others:
             with suppress(TypeError):
                 found.probe = [_probe(get(name), k) for k, name in enumerate(factor.data_columns())]
     found.kinds, found.coding = factor.kinds_in(get), factor.coding_in(get)
