@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import optimize, special
 from scipy.stats import qmc
+from statsmodels.stats.contrast import ContrastResults
 
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, Table, number
@@ -71,6 +72,16 @@ class HypothesisTest(Saveable, kind="test"):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> HypothesisTest:
         return cls(**state)
+
+
+class LikelihoodRatio(ContrastResults):
+    """statsmodels' result of a χ² test, which would otherwise print as Wald's."""
+
+    def summary(self, xname: Any = None, alpha: float = 0.05, title: Any = None) -> str:
+        return (
+            f"<Likelihood-ratio test (chi2): statistic={self.statistic}, p-value={self.pvalue}, "
+            f"df_denom={self.df_denom}>"
+        )
 
 
 def chi_bar(statistic: float, df: int, weights: Floats) -> tuple[float, str]:

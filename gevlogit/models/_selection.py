@@ -191,9 +191,9 @@ class SelectionModel(Portable, Model):
         degree : int, optional
             Of Dahl's polynomial; 3 by default.
         outcome : {"linear", "binary"}
-            ``"binary"`` is a probit for an outcome of 0 or 1, ``y = 1(x'b + η > 0)``, fitted by
-            maximum likelihood. Without it, an outcome with two values gives a linear probability
-            model, and a warning.
+            ``"binary"`` is a probit for an outcome of 0 or 1, or no or yes, ``y = 1(x'b + η > 0)``,
+            fitted by maximum likelihood. Without it, an outcome with two values gives a linear
+            probability model, and a warning.
         case : str or list of str, optional
             The column of ``data`` that holds the first stage's case ids, or the columns that make
             them. By default it is the first stage's own ``case``, or the index if it had none.

@@ -16,6 +16,7 @@ from gevlogit._errors import check_option, warn
 from gevlogit._storage import Saveable
 from gevlogit.data._values import label_index
 from gevlogit.effects._effect import Effect
+from gevlogit.inference._hypothesis import LikelihoodRatio
 from gevlogit.results._inference import Inference, SummaryParts
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._wrapper import ResultsWrapper
@@ -237,7 +238,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
             )
         self._warn_if_unsound()
         statistic, df = fit.likelihood_ratio(alternative)
-        return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+        return LikelihoodRatio(statistic=statistic, df_denom=df, distribution="chi2")
 
     def treatment_effects(
         self, treated: Any, untreated: Any, data: Any = None, *, selection_data: Any = None
@@ -246,15 +247,16 @@ class SelectionResults(Saveable, Inference, kind="selection"):
 
         ``ATE`` is the mean of ``E[y_t − y_u | x]`` over all cases, whatever they chose. ``ATT`` is
         the mean of ``E[y_t − y_u | x, t chosen]`` over those who chose t, and ``ATU`` is the like
-        for those who chose u. The means use the first stage's weights.
+        for those who chose u. The means use the first stage's weights, except that after a
+        statsmodels ``GLM`` the cases of a table that you pass count equally, with a warning.
 
         Parameters
         ----------
         treated, untreated : label
             Two of the fitted regimes.
         data : DataFrame, optional
-            Other cases to average over, with both stages' variables. If it holds no choices, each
-            case counts in ``ATT`` and ``ATU`` by its probability of that choice.
+            Other cases to average over, with both stages' variables. If neither table holds the
+            choices, each case counts in ``ATT`` and ``ATU`` by its probability of that choice.
         selection_data : DataFrame, optional
             The first stage's variables, if they are in a table of their own.
 

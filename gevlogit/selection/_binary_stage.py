@@ -11,10 +11,10 @@ import pandas as pd
 from scipy import linalg, special
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, IdentificationError, first_few, name_cases, warn
+from gevlogit._errors import DataError, IdentificationError, first_few, warn
 from gevlogit._storage import Carried, SavedFields
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import Part
+from gevlogit.data._formula import Factor, Part, warn_of_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._table import as_table, column_names, get_column
@@ -32,7 +32,8 @@ from gevlogit.selection._first_stage import (
     Population,
 )
 from gevlogit.selection._formula import design_of
-from gevlogit.selection._outcome_table import CaseIds
+from gevlogit.selection._outcome_table import CaseIds, OutcomeTable
+from gevlogit.selection._table_choices import choices_in
 from gevlogit.shocks import Gumbel
 
 _MAXITER = 50
@@ -77,6 +78,8 @@ class BinaryStage(FirstStage):
     response: Any
     #: What builds that design from new data, where there was a formula.
     part: Part | None
+    #: What computes the response, where that is an expression.
+    expression: Factor | None = None
     has_offset: bool
     clustered: bool
     converged: bool = True
@@ -89,18 +92,30 @@ class BinaryStage(FirstStage):
         self.labels, self.param_names = [0, 1], self.columns
         self.notes = ["Both stages use the first stage's weights."] * self.weighted
         self.undefined = np.zeros(len(self.params), dtype=bool)
+        if self.response is not None:
+            column = Factor(str(self.response), "_c0", [(self.response, True)])
+            self.left_side = self.expression or column
+            self.unread_response = not self.expression and not column.name.isidentifier()
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> BinaryStage:
         part = state["part"] and Part.from_state(state["part"])
         data = state["data"] and BinaryData(**_SAVED_DATA.read(state["data"]))
-        return cls(**_SAVED.read(state), part=part, data=data, table=state["table"])
+        expression = Factor.from_state(state["expression"]) if state.get("expression") else None
+        table = state["table"]
+        return cls(**_SAVED.read(state), part=part, expression=expression, data=data, table=table)
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         kept = self.without_data() if remove_data else self
         part = self.part and self.part.to_state(kept.data is None)
         data = kept.data and _SAVED_DATA.write(kept.data)
-        return {**_SAVED.write(self), "part": part, "data": data, "table": Carried(kept.table)}
+        return {
+            **_SAVED.write(self),
+            "part": part,
+            "expression": self.expression and self.expression.to_state(kept.data is None),
+            "data": data,
+            "table": Carried(kept.table),
+        }
 
     def without_data(self) -> BinaryStage:
         return replace(self, data=None, table=None)
@@ -161,6 +176,7 @@ class BinaryStage(FirstStage):
         rows = Rows(table, Needs(None, None, None, needed, {}, [], "drop"))
         rows.losses.report()
         if self.part is not None:
+            warn_of_pooled_terms(self.part)
             exog = design_of(self.part, rows.column, rows.cases)
         else:
             exog = np.ones((len(rows), len(self.columns)))
@@ -187,22 +203,15 @@ class BinaryStage(FirstStage):
         )
 
     def population(self, data: Any, every_shock: bool) -> Population:
-        (ids, sets), table, chosen = self.read(data, every_shock), as_table(data), None
+        (ids, sets), table = self.read(data, every_shock), as_table(data)
         if self.weighted:
             warn(
                 "statsmodels keeps no name for the first stage's weights, so this table's cases "
                 "count equally. To weight them, leave the table out, or use gl.MNLogit.",
                 ValueWarning,
             )
-        if self.response in column_names(table):
-            chosen = as_numbers(get_column(table, self.response))[ids.rows]
-            if (odd := ~np.isin(chosen, (0, 1))).any():
-                raise DataError(
-                    f"Column {self.response!r} is not 0 or 1 in {name_cases(ids.used[odd])}. "
-                    "Correct it, or drop the column to count each case by its probabilities."
-                )
-        codes = None if chosen is None else chosen.astype(np.intp)
-        return Population(ids, sets, np.ones(len(ids.used)), codes)
+        chosen = choices_in(self, OutcomeTable(table, ids, None, []), self.labels)
+        return Population(ids, sets, np.ones(len(ids.used)), chosen)
 
     @cached_property
     def _likelihood(self) -> BinaryLikelihood:

@@ -15,6 +15,7 @@ from gevlogit.data._formula._parse import Resolver
 from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, snapshot
 from gevlogit.selection import _sample
+from gevlogit.selection._attributes import find_attributes
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
@@ -113,6 +114,7 @@ def build_model(
     model = OutcomeModel(
         first, correction, formula, outcome, part, codes, table, case, array_names, notes,
         binary=binary, method="ml" if binary else "two-step", correction_asked=kind.asked,
+        known_attributes=find_attributes(first, outcomes, part.data_columns()),
     )  # fmt: skip
     # Matching a large table is slow, so the model starts with it done.
     vars(model)["outcomes"] = outcomes

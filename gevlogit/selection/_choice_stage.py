@@ -39,6 +39,7 @@ from gevlogit.selection._first_stage import (
 from gevlogit.selection._outcome_table import CaseIds, ids_in
 
 _MAXITER = 200
+_PASS_EVERY_ROW = "If these are the chosen rows, pass every alternative's rows as selection_data=."
 
 
 def _case_ids(scenario: Scenario) -> CaseIds:
@@ -48,6 +49,21 @@ def _case_ids(scenario: Scenario) -> CaseIds:
     known = ids_in(rows.table, roles.case)[1] if rows.losses.n_dropped else rows.cases
     return CaseIds(
         rows.cases, known, None, roles.case, roles.alt, roles.available if roles.long else None
+    )
+
+
+def _lone_rows(scenario: Scenario) -> str | None:
+    """A caution if a long table has one row a case, as a table of the chosen rows has."""
+    schema, table = scenario.schema, scenario.sample.rows.table
+    if not schema.roles.long or len(schema.labels) - schema.outside_implied < 2:
+        return None
+    codes = ids_in(table, schema.roles.case)[0]
+    if np.bincount(codes[codes >= 0]).max() > 1:
+        return None
+    rivals = "only the outside alternative" if schema.outside_implied else "no other alternative"
+    return (
+        f"The table has one row a case, which the first stage reads as having {rivals} on offer, "
+        "so the correction is not that of the full choice sets."
     )
 
 
@@ -66,6 +82,9 @@ class ChoiceStage(FirstStage):
         self.available = schema.roles.available if schema.roles.long else None
         if schema.left_side.is_column and not schema.roles.long:
             self.response = schema.left_side.columns[0][0]
+        if schema.array_names is None or schema.response.name != "y":
+            self.left_side = schema.left_side
+        self.implied = schema.roles.outside if schema.outside_implied else None
         self.clustered = fit.cov_type == "cluster"
         self.notes = [f"In the first stage: {note}" for note in fit.notes]
         if schema.roles.weights():
@@ -138,6 +157,8 @@ class ChoiceStage(FirstStage):
     def read(self, data: Any, every_shock: bool) -> tuple[CaseIds, ChoiceSets]:
         ids = self.observed.ids if data is None else None
         scenario = scenario_of(self.fit.model, self.fit.full, data)
+        if data is not None and (caution := _lone_rows(scenario)):
+            warn(f"{caution} {_PASS_EVERY_ROW}", ValueWarning)
         return ids or _case_ids(scenario), choice_sets(scenario, every_shock, response=data is None)
 
     def population(self, data: Any, every_shock: bool) -> Population:
@@ -146,6 +167,11 @@ class ChoiceStage(FirstStage):
         present = column_names(as_table(data)) if named else []
         seen = named and all(name in present for name in schema.response.data_columns())
         scenario = scenario_of(self.fit.model, self.fit.full, data, response=seen)
+        if caution := _lone_rows(scenario):
+            # Against the outside alternative, one row a case is still a choice.
+            if not schema.outside_implied:
+                raise DataError(f"{caution} {_PASS_EVERY_ROW}")
+            warn(f"{caution} {_PASS_EVERY_ROW}", ValueWarning)
         sets = choice_sets(scenario, every_shock, seen)
         chosen = _chosen_codes(scenario, sets.alternatives) if seen else None
         return Population(_case_ids(scenario), sets, scenario.weights, chosen)
@@ -206,8 +232,10 @@ class ChoiceStage(FirstStage):
 
 
 def _regressors(
-    correction: Correction, regime: int | None, response: bool, scenario: Scenario
+    correction: Correction, regime: int | None, response: bool, new: bool, scenario: Scenario
 ) -> pd.DataFrame:
+    if new and scenario.partition is None and (caution := _lone_rows(scenario)):
+        warn(f"{caution} If these are the chosen rows, pass every alternative's.", ValueWarning)
     sets = choice_sets(scenario, correction.every_shock, response)
     cases = np.arange(scenario.n_cases)
     if regime is not None:
@@ -230,5 +258,7 @@ def correction_terms(fit: Fit, data: Any, name: str, alternative: Any, degree: i
     schema = fit.model.schema
     regime = None if alternative is None else schema.find_label(alternative, "alternative")
     response = regime is None or data is None
-    question = Question(partial(_regressors, correction, regime, response), response)
+    question = Question(
+        partial(_regressors, correction, regime, response, data is not None), response
+    )
     return by_case(fit.model, fit.full, data, question)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._formula import Factor
 from gevlogit.estimation._newton import Region
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
@@ -144,6 +145,12 @@ class FirstStage(ABC):
     clustered: bool
     #: The column that holds each chooser's choice, in a table with one row per chooser.
     response: Any = None
+    #: What computes the choices from a table's columns, if anything can.
+    left_side: Factor | None = None
+    #: Whether the response is an expression that could not be rebuilt for other tables.
+    unread_response: bool = False
+    #: The outside alternative, if a long table may leave its rows out.
+    implied: Any = None
     case: Any = None
     alt: Any = None
     available: Any = None

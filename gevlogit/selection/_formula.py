@@ -12,7 +12,7 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._formula import Part, is_rowwise, undefined_term
 from gevlogit.data._formula._factor import Columns, Factor
 from gevlogit.data._formula._parse import Resolver, parse, split_outside
 from gevlogit.data._learn import learn
@@ -112,3 +112,20 @@ def relearn(
         return None
     same = np.abs(design - exog) <= 1e-6 * exog.std(axis=0) + 1e-12 * np.abs(exog)
     return part if same.all() else None
+
+
+def relearn_response(
+    code: str, frame: pd.DataFrame, rows: Ints, names: Mapping[str, Any], endog: Ints
+) -> Factor | None:
+    """The expression behind a statsmodels response, or None if it does not give that back."""
+    get = partial(get_column, frame)
+    try:
+        factor = Resolver(column_names(frame), names, None).factor(code)
+        if factor.transforms:
+            return None
+        values = factor.evaluate(get, len(frame))
+        factor.rowwise = is_rowwise(factor, get, values)
+        same = np.array_equal(np.asarray(values)[rows].astype(float), endog)
+    except (DataError, KeyError, TypeError, ValueError):
+        return None
+    return factor if same else None

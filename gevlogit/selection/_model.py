@@ -17,6 +17,7 @@ from gevlogit.data._formula._factor import Factor
 from gevlogit.data._ids import id_columns
 from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import fit_of
+from gevlogit.selection._attributes import Attributes, find_attributes
 from gevlogit.selection._binary_stage import BinaryStage
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._choice_stage import ChoiceStage
@@ -75,6 +76,8 @@ class OutcomeModel:
     correction_asked: bool = True
     #: The first stage's parameters, where they were estimated with the outcome's.
     first_params: Floats | None = None
+    #: None in a file of release 0.1.0, which did not record them.
+    known_attributes: Attributes | None = None
 
     def _changed(self, *cached: str, **changes: Any) -> OutcomeModel:
         """Matching a large table is slow, so the new model keeps that, and any ``cached``."""
@@ -166,6 +169,12 @@ class OutcomeModel:
         return OutcomeTable(self.table, self.first.observed.ids, self.case, used)
 
     @cached_property
+    def attributes(self) -> Attributes:
+        if self.known_attributes is not None or self.table is None:
+            return self.known_attributes or Attributes()
+        return find_attributes(self.first, self.outcomes, self.part.data_columns())
+
+    @cached_property
     def regimes(self) -> list[Regime]:
         return read_regimes(self.first, self.outcomes, self.outcome, self.part, self.codes)
 
@@ -221,7 +230,8 @@ class OutcomeModel:
             ) from None
 
     def without_data(self) -> OutcomeModel:
-        return replace(self, first=self.first.without_data(), table=None)
+        names = Attributes(self.attributes.names)
+        return replace(self, first=self.first.without_data(), table=None, known_attributes=names)
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         bare = remove_data or self.table is None
@@ -238,17 +248,21 @@ class OutcomeModel:
             "outcome": self.outcome.to_state(bare),
             "part": self.part.to_state(bare),
             "table": None if bare else Trimmed(self.table, used),
+            "attributes": self.attributes.names,
+            "attribute_table": None if bare else self.attributes.table,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> OutcomeModel:
         choice = fit_of(state["first"].get("choice"))
+        names = state.get("attributes")
         return cls(
             first=BinaryStage.from_state(state["first"]) if choice is None else ChoiceStage(choice),
             correction=Correction(**_SAVED_CORRECTION.read(state["correction"])),
             outcome=Factor.from_state(state["outcome"]),
             part=Part.from_state(state["part"]),
             table=state["table"],
+            known_attributes=None if names is None else Attributes(names, state["attribute_table"]),
             **_SAVED.read(state),
         )
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass
 from functools import cache, cached_property
 from typing import Any
@@ -65,16 +66,23 @@ def in_order_of(ids: pd.Index, others: pd.Index) -> pd.Index:
     return ids.reorder_levels(others.names) if alike else ids
 
 
+class UnknownCasesError(DataError):
+    """A table of outcomes holds cases that the first stage's table lacks."""
+
+
 class OutcomeTable:
     """``case`` names the table's column of ids; None stands for its index."""
 
     def __init__(self, table: pd.DataFrame, ids: CaseIds, case: Any, used: list[Any]) -> None:
         self.table, self.ids, self.n_cases = table, ids, len(ids.used)
         self._shared = cache(self._shared_source)
+        #: For some columns, another table of the same cases in which they are read.
+        self._lenders: dict[Any, OutcomeTable] = {}
         #: Each row's case, or −1 if the first stage dropped it.
         self.case = self._by_index() if case is None else self._by_column(case, used)
-        self._rows = np.flatnonzero(self.case >= 0)
-        self._sizes = np.bincount(self.case[self._rows], minlength=self.n_cases)
+        #: The rows that are read.
+        self.rows = np.flatnonzero(self.case >= 0)
+        self._sizes = np.bincount(self.case[self.rows], minlength=self.n_cases)
         self.present: Bools = self._sizes > 0
         self.long = bool(self._sizes.max(initial=0) > 1)
         if self.long and ids.alt is None:
@@ -83,10 +91,10 @@ class OutcomeTable:
                 "the first stage has one. Keep one row a case."
             )
         #: The rows that are not on offer, whose cells are never read.
-        self.closed: Ints = self._rows[:0]
+        self.closed: Ints = self.rows[:0]
         if self.long and ids.available in column_names(table):
-            shut = read_availability(get_column(table, ids.available).take(self._rows)) == 0
-            self.closed, self._rows = self._rows[shut], self._rows[~shut]
+            shut = read_availability(get_column(table, ids.available).take(self.rows)) == 0
+            self.closed, self.rows = self.rows[shut], self.rows[~shut]
 
     def _by_index(self) -> Ints:
         ids, index = self.ids, self.table.index
@@ -128,7 +136,7 @@ class OutcomeTable:
         lost = given[case < 0]
         unknown = lost[~lost.isin(self.ids.known)] if comparable and len(lost) else lost
         if len(unknown) and not (self.ids.subset and (case >= 0).any()):
-            raise DataError(
+            raise UnknownCasesError(
                 f"{where} holds {name_cases(unknown.unique())}, which the first stage never saw: "
                 f"its ids are like {first_few(used[:3])}. Outcomes are matched by id. "
                 "Remove those rows, make the ids alike, or name their column with case=."
@@ -138,7 +146,7 @@ class OutcomeTable:
     @cached_property
     def alternatives(self) -> tuple[Ints, list[Any]]:
         codes, labels = encode(get_column(self.table, self.ids.alt))
-        own = self._rows[codes[self._rows] >= 0]
+        own = self.rows[codes[self.rows] >= 0]
         repeated = pd.Index(self.case[own] * len(labels) + codes[own]).duplicated()
         if repeated.any():
             cases = self.ids.used[np.unique(self.case[own[repeated]])]
@@ -155,13 +163,13 @@ class OutcomeTable:
         codes, width = np.append(locate(own, labels), -1)[codes], len(labels) + 1
         return np.isin(self.case * width + codes, other.case[rows] * width + theirs[rows])
 
-    def _filled(self, column: pd.Series, rows: Ints) -> Ints:
+    def filled(self, column: pd.Series, rows: Ints) -> Ints:
         gaps = missing_rows(column)
         return rows if gaps is None else rows[~gaps[rows]]
 
     def shared(self, column: pd.Series) -> tuple[Ints, Ints]:
         """For each case a row that holds a value (−1 if none does), and the cases with several."""
-        rows, source = self._filled(column, self._rows), np.full(self.n_cases, -1)
+        rows, source = self.filled(column, self.rows), np.full(self.n_cases, -1)
         source[self.case[rows]] = rows
         if not self.long:
             return source, rows[:0]
@@ -171,12 +179,29 @@ class OutcomeTable:
     def _shared_source(self, name: Any) -> tuple[Ints, Ints]:
         return self.shared(get_column(self.table, name))
 
+    def varies(self, name: Any) -> bool:
+        """Whether a column has several values in some case."""
+        return bool(len(self._shared(name)[1]))
+
+    def given_once(self, name: Any) -> bool:
+        """Whether no case has a value of a column on more than one row."""
+        rows = self.filled(get_column(self.table, name), self.rows)
+        return bool(np.bincount(self.case[rows]).max(initial=0) <= 1)
+
+    def borrowing(self, lenders: dict[Any, OutcomeTable]) -> OutcomeTable:
+        """This table, with `source` and `take` reading some columns in others."""
+        other = copy.copy(self)
+        other._lenders = lenders  # noqa: SLF001 (a copy of this one)
+        return other
+
     def source(self, name: Any, label: Any) -> Ints:
         """The row that holds each case's value of a column under an alternative; −1 if none does.
 
         A column with one value a case may have it on any row. Any other is read on the
         alternative's own row.
         """
+        if name in self._lenders:
+            return self._lenders[name].source(name, label)
         source, varies = self._shared(name)
         if not len(varies):
             return source
@@ -187,8 +212,8 @@ class OutcomeTable:
             )
         codes, labels = self.alternatives
         (code,) = locate([label], labels)
-        own = self._rows[(codes[self._rows] == code) & (code >= 0)]
-        rows, source = self._filled(get_column(self.table, name), own), np.full(self.n_cases, -1)
+        own = self.rows[(codes[self.rows] == code) & (code >= 0)]
+        rows, source = self.filled(get_column(self.table, name), own), np.full(self.n_cases, -1)
         source[self.case[rows]] = rows
         return source
 
@@ -197,5 +222,6 @@ class OutcomeTable:
         columns = {}
         for name in names:
             rows = np.concatenate([self.source(name, label)[cases] for label, cases in pieces])
-            columns[name] = get_column(self.table, name).take(rows).reset_index(drop=True)
+            table = self._lenders.get(name, self).table
+            columns[name] = get_column(table, name).take(rows).reset_index(drop=True)
         return pd.DataFrame(columns, index=pd.RangeIndex(sum(len(cases) for _, cases in pieces)))

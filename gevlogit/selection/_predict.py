@@ -15,14 +15,22 @@ from gevlogit._errors import DataError, check_option, first_few, name_cases, sho
 from gevlogit._types import Bools, Floats
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._formula import Part, warn_of_pooled_terms
-from gevlogit.data._table import as_table, get_column
+from gevlogit.data._table import as_table, get_column, is_dask
 from gevlogit.data._values import encode, locate
+from gevlogit.selection._attributes import with_attributes
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._first_stage import Population
 from gevlogit.selection._formula import build, design_of
 from gevlogit.selection._means import Means, mean_for_anyone
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, case_ids, lacking_columns
+from gevlogit.selection._outcome_table import (
+    CaseIds,
+    OutcomeTable,
+    UnknownCasesError,
+    case_ids,
+    lacking_columns,
+)
+from gevlogit.selection._table_choices import choices_in
 
 T = TypeVar("T")
 
@@ -99,8 +107,14 @@ def _checked(model: OutcomeModel, sets: ChoiceSets) -> ChoiceSets:
     return model.at_estimates(sets)
 
 
+def _require_in_memory(data: Any) -> None:
+    if is_dask(data):
+        raise DataError("This needs a table in memory, and not Dask's. Call .compute() on it.")
+
+
 def _table(model: OutcomeModel, exog: Any) -> tuple[pd.DataFrame, Any]:
     """The outcome's regressors, and the column of case ids among them."""
+    _require_in_memory(exog)
     if exog is None:
         table = model.outcomes.table
     else:
@@ -116,12 +130,35 @@ def _read(
     if exog is None and selection_data is None:
         return model.outcomes, reader(None)[1]
     table, case = _table(model, exog)
+    _require_in_memory(selection_data)
     ids, found = reader(table if selection_data is None else selection_data)
     if selection_data is None:
         case = model.first.case
     elif case is None:
         case = model.case
-    return OutcomeTable(table, ids, case, model.part.data_columns()), found
+    try:
+        return OutcomeTable(table, ids, case, model.part.data_columns()), found
+    except UnknownCasesError:
+        if selection_data is None:
+            raise
+        whose = "the fit's own table of outcomes" if exog is None else "the outcome's table"
+        raise DataError(
+            f"selection_data lacks some cases of {whose}. They are matched by id, and its ids are "
+            f"like {first_few(ids.used[:3])}. For a subgroup or new cases, pass their outcome's "
+            "regressors too, under the same ids, or one table with both stages' variables."
+        ) from None
+
+
+def under_regimes(
+    model: OutcomeModel, outcomes: OutcomeTable, codes: list[int], exog: Any, selection_data: Any
+) -> OutcomeTable:
+    """The table, with each regime's own value of the regressors that vary by alternative."""
+    first, attributes, chosen = model.first, model.attributes, None
+    if exog is None and attributes.names:
+        own = first.observed
+        chosen = np.append(own.chosen, -1)[own.ids.used.get_indexer(outcomes.ids.used)]
+    data = attributes.table if exog is None else selection_data
+    return with_attributes(first, outcomes, attributes.names, codes, data, chosen)
 
 
 def _regressors_alone(model: OutcomeModel, exog: Any) -> OutcomeTable:
@@ -145,7 +182,17 @@ def read_population(
             people = first.population(data, every_shock)
         return people.ids, replace(people, sets=_checked(model, people.sets))
 
-    return _read(model, exog, selection_data, reader)
+    outcomes, people = _read(model, exog, selection_data, reader)
+    if people.chosen is None and exog is not None:
+        people = replace(people, chosen=choices_in(first, outcomes, people.sets.alternatives))
+    if people.chosen is None and first.unread_response:
+        warn(
+            f"The first stage's response, {first.response}, cannot be computed from a table, so "
+            "each case counts by its probabilities. To use the choices, add a column of "
+            "exactly that name.",
+            ValueWarning,
+        )
+    return outcomes, people
 
 
 def predict(
@@ -159,6 +206,7 @@ def predict(
         outcomes, sets = _read(model, exog, selection_data, reader)
         means = Means(model, _checked(model, sets), np.arange(len(sets.ids)))
     warn_of_pooled_terms(part)
+    outcomes = under_regimes(model, outcomes, model.codes, exog, selection_data)
     ids, k, columns = outcomes.ids.used, len(part.columns), []
     lost = np.zeros(len(ids), dtype=bool)
     for code, own in zip(model.codes, params[model.positions], strict=True):

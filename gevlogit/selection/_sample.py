@@ -17,7 +17,7 @@ from gevlogit.data._formula import Part
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._table import column_names, get_column
-from gevlogit.data._values import as_numbers, encode, locate
+from gevlogit.data._values import as_flags, as_numbers, encode, holds_labels, locate
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import check_finite, design_of
 from gevlogit.selection._outcome_table import OutcomeTable
@@ -117,7 +117,18 @@ def _outcomes(outcome: Factor, table: pd.DataFrame) -> Floats:
     values = outcome.evaluate(partial(get_column, table), len(table))
     if not isinstance(values, pd.Series) or values.dtype.kind in "mM":
         raise DataError(f"The outcome {outcome.name} must be one number for each case.")
-    return as_numbers(values.rename(outcome.name))
+    values = values.rename(outcome.name)
+    labels = encode(values)[1] if holds_labels(values) else []
+    words = [v for v in labels if isinstance(v, str) and not any(map(str.isdigit, v))]
+    if not words or len(words) < len(labels):
+        return as_numbers(values)
+    if ((flags := as_flags(values)) < 0).any():
+        raise DataError(
+            f"The outcome {outcome.name} holds text, such as {show(words[-1])}, where numbers or "
+            f"yes and no are needed. Say which value counts as 1, as in "
+            f"I({outcome.name} == {words[-1]!r})."
+        )
+    return flags
 
 
 def _complete(

@@ -14,7 +14,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from gevlogit._errors import DataError
 from gevlogit._types import Floats
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
-from gevlogit.selection._formula import relearn
+from gevlogit.selection._formula import relearn, relearn_response
 
 _WEIGHTS = ("weights", "freq_weights", "var_weights", "sample_weights")
 
@@ -107,12 +107,18 @@ def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStag
     weights = [_weights(model, key) for key in ("freq_weights", "var_weights")]
     retvals = getattr(result, "mle_retvals", None) or {}
     endog = np.array(model.endog, np.intp)
+    # statsmodels calls a response without a name "y", which in a table is likelier the outcome.
+    named = isinstance(data.orig_endog, pd.DataFrame) or getattr(data.orig_endog, "name", None)
+    response, expression = model.endog_names if named else None, None
+    if frame is not None and response is not None and response not in frame.columns:
+        expression = relearn_response(response, frame, rows, names, endog)
     return BinaryStage(
         name=name,
         params=np.array(result.params, dtype=float),
         columns=columns,
         constant=np.flatnonzero((exog == 1).all(axis=0)).tolist(),
-        response=model.endog_names,
+        response=response,
+        expression=expression,
         part=part,
         has_offset=bool(offset.any()),
         clustered=getattr(result, "cov_type", None) == "cluster",

@@ -20,7 +20,7 @@ from gevlogit.selection._first_stage import Population
 from gevlogit.selection._fit import OutcomeFit
 from gevlogit.selection._means import Means, mean_for_anyone
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._predict import design_for_all, read_population
+from gevlogit.selection._predict import design_for_all, read_population, under_regimes
 from gevlogit.selection._spread import Move, moved
 
 NAMES = ("ATE", "ATT", "ATU")
@@ -186,6 +186,7 @@ def treatment_effects(
     labels = [model.first.labels[code] for code in codes]
     outcomes, people = read_population(model, data, selection_data, losers=True)
     warn_of_pooled_terms(model.part)
+    outcomes = under_regimes(model, outcomes, codes, data, selection_data)
     designs = [design_for_all(model.part, outcomes, k, strict=data is not None) for k in labels]
     usable, notes = _usable(designs, people)
     choices, doubts = _identified(model, people, usable, codes)
