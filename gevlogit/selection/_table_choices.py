@@ -19,7 +19,8 @@ from gevlogit.selection._outcome_table import OutcomeTable
 
 def _responses(left: Factor, table: OutcomeTable) -> tuple[Ints, pd.Series]:
     """The rows that have a response, and its values there."""
-    get, rows = partial(get_column, table.table), table.rows
+    get = partial(get_column, table.table)
+    rows: Ints = table.rows
     for name in left.data_columns():
         rows = table.filled(get(name), rows)
     warn_of_pooled_terms(Part([left]))

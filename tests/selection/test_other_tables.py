@@ -152,6 +152,19 @@ def test_the_choices_of_a_long_first_stage_may_be_in_the_outcomes_table():
         effects(fit, every_row().assign(choice=1), selection_data=regressors)
 
 
+def test_an_implied_outside_alternative_is_a_choice_without_a_row():
+    table = long_table().assign(y=lambda t: t.groupby("case")["y"].transform("max"))
+    none, a, b = table["alt"].unique()[:3]
+    table = table[table["alt"].isin([a, b])]
+    options = {"case": "case", "alt": "alt", "outside": none}
+    first = gl.MNLogit.from_formula("choice ~ price + x", table, **options).fit()
+    fit = gl.SelectionModel.from_formula("y ~ z", table, selection=first, correction="own").fit()
+    apart = fit.treatment_effects(a, none, table, selection_data=table.drop(columns="choice"))
+    same(apart.estimate, fit.treatment_effects(a, none).estimate)
+    with pytest.warns(ValueWarning, match="only the outside alternative"):
+        fit.treatment_effects(a, none, table[table["alt"] == a])
+
+
 def test_a_response_that_cannot_be_computed_again_is_warned_of():
     table = switching()
     fit = switch(first=STAGES["probit"]("I(1 * (center(took) > 0)) ~ x + z", table)).fit()
