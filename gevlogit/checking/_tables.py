@@ -12,6 +12,7 @@ from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._outside_checks import outside_signs, report_outside
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._schema import Schema
@@ -55,7 +56,7 @@ def _as_data(model: Model, data: Any) -> Data:
 
 
 def _look(rows: Rows) -> tuple[Census, set[str]]:
-    return Census.of(rows), rows.outside_signs()
+    return Census.of(rows), outside_signs(rows)
 
 
 def read_choices(model: Model, data: Any) -> Data:
@@ -69,5 +70,5 @@ def read_choices(model: Model, data: Any) -> Data:
     check_some_left(census.n_cases, [census.losses])
     found.schema.report_repeats(census, len(census.offered))
     warn_of_pooled_terms(*found.schema.parts)
-    found.schema.report_outside(set().union(*signs), list(census.offered))
+    report_outside(found.schema, set().union(*signs), list(census.offered))
     return found

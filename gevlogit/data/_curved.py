@@ -75,10 +75,10 @@ class CurvedColumns:
         for first, part in schema.numbered_parts():
             (factors, columns), start = _curved(part), len(self.pieces)
             for f in factors:
-                expression, count = part.factors[f].expression()
-                own = slice(self.n_inputs, self.n_inputs + count)
+                expression = part.factors[f].expression()
+                own = slice(self.n_inputs, self.n_inputs + expression.n_inputs)
                 self.pieces.append(_Piece(expression, list(part.factors[f].parameters), own))
-                self.n_inputs += count
+                self.n_inputs = own.stop
             for k in columns:
                 pieces = [
                     start + factors.index(f) for f, _ in part.columns[k].pieces if f in factors
@@ -92,10 +92,7 @@ class CurvedColumns:
     def __call__(self, inputs: Floats, parameters: dict[str, Any]) -> dict[int, Any]:
         """The columns by their number. One is a `Taylor` if any of its parameters is."""
         values = [
-            piece.expression(
-                inputs[piece.inputs],
-                {f"_p{k}": parameters[name] for k, name in enumerate(piece.parameters)},
-            )
+            piece.expression(inputs[piece.inputs], [parameters[name] for name in piece.parameters])
             for piece in self.pieces
         ]
         with np.errstate(all="ignore"):

@@ -115,6 +115,10 @@ class Rows:
     def row_numbers(self) -> Ints:
         return np.arange(len(self.table)) if self.position is None else self.position
 
+    def cells(self, name: Any) -> pd.Series:
+        """A column on the rows in use, as the table has it."""
+        return self._raw(name, self.position)
+
     def column(self, name: Any) -> pd.Series:
         """A column on the rows in use. A cell that is not read holds the value of one that is."""
         needs = self.needs
@@ -122,12 +126,12 @@ class Rows:
             return self._raw(name, self._sources[name][self.case])
         if name in needs.read_among:
             return self._raw(name, self._stand_ins(name))
-        values = self._raw(name, self.position)
+        values = self.cells(name)
         if name == needs.alt and self.implied is not None:
             return with_label(values, self.implied, needs.outside)
         if name == needs.group and needs.outside is not None:
             gaps = self.implied if self.implied is not None else missing_rows(values)
-            if gaps is not None and (homeless := gaps & ~self._inside()).any():
+            if gaps is not None and (homeless := gaps & ~self.inside()).any():
                 return with_label(values, homeless, OWN_NEST)
         return values
 
@@ -135,28 +139,10 @@ class Rows:
         codes, labels = self.encoded(self.needs.alt)
         return np.asarray(np.append(among.holds(labels), among.others)[codes])
 
-    def _inside(self) -> Bools:
+    def inside(self) -> Bools:
+        """Which rows in use are not the outside alternative's."""
         outside = self.needs.outside
         return self._among(Among(self.needs.alt, () if outside is None else (outside,)))
-
-    def outside_signs(self) -> set[str]:
-        """What suggests that the outside alternative is not on the rows that its label says.
-
-        "filled": one of its rows has every attribute, and none 0. "empty": it is implied, and
-        another label has no attribute but 0. "implied": it has no rows.
-        """
-        needs = self.needs
-        names = [
-            n for n, among in needs.read_among.items() if among.others and n not in needs.steady
-        ]
-        if needs.outside is None or not names:
-            return {"implied"} if self.implied is not None else set()
-        filled = np.array([_is_filled(self._raw(name, self.position)) for name in names])
-        inside, (codes, _) = self._inside(), self.encoded(needs.alt)
-        if self.implied is None:
-            return {"filled"} if filled[:, ~inside].all(axis=0).any() else set()
-        some = np.bincount(codes, filled.any(axis=0))[codes] > 0
-        return {"implied"} if some[inside].all() else {"implied", "empty"}
 
     def _stand_ins(self, name: Any) -> Ints:
         """For each row, the table's row to read: its own, else its case's, else any that is read.
@@ -165,8 +151,8 @@ class Rows:
         """
         rows, read = self.row_numbers(), self._among(self.needs.read_among[name])
         if name in self.needs.steady:
-            gaps = missing_rows(self._raw(name, self.position))
-            read = read | (self._inside() if gaps is None else self._inside() & ~gaps)
+            gaps = missing_rows(self.cells(name))
+            read = read | (self.inside() if gaps is None else self.inside() & ~gaps)
         if not read.any():
             return rows
         own = np.full(len(self.cases), rows[read.argmax()])
@@ -178,8 +164,8 @@ class Rows:
         needs = self.needs
         if name not in needs.read_among:
             own = name == needs.group and name not in self._sources
-            return missing_rows(self.column(name) if own else self._raw(name, self.position))
-        gaps = missing_rows(self._raw(name, self.position))
+            return missing_rows(self.column(name) if own else self.cells(name))
+        gaps = missing_rows(self.cells(name))
         gaps = None if gaps is None else gaps & self._among(needs.read_among[name])
         return gaps if gaps is not None and gaps.any() else None
 
@@ -208,7 +194,7 @@ class Rows:
     def case_column(self, name: Any) -> pd.Series:
         """A column that the reading knows to hold one value a case."""
         if self.needs.alt is None:
-            return self._raw(name, self.position)
+            return self.cells(name)
         return self._raw(name, self._sources.get(name, self._one_row))
 
     def weight(self, name: Any) -> Floats:
@@ -248,7 +234,7 @@ class Rows:
         among = self.needs.read_among.get(name)
         if among is None or name in self._sources:
             return not len(self._case_sources(self._raw(name, None))[1])
-        inside = self._inside()
+        inside = self.inside()
         values = self._raw(name, self.row_numbers()[inside])
         if missing_rows(values) is not None:
             return False
@@ -290,7 +276,7 @@ class Rows:
 
     def _close_rows(self, lost: Bools) -> None:
         name = self.needs.available
-        flags = read_availability(self._raw(name, self.position))
+        flags = read_availability(self.cells(name))
         self._mark(lost, name, self.case[np.isnan(flags)])
         shut = flags == 0
         if shut.any():
@@ -329,7 +315,7 @@ class Rows:
         return self.case[:0] if gaps is None else self.case[gaps]
 
     def _is_once_a_case(self, name: Any, gaps: Bools) -> bool:
-        filled = ~gaps if name not in self.needs.read_among else ~gaps & self._inside()
+        filled = ~gaps if name not in self.needs.read_among else ~gaps & self.inside()
         return bool(np.bincount(self.case[filled]).max(initial=0) <= 1)
 
     def _case_sources(self, column: pd.Series) -> tuple[Ints, Ints]:
@@ -376,7 +362,7 @@ class Rows:
         )
 
     def _causes(self, name: Any) -> list[Cause]:
-        needs, values = self.needs, self._raw(name, self.position)
+        needs, values = self.needs, self.cells(name)
         gaps = self._gaps(name)
         if gaps is None or name == needs.available or name in needs.some_row:
             return []
@@ -386,7 +372,7 @@ class Rows:
                 causes = unranked(values, self.case)
             causes = causes or blank_alternatives(
                 values,
-                gaps[inside := self._inside()],
+                gaps[inside := self.inside()],
                 self.column(needs.alt)[inside],
                 len(self.cases),
                 name == needs.group,
@@ -412,11 +398,6 @@ class Rows:
         self._sources = {name: source[~lost] for name, source in self._sources.items()}
         self.implied = None if self.implied is None else self.implied[kept]
         self.cases, self._codes = self.cases[~lost], {}
-
-
-def _is_filled(values: pd.Series) -> Bools:
-    gaps, zeros = missing_rows(values), np.asarray(values.isin([0, "0"]))
-    return ~zeros if gaps is None else ~(zeros | gaps)
 
 
 def read_availability(values: pd.Series) -> np.ndarray:

@@ -9,12 +9,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._census import Census
 from gevlogit.data._formula import Among, Part, undefined_term
+from gevlogit.data._outside_checks import outside_signs, report_outside, warn_if_outside_left
 from gevlogit.data._repeats import paired_copies
 from gevlogit.data._response import Choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
@@ -103,7 +103,7 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
         return [_one_row_per_chooser(schema, rows) for rows in tables]
     for rows in tables:
         if rows.needs.new_data and schema.roles.outside is not None:
-            schema.report_outside(rows.outside_signs(), rows.encoded(schema.roles.alt)[1])
+            report_outside(schema, outside_signs(rows), rows.encoded(schema.roles.alt)[1])
     warn_if_outside_left(*tables)
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
     cases = [rows.case for rows in tables]
@@ -151,17 +151,6 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
             Sample(rows, alternatives, grid, label_grid, slots.groups, slots.packed, slot, schema)
         )
     return samples
-
-
-def warn_if_outside_left(*tables: Rows) -> None:
-    """Of tables to compare, one without the outside alternative's rows does not withdraw it."""
-    if len({rows.implied is None for rows in tables}) > 1:
-        warn(
-            f"Only one of the two tables has rows for {show(tables[0].needs.outside)}. They are "
-            "implied in the other, so it is on offer in both. To withdraw it, fit with available= "
-            "naming a column, and set that to 0 on its rows.",
-            ValueWarning,
-        )
 
 
 def _copies(

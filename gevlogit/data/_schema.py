@@ -7,9 +7,8 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show, suggest, warn
+from gevlogit._errors import DataError, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import Ints
 from gevlogit.data._census import Census
@@ -29,7 +28,7 @@ from gevlogit.data._response import (
 )
 from gevlogit.data._roles import Roles
 from gevlogit.data._rows import Needs, Rows
-from gevlogit.data._values import locate, look_alikes
+from gevlogit.data._values import locate
 
 _SAVED = SavedFields(
     "formula",
@@ -81,7 +80,7 @@ class Schema:
     summands: list[Factor] = field(default_factory=list)
     #: Whether some of the fit's cases hold an alternative on several rows.
     has_repeats: bool = False
-    #: `Rows.outside_signs` of the fit's table, and whether all its cases had that alternative.
+    #: `outside_signs` of the fit's table, and whether all its cases had that alternative.
     outside_signs: list[str] = field(default_factory=list)
     outside_always: bool = True
     #: The parameters inside terms, with their starting values.
@@ -108,6 +107,11 @@ class Schema:
             return OneChoice(left, roles, attributes)
         worst = Factor(str(roles.worst).strip("<>"), "_c0", [(roles.worst, True)], categorical=True)
         return BestWorst(left, roles, attributes, OneChoice(worst, roles, attributes))
+
+    @property
+    def outside_implied(self) -> bool:
+        """Whether the fit's table had no rows for the outside alternative."""
+        return "implied" in self.outside_signs
 
     @property
     def inside(self) -> Among | None:
@@ -223,42 +227,6 @@ class Schema:
         n_labels = max(n_labels, len(self.labels))
         sampled = self.has_repeats or may_be_sampled(n_labels, census.n_cases, census.n_rows)
         return [census.repeats.report(self.roles.alt, sampled)]
-
-    def report_outside(self, signs: set[str], labels: list[Any]) -> None:
-        """Refuse, or warn of, new data whose outside alternative may not be what is meant."""
-        outside, unusual = show(self.roles.outside), signs - set(self.outside_signs)
-        if "implied" in signs:
-            self.check_outside_label(labels)
-        if "filled" in unusual:
-            warn(
-                f"The rows of {outside} hold attributes here, as a product's do. It is the outside "
-                "alternative, so they are not read. If it is a product, give it another label.",
-                ValueWarning,
-            )
-        if "empty" in unusual:
-            warn(
-                f"This table has no rows for {outside}, so they are implied, and has a label "
-                f"whose attributes are all 0. If that is choosing nothing, label it {outside}.",
-                ValueWarning,
-            )
-        if "implied" in signs and not self.outside_always:
-            warn(
-                f"This table has no rows for {show(self.roles.outside)}, so every case is taken to "
-                "offer it, although some of the fit's did not. To withhold it, list its rows and "
-                "mark them with available=, or add one case that has it.",
-                ValueWarning,
-            )
-
-    def check_outside_label(self, labels: list[Any]) -> None:
-        """Refuse to imply the outside alternative beside a label that is spelt nearly as it is."""
-        outside = self.roles.outside
-        others = [label for label in labels if locate([label], [outside])[0] < 0]
-        for twins in look_alikes([outside, *others]):
-            if twins[0] == outside:
-                raise DataError(
-                    f"outside= names {show(outside)}, which is not a label in "
-                    f"{show(self.roles.alt)}. {suggest(outside, twins[1:])} Spell them alike."
-                )
 
     def _attribute_columns(self) -> list[Any]:
         return self.generic.data_columns() + self.specific.data_columns()

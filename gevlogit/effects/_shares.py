@@ -12,7 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, show, suggest, warn
 from gevlogit._types import Bools, Floats
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._sample import warn_if_outside_left
+from gevlogit.data._outside_checks import warn_if_outside_left
 from gevlogit.data._values import as_variable, locate
 from gevlogit.effects._averages import share_jet
 from gevlogit.effects._covariates import Covariates

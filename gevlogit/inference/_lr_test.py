@@ -169,10 +169,15 @@ def _not_nested(full: Fit, small: Fit) -> str | None:
         return reason
     if models[1].schema.scale.columns and not models[0].schema.scale.columns:
         return "only the smaller has scale_by"
-    if reason := unmet_constraint(full, small, has_nests=bool(_active_nests(small))):
-        return reason
-    if not _active_nests(small):
-        return None
+    has_nests = bool(_active_nests(small))
+    return (_other_shocks(full, small) if has_nests else None) or unmet_constraint(
+        full, small, has_nests
+    )
+
+
+def _other_shocks(full: Fit, small: Fit) -> str | None:
+    """How the smaller model's nests or windows are not the larger one's."""
+    models = full.model, small.model
     if len(models[0].nesting.nests) == 1:
         return "only the smaller has nests"
     if all(is_ordered(model.nesting) for model in models):

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import keyword
-import numbers
 from collections.abc import Hashable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any, Literal, TypedDict
 
 import numpy as np
@@ -13,17 +10,15 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import (
     DataError,
-    IdentificationError,
     check_option,
     first_few,
-    show,
-    suggest,
     warn,
 )
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import Among, Factor, Resolver, parse, parse_scale, read_sum
+from gevlogit.data._formula import Resolver
 from gevlogit.data._ids import id_name, is_name
 from gevlogit.data._learn import Survey, learn
+from gevlogit.data._outside_checks import implied_notes
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
@@ -37,7 +32,8 @@ from gevlogit.data._table import (
     snapshot,
 )
 from gevlogit.data._tally import Tally
-from gevlogit.data._values import locate, plain
+from gevlogit.data._values import plain
+from gevlogit.models._specify import specify
 
 
 class Options(TypedDict, total=False):
@@ -128,75 +124,6 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
     return roles
 
 
-def _restrict_terms(schema: Schema, base: Any) -> None:
-    """Keep the attributes off the outside alternative, and give it a constant."""
-    outside, generic = schema.roles.outside, schema.generic
-    is_base = base is not None and locate([base], [outside])[0] == 0
-    if outside is not None and not (schema.chooser.intercept or is_base):
-        own = Among(schema.roles.alt, (outside,), others=False)
-        generic.terms.append([len(generic.factors)])
-        generic.factors.append(Factor(f"Intercept[{outside}]", "1", among=own))
-    generic.restrict(schema.inside)
-    schema.specific.restrict(schema.inside)
-
-
-def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
-    """The names that are parameters inside terms. One that is fixed starts at that value."""
-    given: Any = options.get("nonlinear") or {}
-    fixed: Any = options.get("fixed")
-    if not isinstance(given, Mapping):
-        raise TypeError("nonlinear takes a starting value for each name, as in {'lam': 1}.")
-    for name, start in given.items():
-        if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
-            raise DataError(f"nonlinear names {name!r}, which Python does not allow as a name.")
-        if resolver.in_table(name):
-            raise DataError(
-                f"nonlinear names {name!r}, which is also a column. Rename one of them."
-            )
-        if not (isinstance(start, numbers.Real) and np.isfinite(float(start))):
-            raise ValueError(f"nonlinear must start {name!r} at a finite number, not {start!r}.")
-    held = dict(fixed.items()) if hasattr(fixed, "items") else {}
-    return {name: float(held.get(name, start)) for name, start in given.items()}
-
-
-def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:
-    schema.nonlinear = resolver.nonlinear
-    if scale_by is not None:
-        schema.scale = replace(parse_scale(scale_by, resolver), by_case=True)
-    used = {name for factor in schema.factors for name in factor.parameters}
-    if schema.left_side.parameters:
-        raise DataError("The response cannot depend on a parameter. Take it out of the left side.")
-    if unused := [name for name in schema.nonlinear if name not in used]:
-        raise IdentificationError(
-            f"nonlinear names {first_few(unused)}, which the formula does not use, so it moves "
-            "nothing. Write it into a term, or leave it out."
-        )
-
-
-def _specify(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
-    """The formula's specification, and cautions about its response."""
-    schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
-    schema.summands, cautions = read_sum(schema.left_side, resolver, roles.long)
-    if roles.counts and not (roles.long or schema.summands):
-        raise DataError(
-            "counts=True needs a long table: pass case= and alt=. With a column of counts for "
-            "each alternative write 'yes + no ~ x', and for rows that stand for several choosers "
-            "use freq_weights=."
-        )
-    if schema.summands and roles.worst is not None:
-        raise DataError("worst= needs a response that names the best alternative, and not counts.")
-    roles.counts = roles.counts or (bool(schema.summands) and not roles.shares)
-    if (roles.counts or roles.shares) and roles.panel is not None:
-        raise DataError(
-            "panel= follows single choosers, so it cannot go with counts=True, shares=True or a "
-            "response that adds up counts. Give each choice a case of its own, or leave panel out "
-            "and cluster the errors by the chooser."
-        )
-    for caution in cautions:
-        warn(caution, ValueWarning)
-    return schema, cautions
-
-
 def _with_mask(frame: Any, subset: Any) -> Any:
     if isinstance(subset, str) and subset not in frame.columns:
         raise no_such_column(subset, column_names(frame))
@@ -222,11 +149,7 @@ def read(
     roles = _roles(options, table, extra)
     roles.subset = subset is not None
     resolver = Resolver(column_names(table), names, None if lazy else len(table), roles.alt)
-    resolver.nonlinear = _starts(options, resolver)
-    schema, cautions = _specify(formula, resolver, roles)
-    _add_curvature(schema, resolver, options.get("scale_by"))
-    _restrict_terms(schema, options.get("base"))
-    schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
+    schema, cautions = specify(formula, resolver, roles, options)
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
     if not lazy:
@@ -281,22 +204,4 @@ def check_sample(schema: Schema, counts: Tally) -> list[str]:
         )
     for note in notes:
         warn(note, ValueWarning)
-    return notes + _implied_notes(schema, counts)
-
-
-def _implied_notes(schema: Schema, counts: Tally) -> list[str]:
-    """An outside alternative that has no rows, and that nobody chose, is a mistyped label."""
-    if "implied" not in schema.outside_signs:
-        return []
-    outside, roles = schema.roles.outside, schema.roles
-    share = counts.chosen[schema.find_label(outside, "outside")] / counts.weight
-    if not share:
-        listed = [label for label in schema.labels if label != outside]
-        raise DataError(
-            f"outside= names {show(outside)}, which has no rows in {show(roles.alt)}, and nobody "
-            f"chose nothing. Correct the label, or leave outside out. {suggest(outside, listed)}"
-            + " If subset= leaves its rows out, keep them in the mask."
-            * bool(roles.subset)
-        )
-    how = "has the rest of each case" if roles.shares else "is chosen where no row is"
-    return [f"The table has no rows for {show(outside)}, which {how}: {share:.1%} in all."]
+    return notes + implied_notes(schema, counts.chosen / counts.weight)

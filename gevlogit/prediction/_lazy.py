@@ -16,6 +16,7 @@ from gevlogit._types import Floats
 from gevlogit.data._census import Census
 from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._limits import check_cells
+from gevlogit.data._outside_checks import outside_signs, report_outside
 from gevlogit.data._partitions import Partitions, some
 from gevlogit.data._rows import Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
@@ -56,7 +57,7 @@ def _look(model: Model, needs: Needs, table: pd.DataFrame) -> _Look | None:
     if not len(rows):
         return _Look(Census.of(rows))
     (sample,) = read_samples(model.schema, rows)
-    found = _Look(Census.of(rows), sample.alternatives, outside_signs=rows.outside_signs())
+    found = _Look(Census.of(rows), sample.alternatives, outside_signs=outside_signs(rows))
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
         found.meetings = list(rows.cases[mixed][:5])
@@ -77,7 +78,7 @@ def _report(schema: Schema, looks: list[_Look]) -> None:
     schema.report_repeats(census, len(_alternatives(schema, looks)))
     warn_of_pooled_terms(*schema.parts)
     signs = set().union(*(look.outside_signs for look in looks))
-    schema.report_outside(signs, list(census.offered))
+    report_outside(schema, signs, list(census.offered))
     if meetings := [case for look in looks for case in look.meetings]:
         warn(
             f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "

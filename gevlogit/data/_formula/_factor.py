@@ -28,9 +28,9 @@ from gevlogit.data._formula._kinds import (
     kind_of,
 )
 from gevlogit.data._formula._names import Lost, c_options, from_record, may_change, to_record
-from gevlogit.data._formula._nonlinear import Expression, split
+from gevlogit.data._formula._nonlinear import Expression, not_followed
 from gevlogit.data._formula._overflow import GUARD_NAMES, Guard
-from gevlogit.data._formula._taylor import NotFollowed, Taylor
+from gevlogit.data._formula._taylor import NotFollowed
 from gevlogit.data._formula._transforms import Seen, Transform
 from gevlogit.data._values import (
     as_numbers,
@@ -58,10 +58,6 @@ def agree(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
         return np.array_equal(a, b)
     size = np.abs(a[np.isfinite(a)]).sum() / a.size
     return np.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
-
-
-def _side_by_side(columns: list[Any], n_rows: int) -> Floats:
-    return np.array([np.broadcast_to(column, n_rows) for column in columns], dtype=float).T
 
 
 def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
@@ -362,51 +358,32 @@ class Factor:
             found[rows] = function(own, len(rows))
         return found
 
-    def _moving(self, column: Any = None) -> tuple[str, ...]:
-        """The code's names for the parameters, and for a column whose slope is wanted."""
-        own = [f"_c{k}" for k, name in enumerate(self.data_columns()) if name == column]
-        return (*(f"_p{k}" for k in range(len(self.parameters))), *own)
-
-    def expression(self, column: Any = None) -> tuple[Expression, int]:
-        """The code that the parameters pass through, and the number of its `inputs`."""
-        outer, inputs = split(self.source, self._moving(column))
-        return Expression(outer, self._scope(), self.calls_others), len(inputs)
+    def expression(self, column: Any = None) -> Expression:
+        """The code that the parameters pass through, and with them a column, if one is named."""
+        own = tuple(f"_c{k}" for k, name in enumerate(self.data_columns()) if name == column)
+        return Expression(self.source, len(self.parameters), own, self._scope(), self.calls_others)
 
     def inputs(self, get: Columns, n_rows: int) -> Floats:
-        """As (row, input)."""
-        return self._on_own_rows(self._inputs, get, n_rows, self.expression()[1])
+        """Those of `expression`, as (row, input)."""
+        code = self.expression()
 
-    def _inputs(self, get: Columns, n_rows: int, column: Any = None) -> Floats:
-        codes = split(self.source, self._moving(column))[1]
-        found = np.empty((len(codes), n_rows))
-        for row, values in zip(found, self._run(f"[{', '.join(codes)}]", get, {}), strict=True):
-            try:
-                row[:] = np.asarray(values, dtype=float)
-            except (TypeError, ValueError) as error:
-                raise NotFollowed("a step that also takes text, dates or a matrix") from error
-        return found.T
+        def on_rows(own: Columns, size: int) -> Floats:
+            return code.checked(self._run(code.inputs_code, own, {}), size).T
 
-    def _derivatives(self, get: Columns, n_rows: int, column: Any = None) -> Taylor:
-        """The variables are the parameters, in their order, and then the column."""
-        count, order = len(self.parameters), 1 + bool(self.parameters and column is not None)
-        values: list[Any] = list({**self.parameters, **self.current}.values())
-        moving = {
-            name: Taylor.variable(
-                min(k, count), values[k] if k < count else as_numbers(get(column)), order
-            )
-            for k, name in enumerate(self._moving(column))
-        }
-        found = self.expression(column)[0](self._inputs(get, n_rows, column).T, moving)
-        if not isinstance(found, Taylor) or np.shape(found.value) not in ((), (1,), (n_rows,)):
-            raise NotFollowed("a step that gives plain numbers, or several for each row")
-        return found
+        return self._on_own_rows(on_rows, get, n_rows, code.n_inputs)
 
-    def _followed(self, get: Columns, n_rows: int, column: Any = None) -> Taylor:
-        """`_derivatives`, checked against what the code gives for plain numbers."""
-        found = self._derivatives(get, n_rows, column)
-        plain = found.value if self.current else self.evaluate(get, n_rows)
-        one, other = np.broadcast_arrays(np.asarray(plain, dtype=float), found.value)
-        if not agree(one, other, 1e-7):
+    def _traced(self, get: Columns, n_rows: int, column: Any = None, check: bool = False) -> Floats:
+        """As `Expression.trace`. ``check`` compares it with what plain numbers give."""
+        code, values = self.expression(column), list((self.parameters | self.current).values())
+        inputs = code.checked(self._run(code.inputs_code, get, {}), n_rows)
+        value, found = code.trace(
+            inputs, values, None if column is None else as_numbers(get(column))
+        )
+        if (
+            check
+            and not self.current
+            and not agree(np.ravel(self.evaluate(get, n_rows)), value, 1e-7)
+        ):
             raise NotFollowed("a function that treats it otherwise than a plain number")
         return found
 
@@ -415,28 +392,17 @@ class Factor:
         try:
             if self.categorical:
                 raise NotFollowed("C()")
-            self._followed(get, n_rows)
+            self._traced(get, n_rows, check=True)
         except NotFollowed as error:
-            raise DataError(
-                f"The formula's {self.name} passes {first_few(self.parameters)} through {error}, "
-                "whose derivative cannot be followed. A parameter may go through arithmetic, "
-                "boxcox, NumPy's elementary functions such as np.exp and np.maximum, the branches "
-                "of np.where, and functions of your own that use only those."
-            ) from error
+            raise not_followed(self.name, list(self.parameters), error) from error
 
     def slope(self, get: Columns, n_rows: int, column: Any) -> Floats | None:
         """The exact derivative of `coded` in a numeric column; None if it cannot be followed."""
-        count = len(self.parameters)
-
-        def on_rows(own: Columns, size: int) -> Floats:
-            found = self._followed(own, size, column)
-            mixed = [(found.second or {}).get((k, count), 0.0) for k in range(count)]
-            return _side_by_side([found.first.get(count, 0.0), *mixed], size)
-
         if self.width > 1 or (column, True) in self.columns:
             return None
+        on_rows = partial(self._traced, column=column, check=True)
         try:
-            slopes = self._on_own_rows(on_rows, get, n_rows, 1 + count)
+            slopes = self._on_own_rows(on_rows, get, n_rows, 1 + len(self.parameters))
         except (NotFollowed, DataError):
             return None
         return slopes if np.isfinite(slopes).all() else None
@@ -444,9 +410,7 @@ class Factor:
     def _coded(self, get: Columns, n_rows: int) -> Any:
         self._check_unchanged()
         if self.parameters:
-            found = self._derivatives(get, n_rows)
-            slopes = [found.first.get(k, 0.0) for k in range(len(self.parameters))]
-            return _side_by_side([found.value, *slopes], n_rows)
+            return self._traced(get, n_rows)
         value = self.evaluate(get, n_rows)
         kinds = zip(self.data_columns(), self.kinds or [], strict=False)
         narrowed = any(k == "float64" and float_kind(get(name)) in NARROW for name, k in kinds)

@@ -4,16 +4,16 @@ from __future__ import annotations
 
 import ast
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 
+from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
 from gevlogit.data._formula._names import bound_names
-from gevlogit.data._formula._taylor import NotFollowed
+from gevlogit.data._formula._taylor import NotFollowed, Taylor
 
 _COLUMN = re.compile(r"_c\d+")
 
@@ -44,7 +44,7 @@ class _Splitter(ast.NodeTransformer):
 
 
 @lru_cache(maxsize=1024)
-def split(source: str, moving: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
+def _split(source: str, moving: tuple[str, ...]) -> tuple[str, tuple[str, ...]]:
     """The code that the moving names pass through, and the code of each of its other inputs."""
     tree = ast.parse(source, mode="eval")
     splitter = _Splitter({*moving, *bound_names(tree)})
@@ -56,24 +56,73 @@ def _compiled(source: str) -> Any:
     return compile(source, "<formula>", "eval")
 
 
-@dataclass
 class Expression:
-    """The outer code of a `split`, with the names that it uses."""
+    """The steps of a factor's code that its parameters, and perhaps some columns, pass through.
 
-    source: str
-    names: dict[str, Any]
-    #: Whether the code might edit its inputs, and so gets copies.
-    may_edit: bool
+    With ``may_edit`` the code calls the user's functions, and so gets copies of its inputs.
+    """
 
-    def __call__(self, inputs: Floats, moving: Mapping[str, Any]) -> Any:
+    def __init__(
+        self,
+        source: str,
+        n_parameters: int,
+        columns: tuple[str, ...],
+        names: dict[str, Any],
+        may_edit: bool,
+    ) -> None:
+        self.moving = (*(f"_p{k}" for k in range(n_parameters)), *columns)
+        self.source, inputs = _split(source, self.moving)
+        #: Code for a list of the inputs, in the factor's own columns.
+        self.inputs_code, self.n_inputs = f"[{', '.join(inputs)}]", len(inputs)
+        self.names, self.may_edit = names, may_edit
+
+    def checked(self, inputs: list[Any], n_rows: int) -> Floats:
+        """What `inputs_code` gave, as (input, row)."""
+        found = np.empty((self.n_inputs, n_rows))
+        try:
+            for row, values in zip(found, inputs, strict=True):
+                row[:] = np.asarray(values, dtype=float)
+        except (TypeError, ValueError) as error:
+            raise NotFollowed("a step that also takes text, dates or a matrix") from error
+        return found
+
+    def __call__(self, inputs: Floats, moving: Sequence[Any]) -> Any:
         """Numbers, or a `Taylor` if any of the moving values is one."""
-        given = {
-            f"_x{k}": values for k, values in enumerate(inputs.copy() if self.may_edit else inputs)
-        }
+        scope = {f"_x{k}": x for k, x in enumerate(inputs.copy() if self.may_edit else inputs)}
+        scope |= dict(zip(self.moving, moving, strict=True))
         try:
             with np.errstate(all="ignore"):
-                return eval(_compiled(self.source), {**self.names, **given, **moving})
+                return eval(_compiled(self.source), self.names | scope)
         except NotFollowed:
             raise
         except Exception as error:
             raise NotFollowed(f"a step that needs plain numbers ({error})") from error
+
+    def trace(self, inputs: Floats, values: list[float], x: Floats | None) -> tuple[Floats, Floats]:
+        """Its value; and as columns, its value and its derivative in each parameter.
+
+        Given the values ``x`` of the moving column, the latter are differentiated in it too.
+        """
+        count, n_rows = len(values), inputs.shape[1]
+        order = 2 if count and x is not None else 1
+        moving = [Taylor.variable(k, value, order) for k, value in enumerate(values)]
+        moving += [Taylor.variable(count, x, order) for _ in self.moving[count:]]
+        found = self(inputs, moving)
+        if not isinstance(found, Taylor) or np.shape(found.value) not in ((), (1,), (n_rows,)):
+            raise NotFollowed("a step that gives plain numbers, or several for each row")
+        if x is None:
+            columns = [found.value, *(found.first.get(k, 0.0) for k in range(count))]
+        else:
+            mixed = ((found.second or {}).get((k, count), 0.0) for k in range(count))
+            columns = [found.first.get(count, 0.0), *mixed]
+        table = np.array([np.broadcast_to(own, n_rows) for own in (found.value, *columns)], float)
+        return table[0], table[1:].T
+
+
+def not_followed(term: str, parameters: list[str], step: NotFollowed) -> DataError:
+    return DataError(
+        f"The formula's {term} passes {first_few(parameters)} through {step}, whose derivative "
+        "cannot be followed. A parameter may go through arithmetic, boxcox, NumPy's elementary "
+        "functions such as np.exp and np.maximum, the branches of np.where, and functions of your "
+        "own that use only those."
+    )

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Callable
 from typing import Any
 
@@ -101,9 +102,12 @@ def _product(a: Any, b: Any) -> Taylor:
     found = a.through(a.value * value_of(b), value_of(b), None)
     if isinstance(b, Taylor):
         found = _sum(found, b.through(0.0, a.value, None))
-        for i, j in ((i, j) for i in a.first for j in b.first if found.second is not None):
+        second = found.second
+        if second is None:
+            return found
+        for i, j in itertools.product(a.first, b.first):
             cross = a.first[i] * b.first[j] * (1 + (i == j))
-            _add(found.second, {(min(i, j), max(i, j)): cross})
+            _add(second, {(min(i, j), max(i, j)): cross})
     return found
 
 

@@ -31,6 +31,7 @@ from gevlogit.data._learn._factors import (
 )
 from gevlogit.data._limits import check_coefficients
 from gevlogit.data._missing import Losses
+from gevlogit.data._outside_checks import check_outside_label, outside_signs
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import Levels, encode, locate, look_alikes
@@ -110,7 +111,7 @@ def _inspect(schema: Schema, rows: Rows) -> tuple[Census, _Findings | None]:
         return census, _Findings(factors, *response.alternatives(rows), codings)
     (codes, labels), closed = rows.encoded(roles.alt), rows.closed_column(roles.alt)
     found = _Findings(factors, Levels.of(rows.column(roles.alt), labels), census.offered, codings)
-    found.closed, found.outside_signs = encode(closed)[1], rows.outside_signs()
+    found.closed, found.outside_signs = encode(closed)[1], outside_signs(rows)
     found.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     if roles.group is not None:
         group_codes, groups = rows.encoded(roles.group)
@@ -168,8 +169,8 @@ def _settle_outside(schema: Schema, found: _Findings, census: Census) -> None:
     label = schema.labels[schema.find_label(outside, "outside")]
     schema.outside_signs = sorted(found.outside_signs)
     schema.outside_always = found.rows[label] >= census.n_cases
-    if "implied" in found.outside_signs:
-        schema.check_outside_label(schema.labels)
+    if schema.outside_implied:
+        check_outside_label(schema, schema.labels)
 
 
 def _check_alternatives(

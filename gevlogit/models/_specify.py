@@ -1,0 +1,99 @@
+"""From a formula and the options about its terms to a schema that has yet to see the data."""
+
+from __future__ import annotations
+
+import keyword
+import numbers
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, IdentificationError, first_few, warn
+from gevlogit.data._formula import Among, Factor, Resolver, parse, parse_scale, read_sum
+from gevlogit.data._roles import Roles
+from gevlogit.data._schema import Schema
+from gevlogit.data._values import locate
+
+
+def _restrict_terms(schema: Schema, base: Any) -> None:
+    """Keep the attributes off the outside alternative, and give it a constant."""
+    outside, generic = schema.roles.outside, schema.generic
+    is_base = base is not None and locate([base], [outside])[0] == 0
+    if outside is not None and not (schema.chooser.intercept or is_base):
+        own = Among(schema.roles.alt, (outside,), others=False)
+        generic.terms.append([len(generic.factors)])
+        generic.factors.append(Factor(f"Intercept[{outside}]", "1", among=own))
+    generic.restrict(schema.inside)
+    schema.specific.restrict(schema.inside)
+
+
+def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
+    """The names that are parameters inside terms. One that is fixed starts at that value."""
+    given: Any = options.get("nonlinear") or {}
+    fixed: Any = options.get("fixed")
+    if not isinstance(given, Mapping):
+        raise TypeError("nonlinear takes a starting value for each name, as in {'lam': 1}.")
+    for name, start in given.items():
+        if not (isinstance(name, str) and name.isidentifier()) or keyword.iskeyword(name):
+            raise DataError(f"nonlinear names {name!r}, which Python does not allow as a name.")
+        if resolver.in_table(name):
+            raise DataError(
+                f"nonlinear names {name!r}, which is also a column. Rename one of them."
+            )
+        if not (isinstance(start, numbers.Real) and np.isfinite(float(start))):
+            raise ValueError(f"nonlinear must start {name!r} at a finite number, not {start!r}.")
+    held: dict[str, Any] = dict(fixed.items()) if hasattr(fixed, "items") else {}
+    return {name: float(held.get(name, start)) for name, start in given.items()}
+
+
+def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:
+    schema.nonlinear = resolver.nonlinear
+    if scale_by is not None:
+        schema.scale = replace(parse_scale(scale_by, resolver), by_case=True)
+    used = {name for factor in schema.factors for name in factor.parameters}
+    if schema.left_side.parameters:
+        raise DataError("The response cannot depend on a parameter. Take it out of the left side.")
+    if unused := [name for name in schema.nonlinear if name not in used]:
+        raise IdentificationError(
+            f"nonlinear names {first_few(unused)}, which the formula does not use, so it moves "
+            "nothing. Write it into a term, or leave it out."
+        )
+
+
+def _parsed(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
+    """The formula's specification, and cautions about its response."""
+    schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
+    schema.summands, cautions = read_sum(schema.left_side, resolver, roles.long)
+    if roles.counts and not (roles.long or schema.summands):
+        raise DataError(
+            "counts=True needs a long table: pass case= and alt=. With a column of counts for "
+            "each alternative write 'yes + no ~ x', and for rows that stand for several choosers "
+            "use freq_weights=."
+        )
+    if schema.summands and roles.worst is not None:
+        raise DataError("worst= needs a response that names the best alternative, and not counts.")
+    roles.counts = roles.counts or (bool(schema.summands) and not roles.shares)
+    if (roles.counts or roles.shares) and roles.panel is not None:
+        raise DataError(
+            "panel= follows single choosers, so it cannot go with counts=True, shares=True or a "
+            "response that adds up counts. Give each choice a case of its own, or leave panel out "
+            "and cluster the errors by the chooser."
+        )
+    for caution in cautions:
+        warn(caution, ValueWarning)
+    return schema, cautions
+
+
+def specify(
+    formula: str, resolver: Resolver, roles: Roles, options: Mapping[str, Any]
+) -> tuple[Schema, list[str]]:
+    """The schema, and cautions about its response."""
+    resolver.nonlinear = _starts(options, resolver)
+    schema, cautions = _parsed(formula, resolver, roles)
+    _add_curvature(schema, resolver, options.get("scale_by"))
+    _restrict_terms(schema, options.get("base"))
+    schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
+    return schema, cautions
