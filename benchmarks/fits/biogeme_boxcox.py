@@ -18,7 +18,7 @@ from biogeme.parameters import Parameters
 
 def fit(wide, labels, transform):
     slope, cost, lam = (
-        Beta(name, start, None, None, 0) for name, start in (("t", 0), ("c", 0), ("l", 1))
+        Beta(name, start, -10, 10, 0) for name, start in (("t", 0), ("c", 0), ("l", 1))
     )
     utility, offered = {}, {}
     for j, label in enumerate(labels):

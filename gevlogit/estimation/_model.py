@@ -144,7 +144,7 @@ class Model:
         curvature = Curvature.of(self.schema, self.parameters)
         return likelihood_of(self.tastes, self.nesting, len(self.schema.labels), centres, curvature)
 
-    @property
+    @cached_property
     def nonlinear_entries(self) -> list[Ints]:
         """In the full vector, the parameters inside terms, and then those of a case's scale."""
         entries = np.array(list(self.parameters.starts), dtype=np.intp)

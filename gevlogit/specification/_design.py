@@ -64,13 +64,14 @@ class Design:
         """Some columns by their number, on (slot, case). The others are zero."""
         generic = sorted(k for k in columns if k < n_generic)
         labelled = sorted(k for k in columns if k >= n_generic)
-        by_label = n_generic + (np.array(labelled)[:, None] - n_generic) * n_labels
+        firsts = [n_generic + (k - n_generic) * n_labels for k in labelled]
+        entries = generic + [first + label for first in firsts for label in range(n_labels)]
         height = max((len(np.atleast_2d(columns[k])) for k in labelled), default=1)
         return cls(
             _stacked([columns[k] for k in generic], *shape),
             _stacked([columns[k] for k in labelled], height, shape[1]),
             n_labels,
-            np.append(generic, by_label + np.arange(n_labels)).astype(np.intp),
+            np.array(entries, dtype=np.intp),
         )
 
     def with_scale(self, entries: Ints, variables: Floats, full: Floats) -> Design:

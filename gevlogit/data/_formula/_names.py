@@ -35,6 +35,7 @@ STANDARD: Mapping[str, Any] = ChainMap(
     {"np": np, "pd": pd, "only": only, "boxcox": boxcox},
     vars(builtins),
 )
+_STANDARD_IDS = frozenset(map(id, STANDARD.values()))
 
 
 def caller_names(eval_env: Any) -> Mapping[str, Any]:
@@ -125,7 +126,7 @@ def capture(value: Any) -> Any:
 
 def may_change(value: Any) -> bool:
     """Whether this is a function or an object of the caller's, which `capture` cannot freeze."""
-    return not (any(value is known for known in STANDARD.values()) or is_plain(value))
+    return not (id(value) in _STANDARD_IDS or is_plain(value))
 
 
 @dataclass(frozen=True)

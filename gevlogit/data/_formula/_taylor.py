@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -12,7 +13,8 @@ from numpy.lib.mixins import NDArrayOperatorsMixin
 from scipy import special
 
 #: Below this size, the derivatives of (eᵗ − 1)/t come from their series.
-_SMALL, _TERMS = 0.05, 9
+_SMALL, _TERMS = 0.1, 10
+_SERIES = np.array([[1 / math.factorial(n) / (n + k + 1) for k in range(3)] for n in range(_TERMS)])
 
 
 class NotFollowed(TypeError):
@@ -155,14 +157,14 @@ def _stays_zero(a: Taylor) -> Any:
 def _exprel(t: Taylor) -> Taylor:
     """(eᵗ − 1)/t, which is smooth through 0."""
     x = np.atleast_1d(t.value)
-    rise, small = np.expm1(x), np.nonzero(np.abs(x) < _SMALL)
-    found = [rise / x]
+    power, inverse = np.exp(x), 1 / x
+    found = [(power - 1) * inverse]
     for order in (1, 2) if t.second is not None else (1,):
-        found.append((rise + 1 - order * found[-1]) / x)
-    steps = np.arange(_TERMS)
-    for order, values in enumerate(found if len(small[0]) else []):
-        series = 1 / (special.factorial(steps) * (steps + order + 1))
-        values[small] = np.polynomial.polynomial.polyval(x[small], series)
+        found.append((power - order * found[-1]) * inverse)
+    small = np.flatnonzero(np.abs(x) < _SMALL)
+    near_zero = np.vander(x.take(small), _TERMS, increasing=True) @ _SERIES
+    for values, series in zip(found, near_zero.T, strict=False):
+        values.put(small, series)
     return t.through(found[0], found[1], lambda: found[2])
 
 

@@ -48,7 +48,7 @@ def test_functions_of_several(name, a, b):
     check(OF_TWO[name], [a, b])
 
 
-@pytest.mark.parametrize("lam", [0, 1e-12, -1e-7, 0.0135, 0.0136, -2])
+@pytest.mark.parametrize("lam", [0, 1e-12, -1e-7, 0.0271, 0.0272, -2])
 def test_box_cox_is_smooth_through_zero(lam):
     with np.errstate(all="ignore"):
         found = boxcox(X[1:], Taylor.variable(0, lam, 2))
