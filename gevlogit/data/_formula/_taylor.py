@@ -175,7 +175,15 @@ def boxcox(x: Any, lam: Any) -> Any:
         return pd.Series(found, x.index) if isinstance(x, pd.Series) else found
     x = x if isinstance(x, Taylor) else _numbers(x)
     log = np.log(x)
-    found = log * _exprel(lam * log)
+    if isinstance(x, Taylor) or (np.abs(lam.value) < _SMALL).any():
+        found = log * _exprel(lam * log)
+    else:
+        # The usual case, in a third of the time: away from λ = 0 the quotients lose few digits.
+        power, inverse = np.exp(lam.value * log), 1 / lam.value
+        value = (power - 1) * inverse
+        power *= log
+        slope = (power - value) * inverse
+        found = lam.through(value, slope, lambda: (power * log - 2 * slope) * inverse)
     zero = value_of(x) == 0
     return _where(zero, (x**lam - 1) / lam, found) if zero.any() else found
 
