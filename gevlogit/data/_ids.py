@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
@@ -31,9 +31,13 @@ def is_name(given: Any) -> bool:
     return isinstance(given, tuple) or np.ndim(given) == 0
 
 
-def id_columns(names: Iterable[Any]) -> list[Any]:
-    """The names that are not None, once each, with a joint id replaced by its columns."""
-    parts = (name if isinstance(name, tuple) else [name] for name in names if name is not None)
+def id_columns(names: Iterable[Any], columns: Collection[Any] = ()) -> list[Any]:
+    """The names that are not None, once each, with a joint id replaced by its columns.
+
+    A tuple that is among ``columns`` is one column's own name.
+    """
+    given = (name for name in names if name is not None)
+    parts = (name if isinstance(name, tuple) and name not in columns else [name] for name in given)
     return list(dict.fromkeys(name for part in parts for name in part))
 
 

@@ -78,8 +78,6 @@ class Rows:
     def __init__(self, table: pd.DataFrame, needs: Needs) -> None:
         self.table, self.needs, self.losses = table, needs, Losses()
         self._columns: dict[Any, pd.Series] = {}
-        #: Columns as they were last taken, each with the rows that it was taken on.
-        self._cells: dict[Any, tuple[Any, Any]] = {}
         self._codes: dict[Any, tuple[Ints, list[Any]]] = {}
         self.position: Ints | None = None
         self.implied: Bools | None = None
@@ -119,11 +117,7 @@ class Rows:
 
     def cells(self, name: Any) -> pd.Series:
         """A column on the rows in use, as the table has it."""
-        position, values = self._cells.get(name, (False, None))
-        if position is not self.position:
-            values = self._raw(name, self.position)
-            self._cells[name] = self.position, values
-        return values
+        return self._raw(name, self.position)
 
     def column(self, name: Any) -> pd.Series:
         """A column on the rows in use. A cell that is not read holds the value of one that is."""

@@ -298,6 +298,7 @@ class Schema:
         )
 
     def used_columns(self) -> list[Any]:
+        """A joint id is listed by its own name, and by its columns'."""
         needs = self.needs(response=True)
         names = [
             needs.case,
@@ -307,7 +308,8 @@ class Schema:
             *self.roles.offsets().values(),
             *self.response.data_columns(),
         ]
-        return id_columns(names)
+        names += id_columns([self.roles.case, self.roles.panel])
+        return [name for name in dict.fromkeys(names) if name is not None]
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {

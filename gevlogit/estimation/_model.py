@@ -196,7 +196,9 @@ class Model:
         data = None if remove_data else self.data
         table = partitions = None
         if isinstance(data, Dataset):
-            table = Trimmed(data.table, id_columns([*self.schema.used_columns(), *columns]))
+            table = Trimmed(
+                data.table, [*self.schema.used_columns(), *columns, *id_columns(columns)]
+            )
         elif data is not None:
             partitions = Carried((data.frame, data.columns))
         return {

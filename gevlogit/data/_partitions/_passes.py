@@ -94,7 +94,8 @@ class Partitions:
     """No partition is kept between passes, so memory is that of the few being worked on."""
 
     def __init__(self, schema: Schema, frame: Any, columns: list[Any]) -> None:
-        self.schema, self.frame, self.columns = schema, frame, id_columns(columns)
+        self.schema, self.frame = schema, frame
+        self.columns = id_columns(columns, column_names(frame))
         for name in self.columns:
             self.checked_id(name)
 
@@ -104,7 +105,7 @@ class Partitions:
         given = id_name(given, known, None)
         if not is_name(given):
             raise DataError("With a Dask DataFrame, cov_kwds['groups'] must name a column.")
-        for name in id_columns([given]):
+        for name in id_columns([given], known):
             if name not in known:
                 raise no_such_column(name, known)
         return given

@@ -101,3 +101,15 @@ def test_a_wide_table():
     twice = wide.reset_index().assign(task=lambda t: np.minimum(t["task"], 4))
     with pytest.raises(gl.DataError, match=r"repeats cases \(1, 4\)"):
         gl.wide_to_long(twice, "choice", ["price"], case=["resp", "task"])
+
+
+def test_a_column_whose_own_name_is_a_tuple():
+    table = by_hand(conjoint())
+    renamed = table.rename(columns={"price": ("price", 1), "id": ("resp", "task")})
+    options = {"case": ("resp", "task"), "alt": "concept"}
+    fit = gl.MNLogit.from_formula("choice ~ Q(('price', 1)) + size", renamed, **options).fit()
+    file = io.BytesIO()
+    fit.save(file)
+    found, expected = gl.load(io.BytesIO(file.getvalue())).predict(), model(table, case="id").fit()
+    assert list(found.index) == list(expected.predict().index)
+    assert_allclose(found, expected.predict())
