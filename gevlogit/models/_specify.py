@@ -46,7 +46,7 @@ def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
         if not (isinstance(start, numbers.Real) and np.isfinite(float(start))):
             raise ValueError(f"nonlinear must start {name!r} at a finite number, not {start!r}.")
     held: dict[str, Any] = dict(fixed.items()) if hasattr(fixed, "items") else {}
-    return {name: float(held.get(name, start)) for name, start in given.items()}
+    return {name: float((dict(given) | held)[name]) for name in given}
 
 
 def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:

@@ -353,12 +353,13 @@ def with_term(study, term):
 @spelling()
 def logarithm_and_box_cox_at_zero(study):
     """By hand, a function of the same name is the logarithm."""
-    study = with_term(study, "boxcox(np.exp(x / 2 + v), lam)")
+    study = with_term(study, "boxcox(np.exp(w / 2), lam)")
     by_hand = study.given(eval_env={"boxcox": lambda x, lam: np.log(x), "lam": None})
     return by_hand, study.given(nonlinear={"lam": 1}, fixed={"lam": 0})
 
 
-@spelling("parameters")
+# The rich likelihoods have several maxima, which two ways of writing the parameters may not share.
+@spelling("parameters", unless=lambda kind, style: style == "rich")
 def coefficient_and_parameter_inside_a_term(study):
     """The effect of x:v is the product of a coefficient and a parameter."""
 
