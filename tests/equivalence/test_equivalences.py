@@ -4,6 +4,7 @@ import itertools
 import random
 import re
 import warnings
+from collections import Counter
 from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -119,17 +120,28 @@ def ask(fit, wanted):
     return fit.answers
 
 
-#: The costly answers that every model gives. The default sample's cases leave out one lot in turn.
+#: The costly answers that every model gives. A spelling's default cases take one lot each, in turn.
 LOTS = [
+    {"population", "errors_of_the_shares_who_gain", "welfare_by_case", "equivalent_variation"},
     {
-        "population", "errors_of_the_shares_who_gain", "transitions", "welfare_by_case",
-        "equivalent_variation", "likelihood_ratio", "calibrated_forecast", "probabilities",
+        "welfare_by_alternative",
+        "transitions",
+        "welfare_joint_density",
+        "welfare_density",
+        "calibrated_forecast",
+        "likelihood_ratio",
+        "new_alternative",
     },
     {
-        "profile", "welfare_by_alternative", "marginal_effects", "elasticities", "share_curves",
-        "elasticities_by_case", "changes_in_shares", "willingness_to_pay", "new_alternative",
+        "profile",
+        "marginal_effects",
+        "elasticities",
+        "share_curves",
+        "elasticities_by_case",
+        "changes_in_shares",
+        "willingness_to_pay",
     },
-]  # fmt: skip
+]
 
 
 def check(name, *options, but=()):
@@ -188,7 +200,7 @@ def compare(first, second, changes, but=()):
 @pytest.mark.parametrize("case", covering_sample(), ids="-".join)
 def test_every_pair_of_options(case):
     turn = [other for other in covering_sample() if other[0] == case[0]].index(case)
-    check(*case, but=LOTS[turn % 2])
+    check(*case, but=set().union(*LOTS) - LOTS[turn % len(LOTS)])
 
 
 @pytest.mark.slow
@@ -256,6 +268,7 @@ def test_every_public_name_is_compared_or_excused():
 
 def test_every_answer_and_spelling_is_reached():
     assert {case[0] for case in covering_sample()} == set(SPELLINGS)
-    assert LOTS[0] ^ LOTS[1] == LOTS[0] | LOTS[1] <= set(ANSWERS)
+    assert min(Counter(case[0] for case in covering_sample()).values()) >= len(LOTS)
+    assert set().union(*LOTS) <= set(ANSWERS)
     changes = set().union(*(spelling.changes for spelling in SPELLINGS.values()))
     assert set().union(*(answer.depends for answer in ANSWERS.values())) == changes
