@@ -237,7 +237,9 @@ def test_a_survey_in_every_form(case):
         inner, outer = getattr(survey, name), getattr(second, name)
         return inner if outer is inner else lambda table: outer(inner(table))
 
-    second = replace(second, fit_form=after("fit_form"), new_form=after("new_form"), unlike="$^")
+    # A second alternative in the opt-out's own nest is rightly refused, since that has no scale.
+    unlike = "new_alternative" if {"outside", "nests"} <= survey.options.keys() else "$^"
+    second = replace(second, fit_form=after("fit_form"), new_form=after("new_form"), unlike=unlike)
     compare(first, second, SPELLINGS[case[1]].changes)
 
 
