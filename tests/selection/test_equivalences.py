@@ -64,12 +64,19 @@ def effects(fit, study):
 
 def first_stage(fit, _):
     """The coefficient of one attribute in units of δ, which no spelling changes."""
-    params = fit.selection_params
-    return params.get("x", params.get("v_c", 0)) / params.get("delta", params.get("sigma", 1))
+    params, own = fit.selection_params, getattr(fit._fit.model.first, "fit", None)
+    overall = None if own is None else own.parameters.names[own.parameters.overall]
+    return params[one_slope(params)] / params.get(overall, 1)
+
+
+def one_slope(params):
+    """A model of chooser variables alone has none of these, and gives its first constant."""
+    names = ("x", "v_c", "v_c[1]", "v_c[True]", "x[1]", params.index[0])
+    return next(name for name in names if name in params)
 
 
 def first_stage_error(fit, _):
-    return fit.selection_bse.get("x", fit.selection_bse.get("v_c"))
+    return fit.selection_bse[one_slope(fit.selection_params)]
 
 
 def terms(fit, _):
