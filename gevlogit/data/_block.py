@@ -19,7 +19,7 @@ BLOCK_CELLS = 300_000
 _ROUNDING = 1e-14
 _BY_CASE = (
     "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
-    "signs", "inputs", "scale",
+    "signs", "inputs", "scale", "membership",
 )  # fmt: skip
 
 
@@ -51,6 +51,8 @@ class Block:
     inputs: Floats | None = None
     #: (variable, case): those of the case's scale.
     scale: Floats | None = None
+    #: (variable, case): those of class membership.
+    membership: Floats | None = None
 
     def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
         """Some of its cases, which may repeat, with other choices and without some slots."""
@@ -200,7 +202,8 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
             block.inputs = np.empty((len(inputs), *grid.shape))
             for row, (values, by_case) in zip(block.inputs, inputs, strict=True):
                 row[:] = values[block.cases if by_case else grid]
-    if schema.scale.columns:
-        variables = np.array(list(sample.design(schema.scale)))
-        for block in blocks:
-            block.scale = variables[:, block.cases]
+    for name, part in (("scale", schema.scale), ("membership", schema.membership)):
+        if part.columns:
+            variables = np.array(list(sample.design(part)))
+            for block in blocks:
+                setattr(block, name, variables[:, block.cases])

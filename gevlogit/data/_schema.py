@@ -87,9 +87,11 @@ class Schema:
     nonlinear: dict[str, float] = field(default_factory=dict)
     #: The variables z of a case's scale, exp(z'γ).
     scale: Part = field(default_factory=Part)
+    #: The variables on which a chooser's latent class depends.
+    membership: Part = field(default_factory=Part)
 
     def __post_init__(self) -> None:
-        self.chooser.by_case = self.scale.by_case = True
+        self.chooser.by_case = self.scale.by_case = self.membership.by_case = True
 
     @property
     def response(self) -> Response:
@@ -142,16 +144,26 @@ class Schema:
 
     @property
     def parts(self) -> tuple[Part, ...]:
-        return self.generic, self.chooser, self.specific, self.scale
+        return self.generic, self.chooser, self.specific, self.scale, self.membership
 
     def numbered_parts(self) -> list[tuple[int, Part]]:
         """Each part, with the number of its first design column."""
-        sizes = [0, self.n_generic, len(self.chooser.columns), len(self.specific.columns)]
+        sizes = [0, self.n_generic, *(len(part.columns) for part in self.parts[1:-1])]
         return list(zip(itertools.accumulate(sizes), self.parts, strict=True))
 
     @property
+    def scale_columns(self) -> range:
+        first = self.n_generic + self.n_labelled
+        return range(first, first + len(self.scale.columns))
+
+    @property
+    def membership_columns(self) -> range:
+        first = self.scale_columns.stop
+        return range(first, first + len(self.membership.columns))
+
+    @property
     def n_columns(self) -> int:
-        return self.n_generic + self.n_labelled + len(self.scale.columns)
+        return self.membership_columns.stop
 
     def column_key(self, number: int, parameter: str | None) -> int:
         """Derivatives of the design are numbered on after it, one parameter after another."""
@@ -171,7 +183,8 @@ class Schema:
 
     def chooser_columns(self) -> list[Any]:
         """The columns that the formula declares to describe the chooser."""
-        return list(dict.fromkeys(self.chooser.data_columns() + self.scale.data_columns()))
+        names = [name for part in self.parts if part.by_case for name in part.data_columns()]
+        return list(dict.fromkeys(names))
 
     @property
     def factors(self) -> list[Factor]:
@@ -268,6 +281,7 @@ class Schema:
         roles = self.roles
         by_case = dict.fromkeys(self._read_outside(), "read for the outside alternative")
         by_case |= dict.fromkeys(self.scale.data_columns(), "in scale_by")
+        by_case |= dict.fromkeys(self.membership.data_columns(), "in membership")
         by_case |= dict.fromkeys(self.chooser.data_columns(), "a chooser variable")
         by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
         if roles.panel is not None and present is None:
@@ -321,6 +335,7 @@ class Schema:
             "chooser": self.chooser.to_state(remove_data),
             "specific": self.specific.to_state(remove_data),
             "scale": self.scale.to_state(remove_data),
+            "membership": self.membership.to_state(remove_data),
         }
 
     @classmethod
@@ -333,5 +348,5 @@ class Schema:
             generic=Part.from_state(state["generic"]),
             chooser=Part.from_state(state["chooser"]),
             specific=Part.from_state(state["specific"]),
-            scale=Part.from_state(state["scale"]) if "scale" in state else Part(),
+            **{k: Part.from_state(state[k]) for k in ("scale", "membership") if k in state},
         )

@@ -5,14 +5,13 @@ from __future__ import annotations
 import keyword
 import numbers
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, IdentificationError, first_few, warn
-from gevlogit.data._formula import Among, Factor, Resolver, parse, parse_scale, read_sum
+from gevlogit.data._formula import Among, Factor, Resolver, parse, parse_chooser_terms, read_sum
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
@@ -52,7 +51,7 @@ def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
 def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:
     schema.nonlinear = resolver.nonlinear
     if scale_by is not None:
-        schema.scale = replace(parse_scale(scale_by, resolver), by_case=True)
+        schema.scale = parse_chooser_terms(scale_by, resolver, "scale_by")
     used = {name for factor in schema.factors for name in factor.parameters}
     if schema.left_side.parameters:
         raise DataError("The response cannot depend on a parameter. Take it out of the left side.")
@@ -94,6 +93,8 @@ def specify(
     resolver.nonlinear = _starts(options, resolver)
     schema, cautions = _parsed(formula, resolver, roles)
     _add_curvature(schema, resolver, options.get("scale_by"))
+    if options.get("membership") is not None:
+        schema.membership = parse_chooser_terms(options["membership"], resolver, "membership")
     _restrict_terms(schema, options.get("base"))
     schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
     return schema, cautions

@@ -208,7 +208,7 @@ class Scenario:
 
     @property
     def _scale_keys(self) -> range:
-        return range(self.schema.n_generic + self.schema.n_labelled, self.schema.n_columns)
+        return self.schema.scale_columns
 
     def _scale_variables(self, cases: Ints, columns: DesignColumns) -> Floats:
         """The scale's among some columns of these cases, as (variable, case); else 0."""

@@ -4,7 +4,13 @@ from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._factor import Columns, Factor, agree, is_rowwise, some_rows
 from gevlogit.data._formula._names import caller_names, may_change
 from gevlogit.data._formula._nonlinear import Expression
-from gevlogit.data._formula._parse import Resolver, parse, parse_scale, read_sum, split_outside
+from gevlogit.data._formula._parse import (
+    Resolver,
+    parse,
+    parse_chooser_terms,
+    read_sum,
+    split_outside,
+)
 from gevlogit.data._formula._part import Part, undefined_term, warn_of_pooled_terms
 from gevlogit.data._formula._taylor import Taylor, value_of
 
@@ -21,7 +27,7 @@ __all__ = [
     "is_rowwise",
     "may_change",
     "parse",
-    "parse_scale",
+    "parse_chooser_terms",
     "read_sum",
     "some_rows",
     "split_outside",

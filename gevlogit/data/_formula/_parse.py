@@ -152,20 +152,20 @@ def _parse_part(text: str, resolver: Resolver) -> Part:
     )
 
 
-def parse_scale(text: Any, resolver: Resolver) -> Part:
-    """The variables of a case's scale."""
+def parse_chooser_terms(text: Any, resolver: Resolver, option: str) -> Part:
+    """The variables of a case's scale, or of class membership."""
     if isinstance(text, list | tuple) and all(isinstance(name, str) for name in text):
         text = " + ".join(text)
     if not isinstance(text, str):
-        raise TypeError(f"scale_by takes terms as text, such as 'C(source) + age', not {text!r}.")
+        raise TypeError(f"{option} takes terms as text, such as 'C(source) + age', not {text!r}.")
     one_part = all(len(split_outside(text, mark)) == 1 for mark in "~|")
     part = _parse_part(text, resolver) if one_part else Part()
     if not part.terms or any(f.among or f.parameters for f in part.factors):
         raise DataError(
-            f"scale_by must list chooser variables, such as 'C(source) + age', not {text!r}. It "
+            f"{option} must list chooser variables, such as 'C(source) + age', not {text!r}. It "
             "takes no '~', '|', only() or nonlinear parameter."
         )
-    return replace(part, intercept=False)
+    return replace(part, intercept=False, by_case=True)
 
 
 def _operands(node: ast.expr, operators: tuple[type, ...]) -> list[ast.expr]:

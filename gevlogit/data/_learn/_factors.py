@@ -332,6 +332,7 @@ def settle_factors(
     by_factor = iter(findings)
     cautions, text, contrasts = [], [], {}
     for part in schema.parts:
+        in_utility = part is not schema.scale and part is not schema.membership
         steady = []
         for number, factor in enumerate(part.factors):
             found = next(by_factor)
@@ -346,10 +347,10 @@ def settle_factors(
                 text.append(factor.columns[0][0])
             # Beside alternatives that lack it, only the second part makes a full set collinear.
             paired = any(factor.columns == own.columns for own in schema.chooser.factors)
-            if found.steady and part is not schema.scale and (factor.among is None or paired):
+            if found.steady and in_utility and (factor.among is None or paired):
                 steady.append(number)
         part.choose_coding(contrasts, part is schema.chooser, steady)
-        if part is not schema.generic and part is not schema.scale and part.terms:
+        if part is not schema.generic and in_utility and part.terms:
             _check_by_alternative(part, census)
     names = first_few(dict.fromkeys(text))
     remarks = [f"Text in {names} was read as numbers; C() would give categories."] if text else []
