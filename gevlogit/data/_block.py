@@ -3,24 +3,31 @@
 from __future__ import annotations
 
 import itertools
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, field, replace
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._curved import curved_inputs
 from gevlogit.data._limits import check_cells
+from gevlogit.data._memo import Memo
 from gevlogit.data._response import NEVER, Choices, Stages
 from gevlogit.data._sample import Sample
+
+T = TypeVar("T")
 
 #: Numbers in a block's largest working array.
 BLOCK_CELLS = 300_000
 _ROUNDING = 1e-14
+#: A block is sized for this share of a mixed logit's draws, but at least so many of them.
+_SHARE_OF_DRAWS, _LEAST_DRAWS = 8, 32
 _BY_CASE = (
     "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
     "signs", "inputs", "scale", "membership",
 )  # fmt: skip
+_DESIGN = ("generic", "chooser", "specific", "labels", "absent", "choices", "panel", "signs")
 
 
 @dataclass
@@ -53,13 +60,43 @@ class Block:
     scale: Floats | None = None
     #: (variable, case): those of class membership.
     membership: Floats | None = None
+    _memo: Memo = field(default_factory=Memo, repr=False, compare=False)
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What follows from the linear design and the choices, kept while those are the same.
+
+        A copy with other weights shares it. Threads that both make it make the same.
+        """
+        parts = [getattr(self, name) for name in _DESIGN]
+        kept = self._memo.get(key)
+        if kept is None or any(a is not b for a, b in zip(kept[0], parts, strict=True)):
+            kept = self._memo[key] = parts, make()
+        return kept[1]
+
+    def split(self, size: int) -> list[Block]:
+        """Runs of about ``size`` cases, in order, that never part a chooser's."""
+        n, choices = len(self.cases), self.choices
+        if n <= size:
+            return [self]
+        assert self.panel is not None
+        firsts = np.flatnonzero(np.append(True, self.panel[1:] != self.panel[:-1]))
+        edges = np.unique(firsts[np.searchsorted(firsts, np.arange(0, n, size), "right") - 1])
+        arrays = {name: getattr(self, name) for name in (*_BY_CASE, "absent")}
+        parts = []
+        for a, b in itertools.pairwise([*edges.tolist(), n]):
+            own = slice(*np.searchsorted(choices.case, [a, b]))
+            count = None if choices.count is None else choices.count[own]
+            cut = {name: x[..., a:b].copy() for name, x in arrays.items() if x is not None}
+            made = Choices(choices.case[own] - a, choices.slot[own], count)
+            parts.append(replace(self, **cut, choices=made, _memo=Memo()))
+        return parts
 
     def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
         """Some of its cases, which may repeat, with other choices and without some slots."""
         arrays: dict[str, Any] = {name: getattr(self, name) for name in _BY_CASE}
         arrays = {name: a.take(cases, axis=-1) for name, a in arrays.items() if a is not None}
         absent = gone if self.absent is None else gone | self.absent[:, cases]
-        return replace(self, **arrays, absent=absent, choices=choices)
+        return replace(self, **arrays, absent=absent, choices=choices, _memo=Memo())
 
     def starts(self, cases: Ints) -> Ints:
         """Given the case of each choice or chooser, the places where an observation begins."""
@@ -110,6 +147,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
     width = schema.n_coefficients if sample.packed else schema.n_generic + n_specific
     per_case = max(n_slots * max(width, 4), schema.n_coefficients)
     if panel is not None:
+        draws = max(draws // _SHARE_OF_DRAWS, min(draws, _LEAST_DRAWS))
         per_case = max(per_case, draws * max(n_slots, schema.n_coefficients))
     roles = schema.roles
     frequency, importance = (

@@ -2,21 +2,26 @@
 
 Each (case, draw) is a case to the engine. With w_r the posterior weight of a chooser's draw r and
 s_r, H_r the derivatives given that draw, the chooser's score is s = Σ w_r s_r and the Hessian is
-Σ w_r (H_r + s_r s_r') − s s'.
+Σ w_r (H_r + s_r s_r') − s s'. A logit that is linear in its coefficients has a faster kernel.
 """
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import reduce
 
 import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import BLOCK_CELLS, Block
+from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
+from gevlogit.estimation._mixed_logit import MixedLogitKernel
+from gevlogit.estimation._panels import _Panel, stacks_of
 from gevlogit.shocks._graph import soft_maximum
 from gevlogit.specification._curvature import Curvature
 from gevlogit.specification._design import Design
@@ -28,6 +33,8 @@ from gevlogit.specification._utility import utility_at
 
 _KEPT_DRAWS = 2**24
 _PILOT_SHARE, _FEWEST_DRAWS = 8, 32
+#: The kernel's Hessian runs over pairs of alternatives, so with more than these it is the slower.
+_MOST_PAIRED = 16
 
 
 class SimulatedLikelihood(Likelihood):
@@ -42,8 +49,8 @@ class SimulatedLikelihood(Likelihood):
         curvature: Curvature | None,
     ) -> None:
         super().__init__(tastes, nesting, n_labels, centres, curvature)
-        self._kept: dict[tuple[int, int, int, int], Floats] = {}
-        self._room = _KEPT_DRAWS
+        self._kept = ArrayMemo(_KEPT_DRAWS)
+        self.has_kernel = curvature is None and len(nesting.nests) == 1
 
     def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> SimulatedLikelihood:
         tastes = self.tastes.redrawn(n_draws, seed)
@@ -56,38 +63,19 @@ class SimulatedLikelihood(Likelihood):
         return self.redrawn(n_draws) if 2 * n_draws <= self.tastes.n_points else None
 
     def draws(self, choosers: Ints, which: slice) -> Floats:
+        return self.ones_and_draws(choosers, which)[1:]
+
+    def ones_and_draws(self, choosers: Ints, which: slice) -> Floats:
         """Draws are kept up to a fixed budget, and beyond it made afresh in each pass."""
-        key = (int(choosers[0]), len(choosers), which.start, which.stop)
-        z = self._kept.get(key)
-        if z is None:
+
+        def make() -> Floats:
             z = self.tastes.draws(choosers, which)
-            if z.size <= self._room:
-                self._kept[key], self._room = z, self._room - z.size
-        return z
+            return np.concatenate([np.ones((1, *z.shape[1:])), z])
+
+        return self._kept.get((choosers.astype(np.int64).tobytes(), which.start, which.stop), make)
 
     def at(self, full: Floats, wanted: Bools) -> SimulatedEvaluation:
         return SimulatedEvaluation(self, full, wanted)
-
-
-class _Panel:
-    """How a block's choices group into independent observations."""
-
-    def __init__(self, block: Block) -> None:
-        assert block.panel is not None
-        self.choosers, self.of_case = np.unique(block.panel, return_inverse=True)
-        chooser = self.of_case[block.choices.case]
-        # With counts, each row stands for choosers of its own, who share the case's draws.
-        new = np.append(True, (chooser[1:] != chooser[:-1]) | (block.choices.count is not None))
-        self.starts, self.of_entry = np.flatnonzero(new), np.cumsum(new) - 1
-        self.chooser = chooser[self.starts]
-
-    def sum(self, values: Floats) -> Floats:
-        """Sum (..., entry, draw) within observations."""
-        if len(self.starts) == len(self.of_entry):
-            return values
-        if len(self.starts) > 32:
-            return np.add.reduceat(values, self.starts, axis=-2)
-        return (self.of_entry == np.arange(len(self.starts))[:, None]).astype(float) @ values
 
 
 def _log_total(log_p: Floats) -> Floats:
@@ -129,6 +117,47 @@ class SimulatedEvaluation(Evaluation):
         #: The parameters of utility, in the order in which its products list them.
         self.utility_rows = np.array([k for k in plain + own if wanted[k]], dtype=np.intp)
         self.rows = np.append(self.utility_rows, self.shape_rows)
+        self._kernel = None
+        if likelihood.has_kernel:
+            overall = len(full) - len(likelihood.nesting.names)
+            with np.errstate(all="ignore"):
+                self._kernel = MixedLogitKernel(
+                    tastes, likelihood.ones_and_draws, full, overall, self.rows
+                )
+
+    def sums(self, order: int, block: Block) -> Sums:
+        if self._kernel is None or (order > 1 and block.generic.shape[1] > _MOST_PAIRED):
+            parts = (self._engine_sums(order, part) for part in self._parts(block))
+            return reduce(operator.add, parts)
+        stacks = stacks_of(block, self.likelihood.centres, self.likelihood.n_labels)
+        weights = block.weights[stacks.starts]
+        with np.errstate(all="ignore"), _scratch.reused():
+            log_p, scores, hessian = self._kernel.terms(stacks, order, weights)
+            return Sums(float(weights @ log_p), scores @ weights if order else None, hessian)
+
+    def units(self, block: Block) -> Units:
+        if self._kernel is None:
+            first = _Panel(block).starts
+            found = [self._engine_units(part) for part in self._parts(block)]
+            log_p, scores = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
+        else:
+            stacks = stacks_of(block, self.likelihood.centres, self.likelihood.n_labels)
+            first = stacks.starts
+            with np.errstate(all="ignore"), _scratch.reused():
+                log_p, scores, _ = self._kernel.terms(stacks, 1, np.ones(len(first)))
+        weights, repeats = block.weights[first], block.repeats[first]
+        return Units(block.choices.case[first], log_p, scores, weights, repeats)
+
+    def posterior_means(self, block: Block) -> tuple[Ints, Floats]:
+        """The block's choosers, and each one's mean coefficients given their choices."""
+        choosers, means = zip(*map(self._engine_means, self._parts(block)), strict=True)
+        return np.concatenate(choosers), np.concatenate(means)
+
+    def _parts(self, block: Block) -> list[Block]:
+        """Runs of choosers few enough for the engine to take under all their draws at once."""
+        tastes = self.likelihood.tastes
+        per_case = tastes.n_points * max(block.generic.shape[1], tastes.n_coefficients)
+        return block.split(max(BLOCK_CELLS // per_case, 1))
 
     def _batch(self, block: Block, design: Design, panel: _Panel, which: slice) -> _Batch:
         likelihood, choices = self.likelihood, block.choices
@@ -162,7 +191,7 @@ class SimulatedEvaluation(Evaluation):
         weighted = ((batch, np.exp(batch.log_p - total[:, None])) for batch in batches())
         return total - np.log(n_draws), weighted
 
-    def sums(self, order: int, block: Block) -> Sums:
+    def _engine_sums(self, order: int, block: Block) -> Sums:
         panel, size = _Panel(block), len(self.rows)
         k = len(self.utility_rows) - len(self.curved_rows)
         weights = block.weights[panel.starts]
@@ -187,19 +216,16 @@ class SimulatedEvaluation(Evaluation):
             hessian -= (mean * weights) @ mean.T
         return Sums(value, mean @ weights, hessian if order > 1 else None)
 
-    def units(self, block: Block) -> Units:
+    def _engine_units(self, block: Block) -> tuple[Floats, Floats]:
         panel = _Panel(block)
         with np.errstate(all="ignore"), _scratch.reused():
             log_p, batches = self._posterior(block, panel)
             scores = sum(
                 np.einsum("pur,ur->pu", batch.scores(panel), shares) for batch, shares in batches
             )
-        first = panel.starts
-        weights, repeats = block.weights[first], block.repeats[first]
-        return Units(block.choices.case[first], log_p, np.asarray(scores), weights, repeats)
+        return log_p, np.asarray(scores)
 
-    def posterior_means(self, block: Block) -> tuple[Ints, Floats]:
-        """The block's choosers, and each one's mean coefficients given their choices."""
+    def _engine_means(self, block: Block) -> tuple[Ints, Floats]:
         panel, tastes = _Panel(block), self.likelihood.tastes
         means = np.zeros((len(panel.chooser), len(tastes.names)))
         with np.errstate(all="ignore"), _scratch.reused():

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -12,12 +13,11 @@ from gevlogit.data._block import Block
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._simulated import SimulatedLikelihood
 
 
 def with_other_draws(problem: Problem, number: int) -> Problem:
-    likelihood = problem.likelihood
-    assert isinstance(likelihood, SimulatedLikelihood)
+    """For any likelihood that has ``redrawn(seed=)`` and ``tastes.seed``."""
+    likelihood: Any = problem.likelihood
     return replace(problem, likelihood=likelihood.redrawn(seed=likelihood.tastes.seed + number))
 
 

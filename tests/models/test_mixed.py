@@ -167,16 +167,18 @@ def test_simulated_choices_share_a_choosers_coefficients():
     assert build("MixedLogit", table, **options).fit().wald_test("x = 0.5, sd[x] = 2").pvalue > 0.01
 
 
-def test_memory_does_not_grow_with_the_draws(table):
+def test_memory_does_not_grow_with_the_draws(table, monkeypatch):
+    monkeypatch.setattr("gevlogit.estimation._simulated._KEPT_DRAWS", 2**12)
     table = table[:400].assign(person=table["case"] // 40)
     peaks = []
     for draws in (2**12, 2**15):
         model = build("MixedLogit", table, "choice ~ x + price | 0", panel="person", draws=draws)
+        model.loglike([1, -1, 0.5])  # The one set of points that all choosers share.
         tracemalloc.start()
         model.hessian([1, -1, 0.5])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 2.5 * peaks[0]
+    assert peaks[1] < 1.2 * peaks[0]
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])

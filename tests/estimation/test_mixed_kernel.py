@@ -1,0 +1,191 @@
+"""The mixed logit's own kernel against the general engine, and what it keeps between passes."""
+
+import pickle
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import special
+
+import gevlogit as gl
+from gevlogit.estimation import _mixed_logit
+from tests.support import LONG, grid, recorded
+
+TASTES = [
+    {"random": {"x": "normal", "price": "normal"}},
+    {"random": {"x": "uniform", "w": "triangular"}, "numeraire": "price"},
+    {"random": {"x": "normal", "price": "-lognormal", "w": "lognormal"}, "correlated": True},
+    {"random": {"price": "lognormal"}, "numeraire": "price"},
+    {
+        "random": {"x": "lognormal", "price": "lognormal", "w": "normal"},
+        "numeraire": "price",
+        "correlated": ["x", "w"],
+    },
+    {"random": {"x": "normal", "w": "normal"}, "correlated": True, "scale": 1.7},
+    {"random": {"w": "lognormal"}, "offset": "shift", "scale": "free"},
+]
+RESPONSES = {
+    "choice": {},
+    "count": {"counts": True},
+    "share": {"shares": True},
+    "rank": {"ranks": True},
+    "best": {"worst": "worst"},
+}
+
+
+def survey(rng, n=30):
+    """Panels of many lengths, whose cases offer from three to five alternatives."""
+    table = grid(n, seed=rng.integers(2**31))
+    person = rng.integers(9, size=n) ** 2 // 7
+    order = rng.random((n, 5)).argsort(axis=1).argsort(axis=1)
+    table = table.assign(
+        person=person.repeat(5),
+        weight=rng.integers(1, 4, size=10)[person].repeat(5),
+        shift=rng.normal(size=5 * n),
+        rank=1.0 + order.ravel(),
+        count=(order == 0).ravel() + rng.poisson(1, 5 * n),
+    )[(order < rng.integers(rng.choice([3, 5]), 6, size=(n, 1))).ravel()]
+    return table.assign(
+        choice=1 * (table["rank"] == 1),
+        best=1 * (table["rank"] == 1),
+        worst=1 * (table["rank"] == 3),
+        share=table["count"] / table.groupby("case")["count"].transform("sum"),
+    )
+
+
+def both(model):
+    """The problem, with its likelihood by the kernel and by the engine."""
+    problem = model._model.problem
+    engine = problem.likelihood.redrawn()
+    assert engine.has_kernel
+    engine.has_kernel = False
+    return problem, problem.likelihood, engine
+
+
+def assert_same(kernel, engine, block):
+    for order in (0, 1, 2):
+        got, expected = kernel.sums(order, block), engine.sums(order, block)
+        for name in ("value", "gradient", "hessian")[: order + 1]:
+            found = np.asarray(getattr(expected, name))
+            assert np.isfinite(found).all()
+            error = 1e-10 * np.abs(found).max(initial=1.0)
+            if name == "hessian":
+                # Both subtract the squared score, and so keep its rounding.
+                error += 1e-12 * expected.gradient @ expected.gradient
+            assert_allclose(getattr(got, name), found, rtol=0, atol=error)
+    got, expected = kernel.units(block), engine.units(block)
+    for name, found in vars(expected).items():
+        assert_allclose(getattr(got, name), found, rtol=1e-9, atol=1e-9)
+
+
+@given(seed=st.integers(0, 2**31))
+@settings(max_examples=60)
+def test_the_kernel_is_the_engine(seed):
+    rng = np.random.default_rng(seed)
+    response = list(RESPONSES)[rng.integers(5) * rng.integers(2)]
+    options = {**TASTES[rng.integers(len(TASTES))], **RESPONSES[response]}
+    options |= [{}, {"freq_weights": "weight"}, {"sample_weights": "weight"}][rng.integers(3)]
+    if response not in ("count", "share") and rng.random() < 0.7:
+        options["panel"] = "person"
+    table, chooser = survey(rng), ["0", "1", "z"][rng.integers(3)]
+    if chooser == "0" and rng.integers(2):
+        table["alt"] = np.arange(len(table))  # So many labels that the slots are packed.
+    if chooser != "0" and rng.integers(2):
+        options["random"] = {**options["random"], "Intercept[b]": "normal"}
+    if response == "share":
+        options.pop("freq_weights", None)
+    with recorded():
+        model = gl.MixedLogit.from_formula(
+            f"{response} ~ x + price + w | {chooser}", table, **LONG, draws=40, **options
+        )
+    problem, kernel, engine = both(model)
+    full = rng.normal(scale=0.5, size=len(problem.parameters.kinds))
+    full[-1] = rng.uniform(0.5, 2)
+    wanted = rng.random(len(full)) < rng.choice([0.0, 0.6, 1.0, 1.0])
+    with pytest.MonkeyPatch.context() as patch:
+        # Whole stacks at once, a few choosers at a time, or one chooser's draws in turn.
+        patch.setattr(_mixed_logit, "TILE_CELLS", rng.choice([100_000, 1_500, 200]))
+        if rng.random() < 0.3:
+            patch.setattr(_mixed_logit, "_LEAST", np.inf)
+        for block in problem.source.blocks:
+            assert_same(kernel.at(full, wanted), engine.at(full, wanted), block)
+
+
+def one_panel(n_cases, x):
+    """One chooser, who always takes the first of two rows, whose x is 0."""
+    table = pd.DataFrame({"case": np.arange(n_cases).repeat(2), "alt": [0, 1] * n_cases})
+    table = table.assign(x=np.column_stack([0 * x, x]).ravel(), choice=1 - table["alt"], person=0)
+    return gl.MixedLogit.from_formula(
+        "choice ~ x | 0", table, **LONG, random={"x": "normal"}, panel="person", draws=64
+    )
+
+
+@pytest.mark.parametrize(
+    ("n_cases", "size", "sd"),
+    [(4, 700, 0.01), (4, 700, 1.0), (4, 5_000, 1.0), (1_000, 1, 0.5), (1_000, 700, 0.01)],
+)
+def test_huge_utilities_and_long_panels(n_cases, size, sd):
+    x = size * np.resize([1.0, -1.0, 0.001, -0.5], n_cases)
+    model = one_panel(n_cases, x)
+    problem, kernel, engine = both(model)
+    slopes = 1.0 + sd * problem.tastes.draws(np.array([0]))[0, 0]
+    by_draw = -np.logaddexp(0, np.outer(x, slopes)).sum(axis=0)
+    assert_allclose(model.loglike([1.0, sd]), special.logsumexp(by_draw) - np.log(64), rtol=1e-12)
+    full, wanted = np.array([1.0, sd, 1.0]), np.array([True, True, False])
+    assert_same(kernel.at(full, wanted), engine.at(full, wanted), problem.source.blocks[0])
+
+
+@pytest.fixture
+def kept():
+    """A likelihood that has made one pass, a point of it, and its block."""
+    table = survey(np.random.default_rng(0))
+    model = gl.MixedLogit.from_formula(
+        "choice ~ x + price | z", table, **LONG, random={"x": "normal"}, panel="person", draws=64
+    )
+    problem, kernel, engine = both(model)
+    (block,), size = problem.source.blocks, len(problem.parameters.kinds)
+    points = [own.at(np.full(size, 0.4), np.ones(size, dtype=bool)) for own in (kernel, engine)]
+    sizes = [len(pickle.dumps(part)) for part in (points[0], block)]
+    points[0].sums(2, block)
+    return *points, block, sizes
+
+
+def test_what_is_kept_follows_a_changed_block(kept):
+    kernel, engine, block, _ = kept
+    for changes in (
+        {"importance": 1.0 + block.panel % 3},
+        {"generic": 2 * block.generic},
+        {"choices": replace(block.choices, slot=(~block.absent).argmax(axis=0))},
+    ):
+        assert_same(kernel, engine, replace(block, **changes))
+
+
+def test_choosers_need_not_be_consecutive(kept):
+    kernel, engine, block, _ = kept
+    scattered = replace(block, panel=block.panel * 7)
+    fresh = engine.likelihood.redrawn().at(kernel.full, kernel.wanted)
+    engine.sums(0, block)
+    assert_array_equal(kernel.units(scattered).log_p, fresh.units(scattered).log_p)
+    assert_same(kernel, engine, scattered)
+    assert kernel.sums(0, scattered).value != kernel.sums(0, block).value
+
+
+def test_what_is_kept_stays_out_of_pickles(kept):
+    kernel, _, block, sizes = kept
+    assert [len(pickle.dumps(part)) for part in (kernel, block)] == sizes
+    point, copy = pickle.loads(pickle.dumps((kernel, block)))
+    assert_array_equal(point.sums(2, copy).hessian, kernel.sums(2, block).hessian)
+
+
+def test_the_engine_takes_a_block_in_parts(kept, monkeypatch):
+    kernel, engine, block, _ = kept
+    choosers, means = engine.posterior_means(block)
+    monkeypatch.setattr("gevlogit.estimation._simulated.BLOCK_CELLS", 4_000)
+    assert len(engine._parts(block)) > 2
+    assert_same(kernel, engine, block)
+    assert_array_equal(engine.posterior_means(block)[0], choosers)
+    assert_allclose(engine.posterior_means(block)[1], means, rtol=1e-12)
