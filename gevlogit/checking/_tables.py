@@ -7,7 +7,7 @@ from typing import Any
 
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
+from gevlogit._errors import first_few, warn
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census
 from gevlogit.data._dataset import Dataset
@@ -39,18 +39,13 @@ def _weighted_as(schema: Schema, present: list[Any]) -> Schema:
 
 def _as_data(model: Model, data: Any) -> Data:
     names = model.schema.array_names
+    draws = model.tastes.n_points if model.tastes.is_random else None
     if not is_dask(data):
         table = as_table(data) if names is None else new_exog(data, names)
-        draws = model.tastes.n_points if model.tastes.is_random else None
         return Dataset(_weighted_as(model.schema, column_names(table)), table, draws)
-    if model.tastes.is_random:
-        raise DataError(
-            "A mixed logit's likelihood needs a table in memory. Call .compute() on the Dask "
-            "DataFrame."
-        )
     frame = data if names is None else data.rename(columns={n: str(n) for n in data.columns})
     schema = _weighted_as(model.schema, column_names(frame))
-    partitions = Partitions(schema, frame, schema.used_columns())
+    partitions = Partitions(schema, frame, schema.used_columns(), draws)
     partitions.check_rowwise()
     return partitions
 

@@ -24,10 +24,20 @@ T = TypeVar("T")
 
 
 class Dataset:
-    """``draws`` is given for a mixed logit, whose blocks must keep choosers whole."""
+    """``draws``, the points for each chooser, is given where blocks must keep choosers whole.
 
-    def __init__(self, schema: Schema, table: pd.DataFrame, draws: int | None = None) -> None:
-        self.schema, self.table, self.draws = schema, table, draws
+    A partition of a larger table has ``numbers``: its choosers' places in the whole, in the order
+    of a panel's ids, or else of the cases.
+    """
+
+    def __init__(
+        self,
+        schema: Schema,
+        table: pd.DataFrame,
+        draws: int | None = None,
+        numbers: Ints | range | None = None,
+    ) -> None:
+        self.schema, self.table, self.draws, self._numbers = schema, table, draws, numbers
 
     @cached_property
     def rows(self) -> Rows:
@@ -48,6 +58,9 @@ class Dataset:
         codes, ids = code_cases(self.rows.case_column(roles.panel))
         for name in roles.weights():
             self._check_by_chooser(codes, ids, self.rows.weight(name), f"The weight {name!r}")
+        for name in self.schema.membership.data_columns():
+            values = pd.factorize(self.rows.case_column(name))[0]
+            self._check_by_chooser(codes, ids, values, f"The membership variable {name!r}")
         return codes, ids
 
     def _check_by_chooser(self, codes: Ints, ids: pd.Index, values: Any, what: str) -> None:
@@ -62,11 +75,18 @@ class Dataset:
     def _blocks(self) -> list[Block]:
         if self.draws is None:
             return make_blocks(self.sample)
-        return make_blocks(self.sample, self.choosers[0], self.draws)
+        if self._numbers is None:
+            return make_blocks(self.sample, self.choosers[0], self.draws)
+        numbers = np.asarray(self._numbers)
+        if self.schema.roles.panel is not None:
+            numbers = numbers[self.choosers[0]]
+        return make_blocks(self.sample, numbers, self.draws)
 
     def source(self, threads: int | None = None) -> LocalSource:
         # Without draws a block's steps are so short that threads mostly wait for each other.
-        return LocalSource(self._blocks, threads or (1 if self.draws is None else usable_cores()))
+        # Those of a partition are Dask's to share out.
+        alone = self.draws is None or self._numbers is not None
+        return LocalSource(self._blocks, threads or (1 if alone else usable_cores()))
 
     def checked_id(self, given: Any) -> Any:
         """The name of an id of one or several columns that the table has; or else its values."""
@@ -90,6 +110,17 @@ class Dataset:
         if len(cases) > len(self.rows.cases):
             values = np.add.reduceat(values, np.flatnonzero(np.diff(cases[order], prepend=-1)))
         return pd.DataFrame(values, index=self.rows.cases)
+
+    def by_observation(self, function: Callable[[Block], Floats]) -> pd.DataFrame:
+        """`by_case`, added up within the choosers of a panel."""
+        found = self.by_case(function)
+        if self.schema.roles.panel is None:
+            return found
+        return found.groupby(self.choosers[0]).sum().set_axis(self.choosers[1])
+
+    def by_chooser(self, function: Callable[[Block], tuple[Ints, Floats]]) -> pd.DataFrame:
+        """Gather the rows that a function gives, with their numbers, for a block's choosers."""
+        return in_chooser_order(list(self.source().each(function)), self.choosers[1])
 
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
         """A function's rows added up within clusters, indexed by cluster."""
@@ -131,6 +162,11 @@ class Dataset:
                 f"{len(self.table):,} rows or a Series indexed by case id."
             )
         return rows.by_case("groups", purpose, pd.Series(values))
+
+
+def in_chooser_order(answers: list[tuple[Ints, Floats]], ids: pd.Index) -> pd.DataFrame:
+    numbers, values = (np.concatenate(parts) for parts in zip(*answers, strict=True))
+    return pd.DataFrame(values[np.argsort(numbers)], index=ids)
 
 
 def _spread(rows: Rows, by_case: pd.Series) -> Any:

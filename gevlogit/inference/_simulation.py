@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._progress import Progress
-from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._newton import Run
@@ -19,16 +18,11 @@ def posterior_means(fit: Fit) -> pd.DataFrame:
     warn_if_unsound(fit)
     problem, data = fit.problem, fit.model.data_at_hand
     assert isinstance(problem.likelihood, SimulatedLikelihood)
-    assert isinstance(data, Dataset)
     inner = problem.centring.apply(fit.full)
     point = problem.likelihood.at(inner, np.zeros(len(inner), dtype=bool))
-    means = np.empty((len(data.choosers[1]), len(fit.model.tastes.names)))
-    for choosers, found in data.source().each(point.posterior_means):
-        means[choosers] = found
+    means = data.by_chooser(point.posterior_means).set_axis(fit.model.tastes.names, axis=1)
     # A random constant was fitted with the variables centred.
-    columns = fit.model.tastes.columns
-    means -= (inner - fit.full)[columns]
-    return pd.DataFrame(means, index=data.choosers[1], columns=fit.model.tastes.names)
+    return means - (inner - fit.full)[fit.model.tastes.columns]
 
 
 def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.Series:

@@ -160,16 +160,13 @@ def read(
             table, n_lost = take_subset(schema, subset_mask(table, subset), table)
             cautions += report_subset(len(table), n_lost)
         dataset = Dataset(schema, table, draws)
-    elif draws is not None:
-        raise DataError(
-            "MixedLogit needs a table in memory. Call .compute() on the Dask DataFrame."
-        )
     elif extra:
         raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
     elif subset is None:
-        dataset = Partitions(schema, table, schema.used_columns())
+        dataset = Partitions(schema, table, schema.used_columns(), draws)
     else:
-        dataset = Partitions(schema, _with_mask(table, subset), [*schema.used_columns(), SUBSET])
+        columns = [*schema.used_columns(), SUBSET]
+        dataset = Partitions(schema, _with_mask(table, subset), columns, draws)
         cautions += report_subset(*dataset.count_subset())
     survey = learn(schema, dataset, resolver.coding, options)
     survey.notes += cautions

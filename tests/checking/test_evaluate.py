@@ -69,8 +69,7 @@ def test_a_panel_is_judged_on_whole_sequences():
     assert abs(by_hand(fit, later)["llf"] - expected) > 0.5
     with pytest.raises(gl.DataError, match="person"):
         fit.evaluate(LATER)
-    with pytest.raises(gl.DataError, match="in memory"):
-        fit.evaluate(dd.from_pandas(later, npartitions=2))
+    assert_allclose(fit.evaluate(dd.from_pandas(later, npartitions=2)), fit.evaluate(later))
 
 
 def test_arrays_against_statsmodels():

@@ -122,8 +122,6 @@ def test_refusals(table):
         build("MNLogit", split(pd.concat([table[:501], table[500:]]), [501]))
     with pytest.raises(gl.DataError, match="other rows"):
         build("MNLogit", split(table, [500]), "choice ~ I(x / x.std())")
-    with pytest.raises(gl.DataError, match="compute"):
-        build("MixedLogit", split(table, [500]))
 
 
 @pytest.mark.filterwarnings("ignore")

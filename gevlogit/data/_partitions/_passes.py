@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
 
@@ -12,12 +12,13 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.data._dataset import Dataset
+from gevlogit.data._dataset import Dataset, in_chooser_order
 from gevlogit.data._formula import Factor, is_rowwise
 from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._outside import LISTED, is_listed
+from gevlogit.data._partitions._choosers import number_choosers, whole_choosers
 from gevlogit.data._partitions._shuffle import collection, each, later, stack
 from gevlogit.data._partitions._whole_cases import WholeCases
 from gevlogit.data._rows import Rows
@@ -33,8 +34,14 @@ def _on_rows(function: Callable[[Rows], T], schema: Schema, table: pd.DataFrame)
     return function(Dataset(schema, table).rows) if len(table) else None
 
 
-def _on_dataset(function: Callable[[Dataset], T], schema: Schema, table: pd.DataFrame) -> T | None:
-    dataset = Dataset(schema, table)
+def _on_dataset(
+    function: Callable[[Dataset], T],
+    schema: Schema,
+    draws: int | None,
+    table: pd.DataFrame,
+    numbers: Ints | range | None,
+) -> T | None:
+    dataset = Dataset(schema, table, draws, numbers)
     return function(dataset) if len(table) and len(dataset.rows) else None
 
 
@@ -62,10 +69,8 @@ def _first_case(rows: Rows) -> pd.DataFrame:
     return rows.table.iloc[np.unique(np.concatenate(own))]
 
 
-def _like(
-    meta: Any, function: Callable[[int, pd.DataFrame], Any], number: int, table: pd.DataFrame
-) -> Any:
-    found = function(number, table)
+def _like(meta: Any, function: Callable[[Any], Any], table: Any) -> Any:
+    found = function(table)
     if found is None:
         return meta
     if isinstance(found, pd.DataFrame) and not found.columns.equals(meta.columns):
@@ -76,8 +81,8 @@ def _like(
     return found
 
 
-def _head(function: Callable[[int, pd.DataFrame], Any], table: pd.DataFrame) -> Any:
-    found = function(0, table)
+def _head(function: Callable[[Any], Any], table: Any) -> Any:
+    found = function(table)
     return None if found is None else found.iloc[:0]
 
 
@@ -91,10 +96,15 @@ def _refuse_pooled(names: list[str]) -> None:
 
 
 class Partitions:
-    """No partition is kept between passes, so memory is that of the few being worked on."""
+    """No partition is kept between passes, so memory is that of the few being worked on.
 
-    def __init__(self, schema: Schema, frame: Any, columns: list[Any]) -> None:
-        self.schema, self.frame = schema, frame
+    With ``draws``, as for a `Dataset`, the partitions that make blocks hold whole choosers.
+    """
+
+    def __init__(
+        self, schema: Schema, frame: Any, columns: list[Any], draws: int | None = None
+    ) -> None:
+        self.schema, self.frame, self.draws = schema, frame, draws
         self.columns = id_columns(columns, column_names(frame))
         for name in self.columns:
             self.checked_id(name)
@@ -113,7 +123,7 @@ class Partitions:
     @cached_property
     def _every_row(self) -> WholeCases:
         names = [name for name in dict.fromkeys(self.frame.columns) if name in self.columns]
-        return WholeCases(self.frame[names], self.schema.roles.case)
+        return WholeCases(self.frame[names].to_delayed(), self.schema.roles.case)
 
     @cached_property
     def _whole(self) -> WholeCases:
@@ -125,22 +135,44 @@ class Partitions:
             whole.tables = [later(_marked_listed, table) for table in whole.tables]
         return whole
 
+    @cached_property
+    def _observations(self) -> WholeCases:
+        """Tables of whole observations: cases, or the choosers of a panel."""
+        panel = self.schema.roles.panel
+        if panel is None:
+            return self._whole
+        n_levels = len(id_columns([panel], column_names(self.frame)))
+        return whole_choosers(self.schema, self._whole, n_levels)
+
+    @cached_property
+    def _choosers(self) -> tuple[list[Ints | range], pd.Index]:
+        return number_choosers(self.schema, self._observations.tables)
+
+    @property
+    def _numbers(self) -> list[Any]:
+        return [None] * len(self._whole.tables) if self.draws is None else self._choosers[0]
+
     def count_subset(self) -> tuple[int, int]:
         """The rows that the subset keeps, and the cases that it loses."""
         found = [later(partial(_subset, self.schema), t) for t in self._every_row.tables]
         n_rows, n_lost = np.sum(each(lambda pair: (len(pair[0]), pair[1]), found), axis=0)
         return int(n_rows), int(n_lost)
 
-    def map(self, task: Callable[[pd.DataFrame], Any], tables: Any = None) -> list[Any]:
+    def map(self, task: Callable[[pd.DataFrame], Any]) -> list[Any]:
         """The answers other than None that a task gives for the partitions."""
-        found = each(task, tables or self._whole.tables)
+        found = each(task, self._whole.tables)
         return [answer for answer in found if answer is not None]
 
     def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
         return some(self.map(partial(_on_rows, function, self.schema)))
 
-    def map_datasets(self, function: Callable[[Dataset], T], tables: Any = None) -> list[T]:
-        return self.map(partial(_on_dataset, function, self.schema), tables)
+    def map_datasets(self, function: Callable[[Dataset], T], which: Any = None) -> list[T]:
+        """The answers for the partitions that have cases; or for those numbered in ``which``."""
+        tables, numbers = self._observations.tables, self._numbers
+        if which is not None:
+            tables, numbers = [tables[k] for k in which], [numbers[k] for k in which]
+        found = each(partial(_on_dataset, function, self.schema, self.draws), tables, numbers)
+        return [answer for answer in found if answer is not None]
 
     def check_rowwise(self) -> None:
         """Refuse to compute, partition by partition, a term that depends on other rows."""
@@ -171,8 +203,7 @@ class Partitions:
         tables = self._whole.tables
         if len(tables) < 4:
             return None
-        some_tables = [tables[len(tables) // 4], tables[3 * len(tables) // 4]]
-        found = self.map_datasets(_pilot_blocks, some_tables)
+        found = self.map_datasets(_pilot_blocks, [len(tables) // 4, 3 * len(tables) // 4])
         blocks = [block for own in found for block in own]
         enough = 4 * sum(len(block.cases) for block in blocks) >= PILOT_CASES
         return LocalSource(blocks) if enough else None
@@ -183,31 +214,44 @@ class Partitions:
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
         wider = self
         if not set(id_columns([groups])) <= set(self.columns):
-            wider = Partitions(self.schema, self.frame, [*self.columns, groups])
+            wider = Partitions(self.schema, self.frame, [*self.columns, groups], self.draws)
             wider.check_rowwise()
         sums = wider.map_datasets(lambda dataset: dataset.by_cluster(groups, function))
         return pd.concat(sums).groupby(level=0, sort=False).sum()
 
+    def by_chooser(self, function: Callable[[Block], tuple[Ints, Floats]]) -> pd.DataFrame:
+        """As `Dataset.by_chooser`. The answer is in memory."""
+        found = self.map_datasets(lambda dataset: list(dataset.source().each(function)))
+        return in_chooser_order([pair for own in found for pair in own], self._choosers[1])
+
     def by_case(self, function: Callable[[Block], Floats]) -> Any:
-        task = partial(_on_dataset, lambda dataset: dataset.by_case(function), self.schema)
-        return self.lazy(lambda _, table: task(table))
+        """Lazily, a function's rows added up within each case, or each chooser of a panel."""
+        whole, numbers = self._observations, self._numbers
+        task = partial(_on_dataset, lambda d: d.by_observation(function), self.schema, self.draws)
+        tasks = [partial(task, numbers=own) for own in numbers]
+        return lazily(tasks, whole.tables, whole.in_case_order)
 
     def lazy(self, function: Callable[[int, pd.DataFrame], Any], by_row: bool = False) -> Any:
-        """A Dask collection of each numbered partition's answer. One is run now, for its shape.
+        """A Dask collection of each numbered partition's answer.
 
         The answers are by case, or with ``by_row`` have a value for each row of the partition.
         """
         whole = self._whole
-        heads = (head for t in whole.tables for head in self.map(partial(_head, function), [t]))
-        meta = next(heads, None)
-        if meta is None:
-            raise DataError("The table has no complete case. Check the files or the filter.")
-        answers = [
-            later(partial(_like, meta, function, number), table)
-            for number, table in enumerate(whole.tables)
-        ]
-        in_order = whole.in_row_order if by_row else whole.in_case_order
-        return collection(in_order(answers, meta), meta)
+        tasks = [partial(function, number) for number in range(len(whole.tables))]
+        return lazily(tasks, whole.tables, whole.in_row_order if by_row else whole.in_case_order)
+
+
+def lazily(
+    tasks: Sequence[Callable[[Any], Any]], tables: list[Any], in_order: Callable[..., list[Any]]
+) -> Any:
+    """A Dask collection of each table's answer to its task. One is run now, for its shape."""
+    pairs = list(zip(tasks, tables, strict=True))
+    heads = (each(partial(_head, task), [table])[0] for task, table in pairs)
+    meta = next((head for head in heads if head is not None), None)
+    if meta is None:
+        raise DataError("The table has no complete case. Check the files or the filter.")
+    answers = [later(partial(_like, meta, task), table) for task, table in pairs]
+    return collection(in_order(answers, meta), meta)
 
 
 def some(answers: list[T]) -> list[T]:

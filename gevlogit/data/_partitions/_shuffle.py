@@ -18,10 +18,10 @@ def later(function: Callable[..., Any], *pieces: Any) -> Any:
     return import_extra("dask", "dask").delayed(function, pure=False)(*pieces)
 
 
-def each(function: Callable[[Any], Any], pieces: list[Any]) -> list[Any]:
-    """A function's answer for each delayed table, computed now."""
+def each(function: Callable[..., Any], *pieces: list[Any]) -> list[Any]:
+    """A function's answer for each delayed table, computed now. Several lists are zipped."""
     task = import_extra("dask", "dask").delayed(function, pure=False)
-    return list(import_extra("dask", "dask").compute(*map(task, pieces)))
+    return list(import_extra("dask", "dask").compute(*map(task, *pieces)))
 
 
 def stack(*tables: Any) -> Any:

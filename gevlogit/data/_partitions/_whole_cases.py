@@ -60,7 +60,7 @@ def _outline(case: Any, table: pd.DataFrame) -> _Outline:
         len(table),
         {name: t for name, t in dtypes if isinstance(t, pd.CategoricalDtype) and name != case},
     )
-    if case is not None and len(ids := _ids(case, table)):
+    if case is not None and len(table) and len(ids := _ids(case, table)):
         found.is_sorted = ids.is_monotonic_increasing
         try:
             distinct = ids if found.is_sorted else ids.drop_duplicates().sort_values()
@@ -171,10 +171,13 @@ def _in_case_order(case: Any, answer: Any) -> Any:
 
 
 class WholeCases:
-    """``tables`` are delayed, hold whole cases, and agree on each column's categories."""
+    """``tables`` are delayed, hold whole cases, and agree on each column's categories.
 
-    def __init__(self, frame: Any, case: Any) -> None:
-        self.case, self.tables = case, frame.to_delayed()
+    Given a chooser's id as ``case``, they hold whole choosers.
+    """
+
+    def __init__(self, tables: list[Any], case: Any) -> None:
+        self.case, self.tables = case, tables
         #: For a table whose cases were scattered, ids that cut them into like ranges.
         self.edges: list[Any] | None = None
         if len(self.tables) == 1:
