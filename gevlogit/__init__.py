@@ -13,6 +13,7 @@ from gevlogit.effects._effect import Effect
 from gevlogit.inference._hypothesis import HypothesisTest
 from gevlogit.inference._profile import Profile
 from gevlogit.models._cross_nested import CrossNestedLogit
+from gevlogit.models._latent_class import LatentClassLogit
 from gevlogit.models._mixed import MixedLogit
 from gevlogit.models._mnlogit import MNLogit
 from gevlogit.models._nested import NestedLogit
@@ -30,6 +31,7 @@ __all__ = [
     "Effect",
     "HypothesisTest",
     "IdentificationError",
+    "LatentClassLogit",
     "MNLogit",
     "MixedLogit",
     "MixedLogitResults",

@@ -45,6 +45,7 @@ _SAVED = SavedFields(
     "outside_always",
     "outside_signs",
     "nonlinear",
+    "kept_columns",
 )
 
 
@@ -89,6 +90,8 @@ class Schema:
     scale: Part = field(default_factory=Part)
     #: The variables on which a chooser's latent class depends.
     membership: Part = field(default_factory=Part)
+    #: Columns that no term uses, but whose missing values dropped cases from the fit's own table.
+    kept_columns: list[Any] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         self.chooser.by_case = self.scale.by_case = self.membership.by_case = True
@@ -141,6 +144,12 @@ class Schema:
             generic=self.generic.with_twin(label, like),
             specific=self.specific.with_twin(label, like),
         )
+
+    def without_membership(self) -> Schema:
+        return replace(self, membership=Part(), kept_columns=self.membership.data_columns())
+
+    def unweighted(self) -> Schema:
+        return replace(self, roles=replace(self.roles, freq_weights=None, sample_weights=None))
 
     @property
     def parts(self) -> tuple[Part, ...]:
@@ -284,6 +293,8 @@ class Schema:
         by_case |= dict.fromkeys(self.membership.data_columns(), "in membership")
         by_case |= dict.fromkeys(self.chooser.data_columns(), "a chooser variable")
         by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
+        if present is None:
+            by_case = dict.fromkeys(self.kept_columns, "in membership") | by_case
         if roles.panel is not None and present is None:
             by_case[roles.panel] = "the panel"
         by_row = [roles.alt, roles.group]

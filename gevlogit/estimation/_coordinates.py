@@ -73,7 +73,7 @@ class Coordinates:
         self.basis, self.origin = both[:, :-1], both[:, -1]
         self._uncentred = centring.apply(both, -1.0)
         self.wanted = moved(self.basis)
-        coefficients = parameters.are("coefficient")
+        coefficients = parameters.are("coefficient", "membership")
         #: The coordinates in which utility is linear, but for any that a scale or spread follows.
         self.linear = moved(self.basis[coefficients].T)
         followed = moved(self.basis[~coefficients].T)
@@ -171,7 +171,11 @@ def choose_centring(
     own = np.array(constant_entries(schema), dtype=np.intp)
     slopes = np.arange(schema.n_generic, schema.n_coefficients).reshape(-1, len(schema.labels))
     centring = Centring(own[:0], slopes, np.zeros(len(means)))
-    if not len(own) or any(k in parameters.fixed for k in np.delete(own, schema.base)):
+    if (
+        tastes.has_classes
+        or not len(own)
+        or any(k in parameters.fixed for k in np.delete(own, schema.base))
+    ):
         return centring
     if any(0 < np.isin(list(row), own).sum() < len(row) for row, _ in parameters.equations):
         return centring

@@ -14,6 +14,9 @@ from gevlogit._errors import DataError, check_keywords, check_option, warn
 from gevlogit._progress import Progress
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
+from gevlogit.estimation._class_search import ClassSearch
+from gevlogit.estimation._class_totals import class_totals
+from gevlogit.estimation._class_verdict import ClassVerdict
 from gevlogit.estimation._covariance import COV_TYPES, covariance_factor
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._maximise import Solution, maximise
@@ -65,7 +68,8 @@ class FitOptions:
             raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
 
 
-def _start(problem: Problem, given: Any) -> Floats | None:
+def _start(problem: Problem, given: Any, default: Callable[[], Floats]) -> Floats | None:
+    """``default`` gives the values that a dict leaves out."""
     if given is None:
         return None
     parameters = problem.parameters
@@ -74,9 +78,7 @@ def _start(problem: Problem, given: Any) -> Floats | None:
             parameters.find(name, "start_params"): value for name, value in dict(given).items()
         }
         whole = all(k in values for k in parameters.free)
-        full = (
-            np.zeros(len(parameters.kinds)) if whole else solve_logit(problem, 50, lambda _: None)
-        )
+        full = np.zeros(len(parameters.kinds)) if whole else default()
         full[list(values)] = list(values.values())
         given = full[parameters.free]
     full = parameters.full(given)
@@ -85,6 +87,17 @@ def _start(problem: Problem, given: Any) -> Floats | None:
             "start_params must be finite, with positive scales and weights on the simplex."
         )
     return full
+
+
+def _search(
+    problem: Problem, options: FitOptions, maxiter: int, report: Callable[[float], None]
+) -> Solution:
+    method, restarts, given = options.method, options.restarts, options.start_params
+    if problem.tastes.has_classes:
+        search = ClassSearch(problem, options.seed, report)
+        return search.run(_start(problem, given, search.best_start), method, maxiter, restarts)
+    start = _start(problem, given, lambda: solve_logit(problem, 50, lambda _: None))
+    return maximise(problem, start, method, maxiter, restarts, options.seed, report)
 
 
 def _covariance(
@@ -137,13 +150,10 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         maxiter = 200 if options.method == "newton" else 5000
     quiet = options.disp is not None and not options.disp and options.progress is None
     with Progress(f"Fitting {model.family}", show=False if quiet else options.progress) as bar:
-        solution = maximise(
+        solution = _search(
             problem,
-            _start(problem, options.start_params),
-            options.method,
+            options,
             maxiter,
-            options.restarts,
-            options.seed,
             lambda value: bar.advance(detail=f"log-likelihood {value:,.3f}"),
         )
     run, diagnosis, coordinates = solution.run, solution.diagnosis, problem.coordinates
@@ -157,13 +167,18 @@ def estimate(model: Model, options: FitOptions) -> Fit:
     never = [
         label for label, weight in zip(schema.labels, model.tally.chosen, strict=True) if not weight
     ]
-    findings = wrong_signs(problem) + verdict(
-        parameters, solution, full, never if schema.constant is not None else []
-    )
+    never, classes = never * (schema.constant is not None), None
+    if model.tastes.has_classes:
+        classes = class_totals(problem, full)
+        judge = ClassVerdict(problem, solution, full, classes)
+        findings = wrong_signs(model.pooled.problem) if model.tastes.log_means else []
+        findings, undefined = findings + judge.findings(never), undefined | judge.undefined
+    else:
+        findings = wrong_signs(problem) + verdict(parameters, solution, full, never)
     cautions = []
     if schema.roles.pseudo and options.cov_type in _MODEL_BASED:
         cautions.append(unfit_covariance(str(options.cov_type), schema.roles.pseudo))
-    if model.tastes.is_random:
+    if model.tastes.is_simulated:
         errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))
         cautions += simulation_finding(problem, solution, errors, model.tally.mean_sample_weight)
     findings += cautions
@@ -195,6 +210,7 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         maxima=solution.maxima,
         notes=[message for message, _ in findings],
         cautions=[message for message, category in cautions if category is not None],
+        classes=classes,
     )
     if options.disp:
         outcome = "Converged" if fit.converged else "Did not converge"

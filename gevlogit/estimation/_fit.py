@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._types import Bools, Floats
+from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._null import null_loglike, null_parameters
 from gevlogit.estimation._problem import Problem
@@ -19,6 +20,7 @@ from gevlogit.specification._parameters import Parameters
 _SAVED = (
     "full", "root", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type",
     "cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions", "calibration",
+    "class_number",
 )  # fmt: skip
 
 
@@ -53,6 +55,9 @@ class Fit:
     known_llnull: float | None = None
     #: If the constants were moved to meet targets, the notes that say so. ``llf`` is then NaN.
     calibration: list[str] = field(default_factory=list)
+    classes: ClassTotals | None = None
+    #: If the record is of one latent class alone, which, from 1. ``llf`` is then NaN.
+    class_number: int | None = None
 
     def __post_init__(self) -> None:
         for array in (self.full, self.root, self.undefined, self.score):
@@ -68,6 +73,11 @@ class Fit:
             raise ValueError(
                 f"{what} needs maximum likelihood estimates, but the constants were calibrated. "
                 "Use the results from before calibrate(), or judge these with evaluate()."
+            )
+        if self.class_number:
+            raise ValueError(
+                f"{what} needs the whole model, but these results are for class "
+                f"{self.class_number} alone. Use the results from before for_class()."
             )
 
     @property
@@ -104,15 +114,18 @@ class Fit:
 
     @cached_property
     def null(self) -> Parameters:
-        return null_parameters(self.model)
+        return null_parameters(self.model.pooled)
 
     @cached_property
     def llnull(self) -> float:
         return (
-            null_loglike(self.model, self.null) if self.known_llnull is None else self.known_llnull
+            null_loglike(self.model.pooled, self.null)
+            if self.known_llnull is None
+            else self.known_llnull
         )
 
     def without_data(self) -> Fit:
+        self.model.check_removable()
         return replace(self, model=self.model.without_data(), known_llnull=self.llnull)
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
@@ -122,12 +135,15 @@ class Fit:
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         clusters = [self.cov_details["groups"]] if "groups" in self.cov_details else []
         estimates = {**{name: getattr(self, name) for name in _SAVED}, "llnull": self.llnull}
+        estimates["classes"] = None if self.classes is None else self.classes.to_state()
         return {"model": self.model.to_state(remove_data, clusters), "estimates": estimates}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Fit:
         estimates = dict(state["estimates"])
         llnull = estimates.pop("llnull")
+        if estimates.get("classes") is not None:
+            estimates["classes"] = ClassTotals(**estimates["classes"])
         return cls(Model.from_state(state["model"]), **estimates, known_llnull=llnull)
 
 

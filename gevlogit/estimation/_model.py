@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -22,17 +22,20 @@ from gevlogit.data._partitions import Partitions
 from gevlogit.data._schema import Schema
 from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
-from gevlogit.estimation._coordinates import choose_centring, evaluate, moved
+from gevlogit.estimation._class_problem import class_problem
+from gevlogit.estimation._coordinates import Centring, choose_centring, evaluate, moved
 from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._identification import identified
+from gevlogit.estimation._latent import LatentLikelihood
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulated import likelihood_of
+from gevlogit.specification._class_parameters import class_parameters
 from gevlogit.specification._curvature import Curvature
+from gevlogit.specification._latent_classes import LatentClasses, tastes_from_state
 from gevlogit.specification._names import coefficient_terms, constant_entries
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._parameters import Parameters
-from gevlogit.specification._random_tastes import tastes_from_state
 from gevlogit.specification._tastes import Tastes
 
 #: A table in memory, or a Dask DataFrame.
@@ -53,6 +56,8 @@ class Model:
     tally: Tally
     notes: list[str]
     data: Data | None
+    #: The choices on which the answers for known choosers are conditional, if any.
+    history: Dataset | None = None
 
     def __post_init__(self) -> None:
         roles = self.schema.roles
@@ -131,18 +136,43 @@ class Model:
     @cached_property
     def problem(self) -> Problem:
         """The likelihood of the data. An unidentified model is refused here."""
-        schema, means = self.schema, self.tally.sums / self.tally.n_cases
-        centring = choose_centring(schema, self.parameters, self.tastes, means)
-        likelihood = self.likelihood(centring.centres)
-        source = self.data_at_hand.source()
+        means = self.tally.sums / self.tally.n_cases
+        return self.problem_with(choose_centring(self.schema, self.parameters, self.tastes, means))
+
+    def problem_with(self, centring: Centring) -> Problem:
+        likelihood, source = self.likelihood(centring.centres), self.data_at_hand.source()
         problem = Problem(
             likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
         )
-        return identified(problem, schema.n_generic, constant_entries(schema))
+        if self.tastes.has_classes:
+            return class_problem(problem, lambda some: self.of_classes(some).problem_with(centring))
+        return identified(problem, self.schema.n_generic, constant_entries(self.schema))
+
+    def of_classes(self, classes: Iterable[int]) -> Model:
+        """The ordinary model that takes these latent classes, numbered from 0, as one."""
+        tastes = self.tastes
+        assert isinstance(tastes, LatentClasses)
+        plain = "NestedLogit" if len(self.nesting.nests) > 1 else "MNLogit"
+        return replace(
+            self,
+            family="MixedLogit" if tastes.is_simulated else plain,
+            schema=self.schema.without_membership(),
+            tastes=tastes.within,
+            parameters=class_parameters(self.parameters, tastes, classes),
+            history=self.history if tastes.is_simulated else None,
+        )
+
+    @cached_property
+    def pooled(self) -> Model:
+        """With any latent classes as one."""
+        return self.of_classes(range(len(self.tastes.entries))) if self.tastes.has_classes else self
 
     def likelihood(self, centres: Floats) -> Likelihood:
         curvature = Curvature.of(self.schema, self.parameters)
-        return likelihood_of(self.tastes, self.nesting, len(self.schema.labels), centres, curvature)
+        rest = self.nesting, len(self.schema.labels), centres, curvature
+        if isinstance(self.tastes, LatentClasses):
+            return LatentLikelihood(self.tastes, *rest)
+        return likelihood_of(self.tastes, *rest)
 
     @cached_property
     def nonlinear_entries(self) -> list[Ints]:
@@ -153,10 +183,14 @@ class Model:
     @property
     def terms(self) -> dict[str, list[int]]:
         """For each term of the formula, its positions among the free and the implied."""
-        terms = coefficient_terms(self.schema)
+        tastes, plain = self.tastes, coefficient_terms(self.schema)
+        terms = {k: term for own in tastes.entries for k, term in zip(own, plain, strict=False)}
+        of_membership = [f"class:{column.term}" for column in self.schema.membership.columns]
+        for own in tastes.membership_entries:
+            terms.update(zip(own[1:], of_membership, strict=True))
         found: dict[str, list[int]] = {}
         for position, k in enumerate(self.parameters.varying):
-            if k < len(terms):
+            if k in terms:
                 found.setdefault(str(terms[k]), []).append(position)
         return found
 
@@ -211,19 +245,40 @@ class Model:
             "parameters": self.parameters.to_state(),
             "tally": self.tally.to_state(),
             "numeraire": self.numeraire,
+            "history": self._history_state(remove_data),
             "notes": self.notes,
         }
+
+    def check_removable(self) -> None:
+        if self.history is not None:
+            raise ValueError(
+                "These results answer given some choosers' choices, so they cannot let go of the "
+                "data. Remove it from the fit itself, and call given_choices(data) when needed."
+            )
+
+    def _history_state(self, remove_data: bool) -> Any:
+        """True stands for the fit's own table."""
+        if remove_data:
+            self.check_removable()
+        if self.history is None or self.history is self.data:
+            return self.history is not None
+        return Trimmed(self.history.table, self.history.schema.used_columns())
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Model:
         schema = Schema.from_state(state["spec"])
         tastes = tastes_from_state(schema.n_coefficients, state["mixing"])
         data: Data | None = None
+        draws = tastes.n_points if tastes.is_random else None
         if state["table"] is not None:
-            draws = tastes.n_points if tastes.is_random else None
             data = Dataset(replace(schema, added={}), state["table"], draws)
         elif state.get("partitions") is not None:
             data = Partitions(replace(schema, added={}), *state["partitions"])
+        history = state.get("history", False)
+        if isinstance(history, bool):
+            history = data if history else None
+        else:
+            history = Dataset(schema.unweighted(), history, draws)
         return cls(
             state["class"],
             schema,
@@ -234,6 +289,7 @@ class Model:
             Tally.from_state(state["tally"]),
             state["notes"],
             data,
+            history,
         )
 
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 
 import numpy as np
@@ -45,6 +45,8 @@ class Problem:
     tally: Tally
     #: `sizes` of the nonlinear parameters.
     curved_sizes: Floats | float = 1.0
+    #: The mean products of a constant and the variables of class membership.
+    membership: Floats = field(default_factory=lambda: np.ones((1, 1)))
 
     @property
     def tastes(self) -> Tastes:
@@ -93,18 +95,20 @@ class Problem:
     def _linear_metric(self) -> Floats:
         k = len(self.covariance)
         spread = np.sqrt(np.abs(np.diag(self.covariance)))
-        basis = (
-            self.coordinates.basis[:k]
-            / (self.sizes[:k] * np.where(spread > 0, spread, 1.0))[:, None]
-        )
-        return basis.T @ self.covariance @ basis
+        units, basis = self.sizes[:k] * np.where(spread > 0, spread, 1.0), self.coordinates.basis
+        parts = [
+            (basis[own] / units[:, None], self.covariance) for own in self.tastes.entries[:, :k]
+        ]
+        parts += [(basis[own], self.membership) for own in self.tastes.membership_entries]
+        return np.sum([rows.T @ products @ rows for rows, products in parts], axis=0)
 
     def metric(self, x: Floats) -> Floats:
         """Lengths: utility's typical change, a scale's relative change, Fisher's on a simplex."""
-        k, parameters = len(self.covariance), self.parameters
-        inner, basis = self.coordinates.inner(x)[k:], self.coordinates.basis[k:]
-        sizes = self.sizes[k:].copy()
-        scales, weights = parameters.are("scale")[k:], parameters.are("weight")[k:]
+        parameters = self.parameters
+        rest = ~parameters.are("coefficient", "membership")
+        inner, basis = self.coordinates.inner(x)[rest], self.coordinates.basis[rest]
+        sizes = self.sizes[rest]
+        scales, weights = parameters.are("scale")[rest], parameters.are("weight")[rest]
         sizes[scales] = np.where(inner[scales] > 0, inner[scales], self.utility_unit) / 2
         sizes[weights] = np.sqrt(np.where(inner[weights] > 1e-13, inner[weights], 1.0)) / 2
         scaled = basis / sizes[:, None]

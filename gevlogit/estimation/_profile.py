@@ -88,7 +88,10 @@ class Profiler:
     def _fit_afresh(self, value: float) -> None:
         """Keep the fit from the default start, if it finds a higher maximum."""
         problem = self._held_at(value)
-        if problem is None or (problem.coordinates.linear.all() and not problem.tastes.is_random):
+        # A fresh search would let two latent classes trade numbers, which is no other fit.
+        if problem is None or problem.tastes.has_classes:
+            return
+        if problem.coordinates.linear.all() and not problem.tastes.is_random:
             return
         with suppress(ValueError):
             run = maximise(problem, None, "newton", 200, self.restarts, 0, lambda _: None).run

@@ -158,10 +158,10 @@ def neutral(problem: Problem, logit: Floats) -> Floats:
     spread = np.sqrt(np.abs(np.diag(problem.covariance)))
     typical = scale / np.where(spread > 0, spread, 1.0)
     full = problem.tastes.start(full, problem.centring.apply(logit), typical)
-    return _allowed(problem, full)
+    return allowed(problem, full)
 
 
-def _allowed(problem: Problem, full: Floats) -> Floats:
+def allowed(problem: Problem, full: Floats) -> Floats:
     """The vector with these free entries, moved if what they imply is near a limit or beyond."""
     parameters, coordinates = problem.parameters, problem.coordinates
     full = parameters.full(full[parameters.free])
@@ -199,4 +199,4 @@ def scattered(
             full[loose] = full[loose].sum() * rng.dirichlet(np.ones(len(loose)))
     curved = list(parameters.starts)
     full[curved] += reach * problem.sizes[curved] * rng.normal(size=len(curved))
-    return _allowed(problem, full)
+    return allowed(problem, full)

@@ -50,12 +50,17 @@ class ChoiceModel(Portable, LikelihoodModel):
         raise NotImplementedError
 
     def _columns(self, **own: Any) -> dict[str, Any]:
-        """The columns that the subclass's arguments name: ``group`` or ``panel``."""
+        """The columns that the subclass's arguments name: ``group``, ``panel`` or ``membership``."""
         return {}
 
+    def _n_points(self, **own: Any) -> int | None:
+        """The points of each chooser's tastes, where choosers differ."""
+        return None
+
     def _tastes(
-        self, schema: Schema, numeraire: str | None, notes: list[str], **own: Any
+        self, schema: Schema, nesting: Nesting, options: Mapping[str, Any], notes: list[str]
     ) -> Tastes:
+        """``options`` holds the subclass's own too."""
         return Tastes(schema.n_coefficients)
 
     def _from_arrays(self, endog: Any, exog: Any, options: Mapping[str, Any], **own: Any) -> None:
@@ -89,12 +94,14 @@ class ChoiceModel(Portable, LikelihoodModel):
         array_names: list[str] | None,
     ) -> None:
         options = {**options, **self._columns(**own)}
-        schema, dataset, survey = _options.read(formula, data, names, options, own.get("draws"))
+        schema, dataset, survey = _options.read(
+            formula, data, names, options, self._n_points(**own)
+        )
         if array_names is not None and isinstance(dataset, Dataset):
             name_array_columns(schema, dataset, array_names)
         numeraire, notes = options.get("numeraire"), survey.notes
         nesting = self._nest(schema, survey, dataset, **own)
-        tastes = self._tastes(schema, numeraire, notes, **own)
+        tastes = self._tastes(schema, nesting, {**own, **options}, notes)
         parameters = build_parameters(schema, nesting, tastes, options)
         counts = dataset.source().total(partial(tally, len(schema.labels)))
         notes += _options.check_sample(schema, counts)
@@ -218,7 +225,7 @@ class ChoiceModel(Portable, LikelihoodModel):
             Keep every nest's scale at or below its parent's, so that the fit is a distribution.
         restarts : int, optional
             Further searches from random starts. By default there are 8 if the first search ends
-            badly, and otherwise none.
+            badly, and otherwise none. Latent classes take from 40 to 200 starts, as they need.
         seed : int
             For the restarts.
         threads : int, optional

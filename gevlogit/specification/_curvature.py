@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._curved import CurvedColumns
 from gevlogit.data._formula import Taylor, value_of
@@ -33,6 +34,12 @@ class Curvature:
     @classmethod
     def of(cls, schema: Schema, parameters: Parameters) -> Curvature | None:
         return cls(schema, parameters) if schema.is_curved else None
+
+    def within(self, entries: Ints) -> Curvature:
+        """The same for a vector that holds only these entries."""
+        other = copy.copy(self)
+        other.entries = np.flatnonzero(np.isin(entries, self.entries))
+        return other
 
     def _columns(self, block: Block, full: Floats, wanted: Bools, order: int) -> dict[int, Any]:
         assert block.inputs is not None

@@ -61,6 +61,11 @@ def every_constant(schema: Schema) -> list[int]:
     return constant_entries(schema) + schema.own_constants
 
 
+def nonlinear_starts(schema: Schema) -> dict[str, float]:
+    """The parameters inside terms, and those of a case's scale."""
+    return {**schema.nonlinear, **{f"scale[{c.name}]": 0.0 for c in schema.scale.columns}}
+
+
 def _order(schema: Schema) -> list[int]:
     everything = np.arange(schema.n_coefficients)
     if schema.array_names is not None:
@@ -76,12 +81,13 @@ def build_parameters(
     fixed = {k: float(k < schema.n_generic) for k, name in enumerate(names) if name is None}
     kinds = ["coefficient"] * len(names) + tastes.kinds
     names += tastes.parameter_names
-    starts = {**schema.nonlinear, **{f"scale[{c.name}]": 0.0 for c in schema.scale.columns}}
+    starts = nonlinear_starts(schema)
     names += starts
     kinds += ["nonlinear"] * len(starts)
     overall = len(names)
     names += nesting.names
     kinds += ["weight" if weight else "scale" for weight in nesting.is_weight]
+    plain, names = names, tastes.labelled(names)
     repeated = [name for name, count in Counter(names).items() if name is not None and count > 1]
     if repeated:
         raise DataError(
@@ -90,14 +96,11 @@ def build_parameters(
             + " Write arithmetic on a nonlinear parameter inside I()."
             * bool(schema.nonlinear)
         )
+    order = [*_order(schema), *range(schema.n_coefficients, len(names))]
     parameters = Parameters(
         names=names,
         kinds=kinds,
-        order=[
-            k
-            for k in [*_order(schema), *range(schema.n_coefficients, len(names))]
-            if k not in fixed
-        ],
+        order=tastes.ordered([k for k in order if k not in fixed]),
         overall=overall,
         fixed=fixed,
         simplexes=[[overall + k for k in simplex] for simplex in nesting.simplexes],
@@ -112,14 +115,19 @@ def build_parameters(
         raise TypeError("fixed must be a dict of values by parameter name, as in {'price': -1}.")
     values = {overall + k: value for k, value in nesting.given.items()}
     for name, value in {} if given is None else given.items():
-        if parameters.find(name, "fixed") in values:
-            raise ValueError(f"fixed names {name!r}, which the model's own arguments already set.")
-        values[names.index(name)] = float(value)
+        # A name without a class's number stands for every class.
+        in_every_class = name in plain and name not in names
+        for k in (
+            tastes.copies(plain.index(name)) if in_every_class else [parameters.find(name, "fixed")]
+        ):
+            if k in values:
+                raise ValueError(f"fixed names {names[k]!r}, which other arguments already set.")
+            values[k] = float(value)
     constraints = read_constraints(
         options.get("constraints"), parameters, schema.labels[schema.base]
     )
     numeraire, scale = options.get("numeraire"), options.get("scale")
-    return _with_unit(parameters, values, constraints, schema, numeraire, scale)
+    return _with_unit(parameters, values, constraints, schema, tastes, numeraire, scale)
 
 
 def _with_unit(
@@ -127,6 +135,7 @@ def _with_unit(
     values: dict[int, float],
     constraints: list[Constraint],
     schema: Schema,
+    tastes: Tastes,
     numeraire: Any,
     scale: Any,
 ) -> Parameters:
@@ -141,7 +150,8 @@ def _with_unit(
                 f"numeraire names {numeraire!r}, which is not a term of the formula's first part. "
                 + (suggest(numeraire, attributes) if attributes else "It must be an attribute.")
             )
-        if values.setdefault(attributes.index(numeraire), -1.0) != -1.0:
+        copies = tastes.copies(attributes.index(numeraire))
+        if {values.setdefault(k, -1.0) for k in copies} != {-1.0}:
             raise ValueError(f"numeraire fixes {numeraire!r} at -1. Take it out of fixed=.")
         if isinstance(scale, numbers.Real):
             raise ValueError(

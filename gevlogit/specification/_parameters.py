@@ -20,7 +20,7 @@ from gevlogit.specification._equations import Elimination, Equation
 #: A nest's scale is kept within these multiples of the overall scale.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-4, 1e3
 #: An equation is solved for a parameter of the earliest of these kinds.
-_IMPLIED_FIRST = ("weight", "scale", "spread", "loading", "nonlinear", "coefficient")
+_IMPLIED_FIRST = ("weight", "scale", "spread", "loading", "nonlinear", "membership", "coefficient")
 
 
 @dataclass
@@ -38,9 +38,9 @@ class Parameters:
     """``names`` is None for entries that users never see: the base's zeros and the offset's one.
 
     ``kinds`` holds coefficient, spread (a standard deviation), loading (any other entry of a
-    Cholesky factor), nonlinear (inside a term, or in a case's scale), scale or weight. An entry is
-    *free*, *fixed* at a number, or *implied*: a linear function of free ones. The overall scale is
-    never implied.
+    Cholesky factor), nonlinear (inside a term, or in a case's scale), membership (of a class),
+    scale or weight. An entry is *free*, *fixed* at a number, or *implied*: a linear function of
+    free ones. The overall scale is never implied.
     """
 
     names: list[str | None]
@@ -69,7 +69,7 @@ class Parameters:
     def has_unit(self) -> Bools:
         """The entries that are in the units of utility."""
         logs = np.isin(np.arange(len(self.kinds)), self.log_means + self.log_spreads)
-        return ~(logs | self.are("weight", "nonlinear"))
+        return ~(logs | self.are("weight", "nonlinear", "membership"))
 
     @property
     def nonlinear_start(self) -> dict[int, float]:

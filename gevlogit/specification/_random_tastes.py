@@ -25,7 +25,7 @@ class RandomTastes(Tastes):
     "scale" has no mean, and multiplies all of utility by exp(index): a random numeraire.
     """
 
-    is_random = True
+    is_random = is_simulated = True
 
     def __init__(
         self,
@@ -221,7 +221,3 @@ class _Draws(Points):
                     if other == q or tastes.laws[q] == "scale":
                         out[a, b] = out[b, a] = moments[a, -1 if j is None else j]
         return out
-
-
-def tastes_from_state(n_coefficients: int, state: dict[str, Any] | None) -> Tastes:
-    return Tastes(n_coefficients) if state is None else RandomTastes(n_coefficients, **state)

@@ -62,7 +62,9 @@ class Tastes:
 
     #: Whether coefficients differ between choosers.
     is_random = False
-    n_points = 1
+    #: Whether they differ between latent classes, and whether the points are simulated.
+    has_classes = is_simulated = False
+    n_points, seed = 1, 0
 
     def __init__(self, n_coefficients: int) -> None:
         self.n_coefficients = n_coefficients
@@ -78,10 +80,45 @@ class Tastes:
         self.log_means: dict[int, float] = {}
         #: The entries that are spreads of a logarithm, and so have no unit.
         self.log_spreads: list[int] = []
+        #: (class, place): the entries of each class's parameters, the coefficients first.
+        self.entries: Ints = np.arange(n_coefficients)[None]
+        #: (class after the first, constant or variable): those of the logit of membership.
+        self.membership_entries: Ints = np.zeros((0, 1), dtype=np.intp)
+
+    def copies(self, entry: int) -> list[int]:
+        """The entries that hold, in any class, what this one holds in the first."""
+        return [entry]
+
+    def labelled(self, names: list[str | None]) -> list[str | None]:
+        """The full vector's names, with those that belong to the first class marked."""
+        return names
+
+    def ordered(self, order: list[int]) -> list[int]:
+        """The order in which users see the entries."""
+        return order
+
+    def classes(self, full: Floats) -> list[tuple[Tastes, Floats]]:
+        """The tastes within each class, and the full vector of a model of that class alone."""
+        return [(self, full)]
+
+    def class_indices(self, vectors: Floats, variables: Floats) -> Floats:
+        """The logit's index of each class, as (full vector, case, class).
+
+        ``variables`` is (constant and then variable, case).
+        """
+        return np.zeros((len(vectors), variables.shape[1], 1))
+
+    def class_of(self, draws: Floats) -> Ints:
+        """As (chooser, point)."""
+        return np.zeros(draws.shape[1:], dtype=np.intp)
+
+    def units(self, full: Floats) -> Floats:
+        """What takes utility at each common point back to the unit of its own class."""
+        return np.ones(self.n_points)
 
     @property
     def weights(self) -> Floats:
-        """The probability of each point."""
+        """The probability of each point, were all classes equally likely."""
         return np.full(self.n_points, 1 / self.n_points)
 
     def draws(self, choosers: Ints | None = None, which: slice = slice(None)) -> Floats:

@@ -1,0 +1,144 @@
+"""What a user must be told about how a latent-class fit ended."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparationWarning
+
+from gevlogit._errors import first_few
+from gevlogit._types import Bools, Floats
+from gevlogit.estimation._class_totals import ClassTotals
+from gevlogit.estimation._maximise import Solution
+from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._verdict import Finding, verdict
+from gevlogit.specification._latent_classes import LatentClasses
+
+#: A class is empty below this many choosers.
+_EMPTY = 0.02
+#: Two classes coincide if their utilities typically differ by less than this part of the scale.
+_ALIKE = 0.01
+#: A highest maximum that fewer starts reached may well not be the highest there is.
+_RARE = 3
+
+
+class ClassVerdict:
+    def __init__(
+        self, problem: Problem, solution: Solution, full: Floats, totals: ClassTotals
+    ) -> None:
+        assert isinstance(problem.tastes, LatentClasses)
+        self.problem, self.tastes, self.solution, self.full = (
+            problem,
+            problem.tastes,
+            solution,
+            full,
+        )
+        choosers = totals.table.sum(axis=0) / problem.mean_weight
+        self.empty = np.flatnonzero(choosers < _EMPTY).tolist()
+        others = [c for c in range(self.tastes.n_classes) if c not in self.empty]
+        self.alike = [pair for pair in combinations(others, 2) if self._distance(*pair) < _ALIKE]
+
+    def _distance(self, a: int, b: int) -> float:
+        problem, tastes, k = self.problem, self.tastes, self.tastes.n_coefficients
+        first, second = (self._over_scale(c) for c in (a, b))
+        gap, own = first - second, slice(k, k + len(tastes.within.kinds))
+        sizes = problem.sizes / np.where(problem.parameters.has_unit, problem.utility_unit, 1.0)
+        logs = [*tastes.within.log_means, *range(own.start, own.stop)]
+        square = ((gap[logs] / sizes[logs]) ** 2).sum()
+        gap[logs] = 0.0
+        return float(np.sqrt(abs(square + gap[:k] @ problem.covariance @ gap[:k])))
+
+    def _over_scale(self, c: int) -> Floats:
+        tastes, scale = self.tastes, self.full[self.tastes.scale_entries[c]]
+        vector = tastes.class_vector(self.full, c)
+        vector[self.problem.parameters.has_unit[tastes.entries[c]]] /= scale
+        vector[list(tastes.within.log_means)] -= np.log(scale)
+        return vector
+
+    def _of_class(self, c: int) -> Bools:
+        """The estimated parameters that belong to this class alone."""
+        own = set(self.tastes.entries[c]) - set(np.delete(self.tastes.entries, c, axis=0).ravel())
+        return np.isin(self.problem.parameters.free, list(own))
+
+    @property
+    def _of_membership(self) -> Bools:
+        return self.problem.parameters.are("membership")[self.problem.parameters.free]
+
+    @property
+    def undefined(self) -> Bools:
+        """The estimated parameters that an empty class, or two alike, leave without an error."""
+        free, gammas = self.problem.parameters.free, self.tastes.membership_entries
+        found = np.zeros(len(free), dtype=bool)
+        for c in {*self.empty, *(c for pair in self.alike for c in pair)}:
+            found |= self._of_class(c) | np.isin(free, gammas[c - 1] if c else gammas)
+        return found
+
+    def _degenerate(self) -> list[Finding]:
+        fewer = self.tastes.n_classes - len(self.empty) - len({b for _, b in self.alike})
+        advice = f"have no standard errors. The data support fewer classes: use classes={fewer}."
+        texts = [
+            f"Class {c + 1} is empty: its share runs to 0, so its parameters are arbitrary and "
+            + advice
+            for c in self.empty
+        ]
+        texts += [
+            f"Classes {a + 1} and {b + 1} coincide: they have the same coefficients, so their "
+            f"shares are arbitrary, and their parameters {advice}"
+            for a, b in self.alike
+        ]
+        return [(text, EstimationWarning) for text in texts]
+
+    def _diverging(self, diverging: Bools) -> list[Finding]:
+        parameters, texts = self.problem.parameters, []
+        for c in range(self.tastes.n_classes):
+            if (own := diverging & self._of_class(c)).any():
+                texts.append(
+                    f"The coefficients of class {c + 1} diverge: "
+                    f"{first_few(parameters.labels(parameters.free[own]), 12)}. Some of its "
+                    "choices are predicted perfectly, as when its members never take some "
+                    "alternative or always take the cheapest. Those values are arbitrary and have "
+                    "no standard errors. Hold them with fixed= or bounds=, list them in shared=, "
+                    "or use fewer classes."
+                )
+        if (own := diverging & self._of_membership).any():
+            texts.append(
+                f"Membership is predicted perfectly for some choosers, so these diverge: "
+                f"{first_few(parameters.labels(parameters.free[own]), 12)}. Their values are "
+                "arbitrary and have no standard errors. Drop or merge the variable in membership=, "
+                "or use fewer classes."
+            )
+        return [(text, PerfectSeparationWarning) for text in texts]
+
+    def _search(self) -> list[Finding]:
+        maxima, n_starts = self.solution.maxima, self.solution.restarts + 1
+        if self.tastes.n_classes == 1:
+            return []
+        if n_starts == 1:
+            return [("The search had one start, so there may be a higher maximum.", None)]
+        reached = maxima[0][1]
+        text = f"{reached} of {n_starts} starts reached this maximum."
+        if len(maxima) > 1:
+            text += f" The next highest is {maxima[1][0]:.3f}; results.maxima lists them all."
+        if reached >= min(_RARE, n_starts):
+            return [(text, None)]
+        text += " A higher one may have been missed: raise restarts=, or use fewer classes."
+        return [(text, EstimationWarning)]
+
+    def findings(self, never_chosen: list[object]) -> list[Finding]:
+        """Those of any fit, but with each fault of the classes under its own name."""
+        solution, diagnosis = self.solution, self.solution.diagnosis
+        diverging = diagnosis.diverging & ~self.undefined
+        parameters, named = self.problem.parameters, self._of_membership
+        for c in range(self.tastes.n_classes * (self.tastes.n_classes > 1 and not never_chosen)):
+            named |= self._of_class(c)
+        # A lognormal that runs to 0 has a cause of its own.
+        named &= ~(np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0))
+        own = self._degenerate() + self._diverging(diverging & named)
+        rest = replace(
+            diagnosis, diverging=diverging & ~named, flat=diagnosis.flat & ~self.undefined
+        )
+        run = replace(solution.run, converged=solution.run.converged or bool(own))
+        plain = verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
+        return own + plain + self._search()

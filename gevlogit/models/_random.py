@@ -1,0 +1,102 @@
+"""The arguments that the mixed logit and latent classes share."""
+
+from __future__ import annotations
+
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import check_option, first_few, suggest, warn
+from gevlogit.data._learn import Survey
+from gevlogit.data._limits import MAX_DRAWS
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._model import Data
+from gevlogit.models._apart import marked_if_apart
+from gevlogit.models._trees import build_tree
+from gevlogit.specification._names import coefficient_names, coefficient_terms
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._random_tastes import LAWS, RandomTastes
+
+
+def check_count(name: str, value: Any, least: int, most: int) -> None:
+    if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
+        raise ValueError(f"{name} must be a whole number from {least} to {most:,}, not {value!r}.")
+
+
+def panel_columns(own: Mapping[str, Any]) -> dict[str, Any]:
+    check_count("draws", own["draws"], 2, MAX_DRAWS)
+    check_count("seed", own["seed"], 0, 2**62)
+    return {"panel": own["panel"], "group": own["nests"] if isinstance(own["nests"], str) else None}
+
+
+def optional_nests(schema: Schema, survey: Survey, data: Data, own: Mapping[str, Any]) -> Nesting:
+    if own["nests"] is None:
+        return Nesting.rooted("sigma", [0])
+    return marked_if_apart(build_tree(schema, survey, own["nests"], own["sigma"]), data.source())
+
+
+def named_coefficients(schema: Schema, name: str, where: str) -> list[int]:
+    names, terms = coefficient_names(schema), coefficient_terms(schema)
+    if name in names:
+        return [names.index(name)]
+    found = [k for k, term in enumerate(terms) if term == name and names[k] is not None]
+    if not found:
+        raise ValueError(
+            f"{where} names {name!r}, which is not a coefficient or a term of the formula. "
+            + suggest(name, filter(None, names))
+        )
+    return found
+
+
+def random_tastes(schema: Schema, own: Mapping[str, Any], notes: list[str]) -> RandomTastes:
+    numeraire = own.get("numeraire")
+    random, correlated, names = own["random"], own["correlated"], coefficient_names(schema)
+    if not isinstance(random, Mapping) or not random:
+        raise TypeError(f"random must be a dict such as {{'price': 'normal'}}, not {random!r}.")
+    laws = {}
+    for name, law in random.items():
+        check_option(f"The law of {name!r}", law, LAWS)
+        if name == numeraire and not law.endswith("lognormal"):
+            raise ValueError(
+                f"The numeraire {name!r} can only be random as 'lognormal', since its size is "
+                "the inverse of the scale and must stay positive."
+            )
+        law = "scale" if name == numeraire else law
+        laws.update(dict.fromkeys(named_coefficients(schema, name, "random"), law))
+    columns = list(laws)
+    normal = [k for k in columns if laws[k].endswith("normal")]
+    if isinstance(correlated, bool | None):
+        joint = normal if correlated else []
+    else:
+        listed = [correlated] if isinstance(correlated, str) else correlated
+        joint = [k for name in listed for k in named_coefficients(schema, name, "correlated")]
+    if correlated and (len(set(joint)) < 2 or not set(joint) <= set(normal)):
+        raise ValueError(
+            "correlated needs two or more coefficients, all normal or lognormal in random= and "
+            "none the numeraire."
+        )
+    if correlated is True and (apart := [names[k] for k in columns if k not in joint]):
+        notes.append(
+            f"correlated=True leaves out {first_few(apart)}, which stays independent: only "
+            "normal and lognormal coefficients other than the numeraire can be correlated. To "
+            f"say so, pass correlated={[names[k] for k in joint]}."
+        )
+        warn(notes[-1], ValueWarning)
+    entries = [
+        (q, j)
+        for q, row in enumerate(columns)
+        for j, column in enumerate(columns[: q + 1])
+        if q == j or (row in joint and column in joint)
+    ]
+    labels = [str(names[k]) for k in columns]
+    return RandomTastes(
+        schema.n_coefficients,
+        labels,
+        columns,
+        list(laws.values()),
+        entries,
+        int(own["draws"]),
+        int(own["seed"]),
+    )
