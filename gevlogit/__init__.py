@@ -19,7 +19,8 @@ from gevlogit.models._mnlogit import MNLogit
 from gevlogit.models._nested import NestedLogit
 from gevlogit.models._ogev import OGEV
 from gevlogit.models._selection import SelectionModel
-from gevlogit.results._results import ChoiceResults, MixedLogitResults
+from gevlogit.results._random import LatentClassResults, MixedLogitResults
+from gevlogit.results._results import ChoiceResults
 from gevlogit.results._selection import SelectionResults
 from gevlogit.welfare._results import WelfareResults
 
@@ -32,6 +33,7 @@ __all__ = [
     "HypothesisTest",
     "IdentificationError",
     "LatentClassLogit",
+    "LatentClassResults",
     "MNLogit",
     "MixedLogit",
     "MixedLogitResults",

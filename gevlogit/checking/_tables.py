@@ -37,14 +37,15 @@ def _weighted_as(schema: Schema, present: list[Any]) -> Schema:
     return replace(schema, roles=replace(roles, freq_weights=frequency, sample_weights=importance))
 
 
-def _as_data(model: Model, data: Any) -> Data:
-    names = model.schema.array_names
+def _as_data(model: Model, data: Any, weighted: bool) -> Data:
+    schema = model.schema if weighted else model.schema.unweighted()
+    schema, names = replace(schema, kept_columns=[]), schema.array_names
     draws = model.tastes.n_points if model.tastes.is_random else None
     if not is_dask(data):
         table = as_table(data) if names is None else new_exog(data, names)
-        return Dataset(_weighted_as(model.schema, column_names(table)), table, draws)
+        return Dataset(_weighted_as(schema, column_names(table)), table, draws)
     frame = data if names is None else data.rename(columns={n: str(n) for n in data.columns})
-    schema = _weighted_as(model.schema, column_names(frame))
+    schema = _weighted_as(schema, column_names(frame))
     partitions = Partitions(schema, frame, schema.used_columns(), draws)
     partitions.check_rowwise()
     return partitions
@@ -54,11 +55,11 @@ def _look(rows: Rows) -> tuple[Census, set[str]]:
     return Census.of(rows), outside_signs(rows)
 
 
-def read_choices(model: Model, data: Any) -> Data:
+def read_choices(model: Model, data: Any, weighted: bool = True) -> Data:
     """The fit's own data if ``data`` is None. What is lost or odd in another table is reported."""
     if data is None:
         return model.data_at_hand
-    found = _as_data(model, data)
+    found = _as_data(model, data, weighted)
     censuses, signs = zip(*found.map_rows(_look), strict=True)
     census = Census.merged(censuses)
     census.losses.report()

@@ -15,6 +15,7 @@ from gevlogit.effects._changes import Change
 from gevlogit.effects._copies import Copies
 from gevlogit.effects._sample import TYPICAL, EffectSample, by_label
 from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
+from gevlogit.prediction._masses import index_change, log_masses, masses_vary, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.specification._utility import utility_at
@@ -23,12 +24,19 @@ from gevlogit.specification._utility import utility_at
 _RUN = 48
 
 
+def _log_masses(scenario: Scenario, cases: Ints, directions: Floats) -> Floats | None:
+    return log_masses(scenario, cases, directions) if masses_vary(scenario) else None
+
+
 def share_jet(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
     """The weighted sum of each alternative's probability, as (jet, alternative)."""
     total = np.zeros((1 + len(directions), len(scenario.alternatives)))
     for cases in scenario.blocks(2 + len(directions), _RUN):
         u = utility_jet(scenario.utility(cases), directions)
-        total += _shares(scenario, Probabilities(scenario, u, directions, False), weights, cases)
+        logs = _log_masses(scenario, cases, directions)
+        total += _shares(
+            scenario, Probabilities(scenario, u, logs, directions, False), weights, cases
+        )
     return total
 
 
@@ -81,7 +89,7 @@ class AverageEffects:
 
     def _if_alike(self, slope: DesignColumns) -> DesignColumns | None:
         """A slope for one case, if it is the same in all, as that of a linear term is."""
-        if not self._pooled or self.scenario.n_draws > 1 or self.scenario.schema.scale.columns:
+        if not self._pooled or self.scenario.tastes.is_random or self.scenario.schema.scale.columns:
             return None
         offered = self.scenario.offered.T
         some_case = offered.argmax(axis=1)[:, None]
@@ -101,10 +109,13 @@ class AverageEffects:
         shares = np.zeros((len(found), len(scenario.alternatives)))
         for cases in scenario.blocks(cost, least):
             u = utility_jet(scenario.utility(cases), directions)
-            probabilities = Probabilities(scenario, u, directions, self.log)
+            logs = _log_masses(scenario, cases, directions)
+            probabilities = Probabilities(scenario, u, logs, directions, self.log)
             if self.relative:
                 shares += _shares(scenario, probabilities, sample.weights, cases)
-            for number, values in enumerate(self._of_block(cases, u, probabilities, directions)):
+            for number, values in enumerate(
+                self._of_block(cases, u, logs, probabilities, directions)
+            ):
                 if self._pooled:
                     totals[number] += values
                 else:
@@ -116,7 +127,12 @@ class AverageEffects:
         return over(found, shares[:, None, None, sample.present]) if self.relative else found
 
     def _of_block(
-        self, cases: Ints, u: Floats, probabilities: Probabilities, directions: Floats
+        self,
+        cases: Ints,
+        u: Floats,
+        logs: Floats | None,
+        probabilities: Probabilities,
+        directions: Floats,
     ) -> Iterator[Floats]:
         """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
         scenario, weights, points = self.scenario, self.sample.weights[cases], self.scenario.points
@@ -131,21 +147,17 @@ class AverageEffects:
                 return du - times(level, log)
             return times(level + du, from_log_slopes(np.exp(-log[0]), -log[1:])) - level
 
+        def at_end(step: DesignColumns, separately: bool) -> Floats:
+            index = index_change(scenario, cases, step, directions)
+            moved = logs if index is None else normalised(logs + index)
+            return self._levels(u, jet(step, step=True), moved, separately, directions, copies)
+
         jacobian = None
         repeated = scenario.sample.rows.copies is not None and self.sample.at not in TYPICAL
         copies = Copies(scenario, cases) if repeated else None
         for change, alike in zip(self.changes, self._alike, strict=True):
             if change.step is not None:
-                low, high = (
-                    self._levels(
-                        u,
-                        jet(of_cases(end, cases), step=True),
-                        change.separately,
-                        directions,
-                        copies,
-                    )
-                    for end in change.step
-                )
+                low, high = (at_end(of_cases(end, cases), change.separately) for end in change.step)
                 values = np.einsum("dg...,g->dg...", high - low, weights / change.size)
                 yield values.sum(axis=1, keepdims=True) if self._pooled else values
                 continue
@@ -153,6 +165,10 @@ class AverageEffects:
             du = jet(of_cases(change.slope, cases)) if alike is None else jet(alike, cases[:1])
             if not change.separately:
                 values = jacobian.together(du)
+                index = index_change(scenario, cases, of_cases(change.slope, cases), directions)
+                if logs is not None and index is not None:
+                    mean = times(from_log_slopes(np.exp(logs[0]), logs[1:]), index).sum(axis=2)
+                    values += jacobian.reweighted(index - mean[:, :, None])
             else:
                 values = jacobian.own(du) if self.own else jacobian.separately(du)
             if copies and self.log:
@@ -161,7 +177,13 @@ class AverageEffects:
             yield values
 
     def _levels(
-        self, u: Floats, du: Floats, separately: bool, directions: Floats, copies: Copies | None
+        self,
+        u: Floats,
+        du: Floats,
+        logs: Floats | None,
+        separately: bool,
+        directions: Floats,
+        copies: Copies | None,
     ) -> Floats:
         """P or ln P at ``u + du``, as (jet, case, slot) and, one at a time, the slot that moves.
 
@@ -170,7 +192,9 @@ class AverageEffects:
 
         def at(moved: Floats) -> Floats:
             found = (
-                Probabilities(self.scenario, moved, directions, self.log).levels().swapaxes(1, 2)
+                Probabilities(self.scenario, moved, logs, directions, self.log)
+                .levels()
+                .swapaxes(1, 2)
             )
             return copies.log_totals(found) / copies.count if copies and self.log else found
 

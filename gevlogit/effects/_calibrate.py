@@ -21,6 +21,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import loose_parameters
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.specification._latent_classes import LatentClasses
 
 #: The relative error in a share at which the search stops, and the most that it may leave.
 _AIM, _TOLERANCE = 1e-13, 1e-9
@@ -37,13 +38,13 @@ class _Shares:
         self.scenario, self.targets, self.weights = scenario, targets, case_weights(scenario)
         self.unit = fit.full[fit.model.unit]
         #: (constant, step), and the same steps as changes in the full vector.
-        self.steps = _steps(targets)
         basis = fit.parameters.affine[1][:, targets.constants]
-        sizes = np.where(fit.parameters.has_unit @ np.abs(basis) > 0, self.unit, 1.0)
-        self.steps = self.steps * sizes[:, None]
+        sizes = np.where(fit.parameters.has_unit @ np.abs(basis @ targets.levers) > 0, self.unit, 1)
+        pulls = _steps(targets) * sizes[:, None]
+        self.steps = targets.levers @ pulls
         self.directions = (basis @ self.steps).T
         shifts = np.eye(len(targets.moves))[:, scenario.alternatives.isin(targets.shifted)]
-        levers = np.column_stack([targets.moves @ self.steps, self.unit * shifts])
+        levers = np.column_stack([targets.moves @ pulls, self.unit * shifts])
         levers = levers[targets.members.any(axis=0)]
         #: Takes out of a change in x what moves all alike, as a shift against its twin's constant.
         self.telling = np.linalg.pinv(levers - levers[0], 1e-10) @ (levers - levers[0])
@@ -142,7 +143,17 @@ def _solve(shares: _Shares) -> Floats:
 def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
     """The covariance's root, with the constants following the other parameters."""
     targets, root = shares.targets, fit.root.copy()
-    directions = np.vstack([shares.directions, fit.full_root.T])
+    tastes, free = fit.model.tastes, fit.parameters.free
+    if isinstance(tastes, LatentClasses) and tastes.scale_name:
+        # A class's constants moved by a multiple of its scale, which is itself an estimate.
+        moved = shares.at(x).full - fit.full
+        for entries, scale in zip(tastes.entries[1:], tastes.scale_entries[1:], strict=True):
+            relative = (
+                fit.full_root[[scale, tastes.overall]] / fit.full[[scale, tastes.overall], None]
+            )
+            own = np.isin(free, np.setdiff1d(entries, tastes.entries[0]))
+            root[own] += np.outer(moved[free][own], relative[0] - relative[1])
+    directions = np.vstack([shares.directions, (fit.parameters.affine[1] @ root).T])
     # A shift is taken as known, so an added alternative counts with the one that it is like.
     members = groups_of(targets.moves, targets.members.sum(axis=0) > 0)
     jet = np.matmul(shares.jet(x, directions), members.T)

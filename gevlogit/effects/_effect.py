@@ -135,7 +135,7 @@ class Effect(Saveable, kind="effect"):
         elif self._denominator is None:
             raise ValueError(
                 "Fieller's interval is for mean willingness to pay with a cost coefficient that is "
-                "not random. Use method='delta'."
+                "the same for all choosers. Use method='delta'."
             )
         else:
             lower, upper = fieller(values, errors, self._denominator, z)
@@ -174,7 +174,7 @@ class Effect(Saveable, kind="effect"):
 
     def _by_unit(self, rows: pd.Index) -> list[Ints]:
         """The sets of rows that may share an axis. A figure per unit of x has x's own unit."""
-        per_unit = self._quantity == "wtp" or self._quantity.endswith("/dx")
+        per_unit = self._quantity in ("wtp", "coefficient") or self._quantity.endswith("/dx")
         return _plot.by_variable(rows) if per_unit else [np.arange(len(rows))]
 
     def summary(self, alpha: float = 0.05, *, method: str = "delta") -> Summary:

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy import special
@@ -38,18 +40,19 @@ class Marginal:
 class Coefficients:
     """The law of the coefficients at one value of the parameters.
 
-    A random scale multiplies both marginal utilities, so it counts as not random.
+    ``own`` is the vector of one latent class, or else ``full`` itself. A random scale multiplies
+    both marginal utilities, so it counts as not random.
     """
 
-    def __init__(self, tastes: Tastes, full: Floats) -> None:
-        self.full = full
+    def __init__(self, tastes: Tastes, own: Floats, full: Floats) -> None:
+        self.own, self.full = own, full
         #: The law of each random coefficient, its sign if it is an exponential, and its spreads.
         self.laws: dict[int, str] = {}
         self._signs, self._spreads = tastes.log_means, {}
         if isinstance(tastes, RandomTastes):
             self._tastes = tastes
             for k, law, spreads in zip(
-                tastes.columns, tastes.laws, tastes.factor(full), strict=True
+                tastes.columns, tastes.laws, tastes.factor(own), strict=True
             ):
                 if law != "scale":
                     self.laws[k], self._spreads[k] = law, spreads
@@ -60,7 +63,7 @@ class Coefficients:
 
     def given(self, index: Ints, known: int | None, z: Floats) -> Floats:
         """Means of coefficients (rows) given the standardised value z (columns) of one of them."""
-        means = self.full[index, None] + 0.0 * z
+        means = self.own[index, None] + 0.0 * z
         for row, k in enumerate(index):
             if k in self.laws:
                 own, loading = self._spreads[k], 0.0
@@ -71,20 +74,36 @@ class Coefficients:
                     means[row] = self._signs[k] * np.exp(means[row] + (own @ own - loading**2) / 2)
         return means
 
-    def draws(self) -> dict[int, Floats]:
+    @cached_property
+    def coefficients(self) -> dict[int, Any]:
+        """Each one's value, or many draws of it."""
+        found = dict(enumerate(self.own))
         if not self.laws:
-            return {}
-        points = self._tastes.points(self.full, self._tastes.redrawn(_DRAWS).draws())
-        return dict(zip(points.columns, points.values[:, 0], strict=True))
+            return found
+        points = self._tastes.points(self.own, self._tastes.redrawn(_DRAWS).draws())
+        return found | dict(zip(points.columns, points.values[:, 0], strict=True))
 
 
 @dataclass
 class Ratio:
-    """``value / money`` on rows whose ``weights`` sum to one."""
+    """``value / money`` on some rows of a table, or on one that stands for them all."""
 
     value: Marginal
     money: Marginal
-    weights: Floats
+    #: The case of each of the table's rows, and the rows' shares, which sum to one.
+    cases: Ints
+    shares: Floats
+
+    @property
+    def weights(self) -> Floats:
+        """Those of its own rows."""
+        return self.shares if len(self.value.slopes) > 1 else np.ones(1)
+
+    def weighted(self, chances: Floats) -> Floats:
+        """From probabilities (case, something), the weights (own row, something)."""
+        if len(self.value.slopes) > 1:
+            return self.shares[:, None] * chances[self.cases]
+        return np.bincount(self.cases, self.shares, len(chances))[None] @ chances
 
     def mean_money(self, tastes: Coefficients) -> Floats:
         """The marginal utility of money on each row, averaged over the coefficients."""
@@ -111,37 +130,41 @@ class Ratio:
         rounding = 1e-9 * (ends**2).sum(axis=1)
         return bool((ends.prod(axis=1) > (-rounding if law == "triangular" else rounding)).all())
 
-    def mean(self, tastes: Coefficients) -> float:
-        """Given money's one random coefficient the ratio is linear, so one integral remains."""
+    def means(self, tastes: Coefficients) -> Floats:
+        """By row. Given money's one random coefficient the ratio is linear: one integral remains."""
         known = next(iter(tastes.random(self.money.index)), None)
         z, masses = (np.zeros(1), np.ones(1)) if known is None else _rule(tastes.laws[known])
         value, money = (
             m.at(tastes.full) @ tastes.given(m.index, known, z) for m in (self.value, self.money)
         )
-        return float(self.weights @ (value / money) @ masses)
+        return value / money @ masses
 
-    def quantile(self, tastes: Coefficients, draws: dict[int, Floats], order: float) -> float:
-        """Harrell and Davis's weighted mean of order statistics, over rows and draws."""
-        rows, weights = np.arange(len(self.weights)), self.weights
-        if any(k in draws for k in [*self.value.index, *self.money.index]):
-            rows = np.searchsorted(weights.cumsum(), (np.arange(_DRAWS) + 0.5) / _DRAWS)
-            weights = np.full(_DRAWS, 1 / _DRAWS)
-        value, money = (
-            sum(
-                x * draws.get(k, tastes.full[k])
-                for x, k in zip(m.at(tastes.full)[rows].T, m.index, strict=True)
+    def sample(self, coefficients: dict[int, Any], full: Floats) -> tuple[Ints, Floats, Floats]:
+        """Rows, their shares and their ratios. If a coefficient is drawn, each draw takes a row."""
+        rows, shares = np.arange(len(self.weights)), self.weights
+        n = max(np.size(coefficients[k]) for k in [*self.value.index, *self.money.index])
+        if n > 1:
+            rows, shares = (
+                np.searchsorted(shares.cumsum(), (np.arange(n) + 0.5) / n),
+                np.full(n, 1 / n),
             )
+        value, money = (
+            sum(x * coefficients[k] for x, k in zip(m.at(full)[rows].T, m.index, strict=True))
             for m in (self.value, self.money)
         )
-        ratios = np.asarray(value / money)
-        ranks = ratios.argsort()
-        edges = np.r_[0.0, weights[ranks].cumsum()]
-        masses = 1.0 * (edges > order)
-        near = np.abs(edges - order) < 9 * np.sqrt(order * (1 - order) / _SMOOTHING)
-        masses[near] = special.betainc(
-            _SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1)
-        )
-        return float(np.diff(masses) @ ratios[ranks])
+        return rows, shares, np.asarray(value / money)
+
+
+def smooth_quantile(values: Floats, weights: Floats, order: float) -> float:
+    """Harrell and Davis's weighted mean of order statistics."""
+    ranks = values.argsort()
+    edges = np.r_[0.0, weights[ranks].cumsum()]
+    masses = 1.0 * (edges > order)
+    near = np.abs(edges - order) < 9 * np.sqrt(order * (1 - order) / _SMOOTHING)
+    masses[near] = special.betainc(
+        _SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1)
+    )
+    return float(np.diff(masses) @ values[ranks])
 
 
 def _rule(law: str) -> tuple[Floats, Floats]:

@@ -29,18 +29,31 @@ from gevlogit.specification._utility import Utility
 class Probabilities:
     """The probabilities of a block of cases, or their logarithms, averaged over the tastes.
 
-    ``u`` is the jet of utility, as (jet, slot, case × point).
+    ``u`` is the jet of utility, as (jet, slot, case × point). ``log_masses`` is that of the
+    points' log probabilities, as (jet, case, point), where those vary.
     """
 
-    def __init__(self, scenario: Scenario, u: Floats, directions: Floats, log: bool) -> None:
+    def __init__(
+        self,
+        scenario: Scenario,
+        u: Floats,
+        log_masses: Floats | None,
+        directions: Floats,
+        log: bool,
+    ) -> None:
         self.net, self.log = scenario.network(), log
         self.flow = flow = Flow(self.net, u[0].copy())
         self.tangent = Tangent(flow, u[1:], *scenario.shock_slopes(directions))
         self.n_points = scenario.n_draws
-        masses = np.tile(scenario.tastes.weights, u.shape[2] // self.n_points)
+        if log_masses is None:
+            masses = np.tile(scenario.tastes.weights, u.shape[2] // self.n_points)
+        else:
+            masses = np.maximum(np.exp(log_masses[0].ravel()), 1e-300)
         #: Each edge's part in the mean of P, or in ln P, and the derivatives of ln parts.
         self.parts: Floats = flow.paths() * masses
         self.slopes: Floats = self.tangent.log_paths
+        if log_masses is not None:
+            self.slopes = self.slopes + log_masses[1:].reshape(-1, 1, u.shape[2])
         if log:
             log_p = (flow.log_probabilities() + np.log(masses)).reshape(
                 len(u[0]), -1, self.n_points
@@ -135,6 +148,11 @@ class Jacobian:
             rise = times(nest.right, du[:, :, nest.members]).sum(axis=2, keepdims=True)
             found[:, :, nest.members] -= outer(nest.left, times(rise, nest.rate))[..., 0]
         return found
+
+    def reweighted(self, change: Floats) -> Floats:
+        """As `together`, for a change in the points' log probabilities, as (jet, case, point)."""
+        by_slot = self._nests[-1].left
+        return times(by_slot, self._grouped(change.reshape(len(change), 1, -1))).sum(axis=-1)
 
     def own(self, change: Floats) -> Floats:
         """With each slot responding to its own utility, as (jet, group, slot)."""

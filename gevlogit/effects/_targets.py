@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from gevlogit._errors import DataError, first_few, suggest
 from gevlogit._types import Bools, Floats, Ints
@@ -27,7 +28,9 @@ class Targets:
 
     #: The positions of the constants among the estimated parameters.
     constants: Ints
-    #: (alternative, constant): what a unit of each adds to utility.
+    #: (constant, lever): the ways in which they move. In latent classes all move alike.
+    levers: Floats
+    #: (alternative, lever): what a unit of each adds to utility.
     moves: Floats
     #: The same for the fitted alternatives that have constants of their own, but are not on offer.
     absent: Floats
@@ -51,7 +54,8 @@ def _label_columns(schema: Schema) -> list[int]:
 def _constants(fit: Fit) -> Ints:
     """The estimated parameters that move nothing but constants."""
     schema, basis = fit.model.schema, fit.parameters.affine[1]
-    others = np.delete(basis, [*constant_entries(schema), *_label_columns(schema)], axis=0)
+    own = fit.model.tastes.entries[:, [*constant_entries(schema), *_label_columns(schema)]]
+    others = np.delete(basis, own.ravel(), axis=0)
     constants = np.flatnonzero(~others.any(axis=0))
     if not len(constants):
         raise DataError(
@@ -61,9 +65,29 @@ def _constants(fit: Fit) -> Ints:
     return constants
 
 
-def _moves(fit: Fit, constants: Ints, labels: list[Any]) -> Floats:
-    """What a unit of each constant adds to the utility of each of these alternatives."""
-    schema, basis = fit.model.schema, fit.parameters.affine[1][:, constants]
+def _levers(fit: Fit, constants: Ints) -> Floats:
+    """The moves of the constants that add the same to every class's utility, over its scale."""
+    tastes, labels = fit.model.tastes, fit.model.schema.labels
+    if len(tastes.entries) == 1:
+        return np.eye(len(constants))
+    units = tastes.units(fit.full)[:: tastes.n_points // len(tastes.entries)]
+    moves = [_moves(fit, constants, labels, c) / unit for c, unit in enumerate(units)]
+    gaps = np.vstack([own - moves[0] for own in moves[1:]])
+    alike = linalg.null_space(gaps)
+    if not alike.size:
+        raise DataError(
+            "Calibration moves the constants of all the classes alike, but some class has none "
+            "that are estimated. Take them out of fixed= and constraints=."
+        )
+    # Give each lever a constant of its own, so that equal moves come out exactly equal.
+    pivots = np.sort(linalg.qr(alike.T, pivoting=True)[2][: alike.shape[1]])
+    return (alike @ np.linalg.inv(alike[pivots])).round(13)
+
+
+def _moves(fit: Fit, constants: Ints, labels: list[Any], c: int = 0) -> Floats:
+    """What a unit of each constant adds to the utility of each of these alternatives in a class."""
+    schema = fit.model.schema
+    basis = fit.parameters.affine[1][fit.model.tastes.entries[c]][:, constants]
     moves, columns = np.zeros((len(labels), len(constants))), _label_columns(schema)
     if own := constant_entries(schema):
         moves += basis[own][locate(schema.stand_ins(labels), schema.labels)]
@@ -172,17 +196,20 @@ def read_targets(fit: Fit, scenario: Scenario, shares: Any) -> Targets:
     targets = _read(shares, labels)
     offered = by_label(scenario, scenario.offered * case_weights(scenario)[:, None]) > 0
     _check_on_offer(targets, offered, labels)
-    moves = np.zeros((len(labels), len(constants)))
-    moves[offered] = _moves(fit, constants, list(labels[offered]))
+    levers = _levers(fit, constants)
+    moves = np.zeros((len(labels), levers.shape[1]))
+    moves[offered] = _moves(fit, constants, list(labels[offered])) @ levers
     present = set(labels[offered])
-    absent = _moves(fit, constants, [a for a in fit.model.schema.labels if a not in present])
+    absent = (
+        _moves(fit, constants, [a for a in fit.model.schema.labels if a not in present]) @ levers
+    )
     absent = absent[[not (row == moves[offered]).all(axis=1).any() for row in absent]]
     shifted = labels.isin(list(scenario.schema.added)) & (targets > 0)
-    levers = np.column_stack([moves, np.eye(len(labels))[:, shifted]])
-    members = groups_of(levers, offered)
-    wanted = _group_shares(targets, members, levers, labels)
+    with_shifts = np.column_stack([moves, np.eye(len(labels))[:, shifted]])
+    members = groups_of(with_shifts, offered)
+    wanted = _group_shares(targets, members, with_shifts, labels)
     _check_reach(scenario, members, wanted)
-    return Targets(constants, moves, absent, list(labels[shifted]), members, wanted)
+    return Targets(constants, levers, moves, absent, list(labels[shifted]), members, wanted)
 
 
 def groups_of(moves: Floats, offered: Bools) -> Floats:

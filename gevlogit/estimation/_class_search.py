@@ -93,7 +93,7 @@ class ClassSearch:
         full = self.problem.coordinates.to_full(solution.run.x)
         if not maxiter or len(self.groups) == self.tastes.n_classes:
             return solution
-        order = self._order(full, class_totals(self.problem, full).sizes)
+        order = self._order(full, class_totals(self.problem, full).by_chooser.sizes)
         if (np.diff(order) == 1).all():
             return solution
         # A search that was cut short is only renumbered.

@@ -143,7 +143,7 @@ class Fit:
         estimates = dict(state["estimates"])
         llnull = estimates.pop("llnull")
         if estimates.get("classes") is not None:
-            estimates["classes"] = ClassTotals(**estimates["classes"])
+            estimates["classes"] = ClassTotals.from_state(estimates["classes"])
         return cls(Model.from_state(state["model"]), **estimates, known_llnull=llnull)
 
 

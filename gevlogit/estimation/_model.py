@@ -278,7 +278,7 @@ class Model:
         if isinstance(history, bool):
             history = data if history else None
         else:
-            history = Dataset(schema.unweighted(), history, draws)
+            history = Dataset(replace(schema.unweighted(), kept_columns=[]), history, draws)
         return cls(
             state["class"],
             schema,

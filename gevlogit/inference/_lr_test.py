@@ -73,7 +73,8 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
         if k in full.model.nonlinear_entries[1]:
             return 0.0
         return {
-            "coefficient": 0.0,
+            "coefficient": None if names[k].rpartition("[")[0] in null else 0.0,
+            "membership": 0.0,
             "scale": None if active else small.full[small.parameters.overall],
         }.get(parameters.kinds[k])
 
@@ -106,6 +107,9 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
                 found.rows[names[k]] = unit[k]
                 found.regular &= not absent
     for k, name, regular in tastes.boundaries():
+        if tastes.has_classes and name.rpartition("[")[0] in null:
+            # The smaller model's classes share this spread.
+            name = name.rpartition("[")[0]
         if k not in parameters.fixed and name not in estimated and not null.get(name, 0.0):
             found.rows[name] = unit[k]
             found.regular &= regular
@@ -144,7 +148,14 @@ def _other_nests(full: Fit, small: Fit) -> bool:
 
 def _other_tastes(full: Fit, small: Fit) -> str | None:
     """How the smaller model's coefficients vary in a way that the larger one's cannot."""
-    own, other, parameters = full.model.tastes, small.model.tastes, small.parameters
+    if len(small.model.tastes.entries) > 1:
+        if full.model.tally.n_choosers != small.model.tally.n_choosers:
+            return "their panels differ"
+        has = [fit.model.schema.membership.columns for fit in (full, small)]
+        if has[1] and not has[0]:
+            return "only the smaller has membership variables"
+    larger, smaller = full.model.pooled, small.model.pooled
+    own, other, parameters = larger.tastes, smaller.tastes, smaller.parameters
     spreads = enumerate(other.owners, other.n_coefficients)
     varying = {parameters.names[column] for k, column in spreads if parameters.fixed.get(k, 1)}
     if not varying:
@@ -155,7 +166,7 @@ def _other_tastes(full: Fit, small: Fit) -> str | None:
         return "their panels differ"
     laws = dict(zip(own.names, own.laws, strict=True))
     for name, law in zip(other.names, other.laws, strict=True):
-        if name in varying and name in full.parameters.names and laws.get(name) != law:
+        if name in varying and name in larger.parameters.names and laws.get(name) != law:
             return f"{name} has another law in each"
     return None
 
@@ -235,6 +246,13 @@ def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
         raise DataError(
             f"The two fits are not to the same choices and choice sets ({fit.nobs:,} and "
             f"{small.nobs:,} observations). Drop the cases with missing values from both."
+        )
+    n_classes = [len(one.model.tastes.entries) for one in (fit, small)]
+    if n_classes[0] != n_classes[1]:
+        raise ValueError(
+            f"The fits have {n_classes[0]} and {n_classes[1]} classes. With a class fewer, its "
+            "share is on a boundary and its coefficients have no meaning, so the likelihood ratio "
+            "is not a χ². Set their aic and bic side by side with gl.compare."
         )
     df, statistic = len(fit.params) - len(small.params), 2 * (fit.llf - small.llf)
     reason = _not_nested(fit, small) if df >= 0 else _not_nested(small, fit)

@@ -9,7 +9,12 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.specification._unit import in_unit_of, is_divisible
 
 #: The kinds of parameter that a model without them holds at zero, by what they describe.
-_ZERO_IF_ABSENT = {"coefficient": "mean", "spread": "variation", "loading": "variation"}
+_ZERO_IF_ABSENT = {
+    "coefficient": "mean",
+    "spread": "variation",
+    "loading": "variation",
+    "membership": "membership",
+}
 
 
 def _keys(fit: Fit) -> dict[tuple[str, str], int]:
@@ -33,7 +38,7 @@ def _counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | Non
     unclear = {group for group, _ in other.keys() - own.keys()}
     found: dict[int, int | None] = {full.parameters.overall: small.parameters.overall}
     for key, k in own.items():
-        if key[0] in ("mean", "variation", "noise"):
+        if key[0] in ("mean", "variation", "noise", "membership"):
             if key[0] not in unclear and (key in other or k not in full.parameters.log_means):
                 found[k] = other.get(key)
         elif (has_nests or key[0] == "nonlinear") and key in other:

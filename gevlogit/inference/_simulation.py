@@ -16,7 +16,7 @@ from gevlogit.inference._doubts import warn_if_unsound
 
 def posterior_means(fit: Fit) -> pd.DataFrame:
     warn_if_unsound(fit)
-    problem, data = fit.problem, fit.model.data_at_hand
+    problem, data = fit.problem, fit.model.history or fit.model.data_at_hand
     assert isinstance(problem.likelihood, SimulatedLikelihood)
     inner = problem.centring.apply(fit.full)
     point = problem.likelihood.at(inner, np.zeros(len(inner), dtype=bool))
@@ -28,6 +28,8 @@ def posterior_means(fit: Fit) -> pd.DataFrame:
 def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.Series:
     if replications < 2:
         raise ValueError(f"replications must be at least 2, not {replications!r}.")
+    if not fit.model.tastes.is_simulated:
+        raise ValueError("This fit has no random coefficients, so nothing in it is simulated.")
     problem = fit.problem
     x = problem.coordinates.from_full(fit.full)
     frame = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).frame

@@ -50,7 +50,7 @@ class ChoiceModel(Portable, LikelihoodModel):
         raise NotImplementedError
 
     def _columns(self, **own: Any) -> dict[str, Any]:
-        """The columns that the subclass's arguments name: ``group``, ``panel`` or ``membership``."""
+        """The columns that its own arguments name: ``group``, ``panel`` or ``membership``."""
         return {}
 
     def _n_points(self, **own: Any) -> int | None:

@@ -12,7 +12,7 @@ from scipy import special
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, check_option, show, warn
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._sample import label_groups
@@ -21,6 +21,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
 from gevlogit.inference._doubts import require_distribution, warn_if_unsound
 from gevlogit.prediction._lazy import Question, for_new_data, for_own_data
+from gevlogit.prediction._masses import average, log_masses, masses_vary
 from gevlogit.prediction._scenario import Scenario, scenario_of
 from gevlogit.shocks._base import Shocks
 from gevlogit.specification._distributions import distribution
@@ -47,7 +48,12 @@ def _gather(scenario: Scenario, function: Callable[[Floats, Any], Floats]) -> Fl
 
 def probabilities(scenario: Scenario) -> Floats:
     shocks = scenario.shocks()
-    return _gather(scenario, lambda u, _: scenario.average(shocks.probabilities(u)))
+    return _gather(scenario, lambda u, cases: average(scenario, cases, shocks.probabilities(u)))
+
+
+def _units(scenario: Scenario) -> Floats:
+    """What takes values by (point, slot) to the unit of each point's own class."""
+    return scenario.tastes.units(scenario.full)[:, None]
 
 
 def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
@@ -55,7 +61,8 @@ def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
     if which == "prob":
         values = probabilities(scenario)
     else:
-        values = _gather(scenario, lambda u, _: scenario.average(u)) * scenario.scales[:, None]
+        values = _gather(scenario, lambda u, cases: average(scenario, cases, u * _units(scenario)))
+        values *= scenario.scales[:, None]
     if layout == "wide":
         return scenario.frame(values, fill)
     if not scenario.schema.roles.long:
@@ -81,35 +88,44 @@ def predict(model: Model, full: Floats, exog: Any, which: str, layout: str) -> A
 
 
 def _surplus(scenario: Scenario) -> pd.Series:
-    shocks = scenario.shocks()
-    values = (
-        _gather(scenario, lambda u, _: scenario.average(shocks.surplus(u))) - scenario.idle_shock()
-    )
-    return pd.Series(values * scenario.scales, index=scenario.cases, name="surplus")
+    shocks, idle = scenario.shocks(), scenario.idle_shock()
+
+    def block(u: Floats, cases: Ints) -> Floats:
+        values = (shocks.surplus(u) - idle[cases, None]) * _units(scenario).T
+        return average(scenario, cases, values)
+
+    return pd.Series(_gather(scenario, block) * scenario.scales, scenario.cases, name="surplus")
 
 
-def _in_utility(scenario: Scenario, means: Floats) -> pd.DataFrame:
-    """Means of the shocks by slot, at each case's own scale."""
-    return scenario.frame((means - scenario.idle_shock()[:, None]) * scenario.scales[:, None])
+def _given_choice(
+    scenario: Scenario, function: Callable[[Floats, Ints], tuple[Floats, Floats]]
+) -> pd.DataFrame:
+    """``function`` gives the shocks' means given a choice, and its log probability, by point."""
+    idle = scenario.idle_shock()
+
+    def block(u: Floats, cases: Ints) -> Floats:
+        means, log_p = function(u, cases)
+        if masses_vary(scenario):
+            log_p = log_p + log_masses(scenario, cases)[0][:, :, None]
+        return over_draws((means - idle[cases, None, None]) * _units(scenario), log_p)
+
+    return scenario.frame(_gather(scenario, block) * scenario.scales[:, None])
 
 
 def _selection_terms(scenario: Scenario) -> pd.DataFrame:
     shocks = scenario.shocks()
-    terms = _gather(
-        scenario, lambda u, _: over_draws(shocks.selection(u), shocks.log_probabilities(u))
-    )
-    return _in_utility(scenario, terms)
+    return _given_choice(scenario, lambda u, _: (shocks.selection(u), shocks.log_probabilities(u)))
 
 
 def _conditional_means(scenario: Scenario) -> pd.DataFrame:
     shocks = scenario.shocks()
 
-    def block(u: Floats, cases: Any) -> Floats:
+    def block(u: Floats, cases: Ints) -> tuple[Floats, Floats]:
         chosen = scenario.chosen[cases, None]
         log_p = np.take_along_axis(shocks.log_probabilities(u), chosen[:, :, None], axis=2)
-        return over_draws(shocks.conditional_means(u, chosen), log_p)
+        return shocks.conditional_means(u, chosen), log_p
 
-    return _in_utility(scenario, _gather(scenario, block))
+    return _given_choice(scenario, block)
 
 
 def over_draws(values: Floats, log_p: Floats) -> Floats:

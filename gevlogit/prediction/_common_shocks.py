@@ -13,6 +13,7 @@ from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.prediction._keys import Keys, joined, keys_of, uniforms
+from gevlogit.prediction._masses import drawn_tastes
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._flow import Network
 
@@ -94,7 +95,7 @@ def _tastes(seed: Keys, scenario: Scenario, cases: Keys) -> Floats:
         chooser, ids = code_cases(scenario.sample.rows.by_case(panel, "the panel"))
         cases = joined(seed, keys_of(ids))[chooser]
     keys = joined(cases, _TASTE, dimensions[:, None])
-    return scenario.tastes.from_uniforms(uniforms(keys)[:, :, None])
+    return drawn_tastes(scenario, uniforms(keys)[:, :, None])
 
 
 def best_slots(seed: int, scenario: Scenario) -> Ints:

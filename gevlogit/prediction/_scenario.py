@@ -13,6 +13,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, name_cases, warn
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._ids import code_cases
 from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._sample import Sample
@@ -68,6 +69,8 @@ class Scenario:
     def at(self, full: Floats | None = None, draws: Floats | None = None) -> Scenario:
         """The same table at another full vector, or with other common draws."""
         self.columns, self._structure, self._nests_apart  # noqa: B018 (shared with the copy)
+        if self.model.history is not None:
+            self.known  # noqa: B018
         other = copy.copy(self)
         other.full = self.full if full is None else full
         other.draws = self.draws if draws is None else draws
@@ -137,6 +140,24 @@ class Scenario:
             )
         return choices.slot
 
+    @cached_property
+    def known(self) -> Ints:
+        """Each case's chooser in the model's history, or −1."""
+        history, panel = self.model.history, self.schema.roles.panel
+        assert history is not None
+        chooser, ids = np.arange(self.n_cases), self.cases
+        if panel is not None:
+            chooser, ids = code_cases(self.sample.rows.by_case(panel, "the panel"))
+        found = history.choosers[1].get_indexer(ids)[chooser]
+        if (found < 0).all() and self.partition is None:
+            warn(
+                f"None of this table's choosers ({first_few(ids, 3)}) is among those whose choices "
+                f"were given ({first_few(history.choosers[1], 3)}), so all have the population's "
+                "tastes. Check that the two tables have the same ids.",
+                ValueWarning,
+            )
+        return found
+
     def column(self, name: Any) -> Floats:
         """A numeric column by slot: NaN where nothing is on offer."""
         return np.where(
@@ -197,8 +218,8 @@ class Scenario:
             ]
         if not len(of_scale):
             return design
-        own = of_cases({k: self.columns[k] for k in self._scale_keys}, cases)
-        variables = self._scale_variables(cases, own)
+        own = of_cases({k: self.columns[k] for k in schema.scale_columns}, cases)
+        variables = self.chooser_variables(schema.scale_columns, cases, own)
         if (wild := np.abs(self.full[of_scale] @ variables) > _WIDEST_LOG_SCALE).any():
             raise DataError(
                 f"The scale of {name_cases(self.cases[cases[wild]])} is too large or too small to "
@@ -206,34 +227,28 @@ class Scenario:
             )
         return design.with_scale(of_scale, variables, self.full)
 
-    @property
-    def _scale_keys(self) -> range:
-        return self.schema.scale_columns
-
-    def _scale_variables(self, cases: Ints, columns: DesignColumns) -> Floats:
-        """The scale's among some columns of these cases, as (variable, case); else 0."""
-        slot, found = (
-            self.offered[cases].argmax(axis=1),
-            np.zeros((len(self._scale_keys), len(cases))),
-        )
-        for row, k in zip(found, self._scale_keys, strict=True):
+    def chooser_variables(self, keys: range, cases: Ints, columns: DesignColumns) -> Floats:
+        """Some of the columns of these cases, as (variable, case); 0 for any that is not given."""
+        slot, found = self.offered[cases].argmax(axis=1), np.zeros((len(keys), len(cases)))
+        for row, k in zip(found, keys, strict=True):
             if k in columns:
                 row[:] = columns[k][slot * (len(columns[k]) > 1), np.arange(len(cases))]
         return found
 
     def log_scale(self, cases: Ints, columns: DesignColumns, directions: Floats) -> Floats | None:
         """The jet of z'γ for some columns, as (jet, 1, case × point); None if they hold no z."""
-        if not columns.keys() & set(self._scale_keys):
+        keys = self.schema.scale_columns
+        if not columns.keys() & set(keys):
             return None
         vectors = np.vstack([self.full, directions])[:, self.model.nonlinear_entries[1]]
-        return (vectors @ self._scale_variables(cases, columns)).repeat(self.n_draws, axis=1)[
-            :, None
-        ]
+        logs = vectors @ self.chooser_variables(keys, cases, columns)
+        return logs.repeat(self.n_draws, axis=1)[:, None]
 
     @property
     def scales(self) -> Floats:
         """What multiplies each case's shocks. `utility` is divided by it."""
-        variables = self._scale_variables(np.arange(self.n_cases), self.columns)
+        cases = np.arange(self.n_cases)
+        variables = self.chooser_variables(self.schema.scale_columns, cases, self.columns)
         return np.exp(self.full[self.model.nonlinear_entries[1]] @ variables)
 
     def design(self, cases: Ints, columns: DesignColumns | None = None) -> Design:
@@ -256,10 +271,6 @@ class Scenario:
     def utilities(self, cases: Ints) -> Floats:
         """As (case, draw, slot)."""
         return self.by_draw(self.utility(cases), len(cases))
-
-    def average(self, values: Floats) -> Floats:
-        """The mean over the tastes of values that are (case, draw, ...)."""
-        return np.einsum("cd...,d->c...", values, self.tastes.weights)
 
     # Shocks.
 
@@ -317,12 +328,23 @@ def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
     return {k: values[:, some] for k, values in columns.items()}
 
 
+def warn_if_counted_twice(model: Model, choices: Any) -> None:
+    if choices is model.history:
+        warn(
+            "These are the very choices that given_choices() was given, so each is counted twice. "
+            "Pass a table of other choices, or use the fit itself.",
+            ValueWarning,
+        )
+
+
 def scenario_of(
     model: Model, full: Floats, data: Any, response: bool = False, baseline: Sample | None = None
 ) -> Scenario:
     """The fit's own table if ``data`` is None, or else a new one."""
     own, schema = own_dataset(model, data), model.schema
     sample = lay_out(schema, read_rows(schema, data, response))[0] if own is None else own.sample
+    if response and own is not None:
+        warn_if_counted_twice(model, own)
     return Scenario(model, sample, full, baseline)
 
 

@@ -20,6 +20,7 @@ from gevlogit.prediction._by_case import by_case
 from gevlogit.prediction._common_shocks import best_slots
 from gevlogit.prediction._keys import keys_of, uniforms
 from gevlogit.prediction._lazy import Question
+from gevlogit.prediction._masses import drawn_tastes
 from gevlogit.prediction._scenario import Scenario
 
 
@@ -29,21 +30,21 @@ def _uniforms_by_id(seed: int, ids: pd.Series, count: int) -> Floats:
     return uniforms(keys_of(ids) ^ salts)
 
 
-def _draws(seed: Any, rng: np.random.Generator, scenario: Scenario) -> Floats:
-    """A draw of the tastes for each case, which a chooser's cases share."""
-    tastes, panel, count = scenario.tastes, scenario.schema.roles.panel, len(scenario.draws)
+def _taste_uniforms(seed: Any, rng: np.random.Generator, scenario: Scenario) -> Floats:
+    """What places the tastes of each case, which a chooser's cases share."""
+    panel, count = scenario.schema.roles.panel, len(scenario.draws)
     if panel is None:
-        return tastes.from_uniforms(rng.random((count, scenario.n_cases, 1)))
+        return rng.random((count, scenario.n_cases, 1))
     ids = scenario.sample.rows.by_case(panel, "the panel")
     if scenario.partition is not None:
-        return tastes.from_uniforms(_uniforms_by_id(seed, ids, count)[:, :, None])
+        return _uniforms_by_id(seed, ids, count)[:, :, None]
     chooser = code_cases(ids)[0]
-    return tastes.from_uniforms(rng.random((count, chooser.max() + 1, 1)))[:, chooser]
+    return rng.random((count, chooser.max() + 1, 1))[:, chooser]
 
 
 def _drawn_slots(seed: Any, scenario: Scenario) -> Ints:
     rng = np.random.default_rng(seed if scenario.partition is None else [seed, scenario.partition])
-    shocks, draws = scenario.shocks(), _draws(seed, rng, scenario)
+    shocks, draws = scenario.shocks(), drawn_tastes(scenario, _taste_uniforms(seed, rng, scenario))
     picks, level = [], 1.0 - rng.random(scenario.n_cases)
     for cases in scenario.blocks():
         u = scenario.utility(cases, scenario.tastes.points(scenario.full, draws[:, cases])).values.T

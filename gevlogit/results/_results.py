@@ -14,7 +14,6 @@ from gevlogit.effects._calibrate import calibrate
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.inference._intervals import ranges_of
-from gevlogit.inference._simulation import posterior_means, simulation_error
 from gevlogit.results._effect_methods import EffectMethods
 from gevlogit.results._inference import Inference, SummaryParts
 from gevlogit.results._inference_methods import InferenceMethods
@@ -25,6 +24,8 @@ from gevlogit.results._wrapper import ResultsWrapper
 
 #: The public model classes by name, for loading.
 MODEL_CLASSES: dict[str, type[LikelihoodModel]] = {}
+#: By the model's name, the results that have more to say than `ChoiceResults`.
+RESULTS_CLASSES: dict[str, type[ChoiceResults]] = {}
 
 
 class ChoiceResults(
@@ -134,8 +135,8 @@ class ChoiceResults(
         >>> bool(shares["tram"] == shares["bus"])
         True
         """
-        fit = replace(self._fit, model=self._fit.model.with_alternative(label, like, shift))
-        return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
+        model = self._fit.model.with_alternative(label, like, shift)
+        return self._with(replace(self._fit, model=model))
 
     def calibrate(self, shares: Any, data: Any = None) -> ChoiceResults:
         """Results whose constants c are moved so that ``Σ_i w_i P_ia(c) / Σ_i w_i = target_a``.
@@ -175,7 +176,9 @@ class ChoiceResults(
         >>> market.predict().mean().round(6).to_dict()
         {'air': 0.14, 'bus': 0.09, 'car': 0.64, 'train': 0.13}
         """
-        fit = calibrate(self._fit, shares, data)
+        return self._with(calibrate(self._fit, shares, data))
+
+    def _with(self, fit: Fit) -> ChoiceResults:
         return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
 
     def remove_data(self) -> None:
@@ -199,11 +202,12 @@ class ChoiceResults(
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> ChoiceResults:
-        fit = Fit.from_state(state)
-        return wrap(_model_like(MODEL_CLASSES[fit.model.family], {}, fit), fit)
+        return results_of(Fit.from_state(state))
 
     def __repr__(self) -> str:
         state = "calibrated" if self._fit.calibration else f"log-likelihood {self.llf:.3f}"
+        if self._fit.class_number:
+            state = f"latent class {self._fit.class_number}"
         return (
             f"<{type(self.model).__name__} results: {self.nobs:,} observations, {len(self.params)} "
             f"parameters, {state}{', not converged' * (not self.converged)}>"
@@ -211,63 +215,6 @@ class ChoiceResults(
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
-
-
-class MixedLogitResults(ChoiceResults):
-    """A fitted `MixedLogit`: `ChoiceResults`, with posterior means and the simulation error."""
-
-    def posterior_means(self) -> pd.DataFrame:
-        """Each chooser's mean coefficients given their choices, ``Σ_r β_r L_r / Σ_r L_r``.
-
-        Returns
-        -------
-        DataFrame
-            Choosers × random coefficients. For a random numeraire it is the mean of the factor
-            that multiplies utility.
-
-        Examples
-        --------
-        >>> import gevlogit as gl
-        >>> fit = gl.MixedLogit.from_formula(
-        ...     "choice ~ gcost + wait", gl.datasets.load_travel_mode(), case="individual",
-        ...     alt="mode", random={"wait": "-lognormal"}, draws=64,
-        ... ).fit()
-        >>> bool((fit.posterior_means()["wait"] < 0).all())
-        True
-        """
-        return posterior_means(self._fit)
-
-    def simulation_error(
-        self, *, replications: int = 10, progress: bool | None = None
-    ) -> pd.Series:
-        """How much the estimates and the log-likelihood would move with other draws.
-
-        For each other seed, one Newton step from the estimates, ``−H⁻¹ g``, gives that seed's
-        estimates; the result is their standard deviation. Raise ``draws`` until it is small
-        beside ``bse``. It does not show the bias of too few draws, which also falls as they rise.
-
-        Parameters
-        ----------
-        replications : int
-            How many other seeds.
-        progress : bool, optional
-
-        Returns
-        -------
-        Series
-            By parameter, NaN where there is no standard error, and then ``llf``.
-
-        Examples
-        --------
-        >>> import gevlogit as gl
-        >>> fit = gl.MixedLogit.from_formula(
-        ...     "choice ~ gcost + wait", gl.datasets.load_travel_mode(), case="individual",
-        ...     alt="mode", random={"wait": "normal"}, draws=128,
-        ... ).fit()
-        >>> bool(fit.simulation_error()["wait"] < fit.bse["wait"] / 5)
-        True
-        """
-        return simulation_error(self._fit, replications, progress)
 
 
 def _model_like(
@@ -280,5 +227,8 @@ def _model_like(
 
 
 def wrap(model: LikelihoodModel, fit: Fit) -> ChoiceResults:
-    kind = MixedLogitResults if fit.model.tastes.is_random else ChoiceResults
-    return ResultsWrapper(kind(model, fit))
+    return ResultsWrapper(RESULTS_CLASSES.get(fit.model.family, ChoiceResults)(model, fit))
+
+
+def results_of(fit: Fit) -> ChoiceResults:
+    return wrap(_model_like(MODEL_CLASSES[fit.model.family], {}, fit), fit)

@@ -21,6 +21,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
 from gevlogit.inference._intervals import RANGES, bounded_frame
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
+from gevlogit.results._class_summary import CLASS_NOTE, class_frame
 from gevlogit.results._inference import SummaryParts
 from gevlogit.specification._nesting import Nesting, Structure
 from gevlogit.specification._order import is_ordered, order_note
@@ -46,10 +47,11 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
     left = [
         ("Dep. Variable:", yname or model.schema.response.name),
         ("Model:", name),
-        ("Method:", "Simulated MLE" if model.tastes.is_random else "MLE"),
+        ("Method:", "Simulated MLE" if model.tastes.is_simulated else "MLE"),
         ("No. Observations:", f"{fit.nobs:,.10g}"),
         *[("No. Cases:", f"{tally.n_cases:,}")] * (fit.nobs != tally.n_cases),
         *[("No. Choosers:", f"{tally.n_choosers:,}")] * (roles.panel is not None),
+        *[("No. Classes:", str(len(model.tastes.entries)))] * model.tastes.has_classes,
         ("No. Alternatives:", f"{len(model.schema.labels):,}"),
         ("converged:", str(fit.converged)),
         ("Covariance Type:", fit.cov_type),
@@ -63,6 +65,8 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
         ("AIC:", f"{aic(fit):.2f}"),
         ("BIC:", f"{bic(fit):.2f}"),
     ]
+    if fit.classes is not None and len(fit.classes.table) > 1:
+        right.append(("Entropy R-squ.:", f"{fit.classes.separation:.3f}"))
     return pairs_table(left, right, title or f"{name} Regression Results")
 
 
@@ -73,10 +77,17 @@ def _error(fit: Fit, row: Floats, k: int) -> float:
     return np.nan if k in fit.held or lost or size < 1e-10 * abs(fit.full[k]) else float(size)
 
 
+def _shown(fit: Fit) -> list[int]:
+    """The free and the implied parameters, but for those in the table of classes."""
+    parameters, tastes = fit.parameters, fit.model.tastes
+    by_class = [k for own in tastes.entries.T if len(set(own)) > 1 for k in own]
+    return [k for k in parameters.order if parameters.affine[1][k].any() and k not in by_class]
+
+
 def _estimates(fit: Fit, *kinds: str) -> tuple[pd.Series, pd.Series]:
     """The free and the implied parameters of some kinds, in their order, and their errors."""
     parameters, basis = fit.parameters, fit.parameters.affine[1]
-    shown = [k for k in parameters.order if parameters.kinds[k] in kinds and basis[k].any()]
+    shown = [k for k in _shown(fit) if parameters.kinds[k] in kinds]
     errors = dict(zip(parameters.free.tolist(), fit.bse, strict=True))
     errors.update({k: _error(fit, basis[k], k) for k in shown if k not in errors})
     index = pd.Index(parameters.labels(shown), dtype=fit.params.index.dtype)
@@ -86,7 +97,7 @@ def _estimates(fit: Fit, *kinds: str) -> tuple[pd.Series, pd.Series]:
 def _distribution_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     parameters = fit.parameters
     overall, basis = parameters.overall, parameters.affine[1]
-    shown = [k for k in parameters.order if k >= overall and basis[k].any()]
+    shown = [k for k in _shown(fit) if k >= overall]
     estimate = pd.Series(fit.full[shown], index=parameters.labels(shown), dtype=float)
     errors = np.array([_error(fit, basis[k], k) for k in shown])
     ranges = [RANGES[parameters.kinds[k]] for k in shown]
@@ -148,7 +159,7 @@ def _model_notes(fit: Fit) -> list[str]:
     elif model.numeraire is not None:
         notes = [
             f"Normalisation: the coefficient of the numeraire {model.numeraire} is -1, so "
-            f"utility and {scale} are in its units."
+            f"utility and {scale.removesuffix('[1]')} are in its units."
         ]
     else:
         held = "fixed values, the constraints" if parameters.constraints else "fixed values"
@@ -156,7 +167,9 @@ def _model_notes(fit: Fit) -> list[str]:
     if schema.chooser.columns:
         notes[0] += f" The base alternative is {schema.labels[schema.base]}."
     fixed = [k for k in parameters.order if k in parameters.fixed and k != overall]
-    fixed = [k for k in fixed if parameters.names[k] != model.numeraire]
+    if model.numeraire is not None:
+        money = [column.name for column in schema.generic.columns].index(model.numeraire)
+        fixed = [k for k in fixed if k not in model.tastes.copies(money)]
     if fixed:
         listed = ", ".join(f"{parameters.names[k]} = {full[k]:.6g}" for k in fixed[:12])
         notes.append(f"Fixed: {listed}{', ...' * (len(fixed) > 12)}.")
@@ -221,6 +234,13 @@ def summary_parts(
         "Random coefficients": _random_frame(fit, alpha),
         "Distribution of the shocks": _distribution_frame(fit, alpha),
     }
+    if len(fit.model.tastes.entries) > 1:
+        frames = {
+            "Classes": class_frame(fit),
+            "Class membership": estimates_frame(*_estimates(fit, "membership"), alpha),
+            "Shared by the classes": frames.pop(""),
+            **frames,
+        }
     if xname is not None:
         if len(xname) != len(fit.params):
             raise ValueError(f"xname must hold {len(fit.params)} names, one for each of params.")
@@ -229,5 +249,10 @@ def summary_parts(
     frames = {heading: frame for heading, frame in frames.items() if len(frame)}
     header = _header(fit, name, yname, title)
     tables = [header, *(frame_table(frame, heading) for heading, frame in frames.items())]
-    notes = [*fit.notes, *_model_notes(fit), *fit.model.notes]
+    notes = [
+        *fit.notes,
+        *[CLASS_NOTE] * ("Classes" in frames),
+        *_model_notes(fit),
+        *fit.model.notes,
+    ]
     return [pd.DataFrame(header.data), *frames.values()], tables, notes

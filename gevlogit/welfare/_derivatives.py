@@ -11,12 +11,13 @@ from functools import cached_property
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.prediction._masses import log_masses, masses_vary
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow
 from gevlogit.shocks._tangent import Tangent
 from gevlogit.welfare._distribution import CaseBlock
 from gevlogit.welfare._integrals import RULE, Nodes, nodes_of
-from gevlogit.welfare._moments import split, tail_signs
+from gevlogit.welfare._moments import beyond, split, tail_signs
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._state import Gradient
 from gevlogit.welfare._thresholds import RATIO
@@ -48,7 +49,41 @@ class Derivatives:
             for which, nodes in nodes_of(thresholds, panels, 1, _AT_ONCE):
                 parts[:, which] = self._of_panels(nodes)
             total += panels.by_owner(parts, total.shape[1])
+        if masses_vary(self.policy.scenarios[0]):
+            rows, slopes = block.rows, self._mass_slopes
+            own = (
+                slopes[:, rows.case]
+                if rows.draws is None
+                else slopes[:, rows.case[:, None], rows.draws]
+            )
+            total += rows.mix(own * self._means_by_draw())
         return block.rows.by_case(block.signs * total)
+
+    @cached_property
+    def _mass_slopes(self) -> Floats:
+        """Those of the points' log probabilities, as (direction, case, draw)."""
+        return log_masses(self.policy.scenarios[0], self.block.cases, self.directions)[1:]
+
+    def _of_masses(self, values: Floats) -> Floats | float:
+        """What the points' probabilities do to the mean of values that are (case, draw)."""
+        if not masses_vary(self.policy.scenarios[0]):
+            return 0.0
+        return self.block.utility.mix(self._mass_slopes * values)
+
+    def _means_by_draw(self) -> Floats:
+        """The mean lump sum, as (row, draw), on the panels that the rows' means took."""
+        thresholds, utility, found = self.block.thresholds, self.block.rows, self.block.moments
+        means = found.centre[:, None] + np.zeros(utility.n_draws)
+        for panels in found.panels:
+            for _, nodes in nodes_of(thresholds, panels, 1, _AT_ONCE):
+                signs = tail_signs(nodes, found.centre) * (nodes.panels.right - nodes.panels.left)
+                shares = utility.probabilities(nodes.envelope)
+                parts = np.einsum("jnpd,jp,n->pd", shares, signs, RULE.weights, optimize=True)
+                np.add.at(means, nodes.panels.owner, parts)
+        for side in (-1, 1):
+            if len(rows := np.flatnonzero(thresholds.endless[side])):
+                means[rows] += beyond(thresholds, rows, side)[0][0]
+        return means
 
     def better_and_worse(self) -> list[Floats]:
         """Of the shares for whom the current state is better, and worse, if no slot turns."""
@@ -60,6 +95,7 @@ class Derivatives:
             if side.any():
                 slopes, total = self._of_shares(h, side * utility.weights)
                 total += fixed(slopes * ~better) + (paid(slopes * better) if better.any() else 0.0)
+                total += self._of_masses((utility.probabilities(h) * side).sum(axis=0))
             found.append(total)
         return found
 
@@ -89,7 +125,8 @@ class Derivatives:
         change = np.where(
             (utility.reference == utility.current).all(axis=0), 0, np.subtract(*logsums)
         )
-        return terms[0] - terms[1] - rise(shares * (weights * change / marginal / stride))
+        given = terms[0] - terms[1] - rise(shares * (weights * change / marginal / stride))
+        return given + self._of_masses(change / marginal)
 
     def _of_panels(self, nodes: Nodes) -> Floats:
         """The integral of the derivative of the tail probability, over each panel."""

@@ -7,6 +7,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import warn
 from gevlogit._types import Floats, Ints
+from gevlogit.prediction._masses import log_masses
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.specification._tastes import Points, Tastes
 from gevlogit.specification._utility import utility_at
@@ -21,9 +22,14 @@ _FAR = 1e100
 
 def can_reach_zero(policy: Policy) -> bool:
     """Whether some taste, drawn or not, brings the marginal utility of money down to zero."""
-    paid = policy.states[1]
-    points, sizes = paid.points, np.abs(paid.points.values).mean(axis=2)[..., None]
-    low, high = _supports(paid.scenario.tastes, paid.scenario.full)
+    scenario = policy.states[1].scenario
+    classes = scenario.tastes.classes(scenario.full)
+    return any(_reaches_zero(policy, *own) for own in classes if own[0].is_simulated)
+
+
+def _reaches_zero(policy: Policy, tastes: Tastes, full: Floats) -> bool:
+    paid, points = policy.states[1], tastes.points(full, tastes.draws())
+    sizes, (low, high) = np.abs(points.values).mean(axis=2)[..., None], _supports(tastes, full)
     for cases in policy.blocks:
         with np.errstate(all="ignore"):
             # Marginal utility is linear in the coefficients, and a scale leaves its sign alone.
@@ -50,9 +56,13 @@ def simulation_notes(policy: Policy) -> list[str]:
     if scenario.n_draws == 1 or (other := tastes.finer_draws()) is None:
         return []
     picks = np.searchsorted(weights.cumsum(), weights.sum() * (np.arange(16) + 0.5) / 16)
-    own = _logsums(policy, picks, scenario.draws) @ tastes.weights
-    draws, masses = other
-    finer = _logsums(policy, picks, draws) @ masses
+    own, finer = (
+        (
+            _logsums(policy, picks, z)
+            * np.exp(log_masses(scenario.at(draws=z), picks, base=base)[0])
+        ).sum(axis=1)
+        for z, base in ((scenario.draws, None), other)
+    )
     error = abs(own.mean() - finer.mean()) / (np.abs(finer).mean() or 1.0)
 
     note = f"The simulation error of the mean is about {100 * error:.2g}% of its size."

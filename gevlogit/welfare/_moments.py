@@ -85,7 +85,7 @@ def moments(thresholds: Thresholds) -> Moments:
     for side in (-1, 1):
         rows = np.flatnonzero(thresholds.endless[side])
         if len(rows):
-            extra, doubt = _beyond(thresholds, rows, side)
+            extra, doubt = (utility.mix(own, rows) for own in beyond(thresholds, rows, side))
             value[:, rows] += extra
             size[:, rows] += np.abs(extra)
             error[:, rows] += doubt
@@ -114,8 +114,8 @@ def _centre(thresholds: Thresholds, panels: Panels) -> Floats:
     return centre
 
 
-def _beyond(thresholds: Thresholds, rows: Ints, side: int) -> tuple[Floats, Floats]:
-    """The two integrals past the ladder's end, and how far they move with the power used."""
+def beyond(thresholds: Thresholds, rows: Ints, side: int) -> tuple[Floats, Floats]:
+    """By draw, the two integrals past the ladder's end, and how far they move with the power."""
     utility, far = thresholds.utility, thresholds.far(rows, side)
     mass, second, third = (
         split(utility, rows, t, thresholds.passed(rows, t))[int(side > 0)]
@@ -127,4 +127,4 @@ def _beyond(thresholds: Thresholds, rows: Ints, side: int) -> tuple[Floats, Floa
         for nearer in (second, mass * (third / second))
     )
     doubt = np.abs(estimate - other)
-    return utility.mix(estimate, rows), utility.mix(np.where(np.isnan(doubt), 0.0, doubt), rows)
+    return estimate, np.where(np.isnan(doubt), 0.0, doubt)

@@ -15,6 +15,7 @@ from gevlogit._errors import DataError, first_few, name_cases, show, warn
 from gevlogit._storage import Trimmed
 from gevlogit._types import Floats, Ints
 from gevlogit.estimation._fit import Fit
+from gevlogit.prediction._masses import masses
 from gevlogit.prediction._scenario import Scenario, matched_scenarios
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._gev import GEVFormulas
@@ -104,7 +105,7 @@ class Policy:
             reference,
             curve,
             paid.size[cases],
-            paid.scenario.tastes.weights,
+            masses(self.scenarios[0], cases),
             slopes=slopes,
             reversible=n_draws > 1,
         )
@@ -130,8 +131,52 @@ class Policy:
                 f"price. Or list the rows of {show(outside)} with a price of 0, and fit without "
                 "outside=."
             )
+        self._check_classes()
         for note in self.base_notes():
             warn(note, ValueWarning)
+
+    def _check_classes(self) -> None:
+        """Money must be worth something in every latent class, and a chooser must stay the same."""
+        before, after = self.scenarios
+        if before.model.history is not None and (other := before.known != after.known).any():
+            raise DataError(
+                f"The chooser differs between the two tables in {name_cases(before.cases[other])}. "
+                "Give each case the same chooser in both."
+            )
+        if not before.tastes.has_classes:
+            return
+        (fixed, paid), classes = self.states, before.tastes.class_of(before.draws)[0]
+        for cases in self.blocks:
+            with np.errstate(all="ignore"):
+                rise = finite_or_zero(paid.rise(cases, self.more_money(cases, 1e-3), fixed))
+            rises = (rise > 0).any(axis=(0, 1))
+            if rises.any() and (others := np.setdiff1d(classes, classes[rises])).size:
+                way = "fall" if self.linear else "rise"
+                raise DataError(
+                    f"Utility does not {way} with {show(self.column)} in class {others[0] + 1}, so "
+                    "no sum of money compensates its members. Ask about the other classes with "
+                    "for_class(), or list the term in shared=."
+                )
+
+    def class_notes(self) -> list[str]:
+        """A note if a variable of class membership moves."""
+        moving = self._moving(self.scenarios[0].schema.membership.data_columns())
+        return [
+            f"Choosers keep the class that the table before the policy gives them, although "
+            f"{first_few(moving)} is in membership: tastes, like shocks, stay as they were."
+        ] * bool(moving)
+
+    def _moving(self, names: list[Any]) -> list[Any]:
+        """The chooser variables that are the money, or that the policy changes."""
+        before, after = (scenario.sample.rows for scenario in self.scenarios)
+
+        def moves(name: Any) -> bool:
+            old, new = (
+                np.asarray(rows.case_column(name), dtype=object) for rows in (before, after)
+            )
+            return name == self.column or bool((old != new).any())
+
+        return [name for name in names if moves(name)]
 
     def _check_scales(self) -> None:
         """The theory keeps each chooser's shocks as they were, and so their scale."""
@@ -152,16 +197,8 @@ class Policy:
 
     def base_notes(self) -> list[str]:
         """A caution if a chooser variable moves: only differences in its effect are estimated."""
-        before, after = (scenario.sample.rows for scenario in self.scenarios)
         schema = self.scenarios[0].schema
-
-        def moves(name: Any) -> bool:
-            old, new = (
-                np.asarray(rows.case_column(name), dtype=object) for rows in (before, after)
-            )
-            return name == self.column or bool((old != new).any())
-
-        moving = [name for name in schema.chooser.data_columns() if moves(name)]
+        moving = self._moving(schema.chooser.data_columns())
         return [
             f"These figures depend on the base alternative: they assume that {first_few(moving)}, "
             "as a chooser variable, adds nothing to the utility of "

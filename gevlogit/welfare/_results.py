@@ -170,7 +170,9 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
                 "Utility is linear in money, so the log-sum is exact.": self._policy.linear,
             }
             found = [note for note, applies in notes.items() if applies]
-            found += self._policy.base_notes() + doubts(self._policy.fit)
+            found += (
+                self._policy.base_notes() + self._policy.class_notes() + doubts(self._policy.fit)
+            )
             return found + self._distribution.answers.get("simulation", [])
 
         return self._distribution.recall("notes", write)

@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import numpy as np
+from scipy import special
 
 from gevlogit._types import Floats, Ints
 from gevlogit.inference._parameter_draws import draw_parameters
+from gevlogit.prediction._masses import log_masses, masses_vary
 from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow
@@ -85,7 +87,7 @@ class _ParameterDraws:
 
     def __init__(self, policy: Policy) -> None:
         fit, before = policy.fit, policy.scenarios[0]
-        self.scenarios, self.weights = policy.scenarios, before.tastes.weights
+        self.scenarios = policy.scenarios
         self.each = before.n_draws * before.n_slots
         count = 256 if before.n_cases * self.each < 2**16 else 64
         vectors = draw_parameters(fit.parameters, fit.full, fit.root, count)
@@ -109,6 +111,7 @@ class _ParameterDraws:
         # would leave. Utility itself is nearer to normal, so it is moved in a straight line.
         first = self.scenarios[0]
         curved = [utility_at(d, first.points) for d in designs] if self.is_curved else []
+        weights = self._masses(cases)
         for k, (points, network) in enumerate(self.models):
             with np.errstate(invalid="ignore"):
                 values = [u.values + u.along(self.changes[k, None])[0] for u in curved]
@@ -117,5 +120,15 @@ class _ParameterDraws:
             change = _difference(before, after, self.scales[k])
             shares = Flow(network, np.maximum(before, after)).probabilities()
             for row, side in zip(found, (change > 0, change < 0), strict=True):
-                row[k] = (shares * side).sum(axis=0).reshape(len(cases), -1) @ self.weights
+                row[k] = ((shares * side).sum(axis=0).reshape(len(cases), -1) * weights[k]).sum(
+                    axis=1
+                )
         return found
+
+    def _masses(self, cases: Ints) -> list[Floats]:
+        """The points' probabilities under each draw. Their logarithms move in a straight line."""
+        first = self.scenarios[0]
+        if not masses_vary(first):
+            return [first.tastes.weights] * len(self.models)
+        logs = log_masses(first, cases, self.changes)
+        return list(special.softmax(logs[0] + logs[1:], axis=2))

@@ -1,0 +1,133 @@
+"""Choosers one by one: their classes, and fits that answer for a class or given their choices."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
+
+from gevlogit._errors import DataError, warn
+from gevlogit._types import Floats, Ints
+from gevlogit.data._block import Block
+from gevlogit.data._dataset import Dataset
+from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._history import History
+from gevlogit.estimation._latent import LatentEvaluation, log_total
+from gevlogit.estimation._model import Data
+from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.specification._latent_classes import LatentClasses
+
+#: With fewer effective draws than this, a chooser's posterior is noticeably rough.
+_FEW_DRAWS = 10
+#: The choosers on whom that is judged.
+_JUDGED = 200
+
+
+def classes_of(fit: Fit) -> LatentClasses:
+    assert isinstance(fit.model.tastes, LatentClasses)
+    return fit.model.tastes
+
+
+def class_index(fit: Fit) -> pd.Index:
+    return pd.Index(np.arange(1, classes_of(fit).n_classes + 1), name="class")
+
+
+def _posteriors(point: LatentEvaluation, block: Block) -> tuple[Ints, Floats]:
+    found = point.memberships(block)
+    # With counts a case holds several choosers, and gets their mean.
+    count = np.ones(len(found.weights)) if block.choices.count is None else block.choices.count
+    first = np.flatnonzero(np.diff(found.panel.chooser, prepend=-1))
+    sums = np.add.reduceat(found.posterior * count, first, axis=1)
+    return found.panel.choosers, (sums / sums.sum(axis=0)).T
+
+
+def posterior_classes(fit: Fit, choices: Data) -> pd.DataFrame:
+    warn_if_unsound(fit)
+    likelihood = fit.model.likelihood(np.zeros(fit.model.schema.n_labelled))
+    point = likelihood.at(fit.full, np.zeros(len(fit.full), dtype=bool))
+    assert isinstance(point, LatentEvaluation)
+    return choices.by_chooser(partial(_posteriors, point)).set_axis(class_index(fit), axis=1)
+
+
+def for_class(fit: Fit, number: Any) -> Fit:
+    tastes = classes_of(fit)
+    if isinstance(number, bool) or np.ndim(number) or number not in class_index(fit):
+        raise ValueError(f"The classes are numbered from 1 to {tastes.n_classes}, not {number!r}.")
+    c = int(number) - 1
+    model = fit.model.of_classes([c])
+    free, places = model.parameters.free, tastes.entries[c].tolist()
+    slopes = tastes.class_jacobian(fit.full, c)[free] @ fit.parameters.affine[1]
+    note = (
+        f"These results are for class {c + 1} alone, as if every chooser belonged to it. Their "
+        "standard errors allow for the whole model."
+    )
+    return replace(
+        fit,
+        model=model,
+        full=tastes.class_vector(fit.full, c),
+        root=slopes @ fit.root,
+        undefined=slopes[:, fit.undefined].any(axis=1),
+        held=[places.index(k) for k in fit.held if k in places],
+        llf=np.nan,
+        score=np.full(len(free), np.nan),
+        bounds={places.index(k): ends for k, ends in fit.bounds.items() if k in places},
+        maxima=[],
+        notes=[note, *fit.notes],
+        cautions=[*fit.cautions, note],
+        known_llnull=np.nan,
+        classes=None,
+        class_number=c + 1,
+    )
+
+
+def given_choices(fit: Fit, choices: Data) -> Fit:
+    roles = fit.model.schema.roles
+    if not isinstance(choices, Dataset):
+        raise DataError(
+            "given_choices needs the choices in memory. Pass the rows of the choosers whom you "
+            "want as a pandas table; the tables that you then ask about may be in Dask."
+        )
+    if roles.counts or roles.shares:
+        raise DataError(
+            "With counts or shares a case holds many choosers, and none of them is known. Give "
+            "each choice a case of its own, and name the chooser with panel=."
+        )
+    ids = choices.choosers[1]
+    if not ids.is_unique:
+        raise DataError(
+            "Without panel= a chooser is known by the table's index, which has repeats here. "
+            "Give each row an index of its own, or fit with panel=."
+        )
+    by = "the case" if roles.panel is None else repr(roles.panel)
+    notes = [
+        f"Answers are given the choices of {len(ids):,} choosers, who are known by {by}. Any other "
+        "chooser has the population's tastes."
+    ]
+    model = replace(fit.model, history=choices)
+    found = replace(fit, model=model)
+    notes += _rough_posteriors(found, choices)
+    old = [note for note in fit.cautions if note.startswith(("Answers are given", "A typical"))]
+    return replace(
+        found,
+        notes=notes + [note for note in fit.notes if note not in old],
+        cautions=notes + [note for note in fit.cautions if note not in old],
+    )
+
+
+def _rough_posteriors(fit: Fit, choices: Dataset) -> list[str]:
+    """Many choices leave the posterior on a few of the draws."""
+    tastes, n = fit.model.tastes, len(choices.choosers[1])
+    if not tastes.is_simulated:
+        return []
+    some = np.unique(np.linspace(0, n - 1, _JUDGED).astype(np.intp))
+    logs = History(fit.model, choices, fit.full, tastes.draws()).logs(some, fit.full_root.T[:0])[0]
+    effective = np.median(1 / np.exp(2 * (logs - log_total(logs, 1))).sum(axis=1))
+    note = f"A typical chooser's posterior rests on about {effective:.0f} of the draws."
+    if effective < _FEW_DRAWS:
+        note += " That is too few for answers about single choosers: fit with more draws."
+        warn(note, ValueWarning)
+    return [note]
