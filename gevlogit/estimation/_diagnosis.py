@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,6 +11,7 @@ from scipy import linalg
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._newton import Run, unit_rows, whitener
 from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._vanishing import ScalePaths
 from gevlogit.specification._parameters import Limit
 
 _FLAT = 1e-8
@@ -41,6 +43,18 @@ def _face(frame: Floats, rows: Floats) -> Floats:
     return frame @ linalg.null_space(unit_rows(rows)) if rows.size else frame
 
 
+def _uncurved(frame: Floats, information: Floats) -> Iterator[Floats]:
+    """The parts of a frame that have lost their curvature, by ever stricter standards."""
+    values, vectors = np.linalg.eigh(frame.T @ information @ frame)
+    counts = {np.count_nonzero(np.abs(values) < level) for level in (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)}
+    for count in sorted(counts - {0}, reverse=True):
+        yield frame @ vectors[:, np.argsort(np.abs(values))[:count]]
+
+
+def _costs_nothing(problem: Problem, run: Run, further: Floats) -> bool:
+    return problem.objective(further, 0).value >= run.sums.value - 1e-3 * problem.mean_weight
+
+
 def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Floats:
     """Directions of the coefficients along which the likelihood rises for ever.
 
@@ -50,32 +64,33 @@ def _separating(problem: Problem, run: Run, metric: Floats, tight: Floats) -> Fl
     if not linear.any() or run.sums.hessian is None:
         return metric[:, :0]
     frame = _face(whitener(metric, linear), tight)
-    values, vectors = np.linalg.eigh(-frame.T @ run.sums.hessian @ frame / problem.tally.weight)
-    counts = {np.count_nonzero(np.abs(values) < level) for level in (1e-3, 1e-5, 1e-7, 1e-9, 1e-11)}
-    for count in sorted(counts - {0}, reverse=True):
-        ways = frame @ vectors[:, np.argsort(np.abs(values))[:count]]
+    for ways in _uncurved(frame, -run.sums.hessian / problem.tally.weight):
         reach = ways.T @ metric @ run.x
         length = np.linalg.norm(reach)
-        if length > 1e-3:
-            further = problem.objective(run.x + ways @ reach * max(5.0, 20 / length), 0).value
-            if further >= run.sums.value - 1e-3 * problem.mean_weight:
-                return ways
+        if length > 1e-3 and _costs_nothing(
+            problem, run, run.x + ways @ reach * max(5.0, 20 / length)
+        ):
+            return ways
     return metric[:, :0]
 
 
-def _vanishing_scales(problem: Problem, run: Run) -> Floats:
-    """Directions in which some cases' scale runs to 0, since their choices are all predicted."""
-    curvature, ways = problem.likelihood.curvature, np.eye(len(run.x))
-    found = []
-    for k in [] if curvature is None else curvature.entries[len(curvature.names) :]:
-        for position in np.flatnonzero(problem.parameters.free == k):
-            further = run.x + 3 * ways[position] * run.x[position]
-            far = abs(run.x[position]) > problem.sizes[k] / 2
-            allowed = far and (problem.region.slack(further) >= 0).all()
-            least = run.sums.value - 1e-3 * problem.mean_weight
-            if allowed and problem.objective(further, 0).value >= least:
-                found.append(position)
-    return ways[:, found]
+def _vanishing_scales(problem: Problem, run: Run, tight: Floats) -> tuple[Floats, Bools]:
+    """The same for directions in which some cases' scale runs off, with the estimates that move."""
+    curvature, region = problem.likelihood.curvature, problem.region
+    none = np.zeros((len(run.x), 0)), np.zeros(len(run.x), dtype=bool)
+    of_scale = [] if curvature is None else curvature.entries[len(curvature.names) :]
+    if not problem.coordinates.wanted[of_scale].any():
+        return none
+    paths = ScalePaths(problem, run)
+    rows = tight @ paths.tangents
+    frame = _face(paths.frame, np.where(np.abs(rows) > _ON_EDGE, rows, 0.0))
+    least = np.minimum(region.slack(run.x), 0.0) - _ON_EDGE
+    for ways in _uncurved(frame, paths.information / problem.tally.weight):
+        for further in map(paths.after, paths.steps_along(ways)):
+            allowed = np.isfinite(further).all() and (region.slack(further) >= least).all()
+            if allowed and _costs_nothing(problem, run, further):
+                return paths.tangents @ ways, paths.changed_by(ways)
+    return none
 
 
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
@@ -87,7 +102,7 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     near = region.slack(x) <= _NEAR_EDGE * region.edges
     binding = [limit for limit, holds in zip(coordinates.limits, near, strict=True) if holds]
     separating = _separating(problem, run, metric, region.rows[tight])
-    separating = np.hstack([separating, _vanishing_scales(problem, run)])
+    vanishing, with_scales = _vanishing_scales(problem, run, region.rows[tight])
 
     # Judge curvature against each block's own, so that only what is lost to the others counts.
     yardstick = 1e-13 * problem.tally.weight * metric
@@ -101,7 +116,7 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     sizes = np.maximum(problem.sizes, np.abs(coordinates.inner(x)))[free[others]]
     least = 100 * problem.mean_weight / sizes**2
     yardstick[others, others] += np.maximum(np.abs(np.diag(information))[others], least)
-    held = np.vstack([region.rows[tight], separating.T @ metric])
+    held = np.vstack([region.rows[tight], separating.T @ metric, vanishing.T @ metric])
     frame = _face(whitener(yardstick, everything), held)
     values, vectors = np.linalg.eigh(frame.T @ information @ frame)
     curved = values > _FLAT
@@ -117,8 +132,8 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
 
     return Diagnosis(
         binding,
-        moved_by(separating),
-        moved_by(frame @ vectors[:, ~curved]),
+        moved_by(separating) | with_scales,
+        moved_by(frame @ vectors[:, ~curved]) & ~with_scales,
         bool((values < -1e-6).any()),
         frame @ vectors[:, curved] / np.sqrt(values[curved]),
     )
