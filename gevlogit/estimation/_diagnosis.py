@@ -78,8 +78,8 @@ def _vanishing_scales(problem: Problem, run: Run, tight: Floats) -> tuple[Floats
     """The same for directions in which some cases' scale runs off, with the estimates that move."""
     curvature, region = problem.likelihood.curvature, problem.region
     none = np.zeros((len(run.x), 0)), np.zeros(len(run.x), dtype=bool)
-    of_scale = [] if curvature is None else curvature.entries[len(curvature.names) :]
-    if not problem.coordinates.wanted[of_scale].any():
+    wanted = problem.coordinates.wanted
+    if curvature is None or not wanted[curvature.entries[len(curvature.names) :]].any():
         return none
     paths = ScalePaths(problem, run)
     rows = tight @ paths.tangents

@@ -50,7 +50,7 @@ class ScalePaths:
         lift = linalg.block_diag(1.0, of_scale[:, self._gamma])
         #: The mean square of the change in a case's log scale.
         self.metric = lift.T @ problem.source.total(_products) @ lift / problem.tally.weight
-        moving = self.tangents.any(axis=0)
+        moving = moved(self.tangents.T)
         if coordinates.origin[parameters.are("coefficient")].any():
             # Beside an offset, a factor on coefficients that are next to nothing changes no scale.
             moving[0] &= self.information[0, 0] > 1e-3 * problem.tally.weight
