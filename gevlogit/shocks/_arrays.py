@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
+from scipy import special
 
 from gevlogit._types import Bools, Floats
 
@@ -37,6 +38,11 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: NDArray[Any])
                 result = np.empty((n, *block.shape[:-1]), order="F" if cases_last else "C")
             result[start : start + step] = np.moveaxis(block, -1, 0)
     return result.reshape(leading + result.shape[1:])[()]
+
+
+def inverse_mills(x: Floats) -> Floats:
+    """``φ(x) / Φ(x)``, with its digits kept in both tails."""
+    return math.sqrt(2 / math.pi) / special.erfcx(-x / math.sqrt(2))
 
 
 def log(values: ArrayLike) -> Floats:

@@ -20,16 +20,20 @@ from gevlogit.shocks._laws import Law
 from gevlogit.shocks._margins import Margin, Margins
 from gevlogit.shocks._numerical_laws import Maximum, NumericalLaw
 from gevlogit.shocks._orthant import (
-    MOST_VARIABLES,
     log_orthant,
     log_orthant_near_one,
     log_orthant_slope,
+    tail_slopes,
 )
+from gevlogit.shocks._tilted import MOST_VARIABLES, is_plausible
 
 #: The greatest condition number of the covariance matrix. The rules grow with it.
 _MOST_CONDITION = 1e6
 #: Below this log probability, rounding leaves a ratio of two probabilities under six digits.
 _LEAST_LOG = -1e9
+#: Below this log probability the slopes may have few digits. A mean is then found another way
+#: if its terms are this many times its own size.
+_LOG_TAIL, _CANCELS = -10.0, 5.0
 #: Sizes the blocks of cases, each of which needs some tens of points.
 _WIDTH = 64
 
@@ -38,9 +42,10 @@ class Normal(Shocks):
     """Jointly normal shocks of mean zero: the multinomial probit, for up to 7 alternatives.
 
     ``P_a = Pr(ε_b − ε_a ≤ u_a − u_b for every b)`` is a normal c.d.f. in J − 1 dimensions, and
-    ``E[ε | a is chosen] = Σ ∂ ln P_a/∂u``. The c.d.f.s are found by fixed quadrature rules, with
-    no simulation. Probabilities are accurate to about 1e-12, and small ones keep most of their
-    digits. Each further alternative makes the work up to ten times as great.
+    ``E[ε | a is chosen] = Σ ∂ ln P_a/∂u``. The c.d.f.s are found by fixed quadrature rules.
+    Probabilities are accurate to about 1e-12, and small ones keep most of their digits. Where Σ is
+    nearly singular, those below about 1e-6 come from fixed Sobol points and keep about three, or
+    else there is a warning. Each further alternative makes the work up to ten times as great.
 
     Parameters
     ----------
@@ -164,25 +169,38 @@ class NormalFormulas(Formulas):
         gains = self.probabilities(u) * gaps + (self.jacobian(u) * self.cov).sum(axis=-1)
         return top[..., 0] + gains.sum(axis=-1)
 
+    def _means(self, u: Floats, a: int, slopes: Floats, log_share: Floats) -> Floats:
+        """``E[ε | a is chosen]``, from the slopes of ``ln P_a`` in the others' utilities."""
+        loadings = self.cov - self.cov[:, [a]]
+        means = loadings @ slopes
+        size = np.abs(means) + np.sqrt(np.diag(self.cov))[:, None]
+        cancels = (np.abs(loadings) @ np.abs(slopes) > _CANCELS * size).any(axis=0)
+        for case in np.flatnonzero(cancels & (log_share < _LOG_TAIL)):
+            limits, cov = self.contest(u[:, [case]], a)
+            sampled = -loadings @ tail_slopes(limits[:, 0], cov)
+            if not is_plausible(means[:, case], sampled):
+                means[:, case] = sampled.mean(axis=1)
+        return means
+
     def selection(self, u: Floats) -> Floats:
         def block(u: Floats) -> Floats:
             log_shares = _checked(self._log_shares(u))
-            means = np.einsum("ab,abn->an", self.cov, self._log_jacobian(u, log_shares))
+            slopes = self._log_jacobian(u, log_shares)
+            means = [self._means(u, a, slopes[a], log_shares[a])[a] for a in range(self.width)]
             return np.where(u > -np.inf, means, np.nan)
 
         return by_block(block, _WIDTH, u)
 
     def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
         def block(u: Floats, chosen: Ints) -> Floats:
-            slopes = np.zeros(u.shape)
+            means = np.empty(u.shape)
             for a in np.unique(chosen):
                 cases = chosen[0] == a
                 contest = self.contest(u[:, cases], a)
                 log_share = _checked(log_orthant(*contest))
-                for b in range(self.width):
-                    slopes[b, cases] = -np.exp(log_orthant_slope(*contest, b) - log_share)
-                slopes[a, cases] = -slopes[:, cases].sum(axis=0)
-            return self.cov @ slopes
+                ties = np.array([log_orthant_slope(*contest, b) for b in range(self.width)])
+                means[:, cases] = self._means(u[:, cases], a, -np.exp(ties - log_share), log_share)
+            return means
 
         return by_block(block, _WIDTH, u, chosen)
 

@@ -1,9 +1,8 @@
-"""The multivariate normal c.d.f., by fixed rules that are smooth in the limits. Cases come last.
+"""The multivariate normal c.d.f., by fixed rules. Cases come last.
 
 Plackett's identity, that the derivative in a correlation is a bivariate density times a
 c.d.f. of two dimensions fewer, gives it to rounding error. Far in the lower tail that leaves no
-digits, so there the variables are integrated one after another, under Botev's exponential
-tilt, which makes the integrand nearly constant.
+digits, so there `_tilted` takes over.
 """
 
 from __future__ import annotations
@@ -16,6 +15,7 @@ from scipy import special
 from gevlogit._types import Floats
 from gevlogit.shocks._arrays import log
 from gevlogit.shocks._quadrature import gauss_legendre
+from gevlogit.shocks._tilted import log_tilted, sampled_slopes
 
 #: Beyond this many standard deviations a tail underflows.
 _UNDERFLOW = 39.0
@@ -24,9 +24,6 @@ _FARTHEST = 1e100
 _AT_ONCE = 1 << 16
 #: Plackett's sum is kept if it is above this, and above this part of its terms' total size.
 _LEAST, _LEAST_PART = 1e-20, 1e-6
-#: The tilted rule's points for each variable but the last, by the number of variables.
-_TILTED_POINTS = {2: 48, 3: 32, 4: 20, 5: 12, 6: 8, 7: 6}
-MOST_VARIABLES = max(_TILTED_POINTS)
 
 
 def log_orthant(limits: Floats, cov: Floats, tiny: bool = True) -> Floats:
@@ -62,6 +59,20 @@ def log_orthant_slope(limits: Floats, cov: Floats, k: int, tiny: bool = True) ->
     return given - (at**2 / variance + math.log(2 * math.pi * variance)) / 2
 
 
+def tail_slopes(limits: Floats, cov: Floats) -> Floats:
+    """Independent estimates of one case's gradient of `log_orthant`, as (variable, estimate).
+
+    They are ``−Σ⁻¹ E[X | X ≤ limits]``, so their errors cancel when that mean is formed again.
+    """
+    bound = limits < np.inf
+    sd = np.sqrt(np.diag(cov))[bound]
+    x = np.clip(limits[bound] / sd, -_FARTHEST, _FARTHEST)
+    own = sampled_slopes(x, cov[np.ix_(bound, bound)] / np.outer(sd, sd))
+    slopes = np.zeros((len(limits), own.shape[1]))
+    slopes[bound] = own / sd[:, None]
+    return slopes
+
+
 def log_orthant_near_one(limits: Floats, cov: Floats) -> Floats:
     """As `log_orthant`, but keeping the digits of one less the probability."""
     result = log_orthant(limits, cov, tiny=False)
@@ -82,10 +93,7 @@ def _log_standard(x: Floats, corr: Floats) -> Floats:
     value, size = _plackett(x[None], corr[None])[:, 0]
     result = log(np.clip(value, 0.0, 1.0))
     lost = np.flatnonzero(value < np.maximum(_LEAST, _LEAST_PART * size))
-    step = max(1, _AT_ONCE // _TILTED_POINTS[len(x)] ** (len(x) - 1))
-    for start in range(0, len(lost), step):
-        cases = lost[start : start + step]
-        result[cases] = _log_tilted(x[:, cases].T, corr)
+    result[lost] = log_tilted(x[:, lost].T, corr)
     return result
 
 
@@ -141,55 +149,3 @@ def _pair_derivative(x: Floats, corr: Floats, i: int, k: int) -> Floats:
     limits = (x[:, None, rest] - on_i * z_i[:, :, None] - on_k * z_k[:, :, None]) / sd
     given = _plackett(np.concatenate(limits), np.concatenate(cov / sd / sd.swapaxes(2, 3)))
     return density * given.reshape(2, *density.shape)
-
-
-def _log_tilted(x: Floats, corr: Floats) -> Floats:
-    """The log c.d.f. for limits (case, variable), by a product of Gauss–Hermite rules."""
-    n_cases, n = x.shape
-    limits, factor = _in_order(x, corr)
-    tilt = _tilt(limits, factor)
-    scores, weights = special.roots_hermitenorm(_TILTED_POINTS[n])
-    log_levels, log_weights = special.log_ndtr(scores), np.log(weights / weights.sum())
-    # Each variable in turn branches every path so far into its own points.
-    room, total = limits[:, :, None], np.zeros((n_cases, 1))
-    for k in range(n - 1):
-        mean = tilt[:, k, None, None]
-        log_mass = special.log_ndtr(room[:, 0, :, None] - mean)
-        z = mean + special.ndtri_exp(log_mass + log_levels)
-        total = total[..., None] + log_mass + mean * (mean / 2 - z) + log_weights
-        room = room[:, 1:, :, None] - factor[:, k + 1 :, k, None, None] * z[:, None]
-        room, total = room.reshape(n_cases, n - k - 1, -1), total.reshape(n_cases, -1)
-    return special.logsumexp(total + special.log_ndtr(room[:, 0]), axis=1)
-
-
-def _in_order(x: Floats, corr: Floats) -> tuple[Floats, Floats]:
-    """Limits and a Cholesky factor of unit diagonal, with the most binding variables first."""
-    order = np.argsort(x, axis=1)
-    for _ in range(2):
-        root = np.linalg.cholesky(corr[order[:, :, None], order[:, None]])
-        sd = np.diagonal(root, axis1=1, axis2=2)
-        limits, factor = np.take_along_axis(x, order, axis=1) / sd, root / sd[..., None]
-        pull = _pull(limits, factor) / sd
-        order = np.take_along_axis(order, np.argsort(-pull, axis=1, kind="stable"), axis=1)
-    return limits, factor
-
-
-def _tilt(limits: Floats, factor: Floats) -> Floats:
-    pull = _pull(limits, factor)
-    return pull - np.einsum("ckj,ck->cj", factor, pull)
-
-
-def _pull(limits: Floats, factor: Floats) -> Floats:
-    """The Mills ratios λ at Botev's saddle point, where ``w = limits + (DD' − I) λ(w)``."""
-    identity = np.eye(limits.shape[1])
-    coupling = factor @ factor.swapaxes(1, 2) - identity
-    w = limits.copy()
-    for _ in range(50):
-        ratio = math.sqrt(2 / math.pi) / special.erfcx(-w / math.sqrt(2))
-        rate = np.where(w < -1e3, 1 - 1 / (1 + w**2), ratio * (w + ratio))
-        gap = w - limits - (coupling @ ratio[..., None])[..., 0]
-        step = np.linalg.solve(identity + coupling * rate[:, None], gap[..., None])[..., 0]
-        w -= step
-        if (np.abs(step) <= 1e-9 * (1 + np.abs(w))).all():
-            break
-    return ratio

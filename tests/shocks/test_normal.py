@@ -133,3 +133,71 @@ REFUSED = {
 def test_refusals(message):
     with pytest.raises(ValueError, match=re.escape(message)):
         Normal(REFUSED[message])
+
+
+def two_factors(width, seed, wedge=False):
+    """Shocks that are all but two factors, under which the first seldom wins.
+
+    With its log probability and the means given that choice, by trapezoids over the factors.
+    """
+    rng = np.random.default_rng(seed)
+    angles, own = rng.uniform(0.8, 1.5, width - 1), rng.uniform(0.01, 0.02, (width - 1, 1))
+    angles *= np.r_[0, np.resize([1, -1], width - 2)]
+    slack = np.r_[0, rng.uniform(0, 0.8, width - 2)]
+    if wedge:
+        angles[:2], slack[:2] = (1.5, -1.5), 0.0
+    loadings = np.column_stack([np.cos(angles), np.sin(angles)])
+    u = 10 * loadings[:, 0] - slack
+    f = np.array(np.meshgrid(np.arange(-12, -8.5, 0.01), np.arange(-3, 3, 0.01))).reshape(2, -1)
+    room = (-u[:, None] - loadings @ f) / own
+    log_below = special.log_ndtr(room)
+    log_joint = log_below.sum(axis=0) + stats.norm.logpdf(f).sum(axis=0)
+    given = loadings @ f - own * np.exp(stats.norm.logpdf(room) - log_below)
+    # The first has only the shock that all share, which changes no choice and no mean given one.
+    cov = np.pad(loadings @ loadings.T + np.diag(own[:, 0] ** 2), (1, 0)) + 0.1
+    log_share = special.logsumexp(log_joint) + np.log(0.01**2)
+    return Normal(cov), np.r_[0, u], log_share, np.r_[0, given @ special.softmax(log_joint)]
+
+
+@pytest.mark.parametrize(
+    ("width", "seed"),
+    [(4, 0), (5, 1), (6, 2), *(pytest.param(7, k, marks=pytest.mark.slow) for k in range(4))],
+)
+def test_a_rare_choice_under_a_nearly_singular_matrix(width, seed):
+    shocks, u, log_share, means = two_factors(width, seed)
+    assert log_share < -45
+    assert_allclose(shocks.log_probabilities(u)[0], log_share, rtol=0, atol=1e-3)
+    assert_allclose(shocks.conditional_means(u, 0), means, rtol=0, atol=1e-3 * abs(means).max())
+
+
+def test_means_whose_terms_cancel():
+    """In a thin wedge the slopes of ln P are large and opposed, and magnify their own errors."""
+    shocks, u, _, means = two_factors(6, 2, wedge=True)
+    assert_allclose(shocks.conditional_means(u, 0), means, rtol=0, atol=5e-4)
+
+
+def test_a_saddle_point_that_whole_newton_steps_circle():
+    corr = np.zeros((4, 4))
+    corr[np.triu_indices(4, 1)] = [
+        -0.6437051,
+        -0.409131,
+        -0.671539,
+        -0.4134963,
+        0.9990797,
+        -0.3850202,
+    ]
+    corr += corr.T + np.eye(4)
+    limits, flip = np.c_[[6.41497, -10.37991, 5.84166, -10.86686]], np.array([1, 1, -1, 1])
+    halves = (
+        log_orthant(limits, corr),
+        log_orthant(limits * flip[:, None], corr * np.outer(flip, flip)),
+    )
+    whole = log_orthant(np.where(flip[:, None] > 0, limits, np.inf), corr)
+    assert_allclose(np.logaddexp(*halves), whole, rtol=0, atol=1e-3)
+
+
+def test_a_warning_where_the_points_do_not_suffice(monkeypatch):
+    monkeypatch.setattr("gevlogit.shocks._tilted._POWERS", (2,))
+    shocks, u, _, _ = two_factors(5, 1)
+    with pytest.warns(IntegrationWarning, match="nearly singular .* may be off by"):
+        shocks.log_probabilities(u)
