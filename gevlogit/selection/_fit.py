@@ -4,12 +4,14 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show
+from gevlogit._errors import DataError, first_few, show, warn
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, Floats
 from gevlogit.data._values import locate
@@ -87,6 +89,7 @@ class OutcomeFit:
     #: `sigma_rho` and its errors, where they were worked out before the data were let go.
     known_sigma_rho: SigmaRho | None = None
     known_sigma_rho_errors: SigmaRho | None = None
+    known_rough: Bools | None = None
 
     def __post_init__(self) -> None:
         for array in (self.coefficients, self.root):
@@ -164,6 +167,38 @@ class OutcomeFit:
         errors = self.standard_errors
         return self.known_sigma_rho_errors or self._implied.errors(errors)
 
+    @cached_property
+    def _rough(self) -> Bools:
+        """As (regime, 2): whether the error of σ would mislead, and that of any ρ."""
+        if self.known_rough is not None:
+            return self.known_rough
+        exempt = self.maximum is not None or self.spread is None or self.cov_type == "bootstrap"
+        if exempt or self.known_sigma_rho_errors is not None:
+            return np.zeros((len(self.counts), 2), dtype=bool)
+        return self._implied.rough(self.root, self.sigma_rho_errors)
+
+    def roughness(self, *names: str) -> list[str]:
+        """A note on the errors of "sigma" or "rho" that are not to be relied on, if any."""
+        rough = dict(zip(("sigma", "rho"), self._rough.T, strict=True))
+        places = [
+            f"{name} under {first_few(compress(self.model.alternatives, rough[name]))}"
+            for name in names
+            if rough[name].any()
+        ]
+        note = (
+            f"The standard errors of {', and of '.join(places)} are only a rough guide. The "
+            "correction's coefficients are too uncertain for the delta method: the errors may be "
+            "much too small or too large, and intervals from them may cover too seldom. Use "
+            "cov_type='bootstrap'."
+        )
+        return [note] if places else []
+
+    def errors_for(self, name: str) -> SigmaRho:
+        """`sigma_rho_errors`, with a warning if those of "sigma" or of "rho" are rough."""
+        for note in self.roughness(name):
+            warn(note, ValueWarning)
+        return self.sigma_rho_errors
+
     def by_outcome(self, name: str) -> pd.Series:
         """The "resid" or the "fittedvalues" of the cases in the regressions, in their order."""
         regimes, resid = (
@@ -218,6 +253,7 @@ class OutcomeFit:
             spread=self.spread and self.spread.without_data(),
             known_sigma_rho=self.sigma_rho,
             known_sigma_rho_errors=self._known_errors(),
+            known_rough=self._rough,
         )
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
@@ -225,6 +261,7 @@ class OutcomeFit:
             **_SAVED.write(self),
             "implied": self.sigma_rho,
             "implied_errors": self._known_errors() if remove_data else self.known_sigma_rho_errors,
+            "rough": self._rough if remove_data else self.known_rough,
             "spread": self.spread and self.spread.to_state(remove_data),
             "maximum": self.maximum and _SAVED_MAXIMUM.write(self.maximum),
         }
@@ -241,4 +278,5 @@ class OutcomeFit:
             maximum=maximum and Maximum(**_SAVED_MAXIMUM.read(maximum)),
             known_sigma_rho=estimates["implied"],
             known_sigma_rho_errors=estimates.get("implied_errors"),
+            known_rough=estimates.get("rough"),
         )

@@ -13,10 +13,11 @@ from functools import partial
 
 import numpy as np
 
-from gevlogit._types import Floats
+from gevlogit._types import Bools, Floats
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import mills_ratio
 from gevlogit.selection._least_squares import LeastSquares
+from gevlogit.selection._linearity import are_rough
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
 from gevlogit.selection._spread import Move, Spread, moved
@@ -143,6 +144,18 @@ class Implied:
         # The residuals' mean is zero given the regressors, so their variance has no slope.
         statistic = partial(self._statistic, left=self._left)
         return self._by_regime(errors.analytic(statistic, np.nan_to_num(own)))
+
+    def rough(self, root: Floats, errors: SigmaRho) -> Bools:
+        """As (regime, 2): whether the delta method misleads about σ, and about any ρ."""
+        model, found = self.model, []
+        k = len(model.part.columns)
+        for (_, ols), hidden, own, (sigma, rho) in zip(
+            model.regressions, self._hidden, model.positions, errors, strict=True
+        ):
+            at = hidden.statistic(None, ols.weights)
+            each = are_rough(at, ols.variance, ols.params[k:], root[own[k:]], np.append(sigma, rho))
+            found.append([each[0], each[1:].any()])
+        return np.array(found)
 
     def _resampled(self, spread: Spread) -> Floats:
         assert spread.variances is not None

@@ -91,18 +91,6 @@ def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
     return frame, Table([["Chose", *frame.columns], *body], "The outcome's error")
 
 
-def _rough_errors(fit: OutcomeFit) -> list[str]:
-    if fit.spread is None or fit.cov_type == "bootstrap":
-        return []
-    each = zip(fit.model.alternatives, fit.sigma_rho, fit.sigma_rho_errors, strict=True)
-    rough = [label for label, (sigma, _), (error, _) in each if error > sigma / 4]
-    note = (
-        f"Under {first_few(rough)} the error of sigma is over a quarter of sigma, so the delta "
-        "method gives only a rough guide to it and to rho's. Use cov_type='bootstrap'."
-    )
-    return [note] if rough else []
-
-
 def _notes(fit: OutcomeFit) -> list[str]:
     model, details = fit.model, fit.cov_details
     by = (
@@ -144,7 +132,7 @@ def _notes(fit: OutcomeFit) -> list[str]:
             + " Nor are they given where an alternative is repeated and coefficients are random."
             * (model.correction.name == "own")
         )
-    return [*fit.notes, *notes, *_rough_errors(fit), *model.first.notes, *model.notes]
+    return [*fit.notes, *notes, *fit.roughness("sigma", "rho"), *model.first.notes, *model.notes]
 
 
 def summary_parts(

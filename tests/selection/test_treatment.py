@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
+import statsmodels.formula.api as smf
 from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
@@ -155,15 +156,32 @@ def test_under_normal_errors_the_classic_covariances_agree_with_the_robust(metho
     np.testing.assert_allclose(classic, sandwich, rtol=0.04)
 
 
-def test_the_summary_says_where_the_delta_method_is_rough():
+def test_the_user_is_told_where_the_delta_method_is_rough():
     with recorded():
         weak, strong = (
             wages(people(200), first=logit(200), alternative="self").fit(),
             switch().fit(),
         )
-    assert weak.sigma_bse > weak.sigma / 4
-    assert "over a quarter" in " ".join(str(weak.summary()).split())
-    assert "over a quarter" not in " ".join(str(strong.summary()).split())
+    assert "rho under 'self' are only a rough" in " ".join(str(weak.summary()).split())
+    assert "rough guide" not in " ".join(str(strong.summary()).split())
+    file = io.BytesIO()
+    weak.save(file, remove_data=True)
+    for fit in (weak, gl.load(io.BytesIO(file.getvalue()))):
+        with pytest.warns(ValueWarning, match="errors of rho under 'self' are only a rough"):
+            _ = fit.rho_bse
+
+
+def test_an_error_of_sigma_that_is_too_small_where_selection_is_absent():
+    """σ has no slope in the correction's coefficient at 0, so the delta method leaves that out."""
+    table = switching().assign(y=lambda t: t["x"] + np.random.default_rng(1).normal(size=600))
+    first = smf.probit("took ~ x + I(z + 8 * s)", table).fit(disp=False)
+    plain = switch(table=table, first=first, alternative=1).fit()
+    mills = stats.norm.pdf(first.fittedvalues) / first.predict()
+    table = table.assign(y=table["y"] - plain.params["lambda"] * mills)
+    model = switch(table=table, first=first, alternative=1)
+    with pytest.warns(ValueWarning, match="errors of sigma under 1 are only a rough"):
+        error = model.fit().sigma_bse
+    assert error < 0.8 * model.fit("bootstrap", replications=150, seed=0).sigma_bse
 
 
 def test_what_a_correction_cannot_identify():
@@ -267,5 +285,5 @@ def test_clustered_errors_are_the_slopes_in_each_clusters_weight(kind, correctio
     with recorded():
         fit, steps = fit_to(1.0), [0.3 * (table["g"] == g) for g in range(6)]
         slopes = [(values(1 + step) - values(1 - step)) / 0.6 for step in steps]
-    errors = np.r_[fit.sigma_bse, fit.rho_bse]
+        errors = np.r_[fit.sigma_bse, fit.rho_bse]
     np.testing.assert_allclose(errors, np.linalg.norm(slopes, axis=0), rtol=0.05)
