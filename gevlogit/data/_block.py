@@ -19,7 +19,7 @@ BLOCK_CELLS = 300_000
 _ROUNDING = 1e-14
 _BY_CASE = (
     "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
-    "signs", "inputs", "scale", "membership",
+    "signs", "inputs", "scale", "membership", "shifts",
 )  # fmt: skip
 
 
@@ -53,6 +53,8 @@ class Block:
     scale: Floats | None = None
     #: (variable, case): those of class membership.
     membership: Floats | None = None
+    #: (slot, case): a known part of utility, as an alternative added after the fit has.
+    shifts: Floats | None = None
 
     def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
         """Some of its cases, which may repeat, with other choices and without some slots."""

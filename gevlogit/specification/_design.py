@@ -54,6 +54,7 @@ class Design:
             entries,
             block.labels,
             block.absent,
+            block.shifts,
             rates=block.signs,
         )
 
