@@ -18,12 +18,10 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._sample import Sample
 from gevlogit.data._tally import tally
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._model import Data, Model
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
 from gevlogit.prediction._scenario import Scenario
-from gevlogit.specification._design import Design
 
 #: Probabilities that are this close, relative to their size, tie for the likeliest.
 _TIE = 1e-9
@@ -81,23 +79,20 @@ def choice_weights(scenario: Scenario) -> Floats:
     return weights
 
 
-def _with_added(likelihood: Likelihood, sample: Sample, block: Block, *at: Any) -> Design:
-    """A block's design, where each added alternative takes another's coefficients and a shift."""
-    labels = np.arange(sample.n_slots)[:, None] if block.labels is None else block.labels
+def _with_added(sample: Sample, block: Block) -> Block:
+    """The block, where each added alternative takes another's coefficients and a shift."""
+    labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
     shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
-    design = type(likelihood).design(likelihood, block, *at)
-    return replace(design, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
+    return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
 
 
 def _loglike(model: Model, full: Floats, dataset: Dataset) -> float:
     schema = dataset.schema
     likelihood = model.likelihood(np.zeros(schema.n_labelled))
-    if schema.added:
-        likelihood.design = partial(_with_added, likelihood, dataset.sample)  # type: ignore[method-assign]
     point = likelihood.at(full, np.zeros(len(full), dtype=bool))
 
     def value(block: Block) -> float:
-        return point.sums(0, block).value
+        return point.sums(0, _with_added(dataset.sample, block) if schema.added else block).value
 
     return dataset.source().total(value)
 

@@ -199,3 +199,11 @@ def test_a_repeated_alternative_is_hit_by_the_sum_of_its_rows():
         fit = build("MNLogit", sampled, "choice ~ x | 0").fit({"x": 1.0}, maxiter=0)
         found = fit.evaluate(case)
     assert_allclose(found[["llf", "hit_rate"]], [-np.log(2 + np.exp(0.5)), 1])
+
+
+@pytest.mark.parametrize("kind", ["MNLogit", "MixedLogit"])
+def test_an_added_alternative_has_its_shift_in_the_likelihood(kind):
+    later, fit = LATER.replace({"alt": {"b": "new"}}), clean_fit(kind)
+    moved = fit.params + 0.7 * (fit.params.index == "Intercept[b]")
+    found = fit.add_alternative("new", like="b", shift=0.7).evaluate(later)
+    assert_allclose(found["llf"], build(kind, LATER).loglike(moved))
