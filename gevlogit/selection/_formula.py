@@ -12,8 +12,7 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import Part, is_rowwise, undefined_term
-from gevlogit.data._formula._factor import Columns, Factor
+from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, undefined_term
 from gevlogit.data._formula._parse import Resolver, parse, split_outside
 from gevlogit.data._learn import learn
 from gevlogit.data._learn._factors import learn_transforms

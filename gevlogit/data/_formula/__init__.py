@@ -1,7 +1,8 @@
 """A formula: its text is parsed into parts, whose factors are computed from a table's columns."""
 
 from gevlogit.data._formula._among import Among
-from gevlogit.data._formula._factor import Columns, Factor, agree, is_rowwise, some_rows
+from gevlogit.data._formula._code import Columns, agree, is_rowwise, some_rows
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._formula._names import caller_names, may_change
 from gevlogit.data._formula._nonlinear import Expression
 from gevlogit.data._formula._parse import (

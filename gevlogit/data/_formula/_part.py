@@ -22,7 +22,8 @@ from gevlogit._errors import DataError, first_few, name_cases, warn
 from gevlogit._storage import SavedFields
 from gevlogit._types import Floats
 from gevlogit.data._formula._among import Among
-from gevlogit.data._formula._factor import Columns, Factor
+from gevlogit.data._formula._code import Columns
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._limits import check_term_size
 
 _SAVED_COLUMN = SavedFields("name", "term", "pieces")
