@@ -35,6 +35,7 @@ from gevlogit.selection._formula import design_of
 from gevlogit.selection._outcome_table import CaseIds, OutcomeTable
 from gevlogit.selection._table_choices import choices_in
 from gevlogit.shocks import Gumbel
+from gevlogit.shocks._arrays import inverse_mills
 
 _MAXITER = 50
 #: Squared lengths of Newton's step, in standard errors: to stop at, and to accept from the user.
@@ -285,7 +286,7 @@ class BinaryLikelihood(FirstLikelihood):
         """Each case's ln P, its slope in the index, and minus its second derivative."""
         index = self._sign * (self._index + self.basis @ x)
         if self._probit:
-            slope = np.sqrt(2 / np.pi) / special.erfcx(-index / np.sqrt(2))
+            slope = inverse_mills(index)
             return special.log_ndtr(index), self._sign * slope, slope * (slope + index)
         slope = special.expit(-index)
         return special.log_expit(index), self._sign * slope, slope * (1 - slope)

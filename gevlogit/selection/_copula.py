@@ -14,6 +14,7 @@ from scipy import special
 
 from gevlogit._types import Floats
 from gevlogit.selection._bivariate import log_bivariate_cdf
+from gevlogit.shocks._arrays import inverse_mills
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 
@@ -48,7 +49,7 @@ def linear_terms(y: Floats, z: Floats, index: Floats, log_sigma: float, angle: f
     e, ones = (y - index) / sigma, np.ones(len(y))
     a = z * cosh + e * sinh
     log_cdf = special.log_ndtr(a)
-    mills = np.sqrt(2 / np.pi) / special.erfcx(-a / np.sqrt(2))
+    mills = inverse_mills(a)
     da = np.array([cosh * ones, -sinh / sigma * ones, -sinh * e, z * sinh + e * cosh])
     gradient = mills * da
     gradient[1] += e / sigma

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -31,7 +31,7 @@ class Means:
     def __init__(self, model: OutcomeModel, sets: ChoiceSets, cases: Ints) -> None:
         self.model, self.correction, self.sets, self.cases = model, model.correction, sets, cases
         # The regimes share these.
-        self._terms = cache(partial(_terms, sets, cases))
+        self._terms = cache(lambda correction, choice: sets.terms(correction, cases, choice))
 
     def given(self, code: int, choice: int | None) -> Mean:
         """``choice`` is None for any choice but the regime itself."""
@@ -93,7 +93,3 @@ class Means:
             terms[sure] = np.nansum(shares[:, :, None] * each, axis=0)
         terms[~has_rival] = np.nan
         return terms
-
-
-def _terms(sets: ChoiceSets, cases: Ints, correction: Correction, choice: int) -> Floats:
-    return sets.terms(correction, cases, choice)

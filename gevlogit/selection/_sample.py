@@ -143,7 +143,7 @@ def _complete(
 
 def _has_outcomes(first: FirstStage, outcomes: OutcomeTable, outcome: Factor, code: int) -> bool:
     """Tables mark an outcome that was never seen as missing, or by one value such as zero."""
-    names, label = [name for name, _ in outcome.columns], first.labels[code]
+    names, label = outcome.data_columns(), first.labels[code]
     cases = _complete(outcomes, names, label, _choosers(first, code))[0]
     if not len(cases):
         return False
@@ -293,4 +293,4 @@ def misreadings(outcome: Factor, regimes: list[Regime], probit: bool) -> list[st
 
 
 def used_columns(outcome: Factor, part: Part) -> list[Any]:
-    return list(dict.fromkeys([*(name for name, _ in outcome.columns), *part.data_columns()]))
+    return list(dict.fromkeys([*outcome.data_columns(), *part.data_columns()]))
