@@ -25,7 +25,7 @@ _ROUNDING = 1e-14
 _SHARE_OF_DRAWS, _LEAST_DRAWS = 8, 32
 _BY_CASE = (
     "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
-    "signs", "inputs", "scale", "membership",
+    "signs", "inputs", "scale", "membership", "shifts",
 )  # fmt: skip
 _DESIGN = ("generic", "chooser", "specific", "labels", "absent", "choices", "panel", "signs")
 
@@ -90,6 +90,8 @@ class Block:
             made = Choices(choices.case[own] - a, choices.slot[own], count)
             parts.append(replace(self, **cut, choices=made, _memo=Memo()))
         return parts
+    #: (slot, case): a known part of utility, as an alternative added after the fit has.
+    shifts: Floats | None = None
 
     def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
         """Some of its cases, which may repeat, with other choices and without some slots."""
