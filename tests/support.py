@@ -14,7 +14,7 @@ LONG = {"case": "case", "alt": "alt"}
 FORMULA = "choice ~ x + price | z"
 TRAVEL = {"case": "individual", "alt": "mode", "base": "car"}
 GROUND = {"fly": ["air"], "ground": ["train", "bus", "car"]}
-KINDS = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", "MixedLogit"]
+KINDS = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", "MixedLogit", "LatentClassLogit"]
 
 
 def own_options(kind, labels=LABELS):
@@ -25,6 +25,7 @@ def own_options(kind, labels=LABELS):
         "OGEV": {"order": list(labels)},
         "CrossNestedLogit": {"nests": {"low": [a, b, c], "high": [c, d, e]}, "sigma": "common"},
         "MixedLogit": {"random": {"x": "normal"}, "draws": 32},
+        "LatentClassLogit": {"classes": 2, "shared": ["Intercept"]},
     }[kind]
 
 

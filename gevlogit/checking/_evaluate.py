@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import operator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import Any
 
@@ -13,15 +13,16 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._types import Floats
 from gevlogit.checking._tables import read_choices
-from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._sample import Sample
 from gevlogit.data._tally import tally
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._history import History
+from gevlogit.estimation._latent import log_total
 from gevlogit.estimation._model import Data, Model
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
-from gevlogit.prediction._scenario import Scenario
+from gevlogit.prediction._masses import log_masses
+from gevlogit.prediction._scenario import Scenario, warn_if_counted_twice
 
 #: Probabilities that are this close, relative to their size, tie for the likeliest.
 _TIE = 1e-9
@@ -79,22 +80,25 @@ def choice_weights(scenario: Scenario) -> Floats:
     return weights
 
 
-def _with_added(sample: Sample, block: Block) -> Block:
-    """The block, where each added alternative takes another's coefficients and a shift."""
-    labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
-    shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
-    return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
-
-
-def _loglike(model: Model, full: Floats, dataset: Dataset) -> float:
-    schema = dataset.schema
-    likelihood = model.likelihood(np.zeros(schema.n_labelled))
+def _loglike(scenario: Scenario, dataset: Dataset) -> float:
+    model, full = scenario.model, scenario.full
+    if model.history is not None:
+        return _loglike_given_history(scenario, dataset)
+    likelihood = model.likelihood(np.zeros(model.schema.n_labelled))
     point = likelihood.at(full, np.zeros(len(full), dtype=bool))
+    return dataset.source().total(lambda block: point.sums(0, block).value)
 
-    def value(block: Block) -> float:
-        return point.sums(0, _with_added(dataset.sample, block) if schema.added else block).value
 
-    return dataset.source().total(value)
+def _loglike_given_history(scenario: Scenario, dataset: Dataset) -> float:
+    """Each chooser's likelihood is averaged over their posterior."""
+    own, total = History(scenario.model, dataset, scenario.full, scenario.draws), 0.0
+    weights, none = choice_weights(scenario).sum(axis=1), np.zeros((0, len(scenario.full)))
+    for block in dataset.source().blocks:
+        choosers, first = np.unique(np.asarray(block.panel), return_index=True)
+        cases = block.cases[first]
+        logs = own.logs(choosers, none, with_classes=False)[0] + log_masses(scenario, cases)[0]
+        total += weights[cases] @ log_total(logs, 1)[:, 0]
+    return float(total)
 
 
 def _hits(scenario: Scenario, p: Floats, chosen: Floats) -> float:
@@ -120,11 +124,12 @@ def _of_dataset(model: Model, full: Floats, dataset: Dataset) -> Totals:
         pd.Series(np.bincount(scenario.labels[offered], weights[offered], len(labels)), labels)
         for weights in (chosen, p * chosen.sum(axis=1, keepdims=True))
     )
-    llf, hits = _loglike(model, full, dataset), _hits(scenario, p, chosen)
+    llf, hits = _loglike(scenario, dataset), _hits(scenario, p, chosen)
     return Totals(llf, counts.nobs, counts.weight, counts.equal_shares, hits, observed, predicted)
 
 
 def totals_of(fit: Fit, data: Data) -> Totals:
+    warn_if_counted_twice(fit.model, data)
     of_dataset = partial(_of_dataset, fit.model.without_data(), fit.full)
     if isinstance(data, Dataset):
         return of_dataset(data)

@@ -90,6 +90,7 @@ class Block:
             made = Choices(choices.case[own] - a, choices.slot[own], count)
             parts.append(replace(self, **cut, choices=made, _memo=Memo()))
         return parts
+
     #: (slot, case): a known part of utility, as an alternative added after the fit has.
     shifts: Floats | None = None
 

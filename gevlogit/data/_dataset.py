@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -21,6 +22,13 @@ from gevlogit.data._table import as_column, column_names, get_column
 from gevlogit.data._values import differs_within, label_index
 
 T = TypeVar("T")
+
+
+def _with_added(sample: Sample, block: Block) -> Block:
+    """The block, where each added alternative takes another's coefficients and a shift."""
+    labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
+    shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
+    return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
 
 
 class Dataset:
@@ -73,6 +81,12 @@ class Dataset:
 
     @cached_property
     def _blocks(self) -> list[Block]:
+        blocks = self._make_blocks()
+        return (
+            [_with_added(self.sample, block) for block in blocks] if self.schema.added else blocks
+        )
+
+    def _make_blocks(self) -> list[Block]:
         if self.draws is None:
             return make_blocks(self.sample)
         if self._numbers is None:

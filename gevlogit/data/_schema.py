@@ -359,5 +359,6 @@ class Schema:
             generic=Part.from_state(state["generic"]),
             chooser=Part.from_state(state["chooser"]),
             specific=Part.from_state(state["specific"]),
-            **{k: Part.from_state(state[k]) for k in ("scale", "membership") if k in state},
+            scale=Part.from_state(state["scale"]) if "scale" in state else Part(),
+            membership=Part.from_state(state["membership"]) if "membership" in state else Part(),
         )

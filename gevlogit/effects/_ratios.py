@@ -131,7 +131,7 @@ class Ratio:
         return bool((ends.prod(axis=1) > (-rounding if law == "triangular" else rounding)).all())
 
     def means(self, tastes: Coefficients) -> Floats:
-        """By row. Given money's one random coefficient the ratio is linear: one integral remains."""
+        """By row. Given money's random coefficient the ratio is linear, so it is one integral."""
         known = next(iter(tastes.random(self.money.index)), None)
         z, masses = (np.zeros(1), np.ones(1)) if known is None else _rule(tastes.laws[known])
         value, money = (

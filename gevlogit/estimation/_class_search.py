@@ -24,6 +24,8 @@ _ROUND, _MOST_STARTS, _ALONE, _OFTEN = 40, 200, 0.05, 4
 _FINISHED = 4
 #: Log-likelihoods this close, in observations, are those of one maximum.
 _SAME = 1e-3
+#: Money that typically moves utility by less than this part of the scale has no effect.
+_IDLE = 0.02
 
 
 @dataclass
@@ -140,8 +142,9 @@ class ClassSearch:
             finished += [(self._finished(own.full, method, maxiter), own.count) for own in others]
             n_starts += sum(np.isnan(own.value) for own in others)
         best = max((own for own, _ in finished), key=self._merit)
-        if first.value > best.run.sums.value + self.same:
-            self._check_signs(ends.tables[ends.values.argmax()], first.value)
+        wrong_sign = (self.tables.rates(ends.tables[ends.values.argmax()]) <= 0).any()
+        if maxiter and self.tastes.scale_name:
+            self._check_signs(best, wrong_sign and first.value > best.run.sums.value + self.same)
         to_full = self.problem.coordinates.to_full
         known += [
             (own.run.sums.value, count, to_full(own.run.x))
@@ -164,15 +167,26 @@ class ClassSearch:
                 maxima.append((value, count, full))
         return maxima
 
-    def _check_signs(self, table: Floats, value: float) -> None:
-        """Refuse money as the unit, if some class of the best fit does not mind paying."""
+    def _check_signs(self, best: Solution, out_of_reach: bool) -> None:
+        """Refuse money as the unit, if some class of the best fit does not mind paying.
+
+        Its scale then runs to a limit, or else the linear logit's maximum is ``out_of_reach``.
+        """
         parameters, tastes = self.problem.parameters, self.tastes
-        if not tastes.scale_name or (self.tables.rates(table) > 0).all():
+        limited = [k.parameter for k in best.diagnosis.binding if k.kind in ("floor", "ceiling")]
+        full = self.problem.coordinates.to_full(best.run.x)
+        mildest = int(full[tastes.scale_entries].argmax())
+        # A scale can also reach a limit because its class's choices are certain.
+        given = (
+            parameters.affine[0][self.tables.entries[mildest]] / full[tastes.scale_entries[mildest]]
+        )
+        is_idle = given @ self.tables.covariance @ given < _IDLE**2
+        if not (out_of_reach or (is_idle and np.isin(limited, tastes.scale_entries).any())):
             return
         names = tastes.plain_names(parameters.names)
-        given = [names[k] or "the offset" for k in self.tables.columns if parameters.fixed.get(k)]
+        terms = [names[k] or "the offset" for k in self.tables.columns if parameters.fixed.get(k)]
         raise IdentificationError(
-            f"At the best maximum found ({value:.3f}), the effect of {first_few(given)} in one "
+            f"At the best maximum found, the effect of {first_few(terms)} in one "
             "class has the opposite sign, so as the numeraire or unit it would need a negative "
             "scale. Fit without numeraire= and scale='free' to see that class, list the term in "
             "shared=, or use fewer classes."

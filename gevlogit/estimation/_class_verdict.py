@@ -22,6 +22,11 @@ _EMPTY = 0.02
 _ALIKE = 0.01
 #: A highest maximum that fewer starts reached may well not be the highest there is.
 _RARE = 3
+_SCALES = (
+    "{} has reached the limit of its ratio to the first class's scale: one of the two classes "
+    "makes its choices with certainty. It has no ordinary standard error. List the numeraire in "
+    "shared=, or use fewer classes."
+)
 
 
 class ClassVerdict:
@@ -136,6 +141,10 @@ class ClassVerdict:
         # A lognormal that runs to 0 has a cause of its own.
         named &= ~(np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0))
         own = self._degenerate() + self._diverging(diverging & named)
+        scales = self.tastes.scale_entries[1:] if self.tastes.scale_name else []
+        limited = [k for k in diagnosis.binding if k.parameter in scales and k.kind != "bound"]
+        own += [(_SCALES.format(parameters.names[k.parameter]), EstimationWarning) for k in limited]
+        diagnosis = replace(diagnosis, binding=[k for k in diagnosis.binding if k not in limited])
         rest = replace(
             diagnosis, diverging=diverging & ~named, flat=diagnosis.flat & ~self.undefined
         )

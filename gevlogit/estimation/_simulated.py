@@ -126,7 +126,8 @@ class SimulatedEvaluation(Evaluation):
                 )
 
     def sums(self, order: int, block: Block) -> Sums:
-        if self._kernel is None or (order > 1 and block.generic.shape[1] > _MOST_PAIRED):
+        many = order > 1 and block.generic.shape[1] > _MOST_PAIRED
+        if self._kernel is None or block.shifts is not None or many:
             parts = (self._engine_sums(order, part) for part in self._parts(block))
             return reduce(operator.add, parts)
         stacks = stacks_of(block, self.likelihood.centres, self.likelihood.n_labels)
@@ -136,7 +137,7 @@ class SimulatedEvaluation(Evaluation):
             return Sums(float(weights @ log_p), scores @ weights if order else None, hessian)
 
     def units(self, block: Block) -> Units:
-        if self._kernel is None:
+        if self._kernel is None or block.shifts is not None:
             first = _Panel(block).starts
             found = [self._engine_units(part) for part in self._parts(block)]
             log_p, scores = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))

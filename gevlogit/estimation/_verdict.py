@@ -121,6 +121,8 @@ def verdict(
             if never_chosen
             else "some choices are predicted perfectly"
         )
+        if any(name.startswith("scale[") for name in names[diagnosis.diverging]):
+            cause += ", or a group's are no better than chance"
         text = (
             f"Separation: {cause}, so the likelihood has no maximum and these parameters diverge: "
             f"{first_few(names[diagnosis.diverging], 20)}. Their values are arbitrary and have no "

@@ -67,6 +67,8 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
     ]
     if fit.classes is not None and len(fit.classes.table) > 1:
         right.append(("Entropy R-squ.:", f"{fit.classes.separation:.3f}"))
+    if fit.class_number:
+        left, right = left[:4], [("Latent class:", str(fit.class_number)), *left[4:]]
     return pairs_table(left, right, title or f"{name} Regression Results")
 
 

@@ -200,7 +200,7 @@ class BinaryStage(FirstStage):
 
         offered, repeated = np.ones((len(exog), 2), dtype=bool), np.zeros(len(exog), dtype=bool)
         return ids, ChoiceSets(
-            ids.used, self.labels, offered, np.ones(1), utilities, lambda _: shocks, repeated
+            ids.used, self.labels, offered, 1, utilities, lambda _: shocks, repeated
         )
 
     def population(self, data: Any, every_shock: bool) -> Population:

@@ -14,6 +14,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import locate
+from gevlogit.prediction._masses import log_masses, masses_vary
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.selection._corrections import Correction, ScaledShocks, log_mean
 from gevlogit.specification._nesting import Structure
@@ -27,14 +28,14 @@ _UTILITY_STEP = 1e-3
 class ChoiceSets:
     """Alternatives are given by their position in ``alternatives``, which starts with the fit's.
 
-    ``utilities`` and ``shocks`` take the first stage's parameters, or None for its estimates.
+    The functions take the first stage's parameters, or None for its estimates.
     """
 
     ids: pd.Index
     alternatives: list[Any]
     offered: Bools
-    #: The probability of each point of the tastes.
-    weights: Floats
+    #: The points of the tastes.
+    n_points: int
     #: For some cases, as (case, point, slot).
     utilities: Callable[[Ints, Any], Floats]
     shocks: Callable[[Any], ScaledShocks]
@@ -46,9 +47,16 @@ class ChoiceSets:
     chosen: Ints | None = None
     #: Whether utility has nonlinear parameters.
     curved: bool = False
+    #: The points' log probabilities, as (case, point); None where they are equal.
+    masses: Callable[[Ints, Any], Floats] | None = None
+
+    def log_masses(self, cases: Ints, params: Any = None) -> Floats:
+        if self.masses is None:
+            return np.full((len(cases), self.n_points), -np.log(self.n_points))
+        return self.masses(cases, params)
 
     def blocks(self, n_cases: int, cost: int = 1) -> Iterator[slice]:
-        size = max(_BLOCK_CELLS // (self.offered.shape[1] * max(len(self.weights), cost)), 1)
+        size = max(_BLOCK_CELLS // (self.offered.shape[1] * max(self.n_points, cost)), 1)
         return (slice(start, start + size) for start in range(0, n_cases, size))
 
     def at(self, params: Floats) -> ChoiceSets:
@@ -59,13 +67,14 @@ class ChoiceSets:
                 cases, params if given is None else given
             ),
             shocks=lambda given: self.shocks(params if given is None else given),
+            masses=lambda cases, given: self.log_masses(cases, params if given is None else given),
         )
 
     def utility_slope(self, cases: Ints, u: Floats, params: Floats, way: Floats) -> Floats:
         """The derivative of ``u``, the utilities at ``params``, along a change in those."""
         # Long steps, because a variable with a large level leaves utility few digits.
         with np.errstate(invalid="ignore"):
-            if len(self.weights) == 1 and not self.curved:
+            if self.n_points == 1 and not self.curved:
                 slope = self.utilities(cases, params + way) - u
             else:
                 up, down = (
@@ -83,14 +92,16 @@ class ChoiceSets:
             level = u - u.max(axis=2, keepdims=True)
             return level + step * self.utility_slope(cases, u, params, way)
 
-        return replace(self, utilities=utilities, shocks=lambda _: shocks)
+        return replace(self.at(params + step * way), utilities=utilities, shocks=lambda _: shocks)
 
     def without_idle_points(self, cases: Ints) -> ChoiceSets:
         """With one point if all are alike in these cases, as where no coefficient has a spread."""
         each = (self.utilities(cases[block], None) for block in self.blocks(len(cases)))
-        if len(self.weights) == 1 or not all((u == u[:, :1]).all() for u in each):
+        if self.n_points == 1 or not all((u == u[:, :1]).all() for u in each):
             return self
-        return replace(self, weights=np.ones(1), utilities=lambda *at: self.utilities(*at)[:, :1])
+        return replace(
+            self, n_points=1, masses=None, utilities=lambda *at: self.utilities(*at)[:, :1]
+        )
 
     def holding(self, cases: Ints, codes: Any) -> Bools:
         """As (case, slot), the slots that offer an alternative."""
@@ -131,7 +142,8 @@ class ChoiceSets:
         for block in self.blocks(len(live)):
             rows = live[block]
             log_p = shocks.log_probabilities(self.utilities(cases[rows], None))
-            found[rows] = log_mean(log_p[np.arange(len(rows)), :, slots[rows]], self.weights)
+            own = log_p[np.arange(len(rows)), :, slots[rows]]
+            found[rows] = log_mean(own, self.log_masses(cases[rows]))
         return found
 
     def terms(self, correction: Correction, cases: Ints, codes: Any, params: Any = None) -> Floats:
@@ -144,14 +156,20 @@ class ChoiceSets:
         live = np.flatnonzero(slots >= 0)
         for block in self.blocks(len(live)):
             rows = live[block]
-            u = self.utilities(cases[rows], params)
-            found[rows] = self.terms_at(correction, shocks, u, cases[rows], slots[rows])
+            u, masses = self.utilities(cases[rows], params), self.log_masses(cases[rows], params)
+            found[rows] = self.terms_at(correction, shocks, u, masses, cases[rows], slots[rows])
         return found
 
     def terms_at(
-        self, correction: Correction, shocks: ScaledShocks, u: Floats, cases: Ints, slots: Ints
+        self,
+        correction: Correction,
+        shocks: ScaledShocks,
+        u: Floats,
+        log_masses: Floats,
+        cases: Ints,
+        slots: Ints,
     ) -> Floats:
-        terms = correction.terms(shocks, u, self.weights, slots)
+        terms = correction.terms(shocks, u, log_masses, slots)
         if self.labels is None or not correction.every_shock:
             return terms
         # An alternative without a slot has no nest in that case, so the choice says nothing of it.
@@ -220,26 +238,39 @@ def choice_sets(scenario: Scenario, every_shock: bool, response: bool) -> Choice
     def utilities(cases: Ints, params: Any) -> Floats:
         return scenario.at(full(params)).utilities(cases)
 
-    ids, weights, chosen = scenario.cases, scenario.tastes.weights, None
+    def varying(cases: Ints, params: Any) -> Floats:
+        return log_masses(scenario.at(full(params)), cases)[0]
+
+    ids, n_points, chosen = scenario.cases, scenario.n_draws, None
+    masses = varying if masses_vary(scenario) else None
     repeated, curved = np.zeros(scenario.n_cases, dtype=bool), scenario.schema.is_curved
     if sample.rows.copies is not None:
         repeated[sample.rows.case[sample.rows.copies > 0]] = True
         if response and len(sample.choices.case) == scenario.n_cases:
             chosen = scenario.chosen
+    sets = ChoiceSets(
+        ids,
+        alternatives,
+        offered,
+        n_points,
+        utilities,
+        shocks,
+        repeated,
+        labels,
+        chosen,
+        curved,
+        masses,
+    )
     if labels is None or groups is None:
-        return ChoiceSets(
-            ids, alternatives, offered, weights, utilities, shocks, repeated, labels, chosen, curved
-        )
+        return sets
 
     def spread_utilities(cases: Ints, params: Any) -> Floats:
         _refuse_repeats(ids, repeated, cases)
         case, slot = np.nonzero(offered[cases])
-        u = np.full((len(cases), len(weights), len(alternatives)), -np.inf)
+        u = np.full((len(cases), n_points, len(alternatives)), -np.inf)
         u[case, :, labels[cases[case], slot]] = utilities(cases, params)[case, :, slot]
         return u
 
     spread = np.zeros(shape, dtype=bool)
     spread[np.nonzero(offered)[0], labels[offered]] = True
-    return ChoiceSets(
-        ids, alternatives, spread, weights, spread_utilities, shocks, repeated, curved=curved
-    )
+    return replace(sets, offered=spread, utilities=spread_utilities, labels=None, chosen=None)

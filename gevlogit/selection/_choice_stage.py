@@ -104,6 +104,11 @@ class ChoiceStage(FirstStage):
     @cached_property
     def observed(self) -> ObservedChoices:
         self.fit.require_estimates("An outcome's first stage")
+        if self.fit.model.history is not None:
+            raise ValueError(
+                "A first stage that is given the choices would use them twice. Pass the fit from "
+                "before given_choices()."
+            )
         roles = self.fit.model.schema.roles
         if roles.in_stages or roles.shares:
             raise DataError(
@@ -179,8 +184,8 @@ class ChoiceStage(FirstStage):
     def likelihood(self) -> FirstLikelihood:
         if self.fit.model.tastes.is_random:
             raise ValueError(
-                f"Maximum likelihood needs a first stage in closed form, and a {self.name} is "
-                "not one. Use two steps, or a first stage without random coefficients."
+                f"Maximum likelihood needs a first stage whose choosers share their coefficients, "
+                f"and a {self.name} is not one. Use two steps."
             )
         return ChoiceLikelihood(self.fit, self._dataset)
 

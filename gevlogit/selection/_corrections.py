@@ -21,9 +21,9 @@ _DEFAULT_DEGREE, _HIGHEST_DEGREE = 3, 10
 ScaledShocks = tuple[Any, float]
 
 
-def log_mean(log_p: Floats, weights: Floats) -> Floats:
+def log_mean(log_p: Floats, log_masses: Floats) -> Floats:
     """The log of the mean probability over the tastes, kept just below zero."""
-    mean = log_p[:, 0] if len(weights) == 1 else special.logsumexp(log_p + np.log(weights), axis=1)
+    mean = log_p[:, 0] if log_p.shape[1] == 1 else special.logsumexp(log_p + log_masses, axis=1)
     return np.minimum(mean, -1e-300)
 
 
@@ -62,17 +62,17 @@ class Correction:
         """Whether the terms are means of shocks, and not functions of one probability."""
         return self.name not in ("lee", "dahl")
 
-    def terms(self, scaled: ScaledShocks, u: Floats, weights: Floats, chosen: Ints) -> Floats:
+    def terms(self, scaled: ScaledShocks, u: Floats, log_masses: Floats, chosen: Ints) -> Floats:
         """The terms given that slot ``chosen`` wins: one a slot if `every_shock`."""
         (shocks, scale), place = scaled, chosen[:, None, None]
         log_p = shocks.log_probabilities(u)
         own = np.take_along_axis(log_p, place, axis=2)
         if not self.uses_shocks:
-            log_share = log_mean(own[:, :, 0], weights)[:, None]
+            log_share = log_mean(own[:, :, 0], log_masses)[:, None]
             if self.name == "lee":
                 return mills_ratio(log_share)[0]
             return np.exp(log_share * np.arange(1, self.degree + 1))
-        joint = own + np.log(weights)[:, None]
+        joint = own + log_masses[:, :, None]
         if self.name == "dmf2":
             won = np.arange(u.shape[2]) == place
             return over_draws(normal_gain(log_p) * (won - np.exp(log_p)), joint)

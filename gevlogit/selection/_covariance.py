@@ -30,7 +30,7 @@ def _regressor_slopes(
     """
     sets, correction, ways = model.choice_sets, model.correction, first.directions.T
     shocks, n_slots = sets.shocks(None), sets.offered.shape[1]
-    by_slot = len(sets.weights) == 1 and len(ways) - first.n_shape >= n_slots
+    by_slot = sets.n_points == 1 and len(ways) - first.n_shape >= n_slots
     n_direct, step = first.n_shape if by_slot else len(ways), _STEP * shocks[1]
     moved = [sets.shocks(first.params + _STEP * way) for way in ways[: first.n_shape]]
 
@@ -38,8 +38,9 @@ def _regressor_slopes(
         u, slots = sets.utilities(cases, None), sets.slots(cases, regime.code)
         level = u - u.max(axis=2, keepdims=True)
 
-        def at(law: ScaledShocks, change: Floats | float) -> Floats:
-            terms = sets.terms_at(correction, law, level + change, cases, slots)
+        def at(law: ScaledShocks, change: Floats | float, params: Floats | None = None) -> Floats:
+            masses = sets.log_masses(cases, params)
+            terms = sets.terms_at(correction, law, level + change, masses, cases, slots)
             return correction.regressors(terms, regime.code)
 
         here = at(shocks, 0.0)
@@ -47,7 +48,8 @@ def _regressor_slopes(
         du = (sets.utility_slope(cases, u, first.params, way) for way in ways)
         for k in range(n_direct):
             law = moved[k] if k < first.n_shape else shocks
-            found[:, :, k] = (at(law, _STEP * next(du)) - here) / _STEP
+            there = at(law, _STEP * next(du), first.params + _STEP * ways[k])
+            found[:, :, k] = (there - here) / _STEP
         if by_slot:
             # Only differences of utility matter, so the first slot need not move.
             each = [at(shocks, step * unit) - here for unit in np.eye(n_slots)[1:]]

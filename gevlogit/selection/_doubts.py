@@ -24,7 +24,8 @@ def _excludes_nothing(model: OutcomeModel, regime: Regime, ols: LeastSquares) ->
     if variables is not None and set(variables) <= set(model.part.data_columns()):
         return True
     some = slice(None, None, max(len(regime.cases) // (50 * len(ols.params)), 1))
-    u = np.average(sets.utilities(regime.cases[some], None), axis=1, weights=sets.weights)
+    masses = np.exp(sets.log_masses(regime.cases[some]))
+    u = np.einsum("cpj,cp->cj", sets.utilities(regime.cases[some], None), masses)
     if not np.isfinite(u).all():
         # What is on offer moves the choice.
         return False

@@ -54,7 +54,7 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
     if correction.name == "lee":
         return lee_hidden(sets, regime, ols)
     sets, n, none = sets.without_idle_points(cases), len(sets.alternatives), np.zeros(len(cases))
-    if correction.name == "own" and len(sets.weights) == 1:
+    if correction.name == "own" and sets.n_points == 1:
         # The winner's shock is Gumbel with the same scale as before.
         return Hidden(none, lambda *_: lambda added: np.append(0, added * np.sqrt(GUMBEL_VARIANCE)))
     if correction.name == "dahl" or sets.labels is not None:
@@ -66,7 +66,7 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
         correction.name == "dmf2",
     )
     selected = Selected(sets, code, cases, ols.weights, r, normal)
-    if len(sets.weights) == 1 and isinstance(sets.shocks(None)[0], Gumbel):
+    if sets.n_points == 1 and isinstance(sets.shocks(None)[0], Gumbel):
         within = exact_within(selected)
     else:
         means = np.zeros((len(cases), n))
@@ -94,7 +94,7 @@ class Implied:
 
     def __init__(self, model: OutcomeModel) -> None:
         self.model, packed = model, model.choice_sets
-        simulated = model.correction.name == "own" and len(packed.weights) > 1
+        simulated = model.correction.name == "own" and packed.n_points > 1
         spread = model.first.read(None, every_shock=True)[1] if simulated else packed
         self._hidden = [
             _hidden(model, packed if packed.repeated[regime.cases].any() else spread, regime, ols)

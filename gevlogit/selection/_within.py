@@ -117,7 +117,7 @@ class Simulation:
         order, counts = self._order[counts > 0], counts[counts > 0]
         for block in sets.blocks(len(order)):
             own = np.repeat(np.arange(len(counts[block])), counts[block])
-            points = rng.integers(len(sets.weights), size=len(own))
+            points = rng.integers(sets.n_points, size=len(own))
             u = sets.utilities(selected.cases[order[block]], None)
             draws = shocks.rvs(len(own), seed=rng, n_alternatives=len(selected.r))
             h = standardised((draws - shocks.mean()) / scale + np.euler_gamma, selected.normal)
@@ -125,7 +125,7 @@ class Simulation:
             rival = np.delete(values, selected.code, axis=0).max(axis=0)
             yield (
                 order[block][own],
-                sets.weights[points],
+                np.exp(sets.log_masses(selected.cases[order[block]])[own, points]),
                 h,
                 (values[selected.code] - rival) / scale,
             )
