@@ -55,13 +55,30 @@ def pick_columns(covariates: Covariates, columns: Any) -> list[Any]:
     return chosen
 
 
+def _seen(covariates: Covariates, column: Any) -> Floats:
+    return covariates.numbers(column)[~ignored(covariates, column)]
+
+
+def is_binary(covariates: Covariates, column: Any) -> bool:
+    return bool(np.isin(_seen(covariates, column), (0, 1)).all())
+
+
+def is_count(covariates: Covariates, column: Any) -> bool:
+    seen = _seen(covariates, column)
+    return bool((seen >= 0).all() and np.isfinite(seen).all() and not (seen % 1).any())
+
+
+def has_slope(covariates: Covariates, column: Any) -> bool:
+    return any(values.any() for values in covariates.slope(column).values())
+
+
 def derivative_in(covariates: Covariates, column: Any) -> Change:
     """The derivative in a numeric column, for a caller that has no other way to move it."""
     check_used(covariates.schema, column)
     slope = {} if covariates.levels(column) else covariates.slope(column)
     steps = [factor.name for factor in covariates.factors(column) if factor.levels is not None]
     jumps = numeric_steps(covariates, column) if slope else []
-    if not slope or (jumps and not any(values.any() for values in slope.values())):
+    if not slope or (jumps and not covariates.ask(has_slope, column)):
         raise DataError(
             f"{show(column)} enters the formula only through its levels or steps, so it has no "
             "derivative. Use get_margeff(dummy=True), or compare shares() on changed data."
@@ -85,7 +102,9 @@ def changes_in(
         if apart:
             return Change(name, column, separately, values, step=(below, above), size=size)
         gaps = {k: above[k] - below[k] for k in above}
-        return Change(name, column, separately, values, {k: v for k, v in gaps.items() if v.any()})
+        # A gap that is zero in one partition may not be in the next.
+        kept = {k: v for k, v in gaps.items() if covariates.whole is not None or v.any()}
+        return Change(name, column, separately, values, kept)
 
     known = covariates.levels(column)
     if known is not None:
@@ -99,13 +118,12 @@ def changes_in(
         return
 
     x = covariates.numbers(column)
-    seen = covariates.unchanged().numbers(column)[~ignored(covariates, column)]
-    binary = bool(np.isin(seen, (0, 1)).all())
+    binary = (dummy or count) and covariates.ask(is_binary, column)
     if slope := covariates.slope(column):
         if dummy and binary:
             ends = covariates.with_column(column, 0.0), covariates.with_column(column, 1.0)
             yield between(str(column), *ends, x, True)
-        elif count and not binary and (seen >= 0).all() and not (seen % 1).any():
+        elif count and not binary and covariates.ask(is_count, column):
             ends = covariates.with_column(column, x - 1), covariates.with_column(column, x + 1)
             yield between(str(column), *ends, x, True, 2.0)
         else:

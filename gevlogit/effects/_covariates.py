@@ -15,12 +15,17 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Among, Part
 from gevlogit.data._formula._factor import Columns, Factor
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import as_variable, encode
+from gevlogit.data._values import Levels, as_variable
 from gevlogit.effects._derivative import derivative
 from gevlogit.prediction._curve import check_followed
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 
 _MOST_LEVELS = 100
+_QUANTILES = 201
+
+#: Something about a column that only the whole table can tell.
+Question = Callable[["Covariates", Any], Any]
+Answers = Mapping[tuple[Question, Any], Any]
 
 
 @dataclass
@@ -47,9 +52,11 @@ class Covariates:
     codes: Mapping[str, Ints] = field(default_factory=dict)
     #: The cells of each column that utility ignores, as far as they have been looked for.
     ignored_cells: dict[Any, Bools] = field(default_factory=dict)
+    #: For a partition, what the whole table answers to each question about each column.
+    whole: Answers | None = None
 
     @classmethod
-    def of(cls, scenario: Scenario) -> Covariates:
+    def of(cls, scenario: Scenario, whole: Answers | None = None) -> Covariates:
         rows = scenario.sample.grid.T[scenario.offered]
 
         @cache
@@ -57,10 +64,16 @@ class Covariates:
             return scenario.sample.rows.column(name).take(rows).reset_index(drop=True)
 
         case = np.nonzero(scenario.offered)[0]
-        return cls(scenario.schema, read, case, scenario.labels[scenario.offered])
+        return cls(scenario.schema, read, case, scenario.labels[scenario.offered], whole=whole)
 
     def __len__(self) -> int:
         return len(self.case)
+
+    def ask(self, question: Question, column: Any) -> Any:
+        """The whole table's answer, for its own values and not for any that were set."""
+        if self.whole is None:
+            return question(self.unchanged(), column)
+        return self.whole[question, column]
 
     def get(self, name: Any) -> pd.Series:
         return self.columns[name] if name in self.columns else self.read(name)
@@ -104,10 +117,9 @@ class Covariates:
         for factor in self.factors(column):
             if factor.is_column and factor.levels is not None:
                 return factor.levels, self.base(factor)
-        values = as_variable(self.read(column))
-        if values.dtype.kind == "f":
+        if (seen := self.ask(labels_seen, column)) is None:
             return None
-        levels = encode(values)[1]
+        levels = seen.values
         if len(levels) > _MOST_LEVELS:
             raise DataError(
                 f"Column {show(column)} is not numeric and has {len(levels):,} values, too many "
@@ -134,8 +146,7 @@ class Covariates:
         schema = self.schema
         if not schema.roles.long or column in schema.chooser_columns():
             return True
-        undecided = column in schema.needs(response=False).maybe_by_case
-        return undecided and self.steady(self.read(column).to_numpy())
+        return self.ask(is_steady, column)
 
     def _build(
         self, first: int, part: Part, which: list[int], given: Mapping[int, Any]
@@ -201,3 +212,23 @@ class Covariates:
             return exact
         at: Callable[[Floats], Floats] = lambda x: self.with_column(column, x).coded(factor)  # noqa: E731
         return derivative(at, self.numbers(column))
+
+
+def is_steady(covariates: Covariates, column: Any) -> bool:
+    """Whether a column that the formula leaves undecided never varies within a case."""
+    undecided = column in covariates.schema.needs(response=False).maybe_by_case
+    return undecided and covariates.steady(covariates.read(column).to_numpy())
+
+
+def labels_seen(covariates: Covariates, column: Any) -> Levels | None:
+    """None for a column of numbers."""
+    values = as_variable(covariates.read(column))
+    return None if values.dtype.kind == "f" else Levels.of(values)
+
+
+def quantiles(covariates: Covariates, column: Any) -> Floats | None:
+    """Evenly spaced from the least to the greatest, and odd in number; None for labels."""
+    values = as_variable(covariates.get(column))
+    if values.dtype.kind != "f":
+        return None
+    return np.quantile(values.to_numpy(), np.linspace(0, 1, _QUANTILES), method="lower")

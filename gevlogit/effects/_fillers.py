@@ -9,8 +9,11 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import first_few, warn
-from gevlogit._types import Bools
-from gevlogit.effects._covariates import Covariates
+from gevlogit._types import Bools, Ints
+from gevlogit.effects._covariates import Covariates, quantiles
+
+#: For a column and a partner, each alternative's entries that are `on_fillers`, and its others.
+Fillers = dict[tuple[Any, Any], Ints]
 
 
 def ignored(covariates: Covariates, column: Any) -> Bools:
@@ -65,17 +68,35 @@ def with_real_levels(covariates: Covariates, k: int) -> Bools:
     return real
 
 
-def filler_notes(covariates: Covariates, column: Any, labels: pd.Index, typical: bool) -> list[str]:
+def filler_rows(covariates: Covariates, columns: list[Any], size: int) -> Fillers:
+    """``size`` is the number of alternatives."""
+    found = {}
+    for column in columns:
+        for partner in [] if covariates.is_chooser(column) else partners(covariates, column):
+            unread = on_fillers(covariates, column, partner)
+            found[column, partner] = np.array(
+                [np.bincount(covariates.label[side], minlength=size) for side in (unread, ~unread)]
+            ).T
+    return found
+
+
+def filler_notes(
+    parts: list[tuple[pd.Index, Fillers]], labels: pd.Index, typical: bool
+) -> list[str]:
     """Cautions for an attribute whose effect runs through cells that no utility reads as it is.
 
-    A typical case takes in such cells only for an alternative that has no others.
+    Each part of the table comes with its own alternatives. A typical case takes in such cells only
+    for an alternative that has no others.
     """
     notes = []
-    for partner in [] if covariates.is_chooser(column) else partners(covariates, column):
-        unread = on_fillers(covariates, column, partner)
-        whole = np.setdiff1d(covariates.label[unread], covariates.label[~unread])
-        if len(whole) or (unread.any() and not typical):
-            only = len(whole) and (typical or np.isin(covariates.label[unread], whole).all())
+    for column, partner in parts[0][1]:
+        counts = np.zeros((len(labels), 2))
+        for own, found in parts:
+            counts[labels.get_indexer(own)] += found[column, partner]
+        unread, read = counts.T > 0
+        whole = unread & ~read
+        if whole.any() or (unread.any() and not typical):
+            only = whole.any() and (typical or (whole == unread).all())
             where = f"for {first_few(labels[whole])}" if only else "in some rows"
             notes.append(
                 f"The effect of {column} {where} depends on {partner} there, which utility ignores "
@@ -132,4 +153,6 @@ def _some_values(covariates: Covariates, column: Any) -> list[Any]:
     """A column's levels, or its least, middle and greatest number."""
     if known := covariates.levels(column):
         return known[0]
-    return list(np.quantile(covariates.numbers(column), [0, 0.5, 1], method="lower"))
+    is_set = column in covariates.columns
+    values = quantiles(covariates, column) if is_set else covariates.ask(quantiles, column)
+    return list(values[[0, len(values) // 2, -1]])  # type: ignore[index, arg-type]

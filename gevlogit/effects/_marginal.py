@@ -13,15 +13,16 @@ from gevlogit._errors import DataError, RUMWarning, check_option, first_few, sho
 from gevlogit._jets import over
 from gevlogit._types import Floats
 from gevlogit.data._ids import append_level
-from gevlogit.effects._averages import AverageEffects
-from gevlogit.effects._changes import changes_in, derivative_in, pick_columns
+from gevlogit.effects._changes import Change, changes_in, derivative_in, pick_columns
+from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._effect import Effect, display_order
-from gevlogit.effects._fillers import filler_notes
+from gevlogit.effects._fillers import Fillers, filler_notes, filler_rows
+from gevlogit.effects._moves import Moves, moves_of
 from gevlogit.effects._sample import TYPICAL, EffectSample
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
 from gevlogit.inference._doubts import scales_above_parent
-from gevlogit.prediction._scenario import scenario_of
+from gevlogit.prediction._curve import check_used
 
 #: The part of the overall scale below which a nest's scale makes derivatives erratic.
 _KINKED = 1e-3
@@ -35,10 +36,9 @@ _WHERE = {
 }
 
 
-def _table(sample: EffectSample, values: Floats, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
+def _table(moves: Moves, values: Floats, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
     """Label values of shape (cases or 1, rows, columns)."""
-    if sample.each:
-        cases = sample.scenario.cases
+    if (cases := moves.cases) is not None:
         rows = append_level(
             cases.repeat(len(rows)), rows[np.tile(np.arange(len(rows)), len(cases))]
         )
@@ -59,33 +59,34 @@ def _notes(fit: Fit) -> list[str]:
     return notes
 
 
+def _derivative(fit: Fit, column: Any, data: Any, at: str, log_x: bool) -> tuple[Moves, Change]:
+    check_used(fit.model.schema, column)
+    moves = moves_of(fit, data, at, {}, lambda _: [column], lambda *c: [derivative_in(*c)], log_x)
+    return moves, moves.changes[0]
+
+
 def elasticities(
     fit: Fit, column: Any, data: Any, at: str, own: bool, progress: bool | None
 ) -> Effect:
     check_option("at", at, ("overall", "mean", "each"))
     check_option("own", own, (False, True))
-    sample = EffectSample(scenario_of(fit.model, fit.full, data), at, {})
-    change = sample.place(derivative_in(sample.covariates, column), log_x=True)
+    moves, change = _derivative(fit, column, data, at, log_x=True)
     if own and not change.separately:
         raise DataError(
             f"{show(column)} is a chooser variable, so no alternative has one of its own. Leave "
             "own out."
         )
-    # An alternative on several rows responds to each of them, which takes the whole matrix.
-    diagonal = own and sample.scenario.sample.rows.copies is None
-    effects = AverageEffects(sample, [change], at != "overall", diagonal, relative=at == "overall")
+    effects, size = moves.effects(at != "overall", own, relative=at == "overall")
 
     def statistic(directions: Floats) -> Floats:
         found = effects(directions)
-        if own:
-            return found[:, :, 0] if diagonal else np.diagonal(found, axis1=2, axis2=3)
-        return found.swapaxes(2, 3)
+        return found[:, :, 0] if own else found.swapaxes(2, 3)
 
     notes = _notes(fit)
-    values, errors = propagate(fit, statistic, effects.size, progress)
-    labels = sample.labels.rename("probability of")
-    if own and sample.each:
-        table, form = pd.DataFrame(values, sample.scenario.cases, labels), "case rows"
+    values, errors = propagate(fit, statistic, size, progress)
+    labels = moves.labels.rename("probability of")
+    if own and at == "each":
+        table, form = pd.DataFrame(values, moves.cases, labels), "case rows"
     elif own:
         table, form = pd.Series(values[0], labels, name="elasticity"), "intervals"
     else:
@@ -94,8 +95,8 @@ def elasticities(
             if change.separately
             else pd.Index([column], name="variable")
         )
-        table = _table(sample, values, labels, moved)
-        form = "cases" if sample.each else "matrix" if change.separately else "intervals"
+        table = _table(moves, values, labels, moved)
+        form = "cases" if at == "each" else "matrix" if change.separately else "intervals"
     return Effect(
         table,
         errors.reshape(table.shape),
@@ -108,24 +109,20 @@ def elasticities(
 
 
 def diversion_ratios(fit: Fit, column: Any, data: Any, progress: bool | None) -> Effect:
-    sample = EffectSample(scenario_of(fit.model, fit.full, data), "overall", {})
-    change = sample.place(derivative_in(sample.covariates, column), log_x=False)
+    moves, change = _derivative(fit, column, data, "overall", log_x=False)
     if not change.separately:
         raise DataError(
             f"{show(column)} is a chooser variable, which no one alternative can change. Name an "
             "attribute, such as the price, or use get_margeff()."
         )
-    effects, own = (
-        AverageEffects(sample, [change], log=False),
-        np.eye(len(sample.labels), dtype=bool),
-    )
+    (effects, size), own = moves.effects(log=False), np.eye(len(moves.labels), dtype=bool)
 
     def statistic(directions: Floats) -> Floats:
         gains = np.where(own, 0.0, effects(directions)[:, 0].swapaxes(1, 2))
         return np.where(own, np.nan, over(gains, gains.sum(axis=1, keepdims=True)))
 
     notes = _notes(fit)
-    values, errors = propagate(fit, statistic, effects.size, progress)
+    values, errors = propagate(fit, statistic, size, progress)
     if scales_above_parent(fit):
         warn(
             "A nest's scale exceeds the scale above it, so these ratios need not lie between 0 "
@@ -133,9 +130,7 @@ def diversion_ratios(fit: Fit, column: Any, data: Any, progress: bool | None) ->
             RUMWarning,
         )
     return Effect(
-        pd.DataFrame(
-            values, index=sample.labels.rename("to"), columns=sample.labels.rename("from")
-        ),
+        pd.DataFrame(values, index=moves.labels.rename("to"), columns=moves.labels.rename("from")),
         errors,
         title=f"Diversion ratios for a change in {column}",
         quantity="ratio",
@@ -162,30 +157,34 @@ def marginal_effects(
     at, log_x = "each" if at == "all" else at, method.endswith("ex")
     if (dummy or count) and log_x:
         raise ValueError(f"method={method!r} needs a derivative. Use 'dydx' or 'eydx' for steps.")
-    scenario = scenario_of(fit.model, fit.full, data)
-    sample = EffectSample(scenario, at, _held_at(fit, atexog))
-    covariates, labels = sample.covariates, sample.labels
-    names = pick_columns(covariates, columns)
-    changes = [
-        sample.place(change, log_x)
-        for name in names
-        for change in changes_in(covariates, name, dummy, count)
-    ]
+
+    def pick(covariates: Covariates) -> list[Any]:
+        return pick_columns(covariates, columns)
+
+    def change_in(covariates: Covariates, name: Any) -> list[Change]:
+        return list(changes_in(covariates, name, dummy, count))
+
+    def fillers(sample: EffectSample) -> tuple[pd.Index, Fillers]:
+        own = sample.scenario.alternatives
+        return own, filler_rows(sample.covariates, names, len(own))
+
+    moves = moves_of(fit, data, at, _held_at(fit, atexog), pick, change_in, log_x)
+    names, changes, labels = moves.columns, moves.changes, moves.labels
     if not changes:
         raise DataError("There is no variable to move: constants have no marginal effect.")
 
-    notes, effects = _notes(fit), AverageEffects(sample, changes, log=method.startswith("ey"))
-    values, errors = propagate(fit, effects, effects.size, progress)
+    notes, (effects, size) = _notes(fit), moves.effects(log=method.startswith("ey"))
+    values, errors = propagate(fit, effects, size, progress)
     rows = []
     for change in changes:
         rows += [f"{change.name}[{a}]" for a in labels] if change.separately else [change.name]
-    table = _table(sample, values, pd.Index(rows, name="variable"), labels.rename("probability of"))
+    table = _table(moves, values, pd.Index(rows, name="variable"), labels.rename("probability of"))
 
     if steps := [change.name for change in changes if change.step]:
         notes.append(f"These are discrete changes: {', '.join(steps)}.")
-    for name in [] if log_x else names:
-        notes += filler_notes(covariates, name, scenario.alternatives, at in TYPICAL)
-    if (group := scenario.schema.roles.group) in names:
+    if not log_x:
+        notes += filler_notes(moves.samples.map(fillers), moves.alternatives, at in TYPICAL)
+    if (group := fit.model.schema.roles.group) in names:
         notes.append(f"{group} moves in utility only: each alternative keeps its nest or position.")
     if atexog:
         notes.append("Held at: " + ", ".join(f"{k} = {v}" for k, v in atexog.items()) + ".")
@@ -194,7 +193,7 @@ def marginal_effects(
         errors.reshape(table.shape),
         title=f"Marginal effects, {_WHERE[at]}",
         quantity=_METHODS[method],
-        form="cases" if sample.each else "intervals",
+        form="cases" if at == "each" else "intervals",
         notes=notes,
         order=display_order(fit, *(change.name for change in changes)),
     )

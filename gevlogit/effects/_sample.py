@@ -4,28 +4,31 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._sample import Sample
 from gevlogit.effects._changes import Change, check_finite_design, variables
-from gevlogit.effects._covariates import Covariates
+from gevlogit.effects._covariates import Answers, Covariates
 from gevlogit.effects._fillers import ignored, with_real_levels
+from gevlogit.estimation._model import Model
 from gevlogit.prediction._curve import check_used
 from gevlogit.prediction._scenario import DesignColumns, Scenario
+from gevlogit.prediction._weights import total_weight
 
 TYPICAL = ("mean", "median", "zero")
+#: A median is the mean of the values at which these parts of the weight are reached.
+MIDDLE = (0.5 - 1e-12, 0.5 + 1e-12)
 
 
 def case_weights(scenario: Scenario) -> Floats:
     """The cases' weights, scaled to sum to one."""
-    if not scenario.weights.any():
-        raise DataError("Every case of this table has a weight of zero, so there is no average.")
-    return scenario.weights / scenario.weights.sum()
+    return scenario.weights / total_weight(scenario.weights)
 
 
 def by_label(scenario: Scenario, values: Floats, cases: Any = slice(None)) -> Floats:
@@ -38,12 +41,30 @@ def by_label(scenario: Scenario, values: Floats, cases: Any = slice(None)) -> Fl
 def _median(values: Floats, weights: Floats) -> float:
     order = values.argsort()
     reached = weights[order].cumsum() / weights.sum()
-    return float(values[order][np.searchsorted(reached, [0.5 - 1e-12, 0.5 + 1e-12])].mean())
+    return float(values[order][np.searchsorted(reached, MIDDLE)].mean())
 
 
 def _product(a: Floats, b: Floats) -> Floats:
     """A product that is zero where either factor is, whatever the other holds."""
     return np.multiply(a, b, out=np.zeros(a.shape), where=(a != 0) & (b != 0))
+
+
+def reach_of(scenario: Scenario, weights: Floats) -> Floats:
+    """For each alternative, the weight of the cases that offer it."""
+    once, copies = scenario.offered, scenario.sample.rows.copies
+    if copies is not None:
+        once = once & (copies[scenario.sample.grid.T] == 0)
+    return by_label(scenario, once * weights[:, None])
+
+
+@dataclass
+class Totals:
+    """What a partition must know of the whole table."""
+
+    weight: float
+    #: `reach_of` the alternatives that are present, as a share of the weight.
+    reach: pd.Series
+    answers: Answers
 
 
 class EffectSample:
@@ -52,69 +73,78 @@ class EffectSample:
     At a typical case, numeric columns take their typical value and the design is built from those.
     What then still varies is due to factors, and is summarised in turn, so that a level stands at
     its share. An attribute is summarised by alternative, over the cases that offer it.
+
+    A partition is given the ``whole`` table's totals, so that its averages add up to the whole's.
+    It cannot find typical values alone, and waits for `set_typical_values`.
     """
 
-    def __init__(self, scenario: Scenario, at: str, held: Mapping[Any, Any]) -> None:
-        self.scenario, self.at, self.covariates = scenario, at, Covariates.of(scenario)
-        self.each = at == "each"
-        self._weights = np.ones(scenario.n_cases) if self.each else case_weights(scenario)
+    def __init__(
+        self, scenario: Scenario, at: str, held: Mapping[Any, Any], whole: Totals | None = None
+    ) -> None:
+        self.scenario, self.at, self.each = scenario, at, at == "each"
+        self.covariates = Covariates.of(scenario, whole and whole.answers)
+        #: Each of the table's cases' share of its weight.
+        self.shares = np.ones(scenario.n_cases)
+        if not self.each:
+            self.shares = scenario.weights / whole.weight if whole else case_weights(scenario)
         #: The weight of each of the scenario's cases.
-        self.weights = np.ones(1) if at in TYPICAL else self._weights
+        self.weights = np.ones(1) if at in TYPICAL else self.shares
         for name, value in held.items():
             check_used(scenario.schema, name)
             self.covariates = self.covariates.with_column(name, value)
-        once, copies = scenario.offered, scenario.sample.rows.copies
-        if copies is not None:
-            once = once & (copies[scenario.sample.grid.T] == 0)
-        #: For each alternative, the weight of the cases that offer it.
-        self.reach = by_label(scenario, once * self._weights[:, None])
+        self.reach = reach_of(scenario, self.shares)
         #: The alternatives that some case of positive weight offers, and their labels.
         self.present = np.flatnonzero(self.reach)
         self.labels = scenario.alternatives[self.present]
-        if at in TYPICAL:
-            self._set_typical_values(held)
-            columns = self._placed(self.covariates.design(), "its columns", f"at={at!r}")
-            self.scenario = self._one_case().with_columns(columns)
-        elif held:
+        everywhere = whole.reach.index if whole else self.labels
+        #: Where each alternative stands among those present in the whole table, or −1.
+        self.places, self.n_present = everywhere.get_indexer(scenario.alternatives), len(everywhere)
+        if whole:
+            self.reach = np.append(whole.reach, 0.0)[self.places]
+        if at in TYPICAL and not whole:
+            self._become_typical(held)
+        elif held and at not in TYPICAL:
             columns = self._placed(
                 self.covariates.design(held), "the columns of atexog", "at the values given"
             )
             self.scenario = scenario.with_columns({**scenario.columns, **columns})
 
-    def _set_typical_values(self, held: Mapping[Any, Any]) -> None:
+    def _become_typical(self, held: Mapping[Any, Any]) -> None:
+        self.set_typical_values(
+            {name: self._typical(*pair)[self.places] for name, pair in self.numbers(held).items()}
+        )
+        source, label = self.scenario, self.covariates.label
+        design = self._placed(self.covariates.design(), "its columns", f"at={self.at!r}")
+        self.scenario = one_case(
+            source.model, source.full, source.sample, self.present, label, self.groups(), self.at
+        ).with_columns(design)
+
+    def numbers(self, held: Mapping[Any, Any]) -> dict[Any, tuple[Floats, Bools]]:
+        """The columns that take typical values, each with the entries that count."""
+        covariates = self.covariates
+        return {
+            name: (covariates.numbers(name) * (self.at != "zero"), ~ignored(covariates, name))
+            for name in variables(covariates)
+            if name not in held and covariates.levels(name) is None
+        }
+
+    def set_typical_values(self, typical: Mapping[Any, Floats]) -> None:
+        """Each column's are given for all the scenario's alternatives."""
         covariates, parts = self.covariates, self.scenario.schema.parts
         steps = [f for part in parts for f in part.factors if f.levels and not f.is_column]
         codes = {factor.name: covariates.coded(factor) for factor in steps}
-        for name in variables(covariates):
-            if name not in held and covariates.levels(name) is None:
-                values = covariates.numbers(name) * (self.at != "zero")
-                # An alternative with no weight has no typical value, and any will do for it.
-                typical = np.zeros(len(self.reach))
-                typical[self.present] = self._typical(values, ~ignored(covariates, name))
-                weighted = self.reach[covariates.label] > 0
-                covariates = covariates.with_column(
-                    name, np.where(weighted, typical[covariates.label], values)
-                )
+        # An alternative with no weight has no typical value, and any will do for it.
+        weighted = self.reach[covariates.label] > 0
+        for name, values in typical.items():
+            own = covariates.numbers(name) * (self.at != "zero")
+            covariates = covariates.with_column(
+                name, np.where(weighted, values[covariates.label], own)
+            )
         self.covariates = replace(covariates, codes=codes)
 
-    def _one_case(self) -> Scenario:
-        """A case that offers each alternative that is present."""
-        source, label = self.scenario, self.covariates.label
-        groups, own = (
-            np.zeros(len(self.reach), dtype=np.int32),
-            source.sample.slot_groups[np.nonzero(source.offered)[1]],
-        )
-        groups[label] = own
-        if (groups[label] != own).any():
-            raise DataError(
-                f"An alternative's {show(source.schema.roles.group)} differs from case to case, so "
-                f"there is no typical case for at={self.at!r}. Use at='overall'."
-            )
-        sample = copy.copy(source.sample)
-        sample.cases, sample.n_cases, sample.packed = pd.RangeIndex(1), 1, True
-        sample.grid = np.zeros((len(self.present), 1), np.int32)
-        sample.label_grid, sample.slot_groups = self.present[:, None], groups[self.present]
-        return Scenario(source.model, sample, source.full)
+    def groups(self) -> Ints:
+        """The nest or position of each entry of the covariates."""
+        return self.scenario.sample.slot_groups[np.nonzero(self.scenario.offered)[1]]
 
     def _typical(self, values: Floats, counted: Bools) -> Floats:
         """The typical value for each alternative that is present, from its counted entries."""
@@ -128,9 +158,9 @@ class EffectSample:
             groups = [every[label] for label in self.present]
         found = []
         for group in groups:
-            group = group[self._weights[covariates.case[group]] > 0]
+            group = group[self.shares[covariates.case[group]] > 0]
             group = group[counted[group]] if counted[group].any() else group
-            own, weights = values[group], self._weights[covariates.case[group]]
+            own, weights = values[group], self.shares[covariates.case[group]]
             if (own == own[0]).all() or not np.isfinite(own).all():
                 found.append(own[np.isfinite(own).argmin()])
             elif self.at == "mean":
@@ -166,6 +196,36 @@ class EffectSample:
             slope = {k: _product(values, x) for k, values in slope.items()}
         check_finite_design(show(change.column), slope)
         return replace(change, slope=slope)
+
+
+class TypicalCase(EffectSample):
+    """One case, whose design and changes come as typical values already, one for each slot."""
+
+    def __init__(self, scenario: Scenario, at: str, design: DesignColumns) -> None:
+        self.at, self.each, self.weights = at, False, np.ones(1)
+        self.present, self.reach = np.arange(scenario.n_slots), np.ones(scenario.n_slots)
+        self.scenario = scenario.with_columns(self._placed(design, "its columns", f"at={at!r}"))
+
+    def _place(self, values: Floats, k: int = -1) -> Floats:
+        return values[:, None]
+
+
+def one_case(
+    model: Model, full: Floats, source: Sample, present: Ints, label: Ints, group: Ints, at: str
+) -> Scenario:
+    """A case that offers each alternative that is present. ``label`` and ``group`` are by row."""
+    groups = np.zeros(len(source.alternatives), dtype=np.int32)
+    groups[label] = group
+    if (groups[label] != group).any():
+        raise DataError(
+            f"An alternative's {show(source.schema.roles.group)} differs from case to case, so "
+            f"there is no typical case for at={at!r}. Use at='overall'."
+        )
+    sample = copy.copy(source)
+    sample.cases, sample.n_cases, sample.packed = pd.RangeIndex(1), 1, True
+    sample.grid = np.zeros((len(present), 1), np.int32)
+    sample.label_grid, sample.slot_groups = present[:, None], groups[present]
+    return Scenario(model, sample, full)
 
 
 def on_slots(scenario: Scenario, values: Floats) -> Floats:

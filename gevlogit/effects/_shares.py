@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,64 +12,59 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, show, suggest, warn
 from gevlogit._types import Bools, Floats
-from gevlogit.data._dataset import Dataset
 from gevlogit.data._outside_checks import warn_if_outside_left
-from gevlogit.data._values import as_variable, locate
+from gevlogit.data._values import locate
 from gevlogit.effects._averages import share_jet
-from gevlogit.effects._covariates import Covariates
+from gevlogit.effects._covariates import Answers, Covariates, labels_seen
 from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._fillers import ignored
-from gevlogit.effects._sample import case_weights
+from gevlogit.effects._whole_table import describe
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
 from gevlogit.prediction._curve import UtilityCurve, check_used
-from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.prediction._population import Population, population_of
+from gevlogit.prediction._scenario import Scenario
 
 _POINTS = 21
 
 
-def _shown(labels: pd.Index, scenarios: list[Scenario]) -> Bools:
+def _shown(labels: pd.Index, populations: list[Population]) -> Bools:
     """All the labels; but for a market with labels of its own, only those on offer."""
-    schema = scenarios[0].schema
+    schema = populations[0].model.schema
     if labels.isin([*schema.labels, *schema.added]).all():
         return np.ones(len(labels), dtype=bool)
-    return labels.isin(
-        [a for s in scenarios for a in s.alternatives[np.unique(s.labels[s.offered])]]
-    )
+    return labels.isin([label for population in populations for label in population.on_offer()])
 
 
-def _values_seen(scenario: Scenario, column: Hashable, alternative: Any) -> Floats:
-    """The distinct values of a column, for one alternative or all, in the cells that count."""
-    covariates = Covariates.of(scenario)
-    kept = scenario.weights[covariates.case] > 0
-    if alternative is not None:
-        kept &= covariates.label == locate([alternative], list(scenario.alternatives))[0]
-    read = kept & ~ignored(covariates, column)
-    return np.unique(covariates.numbers(column)[read if read.any() else kept])
+def _share_sums(labels: pd.Index, weight: float, directions: Floats, scenario: Scenario) -> Floats:
+    """A scenario's part in the shares of a population, as (jet, label)."""
+    found = np.zeros((1 + len(directions), len(labels)))
+    own = share_jet(scenario, scenario.weights / weight, directions)
+    found[:, labels.get_indexer(scenario.alternatives)] = own
+    return found
 
 
 def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
-    before = [] if baseline is None else [scenario_of(fit.model, fit.full, baseline)]
-    scenarios = [
-        scenario_of(fit.model, fit.full, data, baseline=before[0].sample if before else None),
-        *before,
-    ]
-    if before and before[0].cases.equals(scenarios[0].cases):
-        warn_if_outside_left(*(scenario.sample.rows for scenario in scenarios))
-    labels = scenarios[0].alternatives.append(scenarios[-1].alternatives).unique()
-    shown = _shown(labels, scenarios)
+    before = None if baseline is None else population_of(fit.model, fit.full, baseline)
+    after = population_of(fit.model, fit.full, data, before and (baseline, before))
+    populations = [after] if before is None else [after, before]
+    same_cases = before is None or before.has_the_cases_of(after)
+    if before is not None and same_cases and fit.model.schema.roles.outside is not None:
+        warn_if_outside_left(*(population.some_rows() for population in populations))
+    labels = after.alternatives.append(populations[-1].alternatives).unique()
+    shown = _shown(labels, populations)
 
     def statistic(directions: Floats) -> Floats:
-        total = np.zeros((1 + len(directions), len(labels)))
-        for sign, scenario in zip((1, -1), scenarios, strict=False):
-            own = share_jet(scenario, case_weights(scenario), directions)
-            total[:, labels.get_indexer(scenario.alternatives)] += sign * own
-        return total[:, shown]
+        first, *others = (
+            p.scenarios.total(partial(_share_sums, labels, p.weight, directions))
+            for p in populations
+        )
+        return (first - sum(others))[:, shown]
 
     notes = error_notes(fit)
     values, errors = propagate(fit, statistic, len(labels), progress)
     name = "share" if baseline is None else "change"
-    if before and set(before[0].cases) != set(scenarios[0].cases):
+    if not same_cases:
         notes.append(
             "The two tables hold different cases, so the change is in part one of population."
         )
@@ -86,19 +82,49 @@ def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
 def share_curve(
     fit: Fit, column: Any, values: Any, data: Any, alternative: Any, progress: bool | None
 ) -> Effect:
-    scenario = scenario_of(fit.model, fit.full, data)
-    moved = _moved_slots(scenario, column, alternative)
+    check_used(fit.model.schema, column)
+    population = population_of(fit.model, fit.full, data)
+    described = describe(population)
+    _check_curve(population, described, column, alternative)
     if values is None:
-        values = _default_points(scenario, column, alternative)
+        values = _default_points(fit, population, described, column, alternative)
     points = np.atleast_1d(np.asarray(values, dtype=float))
     if points.ndim != 1 or not points.size or not np.isfinite(points).all():
         raise ValueError("values must be a list of finite numbers.")
-    curve, observed, weights = (
-        UtilityCurve(scenario, column),
-        scenario.column(column),
-        case_weights(scenario),
+    labels, weight = population.alternatives, population.weight
+    shown, curves = (
+        _shown(labels, [population]),
+        population.scenarios.then(partial(_along, column, alternative)),
     )
-    shown, cases = _shown(scenario.alternatives, [scenario]), np.arange(scenario.n_cases)
+
+    def sums(directions: Floats, at: Callable[[float], Scenario]) -> Floats:
+        return np.stack([_share_sums(labels, weight, directions, at(x)) for x in points], axis=1)
+
+    def statistic(directions: Floats) -> Floats:
+        return curves.total(partial(sums, directions))[..., shown]
+
+    notes = error_notes(fit)
+    found, errors = propagate(fit, statistic, len(points) * len(shown), progress)
+    name = str(column) if alternative is None else f"{column} of {alternative}"
+    return Effect(
+        pd.DataFrame(found, index=pd.Index(points, name=name), columns=labels[shown]),
+        errors,
+        title=f"Predicted shares along {name}",
+        quantity="share",
+        form="lines",
+        notes=notes,
+        order=display_order(fit),
+    )
+
+
+def _along(column: Any, alternative: Any, scenario: Scenario) -> Callable[[float], Scenario]:
+    """The scenario as a function of the value to which a share curve sets the column."""
+    curve, observed = UtilityCurve(scenario, column), scenario.column(column)
+    cases, (position,) = (
+        np.arange(scenario.n_cases),
+        locate([alternative], list(scenario.alternatives)),
+    )
+    moved = scenario.offered & (scenario.labels == position)
 
     def at(point: float) -> Scenario:
         chooser = np.full((len(cases), 1), point)
@@ -112,34 +138,17 @@ def share_curve(
             )
         return scenario.with_columns({**scenario.columns, **columns})
 
-    def statistic(directions: Floats) -> Floats:
-        return np.stack([share_jet(at(x), weights, directions)[:, shown] for x in points], axis=1)
-
-    notes = error_notes(fit)
-    found, errors = propagate(fit, statistic, len(points) * len(shown), progress)
-    name = str(column) if alternative is None else f"{column} of {alternative}"
-    return Effect(
-        pd.DataFrame(
-            found, index=pd.Index(points, name=name), columns=scenario.alternatives[shown]
-        ),
-        errors,
-        title=f"Predicted shares along {name}",
-        quantity="share",
-        form="lines",
-        notes=notes,
-        order=display_order(fit),
-    )
+    return at
 
 
-def _moved_slots(scenario: Scenario, column: Any, alternative: Any) -> Bools:
-    """Where a share curve sets the column, as (case, slot), if it can."""
-    covariates = Covariates.of(scenario)
-    check_used(scenario.schema, column)
-    if as_variable(covariates.read(column)).dtype.kind != "f":
+def _check_curve(
+    population: Population, covariates: Covariates, column: Any, alternative: Any
+) -> None:
+    """Refuse a column that a share curve cannot set."""
+    if covariates.ask(labels_seen, column) is not None:
         raise DataError(
             f"{show(column)} holds levels, not numbers. Call shares() on a table with each."
         )
-    moved = scenario.offered
     if covariates.is_chooser(column) != (alternative is None):
         raise DataError(
             f"{show(column)} is an attribute. Say whose is set, with alternative=."
@@ -147,29 +156,51 @@ def _moved_slots(scenario: Scenario, column: Any, alternative: Any) -> Bools:
             else f"{show(column)} is a chooser variable, so leave alternative= out."
         )
     if alternative is not None:
-        (position,) = locate([alternative], list(scenario.alternatives))
-        moved = moved & (scenario.labels == position)
-        if not moved.any():
-            on_offer = scenario.alternatives[np.unique(covariates.label)]
+        on_offer = population.on_offer()
+        if locate([alternative], list(on_offer))[0] < 0:
             raise DataError(
                 f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}"
             )
-        among = scenario.schema.read_among().get(column)
+        among = covariates.schema.read_among().get(column)
         if among is not None and not among.holds([alternative])[0]:
             raise DataError(
                 f"The utility of {show(alternative)} has no term in {show(column)}, so its curve "
                 "is flat. Name another alternative."
             )
-    return moved
 
 
-def _default_points(scenario: Scenario, column: Any, alternative: Any) -> Floats:
-    seen = _values_seen(scenario, column, alternative)
-    if len(seen) == 1 and isinstance(scenario.model.data, Dataset):
-        own = scenario_of(scenario.model, scenario.full, None)
-        known = alternative is None or locate([alternative], scenario.schema.labels)[0] >= 0
-        fitted = _values_seen(own, column, alternative if known else None)
-        seen = np.union1d(seen, fitted if len(fitted) > 1 else _values_seen(own, column, None))
+def _values_in(
+    column: Any, alternative: Any, whole: Answers | None, scenario: Scenario
+) -> list[Floats]:
+    """Distinct values in the cells that utility reads, and in all. Of many, the ends are kept."""
+    covariates = Covariates.of(scenario, whole)
+    kept = scenario.weights[covariates.case] > 0
+    if alternative is not None:
+        kept &= covariates.label == locate([alternative], list(scenario.alternatives))[0]
+    values = covariates.numbers(column)
+    found = [np.unique(values[cells]) for cells in (kept & ~ignored(covariates, column), kept)]
+    return [np.append(own[:_POINTS], own[-1:]) for own in found]
+
+
+def _values_seen(
+    population: Population, described: Covariates, column: Any, alternative: Any
+) -> Floats:
+    """The distinct values of a column, for one alternative or all, in the cells that count."""
+    found = population.scenarios.map(partial(_values_in, column, alternative, described.whole))
+    read, every = (np.unique(np.concatenate(values)) for values in zip(*found, strict=True))
+    return read if len(read) else every
+
+
+def _default_points(
+    fit: Fit, population: Population, described: Covariates, column: Any, alternative: Any
+) -> Floats:
+    seen = _values_seen(population, described, column, alternative)
+    if len(seen) == 1 and fit.model.data is not None:
+        own = population_of(fit.model, fit.full, None)
+        of_own = partial(_values_seen, own, describe(own), column)
+        known = alternative is None or locate([alternative], fit.model.schema.labels)[0] >= 0
+        fitted = of_own(alternative if known else None)
+        seen = np.union1d(seen, fitted if len(fitted) > 1 else of_own(None))
     if len(seen) == 1:
         warn(
             f"{show(column)} has only the value {seen[0]:g} here, so the curve is one point. "

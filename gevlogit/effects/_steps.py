@@ -9,20 +9,22 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import first_few, show, warn
 from gevlogit.data._formula._factor import Factor
-from gevlogit.effects._covariates import Covariates
+from gevlogit.effects._covariates import Covariates, quantiles
 
-#: A factor is tried at this many quantiles of the column, in each of this many rows.
-_QUANTILES, _ROWS = 200, 5
+#: A factor is tried at the column's quantiles in each of this many rows.
+_ROWS = 5
 
 
 def numeric_steps(covariates: Covariates, column: Any) -> list[str]:
     """The numeric factors that step with a column, as ``np.where(x > 60, 1, 0)`` does."""
+    return covariates.ask(stepping_factors, column)
+
+
+def stepping_factors(covariates: Covariates, column: Any) -> list[str]:
     found = [
         factor.name
         for factor in covariates.factors(column)
-        if factor.levels is None
-        and not factor.is_column
-        and _jumps(covariates.unchanged(), factor, column)
+        if factor.levels is None and not factor.is_column and _jumps(covariates, factor, column)
     ]
     return list(dict.fromkeys(found))
 
@@ -39,8 +41,7 @@ def warn_of_steps(column: Any, names: list[str]) -> None:
 
 def _jumps(covariates: Covariates, factor: Factor, column: Any) -> bool:
     """Whether it moves far more between neighbouring values than its slopes allow."""
-    levels = np.linspace(0, 1, _QUANTILES)
-    grid = np.unique(np.quantile(covariates.numbers(column), levels, method="lower"))
+    grid = np.unique(covariates.ask(quantiles, column))
     rows = np.linspace(0, len(covariates) - 1, _ROWS).astype(np.intp).repeat(len(grid))
     few = Covariates(
         covariates.schema,

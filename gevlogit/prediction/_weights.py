@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, warn
+from gevlogit._errors import DataError, first_few, warn
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._sample import Sample
+from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names
 from gevlogit.data._values import as_numbers, plain
 from gevlogit.estimation._model import Model
@@ -34,6 +37,17 @@ def chooser_counts(model: Model, sample: Sample, baseline: Sample | None) -> Flo
             ValueWarning,
         )
     return weights
+
+
+def total_weight(weights: Floats) -> float:
+    if not weights.any():
+        raise DataError("Every case of this table has a weight of zero, so there is no average.")
+    return float(weights.sum())
+
+
+def has_market_sizes(schema: Schema) -> bool:
+    """Whether a case's weight may have to be read from another table than its own."""
+    return schema.response.grouped and schema.roles.long
 
 
 def _has_counts(sample: Sample) -> bool:
@@ -64,24 +78,43 @@ def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floa
         same = kept.groupby(shared["case"]).all()
         pairs = shared.drop_duplicates("case").set_index("case").loc[same.index[same]]
         sizes[pairs["number_x"]] = known[pairs["number_y"]]
-    if not origins and _rows_have_moved(model, sample):
-        warn(
-            "Each case's size is the sum of its counts in this table, since the fit's own data are "
-            "not at hand. If rows were left out or added, the sizes moved with them. Keep a "
-            "withdrawn row and mark it with available=, give a new row a count of 0, or pass the "
-            "whole table as the baseline.",
-            ValueWarning,
-        )
+    if not origins and sample.rows.needs.new_data and (lengths := Lengths.of(sample, model)):
+        lengths.check(model)
     return sizes
 
 
-def _rows_have_moved(model: Model, sample: Sample) -> bool:
-    """Whether more of the cases lack some label than did in the fit, or any has an extra one."""
-    lengths = np.bincount(np.append(sample.rows.case, sample.rows.closed_case))
-    n_labels, tally = len(model.schema.labels), model.tally
-    return bool(
-        (lengths < n_labels).mean() > tally.n_partial / tally.n_cases or lengths.max() > n_labels
-    )
+@dataclass
+class Lengths:
+    """How many cases there are, how many lack a row for some label, and how many have more."""
+
+    n_cases: int
+    n_short: int
+    n_long: int
+
+    @classmethod
+    def of(cls, sample: Sample, model: Model) -> Lengths | None:
+        """None for a table without counts."""
+        if not _has_counts(sample):
+            return None
+        lengths = np.bincount(np.append(sample.rows.case, sample.rows.closed_case))
+        n_labels = len(model.schema.labels)
+        return cls(len(lengths), int((lengths < n_labels).sum()), int((lengths > n_labels).sum()))
+
+    def __add__(self, other: Lengths) -> Lengths:
+        return Lengths(
+            self.n_cases + other.n_cases, self.n_short + other.n_short, self.n_long + other.n_long
+        )
+
+    def check(self, model: Model) -> None:
+        """Warn if more of the cases lack some label than did in the fit, or any has an extra."""
+        if self.n_long or self.n_short / self.n_cases > model.tally.n_partial / model.tally.n_cases:
+            warn(
+                "Each case's size is the sum of its counts in this table, since the fit's own data "
+                "are not at hand. If rows were left out or added, the sizes moved with them. Keep "
+                "a withdrawn row and mark it with available=, give a new row a count of 0, or pass "
+                "the whole table as the baseline.",
+                ValueWarning,
+            )
 
 
 def _counts_by_row(sample: Sample) -> pd.DataFrame:

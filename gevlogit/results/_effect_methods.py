@@ -10,7 +10,8 @@ from numpy.typing import ArrayLike
 from gevlogit.effects import _marginal, _shares, _wtp
 from gevlogit.effects._effect import Effect
 from gevlogit.estimation._fit import Fit
-from gevlogit.welfare._results import WelfareResults, welfare
+from gevlogit.welfare._of_fit import welfare
+from gevlogit.welfare._results import WelfareResults
 
 
 class EffectMethods:

@@ -97,12 +97,16 @@ class CaseBlock:
         return np.unique(self.cases[utility.case[rows]])
 
 
+def check_tolerance(tol: float) -> None:
+    if not isinstance(tol, float) or not 1e-13 <= tol <= 1e-2:
+        raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
+
+
 class Distribution:
     """Answers with the cases first. ``x`` and ``q`` have the shape (cases, points)."""
 
     def __init__(self, cases: Cases, tol: float, progress: bool | None) -> None:
-        if not isinstance(tol, float) or not 1e-13 <= tol <= 1e-2:
-            raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
+        check_tolerance(tol)
         self.cases, self.tol, self.progress = cases, tol, progress
         self.n_cases, self.n_draws = sum(map(len, cases.blocks)), cases.n_draws
         self._blocks: dict[int, CaseBlock] = {}

@@ -17,16 +17,14 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies, number_copies
-from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit, fit_of
-from gevlogit.inference._doubts import doubts, require_distribution, warn_if_unsound
+from gevlogit.inference._doubts import doubts
 from gevlogit.specification._order import ordered_labels
 from gevlogit.welfare._arrays import points
 from gevlogit.welfare._distribution import Cases, Distribution
-from gevlogit.welfare._mixture import can_reach_zero, simulation_notes
 from gevlogit.welfare._policy import Policy, labelled_cases
 from gevlogit.welfare._standard_errors import deviations
-from gevlogit.welfare._welfare import Welfare, examine
+from gevlogit.welfare._welfare import Welfare
 
 
 @dataclass
@@ -163,14 +161,10 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
 
     def _notes(self) -> list[str]:
         def write() -> list[str]:
-            count = self._policy.unaffordable()
-            notes = {
-                "Standard errors are for the parameters; the cases are taken as given.": True,
-                f"Rows not on offer because utility is undefined at that income: {count:,}.": count,
-                "Utility is linear in money, so the log-sum is exact.": self._policy.linear,
-            }
-            found = [note for note, applies in notes.items() if applies]
-            found += self._policy.base_notes() + doubts(self._policy.fit)
+            policy = self._policy
+            found = policy_notes(
+                policy.fit, policy.unaffordable(), policy.linear, policy.base_notes()
+            )
             return found + self._distribution.answers.get("simulation", [])
 
         return self._distribution.recall("notes", write)
@@ -273,38 +267,10 @@ def _no_data() -> Policy:
     )
 
 
-def welfare(
-    fit: Fit,
-    new_data: Any,
-    income: Any,
-    cost: Any,
-    measure: str,
-    data: Any,
-    tol: float,
-    progress: bool | None,
-) -> WelfareResults:
-    check_option("measure", measure, ("cv", "ev"))
-    if (income is None) == (cost is None):
-        raise TypeError(
-            "welfare() needs exactly one of income= (the income column) and cost= (a price "
-            "column in which utility is linear)."
-        )
-    column = cost if income is None else income
-    if not isinstance(column, Hashable):
-        raise TypeError(f"income= and cost= take a column's name, not a {type(column).__name__}.")
-    require_distribution(fit, "welfare")
-    # Answers are worked out when asked for, by which time the caller may have edited a table.
-    before, after = (
-        snapshot(table, fit.model.schema.used_columns())
-        if isinstance(table, pd.DataFrame)
-        else table
-        for table in (data, new_data)
-    )
-    policy = Policy(fit, (before, after), column, income is None, measure)
-    return _analyse(policy, tol, progress)
-
-
-def _analyse(policy: Policy, tol: float, progress: bool | None) -> WelfareResults:
+def parts_of_results(
+    policy: Policy, tol: float, progress: bool | None
+) -> tuple[Distribution, str, _SlotLabels, Policy]:
+    """The arguments of `WelfareResults`."""
     before, after = policy.scenarios
     used = before.offered | after.offered
     codes = np.where(used, before.labels, 0)
@@ -313,9 +279,14 @@ def _analyse(policy: Policy, tol: float, progress: bool | None) -> WelfareResult
         before.cases, before.alternatives, codes, used, before.n_draws, policy.linear, order
     )
     distribution = Distribution(layout.of(policy, policy.measure), tol, progress)
-    policy.check()
-    examine(distribution, policy.measure, lambda: can_reach_zero(policy))
-    warn_if_unsound(policy.fit)
-    if not distribution.answers.get("doubt") and (notes := simulation_notes(policy)):
-        distribution.answers["simulation"] = notes
-    return WelfareResults(distribution, policy.measure, layout, policy)
+    return distribution, policy.measure, layout, policy
+
+
+def policy_notes(fit: Fit, unaffordable: int, linear: bool, base_notes: list[str]) -> list[str]:
+    count = unaffordable
+    notes = {
+        "Standard errors are for the parameters; the cases are taken as given.": True,
+        f"Rows not on offer because utility is undefined at that income: {count:,}.": count,
+        "Utility is linear in money, so the log-sum is exact.": linear,
+    }
+    return [note for note, applies in notes.items() if applies] + base_notes + doubts(fit)

@@ -17,8 +17,8 @@ from gevlogit.shocks._arrays import not_negative
 from gevlogit.welfare._arrays import by_point, points
 from gevlogit.welfare._distribution import Distribution
 from gevlogit.welfare._plot import draw
-from gevlogit.welfare._population import pool, population_table
-from gevlogit.welfare._summary import summarise
+from gevlogit.welfare._population import GroupSums, pool
+from gevlogit.welfare._summary import Overview, summarise
 
 SIGNS = {"cv": -1, "ev": 1}
 NAMES = {"cv": "compensating variation", "ev": "equivalent variation"}
@@ -206,10 +206,7 @@ class Welfare:
             counts = not_negative("weights", np.asarray(self._per_case("weights", weights)))
             if not counts.any():
                 raise ValueError("weights must not all be zero.")
-        figures = np.column_stack([self._distribution.mean, *self._distribution.gains_and_losses])
-        return population_table(
-            figures, self._distribution.logsum, self._deviations(), counts, groups
-        )
+        return self._group_sums(groups, counts).table()
 
     def summary(self, *, alpha: float = 0.05) -> Summary:
         """Population figures beside the log-sum approximation, and figures by alternative.
@@ -219,32 +216,11 @@ class Welfare:
         alpha : float
             One less the coverage of the confidence intervals, where there are standard errors.
         """
-        distribution, overall = self._distribution, self.population().iloc[0]
-        names = ("share before", "share after", "compensated")
-        shares = (*distribution.actual_shares, self._distribution.compensated_shares)
-        table = pd.DataFrame(dict(zip(names, map(self._pool, shares), strict=True)))
-        mass, means = distribution.by_choice("first")
+        overall, table = self.population().iloc[0], self._by_alternative()
         state = "before" if self.measure == "cv" else "after"
-        sums = self._pool(np.where(mass > 0, mass * means, 0.0))
-        table[f"mean given {state}"] = sums / self._pool(mass)
-
-        n = distribution.n_cases
-        notes = [
-            f"Positive is a gain. {n:,} case{'s' * (n > 1)}, of total weight "
-            f"{overall['weight']:,.10g}; tolerance {self.tol:g}."
-        ]
-        if distribution.n_draws > 1:
-            doubt = distribution.answers.get("doubt", "")
-            notes.append(
-                f"Averaged over {distribution.n_draws:,} draws of the coefficients. {doubt}"
-            )
-        if not np.isfinite(self._distribution.mean).all():
-            notes.append(
-                f"The mean diverges in {distribution.name(~np.isfinite(self._distribution.mean))}."
-            )
-        return summarise(
-            NAMES[self.measure].capitalize(), overall, table, notes + self._notes(), alpha
-        )
+        table[f"mean given {state}"] = table.pop("moment") / table.pop("mass")
+        notes = self._overview().notes(overall["weight"], self.tol) + self._notes()
+        return summarise(NAMES[self.measure].capitalize(), overall, table, notes, alpha)
 
     def plot(self, case: Any = None, *, ax: Any = None) -> Any:
         """Draw the distribution with its atoms, and the compensated transitions.
@@ -272,12 +248,31 @@ class Welfare:
         )
 
     def __repr__(self) -> str:
-        n = self._distribution.n_cases
-        mean = pool(self._distribution.mean, np.zeros(n, dtype=np.intp), 1, self._weights)[0]
-        return (
-            f"<{NAMES[self.measure].capitalize()} in {n:,} case{'s' * (n > 1)}: "
-            f"mean {mean / self._weights.sum():.6g}>"
-        )
+        name, cases = NAMES[self.measure].capitalize(), self._overview().cases
+        return f"<{name} in {cases}: mean {self._overall_mean():.6g}>"
+
+    def _overall_mean(self) -> float:
+        mean, weights = self._distribution.mean, self._weights
+        return pool(mean, np.zeros(len(mean), dtype=np.intp), 1, weights)[0] / weights.sum()
+
+    def _overview(self) -> Overview:
+        found = self._distribution
+        diverging = found.cases.names(np.flatnonzero(~np.isfinite(found.mean)))
+        return Overview.of(found.n_cases, found.n_draws, found.answers.get("doubt", ""), diverging)
+
+    def _group_sums(self, groups: pd.Series | None, weights: Floats) -> GroupSums:
+        found = self._distribution
+        figures = np.column_stack([found.mean, *found.gains_and_losses, found.logsum])
+        return GroupSums.of(figures, self._deviations() or [], weights, groups)
+
+    def _by_alternative(self) -> pd.DataFrame:
+        """The population's shares; and with each actual choice, its mass and the sum's moment."""
+        found = self._distribution
+        names = ("share before", "share after", "compensated", "mass", "moment")
+        shares = (*found.actual_shares, found.compensated_shares)
+        mass, means = found.by_choice("first")
+        figures = (*shares, mass, np.where(mass > 0, mass * means, 0.0))
+        return pd.DataFrame(dict(zip(names, map(self._pool, figures), strict=True)))
 
     def _by_pair(self, function: Callable[[Floats, str], Floats], x: ArrayLike, name: str) -> Any:
         sums = points("x", self._per_case("x", x) if np.ndim(x) else x)
@@ -366,16 +361,21 @@ def examine(
     ``can_reach_zero`` tells whether the marginal utility of income can, beyond the draws.
     """
     distribution.warn_of_divergence("mean", NAMES[measure], distribution.mean)
-    if distribution.n_draws == 1:
-        return
-    share, doubt = distribution.reversed_share().mean(), ""
-    if share or can_reach_zero():
-        detail = f" (it is negative in {100 * share:.2g}% of the draws)" * bool(share)
-        doubt = (
-            f"The marginal utility of income can reach zero{detail}, so mean welfare need not "
-            "exist. Means and standard deviations are averages over the draws, and may not "
-            "settle as draws are added. Use quantiles, or a coefficient that keeps its sign, "
-            "such as a lognormal one."
-        )
-        warn(doubt, ValueWarning)
-    distribution.answers["doubt"] = doubt
+    if distribution.n_draws > 1:
+        share = distribution.reversed_share().mean()
+        distribution.answers["doubt"] = doubt_of_mean(share, can_reach_zero)
+
+
+def doubt_of_mean(share: float, can_reach_zero: Callable[[], bool]) -> str:
+    """Warn if a mean need not exist. Utility falls with income in ``share`` of the draws."""
+    if not (share or can_reach_zero()):
+        return ""
+    detail = f" (it is negative in {100 * share:.2g}% of the draws)" * bool(share)
+    doubt = (
+        f"The marginal utility of income can reach zero{detail}, so mean welfare need not "
+        "exist. Means and standard deviations are averages over the draws, and may not "
+        "settle as draws are added. Use quantiles, or a coefficient that keeps its sign, "
+        "such as a lognormal one."
+    )
+    warn(doubt, ValueWarning)
+    return doubt

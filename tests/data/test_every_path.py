@@ -111,12 +111,10 @@ def test_in_a_fit(name, path):
     check(row, lambda: model_of(row, data, packed).loglike(fit.params), lambda: fit.llf)
 
 
-@pytest.mark.parametrize(("name", "path"), cells(NEW))
-def test_in_new_data(name, path):
+def check_new_data(name, path, calls):
     row, packed = ROWS[name], "packed" in path
     fit, data = sound_fit(row, packed), given(row.spoil(clean(packed).copy()), path)
-    # The other calls take no Dask DataFrame, as the next test shows.
-    for call in ["predict"] if "dask" in path else CALLS:
+    for call in calls:
         if applies(row, call):
             check(
                 row,
@@ -125,10 +123,20 @@ def test_in_new_data(name, path):
             )
 
 
-@pytest.mark.parametrize("call", [name for name in CALLS if name != "predict"])
-def test_calls_that_need_a_table_in_memory(call):
+@pytest.mark.parametrize(("name", "path"), cells(NEW))
+def test_in_new_data(name, path):
+    check_new_data(name, path, ["predict"] if "dask" in path else CALLS)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("name", "path"), cells(NEW[2:]))
+def test_in_sums_over_partitions(name, path):
+    check_new_data(name, path, ["shares", "elasticities", "welfare"])
+
+
+def test_a_call_that_needs_a_table_in_memory():
     with pytest.raises(gl.DataError, match="in memory"):
-        CALLS[call](sound_fit(Row(), False), given(clean(False), "dask"))
+        CALLS["wtp"](sound_fit(Row(), False), given(clean(False), "dask"))
 
 
 @pytest.mark.parametrize("packed", [False, True])

@@ -141,7 +141,7 @@ def test_what_must_be_constant_within_a_chooser():
         )
     for data in (table, frame):
         _, dataset, _ = read(FORMULA, data, {}, {**LONG, **PANEL, "membership": "side"}, 2)
-        with pytest.raises(gl.DataError, match="membership variable 'side' varies within .* 10"):
+        with pytest.raises(gl.DataError, match=r"membership variable 'side' varies within .* 10"):
             dataset.source().total(lambda block: 0)
     moved = table.assign(person=table["person"].mask(table.index == 211, 29))
     with pytest.raises(gl.DataError, match="'person' is the panel but varies within case 42"):

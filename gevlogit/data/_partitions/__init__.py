@@ -1,5 +1,6 @@
 """A Dask DataFrame as the data, read one partition of whole cases at a time."""
 
-from gevlogit.data._partitions._passes import Partitions, some
+from gevlogit.data._partitions._passes import Partitions, first_case, lazily, some
+from gevlogit.data._partitions._shuffle import each, exchange, later
 
-__all__ = ["Partitions", "some"]
+__all__ = ["Partitions", "each", "exchange", "first_case", "later", "lazily", "some"]

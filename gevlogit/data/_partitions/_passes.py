@@ -64,7 +64,7 @@ def _pilot_blocks(dataset: Dataset) -> list[Block]:
     return (source.pilot() or source).blocks
 
 
-def _first_case(rows: Rows) -> pd.DataFrame:
+def first_case(rows: Rows) -> pd.DataFrame:
     own = [rows.row_numbers()[rows.case == 0], rows.closed[rows.closed_case == 0]]
     return rows.table.iloc[np.unique(np.concatenate(own))]
 
@@ -152,6 +152,18 @@ class Partitions:
     def _numbers(self) -> list[Any]:
         return [None] * len(self._whole.tables) if self.draws is None else self._choosers[0]
 
+    @property
+    def tables(self) -> list[Any]:
+        """Delayed, and each of whole cases."""
+        return self._whole.tables
+
+    def with_columns(self, names: Sequence[Any]) -> Partitions:
+        if set(id_columns(names)) <= set(self.columns):
+            return self
+        wider = Partitions(self.schema, self.frame, [*self.columns, *names], self.draws)
+        wider.check_rowwise()
+        return wider
+
     def count_subset(self) -> tuple[int, int]:
         """The rows that the subset keeps, and the cases that it loses."""
         found = [later(partial(_subset, self.schema), t) for t in self._every_row.tables]
@@ -184,7 +196,7 @@ class Partitions:
     def _pooled_across(self) -> list[str]:
         """Terms such as ``year - year.min()``, which pass for row-wise in a file of one year."""
         factors = [f for f in self.schema.factors if not f.is_column]
-        cases = [table for table in self.map_rows(_first_case) if len(table)] if factors else []
+        cases = [table for table in self.map_rows(first_case) if len(table)] if factors else []
         if len(cases) < 2:
             return []
         rows = Dataset(self.schema, stack(*cases)).rows
@@ -212,10 +224,7 @@ class Partitions:
         return self._pilot
 
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
-        wider = self
-        if not set(id_columns([groups])) <= set(self.columns):
-            wider = Partitions(self.schema, self.frame, [*self.columns, groups], self.draws)
-            wider.check_rowwise()
+        wider = self.with_columns([groups])
         sums = wider.map_datasets(lambda dataset: dataset.by_cluster(groups, function))
         return pd.concat(sums).groupby(level=0, sort=False).sum()
 

@@ -1,0 +1,395 @@
+"""Welfare on a Dask DataFrame. Each partition is analysed as a small table, and returns sums."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial, reduce
+from operator import methodcaller, or_
+from typing import Any, NoReturn, TypeVar, cast
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from gevlogit._errors import DataError, check_option
+from gevlogit._storage._carried import Carried
+from gevlogit._types import Floats
+from gevlogit.data._partitions import lazily
+from gevlogit.data._values import label_index
+from gevlogit.estimation._fit import Fit, fit_of
+from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.prediction._parts import ManyParts
+from gevlogit.prediction._pieces import all_alternatives, pieces_of
+from gevlogit.prediction._population import Reader, check_market_sizes, check_new_tables, paired
+from gevlogit.prediction._scenario import Scenario
+from gevlogit.prediction._weights import total_weight
+from gevlogit.shocks._arrays import not_negative
+from gevlogit.welfare._arrays import points
+from gevlogit.welfare._distribution import check_tolerance
+from gevlogit.welfare._mixture import can_reach_zero, simulation_notes
+from gevlogit.welfare._policy import Policy
+from gevlogit.welfare._population import GroupSums
+from gevlogit.welfare._results import WelfareResults, parts_of_results, policy_notes
+from gevlogit.welfare._standard_errors import _sign_is_in_doubt, deviations
+from gevlogit.welfare._summary import Overview
+from gevlogit.welfare._welfare import NAMES, doubt_of_mean
+
+T = TypeVar("T")
+
+#: The cases on which `simulation_notes` judges the draws, and a column for how often each counts.
+_PICKS, _TIMES = 16, "<picks>"
+
+
+@dataclass
+class _Setting:
+    """The arguments of ``welfare``, and what it must decide once for all the partitions."""
+
+    column: Any
+    linear: bool
+    measure: str
+    tol: float
+    #: `Policy.stride`.
+    stride: float | None = None
+    #: Whether the sign of some change in utility is in doubt, and the utilities in all.
+    in_doubt: bool = False
+    size: int = 0
+
+    def policy(self, fit: Fit, scenarios: list[Scenario]) -> Policy:
+        policy = Policy(fit, (None, None), self.column, self.linear, self.measure)
+        for scenario in scenarios:
+            scenario.sample.income = None if self.linear else self.column
+        policy.scenarios = scenarios
+        if self.stride is not None:
+            policy.stride = self.stride
+        return policy
+
+
+@dataclass
+class _Outline:
+    """What a partition shows before any welfare is worked out."""
+
+    number: int
+    n_cases: int
+    weight: float
+    alternatives: pd.Index
+    #: The slots in each nest or position.
+    slots: Counter[int]
+    stride: float
+    in_doubt: bool
+
+    @classmethod
+    def of(cls, policy: Policy) -> _Outline:
+        before = policy.scenarios[0]
+        return cls(
+            cast(int, before.partition),
+            before.n_cases,
+            float(before.weights.sum()),
+            before.alternatives,
+            Counter(before.sample.slot_groups.tolist()),
+            policy.stride if any(state.size.any() for state in policy.states) else 0.0,
+            bool(policy.fit.root.size) and _sign_is_in_doubt(policy),
+        )
+
+
+@dataclass
+class _Findings:
+    """What a partition's welfare shows at once."""
+
+    #: The sum and the weighted sum, over the cases, of the share reversed and of the mean.
+    reversed: float
+    total: float
+    reaches_zero: bool
+    diverging: list[Any]
+    unaffordable: int
+    base_notes: list[str]
+    #: In each table, the rows of the cases picked.
+    picks: list[pd.DataFrame]
+
+
+class _Part(WelfareResults):
+    """The welfare of one partition."""
+
+    def __init__(self, setting: _Setting, policy: Policy) -> None:
+        super().__init__(*parts_of_results(policy, setting.tol, progress=False))
+        self._setting = setting
+
+    def _deviations(self) -> list[Floats]:
+        whole = self._setting.in_doubt, self._setting.size
+        return deviations(self._policy, self._distribution, whole)
+
+    def findings(self, goals: dict[int, Floats]) -> _Findings:
+        """``goals`` has, by partition, the sums of weight at which cases are picked."""
+        policy, distribution, weights = self._policy, self._distribution, self._weights
+        policy.check()
+        mean, mixed = distribution.mean, distribution.n_draws > 1
+        distribution.warn_of_divergence("mean", NAMES[self.measure], mean)
+        share = float(distribution.reversed_share().sum()) if mixed else 0.0
+        own = goals[cast(int, policy.scenarios[0].partition)]
+        picks = np.searchsorted(weights.cumsum(), own).clip(max=len(weights) - 1)
+        times = np.bincount(picks, minlength=len(weights))
+        return _Findings(
+            share,
+            float(mean[weights > 0] @ weights[weights > 0]),
+            mixed and not share and can_reach_zero(policy),
+            list(self._layout.cases[~np.isfinite(mean)]),
+            policy.unaffordable(),
+            policy.base_notes(),
+            [_rows_of(scenario, times) for scenario in policy.scenarios] if len(picks) else [],
+        )
+
+    def group_sums(self, by: Any, weights: Any) -> GroupSums:
+        counts = self._weights
+        if weights is not None:
+            counts = not_negative("weights", np.asarray(self._per_case("weights", weights)))
+        return self._group_sums(None if by is None else self._per_case("by", by), counts)
+
+    def by_alternative(self) -> pd.DataFrame | None:
+        return self._summed(self._by_alternative)
+
+    def pairs(self, compensated: bool) -> pd.DataFrame | None:
+        return self._summed(partial(self.transitions, compensated=compensated))
+
+    def _summed(self, means: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
+        weight = self._weights.sum()
+        return means() * weight if weight else None
+
+
+def _rows_of(scenario: Scenario, times: Any) -> pd.DataFrame:
+    """The rows of the cases that count some times, with a column of those."""
+    rows, by_row = scenario.sample.rows, np.zeros(len(scenario.sample.rows.table))
+    by_row[rows.row_numbers()], by_row[rows.closed] = times[rows.case], times[rows.closed_case]
+    return rows.table[by_row > 0].assign(**{_TIMES: by_row[by_row > 0]})
+
+
+def _refuse(what: str) -> NoReturn:
+    raise DataError(
+        f"{what} needs tables in memory. On a Dask DataFrame welfare gives population(), "
+        "summary(), transitions() and compensated_shares(), and lazily each case's mean(), std(), "
+        "logsum(), cdf(), pdf() and quantile(). For the rest, call welfare() with some whole cases "
+        "as pandas tables, passing the baseline as data=."
+    )
+
+
+class PartitionedWelfare(WelfareResults, kind="partitioned welfare"):
+    """`WelfareResults` for a Dask DataFrame: population figures, and lazy answers by case.
+
+    ``by`` and ``weights`` name columns of the table before the policy. `save` keeps `summary`, and
+    the other population figures that had been asked for. A pickle keeps the tables too.
+    """
+
+    def __init__(
+        self, fit: Fit | None, tables: Any, setting: _Setting, answers: dict[str, Any]
+    ) -> None:
+        self.measure, self._setting = setting.measure, setting
+        self._source = None if fit is None or tables is None else (fit, tables)
+        #: What has been worked out so far, as plain values that can be saved.
+        self._answers = answers
+        self._scenarios: dict[tuple[Any, ...], ManyParts[list[Scenario]]] = {}
+
+    @classmethod
+    def of(cls, policy: Policy, tol: float) -> PartitionedWelfare:
+        """Refuse or warn at once, as for tables in memory. It takes a few passes."""
+        check_tolerance(tol)
+        setting = _Setting(policy.column, policy.linear, policy.measure, tol)
+        found = cls(policy.fit, policy.tables, setting, {})
+        found._examine()
+        return found
+
+    def _examine(self) -> None:
+        fit, tables = self._data
+        model, setting = fit.model, self._setting
+        check_new_tables(model, [pieces_of(model, table) for table in tables if table is not None])
+        if model.data is None:
+            check_market_sizes(model, self._paired().then(lambda scenarios: scenarios[0]))
+        outlines = self._policies().map(_Outline.of)
+        n_cases, n_draws = sum(own.n_cases for own in outlines), model.tastes.n_points
+        weights = np.array([own.weight for own in outlines])
+        setting.stride = max(own.stride for own in outlines) or 1.0
+        setting.in_doubt = any(own.in_doubt for own in outlines)
+        setting.size = n_cases * n_draws * reduce(or_, (own.slots for own in outlines)).total()
+
+        goals = total_weight(weights) * (np.arange(_PICKS * (n_draws > 1)) + 0.5) / _PICKS
+        owner, starts = np.searchsorted(weights.cumsum(), goals), weights.cumsum() - weights
+        by_part = {own.number: goals[owner == k] - starts[k] for k, own in enumerate(outlines)}
+        findings = self._parts().map(methodcaller("findings", by_part))
+        share = sum(own.reversed for own in findings) / n_cases
+        doubt = doubt_of_mean(share, lambda: any(own.reaches_zero for own in findings))
+        warn_if_unsound(fit)
+        base_notes = list(dict.fromkeys(note for own in findings for note in own.base_notes))
+        notes = policy_notes(
+            fit, sum(own.unaffordable for own in findings), setting.linear, base_notes
+        )
+        if n_draws > 1 and not doubt:
+            notes += self._simulation_notes([own.picks for own in findings if own.picks])
+        labels = all_alternatives(model.schema, [own.alternatives for own in outlines])
+        diverging = [case for own in findings for case in own.diverging]
+        self._answers.update(
+            overview=vars(Overview.of(n_cases, n_draws, doubt, diverging)),
+            notes=notes,
+            weight=float(weights.sum()),
+            total=sum(own.total for own in findings),
+            alternatives=label_index(labels, outlines[0].alternatives.name),
+        )
+
+    def _simulation_notes(self, picks: list[list[pd.DataFrame]]) -> list[str]:
+        fit, tables = self._data
+        fit, sources = _light(fit), [pieces_of(fit.model, table).reader() for table in tables]
+        reader = Reader(fit.model, fit.full, sources, len(sources))
+        few = tuple(pd.concat(own) for own in zip(*picks, strict=True))
+        scenarios = cast(list[Scenario], reader.matched((0, few)))
+        scenarios[0].weights = scenarios[0].sample.weight(_TIMES)
+        return simulation_notes(self._setting.policy(fit, scenarios))
+
+    @property
+    def _data(self) -> tuple[Fit, Any]:
+        if self._source is None:
+            raise DataError(
+                "This needs the Dask DataFrame, which a saved result does not hold. Ask before "
+                "saving, or call welfare() on the fit again."
+            )
+        return self._source
+
+    def _paired(self, *columns: Any) -> ManyParts[list[Scenario]]:
+        """The scenarios before and after. The first's table also has ``columns``."""
+        if columns not in self._scenarios:
+            fit, (before, after) = self._data
+            sources = [pieces_of(fit.model, before, columns), pieces_of(fit.model, after)]
+            pieces, reader = paired(fit.model, fit.full, sources)
+            self._scenarios[columns] = pieces.then(reader.matched)
+        return self._scenarios[columns]
+
+    def _policies(self, *columns: Any) -> ManyParts[Policy]:
+        return self._paired(*columns).then(partial(self._setting.policy, _light(self._data[0])))
+
+    def _parts(self, *columns: Any) -> ManyParts[_Part]:
+        return self._policies(*columns).then(partial(_Part, self._setting))
+
+    def _recall(self, name: str, compute: Callable[[], T]) -> T:
+        if name not in self._answers:
+            self._answers[name] = compute()
+        return self._answers[name].copy()
+
+    # For the population.
+
+    @property
+    def tol(self) -> float:
+        return self._setting.tol
+
+    def population(self, by: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
+        names = [name for name in (by, weights) if name is not None]
+        if any(np.ndim(name) for name in names):
+            raise DataError("With a Dask DataFrame, by and weights must each name a column.")
+
+        def table() -> pd.DataFrame:
+            sums = GroupSums.merged(
+                self._parts(*names).map(methodcaller("group_sums", by, weights))
+            )
+            if not sums.weight.any():
+                raise ValueError("weights must not all be zero.")
+            return sums.table()
+
+        return self._recall(f"population {by!r} {weights!r}", table)
+
+    def transitions(self, *, compensated: bool = True, by_case: bool = False) -> pd.DataFrame:
+        check_option("compensated", compensated, (True, False))
+        check_option("by_case", by_case, (True, False))
+        if by_case:
+            _refuse("transitions(by_case=True)")
+        labels = self._answers["alternatives"]
+        shape = {"index": labels.rename("before"), "columns": labels.rename("after")}
+        task = methodcaller("pairs", compensated)
+        return self._recall(f"transitions {bool(compensated)}", partial(self._mean, task, shape))
+
+    def compensated_shares(self, *, by_case: bool = False) -> Any:
+        check_option("by_case", by_case, (True, False))
+        if by_case:
+            _refuse("compensated_shares(by_case=True)")
+        return self._by_alternative()["compensated"].rename("share")
+
+    def _by_alternative(self) -> pd.DataFrame:
+        shape = {"index": self._answers["alternatives"]}
+        return self._recall("shares", partial(self._mean, methodcaller("by_alternative"), shape))
+
+    def _mean(self, sums: Callable[[_Part], Any], shape: dict[str, pd.Index]) -> pd.DataFrame:
+        """The population's mean of a table of which each partition gives some rows and columns."""
+        found = [table.reindex(**shape, fill_value=0.0) for table in self._parts().map(sums)]
+        return sum(found[1:], found[0]) / self._answers["weight"]
+
+    def _overview(self) -> Overview:
+        return Overview(**self._answers["overview"])
+
+    def _notes(self) -> list[str]:
+        return list(self._answers["notes"])
+
+    def _overall_mean(self) -> float:
+        return self._answers["total"] / self._answers["weight"]
+
+    # By case.
+
+    def _lazy(self, method: str, *arguments: Any) -> Any:
+        parts = self._parts()
+        tasks = [parts.task(methodcaller(method, *arguments))] * len(parts.pieces)
+        return lazily(tasks, parts.pieces, lambda answers, _: answers)
+
+    def _lazy_at(self, method: str, name: str, values: ArrayLike) -> Any:
+        if isinstance(values, pd.Series) or hasattr(values, "compute"):
+            _refuse(f"{method}() with a value for each case")
+        return self._lazy(method, points(name, values))
+
+    def mean(self, given: str | None = None) -> Any:
+        check_option("given", given, (None, "before", "after", "both"))
+        return self._lazy("mean") if given is None else _refuse(f"mean(given={given!r})")
+
+    def std(self) -> Any:
+        return self._lazy("std")
+
+    def logsum(self) -> Any:
+        return self._lazy("logsum")
+
+    def cdf(self, x: ArrayLike) -> Any:
+        return self._lazy_at("cdf", "x", x)
+
+    def pdf(self, x: ArrayLike) -> Any:
+        return self._lazy_at("pdf", "x", x)
+
+    def quantile(self, q: ArrayLike) -> Any:
+        return self._lazy_at("quantile", "q", q)
+
+    def atoms(self) -> Any:
+        _refuse("atoms()")
+
+    def joint_cdf(self, x: ArrayLike) -> Any:
+        _refuse("joint_cdf()")
+
+    def joint_pdf(self, x: ArrayLike) -> Any:
+        _refuse("joint_pdf()")
+
+    def plot(self, case: Any = None, *, ax: Any = None) -> Any:
+        _refuse("plot()")
+
+    # Saving.
+
+    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+        fit = tables = None
+        if self._source is not None:
+            self.summary()
+            if not remove_data:
+                fit, tables = self._source[0], Carried(self._source[1])
+        return {
+            "setting": vars(self._setting),
+            "answers": self._answers,
+            "fit": fit,
+            "tables": tables,
+        }
+
+    @classmethod
+    def _from_state(cls, state: dict[str, Any]) -> PartitionedWelfare:
+        setting = _Setting(**state["setting"])
+        return cls(fit_of(state["fit"]), state["tables"], setting, state["answers"])
+
+
+def _light(fit: Fit) -> Fit:
+    """To send to workers. `Fit.without_data` would first work out the null model."""
+    return replace(fit, model=fit.model.without_data())
