@@ -22,7 +22,9 @@ _ROUNDING = 1e-13
 _AT_ONCE = 2**15
 
 
-def deviations(policy: Policy, distribution: Distribution) -> list[Floats]:
+def deviations(
+    policy: Policy, distribution: Distribution, whole: tuple[bool, int] | None = None
+) -> list[Floats]:
     """For the mean, gain and lose, (case, error): changes with uncorrelated unit errors.
 
     The shares jump where an alternative turns from better to worse, which a derivative does not
@@ -33,8 +35,8 @@ def deviations(policy: Policy, distribution: Distribution) -> list[Floats]:
         return [np.full((distribution.n_cases, 1), np.nan)] * 3
     if not fit.root.size:
         return [np.zeros((distribution.n_cases, 0))] * 3
-    directions, drawn = fit.full_root.T, _sign_is_in_doubt(policy)
-    draws = _ParameterDraws(policy) if drawn else None
+    directions, drawn = fit.full_root.T, whole[0] if whole else _sign_is_in_doubt(policy)
+    draws = _ParameterDraws(policy, whole and whole[1]) if drawn else None
 
     def answer(block: CaseBlock) -> list[Floats]:
         derivatives = Derivatives(policy, block, directions)
@@ -85,11 +87,11 @@ def _difference(old: Floats, new: Floats, size: float) -> Floats:
 class _ParameterDraws:
     """The shares who gain and lose under draws from the estimates' sampling distribution."""
 
-    def __init__(self, policy: Policy) -> None:
+    def __init__(self, policy: Policy, size: int | None = None) -> None:
         fit, before = policy.fit, policy.scenarios[0]
         self.scenarios = policy.scenarios
         self.each = before.n_draws * before.n_slots
-        count = 256 if before.n_cases * self.each < 2**16 else 64
+        count = 256 if (size or before.n_cases * self.each) < 2**16 else 64
         vectors = draw_parameters(fit.parameters, fit.full, fit.root, count)
         self.scales = vectors[:, fit.parameters.overall]
         self.changes = vectors - fit.full
