@@ -147,11 +147,11 @@ def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
     if isinstance(tastes, LatentClasses) and tastes.scale_name:
         # A class's constants moved by a multiple of its scale, which is itself an estimate.
         moved = shares.at(x).full - fit.full
-        for entries, scale in zip(tastes.entries[1:], tastes.scale_entries[1:], strict=True):
+        for entries, scale in zip(tastes.class_entries[1:], tastes.scale_entries[1:], strict=True):
             relative = (
                 fit.full_root[[scale, tastes.overall]] / fit.full[[scale, tastes.overall], None]
             )
-            own = np.isin(free, np.setdiff1d(entries, tastes.entries[0]))
+            own = np.isin(free, np.setdiff1d(entries, tastes.class_entries[0]))
             root[own] += np.outer(moved[free][own], relative[0] - relative[1])
     directions = np.vstack([shares.directions, (fit.parameters.affine[1] @ root).T])
     # A shift is taken as known, so an added alternative counts with the one that it is like.

@@ -77,8 +77,8 @@ def class_coefficients(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
     tastes, parameters = classes_of(fit), fit.parameters
     basis, names = parameters.affine[1], tastes.plain_names(parameters.names)
     own = [*tastes.own, *[len(names) - tastes.n_shocks] * bool(tastes.scale_name)]
-    places = sorted(own, key=lambda place: parameters.order.index(tastes.entries[0, place]))
-    entries = tastes.entries[:, places].T
+    places = sorted(own, key=lambda place: parameters.order.index(tastes.class_entries[0, place]))
+    entries = tastes.class_entries[:, places].T
     unknown = basis[entries][:, :, fit.undefined].any(axis=2)
     errors = np.where(unknown, np.nan, np.linalg.norm(fit.full_root[entries], axis=2))
     labels = pd.Index([names[place] for place in places], name="coefficient"), class_index(fit)

@@ -81,6 +81,11 @@ class EffectSample:
     def __init__(
         self, scenario: Scenario, at: str, held: Mapping[Any, Any], whole: Totals | None = None
     ) -> None:
+        if at in TYPICAL and scenario.model.history is not None:
+            raise ValueError(
+                f"at={at!r} describes one typical case, which is no known chooser. Use "
+                "at='overall', or the fit from before given_choices()."
+            )
         self.scenario, self.at, self.each = scenario, at, at == "each"
         self.covariates = Covariates.of(scenario, whole and whole.answers)
         #: Each of the table's cases' share of its weight.

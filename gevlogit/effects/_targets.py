@@ -54,7 +54,7 @@ def _label_columns(schema: Schema) -> list[int]:
 def _constants(fit: Fit) -> Ints:
     """The estimated parameters that move nothing but constants."""
     schema, basis = fit.model.schema, fit.parameters.affine[1]
-    own = fit.model.tastes.entries[:, [*constant_entries(schema), *_label_columns(schema)]]
+    own = fit.model.tastes.class_entries[:, [*constant_entries(schema), *_label_columns(schema)]]
     others = np.delete(basis, own.ravel(), axis=0)
     constants = np.flatnonzero(~others.any(axis=0))
     if not len(constants):
@@ -68,9 +68,9 @@ def _constants(fit: Fit) -> Ints:
 def _levers(fit: Fit, constants: Ints) -> Floats:
     """The moves of the constants that add the same to every class's utility, over its scale."""
     tastes, labels = fit.model.tastes, fit.model.schema.labels
-    if len(tastes.entries) == 1:
+    if len(tastes.class_entries) == 1:
         return np.eye(len(constants))
-    units = tastes.units(fit.full)[:: tastes.n_points // len(tastes.entries)]
+    units = tastes.units(fit.full)[:: tastes.n_points // len(tastes.class_entries)]
     moves = [_moves(fit, constants, labels, c) / unit for c, unit in enumerate(units)]
     gaps = np.vstack([own - moves[0] for own in moves[1:]])
     alike = linalg.null_space(gaps)
@@ -87,7 +87,7 @@ def _levers(fit: Fit, constants: Ints) -> Floats:
 def _moves(fit: Fit, constants: Ints, labels: list[Any], c: int = 0) -> Floats:
     """What a unit of each constant adds to the utility of each of these alternatives in a class."""
     schema = fit.model.schema
-    basis = fit.parameters.affine[1][fit.model.tastes.entries[c]][:, constants]
+    basis = fit.parameters.affine[1][fit.model.tastes.class_entries[c]][:, constants]
     moves, columns = np.zeros((len(labels), len(constants))), _label_columns(schema)
     if own := constant_entries(schema):
         moves += basis[own][locate(schema.stand_ins(labels), schema.labels)]

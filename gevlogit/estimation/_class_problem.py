@@ -47,7 +47,7 @@ def _check_units(parameters: Parameters, tastes: LatentClasses) -> None:
     """A class's own scale needs a term whose coefficient is known, or is another class's too."""
     if not tastes.scale_name or tastes.n_classes == 1:
         return
-    for c, entries in enumerate(tastes.entries):
+    for c, entries in enumerate(tastes.class_entries):
         borrowed = any(
             k in parameters.tied or (k not in parameters.fixed and len(tastes.copies(k)) == 1)
             for k in entries[: tastes.n_coefficients]

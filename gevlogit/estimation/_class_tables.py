@@ -32,8 +32,8 @@ class ClassTables:
         k, origin = tastes.n_coefficients, problem.parameters.affine[0]
         used = problem.coordinates.wanted | (origin != 0)
         used[list(tastes.log_means)] = True
-        self.columns = np.flatnonzero(used[tastes.entries[:, :k]].any(axis=0))
-        self.entries = tastes.entries[:, self.columns]
+        self.columns = np.flatnonzero(used[tastes.class_entries[:, :k]].any(axis=0))
+        self.entries = tastes.class_entries[:, self.columns]
         self.covariance = problem.covariance[np.ix_(self.columns, self.columns)]
         self._metric = linalg.block_diag(self.covariance, problem.membership)
 
@@ -124,10 +124,10 @@ class ClassTables:
         spread = np.sqrt(np.abs(np.diag(problem.covariance)))
         full = np.zeros(len(parameters.kinds))
         for c in reversed(range(tastes.n_classes)):
-            vector = np.zeros(tastes.entries.shape[1])
+            vector = np.zeros(tastes.class_entries.shape[1])
             vector[self.columns], vector[-tastes.n_shocks :] = table[c, :k] * scales[c], scales[c]
             typical = scales[c] / np.where(spread > 0, spread, 1.0)
-            full[tastes.entries[c]] = tastes.within.start(vector, vector, typical)
+            full[tastes.class_entries[c]] = tastes.within.start(vector, vector, typical)
         full[tastes.membership_entries] = table[1:, k:] - table[0, k:]
         full[list(parameters.starts)] = list(parameters.nonlinear_start.values())
         return allowed(problem, full)

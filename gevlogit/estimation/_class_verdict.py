@@ -58,13 +58,15 @@ class ClassVerdict:
     def _over_scale(self, c: int) -> Floats:
         tastes, scale = self.tastes, self.full[self.tastes.scale_entries[c]]
         vector = tastes.class_vector(self.full, c)
-        vector[self.problem.parameters.has_unit[tastes.entries[c]]] /= scale
+        vector[self.problem.parameters.has_unit[tastes.class_entries[c]]] /= scale
         vector[list(tastes.within.log_means)] -= np.log(scale)
         return vector
 
     def _of_class(self, c: int) -> Bools:
         """The estimated parameters that belong to this class alone."""
-        own = set(self.tastes.entries[c]) - set(np.delete(self.tastes.entries, c, axis=0).ravel())
+        own = set(self.tastes.class_entries[c]) - set(
+            np.delete(self.tastes.class_entries, c, axis=0).ravel()
+        )
         return np.isin(self.problem.parameters.free, list(own))
 
     @property

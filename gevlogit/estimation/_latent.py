@@ -34,7 +34,7 @@ class LatentLikelihood(Likelihood):
         curvature: Curvature | None,
     ) -> None:
         super().__init__(tastes, nesting, n_labels, centres, curvature)
-        own = None if curvature is None else curvature.within(tastes.entries[0])
+        own = None if curvature is None else curvature.within(tastes.class_entries[0])
         #: That of any one class, on its own vector.
         self.within = likelihood_of(tastes.within, nesting, n_labels, centres, own)
 

@@ -165,7 +165,11 @@ class Model:
     @cached_property
     def pooled(self) -> Model:
         """With any latent classes as one."""
-        return self.of_classes(range(len(self.tastes.entries))) if self.tastes.has_classes else self
+        return (
+            self.of_classes(range(len(self.tastes.class_entries)))
+            if self.tastes.has_classes
+            else self
+        )
 
     def likelihood(self, centres: Floats) -> Likelihood:
         curvature = Curvature.of(self.schema, self.parameters)
@@ -184,7 +188,9 @@ class Model:
     def terms(self) -> dict[str, list[int]]:
         """For each term of the formula, its positions among the free and the implied."""
         tastes, plain = self.tastes, coefficient_terms(self.schema)
-        terms = {k: term for own in tastes.entries for k, term in zip(own, plain, strict=False)}
+        terms = {
+            k: term for own in tastes.class_entries for k, term in zip(own, plain, strict=False)
+        }
         of_membership = [f"class:{column.term}" for column in self.schema.membership.columns]
         for own in tastes.membership_entries:
             terms.update(zip(own[1:], of_membership, strict=True))
@@ -273,7 +279,9 @@ class Model:
         if state["table"] is not None:
             data = Dataset(replace(schema, added={}), state["table"], draws)
         elif state.get("partitions") is not None:
-            data = Partitions(replace(schema, added={}), *state["partitions"])
+            data = Partitions(
+                replace(schema, added={}), state["partitions"][0], state["partitions"][1], draws
+            )
         history = state.get("history", False)
         if isinstance(history, bool):
             history = data if history else None

@@ -97,7 +97,8 @@ class Problem:
         spread = np.sqrt(np.abs(np.diag(self.covariance)))
         units, basis = self.sizes[:k] * np.where(spread > 0, spread, 1.0), self.coordinates.basis
         parts = [
-            (basis[own] / units[:, None], self.covariance) for own in self.tastes.entries[:, :k]
+            (basis[own] / units[:, None], self.covariance)
+            for own in self.tastes.class_entries[:, :k]
         ]
         parts += [(basis[own], self.membership) for own in self.tastes.membership_entries]
         return np.sum([rows.T @ products @ rows for rows, products in parts], axis=0)

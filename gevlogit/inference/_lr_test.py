@@ -148,7 +148,7 @@ def _other_nests(full: Fit, small: Fit) -> bool:
 
 def _other_tastes(full: Fit, small: Fit) -> str | None:
     """How the smaller model's coefficients vary in a way that the larger one's cannot."""
-    if len(small.model.tastes.entries) > 1:
+    if len(small.model.tastes.class_entries) > 1:
         if full.model.tally.n_choosers != small.model.tally.n_choosers:
             return "their panels differ"
         has = [fit.model.schema.membership.columns for fit in (full, small)]
@@ -247,7 +247,7 @@ def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
             f"The two fits are not to the same choices and choice sets ({fit.nobs:,} and "
             f"{small.nobs:,} observations). Drop the cases with missing values from both."
         )
-    n_classes = [len(one.model.tastes.entries) for one in (fit, small)]
+    n_classes = [len(one.model.tastes.class_entries) for one in (fit, small)]
     if n_classes[0] != n_classes[1]:
         raise ValueError(
             f"The fits have {n_classes[0]} and {n_classes[1]} classes. With a class fewer, its "

@@ -32,7 +32,7 @@ def _deviance(fit: Fit) -> float:
 
 def null_test(fit: Fit) -> tuple[float, str]:
     """The p-value of the likelihood ratio, or NaN where it is no χ², and any caution about it."""
-    if len(fit.model.tastes.entries) > 1:
+    if len(fit.model.tastes.class_entries) > 1:
         return np.nan, "The null model has one class, so LLR is not a χ² and has no p-value."
     null, parameters = fit.null.fixed, fit.parameters
     excluding = [

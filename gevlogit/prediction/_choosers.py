@@ -59,7 +59,7 @@ def for_class(fit: Fit, number: Any) -> Fit:
         raise ValueError(f"The classes are numbered from 1 to {tastes.n_classes}, not {number!r}.")
     c = int(number) - 1
     model = fit.model.of_classes([c])
-    free, places = model.parameters.free, tastes.entries[c].tolist()
+    free, places = model.parameters.free, tastes.class_entries[c].tolist()
     slopes = tastes.class_jacobian(fit.full, c)[free] @ fit.parameters.affine[1]
     note = (
         f"These results are for class {c + 1} alone, as if every chooser belonged to it. Their "

@@ -51,7 +51,7 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
         ("No. Observations:", f"{fit.nobs:,.10g}"),
         *[("No. Cases:", f"{tally.n_cases:,}")] * (fit.nobs != tally.n_cases),
         *[("No. Choosers:", f"{tally.n_choosers:,}")] * (roles.panel is not None),
-        *[("No. Classes:", str(len(model.tastes.entries)))] * model.tastes.has_classes,
+        *[("No. Classes:", str(len(model.tastes.class_entries)))] * model.tastes.has_classes,
         ("No. Alternatives:", f"{len(model.schema.labels):,}"),
         ("converged:", str(fit.converged)),
         ("Covariance Type:", fit.cov_type),
@@ -82,7 +82,7 @@ def _error(fit: Fit, row: Floats, k: int) -> float:
 def _shown(fit: Fit) -> list[int]:
     """The free and the implied parameters, but for those in the table of classes."""
     parameters, tastes = fit.parameters, fit.model.tastes
-    by_class = [k for own in tastes.entries.T if len(set(own)) > 1 for k in own]
+    by_class = [k for own in tastes.class_entries.T if len(set(own)) > 1 for k in own]
     return [k for k in parameters.order if parameters.affine[1][k].any() and k not in by_class]
 
 
@@ -236,7 +236,7 @@ def summary_parts(
         "Random coefficients": _random_frame(fit, alpha),
         "Distribution of the shocks": _distribution_frame(fit, alpha),
     }
-    if len(fit.model.tastes.entries) > 1:
+    if len(fit.model.tastes.class_entries) > 1:
         frames = {
             "Classes": class_frame(fit),
             "Class membership": estimates_frame(*_estimates(fit, "membership"), alpha),

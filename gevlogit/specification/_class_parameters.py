@@ -17,7 +17,7 @@ def _restrictions(
     parameters: Parameters, tastes: LatentClasses, c: int
 ) -> tuple[dict[int, float], list[Equation]]:
     """The fixed values and the equations that hold within a class, by place in its vector."""
-    places = {k: place for place, k in enumerate(tastes.entries[c].tolist())}
+    places = {k: place for place, k in enumerate(tastes.class_entries[c].tolist())}
     if tastes.scale_entries[c] != tastes.overall:
         # Its nests' scales move with its overall scale.
         places = {k: place for k, place in places.items() if place not in tastes.nest_places}
@@ -36,7 +36,7 @@ def class_parameters(
     """Those of an ordinary model, under the restrictions that hold in each of these classes."""
     each = [_restrictions(parameters, tastes, c) for c in classes]
     fixed, equations = each[0]
-    entries = tastes.entries[0].tolist()
+    entries = tastes.class_entries[0].tolist()
     places = {k: place for place, k in enumerate(entries)}
     shown = [places[k] for k in parameters.order if k in places]
     n_coefficients, within = tastes.n_coefficients, tastes.within

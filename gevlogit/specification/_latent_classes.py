@@ -62,7 +62,7 @@ class LatentClasses(Tastes):
         tails = np.tile(first + np.arange(n_common), (n_classes, 1))
         tails[1 : 1 + len(scales), -n_shocks] = scales
         #: (class, place in its vector): the entry of the full vector that stands there.
-        self.entries: Ints = np.hstack([heads, tails])
+        self.class_entries: Ints = np.hstack([heads, tails])
         varying = {k for k in self.own if k < self.n_coefficients}
         random = {k for k, law in zip(within.columns, within.laws, strict=True) if law != "scale"}
         self.columns = sorted(varying | random)
@@ -79,12 +79,14 @@ class LatentClasses(Tastes):
     @property
     def scale_entries(self) -> Ints:
         """Each class's overall scale."""
-        return self.entries[:, -self.n_shocks]
+        return self.class_entries[:, -self.n_shocks]
 
     @property
     def nest_places(self) -> Ints:
         """The places, in a class's vector, of the nests' scales."""
-        return np.arange(self.entries.shape[1] - self.n_shocks + 1, self.entries.shape[1])
+        return np.arange(
+            self.class_entries.shape[1] - self.n_shocks + 1, self.class_entries.shape[1]
+        )
 
     def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> LatentClasses:
         assert isinstance(self.within, RandomTastes)
@@ -93,7 +95,7 @@ class LatentClasses(Tastes):
     # Names.
 
     def copies(self, entry: int) -> list[int]:
-        return np.unique(self.entries[:, self.entries[0] == entry]).tolist()
+        return np.unique(self.class_entries[:, self.class_entries[0] == entry]).tolist()
 
     def labelled(self, names: list[str | None]) -> list[str | None]:
         own = {*self.own, *[self.overall] * bool(self.scale_name)}
@@ -101,15 +103,15 @@ class LatentClasses(Tastes):
 
     def plain_names(self, names: list[str | None]) -> list[str | None]:
         """Those of a class's vector."""
-        found = [self.own.get(place, names[k]) for place, k in enumerate(self.entries[0])]
+        found = [self.own.get(place, names[k]) for place, k in enumerate(self.class_entries[0])]
         found[-self.n_shocks] = self.scale_name or found[-self.n_shocks]
         return found
 
     def ordered(self, order: list[int]) -> list[int]:
         """Class by class, then what they share, and then membership."""
-        places = {k: place for place, k in enumerate(self.entries[0].tolist())}
+        places = {k: place for place, k in enumerate(self.class_entries[0].tolist())}
         own = [k for k in order if k in self.own or (k == self.overall and self.scale_name)]
-        by_class = self.entries[:, [places[k] for k in own]].ravel().tolist()
+        by_class = self.class_entries[:, [places[k] for k in own]].ravel().tolist()
         shared = [k for k in order if k in places and k not in own]
         return by_class + shared + self.membership_entries.ravel().tolist()
 
@@ -120,13 +122,13 @@ class LatentClasses(Tastes):
 
     def class_vector(self, full: Floats, c: int) -> Floats:
         """The nests' scales are the same part of the overall scale in every class."""
-        vector = full[self.entries[c]]
+        vector = full[self.class_entries[c]]
         vector[self.nest_places] *= full[self.scale_entries[c]] / full[self.overall]
         return vector
 
     def class_jacobian(self, full: Floats, c: int) -> Floats:
         """The derivative of `class_vector`, as (place, entry of the full vector)."""
-        jacobian = 1.0 * (self.entries[c, :, None] == np.arange(len(full)))
+        jacobian = 1.0 * (self.class_entries[c, :, None] == np.arange(len(full)))
         for place, value, powers in self._products(full, c):
             jacobian[place] = value * np.divide(powers, full, out=0 * full, where=powers != 0)
         return jacobian
@@ -146,7 +148,7 @@ class LatentClasses(Tastes):
             return []
         unit, vector = np.eye(len(full)), self.class_vector(full, c)
         ratio = unit[self.scale_entries[c]] - unit[self.overall]
-        return [(k, vector[k], unit[self.entries[c, k]] + ratio) for k in self.nest_places]
+        return [(k, vector[k], unit[self.class_entries[c, k]] + ratio) for k in self.nest_places]
 
     def classes(self, full: Floats) -> list[tuple[Tastes, Floats]]:
         return [(self.within, self.class_vector(full, c)) for c in range(self.n_classes)]
@@ -159,7 +161,7 @@ class LatentClasses(Tastes):
         """The same likelihood, with the classes in another order."""
         found = full.copy()
         for new in reversed(range(self.n_classes)):
-            found[self.entries[new]] = self.class_vector(full, order[new])
+            found[self.class_entries[new]] = self.class_vector(full, order[new])
         gammas = np.vstack([np.zeros(1 + len(self.membership)), full[self.membership_entries]])
         found[self.membership_entries] = (gammas[order] - gammas[order[0]])[1:]
         return found
@@ -213,14 +215,14 @@ class LatentClasses(Tastes):
     def mirrors(self) -> list[tuple[int, list[int]]]:
         return [
             (head[spread], [head[k] for k in below])
-            for head in self.entries.tolist()
+            for head in self.class_entries.tolist()
             for spread, below in self.within.mirrors()
         ]
 
     def boundaries(self) -> list[tuple[int, str, bool]]:
         found = [
             (head[k], f"{name}[{c}]" if k in self.own else name, regular)
-            for c, head in enumerate(self.entries.tolist(), 1)
+            for c, head in enumerate(self.class_entries.tolist(), 1)
             for k, name, regular in self.within.boundaries()
         ]
         return list(dict.fromkeys(found))
@@ -254,7 +256,7 @@ class _ClassPoints(Points):
     def slopes(self, wanted: Bools) -> list[Slope]:
         tastes, found = self.tastes, []
         plain = [k for k in tastes.columns if k in tastes.own and k not in tastes.within.log_means]
-        for c, (entries, part) in enumerate(zip(tastes.entries, self.parts, strict=True)):
+        for c, (entries, part) in enumerate(zip(tastes.class_entries, self.parts, strict=True)):
             here = 1.0 * (self.number == c)
             found += [Slope(entries[k], k, here) for k in plain]
             found += [

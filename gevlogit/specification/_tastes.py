@@ -81,7 +81,7 @@ class Tastes:
         #: The entries that are spreads of a logarithm, and so have no unit.
         self.log_spreads: list[int] = []
         #: (class, place): the entries of each class's parameters, the coefficients first.
-        self.entries: Ints = np.arange(n_coefficients)[None]
+        self.class_entries: Ints = np.arange(n_coefficients)[None]
         #: (class after the first, constant or variable): those of the logit of membership.
         self.membership_entries: Ints = np.zeros((0, 1), dtype=np.intp)
 

@@ -135,7 +135,7 @@ class _Part(WelfareResults):
             mixed and not share and can_reach_zero(policy),
             list(self._layout.cases[~np.isfinite(mean)]),
             policy.unaffordable(),
-            policy.base_notes(),
+            policy.notes(),
             [_rows_of(scenario, times) for scenario in policy.scenarios] if len(picks) else [],
         )
 

@@ -158,10 +158,10 @@ class Policy:
                     "for_class(), or list the term in shared=."
                 )
 
-    def class_notes(self) -> list[str]:
-        """A note if a variable of class membership moves."""
+    def notes(self) -> list[str]:
+        """What the reader should know if a chooser variable, or one of membership, moves."""
         moving = self._moving(self.scenarios[0].schema.membership.data_columns())
-        return [
+        return self.base_notes() + [
             f"Choosers keep the class that the table before the policy gives them, although "
             f"{first_few(moving)} is in membership: tastes, like shocks, stay as they were."
         ] * bool(moving)

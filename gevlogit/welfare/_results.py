@@ -162,9 +162,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     def _notes(self) -> list[str]:
         def write() -> list[str]:
             policy = self._policy
-            found = policy_notes(
-                policy.fit, policy.unaffordable(), policy.linear, policy.base_notes()
-            )
+            found = policy_notes(policy.fit, policy.unaffordable(), policy.linear, policy.notes())
             return found + self._distribution.answers.get("simulation", [])
 
         return self._distribution.recall("notes", write)

@@ -44,7 +44,9 @@ class Overview:
             f"Positive is a gain. {self.cases}, of total weight {weight:,.10g}; tolerance {tol:g}."
         ]
         if self.n_draws > 1:
-            notes.append(f"Averaged over {self.n_draws:,} draws of the coefficients. {self.doubt}")
+            notes.append(
+                f"Averaged over {self.n_draws:,} draws or classes of the coefficients. {self.doubt}"
+            )
         if self.diverging:
             notes.append(f"The mean diverges in {self.diverging}.")
         return notes
