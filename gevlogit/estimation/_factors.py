@@ -39,9 +39,17 @@ class Factors:
         self.size = len(self._factors)
         #: (coefficient, factor), for the leading factors, which are all that utility itself needs.
         self.loadings = np.column_stack(list(parts.values()))
+        ways = list(dict.fromkeys(x.tobytes() for _, factor, x in terms if factor != _ONE))
+        way = {column: number for number, column in enumerate(ways)}
+        terms.sort(key=lambda term: way.get(term[2].tobytes(), len(ways)))
         self.of_term = np.array([self._factors.index(factor) for _, factor, _ in terms], np.intp)
         self.columns = np.array([column for _, _, column in terms]).reshape(-1, len(unit)).T
         self.adder = 1.0 * (np.arange(len(rows))[:, None] == [term[0] for term in terms])
+        #: The terms are in runs that share a column, and these are the runs' bounds. Any after the
+        #: last run are plain: their columns have no factor but the first.
+        self.runs = np.searchsorted(
+            [way.get(x.tobytes(), len(ways)) for _, _, x in terms], np.arange(len(ways) + 1)
+        )
 
     def _parts(self, full: Floats, unit: Floats) -> dict[Factor, Floats]:
         """The coefficients that each factor of utility carries."""

@@ -67,6 +67,9 @@ class Likelihood:
     Variables with a coefficient per label enter less their ``centres``, which the constants absorb.
     """
 
+    #: Whether it runs on the mixed logit's kernel, whose gradient is far cheaper than its Hessian.
+    has_kernel = False
+
     def __init__(
         self,
         tastes: Tastes,

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -10,14 +9,14 @@ import numpy as np
 from gevlogit._types import Floats
 from gevlogit.data._source import LocalSource
 from gevlogit.estimation._diagnosis import Diagnosis, diagnose
-from gevlogit.estimation._newton import Run, whitener
+from gevlogit.estimation._newton import Run
 from gevlogit.estimation._other_methods import run_method
 from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._secant import Report, secant_steps, shortcut
 from gevlogit.estimation._start import check_unit, inside, logit_origin, scattered, solve_logit
 
 AUTOMATIC_RESTARTS = 8
-_SECANT_STEPS, _CLOSE = 12, 3e-7
-Report = Callable[[float], None]
+_SECANT_STEPS = 12
 
 
 @dataclass
@@ -32,14 +31,17 @@ class Solution:
 def climb(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
     """Newton's steps in every coordinate, on a cheaper likelihood first where there is one."""
     everything = np.ones(len(x), dtype=bool)
-    cheaper = problem.likelihood.cheaper()
-    if cheaper is not None and maxiter:
+    steps, taken = shortcut(problem, x, maxiter, report), 0
+    if steps is not None:
+        x, taken = steps.x, steps.taken
+    elif maxiter and (cheaper := problem.likelihood.cheaper()) is not None:
         pilot = replace(problem, likelihood=cheaper)
         run = pilot.search(everything, report, rough=True).run(x, min(maxiter, 30))
         if (problem.region.slack(run.x) > 0)[problem.region.edges].all():
             x = run.x
     search = problem.search(everything, report)
-    run = search.run(x, maxiter)
+    run = search.run(x, maxiter - taken)
+    run.iterations += taken
     for _ in range(len(problem.tastes.mirrors()) + 1 if maxiter else 0):
         start = _mirrored(problem, run.x)
         other = None if start is None else search.run(start, maxiter)
@@ -88,38 +90,9 @@ def _piloted_start(problem: Problem, maxiter: int, report: Report) -> tuple[Floa
             curvature = -run.sums.hessian * problem.tally.weight / pilot.tally.weight
             # Where each pass reads the data afresh, the Hessian is not what a pass costs.
             steps = min(maxiter, _SECANT_STEPS) * isinstance(problem.source, LocalSource)
-            return _secant_steps(problem, run.x, curvature, steps, report)
+            found = secant_steps(problem, run.x, curvature, steps, report)
+            return found.x, found.taken
     return _default_start(problem, maxiter, report), 0
-
-
-def _secant_steps(
-    problem: Problem, x: Floats, curvature: Floats, steps: int, report: Report
-) -> tuple[Floats, int]:
-    """Close in by BFGS from the pilot's Hessian, so that the full one is usually needed once."""
-    if not steps or (problem.region.slack(x) <= 0).any():
-        return x, 0
-    frame = whitener(problem.metric(x), np.ones(len(x), dtype=bool))
-    matrix, here = frame.T @ curvature @ frame, problem.objective(x, 1)
-    taken = 0
-    while taken < steps:
-        if here.gradient is None:
-            break
-        step = np.linalg.solve(matrix, frame.T @ here.gradient)
-        trial = x + frame @ step
-        if (problem.region.slack(trial) <= 0).any():
-            break
-        if np.linalg.norm(step) < _CLOSE:
-            return trial, taken + 1
-        there = problem.objective(trial, 1)
-        if there.gradient is None or there.value <= here.value:
-            break
-        change, pushed = frame.T @ (here.gradient - there.gradient), matrix @ step
-        if change @ step > 0:
-            matrix += np.outer(change, change) / (change @ step)
-            matrix -= np.outer(pushed, pushed) / (pushed @ step)
-        x, here, taken = trial, there, taken + 1
-        report(here.value)
-    return x, taken
 
 
 def _is_clear(problem: Problem, run: Run) -> bool:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.specification._design import Design
 
@@ -44,10 +44,10 @@ class Stack:
     choosers: Ints
     #: How many choices each made.
     lengths: list[int]
-    #: (observation, choice, rival, coefficient): a rival's columns less the chosen row's.
+    #: (observation, rival, choice, coefficient): a rival's columns less the chosen row's.
     differences: Floats
-    #: (observation, choice, rival): 1 where there is no such rival, whose differences are 0.
-    padding: Floats
+    #: (observation, rival, choice): where there is no such rival, whose differences are 0.
+    padding: Bools
 
 
 @dataclass
@@ -84,10 +84,10 @@ def _stacks(block: Block, design: Design) -> Stacks:
         turn, width = np.arange(lengths[places[0]]), widths[places].max()
         made = turn < lengths[places, None]
         entry = panel.starts[places, None] + turn * made
-        real = np.arange(width) < (n_rivals[entry] * made)[:, :, None]
-        cases, chosen = case[entry][:, :, None], slot[entry][:, :, None]
-        others = np.where(real, rivals[entry, :width], chosen)
-        differences = columns[cases, others] - columns[cases, chosen]
+        real = np.arange(width)[:, None] < (n_rivals[entry] * made)[:, None]
+        cases, chosen = case[entry][:, None], slot[entry][:, None]
+        others = np.where(real, rivals[entry, :width].transpose(0, 2, 1), chosen)
+        differences = np.ascontiguousarray(columns[cases, others] - columns[cases, chosen])
         choosers = panel.choosers[panel.chooser[places]]
-        stacks.append(Stack(places, choosers, lengths[places].tolist(), differences, 1.0 * ~real))
+        stacks.append(Stack(places, choosers, lengths[places].tolist(), differences, ~real))
     return Stacks(panel.starts, stacks)

@@ -54,9 +54,13 @@ class SimulatedLikelihood(Likelihood):
 
     def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> SimulatedLikelihood:
         tastes = self.tastes.redrawn(n_draws, seed)
-        return SimulatedLikelihood(
+        other = SimulatedLikelihood(
             tastes, self.nesting, self.n_labels, self.centres, self.curvature
         )
+        if seed is not None:
+            # Another seed's draws serve a single pass.
+            other._kept = ArrayMemo(0)
+        return other
 
     def cheaper(self) -> Likelihood | None:
         n_draws = max(self.tastes.n_points // _PILOT_SHARE, _FEWEST_DRAWS)

@@ -23,7 +23,9 @@ def sobol_uniforms(
     points = _points(dimensions, n, seed)[:, None, which]
     if choosers is not None:
         points = points ^ _shifts(choosers, dimensions, seed)[:, :, None]
-    return (points + 0.5) / 2**_BITS
+    uniforms = points + 0.5
+    uniforms *= 0.5**_BITS
+    return uniforms
 
 
 @lru_cache(maxsize=8)
@@ -32,8 +34,7 @@ def _points(dimensions: int, n: int, seed: int) -> Ints:
     points = qmc.Sobol(dimensions, scramble=False, bits=_BITS).random_base2((n - 1).bit_length())
     digits = (points[:n].T * 2**_BITS).astype(np.int64)
     # Owen's nested scrambling: a digit is flipped by a hash of the digits above it.
-    keys = _hash(np.arange(dimensions)[:, None] + (_hash(np.array([seed])) >> 2))
-    flips = np.zeros_like(digits)
+    keys, flips = _keys(dimensions, seed), np.zeros_like(digits)
     for bit in range(_BITS):
         prefix = (digits >> (bit + 1)) * _BITS + bit
         flips |= (_hash(keys ^ prefix) >> 20 & 1) << bit
@@ -41,8 +42,12 @@ def _points(dimensions: int, n: int, seed: int) -> Ints:
 
 
 def _shifts(choosers: Ints, dimensions: int, seed: int) -> Ints:
-    keys = _hash(np.arange(dimensions)[:, None] + (_hash(np.array([~seed])) >> 2))
-    return _hash(keys ^ _hash(choosers)) & (2**_BITS - 1)
+    return _hash(_keys(dimensions, ~seed) ^ _hash(choosers)) & (2**_BITS - 1)
+
+
+@lru_cache(maxsize=16)
+def _keys(dimensions: int, seed: int) -> Ints:
+    return _hash(np.arange(dimensions)[:, None] + (_hash(np.array([seed])) >> 2))
 
 
 def _hash(values: Ints) -> Ints:

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import special
 
 import gevlogit as gl
-from gevlogit.estimation import _mixed_logit
-from tests.support import LONG, grid, recorded
+from gevlogit.estimation import _coordinates, _maximise, _mixed_logit
+from tests.support import LONG, assert_same_fit, choose, grid, recorded
 
 TASTES = [
     {"random": {"x": "normal", "price": "normal"}},
@@ -189,3 +189,46 @@ def test_the_engine_takes_a_block_in_parts(kept, monkeypatch):
     assert_same(kernel, engine, block)
     assert_array_equal(engine.posterior_means(block)[0], choosers)
     assert_allclose(engine.posterior_means(block)[1], means, rtol=1e-12)
+
+
+@pytest.fixture(scope="module")
+def panel():
+    rng, table = np.random.default_rng(0), grid(1_600, list("abc"))
+    table["person"] = table["case"] // 8
+    slopes = 1 + 0.8 * rng.normal(size=200)[table["person"]]
+    return choose(table, slopes * table["x"] - table["price"])
+
+
+def fit_and_passes(table, monkeypatch, random, **options):
+    """The fit, and the order of each pass that it made with all its draws."""
+    orders, evaluate = [], _coordinates.evaluate
+
+    def watched(likelihood, *rest):
+        orders.extend([rest[-1]] * (likelihood.tastes.n_points == 128))
+        return evaluate(likelihood, *rest)
+
+    monkeypatch.setattr(_coordinates, "evaluate", watched)
+    model = gl.MixedLogit.from_formula(
+        "choice ~ x + price", table, **LONG, random=random, panel="person", draws=128
+    )
+    with recorded():
+        return model.fit(**options), list(orders)
+
+
+@pytest.mark.parametrize("law", ["normal", "lognormal"])
+def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, law, monkeypatch):
+    fit, orders = fit_and_passes(panel, monkeypatch, {"x": law})
+    assert orders.count(2) == 1
+    monkeypatch.setattr(_maximise, "shortcut", lambda *_: None)
+    exact, orders = fit_and_passes(panel, monkeypatch, {"x": law})
+    assert 1 not in orders
+    assert_same_fit(fit, exact)
+
+
+def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch):
+    options = {"random": {"x": "normal"}, "bounds": {"sd[x]": (0, 0.5)}}
+    fit = fit_and_passes(panel, monkeypatch, **options)[0]
+    assert fit.converged
+    assert fit.params["sd[x]"] == 0.5
+    monkeypatch.setattr(_maximise, "shortcut", lambda *_: None)
+    assert_array_equal(fit.params, fit_and_passes(panel, monkeypatch, **options)[0].params)
