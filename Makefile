@@ -26,11 +26,12 @@ lint: $(VENV)/.test $(VENV)/.lint
 docs: $(VENV)/.docs
 	$(BIN)/mkdocs build --strict
 
-bench: $(VENV)/.test .venv-peers/.ready .venv-biogeme/.ready
+bench: $(VENV)/.test .venv-peers/.ready .venv-biogeme/.ready .venv-torchdcm/.ready .venv-lcl/.ready
 	$(BIN)/python -m benchmarks.compare
 	$(BIN)/python -m benchmarks.answers
 	$(BIN)/python -m benchmarks.nonlinear
 	$(BIN)/python -m benchmarks.selection_likelihood
+	$(BIN)/python -m benchmarks.latent_classes
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -1,4 +1,4 @@
-"""gevlogit beside Larch, xlogit, Biogeme and statsmodels. Run as ``python -m benchmarks.compare``.
+"""gevlogit beside other packages. Run as ``python -m benchmarks.compare``.
 
 Each package gets the same table in a process of its own, and is timed from a DataFrame to standard
 errors after one small discarded fit. The report is Markdown; progress goes to standard error.
@@ -20,8 +20,9 @@ from benchmarks.runner import NAMES
 from benchmarks.workloads import workloads
 
 MB = 1e6
-#: Times faster than the fastest peer.
-SPEED_TARGETS = {"multinomial": 20, "nested": 15, "choosers": 3, "mixed": 4}
+#: Times faster than the fastest peer on its fastest route.
+SPEED_TARGETS = {"electricity": 15, "mixed": 10, "multinomial": 4, "nested": 15, "choosers": 3}
+HEADLINE = ["electricity", "mixed", "multinomial", "nested", "ogev"]
 
 
 @dataclass
@@ -42,6 +43,7 @@ def parse():
     add = parser.add_argument
     add("--workloads", nargs="+", choices=names, default=names, metavar="W", help=", ".join(names))
     add("--packages", nargs="+", choices=NAMES, default=NAMES, metavar="P", help=", ".join(NAMES))
+    add("--headline", action="store_true", help="only the five main workloads, on fast routes")
     add("--scale", type=float, default=1, help="a factor on the simulated cases and the draws")
     add("--limit", type=float, default=60, help="seconds after which a fit is stopped (60)")
     add("--budget", type=float, default=25, help="seconds that the repeats of a fit may take (25)")
@@ -49,9 +51,13 @@ def parse():
     options = parser.parse_args()
     if min(options.scale, options.limit, options.budget) <= 0:
         parser.error("--scale, --limit and --budget must be positive.")
+    if options.headline:
+        options.workloads = [name for name in options.workloads if name in HEADLINE]
     chosen = {}
     for name, workload in workloads(options.scale).items():
         workload.entries = [one for one in workload.entries if one.package in options.packages]
+        if options.headline:
+            workload.entries = [one for one in workload.entries if not one.slow]
         if name in options.workloads and workload.entries:
             chosen[name] = workload
     used = {entry.package for workload in chosen.values() for entry in workload.entries}
@@ -123,14 +129,13 @@ def workload_table(measured, limit):
 
 
 def speed_targets(results):
-    """Against the fastest peer with errors like ours, and then with any errors, if it differs."""
+    """Against the fastest peer, whichever errors it gives."""
     for name, target in SPEED_TARGETS.items():
         if name not in results or not (ours := results[name].ours):
             continue
         peers = [(e, got) for e, got in results[name].rows if got.runs and got is not ours]
-        peers.sort(key=lambda pair: pair[1].seconds)
-        alike = [pair for pair in peers if pair[0].errors == "hessian"][:1]
-        for entry, got in alike + [pair for pair in peers[:1] if pair not in alike]:
+        if peers:
+            entry, got = min(peers, key=lambda pair: pair[1].seconds)
             errors = "Hessian" if entry.errors == "hessian" else "outer-product"
             what = f"{name}: times faster than {NAMES[entry.package]} with {errors} errors"
             yield what, got.seconds / ours.seconds, "at least", target
@@ -138,7 +143,11 @@ def speed_targets(results):
 
 def own_targets(results):
     ours = {name: measured.ours for name, measured in results.items() if measured.ours}
-    ratios = [("OGEV: time over the nested fit's", "ogev", "nested", 3)]
+    ratios = [("OGEV: time over the nested fit's", "ogev", "nested", 2)]
+    for what in ("choosers", "draws"):
+        ratios += [
+            (f"mixed: time with 10 times the {what}", f"electricity-{what}", "electricity", 12)
+        ]
     for name in ("multinomial", "nested"):
         ratios += [
             (f"{name}: time with 10 times the cases", f"{name}-cases", name, 12),

@@ -22,7 +22,10 @@ NAMES = {
     "larch": "Larch",
     "xlogit": "xlogit",
     "biogeme": "Biogeme",
+    "torchdcm": "TorchDCM",
 }
+#: The environment of each peer that needs one: ``.venv-NAME``, from ``benchmarks/NAME.txt``.
+HOMES = {"larch": "peers", "xlogit": "peers", "biogeme": "biogeme", "torchdcm": "torchdcm"}
 #: Seconds allowed for importing, compiling and the discarded run.
 WARM_UP_LIMIT = 300
 
@@ -41,7 +44,8 @@ class Outcome:
 
 
 def add_interpreter_options(parser):
-    for name, packages in (("peers", "Larch and xlogit"), ("biogeme", "Biogeme")):
+    for name in dict.fromkeys(HOMES.values()):
+        packages = " and ".join(NAMES[package] for package, home in HOMES.items() if home == name)
         parser.add_argument(
             f"--{name}-python",
             default=str(ROOT / f".venv-{name}" / "bin" / "python"),
@@ -52,10 +56,9 @@ def add_interpreter_options(parser):
 
 def find_interpreters(parser, options, packages):
     """Each package's interpreter. One that is missing stops the run before it starts."""
-    homes = {"larch": "peers", "xlogit": "peers", "biogeme": "biogeme"}
     found = {}
     for package in packages:
-        home = homes.get(package)
+        home = HOMES.get(package)
         # Not resolved: the link to the base interpreter leads out of the environment.
         found[package] = os.path.abspath(
             getattr(options, f"{home}_python") if home else sys.executable

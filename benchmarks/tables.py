@@ -38,6 +38,61 @@ def simulated_choosers(cases, outcomes, variables):
     return pd.DataFrame(x, columns=names(variables)).assign(choice=chosen)
 
 
+SUPPLIER = ["pf", "cl", "loc", "wk", "tod", "seas"]
+
+
+def suppliers(rng, tasks):
+    """Offers like those of Train's electricity survey: four a task, ``tasks`` for each chooser.
+
+    A supplier has a fixed price or a time-of-day or seasonal rate, has a length of contract, and
+    is local, well known or neither.
+    """
+    n_cases = tasks.sum()
+    rate, standing = rng.integers(4, size=4 * n_cases), rng.integers(3, size=4 * n_cases)
+    table = pd.DataFrame(
+        {
+            "id": np.repeat(np.arange(len(tasks)), 4 * tasks),
+            "case": np.repeat(np.arange(n_cases), 4),
+            "alt": np.tile(np.arange(4), n_cases),
+            "pf": np.array([7.0, 9.0, 0.0, 0.0])[rate],
+            "cl": rng.choice([0.0, 1.0, 5.0], size=4 * n_cases),
+        }
+    )
+    dummies = {"loc": standing == 1, "wk": standing == 2, "tod": rate == 2, "seas": rate == 3}
+    return table.assign(**{name: 1.0 * column for name, column in dummies.items()})
+
+
+def with_choices_of(table, coefficients, rng):
+    """``coefficients`` has a row for each chooser."""
+    utility = (table[SUPPLIER] * coefficients[table["id"]]).sum(axis=1)
+    utility += rng.gumbel(size=len(table))
+    return table.assign(choice=1 * (utility == utility.groupby(table["case"]).transform("max")))
+
+
+def electricity_twin(choosers):
+    """Twelve tasks each, and six independent normal coefficients near the survey's estimates."""
+    rng = np.random.default_rng(0)
+    means, sds = [-1.0, -0.25, 2.3, 1.7, -9.6, -9.8], [0.25, 0.4, 1.9, 1.2, 2.5, 1.5]
+    table = suppliers(rng, np.full(choosers, 12))
+    return with_choices_of(table, rng.normal(means, sds, (choosers, 6)), rng)
+
+
+def awkward_survey(choosers):
+    """From 2 to 20 tasks each, of two to four offers, in willingness-to-pay space.
+
+    The scale and the worth of the two rates are lognormal, and the other three are normal. The
+    five are correlated.
+    """
+    rng = np.random.default_rng(0)
+    table = suppliers(rng, rng.integers(2, 21, size=choosers))
+    table = table[(table["alt"] < 2) | (rng.random(len(table)) < 0.7)].reset_index(drop=True)
+    z = rng.multivariate_normal(np.zeros(5), 0.7 * np.eye(5) + 0.3, choosers)
+    worth = [-0.25, 2.3, 1.7, 2.2, 2.2] + z * [0.4, 1.9, 1.2, 0.25, 0.2]
+    worth[:, 3:] = -np.exp(worth[:, 3:])
+    rate = rng.lognormal(0, 0.5, (choosers, 1))
+    return with_choices_of(table, rate * np.column_stack([-np.ones(choosers), worth]), rng)
+
+
 def travel_mode():
     return gl.datasets.load_travel_mode().rename(columns={"individual": "case", "mode": "alt"})
 

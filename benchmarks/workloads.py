@@ -1,7 +1,7 @@
 """What is timed: each workload's table and model, and the packages that fit it."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 
 import numpy as np
@@ -17,6 +17,8 @@ class Entry:
 
     package: str
     settings: dict = field(default_factory=dict)
+    #: Whether it is so far behind another route that ``--headline`` leaves it out.
+    slow: bool = False
 
     @property
     def errors(self):
@@ -31,15 +33,16 @@ class Workload:
     entries: list
     #: The rows of the discarded fit, which must be whole cases.
     warm_rows: int
-    runs: int = 5
+    runs: int = 7
 
 
 OURS = Entry("gevlogit")
-BIOGEME = Entry("biogeme")
+BIOGEME = Entry("biogeme", slow=True)
+TORCHDCM = Entry("torchdcm")
 # Larch and xlogit difference their gradients for a Hessian, which takes longer than the fit.
 # Outer-product errors cost them almost nothing, so each is timed both ways.
-LARCH = [Entry("larch"), Entry("larch", {"errors": "outer product"})]
-XLOGIT = [Entry("xlogit"), Entry("xlogit", {"errors": "outer product"})]
+LARCH = [Entry("larch", slow=True), Entry("larch", {"errors": "outer product"})]
+XLOGIT = [Entry("xlogit", slow=True), Entry("xlogit", {"errors": "outer product"})]
 
 
 def simulated(kind, cases, peers=(), alternatives=10, constants=True):
@@ -62,6 +65,38 @@ def simulated(kind, cases, peers=(), alternatives=10, constants=True):
     )
 
 
+def supplier_choice(table, choosers, what, peers=(), **options):
+    return Workload(
+        f"Mixed logit: {choosers:,} simulated choosers {what}, {options['draws']:,} draws",
+        partial(table, choosers),
+        Model("MixedLogit", tables.SUPPLIER, constants=False, options={"panel": "id", **options}),
+        [OURS, *peers],
+        warm_rows=4_800,
+    )
+
+
+def electricity(choosers, draws, peers=()):
+    what, random = "× 12 tasks × 4 offers, six normals", dict.fromkeys(tables.SUPPLIER, "normal")
+    return supplier_choice(
+        tables.electricity_twin, choosers, what, peers, random=random, draws=draws
+    )
+
+
+def awkward(choosers, draws):
+    """No peer here fits it: each lacks the correlations or the random scale."""
+    laws = ["lognormal", "normal", "normal", "normal", "-lognormal", "-lognormal"]
+    workload = supplier_choice(
+        tables.awkward_survey,
+        choosers,
+        "× 2 to 20 tasks × 2 to 4 offers, correlated normals and lognormals, in money",
+        random=dict(zip(tables.SUPPLIER, laws, strict=True)),
+        correlated=tables.SUPPLIER[1:],
+        numeraire="pf",
+        draws=draws,
+    )
+    return replace(workload, warm_rows=len(workload.table().query("id < 100")))
+
+
 def workloads(scale=1.0):
     """The workloads by name, with ``scale`` times the simulated cases and the draws."""
 
@@ -69,9 +104,11 @@ def workloads(scale=1.0):
         return max(round(count * scale), least)
 
     cases, choosers, draws = scaled(100_000), scaled(200_000, 2_000), scaled(500, 50)
+    people, many = scaled(361, 120), scaled(1_024, 64)
     found = {
-        "multinomial": simulated("MNLogit", cases, [*LARCH, *XLOGIT, BIOGEME]),
-        "nested": simulated("NestedLogit", cases, [*LARCH, BIOGEME]),
+        "electricity": electricity(people, many, [*XLOGIT, TORCHDCM]),
+        "multinomial": simulated("MNLogit", cases, [*LARCH, *XLOGIT, TORCHDCM, BIOGEME]),
+        "nested": simulated("NestedLogit", cases, [*LARCH, TORCHDCM, BIOGEME]),
         "ogev": simulated("OGEV", cases),
         "ogev-small": simulated("OGEV", scaled(1_000), [BIOGEME]),
         "choosers": Workload(
@@ -85,7 +122,7 @@ def workloads(scale=1.0):
             f"Mixed logit: Cracker panel, 3,292 cases, two normal coefficients, {draws} draws",
             tables.cracker,
             cracker_model("normal", draws),
-            [OURS, *XLOGIT],
+            [OURS, *XLOGIT, TORCHDCM],
             warm_rows=4_000,
         ),
         "travel": Workload(
@@ -102,6 +139,9 @@ def workloads(scale=1.0):
             runs=25,
         ),
     }
+    found["awkward"] = awkward(people, many)
+    found["electricity-choosers"] = electricity(10 * people, many)
+    found["electricity-draws"] = electricity(people, 10 * many)
     for name, kind in (("multinomial", "MNLogit"), ("nested", "NestedLogit")):
         found[f"{name}-cases"] = simulated(kind, 10 * cases)
         for count in (10, 100):

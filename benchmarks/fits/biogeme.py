@@ -85,15 +85,10 @@ def log_probability(model, labels):
     return models.logcnl(utility, offered, NestsForCrossNestedLogit(list(utility), nests), choice)
 
 
-def fit(table, model, **settings):
-    labels = alternatives(table)
-    wide = {"choice": table["choice"].to_numpy().reshape(-1, len(labels)).argmax(axis=1)}
-    for name in model.attributes:
-        columns = table[name].to_numpy(dtype=float).reshape(-1, len(labels)).T
-        wide |= {f"{name}_{j}": column for j, column in enumerate(columns)}
+def estimate(wide, log_p, **settings):
     estimator = biogeme.biogeme.BIOGEME(
-        Database("choices", pd.DataFrame(wide)),
-        log_probability(model, labels),
+        Database("choices", wide),
+        log_p,
         parameters=Parameters(),
         skip_audit=True,
         optimization_algorithm="simple_bounds_newton",
@@ -103,7 +98,16 @@ def fit(table, model, **settings):
         **settings,
     )
     estimator.modelName = "benchmark"
-    result = estimator.estimate()
+    return estimator.estimate()
+
+
+def fit(table, model, **settings):
+    labels = alternatives(table)
+    wide = {"choice": table["choice"].to_numpy().reshape(-1, len(labels)).argmax(axis=1)}
+    for name in model.attributes:
+        columns = table[name].to_numpy(dtype=float).reshape(-1, len(labels)).T
+        wide |= {f"{name}_{j}": column for j, column in enumerate(columns)}
+    result = estimate(pd.DataFrame(wide), log_probability(model, labels), **settings)
     if not result.algorithm_has_converged():
         raise RuntimeError(f"Biogeme did not converge: {result.data.optimizationMessages}")
     names = [bytes.fromhex(name[1:]).decode() for name in result.data.betaNames]

@@ -8,12 +8,11 @@ import statistics
 import sys
 import time
 
-import biogeme.biogeme
 import pandas as pd
 from biogeme import models
-from biogeme.database import Database
 from biogeme.expressions import Beta, Variable
-from biogeme.parameters import Parameters
+
+from benchmarks.fits.biogeme import estimate
 
 
 def fit(wide, labels, transform):
@@ -26,18 +25,7 @@ def fit(wide, labels, transform):
         offered[j] = Variable(f"available_{j}")
         if j:
             utility[j] += Beta(label, 0, None, None, 0)
-    estimator = biogeme.biogeme.BIOGEME(
-        Database("choices", wide),
-        models.loglogit(utility, offered, Variable("choice")),
-        parameters=Parameters(),
-        skip_audit=True,
-        optimization_algorithm="simple_bounds_newton",
-        generate_html=False,
-        generate_pickle=False,
-        save_iterations=False,
-    )
-    estimator.modelName = "benchmark"
-    return estimator.estimate().data.logLike
+    return estimate(wide, models.loglogit(utility, offered, Variable("choice"))).data.logLike
 
 
 def timed(wide, labels, transform):

@@ -11,9 +11,11 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.estimation._engine import Sweep
+from gevlogit.estimation._shallow import Chosen, shallow_sums
 from gevlogit.specification._curvature import Curvature
 from gevlogit.specification._design import Design
 from gevlogit.specification._nesting import Nesting, Shape, Structure
+from gevlogit.specification._products import Products
 from gevlogit.specification._tastes import Tastes
 from gevlogit.specification._utility import utility_at
 
@@ -140,16 +142,25 @@ class Evaluation:
     def design(self, block: Block, order: int) -> Design:
         return self.likelihood.design(block, self.full, self.wanted, order)
 
-    def _sweep(self, block: Block, order: int = 1) -> Sweep:
-        tastes, choices = self.likelihood.tastes, block.choices
+    def _utility(self, block: Block, order: int = 1) -> tuple[Products, Floats]:
+        tastes = self.likelihood.tastes
         utility = utility_at(self.design(block, order), tastes.points(self.full, tastes.draws()))
-        products, gaps = utility.products(self.wanted)[0], block.absent is not None
-        return Sweep(self.shape(block), products, utility.values, choices.slot, choices.case, gaps)
+        return utility.products(self.wanted)[0], utility.values
+
+    def _sweep(self, block: Block, utility: tuple[Products, Floats] | None = None) -> Sweep:
+        products, values = utility or self._utility(block)
+        choices, gaps = block.choices, block.absent is not None
+        return Sweep(self.shape(block), products, values, choices.slot, choices.case, gaps)
 
     def sums(self, order: int, block: Block) -> Sums:
         """The weighted log-likelihood and its first ``order`` derivatives."""
         with np.errstate(all="ignore"), _scratch.reused():
-            sweep, weights = self._sweep(block, order), block.weights
+            utility, weights = self._utility(block, order), block.weights
+            if block.choices.count is None and len(weights) == len(block.cases):
+                chosen = Chosen(*utility, block.absent, block.choices.slot, weights)
+                if (found := shallow_sums(self.shape(block), chosen, order)) is not None:
+                    return Sums(*found)
+            sweep = self._sweep(block, utility)
             value = float((weights * sweep.log_p).sum())
             return Sums(value, *sweep.derivatives(weights, order > 1)) if order else Sums(value)
 
