@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import astuple, dataclass
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -50,7 +50,7 @@ class Tally:
         return self.weight / self.nobs
 
     def __add__(self, other: Tally) -> Tally:
-        return Tally(*(a + b for a, b in zip(astuple(self), astuple(other), strict=True)))
+        return Tally(**{name: own + getattr(other, name) for name, own in vars(self).items()})
 
     def to_state(self) -> dict[str, Any]:
         return _SAVED.write(self)

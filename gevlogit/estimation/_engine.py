@@ -177,7 +177,11 @@ class Sweep:
         matrix = parts.finish()
         matrix[k:, k:] += shape.curvature(edge_slopes)
         matrix[:k, :k] += self.design.curvature(slopes)
-        if self.path_shares is not None:
+        if self.path_shares is not None and len(by_path) == 2:
+            first, second = self._path_scores
+            gap = np.subtract(first, second, out=_scratch.empty(*first.shape))
+            matrix += weighted_square(gap, by_path[0] * self.path_shares[1])
+        elif self.path_shares is not None:
             for score, weight in zip(self._path_scores, by_path, strict=True):
                 matrix += weighted_square(score - self.scores, weight)
         return slopes, gradient, matrix

@@ -7,12 +7,13 @@ range of floating point. The engine then takes over.
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import lru_cache
 
 import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.specification._nesting import Shape
+from gevlogit.specification._nesting import Shape, Structure
 from gevlogit.specification._products import Products, inner, weighted_square
 
 #: The largest size of an exponent. A product of a few exponentials must still be in range.
@@ -81,20 +82,28 @@ def _logit(scale: Floats, chosen: Chosen, order: int) -> Found | None:
     return float(weights @ log_p), design.total(slopes), hessian
 
 
+@lru_cache(maxsize=16)
+def _members(structure: Structure) -> tuple[Ints, ...]:
+    """A *member* is a slot under one scale, so nests that share a scale share exponentials.
+
+    This gives the edges to slots, the nodes that have any, each edge's place among those nodes and
+    among the members, and each member's slot and a node of it.
+    """
+    graph, n_scales = structure.graph, structure.node_scale.max() + 1
+    edges = np.flatnonzero(graph.edge_leaf >= 0)
+    nodes, nest = np.unique(graph.edge_node[edges], return_inverse=True)
+    keys = graph.edge_leaf[edges] * n_scales + structure.node_scale[nodes[nest]]
+    _, first, member = np.unique(keys, return_index=True, return_inverse=True)
+    return edges, nodes, nest, member, graph.edge_leaf[edges[first]], nodes[nest[first]]
+
+
 def _nests(shape: Shape, chosen: Chosen, order: int) -> Found | None:
     """With E = exp(u/σ), S_r = Σ W_ra E_a and ρ = σ/δ, P_a = Σ_r W_ra E_a S_r^(ρ−1) / Σ_r S_r^ρ.
 
-    A *member* is a slot under one scale, so nests that share a scale share their exponentials.
     The root's own slots count as one more nest, with ρ = 1.
     """
     structure, graph, weights = shape.structure, shape.structure.graph, chosen.weights
-    edges = np.flatnonzero(graph.edge_leaf >= 0)
-    nodes, nest = np.unique(graph.edge_node[edges], return_inverse=True)
-    keys = structure.node_scale[nodes[nest]] + graph.edge_leaf[edges] * (
-        structure.node_scale.max() + 1
-    )
-    _, first, member = np.unique(keys, return_index=True, return_inverse=True)
-    slots, homes = graph.edge_leaf[edges[first]], nodes[nest[first]]
+    edges, nodes, nest, member, slots, homes = _members(structure)
     sigma, delta = shape.scales[nodes], shape.scales[-1]
     log_w, rho = shape.shifts[edges] / sigma[nest], (sigma / delta)[:, None]
     present = log_w > -np.inf

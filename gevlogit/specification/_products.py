@@ -14,6 +14,8 @@ from gevlogit.specification._design import Design
 Leaves = slice | Ints
 
 _SMALL_PRODUCT, _MANY_ROWS = 400_000, 55
+#: Numbers in an array that stays in the core's own cache between two uses.
+_CACHED = 50_000
 
 
 def inner(left: Floats, right: Floats) -> Floats:
@@ -37,6 +39,10 @@ def weighted_square(rows: Floats, weights: Floats) -> Floats:
         if len(rows) > _MANY_ROWS and weights.min() >= 0:
             root = _scratch.product(rows, np.sqrt(weights))
             return root @ root.T
+        run = max(_CACHED // max(len(rows), 1), 1_000)
+        if len(weights) > 2 * run:
+            parts = (slice(start, start + run) for start in range(0, len(weights), run))
+            return np.sum([weighted_square(rows[:, a], weights[a]) for a in parts], axis=0)
         return inner(_scratch.product(rows, weights), rows)
 
 
