@@ -49,6 +49,15 @@ class Fitted:
         return self.results.welfare(self.study.policy, cost="price", data=self.study.data)
 
     @cached_property
+    def summed_welfare(self):
+        study = self.study
+        return (
+            self.results.welfare(study.summed_policy, cost="price")
+            if study.is_lazy
+            else self.welfare
+        )
+
+    @cached_property
     def jacobian(self):
         """The derivative of the other spelling's parameters in this one's."""
         params, everything = self.results.params, self.results.all_params
@@ -332,7 +341,7 @@ def effect(found):
 
 @answer("shares")
 def total_shares(fit):
-    return fit.summed(fit.results.shares(fit.study.data).estimate.to_frame().T)
+    return fit.summed(fit.results.shares(fit.study.summed_data).estimate.to_frame().T)
 
 
 @answer(
@@ -342,7 +351,7 @@ def total_shares(fit):
     when=has_cost,
 )
 def changes_in_shares(fit):
-    change = fit.results.shares(fit.study.policy, baseline=fit.study.baseline)
+    change = fit.results.shares(fit.study.summed_policy, baseline=fit.study.baseline)
     return {
         **attributes(change, "estimate bse tvalues pvalues margeff margeff_se"),
         "intervals": change.conf_int(0.1),
@@ -354,7 +363,7 @@ def changes_in_shares(fit):
 
 @answer("share_curve", "labels")
 def share_curves(fit):
-    results, data = fit.results, fit.study.data
+    results, data = fit.results, fit.study.summed_data
     found = [effect(results.share_curve("z", [-1.0, 1.0], data))]
     if has_cost(fit):
         found.append(effect(results.share_curve("price", [1.5], data, alternative="c")))
@@ -363,7 +372,7 @@ def share_curves(fit):
 
 @answer("elasticities diversion_ratios", "labels", when=has_cost)
 def elasticities(fit):
-    results, data = fit.results, fit.study.data
+    results, data = fit.results, fit.study.summed_data
     return [
         effect(results.elasticities("price", data)),
         effect(results.elasticities("price", data, at="mean")),
@@ -383,7 +392,9 @@ def marginal_effects(fit):
     columns = [name for name in ("x", "grade", "w", "z") if name in used]
     ways = {"overall": {"dummy": True}, "mean": {}, "median": {"method": "eyex"}}
     return {
-        at: effect(fit.results.get_margeff(at, data=fit.study.data, columns=columns, **options))
+        at: effect(
+            fit.results.get_margeff(at, data=fit.study.summed_data, columns=columns, **options)
+        )
         for at, options in ways.items()
     }
 
@@ -447,24 +458,24 @@ def welfare_joint_density(fit):
 
 @answer("WelfareResults.transitions WelfareResults.compensated_shares", "labels", when=has_cost)
 def transitions(fit):
-    return [fit.welfare.transitions(), fit.welfare.compensated_shares()]
+    return [fit.summed_welfare.transitions(), fit.summed_welfare.compensated_shares()]
 
 
 # The errors are one-sided differences, whose own error depends on the parameters' form.
 @answer("WelfareResults.population WelfareResults.summary", when=has_cost, tolerance=2e-4)
 def population(fit):
     cases = case_numbers(fit.welfare.mean())
-    table = pd.concat([fit.welfare.population(), fit.welfare.population(cases % 1000 < 100)])
+    table = pd.concat([fit.summed_welfare.population(), fit.welfare.population(cases % 1000 < 100)])
     table[["total", "total_se"]] = table[["total", "total_se"]].div(table.pop("weight"), axis=0)
     return {
         "table": table.drop(columns=["gain_se", "lose_se"]),
-        "printed": round(float(fit.welfare.summary().tables[0][1][1].data), 2),
+        "printed": round(float(fit.summed_welfare.summary().tables[0][1][1].data), 2),
     }
 
 
 @answer("WelfareResults.population", "unit", when=has_cost, tolerance=2e-4)
 def errors_of_the_shares_who_gain(fit):
-    return fit.welfare.population()[["gain_se", "lose_se"]]
+    return fit.summed_welfare.population()[["gain_se", "lose_se"]]
 
 
 @answer("welfare", when=has_cost, by_case=True)

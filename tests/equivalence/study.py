@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from functools import cache
 
+import dask.dataframe as dd
 import numpy as np
 
 import gevlogit as gl
@@ -96,6 +97,15 @@ class Study:
     @property
     def data(self):
         return self.baseline if self.passes_data else None
+
+    @property
+    def summed_data(self):
+        """For answers that add up over the cases, which a Dask fit gives for its own."""
+        return None if self.is_lazy else self.data
+
+    @property
+    def summed_policy(self):
+        return dd.from_pandas(self.policy, 3, sort=False) if self.is_lazy else self.policy
 
     @property
     def baseline(self):
