@@ -275,7 +275,7 @@ def polars(study):
     return study, replace(study, fit_form=pl.from_pandas, new_form=pl.from_pandas)
 
 
-@spelling("data", unless=lambda kind, style: kind == "MixedLogit")
+@spelling("data")
 def dask_through_parquet(study):
     """Cases straddle the files, a filter drops rows of another survey, and a column is new."""
     folder = tempfile.TemporaryDirectory()

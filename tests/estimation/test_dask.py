@@ -4,6 +4,8 @@ import io
 import os
 import signal
 import threading
+from contextlib import contextmanager
+from unittest import mock
 
 import dask.dataframe as dd
 import numpy as np
@@ -124,12 +126,9 @@ def test_refusals(table):
         build("MNLogit", split(table, [500]), "choice ~ I(x / x.std())")
 
 
-@pytest.mark.filterwarnings("ignore")
-def test_a_cluster_that_loses_a_worker(table, tmp_path, monkeypatch):
-    table["village"] = table["case"] % 41
-    dd.from_pandas(table, npartitions=3).to_parquet(tmp_path / "table")
-    formula = "choice ~ x + center(price) | z"
-    expected = build("NestedLogit", table, formula).fit(**CLUSTERED)
+@contextmanager
+def local_cluster(folder):
+    """Gives a context in which a worker is killed just after the first long task begins."""
     options = {
         "host": "127.0.0.1",
         "dashboard_address": None,
@@ -137,19 +136,72 @@ def test_a_cluster_that_loses_a_worker(table, tmp_path, monkeypatch):
     }
     with (
         LocalCluster(
-            n_workers=2, threads_per_worker=1, local_directory=str(tmp_path), **options
+            n_workers=2, threads_per_worker=1, local_directory=str(folder), **options
         ) as cluster,
         Client(cluster) as client,
     ):
+
+        @contextmanager
+        def losing_a_worker():
+            client.wait_for_workers(2)
+            before, victim = set(client.nthreads()), next(iter(cluster.workers.values()))
+            steps = iter([threading.Timer(0.02, os.kill, (victim.pid, signal.SIGKILL)).start])
+            with mock.patch(
+                "gevlogit._progress.Progress.__enter__", lambda bar: next(steps, int)() or bar
+            ):
+                yield
+            assert not before <= set(client.nthreads())
+
+        yield losing_a_worker
+
+
+@pytest.mark.filterwarnings("ignore")
+def test_a_cluster_that_loses_a_worker(table, tmp_path):
+    table["village"] = table["case"] % 41
+    dd.from_pandas(table, npartitions=3).to_parquet(tmp_path / "table")
+    formula = "choice ~ x + center(price) | z"
+    expected = build("NestedLogit", table, formula).fit(**CLUSTERED)
+    with local_cluster(tmp_path) as losing_a_worker:
         model = build("NestedLogit", dd.read_parquet(tmp_path / "table"), formula)
-        before, victim = set(client.nthreads()), next(iter(cluster.workers.values()))
-        blow = threading.Timer(0.02, os.kill, (victim.pid, signal.SIGKILL))
-        steps = iter([blow.start])
-        monkeypatch.setattr(
-            "gevlogit._progress.Progress.advance", lambda *_, **__: next(steps, int)()
+        with losing_a_worker():
+            fit = model.fit(**CLUSTERED)
+        assert_equal_fits(fit, expected)
+        assert_allclose(fit.elasticities("price").bse, expected.elasticities("price").bse, 1e-6)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore")
+def test_a_mixed_logit_and_its_answers_on_a_cluster_that_loses_workers(table, tmp_path):
+    """The rows are scattered, so a lost worker takes shuffled partitions with it."""
+    table = table.assign(person=table["case"] % 100, village=table["case"] % 20, times=2)
+    table = table.sample(frac=1, random_state=0).reset_index(drop=True)
+    policy = table.assign(price=table["price"] + (table["alt"] == "a"), x=table["x"] * 1.1)
+    dd.from_pandas(table, npartitions=3).to_parquet(tmp_path / "table")
+    options = {
+        "formula": "choice ~ x + center(price) | z",
+        "panel": "person",
+        "freq_weights": "times",
+    }
+    expected = build("MixedLogit", table, **options).fit(**CLUSTERED)
+    with local_cluster(tmp_path) as losing_a_worker:
+        frame = dd.read_parquet(tmp_path / "table")
+        model = build("MixedLogit", frame, **options)
+        with losing_a_worker():
+            fit = model.fit(**CLUSTERED)
+        assert_equal_fits(fit, expected)
+        assert_allclose(fit.posterior_means(), expected.posterior_means(), atol=1e-7)
+        for at in ("median", "overall"):
+            assert_allclose(fit.get_margeff(at).bse, expected.get_margeff(at).bse, 1e-6)
+        with losing_a_worker():
+            got = fit.shares(dd.from_pandas(policy, 2), baseline=frame)
+        assert_allclose(got.bse, expected.shares(policy, baseline=table).bse, 1e-6)
+        assert_allclose(
+            fit.welfare(dd.from_pandas(policy, 2), cost="price").population("village"),
+            expected.welfare(policy, cost="price").population("village"),
+            1e-6,
         )
-        assert_equal_fits(model.fit(**CLUSTERED), expected)
-        assert not before <= set(client.nthreads())
+        with pytest.warns(ValueWarning, match="weighted by 'times', which this table lacks"):
+            fit.shares(frame.drop(columns="times"))
 
 
 def test_like_partitions_get_their_own_random_numbers():
