@@ -115,7 +115,8 @@ def main():
             )
             peak = max(client.run(peak_bytes).values())
             print(
-                "| rows | in memory | workers | peak a worker | time | largest \\|z\\| from the truth |"
+                "| rows | in memory | workers | peak a worker | time | "
+                "largest \\|z\\| from the truth |"
             )
             print("| ---: | ---: | ---: | ---: | ---: | ---: |")
             print(
