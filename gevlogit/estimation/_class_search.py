@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -15,25 +15,22 @@ from gevlogit.estimation._class_tables import ClassTables
 from gevlogit.estimation._class_totals import class_totals
 from gevlogit.estimation._maximise import Solution, maximise
 from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._start import inside
 from gevlogit.specification._class_parameters import interchangeable
 from gevlogit.specification._latent_classes import LatentClasses
 
 #: Unasked, starts are added in rounds until few enough end at a maximum that no other has found.
 _ROUND, _MOST_STARTS, _ALONE, _OFTEN = 40, 200, 0.05, 4
-#: Where the linear logit is not the model itself, at least this many of its ends are finished.
-_FINISHED = 4
+#: Where the linear logit is not the model itself, this many starts go on in the model.
+_FINISHED = 8
 #: Log-likelihoods this close, in observations, are those of one maximum.
 _SAME = 1e-3
+#: Draws split a maximum into several this close. With few, one this much lower may be the highest.
+SIMULATED_SAME, _CLOSE = 0.5, 5.0
 #: Money that typically moves utility by less than this part of the scale has no effect.
 _IDLE = 0.02
 
-
-@dataclass
-class _Candidate:
-    full: Floats
-    #: How many starts it stands for, and their log-likelihood in the linear logit.
-    count: int
-    value: float = np.nan
+Maximum = tuple[float, int, Floats]
 
 
 def _distinct(ends: Ends, same: float) -> list[Ints]:
@@ -106,66 +103,94 @@ class ClassSearch:
         again.run.iterations += solution.run.iterations
         return again
 
-    def _others(self, ends: Ends, candidates: list[_Candidate], count: int) -> list[_Candidate]:
-        """What else is worth finishing, where the model is more than the linear logit."""
-        found, best = candidates[1:count], ends.tables[ends.values.argmax()]
-        if len(self.groups) > 1:
-            # The linear logit may not see what tells the classes apart.
-            turns = (np.roll(best, turn, axis=0) for turn in range(1, len(best)))
-            found += [_Candidate(self.tables.full(table), 1) for table in turns]
-        spare = count - 1 - len(found) if self.tastes.n_classes > 1 else 0
-        starts = self.tables.starts(self._logit, max(spare, 0), self.rng)
-        return found + [_Candidate(self.tables.full(self.tables.tables_at(x)), 1) for x in starts]
-
     def run(
         self, start: Floats | None, method: str, maxiter: int, restarts: int | None
     ) -> Solution:
         """``start`` is a full vector, from which alone the search runs unless told to restart."""
-        finished = [] if start is None else [(self._finished(start, method, maxiter), 1)]
+        finish = partial(self._finished, method=method, maxiter=maxiter)
+        finished = [] if start is None else [(finish(start), 1)]
         if finished and not restarts:
             return finished[0][0]
         ends = self._screen(None if restarts is None else restarts + (start is None))
-        candidates = [
-            _Candidate(
-                self._numbered(ends.tables[k[0]], ends.sizes[k[0]]), len(k), ends.values[k[0]]
-            )
-            for k in _distinct(ends, self.same)
-        ]
-        n_starts, first = len(finished) + len(ends.values), candidates[0]
-        finished.append((self._finished(first.full, method, maxiter), first.count))
-        known = []
-        if abs(finished[-1][0].run.sums.value - first.value) <= self.same:
-            known = [(own.value, own.count, own.full) for own in candidates[1:]]
-        elif maxiter:
-            count = _FINISHED if restarts is None else min(n_starts, max(_FINISHED, restarts // 4))
-            others = self._others(ends, candidates, count)
-            finished += [(self._finished(own.full, method, maxiter), own.count) for own in others]
-            n_starts += sum(np.isnan(own.value) for own in others)
-        best = max((own for own, _ in finished), key=self._merit)
-        wrong_sign = (self.tables.rates(ends.tables[ends.values.argmax()]) <= 0).any()
+        distinct = _distinct(ends, self.same)
+        starts = [self._numbered(ends.tables[own[0]], ends.sizes[own[0]]) for own in distinct]
+        values, n_starts = (
+            ends.values[[own[0] for own in distinct]],
+            len(finished) + len(ends.values),
+        )
+
+        first = finish(starts[0]) if self._may_be_linear() or not maxiter else None
+        if first is not None and (
+            not maxiter or abs(first.run.sums.value - values[0]) <= self.same
+        ):
+            lower = list(zip(values, map(len, distinct), starts, strict=True))[1:]
+            best = self._best([*finished, (first, len(distinct[0]))], lower, n_starts)
+        else:
+            count = _FINISHED if restarts is None else max(min(n_starts, 4), restarts // 5)
+            starts = self._topped_up(starts[:count], ends.tables[distinct[0][0]], count)
+            n_finished = len(finished) + len(starts)
+            finished += [(finish(full), times) for full, times in self._scouted(starts, maxiter)]
+            best = self._best(finished, [], n_finished)
         if maxiter and self.tastes.scale_name:
-            self._check_signs(best, wrong_sign and first.value > best.run.sums.value + self.same)
+            wrong_sign = (self.tables.rates(ends.tables[distinct[0][0]]) <= 0).any()
+            self._check_signs(best, wrong_sign and values[0] > best.run.sums.value + self.same)
+        return best
+
+    def _may_be_linear(self) -> bool:
+        """Whether the linear logit is the model itself, but perhaps for bounds and units."""
+        parameters = self.problem.parameters
+        others = ~parameters.are("coefficient", "membership")
+        others[self.tastes.scale_entries] = False
+        return not others[parameters.free].any()
+
+    def _topped_up(self, starts: list[Floats], best: Floats, count: int) -> list[Floats]:
+        """With others that the linear logit has no reason to favour."""
+        if self.tastes.n_classes == 1:
+            return starts
+        # It may not see what tells the classes apart.
+        turns = range(1, len(best) if len(self.groups) > 1 else 1)
+        tables = [np.roll(best, turn, axis=0) for turn in turns]
+        spare = self.tables.starts(self._logit, max(count - len(starts) - len(tables), 0), self.rng)
+        return starts + [self.tables.full(t) for t in [*tables, *map(self.tables.tables_at, spare)]]
+
+    def _scouted(self, starts: list[Floats], maxiter: int) -> list[tuple[Floats, int]]:
+        """The starts worth finishing, and how many each stands for, judged on fewer draws."""
+        cheaper = self.problem.likelihood.cheaper()
+        if cheaper is None or len(starts) == 1:
+            return [(full, 1) for full in starts]
+        pilot = replace(self.problem, likelihood=cheaper)
+        coordinates, everything = pilot.coordinates, np.ones(len(pilot.parameters.free), dtype=bool)
+        search = pilot.search(everything, self.report, rough=True)
+        runs = [
+            search.run(inside(pilot, coordinates.from_full(f)), min(maxiter, 40)) for f in starts
+        ]
+        runs.sort(key=lambda run: -run.sums.value)
+        gaps = np.array([runs[0].sums.value - run.sums.value for run in runs]) / pilot.mean_weight
+        groups = np.split(np.arange(len(runs)), 1 + np.flatnonzero(np.diff(gaps) > SIMULATED_SAME))
+        near = [own for own in groups[:2] if gaps[own[0]] < _CLOSE]
+        return [(coordinates.to_full(runs[own[0]].x), len(own)) for own in near]
+
+    def _best(
+        self, finished: list[tuple[Solution, int]], lower: list[Maximum], count: int
+    ) -> Solution:
+        """The highest, with the list of all the maxima that ``count`` starts found."""
         to_full = self.problem.coordinates.to_full
-        known += [
-            (own.run.sums.value, count, to_full(own.run.x))
-            for own, count in sorted(finished, key=lambda pair: pair[0] is not best)
+        best = max(
+            (own for own, _ in finished),
+            key=lambda own: own.run.sums.value + 1e-3 * self.same * own.run.converged,
+        )
+        found = lower + [
+            (own.run.sums.value, times, to_full(own.run.x))
+            for own, times in finished
             if own is best or own.run.converged
         ]
-        return replace(best, maxima=self._merged(known, best), restarts=int(n_starts) - 1)
-
-    def _merit(self, solution: Solution) -> float:
-        return solution.run.sums.value + 1e-3 * self.same * solution.run.converged
-
-    def _merged(
-        self, found: list[tuple[float, int, Floats]], best: Solution
-    ) -> list[tuple[float, int, Floats]]:
-        maxima = [(best.run.sums.value, 0, self.problem.coordinates.to_full(best.run.x))]
-        for value, count, full in sorted(found, key=lambda own: -own[0]):
+        maxima = [(best.run.sums.value, 0, to_full(best.run.x))]
+        for value, times, full in sorted(found, key=lambda own: -own[0]):
             if maxima[-1][0] - value <= self.same:
-                maxima[-1] = (maxima[-1][0], maxima[-1][1] + count, maxima[-1][2])
+                maxima[-1] = (maxima[-1][0], maxima[-1][1] + times, maxima[-1][2])
             else:
-                maxima.append((value, count, full))
-        return maxima
+                maxima.append((value, times, full))
+        return replace(best, maxima=maxima, restarts=count - 1)
 
     def _check_signs(self, best: Solution, out_of_reach: bool) -> None:
         """Refuse money as the unit, if some class of the best fit does not mind paying.

@@ -10,6 +10,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparation
 
 from gevlogit._errors import first_few
 from gevlogit._types import Bools, Floats
+from gevlogit.estimation._class_search import SIMULATED_SAME
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
@@ -124,11 +125,13 @@ class ClassVerdict:
             return []
         if n_starts == 1:
             return [("The search had one start, so there may be a higher maximum.", None)]
-        reached = maxima[0][1]
+        same = SIMULATED_SAME * self.problem.mean_weight * self.tastes.is_simulated
+        others = [value for value, _, _ in maxima if value < maxima[0][0] - same]
+        reached = sum(times for _, times, _ in maxima[: len(maxima) - len(others)])
         text = f"{reached} of {n_starts} starts reached this maximum."
-        if len(maxima) > 1:
-            text += f" The next highest is {maxima[1][0]:.3f}; results.maxima lists them all."
-        if reached >= min(_RARE, n_starts):
+        if others:
+            text += f" The next highest is {others[0]:.3f}; results.maxima lists them all."
+        if reached >= min(_RARE, n_starts / 5):
             return [(text, None)]
         text += " A higher one may have been missed: raise restarts=, or use fewer classes."
         return [(text, EstimationWarning)]

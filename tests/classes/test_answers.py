@@ -84,7 +84,8 @@ def results_for(variant, known):
 @pytest.mark.parametrize("variant", ["money", "random", "curved"])
 def test_effects_are_the_slopes_of_predictions_through_membership_too(variant, known):
     data = few().assign(weight=1.0)
-    fit = results_for(variant, known)(fitted(variant))
+    with recorded():
+        fit = results_for(variant, known)(fitted(variant))
     effects = fit.get_margeff(data=data, columns=["age", "price"]).estimate
     np.testing.assert_allclose(effects.loc["age"], slope_in(fit.predict, data, "age").mean(0), 1e-7)
     dear = slope_in(fit.predict, data, "price", data["alt"] == "b")

@@ -116,7 +116,9 @@ def test_some_starting_values_and_a_dask_dataframe():
 
 def test_a_class_that_empties_is_named():
     with pytest.warns(EstimationWarning, match="Class 3 is empty.*classes=2"):
-        fit = model_of(table(), SLOPES, classes=3, membership=None, fixed={"price[3]": 9.0}).fit()
+        fit = model_of(
+            table(), SLOPES, classes=3, membership=None, fixed={"price[3]": 40, "x[3]": 0}
+        ).fit()
     assert fit.llf == pytest.approx(model_of(table(), SLOPES, membership=None).fit().llf, abs=1e-4)
     assert fit.bse.filter(like="[3]").isna().all()
     assert fit.bse.filter(like="[1]").notna().all()
@@ -216,10 +218,9 @@ def test_intervals_cover():
         fit = model_of(data, SLOPES, classes=3).fit(restarts=7, threads=1)
         # The classes are numbered by their size in the sample, which two of them may trade.
         if fit.params["x[2]"] < fit.params["x[3]"]:
-            trade = lambda name: (
-                name.replace("[2]", "[]").replace("[3]", "[2]").replace("[]", "[3]")
-            )  # noqa: E731
-            fit = fit.model.fit(fit.params.rename(trade), maxiter=0)
+            fit = fit.model.fit(
+                fit.params.rename(lambda name: name.translate(str.maketrans("23", "32"))), maxiter=0
+            )
         age = data.groupby("person")["age"].first()
         shares = np.array([np.interp(age, ages, own).mean() for own in chances.T])
         pairs = [
