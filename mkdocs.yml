@@ -1,42 +1,76 @@
 site_name: gevlogit
+use_directory_urls: false
 theme:
   name: material
   font: false
-  features: [content.code.copy]
-exclude_docs: "figures/*.py"
+  features: [content.code.copy, navigation.footer]
+exclude_docs: |
+  theme/*.py
+  __pycache__/
 nav:
   - index.md
-  - data.md
-  - responses.md
-  - surveys.md
-  - models.md
-  - nonlinear.md
-  - results.md
-  - effects.md
-  - checking.md
-  - selection.md
-  - selection_likelihood.md
-  - treatment_effects.md
-  - selection_data.md
-  - welfare.md
-  - arrays.md
-  - formulas.md
-  - diagnosing.md
-  - performance.md
-  - limits.md
-  - migrating.md
-  - validation.md
-  - reference.md
-  - contributing.md
+  - Worked studies:
+      - studies/fare_rise.md
+      - studies/departure_times.md
+      - studies/conjoint.md
+      - studies/wages.md
+  - Data:
+      - data.md
+      - terms.md
+      - responses.md
+      - surveys.md
+      - files.md
+      - large.md
+  - Models:
+      - models.md
+      - mixed.md
+      - latent_classes.md
+      - nonlinear.md
+      - recipes.md
+      - diagnosing.md
+  - After the fit:
+      - results.md
+      - effects.md
+      - tests.md
+      - checking.md
+      - welfare.md
+  - Selection:
+      - selection.md
+      - selection_likelihood.md
+      - treatment_effects.md
+      - selection_data.md
+  - On arrays:
+      - formulas.md
+      - arrays.md
+  - About the package:
+      - migrating.md
+      - limits.md
+      - performance.md
+      - validation.md
+      - methods.md
+      - contributing.md
+  - API reference:
+      - reference.md
+      - api/models.md
+      - api/results.md
+      - api/prediction.md
+      - api/effects.md
+      - api/tests.md
+      - api/welfare.md
+      - api/selection.md
+      - api/data.md
+      - api/shocks.md
+      - api/arrays.md
 validation:
   omitted_files: warn
   anchors: warn
 markdown_extensions:
-  - pymdownx.arithmatex
-  - pymdownx.highlight
+  - pymdownx.arithmatex: {generic: true}
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
-extra_javascript:
-  - https://cdnjs.cloudflare.com/ajax/libs/mathjax/2.7.9/MathJax.js?config=TeX-MML-AM_CHTML
+  - toc: {permalink: true}
+hooks: [docs/theme/hooks.py]
+extra_css: [theme/style.css]
 plugins:
   - search
   - mkdocstrings:
@@ -45,9 +79,10 @@ plugins:
           options:
             docstring_style: numpy
             docstring_options: {warn_unknown_params: false, warn_missing_types: false}
+            docstring_section_style: list
             filters: ["!^_"]
-            heading_level: 3
             inherited_members: true
+            separate_signature: true
             show_bases: false
             show_root_heading: true
             show_source: false
