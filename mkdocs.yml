@@ -82,6 +82,7 @@ plugins:
             docstring_section_style: list
             filters: ["!^_"]
             inherited_members: true
+            line_length: 80
             separate_signature: true
             show_bases: false
             show_root_heading: true

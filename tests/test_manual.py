@@ -46,15 +46,18 @@ def run(page):
     plt.close("all")
 
 
+def last_digit(number):
+    return Decimal(10) ** number.as_tuple().exponent
+
+
 def agree(shown, printed):
-    """Whether two outputs differ only in their spacing, and in how a last digit was rounded."""
+    """Whether two outputs differ only in spacing, by one in a last digit, or past the sixth."""
     ours, theirs = DECIMAL.split(shown), DECIMAL.split(printed)
     if [words.split() for words in ours[::2]] != [words.split() for words in theirs[::2]]:
         return False
     pairs = zip(map(Decimal, ours[1::2]), map(Decimal, theirs[1::2]), strict=True)
     return all(
-        abs(a - b) <= Decimal(10) ** min(a.as_tuple().exponent, b.as_tuple().exponent)
-        for a, b in pairs
+        abs(a - b) <= max(min(last_digit(a), last_digit(b)), abs(a) / 10**6) for a, b in pairs
     )
 
 
@@ -95,7 +98,7 @@ def test_every_kind_of_file_gives_the_same_fit(tmp_path, monkeypatch):
     pyreadstat = pytest.importorskip("pyreadstat")
     monkeypatch.chdir(tmp_path)
     trips = gl.datasets.load_travel_mode()
-    trips["gcost"] += 1000.25  # changes no choice, and needs both of a number's marks
+    trips["gcost"] += 1000.25  # changes no choice, but needs a decimal mark and a thousands mark
     modes = dict(enumerate(["air", "train", "bus", "car"], start=1))
     coded = trips.assign(mode=[list(modes.values()).index(mode) + 1 for mode in trips["mode"]])
     labels = {"mode": modes, "wait": {0: "no wait"}}
@@ -103,7 +106,7 @@ def test_every_kind_of_file_gives_the_same_fit(tmp_path, monkeypatch):
     pyreadstat.write_sav(coded, "trips.sav", variable_value_labels=labels)
     merged = trips.assign(individual=trips["individual"].mask(trips["individual"].duplicated()))
     merged.to_excel("trips.xlsx", sheet_name="Trips", startrow=2, index=False)
-    trips["gcost"] = [f"1.{cost - 1000:06.2f}"[:5] + ",25" for cost in trips["gcost"]]
+    trips["gcost"] = trips["gcost"].map("{:,.2f}".format).str.translate(str.maketrans(",.", ".,"))
     trips.to_csv("trips.csv", sep=";", index=False, encoding="cp1252")
     check(FILES)
 

@@ -14,6 +14,8 @@ def mathml(found: re.Match) -> str:
     # The converter sets the name of a function with no space around it.
     tex = re.sub(r"\\ln\b", r"\\,\\ln\\,", tex)
     math = convert(tex, display="block" if tag == "div" else "inline")
+    # It spaces /, ∂ and ∞ as operators.
+    math = re.sub("<mo>(&#x0002F;|&#x02202;|&#x0221E;)</mo>", r"<mi>\1</mi>", math)
     if "\\" in math:
         raise ValueError(f"This formula has a command that cannot be converted: {found[2]}")
     return f'<{tag} class="formula">{math}</{tag}>'
