@@ -16,6 +16,8 @@ def mathml(found: re.Match) -> str:
     math = convert(tex, display="block" if tag == "div" else "inline")
     # It spaces /, ∂ and ∞ as operators.
     math = re.sub("<mo>(&#x0002F;|&#x02202;|&#x0221E;)</mo>", r"<mi>\1</mi>", math)
+    # A prime is already raised, and is too small to see as a superscript.
+    math = re.sub(r"<msup>(<mi>\w</mi><mi>&#x02032;</mi>)</msup>", r"<mrow>\1</mrow>", math)
     if "\\" in math:
         raise ValueError(f"This formula has a command that cannot be converted: {found[2]}")
     return f'<{tag} class="formula">{math}</{tag}>'
