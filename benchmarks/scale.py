@@ -2,7 +2,7 @@
 
 ``python -m benchmarks.scale`` fits a nested logit to 50 million rows, and needs about 4 GB of
 temporary disk. ``python -m benchmarks.scale --mixed`` fits a mixed logit to 100,000 choosers with
-10 tasks each. Both then time shares, elasticities and welfare over the partitions.
+10 tasks each. ``--answers`` then times shares, elasticities and welfare over the partitions.
 """
 
 import argparse
@@ -99,7 +99,7 @@ def main():
     parser.add_argument("--choosers", type=int, default=100_000, help="of the mixed logit")
     parser.add_argument("--draws", type=int, default=256)
     parser.add_argument("--memory", default="1GB", help="each worker's cap")
-    parser.add_argument("--fit-only", action="store_true")
+    parser.add_argument("--answers", action="store_true")
     given = parser.parse_args()
     files = (given.choosers * TASKS if given.mixed else given.rows // 10) // CASES_A_FILE
     with tempfile.TemporaryDirectory() as temporary:
@@ -125,7 +125,7 @@ def main():
                 f"{np.abs((fit.params - truth) / fit.bse).max():.1f} |",
                 flush=True,
             )
-            for name, call in {} if given.fit_only else answers(fit, frame).items():
+            for name, call in answers(fit, frame).items() if given.answers else ():
                 seconds, peak = timed(call)[1], max(client.run(peak_bytes).values())
                 print(f"{name}: {seconds:.0f} s, peak so far {peak / 1e6:.0f} MB", flush=True)
             kept = set(client.nthreads()) == workers

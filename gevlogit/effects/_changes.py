@@ -103,7 +103,9 @@ def changes_in(
             return Change(name, column, separately, values, step=(below, above), size=size)
         gaps = {k: above[k] - below[k] for k in above}
         # A gap that is zero in one partition may not be in the next.
-        kept = {k: v for k, v in gaps.items() if covariates.whole is not None or v.any()}
+        kept: DesignColumns = {
+            k: v for k, v in gaps.items() if covariates.whole is not None or v.any()
+        }
         return Change(name, column, separately, values, kept)
 
     known = covariates.levels(column)

@@ -82,9 +82,9 @@ class EffectSample:
         self, scenario: Scenario, at: str, held: Mapping[Any, Any], whole: Totals | None = None
     ) -> None:
         self.scenario, self.at, self.each = scenario, at, at == "each"
-        self.covariates = Covariates.of(scenario, whole and whole.answers)
+        self.covariates = Covariates.of(scenario, whole.answers if whole else None)
         #: Each of the table's cases' share of its weight.
-        self.shares = np.ones(scenario.n_cases)
+        self.shares: Floats = np.ones(scenario.n_cases)
         if not self.each:
             self.shares = scenario.weights / whole.weight if whole else case_weights(scenario)
         #: The weight of each of the scenario's cases.

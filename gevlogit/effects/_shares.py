@@ -46,7 +46,7 @@ def _share_sums(labels: pd.Index, weight: float, directions: Floats, scenario: S
 
 def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
     before = None if baseline is None else population_of(fit.model, fit.full, baseline)
-    after = population_of(fit.model, fit.full, data, before and (baseline, before))
+    after = population_of(fit.model, fit.full, data, baseline, before)
     populations = [after] if before is None else [after, before]
     same_cases = before is None or before.has_the_cases_of(after)
     if before is not None and same_cases and fit.model.schema.roles.outside is not None:

@@ -96,13 +96,13 @@ def typical_values(parts: Parts[Variables], n_labels: int, at: str) -> dict[Hash
         found[key] = np.where(own.least == own.most, own.least, own.total / own.weight)
         if at == "zero":
             found[key][varies] = 0.0
-        for group in np.unique(groups[key][varies]) if at == "median" else []:
+        for one in np.unique(groups[key][varies]) if at == "median" else []:
             for part in MIDDLE:
-                goal = part * bins.weight[group]
-                searches[key, group, part] = _Search(bins.least[group], bins.most[group], goal)
+                goal = part * bins.weight[one]
+                searches[key, one, part] = _Search(bins.least[one], bins.most[one], goal)
     ends = _quantiles(parts, searches)
-    for key, group, _ in ends:
-        found[key][groups[key] == group] = np.mean([ends[key, group, part] for part in MIDDLE])
+    for key, one, _ in ends:
+        found[key][groups[key] == one] = np.mean([ends[key, one, part] for part in MIDDLE])
     return found
 
 

@@ -56,7 +56,7 @@ _OF_MOVES: Merges = {is_binary: all, is_count: all, has_slope: any, stepping_fac
 
 def _answers(
     merges: Merges, columns: Sequence[Any], known: Answers, scenario: Scenario
-) -> dict[tuple[Question, Any], tuple[Any, bool]]:
+) -> dict[tuple[Question, Any], tuple[Any, Any]]:
     """A partition's own answers, each with whether utility reads the column there at all."""
     covariates, among = Covariates.of(scenario, known), scenario.schema.read_among()
     return {

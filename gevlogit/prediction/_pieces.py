@@ -21,7 +21,7 @@ from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._ids import id_columns
 from gevlogit.data._outside import LISTED, is_listed
 from gevlogit.data._outside_checks import outside_signs, report_outside
-from gevlogit.data._partitions import Partitions, each, exchange, later, some
+from gevlogit.data._partitions import Partitions, each, exchange, later, refuse_pooled, some
 from gevlogit.data._rows import Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
 from gevlogit.data._schema import Schema
@@ -197,6 +197,7 @@ def side_by_side(sources: Sequence[Pieces]) -> list[Any]:
         return digests == digests[:n] * len(lists)
 
     if len(lists) > 1 and n > 1 and not cut_alike():
+        refuse_pooled([f.name for f in sources[0].schema.factors if not f.rowwise])
         padded = [tables + [later(pd.DataFrame)] * (n - len(tables)) for tables in lists]
         address = partial(_by_key, case, n)
         lists = [exchange(tables, address, pd.DataFrame(), keep=True) for tables in padded]

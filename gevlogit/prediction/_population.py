@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import numpy as np
@@ -98,17 +99,19 @@ class Population:
 
 
 def population_of(
-    model: Model, full: Floats, data: Any, baseline: tuple[Any, Population] | None = None
+    model: Model, full: Floats, data: Any, baseline: Any = None, before: Population | None = None
 ) -> Population:
-    """The fit's own table if ``data`` is None. ``baseline`` is one that it may be made from."""
-    given, before = baseline or (None, None)
+    """The fit's own table if ``data`` is None.
+
+    It may have been made from a ``baseline`` table, whose population is ``before``.
+    """
     needs_baseline = before is not None and data is not None and has_market_sizes(model.schema)
-    if not (is_partitioned(model, data) or (needs_baseline and is_partitioned(model, given))):
+    if not (is_partitioned(model, data) or (needs_baseline and is_partitioned(model, baseline))):
         sample = None if before is None or before.whole is None else before.whole.sample
         return Population(model, OnePart(scenario_of(model, full, data, baseline=sample)))
     sources = [pieces_of(model, data)]
     if needs_baseline:
-        sources.append(pieces_of(model, given))
+        sources.append(pieces_of(model, baseline))
     check_new_tables(model, sources[:1])
     pieces, reader = paired(model, full, sources)
     scenarios = pieces.then(reader.scenario)
@@ -128,7 +131,7 @@ def check_market_sizes(model: Model, scenarios: Parts[Scenario]) -> None:
     if has_market_sizes(model.schema):
         lengths = scenarios.map(lambda scenario: Lengths.of(scenario.sample, scenario.model))
         if lengths:
-            sum(lengths[1:], lengths[0]).check(model)
+            reduce(operator.add, lengths).check(model)
 
 
 def paired(model: Model, full: Floats, sources: list[Pieces]) -> tuple[ManyParts[Piece], Reader]:

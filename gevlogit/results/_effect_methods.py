@@ -15,7 +15,10 @@ from gevlogit.welfare._results import WelfareResults
 
 
 class EffectMethods:
-    """See `gevlogit.effects` and `gevlogit.welfare`."""
+    """See `gevlogit.effects` and `gevlogit.welfare`.
+
+    A table may be a Dask DataFrame, but for `wtp` and for effects by case.
+    """
 
     _fit: Fit
 
@@ -319,7 +322,8 @@ class EffectMethods:
         Returns
         -------
         WelfareResults
-            In the units of ``income`` or ``cost``, for one choice.
+            In the units of ``income`` or ``cost``, for one choice. If either table is a Dask
+            DataFrame, it has the population's figures and lazy answers by case.
 
         Raises
         ------

@@ -48,7 +48,7 @@ def welfare(
     )
     policy = Policy(fit, (before, after), column, income is None, measure)
     if any(is_partitioned(fit.model, table) for table in policy.tables):
-        return PartitionedWelfare.of(policy, tol)
+        return PartitionedWelfare.of(policy, tol, progress)
     distribution, _, layout, _ = parts_of_results(policy, tol, progress)
     policy.check()
     examine(distribution, measure, lambda: can_reach_zero(policy))

@@ -14,6 +14,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, check_option
+from gevlogit._progress import Progress
 from gevlogit._storage._carried import Carried
 from gevlogit._types import Floats
 from gevlogit.data._partitions import lazily
@@ -189,21 +190,24 @@ class PartitionedWelfare(WelfareResults, kind="partitioned welfare"):
         self._scenarios: dict[tuple[Any, ...], ManyParts[list[Scenario]]] = {}
 
     @classmethod
-    def of(cls, policy: Policy, tol: float) -> PartitionedWelfare:
+    def of(cls, policy: Policy, tol: float, progress: bool | None) -> PartitionedWelfare:
         """Refuse or warn at once, as for tables in memory. It takes a few passes."""
         check_tolerance(tol)
         setting = _Setting(policy.column, policy.linear, policy.measure, tol)
         found = cls(policy.fit, policy.tables, setting, {})
-        found._examine()
+        with Progress("Welfare", 3, progress) as bar:
+            found._examine(bar.advance)
         return found
 
-    def _examine(self) -> None:
+    def _examine(self, advance: Callable[[], None]) -> None:
         fit, tables = self._data
         model, setting = fit.model, self._setting
         check_new_tables(model, [pieces_of(model, table) for table in tables if table is not None])
         if model.data is None:
             check_market_sizes(model, self._paired().then(lambda scenarios: scenarios[0]))
+        advance()
         outlines = self._policies().map(_Outline.of)
+        advance()
         n_cases, n_draws = sum(own.n_cases for own in outlines), model.tastes.n_points
         weights = np.array([own.weight for own in outlines])
         setting.stride = max(own.stride for own in outlines) or 1.0
@@ -214,6 +218,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned welfare"):
         owner, starts = np.searchsorted(weights.cumsum(), goals), weights.cumsum() - weights
         by_part = {own.number: goals[owner == k] - starts[k] for k, own in enumerate(outlines)}
         findings = self._parts().map(methodcaller("findings", by_part))
+        advance()
         share = sum(own.reversed for own in findings) / n_cases
         doubt = doubt_of_mean(share, lambda: any(own.reaches_zero for own in findings))
         warn_if_unsound(fit)

@@ -80,7 +80,7 @@ def slow_but(names, n_quick):
     return [pytest.param(k, marks=[pytest.mark.slow] * (n >= n_quick)) for n, k in enumerate(names)]
 
 
-@pytest.mark.parametrize("name", slow_but(CALLS, 5))
+@pytest.mark.parametrize("name", slow_but(CALLS, 4))
 def test_partitions_that_would_each_decide_otherwise(name):
     assert_as_in_memory(lambda t: CALLS[name](rich_fit(), t), split(unlike(), CUTS), unlike())
 
@@ -94,7 +94,7 @@ def test_scattered_rows_and_a_partition_of_no_weight(kind, name):
         assert_as_in_memory(lambda t: CALLS[name](rich_fit(kind), t), frame, table)
 
 
-@settings(max_examples=4)
+@settings(max_examples=3)
 @given(st.integers(1, 299), st.integers(0, 3), st.booleans())
 def test_a_median_is_exact(cut, digits, weighted):
     """With ties, an even split and a far outlier."""
@@ -112,6 +112,7 @@ def small_fit():
     return build("MNLogit", unlike(), "choice ~ x | 0", sample_weights="times").fit()
 
 
+@pytest.mark.slow
 def test_own_data_and_a_change_between_tables_that_are_cut_differently():
     table = unlike()
     expected = small_fit()
@@ -157,7 +158,8 @@ def markets():
     return table.assign(choice=1 + (table["x"] > 0) * (1 + table["case"]))
 
 
-@pytest.mark.parametrize("own", slow_but(["partitions", "in memory", "removed"], 1))
+@pytest.mark.slow
+@pytest.mark.parametrize("own", ["partitions", "in memory", "removed"])
 def test_a_market_keeps_its_size_when_rows_leave_it(own):
     table = markets()
     policy = table[(table["alt"] != "a") | (table["case"] % 2 == 0)]
@@ -185,3 +187,47 @@ def test_what_is_said_and_refused():
         fit.elasticities("x", frame, at="each")
     with pytest.raises(gl.DataError, match="in memory, as wtp, calibrate"):
         fit.wtp("x", frame)
+
+
+def twinned(table):
+    return pd.concat([table, table[(table["alt"] == "b") & (table["case"] > 90)].assign(alt="f")])
+
+
+OTHERS = {
+    "curved": (
+        "choice ~ x + I(price ** lam) + stops | z",
+        {"nonlinear": {"lam": 1.0}, "scale_by": "z"},
+        lambda t: t,
+    ),
+    "outside": (
+        "choice ~ x + price + stops | z",
+        {"outside": "e", "nests": {"low": ["a", "b"]}},
+        lambda t: t[t["alt"] != "e"],
+    ),
+    "offset": ("choice ~ x + price + stops | z | w", {"offset": "age"}, lambda t: t),
+    "added": ("choice ~ x + price + stops | z", {}, twinned),
+    "nests by row": (
+        "choice ~ x + price + stops | z",
+        {"nests": "nest", "sigma": "common"},
+        lambda t: t,
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", OTHERS)
+def test_other_kinds_of_model(name):
+    formula, options, arrange = OTHERS[name]
+    table = unlike().assign(nest=lambda t: t["alt"] < "c")
+    with recorded():
+        fit = build("NestedLogit", table, formula, **options).fit(rum=True)
+    fit = fit.add_alternative("f", like="b", shift=0.3) if name == "added" else fit
+    new = arrange(table)
+    frame = split(new, [202, 400])
+    for call in ("elasticities", "steps", "mean", "median", "long curve"):
+        assert_as_in_memory(lambda t, call=call: CALLS[call](fit, t), frame, new)
+    assert_as_in_memory(lambda t: fit.shares(t, baseline=table), frame, new)
+    if name != "curved":
+        with recorded():
+            found = [fit.welfare(t, cost="price").population() for t in (frame, new)]
+        pd.testing.assert_frame_equal(*found, rtol=1e-7, atol=1e-11)

@@ -69,7 +69,7 @@ def assert_same_terms(lazy, model, point):
     assert (lazy.loglike(point), repr(lazy)) == (pytest.approx(model.loglike(point)), repr(model))
 
 
-QUICK = ["no panel, scattered", "joint ids", "dropped cases", "subset"]
+QUICK = ["no panel, scattered", "dropped cases"]
 
 
 @pytest.mark.parametrize(

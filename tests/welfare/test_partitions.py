@@ -57,6 +57,7 @@ def assert_same_population(got, expected, rtol=1e-8):
     assert repr(got) == repr(expected)
 
 
+@pytest.mark.slow
 def test_population_figures_and_their_errors():
     fit = fitted("NestedLogit")
     expected = fit.welfare(after(), cost="price")

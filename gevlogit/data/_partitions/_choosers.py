@@ -54,6 +54,7 @@ def number_choosers(schema: Schema, tables: list[Any]) -> tuple[list[Ints | rang
     by_table, roles = each(partial(_ids, schema), tables), schema.roles
     first, *others = [ids for ids in by_table if len(ids)] or by_table
     ids = first.append(others)
+    numbers: Ints
     if roles.panel is None and roles.case is None and not (ids.nlevels == 1 and ids.is_unique):
         numbers = np.arange(len(ids))
     elif ids.nlevels > 1:

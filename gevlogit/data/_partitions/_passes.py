@@ -86,7 +86,7 @@ def _head(function: Callable[[Any], Any], table: Any) -> Any:
     return None if found is None else found.iloc[:0]
 
 
-def _refuse_pooled(names: list[str]) -> None:
+def refuse_pooled(names: list[str]) -> None:
     if names:
         raise DataError(
             f"{first_few(names)} depends on other rows than its own, so it would differ between "
@@ -190,7 +190,7 @@ class Partitions:
         """Refuse to compute, partition by partition, a term that depends on other rows."""
         pooled = [f.name for f in self.schema.factors if not f.rowwise]
         if pooled and len(self.map(lambda table: len(table) or None)) > 1:
-            _refuse_pooled(pooled)
+            refuse_pooled(pooled)
 
     @cached_property
     def _pooled_across(self) -> list[str]:
@@ -203,7 +203,7 @@ class Partitions:
         return [f.name for f in factors if _is_pooled(f, rows)]
 
     def source(self, threads: int | None = None) -> Partitions:
-        _refuse_pooled(self._pooled_across)
+        refuse_pooled(self._pooled_across)
         return self
 
     def total(self, function: Callable[[Block], T]) -> T:
