@@ -23,9 +23,16 @@ NAMES = {
     "xlogit": "xlogit",
     "biogeme": "Biogeme",
     "torchdcm": "TorchDCM",
+    "lcl": "lcl-choice",
 }
 #: The environment of each peer that needs one: ``.venv-NAME``, from ``benchmarks/NAME.txt``.
-HOMES = {"larch": "peers", "xlogit": "peers", "biogeme": "biogeme", "torchdcm": "torchdcm"}
+HOMES = {
+    "larch": "peers",
+    "xlogit": "peers",
+    "biogeme": "biogeme",
+    "torchdcm": "torchdcm",
+    "lcl": "lcl",
+}
 #: Seconds allowed for importing, compiling and the discarded run.
 WARM_UP_LIMIT = 300
 
