@@ -3,11 +3,13 @@
 import warnings
 from contextlib import contextmanager
 from functools import cache
+from unittest import mock
 
 import numpy as np
 import pandas as pd
 
 import gevlogit as gl
+from gevlogit.estimation._model import Model
 
 LABELS = list("abcde")
 LONG = {"case": "case", "alt": "alt"}
@@ -25,12 +27,27 @@ def own_options(kind, labels=LABELS):
         "OGEV": {"order": list(labels)},
         "CrossNestedLogit": {"nests": {"low": [a, b, c], "high": [c, d, e]}, "sigma": "common"},
         "MixedLogit": {"random": {"x": "normal"}, "draws": 32},
-        "LatentClassLogit": {"classes": 2, "shared": ["Intercept"]},
+        "LatentClassLogit": {"classes": 2},
     }[kind]
 
 
 def build(kind, data, formula=FORMULA, labels=LABELS, **options):
     options = {**LONG, **own_options(kind, labels), **options}
+    return built(kind, formula, data, options)
+
+
+def built(kind, formula, data, options, by_class="x"):
+    """Unless told what they share, latent classes differ in one coefficient alone.
+
+    The others then have the names that they have in every model.
+    """
+    if kind == "LatentClassLogit" and "shared" not in options:
+        alone = {**options, "classes": 1, "constraints": None, "fixed": None}
+        with recorded(), mock.patch.object(Model, "problem", None):
+            one = gl.LatentClassLogit.from_formula(formula, data, **{**alone, "scale": None})
+        names = list(one._model.tastes.own.values())
+        names.remove(by_class if by_class in names else names[-1])
+        options = {**options, "shared": [*names, one._model.nesting.names[0]]}
     return getattr(gl, kind).from_formula(formula, data, **options)
 
 
@@ -72,7 +89,7 @@ def exploded(table):
 
 
 def simulated(n=400, seed=3):
-    """Choices with overlapping nests and a random taste, which all five models fit regularly."""
+    """Choices with overlapping nests and a random taste, which all six models fit regularly."""
     table = grid(n, seed=seed)
     taste = 0.8 + 0.5 * np.repeat(np.random.default_rng([seed, 2]).normal(size=n), 5)
     u = taste * table["x"] - table["price"] + table["z"] * np.tile([0, 0.3, 0.5, -0.3, 0.2], n)

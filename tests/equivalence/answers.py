@@ -159,7 +159,11 @@ def inference(fit):
 @answer("summary summary2", "parameters", "shocks")
 def summaries(fit):
     tables = fit.results.summary2().tables[1:]
-    printed = [float(row[1].data) for row in fit.results.summary().tables[1][1:]]
+    if has_classes(fit):
+        # The table of classes is text.
+        side_by_side, *tables = tables
+        tables.append(side_by_side.apply(lambda c: c.str.split().str[0]).astype(float).round(2))
+    printed = [float(row[1].data.split()[0]) for row in fit.results.summary().tables[1][1:]]
     return {"tables": pd.concat(tables), "printed": np.round(sorted(printed), 3)}
 
 
@@ -225,6 +229,47 @@ def profile(fit):
 )
 def random_coefficients(fit):
     return [fit.results.posterior_means(), fit.results.simulation_error(replications=2)]
+
+
+def has_classes(fit):
+    return fit.study.kind == "LatentClassLogit"
+
+
+@answer("class_shares", when=has_classes)
+def class_shares(fit):
+    return [effect(fit.results.class_shares(data)) for data in (None, fit.study.baseline)]
+
+
+@answer("posterior_classes", "cases", "observations", when=has_classes)
+def posterior_classes(fit):
+    return fit.results.posterior_classes(fit.study.data)
+
+
+@answer("for_class", "labels", when=has_classes)
+def one_class(fit):
+    own = fit.results.for_class(2)
+    return [
+        effect(own.shares(fit.study.summed_data)),
+        effect(own.get_margeff(data=fit.study.baseline)),
+    ]
+
+
+@answer(
+    "given_choices",
+    "labels",
+    "observations",
+    "shocks",
+    "cases",
+    when=lambda fit: "panel" in fit.study.options,
+)
+def known_choosers(fit):
+    study, table = fit.study, fit.study.table
+    known = fit.results.given_choices(study.new_form(table[table["case"] % 3 < 2]))
+    found = [effect(known.shares(study.baseline)), known.evaluate(study.baseline)["llf_per_choice"]]
+    if has_cost(fit):
+        found.append(effect(known.wtp("price", study.baseline, columns=["x"])))
+        found.append(known.welfare(study.policy, cost="price", data=study.baseline).mean())
+    return found
 
 
 @answer("shocks", "labels", "shocks")
@@ -404,11 +449,12 @@ def willingness_to_pay(fit):
     results, data = fit.results, fit.study.data
     columns = [name for name in ("x", "w", "sale", "grade") if name in fit.study.attributes]
     mean = results.wtp("price", data, columns=columns)
+    method = "delta" if "price[2]" in results.all_params else "fieller"
     groups = results.wtp("price", fit.study.baseline, columns=["x"], by="nest")
     return {
         "mean": effect(mean),
-        "fieller": mean.conf_int(method="fieller"),
-        "groups": [effect(groups), groups.conf_int(method="fieller")],
+        "fieller": mean.conf_int(method=method),
+        "groups": [effect(groups), groups.conf_int(method=method)],
     }
 
 

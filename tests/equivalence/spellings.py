@@ -34,9 +34,10 @@ import polars as pl
 
 import gevlogit as gl
 from gevlogit.data import _slots
-from tests.equivalence.study import LABELS, NESTS, OVERLAP_FREE
+from tests.equivalence.study import LABELS, MODELS, NESTS, OVERLAP_FREE
 
 SPELLINGS = {}
+UNITLESS = ("W[", "alpha[", "class[")
 
 
 def spelling(*changes, unless=lambda kind, style: False):
@@ -49,7 +50,7 @@ def spelling(*changes, unless=lambda kind, style: False):
 
 
 def overall_scale(values):
-    return values["delta"] if "delta" in values else values["sigma"]
+    return next(values[k] for k in ("delta", "delta[1]", "sigma", "sigma[1]") if k in values)
 
 
 def in_unit_scale(study):
@@ -60,7 +61,7 @@ def in_unit_scale(study):
         scale = overall_scale(values)
         found = values / scale
         for name in values.index:
-            if name.startswith(("W[", "alpha[")) or name in [f"sd[{log}]" for log in logs]:
+            if name.startswith(UNITLESS) or name in [f"sd[{log}]" for log in logs]:
                 found[name] = values[name]
         found[logs] = values[logs] - np.log(scale)
         return found
@@ -124,11 +125,15 @@ def equal_coefficients_and_summed_column(study):
 
 @spelling("parameters", unless=lambda kind, style: kind == "MNLogit")
 def equal_nest_scales_and_common_scale(study):
-    if study.kind == "MixedLogit":
+    if study.kind in ("MixedLogit", "LatentClassLogit"):
         study = study.given(nests=NESTS)
     names = [f"sigma[{nest}]" for nest in ((1, 2, 3) if study.kind == "OGEV" else NESTS)]
     equal = study.given(sigma="free", constraints=" = ".join(names))
     return study.given(sigma="common"), with_alias(equal, "sigma", names)
+
+
+def has_panel(kind, style):
+    return "panel" in MODELS[kind][style == "rich"]
 
 
 def has_draws(kind, style):
@@ -139,19 +144,24 @@ def has_draws(kind, style):
 @spelling("cases", unless=has_draws)
 def frequencies_and_expanded_table(study):
     table = study.table
-    copies = [table[table["times"] > k].assign(case=table["case"] + 1000 * k) for k in range(3)]
+    copies = [
+        table[table["times"] > k].assign(
+            case=table["case"] + 1000 * k, person=table["person"] + 1000 * k
+        )
+        for k in range(3)
+    ]
     expanded = replace(study.without("freq_weights"), table=pd.concat(copies, ignore_index=True))
     return study.given(freq_weights="times"), expanded
 
 
-@spelling(unless=lambda kind, style: (kind, style) == ("MixedLogit", "rich"))  # a panel
+@spelling(unless=has_panel)
 def frequencies_and_counts(study):
     table = study.table.assign(choice=study.table["choice"] * study.table["times"])
     counted = replace(study.without("freq_weights"), table=table).given(counts=True)
     return study.given(freq_weights="times"), counted
 
 
-@spelling("cases", "choices", unless=has_draws)
+@spelling("cases", "choices", unless=lambda *study: has_draws(*study) or has_panel(*study))
 def counts_and_expanded_table(study):
     """A third of the cases have a second chooser, who takes the first row on offer."""
     table = study.table
@@ -222,7 +232,7 @@ def one_row_each(table):
 @spelling(unless=lambda kind, style: kind in ("NestedLogit", "OGEV") and style == "rich")
 def long_and_one_row_per_chooser(study):
     table = study.table.assign(gain=study.table.eval("x - price"))
-    study = replace(study, table=table, attributes="0", cost=None)
+    study = replace(study, table=table, attributes="0", cost=None, by_class="Intercept[d]")
     if study.options.get("numeraire"):
         study = study.without("numeraire").given(scale="free")
     if study.kind == "MixedLogit":
@@ -332,7 +342,10 @@ def mixed_with_no_spread(study):
 
 
 @spelling(
-    "shocks", unless=lambda kind, style: kind in ("MNLogit", "MixedLogit") or style == "money"
+    "shocks",
+    unless=lambda kind, style: (
+        kind not in ("NestedLogit", "OGEV", "CrossNestedLogit") or style == "money"
+    ),
 )
 def nests_with_the_overall_scale(study):
     fixed = {"sigma": 1.0}
@@ -392,9 +405,7 @@ def scale_by_either_group(study):
                 found[name] *= factor if is_scale else 1.0
             elif name == "x" and is_lognormal:
                 found[name] -= np.log(factor)
-            elif not (
-                is_scale or name.startswith(("W[", "alpha[")) or (name == "sd[x]" and is_lognormal)
-            ):
+            elif not (is_scale or name.startswith(UNITLESS) or (name == "sd[x]" and is_lognormal)):
                 found[name] /= factor
         return found
 
@@ -406,3 +417,49 @@ def scale_by_either_group(study):
         other, unlike=f"{BY_PARAMETERS}|{in_units}|willingness_to_pay/(fieller|groups/1) .*"
     )
     return replace(study, table=study.table.assign(late=late)), other
+
+
+def has_no_classes(kind, style):
+    return kind != "LatentClassLogit"
+
+
+@spelling(
+    "parameters",
+    "shocks",
+    unless=lambda kind, style: kind in ("OGEV", "CrossNestedLogit", "LatentClassLogit"),
+)
+def no_classes_and_one_class(study):
+    def restated(values):
+        return values.rename(lambda name: name.removesuffix("[1]"))
+
+    one = replace(study, kind="LatentClassLogit", restated=restated)
+    return study, one.given(classes=1, shared=[])
+
+
+@spelling("parameters", "unit", unless=has_no_classes)
+def classes_in_utility_and_each_in_money(study):
+    """Every coefficient differs between the classes, and so does the scale in money."""
+
+    def restated(values):
+        scale = "delta" if "nests" in study.options else "sigma"
+        found = values.copy()
+        for name in values.index[~values.index.str.startswith(UNITLESS)]:
+            found[name] /= values[f"{scale}[{2 if name.endswith('[2]') else 1}]"]
+        return found
+
+    study = replace(study.without("numeraire"), attributes="x + price", choosers="z").given(
+        shared=[]
+    )
+    in_units = (
+        "selection_terms/0 .*|given_the_choice/0 .*|new_alternative/1 .*|one_class/.*_params.*"
+    )
+    return study, replace(study.given(numeraire="price"), restated=restated, unlike=in_units)
+
+
+@spelling("parameters", unless=has_no_classes)
+def shared_and_equal_in_every_class(study):
+    study = replace(study, attributes="x + price + v", choosers="z")
+    tied = study.given(shared=["price", "z", "Intercept"], constraints="v[2] = v[1]")
+    return study.given(shared=["price", "z", "Intercept", "v"]), with_alias(
+        tied, "v", ["v[1]", "v[2]"]
+    )

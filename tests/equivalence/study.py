@@ -9,7 +9,7 @@ import dask.dataframe as dd
 import numpy as np
 
 import gevlogit as gl
-from tests.support import KINDS, choose, grid
+from tests.support import KINDS, built, choose, grid
 
 LABELS = list("abcd")
 N_CASES = 240
@@ -38,6 +38,10 @@ MODELS = {
     "MixedLogit": (
         {"random": {"x": "normal"}, "draws": 8},
         {"random": {"x": "lognormal"}, "draws": 8, "panel": "person", "nests": {"low": ["a", "b"]}},
+    ),
+    "LatentClassLogit": (
+        {"classes": 2, "membership": "z"},
+        {"classes": 2, "membership": "age", "panel": "person", "nests": {"low": ["a", "b"]}},
     ),
 }
 
@@ -74,6 +78,8 @@ class Study:
     plain_labels: dict = field(default_factory=dict)
     #: A pattern for the answers, or their entries, that rightly differ from the other spelling's.
     unlike: str = "$^"
+    #: What differs between latent classes, unless the options say what is shared.
+    by_class: str = "x"
 
     def given(self, **options):
         return replace(self, options={**self.options, **options})
@@ -89,8 +95,8 @@ class Study:
         return f"{self.response} ~ {bar}{self.choosers}"
 
     def fit(self):
-        model = getattr(gl, self.kind).from_formula(
-            self.formula, self.fit_form(self.table), **self.options
+        model = built(
+            self.kind, self.formula, self.fit_form(self.table), self.options, self.by_class
         )
         return self.afterwards(model.fit(**self.fit_options))
 
@@ -123,7 +129,7 @@ class Study:
 
 
 @cache
-def simulated_table():
+def simulated_table(classes=False):
     table, rng = grid(N_CASES, LABELS, seed=11), np.random.default_rng(12)
     case, position = table["case"], table["alt"].map(LABELS.index)
     table = table.assign(
@@ -139,14 +145,18 @@ def simulated_table():
         v=rng.normal(size=len(table)),
         offered=1,
     )
-    taste = np.exp(0.5 * rng.normal(size=N_CASES))[table["person"]]
-    u = taste * table["x"] - table["price"] + 0.5 * table["v"] + 0.2 * position * table["z"]
+    taste, bonus = np.exp(0.5 * rng.normal(size=N_CASES))[table["person"]], 0.0
+    if classes:
+        table["age"] = np.random.default_rng(14).normal(size=N_CASES)[table["person"]]
+        second = table["age"] + table["z"] / 4 + np.log(taste) > 0.4
+        taste, bonus = np.where(second, -1.0, 2.5), 3.0 * second * (position == 3)
+    u = taste * table["x"] - table["price"] + 0.5 * table["v"] + 0.2 * position * table["z"] + bonus
     shocks = gl.shocks.CrossNestedGEV([[1, 1, 0.5, 0], [0, 0, 0.5, 1]], 0.15, delta=1.5)
     return choose(table, u, shocks, seed=13)
 
 
 def study_of(kind, style, weights, errors, sets):
-    table, rich = simulated_table(), style == "rich"
+    table, rich = simulated_table(kind == "LatentClassLogit"), style == "rich"
     if sets == "ragged":
         # Some cases lack a whole nest.
         absent = (table["case"] % 5 == 0) & (table["nest"] == "high")
@@ -160,7 +170,7 @@ def study_of(kind, style, weights, errors, sets):
         options.update(
             {"freq_weights": "times"} if weights == "frequencies" else {"sample_weights": "weight"}
         )
-    fit_options = {"rum": True, "restarts": 0}
+    fit_options = {"rum": True, "restarts": 3 if kind == "LatentClassLogit" else 0}
     if errors == "clustered":
         fit_options.update(cov_type="cluster", cov_kwds={"groups": "village"})
     return Study(kind, table, *(RICH_TERMS if rich else PLAIN_TERMS), options, fit_options)

@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from tests.equivalence.spellings import spelling
+from tests.equivalence.spellings import has_panel, spelling
+from tests.equivalence.study import MODELS
 from tests.support import exploded
 
 SURVEYS = []
@@ -121,7 +122,7 @@ def filtered_table_and_subset(study):
 
 
 def has_nests(kind, style):
-    return kind not in ("MNLogit", "MixedLogit") or (kind, style) == ("MixedLogit", "rich")
+    return bool(MODELS[kind][style == "rich"].keys() & {"nests", "order"})
 
 
 def with_ranks(table):
@@ -157,7 +158,7 @@ def exploded_table_and_ranks(study):
     study = replace(unlearned(study), table=with_ranks(study.table))
     study = replace(study, table=study.table.assign(ranking=study.table["case"]))
     by_hand = replace(study, fit_form=exploded, passes_data=True)
-    if study.kind == "MixedLogit":
+    if study.kind in ("MixedLogit", "LatentClassLogit"):
         by_hand = by_hand.given(panel="ranking")
     if "sample_weights" in study.options or "cov_kwds" in study.fit_options:
         options = pooled_errors(study, "ranking")
@@ -175,7 +176,7 @@ def worst_by_mark_and_by_label(study):
     return study.given(worst="last"), study.given(worst="last_label")
 
 
-@survey("pseudo", unless=lambda kind, style: (kind, style) == ("MixedLogit", "rich"))  # a panel
+@survey("pseudo", unless=has_panel)
 def clustered_counts_and_shares(study):
     table, study = study.table, study.without("freq_weights")
     even = 1 / table.groupby("case")["x"].transform("size")

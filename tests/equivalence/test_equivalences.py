@@ -23,6 +23,7 @@ FIGURE = "draws numbers that are compared here"
 SETTING = "repeats an argument of the call"
 EXCUSED = {
     "plot_nests": FIGURE,
+    "plot_classes": FIGURE,
     "Effect.plot": FIGURE,
     "Profile.plot": FIGURE,
     "WelfareResults.plot": FIGURE,
@@ -122,7 +123,13 @@ def ask(fit, wanted):
 
 #: The costly answers that every model gives. A spelling's default cases take one lot each, in turn.
 LOTS = [
-    {"population", "errors_of_the_shares_who_gain", "welfare_by_case", "equivalent_variation"},
+    {
+        "population",
+        "errors_of_the_shares_who_gain",
+        "welfare_by_case",
+        "equivalent_variation",
+        "one_class",
+    },
     {
         "welfare_by_alternative",
         "transitions",
@@ -131,6 +138,7 @@ LOTS = [
         "calibrated_forecast",
         "likelihood_ratio",
         "new_alternative",
+        "known_choosers",
     },
     {
         "profile",
@@ -253,7 +261,7 @@ def pinned_members():
         owner, _, member = line.partition("(")[0].removeprefix("gevlogit.").partition(".")
         if owner in ELSEWHERE or (not member and owner[0].isupper()):
             continue
-        shared = owner.endswith(("Logit", "OGEV", "ChoiceResults", "LogitResults"))
+        shared = owner.endswith(("Logit", "OGEV", "ChoiceResults", "LogitResults", "ClassResults"))
         yield member if shared else f"{owner}.{member}".strip(".")
 
 
