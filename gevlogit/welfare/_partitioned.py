@@ -272,9 +272,10 @@ class PartitionedWelfare(WelfareResults, kind="partitioned welfare"):
         return self._policies(*columns).then(partial(_Part, self._setting))
 
     def _recall(self, name: str, compute: Callable[[], T]) -> T:
-        if name not in self._answers:
-            self._answers[name] = compute()
-        return self._answers[name].copy()
+        asked = self._answers.setdefault("asked", [])
+        if name not in dict(asked):
+            asked.append([name, compute()])
+        return dict(asked)[name].copy()
 
     # For the population.
 

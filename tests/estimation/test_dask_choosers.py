@@ -148,6 +148,11 @@ def test_what_must_be_constant_within_a_chooser():
         build("MixedLogit", split(moved, [211]), FORMULA, **PANEL)
 
 
+def test_a_spread_that_the_shares_cannot_identify_is_refused():
+    with pytest.raises(gl.IdentificationError, match="fewer distinct shares"):
+        build("MixedLogit", split(people(), [202]), "choice ~ 1", random={"Intercept[b]": "normal"})
+
+
 def test_rows_by_chooser_are_in_the_order_of_the_ids():
     table = people().assign(person=lambda t: 7 * t["case"] % 31)
 

@@ -40,7 +40,7 @@ def after():
     """Only in the last cases does a get better and dearer, so that the sign is in doubt."""
     table = before()
     first, late = table["alt"] == "a", table["case"] >= 100
-    table = table.assign(price=table["price"] + first, x=table["x"] + 1.2 * (first & late))
+    table = table.assign(price=table["price"] + first, x=table["x"] + 1.7 * (first & late))
     return table[(table["alt"] != "b") | (table["case"] % 2 == 0)]
 
 
@@ -72,9 +72,8 @@ def test_population_figures_and_their_errors():
 
 def test_the_sign_is_in_doubt_for_all_partitions_or_none():
     fit, frame = fitted("MNLogit"), split(before(), CUTS)
-    early = fit.welfare(
-        after()[:300], cost="price", data=before()[before()["case"] <= after()["case"].iloc[299]]
-    )
+    # Taken alone, the first cases leave no doubt, and no error in the share who gain.
+    early = fit.welfare(after().query("case < 60"), cost="price", data=before()[:300])
     assert early.population()["gain_se"].iloc[0] == 0
     policy = frame.map_partitions(lambda table: after()[after().index.isin(table.index)])
     got, expected = (

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import operator
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property, partial, reduce
 from typing import Any, TypeVar
 
@@ -209,6 +209,13 @@ class Partitions:
     def total(self, function: Callable[[Block], T]) -> T:
         sums = self.map_datasets(lambda dataset: dataset.source().total(function))
         return reduce(operator.add, sums)
+
+    @property
+    def blocks(self) -> Iterator[Block]:
+        """Fetched a partition at a time, for a search that should end in the first."""
+        for k in range(len(self.tables)):
+            for blocks in self.map_datasets(lambda dataset: dataset.source().blocks, [k]):
+                yield from blocks
 
     @cached_property
     def _pilot(self) -> LocalSource | None:
