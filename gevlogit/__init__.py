@@ -13,12 +13,14 @@ from gevlogit.effects._effect import Effect
 from gevlogit.inference._hypothesis import HypothesisTest
 from gevlogit.inference._profile import Profile
 from gevlogit.models._cross_nested import CrossNestedLogit
+from gevlogit.models._latent_class import LatentClassLogit
 from gevlogit.models._mixed import MixedLogit
 from gevlogit.models._mnlogit import MNLogit
 from gevlogit.models._nested import NestedLogit
 from gevlogit.models._ogev import OGEV
 from gevlogit.models._selection import SelectionModel
-from gevlogit.results._results import ChoiceResults, MixedLogitResults
+from gevlogit.results._random import LatentClassResults, MixedLogitResults
+from gevlogit.results._results import ChoiceResults
 from gevlogit.results._selection import SelectionResults
 from gevlogit.welfare._results import WelfareResults
 
@@ -30,6 +32,8 @@ __all__ = [
     "Effect",
     "HypothesisTest",
     "IdentificationError",
+    "LatentClassLogit",
+    "LatentClassResults",
     "MNLogit",
     "MixedLogit",
     "MixedLogitResults",

@@ -174,7 +174,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def sigma_bse(self) -> Any:
         """The standard error of `sigma`, which allows for both stages."""
-        return self._by_regime([sigma for sigma, _ in self._fit.sigma_rho_errors], "sigma")
+        return self._by_regime([sigma for sigma, _ in self._fit.errors_for("sigma")], "sigma")
 
     @property
     def rho(self) -> Any:
@@ -189,7 +189,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def rho_bse(self) -> Any:
         """The standard errors of `rho`, in its shape, which allow for both stages."""
-        return self._like_rho(self._fit.sigma_rho_errors)
+        return self._like_rho(self._fit.errors_for("rho"))
 
     def _like_rho(self, pairs: SigmaRho) -> Any:
         model, values = self._fit.model, [rho for _, rho in pairs]

@@ -13,10 +13,11 @@ from functools import partial
 
 import numpy as np
 
-from gevlogit._types import Floats
+from gevlogit._types import Bools, Floats
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import mills_ratio
 from gevlogit.selection._least_squares import LeastSquares
+from gevlogit.selection._linearity import are_rough
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
 from gevlogit.selection._spread import Move, Spread, moved
@@ -53,7 +54,7 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
     if correction.name == "lee":
         return lee_hidden(sets, regime, ols)
     sets, n, none = sets.without_idle_points(cases), len(sets.alternatives), np.zeros(len(cases))
-    if correction.name == "own" and len(sets.weights) == 1:
+    if correction.name == "own" and sets.n_points == 1:
         # The winner's shock is Gumbel with the same scale as before.
         return Hidden(none, lambda *_: lambda added: np.append(0, added * np.sqrt(GUMBEL_VARIANCE)))
     if correction.name == "dahl" or sets.labels is not None:
@@ -65,7 +66,7 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
         correction.name == "dmf2",
     )
     selected = Selected(sets, code, cases, ols.weights, r, normal)
-    if len(sets.weights) == 1 and isinstance(sets.shocks(None)[0], Gumbel):
+    if sets.n_points == 1 and isinstance(sets.shocks(None)[0], Gumbel):
         within = exact_within(selected)
     else:
         means = np.zeros((len(cases), n))
@@ -93,7 +94,7 @@ class Implied:
 
     def __init__(self, model: OutcomeModel) -> None:
         self.model, packed = model, model.choice_sets
-        simulated = model.correction.name == "own" and len(packed.weights) > 1
+        simulated = model.correction.name == "own" and packed.n_points > 1
         spread = model.first.read(None, every_shock=True)[1] if simulated else packed
         self._hidden = [
             _hidden(model, packed if packed.repeated[regime.cases].any() else spread, regime, ols)
@@ -143,6 +144,18 @@ class Implied:
         # The residuals' mean is zero given the regressors, so their variance has no slope.
         statistic = partial(self._statistic, left=self._left)
         return self._by_regime(errors.analytic(statistic, np.nan_to_num(own)))
+
+    def rough(self, root: Floats, errors: SigmaRho) -> Bools:
+        """As (regime, 2): whether the delta method misleads about σ, and about any ρ."""
+        model, found = self.model, []
+        k = len(model.part.columns)
+        for (_, ols), hidden, own, (sigma, rho) in zip(
+            model.regressions, self._hidden, model.positions, errors, strict=True
+        ):
+            at = hidden.statistic(None, ols.weights)
+            each = are_rough(at, ols.variance, ols.params[k:], root[own[k:]], np.append(sigma, rho))
+            found.append([each[0], each[1:].any()])
+        return np.array(found)
 
     def _resampled(self, spread: Spread) -> Floats:
         assert spread.variances is not None
