@@ -17,7 +17,10 @@ class Memo(dict[Hashable, Any]):
 
 
 class ArrayMemo:
-    """Arrays of up to ``budget`` numbers in all. Its copies and pickles are empty."""
+    """Arrays of up to ``budget`` numbers in all.
+
+    Its copies and pickles are empty and have little room, since a Dask worker gets one a task.
+    """
 
     def __init__(self, budget: int) -> None:
         self._budget = self._room = budget
@@ -25,7 +28,7 @@ class ArrayMemo:
         self._lock = threading.Lock()
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return ArrayMemo, (self._budget,)
+        return ArrayMemo, (self._budget // 8,)
 
     def get(self, key: Hashable, make: Callable[[], Floats]) -> Floats:
         array = self._arrays.get(key)

@@ -12,6 +12,8 @@ from gevlogit.specification._design import Design
 
 #: The most by which the lengths of panels, or the sizes of choice sets, differ within a stack.
 _SIMILAR = 1.6
+#: Stacks expand the constants and chooser variables. They are kept up to this many times the size.
+_MOST_GROWTH = 4
 
 
 class _Panel:
@@ -58,10 +60,16 @@ class Stacks:
 
 
 def stacks_of(block: Block, centres: Floats, n_labels: int) -> Stacks:
-    """They depend on neither weights nor parameters, so a block keeps them."""
-    return block.derived(
-        ("stacks", centres.tobytes()), lambda: _stacks(block, Design.of(block, centres, n_labels))
-    )
+    """They depend on neither weights nor parameters, so a block keeps them unless they are large."""
+
+    def make() -> Stacks:
+        return _stacks(block, Design.of(block, centres, n_labels))
+
+    k, n_slots, _ = block.generic.shape
+    cells = len(block.choices.case) * n_slots * (k + len(centres) * n_labels)
+    if cells > _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size):
+        return make()
+    return block.derived(("stacks", centres.tobytes()), make)
 
 
 def _stacks(block: Block, design: Design) -> Stacks:

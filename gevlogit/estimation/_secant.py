@@ -21,7 +21,9 @@ Report = Callable[[float], None]
 _CLOSE = 3e-7
 #: With fewer cases times draws than this, a Hessian costs little more than a gradient.
 _LEAST_WORK = 200_000
-_PILOT_STEPS, _OUTER_STEPS, _FULL_STEPS = 25, 4, 16
+#: With fewer draws the surface is often rugged, even where each step goes as promised.
+_LEAST_DRAWS = 256
+_PILOT_STEPS, _OUTER_STEPS, _FULL_STEPS = 30, 4, 40
 #: On a smooth peak, a step gains within this factor of what the curvature promised.
 _AS_PROMISED = 5.0
 #: A gain in the log-likelihood that is too small to say anything of its shape.
@@ -129,14 +131,15 @@ def shortcut(problem: Problem, x: Floats, maxiter: int, report: Report) -> Steps
     """The maximum of a simulated likelihood, if it is a smooth peak clear of the limits.
 
     With too few draws the surface is rugged, and the path decides which of its peaks is found.
-    There this gives None, so that the path is always that of Newton's steps.
+    On any sign of that this gives None, and the path is that of Newton's steps.
     """
-    cheaper = problem.likelihood.cheaper() if problem.likelihood.has_kernel else None
-    work = problem.tally.n_cases * problem.tastes.n_points
-    worth = work >= _LEAST_WORK and isinstance(problem.source, LocalSource)
-    if cheaper is None or not worth or maxiter <= 2 * _FULL_STEPS or not len(x):
+    likelihood, n_draws = problem.likelihood, problem.tastes.n_points
+    # Where each pass reads the data and makes the draws afresh, few passes are best.
+    suited = likelihood.has_kernel and isinstance(problem.source, LocalSource)
+    worth = n_draws >= _LEAST_DRAWS and n_draws * problem.tally.n_cases >= _LEAST_WORK
+    if not (suited and worth and len(x) and maxiter > _FULL_STEPS):
         return None
-    if (problem.region.slack(x) <= 0).any():
+    if (cheaper := likelihood.cheaper()) is None or (problem.region.slack(x) <= 0).any():
         return None
     pilot = replace(problem, likelihood=cheaper)
     with np.errstate(all="ignore"):

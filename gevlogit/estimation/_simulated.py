@@ -34,7 +34,7 @@ from gevlogit.specification._utility import utility_at
 _KEPT_DRAWS = 2**24
 _PILOT_SHARE, _FEWEST_DRAWS = 8, 32
 #: The kernel's Hessian runs over pairs of alternatives, so with more than these it is the slower.
-_MOST_PAIRED = 16
+_MOST_PAIRED = 10
 
 
 class SimulatedLikelihood(Likelihood):

@@ -204,12 +204,12 @@ def fit_and_passes(table, monkeypatch, random, **options):
     orders, evaluate = [], _coordinates.evaluate
 
     def watched(likelihood, *rest):
-        orders.extend([rest[-1]] * (likelihood.tastes.n_points == 128))
+        orders.extend([rest[-1]] * (likelihood.tastes.n_points == 256))
         return evaluate(likelihood, *rest)
 
     monkeypatch.setattr(_coordinates, "evaluate", watched)
     model = gl.MixedLogit.from_formula(
-        "choice ~ x + price", table, **LONG, random=random, panel="person", draws=128
+        "choice ~ x + price", table, **LONG, random=random, panel="person", draws=256
     )
     with recorded():
         return model.fit(**options), list(orders)
