@@ -56,7 +56,7 @@ class Factors:
         tastes = self._tastes
         shared = full[: len(unit)].copy()
         shared[list(tastes.log_means)] = 0.0
-        parts = {_ONE: shared @ unit}
+        parts: dict[Factor, Floats] = {_ONE: shared @ unit}
         # In this order, coefficients that are linear in the z's have the draws as their factors.
         for q, j in sorted(tastes.entries, key=lambda entry: entry[1]):
             if not tastes.signs[q]:

@@ -92,7 +92,7 @@ class _Moments:
         for whole, own in ((self.first, part.first), (self.second, part.second)):
             if whole is not None and own is not None:
                 whole[some, :, : own.shape[2]] = own
-        if self.square is not None:
+        if self.square is not None and part.square is not None:
             self.square += part.square
 
 

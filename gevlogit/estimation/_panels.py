@@ -60,7 +60,7 @@ class Stacks:
 
 
 def stacks_of(block: Block, centres: Floats, n_labels: int) -> Stacks:
-    """They depend on neither weights nor parameters, so a block keeps them unless they are large."""
+    """They depend on neither weights nor parameters, so a block keeps them if they are small."""
 
     def make() -> Stacks:
         return _stacks(block, Design.of(block, centres, n_labels))

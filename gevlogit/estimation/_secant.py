@@ -58,7 +58,8 @@ def secant_steps(
     if not steps or (problem.region.slack(x) <= 0).any():
         return found
     frame = whitener(problem.metric(x), np.ones(len(x), dtype=bool))
-    matrix, here = frame.T @ curvature @ frame, problem.objective(x, 1)
+    matrix: Floats = frame.T @ curvature @ frame
+    here = problem.objective(x, 1)
     while found.taken < steps and here.gradient is not None:
         gradient = frame.T @ here.gradient
         step = np.linalg.solve(matrix, gradient)

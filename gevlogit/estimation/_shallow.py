@@ -71,14 +71,15 @@ def _logit(scale: Floats, chosen: Chosen, order: int) -> Found | None:
         return float(weights @ log_p), None, None
     # A certain choice adds nothing, but with a large variable its terms would swamp the rest.
     live = np.where(log_p == 0, 0.0, weights) / scale
-    slopes = _scratch.product(p, -live / total)
+    slopes, hessian = _scratch.product(p, -live / total), None
     if order > 1:
         means = _scratch.zeros(design.size, len(weights))
         p *= 1 / total
         design.project(slice(None), p, means)
         hessian = (weighted_square(means, live) + design.gram(slopes)) / scale
     slopes.ravel()[cells] += live
-    hessian = hessian + design.curvature(slopes) if order > 1 else None
+    if hessian is not None:
+        hessian += design.curvature(slopes)
     return float(weights @ log_p), design.total(slopes), hessian
 
 

@@ -141,7 +141,7 @@ class SimulatedEvaluation(Evaluation):
 
     def units(self, block: Block) -> Units:
         if self._kernel is None:
-            first = _Panel(block).starts
+            first: Ints = _Panel(block).starts
             found = [self._engine_units(part) for part in self._parts(block)]
             log_p, scores = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
         else:
