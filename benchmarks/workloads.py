@@ -106,7 +106,7 @@ def workloads(scale=1.0):
     cases, choosers, draws = scaled(100_000), scaled(200_000, 2_000), scaled(500, 50)
     people, many = scaled(361, 120), scaled(1_024, 64)
     found = {
-        "electricity": electricity(people, many, [*XLOGIT, TORCHDCM]),
+        "electricity": electricity(people, many, [*XLOGIT, replace(TORCHDCM, slow=True)]),
         "multinomial": simulated("MNLogit", cases, [*LARCH, *XLOGIT, TORCHDCM, BIOGEME]),
         "nested": simulated("NestedLogit", cases, [*LARCH, TORCHDCM, BIOGEME]),
         "ogev": simulated("OGEV", cases),
