@@ -185,6 +185,11 @@ def _notes(targets: Targets) -> list[str]:
 
 
 def calibrate(fit: Fit, shares: Any, data: Any) -> Fit:
+    if fit.model.history is not None:
+        raise ValueError(
+            "Known choices were made under the estimated constants, so results from "
+            "given_choices() cannot be calibrated. Calibrate the fit itself, for the population."
+        )
     warn_if_unsound(fit)
     scenario = scenario_of(fit.model, fit.full, data)
     targets = read_targets(fit, scenario, shares)

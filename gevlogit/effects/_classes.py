@@ -16,7 +16,7 @@ from gevlogit.effects._sample import case_weights
 from gevlogit.effects._wtp import wtp
 from gevlogit.estimation._class_totals import Priors
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import Statistic, error_notes, propagate
+from gevlogit.inference._delta import Statistic, error_notes, loose_parameters, propagate
 from gevlogit.prediction._choosers import class_index, classes_of, for_class
 from gevlogit.prediction._masses import class_priors, log_masses, membership_of
 from gevlogit.prediction._scenario import Scenario, scenario_of
@@ -59,13 +59,20 @@ def _shares_in(fit: Fit, scenario: Scenario) -> Statistic:
     return statistic
 
 
+def with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
+    """Where membership diverges, the shares no longer move with it, but are not known either."""
+    values, errors = propagate(fit, shares, classes_of(fit).n_classes, False)
+    loose = loose_parameters(fit) & fit.parameters.are("membership")[fit.parameters.free]
+    return values, np.where(loose.any(), np.nan, errors)
+
+
 def class_shares(fit: Fit, data: Any) -> Effect:
     if data is None and fit.model.history is None:
         statistic = own_shares(fit)
     else:
         statistic = _shares_in(fit, scenario_of(fit.model, fit.full, data))
     notes, index = error_notes(fit), class_index(fit)
-    values, errors = propagate(fit, statistic, len(index), False)
+    values, errors = with_errors(fit, statistic)
     shares = pd.Series(values, index, name="share")
     return Effect(
         shares, errors, title="Class shares", quantity="share", form="intervals", notes=notes

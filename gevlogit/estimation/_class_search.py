@@ -29,6 +29,8 @@ _SAME = 1e-3
 SIMULATED_SAME, _CLOSE = 0.5, 5.0
 #: Money that typically moves utility by less than this part of the scale has no effect.
 _IDLE = 0.02
+#: Coefficients that typically move utility by more than this have probably diverged.
+_FAR = 12.0
 
 Maximum = tuple[float, int, Floats]
 
@@ -78,7 +80,10 @@ class ClassSearch:
         """The share of starts that ended alone estimates the chance that the next finds a new
         maximum (Good 1953)."""
         counts, n = [len(own) for own in _distinct(ends, self.same)], len(ends.values)
-        return n >= _MOST_STARTS or (counts[0] >= _OFTEN and counts.count(1) <= _ALONE * n)
+        best = ends.tables[ends.values.argmax()]
+        # A best end that diverges is often one of many, with a finite maximum above them all.
+        settled = counts[0] >= _OFTEN and self.tables.reach(best) < _FAR
+        return n >= _MOST_STARTS or (settled and counts.count(1) <= _ALONE * n)
 
     def best_start(self) -> Floats:
         ends = self._screen(None)
@@ -120,9 +125,7 @@ class ClassSearch:
         )
 
         first = finish(starts[0]) if self._may_be_linear() or not maxiter else None
-        if first is not None and (
-            not maxiter or abs(first.run.sums.value - values[0]) <= self.same
-        ):
+        if first is not None and (not maxiter or first.run.sums.value >= values[0] - self.same):
             lower = list(zip(values, map(len, distinct), starts, strict=True))[1:]
             best = self._best([*finished, (first, len(distinct[0]))], lower, n_starts)
         else:
@@ -139,9 +142,8 @@ class ClassSearch:
     def _may_be_linear(self) -> bool:
         """Whether the linear logit is the model itself, but perhaps for bounds and units."""
         parameters = self.problem.parameters
-        others = ~parameters.are("coefficient", "membership")
-        others[self.tastes.scale_entries] = False
-        return not others[parameters.free].any()
+        curved = parameters.are("nonlinear")[parameters.varying].any()
+        return not (curved or self.tastes.is_simulated or self.tastes.n_shocks > 1)
 
     def _topped_up(self, starts: list[Floats], best: Floats, count: int) -> list[Floats]:
         """With others that the linear logit has no reason to favour."""

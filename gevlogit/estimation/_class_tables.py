@@ -98,6 +98,11 @@ class ClassTables:
     def tables_at(self, x: Floats) -> Floats:
         return self.linear.origin + self.linear.basis @ x
 
+    def reach(self, table: Floats) -> float:
+        """The typical size of what is estimated in utility, in the class where that is largest."""
+        own = ((table - self.linear.origin) * self.linear.basis.any(axis=2))[:, : len(self.columns)]
+        return float(np.sqrt(np.einsum("ck,kl,cl->c", own, self.covariance, own).max()))
+
     def rates(self, table: Floats) -> Floats:
         """One over each class's scale, as the terms that set the unit of utility give it."""
         parameters, tastes = self.problem.parameters, self.tastes

@@ -23,6 +23,8 @@ _EMPTY = 0.02
 _ALIKE = 0.01
 #: A highest maximum that fewer starts reached may well not be the highest there is.
 _RARE = 3
+#: A typical change in a variable of membership that moves the log odds this far decides the class.
+_STEEP = 8.0
 _SCALES = (
     "{} has reached the limit of its ratio to the first class's scale: one of the two classes "
     "makes its choices with certainty. It has no ordinary standard error. List the numeraire in "
@@ -107,8 +109,8 @@ class ClassVerdict:
                     f"{first_few(parameters.labels(parameters.free[own]), 12)}. Some of its "
                     "choices are predicted perfectly, as when its members never take some "
                     "alternative or always take the cheapest. Those values are arbitrary and have "
-                    "no standard errors. Hold them with fixed= or bounds=, list them in shared=, "
-                    "or use fewer classes."
+                    "no standard errors. Hold them with fixed=, bound them in every class with "
+                    "bounds=, list them in shared=, or use fewer classes."
                 )
         if (own := diverging & self._of_membership).any():
             texts.append(
@@ -118,6 +120,21 @@ class ClassVerdict:
                 "or use fewer classes."
             )
         return [(text, PerfectSeparationWarning) for text in texts]
+
+    def _steep(self, diverging: Bools) -> list[Finding]:
+        """Coefficients of membership that are finite, but make a step of its logit."""
+        moments, entries = self.problem.membership, self.tastes.membership_entries[:, 1:]
+        spreads = np.sqrt(np.abs(np.diag(moments) - moments[0] ** 2))[1:]
+        parameters = self.problem.parameters
+        steep = np.isin(parameters.free, entries[np.abs(self.full[entries]) * spreads > _STEEP])
+        if not (steep := steep & ~diverging & ~self.undefined).any():
+            return []
+        text = (
+            f"Membership is predicted almost perfectly, so the standard error of "
+            f"{first_few(parameters.labels(parameters.free[steep]))} is no guide, and nor are those "
+            "of the classes' shares. Use profile() or lr_test, or simplify membership=."
+        )
+        return [(text, EstimationWarning)]
 
     def _search(self) -> list[Finding]:
         maxima, n_starts = self.solution.maxima, self.solution.restarts + 1
@@ -155,4 +172,4 @@ class ClassVerdict:
         )
         run = replace(solution.run, converged=solution.run.converged or bool(own))
         plain = verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
-        return own + plain + self._search()
+        return own + plain + self._steep(diverging) + self._search()

@@ -89,6 +89,18 @@ def _start(problem: Problem, given: Any, default: Callable[[], Floats]) -> Float
     return full
 
 
+def _in_every_class(model: Model, bounds: Any) -> Any:
+    """A name without a class's number stands for every class."""
+    if not (model.tastes.has_classes and isinstance(bounds, Mapping)):
+        return bounds
+    plain, found = model.pooled.parameters.names, {}
+    for name, ends in bounds.items():
+        every = name is not None and name in plain
+        entries = model.tastes.class_entries[:, plain.index(name)] if every else []
+        found.update(dict.fromkeys(model.parameters.labels(entries) or [name], ends))
+    return found
+
+
 def _search(
     problem: Problem, options: FitOptions, maxiter: int, report: Callable[[float], None]
 ) -> Solution:
@@ -141,7 +153,7 @@ def estimate(model: Model, options: FitOptions) -> Fit:
     if options.cov_kwds:
         groups = model.data_at_hand.checked_id(options.cov_kwds["groups"])
         options.cov_kwds = {**options.cov_kwds, "groups": groups}
-    parameters = model.parameters.with_limits(options.bounds, options.rum)
+    parameters = model.parameters.with_limits(_in_every_class(model, options.bounds), options.rum)
     problem = replace(
         model.problem, parameters=parameters, source=model.data_at_hand.source(options.threads)
     )

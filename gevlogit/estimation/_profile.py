@@ -13,7 +13,7 @@ from gevlogit.estimation._maximise import maximise
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import inside
 
-_DOUBLINGS = 16
+_DOUBLINGS, _HALVINGS = 16, 12
 #: Log-likelihoods this close are those of one maximum, and at an interval's end.
 _SAME, _CROSSED = 1e-4, 1e-6
 #: The searches for one end, and the steps that each but the last may take.
@@ -98,6 +98,19 @@ class Profiler:
             if run.sums.value > self(value) + _SAME:
                 self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
 
+    def _classes_traded(self, inner: float, outer: float) -> bool:
+        """Whether a long step has ended at the same latent classes under other numbers."""
+        entries = self.problem.tastes.class_entries
+        if len(entries) == 1 or not np.isfinite(self(outer)):
+            return False
+        before, after = (
+            (self.points[at][1] / self.problem.sizes)[entries] for at in (inner, outer)
+        )
+        distances = np.linalg.norm(before[:, None] - after, axis=2)
+        return bool(
+            distances[optimize.linear_sum_assignment(distances)].sum() < np.trace(distances)
+        )
+
     def _crossing(self, inner: float, outer: float, drop: float, steps: int) -> float:
         def excess(value: float) -> float:
             """The root of the fall is nearly straight."""
@@ -110,11 +123,15 @@ class Profiler:
         """Where the profile first falls ``drop`` below the maximum, or else the limit."""
         is_scale = self.problem.parameters.kinds[self.entry] == "scale"
         estimate, cut = float(self.full[self.entry]), self.llf - drop
-        inner, doublings, tries = estimate, 0, 0
+        inner, doublings, halvings, tries = estimate, 0, 0, 0
         while doublings < _DOUBLINGS and (limit - inner) * np.sign(step) > 1e-12 * abs(step):
             outer = min(inner + step, limit) if step > 0 else max(inner + step, limit)
             if is_scale:
                 outer = max(outer, inner / 4)
+            if self._classes_traded(inner, outer) and halvings < _HALVINGS:
+                del self.points[outer]
+                step, halvings = step / 2, halvings + 1
+                continue
             if self(outer) >= cut:
                 inner, step, doublings = outer, 2 * step, doublings + 1
                 continue

@@ -34,7 +34,7 @@ from gevlogit.specification._utility import utility_at
 _KEPT_DRAWS = 2**24
 _PILOT_SHARE, _FEWEST_DRAWS = 8, 32
 #: The kernel's Hessian runs over pairs of alternatives, so with more than these it is the slower.
-_MOST_PAIRED = 16
+_MOST_PAIRED = 10
 
 
 class SimulatedLikelihood(Likelihood):
@@ -142,7 +142,7 @@ class SimulatedEvaluation(Evaluation):
 
     def units(self, block: Block) -> Units:
         if self._kernel is None or block.shifts is not None:
-            first = _Panel(block).starts
+            first: Ints = _Panel(block).starts
             found = [self._engine_units(part) for part in self._parts(block)]
             log_p, scores = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
         else:

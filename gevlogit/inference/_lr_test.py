@@ -273,7 +273,7 @@ def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
         raise ValueError(
             f"The restricted model fits better ({small.llf:.4f} against {fit.llf:.4f}), so it "
             "is not a special case of this one, or this fit is not at its maximum. Try "
-            "fit(restarts=10), or start from the restricted estimates."
+            "fit() with more restarts=, or start from the restricted estimates."
         )
     notes = []
     if not (fit.converged and small.converged):

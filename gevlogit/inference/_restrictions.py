@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+
 import numpy as np
 
 from gevlogit._errors import first_few
@@ -58,7 +60,12 @@ def unmet_constraint(full: Fit, small: Fit, has_nests: bool) -> str | None:
     places = _counterparts(full, small, has_nests)
     if (other_unit := places.get(unit)) is None:
         return None
-    if larger.fixed.get(unit, np.nan) != smaller.fixed.get(other_unit):
+    if any(len(fit.model.tastes.copies(fit.parameters.overall)) > 1 for fit in (full, small)):
+        # Each class has a unit of its own, and only a zero is the same in every unit.
+        larger = replace(
+            larger, fixed={k: v for k, v in larger.fixed.items() if not v}, equations=[]
+        )
+    elif larger.fixed.get(unit, np.nan) != smaller.fixed.get(other_unit):
         if not (is_divisible(larger) and is_divisible(smaller)):
             return None
         larger, smaller = in_unit_of(larger, unit), in_unit_of(smaller, other_unit)

@@ -46,6 +46,7 @@ def _posteriors(point: LatentEvaluation, block: Block) -> tuple[Ints, Floats]:
 
 
 def posterior_classes(fit: Fit, choices: Data) -> pd.DataFrame:
+    fit.require_estimates("A posterior")
     warn_if_unsound(fit)
     likelihood = fit.model.likelihood(np.zeros(fit.model.schema.n_labelled))
     point = likelihood.at(fit.full, np.zeros(len(fit.full), dtype=bool))
@@ -85,6 +86,7 @@ def for_class(fit: Fit, number: Any) -> Fit:
 
 
 def given_choices(fit: Fit, choices: Data) -> Fit:
+    fit.require_estimates("A posterior")
     roles = fit.model.schema.roles
     if not isinstance(choices, Dataset):
         raise DataError(

@@ -149,6 +149,14 @@ class Scenario:
         if panel is not None:
             chooser, ids = code_cases(self.sample.rows.by_case(panel, "the panel"))
         found = history.choosers[1].get_indexer(ids)[chooser]
+        by_row_number = panel is None and self.schema.roles.case is None and ids.names == [None]
+        if by_row_number and self.sample is not history.sample and (found >= 0).any():
+            warn(
+                "The fit has neither panel= nor case=, so a row is taken for the known chooser who "
+                "has the same index. If these are other people, use the fit itself. If they are "
+                "the same, say so by naming the index.",
+                ValueWarning,
+            )
         if (found < 0).all() and self.partition is None:
             warn(
                 f"None of this table's choosers ({first_few(ids, 3)}) is among those whose choices "

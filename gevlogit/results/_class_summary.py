@@ -6,9 +6,8 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._tables import number
-from gevlogit.effects._classes import class_coefficients, own_shares
+from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import propagate
 
 
 def _cell(value: float, error: float) -> str:
@@ -19,7 +18,7 @@ def class_frame(fit: Fit) -> pd.DataFrame:
     """A column for each class, with the standard errors in brackets."""
     assert fit.classes is not None
     values, errors = class_coefficients(fit)
-    shares = propagate(fit, own_shares(fit), values.shape[1], False)
+    shares = with_errors(fit, own_shares(fit))
     pairs = zip(values.index, values.to_numpy(), errors.to_numpy(), strict=True)
     rows = [(name, list(map(_cell, own, its))) for name, own, its in [*pairs, ("Share", *shares)]]
     assigned = fit.classes.table.sum(axis=1)

@@ -139,7 +139,7 @@ def test_standard_errors_are_those_of_finite_differences(variant, known):
             own.wtp("price", data),
             own.class_shares(data),
             own.class_shares(),
-            own.calibrate(targets, data).shares(dearer(data)),
+            fit.calibrate(targets, data).shares(dearer(data)),
         ]
         people = own.welfare(worse, cost="price", data=data).population().iloc[0]
         pairs = [(effect.estimate, effect.bse) for effect in found]

@@ -144,7 +144,23 @@ def test_what_it_refuses_and_warns_of():
         known.welfare(data.assign(person=data["person"] // 2), cost="price")
     with pytest.raises(gl.DataError, match="in memory"):
         known.given_choices(dd.from_pandas(data, 2))
+    targets = dict.fromkeys("abcd", 0.25)
+    with pytest.raises(ValueError, match="cannot be calibrated"):
+        known.calibrate(targets)
+    with pytest.raises(ValueError, match="constants were calibrated"):
+        fitted("plain").calibrate(targets).given_choices()
     with pytest.raises(ValueError, match="use them twice"):
         gl.SelectionModel.from_formula("w ~ z", data, selection=known, alternative="a").fit()
     with pytest.warns(ValueWarning, match="too few for answers about single choosers"):
         mixed_fit(8).given_choices()
+
+
+def test_rows_are_not_matched_by_their_numbers_in_silence():
+    people = table()[table()["choice"] == 1].reset_index(drop=True)
+    model = gl.MixedLogit.from_formula("alt ~ z", people, random={"z[d]": "normal"}, draws=64)
+    with recorded():
+        known = model.fit(maxiter=0).given_choices()
+    own = known.predict()
+    with pytest.warns(ValueWarning, match="has the same index"):
+        known.predict(people)
+    np.testing.assert_allclose(known.predict(people.rename_axis("who")), own, rtol=1e-12)

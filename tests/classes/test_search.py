@@ -7,7 +7,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import optimize
-from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparationWarning
+from statsmodels.tools.sm_exceptions import (
+    EstimationWarning,
+    PerfectSeparationWarning,
+    ValueWarning,
+)
 
 import gevlogit as gl
 from tests.classes.support import MEMBERSHIP, TRUTH, fitted, model_of, simulate, table
@@ -151,6 +155,36 @@ def test_membership_that_is_predicted_perfectly_is_named():
     with pytest.warns(PerfectSeparationWarning, match=r"Membership .* diverge: 'class\[2\]:sure'"):
         fit = model_of(data, SLOPES, membership="sure").fit()
     assert fit.bse.isna().sum() == 1
+    with pytest.warns(ValueWarning, match="do not pin down"):
+        assert fit.class_shares().bse.isna().all()
+
+
+def test_membership_that_is_nearly_a_step_is_named_and_profiled():
+    data = simulate(30, 12, spread=0)
+    level = 2.0 * data["true"] - 3
+    # Two choosers lie just on the wrong side.
+    odd = data["person"].isin(data.groupby("true")["person"].first())
+    data = data.assign(
+        level=level.mask(odd, -0.01 * level).mask(
+            data["person"].between(10, 19) & ~odd, 0.03 * level
+        )
+    )
+    with pytest.warns(EstimationWarning, match="almost perfectly"):
+        fit = model_of(data, SLOPES, membership="level").fit(restarts=7)
+    slope = fit.params["class[2]:level"]
+    near = min(np.ravel(fit.profile("class[2]:level", points=0).conf_int()), key=abs)
+    held = model_of(data, SLOPES, membership="level", fixed={"class[2]:level": near})
+    with recorded():
+        statistic = 2 * (fit.llf - held.fit(restarts=7).llf)
+    assert 0 < near / slope < 1
+    assert statistic == pytest.approx(3.841459, abs=1e-4)
+
+
+def test_a_plain_name_bounds_every_class():
+    with pytest.warns(EstimationWarning, match="on its bound"):
+        fit = model_of(table()).fit(bounds={"x": (None, 1.5)}, restarts=7)
+    assert fit.params[["x[1]", "x[2]"]].max() == pytest.approx(1.5)
+    assert fit.class_shares().estimate.is_monotonic_decreasing
 
 
 def test_a_class_that_likes_the_numeraire_is_refused():
@@ -171,6 +205,8 @@ def test_the_likelihood_ratio_is_refused_between_numbers_of_classes():
         small = model_of(data, **options).fit(restarts=3)
         test = fit.lr_test(small)
         assert (test.df, test.statistic) == (df, pytest.approx(2 * (fit.llf - small.llf)))
+    money = fitted("money")
+    assert money.lr_test(fit).statistic == pytest.approx(2 * (money.llf - fit.llf))
     wald = fit.wald_test_terms().table
     assert wald.loc["class:age", "statistic"] == pytest.approx(fit.tvalues["class[2]:age"] ** 2)
     assert wald.loc["x", "df_constraint"] == 2
@@ -193,6 +229,7 @@ def test_a_profile_does_not_let_the_classes_trade_numbers():
         ({"shared": ["x", "price", "Intercept"]}, gl.IdentificationError, "same coefficients"),
         ({"membership": "z"}, gl.DataError, "membership variable 'z' varies within"),
         ({"membership": "x"}, gl.DataError, "in membership"),
+        ({"membership": "age - 1"}, gl.DataError, "always has a constant"),
         ({"membership": "y ~ age"}, gl.DataError, "membership must list"),
         ({"membership": "age + I(2 * age)"}, gl.IdentificationError, "In membership.*'age'"),
         ({"formula": "choice ~ x + age"}, gl.IdentificationError, "'age' never varies"),

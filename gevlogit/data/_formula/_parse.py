@@ -165,6 +165,11 @@ def parse_chooser_terms(text: Any, resolver: Resolver, option: str) -> Part:
             f"{option} must list chooser variables, such as 'C(source) + age', not {text!r}. It "
             "takes no '~', '|', only() or nonlinear parameter."
         )
+    if option == "membership" and not part.intercept:
+        raise DataError(
+            "membership always has a constant. Take out the '0' or '- 1', and to hold a constant "
+            "at zero pass fixed={'class[2]': 0}."
+        )
     return replace(part, intercept=False, by_case=True)
 
 
