@@ -19,6 +19,17 @@ GROUND = {"fly": ["air"], "ground": ["train", "bus", "car"]}
 KINDS = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", "MixedLogit", "LatentClassLogit"]
 
 
+#: Those in which all choosers have the same coefficients.
+ONE_TASTE = KINDS[:4]
+#: How the names of the parameters that have no unit begin.
+UNITLESS = ("W[", "alpha[", "class[")
+
+
+def first_slope(kind):
+    """The name of the coefficient of x, or of the first class's."""
+    return "x[1]" if kind == "LatentClassLogit" else "x"
+
+
 def own_options(kind, labels=LABELS):
     a, b, c, d, e = labels
     return {

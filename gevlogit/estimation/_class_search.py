@@ -65,14 +65,14 @@ class ClassSearch:
         full = self.tables.full(table)
         return self.tastes.renumbered(full, self._order(full, sizes))
 
-    def _screen(self, count: int | None) -> Ends:
+    def _screen(self, count: int | None, maxiter: int) -> Ends:
         self._logit = self.tables.logit()
         if self.tastes.n_classes == 1:
             count = 1
         ends = None
         while ends is None or (count is None and not self._is_enough(ends)):
             starts = self.tables.starts(self._logit, count or _ROUND, self.rng)
-            found = self.tables.linear.climb(starts, self.report)
+            found = self.tables.linear.climb(starts, self.report, maxiter)
             ends = found if ends is None else ends + found
         return ends
 
@@ -86,7 +86,7 @@ class ClassSearch:
         return n >= _MOST_STARTS or (settled and counts.count(1) <= _ALONE * n)
 
     def best_start(self) -> Floats:
-        ends = self._screen(None)
+        ends = self._screen(_ROUND, 50)
         best = ends.values.argmax()
         return self._numbered(ends.tables[best], ends.sizes[best])
 
@@ -116,7 +116,7 @@ class ClassSearch:
         finished = [] if start is None else [(finish(start), 1)]
         if finished and not restarts:
             return finished[0][0]
-        ends = self._screen(None if restarts is None else restarts + (start is None))
+        ends = self._screen(None if restarts is None else restarts + (start is None), maxiter)
         distinct = _distinct(ends, self.same)
         starts = [self._numbered(ends.tables[own[0]], ends.sizes[own[0]]) for own in distinct]
         values, n_starts = (

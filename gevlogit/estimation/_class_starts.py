@@ -169,12 +169,12 @@ class LinearClasses:
         )
         return found
 
-    def climb(self, x: Floats, report: Callable[[float], None]) -> Ends:
+    def climb(self, x: Floats, report: Callable[[float], None], maxiter: int = _MOST_STEPS) -> Ends:
         """From each row of ``x``."""
         x, here = x.copy(), self._moments(x)
         caution, radius = np.ones(len(x)), np.full(len(x), _FIRST_RADIUS)
         converged, live = np.zeros(len(x), dtype=bool), np.arange(len(x))
-        for number in range(_MOST_STEPS):
+        for number in range(min(maxiter, _MOST_STEPS)):
             step, gain = self._step(here, live, caution[live])
             converged[live] = gain < _ENDED * self.unit
             going = ~converged[live]

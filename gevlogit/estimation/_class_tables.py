@@ -135,4 +135,4 @@ class ClassTables:
             full[tastes.class_entries[c]] = tastes.within.start(vector, vector, typical)
         full[tastes.membership_entries] = table[1:, k:] - table[0, k:]
         full[list(parameters.starts)] = list(parameters.nonlinear_start.values())
-        return allowed(problem, full)
+        return allowed(problem, problem.centring.apply(full, -1.0))

@@ -83,6 +83,6 @@ def _block_totals(point: LatentEvaluation, block: Block) -> ClassTotals:
 
 
 def class_totals(problem: Problem, full: Floats) -> ClassTotals:
-    point = problem.likelihood.at(full, np.zeros(len(full), dtype=bool))
+    point = problem.likelihood.at(problem.centring.apply(full), np.zeros(len(full), dtype=bool))
     assert isinstance(point, LatentEvaluation)
     return problem.source.total(partial(_block_totals, point))

@@ -60,7 +60,7 @@ class ClassVerdict:
 
     def _over_scale(self, c: int) -> Floats:
         tastes, scale = self.tastes, self.full[self.tastes.scale_entries[c]]
-        vector = tastes.class_vector(self.full, c)
+        vector = tastes.class_vector(self.problem.centring.apply(self.full), c)
         vector[self.problem.parameters.has_unit[tastes.class_entries[c]]] /= scale
         vector[list(tastes.within.log_means)] -= np.log(scale)
         return vector
@@ -131,8 +131,8 @@ class ClassVerdict:
             return []
         text = (
             f"Membership is predicted almost perfectly, so the standard error of "
-            f"{first_few(parameters.labels(parameters.free[steep]))} is no guide, and nor are those "
-            "of the classes' shares. Use profile() or lr_test, or simplify membership=."
+            f"{first_few(parameters.labels(parameters.free[steep]))} is no guide, and nor are "
+            "those of the classes' shares. Use profile() or lr_test, or simplify membership=."
         )
         return [(text, EstimationWarning)]
 

@@ -8,7 +8,7 @@ then concave, and the fit is the very same problem as the one with δ = 1.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
@@ -31,8 +31,15 @@ class Centring:
     constants: Ints
     slopes: Ints
     centres: Floats
-    #: The label whose constant stays at zero, since only differences matter.
-    base: int = 0
+    #: For each constant, the place of the base's, which stays at zero: only differences matter.
+    base: Ints | int = 0
+
+    def of_first_class(self, n_labels: int) -> Centring:
+        """Latent classes have their constants and slopes one class after another."""
+        first = slice(n_labels)
+        return Centring(
+            self.constants[first], self.slopes[:, first], self.centres, np.ravel(self.base)[0]
+        )
 
     def apply(self, full: Floats, sign: float = 1.0) -> Floats:
         moved = full.copy()
@@ -171,16 +178,19 @@ def choose_centring(
     own = np.array(constant_entries(schema), dtype=np.intp)
     slopes = np.arange(schema.n_generic, schema.n_coefficients).reshape(-1, len(schema.labels))
     centring = Centring(own[:0], slopes, np.zeros(len(means)))
-    if (
-        tastes.has_classes
-        or not len(own)
-        or any(k in parameters.fixed for k in np.delete(own, schema.base))
-    ):
+    if not len(own):
         return centring
-    if any(0 < np.isin(list(row), own).sum() < len(row) for row, _ in parameters.equations):
+    constants, by_class = tastes.class_entries[:, own], tastes.class_entries[:, slopes]
+    if any(k in parameters.fixed for k in np.delete(constants, schema.base, axis=1).ravel()):
         return centring
-    centres = np.where(np.arange(len(means)) == schema.constant, 0.0, means)
+    if any(0 < np.isin(list(row), constants).sum() < len(row) for row, _ in parameters.equations):
+        return centring
     if set(own.tolist()) & set(tastes.log_means):
         return centring
-    centres[np.isin(slopes, tastes.columns).any(axis=1)] = 0.0
-    return replace(centring, constants=own, centres=centres, base=schema.base)
+    centres = np.where(np.arange(len(means)) == schema.constant, 0.0, means)
+    centres[np.isin(slopes, tastes.within.columns).any(axis=1)] = 0.0
+    # A constant that latent classes share cannot absorb slopes that differ between them.
+    if (np.delete(constants, schema.base, axis=1) == np.delete(own, schema.base))[1:].any():
+        centres[(by_class != slopes).any(axis=(0, 2))] = 0.0
+    bases = schema.base + len(own) * np.arange(len(constants)).repeat(len(own))
+    return Centring(constants.ravel(), np.hstack(list(by_class)), centres, bases)

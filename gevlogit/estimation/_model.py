@@ -145,7 +145,8 @@ class Model:
             likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
         )
         if self.tastes.has_classes:
-            return class_problem(problem, lambda some: self.of_classes(some).problem_with(centring))
+            one = centring.of_first_class(len(self.schema.labels))
+            return class_problem(problem, lambda some: self.of_classes(some).problem_with(one))
         return identified(problem, self.schema.n_generic, constant_entries(self.schema))
 
     def of_classes(self, classes: Iterable[int]) -> Model:

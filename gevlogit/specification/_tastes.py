@@ -68,6 +68,8 @@ class Tastes:
 
     def __init__(self, n_coefficients: int) -> None:
         self.n_coefficients = n_coefficients
+        #: The tastes within a latent class.
+        self.within: Tastes = self
         #: The coefficients that vary, their names, and the names of their laws.
         self.columns: list[int] = []
         self.names: list[str] = []

@@ -11,7 +11,7 @@ from pandas.testing import assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import KINDS, build, clean_fit, clean_table, grid, recorded, simulated
+from tests.support import KINDS, ONE_TASTE, build, clean_fit, clean_table, grid, recorded, simulated
 
 LATER = simulated(90, seed=5).query("choice == 1 or w < 1")
 
@@ -35,7 +35,7 @@ def assert_figures(found, expected):
     assert_allclose(found[list(expected)], list(expected.values()), rtol=1e-9)
 
 
-@pytest.mark.parametrize("kind", KINDS[:-1])
+@pytest.mark.parametrize("kind", [*ONE_TASTE, KINDS[-1]])
 def test_figures_on_ragged_choice_sets(kind):
     assert_figures(clean_fit(kind).evaluate(LATER), {**by_hand(clean_fit(kind), LATER), "nobs": 90})
 

@@ -70,6 +70,20 @@ def test_the_same_data_give_the_same_classes_in_the_same_order(seed, power):
     assert found.class_shares().estimate.is_monotonic_decreasing
 
 
+@pytest.mark.parametrize("options", [{}, {"numeraire": "price"}, {"shared": ["Intercept", "z"]}])
+def test_the_level_of_a_chooser_variable_costs_no_precision(options):
+    near, far = (
+        model_of(table().assign(z=table()["z"] + level), "choice ~ x + price | z", **options).fit(
+            restarts=7
+        )
+        for level in (0, 1e8)
+    )
+    assert far.llf == pytest.approx(near.llf, abs=1e-6)
+    slopes = near.params.index[~near.params.index.str.startswith("Intercept")]
+    np.testing.assert_allclose(far.tvalues[slopes], near.tvalues[slopes], rtol=1e-5)
+    assert near.model.loglike(near.params) == pytest.approx(near.evaluate()["llf"], rel=1e-12)
+
+
 def test_classes_that_are_told_apart_keep_their_numbers():
     fit = fitted("plain")
     small = fit.params["x[2]"]

@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from tests.support import GROUND, LABELS, LONG, TRAVEL, build, clean_fit, grid
+from tests.support import GROUND, LABELS, LONG, ONE_TASTE, TRAVEL, build, clean_fit, grid
 
 
 def at(table, row, **values):
@@ -285,7 +285,7 @@ def test_a_new_alternative_must_be_supplied(kind, table):
     assert_allclose(wider.predict(table)[LABELS], fit.predict())
     u = wider.predict(new, which="utility")
     assert_allclose(u["f"], u["b"] - 0.5)
-    if kind != "MixedLogit":
+    if kind in ONE_TASTE:
         assert_allclose(wider.predict(new), wider.shocks.probabilities(u))
     if kind == "NestedLogit":
         p = wider.predict(new)

@@ -22,6 +22,7 @@ from tests.support import (
     choose,
     clean_fit,
     clean_table,
+    first_slope,
     grid,
 )
 
@@ -172,7 +173,7 @@ def test_units_and_levels(kind, column, factor, shift):
     assert_allclose(fit.tvalues[slopes], expected.tvalues[slopes], atol=1e-5)
     terms = ["x", "price", "z", "w"]
     assert_allclose(fit.wald_test_terms().table.loc[terms], tests.loc[terms], rtol=1e-5)
-    joint = "x = 0, price = 0, z[b] = 0, w[a] = 0"
+    joint = f"{first_slope(kind)} = 0, price = 0, z[b] = 0, w[a] = 0"
     assert_allclose(fit.wald_test(joint).statistic, expected.wald_test(joint).statistic, rtol=1e-5)
     assert_allclose(fit.predict(), expected.predict(), atol=1e-5)
 

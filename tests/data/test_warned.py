@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
 import gevlogit as gl
-from tests.support import assert_same_fit, build, clean_fit, clean_table, recorded
+from tests.support import assert_same_fit, build, clean_fit, clean_table, first_slope, recorded
 
 WEIGHTED = {"formula": "choice ~ x + center(price) | z", "freq_weights": "weight"}
 
@@ -84,7 +84,7 @@ def test_a_never_chosen_alternative(kind, unchosen, table):
     assert all(name in message for name in diverging)
     assert not fit.converged
     assert fit.bse[diverging].isna().all()
-    assert fit.bse[["x", "price"]].notna().all()
+    assert fit.bse[[first_slope(kind), "price"]].notna().all()
     if kind == "MNLogit":
         without = build(kind, table[table["alt"] != unchosen], "choice ~ x + price").fit()
         assert_allclose(fit.bse[["x", "price"]], without.bse[["x", "price"]], rtol=1e-6)

@@ -20,9 +20,11 @@ def test_equals_the_fit_in_money(kind):
     names = found.estimate.index
     assert list(names[:2]) == ["x", "Intercept[b]"]
     assert len(names) == 9
-    assert_allclose(found.estimate, money.params[names], rtol=1e-5, atol=1e-7)
-    assert_allclose(found.bse, money.bse[names], rtol=1e-4)
-    assert_allclose(money.wtp("price").bse, money.bse[names], rtol=1e-8)
+    names = names.intersection(money.params.index)
+    assert len(names) == 9 - (kind == "LatentClassLogit")
+    assert_allclose(found.estimate[names], money.params[names], rtol=1e-5, atol=1e-7)
+    assert_allclose(found.bse[names], money.bse[names], rtol=1e-4)
+    assert_allclose(money.wtp("price").bse[names], money.bse[names], rtol=1e-8)
 
 
 def test_a_linear_formula_needs_no_data():

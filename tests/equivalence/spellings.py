@@ -35,9 +35,9 @@ import polars as pl
 import gevlogit as gl
 from gevlogit.data import _slots
 from tests.equivalence.study import LABELS, MODELS, NESTS, OVERLAP_FREE
+from tests.support import UNITLESS
 
 SPELLINGS = {}
-UNITLESS = ("W[", "alpha[", "class[")
 
 
 def spelling(*changes, unless=lambda kind, style: False):

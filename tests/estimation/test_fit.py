@@ -125,7 +125,9 @@ def test_statsmodels_optimisers(method, travel, monkeypatch):
 def test_wild_starting_values(kind, size):
     clean = clean_fit(kind)
     start = dict(zip(clean.params.index[:10], size * np.cos(np.arange(10)), strict=True))
-    assert_same_fit(clean.model.fit(start_params=start), clean)
+    # Latent classes have several maxima, and search from a given start alone unless told.
+    restarts = 3 if kind == "LatentClassLogit" else None
+    assert_same_fit(clean.model.fit(start_params=start, restarts=restarts), clean)
 
 
 @pytest.mark.parametrize("kind", ["MNLogit", "NestedLogit", "OGEV"])

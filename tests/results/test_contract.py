@@ -14,7 +14,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodResultsWrapper
 from statsmodels.iolib.summary2 import summary_col
 
 import gevlogit as gl
-from tests.support import GROUND, KINDS, LABELS, TRAVEL, build, clean_fit, own_options
+from tests.support import GROUND, KINDS, LABELS, TRAVEL, build, clean_fit, first_slope, own_options
 
 
 def test_attributes(kind):
@@ -29,7 +29,8 @@ def test_attributes(kind):
     assert_allclose(
         fit.llnull, build("MNLogit", fit.model._model.data.table, "choice ~ 1").fit().llf
     )
-    assert_allclose(fit.llr_pvalue, stats.chi2.sf(2 * (fit.llf - fit.llnull), k - 4))
+    pvalue = stats.chi2.sf(2 * (fit.llf - fit.llnull), k - 4)
+    assert_allclose(fit.llr_pvalue, np.nan if kind == "LatentClassLogit" else pvalue)
     assert_allclose(
         fit.cov_params(), np.linalg.inv(fit.model.information(fit.params)), rtol=1e-5, atol=1e-10
     )
@@ -50,11 +51,11 @@ def test_wald_tests(kind):
     assert_allclose(fit.wald_test(", ".join(names)).statistic, expected)
     assert_allclose(fit.wald_test_terms().table.loc["z"], [expected, stats.chi2.sf(expected, 4), 4])
     assert_allclose(fit.f_test(names).fvalue, expected / 4)
-    test, cov = fit.t_test("x + price = 0.1"), fit.cov_params().loc[["x", "price"], ["x", "price"]]
-    assert_allclose(
-        test.tvalue, (fit.params["x"] + fit.params["price"] - 0.1) / cov.to_numpy().sum() ** 0.5
-    )
-    assert list(fit.wald_test_terms(skip_single=True).table.index) == ["Intercept", "z"]
+    pair = [first_slope(kind), "price"]
+    test, cov = fit.t_test(f"{pair[0]} + price = 0.1"), fit.cov_params().loc[pair, pair]
+    assert_allclose(test.tvalue, (fit.params[pair].sum() - 0.1) / cov.to_numpy().sum() ** 0.5)
+    several = ["x"] * (kind == "LatentClassLogit") + ["Intercept", "z"]
+    assert list(fit.wald_test_terms(skip_single=True).table.index) == several
     with pytest.raises(ValueError, match="cannot be read"):
         fit.t_test("prize = 0")
 

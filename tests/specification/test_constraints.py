@@ -16,12 +16,14 @@ from gevlogit.specification._equations import Elimination
 from tests.support import (
     FORMULA,
     LONG,
+    UNITLESS,
     assert_same_fit,
     build,
     choose,
     clean_fit,
     clean_table,
     differences,
+    first_slope,
     grid,
     recorded,
 )
@@ -113,9 +115,10 @@ def test_a_constraint_on_one_parameter_fixes_it(table):
 
 def test_a_constant_can_give_utility_its_unit(kind, table):
     plain = clean_fit(kind)
-    fit = build(kind, table, constraints="x - 2 * price = 50", scale="free").fit()
-    factor = 50 / (plain.params["x"] - 2 * plain.params["price"])
-    has_unit = ~plain.all_params.index.str.startswith(("W[", "alpha["))
+    x = first_slope(kind)
+    fit = build(kind, table, constraints=f"{x} - 2 * price = 50", scale="free").fit()
+    factor = 50 / (plain.params[x] - 2 * plain.params["price"])
+    has_unit = ~plain.all_params.index.str.startswith(UNITLESS)
     assert_allclose(fit.all_params, plain.all_params * np.where(has_unit, factor, 1), rtol=1e-6)
     assert_allclose([fit.llnull, fit.df_model], [plain.llnull, plain.df_model])
     assert_allclose(fit.shares().bse, plain.shares().bse, rtol=1e-6)

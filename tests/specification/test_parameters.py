@@ -9,6 +9,7 @@ import gevlogit as gl
 from tests.support import (
     GROUND,
     TRAVEL,
+    UNITLESS,
     assert_same_fit,
     build,
     clean_fit,
@@ -20,7 +21,7 @@ FORMULA = "choice ~ gcost + wait | income"
 def test_a_numeraire_only_changes_the_unit(kind, table):
     plain, money = clean_fit(kind), build(kind, table, numeraire="price").fit()
     name, price = "delta" if "delta" in plain.all_params else "sigma", plain.params["price"]
-    has_unit = ~plain.all_params.index.str.startswith(("W[", "alpha["))
+    has_unit = ~plain.all_params.index.str.startswith(UNITLESS)
     assert_allclose(money.llf, plain.llf, rtol=1e-12)
     assert_allclose(money.params[name], -1 / price, rtol=1e-7)
     assert_allclose(money.bse[name], plain.bse["price"] / price**2, rtol=1e-6)
