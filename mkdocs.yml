@@ -53,6 +53,7 @@ nav:
       - reference.md
       - api/models.md
       - api/results.md
+      - api/tastes.md
       - api/prediction.md
       - api/effects.md
       - api/tests.md
