@@ -72,5 +72,7 @@ def for_own_data(model: Model, full: Floats, source: Partitions, question: Quest
 def for_new_data(model: Model, full: Floats, frame: Any, question: Question) -> Any:
     """The table is read through once now, since a worker's warnings would not reach the caller."""
     source, needs = new_partitions(model.schema, frame, question.response)
-    task = _Task(model, full, question, model.schema, needs, inspect(model, needs, source.tables))
+    task = _Task(
+        model, full, question, model.schema, needs, inspect(model, full, needs, source.tables)
+    )
     return source.lazy(task, by_row=question.by_row is not None)

@@ -13,7 +13,8 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import name_cases, warn
-from gevlogit._types import Ints
+from gevlogit._held_warnings import Held, holding
+from gevlogit._types import Floats, Ints
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census
 from gevlogit.data._dataset import Dataset
@@ -29,6 +30,7 @@ from gevlogit.data._table import as_table, column_names, get_column, is_dask
 from gevlogit.data._values import sort_labels
 from gevlogit.estimation._model import Model
 from gevlogit.prediction._keys import Keys, keys_of
+from gevlogit.prediction._scenario import Scenario
 
 
 def is_partitioned(model: Model, data: Any) -> bool:
@@ -111,9 +113,11 @@ class Look:
     #: A few cases that offer several nests, where no case of the fit did.
     meetings: list[Any] = field(default_factory=list)
     outside_signs: set[str] = field(default_factory=set)
+    #: The warning that none of its choosers is among those whose choices were given.
+    strangers: Held = field(default_factory=list)
 
 
-def _look(model: Model, needs: Needs, table: pd.DataFrame) -> Look | None:
+def _look(model: Model, full: Floats, needs: Needs, table: pd.DataFrame) -> Look | None:
     if not len(table):
         return None
     rows, nesting = Rows(table, needs), model.nesting
@@ -124,6 +128,9 @@ def _look(model: Model, needs: Needs, table: pd.DataFrame) -> Look | None:
     if nesting.apart:
         mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
         found.meetings = list(rows.cases[mixed][:5])
+    if model.history is not None:
+        with holding() as found.strangers:
+            Scenario(model, sample, full).known  # noqa: B018 (for its warning)
     return found
 
 
@@ -134,10 +141,10 @@ def all_alternatives(schema: Schema, lists: Sequence[Sequence[Any]]) -> list[Any
     return known + sort_labels(seen.difference(known))
 
 
-def inspect(model: Model, needs: Needs, tables: list[Any]) -> list[Any]:
+def inspect(model: Model, full: Floats, needs: Needs, tables: list[Any]) -> list[Any]:
     """Refuse, or warn of, what one would in the whole of a new table. Returns its alternatives."""
     schema = model.schema
-    found = each(partial(_look, model.without_data(), needs), tables)
+    found = each(partial(_look, model.without_data(), full, needs), tables)
     looks = some([look for look in found if look is not None])
     alternatives = all_alternatives(schema, [look.alternatives for look in looks])
     census = Census.merged([look.census for look in looks])
@@ -153,6 +160,9 @@ def inspect(model: Model, needs: Needs, tables: list[Any]) -> list[Any]:
             "the fit had that, so these answers rest on a value of delta that was never estimated.",
             ValueWarning,
         )
+    strangers = [look.strangers for look in looks if look.census.n_cases]
+    if all(strangers):
+        warn(*strangers[0][0])
     return alternatives
 
 

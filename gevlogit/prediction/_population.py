@@ -112,7 +112,7 @@ def population_of(
     sources = [pieces_of(model, data)]
     if needs_baseline:
         sources.append(pieces_of(model, baseline))
-    check_new_tables(model, sources[:1])
+    check_new_tables(model, full, sources[:1])
     pieces, reader = paired(model, full, sources)
     scenarios = pieces.then(reader.scenario)
     if model.data is None and not needs_baseline:
@@ -120,10 +120,10 @@ def population_of(
     return Population(model, scenarios)
 
 
-def check_new_tables(model: Model, sources: Sequence[Pieces]) -> None:
+def check_new_tables(model: Model, full: Floats, sources: Sequence[Pieces]) -> None:
     for source in sources:
         if not source.is_own:
-            inspect(model, source.needs, source.tables)
+            inspect(model, full, source.needs, source.tables)
 
 
 def check_market_sizes(model: Model, scenarios: Parts[Scenario]) -> None:

@@ -202,7 +202,9 @@ class PartitionedWelfare(WelfareResults, kind="partitioned welfare"):
     def _examine(self, advance: Callable[[], None]) -> None:
         fit, tables = self._data
         model, setting = fit.model, self._setting
-        check_new_tables(model, [pieces_of(model, table) for table in tables if table is not None])
+        check_new_tables(
+            model, fit.full, [pieces_of(model, table) for table in tables if table is not None]
+        )
         if model.data is None:
             check_market_sizes(model, self._paired().then(lambda scenarios: scenarios[0]))
         advance()
