@@ -113,7 +113,8 @@ def test_the_surface_is_pinned_and_keeps_all_that_was():
 
 
 def test_everything_public_is_documented():
-    reference = (PACKAGE.parent / "docs" / "reference.md").read_text("utf-8")
+    pages = (PACKAGE.parent / "docs" / "api").glob("*.md")
+    reference = "".join(page.read_text("utf-8") for page in pages)
     assert [
         name for name in gl.__all__ if name[0] != "_" and f"gevlogit.{name}\n" not in reference
     ] == []

@@ -221,9 +221,13 @@ def compare(
     folds : int, optional
         Also cross-validate every model on the same folds, under the options that it was fitted
         with. The figures over all the held-out choices are added, as ``cv_llf`` and so on.
-    seed, groups, progress : optional
+    seed : int
+        As for `MNLogit.cross_validate`.
+    groups : str or array_like, optional
         As for `MNLogit.cross_validate`. By default the folds keep whole any fit's column of
         clusters, or else any fit's panel.
+    progress : bool, optional
+        As for `MNLogit.fit`.
 
     Returns
     -------

@@ -207,7 +207,9 @@ class Effect(Saveable, kind="effect"):
         kind : {"matrix", "intervals"}, optional
             By default elasticities and diversion ratios are a coloured matrix, a share curve is
             lines with bands, answers by case are box plots, and the rest are points with intervals.
-        alpha, method
+        alpha : float
+            As for `conf_int`.
+        method : {"delta", "fieller"}
             As for `conf_int`.
 
         Returns

@@ -179,10 +179,10 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
 
 def _spread_fault(problem: Problem) -> str | None:
     """Without a panel, a few kinds of case have only so many shares; the draws' noise hides it."""
-    if not problem.tastes.is_random or not isinstance(problem.source, LocalSource):
+    if not problem.tastes.is_random:
         return None
     free, kinds = problem.parameters.free, set()
-    for block in problem.source.blocks:
+    for block in problem.source.blocks:  # type: ignore[attr-defined]
         n = len(block.cases)
         if len(np.unique(np.asarray(block.panel))) < n:
             return None

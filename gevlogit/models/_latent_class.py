@@ -53,10 +53,18 @@ class LatentClassLogit(ChoiceModel):
         The coefficients or terms that are the same in every class, with their spreads if they are
         random. With ``numeraire`` each class has its own scale, unless the numeraire or the scale
         is listed here.
-    nests, sigma : optional
+    nests : dict or str, optional
         Nests within the classes, as for `NestedLogit`. The classes share the nests' scales.
-    random, correlated, draws, seed : optional
+    sigma : {"free", "common"}
+        As for `NestedLogit`.
+    random : dict, optional
         Random coefficients within the classes, as for `MixedLogit`.
+    correlated : bool or list of str
+        As for `MixedLogit`.
+    draws : int
+        As for `MixedLogit`.
+    seed : int
+        For the draws. That of the starts is an argument of ``fit``.
     **options
         See `MNLogit.from_formula`. In ``fixed``, a name without a class stands for every class.
 

@@ -45,8 +45,10 @@ class MixedLogit(ChoiceModel):
         Scrambled Sobol' draws for each chooser. Powers of two are best balanced.
     seed : int
         Draws follow the choosers' sorted ids, so the order of the rows does not matter.
-    nests, sigma : optional
+    nests : dict or str, optional
         Nests beneath the random coefficients, as for `NestedLogit`.
+    sigma : {"free", "common"}
+        As for `NestedLogit`.
     **options
         See `MNLogit.from_formula`.
 

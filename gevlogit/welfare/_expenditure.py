@@ -44,9 +44,13 @@ class Expenditure:
     income : array_like, optional
         An income near Y, where the search begins. By default it rises from 1 until it passes the
         median. Give it if utility falls at low incomes that do not matter.
-    draws, tol, progress
+    draws : bool or array_like
         As for `compensating_variation`. With draws, ``level`` and ``income`` broadcast with
         ``(..., R)``, since utility's unit may differ by draw.
+    tol : float
+        As for `compensating_variation`.
+    progress : bool, optional
+        As for `compensating_variation`.
 
     Examples
     --------

@@ -63,4 +63,5 @@ def summarise(
         margin = z * figures["std err"]
         figures[f"[{alpha / 2:g}"] = figures["estimate"] - margin
         figures[f"{1 - alpha / 2:g}]"] = figures["estimate"] + margin
+        figures.iloc[-2:, -2:] = figures.iloc[-2:, -2:].clip(0.0, 1.0)
     return Summary([frame_table(figures, title), frame_table(shares, "By alternative")], notes)

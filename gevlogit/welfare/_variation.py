@@ -113,7 +113,11 @@ def equivalent_variation(
         Utilities after the policy. A function of income is evaluated at ``income``.
     income : array_like
         Income before the policy.
-    draws, tol, progress
+    draws : bool or array_like
+        As for `compensating_variation`.
+    tol : float
+        As for `compensating_variation`.
+    progress : bool, optional
         As for `compensating_variation`.
 
     Returns

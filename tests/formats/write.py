@@ -7,10 +7,12 @@ import json
 import pickle
 from pathlib import Path
 
+import dask.dataframe as dd
 import numpy as np
 
 import gevlogit as gl
 from gevlogit._storage._archive import FORMAT
+from tests.classes.support import model_of, simulate
 from tests.support import KINDS, build, simulated
 
 FOLDER = Path(__file__).parent
@@ -42,7 +44,14 @@ def results():
         scale_by="z",
         constraints="lam + scale[z] = 1",
     ).fit()
-    return found, table.assign(sheet=0)[:10]
+    dearer = dd.from_pandas(table.assign(price=table["price"] * 1.1), 2)
+    found["partitioned welfare"] = linear.welfare(dearer, cost="price")
+    people = simulate(30, 4)
+    random = {"random": {"x": "normal"}, "draws": 4, "numeraire": "price", "shared": ["sd[x]"]}
+    classes = model_of(people, "choice ~ x + price | 0", **random).fit(restarts=3)
+    found["known choosers"] = classes.given_choices(people[people["case"] % 4 < 2])
+    found["one class"] = classes.for_class(2)
+    return found, table.assign(sheet=0, person=0, age=0.5)[:10]
 
 
 def answers(name, result, new):
@@ -55,6 +64,11 @@ def answers(name, result, new):
         parts = [result.conf_int(), result.llf]
     elif name == "welfare":
         parts = [result.mean()[:5], result.std()[:5], result.cdf(-0.2)[:5], result.population()]
+    elif name == "partitioned welfare":
+        parts = [result.population(), result.compensated_shares()]
+    elif name in ("known choosers", "one class"):
+        parts = [result.params, result.bse, result.predict(new), result.predict()[:2]]
+        parts += [result.class_shares().bse] if name == "known choosers" else []
     else:
         parts = [result.params, result.bse, result.predict(new), result.predict()[:2]]
         if not name.startswith("selection"):

@@ -179,7 +179,7 @@ def test_a_faulty_worst(worst, message, ranked):
 
 @pytest.mark.parametrize("response", RESPONSES)
 def test_refused_with_nests_and_on_closed_rows(response, kind, ranked):
-    options = {"nests": {"low": ["a", "b"]}} if kind == "MixedLogit" else {}
+    options = {"nests": {"low": ["a", "b"]}} if kind in ("MixedLogit", "LatentClassLogit") else {}
     if kind == "MNLogit":
         with pytest.raises(gl.DataError, match="not on offer in case"):
             model(kind, ranked.assign(open=ranked["worst"] == 0), response, available="open")
