@@ -25,7 +25,7 @@ _ROUNDING = 1e-14
 _SHARE_OF_DRAWS, _LEAST_DRAWS = 8, 32
 _BY_CASE = (
     "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
-    "signs", "inputs", "scale", "membership",
+    "signs", "inputs", "scale", "membership", "shifts",
 )  # fmt: skip
 _DESIGN = ("generic", "chooser", "specific", "labels", "absent", "choices", "panel", "signs")
 
@@ -60,6 +60,8 @@ class Block:
     scale: Floats | None = None
     #: (variable, case): those of class membership.
     membership: Floats | None = None
+    #: (slot, case): a known part of utility, as an alternative added after the fit has.
+    shifts: Floats | None = None
     _memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:

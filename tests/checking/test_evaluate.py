@@ -69,8 +69,7 @@ def test_a_panel_is_judged_on_whole_sequences():
     assert abs(by_hand(fit, later)["llf"] - expected) > 0.5
     with pytest.raises(gl.DataError, match="person"):
         fit.evaluate(LATER)
-    with pytest.raises(gl.DataError, match="in memory"):
-        fit.evaluate(dd.from_pandas(later, npartitions=2))
+    assert_allclose(fit.evaluate(dd.from_pandas(later, npartitions=2)), fit.evaluate(later))
 
 
 def test_arrays_against_statsmodels():
@@ -199,3 +198,11 @@ def test_a_repeated_alternative_is_hit_by_the_sum_of_its_rows():
         fit = build("MNLogit", sampled, "choice ~ x | 0").fit({"x": 1.0}, maxiter=0)
         found = fit.evaluate(case)
     assert_allclose(found[["llf", "hit_rate"]], [-np.log(2 + np.exp(0.5)), 1])
+
+
+@pytest.mark.parametrize("kind", ["MNLogit", "MixedLogit"])
+def test_an_added_alternative_has_its_shift_in_the_likelihood(kind):
+    later, fit = LATER.replace({"alt": {"b": "new"}}), clean_fit(kind)
+    moved = fit.params + 0.7 * (fit.params.index == "Intercept[b]")
+    found = fit.add_alternative("new", like="b", shift=0.7).evaluate(later)
+    assert_allclose(found["llf"], build(kind, LATER).loglike(moved))
