@@ -23,7 +23,7 @@ _CLOSE = 3e-7
 _LEAST_WORK = 200_000
 #: With fewer draws the surface is often rugged, even where each step goes as promised.
 _LEAST_DRAWS = 256
-_PILOT_STEPS, _OUTER_STEPS, _FULL_STEPS = 30, 4, 40
+_PILOT_STEPS, _OUTER_STEPS = 30, 4
 #: On a smooth peak, a step gains within this factor of what the curvature promised.
 _AS_PROMISED = 5.0
 #: A gain in the log-likelihood that is too small to say anything of its shape.
@@ -138,7 +138,9 @@ def shortcut(problem: Problem, x: Floats, maxiter: int, report: Report) -> Steps
     # Where each pass reads the data and makes the draws afresh, few passes are best.
     suited = likelihood.has_kernel and isinstance(problem.source, LocalSource)
     worth = n_draws >= _LEAST_DRAWS and n_draws * problem.tally.n_cases >= _LEAST_WORK
-    if not (suited and worth and len(x) and maxiter > _FULL_STEPS):
+    # On a peak that is nearly quadratic, BFGS needs about as many steps as there are dimensions.
+    most = max(len(x) + 3, 12)
+    if not (suited and worth and len(x) and maxiter > 2 * most):
         return None
     if (cheaper := likelihood.cheaper()) is None or (problem.region.slack(x) <= 0).any():
         return None
@@ -150,5 +152,5 @@ def shortcut(problem: Problem, x: Floats, maxiter: int, report: Report) -> Steps
     frame = whitener(problem.metric(near), np.ones(len(x), dtype=bool))
     if not _is_definite(-frame.T @ hessian @ frame):
         return None
-    steps = secant_steps(problem, near, -hessian, _FULL_STEPS, report, strict=True)
+    steps = secant_steps(problem, near, -hessian, most, report, strict=True)
     return steps if steps.closed else None
