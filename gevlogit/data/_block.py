@@ -60,6 +60,8 @@ class Block:
     scale: Floats | None = None
     #: (variable, case): those of class membership.
     membership: Floats | None = None
+    #: (slot, case): a known part of utility, as an alternative added after the fit has.
+    shifts: Floats | None = None
     _memo: Memo = field(default_factory=Memo, repr=False, compare=False)
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -90,9 +92,6 @@ class Block:
             made = Choices(choices.case[own] - a, choices.slot[own], count)
             parts.append(replace(self, **cut, choices=made, _memo=Memo()))
         return parts
-
-    #: (slot, case): a known part of utility, as an alternative added after the fit has.
-    shifts: Floats | None = None
 
     def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
         """Some of its cases, which may repeat, with other choices and without some slots."""
