@@ -149,7 +149,7 @@ class AverageEffects:
 
         def at_end(step: DesignColumns, separately: bool) -> Floats:
             index = index_change(scenario, cases, step, directions)
-            moved = logs if index is None else normalised(logs + index)
+            moved = logs if logs is None or index is None else normalised(logs + index)
             return self._levels(u, jet(step, step=True), moved, separately, directions, copies)
 
         jacobian = None

@@ -151,8 +151,8 @@ def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
             relative = (
                 fit.full_root[[scale, tastes.overall]] / fit.full[[scale, tastes.overall], None]
             )
-            own = np.isin(free, np.setdiff1d(entries, tastes.class_entries[0]))
-            root[own] += np.outer(moved[free][own], relative[0] - relative[1])
+            rows = np.isin(free, np.setdiff1d(entries, tastes.class_entries[0]))
+            root[rows] += np.outer(moved[free][rows], relative[0] - relative[1])
     directions = np.vstack([shares.directions, (fit.parameters.affine[1] @ root).T])
     # A shift is taken as known, so an added alternative counts with the one that it is like.
     members = groups_of(targets.moves, targets.members.sum(axis=0) > 0)

@@ -135,7 +135,7 @@ class ClassSearch:
             finished += [(finish(full), times) for full, times in self._scouted(starts, maxiter)]
             best = self._best(finished, [], n_finished)
         if maxiter and self.tastes.scale_name:
-            wrong_sign = (self.tables.rates(ends.tables[distinct[0][0]]) <= 0).any()
+            wrong_sign = bool((self.tables.rates(ends.tables[distinct[0][0]]) <= 0).any())
             self._check_signs(best, wrong_sign and values[0] > best.run.sums.value + self.same)
         return best
 
@@ -211,7 +211,11 @@ class ClassSearch:
         if not (out_of_reach or (is_idle and np.isin(limited, tastes.scale_entries).any())):
             return
         names = tastes.plain_names(parameters.names)
-        terms = [names[k] or "the offset" for k in self.tables.columns if parameters.fixed.get(k)]
+        terms = [
+            names[k] or "the offset"
+            for k in self.tables.columns.tolist()
+            if parameters.fixed.get(k)
+        ]
         raise IdentificationError(
             f"At the best maximum found, the effect of {first_few(terms)} in one "
             "class has the opposite sign, so as the numeraire or unit it would need a negative "

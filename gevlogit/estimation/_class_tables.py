@@ -15,7 +15,7 @@ from gevlogit.estimation._start import allowed
 from gevlogit.specification._latent_classes import LatentClasses
 
 #: The range of the typical change in utility by which a start's classes differ from the logit.
-_SPREADS = (0.2, 2.0)
+_LEAST_SPREAD, _MOST_SPREAD = 0.2, 2.0
 #: The effect on utility that stands in for a numeraire's, where that has the wrong sign.
 _FAINT = 0.05
 
@@ -89,7 +89,9 @@ class ClassTables:
         size[size == 0] = 1.0
         root = np.linalg.cholesky(self.covariance / size / size[:, None] + 1e-6 * np.eye(k))
         noise = rng.normal(size=(count, len(linear.origin), k)) @ np.linalg.inv(root) / size
-        spreads = np.exp(rng.uniform(*np.log(_SPREADS), count)) / np.sqrt(max(k, 1))
+        spreads = np.exp(rng.uniform(np.log(_LEAST_SPREAD), np.log(_MOST_SPREAD), count)) / np.sqrt(
+            max(k, 1)
+        )
         changes = np.tile(logit - linear.origin, (count, 1, 1))
         changes[:, :, :k] += noise * spreads[:, None, None]
         changes *= linear.basis.any(axis=2)

@@ -163,7 +163,7 @@ class ClassVerdict:
         # A lognormal that runs to 0 has a cause of its own.
         named &= ~(np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0))
         own = self._degenerate() + self._diverging(diverging & named)
-        scales = self.tastes.scale_entries[1:] if self.tastes.scale_name else []
+        scales = set(self.tastes.scale_entries.tolist()) - {self.tastes.overall}
         limited = [k for k in diagnosis.binding if k.parameter in scales and k.kind != "bound"]
         own += [(_SCALES.format(parameters.names[k.parameter]), EstimationWarning) for k in limited]
         diagnosis = replace(diagnosis, binding=[k for k in diagnosis.binding if k not in limited])

@@ -96,7 +96,7 @@ def _in_every_class(model: Model, bounds: Any) -> Any:
     plain, found = model.pooled.parameters.names, {}
     for name, ends in bounds.items():
         every = name is not None and name in plain
-        entries = model.tastes.class_entries[:, plain.index(name)] if every else []
+        entries = model.tastes.class_entries[:, plain.index(name)].tolist() if every else []
         found.update(dict.fromkeys(model.parameters.labels(entries) or [name], ends))
     return found
 

@@ -115,7 +115,9 @@ class LatentEvaluation(Evaluation):
     def _by_class(self, found: Memberships) -> tuple[list[Floats], Floats]:
         """Each class's s_c plus a part that is the same in all, and that part."""
         indices = self._gammas.transpose(0, 2, 1) @ found.variables
-        scores = [way.T @ own for way, own in zip(self.jacobians, found.scores, strict=True)]
+        scores: list[Floats] = [
+            way.T @ own for way, own in zip(self.jacobians, found.scores, strict=True)
+        ]
         for score, index in zip(scores[1:], indices, strict=True):
             score += index
         return scores, np.einsum("cpn,cn->pn", indices, found.prior[1:])
@@ -155,6 +157,7 @@ class LatentEvaluation(Evaluation):
         if not jacobian.any():
             return 0.0
         own, slopes = point.sums(2, block), np.zeros(len(point.full))
+        assert own.hessian is not None
         slopes[point.rows] = own.gradient
         bend = self.likelihood.tastes.class_curvature(self.full, c, slopes)
         return jacobian.T @ own.hessian @ jacobian + bend[np.ix_(self.rows, self.rows)]

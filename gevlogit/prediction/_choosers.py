@@ -71,7 +71,7 @@ def for_class(fit: Fit, number: Any) -> Fit:
         model=model,
         full=tastes.class_vector(fit.full, c),
         root=slopes @ fit.root,
-        undefined=slopes[:, fit.undefined].any(axis=1),
+        undefined=np.count_nonzero(slopes[:, fit.undefined], axis=1) > 0,
         held=[places.index(k) for k in fit.held if k in places],
         llf=np.nan,
         score=np.full(len(free), np.nan),

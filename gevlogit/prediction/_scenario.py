@@ -145,7 +145,8 @@ class Scenario:
         """Each case's chooser in the model's history, or −1."""
         history, panel = self.model.history, self.schema.roles.panel
         assert history is not None
-        chooser, ids = np.arange(self.n_cases), self.cases
+        chooser: Ints = np.arange(self.n_cases)
+        ids = self.cases
         if panel is not None:
             chooser, ids = code_cases(self.sample.rows.by_case(panel, "the panel"))
         found = history.choosers[1].get_indexer(ids)[chooser]

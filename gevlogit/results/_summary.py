@@ -161,7 +161,7 @@ def _model_notes(fit: Fit) -> list[str]:
     elif model.numeraire is not None:
         notes = [
             f"Normalisation: the coefficient of the numeraire {model.numeraire} is -1, so "
-            f"utility and {scale.removesuffix('[1]')} are in its units."
+            f"utility and {str(scale).removesuffix('[1]')} are in its units."
         ]
     else:
         held = "fixed values, the constraints" if parameters.constraints else "fixed values"

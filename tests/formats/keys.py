@@ -67,8 +67,11 @@ def _saved_tree(result, remove_data):
 def saved_keys():
     """The paths of all that each kind of result saves today, with its data and without."""
     with recorded():
-        every = [*results()[0].values(), _after_a_probit()]
-        trees = [_saved_tree(result, bare) for result in every for bare in (False, True)]
+        every = {**results()[0], "after a probit": _after_a_probit()}
+        trees = [_saved_tree(result, False) for result in every.values()]
+        # Those results cannot let go of their data.
+        del every["known choosers"]
+        trees += [_saved_tree(result, True) for result in every.values()]
     return set(_paths(trees, []))
 
 
