@@ -13,6 +13,7 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
 from gevlogit.estimation._panels import _Panel
 from gevlogit.estimation._simulated import likelihood_of
@@ -87,7 +88,7 @@ class LatentEvaluation(Evaluation):
         self.jacobians: list[Floats] = []
         for c in range(tastes.n_classes):
             jacobian = tastes.class_jacobian(full, c)[:, self.rows]
-            point = likelihood.within.at(tastes.class_vector(full, c), jacobian.any(axis=1))
+            point = likelihood.within.at(tastes.class_vector(full, c), moved(jacobian))
             self.classes.append(point)
             self.jacobians.append(jacobian[point.rows])
         #: (class after the first, variable, row): where each coefficient of membership stands.

@@ -37,6 +37,7 @@ from gevlogit.specification._names import coefficient_terms, constant_entries
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._unit import sets_unit
 
 #: A table in memory, or a Dask DataFrame.
 Data = Dataset | Partitions
@@ -146,7 +147,7 @@ class Model:
         )
         if self.tastes.has_classes:
             one = centring.of_first_class(len(self.schema.labels))
-            return class_problem(problem, lambda some: self.of_classes(some).problem_with(one))
+            return class_problem(problem, lambda some: self._on_its_own(some).problem_with(one))
         return identified(problem, self.schema.n_generic, constant_entries(self.schema))
 
     def of_classes(self, classes: Iterable[int]) -> Model:
@@ -163,11 +164,18 @@ class Model:
             history=self.history if tastes.is_simulated else None,
         )
 
+    def _on_its_own(self, classes: Iterable[int]) -> Model:
+        """`of_classes`, with a scale of 1 if what set the unit does not hold in all of them."""
+        model = self.of_classes(classes)
+        if sets_unit(parameters := model.parameters):
+            return model
+        return replace(model, parameters=parameters.with_fixed({parameters.overall: 1.0}))
+
     @cached_property
     def pooled(self) -> Model:
         """With any latent classes as one."""
         return (
-            self.of_classes(range(len(self.tastes.class_entries)))
+            self._on_its_own(range(len(self.tastes.class_entries)))
             if self.tastes.has_classes
             else self
         )

@@ -14,6 +14,7 @@ from gevlogit._errors import DataError, warn
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
+from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._history import History
 from gevlogit.estimation._latent import LatentEvaluation, log_total
@@ -71,7 +72,7 @@ def for_class(fit: Fit, number: Any) -> Fit:
         model=model,
         full=tastes.class_vector(fit.full, c),
         root=slopes @ fit.root,
-        undefined=np.count_nonzero(slopes[:, fit.undefined], axis=1) > 0,
+        undefined=moved(slopes[:, fit.undefined]),
         held=[places.index(k) for k in fit.held if k in places],
         llf=np.nan,
         score=np.full(len(free), np.nan),

@@ -100,7 +100,7 @@ def test_lognormal_cost():
     gradient, found = differences(mean, fit.params), fit.wtp("price")
     assert_allclose(found.estimate["x"], mean(fit.params))
     assert_allclose(found.bse["x"], np.sqrt(gradient @ fit.cov_params() @ gradient), rtol=1e-6)
-    with pytest.raises(ValueError, match="not random"):
+    with pytest.raises(ValueError, match="the same for all choosers"):
         found.conf_int(method="fieller")
 
 

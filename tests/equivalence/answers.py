@@ -135,7 +135,9 @@ def statistics(fit):
 
 @answer("llf llnull llr maxima", "weights")
 def likelihoods(fit):
-    return {**attributes(fit.results, "llf llnull llr"), "maxima": fit.results.maxima["llf"]}
+    # Which of its lower maxima a latent-class search finds depends on how the terms are written.
+    maxima = fit.results.maxima["llf"][: 1 if has_classes(fit) else None]
+    return {**attributes(fit.results, "llf llnull llr"), "maxima": maxima}
 
 
 @answer(

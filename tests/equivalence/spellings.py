@@ -438,7 +438,7 @@ def no_classes_and_one_class(study):
 
 @spelling("parameters", "unit", unless=has_no_classes)
 def classes_in_utility_and_each_in_money(study):
-    """Every coefficient differs between the classes, and so does the scale in money."""
+    """The slopes differ between the classes, and so does the scale in money."""
 
     def restated(values):
         scale = "delta" if "nests" in study.options else "sigma"
