@@ -30,7 +30,7 @@ SIMULATED_SAME, _CLOSE = 0.5, 5.0
 #: Money that typically moves utility by less than this part of the scale has no effect.
 _IDLE = 0.02
 #: Coefficients that typically move utility by more than this have probably diverged.
-_FAR = 12.0
+FAR = 12.0
 
 Maximum = tuple[float, int, Floats]
 
@@ -82,7 +82,7 @@ class ClassSearch:
         counts, n = [len(own) for own in _distinct(ends, self.same)], len(ends.values)
         best = ends.tables[ends.values.argmax()]
         # A best end that diverges is often one of many, with a finite maximum above them all.
-        settled = counts[0] >= _OFTEN and self.tables.reach(best) < _FAR
+        settled = counts[0] >= _OFTEN and self.tables.reach(best) < FAR
         return n >= _MOST_STARTS or (settled and counts.count(1) <= _ALONE * n)
 
     def best_start(self) -> Floats:

@@ -10,7 +10,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparation
 
 from gevlogit._errors import first_few
 from gevlogit._types import Bools, Floats
-from gevlogit.estimation._class_search import SIMULATED_SAME
+from gevlogit.estimation._class_search import FAR, SIMULATED_SAME
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
@@ -57,6 +57,11 @@ class ClassVerdict:
         square = ((gap[logs] / sizes[logs]) ** 2).sum()
         gap[logs] = 0.0
         return float(np.sqrt(abs(square + gap[:k] @ problem.covariance @ gap[:k])))
+
+    def _size(self, c: int) -> float:
+        """The typical size of a class's utilities, over its scale."""
+        coefficients = self._over_scale(c)[: self.tastes.n_coefficients]
+        return float(np.sqrt(abs(coefficients @ self.problem.covariance @ coefficients)))
 
     def _over_scale(self, c: int) -> Floats:
         tastes, scale = self.tastes, self.full[self.tastes.scale_entries[c]]
@@ -156,6 +161,11 @@ class ClassVerdict:
     def findings(self, never_chosen: list[object]) -> list[Finding]:
         """Those of any fit, but with each fault of the classes under its own name."""
         solution, diagnosis = self.solution, self.solution.diagnosis
+        # In money, a class whose choices are certain has its scale run to 0 along a flat ridge.
+        for c in (c for c in range(self.tastes.n_classes) if self._size(c) > FAR):
+            certain = diagnosis.flat & self._of_class(c)
+            flat, diverging = diagnosis.flat & ~certain, diagnosis.diverging | certain
+            diagnosis = replace(diagnosis, flat=flat, diverging=diverging)
         diverging = diagnosis.diverging & ~self.undefined
         parameters, named = self.problem.parameters, self._of_membership
         for c in range(self.tastes.n_classes * (self.tastes.n_classes > 1 and not never_chosen)):

@@ -29,10 +29,15 @@ def _restrict_terms(schema: Schema, base: Any) -> None:
     schema.specific.restrict(schema.inside)
 
 
+def _fixed(options: Mapping[str, Any]) -> dict[str, Any]:
+    """From a dict or a Series. Anything else is refused once the parameters are known."""
+    fixed: Any = options.get("fixed")
+    return dict(fixed.items()) if hasattr(fixed, "items") else {}
+
+
 def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
     """The names that are parameters inside terms. One that is fixed starts at that value."""
     given: Any = options.get("nonlinear") or {}
-    fixed: Any = options.get("fixed")
     if not isinstance(given, Mapping):
         raise TypeError("nonlinear takes a starting value for each name, as in {'lam': 1}.")
     for name, start in given.items():
@@ -44,8 +49,7 @@ def _starts(options: Mapping[str, Any], resolver: Resolver) -> dict[str, float]:
             )
         if not (isinstance(start, numbers.Real) and np.isfinite(float(start))):
             raise ValueError(f"nonlinear must start {name!r} at a finite number, not {start!r}.")
-    held: dict[str, Any] = dict(fixed.items()) if hasattr(fixed, "items") else {}
-    return {name: float((dict(given) | held)[name]) for name in given}
+    return {name: float((dict(given) | _fixed(options))[name]) for name in given}
 
 
 def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:
@@ -96,5 +100,5 @@ def specify(
     if options.get("membership") is not None:
         schema.membership = parse_chooser_terms(options["membership"], resolver, "membership")
     _restrict_terms(schema, options.get("base"))
-    schema.generic.held = schema.specific.held = list(map(str, options.get("fixed") or ()))
+    schema.generic.held = schema.specific.held = [str(name) for name in _fixed(options)]
     return schema, cautions

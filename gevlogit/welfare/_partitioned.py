@@ -173,7 +173,7 @@ def _refuse(what: str) -> NoReturn:
     )
 
 
-class PartitionedWelfare(WelfareResults, kind="partitioned welfare"):
+class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     """`WelfareResults` for a Dask DataFrame: population figures, and lazy answers by case.
 
     ``by`` and ``weights`` name columns of the table before the policy. `save` keeps `summary`, and

@@ -7,6 +7,7 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from gevlogit.welfare import _standard_errors
 from tests.classes.support import (
     VARIANTS,
     class_values,
@@ -143,7 +144,9 @@ def test_standard_errors_are_those_of_finite_differences(variant, known):
         ]
         people = own.welfare(worse, cost="price", data=data).population().iloc[0]
         pairs = [(effect.estimate, effect.bse) for effect in found]
-        pairs.append((people[["mean", "lose"]], people[["mean_se", "lose_se"]]))
+        # Where some draw's cost coefficient may change sign, the shares' errors are from draws.
+        names = ["mean"] if "random" in variant else ["mean", "lose"]
+        pairs.append((people[names], people[[f"{name}_se" for name in names]]))
         return [np.concatenate([np.ravel(x) for x in own]) for own in zip(*pairs, strict=True)]
 
     fit = fitted(variant)
@@ -219,6 +222,18 @@ def test_errors_of_welfare_with_income_effects(variant, known):
 
     errors = errors_by_differences(fit, lambda found: people(found).mean().mean())
     assert people(fit).population()["mean_se"].iloc[0] == pytest.approx(errors[0], rel=1e-4)
+
+
+def test_draws_of_the_parameters_move_the_classes_shares_too(monkeypatch):
+    """With only membership estimated, nothing else gives the share who lose an error."""
+    known = fitted("plain").params.filter(regex="^(?!class)")
+    fit, data = model_of(table(), fixed=known).fit(restarts=0), few()
+    worse = data.assign(price=data["price"] + (data["x"] > 0.5))
+    exact = fit.welfare(worse, data=data, cost="price").population()["lose_se"].iloc[0]
+    monkeypatch.setattr(_standard_errors, "_sign_is_in_doubt", lambda policy: True)
+    drawn = fit.welfare(worse, data=data, cost="price").population()["lose_se"].iloc[0]
+    assert drawn != exact
+    assert drawn == pytest.approx(exact, rel=0.05)
 
 
 def test_welfare_keeps_a_chooser_in_their_class():

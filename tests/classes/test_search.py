@@ -15,6 +15,7 @@ from statsmodels.tools.sm_exceptions import (
 
 import gevlogit as gl
 from tests.classes.support import MEMBERSHIP, TRUTH, fitted, model_of, simulate, table
+from tests.equivalence.study import simulated_table
 from tests.support import LONG, assert_same_fit, choose, recorded
 
 SLOPES = "choice ~ x + price + only(1, 'd') | 0"
@@ -157,10 +158,19 @@ def test_a_class_whose_coefficients_diverge_is_named():
     cheapest = choose(data, -1e6 * data["price"])["choice"]
     data = data.assign(choice=data["choice"].where(data["person"] >= 25, cheapest))
     data = data[(data["true"] == 2) | (data["person"] < 25)]
+    slopes = {"formula": "choice ~ x + price | 0", "membership": None}
     with pytest.warns(PerfectSeparationWarning, match=r"class \d diverge: .*price"):
-        fit = model_of(data, "choice ~ x + price | 0", membership=None).fit()
+        fit = model_of(data, **slopes).fit(restarts=7)
     assert not fit.converged
     assert fit.bse.filter(like="price").isna().sum() == 1
+    with pytest.warns(EstimationWarning, match="makes its choices with certainty"):
+        model_of(data, **slopes, numeraire="price").fit(restarts=7)
+
+
+def test_in_money_a_few_cases_that_are_fitted_perfectly_are_named_too():
+    options = {"panel": None, "membership": "z", "numeraire": "price"}
+    with pytest.warns(PerfectSeparationWarning, match="class 1 diverge"):
+        model_of(simulated_table(classes=True), "choice ~ x + price | z", **options).fit(restarts=3)
 
 
 def test_membership_that_is_predicted_perfectly_is_named():

@@ -438,21 +438,18 @@ def no_classes_and_one_class(study):
 
 @spelling("parameters", "unit", unless=has_no_classes)
 def classes_in_utility_and_each_in_money(study):
-    """The slopes differ between the classes, and so does the scale in money."""
+    """Every coefficient differs between the classes, and so does the scale in money."""
 
     def restated(values):
-        scale = "delta" if "nests" in study.options else "sigma"
         found = values.copy()
         for name in values.index[~values.index.str.startswith(UNITLESS)]:
-            found[name] /= values[f"{scale}[{2 if name.endswith('[2]') else 1}]"]
+            found[name] /= values[f"sigma[{2 if name.endswith('[2]') else 1}]"]
         return found
 
-    study = replace(study.without("numeraire"), attributes="x + price", choosers="z").given(
-        shared=[]
-    )
-    in_units = (
-        "selection_terms/0 .*|given_the_choice/0 .*|new_alternative/1 .*|one_class/.*_params.*"
-    )
+    # With so many parameters, only a panel keeps the classes from fitting a few cases perfectly.
+    study = replace(study.without("numeraire", "nests"), attributes="x + price + z:v", choosers="1")
+    study = study.given(shared=[], panel="person", membership="age")
+    in_units = "selection_terms/0 .*|given_the_choice/0 .*|new_alternative/1 .*"
     return study, replace(study.given(numeraire="price"), restated=restated, unlike=in_units)
 
 

@@ -4,7 +4,6 @@ import itertools
 import random
 import re
 import warnings
-from collections import Counter
 from dataclasses import replace
 from functools import cache, lru_cache
 from pathlib import Path
@@ -121,35 +120,32 @@ def ask(fit, wanted):
     return fit.answers
 
 
-#: The costly answers that every model gives. A spelling's default cases take one lot each, in turn.
-LOTS = [
-    {
-        "population",
-        "errors_of_the_shares_who_gain",
-        "welfare_by_case",
-        "equivalent_variation",
-        "one_class",
-    },
-    {
-        "welfare_by_alternative",
-        "transitions",
-        "welfare_joint_density",
-        "welfare_density",
-        "calibrated_forecast",
-        "likelihood_ratio",
-        "new_alternative",
-        "known_choosers",
-    },
-    {
-        "profile",
-        "marginal_effects",
-        "elasticities",
-        "share_curves",
-        "elasticities_by_case",
-        "changes_in_shares",
-        "willingness_to_pay",
-    },
+#: What every default case compares. A spelling's default cases share out the other answers.
+ALWAYS = {"estimates", "likelihoods", "probabilities"}
+#: Answers that share their work, and so stay together.
+TOGETHER = [
+    {"population", "errors_of_the_shares_who_gain", "welfare_by_case", "equivalent_variation"},
+    {"welfare_by_alternative", "transitions", "welfare_joint_density", "welfare_density"},
 ]
+#: Those of one kind of model, which every case of that kind compares.
+RARE = {
+    "independence",
+    "held_out_villages",
+    "random_coefficients",
+    "class_shares",
+    "posterior_classes",
+    "one_class",
+    "known_choosers",
+}
+
+
+def left_to_others(case):
+    """Each answer meets each spelling once, under a model that changes from one to the next."""
+    own = [other for other in covering_sample() if other[0] == case[0]]
+    alone = sorted(set(ANSWERS).difference(ALWAYS, RARE, *TOGETHER))
+    lots = [*TOGETHER, *({name} for name in alone)]
+    turn = (own.index(case) + list(SPELLINGS).index(case[0])) % len(own)
+    return set().union(*(lot for k, lot in enumerate(lots) if k % len(own) != turn))
 
 
 def check(name, *options, but=()):
@@ -207,8 +203,7 @@ def compare(first, second, changes, but=()):
 
 @pytest.mark.parametrize("case", covering_sample(), ids="-".join)
 def test_every_pair_of_options(case):
-    turn = [other for other in covering_sample() if other[0] == case[0]].index(case)
-    check(*case, but=set().union(*LOTS) - LOTS[turn % len(LOTS)])
+    check(*case, but=left_to_others(case))
 
 
 @pytest.mark.slow
@@ -278,7 +273,18 @@ def test_every_public_name_is_compared_or_excused():
 
 def test_every_answer_and_spelling_is_reached():
     assert {case[0] for case in covering_sample()} == set(SPELLINGS)
-    assert min(Counter(case[0] for case in covering_sample()).values()) >= len(LOTS)
-    assert set().union(*LOTS) <= set(ANSWERS)
+    assert set().union(ALWAYS, RARE, *TOGETHER) <= set(ANSWERS)
+    asked = {
+        (case[0], name)
+        for case in covering_sample()
+        for name in set(ANSWERS) - left_to_others(case)
+    }
+    assert asked == set(itertools.product(SPELLINGS, ANSWERS))
+    by_kind = {
+        (case[1], name)
+        for case in covering_sample()
+        for name in set(ANSWERS) - left_to_others(case)
+    }
+    assert by_kind == set(itertools.product(OPTIONS["kind"], ANSWERS))
     changes = set().union(*(spelling.changes for spelling in SPELLINGS.values()))
     assert set().union(*(answer.depends for answer in ANSWERS.values())) == changes

@@ -15,12 +15,12 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
-from tests.support import LABELS, LONG, own_options, simulated
+from tests.support import LABELS, LONG, built, own_options, simulated
 
 N = 300
 BINARY = ["probit", "logit"]
 MIXED = ["MixedLogit", "panel"]
-CHOICE = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", *MIXED]
+CHOICE = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", *MIXED, "LatentClassLogit"]
 GENERIC = "choice ~ x + price | 0"
 
 
@@ -67,9 +67,9 @@ class Study:
             elif self.stage in BINARY:
                 fit = getattr(smf, self.stage)(self.formula, self.table).fit(disp=False)
             else:
-                kind = getattr(gl, "MixedLogit" if self.stage == "panel" else self.stage)
-                model = kind.from_formula(self.formula, self.convert(self.table), **self.options)
-                fit = model.fit(restarts=0)
+                kind = "MixedLogit" if self.stage == "panel" else self.stage
+                model = built(kind, self.formula, self.convert(self.table), self.options)
+                fit = model.fit(restarts=3 if kind == "LatentClassLogit" else 0)
             self._first.append(fit)
         return self._first[0]
 
@@ -128,6 +128,8 @@ def plain(stage):
     options = own_options("MixedLogit" if stage == "panel" else stage)
     if stage in MIXED:
         options = {**options, "draws": 8, "panel": "person" if stage == "panel" else None}
+    if stage == "LatentClassLogit":
+        options["membership"] = "z"
     return Study(stage, long(), "choice ~ x + price", {**LONG, **options})
 
 

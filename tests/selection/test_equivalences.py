@@ -17,6 +17,7 @@ CORRECTIONS = ["own", "lee", "dahl", "dmf", "dmf1", "dmf2"]
 #: Maximum likelihood, for a linear outcome and for a binary one.
 LIKELIHOODS = ["ml", "binary"]
 NESTED = ["NestedLogit", "OGEV", "CrossNestedLogit"]
+VARYING = [*MIXED, "LatentClassLogit"]
 TOLERANCE = 1e-4
 #: Where sigma is simulated from other draws in the two spellings.
 SIMULATION_TOLERANCE = 0.02
@@ -206,7 +207,7 @@ def check(spelling, stage, correction, thorough):
     # A seed draws cases in the order of their ids, so where those differ it draws clusters.
     resample_clusters = any(study.ids is not None for study in studies)
     expected, got = (answers(study, correction, resample_clusters, thorough) for study in studies)
-    simulated = spelling == "many labels" and stage in MIXED and correction == "own"
+    simulated = spelling == "many labels" and stage in VARYING and correction == "own"
     if spelling in ("numeraire", "a free scale"):
         # The coefficients are then in units that have an error of their own.
         expected.pop("selection_bse", None)
@@ -219,7 +220,7 @@ def check(spelling, stage, correction, thorough):
 def exists(spelling, stage, correction):
     if correction == "dmf2" and stage in (*NESTED, "probit"):
         return False
-    if correction in LIKELIHOODS and stage in MIXED:
+    if correction in LIKELIHOODS and stage in VARYING:
         return False
     # These have a term for each label, so other labels make another model.
     if spelling == "many labels" and correction.startswith("dmf"):
@@ -237,7 +238,7 @@ def covering_sample(seed=0):
     """
     rng = np.random.default_rng(seed)
     while True:
-        preferred = dict(zip(CHOICE, rng.permutation(CORRECTIONS), strict=True))
+        preferred = dict(zip(CHOICE, [*rng.permutation(CORRECTIONS), "own"], strict=True))
         if all(preferred[stage] != "dmf2" for stage in NESTED):
             break
     preferred.update(probit="lee", logit="dmf1")

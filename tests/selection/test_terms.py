@@ -52,7 +52,7 @@ def test_dmf2_is_the_integral(p):
     u = np.array([[[np.log(p), np.log1p(-p), -np.inf]]])
     terms = Correction.named("dmf2").terms
     winner, loser = (
-        terms((gl.shocks.Gumbel(), 1.0), u, np.ones(1), np.array([s]))[0] for s in (0, 1)
+        terms((gl.shocks.Gumbel(), 1.0), u, np.zeros((1, 1)), np.array([s]))[0] for s in (0, 1)
     )
     assert winner[0] == pytest.approx(1 / np.sqrt(np.pi) if p == 0.5 else g(p), abs=1e-8)
     assert loser[0] * (p - 1) == pytest.approx(g(p) * p, abs=1e-9)
@@ -64,7 +64,9 @@ def test_means_given_each_choice_average_to_zero(seed, name, draws):
     u = 3 * np.random.default_rng(seed).normal(size=(1, draws, 4))
     shocks = gl.shocks.Gumbel(0.7) if name == "dmf2" else gl.shocks.OrderedGEV(4, [0.3, 0.7], 0.4)
     weights = np.random.default_rng(seed).dirichlet(np.ones(draws))
-    means = Correction.named(name).terms((shocks, 1.0), u.repeat(4, axis=0), weights, np.arange(4))
+    means = Correction.named(name).terms(
+        (shocks, 1.0), u.repeat(4, axis=0), np.log([weights]), np.arange(4)
+    )
     np.testing.assert_allclose(weights @ shocks.probabilities(u[0]) @ means, 0, atol=1e-8)
 
 
@@ -146,7 +148,9 @@ def test_packed_slots_keep_a_term_for_alternatives_not_on_offer(by_column):
 def test_extreme_utilities_give_finite_terms():
     u = np.array([[[0.0, 1e6, -1e6]]]).repeat(3, axis=0)
     for name in ("own", "lee", "dmf1", "dmf2", "dahl"):
-        terms = Correction.named(name).terms((gl.shocks.Gumbel(), 1.0), u, np.ones(1), np.arange(3))
+        terms = Correction.named(name).terms(
+            (gl.shocks.Gumbel(), 1.0), u, np.zeros((1, 1)), np.arange(3)
+        )
         assert np.isfinite(terms).all()
         np.testing.assert_allclose(terms[1], float(name == "dahl"), atol=1e-12)
 

@@ -116,8 +116,11 @@ def test_a_constraint_on_one_parameter_fixes_it(table):
 def test_a_constant_can_give_utility_its_unit(kind, table):
     plain = clean_fit(kind)
     x = first_slope(kind)
-    fit = build(kind, table, constraints=f"{x} - 2 * price = 50", scale="free").fit()
     factor = 50 / (plain.params[x] - 2 * plain.params["price"])
+    # Either latent class could be the one that meets the constraint, so a start says which.
+    start = (plain.params * factor).to_dict() | {"sigma": factor, "class[2]": -0.6}
+    model = build(kind, table, constraints=f"{x} - 2 * price = 50", scale="free")
+    fit = model.fit(start if kind == "LatentClassLogit" else None)
     has_unit = ~plain.all_params.index.str.startswith(UNITLESS)
     assert_allclose(fit.all_params, plain.all_params * np.where(has_unit, factor, 1), rtol=1e-6)
     assert_allclose([fit.llnull, fit.df_model], [plain.llnull, plain.df_model])
@@ -300,3 +303,9 @@ def test_elimination_in_any_units(rows):
             weight * point[k] / units[k] for k, weight in row.items() if k != entry
         )
     assert_allclose(np.array(rows) @ (values * units), 0, atol=1e-10)
+
+
+def test_fixed_values_may_be_a_series(table):
+    held = clean_fit("MNLogit").params[["x", "price"]]
+    fit = build("MNLogit", table, fixed=held).fit()
+    assert_allclose(fit.all_params, clean_fit("MNLogit").all_params, atol=1e-8)
