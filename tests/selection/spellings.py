@@ -129,7 +129,8 @@ def plain(stage):
     if stage in MIXED:
         options = {**options, "draws": 8, "panel": "person" if stage == "panel" else None}
     if stage == "LatentClassLogit":
-        options["membership"] = "z"
+        # So few choices, one a chooser, could not settle all of this.
+        options |= {"membership": "z", "constraints": "x[2] = 0, class[2]:z = 0.5"}
     return Study(stage, long(), "choice ~ x + price", {**LONG, **options})
 
 
@@ -202,6 +203,8 @@ def choosers(study):
     if study.stage in MIXED:
         options["random"] = {"z[c]": "normal"}
         options["fixed"] = {"sd[z[c]]": 0.5}
+    if "classes" in options:
+        options["constraints"] = "z[e][2] = z[e][1] + 1, class[2] = 0, class[2]:z = 0.5"
     offsets = {label: f"v_{label}" for label in LABELS}
     return Study(study.stage, wide(), "alt ~ z", {**options, "offset": offsets})
 
