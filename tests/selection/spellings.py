@@ -130,7 +130,7 @@ def plain(stage):
         options = {**options, "draws": 8, "panel": "person" if stage == "panel" else None}
     if stage == "LatentClassLogit":
         # So few choices, one a chooser, could not settle all of this.
-        options |= {"membership": "z", "constraints": "x[2] = 0, class[2]:z = 0.5"}
+        options |= {"membership": "z", "constraints": "x[1] = 3 * x[2], class[2] = 0"}
     return Study(stage, long(), "choice ~ x + price", {**LONG, **options})
 
 
