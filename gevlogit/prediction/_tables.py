@@ -39,6 +39,8 @@ def _match_cases(rows: Rows, cases: pd.Index) -> None:
     odd = rows.cases.symmetric_difference(cases, sort=False)
     if len(odd) or not (cases.is_unique and rows.cases.is_unique):
         which = f"only one of them has {name_cases(odd)}" if len(odd) else "their index has repeats"
+        if len(odd) and set(rows.cases.map(str)) == set(cases.map(str)):
+            which = "one has their ids as text, and the other does not"
         raise DataError(
             f"The two tables must hold the same cases, but {which}. Match them, and mind cases "
             "dropped for missing values."

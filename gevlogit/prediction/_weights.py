@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 from gevlogit._errors import DataError, first_few, warn
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names
@@ -60,24 +62,24 @@ def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floa
 
     Its size is known from the baseline, or else from the fit's own table.
     """
-    sizes, own = (
-        sample.schema.response.choosers(sample.rows),
-        model.data if isinstance(model.data, Dataset) else None,
-    )
-    if not sample.schema.roles.long or (own is not None and sample.rows is own.rows):
+    schema, data = sample.schema, model.data
+    sizes = schema.response.choosers(sample.rows)
+    if not schema.roles.long or (isinstance(data, Dataset) and sample.rows is data.rows):
         return sizes
-    origins = (
-        [] if own is None else [(own.sample, own.sample.schema.response.choosers(own.sample.rows))]
-    )
+    counts, origins = _counts_by_row(schema, sample.rows, sizes), []
+    if data is not None:
+        origins.append(
+            pd.concat(data.map_rows(partial(_of_markets, data.schema, {*counts["case"]})))
+        )
     if baseline is not None and _has_counts(baseline):
-        origins.append((baseline, _market_sizes(model, baseline, None)))
-    for origin, known in origins:
-        shared = _counts_by_row(sample).merge(_counts_by_row(origin), on=["case", "label"])
+        origins.append(_counts_by_row(schema, baseline.rows, _market_sizes(model, baseline, None)))
+    for origin in origins:
+        shared = counts.merge(origin, on=["case", "label"])
         # A row of a repeated alternative may be any of the origin's copies.
         kept = (shared["count_x"] == shared["count_y"]).groupby(shared["row_x"]).transform("any")
         same = kept.groupby(shared["case"]).all()
         pairs = shared.drop_duplicates("case").set_index("case").loc[same.index[same]]
-        sizes[pairs["number_x"]] = known[pairs["number_y"]]
+        sizes[pairs["number_x"]] = pairs["size_y"]
     if not origins and sample.rows.needs.new_data and (lengths := Lengths.of(sample, model)):
         lengths.check(model)
     return sizes
@@ -117,17 +119,22 @@ class Lengths:
             )
 
 
-def _counts_by_row(sample: Sample) -> pd.DataFrame:
-    rows, schema = sample.rows, sample.schema
+def _of_markets(schema: Schema, cases: set[str], rows: Rows) -> pd.DataFrame:
+    found = _counts_by_row(schema, rows, schema.response.choosers(rows))
+    return found[found["case"].isin(cases)]
+
+
+def _counts_by_row(schema: Schema, rows: Rows, sizes: Floats) -> pd.DataFrame:
     counts = as_numbers(schema.response.values(rows))
     codes, labels = rows.encoded(schema.roles.alt)
     return pd.DataFrame(
         {
             # As text, since a new table may spell the ids and the labels so.
-            "case": np.array([str(plain(case)) for case in sample.cases], dtype=object)[rows.case],
+            "case": np.array([str(plain(case)) for case in rows.cases], dtype=object)[rows.case],
             "number": rows.case,
             "row": np.arange(len(rows)),
             "label": np.array([str(label) for label in labels], dtype=object)[codes],
             "count": counts,
+            "size": sizes[rows.case],
         }
     )[: rows.n_listed]

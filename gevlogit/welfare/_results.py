@@ -202,9 +202,10 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     def _per_case(self, name: str, values: Any) -> pd.Series:
         cases = self._layout.cases
         if np.ndim(values) == 0:
-            return pd.Series(
-                self._policy.scenarios[0].sample.rows.by_case(values, name), name=values
-            )
+            rows = self._policy.scenarios[0].sample.rows
+            return pd.Series(rows.by_case(values, f"given as {name}="), name=values)
+        if isinstance(values, list) and len(values) != len(cases) and {*map(type, values)} == {str}:
+            raise DataError(f"{name}= takes one column. Combine several into one column first.")
         if not isinstance(values, pd.Series):
             return super()._per_case(name, values)
         if values.index.equals(cases):
