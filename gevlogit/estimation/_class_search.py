@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -50,6 +50,10 @@ class ClassSearch:
         self.groups = interchangeable(problem.parameters, self.tastes)
         self.same = _SAME * problem.mean_weight
 
+    @cached_property
+    def _logit(self) -> Floats:
+        return self.tables.logit()
+
     def _order(self, full: Floats, sizes: Floats) -> Ints:
         """The largest class first, among those that can trade numbers. Coefficients break ties."""
         order, shares = np.arange(len(sizes)), np.round(sizes / sizes.sum(), 7)
@@ -66,7 +70,6 @@ class ClassSearch:
         return self.tastes.renumbered(full, self._order(full, sizes))
 
     def _screen(self, count: int | None, maxiter: int) -> Ends:
-        self._logit = self.tables.logit()
         if self.tastes.n_classes == 1:
             count = 1
         ends = None
@@ -77,8 +80,7 @@ class ClassSearch:
         return ends
 
     def _is_enough(self, ends: Ends) -> bool:
-        """The share of starts that ended alone estimates the chance that the next finds a new
-        maximum (Good 1953)."""
+        """The share of starts that ended alone estimates the chance of a new maximum."""
         counts, n = [len(own) for own in _distinct(ends, self.same)], len(ends.values)
         best = ends.tables[ends.values.argmax()]
         # A best end that diverges is often one of many, with a finite maximum above them all.
@@ -119,10 +121,8 @@ class ClassSearch:
         ends = self._screen(None if restarts is None else restarts + (start is None), maxiter)
         distinct = _distinct(ends, self.same)
         starts = [self._numbered(ends.tables[own[0]], ends.sizes[own[0]]) for own in distinct]
-        values, n_starts = (
-            ends.values[[own[0] for own in distinct]],
-            len(finished) + len(ends.values),
-        )
+        values = ends.values[[own[0] for own in distinct]]
+        n_starts = len(finished) + len(ends.values)
 
         first = finish(starts[0]) if self._may_be_linear() or not maxiter else None
         if first is not None and (not maxiter or first.run.sums.value >= values[0] - self.same):

@@ -12,6 +12,7 @@ from gevlogit._errors import first_few
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._class_search import FAR, SIMULATED_SAME
 from gevlogit.estimation._class_totals import ClassTotals
+from gevlogit.estimation._diagnosis import Diagnosis
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._verdict import Finding, verdict
@@ -37,12 +38,8 @@ class ClassVerdict:
         self, problem: Problem, solution: Solution, full: Floats, totals: ClassTotals
     ) -> None:
         assert isinstance(problem.tastes, LatentClasses)
-        self.problem, self.tastes, self.solution, self.full = (
-            problem,
-            problem.tastes,
-            solution,
-            full,
-        )
+        self.problem, self.tastes = problem, problem.tastes
+        self.solution, self.full = solution, full
         choosers = totals.table.sum(axis=0) / problem.mean_weight
         self.empty = np.flatnonzero(choosers < _EMPTY).tolist()
         others = [c for c in range(self.tastes.n_classes) if c not in self.empty]
@@ -72,10 +69,9 @@ class ClassVerdict:
 
     def _of_class(self, c: int) -> Bools:
         """The estimated parameters that belong to this class alone."""
-        own = set(self.tastes.class_entries[c]) - set(
-            np.delete(self.tastes.class_entries, c, axis=0).ravel()
-        )
-        return np.isin(self.problem.parameters.free, list(own))
+        entries = self.tastes.class_entries
+        own = np.setdiff1d(entries[c], np.delete(entries, c, axis=0))
+        return np.isin(self.problem.parameters.free, own)
 
     @property
     def _of_membership(self) -> Bools:
@@ -158,28 +154,42 @@ class ClassVerdict:
         text += " A higher one may have been missed: raise restarts=, or use fewer classes."
         return [(text, EstimationWarning)]
 
+    def _diagnosis(self) -> Diagnosis:
+        """The search's, less what an empty class or two alike explain.
+
+        In money, a class whose choices are certain has its scale run to 0 along a flat ridge. That
+        is divergence too.
+        """
+        diagnosis, certain = self.solution.diagnosis, np.zeros(len(self.undefined), dtype=bool)
+        for c in range(self.tastes.n_classes):
+            if self._size(c) > FAR:
+                certain |= diagnosis.flat & self._of_class(c)
+        return replace(
+            diagnosis,
+            diverging=(diagnosis.diverging | certain) & ~self.undefined,
+            flat=diagnosis.flat & ~certain & ~self.undefined,
+        )
+
+    def _named_here(self, never_chosen: list[object]) -> Bools:
+        """The estimated parameters whose divergence has no better cause than their class."""
+        parameters, named = self.problem.parameters, self._of_membership
+        if self.tastes.n_classes > 1 and not never_chosen:
+            for c in range(self.tastes.n_classes):
+                named |= self._of_class(c)
+        vanishing = np.isin(parameters.free, parameters.log_means) & (self.solution.run.x < 0)
+        return named & ~vanishing
+
     def findings(self, never_chosen: list[object]) -> list[Finding]:
         """Those of any fit, but with each fault of the classes under its own name."""
-        solution, diagnosis = self.solution, self.solution.diagnosis
-        # In money, a class whose choices are certain has its scale run to 0 along a flat ridge.
-        for c in (c for c in range(self.tastes.n_classes) if self._size(c) > FAR):
-            certain = diagnosis.flat & self._of_class(c)
-            flat, diverging = diagnosis.flat & ~certain, diagnosis.diverging | certain
-            diagnosis = replace(diagnosis, flat=flat, diverging=diverging)
-        diverging = diagnosis.diverging & ~self.undefined
-        parameters, named = self.problem.parameters, self._of_membership
-        for c in range(self.tastes.n_classes * (self.tastes.n_classes > 1 and not never_chosen)):
-            named |= self._of_class(c)
-        # A lognormal that runs to 0 has a cause of its own.
-        named &= ~(np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0))
-        own = self._degenerate() + self._diverging(diverging & named)
+        parameters, diagnosis = self.problem.parameters, self._diagnosis()
+        named = diagnosis.diverging & self._named_here(never_chosen)
         scales = set(self.tastes.scale_entries.tolist()) - {self.tastes.overall}
         limited = [k for k in diagnosis.binding if k.parameter in scales and k.kind != "bound"]
+        own = self._degenerate() + self._diverging(named)
         own += [(_SCALES.format(parameters.names[k.parameter]), EstimationWarning) for k in limited]
-        diagnosis = replace(diagnosis, binding=[k for k in diagnosis.binding if k not in limited])
-        rest = replace(
-            diagnosis, diverging=diverging & ~named, flat=diagnosis.flat & ~self.undefined
-        )
-        run = replace(solution.run, converged=solution.run.converged or bool(own))
+
+        binding = [k for k in diagnosis.binding if k not in limited]
+        rest = replace(diagnosis, binding=binding, diverging=diagnosis.diverging & ~named)
+        run = replace(self.solution.run, converged=self.solution.run.converged or bool(own))
         plain = verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
-        return own + plain + self._steep(diverging) + self._search()
+        return own + plain + self._steep(diagnosis.diverging) + self._search()

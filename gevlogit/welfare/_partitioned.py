@@ -33,7 +33,7 @@ from gevlogit.welfare._mixture import can_reach_zero, simulation_notes
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._population import GroupSums
 from gevlogit.welfare._results import WelfareResults, parts_of_results, policy_notes
-from gevlogit.welfare._standard_errors import _sign_is_in_doubt, deviations
+from gevlogit.welfare._standard_errors import deviations, sign_is_in_doubt
 from gevlogit.welfare._summary import Overview
 from gevlogit.welfare._welfare import NAMES, doubt_of_mean
 
@@ -90,7 +90,7 @@ class _Outline:
             before.alternatives,
             Counter(before.sample.slot_groups.tolist()),
             policy.stride if any(state.size.any() for state in policy.states) else 0.0,
-            bool(policy.fit.root.size) and _sign_is_in_doubt(policy),
+            bool(policy.fit.root.size) and sign_is_in_doubt(policy),
         )
 
 

@@ -35,7 +35,7 @@ def deviations(
         return [np.full((distribution.n_cases, 1), np.nan)] * 3
     if not fit.root.size:
         return [np.zeros((distribution.n_cases, 0))] * 3
-    directions, drawn = fit.full_root.T, whole[0] if whole else _sign_is_in_doubt(policy)
+    directions, drawn = fit.full_root.T, whole[0] if whole else sign_is_in_doubt(policy)
     draws = _ParameterDraws(policy, whole and whole[1]) if drawn else None
 
     def answer(block: CaseBlock) -> list[Floats]:
@@ -49,7 +49,7 @@ def deviations(
     return found
 
 
-def _sign_is_in_doubt(policy: Policy) -> bool:
+def sign_is_in_doubt(policy: Policy) -> bool:
     """Whether some alternative's change in utility is within four standard errors of zero."""
     fit, (before, after) = policy.fit, policy.scenarios
     old, new, overall = before.columns, after.columns, fit.parameters.overall

@@ -230,7 +230,7 @@ def test_draws_of_the_parameters_move_the_classes_shares_too(monkeypatch):
     fit, data = model_of(table(), fixed=known).fit(restarts=0), few()
     worse = data.assign(price=data["price"] + (data["x"] > 0.5))
     exact = fit.welfare(worse, data=data, cost="price").population()["lose_se"].iloc[0]
-    monkeypatch.setattr(_standard_errors, "_sign_is_in_doubt", lambda policy: True)
+    monkeypatch.setattr(_standard_errors, "sign_is_in_doubt", lambda policy: True)
     drawn = fit.welfare(worse, data=data, cost="price").population()["lose_se"].iloc[0]
     assert drawn != exact
     assert drawn == pytest.approx(exact, rel=0.05)

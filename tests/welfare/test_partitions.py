@@ -70,7 +70,7 @@ def test_population_figures_and_their_errors():
     assert_series_equal(got.mean().compute().sort_index(), expected.mean())
 
 
-def test_the_sign_is_in_doubt_for_all_partitions_or_none():
+def test_thesign_is_in_doubt_for_all_partitions_or_none():
     fit, frame = fitted("MNLogit"), split(before(), CUTS)
     # Taken alone, the first cases leave no doubt, and no error in the share who gain.
     early = fit.welfare(after().query("case < 60"), cost="price", data=before()[:300])
