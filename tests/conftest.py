@@ -1,5 +1,7 @@
+import gc
 import os
 
+import dask
 import pytest
 from hypothesis import HealthCheck, settings
 
@@ -17,6 +19,18 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    # Otherwise every full garbage collection goes through all the modules and collected tests.
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="session")
+def synchronous_dask():
+    """Small partitions gain nothing from threads. Tests of a scheduler choose their own."""
+    with dask.config.set(scheduler="synchronous"):
+        yield
 
 
 @pytest.fixture(params=KINDS)

@@ -10,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import gevlogit as gl
 from gevlogit.prediction._scenario import scenario_of
+from tests.crossing import slow
 from tests.data.every_path import ROWS, Row
 from tests.estimation.test_dask import split
 from tests.support import LONG, recorded, simulated
@@ -23,12 +24,6 @@ CALLS = {
     "wtp": lambda fit, t: fit.wtp("price", t, columns="x").estimate,
     "welfare": lambda fit, t: fit.welfare(t, cost="price", data=t).transitions(),
 }
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 @cache
@@ -97,7 +92,14 @@ def applies(row, name):
 
 
 def cells(paths):
-    return [(name, path) for name, row in ROWS.items() for path in paths if applies(row, path)]
+    """Where a row applies to both paths on Dask, they take turns in the default suite."""
+    found = []
+    for k, (name, row) in enumerate(ROWS.items()):
+        own = [path for path in paths if applies(row, path)]
+        lazy = [path for path in own if "dask" in path]
+        resting = lazy[k % 2] if len(lazy) == 2 else None
+        found += [slow(name, path) if path == resting else (name, path) for path in own]
+    return found
 
 
 @pytest.mark.parametrize(("name", "path"), cells(FITS))

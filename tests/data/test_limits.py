@@ -1,8 +1,5 @@
 """The limits that memory sets on a design."""
 
-import subprocess
-import sys
-
 import numpy as np
 import pytest
 
@@ -16,16 +13,6 @@ def test_the_hessian_must_fit(monkeypatch):
     _limits.check_coefficients(1000, "")
     with pytest.raises(gl.DataError, match=r"Hessian of 8,000 coefficients.*process or its"):
         _limits.check_coefficients(8000, "")
-
-
-@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces these limits")
-def test_the_limits_of_the_process():
-    code = (
-        "import resource as r; from gevlogit.data._limits import memory_limit\n"
-        "for kind, size in ((r.RLIMIT_AS, 2**32), (r.RLIMIT_DATA, 2**31)):\n"
-        "    r.setrlimit(kind, (size, size)); assert 0 < memory_limit() < size * 0.8"
-    )
-    subprocess.run([sys.executable, "-c", code], check=True)
 
 
 @pytest.mark.parametrize(

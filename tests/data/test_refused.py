@@ -6,7 +6,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from tests.support import GROUND, LABELS, LONG, ONE_TASTE, TRAVEL, build, clean_fit, grid
+from tests.crossing import crossed
+from tests.support import GROUND, KINDS, LABELS, LONG, ONE_TASTE, TRAVEL, build, clean_fit, grid
 
 
 def at(table, row, **values):
@@ -38,8 +39,8 @@ FAULTY_TABLES = {
 }
 
 
-@pytest.mark.parametrize("fault", FAULTY_TABLES)
 @pytest.mark.filterwarnings("ignore:400 cases were dropped")
+@crossed(3, always=["MNLogit"], kind=KINDS, fault=FAULTY_TABLES)
 def test_faulty_table_in_every_call(kind, fault, table):
     spoil, message = FAULTY_TABLES[fault]
     fit = clean_fit(kind)

@@ -13,6 +13,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.support import (
     KINDS,
     LABELS,
@@ -67,7 +68,7 @@ def clean_answers(kind):
     return clean_fit(kind).predict(), clean_fit(kind).selection_terms()
 
 
-@pytest.mark.parametrize("form", FORMS)
+@crossed(6, always=["MNLogit", "shuffled"], kind=KINDS, form=FORMS)
 def test_form_changes_neither_fit_nor_answers(kind, form, table):
     data, clean = FORMS[form](table), clean_fit(kind)
     before = data.copy() if isinstance(data, pd.DataFrame) else None
@@ -98,9 +99,10 @@ def test_integers_do_not_overflow(table):
     )
 
 
-@pytest.mark.parametrize(
-    "labels",
-    [
+@crossed(
+    2,
+    kind=KINDS,
+    labels=[
         [0, 1, 2, 3, 4],
         [-3, -1, 0, 7, 100],
         [1.0, 2.0, 2.5, 4.0, 5.0],
@@ -162,9 +164,12 @@ def rounded_fit(kind):
     return table, fit, fit.wald_test_terms().table
 
 
-@pytest.mark.parametrize("column", ["x", "price", "z", "w"])
-@pytest.mark.parametrize(("factor", "shift"), [(1e8, 0), (1e-8, 0), (1, 1e9)])
-def test_units_and_levels(kind, column, factor, shift):
+MOVES = {"large unit": (1e8, 0), "small unit": (1e-8, 0), "level": (1, 1e9)}
+
+
+@crossed(3, always=["MNLogit"], kind=KINDS, column=["x", "price", "z", "w"], move=MOVES)
+def test_units_and_levels(kind, column, move):
+    factor, shift = MOVES[move]
     table, expected, tests = rounded_fit(kind)
     moved = table.assign(**{column: table[column] * factor + shift})
     fit = build(kind, moved, expected.model.formula).fit()

@@ -9,7 +9,16 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import PerfectSeparationWarning, ValueWarning
 
 import gevlogit as gl
-from tests.support import assert_same_fit, build, clean_fit, clean_table, first_slope, recorded
+from tests.crossing import crossed
+from tests.support import (
+    KINDS,
+    assert_same_fit,
+    build,
+    clean_fit,
+    clean_table,
+    first_slope,
+    recorded,
+)
 
 WEIGHTED = {"formula": "choice ~ x + center(price) | z", "freq_weights": "weight"}
 
@@ -21,7 +30,7 @@ def without_two_cases(kind):
     ).fit()
 
 
-@pytest.mark.parametrize("column", ["x", "choice", "alt", "weight"])
+@crossed(4, always=["MNLogit"], kind=KINDS, column=["x", "choice", "alt", "weight"])
 def test_a_missing_value_drops_the_whole_case(kind, column, table):
     table["weight"] = 1.0
     rows = table["case"].isin([1, 3]) if column == "weight" else table.index.isin([6, 17])
@@ -72,7 +81,7 @@ def test_a_case_with_one_alternative_is_counted(kind, table):
     assert "only one alternative" in str(fit.summary())
 
 
-@pytest.mark.parametrize("unchosen", ["a", "d"])
+@crossed(2, always=["MNLogit"], kind=KINDS, unchosen=["a", "d"])
 def test_a_never_chosen_alternative(kind, unchosen, table):
     choosers = table["case"][(table["alt"] == unchosen) & (table["choice"] == 1)]
     table = table[~table["case"].isin(choosers)]

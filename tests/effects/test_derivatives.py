@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 
 import gevlogit as gl
 from tests.effects.support import at_parameters, ragged
-from tests.support import build, differences, recorded
+from tests.support import build, recorded
 
 FORMULA = "choice ~ x + np.log(price) + C(kind) + sale | z | w"
 MODELS = {
@@ -73,10 +73,10 @@ def test_errors_are_those_of_central_differences(name):
     mixing = np.random.default_rng(0).normal(size=(len(values), 2))
     root = vectors * np.sqrt(np.maximum(values, 0)) @ mixing / 5
     with recorded():
-        slopes = differences(lambda z: estimates(fit.params + root @ z), np.zeros(2))
+        changes = [estimates(fit.params + h) - estimates(fit.params - h) for h in 1e-4 * root.T]
         few = at_parameters(fit, fit.params, root)
         errors = np.concatenate([e.margeff_se.ravel() for e in answers(few, typical)])
-    assert_allclose(errors, np.linalg.norm(slopes, axis=1), rtol=1e-6, atol=1e-9)
+    assert_allclose(errors, np.linalg.norm(changes, axis=0) / 2e-4, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize("at", ["overall", "mean", "each"])

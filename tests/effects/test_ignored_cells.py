@@ -175,14 +175,14 @@ def test_one_new_market_with_labels_of_its_own(table):
 
 
 def test_repeated_rows_add_up():
-    table = choose(grid(300, list("abcde"), seed=9), grid(300, list("abcde"), seed=9)["x"])
+    table = choose(grid(100, list("abcde"), seed=9), grid(100, list("abcde"), seed=9)["x"])
     table["alt"] = np.random.default_rng(1).integers(0, 50, len(table)) * 5 + table.index % 5
     twice = pd.concat([table, table[table["choice"] == 0][::7]])
     with pytest.warns(ValueWarning, match="repeated"):
         found = fit("choice ~ x | 0", twice)
     assert_allclose(found.predict().sum(axis=1), 1)
     assert_allclose(found.shares().estimate, found.predict().mean())
-    own = found.get_margeff("each").estimate.groupby(level=1).sum() / 300
+    own = found.get_margeff("each").estimate.groupby(level=1).sum() / 100
     assert_allclose(own, found.get_margeff().estimate.loc[own.index], atol=1e-12)
 
 

@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -16,12 +15,6 @@ from tests.support import LONG, build, clean_table, recorded
 
 CUTS = [202, 202, 400]
 RICH = "choice ~ x + price + sale + stops + C(grade) + x:age + I(w > 2.5) + w:sale | z"
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 @cache

@@ -8,7 +8,8 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import assert_same_fit, build, clean_fit, recorded
+from tests.crossing import crossed
+from tests.support import KINDS, assert_same_fit, build, clean_fit, recorded
 
 CLOSED_FORM = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit"]
 COVARIANCES = {
@@ -42,8 +43,7 @@ def test_covariances_are_their_textbook_formulas(kind, cov, table):
     assert_allclose(fit.cov_params(), expected[cov], rtol=1e-5, atol=1e-9)
 
 
-@pytest.mark.parametrize("kind", CLOSED_FORM)
-@pytest.mark.parametrize("cov", COVARIANCES)
+@crossed(2, kind=CLOSED_FORM, cov=COVARIANCES)
 def test_frequencies_and_counts_equal_the_expanded_table(kind, cov, table):
     table = table.assign(village=table["case"] % 37, times=table["case"] % 3)
     others = table.assign(
@@ -68,7 +68,7 @@ def test_frequencies_and_counts_equal_the_expanded_table(kind, cov, table):
         assert_allclose(fit.pred_table(), expanded.pred_table())
 
 
-@pytest.mark.parametrize("factor", [1e-9, 1e9])
+@crossed(2, kind=KINDS, factor=[1e-9, 1e9])
 def test_sample_weights_have_no_unit(kind, factor, table):
     table["weight"] = 1 + table["case"] % 3
     fit = build(kind, table, sample_weights="weight").fit()

@@ -2,7 +2,6 @@
 
 import pickle
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -18,12 +17,6 @@ from tests.support import LONG, build, clean_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
 FORMULA, POINT = "choice ~ x + price | 0", [0.7, -1.0, 0.8]
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def people(n_cases=120):

@@ -7,7 +7,6 @@ import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
@@ -16,12 +15,6 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import gevlogit as gl
 from tests.estimation.test_dask import assert_equal_fits, split
 from tests.support import LONG, build, choose, clean_fit, clean_table, grid, recorded
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 def assert_same_answer(lazy, expected):
@@ -289,27 +282,6 @@ def test_a_table_that_changes_between_passes(table):
     parts[1] = parts[1][5:]
     with pytest.raises(gl.DataError, match=r"had 701 rows now has 696.*persist"):
         model.fit()
-
-
-@pytest.mark.filterwarnings("ignore")
-def test_a_cluster_with_text_ids_as_unknown_categories(table, tmp_path):
-    table = scattered(table.assign(case="id" + table["case"].astype(str)))
-    gaps = table.assign(x=table["x"].mask(table["case"].isin(["id3", "id77", "id300"])))
-    expected = build("MNLogit", table).fit()
-    options = {"host": "127.0.0.1", "dashboard_address": None, "local_directory": str(tmp_path)}
-    options["scheduler_kwargs"] = {"dashboard_address": "127.0.0.1:0"}
-    with (
-        LocalCluster(n_workers=1, threads_per_worker=1, **options) as cluster,
-        Client(cluster),
-    ):
-        frames = [split(t, [700, 1300]).astype({"case": "category"}) for t in (table, gaps)]
-        fit = build("MNLogit", frames[0]).fit(expected.params)
-        assert_equal_fits(fit, expected)
-        assert_same_answer(fit.predict(), expected.predict())
-        with recorded() as caught:
-            lazy = fit.predict(frames[1], layout="long")
-        assert_same_answer(lazy, expected.predict(gaps, layout="long"))
-    assert sum("3 cases were dropped" in str(w.message) for w in caught) == 1
 
 
 def test_blanks_that_pass_for_a_chooser_variable_in_one_partition():

@@ -7,9 +7,11 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
+from tests.crossing import slow
 from tests.support import LABELS, LONG, differences, grid
 
 FORMULAS = ["choice ~ x + price | z", "choice ~ x + price | 0", "choice ~ price | z | w"]
+ALONG = pytest.mark.parametrize("along", ["two directions", slow("each parameter")])
 
 
 def random_table(rng, counts, n=40):
@@ -73,33 +75,39 @@ def random_params(rng, model):
     return params
 
 
-def check_derivatives(model, params):
-    score, hessian = model.score(params), model.hessian(params)
-    assert_allclose(score, differences(model.loglike, params), rtol=1e-7, atol=1e-7)
-    assert_allclose(hessian, differences(model.score, params), rtol=1e-7, atol=1e-6)
-    assert_allclose(
-        model.score_obs(params), differences(model.loglikeobs, params), atol=1e-7, rtol=1e-7
-    )
+def check_derivatives(model, params, along="each parameter"):
+    """A wrong entry shows along a direction in general position, which takes far fewer steps."""
+    steps = np.eye(len(params))
+    if along == "two directions":
+        rng, shape = np.random.default_rng(0), (len(params), 2)
+        steps = rng.choice([-1, 1], shape) * rng.uniform(1, 2, shape)
+
+    def slopes(function):
+        return differences(lambda z: function(params + steps @ z), np.zeros(steps.shape[1]))
+
+    assert_allclose(model.score(params) @ steps, slopes(model.loglike), rtol=1e-7, atol=1e-7)
+    assert_allclose(model.hessian(params) @ steps, slopes(model.score), rtol=1e-7, atol=1e-6)
+    assert_allclose(model.score_obs(params) @ steps, slopes(model.loglikeobs), rtol=1e-7, atol=1e-7)
     assert_allclose(model.loglikeobs(params).sum(), model.loglike(params), rtol=1e-12)
 
 
 @pytest.mark.parametrize(
     "kind", ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit", "MixedLogit"]
 )
+@ALONG
 @given(seed=st.integers(0, 2**31))
 @settings(max_examples=15)
-def test_derivatives_of_random_structures(kind, seed):
+def test_derivatives_of_random_structures(kind, along, seed):
     rng = np.random.default_rng(seed)
     counts = bool(rng.integers(2))
     options = random_options(rng, kind)
     unit = [{}, {"offset": "shift", "scale": "free"}, {"scale": 1.7}, {"numeraire": "price"}]
     options.update(unit[rng.integers(3 if kind == "MixedLogit" else 4)])
     table = random_table(rng, counts)
-    model = getattr(gl, kind).from_formula(
-        FORMULAS[rng.integers(3)], table, **LONG, counts=counts, sample_weights="weight", **options
-    )
+    options.update(LONG, counts=counts, sample_weights="weight")
+    model = getattr(gl, kind).from_formula(FORMULAS[rng.integers(3)], table, **options)
     params = random_params(rng, model)
-    check_derivatives(model, params)
+    check_derivatives(model, params, along)
     if kind != "MixedLogit":
         # Prediction runs through the distributions, apart from the likelihood's engine.
         log_p = np.log(model.predict(params, layout="long"))
@@ -127,7 +135,8 @@ def test_derivatives_of_random_structures(kind, seed):
     ],
 )
 @pytest.mark.parametrize("cells", [None, 100])
-def test_derivatives_of_mixed_models(options, cells, monkeypatch):
+@ALONG
+def test_derivatives_of_mixed_models(options, cells, along, monkeypatch):
     rng = np.random.default_rng(3)
     table = random_table(rng, counts=False, n=20)
     model = gl.MixedLogit.from_formula(FORMULAS[0], table, **LONG, draws=12, **options)
@@ -136,7 +145,7 @@ def test_derivatives_of_mixed_models(options, cells, monkeypatch):
     if cells:
         monkeypatch.setattr("gevlogit.estimation._simulated.BLOCK_CELLS", cells * 5)
     assert_allclose(model.loglike(params), whole, rtol=1e-13)
-    check_derivatives(model, params)
+    check_derivatives(model, params, along)
 
 
 def written_out(u, nests, delta):

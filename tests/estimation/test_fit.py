@@ -12,8 +12,10 @@ import gevlogit as gl
 from gevlogit.estimation import _maximise
 from gevlogit.estimation._likelihood import Evaluation, Sums
 from gevlogit.shocks import NestedGEV, OrderedGEV
+from tests.crossing import crossed, slow
 from tests.support import (
     GROUND,
+    KINDS,
     TRAVEL,
     assert_same_fit,
     build,
@@ -121,7 +123,7 @@ def test_statsmodels_optimisers(method, travel, monkeypatch):
     assert gaps[0] < 0.01 < gaps[1]
 
 
-@pytest.mark.parametrize("size", [0.0, 5.0, 300.0])
+@crossed(3, always=[300.0], kind=KINDS, size=[0.0, 5.0, 300.0])
 def test_wild_starting_values(kind, size):
     clean = clean_fit(kind)
     start = dict(zip(clean.params.index[:10], size * np.cos(np.arange(10)), strict=True))
@@ -130,7 +132,7 @@ def test_wild_starting_values(kind, size):
     assert_same_fit(clean.model.fit(start_params=start, restarts=restarts), clean)
 
 
-@pytest.mark.parametrize("kind", ["MNLogit", "NestedLogit", "OGEV"])
+@pytest.mark.parametrize("kind", ["MNLogit", "NestedLogit", slow("OGEV")])
 def test_a_large_sample_gives_one_answer_for_any_threads_with_or_without_a_pilot(kind, monkeypatch):
     monkeypatch.setattr("gevlogit.data._block.BLOCK_CELLS", 4000)
     monkeypatch.setattr("gevlogit.data._source.PILOT_CASES", 800)

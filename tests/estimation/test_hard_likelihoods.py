@@ -9,6 +9,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 import gevlogit as gl
 from gevlogit.shocks import NestedGEV, OrderedGEV
+from tests.crossing import slow
 from tests.support import LONG, choose, grid, recorded
 
 CAUSES = [
@@ -100,7 +101,7 @@ def outcome(seed, counts):
         counts[f"restarts {route}: higher"] += bool(abs(other.llf - fit.llf) > 1e-4)
 
 
-@pytest.mark.parametrize("seed", range(24))
+@pytest.mark.parametrize("seed", [slow(k) if k == 14 else k for k in range(24)])
 def test_small_problem(seed):
     outcome(seed, Counter())
 

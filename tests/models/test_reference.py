@@ -10,6 +10,7 @@ import statsmodels.api as sm
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
+from tests.crossing import crossed
 
 REFERENCE = json.loads((Path(__file__).parents[1] / "reference" / "estimates.json").read_text())
 TRAVEL = {"case": "individual", "alt": "mode", "base": "car"}
@@ -48,8 +49,7 @@ def test_reference_fit(name):
     assert (fit.bse / bse - 1).abs().max() < 1e-3
 
 
-@pytest.mark.parametrize("cov_type", ["nonrobust", "HC0", "cluster"])
-@pytest.mark.parametrize("labelled", [True, False])
+@crossed(2, cov_type=["nonrobust", "HC0", "cluster"], labelled=[True, False])
 def test_arrays_give_statsmodels_numbers(cov_type, labelled):
     anes = gl.datasets.load_anes96()
     endog, exog = anes["PID"], sm.add_constant(anes[["logpopul", "selfLR", "age", "educ"]])

@@ -4,21 +4,17 @@ from functools import cache
 
 import numpy as np
 import pandas as pd
-import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 
 import gevlogit as gl
+from tests.crossing import slow as slow
 from tests.support import build, differences, recorded, simulated
 
 CHOICE = "sector ~ educ + age + kids + unearned + parent"
 WAGE = "np.log(wage) ~ educ + age"
 LFP = "lfp ~ nwifeinc + educ + exper + I(exper**2) + age + kids5 + kids618"
 MROZ = "np.log(wage) ~ educ + exper + I(exper**2)"
-
-
-def slow(*case):
-    return pytest.param(*case, marks=pytest.mark.slow)
 
 
 @cache

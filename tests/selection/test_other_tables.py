@@ -11,6 +11,7 @@ import statsmodels.formula.api as smf
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.selection.support import glm, long_table, switch, switching
 
 METHODS = ["two-step", "ml"]
@@ -129,8 +130,7 @@ def by_hand(fit, table):
     return [gap[table["took"] == k].mean() for gap, k in zip(gaps, (1, 0), strict=True)]
 
 
-@pytest.mark.parametrize("stage", STAGES)
-@pytest.mark.parametrize("response", ["took", "Q('took')", "flag.astype(int)", "I(code - 1)"])
+@crossed(2, stage=STAGES, response=["took", "Q('took')", "flag.astype(int)", "I(code - 1)"])
 def test_the_choices_are_found_whatever_the_response_and_the_table(stage, response):
     table = switching().assign(flag=lambda t: t["took"] == 1, code=lambda t: t["took"] + 1)
     first, some = STAGES[stage](f"{response} ~ x + z", table), table[table["y"] > 1]

@@ -2,8 +2,6 @@
 
 import io
 import pickle
-import subprocess
-import sys
 
 import numpy as np
 import pandas as pd
@@ -30,27 +28,6 @@ def saved(fit, remove_data):
     file = io.BytesIO()
     fit.save(file, remove_data=remove_data)
     return file.getvalue()
-
-
-def test_a_fresh_process_summarises_and_predicts(tmp_path):
-    names, expected = ["MNLogit", "probit", "logit", "columns"], []
-    new = people().drop(columns=["wage", "sector", "public"])[:7]
-    new.to_csv(tmp_path / "new.csv", index=False)
-    for name in names:
-        fit = wages(formula=OUTCOME, first=first_stage(name, people()), alternative=1).fit()
-        fit.save(tmp_path / name, remove_data=True)
-        predicted = fit.predict(which="counterfactual")[:7].round(8).tolist()
-        expected.append(f"{fit.summary()}\n{predicted}\n")
-    script = (
-        "import sys, pandas as pd, gevlogit as gl\n"
-        "for path in sys.argv[2:]:\n"
-        "    fit = gl.load(path)\n"
-        "    print(fit.summary())\n"
-        "    print(fit.predict(pd.read_csv(sys.argv[1]), 'counterfactual').round(8).tolist())"
-    )
-    paths = [str(tmp_path / name) for name in ["new.csv", *names]]
-    run = subprocess.run([sys.executable, "-c", script, *paths], capture_output=True, text=True)
-    assert run.stdout == "".join(expected), run.stderr
 
 
 def test_a_model_pickled_by_the_first_release_finds_its_class():

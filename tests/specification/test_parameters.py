@@ -6,8 +6,10 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.support import (
     GROUND,
+    KINDS,
     TRAVEL,
     UNITLESS,
     assert_same_fit,
@@ -57,7 +59,7 @@ def test_an_offset_is_a_coefficient_fixed_at_one(kind, table):
         assert_allclose(fit.predict(table), fixed.predict(), atol=1e-8)
 
 
-@pytest.mark.parametrize("name", ["Intercept[c]", "z[c]", "price"])
+@crossed(3, kind=KINDS, name=["Intercept[c]", "z[c]", "price"])
 def test_fixing_a_parameter_at_its_estimate_changes_nothing_else(kind, name, table):
     clean = clean_fit(kind)
     fit = build(kind, table, fixed={name: clean.params[name]}).fit()

@@ -13,9 +13,10 @@ import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.formats.write import FOLDER
 from tests.selection.support import people
-from tests.support import LONG, build, recorded, simulated
+from tests.support import KINDS, LONG, build, recorded, simulated
 
 CLUSTER = {"cov_type": "cluster", "cov_kwds": {"groups": "town"}}
 
@@ -38,7 +39,7 @@ def bent(kind="MNLogit", table=None, power=3):
     return build(kind, table, "choice ~ x + bend(w) + numpy.log(price) | z", eval_env=names)
 
 
-@ROUTES
+@crossed(3, always=["MNLogit", pickled], route=[copy.copy, copy.deepcopy, pickled], kind=KINDS)
 def test_a_function_and_a_spare_column_come_along(route, kind):
     model = bent(kind)
     with recorded():

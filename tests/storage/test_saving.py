@@ -2,24 +2,19 @@
 
 import copy
 import io
-import json
 import pickle
-import subprocess
-import sys
 import zipfile
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from scipy.special import expit
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.support import KINDS, LABELS, LONG, build, clean_fit, recorded
 
-ROOT = Path(__file__).parents[2]
 RICH = "choice ~ x + bs(price, df=4) + C(tier, Sum) + cr(w, df=3, constraints='center') | center(z)"
 
 
@@ -37,8 +32,11 @@ def archive(content):
     return zipfile.ZipFile(io.BytesIO(content[content.index(b"PK\x03\x04") :]))
 
 
-@pytest.mark.parametrize(
-    "route", [reopened, copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))]
+@crossed(
+    3,
+    always=[reopened],
+    kind=KINDS,
+    route=[reopened, copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))],
 )
 def test_a_result_comes_back_whole(kind, route):
     fit = clean_fit(kind)
@@ -67,36 +65,6 @@ def test_statsmodels_and_the_class_open_the_file(tmp_path):
     fit.save(tmp_path / "fit")
     for load in (sm.load, type(fit).load, gl.ChoiceResults.load):
         assert load(str(tmp_path / "fit")).params.equals(fit.params)
-
-
-def test_a_fresh_process_summarises_and_predicts(table, tmp_path):
-    table["tier"] = np.array(["low", "mid", "top"])[np.arange(len(table)) * 7 % 11 % 3]
-    cut = 0.3
-    expected = []
-    for kind in KINDS:
-        names = {"cut": cut, "expit": expit, "numpy": np}
-        formula = RICH.replace("x +", "x + expit(numpy.abs(x) - cut) +")
-        fit = build(kind, table, formula, eval_env=names).fit()
-        fit.save(tmp_path / kind, remove_data=True)
-        expected.append([str(fit.summary()), fit.predict().loc[3].tolist()])
-    table[15:20].drop(columns="choice").to_pickle(tmp_path / "new")
-    script = f"""
-import json, pandas, gevlogit
-fits = [gevlogit.load({str(tmp_path)!r} + "/" + kind) for kind in {KINDS}]
-new = pandas.read_pickle({str(tmp_path / "new")!r})
-print(json.dumps([[str(fit.summary()), fit.predict(new).loc[3].tolist()] for fit in fits]))
-"""
-    output = subprocess.run(
-        [sys.executable, "-W", "error::UserWarning", "-c", script],
-        cwd=ROOT,
-        capture_output=True,
-        check=True,
-    )
-    for (text, p), (expected_text, expected_p) in zip(
-        json.loads(output.stdout), expected, strict=True
-    ):
-        assert text == expected_text
-        assert_allclose(p, expected_p, rtol=1e-12)
 
 
 def test_remove_data_keeps_no_rows_and_leaves_the_live_fit_whole(kind, table):

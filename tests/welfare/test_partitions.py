@@ -5,7 +5,6 @@ import io
 import pickle
 from functools import cache
 
-import dask
 import numpy as np
 import pandas as pd
 import pytest
@@ -17,12 +16,6 @@ from tests.estimation.test_dask import split
 from tests.support import LONG, build, clean_table, recorded
 
 CUTS = [202, 202, 400]
-
-
-@pytest.fixture(autouse=True)
-def one_thread():
-    with dask.config.set(scheduler="synchronous"):
-        yield
 
 
 @cache

@@ -13,6 +13,7 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.support import KINDS, LABELS, LONG, build
 from tests.welfare.brute_force import assert_mean, assert_share, pairs, simulate
 
@@ -60,8 +61,7 @@ def test_three_anglers(fishing):
     assert_allclose(w.transitions().sum(axis=1), fit.predict().mean(), atol=1e-9)
 
 
-@pytest.mark.parametrize("measure", ["cv", "ev"])
-@pytest.mark.parametrize("kind", KINDS)
+@crossed(2, kind=KINDS, measure=["cv", "ev"])
 def test_linear_income_gives_the_logsum(fitted, table, kind, measure):
     fit, old = fitted(kind, STRAIGHT), table[(table["case"] < 5) & (table["alt"] != "b")]
     new = policy(table[table["case"] < 5])

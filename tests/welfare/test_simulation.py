@@ -5,6 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 from gevlogit.welfare import compensating_variation, equivalent_variation
+from tests.crossing import slow
 from tests.welfare.brute_force import assert_mean, assert_share, pairs, simulate
 from tests.welfare.cases import (
     FAMILIES,
@@ -69,7 +70,9 @@ def check(welfare, values, before, after):
 
 @pytest.mark.parametrize(
     ("family", "policy"),
-    [(family, policy) for family in FAMILIES for policy in list(POLICIES)[:2]]
+    [(family, "prices") for family in FAMILIES]
+    + [(family, "added and withdrawn") for family in FAMILIES if family != "normal"]
+    + [slow("normal", "added and withdrawn")]
     + [("nested", policy) for policy in list(POLICIES)[2:]],
 )
 def test_compensating_variation(family, policy):

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from gevlogit.estimation._fit import fit_of
 from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.welfare._of_fit import welfare
+from tests.crossing import slow
 from tests.support import build, recorded
 
 LOG = "np.log(income - price)"
@@ -59,7 +60,8 @@ def assert_errors_are_those_of_differences(fit, *policy):
 
 
 @pytest.mark.parametrize("name", MODELS)
-def test_errors_are_those_of_differences(table, name):
+@pytest.mark.parametrize("along", ["two directions", slow("each column")])
+def test_errors_are_those_of_differences(table, name, along):
     kind, formula, options = MODELS[name]
     old = table[table["case"] < 3]
     dearer = old.assign(price=old["price"] + 6 * (old["alt"] == "a") - 0.5 * (old["alt"] == "b"))
@@ -67,6 +69,10 @@ def test_errors_are_those_of_differences(table, name):
     better = dearer.assign(x=old["x"] + 0.6 * (old["alt"] == "c"))
     with recorded():
         fit = fit_of(build(kind, table, formula, **options).fit(rum=True))
+        if along == "two directions":
+            # Two directions in general position stand for the columns of the covariance's root.
+            mixing = np.random.default_rng(0).normal(size=(fit.root.shape[1], 2))
+            fit = replace(fit, root=fit.root @ np.linalg.qr(mixing)[0])
         assert_errors_are_those_of_differences(fit, old, closed, "cv")
         assert_errors_are_those_of_differences(fit, old, better, "ev")
 

@@ -51,7 +51,7 @@ def test_on_dask(shuffled):
     table = by_hand(conjoint()).assign(task=lambda t: "t" + t["task"].astype(str))
     expected = model(table).fit(cov_type="cluster", cov_kwds={"groups": ["resp", "task"]})
     table = table.sample(frac=1, random_state=0, ignore_index=True) if shuffled else table
-    frame = dd.from_pandas(table, 7)
+    frame = dd.from_pandas(table, 3 if shuffled else 7)
     fit = model(frame).fit(cov_type="cluster", cov_kwds={"groups": ["resp", "task"]})
     assert_same_fit(fit, expected)
     found = expected.predict(frame).compute()

@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.crossing import crossed
 from tests.data.survey.support import IDS, by_hand, conjoint
 from tests.support import assert_same_fit, build
 
@@ -39,8 +40,7 @@ def test_as_in_statsmodels(form, table):
     assert fit.predict().index.equals(expected.fittedvalues.index)
 
 
-@pytest.mark.parametrize("lazy", [False, True])
-@pytest.mark.parametrize("response", ["choice", "label"])
+@crossed(2, always=[False], response=["choice", "label"], lazy=[False, True])
 def test_cases_that_chose_a_row_left_out(response, lazy):
     table = by_hand(conjoint())
     table["label"] = (
