@@ -103,7 +103,7 @@ def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str
     )
 
 
-def _nesting_fault(problem: Problem, source: Source) -> str | None:
+def _nesting_fault(problem: Problem, source: Source, seed: int) -> str | None:
     """At a point in general position, the expected information is singular only by design."""
     parameters = problem.parameters
     if problem.tastes.is_random:
@@ -128,7 +128,7 @@ def _nesting_fault(problem: Problem, source: Source) -> str | None:
     coordinates = problem.coordinates
     if coordinates.linear.all():
         return None
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     full = parameters.affine[0].copy()
     full[parameters.overall] = parameters.fixed.get(parameters.overall, 1.0)
     x = coordinates.from_full(scattered(problem, neutral(problem, full), rng, reach=0))
@@ -238,7 +238,9 @@ def identified(problem: Problem, n_generic: int, constants: list[int]) -> Proble
     if fault is None and (fault := _spread_fault(problem)) is None:
         if isinstance(sources[0], LocalSource) and len(sources[0].blocks) > 1:
             sources.insert(0, LocalSource(sources[0].blocks[:1]))
-        for source in sources:
-            if (fault := _nesting_fault(problem, source)) is None:
+        # One point may be nearly singular by chance, so a refusal takes several.
+        for source, seed in [*((own, 0) for own in sources), (sources[0], 1), (sources[0], 2)]:
+            if (found := _nesting_fault(problem, source, seed)) is None:
                 return problem
+            fault = fault if seed else found
     raise IdentificationError(fault)

@@ -252,7 +252,7 @@ def one_class(fit):
     own = fit.results.for_class(2)
     return [
         effect(own.shares(fit.study.summed_data)),
-        effect(own.get_margeff(data=fit.study.baseline)),
+        effect(own.elasticities("z", fit.study.baseline)),
     ]
 
 
