@@ -16,7 +16,7 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
 from gevlogit.effects._averages import share_jet
 from gevlogit.effects._sample import case_weights
-from gevlogit.effects._targets import Targets, groups_of, read_targets
+from gevlogit.effects._targets import Targets, groups_of, moves_by_scale, read_targets
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import loose_parameters
 from gevlogit.inference._doubts import warn_if_unsound
@@ -144,7 +144,7 @@ def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
     """The covariance's root, with the constants following the other parameters."""
     targets, root = shares.targets, fit.root.copy()
     tastes, free = fit.model.tastes, fit.parameters.free
-    if isinstance(tastes, LatentClasses) and tastes.scale_name:
+    if isinstance(tastes, LatentClasses) and moves_by_scale(fit):
         # A class's constants moved by a multiple of its scale, which is itself an estimate.
         moved = shares.at(x).full - fit.full
         for entries, scale in zip(tastes.class_entries[1:], tastes.scale_entries[1:], strict=True):

@@ -65,12 +65,20 @@ def _constants(fit: Fit) -> Ints:
     return constants
 
 
+def moves_by_scale(fit: Fit) -> bool:
+    """Whether each latent class has a scale and constants of its own, which then move in step."""
+    tastes, parameters = fit.model.tastes, fit.parameters
+    own = [parameters.overall, *parameters.free[_constants(fit)].tolist()]
+    return all(len(tastes.copies(k)) > 1 for k in own if k in tastes.class_entries[0])
+
+
 def _levers(fit: Fit, constants: Ints) -> Floats:
-    """The moves of the constants that add the same to every class's utility, over its scale."""
+    """The moves of the constants that add the same to the utility of every class."""
     tastes, labels = fit.model.tastes, fit.model.schema.labels
     if len(tastes.class_entries) == 1:
         return np.eye(len(constants))
     units = tastes.units(fit.full)[:: tastes.n_points // len(tastes.class_entries)]
+    units = units if moves_by_scale(fit) else np.ones(len(units))
     moves = [_moves(fit, constants, labels, c) / unit for c, unit in enumerate(units)]
     gaps = np.vstack([own - moves[0] for own in moves[1:]])
     alike = linalg.null_space(gaps)

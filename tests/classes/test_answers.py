@@ -117,16 +117,18 @@ def test_a_step_in_membership_and_a_variable_in_both_parts():
     ("variant", "known"),
     [
         ("money", False),
-        ("random", True),
+        ("plain", True),
         *(
             pytest.param(variant, known, marks=pytest.mark.slow)
             for variant in VARIANTS
             for known in (False, True)
-            if (variant, known) not in [("money", False), ("random", True)]
+            if (variant, known) not in [("money", False), ("plain", True)]
         ),
     ],
 )
-def test_standard_errors_are_those_of_finite_differences(variant, known):
+def test_standard_errors_are_those_of_finite_differences(variant, known, monkeypatch):
+    # Where a cost coefficient's sign is in doubt, the share who lose has its error from draws.
+    monkeypatch.setattr(_standard_errors, "sign_is_in_doubt", lambda policy: False)
     data, given = few(), results_for(variant, known)
     targets = {"a": 0.1, "b": 0.2, "c": 0.3, "d": 0.4}
     worse = data.assign(price=data["price"] + (data["alt"] == "a"))
@@ -144,9 +146,7 @@ def test_standard_errors_are_those_of_finite_differences(variant, known):
         ]
         people = own.welfare(worse, cost="price", data=data).population().iloc[0]
         pairs = [(effect.estimate, effect.bse) for effect in found]
-        # Where some draw's cost coefficient may change sign, the shares' errors are from draws.
-        names = ["mean"] if "random" in variant else ["mean", "lose"]
-        pairs.append((people[names], people[[f"{name}_se" for name in names]]))
+        pairs.append((people[["mean", "lose"]], people[["mean_se", "lose_se"]]))
         return [np.concatenate([np.ravel(x) for x in own]) for own in zip(*pairs, strict=True)]
 
     fit = fitted(variant)
@@ -218,7 +218,9 @@ def test_errors_of_welfare_with_income_effects(variant, known):
     after = dearer(data)[(data["alt"] != "c") | (data["case"] % 2 == 0)]
 
     def people(found):
-        return given(found).welfare(after, data=data, income="income")
+        with recorded():
+            own = given(found)
+        return own.welfare(after, data=data, income="income")
 
     errors = errors_by_differences(fit, lambda found: people(found).mean().mean())
     assert people(fit).population()["mean_se"].iloc[0] == pytest.approx(errors[0], rel=1e-4)

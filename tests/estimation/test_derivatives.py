@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -96,6 +96,7 @@ def check_derivatives(model, params, along="each parameter"):
 )
 @ALONG
 @given(seed=st.integers(0, 2**31))
+@example(seed=45543)  # identified, though nearly singular at the first point that is tried
 @settings(max_examples=15)
 def test_derivatives_of_random_structures(kind, along, seed):
     rng = np.random.default_rng(seed)
