@@ -11,7 +11,7 @@ from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.estimation._latent import membership_variables
-from gevlogit.estimation._panels import _Panel
+from gevlogit.estimation._panels import Panel
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import COLLINEAR
 from gevlogit.specification._class_parameters import class_parameters
@@ -21,7 +21,7 @@ from gevlogit.specification._unit import sets_unit
 
 
 def _moments(block: Block) -> Floats:
-    first = _Panel(block).starts
+    first = Panel(block).starts
     variables = membership_variables(block, block.choices.case[first])
     return variables * block.weights[first] @ variables.T
 

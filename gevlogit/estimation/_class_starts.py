@@ -18,7 +18,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._source import Source
 from gevlogit.estimation._latent import log_total, membership_variables
-from gevlogit.estimation._panels import _Panel
+from gevlogit.estimation._panels import Panel
 from gevlogit.specification._design import Design
 
 _BATCH_CELLS = 100_000
@@ -61,7 +61,7 @@ class _Differences:
         others = others + (others >= slot)
         self.d = np.ascontiguousarray(x[:, others, case] - x[:, slot, case][:, None])
         self.offered = None if block.absent is None else 1.0 * ~block.absent[others, case]
-        self.panel = _Panel(block)
+        self.panel = Panel(block)
         self.weights = block.weights[self.panel.starts]
         self.z = membership_variables(block, case[self.panel.starts])
 

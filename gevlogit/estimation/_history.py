@@ -13,7 +13,7 @@ from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._latent import membership_variables
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._model import Model
-from gevlogit.estimation._panels import _Panel
+from gevlogit.estimation._panels import Panel
 from gevlogit.specification._utility import utility_at
 
 
@@ -35,7 +35,7 @@ class History:
         found = np.zeros((1 + len(directions), len(choosers), self.draws.shape[2]))
         vectors, classes = np.vstack([self.full, directions]), self.tastes.class_of(self.draws)[0]
         for block in self._blocks(choosers, len(point.wanted) * bool(len(directions))):
-            panel = _Panel(block)
+            panel = Panel(block)
             places = np.searchsorted(choosers, panel.choosers)
             with np.errstate(all="ignore"), _scratch.reused():
                 found[:, places] = panel.sum(self._by_choice(point, block, directions))

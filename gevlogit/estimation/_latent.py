@@ -15,7 +15,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
-from gevlogit.estimation._panels import _Panel
+from gevlogit.estimation._panels import Panel
 from gevlogit.estimation._simulated import likelihood_of
 from gevlogit.specification._curvature import Curvature
 from gevlogit.specification._latent_classes import LatentClasses
@@ -67,7 +67,7 @@ def log_total(logs: Floats, axis: int) -> Floats:
 class Memberships:
     """For a block's observations. The probabilities are (class, observation)."""
 
-    panel: _Panel
+    panel: Panel
     weights: Floats
     variables: Floats
     prior: Floats
@@ -95,7 +95,7 @@ class LatentEvaluation(Evaluation):
         self._gammas = 1.0 * (tastes.membership_entries[:, :, None] == self.rows)
 
     def memberships(self, block: Block) -> Memberships:
-        tastes, panel = self.likelihood.tastes, _Panel(block)
+        tastes, panel = self.likelihood.tastes, Panel(block)
         variables = membership_variables(block, block.choices.case[panel.starts])
         units = [point.units(block) for point in self.classes]
 

@@ -16,7 +16,7 @@ _SIMILAR = 1.6
 _MOST_GROWTH = 4
 
 
-class _Panel:
+class Panel:
     """How a block's choices group into independent observations."""
 
     def __init__(self, block: Block) -> None:
@@ -73,7 +73,7 @@ def stacks_of(block: Block, centres: Floats, n_labels: int) -> Stacks:
 
 
 def _stacks(block: Block, design: Design) -> Stacks:
-    panel, case, slot = _Panel(block), block.choices.case, block.choices.slot
+    panel, case, slot = Panel(block), block.choices.case, block.choices.slot
     columns = design.plain(design).expanded(design.entries).transpose(2, 1, 0)
     is_rival = np.arange(columns.shape[1]) != slot[:, None]
     if block.absent is not None:

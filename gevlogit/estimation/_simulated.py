@@ -21,7 +21,7 @@ from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._engine import Sweep
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
 from gevlogit.estimation._mixed_logit import MixedLogitKernel
-from gevlogit.estimation._panels import _Panel, stacks_of
+from gevlogit.estimation._panels import Panel, stacks_of
 from gevlogit.shocks._graph import soft_maximum
 from gevlogit.specification._curvature import Curvature
 from gevlogit.specification._design import Design
@@ -99,7 +99,7 @@ class _Batch:
     #: (observation, draw).
     log_p: Floats
 
-    def scores(self, panel: _Panel) -> Floats:
+    def scores(self, panel: Panel) -> Floats:
         """As (parameter, observation, draw)."""
         shape = (self.adder.shape[1], len(panel.of_entry), self.draws.shape[2])
         scores = panel.sum(self.sweep.scores.reshape(shape))
@@ -142,7 +142,7 @@ class SimulatedEvaluation(Evaluation):
 
     def units(self, block: Block) -> Units:
         if self._kernel is None or block.shifts is not None:
-            first: Ints = _Panel(block).starts
+            first: Ints = Panel(block).starts
             found = [self._engine_units(part) for part in self._parts(block)]
             log_p, scores = (np.concatenate(own, axis=-1) for own in zip(*found, strict=True))
         else:
@@ -164,7 +164,7 @@ class SimulatedEvaluation(Evaluation):
         per_case = tastes.n_points * max(block.generic.shape[1], tastes.n_coefficients)
         return block.split(max(BLOCK_CELLS // per_case, 1))
 
-    def _batch(self, block: Block, design: Design, panel: _Panel, which: slice) -> _Batch:
+    def _batch(self, block: Block, design: Design, panel: Panel, which: slice) -> _Batch:
         likelihood, choices = self.likelihood, block.choices
         z = likelihood.draws(panel.choosers, which)
         points, n_draws = likelihood.tastes.points(self.full, z), z.shape[2]
@@ -179,7 +179,7 @@ class SimulatedEvaluation(Evaluation):
         return _Batch(sweep, points, z, adder, panel.sum(sweep.log_p.reshape(-1, n_draws)))
 
     def _posterior(
-        self, block: Block, panel: _Panel, order: int = 1
+        self, block: Block, panel: Panel, order: int = 1
     ) -> tuple[Floats, Iterator[tuple[_Batch, Floats]]]:
         """Each observation's log-likelihood, and the batches with their posterior weights."""
         n_draws = self.likelihood.tastes.n_points
@@ -197,7 +197,7 @@ class SimulatedEvaluation(Evaluation):
         return total - np.log(n_draws), weighted
 
     def _engine_sums(self, order: int, block: Block) -> Sums:
-        panel, size = _Panel(block), len(self.rows)
+        panel, size = Panel(block), len(self.rows)
         k = len(self.utility_rows) - len(self.curved_rows)
         weights = block.weights[panel.starts]
         with np.errstate(all="ignore"), _scratch.reused():
@@ -222,7 +222,7 @@ class SimulatedEvaluation(Evaluation):
         return Sums(value, mean @ weights, hessian if order > 1 else None)
 
     def _engine_units(self, block: Block) -> tuple[Floats, Floats]:
-        panel = _Panel(block)
+        panel = Panel(block)
         with np.errstate(all="ignore"), _scratch.reused():
             log_p, batches = self._posterior(block, panel)
             scores = sum(
@@ -231,7 +231,7 @@ class SimulatedEvaluation(Evaluation):
         return log_p, np.asarray(scores)
 
     def _engine_means(self, block: Block) -> tuple[Ints, Floats]:
-        panel, tastes = _Panel(block), self.likelihood.tastes
+        panel, tastes = Panel(block), self.likelihood.tastes
         means = np.zeros((len(panel.chooser), len(tastes.names)))
         with np.errstate(all="ignore"), _scratch.reused():
             for batch, shares in self._posterior(block, panel)[1]:
