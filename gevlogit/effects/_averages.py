@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._jets import from_log_slopes, over, times
 from gevlogit._types import Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.effects._changes import Change
 from gevlogit.effects._copies import Copies
+from gevlogit.effects._mixed_logit import MixedJacobian, MixedProbabilities, is_mixed_logit
 from gevlogit.effects._sample import TYPICAL, EffectSample, by_label
 from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
 from gevlogit.prediction._masses import index_change, log_masses, masses_vary, normalised
@@ -22,26 +24,48 @@ from gevlogit.specification._utility import utility_at
 
 #: Cases in a block, at the least, so that many alternatives do not make its loops short.
 _RUN = 48
+#: A mixed logit's own sums run over pairs of slots, so with more than these, jets are quicker.
+_MOST_PAIRED = 30
 
 
 def _log_masses(scenario: Scenario, cases: Ints, directions: Floats) -> Floats | None:
     return log_masses(scenario, cases, directions) if masses_vary(scenario) else None
 
 
+def _probabilities(
+    scenario: Scenario, cases: Ints, logs: Floats | None, directions: Floats, log: bool, mixed: bool
+) -> Probabilities | MixedProbabilities:
+    utility = scenario.utility(cases)
+    if mixed:
+        return MixedProbabilities(scenario, utility, logs, directions, log)
+    return Probabilities(scenario, utility_jet(utility, directions), logs, directions, log)
+
+
+def _mixed_cost(scenario: Scenario, rows: int) -> int:
+    """The numbers that a mixed logit holds for each utility, in ``rows`` sums for each slot."""
+    size = len(scenario.full)
+    return rows * (1 + size // scenario.n_draws) + size // scenario.n_slots
+
+
 def share_jet(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
     """The weighted sum of each alternative's probability, as (jet, alternative)."""
-    total = np.zeros((1 + len(directions), len(scenario.alternatives)))
-    for cases in scenario.blocks(2 + len(directions), _RUN):
-        u = utility_jet(scenario.utility(cases), directions)
+    total, mixed = (
+        np.zeros((1 + len(directions), len(scenario.alternatives))),
+        is_mixed_logit(scenario),
+    )
+    for cases in scenario.blocks(_mixed_cost(scenario, 1) if mixed else 2 + len(directions), _RUN):
         logs = _log_masses(scenario, cases, directions)
-        total += _shares(
-            scenario, Probabilities(scenario, u, logs, directions, False), weights, cases
-        )
+        with _scratch.reused():
+            probabilities = _probabilities(scenario, cases, logs, directions, False, mixed)
+            total += _shares(scenario, probabilities, weights, cases)
     return total
 
 
 def _shares(
-    scenario: Scenario, probabilities: Probabilities, weights: Floats, cases: Ints
+    scenario: Scenario,
+    probabilities: Probabilities | MixedProbabilities,
+    weights: Floats,
+    cases: Ints,
 ) -> Floats:
     if not scenario.sample.packed:
         return probabilities.total(weights[cases])
@@ -86,6 +110,12 @@ class AverageEffects:
         self._places = np.full(len(scenario.alternatives), -1)
         self._places[sample.present] = np.arange(size)
         self._alike = [self._if_alike(change.slope) for change in changes]
+        self._paired = not (own and all(change.separately for change in changes))
+        self._mixed = (
+            is_mixed_logit(scenario)
+            and all(change.step is None for change in changes)
+            and not (self._paired and scenario.n_slots > _MOST_PAIRED)
+        )
 
     def _if_alike(self, slope: DesignColumns) -> DesignColumns | None:
         """A slope for one case, if it is the same in all, as that of a linear term is."""
@@ -105,21 +135,21 @@ class AverageEffects:
         cost = (1 + len(directions)) * (2 + by_pair * scenario.n_slots)
         # A pooled matrix is worth forming only over about as many cases as it has rows.
         least = max(_RUN, scenario.n_slots // 2 * any(self._wide)) if self._pooled else 1
+        if self._mixed:
+            cost, least = _mixed_cost(scenario, scenario.n_slots if self._paired else 1), 1
         totals: list[Any] = [0.0] * len(self.changes)
         shares = np.zeros((len(found), len(scenario.alternatives)))
         for cases in scenario.blocks(cost, least):
-            u = utility_jet(scenario.utility(cases), directions)
             logs = _log_masses(scenario, cases, directions)
-            probabilities = Probabilities(scenario, u, logs, directions, self.log)
-            if self.relative:
-                shares += _shares(scenario, probabilities, sample.weights, cases)
-            for number, values in enumerate(
-                self._of_block(cases, u, logs, probabilities, directions)
-            ):
-                if self._pooled:
-                    totals[number] += values
-                else:
-                    self._add(found, number, values, cases)
+            with _scratch.reused():
+                response = _probabilities(scenario, cases, logs, directions, self.log, self._mixed)
+                if self.relative:
+                    shares += _shares(scenario, response, sample.weights, cases)
+                for number, values in enumerate(self._of_block(cases, logs, response, directions)):
+                    if self._pooled:
+                        totals[number] += values
+                    else:
+                        self._add(found, number, values, cases)
         for number, values in enumerate(totals if self._pooled else []):
             self._add(found, number, values, np.zeros(1, dtype=np.intp))
         if self.log and sample.at == "overall":
@@ -129,9 +159,8 @@ class AverageEffects:
     def _of_block(
         self,
         cases: Ints,
-        u: Floats,
         logs: Floats | None,
-        probabilities: Probabilities,
+        probabilities: Probabilities | MixedProbabilities,
         directions: Floats,
     ) -> Iterator[Floats]:
         """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
@@ -142,7 +171,8 @@ class AverageEffects:
             du = utility_jet(utility_at(scenario.change(some, columns), points), directions)
             if (log := scenario.log_scale(some, columns, directions)) is None:
                 return du
-            level = finite_or_zero(u)
+            assert isinstance(probabilities, Probabilities)
+            level = finite_or_zero(probabilities.u)
             if not step:
                 return du - times(level, log)
             return times(level + du, from_log_slopes(np.exp(-log[0]), -log[1:])) - level
@@ -150,9 +180,11 @@ class AverageEffects:
         def at_end(step: DesignColumns, separately: bool) -> Floats:
             index = index_change(scenario, cases, step, directions)
             moved = logs if logs is None or index is None else normalised(logs + index)
-            return self._levels(u, jet(step, step=True), moved, separately, directions, copies)
+            assert isinstance(probabilities, Probabilities)
+            du = jet(step, step=True)
+            return self._levels(probabilities.u, du, moved, separately, directions, copies)
 
-        jacobian = None
+        jacobian: Any = None
         repeated = scenario.sample.rows.copies is not None and self.sample.at not in TYPICAL
         copies = Copies(scenario, cases) if repeated else None
         for change, alike in zip(self.changes, self._alike, strict=True):
@@ -161,11 +193,16 @@ class AverageEffects:
                 values = np.einsum("dg...,g->dg...", high - low, weights / change.size)
                 yield values.sum(axis=1, keepdims=True) if self._pooled else values
                 continue
-            jacobian = jacobian or Jacobian(probabilities, weights, self._pooled)
-            du = jet(of_cases(change.slope, cases)) if alike is None else jet(alike, cases[:1])
+            slope = of_cases(change.slope, cases)
+            if isinstance(probabilities, MixedProbabilities):
+                jacobian = jacobian or MixedJacobian(probabilities, weights, self._pooled)
+                du: Any = probabilities.terms_of(utility_at(scenario.change(cases, slope), points))
+            else:
+                jacobian = jacobian or Jacobian(probabilities, weights, self._pooled)
+                du = jet(slope) if alike is None else jet(alike, cases[:1])
             if not change.separately:
                 values = jacobian.together(du)
-                index = index_change(scenario, cases, of_cases(change.slope, cases), directions)
+                index = index_change(scenario, cases, slope, directions)
                 if logs is not None and index is not None:
                     mean = times(from_log_slopes(np.exp(logs[0]), logs[1:]), index).sum(axis=2)
                     values += jacobian.reweighted(index - mean[:, :, None])

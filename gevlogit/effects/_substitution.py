@@ -41,7 +41,7 @@ class Probabilities:
         directions: Floats,
         log: bool,
     ) -> None:
-        self.net, self.log = scenario.network(), log
+        self.net, self.u, self.log = scenario.network(), u, log
         self.flow = flow = Flow(self.net, u[0].copy())
         self.tangent = Tangent(flow, u[1:], *scenario.shock_slopes(directions))
         self.n_points = scenario.n_draws

@@ -36,7 +36,7 @@ def utility_at(design: Design, points: Points, chooser: Ints | None = None) -> U
     """``chooser`` picks each case's points, where choosers have their own."""
     if design.slopes or design.rates is not None:
         return _CurvedUtility(design, points, chooser)
-    return _MixedUtility(design, points, chooser) if points.vary else _LinearUtility(design, points)
+    return MixedUtility(design, points, chooser) if points.vary else _LinearUtility(design, points)
 
 
 def _shared_part(design: Design, points: Points) -> Floats:
@@ -57,7 +57,7 @@ class _LinearUtility:
         return LinearProducts(self.design), self.design.entries
 
 
-class _MixedUtility:
+class MixedUtility:
     """A sum of a few ``bases`` (slot, case), each times its ``levels`` (chooser, point)."""
 
     def __init__(self, design: Design, points: Points, chooser: Ints | None) -> None:
@@ -91,13 +91,37 @@ class _MixedUtility:
 
     def along(self, directions: Floats) -> Floats:
         terms, plain = self._terms(np.abs(directions).sum(axis=0) > 0), directions.copy()
-        plain[:, [parameter for parameter, _, _ in terms]] = 0.0
-        parts = [self.design.times(plain), *(directions[:, k, None, None] * x for k, x, _ in terms)]
+        own = [parameter for parameter, _, _ in terms]
+        plain[:, own] = 0.0
         factors = self._by_case([self.scale, *(factor for _, _, factor in terms)])
-        found = np.einsum("tdji,tir->djir", np.array(parts), factors, optimize=True)
+        found = self.design.times(plain)[..., None] * factors[0]
+        if terms:
+            columns = np.array([x for _, x, _ in terms]).T
+            loaded = directions[:, None, own, None] * factors[1:].swapaxes(0, 1)
+            if factors.shape[1] == 1:
+                by_cell = columns.swapaxes(0, 1).reshape(-1, len(terms))
+                found += (by_cell @ loaded[:, 0]).reshape(found.shape)
+            else:
+                found += (columns @ loaded).swapaxes(1, 2)
         return found.reshape(len(directions), *self.values.shape)
 
-    def products(self, wanted: Bools) -> tuple[Products, Ints]:
+    def factored(self, directions: Floats, growth: Floats) -> tuple[Floats, Floats, Floats]:
+        """`along`, plus each direction's ``growth`` times utility, as a sum of products.
+
+        They are of loadings (direction, term), columns (term, slot, case) and factors (term,
+        point), so the points must be common to all choosers.
+        """
+        products, entries = self.products(np.abs(directions).sum(axis=0) > 0)
+        loadings, columns = directions[:, entries], products.x
+        factors = products.factors[products.kind]
+        if growth.any():
+            loadings = np.column_stack([loadings, *[growth] * len(self.bases)])
+            columns = np.concatenate([columns, self.bases])
+            factors = np.concatenate([factors, self.levels])
+        used = columns.any(axis=(1, 2))
+        return loadings[:, used], columns[used], factors[used, 0]
+
+    def products(self, wanted: Bools) -> tuple[PointProducts, Ints]:
         terms = self._terms(wanted)
         own = [parameter for parameter, _, _ in terms]
         plain = np.setdiff1d(np.flatnonzero(wanted[: len(self.points.shared)]), own)
