@@ -84,6 +84,15 @@ class Likelihood:
         self.curvature = curvature
         self._structures: dict[bytes, Structure] = {}
 
+    @property
+    def threads(self) -> int | None:
+        """How many a pass takes by default; None for one a core.
+
+        Only the engine's steps under draws are long enough for threads not to wait for each other.
+        """
+        general = self.curvature is not None or len(self.nesting.nests) > 1
+        return None if self.tastes.is_simulated and general else 1
+
     def unmixed(self) -> Likelihood:
         """The same nests on the same vector, with every chooser's coefficients alike."""
         return self._alike(self.nesting)
