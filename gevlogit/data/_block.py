@@ -214,14 +214,25 @@ def _exploded(block: Block, stages: Stages) -> Block:
     return found
 
 
+def _as_run(grid: Ints) -> slice | None:
+    """The rows, if they follow one another slot by slot and case by case, as in most tables."""
+    n_slots, first = len(grid), grid[0, 0]
+    in_order = np.arange(first, first + grid.size, n_slots) + np.arange(n_slots)[:, None]
+    return slice(first, first + grid.size) if (grid == in_order).all() else None
+
+
 def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
     schema = sample.schema
+    runs = [_as_run(grid) for grid, _ in grids]
     for k, column in enumerate(sample.design(schema.generic)):
         values = np.ascontiguousarray(column)
-        for block, (grid, reference) in zip(blocks, grids, strict=True):
-            target, level = block.generic[k], values[reference]
-            values.take(grid, out=target, mode="wrap")
-            target -= level
+        for block, (grid, reference), run in zip(blocks, grids, runs, strict=True):
+            target, level = block.generic[k], values.take(reference)
+            if run is None:
+                values.take(grid, out=target, mode="wrap")
+                target -= level
+            else:
+                np.subtract(values[run].reshape(grid.T.shape).T, level, out=target)
             # Differences that are mere rounding would pass for real variation.
             noise = _ROUNDING * np.abs(level).max()
             if np.abs(target[:, 0]).max() <= noise and np.abs(target).max() <= noise:
