@@ -13,6 +13,7 @@ import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.estimation._two_levels import TwoLevels
 from gevlogit.specification._nesting import Shape, Structure
 from gevlogit.specification._products import Products, inner, weighted_square
 
@@ -55,7 +56,7 @@ def shallow_sums(shape: Shape, chosen: Chosen, order: int) -> Found | None:
     if len(nodes) == 1:
         plain = not shape.size and not len(shape.structure.weighted)
         return _logit(shape.scales, chosen, order) if plain else None
-    if order > 1 or any(node.children for node in nodes[:-1]):
+    if any(node.children for node in nodes[:-1]):
         return None
     return _nests(shape, chosen, order)
 
@@ -111,6 +112,9 @@ def _nests(shape: Shape, chosen: Chosen, order: int) -> Found | None:
     if len(nodes) * len(slots) > _MOST_CELLS or np.abs(log_w[present]).max() > _REACH:
         return None
     one_each = len(slots) == graph.n_leaves
+    # Where each slot has one path, the engine's Hessian is as quick.
+    if order > 1 and not (one_each and len(edges) > len(slots)):
+        return None
     found = chosen.exponentials(slice(None) if one_each else slots, shape.scales[homes])
     if found is None:
         return None
@@ -144,10 +148,10 @@ def _nests(shape: Shape, chosen: Chosen, order: int) -> Found | None:
     paths *= weights / top
     rates *= weights / top
     sizes *= weights / total
-    gaps = np.subtract(paths, sizes, out=sizes)
+    gaps = np.subtract(paths, sizes, out=_scratch.empty(*s.shape))
     by_rho = np.einsum("rn,rn->r", gaps, log_s) / delta
     # The slopes in each S, in each member's exponent, and in the logarithm of each W.
-    by_s = np.multiply(gaps, rho, out=log_s)
+    by_s = np.multiply(gaps, rho, out=gaps)
     by_s -= paths
     by_s /= s
     by_y = np.matmul(w.T, by_s, out=_scratch.empty(*e.shape))
@@ -157,9 +161,22 @@ def _nests(shape: Shape, chosen: Chosen, order: int) -> Found | None:
     by_y *= 1 / shape.scales[homes, None]
     in_shape = by_rho @ (shape.d_scales[nodes] - rho * shape.d_scales[-1])
     in_shape -= np.einsum("mn,mn->m", by_y, y) @ shape.d_scales[homes]
+    by_log_w, d_log_w = np.zeros_like(w), np.zeros((shape.size, *w.shape))
     if len(structure.weighted):
-        by_log_w = (w * (inner(by_s, e) + inner(rates, own)))[nest, member] / sigma[nest]
+        by_log_w = w * (inner(by_s, e) + inner(rates, own))
         moves = np.where(present, log_w, 0.0)[:, None] * shape.d_scales[nodes[nest]]
-        in_shape += by_log_w @ (shape.d_shifts[edges] - moves)
+        d_log_w[:, nest, member] = (shape.d_shifts[edges] - moves).T / sigma[nest]
+        in_shape += (d_log_w * by_log_w).sum(axis=(1, 2))
     slopes = by_y if one_each else (np.arange(graph.n_leaves)[:, None] == slots) @ by_y
-    return value, np.append(chosen.design.total(slopes), in_shape), None
+    design = chosen.design
+    gradient = np.append(design.total(slopes), in_shape)
+    if order == 1:
+        return value, gradient, None
+    by_slot, by_nest = (y, e, slopes), (s, log_s, paths, sizes)
+    parts = TwoLevels(
+        shape, design, chosen.slot, weights, nodes, homes, w, d_log_w, *by_slot, *by_nest
+    )
+    hessian, by_shift = parts.hessian(by_log_w), np.zeros(graph.n_edges)
+    by_shift[edges] = by_log_w[nest, member] / sigma[nest]
+    hessian[design.size :, design.size :] += shape.curvature(by_shift)
+    return value, gradient, hessian
