@@ -49,10 +49,8 @@ def _mixed_cost(scenario: Scenario, rows: int) -> int:
 
 def share_jet(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
     """The weighted sum of each alternative's probability, as (jet, alternative)."""
-    total, mixed = (
-        np.zeros((1 + len(directions), len(scenario.alternatives))),
-        is_mixed_logit(scenario),
-    )
+    total = np.zeros((1 + len(directions), len(scenario.alternatives)))
+    mixed = is_mixed_logit(scenario)
     for cases in scenario.blocks(_mixed_cost(scenario, 1) if mixed else 2 + len(directions), _RUN):
         logs = _log_masses(scenario, cases, directions)
         with _scratch.reused():
