@@ -154,9 +154,8 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         groups = model.data_at_hand.checked_id(options.cov_kwds["groups"])
         options.cov_kwds = {**options.cov_kwds, "groups": groups}
     parameters = model.parameters.with_limits(_in_every_class(model, options.bounds), options.rum)
-    problem = replace(
-        model.problem, parameters=parameters, source=model.data_at_hand.source(options.threads)
-    )
+    source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
+    problem = replace(model.problem, parameters=parameters, source=source)
     maxiter = options.maxiter
     if maxiter is None:
         maxiter = 200 if options.method == "newton" else 5000

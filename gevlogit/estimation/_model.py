@@ -141,7 +141,8 @@ class Model:
         return self.problem_with(choose_centring(self.schema, self.parameters, self.tastes, means))
 
     def problem_with(self, centring: Centring) -> Problem:
-        likelihood, source = self.likelihood(centring.centres), self.data_at_hand.source()
+        likelihood = self.likelihood(centring.centres)
+        source = self.data_at_hand.source(likelihood.threads)
         problem = Problem(
             likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
         )

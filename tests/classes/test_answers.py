@@ -219,8 +219,7 @@ def test_errors_of_welfare_with_income_effects(variant, known):
 
     def people(found):
         with recorded():
-            own = given(found)
-        return own.welfare(after, data=data, income="income")
+            return given(found).welfare(after, data=data, income="income")
 
     errors = errors_by_differences(fit, lambda found: people(found).mean().mean())
     assert people(fit).population()["mean_se"].iloc[0] == pytest.approx(errors[0], rel=1e-4)
