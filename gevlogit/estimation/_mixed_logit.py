@@ -28,6 +28,8 @@ from gevlogit.specification._random_tastes import RandomTastes
 
 #: Numbers in the working arrays of a tile: some choosers under some draws.
 TILE_CELLS = 250_000
+#: With more draws at once OpenBLAS packs the products and wakes its threads, which is slower.
+_MOST_DRAWS = 2048
 #: The utility of a rival that is mere padding. Its exponential vanishes beside 1.
 _PADDING = -50.0
 #: A likelihood below this may have lost draws that matter to underflow.
@@ -225,11 +227,12 @@ class MixedLogitKernel:
         while first < len(stack.lengths):
             length = stack.lengths[first]
             room = max(TILE_CELLS // (width * length + len(self.tastes.laws)), 16)
-            choosers = stack.choosers[first : first + max(room // n_draws, 1)]
-            if room < n_draws:
+            count = max(room // n_draws, 1) if n_draws <= _MOST_DRAWS else 1
+            choosers = stack.choosers[first : first + count]
+            if (run := min(room, _MOST_DRAWS)) < n_draws:
                 yield (
                     slice(first, first + 1),
-                    map(partial(self.draws, choosers), _cuts(n_draws, room)),
+                    map(partial(self.draws, choosers), _cuts(n_draws, run)),
                 )
             else:
                 # Draws are kept by tile, so a Hessian's larger arrays divide the same tiles.

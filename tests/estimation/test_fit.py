@@ -167,7 +167,8 @@ def test_an_interrupt_abandons_the_pass(threads, monkeypatch):
 
     def interrupted(self, order, block):
         calls.append(block)
-        if len(calls) == 3:
+        # By then the threads have started, so that the interrupt finds the fit waiting for them.
+        if len(calls) > 20 and block is calls[20]:
             _thread.interrupt_main()
         time.sleep(0.01)
         return Sums(0.0)

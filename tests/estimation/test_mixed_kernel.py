@@ -13,7 +13,7 @@ from scipy import special
 
 import gevlogit as gl
 from gevlogit.estimation import _coordinates, _maximise, _mixed_logit
-from tests.support import LONG, assert_same_fit, choose, grid, recorded
+from tests.support import LONG, assert_same_fit, choose, grid, recorded, simulated
 
 TASTES = [
     {"random": {"x": "normal", "price": "normal"}},
@@ -232,3 +232,15 @@ def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch):
     assert fit.params["sd[x]"] == 0.5
     monkeypatch.setattr(_maximise, "shortcut", lambda *_: None)
     assert_array_equal(fit.params, fit_and_passes(panel, monkeypatch, **options)[0].params)
+
+
+def test_many_draws_are_taken_in_runs():
+    table = simulated(12).assign(person=lambda own: own["case"] // 3)
+    options = {**LONG, "panel": "person", "random": {"x": "normal"}, "draws": 5000}
+    kernel = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options)
+    # A nest with the overall scale changes nothing, but takes the engine.
+    nested = {"nests": {"low": ["a", "b"]}, "fixed": {"sigma[low]": 1}}
+    engine = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options, **nested)
+    for name in ("loglikeobs", "score_obs", "hessian"):
+        found, expected = (getattr(model, name)([0.8, -1.0, 0.5]) for model in (kernel, engine))
+        np.testing.assert_allclose(found, expected, rtol=1e-10)
