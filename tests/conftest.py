@@ -24,6 +24,7 @@ settings.load_profile("seeded")
 def pytest_collection_finish():
     # Otherwise every full garbage collection goes through all the modules and collected tests.
     gc.freeze()
+    gc.set_threshold(50_000)
 
 
 @pytest.fixture(autouse=True, scope="session")

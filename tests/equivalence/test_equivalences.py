@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ModelWarning
 
 from tests.equivalence.answers import ANSWERS, Fitted
 from tests.equivalence.spellings import SPELLINGS
-from tests.equivalence.study import OPTIONS, study_of
+from tests.equivalence.study import OPTIONS, Study, study_of
 from tests.equivalence.surveys import SURVEYS, plain_ids
 
 FIGURE = "draws numbers that are compared here"
@@ -100,10 +100,10 @@ def flatten(value, path=""):
         for key, item in value.items() if isinstance(value, dict) else enumerate(value):
             yield from flatten(item, f"{path}/{key}")
     elif isinstance(value, pd.Series | pd.DataFrame):
-        table = pd.DataFrame(value)
-        columns = table.columns if value.ndim == 2 else [""]
-        keys = [f"{row} | {column}" for row in plain_ids(table.index) for column in columns]
-        yield path, pd.Series(table.to_numpy(dtype=float).ravel(), keys)
+        rows = [f"{row} | " for row in plain_ids(value.index)]
+        columns = [f"{column}" for column in value.columns] if value.ndim == 2 else [""]
+        keys = pd.Index([row + column for row in rows for column in columns], dtype=object)
+        yield path, pd.Series(value.to_numpy(dtype=float).ravel(), keys)
     else:
         yield path, pd.Series(np.ravel(value).astype(float))
 
@@ -154,6 +154,29 @@ def check(name, *options, but=()):
     compare(options if first is study else first, second, spelling.changes, but)
 
 
+def without(unlike, path, values):
+    """Leave out the entries that a spelling rightly changes."""
+    if unlike == Study.unlike:
+        return values
+    matches = re.compile(unlike).fullmatch
+    return values[[not matches(f"{path} {label}") for label in values.index.tolist()]]
+
+
+def difference(got, right, tolerance):
+    """The first way in which two Series differ, their order aside."""
+    if not got.index.equals(right.index):
+        if labels := set(got.index) ^ set(right.index):
+            return f"labels {labels}"
+        got = got[right.index]
+    labels, got, right = right.index, got.to_numpy(), right.to_numpy()
+    size = np.nan_to_num(np.abs(right), posinf=0).max(initial=0)
+    close = np.isclose(got, right, tolerance, 1e-2 * tolerance * size + 1e-12, equal_nan=True)
+    if close.all():
+        return None
+    first = np.argmin(close)
+    return f"at {labels[first]}, {got[first]} is not {right[first]}"
+
+
 def compare(first, second, changes, but=()):
     """``first`` is a study, or the options of a plain one."""
     with warnings.catch_warnings():
@@ -177,28 +200,24 @@ def compare(first, second, changes, but=()):
         assert found[key].keys() == expected[key].keys(), key
         for path, right in expected[key].items():
             got, right = (
-                values[[not re.fullmatch(second.unlike, f"{key}{path} {k}") for k in values.index]]
-                for values in (found[key][path], right)
+                without(second.unlike, key + path, values) for values in (found[key][path], right)
             )
             if ANSWERS[key].by_case and "cases" in changes:
                 shared = right.index.intersection(got.index)
                 assert len(shared) == min(len(right), len(got))
                 got, right = got[shared], right[shared]
-            if set(got.index) != set(right.index):
-                failures.append(f"{key}{path}: labels {set(got.index) ^ set(right.index)}")
-                continue
-            size, tolerance = (
-                np.nan_to_num(right.abs(), posinf=0).max(initial=0),
-                ANSWERS[key].tolerance,
-            )
-            close = np.isclose(
-                got[right.index], right, tolerance, 1e-2 * tolerance * size + 1e-12, equal_nan=True
-            )
-            if not close.all():
-                first = right.index[~close][0]
-                failures.append(f"{key}{path} at {first}: {got[first]} is not {right[first]}")
+            if fault := difference(got, right, ANSWERS[key].tolerance):
+                failures.append(f"{key}{path}: {fault}")
     if failures:
         pytest.fail("\n".join(failures), pytrace=False)
+
+
+def test_the_comparison_sees_a_wrong_value_or_label_in_any_order():
+    right = pd.Series({"a": 1.0, "b": np.nan, "c": 3.0})
+    assert difference(right[::-1], right, 1e-6) is None
+    assert difference(right.replace(3.0, 3.001)[::-1], right, 1e-6) == "at c, 3.001 is not 3.0"
+    assert difference(right.fillna(0), right, 1e-6) == "at b, 0.0 is not nan"
+    assert difference(right[:2], right, 1e-6) == "labels {'c'}"
 
 
 @pytest.mark.parametrize("case", covering_sample(), ids="-".join)
