@@ -349,6 +349,11 @@ class Rows:
             and isclose(one, other, rel_tol=1e-6)
         ):
             remedy = "They differ only by rounding: give each case one value."
+        elif purpose == "the panel":
+            remedy = (
+                "Give each case one value. If the cases are numbered afresh for each chooser, "
+                "pass both columns as case=[chooser, task]."
+            )
         elif purpose != "a chooser variable" or 10 * len(varies) < len(self.cases):
             remedy = "Give each case one value."
         else:

@@ -296,7 +296,8 @@ class Schema:
         if present is None:
             by_case = dict.fromkeys(self.kept_columns, "in membership") | by_case
         if roles.panel is not None and present is None:
-            by_case[roles.panel] = "the panel"
+            # It is checked first, since cases that span choosers make the others vary too.
+            by_case = {roles.panel: ""} | by_case | {roles.panel: "the panel"}
         by_row = [roles.alt, roles.group]
         # An offset may be missing where its alternative is not on offer.
         optional = roles.availabilities()

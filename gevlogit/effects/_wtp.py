@@ -116,7 +116,8 @@ def wtp(
     names, ratios = pd.Index([e.name for e in entries]), [e.ratio for e in entries]
     notes = error_notes(fit)
     classes = [Coefficients(*own, fit.full) for own in fit.model.tastes.classes(fit.full)]
-    places = [""] if len(classes) == 1 else [f" in class {c + 1}" for c in range(len(classes))]
+    numbers = range(1, len(classes) + 1) if len(classes) > 1 else [fit.class_number]
+    places = ["" if number is None else f" in class {number}" for number in numbers]
     random = [
         _check_money(fit, names, ratios, own, show(cost) + place, quantile)
         for own, place in zip(classes, places, strict=True)
@@ -205,13 +206,18 @@ def _check_money(
 ) -> bool:
     """Refuse what does not exist, and say whether the marginal utility of money is random."""
     money = [ratio.mean_money(tastes) for ratio in ratios]
+    if not any(values.any() for values in money):
+        in_a_class = fit.model.tastes.has_classes or fit.class_number is not None
+        remedy = "Ask about the other classes with for_class()."
+        raise DataError(
+            f"{cost} has no effect on utility, so nothing can be valued in it. "
+            + (remedy if in_a_class else "Free its coefficient, or name another cost.")
+        )
     if any((values == 0).any() for values in money):
         raise DataError(
             f"{cost} has no effect on utility in some rows, so nothing can be valued in "
             f"it for {first_few(names[[(values == 0).any() for values in money]])}. Pass data "
             "without those rows, or name the attributes to value with columns=."
-            + " Or ask about the other classes with for_class()."
-            * fit.model.tastes.has_classes
         )
     if any((values < 0).any() for values in money):
         warn(

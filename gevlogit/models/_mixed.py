@@ -39,6 +39,7 @@ class MixedLogit(ChoiceModel):
     correlated : bool or list of str
         Correlate all the normal and lognormal coefficients, or those listed. ``params`` then holds
         their Cholesky factor ``chol[a,b]``, and ``all_params`` adds ``sd[a]`` and ``corr[a,b]``.
+        The random scale of a ``numeraire`` cannot be among them.
     panel : str or list of str, optional
         The column, or columns, of choosers who make several choices with the same coefficients.
     draws : int

@@ -53,7 +53,7 @@ def own_dataset(model: Model, data: Any) -> Dataset | None:
     own = model.data_at_hand if data is None else None
     if is_dask(data) or not isinstance(own, Dataset | None):
         raise DataError(
-            "This call needs a table in memory, as wtp, calibrate and pred_table do. Pass the part "
-            "of the Dask DataFrame that you want, or a sample of whole cases, as a pandas table."
+            "This call needs a table in memory. Pass the part of the Dask DataFrame that you want, "
+            "or a sample of whole cases, as a pandas table."
         )
     return own

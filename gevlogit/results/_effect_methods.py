@@ -248,8 +248,8 @@ class EffectMethods:
         cost : str
             The column of the price. It and the attributes are followed through every term.
         data : DataFrame, optional
-            New data to average over; by default the fit's own. A formula that is linear in the
-            attributes needs none.
+            New data to average over; by default the fit's own. None is needed if every attribute
+            enters the formula as a plain column, without ``by`` or known choices.
         columns : list of str, optional
             Value only these columns of the data.
         quantile : float, optional

@@ -68,9 +68,9 @@ def simulation_notes(policy: Policy) -> list[str]:
     note = f"The simulation error of the mean is about {100 * error:.2g}% of its size."
     if error > _LARGE_SIMULATION_ERROR:
         note += (
-            " The standard errors leave it out. A wide lognormal coefficient needs very many "
-            "draws: fit with more, report quantiles, or value an attribute with wtp(), which is "
-            "exact."
+            " The standard errors leave it out. A wide lognormal coefficient, or a coefficient of "
+            "money that comes near zero, needs very many draws: fit with more, report quantiles, "
+            "or value an attribute with wtp(), which is exact."
         )
         warn(note, ValueWarning)
     return [note]

@@ -249,8 +249,9 @@ def test_money_must_matter_in_every_class():
     fit = model_of(table(), fixed={"price[2]": 0}).fit(restarts=3)
     with pytest.raises(gl.DataError, match="does not fall with 'price' in class 2"):
         fit.welfare(dearer(table()), cost="price")
-    with pytest.raises(gl.DataError, match="'price' in class 2 has no effect"):
-        fit.wtp("price")
+    for ask in (fit.wtp, fit.for_class(2).wtp, fit.plot_classes):
+        with pytest.raises(gl.DataError, match=r"in class 2 has no effect on utility, .*for_class"):
+            ask("price")
     fit = model_of(table(), fixed={"price[2]": 0.1}).fit(restarts=3)
     with pytest.warns(ValueWarning, match="in class 2 raises utility"):
         fit.wtp("price")
@@ -346,3 +347,9 @@ def test_a_class_has_no_likelihood_of_its_own(tmp_path):
     own.save(tmp_path / "class")
     pd.testing.assert_frame_equal(gl.load(tmp_path / "class").predict(), own.predict())
     assert own.predict().index.equals(fit.predict().index)
+
+
+def test_tasks_that_are_numbered_afresh_for_each_chooser():
+    data = table().assign(case=lambda t: t.groupby("person")["case"].rank("dense"))
+    with pytest.raises(gl.DataError, match=r"case=\[chooser, task\]"):
+        model_of(data)
