@@ -1,10 +1,9 @@
-"""Welfare on a Dask DataFrame. Each partition is analysed as a small table, and returns sums."""
+"""Welfare on a Dask DataFrame. The sums of its partitions are put together here."""
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial, reduce
 from operator import methodcaller, or_
 from typing import Any, NoReturn, TypeVar, cast
@@ -16,7 +15,6 @@ from numpy.typing import ArrayLike
 from gevlogit._errors import DataError, check_option
 from gevlogit._progress import Progress
 from gevlogit._storage._carried import Carried
-from gevlogit._types import Floats
 from gevlogit.data._partitions import lazily
 from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit, fit_of
@@ -26,142 +24,20 @@ from gevlogit.prediction._pieces import all_alternatives, pieces_of
 from gevlogit.prediction._population import Reader, check_market_sizes, check_new_tables, paired
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.prediction._weights import total_weight
-from gevlogit.shocks._arrays import not_negative
 from gevlogit.welfare._arrays import points
 from gevlogit.welfare._distribution import check_tolerance
-from gevlogit.welfare._mixture import can_reach_zero, simulation_notes
+from gevlogit.welfare._mixture import simulation_notes
+from gevlogit.welfare._one_partition import TIMES, Outline, Part, Setting
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._population import GroupSums
-from gevlogit.welfare._results import WelfareResults, parts_of_results, policy_notes
-from gevlogit.welfare._standard_errors import deviations, sign_is_in_doubt
+from gevlogit.welfare._results import WelfareResults, policy_notes
 from gevlogit.welfare._summary import Overview
-from gevlogit.welfare._welfare import NAMES, doubt_of_mean
+from gevlogit.welfare._welfare import doubt_of_mean
 
 T = TypeVar("T")
 
-#: The cases on which `simulation_notes` judges the draws, and a column for how often each counts.
-_PICKS, _TIMES = 16, "<picks>"
-
-
-@dataclass
-class _Setting:
-    """The arguments of ``welfare``, and what it must decide once for all the partitions."""
-
-    column: Any
-    linear: bool
-    measure: str
-    tol: float
-    #: `Policy.stride`.
-    stride: float | None = None
-    #: Whether the sign of some change in utility is in doubt, and the utilities in all.
-    in_doubt: bool = False
-    size: int = 0
-
-    def policy(self, fit: Fit, scenarios: list[Scenario]) -> Policy:
-        policy = Policy(fit, (None, None), self.column, self.linear, self.measure)
-        for scenario in scenarios:
-            scenario.sample.income = None if self.linear else self.column
-        policy.scenarios = scenarios
-        if self.stride is not None:
-            policy.stride = self.stride
-        return policy
-
-
-@dataclass
-class _Outline:
-    """What a partition shows before any welfare is worked out."""
-
-    number: int
-    n_cases: int
-    weight: float
-    alternatives: pd.Index
-    #: The slots in each nest or position.
-    slots: Counter[int]
-    stride: float
-    in_doubt: bool
-
-    @classmethod
-    def of(cls, policy: Policy) -> _Outline:
-        before = policy.scenarios[0]
-        return cls(
-            cast(int, before.partition),
-            before.n_cases,
-            float(before.weights.sum()),
-            before.alternatives,
-            Counter(before.sample.slot_groups.tolist()),
-            policy.stride if any(state.size.any() for state in policy.states) else 0.0,
-            bool(policy.fit.root.size) and sign_is_in_doubt(policy),
-        )
-
-
-@dataclass
-class _Findings:
-    """What a partition's welfare shows at once."""
-
-    #: The sum and the weighted sum, over the cases, of the share reversed and of the mean.
-    reversed: float
-    total: float
-    reaches_zero: bool
-    diverging: list[Any]
-    unaffordable: int
-    base_notes: list[str]
-    #: In each table, the rows of the cases picked.
-    picks: list[pd.DataFrame]
-
-
-class _Part(WelfareResults):
-    """The welfare of one partition."""
-
-    def __init__(self, setting: _Setting, policy: Policy) -> None:
-        super().__init__(*parts_of_results(policy, setting.tol, progress=False))
-        self._setting = setting
-
-    def _deviations(self) -> list[Floats]:
-        whole = self._setting.in_doubt, self._setting.size
-        return deviations(self._policy, self._distribution, whole)
-
-    def findings(self, goals: dict[int, Floats]) -> _Findings:
-        """``goals`` has, by partition, the sums of weight at which cases are picked."""
-        policy, distribution, weights = self._policy, self._distribution, self._weights
-        policy.check()
-        mean, mixed = distribution.mean, distribution.n_draws > 1
-        distribution.warn_of_divergence("mean", NAMES[self.measure], mean)
-        share = float(distribution.reversed_share().sum()) if mixed else 0.0
-        own = goals[cast(int, policy.scenarios[0].partition)]
-        picks = np.searchsorted(weights.cumsum(), own).clip(max=len(weights) - 1)
-        times = np.bincount(picks, minlength=len(weights))
-        return _Findings(
-            share,
-            float(mean[weights > 0] @ weights[weights > 0]),
-            mixed and not share and can_reach_zero(policy),
-            list(self._layout.cases[~np.isfinite(mean)]),
-            policy.unaffordable(),
-            policy.notes(),
-            [_rows_of(scenario, times) for scenario in policy.scenarios] if len(picks) else [],
-        )
-
-    def group_sums(self, by: Any, weights: Any) -> GroupSums:
-        counts = self._weights
-        if weights is not None:
-            counts = not_negative("weights", np.asarray(self._per_case("weights", weights)))
-        return self._group_sums(None if by is None else self._per_case("by", by), counts)
-
-    def by_alternative(self) -> pd.DataFrame | None:
-        return self._summed(self._by_alternative)
-
-    def pairs(self, compensated: bool) -> pd.DataFrame | None:
-        return self._summed(partial(self.transitions, compensated=compensated))
-
-    def _summed(self, means: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
-        weight = self._weights.sum()
-        return means() * weight if weight else None
-
-
-def _rows_of(scenario: Scenario, times: Any) -> pd.DataFrame:
-    """The rows of the cases that count some times, with a column of those."""
-    rows, by_row = scenario.sample.rows, np.zeros(len(scenario.sample.rows.table))
-    by_row[rows.row_numbers()], by_row[rows.closed] = times[rows.case], times[rows.closed_case]
-    return rows.table[by_row > 0].assign(**{_TIMES: by_row[by_row > 0]})
+#: The number of cases on which `simulation_notes` judges the draws.
+_PICKS = 16
 
 
 def _refuse(what: str) -> NoReturn:
@@ -181,7 +57,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     """
 
     def __init__(
-        self, fit: Fit | None, tables: Any, setting: _Setting, answers: dict[str, Any]
+        self, fit: Fit | None, tables: Any, setting: Setting, answers: dict[str, Any]
     ) -> None:
         self.measure, self._setting = setting.measure, setting
         self._source = None if fit is None or tables is None else (fit, tables)
@@ -193,7 +69,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     def of(cls, policy: Policy, tol: float, progress: bool | None) -> PartitionedWelfare:
         """Refuse or warn at once, as for tables in memory. It takes a few passes."""
         check_tolerance(tol)
-        setting = _Setting(policy.column, policy.linear, policy.measure, tol)
+        setting = Setting(policy.column, policy.linear, policy.measure, tol)
         found = cls(policy.fit, policy.tables, setting, {})
         with Progress("Welfare", 3, progress) as bar:
             found._examine(bar.advance)
@@ -208,7 +84,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         if model.data is None:
             check_market_sizes(model, self._paired().then(lambda scenarios: scenarios[0]))
         advance()
-        outlines = self._policies().map(_Outline.of)
+        outlines = self._policies().map(Outline.of)
         advance()
         n_cases, n_draws = sum(own.n_cases for own in outlines), model.tastes.n_points
         weights = np.array([own.weight for own in outlines])
@@ -246,7 +122,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         reader = Reader(fit.model, fit.full, sources, len(sources))
         few = tuple(pd.concat(own) for own in zip(*picks, strict=True))
         scenarios = cast(list[Scenario], reader.matched((0, few)))
-        scenarios[0].weights = scenarios[0].sample.weight(_TIMES)
+        scenarios[0].weights = scenarios[0].sample.weight(TIMES)
         return simulation_notes(self._setting.policy(fit, scenarios))
 
     @property
@@ -270,8 +146,8 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     def _policies(self, *columns: Any) -> ManyParts[Policy]:
         return self._paired(*columns).then(partial(self._setting.policy, _light(self._data[0])))
 
-    def _parts(self, *columns: Any) -> ManyParts[_Part]:
-        return self._policies(*columns).then(partial(_Part, self._setting))
+    def _parts(self, *columns: Any) -> ManyParts[Part]:
+        return self._policies(*columns).then(partial(Part, self._setting))
 
     def _recall(self, name: str, compute: Callable[[], T]) -> T:
         asked = self._answers.setdefault("asked", [])
@@ -320,7 +196,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         shape = {"index": self._answers["alternatives"]}
         return self._recall("shares", partial(self._mean, methodcaller("by_alternative"), shape))
 
-    def _mean(self, sums: Callable[[_Part], Any], shape: dict[str, pd.Index]) -> pd.DataFrame:
+    def _mean(self, sums: Callable[[Part], Any], shape: dict[str, pd.Index]) -> pd.DataFrame:
         """The population's mean of a table of which each partition gives some rows and columns."""
         found = [table.reindex(**shape, fill_value=0.0) for table in self._parts().map(sums)]
         return sum(found[1:], found[0]) / self._answers["weight"]
@@ -394,7 +270,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> PartitionedWelfare:
-        setting = _Setting(**state["setting"])
+        setting = Setting(**state["setting"])
         return cls(fit_of(state["fit"]), state["tables"], setting, state["answers"])
 
 
