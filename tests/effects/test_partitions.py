@@ -178,7 +178,7 @@ def test_what_is_said_and_refused():
         fit.shares(frame.assign(times=0))
     with pytest.raises(gl.DataError, match="by case need a table in memory"):
         fit.elasticities("x", frame, at="each")
-    with pytest.raises(gl.DataError, match="in memory, as wtp, calibrate"):
+    with pytest.raises(gl.DataError, match="This call needs a table in memory"):
         fit.wtp("x", frame)
 
 
