@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 import pandas as pd
+import pytest
 
 import gevlogit as gl
 from tests.equivalence.spellings import overall_scale
@@ -198,7 +199,13 @@ def contributions(fit):
 def likelihood_ratio(fit):
     study = fit.study
     fixed = {**study.options.get("fixed", {}), fit.names[0]: 0.0}
-    test = fit.results.lr_test(replace(study, afterwards=lambda f: f).given(fixed=fixed).fit())
+    restricted = replace(study, afterwards=lambda f: f).given(fixed=fixed).fit()
+    if restricted.llf > fit.results.llf + 1e-4:
+        # A study takes no restarts, so its fit may be a lower maximum. Both spellings must say so.
+        with pytest.raises(ValueError, match="restricted model fits better"):
+            fit.results.lr_test(restricted)
+        return {"restricted": restricted.llf}
+    test = fit.results.lr_test(restricted)
     return {"test": tuple(test), "printed": round(float(test.summary().tables[0][1][1].data), 2)}
 
 
