@@ -13,7 +13,14 @@ from gevlogit.estimation._newton import Run
 from gevlogit.estimation._other_methods import run_method
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._secant import Report, secant_steps, shortcut
-from gevlogit.estimation._start import check_unit, inside, logit_origin, scattered, solve_logit
+from gevlogit.estimation._start import (
+    check_unit,
+    inside,
+    logit_origin,
+    scattered,
+    solve_logit,
+    with_scattered_coefficients,
+)
 
 AUTOMATIC_RESTARTS = 8
 _SECANT_STEPS = 12
@@ -69,7 +76,7 @@ def _mirrored(problem: Problem, x: Floats) -> Floats | None:
 
 def _default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
     coordinates = problem.coordinates
-    if coordinates.linear.all() and not problem.tastes.is_random:
+    if problem.is_linear:
         return logit_origin(problem)
     x = inside(problem, coordinates.from_full(solve_logit(problem, maxiter, report)))
     weights = problem.parameters.are("weight")[problem.parameters.free]
@@ -145,7 +152,7 @@ def maximise(
         # A small maxiter is the caller's wish to stop, and separation has no maximum to find.
         worth = (first.converged or budget >= 50) and not diagnosis.diverging.any()
         restarts = AUTOMATIC_RESTARTS if bad and worth and budget else 0
-    if coordinates.linear.all() and not problem.tastes.is_random:
+    if problem.is_concave:
         restarts = 0
 
     runs = [first]
@@ -153,7 +160,9 @@ def maximise(
         rng, centre = np.random.default_rng(seed), solve_logit(problem, maxiter, report)
         for _ in range(restarts):
             x = inside(problem, coordinates.from_full(scattered(problem, centre, rng)))
-            if coordinates.linear.any():
+            if problem.is_linear:
+                x = with_scattered_coefficients(problem, x, rng)
+            elif coordinates.linear.any():
                 x = problem.search(coordinates.linear, report, rough=True).run(x, 10).x
             runs.append(climb(problem, x, maxiter, report))
     same = 1e-6 * problem.mean_weight

@@ -60,6 +60,25 @@ class Problem:
     def coordinates(self) -> Coordinates:
         return Coordinates(self.parameters, self.centring)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether only coefficients are estimated, and they are the same for every chooser."""
+        return bool(self.coordinates.linear.all()) and not self.tastes.is_random
+
+    @property
+    def is_concave(self) -> bool:
+        """Whether the log-likelihood is sure to be concave, so that one search is enough.
+
+        Known scales do not make it so where nests overlap: a probability is then a sum over nests.
+        """
+        coordinates, parameters = self.coordinates, self.parameters
+        return (
+            self.is_linear
+            and not self.likelihood.nesting.overlaps
+            and not coordinates.wanted[parameters.are("scale")].any()
+            and not parameters.above_parent(coordinates.origin)
+        )
+
     @cached_property
     def region(self) -> Region:
         kinds = np.array([limit.kind for limit in self.coordinates.limits], dtype=str)

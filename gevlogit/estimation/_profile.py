@@ -89,9 +89,7 @@ class Profiler:
         """Keep the fit from the default start, if it finds a higher maximum."""
         problem = self._held_at(value)
         # A fresh search would let two latent classes trade numbers, which is no other fit.
-        if problem is None or problem.tastes.has_classes:
-            return
-        if problem.coordinates.linear.all() and not problem.tastes.is_random:
+        if problem is None or problem.tastes.has_classes or problem.is_concave:
             return
         with suppress(ValueError):
             run = maximise(problem, None, "newton", 200, self.restarts, 0, lambda _: None).run

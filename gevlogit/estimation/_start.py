@@ -200,3 +200,11 @@ def scattered(
     curved = list(parameters.starts)
     full[curved] += reach * problem.sizes[curved] * rng.normal(size=len(curved))
     return allowed(problem, full)
+
+
+def with_scattered_coefficients(problem: Problem, x: Floats, rng: np.random.Generator) -> Floats:
+    """A random start where only coefficients can move. Utility changes by about half its scale."""
+    moving = problem.parameters.are("coefficient")[problem.parameters.free]
+    frame = whitener(problem.metric(x), moving)
+    size = frame.shape[1]
+    return inside(problem, x + frame @ (rng.normal(size=size) / (2 * np.sqrt(size))))

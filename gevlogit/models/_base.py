@@ -225,7 +225,8 @@ class ChoiceModel(Portable, LikelihoodModel):
             Keep every nest's scale at or below its parent's, so that the fit is a distribution.
         restarts : int, optional
             Further searches from random starts. By default there are 8 if the first search ends
-            badly, and otherwise none. Latent classes take from 40 to 200 starts, as they need.
+            badly, and otherwise none. A likelihood that is concave, and so has one maximum, gets
+            none. Latent classes take from 40 to 200 starts, as they need.
         seed : int
             For the restarts.
         threads : int, optional

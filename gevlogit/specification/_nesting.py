@@ -63,6 +63,12 @@ class Nesting:
     def is_weight(self) -> Bools:
         return np.isin(np.arange(len(self.names)), [k for s in self.simplexes for k in s])
 
+    @property
+    def overlaps(self) -> bool:
+        """Whether some alternative lies in several nests."""
+        groups = [group for nest in self.nests for group in dict(nest.members)]
+        return len(set(groups)) < len(groups)
+
     def scale_pairs(self) -> list[tuple[int, int]]:
         """Each nest scale beside its parent's, which it may not exceed in a distribution."""
         inner = [n for n in self.nests if n.parent is not None and (n.parent or not self.apart)]
