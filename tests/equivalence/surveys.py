@@ -157,6 +157,9 @@ def one_choice_and_one_rank(study):
 def exploded_table_and_ranks(study):
     study = replace(unlearned(study), table=with_ranks(study.table))
     study = replace(study, table=study.table.assign(ranking=study.table["case"]))
+    if study.kind == "LatentClassLogit":
+        # The lower ranks know no classes, and a weak variable of membership would then diverge.
+        study = study.given(membership="age")
     by_hand = replace(study, fit_form=exploded, passes_data=True)
     if study.kind in ("MixedLogit", "LatentClassLogit"):
         by_hand = by_hand.given(panel="ranking")
