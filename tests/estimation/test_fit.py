@@ -1,6 +1,7 @@
 """Optimisers, starting values and maxima on the edge."""
 
 import _thread
+import signal
 import time
 
 import numpy as np
@@ -159,6 +160,15 @@ def test_no_iterations_with_a_numeraire(table):
         assert build("MNLogit", table, numeraire="price").fit(maxiter=0).params["sigma"] > 0
 
 
+@pytest.fixture
+def interruptible():
+    """A job that a shell starts in the background ignores Ctrl-C."""
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    yield
+    signal.signal(signal.SIGINT, before)
+
+
+@pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("threads", [1, 2])
 def test_an_interrupt_abandons_the_pass(threads, monkeypatch):
     monkeypatch.setattr("gevlogit.data._block.BLOCK_CELLS", 1)
