@@ -200,7 +200,9 @@ class Search:
         if length <= self.precision:
             value = here.value + _gain(here.gradient, -here.hessian, move)
             return x + move, Sums(value, here.gradient + here.hessian @ move, here.hessian)
-        there = self.objective(x + move, 2) if length < 1e-3 else Sums(-np.inf)
+        # One huge value in a column stretches the metric, and with it both the step and the point.
+        short = length < 1e-3 or length**2 < 1e-10 * (x @ self.metric(x) @ x)
+        there = self.objective(x + move, 2) if short else Sums(-np.inf)
         return (x + move, there) if there.value >= here.value - self.tolerance else (x, here)
 
     def _share(self, slack: Floats, change: Floats) -> float:
@@ -208,7 +210,7 @@ class Search:
         region = self.region
         far = (region.floors & (slack > _NEAR_FLOOR)) | (region.edges & (slack > _NEAR_EDGE))
         room = np.where(far, _APPROACH * slack, slack)
-        closing = (change < 0) & (slack > 0)
+        closing = (-change > room) & (slack > 0)
         return float((room[closing] / -change[closing]).min(initial=1.0))
 
     def _probe(self, x: Floats, value: float, frame: Floats, slack: Floats) -> Floats | None:

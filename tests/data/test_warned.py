@@ -188,7 +188,8 @@ def test_a_code_for_a_missing_value(code):
     expected = gl.MNLogit.from_formula("vote ~ selfLR + income", anes[1:]).fit()
     anes["income"] = anes["income"].where(anes.index > 0, code)
     with pytest.warns(ValueWarning, match=r"income reaches.*missing value"):
-        assert_same_fit(gl.MNLogit.from_formula("vote ~ selfLR + income", anes).fit(), expected)
+        fit = gl.MNLogit.from_formula("vote ~ selfLR + income", anes).fit()
+    assert_same_fit(fit, expected, tolerance=1e-7)
 
 
 @pytest.mark.parametrize(

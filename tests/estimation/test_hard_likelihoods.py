@@ -101,7 +101,7 @@ def outcome(seed, counts):
         counts[f"restarts {route}: higher"] += bool(abs(other.llf - fit.llf) > 1e-4)
 
 
-@pytest.mark.parametrize("seed", [slow(k) if k == 14 else k for k in range(24)])
+@pytest.mark.parametrize("seed", [slow(k) if k == 14 else k for k in (*range(24), 208)])
 def test_small_problem(seed):
     outcome(seed, Counter())
 
