@@ -86,8 +86,11 @@ def one_run(design, seed):
         fit = model.fit(method=method)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Lee's correction does not tell")
+            # Every interval counts, those that come with a warning too.
+            warnings.filterwarnings("ignore", "The standard errors of .* are only a rough guide")
             effects = fit.treatment_effects(1, 0)
-        pairs = (effects.estimate, fit.sigma, fit.rho), (effects.bse, fit.sigma_bse, fit.rho_bse)
+            errors = effects.bse, fit.sigma_bse, fit.rho_bse
+        pairs = (effects.estimate, fit.sigma, fit.rho), errors
         # Where there is a ρ for each shock, this takes the regime's own.
         estimate, error = (
             np.array([*own, sigma[1], pd.Series(rho[1]).iloc[int(rho.ndim > 1)]])

@@ -221,7 +221,8 @@ def test_a_scale_held_at_its_parents_is_the_logit():
         held, plain = (outcomes(own, alternative=["b", "c"]).fit() for own in (first, logit))
     assert first.params["sigma[apart]"] == first.params["delta"]
     np.testing.assert_allclose(held.sigma_bse, plain.sigma_bse, rtol=0.03)
-    np.testing.assert_allclose(held.rho_bse, plain.rho_bse, rtol=0.03)
+    with pytest.warns(ValueWarning, match="errors of rho .* only a rough guide"):
+        np.testing.assert_allclose(held.rho_bse, plain.rho_bse, rtol=0.03)
     got, expected = (fit.treatment_effects("c", "b").bse for fit in (held, plain))
     np.testing.assert_allclose(got, expected, rtol=1e-4)
 
