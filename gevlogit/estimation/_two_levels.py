@@ -21,6 +21,9 @@ from gevlogit._types import Floats, Ints
 from gevlogit.specification._nesting import Shape
 from gevlogit.specification._products import Products, inner, weighted_square
 
+#: A case with less weight adds nothing, and the weight's reciprocal could overflow.
+_NO_WEIGHT = 1e-300
+
 
 @dataclass
 class TwoLevels:
@@ -90,7 +93,7 @@ class TwoLevels:
         d_log_delta = shape.d_scales[-1] / shape.scales[-1]
         d_log_sigma = shape.d_scales[self.nodes] / shape.scales[self.nodes, None]
         d_rho = (rho * (d_log_sigma - d_log_delta)).T[..., None]
-        over_weights = 1 / np.where(self.weights > 0, self.weights, np.inf)
+        over_weights = 1 / np.where(np.abs(self.weights) > _NO_WEIGHT, self.weights, np.inf)
         weighted = np.flatnonzero(self.d_log_w.any(axis=(1, 2)))
         # The shape's part of g.
         h = _scratch.empty(shape.size, *gaps.shape)

@@ -175,6 +175,8 @@ class JointLikelihood:
         first = slice(0, self.n_first)
         gradient[first] = scores @ (weights * pull)
         hessian[first, first] += self.first.hessian(x[first], self.multipliers * pull)
+        if not np.isfinite(hessian).all():
+            return Sums(-np.inf)
         return Sums(float(value), gradient, np.tril(hessian) + np.tril(hessian, -1).T)
 
     def scores(self, x: Floats) -> Floats:

@@ -1,5 +1,7 @@
 """The quicker sums for shallow graphs against the general engine."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from hypothesis import given, reject, settings
@@ -63,3 +65,19 @@ def test_the_engine_takes_over_beyond_their_range(kind, options, shape):
     model = getattr(gl, kind).from_formula("choice ~ x | 0", table, **LONG, **options)
     assert both_ways(model, [1.0, *shape])
     assert not both_ways(model, [700.0, *shape])
+
+
+@pytest.mark.parametrize("first", [1e-320, -2.0])
+def test_the_hessian_is_linear_in_a_weight_that_is_tiny_or_negative(first):
+    """A selection model's joint likelihood weights each case by a slope, which can underflow."""
+    table = random_table(np.random.default_rng(0), counts=False)
+    model = gl.OGEV.from_formula("choice ~ x | 0", table, **LONG, order=list("abcde"))
+    problem = model._model.problem
+    coordinates, (block,) = problem.coordinates, problem.source.blocks
+    point = problem.likelihood.at(problem.parameters.full(np.array([1, 0.5])), coordinates.wanted)
+
+    def hessian(weight):
+        frequency = np.where(np.arange(len(block.cases)) < 5, weight, 1.0)
+        return point.sums(2, replace(block, frequency=frequency)).hessian
+
+    assert_allclose(hessian(first), hessian(0.0) + first * (hessian(1.0) - hessian(0.0)))
