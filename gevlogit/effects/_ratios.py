@@ -81,7 +81,10 @@ class Coefficients:
         if not self.laws:
             return found
         points = self._tastes.points(self.own, self._tastes.redrawn(_DRAWS).draws())
-        return found | dict(zip(points.columns, points.values[:, 0], strict=True))
+        for k, draws in zip(points.columns, points.values[:, 0], strict=True):
+            # Draws take rows at whole shares, which is a needless error if there is no spread.
+            found[k] = draws if np.ptp(draws) else draws[0]
+        return found
 
 
 @dataclass

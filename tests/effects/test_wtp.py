@@ -142,3 +142,17 @@ def test_a_random_scale_cancels():
     fit = mixed({"price": "lognormal", "x": "normal"}, numeraire="price")
     found = fit.wtp("price")
     assert_allclose([found.estimate["x"], found.bse["x"]], [fit.params["x"], fit.bse["x"]])
+
+
+def test_a_quantile_with_no_spread_is_that_of_the_logit():
+    table = grid(70)
+    table = choose(table, table["x"] * (1 + table["z"]) - table["price"])
+    formula, no_spread = (
+        "choice ~ x + x:z + price",
+        {"random": {"x": "normal"}, "fixed": {"sd[x]": 0}},
+    )
+    expected, got = (
+        build(kind, table, formula, **options).fit().wtp("price", quantile=0.3).summary_frame()
+        for kind, options in [("MNLogit", {}), ("MixedLogit", no_spread)]
+    )
+    assert_allclose(got, expected, rtol=1e-7)
