@@ -137,7 +137,9 @@ def wtp(
         ]
         return np.array([values, *money])
 
-    jet = by_differences(fit, figures, fit.full_root.T, progress)
+    # A small change in the class shares can carry a quantile from one class's values to another's.
+    steep = quantile is not None and len(classes) > 1
+    jet = by_differences(fit, figures, fit.full_root.T, progress, steep)
     found, own, relative = jet[0], jet[1:, 0], jet[1:, 1:] / jet[0, 1:]
     unknown = depends_on_loose(
         fit, lambda directions: by_differences(fit, figures, directions)[:, 0]

@@ -91,13 +91,18 @@ def by_differences(
     function: Callable[[Floats], Floats],
     directions: Floats,
     progress: bool | None = False,
+    steep: bool = False,
 ) -> Floats:
-    """The jet of a function of the full vector, by central differences."""
+    """The jet of a function of the full vector, by central differences.
+
+    A ``steep`` function bends within a small part of a standard error, and takes shorter steps.
+    """
+    size = _STEP / 100 if steep else _STEP
     full, jet = fit.full, [function(fit.full)]
     positive = fit.parameters.are("scale") & (full > 0)
     with Progress("Standard errors", len(directions), progress) as bar:
         for direction in directions:
-            step = _STEP / np.abs(direction[positive] / full[positive]).max(initial=1.0)
+            step = size / np.abs(direction[positive] / full[positive]).max(initial=1.0)
             above, below = (function(full + h * direction) for h in (step, -step))
             jet.append((above - below) / (2 * step))
             bar.advance()

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
@@ -19,7 +19,7 @@ from tests.classes.support import (
     slope_in,
     table,
 )
-from tests.support import recorded
+from tests.support import differences, recorded
 
 every_variant = pytest.mark.parametrize("variant", VARIANTS)
 IN_INCOME = "choice ~ x + np.log(income - price) | 1"
@@ -172,6 +172,25 @@ def test_willingness_to_pay_is_the_classes_own_weighted_by_their_shares(variant)
     np.testing.assert_allclose(fit.wtp("price", by="old").estimate.loc["x"], by_age, rtol=1e-12)
     with pytest.raises(ValueError, match="the same for all choosers"):
         fit.wtp("price").conf_int(method="fieller")
+
+
+def test_the_error_of_a_quantile_that_lies_between_two_classes():
+    fit = fitted("plain")
+
+    def values_and_lower_share(vector):
+        params = pd.Series(vector, fit.params.index)
+        each = np.array([-params[f"x[{c}]"] / params[f"price[{c}]"] for c in (1, 2)])
+        return np.sort(each), priors(params, table()).mean().iloc[each.argmin()]
+
+    order = values_and_lower_share(fit.params)[1]
+
+    def harrell_davis(vector):
+        (low, high), share = values_and_lower_share(vector)
+        return high - (high - low) * special.betainc(2**13 * order, 2**13 * (1 - order), share)
+
+    slope = differences(harrell_davis, fit.params, 1e-6)
+    found = fit.wtp("price", quantile=order).bse["x"]
+    assert found == pytest.approx(np.sqrt(slope @ fit.cov_params() @ slope), rel=1e-7)
 
 
 def test_a_quantile_of_willingness_to_pay_with_draws_within_classes():
