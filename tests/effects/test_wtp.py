@@ -152,7 +152,8 @@ def test_a_quantile_with_no_spread_is_that_of_the_logit():
         {"random": {"x": "normal"}, "fixed": {"sd[x]": 0}},
     )
     expected, got = (
-        build(kind, table, formula, **options).fit().wtp("price", quantile=0.3).summary_frame()
+        build(kind, table, formula, **options).fit().wtp("price", quantile=0.3)
         for kind, options in [("MNLogit", {}), ("MixedLogit", no_spread)]
     )
-    assert_allclose(got, expected, rtol=1e-7)
+    assert_allclose(got.estimate, expected.estimate, rtol=1e-10)
+    assert_allclose(got.bse, expected.bse, rtol=1e-7)
