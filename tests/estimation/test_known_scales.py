@@ -10,7 +10,7 @@ from scipy import optimize, special
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
-from tests.support import choose, grid, recorded
+from tests.support import LONG, built, choose, grid, recorded
 
 LABELS = list("abcd")
 SIGMA = 0.03
@@ -32,8 +32,7 @@ def table():
 
 
 def model_of(kind, data, **options):
-    formula = "choice ~ x + price | 0"
-    return getattr(gl, kind).from_formula(formula, data, case="case", alt="alt", **options)
+    return built(kind, "choice ~ x + price | 0", data, {**LONG, **options})
 
 
 def loglike_by_hand(slopes, data):
