@@ -34,7 +34,7 @@ def interval(estimate: Any, error: Any, z: float, ranges: Any) -> tuple[Floats, 
 
 
 def bounded_frame(
-    estimate: pd.Series, error: Any, alpha: float, ranges: Any, null: float = 0.0
+    estimate: pd.Series, error: Any, alpha: float, ranges: Any, null: Any = 0.0
 ) -> pd.DataFrame:
     """`estimates_frame`, with intervals that keep within the parameters' ranges."""
     frame = estimates_frame(estimate, error, alpha, null)

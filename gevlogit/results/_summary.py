@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -20,6 +19,7 @@ from gevlogit._types import Floats
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
 from gevlogit.inference._intervals import RANGES, bounded_frame
+from gevlogit.inference._nesting_tests import contrast_error, parent_scales, with_nesting_tests
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.results._class_summary import CLASS_NOTE, class_frame
 from gevlogit.results._inference import SummaryParts
@@ -72,13 +72,6 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
     return pairs_table(left, right, title or f"{name} Regression Results")
 
 
-def _error(fit: Fit, row: Floats, k: int) -> float:
-    """The standard error of ``row @ params``, which is entry k or a contrast of it."""
-    size = np.linalg.norm(row @ fit.root)
-    lost = (row[fit.undefined & ~np.isin(fit.parameters.free, fit.held)] != 0).any()
-    return np.nan if k in fit.held or lost or size < 1e-10 * abs(fit.full[k]) else float(size)
-
-
 def _shown(fit: Fit) -> list[int]:
     """The free and the implied parameters, but for those in the table of classes."""
     parameters, tastes = fit.parameters, fit.model.tastes
@@ -91,7 +84,7 @@ def _estimates(fit: Fit, *kinds: str) -> tuple[pd.Series, pd.Series]:
     parameters, basis = fit.parameters, fit.parameters.affine[1]
     shown = [k for k in _shown(fit) if parameters.kinds[k] in kinds]
     errors = dict(zip(parameters.free.tolist(), fit.bse, strict=True))
-    errors.update({k: _error(fit, basis[k], k) for k in shown if k not in errors})
+    errors.update({k: contrast_error(fit, basis[k], k) for k in shown if k not in errors})
     index = pd.Index(parameters.labels(shown), dtype=fit.params.index.dtype)
     return pd.Series(fit.full[shown], index), pd.Series([errors[k] for k in shown], index, float)
 
@@ -101,25 +94,16 @@ def _distribution_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     overall, basis = parameters.overall, parameters.affine[1]
     shown = [k for k in _shown(fit) if k >= overall]
     estimate = pd.Series(fit.full[shown], index=parameters.labels(shown), dtype=float)
-    errors = np.array([_error(fit, basis[k], k) for k in shown])
+    errors = np.array([contrast_error(fit, basis[k], k) for k in shown])
     ranges = [RANGES[parameters.kinds[k]] for k in shown]
-    frame = bounded_frame(estimate, errors, alpha, ranges, np.nan)
+    frame = with_nesting_tests(fit, bounded_frame(estimate, errors, alpha, ranges, np.nan), shown)
     frame["corr"] = np.nan
     valid, nesting = not parameters.above_parent(fit.full), fit.model.nesting
-    pairs = replace(nesting, apart=False).scale_pairs()
-    parents = {overall + child: overall + parent for child, parent in pairs[::-1]}
+    parents = parent_scales(fit)
     for name, k in zip(estimate.index, shown, strict=True):
-        if k in parents:
-            # The test is of the ratio, so that it is the same under every normalisation.
-            above = fit.full[parents[k]]
-            slope = basis[k] - fit.full[k] / above * basis[parents[k]]
-            z = (fit.full[k] - above) / _error(fit, slope, k)
-            frame.loc[name, ["z", "P>|z|"]] = z, 2 * special.ndtr(-abs(z))
-            below = not parameters.simplexes and fit.full[k] <= fit.full[overall]
-            if (valid or below) and not nesting.apart:
-                frame.loc[name, "corr"] = _correlation(
-                    fit.model.nesting, fit.full[overall:], k - overall
-                )
+        below = not parameters.simplexes and fit.full[k] <= fit.full[overall]
+        if k in parents and (valid or below) and not nesting.apart:
+            frame.loc[name, "corr"] = _correlation(nesting, fit.full[overall:], k - overall)
     return frame
 
 

@@ -15,7 +15,7 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._source import LocalSource
 from gevlogit.estimation._coordinates import evaluate
 from gevlogit.estimation._fit import Fit
-from gevlogit.selection._first_stage import Doubt, FirstLikelihood
+from gevlogit.selection._first_stage import ON_A_BOUND, Doubt, FirstLikelihood
 from gevlogit.specification._parameters import Limit, Parameters
 
 
@@ -99,8 +99,8 @@ class ChoiceLikelihood(FirstLikelihood):
         if bound := dict.fromkeys(k.parameter for k in self._limits(self.region.slack(x) <= 0)):
             note = (
                 f"The first stage's {first_few(parameters.labels(bound))} ended on a bound. It has "
-                "no ordinary standard error, and the others are given its value. If that value is "
-                "meant, set it with fixed=."
+                f"no ordinary standard error. {ON_A_BOUND} If that value is meant, set it with "
+                "fixed=."
             )
             doubts.append((note, EstimationWarning))
         return doubts

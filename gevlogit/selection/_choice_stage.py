@@ -21,6 +21,8 @@ from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._newton import Run
 from gevlogit.inference._doubts import require_distribution, warn_if_unsound
+from gevlogit.inference._intervals import bounded_frame, ranges_of
+from gevlogit.inference._nesting_tests import with_nesting_tests
 from gevlogit.prediction._by_case import by_case
 from gevlogit.prediction._lazy import Question
 from gevlogit.prediction._scenario import Scenario, scenario_of
@@ -29,6 +31,7 @@ from gevlogit.selection._choice_sets import ChoiceSets, choice_sets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
     NOT_A_MAXIMUM,
+    ON_A_BOUND,
     Doubt,
     FirstLikelihood,
     FirstStage,
@@ -153,8 +156,7 @@ class ChoiceStage(FirstStage):
         if held := self.fit.held:
             note = (
                 f"The first stage's {first_few(self.fit.parameters.labels(held))} ended on a "
-                "bound. Analytic standard errors take it as known, and the bootstrap, which refits "
-                "it, is only a rough guide there. If that value is meant, set it with fixed=."
+                f"bound. {ON_A_BOUND} If that value is meant, set it with fixed=."
             )
             doubts.append((note, ValueWarning))
         return doubts
@@ -228,6 +230,21 @@ class ChoiceStage(FirstStage):
         run = problem.search(np.ones(len(self._x), bool), lambda _: None).run(self._x, _MAXITER)
         full = problem.coordinates.to_full(run.x)
         return full[parameters.free] if run.converged and parameters.is_valid(full) else None
+
+    def summarise(
+        self, params: pd.Series, errors: pd.Series, root: Floats, alpha: float
+    ) -> tuple[pd.DataFrame, list[str]]:
+        parameters, ranges = self.fit.parameters, ranges_of(self.fit)
+        full, undefined = parameters.full(params.to_numpy()), errors.isna().to_numpy()
+        joint = replace(self.fit, full=full, root=root, undefined=undefined, held=[])
+        frame = bounded_frame(params, errors, alpha, ranges, np.where(ranges == "real", 0, np.nan))
+        note = (
+            "In the table of the choice, scales and weights are those of the choice's shocks, and "
+            "their intervals keep within their ranges. A nest's scale is tested against the scale "
+            "above it (no nesting), not against zero."
+        )
+        notes = [note] if (ranges != "real").any() else []
+        return with_nesting_tests(joint, frame, parameters.free.tolist()), notes
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         return {"choice": self.fit}

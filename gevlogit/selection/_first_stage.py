@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gevlogit._tables import estimates_frame
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Factor
 from gevlogit.estimation._newton import Region
@@ -21,6 +22,10 @@ Doubt = tuple[str, type[Warning]]
 NOT_A_MAXIMUM = (
     "The first stage is not at a clear maximum of its likelihood, which the correction and its "
     "standard errors assume. Mend that fit first."
+)
+ON_A_BOUND = (
+    "Analytic standard errors take it as known, and the bootstrap, which refits it, is only a "
+    "rough guide there."
 )
 
 
@@ -188,6 +193,12 @@ class FirstStage(ABC):
     @abstractmethod
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
         """The estimates with every case's weight multiplied; None if they cannot be found."""
+
+    def summarise(
+        self, params: pd.Series, errors: pd.Series, root: Floats, alpha: float
+    ) -> tuple[pd.DataFrame, list[str]]:
+        """A table of other estimates of its parameters, whose covariance is L L', and notes."""
+        return estimates_frame(params, errors, alpha), []
 
     @abstractmethod
     def to_state(self, remove_data: bool) -> dict[str, Any]: ...

@@ -22,7 +22,7 @@ from gevlogit.selection._clusters import Clusters
 from gevlogit.selection._curvature import Curvature, curvature_at
 from gevlogit.selection._doubts import warned
 from gevlogit.selection._estimate import Covariance, record
-from gevlogit.selection._first_stage import Doubt
+from gevlogit.selection._first_stage import ON_A_BOUND, Doubt
 from gevlogit.selection._fit import Maximum, OutcomeFit
 from gevlogit.selection._joint import LARGEST_ANGLE, LARGEST_RHO, JointLikelihood
 from gevlogit.selection._least_squares import square_root
@@ -126,8 +126,8 @@ def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iter
         note = (
             f"{names[k]} runs to {np.sign(run.x[k]):+.0f}, and stops at its bound of "
             f"{np.sign(run.x[k]) * LARGEST_RHO:g}: the data want the outcome's error to decide the "
-            "choice. It has no ordinary standard error, and the others are given its value. That "
-            "points to a weak excluded variable, a small sample or errors that are not normal."
+            f"choice. It has no ordinary standard error. {ON_A_BOUND} A rho this large points to a "
+            "weak excluded variable, a small sample or errors that are not normal."
         )
         yield note, EstimationWarning
 

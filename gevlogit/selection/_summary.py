@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gevlogit._errors import first_few
-from gevlogit._tables import Table, estimates_frame, frame_table, number, pairs_table
+from gevlogit._tables import Table, frame_table, number, pairs_table
 from gevlogit._types import Floats
 from gevlogit.data._ids import id_columns
 from gevlogit.inference._intervals import bounded_frame
@@ -156,8 +156,11 @@ def summary_parts(
         frame = whole.iloc[own]
         frame = frame if xname is not None else frame.set_axis(model.names_in(code))
         tables.append(frame_table(frame, f"Among those who chose {model.first.labels[code]}"))
-    frames = [pd.DataFrame(header.data), whole, regimes]
+    frames, notes = [pd.DataFrame(header.data), whole, regimes], _notes(fit)
     if fit.maximum is not None:
-        frames.append(estimates_frame(*fit.first_estimates, alpha))
-        tables.append(frame_table(frames[-1], f"The choice, by {model.first.name}"))
-    return frames, [*tables, last], _notes(fit)
+        root = fit.standard_errors.spread.root[: len(model.first.param_names)]
+        choice, on_choice = model.first.summarise(*fit.first_estimates, root, alpha)
+        frames.append(choice)
+        tables.append(frame_table(choice, f"The choice, by {model.first.name}"))
+        notes += on_choice
+    return frames, [*tables, last], notes

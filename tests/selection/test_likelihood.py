@@ -200,6 +200,28 @@ def test_a_rho_that_runs_to_one_is_named(binary, sign):
     assert "rho runs to" in str(fit.summary())
 
 
+def table_of_the_choice(kind, **options):
+    first = build(kind, long_table(), "choice ~ x + price | 0", **options).fit()
+    fit = outcomes(first, alternative="c").fit(method="ml")
+    return fit, fit.summary2().tables[-1]
+
+
+@pytest.mark.parametrize(("kind", "scale"), [("NestedLogit", "sigma[low]"), ("OGEV", "sigma")])
+def test_the_summary_tests_a_scale_against_no_nesting(kind, scale):
+    fit, shown = table_of_the_choice(kind)
+    value, error = fit.selection_params[scale], fit.selection_bse[scale]
+    z = (value - 1) / error
+    ends = value * np.exp(stats.norm.ppf([0.025, 0.975]) * error / value)
+    np.testing.assert_allclose(
+        shown.loc[scale], [value, error, z, 2 * stats.norm.sf(abs(z)), *ends]
+    )
+    assert shown.loc["x", "z"] == pytest.approx(fit.selection_params["x"] / fit.selection_bse["x"])
+    assert "not against zero" in " ".join(str(fit.summary()).split())
+    in_money = table_of_the_choice(kind, numeraire="price")[1]
+    assert in_money.loc[scale, "z"] == pytest.approx(z, rel=1e-4)
+    assert np.isnan(in_money.loc["delta", "z"])
+
+
 def test_a_first_stage_keeps_its_bounds():
     table = long_table()
     with recorded():
@@ -209,6 +231,7 @@ def test_a_first_stage_keeps_its_bounds():
     fixed = build("NestedLogit", table, fixed={"sigma[low]": 0.9}).fit()
     expected = outcomes(fixed, alternative="c").fit(method="ml")
     assert np.isnan(fit.selection_bse["sigma[low]"])
+    assert np.isnan(fit.summary2().tables[-1].loc["sigma[low]", "z"])
     np.testing.assert_allclose(fit.params, expected.params, rtol=1e-5)
     np.testing.assert_allclose(fit.selection_bse.dropna(), expected.selection_bse, rtol=1e-5)
 
