@@ -250,6 +250,16 @@ WARNED = {
     "a missing response": Row(
         lambda t: at(t, 753, choice=np.nan), ValueWarning, "'choice'.*case 150", not_for=NO_RESPONSE
     ),
+    **{
+        f"a code for a missing value in {role}": Row(
+            lambda t: t.assign(w=np.where(late(t), 9_999_999_999.0, 1.0)),
+            ValueWarning,
+            "'w' reaches.*missing value",
+            options={role: "w"},
+            not_for=OF_A_FIT,
+        )
+        for role in ("sample_weights", "freq_weights", "offset")
+    },
     "a case with one alternative": Row(
         lambda t: t[~late(t) | (t["choice"] == 1)],
         ValueWarning,

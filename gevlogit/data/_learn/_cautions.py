@@ -1,4 +1,4 @@
-"""Terms that are computed as written, and yet from other values than their writer has in mind."""
+"""Terms and weights that are computed as written, yet from other values than are meant."""
 
 from __future__ import annotations
 
@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show
-from gevlogit._types import Bools
+from gevlogit._types import Bools, Floats
 from gevlogit.data._formula import Columns, Factor, agree, some_rows
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
@@ -21,6 +21,31 @@ from gevlogit.data._values import as_numbers
 
 #: Fewer ignored cells than this may share a value by chance.
 _FEWEST_FILLERS = 10
+_GROSS = 1e7
+
+
+def gross_value(name: str, values: Floats) -> str | None:
+    """A caution if a value is so far beyond the rest that it swamps their digits."""
+    sizes = np.sort(np.abs(values[:: len(values) // 200 + 1]))
+    sizes = sizes[sizes > 0]
+    if len(sizes) < 10:
+        return None
+    typical, largest = sizes[len(sizes) * 8 // 10], max(values.max(), -values.min())
+    if not _GROSS * typical < largest < np.inf:
+        return None
+    return (
+        f"{name} reaches a size of {largest:.0e}, where most values are below {typical:.0e}. If "
+        "that is a code for a missing value, make it NaN: as it is, it can spoil the fit."
+    )
+
+
+def gross_weights_and_offsets(schema: Schema, rows: Rows) -> dict[str, str]:
+    """The cautions of `gross_value` for the columns that the formula does not read."""
+    columns = {f"The weight {show(name)}": rows.weight(name) for name in schema.roles.weights()}
+    for name in schema.roles.offsets().values():
+        values = as_numbers(rows.column(name))
+        columns[f"The offset {show(name)}"] = values[np.isfinite(values)]
+    return {name: note for name, values in columns.items() if (note := gross_value(name, values))}
 
 
 def _set_against(factor: Factor, column: str) -> Iterator[Any]:

@@ -17,7 +17,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._census import Census
 from gevlogit.data._formula import Columns, Factor, Part, is_rowwise
 from gevlogit.data._ids import id_columns
-from gevlogit.data._learn._cautions import hidden_numbers
+from gevlogit.data._learn._cautions import gross_value, hidden_numbers
 from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
@@ -34,7 +34,6 @@ from gevlogit.data._values import (
 
 #: In a choice set this large, a case can tell something of a slope of its own.
 _LARGE_SET = 30
-_GROSS = 1e7
 _PROBES = 100
 
 T = TypeVar("T")
@@ -149,21 +148,6 @@ class FactorFindings:
         )
 
 
-def _outlier(name: str, values: Floats) -> str | None:
-    """A value so far beyond the rest that it swamps their digits."""
-    sizes = np.sort(np.abs(values[:: len(values) // 200 + 1]))
-    sizes = sizes[sizes > 0]
-    if len(sizes) < 10:
-        return None
-    typical, largest = sizes[len(sizes) * 8 // 10], max(values.max(), -values.min())
-    if not _GROSS * typical < largest < np.inf:
-        return None
-    return (
-        f"{name} reaches a size of {largest:.0e}, where most values are below {typical:.0e}. If "
-        "that is a code for a missing value, make it NaN: as it is, it can spoil the fit."
-    )
-
-
 def _probe(column: pd.Series, seed: int) -> pd.Series:
     """Values from all over a column, shuffled so that they make up no chooser's row."""
     values = column.drop_duplicates()
@@ -188,7 +172,7 @@ def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
             if factor.is_column:
                 found.caution = labelled_number(value)
     elif value.dtype.kind == "f":
-        found.caution = _outlier(factor.name, value.to_numpy())
+        found.caution = gross_value(factor.name, value.to_numpy())
         found.text = factor.is_column and is_text(get(factor.columns[0][0]))
     else:
         raise DataError(
