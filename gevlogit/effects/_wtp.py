@@ -101,6 +101,8 @@ def wtp(
     by: Any,
     progress: bool | None,
 ) -> Effect:
+    if quantile is not None and np.ndim(quantile):
+        raise TypeError("quantile takes one number, such as 0.5. Call wtp once for each quantile.")
     if quantile is not None and not 0.01 <= quantile <= 0.99:
         raise ValueError(f"quantile must lie between 0.01 and 0.99, not {quantile!r}.")
     if not isinstance(by, Hashable):

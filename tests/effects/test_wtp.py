@@ -129,6 +129,11 @@ def test_bounded_cost(law):
         mixed({"price": law}, fixed={"sd[price]": 3.0}).wtp("price")
 
 
+def test_several_quantiles_at_once_are_refused():
+    with pytest.raises(TypeError, match="once for each quantile"):
+        mixed({"price": "normal"}).wtp("price", quantile=[0.1, 0.9])
+
+
 def test_normal_cost_has_a_median_but_no_mean():
     fit = mixed({"price": "normal"})
     with pytest.raises(ValueError, match=r"has no mean.*quantile=0\.5"):

@@ -23,7 +23,7 @@ def misread_file(names: Iterable[Any]) -> str:
     if texts and texts[0].startswith("sep="):
         return "Its first line only names the separator: pass read_csv(skiprows=1) and that sep=."
     if sum(text.startswith("Unnamed: ") for text in texts) > 1 or len(texts) == 1:
-        return "If the file has lines above its header, skip them with read_csv(skiprows=)."
+        return "If the file has lines above its header, pass skiprows= to read_csv or read_excel."
     return ""
 
 
