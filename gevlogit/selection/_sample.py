@@ -259,7 +259,7 @@ def check_binary(first: FirstStage, outcome: Factor, regimes: list[Regime]) -> N
             raise DataError(
                 f"outcome='binary' needs 0 or 1, but {outcome.name} is {regime.y[odd][0]:g} in "
                 f"{name_cases(first.observed.ids.used[regime.cases[odd]])}. Recode it, as in "
-                "'I(y > 0) ~ x'."
+                "'I(y > 0) ~ x', after making any code for a missing value NaN."
             )
         if not np.ptp(regime.y):
             raise DataError(

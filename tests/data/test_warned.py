@@ -192,6 +192,23 @@ def test_a_code_for_a_missing_value(code):
     assert_same_fit(fit, expected, tolerance=1e-7)
 
 
+def test_a_code_in_an_offset_counts_only_where_its_alternative_is_on_offer():
+    anes = gl.datasets.load_anes96()
+    anes["on"] = (anes["PID"] == 3) | (anes.index % 10 > 0)
+
+    def fitted(shift):
+        options = {"available": {3: "on"}, "offset": {3: "shift"}}
+        return gl.MNLogit.from_formula("PID ~ selfLR", anes.assign(shift=shift), **options)
+
+    shift = anes["age"] / 50
+    with recorded() as caught:
+        coded = fitted(shift.where(anes["on"], 9_999_999_999)).fit()
+    assert not caught
+    assert_same_fit(coded, fitted(shift.where(anes["on"])).fit())
+    with pytest.warns(ValueWarning, match="'shift' reaches"):
+        fitted(shift.where(anes.index != 1, 9_999_999_999))
+
+
 @pytest.mark.parametrize(
     "term", ["x.clip(upper=x.quantile(0.99))", "I(price > price.quantile(0.999))"]
 )

@@ -17,7 +17,7 @@ from gevlogit._types import Bools, Floats
 from gevlogit.data._formula import Columns, Factor, agree, some_rows
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import as_numbers
+from gevlogit.data._values import as_flags, as_numbers
 
 #: Fewer ignored cells than this may share a value by chance.
 _FEWEST_FILLERS = 10
@@ -34,16 +34,19 @@ def gross_value(name: str, values: Floats) -> str | None:
     if not _GROSS * typical < largest < np.inf:
         return None
     return (
-        f"{name} reaches a size of {largest:.0e}, where most values are below {typical:.0e}. If "
-        "that is a code for a missing value, make it NaN: as it is, it can spoil the fit."
+        f"{name} reaches a size of {largest:.0e}, where most values are about {typical:.2g} or "
+        "less. If that is a code for a missing value, make it NaN: as it is, it can spoil the fit."
     )
 
 
 def gross_weights_and_offsets(schema: Schema, rows: Rows) -> dict[str, str]:
     """The cautions of `gross_value` for the columns that the formula does not read."""
     columns = {f"The weight {show(name)}": rows.weight(name) for name in schema.roles.weights()}
-    for name in schema.roles.offsets().values():
+    available = schema.roles.availabilities()
+    for label, name in schema.roles.offsets().items():
         values = as_numbers(rows.column(name))
+        if label in available:
+            values = values[as_flags(rows.column(available[label])) == 1]
         columns[f"The offset {show(name)}"] = values[np.isfinite(values)]
     return {name: note for name, values in columns.items() if (note := gross_value(name, values))}
 
