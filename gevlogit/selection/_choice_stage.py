@@ -232,11 +232,12 @@ class ChoiceStage(FirstStage):
         return full[parameters.free] if run.converged and parameters.is_valid(full) else None
 
     def summarise(
-        self, params: pd.Series, errors: pd.Series, root: Floats, alpha: float
+        self, params: pd.Series, errors: pd.Series, root: Floats, pinned: bool, alpha: float
     ) -> tuple[pd.DataFrame, list[str]]:
         parameters, ranges = self.fit.parameters, ranges_of(self.fit)
         full, undefined = parameters.full(params.to_numpy()), errors.isna().to_numpy()
-        joint = replace(self.fit, full=full, root=root, undefined=undefined, held=[])
+        held = parameters.free[undefined].tolist() if pinned else []
+        joint = replace(self.fit, full=full, root=root, undefined=undefined, held=held)
         frame = bounded_frame(params, errors, alpha, ranges, np.where(ranges == "real", 0, np.nan))
         note = (
             "In the table of the choice, scales and weights are those of the choice's shocks, and "
@@ -244,6 +245,10 @@ class ChoiceStage(FirstStage):
             "above it (no nesting), not against zero."
         )
         notes = [note] if (ranges != "real").any() else []
+        notes.append(
+            "The table of the choice lists the free parameters only. The first stage's own summary "
+            "gives its normalisation, fixed values and constraints, which hold here too."
+        )
         return with_nesting_tests(joint, frame, parameters.free.tolist()), notes
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:

@@ -195,9 +195,12 @@ class FirstStage(ABC):
         """The estimates with every case's weight multiplied; None if they cannot be found."""
 
     def summarise(
-        self, params: pd.Series, errors: pd.Series, root: Floats, alpha: float
+        self, params: pd.Series, errors: pd.Series, root: Floats, pinned: bool, alpha: float
     ) -> tuple[pd.DataFrame, list[str]]:
-        """A table of other estimates of its parameters, whose covariance is L L', and notes."""
+        """A table of other estimates of its parameters, whose covariance is L L', and notes.
+
+        If the likelihood is ``pinned``, or nowhere flat, an estimate with no error is on a bound.
+        """
         return estimates_frame(params, errors, alpha), []
 
     @abstractmethod

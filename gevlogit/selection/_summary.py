@@ -159,7 +159,9 @@ def summary_parts(
     frames, notes = [pd.DataFrame(header.data), whole, regimes], _notes(fit)
     if fit.maximum is not None:
         root = fit.standard_errors.spread.root[: len(model.first.param_names)]
-        choice, on_choice = model.first.summarise(*fit.first_estimates, root, alpha)
+        choice, on_choice = model.first.summarise(
+            *fit.first_estimates, root, fit.maximum.pinned, alpha
+        )
         frames.append(choice)
         tables.append(frame_table(choice, f"The choice, by {model.first.name}"))
         notes += on_choice

@@ -222,6 +222,19 @@ def test_the_summary_tests_a_scale_against_no_nesting(kind, scale):
     assert np.isnan(in_money.loc["delta", "z"])
 
 
+def test_a_scale_is_tested_against_a_parent_on_a_bound_as_against_a_fixed_one():
+    shown = []
+    for fixed, bounds in (({}, {"delta": (3.0, None)}), ({"delta": 3.0}, {})):
+        model = build(
+            "OGEV", long_table(), "choice ~ x + price | 0", numeraire="price", fixed=fixed
+        )
+        with recorded():
+            fit = outcomes(model.fit(bounds=bounds), alternative="c", correction="lee")
+            shown.append(fit.fit(method="ml").summary2().tables[-1])
+    assert shown[0].loc["delta", "Coef."] == 3
+    assert shown[0].loc["sigma", "z"] == pytest.approx(shown[1].loc["sigma", "z"], rel=1e-4)
+
+
 def test_a_first_stage_keeps_its_bounds():
     table = long_table()
     with recorded():
