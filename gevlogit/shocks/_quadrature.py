@@ -26,7 +26,8 @@ class Rule:
     """
 
     def __init__(self, n: int, inset: float = 0.0) -> None:
-        inner = np.sort(legendre.Legendre.basis(n - 1).deriv().roots())
+        # The roots are real, but from NumPy 2.5 on they come as complex numbers.
+        inner = np.sort(legendre.Legendre.basis(n - 1).deriv().roots().real)
         x = np.r_[2 * inset - 1, inner, 1 - 2 * inset]
         self.points: Floats = (x + 1) / 2
         #: Takes values at the points to the Legendre coefficients of their interpolant.
