@@ -27,7 +27,7 @@ def saved(table, **options):
         lambda t: "\ufeff" + saved(t, lineterminator="\r\n"),
         lambda t: saved(t, quoting=1),
         lambda t: t.to_csv(),
-        lambda t: saved(t, lineterminator=",,\n"),
+        lambda t: saved(t, lineterminator="\n").replace("\n", ",,\n"),
         lambda t: saved(t) + ",,,,,,,,\n" * 3,
         lambda t: saved(t.astype({"individual": float, "choice": float}), float_format="%.2E"),
         lambda t: saved(t.assign(choice=t["choice"].map({1: "TRUE", 0: "FALSE"}))),
