@@ -14,6 +14,7 @@ from gevlogit._errors import check_option
 from gevlogit._types import Floats, Ints
 from gevlogit.prediction._by_case import over_draws
 from gevlogit.selection._shock_moments import normal_gain
+from gevlogit.shocks._arrays import inverse_mills
 
 NAMES = ("own", "lee", "dmf", "dmf1", "dmf2", "dahl")
 _DEFAULT_DEGREE, _HIGHEST_DEGREE = 3, 10
@@ -30,7 +31,7 @@ def log_mean(log_p: Floats, log_masses: Floats) -> Floats:
 def mills_ratio(log_p: Floats) -> tuple[Floats, Floats]:
     """``λ = φ(z)/P`` at ``z = Φ⁻¹(P)``, and ``λ(λ + z)``, the variance lost to truncation."""
     z = special.ndtri_exp(log_p)
-    ratio = np.exp(-z * z / 2 - log_p) / np.sqrt(2 * np.pi)
+    ratio = inverse_mills(z)
     return ratio, ratio * (ratio + z)
 
 

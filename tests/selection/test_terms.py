@@ -155,6 +155,14 @@ def test_extreme_utilities_give_finite_terms():
         np.testing.assert_allclose(terms[1], float(name == "dahl"), atol=1e-12)
 
 
+@pytest.mark.parametrize("gap", [1e12, 1e17, 1e30])
+def test_lees_term_far_in_the_tail(gap):
+    # There ln P = −gap, and φ(z)/Φ(z) tends to −z = √(2 gap).
+    u, loser = np.array([[[0.0, gap]]]), np.array([0])
+    term = Correction.named("lee").terms((gl.shocks.Gumbel(), 1.0), u, np.zeros((1, 1)), loser)
+    np.testing.assert_allclose(term, np.sqrt(2 * gap), rtol=1e-9)
+
+
 def test_bad_options_are_refused():
     fit = fitted("NestedLogit")
     with pytest.raises(ValueError, match="NestedLogit has nests"):
