@@ -11,8 +11,9 @@ from gevlogit._errors import first_few, show, warn
 from gevlogit.data._formula._factor import Factor
 from gevlogit.effects._covariates import Covariates, quantiles
 
-#: A factor is tried at the column's quantiles in each of this many rows.
-_ROWS = 5
+#: A factor is tried at the column's quantiles in this many rows, and in one of each alternative.
+_ROWS = 50
+_MOST_LABELS = 1000
 
 
 def numeric_steps(covariates: Covariates, column: Any) -> list[str]:
@@ -42,14 +43,16 @@ def warn_of_steps(column: Any, names: list[str]) -> None:
 def _jumps(covariates: Covariates, factor: Factor, column: Any) -> bool:
     """Whether it moves far more between neighbouring values than its slopes allow."""
     grid = np.unique(covariates.ask(quantiles, column))
-    rows = np.linspace(0, len(covariates) - 1, _ROWS).astype(np.intp).repeat(len(grid))
+    drawn = np.random.default_rng(0).integers(len(covariates), size=_ROWS)
+    tried = np.union1d(drawn, np.unique(covariates.label, return_index=True)[1][:_MOST_LABELS])
+    rows = tried.repeat(len(grid))
     few = Covariates(
         covariates.schema,
         lambda name: covariates.read(name).take(rows).reset_index(drop=True),
         covariates.case[rows],
         covariates.label[rows],
-    ).with_column(column, np.tile(grid, _ROWS))
-    shape = (_ROWS, len(grid), -1)
+    ).with_column(column, np.tile(grid, len(tried)))
+    shape = (len(tried), len(grid), -1)
     values = few.coded(factor).reshape(shape)
     slopes = few.factor_slope(factor, column).reshape(shape)
     with np.errstate(invalid="ignore"):

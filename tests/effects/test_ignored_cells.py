@@ -208,6 +208,16 @@ def test_a_step_written_as_a_number_is_not_taken_as_flat(step, table):
             ask()
 
 
+@pytest.mark.parametrize(
+    "where", [*(f"mode == '{mode}'" for mode in ("air", "train", "bus", "car")), "income > 55"]
+)
+def test_a_step_in_only_some_rows_is_flagged(where, travel):
+    formula = f"choice ~ gcost + wait + np.where((gcost > 100) & ({where}), 1, 0)"
+    found = gl.MNLogit.from_formula(formula, travel, case="individual", alt="mode").fit()
+    with pytest.warns(ValueWarning, match="changes by steps"):
+        found.elasticities("gcost")
+
+
 def test_a_jump_beside_a_slope_is_flagged_and_a_kink_is_not(table):
     with pytest.warns(ValueWarning, match="changes by steps"):
         fit("choice ~ price + I(x * (x > 0.5))", table).elasticities("x")
