@@ -13,6 +13,7 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from gevlogit._errors import DataError
 from gevlogit._types import Floats
+from gevlogit.data._learn import gross_value
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
 from gevlogit.selection._formula import relearn, relearn_response
 
@@ -55,6 +56,19 @@ def _cautions(result: Any, name: str) -> list[str]:
             "keep, with offset= for any whose coefficient is known."
         )
     return notes
+
+
+def _gross_values(model: Any) -> list[str]:
+    """The cautions that a fit of our own would give on a huge variable, offset or weight."""
+    columns = dict(zip(model.exog_names, model.exog.T, strict=True))
+    columns["offset"] = getattr(model, "offset", None)
+    columns.update({key: _weights(model, key) for key in ("freq_weights", "var_weights")})
+    notes = (
+        gross_value(f"The first stage's {name}", np.asarray(values, dtype=float))
+        for name, values in columns.items()
+        if values is not None
+    )
+    return [note for note in notes if note]
 
 
 def _was_given(model: Any, key: str) -> bool:
@@ -124,7 +138,7 @@ def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStag
         clustered=getattr(result, "cov_type", None) == "cluster",
         converged=bool(retvals.get("converged", getattr(result, "converged", True))),
         weighted=any(own is not None for own in weights),
-        cautions=_cautions(result, name),
+        cautions=_cautions(result, name) + _gross_values(model),
         data=BinaryData(endog, exog, offset, known, rows, unlabelled, *weights),
         table=frame,
     )

@@ -192,6 +192,14 @@ def test_a_code_for_a_missing_value(code):
     assert_same_fit(fit, expected, tolerance=1e-7)
 
 
+@pytest.mark.parametrize(("n", "every"), [(1000, 10), (1500, 20), (7900, 40), (19_900, 10)])
+def test_codes_in_evenly_spaced_rows(n, every):
+    rows = np.arange(n)
+    table = pd.DataFrame({"y": rows // 7 % 2, "w": np.where(rows % every, 1, 999_999_999)})
+    with pytest.warns(ValueWarning, match="'w' reaches"):
+        gl.MNLogit.from_formula("y ~ 1", table, sample_weights="w")
+
+
 def test_a_code_in_an_offset_counts_only_where_its_alternative_is_on_offer():
     anes = gl.datasets.load_anes96()
     anes["on"] = (anes["PID"] == 3) | (anes.index % 10 > 0)

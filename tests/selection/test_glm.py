@@ -69,6 +69,20 @@ def test_what_the_weights_rule_out():
         switch(first=first).fit()
 
 
+@pytest.mark.parametrize("role", ["var_weights", "freq_weights", "offset", "z"])
+def test_a_code_for_a_missing_value_in_the_first_stage(role):
+    table = switching()
+    column, roles = ("z", {}) if role == "z" else ("f", {role: "f"})
+    coded = table[column].mask(table.index == table["took"].idxmin(), 9_999_999_999)
+    with recorded():
+        first = glm(table.assign(**{column: coded}), **roles)
+    with recorded() as caught:
+        fit = switch(first=first, alternative=1).fit()
+    assert f"first stage's {role} reaches" in " ".join(str(w.message) for w in caught)
+    assert not [w for w in caught if w.category is RuntimeWarning]
+    assert f"first stage's {role} reaches" in " ".join(str(fit.summary()).split())
+
+
 def test_other_families_links_and_responses_are_refused():
     table = switching()
     with pytest.raises(TypeError, match="CLogLog"):

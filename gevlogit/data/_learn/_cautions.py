@@ -22,11 +22,17 @@ from gevlogit.data._values import as_flags, as_numbers
 #: Fewer ignored cells than this may share a value by chance.
 _FEWEST_FILLERS = 10
 _GROSS = 1e7
+#: The usual size of a column's values is judged from this many.
+_SAMPLED = 2000
 
 
 def gross_value(name: str, values: Floats) -> str | None:
     """A caution if a value is so far beyond the rest that it swamps their digits."""
-    sizes = np.sort(np.abs(values[:: len(values) // 200 + 1]))
+    some = values
+    if len(values) > _SAMPLED:
+        # Evenly spaced rows could all be those of one alternative, or of one task.
+        some = np.random.default_rng(0).choice(values, _SAMPLED)
+    sizes = np.sort(np.abs(some))
     sizes = sizes[sizes > 0]
     if len(sizes) < 10:
         return None
