@@ -8,12 +8,12 @@ import numpy as np
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import first_few, show, warn
+from gevlogit._types import Floats, Ints
 from gevlogit.data._formula._factor import Factor
 from gevlogit.effects._covariates import Covariates, quantiles
 
-#: A factor is tried at the column's quantiles in this many rows, and in one of each alternative.
-_ROWS = 50
-_MOST_LABELS = 1000
+#: The most rows that are tried for each reason: as drawn at random, and for their alternative.
+_ROWS, _MOST_LABELS = 50, 1000
 
 
 def numeric_steps(covariates: Covariates, column: Any) -> list[str]:
@@ -40,11 +40,24 @@ def warn_of_steps(column: Any, names: list[str]) -> None:
         )
 
 
+def _rows_to_try(covariates: Covariates, factor: Factor, column: Any, grid: Floats) -> Ints:
+    """Some at random, one of each alternative, and those in which the factor moves most."""
+    drawn = np.random.default_rng(0).integers(len(covariates), size=_ROWS)
+    rows = [drawn, np.unique(covariates.label, return_index=True)[1][:_MOST_LABELS]]
+    if len(factor.data_columns()) > 1:
+        # The other columns can confine a step to a few choosers, whom a draw would miss.
+        low, high = (covariates.with_column(column, end).coded(factor) for end in grid[[0, -1]])
+        for other in (high, covariates.coded(factor)):
+            with np.errstate(invalid="ignore"):
+                move = np.nan_to_num(other - low, posinf=0, neginf=0)
+            rows += [move.argmin(axis=0), move.argmax(axis=0)]
+    return np.unique(np.concatenate(rows))
+
+
 def _jumps(covariates: Covariates, factor: Factor, column: Any) -> bool:
     """Whether it moves far more between neighbouring values than its slopes allow."""
     grid = np.unique(covariates.ask(quantiles, column))
-    drawn = np.random.default_rng(0).integers(len(covariates), size=_ROWS)
-    tried = np.union1d(drawn, np.unique(covariates.label, return_index=True)[1][:_MOST_LABELS])
+    tried = _rows_to_try(covariates, factor, column, grid)
     rows = tried.repeat(len(grid))
     few = Covariates(
         covariates.schema,

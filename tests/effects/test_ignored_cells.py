@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import LONG, TRAVEL, choose, grid
+from tests.support import LONG, TRAVEL, choose, grid, recorded
 
 
 def conjoint(filler="elm", size=0.0):
@@ -216,6 +216,44 @@ def test_a_step_in_only_some_rows_is_flagged(where, travel):
     found = gl.MNLogit.from_formula(formula, travel, case="individual", alt="mode").fit()
     with pytest.warns(ValueWarning, match="changes by steps"):
         found.elasticities("gcost")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "np.where((x > 0.5) & rare, 1, 0)",
+        "np.where((x > 0.5) & rare, -price, 0)",
+        "np.where((x > 0.5) & (x < 0.8) & rare, 1, 0)",
+        "np.where(rare, x > 0.5, price)",
+        "I(x - 2 * ((x > 0.5) & rare))",
+    ],
+)
+def test_a_step_for_a_handful_of_choosers_is_flagged(term):
+    table = grid(3000, ["a", "b", "c"], seed=2)
+    inside = table.index[table["x"].between(0.5, 0.8) & (table["alt"] == "b")]
+    table = choose(table.assign(rare=table.index.isin(inside[10:22])), table["x"] - table["price"])
+    with pytest.warns(ValueWarning, match="changes by steps"):
+        fit(f"choice ~ x + price + {term}", table).elasticities("x")
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(gcost / income, df=4)",
+        "np.log(gcost - 0.2 * wait)",
+        "np.sqrt(gcost - 0.2 * wait)",
+        "I(1 / (gcost - 0.2 * wait))",
+        "np.clip(gcost - wait, 20, 60)",
+        "np.tanh((gcost - 100) / income)",
+        "I(gcost ** (income / 50))",
+        "np.where(income > 55, gcost, 0)",
+    ],
+)
+def test_a_continuous_term_of_two_columns_is_not_taken_for_a_step(term, travel):
+    found = gl.MNLogit.from_formula(f"choice ~ wait + {term}", travel, **TRAVEL).fit()
+    with recorded() as caught:
+        found.elasticities("gcost")
+    assert not caught
 
 
 def test_a_jump_beside_a_slope_is_flagged_and_a_kink_is_not(table):
