@@ -81,6 +81,7 @@ class PredictionMethods:
         """The mean shock of each alternative were it chosen, ``E[ε_a | a chosen] = S − u_a``.
 
         With random coefficients, each draw's term is weighted by its probability of that choice.
+        Lee's and Dahl's terms are instead functions of the probability that `predict` gives.
 
         Parameters
         ----------
