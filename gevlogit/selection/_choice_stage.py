@@ -89,7 +89,7 @@ class ChoiceStage(FirstStage):
             self.left_side = schema.left_side
         self.implied = schema.roles.outside if schema.outside_implied else None
         self.clustered = fit.cov_type == "cluster"
-        self.notes = [f"In the first stage: {note}" for note in fit.notes]
+        self.notes = [f"In the first stage: {note}" for note in (*fit.notes, *fit.model.notes)]
         if schema.roles.weights():
             self.notes.append("Both stages use the first stage's weights.")
 

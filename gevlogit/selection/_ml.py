@@ -93,7 +93,8 @@ def _maximise(
     run = _climb(likelihood, likelihood.coordinates(first, start), maxiter)
     if run.sums.hessian is None:
         raise ValueError(
-            "The log-likelihood is not finite at the starting values. Leave start_params out."
+            "The log-likelihood is not finite at the starting values. Leave start_params out if "
+            "you gave it, and look for huge values in the variables, offset and weights."
         )
     restricted = [apart]
     if count > 1:

@@ -100,9 +100,16 @@ def _check_response(model: Any) -> None:
         raise DataError("The first stage's response holds shares. Selection needs 0 or 1 for each.")
 
 
+def _check_estimates(result: Any) -> None:
+    if not np.isfinite(np.asarray(result.params, dtype=float)).all():
+        note = "The first stage's estimates are not finite. Check its data, and fit it again."
+        raise DataError(" ".join([note, *_gross_values(result.model)]))
+
+
 def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStage:
     model, data = result.model, result.model.data
     _check_response(model)
+    _check_estimates(result)
     n, dropped = len(model.endog), list(getattr(data, "missing_row_idx", None) or [])
     rows = np.delete(np.arange(n + len(dropped)), dropped)
     frame = getattr(data, "frame", None)

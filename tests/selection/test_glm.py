@@ -83,6 +83,24 @@ def test_a_code_for_a_missing_value_in_the_first_stage(role):
     assert f"first stage's {role} reaches" in " ".join(str(fit.summary()).split())
 
 
+def test_a_code_in_a_first_stage_of_our_own_is_noted_in_the_second():
+    table = switching()
+    table["f"] = table["f"].mask(table.index == table["took"].idxmin(), 9_999_999_999)
+    with recorded():
+        first = gl.MNLogit.from_formula("took ~ z", table, sample_weights="f").fit()
+        summary = str(switch(first=first, alternative=1).fit().summary())
+    assert "In the first stage: The weight 'f' reaches" in " ".join(summary.split())
+
+
+def test_a_first_stage_whose_search_broke_down_is_refused_with_the_cause():
+    table = switching()
+    offset = table["f"].mask(table.index == table["took"].idxmin(), 9_999_999_999)
+    with recorded():
+        first = smf.probit("took ~ z", table, offset=offset).fit(np.full(2, np.nan), disp=False)
+    with pytest.raises(gl.DataError, match=r"are not finite.*first stage's offset reaches"):
+        switch(first=first)
+
+
 def test_other_families_links_and_responses_are_refused():
     table = switching()
     with pytest.raises(TypeError, match="CLogLog"):
