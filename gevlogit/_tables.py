@@ -17,6 +17,8 @@ from scipy import special
 from statsmodels.iolib import summary, summary2
 from statsmodels.iolib.table import SimpleTable
 
+from gevlogit._findings import Note
+
 _WIDTH = 78
 _NUMBER = re.compile(r"[-+]?((\d+\.?\d*|\.\d+)([eE][-+]?\d+)?|inf)", re.ASCII)
 _THOUSANDS = re.compile(r"-?\d{1,3}(,\d{3})+(\.\d+)?", re.ASCII)
@@ -222,7 +224,7 @@ class _Rendering:
         return self.as_text()
 
 
-def _notes_in(text: str | Sequence[str] | None) -> list[str]:
+def _notes_in(text: str | Sequence[Note] | None) -> list[str]:
     notes = text.split("\n") if isinstance(text, str) else text or []
     return [str(note) for note in notes if note]
 
@@ -230,12 +232,12 @@ def _notes_in(text: str | Sequence[str] | None) -> list[str]:
 class Summary(_Rendering, summary.Summary):
     """statsmodels' summary: ``tables``, ``as_text``, ``as_html``, ``as_latex`` and ``as_csv``."""
 
-    def __init__(self, tables: list[Table], notes: list[str]) -> None:
+    def __init__(self, tables: list[Table], notes: Sequence[Note]) -> None:
         self.tables = tables
         self.extra_txt: str | None = None
         self.add_extra_txt(notes)
 
-    def add_extra_txt(self, etext: Sequence[str]) -> None:
+    def add_extra_txt(self, etext: Sequence[Note]) -> None:
         added = [note.replace("\n", " ") for note in _notes_in(etext)]
         self.extra_txt = "\n".join([*_notes_in(self.extra_txt), *added]) or None
 
@@ -268,9 +270,11 @@ class FrameSummary(_Rendering, summary2.Summary):
     Each frame is shown by one of ``tables``, but the second takes any that are left over.
     """
 
-    def __init__(self, frames: list[pd.DataFrame], tables: list[Table], notes: list[str]) -> None:
+    def __init__(
+        self, frames: list[pd.DataFrame], tables: list[Table], notes: Sequence[Note]
+    ) -> None:
         summary2.Summary.__init__(self)
-        self.title, self.extra_txt = tables[0].title, list(notes)
+        self.title, self.extra_txt = tables[0].title, _notes_in(notes)
         tables[0].title = None
         self._sheets: list[_Sheet] = []
         end = 2 + len(tables) - len(frames)

@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from gevlogit._errors import DataError, show
+from gevlogit._findings import Finding
 from gevlogit._storage import _frames, _scalars
 
 _COLLECTIONS: dict[type, str] = {tuple: "tuple", set: "set", frozenset: "frozenset"}
@@ -88,6 +89,8 @@ def _tagged(value: Any) -> tuple[str, Any] | None:
         return "default", [value.default_factory(), dict(value)]
     if kind in (range, slice):
         return "steps" if kind is range else "slice", [value.start, value.stop, value.step]
+    if kind is Finding:
+        return "finding", [value.kind, value.text]
     if kind is SimpleNamespace:
         return "attributes", vars(value)
     if kind.__bases__ == (tuple,) and hasattr(kind, "_fields"):
@@ -130,6 +133,7 @@ _READERS: dict[str, Callable[[Any], Any]] = {
     "default": lambda c: defaultdict(_Constant(c[0]), c[1]),
     "steps": lambda c: range(*c),
     "slice": lambda c: slice(*c),
+    "finding": lambda c: Finding(*c),
     "attributes": lambda names: SimpleNamespace(**names),
     "record": lambda c: _record(c[0], c[1])(*c[2]),
     **_scalars.READERS,
