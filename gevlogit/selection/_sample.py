@@ -16,7 +16,6 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._formula._parse import split_outside
-from gevlogit.data._learn import gross_value
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import as_flags, as_numbers, encode, holds_labels, locate
 from gevlogit.selection._first_stage import FirstStage
@@ -290,8 +289,7 @@ def misreadings(outcome: Factor, regimes: list[Regime], probit: bool) -> list[st
             f"The outcome is the sum {name}, and not several outcomes or counts of successes and "
             f"failures. If the sum is meant, write I({name})."
         )
-    gross = (gross_value(f"The outcome {name}", regime.y) for regime in regimes)
-    return notes + [note for note in gross if note][:1]
+    return notes
 
 
 def used_columns(outcome: Factor, part: Part) -> list[Any]:

@@ -13,7 +13,6 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from gevlogit._errors import DataError
 from gevlogit._types import Floats
-from gevlogit.data._learn import gross_value
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
 from gevlogit.selection._formula import relearn, relearn_response
 
@@ -58,19 +57,6 @@ def _cautions(result: Any, name: str) -> list[str]:
     return notes
 
 
-def _gross_values(model: Any) -> list[str]:
-    """The cautions that a fit of our own would give on a huge variable, offset or weight."""
-    columns = dict(zip(model.exog_names, model.exog.T, strict=True))
-    columns["offset"] = getattr(model, "offset", None)
-    columns.update({key: _weights(model, key) for key in ("freq_weights", "var_weights")})
-    notes = (
-        gross_value(f"The first stage's {name}", np.asarray(values, dtype=float))
-        for name, values in columns.items()
-        if values is not None
-    )
-    return [note for note in notes if note]
-
-
 def _was_given(model: Any, key: str) -> bool:
     # A GLM's own search leaves an attribute of the name "weights".
     own = isinstance(model, GLM) and key not in model._get_init_kwds()  # noqa: SLF001 (no other record)
@@ -102,8 +88,9 @@ def _check_response(model: Any) -> None:
 
 def _check_estimates(result: Any) -> None:
     if not np.isfinite(np.asarray(result.params, dtype=float)).all():
-        note = "The first stage's estimates are not finite. Check its data, and fit it again."
-        raise DataError(" ".join([note, *_gross_values(result.model)]))
+        raise DataError(
+            "The first stage's estimates are not finite. Check its data, and fit it again."
+        )
 
 
 def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStage:
@@ -145,7 +132,7 @@ def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStag
         clustered=getattr(result, "cov_type", None) == "cluster",
         converged=bool(retvals.get("converged", getattr(result, "converged", True))),
         weighted=any(own is not None for own in weights),
-        cautions=_cautions(result, name) + _gross_values(model),
+        cautions=_cautions(result, name),
         data=BinaryData(endog, exog, offset, known, rows, unlabelled, *weights),
         table=frame,
     )

@@ -287,12 +287,3 @@ def test_a_clustered_first_stage_is_noted_under_any_other_errors():
     first = fitted("MNLogit").model.fit(cov_type="cluster", cov_kwds={"groups": "group"})
     fit = outcomes(first, alternative="c").fit("bootstrap", replications=10)
     assert "clustered and these are not" in printed(fit)
-
-
-@pytest.mark.parametrize("name", ["wage", "experience"])
-def test_a_code_for_a_missing_value(name):
-    table = people().assign(experience=people()["age"] - 18.0)
-    table.loc[table.index[table["sector"] == "public"][0], name] = 9_999_999_999
-    with pytest.warns(ValueWarning, match=f"{name} reaches.*missing value"):
-        model = wages(table, "wage ~ educ + experience", alternative="public")
-    assert f"{name} reaches" in printed(model.fit())

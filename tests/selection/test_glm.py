@@ -69,35 +69,10 @@ def test_what_the_weights_rule_out():
         switch(first=first).fit()
 
 
-@pytest.mark.parametrize("role", ["var_weights", "freq_weights", "offset", "z"])
-def test_a_code_for_a_missing_value_in_the_first_stage(role):
-    table = switching()
-    column, roles = ("z", {}) if role == "z" else ("f", {role: "f"})
-    coded = table[column].mask(table.index == table["took"].idxmin(), 9_999_999_999)
+def test_a_first_stage_whose_search_broke_down_is_refused():
     with recorded():
-        first = glm(table.assign(**{column: coded}), **roles)
-    with recorded() as caught:
-        fit = switch(first=first, alternative=1).fit()
-    assert f"first stage's {role} reaches" in " ".join(str(w.message) for w in caught)
-    assert not [w for w in caught if w.category is RuntimeWarning]
-    assert f"first stage's {role} reaches" in " ".join(str(fit.summary()).split())
-
-
-def test_a_code_in_a_first_stage_of_our_own_is_noted_in_the_second():
-    table = switching()
-    table["f"] = table["f"].mask(table.index == table["took"].idxmin(), 9_999_999_999)
-    with recorded():
-        first = gl.MNLogit.from_formula("took ~ z", table, sample_weights="f").fit()
-        summary = str(switch(first=first, alternative=1).fit().summary())
-    assert "In the first stage: The weight 'f' reaches" in " ".join(summary.split())
-
-
-def test_a_first_stage_whose_search_broke_down_is_refused_with_the_cause():
-    table = switching()
-    offset = table["f"].mask(table.index == table["took"].idxmin(), 9_999_999_999)
-    with recorded():
-        first = smf.probit("took ~ z", table, offset=offset).fit(np.full(2, np.nan), disp=False)
-    with pytest.raises(gl.DataError, match=r"are not finite.*first stage's offset reaches"):
+        first = smf.probit("took ~ z", switching()).fit(np.full(2, np.nan), disp=False)
+    with pytest.raises(gl.DataError, match="are not finite"):
         switch(first=first)
 
 
