@@ -16,6 +16,7 @@ _SAVED = SavedFields(
     "sample_weights",
     "group",
     "panel",
+    "cluster",
     "counts",
     "missing",
     "ranks",
@@ -41,7 +42,10 @@ class Roles:
     sample_weights: Any = None
     #: Each row's nest or position.
     group: Any = None
+    #: The chooser's id, where the likelihood ties a chooser's cases together.
     panel: Any = None
+    #: The chooser's id, where the likelihood takes those cases as independent.
+    cluster: Any = None
     counts: bool = False
     missing: str = "drop"
     ranks: bool = False

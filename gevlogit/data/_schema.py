@@ -295,9 +295,10 @@ class Schema:
         by_case.update({w: "a weight" for w in roles.weights() if present is None or w in present})
         if present is None:
             by_case = dict.fromkeys(self.kept_columns, "in membership") | by_case
-        if roles.panel is not None and present is None:
+        chooser_id = roles.cluster if roles.panel is None else roles.panel
+        if chooser_id is not None and present is None:
             # It is checked first, since cases that span choosers make the others vary too.
-            by_case = {roles.panel: ""} | by_case | {roles.panel: "the panel"}
+            by_case = {chooser_id: ""} | by_case | {chooser_id: "the panel"}
         by_row = [roles.alt, roles.group]
         # An offset may be missing where its alternative is not on offer.
         optional = roles.availabilities()
@@ -334,7 +335,7 @@ class Schema:
             *self.roles.offsets().values(),
             *self.response.data_columns(),
         ]
-        names += id_columns([self.roles.case, self.roles.panel])
+        names += id_columns([self.roles.case, self.roles.panel, self.roles.cluster])
         return [name for name in dict.fromkeys(names) if name is not None]
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:

@@ -66,6 +66,10 @@ class MNLogit(ChoiceModel):
             The columns or index levels of a long table that name each row's case and
             alternative. ``case`` may be a list of columns that together make the id.
             Without ``alt`` the table has one row per chooser.
+        panel : str or list of str, optional
+            The chooser's id, where a chooser has several cases. Standard errors are then clustered
+            on it by default. In a mixed or latent-class logit, a chooser keeps the same
+            coefficients instead.
         base : label, optional
             The alternative whose constant and chooser coefficients are 0; by default the first.
         counts : bool

@@ -38,6 +38,7 @@ from gevlogit.models._specify import specify
 
 class Options(TypedDict, total=False):
     base: Hashable
+    panel: Any
     available: Any
     offset: Any
     freq_weights: Any
@@ -72,6 +73,7 @@ _COLUMN_ROLES = (
     "sample_weights",
     "group",
     "panel",
+    "cluster",
     "worst",
 )
 
@@ -82,7 +84,7 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
     def column(role: str, given: Any) -> Any:
         if isinstance(given, Mapping) and role in ("available", "offset"):
             return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
-        if role in ("case", "panel"):
+        if role in ("case", "panel", "cluster"):
             given = id_name(given, column_names(table), None if is_dask(table) else len(table))
             if is_name(given):
                 return given
