@@ -5,8 +5,7 @@ memory and many Dask partitions take the same path.
 """
 
 from gevlogit.data._learn._alternatives import alphabetical, is_id
-from gevlogit.data._learn._cautions import gross_value
 from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._learn._survey import Survey, learn
 
-__all__ = ["Survey", "alphabetical", "gross_value", "is_id", "learn", "learn_transforms"]
+__all__ = ["Survey", "alphabetical", "is_id", "learn", "learn_transforms"]

@@ -21,11 +21,6 @@ from gevlogit.data._learn._alternatives import (
     measurement,
     strays,
 )
-from gevlogit.data._learn._cautions import (
-    gross_weights_and_offsets,
-    learned_fillers,
-    may_learn_fillers,
-)
 from gevlogit.data._learn._factors import (
     Chunks,
     FactorFindings,
@@ -72,8 +67,6 @@ class _Findings:
     rows: Counter[Any]
     #: The cases whose response looks like each coding, or like none.
     codings: Counter[str | None]
-    #: By column, a caution on a weight or an offset that holds a huge value.
-    gross: dict[str, str]
     #: The labels on rows that are not on offer.
     closed: list[Any] = field(default_factory=list)
     #: Of the columns that may be chooser variables, those that never vary within a case.
@@ -99,7 +92,6 @@ class _Findings:
             labels=Levels.merged([chunk.labels for chunk in chunks]),
             rows=rows,
             codings=sum((chunk.codings for chunk in chunks), Counter()),
-            gross={name: note for chunk in chunks for name, note in chunk.gross.items()},
             closed=closed,
             outside_signs=set().union(*(chunk.outside_signs for chunk in chunks)),
             steady=[name for name in chunks[0].steady if all(name in c.steady for c in chunks)],
@@ -114,12 +106,11 @@ def _inspect(schema: Schema, rows: Rows) -> tuple[Census, _Findings | None]:
         return census, None
     factors = describe_factors(schema, rows)
     codings = Counter({response.looks_like(rows): census.n_cases})
-    gross = gross_weights_and_offsets(schema, rows)
     if not roles.long:
-        return census, _Findings(factors, *response.alternatives(rows), codings, gross)
+        return census, _Findings(factors, *response.alternatives(rows), codings)
     (codes, labels), closed = rows.encoded(roles.alt), rows.closed_column(roles.alt)
     levels = Levels.of(rows.column(roles.alt), labels)
-    found = _Findings(factors, levels, census.offered, codings, gross)
+    found = _Findings(factors, levels, census.offered, codings)
     found.closed, found.outside_signs = encode(closed)[1], outside_signs(rows)
     found.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     if roles.group is not None:
@@ -253,17 +244,12 @@ def learn(
         "response that is not a choice.",
     )
 
-    if may_learn_fillers(schema):
-        by_chunk = chunks.map_rows(partial(learned_fillers, schema))
-        cautions += dict.fromkeys(note for notes in by_chunk for note in notes)
-
     doubts, asides = schema.response.doubts(found.codings)
     if schema.roles.long:
         doubts += strays(schema.roles.alt, found.rows)
     elif options is not None and found.labels.declared is None:
         doubts += measurement(schema, found.rows)
     source = show(schema.roles.alt or schema.response.name)
-    cautions += found.gross.values()
     notes = doubts + cautions + _look_alike_notes(schema, source, found.groups)
     for note in notes:
         warn(note, ValueWarning)
