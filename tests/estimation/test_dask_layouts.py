@@ -1,6 +1,7 @@
 """However a Dask DataFrame is made and cut, it gives what its rows give in memory."""
 
 import datetime
+import gc
 
 import dask
 import dask.dataframe as dd
@@ -291,3 +292,32 @@ def test_blanks_that_pass_for_a_chooser_variable_in_one_partition():
         fit = build("MNLogit", split(table, [5]), "choice ~ x + x:w").fit()
     assert fit.nobs == 399
     assert "filled" not in str(fit.summary())
+
+
+def test_an_unsorted_table_is_shuffled_once_and_leaves_no_files(table, tmp_path):
+    reads = []
+
+    def counted(partition):
+        reads.append(len(partition))
+        return partition
+
+    def spilled():
+        return sum(file.stat().st_size for file in tmp_path.rglob("*") if file.is_file())
+
+    table = table.sample(frac=1, random_state=0)
+    frame = dd.from_pandas(table, 3, sort=False)
+    frame = frame.map_partitions(counted, meta=frame._meta)
+    with dask.config.set({"temporary-directory": str(tmp_path)}):
+        model = gl.MNLogit.from_formula("choice ~ x + price", frame, **LONG)
+        n_reads, size = len(reads), spilled()
+        fit = model.fit()
+        assert (len(reads), spilled()) == (n_reads, size)
+        assert 0 < size < table.memory_usage(deep=True).sum()
+        answer = fit.predict()
+        first, size = answer.compute(), spilled()
+        assert answer.compute().equals(first)
+        assert spilled() == size
+    assert_allclose(first, fit.predict(table))
+    del model, fit, answer
+    gc.collect()
+    assert not list(tmp_path.iterdir())

@@ -3,8 +3,12 @@
 from __future__ import annotations
 
 import pickle
+import shutil
+import tempfile
+import weakref
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -58,13 +62,52 @@ def _parcels(to: list[int], source: int, contents: list[bytes]) -> pd.DataFrame:
     )
 
 
-def _pack(address: Callable[[Any], Ints], source: int, table: Any) -> pd.DataFrame:
+def _sealed(address: Callable[[Any], Ints], table: Any) -> dict[int, bytes]:
+    """Pickle a table's rows, by the number of the piece that they go to."""
     groups = pd.Series(np.arange(len(table))).groupby(address(table)).indices if len(table) else {}
-    return _parcels(list(groups), source, [pickle.dumps(table.iloc[k]) for k in groups.values()])
+    return {to: pickle.dumps(table.iloc[rows]) for to, rows in groups.items()}
+
+
+def _pack(address: Callable[[Any], Ints], source: int, table: Any) -> pd.DataFrame:
+    sealed = _sealed(address, table)
+    return _parcels(list(sealed), source, list(sealed.values()))
 
 
 def _unpack(empty: Any, parcels: pd.DataFrame) -> Any:
     return stack(empty, *map(pickle.loads, parcels.sort_values("source")["rows"]))
+
+
+class _Spill:
+    """A private folder with a file of parcels for each piece. It lasts as long as its tasks do.
+
+    Dask's own shuffle on one machine writes a new copy at every computation, and keeps them all.
+    """
+
+    def __init__(self, n_pieces: int) -> None:
+        parent = import_extra("dask", "dask").config.get("temporary-directory", None)
+        self.folder = Path(tempfile.mkdtemp(prefix="gevlogit-", dir=parent))
+        self.n_pieces = n_pieces
+        weakref.finalize(self, shutil.rmtree, self.folder, ignore_errors=True)
+
+    def write(self, address: Callable[[Any], Ints], source: int, table: Any) -> Ints:
+        """Write a piece's parcels. Return where each begins in its file, and the last ends."""
+        sealed = _sealed(address, table)
+        parcels = [sealed.get(to, b"") for to in range(self.n_pieces)]
+        # A lazy answer writes again at each computation, perhaps while another one is reading.
+        with tempfile.NamedTemporaryFile(dir=self.folder, delete=False) as file:
+            file.writelines(parcels)
+        Path(file.name).replace(self.folder / str(source))
+        return np.cumsum([0, *map(len, parcels)])
+
+    def read(self, empty: Any, bounds: Ints) -> Any:
+        """Stack one parcel from each file. ``bounds`` has a row of its start and end for each."""
+        tables = []
+        for source, (start, end) in enumerate(bounds):
+            if end > start:
+                with (self.folder / str(source)).open("rb") as file:
+                    file.seek(start)
+                    tables.append(pickle.load(file))
+        return stack(empty, *tables)
 
 
 def _has_cluster() -> bool:
@@ -81,13 +124,21 @@ def exchange(
     """Send each row to the piece that ``address`` numbers, keeping the rows in their order.
 
     Rows travel in sealed parcels, since Dask's shuffles reorder them, and fail on dtypes or
-    categories that differ between partitions. With ``keep``, a cluster shuffles only once.
+    categories that differ between partitions. With ``keep``, they are shuffled now and only once.
     """
     if len(pieces) == 1:
         return pieces
+    if not _has_cluster():
+        spill = _Spill(len(pieces))
+        files = [later(partial(spill.write, address, k), piece) for k, piece in enumerate(pieces)]
+        offsets = later(np.array, files)
+        if keep:
+            offsets = offsets.compute()
+        read = partial(spill.read, empty)
+        return [later(read, offsets[:, to : to + 2]) for to in range(len(pieces))]
     packed = [later(partial(_pack, address, k), piece) for k, piece in enumerate(pieces)]
     parcels = collection(packed, _parcels([], 0, []))
     delivered = parcels.set_index("to", divisions=list(range(len(pieces) + 1)))
-    if keep and _has_cluster():
+    if keep:
         delivered = delivered.persist()
     return [later(partial(_unpack, empty), piece) for piece in delivered.to_delayed()]
