@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few
+from gevlogit._errors import DataError, first_few, import_extra
 
 
 def library_of(data: Any) -> str:
@@ -16,66 +16,43 @@ def library_of(data: Any) -> str:
 
 
 def to_pandas(data: Any) -> Any:
-    """A Polars or Arrow table or column as a DataFrame or a Series; anything else as it is."""
+    """Convert a Polars or Arrow table or column to a DataFrame or a Series; leave anything else."""
     library = library_of(data)
     if library == "polars" and hasattr(data, "get_columns"):
-        return pd.DataFrame({series.name: _from_polars(series) for series in data.get_columns()})
-    if library == "polars" and hasattr(data, "null_count") and hasattr(data, "dtype"):
-        return pd.Series(_from_polars(data), name=data.name or None)
+        # Only an Enum declares its levels: a Categorical's order is an accident of how it was
+        # filled. Arrow has no integers of 128 bits.
+        as_text = ("Categorical", "Int128", "UInt128")
+        names = [name for name, dtype in data.schema.items() if str(dtype).startswith(as_text)]
+        return _converted(data.cast(dict.fromkeys(names, str)))
+    if library == "polars" and hasattr(data, "to_frame"):
+        return to_pandas(data.to_frame()).iloc[:, 0].rename(data.name or None)
     if library == "pyarrow" and hasattr(data, "column_names"):
-        return _arrow_table(data)
+        return _converted(data)
     if library == "pyarrow" and hasattr(data, "null_count"):
-        return pd.Series(_from_arrow(data))
+        return _converted(import_extra("pyarrow", "polars").table({"": data}))[""].rename(None)
     return data
+
+
+def _converted(table: Any) -> pd.DataFrame:
+    """Convert a table by Arrow's ``to_pandas``, to which Polars' method passes its arguments."""
+    types = import_extra("pyarrow", "polars").types
+
+    def pandas_dtype(arrow_type: Any) -> Any:
+        if types.is_integer(arrow_type):
+            # Integers beside a null would become floats, in which large ids run together.
+            sign = "U" if types.is_unsigned_integer(arrow_type) else ""
+            return pd.api.types.pandas_dtype(f"{sign}Int{arrow_type.bit_width}")
+        return pd.ArrowDtype(arrow_type) if types.is_nested(arrow_type) else None
+
+    frame = table.to_pandas(types_mapper=pandas_dtype)
+    for k, (_, values) in enumerate(frame.items()):
+        if isinstance(values.array, pd.arrays.IntegerArray) and not values.hasnans:
+            frame.isetitem(k, values.to_numpy(values.dtype.numpy_dtype))
+    return frame
 
 
 def _cells(items: Any) -> np.ndarray:
     return np.fromiter(items, dtype=object, count=len(items))
-
-
-def _from_polars(series: Any) -> Any:
-    # Polars' own to_pandas needs pyarrow, which a Polars user may not have.
-    dtype = series.dtype
-    if dtype.is_nested() or str(dtype) in ("Object", "Int128", "UInt128"):
-        return _cells(series.to_list())
-    if dtype.is_integer() and series.null_count():
-        # As floats, large ids would run together.
-        return pd.arrays.IntegerArray(series.fill_null(0).to_numpy(), series.is_null().to_numpy())
-    values = series.to_numpy()
-    if str(dtype).startswith("Enum"):
-        return pd.Categorical(values, categories=dtype.categories.to_list(), ordered=True)
-    if getattr(dtype, "time_zone", None):
-        return pd.DatetimeIndex(values).tz_localize("UTC").tz_convert(dtype.time_zone).array
-    return values
-
-
-def _has_integer_gaps(column: Any) -> bool:
-    return str(column.type).startswith(("int8", "int16", "int32", "int64", "uint")) and bool(
-        column.null_count
-    )
-
-
-def _from_arrow(column: Any) -> Any:
-    if _has_integer_gaps(column):
-        gaps = np.asarray(column.is_null(), dtype=bool)
-        return pd.arrays.IntegerArray(np.asarray(column.fill_null(0)), gaps)
-    try:
-        return column.to_pandas().array
-    except (NotImplementedError, TypeError, ValueError):
-        return pd.arrays.ArrowExtensionArray(column)
-
-
-def _arrow_table(data: Any) -> pd.DataFrame:
-    columns = list(zip(data.column_names, data.columns, strict=True))
-    try:
-        table = data.to_pandas()
-    except (NotImplementedError, TypeError, ValueError):
-        table = pd.DataFrame({k: _from_arrow(column) for k, (_, column) in enumerate(columns)})
-        return table.set_axis(data.column_names, axis=1)
-    for name, column in columns:
-        if _has_integer_gaps(column) and list(table.columns).count(name) == 1:
-            table[name] = _from_arrow(column)
-    return table
 
 
 def matrix_column(name: Any, number: int) -> str:
