@@ -18,7 +18,7 @@ from tests.support import KINDS, build, clean_table
 
 STAGES = ["MNLogit", "probit", "logit", "columns"]
 SCRIPT = f"""
-import json, sys, gevlogit as gl, pandas as pd
+import json, sys, gevlogit as gl, numpy as np, pandas as pd
 folder, found = sys.argv[1], dict(modules=list(sys.modules))
 
 new = pd.read_pickle(folder + "/new")
@@ -33,11 +33,13 @@ found["selection"] = [
 
 if sys.platform == "linux":
     import resource
-    from gevlogit.data._limits import memory_limit
+    from gevlogit._limits import memory_limit
     found["limits"] = []
     for kind, size in ((resource.RLIMIT_AS, 2**32), (resource.RLIMIT_DATA, 2**31)):
         resource.setrlimit(kind, (size, size))
         found["limits"].append(memory_limit() / size)
+        # The largest array that is allowed does fit.
+        np.empty(int(memory_limit()) // 8)
 print(json.dumps(found))
 """
 

@@ -18,7 +18,7 @@ PACKAGE = Path(gl.__file__).parent
 LAYERS = [
     {"_held_warnings"},
     {"_types", "_version", "_errors", "_progress"},
-    {"_findings"},
+    {"_findings", "_limits"},
     {"_figures", "_jets", "_scratch", "_storage", "_tables"},
     {"shocks"},
     {"data"},
