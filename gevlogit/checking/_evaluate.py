@@ -22,7 +22,7 @@ from gevlogit.estimation._model import Data, Model
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
 from gevlogit.prediction._masses import log_masses
-from gevlogit.prediction._scenario import Scenario, warn_if_counted_twice
+from gevlogit.prediction._scenario import Scenario
 
 #: Probabilities that are this close, relative to their size, tie for the likeliest.
 _TIE = 1e-9
@@ -117,6 +117,7 @@ def _hits(scenario: Scenario, p: Floats, chosen: Floats) -> float:
 
 def _of_dataset(model: Model, full: Floats, dataset: Dataset) -> Totals:
     scenario = Scenario(model, dataset.sample, full)
+    scenario.check_new_choices()
     labels, offered = scenario.alternatives, scenario.offered
     counts = dataset.source().total(partial(tally, len(labels)))
     p, chosen = probabilities(scenario), choice_weights(scenario)
@@ -129,7 +130,6 @@ def _of_dataset(model: Model, full: Floats, dataset: Dataset) -> Totals:
 
 
 def totals_of(fit: Fit, data: Data) -> Totals:
-    warn_if_counted_twice(fit.model, data)
     of_dataset = partial(_of_dataset, fit.model.without_data(), fit.full)
     if isinstance(data, Dataset):
         return of_dataset(data)

@@ -5,9 +5,6 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
-from gevlogit._errors import first_few, warn
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census
 from gevlogit.data._dataset import Dataset
@@ -15,26 +12,9 @@ from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._outside_checks import outside_signs, report_outside
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import Rows, check_some_left
-from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_table, column_names, is_dask
 from gevlogit.estimation._model import Data, Model
-
-
-def _weighted_as(schema: Schema, present: list[Any]) -> Schema:
-    """Without the weights that the table lacks."""
-    roles = schema.roles
-    lacking = [name for name in roles.weights() if name not in present]
-    if not lacking:
-        return schema
-    warn(
-        f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its cases "
-        "count equally. To weight them, add a column of exactly that name.",
-        ValueWarning,
-    )
-    frequency, importance = (
-        None if name in lacking else name for name in (roles.freq_weights, roles.sample_weights)
-    )
-    return replace(schema, roles=replace(roles, freq_weights=frequency, sample_weights=importance))
+from gevlogit.prediction._weights import refuse_lacking_weights
 
 
 def _as_data(model: Model, data: Any, weighted: bool) -> Data:
@@ -43,9 +23,10 @@ def _as_data(model: Model, data: Any, weighted: bool) -> Data:
     draws = model.tastes.n_points if model.tastes.is_random else None
     if not is_dask(data):
         table = as_table(data) if names is None else new_exog(data, names)
-        return Dataset(_weighted_as(schema, column_names(table)), table, draws)
+        refuse_lacking_weights(schema.roles.weights(), column_names(table))
+        return Dataset(schema, table, draws)
     frame = data if names is None else data.rename(columns={n: str(n) for n in data.columns})
-    schema = _weighted_as(schema, column_names(frame))
+    refuse_lacking_weights(schema.roles.weights(), column_names(frame))
     partitions = Partitions(schema, frame, schema.used_columns(), draws)
     partitions.check_rowwise()
     return partitions

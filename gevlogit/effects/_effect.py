@@ -2,15 +2,16 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import check_option, first_few, warn
+from gevlogit._errors import check_option, first_few
 from gevlogit._figures import positions_in_order, tick_text
+from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
 from gevlogit._types import Floats, Ints
@@ -47,12 +48,12 @@ class Effect(Saveable, kind="effect"):
         title: str,
         quantity: str,
         form: str,
-        notes: list[str],
+        notes: Sequence[Note],
         denominator: Floats | None = None,
         order: list[Any] | None = None,
     ) -> None:
         self._estimate, self._errors = estimate, errors
-        self._title, self._quantity, self._notes = title, quantity, notes
+        self._title, self._quantity, self._notes = title, quantity, list(notes)
         #: "matrix", "intervals" or "lines", by the plot that suits it. By case it is "cases", or
         #: "case rows" where a case takes one row.
         self._form = form
@@ -139,12 +140,8 @@ class Effect(Saveable, kind="effect"):
             )
         else:
             lower, upper = fieller(values, errors, self._denominator, z)
-            if unbounded := first_few(long.index[np.isinf(upper)]):
-                warn(
-                    f"Fieller's interval is unbounded for {unbounded}: "
-                    f"the effect of cost is not significant at the level {alpha:g}.",
-                    ValueWarning,
-                )
+            for finding in _unbounded(pd.Series(upper, long.index), alpha):
+                finding.warn()
         return pd.DataFrame({0: lower, 1: upper}, index=long.index)
 
     def summary_frame(self, alpha: float = 0.05, *, method: str = "delta") -> pd.DataFrame:
@@ -185,11 +182,12 @@ class Effect(Saveable, kind="effect"):
             notes.append("The table describes the cases, unweighted; summary_frame() lists them.")
         else:
             frame = self.summary_frame(alpha, method=method).dropna(subset=[self._quantity])
+            if method == "fieller":
+                notes += ["The intervals are Fieller's.", *_unbounded(frame.iloc[:, -1], alpha)]
             if frame.index.nlevels > 1:
                 names = ", ".join(f"<{name}>" for name in frame.index.names)
                 notes.insert(0, f"The rows read: {names}.")
                 frame.index = [", ".join(map(tick_text, row)) for row in frame.index]
-            notes += ["The intervals are Fieller's."] * (method == "fieller")
         return Summary([frame_table(frame, self._title)], notes)
 
     def plot(
@@ -255,6 +253,17 @@ class Effect(Saveable, kind="effect"):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Effect:
         return cls(**state)
+
+
+def _unbounded(upper: pd.Series, alpha: float) -> list[Finding]:
+    """A finding, if some of the ``upper`` ends of Fieller's intervals are infinite."""
+    if not np.isinf(upper).any():
+        return []
+    text = (
+        f"Fieller's interval is unbounded for {first_few(upper.index[np.isinf(upper)])}: the "
+        f"effect of cost is not significant at the level {alpha:g}."
+    )
+    return [Finding("undefined", text)]
 
 
 def display_order(fit: Fit, *stems: str) -> list[Any] | None:

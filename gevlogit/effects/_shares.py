@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show, suggest, warn
+from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, Floats
 from gevlogit.data._outside_checks import warn_if_outside_left
 from gevlogit.data._values import locate
@@ -202,9 +201,8 @@ def _default_points(
         fitted = of_own(alternative if known else None)
         seen = np.union1d(seen, fitted if len(fitted) > 1 else of_own(None))
     if len(seen) == 1:
-        warn(
-            f"{show(column)} has only the value {seen[0]:g} here, so the curve is one point. "
-            "Pass the points that you want as values=.",
-            ValueWarning,
+        raise DataError(
+            f"{show(column)} has only the value {seen[0]:g} here, so there is no range to draw the "
+            "curve over. Pass the points that you want as values=."
         )
     return np.linspace(seen[0], seen[-1], _POINTS) if len(seen) > _POINTS else seen

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import special
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, show, warn
+from gevlogit._errors import DataError, check_option, show
+from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.data._partitions import Partitions
@@ -118,6 +118,7 @@ def _selection_terms(scenario: Scenario) -> pd.DataFrame:
 
 
 def _conditional_means(scenario: Scenario) -> pd.DataFrame:
+    scenario.check_new_choices()
     shocks = scenario.shocks()
 
     def block(u: Floats, cases: Ints) -> tuple[Floats, Floats]:
@@ -141,12 +142,12 @@ def warn_of_wide_tails(fit: Fit) -> None:
     tastes = fit.model.tastes
     for name, error in tastes.mean_errors(fit.full).items():
         if error > _LARGE_TAIL_ERROR:
-            warn(
+            Finding(
+                "simulation error",
                 f"The {tastes.n_points:,} draws miss the mean of the lognormal coefficient "
                 f"{name!r} by {error:.0%}, and mean utility has that simulation error too. Fit "
                 "with more draws.",
-                ValueWarning,
-            )
+            ).warn()
 
 
 def _of_shocks(fit: Fit, name: str, data: Any, question: Question) -> Any:

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, warn
+from gevlogit._errors import DataError
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
@@ -106,23 +106,21 @@ def given_choices(fit: Fit, choices: Data) -> Fit:
             "Give each row an index of its own, or fit with panel=."
         )
     by = "the case" if roles.panel is None else repr(roles.panel)
-    notes = [
+    notes: list[Note] = [
         f"Answers are given the choices of {len(ids):,} choosers, who are known by {by}. Any other "
         "chooser has the population's tastes."
     ]
-    model = replace(fit.model, history=choices)
-    found = replace(fit, model=model)
-    notes += _rough_posteriors(found, choices)
-    old = [note for note in fit.cautions if note.startswith(("Answers are given", "A typical"))]
+    given = replace(fit, model=replace(fit.model, history=choices))
+    notes += _rough_posteriors(given, choices)
+    # An earlier call put as many notes at the head of both lists, and these replace them.
+    n_stale = 0 if fit.model.history is None else len(notes)
     return replace(
-        found,
-        notes=notes + [note for note in fit.notes if note not in old],
-        cautions=notes + [note for note in fit.cautions if note not in old],
+        given, notes=notes + fit.notes[n_stale:], cautions=notes + fit.cautions[n_stale:]
     )
 
 
-def _rough_posteriors(fit: Fit, choices: Dataset) -> list[str]:
-    """Many choices leave the posterior on a few of the draws."""
+def _rough_posteriors(fit: Fit, choices: Dataset) -> list[Note]:
+    """With draws, one note on how many a posterior rests on: many choices leave it on a few."""
     tastes, n = fit.model.tastes, len(choices.choosers[1])
     if not tastes.is_simulated:
         return []
@@ -130,7 +128,7 @@ def _rough_posteriors(fit: Fit, choices: Dataset) -> list[str]:
     logs = History(fit.model, choices, fit.full, tastes.draws()).logs(some, fit.full_root.T[:0])[0]
     effective = np.median(1 / np.exp(2 * (logs - log_total(logs, 1))).sum(axis=1))
     note = f"A typical chooser's posterior rests on about {effective:.0f} of the draws."
-    if effective < _FEW_DRAWS:
-        note += " That is too few for answers about single choosers: fit with more draws."
-        warn(note, ValueWarning)
-    return [note]
+    if effective >= _FEW_DRAWS:
+        return [note]
+    advice = "That is too few for answers about single choosers: fit with more draws."
+    return [Finding("simulation error", f"{note} {advice}").warn()]

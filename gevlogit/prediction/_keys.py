@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from gevlogit._types import Floats
+from gevlogit.data._rows import Rows
 from gevlogit.data._values import encode
 
 Keys = NDArray[np.uint64]
@@ -35,6 +37,16 @@ def keys_of(values: pd.Series | pd.Index) -> Keys:
     codes, labels = encode(pd.Series(values))
     texts = [str(label) for label in [*labels, np.nan]]
     return pd.util.hash_array(np.array(texts, dtype=object))[codes]
+
+
+def case_keys(rows: Rows, columns: Iterable[Any]) -> Keys:
+    """A key for each case, from its id and its cells in some columns, in any order of the rows."""
+    names = [name for name in columns if name in rows.table.columns]
+    cells = rows.table[names].take(rows.row_numbers()[: rows.n_listed])
+    sums = np.zeros(len(rows.cases), dtype=np.uint64)
+    row_keys = pd.util.hash_pandas_object(cells, index=False).to_numpy()
+    np.add.at(sums, rows.case[: rows.n_listed], row_keys)
+    return joined(keys_of(rows.cases), sums)
 
 
 def uniforms(keys: Keys) -> Floats:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import operator
-import re
 from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, Generic, TypeVar
@@ -57,7 +56,7 @@ class ManyParts(Parts[T]):
         self,
         pieces: list[Any],
         steps: tuple[Callable[[Any], Any], ...] = (),
-        warned: set[str] | None = None,
+        warned: set[Any] | None = None,
     ) -> None:
         self.pieces, self._steps = pieces, steps
         self._warned = set() if warned is None else warned
@@ -77,12 +76,11 @@ class ManyParts(Parts[T]):
 
     def _run(self, function: Callable[[T], U | None], pieces: list[Any]) -> list[U]:
         answers = each(partial(_with_warnings, self.task(function)), pieces)
-        for message, category in (warning for _, held in answers for warning in held):
-            # Warnings that differ only from where they name cases are one.
-            opening = re.split(" in cases? ", message)[0]
-            if opening not in self._warned:
-                self._warned.add(opening)
-                warn(message, category)
+        for warning in (warning for _, held in answers for warning in held):
+            # Several partitions, and several passes, may hand back the same warning.
+            if warning not in self._warned:
+                self._warned.add(warning)
+                warn(*warning)
         return [found for found, _ in answers if found is not None]
 
 

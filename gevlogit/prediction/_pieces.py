@@ -10,11 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import name_cases, warn
-from gevlogit._held_warnings import Held, holding
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Ints
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census
 from gevlogit.data._dataset import Dataset
@@ -30,7 +27,7 @@ from gevlogit.data._table import as_table, column_names, get_column, is_dask
 from gevlogit.data._values import sort_labels
 from gevlogit.estimation._model import Model
 from gevlogit.prediction._keys import Keys, keys_of
-from gevlogit.prediction._scenario import Scenario
+from gevlogit.prediction._weights import SIZES
 
 
 def is_partitioned(model: Model, data: Any) -> bool:
@@ -64,7 +61,7 @@ def new_partitions(
         frame = frame.rename(columns={name: str(name) for name in frame.columns})
     present = column_names(frame)
     needs = _needs(schema, response, present)
-    used = [name for name in schema.used_columns() if name in present]
+    used = [name for name in [*schema.used_columns(), SIZES] if name in present]
     required = [needs.case, needs.available, *needs.by_row, *needs.by_case, *needs.some_row]
     source = Partitions(schema, frame, [*used, *required, *columns])
     source.check_rowwise()
@@ -110,28 +107,17 @@ class Look:
 
     census: Census
     alternatives: list[Any] = field(default_factory=list)
-    #: A few cases that offer several nests, where no case of the fit did.
-    meetings: list[Any] = field(default_factory=list)
     outside_signs: set[str] = field(default_factory=set)
-    #: The warning that none of its choosers is among those whose choices were given.
-    strangers: Held = field(default_factory=list)
 
 
-def _look(model: Model, full: Floats, needs: Needs, table: pd.DataFrame) -> Look | None:
+def _look(schema: Schema, needs: Needs, table: pd.DataFrame) -> Look | None:
     if not len(table):
         return None
-    rows, nesting = Rows(table, needs), model.nesting
+    rows = Rows(table, needs)
     if not len(rows):
         return Look(Census.of(rows))
-    (sample,) = read_samples(model.schema, rows)
-    found = Look(Census.of(rows), sample.alternatives, outside_signs=outside_signs(rows))
-    if nesting.apart:
-        mixed = nesting.meetings(sample.slot_groups, sample.grid >= 0)
-        found.meetings = list(rows.cases[mixed][:5])
-    if model.history is not None:
-        with holding() as found.strangers:
-            Scenario(model, sample, full).known  # noqa: B018 (for its warning)
-    return found
+    (sample,) = read_samples(schema, rows)
+    return Look(Census.of(rows), sample.alternatives, outside_signs(rows))
 
 
 def all_alternatives(schema: Schema, lists: Sequence[Sequence[Any]]) -> list[Any]:
@@ -141,10 +127,9 @@ def all_alternatives(schema: Schema, lists: Sequence[Sequence[Any]]) -> list[Any
     return known + sort_labels(seen.difference(known))
 
 
-def inspect(model: Model, full: Floats, needs: Needs, tables: list[Any]) -> list[Any]:
+def inspect(schema: Schema, needs: Needs, tables: list[Any]) -> list[Any]:
     """Refuse, or warn of, what one would in the whole of a new table. Returns its alternatives."""
-    schema = model.schema
-    found = each(partial(_look, model.without_data(), full, needs), tables)
+    found = each(partial(_look, schema, needs), tables)
     looks = some([look for look in found if look is not None])
     alternatives = all_alternatives(schema, [look.alternatives for look in looks])
     census = Census.merged([look.census for look in looks])
@@ -154,15 +139,6 @@ def inspect(model: Model, full: Floats, needs: Needs, tables: list[Any]) -> list
     warn_of_pooled_terms(*schema.parts)
     signs = set().union(*(look.outside_signs for look in looks))
     report_outside(schema, signs, list(census.offered))
-    if meetings := [case for look in looks for case in look.meetings]:
-        warn(
-            f"Several nests are on offer together, as in {name_cases(meetings[:5])}. No case of "
-            "the fit had that, so these answers rest on a value of delta that was never estimated.",
-            ValueWarning,
-        )
-    strangers = [look.strangers for look in looks if look.census.n_cases]
-    if all(strangers):
-        warn(*strangers[0][0])
     return alternatives
 
 

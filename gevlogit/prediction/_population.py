@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-import operator
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property, partial, reduce
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -31,7 +30,7 @@ from gevlogit.prediction._pieces import (
 )
 from gevlogit.prediction._scenario import Scenario, scenario_of
 from gevlogit.prediction._tables import lay_out
-from gevlogit.prediction._weights import Lengths, has_market_sizes, total_weight
+from gevlogit.prediction._weights import has_market_sizes, total_weight
 
 Piece = tuple[int, tuple[pd.DataFrame, ...]]
 
@@ -114,24 +113,17 @@ def population_of(
         sources.append(pieces_of(model, baseline))
     check_new_tables(model, full, sources[:1])
     pieces, reader = paired(model, full, sources)
-    scenarios = pieces.then(reader.scenario)
-    if model.data is None and not needs_baseline:
-        check_market_sizes(model, scenarios)
-    return Population(model, scenarios)
+    return Population(model, pieces.then(reader.scenario))
 
 
 def check_new_tables(model: Model, full: Floats, sources: Sequence[Pieces]) -> None:
     for source in sources:
         if not source.is_own:
-            inspect(model, full, source.needs, source.tables)
+            inspect(model.schema, source.needs, source.tables)
 
 
 def check_market_sizes(model: Model, scenarios: Parts[Scenario]) -> None:
-    """For a new table, when there is no other from which to tell the markets' sizes."""
-    if has_market_sizes(model.schema):
-        lengths = scenarios.map(lambda scenario: Lengths.of(scenario.sample, scenario.model))
-        if lengths:
-            reduce(operator.add, lengths).check(model)
+    """Scenarios check their own sizes."""
 
 
 def paired(model: Model, full: Floats, sources: list[Pieces]) -> tuple[ManyParts[Piece], Reader]:

@@ -9,9 +9,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, warn
+from gevlogit._errors import DataError, first_few, name_cases
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.data._limits import check_cells
@@ -19,6 +18,7 @@ from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
+from gevlogit.prediction._keys import case_keys
 from gevlogit.prediction._tables import lay_out, own_dataset, read_rows
 from gevlogit.prediction._weights import chooser_counts
 from gevlogit.shocks._base import Shocks
@@ -68,7 +68,7 @@ class Scenario:
 
     def at(self, full: Floats | None = None, draws: Floats | None = None) -> Scenario:
         """The same table at another full vector, or with other common draws."""
-        self.columns, self._structure, self._nests_apart  # noqa: B018 (shared with the copy)
+        self.columns, self._structure, self._meetings  # noqa: B018 (shared with the copy)
         if self.model.history is not None:
             self.known  # noqa: B018
         other = copy.copy(self)
@@ -120,7 +120,7 @@ class Scenario:
     @cached_property
     def weights(self) -> Floats:
         """How many choosers each case stands for."""
-        return chooser_counts(self.model, self.sample, self.baseline)
+        return chooser_counts(self.model, self.sample, self.baseline, self.partition is None)
 
     @cached_property
     def counts(self) -> Floats:
@@ -149,23 +149,37 @@ class Scenario:
         ids = self.cases
         if panel is not None:
             chooser, ids = code_cases(self.sample.rows.by_case(panel, "the panel"))
-        found = history.choosers[1].get_indexer(ids)[chooser]
+        known_ids = history.choosers[1]
+        if _text_levels(ids) != _text_levels(known_ids):
+            raise DataError(
+                f"This table's choosers ({first_few(ids, 3)}) cannot be matched to those whose "
+                f"choices were given ({first_few(known_ids, 3)}): only one table has their ids as "
+                "text. Give the ids one type, with astype()."
+            )
+        position = known_ids.get_indexer(ids)[chooser]
         by_row_number = panel is None and self.schema.roles.case is None and ids.names == [None]
-        if by_row_number and self.sample is not history.sample and (found >= 0).any():
-            warn(
-                "The fit has neither panel= nor case=, so a row is taken for the known chooser who "
-                "has the same index. If these are other people, use the fit itself. If they are "
-                "the same, say so by naming the index.",
-                ValueWarning,
+        if by_row_number and self.sample is not history.sample and (position >= 0).any():
+            raise DataError(
+                "The fit has neither panel= nor case=, so only the index says who a row's chooser "
+                "is, and this table's has no name. If rows with the same index are the same "
+                "people, name it, as in table.rename_axis('person'). If they are other people, "
+                "use the results from before given_choices()."
             )
-        if (found < 0).all() and self.partition is None:
-            warn(
-                f"None of this table's choosers ({first_few(ids, 3)}) is among those whose choices "
-                f"were given ({first_few(history.choosers[1], 3)}), so all have the population's "
-                "tastes. Check that the two tables have the same ids.",
-                ValueWarning,
+        return position
+
+    def check_new_choices(self) -> None:
+        """Refuse choices that the history holds too, which would be counted twice."""
+        history = self.model.history
+        if history is None:
+            return
+        names = history.schema.used_columns()
+        again = np.isin(case_keys(self.sample.rows, names), case_keys(history.rows, names))
+        if again.any():
+            raise DataError(
+                f"given_choices() was given {name_cases(self.cases[again])} already, so those "
+                "choices would be counted twice. Pass a table of other cases, or use the results "
+                "from before given_choices(). If they are new, give them ids of their own."
             )
-        return found
 
     def column(self, name: Any) -> Floats:
         """A numeric column by slot: NaN where nothing is on offer."""
@@ -288,25 +302,24 @@ class Scenario:
         return Structure(self.model.nesting, self.sample.slot_groups)
 
     @cached_property
-    def _nests_apart(self) -> bool:
-        """Whether δ plays no part here, as it played none in the fit."""
+    def _meetings(self) -> Bools:
+        """The cases that offer several top-level nests, where no case of the fit did."""
         nesting = self.model.nesting
         if not nesting.apart:
-            return False
-        mixed = nesting.meetings(self.sample.slot_groups, self.offered.T)
-        if mixed.any() and self.partition is None:
-            warn(
-                f"Several nests are on offer together in {name_cases(self.cases[mixed])}. No case "
-                "of the fit had that, so these answers rest on a value of delta that was never "
-                "estimated, and need it to be no less than any nest's scale.",
-                ValueWarning,
-            )
-        return not mixed.any()
+            return np.zeros(0, dtype=bool)
+        return nesting.meetings(self.sample.slot_groups, self.offered.T)
 
     @property
     def _shock_parameters(self) -> Floats:
-        values = self.full[self.model.parameters.overall :]
-        return self.model.nesting.with_idle_top(values) if self._nests_apart else values
+        nesting, values = self.model.nesting, self.full[self.model.parameters.overall :]
+        if self._meetings.any():
+            raise DataError(
+                f"Several nests are on offer together in {name_cases(self.cases[self._meetings])}. "
+                "No case of the fit had that, so delta, which governs the choice among nests, was "
+                "never estimated. Offer one nest a case. To assume a delta, pass "
+                "predict(table, which='utility') to a distribution of gl.shocks."
+            )
+        return nesting.with_idle_top(values) if nesting.apart else values
 
     def shocks(self) -> Shocks:
         """The shocks over the slots, given the coefficients. It need not be a true distribution."""
@@ -323,7 +336,7 @@ class Scenario:
 
     def idle_shock(self) -> Floats:
         """By case, the mean that a δ which plays no part adds to every shock of `shocks`."""
-        if not self._nests_apart:
+        if not self.model.nesting.apart:
             return np.zeros(self.n_cases)
         nesting, values = self.model.nesting, self.full[self.model.parameters.overall :]
         tops = nesting.top_nests(self.sample.slot_groups)[self.offered.argmax(axis=1)]
@@ -337,13 +350,9 @@ def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
     return {k: values[:, some] for k, values in columns.items()}
 
 
-def warn_if_counted_twice(model: Model, choices: Any) -> None:
-    if choices is model.history:
-        warn(
-            "These are the very choices that given_choices() was given, so each is counted twice. "
-            "Pass a table of other choices, or use the fit itself.",
-            ValueWarning,
-        )
+def _text_levels(ids: pd.Index) -> list[bool]:
+    """For each column of an id, whether it holds text."""
+    return [ids.get_level_values(k).inferred_type == "string" for k in range(ids.nlevels)]
 
 
 def scenario_of(
@@ -352,8 +361,6 @@ def scenario_of(
     """The fit's own table if ``data`` is None, or else a new one."""
     own, schema = own_dataset(model, data), model.schema
     sample = lay_out(schema, read_rows(schema, data, response))[0] if own is None else own.sample
-    if response and own is not None:
-        warn_if_counted_twice(model, own)
     return Scenario(model, sample, full, baseline)
 
 

@@ -1,16 +1,19 @@
-"""How many choosers each case of a table stands for."""
+"""How many choosers each case of a table stands for.
+
+An average over a table takes that table's own weights, and is refused without them.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from collections.abc import Collection, Iterable
 from functools import partial
+from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
-from gevlogit._types import Floats
+from gevlogit._errors import DataError, first_few, name_cases
+from gevlogit._types import Bools, Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
@@ -19,25 +22,36 @@ from gevlogit.data._table import column_names
 from gevlogit.data._values import as_numbers, plain
 from gevlogit.estimation._model import Model
 
+#: After a fit to counts, the column of a new table that states the size of each case.
+SIZES = "n_choosers"
+_GIVE_SIZES = f"Give each case's size in a column named {SIZES!r}"
 
-def chooser_counts(model: Model, sample: Sample, baseline: Sample | None) -> Floats:
-    roles, response = sample.schema.roles, sample.schema.response
+
+def refuse_lacking_weights(names: Iterable[Any], present: Collection[Any]) -> None:
+    """Refuse a table whose columns, ``present``, lack some of the fit's weights, ``names``."""
+    if lacking := [name for name in names if name not in present]:
+        raise DataError(
+            f"The fit was weighted by {first_few(lacking)}, which this table lacks. Add the "
+            "cases' weights under that name. To count the cases equally, fill that column with 1."
+        )
+
+
+def chooser_counts(model: Model, sample: Sample, baseline: Sample | None, whole: bool) -> Floats:
+    """Each case's weights times its size, if it holds counts.
+
+    ``sample`` may have been made from ``baseline``. It is the ``whole`` table, or a partition.
+    """
+    schema, present = sample.schema, column_names(sample.rows.table)
+    # The average over a single case is the same under any weight.
+    strict = not (whole and sample.n_cases == 1)
+    if strict:
+        refuse_lacking_weights(schema.roles.weights(), present)
     weights = np.ones(sample.n_cases)
-    present = column_names(sample.rows.table)
-    lacking = [name for name in roles.weights() if name not in present]
-    for name in roles.weights():
+    for name in schema.roles.weights():
         if name in present:
             weights = weights * sample.weight(name)
-    if response.grouped and _has_counts(sample):
-        weights = weights * _market_sizes(model, sample, baseline)
-    elif response.grouped:
-        lacking += [name for name, _ in sample.schema.left_side.columns if name not in present]
-    if lacking:
-        warn(
-            f"The fit was weighted by {first_few(lacking)}, which this table lacks, so its "
-            "cases count equally. To weight them, add a column of exactly that name.",
-            ValueWarning,
-        )
+    if schema.response.grouped:
+        weights = weights * _market_sizes(model, sample, baseline, strict)
     return weights
 
 
@@ -54,87 +68,115 @@ def has_market_sizes(schema: Schema) -> bool:
 
 def _has_counts(sample: Sample) -> bool:
     present = column_names(sample.rows.table)
-    return all(name in present for name, _ in sample.schema.left_side.columns)
+    return all(name in present for name in sample.schema.response.data_columns())
 
 
-def _market_sizes(model: Model, sample: Sample, baseline: Sample | None) -> Floats:
-    """A market keeps its size when rows leave or join it, if the rest keep their counts.
+def _market_sizes(model: Model, sample: Sample, baseline: Sample | None, strict: bool) -> Floats:
+    """Each case's number of choosers: the column `SIZES`, or else the sum of its counts.
 
-    Its size is known from the baseline, or else from the fit's own table.
+    A case of the baseline, or else of the fit's table, keeps its size when rows leave or join it.
+    Under ``strict``, a case whose size cannot be told is refused.
     """
-    schema, data = sample.schema, model.data
-    sizes = schema.response.choosers(sample.rows)
-    if not schema.roles.long or (isinstance(data, Dataset) and sample.rows is data.rows):
-        return sizes
-    counts, origins = _counts_by_row(schema, sample.rows, sizes), []
-    if data is not None:
-        origins.append(
-            pd.concat(data.map_rows(partial(_of_markets, data.schema, {*counts["case"]})))
+    schema, rows, fitted = sample.schema, sample.rows, model.data
+    if isinstance(fitted, Dataset) and rows is fitted.rows:
+        return schema.response.choosers(rows)
+    if SIZES in column_names(rows.table):
+        return _stated_sizes(rows)
+    if not _has_counts(sample):
+        if not strict:
+            return np.ones(sample.n_cases)
+        raise DataError(
+            f"The fit weights each case by its counts, {schema.response.name}, which this table "
+            f"lacks. {_GIVE_SIZES}. To count the cases equally, fill that column with 1."
         )
+    sums = schema.response.choosers(rows)
+    if not schema.roles.long:
+        return sums
+    counts = _counts_by_row(schema, rows, sums)
+    origins = []
+    if fitted is not None:
+        of_markets = partial(_of_markets, fitted.schema, set(counts["case"]))
+        origins.append(pd.concat(fitted.map_rows(of_markets)))
     if baseline is not None and _has_counts(baseline):
-        origins.append(_counts_by_row(schema, baseline.rows, _market_sizes(model, baseline, None)))
+        baseline_sizes = _market_sizes(model, baseline, None, strict)
+        origins.append(_counts_by_row(schema, baseline.rows, baseline_sizes))
+
+    sizes, unclear = sums.copy(), _has_other_rows(model, rows, counts)
     for origin in origins:
-        shared = counts.merge(origin, on=["case", "label"])
-        # A row of a repeated alternative may be any of the origin's copies.
-        kept = (shared["count_x"] == shared["count_y"]).groupby(shared["row_x"]).transform("any")
-        same = kept.groupby(shared["case"]).all()
-        pairs = shared.drop_duplicates("case").set_index("case").loc[same.index[same]]
-        sizes[pairs["number_x"]] = pairs["size_y"]
-    if not origins and sample.rows.needs.new_data and (lengths := Lengths.of(sample, model)):
-        lengths.check(model)
+        cases = _beside_origin(counts, origin)
+        keeps_size = ~cases["same_rows"] & cases["same_counts"]
+        sizes[cases.index] = np.where(keeps_size, cases["size"], sums[cases.index])
+        unclear[cases.index] = ~cases["same_rows"] & (sizes[cases.index] != cases["size"])
+    if strict and unclear.any():
+        raise DataError(
+            f"The size of {name_cases(rows.cases[unclear])} is unclear: it has other rows than in "
+            "the fit or the baseline, and its counts do not match a case there, so their sum may "
+            f"not be all its choosers. {_GIVE_SIZES}."
+        )
     return sizes
 
 
-@dataclass
-class Lengths:
-    """How many cases there are, how many lack a row for some label, and how many have more."""
-
-    n_cases: int
-    n_short: int
-    n_long: int
-
-    @classmethod
-    def of(cls, sample: Sample, model: Model) -> Lengths | None:
-        """None for a table without counts."""
-        if not _has_counts(sample):
-            return None
-        lengths = np.bincount(np.append(sample.rows.case, sample.rows.closed_case))
-        n_labels = len(model.schema.labels)
-        return cls(len(lengths), int((lengths < n_labels).sum()), int((lengths > n_labels).sum()))
-
-    def __add__(self, other: Lengths) -> Lengths:
-        return Lengths(
-            self.n_cases + other.n_cases, self.n_short + other.n_short, self.n_long + other.n_long
+def _stated_sizes(rows: Rows) -> Floats:
+    sizes = as_numbers(rows.by_case(SIZES, "the case's size"))
+    if (bad := (sizes < 0) | np.isinf(sizes)).any():
+        raise DataError(
+            f"{SIZES!r} is negative or infinite for {name_cases(rows.cases[bad])}. Correct it."
         )
+    return sizes
 
-    def check(self, model: Model) -> None:
-        """Warn if more of the cases lack some label than did in the fit, or any has an extra."""
-        if self.n_long or self.n_short / self.n_cases > model.tally.n_partial / model.tally.n_cases:
-            warn(
-                "Each case's size is the sum of its counts in this table, since the fit's own data "
-                "are not at hand. If rows were left out or added, the sizes moved with them. Keep "
-                "a withdrawn row and mark it with available=, give a new row a count of 0, or pass "
-                "the whole table as the baseline.",
-                ValueWarning,
-            )
+
+def _has_other_rows(model: Model, rows: Rows, counts: pd.DataFrame) -> Bools:
+    """The cases without exactly a row for each alternative, if all the fit's cases had that.
+
+    A new alternative's row with a count of 0 leaves the sum whole, and so is passed over.
+    """
+    labels = [str(label) for label in model.schema.labels]
+    if model.tally.n_partial or model.schema.has_repeats:
+        return np.zeros(len(rows.cases), dtype=bool)
+    counted = counts["number"][counts["label"].isin(labels) | (counts["count"] > 0)]
+    n_rows = np.bincount(np.append(counted, rows.closed_case), minlength=len(rows.cases))
+    return n_rows != len(labels)
+
+
+def _beside_origin(counts: pd.DataFrame, origin: pd.DataFrame) -> pd.DataFrame:
+    """Compare two tables of `_counts_by_row`, for each case that has an alternative in both.
+
+    Indexed by the case's number in ``counts``, the result says whether it has the ``same_rows``,
+    whether the rows in both have the ``same_counts``, and its ``size`` in ``origin``.
+    """
+    pairs = counts.merge(origin, on=["case", "label"], suffixes=("", "_origin"))
+    # A row of a repeated alternative may be any of the origin's copies.
+    pairs["same"] = (pairs["count"] == pairs["count_origin"]).groupby(pairs["row"]).transform("any")
+    by_case = pairs.drop_duplicates("row").groupby("number")
+    first, n_shared = by_case.first(), by_case.size()
+    return pd.DataFrame(
+        {
+            "same_rows": (n_shared == first["n_rows"]) & (n_shared == first["n_rows_origin"]),
+            "same_counts": by_case["same"].all(),
+            "size": first["size_origin"],
+        }
+    )
 
 
 def _of_markets(schema: Schema, cases: set[str], rows: Rows) -> pd.DataFrame:
-    found = _counts_by_row(schema, rows, schema.response.choosers(rows))
-    return found[found["case"].isin(cases)]
+    counts = _counts_by_row(schema, rows, schema.response.choosers(rows))
+    return counts[counts["case"].isin(cases)]
 
 
 def _counts_by_row(schema: Schema, rows: Rows, sizes: Floats) -> pd.DataFrame:
-    counts = as_numbers(schema.response.values(rows))
+    """The table's own rows on offer, each with its count and its case's size and length."""
+    listed = slice(rows.n_listed)
+    case = rows.case[listed]
     codes, labels = rows.encoded(schema.roles.alt)
     return pd.DataFrame(
         {
             # As text, since a new table may spell the ids and the labels so.
-            "case": np.array([str(plain(case)) for case in rows.cases], dtype=object)[rows.case],
-            "number": rows.case,
-            "row": np.arange(len(rows)),
-            "label": np.array([str(label) for label in labels], dtype=object)[codes],
-            "count": counts,
-            "size": sizes[rows.case],
+            "case": np.array([str(plain(name)) for name in rows.cases], dtype=object)[case],
+            "number": case,
+            "row": np.arange(len(case)),
+            "label": np.array([str(label) for label in labels], dtype=object)[codes[listed]],
+            "count": as_numbers(schema.response.values(rows))[listed],
+            "size": sizes[case],
+            "n_rows": np.bincount(case)[case],
         }
-    )[: rows.n_listed]
+    )

@@ -49,8 +49,9 @@ def test_weights_and_counts():
     fit, later = build("MNLogit", weighted(clean_table()), **options).fit(), weighted(LATER)
     expected = by_hand(fit, later, later["times"] * later["weight"])
     assert_figures(fit.evaluate(later), {**expected, "nobs": later["choice"] @ later["times"]})
-    with pytest.warns(ValueWarning, match="weighted by 'times', 'weight', which this table lacks"):
-        assert_figures(fit.evaluate(later.drop(columns=["times", "weight"])), by_hand(fit, later))
+    with pytest.raises(gl.DataError, match="weighted by 'times', 'weight', which this table lacks"):
+        fit.evaluate(later.drop(columns=["times", "weight"]))
+    assert_figures(fit.evaluate(later.assign(times=1, weight=1)), by_hand(fit, later))
     with pytest.raises(gl.DataError, match="weight of zero"):
         fit.evaluate(later.assign(weight=0))
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from tests.classes.support import VARIANTS, fitted, model_of, table
@@ -88,8 +88,7 @@ def test_an_unknown_chooser_keeps_the_population_law(kind):
         own.welfare(after.loc[both.index], data=both, cost="price").mean() for own in (known, fit)
     ]
     np.testing.assert_allclose(means[0].iloc[25:], means[1].iloc[25:], rtol=1e-10)
-    with pytest.warns(ValueWarning, match="None of this table's choosers"):
-        strangers = known.wtp("price", data[others])
+    strangers = known.wtp("price", data[others])
     np.testing.assert_allclose(strangers.estimate, fit.wtp("price", data[others]).estimate, 1e-12)
 
 
@@ -121,7 +120,8 @@ def test_it_is_saved_copied_and_asked_about_a_dask_dataframe(own, tmp_path):
     )
     np.testing.assert_allclose(known.predict(lazy).compute().sort_index(), expected, rtol=1e-12)
     np.testing.assert_allclose(known.shares(lazy).bse, known.shares(last).bse, rtol=1e-9)
-    np.testing.assert_allclose(known.evaluate(lazy), known.evaluate(last), rtol=1e-11)
+    if not own:
+        np.testing.assert_allclose(known.evaluate(lazy), known.evaluate(last), rtol=1e-11)
     people = [
         known.welfare(*pair[:1], data=pair[1], cost="price").population()
         for pair in ((dd.from_pandas(dear, 2), lazy), (dear, last))
@@ -134,8 +134,11 @@ def test_it_is_saved_copied_and_asked_about_a_dask_dataframe(own, tmp_path):
 def test_what_it_refuses_and_warns_of():
     known, data = fitted("plain").given_choices(), table()
     for call in (known.evaluate, known.conditional_means):
-        with pytest.warns(ValueWarning, match="counted twice"):
-            call()
+        for again in (None, data.sample(frac=1, random_state=0), data[data["person"] == 3]):
+            with pytest.raises(gl.DataError, match="counted twice"):
+                call(again)
+    with pytest.raises(gl.DataError, match="their ids as text"):
+        known.predict(data.astype({"person": str}))
     with pytest.raises(ValueError, match="no known chooser"):
         known.elasticities("price", at="mean")
     with pytest.raises(gl.DataError, match="person"):
@@ -151,8 +154,19 @@ def test_what_it_refuses_and_warns_of():
         fitted("plain").calibrate(targets).given_choices()
     with pytest.raises(ValueError, match="use them twice"):
         gl.SelectionModel.from_formula("w ~ z", data, selection=known, alternative="a").fit()
-    with pytest.warns(ValueWarning, match="too few for answers about single choosers"):
-        mixed_fit(8).given_choices()
+    with pytest.warns(EstimationWarning, match="too few for answers about single choosers"):
+        twice = mixed_fit(8).given_choices().given_choices()
+    notes = " ".join(str(twice.shares().summary()).split())
+    assert notes.count("Answers are given") == notes.count("too few for answers") == 1
+
+
+def test_new_choices_may_be_numbered_as_the_known_ones_were():
+    early, last = early_and_last(table())
+    known = fitted("plain").given_choices(early)
+    renumbered = last.assign(case=last["case"] - 1)
+    pd.testing.assert_series_equal(known.evaluate(renumbered), known.evaluate(last))
+    with pytest.raises(gl.DataError, match="counted twice"):
+        known.evaluate(table())
 
 
 def test_rows_are_not_matched_by_their_numbers_in_silence():
@@ -161,6 +175,6 @@ def test_rows_are_not_matched_by_their_numbers_in_silence():
     with recorded():
         known = model.fit(maxiter=0).given_choices()
     own = known.predict()
-    with pytest.warns(ValueWarning, match="has the same index"):
+    with pytest.raises(gl.DataError, match="rename_axis"):
         known.predict(people)
     np.testing.assert_allclose(known.predict(people.rename_axis("who")), own, rtol=1e-12)
