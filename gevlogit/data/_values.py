@@ -6,6 +6,7 @@ import decimal
 import enum
 import numbers
 import re
+import unicodedata
 from collections import Counter
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
@@ -138,16 +139,26 @@ class Levels:
 
 
 def locate(labels: Sequence[Any], known: Sequence[Any]) -> Ints:
-    """Where each label stands among the known ones, or −1. The text "2" matches the number 2."""
+    """Where each label stands among the known ones, or −1.
+
+    The number 2 matches the text "2", unless it may as well have been read from a known "02".
+    """
     exact = {label: k for k, label in enumerate(known)}
-    found = [exact.get(label, -1) for label in labels]
-    if -1 in found:
-        spelt = {_spelling(label): k for k, label in enumerate(known)}
-        found = [
+    places = [exact.get(label, -1) for label in labels]
+    if -1 in places:
+        readings = Counter(map(_number, known))
+        spelt = {
+            _spelling(label): k
+            for k, label in enumerate(known)
+            if not isinstance(label, str)
+            or (number := _number(label)) is None
+            or readings[number] < 2
+        }
+        places = [
             k if k >= 0 else spelt.get(_spelling(label), -1)
-            for k, label in zip(found, labels, strict=True)
+            for k, label in zip(places, labels, strict=True)
         ]
-    return np.array(found, dtype=np.int32)
+    return np.array(places, dtype=np.int32)
 
 
 def not_found(labels: Sequence[Any], where: Ints) -> list[Any]:
@@ -160,12 +171,37 @@ def _spelling(label: Any) -> str:
     return text[:-2] if text.endswith(".0") else text
 
 
+def fold(label: Any) -> str:
+    """A label's text without its case, spaces, invisible characters or choice of Unicode form."""
+    text = str(label)
+    if not text.isascii():
+        normal = unicodedata.normalize("NFKC", text)
+        text = "".join(char for char in normal if unicodedata.category(char) != "Cf")
+    return "".join(text.casefold().split())
+
+
 def look_alikes(labels: Iterable[Any]) -> list[list[Any]]:
-    """Groups of labels that differ only by case, spaces or type."""
+    """Groups of labels that differ only in spaces, case, Unicode form or type."""
     groups: dict[str, list[Any]] = {}
     for label in labels:
-        groups.setdefault("".join(str(label).casefold().split()), []).append(label)
+        groups.setdefault(fold(label), []).append(label)
     return [group for group in groups.values() if len(group) > 1]
+
+
+def refuse_look_alikes(labels: Iterable[Any], what: str) -> None:
+    """Refuse distinct labels that may be one. ``what`` names them, as in "the levels of brand".
+
+    Callers leave out a categorical's labels, which the user has declared to be distinct.
+    """
+    for twins in look_alikes(labels):
+        # Escapes show a difference that the eye would miss, such as a no-break space.
+        spellings = " and ".join(ascii(plain(label)) for label in twins[:4])
+        raise DataError(
+            f"Among {what}, {spellings} differ only in spaces, case, Unicode form or type. If they "
+            "are one, spell them alike, as "
+            ".astype('string').str.normalize('NFKC').str.strip().str.lower() mostly does. If they "
+            "are distinct, declare that with .astype('category')."
+        )
 
 
 def is_text(values: pd.Series) -> bool:

@@ -151,7 +151,8 @@ def read(
     roles = _roles(options, table, extra)
     roles.subset = subset is not None
     resolver = Resolver(column_names(table), names, None if lazy else len(table), roles.alt)
-    schema, cautions = specify(formula, resolver, roles, options)
+    schema = specify(formula, resolver, roles, options)
+    cautions: list[str] = []
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
     if not lazy:

@@ -8,10 +8,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, IdentificationError, first_few, warn
-from gevlogit.data._formula import Among, Factor, Resolver, parse, parse_chooser_terms, read_sum
+from gevlogit._errors import DataError, IdentificationError, first_few
+from gevlogit.data._formula import (
+    Among,
+    Factor,
+    Resolver,
+    check_not_regressor,
+    parse,
+    parse_chooser_terms,
+    read_sum,
+)
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
@@ -66,10 +73,10 @@ def _add_curvature(schema: Schema, resolver: Resolver, scale_by: Any) -> None:
         )
 
 
-def _parsed(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, list[str]]:
-    """The formula's specification, and cautions about its response."""
+def _parsed(formula: str, resolver: Resolver, roles: Roles) -> Schema:
+    """The formula's three parts and its response."""
     schema = Schema(roles, formula, *parse(formula, resolver, roles.long))
-    schema.summands, cautions = read_sum(schema.left_side, resolver, roles.long)
+    schema.summands = read_sum(schema.left_side, resolver, roles.long)
     if roles.counts and not (roles.long or schema.summands):
         raise DataError(
             "counts=True needs a long table: pass case= and alt=. With a column of counts for "
@@ -85,20 +92,28 @@ def _parsed(formula: str, resolver: Resolver, roles: Roles) -> tuple[Schema, lis
             "response that adds up counts. Give each choice a case of its own, or leave panel out "
             "and cluster the errors by the chooser."
         )
-    for caution in cautions:
-        warn(caution, ValueWarning)
-    return schema, cautions
+    return schema
 
 
-def specify(
-    formula: str, resolver: Resolver, roles: Roles, options: Mapping[str, Any]
-) -> tuple[Schema, list[str]]:
-    """The schema, and cautions about its response."""
+def _check_responses_apart(schema: Schema) -> None:
+    """Refuse a response, one of its counts or ``worst=`` among all that utility reads."""
+    roles = schema.roles
+    regressors = [name for factor in schema.factors for name in factor.data_columns()]
+    regressors += roles.offsets().values()
+    for response in schema.summands or [schema.left_side]:
+        check_not_regressor(response.name, response.data_columns(), regressors, roles.alt)
+    if roles.worst is not None:
+        check_not_regressor(f"worst={roles.worst!r}", [roles.worst], regressors, roles.alt)
+
+
+def specify(formula: str, resolver: Resolver, roles: Roles, options: Mapping[str, Any]) -> Schema:
+    """The schema of a formula and a model's options, before anything is learned from the data."""
     resolver.nonlinear = _starts(options, resolver)
-    schema, cautions = _parsed(formula, resolver, roles)
+    schema = _parsed(formula, resolver, roles)
     _add_curvature(schema, resolver, options.get("scale_by"))
     if options.get("membership") is not None:
         schema.membership = parse_chooser_terms(options["membership"], resolver, "membership")
+    _check_responses_apart(schema)
     _restrict_terms(schema, options.get("base"))
     schema.generic.held = schema.specific.held = [str(name) for name in _fixed(options)]
-    return schema, cautions
+    return schema

@@ -7,6 +7,7 @@ from gevlogit.data._formula._names import caller_names, may_change
 from gevlogit.data._formula._nonlinear import Expression
 from gevlogit.data._formula._parse import (
     Resolver,
+    check_not_regressor,
     parse,
     parse_chooser_terms,
     read_sum,
@@ -25,6 +26,7 @@ __all__ = [
     "Taylor",
     "agree",
     "caller_names",
+    "check_not_regressor",
     "is_rowwise",
     "may_change",
     "parse",

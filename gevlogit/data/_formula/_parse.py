@@ -3,16 +3,14 @@
 from __future__ import annotations
 
 import ast
-import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 import patsy
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, warn
+from gevlogit._errors import DataError, first_few
 from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._expression import Rewriter
 from gevlogit.data._formula._factor import Factor
@@ -22,7 +20,6 @@ from gevlogit.data._table import no_such_column
 from gevlogit.data._values import plain
 
 _SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
-_PATSY_OPERATORS = (ast.Add, ast.Sub, ast.Mult, ast.Div, ast.Pow)
 
 
 class Resolver(Scope):
@@ -139,11 +136,28 @@ def split_outside(text: str, mark: str) -> list[str]:
     return [*pieces, text[start:]]
 
 
-def _parse_part(text: str, resolver: Resolver) -> Part:
+def _terms(text: str) -> list[patsy.Term]:
     try:
-        terms = patsy.ModelDesc.from_formula(text.strip() or "1").rhs_termlist
+        return list(patsy.ModelDesc.from_formula(text.strip() or "1").rhs_termlist)
     except patsy.PatsyError as error:
         raise DataError(f"The formula cannot be read. {error}") from error
+
+
+def _has_constants(texts: list[str]) -> bool:
+    """Whether a formula of these parts has constants. As in patsy, the last word on them holds.
+
+    A first part that is just "0", or a third that is "0" or "1", is empty and says nothing.
+    """
+    empty = [("0",), (), ("0", "1")] if len(texts) > 1 else [()]
+    constants = True
+    for text, placeholders in zip(map(str.strip, texts), empty, strict=False):
+        if text and text not in placeholders:
+            constants = patsy.INTERCEPT in _terms(text if constants else f"0 + {text}")
+    return constants
+
+
+def _parse_part(text: str, resolver: Resolver) -> Part:
+    terms = _terms(text)
     codes = list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
     return Part(
         factors=[resolver.factor(code) for code in codes],
@@ -183,13 +197,15 @@ def _has_name(node: ast.expr) -> bool:
     return any(isinstance(inner, ast.Name) for inner in ast.walk(node))
 
 
-def read_sum(response: Factor, resolver: Resolver, long: bool) -> tuple[list[Factor], list[str]]:
-    """The counts in a response such as ``yes + no``, or a caution about other arithmetic."""
+def read_sum(response: Factor, resolver: Resolver, long: bool) -> list[Factor]:
+    """The counts in a response such as ``yes + no``; none if it is not a sum of columns."""
     tree = ast.parse(response.name, mode="eval").body
-    if sum(map(_has_name, _operands(tree, _PATSY_OPERATORS))) < 2:
-        return [], []
     terms = _operands(tree, (ast.Add,))
-    # 'a + 2 * b' numbers the joint outcomes of a and b.
+    n_named = sum(map(_has_name, _operands(tree, (ast.Add, ast.Sub))))
+    # '1 - a' and 'a - b' can only be arithmetic, but 'yes + n - yes' may be meant as two counts.
+    if n_named < 2 or (n_named == 2 and len(terms) == 1):
+        return []
+    # 'a + 2 * b' may number the joint outcomes of a and b, or double a count.
     factors = [factor for term in terms for factor in _operands(term, (ast.Mult,))]
     if long or len(terms) == 1 or not all(map(_has_name, factors)):
         counts = (
@@ -197,14 +213,30 @@ def read_sum(response: Factor, resolver: Resolver, long: bool) -> tuple[list[Fac
             if long
             else "For counts by alternative, add the columns up, as in 'yes + I(n - yes) ~ x'."
         )
-        return [], [
-            f"The response {response.name} is computed as one column, which is not how "
-            f"statsmodels reads it. If that is meant, write I({response.name}). {counts}"
-        ]
+        raise DataError(
+            f"The response {response.name} may be one computed column or a list of counts. For "
+            f"one column, write I({response.name}). {counts}"
+        )
     if len({ast.dump(term) for term in terms}) < len(terms):
         raise DataError(f"The response {response.name} repeats a count. List each of them once.")
     codes = [ast.get_source_segment(response.name, term) or "" for term in terms]
-    return [resolver.factor(code, as_labels=True) for code in codes], []
+    return [resolver.factor(code, as_labels=True) for code in codes]
+
+
+def check_not_regressor(
+    name: str, columns: Collection[Any], regressors: Collection[Any], alt: Any
+) -> None:
+    """Refuse a response all of whose ``columns``, but for the labels, are among the regressors'.
+
+    Sharing only some is sound, as in ``I(sales / size) ~ size``.
+    """
+    observed = [column for column in dict.fromkeys(columns) if column != alt]
+    if observed and all(column in regressors for column in observed):
+        raise DataError(
+            f"The response {name} is among the regressors, which read {first_few(observed)}. That "
+            "finds effects where there are none. Remove those terms. If one takes only earlier "
+            "cases' responses, as a lag does, compute it as a column of the table."
+        )
 
 
 def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, Part, Part]:
@@ -225,11 +257,9 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
     response = resolver.factor(sides[0].strip(), as_labels=True)
     parts = [_parse_part(text, resolver) for text in texts]
     if len(parts) == 1:
-        # As in R's mlogit, a lone part says whether there are constants.
-        parts = [parts[0], Part(intercept=parts[0].intercept)] if long else [Part(), parts[0]]
+        parts = [parts[0], Part()] if long else [Part(), parts[0]]
     generic, chooser, specific = [*parts, Part()][:3]
-    if len(texts) > 1 and chooser.intercept and re.search(r"-\s*1\s*$", texts[0]):
-        warn("'- 1' before the bar keeps the constants. Put it in the second part.", ValueWarning)
+    chooser.intercept = _has_constants(texts)
     if misplaced := [f.name for f in [response, *chooser.factors] if f.among]:
         raise DataError(
             f"{misplaced[0]} belongs in the first part of the formula, where it has one "
@@ -241,4 +271,6 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
             "without '|'. For attributes of the alternatives, pass a long table with case= and "
             "alt= (gl.wide_to_long makes one)."
         )
+    regressors = [name for part in parts for name in part.data_columns()]
+    check_not_regressor(response.name, response.data_columns(), regressors, resolver.alt)
     return response, generic, chooser, specific
