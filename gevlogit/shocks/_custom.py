@@ -5,10 +5,9 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import IntegrationWarning
 
-from gevlogit._errors import warn
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._accuracy import report_inaccuracy
 from gevlogit.shocks._arrays import brief, by_block, whole, with_diagonal
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._formulas import Formulas
@@ -167,10 +166,10 @@ class GeneratorFormulas(LogSumFormulas):
         panels, parts = refine(panels, sample, lambda _, parts: parts.error, _TOLERANCE, 8 * len(u))
         error = panels.by_owner(parts.error, len(cases)).max()
         if not error <= _ACCEPTABLE:
-            warn(
-                f"Conditional means may be off by {error:.0e} δ, because rounding in generator(y) "
-                "hides the probability of a rare choice. Write it without subtraction.",
-                IntegrationWarning,
+            report_inaccuracy(
+                "Conditional means may be off, because rounding in generator(y) hides the "
+                "probability of a rare choice. Write it without subtraction.",
+                f"The error is about {error:.0e} times delta.",
             )
         return start + panels.by_owner(parts.value, len(cases))
 

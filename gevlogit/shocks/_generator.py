@@ -13,10 +13,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import IntegrationWarning
 
-from gevlogit._errors import warn
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._accuracy import report_inaccuracy
 from gevlogit.shocks._arrays import brief, finite_or_zero, log
 
 Function = Callable[[np.ndarray], ArrayLike]
@@ -113,11 +112,11 @@ class Generator:
             better = error < errors[cases]
             slopes[..., cases[better]], errors[cases[better]] = estimate[..., better], error[better]
         if errors.max(initial=0.0) > _ACCEPTABLE:
-            warn(
-                f"The derivatives of the probabilities may be off by {errors.max():.0e} or more, "
-                "because generator(y) is nearly kinked or loses digits. For a nest of a very small "
-                "scale, use NestedGEV or CrossNestedGEV.",
-                IntegrationWarning,
+            report_inaccuracy(
+                "The derivatives of the probabilities may be off, because generator(y) is nearly "
+                "kinked or loses digits. For a nest of a very small scale, use NestedGEV or "
+                "CrossNestedGEV.",
+                f"The error is {errors.max():.0e} or more.",
             )
         return slopes * offered / self.delta
 

@@ -8,10 +8,9 @@ from itertools import combinations
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import stats
-from scipy.integrate import IntegrationWarning
 
-from gevlogit._errors import warn
 from gevlogit._types import Floats, Ints
+from gevlogit.shocks._accuracy import report_inaccuracy
 from gevlogit.shocks._arrays import brief, by_block, finite, finite_or_zero, with_diagonal
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._formulas import Formulas
@@ -239,11 +238,10 @@ def _checked(log_shares: Floats) -> Floats:
     """Log probabilities that are to be divided by; NaN where that would leave no digits."""
     lost = finite_or_zero(log_shares) < _LEAST_LOG
     if lost.any():
-        warn(
+        report_inaccuracy(
             f"Some choice has a log probability below {_LEAST_LOG:g}, so figures given that choice "
             "are lost to rounding, and are NaN. Give an alternative that is not on offer the "
-            "utility -np.inf.",
-            IntegrationWarning,
+            "utility -np.inf."
         )
     return np.where(lost, np.nan, log_shares)
 

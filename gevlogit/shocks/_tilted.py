@@ -12,10 +12,9 @@ from functools import cache
 
 import numpy as np
 from scipy import special, stats
-from scipy.integrate import IntegrationWarning
 
-from gevlogit._errors import warn
 from gevlogit._types import Floats, Ints
+from gevlogit.shocks._accuracy import report_inaccuracy
 from gevlogit.shocks._arrays import inverse_mills
 
 _AT_ONCE = 1 << 16
@@ -114,11 +113,11 @@ def _by_sobol(limits: Floats, factor: Floats, tilt: Floats) -> tuple[float, Floa
         if _error(ratios) < _AIM:
             break
     if not _error(ratios) < _TOO_ROUGH:
-        warn(
+        report_inaccuracy(
             "cov is so nearly singular that some tiny probabilities, and figures given those "
-            f"choices, may be off by {3 * _error(ratios):.1%}. Add a little to its diagonal, or "
-            "give an alternative that is not on offer the utility -np.inf.",
-            IntegrationWarning,
+            "choices, are inaccurate. Add a little to its diagonal, or give an alternative that is "
+            "not on offer the utility -np.inf.",
+            f"They may be off by {3 * _error(ratios):.1%}.",
         )
     return level, ratios, (z * weights).mean(axis=2) / np.maximum(ratios, 1e-300)
 

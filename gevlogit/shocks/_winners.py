@@ -9,17 +9,13 @@ against that integrand's own total and in logs, so that tiny probabilities keep 
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import contextmanager
-from contextvars import ContextVar
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
-from scipy.integrate import IntegrationWarning
 
-from gevlogit._errors import warn
 from gevlogit._types import Floats, Ints
+from gevlogit.shocks._accuracy import report_inaccuracy
 from gevlogit.shocks._arrays import finite_or_zero, log, with_diagonal
 from gevlogit.shocks._margins import RUNGS, Margin, Margins, sum_of_others
 from gevlogit.shocks._quadrature import Panels, Rule, refine
@@ -141,26 +137,12 @@ def _errors(panels: _Stretches, samples: _Samples) -> Floats:
     return np.where((errors > _TOLERANCE) & (panels.right - panels.left > _NARROWEST), errors, 0.0)
 
 
-_ROUGH = ContextVar("rough", default=False)
-
-
-@contextmanager
-def roughly() -> Iterator[None]:
-    """Within this, and in this thread alone, an inaccurate integral is not reported."""
-    token = _ROUGH.set(True)
-    try:
-        yield
-    finally:
-        _ROUGH.reset(token)
-
-
 def _report(error: float) -> None:
-    if not (error <= _ACCEPTABLE or _ROUGH.get()):
-        warn(
-            f"The integrals over these shocks may be off by {error:.0e} or more. The density has "
-            "a sharp pole or a very heavy tail, or disagrees with the c.d.f. Check against draws "
-            "from rvs.",
-            IntegrationWarning,
+    if not error <= _ACCEPTABLE:
+        report_inaccuracy(
+            "The integrals over these shocks may be off. The density has a sharp pole or a very "
+            "heavy tail, or disagrees with the c.d.f. Check against draws from rvs.",
+            f"The error is {error:.0e} or more.",
         )
 
 

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from typing import Any, TypeVar
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, name_cases, warn
+from gevlogit._errors import DataError, name_cases
+from gevlogit._findings import Finding, Kind
 from gevlogit._progress import Progress
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._accuracy import collecting
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._density import density
 from gevlogit.welfare._linear import first_moments
@@ -27,6 +28,8 @@ from gevlogit.welfare._utility import IndirectUtility
 _KEPT = 2**23
 #: The relative error above which a density comes with a warning, unless ``tol`` is looser.
 _ROUGH_DENSITY = 1e-6
+
+MOMENTS = {1: "mean", 2: "variance"}
 
 Answer = TypeVar("Answer")
 
@@ -119,8 +122,22 @@ class Distribution:
         return self.answers[name]
 
     @property
+    def findings(self) -> list[Finding]:
+        """The facts that the answers have met so far, which the summary repeats."""
+        return self.answers.get("findings", [])
+
+    def keep(self, findings: Iterable[Finding]) -> None:
+        self.answers["findings"] = list(dict.fromkeys([*self.findings, *findings]))
+
+    def lacks_moment(self, order: int) -> Bools:
+        """The cases in which the law of the tastes leaves no mean (1) or no variance (2)."""
+        return self.answers.get("finite_moments", np.full(self.n_cases, 2)) < order
+
+    @property
     def mean(self) -> Floats:
-        return self.logsum if self.cases.is_linear else self.moments[0]
+        """NaN where there is none."""
+        mean = self.logsum if self.cases.is_linear else self.moments[0]
+        return np.where(self.lacks_moment(1), np.nan, mean)
 
     @property
     def moments(self) -> list[Floats]:
@@ -214,11 +231,13 @@ class Distribution:
         found, error = self._at_points("Density", at, x, view)
         rough = error > max(self.tol, _ROUGH_DENSITY)
         if rough.any():
-            warn(
-                f"The density in {self.name(rough)} may have a relative error of "
-                f"{error.max():.1g} or more, because the marginal utility of income could not be "
-                "resolved there: it is infinite, zero or not smooth. Use differences of cdf().",
-                ConvergenceWarning,
+            self._report(
+                "numerical error",
+                "The density in {cases} may be inaccurate, because the marginal utility of income "
+                "could not be resolved there: it is infinite, zero or not smooth. Use differences "
+                "of cdf().",
+                rough,
+                f"The relative error is {error.max():.1g} or more.",
             )
         return found + 0.0
 
@@ -240,7 +259,8 @@ class Distribution:
         def answer(block: CaseBlock) -> list[Floats]:
             return [block.sign * logsum(block.utility) + 0.0]
 
-        return self.recall("logsum", lambda: self.gather("Log-sum", answer)[0])
+        values = self.recall("logsum", lambda: self.gather("Log-sum", answer)[0])
+        return np.where(self.lacks_moment(1), np.nan, values)
 
     @property
     def gains_and_losses(self) -> list[Floats]:
@@ -260,25 +280,52 @@ class Distribution:
 
         return self.gather("Checking", answer)[0]
 
+    def is_bounded(self) -> Bools:
+        """The cases in which all the draws have the same finite thresholds, which bound the sum."""
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            best = np.maximum(block.utility.reference, block.utility.current)
+            return [1.0 * (best > -np.inf).any(axis=2)]
+
+        offered = self.gather("Checking", answer)[0] > 0
+        return np.asarray((np.isfinite(self.atoms[0]) | ~offered).all(axis=1))
+
     def name(self, flags: Any) -> str:
         return name_cases(self.cases.names(np.flatnonzero(flags)))
 
-    def warn_of_divergence(self, moment: str, what: str, values: Floats) -> None:
-        infinite = ~np.isfinite(values)
-        if infinite.any():
-            warn(
-                f"The {moment} of {what} diverges in {self.name(infinite)}, and is reported as "
-                f"infinite{' (NaN where both tails diverge)' * bool(np.isnan(values).any())}: "
-                "utility responds too little to very large sums. Use quantile() or cdf() instead.",
-                ValueWarning,
+    def diverging(self, order: int) -> Bools:
+        """The cases whose mean (1) or variance (2) is infinite under the draws themselves."""
+        values = self.mean if order == 1 else self.moments[1]
+        return ~np.isfinite(values) & ~self.lacks_moment(order)
+
+    def report_divergence(self, order: int, what: str, warn: bool = True) -> None:
+        """Say so if the mean (1) or the variance (2) of ``what`` is infinite in some case."""
+        if (infinite := self.diverging(order)).any():
+            both_tails = order == 1 and np.isnan(self.mean[infinite]).any()
+            self._report(
+                "undefined",
+                f"The {MOMENTS[order]} of {what} diverges in {{cases}}, and is reported as "
+                "infinite: utility responds too little to very large sums. Use quantile() or cdf() "
+                "instead.",
+                infinite if warn else None,
+                "It is NaN where both tails diverge." if both_tails else "",
             )
+
+    def _report(self, kind: Kind, text: str, cases: Bools | None, details: str) -> None:
+        """Keep a finding, and warn of it if there are ``cases`` to name where ``text`` has a gap.
+
+        The one that is kept names none, so that it is the same in every partition of a table.
+        """
+        self.keep([Finding(kind, text.format(cases="some cases"))])
+        if cases is not None:
+            Finding(kind, text.format(cases=self.name(cases))).warn(details)
 
     def gather(self, label: str, answer: Callable[[CaseBlock], list[Floats]]) -> list[Floats]:
         """Join each block's answers, whose cases come last, and refuse utility that falls."""
         outputs: list[Floats] = []
         falling, single = np.zeros(self.n_cases, dtype=bool), len(self.cases.blocks) == 1
         bar = Progress(label, None if single else self.n_cases, self.progress)
-        with bar, np.errstate(all="ignore"):
+        with bar, np.errstate(all="ignore"), collecting() as inaccuracies:
             for number, cases in enumerate(self.cases.blocks):
                 block = self._block(number)
                 block.show_progress(partial(bar.advance, int(single)))
@@ -289,6 +336,7 @@ class Distribution:
                     output[cases] = np.moveaxis(part, -1, 0)
                 falling[cases] = block.falling
                 bar.advance(1 if single else len(cases))
+        self.keep(inaccuracies)
         if falling.any():
             raise DataError(
                 f"Utility does not rise with income over the range needed in {self.name(falling)}, "
@@ -353,11 +401,12 @@ class Distribution:
         *answers, error = outputs
         missed = ~(error <= self.tol)
         if missed.any():
-            warn(
-                f"The integrals missed tol={self.tol:g} in {self.name(missed)}; the estimated "
-                f"error is up to {error[missed].max():.1g}. Check that utility is continuous in "
-                "income, or raise tol.",
-                ConvergenceWarning,
+            self._report(
+                "numerical error",
+                f"The integrals missed tol={self.tol:g} in {{cases}}. Check that utility is "
+                "continuous in income, or raise tol.",
+                missed,
+                f"The estimated error is up to {error[missed].max():.1g}.",
             )
         return answers
 

@@ -117,7 +117,7 @@ class Expenditure:
         self._shape = shape if draws is False else shape[:-1]
         self._distribution = Distribution(array_cases(against_level, self._shape, 1), tol, progress)
         self._start = start if draws is False else start[..., 0]
-        self._distribution.warn_of_divergence("mean", "expenditure", self._distribution.moments[0])
+        self._distribution.report_divergence(1, "expenditure")
 
     def cdf(self, y: ArrayLike) -> Floats:
         """``Pr(Y ≤ y)``. ``y`` broadcasts with the cases."""
@@ -164,9 +164,8 @@ class Expenditure:
 
     def std(self) -> Floats:
         """The standard deviation of Y, of shape ``(...)``; infinite where it diverges."""
-        variance = self._distribution.moments[1]
-        self._distribution.warn_of_divergence("variance", "expenditure", variance)
-        return np.sqrt(variance).reshape(self._shape)[()]
+        self._distribution.report_divergence(2, "expenditure")
+        return np.sqrt(self._distribution.moments[1]).reshape(self._shape)[()]
 
     def choice_probabilities(self) -> Floats:
         """The Hicksian probabilities ``∫ F_j(w − v(y)) v_j′(y) dy``, of shape ``(..., J)``.

@@ -1,51 +1,21 @@
-"""Whether a mean over random tastes exists, and how well the draws give it."""
+"""How well the draws of random tastes give a mean."""
 
 from __future__ import annotations
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import warn
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats, Ints
 from gevlogit.prediction._masses import log_masses
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.specification._tastes import Points, Tastes
-from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._state import State
 from gevlogit.welfare._utility import slots_last
 
 _LARGE_SIMULATION_ERROR = 0.02
-#: A draw that stands for an infinite one.
-_FAR = 1e100
 
 
-def can_reach_zero(policy: Policy) -> bool:
-    """Whether some taste, drawn or not, brings the marginal utility of money down to zero."""
-    scenario = policy.states[1].scenario
-    classes = scenario.tastes.classes(scenario.full)
-    return any(_reaches_zero(policy, *own) for own in classes if own[0].is_simulated)
-
-
-def _reaches_zero(policy: Policy, tastes: Tastes, full: Floats) -> bool:
-    paid, points = policy.states[1], tastes.points(full, tastes.draws())
-    sizes, (low, high) = np.abs(points.values).mean(axis=2)[..., None], _supports(tastes, full)
-    for cases in policy.blocks:
-        with np.errstate(all="ignore"):
-            # Marginal utility is linear in the coefficients, and a scale leaves its sign alone.
-            change = paid.change(cases, policy.more_money(cases, 1e-3))
-            change = change.plain(change)
-            sure = utility_at(change, Points(points.shared)).values
-            weights = change.expanded(points.columns)
-            noise = 1e-6 * (np.abs(sure) + (np.abs(weights) * sizes).sum(axis=0))
-            least = np.where(weights > 0, weights * low, weights * high)
-            least = sure + np.where(np.abs(weights) * sizes > noise, least, 0.0).sum(axis=0)
-        if (least < -noise)[paid.scenario.offered[cases].T].any():
-            return True
-    return False
-
-
-def simulation_notes(policy: Policy) -> list[str]:
+def simulation_notes(policy: Policy) -> list[Note]:
     """How far the mean is from that over many more draws, judged by the log-sum on 16 cases.
 
     The finer draws reach further into the tails, where a lognormal marginal utility of money is
@@ -72,17 +42,8 @@ def simulation_notes(policy: Policy) -> list[str]:
             "money that comes near zero, needs very many draws: fit with more, report quantiles, "
             "or value an attribute with wtp(), which is exact."
         )
-        warn(note, ValueWarning)
+        return [Finding("simulation error", note).warn()]
     return [note]
-
-
-def _supports(tastes: Tastes, full: Floats) -> tuple[Floats, Floats]:
-    """The least and the greatest value of each coefficient that varies, as (coefficient, 1, 1)."""
-    size = len(tastes.draws())
-    ends = np.hstack([1 + np.eye(size), 1 - np.eye(size)])[:, None] / 2
-    with np.errstate(all="ignore"):
-        values = tastes.points(full, np.clip(tastes.from_uniforms(ends), -_FAR, _FAR)).values
-    return values.min(axis=2, keepdims=True), values.max(axis=2, keepdims=True)
 
 
 def _logsums(policy: Policy, cases: Ints, draws: Floats) -> Floats:

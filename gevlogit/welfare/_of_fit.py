@@ -12,7 +12,7 @@ from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import require_distribution, warn_if_unsound
 from gevlogit.prediction._pieces import is_partitioned
-from gevlogit.welfare._mixture import can_reach_zero, simulation_notes
+from gevlogit.welfare._mixture import simulation_notes
 from gevlogit.welfare._partitioned import PartitionedWelfare
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._results import WelfareResults, parts_of_results
@@ -49,10 +49,10 @@ def welfare(
     policy = Policy(fit, (before, after), column, income is None, measure)
     if any(is_partitioned(fit.model, table) for table in policy.tables):
         return PartitionedWelfare.of(policy, tol, progress)
-    distribution, _, layout, _ = parts_of_results(policy, tol, progress)
     policy.check()
-    examine(distribution, measure, lambda: can_reach_zero(policy))
+    distribution, _, layout, _ = parts_of_results(policy, tol, progress)
+    examine(distribution, measure, "cost" if policy.linear else "income")
     warn_if_unsound(fit)
-    if not distribution.answers.get("doubt") and (notes := simulation_notes(policy)):
+    if not distribution.lacks_moment(1).any() and (notes := simulation_notes(policy)):
         distribution.answers["simulation"] = notes
     return WelfareResults(distribution, measure, layout, policy)

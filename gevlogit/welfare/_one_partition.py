@@ -11,16 +11,16 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._arrays import not_negative
-from gevlogit.welfare._mixture import can_reach_zero
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._population import GroupSums
 from gevlogit.welfare._results import WelfareResults, parts_of_results
 from gevlogit.welfare._standard_errors import deviations, sign_is_in_doubt
-from gevlogit.welfare._welfare import NAMES
+from gevlogit.welfare._welfare import examine_cases
 
 #: The column that says how often a picked case counts.
 TIMES = "<picks>"
@@ -78,16 +78,15 @@ class Outline:
 
 
 @dataclass
-class Findings:
+class FirstLook:
     """What a partition's welfare shows at once."""
 
-    #: The sum and the weighted sum, over the cases, of the share reversed and of the mean.
-    reversed: float
+    #: The sums of `examine_cases`, and the weighted sum of the means.
+    counts: Floats
     total: float
-    reaches_zero: bool
     diverging: list[Any]
     unaffordable: int
-    base_notes: list[str]
+    notes: list[Note]
     #: In each table, the rows of the cases picked.
     picks: list[pd.DataFrame]
 
@@ -103,21 +102,22 @@ class Part(WelfareResults):
         whole = self._setting.in_doubt, self._setting.size
         return deviations(self._policy, self._distribution, whole)
 
-    def findings(self, goals: dict[int, Floats]) -> Findings:
+    def ask(self, question: Callable[[Part], Any]) -> tuple[Any, list[Finding]]:
+        """An answer, and the findings that it met."""
+        return question(self), self._findings
+
+    def first_look(self, goals: dict[int, Floats]) -> FirstLook:
         """``goals`` has, by partition, the sums of weight at which cases are picked."""
         policy, distribution, weights = self._policy, self._distribution, self._weights
         policy.check()
-        mean, mixed = distribution.mean, distribution.n_draws > 1
-        distribution.warn_of_divergence("mean", NAMES[self.measure], mean)
-        share = float(distribution.reversed_share().sum()) if mixed else 0.0
+        counts, mean = examine_cases(distribution, self.measure), distribution.mean
         own = goals[cast(int, policy.scenarios[0].partition)]
         picks = np.searchsorted(weights.cumsum(), own).clip(max=len(weights) - 1)
         times = np.bincount(picks, minlength=len(weights))
-        return Findings(
-            share,
+        return FirstLook(
+            counts,
             float(mean[weights > 0] @ weights[weights > 0]),
-            mixed and not share and can_reach_zero(policy),
-            list(self._layout.cases[~np.isfinite(mean)]),
+            list(self._layout.cases[distribution.diverging(1)]),
             policy.unaffordable(),
             policy.notes(),
             [_rows_of(scenario, times) for scenario in policy.scenarios] if len(picks) else [],

@@ -13,6 +13,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, check_option
+from gevlogit._findings import Finding, Note
 from gevlogit._progress import Progress
 from gevlogit._storage._carried import Carried
 from gevlogit.data._partitions import lazily
@@ -21,7 +22,7 @@ from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._parts import ManyParts
 from gevlogit.prediction._pieces import all_alternatives, pieces_of
-from gevlogit.prediction._population import Reader, check_market_sizes, check_new_tables, paired
+from gevlogit.prediction._population import Reader, check_new_tables, paired
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.prediction._weights import total_weight
 from gevlogit.welfare._arrays import points
@@ -32,7 +33,7 @@ from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._population import GroupSums
 from gevlogit.welfare._results import WelfareResults, policy_notes
 from gevlogit.welfare._summary import Overview
-from gevlogit.welfare._welfare import doubt_of_mean
+from gevlogit.welfare._welfare import judge_tastes
 
 T = TypeVar("T")
 
@@ -81,8 +82,6 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         check_new_tables(
             model, fit.full, [pieces_of(model, table) for table in tables if table is not None]
         )
-        if model.data is None:
-            check_market_sizes(model, self._paired().then(lambda scenarios: scenarios[0]))
         advance()
         outlines = self._policies().map(Outline.of)
         advance()
@@ -95,28 +94,34 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         goals = total_weight(weights) * (np.arange(_PICKS * (n_draws > 1)) + 0.5) / _PICKS
         owner, starts = np.searchsorted(weights.cumsum(), goals), weights.cumsum() - weights
         by_part = {own.number: goals[owner == k] - starts[k] for k, own in enumerate(outlines)}
-        findings = self._parts().map(methodcaller("findings", by_part))
+        looks = self._ask(methodcaller("first_look", by_part))
         advance()
-        share = sum(own.reversed for own in findings) / n_cases
-        doubt = doubt_of_mean(share, lambda: any(own.reaches_zero for own in findings))
-        warn_if_unsound(fit)
-        base_notes = list(dict.fromkeys(note for own in findings for note in own.base_notes))
-        notes = policy_notes(
-            fit, sum(own.unaffordable for own in findings), setting.linear, base_notes
+        findings, refusals = judge_tastes(
+            np.sum([look.counts for look in looks], axis=0),
+            n_cases,
+            self.measure,
+            "cost" if setting.linear else "income",
         )
-        if n_draws > 1 and not doubt:
-            notes += self._simulation_notes([own.picks for own in findings if own.picks])
+        self._keep(findings)
+        warn_if_unsound(fit)
+        of_choosers = list(dict.fromkeys(note for look in looks for note in look.notes))
+        notes = policy_notes(
+            fit, sum(look.unaffordable for look in looks), setting.linear, of_choosers
+        )
+        if n_draws > 1 and "mean" not in refusals:
+            notes += self._simulation_notes([look.picks for look in looks if look.picks])
         labels = all_alternatives(model.schema, [own.alternatives for own in outlines])
-        diverging = [case for own in findings for case in own.diverging]
+        diverging = [case for look in looks for case in look.diverging]
         self._answers.update(
-            overview=vars(Overview.of(n_cases, n_draws, doubt, diverging)),
+            overview=vars(Overview.of(n_cases, n_draws, diverging)),
+            refusals=refusals,
             notes=notes,
             weight=float(weights.sum()),
-            total=sum(own.total for own in findings),
+            total=sum(look.total for look in looks),
             alternatives=label_index(labels, outlines[0].alternatives.name),
         )
 
-    def _simulation_notes(self, picks: list[list[pd.DataFrame]]) -> list[str]:
+    def _simulation_notes(self, picks: list[list[pd.DataFrame]]) -> list[Note]:
         fit, tables = self._data
         fit, sources = _light(fit), [pieces_of(fit.model, table).reader() for table in tables]
         reader = Reader(fit.model, fit.full, sources, len(sources))
@@ -149,6 +154,23 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     def _parts(self, *columns: Any) -> ManyParts[Part]:
         return self._policies(*columns).then(partial(Part, self._setting))
 
+    def _ask(self, question: Callable[[Part], Any], *columns: Any) -> list[Any]:
+        """Each partition's answer. The findings that they meet are kept for the summary."""
+        replies = self._parts(*columns).map(methodcaller("ask", question))
+        self._keep([finding for _, findings in replies for finding in findings])
+        return [answer for answer, _ in replies]
+
+    def _keep(self, findings: list[Finding]) -> None:
+        self._answers["findings"] = list(dict.fromkeys(self._findings + findings))
+
+    @property
+    def _findings(self) -> list[Finding]:
+        return self._answers.get("findings", [])
+
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return self._answers.get("refusals", {})
+
     def _recall(self, name: str, compute: Callable[[], T]) -> T:
         asked = self._answers.setdefault("asked", [])
         if name not in dict(asked):
@@ -167,9 +189,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
             raise DataError("With a Dask DataFrame, by and weights must each name a column.")
 
         def table() -> pd.DataFrame:
-            sums = GroupSums.merged(
-                self._parts(*names).map(methodcaller("group_sums", by, weights))
-            )
+            sums = GroupSums.merged(self._ask(methodcaller("group_sums", by, weights), *names))
             if not sums.weight.any():
                 raise ValueError("weights must not all be zero.")
             return sums.table()
@@ -198,13 +218,13 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
 
     def _mean(self, sums: Callable[[Part], Any], shape: dict[str, pd.Index]) -> pd.DataFrame:
         """The population's mean of a table of which each partition gives some rows and columns."""
-        found = [table.reindex(**shape, fill_value=0.0) for table in self._parts().map(sums)]
+        found = [table.reindex(**shape, fill_value=0.0) for table in self._ask(sums)]
         return sum(found[1:], found[0]) / self._answers["weight"]
 
     def _overview(self) -> Overview:
         return Overview(**self._answers["overview"])
 
-    def _notes(self) -> list[str]:
+    def _notes(self) -> list[Note]:
         return list(self._answers["notes"])
 
     def _overall_mean(self) -> float:
@@ -224,12 +244,15 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
 
     def mean(self, given: str | None = None) -> Any:
         check_option("given", given, (None, "before", "after", "both"))
+        self._require_moment(1)
         return self._lazy("mean") if given is None else _refuse(f"mean(given={given!r})")
 
     def std(self) -> Any:
+        self._require_moment(2)
         return self._lazy("std")
 
     def logsum(self) -> Any:
+        self._require_moment(1)
         return self._lazy("logsum")
 
     def cdf(self, x: ArrayLike) -> Any:

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, warn
+from gevlogit._errors import DataError, first_few, name_cases, show
+from gevlogit._findings import Finding, Note
 from gevlogit._storage import Trimmed
 from gevlogit._types import Floats, Ints
 from gevlogit.estimation._fit import Fit
@@ -20,6 +20,7 @@ from gevlogit.prediction._scenario import Scenario, matched_scenarios
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._distribution import Cases
+from gevlogit.welfare._identified import changed_chooser_variables, changes, check_money_left
 from gevlogit.welfare._state import State
 from gevlogit.welfare._utility import IndirectUtility, spread_of
 from gevlogit.welfare._welfare import SIGNS
@@ -111,7 +112,7 @@ class Policy:
         )
 
     def check(self) -> None:
-        """Refuse a column that cannot stand for money."""
+        """Refuse a column that cannot stand for money, or a change that choices cannot value."""
         schema = self.states[1].scenario.schema
         self._check_scales()
         by_row = [*schema.generic.data_columns(), *schema.specific.data_columns()]
@@ -121,6 +122,13 @@ class Policy:
                 "moves one alternative against another, and not whether utility does rise with "
                 "income. Pass cost= with a price, or fit a term such as np.log(income - price)."
             )
+        if self.column in schema.chooser.data_columns():
+            raise DataError(
+                f"{show(self.column)} is also a chooser variable, after the bar, so the worth of "
+                "money would depend on base=. If it only shifts tastes there, put a copy of the "
+                "column, under another name, after the bar."
+            )
+        self._check_choosers()
         if self.linear:
             self._check_linear()
         elif any(state.free.any() for state in self.states):
@@ -131,52 +139,76 @@ class Policy:
                 f"price. Or list the rows of {show(outside)} with a price of 0, and fit without "
                 "outside=."
             )
+        else:
+            check_money_left(self.scenarios[0], self.column)
         self._check_classes()
-        for note in self.base_notes():
-            warn(note, ValueWarning)
 
-    def _check_classes(self) -> None:
-        """Money must be worth something in every latent class, and a chooser must stay the same."""
+    def _check_choosers(self) -> None:
+        """A chooser must stay the same."""
         before, after = self.scenarios
+        if changed := changed_chooser_variables(before, after):
+            name = changed[0]
+            raise DataError(
+                f"The policy changes {first_few(changed)}. Choices tell how such a chooser "
+                "variable moves one alternative against another, and not what it is worth, so the "
+                "answer would depend on base= or on an attribute's origin. To value the rest of "
+                "the policy, give it the same values in both tables, passing the baseline as "
+                "data=. If it affects only some alternatives, say so in the first part of a long "
+                f"table's formula, as in only({name}, 'air'). If it is part of an attribute, write "
+                f"that as one term, as in I({name} * distance)."
+            )
         if before.model.history is not None and (other := before.known != after.known).any():
             raise DataError(
                 f"The chooser differs between the two tables in {name_cases(before.cases[other])}. "
                 "Give each case the same chooser in both."
             )
+
+    def _check_classes(self) -> None:
+        """Money must be worth something in every latent class."""
+        before = self.scenarios[0]
         if not before.tastes.has_classes:
             return
         (fixed, paid), classes = self.states, before.tastes.class_of(before.draws)[0]
         for cases in self.blocks:
             with np.errstate(all="ignore"):
                 rise = finite_or_zero(paid.rise(cases, self.more_money(cases, 1e-3), fixed))
-            rises = (rise > 0).any(axis=(0, 1))
-            if rises.any() and (others := np.setdiff1d(classes, classes[rises])).size:
-                way = "fall" if self.linear else "rise"
-                raise DataError(
-                    f"Utility does not {way} with {show(self.column)} in class {others[0] + 1}, so "
-                    "no sum of money compensates its members. Ask about the other classes with "
-                    "for_class(), or list the term in shared=."
-                )
+            rises = (rise > 0).any(axis=0)
+            for number in np.unique(classes):
+                # Where it rises in no class, the fault is not this one's.
+                bad = rises.any(axis=1) & ~rises[:, classes == number].any(axis=1)
+                if bad.any():
+                    way = "fall" if self.linear else "rise"
+                    raise DataError(
+                        f"Utility does not {way} with {show(self.column)} in class {number + 1}, "
+                        f"in {name_cases(before.cases[cases[bad]])}, so no sum of money "
+                        "compensates its members. Ask about the other classes with for_class(), "
+                        "or list the term in shared=."
+                    )
 
-    def notes(self) -> list[str]:
-        """What the reader should know if a chooser variable, or one of membership, moves."""
-        moving = self._moving(self.scenarios[0].schema.membership.data_columns())
-        return self.base_notes() + [
-            f"Choosers keep the class that the table before the policy gives them, although "
-            f"{first_few(moving)} is in membership: tastes, like shocks, stay as they were."
-        ] * bool(moving)
+    def notes(self) -> list[Note]:
+        """What the reader should know of chooser variables that are the money, or that change."""
+        before, after = self.scenarios
+        schema = before.schema
 
-    def _moving(self, names: list[Any]) -> list[Any]:
-        """The chooser variables that are the money, or that the policy changes."""
-        before, after = (scenario.sample.rows for scenario in self.scenarios)
+        def moving(names: list[Any]) -> str:
+            return first_few(n for n in names if n == self.column or changes(before, after, n))
 
-        def moves(name: Any) -> bool:
-            old, new = (
-                np.asarray(rows.case_column(name), dtype=object) for rows in (before, after)
+        notes: list[Note] = []
+        # `check` refuses this, but a result that an older release saved may hold it.
+        if names := moving(schema.chooser.data_columns()):
+            text = (
+                f"These figures depend on the base alternative: they assume that {names}, as a "
+                "chooser variable, adds nothing to the utility of "
+                f"{show(schema.labels[schema.base])}. Choices cannot tell. Pick a base for which "
+                "that holds, or let the variable enter only through the first part of the formula."
             )
-            return name == self.column or bool((old != new).any())
-
-        return [name for name in names if moves(name)]
+            notes.append(Finding("undefined", text))
+        if names := moving(schema.membership.data_columns()):
+            notes.append(
+                f"Choosers keep the class that the table before the policy gives them, although "
+                f"{names} is in membership: tastes, like shocks, stay as they were."
+            )
+        return notes
 
     def _check_scales(self) -> None:
         """The theory keeps each chooser's shocks as they were, and so their scale."""
@@ -194,17 +226,6 @@ class Policy:
                 f"{name_cases(before.cases[moved])}, but welfare keeps each chooser's shocks as "
                 "they were. Give them the same values in both, passing the baseline as data=."
             )
-
-    def base_notes(self) -> list[str]:
-        """A caution if a chooser variable moves: only differences in its effect are estimated."""
-        schema = self.scenarios[0].schema
-        moving = self._moving(schema.chooser.data_columns())
-        return [
-            f"These figures depend on the base alternative: they assume that {first_few(moving)}, "
-            "as a chooser variable, adds nothing to the utility of "
-            f"{show(schema.labels[schema.base])}. Choices cannot tell. Pick a base for which that "
-            "holds, or let the variable enter only through the first part of the formula."
-        ] * bool(moving)
 
     def unaffordable(self) -> int:
         """How many rows of the two tables have no utility at the actual income."""

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, check_option, show, suggest
 from gevlogit._figures import positions_in_order
+from gevlogit._findings import Note
 from gevlogit._storage import Saveable
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import append_level
@@ -24,6 +25,7 @@ from gevlogit.welfare._arrays import points
 from gevlogit.welfare._distribution import Cases, Distribution
 from gevlogit.welfare._policy import Policy, labelled_cases
 from gevlogit.welfare._standard_errors import deviations
+from gevlogit.welfare._tails import finite_moments
 from gevlogit.welfare._welfare import Welfare
 
 
@@ -159,8 +161,8 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     def _in_order(self, labels: pd.Index) -> Ints:
         return positions_in_order(labels, self._layout.order)
 
-    def _notes(self) -> list[str]:
-        def write() -> list[str]:
+    def _notes(self) -> list[Note]:
+        def write() -> list[Note]:
             policy = self._policy
             found = policy_notes(policy.fit, policy.unaffordable(), policy.linear, policy.notes())
             return found + self._distribution.answers.get("simulation", [])
@@ -278,14 +280,18 @@ def parts_of_results(
         before.cases, before.alternatives, codes, used, before.n_draws, policy.linear, order
     )
     distribution = Distribution(layout.of(policy, policy.measure), tol, progress)
+    if before.tastes.is_simulated:
+        distribution.answers["finite_moments"] = finite_moments(policy)
     return distribution, policy.measure, layout, policy
 
 
-def policy_notes(fit: Fit, unaffordable: int, linear: bool, base_notes: list[str]) -> list[str]:
-    count = unaffordable
-    notes = {
-        "Standard errors are for the parameters; the cases are taken as given.": True,
-        f"Rows not on offer because utility is undefined at that income: {count:,}.": count,
-        "Utility is linear in money, so the log-sum is exact.": linear,
-    }
-    return [note for note, applies in notes.items() if applies] + base_notes + doubts(fit)
+def policy_notes(fit: Fit, unaffordable: int, linear: bool, of_choosers: list[Note]) -> list[Note]:
+    """The notes of a summary on the fit and the policy. ``of_choosers`` are `Policy.notes`."""
+    notes: list[Note] = ["Standard errors are for the parameters; the cases are taken as given."]
+    if unaffordable:
+        notes.append(
+            f"Rows not on offer because utility is undefined at that income: {unaffordable:,}."
+        )
+    if linear:
+        notes.append("Utility is linear in money, so the log-sum is exact.")
+    return [*notes, *of_choosers, *doubts(fit)]

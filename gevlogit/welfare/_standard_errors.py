@@ -59,7 +59,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
     for cases in policy.blocks * bool(changed):
         with np.errstate(all="ignore"):
             first, second = of_cases(old, cases), of_cases(new, cases)
-            columns = {k: _difference(first[k], second[k], 0.0) for k in changed}
+            columns = {k: difference(first[k], second[k], 0.0) for k in changed}
             design = before.change(cases, columns)
             # Only these entries move a change, so a few directions stand for all.
             entries = np.union1d(design.entries, range(before.schema.n_coefficients, overall + 1))
@@ -77,7 +77,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
     return False
 
 
-def _difference(old: Floats, new: Floats, size: float) -> Floats:
+def difference(old: Floats, new: Floats, size: float) -> Floats:
     """``new − old``, and zero where that is rounding."""
     change = new - old
     change[np.abs(change) <= _ROUNDING * (np.abs(finite_or_zero(old)) + size)] = 0.0
@@ -119,7 +119,7 @@ class _ParameterDraws:
                 values = [u.values + u.along(self.changes[k, None])[0] for u in curved]
             values = values or [utility_at(design, points).values for design in designs]
             before, after = (np.fmax(own, -np.inf) for own in values)
-            change = _difference(before, after, self.scales[k])
+            change = difference(before, after, self.scales[k])
             shares = Flow(network, np.maximum(before, after)).probabilities()
             for row, side in zip(found, (change > 0, change < 0), strict=True):
                 row[k] = ((shares * side).sum(axis=0).reshape(len(cases), -1) * weights[k]).sum(

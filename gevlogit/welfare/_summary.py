@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import name_cases
+from gevlogit._findings import Note
 from gevlogit._tables import Summary, frame_table, normal_quantile
 
 _FIGURES = {
@@ -27,13 +28,14 @@ class Overview:
 
     n_cases: int
     n_draws: int
-    #: Why the mean over the draws need not exist, and the cases in which it diverges; or empty.
-    doubt: str
+    #: The cases in which the mean diverges; or empty.
     diverging: str
+    #: In a result that an older release saved, why its mean need not exist.
+    doubt: str = ""
 
     @classmethod
-    def of(cls, n_cases: int, n_draws: int, doubt: str, diverging: Sequence[Any]) -> Overview:
-        return cls(n_cases, n_draws, doubt, name_cases(diverging) if len(diverging) else "")
+    def of(cls, n_cases: int, n_draws: int, diverging: Sequence[Any], doubt: str = "") -> Overview:
+        return cls(n_cases, n_draws, name_cases(diverging) if len(diverging) else "", doubt)
 
     @property
     def cases(self) -> str:
@@ -53,7 +55,7 @@ class Overview:
 
 
 def summarise(
-    title: str, overall: pd.Series, shares: pd.DataFrame, notes: list[str], alpha: float
+    title: str, overall: pd.Series, shares: pd.DataFrame, notes: list[Note], alpha: float
 ) -> Summary:
     """Lay out one row of the population table, and the figures by alternative."""
     z = normal_quantile(alpha)

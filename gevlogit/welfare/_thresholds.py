@@ -16,8 +16,8 @@ from contextlib import nullcontext
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._accuracy import roughly
 from gevlogit.shocks._quadrature import Panels
-from gevlogit.shocks._winners import roughly
 from gevlogit.welfare._roots import first_crossing
 from gevlogit.welfare._utility import EPS, IndirectUtility
 

@@ -55,7 +55,8 @@ def compensating_variation(
         For random coefficients. If True, utilities have shape ``(..., R, J)``, ``after`` takes
         incomes of shape ``(..., R)``, and every answer is that of the mixture over the R draws.
         For unequal probabilities, as of latent classes, give them, with shape ``(R,)`` or
-        ``(..., R)``. ``income`` has no axis for the draws.
+        ``(..., R)``. ``income`` has no axis for the draws. If utility falls with income under some
+        draws, there is a mean only for a policy that changes nothing but prices and incomes.
     tol : float
         The error allowed in a mean, relative to ``E|cv|``, and in a probability.
     progress : bool, optional
@@ -193,5 +194,9 @@ def _variation(
         )
     cases = shape if draws is False else shape[:-1]
     distribution = Distribution(array_cases(utility, cases, SIGNS[measure]), tol, progress)
-    examine(distribution, measure)
+    if draws is not False and (reversed_share := distribution.reversed_share()).any():
+        # Draws of both signs stand for a law that passes through zero.
+        exists = (reversed_share == 0) | distribution.is_bounded()
+        distribution.answers["finite_moments"] = np.where(exists, 2, 0)
+    examine(distribution, measure, "draws")
     return Welfare(distribution, measure, cases)

@@ -8,20 +8,31 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import check_option, warn
+from gevlogit._errors import DataError, check_option
+from gevlogit._findings import Finding, Note
 from gevlogit._tables import Summary
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import not_negative
 from gevlogit.welfare._arrays import by_point, points
-from gevlogit.welfare._distribution import Distribution
+from gevlogit.welfare._distribution import MOMENTS, Distribution
 from gevlogit.welfare._plot import draw
 from gevlogit.welfare._population import GroupSums, pool
 from gevlogit.welfare._summary import Overview, summarise
 
 SIGNS = {"cv": -1, "ev": 1}
 NAMES = {"cv": "compensating variation", "ev": "equivalent variation"}
+
+#: By the way in which money is given: why a moment may not exist, and what would give it one.
+_NO_MOMENT = {
+    "cost": "under the distribution of the coefficients the marginal utility of money comes too "
+    "near zero. To have one, fit a coefficient of cost that is '-lognormal' or not random.",
+    "income": "under the distribution of the coefficients some choosers care too little for more "
+    "income, next to what the policy changes. To have one, fit a coefficient of income that is not "
+    "random, and no lognormal one on the attributes.",
+    "draws": "the marginal utility of income has both signs among the draws. To have one, draw it "
+    "from a law that keeps its sign, such as the lognormal.",
+}
 
 
 class Welfare:
@@ -79,17 +90,23 @@ class Welfare:
         array of shape (...), (..., J) given one choice, or (..., J, J) given both
             Infinite where the mean diverges, and NaN given a choice that nobody makes. Given both,
             the choice before comes first.
+
+        Raises
+        ------
+        gevlogit.DataError
+            If the distribution of random coefficients leaves no mean in some case.
         """
         check_option("given", given, (None, "before", "after", "both"))
+        self._require_moment(1)
         if given is None:
             return self._label(self._distribution.mean, self.measure)
         return self._label_means(*self._by_choice(given))
 
     def std(self) -> Any:
         """The standard deviation over the shocks, by case; infinite where it diverges."""
-        variance = self._distribution.moments[1]
-        self._distribution.warn_of_divergence("variance", NAMES[self.measure], variance)
-        return self._label(np.sqrt(variance), "std")
+        self._require_moment(2)
+        self._distribution.report_divergence(2, NAMES[self.measure])
+        return self._label(np.sqrt(self._distribution.moments[1]), "std")
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability of a value no greater than ``x``, which broadcasts with the cases."""
@@ -180,6 +197,7 @@ class Welfare:
         λ is the marginal utility of income at the actual income, in the state where the money
         changes hands, averaged over the choices there. It is exact if utility is linear in income.
         """
+        self._require_moment(1)
         return self._label(self._distribution.logsum, "logsum")
 
     def population(self, by: Any = None, *, weights: ArrayLike | None = None) -> pd.DataFrame:
@@ -198,7 +216,7 @@ class Welfare:
             A row for each group, with its ``weight``, the ``mean`` and ``total``, the shares who
             ``gain`` and ``lose``, and the mean of the ``logsum`` approximation. For a fitted model,
             ``mean_se``, ``total_se``, ``gain_se`` and ``lose_se`` are the standard errors that come
-            from the estimated parameters.
+            from the estimated parameters. Where `mean` is refused, the means and totals are NaN.
         """
         groups = None if by is None else self._per_case("by", by)
         counts = self._weights
@@ -219,7 +237,8 @@ class Welfare:
         overall, table = self.population().iloc[0], self._by_alternative()
         state = "before" if self.measure == "cv" else "after"
         table[f"mean given {state}"] = table.pop("moment") / table.pop("mass")
-        notes = self._overview().notes(overall["weight"], self.tol) + self._notes()
+        notes = [*self._overview().notes(overall["weight"], self.tol), *self._notes()]
+        notes += self._findings
         return summarise(NAMES[self.measure].capitalize(), overall, table, notes, alpha)
 
     def plot(self, case: Any = None, *, ax: Any = None) -> Any:
@@ -251,14 +270,27 @@ class Welfare:
         name, cases = NAMES[self.measure].capitalize(), self._overview().cases
         return f"<{name} in {cases}: mean {self._overall_mean():.6g}>"
 
+    @property
+    def _findings(self) -> list[Finding]:
+        return self._distribution.findings
+
+    def _require_moment(self, order: int) -> None:
+        """Refuse a mean (1) or a variance (2) that does not exist."""
+        if refusal := self._refusals.get(MOMENTS[order]):
+            raise DataError(refusal)
+
+    @property
+    def _refusals(self) -> dict[str, str]:
+        return self._distribution.answers.get("refusals", {})
+
     def _overall_mean(self) -> float:
         mean, weights = self._distribution.mean, self._weights
         return pool(mean, np.zeros(len(mean), dtype=np.intp), 1, weights)[0] / weights.sum()
 
     def _overview(self) -> Overview:
         found = self._distribution
-        diverging = found.cases.names(np.flatnonzero(~np.isfinite(found.mean)))
-        return Overview.of(found.n_cases, found.n_draws, found.answers.get("doubt", ""), diverging)
+        diverging = found.cases.names(np.flatnonzero(found.diverging(1)))
+        return Overview.of(found.n_cases, found.n_draws, diverging, found.answers.get("doubt", ""))
 
     def _group_sums(self, groups: pd.Series | None, weights: Floats) -> GroupSums:
         found = self._distribution
@@ -271,6 +303,7 @@ class Welfare:
         names = ("share before", "share after", "compensated", "mass", "moment")
         shares = (*found.actual_shares, found.compensated_shares)
         mass, means = found.by_choice("first")
+        means = np.where(found.lacks_moment(1)[:, None], np.nan, means)
         figures = (*shares, mass, np.where(mass > 0, mass * means, 0.0))
         return pd.DataFrame(dict(zip(names, map(self._pool, figures), strict=True)))
 
@@ -314,7 +347,7 @@ class Welfare:
     def _in_order(self, labels: pd.Index) -> Ints:
         return np.arange(len(labels))
 
-    def _notes(self) -> list[str]:
+    def _notes(self) -> list[Note]:
         return []
 
     @property
@@ -353,29 +386,52 @@ class Welfare:
         return None
 
 
-def examine(
-    distribution: Distribution, measure: str, can_reach_zero: Callable[[], bool] = lambda: False
-) -> None:
-    """Refuse or warn at once, whichever question comes later.
+def examine(distribution: Distribution, measure: str, money: str) -> None:
+    """Refuse or warn at once, whichever question comes later. ``money`` is a key of _NO_MOMENT."""
+    counts = examine_cases(distribution, measure)
+    findings, refusals = judge_tastes(counts, distribution.n_cases, measure, money)
+    distribution.keep(findings)
+    distribution.answers["refusals"] = refusals
 
-    ``can_reach_zero`` tells whether the marginal utility of income can, beyond the draws.
+
+def examine_cases(distribution: Distribution, measure: str) -> Floats:
+    """Work out the means and report any divergence, in a table or in one partition of it.
+
+    Returns three sums over the cases: of the share of the draws in which utility falls with money,
+    of those with no mean, and of those with no variance.
     """
-    distribution.warn_of_divergence("mean", NAMES[measure], distribution.mean)
-    if distribution.n_draws > 1:
-        share = distribution.reversed_share().mean()
-        distribution.answers["doubt"] = doubt_of_mean(share, can_reach_zero)
+    distribution.report_divergence(1, NAMES[measure])
+    if not distribution.cases.is_linear:
+        distribution.report_divergence(2, NAMES[measure], warn=False)
+    wrong_sign = distribution.reversed_share().sum() if distribution.n_draws > 1 else 0.0
+    return np.array([wrong_sign, *(distribution.lacks_moment(order).sum() for order in MOMENTS)])
 
 
-def doubt_of_mean(share: float, can_reach_zero: Callable[[], bool]) -> str:
-    """Warn if a mean need not exist. Utility falls with income in ``share`` of the draws."""
-    if not (share or can_reach_zero()):
-        return ""
-    detail = f" (it is negative in {100 * share:.2g}% of the draws)" * bool(share)
-    doubt = (
-        f"The marginal utility of income can reach zero{detail}, so mean welfare need not "
-        "exist. Means and standard deviations are averages over the draws, and may not "
-        "settle as draws are added. Use quantiles, or a coefficient that keeps its sign, "
-        "such as a lognormal one."
-    )
-    warn(doubt, ValueWarning)
-    return doubt
+def judge_tastes(
+    counts: Floats, n_cases: int, measure: str, money: str
+) -> tuple[list[Finding], dict[str, str]]:
+    """From the sums of `examine_cases`, warn of what random coefficients do to the answers.
+
+    Returns the findings, and the message that refuses each moment that does not exist.
+    """
+    findings = []
+    if counts[0]:
+        text = (
+            f"Money has the wrong sign in {100 * counts[0] / n_cases:.2g}% of the draws. Such a "
+            "chooser's loss counts as a positive sum, and their gain as a negative one. The shares "
+            "who gain and lose are not affected."
+        )
+        findings.append(Finding("wrong sign", text).warn())
+    refusals = {
+        moment: f"The {moment} of {NAMES[measure]} does not exist in {counts[order]:,.0f} of "
+        f"{n_cases:,} cases, because {_NO_MOMENT[money]} quantile(), cdf() and the shares who gain "
+        "and lose in population() need none."
+        for order, moment in MOMENTS.items()
+        if counts[order]
+    }
+    if "mean" in refusals:
+        findings.append(Finding("undefined", refusals["mean"]).warn())
+    elif "variance" in refusals:
+        # Nothing that is returned depends on it, so it is left for the summary and for std().
+        findings.append(Finding("undefined", refusals["variance"]))
+    return findings, refusals

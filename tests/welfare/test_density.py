@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from hypothesis import given, settings
 from numpy.testing import assert_allclose, assert_array_equal
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from scipy.integrate import IntegrationWarning
 
 import gevlogit as gl
 from gevlogit.shocks import Gumbel, NestedGEV
@@ -119,14 +119,14 @@ def test_beside_a_pole_and_far_into_a_tail():
 
 def test_an_infinite_marginal_utility_is_reported():
     spend = Expenditure(Gumbel(), lambda y: np.sqrt(y[..., None] - [1, 2]), 3.0)
-    with pytest.warns(ConvergenceWarning, match="density in case 0 .* infinite, zero or not"):
+    with pytest.warns(IntegrationWarning, match="density in case 0 .* infinite, zero or not"):
         spend.pdf(2.0)
 
 
 def test_draws_mix_the_densities_whatever_their_sign():
     slopes, chances = np.array([[0.05], [-0.08], [0.3]]), np.array([0.5, 0.2, 0.3])
     change, x = np.array([0.0, 0.4, -0.9, 0.1]), np.array([-4.0, -0.7, 0.9, 6.0])
-    with pytest.warns(UserWarning, match="can reach zero"):
+    with pytest.warns(UserWarning, match="wrong sign|does not exist"):
         cv = compensating_variation(
             Gumbel(),
             np.tile(QUALITY, (3, 1)),

@@ -6,8 +6,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
+from gevlogit import DataError
 from gevlogit.shocks import Gumbel, Independent, NestedGEV
 from gevlogit.welfare import compensating_variation, equivalent_variation
 from tests.welfare.cases import (
@@ -69,13 +70,22 @@ def test_withdrawal_leaves_a_logistic_tail_with_a_dilogarithm_for_variance():
     assert_array_equal(cv.cdf([-np.inf, 0, np.inf]), [0, 1, 1])
 
 
-def test_draws_of_the_wrong_sign_warn_and_keep_the_usual_ratio():
+def test_draws_of_the_wrong_sign_leave_a_change_of_prices_its_mean():
     slopes, shocks = np.array([[0.1], [0.05], [-0.02]]), Gumbel()
-    before, after = linear_utility(slope=slopes), linear_utility(NEW_PRICES, without(3), slopes)
-    with pytest.warns(ValueWarning, match=r"can reach zero .*33% of the draws"):
+    before, after = linear_utility(slope=slopes), linear_utility(NEW_PRICES, slope=slopes)
+    with pytest.warns(EstimationWarning, match="wrong sign in 33% of the draws"):
         cv = compensating_variation(shocks, before(INCOME), after, INCOME, draws=True)
     change = shocks.surplus(after(INCOME)) - shocks.surplus(before(INCOME))
     assert_allclose([cv.mean(), cv.logsum()], (change / slopes[:, 0]).mean(), rtol=1e-9)
+
+
+def test_draws_of_the_wrong_sign_leave_a_withdrawal_only_its_distribution():
+    slopes, shocks = np.array([[0.1], [0.05], [-0.02]]), Gumbel()
+    before, after = linear_utility(slope=slopes), linear_utility(NEW_PRICES, without(3), slopes)
+    with pytest.warns(UserWarning, match="wrong sign|does not exist"):
+        cv = compensating_variation(shocks, before(INCOME), after, INCOME, draws=True)
+    with pytest.raises(DataError, match="both signs among the draws"):
+        cv.mean()
 
     eps, own = shocks.rvs((30_000, 4), seed=0), np.arange(30_000) % 3
     values = (after(INCOME)[own] + eps).max(axis=1) - (before(INCOME)[own] + eps).max(axis=1)

@@ -82,7 +82,6 @@ CASES = {
     "normal": (("MixedLogit",), {"random": (("price", "normal"),)}, {"cost": "price"}),
     "income": (("MNLogit", "choice ~ x + np.log(income - price)"), {}, {"income": "income"}),
     "ev": (("OGEV",), {}, {"cost": "price", "measure": "ev"}),
-    "base": (("MNLogit", "choice ~ x + np.log(income - price) | income"), {}, {"income": "income"}),
 }
 
 
@@ -112,7 +111,7 @@ def test_counts_one_row_per_chooser_and_a_table_in_memory_beside_partitions():
     anes = gl.datasets.load_anes96()[:200]
     anes = anes.assign(y=anes["age"] / 50).set_axis(np.arange(200) % 90)
     fit = gl.MNLogit.from_formula("vote ~ selfLR", anes, offset={0: "y", 1: "y"}).fit()
-    moved = anes.assign(selfLR=anes["selfLR"] + 1)
+    moved = anes.assign(y=anes["y"] + anes["selfLR"] / 7)
     with recorded():
         got = fit.welfare(split(moved, [50]), income="y", data=split(anes, [90, 180]))
         assert_same_population(got, fit.welfare(moved, income="y"), 1e-6)

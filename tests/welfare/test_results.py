@@ -10,7 +10,6 @@ import pytest
 from matplotlib import pyplot
 from numpy.testing import assert_allclose, assert_array_equal
 from pandas.testing import assert_frame_equal, assert_series_equal
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.crossing import crossed
@@ -112,8 +111,8 @@ def test_against_simulated_choosers(table, kind):
     assert_share(masses["a"], np.abs(values + 1.3) < 1e-9)
 
 
-def test_income_in_every_part_of_the_formula(table):
-    formula = "choice ~ np.sqrt(income - price) + x:np.log(income) | np.log(income) | x"
+def test_money_left_in_several_terms(table):
+    formula = "choice ~ np.sqrt(income - price) + z:np.log1p(income - price) | z | x"
     fit = build("MNLogit", table, formula).fit()
     old = table[table["case"] < 10]
     new = policy(old)
@@ -125,8 +124,7 @@ def test_income_in_every_part_of_the_formula(table):
         u = fit.predict(rows.assign(income=rows["income"].mask(rows["shut"], 99)), which="utility")
         return np.where(wide(rows, "shut") == 0, u.to_numpy(), -np.inf)
 
-    with pytest.warns(UserWarning, match="depend on the base alternative"):
-        w = fit.welfare(new, income="income", data=old, tol=1e-6)
+    w = fit.welfare(new, income="income", data=old, tol=1e-6)
     before = fit.predict(old, which="utility").to_numpy()
     income = new.groupby("case")["income"].first().to_numpy()
     shocks = gl.shocks.Gumbel()
@@ -247,38 +245,18 @@ def test_the_unit_of_utility_does_not_matter(table):
     assert_allclose(a.population()[["mean", "mean_se"]], b.population()[["mean", "mean_se"]], 1e-3)
 
 
-@pytest.mark.parametrize(
-    ("law", "sd", "warns"),
-    [
-        ("normal", 0.05, True),
-        ("normal", 1.0, True),
-        ("uniform", 0.3, False),
-        ("triangular", 0.42, True),
-        ("-lognormal", 0.8, False),
-    ],
-)
-def test_warning_where_marginal_utility_can_reach_zero(table, law, sd, warns):
-    fixed = {"sd[price]": sd, "price": -1.0}
-    random = {"price": law, "x": "normal"}
-    fit = build("MixedLogit", table, "choice ~ x + price", random=random, fixed=fixed).fit()
-    if warns:
-        with pytest.warns(ValueWarning, match="marginal utility of income can reach zero"):
-            w = fit.welfare(policy(table), cost="price")
-    else:
-        w = fit.welfare(policy(table), cost="price")
-    assert np.isfinite(w.quantile(0.5)).all()
-
-
 def test_random_marginal_utility_against_simulated_choosers(table):
     name, n = "np.log(income - price)", 30_000
     options = {"random": {name: "lognormal"}, "fixed": {f"sd[{name}]": 0.4}, "draws": 256}
     fit = build("MixedLogit", table, CURVED, **options).fit()
     old = table[table["case"] == 8]
-    w = fit.welfare(policy(old), income="income", data=old, measure="ev")
+    # A gain in quality would leave the equivalent variation no mean.
+    new = policy(old).assign(x=old["x"] - 0.6 * (old["alt"] == "c"))
+    w = fit.welfare(new, income="income", data=old, measure="ev")
     params = dict(fit.params)
     params[name] = np.exp(params[name] + 0.4 * np.random.default_rng(0).normal(size=(n, 1)))
     income = old["income"].iloc[0]
-    after = np.fmax(utility_of(policy(old), params)(np.array(income + 0.2)), -np.inf)
+    after = np.fmax(utility_of(new, params)(np.array(income + 0.2)), -np.inf)
     eps = np.random.default_rng(1).gumbel(size=(n, 5))
     values = simulate(eps, after, utility_of(old, params), 0, 1e3).income - income
     assert_mean(w.mean()[8], values)

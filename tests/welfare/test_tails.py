@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy.integrate import quad
+from scipy import stats
+from scipy.integrate import IntegrationWarning, quad
 from scipy.special import hyp2f1
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError
-from gevlogit.shocks import Gumbel, NestedGEV
+from gevlogit.shocks import Gumbel, Independent, NestedGEV
 from gevlogit.welfare import compensating_variation, equivalent_variation
+from tests.support import recorded
 
 GONE = np.array([0.0, -np.inf])
 
@@ -35,6 +37,7 @@ def test_power_tails(b):
     else:
         with pytest.warns(ValueWarning, match=r"variance .* diverges in case 0"):
             assert cv.std() == np.inf
+        assert "variance of compensating variation diverges" in cv.summary().extra_txt
 
 
 @pytest.mark.parametrize("b", [0.05, 0.999, 1.0])
@@ -133,5 +136,14 @@ def test_a_missed_tolerance_is_reported():
     def stairs(y):
         return (y + np.floor(1e4 * y) / 1e4)[..., None] - [0, 3]
 
-    with pytest.warns(ConvergenceWarning, match="missed tol=1e-09 in case 0"):
-        compensating_variation(Gumbel(), [0, 0], stairs, 0)
+    with pytest.warns(IntegrationWarning, match="missed tol=1e-09 in case 0"):
+        cv = compensating_variation(Gumbel(), [0, 0], stairs, 0)
+    with pytest.warns(IntegrationWarning, match="missed tol"):
+        assert cv.summary().extra_txt.count("missed tol=1e-09") == 1
+
+
+def test_the_summary_repeats_what_the_shocks_report():
+    shocks = Independent([stats.gamma(0.05), stats.gamma(0.2)])
+    with recorded():
+        cv = compensating_variation(shocks, [0, 0], lambda y: y[..., None] + np.zeros(2), 0)
+        assert cv.summary().extra_txt.count("integrals over these shocks may be off") == 1
