@@ -86,17 +86,12 @@ def one_run(design, seed):
         fit = model.fit(method=method)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Lee's correction does not tell")
-            # Every interval counts, those that come with a warning too.
-            warnings.filterwarnings("ignore", "The standard errors of .* are only a rough guide")
             effects = fit.treatment_effects(1, 0)
-            errors = effects.bse, fit.sigma_bse, fit.rho_bse
-        pairs = (effects.estimate, fit.sigma, fit.rho), errors
         # Where there is a ρ for each shock, this takes the regime's own.
-        estimate, error = (
-            np.array([*own, sigma[1], pd.Series(rho[1]).iloc[int(rho.ndim > 1)]])
-            for own, sigma, rho in pairs
-        )
-        covered = (abs(estimate - truth(design)) < 1.96 * error).where(np.isfinite(error))
+        rho = fit.rho_conf_int().loc["rho[1][1]" if design == "dmf1" else "rho[1]"]
+        sigma = fit.sigma[1] + np.array([-1.96, 1.96]) * fit.sigma_bse[1]
+        lower, upper = np.vstack([effects.conf_int(), sigma, rho]).T
+        covered = truth(design).between(lower, upper).where(~np.isnan(lower))
         yield {"fit": name, **covered.astype(float)}
 
 

@@ -19,9 +19,8 @@ from gevlogit.estimation._fit import fit_of
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._selection import SelectionResults
 from gevlogit.results._wrapper import Names, ResultsWrapper
-from gevlogit.selection._build import OutcomeKind, build_model, check_array_ids
+from gevlogit.selection._build import OutcomeKind, build_model, check_positions
 from gevlogit.selection._choice_stage import ChoiceStage
-from gevlogit.selection._corrections import Correction
 from gevlogit.selection._estimate import two_step
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._ml import maximum_likelihood
@@ -38,18 +37,6 @@ _ELSEWHERE = {
     "groups": "Clusters go to fit(cov_type='cluster', cov_kwds={'groups': ...}).",
     "method": "The method goes to fit, as in fit(method='ml').",
 }
-
-
-class _Default(str):
-    """A default that can be told from the same word typed by the user."""
-
-
-_DMF1 = _Default("dmf1")
-
-
-def _kind(outcome: str, correction: str, degree: int | None) -> OutcomeKind:
-    asked = not isinstance(correction, _Default)
-    return OutcomeKind(outcome, Correction.named(correction if asked else "dmf1", degree), asked)
 
 
 def _check_unknown(unknown: Mapping[str, Any], formula: bool) -> None:
@@ -121,9 +108,9 @@ class SelectionModel(Portable, Model):
         *,
         selection: Any,
         alternative: Any = None,
-        correction: str = _DMF1,
+        correction: str | None = None,
         degree: int | None = None,
-        outcome: Literal["linear", "binary"] = "linear",
+        outcome: Literal["linear", "binary"] | None = None,
         missing: Literal["drop", "raise"] = "drop",
         **unknown: Any,
     ) -> None:
@@ -132,11 +119,12 @@ class SelectionModel(Portable, Model):
             raise DataError("endog must be one column: the outcome of each case.")
         formula, table, names = from_arrays(endog, exog)
         first = _first_stage(selection, caller_names(0))
-        labelled = any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
-        notes = check_array_ids(first, table.index, labelled)
-        kind = _kind(outcome, correction, degree)
+        plain = not any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
+        if plain:
+            check_positions(first, table.index)
+        kind = OutcomeKind(outcome, correction, degree)
         self._adopt(
-            build_model(formula, table, {}, first, kind, alternative, None, missing, names, notes)
+            build_model(formula, table, {}, first, kind, alternative, None, missing, names, plain)
         )
 
     def _adopt(self, model: OutcomeModel) -> None:
@@ -156,9 +144,9 @@ class SelectionModel(Portable, Model):
         *,
         selection: Any,
         alternative: Any = None,
-        correction: str = _DMF1,
+        correction: str | None = None,
         degree: int | None = None,
-        outcome: Literal["linear", "binary"] = "linear",
+        outcome: Literal["linear", "binary"] | None = None,
         case: Hashable | list[Hashable] | None = None,
         missing: Literal["drop", "raise"] = "drop",
         eval_env: Any = 0,
@@ -182,21 +170,24 @@ class SelectionModel(Portable, Model):
             The regime or regimes whose outcome to fit. By default, all those whose choosers'
             outcomes are not all missing or all equal. With several, each name in ``params`` ends
             in its regime, as in ``educ[public]``.
-        correction : {"dmf1", "dmf", "dmf2", "own", "lee", "dahl"}
+        correction : {"dmf1", "dmf", "dmf2", "own", "lee", "dahl"}, optional
+            By default ``"dmf1"`` for two steps, and ``"lee"`` for maximum likelihood.
             With ``m_j = (E[ε_j | s] − E[ε_j]) / δ`` for the regime s: ``"dmf1"`` adds every m_j,
             ``"dmf"`` each ``m_j − m_s``, ``"dmf2"`` the like for shocks made normal (no nests),
             and ``"own"`` only m_s. ``"lee"`` adds ``φ(Φ⁻¹(P_s)) / P_s``, and ``"dahl"`` powers of
             P_s. After a probit, ``"dmf1"``, ``"dmf"`` and ``"own"`` are all ``"lee"``, which is
-            then Heckman's estimator. Maximum likelihood implies ``"lee"``.
+            then Heckman's estimator. Maximum likelihood takes no other.
         degree : int, optional
             Of Dahl's polynomial; 3 by default.
-        outcome : {"linear", "binary"}
+        outcome : {"linear", "binary"}, optional
             ``"binary"`` is a probit for an outcome of 0 or 1, or no or yes, ``y = 1(x'b + η > 0)``,
-            fitted by maximum likelihood. Without it, an outcome with two values gives a linear
-            probability model, and a warning.
+            fitted by maximum likelihood. An outcome is linear by default, but one with only two
+            values is refused unless you name its model.
         case : str or list of str, optional
             The column of ``data`` that holds the first stage's case ids, or the columns that make
             them. By default it is the first stage's own ``case``, or the index if it had none.
+            An index of whole numbers without a name serves only if the two tables have a variable
+            in common, and agree on all of those.
         missing : {"drop", "raise"}
             What to do with a selected case that lacks the outcome or a regressor.
         eval_env : int or dict, optional
@@ -222,7 +213,7 @@ class SelectionModel(Portable, Model):
         if is_dask(data):
             raise DataError("SelectionModel needs a table in memory. Call .compute() on it.")
         names, table = caller_names(eval_env), as_table(data)
-        first, kind = _first_stage(selection, names), _kind(outcome, correction, degree)
+        first, kind = _first_stage(selection, names), OutcomeKind(outcome, correction, degree)
         case = first.case if case is None else case
         return cls._of(build_model(formula, table, names, first, kind, alternative, case, missing))
 
@@ -268,11 +259,13 @@ class SelectionModel(Portable, Model):
             covariance after a probit. After maximum likelihood, ``"nonrobust"``, the default, is
             from the Hessian, ``"opg"`` is from the scores, and ``"HC0"`` is their sandwich, which
             is the default with sample weights. After either, ``"cluster"`` sums the sandwich within
-            clusters, and ``"bootstrap"`` refits both stages.
+            clusters, and ``"bootstrap"`` refits both stages. If the first stage has clustered
+            errors or ``panel=``, the default is ``"cluster"``.
         cov_kwds : dict, optional
             ``{"groups": column or array}``, for ``"cluster"`` or to resample clusters. The column
             may be in either stage's table, and a list of columns makes one id. Clustered errors
-            take the factor ``G/(G − 1)`` unless ``"use_correction"`` is False.
+            take the factor ``G/(G − 1)`` unless ``"use_correction"`` is False. By default the
+            clusters are the first stage's.
         method : {"two-step", "ml"}, optional
             Two steps by default, unless the outcome is binary or this is the model of a fit by
             likelihood. ``"ml"`` estimates both stages at once, starting from the two steps. It is

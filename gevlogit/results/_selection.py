@@ -3,16 +3,16 @@
 from __future__ import annotations
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import check_option, warn
+from gevlogit._errors import check_option
+from gevlogit._findings import Finding, findings_of
 from gevlogit._storage import Saveable
 from gevlogit.data._values import label_index
 from gevlogit.effects._effect import Effect
@@ -26,9 +26,10 @@ from gevlogit.selection._sigma import SigmaRho
 from gevlogit.selection._summary import summary_parts
 from gevlogit.selection._treatment import treatment_effects
 
-_NOT_CONVERGED = (
+_NOT_CONVERGED = Finding(
+    "not converged",
     "The search for the joint maximum did not converge, so this answer does not rest on maximum "
-    "likelihood estimates. See the notes of summary()."
+    "likelihood estimates. See the notes of summary().",
 )
 
 
@@ -64,10 +65,8 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         )
 
     def _warn_if_unsound(self) -> None:
-        if NOT_A_MAXIMUM in self._fit.notes:
-            warn(NOT_A_MAXIMUM, ConvergenceWarning)
-        if self._fit.maximum is not None and not self._fit.maximum.converged:
-            warn(_NOT_CONVERGED, ConvergenceWarning)
+        if not self.converged:
+            (NOT_A_MAXIMUM if self._fit.maximum is None else _NOT_CONVERGED).warn()
 
     def _ranges(self) -> Any:
         return self._fit.ranges
@@ -84,6 +83,11 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         if len(values) == 1:
             return values[0]
         return pd.Series(values, index=self.model.alternatives, name=name)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics against zero, as in the summary: NaN for ``sigma``, which cannot be zero."""
+        return (self.params / self.bse).mask(self._fit.ranges == "positive")
 
     @property
     def nobs(self) -> float:
@@ -132,8 +136,9 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def converged(self) -> bool:
         """Whether the search reached a maximum; after two steps, the first stage's search."""
-        maximum = self._fit.maximum
-        return NOT_A_MAXIMUM not in self._fit.notes if maximum is None else maximum.converged
+        if self._fit.maximum is None:
+            return not findings_of(self._fit.notes, "not converged")
+        return self._fit.maximum.converged
 
     @property
     def selection_params(self) -> pd.Series:
@@ -174,7 +179,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def sigma_bse(self) -> Any:
         """The standard error of `sigma`, which allows for both stages."""
-        return self._by_regime([sigma for sigma, _ in self._fit.errors_for("sigma")], "sigma")
+        return self._by_regime([sigma for sigma, _ in self._fit.sigma_rho_errors], "sigma")
 
     @property
     def rho(self) -> Any:
@@ -188,8 +193,42 @@ class SelectionResults(Saveable, Inference, kind="selection"):
 
     @property
     def rho_bse(self) -> Any:
-        """The standard errors of `rho`, in its shape, which allow for both stages."""
-        return self._like_rho(self._fit.errors_for("rho"))
+        """The standard errors of `rho`, in its shape, which allow for both stages.
+
+        For an interval or a test of one ρ, use `rho_conf_int`.
+        """
+        return self._like_rho(self._fit.sigma_rho_errors)
+
+    def rho_conf_int(self, alpha: float = 0.05) -> pd.DataFrame:
+        """Confidence intervals for `rho`, as the summary prints them.
+
+        After two steps ρ is the ratio of a covariance to σ, and the interval is Fieller's: the
+        values r at which ``σρ − rσ = 0`` is not rejected. It is the whole line if σ is within z
+        standard errors of zero. After maximum likelihood it is Wald's interval for ``atanh ρ``.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+
+        Returns
+        -------
+        DataFrame
+            With the ends in the columns 0 and 1. Rows are named as in ``params``, so
+            ``rho[home][public]`` is for the shock of ``home`` in the regime ``public``.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> people = gl.datasets.simulate_occupations(2000, seed=0)
+        >>> first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
+        >>> model = gl.SelectionModel.from_formula("np.log(wage) ~ educ", people, selection=first)
+        >>> list(model.fit().rho_conf_int().index[:2])
+        ['rho[home][private]', 'rho[private][private]']
+        """
+        model = self._fit.model
+        names = [name + model.suffix(code) for code in model.codes for name in model.rho_names]
+        return pd.DataFrame(np.vstack(self._fit.rho_intervals(alpha)), index=names)
 
     def _like_rho(self, pairs: SigmaRho) -> Any:
         model, values = self._fit.model, [rho for _, rho in pairs]
@@ -211,7 +250,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         method : {"wald", "lr"}, optional
             Wald's test, or the likelihood ratio ``2 (llf − llf at ρ = 0)``. The ratio is the
             default after maximum likelihood, unless there are sample weights or the covariance is
-            robust, clustered or bootstrapped, none of which it allows for.
+            robust, clustered or bootstrapped. It allows for none of those, and is then refused.
 
         Examples
         --------
@@ -231,24 +270,28 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         if fit.maximum is None:
             raise ValueError("method='lr' needs a likelihood, which fit(method='ml') gives.")
         if not fit.likelihood_ratio_holds:
-            warn(
+            raise ValueError(
                 "The likelihood-ratio test takes the cases as independent draws from the model, "
-                "with no sample weights, and this fit does not. Use method='wald'.",
-                ValueWarning,
+                "with no sample weights, and this fit's covariance does not. Use method='wald'."
             )
         self._warn_if_unsound()
         statistic, df = fit.likelihood_ratio(alternative)
         return LikelihoodRatio(statistic=statistic, df_denom=df, distribution="chi2")
 
     def treatment_effects(
-        self, treated: Any, untreated: Any, data: Any = None, *, selection_data: Any = None
+        self,
+        treated: Any,
+        untreated: Any,
+        data: Any = None,
+        *,
+        selection_data: Any = None,
+        weights: Hashable | None = None,
     ) -> Effect:
         """The mean effect on the outcome of one regime, t, in place of another, u.
 
         ``ATE`` is the mean of ``E[y_t − y_u | x]`` over all cases, whatever they chose. ``ATT`` is
         the mean of ``E[y_t − y_u | x, t chosen]`` over those who chose t, and ``ATU`` is the like
-        for those who chose u. The means use the first stage's weights, except that after a
-        statsmodels ``GLM`` the cases of a table that you pass count equally, with a warning.
+        for those who chose u. The means use the first stage's weights.
 
         Parameters
         ----------
@@ -259,6 +302,9 @@ class SelectionResults(Saveable, Inference, kind="selection"):
             choices, each case counts in ``ATT`` and ``ATU`` by its probability of that choice.
         selection_data : DataFrame, optional
             The first stage's variables, if they are in a table of their own.
+        weights : str, optional
+            After a first stage of statsmodels, the column of weights in the table that holds the
+            first stage's variables. It is required after a weighted ``GLM``.
 
         Returns
         -------
@@ -282,7 +328,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         >>> list(model.fit().treatment_effects("public", "private").bse.index)
         ['ATE', 'ATT', 'ATU']
         """
-        found = treatment_effects(self._fit, treated, untreated, data, selection_data)
+        found = treatment_effects(self._fit, treated, untreated, data, selection_data, weights)
         self._warn_if_unsound()
         return Effect(
             found.estimate,

@@ -7,9 +7,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
+from gevlogit._errors import DataError, first_few
+from gevlogit._findings import Finding
 from gevlogit._types import Ints
 from gevlogit.data._ids import id_columns
 from gevlogit.data._table import as_table, column_names, get_column
@@ -25,6 +25,9 @@ class Attributes:
     names: list[Any] = field(default_factory=list)
     #: The first stage's rows of those that the outcome's table gives once a case.
     table: pd.DataFrame | None = None
+    #: True in a file of release 0.2.0 or before, whose own table gives a case's one value to every
+    #: regime where the others are not known.
+    copied: bool = False
 
 
 def find_attributes(first: FirstStage, outcomes: OutcomeTable, regressors: list[Any]) -> Attributes:
@@ -79,7 +82,7 @@ def _extends(
     here = get_column(outcomes.table, name).take(source[cases]).to_numpy(dtype=object)
     if not (here == column.take(rows[cases]).to_numpy(dtype=object)).all():
         return False
-    # One value, such as zero, on all the other rows may only mark what was never seen.
+    # One value, such as zero, on all the other rows means that only the chosen row's is known.
     others = np.setdiff1d(full.rows[source[full.case[full.rows]] >= 0], rows[cases])
     return bool(column.take(others).nunique() > 1)
 
@@ -91,10 +94,12 @@ def with_attributes(
     regimes: list[int],
     data: Any,
     chosen: Ints | None,
+    may_copy: bool,
 ) -> OutcomeTable:
     """Read from ``data``, a first stage's table, the attributes that are given once a case.
 
     Without a column of alternatives, such a value is taken to be that of the one ``chosen``.
+    A value that is not a regime's own is refused, unless ``may_copy``.
     """
     once = [name for name in names if outcomes.given_once(name)]
     full = _matched(first, outcomes, data) if once and data is not None else None
@@ -108,10 +113,14 @@ def with_attributes(
         ):
             copied.append(name)
     if copied:
-        warn(
+        fault = (
             f"{first_few(copied)} varies by alternative in the fit's data, but the outcome's table "
-            "has one value a case, which is used here under every regime. Unless that is meant, "
-            "pass a table with a row for each alternative.",
-            ValueWarning,
+            "has one value a case"
         )
+        if not may_copy:
+            raise DataError(
+                f"{fault}. Pass a table with a row for each alternative, and on it the value that "
+                "the case would have there. If one value holds for all, repeat it on each row."
+            )
+        Finding("approximate inference", f"{fault}, which is used under every regime.").warn()
     return outcomes.borrowing(found)

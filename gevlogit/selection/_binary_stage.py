@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import linalg, special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, IdentificationError, first_few, warn
-from gevlogit._storage import Carried, SavedFields
+from gevlogit._errors import DataError, IdentificationError, first_few, name_cases, show
+from gevlogit._findings import Finding
+from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Factor, Part, warn_of_pooled_terms
 from gevlogit.data._ids import code_cases
@@ -24,7 +24,6 @@ from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
     NOT_A_MAXIMUM,
-    Doubt,
     FirstLikelihood,
     FirstStage,
     InfluenceFunction,
@@ -45,7 +44,7 @@ _SAVED = SavedFields(
     "weighted", slips="cautions",
 )  # fmt: skip
 _SAVED_DATA = SavedFields(
-    "endog", "exog", "offset", "known", "rows", "unlabelled", "frequency", "importance"
+    "endog", "exog", "offset", "known", "rows", "unlabelled", "frequency", "importance", "clusters"
 )
 
 
@@ -67,6 +66,8 @@ class BinaryData:
     unlabelled: bool
     frequency: Floats | None = None
     importance: Floats | None = None
+    #: Each case's cluster, if the errors were clustered in one way.
+    clusters: Ints | None = None
 
 
 @dataclass(eq=False, kw_only=True)
@@ -85,9 +86,11 @@ class BinaryStage(FirstStage):
     clustered: bool
     converged: bool = True
     weighted: bool = False
+    #: From a saved file, the ways in which the fit is not a plain one. A new one is refused.
     cautions: list[str] = field(default_factory=list)
     data: BinaryData | None
-    table: pd.DataFrame | None
+    #: The formula's table, in which clusters and ids may be named. It is never saved.
+    table: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
         self.labels, self.param_names = [0, 1], self.columns
@@ -96,15 +99,13 @@ class BinaryStage(FirstStage):
         if self.response is not None:
             column = Factor(str(self.response), "_c0", [(self.response, True)])
             self.left_side = self.expression or column
-            self.unread_response = not self.expression and not column.name.isidentifier()
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> BinaryStage:
         part = state["part"] and Part.from_state(state["part"])
         data = state["data"] and BinaryData(**_SAVED_DATA.read(state["data"]))
         expression = Factor.from_state(state["expression"]) if state.get("expression") else None
-        table = state["table"]
-        return cls(**_SAVED.read(state), part=part, expression=expression, data=data, table=table)
+        return cls(**_SAVED.read(state), part=part, expression=expression, data=data)
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         kept = self.without_data() if remove_data else self
@@ -115,7 +116,6 @@ class BinaryStage(FirstStage):
             "part": part,
             "expression": self.expression and self.expression.to_state(kept.data is None),
             "data": data,
-            "table": Carried(kept.table),
         }
 
     def without_data(self) -> BinaryStage:
@@ -135,7 +135,8 @@ class BinaryStage(FirstStage):
         weights = repeats if data.importance is None else repeats * data.importance
         sortable = used.nlevels == 1 and used.is_unique
         units = code_cases(used.to_series())[0] if sortable else np.arange(len(used))
-        ids = CaseIds(used, data.known, data.rows)
+        # statsmodels keeps no record of the rows that subset= left out.
+        ids = CaseIds(used, data.known, data.rows, subset=not data.unlabelled)
         return ObservedChoices(
             ids, data.endog, weights, repeats, units, self.table, data.unlabelled, sampled
         )
@@ -148,15 +149,41 @@ class BinaryStage(FirstStage):
         # With normal shocks every conditional mean is a multiple of the inverse Mills ratio.
         return Correction.named("lee")
 
-    def doubts(self) -> list[Doubt]:
-        doubts: list[Doubt] = [(note, ValueWarning) for note in self.cautions]
-        if not self.converged:
-            doubts.append((NOT_A_MAXIMUM, ConvergenceWarning))
-        return doubts
+    def findings(self) -> list[Finding]:
+        findings = [Finding("approximate inference", note) for note in self.cautions]
+        return findings if self.converged else [*findings, NOT_A_MAXIMUM]
+
+    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
+        # The design comes last, because the caller's table may have been changed since the fit.
+        design = dict(zip(self.columns, map(pd.Series, self._data.exog.T), strict=True))
+        if self.table is None:
+            return design
+        table = OutcomeTable(self.table, self.observed.ids, None, [])
+        return table.case_columns(names) | design
+
+    def cluster_labels(self, given: Any) -> pd.Series:
+        ids = self.observed.ids
+        if isinstance(given, pd.Series) and given.index.is_unique:
+            return given.reindex(ids.used)
+        if not isinstance(given, pd.Series) or given.index.equals(ids.known):
+            if len(given) == len(ids.known):
+                return pd.Series(given).take(self._data.rows)
+            if len(given) == len(ids.used):
+                return pd.Series(given)
+        raise DataError(
+            f"The {len(given):,} values of the cluster cannot be matched to the "
+            f"{len(ids.used):,} cases. Name a column, or pass a value for each row of the table or "
+            "a Series indexed by case id."
+        )
+
+    def own_clusters(self) -> tuple[pd.Series, dict[str, Any]] | None:
+        clusters = self._data.clusters
+        return None if clusters is None else (pd.Series(clusters), {})
 
     def variables(self) -> list[Any] | None:
-        if self.has_offset:
-            return None
+        return None if self.has_offset else self.chooser_variables()
+
+    def chooser_variables(self) -> list[Any]:
         if self.part is not None:
             return self.part.data_columns()
         return [name for k, name in enumerate(self.columns) if k not in self.constant]
@@ -203,16 +230,23 @@ class BinaryStage(FirstStage):
             ids.used, self.labels, offered, 1, utilities, lambda _: shocks, repeated
         )
 
-    def population(self, data: Any, every_shock: bool) -> Population:
+    def population(self, data: Any, every_shock: bool, weights: Any) -> Population:
+        if self.weighted and weights is None:
+            raise DataError(
+                "The first stage is weighted, but statsmodels keeps no name for its weights. Name "
+                "this table's column of them with weights=; a column of ones counts cases equally."
+            )
         (ids, sets), table = self.read(data, every_shock), as_table(data)
-        if self.weighted:
-            warn(
-                "statsmodels keeps no name for the first stage's weights, so this table's cases "
-                "count equally. To weight them, leave the table out, or use gl.MNLogit.",
-                ValueWarning,
+        values = np.ones(len(ids.used))
+        if weights is not None:
+            values = as_numbers(get_column(table, weights))[ids.rows]
+        if (bad := ~(np.isfinite(values) & (values >= 0))).any():
+            raise DataError(
+                f"The weight {show(weights)} is missing, infinite or negative in "
+                f"{name_cases(ids.used[bad])}. Correct it."
             )
         chosen = choices_in(self, OutcomeTable(table, ids, None, []), self.labels)
-        return Population(ids, sets, np.ones(len(ids.used)), chosen)
+        return Population(ids, sets, values, chosen)
 
     @cached_property
     def _likelihood(self) -> BinaryLikelihood:
@@ -265,7 +299,7 @@ class BinaryLikelihood(FirstLikelihood):
         self.back[constant] -= centre @ self.back
         self.basis, self.start = basis * np.sqrt(len(exog)), np.zeros(len(upper))
         self._params, self._probit = stage.params, stage.name == "Probit"
-        self._exog, self._weights, self._cautions = exog, stage.observed.weights, stage.cautions
+        self._exog, self._weights = exog, stage.observed.weights
         self._sign, self._index = 2.0 * data.endog - 1.0, exog @ stage.params + data.offset
         none = np.zeros(0, dtype=bool)
         self.region = Region(np.zeros((0, len(upper))), np.zeros(0), none, none)
@@ -306,5 +340,5 @@ class BinaryLikelihood(FirstLikelihood):
     def held(self, tight: Bools) -> Bools:
         return np.zeros(len(self.start), dtype=bool)
 
-    def doubts(self, x: Floats) -> list[Doubt]:
-        return [(note, ValueWarning) for note in self._cautions]
+    def findings(self, x: Floats) -> list[Finding]:
+        return []

@@ -2,15 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, show, warn
+from gevlogit._errors import DataError, check_option, first_few
+from gevlogit.data._formula import Factor, Part
 from gevlogit.data._formula._parse import Resolver
 from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, snapshot
@@ -19,52 +19,74 @@ from gevlogit.selection._attributes import find_attributes
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
+from gevlogit.selection._matching import check_choices, check_row_numbers
 from gevlogit.selection._model import OutcomeModel, check_names, refuse_correction
-from gevlogit.selection._outcome_table import OutcomeTable
+from gevlogit.selection._outcome_table import OutcomeTable, keyed
 
 
 @dataclass(frozen=True)
 class OutcomeKind:
-    """The kind of outcome and its correction, which the user may have ``asked`` for by name."""
+    """The options ``outcome``, ``correction`` and ``degree``, each None if it was left out."""
 
-    outcome: str
-    correction: Correction
-    asked: bool
+    outcome: str | None
+    correction: str | None
+    degree: int | None
 
     def correction_after(self, first: FirstStage) -> Correction:
-        check_option("outcome", self.outcome, ("linear", "binary"))
-        if self.outcome == "linear":
-            return first.correction(self.correction)
-        if self.asked and first.correction(self.correction).name != "lee":
-            raise refuse_correction(self.correction, "outcome='binary'")
-        return Correction.named("lee")
+        """The correction to build with. The likelihood later replaces one that was not named."""
+        if self.outcome is not None:
+            check_option("outcome", self.outcome, ("linear", "binary"))
+        name = "dmf1" if self.correction is None else self.correction
+        correction = Correction.named(name, self.degree)
+        if self.correction is None:
+            # With normal shocks every conditional mean is a multiple of Lee's term.
+            by_lee = self.outcome == "binary" or first.name == "Probit"
+            return Correction.named("lee") if by_lee else correction
+        correction = first.correction(correction)
+        if self.outcome == "binary" and correction.name != "lee":
+            raise refuse_correction(correction, "outcome='binary'")
+        return correction
 
 
-def check_array_ids(first: FirstStage, index: pd.Index, labelled: bool) -> list[str]:
-    """The index of ``endog`` is read as case ids. Refuse or warn where it may be row numbers."""
-    own = first.observed
-    if not labelled and not own.ids.known.equals(index):
+def check_positions(first: FirstStage, index: pd.Index) -> None:
+    """Plain arrays are matched by position, so the first stage's ids must be the positions."""
+    observed = first.observed
+    ids = observed.ids.known
+    if first.case is not None and observed.table is not None:
+        ids = pd.Index(np.asarray(get_column(observed.table, first.case).dropna().unique()))
+    if not ids.equals(index):
         raise DataError(
             "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
             "Series and a DataFrame indexed by case id."
         )
-    one_column = first.case is not None and own.ids.used.nlevels == index.nlevels == 1
-    if not one_column or own.table is None or index.name is not None:
-        return []
-    counts_rows = index.is_monotonic_increasing and index.isin(range(len(own.table))).all()
-    if not counts_rows and not index.equals(own.table.index):
-        return []
-    ids = pd.Index(get_column(own.table, first.case).dropna().unique())
-    if not index.isin(ids).all() or ids[ids.isin(index)].equals(index):
-        return []
-    note = (
-        f"The rows of endog and exog are numbered, and the numbers were read as values of "
-        f"{show(first.case)}, which in the first stage's table are in another order. If they are "
-        "only row numbers, outcomes are matched to the wrong people. Take endog and exog from "
-        f"table.set_index({show(first.case)}), or use from_formula."
-    )
-    warn(note, ValueWarning)
-    return [note]
+
+
+def _id_column(first: FirstStage, table: pd.DataFrame, case: Any) -> Any:
+    """The table's column of ids: ``case``, or else an index's name that the other table has."""
+    case = id_name(case, column_names(table), len(table))
+    if not is_name(case):
+        raise TypeError("case must name the table's column of ids, or list several columns.")
+    observed = first.observed
+    if case is not None or first.case is not None or table.index.name == observed.ids.known.name:
+        return case
+    if observed.ids.known.name in table.columns:
+        return observed.ids.known.name
+    if observed.table is not None and table.index.name in observed.table.columns:
+        return table.index.name
+    return None
+
+
+def _check_match(
+    first: FirstStage, outcomes: OutcomeTable, outcome: Factor, part: Part, codes: list[int]
+) -> None:
+    """Refuse a table whose rows may be those of other cases than its ids say."""
+    observed = first.observed
+    if observed.unlabelled:
+        return
+    confirmed = not outcome.uses(first.response) and check_choices(first, outcomes)
+    if outcomes.by_row_number:
+        columns = first.case_columns([*first.chooser_variables(), *part.data_columns()])
+        check_row_numbers(outcomes, columns, np.isin(observed.chosen, codes), confirmed)
 
 
 def build_model(
@@ -77,25 +99,33 @@ def build_model(
     case: Any,
     missing: str,
     array_names: list[str] | None = None,
-    cautions: Sequence[str] = (),
+    by_position: bool = False,
 ) -> OutcomeModel:
-    """``names`` are those that the formula may use beside columns; ``cautions`` end the notes."""
+    """``names`` are those that the formula may use beside columns.
+
+    ``by_position`` says that the table was made of plain arrays, which `check_positions` passed.
+    """
     check_option("missing", missing, ("drop", "raise"))
-    case = id_name(case, column_names(table), len(table))
-    if not is_name(case):
-        raise TypeError("case must name the table's column of ids, or list several columns.")
+    case, observed = _id_column(first, table, case), first.observed
+    if observed.unlabelled and not table.index.equals(observed.ids.known):
+        raise DataError(
+            "The first stage was fitted to arrays, whose only ids are the row numbers, so the "
+            f"table must have the same {len(observed.ids.known):,} rows in the same order, indexed "
+            "from 0. Fit the first stage to pandas objects to match by their index."
+        )
     correction, binary = kind.correction_after(first), kind.outcome == "binary"
     resolver = Resolver(column_names(table), names, len(table))
     outcome, part = parse_outcome(formula, resolver)
+    _sample.check_response(outcome, binary)
     used = _sample.used_columns(outcome, part)
     table = snapshot(table, [*used, *id_columns([case]), first.alt, first.available])
     for name, values in resolver.borrowed.items():
         table[name] = as_column(table, name, values)
     _sample.add_availability(first, table, case, used)
-    outcomes = OutcomeTable(table, first.observed.ids, case, used)
-    _sample.check_same_choices(first, outcomes, outcome)
+    outcomes = OutcomeTable(table, keyed(observed.ids, observed.table, case), case, used)
     codes = _sample.choose_regimes(first, outcomes, outcome, alternative)
-    _sample.check_same_people(first, outcomes, part, codes)
+    if not by_position:
+        _check_match(first, outcomes, outcome, part, codes)
     notes = _sample.report_losses(first, outcomes, used, codes, missing)
     unseen = [label for k, label in enumerate(first.labels) if k not in codes]
     if alternative is None and unseen:
@@ -103,7 +133,7 @@ def build_model(
 
     pieces = _sample.with_outcomes(first, outcomes, used, codes)
     seen = outcomes.take(used, pieces)
-    repeats = first.observed.repeats[np.concatenate([cases for _, cases in pieces])]
+    repeats = observed.repeats[np.concatenate([cases for _, cases in pieces])]
     learn_outcome(outcome, seen, repeats)
     notes += learn_part(part, seen, resolver, repeats)
     if array_names is not None:
@@ -113,15 +143,18 @@ def build_model(
 
     model = OutcomeModel(
         first, correction, formula, outcome, part, codes, table, case, array_names, notes,
-        binary=binary, method="ml" if binary else "two-step", correction_asked=kind.asked,
+        binary=binary, method="ml" if binary else "two-step",
+        correction_asked=kind.correction is not None, first_keys=outcomes.ids.keys,
         known_attributes=find_attributes(first, outcomes, part.data_columns()),
     )  # fmt: skip
     # Matching a large table is slow, so the model starts with it done.
     vars(model)["outcomes"] = outcomes
+    regimes = model.regimes
     if binary:
-        _sample.check_binary(first, outcome, model.regimes)
-    for note in _sample.misreadings(outcome, [regime for regime, _ in model.regressions], binary):
-        warn(note, ValueWarning)
-        notes.append(note)
-    notes += cautions
+        _sample.check_binary(first, outcome, regimes)
+    elif kind.outcome is None:
+        _sample.refuse_two_values(outcome, regimes)
+    if model.correction_asked or correction.name == "lee":
+        # Any other correction waits for the method, since the likelihood would not use it.
+        model.regressions  # noqa: B018 (refuses a model that is not identified)
     return model

@@ -6,20 +6,20 @@ from dataclasses import replace
 from itertools import compress
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
-from gevlogit._errors import RUMWarning, first_few
+from gevlogit._errors import first_few
+from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._source import LocalSource
 from gevlogit.estimation._coordinates import evaluate
 from gevlogit.estimation._fit import Fit
-from gevlogit.selection._first_stage import ON_A_BOUND, Doubt, FirstLikelihood
+from gevlogit.selection._first_stage import ON_A_BOUND, FirstLikelihood
 from gevlogit.specification._parameters import Limit, Parameters
 
 
-def not_rum(parameters: Parameters, full: Floats) -> list[Doubt]:
+def not_rum(parameters: Parameters, full: Floats) -> list[Finding]:
     above = parameters.labels(child for child, _ in parameters.above_parent(full))
     if not above:
         return []
@@ -28,7 +28,7 @@ def not_rum(parameters: Parameters, full: Floats) -> list[Doubt]:
         "it is not a random utility model and the correction rests on its probabilities alone. To "
         "keep it one, fit it again with fit(rum=True)."
     )
-    return [(note, RUMWarning)]
+    return [Finding("not random utility", note)]
 
 
 def reweighted(dataset: Dataset, multipliers: Floats) -> LocalSource:
@@ -93,14 +93,14 @@ class ChoiceLikelihood(FirstLikelihood):
         assert sums.hessian is not None
         return sums.hessian
 
-    def doubts(self, x: Floats) -> list[Doubt]:
+    def findings(self, x: Floats) -> list[Finding]:
         parameters = self._parameters
-        doubts = not_rum(parameters, parameters.full(self.params(x)))
+        findings = not_rum(parameters, parameters.full(self.params(x)))
         if bound := dict.fromkeys(k.parameter for k in self._limits(self.region.slack(x) <= 0)):
             note = (
                 f"The first stage's {first_few(parameters.labels(bound))} ended on a bound. It has "
                 f"no ordinary standard error. {ON_A_BOUND} If that value is meant, set it with "
                 "fixed=."
             )
-            doubts.append((note, EstimationWarning))
-        return doubts
+            findings.append(Finding("on a bound", note))
+        return findings

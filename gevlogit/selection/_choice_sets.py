@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._types import Bools, Floats, Ints
@@ -145,6 +146,17 @@ class ChoiceSets:
             own = log_p[np.arange(len(rows)), :, slots[rows]]
             found[rows] = log_mean(own, self.log_masses(cases[rows]))
         return found
+
+    def log_rest(self, cases: Ints, code: int) -> Floats:
+        """``ln(1 − P)``, from the other alternatives, so that it keeps its digits near P = 1."""
+        shocks, log_rest = self.shocks(None)[0], np.empty(len(cases))
+        for block in self.blocks(len(cases)):
+            log_p = shocks.log_probabilities(self.utilities(cases[block], None))
+            others = np.where(self.holding(cases[block], code)[:, None], -np.inf, log_p)
+            with np.errstate(divide="ignore"):
+                by_point = special.logsumexp(others, axis=2)
+                log_rest[block] = log_mean(by_point, self.log_masses(cases[block]))
+        return log_rest
 
     def terms(self, correction: Correction, cases: Ints, codes: Any, params: Any = None) -> Floats:
         """The terms given that ``codes`` is chosen; NaN where it is not on offer."""

@@ -8,9 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
+from gevlogit._errors import DataError, first_few, show
+from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._table import as_table, column_names, is_dask
@@ -32,17 +32,15 @@ from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
     NOT_A_MAXIMUM,
     ON_A_BOUND,
-    Doubt,
     FirstLikelihood,
     FirstStage,
     InfluenceFunction,
     ObservedChoices,
     Population,
 )
-from gevlogit.selection._outcome_table import CaseIds, ids_in
+from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, ids_in
 
 _MAXITER = 200
-_PASS_EVERY_ROW = "If these are the chosen rows, pass every alternative's rows as selection_data=."
 
 
 def _case_ids(scenario: Scenario) -> CaseIds:
@@ -55,18 +53,23 @@ def _case_ids(scenario: Scenario) -> CaseIds:
     )
 
 
-def _lone_rows(scenario: Scenario) -> str | None:
-    """A caution if a long table has one row a case, as a table of the chosen rows has."""
-    schema, table = scenario.schema, scenario.sample.rows.table
+def _require_choice_sets(scenario: Scenario, remedy: str) -> None:
+    """Refuse new long data with one row a case, which may be the chosen rows alone."""
+    schema, tally = scenario.schema, scenario.model.tally
     if not schema.roles.long or len(schema.labels) - schema.outside_implied < 2:
-        return None
-    codes = ids_in(table, schema.roles.case)[0]
+        return
+    # Against an outside alternative, one row a case may be the shape of the fit's own table.
+    fitted_to_pairs = np.isclose(tally.equal_shares, -np.log(2) * tally.weight)
+    if schema.outside_implied and fitted_to_pairs:
+        return
+    codes = ids_in(scenario.sample.rows.table, schema.roles.case)[0]
     if np.bincount(codes[codes >= 0]).max() > 1:
-        return None
-    rivals = "only the outside alternative" if schema.outside_implied else "no other alternative"
-    return (
-        f"The table has one row a case, which the first stage reads as having {rivals} on offer, "
-        "so the correction is not that of the full choice sets."
+        return
+    if schema.outside_implied:
+        remedy += f" If they are whole choice sets, add a row for {show(schema.roles.outside)}."
+    raise DataError(
+        "The table has one row a case, which does not say what else was on offer. If these are "
+        f"the chosen rows, pass every alternative's rows {remedy}"
     )
 
 
@@ -88,7 +91,7 @@ class ChoiceStage(FirstStage):
         if schema.array_names is None or schema.response.name != "y":
             self.left_side = schema.left_side
         self.implied = schema.roles.outside if schema.outside_implied else None
-        self.clustered = fit.cov_type == "cluster"
+        self.clustered = fit.cov_type == "cluster" or schema.roles.cluster is not None
         self.notes = [f"In the first stage: {note}" for note in (*fit.notes, *fit.model.notes)]
         if schema.roles.weights():
             self.notes.append("Both stages use the first stage's weights.")
@@ -150,38 +153,59 @@ class ChoiceStage(FirstStage):
             require_distribution(self.fit, f"the correction {asked.name!r}")
         return asked
 
-    def doubts(self) -> list[Doubt]:
-        doubts: list[Doubt] = [] if self.fit.converged else [(NOT_A_MAXIMUM, ConvergenceWarning)]
-        doubts += not_rum(self.fit.parameters, self.fit.full)
+    def findings(self) -> list[Finding]:
+        findings = [] if self.fit.converged else [NOT_A_MAXIMUM]
+        findings += not_rum(self.fit.parameters, self.fit.full)
         if held := self.fit.held:
             note = (
                 f"The first stage's {first_few(self.fit.parameters.labels(held))} ended on a "
                 f"bound. {ON_A_BOUND} If that value is meant, set it with fixed=."
             )
-            doubts.append((note, ValueWarning))
-        return doubts
+            findings.append(Finding("on a bound", note))
+        return findings
 
     def read(self, data: Any, every_shock: bool) -> tuple[CaseIds, ChoiceSets]:
         ids = self.observed.ids if data is None else None
         scenario = scenario_of(self.fit.model, self.fit.full, data)
-        if data is not None and (caution := _lone_rows(scenario)):
-            warn(f"{caution} {_PASS_EVERY_ROW}", ValueWarning)
+        if data is not None:
+            _require_choice_sets(scenario, "as selection_data=.")
         return ids or _case_ids(scenario), choice_sets(scenario, every_shock, response=data is None)
 
-    def population(self, data: Any, every_shock: bool) -> Population:
+    def population(self, data: Any, every_shock: bool, weights: Any) -> Population:
+        if weights is not None:
+            raise ValueError(
+                "weights= goes with a first stage of statsmodels. After this one, the cases are "
+                "weighted by the columns that weighted its fit."
+            )
         schema = self.fit.model.schema
         named = schema.array_names is None and not is_dask(data)
         present = column_names(as_table(data)) if named else []
         seen = named and all(name in present for name in schema.response.data_columns())
         scenario = scenario_of(self.fit.model, self.fit.full, data, response=seen)
-        if caution := _lone_rows(scenario):
-            # Against the outside alternative, one row a case is still a choice.
-            if not schema.outside_implied:
-                raise DataError(f"{caution} {_PASS_EVERY_ROW}")
-            warn(f"{caution} {_PASS_EVERY_ROW}", ValueWarning)
+        _require_choice_sets(scenario, "as selection_data=.")
         sets = choice_sets(scenario, every_shock, seen)
         chosen = _chosen_codes(scenario, sets.alternatives) if seen else None
         return Population(_case_ids(scenario), sets, scenario.weights, chosen)
+
+    def chooser_variables(self) -> list[Any]:
+        return self.fit.model.schema.chooser_columns()
+
+    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
+        table = OutcomeTable(self._dataset.table, self.observed.ids, self.case, [])
+        return table.case_columns(names)
+
+    def cluster_labels(self, given: Any) -> pd.Series:
+        return self._dataset.case_values(given, "the cluster")
+
+    def own_clusters(self) -> tuple[pd.Series, dict[str, Any]] | None:
+        details, roles = self.fit.cov_details, self.fit.model.schema.roles
+        if self.fit.cov_type != "cluster":
+            details = {"groups": roles.cluster}
+            if roles.freq_weights is not None:
+                details["repeats_choosers"] = True
+        if "groups" not in details:
+            return None
+        return self.cluster_labels(details["groups"]), details
 
     def likelihood(self) -> FirstLikelihood:
         if self.fit.model.tastes.is_random:
@@ -261,8 +285,8 @@ class ChoiceStage(FirstStage):
 def _regressors(
     correction: Correction, regime: int | None, response: bool, new: bool, scenario: Scenario
 ) -> pd.DataFrame:
-    if new and scenario.partition is None and (caution := _lone_rows(scenario)):
-        warn(f"{caution} If these are the chosen rows, pass every alternative's.", ValueWarning)
+    if new:
+        _require_choice_sets(scenario, "instead.")
     sets = choice_sets(scenario, correction.every_shock, response)
     cases = np.arange(scenario.n_cases)
     if regime is not None:
@@ -280,8 +304,8 @@ def correction_terms(fit: Fit, data: Any, name: str, alternative: Any, degree: i
     """The regressors were one alternative chosen, or else at each case's own choice."""
     correction = ChoiceStage(fit).correction(Correction.named(name, degree))
     warn_if_unsound(fit)
-    for doubt in not_rum(fit.parameters, fit.full):
-        warn(*doubt)
+    for finding in not_rum(fit.parameters, fit.full):
+        finding.warn()
     schema = fit.model.schema
     regime = None if alternative is None else schema.find_label(alternative, "alternative")
     response = regime is None or data is None

@@ -13,7 +13,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import code_cases, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, no_such_column
 from gevlogit.estimation._covariance import sum_by
-from gevlogit.selection._first_stage import ObservedChoices
+from gevlogit.selection._first_stage import FirstStage, ObservedChoices
 from gevlogit.selection._outcome_table import OutcomeTable, in_order_of, lacking_columns
 
 
@@ -47,48 +47,18 @@ def observations(cases: ObservedChoices) -> Clusters:
     return Clusters(codes, copies)
 
 
-def _candidates(
-    cases: ObservedChoices, outcomes: OutcomeTable, given: Any
-) -> list[tuple[OutcomeTable, pd.Series]]:
-    """The tables that could hold the clusters, each with its column of them."""
-    tables = [outcomes]
-    if cases.table is not None:
-        tables.append(OutcomeTable(cases.table, cases.ids, cases.ids.case, []))
-    if is_name(given):
-        found = [
-            (m, get_column(m.table, given)) for m in tables if not lacking_columns(m.table, given)
-        ]
-        if not found:
-            lacking = lacking_columns(outcomes.table, given)[0]
-            raise no_such_column(lacking, column_names(outcomes.table))
-        return found
-    if np.ndim(given) != 1:
-        raise DataError(
-            "Give the cluster as one column, or list the names of the columns that together make "
-            "its id; two-way clustering is not offered."
-        )
-    ids, labelled = cases.ids.used, isinstance(given, pd.Series)
-    sized = [m for m in tables if len(m.table) == len(given)]
-    aligned = [m for m in sized if not labelled or given.index.equals(m.table.index)]
-    by_id = labelled and cases.ids.case is not None and set(given.index.names) == set(ids.names)
-    if by_id:
-        given = given.set_axis(in_order_of(given.index, ids))
-    if (
-        (by_id or not aligned)
-        and labelled
-        and given.index.is_unique
-        and given.index.nlevels == ids.nlevels
-        and ids.isin(given.index).all()
-    ):
-        table = given.reindex(ids).to_frame("groups")
-        return [(OutcomeTable(table, cases.ids, None, []), get_column(table, "groups"))]
-    if not sized:
-        raise DataError(
-            f"The {len(given):,} clusters cannot be matched to the {len(ids):,} cases. Name a "
-            "column, or pass a value for each row of the table or a Series indexed by case id."
-        )
-    own = (aligned or sized)[0]
-    return [(own, pd.Series(as_column(own.table, "groups", given)))]
+def clusters_of(cases: ObservedChoices, codes: Ints, repeats_choosers: bool) -> Clusters:
+    """With ``repeats_choosers``, a cluster whose cases have the frequency f is f clusters."""
+    copies, weighted = np.ones(codes.max() + 1), codes >= 0
+    if repeats_choosers:
+        copies[codes[weighted]] = cases.repeats[weighted]
+        if (varies := weighted & (copies[codes] != cases.repeats)).any():
+            raise DataError(
+                f"The frequency varies within the panel's choosers, as in "
+                f"{name_cases(cases.ids.used[varies])}. If it counts one chooser's repeats of a "
+                "case, name the panel's column in cov_kwds={'groups': ...}."
+            )
+    return Clusters(codes, copies)
 
 
 def cluster_id(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> Any:
@@ -98,23 +68,64 @@ def cluster_id(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> An
     return id_name(given, list(names), len(outcomes.table))
 
 
-def read_clusters(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> Clusters:
-    ids, weighted = cases.ids.used, cases.weights > 0
-    for own, column in _candidates(cases, outcomes, given):
-        source, varies = own.shared(column)
-        if len(varies):
-            raise DataError(
-                f"The cluster varies within {name_cases(ids[varies])}. Give each case one value."
-            )
-        if (source[weighted] >= 0).all():
-            break
-    else:
+def _by_case(table: OutcomeTable, column: pd.Series) -> pd.Series:
+    source, varies = table.shared(column)
+    if len(varies):
         raise DataError(
-            f"The cluster is missing for {name_cases(ids[weighted & (source < 0)])}. Every case of "
-            "the first stage needs one, selected or not: put the column in its table."
+            f"The cluster varies within {name_cases(table.ids.used[varies])}. Give each case one "
+            "value."
+        )
+    return column.reindex(source)
+
+
+def _named_labels(first: FirstStage, outcomes: OutcomeTable, name: Any) -> pd.Series:
+    """From the outcome's table if that gives every case a cluster, or else the first stage's."""
+    cases, labels = first.observed, None
+    if not lacking_columns(outcomes.table, name):
+        labels = _by_case(outcomes, get_column(outcomes.table, name))
+        if labels[cases.weights > 0].notna().all():
+            return labels
+    if cases.table is not None and not lacking_columns(cases.table, name):
+        table = OutcomeTable(cases.table, cases.ids, first.case, [])
+        return _by_case(table, get_column(cases.table, name))
+    if labels is None:
+        raise no_such_column(lacking_columns(outcomes.table, name)[0], column_names(outcomes.table))
+    return labels
+
+
+def cluster_labels(first: FirstStage, outcomes: OutcomeTable, given: Any) -> pd.Series:
+    """Each case's cluster, from a name or from values.
+
+    Values for the rows of the outcome's table are read there, and any others by the first stage.
+    """
+    if is_name(given):
+        return _named_labels(first, outcomes, given)
+    if np.ndim(given) != 1:
+        raise DataError(
+            "Give the cluster as one column, or list the names of the columns that together make "
+            "its id; two-way clustering is not offered."
+        )
+    table, ids = outcomes.table, first.observed.ids.used
+    by_row = len(given) == len(table)
+    if isinstance(given, pd.Series) and not given.index.equals(table.index):
+        given = given.set_axis(in_order_of(given.index, ids))
+        by_id = first.case is not None and given.index.names == ids.names
+        by_row = by_row and not by_id and bool(table.index.isin(given.index).all())
+    if by_row:
+        return _by_case(outcomes, pd.Series(as_column(table, "groups", given)))
+    return first.cluster_labels(given)
+
+
+def cluster_codes(cases: ObservedChoices, labels: pd.Series) -> Ints:
+    """Number the cases' clusters in the order of their labels, with −1 where there is no weight."""
+    ids, weighted = cases.ids.used, cases.weights > 0
+    if (lacking := weighted & labels.isna().to_numpy()).any():
+        raise DataError(
+            f"The cluster is missing for {name_cases(ids[lacking])}. Every case of the first stage "
+            "needs one, selected or not: put the column in its table."
         )
     codes = np.full(len(ids), -1)
-    codes[weighted] = code_cases(column.take(source[weighted]))[0]
+    codes[weighted] = code_cases(labels[weighted])[0]
     home = np.empty(cases.units.max() + 1, dtype=codes.dtype)
     home[cases.units] = codes
     if (home[cases.units] != codes).any():
@@ -125,4 +136,4 @@ def read_clusters(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) ->
         )
     if codes.max() < 1:
         raise DataError("The cases all fall in one cluster. Clustered errors need at least two.")
-    return Clusters(codes, np.ones(codes.max() + 1))
+    return codes

@@ -5,11 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
 
-from gevlogit._errors import first_few, show, warn
+from gevlogit._errors import first_few, show
+from gevlogit._findings import Finding, Note
 from gevlogit.selection._clusters import Clusters
-from gevlogit.selection._first_stage import Doubt
 from gevlogit.selection._least_squares import LeastSquares
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
@@ -36,7 +35,7 @@ def _excludes_nothing(model: OutcomeModel, regime: Regime, ols: LeastSquares) ->
     return bool(left.std() <= 1e-6 * gaps.std())
 
 
-def weak_identification(model: OutcomeModel) -> Iterator[Doubt]:
+def weak_identification(model: OutcomeModel) -> Iterator[Finding]:
     """Where the correction can hardly be told from the outcome's own regressors."""
     if any(_excludes_nothing(model, *pair) for pair in model.regressions):
         note = (
@@ -44,7 +43,7 @@ def weak_identification(model: OutcomeModel) -> Iterator[Doubt]:
             "correction rests on functional form alone. Add one that moves the choice but not the "
             "outcome."
         )
-        yield note, ValueWarning
+        yield Finding("weak identification", note)
     worst = {}
     for regime, ols in model.regressions:
         alone, joint = ols.inflation(regime.x.shape[1])
@@ -58,25 +57,22 @@ def weak_identification(model: OutcomeModel) -> Iterator[Doubt]:
             f"{max(worst.values()):,.0f}), so the estimates are fragile. Find a stronger excluded "
             f"variable{', or use fewer terms, as with dmf or own' * model.correction.every_shock}."
         )
-        yield note, CollinearityWarning
+        yield Finding("weak identification", note)
 
 
-def few_clusters(model: OutcomeModel, clusters: Clusters) -> list[Doubt]:
+def few_clusters(model: OutcomeModel, clusters: Clusters) -> list[Finding]:
     for regime in model.regimes:
-        count = len(np.unique(clusters.codes[regime.cases]))
+        count = round(clusters.copies[np.unique(clusters.codes[regime.cases])].sum())
         size = len(model.names_in(regime.code))
         if count <= size:
             note = (
                 f"Those who chose {show(regime.label)} fall in {count} clusters, for {size} "
                 "coefficients, so the standard errors are unreliable. Use more clusters."
             )
-            return [(note, ValueWarning)]
+            return [Finding("few clusters", note)]
     return []
 
 
-def warned(doubts: Iterable[Doubt]) -> list[str]:
-    """Warn once of each, and give the notes."""
-    distinct = dict(doubts)
-    for note, category in distinct.items():
-        warn(note, category)
-    return list(distinct)
+def warned(findings: Iterable[Finding]) -> list[Note]:
+    """Warn once of each finding, and return them as notes."""
+    return [finding.warn() for finding in dict.fromkeys(findings)]

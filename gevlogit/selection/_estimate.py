@@ -2,16 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from functools import partial
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import DataError, warn
+from gevlogit._errors import DataError
+from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
-from gevlogit.selection._clusters import Clusters, cluster_id, observations, read_clusters
+from gevlogit.selection._clusters import (
+    Clusters,
+    cluster_codes,
+    cluster_id,
+    cluster_labels,
+    clusters_of,
+    observations,
+)
 from gevlogit.selection._covariance import bootstrap, heckman, refit_two_steps, sandwich
 from gevlogit.selection._doubts import few_clusters, warned, weak_identification
 from gevlogit.selection._first_stage import NOT_A_MAXIMUM
@@ -24,20 +31,27 @@ from gevlogit.selection._spread import Spread, state_of
 _REPLICATIONS = 200
 
 
-def _clusters(model: OutcomeModel, kind: str, given: Any) -> tuple[Clusters, dict[str, Any]]:
-    """With the details of them that the results show."""
-    if given is not None:
-        given = cluster_id(model.first.observed, model.outcomes, given)
-        clusters = read_clusters(model.first.observed, model.outcomes, given)
-        name = {"groups": given} if isinstance(given, str | tuple) else {}
-        return clusters, {"n_groups": len(clusters.copies), **name}
-    clusters = observations(model.first.observed)
-    if kind == "bootstrap" and not np.allclose(clusters.copies, np.round(clusters.copies)):
-        raise DataError(
-            "The bootstrap draws whole choosers, but some frequency weights are fractions. "
-            "Fit the first stage with sample_weights= instead."
-        )
-    return clusters, {}
+def _clusters(
+    model: OutcomeModel, kind: str, cov_kwds: Mapping[str, Any]
+) -> tuple[Clusters, dict[str, Any]]:
+    """The groups that are given, or else the first stage's, and the details that results show."""
+    first, cases = model.first, model.first.observed
+    if cov_kwds.get("groups") is not None:
+        given = cluster_id(cases, model.outcomes, cov_kwds["groups"])
+        labels = cluster_labels(first, model.outcomes, given)
+        details = {"groups": given} if isinstance(given, str | tuple) else {}
+    elif first.clustered and kind in ("cluster", "bootstrap"):
+        if (inherited := first.own_clusters()) is None:
+            raise DataError(
+                "The first stage's errors are clustered, but it does not keep one cluster for each "
+                "case. Pass cov_kwds={'groups': ...}, or for errors that ignore the clusters, "
+                f"cov_type={'HC0' if model.method == 'ml' else 'two-step'!r}."
+            )
+        labels, details = inherited
+    else:
+        return observations(cases), {}
+    clusters = clusters_of(cases, cluster_codes(cases, labels), "repeats_choosers" in details)
+    return clusters, {**details, "n_groups": round(clusters.copies.sum())}
 
 
 class Covariance:
@@ -46,25 +60,30 @@ class Covariance:
     def __init__(self, model: OutcomeModel, options: OutcomeOptions) -> None:
         self.options, self.kind = options, options.checked_cov_type(model)
         self._size = len(model.first.param_names) + len(model.param_names)
-        self.clusters, self.details = _clusters(model, self.kind, options.cov_kwds.get("groups"))
-        self._codes = self.clusters.codes if "n_groups" in self.details else None
-        self.notes = warned([*few_clusters(model, self.clusters), *weak_identification(model)])
-        if model.first.clustered and self._codes is None:
-            self.notes.append(
-                "The first stage's standard errors are clustered and these are not. Pass "
-                f"cov_type='cluster' with the same groups, or cov_type={self.kind!r} if that is "
-                "meant."
+        self.clusters, self.details = _clusters(model, self.kind, options.cov_kwds)
+        copies = self.clusters.copies
+        if self.kind == "bootstrap" and not np.allclose(copies, np.round(copies)):
+            raise DataError(
+                "The bootstrap draws whole choosers, but some frequency weights are fractions. "
+                "Fit the first stage with sample_weights= instead."
             )
-            if options.cov_type is None:
-                warn(self.notes[-1], ValueWarning)
+        self.notes = warned([*few_clusters(model, self.clusters), *weak_identification(model)])
+        if model.first.clustered and "n_groups" not in self.details:
+            self.notes.append("These standard errors ignore the first stage's clusters.")
+
+    def _spread(self, first: Floats, undefined: Bools, root: Floats, **fields: Any) -> Spread:
+        codes = self.clusters.codes if "n_groups" in self.details else None
+        repeats = "repeats_choosers" in self.details
+        return Spread(first, undefined, root, codes, repeats_choosers=repeats, **fields)
 
     def analytic(self, first: Floats, undefined: Bools, root: Floats) -> Spread:
         factor, details = 1.0, self.details
         if self.kind == "cluster":
-            details["use_correction"] = bool(self.options.cov_kwds.get("use_correction", True))
+            default = details.get("use_correction", True)
+            details["use_correction"] = bool(self.options.cov_kwds.get("use_correction", default))
             if details["use_correction"]:
                 factor = float(np.sqrt(details["n_groups"] / (details["n_groups"] - 1)))
-        return Spread(first, undefined, root * factor, self._codes, factor)
+        return self._spread(first, undefined, root * factor, factor=factor)
 
     def bootstrap(
         self, first: Floats, undefined: Bools, refit: Callable[[Floats], Floats | None]
@@ -75,9 +94,13 @@ class Covariance:
         draws, kept, failed = bootstrap(refit, self.clusters, count, rng, options.progress)
         draws, variances = np.split(draws, [self._size], axis=1)
         root = square_root(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-        self.notes += warned([(failed, ConvergenceWarning)] if failed else [])
+        if failed:
+            self.notes.append(Finding("approximate inference", failed).warn())
+        self.details.pop("use_correction", None)
         self.details["replications"] = len(draws)
-        return Spread(first, undefined, root, self._codes, 1.0, draws, kept, state, variances)
+        return self._spread(
+            first, undefined, root, draws=draws, kept=kept, generator=state, variances=variances
+        )
 
 
 def _variances(y: Floats, resid: Floats, weights: Floats) -> tuple[float, float]:
@@ -116,8 +139,8 @@ def record(
 def two_step(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
     first, covariance = model.first, Covariance(model, options)
     influence = first.influence()
-    irregular = [] if influence.regular else [(NOT_A_MAXIMUM, ConvergenceWarning)]
-    covariance.notes += warned([*first.doubts(), *irregular])
+    irregular = [] if influence.regular else [NOT_A_MAXIMUM]
+    covariance.notes += warned([*first.findings(), *irregular])
     params, undefined = influence.params, first.undefined
     if covariance.kind == "bootstrap":
         spread = covariance.bootstrap(params, undefined, partial(refit_two_steps, model))

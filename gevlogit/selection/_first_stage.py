@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gevlogit._findings import Finding
 from gevlogit._tables import estimates_frame
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Factor
@@ -17,11 +18,10 @@ from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._outcome_table import CaseIds
 
-#: A note, and the warning that goes with it.
-Doubt = tuple[str, type[Warning]]
-NOT_A_MAXIMUM = (
+NOT_A_MAXIMUM = Finding(
+    "not converged",
     "The first stage is not at a clear maximum of its likelihood, which the correction and its "
-    "standard errors assume. Mend that fit first."
+    "standard errors assume. Mend that fit first.",
 )
 ON_A_BOUND = (
     "Analytic standard errors take it as known, and the bootstrap, which refits it, is only a "
@@ -136,7 +136,7 @@ class FirstLikelihood(ABC):
         """The parameters that some limits of the region hold."""
 
     @abstractmethod
-    def doubts(self, x: Floats) -> list[Doubt]:
+    def findings(self, x: Floats) -> list[Finding]:
         """What speaks against relying on these estimates."""
 
 
@@ -147,13 +147,12 @@ class FirstStage(ABC):
     #: The estimates that have no ordinary standard error.
     undefined: Bools
     notes: list[str]
+    #: Whether its errors are clustered, or it has a panel whose cases its likelihood keeps apart.
     clustered: bool
     #: The column that holds each chooser's choice, in a table with one row per chooser.
     response: Any = None
     #: What computes the choices from a table's columns, if anything can.
     left_side: Factor | None = None
-    #: Whether the response is an expression that could not be rebuilt for other tables.
-    unread_response: bool = False
     #: The outside alternative, if a long table may leave its rows out.
     implied: Any = None
     case: Any = None
@@ -169,7 +168,7 @@ class FirstStage(ABC):
         """The correction that serves for the one asked, or a refusal."""
 
     @abstractmethod
-    def doubts(self) -> list[Doubt]:
+    def findings(self) -> list[Finding]:
         """What the fit's own record says against relying on it."""
 
     @abstractmethod
@@ -177,8 +176,24 @@ class FirstStage(ABC):
         """New data, or for None the fit's own."""
 
     @abstractmethod
-    def population(self, data: Any, every_shock: bool) -> Population:
-        """New data, with their weights and any choices."""
+    def population(self, data: Any, every_shock: bool, weights: Any) -> Population:
+        """New data, with any choices. ``weights`` names a column of weights, or is None."""
+
+    @abstractmethod
+    def chooser_variables(self) -> list[Any]:
+        """The columns that it reads once a case."""
+
+    @abstractmethod
+    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
+        """Those of the columns that it has with one value a case, each with a row a case."""
+
+    @abstractmethod
+    def cluster_labels(self, given: Any) -> pd.Series:
+        """Each case's cluster, from values for the rows of its table or for its cases."""
+
+    @abstractmethod
+    def own_clusters(self) -> tuple[pd.Series, dict[str, Any]] | None:
+        """If it is `clustered`, each case's cluster and the ``cov_details``; None if not kept."""
 
     @abstractmethod
     def likelihood(self) -> FirstLikelihood: ...

@@ -4,17 +4,19 @@ from __future__ import annotations
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import compress
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._errors import DataError, first_few, show
+from gevlogit._findings import Note
 from gevlogit._storage import SavedFields
+from gevlogit._tables import normal_quantile
 from gevlogit._types import Bools, Floats
 from gevlogit.data._values import locate
+from gevlogit.inference._fieller import fieller
+from gevlogit.inference._intervals import interval
 from gevlogit.selection._means import Means
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sigma import Implied, SigmaRho
@@ -71,7 +73,7 @@ class OutcomeFit:
     root: Floats
     cov_type: str
     cov_details: dict[str, Any]
-    notes: list[str]
+    notes: list[Note]
     has_constant: bool
     #: The choosers in the first stage, and those with an outcome.
     n_cases: float
@@ -86,10 +88,10 @@ class OutcomeFit:
     spread: Spread | None = None
     #: None after two steps.
     maximum: Maximum | None = None
-    #: `sigma_rho` and its errors, where they were worked out before the data were let go.
+    #: `sigma_rho` and its sampling error, where they were worked out before the data were let go.
     known_sigma_rho: SigmaRho | None = None
     known_sigma_rho_errors: SigmaRho | None = None
-    known_rough: Bools | None = None
+    known_rho_moments: list[Floats] | None = None
 
     def __post_init__(self) -> None:
         for array in (self.coefficients, self.root):
@@ -164,40 +166,42 @@ class OutcomeFit:
     def sigma_rho_errors(self) -> SigmaRho:
         if self.maximum is not None:
             return self._last(self.errors, np.nan)
-        errors = self.standard_errors
-        return self.known_sigma_rho_errors or self._implied.errors(errors)
+        return self.known_sigma_rho_errors or self._uncertainty[0]
 
     @cached_property
-    def _rough(self) -> Bools:
-        """As (regime, 2): whether the error of σ would mislead, and that of any ρ."""
-        if self.known_rough is not None:
-            return self.known_rough
-        exempt = self.maximum is not None or self.spread is None or self.cov_type == "bootstrap"
-        if exempt or self.known_sigma_rho_errors is not None:
-            return np.zeros((len(self.counts), 2), dtype=bool)
-        return self._implied.rough(self.root, self.sigma_rho_errors)
+    def _uncertainty(self) -> tuple[SigmaRho, list[Floats]]:
+        errors = self.standard_errors
+        return self._implied.uncertainty(errors)
 
-    def roughness(self, *names: str) -> list[str]:
-        """A note on the errors of "sigma" or "rho" that are not to be relied on, if any."""
-        rough = dict(zip(("sigma", "rho"), self._rough.T, strict=True))
-        places = [
-            f"{name} under {first_few(compress(self.model.alternatives, rough[name]))}"
-            for name in names
-            if rough[name].any()
+    @property
+    def rho_moments(self) -> list[Floats] | None:
+        """After two steps, what `rho_intervals` needs; None if a saved file does not give it."""
+        if self.maximum is not None or self.spread is None:
+            return None
+        return self.known_rho_moments if self.model.table is None else self._uncertainty[1]
+
+    def rho_intervals(self, alpha: float) -> list[Floats]:
+        """For each regime, the ends of the interval for each ρ, as (correlation, 2).
+
+        After two steps ρ is a ratio, whose denominator σ grows with the correction's coefficients.
+        Its standard error then moves with its own sampling error, and ``ρ ± z · error`` covers too
+        seldom. Fieller's interval tests each value by the variance that holds at that value.
+        """
+        z, values = normal_quantile(alpha), [rho for _, rho in self.sigma_rho]
+        if self.maximum is not None:
+            pairs = zip(values, self.sigma_rho_errors, strict=True)
+            return [
+                np.column_stack(interval(rho, error, z, "correlation")) for rho, (_, error) in pairs
+            ]
+        if self.rho_moments is None:
+            raise DataError(
+                "This result was saved by an earlier release, without what the intervals for rho "
+                "need. Fit the model again."
+            )
+        return [
+            np.column_stack(fieller(rho, moments[0], moments[1:], z))
+            for rho, moments in zip(values, self.rho_moments, strict=True)
         ]
-        note = (
-            f"The standard errors of {', and of '.join(places)} are only a rough guide. The "
-            "correction's coefficients are too uncertain for the delta method: the errors may be "
-            "much too small or too large, and intervals from them may cover too seldom. Use "
-            "cov_type='bootstrap'."
-        )
-        return [note] if places else []
-
-    def errors_for(self, name: str) -> SigmaRho:
-        """`sigma_rho_errors`, with a warning if those of "sigma" or of "rho" are rough."""
-        for note in self.roughness(name):
-            warn(note, ValueWarning)
-        return self.sigma_rho_errors
 
     def by_outcome(self, name: str) -> pd.Series:
         """The "resid" or the "fittedvalues" of the cases in the regressions, in their order."""
@@ -253,7 +257,7 @@ class OutcomeFit:
             spread=self.spread and self.spread.without_data(),
             known_sigma_rho=self.sigma_rho,
             known_sigma_rho_errors=self._known_errors(),
-            known_rough=self._rough,
+            known_rho_moments=self.rho_moments,
         )
 
     def to_state(self, remove_data: bool) -> dict[str, Any]:
@@ -261,11 +265,12 @@ class OutcomeFit:
             **_SAVED.write(self),
             "implied": self.sigma_rho,
             "implied_errors": self._known_errors() if remove_data else self.known_sigma_rho_errors,
-            "rough": self._rough if remove_data else self.known_rough,
+            "rho_moments": self.rho_moments if remove_data else self.known_rho_moments,
             "spread": self.spread and self.spread.to_state(remove_data),
             "maximum": self.maximum and _SAVED_MAXIMUM.write(self.maximum),
         }
-        return {"model": self.model.to_state(remove_data), "estimates": estimates}
+        clusters = self.cov_details.get("groups")
+        return {"model": self.model.to_state(remove_data, clusters), "estimates": estimates}
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> OutcomeFit:
@@ -278,5 +283,5 @@ class OutcomeFit:
             maximum=maximum and Maximum(**_SAVED_MAXIMUM.read(maximum)),
             known_sigma_rho=estimates["implied"],
             known_sigma_rho_errors=estimates.get("implied_errors"),
-            known_rough=estimates.get("rough"),
+            known_rho_moments=estimates.get("rho_moments"),
         )

@@ -9,10 +9,10 @@ import numpy as np
 from scipy import special
 
 from gevlogit._errors import DataError, name_cases, show
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Floats, Ints
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._copula import chance_of_one
-from gevlogit.selection._corrections import Correction
+from gevlogit.selection._corrections import Correction, mills_ratio
 from gevlogit.selection._model import OutcomeModel
 
 #: From each case's x'b, and the regime's coefficients that follow b.
@@ -48,11 +48,11 @@ class Means:
         return lambda index, added: index + terms @ added
 
     def _chance(self, code: int, selected: bool) -> Mean:
-        log_p = self.sets.log_shares(self.cases, code)
         if selected:
+            log_p = self.sets.log_shares(self.cases, code)
             return lambda index, added: chance_of_one(index, log_p, added[0])
-        rest = np.where(self._has_rival(log_p), np.log(-np.expm1(log_p)), -np.inf)
-        return lambda index, added: chance_of_one(index, rest, -added[0])
+        log_rest = self.sets.log_rest(self.cases, code)
+        return lambda index, added: chance_of_one(index, log_rest, -added[0])
 
     def regressors(self, code: int, choice: int) -> Floats:
         """What multiplies each of the correction's coefficients in the mean of the error."""
@@ -75,17 +75,21 @@ class Means:
                 "without those cases."
             )
 
-    def _has_rival(self, log_p: Floats) -> Bools:
-        return self.sets.offered[self.cases].sum(axis=1) > (log_p > -np.inf)
-
     def _unselected(self, code: int) -> Floats:
         """The error has mean zero, so this follows from its mean among the selected."""
-        sets, log_p = self.sets, self.sets.log_shares(self.cases, code)
-        rest, has_rival = -np.expm1(log_p), self._has_rival(log_p)
+        sets = self.sets
+        if not self.correction.uses_shocks:
+            log_rest = sets.log_rest(self.cases, code)
+            has_rival = log_rest > -np.inf
+            ratio = mills_ratio(np.where(has_rival, log_rest, -1.0))[0]
+            return np.where(has_rival, -ratio, np.nan)[:, None]
+        log_p = sets.log_shares(self.cases, code)
+        rest = -np.expm1(log_p)
+        has_rival = sets.offered[self.cases].sum(axis=1) > (log_p > -np.inf)
         terms = -self.regressors(code, code) * np.exp(log_p)[:, None] / rest[:, None]
         terms[log_p == -np.inf] = 0.0
         sure = np.flatnonzero((rest < _NEARLY_SURE) & has_rival)
-        if len(sure) and self.correction.uses_shocks:
+        if len(sure):
             few = Means(self.model, sets, self.cases[sure])
             others = [k for k in range(len(sets.alternatives)) if k != code]
             shares = special.softmax([sets.log_shares(few.cases, k) for k in others], axis=0)

@@ -8,21 +8,16 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    EstimationWarning,
-    HessianInversionWarning,
-)
 
 from gevlogit._errors import DataError, first_few, suggest
+from gevlogit._findings import Finding
 from gevlogit._types import Floats
 from gevlogit.estimation._newton import Run
-from gevlogit.estimation._verdict import unfit_covariance
 from gevlogit.selection._clusters import Clusters
 from gevlogit.selection._curvature import Curvature, curvature_at
 from gevlogit.selection._doubts import warned
 from gevlogit.selection._estimate import Covariance, record
-from gevlogit.selection._first_stage import ON_A_BOUND, Doubt
+from gevlogit.selection._first_stage import ON_A_BOUND
 from gevlogit.selection._fit import Maximum, OutcomeFit
 from gevlogit.selection._joint import LARGEST_ANGLE, LARGEST_RHO, JointLikelihood
 from gevlogit.selection._least_squares import square_root
@@ -107,14 +102,14 @@ def _maximise(
     return run, [other.sums.value if other.converged else np.nan for other in restricted]
 
 
-def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iterator[Doubt]:
+def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iterator[Finding]:
     """``names`` are those of both stages' estimates, and ``at_limit`` the ρ that run to ±1."""
     if not run.converged:
         note = (
             f"The fit did not converge (iterations: {run.iterations}), so these are not maximum "
             "likelihood estimates. Raise maxiter, pass start_params, or use two steps."
         )
-        yield note, ConvergenceWarning
+        yield Finding("not converged", note)
     if curvature.flat.any():
         state = "indefinite: this is no maximum" if curvature.indefinite else "flat"
         note = (
@@ -122,7 +117,7 @@ def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iter
             "which these data do not pin down and which have no standard errors. Look for a "
             "variable that predicts the choice or the outcome perfectly, or simplify the model."
         )
-        yield note, HessianInversionWarning
+        yield Finding("flat likelihood", note)
     for k in at_limit:
         note = (
             f"{names[k]} runs to {np.sign(run.x[k]):+.0f}, and stops at its bound of "
@@ -130,7 +125,7 @@ def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iter
             f"choice. It has no ordinary standard error. {ON_A_BOUND} A rho this large points to a "
             "weak excluded variable, a small sample or errors that are not normal."
         )
-        yield note, EstimationWarning
+        yield Finding("on a bound", note)
 
 
 def _analytic_root(
@@ -169,28 +164,21 @@ def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeF
     undefined = likelihood.held(curvature.tight)
     at_limit = likelihood.angles[undefined[likelihood.angles]]
     names = np.array([*(f"the first stage's {k}" for k in first.param_names), *model.param_names])
-    doubts = [
-        *likelihood.first.doubts(x[:n]),
-        *_findings(names, run, curvature, at_limit),
-    ]
-    model_based, scale = kind in ("nonrobust", "opg"), first.observed.mean_sample_weight
-    if model_based and first.observed.sample_weighted:
-        note, category = unfit_covariance(kind, "sample weights")
-        assert category is not None
-        doubts.append((note, category))
-    covariance.notes += warned(doubts)
+    covariance.notes += warned(
+        [*likelihood.first.findings(x[:n]), *_findings(names, run, curvature, at_limit)]
+    )
     estimates, undefined = likelihood.estimates(x), undefined | curvature.flat
     if kind == "bootstrap":
         refit = partial(_refit, likelihood, x, curvature.flat)
         spread = covariance.bootstrap(estimates[:n], undefined[:n], refit)
     else:
         root = _analytic_root(likelihood, x, curvature, kind, covariance.clusters)
-        root = curvature.directions @ square_root(root.T) * (np.sqrt(scale) if model_based else 1)
+        root = curvature.directions @ square_root(root.T)
         spread = covariance.analytic(estimates[:n], undefined[:n], root)
     maximum = Maximum(
         llf=float(run.sums.value),
         restricted=[float(value) for value in restricted],
-        mean_weight=scale,
+        mean_weight=first.observed.mean_sample_weight,
         sample_weighted=first.observed.sample_weighted,
         converged=bool(run.converged and not curvature.indefinite),
         pinned=not curvature.flat.any(),

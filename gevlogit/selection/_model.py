@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, IdentificationError, check_option, first_few, show
+from gevlogit._findings import Note
 from gevlogit._storage import SavedFields, Trimmed, find
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
@@ -67,7 +68,7 @@ class OutcomeModel:
     #: The table's column of case ids; None stands for its index.
     case: Any
     array_names: list[str] | None
-    notes: list[str]
+    notes: list[Note]
     #: Whether the outcome is a probit's.
     binary: bool = False
     #: What the parameters are for: "two-step" or "ml".
@@ -78,6 +79,8 @@ class OutcomeModel:
     first_params: Floats | None = None
     #: None in a file of release 0.1.0, which did not record them.
     known_attributes: Attributes | None = None
+    #: The first stage's column ``case``, if it has one but knows its cases by its index.
+    first_keys: pd.Index | None = None
 
     def _changed(self, *cached: str, **changes: Any) -> OutcomeModel:
         """Matching a large table is slow, so the new model keeps that, and any ``cached``."""
@@ -92,8 +95,8 @@ class OutcomeModel:
         check_option("method", method, ("two-step", "ml"))
         if self.binary and method != "ml":
             raise ValueError(
-                "outcome='binary' is fitted by maximum likelihood only. Leave method out, or leave "
-                "outcome out for a linear probability model by two steps."
+                "outcome='binary' is fitted by maximum likelihood only. Leave method out, or pass "
+                "outcome='linear' for a linear probability model by two steps."
             )
         if method == "ml":
             check_names(self.part, ["sigma", "rho"][self.binary :], "a parameter's")
@@ -101,6 +104,9 @@ class OutcomeModel:
             if self.correction_asked:
                 raise refuse_correction(self.correction, "method='ml'")
             return self._changed(correction=Correction.named("lee"), method=method)
+        if method == "two-step":
+            # The default correction was not checked before the method was known.
+            self.first.correction(self.correction)
         if self.first_params is not None:
             return self._changed(method=method, first_params=None)
         if method == self.method:
@@ -132,12 +138,20 @@ class OutcomeModel:
         names = self.regressor_names(code)
         return [*names[:-1], *["sigma", "rho"][self.binary :]] if self.method == "ml" else names
 
-    def _suffix(self, code: int) -> str:
+    @property
+    def rho_names(self) -> list[str]:
+        """A regime's correlations."""
+        if self.correction.every_shock:
+            return [f"rho[{label}]" for label in self.first.labels]
+        return ["rho"]
+
+    def suffix(self, code: int) -> str:
+        """What ends the names of a regime's parameters."""
         return f"[{self.first.labels[code]}]" if len(self.codes) > 1 else ""
 
     @property
     def param_names(self) -> list[str]:
-        return [name + self._suffix(k) for k in self.codes for name in self.names_in(k)]
+        return [name + self.suffix(k) for k in self.codes for name in self.names_in(k)]
 
     @property
     def positions(self) -> Ints:
@@ -155,7 +169,7 @@ class OutcomeModel:
         for code, positions in zip(self.codes, self.positions.tolist(), strict=True):
             for k, position in enumerate(positions):
                 if own[k] is not None:
-                    found.setdefault(own[k] + self._suffix(code), []).append(position)
+                    found.setdefault(own[k] + self.suffix(code), []).append(position)
         return found
 
     @cached_property
@@ -166,13 +180,15 @@ class OutcomeModel:
                 "the call takes one, or fit the model again."
             )
         used = used_columns(self.outcome, self.part)
-        return OutcomeTable(self.table, self.first.observed.ids, self.case, used)
+        ids = replace(self.first.observed.ids, keys=self.first_keys)
+        return OutcomeTable(self.table, ids, self.case, used)
 
     @cached_property
     def attributes(self) -> Attributes:
         if self.known_attributes is not None or self.table is None:
             return self.known_attributes or Attributes()
-        return find_attributes(self.first, self.outcomes, self.part.data_columns())
+        attributes = find_attributes(self.first, self.outcomes, self.part.data_columns())
+        return replace(attributes, copied=True)
 
     @cached_property
     def regimes(self) -> list[Regime]:
@@ -231,13 +247,20 @@ class OutcomeModel:
 
     def without_data(self) -> OutcomeModel:
         names = Attributes(self.attributes.names)
-        return replace(self, first=self.first.without_data(), table=None, known_attributes=names)
+        return replace(
+            self,
+            first=self.first.without_data(),
+            table=None,
+            known_attributes=names,
+            first_keys=None,
+        )
 
-    def to_state(self, remove_data: bool) -> dict[str, Any]:
+    def to_state(self, remove_data: bool, clusters: Any = None) -> dict[str, Any]:
+        """``clusters`` names a column, or several, to keep beside those that the model uses."""
         bare = remove_data or self.table is None
         used = [
             *used_columns(self.outcome, self.part),
-            *id_columns([self.case]),
+            *id_columns([self.case, clusters]),
             self.first.alt,
             self.first.available,
         ]
@@ -250,19 +273,25 @@ class OutcomeModel:
             "table": None if bare else Trimmed(self.table, used),
             "attributes": self.attributes.names,
             "attribute_table": None if bare else self.attributes.table,
+            "copies_attributes": self.attributes.copied,
+            "first_keys": None if bare else self.first_keys,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> OutcomeModel:
         choice = fit_of(state["first"].get("choice"))
-        names = state.get("attributes")
+        attributes = None
+        if "attributes" in state:
+            copied = state.get("copies_attributes", True)
+            attributes = Attributes(state["attributes"], state["attribute_table"], copied)
         return cls(
             first=BinaryStage.from_state(state["first"]) if choice is None else ChoiceStage(choice),
             correction=Correction(**_SAVED_CORRECTION.read(state["correction"])),
             outcome=Factor.from_state(state["outcome"]),
             part=Part.from_state(state["part"]),
             table=state["table"],
-            known_attributes=None if names is None else Attributes(names, state["attribute_table"]),
+            known_attributes=attributes,
+            first_keys=state.get("first_keys"),
             **_SAVED.read(state),
         )
 

@@ -30,6 +30,8 @@ class OutcomeOptions:
 
     def _named_cov_type(self, model: OutcomeModel) -> str:
         kinds, by_likelihood = COV_TYPES[model.method], model.method == "ml"
+        if self.cov_type is None and model.first.clustered:
+            return "cluster"
         if self.cov_type is None:
             return "HC0" if by_likelihood and model.first.observed.sample_weighted else kinds[0]
         given = str(self.cov_type).lower()
@@ -44,7 +46,7 @@ class OutcomeOptions:
         if not isinstance(self.cov_kwds, Mapping):
             raise TypeError("cov_kwds must be a dict, as in {'groups': 'person'}.")
         grouped = self.cov_kwds.get("groups") is not None
-        if kind == "cluster" and not grouped:
+        if kind == "cluster" and not (grouped or model.first.clustered):
             raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
         if self.cov_kwds and kind not in ("cluster", "bootstrap"):
             raise ValueError("cov_kwds goes with cov_type='cluster' or 'bootstrap'.")
@@ -64,6 +66,12 @@ class OutcomeOptions:
                 raise ValueError(
                     f"{name} must be a whole number of at least {least}, not {value!r}."
                 )
+        if kind in ("nonrobust", "opg") and model.first.observed.sample_weighted:
+            raise ValueError(
+                f"cov_type={kind!r} is not valid with sample weights. Leave cov_type out for valid "
+                "standard errors. If each weight counts identical choosers, fit the first stage "
+                "with freq_weights=."
+            )
         if kind == "heckman":
             _check_heckman(model)
         return kind

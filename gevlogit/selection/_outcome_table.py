@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import copy
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, cached_property
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.types import is_integer_dtype
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, Ints
@@ -31,8 +32,10 @@ class CaseIds:
     alt: Any = None
     #: In a long table, the column that marks the rows on offer.
     available: Any = None
-    #: Whether ``subset=`` left cases out of that table, so that other ids are no mistake.
+    #: Whether cases may have been left out of that table, so that other ids are no mistake.
     subset: bool = False
+    #: Where ``known`` is an index, the id of each row in the column that outcomes are matched by.
+    keys: pd.Index | None = None
 
 
 def lacking_columns(table: pd.DataFrame, name: Any) -> list[Any]:
@@ -60,6 +63,24 @@ def case_ids(table: pd.DataFrame, case: Any, alt: Any, available: Any) -> CaseId
     return CaseIds(ids, ids, None, case, alt, available)
 
 
+def is_numbered(index: pd.Index) -> bool:
+    """Whether an index holds whole numbers and has no name, as after ``reset_index``."""
+    return index.name is None and is_integer_dtype(index.dtype)
+
+
+def keyed(ids: CaseIds, table: pd.DataFrame | None, case: Any) -> CaseIds:
+    """Cases known by a table's index, to be matched by its column ``case`` if it has that."""
+    if ids.rows is None or table is None or case is None or lacking_columns(table, case):
+        return ids
+    codes, keys = ids_in(table, case)
+    if len(keys) < len(codes):
+        raise DataError(
+            f"Column {show(case)} has blanks or repeats in the first stage's table, so it does not "
+            "identify the cases. Name a column that does, or several that do together."
+        )
+    return replace(ids, keys=keys[codes])
+
+
 def in_order_of(ids: pd.Index, others: pd.Index) -> pd.Index:
     """Ids of several columns, with those in the order that the others have them."""
     alike = len(set(ids.names)) == ids.nlevels > 1 and set(ids.names) == set(others.names)
@@ -80,6 +101,8 @@ class OutcomeTable:
         self._lenders: dict[Any, OutcomeTable] = {}
         #: Each row's case, or −1 if the first stage dropped it.
         self.case = self._by_index() if case is None else self._by_column(case, used)
+        #: Whether the ids may be no more than the rows' numbers.
+        self.by_row_number = case is None and is_numbered(table.index)
         #: The rows that are read.
         self.rows = np.flatnonzero(self.case >= 0)
         self._sizes = np.bincount(self.case[self.rows], minlength=self.n_cases)
@@ -102,7 +125,7 @@ class OutcomeTable:
             case = np.full(len(index), -1)
             case[ids.rows] = np.arange(self.n_cases)
             return case
-        return self._find(index, "The table's index")
+        return self._find(index, "The table's index", ids.used, ids.known)
 
     def _by_column(self, name: Any, used: list[Any]) -> Ints:
         for lacking in lacking_columns(self.table, name):
@@ -121,10 +144,13 @@ class OutcomeTable:
                     f"Column {show(name)} gives no case for rows {first_few(rows)}. Remove those "
                     "rows, or fill the ids in."
                 )
-        return np.append(self._find(ids, f"Column {show(name)}"), -1)[codes]
+        used_ids, known = self.ids.used, self.ids.known
+        if self.ids.keys is not None:
+            used_ids, known = self.ids.keys[self.ids.rows], self.ids.keys
+        return np.append(self._find(ids, f"Column {show(name)}", used_ids, known), -1)[codes]
 
-    def _find(self, given: pd.Index, where: str) -> Ints:
-        used = self.ids.used
+    def _find(self, given: pd.Index, where: str, used: pd.Index, known: pd.Index) -> Ints:
+        """The position of each id among those ``used``, or −1 if it is only among the ``known``."""
         if not used.is_unique:
             raise DataError(
                 "The first stage's table has repeats in its index, so outcomes cannot be matched "
@@ -134,7 +160,7 @@ class OutcomeTable:
         given = in_order_of(given, used)
         case = used.get_indexer(given) if comparable else np.full(len(given), -1)
         lost = given[case < 0]
-        unknown = lost[~lost.isin(self.ids.known)] if comparable and len(lost) else lost
+        unknown = lost[~lost.isin(known)] if comparable and len(lost) else lost
         if len(unknown) and not (self.ids.subset and (case >= 0).any()):
             raise UnknownCasesError(
                 f"{where} holds {name_cases(unknown.unique())}, which the first stage never saw: "
@@ -182,6 +208,15 @@ class OutcomeTable:
     def varies(self, name: Any) -> bool:
         """Whether a column has several values in some case."""
         return bool(len(self._shared(name)[1]))
+
+    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
+        """Those of the columns that the table has with one value a case, each with a row a case."""
+        present = column_names(self.table)
+        return {
+            name: get_column(self.table, name).reindex(self._shared(name)[0]).reset_index(drop=True)
+            for name in names
+            if name in present and not self.varies(name)
+        }
 
     def given_once(self, name: Any) -> bool:
         """Whether no case has a value of a column on more than one row."""

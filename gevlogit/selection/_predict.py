@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, name_cases, show, suggest, warn
+from gevlogit._errors import DataError, check_option, first_few, name_cases, show, suggest
+from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._formula import Part, warn_of_pooled_terms
@@ -21,6 +21,7 @@ from gevlogit.selection._attributes import with_attributes
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._first_stage import Population
 from gevlogit.selection._formula import build, design_of
+from gevlogit.selection._matching import check_row_numbers
 from gevlogit.selection._means import Means, mean_for_anyone
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._outcome_table import (
@@ -28,6 +29,8 @@ from gevlogit.selection._outcome_table import (
     OutcomeTable,
     UnknownCasesError,
     case_ids,
+    is_numbered,
+    keyed,
     lacking_columns,
 )
 from gevlogit.selection._table_choices import choices_in
@@ -132,21 +135,33 @@ def _read(
     table, case = _table(model, exog)
     _require_in_memory(selection_data)
     ids, found = reader(table if selection_data is None else selection_data)
+    regressors = model.part.data_columns()
     if selection_data is None:
-        case = model.first.case
-    elif case is None:
-        case = model.case
+        return OutcomeTable(table, ids, model.first.case, regressors), found
+    # Plain arrays have no columns to compare, and are matched by position.
+    first_table = (
+        None if isinstance(selection_data, np.ndarray | list) else as_table(selection_data)
+    )
+    case = model.case if case is None else case
     try:
-        return OutcomeTable(table, ids, case, model.part.data_columns()), found
+        outcomes = OutcomeTable(table, keyed(ids, first_table, case), case, regressors)
     except UnknownCasesError:
-        if selection_data is None:
-            raise
         whose = "the fit's own table of outcomes" if exog is None else "the outcome's table"
         raise DataError(
             f"selection_data lacks some cases of {whose}. They are matched by id, and its ids are "
             f"like {first_few(ids.used[:3])}. For a subgroup or new cases, pass their outcome's "
             "regressors too, under the same ids, or one table with both stages' variables."
         ) from None
+    if exog is None:
+        # The ids of the fit's own table are sure, so only the other table's are in doubt.
+        in_doubt = model.array_names is None and ids.rows is not None and is_numbered(ids.known)
+    else:
+        in_doubt = not isinstance(exog, np.ndarray | list)
+    if in_doubt and outcomes.by_row_number and first_table is not None:
+        names = [*model.first.chooser_variables(), *regressors]
+        columns = OutcomeTable(first_table, ids, model.first.case, []).case_columns(names)
+        check_row_numbers(outcomes, columns, outcomes.present, confirmed=False)
+    return outcomes, found
 
 
 def under_regimes(
@@ -158,7 +173,8 @@ def under_regimes(
         own = first.observed
         chosen = np.append(own.chosen, -1)[own.ids.used.get_indexer(outcomes.ids.used)]
     data = attributes.table if exog is None else selection_data
-    return with_attributes(first, outcomes, attributes.names, codes, data, chosen)
+    may_copy = attributes.copied and exog is None
+    return with_attributes(first, outcomes, attributes.names, codes, data, chosen, may_copy)
 
 
 def _regressors_alone(model: OutcomeModel, exog: Any) -> OutcomeTable:
@@ -170,28 +186,24 @@ def _regressors_alone(model: OutcomeModel, exog: Any) -> OutcomeTable:
 
 
 def read_population(
-    model: OutcomeModel, exog: Any, selection_data: Any, losers: bool
+    model: OutcomeModel, exog: Any, selection_data: Any, weights: Any
 ) -> tuple[OutcomeTable, Population]:
-    first, every_shock = model.first, _every_shock(model, losers)
+    """The cases to average over, and their outcome's regressors. ``weights`` names a column."""
+    if weights is not None and exog is None and selection_data is None:
+        raise ValueError("weights= names a column of a table that you pass. Pass one.")
+    first, every_shock = model.first, _every_shock(model, losers=True)
 
     def reader(data: Any) -> tuple[CaseIds, Population]:
         if data is None:
             own = first.observed
             people = Population(*first.read(None, every_shock), own.weights, own.chosen)
         else:
-            people = first.population(data, every_shock)
+            people = first.population(data, every_shock, weights)
         return people.ids, replace(people, sets=_checked(model, people.sets))
 
     outcomes, people = _read(model, exog, selection_data, reader)
     if people.chosen is None and exog is not None:
         people = replace(people, chosen=choices_in(first, outcomes, people.sets.alternatives))
-    if people.chosen is None and first.unread_response:
-        warn(
-            f"The first stage's response, {first.response}, cannot be computed from a table, so "
-            "each case counts by its probabilities. To use the choices, add a column of "
-            "exactly that name.",
-            ValueWarning,
-        )
     return outcomes, people
 
 
@@ -219,11 +231,11 @@ def predict(
             mean = means.given(code, code if which == "conditional" else other)
             columns.append(mean(index, own[k:]))
     if lost.any():
-        warn(
+        text = (
             f"The prediction is NaN for {name_cases(ids[lost])}, where the outcome's regressors "
-            "are missing, or outside the levels or a spline's bounds among the selected.",
-            ValueWarning,
+            "are missing, or outside the levels or a spline's bounds among the selected."
         )
+        Finding("undefined", text).warn()
     if len(columns) == 1:
         return pd.Series(columns[0], index=ids, name=model.outcome.name)
     return pd.DataFrame(np.column_stack(columns), index=ids, columns=model.alternatives)

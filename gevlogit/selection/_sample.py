@@ -8,10 +8,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from pandas.api.types import is_numeric_dtype
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, suggest, warn
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
 from gevlogit.data._formula._factor import Factor
@@ -21,8 +20,6 @@ from gevlogit.data._values import as_flags, as_numbers, encode, holds_labels, lo
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import check_finite, design_of
 from gevlogit.selection._outcome_table import OutcomeTable
-
-_ALIKE = 0.95
 
 
 @dataclass(frozen=True)
@@ -50,67 +47,8 @@ def add_availability(first: FirstStage, table: pd.DataFrame, case: Any, used: li
         table[first.available] = ~here.same_rows(there, there.closed)
 
 
-def check_same_choices(first: FirstStage, outcomes: OutcomeTable, outcome: Factor) -> None:
-    """Catch a table whose index was reset after sorting, so that its ids name other cases."""
-    table, name, own = outcomes.table, first.response, first.observed
-    if own.unlabelled and not table.index.equals(own.ids.known):
-        raise DataError(
-            "The first stage was fitted to arrays, whose only ids are the row numbers, so the "
-            f"table must have the same {len(own.ids.known):,} rows in the same order, indexed "
-            "from 0. Fit the first stage to pandas objects to match by their index."
-        )
-    if name is None or name not in column_names(table) or outcome.uses(name) or own.unlabelled:
-        return
-    codes, labels = encode(get_column(table, name))
-    where = locate(labels, first.labels)
-    rows = np.flatnonzero((outcomes.case >= 0) & (codes >= 0))
-    cases = outcomes.case[rows]
-    wrong = cases[where[codes[rows]] != own.chosen[cases]]
-    if len(wrong) and (where >= 0).all():
-        raise DataError(
-            f"Column {show(name)} differs from the first stage's choices in "
-            f"{name_cases(own.ids.used[wrong])}, so the ids do not name the same cases. Was the "
-            "index reset after sorting or filtering? Keep it, or fit the first stage again."
-        )
-
-
 def _choosers(first: FirstStage, code: int) -> Ints:
     return np.flatnonzero((first.observed.chosen == code) & (first.observed.weights > 0))
-
-
-def _agree(here: pd.Series, there: pd.Series) -> bool:
-    """Whether two columns can describe the same people, allowing for a change of units."""
-    if is_numeric_dtype(here) != is_numeric_dtype(there):
-        return True
-    if not is_numeric_dtype(here):
-        both = here.notna() & there.notna()
-        return not (here[both].astype(str) != there[both].astype(str)).mean() > 1 - _ALIKE
-    pairs = np.array([as_numbers(here), as_numbers(there)])
-    pairs = pairs[:, np.isfinite(pairs).all(axis=0)]
-    if (pairs[0] == pairs[1]).all() or not np.ptp(pairs, axis=1).all():
-        return True
-    return bool(abs(pd.DataFrame(pairs.T).corr("spearman").iloc[0, 1]) > _ALIKE)
-
-
-def check_same_people(
-    first: FirstStage, outcomes: OutcomeTable, part: Part, codes: list[int]
-) -> None:
-    """Warn if a regressor differs between the two tables: an index may have been reset."""
-    own, rows = first.observed.table, first.observed.ids.rows
-    if own is None or rows is None:
-        return
-    for name in (name for name in part.data_columns() if name in column_names(own)):
-        source = outcomes.source(name, None)
-        cases = np.flatnonzero((source >= 0) & np.isin(first.observed.chosen, codes))
-        here = get_column(outcomes.table, name).take(source[cases]).reset_index(drop=True)
-        if not _agree(here, get_column(own, name).take(rows[cases]).reset_index(drop=True)):
-            warn(
-                f"Column {show(name)} differs between the first stage's table and this one. Unless "
-                "you changed it, outcomes are matched to the wrong people: keep the first stage's "
-                "index, and do not reset it after sorting or filtering.",
-                ValueWarning,
-            )
-            return
 
 
 def _outcomes(outcome: Factor, table: pd.DataFrame) -> Floats:
@@ -197,9 +135,10 @@ def with_outcomes(
 
 def report_losses(
     first: FirstStage, outcomes: OutcomeTable, names: list[Any], codes: list[int], missing: str
-) -> list[str]:
+) -> list[Note]:
     """Refuse or warn of the selected cases that lack something. The notes hold no case's id."""
-    ids, notes = first.observed.ids.used, []
+    ids = first.observed.ids.used
+    notes: list[Note] = []
     for code in codes:
         label, cases = first.labels[code], _choosers(first, code)
         absent = cases[~outcomes.present[cases]]
@@ -218,17 +157,16 @@ def report_losses(
                     f"{what} have missing values in {first_few(lacking)} ({name_cases(lost)}). "
                     f"Fill them in{remedy}."
                 )
-            notes.append(f"{what} dropped from the outcome equation: no {first_few(lacking)}.")
-            warn(
+            text = (
                 f"{what} were dropped from the outcome equation for missing values in "
-                f"{first_few(lacking)} ({name_cases(lost)}). They still count in the first stage.",
-                ValueWarning,
+                f"{first_few(lacking)}. They still count in the first stage."
             )
-    if first.observed.ids.subset and (outcomes.case < 0).any():
-        notes.append("The cases that the first stage's subset= left out are left out here too.")
-    if len(first.observed.ids.known) > len(ids) and (outcomes.case < 0).any():
-        count = len(first.observed.ids.known) - len(ids)
-        notes.append(f"Cases that the first stage dropped, and that are left out: {count:,}.")
+            notes.append(Finding("cases dropped", text).warn(f"See {name_cases(lost)}."))
+    if unmatched := int((outcomes.case < 0).sum()):
+        notes.append(
+            f"Rows of cases that the first stage dropped or left out, which are left out here too: "
+            f"{unmatched:,}."
+        )
     return notes
 
 
@@ -267,29 +205,29 @@ def check_binary(first: FirstStage, outcome: Factor, regimes: list[Regime]) -> N
             )
 
 
-def misreadings(outcome: Factor, regimes: list[Regime], probit: bool) -> list[str]:
-    """Notes on outcomes that least squares fits, but perhaps not as the user meant."""
-    name, notes = outcome.name, []
-    binary = [r.label for r in regimes if ((r.y == r.y.min()) | (r.y == r.y.max())).all()]
-    if binary and not probit:
-        where = f" under {first_few(binary)}" * (len(binary) < len(regimes))
-        notes.append(
-            f"{name} takes only two values{where}, so this is a linear probability model, and not "
-            "a probit with selection. Its coefficients are changes in the outcome's mean, its "
-            "predictions may lie outside those values, and sigma and rho are not a probit's. "
-            "For a probit, pass outcome='binary'."
-        )
-    elif outcome.categorical and not probit:
-        notes.append(
-            f"The outcome {name} is fitted as a number by least squares, and not as categories. "
-            "If that is meant, remove C(); otherwise fit each category as a 0/1 outcome."
+def check_response(outcome: Factor, binary: bool) -> None:
+    """Refuse a left side that least squares would read otherwise than it may be meant."""
+    name = outcome.name
+    if outcome.categorical and not binary:
+        raise DataError(
+            f"The outcome {name} is categorical, but it would be fitted as a number. If that is "
+            "meant, remove C(); otherwise fit each category with outcome='binary'."
         )
     if len(outcome.columns) > 1 and len(split_outside(name, "+")) > 1:
-        notes.append(
-            f"The outcome is the sum {name}, and not several outcomes or counts of successes and "
-            f"failures. If the sum is meant, write I({name})."
+        raise DataError(
+            f"A selection model has one outcome, and {name} may be several, or counts of successes "
+            f"and failures. Fit them one at a time, or for their sum write I({name})."
         )
-    return notes
+
+
+def refuse_two_values(outcome: Factor, regimes: list[Regime]) -> None:
+    """An outcome of 0 or 1 has two models, so the user must name one."""
+    y = np.concatenate([regime.y for regime in regimes])
+    if ((y == y.min()) | (y == y.max())).all():
+        raise DataError(
+            f"{outcome.name} takes only two values. Pass outcome='binary' for a probit with "
+            "selection, which needs 0 and 1, or outcome='linear' for a linear probability model."
+        )
 
 
 def used_columns(outcome: Factor, part: Part) -> list[Any]:

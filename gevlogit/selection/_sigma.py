@@ -13,11 +13,10 @@ from functools import partial
 
 import numpy as np
 
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Floats
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import mills_ratio
 from gevlogit.selection._least_squares import LeastSquares
-from gevlogit.selection._linearity import are_rough
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
 from gevlogit.selection._spread import Move, Spread, moved
@@ -89,6 +88,16 @@ def _hidden(model: OutcomeModel, sets: ChoiceSets, regime: Regime, ols: LeastSqu
     return Hidden(-within.by_case, statistic)
 
 
+def _ratio_moments(sigma: float, deviations: Floats) -> Floats:
+    """What Fieller's interval needs of each ``ρ = σρ / σ``, from the deviations of σ and each ρ.
+
+    The rows are ρ's error by the delta method, the variance of ln σ, and its covariance with ρ.
+    """
+    log_sigma, rho = deviations[:, 0] / sigma, deviations[:, 1:]
+    variance = np.full(rho.shape[1], log_sigma @ log_sigma)
+    return np.array([np.linalg.norm(rho, axis=0), variance, log_sigma @ rho])
+
+
 class Implied:
     """The σ and ρ that two steps imply."""
 
@@ -128,11 +137,29 @@ class Implied:
     def values(self) -> SigmaRho:
         return self._by_regime(self._values)
 
-    def errors(self, errors: StandardErrors) -> SigmaRho:
+    def uncertainty(self, errors: StandardErrors) -> tuple[SigmaRho, list[Floats]]:
+        """The standard errors of σ and ρ, and each regime's `_ratio_moments`."""
+        n_regimes = len(self._hidden)
         if np.isnan(self._values).all():
-            return self.values
-        if errors.spread.draws is not None:
-            return self._by_regime(self._resampled(errors.spread).std(axis=0, ddof=1))
+            deviations = linear = self._values[None]
+        elif errors.spread.draws is None:
+            deviations = linear = self._deviations(errors)
+        else:
+            draws = self._resampled(errors.spread)
+            # Fieller's interval needs the spread of the numerator σρ, which is nearly normal.
+            scaled = draws.reshape(len(draws), n_regimes, -1).copy()
+            centre = self._values.reshape(n_regimes, -1)
+            scaled[..., 1:] = (scaled[..., 1:] - centre[:, 1:]) * scaled[..., :1] / centre[:, :1]
+            deviations, linear = (
+                (values - values.mean(axis=0)) / np.sqrt(len(draws) - 1)
+                for values in (draws, scaled.reshape(draws.shape))
+            )
+        pairs = zip(self.values, np.split(linear, n_regimes, axis=1), strict=True)
+        moments = [_ratio_moments(sigma, part) for (sigma, _), part in pairs]
+        return self._by_regime(np.linalg.norm(deviations, axis=0)), moments
+
+    def _deviations(self, errors: StandardErrors) -> Floats:
+        """By the delta method, D such that the covariance of every σ and ρ is D'D."""
         own = np.zeros((len(self.model.first.observed.weights), len(self._values)))
         by_regime = np.split(own, len(self._hidden), axis=1)
         for (regime, ols), hidden, (sigma, rho), part in zip(
@@ -143,19 +170,7 @@ class Implied:
             part[regime.cases] = np.outer(change, np.append(1.0, -rho / sigma))
         # The residuals' mean is zero given the regressors, so their variance has no slope.
         statistic = partial(self._statistic, left=self._left)
-        return self._by_regime(errors.analytic(statistic, np.nan_to_num(own)))
-
-    def rough(self, root: Floats, errors: SigmaRho) -> Bools:
-        """As (regime, 2): whether the delta method misleads about σ, and about any ρ."""
-        model, found = self.model, []
-        k = len(model.part.columns)
-        for (_, ols), hidden, own, (sigma, rho) in zip(
-            model.regressions, self._hidden, model.positions, errors, strict=True
-        ):
-            at = hidden.statistic(None, ols.weights)
-            each = are_rough(at, ols.variance, ols.params[k:], root[own[k:]], np.append(sigma, rho))
-            found.append([each[0], each[1:].any()])
-        return np.array(found)
+        return errors.deviations(statistic, np.nan_to_num(own))
 
     def _resampled(self, spread: Spread) -> Floats:
         assert spread.variances is not None

@@ -14,7 +14,7 @@ from gevlogit._progress import Progress
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.selection._choice_sets import ChoiceSets
-from gevlogit.selection._clusters import Clusters, observations
+from gevlogit.selection._clusters import Clusters, clusters_of, observations
 from gevlogit.selection._first_stage import ObservedChoices
 
 #: Takes choice sets at the first stage's estimates to those at other values; None leaves them.
@@ -27,7 +27,7 @@ _FIRST_STEP, _STEP = 1e-4, 1e-3
 _GENERATORS = ("PCG64", "PCG64DXSM", "MT19937", "Philox", "SFC64")
 _SAVED = SavedFields(
     "first_params", "first_undefined", "root", "draws", "kept", "generator", "clusters", "factor",
-    "variances",
+    "variances", "repeats_choosers",
 )  # fmt: skip
 
 
@@ -49,11 +49,13 @@ class Spread:
     generator: str | None = None
     #: After two steps, the variance of each regime's residuals in those samples.
     variances: Floats | None = None
+    #: Whether the clusters are a panel's choosers, each as many times as its frequency.
+    repeats_choosers: bool = False
 
     def groups(self, cases: ObservedChoices) -> Clusters:
         if self.clusters is None:
             return observations(cases)
-        return Clusters(self.clusters, np.ones(self.clusters.max() + 1))
+        return clusters_of(cases, self.clusters, self.repeats_choosers)
 
     def without_data(self) -> Spread:
         return replace(self, clusters=None)

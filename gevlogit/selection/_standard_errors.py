@@ -37,8 +37,8 @@ class StandardErrors:
             directions, by_case = two_step_influences(model, model.first.influence())
         return spread.along_root(directions, spread.groups(model.first.observed).sums(by_case))
 
-    def analytic(self, statistic: Statistic, own: Floats | None = None) -> Floats:
-        """By the delta method.
+    def deviations(self, statistic: Statistic, own: Floats | None = None) -> Floats:
+        """By the delta method, a matrix D such that the statistic's covariance is D'D.
 
         ``own`` is what each case adds to a statistic that is a mean over the sample, with the
         estimates held still. It is (case, number), and sums to zero.
@@ -46,10 +46,10 @@ class StandardErrors:
         spread = self.spread
         slopes = spread.slopes(statistic, self.coefficients)
         if own is None:
-            return np.linalg.norm(slopes, axis=0)
+            return slopes
         # The part of ``own`` that goes with the estimates takes their covariance, of whatever
         # type. For a sandwich, this is the sandwich of the statistic's whole influence.
         sums = spread.groups(self.model.first.observed).sums(own)
         shared = np.linalg.lstsq(self._influences, sums, rcond=1e-9)[0]
         rest = spread.factor * (sums - self._influences @ shared)
-        return np.linalg.norm(np.vstack([slopes + shared, rest]), axis=0)
+        return np.vstack([slopes + shared, rest])

@@ -12,7 +12,7 @@ from statsmodels.genmod import families
 from statsmodels.genmod.generalized_linear_model import GLM
 
 from gevlogit._errors import DataError
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
 from gevlogit.selection._formula import relearn, relearn_response
 
@@ -35,26 +35,35 @@ def link_of(model: Any) -> str | None:
     return link
 
 
-def _cautions(result: Any, name: str) -> list[str]:
-    """The ways in which a result is not the plain maximum-likelihood fit that it is taken for."""
-    model, notes = result.model, []
+def _check_plain(result: Any, name: str) -> None:
+    """Refuse a result that is not the plain maximum-likelihood fit that it would be taken for."""
+    model = result.model
     is_glm = isinstance(model, GLM)
     ignored = ("weights", "sample_weights") if is_glm else _WEIGHTS
     if any(_was_given(model, key) for key in ignored):
-        notes.append(
-            f"statsmodels' {'GLM' if is_glm else name} ignores the weights that it was given, so "
-            "neither stage is weighted by them. To weight both, fit a binomial GLM with "
-            "freq_weights= or var_weights=, or gl.MNLogit with freq_weights= or sample_weights=."
+        raise DataError(
+            f"statsmodels' {'GLM' if is_glm else name} ignores the weights that it was given. To "
+            "weight both stages, fit a binomial GLM with freq_weights= or var_weights=, or "
+            "gl.MNLogit with freq_weights= or sample_weights=. Otherwise leave the weights out."
         )
-    if any(hasattr(result, key) for key in ("nnz_params", "constraints")) or not hasattr(
-        result, "cov_type"
-    ):
-        notes.append(
-            "The first stage is regularised or constrained, but the standard errors, and the "
-            "bootstrap's refits, take it for a plain fit. Use fit() on the variables that you "
-            "keep, with offset= for any whose coefficient is known."
+    constrained = any(hasattr(result, key) for key in ("nnz_params", "constraints"))
+    if constrained or not hasattr(result, "cov_type"):
+        raise DataError(
+            "The first stage is regularised or constrained, which the standard errors cannot allow "
+            "for. Use fit() on the variables that you keep, with offset= for any whose coefficient "
+            "is known."
         )
-    return notes
+
+
+def _clusters(result: Any) -> Ints | None:
+    """Each case's cluster, if the result's errors are clustered in one way."""
+    if not _is_clustered(result) or np.size(result.cov_kwds["groups"]) != len(result.model.endog):
+        return None
+    return pd.factorize(np.ravel(result.cov_kwds["groups"]))[0]
+
+
+def _is_clustered(result: Any) -> bool:
+    return bool(result.cov_type.lower() == "cluster")
 
 
 def _was_given(model: Any, key: str) -> bool:
@@ -96,6 +105,7 @@ def _check_estimates(result: Any) -> None:
 def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStage:
     model, data = result.model, result.model.data
     _check_response(model)
+    _check_plain(result, name)
     _check_estimates(result)
     n, dropped = len(model.endog), list(getattr(data, "missing_row_idx", None) or [])
     rows = np.delete(np.arange(n + len(dropped)), dropped)
@@ -112,7 +122,7 @@ def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStag
     part = None if frame is None else relearn(model.formula, frame, rows, names, columns, exog)
     offset = getattr(model, "offset", None)
     offset = np.zeros(n) if offset is None else np.array(offset, dtype=float)
-    weights = [_weights(model, key) for key in ("freq_weights", "var_weights")]
+    frequency, importance = _weights(model, "freq_weights"), _weights(model, "var_weights")
     retvals = getattr(result, "mle_retvals", None) or {}
     endog = np.array(model.endog, np.intp)
     # statsmodels calls a response without a name "y", which in a table is likelier the outcome.
@@ -129,10 +139,11 @@ def binary_stage(result: Any, name: str, names: Mapping[str, Any]) -> BinaryStag
         expression=expression,
         part=part,
         has_offset=bool(offset.any()),
-        clustered=getattr(result, "cov_type", None) == "cluster",
+        clustered=_is_clustered(result),
         converged=bool(retvals.get("converged", getattr(result, "converged", True))),
-        weighted=any(own is not None for own in weights),
-        cautions=_cautions(result, name),
-        data=BinaryData(endog, exog, offset, known, rows, unlabelled, *weights),
+        weighted=frequency is not None or importance is not None,
+        data=BinaryData(
+            endog, exog, offset, known, rows, unlabelled, frequency, importance, _clusters(result)
+        ),
         table=frame,
     )

@@ -10,6 +10,7 @@ import pandas as pd
 from scipy import stats
 
 from gevlogit._errors import first_few
+from gevlogit._findings import Note
 from gevlogit._tables import Table, frame_table, number, pairs_table
 from gevlogit._types import Floats
 from gevlogit.data._ids import id_columns
@@ -66,10 +67,14 @@ def _with_error(value: float, error: float) -> str:
     return number(value) if np.isnan(error) else f"{number(value)} ({number(error)})"
 
 
-def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
+def _has_intervals(fit: OutcomeFit) -> bool:
+    """Whether ρ has Fieller's intervals. After the likelihood it has one among the coefficients."""
+    return fit.rho_moments is not None and not np.isnan(fit.rho_moments).all()
+
+
+def _regimes(fit: OutcomeFit, wald: Wald, alpha: float) -> tuple[pd.DataFrame, Table]:
     model = fit.model
-    each = [f"rho[{label}]" for label in model.first.labels]
-    names = ["outcomes", "sigma", *(each if model.correction.every_shock else ["rho"])]
+    names = ["outcomes", "sigma", *model.rho_names]
     columns = [
         (count, sigma, *rho, _test(fit, wald, label)[2])
         for label, count, (sigma, rho) in zip(
@@ -88,10 +93,16 @@ def _regimes(fit: OutcomeFit, wald: Wald) -> tuple[pd.DataFrame, Table]:
         [f"{p:.3f}" for p in rest[-1]],
     ]
     body = [[name, *row] for name, row in zip(index, cells, strict=True)]
+    if _has_intervals(fit):
+        by_rho = np.stack(fit.rho_intervals(alpha), axis=1)
+        # From the last, so that the rows of the others stay in place.
+        for k in reversed(range(len(by_rho))):
+            ends = [f"[{lower:.3f}, {upper:.3f}]" for lower, upper in by_rho[k]]
+            body.insert(k + 3, [f"{100 * (1 - alpha):g}% interval", *ends])
     return frame, Table([["Chose", *frame.columns], *body], "The outcome's error")
 
 
-def _notes(fit: OutcomeFit) -> list[str]:
+def _notes(fit: OutcomeFit) -> list[Note]:
     model, details = fit.model, fit.cov_details
     by = (
         f" of {' and '.join(map(str, id_columns([details['groups']])))}"
@@ -118,6 +129,8 @@ def _notes(fit: OutcomeFit) -> list[str]:
             "ranges, as conf_int(method='bounded') does."
         )
     notes = [terms, f"Standard errors {errors[fit.cov_type]}."]
+    if _has_intervals(fit):
+        notes.append("rho is a ratio, so its intervals are Fieller's. Judge it by those.")
     pairs = list(zip(model.alternatives, fit.sigma_rho, strict=True))
     beyond = [label for label, (_, rho) in pairs if (np.abs(rho) > 1).any()]
     if beyond:
@@ -132,7 +145,7 @@ def _notes(fit: OutcomeFit) -> list[str]:
             + " Nor are they given where an alternative is repeated and coefficients are random."
             * (model.correction.name == "own")
         )
-    return [*fit.notes, *notes, *fit.roughness("sigma", "rho"), *model.first.notes, *model.notes]
+    return [*fit.notes, *notes, *model.first.notes, *model.notes]
 
 
 def summary_parts(
@@ -142,7 +155,7 @@ def summary_parts(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
-) -> tuple[list[pd.DataFrame], list[Table], list[str]]:
+) -> tuple[list[pd.DataFrame], list[Table], list[Note]]:
     model = fit.model
     null: Any = np.where(fit.ranges == "positive", np.nan, 0.0)
     whole = bounded_frame(fit.params, fit.errors, alpha, fit.ranges, null)
@@ -150,7 +163,7 @@ def summary_parts(
         if len(xname) != len(whole):
             raise ValueError(f"xname must hold {len(whole)} names, one for each of params.")
         whole.index = pd.Index(xname)
-    header, (regimes, last) = _header(fit, wald, yname, title), _regimes(fit, wald)
+    header, (regimes, last) = _header(fit, wald, yname, title), _regimes(fit, wald, alpha)
     tables = [header]
     for code, own in zip(model.codes, model.positions, strict=True):
         frame = whole.iloc[own]

@@ -10,9 +10,9 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, name_cases, show, warn
+from gevlogit._errors import DataError, name_cases, show
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.selection._choice_sets import ChoiceSets
@@ -32,7 +32,7 @@ _Group = tuple[Callable[[Floats], Floats], Ints, Floats]
 class TreatmentEffects:
     estimate: pd.Series
     errors: Floats
-    notes: list[str]
+    notes: list[Note]
 
 
 @dataclass(frozen=True)
@@ -110,9 +110,10 @@ def _errors(fit: OutcomeFit, comparison: _Comparison, here: list[_Group], sample
         ]
         return np.std(values, axis=0, ddof=1)
     own = _own_parts(here, fit.coefficients, len(comparison.usable)) if sampled else None
-    return errors.analytic(
+    deviations = errors.deviations(
         lambda move: partial(_averages, here if move is None else comparison.groups(move)), own
     )
+    return np.linalg.norm(deviations, axis=0)
 
 
 def _regimes(fit: OutcomeFit, treated: Any, untreated: Any) -> list[int]:
@@ -148,7 +149,7 @@ def _identified(
     return choices, doubts
 
 
-def _usable(designs: list[Floats], people: Population) -> tuple[Bools, list[str]]:
+def _usable(designs: list[Floats], people: Population) -> tuple[Bools, list[Note]]:
     """The cases with weight and with both regimes' regressors, and a note if some lack those."""
     weighted, complete = people.weights > 0, ~np.isnan(np.hstack(designs)).any(axis=1)
     if not (weighted & complete).any():
@@ -158,13 +159,13 @@ def _usable(designs: list[Floats], people: Population) -> tuple[Bools, list[str]
         return weighted, []
     note = (
         f"The effects leave out {lost.sum():,} of {weighted.sum():,} cases, whose regressors are "
-        "missing under a regime, or outside the levels or a spline's bounds among the selected"
+        "missing under a regime, or outside the levels or a spline's bounds among the selected."
     )
-    warn(f"{note} ({name_cases(people.ids.used[lost])}).", ValueWarning)
-    return weighted & complete, [f"{note}."]
+    finding = Finding("cases dropped", note).warn(f"See {name_cases(people.ids.used[lost])}.")
+    return weighted & complete, [finding]
 
 
-def _notes(fit: OutcomeFit, labels: list[Any], people: Population, own_data: bool) -> list[str]:
+def _notes(fit: OutcomeFit, labels: list[Any], people: Population, own_data: bool) -> list[Note]:
     treated, untreated = map(show, labels)
     notes = [
         f"Each is the mean of {fit.model.outcome.name} under {treated} less that under "
@@ -175,16 +176,16 @@ def _notes(fit: OutcomeFit, labels: list[Any], people: Population, own_data: boo
     ]
     if people.chosen is None:
         notes.append("The table holds no choices, so each case counts by its chance of each one.")
-    return notes + fit.notes
+    return [*notes, *fit.notes]
 
 
 def treatment_effects(
-    fit: OutcomeFit, treated: Any, untreated: Any, data: Any, selection_data: Any
+    fit: OutcomeFit, treated: Any, untreated: Any, data: Any, selection_data: Any, weights: Any
 ) -> TreatmentEffects:
     model, regimes = fit.model, _regimes(fit, treated, untreated)
     codes = [model.codes[k] for k in regimes]
     labels = [model.first.labels[code] for code in codes]
-    outcomes, people = read_population(model, data, selection_data, losers=True)
+    outcomes, people = read_population(model, data, selection_data, weights)
     warn_of_pooled_terms(model.part)
     outcomes = under_regimes(model, outcomes, codes, data, selection_data)
     designs = [design_for_all(model.part, outcomes, k, strict=data is not None) for k in labels]
@@ -193,8 +194,7 @@ def treatment_effects(
     pinned = fit.maximum is None or fit.maximum.pinned
     if not pinned:
         doubts.append("The data do not pin down every estimate, so the effects have no errors.")
-    for note in doubts:
-        warn(note, ValueWarning)
+    notes += [Finding("undefined", note).warn() for note in doubts]
     comparison = _Comparison(model, regimes, designs, people, usable, choices)
     here, own_data = comparison.groups(None), data is None and selection_data is None
     found, shown = np.full((2, len(NAMES)), np.nan), [True, *(code in choices for code in codes)]
@@ -202,6 +202,4 @@ def treatment_effects(
     if pinned:
         found[1, shown] = _errors(fit, comparison, here, own_data)
     estimate = pd.Series(found[0], index=pd.Index(NAMES), name=model.outcome.name)
-    return TreatmentEffects(
-        estimate, found[1], [*_notes(fit, labels, people, own_data), *notes, *doubts]
-    )
+    return TreatmentEffects(estimate, found[1], [*_notes(fit, labels, people, own_data), *notes])

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.formula.api as smf
 from scipy import special, stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
 
 import gevlogit as gl
 from tests.selection.support import (
@@ -13,7 +13,6 @@ from tests.selection.support import (
     assert_same,
     binary,
     fitted,
-    logit,
     long_table,
     outcomes,
     people,
@@ -89,7 +88,7 @@ def test_sample_weights_varying_choice_sets_and_fixed_parameters():
 def test_an_estimate_on_a_bound_is_held():
     with recorded():
         first = build("NestedLogit", long_table(), SMALL).fit(bounds={"sigma[low]": (0.9, 1)})
-    with pytest.warns(ValueWarning, match="ended on a bound"):
+    with pytest.warns(EstimationWarning, match="ended on a bound"):
         fit = outcomes(first, alternative="b", correction="dmf").fit()
     assert_stacked(fit, *stacked(first, long_table(), "b", "dmf", held=["sigma[low]"]))
     assert "ended on a bound" in " ".join(fit.summary().as_text().split())
@@ -102,7 +101,7 @@ def test_an_allocation_of_zero_is_as_if_it_were_not_there(low, high):
         first = model.fit(restarts=0)
     assert (first.all_params == 0).any()
     plain = build("CrossNestedLogit", long_table(), SMALL).fit()
-    with pytest.warns(ValueWarning, match="ended on a bound"):
+    with pytest.warns(EstimationWarning, match="ended on a bound"):
         fit = outcomes(first, alternative="d").fit()
     assert_same(fit, outcomes(plain, alternative="d").fit(), 1e-4)
 
@@ -213,7 +212,7 @@ def test_failed_bootstrap_samples_are_counted():
     rare = people().index[people()["sector"] == "public"][:2]
     table = people().assign(rare=people().index.isin(rare))
     model = wages(table, "np.log(wage) ~ rare", alternative="public", correction="own")
-    with pytest.warns(ConvergenceWarning, match="of 30 bootstrap samples could not be fitted"):
+    with pytest.warns(ValueWarning, match="of 30 bootstrap samples could not be fitted"):
         fit = model.fit("bootstrap", replications=30)
     assert len(fit.bootstrap_params) == fit.cov_kwds["replications"] < 30
 
@@ -237,18 +236,12 @@ def test_heckmans_errors_agree_with_the_sandwich_under_normality():
 def test_doubtful_first_stages_are_reported():
     with recorded():
         stopped = gl.MNLogit.from_formula(CHOICE, people()).fit(maxiter=1)
-        shrunk = binary("probit").model.fit_regularized(alpha=20, disp=False)
         above = build("NestedLogit", long_table(), SMALL, fixed={"sigma[low]": 1.4}).fit()
-    for first, regime in ((stopped, "public"), (shrunk, 1)):
-        with recorded() as caught:
-            wages(first=first, alternative=regime).fit()
-        assert ConvergenceWarning in [warning.category for warning in caught]
+    with pytest.warns(ConvergenceWarning, match="not at a clear maximum"):
+        assert not wages(first=stopped, alternative="public").fit().converged
     with pytest.raises(ValueError, match=r"fit\(rum=True\)"):
-        outcomes(above)
+        outcomes(above).fit()
     with pytest.warns(gl.RUMWarning, match="not a random utility model"):
         fit = outcomes(above, alternative="a", correction="lee").fit()
     with recorded():
         assert_stacked(fit, *stacked(above, long_table(), "a", "lee"))
-    clustered = logit().model.fit(cov_type="cluster", cov_kwds={"groups": "region"})
-    with pytest.warns(ValueWarning, match="clustered and these are not"):
-        wages(first=clustered).fit()

@@ -2,13 +2,12 @@
 
 import copy
 import io
-import pickle
 
 import numpy as np
 import pytest
 import statsmodels.formula.api as smf
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import gevlogit as gl
 from tests.selection.support import (
@@ -16,7 +15,6 @@ from tests.selection.support import (
     WAGE,
     assert_same,
     binary,
-    fitted,
     logit,
     long_table,
     outcomes,
@@ -54,29 +52,30 @@ def with_shuffled_ids(table):
         lambda high: 100.0 * high,
     ],
 )
-def test_two_values_give_a_linear_probability_model(coding):
+def test_two_values_are_refused_unless_their_model_is_named(coding):
     table = people().assign(high=coding(people()["wage"] > 20))
-    with pytest.warns(ValueWarning, match="linear probability model"):
-        fit = wages(table, "high ~ age", first=binary("probit"), alternative=1).fit()
+    options = {"first": binary("probit"), "alternative": 1}
+    with pytest.raises(gl.DataError, match=r"outcome='binary'.*outcome='linear'"):
+        wages(table, "high ~ age", **options)
+    fit = wages(table, "high ~ age", outcome="linear", **options).fit()
     index = binary("probit").fittedvalues
     rows = table.assign(high=table["high"].astype(float), m=stats.norm.pdf(index))
     rows["m"] /= stats.norm.cdf(index)
     plain = smf.ols("high ~ age + m", rows.query("public == 1")).fit()
     np.testing.assert_allclose(fit.params, plain.params)
-    assert "sigma and rho are not a probit's" in printed(reloaded(fit, remove_data=True))
 
 
-def test_two_values_in_one_regime_or_from_arrays():
-    table = people().assign(y=lambda t: t["wage"].where(t["public"] == 0, 1.0 * (t["wage"] > 20)))
-    with pytest.warns(ValueWarning, match="two values under 'public', so"):
-        gl.SelectionModel(table["y"], table[["age"]], selection=logit())
+def test_two_values_from_arrays_are_refused():
+    with pytest.raises(gl.DataError, match="only two values"):
+        gl.SelectionModel(people()["wage"] > 20, people()[["age"]], selection=logit())
 
 
 def test_a_sum_or_categories_as_the_outcome():
-    with pytest.warns(ValueWarning, match=r"write I\(wage \+ kids\)"):
-        fit = wages(formula="wage + kids ~ age").fit()
-    assert_same(wages(formula="I(wage + kids) ~ age").fit(), fit)
-    with pytest.warns(ValueWarning, match="not as categories"):
+    with pytest.raises(gl.DataError, match=r"write I\(wage \+ kids\)"):
+        wages(formula="wage + kids ~ age")
+    table = people().assign(total=people().eval("wage + kids"))
+    assert_same(wages(formula="I(wage + kids) ~ age").fit(), wages(table, "total ~ age").fit())
+    with pytest.raises(gl.DataError, match=r"remove C\(\)"):
         wages(formula="C(kids) ~ age")
 
 
@@ -114,9 +113,10 @@ def test_row_numbers_that_pass_for_ids():
     def model(own, convert=lambda values: values):
         return gl.SelectionModel(convert(own["y"]), convert(own[["const", "age"]]), selection=first)
 
-    for convert in (lambda values: values, np.asarray):
-        with pytest.warns(ValueWarning, match=r"wrong people.*set_index\('id'\)"):
-            model(table, convert)
+    with pytest.raises(gl.DataError, match="'age' differs between"):
+        model(table)
+    with pytest.raises(gl.DataError, match="plain arrays lack"):
+        model(table, np.asarray)
     assert_same(model(table.set_index("id")).fit(), wages(table, "y ~ age").fit(), 1e-6)
 
 
@@ -163,9 +163,7 @@ def test_dahls_polynomial_may_have_more_terms_than_there_are_alternatives(name):
     assert "lambda[P^3]" in printed(reloaded(fit))
 
 
-@pytest.mark.parametrize(
-    "clone", [copy.copy, copy.deepcopy, lambda x: pickle.loads(pickle.dumps(x))]
-)
+@pytest.mark.parametrize("clone", [copy.copy, copy.deepcopy])
 @pytest.mark.parametrize("first", [logit, lambda: binary("probit")])
 def test_a_copy_keeps_the_first_stages_column_of_clusters(clone, first):
     table = people().assign(wage=people()["wage"].where(people()["public"] == 1))
@@ -194,16 +192,23 @@ DOUBTFUL = {
     "probit stopped": (lambda: probit().fit(maxiter=1, disp=False), MAXIMUM),
     "probit nearly there": (lambda: probit().fit(maxiter=3, disp=False), MAXIMUM),
     "probit separated": (lambda: probit(f"{PUBLIC} + s", separated()).fit(disp=False), MAXIMUM),
-    "weights": (
-        lambda: probit(freq_weights=people()["age"]).fit(disp=False),
-        "ignores the weights",
-    ),
-    "regularised": (lambda: probit().fit_regularized(alpha=0.01, disp=False), "regularised"),
-    "constrained": (
-        lambda: smf.logit(PUBLIC, people()).fit_constrained("kids = 0.1"),
-        "or constrained",
-    ),
 }
+
+
+def test_a_statsmodels_fit_that_is_not_what_it_seems_is_refused():
+    with recorded():
+        weighted = probit(freq_weights=people()["age"]).fit(disp=False)
+        shrunk = probit().fit_regularized(alpha=0.01, disp=False)
+        constrained = smf.logit(PUBLIC, people()).fit_constrained("kids = 0.1")
+    with pytest.raises(gl.DataError, match="ignores the weights"):
+        wages(first=weighted)
+    for first in (shrunk, constrained):
+        with pytest.raises(gl.DataError, match=r"regularised or constrained.*offset="):
+            wages(first=first)
+    known = smf.logit("public ~ educ + parent", people(), offset=0.1 * people()["kids"])
+    fit = wages(first=known.fit(disp=False), alternative=1, correction="lee").fit()
+    expected = constrained.params.drop("kids")
+    np.testing.assert_allclose(fit.selection_params[expected.index], expected, rtol=1e-4)
 
 
 @pytest.mark.parametrize("name", DOUBTFUL)
@@ -243,17 +248,30 @@ def test_the_remedies_for_a_scale_above_its_parents():
             above.selection_terms(correction=correction)
         assert [warning.category for warning in caught].count(gl.RUMWarning) == 2
         assert "rests on its probabilities alone" in printed(fit)
-    with pytest.warns(ValueWarning, match="set it with fixed="):
+    with pytest.warns(EstimationWarning, match="set it with fixed="):
         bounded = outcomes(held, alternative="c").fit()
     ones = dict.fromkeys(held.params.index[held.bse.isna()], 1.0)
     known = build("NestedLogit", long_table(), SMALL, **options, fixed=ones).fit()
     assert_same(outcomes(known, alternative="c").fit(), bounded, 1e-4)
 
 
+def test_the_default_correction_is_the_one_that_suits_the_method():
+    with recorded():
+        above = build("NestedLogit", long_table(), SMALL, fixed={"sigma[low]": 1.4}).fit()
+        default, named = (
+            outcomes(above, alternative="a", correction=name).fit(method="ml")
+            for name in (None, "lee")
+        )
+    assert_same(default, named)
+    assert wages().fit().model.correction == "dmf1"
+    with pytest.raises(ValueError, match="Leave correction out"):
+        wages(correction="dmf1").fit(method="ml")
+
+
 def test_fixing_an_estimate_on_its_bound_ends_the_warning():
     with recorded():
         first = build("NestedLogit", long_table(), SMALL).fit(bounds={"sigma[low]": (0.9, 1)})
-    with pytest.warns(ValueWarning, match="set it with fixed="):
+    with pytest.warns(EstimationWarning, match="set it with fixed="):
         held = outcomes(first, alternative="b").fit()
     first = build("NestedLogit", long_table(), SMALL, fixed={"sigma[low]": 0.9}).fit()
     assert_same(outcomes(first, alternative="b").fit(), held, 1e-4)
@@ -281,9 +299,3 @@ def test_a_statsmodels_offset_is_a_known_coefficient():
 def test_keywords_that_belong_elsewhere(keyword, message):
     with pytest.raises(TypeError, match=message):
         gl.SelectionModel(people()["wage"], people()[["age"]], selection=logit(), **{keyword: "x"})
-
-
-def test_a_clustered_first_stage_is_noted_under_any_other_errors():
-    first = fitted("MNLogit").model.fit(cov_type="cluster", cov_kwds={"groups": "group"})
-    fit = outcomes(first, alternative="c").fit("bootstrap", replications=10)
-    assert "clustered and these are not" in printed(fit)

@@ -96,6 +96,7 @@ PLAIN = (
 )
 ANSWERS = {
     **{name: lambda fit, _, name=name: getattr(fit, name) for name in PLAIN.split()},
+    "rho_conf_int": lambda fit, _: fit.rho_conf_int(0.1),
     "conf_int": lambda fit, _: fit.conf_int(0.1),
     "cov_params": lambda fit, _: fit.cov_params(slopes(fit)),
     "f_test": lambda fit, _: outcome_of(fit.f_test(slopes(fit))),
@@ -125,7 +126,7 @@ LIKELIHOOD_ANSWERS = {
     "selection_bse": first_stage_error,
 }
 #: These take long, and the default suite compares them in the cases of THOROUGH alone.
-DEAR = ["sigma_bse", "rho_bse", "summary", "summary2", "treatment_effects"]
+DEAR = ["sigma_bse", "rho_bse", "rho_conf_int", "summary", "summary2", "treatment_effects"]
 #: Compared under each kind of covariance.
 ERRORS = ["bse", "cov_kwds", "bootstrap_params", "normalized_cov_params"]
 EXCUSED = {
@@ -212,7 +213,7 @@ def check(spelling, stage, correction, thorough):
         # The coefficients are then in units that have an error of their own.
         expected.pop("selection_bse", None)
     for name in expected:
-        rough = simulated and name in ("sigma", "rho", "sigma_bse", "rho_bse", "summary2")
+        rough = simulated and name.startswith(("sigma", "rho", "summary2"))
         tolerance = SIMULATION_TOLERANCE if rough else TOLERANCE
         assert_alike(got[name], expected[name], tolerance, name)
 

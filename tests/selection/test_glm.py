@@ -4,7 +4,6 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.selection.support import glm, slow, switch, switching
@@ -61,12 +60,10 @@ def test_what_the_weights_rule_out():
     model = switch(first=glm(table, var_weights="s"))
     with pytest.raises(ValueError, match="not valid with sample weights"):
         model.fit("heckman")
-    with pytest.warns(ValueWarning, match="count equally"):
-        model.fit().treatment_effects(1, 0, table)
     with recorded():
         first = glm(table, weights="s")
-    with pytest.warns(ValueWarning, match="GLM ignores the weights"):
-        switch(first=first).fit()
+    with pytest.raises(gl.DataError, match="GLM ignores the weights"):
+        switch(first=first)
 
 
 def test_a_first_stage_whose_search_broke_down_is_refused():

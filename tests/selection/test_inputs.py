@@ -215,7 +215,7 @@ def test_the_callers_table_is_neither_changed_nor_followed():
 @pytest.mark.parametrize("column", ["wage", "age"])
 def test_missing_among_the_selected_is_dropped_and_counted(column):
     table, case = with_value(people(), column, np.nan)
-    with pytest.warns(ValueWarning, match=rf"1 of the .* '{column}' \(case {case}\)"):
+    with pytest.warns(ValueWarning, match=rf"1 of the .* '{column}'.*See case {case}"):
         fit = wages(table, **PUBLIC).fit()
     assert fit.nobs == people()["public"].sum() - 1
     assert "dropped from the outcome equation" in " ".join(fit.summary().as_text().split())
@@ -296,7 +296,7 @@ def test_collinear_terms_are_named():
         wages(table, f"{WAGE} + flat")
     first = gl.MNLogit.from_formula("sector ~ parent", table).fit()
     with pytest.raises(gl.IdentificationError, match="correction with fewer terms"):
-        wages(first=first)
+        wages(first=first).fit()
 
 
 @pytest.mark.parametrize(
@@ -319,7 +319,7 @@ def test_collinear_terms_are_named():
 )
 def test_refusals(options, error, message):
     with pytest.raises(error, match=message):
-        wages(**options)
+        wages(**options).fit()
 
 
 def test_other_first_stages_are_refused():

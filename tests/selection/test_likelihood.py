@@ -117,10 +117,11 @@ def test_both_kinds_of_weights_at_once(binary):
     scores, bread = derivatives(by_case, fit, (f * s).to_numpy())
     assert fit.cov_type == "HC0"
     assert_errors(fit, bread @ (scores.T * (f * s**2).to_numpy()) @ scores @ bread)
-    with pytest.warns(ValueWarning, match="not valid with sample weights"):
-        assert_errors(fit.model.fit("nonrobust"), bread * np.average(s, weights=f))
+    for kind in ("nonrobust", "opg"):
+        with pytest.raises(ValueError, match="not valid with sample weights"):
+            fit.model.fit(kind)
     assert fit.selection_test().statistic == fit.selection_test(method="wald").statistic
-    with pytest.warns(ValueWarning, match="independent draws"):
+    with pytest.raises(ValueError, match="independent draws"):
         fit.selection_test(method="lr")
 
 

@@ -5,9 +5,11 @@ import pickle
 from functools import cache
 
 import numpy as np
+import pandas as pd
 import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
+from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
@@ -69,15 +71,18 @@ def test_the_chosen_rows_are_not_taken_for_choice_sets_in_silence(method):
         for tables in ({}, {"selection_data": rows}):
             with pytest.raises(gl.DataError, match=r"one row a case.*selection_data="):
                 effects(one, rows, **tables)
-            with pytest.warns(ValueWarning, match=r"one row a case.*selection_data="):
+            with pytest.raises(gl.DataError, match=r"one row a case.*selection_data="):
                 one.predict(rows, "conditional", **tables)
         same(effects(one, rows, selection_data=every_row()), effects(fit))
     same(fit.predict(rows), fit.predict())
 
 
-def test_the_terms_of_the_chosen_rows_warn_too():
-    with pytest.warns(ValueWarning, match="one row a case"):
+def test_the_terms_of_the_chosen_rows_are_refused_too():
+    with pytest.raises(gl.DataError, match="one row a case"):
         long_first().selection_terms(chosen_rows(), correction="own")
+    lazy = pytest.importorskip("dask.dataframe").from_pandas(chosen_rows(), npartitions=2)
+    with pytest.raises(gl.DataError, match="one row a case"):
+        long_first().selection_terms(lazy, correction="own").compute(scheduler="synchronous")
 
 
 @pytest.mark.parametrize("method", METHODS)
@@ -92,14 +97,14 @@ def test_an_attribute_is_read_on_each_regimes_row_of_the_first_stage(method):
     for one in (whole, fit, reloaded(fit, remove_data=True)):
         same(effects(one, rows, selection_data=every_row()), effects(whole))
         same(one.predict(rows, selection_data=every_row()), whole.predict())
-        with pytest.warns(ValueWarning, match="'price' varies by alternative"):
+        with pytest.raises(gl.DataError, match="'price' varies by alternative"):
             one.predict(rows)
 
 
-def test_an_attribute_that_the_first_stage_cannot_supply_is_warned_of():
+def test_an_attribute_that_the_first_stage_cannot_supply_is_refused():
     in_cents = fit_long("y ~ z + price", chosen_rows().assign(price=lambda t: 100 * t["price"]))
     for call in (in_cents.predict, lambda: effects(in_cents)):
-        with pytest.warns(ValueWarning, match="'price' varies by alternative"):
+        with pytest.raises(gl.DataError, match="'price' varies by alternative"):
             call()
 
 
@@ -108,8 +113,9 @@ def test_zeros_on_the_other_rows_are_not_borrowed():
     first = gl.MNLogit.from_formula("choice ~ price + x", table, case="case", alt="alt").fit()
     rows = table[table["choice"] == 1]
     fit = gl.SelectionModel.from_formula("y ~ hours", rows, selection=first, correction="own").fit()
-    with pytest.warns(ValueWarning, match="'hours' varies by alternative"):
-        found = fit.predict()
+    with pytest.raises(gl.DataError, match=r"'hours' varies by alternative.*repeat it"):
+        fit.predict()
+    found = fit.predict(table.assign(hours=table.groupby("case")["hours"].transform("max")))
     label, b = found.columns[0], fit.params
     same(found[label], b[f"Intercept[{label}]"] + b[f"hours[{label}]"] * rows["hours"])
 
@@ -161,15 +167,30 @@ def test_an_implied_outside_alternative_is_a_choice_without_a_row():
     fit = gl.SelectionModel.from_formula("y ~ z", table, selection=first, correction="own").fit()
     apart = fit.treatment_effects(a, none, table, selection_data=table.drop(columns="choice"))
     same(apart.estimate, fit.treatment_effects(a, none).estimate)
-    with pytest.warns(ValueWarning, match="only the outside alternative"):
-        fit.treatment_effects(a, none, table[table["alt"] == a])
+    alone = table[table["alt"] == a].drop(columns="choice")
+    with pytest.raises(gl.DataError, match=f"one row a case.*add a row for '{none}'"):
+        fit.predict(alone, "conditional")
+    listed = fit.predict(pd.concat([alone, alone.assign(alt=none, price=0, x=0)]), "conditional")
+    hopeless = table.assign(price=table["price"].where(table["alt"] == a, 1e3))
+    same(listed[a], fit.predict(hopeless, "conditional")[a])
 
 
-def test_a_response_that_cannot_be_computed_again_is_warned_of():
-    table = switching()
-    fit = switch(first=STAGES["probit"]("I(1 * (center(took) > 0)) ~ x + z", table)).fit()
-    with pytest.warns(ValueWarning, match="cannot be computed from a table"):
-        effects(fit, table)
+def test_one_row_a_case_serves_where_the_fit_had_that_shape():
+    table = long_table().assign(y=lambda t: t.groupby("case")["y"].transform("max"))
+    table = table[table["alt"] == np.where(table["case"] % 2, "a", "b")]
+    options = {"case": "case", "alt": "alt", "outside": "none"}
+    first = gl.MNLogit.from_formula("choice ~ price + x", table, **options).fit()
+    model = gl.SelectionModel.from_formula(
+        "y ~ z", table, selection=first, correction="own", alternative="none"
+    )
+    same(model.fit().predict(table, "conditional"), model.fit().predict(which="conditional"))
+
+
+def test_a_response_that_cannot_be_computed_again_is_read_under_its_name():
+    table, name = switching(), "I(1 * (center(took) > 0))"
+    fit = switch(first=STAGES["probit"](f"{name} ~ x + z", table)).fit()
+    assert "holds no choices" in str(fit.treatment_effects(1, 0, table).summary())
+    same(effects(fit, table.assign(**{name: table["took"]})), effects(fit))
 
 
 def test_an_outcome_called_y_is_not_the_response_of_arrays():
@@ -219,10 +240,25 @@ def test_yes_and_no_are_a_binary_outcome_and_other_words_are_explained():
         fit("poor", "rich")
 
 
-def test_a_table_passed_after_a_weighted_glm_counts_its_cases_equally():
+def test_a_table_passed_after_a_weighted_glm_names_its_weights():
     table = switching()
     fit = switch(first=glm(table, var_weights="s")).fit()
     gaps = fit.predict().diff(axis=1)[1]
     same(effects(fit)["ATE"], np.average(gaps, weights=table["s"]))
-    with pytest.warns(ValueWarning, match="count equally"):
-        same(effects(fit, table)["ATE"], gaps.mean())
+    with pytest.raises(gl.DataError, match="weights="):
+        effects(fit, table)
+    same(effects(fit, table[::-1], weights="s"), effects(fit))
+    same(effects(fit, table.assign(one=1), weights="one")["ATE"], gaps.mean())
+    with pytest.raises(gl.DataError, match="negative"):
+        effects(fit, table, weights="x")
+
+
+@pytest.mark.parametrize("lead", [5.0, 800.0])
+def test_lees_counterfactual_where_the_regime_is_all_but_certain(lead):
+    first = STAGES["mnlogit"]("took ~ x + z", switching())
+    fit = switch(first=first, alternative=1, correction="lee").fit()
+    z = (lead - first.params["Intercept[1]"]) / first.params["z[1]"]
+    log_rest = -np.logaddexp(0, lead)
+    mills = np.exp(stats.norm.logpdf(special.ndtri_exp(log_rest)) - log_rest)
+    expected = fit.params["Intercept"] - fit.params["lambda"] * mills
+    same(fit.predict(pd.DataFrame({"x": [0.0], "z": [z]}), "counterfactual"), expected)

@@ -71,12 +71,7 @@ def test_each_correction_is_unbiased_and_covers(first_stage):
         ("probit", "ATE ATT ATU sigma rho"),
         ("binary", "ATE ATT ATU rho"),
         ("lee", "ATE sigma rho"),
-        ("dmf1", "ATE ATT ATU sigma"),
-        pytest.param(
-            "dmf1",
-            "rho",
-            marks=pytest.mark.xfail(raises=AssertionError, reason="91.7% in 2,000 cases"),
-        ),
+        ("dmf1", "ATE ATT ATU sigma rho"),
     ],
 )
 def test_intervals_for_effects_sigma_and_rho_cover(design, quantities):

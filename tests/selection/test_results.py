@@ -10,7 +10,7 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
 from statsmodels.iolib.summary2 import summary_col
-from statsmodels.tools.sm_exceptions import CollinearityWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import gevlogit as gl
 from gevlogit.selection._corrections import Correction
@@ -223,7 +223,9 @@ def test_no_excluded_variable_is_warned_of():
     ):
         with recorded() as caught:
             fit = wages(table, first=first, alternative=1, correction="lee").fit()
-        assert any(w.category is ValueWarning and "is excluded" in str(w.message) for w in caught)
+        assert any(
+            w.category is CollinearityWarning and "is excluded" in str(w.message) for w in caught
+        )
         assert "functional form" in " ".join(fit.summary().as_text().split())
 
 

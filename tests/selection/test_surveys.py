@@ -73,7 +73,7 @@ def test_a_subset_is_the_filtered_table():
         for own in (kept, table):
             fit = outcomes(first, own, alternative="c").fit(method=method)
             assert_same(pickle.loads(pickle.dumps(fit)).model.fit(), expected)
-    assert "left out here too" in str(fit.summary())
+    assert "left out here too" in " ".join(str(fit.summary()).split())
     people = table.query("choice == 1")
     first = gl.MNLogit.from_formula("alt ~ z + x", people, subset=people["case"] < 400).fit()
     assert outcomes(first, people, correction="lee").fit().nobs == 400

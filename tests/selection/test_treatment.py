@@ -8,19 +8,15 @@ import numpy as np
 import pandas as pd
 import pytest
 import statsmodels.api as sm
-import statsmodels.formula.api as smf
 from scipy import special, stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.formats.write import FOLDER
 from tests.selection.support import (
     fitted,
     glm,
-    logit,
     long_table,
     outcomes,
-    people,
     slow,
     switch,
     switching,
@@ -156,61 +152,44 @@ def test_under_normal_errors_the_classic_covariances_agree_with_the_robust(metho
     np.testing.assert_allclose(classic, sandwich, rtol=0.04)
 
 
-def test_the_user_is_told_where_the_delta_method_is_rough():
-    with recorded():
-        weak, strong = (
-            wages(people(200), first=logit(200), alternative="self").fit(),
-            switch().fit(),
-        )
-    assert "rho under 'self' are only a rough" in " ".join(str(weak.summary()).split())
-    assert "rough guide" not in " ".join(str(strong.summary()).split())
-    file = io.BytesIO()
-    weak.save(file, remove_data=True)
-    for fit in (weak, gl.load(io.BytesIO(file.getvalue()))):
-        with pytest.warns(ValueWarning, match="errors of rho under 'self' are only a rough"):
-            _ = fit.rho_bse
+def test_the_interval_for_rho_holds_the_values_that_are_not_rejected():
+    """At each end r, the error of ``σρ − rσ`` comes from the slopes in each cluster's weight."""
+    table = switching().assign(g=lambda t: t.index % 8)
+
+    def fit_to(weights):
+        first = glm(table.assign(s=weights), var_weights="s")
+        model = switch(first=first, alternative=1)
+        return model.fit("cluster", {"groups": "g", "use_correction": False})
+
+    def values(weights):
+        fit = fit_to(weights)
+        return np.array([fit.params["lambda"], fit.sigma])
+
+    steps = [1e-3 * (table["g"] == g) for g in range(8)]
+    slopes = np.array([(values(1 + step) - values(1 - step)) / 2e-3 for step in steps])
+    ends = fit_to(1.0).rho_conf_int(0.1).loc["rho"]
+    z = [values(1.0) @ [1, -r] / np.linalg.norm(slopes @ [1, -r]) for r in ends]
+    np.testing.assert_allclose(z, stats.norm.ppf([0.95, 0.05]), rtol=0.01)
 
 
-def test_an_error_of_sigma_that_is_too_small_where_selection_is_absent():
-    """σ has no slope in the correction's coefficient at 0, so the delta method leaves that out."""
-    table = switching().assign(y=lambda t: t["x"] + np.random.default_rng(1).normal(size=600))
-    first = smf.probit("took ~ x + I(z + 8 * s)", table).fit(disp=False)
-    plain = switch(table=table, first=first, alternative=1).fit()
-    mills = stats.norm.pdf(first.fittedvalues) / first.predict()
-    table = table.assign(y=table["y"] - plain.params["lambda"] * mills)
-    model = switch(table=table, first=first, alternative=1)
-    with pytest.warns(ValueWarning, match="errors of sigma under 1 are only a rough"):
-        error = model.fit().sigma_bse
-    assert error < 0.8 * model.fit("bootstrap", replications=150, seed=0).sigma_bse
+def test_the_intervals_for_rho_are_printed_and_saved():
+    fit, file = wages().fit(), io.BytesIO()
+    intervals = fit.rho_conf_int()
+    lower, upper = intervals.loc["rho[home][public]"]
+    assert lower < fit.rho.loc["home", "public"] < upper
+    assert f"[{lower:.3f}, {upper:.3f}]" in str(fit.summary())
+    fit.save(file, remove_data=True)
+    pd.testing.assert_frame_equal(pickle.loads(file.getvalue()).rho_conf_int(), intervals)
 
 
-def test_what_a_correction_cannot_identify():
-    with pytest.raises(ValueError, match=r"Dahl's .* ATE, ATT and ATU"):
-        switch(correction="dahl").fit().treatment_effects(1, 0)
-    assert switch(correction="dahl").fit().sigma_bse.isna().all()
-    for method in ("two-step", "ml"):
-        with pytest.warns(ValueWarning, match=r"Lee's .* not ATT or ATU"):
-            effects = wages(correction="lee").fit(method=method).treatment_effects("public", "self")
-        assert effects.estimate.isna().tolist() == effects.bse.isna().tolist() == [0, 1, 1]
-        assert "not ATT or ATU" in str(effects.summary())
-
-
-def test_regimes_and_tables_that_do_not_serve():
-    fit, table = switch().fit(), switching()
-    with pytest.raises(ValueError, match="both 1"):
-        fit.treatment_effects(1, 1)
-    with pytest.raises(gl.DataError, match="0 is not one of the fitted regimes"):
-        switch(alternative=1).fit().treatment_effects(1, 0)
-    with pytest.warns(ValueWarning, match="ATU is NaN: no case here chose 0"):
-        effects = fit.treatment_effects(1, 0, table.query("took == 1"))
-    assert effects.estimate["ATT"] == pytest.approx(fit.treatment_effects(1, 0).estimate["ATT"])
-    with pytest.raises(gl.DataError, match="not 0 or 1"):
-        fit.treatment_effects(1, 0, table.assign(took=2))
-    paid = wages(people().query("sector != 'home'")).fit()
-    with pytest.warns(ValueWarning, match=r"leave out \d+ of 900 cases"):
-        effects = paid.treatment_effects("public", "private")
-    everyone = wages().fit().treatment_effects("public", "private")
-    np.testing.assert_allclose(effects.summary_frame()[1:], everyone.summary_frame()[1:], 1e-6)
+def test_the_intervals_for_rho_under_the_bootstrap_and_the_likelihood():
+    model = switch()
+    resampled = model.fit("bootstrap", replications=200).rho_conf_int()
+    np.testing.assert_allclose(resampled, model.fit().rho_conf_int(), atol=0.05)
+    joint = model.fit(method="ml")
+    expected = joint.conf_int(method="bounded").loc[["rho[0]", "rho[1]"]]
+    pd.testing.assert_frame_equal(joint.rho_conf_int(), expected)
+    np.testing.assert_allclose(joint.pvalues, joint.summary2().tables[1]["P>|z|"])
 
 
 @pytest.mark.slow
@@ -221,8 +200,7 @@ def test_a_scale_held_at_its_parents_is_the_logit():
         held, plain = (outcomes(own, alternative=["b", "c"]).fit() for own in (first, logit))
     assert first.params["sigma[apart]"] == first.params["delta"]
     np.testing.assert_allclose(held.sigma_bse, plain.sigma_bse, rtol=0.03)
-    with pytest.warns(ValueWarning, match="errors of rho .* only a rough guide"):
-        np.testing.assert_allclose(held.rho_bse, plain.rho_bse, rtol=0.03)
+    np.testing.assert_allclose(held.rho_bse, plain.rho_bse, rtol=0.03)
     got, expected = (fit.treatment_effects("c", "b").bse for fit in (held, plain))
     np.testing.assert_allclose(got, expected, rtol=1e-4)
 
