@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
@@ -9,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.specification._random_tastes import HALF_WIDTHS, RandomTastes
 from gevlogit.specification._tastes import Tastes
 
@@ -32,9 +33,13 @@ class Marginal:
         """The slopes, to first order in those entries, which is all that their errors need."""
         return self.slopes + sum((full[k] - at) * bend for k, (at, bend) in self.bends.items())
 
-    def first_row(self) -> Marginal:
-        bends = {k: (at, bend[:1]) for k, (at, bend) in self.bends.items()}
-        return Marginal(self.slopes[:1], self.index, bends)
+    def take(self, rows: Ints | Bools | slice) -> Marginal:
+        bends = {k: (at, bend[rows]) for k, (at, bend) in self.bends.items()}
+        return Marginal(self.slopes[rows], self.index, bends)
+
+    def uses(self, coefficient: int) -> Bools:
+        """The rows on which a coefficient enters it."""
+        return np.asarray(self.slopes[:, self.index == coefficient].any(axis=1))
 
 
 class Coefficients:
@@ -89,58 +94,89 @@ class Coefficients:
 
 @dataclass
 class Ratio:
-    """``value / money`` on some rows of a table, or on one that stands for them all."""
+    """``value / money`` on some rows of a table, which fall into groups.
+
+    The two marginal utilities have each of those rows, or a single one that stands for them all.
+    """
 
     value: Marginal
     money: Marginal
-    #: The case of each of the table's rows, and the rows' shares, which sum to one.
+    #: By row of the table: its case, its share of its group's weight, and its group, from 0.
     cases: Ints
     shares: Floats
+    groups: Ints
+
+    @property
+    def varies(self) -> bool:
+        """Whether the marginal utilities differ from row to row."""
+        return len(self.value.slopes) > 1
+
+    @cached_property
+    def n_groups(self) -> int:
+        return int(self.groups.max()) + 1
+
+    def average(self, values: Floats) -> Floats:
+        """Each group's mean of values by row, or of one value that stands for all the rows."""
+        if len(values) == 1:
+            return np.full(self.n_groups, values[0])
+        return np.bincount(self.groups, self.shares * values).astype(float)
+
+    def by_group(self) -> Iterator[Ratio]:
+        """A ratio for each group alone."""
+        ends = np.bincount(self.groups).cumsum()
+        for rows in np.split(self.groups.argsort(kind="stable"), ends[:-1]):
+            value, money = (m.take(rows) if self.varies else m for m in (self.value, self.money))
+            yield Ratio(value, money, self.cases[rows], self.shares[rows], 0 * rows)
 
     @property
     def weights(self) -> Floats:
-        """Those of its own rows."""
-        return self.shares if len(self.value.slopes) > 1 else np.ones(1)
+        """In a ratio of one group, the weights of the marginal utilities' rows."""
+        return self.shares if self.varies else np.ones(1)
 
     def weighted(self, chances: Floats) -> Floats:
-        """From probabilities (case, something), the weights (own row, something)."""
-        if len(self.value.slopes) > 1:
+        """`weights` shared out by probabilities (case, something), as (row, something)."""
+        if self.varies:
             return self.shares[:, None] * chances[self.cases]
-        return np.bincount(self.cases, self.shares, len(chances))[None] @ chances
+        cases, position = np.unique(self.cases, return_inverse=True)
+        return np.bincount(position, self.shares)[None] @ chances[cases]
 
     def mean_money(self, tastes: Coefficients) -> Floats:
         """The marginal utility of money on each row, averaged over the coefficients."""
         return self.money.at(tastes.full) @ tastes.given(self.money.index, None, np.zeros(1))[:, 0]
 
-    def at_mean_tastes(self, tastes: Coefficients) -> Floats:
-        """The ratio on each row, of the mean marginal utilities."""
-        means = tastes.given(self.value.index, None, np.zeros(1))[:, 0]
-        return self.value.slopes @ means / self.mean_money(tastes)
+    def has_mean(self, tastes: Coefficients, k: int) -> bool:
+        """Whether the marginal utility of money keeps clear of 0 over the support of coefficient k.
 
-    def has_mean(self, tastes: Coefficients) -> bool:
-        """Whether the marginal utility of money, with one random coefficient, keeps clear of 0."""
-        (k,) = tastes.random(self.money.index)
-        law, own = tastes.laws[k], self.money.index == k
-        if law.endswith("lognormal"):
-            means = tastes.given(self.money.index, None, np.zeros(1))[:, 0]
-            sure, random = (self.money.slopes @ (means * part) for part in (~own, own))
-            return bool((sure * random >= 0).all())
+        That must be its only random coefficient on the rows that it enters.
+        """
+        law, index = tastes.laws[k], self.money.index
+        slopes = self.money.slopes[self.money.uses(k)]
         if law == "normal":
-            return not self.money.slopes[:, own].any()
-        ends = tastes.given(self.money.index, k, HALF_WIDTHS[law] * np.array([-1.0, 1.0]))
-        ends = self.money.slopes @ ends
+            return False
+        if law.endswith("lognormal"):
+            means = tastes.given(index, None, np.zeros(1))[:, 0]
+            sure, random = (slopes @ (means * part) for part in (index != k, index == k))
+            return bool((sure * random >= 0).all())
+        ends = slopes @ tastes.given(index, k, HALF_WIDTHS[law] * np.array([-1.0, 1.0]))
         # A range that ends at zero leaves a mean only if the density vanishes there.
         rounding = 1e-9 * (ends**2).sum(axis=1)
         return bool((ends.prod(axis=1) > (-rounding if law == "triangular" else rounding)).all())
 
     def means(self, tastes: Coefficients) -> Floats:
         """By row. Given money's random coefficient the ratio is linear, so it is one integral."""
-        known = next(iter(tastes.random(self.money.index)), None)
-        z, masses = (np.zeros(1), np.ones(1)) if known is None else _rule(tastes.laws[known])
-        value, money = (
-            m.at(tastes.full) @ tastes.given(m.index, known, z) for m in (self.value, self.money)
-        )
-        return value / money @ masses
+
+        def given(known: int | None, z: Floats, rows: Bools | slice) -> Floats:
+            value, money = (
+                m.at(tastes.full)[rows] @ tastes.given(m.index, known, z)
+                for m in (self.value, self.money)
+            )
+            return value / money
+
+        means = given(None, np.zeros(1), slice(None))[:, 0]
+        for k in tastes.random(self.money.index):
+            rows, (z, masses) = self.money.uses(k), _rule(tastes.laws[k])
+            means[rows] = given(k, z, rows) @ masses
+        return means
 
     def sample(self, coefficients: dict[int, Any], full: Floats) -> tuple[Ints, Floats, Floats]:
         """Rows, their shares and their ratios. If a coefficient is drawn, each draw takes a row."""

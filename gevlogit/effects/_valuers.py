@@ -45,35 +45,53 @@ class Valuers:
             (posterior * known, coefficients),
         )
 
-    def _by_class(self, ratio: Ratio) -> Floats:
-        """The weight of each of the ratio's rows in each class, as (class, row)."""
-        return ratio.weights[None] if self.chances is None else ratio.weighted(self.chances).T
+    def means(self, ratio: Ratio) -> Floats:
+        """The mean willingness to pay in each of a ratio's groups."""
+        by_class = np.array([ratio.means(tastes) for tastes in self.classes]).T
+        if self.chances is None:
+            return ratio.average(by_class[:, 0])
+        by_row = (self.chances[ratio.cases] * by_class).sum(axis=1)
+        if self.known is not None:
+            by_row += self._posterior_means(ratio, *self.known)
+        return ratio.average(by_row)
 
-    def mean(self, ratio: Ratio) -> float:
-        pairs = zip(self.classes, self._by_class(ratio), strict=True)
-        total = sum(weights @ ratio.means(tastes) for tastes, weights in pairs)
-        if self.known is None:
-            return float(total)
-        weights, coefficients = ratio.weighted(self.known[0]), self.known[1]
-        value, money = (
-            (m.at(self.full), coefficients[m.index]) for m in (ratio.value, ratio.money)
+    def _posterior_means(self, ratio: Ratio, posterior: Floats, coefficients: Floats) -> Floats:
+        """By row of the table, the ratio's mean over the draws; 0 if the chooser is not known."""
+        value, money = ratio.value.at(self.full), ratio.money.at(self.full)
+
+        def by_draw(rows: slice) -> Floats:
+            numerator = value[rows] @ coefficients[ratio.value.index]
+            return numerator / (money[rows] @ coefficients[ratio.money.index])
+
+        if not ratio.varies:
+            return (posterior @ by_draw(slice(None))[0])[ratio.cases]
+        size = max(_AT_ONCE // posterior.shape[1], 1)
+        lots = (slice(start, start + size) for start in range(0, len(value), size))
+        return np.concatenate(
+            [(by_draw(rows) * posterior[ratio.cases[rows]]).sum(axis=1) for rows in lots]
         )
-        size = max(_AT_ONCE // weights.shape[1], 1)
-        for rows in (slice(start, start + size) for start in range(0, len(weights), size)):
-            total += (value[0][rows] @ value[1] / (money[0][rows] @ money[1]) * weights[rows]).sum()
-        return float(total)
 
-    def quantile(self, ratio: Ratio, order: float) -> float:
+    def quantiles(self, ratio: Ratio, order: float) -> Floats:
+        """A quantile of willingness to pay in each of a ratio's groups."""
+        if self.chances is None and not ratio.varies:
+            return np.full(ratio.n_groups, self._quantile(ratio, order))
+        return np.array([self._quantile(group, order) for group in ratio.by_group()])
+
+    def _quantile(self, ratio: Ratio, order: float) -> float:
         parts = []
-        for tastes, weights in zip(self.classes, self._by_class(ratio), strict=True):
-            rows, shares, values = ratio.sample(tastes.coefficients, self.full)
-            parts.append((values, shares * weights[rows] / ratio.weights[rows]))
+        by_class = ratio.weights[None] if self.chances is None else ratio.weighted(self.chances).T
+        for tastes, weights in zip(self.classes, by_class, strict=True):
+            if weights.any():
+                rows, shares, values = ratio.sample(tastes.coefficients, self.full)
+                parts.append((values, shares * weights[rows] / ratio.weights[rows]))
         if self.known is not None:
             weights, coefficients = ratio.weighted(self.known[0]), self.known[1]
             n_points = weights.shape[1]
-            points = np.arange(n_points * max(_AT_ONCE // 16 // n_points, 1)) % n_points
+            # Each point takes one row, so rows that differ need the points many times over.
+            repeats = max(_AT_ONCE // 16 // n_points, 1) if ratio.varies else 1
+            points = np.tile(np.arange(n_points), repeats)
             rows, shares, values = ratio.sample(dict(enumerate(coefficients[:, points])), self.full)
-            own = weights[rows, points[: len(rows)]] * n_points / ratio.weights[rows]
-            parts.append((values, shares * own))
+            chances = weights[rows, points[: len(rows)]] * n_points / ratio.weights[rows]
+            parts.append((values, shares * chances))
         values, weights = map(np.concatenate, zip(*parts, strict=True))
         return smooth_quantile(values, weights / weights.sum(), order)

@@ -7,11 +7,19 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Part
-from gevlogit.effects._changes import changes_in, check_finite_design, derivative_in, pick_columns
+from gevlogit.data._values import differs_within, encode
+from gevlogit.effects._changes import (
+    changes_in,
+    check_finite_design,
+    derivative_in,
+    is_binary,
+    pick_columns,
+)
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._fillers import ignored, on_fillers, partners
 from gevlogit.effects._ratios import Marginal, Ratio
@@ -21,19 +29,19 @@ from gevlogit.prediction._scenario import DesignColumns
 
 @dataclass
 class Entry:
-    """One figure of the table."""
+    """One row of the table."""
 
     name: str
-    group: int
     ratio: Ratio
-    #: The entries of the cells that the ratio's rows stand for.
-    rows: Ints
-    #: Whether another attribute enters it, so that it is meant to differ between alternatives.
-    interacted: bool
+    #: The column of the table for each of the ratio's groups.
+    groups: Ints
 
 
 class Entries:
-    """``fitted`` is the label whose coefficients each row takes, and ``groups`` its group."""
+    """``fitted`` is the label whose coefficients each row takes.
+
+    ``groups`` is each row's code in the column ``by``, and ``weights`` are by case.
+    """
 
     def __init__(
         self,
@@ -43,9 +51,11 @@ class Entries:
         fitted: Ints,
         groups: Ints,
         cost: Any,
+        by: Any,
     ) -> None:
         self.fit, self.covariates, self.schema = fit, covariates, covariates.schema
         self.weights, self.fitted, self.groups, self.cost = weights, fitted, groups, cost
+        self.by = by
         price = derivative_in(covariates, cost)
         if not price.separately:
             raise DataError(
@@ -59,42 +69,57 @@ class Entries:
         """Those of some data columns; by default of all, and of the constants."""
         chosen, is_chooser = pick_columns(self.covariates, columns), self.covariates.is_chooser
         attributes = [name for name in chosen if name != self.cost and not is_chooser(name)]
-        found = [entry for name in attributes for entry in self._of_attribute(name)]
-        return found + list(self._of_choosers(None if columns is None else chosen))
+        entries: list[Entry] = []
+        # The design columns that move with the cost or with an attribute that is valued.
+        moved = set(self.money)
+        for name in attributes:
+            for change in changes_in(self.covariates, name):
+                entries += self._of_attribute(name, change.name, change.slope)
+                moved |= change.slope.keys()
+        return entries + list(self._of_other_terms(None if columns is None else chosen, moved))
 
-    def _of_attribute(self, column: Any) -> Iterator[Entry]:
+    def _of_attribute(self, column: Any, name: str, slope: DesignColumns) -> Iterator[Entry]:
+        check_finite_design(show(column), slope)
         covariates, beside = self.covariates, self._attributes_beside(column)
-        # Where utility ignores the attribute it has no value, and beside a filler no true one.
         read = covariates.among(self.schema.read_among().get(column))
+        if self._differs_by_label(slope) or self._differs_by_label(self.money):
+            for k, label in enumerate(self.schema.labels):
+                rows = read & (self.fitted == k)
+                yield from self._split(f"{name}[{label}]", slope, rows, (k, k), beside)
+            return
+        # Where utility ignores the attribute it has no value, and beside a filler no true one.
         unread = [ignored(covariates, column), *(on_fillers(covariates, column, b) for b in beside)]
         kept = ~np.any(unread, axis=0)
-        interacted = bool(beside or self._attributes_beside(self.cost))
-        for change in changes_in(covariates, column):
-            name, slope = change.name, change.slope
-            check_finite_design(show(column), slope)
-            if self._differs_by_label(slope) or self._differs_by_label(self.money):
-                for k, label in enumerate(self.schema.labels):
-                    yield from self._ratios(f"{name}[{label}]", slope, read & (self.fitted == k), k)
-            else:
-                yield from self._ratios(name, slope, kept if kept.any() else read, 0, interacted)
+        yield from self._split(name, slope, kept if kept.any() else read, (0, 0), beside)
 
-    def _of_choosers(self, chosen: list[Any] | None) -> Iterator[Entry]:
-        """Constants and chooser variables: those of only() or outside=, and the second part's."""
+    def _of_other_terms(self, chosen: list[Any] | None, moved: set[int]) -> Iterator[Entry]:
+        """The coefficients, in money, of the terms that no attribute's value takes in.
+
+        They are constants, chooser variables, and comparisons such as ``I(alt == last)``.
+        """
         schema, covariates, generic = self.schema, self.covariates, self.schema.generic
 
         def is_wanted(part: Part, k: int) -> bool:
             return chosen is None or any(k in part.using(name) for name in chosen)
 
-        for k, own in enumerate(generic.columns):
-            names = [name for f, _ in own.pieces for name in generic.factors[f].data_columns()]
-            if own.among and all(map(covariates.is_chooser, names)) and is_wanted(generic, k):
-                yield from self._in_money(own.name, k, covariates.among(own.among), -1)
-        for k, own in enumerate(schema.chooser.columns):
+        for k, term in enumerate(generic.columns):
+            if k in moved or not is_wanted(generic, k):
+                continue
+            factors = [generic.factors[f] for f, _ in term.pieces]
+            names = {name for factor in factors for name in factor.data_columns()}
+            by_row = {name for name in names if not covariates.is_chooser(name)}
+            has_step = any(f.levels is not None and not f.is_column for f in factors)
+            if by_row <= {schema.roles.alt} or has_step:
+                rows = covariates.among(term.among)
+                if by_row and (applies := covariates.design(by_row)[k] != 0).any():
+                    rows = rows & applies
+                yield from self._in_money(term.name, k, rows, -1)
+        for k, term in enumerate(schema.chooser.columns):
             for label, name in enumerate(schema.labels if is_wanted(schema.chooser, k) else []):
                 if label != schema.base:
                     rows = self.fitted == label
                     yield from self._in_money(
-                        f"{own.name}[{name}]", schema.n_generic + k, rows, label
+                        f"{term.name}[{name}]", schema.n_generic + k, rows, label
                     )
 
     def _attributes_beside(self, column: Any) -> list[Any]:
@@ -110,35 +135,86 @@ class Entries:
         own = any(k >= schema.n_generic or k in by_label for k in numbers)
         return own or len({among.get(k, schema.inside) for k in numbers}) > 1
 
-    def _in_money(self, name: str, k: int, own: Bools, label: int) -> Iterator[Entry]:
-        """A constant's value. The outside alternative's is in the money of its cases' others."""
-        schema, case, fitted = self.schema, self.covariates.case, self.fitted
-        inside = self.covariates.among(schema.inside)
-        last_money = max(k % schema.n_columns for k in self.money)
-        if (own & ~inside).any():
-            own = inside & np.isin(case, case[own])
-            if last_money >= schema.n_generic:
-                return
-        for one in np.unique(fitted[own]) if k < schema.n_generic <= last_money else [label]:
-            named = name if one == label else f"{name}[{schema.labels[one]}]"
-            kept = own if one == label else own & (fitted == one)
-            yield from self._ratios(named, {k: np.ones(len(own))}, kept, one)
+    def _in_money(self, name: str, k: int, rows: Bools, label: int) -> Iterator[Entry]:
+        """The value of design column k's coefficient, which is ``label``'s if it has one by label.
 
-    def _ratios(
-        self, name: str, design: DesignColumns, kept: Bools, label: int, interacted: bool = False
+        A row without a price, such as the outside alternative's, takes the money of its case's
+        other rows.
+        """
+        schema, case, fitted = self.schema, self.covariates.case, self.fitted
+        priced = self.covariates.among(schema.inside) & np.any(list(self.money.values()), axis=0)
+        if (rows & ~priced).any():
+            rows = priced & np.isin(case, case[rows])
+        unit = {k: np.ones(len(rows))}
+        if all(key % schema.n_columns < schema.n_generic for key in self.money):
+            yield from self._split(name, unit, rows, (label, label), [])
+            return
+        for payer in np.unique(fitted[rows]):
+            named = name if payer == label else f"{name}[{schema.labels[payer]}]"
+            yield from self._split(named, unit, rows & (fitted == payer), (label, payer), [])
+
+    def _split(
+        self,
+        name: str,
+        design: DesignColumns,
+        kept: Bools,
+        labels: tuple[int, int],
+        beside: list[Any],
     ) -> Iterator[Entry]:
-        kept = kept & (self.weights[self.covariates.case] > 0)
-        for group in np.unique(self.groups[kept]):
-            rows = np.flatnonzero(kept & (self.groups == group))
-            value, money = (self._marginal(d, rows, label) for d in (design, self.money))
-            # A case's weight is split evenly over its rows.
-            case = self.covariates.case[rows]
-            shares = self.weights[case] / np.bincount(case)[case]
-            if all((part.slopes == part.slopes[0]).all() for part in (value, money)):
-                value, money, rows = value.first_row(), money.first_row(), rows[:1]
-            yield Entry(
-                name, group, Ratio(value, money, case, shares / shares.sum()), rows, interacted
-            )
+        """The entries for a change in the design on the rows ``kept``: one for each kind of row.
+
+        ``labels`` say whose coefficients the change and money take. ``beside`` lists the other
+        attributes on which the change depends.
+        """
+        rows = np.flatnonzero(kept & (self.weights[self.covariates.case] > 0))
+        if not len(rows):
+            return
+        value = self._marginal(design, rows, labels[0])
+        money = self._marginal(self.money, rows, labels[1])
+        kinds = np.full(len(rows), "", dtype=object)
+        if _varies(value) or _varies(money):
+            kinds = self._kinds(rows, [*beside, *self._attributes_beside(self.cost)])
+        codes, suffixes = pd.factorize(kinds, sort=True)
+        parts = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+        for suffix, part in zip(suffixes, parts, strict=True):
+            yield self._entry(name + suffix, value.take(part), money.take(part), rows[part])
+
+    def _kinds(self, rows: Ints, attributes: list[Any]) -> np.ndarray:
+        """For each row, what its figure's name ends in, given the attributes that it depends on.
+
+        An attribute with one value for each alternative gives ``[air]``, and any other factor or
+        0/1 column gives ``[brand=oak]``. Any other number is averaged over.
+        """
+        covariates, alt = self.covariates, self.schema.roles.alt
+        label = covariates.label[rows]
+        labels_recur = len(np.unique(label)) < len(label)
+        patterns = {}
+        for name in attributes:
+            codes = encode(covariates.read(name))[0][rows]
+            if (codes == codes[0]).all():
+                continue
+            if labels_recur and not differs_within(label, codes).any():
+                patterns[alt] = "[{1}]"
+            elif name != alt and (covariates.levels(name) or is_binary(covariates, name)):
+                patterns[name] = "[{0}={1}]"
+        # What ``by`` splits has columns of its own.
+        patterns.pop(self.by, None)
+        kinds = np.full(len(rows), "", dtype=object)
+        for name, pattern in patterns.items():
+            codes, values = encode(covariates.read(name))
+            kinds += np.array([pattern.format(name, x) for x in values], dtype=object)[codes[rows]]
+        return kinds
+
+    def _entry(self, name: str, value: Marginal, money: Marginal, rows: Ints) -> Entry:
+        if not (_varies(value) or _varies(money)):
+            value, money = value.take(slice(1)), money.take(slice(1))
+        columns, group = np.unique(self.groups[rows], return_inverse=True)
+        # Within a group, a case's weight is split evenly over its rows.
+        case = self.covariates.case[rows]
+        cell = pd.factorize(case.astype(np.int64) * len(columns) + group)[0]
+        shares = self.weights[case] / np.bincount(cell)[cell]
+        shares /= np.bincount(group, shares)[group]
+        return Entry(name, Ratio(value, money, case, shares, group), columns)
 
     def _marginal(self, design: DesignColumns, rows: Ints, label: int) -> Marginal:
         schema, fit = self.schema, self.fit
@@ -156,3 +232,7 @@ class Entries:
         inside = zip(fit.model.nonlinear_entries[0].tolist(), schema.nonlinear, strict=True)
         bends = {k: (fit.full[k], slopes(name)) for k, name in inside}
         return Marginal(slopes(None), np.array(index, dtype=np.intp), bends)
+
+
+def _varies(marginal: Marginal) -> bool:
+    return bool((marginal.slopes != marginal.slopes[0]).any())

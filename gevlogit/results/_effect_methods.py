@@ -30,8 +30,8 @@ class EffectMethods:
         Parameters
         ----------
         data : DataFrame, optional
-            New data; by default the fit's own. Weights and counts are read from this table. With
-            counts, a case keeps its size when rows are left out of it or added to it.
+            New data; by default the fit's own. It needs the fit's columns of weights. After a fit
+            to counts it needs the counts, or each case's size in a column ``n_choosers``.
         baseline : DataFrame, optional
             A table whose shares are subtracted. The standard errors are then those of the change,
             which are much smaller than those of either share would suggest.
@@ -241,7 +241,7 @@ class EffectMethods:
         It is negative for a bad, such as travel time. Where it differs across choosers, through
         the data or through random coefficients, this is its mean: the mean of the ratio, not the
         ratio of the means. Rows in which utility ignores an attribute, such as an opt-out's, are
-        left out of its mean. A mean that blends unlike alternatives comes with a warning.
+        left out of its mean.
 
         Parameters
         ----------
@@ -263,8 +263,9 @@ class EffectMethods:
         -------
         Effect
             A row for each attribute, or for each level of a factor against its base, split by
-            alternative if a coefficient involved is. Then the constants and the coefficients of
-            chooser variables, in money. ``conf_int(method="fieller")`` gives Fieller's intervals.
+            alternative, or by the levels of another attribute, if its value depends on those. Then
+            the coefficients of the other terms, such as constants and chooser variables, in money.
+            ``conf_int(method="fieller")`` gives Fieller's intervals.
             With ``by`` there is a column for each group, and NaN where a row does not apply.
 
         Raises

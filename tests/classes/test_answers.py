@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special, stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from gevlogit.welfare import _standard_errors
@@ -272,7 +272,7 @@ def test_money_must_matter_in_every_class():
         with pytest.raises(gl.DataError, match=r"in class 2 has no effect on utility, .*for_class"):
             ask("price")
     fit = model_of(table(), fixed={"price[2]": 0.1}).fit(restarts=3)
-    with pytest.warns(ValueWarning, match="in class 2 raises utility"):
+    with pytest.warns(EstimationWarning, match="in class 2 raises utility"):
         fit.wtp("price")
 
 

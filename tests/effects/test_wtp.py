@@ -6,10 +6,20 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import gevlogit as gl
-from tests.support import TRAVEL, build, choose, clean_fit, clean_table, differences, grid
+from tests.support import (
+    LABELS,
+    TRAVEL,
+    build,
+    choose,
+    clean_fit,
+    clean_table,
+    differences,
+    grid,
+    recorded,
+)
 
 from .support import ragged, weights_of
 
@@ -72,11 +82,77 @@ def test_fieller_inverts_the_wald_test(travel):
     assert "Fieller's intervals are more reliable" in " ".join(str(found.summary()).split())
     with pytest.warns(ValueWarning, match="unbounded"):
         assert np.isinf(found.conf_int(0.01, method="fieller").to_numpy()).all()
+    with pytest.warns(ValueWarning, match="unbounded"):
+        summary = found.summary(0.01, method="fieller")
+    assert "is unbounded for 'wait'" in " ".join(str(summary).split())
 
 
 def test_a_cost_that_raises_utility_is_reported():
-    with pytest.warns(ValueWarning, match="raises utility"):
-        clean_fit("MNLogit").wtp("x")
+    with pytest.warns(EstimationWarning, match="raises utility"):
+        value = clean_fit("MNLogit").wtp("x")
+    assert "raises utility" in " ".join(str(value.summary()).split())
+
+
+@pytest.mark.parametrize("term", ["travel:by_air", "I(travel * by_air)", "travel:C(by_air)"])
+def test_alternatives_that_value_an_attribute_differently_are_split(travel, term):
+    travel = travel.assign(by_air=1 * (travel["mode"] == "air"))
+    formula = f"choice ~ vcost + wait + travel + {term}"
+    fit = gl.MNLogit.from_formula(formula, travel, **TRAVEL).fit()
+    value = fit.wtp("vcost", columns=["wait", "travel"]).estimate
+    ground = dict.fromkeys(["travel[bus]", "travel[car]", "travel[train]"], -0.47)
+    assert value.drop("wait").round(2).to_dict() == {"travel[air]": -2.19, **ground}
+    by_mode = fit.wtp("vcost", columns=["travel"], by="mode").estimate
+    assert_allclose(by_mode.loc["travel"], value.drop("wait"))
+
+
+def test_a_factor_beside_the_attribute_or_the_cost_splits_by_level():
+    fit = build("MNLogit", ragged(), "choice ~ x + x:sale + w + price + price:kind").fit()
+    b, value = fit.params, fit.wtp("price", columns=["x", "w"]).estimate
+    assert len(value) == 2 * 3 + 3
+    assert_allclose(value["w[kind=new]"], b["w"] / -b["price"])
+    money = -b["price"] - b["price:kind[T.old]"]
+    assert_allclose(value["x[sale=1][kind=old]"], (b["x"] + b["x:sale"]) / money)
+
+
+def test_a_logarithm_is_no_blend(travel):
+    formula = "choice ~ vcost + np.log(travel)"
+    fit = gl.MNLogit.from_formula(formula, travel, **TRAVEL).fit()
+    each = fit.params["np.log(travel)"] / travel["travel"] / -fit.params["vcost"]
+    assert_allclose(fit.wtp("vcost").estimate["travel"], each.mean())
+
+
+@pytest.mark.parametrize(
+    "formula",
+    [
+        "price + I(alt == last)",
+        "price + I(1.0 * (alt == last))",
+        "price + I(z < x)",
+        "price + C(alt) + z:I(1.0 * (alt == 'b')) | 0",
+    ],
+)
+def test_every_term_is_valued(formula):
+    table = clean_table()
+    table = table.assign(last=np.array(LABELS)[table["case"] % 5])
+    fit = build("MNLogit", table, f"choice ~ {formula}").fit()
+    expected = fit.params.drop("price") / -fit.params["price"]
+    assert_allclose(fit.wtp("price").estimate[expected.index], expected)
+
+
+def test_the_opt_out_is_valued_in_each_alternatives_own_money():
+    fit = build("MNLogit", clean_table(), "choice ~ x | 1 | price", outside="e").fit()
+    value = fit.wtp("price").estimate["Intercept[e][b]"]
+    assert_allclose(value, fit.params["Intercept[e]"] / -fit.params["price[b]"])
+
+
+@pytest.mark.parametrize("quantile", [None, 0.5])
+def test_any_number_of_groups(quantile):
+    fit = build("MNLogit", clean_table(), "choice ~ x + x:z + price | 0").fit()
+    table, b = grid(1001 if quantile else 20_000, seed=3), fit.params
+    z = table.groupby("case")["z"].first().to_numpy()
+    value = fit.wtp("price", table, by="case", quantile=quantile)
+    assert_allclose(value.estimate.loc["x"], (b["x"] + b["x:z"] * z) / -b["price"])
+    alone = fit.wtp("price", table[table["case"] == 1000])
+    assert_allclose(value.bse.loc["x", 1000], alone.bse["x"], rtol=1e-6)
 
 
 def mixed(random, **options):
@@ -127,6 +203,18 @@ def test_bounded_cost(law):
     assert_allclose(fit.wtp("price").estimate["x"], fit.params["x"] * money.expect(lambda b: 1 / b))
     with pytest.raises(ValueError, match="has no mean"):
         mixed({"price": law}, fixed={"sd[price]": 3.0}).wtp("price")
+
+
+def test_each_row_has_its_own_random_cost():
+    table = clean_table()
+    table = table.assign(high=1 * (table["z"] > 0), low=1 * (table["z"] <= 0))
+    random = dict.fromkeys(["price:high", "price:low"], "-lognormal")
+    formula = "choice ~ x + price:high + price:low | 0"
+    with recorded():
+        fit = build("MixedLogit", table, formula, random=random).fit([1, 0, 1, 0.5, 0.2], maxiter=0)
+        value = fit.wtp("price").estimate["x"]
+    each = np.where(table["high"], np.exp(0.5**2 / 2), np.exp(0.2**2 / 2 - 1))
+    assert_allclose(value, each.mean())
 
 
 def test_several_quantiles_at_once_are_refused():
