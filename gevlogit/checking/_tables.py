@@ -6,10 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from gevlogit.data._arrays import new_exog
-from gevlogit.data._census import Census
+from gevlogit.data._census import Census, check_table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import warn_of_pooled_terms
-from gevlogit.data._outside_checks import outside_signs, report_outside
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._table import as_table, column_names, is_dask
@@ -32,8 +31,6 @@ def _as_data(model: Model, data: Any, weighted: bool) -> Data:
     return partitions
 
 
-def _look(rows: Rows) -> tuple[Census, set[str]]:
-    return Census.of(rows), outside_signs(rows)
 
 
 def read_choices(model: Model, data: Any, weighted: bool = True) -> Data:
@@ -41,11 +38,8 @@ def read_choices(model: Model, data: Any, weighted: bool = True) -> Data:
     if data is None:
         return model.data_at_hand
     found = _as_data(model, data, weighted)
-    censuses, signs = zip(*found.map_rows(_look), strict=True)
-    census = Census.merged(censuses)
+    census = Census.merged(found.map_rows(Census.of))
+    check_table(found.schema, census)
     census.losses.report()
-    check_some_left(census.n_cases, [census.losses])
-    found.schema.report_repeats(census, len(census.offered))
     warn_of_pooled_terms(*found.schema.parts)
-    report_outside(found.schema, set().union(*signs), list(census.offered))
     return found

@@ -12,6 +12,7 @@ from gevlogit._errors import DataError, first_few
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_table, to_pandas
+from gevlogit.data._values import plain
 
 
 def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
@@ -37,14 +38,13 @@ def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
     table = table.set_axis(names, axis=1)
     if labelled:
         table.index = labelled[0].index
+    terms = " + ".join(f"Q({name!r})" for name in dict.fromkeys(names))
     if np.ndim(endog) == 2:
         marks = pd.DataFrame(endog)
         if marks.shape[1] > 1 and not (
             marks.isin([0, 1]).all(axis=None) and (marks.sum(axis=1) == 1).all()
         ):
-            raise DataError(
-                "A two-dimensional endog must mark exactly one alternative in each row."
-            )
+            return f"{_add_counts(table, marks)} ~ 0 + {terms}", table, names
         picked = pd.Categorical.from_codes(marks.to_numpy().argmax(axis=1), marks.columns)
         endog = marks.iloc[:, 0] if marks.shape[1] == 1 else picked
     response = getattr(endog, "name", None)
@@ -52,13 +52,27 @@ def from_arrays(endog: Any, exog: Any) -> tuple[str, pd.DataFrame, list[str]]:
     while response in names:
         response += "_"
     table[response] = endog.array if isinstance(endog, pd.Series) else endog
-    terms = " + ".join(f"Q({name!r})" for name in dict.fromkeys(names))
     return f"Q({response!r}) ~ 0 + {terms}", table, names
+
+
+def _add_counts(table: pd.DataFrame, counts: pd.DataFrame) -> str:
+    """Put a column of counts for each alternative in the table, and return their sum as code."""
+    labels = [plain(label) for label in counts.columns]
+    labels = [label if isinstance(label, str | int) else str(label) for label in labels]
+    if len({*labels} - {*table.columns}) < len(labels):
+        raise DataError(
+            f"endog's columns, {first_few(labels)}, name the alternatives, so they must differ "
+            "from each other and from exog's. Rename them."
+        )
+    for label, (_, values) in zip(labels, counts.items(), strict=True):
+        table[label] = values.array
+    return " + ".join(f"Q({label!r})" for label in labels)
 
 
 def name_array_columns(schema: Schema, dataset: Dataset, names: list[str]) -> None:
     """Give back the plain names, and find the constant among the variables."""
-    schema.array_names, schema.left_side.name = names, schema.left_side.columns[0][0]
+    schema.array_names = names
+    schema.left_side.name = " + ".join(map(str, schema.left_side.data_columns()))
     schema.chooser.unquote_names()
     for number, column in enumerate(schema.chooser.columns):
         factor = schema.chooser.factors[column.pieces[0][0]]

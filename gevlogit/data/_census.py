@@ -4,13 +4,19 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+import pandas as pd
+
+from gevlogit._errors import DataError, show, suggest
+from gevlogit.data._ids import check_spellings, id_columns
 from gevlogit.data._missing import Losses
 from gevlogit.data._repeats import Repeats
-from gevlogit.data._rows import Rows
-from gevlogit.data._values import count_labels
+from gevlogit.data._rows import Rows, check_some_left
+from gevlogit.data._schema import Schema
+from gevlogit.data._table import column_names, get_column
+from gevlogit.data._values import count_labels, is_text, locate, look_alikes
 
 
 @dataclass
@@ -23,15 +29,25 @@ class Census:
     #: In a long table, the rows that each alternative is on.
     offered: Counter[Any] = field(default_factory=Counter)
     repeats: Repeats = field(default_factory=Repeats)
+    #: For each column of text that holds labels or ids, its distinct values in each chunk.
+    spellings: dict[Any, list[pd.Series]] = field(default_factory=dict)
+    #: Whether the rows of the outside alternative are implied.
+    implied: bool = False
 
     @classmethod
     def of(cls, rows: Rows) -> Census:
-        census = cls(rows.losses, len(rows.cases), len(rows))
-        if len(rows) and rows.needs.alt is not None:
-            census.offered, census.repeats = (
-                count_labels(*rows.encoded(rows.needs.alt)),
-                rows.repeats(),
-            )
+        needs = rows.needs
+        census = cls(rows.losses, len(rows.cases), len(rows), implied=rows.implied is not None)
+        if len(rows) and needs.alt is not None:
+            census.offered, census.repeats = count_labels(*rows.encoded(needs.alt)), rows.repeats()
+            if not rows.losses.n_dropped:
+                census.losses = replace(rows.losses, rows=census.offered)
+        names = [needs.alt, needs.group, needs.case, needs.panel]
+        for name in id_columns(names, column_names(rows.table)):
+            if name == needs.alt and is_text(get_column(rows.table, name)):
+                census.spellings[name] = [pd.Series(list(census.offered), dtype=object)]
+            elif is_text(get_column(rows.table, name)):
+                census.spellings[name] = [rows.cells(name).drop_duplicates()]
         return census
 
     @classmethod
@@ -43,6 +59,33 @@ class Census:
             total.n_rows += chunk.n_rows
             total.offered.update(chunk.offered)
             total.repeats += chunk.repeats
-        # A column can be blank for all of an alternative in one chunk and not in the next.
-        total.losses.causes = [c for c in total.losses.causes if c.label not in total.offered]
+            total.implied |= chunk.implied
+            for name, values in chunk.spellings.items():
+                total.spellings.setdefault(name, []).extend(values)
         return total
+
+
+def check_table(schema: Schema, census: Census) -> None:
+    """Refuse what is wrong with a whole table, be it the fit's or a new one."""
+    roles = schema.roles
+    check_some_left(census.n_cases, [census.losses])
+    if census.implied:
+        _check_outside_label(schema, list(census.offered))
+    for name, chunks in census.spellings.items():
+        known = [*schema.labels, *schema.added] if name == roles.alt else []
+        known = known or (schema.group_levels if name == roles.group else None) or []
+        check_spellings(pd.concat(chunks), f"the values of {show(name)}", known)
+    if not roles.repeated:
+        census.repeats.refuse(roles.alt)
+
+
+def _check_outside_label(schema: Schema, labels: list[Any]) -> None:
+    """Refuse to imply the outside alternative beside a label that is spelt nearly as it is."""
+    outside = schema.roles.outside
+    others = [label for label in labels if locate([label], [outside])[0] < 0]
+    for twins in look_alikes([outside, *others]):
+        if twins[0] == outside:
+            raise DataError(
+                f"outside= names {show(outside)}, which is not a label in "
+                f"{show(schema.roles.alt)}. {suggest(outside, twins[1:])} Spell them alike."
+            )

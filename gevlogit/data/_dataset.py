@@ -13,7 +13,8 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block, make_blocks
-from gevlogit.data._ids import code_cases, id_name, is_name
+from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
+from gevlogit.data._positions import with_positions
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
@@ -45,6 +46,7 @@ class Dataset:
         draws: int | None = None,
         numbers: Ints | range | None = None,
     ) -> None:
+        table = with_positions(schema.roles.case, schema.roles.alt, table)
         self.schema, self.table, self.draws, self._numbers = schema, table, draws, numbers
 
     @cached_property
@@ -149,7 +151,12 @@ class Dataset:
         return sums.set_axis(label_index(np.asarray(clusters)[sums.index]))
 
     def case_values(self, given: Any, purpose: str) -> pd.Series:
-        """One value a case, from a column's name or from values by row or by case."""
+        """Read an id for each case, from a column's name or from values by row or by case."""
+        ids = self._case_values(given, purpose)
+        check_spellings(ids, f"the values of {purpose}")
+        return ids
+
+    def _case_values(self, given: Any, purpose: str) -> pd.Series:
         rows = self.rows
         if is_name(given):
             return rows.by_case(given, purpose)
@@ -161,8 +168,10 @@ class Dataset:
         labelled = isinstance(given, pd.Series)
         by_id = labelled and given.index.is_unique and rows.cases.isin(given.index).all()
         named = by_id and rows.needs.case is not None and given.index.names == rows.cases.names
-        case, numbers = rows.case[: rows.n_listed], rows.row_numbers()[: rows.n_listed]
-        in_order = (np.diff(case) >= 0).all() and (np.diff(numbers) > 0).all()
+        # Values by case follow the sorted ids, which is plain only if the table does too.
+        first_rows = np.full(len(rows.cases), len(self.table))
+        np.minimum.at(first_rows, rows.case, rows.row_numbers())
+        in_order = (np.diff(first_rows) > 0).all()
         if len(given) == len(self.table) and not named:
             values = as_column(self.table, purpose, given)
         elif by_id:
@@ -173,7 +182,8 @@ class Dataset:
             raise DataError(
                 f"The {len(given):,} values of {purpose} cannot be matched to the "
                 f"{len(rows.cases):,} cases. Name a column, or pass a value for each of the "
-                f"{len(self.table):,} rows or a Series indexed by case id."
+                f"{len(self.table):,} rows or a Series indexed by case id. A plain array with a "
+                "value for each case serves only if the cases appear in the order of their ids."
             )
         return rows.by_case("groups", purpose, pd.Series(values))
 

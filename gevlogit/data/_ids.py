@@ -9,7 +9,16 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._types import Ints
-from gevlogit.data._values import label_index, missing_rows, plain, sort_labels
+from gevlogit.data._values import (
+    fold,
+    is_text,
+    label_index,
+    look_alikes,
+    missing_rows,
+    plain,
+    refuse_look_alikes,
+    sort_labels,
+)
 
 
 def id_name(given: Any, columns: list[Any], n_rows: int | None) -> Any:
@@ -93,3 +102,20 @@ def append_level(outer: pd.Index, inner: pd.Index) -> pd.MultiIndex:
     """An index with the levels of one, such as the cases', and then another."""
     levels = [outer.get_level_values(k) for k in range(outer.nlevels)]
     return pd.MultiIndex.from_arrays([*levels, inner])
+
+
+def check_spellings(values: pd.Series, what: str, known: Collection[Any] = ()) -> None:
+    """Refuse labels or ids that differ only in capitals, spaces or Unicode form.
+
+    A categorical has declared its levels, and those that a fit has ``known`` were settled there.
+    """
+    if not is_text(values):
+        return
+    if (gaps := missing_rows(values)) is not None:
+        values = values[~gaps]
+    labels = pd.Series([*dict.fromkeys([*known, *values.unique().tolist()])], dtype=object)
+    # Ids may be millions, so only those whose folded forms hash alike are compared.
+    hashes = pd.Index(np.fromiter((hash(fold(label)) for label in labels), np.int64, len(labels)))
+    for twins in look_alikes(labels[hashes.duplicated(keep=False)]):
+        if not all(twin in known for twin in twins):
+            refuse_look_alikes(twins, what)

@@ -7,6 +7,7 @@ from typing import Any
 import pandas as pd
 
 from gevlogit._types import Bools
+from gevlogit.data._positions import POSITION
 from gevlogit.data._table import get_column
 from gevlogit.data._values import encode, locate
 
@@ -18,7 +19,7 @@ OWN_NEST = "<outside>"
 
 def is_listed(alt: Any, outside: Any, table: pd.DataFrame) -> bool:
     """Whether the table has rows for the outside alternative, on offer or not."""
-    if LISTED in table.columns or not len(table):
+    if LISTED in table.columns or alt == POSITION or not len(table):
         return LISTED in table.columns
     return bool((locate(encode(get_column(table, alt))[1], [outside]) >= 0).any())
 

@@ -1,4 +1,4 @@
-"""An alternative on several rows of one case: a slip, unless the choice sets were sampled."""
+"""An alternative on several rows of one case, which ``repeated=True`` allows."""
 
 from __future__ import annotations
 
@@ -7,13 +7,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, name_cases, show, warn
+from gevlogit._errors import DataError, name_cases, show
+from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints
-
-_FEW_LABELS = 16
-_SMALL_PART = 3
 
 
 def number_copies(case: Ints, label: Ints, n_cases: int, n_labels: int) -> Ints | None:
@@ -36,25 +33,28 @@ def paired_copies(first: pd.DataFrame, second: pd.DataFrame) -> Ints:
     """The second table's copies, numbered so that a row of both tables is the same copy in each.
 
     Each has a ``key`` for the case and label, and a ``copy``, on the index of the user's table.
+    Rows are matched by that index, or failing that by their order if they are as many in both.
     """
-    key, copy = second["key"].to_numpy(), second["copy"].to_numpy(copy=True)
-    n_first = first["key"].value_counts().reindex(key, fill_value=0).to_numpy()
-    in_doubt = (n_first > 1) | ((n_first == 1) & second["key"].duplicated(keep=False).to_numpy())
+    key, copy = second["key"].to_numpy(), second["copy"].to_numpy()
+    by_key = first.groupby("key")["copy"]
+    n_first = by_key.size().reindex(key, fill_value=0).to_numpy()
+    n_second = second.groupby("key")["copy"].transform("size").to_numpy()
+    in_doubt = (n_first > 0) & (n_first + n_second > 2)
     if first.index.is_unique and second.index.is_unique:
         where = first.index.get_indexer(second.index)
-        found = where >= 0
-        n_found = pd.Series(found).groupby(key).transform("sum").to_numpy()
-        same_rows = (first["key"].to_numpy()[where[found]] == key[found]).all()
+        matched = where >= 0
+        n_matched = pd.Series(matched).groupby(key).transform("sum").to_numpy()
+        same_rows = (first["key"].to_numpy()[where[matched]] == key[matched]).all()
         # A row with a new index is a new copy only if all the old ones are accounted for.
-        if same_rows and (found | (n_found == n_first))[in_doubt].all():
-            paired = np.where(found, first["copy"].to_numpy()[where], n_first + copy)
-            return np.where(in_doubt, paired, copy)
-    if in_doubt.any():
-        warn(
-            "The two tables' index does not tell which rows of a repeated alternative are the "
-            "same, so they are paired in their order. That is right only if the rows are alike or "
-            "kept their order. Give the baseline a unique index, and keep it in the other table.",
-            ValueWarning,
+        if same_rows and (matched | (n_matched == n_first))[in_doubt].all():
+            last = by_key.max().reindex(key, fill_value=-1).to_numpy()
+            new = last + pd.Series(~matched).groupby(key).cumsum().to_numpy()
+            return np.where(in_doubt, np.where(matched, first["copy"].to_numpy()[where], new), copy)
+    if (n_first != n_second)[in_doubt].any():
+        raise DataError(
+            "The alternatives are repeated or have no labels, and the two tables' index does not "
+            "tell which rows are the same in both. Give the baseline a unique index and keep it in "
+            "the other table, or mark withdrawn rows with available=."
         )
     return copy
 
@@ -67,17 +67,13 @@ def blank_unlike_copies(
     case, label = cells[0][unlike], cells[1][unlike]
     wide[case, label] = np.nan
     if len(case):
-        warn(
-            "An alternative is on several rows with different values in "
-            f"{name_cases(cases[np.unique(case)])}, so its entry is NaN. To see each row's, give "
-            "the rows labels of their own; predict also takes layout='long'.",
-            ValueWarning,
+        Finding(
+            "undefined",
+            "An alternative that is on several rows with different values has an entry of NaN.",
+        ).warn(
+            f"See {name_cases(cases[np.unique(case)])}. To see each row's, give the rows labels "
+            "of their own; predict also takes layout='long'."
         )
-
-
-def may_be_sampled(n_labels: int, n_cases: int, n_rows: int) -> bool:
-    """Whether labels are many, and a case holds a small part of them."""
-    return n_labels > _FEW_LABELS and _SMALL_PART * n_rows < n_labels * n_cases
 
 
 @dataclass
@@ -85,37 +81,25 @@ class Repeats:
     """Those of several chunks add up."""
 
     n_cases: int = 0
-    n_rows: int = 0
     examples: list[Any] = field(default_factory=list)
     label: Any = None
 
     def __add__(self, other: Repeats) -> Repeats:
         return Repeats(
             self.n_cases + other.n_cases,
-            self.n_rows + other.n_rows,
             (self.examples + other.examples)[:5],
             self.label if self.n_cases else other.label,
         )
 
-    def report(self, column: Any, sampled: bool) -> str:
-        """Refuse the repeats, or warn of them and return a note that holds no case's id."""
+    def refuse(self, column: Any) -> None:
+        """Refuse the repeats, if there are any, in the column of the alternatives."""
+        if not self.n_cases:
+            return
         more = self.n_cases - len(self.examples)
-        found = (
+        raise DataError(
             f"An alternative in {show(column)}, such as {show(self.label)}, is repeated in "
-            f"{name_cases(self.examples)}{f' and {more:,} more' * bool(more)}."
-        )
-        remedy = (
-            "the duplicate rows; if a chooser makes several choices, case= must name a column "
-            "that tells them apart, and may list several columns."
-        )
-        if not sampled:
-            raise DataError(f"{found} Remove {remedy}")
-        warn(
-            f"{found} Each row counts as an alternative of its own, which suits choice sets "
-            f"sampled with replacement. Otherwise remove {remedy}",
-            ValueWarning,
-        )
-        return (
-            "Cases with a repeated alternative, each of whose rows counts as an alternative of "
-            f"its own: {self.n_cases:,}."
+            f"{name_cases(self.examples)}{f' and {more:,} more' if more else ''}. Remove the "
+            "duplicate rows, and check that case= tells a chooser's choices apart (it may list "
+            "several columns) and alt= a case's rows. If each row is meant as an alternative of "
+            "its own, as in choice sets sampled with replacement, fit with repeated=True."
         )

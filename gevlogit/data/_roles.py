@@ -24,6 +24,7 @@ _SAVED = SavedFields(
     "shares",
     "outside",
     "subset",
+    "repeated",
 )
 
 
@@ -55,6 +56,8 @@ class Roles:
     outside: Any = None
     #: Whether ``subset=`` was given, so that the user's table may hold cases that ours lacks.
     subset: bool = False
+    #: Whether an alternative may be on several rows of a case.
+    repeated: bool = False
 
     @property
     def long(self) -> bool:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -13,18 +14,21 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import Among
+from gevlogit.data._formula import Among, Factor
 from gevlogit.data._ids import code_cases
-from gevlogit.data._missing import Cause, Losses, blank_alternatives, lost_label, unranked
+from gevlogit.data._missing import Blanks, Losses, term_gaps
 from gevlogit.data._outside import OWN_NEST, is_listed, with_label
+from gevlogit.data._positions import POSITION, with_positions
 from gevlogit.data._repeats import Repeats, number_copies
 from gevlogit.data._table import get_column
 from gevlogit.data._values import (
     as_flags,
     as_numbers,
+    count_labels,
     differs_within,
     encode,
     holds_labels,
+    is_text,
     look_alikes,
     missing_rows,
 )
@@ -45,19 +49,28 @@ class Needs:
     #: Among ``by_row``, those that are chooser variables if they never vary within a case.
     maybe_by_case: list[Any]
     missing: str
-    #: The response's column and that of the nests or positions, to explain blanks in them.
-    response: Any = None
+    #: The response's columns, that of the nests or positions, and the chooser's id.
+    response: list[Any] = field(default_factory=list)
     group: Any = None
-    #: False for the fit's own table, whose oddities were reported when the model was built.
+    panel: Any = None
+    #: False for the fit's own table, which was checked when the model was built.
     new_data: bool = False
     #: The label of choosing nothing, whose rows are implied if the table has none.
     outside: Any = None
+    #: False if some of the fit's cases lacked those rows, so that a table must list them.
+    imply_outside: bool = True
     #: Among ``by_row``, those that are needed for only some alternatives.
     read_among: dict[Any, Among] = field(default_factory=dict)
     #: The columns that the fit found to be chooser variables.
     steady: list[Any] = field(default_factory=list)
     #: Needed on at least one row of a case.
     some_row: list[Any] = field(default_factory=list)
+    #: For a column that only the formula reads, its factors. They may fill its blanks in.
+    readers: dict[Any, list[Factor]] = field(default_factory=dict)
+    #: For an older fit, the columns that are filled down if no case has them on two rows.
+    fill_if_once: list[Any] = field(default_factory=list)
+    #: Whether each alternative has coefficients of its own.
+    labelled: bool = False
 
 
 def _take(values: pd.Series, position: Ints | None) -> pd.Series:
@@ -76,6 +89,7 @@ class Rows:
     cases: pd.Index
 
     def __init__(self, table: pd.DataFrame, needs: Needs) -> None:
+        table = with_positions(needs.case, needs.alt, table)
         self.table, self.needs, self.losses = table, needs, Losses()
         self._columns: dict[Any, pd.Series] = {}
         self._codes: dict[Any, tuple[Ints, list[Any]]] = {}
@@ -87,12 +101,16 @@ class Rows:
         lost = np.zeros(len(self.cases), dtype=bool)
         if needs.available is not None:
             self._close_rows(lost)
-        if needs.outside is not None and not is_listed(needs.alt, needs.outside, table):
+        may_imply = needs.outside is not None and needs.imply_outside
+        if may_imply and not is_listed(needs.alt, needs.outside, table):
             self._imply_outside()
         if len(self.closed):
             check_some_on_offer(self.cases, np.bincount(self.case, minlength=len(self.cases)))
+        if needs.alt is not None:
+            self._fill_down()
         for name in dict.fromkeys([*needs.by_case, *needs.by_row]):
-            self._mark(lost, name, self._incomplete_cases(name))
+            if (gaps := self._gaps(name)) is not None:
+                self._mark(lost, name, self.case[gaps])
         for name in needs.some_row:
             if (gaps := self._gaps(name)) is not None:
                 self._mark(lost, name, np.flatnonzero(np.bincount(self.case, ~gaps) == 0))
@@ -162,12 +180,24 @@ class Rows:
     def _gaps(self, name: Any) -> Bools | None:
         """The rows on which a column is needed and blank; None if there is none."""
         needs = self.needs
-        if name not in needs.read_among:
-            own = name == needs.group and name not in self._sources
-            return missing_rows(self.column(name) if own else self.cells(name))
-        gaps = missing_rows(self.cells(name))
-        gaps = None if gaps is None else gaps & self._among(needs.read_among[name])
-        return gaps if gaps is not None and gaps.any() else None
+        stands_in = name == needs.group or name in self._sources
+        gaps = missing_rows(self.column(name) if stands_in else self.cells(name))
+        if gaps is None:
+            return None
+        if name in needs.readers:
+            if is_text(whole := self._raw(name, None)):
+                # So that fillna also reaches a cell of spaces.
+                self._columns[name] = whole.mask(missing_rows(whole))
+            gaps = gaps & np.any(
+                [self._term_gaps(factor) for factor in needs.readers[name]], axis=0
+            )
+        elif name in needs.read_among and name not in self._sources:
+            gaps = gaps & self._among(needs.read_among[name])
+        return gaps if gaps.any() else None
+
+    def _term_gaps(self, factor: Factor) -> Bools:
+        gaps = term_gaps(factor, self.column, len(self))
+        return gaps if factor.among is None else gaps & self._among(factor.among)
 
     def encoded(self, name: Any) -> tuple[Ints, list[Any]]:
         """`encode` of a column on the rows in use."""
@@ -189,7 +219,7 @@ class Rows:
         (codes, labels), again = self.encoded(self.needs.alt), self.copies > 0
         cases = np.unique(self.case[again])
         label = labels[codes[again & (self.case == cases[0])][0]]
-        return Repeats(len(cases), int(again.sum()), list(self.cases[cases[:5]]), label)
+        return Repeats(len(cases), list(self.cases[cases[:5]]), label)
 
     def case_column(self, name: Any) -> pd.Series:
         """A column that the reading knows to hold one value a case."""
@@ -231,9 +261,13 @@ class Rows:
 
         One that ``only()`` reads must also be filled in for the other alternatives.
         """
-        among = self.needs.read_among.get(name)
-        if among is None or name in self._sources:
-            return not len(self._case_sources(self._raw(name, None))[1])
+        if name in self._sources:
+            return True
+        if name not in self.needs.read_among:
+            values = self.cells(name)
+            if missing_rows(values) is None:
+                return not len(self._case_sources(self._raw(name, None))[1])
+            return not differs_within(self.case, pd.factorize(values)[0]).any()
         inside = self.inside()
         values = self._raw(name, self.row_numbers()[inside])
         if missing_rows(values) is not None:
@@ -254,7 +288,7 @@ class Rows:
         absent = missing_rows(self._raw(needs.case, None))
         if absent is not None:
             stray = np.flatnonzero(absent)
-            for name in [*needs.by_row, *needs.by_case]:
+            for name in (n for n in [*needs.by_row, *needs.by_case] if n != POSITION):
                 blank = missing_rows(self._raw(name, stray))
                 if blank is None or not blank.all():
                     rows = self.table.index[stray if blank is None else stray[~blank]]
@@ -262,14 +296,15 @@ class Rows:
                         f"Column {show(needs.case)} gives no case for rows {first_few(rows)}. "
                         "Remove those rows, or fill the ids down with ffill()."
                     )
-            self.losses.n_blank, self.position = len(stray), np.flatnonzero(~absent)
+            self.losses.n_empty, self.position = len(stray), np.flatnonzero(~absent)
         self.case, self.cases = code_cases(self._raw(needs.case, self.position))
         if needs.alt is None:
             if len(self.cases) < len(self.case):
                 raise DataError(
                     "There are several rows for "
                     f"{name_cases(self.cases[np.bincount(self.case) > 1])}. For a long table pass "
-                    "alt= as well; otherwise leave case= out."
+                    "alt= as well, or end the formula with '| 0' if the alternatives have no "
+                    "labels. Otherwise leave case= out."
                 )
             self.position = self.row_numbers()[np.argsort(self.case)]
             self.case = np.arange(len(self.cases), dtype=np.int32)
@@ -297,22 +332,26 @@ class Rows:
             lost[cases] = True
             self.losses.columns.append(name)
 
-    def _incomplete_cases(self, name: Any) -> Ints:
+    def _fill_down(self) -> None:
+        """Check the columns of one value a case, and find a row that holds each case's."""
         needs = self.needs
-        gaps, among = self._gaps(name), needs.read_among.get(name)
-        certain = name in needs.by_case
-        # Under only(), a single value a case is no sign of a chooser variable.
-        perhaps = name in needs.maybe_by_case and (among is None or among.others)
-        if needs.alt is not None and (certain or (gaps is not None and perhaps)):
-            source, varies = self._case_sources(self._raw(name, None))
-            if certain:
-                self._check_constant(name, needs.by_case[name], varies, self._raw(name, None))
-            # Without the formula's word for it, only one value a case marks a chooser variable.
-            if gaps is not None and (certain or self._is_once_a_case(name, gaps)):
-                self._sources[name] = source
-                self.losses.filled.append(name)
-                return np.flatnonzero(source < 0)
-        return self.case[:0] if gaps is None else self.case[gaps]
+        for name in dict.fromkeys([*needs.by_case, *needs.fill_if_once]):
+            values = self._raw(name, None)
+            source, varies = self._case_sources(values)
+            if name in needs.by_case:
+                self._check_constant(name, needs.by_case[name], varies, values)
+                is_filled = missing_rows(self.cells(name)) is not None
+            else:
+                gaps, among = self._gaps(name), needs.read_among.get(name)
+                everywhere = among is None or among.others
+                is_filled = everywhere and gaps is not None and self._is_once_a_case(name, gaps)
+            if is_filled:
+                # A case that has no value keeps a blank.
+                any_row = np.empty(len(self.cases), dtype=np.intp)
+                any_row[self.case] = self.row_numbers()
+                self._sources[name] = np.where(source < 0, any_row, source)
+                if (source >= 0)[self.case[missing_rows(self.cells(name))]].any():
+                    self.losses.filled.append(name)
 
     def _is_once_a_case(self, name: Any, gaps: Bools) -> bool:
         filled = ~gaps if name not in self.needs.read_among else ~gaps & self.inside()
@@ -366,35 +405,35 @@ class Rows:
             f"(case {show(self.cases[varies[0]])} has {show(one)} and {show(other)}). {remedy}"
         )
 
-    def _causes(self, name: Any) -> list[Cause]:
-        needs, values = self.needs, self.cells(name)
-        gaps = self._gaps(name)
-        if gaps is None or name == needs.available or name in needs.some_row:
-            return []
-        causes = []
-        if needs.alt is not None and name != needs.alt and name not in needs.by_case:
-            if name == needs.response:
-                causes = unranked(values, self.case)
-            causes = causes or blank_alternatives(
-                values,
-                gaps[inside := self.inside()],
-                self.column(needs.alt)[inside],
-                len(self.cases),
-                name == needs.group,
-            )
-        names_choices = name == (needs.response if needs.alt is None else needs.alt)
-        if names_choices or holds_labels(values):
-            causes += lost_label(values)
-        return causes
+    def _count_blanks(self, name: Any, gaps: Bools) -> Blanks:
+        needs, (codes, labels) = self.needs, self.encoded(self.needs.alt)
+        present = self.inside() & ~self.cells(name).isna().to_numpy() & ~gaps
+        in_case = np.bincount(self.case, present)[self.case] > 0
+
+        def by_label(rows: Bools) -> Counter[Any]:
+            counts = np.bincount(codes[rows] + 1, minlength=len(labels) + 1)[1:]
+            return +Counter(dict(zip(labels, counts.tolist(), strict=True)))
+
+        counted = (by_label(rows) for rows in (gaps, gaps & in_case, present))
+        return Blanks(*counted, in_formula=name in needs.readers, labelled=needs.labelled)
 
     def _drop(self, lost: Bools) -> None:
-        losses = self.losses
+        needs, losses = self.needs, self.losses
         losses.n_dropped, losses.examples = int(lost.sum()), list(self.cases[lost][:5])
-        losses.causes = [cause for name in losses.columns for cause in self._causes(name)]
-        if self.needs.missing == "raise":
+        labels = needs.response if needs.alt is None else [needs.alt]
+        losses.label_columns = [
+            name for name in losses.columns if name in labels or holds_labels(self.cells(name))
+        ]
+        if needs.alt is not None:
+            losses.rows = count_labels(*self.encoded(needs.alt))
+            exempt = [needs.alt, needs.available, *needs.by_case, *needs.response]
+            for name in losses.columns:
+                if name not in exempt and (gaps := self._gaps(name)) is not None:
+                    losses.blanks[name] = self._count_blanks(name, gaps)
+        if needs.missing == "raise":
             raise DataError(
-                f"{losses.n_dropped:,} cases have {losses.where()}. "
-                f"{losses.remedy('Fill them in.')} To leave those cases out, pass missing='drop'."
+                f"{losses.n_dropped:,} cases have {losses.where()}. {losses.remedy()} To leave "
+                "those cases out, pass missing='drop'."
             )
         recode = (np.cumsum(~lost) - 1).astype(np.int32)
         kept, shut = ~lost[self.case], ~lost[self.closed_case]
@@ -424,10 +463,11 @@ def check_some_on_offer(cases: pd.Index, sizes: Ints) -> None:
 
 
 def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
+    """Refuse a whole table whose missing values cost it an alternative, or every case."""
+    total = sum(losses, Losses())
+    total.refuse_blank_alternatives()
     if not n_cases:
-        total = sum(losses, Losses())
-        usual = (
-            "Fill the values in (0 for a row not chosen), write only() for an attribute that some "
-            "alternatives lack, or mark rows not on offer with available=."
+        raise DataError(
+            f"No case is left: all have {total.where()}. {total.remedy()} If the response is "
+            "ranks, pass ranks=True."
         )
-        raise DataError(f"No case is left: all have {total.where()}. {total.remedy(usual)}")

@@ -12,9 +12,10 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._census import Census
+from gevlogit.data._census import Census, check_table
 from gevlogit.data._formula import Among, Part, undefined_term
-from gevlogit.data._outside_checks import outside_signs, report_outside, warn_if_outside_left
+from gevlogit.data._outside_checks import refuse_if_outside_left
+from gevlogit.data._positions import POSITION
 from gevlogit.data._repeats import paired_copies
 from gevlogit.data._response import Choices
 from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
@@ -99,16 +100,18 @@ class Sample(Layout):
 
 def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     """Lay out one table, or several with the same cases on one set of slots."""
+    for rows in tables:
+        if rows.needs.new_data:
+            check_table(schema, Census.of(rows))
     if not schema.roles.long:
         return [_one_row_per_chooser(schema, rows) for rows in tables]
-    for rows in tables:
-        if rows.needs.new_data and schema.roles.outside is not None:
-            report_outside(schema, outside_signs(rows), rows.encoded(schema.roles.alt)[1])
-    warn_if_outside_left(*tables)
+    refuse_if_outside_left(*tables)
+    if schema.roles.alt == POSITION:
+        tables = (tables[0], *(_numbered_like(tables[0], rows) for rows in tables[1:]))
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
     cases = [rows.case for rows in tables]
     labels = [_recoded(rows, schema.roles.alt, alternatives) for rows in tables]
-    copy = _copies(schema, tables, labels, len(alternatives))
+    copy = _copies(tables, labels, len(alternatives))
     case, label = (np.concatenate(x) if len(x) > 1 else x[0] for x in (cases, labels))
     label_group: Ints | None
     if schema.group_levels is None:
@@ -153,15 +156,27 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     return samples
 
 
-def _copies(
-    schema: Schema, tables: tuple[Rows, ...], labels: list[Ints], n_labels: int
-) -> Ints | None:
+def _numbered_like(baseline: Rows, rows: Rows) -> Rows:
+    """Renumber unlabelled rows, so that each keeps its label and its shock when others leave."""
+
+    def listed(rows: Rows) -> tuple[Ints, pd.DataFrame]:
+        numbers = np.append(rows.row_numbers()[: rows.n_listed], rows.closed)
+        case = np.append(rows.case[: rows.n_listed], rows.closed_case)
+        copy = rows.table[POSITION].to_numpy()[numbers]
+        return numbers, pd.DataFrame({"key": case, "copy": copy}, rows.table.index[numbers])
+
+    numbers, second = listed(rows)
+    positions = rows.table[POSITION].to_numpy(copy=True)
+    positions[numbers] = paired_copies(listed(baseline)[1], second)
+    if (positions == rows.table[POSITION]).all():
+        return rows
+    return Rows(rows.table.assign(**{POSITION: positions}), rows.needs)
+
+
+def _copies(tables: tuple[Rows, ...], labels: list[Ints], n_labels: int) -> Ints | None:
     """Which copy of its alternative each row is. Rows that share a copy share a shock."""
     if all(rows.copies is None for rows in tables):
         return None
-    for rows in tables:
-        if rows.copies is not None and rows.needs.new_data:
-            schema.report_repeats(Census.of(rows), n_labels)
     copies = [np.zeros(len(r), np.intp) if r.copies is None else r.copies.copy() for r in tables]
     if len(tables) > 1:
         first, *others = (

@@ -11,10 +11,8 @@ import numpy as np
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import Ints
-from gevlogit.data._census import Census
 from gevlogit.data._formula import Among, Columns, Factor, Part
 from gevlogit.data._ids import id_columns
-from gevlogit.data._repeats import may_be_sampled
 from gevlogit.data._response import (
     BestWorst,
     CountColumns,
@@ -41,9 +39,9 @@ _SAVED = SavedFields(
     "steady_columns",
     "added",
     "array_names",
-    "has_repeats",
     "outside_always",
-    "outside_signs",
+    "outside_implied",
+    "blanks_by_term",
     "nonlinear",
     "kept_columns",
 )
@@ -79,10 +77,9 @@ class Schema:
     array_names: list[str] | None = None
     #: For a response such as ``yes + no``, the count of each label.
     summands: list[Factor] = field(default_factory=list)
-    #: Whether some of the fit's cases hold an alternative on several rows.
-    has_repeats: bool = False
-    #: `outside_signs` of the fit's table, and whether all its cases had that alternative.
-    outside_signs: list[str] = field(default_factory=list)
+    #: Whether the fit's table had no rows for the outside alternative, and whether all its cases
+    #: offered it.
+    outside_implied: bool = False
     outside_always: bool = True
     #: The parameters inside terms, with their starting values.
     nonlinear: dict[str, float] = field(default_factory=dict)
@@ -92,6 +89,9 @@ class Schema:
     membership: Part = field(default_factory=Part)
     #: Columns that no term uses, but whose missing values dropped cases from the fit's own table.
     kept_columns: list[Any] = field(default_factory=list)
+    #: False for a fit saved before format 3, whose table is read as it was then: a blank loses its
+    #: case even if the term fills it in, and a column with one value a case is filled down.
+    blanks_by_term: bool = True
 
     def __post_init__(self) -> None:
         self.chooser.by_case = self.scale.by_case = self.membership.by_case = True
@@ -112,11 +112,6 @@ class Schema:
             return OneChoice(left, roles, attributes)
         worst = Factor(str(roles.worst).strip("<>"), "_c0", [(roles.worst, True)], categorical=True)
         return BestWorst(left, roles, attributes, OneChoice(worst, roles, attributes))
-
-    @property
-    def outside_implied(self) -> bool:
-        """Whether the fit's table had no rows for the outside alternative."""
-        return "implied" in self.outside_signs
 
     @property
     def inside(self) -> Among | None:
@@ -242,14 +237,6 @@ class Schema:
             return rows.case_column, np.arange(len(rows.cases))
         return rows.column, rows.case
 
-    def report_repeats(self, census: Census, n_labels: int) -> list[str]:
-        """Refuse repeated alternatives, unless choice sets may be sampled: then warn and note."""
-        if not census.repeats.n_cases:
-            return []
-        n_labels = max(n_labels, len(self.labels))
-        sampled = self.has_repeats or may_be_sampled(n_labels, census.n_cases, census.n_rows)
-        return [census.repeats.report(self.roles.alt, sampled)]
-
     def _attribute_columns(self) -> list[Any]:
         return self.generic.data_columns() + self.specific.data_columns()
 
@@ -285,6 +272,19 @@ class Schema:
         named = [f for f in factors if f.among is None or f.among.holds([outside])[0]]
         return [name for f in named for name in f.data_columns() if name != self.roles.alt]
 
+    def _readers(self, response: bool) -> dict[Any, list[Factor]]:
+        """The columns that only the formula reads, each with the factors that read it."""
+        roles, factors = self.roles, self.factors
+        if response and not roles.ranks:
+            factors += self.summands or [self.left_side]
+        readers: dict[Any, list[Factor]] = {}
+        for factor in factors:
+            for name in factor.data_columns():
+                readers.setdefault(name, []).append(factor)
+        others = [roles.alt, roles.group, roles.panel, roles.cluster, roles.worst, *roles.weights()]
+        others += [*roles.offsets().values(), *roles.availabilities().values(), *self.kept_columns]
+        return {name: factors for name, factors in readers.items() if name not in others}
+
     def needs(self, response: bool, present: list[Any] | None = None) -> Needs:
         """What to read. For new data, ``present`` lists its columns: weights are then optional."""
         roles = self.roles
@@ -315,13 +315,18 @@ class Schema:
             by_case=by_case,
             maybe_by_case=self._maybe_by_case(),
             missing=roles.missing,
-            response=self.response.main_column() if response else None,
+            response=self.response.data_columns() if response else [],
             group=roles.group,
             new_data=present is not None,
             outside=roles.outside,
             read_among={n: among for n, among in self.read_among().items() if n not in by_case},
             steady=self.steady_columns or [],
             some_row=self.response.partial_columns() if response else [],
+            panel=chooser_id if present is None else None,
+            readers=self._readers(response) if self.blanks_by_term else {},
+            fill_if_once=[] if self.blanks_by_term else self._maybe_by_case(),
+            labelled=bool(self.chooser.intercept or self.chooser.terms or self.specific.terms),
+            imply_outside=self.outside_always,
         )
 
     def used_columns(self) -> list[Any]:
@@ -353,6 +358,13 @@ class Schema:
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Schema:
+        if "blanks_by_term" not in state:
+            state = {
+                **state,
+                "blanks_by_term": False,
+                "outside_implied": "implied" in state.get("outside_signs", []),
+                "roles": {**state["roles"], "repeated": state.get("has_repeats", False)},
+            }
         return cls(
             **_SAVED.read(state),
             roles=Roles.from_state(state["roles"]),

@@ -8,11 +8,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show, warn
+from gevlogit._errors import DataError, show
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools
 from gevlogit.data._formula import some_rows
+from gevlogit.data._positions import with_positions
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_column, get_column, to_pandas
 from gevlogit.data._values import as_flags, encode
@@ -62,6 +63,7 @@ def _labelled(table: pd.DataFrame, labels: Any) -> Bools:
 def take_subset(schema: Schema, mask: Bools, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
     """The table's rows to use, and how many cases were lost with the row that they chose."""
     roles = schema.roles
+    table = with_positions(roles.case, roles.alt, table)
     if not roles.long or mask.all():
         return table[mask], 0
     # Only the cases that the mask runs through are read.
@@ -80,7 +82,7 @@ def take_subset(schema: Schema, mask: Bools, table: pd.DataFrame) -> tuple[pd.Da
     return table[mask & ~np.isin(case, lost)], len(lost)
 
 
-def report_subset(n_rows: int, n_lost: int) -> list[str]:
+def report_subset(n_rows: int, n_lost: int) -> list[Note]:
     """Refuse an empty subset. Warn of the cases lost, and return a note on them."""
     if not n_rows:
         reason = " Every case that it keeps chose a row that it leaves out." * bool(n_lost)
@@ -88,5 +90,4 @@ def report_subset(n_rows: int, n_lost: int) -> list[str]:
     if not n_lost:
         return []
     note = f"Cases dropped because they chose a row that subset= leaves out: {n_lost:,}."
-    warn(note, ValueWarning)
-    return [note]
+    return [Finding("cases dropped", note).warn()]

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
+import re
 from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, show, warn
-from gevlogit.data._ids import code_cases, id_columns, id_name
-from gevlogit.data._table import as_table, column_names, get_column, misread_file, other_spelling
-from gevlogit.data._values import encode, locate, missing_rows
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name
+from gevlogit.data._table import as_table, column_names, get_column, misread_file
+from gevlogit.data._values import encode, fold, locate, missing_rows
+
+#: With fewer rows than this for each alternative, one may well be never chosen.
+_ROWS_TO_BE_CHOSEN = 10
 
 
 def wide_to_long(
@@ -47,7 +50,8 @@ def wide_to_long(
     -------
     DataFrame
         The columns ``case`` and ``alt``, the response, the attributes, and every other column
-        repeated. An attribute that an alternative lacks is missing there: fill it in, often with 0.
+        repeated. An attribute that an alternative lacks is missing there: see ``only``.
+        Another column named ``case``, ``alt`` or as an attribute is kept, with ``_wide`` added.
 
     Examples
     --------
@@ -63,6 +67,9 @@ def wide_to_long(
     case = id_name(case, column_names(table), None)
     spread = _spread(table, attributes, sep, exclude=[choice, *id_columns([case])])
     labels = list(dict.fromkeys(label for columns in spread.values() for label in columns))
+    by_stems = not isinstance(attributes, Mapping)
+    if by_stems:
+        _check_headers(table, spread, sep, choice, case)
     case = "case" if case is None and "case" in table.columns else case
     if case is not None:
         table = _without_empty_rows(table, case)
@@ -77,14 +84,6 @@ def wide_to_long(
     if choice in ("case", "alt", *spread):
         raise DataError(f"The long table needs the name {show(choice)}. Rename the response.")
     kept = {name: f"{name}_wide" if name in ("case", "alt", *spread) else name for name in others}
-    clashes = [name for name, new in kept.items() if new != name]
-    if clashes:
-        warn(
-            f"The long table needs the name {first_few(clashes)}, so the wide table's own column "
-            f"is kept as {first_few(kept[name] for name in clashes)}.",
-            ValueWarning,
-        )
-
     response = {}
     if choice is not None:
         chosen = get_column(table, choice)
@@ -99,13 +98,8 @@ def wide_to_long(
                 "response to match them; for an alternative with no attributes, add a column of "
                 "zeros."
             )
-        unchosen = [label for k, label in enumerate(labels) if k not in where]
-        if unchosen and not isinstance(attributes, Mapping) and len(table) >= 10 * len(labels):
-            warn(
-                f"The columns' names give the alternative {first_few(unchosen)}, which nobody "
-                "chose. If it is not one, drop its columns or spell attributes out as a dict.",
-                ValueWarning,
-            )
+        if by_stems and len(table) >= _ROWS_TO_BE_CHOSEN * len(labels):
+            _check_unchosen(spread, [label for k, label in enumerate(labels) if k not in where])
         # Where the response holds numbers, so do the labels cut from the columns' names.
         if named and not any(isinstance(name, str) for name in named):
             figures = pd.to_numeric(pd.Series(labels), errors="coerce")
@@ -150,11 +144,64 @@ def _spread(
     for stem, columns in spread.items():
         if not columns:
             others = [name for name in table.columns if name not in exclude]
-            hint = misread_file(table.columns)
-            if "sep=" not in hint:
-                hint = f"{other_spelling(stem, sep, others)} {hint}".strip()
-            raise DataError(f"No column starts with {show(stem + sep)}. {hint}")
+            hint = misread_file(table.columns) or suggest(stem + sep, others)
+            raise DataError(
+                f"No column starts with {show(stem + sep)}. {hint} Pass as sep= what stands "
+                "between a stem and a label, or spell the columns out in a dict of attributes."
+            )
     return spread
+
+
+def _check_headers(
+    table: pd.DataFrame, spread: dict[str, dict[Any, Hashable]], sep: str, choice: Any, case: Any
+) -> None:
+    """Refuse a header that is nearly an attribute's, and labels that are nearly the same."""
+    labels = list(dict.fromkeys(label for columns in spread.values() for label in columns))
+    check_spellings(pd.Series(labels, dtype=object), "the labels in the header")
+    if choice is not None:
+        labels += encode(get_column(table, choice))[1]
+    used = {name for columns in spread.values() for name in columns.values()}
+    for name in used:
+        # pandas adds a number to a header that it has already seen.
+        first = re.sub(r"\.\d+$", "", str(name))
+        if first != name and first in used:
+            raise DataError(
+                f"Column {show(name)} is what pandas calls a second {show(first)}. Rename or drop "
+                "it. If it is an alternative's own, spell the columns out in a dict of attributes."
+            )
+    wanted = {
+        _letters(f"{stem}{label}"): f"{stem}{sep}{label}"
+        for stem, columns in spread.items()
+        for label in labels
+        if locate([label], list(columns))[0] < 0
+    }
+    starts = {fold(stem + sep): stem + sep for stem in spread if fold(sep)}
+    for name in table.columns:
+        if name in used or name in (choice, *id_columns([case])):
+            continue
+        like = [f"{start}..." for folded, start in starts.items() if fold(name).startswith(folded)]
+        if meant := wanted.get(_letters(name)) or next(iter(like), None):
+            raise DataError(
+                f"Column {name!r} differs from {meant!r} only in capitals, spaces or punctuation, "
+                "so it would be left out of that attribute. Rename it, or spell the columns out "
+                "in a dict of attributes."
+            )
+
+
+def _letters(name: Any) -> str:
+    return "".join(filter(str.isalnum, fold(name)))
+
+
+def _check_unchosen(spread: dict[str, dict[Any, Hashable]], unchosen: list[Any]) -> None:
+    """Refuse a label that nobody chose and that only one header names, as ``price.mean`` does."""
+    for label in unchosen:
+        headers = [columns[label] for columns in spread.values() if label in columns]
+        if len(headers) == 1:
+            raise DataError(
+                f"Only the column {show(headers[0])} names the alternative {show(label)}, which "
+                "nobody chose. If it is no alternative, drop or rename that column. If it is one, "
+                "spell the columns out in a dict of attributes."
+            )
 
 
 def _without_empty_rows(table: pd.DataFrame, case: Hashable) -> pd.DataFrame:
@@ -162,8 +209,6 @@ def _without_empty_rows(table: pd.DataFrame, case: Hashable) -> pd.DataFrame:
     if blank is None:
         return table
     empty = blank & table.isna().all(axis=1).to_numpy()
-    if empty.any():
-        warn(f"Empty rows of the table were skipped: {empty.sum():,}.", ValueWarning)
     if (blank & ~empty).sum() > 1:
         raise DataError(
             f"Column {show(case)} gives no case for rows {first_few(table.index[blank & ~empty])}. "

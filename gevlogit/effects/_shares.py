@@ -11,7 +11,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, Floats
-from gevlogit.data._outside_checks import warn_if_outside_left
+from gevlogit.data._outside_checks import refuse_if_outside_left
 from gevlogit.data._values import locate
 from gevlogit.effects._averages import share_jet
 from gevlogit.effects._covariates import Answers, Covariates, labels_seen
@@ -49,7 +49,7 @@ def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
     populations = [after] if before is None else [after, before]
     same_cases = before is None or before.has_the_cases_of(after)
     if before is not None and same_cases and fit.model.schema.roles.outside is not None:
-        warn_if_outside_left(*(population.some_rows() for population in populations))
+        refuse_if_outside_left(*(population.some_rows() for population in populations))
     labels = after.alternatives.append(populations[-1].alternatives).unique()
     shown = _shown(labels, populations)
 

@@ -24,7 +24,7 @@ class MNLogit(ChoiceModel):
     Parameters
     ----------
     endog : array_like
-        Each chooser's chosen label.
+        Each chooser's chosen label, or a column of counts for each alternative.
     exog : array_like
         Chooser variables, with a column of ones if there are to be constants. The parameters are
         statsmodels' own, flattened as in its ``cov_params``: alternative by alternative.
@@ -65,15 +65,17 @@ class MNLogit(ChoiceModel):
         case, alt : str, optional
             The columns or index levels of a long table that name each row's case and
             alternative. ``case`` may be a list of columns that together make the id.
-            Without ``alt`` the table has one row per chooser.
+            Without ``alt`` the table has one row per chooser, unless ``case`` is given and the
+            formula ends in ``| 0``: a case's rows are then numbered from 1.
         panel : str or list of str, optional
             The chooser's id, where a chooser has several cases. Standard errors are then clustered
             on it by default. In a mixed or latent-class logit, a chooser keeps the same
             coefficients instead.
         base : label, optional
             The alternative whose constant and chooser coefficients are 0; by default the first.
-        counts : bool
-            The response is how many chose each row.
+        counts : bool or "as_given"
+            The response is how many chose each row. Ranks, ratings and shares are refused, and
+            ``"as_given"`` takes numbers that only resemble them.
         shares : bool
             The response is each case's shares. A case is one observation, and the default
             covariance is ``"HC0"``.
@@ -89,6 +91,9 @@ class MNLogit(ChoiceModel):
         subset : array_like or str, optional
             The rows to use: a mask, a mask's column, or labels of the index. Cases that chose a row
             which is left out are dropped, and counted.
+        repeated : bool
+            An alternative may be on several rows of a case, as in choice sets sampled with
+            replacement. Each row is then an alternative of its own.
         available : str or dict, optional
             A column that says whether a row is on offer; with one row per chooser, a dict of such
             a column by alternative.

@@ -2,20 +2,22 @@
 
 from __future__ import annotations
 
+import itertools
 import numbers
+import re
 from collections import Counter
 from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, check_option, first_few, show, warn
+from gevlogit._errors import DataError, check_option, first_few, show
 from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
-from gevlogit.data._learn._alternatives import alphabetical, is_id
+from gevlogit.data._learn._alternatives import is_id
 from gevlogit.data._limits import MAX_WINDOW
 from gevlogit.data._outside import OWN_NEST
+from gevlogit.data._positions import POSITION
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import sort_labels
 from gevlogit.estimation._model import Data
@@ -30,6 +32,21 @@ if TYPE_CHECKING:
 _MANY_POSITIONS = 1_000
 
 
+def _is_only_alphabetical(labels: list[Any]) -> bool:
+    """Whether text is in the alphabet's order, and does not itself show that order to be meant.
+
+    Single letters do show it, and so do rising numbers among the same words, as in 18-24, 25-34.
+    """
+    if len(labels) < 3 or not all(isinstance(label, str) for label in labels):
+        return False
+    if labels != sorted(labels) or all(len(label) == 1 for label in labels):
+        return False
+    figures = [re.search(r"-?\d*\.?\d+", label) for label in labels]
+    if not all(figures) or len({"".join(filter(str.isalpha, label)) for label in labels}) > 1:
+        return True
+    return any(a >= b for a, b in itertools.pairwise(float(n[0]) for n in figures if n))
+
+
 class OGEV(ChoiceModel):
     """Small's (1987) ordered GEV model, in which neighbours in an order are closer substitutes.
 
@@ -42,7 +59,8 @@ class OGEV(ChoiceModel):
         As for `MNLogit`. Most models are built with `from_formula`.
     order : list or str, optional
         The labels in order, or the column that gives each row's position, in which there may be
-        ties and only the ranks matter. By default numeric or ordered-categorical order.
+        ties and only the ranks matter. By default numeric or ordered-categorical order; a
+        categorical whose order is merely the alphabet's is refused.
     window : int
         M: how many places apart two alternatives may be and still share a window.
     window_weights : "equal", "free" or sequence of float
@@ -101,6 +119,8 @@ class OGEV(ChoiceModel):
     def _positions(self, schema: Schema, survey: Survey, order: Any) -> list[tuple[Any, bool]]:
         """Each position's name, and whether it holds a single alternative."""
         by_column = isinstance(order, str)
+        if order is None and schema.roles.alt == POSITION:
+            raise DataError("Without alt=, OGEV needs order= to name a column of positions.")
         if order is None or by_column:
             levels = survey.groups if by_column else survey.labels
             size = len(levels.values)
@@ -123,9 +143,13 @@ class OGEV(ChoiceModel):
                     "categorical."
                 )
             ranked = levels.values if levels.ordered else sort_labels(levels.values)
-            for note in [] if schema.summands else alphabetical(ranked):
-                warn(note, ValueWarning)
-                survey.notes.append(note)
+            is_written = schema.summands and schema.array_names is None
+            if not is_written and _is_only_alphabetical(ranked):
+                raise DataError(
+                    f"{first_few(ranked)} in {show(order) if by_column else survey.source} are in "
+                    "alphabetical order, which pandas gives by default. Pass order= with the "
+                    "labels in their true order, even if it is this one, or a column of numbers."
+                )
         else:
             if isinstance(order, set | frozenset | dict):
                 raise TypeError("order must be a list of the labels in order, or a column's name.")

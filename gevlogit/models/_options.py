@@ -6,20 +6,22 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, TypedDict
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
+import pandas as pd
 
 from gevlogit._errors import (
     DataError,
     check_option,
     first_few,
-    warn,
 )
+from gevlogit._findings import Finding, Note
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
+from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._ids import id_name, is_name
 from gevlogit.data._learn import Survey, learn
 from gevlogit.data._outside_checks import implied_notes
 from gevlogit.data._partitions import Partitions
+from gevlogit.data._positions import POSITION
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import SUBSET, report_subset, subset_mask, take_subset
@@ -27,6 +29,7 @@ from gevlogit.data._table import (
     as_column,
     as_table,
     column_names,
+    get_column,
     is_dask,
     no_such_column,
     snapshot,
@@ -53,12 +56,13 @@ class Options(TypedDict, total=False):
 class FormulaOptions(Options, total=False):
     case: Hashable | list[Hashable]
     alt: Hashable
-    counts: bool
+    counts: bool | Literal["as_given"]
     ranks: bool
     worst: Any
     shares: bool
     outside: Hashable
     subset: Any
+    repeated: bool
     nonlinear: Mapping[str, float] | None
     scale_by: str | None
     eval_env: Any
@@ -96,7 +100,9 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
     roles = Roles(**{role: column(role, options.get(role)) for role in _COLUMN_ROLES})
     roles.missing, roles.outside = options.get("missing", "drop"), plain(options.get("outside"))
     check_option("missing", roles.missing, ("drop", "raise"))
-    for name in ("counts", "ranks", "shares"):
+    check_option("counts", options.get("counts", False), (False, True, "as_given"))
+    roles.counts = bool(options.get("counts"))
+    for name in ("ranks", "shares", "repeated"):
         check_option(name, options.get(name, False), (False, True))
         setattr(roles, name, options.get(name, False))
     if len(roles.response_options) > 1:
@@ -126,6 +132,35 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
     return roles
 
 
+def _is_unlabelled(formula: Any, options: Mapping[str, Any]) -> bool:
+    """Whether the call asks for a long table whose alternatives have no labels."""
+    if (
+        options.get("alt") is not None
+        or options.get("case") is None
+        or not isinstance(formula, str)
+    ):
+        return False
+    return ["".join(part.split()) for part in split_outside(formula, "|")[1:]] in (["0"], ["-1"])
+
+
+def _repeats_cases(table: pd.DataFrame) -> bool:
+    return len(table) > 0 and bool(get_column(table, "case").dropna().duplicated().any())
+
+
+def _refuse_long_table(dataset: Dataset | Partitions) -> None:
+    """Refuse to take each row for a chooser, in a table such as ``wide_to_long`` gives."""
+    if isinstance(dataset, Dataset):
+        is_long = _repeats_cases(dataset.table)
+    else:
+        is_long = any(dataset.with_columns(["case"]).map(_repeats_cases))
+    if is_long:
+        raise DataError(
+            "The table has the columns 'case' and 'alt', with several rows for a case. For a long "
+            "table pass case='case', alt='alt'. If each row is a choice of its own, rename or drop "
+            "one of those columns."
+        )
+
+
 def _with_mask(frame: Any, subset: Any) -> Any:
     if isinstance(subset, str) and subset not in frame.columns:
         raise no_such_column(subset, column_names(frame))
@@ -148,11 +183,13 @@ def read(
     extra: dict[Any, Any] = {}
     lazy, subset = is_dask(data), options.get("subset")
     table = data if lazy else as_table(data)
-    roles = _roles(options, table, extra)
+    unlabelled = _is_unlabelled(formula, options)
+    roles = _roles({**options, "alt": POSITION} if unlabelled else options, table, extra)
     roles.subset = subset is not None
-    resolver = Resolver(column_names(table), names, None if lazy else len(table), roles.alt)
+    alt = None if unlabelled else roles.alt
+    resolver = Resolver(column_names(table), names, None if lazy else len(table), alt)
     schema = specify(formula, resolver, roles, options)
-    cautions: list[str] = []
+    notes: list[Note] = []
     extra.update(resolver.borrowed)
     dataset: Dataset | Partitions
     if not lazy:
@@ -161,7 +198,7 @@ def read(
             table[name] = as_column(table, name.strip("<>"), values)
         if subset is not None:
             table, n_lost = take_subset(schema, subset_mask(table, subset), table)
-            cautions += report_subset(len(table), n_lost)
+            notes += report_subset(len(table), n_lost)
         dataset = Dataset(schema, table, draws)
     elif extra:
         raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
@@ -170,20 +207,15 @@ def read(
     else:
         columns = [*schema.used_columns(), SUBSET]
         dataset = Partitions(schema, _with_mask(table, subset), columns, draws)
-        cautions += report_subset(*dataset.count_subset())
+        notes += report_subset(*dataset.count_subset())
+    if roles.case is None and {"case", "alt"} <= set(resolver.columns):
+        _refuse_long_table(dataset)
     survey = learn(schema, dataset, resolver.coding, options)
-    survey.notes += cautions
-    yes_or_no = not (roles.long or roles.response_option) and len(schema.labels) == 2
-    if yes_or_no and {"case", "alt"} <= set(resolver.columns):
-        warn(
-            "The table has the columns 'case' and 'alt', but without alt= each row is taken as a "
-            "chooser making a yes-or-no choice. For a long table pass case='case', alt='alt'.",
-            ValueWarning,
-        )
+    survey.notes += notes
     return schema, dataset, survey
 
 
-def check_sample(schema: Schema, counts: Tally) -> list[str]:
+def check_sample(schema: Schema, counts: Tally) -> list[Note]:
     """Refuse a sample that holds no choice. Returns notes on it."""
     if not counts.weight:
         raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
@@ -192,16 +224,13 @@ def check_sample(schema: Schema, counts: Tally) -> list[str]:
             "Every case has only one alternative, so there is no choice to explain. A long table "
             "needs the rows not chosen too, and case= must be the same on all of them."
         )
-    notes = []
+    notes: list[Note] = []
     if schema.roles.panel is not None and counts.n_choosers == counts.n_cases:
         notes.append(
             f"Each value of {schema.roles.panel!r} has only one case, so panel= changes nothing. "
             "Name the column that a chooser's cases share, or leave panel out."
         )
     if counts.n_single:
-        notes.append(
-            f"Cases with only one alternative, which carry no information: {counts.n_single:,}."
-        )
-    for note in notes:
-        warn(note, ValueWarning)
-    return notes + implied_notes(schema, counts.chosen / counts.weight)
+        text = f"Cases with only one alternative, which carry no information: {counts.n_single:,}."
+        notes.append(Finding("no information", text).warn())
+    return [*notes, *implied_notes(schema, counts.chosen / counts.weight)]

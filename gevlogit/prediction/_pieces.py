@@ -13,12 +13,11 @@ import pandas as pd
 
 from gevlogit._types import Ints
 from gevlogit.data._arrays import new_exog
-from gevlogit.data._census import Census
+from gevlogit.data._census import Census, check_table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import warn_of_pooled_terms
 from gevlogit.data._ids import id_columns
 from gevlogit.data._outside import LISTED, is_listed
-from gevlogit.data._outside_checks import outside_signs, report_outside
 from gevlogit.data._partitions import Partitions, each, exchange, later, refuse_pooled, some
 from gevlogit.data._rows import Needs, Rows, check_some_left
 from gevlogit.data._sample import read_samples
@@ -107,7 +106,6 @@ class Look:
 
     census: Census
     alternatives: list[Any] = field(default_factory=list)
-    outside_signs: set[str] = field(default_factory=set)
 
 
 def _look(schema: Schema, needs: Needs, table: pd.DataFrame) -> Look | None:
@@ -117,7 +115,7 @@ def _look(schema: Schema, needs: Needs, table: pd.DataFrame) -> Look | None:
     if not len(rows):
         return Look(Census.of(rows))
     (sample,) = read_samples(schema, rows)
-    return Look(Census.of(rows), sample.alternatives, outside_signs(rows))
+    return Look(Census.of(rows), sample.alternatives)
 
 
 def all_alternatives(schema: Schema, lists: Sequence[Sequence[Any]]) -> list[Any]:
@@ -133,12 +131,9 @@ def inspect(schema: Schema, needs: Needs, tables: list[Any]) -> list[Any]:
     looks = some([look for look in found if look is not None])
     alternatives = all_alternatives(schema, [look.alternatives for look in looks])
     census = Census.merged([look.census for look in looks])
+    check_table(schema, census)
     census.losses.report()
-    check_some_left(census.n_cases, [census.losses])
-    schema.report_repeats(census, len(alternatives))
     warn_of_pooled_terms(*schema.parts)
-    signs = set().union(*(look.outside_signs for look in looks))
-    report_outside(schema, signs, list(census.offered))
     return alternatives
 
 

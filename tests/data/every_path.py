@@ -145,11 +145,27 @@ REFUSED = {
         not_for=NO_RESPONSE,
     ),
     "nothing on offer": Row(lambda t: t.assign(on=~late(t)), gl.DataError, "case 150", **ON_OFFER),
-    "a repeated row": Row(
-        repeated,
+    "a repeated row": Row(repeated, gl.DataError, "repeated.*case 150.*repeated=True"),
+    "labels that differ by case or spaces": Row(
+        lambda t: relabelled(t, lambda label: label.upper() + " "),
         gl.DataError,
-        "repeated.*case 150",
-        not_for={"packed": "sampling with replacement repeats labels, so there it is a warning"},
+        "'[A-E][0-9]? '.* differ only",
+    ),
+    "ids that differ by spaces": Row(
+        lambda t: at(t.assign(case=t["case"].map("id{:04d}".format)), 754, case="id0150 "),
+        gl.DataError,
+        "'case', 'id0150' and 'id0150 ' differ only",
+    ),
+    "an attribute blank for an alternative": Row(
+        lambda t: t.assign(x=t["x"].mask(t["alt"].str.startswith("e"))),
+        gl.DataError,
+        r"'x' is blank on every row of 'e.*only\(x, ",
+    ),
+    "an undeclared chooser variable on one row": Row(
+        lambda t: t.assign(z=t["z"].where(t.index % 5 == 4)),
+        gl.DataError,
+        r"'z' is blank on every row of 'a.*only\(z, 'e",
+        "choice ~ x + price + x:z | 0",
     ),
     "a decimal comma": Row(lambda t: at(t, 753, x="1,5"), gl.DataError, "'x'.*'1,5'"),
     "a currency sign": Row(
@@ -250,16 +266,6 @@ WARNED = {
     "a missing response": Row(
         lambda t: at(t, 753, choice=np.nan), ValueWarning, "'choice'.*case 150", not_for=NO_RESPONSE
     ),
-    **{
-        f"a code for a missing value in {role}": Row(
-            lambda t: t.assign(w=np.where(late(t), 9_999_999_999.0, 1.0)),
-            ValueWarning,
-            "'w' reaches.*missing value",
-            options={role: "w"},
-            not_for=OF_A_FIT,
-        )
-        for role in ("sample_weights", "freq_weights", "offset")
-    },
     "a case with one alternative": Row(
         lambda t: t[~late(t) | (t["choice"] == 1)],
         ValueWarning,
@@ -296,15 +302,6 @@ WARNED = {
         fit={"maxiter": 1, "start_params": [5, 5]},
         not_for=OF_A_FIT,
     ),
-    "labels that differ by case or spaces": Row(
-        lambda t: relabelled(t, lambda label: label.upper() + " "),
-        ValueWarning,
-        "'[A-E][0-9]? '.*case or spaces",
-        not_for={"new": "without constants or nests, any new label is a new alternative"},
-    ),
-    "a repeated row among many labels": Row(
-        repeated, ValueWarning, "case 150", not_for={"plain": "with few labels it is refused"}
-    ),
 }
 
 SAME = {
@@ -332,7 +329,7 @@ SAME = {
     ),
     "a chooser variable on one row": Row(
         lambda t: t.assign(z=t["z"].where(t.index % 5 == 4)),
-        formula="choice ~ center(x) + price + x:z | 0",
+        formula="choice ~ center(x) + price + x:z | 0 + z",
     ),
 }
 

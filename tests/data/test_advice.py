@@ -53,7 +53,7 @@ REMEDIES = {
     ),
     "a stray label that becomes the base": (
         lambda t: stray(t, "D"),
-        r"'alt', 'D' is on only 1 row.*Did you mean 'd'",
+        "'D' and 'd' differ only",
         lambda t: t.replace("D", "d"),
     ),
     "rounding in a chooser variable": (
@@ -70,31 +70,6 @@ def test_a_remedy_for_the_table(fault, table):
     with pytest.raises(ValueError, match=message):
         build("MNLogit", spoil(table))
     assert_same_fit(build("MNLogit", mend(spoil(table))).fit(), clean_fit("MNLogit"))
-
-
-def test_an_attribute_blank_for_one_alternative(kind, table):
-    blank = table.assign(x=table["x"].where(table["alt"] != "e"))
-    message = "'x' is blank on every row of 'e'.*outside='e'.*only\\(x, 'a', 'b', 'c', 'd'\\)"
-    with pytest.raises(gl.DataError, match=message):
-        build(kind, blank)
-    some = blank[(blank["alt"] != "e") | (blank["choice"] == 1) | (blank["case"] % 2 == 0)]
-    with pytest.raises(gl.DataError, match=message):
-        build(kind, some, base="e")
-    with pytest.warns(ValueWarning, match=message):
-        build("MNLogit", some, base="b")
-    expected = 2 * blank.pivot(index="case", columns="alt", values="x").fillna(0)
-    for model in (
-        build("MNLogit", blank, "choice ~ only(x, 'a', 'b', 'c', 'd') | 0"),
-        build("MNLogit", blank, "choice ~ x | 0", outside="e", base="e"),
-    ):
-        assert_allclose(model.predict([2.0], which="utility"), expected)
-
-
-def test_a_blank_in_one_partition_is_not_blank_everywhere(table):
-    dask = pytest.importorskip("dask.dataframe")
-    table["x"] = table["x"].where((table["alt"] != "e") | (table["case"] >= 200))
-    with pytest.warns(ValueWarning, match="200 cases were dropped.*Fill the values in"):
-        build("MNLogit", dask.from_pandas(table, 2))
 
 
 @pytest.mark.parametrize(("value", "message"), [(0, "always 0"), (5, "only one value")])
@@ -117,9 +92,8 @@ def assert_same_fit_values(got, expected):
 def test_a_label_that_read_csv_makes_missing(label, table):
     table = table.replace("e", label)
     message = r"keep_default_na=False, na_values=\[''\]"
-    with pytest.raises(gl.DataError, match=message) as refusal:
+    with pytest.raises(gl.DataError, match=message):
         build("MNLogit", read(table))
-    assert "0 for" not in str(refusal.value)
     fit = build("MNLogit", read(table, keep_default_na=False, na_values=[""]), base="a").fit()
     assert_allclose(fit.llf, clean_fit("MNLogit").llf)
     choosers = table.loc[table["choice"] == 1, ["alt", "z"]]
@@ -192,12 +166,13 @@ def ordered(table, labels):
         ["6 am", "7 am", "9 am", "1 pm", "2 pm"],
         ["$5", "$20", "$100", "$500", "$1,000"],
         ["0-4", "5-9", "10-19", "20-49", "50+"],
+        ["none", "low", "medium", "high", "top"],
     ],
 )
 def test_an_order_that_is_the_alphabets(labels, table):
     table = ordered(table, labels)
     for order in (None, "alt"):
-        with pytest.warns(ValueWarning, match="alphabetical order.*Pass order="):
+        with pytest.raises(gl.DataError, match=r"alphabetical order.*Pass order="):
             build("OGEV", table, order=order)
     assert_allclose(build("OGEV", table, order=labels).fit().llf, clean_fit("OGEV").llf)
 
@@ -206,13 +181,14 @@ def test_an_order_that_is_the_alphabets(labels, table):
     "labels",
     [
         ["07:00", "08:00", "09:00", "10:00", "11:00"],
-        ["10am", "11am", "12pm", "1pm", "2pm"],
-        ["a: 30", "b: 20", "c: 10", "d: 5", "e"],
+        ["18-24", "25-34", "35-49", "50-64", "65+"],
+        list("ABCDE"),
         ["0.25", "0.5", "0.75", "1", "1.5"],
     ],
 )
 def test_an_alphabetical_order_that_is_right(labels, table):
-    build("OGEV", ordered(table, labels), order=None)
+    fit = build("OGEV", ordered(table, labels), order=None).fit()
+    assert_allclose(fit.llf, clean_fit("OGEV").llf)
 
 
 def test_constants_are_dropped_as_advised(table):
@@ -223,8 +199,6 @@ def test_constants_are_dropped_as_advised(table):
         "x",
         "size",
     ]
-    with pytest.warns(ValueWarning, match="Put it in the second part"):
-        build("MNLogit", table, "choice ~ x - 1 | z")
     names = build("MNLogit", table, "choice ~ x | z - 1").exog_names
     assert names == ["x", "z[b]", "z[c]", "z[d]", "z[e]"]
 

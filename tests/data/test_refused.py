@@ -35,7 +35,10 @@ FAULTY_TABLES = {
     "two such columns": (lambda t: t.rename(columns={"w": "x"}), "several columns named 'x'"),
     "no case id": (lambda t: at(t, 4, case=np.nan), "no case for rows 4"),
     "empty": (lambda t: t[:0], "empty.*0 rows"),
-    "all missing": (lambda t: t.assign(x=t["x"].where(t["alt"] != "a")), "No case is left.*'x'"),
+    "all missing": (
+        lambda t: t.assign(x=t["x"].where(t["alt"] != "a")),
+        "'x' is blank on every row of 'a'",
+    ),
 }
 
 

@@ -11,10 +11,7 @@ import gevlogit as gl
 from tests.support import LONG, assert_same_fit, recorded
 
 FORMULA = "choice ~ price | 0"
-
-
-def repeated():
-    return pytest.warns(ValueWarning, match=r"'alt'.*is repeated in case.*with replacement")
+MEANT = {**LONG, "repeated": True}
 
 
 @pytest.fixture
@@ -40,48 +37,41 @@ def sampled():
 
 @pytest.fixture
 def fit(sampled):
-    with repeated():
-        return gl.MNLogit.from_formula(FORMULA, sampled, **LONG).fit()
+    return gl.MNLogit.from_formula(FORMULA, sampled, **MEANT).fit()
 
 
 @pytest.mark.parametrize("nests", [None, "steady", "moving"])
 def test_each_row_is_an_alternative(nests, sampled):
     model, own = (gl.NestedLogit, {"nests": nests}) if nests else (gl.MNLogit, {})
     own = {**own, "fixed": {"sigma[0]": 0.7, "sigma[1]": 0.9}} if nests else own
-    with repeated() as caught:
-        fit = model.from_formula(FORMULA, sampled, **LONG, **own).fit()
-    assert len(caught) == 1
+    fit = model.from_formula(FORMULA, sampled, **MEANT, **own).fit()
     assert "repeated alternative" in str(fit.summary())
-    expected = model.from_formula(FORMULA, sampled.assign(alt=sampled.index), **LONG, **own).fit()
+    expected = model.from_formula(FORMULA, sampled.assign(alt=sampled.index), **MEANT, **own).fit()
     assert_same_fit(fit, expected)
     assert_allclose(fit.predict(layout="long"), expected.predict(layout="long"), atol=1e-8)
 
 
-def test_partitions_warn_once(sampled, fit):
+def test_partitions(sampled, fit):
     dask = pytest.importorskip("dask.dataframe")
-    with repeated() as caught:
-        model = gl.MNLogit.from_formula(FORMULA, dask.from_pandas(sampled, 3), **LONG)
-    assert len(caught) == 1
+    model = gl.MNLogit.from_formula(FORMULA, dask.from_pandas(sampled, 3), **MEANT)
     assert_same_fit(model.fit(), fit)
 
 
 @pytest.mark.parametrize("response", ["label", "I(alt == label)"])
 def test_copies_of_the_chosen_alternative_are_one_choice(response, sampled, fit):
     formula = f"{response} ~ price | 0"
-    with repeated():
-        assert_same_fit(gl.MNLogit.from_formula(formula, sampled, **LONG).fit(), fit)
+    assert_same_fit(gl.MNLogit.from_formula(formula, sampled, **MEANT).fit(), fit)
     sampled.loc[1, "price"] += 1
-    with repeated(), pytest.raises(gl.DataError, match="case 0, and they differ in 'price'"):
-        gl.MNLogit.from_formula(formula, sampled, **LONG)
+    with pytest.raises(gl.DataError, match="case 0, and they differ in 'price'"):
+        gl.MNLogit.from_formula(formula, sampled, **MEANT)
 
 
 @pytest.mark.parametrize("n_labels", [50, 500])
 def test_one_new_case(n_labels, sampled):
     sampled["alt"] += 50 * (sampled["case"] % (n_labels // 50))
     clean = sampled.sort_values("choice").drop_duplicates(["case", "alt"], keep="last")
-    fit, one = gl.MNLogit.from_formula(FORMULA, clean, **LONG).fit(), sampled[:5]
-    with repeated():
-        p = fit.predict(one, layout="long")
+    fit, one = gl.MNLogit.from_formula(FORMULA, clean, **MEANT).fit(), sampled[:5]
+    p = fit.predict(one, layout="long")
     assert_allclose(p, softmax(fit.params["price"] * one["price"]))
 
 
@@ -89,9 +79,8 @@ def test_welfare_keeps_every_copy(sampled, fit):
     after = sampled.assign(price=sampled["price"] + (sampled["alt"] < 25))[sampled.index != 6]
     slope = fit.params["price"]
     old, new = ((slope * t["price"]).groupby(t["case"]).agg(logsumexp) for t in (sampled, after))
-    with repeated():
-        welfare = fit.welfare(after, cost="price")
-        assert_allclose(np.abs(welfare.mean()), np.abs((new - old) / slope), atol=1e-10)
+    welfare = fit.welfare(after, cost="price")
+    assert_allclose(np.abs(welfare.mean()), np.abs((new - old) / slope), atol=1e-10)
 
 
 @pytest.fixture
@@ -102,8 +91,7 @@ def unlike(sampled):
 
 
 def both_ways(table, formula=FORMULA, **options):
-    with repeated():
-        fit = gl.MNLogit.from_formula(formula, table, **LONG, **options).fit()
+    fit = gl.MNLogit.from_formula(formula, table, **MEANT, **options).fit()
     return fit, gl.MNLogit.from_formula(formula, table, case="case", alt="row", **options).fit()
 
 
@@ -119,9 +107,7 @@ def both_ways(table, formula=FORMULA, **options):
 )
 def test_welfare_pairs_copies_by_the_index(policy, unlike):
     fit, by_row = both_ways(unlike, available="offered")
-    with recorded() as caught:
-        found = fit.welfare(policy(unlike), cost="price")
-    assert not any("paired" in str(warning.message) for warning in caught)
+    found = fit.welfare(policy(unlike), cost="price")
     expected = by_row.welfare(policy(unlike), cost="price")
     assert_allclose(found.std(), expected.std(), atol=1e-8)
     assert_allclose(found.quantile(0.1), expected.quantile(0.1), atol=1e-8)
@@ -129,14 +115,17 @@ def test_welfare_pairs_copies_by_the_index(policy, unlike):
 
 def test_copies_that_the_index_does_not_pair(unlike):
     fit, _ = both_ways(unlike)
-    with repeated(), pytest.warns(ValueWarning, match="paired in their order"):
+    with pytest.raises(gl.DataError, match=r"which rows are the same.*unique index"):
         fit.welfare(unlike[unlike["row"] % 5 > 0].reset_index(), cost="price")
+    dearer = unlike.assign(price=unlike["price"] + unlike["steady"])
+    same_rows = fit.welfare(dearer.set_axis([0] * len(dearer)), cost="price")
+    assert_allclose(same_rows.std(), fit.welfare(dearer, cost="price").std())
 
 
 def test_unlike_copies_have_no_one_entry(unlike):
     fit, _ = both_ways(unlike)
     cells = unlike.groupby(["case", "alt"])["price"].agg(["size", "first"])
-    with pytest.warns(ValueWarning, match="several rows with different values in case"):
+    with pytest.warns(ValueWarning, match="several rows with different values.*See case"):
         wide = fit.predict(which="utility")
     found = [wide.loc[cell] for cell in cells.index]
     assert_allclose(found, fit.params["price"] * cells["first"].where(cells["size"] == 1))
@@ -147,8 +136,7 @@ def test_welfare_by_choice_adds_up_the_copies(measure, unlike):
     fit, by_row = both_ways(unlike)
     before = unlike[:100]
     after = before.assign(price=before["price"] + before["row"] % 3 / 2)
-    with repeated():
-        found = fit.welfare(after, cost="price", data=before, measure=measure)
+    found = fit.welfare(after, cost="price", data=before, measure=measure)
     rows = by_row.welfare(after, cost="price", data=before, measure=measure)
 
     def added(table):
@@ -196,7 +184,7 @@ def test_effects_on_the_logarithm_of_the_copies_sum(random, unlike):
     }
     with recorded():
         fit = model.from_formula(
-            "choice ~ price + price:age + sale | 0", table, **LONG, **own
+            "choice ~ price + price:age + sale | 0", table, **MEANT, **own
         ).fit()
         each, overall = (
             fit.get_margeff(at, "eydx", dummy=True, data=few) for at in ("all", "overall")
@@ -219,11 +207,13 @@ def test_markets_keep_their_size_when_a_copy_leaves(unlike):
     fit, by_row = both_ways(table, "n ~ price | 0", counts=True)
     after = table[table["row"] % 5 != 2]
     sold = by_row.predict(after, layout="long") * table.groupby("case")["n"].transform("sum")
-    with repeated():
-        shares = fit.shares(after).estimate
+    shares = fit.shares(after).estimate
     assert_allclose(shares, sold.groupby(table["alt"]).sum() / table["n"].sum())
 
 
-def test_repeats_in_whole_choice_sets_are_refused(sampled):
-    with pytest.raises(gl.DataError, match="Remove the duplicate rows"):
-        gl.MNLogit.from_formula(FORMULA, sampled.assign(alt=sampled["alt"] % 10), **LONG)
+@pytest.mark.parametrize("n_labels", [10, 50])
+def test_repeats_are_refused_unless_they_are_meant(n_labels, sampled, fit):
+    table = sampled.assign(alt=sampled["alt"] % n_labels)
+    with pytest.raises(gl.DataError, match=r"Remove the duplicate rows.*repeated=True"):
+        gl.MNLogit.from_formula(FORMULA, table, **LONG)
+    assert_same_fit(gl.MNLogit.from_formula(FORMULA, table, **MEANT).fit(), fit)

@@ -233,11 +233,13 @@ def test_availability_with_one_row_per_chooser(table):
 
 
 def test_a_chooser_variable_on_one_row_serves_in_an_interaction(table):
-    formula = "choice ~ x + price + price:z"
+    formula = "choice ~ x + price + price:z | z"
     sparse = table.assign(z=table["z"].where(table["choice"] == 1))
     fit = build("MNLogit", sparse, formula).fit()
     assert_same_fit(fit, build("MNLogit", table, formula).fit())
     assert "filled" in str(fit.summary())
+    with pytest.raises(gl.DataError, match=r"'z' is blank on most rows.*describes the chooser"):
+        build("MNLogit", sparse, "choice ~ x + price + price:z")
 
 
 def test_very_unequal_outcomes():

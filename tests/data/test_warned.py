@@ -45,12 +45,6 @@ def test_a_missing_value_drops_the_whole_case(kind, column, table):
         build(kind, table, **WEIGHTED, missing="raise")
 
 
-def test_a_comparison_does_not_hide_a_missing_value(table):
-    table.loc[0, "x"] = np.nan
-    with pytest.warns(ValueWarning, match="1 case was dropped"):
-        build("MNLogit", table, "choice ~ I(x > 0)")
-
-
 @pytest.mark.parametrize(
     "call", ["predict", "surplus", "selection_terms", "conditional_means", "simulate"]
 )
@@ -63,13 +57,13 @@ def test_new_data_with_a_missing_value(kind, call, table):
 
 def test_a_missing_attribute_is_never_filled_from_another_row(table):
     fit = build("MNLogit", table, "choice ~ np.log(z + 9 - price)").fit()
-    with pytest.warns(ValueWarning, match="dropped"), pytest.raises(gl.DataError, match="'price'"):
+    with pytest.raises(gl.DataError, match="'price'"):
         fit.predict(table[:2].assign(price=[2.0, np.nan]))
 
 
 def test_empty_rows_are_skipped(table):
-    with pytest.warns(ValueWarning, match=r"Empty rows.*3"):
-        fit = build("MNLogit", table.reindex(range(len(table) + 3))).fit()
+    fit = build("MNLogit", table.reindex(range(len(table) + 3))).fit()
+    assert "Empty rows of the table were skipped: 3" in str(fit.summary())
     assert_same_fit(fit, clean_fit("MNLogit"))
 
 
@@ -129,34 +123,6 @@ def test_an_outlier_is_not_mistaken_for_separation(table):
     assert_same_fit(build("MNLogit", table).fit(), expected)
 
 
-def test_labels_that_differ_by_case_or_spaces(travel):
-    travel.loc[(travel["mode"] == "bus") & (travel["individual"] % 2 == 0), "mode"] = "Bus "
-    with pytest.warns(ValueWarning, match="'Bus ', 'bus' differ only by case or spaces"):
-        gl.MNLogit.from_formula("choice ~ gcost", travel, case="individual", alt="mode")
-
-
-def test_a_mean_taken_in_the_formula_is_flagged_on_new_data(table):
-    fit = build("MNLogit", table, "choice ~ I(x / x.std())").fit()
-    with pytest.warns(ValueWarning, match=r"other rows.*standardize"):
-        fit.predict(table[:10])
-
-
-def test_a_mistyped_label_on_one_row(table):
-    table.loc[3, "alt"] = "d."
-    with pytest.warns(ValueWarning, match=r"'alt', 'd\.' is on only one row.*Did you mean 'd'"):
-        build("NestedLogit", table, "choice ~ x | 0")
-
-
-def test_a_long_table_taken_for_one_row_per_chooser(table):
-    with pytest.warns(ValueWarning, match="pass case='case', alt='alt'"):
-        gl.MNLogit.from_formula("choice ~ x", table)
-
-
-def test_a_minus_one_that_has_no_effect(table):
-    with pytest.warns(ValueWarning, match="keeps the constants"):
-        build("MNLogit", table, "choice ~ x - 1 | z")
-
-
 def test_a_lognormal_of_the_wrong_sign(table):
     with recorded() as caught:
         build("MixedLogit", table, random={"price": "lognormal"}).fit(restarts=0)
@@ -166,38 +132,13 @@ def test_a_lognormal_of_the_wrong_sign(table):
     assert "Separation" not in messages
 
 
-def test_welfare_that_depends_on_the_base(table):
-    with pytest.warns(ValueWarning, match=r"depend on the base.*'z'.*utility of 'a'"):
-        welfare = clean_fit("MNLogit").welfare(table.assign(z=table["z"] + 1), cost="price")
-    assert "depend on the base" in str(welfare.summary())
-
-
-def test_outcomes_whose_index_was_reset():
-    people = gl.datasets.simulate_occupations(600)
-    first = gl.MNLogit.from_formula("sector ~ educ + kids + parent", people).fit()
-    outcomes = people.sort_values("age").reset_index(drop=True)[["wage", "educ"]].fillna(1.0)
-    with pytest.warns(ValueWarning, match=r"'educ' differs between.*wrong people"):
-        gl.SelectionModel.from_formula(
-            "wage ~ educ", outcomes, selection=first, alternative="public"
-        )
-
-
 @pytest.mark.parametrize("code", [999_999_999, 9_999_999_999])
-def test_a_code_for_a_missing_value(code):
+def test_a_huge_value_costs_no_precision(code):
     anes = gl.datasets.load_anes96()
     expected = gl.MNLogit.from_formula("vote ~ selfLR + income", anes[1:]).fit()
     anes["income"] = anes["income"].where(anes.index > 0, code)
-    with pytest.warns(ValueWarning, match=r"income reaches.*missing value"):
-        fit = gl.MNLogit.from_formula("vote ~ selfLR + income", anes).fit()
+    fit = gl.MNLogit.from_formula("vote ~ selfLR + income", anes).fit()
     assert_same_fit(fit, expected, tolerance=1e-7)
-
-
-@pytest.mark.parametrize(("n", "every"), [(1000, 10), (1500, 20), (7900, 40), (19_900, 10)])
-def test_codes_in_evenly_spaced_rows(n, every):
-    rows = np.arange(n)
-    table = pd.DataFrame({"y": rows // 7 % 2, "w": np.where(rows % every, 1, 999_999_999)})
-    with pytest.warns(ValueWarning, match="'w' reaches"):
-        gl.MNLogit.from_formula("y ~ 1", table, sample_weights="w")
 
 
 def test_a_code_in_an_offset_counts_only_where_its_alternative_is_on_offer():
@@ -213,14 +154,3 @@ def test_a_code_in_an_offset_counts_only_where_its_alternative_is_on_offer():
         coded = fitted(shift.where(anes["on"], 9_999_999_999)).fit()
     assert not caught
     assert_same_fit(coded, fitted(shift.where(anes["on"])).fit())
-    with pytest.warns(ValueWarning, match="'shift' reaches"):
-        fitted(shift.where(anes.index != 1, 9_999_999_999))
-
-
-@pytest.mark.parametrize(
-    "term", ["x.clip(upper=x.quantile(0.99))", "I(price > price.quantile(0.999))"]
-)
-def test_a_quantile_taken_in_the_formula_is_flagged_on_new_data(term, table):
-    model = build("MNLogit", table, f"choice ~ {term} | 0")
-    with pytest.warns(ValueWarning, match="other rows"):
-        model.predict([1.0], table[:10])

@@ -1,6 +1,4 @@
 import io
-import re
-from ast import literal_eval
 
 import numpy as np
 import pandas as pd
@@ -47,8 +45,7 @@ def test_a_missing_choice_stays_missing(wide):
 
 
 def test_a_column_named_like_a_stem_is_kept_under_another_name(wide):
-    with pytest.warns(UserWarning, match="'t_wide'"):
-        long = gl.wide_to_long(wide.assign(t=[7, 6]), "y", ["t", "tw"], "")
+    long = gl.wide_to_long(wide.assign(t=[7, 6]), "y", ["t", "tw"], "")
     assert long[["t", "t_wide"]].to_numpy().T.tolist() == [[5, 7, 6, 8], [7, 7, 6, 6]]
 
 
@@ -73,8 +70,11 @@ def test_refusals(wide, change, options, message):
 
 def test_a_column_that_only_shares_a_stem(wide):
     many = pd.concat([wide] * 20).assign(tmean=6.5)
-    with pytest.warns(UserWarning, match="'mean', which nobody chose"):
+    with pytest.raises(gl.DataError, match=r"'tmean' names the alternative 'mean'.*drop or"):
         gl.wide_to_long(many, "y", ["t", "tw"], "")
+    assert set(gl.wide_to_long(many.drop(columns="tmean"), "y", ["t", "tw"], "")["alt"]) == {1, 2}
+    meant = gl.wide_to_long(many, "y", {"t": {1: "t1", 2: "t2", 3: "tmean"}})
+    assert set(meant["alt"]) == {1, 2, 3}
 
 
 @pytest.mark.parametrize("delimiter", [";", "\t"])
@@ -87,20 +87,10 @@ def test_a_file_read_as_one_column(delimiter, attributes):
     assert gl.wide_to_long(wide, "mode", ["price"])["price"].tolist() == [2, 5]
 
 
-@pytest.mark.parametrize("pattern", ["price_{}", "price{}", "price {}", "price__{}", "{}_price"])
-def test_the_spelling_that_would_match_is_suggested(pattern):
-    wide = pd.DataFrame({"mode": ["car"], pattern.format("bus"): [2], pattern.format("car"): [5]})
-    with pytest.raises(gl.DataError) as error:
-        gl.wide_to_long(wide, "mode", ["price"])
-    option, value = re.search(r"(sep|attributes)=(\S.*)\.$", str(error.value)).groups()
-    long = gl.wide_to_long(wide, "mode", **{"attributes": ["price"], option: literal_eval(value)})
-    assert long[["alt", "price"]].to_numpy().tolist() == [["bus", 2], ["car", 5]]
-
-
 def test_new_data_without_the_case_column(table):
     fit = gl.MNLogit.from_formula("choice ~ price", table, case="case", alt="alt").fit()
     market = table[:5].drop(columns="case").assign(hh_size=1, hh_income=2)
-    with pytest.raises(gl.DataError, match=r"Add the column.*assign\(case=0\)"):
+    with pytest.raises(gl.DataError, match=r"add the column.*assign\(case=0\)"):
         fit.predict(market)
     assert (fit.predict(market.assign(case=0)) - fit.predict()[:1]).abs().max(axis=None) < 1e-12
     with pytest.raises(gl.DataError, match="wide_to_long"):
@@ -109,6 +99,39 @@ def test_new_data_without_the_case_column(table):
 
 def test_empty_rows_of_a_wide_file():
     wide = pd.read_csv(io.StringIO("id,mode,price.bus,price.car\n7,car,2,5\n,,,\n,,,\n"))
-    with pytest.warns(UserWarning, match="Empty rows of the table were skipped: 2"):
-        long = gl.wide_to_long(wide, "mode", ["price"], case="id")
+    long = gl.wide_to_long(wide, "mode", ["price"], case="id")
     assert long[["case", "mode", "price"]].to_numpy().tolist() == [[7, 0, 2], [7, 1, 5]]
+
+
+@pytest.mark.parametrize("stems", [["cost"], ["cost", "time"]])
+@pytest.mark.parametrize("header", ["Cost.bus", " cost.bus", "cost_bus", "cost .bus", "costbus"])
+def test_a_header_that_is_nearly_an_attributes(header, stems):
+    wide = pd.DataFrame(
+        {"mode": ["bus", "car"], header: [2, 3], "cost.car": [5, 4], "time.bus": 1, "time.car": 2}
+    )
+    with pytest.raises(gl.DataError, match=f"{header!r} differs from 'cost.bus'.*Rename it"):
+        gl.wide_to_long(wide, "mode", stems)
+    long = gl.wide_to_long(wide.rename(columns={header: "cost.bus"}), "mode", stems)
+    assert long.query("alt == 'bus'")["cost"].tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    ("header", "message"),
+    [
+        ("cost.bus,cost.car,time.Bus,time.car", "'bus' and 'Bus' differ only"),
+        ("cost.bus,cost.car,time.bus ,time.car", "'bus' and 'bus ' differ only"),
+        ("cost.bus,cost.car,time.bus,time.bus", "'time.bus.1' is what pandas calls a second"),
+        ("cost.car,time.car,COST.tram,TIME.tram", "'COST.tram' differs from 'cost"),
+    ],
+)
+def test_other_slips_in_a_header(header, message):
+    wide = pd.read_csv(io.StringIO(f"mode,{header}\ncar,1,2,3,4\n"))
+    with pytest.raises(gl.DataError, match=message):
+        gl.wide_to_long(wide, "mode", ["cost", "time"])
+
+
+def test_another_separator_is_passed_as_advised():
+    wide = pd.DataFrame({"mode": ["car"], "price_bus": [2], "price_car": [5]})
+    with pytest.raises(gl.DataError, match=r"Did you mean 'price_.*sep="):
+        gl.wide_to_long(wide, "mode", ["price"])
+    assert gl.wide_to_long(wide, "mode", ["price"], sep="_")["price"].tolist() == [2, 5]

@@ -1,9 +1,7 @@
-"""Signs that the labels of the alternatives are not what their author meant."""
+"""Checks on the labels of the alternatives."""
 
 from __future__ import annotations
 
-import itertools
-import re
 from collections import Counter
 from typing import Any
 
@@ -11,23 +9,7 @@ from gevlogit._errors import DataError, IdentificationError, first_few, show, su
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
 
-_COMMON = 20
 _MANY_LABELS, _MANY_COEFFICIENTS = 20, 1_000
-_FRACTIONAL = "If it is a share, pass shares=True."
-_FIGURE = re.compile(r"((?:^-)?\d+(?:\.\d+)?)")
-_CLOCK = re.compile(r"(\d+)(?:[:.](\d\d))?\s*([ap])\.?m\b\.?")
-
-
-def strays(column: Any, rows: Counter[Any]) -> list[str]:
-    """A label on a single row, where the others are common."""
-    lone = [label for label, count in rows.items() if count == 1]
-    common = [label for label, count in rows.items() if count >= _COMMON]
-    if not lone or len(lone) + len(common) < len(rows) or len(lone) > len(common):
-        return []
-    return [
-        f"In column {show(column)}, {first_few(lone)} is on only one row, yet counts as an "
-        f"alternative of its own. {suggest(lone[0], common)}"
-    ]
 
 
 def is_id(schema: Schema, rows: Counter[Any], n_coefficients: int) -> bool:
@@ -44,8 +26,17 @@ def _are_shares(labels: list[Any]) -> bool:
     return all(isinstance(label, int | float) and 0 <= label <= 1 for label in labels)
 
 
-def check_labels(schema: Schema, rows: Counter[Any]) -> None:
-    """Refuse an id, or a measurement, in the place of the alternatives."""
+def check_labels(schema: Schema, rows: Counter[Any], declared: bool) -> None:
+    """Refuse an id, a share or a measurement in the place of the alternatives.
+
+    ``rows`` counts each label's rows, and ``declared`` says that they are a categorical's.
+    """
+    labels, is_binary = schema.labels, len(schema.labels) <= 2
+    if not (schema.roles.long or declared or is_binary) and _are_shares(labels):
+        raise DataError(
+            f"The response {schema.response.name} holds {len(labels):,} different values from 0 to "
+            "1. If it is a share, pass shares=True. If they are labels, make it a categorical."
+        )
     if not schema.n_labelled or not is_id(schema, rows, schema.n_coefficients):
         return
     found = f"has {len(rows):,} different values on {rows.total():,} rows, so it looks like an id"
@@ -55,32 +46,10 @@ def check_labels(schema: Schema, rows: Counter[Any]) -> None:
             "coefficients of their own. Name the column of the alternatives. If each case does "
             "have its own alternatives, keep only the formula's first part and end it with '| 0'."
         )
-    remedy = "Name the column of the chosen alternative, or group the values with pd.cut."
     raise DataError(
-        f"The response {schema.response.name} {found} or a measurement, not a choice. "
-        + (_FRACTIONAL if _are_shares(schema.labels) else remedy)
+        f"The response {schema.response.name} {found} or a measurement, not a choice. Name the "
+        "column of the chosen alternative, or group the values with pd.cut."
     )
-
-
-def measurement(schema: Schema, rows: Counter[Any]) -> list[str]:
-    """A response of one row per chooser whose values are amounts more likely than labels."""
-    labels = schema.labels
-    if not all(isinstance(label, int | float) for label in labels):
-        return []
-    found = (
-        f"Each of the {len(labels):,} values of the response {schema.response.name} counts as an "
-        "alternative."
-    )
-    if len(labels) > 5 and _are_shares(labels):
-        return [f"{found} {_FRACTIONAL} If they are labels, make them a categorical."]
-    fractions = any(isinstance(label, float) for label in labels)
-    thin = schema.roles.freq_weights is None and rows.total() < _COMMON * len(labels)
-    if (fractions and len(labels) > _MANY_LABELS) or (thin and len(labels) > 2 * _MANY_LABELS):
-        return [
-            f"{found} If it is a measurement, group it with pd.cut, or use a regression. If they "
-            "are labels, make them a categorical."
-        ]
-    return []
 
 
 def check_only(schema: Schema, known: list[Any]) -> None:
@@ -106,26 +75,3 @@ def check_enough_rows(schema: Schema, rows: Counter[Any]) -> None:
             f"alternative, which are then collinear.{others} Correct the label, or leave out the "
             f"cases that offer it. {hint if hint.startswith('Did') else ''}".strip()
         )
-
-
-def _by_figures(label: str) -> list[Any]:
-    def hours(time: re.Match[str]) -> str:
-        return f"{int(time[1]) % 12 + 12 * (time[3] == 'p')}:{time[2] or 0}"
-
-    pieces = _FIGURE.split(_CLOCK.sub(hours, re.sub(r"(?<=\d),(?=\d{3})", "", label.lower())))
-    return [float(piece) if k % 2 else piece for k, piece in enumerate(pieces)]
-
-
-def alphabetical(labels: list[Any]) -> list[str]:
-    """An order that is the alphabet's, and not that of the numbers or times in the labels."""
-    if not all(isinstance(label, str) for label in labels) or labels != sorted(labels):
-        return []
-    for before, after in itertools.pairwise(labels):
-        one, other = _by_figures(before), _by_figures(after)
-        if len(one) > 1 and one[0] == other[0] and one[1::2] > other[1::2] and len(other) > 1:
-            return [
-                f"The alternatives are in alphabetical order, with {show(before)} before "
-                f"{show(after)}. Pass order= with the labels in their true order, or put the "
-                "categories in that order."
-            ]
-    return []

@@ -13,13 +13,13 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
-from gevlogit.data._census import Census
+from gevlogit._findings import Note
+from gevlogit.data._census import Census, check_table
+from gevlogit.data._ids import check_spellings
 from gevlogit.data._learn._alternatives import (
     check_enough_rows,
     check_labels,
     check_only,
-    measurement,
-    strays,
 )
 from gevlogit.data._learn._factors import (
     Chunks,
@@ -30,10 +30,9 @@ from gevlogit.data._learn._factors import (
 )
 from gevlogit.data._limits import check_coefficients
 from gevlogit.data._missing import Losses
-from gevlogit.data._outside_checks import check_outside_label, outside_signs
-from gevlogit.data._rows import Rows, check_some_left
+from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, encode, locate, look_alikes
+from gevlogit.data._values import Levels, encode, locate
 
 
 @dataclass
@@ -48,11 +47,11 @@ class Survey:
     members: dict[Any, set[Any]]
     #: Each label's value of the group column; None if some label has several.
     homes: dict[Any, Any] | None
-    notes: list[str]
+    notes: list[Note]
     #: The rows that each label is on, and what the labels were read from.
     rows: Counter[Any]
     source: str
-    #: Why some alternatives were lost with all their cases; empty if none was.
+    #: For a message about a label that is not found: the cases that were dropped, if any.
     lost: str
 
 
@@ -65,8 +64,8 @@ class _Findings:
     labels: Levels
     #: The rows that each label is on.
     rows: Counter[Any]
-    #: The cases whose response looks like each coding, or like none.
-    codings: Counter[str | None]
+    #: As `Response.patterns` counts them.
+    patterns: Counter[Any]
     #: The labels on rows that are not on offer.
     closed: list[Any] = field(default_factory=list)
     #: Of the columns that may be chooser variables, those that never vary within a case.
@@ -74,8 +73,6 @@ class _Findings:
     groups: Levels = field(default_factory=Levels)
     #: The pairs of a group and a label that share a row.
     pairs: set[tuple[Any, Any]] = field(default_factory=set)
-
-    outside_signs: set[str] = field(default_factory=set)
 
     @classmethod
     def merged(cls, schema: Schema, chunks: Sequence[_Findings]) -> _Findings:
@@ -91,9 +88,8 @@ class _Findings:
             ],
             labels=Levels.merged([chunk.labels for chunk in chunks]),
             rows=rows,
-            codings=sum((chunk.codings for chunk in chunks), Counter()),
+            patterns=sum((chunk.patterns for chunk in chunks), Counter()),
             closed=closed,
-            outside_signs=set().union(*(chunk.outside_signs for chunk in chunks)),
             steady=[name for name in chunks[0].steady if all(name in c.steady for c in chunks)],
             groups=Levels.merged([chunk.groups for chunk in chunks]),
             pairs=set().union(*(chunk.pairs for chunk in chunks)),
@@ -105,13 +101,13 @@ def _inspect(schema: Schema, rows: Rows) -> tuple[Census, _Findings | None]:
     if not census.n_cases:
         return census, None
     factors = describe_factors(schema, rows)
-    codings = Counter({response.looks_like(rows): census.n_cases})
+    patterns = response.patterns(rows)
     if not roles.long:
-        return census, _Findings(factors, *response.alternatives(rows), codings)
+        return census, _Findings(factors, *response.alternatives(rows), patterns)
     (codes, labels), closed = rows.encoded(roles.alt), rows.closed_column(roles.alt)
     levels = Levels.of(rows.column(roles.alt), labels)
-    found = _Findings(factors, levels, census.offered, codings)
-    found.closed, found.outside_signs = encode(closed)[1], outside_signs(rows)
+    found = _Findings(factors, levels, census.offered, patterns)
+    found.closed = encode(closed)[1]
     found.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     if roles.group is not None:
         group_codes, groups = rows.encoded(roles.group)
@@ -125,31 +121,15 @@ def _inspect_all(schema: Schema, chunks: Chunks) -> tuple[Census, _Findings]:
     learn_transforms(schema, chunks)
     answers = chunks.map_rows(partial(_inspect, schema))
     census = Census.merged([census for census, _ in answers])
-    check_some_left(census.n_cases, [census.losses])
+    check_table(schema, census)
     found = _Findings.merged(schema, [found for _, found in answers if found is not None])
     schema.steady_columns = found.steady
-    if set(census.losses.filled) - {*found.steady, *schema.needs(response=True).by_case}:
-        # In one chunk an attribute's blanks passed for a chooser variable's. Now that is known.
-        return _inspect_all(schema, chunks)
     return census, found
-
-
-def _settle_repeats(schema: Schema, census: Census) -> list[str]:
-    repeats, n_cases = census.repeats, census.n_cases
-    if census.n_rows - repeats.n_rows == n_cases and 2 * repeats.n_cases > n_cases > 1:
-        raise DataError(
-            f"Column {show(schema.roles.alt)}, given as alt=, is repeated on all the rows of each "
-            "case, as an id or a chooser variable is. Name the column that tells a case's "
-            "alternatives apart."
-        )
-    notes = schema.report_repeats(census, len(schema.labels))
-    schema.has_repeats = repeats.n_cases > 0
-    return notes
 
 
 def _set_base(schema: Schema, base: Any, losses: Losses) -> None:
     lost = len(schema.labels) < 2 or (base is not None and locate([base], schema.labels)[0] < 0)
-    if lost and losses.causes:
+    if lost and losses.n_dropped:
         what = "only one alternative" if base is None else f"no choice with {show(base)} in it"
         raise DataError(
             f"Dropping the cases with {losses.where()} leaves {what}. {losses.remedy()}"
@@ -167,16 +147,19 @@ def _set_base(schema: Schema, base: Any, losses: Losses) -> None:
 def _settle_outside(schema: Schema, found: _Findings, census: Census) -> None:
     outside = schema.roles.outside
     label = schema.labels[schema.find_label(outside, "outside")]
-    schema.outside_signs = sorted(found.outside_signs)
+    schema.outside_implied = census.implied
     schema.outside_always = found.rows[label] >= census.n_cases
-    if schema.outside_implied:
-        check_outside_label(schema, schema.labels)
 
 
 def _check_alternatives(
-    schema: Schema, rows: Counter[Any], losses: Losses, options: Mapping[str, Any]
+    schema: Schema, found: _Findings, losses: Losses, options: Mapping[str, Any]
 ) -> None:
-    check_labels(schema, rows)
+    rows, declared = found.rows, found.labels.declared is not None
+    if not (schema.roles.long or schema.summands or declared):
+        check_spellings(
+            pd.Series(schema.labels, dtype=object), f"the values of {schema.response.name}"
+        )
+    check_labels(schema, rows, declared)
     _set_base(schema, options.get("base"), losses)
     fixed: Any = options.get("fixed")
     held = hasattr(fixed, "items") and any("[" in str(name) for name, _ in fixed.items())
@@ -184,21 +167,7 @@ def _check_alternatives(
         check_enough_rows(schema, rows)
 
 
-def _look_alike_notes(schema: Schema, source: str, groups: Levels) -> list[str]:
-    owners = {
-        f"the alternatives in {source}": schema.labels,
-        "the nests or positions": groups.values,
-        **{factor.name: factor.levels or [] for factor in schema.factors},
-    }
-    return [
-        f"Among {owner}, {first_few(twins)} differ only by case or spaces but count as "
-        "distinct. If they are one, clean them with .str.strip().str.lower()."
-        for owner, values in owners.items()
-        for twins in look_alikes(values)[:5]
-    ]
-
-
-def _survey(found: _Findings, notes: list[str], source: str, losses: Losses) -> Survey:
+def _survey(found: _Findings, notes: list[Note], source: str, losses: Losses) -> Survey:
     labels = found.labels
     members: dict[Any, set[Any]] = {group: set() for group in found.groups.values}
     for group, label in found.pairs:
@@ -214,7 +183,9 @@ def _survey(found: _Findings, notes: list[str], source: str, losses: Losses) -> 
         notes=notes,
         rows=found.rows,
         source=source,
-        lost=losses.remedy(),
+        lost=f"Cases were dropped for {losses.where()}. {losses.remedy()}"
+        if losses.n_dropped
+        else "",
     )
 
 
@@ -224,7 +195,7 @@ def learn(
     coding: dict[str, tuple[Any, Any]],
     options: Mapping[str, Any] | None = None,
 ) -> Survey:
-    """Complete ``schema`` in place, and warn of what was dropped or looks mistyped.
+    """Complete ``schema`` in place, and warn of what was dropped.
 
     ``options`` are a choice model's. Without them the labels are not checked as alternatives.
     """
@@ -232,11 +203,10 @@ def learn(
     cautions, remarks = settle_factors(schema, found.factors, census, coding)
     schema.labels = found.labels.values
     schema.constant = 0 if schema.chooser.intercept else None
-    remarks += _settle_repeats(schema, census)
     if schema.roles.outside is not None:
         _settle_outside(schema, found, census)
     if options is not None:
-        _check_alternatives(schema, found.rows, census.losses, options)
+        _check_alternatives(schema, found, census.losses, options)
     check_coefficients(
         schema.n_coefficients,
         f"Each of {schema.n_labelled:,} columns has one for each of {len(schema.labels):,} "
@@ -244,14 +214,15 @@ def learn(
         "response that is not a choice.",
     )
 
-    doubts, asides = schema.response.doubts(found.codings)
-    if schema.roles.long:
-        doubts += strays(schema.roles.alt, found.rows)
-    elif options is not None and found.labels.declared is None:
-        doubts += measurement(schema, found.rows)
+    as_given = options is not None and options.get("counts") == "as_given"
+    notes: list[Note] = [*cautions, *remarks]
+    notes += schema.response.check_patterns(found.patterns, as_given)
+    for caution in cautions:
+        warn(caution, ValueWarning)
+    if census.repeats.n_cases:
+        notes.append(
+            "Cases with a repeated alternative, each of whose rows counts as an alternative of "
+            f"its own: {census.repeats.n_cases:,}."
+        )
     source = show(schema.roles.alt or schema.response.name)
-    notes = doubts + cautions + _look_alike_notes(schema, source, found.groups)
-    for note in notes:
-        warn(note, ValueWarning)
-    notes += census.losses.report() + remarks + asides
-    return _survey(found, notes, source, census.losses)
+    return _survey(found, census.losses.report() + notes, source, census.losses)

@@ -16,11 +16,12 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset, in_chooser_order
 from gevlogit.data._formula import Factor, is_rowwise
-from gevlogit.data._ids import id_columns, id_name, is_name
+from gevlogit.data._ids import check_spellings, id_columns, id_name, is_name
 from gevlogit.data._outside import LISTED, is_listed
 from gevlogit.data._partitions._choosers import number_choosers, whole_choosers
 from gevlogit.data._partitions._shuffle import collection, each, later, stack
 from gevlogit.data._partitions._whole_cases import WholeCases
+from gevlogit.data._positions import POSITION, with_positions
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._source import PILOT_CASES, LocalSource
@@ -105,7 +106,9 @@ class Partitions:
         self, schema: Schema, frame: Any, columns: list[Any], draws: int | None = None
     ) -> None:
         self.schema, self.frame, self.draws = schema, frame, draws
-        self.columns = id_columns(columns, column_names(frame))
+        self.columns = [
+            name for name in id_columns(columns, column_names(frame)) if name != POSITION
+        ]
         for name in self.columns:
             self.checked_id(name)
 
@@ -128,6 +131,9 @@ class Partitions:
     @cached_property
     def _whole(self) -> WholeCases:
         whole, roles = copy.copy(self._every_row), self.schema.roles
+        if roles.alt == POSITION:
+            numbered = partial(with_positions, roles.case, roles.alt)
+            whole.tables = [later(numbered, table) for table in whole.tables]
         if SUBSET in self.columns:
             whole.tables = [later(partial(_subset, self.schema), t)[0] for t in whole.tables]
         listed = partial(is_listed, roles.alt, roles.outside)
@@ -233,7 +239,10 @@ class Partitions:
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
         wider = self.with_columns([groups])
         sums = wider.map_datasets(lambda dataset: dataset.by_cluster(groups, function))
-        return pd.concat(sums).groupby(level=0, sort=False).sum()
+        total = pd.concat(sums).groupby(level=0, sort=False).sum()
+        if groups in list(self.frame.columns) and self.frame[groups].dtype != "category":
+            check_spellings(total.index.to_series(), "the values of the cluster")
+        return total
 
     def by_chooser(self, function: Callable[[Block], tuple[Ints, Floats]]) -> pd.DataFrame:
         """As `Dataset.by_chooser`. The answer is in memory."""

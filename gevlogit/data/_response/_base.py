@@ -89,10 +89,6 @@ class Response(ABC):
         """The columns in which a case is lost only if all its rows are blank."""
         return []
 
-    def main_column(self) -> Any:
-        """The column whose blanks may show a slip in the coding; None if no one column is it."""
-        return self.data_columns()[0]
-
     def alternatives(self, rows: Rows) -> tuple[Levels, Counter[Any]]:
         """With one row per chooser, the alternatives and the rows that name each."""
         values = self.values(rows)
@@ -102,13 +98,13 @@ class Response(ABC):
     def default_base(self) -> int:
         return 0
 
-    def looks_like(self, rows: Rows) -> str | None:
-        """Another coding that the values may be in, although `choices` would accept them."""
-        return None
+    def patterns(self, rows: Rows) -> Counter[Any]:
+        """Count what `check_patterns` needs of some cases. The counts of chunks add up."""
+        return Counter()
 
-    def doubts(self, codings: Counter[str | None]) -> tuple[list[str], list[str]]:
-        """Notes, given the cases that look like each coding: those to warn of, and the others."""
-        return [], []
+    def check_patterns(self, patterns: Counter[Any], as_given: bool) -> list[str]:
+        """Refuse another kind of response, unless it is to be taken ``as_given``. Return notes."""
+        return []
 
     def values(self, rows: Rows) -> pd.Series:
         """The left side on the rows in use."""
@@ -156,6 +152,12 @@ class Response(ABC):
                 f"outside= names {show(outside)}, which has no rows, so the table does not say "
                 f"{what}. Add its rows, or correct the label. {suggest(outside, listed)}"
             )
+
+    def _best_worst_advice(self) -> str:
+        return (
+            f"For best-worst codes, make the response I({self.name} == 1), and pass as worst= a "
+            f"column that holds {self.name} == -1."
+        )
 
     def _needs_whole_cases(self, remedy: str) -> DataError:
         return DataError(

@@ -13,7 +13,7 @@ from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Columns, Factor
 from gevlogit.data._response._base import Choices, Response
-from gevlogit.data._response_coding import FEWEST_CASES, advice, recognise
+from gevlogit.data._response._not_counts import count_patterns, refuse_other_codings
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
 from gevlogit.data._values import Levels, as_numbers
@@ -46,10 +46,11 @@ class Counts(Response):
         self._refuse_implied(rows, "how many chose it")
         bad = ~np.isfinite(counts) | (counts < 0)
         if bad.any():
-            hint = self._advice(recognise(case, counts))
+            hint = self._best_worst_advice() if self.roles.long else ""
             raise DataError(
                 f"The counts in {self.name} are negative, infinite or missing in "
-                f"{name_cases(rows.cases[np.unique(case[bad])])}. {hint or 'Correct them.'}"
+                f"{name_cases(rows.cases[np.unique(case[bad])])}. Correct them. "
+                f"{hint}".strip()
             )
         self._check_on_offer(rows, as_numbers)
 
@@ -65,23 +66,18 @@ class Counts(Response):
         closed = np.fmax(self._on_closed_rows(rows, as_numbers), 0)
         return totals + np.bincount(rows.closed_case, closed, n_cases)
 
-    def looks_like(self, rows: Rows) -> str | None:
-        return recognise(*self.counts(rows))
+    def patterns(self, rows: Rows) -> Counter[Any]:
+        return count_patterns(*self.counts(rows))
 
-    def doubts(self, codings: Counter[str | None]) -> tuple[list[str], list[str]]:
-        coding, n_cases = codings.most_common(1)[0]
-        if coding == "fractions":
-            return [], [
-                f"The counts in {self.name} are not whole. Unless clustered by the case, standard "
-                "errors take them as numbers of independent choosers."
-            ]
-        by_chance = n_cases < FEWEST_CASES and coding not in ("shares", "some shares")
-        text = self._advice(coding)
-        # Negative codes are refused when the choices are read.
-        return ([] if text is None or by_chance or coding == "best-worst" else [text]), []
-
-    def _advice(self, coding: str | None) -> str | None:
-        return advice(coding, self.name, counted=True, long=self.roles.long)
+    def check_patterns(self, patterns: Counter[Any], as_given: bool) -> list[str]:
+        if not as_given:
+            refuse_other_codings(patterns, self.name, self.roles.long)
+        if not patterns["fractions"]:
+            return []
+        return [
+            f"The counts in {self.name} are not whole. Unless clustered by the case, standard "
+            "errors take them as numbers of independent choosers."
+        ]
 
 
 @dataclass
@@ -117,9 +113,6 @@ class CountColumns(Counts):
         optional = self.roles.availabilities()
         counts = zip(self._labels, self.summands, strict=True)
         return [name for label, f in counts if label not in optional for name in f.data_columns()]
-
-    def main_column(self) -> Any:
-        return None
 
     def alternatives(self, rows: Rows) -> tuple[Levels, Counter[Any]]:
         return Levels(self._labels, self._labels, ordered=True), Counter()

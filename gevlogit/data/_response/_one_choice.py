@@ -12,10 +12,9 @@ from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._types import Bools, Ints
 from gevlogit.data._formula import Columns
 from gevlogit.data._response._base import Choices, Response
-from gevlogit.data._response_coding import advice, recognise
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
-from gevlogit.data._values import as_flags, as_numbers, differs_within, encode, locate
+from gevlogit.data._values import as_flags, differs_within, encode, locate
 
 
 @dataclass
@@ -43,7 +42,7 @@ class OneChoice(Response):
                 by_case[rows.case] = codes
                 return self._named(layout, by_case, labels)
             if not are_flags:
-                raise self._not_marks(rows, values, values[flags < 0].iloc[0], rows.case[varies])
+                raise self._not_marks(rows, values[flags < 0].iloc[0], rows.case[varies])
         return self._marked(layout, picked, marks)
 
     def chosen_rows(self, get: Columns, case: Ints) -> Bools:
@@ -112,20 +111,11 @@ class OneChoice(Response):
                 )
         return picked[first]
 
-    def _not_marks(self, rows: Rows, values: pd.Series, odd: Any, varying: Ints) -> DataError:
-        name = self.name
-        found = (
-            f"The response {name} holds {show(odd)} and varies within "
+    def _not_marks(self, rows: Rows, odd: Any, varying: Ints) -> DataError:
+        return DataError(
+            f"The response {self.name} holds {show(odd)} and varies within "
             f"{name_cases(rows.cases[np.unique(varying)])}. Use 1/0, True/False, yes/no or the "
-            "chosen label on every row."
+            "chosen label on every row. For ranks pass ranks=True, and for shares shares=True, "
+            "after dividing percentages by 100. Only if it is how many chose each row, pass "
+            f"counts=True. {self._best_worst_advice()}"
         )
-        try:
-            kind = recognise(rows.case, as_numbers(values))
-        except DataError:
-            return DataError(found)
-        usual = (
-            "Only if it is how many chose each row, pass counts=True. For ranks pass ranks=True, "
-            "and for percentages divide by 100 and pass shares=True."
-        )
-        hint = advice(kind, name, counted=False) or usual * (kind != "scores")
-        return DataError(f"{found} {hint}".strip())

@@ -13,12 +13,13 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Columns
 from gevlogit.data._response._base import Choices
 from gevlogit.data._response._counts import CountColumns, Counts
+from gevlogit.data._response._not_counts import MOST_ROUNDING
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
 from gevlogit.data._values import as_numbers
 
-#: How far from 1 a case's shares may add up in single precision, and at most after rounding.
-_EXACT, _MOST_ROUNDING = 1e-6, 0.025
+#: How far from 1 a case's shares may add up in single precision.
+_EXACT = 1e-6
 
 
 def _tolerance(case: Ints, shares: Floats) -> Floats:
@@ -27,7 +28,7 @@ def _tolerance(case: Ints, shares: Floats) -> Floats:
     found = np.full(len(sizes), _EXACT)
     for decimals in range(6, 1, -1):
         rounded = np.bincount(case, np.abs(shares - shares.round(decimals)) > 1e-7) == 0
-        found[rounded] = _EXACT + np.minimum(sizes * 0.5 * 10.0**-decimals, _MOST_ROUNDING)[rounded]
+        found[rounded] = _EXACT + np.minimum(sizes * 0.5 * 10.0**-decimals, MOST_ROUNDING)[rounded]
     return found
 
 
@@ -63,7 +64,7 @@ class Shares(Counts):
 
     def _remedy(self, totals: Any) -> str:
         # Beside an implied outside alternative, percentages add up to less than 100.
-        if ((totals > 2) & (totals <= 100 + 100 * _MOST_ROUNDING)).all():
+        if ((totals > 2) & (totals <= 100 + 100 * MOST_ROUNDING)).all():
             return "If they are percentages, divide them by 100. For counts, leave shares=True out."
         if self.roles.outside is not None:
             return "Correct them: with the outside alternative's, they must make up the whole."
@@ -82,14 +83,14 @@ class Shares(Counts):
     def choosers(self, rows: Rows) -> Floats:
         return np.ones(len(rows.cases))
 
-    def looks_like(self, rows: Rows) -> str | None:
+    def patterns(self, rows: Rows) -> Counter[Any]:
         case, shares = self.counts(rows)
         totals = np.bincount(case, np.nan_to_num(shares, posinf=0, neginf=0))
-        return "rounded" if (np.abs(totals - 1) > _EXACT).any() else None
+        return Counter(rounded=int((np.abs(totals - 1) > _EXACT).sum()))
 
-    def doubts(self, codings: Counter[str | None]) -> tuple[list[str], list[str]]:
+    def check_patterns(self, patterns: Counter[Any], as_given: bool) -> list[str]:
         note = f"Some shares in {self.name} are rounded, and were scaled to add up to 1."
-        return [], [note] * ("rounded" in codings)
+        return [note] if patterns["rounded"] else []
 
     def without_rows(self, get: Columns, case: Ints, gone: Bools) -> tuple[Ints, dict[Any, Any]]:
         if (as_numbers(pd.Series(self.factor.evaluate(get, len(case))))[gone] > 0).any():

@@ -9,7 +9,7 @@ from gevlogit.data._table._columns import (
     no_such_column,
     snapshot,
 )
-from gevlogit.data._table._headers import misread_file, other_spelling
+from gevlogit.data._table._headers import misread_file
 from gevlogit.data._table._libraries import matrix_column, to_pandas
 
 __all__ = [
@@ -21,7 +21,6 @@ __all__ = [
     "matrix_column",
     "misread_file",
     "no_such_column",
-    "other_spelling",
     "snapshot",
     "to_pandas",
 ]

@@ -11,7 +11,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show, suggest
 from gevlogit.data._ids import joint_id
-from gevlogit.data._table._headers import looks_wide, misread_file
+from gevlogit.data._table._headers import misread_file
 from gevlogit.data._table._libraries import from_columns, library_of, to_pandas
 
 
@@ -81,23 +81,20 @@ def no_such_column(name: Any, names: list[Any]) -> DataError:
         hint = (
             f"The fit was given {name[1:-1]} as an array: for new data, fit with a column's name."
         )
-    elif "sep=" in misread:
-        hint = misread
+    elif misread:
+        hint = misread if len(names) <= 2 else f"{hint} {misread}"
     elif matrix := re.fullmatch(r"(\w+)\[\d+\]", str(name)):
         hint = (
             f"It is a column of the matrix {matrix[1]}: add each one under such a name, or pass "
             f"a dict of columns that holds {matrix[1]}."
         )
-    elif name in ("case", "alt") and looks_wide(names):
-        hint = f"{nearest}If the table is wide, reshape it with gl.wide_to_long."
-    elif name == "case":
+    elif name in ("case", "alt"):
         hint = (
-            f"{nearest}Add the column, with each row's case: table.assign(case=0) if all are one."
+            f"{nearest}If the table is wide, reshape it with gl.wide_to_long. Otherwise add the "
+            "column, as with table.assign(case=0) for a single case."
         )
-    else:
-        hint = (
-            f"{hint} {misread or 'If it is none of these, add the column.' * (not nearest)}".strip()
-        )
+    elif not nearest:
+        hint += " If it is none of these, add the column."
     return DataError(f"The table has no column {show(name)}. {hint}")
 
 

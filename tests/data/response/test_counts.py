@@ -10,10 +10,9 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from gevlogit.data._response_coding import recognise
+from gevlogit.data._response._not_counts import count_patterns, refuse_other_codings
 from tests.support import LABELS, assert_same_fit, build, exploded, grid, own_options
 
 BINOMIAL = sm.families.Binomial()
@@ -106,18 +105,18 @@ def test_faulty_counts(response, message, trials):
         gl.MNLogit.from_formula(f"{response} ~ x", trials.assign(word="a"))
 
 
-@pytest.mark.parametrize("response", ["a - b", "a * b", "a + 2 * b"])
-def test_other_arithmetic_in_the_response(response, trials):
+def test_other_arithmetic_in_the_response(trials):
     trials = trials.assign(a=trials.index % 2, b=trials.index // 2 % 2)
-    with pytest.warns(ValueWarning, match="computed as one column"):
+    for response in ("a - b", "a * b", "1 - a"):
         fit = gl.MNLogit.from_formula(f"{response} ~ x", trials).fit()
-    assert "computed as one column" in str(fit.summary())
-    assert_same_fit(gl.MNLogit.from_formula(f"I({response}) ~ x", trials).fit(), fit)
-    gl.MNLogit.from_formula("1 - a ~ x", trials)
+        assert_same_fit(gl.MNLogit.from_formula(f"I({response}) ~ x", trials).fit(), fit)
+    with pytest.raises(gl.DataError, match="may be one computed column"):
+        gl.MNLogit.from_formula("a + 2 * b ~ x", trials)
+    assert len(gl.MNLogit.from_formula("I(a + 2 * b) ~ x", trials).alternatives) == 4
 
 
 def test_a_sum_in_a_long_table(table):
-    with pytest.warns(ValueWarning, match="computed as one column"):
+    with pytest.raises(gl.DataError, match="may be one computed column"):
         build("MNLogit", table.assign(more=table["choice"]), "choice + more ~ x", counts=True)
 
 
@@ -142,11 +141,10 @@ RANKS = {
 @pytest.mark.parametrize("coding", RANKS)
 def test_ranks_lead_to_the_ranked_logit(coding, ranked):
     recode, mend, depth = RANKS[coding]
-    table, message = ranked.assign(y=recode(ranked["rank"])), "like ranks.*pass ranks=True"
-    with pytest.raises(gl.DataError, match=message) as refusal:
+    table = ranked.assign(y=recode(ranked["rank"]))
+    with pytest.raises(gl.DataError, match="pass ranks=True"):
         build("MNLogit", table, "y ~ price")
-    assert "counts=True" not in str(refusal.value)
-    with pytest.warns(ValueWarning, match=message):
+    with pytest.raises(gl.DataError, match=r"as ranks do.*pass ranks=True"):
         build("MNLogit", table, "y ~ price", counts=True)
     fit = build("MNLogit", table.assign(y=mend(table["y"])), "y ~ price", ranks=True).fit()
     by_hand = exploded(ranked.assign(rank=ranked["rank"].where(ranked["rank"] <= depth)))
@@ -156,7 +154,7 @@ def test_ranks_lead_to_the_ranked_logit(coding, ranked):
 def test_best_worst_codes_lead_to_both_choices(ranked):
     ranked["y"] = 1 * (ranked["rank"] == 1) - (ranked["rank"] == 5)
     for counts in (False, True):
-        with pytest.raises(gl.DataError, match=r"like best-worst.*I\(y == 1\).*worst=.*y == -1"):
+        with pytest.raises(gl.DataError, match=r"best-worst.*I\(y == 1\).*worst=.*y == -1"):
             build("MNLogit", ranked, "y ~ price", counts=counts)
     fit = build("MNLogit", ranked, "I(y == 1) ~ price | 0", worst=ranked["y"] == -1).fit()
     rest = ranked[ranked["y"] < 1].eval("case = case + 1000").eval("price = -price")
@@ -167,25 +165,66 @@ def test_best_worst_codes_lead_to_both_choices(ranked):
 @pytest.mark.parametrize("best", [1, 0])
 def test_ranks_with_blanks(best, ranked):
     ranked["y"] = ranked["rank"].where(ranked["rank"] <= 3) - 1 + best
-    with pytest.raises(gl.DataError, match=r"like ranks.*pass ranks=True"):
+    with pytest.raises(gl.DataError, match="pass ranks=True"):
         build("MNLogit", ranked, "y ~ price")
 
 
 def test_ranks_in_columns_and_in_partitions(ranked):
     dask = pytest.importorskip("dask.dataframe")
     wide = ranked.pivot(index="case", columns="alt", values="rank")
-    with pytest.warns(ValueWarning, match="like ranks"):
+    with pytest.raises(gl.DataError, match="as ranks do"):
         gl.MNLogit.from_formula("a + b + c + d + e ~ 1", wide)
-    with pytest.warns(ValueWarning, match="like ranks"):
+    with pytest.raises(gl.DataError, match="as ranks do"):
         build("MNLogit", dask.from_pandas(ranked, 2), "rank ~ price", counts=True)
 
 
 def test_ratings(table):
     table["y"] = np.random.default_rng(0).integers(1, 8, len(table))
-    with pytest.raises(gl.DataError, match="like ratings"):
-        build("MNLogit", table, "y ~ x")
-    with pytest.warns(ValueWarning, match="like ratings"):
+    with pytest.raises(gl.DataError, match=r"as ratings do.*counts='as_given'"):
         build("MNLogit", table, "y ~ x", counts=True)
+    fit = build("MNLogit", table, "y ~ 1", counts="as_given").fit()
+    assert_allclose(fit.predict().iloc[0], table.groupby("alt")["y"].sum() / table["y"].sum())
+
+
+def test_counts_that_resemble_ranks_are_taken_as_given():
+    table = pd.DataFrame({"yes": [1, 2, 2, 2, 2, 1], "no": [2, 1, 1, 1, 1, 2]})
+    with pytest.raises(gl.DataError, match="counts='as_given'"):
+        gl.MNLogit.from_formula("yes + no ~ 1", table)
+    fit = gl.MNLogit.from_formula("yes + no ~ 1", table, counts="as_given").fit()
+    assert_allclose(fit.params, np.log(10 / 8))
+
+
+def test_weighted_counts_need_not_be_whole(trials):
+    weighted = trials.assign(yes=1.37 * trials["yes"], no=1.37 * trials["no"])
+    fit, expected = (gl.MNLogit.from_formula("yes + no ~ x", t).fit() for t in (weighted, trials))
+    assert_allclose(fit.params, expected.params)
+    assert "not whole" in str(fit.summary())
+
+
+@pytest.mark.parametrize("form", [pd.DataFrame, np.asarray])
+def test_counts_as_endog_are_the_binomial_glm(form, trials):
+    endog, exog = form(trials[["yes", "no"]]), form(sm.add_constant(trials[["x"]]))
+    fit, expected = gl.MNLogit(endog, exog).fit(), sm.GLM(endog, exog, BINOMIAL).fit(tol=1e-13)
+    assert_allclose([fit.params, fit.bse], [expected.params, expected.bse], rtol=1e-6)
+    assert_allclose(fit.predict(exog).iloc[:, 0], expected.predict(), rtol=1e-7)
+    assert_allclose(fit.llnull, gl.MNLogit.from_formula("yes + no ~ x", trials).fit().llnull)
+    file = io.BytesIO()
+    fit.save(file)
+    assert_same_fit(gl.load(io.BytesIO(file.getvalue())).model.fit(), fit)
+
+
+def test_counts_as_endog_in_every_model(trials):
+    trials["other"] = trials.index % 4
+    endog, exog = trials[["yes", "no", "other"]], trials[["x"]].assign(const=1)
+    options = {"nests": {"sure": ["yes", "no"]}, "fixed": {"sigma[sure]": 0.6}}
+    expected = gl.NestedLogit.from_formula("yes + no + other ~ x", trials, **options).fit()
+    fit = gl.NestedLogit(endog, exog, **options).fit()
+    assert_allclose(fit.predict(), expected.predict(), rtol=1e-7)
+    assert_allclose(fit.shares().estimate, expected.shares().estimate, rtol=1e-7)
+    with pytest.raises(gl.DataError, match="alphabetical order"):
+        gl.OGEV(endog.sort_index(axis=1), exog)
+    with pytest.raises(gl.DataError, match="must differ from each other and from exog's"):
+        gl.MNLogit(endog.rename(columns={"no": "x"}), exog)
 
 
 @given(st.integers(2, 6), st.sampled_from([1, 2, 3, 6, 10, 100]), st.booleans(), st.integers(0, 99))
@@ -193,7 +232,8 @@ def test_true_counts_are_taken_for_nothing_else(size, choosers, equal, seed):
     rng = np.random.default_rng(seed)
     totals = np.full(80, choosers) if equal else 1 + rng.poisson(choosers, 80)
     counts = rng.multinomial(totals, rng.dirichlet(np.full(size, 20)))
-    assert recognise(np.repeat(np.arange(80), size), counts.ravel().astype(float)) is None
+    patterns = count_patterns(np.repeat(np.arange(80), size), counts.ravel().astype(float))
+    assert refuse_other_codings(patterns, "n", long=True) is None
 
 
 @pytest.fixture
@@ -209,9 +249,9 @@ def test_shares_lead_to_the_fractional_logit(whole, fractions):
     table = table.rename_axis("case").reset_index()
     table = pd.concat([table.assign(alt="b"), table.assign(alt="a", share=1 - table["share"])])
     table["share"] *= whole
-    with pytest.raises(gl.DataError, match=r"like shares.*Pass shares=True.*percentages by 100"):
+    with pytest.raises(gl.DataError, match=r"shares=True.*percentages by 100"):
         build("MNLogit", table, "share ~ 0 | x")
-    with pytest.warns(ValueWarning, match=r"like shares.*shares=True in place of counts=True"):
+    with pytest.raises(gl.DataError, match=r"as shares do.*shares=True"):
         build("MNLogit", table, "share ~ 0 | x", counts=True)
     fit = build("MNLogit", table, f"I(share / {whole}) ~ 0 | x", shares=True).fit()
     assert_allclose(fit.params, expected.params, rtol=1e-7)
@@ -222,9 +262,9 @@ def test_a_share_with_one_row_per_chooser(fractions):
     data, expected = fractions
     with pytest.raises(gl.DataError, match="pass shares=True"):
         gl.MNLogit.from_formula("share ~ x", data)
-    with pytest.warns(ValueWarning, match="pass shares=True"):
+    with pytest.raises(gl.DataError, match="pass shares=True"):
         gl.MNLogit.from_formula("share ~ x", data.round(1))
-    with pytest.warns(ValueWarning, match=r"like shares.*Pass shares=True"):
+    with pytest.raises(gl.DataError, match=r"as shares do.*Pass shares=True"):
         gl.MNLogit.from_formula("share + I(1 - share) ~ x", data)
     for response, label in (("share", 1), ("share + I(1 - share)", "share")):
         fit = gl.MNLogit.from_formula(f"{response} ~ x", data, shares=True).fit()

@@ -140,7 +140,7 @@ def test_best_and_worst_with_one_row_per_chooser():
 
 def test_a_case_with_nothing_ranked_is_dropped_aloud(ranked):
     ranked["rank"] = ranked["rank"].where(ranked["case"] > 0)
-    with pytest.warns(ValueWarning, match="1 case was dropped whole.*'rank'"):
+    with pytest.warns(ValueWarning, match="1 case was dropped.*'rank'"):
         assert model("MNLogit", ranked, "ranks").fit().nobs == 119
 
 

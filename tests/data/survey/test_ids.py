@@ -9,7 +9,6 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from gevlogit.data._ids import code_cases, joint_id
@@ -84,8 +83,7 @@ def test_faulty_ids():
         model(table, case="resp")
     with pytest.raises(gl.DataError, match="Two-way"):
         model(table).fit(cov_type="cluster", cov_kwds={"groups": table[["resp", "task"]]})
-    with pytest.warns(ValueWarning, match="Empty rows"):
-        padded = model(table.reindex(range(len(table) + 2))).fit()
+    padded = model(table.reindex(range(len(table) + 2))).fit()
     assert_same_fit(padded, model(table).fit())
 
 

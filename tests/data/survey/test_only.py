@@ -130,7 +130,7 @@ def test_a_new_alternative_has_the_terms_of_its_twin(gappy):
 
 def test_a_blank_that_is_read_loses_its_case(gappy):
     gappy.loc[0, "w"] = np.nan
-    with pytest.warns(ValueWarning, match="1 case was dropped whole"):
+    with pytest.warns(ValueWarning, match="1 case was dropped"):
         assert build("MNLogit", gappy, "choice ~ only(w, 'a')").fit().nobs == 399
 
 

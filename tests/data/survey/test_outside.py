@@ -136,8 +136,9 @@ def test_cases_that_do_not_offer_it():
     assert_same_fit(fitted(dd.from_pandas(table, 9)), fit)
     assert_allclose(fit.predict(dd.from_pandas(table, 9)).compute(), fit.predict())
     for market in (table[:3], dd.from_pandas(table[:3], 1)):
-        with pytest.warns(ValueWarning, match="every case is taken to offer it"):
-            assert np.asarray(fit.predict(market)["none"]).min() > 0
+        found = fit.predict(market)
+        found = found if isinstance(found, pd.DataFrame) else found.compute()
+        assert_allclose(found, fit.predict()[:1])
 
 
 def test_it_stands_alone_in_nests_from_a_column():
@@ -199,10 +200,6 @@ def test_the_summary_says_that_it_was_implied():
 def test_new_data_in_which_it_seems_to_be_mislabelled(form):
     table = conjoint()
     fit = fitted(table, "choice ~ price + size | 0")
-    with pytest.warns(ValueWarning, match="rows of 'none' hold attributes here"):
-        fit.predict(form(implied(table).replace("C", "none")))
-    with pytest.warns(ValueWarning, match="attributes are all 0.*label it 'none'"):
-        fit.predict(form(by_hand(table).replace("none", "D")))
     with pytest.raises(gl.DataError, match="Did you mean 'None'"):
         fit.predict(form(by_hand(table).replace("none", "None")))
 
@@ -210,10 +207,11 @@ def test_new_data_in_which_it_seems_to_be_mislabelled(form):
 def test_leaving_its_rows_out_does_not_withdraw_it_in_silence():
     table = conjoint().assign(open=1)
     fit = fitted(table, available="open")
-    with pytest.warns(ValueWarning, match="on offer in both.*available="):
+    with pytest.raises(gl.DataError, match=r"on offer in both.*available="):
         fit.welfare(implied(table), cost="price")
-    with pytest.warns(ValueWarning, match="on offer in both"):
+    with pytest.raises(gl.DataError, match="on offer in both"):
         fit.shares(implied(table), baseline=table)
+    assert_allclose(fit.welfare(implied(table), data=implied(table), cost="price").mean(), 0)
     found = fit.welfare(table.assign(open=table["concept"] != "none"), cost="price").mean()
     assert_allclose(found, np.log1p(-fit.predict()["none"]) / -fit.params["price"])
 

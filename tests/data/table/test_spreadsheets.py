@@ -55,7 +55,7 @@ def test_same_fit(save, travel):
             "'income'.*'35,000'",
         ),
         (lambda t: saved(t.assign(wait=t["wait"].astype(object).replace(0, "-"))), "'wait'.*'-'"),
-        (lambda t: saved(t.assign(wait=t["wait"].where(t["wait"] > 0))), "No case is left.*'wait'"),
+        (lambda t: saved(t.assign(wait=t["wait"].where(t["wait"] > 0))), "'wait' is blank.*'car'"),
         (
             lambda t: saved(t.assign(individual=t["individual"].where(t["mode"] == "air"))),
             "'individual'.*ffill",
