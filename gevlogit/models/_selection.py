@@ -19,7 +19,7 @@ from gevlogit.estimation._fit import fit_of
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._selection import SelectionResults
 from gevlogit.results._wrapper import Names, ResultsWrapper
-from gevlogit.selection._build import OutcomeKind, build_model, check_positions
+from gevlogit.selection._build import OutcomeKind, are_positions, build_model
 from gevlogit.selection._choice_stage import ChoiceStage
 from gevlogit.selection._estimate import two_step
 from gevlogit.selection._first_stage import FirstStage
@@ -120,12 +120,13 @@ class SelectionModel(Portable, Model):
         formula, table, names = from_arrays(endog, exog)
         first = _first_stage(selection, caller_names(0))
         plain = not any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
-        if plain:
-            check_positions(first, table.index)
+        if plain and not are_positions(first, table.index):
+            raise DataError(
+                "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
+                "Series and a DataFrame indexed by case id."
+            )
         kind = OutcomeKind(outcome, correction, degree)
-        self._adopt(
-            build_model(formula, table, {}, first, kind, alternative, None, missing, names, plain)
-        )
+        self._adopt(build_model(formula, table, {}, first, kind, alternative, None, missing, names))
 
     def _adopt(self, model: OutcomeModel) -> None:
         self._model, self.formula = model, model.formula

@@ -95,6 +95,7 @@ class BinaryStage(FirstStage):
     def __post_init__(self) -> None:
         self.labels, self.param_names = [0, 1], self.columns
         self.notes = ["Both stages use the first stage's weights."] * self.weighted
+        self.from_arrays = self.part is None and self.table is None
         self.undefined = np.zeros(len(self.params), dtype=bool)
         if self.response is not None:
             column = Factor(str(self.response), "_c0", [(self.response, True)])

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, check_option, first_few
-from gevlogit.data._formula import Factor, Part
+from gevlogit.data._formula import Factor
 from gevlogit.data._formula._parse import Resolver
 from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, snapshot
@@ -19,7 +19,7 @@ from gevlogit.selection._attributes import find_attributes
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._formula import learn_outcome, learn_part, parse_outcome
-from gevlogit.selection._matching import check_choices, check_row_numbers
+from gevlogit.selection._matching import check_choices, check_row_numbers, is_made_up
 from gevlogit.selection._model import OutcomeModel, check_names, refuse_correction
 from gevlogit.selection._outcome_table import OutcomeTable, keyed
 
@@ -48,17 +48,13 @@ class OutcomeKind:
         return correction
 
 
-def check_positions(first: FirstStage, index: pd.Index) -> None:
-    """Plain arrays are matched by position, so the first stage's ids must be the positions."""
+def are_positions(first: FirstStage, index: pd.Index) -> bool:
+    """Whether an index lists the first stage's ids in the order of its table."""
     observed = first.observed
     ids = observed.ids.known
     if first.case is not None and observed.table is not None:
         ids = pd.Index(np.asarray(get_column(observed.table, first.case).dropna().unique()))
-    if not ids.equals(index):
-        raise DataError(
-            "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
-            "Series and a DataFrame indexed by case id."
-        )
+    return bool(ids.equals(index))
 
 
 def _id_column(first: FirstStage, table: pd.DataFrame, case: Any) -> Any:
@@ -77,16 +73,29 @@ def _id_column(first: FirstStage, table: pd.DataFrame, case: Any) -> Any:
 
 
 def _check_match(
-    first: FirstStage, outcomes: OutcomeTable, outcome: Factor, part: Part, codes: list[int]
+    first: FirstStage,
+    outcomes: OutcomeTable,
+    outcome: Factor,
+    regressors: list[Any],
+    codes: list[int],
+    from_arrays: bool,
 ) -> None:
     """Refuse a table whose rows may be those of other cases than its ids say."""
     observed = first.observed
     if observed.unlabelled:
         return
     confirmed = not outcome.uses(first.response) and check_choices(first, outcomes)
-    if outcomes.by_row_number:
-        columns = first.case_columns([*first.chooser_variables(), *part.data_columns()])
-        check_row_numbers(outcomes, columns, np.isin(observed.chosen, codes), confirmed)
+    if not outcomes.by_row_number:
+        return
+    names = [*first.chooser_variables(), *regressors]
+    if first.from_arrays or from_arrays:
+        names = [name for name in names if not is_made_up(name)]
+    # Arrays need not share a name with anything, so they may also be matched row for row.
+    if first.from_arrays or (from_arrays and all(map(is_made_up, regressors))):
+        confirmed = confirmed or are_positions(first, outcomes.table.index)
+    check_row_numbers(
+        outcomes, first.case_columns(names), np.isin(observed.chosen, codes), confirmed
+    )
 
 
 def build_model(
@@ -99,12 +108,8 @@ def build_model(
     case: Any,
     missing: str,
     array_names: list[str] | None = None,
-    by_position: bool = False,
 ) -> OutcomeModel:
-    """``names`` are those that the formula may use beside columns.
-
-    ``by_position`` says that the table was made of plain arrays, which `check_positions` passed.
-    """
+    """``names`` are those that the formula may use beside columns."""
     check_option("missing", missing, ("drop", "raise"))
     case, observed = _id_column(first, table, case), first.observed
     if observed.unlabelled and not table.index.equals(observed.ids.known):
@@ -124,8 +129,7 @@ def build_model(
     _sample.add_availability(first, table, case, used)
     outcomes = OutcomeTable(table, keyed(observed.ids, observed.table, case), case, used)
     codes = _sample.choose_regimes(first, outcomes, outcome, alternative)
-    if not by_position:
-        _check_match(first, outcomes, outcome, part, codes)
+    _check_match(first, outcomes, outcome, part.data_columns(), codes, array_names is not None)
     notes = _sample.report_losses(first, outcomes, used, codes, missing)
     unseen = [label for k, label in enumerate(first.labels) if k not in codes]
     if alternative is None and unseen:

@@ -84,6 +84,7 @@ class ChoiceStage(FirstStage):
         schema = fit.model.schema
         self.name, self.labels = fit.model.family, schema.labels
         self.param_names, self.undefined = list(fit.params.index), fit.undefined
+        self.from_arrays = schema.array_names is not None
         self.case, self.alt = schema.roles.case, schema.roles.alt
         self.available = schema.roles.available if schema.roles.long else None
         if schema.left_side.is_column and not schema.roles.long:

@@ -149,6 +149,8 @@ class FirstStage(ABC):
     notes: list[str]
     #: Whether its errors are clustered, or it has a panel whose cases its likelihood keeps apart.
     clustered: bool
+    #: Whether it was built from ``endog`` and ``exog``, and so has no table of other columns.
+    from_arrays: bool
     #: The column that holds each chooser's choice, in a table with one row per chooser.
     response: Any = None
     #: What computes the choices from a table's columns, if anything can.

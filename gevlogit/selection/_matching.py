@@ -6,6 +6,7 @@ serves as an id only if the two stages' tables have a variable in common, and ag
 
 from __future__ import annotations
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -24,6 +25,11 @@ _NAME_AN_ID = (
     "Name a column of ids that both tables have, with case= when you build the model. If the index "
     "does hold the ids, say so by naming it, as with table.rename_axis('id')."
 )
+
+
+def is_made_up(name: Any) -> bool:
+    """Whether a name is one that the columns of a plain array are given, which identifies none."""
+    return re.fullmatch(r"const|x\d+", str(name)) is not None
 
 
 def check_choices(first: FirstStage, outcomes: OutcomeTable) -> bool:
@@ -75,8 +81,8 @@ def check_row_numbers(
 ) -> None:
     """Refuse a match by an index without a name, unless the first stage's columns bear it out.
 
-    ``first_columns`` have a row a case, and are compared on ``cases``. ``confirmed`` says that the
-    choices already are a variable in common.
+    ``first_columns`` have a row a case, and are compared on ``cases``. ``confirmed`` says that no
+    further variable in common is needed.
     """
     for name, column in outcomes.case_columns(list(first_columns)).items():
         x, y = _comparable(first_columns[name][cases], column[cases])

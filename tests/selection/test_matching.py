@@ -63,13 +63,26 @@ def test_the_selected_rows_in_another_order_among_themselves(stage):
         second(selected, STAGES[stage](table))
 
 
-@every_stage
+@pytest.mark.parametrize("stage", ["mnlogit", "formula"])
 def test_a_table_with_nothing_in_common_must_name_its_index(stage):
     first, table = first_of(stage), survey()[["wage"]].assign(years=survey()["age"])
     with pytest.raises(gl.DataError, match=r"no variable in common.*rename_axis"):
         second(table, first, formula="wage ~ years")
     named = second(table.rename_axis("person")[::-1], first, formula="wage ~ years")
     assert_same(named.fit(), second(survey(), first, formula="wage ~ age").fit())
+
+
+@pytest.mark.parametrize("model", [sm.Logit, gl.MNLogit])
+def test_arrays_without_names_are_matched_row_for_row(model):
+    table = survey().assign(x1=survey()["age"])
+    exog = sm.add_constant(table[["educ", "kids", "unearned"]].to_numpy())
+    first = model(table["public"].rename("sector"), exog).fit(disp=False)
+    expected = second(table, first_of("mnlogit"), formula="wage ~ age").fit()
+    assert_same(second(table, first, formula="wage ~ x1").fit(), expected)
+    for stage in (first, first_of("mnlogit")):
+        regressors = sm.add_constant(table["age"].to_numpy())
+        options = {"selection": stage, "alternative": 1, "correction": "lee"}
+        assert_same(gl.SelectionModel(table["wage"], regressors, **options).fit(), expected)
 
 
 @every_stage
