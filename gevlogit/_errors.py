@@ -103,7 +103,7 @@ _OF_MODELS = {
     "weights var_weights": "Pass freq_weights= if a case stands for several identical ones, or "
     "sample_weights= for a survey's weights.",
     "cov_type cov_kwds method maxiter start_params bounds rum": "It is an argument of fit.",
-    "cluster clusters": f"For clustered errors, {_CLUSTERS}.",
+    "cluster clusters": f"To cluster errors by chooser, pass panel=. Otherwise {_CLUSTERS}.",
     "nests": "It is an argument of NestedLogit and CrossNestedLogit.",
     "order window": "It is an argument of OGEV.",
     "random draws correlated": "It is an argument of MixedLogit.",
@@ -116,12 +116,12 @@ _OF_FIT = {
     "use_t": "In statsmodels it asks for Student's t. Tests here use the normal distribution: "
     "leave it out.",
     "groups cluster clusters": f"For clustered errors, {_CLUSTERS}.",
-    "weights freq_weights sample_weights fixed base": "Give it to the model, not to fit; weights "
-    "are freq_weights= or sample_weights=.",
+    "weights freq_weights sample_weights fixed base panel": "Give it to the model, not to fit; "
+    "weights are freq_weights= or sample_weights=.",
 }
 _OF_COVARIANCES = {
     "df_correction": "In statsmodels it takes the degrees of freedom of t and F tests from the "
-    "number of clusters, and changes no standard error. Tests here do not use it: leave it out.",
+    "number of clusters, as they always are here. Leave it out.",
     "use_t": _OF_FIT["use_t"],
     "time maxlags kernel weights_func": "In statsmodels it belongs to HAC errors, which are not "
     "offered. Cluster by the chooser to allow for dependence over time.",
@@ -147,9 +147,6 @@ def _explain(function: str, name: str, known: list[str]) -> str | None:
             )
         else:
             table["case alt groups counts"] = _LONG.format(model=function)
-        table["panel"] = (
-            f"It is an argument of MixedLogit.from_formula. For clustered errors, {_CLUSTERS}."
-        )
     else:
         table = {"fit": _OF_FIT, "cov_kwds": _OF_COVARIANCES}.get(function, {})
     return next((text for names, text in table.items() if name in names.split()), None)

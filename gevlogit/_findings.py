@@ -32,6 +32,7 @@ Kind = Literal[
     "several maxima",
     "wrong sign",
     "weak identification",
+    "degenerate classes",
     "few clusters",
     "cases dropped",
     "no information",
@@ -51,6 +52,8 @@ CATEGORIES: dict[Kind, type[Warning]] = {
     "several maxima": EstimationWarning,
     "wrong sign": EstimationWarning,
     "weak identification": CollinearityWarning,
+    # A latent class that is empty, like another, or told apart almost perfectly.
+    "degenerate classes": EstimationWarning,
     "few clusters": ValueWarning,
     "cases dropped": ValueWarning,
     # Cases or restrictions that add nothing, such as a case with one alternative.

@@ -368,7 +368,7 @@ def frame_table(
             return str(value)
         if float_format is not None:
             return (float_format % value).strip()
-        short = column in ("z", "P>|z|", "corr") and abs(float(value)) < 1e6
+        short = column in ("z", "P>|z|", "t", "P>|t|", "corr") and abs(float(value)) < 1e6
         return f"{value:.3f}" if short else number(float(value))
 
     rows = [

@@ -119,8 +119,7 @@ class _Objects:
             state = value._to_state(self.remove_data)  # noqa: SLF001 (hidden from users)
             return {"object": [kind, encode(state)]}
         if isinstance(value, Trimmed):
-            table, spare = value.parts()
-            return {"widened": encode([table, spare if self.carry else []])}
+            return encode(value.kept())
         if isinstance(value, Carried):
             environment, content = value.packed(self.carry)
             return content and {"carried": encode([environment, np.frombuffer(content, np.uint8)])}

@@ -1,4 +1,4 @@
-"""What a pickle carries and `save` leaves behind: spare columns, a Dask table, a local function.
+"""What a pickle carries and `save` leaves behind: a Dask table, or a local function.
 
 A worker needs these, but no format can promise to keep them. Each is therefore a pickle of its
 own, opened only under the releases that wrote it. Elsewhere the result opens without them.
@@ -75,20 +75,19 @@ class Carried:
 
 @dataclass
 class Trimmed:
-    """In a state, a table that comes back whole from a pickle, and from `save` as ``used``."""
+    """In a state, a table of which only the columns ``used`` are kept."""
 
     table: pd.DataFrame
     used: Iterable[Any]
 
-    def parts(self) -> tuple[pd.DataFrame, list[Carried]]:
-        table, used = self.table, set(self.used)
-        kept = np.array([name in used for name in table.columns], dtype=bool)
-        spare = [table.iloc[:, k].reset_index(drop=True) for k in np.flatnonzero(~kept)]
-        return table.loc[:, kept], [Carried(column) for column in spare]
+    def kept(self) -> pd.DataFrame:
+        used = set(self.used)
+        return self.table.loc[:, np.array([name in used for name in self.table], dtype=bool)]
 
 
 def widen(table: pd.DataFrame, spare: list[pd.Series | None]) -> pd.DataFrame:
-    found = [column.to_frame(column.name) for column in spare if column is not None]
-    if not found:
+    """A table of format 2, whose pickles carried the unused columns beside it."""
+    columns = [column.to_frame(column.name) for column in spare if column is not None]
+    if not columns:
         return table
-    return pd.concat([table.reset_index(drop=True), *found], axis=1).set_axis(table.index)
+    return pd.concat([table.reset_index(drop=True), *columns], axis=1).set_axis(table.index)

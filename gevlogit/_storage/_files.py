@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+import errno
 import io
 import os
 import pickletools
+import stat
 import uuid
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 from types import SimpleNamespace
 from typing import IO, Any
 
 from gevlogit._errors import DataError
 
+_WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
 #: The pickle's opcodes that only keep its books, and those that make a call.
 _BOOKKEEPING = {"PROTO", "FRAME", "MEMOIZE", "PUT", "BINPUT", "LONG_BINPUT", "STOP"}
 _CALLING = {"STACK_GLOBAL", "MARK", "TUPLE", "TUPLE1", "TUPLE2", "REDUCE"}
@@ -38,17 +42,26 @@ def _replace(path: Path, content: bytes) -> None:
     target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: make its folder first.")
+    # Renaming would replace even a file that its owner has protected.
+    if target.exists() and not (os.access(target, os.W_OK) and target.stat().st_mode & _WRITABLE):
+        raise PermissionError(errno.EACCES, "The file is read-only", str(path))
     draft = target.with_name(f".{uuid.uuid4().hex}.tmp")
     try:
         with open(draft, "xb") as file:
+            if target.exists():
+                draft.chmod(target.stat().st_mode)
             file.write(content)
             file.flush()
             os.fsync(file.fileno())
-        if target.exists():
-            draft.chmod(target.stat().st_mode)
         os.replace(draft, target)
+    except OSError as error:
+        if error.errno is None:
+            raise
+        # The user never named the draft.
+        raise OSError(error.errno, error.strerror, str(path)) from None
     finally:
-        draft.unlink(missing_ok=True)
+        with suppress(OSError):
+            draft.unlink()
 
 
 def damaged(error: Exception) -> DataError:

@@ -8,9 +8,10 @@ the other as its steps succeed.
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable
 from dataclasses import astuple, dataclass
-from functools import partial
+from functools import partial, reduce
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from gevlogit.estimation._panels import Panel
 from gevlogit.specification._design import Design
 
 _BATCH_CELLS = 100_000
+_MATRIX_CELLS = 2**21
 #: A choice that is less likely than exp(−this) counts as that, which keeps every sum finite.
 _WIDEST_GAP = 500.0
 _EM_STEPS, _MOST_STEPS = 4, 150
@@ -170,7 +172,15 @@ class LinearClasses:
         return found
 
     def climb(self, x: Floats, report: Callable[[float], None], maxiter: int = _MOST_STEPS) -> Ends:
-        """From each row of ``x``."""
+        """Where the search ends from each row of ``x``.
+
+        Each start holds several square matrices of the parameters, so only so many go at once.
+        """
+        size = max(_MATRIX_CELLS // self.origin.size**2, 1)
+        lots = (self._climb(x[s : s + size], report, maxiter) for s in range(0, len(x), size))
+        return reduce(operator.add, lots)
+
+    def _climb(self, x: Floats, report: Callable[[float], None], maxiter: int) -> Ends:
         x, here = x.copy(), self._moments(x)
         caution, radius = np.ones(len(x)), np.full(len(x), _FIRST_RADIUS)
         converged, live = np.zeros(len(x), dtype=bool), np.arange(len(x))

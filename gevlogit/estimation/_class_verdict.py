@@ -6,16 +6,16 @@ from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import EstimationWarning, PerfectSeparationWarning
 
 from gevlogit._errors import first_few
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._class_search import FAR, SIMULATED_SAME
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._diagnosis import Diagnosis
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._verdict import Finding, verdict
+from gevlogit.estimation._verdict import verdict
 from gevlogit.specification._latent_classes import LatentClasses
 
 #: A class is empty below this many choosers.
@@ -99,7 +99,7 @@ class ClassVerdict:
             f"shares are arbitrary, and their parameters {advice}"
             for a, b in self.alike
         ]
-        return [(text, EstimationWarning) for text in texts]
+        return [Finding("degenerate classes", text) for text in texts]
 
     def _diverging(self, diverging: Bools) -> list[Finding]:
         parameters, texts = self.problem.parameters, []
@@ -120,7 +120,7 @@ class ClassVerdict:
                 "arbitrary and have no standard errors. Drop or merge the variable in membership=, "
                 "or use fewer classes."
             )
-        return [(text, PerfectSeparationWarning) for text in texts]
+        return [Finding("separation", text) for text in texts]
 
     def _steep(self, diverging: Bools) -> list[Finding]:
         """Coefficients of membership that are finite, but make a step of its logit."""
@@ -135,14 +135,14 @@ class ClassVerdict:
             f"{first_few(parameters.labels(parameters.free[steep]))} is no guide, and nor are "
             "those of the classes' shares. Use profile() or lr_test, or simplify membership=."
         )
-        return [(text, EstimationWarning)]
+        return [Finding("degenerate classes", text)]
 
-    def _search(self) -> list[Finding]:
+    def _search(self) -> list[Note]:
         maxima, n_starts = self.solution.maxima, self.solution.restarts + 1
         if self.tastes.n_classes == 1:
             return []
         if n_starts == 1:
-            return [("The search had one start, so there may be a higher maximum.", None)]
+            return ["The search had one start, so there may be a higher maximum."]
         same = SIMULATED_SAME * self.problem.mean_weight * self.tastes.is_simulated
         others = [value for value, _, _ in maxima if value < maxima[0][0] - same]
         reached = sum(times for _, times, _ in maxima[: len(maxima) - len(others)])
@@ -150,9 +150,9 @@ class ClassVerdict:
         if others:
             text += f" The next highest is {others[0]:.3f}; results.maxima lists them all."
         if reached >= min(_RARE, n_starts / 5):
-            return [(text, None)]
+            return [text]
         text += " A higher one may have been missed: raise restarts=, or use fewer classes."
-        return [(text, EstimationWarning)]
+        return [Finding("several maxima", text)]
 
     def _diagnosis(self) -> Diagnosis:
         """The search's, less what an empty class or two alike explain.
@@ -179,17 +179,19 @@ class ClassVerdict:
         vanishing = np.isin(parameters.free, parameters.log_means) & (self.solution.run.x < 0)
         return named & ~vanishing
 
-    def findings(self, never_chosen: list[object]) -> list[Finding]:
+    def findings(self, never_chosen: list[object]) -> list[Note]:
         """Those of any fit, but with each fault of the classes under its own name."""
         parameters, diagnosis = self.problem.parameters, self._diagnosis()
         named = diagnosis.diverging & self._named_here(never_chosen)
         scales = set(self.tastes.scale_entries.tolist()) - {self.tastes.overall}
         limited = [k for k in diagnosis.binding if k.parameter in scales and k.kind != "bound"]
         own = self._degenerate() + self._diverging(named)
-        own += [(_SCALES.format(parameters.names[k.parameter]), EstimationWarning) for k in limited]
+        own += [
+            Finding("on a bound", _SCALES.format(parameters.names[k.parameter])) for k in limited
+        ]
 
         binding = [k for k in diagnosis.binding if k not in limited]
         rest = replace(diagnosis, binding=binding, diverging=diagnosis.diverging & ~named)
         run = replace(self.solution.run, converged=self.solution.run.converged or bool(own))
         plain = verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
-        return own + plain + self._steep(diagnosis.diverging) + self._search()
+        return [*own, *plain, *self._steep(diagnosis.diverging), *self._search()]

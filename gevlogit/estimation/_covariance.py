@@ -18,7 +18,23 @@ from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._problem import Problem
 from gevlogit.specification._products import weighted_square
 
-COV_TYPES = ("nonrobust", "opg", "HC0", "cluster")
+#: The covariances that trust the likelihood, and the sandwiches, which do not.
+MODEL_BASED, SANDWICHES = ("nonrobust", "opg"), ("HC0", "cluster")
+COV_TYPES = MODEL_BASED + SANDWICHES
+
+
+def refuse_model_based(cov_type: str, pseudo: str | None) -> None:
+    """Refuse to trust a pseudo-likelihood. ``pseudo`` names what makes it one, if anything does."""
+    if pseudo is None or cov_type not in MODEL_BASED:
+        return
+    if pseudo == "shares":
+        other_meaning = "If the shares are of known numbers of choosers, fit those with counts=True"
+    else:
+        other_meaning = "If each weight counts identical choosers, pass it as freq_weights="
+    raise ValueError(
+        f"cov_type={cov_type!r} is not valid with {pseudo}. Leave cov_type out for valid standard "
+        f"errors. {other_meaning}."
+    )
 
 
 def sum_by(groups: Ints, values: Floats, n_groups: int) -> Floats:
@@ -44,6 +60,14 @@ def matrix_root(matrix: Floats) -> Floats:
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
 
+def _root_of_squares(sums: Floats) -> Floats:
+    """A square factor of S'S, whose rank is exact: with few clusters, some variances are zero."""
+    root = matrix_root(sums.T @ sums)
+    # The clusters' scores add up to zero at the maximum, so G of them span G - 1 directions.
+    root[:, : max(len(root) - len(sums) + 1, 0)] = 0.0
+    return root
+
+
 def covariance_factor(
     problem: Problem,
     x: Floats,
@@ -58,7 +82,7 @@ def covariance_factor(
     ways = problem.coordinates.basis[point.rows] @ frame
     if cov_type == "cluster":
         sums = cluster_sums(partial(case_scores, point, ways))
-        return frame @ matrix_root(sums.T @ sums)
+        return frame @ _root_of_squares(sums)
     outer = problem.source.total(partial(_outer, point, ways, cov_type == "HC0"))
     if cov_type == "HC0":
         return frame @ matrix_root(outer)

@@ -8,26 +8,38 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
+import pandas as pd
 
-from gevlogit._errors import DataError, check_keywords, check_option, warn
+from gevlogit._errors import DataError, check_keywords, check_option
+from gevlogit._findings import Finding, Note, findings_of
 from gevlogit._progress import Progress
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._ids import is_name
 from gevlogit.estimation._class_search import ClassSearch
 from gevlogit.estimation._class_totals import class_totals
 from gevlogit.estimation._class_verdict import ClassVerdict
-from gevlogit.estimation._covariance import COV_TYPES, covariance_factor
+from gevlogit.estimation._clusters import (
+    chooser_id,
+    cluster_sums,
+    declared_chooser,
+    ties_cases_together,
+)
+from gevlogit.estimation._covariance import (
+    COV_TYPES,
+    SANDWICHES,
+    covariance_factor,
+    refuse_model_based,
+)
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._maximise import Solution, maximise
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._other_methods import METHODS
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import solve_logit
-from gevlogit.estimation._verdict import simulation_finding, unfit_covariance, verdict, wrong_signs
-
-#: The covariances that take the weights as repeats of an observation.
-_MODEL_BASED = ("nonrobust", "opg")
+from gevlogit.estimation._verdict import simulation_finding, verdict, wrong_signs
+from gevlogit.specification._log_names import full_name
 
 
 @dataclass
@@ -45,7 +57,8 @@ class FitOptions:
     threads: int | None
     progress: bool | None
 
-    def check(self, pseudo: bool) -> None:
+    def check(self, pseudo: bool = False) -> None:
+        """Refuse values that no model takes, and spell ``cov_type`` as `COV_TYPES` does."""
         check_option("method", self.method, ("newton", *METHODS))
         for name, least in (("maxiter", 0), ("restarts", 0), ("seed", 0), ("threads", 1)):
             value = getattr(self, name)
@@ -55,17 +68,45 @@ class FitOptions:
                 raise ValueError(
                     f"{name} must be a whole number of at least {least}, not {value!r}."
                 )
-        given = self.cov_type or ("HC0" if pseudo else "nonrobust")
-        self.cov_type = {name.lower(): name for name in COV_TYPES}.get(str(given).lower(), given)
-        if str(given).lower() in ("robust", "sandwich"):
-            raise ValueError(f"For {given} standard errors, pass cov_type='HC0'.")
-        check_option("cov_type", self.cov_type, COV_TYPES)
-        clustered = self.cov_type == "cluster"
-        if clustered != bool(self.cov_kwds):
+        if self.cov_type is not None:
+            given = str(self.cov_type).lower()
+            if given in ("robust", "sandwich"):
+                raise ValueError(f"For {given} standard errors, pass cov_type='HC0'.")
+            self.cov_type = {name.lower(): name for name in COV_TYPES}.get(given, self.cov_type)
+            check_option("cov_type", self.cov_type, COV_TYPES)
+        if self.cov_kwds and self.cov_type != "cluster":
             raise ValueError("cov_type='cluster' and cov_kwds={'groups': column} go together.")
         check_keywords("cov_kwds", self.cov_kwds or {}, ("groups", "use_correction"))
-        if clustered and (self.cov_kwds or {}).get("groups") is None:
-            raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
+
+
+@dataclass
+class _Covariance:
+    """The covariance to compute. The other fields matter only where ``kind`` is "cluster"."""
+
+    kind: str
+    groups: Any = None
+    use_correction: bool = True
+    #: Whether a frequency weight repeats a whole cluster, as it does a panel's chooser.
+    repeats_choosers: bool = False
+
+
+def _choose_covariance(model: Model, options: FitOptions) -> _Covariance:
+    """What was asked for. By default, errors are clustered by chooser where cases repeat."""
+    roles, kind, given = model.schema.roles, options.cov_type, options.cov_kwds or {}
+    use_correction = bool(given.get("use_correction", True))
+    if kind not in (None, "cluster"):
+        refuse_model_based(kind, roles.pseudo)
+        return _Covariance(kind)
+    if given.get("groups") is not None:
+        groups = model.data_at_hand.checked_id(given["groups"])
+        return _Covariance("cluster", groups, use_correction)
+    choosers = None if kind is None and ties_cases_together(model) else chooser_id(model)
+    if choosers is not None:
+        repeats = roles.freq_weights is not None and declared_chooser(model) is not None
+        return _Covariance("cluster", choosers, use_correction, repeats)
+    if kind == "cluster":
+        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
+    return _Covariance("HC0" if roles.pseudo else "nonrobust")
 
 
 def _start(problem: Problem, given: Any, default: Callable[[], Floats]) -> Floats | None:
@@ -93,12 +134,14 @@ def _in_every_class(model: Model, bounds: Any) -> Any:
     """A name without a class's number stands for every class."""
     if not (model.tastes.has_classes and isinstance(bounds, Mapping)):
         return bounds
-    plain, found = model.pooled.parameters.names, {}
+    plain = model.pooled.parameters
+    places = dict(zip(plain.labels(plain.order), plain.order, strict=True))
+    by_class = {}
     for name, ends in bounds.items():
-        every = name is not None and name in plain
-        entries = model.tastes.class_entries[:, plain.index(name)].tolist() if every else []
-        found.update(dict.fromkeys(model.parameters.labels(entries) or [name], ends))
-    return found
+        place = places.get(full_name(name, places))
+        entries = [] if place is None else model.tastes.class_entries[:, place].tolist()
+        by_class.update(dict.fromkeys(model.parameters.labels(entries) or [name], ends))
+    return by_class
 
 
 def _search(
@@ -113,46 +156,66 @@ def _search(
 
 
 def _covariance(
-    model: Model, problem: Problem, solution: Solution, options: FitOptions
+    model: Model, problem: Problem, solution: Solution, wanted: _Covariance
 ) -> tuple[Floats, dict[str, Any]]:
-    given = options.cov_kwds or {}
+    """The factor L of the covariance L L' of the estimates, and what ``cov_kwds`` reports."""
     details: dict[str, Any] = {}
 
-    def cluster_sums(function: Callable[[Block], Floats]) -> Floats:
-        sums = model.data_at_hand.by_cluster(given["groups"], function).to_numpy()
-        groups, n, k = len(sums), model.tally.nobs, len(problem.parameters.free)
-        if groups < 2:
+    def corrected_sums(function: Callable[[Block], Floats]) -> Floats:
+        sums, n_clusters = cluster_sums(model, wanted.groups, wanted.repeats_choosers, function)
+        n, k = model.tally.nobs, len(problem.parameters.free)
+        if n_clusters < 2:
             raise DataError(
-                "The cases all fall in one cluster. Clustered errors need at least two."
+                "The cases all fall in one cluster, or are all one chooser's. Clustered errors "
+                "need at least two. To take the cases as independent, pass cov_type='HC0'."
             )
-        if groups <= k:
-            warn(
-                f"There are {groups} clusters for {k} parameters, so the covariance is singular "
-                "and the standard errors are unreliable. Use more clusters.",
-                ValueWarning,
-            )
-        details.update(n_groups=groups, use_correction=bool(given.get("use_correction", True)))
-        if isinstance(given["groups"], str | tuple):
-            details["groups"] = given["groups"]
-        if not details["use_correction"]:
+        details.update(n_groups=n_clusters, use_correction=wanted.use_correction)
+        if is_name(wanted.groups):
+            details["groups"] = wanted.groups
+        if wanted.repeats_choosers:
+            details["repeats_choosers"] = True
+        if not wanted.use_correction:
             return sums
         if n <= k:
             raise DataError("There are no more choices than parameters: pass use_correction=False.")
-        return sums * np.sqrt(groups / (groups - 1) * (n - 1) / (n - k))
+        return sums * np.sqrt(n_clusters / (n_clusters - 1) * (n - 1) / (n - k))
 
     x, frame = solution.run.x, solution.diagnosis.frame
-    factor = covariance_factor(problem, x, frame, str(options.cov_type), cluster_sums)
-    if options.cov_type in _MODEL_BASED:
+    factor = covariance_factor(problem, x, frame, wanted.kind, corrected_sums)
+    if wanted.kind not in SANDWICHES:
+        # Only a fit without errors gets here with sample weights, whose size must not matter.
         factor = factor * np.sqrt(model.tally.mean_sample_weight)
     return problem.coordinates.jacobian(x) @ factor, details
 
 
-def estimate(model: Model, options: FitOptions) -> Fit:
+def _cluster_codes(model: Model, covariance: _Covariance) -> Ints | None:
+    """Each case's cluster, where they were given as values, which no column holds."""
+    if covariance.groups is None or is_name(covariance.groups):
+        return None
+    assert isinstance(model.data, Dataset)
+    return pd.factorize(model.data.case_values(covariance.groups, "the cluster"))[0]
+
+
+def _few_clusters(cov_details: Mapping[str, Any], n_parameters: int) -> list[Finding]:
+    n_clusters = cov_details.get("n_groups", np.inf)
+    if n_clusters > n_parameters:
+        return []
+    text = (
+        f"There are {n_clusters} clusters for {n_parameters} parameters, so the covariance is "
+        "singular and the standard errors are unreliable. Use more clusters."
+    )
+    return [Finding("few clusters", text)]
+
+
+def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit:
+    """Maximise the likelihood, and warn of what was found.
+
+    A caller that needs only the estimates passes ``with_errors=False``. The covariance is then the
+    inverse of the information, which costs nothing.
+    """
     schema = model.schema
-    options.check(pseudo=schema.roles.pseudo is not None)
-    if options.cov_kwds:
-        groups = model.data_at_hand.checked_id(options.cov_kwds["groups"])
-        options.cov_kwds = {**options.cov_kwds, "groups": groups}
+    options.check()
+    covariance = _choose_covariance(model, options) if with_errors else _Covariance("nonrobust")
     parameters = model.parameters.with_limits(_in_every_class(model, options.bounds), options.rum)
     source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
     problem = replace(model.problem, parameters=parameters, source=source)
@@ -169,7 +232,7 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         )
     run, diagnosis, coordinates = solution.run, solution.diagnosis, problem.coordinates
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
-    root, cov_details = _covariance(model, problem, solution, options)
+    root, cov_details = _covariance(model, problem, solution, covariance)
 
     held = parameters.settled_by([limit.parameter for limit in diagnosis.binding])
     undefined = diagnosis.diverging | diagnosis.flat | np.isin(parameters.free, held)
@@ -178,24 +241,26 @@ def estimate(model: Model, options: FitOptions) -> Fit:
     never = [
         label for label, weight in zip(schema.labels, model.tally.chosen, strict=True) if not weight
     ]
-    never, classes = never * (schema.constant is not None), None
+    if schema.constant is None:
+        never = []
+    classes = None
+    notes: list[Note]
     if model.tastes.has_classes:
         classes = class_totals(problem, full)
         judge = ClassVerdict(problem, solution, full, classes)
-        findings = wrong_signs(model.pooled.problem) if model.tastes.log_means else []
-        findings, undefined = findings + judge.findings(never), undefined | judge.undefined
+        signs = wrong_signs(model.pooled.problem) if model.tastes.log_means else []
+        notes, undefined = [*signs, *judge.findings(never)], undefined | judge.undefined
     else:
-        findings = wrong_signs(problem) + verdict(parameters, solution, full, never)
-    cautions = []
-    if schema.roles.pseudo and options.cov_type in _MODEL_BASED:
-        cautions.append(unfit_covariance(str(options.cov_type), schema.roles.pseudo))
+        notes = [*wrong_signs(problem), *verdict(parameters, solution, full, never)]
+    notes += _few_clusters(cov_details, len(parameters.free))
     if model.tastes.is_simulated:
         errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))
-        cautions += simulation_finding(problem, solution, errors, model.tally.mean_sample_weight)
-    findings += cautions
-    for message, category in findings:
-        if category is not None:
-            warn(message, category)
+        notes.append(simulation_finding(problem, solution, errors, model.tally.mean_sample_weight))
+    for finding in findings_of(notes):
+        finding.warn()
+    information_root = None
+    if covariance.kind in SANDWICHES:
+        information_root = coordinates.jacobian(run.x) @ diagnosis.frame
     fit = Fit(
         model=model,
         full=full,
@@ -208,7 +273,7 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         ),
         iterations=run.iterations,
         score=np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.gradient),  # type: ignore[arg-type]
-        cov_type=str(options.cov_type),
+        cov_type=covariance.kind,
         cov_details=cov_details,
         settings={
             "optimizer": options.method,
@@ -219,8 +284,10 @@ def estimate(model: Model, options: FitOptions) -> Fit:
         bounds=parameters.bounds,
         rum=parameters.rum,
         maxima=solution.maxima,
-        notes=[message for message, _ in findings],
-        cautions=[message for message, category in cautions if category is not None],
+        notes=notes,
+        cautions=[*findings_of(notes, "few clusters", "simulation error")],
+        information_root=information_root,
+        cluster_codes=_cluster_codes(model, covariance),
         classes=classes,
     )
     if options.disp:

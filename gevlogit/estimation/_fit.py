@@ -9,18 +9,22 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
-from gevlogit._types import Bools, Floats
+from gevlogit._findings import Note
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._class_totals import ClassTotals
+from gevlogit.estimation._covariance import SANDWICHES
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._null import null_loglike, null_parameters
 from gevlogit.estimation._problem import Problem
+from gevlogit.specification._log_names import parameter_index
 from gevlogit.specification._parameters import Parameters
 
 #: What a saved fit holds beside its model.
 _SAVED = (
     "full", "root", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type",
     "cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions", "calibration",
-    "class_number",
+    "class_number", "information_root",
 )  # fmt: skip
 
 
@@ -48,9 +52,9 @@ class Fit:
     bounds: dict[int, tuple[float, float]]
     rum: bool
     maxima: list[tuple[float, int, Floats]]
-    notes: list[str]
+    notes: list[Note]
     #: Those of the notes that the answers built on the fit repeat.
-    cautions: list[str] = field(default_factory=list)
+    cautions: list[Note] = field(default_factory=list)
     #: The null model's log-likelihood, where it was worked out before the data were let go.
     known_llnull: float | None = None
     #: If the constants were moved to meet targets, the notes that say so. ``llf`` is then NaN.
@@ -58,6 +62,11 @@ class Fit:
     classes: ClassTotals | None = None
     #: If the record is of one latent class alone, which, from 1. ``llf`` is then NaN.
     class_number: int | None = None
+    #: Under a sandwich, the like of ``root`` for the inverse of the information. Formats 1 and 2
+    #: did not keep it.
+    information_root: Floats | None = None
+    #: Each case's cluster, where they were given as values. They go when the data do.
+    cluster_codes: Ints | None = None
 
     def __post_init__(self) -> None:
         for array in (self.full, self.root, self.undefined, self.score):
@@ -67,6 +76,21 @@ class Fit:
     def parameters(self) -> Parameters:
         """The model's, under this fit's bounds."""
         return replace(self.model.parameters, bounds=self.bounds, rum=self.rum)
+
+    @property
+    def is_sandwich(self) -> bool:
+        """Whether the covariance is robust or clustered, and so does not trust the likelihood."""
+        return self.cov_type in SANDWICHES
+
+    @property
+    def clusters(self) -> Any:
+        """The clusters as ``by_cluster`` takes them: a column's name, or a Series by case.
+
+        None if there are none, or if they were values and the fit no longer has them.
+        """
+        if self.cluster_codes is None or not isinstance(self.model.data, Dataset):
+            return self.cov_details.get("groups")
+        return pd.Series(self.cluster_codes, self.model.data.rows.cases)
 
     def require_estimates(self, what: str) -> None:
         if self.calibration:
@@ -89,13 +113,14 @@ class Fit:
     @property
     def params(self) -> pd.Series:
         free = self.parameters.free
-        return pd.Series(self.full[free], index=pd.Index(self.parameters.labels(free)))
+        return pd.Series(self.full[free], index=parameter_index(self.parameters.labels(free)))
 
     @property
     def all_params(self) -> pd.Series:
         order = self.parameters.order
         named = dict(zip(self.parameters.labels(order), self.full[order], strict=True))
-        return pd.Series({**named, **self.model.tastes.implied(self.full)}, dtype=float)
+        named |= self.model.tastes.implied(self.full)
+        return pd.Series(named.values(), parameter_index(list(named)), dtype=float)
 
     @property
     def bse(self) -> pd.Series:
@@ -126,7 +151,8 @@ class Fit:
 
     def without_data(self) -> Fit:
         self.model.check_removable()
-        return replace(self, model=self.model.without_data(), known_llnull=self.llnull)
+        model = self.model.without_data()
+        return replace(self, model=model, known_llnull=self.llnull, cluster_codes=None)
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
         """Inside other results a fit is saved as choice results are, and opens as those."""
@@ -135,6 +161,7 @@ class Fit:
     def to_state(self, remove_data: bool) -> dict[str, Any]:
         clusters = [self.cov_details["groups"]] if "groups" in self.cov_details else []
         estimates = {**{name: getattr(self, name) for name in _SAVED}, "llnull": self.llnull}
+        estimates["cluster_codes"] = None if remove_data else self.cluster_codes
         estimates["classes"] = None if self.classes is None else self.classes.to_state()
         return {"model": self.model.to_state(remove_data, clusters), "estimates": estimates}
 

@@ -7,6 +7,7 @@ its prior probability times its likelihood, a chooser's score is s = Σ h_c s_c 
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -113,23 +114,35 @@ class LatentEvaluation(Evaluation):
         weights = block.weights[panel.starts]
         return Memberships(panel, weights, variables, prior, posterior, log_p, scores)
 
-    def _by_class(self, found: Memberships) -> tuple[list[Floats], Floats]:
-        """Each class's s_c plus a part that is the same in all, and that part."""
-        indices = self._gammas.transpose(0, 2, 1) @ found.variables
-        scores: list[Floats] = [
-            way.T @ own for way, own in zip(self.jacobians, found.scores, strict=True)
-        ]
-        for score, index in zip(scores[1:], indices, strict=True):
-            score += index
-        return scores, np.einsum("cpn,cn->pn", indices, found.prior[1:])
+    def _class_scores(self, found: Memberships) -> Iterator[Floats]:
+        """Each class's s_c plus `_common_scores`, as (parameter, observation).
+
+        They come one at a time, since all of them would grow with the square of the classes.
+        """
+        for c, (jacobian, own) in enumerate(zip(self.jacobians, found.scores, strict=True)):
+            scores = jacobian.T @ own
+            if c > 0:
+                scores += self._gammas[c - 1].T @ found.variables
+            yield scores
+
+    def _common_scores(self, found: Memberships) -> Floats:
+        """The slopes of the denominator of the logit of membership, which every class shares."""
+        by_class = found.prior[1:, None] * found.variables
+        return np.tensordot(self._gammas, by_class, axes=([0, 1], [0, 1]))
+
+    def _mean_scores(self, found: Memberships) -> Floats:
+        """The posterior mean of `_class_scores`."""
+        mean = np.zeros((len(self.rows), len(found.weights)))
+        for scores, posterior in zip(self._class_scores(found), found.posterior, strict=True):
+            mean += scores * posterior
+        return mean
 
     def units(self, block: Block) -> Units:
         found = self.memberships(block)
-        scores, common = self._by_class(found)
-        mean = np.einsum("cpn,cn->pn", scores, found.posterior) - common
+        scores = self._mean_scores(found) - self._common_scores(found)
         first = found.panel.starts
         case, repeats = block.choices.case[first], block.repeats[first]
-        return Units(case, found.log_p, mean, found.weights, repeats)
+        return Units(case, found.log_p, scores, found.weights, repeats)
 
     def sums(self, order: int, block: Block) -> Sums:
         found = self.memberships(block)
@@ -137,8 +150,7 @@ class LatentEvaluation(Evaluation):
         if not order or not len(self.rows):
             return Sums(value, *[np.zeros(0), np.zeros((0, 0))][:order])
         with np.errstate(all="ignore"):
-            scores, common = self._by_class(found)
-            mean = np.einsum("cpn,cn->pn", scores, found.posterior)
+            mean, common = self._mean_scores(found), self._common_scores(found)
             gradient = (mean - common) @ found.weights
             if order == 1:
                 return Sums(value, gradient)
@@ -146,7 +158,8 @@ class LatentEvaluation(Evaluation):
             for gammas, prior in zip(self._gammas, found.prior[1:], strict=True):
                 square = weighted_square(found.variables, found.weights * prior)
                 hessian -= gammas.T @ square @ gammas
-            for c, (score, posterior) in enumerate(zip(scores, found.posterior, strict=True)):
+            for c, score in enumerate(self._class_scores(found)):
+                posterior = found.posterior[c]
                 hessian += weighted_square(score - mean, found.weights * posterior)
                 hessian += self._class_hessian(
                     c, _reweighted(block, posterior[found.panel.of_entry])

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import Any
 
@@ -12,6 +12,7 @@ import pandas as pd
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._findings import Note
 from gevlogit._storage._carried import Carried, Trimmed
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
@@ -19,6 +20,7 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._ids import id_columns
 from gevlogit.data._partitions import Partitions
+from gevlogit.data._partitions._pickling import UsedColumns
 from gevlogit.data._schema import Schema
 from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
@@ -55,10 +57,13 @@ class Model:
     parameters: Parameters
     numeraire: str | None
     tally: Tally
-    notes: list[str]
+    notes: list[Note]
     data: Data | None
     #: The choices on which the answers for known choosers are conditional, if any.
     history: Dataset | None = None
+    #: For each added alternative whose shift was calibrated, that shift's gradient in the full
+    #: vector, through which it shares in the sampling error of the estimates.
+    shift_slopes: dict[Any, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         roles = self.schema.roles
@@ -163,6 +168,7 @@ class Model:
             tastes=tastes.within,
             parameters=class_parameters(self.parameters, tastes, classes),
             history=self.history if tastes.is_simulated else None,
+            shift_slopes={},
         )
 
     def _on_its_own(self, classes: Iterable[int]) -> Model:
@@ -239,7 +245,19 @@ class Model:
             return found
         if self.schema.roles.panel is not None:
             found = found.groupby(data.choosers[0]).sum()
-        return found.to_numpy()
+        # statsmodels writes to the scores that it is given.
+        return found.to_numpy(copy=True)
+
+    def frequencies(self) -> Floats:
+        """The frequency weight of each row of `by_observation`."""
+        data, name = self.data, self.schema.roles.freq_weights
+        if name is None or not isinstance(data, Dataset):
+            # So that hasattr is False, which is how statsmodels asks.
+            raise AttributeError("The model has no frequency weights in memory.")
+        by_case = pd.Series(data.rows.weight(name))
+        if self.schema.roles.panel is None:
+            return by_case.to_numpy()
+        return by_case.groupby(data.choosers[0]).first().to_numpy()
 
     def to_state(self, remove_data: bool, columns: Sequence[Any] = ()) -> dict[str, Any]:
         """``columns`` are kept beside those that the model uses."""
@@ -250,7 +268,9 @@ class Model:
                 data.table, [*self.schema.used_columns(), *columns, *id_columns(columns)]
             )
         elif data is not None:
-            partitions = Carried((data.frame, data.columns))
+            partitions = Carried(
+                (UsedColumns(data.frame, [*data.columns, *id_columns(columns)]), data.columns)
+            )
         return {
             "class": self.family,
             "spec": self.schema.to_state(remove_data or self.data is None),
@@ -263,6 +283,7 @@ class Model:
             "numeraire": self.numeraire,
             "history": self._history_state(remove_data),
             "notes": self.notes,
+            "shift_slopes": self.shift_slopes,
         }
 
     def check_removable(self) -> None:
@@ -308,6 +329,7 @@ class Model:
             state["notes"],
             data,
             history,
+            state.get("shift_slopes", {}),
         )
 
 

@@ -3,15 +3,9 @@
 from __future__ import annotations
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import (
-    ConvergenceWarning,
-    EstimationWarning,
-    HessianInversionWarning,
-    PerfectSeparationWarning,
-    ValueWarning,
-)
 
-from gevlogit._errors import RUMWarning, first_few
+from gevlogit._errors import first_few
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
@@ -19,25 +13,23 @@ from gevlogit.estimation._simulation_error import simulation_errors
 from gevlogit.estimation._start import climb_logit
 from gevlogit.specification._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
 
-#: A note for the summary, and the warning that goes with it, if any.
-Finding = tuple[str, type[Warning] | None]
 #: Simulation errors that widen a standard error by 12%, or can decide a likelihood-ratio test.
 _LARGE_IN_ESTIMATES, _LARGE_IN_LOGLIKE = 0.5, 2.0
 _NO_ERROR = "It has no ordinary standard error"
 
 
 def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
-    name, overall = parameters.names[limit.parameter], parameters.names[parameters.overall]
+    name, overall = parameters.labels([limit.parameter, parameters.overall])
     value = full[limit.parameter]
     if limit.kind == "floor":
         text = (
-            f"{name} runs to 0, and stops at its lower bound of {SMALLEST_SCALE:g} × {overall}: "
-            "the data want the choice within the nest to be certain. Add attributes that vary "
-            "within it, or hold it with fixed="
+            f"{name} runs to 0, and stops at its lower bound of {SMALLEST_SCALE:g} times "
+            f"{overall}: the data want the choice within the nest to be certain. Add attributes "
+            "that vary within it, or hold it with fixed="
         )
     elif limit.kind == "ceiling":
         text = (
-            f"{name} runs to infinity, and stops at its upper bound of {LARGEST_SCALE:g} × "
+            f"{name} runs to infinity, and stops at its upper bound of {LARGEST_SCALE:g} times "
             f"{overall}. Change the nests, or pass rum=True"
         )
     elif limit.kind == "rum":
@@ -64,57 +56,47 @@ def wrong_signs(problem: Problem) -> list[Finding]:
                 f"{'negative' if sign < 0 else 'positive'}, but without mixing its coefficient has "
                 f"the other sign. If that is the sign you expect, use {other!r}."
             )
-    return [(text, EstimationWarning) for text in found]
+    return [Finding("wrong sign", text) for text in found]
 
 
-def unfit_covariance(cov_type: str, pseudo: str) -> Finding:
-    if pseudo == "shares":
-        text = (
-            f"cov_type={cov_type!r} is not valid with shares: it takes each case for one choice. "
-            "Leave cov_type out for valid errors."
-        )
-        return text, ValueWarning
-    text = (
-        f"cov_type={cov_type!r} is not valid with sample weights, unless they are all equal. Its "
-        "errors here are for weights rescaled to a mean of 1. Leave cov_type out for valid ones, "
-        "or pass freq_weights= if each weight counts identical choosers."
-    )
-    return text, ValueWarning
+def unfit_covariance(cov_type: str, pseudo: str) -> tuple[str, type[Warning]]:
+    return f"cov_type={cov_type!r} is not valid with sample weights", UserWarning
 
 
 def simulation_finding(
     problem: Problem, solution: Solution, errors: Floats, mean_weight: float
-) -> list[Finding]:
-    """The simulation error, with a warning if it is not small beside the standard ``errors``."""
+) -> Note:
+    """The simulation error, as a finding if it is not small beside the standard ``errors``."""
     moves, noise = simulation_errors(problem, solution.run.x, solution.diagnosis.frame)
     text = f"The simulation error is about {noise:.2g} in the log-likelihood"
     ratios = np.divide(moves, errors, out=np.zeros(len(moves)), where=errors > 0)
     if not ratios.any():
-        return [(f"{text}.", None)]
+        return f"{text}."
     (name,) = problem.parameters.labels(problem.parameters.free[[ratios.argmax()]])
     text += f", and up to {ratios.max():.0%} of a standard error in the estimates ({name})."
     small = ratios.max() < _LARGE_IN_ESTIMATES and noise / mean_weight < _LARGE_IN_LOGLIKE
     if small or not solution.run.converged:
-        return [(text, None)]
+        return text
     text += (
         " That is not small: another seed would give other results, and too few draws also bias "
         "the estimates and lower the log-likelihood. Raise draws= until this warning ends."
     )
-    return [(text, EstimationWarning)]
+    return Finding("simulation error", text)
 
 
 def verdict(
     parameters: Parameters, solution: Solution, full: Floats, never_chosen: list[object]
-) -> list[Finding]:
+) -> list[Note]:
+    """What kind of point the search ended at. ``never_chosen`` lists labels with a constant."""
     diagnosis, names = solution.diagnosis, np.array(parameters.labels(parameters.free), dtype=str)
-    found: list[Finding] = []
+    found: list[Note] = []
     vanishing = np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0)
     if diagnosis.diverging.any() and vanishing[diagnosis.diverging].all():
         text = (
             f"The lognormal coefficient {first_few(names[diagnosis.diverging])} runs to 0, so its "
             "logarithm diverges and has no standard error. Change its sign or its law."
         )
-        found.append((text, ConvergenceWarning))
+        found.append(Finding("not converged", text))
     elif diagnosis.diverging.any():
         cause = (
             f"{first_few(never_chosen)} is never chosen"
@@ -128,13 +110,13 @@ def verdict(
             f"{first_few(names[diagnosis.diverging], 20)}. Their values are arbitrary and have no "
             "standard errors. Drop or merge the alternative or the variable, or set bounds=."
         )
-        found.append((text, PerfectSeparationWarning))
+        found.append(Finding("separation", text))
     elif not solution.run.converged:
         text = (
             f"The fit did not converge (iterations: {solution.run.iterations}), so these are not "
             "maximum likelihood estimates. Raise maxiter, try restarts=, or simplify the model."
         )
-        found.append((text, ConvergenceWarning))
+        found.append(Finding("not converged", text))
     if diagnosis.flat.any():
         state = "indefinite: this is no maximum" if diagnosis.indefinite else "flat"
         text = (
@@ -142,22 +124,22 @@ def verdict(
             "which these data do not pin down and which have no standard errors. Hold some with "
             "fixed=, or simplify the model."
         )
-        found.append((text, HessianInversionWarning))
-    found += [(_on_limit(parameters, k, full), EstimationWarning) for k in diagnosis.binding]
+        found.append(Finding("flat likelihood", text))
+    found += [Finding("on a bound", _on_limit(parameters, k, full)) for k in diagnosis.binding]
     for child, parent in parameters.above_parent(full):
         text = (
             f"{parameters.names[child]} = {full[child]:.4g} exceeds {parameters.names[parent]} = "
             f"{full[parent]:.4g}, so the fit is not a random utility model: it predicts, but has "
             "no surplus, selection terms or welfare. Pass rum=True to fit() to impose the limit."
         )
-        found.append((text, RUMWarning))
+        found.append(Finding("not random utility", text))
     if len(solution.maxima) > 1:
         values = ", ".join(f"{value:.4f}" for value, _, _ in solution.maxima[:5])
         text = (
             f"The likelihood has several local maxima: {solution.restarts + 1} searches ended at "
             f"{values}. The highest is reported; results.maxima lists them all."
         )
-        found.append((text, EstimationWarning))
+        found.append(Finding("several maxima", text))
     elif solution.restarts:
-        found.append((f"{solution.restarts} random restarts found no other maximum.", None))
+        found.append(f"{solution.restarts} random restarts found no other maximum.")
     return found

@@ -10,9 +10,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, warn
+from gevlogit._errors import first_few
+from gevlogit._findings import Finding, Note
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._fit import Fit
@@ -35,9 +35,11 @@ def loose_parameters(fit: Fit) -> Bools:
     return loose & ~(weights[parameters.free] & weights[fit.held].any())
 
 
-def error_notes(fit: Fit) -> list[str]:
+def error_notes(fit: Fit) -> list[Note]:
     """Notes for the standard errors of an effect, with a warning if the fit calls for one."""
-    notes = [f"Standard errors are by the delta method, from the {fit.cov_type} covariance."]
+    notes: list[Note] = [
+        f"Standard errors are by the delta method, from the {fit.cov_type} covariance."
+    ]
     # A weight that ended only next to its bound keeps its variance.
     varies = fit.parameters.are("weight") & (np.linalg.norm(fit.full_root, axis=1) > 1e-10)
     if known := [k for k in fit.held if not varies[k]]:
@@ -45,11 +47,11 @@ def error_notes(fit: Fit) -> list[str]:
         notes.append(f"They treat {held}, which ended on a bound, as known.")
     loose = loose_parameters(fit)
     if loose.any():
-        notes.append(
+        text = (
             f"The data do not pin down {first_few(fit.params.index[loose])}, so effects that "
             "depend on it have no standard error."
         )
-        warn(notes[-1], ValueWarning)
+        notes.append(Finding("undefined", text).warn())
     else:
         warn_if_unsound(fit)
     return notes + doubts(fit)

@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
-
-from gevlogit._errors import first_few, warn
+from gevlogit._errors import first_few
+from gevlogit._findings import Finding, Note
 from gevlogit.estimation._fit import Fit
 
-_NOT_CONVERGED = (
+_NOT_CONVERGED = Finding(
+    "not converged",
     "The fit did not converge, so this answer does not rest on maximum likelihood estimates. See "
-    "the notes of the fit's summary()."
+    "the notes of the fit's summary().",
 )
 
 
@@ -25,8 +25,9 @@ def require_distribution(fit: Fit, what: str) -> None:
         )
 
 
-def doubts(fit: Fit) -> list[str]:
-    notes = [] if fit.converged else [_NOT_CONVERGED]
+def doubts(fit: Fit) -> list[Note]:
+    """The notes on the fit that the summary of every answer repeats."""
+    notes: list[Note] = [] if fit.converged else [_NOT_CONVERGED]
     if above := scales_above_parent(fit):
         notes.append(
             f"{first_few(above)} exceeds the scale above it, so the fit is not a random utility "
@@ -35,10 +36,10 @@ def doubts(fit: Fit) -> list[str]:
         )
     if len(fit.maxima) > 1:
         notes.append("The likelihood has several local maxima; this is for the highest found.")
-    return notes + fit.cautions + fit.calibration
+    return [*notes, *fit.cautions, *fit.calibration]
 
 
 def warn_if_unsound(fit: Fit) -> None:
     # With maxiter=0 the caller chose the values, and the note is enough.
     if not fit.converged and fit.settings["maxiter"]:
-        warn(_NOT_CONVERGED, ConvergenceWarning)
+        _NOT_CONVERGED.warn()

@@ -10,6 +10,7 @@ from scipy import optimize, special
 from scipy.stats import qmc
 from statsmodels.stats.contrast import ContrastResults
 
+from gevlogit._findings import Note
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, Table, number
 from gevlogit._types import Floats
@@ -46,7 +47,7 @@ class HypothesisTest(Saveable, kind="test"):
         pvalue: float,
         df: int,
         distribution: str,
-        notes: list[str],
+        notes: list[Note],
     ) -> None:
         self._title, self._notes, self.distribution = title, notes, distribution
         self.statistic, self.pvalue, self.df = float(statistic), float(pvalue), int(df)

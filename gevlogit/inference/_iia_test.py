@@ -13,13 +13,14 @@ from functools import partial
 from typing import Any, TypeVar
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
+from gevlogit._errors import DataError, first_few
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.data._source import Source
+from gevlogit.estimation._clusters import cluster_sums
 from gevlogit.estimation._coordinates import Objective, objective_of
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._fit import Fit
@@ -117,10 +118,13 @@ def _maximise(
 
 def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     schema = fit.model.schema
-    pseudo = schema.roles.pseudo
-    robust = bool(pseudo) or fit.cov_type in ("HC0", "cluster") if robust is None else robust
-    if pseudo and not robust:
-        raise ValueError(f"With {pseudo} only the robust test is valid. Leave robust out.")
+    # Files of formats 1 and 2 may hold a pseudo-likelihood's fit without a sandwich.
+    needs_sandwich = fit.is_sandwich or schema.roles.pseudo is not None
+    if robust is None:
+        robust = needs_sandwich
+    elif needs_sandwich and not robust:
+        reason = schema.roles.pseudo or f"cov_type={fit.cov_type!r}"
+        raise ValueError(f"With {reason} only the robust test is valid. Leave robust out.")
     dropped, problem = _dropped(fit, drop), fit.problem
     coordinates = problem.coordinates
     x = coordinates.from_full(fit.full)
@@ -159,8 +163,10 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     )
     if not df:
         raise DataError(f"Leaving out {names} changes no estimate, so there is nothing to test.")
-    notes = [f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."]
-    if not robust and (fit.cov_type != "cluster" or "groups" in fit.cov_details):
+    notes: list[Note] = [
+        f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."
+    ]
+    if not robust:
         other, rank, _ = robust_form()
         notes.append(
             f"The classical test tends to reject too often. With robust=True the statistic is "
@@ -168,11 +174,11 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
             f"{chi_bar(other, rank, np.ones(1))[0]:.4g}."
         )
     if not definite:
-        notes.append(
-            "The difference of the covariances is not positive definite, so the statistic may "
-            "be negative or misleading. Pass robust=True."
+        text = (
+            "The difference of the covariances is not positive definite, so the classical "
+            "statistic may be negative or misleading. Pass robust=True."
         )
-        warn(" ".join(notes[:0:-1]), ValueWarning)
+        notes.append(Finding("approximate inference", text).warn(str(notes[-1])))
     pvalue, distribution = chi_bar(statistic, df, np.ones(1))
     return HypothesisTest(
         "Hausman-McFadden test of IIA", statistic, pvalue, df, distribution, notes
@@ -207,10 +213,8 @@ def _sandwich(fit: Fit, influence: _Influence) -> Floats:
     data = fit.model.data_at_hand
     if fit.cov_type != "cluster":
         return data.source().total(influence.outer)
-    if "groups" not in fit.cov_details:
-        raise DataError(
-            "The clusters were given as an array, which is not kept. Fit again with a "
-            "column's name as groups."
-        )
-    sums = data.by_cluster(fit.cov_details["groups"], influence.by_case).to_numpy()
-    return sums.T @ sums * len(sums) / (len(sums) - 1)
+    if fit.clusters is None:
+        raise DataError("The saved fit did not keep its clusters. Fit the model again.")
+    repeats = "repeats_choosers" in fit.cov_details
+    sums, n_clusters = cluster_sums(fit.model, fit.clusters, repeats, influence.by_case)
+    return sums.T @ sums * n_clusters / (n_clusters - 1)

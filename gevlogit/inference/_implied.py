@@ -10,6 +10,7 @@ import numpy as np
 import patsy
 
 from gevlogit._types import Floats
+from gevlogit.specification._log_names import read_linear
 from gevlogit.specification._parameters import Parameters
 
 
@@ -37,11 +38,11 @@ class Testable:
         if not all(isinstance(part, str | Mapping) for part in parts):
             read = patsy.DesignInfo(self.names[:n]).linear_constraint(hypothesis)
             return read.coefs, np.zeros(len(read.coefs)), read.constants[:, 0]
-        read = patsy.DesignInfo(self.names).linear_constraint(hypothesis)
-        own, implied = read.coefs[:, :n], read.coefs[:, n:]
+        coefficients, levels = read_linear(hypothesis, self.names)
+        own, implied = coefficients[:, :n], coefficients[:, n:]
         rows = own + implied @ self.rows
         rows[np.abs(rows) < 1e-12 * (np.abs(implied) @ np.abs(self.rows))] = 0.0
-        return rows, implied @ self.levels, read.constants[:, 0]
+        return rows, implied @ self.levels, levels
 
     def all_zero(self, positions: list[int]) -> tuple[Floats, Floats]:
         """R and q for these being zero, less any implied one that the others then settle."""

@@ -6,14 +6,16 @@ from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, warn
+from gevlogit._errors import DataError, first_few
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
+from gevlogit.estimation._clusters import ties_cases_together
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.estimation._newton import unit_rows
+from gevlogit.inference._design_effects import adjusted_ratio, design_effects, without_unit
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, orthant_weights
-from gevlogit.inference._restrictions import unmet_constraint
+from gevlogit.inference._restrictions import counterparts, unmet_constraint
 from gevlogit.specification._order import is_ordered, ordered_labels
 
 
@@ -63,13 +65,15 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
         parameters.labels(range(len(parameters.names))),
         _Boundary(),
     )
-    null, estimated = small.all_params, small.parameters.labels(small.parameters.varying)
+    null, estimated = small.all_params.to_dict(), small.parameters.labels(small.parameters.varying)
     active, first = _active_nests(small), parameters.overall
 
     def imposed(k: int) -> float | None:
         """A parameter's value under the null; None if it is estimated there, or not known."""
         if names[k] in null:
             return None if names[k] in estimated else float(null[names[k]])
+        if k in parameters.log_means:
+            return None
         if k in full.model.nonlinear_entries[1]:
             return 0.0
         return {
@@ -206,7 +210,58 @@ def _distinct(rows: Floats) -> Floats:
     return rows[np.sort(np.unique(directions, axis=0, return_index=True)[1])]
 
 
+def _allowed_directions(fit: Fit, small: Fit) -> Floats:
+    """How the smaller model can move, as (entry of the larger's full vector, direction).
+
+    An entry of which the smaller model knows nothing does not move.
+    """
+    has_nests = bool(_active_nests(small))
+    places = counterparts(fit, small, has_nests)
+    if has_nests and not fit.model.nesting.simplexes:
+        # In trees, a nest that the smaller model lacks has the scale of the nest above it.
+        theirs = zip(_nest_members(small), small.model.nesting.nests, strict=True)
+        scales = {members: small.parameters.overall + nest.scale for members, nest in theirs}
+        nests, first = fit.model.nesting.nests, fit.parameters.overall
+        for members, nest in zip(_nest_members(fit), nests, strict=True):
+            if nest.parent is not None:
+                above = places[first + nests[nest.parent].scale]
+                places[first + nest.scale] = scales.get(members, above)
+    parameters = small.parameters
+    moves = without_unit(parameters, small.model.unit, small.full, parameters.affine[1])
+    allowed = np.zeros((len(fit.full), moves.shape[1]))
+    for entry, place in places.items():
+        if place is not None:
+            allowed[entry] = moves[place]
+    return allowed
+
+
+def _adjusted_test(
+    fit: Fit, small: Fit, ratio: float, df: int, on_boundary: bool, notes: list[Note]
+) -> HypothesisTest:
+    """Rao and Scott's test, for a fit whose covariance is a sandwich."""
+    allowed = _allowed_directions(fit, small)
+    effects = design_effects(fit, allowed, "A likelihood-ratio test")
+    if len(effects) > df or not allowed.any(axis=0).all():
+        raise ValueError(
+            f"Under cov_type={fit.cov_type!r} the likelihood ratio must be adjusted for the "
+            "restrictions, and the smaller model's parameters do not show what they are. Write it "
+            "as the larger one with fixed= or constraints=, or give the restrictions to wald_test."
+        )
+    statistic, pvalue, distribution = adjusted_ratio(ratio, df, effects)
+    notes.append(
+        f"The ratio of {ratio:.4f} is divided by the mean design effect of cov_type="
+        f"{fit.cov_type!r}, as Rao and Scott proposed."
+    )
+    if on_boundary and df == 1:
+        pvalue, distribution = chi_bar(statistic, df, np.full(2, 0.5))
+    elif on_boundary:
+        notes.append("The p-value leaves the boundary out of account, so it is an upper bound.")
+    title = "Adjusted likelihood-ratio test"
+    return HypothesisTest(title, statistic, pvalue, df, distribution, notes)
+
+
 def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
+    """Test the fit ``restricted`` against this larger one, under the larger one's covariance."""
     small = fit_of(restricted)
     if small is None:
         raise TypeError(
@@ -216,6 +271,16 @@ def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
         one.require_estimates("A likelihood-ratio test")
     df, statistic, notes = _compare(fit, small)
     boundary = _boundary(fit, small)
+    if boundary.idle:
+        text = (
+            f"{first_few(boundary.idle)} has no effect under the null, so the p-value is only "
+            "a guide. Fix it at given values, or simulate the statistic."
+        )
+        notes.append(Finding("approximate inference", text).warn())
+    if boundary.rows:
+        notes.append(f"The null is on a boundary for {first_few(boundary.rows)}.")
+    if fit.is_sandwich:
+        return _adjusted_test(fit, small, statistic, df, bool(boundary.rows), notes)
     weights: Floats = np.ones(1)
     if boundary.rows:
         rows = _distinct(np.array(list(boundary.rows.values())) @ fit.parameters.affine[1])
@@ -223,25 +288,18 @@ def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
         known = boundary.regular and len(rows) <= df and not rows[:, fit.undefined].any()
         known = known and np.linalg.matrix_rank(root) == len(root)
         weights = orthant_weights(root) if known else np.full(2, 0.5)
-        notes.append(f"The null is on a boundary for {first_few(boundary.rows)}.")
         if not known and len(rows) > 1:
             notes.append(
                 "The mixture's weights are not known here, so the p-value is an upper bound."
             )
-    if boundary.idle:
-        notes.append(
-            f"{first_few(boundary.idle)} has no effect under the null, so the p-value is only "
-            "a guide. Fix it at given values, or simulate the statistic."
-        )
-        warn(notes[-1], ValueWarning)
     pvalue, distribution = chi_bar(statistic, df, weights)
     return HypothesisTest("Likelihood-ratio test", statistic, pvalue, df, distribution, notes)
 
 
-def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
+def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[Note]]:
     """The number of restrictions, the statistic and notes, if the fits can be compared."""
     if pseudo := fit.model.schema.roles.pseudo or small.model.schema.roles.pseudo:
-        raise ValueError(f"With {pseudo} the likelihood ratio is not a χ². Use wald_test.")
+        raise ValueError(f"With {pseudo} the likelihood ratio is not chi-squared. Use wald_test.")
     if not _same_data(fit, small):
         raise DataError(
             f"The two fits are not to the same choices and choice sets ({fit.nobs:,} and "
@@ -252,7 +310,7 @@ def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
         raise ValueError(
             f"The fits have {n_classes[0]} and {n_classes[1]} classes. With a class fewer, its "
             "share is on a boundary and its coefficients have no meaning, so the likelihood ratio "
-            "is not a χ². Set their aic and bic side by side with gl.compare."
+            "is not chi-squared. Set their aic and bic side by side with gl.compare."
         )
     df, statistic = len(fit.params) - len(small.params), 2 * (fit.llf - small.llf)
     reason = _not_nested(fit, small) if df >= 0 else _not_nested(small, fit)
@@ -275,13 +333,14 @@ def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[str]]:
             "is not a special case of this one, or this fit is not at its maximum. Try "
             "fit() with more restarts=, or start from the restricted estimates."
         )
-    notes = []
-    if not (fit.converged and small.converged):
-        notes.append("One of the fits did not converge, so the statistic may be wrong.")
-    if {fit.cov_type, small.cov_type} & {"HC0", "cluster"}:
-        notes.append(
-            "The likelihood ratio ignores robust and clustered errors; wald_test uses them."
+    # A panel's likelihood itself allows for what the smaller model's clusters allow for.
+    if small.is_sandwich and not (fit.is_sandwich or ties_cases_together(fit.model)):
+        raise ValueError(
+            f"The restricted fit has cov_type={small.cov_type!r}, and this one {fit.cov_type!r}. "
+            "The test follows this one's covariance, so give both the same panel= and cov_type."
         )
-    for note in notes:
-        warn(note, ValueWarning)
+    notes: list[Note] = []
+    if not (fit.converged and small.converged):
+        text = "One of the fits did not converge, so the statistic may be wrong."
+        notes.append(Finding("not converged", text).warn())
     return df, statistic if statistic > rounding else 0.0, notes

@@ -25,14 +25,34 @@ def parent_scales(fit: Fit) -> dict[int, int]:
     return {overall + child: overall + parent for child, parent in pairs[::-1]}
 
 
+def distribution_z(fit: Fit, entry: int) -> float:
+    """The z statistic of a parameter of the shocks' distribution.
+
+    A nest's scale is tested against the scale above it. The overall scale and the weights have no
+    value that would mean "no effect", and get NaN.
+    """
+    parent, basis = parent_scales(fit).get(entry), fit.parameters.affine[1]
+    if parent is None:
+        return np.nan
+    # The test is of the ratio, so that it is the same under every normalisation.
+    scale, above = fit.full[entry], fit.full[parent]
+    slope = basis[entry] - scale / above * basis[parent]
+    return (scale - above) / contrast_error(fit, slope, entry)
+
+
+def nesting_z(fit: Fit) -> pd.Series:
+    """The z statistic of each estimated parameter, as the summary prints it."""
+    z, parameters = fit.params / fit.bse, fit.parameters
+    for position in np.flatnonzero(parameters.are("scale", "weight")[parameters.free]):
+        z.iloc[position] = distribution_z(fit, int(parameters.free[position]))
+    return z
+
+
 def with_nesting_tests(fit: Fit, frame: pd.DataFrame, shown: list[int]) -> pd.DataFrame:
-    """A table of the parameters ``shown``, with these tests in the rows of the nests' scales."""
-    basis, parents, frame = fit.parameters.affine[1], parent_scales(fit), frame.copy()
+    """A table of the entries ``shown``, with `distribution_z` in the rows of scales and weights."""
+    frame = frame.copy()
     for name, k in zip(frame.index, shown, strict=True):
-        if k in parents:
-            # The test is of the ratio, so that it is the same under every normalisation.
-            above = fit.full[parents[k]]
-            slope = basis[k] - fit.full[k] / above * basis[parents[k]]
-            z = (fit.full[k] - above) / contrast_error(fit, slope, k)
+        if fit.parameters.kinds[k] in ("scale", "weight"):
+            z = distribution_z(fit, k)
             frame.loc[name, ["z", "P>|z|"]] = z, 2 * special.ndtr(-abs(z))
     return frame

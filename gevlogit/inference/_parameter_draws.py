@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Floats
+from gevlogit.inference._design_effects import without_unit
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._sobol import sobol_uniforms
 
@@ -16,12 +17,9 @@ def draw_parameters(parameters: Parameters, full: Floats, root: Floats, n: int) 
     They are drawn with the overall scale at 1, in logarithms for scales and weights, and then put
     back into the fit's own unit.
     """
-    overall, has_unit, logs = parameters.overall, parameters.has_unit, parameters.log_means
-    scale, slopes = full[overall], parameters.affine[1] @ root
-    relative = slopes[overall] / scale
-    slopes[has_unit] -= np.outer(full[has_unit], relative)
-    slopes[logs] -= relative
-    slopes[overall] = 0.0
+    overall = parameters.overall
+    slopes = without_unit(parameters, overall, full, parameters.affine[1] @ root)
+    slopes[parameters.has_unit] *= full[overall]
 
     factor = _cholesky(slopes)
     changes = _normal_points(factor.shape[1], n) @ factor.T

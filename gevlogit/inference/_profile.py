@@ -2,17 +2,21 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, ValueWarning
 
-from gevlogit._errors import first_few, import_extra, warn
+from gevlogit._errors import first_few, import_extra
+from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
-from gevlogit._tables import normal_quantile
+from gevlogit._tables import Summary, Table, normal_quantile, number
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._profile import Profiler, parameter_range
+from gevlogit.inference._design_effects import information_root
+from gevlogit.inference._nesting_tests import contrast_error
+from gevlogit.specification._log_names import full_name
 
 
 class Profile(Saveable, kind="profile"):
@@ -26,18 +30,30 @@ class Profile(Saveable, kind="profile"):
     alpha : float
     llf : Series
         The profile, indexed by the parameter's value.
+    design_effect : float
+        The parameter's robust or clustered variance over the one that the likelihood implies, by
+        which the likelihood ratio is divided. It is 1 if the fit's covariance is neither.
     """
 
     def __init__(
-        self, estimate: float, lower: float, upper: float, alpha: float, llf: pd.Series
+        self,
+        estimate: float,
+        lower: float,
+        upper: float,
+        alpha: float,
+        llf: pd.Series,
+        design_effect: float = 1.0,
+        notes: Sequence[Note] = (),
     ) -> None:
-        self.estimate, self.lower, self.upper, self.alpha, self.llf = (
-            estimate,
-            lower,
-            upper,
-            alpha,
-            llf,
-        )
+        self.estimate, self.lower, self.upper = estimate, lower, upper
+        self.alpha, self.llf, self.design_effect = alpha, llf, design_effect
+        self._notes = list(notes)
+
+    def summary(self) -> Summary:
+        """The interval as text, HTML or LaTeX, with notes on how it was found."""
+        header = ["", "estimate", f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
+        row = [self.llf.index.name, *map(number, (self.estimate, self.lower, self.upper))]
+        return Summary([Table([header, row], "Profile interval")], self._notes)
 
     def conf_int(self) -> tuple[float, float]:
         """The pair ``(lower, upper)``."""
@@ -47,7 +63,7 @@ class Profile(Saveable, kind="profile"):
         """Draw the profile, its cut-off and the interval, and return the figure."""
         if ax is None:
             _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
-        top, drop = self.llf[self.estimate], normal_quantile(self.alpha) ** 2 / 2
+        top, drop = self.llf[self.estimate], _drop(self.alpha, self.design_effect)
         shown = self.llf[self.llf >= top - 4 * drop]
         ends = np.clip([self.lower, self.upper], shown.index.min(), shown.index.max())
         ax.axvspan(*ends, alpha=0.12, linewidth=0, label=f"{100 * (1 - self.alpha):g}% interval")
@@ -61,38 +77,57 @@ class Profile(Saveable, kind="profile"):
         return ax.figure
 
     def _to_state(self, remove_data: bool) -> dict[str, Any]:
-        return dict(vars(self))
+        return {name.lstrip("_"): value for name, value in vars(self).items()}
 
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Profile:
         return cls(**state)
 
     def __repr__(self) -> str:
+        kind = "Profile" if self.design_effect == 1 else "Adjusted profile"
         return (
-            f"<Profile of {self.llf.index.name}: {self.estimate:.6g}, "
+            f"<{kind} of {self.llf.index.name}: {self.estimate:.6g}, "
             f"{100 * (1 - self.alpha):g}% interval [{self.lower:.6g}, {self.upper:.6g}]>"
         )
 
 
+def _drop(alpha: float, design_effect: float) -> float:
+    """How far the log-likelihood falls from its maximum to an end of the interval."""
+    return design_effect * normal_quantile(alpha) ** 2 / 2
+
+
+def _design_effect(fit: Fit, entry: int) -> float:
+    """The variance of an entry of the full vector, over the one that the likelihood implies."""
+    if not fit.is_sandwich:
+        return 1.0
+    row = fit.parameters.affine[1][entry]
+    trusting = np.linalg.norm(row @ information_root(fit, "A profile interval"))
+    if np.isnan(contrast_error(fit, row, entry)) or not trusting:
+        raise ValueError(
+            f"Under cov_type={fit.cov_type!r} a profile is adjusted by the parameter's standard "
+            "error, and this one has none. If the cases are independent and the model is right, "
+            "fit with cov_type='nonrobust'."
+        )
+    return float((np.linalg.norm(row @ fit.root) / trusting) ** 2)
+
+
 def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
-    parameters = fit.parameters
-    if name in fit.model.tastes.implied(fit.full):
+    """The profile interval of a parameter, with the curve traced at ``points`` further values."""
+    parameters, implied = fit.parameters, fit.model.tastes.implied(fit.full)
+    if full_name(name, implied) in implied:
         raise ValueError(
             f"{name} is a function of several parameters, and has no profile here. The summary "
             "gives its interval by the delta method."
         )
-    entry, drop = parameters.find(name, "profile"), normal_quantile(alpha) ** 2 / 2
-    row = parameters.affine[1][entry]
+    entry = parameters.find(name, "profile")
+    (name,), row = parameters.labels([entry]), parameters.affine[1][entry]
     if not row.any():
         raise ValueError(f"{name} is fixed, so it has no profile. Free it and fit again.")
     if pseudo := fit.model.schema.roles.pseudo:
-        raise ValueError(f"With {pseudo} a likelihood ratio is not χ². Use conf_int().")
-    if fit.cov_type in ("HC0", "cluster"):
-        warn(
-            f"A profile interval trusts the likelihood, and ignores cov_type={fit.cov_type!r}.",
-            ValueWarning,
-        )
+        raise ValueError(f"With {pseudo} a likelihood ratio is not chi-squared. Use conf_int().")
     problem, estimate = fit.problem, float(fit.full[entry])
+    design_effect = _design_effect(fit, entry)
+    drop = _drop(alpha, design_effect)
     step = float(np.linalg.norm(row @ fit.root))
     if entry in fit.held or fit.undefined[row != 0].any() or not step:
         unit = fit.full[parameters.overall] / problem.utility_unit
@@ -110,23 +145,31 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     for value in sorted(grid.tolist(), key=lambda value: abs(value - estimate)):
         profiler(value)
     llf = pd.Series({value: top for value, (top, _) in sorted(profiler.points.items())}, name="llf")
+    notes: list[Note] = []
     if llf.max() > fit.llf + 1e-4:
-        warn(
+        text = (
             f"The profile reaches {llf.max():.4f} at {name} = {llf.idxmax():.6g}, above the "
             "fit's own log-likelihood, so the fit is not the highest maximum. Fit again with "
-            "restarts= or from that value.",
-            ConvergenceWarning,
+            "restarts= or from that value."
         )
+        notes.append(Finding("not converged", text).warn())
     if ends := " and ".join(f"{end:.6g}" for end in profiler.jumps):
-        warn(
+        text = (
             f"The profile jumps at {name} = {ends}, because the likelihood has several maxima "
             "there, so the interval may be far too short. A nest's scale next to zero can cause "
-            "this: keep it from zero with bounds=. The profile also uses the fit's restarts=.",
-            ConvergenceWarning,
+            "this: keep it from zero with bounds=. The profile also uses the fit's restarts=."
         )
+        notes.append(Finding("not converged", text).warn())
     doubtful = [
         f"{value:.4g}" for value in profiler.failed if low - margin <= value <= high + margin
     ]
     if doubtful:
-        warn(f"The fit did not converge at {name} = {first_few(doubtful)}.", ConvergenceWarning)
-    return Profile(estimate, float(lower), float(upper), alpha, llf.rename_axis(name))
+        text = f"The fit did not converge at {name} = {first_few(doubtful)}."
+        notes.append(Finding("not converged", text).warn())
+    if fit.is_sandwich:
+        notes.append(
+            f"The likelihood ratio is divided by {design_effect:.3g}, the design effect of "
+            f"cov_type={fit.cov_type!r}."
+        )
+    ends_found = float(lower), float(upper)
+    return Profile(estimate, *ends_found, alpha, llf.rename_axis(name), design_effect, notes)

@@ -33,7 +33,7 @@ def _keys(fit: Fit) -> dict[tuple[str, str], int]:
     return {key: k for key, k in found.items() if k != parameters.overall}
 
 
-def _counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | None]:
+def counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | None]:
     """The smaller model's entry for each of the larger's that is known there; None for a zero."""
     own, other = _keys(full), _keys(small)
     # A name that only the smaller has may stand for several: a summed column, or another base.
@@ -57,7 +57,7 @@ def _counterparts(full: Fit, small: Fit, has_nests: bool) -> dict[int, int | Non
 def unmet_constraint(full: Fit, small: Fit, has_nests: bool) -> str | None:
     """What the larger model imposes and the smaller does not, as far as their names can tell."""
     larger, smaller, unit = full.parameters, small.parameters, full.model.unit
-    places = _counterparts(full, small, has_nests)
+    places = counterparts(full, small, has_nests)
     if (other_unit := places.get(unit)) is None:
         return None
     if any(len(fit.model.tastes.copies(fit.parameters.overall)) > 1 for fit in (full, small)):

@@ -12,6 +12,7 @@ from gevlogit.estimation._newton import Run
 from gevlogit.estimation._simulated import SimulatedLikelihood
 from gevlogit.estimation._simulation_error import with_other_draws
 from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.specification._log_names import parameter_index
 
 
 def posterior_means(fit: Fit) -> pd.DataFrame:
@@ -43,4 +44,4 @@ def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.S
             )
             bar.advance()
     errors = np.where([*fit.undefined, False], np.nan, np.std(moves, axis=0, ddof=1))
-    return pd.Series(errors, index=[*fit.params.index, "llf"])
+    return pd.Series(errors, index=parameter_index([*fit.params.index, "llf"]))

@@ -8,6 +8,7 @@ from scipy import stats
 from gevlogit._errors import first_few
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._null import held_curves, ruled_out
+from gevlogit.inference._design_effects import adjusted_ratio, design_effects, without_unit
 
 
 def df_model(fit: Fit) -> int:
@@ -31,9 +32,9 @@ def _deviance(fit: Fit) -> float:
 
 
 def null_test(fit: Fit) -> tuple[float, str]:
-    """The p-value of the likelihood ratio, or NaN where it is no χ², and any caution about it."""
+    """The p-value of the likelihood ratio, or NaN where it is no χ², and any remark about it."""
     if len(fit.model.tastes.class_entries) > 1:
-        return np.nan, "The null model has one class, so LLR is not a χ² and has no p-value."
+        return np.nan, "The null model has one class, so LLR is not chi-squared and has no p-value."
     null, parameters = fit.null.fixed, fit.parameters
     excluding = [
         k
@@ -53,10 +54,15 @@ def null_test(fit: Fit) -> tuple[float, str]:
         return np.nan, f"The null model leaves out {names}, which is fixed: LLR has no p-value."
     if fit.model.schema.roles.pseudo or not df_model(fit):
         return np.nan, ""
-    pvalue = float(stats.chi2.sf(2 * (fit.llf - fit.llnull), df_model(fit)))
-    if fit.cov_type not in ("HC0", "cluster"):
-        return pvalue, ""
+    ratio, df = max(2 * (fit.llf - fit.llnull), 0.0), df_model(fit)
+    if not fit.is_sandwich:
+        return float(stats.chi2.sf(ratio, df)), ""
+    if fit.information_root is None:
+        return np.nan, f"Fit the model again for an LLR p-value under cov_type={fit.cov_type!r}."
+    # Any point of the null model serves, since it has the same directions at each.
+    point = fit.null.full(np.ones(len(fit.null.free)))
+    allowed = without_unit(fit.null, fit.model.unit, point, fit.null.affine[1])
+    pvalue = adjusted_ratio(ratio, df, design_effects(fit, allowed, "llr_pvalue"))[1]
     return pvalue, (
-        f"The LLR p-value trusts the likelihood, and ignores cov_type={fit.cov_type!r}. Use "
-        "wald_test or wald_test_terms, which allow for it."
+        f"The LLR p-value is that of Rao and Scott's adjusted ratio, for cov_type={fit.cov_type!r}."
     )

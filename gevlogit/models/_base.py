@@ -57,9 +57,7 @@ class ChoiceModel(Portable, LikelihoodModel):
         """The points of each chooser's tastes, where choosers differ."""
         return None
 
-    def _tastes(
-        self, schema: Schema, nesting: Nesting, options: Mapping[str, Any], notes: list[str]
-    ) -> Tastes:
+    def _tastes(self, schema: Schema, nesting: Nesting, options: Mapping[str, Any]) -> Tastes:
         """``options`` holds the subclass's own too."""
         return Tastes(schema.n_coefficients)
 
@@ -94,6 +92,9 @@ class ChoiceModel(Portable, LikelihoodModel):
         array_names: list[str] | None,
     ) -> None:
         options = {**options, **self._columns(**own)}
+        if "panel" not in self._keywords:
+            # All choosers have the same coefficients, so the panel only clusters the errors.
+            options["cluster"] = options.pop("panel", None)
         schema, dataset, survey = _options.read(
             formula, data, names, options, self._n_points(**own)
         )
@@ -101,7 +102,7 @@ class ChoiceModel(Portable, LikelihoodModel):
             name_array_columns(schema, dataset, array_names)
         numeraire, notes = options.get("numeraire"), survey.notes
         nesting = self._nest(schema, survey, dataset, **own)
-        tastes = self._tastes(schema, nesting, {**own, **options}, notes)
+        tastes = self._tastes(schema, nesting, {**own, **options})
         parameters = build_parameters(schema, nesting, tastes, options)
         counts = dataset.source().total(partial(tally, len(schema.labels)))
         notes += _options.check_sample(schema, counts)
@@ -127,6 +128,16 @@ class ChoiceModel(Portable, LikelihoodModel):
     def alternatives(self) -> Any:
         """The alternatives of the data, in the order of the columns of ``predict``."""
         return label_index([*self._model.schema.labels, *self._model.schema.added])
+
+    @property
+    def freq_weights(self) -> Floats:
+        """How many choosers each row of `score_obs` stands for.
+
+        statsmodels' own sandwich formulas read it, and divide by it. So a row of frequency 0,
+        whose score is 0, has 1 here.
+        """
+        frequencies = self._model.frequencies()
+        return np.where(frequencies > 0, frequencies, 1.0)
 
     def loglike(self, params: ArrayLike) -> float:
         """The log-likelihood, ``Σ_i w_i Σ_a y_ia ln P_ia``.
@@ -155,7 +166,8 @@ class ChoiceModel(Portable, LikelihoodModel):
     def loglikeobs(self, params: ArrayLike) -> Floats:
         """Each case's weighted term of `loglike`, in the order of the rows of ``predict``.
 
-        In a panel the observations are the choosers, sorted by id.
+        In the panel of a mixed or latent-class logit, the observations are the choosers, sorted
+        by id.
         """
         found = self._model.by_observation(params, 0)
         return found[:, 0] if isinstance(found, np.ndarray) else found[0]
@@ -215,9 +227,12 @@ class ChoiceModel(Portable, LikelihoodModel):
         disp : bool, optional
             True prints how the search ended; False also hides the progress line.
         cov_type : {"nonrobust", "opg", "HC0", "cluster"}, optional
-            By default ``"HC0"`` with ``sample_weights`` and otherwise ``"nonrobust"``.
+            The default is ``"cluster"``, by chooser, where the likelihood takes a chooser's cases
+            as independent. The chooser is ``panel``, or else the first column of ``case`` if that
+            has at least 30 values and repeats. Otherwise the default is ``"HC0"`` with
+            ``sample_weights`` or ``shares``, and ``"nonrobust"`` without.
         cov_kwds : dict, optional
-            For clusters, ``{"groups": column or array}``. The factor
+            For clusters, ``{"groups": column or array}``; by default the chooser. The factor
             ``G/(G − 1) · (N − 1)/(N − K)`` applies unless ``"use_correction"`` is False.
         bounds : dict, optional
             ``{name: (lower, upper)}``, with None for no bound.
@@ -287,7 +302,7 @@ class ChoiceModel(Portable, LikelihoodModel):
             For the folds and any restarts. Models of the same choosers get the same folds.
         groups : str or array_like, optional
             The column of choosers, or of larger groups, whose cases stay in one fold. By default
-            it is the clusters of ``cov_kwds``, or else the panel's chooser, or else the case.
+            it is the clusters of ``cov_kwds``, or else the chooser, as for `fit`.
         progress : bool, optional
         **fit_options
             Arguments of `fit`, such as ``rum=True``.

@@ -98,7 +98,7 @@ class LatentClassLogit(ChoiceModel):
         correlated: bool | Sequence[str] = False,
         draws: int = 512,
         seed: int = 0,
-        **options: Unpack[Options],
+        **options: Unpack[Options],  # type: ignore[misc]
     ) -> None:
         if "membership" in options:
             raise TypeError("membership= names columns, so it needs from_formula and a table.")
@@ -121,7 +121,7 @@ class LatentClassLogit(ChoiceModel):
         correlated: bool | Sequence[str] = False,
         draws: int = 512,
         seed: int = 0,
-        **options: Unpack[FormulaOptions],
+        **options: Unpack[FormulaOptions],  # type: ignore[misc]
     ) -> LatentClassLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         names = caller_names(options.get("eval_env", 0))
@@ -140,12 +140,10 @@ class LatentClassLogit(ChoiceModel):
     def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         return optional_nests(schema, survey, data, own)
 
-    def _tastes(
-        self, schema: Schema, nesting: Nesting, options: Mapping[str, Any], notes: list[str]
-    ) -> Tastes:
+    def _tastes(self, schema: Schema, nesting: Nesting, options: Mapping[str, Any]) -> Tastes:
         within = Tastes(schema.n_coefficients)
         if options["random"] is not None or options["correlated"]:
-            within = random_tastes(schema, options, notes)
+            within = random_tastes(schema, options)
         names = [*coefficient_names(schema), *within.parameter_names]
         common = [*nonlinear_starts(schema), *nesting.names]
         listed = [options["shared"]] if isinstance(options["shared"], str) else options["shared"]

@@ -78,7 +78,7 @@ class MixedLogit(ChoiceModel):
         seed: int = 0,
         nests: Mapping[Any, Any] | None = None,
         sigma: Literal["free", "common"] = "free",
-        **options: Unpack[Options],
+        **options: Unpack[Options],  # type: ignore[misc]
     ) -> None:
         own = zip(
             self._keywords, (random, correlated, panel, draws, seed, nests, sigma), strict=True
@@ -98,7 +98,7 @@ class MixedLogit(ChoiceModel):
         seed: int = 0,
         nests: Mapping[Any, Any] | str | None = None,
         sigma: Literal["free", "common"] = "free",
-        **options: Unpack[FormulaOptions],
+        **options: Unpack[FormulaOptions],  # type: ignore[misc]
     ) -> MixedLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         names = caller_names(options.get("eval_env", 0))
@@ -116,7 +116,5 @@ class MixedLogit(ChoiceModel):
     def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         return optional_nests(schema, survey, data, own)
 
-    def _tastes(
-        self, schema: Schema, nesting: Nesting, options: Mapping[str, Any], notes: list[str]
-    ) -> Tastes:
-        return random_tastes(schema, options, notes)
+    def _tastes(self, schema: Schema, nesting: Nesting, options: Mapping[str, Any]) -> Tastes:
+        return random_tastes(schema, options)

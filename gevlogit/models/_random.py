@@ -6,9 +6,7 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from statsmodels.tools.sm_exceptions import ValueWarning
-
-from gevlogit._errors import check_option, first_few, suggest, warn
+from gevlogit._errors import check_option, first_few, suggest
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_DRAWS
 from gevlogit.data._schema import Schema
@@ -50,7 +48,7 @@ def named_coefficients(schema: Schema, name: str, where: str) -> list[int]:
     return found
 
 
-def random_tastes(schema: Schema, own: Mapping[str, Any], notes: list[str]) -> RandomTastes:
+def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
     numeraire = own.get("numeraire")
     random, correlated, names = own["random"], own["correlated"], coefficient_names(schema)
     if not isinstance(random, Mapping) or not random:
@@ -78,12 +76,11 @@ def random_tastes(schema: Schema, own: Mapping[str, Any], notes: list[str]) -> R
             "none the numeraire."
         )
     if correlated is True and (apart := [names[k] for k in columns if k not in joint]):
-        notes.append(
-            f"correlated=True leaves out {first_few(apart)}, which stays independent: only "
-            "normal and lognormal coefficients other than the numeraire can be correlated. To "
-            f"say so, pass correlated={[names[k] for k in joint]}."
+        raise ValueError(
+            f"correlated=True cannot include {first_few(apart)}: only normal and lognormal "
+            "coefficients other than the numeraire can be correlated. To leave it independent, "
+            f"pass correlated={[names[k] for k in joint]}."
         )
-        warn(notes[-1], ValueWarning)
     entries = [
         (q, j)
         for q, row in enumerate(columns)

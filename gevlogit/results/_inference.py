@@ -6,6 +6,7 @@ units, and let one undefined standard error spoil every test.
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
@@ -15,17 +16,48 @@ import patsy
 from scipy import stats
 from statsmodels.base.model import LikelihoodModelResults
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import check_option, first_few, warn
-from gevlogit._tables import FrameSummary, Summary, Table, normal_quantile
+from gevlogit._errors import check_option, first_few
+from gevlogit._findings import Note
+from gevlogit._tables import FrameSummary, Summary, Table, frame_table, normal_quantile
 from gevlogit._types import Bools, Floats
 from gevlogit.inference._implied import Testable
 from gevlogit.inference._intervals import interval
 
 #: The tables as numbers and as text, and the notes.
-SummaryParts = tuple[list[pd.DataFrame], list[Table], list[str]]
+SummaryParts = tuple[list[pd.DataFrame], list[Table], Sequence[Note]]
+#: A standard error this small beside the largest is the rounding in a variance of zero.
+_NO_VARIANCE = 1e-12
 _SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
+
+
+class _Contrasts(ContrastResults):
+    """statsmodels' z or t tests, with a summary in which names are only ever text."""
+
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> Table:
+        title = "Test for Constraints" if title is None else title
+        names = self.c_names if xname is None else xname
+        letter = "t" if self.distribution == "t" else "z"
+        lower, upper = self.conf_int(alpha).T
+        columns = {
+            "coef": self.effect,
+            "std err": self.sd,
+            letter: self.statistic,
+            f"P>|{letter}|": np.atleast_1d(self.pvalue),
+            f"[{alpha / 2:g}": lower,
+            f"{1 - alpha / 2:g}]": upper,
+        }
+        return frame_table(pd.DataFrame(columns, index=list(names)), title)
+
+
+def _check_yname(yname: Any) -> None:
+    if not (yname is None or isinstance(yname, str)):
+        raise TypeError(
+            f"The first argument is a name for the response, not {yname!r}. Pass the level of the "
+            "intervals as alpha=."
+        )
 
 
 class Inference(LikelihoodModelResults):
@@ -86,16 +118,23 @@ class Inference(LikelihoodModelResults):
         >>> "Distribution of the shocks" in fit.summary().as_text()
         True
         """
+        _check_yname(yname)
         return Summary(*self._summary_parts(yname, xname, title, alpha)[1:])
 
     def summary2(
         self,
-        yname: str | None = None,
+        yname: Any = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
     ) -> FrameSummary:
-        """The same as `summary`, but its ``tables`` are DataFrames of the unrounded numbers."""
+        """The same as `summary`, but its ``tables`` are DataFrames of the unrounded numbers.
+
+        A number as the first argument is ``alpha``, as in statsmodels' ``MNLogit``.
+        """
+        if isinstance(yname, numbers.Real):
+            yname, alpha = None, float(yname)
+        _check_yname(yname)
         frames, tables, notes = self._summary_parts(yname, xname, title, alpha)
         return FrameSummary([f.rename(columns=_SUMMARY2_COLUMNS) for f in frames], tables, notes)
 
@@ -103,6 +142,16 @@ class Inference(LikelihoodModelResults):
     def use_t(self) -> bool:
         """False: inference is asymptotic."""
         return False
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: one less than the clusters, or ``df_resid``."""
+        return self._cov_details["n_groups"] - 1 if self._cov_type == "cluster" else self.df_resid
+
+    @property
+    def cov_params_default(self) -> pd.DataFrame:
+        """The same as ``cov_params()``. It cannot be set: pass ``cov_type`` to ``fit``."""
+        return self.normalized_cov_params
 
     def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
         """Not offered: give `t_test` the contrasts by name."""
@@ -116,7 +165,7 @@ class Inference(LikelihoodModelResults):
 
     @property
     def tvalues(self) -> pd.Series:
-        """z statistics against zero. The summary tests nest scales against no nesting instead."""
+        """z statistics against zero."""
         return self.params / self.bse
 
     @property
@@ -213,7 +262,7 @@ class Inference(LikelihoodModelResults):
         r_matrix : str, array_like or tuple
             As in statsmodels: ``"income[air] = income[bus]"``, a matrix R, or ``(R, q)``.
         use_t : bool, optional
-            Refer to Student's t with ``df_resid`` degrees of freedom.
+            Refer to Student's t with `df_resid_inference` degrees of freedom.
 
         Examples
         --------
@@ -226,22 +275,23 @@ class Inference(LikelihoodModelResults):
         self._warn_of_test()
         error = np.linalg.norm(root, axis=1) if root.size else np.full(len(gap), np.nan)
         test = {"t": gap / error} if use_t else {"statistic": gap / error, "distribution": "norm"}
-        return ContrastResults(effect=effect, sd=error, df_denom=self.df_resid, **test)
+        return _Contrasts(effect=effect, sd=error, df_denom=self.df_resid_inference, **test)
 
     def _wald(self, r_matrix: Any) -> tuple[float, int]:
+        """The statistic, or NaN if it is undefined, and the number of independent restrictions."""
         _, gap, root = self._contrast(r_matrix)
         if np.isnan(root).any() or not root.size:
             return np.nan, len(gap)
-        size = np.linalg.norm(root, axis=1)
-        left, values, _ = np.linalg.svd(root / size[:, None], full_matrices=False)
-        kept = values > 1e-12 * values[0]
-        if kept.sum() < len(gap):
-            warn(
-                f"The covariance of the {len(gap)} constraints has rank {kept.sum()}, which the "
-                "test takes as its degrees of freedom.",
-                ValueWarning,
-            )
-        return float((((gap / size) @ left[:, kept] / values[kept]) ** 2).sum()), int(kept.sum())
+        errors = np.linalg.norm(root, axis=1)
+        z = gap / errors
+        axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
+        kept = sizes > _NO_VARIANCE * sizes[0]
+        along = z @ axes[:, kept]
+        # A restriction that repeats the others adds nothing. One that contradicts them, or that
+        # too few clusters leave without a variance, makes the statistic infinite.
+        if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * max(np.linalg.norm(z), 1.0):
+            return np.nan, len(gap)
+        return float(((along / sizes[kept]) ** 2).sum()), int(kept.sum())
 
     def wald_test(
         self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
@@ -253,7 +303,7 @@ class Inference(LikelihoodModelResults):
         r_matrix : str, array_like or tuple
             As for `t_test`.
         use_f : bool, optional
-            Report the F form.
+            Report the F form, on `df_resid_inference` degrees of freedom.
         scalar : bool
             False gives the statistic as a 1 × 1 array, as older statsmodels did.
 
@@ -265,15 +315,20 @@ class Inference(LikelihoodModelResults):
         2
         """
         value, df = self._wald(r_matrix)
-        if np.isnan(value):
+        if np.isnan(value) and not np.isfinite(self.cov_params(r_matrix)).all():
             raise ValueError(
                 "The hypothesis is empty, or involves a parameter with no ordinary standard error "
                 f"({first_few(self.params.index[self._undefined])}). Use a likelihood-ratio test."
             )
+        if np.isnan(value):
+            raise ValueError(
+                f"The {df} restrictions cannot be tested together: they contradict each other, or "
+                "there are no more clusters than restrictions. Test fewer of them."
+            )
         self._warn_of_test()
         statistic = value if scalar else np.array([[value]])
         if use_f:
-            return ContrastResults(F=statistic / df, df_denom=self.df_resid, df_num=df)
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
         return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
     def f_test(self, r_matrix: Any) -> ContrastResults:

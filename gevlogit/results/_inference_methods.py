@@ -5,16 +5,15 @@ from __future__ import annotations
 from collections.abc import Hashable, Sequence
 from typing import Any
 
-import numpy as np
-from statsmodels.tools.sm_exceptions import ValueWarning
+import pandas as pd
 
-from gevlogit._errors import warn
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference import _statistics
 from gevlogit.inference._hypothesis import HypothesisTest
 from gevlogit.inference._iia_test import iia_test
 from gevlogit.inference._implied import Testable
 from gevlogit.inference._lr_test import lr_test
+from gevlogit.inference._nesting_tests import nesting_z
 from gevlogit.inference._profile import Profile, profile
 
 
@@ -25,6 +24,15 @@ class InferenceMethods:
 
     def _testable(self) -> Testable:
         return Testable.of(self._fit.parameters)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics, as the summary prints them.
+
+        A nest's scale is tested against the scale above it, which is the test of no nesting. The
+        overall scale and the weights have no test. All else is tested against zero.
+        """
+        return nesting_z(self._fit)
 
     @property
     def llf(self) -> float:
@@ -43,11 +51,11 @@ class InferenceMethods:
 
     @property
     def llr_pvalue(self) -> float:
-        """The χ² p-value of `llr`; NaN where that law does not hold, as with sample weights."""
-        pvalue, caution = _statistics.null_test(self._fit)
-        if caution and not np.isnan(pvalue):
-            warn(caution, ValueWarning)
-        return pvalue
+        """The p-value of `llr`; NaN where its law is not known, as with sample weights.
+
+        Under robust or clustered errors it is that of Rao and Scott's adjusted ratio.
+        """
+        return _statistics.null_test(self._fit)[0]
 
     @property
     def prsquared(self) -> float:
@@ -89,6 +97,9 @@ class InferenceMethods:
         follow from this fit's covariance; where they cannot, the same half-and-half mixture is
         used, which is then conservative.
 
+        If this fit has robust or clustered errors, the test is Rao and Scott's: the ratio is
+        divided by the mean design effect of the restrictions.
+
         Parameters
         ----------
         restricted : ChoiceResults
@@ -128,7 +139,8 @@ class InferenceMethods:
         robust : bool, optional
             False takes the classical ``V = V_reduced − V_full``, which may fail to be positive
             definite and rejects too often. True takes the sandwich covariance of d, which allows
-            for sample weights and clusters. By default it follows the fit's ``cov_type``.
+            for sample weights and clusters. It is the default, and the only choice, after a fit
+            with robust or clustered errors.
 
         Returns
         -------
@@ -149,7 +161,8 @@ class InferenceMethods:
         """The values of a parameter that a likelihood-ratio test does not reject.
 
         These are the θ with ``2 (llf − max llf given θ) ≤ χ²₁(1 − α)``. Unlike a Wald interval it
-        keeps within the parameter's limits, need not be symmetric, and exists on a bound.
+        keeps within the parameter's limits, need not be symmetric, and exists on a bound. Under
+        robust or clustered errors, the ratio is first divided by the parameter's design effect.
 
         Parameters
         ----------

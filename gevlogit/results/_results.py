@@ -21,6 +21,7 @@ from gevlogit.results._plot_nests import plot_nests
 from gevlogit.results._prediction_methods import PredictionMethods
 from gevlogit.results._summary import summary_parts
 from gevlogit.results._wrapper import ResultsWrapper
+from gevlogit.specification._log_names import parameter_index
 
 #: The public model classes by name, for loading.
 MODEL_CLASSES: dict[str, type[LikelihoodModel]] = {}
@@ -85,7 +86,7 @@ class ChoiceResults(
         """The maxima found, best first: ``llf``, the ``searches`` ending there, the parameters."""
         free, maxima = self._fit.parameters.free, [] if self._fit.calibration else self._fit.maxima
         rows = [(value, count, *full[free]) for value, count, full in maxima]
-        return pd.DataFrame(rows, columns=["llf", "searches", *self.params.index])
+        return pd.DataFrame(rows, columns=parameter_index(["llf", "searches", *self.params.index]))
 
     def plot_nests(self, ax: Any = None) -> Any:
         """Draw the nests with their fitted scales, and any weights or allocations.
@@ -150,7 +151,7 @@ class ChoiceResults(
         shares : dict or Series
             A positive target for each alternative on offer, adding up to 1. Where only some
             alternatives have constants, name those, and the others share the rest. A target for an
-            added alternative moves its ``shift``, which the errors take as known.
+            added alternative moves its ``shift``.
         data : DataFrame, optional
             The population that has those shares; by default the fit's own.
 

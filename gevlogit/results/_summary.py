@@ -16,6 +16,7 @@ from gevlogit._tables import (
     pairs_table,
 )
 from gevlogit._types import Floats
+from gevlogit.estimation._clusters import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
 from gevlogit.inference._intervals import RANGES, bounded_frame
@@ -23,6 +24,7 @@ from gevlogit.inference._nesting_tests import contrast_error, parent_scales, wit
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.results._class_summary import CLASS_NOTE, class_frame
 from gevlogit.results._inference import SummaryParts
+from gevlogit.specification._log_names import parameter_index
 from gevlogit.specification._nesting import Nesting, Structure
 from gevlogit.specification._order import is_ordered, order_note
 
@@ -44,6 +46,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
 def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
     model, tally, roles = fit.model, fit.model.tally, fit.model.schema.roles
     pvalue = null_test(fit)[0]
+    test = "Adj. LLR p-value:" if fit.is_sandwich and not np.isnan(pvalue) else "LLR p-value:"
     left = [
         ("Dep. Variable:", yname or model.schema.response.name),
         ("Model:", name),
@@ -61,7 +64,7 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
         ("Log-Likelihood:", f"{fit.llf:.3f}"),
         ("LL-Null:", f"{fit.llnull:.3f}"),
         ("Pseudo R-squ.:", f"{pseudo_r_squared(fit):.4f}"),
-        ("LLR p-value:", "-" if np.isnan(pvalue) else f"{pvalue:.4g}"),
+        (test, "-" if np.isnan(pvalue) else f"{pvalue:.4g}"),
         ("AIC:", f"{aic(fit):.2f}"),
         ("BIC:", f"{bic(fit):.2f}"),
     ]
@@ -111,9 +114,8 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     """The tastes' own parameters, and what follows from them."""
     parameters, tastes = fit.parameters, fit.model.tastes
     estimate, error = _estimates(fit, "spread", "loading")
-    ranges = [
-        RANGES.get(parameters.kinds[parameters.names.index(n)], "real") for n in estimate.index
-    ]
+    kinds = [parameters.kinds[parameters.find(name, "summary")] for name in estimate.index]
+    ranges = [RANGES.get(kind, "real") for kind in kinds]
     implied = pd.Series(tastes.implied(fit.full), dtype=float)
     if len(implied):
         jet = by_differences(
@@ -134,6 +136,17 @@ def _constraint_notes(fit: Fit) -> list[str]:
         implied = parameters.labels(parameters.varying[len(parameters.free) :])
         notes.append(f"Implied, so in all_params and not in params: {first_few(implied, 12)}.")
     return notes
+
+
+def _cluster_notes(fit: Fit) -> list[str]:
+    """Which cases the standard errors take as independent, where that is not all of them."""
+    model, details = fit.model, fit.cov_details
+    if fit.cov_type == "cluster":
+        by = f" of {details['groups']}" if "groups" in details else ""
+        return [f"Standard errors allow for {details['n_groups']:,} clusters{by}."]
+    if declared_chooser(model) is not None and not ties_cases_together(model):
+        return [f"With cov_type={fit.cov_type!r}, a chooser's cases are taken as independent."]
+    return []
 
 
 def _model_notes(fit: Fit) -> list[str]:
@@ -157,7 +170,7 @@ def _model_notes(fit: Fit) -> list[str]:
         money = [column.name for column in schema.generic.columns].index(model.numeraire)
         fixed = [k for k in fixed if k not in model.tastes.copies(money)]
     if fixed:
-        listed = ", ".join(f"{parameters.names[k]} = {full[k]:.6g}" for k in fixed[:12])
+        listed = ", ".join(f"{parameters.labels([k])[0]} = {full[k]:.6g}" for k in fixed[:12])
         notes.append(f"Fixed: {listed}{', ...' * (len(fixed) > 12)}.")
     notes += _constraint_notes(fit)
     if is_ordered(model.nesting):
@@ -188,18 +201,14 @@ def _model_notes(fit: Fit) -> list[str]:
     if schema.roles.in_stages:
         what = "ranking" if schema.roles.ranks else "pair of the best and the worst"
         notes.append(f"An observation is a whole {what}. Predictions are of the first choice.")
-    if caution := null_test(fit)[1]:
-        notes.append(caution)
-    if fit.cov_type == "cluster":
-        by = f" of {fit.cov_details['groups']}" if "groups" in fit.cov_details else ""
-        notes.append(
-            f"Standard errors allow for {fit.cov_details.get('n_groups', 0):,} clusters{by}."
-        )
+    if remark := null_test(fit)[1]:
+        notes.append(remark)
+    notes += _cluster_notes(fit)
     if schema.constant is None and not schema.own_constants:
         notes.append("The formula has no Intercept, so the null model has no constants either.")
     if schema.scale.columns:
         notes.append(
-            "Each case's shocks are multiplied by exp(z'γ), where γ are the rows scale[...]. A "
+            "Each case's shocks are multiplied by exp(z'g), where g are the rows scale[...]. A "
             "positive one means noisier choices."
         )
     if schema.added:
@@ -232,7 +241,11 @@ def summary_parts(
             raise ValueError(f"xname must hold {len(fit.params)} names, one for each of params.")
         names = dict(zip(fit.params.index, xname, strict=True))
         frames = {heading: frame.rename(index=names) for heading, frame in frames.items()}
-    frames = {heading: frame for heading, frame in frames.items() if len(frame)}
+    frames = {
+        heading: frame.set_axis(parameter_index(list(frame.index)))
+        for heading, frame in frames.items()
+        if len(frame)
+    }
     header = _header(fit, name, yname, title)
     tables = [header, *(frame_table(frame, heading) for heading, frame in frames.items())]
     notes = [

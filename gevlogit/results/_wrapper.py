@@ -12,6 +12,12 @@ from statsmodels.base.wrapper import populate_wrapper
 from gevlogit._storage import load
 from gevlogit.results._inference import Inference
 
+#: The attributes by which statsmodels' own results can be given other errors or estimates.
+_SETTINGS = (
+    "params", "cov_params_default", "normalized_cov_params", "scale", "cov_type", "cov_kwds",
+    "use_t", "df_resid", "df_resid_inference",
+)  # fmt: skip
+
 
 @dataclass
 class Names:
@@ -39,6 +45,16 @@ class ResultsWrapper(LikelihoodResultsWrapper):
     @property
     def save(self) -> Any:
         return self._results.save
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        # statsmodels' wrapper would keep the value to itself, and no answer would use it.
+        if name in _SETTINGS:
+            raise AttributeError(
+                f"{name} cannot be set, since every answer follows from the fit. For another "
+                "covariance pass cov_type= to fit, for Student's t pass use_t=True to t_test, and "
+                "for other values pass start_params= and maxiter=0."
+            )
+        super().__setattr__(name, value)
 
     def __reduce__(self) -> Any:
         return self._results.__reduce__()

@@ -1,4 +1,4 @@
-"""Reading ``constraints=``, and naming those that cannot be read, cannot hold or add nothing."""
+"""Reading ``constraints=``, and naming those that cannot be read or cannot hold."""
 
 from __future__ import annotations
 
@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 import patsy
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import first_few, suggest, warn
+from gevlogit._errors import first_few, suggest
 from gevlogit.specification._equations import Equation
+from gevlogit.specification._log_names import read_linear, short_names
 from gevlogit.specification._parameters import Parameters
 
 #: A constraint as it was written, and one of its equations.
@@ -40,15 +40,15 @@ def _equations(text: str, parameters: Parameters, base: Any) -> list[Equation]:
     names = parameters.labels(parameters.order)
     try:
         with np.errstate(all="ignore"):
-            read = patsy.DesignInfo(names).linear_constraint(text)
+            rows, levels = read_linear(text, names)
     except patsy.PatsyError as error:
-        fault = _fault(text, names, base, error.message)
+        fault = _fault(text, [*names, *short_names(names)], base, error.message)
         raise ValueError(f"The constraint {text!r} {fault}") from None
-    if not (np.isfinite(read.coefs).all() and np.isfinite(read.constants).all()):
+    if not (np.isfinite(rows).all() and np.isfinite(levels).all()):
         raise ValueError(f"The constraint {text!r} divides by zero or holds an infinite number.")
     return [
         ({parameters.order[k]: float(row[k]) for k in np.flatnonzero(row)}, float(level))
-        for row, level in zip(read.coefs, read.constants[:, 0], strict=True)
+        for row, level in zip(rows, levels, strict=True)
     ]
 
 
@@ -88,14 +88,10 @@ def constrained(parameters: Parameters, constraints: list[Constraint]) -> Parame
         if (left := elimination.add(equation, number)) is None:
             equations.append(equation)
             continue
-        others = _behind(parameters, constraints, number, left[1])
+        # One that follows from the others is true already, and takes no degree of freedom.
         if left[0]:
+            others = _behind(parameters, constraints, number, left[1])
             raise ValueError(f"The constraint {text!r} contradicts {others}. Remove one of them.")
-        warn(
-            f"The constraint {text!r} is redundant: it follows from {others}, and takes no degree "
-            "of freedom. Remove it.",
-            ValueWarning,
-        )
     texts = list(dict.fromkeys(text for text, _ in constraints))
     try:
         found = replace(parameters, equations=equations, constraints=texts).with_fixed({})

@@ -17,6 +17,7 @@ from gevlogit.specification._constraints import (
     determines,
     read_constraints,
 )
+from gevlogit.specification._log_names import full_name
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
@@ -114,12 +115,15 @@ def build_parameters(
     if given is not None and not hasattr(given, "items"):
         raise TypeError("fixed must be a dict of values by parameter name, as in {'price': -1}.")
     values = {overall + k: value for k, value in nesting.given.items()}
+    # A name without a class's number stands for every class.
+    in_every_class = {
+        parameters.shown_as(k, name): tastes.copies(k)
+        for k, name in enumerate(plain)
+        if name is not None and name not in names
+    }
     for name, value in {} if given is None else given.items():
-        # A name without a class's number stands for every class.
-        in_every_class = name in plain and name not in names
-        for k in (
-            tastes.copies(plain.index(name)) if in_every_class else [parameters.find(name, "fixed")]
-        ):
+        entries = in_every_class.get(full_name(name, in_every_class))
+        for k in entries or [parameters.find(name, "fixed")]:
             if k in values:
                 raise ValueError(f"fixed names {names[k]!r}, which other arguments already set.")
             values[k] = float(value)

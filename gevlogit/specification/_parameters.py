@@ -16,6 +16,7 @@ from scipy import optimize
 from gevlogit._errors import first_few, suggest
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.specification._equations import Elimination, Equation
+from gevlogit.specification._log_names import full_name, mean_of_log, spread_of_log
 
 #: A nest's scale is kept within these multiples of the overall scale.
 SMALLEST_SCALE, LARGEST_SCALE = 1e-4, 1e3
@@ -80,15 +81,24 @@ class Parameters:
         return {k: float(full[k]) for k in self.starts}
 
     def labels(self, entries: Any) -> list[str]:
-        return [str(self.names[k]) for k in entries]
+        """The names that users see for some entries."""
+        return [self.shown_as(k, str(self.names[k])) for k in entries]
+
+    def shown_as(self, entry: int, name: str) -> str:
+        """An entry's name, which says so if it belongs to the logarithm of a coefficient."""
+        if entry in self.log_means:
+            return mean_of_log(name)
+        return spread_of_log(name) if entry in self.log_spreads else name
 
     def find(self, name: str, where: str) -> int:
-        if name is None or name not in self.names:
+        """The entry with a label or a short name, which the user gave in the argument ``where``."""
+        entries = dict(zip(self.labels(self.order), self.order, strict=True))
+        if (label := full_name(name, entries)) not in entries:
             raise ValueError(
                 f"{where} names {name!r}, which is not a parameter of this model. "
-                + suggest(name, self.labels(self.order))
+                + suggest(name, entries)
             )
-        return self.names.index(name)
+        return entries[label]
 
     def _rank(self, k: int) -> tuple[bool, int, bool, int]:
         """The first weight is implied, or else the last of a kind.
@@ -152,6 +162,8 @@ class Parameters:
         """The full vector from the estimated one. A Series or a dict is matched by name."""
         names = self.labels(self.free)
         if hasattr(params, "keys") and any(isinstance(key, str) for key in params.keys()):  # noqa: SIM118
+            known = set(names)
+            params = {full_name(name, known): value for name, value in params.items()}
             lacking = [name for name in names if name not in params]
             if lacking:
                 raise ValueError(f"params has no value for {first_few(lacking)}.")

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.specification._log_names import spread_of_log
 from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Points, Slope, Tastes
 
@@ -130,9 +131,13 @@ class RandomTastes(Tastes):
             if q == j and (below := [k for k, (row, own) in entries if own == j and row > j])
         ]
 
+    def _sd_label(self, q: int) -> str:
+        name = f"sd[{self.names[q]}]"
+        return spread_of_log(name) if self.signs[q] else name
+
     def boundaries(self) -> list[tuple[int, str, bool]]:
         return [
-            (entry, f"sd[{self.names[q]}]", q not in self.correlated)
+            (entry, self._sd_label(q), q not in self.correlated)
             for entry, (q, j) in enumerate(self.entries, self.n_coefficients)
             if q == j
         ]
@@ -140,7 +145,7 @@ class RandomTastes(Tastes):
     def implied(self, full: Floats) -> dict[str, float]:
         factor, names = self.factor(full), self.names
         sd = np.linalg.norm(factor, axis=1)
-        found = {f"sd[{names[q]}]": float(sd[q]) for q in self.correlated}
+        found = {self._sd_label(q): float(sd[q]) for q in self.correlated}
         for q, column in enumerate(self.columns):
             if column in self.log_means:
                 with np.errstate(over="ignore"):
@@ -169,8 +174,8 @@ class RandomTastes(Tastes):
             for name, law in zip(self.names, self.laws, strict=True)
         )
         note = f"{self.n_points:,} scrambled Sobol' draws a chooser, seed {self.seed}; {laws}."
-        if self.log_means:
-            note += " A lognormal's coefficient and sd are those of its logarithm."
+        if self.log_spreads:
+            note += " meanlog and sdlog are the mean and the sd of a coefficient's logarithm."
         return [f"{note} simulation_error() says if the draws are enough."]
 
     def to_state(self) -> dict[str, Any]:

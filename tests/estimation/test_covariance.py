@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
+from statsmodels.stats.sandwich_covariance import cov_white_simple
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
@@ -23,24 +24,42 @@ COVARIANCES = {
 @pytest.mark.parametrize("cov", COVARIANCES)
 def test_covariances_are_their_textbook_formulas(kind, cov, table):
     table = table.assign(village=table["case"] % 37, weight=1 + table["case"] % 3 / 2)
-    with recorded() as caught:
-        fit = build(kind, table, sample_weights="weight").fit(
-            **{"cov_type": cov, **COVARIANCES[cov]}
-        )
-    doubts = ["not valid with sample weights" in str(warning.message) for warning in caught]
-    assert doubts == [True] * (cov in ("nonrobust", "opg"))
+    role = "freq_weights" if cov in ("nonrobust", "opg") else "sample_weights"
+    fit = build(kind, table, **{role: "weight"}).fit(**COVARIANCES[cov])
     scores, bread = fit.model.score_obs(fit.params), np.linalg.inv(-fit.model.hessian(fit.params))
     weights, sums = (
         table["weight"].to_numpy()[::5],
         pd.DataFrame(scores).groupby(np.arange(400) % 37).sum().to_numpy(),
     )
     expected = {
-        "nonrobust": bread * weights.mean(),
-        "opg": np.linalg.inv(scores.T / weights @ scores) * weights.mean(),
+        "nonrobust": bread,
+        "opg": np.linalg.inv(scores.T / weights @ scores),
         "HC0": bread @ scores.T @ scores @ bread,
         "cluster": bread @ sums.T @ sums @ bread * 37 / 36 * 399 / (400 - len(bread)),
     }
     assert_allclose(fit.cov_params(), expected[cov], rtol=1e-5, atol=1e-9)
+
+
+@pytest.mark.parametrize("cov_type", ["nonrobust", "opg"])
+def test_a_pseudo_likelihood_is_not_trusted(cov_type, table):
+    with pytest.raises(ValueError, match=r"not valid with sample weights.*freq_weights="):
+        build("MNLogit", table.assign(weight=4), sample_weights="weight").fit(cov_type=cov_type)
+    with pytest.raises(ValueError, match=r"not valid with shares.*counts=True"):
+        build("MNLogit", table, shares=True).fit(cov_type=cov_type)
+    halved = build("MNLogit", table).fit(cov_type=cov_type).bse / 2
+    repeated = build("MNLogit", table.assign(weight=4), freq_weights="weight")
+    counted = build("MNLogit", table.assign(choice=4 * table["choice"]), counts=True)
+    for model in (repeated, counted):
+        assert_allclose(model.fit(cov_type=cov_type).bse, halved, rtol=1e-6)
+
+
+@pytest.mark.parametrize("panel", [{}, {"panel": "case"}])
+def test_statsmodels_own_sandwich_reads_frequencies(kind, panel, table):
+    table["times"] = table["case"] % 4
+    with recorded():
+        model = build(kind, table, freq_weights="times", **panel)
+        fit = model.fit(cov_type="HC0")
+    assert_allclose(cov_white_simple(fit, use_correction=False), fit.cov_params(), rtol=1e-4)
 
 
 @crossed(2, kind=CLOSED_FORM, cov=COVARIANCES)

@@ -56,12 +56,10 @@ def test_a_scale_above_its_parent(table):
 
 def test_what_correlated_leaves_out(table):
     options = {"random": {"x": "normal", "price": "normal", "z[b]": "uniform"}}
-    with pytest.warns(ValueWarning, match=r"leaves out 'z\[b\]'.*correlated=\['x', 'price'\]"):
-        warned = build("MixedLogit", table, correlated=True, **options)
-    assert (
-        build("MixedLogit", table, correlated=["x", "price"], **options).exog_names
-        == warned.exog_names
-    )
+    with pytest.raises(ValueError, match=r"cannot include 'z\[b\]'.*correlated=\['x', 'price'\]"):
+        build("MixedLogit", table, correlated=True, **options)
+    names = build("MixedLogit", table, correlated=["x", "price"], **options).exog_names
+    assert names[-4:] == ["chol[x,x]", "chol[price,x]", "chol[price,price]", "sd[z[b]]"]
 
 
 def test_a_panel_of_single_cases(table):
@@ -112,7 +110,7 @@ def test_welfare_states_its_simulation_error(seed, travel):
         wide_lognormal(travel, 2, seed),
         travel[:120].assign(wait=lambda t: t["wait"] - 10),
     )
-    with pytest.warns(ValueWarning, match="simulation error of the mean") as caught:
+    with pytest.warns(EstimationWarning, match="simulation error of the mean") as caught:
         mean = fit.welfare(faster, cost="gcost").mean().mean()
     stated = float(re.search(r"about ([\d.]+)%", str(caught[0].message))[1]) / 100
     assert_allclose(stated, 1 - mean / np.exp(2), rtol=0.05)
@@ -123,7 +121,7 @@ def test_welfare_states_its_simulation_error(seed, travel):
 
 def test_mean_utility_states_its_simulation_error(travel):
     fit, one = wide_lognormal(travel, 2), travel[:4].assign(gcost=[0, 0, 0, 1], wait=0)
-    with pytest.warns(ValueWarning, match="miss the mean of the lognormal") as caught:
+    with pytest.warns(EstimationWarning, match="miss the mean of the lognormal") as caught:
         mean = fit.predict(one, which="utility")["car"].item()
     assert f"by {abs(1 + mean / np.exp(2)):.0%}" in str(caught[0].message)
 
@@ -241,7 +239,7 @@ def test_nests_that_never_meet_are_two_logits(by_label):
     assert_allclose(fit.welfare(table.assign(price=table["price"] + 1), cost="price").mean(), -1)
 
     together = pd.concat([table[:2], table[-1:].assign(case=0)])
-    with pytest.warns(ValueWarning, match="delta that was never estimated"):
+    with pytest.raises(gl.DataError, match="never estimated"):
         fit.predict(together)
 
 

@@ -99,7 +99,7 @@ def test_lr_refusals():
         nested.lr_test(build("MNLogit", table.assign(s=1), sample_weights="s").fit())
     with pytest.raises(TypeError, match="a fit of this package"):
         nested.lr_test(logit.model)
-    with pytest.warns(ValueWarning, match="ignores robust"):
+    with pytest.raises(ValueError, match="give both the same panel= and cov_type"):
         nested.lr_test(logit.model.fit(cov_type="HC0"))
 
 

@@ -91,7 +91,7 @@ def test_willingness_to_pay_space_with_a_random_scale():
         "draws": 128,
     }
     fit = build("MixedLogit", table, "choice ~ x + price | 0", **options).fit()
-    assert list(fit.params.index) == ["x", "sd[x]", "sd[price]", "sigma"]
+    assert list(fit.params.index) == ["meanlog[x]", "sdlog[x]", "sdlog[price]", "sigma"]
     assert fit.wald_test((np.eye(4), [-0.3, 0.4, 0.5, 0.6])).pvalue > 0.01
     assert_allclose(fit.cov_params(), np.linalg.inv(-fit.model.hessian(fit.params)), rtol=1e-5)
     assert_same_fit(fit.model.fit(bounds={"x": (-5, 5)}), fit)

@@ -4,7 +4,6 @@ import html.parser
 import shutil
 import subprocess
 
-import maketables
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -45,7 +44,10 @@ def test_attributes(kind):
 
 def test_wald_tests(kind):
     fit = clean_fit(kind)
-    assert_allclose(fit.t_test(np.eye(len(fit.params))).pvalue, fit.pvalues)
+    against_zero = ~fit.params.index.str.match("sigma|alpha")
+    assert_allclose(
+        fit.t_test(np.eye(len(fit.params))).pvalue[against_zero], fit.pvalues[against_zero]
+    )
     names = ["z[b]", "z[c]", "z[d]", "z[e]"]
     expected = fit.params[names] @ np.linalg.solve(fit.cov_params(column=names), fit.params[names])
     assert_allclose(fit.wald_test(", ".join(names)).statistic, expected)
@@ -127,7 +129,6 @@ def test_table_makers():
         summary_col(fits, float_format="%.3f").as_latex(),
         Stargazer(fits).render_latex(),
         Stargazer(fits).render_html(),
-        maketables.ETable(fits).make(type="tex"),
     ]
     for text in tables:
         assert "sigma[low]" in text or "sigma=low" in text

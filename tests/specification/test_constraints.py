@@ -282,8 +282,7 @@ def test_other_faults(table):
     with pytest.raises(gl.IdentificationError, match="'x - price = -1' give utility its unit"):
         build("MNLogit", table, scale="free", constraints="x - price = -1").fit()
     ties = ["z[b] = z[c]", "z[c] = z[d]", "0.1 * z[d] + 0.2 * z[d] = 0.3 * z[b]"]
-    with pytest.warns(ValueWarning, match=r"redundant: it follows from 'z\[b\] = z\[c\]' and"):
-        model = build("MNLogit", table, FORMULA, constraints=ties)
+    model = build("MNLogit", table, FORMULA, constraints=ties)
     assert model.fit().df_model == clean_fit("MNLogit").df_model - 2
 
 

@@ -1,10 +1,12 @@
-"""Copies, and what is sent to a worker, are whole."""
+"""Copies are whole, and a pickle holds all that a result uses and nothing else."""
 
 import copy
 import io
 import pickle
 import threading
+import zipfile
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import patsy
@@ -25,6 +27,13 @@ def pickled(value):
     return pickle.loads(pickle.dumps(value))
 
 
+def holds_a_secret(value):
+    """Whether a pickle shows one, once each archive inside it is unpacked."""
+    content = pickle.dumps(value)
+    files = zipfile.ZipFile(io.BytesIO(content[content.index(b"PK\x03\x04") :]))
+    return any(b"secret" in files.read(name) for name in files.namelist())
+
+
 ROUTES = pytest.mark.parametrize("route", [copy.copy, copy.deepcopy, pickled])
 
 
@@ -40,28 +49,53 @@ def bent(kind="MNLogit", table=None, power=3):
 
 
 @crossed(3, always=["MNLogit", pickled], route=[copy.copy, copy.deepcopy, pickled], kind=KINDS)
-def test_a_function_and_a_spare_column_come_along(route, kind):
+def test_a_function_comes_along(route, kind):
     model = bent(kind)
     with recorded():
         fit = model.fit(maxiter=2)
     assert route(model).loglike(fit.params) == pytest.approx(fit.llf)
     assert_allclose(route(fit).predict(towns()), fit.predict())
-    if kind == "MNLogit":
+    if kind == "MNLogit" and route is not pickled:
         for twin in (route(model), route(route(fit)).model):
             assert_allclose(twin.fit(**CLUSTER).bse, model.fit(**CLUSTER).bse)
 
 
 @pytest.mark.parametrize("route", [copy.deepcopy, pickled])
 def test_a_dask_table_comes_along(route):
-    frame = pytest.importorskip("dask.dataframe").from_pandas(towns(), npartitions=2)
-    twin = route(bent(table=frame).fit())
+    frame = dd.from_pandas(towns(), npartitions=2)
+    twin = route(bent(table=frame).fit(**CLUSTER))
     assert_allclose(twin.model.fit(**CLUSTER).bse, bent().fit(**CLUSTER).bse, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "hold",
+    [
+        lambda table: table,
+        lambda table: dd.from_pandas(table, npartitions=2),
+        lambda table: dd.from_pandas(table, npartitions=2).persist(),
+        lambda table: dd.from_pandas(table, npartitions=2).map_partitions(pd.DataFrame.copy),
+    ],
+)
+def test_a_pickle_holds_no_unused_column(hold):
+    table = towns()
+    fit = build("MNLogit", hold(table)).fit()
+    welfare = fit.welfare(hold(table.assign(x=table["x"] + 1)), cost="price")
+    for result in (fit, fit.model, welfare, fit.shares()):
+        assert not holds_a_secret(result)
+    assert_allclose(pickled(fit).predict(table), fit.predict(table))
+
+
+def test_a_pickle_holds_the_columns_that_cluster():
+    assert holds_a_secret(bent().fit(**CLUSTER))
+    model = build("MNLogit", towns(), panel="town")
+    assert_allclose(pickled(model).fit().bse, build("MNLogit", towns()).fit(**CLUSTER).bse)
 
 
 def test_joblib():
     joblib = pytest.importorskip("joblib")
     model = bent()
-    (fit,) = joblib.Parallel(n_jobs=2)([joblib.delayed(model.fit)(**CLUSTER)])
+    by_value = {"cov_type": "cluster", "cov_kwds": {"groups": towns()["town"]}}
+    (fit,) = joblib.Parallel(n_jobs=2)([joblib.delayed(model.fit)(**by_value)])
     assert_allclose(fit.bse, model.fit(**CLUSTER).bse)
     assert_allclose(fit.predict(towns()), model.fit().predict())
 
@@ -84,9 +118,8 @@ def test_a_copy_is_a_result_of_its_own():
 def test_welfare_by_a_spare_column(route):
     table = towns()
     welfare = build("MNLogit", table).fit().welfare(table.assign(x=table["x"] + 1), cost="price")
-    pd.testing.assert_frame_equal(
-        route(welfare).population(by="town"), welfare.population(by="town")
-    )
+    by = table.groupby("case")["town"].first() if route is pickled else "town"
+    pd.testing.assert_frame_equal(route(welfare).population(by=by), welfare.population(by="town"))
 
 
 @ROUTES
@@ -130,8 +163,7 @@ def test_an_object_that_holds_its_own_fit():
 
 def test_save_leaves_spare_columns_behind():
     file = io.BytesIO()
-    pickled(build("MNLogit", towns()).fit()).save(file)
-    assert b"secret" not in file.getvalue()
+    build("MNLogit", towns()).fit().save(file)
     with pytest.raises(gl.DataError, match="no column 'town'"):
         gl.load(io.BytesIO(file.getvalue())).model.fit(**CLUSTER)
 
@@ -149,7 +181,7 @@ def test_a_pickle_opens_under_other_releases(monkeypatch):
 
 def test_a_spare_column_that_cannot_be_pickled():
     table = towns().assign(items=[threading.Lock()] * 750)
-    assert_allclose(pickled(bent(table=table)).fit(**CLUSTER).bse, bent().fit(**CLUSTER).bse)
+    assert_allclose(pickled(bent(table=table)).fit().bse, bent().fit().bse)
 
 
 @ROUTES
@@ -167,5 +199,8 @@ def test_selection_keeps_its_function_and_both_tables(route, probit):
         "np.log(wage) ~ bend(educ)", table.drop(columns="town"), **options
     )
     for twin in (route(model), route(model.fit()).model):
-        for groups in ({"groups": "town"}, {"groups": "street"}):
-            assert_allclose(twin.fit("cluster", groups).bse, model.fit("cluster", groups).bse)
+        for name in ("town", "street"):
+            given = {"groups": table[name] if route is pickled else name}
+            assert_allclose(
+                twin.fit("cluster", given).bse, model.fit("cluster", {"groups": name}).bse
+            )

@@ -132,6 +132,28 @@ def test_a_failed_write_leaves_the_old_file(tmp_path, monkeypatch):
     assert gl.load(tmp_path / "fit").llf == clean_fit("MNLogit").llf
 
 
+def test_a_read_only_file_is_kept(tmp_path):
+    (path := tmp_path / "fit").write_text("mine")
+    path.chmod(0o444)
+    with pytest.raises(PermissionError, match="read-only"):
+        clean_fit("MNLogit").save(path)
+    assert path.read_text() == "mine"
+    path.chmod(0o600)
+    clean_fit("MNLogit").save(path)
+    assert gl.load(path).llf == clean_fit("MNLogit").llf
+
+
+def test_a_read_only_folder_names_the_users_file(tmp_path, monkeypatch):
+    def denied(name, mode):
+        raise PermissionError(13, "Permission denied", str(name))
+
+    # Permissions do not bind the superuser, as whom these tests may run.
+    monkeypatch.setattr("gevlogit._storage._files.open", denied, raising=False)
+    with pytest.raises(PermissionError) as caught:
+        clean_fit("MNLogit").save(tmp_path / "fit")
+    assert caught.value.filename == str(tmp_path / "fit")
+
+
 def test_damaged_files():
     content = saved(clean_fit("MNLogit"))
     flipped = bytearray(content)
