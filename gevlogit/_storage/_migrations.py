@@ -6,6 +6,8 @@ import math
 from collections.abc import Callable
 from typing import Any
 
+from gevlogit._findings import Finding
+
 State = dict[str, Any]
 
 
@@ -49,11 +51,22 @@ def _split_deviations(state: State) -> State:
     return {**state, "answers": answers}
 
 
+def _record_first_stage_verdict(state: State) -> State:
+    """Format 2 said only in a note that a selection model's first stage had not converged."""
+    verdict = "The first stage is not at a clear maximum"
+    notes = [
+        Finding("not converged", note) if str(note).startswith(verdict) else note
+        for note in state["estimates"]["notes"]
+    ]
+    return {**state, "estimates": {**state["estimates"], "notes": notes}}
+
+
 #: By an object's kind and a format, the step that takes its state to the next format. A new field
 #: with a default needs no step.
 MIGRATIONS: dict[tuple[str, int], Callable[[State], State]] = {
     ("choice", 1): _correct_fit,
     ("welfare", 1): _split_deviations,
+    ("selection", 2): _record_first_stage_verdict,
 }
 
 

@@ -147,18 +147,22 @@ class _CurvedUtility:
         return utility_at(self.design.plain(part), self.points, self.chooser)
 
     def _moving(self, wanted: Bools) -> list[int]:
-        return [k for k in sorted([*self.design.slopes, *self.design.scale]) if wanted[k]]
+        return [k for k in sorted({*self.design.slopes, *self.design.scale}) if wanted[k]]
 
     def _variable(self, entry: int) -> Floats:
         z = self.design.scale[entry]
         return z.repeat(self.values.shape[1] // len(z))
 
     def _slope(self, entry: int) -> Floats:
+        slope: Floats | float = 0.0
         if entry in self.design.scale:
-            return -self._variable(entry) * np.where(np.isfinite(self.values), self.values, 0.0)
-        if entry not in self._slopes:
-            self._slopes[entry] = self._of(self.design.slopes[entry])
-        return self._slopes[entry].values
+            slope = -self._variable(entry) * np.where(np.isfinite(self.values), self.values, 0.0)
+        # An entry of the scale has a slope of the design too if a calibrated shift follows it.
+        if entry in self.design.slopes:
+            if entry not in self._slopes:
+                self._slopes[entry] = self._of(self.design.slopes[entry])
+            slope = slope + self._slopes[entry].values
+        return np.asarray(slope)
 
     def along(self, directions: Floats) -> Floats:
         found = self.linear.along(directions)
