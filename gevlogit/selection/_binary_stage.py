@@ -156,7 +156,8 @@ class BinaryStage(FirstStage):
 
     def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
         # The design comes last, because the caller's table may have been changed since the fit.
-        design = dict(zip(self.columns, map(pd.Series, self._data.exog.T), strict=True))
+        columns = zip(self.columns, self._data.exog.T, strict=True)
+        design = {name: pd.Series(values) for name, values in columns if name in names}
         if self.table is None:
             return design
         table = OutcomeTable(self.table, self.observed.ids, None, [])

@@ -130,12 +130,13 @@ def build_model(
     outcomes = OutcomeTable(table, keyed(observed.ids, observed.table, case), case, used)
     codes = _sample.choose_regimes(first, outcomes, outcome, alternative)
     _check_match(first, outcomes, outcome, part.data_columns(), codes, array_names is not None)
-    notes = _sample.report_losses(first, outcomes, used, codes, missing)
+    variables = _sample.Variables([outcome, *part.factors])
+    notes = _sample.report_losses(first, outcomes, variables, codes, missing)
     unseen = [label for k, label in enumerate(first.labels) if k not in codes]
     if alternative is None and unseen:
         notes.append(f"No outcome that varies is seen under {first_few(unseen)}.")
 
-    pieces = _sample.with_outcomes(first, outcomes, used, codes)
+    pieces = _sample.with_outcomes(first, outcomes, variables, codes)
     seen = outcomes.take(used, pieces)
     repeats = observed.repeats[np.concatenate([cases for _, cases in pieces])]
     learn_outcome(outcome, seen, repeats)
@@ -149,6 +150,7 @@ def build_model(
         first, correction, formula, outcome, part, codes, table, case, array_names, notes,
         binary=binary, method="ml" if binary else "two-step",
         correction_asked=kind.correction is not None, first_keys=outcomes.ids.keys,
+        fills_blanks=True,
         known_attributes=find_attributes(first, outcomes, part.data_columns()),
     )  # fmt: skip
     # Matching a large table is slow, so the model starts with it done.

@@ -155,6 +155,7 @@ def _refit(likelihood: JointLikelihood, x: Floats, flat: Any, multipliers: Float
 
 
 def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
+    model.regressions  # noqa: B018 (refuses a model that is not identified)
     likelihood, first = JointLikelihood(model), model.first
     covariance = Covariance(model, options)
     run, restricted = _maximise(model, likelihood, options)

@@ -38,6 +38,7 @@ _SAVED = SavedFields(
     "method",
     "correction_asked",
     "first_params",
+    "fills_blanks",
 )
 _SAVED_CORRECTION = SavedFields("name", "degree")
 
@@ -81,6 +82,8 @@ class OutcomeModel:
     known_attributes: Attributes | None = None
     #: The first stage's column ``case``, if it has one but knows its cases by its index.
     first_keys: pd.Index | None = None
+    #: False in a file of release 0.2.0 or before, whose fit dropped every case with a blank.
+    fills_blanks: bool = False
 
     def _changed(self, *cached: str, **changes: Any) -> OutcomeModel:
         """Matching a large table is slow, so the new model keeps that, and any ``cached``."""
@@ -192,7 +195,9 @@ class OutcomeModel:
 
     @cached_property
     def regimes(self) -> list[Regime]:
-        return read_regimes(self.first, self.outcomes, self.outcome, self.part, self.codes)
+        return read_regimes(
+            self.first, self.outcomes, self.outcome, self.part, self.codes, self.fills_blanks
+        )
 
     @cached_property
     def choice_sets(self) -> ChoiceSets:

@@ -253,10 +253,10 @@ class OutcomeTable:
         return source
 
     def take(self, names: list[Any], pieces: list[tuple[Any, Ints]]) -> pd.DataFrame:
-        """Columns for runs of (alternative, cases), none of which lacks a value."""
+        """Columns for runs of (alternative, cases), blank where a case has no value."""
         columns = {}
         for name in names:
             rows = np.concatenate([self.source(name, label)[cases] for label, cases in pieces])
             table = self._lenders.get(name, self).table
-            columns[name] = get_column(table, name).take(rows).reset_index(drop=True)
+            columns[name] = get_column(table, name).reindex(rows).reset_index(drop=True)
         return pd.DataFrame(columns, index=pd.RangeIndex(sum(len(cases) for _, cases in pieces)))

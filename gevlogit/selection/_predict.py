@@ -33,6 +33,7 @@ from gevlogit.selection._outcome_table import (
     keyed,
     lacking_columns,
 )
+from gevlogit.selection._sample import Variables
 from gevlogit.selection._table_choices import choices_in
 
 T = TypeVar("T")
@@ -48,12 +49,12 @@ def _known_levels(part: Part, table: pd.DataFrame) -> Bools:
     return known
 
 
-def design_for_all(part: Part, outcomes: OutcomeTable, label: Any, strict: bool) -> Floats:
+def design_for_all(model: OutcomeModel, outcomes: OutcomeTable, label: Any, strict: bool) -> Floats:
     """With rows of NaN: the fit's unselected cases may lie outside what its formula can serve."""
-    names, ids = part.data_columns(), outcomes.ids.used
-    has = [outcomes.source(name, label) >= 0 for name in names]
-    cases = np.flatnonzero(np.all([np.ones(len(ids), dtype=bool), *has], axis=0))
-    table = outcomes.take(names, [(label, cases)])
+    part, ids = model.part, outcomes.ids.used
+    variables = Variables(part.factors, model.fills_blanks)
+    cases = variables.complete(outcomes, label, np.arange(len(ids)))[0]
+    table = outcomes.take(variables.columns, [(label, cases)])
     found = np.full((len(ids), len(part.columns)), np.nan)
     if strict:
         design = design_of(part, partial(get_column, table), ids[cases])
@@ -222,7 +223,7 @@ def predict(
     ids, k, columns = outcomes.ids.used, len(part.columns), []
     lost = np.zeros(len(ids), dtype=bool)
     for code, own in zip(model.codes, params[model.positions], strict=True):
-        design = design_for_all(part, outcomes, model.first.labels[code], strict=exog is not None)
+        design = design_for_all(model, outcomes, model.first.labels[code], strict=exog is not None)
         index = design @ own[:k]
         lost |= np.isnan(index)
         if means is None:

@@ -15,6 +15,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Part
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._formula._parse import split_outside
+from gevlogit.data._missing import term_gaps
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import as_flags, as_numbers, encode, holds_labels, locate
 from gevlogit.selection._first_stage import FirstStage
@@ -31,6 +32,35 @@ class Regime:
     cases: Ints
     y: Floats
     x: Floats
+
+
+@dataclass(frozen=True)
+class Variables:
+    """Some factors of the outcome's formula, and the rule for their missing values."""
+
+    factors: list[Factor]
+    #: Whether a term such as ``x.fillna(0)`` has a value where its column is blank.
+    fills_blanks: bool = True
+
+    @property
+    def columns(self) -> list[Any]:
+        return list(dict.fromkeys(name for f in self.factors for name in f.data_columns()))
+
+    def complete(self, outcomes: OutcomeTable, label: Any, cases: Ints) -> tuple[Ints, list[Any]]:
+        """The cases with every factor under an alternative, and the columns that others lack."""
+        lost, lacking = np.zeros(len(cases), dtype=bool), []
+        for factor in self.factors:
+            names = factor.data_columns()
+            blanks = {name: outcomes.source(name, label)[cases] < 0 for name in names}
+            gaps = np.any(list(blanks.values()), axis=0)
+            if self.fills_blanks and gaps.any():
+                table = outcomes.take(names, [(label, cases)])
+                gaps = term_gaps(factor, partial(get_column, table), len(table))
+                # A case without a row has no blank to fill.
+                gaps |= ~outcomes.present[cases]
+            lost |= gaps
+            lacking += [name for name, blank in blanks.items() if (blank & gaps).any()]
+        return cases[~lost], list(dict.fromkeys(lacking))
 
 
 def add_availability(first: FirstStage, table: pd.DataFrame, case: Any, used: list[Any]) -> None:
@@ -69,24 +99,14 @@ def _outcomes(outcome: Factor, table: pd.DataFrame) -> Floats:
     return flags
 
 
-def _complete(
-    outcomes: OutcomeTable, names: list[Any], label: Any, cases: Ints
-) -> tuple[Ints, list[Any]]:
-    """Those of the cases that have every column, and the columns that some lack."""
-    has = np.array([outcomes.source(name, label)[cases] >= 0 for name in names])
-    return cases[has.all(axis=0)], [
-        name for name, own in zip(names, has, strict=True) if not own.all()
-    ]
-
-
 def _has_outcomes(first: FirstStage, outcomes: OutcomeTable, outcome: Factor, code: int) -> bool:
     """Tables mark an outcome that was never seen as missing, or by one value such as zero."""
     names, label = outcome.data_columns(), first.labels[code]
-    cases = _complete(outcomes, names, label, _choosers(first, code))[0]
+    cases = Variables([outcome]).complete(outcomes, label, _choosers(first, code))[0]
     if not len(cases):
         return False
     table = outcomes.take(names, [(label, cases)])
-    if len(cases) > 1 and (table.nunique() == 1).all():
+    if len(cases) > 1 and (table.nunique(dropna=False) == 1).all():
         return False
     # A transform has no value until the regimes are known.
     return bool(outcome.transforms or np.isfinite(_outcomes(outcome, table)).any())
@@ -124,17 +144,17 @@ def choose_regimes(
 
 
 def with_outcomes(
-    first: FirstStage, outcomes: OutcomeTable, names: list[Any], codes: list[int]
+    first: FirstStage, outcomes: OutcomeTable, variables: Variables, codes: list[int]
 ) -> list[tuple[Any, Ints]]:
     """Each regime's label and its complete cases."""
     labels = first.labels
     return [
-        (labels[k], _complete(outcomes, names, labels[k], _choosers(first, k))[0]) for k in codes
+        (labels[k], variables.complete(outcomes, labels[k], _choosers(first, k))[0]) for k in codes
     ]
 
 
 def report_losses(
-    first: FirstStage, outcomes: OutcomeTable, names: list[Any], codes: list[int], missing: str
+    first: FirstStage, outcomes: OutcomeTable, variables: Variables, codes: list[int], missing: str
 ) -> list[Note]:
     """Refuse or warn of the selected cases that lack something. The notes hold no case's id."""
     ids = first.observed.ids.used
@@ -147,7 +167,7 @@ def report_losses(
                 f"The table has no row for {name_cases(ids[absent])}, who chose {show(label)}. To "
                 "leave them out, add their rows with the outcome missing."
             )
-        kept, lacking = _complete(outcomes, names, label, cases)
+        kept, lacking = variables.complete(outcomes, label, cases)
         if lacking:
             lost = ids[np.setdiff1d(cases, kept)]
             what = f"{len(lost):,} of the {len(cases):,} cases that chose {show(label)}"
@@ -171,11 +191,16 @@ def report_losses(
 
 
 def read_regimes(
-    first: FirstStage, outcomes: OutcomeTable, outcome: Factor, part: Part, codes: list[int]
+    first: FirstStage,
+    outcomes: OutcomeTable,
+    outcome: Factor,
+    part: Part,
+    codes: list[int],
+    fills_blanks: bool,
 ) -> list[Regime]:
-    names = used_columns(outcome, part)
-    pieces = with_outcomes(first, outcomes, names, codes)
-    table = outcomes.take(names, pieces)
+    variables = Variables([outcome, *part.factors], fills_blanks)
+    pieces = with_outcomes(first, outcomes, variables, codes)
+    table = outcomes.take(variables.columns, pieces)
     ids = first.observed.ids.used[np.concatenate([cases for _, cases in pieces])]
     y = _outcomes(outcome, table)
     check_finite(f"The outcome {outcome.name}", y, ids)

@@ -188,7 +188,7 @@ def treatment_effects(
     outcomes, people = read_population(model, data, selection_data, weights)
     warn_of_pooled_terms(model.part)
     outcomes = under_regimes(model, outcomes, codes, data, selection_data)
-    designs = [design_for_all(model.part, outcomes, k, strict=data is not None) for k in labels]
+    designs = [design_for_all(model, outcomes, k, strict=data is not None) for k in labels]
     usable, notes = _usable(designs, people)
     choices, doubts = _identified(model, people, usable, codes)
     pinned = fit.maximum is None or fit.maximum.pinned

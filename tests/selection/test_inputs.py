@@ -223,6 +223,16 @@ def test_missing_among_the_selected_is_dropped_and_counted(column):
         wages(table, missing="raise")
 
 
+@pytest.mark.parametrize("term", ["tenure.fillna(0)", "np.where(age > 30, tenure, 0)"])
+def test_a_term_that_fills_its_blanks_loses_no_case(term):
+    table = people().assign(tenure=lambda t: (t["age"] - 30).where(t["age"] > 30))
+    fit = wages(table, f"{WAGE} + {term}", **PUBLIC).fit()
+    expected = wages(table.fillna({"tenure": 0}), f"{WAGE} + tenure", **PUBLIC).fit()
+    assert_same(fit, expected)
+    for data in (None, table):
+        np.testing.assert_allclose(fit.predict(data), expected.predict())
+
+
 @pytest.mark.parametrize("probit", [False, True])
 def test_cases_that_the_first_stage_dropped_are_left_out(probit):
     table, case = with_value(people(), "kids", np.nan)
@@ -290,10 +300,11 @@ def test_arrays_have_no_ids():
 
 def test_collinear_terms_are_named():
     table = people().assign(minus=-people()["educ"], flat=1e9 + 0.1)
-    with pytest.raises(gl.IdentificationError, match="'educ', 'minus' are collinear"):
-        wages(table, f"{WAGE} + minus")
+    for method in ("two-step", "ml"):
+        with pytest.raises(gl.IdentificationError, match="'educ', 'minus' are collinear"):
+            wages(table, f"{WAGE} + minus").fit(method=method)
     with pytest.raises(gl.IdentificationError, match="'flat' does not vary"):
-        wages(table, f"{WAGE} + flat")
+        wages(table, f"{WAGE} + flat").fit()
     first = gl.MNLogit.from_formula("sector ~ parent", table).fit()
     with pytest.raises(gl.IdentificationError, match="correction with fewer terms"):
         wages(first=first).fit()

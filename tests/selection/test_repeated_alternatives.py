@@ -33,7 +33,7 @@ def sampled(alike):
 def first_stage(alike):
     with recorded():
         return gl.MNLogit.from_formula(
-            "choice ~ x | 0", sampled(alike), case="case", alt="alt"
+            "choice ~ x | 0", sampled(alike), case="case", alt="alt", repeated=True
         ).fit()
 
 
@@ -102,7 +102,9 @@ def test_what_has_no_meaning_is_refused():
 def test_a_summary_after_random_coefficients_says_why_it_has_no_sigma():
     options = {"case": "case", "alt": "alt", "random": {"x": "normal"}, "draws": 16}
     with recorded():
-        model = gl.MixedLogit.from_formula("choice ~ x | 0", sampled(False), **options)
+        model = gl.MixedLogit.from_formula(
+            "choice ~ x | 0", sampled(False), repeated=True, **options
+        )
         fit = outcome(False, "own", model.fit([1.0, 0.5], maxiter=0))
     assert np.isnan(fit.sigma)
     assert "is repeated" in " ".join(fit.summary().as_text().split())
