@@ -239,7 +239,7 @@ class BinaryStage(FirstStage):
                 "this table's column of them with weights=; a column of ones counts cases equally."
             )
         (ids, sets), table = self.read(data, every_shock), as_table(data)
-        values = np.ones(len(ids.used))
+        values: Floats = np.ones(len(ids.used))
         if weights is not None:
             values = as_numbers(get_column(table, weights))[ids.rows]
         if (bad := ~(np.isfinite(values) & (values >= 0))).any():

@@ -204,6 +204,8 @@ class ChoiceStage(FirstStage):
             details = {"groups": roles.cluster}
             if roles.freq_weights is not None:
                 details["repeats_choosers"] = True
+        if self.fit.cluster_codes is not None:
+            return pd.Series(self.fit.cluster_codes), details
         if "groups" not in details:
             return None
         return self.cluster_labels(details["groups"]), details

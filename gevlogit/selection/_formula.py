@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
+from gevlogit._findings import Note
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, undefined_term
@@ -51,7 +52,7 @@ def _as_choosers(part: Part, table: pd.DataFrame, repeats: Floats | None) -> tup
 
 def learn_part(
     part: Part, table: pd.DataFrame, resolver: Resolver, repeats: Floats | None = None
-) -> list[str]:
+) -> list[Note]:
     """Settle a part's transforms and levels on complete rows, and return any notes."""
     return learn(*_as_choosers(part, table, repeats), resolver.coding).notes
 

@@ -8,6 +8,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from gevlogit._errors import check_keywords, check_option
+from gevlogit.estimation._covariance import refuse_model_based
 from gevlogit.selection._model import OutcomeModel
 
 #: For each method. The first is the default.
@@ -66,12 +67,8 @@ class OutcomeOptions:
                 raise ValueError(
                     f"{name} must be a whole number of at least {least}, not {value!r}."
                 )
-        if kind in ("nonrobust", "opg") and model.first.observed.sample_weighted:
-            raise ValueError(
-                f"cov_type={kind!r} is not valid with sample weights. Leave cov_type out for valid "
-                "standard errors. If each weight counts identical choosers, fit the first stage "
-                "with freq_weights=."
-            )
+        if model.first.observed.sample_weighted:
+            refuse_model_based(kind, "sample weights")
         if kind == "heckman":
             _check_heckman(model)
         return kind

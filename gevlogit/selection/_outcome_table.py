@@ -14,6 +14,7 @@ from pandas.api.types import is_integer_dtype
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, Ints
 from gevlogit.data._ids import code_cases, id_columns
+from gevlogit.data._positions import POSITION
 from gevlogit.data._rows import read_availability
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import encode, locate, missing_rows
@@ -241,9 +242,14 @@ class OutcomeTable:
         if not len(varies):
             return source
         if self.ids.alt not in column_names(self.table):
+            remedy = f"add the column {show(self.ids.alt)}"
+            if self.ids.alt == POSITION:
+                remedy = (
+                    "number each case's rows in a column, and give that to the first stage as alt="
+                )
             raise DataError(
                 f"Column {show(name)} varies within {name_cases(self.ids.used[varies])}. Keep "
-                f"one row a case, or add the column {show(self.ids.alt)}."
+                f"one row a case, or {remedy}."
             )
         codes, labels = self.alternatives
         (code,) = locate([label], labels)

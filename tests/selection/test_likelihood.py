@@ -325,7 +325,11 @@ def test_a_choice_that_is_certain_says_nothing_of_selection():
         (lambda: switch().fit(method="ml", start_params=[0]), ValueError, "the 8 values"),
         (lambda: switch().fit().selection_test(method="lr"), ValueError, "needs a likelihood"),
         (lambda: switch().fit().aic, AttributeError, "no likelihood"),
-        (lambda: switch("I(2 * x) ~ x").fit(method="ml"), gl.DataError, "exactly"),
+        (
+            lambda: switch("twice ~ x", switching().eval("twice = 2 * x")).fit(method="ml"),
+            gl.DataError,
+            "exactly",
+        ),
         (
             lambda: switch("y ~ rho", switching().eval("rho = x")).fit(method="ml"),
             gl.DataError,
