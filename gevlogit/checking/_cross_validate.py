@@ -18,7 +18,7 @@ from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._outside import LISTED
@@ -105,8 +105,7 @@ def _trained_on(model: Model, whole: Dataset, cases: Bools) -> Model:
         get, case = schema.reader(part, dataset.rows)
         for factor in part.factors:
             if factor.transforms:
-                factor.coded(get, len(case))  # Refuses a function that is lost or has changed.
-                factor.probe = None
+                factor.coded(get, len(case))  # Refuses a function that is lost.
     for transform in transforms:
         transform.state = {}
     learn_transforms(schema, dataset)
@@ -130,7 +129,7 @@ def fit_options(given: Mapping[str, Any]) -> FitOptions:
 def by_fold(model: Model, fold: Ints, options: FitOptions) -> Iterator[tuple[Totals, bool]]:
     """Each fold's totals under the fit to the others, and whether that fit converged."""
     whole = own_table(model)
-    warn_of_pooled_terms(*whole.schema.parts)
+    refuse_pooled_terms(*whole.schema.parts, case=whole.schema.roles.case)
     for number in range(1, fold.max() + 1):
         try:
             trained = _trained_on(model, whole, (fold != number) & (fold > 0))

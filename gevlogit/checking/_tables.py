@@ -8,9 +8,8 @@ from typing import Any
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census, check_table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._partitions import Partitions
-from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._table import as_table, column_names, is_dask
 from gevlogit.estimation._model import Data, Model
 from gevlogit.prediction._weights import refuse_lacking_weights
@@ -31,8 +30,6 @@ def _as_data(model: Model, data: Any, weighted: bool) -> Data:
     return partitions
 
 
-
-
 def read_choices(model: Model, data: Any, weighted: bool = True) -> Data:
     """The fit's own data if ``data`` is None. What is lost or odd in another table is reported."""
     if data is None:
@@ -41,5 +38,5 @@ def read_choices(model: Model, data: Any, weighted: bool = True) -> Data:
     census = Census.merged(found.map_rows(Census.of))
     check_table(found.schema, census)
     census.losses.report()
-    warn_of_pooled_terms(*found.schema.parts)
+    refuse_pooled_terms(*found.schema.parts, case=found.schema.roles.case)
     return found

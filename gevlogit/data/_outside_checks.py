@@ -8,10 +8,6 @@ from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 
 
-
-
-
-
 def refuse_if_outside_left(*tables: Rows) -> None:
     """Refuse to compare two tables of which only one has rows for the outside alternative."""
     if len({rows.implied is None for rows in tables}) > 1:
@@ -20,8 +16,6 @@ def refuse_if_outside_left(*tables: Rows) -> None:
             "offer in both, list its rows in both or in neither. To withdraw it, fit with "
             "available= naming a column, and set that to 0 on its rows."
         )
-
-
 
 
 def implied_notes(schema: Schema, shares: Floats) -> list[str]:

@@ -136,8 +136,8 @@ class Schema:
         return replace(
             self,
             added={**self.added, label: (like, shift)},
-            generic=self.generic.with_twin(label, like),
-            specific=self.specific.with_twin(label, like),
+            generic=self.generic.with_twin(label, like, self.roles.alt),
+            specific=self.specific.with_twin(label, like, self.roles.alt),
         )
 
     def without_membership(self) -> Schema:

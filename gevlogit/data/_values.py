@@ -284,29 +284,17 @@ def check_comparable(values: pd.Series, levels: list[Any]) -> None:
             raise _unknown_type(values, kind.__name__)
 
 
-def _is_labelled(categories: list[Any]) -> bool:
-    """Whether these are numbers, a few of which have given way to their value labels."""
-    n_numbers = sum(isinstance(value, numbers.Real) for value in categories)
-    return len(categories) / 2 < n_numbers < len(categories)
-
-
-def labelled_number(values: pd.Series) -> str | None:
-    """A caution if a categorical looks like a number that had value labels in Stata or SPSS."""
-    if not isinstance(values.dtype, pd.CategoricalDtype):
-        return None
-    categories, count = values.dtype.categories, values.nunique()
-    # With no labelled value in the data, Stata's is an ordered categorical and SPSS's holds floats.
-    imported = categories.dtype.kind == "f" or (
-        values.dtype.ordered and categories.dtype.kind == "i"
-    )
-    if not (_is_labelled(categories.tolist()) or (imported and count > _MANY_LEVELS)):
-        return None
-    return (
-        f"Column {show(values.name)} is a categorical of numbers, as pandas makes of a number with "
-        f"value labels, so its {count:,} values count as categories. To use it as a number, "
-        "pass convert_categoricals=False to read_stata or read_spss, and make any code for a "
-        f"missing value NaN. If its values are categories, write C({values.name})."
-    )
+def check_not_value_labels(values: pd.Series) -> None:
+    """Refuse a categorical that mixes numbers and text, for it may be a number or a factor."""
+    categories = getattr(values.dtype, "categories", [])
+    texts = [label for label in categories if isinstance(label, str)]
+    if texts and any(isinstance(label, numbers.Real) for label in categories):
+        raise DataError(
+            f"Column {show(values.name)} mixes numbers with labels such as {show(texts[0])}. To "
+            "use it as a number, pass convert_categoricals=False to read_stata or read_spss, and "
+            "make any code for a missing value NaN. If its values are categories, write "
+            f"C({values.name})."
+        )
 
 
 def as_variable(values: pd.Series) -> pd.Series:
@@ -315,7 +303,7 @@ def as_variable(values: pd.Series) -> pd.Series:
     Integers become floats because they overflow in silence under powers and products.
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
-        if not _is_labelled(values.dtype.categories.tolist()):
+        if types.is_string_dtype(values.dtype.categories):
             _check_not_numbers(values.name, values.dropna().unique().tolist())
         return values
     _check_dtype(values)

@@ -2,17 +2,18 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gevlogit._errors import DataError, show
-from gevlogit._types import Floats
+from gevlogit._findings import Finding
+from gevlogit._types import Bools, Floats
 from gevlogit.effects._covariates import Covariates
-from gevlogit.effects._fillers import ignored
-from gevlogit.effects._steps import numeric_steps, warn_of_steps
+from gevlogit.effects._fillers import ignored, on_fillers, partners
+from gevlogit.effects._steps import jumps_in
 from gevlogit.prediction._curve import check_used, utility_columns
 from gevlogit.prediction._scenario import DesignColumns
 
@@ -30,6 +31,8 @@ class Change:
     slope: DesignColumns = field(default_factory=dict)
     step: tuple[DesignColumns, DesignColumns] | None = None
     size: float = 1.0
+    #: Whether ``slope`` is a derivative in the column, and not the gap between two levels.
+    is_derivative: bool = False
 
 
 def variables(covariates: Covariates) -> list[Any]:
@@ -68,25 +71,61 @@ def is_count(covariates: Covariates, column: Any) -> bool:
     return bool((seen >= 0).all() and np.isfinite(seen).all() and not (seen % 1).any())
 
 
-def has_slope(covariates: Covariates, column: Any) -> bool:
-    return any(values.any() for values in covariates.slope(column).values())
+def _derivative(covariates: Covariates, column: Any, slope: DesignColumns) -> Change:
+    separately, values = not covariates.is_chooser(column), covariates.numbers(column)
+    return Change(str(column), column, separately, values, slope, is_derivative=True)
 
 
 def derivative_in(covariates: Covariates, column: Any) -> Change:
     """The derivative in a numeric column, for a caller that has no other way to move it."""
     check_used(covariates.schema, column)
     slope = {} if covariates.levels(column) else covariates.slope(column)
-    steps = [factor.name for factor in covariates.factors(column) if factor.levels is not None]
-    jumps = numeric_steps(covariates, column) if slope else []
-    if not slope or (jumps and not covariates.ask(has_slope, column)):
+    if not slope:
         raise DataError(
             f"{show(column)} enters the formula only through its levels or steps, so it has no "
-            "derivative. Use get_margeff(dummy=True), or compare shares() on changed data."
+            "derivative. Use get_margeff(dummy=True), or shares(changed, baseline=data)."
         )
-    warn_of_steps(column, steps + jumps)
-    return Change(
-        str(column), column, not covariates.is_chooser(column), covariates.numbers(column), slope
+    return _derivative(covariates, column, slope)
+
+
+def at_jumps(
+    covariates: Covariates, change: Change, proportional: bool = False
+) -> list[tuple[Finding, Bools]]:
+    """The entries for which a derivative would leave out a jump, with the finding on each term."""
+    jumps = jumps_in(covariates, change.column, proportional) if change.is_derivative else {}
+    text = (
+        "{term} jumps as {column} moves, so utility has no derivative in it, and those figures are "
+        "NaN. For the effect of a finite change, use shares(changed, baseline=data)."
     )
+    return [
+        (Finding("undefined", text.format(term=term, column=show(change.column))), entries)
+        for term, entries in jumps.items()
+    ]
+
+
+def at_placeholders(
+    covariates: Covariates, change: Change, given: Collection[Any] = ()
+) -> list[tuple[Finding, Bools]]:
+    """The entries where a change would read a placeholder, with the finding on each such column.
+
+    Columns that the user has ``given`` a value hold no placeholders.
+    """
+    column, reasons = change.column, []
+    for partner in partners(covariates, column):
+        if partner not in given and (entries := on_fillers(covariates, column, partner)).any():
+            text = (
+                f"Where {show(column)} switches {show(partner)} off, its effect would rest on "
+                "cells that the fit never read, so those figures are NaN. If those rows are "
+                f"choosing nothing, fit with outside= in place of {show(column)}. If the cells are "
+                "real, use shares(changed, baseline=data)."
+            )
+            reasons.append((Finding("undefined", text), entries))
+    return reasons
+
+
+def undefined_rows(covariates: Covariates, change: Change) -> list[tuple[Finding, Bools]]:
+    """Each reason why a change has no value, yet to warn, with the entries for which it holds."""
+    return at_jumps(covariates, change) + at_placeholders(covariates, change)
 
 
 def changes_in(
@@ -129,8 +168,7 @@ def changes_in(
             ends = covariates.with_column(column, x - 1), covariates.with_column(column, x + 1)
             yield between(str(column), *ends, x, True, 2.0)
         else:
-            warn_of_steps(column, numeric_steps(covariates, column))
-            yield Change(str(column), column, separately, x, slope)
+            yield _derivative(covariates, column, slope)
     # A step such as I(x > 3) is a variable of its own, listed under its first numeric column.
     for factor in {f.name: f for f in covariates.factors(column) if f.levels is not None}.values():
         numeric = [name for name, _ in factor.columns if covariates.levels(name) is None]

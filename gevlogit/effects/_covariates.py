@@ -15,13 +15,12 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Among, Part
 from gevlogit.data._formula._factor import Columns, Factor
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, as_variable
+from gevlogit.data._values import Levels, as_variable, holds_labels
 from gevlogit.effects._derivative import derivative
 from gevlogit.prediction._curve import check_followed
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 
 _MOST_LEVELS = 100
-_QUANTILES = 201
 
 #: Something about a column that only the whole table can tell.
 Question = Callable[["Covariates", Any], Any]
@@ -50,8 +49,8 @@ class Covariates:
     #: Data columns, and the level codes of factors by name, that replace the table's own.
     columns: Mapping[Any, pd.Series] = field(default_factory=dict)
     codes: Mapping[str, Ints] = field(default_factory=dict)
-    #: The cells of each column that utility ignores, as far as they have been looked for.
-    ignored_cells: dict[Any, Bools] = field(default_factory=dict)
+    #: The cells of each column that no utility reads, as far as they have been looked for.
+    unread_cells: dict[Any, Bools] = field(default_factory=dict)
     #: For a partition, what the whole table answers to each question about each column.
     whole: Answers | None = None
 
@@ -187,25 +186,29 @@ class Covariates:
             found[self.schema.n_generic - 1] = np.sum(terms, axis=0)
         return found
 
+    def design_with(self, factor: Factor, values: Any = None) -> DesignColumns:
+        """The design columns that hold a factor, with ``values`` in its place if they are given."""
+        for first, part in self.parts():
+            for f, other in enumerate(part.factors):
+                if other is factor:
+                    which = [k for k, c in enumerate(part.columns) if f in dict(c.pieces)]
+                    return self._build(first, part, which, {} if values is None else {f: values})
+        raise KeyError(factor.name)
+
     def slope(self, column: Any) -> DesignColumns:
         """The derivative of the design in a numeric column, by the product rule. Steps are flat."""
         found: DesignColumns = {}
-        for first, part in self.parts():
-            for f, factor in enumerate(part.factors):
-                if factor.uses(column) and factor.levels is None:
-                    which = [
-                        k for k, c in enumerate(part.columns) if any(g == f for g, _ in c.pieces)
-                    ]
-                    built = self._build(first, part, which, {f: self.factor_slope(factor, column)})
-                    for k, values in built.items():
-                        found[k] = found.get(k, 0.0) + values
+        for factor in self.factors(column):
+            if factor.levels is None:
+                for k, values in self.design_with(factor, self._slope_of(factor, column)).items():
+                    found[k] = found.get(k, 0.0) + values
         for name, applies in self.offsets():
             if name == column:
                 k = self.schema.n_generic - 1
                 found[k] = found.get(k, 0.0) + 1.0 * applies
         return found
 
-    def factor_slope(self, factor: Factor, column: Any) -> Floats:
+    def _slope_of(self, factor: Factor, column: Any) -> Floats:
         if factor.is_column:
             return np.ones((len(self), 1))
         if (exact := factor.slope(self.get, len(self), column)) is not None:
@@ -221,14 +224,9 @@ def is_steady(covariates: Covariates, column: Any) -> bool:
 
 
 def labels_seen(covariates: Covariates, column: Any) -> Levels | None:
-    """None for a column of numbers."""
-    values = as_variable(covariates.read(column))
+    """The values of a column that the formula takes as labels; None for one of numbers."""
+    values, factors = covariates.read(column), covariates.factors(column)
+    as_numbers = not factors or any(factor.reads_numbers(column) for factor in factors)
+    if as_numbers or not holds_labels(values):
+        values = as_variable(values)
     return None if values.dtype.kind == "f" else Levels.of(values)
-
-
-def quantiles(covariates: Covariates, column: Any) -> Floats | None:
-    """Evenly spaced from the least to the greatest, and odd in number; None for labels."""
-    values = as_variable(covariates.get(column))
-    if values.dtype.kind != "f":
-        return None
-    return np.quantile(values.to_numpy(), np.linspace(0, 1, _QUANTILES), method="lower")

@@ -19,12 +19,16 @@ def derivative(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     Each entry takes the longest step at which differences over one step and over two agree. On a
     kink that gives the mean of the two slopes. On a jump, or at the edge of the function's domain,
     it gives the slope on the smooth side. Where there is no finite slope the answer is NaN.
+    A blank entry, which the function fills in, does not move and has the slope 0.
     """
-    spread = np.ptp(x) or np.abs(x).max() or 1.0
-    if spread < 1e-12 * np.abs(x).max():
-        spread = np.abs(x).max()
+    blank = np.isnan(x)
+    present = np.zeros(1) if blank.all() else x[~blank]
+    spread, size = np.ptp(present), np.abs(present).max()
+    if spread <= 1e-12 * size:
+        spread = size or 1.0
     middle = function(x)
     slopes = np.full(middle.shape, np.nan)
+    slopes[blank] = 0.0
     with np.errstate(all="ignore"):
         typical = (np.abs(middle - np.median(middle, axis=0))).mean(axis=0) / spread
         for power in _POWERS:

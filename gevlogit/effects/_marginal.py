@@ -7,18 +7,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, RUMWarning, check_option, first_few, show, warn
+from gevlogit._errors import DataError, check_option, first_few, show
+from gevlogit._findings import Finding, Note
 from gevlogit._jets import over
-from gevlogit._types import Floats
+from gevlogit._types import Bools, Floats
 from gevlogit.data._ids import append_level
 from gevlogit.effects._changes import Change, changes_in, derivative_in, pick_columns
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._effect import Effect, display_order
-from gevlogit.effects._fillers import Fillers, filler_notes, filler_rows
 from gevlogit.effects._moves import Moves, moves_of
-from gevlogit.effects._sample import TYPICAL, EffectSample
+from gevlogit.effects._sample import TYPICAL
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
 from gevlogit.inference._doubts import scales_above_parent
@@ -45,17 +44,21 @@ def _table(moves: Moves, values: Floats, rows: pd.Index, columns: pd.Index) -> p
     return pd.DataFrame(values.reshape(len(rows), -1), index=rows, columns=columns)
 
 
-def _notes(fit: Fit) -> list[str]:
-    notes = error_notes(fit)
+def _blanked(undefined: Bools, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
+    return np.where(undefined, np.nan, values), np.where(undefined, np.nan, errors)
+
+
+def _notes(fit: Fit) -> list[Note]:
+    notes: list[Note] = [*error_notes(fit)]
     parameters, full = fit.parameters, fit.full
     tiny = np.flatnonzero(parameters.are("scale") & (full < _KINKED * full[parameters.overall]))
     if tiny.size:
-        notes.append(
+        text = (
             f"{first_few(parameters.labels(tiny))} is next to zero, so probabilities move by "
             "steps, and their derivatives and standard errors are erratic. Compare shares() "
             "on changed data, or keep the scale from zero with bounds=."
         )
-        warn(notes[-1], ValueWarning)
+        notes.append(Finding("approximate inference", text).warn())
     return notes
 
 
@@ -84,6 +87,9 @@ def elasticities(
 
     notes = _notes(fit)
     values, errors = propagate(fit, statistic, size, progress)
+    undefined, findings = moves.undefined((), log_x=True)
+    notes += findings
+    values, errors = _blanked(undefined if own else undefined[:, None], values, errors)
     labels = moves.labels.rename("probability of")
     if own and at == "each":
         table, form = pd.DataFrame(values, moves.cases, labels), "case rows"
@@ -123,12 +129,15 @@ def diversion_ratios(fit: Fit, column: Any, data: Any, progress: bool | None) ->
 
     notes = _notes(fit)
     values, errors = propagate(fit, statistic, size, progress)
+    undefined, findings = moves.undefined((), log_x=False)
+    notes += findings
+    values, errors = _blanked(undefined, values, errors)
     if scales_above_parent(fit):
-        warn(
+        text = (
             "A nest's scale exceeds the scale above it, so these ratios need not lie between 0 "
-            "and 1, and are not shares of those who leave. Fit again with fit(rum=True).",
-            RUMWarning,
+            "and 1, and are not shares of those who leave. Fit again with fit(rum=True)."
         )
+        notes.append(Finding("not random utility", text).warn())
     return Effect(
         pd.DataFrame(values, index=moves.labels.rename("to"), columns=moves.labels.rename("from")),
         errors,
@@ -164,17 +173,17 @@ def marginal_effects(
     def change_in(covariates: Covariates, name: Any) -> list[Change]:
         return list(changes_in(covariates, name, dummy, count))
 
-    def fillers(sample: EffectSample) -> tuple[pd.Index, Fillers]:
-        own = sample.scenario.alternatives
-        return own, filler_rows(sample.covariates, names, len(own))
-
-    moves = moves_of(fit, data, at, _held_at(fit, atexog), pick, change_in, log_x)
+    held = _held_at(fit, atexog)
+    moves = moves_of(fit, data, at, held, pick, change_in, log_x)
     names, changes, labels = moves.columns, moves.changes, moves.labels
     if not changes:
         raise DataError("There is no variable to move: constants have no marginal effect.")
 
     notes, (effects, size) = _notes(fit), moves.effects(log=method.startswith("ey"))
     values, errors = propagate(fit, effects, size, progress)
+    undefined, findings = moves.undefined(held, log_x)
+    notes += findings
+    values, errors = _blanked(undefined[:, :, None], values, errors)
     rows = []
     for change in changes:
         rows += [f"{change.name}[{a}]" for a in labels] if change.separately else [change.name]
@@ -182,8 +191,6 @@ def marginal_effects(
 
     if steps := [change.name for change in changes if change.step]:
         notes.append(f"These are discrete changes: {', '.join(steps)}.")
-    if not log_x:
-        notes += filler_notes(moves.samples.map(fillers), moves.alternatives, at in TYPICAL)
     if (group := fit.model.schema.roles.group) in names:
         notes.append(f"{group} moves in utility only: each alternative keeps its nest or position.")
     if atexog:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable, Mapping
+from collections.abc import Callable, Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -11,12 +11,13 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
+from gevlogit._findings import Finding
 from gevlogit._jets import over
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import Sample
 from gevlogit.effects._averages import AverageEffects, share_jet
-from gevlogit.effects._changes import Change
+from gevlogit.effects._changes import Change, at_jumps, at_placeholders
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._fillers import with_real_levels
 from gevlogit.effects._sample import (
@@ -44,8 +45,7 @@ class Moves:
     #: The data columns that move, and their changes, of which only the names and kinds are sure.
     columns: list[Any]
     changes: list[Change]
-    #: The table's alternatives, and those that are present.
-    alternatives: pd.Index
+    #: The alternatives that are present.
     labels: pd.Index
     #: The cases, if the effects are by case.
     cases: pd.Index | None
@@ -76,6 +76,58 @@ class Moves:
             return over(found, shares[:, None, None]) if relative else found
 
         return statistic, shape[1] * n
+
+    def undefined(self, held: Collection[Any], log_x: bool) -> tuple[Bools, list[Finding]]:
+        """Which rows of the effects have no value, as (cases or 1, row), and why.
+
+        A change has a row for each alternative if it moves them separately, and otherwise one.
+        """
+        n_cases = 1 if self.cases is None else len(self.cases)
+        parts = self.samples.map(partial(_undefined_counts, self.changes, held, log_x))
+        counts: dict[tuple[int, Finding, bool], Floats] = {}
+        for _, by_reason in parts:
+            for key, count in by_reason.items():
+                counts[key] = counts.get(key, 0) + count
+        offered = sum(count for count, _ in parts)
+        masks = [np.zeros((n_cases, len(self.labels)), dtype=bool) for _ in self.changes]
+        findings = []
+        for (number, finding, needs_all), count in counts.items():
+            mask = (count > 0) & (count == offered) if needs_all else count > 0
+            masks[number] |= mask
+            if mask.any():
+                findings.append(finding)
+        rows = [
+            mask if change.separately else mask.any(axis=1, keepdims=True)
+            for change, mask in zip(self.changes, masks, strict=True)
+        ]
+        return np.hstack(rows), [finding.warn() for finding in dict.fromkeys(findings)]
+
+
+def _undefined_counts(
+    changes: list[Change], held: Collection[Any], log_x: bool, sample: EffectSample
+) -> tuple[Floats, dict[tuple[int, Finding, bool], Floats]]:
+    """A part's entries, and those without a value, counted as (cases or 1, alternative).
+
+    The latter are keyed by the change's number, the reason, and whether it must hold for all of an
+    alternative's entries: a typical case takes a placeholder only if there is nothing else.
+    """
+    covariates = sample.covariates
+    shape = (sample.scenario.n_cases if sample.each else 1, sample.n_present)
+
+    def count(entries: Any) -> Floats:
+        kept = entries & (sample.shares[covariates.case] > 0)
+        case = covariates.case[kept] if sample.each else 0
+        cell = case * shape[1] + sample.places[covariates.label[kept]]
+        return np.bincount(cell, minlength=shape[0] * shape[1]).reshape(shape).astype(float)
+
+    counts = {}
+    for number, change in enumerate(changes):
+        for finding, entries in at_jumps(covariates, change, proportional=log_x):
+            counts[number, finding, False] = count(entries)
+        # A change in proportion leaves a 0 as it is, and so switches nothing on.
+        for finding, entries in [] if log_x else at_placeholders(covariates, change, held):
+            counts[number, finding, sample.at in TYPICAL] = count(entries)
+    return count(True), counts
 
 
 def _of_part(log: bool, own: bool, relative: bool, placed: Placed) -> tuple[Statistic, int]:
@@ -150,7 +202,7 @@ def moves_of(
         placed = samples.then(lambda s: (s, [s.place(c, log_x) for c in find(s.covariates)]))
     changes = placed.first(lambda part: _outlines(part[1]))
     cases = population.whole.cases if population.whole is not None and at == "each" else None
-    return Moves(columns, changes, population.alternatives, labels, cases, samples, placed)
+    return Moves(columns, changes, labels, cases, samples, placed)
 
 
 def _reach(population: Population) -> pd.Series:

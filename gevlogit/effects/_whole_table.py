@@ -12,18 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from gevlogit._types import Floats
 from gevlogit.data._values import Levels
-from gevlogit.effects._changes import has_slope, is_binary, is_count
+from gevlogit.effects._changes import is_binary, is_count
 from gevlogit.effects._covariates import (
     Answers,
     Covariates,
     Question,
     is_steady,
     labels_seen,
-    quantiles,
 )
-from gevlogit.effects._steps import stepping_factors
 from gevlogit.prediction._curve import utility_columns
 from gevlogit.prediction._population import Population
 from gevlogit.prediction._scenario import Scenario
@@ -36,22 +33,10 @@ def _all_levels(found: list[Levels | None]) -> Levels | None:
     return Levels.merged(known) if known else None
 
 
-def _all_quantiles(found: list[Floats | None]) -> Floats | None:
-    """The ends are exact. The values between are only probes, and need be no more than alike."""
-    known = [values for values in found if values is not None]
-    if not known:
-        return None
-    return np.quantile(np.concatenate(known), np.linspace(0, 1, len(known[0])), method="lower")
-
-
-def _all_names(found: list[list[str]]) -> list[str]:
-    return list(dict.fromkeys(name for names in found for name in names))
-
-
 #: Of each column of the formula.
-_OF_COLUMNS: Merges = {is_steady: all, labels_seen: _all_levels, quantiles: _all_quantiles}
+_OF_COLUMNS: Merges = {is_steady: all, labels_seen: _all_levels}
 #: Of the numbers that move. These rest on the answers above.
-_OF_MOVES: Merges = {is_binary: all, is_count: all, has_slope: any, stepping_factors: _all_names}
+_OF_MOVES: Merges = {is_binary: all, is_count: all}
 
 
 def _answers(

@@ -15,11 +15,11 @@ from gevlogit._types import Ints
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._census import Census, check_table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import id_columns
 from gevlogit.data._outside import LISTED, is_listed
 from gevlogit.data._partitions import Partitions, each, exchange, later, refuse_pooled, some
-from gevlogit.data._rows import Needs, Rows, check_some_left
+from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._sample import read_samples
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_table, column_names, get_column, is_dask
@@ -133,7 +133,7 @@ def inspect(schema: Schema, needs: Needs, tables: list[Any]) -> list[Any]:
     census = Census.merged([look.census for look in looks])
     check_table(schema, census)
     census.losses.report()
-    warn_of_pooled_terms(*schema.parts)
+    refuse_pooled_terms(*schema.parts, case=schema.roles.case)
     return alternatives
 
 

@@ -9,7 +9,7 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import warn_of_pooled_terms
+from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
@@ -31,7 +31,7 @@ def lay_out(schema: Schema, *tables: Rows) -> list[Sample]:
         check_some_left(len(rows), [rows.losses])
         if not rows.cases.equals(tables[0].cases):
             _match_cases(rows, tables[0].cases)
-    warn_of_pooled_terms(*schema.parts)
+    refuse_pooled_terms(*schema.parts, case=schema.roles.case)
     return read_samples(schema, *tables)
 
 

@@ -14,7 +14,7 @@ from gevlogit._errors import DataError, IdentificationError, first_few, name_cas
 from gevlogit._findings import Finding
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import Factor, Part, warn_of_pooled_terms
+from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._table import as_table, column_names, get_column
@@ -206,7 +206,7 @@ class BinaryStage(FirstStage):
         rows = Rows(table, Needs(None, None, None, needed, {}, [], "drop"))
         rows.losses.report()
         if self.part is not None:
-            warn_of_pooled_terms(self.part)
+            refuse_pooled_terms(self.part)
             exog = design_of(self.part, rows.column, rows.cases)
         else:
             exog = np.ones((len(rows), len(self.columns)))

@@ -14,7 +14,7 @@ from gevlogit._errors import DataError, check_option, first_few, name_cases, sho
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
 from gevlogit.data._arrays import new_exog
-from gevlogit.data._formula import Part, warn_of_pooled_terms
+from gevlogit.data._formula import Part, refuse_pooled_terms
 from gevlogit.data._table import as_table, get_column, is_dask
 from gevlogit.data._values import encode, locate
 from gevlogit.selection._attributes import with_attributes
@@ -218,7 +218,7 @@ def predict(
         reader = partial(model.first.read, every_shock=_every_shock(model, other is not None))
         outcomes, sets = _read(model, exog, selection_data, reader)
         means = Means(model, _checked(model, sets), np.arange(len(sets.ids)))
-    warn_of_pooled_terms(part)
+    refuse_pooled_terms(part)
     outcomes = under_regimes(model, outcomes, model.codes, exog, selection_data)
     ids, k, columns = outcomes.ids.used, len(part.columns), []
     lost = np.zeros(len(ids), dtype=bool)

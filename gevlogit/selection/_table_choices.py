@@ -10,7 +10,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._types import Ints
-from gevlogit.data._formula import Factor, Part, some_rows, warn_of_pooled_terms
+from gevlogit.data._formula import Factor, Part, refuse_pooled_terms, some_rows
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import as_flags, encode, locate
 from gevlogit.selection._first_stage import FirstStage
@@ -23,7 +23,7 @@ def _responses(left: Factor, table: OutcomeTable) -> tuple[Ints, pd.Series]:
     rows: Ints = table.rows
     for name in left.data_columns():
         rows = table.filled(get(name), rows)
-    warn_of_pooled_terms(Part([left]))
+    refuse_pooled_terms(Part([left]))
     return rows, pd.Series(left.evaluate(some_rows(get, rows), len(rows)))
 
 

@@ -1,9 +1,9 @@
 """A formula: its text is parsed into parts, whose factors are computed from a table's columns."""
 
 from gevlogit.data._formula._among import Among
-from gevlogit.data._formula._code import Columns, agree, is_rowwise, some_rows
+from gevlogit.data._formula._code import Columns, is_rowwise, some_rows
 from gevlogit.data._formula._factor import Factor
-from gevlogit.data._formula._names import caller_names, may_change
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._formula._nonlinear import Expression
 from gevlogit.data._formula._parse import (
     Resolver,
@@ -13,7 +13,8 @@ from gevlogit.data._formula._parse import (
     read_sum,
     split_outside,
 )
-from gevlogit.data._formula._part import Part, undefined_term, warn_of_pooled_terms
+from gevlogit.data._formula._part import Part, refuse_pooled_terms, undefined_term
+from gevlogit.data._formula._switches import rows_read, rows_taught
 from gevlogit.data._formula._taylor import Taylor, value_of
 
 __all__ = [
@@ -24,17 +25,17 @@ __all__ = [
     "Part",
     "Resolver",
     "Taylor",
-    "agree",
     "caller_names",
     "check_not_regressor",
     "is_rowwise",
-    "may_change",
     "parse",
     "parse_chooser_terms",
     "read_sum",
+    "refuse_pooled_terms",
+    "rows_read",
+    "rows_taught",
     "some_rows",
     "split_outside",
     "undefined_term",
     "value_of",
-    "warn_of_pooled_terms",
 ]

@@ -11,26 +11,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few, show
+from gevlogit._errors import DataError, show
 from gevlogit._types import Floats
 from gevlogit.data._formula._kinds import (
-    NARROW,
+    NUMERIC_KINDS,
+    as_decimals,
     as_integers,
     as_kind,
     as_times,
-    float_kind,
     holds_integers,
     kind_of,
 )
-from gevlogit.data._formula._names import Lost, c_options, may_change
+from gevlogit.data._formula._names import Lost, bound_names, c_options, may_change
 from gevlogit.data._formula._overflow import GUARD_NAMES, Guard
 from gevlogit.data._formula._transforms import Seen, Transform
-from gevlogit.data._values import (
-    as_numbers,
-    as_variable,
-    is_text,
-    labelled_number,
-)
+from gevlogit.data._values import as_numbers, as_variable, encode, is_text, locate
 
 Columns = Callable[[Any], pd.Series]
 
@@ -39,15 +34,22 @@ def some_rows(get: Columns, rows: Any) -> Columns:
     return lambda name: get(name).iloc[rows].reset_index(drop=True)
 
 
-def agree(one: Any, other: Any, tolerance: float = 1e-9) -> bool:
-    """Whether two values of a factor are the same, to within a share of their typical size."""
-    a, b = np.asarray(one), np.asarray(other)
-    if "O" in (a.dtype.kind, b.dtype.kind):
-        a, b = a.astype(str), b.astype(str)
-    if a.shape != b.shape or not a.dtype.kind == b.dtype.kind == "f":
-        return np.array_equal(a, b)
-    size = np.abs(a[np.isfinite(a)]).sum() / a.size
-    return np.allclose(a, b, rtol=tolerance, atol=tolerance * size, equal_nan=True)
+def names_in(node: ast.AST) -> set[str]:
+    return {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
+
+
+def called_name(node: ast.AST) -> str | None:
+    """The last name of the function or method that a node calls; None if it is no call."""
+    if not isinstance(node, ast.Call):
+        return None
+    return getattr(node.func, "attr", None) or getattr(node.func, "id", None)
+
+
+def whole_nodes(source: str) -> list[ast.AST]:
+    """The nodes of some code that can be computed alone, as those inside a lambda cannot."""
+    tree = ast.parse(source, mode="eval").body
+    bound = bound_names(tree)
+    return [node for node in ast.walk(tree) if names_in(node) & bound <= bound_names(node)]
 
 
 def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
@@ -56,18 +58,38 @@ def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
 
 
 _HELPERS = {**GUARD_NAMES, "_matrix": _matrix, "_options": c_options, "_times": as_times}
-_COMPARISONS = {"lt", "le", "gt", "ge", "between"}
+#: The functions and methods whose value on the fit's table is kept, with NumPy's nan... forms.
+_SUMMARIES = {
+    "mean",
+    "average",
+    "median",
+    "std",
+    "var",
+    "min",
+    "max",
+    "ptp",
+    "sum",
+    "quantile",
+    "percentile",
+}
 
 
 @lru_cache(maxsize=1024)
-def _compiled(source: str, integers: bool, n_transforms: int, narrow: tuple[str, ...]) -> Any:
+def _with_summaries(source: str, summaries: tuple[str, ...]) -> str:
+    """The code with each of these calls written ``_s0, _s1, ...``."""
+
+    class Replacer(ast.NodeTransformer):
+        def visit_Call(self, node: ast.Call) -> ast.AST:
+            if (code := ast.unparse(node)) in summaries:
+                return ast.Name(f"_s{summaries.index(code)}")
+            return self.generic_visit(node)
+
+    return ast.unparse(Replacer().visit(ast.parse(source, mode="eval"))) if summaries else source
+
+
+@lru_cache(maxsize=1024)
+def _compiled(source: str, integers: bool, n_transforms: int) -> Any:
     tree = ast.parse(source, mode="eval")
-    for node in ast.walk(tree):
-        if isinstance(node, ast.Compare) or getattr(node, "attr", None) in _COMPARISONS:
-            # In double precision, the 0.1 of a float32 column is above 0.1.
-            for inner in ast.walk(node):
-                if isinstance(inner, ast.Name) and inner.id in narrow:
-                    inner.id += "_narrow"
     if integers:
         tree = Guard({f"_t{k}" for k in range(n_transforms)}).visit(tree)
     for node in list(ast.walk(tree)):
@@ -90,7 +112,7 @@ class Code:
     transforms: list[Transform] = field(default_factory=list)
     categorical: bool = False
     width: int = 1
-    #: False if a row's value depends on other rows, as in ``x - x.mean()``.
+    #: False if a row's value depends on other rows, as in ``x.rank()``.
     rowwise: bool = True
     #: What each column held in the fit, to which other tables' columns are converted.
     kinds: list[Any] | None = None
@@ -98,6 +120,10 @@ class Code:
     integers: bool = False
     #: The parameters inside it, written ``_p0, _p1, ...``, with their starting values.
     parameters: dict[str, float] = field(default_factory=dict)
+    #: The value on the fit's table of each call such as ``_c0.mean()``, which it then keeps.
+    summaries: dict[str, Any] = field(default_factory=dict)
+    #: For each added alternative: the column of labels, its label, and the one that it is read as.
+    twins: list[tuple[Any, Any, Any]] = field(default_factory=list)
 
     @property
     def is_column(self) -> bool:
@@ -105,7 +131,7 @@ class Code:
 
     @property
     def calls_others(self) -> bool:
-        """Whether it uses the caller's functions, which may edit their arguments or change."""
+        """Whether it uses the caller's functions, which may edit their arguments."""
         return any(map(may_change, [*self.names.values(), *(t.custom for t in self.transforms)]))
 
     def data_columns(self) -> list[Any]:
@@ -114,53 +140,67 @@ class Code:
     def uses(self, column: Any) -> bool:
         return column in self.data_columns()
 
+    def placeholders(self, column: Any) -> list[str]:
+        """The names that stand for a column in the code."""
+        return [f"_c{k}" for k, name in enumerate(self.data_columns()) if name == column]
+
+    def reads_numbers(self, column: Any) -> bool:
+        """Whether the code takes this column's values as numbers, even if they come as text."""
+        kinds = zip(self.data_columns(), self.kinds or [], strict=False)
+        return any(name == column and kind in NUMERIC_KINDS for name, kind in kinds)
+
+    @property
+    def settled_source(self) -> str:
+        """``source``, with a name in place of each of the ``summaries``."""
+        return _with_summaries(self.source, tuple(self.summaries))
+
     def _read(self, column: pd.Series, as_labels: bool) -> pd.Series:
+        """A column of the fit's table, before its kind is known."""
         if self.integers and holds_integers(column):
             return as_integers(column)
+        if self.integers and column.dtype.kind == "f":
+            return pd.Series(as_decimals(column), name=column.name, copy=False)
         return column if as_labels else as_variable(column)
 
+    def _column(self, number: int, get: Columns) -> pd.Series:
+        """What the code sees as ``_c<number>``."""
+        name, as_labels = self.columns[number]
+        column = get(name)
+        if twins := [(label, like) for alt, label, like in self.twins if alt == name]:
+            codes, labels = encode(column)
+            added = locate(labels, [label for label, _ in twins])
+            labels = [a if k < 0 else twins[k][1] for a, k in zip(labels, added, strict=True)]
+            column = pd.Series(labels, name=name).take(codes).reset_index(drop=True)
+        if self.kinds is None:
+            return self._read(column, as_labels)
+        return as_kind(column, self.kinds[number], as_labels)
+
     def kinds_in(self, get: Columns) -> list[Any]:
-        kinds = [
-            "integer"
-            if self.integers and holds_integers(get(name))
-            else float_kind(get(name)) or kind_of(self._read(get(name), as_labels))
-            for name, as_labels in self.columns
-        ]
+        """The kind of each of its columns in the fit's table."""
+        kinds = []
+        for name, as_labels in self.columns:
+            column = get(name)
+            if self.integers and holds_integers(column):
+                kinds.append("integer")
+            else:
+                is_float = column.dtype.kind == "f"
+                kinds.append(kind_of(column if is_float else self._read(column, as_labels)))
         if not self.is_column:
             return kinds
         # A bare factor's labels are matched to its levels, in whatever form they come.
-        numeric = kinds[0] in ("number", "float64", *NARROW) and not self.categorical
-        return ["number" if numeric else "any"]
+        return ["number" if kinds[0] in NUMERIC_KINDS and not self.categorical else "any"]
 
-    def _narrow(self, get: Columns) -> dict[str, pd.Series]:
-        """The columns that have less than double precision, here or in the fit, in that type."""
-        found = {}
-        for k, (name, _) in enumerate(self.columns if self.integers else []):
-            own = float_kind(get(name))
-            kind = self.kinds[k] if self.kinds and self.kinds[k] != "float64" else own
-            if kind in NARROW:
-                with np.errstate(over="ignore"):
-                    found[f"_c{k}"] = pd.Series(as_numbers(get(name)).astype(kind), name=name)
-        return found
-
-    def rounding_caution(self, get: Columns, value: Any) -> str | None:
-        """A caution if a step that is no plain comparison turns on a float32's last digits."""
-        if not (narrow := self._narrow(get)):
-            return None
-        try:
-            own = np.asarray(self._run(self.source, get, narrow))
-        except DataError:
-            return None
-        if np.asarray(value).dtype.kind == "f":
-            own = np.where(np.isfinite(own.astype(float)), own.astype(float), value)
-        if agree(value, own, 1e-2):
-            return None
-        names = first_few(self.columns[int(key[2:])][0] for key in narrow)
-        return (
-            f"{self.name} is computed in double precision, and differs from what pandas gives on "
-            f"the single precision of {names}, whose 0.1 is 0.10000000149. Compute the term as a "
-            "column, or convert with .astype(str).astype(float)."
-        )
+    def summaries_in(self, get: Columns) -> dict[str, Any]:
+        """The calls such as ``x.mean()`` that give one number for a table, with that number."""
+        summaries = {}
+        for node in whole_nodes(self.source):
+            prefixes = {name[:2] for name in names_in(node)}
+            is_summary = (called_name(node) or "").removeprefix("nan") in _SUMMARIES
+            if is_summary and "_c" in prefixes and not prefixes & {"_p", "_t"}:
+                value = self.run(code := ast.unparse(node), get)
+                if pd.api.types.is_scalar(value):
+                    summaries[code] = value.item() if isinstance(value, np.number) else value
+        return summaries
 
     def _scope(self) -> dict[str, Any]:
         """All that the code uses, but for its columns and parameters."""
@@ -170,27 +210,22 @@ class Code:
                     f"The formula uses {name!r}, which was not saved with the result. Load it "
                     f"with gl.load(..., namespace={{{name!r}: ...}})."
                 )
-        return {**_HELPERS, **self.names, **{f"_t{k}": t for k, t in enumerate(self.transforms)}}
+        transforms = {f"_t{k}": transform for k, transform in enumerate(self.transforms)}
+        summaries = {f"_s{k}": value for k, value in enumerate(self.summaries.values())}
+        return {**_HELPERS, **self.names, **transforms, **summaries}
 
-    def _run(self, source: str, get: Columns, extra: Mapping[str, Any]) -> Any:
+    def run(self, source: str, get: Columns, extra: Mapping[str, Any] | None = None) -> Any:
+        """The value of ``source``, which is all or part of the code. ``extra`` overrides names."""
         scope = self._scope()
         scope |= {f"_p{k}": np.float64(start) for k, start in enumerate(self.parameters.values())}
-        for k, (name, as_labels) in enumerate(self.columns):
-            if self.kinds is not None:
-                scope[f"_c{k}"] = as_kind(get(name), self.kinds[k], as_labels)
-            else:
-                scope[f"_c{k}"] = self._read(get(name), as_labels)
-            if self.calls_others:
-                scope[f"_c{k}"] = scope[f"_c{k}"].copy()
-        narrow = self._narrow(get)
-        for key, column in narrow.items():
-            scope[f"{key}_narrow"] = column
-            if self.columns[int(key[2:])][1]:
-                scope[key] = column
+        for k in range(len(self.columns)):
+            column = self._column(k, get)
+            scope[f"_c{k}"] = column.copy() if self.calls_others else column
+        source = _with_summaries(source, tuple(self.summaries))
         try:
             with np.errstate(all="ignore"):
-                code = _compiled(source, self.integers, len(self.transforms), tuple(narrow))
-                return eval(code, {**scope, **extra})
+                code = _compiled(source, self.integers, len(self.transforms))
+                return eval(code, {**scope, **(extra or {})})
         except DataError:
             raise
         except Exception as error:
@@ -199,8 +234,6 @@ class Code:
     def _failure(self, error: Exception, source: str, get: Columns, scope: Any) -> DataError:
         start = f"The formula's {self.name} cannot be computed"
         for k, (name, _) in enumerate(self.columns):
-            if caution := labelled_number(get(name)):
-                return DataError(f"{start}: {error}. {caution}")
             if self.kinds and self.kinds[k] == "integer" and scope[f"_c{k}"].dtype.kind == "f":
                 return DataError(
                     f"{start} where {show(name)} is not a whole number, and so has no slope in it "
@@ -208,20 +241,22 @@ class Code:
                     "of the table."
                 )
         kinds = ", ".join(f"{show(name)} is {get(name).dtype}" for name, _ in self.columns)
+        hints = " A power is **." if "^" in source else ""
+        if any(get(name).dtype == "category" for name in self.data_columns()):
+            hints += " read_stata and read_spss keep numbers under convert_categoricals=False."
         return DataError(
             f"{start}: {type(error).__name__}: {error}. Check the expression and its columns "
-            f"({kinds}).{' A power is **.' * ('^' in source)}"
+            f"({kinds}).{hints}"
         )
+
+    def transform_call(self, number: int) -> ast.AST:
+        tree = ast.parse(self.source, mode="eval")
+        return next(node for node in ast.walk(tree) if called_name(node) == f"_t{number}")
 
     def observe(self, number: int, get: Columns, weights: Floats | None) -> Seen:
         """What transform ``number`` needs from these rows. Inner ones have lower numbers."""
-        call = next(
-            node
-            for node in ast.walk(ast.parse(self.source, mode="eval"))
-            if isinstance(node, ast.Call) and getattr(node.func, "id", "") == f"_t{number}"
-        )
         observe = partial(self.transforms[number].observe, weights)
-        return self._run(ast.unparse(call), get, {f"_t{number}": observe})
+        return self.run(ast.unparse(self.transform_call(number)), get, {f"_t{number}": observe})
 
     def evaluate(self, get: Columns, n_rows: int) -> pd.Series | Floats:
         """A Series, or a two-dimensional array for a basis such as a spline."""
@@ -233,7 +268,7 @@ class Code:
             if isinstance(pieces[0], np.ndarray):
                 return np.concatenate(pieces)[order]
             return pd.concat(pieces).iloc[order].reset_index(drop=True)
-        value = self._run(self.source, get, {})
+        value = self.run(self.source, get)
         if not self.columns:
             value = np.full(n_rows, float(value))
         if np.ndim(value) not in (1, 2) or len(value) != n_rows:
@@ -269,20 +304,21 @@ class Code:
 
     def _makes_text(self, value: pd.Series, get: Columns) -> bool:
         """Whether the code turns numbers into text, which then stands for categories."""
-        if not (self.integers and self.kinds is None and kind_of(value) in ("text", "code")):
+        if not (self.integers and self.kinds is None and kind_of(value) == "string"):
             return False
         columns = map(get, self.data_columns())
         return not any(is_text(c.cat.categories if c.dtype == "category" else c) for c in columns)
 
 
 def is_rowwise(factor: Code, get: Columns, value: Any) -> bool:
-    """Whether rows keep their values when alone: the ends, the middle and the extremes."""
+    """Whether rows keep their values when alone: the ends, the middle, extremes and blanks."""
     whole = np.asarray(value)
     rows = {0, len(whole) // 2, len(whole) - 1}
     for column in map(get, factor.data_columns()):
         if pd.api.types.is_numeric_dtype(column):
             numbers = as_numbers(column)
-            rows |= {int(numbers.argmin()), int(numbers.argmax())}
+            filled = np.nan_to_num(numbers)
+            rows |= {int(filled.argmin()), int(filled.argmax()), int(np.isnan(numbers).argmax())}
     for row in rows:
         try:
             alone = np.asarray(factor.evaluate(some_rows(get, [row]), 1))

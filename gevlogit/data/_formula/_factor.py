@@ -2,27 +2,35 @@
 
 from __future__ import annotations
 
+import ast
 import copy
-from contextlib import suppress
+import re
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, suggest, warn
-from gevlogit._storage import Carried, SavedFields, is_plain
+from gevlogit._errors import DataError, first_few, show, suggest
+from gevlogit._storage import Carried, SavedFields
 from gevlogit._types import Floats
 from gevlogit.data._formula._among import Among
-from gevlogit.data._formula._code import Code, Columns, agree, some_rows
-from gevlogit.data._formula._kinds import NARROW, float_kind
+from gevlogit.data._formula._code import Code, Columns, called_name, some_rows
 from gevlogit.data._formula._names import from_record, to_record
 from gevlogit.data._formula._nonlinear import Expression, not_followed
 from gevlogit.data._formula._taylor import NotFollowed
 from gevlogit.data._formula._transforms import Transform
-from gevlogit.data._values import as_numbers, encode, locate, not_found
+from gevlogit.data._values import (
+    as_numbers,
+    encode,
+    fold,
+    is_text,
+    locate,
+    not_found,
+    refuse_look_alikes,
+)
 
 __all__ = ["Columns", "Factor"]
 
@@ -38,9 +46,11 @@ _SAVED = SavedFields(
     "integers",
     "coding",
     "idle_under",
-    "probe",
     "parameters",
+    "summaries",
+    "twins",
 )
+_COMPARISON = re.compile(r"[<>]|[=!]=|\.(between|[gl][te])\(")
 
 
 @dataclass
@@ -52,8 +62,6 @@ class Factor(Code):
     coding: str | None = None
     #: The column of frequencies, if some level was seen only where they are zero.
     idle_under: Any = None
-    #: If the code calls on the caller's objects: some values of each column, and what it gave.
-    probe: tuple[list[pd.Series], Any] | None = None
     #: The alternatives on whose rows it is computed; None for all.
     among: Among | None = None
     #: The values at which `coded` takes them, if not those. `evaluate` keeps to the start.
@@ -67,27 +75,7 @@ class Factor(Code):
         return some_rows(get, rows), rows
 
     def coding_in(self, get: Columns) -> tuple[Any, Any] | None:
-        return None if self.coding is None else self._run(self.coding, get, {})
-
-    def _on(self, columns: list[pd.Series]) -> Any:
-        get = dict(zip(self.data_columns(), columns, strict=True)).__getitem__
-        value = np.asarray(self.evaluate(get, len(columns[0])))
-        return value if value.dtype.kind == "f" else value.astype(str).tolist()
-
-    def remember(self, columns: list[pd.Series]) -> None:
-        """Note what the code gives on these values, if it gives the same twice."""
-        with suppress(DataError):
-            value = self._on(columns)
-            if agree(value, self._on(columns)) and is_plain(columns):
-                self.probe = columns, value
-
-    def _check_unchanged(self) -> None:
-        if self.probe is not None and not agree(self.probe[1], self._on(self.probe[0])):
-            raise DataError(
-                f"The formula's {self.name} no longer gives what it gave in the fit: a function "
-                "in it, or a variable that the function reads, has changed. Restore it, or pass "
-                "the variable as an argument in the formula and fit again."
-            )
+        return None if self.coding is None else self.run(self.coding, get)
 
     def coded(self, get: Columns, n_rows: int) -> Any:
         """Numbers of shape (rows, width), or each row's level (−1 where it has none).
@@ -108,31 +96,32 @@ class Factor(Code):
 
     def expression(self, column: Any = None) -> Expression:
         """The code that the parameters pass through, and with them a column, if one is named."""
-        own = tuple(f"_c{k}" for k, name in enumerate(self.data_columns()) if name == column)
-        return Expression(self.source, len(self.parameters), own, self._scope(), self.calls_others)
+        moving = tuple(self.placeholders(column))
+        return Expression(
+            self.settled_source, len(self.parameters), moving, self._scope(), self.calls_others
+        )
 
     def inputs(self, get: Columns, n_rows: int) -> Floats:
         """Those of `expression`, as (row, input)."""
         code = self.expression()
 
         def on_rows(own: Columns, size: int) -> Floats:
-            return code.checked(self._run(code.inputs_code, own, {}), size).T
+            return code.checked(self.run(code.inputs_code, own), size).T
 
         return self._on_own_rows(on_rows, get, n_rows, code.n_inputs)
 
     def _traced(self, get: Columns, n_rows: int, column: Any = None, check: bool = False) -> Floats:
         """As `Expression.trace`. ``check`` compares it with what plain numbers give."""
         code, values = self.expression(column), list((self.parameters | self.current).values())
-        inputs = code.checked(self._run(code.inputs_code, get, {}), n_rows)
+        inputs = code.checked(self.run(code.inputs_code, get), n_rows)
         value, found = code.trace(
             inputs, values, None if column is None else as_numbers(get(column))
         )
-        if (
-            check
-            and not self.current
-            and not agree(np.ravel(self.evaluate(get, n_rows)), value, 1e-7)
-        ):
-            raise NotFollowed("a function that treats it otherwise than a plain number")
+        if check and not self.current:
+            plain = np.ravel(np.asarray(self.evaluate(get, n_rows)))
+            size = np.abs(value[np.isfinite(value)]).sum() / n_rows
+            if plain.dtype.kind != "f" or not np.allclose(plain, value, 1e-7, 1e-7 * size, True):
+                raise NotFollowed("a function that treats it otherwise than a plain number")
         return found
 
     def check_followed(self, get: Columns, n_rows: int) -> None:
@@ -155,15 +144,39 @@ class Factor(Code):
             return None
         return slopes if np.isfinite(slopes).all() else None
 
+    def _check_spellings(self, get: Columns) -> None:
+        """Refuse a column that is compared with some text, and holds it in another spelling."""
+        for k, (name, kind) in enumerate(zip(self.data_columns(), self.kinds or [], strict=False)):
+            if kind == "string" and is_text(get(name)):
+                named = set(self._texts_against(f"_c{k}"))
+                spellings = {fold(text): text for text in named}
+                for label in set(get(name).dropna().unique()) - named if named else []:
+                    if fold(label) in spellings:
+                        what = f"the labels of {show(name)} and those in {self.name}"
+                        refuse_look_alikes([label, spellings[fold(label)]], what)
+
+    def _texts_against(self, column: str) -> Iterator[str]:
+        """The texts that the code compares a column with, by ``==``, ``!=`` or ``isin``."""
+        for node in ast.walk(ast.parse(self.source)):
+            if isinstance(node, ast.Compare):
+                sides = [node.left, *node.comparators]
+            elif isinstance(node, ast.Call) and called_name(node) in ("isin", "eq", "ne"):
+                sides = [getattr(node.func, "value", node.func), *node.args]
+            else:
+                continue
+            if column not in map(ast.unparse, sides):
+                continue
+            for inner in ast.walk(node):
+                if isinstance(inner, ast.Name | ast.Constant):
+                    value = self.names.get(inner.id) if isinstance(inner, ast.Name) else inner.value
+                    values = value if isinstance(value, list | tuple | set) else [value]
+                    yield from (text for text in values if isinstance(text, str))
+
     def _coded(self, get: Columns, n_rows: int) -> Any:
-        self._check_unchanged()
+        self._check_spellings(get)
         if self.parameters:
             return self._traced(get, n_rows)
         value = self.evaluate(get, n_rows)
-        kinds = zip(self.data_columns(), self.kinds or [], strict=False)
-        narrowed = any(k == "float64" and float_kind(get(name)) in NARROW for name, k in kinds)
-        if narrowed and (caution := self.rounding_caution(get, value)):
-            warn(caution, ValueWarning)
         if self.levels is None:
             if value.dtype.kind not in "bf":
                 raise DataError(
@@ -204,7 +217,6 @@ class Factor(Code):
         return {
             **_SAVED.write(self),
             "among": self.among and self.among.to_state(),
-            "probe": None if remove_data else self.probe,
             "names": {name: to_record(name, v) for name, v in self.names.items()},
             "transforms": [
                 (t.kind, t.state, None if t.custom is None else Carried(t.custom, warning))
@@ -214,8 +226,15 @@ class Factor(Code):
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> Factor:
+        fields = _SAVED.read(state)
+        if fields.get("kinds") and _COMPARISON.search(fields["source"]):
+            # These saved kinds were compared in their own precision, as their decimals would be.
+            short = {"float32": "decimal32", "float16": "decimal16"}
+            fields["kinds"] = [
+                short.get(k, k) if isinstance(k, str) else k for k in fields["kinds"]
+            ]
         return cls(
-            **_SAVED.read(state),
+            **fields,
             among=Among.from_state(state.get("among")),
             names={name: from_record(name, record) for name, record in state["names"].items()},
             transforms=[Transform(*saved) for saved in state["transforms"]],

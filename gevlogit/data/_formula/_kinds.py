@@ -1,43 +1,60 @@
-"""The kind of values that a column held in the fit, to which other tables' columns are brought."""
+"""The kind of values that a column held in the fit, which other tables' columns must hold too.
+
+Numbers may come in any dtype, and times in any unit and zone. Text must come as text, because a
+number no longer tells whether it was "1" or "01".
+"""
 
 from __future__ import annotations
 
-import re
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from pandas.api import types
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, show, warn
+from gevlogit._errors import DataError, show
+from gevlogit._types import Floats
 from gevlogit.data._values import (
     as_flags,
     as_numbers,
     as_variable,
     encode,
+    fold,
     label_index,
     locate,
     not_found,
     plain,
+    refuse_look_alikes,
 )
 
-#: Text that a file's reader would turn into a number, a flag or a date that is spelt otherwise.
-_CODE = re.compile(
-    r"\s*([-+]?0\d.*|\+[\d.]+|-?\d*\.(\d*0)?|-?\.\d+|-?[\d.]+[eE][-+]?\d+|true|false|TRUE|FALSE"
-    r"|(?!\d{4}-\d\d-\d\d$)\d+[-/.]\d+[-/.]\d.*)\s*"
-)
 _OFFSET = r":\d\d(?:\.\d+)? ?(?:Z|[-+]\d\d:?\d*)$"
-NARROW = ("float16", "float32")
+#: The kinds of floats that have less than double precision, by their size in bytes.
+_SHORT_KINDS = {2: "decimal16", 4: "decimal32"}
+NUMERIC_KINDS = ("number", "integer", "float64", "float32", "float16", *_SHORT_KINDS.values())
 
 
-def float_kind(values: pd.Series) -> str | None:
-    bits = 8 * getattr(values.dtype, "itemsize", 8)
-    return f"float{min(bits, 64)}" if values.dtype.kind == "f" else None
+def as_decimals(values: pd.Series, kind: Any = None) -> Floats:
+    """Numbers in double precision, with a float32's 0.1 as 0.1 and not as 0.10000000149.
+
+    ``kind`` is the column's in the fit, whose values may since have been widened.
+    """
+    numbers = as_numbers(values)
+    own_kind = _float_kind(values)
+    kind = own_kind if own_kind in _SHORT_KINDS.values() else kind
+    if kind not in _SHORT_KINDS.values():
+        return numbers
+    short = np.finfo(kind.replace("decimal", "float"))
+    with np.errstate(all="ignore"):
+        shift = 10.0 ** np.maximum(short.precision - 1 - np.floor(np.log10(np.abs(numbers))), 0)
+        decimals = np.round(numbers * shift) / shift
+        return np.where(decimals.astype(short.dtype) == numbers, decimals, numbers)
 
 
-def _has_codes(labels: Any) -> bool:
-    return any(isinstance(label, str) and _CODE.fullmatch(label) for label in labels)
+def _float_kind(values: pd.Series) -> str | None:
+    if values.dtype.kind != "f":
+        return None
+    return _SHORT_KINDS.get(getattr(values.dtype, "itemsize", 8), "float64")
 
 
 def holds_integers(values: pd.Series) -> bool:
@@ -71,7 +88,7 @@ def as_times(values: Any) -> Any:
 def kind_of(values: pd.Series) -> Any:
     """A kind's name, a categorical's (categories, ordered), or a time in the right unit and zone.
 
-    Older files know only "number", "text", "any" and categoricals.
+    Saved files may also hold the kinds "text", "code", "float32" and "float16".
     """
     if isinstance(values.dtype, pd.CategoricalDtype):
         return [plain(label) for label in values.dtype.categories], bool(values.dtype.ordered)
@@ -79,10 +96,10 @@ def kind_of(values: pd.Series) -> Any:
     if held == "boolean":
         return "flag"
     if types.is_numeric_dtype(values.dtype):
-        return float_kind(values) or "number"
+        return _float_kind(values) or "number"
     if held == "string":
-        return "code" if _has_codes(values.unique()) else "text"
-    first = values.iloc[0] if values.dtype.kind in "mM" and len(values) else None
+        return "string"
+    first = next(iter(values.dropna()), None) if values.dtype.kind in "mM" else None
     if isinstance(first, pd.Timestamp):
         return pd.Timestamp(0, tz=first.tz).as_unit(first.unit)
     if isinstance(first, pd.Timedelta):
@@ -90,104 +107,81 @@ def kind_of(values: pd.Series) -> Any:
     return "date" if held == "date" else "any"
 
 
-def _mismatch(values: pd.Series, held: str, remedy: str) -> str:
-    return (
+def _mismatch(values: pd.Series, held: str, remedy: str) -> DataError:
+    return DataError(
         f"Column {show(values.name)} held {held} in the fit, but here holds values such as "
-        f"{show(values.iloc[0])}. {remedy}"
+        f"{show(next(iter(values.dropna()), None))}. {remedy}"
     )
 
 
-def _lost_spelling(values: pd.Series) -> str:
+def _not_text(values: pd.Series) -> DataError:
     remedy = (
-        'The number 1 does not match the text "01". Give it as the same text: read_csv takes '
+        'The number 1 may have been "1" or "01". Give the same text: read_csv takes '
         f"dtype={{{values.name!r}: str}}."
     )
-    return _mismatch(values, "text whose spelling matters", remedy)
+    return _mismatch(values, "text", remedy)
 
 
 def _read_times(values: pd.Series, span: bool) -> pd.Series:
     if not isinstance(values.dtype, np.dtype | pd.DatetimeTZDtype):
         values = values.astype(object)
-    if types.infer_dtype(values) in ("integer", "floating", "mixed-integer-float", "boolean"):
-        raise TypeError("a number has no unit of time")
+    if types.infer_dtype(values) != "string":
+        return as_times(values)
     if span:
         return pd.to_timedelta(values)
-    if values.dtype.kind == "M":
-        return values
     # Only ISO dates tell the day from the month. Offsets may change with the season.
-    zoned = values.astype(str).str.contains(_OFFSET).all()
+    zoned = values.dropna().str.contains(_OFFSET).all()
     return pd.to_datetime(values, format="ISO8601", utc=bool(zoned))
 
 
-def _as_time(values: pd.Series, like: Any) -> pd.Series:
+def _as_time(values: pd.Series, like: pd.Timestamp | pd.Timedelta) -> pd.Series:
     """Times or durations in the unit and the zone of ``like``."""
-    span, zone = isinstance(like, pd.Timedelta), getattr(like, "tz", None)
-    held = "durations" if span else f"times in the zone {zone}" if zone else "times with no zone"
-    try:
+    times, span = values, isinstance(like, pd.Timedelta)
+    with suppress(ValueError):
         times = _read_times(values, span)
-        converted = times.dt.as_unit(like.unit)
-    except (ValueError, TypeError, AttributeError) as error:
-        remedy = f"Convert it with pd.to_{'timedelta' if span else 'datetime'}."
-        raise DataError(_mismatch(values, held, remedy)) from error
-    if ((converted != times) & times.notna()).any():
-        remedy = f"They are cut to the fit's unit, as .dt.floor({like.unit!r}) does."
-        warn(_mismatch(values, held, remedy), ValueWarning)
-    if not span and (times.dt.tz is None) != (zone is None):
-        remedy = (
-            "They are taken as their clocks show them. Set the zone with .dt.tz_localize(zone), "
-            "where None removes one."
-        )
-        warn(_mismatch(values, held, remedy), ValueWarning)
-        return converted.dt.tz_localize(None)
-    return converted.dt.tz_convert(zone) if zone else converted
+    if times.dtype.kind != ("m" if span else "M"):
+        held, convert = ("durations", "to_timedelta") if span else ("times", "to_datetime")
+        raise _mismatch(values, held, f"Convert it with pd.{convert}.")
+    if isinstance(like, pd.Timedelta):
+        return times.dt.as_unit(like.unit)
+    if (times.dt.tz is None) != (like.tz is None):
+        held = "times with no zone" if like.tz is None else f"times in the zone {like.tz}"
+        raise _mismatch(values, held, "Set the zone with .dt.tz_localize(zone); None removes one.")
+    times = times.dt.as_unit(like.unit)
+    return times if like.tz is None else times.dt.tz_convert(like.tz)
 
 
-def _as_text(label: Any) -> str:
-    return label if isinstance(label, str) else str(label).removesuffix(" 00:00:00")
+def _as_flag(values: pd.Series) -> pd.Series:
+    flags = as_flags(values)
+    if (flags >= 0).all():
+        return pd.Series(flags == 1, name=values.name)
+    if (flags < 0).any() and not types.is_numeric_dtype(values.dtype):
+        raise _mismatch(values[flags < 0], "True and False", "Recode it as those.")
+    return as_variable(values)
 
 
-def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
-    """The column in the form that it had in the fit, so that an expression means the same."""
-    if isinstance(kind, pd.Timestamp | pd.Timedelta):
-        return _as_time(values, kind)
-    if kind == "date":
-        dates = types.infer_dtype(values) == "date"
-        return values if dates else _as_time(values, pd.Timestamp(0).as_unit("s")).dt.date
-    if kind == "flag":
-        read = as_flags(values)
-        if (read >= 0).all():
-            return pd.Series(read == 1, name=values.name)
-        if (read < 0).any() and not types.is_numeric_dtype(values.dtype):
-            raise DataError(_mismatch(values[read < 0], "True and False", "Recode it as those."))
-        return as_variable(values)
-    if kind in (*NARROW, "float64"):
-        dtype = kind if as_labels else float
-        return pd.Series(as_numbers(values).astype(dtype, copy=False), name=values.name, copy=False)
-    if kind == "any":
-        flags = types.is_bool_dtype(values.dtype) or types.infer_dtype(values) == "boolean"
-        return values.astype(bool) if flags and not as_labels else values
-    if kind == "integer":
-        return as_integers(values)
-    if kind == "number":
-        if not types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
-            return pd.Series(as_numbers(values), name=values.name)
-        return values if as_labels else as_variable(values)
-    if kind in ("text", "code") and types.infer_dtype(values) == "string":
+def _as_text(values: pd.Series, kind: str) -> pd.Series:
+    if types.infer_dtype(values) == "string":
         return values
     codes, labels = encode(values)
-    if kind in ("text", "code"):
-        if kind == "code" and not all(isinstance(label, str) for label in labels):
-            warn(_lost_spelling(values), ValueWarning)
-        texts = np.array([*map(_as_text, labels), None], dtype=object)
-        return pd.Series(texts[codes], name=values.name)
-    categories, ordered = kind
+    # A saved kind "text" says that no label of the fit had a spelling that reading it would lose.
+    if kind != "text" and not all(isinstance(label, str) for label in labels):
+        raise _not_text(values)
+    texts = [str(label).removesuffix(" 00:00:00") for label in labels]
+    return pd.Series(np.array([*texts, None], dtype=object)[codes], name=values.name)
+
+
+def _as_categorical(values: pd.Series, categories: list[Any], ordered: bool) -> pd.Series:
+    codes, labels = encode(values)
     where = locate(labels, categories)
     unseen = not_found(labels, where)
-    dated = any(isinstance(label, pd.Timestamp) for label in unseen)
-    if not all(isinstance(label, str) for label in unseen) and (
-        _has_codes(categories) or (dated and isinstance(categories[0], str))
-    ):
-        raise DataError(_lost_spelling(values))
+    spellings = {fold(label): label for label in categories} if unseen else {}
+    for label in unseen:
+        if not isinstance(label, str) and all(isinstance(known, str) for known in categories):
+            raise _not_text(values)
+        if fold(label) in spellings:
+            what = f"the labels of {show(values.name)} here and in the fit"
+            refuse_look_alikes([label, spellings[fold(label)]], what)
     if unseen and ordered:
         raise DataError(
             f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the order "
@@ -198,3 +192,29 @@ def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
     return pd.Series(
         pd.Categorical.from_codes(np.append(where, -1)[codes], known, ordered), name=values.name
     )
+
+
+def as_kind(values: pd.Series, kind: Any, as_labels: bool) -> pd.Series:
+    """The column in the form that it had in the fit, so that an expression means the same."""
+    if isinstance(kind, pd.Timestamp | pd.Timedelta):
+        return _as_time(values, kind)
+    if not isinstance(kind, str):
+        return _as_categorical(values, *kind)
+    if kind == "date":
+        return _as_time(values, pd.Timestamp(0).as_unit("s")).dt.date
+    if kind == "flag":
+        return _as_flag(values)
+    if kind in ("string", "text", "code"):
+        return _as_text(values, kind)
+    if kind == "integer":
+        return as_integers(values)
+    if kind in ("float32", "float16"):
+        return pd.Series(as_numbers(values).astype(kind if as_labels else float), name=values.name)
+    if kind == "number":
+        if not types.is_numeric_dtype(values.dtype) or types.is_bool_dtype(values.dtype):
+            return pd.Series(as_numbers(values), name=values.name)
+        return values if as_labels else as_variable(values)
+    if kind in NUMERIC_KINDS:
+        return pd.Series(as_decimals(values, kind), name=values.name, copy=False)
+    flags = types.is_bool_dtype(values.dtype) or types.infer_dtype(values) == "boolean"
+    return values.astype(bool) if flags and not as_labels else values

@@ -16,14 +16,14 @@ from typing import Any
 
 import numpy as np
 import patsy
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, name_cases, warn
+from gevlogit._errors import DataError, name_cases
 from gevlogit._storage import SavedFields
 from gevlogit._types import Floats
 from gevlogit.data._formula._among import Among
 from gevlogit.data._formula._code import Columns
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._ids import id_columns
 from gevlogit.data._limits import check_term_size
 
 _SAVED_COLUMN = SavedFields("name", "term", "pieces")
@@ -78,13 +78,16 @@ class Part:
             terms = [self.among.get(k) for k, term in enumerate(self.terms) if f in term]
             factor.among = None if None in terms else reduce(operator.or_, filter(None, terms))
 
-    def with_twin(self, label: Any, like: Any) -> Part:
-        """With a new alternative that has the terms of an old one."""
+    def with_twin(self, label: Any, like: Any, alt: Any) -> Part:
+        """With a new label in the column ``alt``, which every term takes for an old one."""
 
         def widened(item: Any) -> Any:
             return replace(item, among=item.among.with_twin(label, like)) if item.among else item
 
         factors, columns = (list(map(widened, own)) for own in (self.factors, self.columns))
+        factors = [
+            replace(f, twins=[*f.twins, (alt, label, like)]) if f.uses(alt) else f for f in factors
+        ]
         return replace(self, factors=factors, columns=columns)
 
     def data_columns(self) -> list[Any]:
@@ -260,11 +263,16 @@ def undefined_term(name: str, cases: Any, remedy: str) -> DataError:
     )
 
 
-def warn_of_pooled_terms(*parts: Part) -> None:
-    """For new data, on which a term such as ``I(x - x.mean())`` remembers nothing of the fit."""
-    if pooled := [factor.name for part in parts for factor in part.factors if not factor.rowwise]:
-        warn(
-            f"{first_few(pooled)} depends on other rows than its own, and is computed afresh from "
-            "this table. To keep the fit's own mean or spread, use center() or standardize().",
-            ValueWarning,
-        )
+def refuse_pooled_terms(*parts: Part, case: Any = None) -> None:
+    """Refuse new data if a term, such as ``x.rank()``, would take its meaning from their rows.
+
+    One that is grouped by the column ``case`` means the same in any table of whole cases.
+    """
+    ids = id_columns([case])
+    for factor in (factor for part in parts for factor in part.factors if not factor.rowwise):
+        if not (ids and all(map(factor.uses, ids))):
+            raise DataError(
+                f"{factor.name} depends on other rows than its own, so it would not mean in this "
+                "table what it meant in the fit. Fit again with center() or standardize(), which "
+                "keep the fit's mean and spread, or with the term as a column of the table."
+            )

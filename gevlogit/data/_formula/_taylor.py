@@ -247,5 +247,7 @@ _RULES: dict[Any, Callable[..., Taylor]] = {
     np.logaddexp: lambda a, b: a - special.log_expit(a - b),
     special.boxcox: boxcox,
 }
+#: The names of the functions whose derivatives are known, all of which are continuous.
+CONTINUOUS = frozenset(function.__name__ for function in _RULES)
 _COMPARISONS = (np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal)
 _NAMES = dict.fromkeys(_COMPARISONS, "a comparison")

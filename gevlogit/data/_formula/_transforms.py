@@ -1,8 +1,8 @@
 """patsy's stateful transforms, reduced to the few numbers that define them.
 
-Learning may read patsy's internals; applying uses only its public functions, so a saved state
-keeps its meaning across patsy's releases. Where a row stands for several choosers, a transform
-learns what it would from the table that repeats the row.
+Only patsy's public functions are used, so a saved state keeps its meaning across its releases.
+Where a row stands for several choosers, a transform learns what it would from the table that
+repeats the row.
 """
 
 from __future__ import annotations
@@ -15,9 +15,8 @@ import numpy as np
 import pandas as pd
 import patsy
 from scipy.interpolate import BSpline
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, warn
+from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 
 _BUILT_IN = ("center", "standardize", "bs", "cr", "cc", "te")
@@ -73,39 +72,51 @@ class Transform:
             maker = self.custom if callable(self.custom) else type(self.custom)
             self.custom = _taught(maker, _repeated(chunks))
             return
-        weighted = any(chunk.weights is not None for chunk in chunks)
-        kept = [_counted(chunk) for chunk in chunks]
-        learner = _taught(getattr(patsy, self.kind).__patsy_stateful_transform__, kept)
-        degree = int(learner._degree) if self.kind == "bs" else 0  # noqa: SLF001 (see the top)
+        counted = [chunk for chunk in map(_counted, chunks) if len(_weights(chunk))]
+        # patsy's own learner checks the options.
+        _taught(getattr(patsy, self.kind).__patsy_stateful_transform__, counted)
+        weights = np.concatenate([_weights(chunk) for chunk in counted])
         if self.kind != "te":
-            knots = np.asarray(learner._all_knots, dtype=float)  # noqa: SLF001 (see the top)
-            inner = knots[degree + 1 : -degree - 1]
-            self.state.update(knots=inner, lower_bound=knots[0], upper_bound=knots[-1])
+            x = np.concatenate([chunk.args[0].ravel() for chunk in counted])
+            self._place_knots(x, weights, options)
         if self.kind == "bs":
-            intercept = bool(options.get("include_intercept", False))
-            self.state.update(degree=degree, include_intercept=intercept)
-            if weighted:
-                self._weigh_spline(chunks, options.get("knots") is None)
+            if any(chunk.weights is not None for chunk in chunks):
+                every = np.concatenate([chunk.args[0].ravel() for chunk in chunks])
+                idle = every[(np.concatenate([*map(_weights, chunks)]) == 0) & np.isfinite(every)]
+                low, high = self.state["lower_bound"], self.state["upper_bound"]
+                self.state["reach"] = idle.min(initial=low), idle.max(initial=high)
             return
-        constraints = learner._constraints  # noqa: SLF001 (see the top)
-        if weighted and isinstance(options.get("constraints"), str):
-            kept = [chunk for chunk in kept if len(_weights(chunk))]
-            sums = sum(_weights(chunk) @ np.asarray(self(*chunk.args)) for chunk in kept)
-            constraints = np.atleast_2d(sums / sum(_weights(chunk).sum() for chunk in kept))
-        self.state["constraints"] = constraints
+        constraints = options.get("constraints")
+        if isinstance(constraints, str):
+            # "center" makes the spline average 0 over the fit's rows.
+            self.state["constraints"] = None
+            sums = sum(_weights(chunk) @ np.asarray(self(*chunk.args)) for chunk in counted)
+            constraints = sums / weights.sum()
+        self.state["constraints"] = None if constraints is None else np.atleast_2d(constraints)
 
-    def _weigh_spline(self, chunks: list[Seen], place_knots: bool) -> None:
-        x = np.concatenate([chunk.args[0].ravel() for chunk in chunks])
-        weights = np.concatenate([_weights(chunk) for chunk in chunks])
-        state, counted = self.state, weights > 0
-        if place_knots:
-            shares = np.linspace(0, 1, len(state["knots"]) + 2)[1:-1]
-            state["knots"] = _quantiles(x[counted], weights[counted], shares)
-        idle = x[~counted & np.isfinite(x)]
-        state["reach"] = (
-            idle.min(initial=state["lower_bound"]),
-            idle.max(initial=state["upper_bound"]),
-        )
+    def _place_knots(self, x: Floats, weights: Floats, options: dict[str, Any]) -> None:
+        """A spline's bounds and inner knots, as patsy's manual defines them."""
+        given = {name: value for name, value in options.items() if value is not None}
+        low, high = given.get("lower_bound", x.min()), given.get("upper_bound", x.max())
+        self.state.update(lower_bound=float(low), upper_bound=float(high))
+        if self.kind == "bs":
+            degree, intercept = int(given.get("degree", 3)), bool(given.get("include_intercept"))
+            self.state.update(degree=degree, include_intercept=intercept)
+        if "knots" in given:
+            knots = np.asarray(given["knots"], dtype=float)
+            self.state["knots"] = np.sort(knots) if self.kind == "bs" else np.unique(knots)
+        elif self.kind == "bs":
+            shares = np.linspace(0, 1, given["df"] - degree - intercept + 2)[1:-1]
+            unweighted = (weights == 1).all()
+            knots = np.quantile(x, shares) if unweighted else _quantiles(x, weights, shares)
+            self.state["knots"] = knots
+        else:
+            n_constraints = (
+                len(np.atleast_2d(given["constraints"])) if "constraints" in given else 0
+            )
+            n_knots = given["df"] + n_constraints + (1 if self.kind == "cc" else 0)
+            distinct = np.unique(x[(x >= low) & (x <= high)])
+            self.state["knots"] = np.quantile(distinct, np.linspace(0, 1, n_knots)[1:-1])
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
         if self.kind == "te":
@@ -129,7 +140,7 @@ class Transform:
         basis[~defined] = np.nan
         beyond = ~defined & (x >= least) & (x <= most)
         if beyond.any():
-            # Cases of zero weight set no bound, yet need a value: the end pieces run on to them.
+            # Rows of zero weight set no bound, yet need a value: the end pieces run on to them.
             order = state["degree"] + 1
             knots = np.concatenate([[low] * order, state["knots"], [high] * order])
             spline = BSpline(knots, np.eye(len(knots) - order), order - 1)
@@ -167,21 +178,18 @@ def _counted(chunk: Seen) -> Seen:
 def _repeated(chunks: list[Seen]) -> list[Seen]:
     """Each row as often as its weight says, for a transform that knows nothing of weights."""
     weights = np.concatenate([[], *(c.weights for c in chunks if c.weights is not None)])
-    exact = np.allclose(weights, weights.round(), atol=0) and (
-        weights.sum() <= max(_MOST_REPEATS, len(weights))
-    )
-    if not exact:
-        warn(
-            "The formula's own stateful transform learns from each case once, because the "
-            "frequencies are fractional or too large to repeat the rows by. If it should be "
-            "weighted, compute it as a column.",
-            ValueWarning,
+    whole = np.allclose(weights, weights.round(), atol=0)
+    if not whole or weights.sum() > max(_MOST_REPEATS, len(weights)):
+        raise DataError(
+            "a stateful transform of your own learns from rows that are repeated by their "
+            f"frequencies, which must be whole and add up to at most {_MOST_REPEATS:,}. Compute it "
+            "as a column of the table."
         )
     found = []
     for args, kwargs, own in chunks:
         if own is not None:
             n = len(own)
-            rows = np.repeat(np.arange(n), (own.round() if exact else own > 0).astype(np.intp))
+            rows = np.repeat(np.arange(n), own.round().astype(np.intp))
             args = tuple(_take(a, rows, n) for a in args)
             kwargs, own = {k: _take(v, rows, n) for k, v in kwargs.items()}, np.ones(len(rows))
         found.append(Seen(args, kwargs, own))

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Sequence
-from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, Protocol, TypeVar
@@ -13,28 +12,27 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few
+from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats, Ints
 from gevlogit.data._census import Census
-from gevlogit.data._formula import Columns, Factor, Part, is_rowwise
-from gevlogit.data._ids import id_columns
-from gevlogit.data._learn._cautions import gross_value, hidden_numbers
+from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, rows_taught
 from gevlogit.data._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import (
     Levels,
     check_comparable,
+    check_not_value_labels,
     differs_within,
     encode,
     holds_labels,
     is_text,
-    labelled_number,
     plain,
+    refuse_look_alikes,
 )
 
 #: In a choice set this large, a case can tell something of a slope of its own.
 _LARGE_SET = 30
-_PROBES = 100
 
 T = TypeVar("T")
 
@@ -55,15 +53,26 @@ def _choosers(schema: Schema, rows: Rows) -> Floats | None:
     return totals if weights is None else weights * totals
 
 
+def _any_varies(rows: Rows, columns: list[Any]) -> bool:
+    """Whether any of these columns is an attribute, which differs within some case."""
+    return any(differs_within(rows.case, rows.encoded(name)[0]).any() for name in columns)
+
+
 def _observe(schema: Schema, number: int, rows: Rows) -> tuple[bool, list[Any]] | None:
+    """Whether any of these cases counts, and what each factor's transform ``number`` sees."""
     if not len(rows):
         return None
     weights, seen = _choosers(schema, rows), []
+    attributes, switches = (schema.generic, schema.specific), partial(_any_varies, rows)
     for part in schema.parts:
         every, case = schema.reader(part, rows)
         for factor in (f for f in part.factors if number < len(f.transforms)):
             get, own = factor.own_rows(every)
             counts = None if weights is None else weights[case[own]]
+            if not part.by_case:
+                taught = rows_taught(attributes, factor, number, every, len(case), switches)[own]
+                if not taught.all():
+                    counts = taught * (1.0 if counts is None else counts)
             seen.append(factor.observe(number, get, counts) if len(case[own]) else None)
     return weights is None or bool(weights.any()), seen
 
@@ -99,13 +108,11 @@ class FactorFindings:
     rowwise: bool = True
     kinds: list[Any] = field(default_factory=list)
     coding: tuple[Any, Any] | None = None
-    caution: str | None = None
+    summaries: dict[str, Any] = field(default_factory=dict)
     #: Whether it is a column of text that was read as numbers.
     text: bool = False
     #: Whether it never varies within a case. This is looked into only where it matters.
     steady: bool = False
-    #: Values of its columns, on which to tell later whether the caller's functions have changed.
-    probe: list[pd.Series] = field(default_factory=list)
 
     @classmethod
     def merged(cls, factor: Factor, found: Sequence[FactorFindings | None]) -> FactorFindings:
@@ -116,7 +123,7 @@ class FactorFindings:
                 f"{factor.name} applies to no alternative that is on offer in these data. Remove "
                 "it from the formula."
             )
-        rowwise = all(chunk.rowwise for chunk in chunks)
+        rowwise = all(chunk.rowwise and not chunk.summaries for chunk in chunks)
         if len(chunks) > 1 and (factor.coding or not rowwise):
             remedy = (
                 "Write its levels and reference out."
@@ -137,24 +144,9 @@ class FactorFindings:
             chunks[0],
             levels=Levels.merged(levels) if levels else None,
             counted=set().union(*(chunk.counted for chunk in chunks)),
-            rowwise=rowwise,
-            kinds=[
-                "code" if "code" in kinds else kinds[0]
-                for kinds in zip(*(chunk.kinds for chunk in chunks), strict=True)
-            ],
-            caution=next((chunk.caution for chunk in reversed(chunks) if chunk.caution), None),
             text=any(chunk.text for chunk in chunks),
             steady=all(chunk.steady for chunk in chunks),
         )
-
-
-def _probe(column: pd.Series, seed: int) -> pd.Series:
-    """Values from all over a column, shuffled so that they make up no chooser's row."""
-    values = column.drop_duplicates()
-    if values.dtype.kind in "iufmM":
-        values = values.sort_values()
-    picks = np.linspace(0, len(values) - 1, _PROBES).round().astype(np.intp)
-    return values.iloc[np.random.default_rng(seed).permutation(picks)].reset_index(drop=True)
 
 
 def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
@@ -169,27 +161,20 @@ def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
         found.levels = Levels.of(value)
         if not factor.categorical:
             check_comparable(value, found.levels.values)
-            if factor.is_column:
-                found.caution = labelled_number(value)
+            check_not_value_labels(value)
     elif value.dtype.kind == "f":
-        found.caution = gross_value(factor.name, value.to_numpy())
         found.text = factor.is_column and is_text(get(factor.columns[0][0]))
     else:
         raise DataError(
             f"{factor.name} holds values of type {value.dtype}. Turn it into a number (for a "
             f"date, days or {factor.name}.dt.year), or write C({factor.name}) for categories."
         )
-    if not factor.is_column:
-        found.caution = (
-            hidden_numbers(factor, get) or factor.rounding_caution(get, value) or found.caution
-        )
-        if factor.calls_others:
-            with suppress(TypeError):
-                found.probe = [_probe(get(name), k) for k, name in enumerate(factor.data_columns())]
     found.kinds, found.coding = factor.kinds_in(get), factor.coding_in(get)
-    if isinstance(value, np.ndarray):
-        factor = replace(factor, kinds=found.kinds, width=found.width)
-    found.rowwise = factor.is_column or is_rowwise(factor, get, value)
+    if not factor.is_column:
+        found.summaries = factor.summaries_in(get)
+        settled = replace(factor)
+        _settle(settled, found, None)
+        found.rowwise = is_rowwise(settled, get, value)
     return found
 
 
@@ -230,44 +215,30 @@ def _describe_part(
 def describe_factors(schema: Schema, rows: Rows) -> list[FactorFindings | None]:
     name = schema.roles.freq_weights
     weights = None if name is None else rows.weight(name)
-    findings = [x for part in schema.parts for x in _describe_part(schema, part, rows, weights)]
-    for factor, found in zip(schema.factors, findings, strict=True):
-        if (
-            found
-            and not found.rowwise
-            and not any(map(factor.uses, id_columns([schema.roles.case])))
-        ):
-            choosers = _choosers(schema, rows)
-            if choosers is not None and not np.allclose(choosers, choosers[0], atol=0):
-                found.caution = (
-                    f"{factor.name} depends on other rows than its own, and counts each case once "
-                    "however many choosers it stands for. center() and standardize() count them."
-                )
-    return findings
+    return [x for part in schema.parts for x in _describe_part(schema, part, rows, weights)]
 
 
 def _settle(factor: Factor, found: FactorFindings, given_levels: Any) -> None:
     factor.rowwise, factor.kinds, factor.width = found.rowwise, found.kinds, found.width
+    factor.summaries = found.summaries
     if found.levels is not None:
         factor.levels = found.levels.values if given_levels is None else [*map(plain, given_levels)]
         # Text that the code makes, such as "3", must not be read back as a number.
         factor.categorical |= factor.integers and all(isinstance(v, str) for v in factor.levels)
-    factor.probe = None
-    if found.probe:
-        factor.remember(found.probe)
 
 
-def _drop_idle_levels(factor: Factor, counted: set[Any], weights: Any) -> list[str]:
-    """Leave out the levels that only cases of zero weight hold, and return a caution on them."""
+def _drop_idle_levels(factor: Factor, counted: set[Any], weights: Any) -> list[Finding]:
+    """Leave out the levels that only cases of zero weight hold, and return a finding on them."""
     idle = [level for level in factor.levels or [] if level not in counted]
     if not idle or not counted:
         return []
     factor.levels = [level for level in factor.levels or [] if level in counted]
     factor.idle_under = weights
-    return [
+    text = (
         f"Only cases of zero weight have the level {first_few(idle)} of {factor.name}, so it has "
         f"no coefficient. Those cases' own predictions take it as {first_few(factor.levels[:1])}."
-    ]
+    )
+    return [Finding("no information", text)]
 
 
 def _check_not_id(name: str, n_values: int, n_units: int, units: str) -> None:
@@ -311,10 +282,10 @@ def settle_factors(
     findings: list[FactorFindings],
     census: Census,
     coding: dict[str, tuple[Any, Any]],
-) -> tuple[list[str], list[str]]:
-    """Give each part its columns. Returns the notes that call for a warning, and the others."""
+) -> list[Note]:
+    """Give each part its columns. Returns notes on them, whose findings have warned."""
     by_factor = iter(findings)
-    cautions, text, contrasts = [], [], {}
+    idle, text, contrasts = [], [], {}
     for part in schema.parts:
         in_utility = part is not schema.scale and part is not schema.membership
         steady = []
@@ -323,10 +294,10 @@ def settle_factors(
             contrasts[factor.name], levels = found.coding or coding.get(factor.name, (None, None))
             _settle(factor, found, levels)
             if levels is None:
-                cautions += _drop_idle_levels(factor, found.counted, schema.roles.freq_weights)
+                if found.levels is not None and found.levels.declared is None:
+                    refuse_look_alikes(found.levels.values, f"the levels of {factor.name}")
+                idle += _drop_idle_levels(factor, found.counted, schema.roles.freq_weights)
             _check_levels(schema, part, factor, found.steady, census)
-            if found.caution:
-                cautions.append(found.caution)
             if found.text:
                 text.append(factor.columns[0][0])
             # Beside alternatives that lack it, only the second part makes a full set collinear.
@@ -336,6 +307,8 @@ def settle_factors(
         part.choose_coding(contrasts, part is schema.chooser, steady)
         if part is not schema.generic and in_utility and part.terms:
             _check_by_alternative(part, census)
-    names = first_few(dict.fromkeys(text))
-    remarks = [f"Text in {names} was read as numbers; C() would give categories."] if text else []
-    return list(dict.fromkeys(cautions)), remarks
+    notes: list[Note] = [finding.warn() for finding in dict.fromkeys(idle)]
+    if text:
+        names = first_few(dict.fromkeys(text))
+        notes.append(f"Text in {names} was read as numbers; C() would give categories.")
+    return notes

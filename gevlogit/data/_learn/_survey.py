@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Note
 from gevlogit.data._census import Census, check_table
 from gevlogit.data._ids import check_spellings
@@ -200,7 +199,7 @@ def learn(
     ``options`` are a choice model's. Without them the labels are not checked as alternatives.
     """
     census, found = _inspect_all(schema, chunks)
-    cautions, remarks = settle_factors(schema, found.factors, census, coding)
+    notes = settle_factors(schema, found.factors, census, coding)
     schema.labels = found.labels.values
     schema.constant = 0 if schema.chooser.intercept else None
     if schema.roles.outside is not None:
@@ -215,10 +214,7 @@ def learn(
     )
 
     as_given = options is not None and options.get("counts") == "as_given"
-    notes: list[Note] = [*cautions, *remarks]
     notes += schema.response.check_patterns(found.patterns, as_given)
-    for caution in cautions:
-        warn(caution, ValueWarning)
     if census.repeats.n_cases:
         notes.append(
             "Cases with a repeated alternative, each of whose rows counts as an alternative of "
