@@ -175,7 +175,8 @@ def _check_headers(
         for label in labels
         if locate([label], list(columns))[0] < 0
     }
-    starts = {fold(stem + sep): stem + sep for stem in spread if fold(sep)}
+    # Without a response, nothing else names an alternative whose every header is misspelt.
+    starts = {fold(stem + sep): stem + sep for stem in spread if fold(sep) and choice is None}
     for name in table.columns:
         if name in used or name in (choice, *id_columns([case])):
             continue

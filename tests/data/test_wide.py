@@ -121,7 +121,6 @@ def test_a_header_that_is_nearly_an_attributes(header, stems):
         ("cost.bus,cost.car,time.Bus,time.car", "'bus' and 'Bus' differ only"),
         ("cost.bus,cost.car,time.bus ,time.car", "'bus' and 'bus ' differ only"),
         ("cost.bus,cost.car,time.bus,time.bus", "'time.bus.1' is what pandas calls a second"),
-        ("cost.car,time.car,COST.tram,TIME.tram", "'COST.tram' differs from 'cost"),
     ],
 )
 def test_other_slips_in_a_header(header, message):
@@ -135,3 +134,10 @@ def test_another_separator_is_passed_as_advised():
     with pytest.raises(gl.DataError, match=r"Did you mean 'price_.*sep="):
         gl.wide_to_long(wide, "mode", ["price"])
     assert gl.wide_to_long(wide, "mode", ["price"], sep="_")["price"].tolist() == [2, 5]
+
+
+def test_a_header_that_only_begins_like_an_attributes():
+    wide = pd.DataFrame({"mode": ["car"], "time_bus": 2, "time_car": 5, "Time_Stamp": 9})
+    assert gl.wide_to_long(wide, "mode", ["time"], "_")["Time_Stamp"].tolist() == [9, 9]
+    with pytest.raises(gl.DataError, match="'Time_bus' differs from 'time_"):
+        gl.wide_to_long(wide.rename(columns={"time_bus": "Time_bus"}), None, ["time"], "_")

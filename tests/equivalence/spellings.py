@@ -281,6 +281,21 @@ def few_labels_and_many(study):
 
 
 @spelling()
+def zeros_and_blanks_that_a_term_fills_in(study):
+    """By hand, the blanks are already 0. Their effects are those of a term without a slope."""
+    table = study.table.assign(v=study.table["v"].where(study.table["alt"] != "d", 0.0))
+    study = replace(study, table=table, attributes=f"{study.attributes} + v.fillna(0)")
+    blank = replace(study, table=table.assign(v=table["v"].where(table["alt"] != "d")))
+    return study, replace(blank, unlike=r"\S+ .*\bv\b.*")
+
+
+@spelling()
+def repeats_refused_and_allowed(study):
+    """Where there are none. tests/data/test_repeats.py holds copies equal to distinct labels."""
+    return study, study.given(repeated=True)
+
+
+@spelling()
 def polars(study):
     return study, replace(study, fit_form=pl.from_pandas, new_form=pl.from_pandas)
 

@@ -11,8 +11,8 @@ import dask.dataframe as dd
 import pytest
 from distributed import Client, LocalCluster
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
+import gevlogit as gl
 from tests.estimation.test_dask import CLUSTERED, assert_equal_fits, split
 from tests.estimation.test_dask_layouts import assert_same_answer, scattered
 from tests.support import build, recorded
@@ -103,5 +103,5 @@ def test_a_mixed_logit_and_its_answers_on_a_cluster_that_loses_workers(client, t
         expected.welfare(policy, cost="price").population("village"),
         1e-6,
     )
-    with pytest.warns(ValueWarning, match="weighted by 'times', which this table lacks"):
+    with pytest.raises(gl.DataError, match="weighted by 'times', which this table lacks"):
         fit.shares(frame.drop(columns="times"))

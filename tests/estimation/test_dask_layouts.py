@@ -136,8 +136,7 @@ def test_rows_without_an_id(arrange, table):
     table = arrange(table.astype({"case": float}))
     blank = pd.DataFrame(np.nan, [5000, 5001], table.columns).astype({"alt": table["alt"].dtype})
     parts = [blank[:1], table[:502], blank[1:], table[502:]]
-    with pytest.warns(ValueWarning, match="Empty rows.*2"):
-        got, expected = assert_as_in_memory(files(parts), pd.concat(parts))
+    got, expected = assert_as_in_memory(files(parts), pd.concat(parts))
     assert_same_answer(got.predict(layout="long"), expected.predict(layout="long"))
     with pytest.raises(gl.DataError, match="no case for rows 5001"):
         build("MNLogit", files([table, blank[1:].assign(x=1.0)]))
