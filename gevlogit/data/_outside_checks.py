@@ -8,11 +8,14 @@ from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 
 
-def refuse_if_outside_left(*tables: Rows) -> None:
-    """Refuse to compare two tables of which only one has rows for the outside alternative."""
-    if len({rows.implied is None for rows in tables}) > 1:
+def refuse_if_outside_left(schema: Schema, *tables: Rows) -> None:
+    """Refuse to compare two tables of which only one has rows for the outside alternative.
+
+    If the fit's own table had none, a table without them plainly offers it everywhere.
+    """
+    if not schema.outside_implied and len({rows.implied is None for rows in tables}) > 1:
         raise DataError(
-            f"Only one of the two tables has rows for {show(tables[0].needs.outside)}. If it is on "
+            f"Only one of the two tables has rows for {show(schema.roles.outside)}. If it is on "
             "offer in both, list its rows in both or in neither. To withdraw it, fit with "
             "available= naming a column, and set that to 0 on its rows."
         )

@@ -105,7 +105,7 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
             check_table(schema, Census.of(rows))
     if not schema.roles.long:
         return [_one_row_per_chooser(schema, rows) for rows in tables]
-    refuse_if_outside_left(*tables)
+    refuse_if_outside_left(schema, *tables)
     if schema.roles.alt == POSITION:
         tables = (tables[0], *(_numbered_like(tables[0], rows) for rows in tables[1:]))
     alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])

@@ -49,7 +49,9 @@ def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
     populations = [after] if before is None else [after, before]
     same_cases = before is None or before.has_the_cases_of(after)
     if before is not None and same_cases and fit.model.schema.roles.outside is not None:
-        refuse_if_outside_left(*(population.some_rows() for population in populations))
+        refuse_if_outside_left(
+            fit.model.schema, *(population.some_rows() for population in populations)
+        )
     labels = after.alternatives.append(populations[-1].alternatives).unique()
     shown = _shown(labels, populations)
 

@@ -131,7 +131,7 @@ def _has_other_rows(model: Model, rows: Rows, counts: pd.DataFrame) -> Bools:
     A new alternative's row with a count of 0 leaves the sum whole, and so is passed over.
     """
     labels = [str(label) for label in model.schema.labels]
-    if model.tally.n_partial or model.schema.has_repeats:
+    if model.tally.n_partial or model.schema.roles.repeated:
         return np.zeros(len(rows.cases), dtype=bool)
     counted = counts["number"][counts["label"].isin(labels) | (counts["count"] > 0)]
     n_rows = np.bincount(np.append(counted, rows.closed_case), minlength=len(rows.cases))

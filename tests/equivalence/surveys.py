@@ -186,4 +186,4 @@ def clustered_counts_and_shares(study):
     mixed = table["choice"].where(table["case"] % 2 == 0, 0.9 * table["choice"] + 0.1 * even)
     study = replace(study, table=table.assign(choice=mixed))
     counts, shares = (replace(study, fit_options=own) for own in pooled_errors(study, "origin"))
-    return counts.given(counts=True), shares.given(shares=True)
+    return counts.given(counts="as_given"), shares.given(shares=True)
