@@ -2,6 +2,8 @@
 
 The constants c solve ``s(c, θ) = target``, so they are a function of the other parameters, with
 the slope ``−(∂s/∂c)⁻¹ ∂s/∂θ``. That slope replaces their own sampling error in the covariance.
+The shift of an added alternative that has a target is one more such constant. It has no entry in
+the full vector, so its slope is kept in `Model.shift_slopes`.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats
 from gevlogit.effects._averages import share_jet
 from gevlogit.effects._sample import case_weights
-from gevlogit.effects._targets import Targets, groups_of, moves_by_scale, read_targets
+from gevlogit.effects._targets import Targets, moves_by_scale, read_targets
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import loose_parameters
 from gevlogit.inference._doubts import warn_if_unsound
@@ -26,8 +28,8 @@ from gevlogit.specification._latent_classes import LatentClasses
 #: The relative error in a share at which the search stops, and the most that it may leave.
 _AIM, _TOLERANCE = 1e-13, 1e-9
 _MOST_STEPS, _MOST_HALVINGS, _LOT = 200, 40, 32
-#: The longest step, and that of a difference in a shift, in units of the overall scale.
-_LONGEST, _DIFFERENCE = 10.0, 1e-7
+#: The longest step, in units of the overall scale.
+_LONGEST = 10.0
 _TINY = 1e-300
 
 
@@ -58,23 +60,27 @@ class _Shares:
         scenario.schema = replace(scenario.schema, added=added)
         return scenario
 
-    def jet(self, x: Floats, directions: Floats) -> Floats:
-        """By alternative."""
+    def jet(self, x: Floats, directions: Floats, shift_slopes: dict[Any, Floats]) -> Floats:
+        """By group, with only those shifts following the parameters that ``shift_slopes`` has."""
         scenario, starts = self.at(x), range(0, max(len(directions), 1), _LOT)
+        scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
         jets = [share_jet(scenario, self.weights, directions[k : k + _LOT]) for k in starts]
-        return np.vstack([jets[0][0], *(jet[1:] for jet in jets)])
+        return np.vstack([jets[0][0], *(jet[1:] for jet in jets)]) @ self.targets.members.T
 
     def gaps(self, x: Floats) -> Floats:
         """The logarithm of each group's share over its target."""
-        shares = self.targets.members @ self.jet(x, self.directions[:0])[0]
+        shares = self.jet(x, self.directions[:0], {})[0]
         return np.log(np.maximum(shares, _TINY) / self.targets.shares)
 
-    def slopes(self, x: Floats, gaps: Floats) -> Floats:
+    def slopes(self, x: Floats) -> Floats:
         """Those of `gaps`, as (group, entry of x)."""
-        jet = self.jet(x, self.directions) @ self.targets.members.T
-        shifts = _DIFFERENCE * np.eye(len(x))[len(self.directions) :]
-        by_shift = [(self.gaps(x + step) - gaps) / _DIFFERENCE for step in shifts]
-        return np.vstack([jet[1:] / np.maximum(jet[0], _TINY), *by_shift]).T @ self.telling
+        rows = list(self.jet(x, self.directions, {}))
+        # The slope in a shift is what it adds along a direction that it follows. Any will do.
+        along = np.eye(1, len(self.scenario.full), self.scenario.model.parameters.overall)
+        for label in self.targets.shifted:
+            moving = self.jet(x, self.unit * along, {label: along[0]})
+            rows.append(moving[1] - self.jet(x, self.unit * along, {})[1])
+        return (np.array(rows[1:]) / np.maximum(rows[0], _TINY)).T @ self.telling
 
 
 def _steps(targets: Targets) -> Floats:
@@ -121,7 +127,7 @@ def _solve(shares: _Shares) -> Floats:
     for _ in range(_MOST_STEPS):
         if np.abs(gaps).max() < _AIM:
             break
-        found = _better(shares, x, gaps, -_least_squares(shares.slopes(x, gaps), gaps))
+        found = _better(shares, x, gaps, -_least_squares(shares.slopes(x), gaps))
         if found is None:
             break
         x, gaps = found
@@ -140,8 +146,11 @@ def _solve(shares: _Shares) -> Floats:
     return x
 
 
-def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
-    """The covariance's root, with the constants following the other parameters."""
+def _covariance(fit: Fit, shares: _Shares, x: Floats) -> tuple[Floats, dict[Any, Floats]]:
+    """The covariance's root, with the constants following the other parameters.
+
+    Also returns the slopes with which the calibrated shifts follow them.
+    """
     targets, root = shares.targets, fit.root.copy()
     tastes, free = fit.model.tastes, fit.parameters.free
     if isinstance(tastes, LatentClasses) and moves_by_scale(fit):
@@ -153,15 +162,27 @@ def _root(fit: Fit, shares: _Shares, x: Floats) -> Floats:
             )
             rows = np.isin(free, np.setdiff1d(entries, tastes.class_entries[0]))
             root[rows] += np.outer(moved[free][rows], relative[0] - relative[1])
-    directions = np.vstack([shares.directions, (fit.parameters.affine[1] @ root).T])
-    # A shift is taken as known, so an added alternative counts with the one that it is like.
-    members = groups_of(targets.moves, targets.members.sum(axis=0) > 0)
-    jet = np.matmul(shares.jet(x, directions), members.T)
-    own, others = np.split(jet[1:] / jet[0], [len(shares.directions)])
-    root[targets.constants] -= shares.steps @ _least_squares(own.T, others.T)
+    directions = (fit.parameters.affine[1] @ root).T
+    earlier = {a: row for a, row in fit.model.shift_slopes.items() if a not in targets.shifted}
+    jet = shares.jet(x, directions, earlier)
+    moves = -_least_squares(shares.slopes(x), (jet[1:] / jet[0]).T)
+    of_constants, of_shifts = np.split(moves, [len(shares.directions)])
+    root[targets.constants] += shares.steps @ of_constants
     # A constant that no other parameter bears on is left with mere rounding.
     root[np.linalg.norm(root, axis=1) < 1e-11 * np.linalg.norm(fit.root, axis=1)] = 0.0
-    return root
+    shift_rows = {label: directions @ slope for label, slope in earlier.items()}
+    shift_rows.update(zip(targets.shifted, shares.unit * of_shifts, strict=True))
+    return root, {label: _gradient(fit, root, row) for label, row in shift_rows.items()}
+
+
+def _gradient(fit: Fit, root: Floats, row: Floats) -> Floats:
+    """The gradient in the full vector of a quantity whose own row of ``root`` would be ``row``."""
+    errors = np.linalg.norm(root, axis=1)
+    varying = errors > 0
+    standardised = np.linalg.lstsq(root[varying].T / errors[varying], row, rcond=1e-11)[0]
+    gradient = np.zeros(len(fit.full))
+    gradient[np.asarray(fit.parameters.free)[varying]] = standardised / errors[varying]
+    return gradient
 
 
 def _notes(targets: Targets) -> list[str]:
@@ -176,11 +197,7 @@ def _notes(targets: Targets) -> list[str]:
             "constant from the others' mean, weighted by the targets."
         )
     if targets.shifted:
-        notes.append(
-            f"The shift of {first_few(targets.shifted)} was calibrated too. Standard errors take "
-            "it as known, so an added alternative's share and that of the one it is like have "
-            "errors, and only their sum has none."
-        )
+        notes.append(f"The shift of {first_few(targets.shifted)} was calibrated as a constant is.")
     return notes
 
 
@@ -200,11 +217,12 @@ def calibrate(fit: Fit, shares: Any, data: Any) -> Fit:
     # The targets pin down a constant that the data did not, unless it follows something as loose.
     undefined[constants] = (loose if len(targets.absent) else np.delete(loose, constants)).any()
     notes = _notes(targets)
+    root, shift_slopes = _covariance(fit, function, x)
     return replace(
         fit,
-        model=replace(fit.model, schema=solved.schema),
+        model=replace(fit.model, schema=solved.schema, shift_slopes=shift_slopes),
         full=solved.full,
-        root=_root(fit, function, x),
+        root=root,
         undefined=undefined,
         held=[k for k in fit.held if k not in fit.parameters.free[constants]],
         llf=np.nan,

@@ -17,8 +17,8 @@ from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quant
 from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.effects import _plot
-from gevlogit.effects._ratios import fieller
 from gevlogit.estimation._fit import Fit
+from gevlogit.inference._fieller import fieller
 from gevlogit.specification._order import ordered_labels
 
 _SAVED = ("estimate", "errors", "title", "quantity", "form", "notes", "denominator", "order")

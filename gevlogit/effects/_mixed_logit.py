@@ -19,9 +19,9 @@ from gevlogit.specification._utility import MixedUtility, Utility
 
 
 def is_mixed_logit(scenario: Scenario) -> bool:
-    """Whether tastes vary, with no nests, no parameters inside the terms and no scale by case."""
+    """Whether tastes vary, with no nests, and utility is linear in the coefficients alone."""
     model = scenario.model
-    curved = any(len(entries) for entries in model.nonlinear_entries)
+    curved = model.shift_slopes or any(len(entries) for entries in model.nonlinear_entries)
     return scenario.points.vary and len(model.nesting.nests) == 1 and not curved
 
 

@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from gevlogit._errors import DataError, first_few, suggest
+from gevlogit._errors import DataError, first_few, show, suggest
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import locate, not_found
+from gevlogit.data._values import differs_within, locate, not_found
 from gevlogit.effects._reach import ChoiceSets
 from gevlogit.effects._sample import by_label, case_weights
 from gevlogit.estimation._fit import Fit
@@ -56,13 +56,26 @@ def _constants(fit: Fit) -> Ints:
     schema, basis = fit.model.schema, fit.parameters.affine[1]
     own = fit.model.tastes.class_entries[:, [*constant_entries(schema), *_label_columns(schema)]]
     others = np.delete(basis, own.ravel(), axis=0)
-    constants = np.flatnonzero(~others.any(axis=0))
-    if not len(constants):
-        raise DataError(
-            "This fit has no estimated constants to move. Fit with them: take '| 0' out of the "
-            "formula, and the constants out of fixed= and constraints=."
-        )
-    return constants
+    return np.flatnonzero(~others.any(axis=0))
+
+
+def _name_dummies(scenario: Scenario) -> str:
+    """Advice on the 0/1 columns that mark alternatives in this table; empty if there are none."""
+    schema, offered = scenario.schema, scenario.offered
+    label, constants = scenario.labels[offered], _label_columns(schema)
+    remedies = {}
+    for k, column in enumerate(schema.generic.columns):
+        values = scenario.columns[k].T[offered]
+        marks = np.isin(values, (0, 1)).all() and not differs_within(label, values).any()
+        if marks and values.any() and k not in constants:
+            marked = scenario.alternatives[np.unique(label[values == 1])]
+            remedies[column.name] = f"only(1, {', '.join(map(show, marked))})"
+    if not remedies:
+        return ""
+    return (
+        f"Dummies such as {first_few(remedies)} are attributes, which calibration leaves alone. To "
+        f"make them constants, write them in the formula as {' + '.join(remedies.values())}."
+    )
 
 
 def moves_by_scale(fit: Fit) -> bool:
@@ -147,22 +160,24 @@ def _check_on_offer(targets: Floats, offered: Bools, labels: pd.Index) -> None:
         )
 
 
-def _group_shares(targets: Floats, members: Floats, moves: Floats, labels: pd.Index) -> Floats:
+def _group_shares(targets: Floats, members: Floats, moves: Floats, scenario: Scenario) -> Floats:
     """Each group's share. One group of several alternatives may take what the others leave."""
+    labels = scenario.alternatives
     alone, named = members.sum(axis=1) == 1, ~np.isnan(targets)
     single, tied = members[alone].any(axis=0), members[~alone].any(axis=0)
     levels = np.column_stack([moves[members.argmax(axis=1)], np.ones(len(members))])
     if (~alone).sum() > 1 or not alone.any() or np.linalg.matrix_rank(levels) < len(members):
         raise DataError(
             "The estimated constants are too few to set these alternatives' shares apart. Fit with "
-            "a constant for each alternative but the base, none of them fixed or constrained."
+            "a constant for each alternative but the base, none of them fixed or constrained. "
+            f"{_name_dummies(scenario)}".strip()
         )
     if (tied & named).any():
         raise DataError(
             f"{first_few(labels[tied])} have no estimated constants that set them apart, so they "
             f"cannot have a target each. Give targets for {first_few(labels[single])} alone, and "
             "these share the rest. Or fit with a constant for each, and give a target to any added "
-            "alternative."
+            f"alternative. {_name_dummies(scenario)}".strip()
         )
     if (single & ~named).any():
         raise ValueError(
@@ -201,6 +216,12 @@ def _check_reach(scenario: Scenario, members: Floats, shares: Floats) -> None:
 def read_targets(fit: Fit, scenario: Scenario, shares: Any) -> Targets:
     """Refuses targets that no constants can meet."""
     labels, constants = scenario.alternatives, _constants(fit)
+    if not len(constants):
+        remedy = _name_dummies(scenario) or (
+            "Fit with them: take '| 0' out of the formula, and the constants out of fixed= and "
+            "constraints=."
+        )
+        raise DataError(f"This fit has no estimated constants to move. {remedy}")
     targets = _read(shares, labels)
     offered = by_label(scenario, scenario.offered * case_weights(scenario)[:, None]) > 0
     _check_on_offer(targets, offered, labels)
@@ -214,13 +235,13 @@ def read_targets(fit: Fit, scenario: Scenario, shares: Any) -> Targets:
     absent = absent[[not (row == moves[offered]).all(axis=1).any() for row in absent]]
     shifted = labels.isin(list(scenario.schema.added)) & (targets > 0)
     with_shifts = np.column_stack([moves, np.eye(len(labels))[:, shifted]])
-    members = groups_of(with_shifts, offered)
-    wanted = _group_shares(targets, members, with_shifts, labels)
+    members = _groups_of(with_shifts, offered)
+    wanted = _group_shares(targets, members, with_shifts, scenario)
     _check_reach(scenario, members, wanted)
     return Targets(constants, levers, moves, absent, list(labels[shifted]), members, wanted)
 
 
-def groups_of(moves: Floats, offered: Bools) -> Floats:
+def _groups_of(moves: Floats, offered: Bools) -> Floats:
     """As `Targets.members`, the alternatives on offer that move alike."""
     group = np.unique(moves[offered], axis=0, return_inverse=True)[1].ravel()
     members = np.zeros((group.max() + 1, len(moves)))

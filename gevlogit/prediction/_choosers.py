@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError
+from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
@@ -63,10 +63,16 @@ def for_class(fit: Fit, number: Any) -> Fit:
     model = fit.model.of_classes([c])
     free, places = model.parameters.free, tastes.class_entries[c].tolist()
     slopes = tastes.class_jacobian(fit.full, c)[free] @ fit.parameters.affine[1]
-    note = (
+    notes: list[Note] = [
         f"These results are for class {c + 1} alone, as if every chooser belonged to it. Their "
         "standard errors allow for the whole model."
-    )
+    ]
+    if shifted := first_few(fit.model.shift_slopes):
+        text = (
+            f"The calibrated shift of {shifted} depends on every class, so the standard errors "
+            "of one class's shares and welfare take it as known."
+        )
+        notes.append(Finding("approximate inference", text).warn())
     return replace(
         fit,
         model=model,
@@ -78,8 +84,8 @@ def for_class(fit: Fit, number: Any) -> Fit:
         score=np.full(len(free), np.nan),
         bounds={places.index(k): ends for k, ends in fit.bounds.items() if k in places},
         maxima=[],
-        notes=[note, *fit.notes],
-        cautions=[*fit.cautions, note],
+        notes=[*notes, *fit.notes],
+        cautions=[*fit.cautions, *notes],
         known_llnull=np.nan,
         classes=None,
         class_number=c + 1,

@@ -122,10 +122,6 @@ def check_new_tables(model: Model, full: Floats, sources: Sequence[Pieces]) -> N
             inspect(model.schema, source.needs, source.tables)
 
 
-def check_market_sizes(model: Model, scenarios: Parts[Scenario]) -> None:
-    """Scenarios check their own sizes."""
-
-
 def paired(model: Model, full: Floats, sources: list[Pieces]) -> tuple[ManyParts[Piece], Reader]:
     """The tables side by side, and the fit's own beside them if it gives the first its weights."""
     n_tables = len(sources)

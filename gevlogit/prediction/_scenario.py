@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -282,7 +283,19 @@ class Scenario:
         if added := self.schema.added:
             shifts = [added.get(label, (None, 0.0))[1] for label in self.sample.alternatives]
             design.shifts = np.array(shifts)[self.labels[cases].T]
+        if self.model.shift_slopes:
+            self._add_shift_slopes(design, cases)
         return design
+
+    def _add_shift_slopes(self, design: Design, cases: Ints) -> None:
+        """Let the derivatives of utility take in how calibrated shifts follow the parameters."""
+        slopes, still = self.model.shift_slopes, np.zeros(len(self.full))
+        gradients = np.array([slopes.get(label, still) for label in self.sample.alternatives])
+        labels = self.labels[cases].T
+        empty = Design.of_columns({}, 0, design.n_labels, labels.shape)
+        for entry in np.flatnonzero(gradients.any(axis=0)).tolist():
+            slope = design.slopes.get(entry, empty)
+            design.slopes[entry] = replace(slope, shifts=gradients[labels, entry])
 
     def utility(self, cases: Ints, points: Points | None = None) -> Utility:
         return utility_at(self.design(cases), points or self.points)

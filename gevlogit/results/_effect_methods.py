@@ -304,12 +304,13 @@ class EffectMethods:
         Parameters
         ----------
         new_data : table
-            The same cases after the policy. Any column may change, and rows may be left out or
-            added; see `add_alternative`. It needs no response.
+            The same cases after the policy. Any column but a chooser variable may change, and rows
+            may be left out or added; see `add_alternative`. It needs no response.
         income : str
-            The income column, which may enter the formula in any way so long as every utility rises
-            with it. If it differs by alternative, the same sum is added to each. An alternative
-            whose utility is undefined at some income is not on offer at that income.
+            The income column. It must enter utility only as money left to spend, as in
+            ``np.log(income - price)``, or itself differ by alternative, when the same sum is added
+            to each. An alternative whose utility is undefined at some income is not on offer at
+            that income.
         cost : str
             In place of ``income``, a price in which utility is linear. The mean is the log-sum.
         measure : {"cv", "ev"}
@@ -329,7 +330,8 @@ class EffectMethods:
         Raises
         ------
         DataError
-            If the tables' cases differ, or utility does not rise with income where it must.
+            If the tables' cases differ, income is not money left to spend, utility does not rise
+            with it where it must, or the policy changes a chooser variable.
         ValueError
             If a nest's scale exceeds its parent's, so that the fit is not a distribution.
 

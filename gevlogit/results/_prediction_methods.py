@@ -54,6 +54,9 @@ class PredictionMethods:
     def surplus(self, data: Any = None) -> pd.Series:
         """Each case's expected maximum utility, ``S = δ (ln U + γ)``, in the units of utility.
 
+        Its level depends on ``base=``. So does a difference between two tables in which a chooser
+        variable differs; `welfare` values a policy and checks this.
+
         Parameters
         ----------
         data : DataFrame, optional

@@ -25,6 +25,8 @@ from tests.support import (
     recorded,
 )
 
+from .support import at_parameters
+
 TARGETS = pd.Series([0.5, 0.05, 0.15, 0.1, 0.2], LABELS)
 MARKET = grid(30, seed=8)
 DEARER = MARKET.assign(price=MARKET["price"] + (MARKET["alt"] == "a"))
@@ -166,10 +168,68 @@ def test_added_alternatives(kind):
     targets = pd.Series({**TARGETS * 0.7, "new": 0.3})
     found = added.calibrate(targets, wider).shares(wider)
     assert_allclose(found.estimate, targets, rtol=1e-9)
-    assert_allclose(found.bse, found.bse["new"] * targets.index.isin(["b", "new"]))
+    assert (found.bse == 0).all()
     assert "shift of 'new' was calibrated" in " ".join(str(found.summary()).split())
     with pytest.raises(gl.DataError, match="'b', 'new' have no estimated constants"):
         added.calibrate(TARGETS, wider)
+
+
+@pytest.mark.parametrize(
+    ("kind", "options"),
+    [
+        ("NestedLogit", {}),
+        ("MixedLogit", {}),
+        ("LatentClassLogit", {}),
+        ("MNLogit", {"numeraire": "price"}),
+        ("MNLogit", {"scale_by": "z"}),
+    ],
+)
+def test_errors_are_those_of_calibrating_an_added_alternative_again(kind, options):
+    fit = build(kind, clean_table(), **options).fit() if options else clean_fit(kind)
+    wider = pd.concat([MARKET, MARKET[MARKET["alt"] == "b"].assign(alt="new", x=0.5)])
+    dearer = wider.assign(price=wider["price"] + (wider["alt"] == "new"))
+    targets = pd.Series({**TARGETS * 0.7, "new": 0.3})
+
+    def calibrated(results):
+        return results.add_alternative("new", like="b").calibrate(targets, wider)
+
+    def answers(results):
+        effects = results.shares(dearer), results.elasticities("price", wider, own=True)
+        welfare = results.welfare(dearer, cost="price", data=wider).population().iloc[0]
+        return (
+            np.concatenate([*(effect.estimate for effect in effects), [welfare["mean"]]]),
+            np.concatenate([*(effect.bse for effect in effects), [welfare["mean_se"]]]),
+        )
+
+    # With a covariance of rank one, a standard error is the size of the slope along it.
+    direction = np.linalg.cholesky(fit.cov_params()).sum(axis=1)
+    high, low = (
+        answers(calibrated(at_parameters(fit, fit.params + h * direction)))[0]
+        for h in (1e-4, -1e-4)
+    )
+    moved = calibrated(at_parameters(fit, fit.params, direction[:, None]))
+    assert_allclose(answers(moved)[1], np.abs(high - low) / 2e-4, rtol=1e-5)
+
+    file = io.BytesIO()
+    calibrated(fit).save(file)
+    loaded = gl.load(io.BytesIO(file.getvalue()))
+    assert (loaded.shares(wider).bse == 0).all()
+    assert (loaded.calibrate(TARGETS, MARKET).shares(MARKET).bse == 0).all()
+
+
+def test_constants_written_as_dummies_are_named():
+    table = clean_table()
+    table = table.assign(**{f"is_{a}": 1 * (table["alt"] == a) for a in "bcde"})
+    formula = "choice ~ x + is_b + is_c + is_d + is_e | 0"
+    with pytest.raises(gl.DataError, match="'is_b', 'is_c', 'is_d', 'is_e'") as caught:
+        build("MNLogit", table, formula).fit().calibrate(TARGETS)
+    remedy = str(caught.value).rpartition("formula as ")[2].rstrip(".")
+    expected = build("MNLogit", table, "choice ~ x").fit().calibrate(TARGETS)
+    moved = build("MNLogit", table, f"choice ~ x + {remedy} | 0").fit().calibrate(TARGETS)
+    assert_allclose(moved.predict(), expected.predict(), rtol=1e-6)
+    mixed = build("MNLogit", table, "choice ~ x + only(1, 'b', 'c') + is_d | 0").fit()
+    with pytest.raises(gl.DataError, match=r"'is_d' are attributes.*only\(1, 'd'\)"):
+        mixed.calibrate(TARGETS)
 
 
 @pytest.mark.parametrize(
