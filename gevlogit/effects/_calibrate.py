@@ -216,7 +216,7 @@ def calibrate(fit: Fit, shares: Any, data: Any) -> Fit:
     undefined, loose = fit.undefined.copy(), loose_parameters(fit)
     # The targets pin down a constant that the data did not, unless it follows something as loose.
     undefined[constants] = (loose if len(targets.absent) else np.delete(loose, constants)).any()
-    notes = _notes(targets)
+    notes = [*_notes(targets), *scenario.findings]
     root, shift_slopes = _covariance(fit, function, x)
     return replace(
         fit,

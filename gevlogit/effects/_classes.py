@@ -68,10 +68,11 @@ def with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
 
 def class_shares(fit: Fit, data: Any) -> Effect:
     if data is None and fit.model.history is None:
-        statistic = own_shares(fit)
+        statistic, findings = own_shares(fit), []
     else:
-        statistic = _shares_in(fit, scenario_of(fit.model, fit.full, data))
-    notes, index = error_notes(fit), class_index(fit)
+        scenario = scenario_of(fit.model, fit.full, data)
+        statistic, findings = _shares_in(fit, scenario), scenario.findings
+    notes, index = [*error_notes(fit), *findings], class_index(fit)
     values, errors = with_errors(fit, statistic)
     shares = pd.Series(values, index, name="share")
     return Effect(

@@ -62,7 +62,8 @@ def shares(fit: Fit, data: Any, baseline: Any, progress: bool | None) -> Effect:
         )
         return (first - sum(others))[:, shown]
 
-    notes = error_notes(fit)
+    findings = dict.fromkeys(finding for p in populations for finding in p.findings)
+    notes = [*error_notes(fit), *findings]
     values, errors = propagate(fit, statistic, len(labels), progress)
     name = "share" if baseline is None else "change"
     if not same_cases:
@@ -104,7 +105,7 @@ def share_curve(
     def statistic(directions: Floats) -> Floats:
         return curves.total(partial(sums, directions))[..., shown]
 
-    notes = error_notes(fit)
+    notes = [*error_notes(fit), *population.findings]
     found, errors = propagate(fit, statistic, len(points) * len(shown), progress)
     name = str(column) if alternative is None else f"{column} of {alternative}"
     return Effect(

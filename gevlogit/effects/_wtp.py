@@ -78,7 +78,7 @@ def wtp(
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
     names, ratios = pd.Index([e.name for e in entries]), [e.ratio for e in entries]
-    notes: list[Note] = [*error_notes(fit)]
+    notes: list[Note] = [*error_notes(fit), *(scenario.findings if scenario else [])]
     classes = [Coefficients(*own, fit.full) for own in fit.model.tastes.classes(fit.full)]
     numbers = range(1, len(classes) + 1) if len(classes) > 1 else [fit.class_number]
     places = ["" if number is None else f" in class {number}" for number in numbers]

@@ -72,6 +72,6 @@ def for_own_data(model: Model, full: Floats, source: Partitions, question: Quest
 def for_new_data(model: Model, full: Floats, frame: Any, question: Question) -> Any:
     """The table is read through once now, since a worker's warnings would not reach the caller."""
     source, needs = new_partitions(model.schema, frame, question.response)
-    alternatives = inspect(model.schema, needs, source.tables)
+    alternatives = inspect(model.schema, needs, source.tables).alternatives
     task = _Task(model, full, question, model.schema, needs, alternatives)
     return source.lazy(task, by_row=question.by_row is not None)

@@ -125,8 +125,8 @@ def all_alternatives(schema: Schema, lists: Sequence[Sequence[Any]]) -> list[Any
     return known + sort_labels(seen.difference(known))
 
 
-def inspect(schema: Schema, needs: Needs, tables: list[Any]) -> list[Any]:
-    """Refuse, or warn of, what one would in the whole of a new table. Returns its alternatives."""
+def inspect(schema: Schema, needs: Needs, tables: list[Any]) -> Look:
+    """Refuse, or warn of, what one would in the whole of a new table. Returns what it holds."""
     found = each(partial(_look, schema, needs), tables)
     looks = some([look for look in found if look is not None])
     alternatives = all_alternatives(schema, [look.alternatives for look in looks])
@@ -134,7 +134,7 @@ def inspect(schema: Schema, needs: Needs, tables: list[Any]) -> list[Any]:
     check_table(schema, census)
     census.losses.report()
     refuse_pooled_terms(*schema.parts, case=schema.roles.case)
-    return alternatives
+    return Look(census, alternatives)
 
 
 # The same cases in several tables.

@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
+from gevlogit._findings import Finding
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._partitions import first_case
@@ -54,8 +55,10 @@ def _outline(partitioned: bool, scenario: Scenario) -> _Outline:
 
 
 class Population:
-    def __init__(self, model: Model, scenarios: Parts[Scenario]) -> None:
-        self.model, self.scenarios = model, scenarios
+    """``findings`` are those of reading a new table, for the notes of an answer."""
+
+    def __init__(self, model: Model, scenarios: Parts[Scenario], findings: list[Finding]) -> None:
+        self.model, self.scenarios, self.findings = model, scenarios, findings
         #: The one scenario of a table in memory.
         self.whole: Scenario | None = scenarios.value if isinstance(scenarios, OnePart) else None
 
@@ -107,19 +110,20 @@ def population_of(
     needs_baseline = before is not None and data is not None and has_market_sizes(model.schema)
     if not (is_partitioned(model, data) or (needs_baseline and is_partitioned(model, baseline))):
         sample = None if before is None or before.whole is None else before.whole.sample
-        return Population(model, OnePart(scenario_of(model, full, data, baseline=sample)))
+        scenario = scenario_of(model, full, data, baseline=sample)
+        return Population(model, OnePart(scenario), scenario.findings)
     sources = [pieces_of(model, data)]
     if needs_baseline:
         sources.append(pieces_of(model, baseline))
-    check_new_tables(model, full, sources[:1])
+    findings = check_new_tables(model, full, sources[:1])
     pieces, reader = paired(model, full, sources)
-    return Population(model, pieces.then(reader.scenario))
+    return Population(model, pieces.then(reader.scenario), findings)
 
 
-def check_new_tables(model: Model, full: Floats, sources: Sequence[Pieces]) -> None:
-    for source in sources:
-        if not source.is_own:
-            inspect(model.schema, source.needs, source.tables)
+def check_new_tables(model: Model, full: Floats, sources: Sequence[Pieces]) -> list[Finding]:
+    """Check each table that is not the fit's own, and return what was found in them."""
+    looks = [inspect(model.schema, new.needs, new.tables) for new in sources if not new.is_own]
+    return [finding for look in looks for finding in look.census.losses.findings()]
 
 
 def paired(model: Model, full: Floats, sources: list[Pieces]) -> tuple[ManyParts[Piece], Reader]:

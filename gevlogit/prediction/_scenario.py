@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases
+from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.data._limits import check_cells
@@ -66,6 +67,12 @@ class Scenario:
     @property
     def n_draws(self) -> int:
         return self.draws.shape[2]
+
+    @property
+    def findings(self) -> list[Finding]:
+        """What reading a new table in memory has warned of. The fit reports on its own table."""
+        rows = self.sample.rows
+        return rows.losses.findings() if rows.needs.new_data else []
 
     def at(self, full: Floats | None = None, draws: Floats | None = None) -> Scenario:
         """The same table at another full vector, or with other common draws."""

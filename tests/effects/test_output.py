@@ -1,12 +1,15 @@
 """Tables, figures and saving."""
 
+import io
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.support import LABELS, build, clean_fit, clean_table
@@ -48,6 +51,32 @@ def test_every_effect(odd, name):
     ax = Figure().subplots()
     assert effect.plot(ax=ax) is ax.figure
     ax.figure.draw_without_rendering()
+
+
+def test_a_summary_repeats_that_a_new_table_lost_cases():
+    fit, table = clean_fit("MNLogit"), clean_table()
+    table = table.assign(x=table["x"].where(table["case"] > 2))
+    calls = [
+        fit.shares,
+        lambda table: fit.shares(dd.from_pandas(table, 2)),
+        lambda table: fit.shares(baseline=table),
+        lambda table: fit.share_curve("z", [0], table),
+        lambda table: fit.wtp("price", table),
+    ]
+    for call in calls:
+        with pytest.warns(ValueWarning, match="3 cases were dropped"):
+            effect = call(table)
+        assert "3 cases were dropped" in " ".join(str(effect.summary()).split())
+
+
+def test_a_curve_needs_a_range():
+    fit, file = clean_fit("MNLogit"), io.BytesIO()
+    fit.save(file, remove_data=True)
+    bare, one = gl.load(io.BytesIO(file.getvalue())), clean_table().head(5)
+    with pytest.raises(gl.DataError, match="values="):
+        bare.share_curve("z", data=one)
+    curve = bare.share_curve("z", [0.5], one).estimate
+    np.testing.assert_allclose(curve, fit.predict(one.assign(z=0.5)))
 
 
 def test_intervals_are_labelled_by_row_and_column():

@@ -274,7 +274,8 @@ def one_class(fit):
 def known_choosers(fit):
     study, table = fit.study, fit.study.table
     known = fit.results.given_choices(study.new_form(table[table["case"] % 3 < 2]))
-    found = [effect(known.shares(study.baseline)), known.evaluate(study.baseline)["llf_per_choice"]]
+    later = study.new_form(table[table["case"] % 3 == 2])
+    found = [effect(known.shares(study.baseline)), known.evaluate(later)["llf_per_choice"]]
     if has_cost(fit):
         found.append(effect(known.wtp("price", study.baseline, columns=["x"])))
         found.append(known.welfare(study.policy, cost="price", data=study.baseline).mean())
