@@ -10,9 +10,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, name_cases, show, warn
+from gevlogit._errors import DataError, name_cases, show
 from gevlogit._progress import Progress
 from gevlogit._types import Ints
 from gevlogit.checking._cross_validate import (
@@ -20,11 +19,13 @@ from gevlogit.checking._cross_validate import (
     by_fold,
     check_whole_choosers,
     fit_options,
+    fold_units,
     own_table,
 )
 from gevlogit.checking._evaluate import choice_weights, totals_of
 from gevlogit.checking._tables import read_choices
 from gevlogit.data._dataset import Dataset
+from gevlogit.estimation._clusters import declared_chooser
 from gevlogit.estimation._estimate import FitOptions
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.estimation._model import Data
@@ -157,29 +158,66 @@ def _options_of(name: Hashable, fit: Fit) -> FitOptions:
     )
 
 
-def _shared_folds(fits: list[Fit], folds: int, seed: int, groups: Any) -> list[Ints]:
-    """The same folds for every fit, which keep whole the clusters or the panel that any has."""
-    clustered = [fit for fit in fits if "groups" in fit.cov_details]
-    if groups is None and clustered:
-        leader, groups = clustered[0], clustered[0].cov_details["groups"]
-    else:
-        leader = next((fit for fit in fits if fit.model.schema.roles.panel is not None), fits[0])
-    if groups is None and any(fit.cov_type == "cluster" for fit in fits):
-        warn(
-            "A fit's clusters were given as values, which it does not keep, so the folds may split "
-            "them. Pass them as groups=.",
-            ValueWarning,
+def _units(fit: Fit) -> Ints:
+    """What the folds must keep whole for a fit: its clusters, or else its choosers."""
+    own_table(fit.model)
+    if fit.cov_type == "cluster" and fit.clusters is None:
+        raise DataError(
+            "A fit's clusters were given as values, which its saved file did not keep, and the "
+            "folds must keep them whole. Pass them as groups=."
         )
+    return fold_units(fit.model, fit.clusters)
+
+
+def _shared_folds(fits: list[Fit], folds: int, seed: int, groups: Any) -> list[Ints]:
+    """The same folds for every fit. They keep whole the groups, or the largest units of any fit."""
+    if groups is None:
+        leader, units = min(((fit, _units(fit)) for fit in fits), key=lambda pair: pair[1].max())
+    else:
+        leader = next((fit for fit in fits if declared_chooser(fit.model) is not None), fits[0])
+        units = fold_units(leader.model, groups)
     table = own_table(leader.model)
-    fold, keys, found = assign_folds(table, folds, seed, groups), keys_of(table.rows.cases), []
+    # The fits have the same cases, but each may hold them in an order of its own.
+    by_key = assign_folds(table, units, folds, seed)[_key_order(table)]
+    shared = []
     for fit in fits:
-        own = own_table(fit.model)
-        found.append(np.empty_like(fold))
-        found[-1][keys_of(own.rows.cases).argsort(kind="stable")] = fold[
-            keys.argsort(kind="stable")
-        ]
-        check_whole_choosers(own, found[-1])
-    return found
+        fold = np.empty_like(by_key)
+        fold[_key_order(own_table(fit.model))] = by_key
+        check_whole_choosers(fit.model, fold)
+        shared.append(fold)
+    return shared
+
+
+def _key_order(table: Dataset) -> Ints:
+    return keys_of(table.rows.cases).argsort(kind="stable")
+
+
+def _effective_parameters(fit: Fit) -> float:
+    """tr(V0^-1 V): by how much, on average, the likelihood on new data falls short of the fit's.
+
+    V is the fit's covariance, and V0 the inverse of the information. NaN if V0 was not saved.
+    """
+    if not fit.is_sandwich:
+        return len(fit.parameters.free)
+    if fit.information_root is None:
+        return np.nan
+    errors = np.linalg.norm(fit.information_root, axis=1, keepdims=True)
+    errors[errors == 0] = 1.0
+    ratio = np.linalg.lstsq(fit.information_root / errors, fit.root / errors, rcond=None)[0]
+    # The criteria scale sample weights to a mean of 1, and the information with them.
+    return float((ratio**2).sum() / fit.model.tally.mean_sample_weight)
+
+
+def _criteria(fits: list[Fit]) -> pd.DataFrame:
+    """The likelihoods and criteria, adjusted too if any fit does not trust its likelihood."""
+    rows = [(len(f.parameters.free), f.llf, aic(f), bic(f), f.converged) for f in fits]
+    table = pd.DataFrame(rows, columns=["n_params", "llf", "aic", "bic", "converged"])
+    if any(fit.is_sandwich for fit in fits):
+        table["n_effective"] = [float(_effective_parameters(fit)) for fit in fits]
+        extra = table["n_effective"] - table["n_params"]
+        table["adjusted_aic"] = table["aic"] + 2 * extra
+        table["adjusted_bic"] = table["bic"] + np.log(fits[0].nobs) * extra
+    return table
 
 
 def _cross_validated(
@@ -209,7 +247,10 @@ def compare(
 ) -> pd.DataFrame:
     """A table of fits to the same choices, which need not be special cases of each other.
 
-    For k estimated parameters, ``aic = −2 llf + 2 k`` and ``bic = −2 llf + k ln nobs``.
+    For k estimated parameters, ``aic = −2 llf + 2 k`` and ``bic = −2 llf + k ln nobs``. These
+    take the observations as independent. If any fit has clustered or robust errors, choose by
+    ``adjusted_aic`` and ``adjusted_bic``, which put ``n_effective = tr(V₀⁻¹ V)`` in place of k.
+    V is the fit's covariance, and V₀ the inverse of the information.
 
     Parameters
     ----------
@@ -224,8 +265,8 @@ def compare(
     seed : int
         As for `MNLogit.cross_validate`.
     groups : str or array_like, optional
-        As for `MNLogit.cross_validate`. By default the folds keep whole any fit's column of
-        clusters, or else any fit's panel.
+        As for `MNLogit.cross_validate`. By default the folds keep whole the largest clusters or
+        choosers that any of the fits has.
     progress : bool, optional
         As for `MNLogit.fit`.
 
@@ -233,7 +274,7 @@ def compare(
     -------
     DataFrame
         A row for each fit, in the order given: ``n_params``, ``llf``, ``aic``, ``bic``,
-        ``converged``, and any held-out figures.
+        ``converged``, and any adjusted or held-out figures.
 
     Raises
     ------
@@ -255,8 +296,7 @@ def compare(
         raise ValueError("groups= says what the folds keep whole, so it goes with folds=.")
     records = {name: _own_record(fit) for name, fit in found.items()}
     _check_same(records, "were not fitted to the same cases")
-    rows = [(len(f.parameters.free), f.llf, aic(f), bic(f), f.converged) for f in found.values()]
-    tables = [pd.DataFrame(rows, columns=["n_params", "llf", "aic", "bic", "converged"])]
+    tables = [_criteria(list(found.values()))]
     if data is not None:
         tables.append(_held_out(found, data))
     if folds is not None:

@@ -11,9 +11,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, IdentificationError, check_keywords, first_few, warn
+from gevlogit._errors import DataError, IdentificationError, check_keywords, first_few
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
@@ -24,6 +23,7 @@ from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._outside import LISTED
 from gevlogit.data._tally import tally
 from gevlogit.data._values import differs_within
+from gevlogit.estimation._clusters import chooser_id, declared_chooser
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
 
@@ -38,9 +38,11 @@ def own_table(model: Model) -> Dataset:
     return model.data
 
 
-def check_whole_choosers(dataset: Dataset, codes: Ints) -> None:
+def check_whole_choosers(model: Model, codes: Ints) -> None:
     """Refuse a grouping of the cases that parts those of one of the panel's choosers."""
-    choosers, ids = dataset.choosers
+    if (panel := declared_chooser(model)) is None:
+        return
+    choosers, ids = code_cases(own_table(model).case_values(panel, "the panel"))
     split = np.unique(choosers[differs_within(choosers, codes)])
     if len(split):
         raise DataError(
@@ -49,27 +51,22 @@ def check_whole_choosers(dataset: Dataset, codes: Ints) -> None:
         )
 
 
-def _units(dataset: Dataset, groups: Any) -> Ints:
-    """For each case, the rank of the id that a fold keeps whole."""
-    roles, cases = dataset.schema.roles, dataset.rows.cases
-    if groups is not None:
-        units = code_cases(dataset.case_values(dataset.checked_id(groups), "groups"))[0]
-        check_whole_choosers(dataset, units)
-        return units
-    if roles.panel is None and roles.case is not None and cases.nlevels > 1:
-        warn(
-            "Each case counts as a chooser of its own, so one person's cases may fall in "
-            f"several folds. If {cases.names[0]!r} is the chooser, pass groups={cases.names[0]!r}.",
-            ValueWarning,
-        )
-    return dataset.choosers[0]
+def fold_units(model: Model, groups: Any) -> Ints:
+    """For each case, the rank of the id that a fold keeps whole: its group, or else its chooser."""
+    dataset = own_table(model)
+    if groups is None:
+        groups = chooser_id(model)
+    if groups is None:
+        return dataset.choosers[0]
+    units = code_cases(dataset.case_values(dataset.checked_id(groups), "groups"))[0]
+    check_whole_choosers(model, units)
+    return units
 
 
-def assign_folds(dataset: Dataset, folds: int, seed: int, groups: Any) -> Ints:
-    """Each case's fold, from 1. Cases of zero weight are in none, and have 0."""
+def assign_folds(dataset: Dataset, units: Ints, folds: int, seed: int) -> Ints:
+    """Deal `fold_units` into folds, from 1. Cases of zero weight are in none, and have 0."""
     if not (isinstance(seed, numbers.Integral) and seed >= 0):
         raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}.")
-    units = _units(dataset, groups)
     counted = np.ones(len(units), dtype=bool)
     for name in dataset.schema.roles.weights():
         counted &= dataset.rows.weight(name) > 0
@@ -122,7 +119,7 @@ def fit_options(given: Mapping[str, Any]) -> FitOptions:
     check_keywords("cross_validate", given, FitOptions.__annotations__)
     defaults = {**dict.fromkeys(FitOptions.__annotations__), "method": "newton", "rum": False}
     options = FitOptions(**{**defaults, **given})
-    replace(options).check(pseudo=False)
+    options.check()
     return replace(options, cov_type=None, cov_kwds=None, progress=False)
 
 
@@ -133,7 +130,7 @@ def by_fold(model: Model, fold: Ints, options: FitOptions) -> Iterator[tuple[Tot
     for number in range(1, fold.max() + 1):
         try:
             trained = _trained_on(model, whole, (fold != number) & (fold > 0))
-            fit = estimate(trained, replace(options))
+            fit = estimate(trained, options, with_errors=False)
         except IdentificationError as error:
             raise IdentificationError(
                 f"The model cannot be fitted without fold {number}, which may hold all the cases "
@@ -153,8 +150,8 @@ def cross_validate(
 ) -> pd.DataFrame:
     options = fit_options({**given, "seed": seed})
     if groups is None and given.get("cov_kwds"):
-        groups = given["cov_kwds"]["groups"]
-    fold, rows = assign_folds(own_table(model), folds, seed, groups), []
+        groups = given["cov_kwds"].get("groups")
+    fold, rows = assign_folds(own_table(model), fold_units(model, groups), folds, seed), []
     with Progress("Folds", folds, progress) as bar:
         for totals, converged in by_fold(model, fold, options):
             rows.append({**totals.figures(), "converged": converged})

@@ -17,7 +17,9 @@ from gevlogit.prediction._weights import refuse_lacking_weights
 
 def _as_data(model: Model, data: Any, weighted: bool) -> Data:
     schema = model.schema if weighted else model.schema.unweighted()
-    schema, names = replace(schema, kept_columns=[]), schema.array_names
+    # Where the likelihood takes a chooser's cases as independent, it needs no chooser.
+    roles = replace(schema.roles, cluster=None)
+    schema, names = replace(schema, roles=roles, kept_columns=[]), schema.array_names
     draws = model.tastes.n_points if model.tastes.is_random else None
     if not is_dask(data):
         table = as_table(data) if names is None else new_exog(data, names)

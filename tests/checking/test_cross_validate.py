@@ -1,13 +1,13 @@
 """Cross-validation, against fitting to each part of the table by hand."""
 
 import io
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.support import build, clean_fit, clean_table, recorded
@@ -104,10 +104,52 @@ def test_a_loaded_fit_is_fitted_again_under_its_own_options():
     assert_allclose(found["cv_llf"], expected["llf"].sum())
 
 
-def test_clusters_that_a_fit_forgot_are_asked_for():
-    fit = build("MNLogit", TABLE).fit(cov_type="cluster", cov_kwds={"groups": TABLE["person"]})
-    with pytest.warns(ValueWarning, match="Pass them as groups="):
-        gl.compare({"fit": fit}, folds=2)
+def test_clusters_given_as_values_stay_whole():
+    model = build("MNLogit", TABLE)
+    fit = model.fit(cov_type="cluster", cov_kwds={"groups": TABLE["person"]})
+    expected = model.cross_validate(2, groups="person")["llf"].sum()
+    assert_allclose(gl.compare({"fit": fit}, folds=2)["cv_llf"], expected)
+    forgetful = type(fit._results)(model, replace(fit._fit, cluster_codes=None))
+    with pytest.raises(gl.DataError, match="Pass them as groups="):
+        gl.compare({"fit": forgetful}, folds=2)
+    assert_allclose(gl.compare({"fit": forgetful}, folds=2, groups="person")["cv_llf"], expected)
+
+
+def test_folds_go_by_the_choosers_on_whom_errors_are_clustered():
+    table = TABLE.assign(resp=TABLE["case"] // 5, task=TABLE["case"] % 5)
+    plain = build("MNLogit", table)
+    expected = plain.cross_validate(2, groups="resp")
+    declared = build("MNLogit", table, panel="resp")
+    for model in (declared, build("MNLogit", table, case=["resp", "task"])):
+        assert_frame_equal(model.cross_validate(2), expected)
+    compared = gl.compare({"plain": plain.fit(), "declared": declared.fit()}, folds=2)
+    assert_allclose(compared["cv_llf"], expected["llf"].sum())
+    with pytest.raises(gl.DataError, match="would split the panel's choosers"):
+        declared.cross_validate(2, groups="case")
+    assert_allclose(declared.fit().evaluate(TABLE)["llf"], declared.fit().llf)
+    # Three values are too few to be choosers by default.
+    few = build("MNLogit", table, case=["village", "case"])
+    assert_frame_equal(few.cross_validate(2), plain.cross_validate(2))
+
+
+def test_criteria_are_not_fooled_by_repeated_choices():
+    """Copies of a chooser's case add nothing, so they multiply the effective parameters."""
+    once = TABLE.assign(resp=TABLE["case"], weight=7.0)
+    copies = pd.concat([once.assign(case=once["case"] + 1000 * k) for k in range(4)])
+    model = build("MNLogit", once)
+    robust, plain = model.fit(cov_type="HC0"), model.fit()
+    trace = np.trace(np.linalg.solve(plain.cov_params(), robust.cov_params()))
+    single = gl.compare({"robust": robust, "plain": plain})
+    assert_allclose(single["n_effective"], [trace, len(plain.params)])
+    assert_allclose(single["adjusted_aic"], -2 * plain.llf + 2 * single["n_effective"])
+    assert "n_effective" not in gl.compare({"plain": plain})
+
+    n = once["resp"].nunique()
+    repeated = gl.compare({"fit": build("MNLogit", copies, panel="resp").fit()})
+    # Clustered errors have a small-sample factor of about 1 + 1/n + k/nobs.
+    assert_allclose(repeated["n_effective"], 4 * trace, rtol=5 / n)
+    weighted = gl.compare({"fit": build("MNLogit", once, sample_weights="weight").fit()})
+    assert_allclose(weighted["adjusted_bic"], single.loc["robust", "adjusted_bic"])
 
 
 def test_closed_rows_and_lost_cases_stay_as_they_were():

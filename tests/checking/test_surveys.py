@@ -63,8 +63,6 @@ def test_ids_of_several_columns():
     expected = plain.cross_validate(2, groups="resp")
     assert_frame_equal(joint.cross_validate(2, groups="resp"), expected)
     assert_frame_equal(joint.cross_validate(2, groups=["resp", "task"]), plain.cross_validate(2))
-    with pytest.warns(ValueWarning, match="pass groups='resp'"):
-        joint.cross_validate(2)
 
     table = TABLE.assign(wave=TABLE["resp"] // 10, seat=TABLE["resp"] % 10)
     with recorded():

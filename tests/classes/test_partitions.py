@@ -38,12 +38,3 @@ def test_effects_and_welfare(variant, who):
     assert heard == told
     assert_frame_equal(got.population("old"), expected.population("old"), rtol=1e-7)
     assert got.summary().extra_txt == expected.summary().extra_txt
-
-
-@pytest.mark.slow
-def test_a_table_in_which_nobody_is_known():
-    fit, data = fitted("plain").given_choices(), table()
-    frame = split(data.assign(person=data["person"] + 1000), CUTS)
-    for call in (fit.shares, fit.predict):
-        (message,) = said(call, frame)[1]
-        assert message.startswith("None of this table's choosers")
