@@ -14,7 +14,7 @@ from gevlogit._figures import positions_in_order, tick_text
 from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.effects import _plot
 from gevlogit.estimation._fit import Fit
@@ -158,7 +158,8 @@ class Effect(Saveable, kind="effect"):
         """Answers by case as a column for each effect, and the row that each is from."""
         values, columns = self.margeff, self._estimate.columns
         if self._form == "case rows":
-            table = self._estimate.iloc[:, self._in_order(columns)].dropna(axis=1, how="all")
+            table = self._estimate.iloc[:, self._in_order(columns)]
+            table = table.loc[:, _with_figures(table)]
             return table, table.columns
         rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
         if ordered:
@@ -166,7 +167,7 @@ class Effect(Saveable, kind="effect"):
             values, rows, columns = values[:, down][:, :, across], rows[down], columns[across]
         names = [f"{row}, {column}" for row in rows for column in columns]
         table = pd.DataFrame(values.reshape(len(values), -1), columns=names)
-        kept = table.notna().any().to_numpy()
+        kept = _with_figures(table)
         return table.loc[:, kept], rows.repeat(len(columns))[kept]
 
     def _by_unit(self, rows: pd.Index) -> list[Ints]:
@@ -181,7 +182,10 @@ class Effect(Saveable, kind="effect"):
             frame = self._by_pair()[0].describe().drop("count").T
             notes.append("The table describes the cases, unweighted; summary_frame() lists them.")
         else:
-            frame = self.summary_frame(alpha, method=method).dropna(subset=[self._quantity])
+            frame = self.summary_frame(alpha, method=method)
+            # In a table, NaN mostly marks a pair that does not apply, and would swamp the rest.
+            if self._estimate.ndim > 1 and frame[self._quantity].notna().any():
+                frame = frame.dropna(subset=[self._quantity])
             if method == "fieller":
                 notes += ["The intervals are Fieller's.", *_unbounded(frame.iloc[:, -1], alpha)]
             if frame.index.nlevels > 1:
@@ -253,6 +257,12 @@ class Effect(Saveable, kind="effect"):
     @classmethod
     def _from_state(cls, state: dict[str, Any]) -> Effect:
         return cls(**state)
+
+
+def _with_figures(table: pd.DataFrame) -> Bools:
+    """The columns that are not wholly NaN; or all of them, if all are."""
+    filled = table.notna().any().to_numpy()
+    return filled if filled.any() else ~filled
 
 
 def _unbounded(upper: pd.Series, alpha: float) -> list[Finding]:

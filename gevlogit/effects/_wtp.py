@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._ratios import Coefficients, Ratio
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._valuers import Valuers
-from gevlogit.effects._wtp_entries import Entries
+from gevlogit.effects._wtp_entries import Entries, Entry
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences, depends_on_loose, error_notes
 from gevlogit.prediction._scenario import Scenario, scenario_of
@@ -77,8 +78,60 @@ def wtp(
     entries = Entries(fit, covariates, weights, fitted, codes, cost, by)(columns)
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
-    names, ratios = pd.Index([e.name for e in entries]), [e.ratio for e in entries]
     notes: list[Note] = [*error_notes(fit), *(scenario.findings if scenario else [])]
+    notes += [finding.warn() for finding in dict.fromkeys(f for e in entries for f in e.findings)]
+    figures = _figures(fit, scenario, entries, cost, quantile, progress)
+    notes += figures.notes
+
+    names = pd.Index([entry.name for entry in entries])
+    row = np.repeat(np.arange(len(entries)), [len(entry.groups) for entry in entries])
+    used, column = np.unique(np.concatenate([e.groups for e in entries]), return_inverse=True)
+    groups = groups[used] if len(used) else groups
+    table = np.full((4, len(names), len(groups)), np.nan)
+    table[:, row, column] = [figures.estimates, figures.errors, *figures.denominator]
+    if by is None:
+        estimate, errors = pd.Series(table[0, :, 0], names, name="wtp"), table[1, :, 0]
+    else:
+        estimate, errors = pd.DataFrame(table[0], names.rename("attribute"), groups), table[1]
+    return Effect(
+        estimate,
+        errors,
+        title=f"Willingness to pay, in {cost}"
+        + ("" if quantile is None else f": quantile {quantile:g}"),
+        quantity="wtp",
+        form="intervals",
+        notes=notes,
+        denominator=table[2:].reshape(2, -1) if figures.has_fieller else None,
+        order=display_order(fit, *dict.fromkeys(name.rpartition("[")[0] for name in names)),
+    )
+
+
+@dataclass
+class _Figures:
+    """The figures of some ratios, one group after another."""
+
+    estimates: Floats
+    errors: Floats
+    #: As `fieller` takes it, and whether that interval applies.
+    denominator: Floats
+    has_fieller: bool
+    notes: list[Note]
+
+
+def _figures(
+    fit: Fit,
+    scenario: Scenario | None,
+    entries: list[Entry],
+    cost: Any,
+    quantile: float | None,
+    progress: bool | None,
+) -> _Figures:
+    """Compute the entries' means, or else a quantile, with their standard errors."""
+    ratios = [entry.ratio for entry in entries if entry.ratio is not None]
+    if not ratios:
+        return _Figures(np.empty(0), np.empty(0), np.empty((2, 0)), True, [])
+    names = pd.Index([entry.name for entry in entries if entry.ratio is not None])
+    notes: list[Note] = []
     classes = [Coefficients(*own, fit.full) for own in fit.model.tastes.classes(fit.full)]
     numbers = range(1, len(classes) + 1) if len(classes) > 1 else [fit.class_number]
     places = ["" if number is None else f" in class {number}" for number in numbers]
@@ -118,27 +171,7 @@ def wtp(
             f"The effect of {cost}{place} is imprecise (z = {variances.max() ** -0.5:.1f}), so "
             + (_USE_CLASSES if by_class else _USE_FIELLER)
         )
-    if by is None:
-        estimate = pd.Series(estimates, index=names, name="wtp")
-    else:
-        row = np.repeat(np.arange(len(entries)), [len(entry.groups) for entry in entries])
-        used, column = np.unique(np.concatenate([e.groups for e in entries]), return_inverse=True)
-        table = np.full((4, len(entries), len(used)), np.nan)
-        table[:, row, column] = [estimates, errors, *denominator]
-        estimate = pd.DataFrame(table[0], names.rename("attribute"), groups[used])
-        errors, denominator = table[1], table[2:].reshape(2, -1)
-    stems = dict.fromkeys(name.rpartition("[")[0] for name in names)
-    return Effect(
-        estimate,
-        errors,
-        title=f"Willingness to pay, in {cost}"
-        + ("" if quantile is None else f": quantile {quantile:g}"),
-        quantity="wtp",
-        form="intervals",
-        notes=notes,
-        denominator=denominator if is_ratio and not by_class else None,
-        order=display_order(fit, *stems),
-    )
+    return _Figures(estimates, errors, denominator, is_ratio and not by_class, notes)
 
 
 def _valued_rows(

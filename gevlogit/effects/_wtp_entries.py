@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show
+from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Part
 from gevlogit.data._values import differs_within, encode
 from gevlogit.effects._changes import (
+    Change,
     changes_in,
     check_finite_design,
     derivative_in,
     is_binary,
     pick_columns,
+    undefined_rows,
 )
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._fillers import ignored, on_fillers, partners
@@ -32,9 +36,12 @@ class Entry:
     """One row of the table."""
 
     name: str
-    ratio: Ratio
+    #: None if the row has no figure.
+    ratio: Ratio | None
     #: The column of the table for each of the ratio's groups.
     groups: Ints
+    #: Why the figures of some other groups are undefined.
+    findings: list[Finding]
 
 
 class Entries:
@@ -64,6 +71,7 @@ class Entries:
             )
         check_finite_design(show(cost), price.slope)
         self.money = {k: -values for k, values in price.slope.items()}
+        self._undefined_money = undefined_rows(covariates, price)
 
     def __call__(self, columns: Any) -> list[Entry]:
         """Those of some data columns; by default of all, and of the constants."""
@@ -74,23 +82,25 @@ class Entries:
         moved = set(self.money)
         for name in attributes:
             for change in changes_in(self.covariates, name):
-                entries += self._of_attribute(name, change.name, change.slope)
+                entries += self._of_attribute(change)
                 moved |= change.slope.keys()
         return entries + list(self._of_other_terms(None if columns is None else chosen, moved))
 
-    def _of_attribute(self, column: Any, name: str, slope: DesignColumns) -> Iterator[Entry]:
+    def _of_attribute(self, change: Change) -> Iterator[Entry]:
+        column, name, slope = change.column, change.name, change.slope
         check_finite_design(show(column), slope)
         covariates, beside = self.covariates, self._attributes_beside(column)
+        split = partial(self._split, beside=beside, undefined=undefined_rows(covariates, change))
         read = covariates.among(self.schema.read_among().get(column))
         if self._differs_by_label(slope) or self._differs_by_label(self.money):
             for k, label in enumerate(self.schema.labels):
                 rows = read & (self.fitted == k)
-                yield from self._split(f"{name}[{label}]", slope, rows, (k, k), beside)
+                yield from split(f"{name}[{label}]", slope, rows, (k, k))
             return
         # Where utility ignores the attribute it has no value, and beside a filler no true one.
         unread = [ignored(covariates, column), *(on_fillers(covariates, column, b) for b in beside)]
         kept = ~np.any(unread, axis=0)
-        yield from self._split(name, slope, kept if kept.any() else read, (0, 0), beside)
+        yield from split(name, slope, kept if kept.any() else read, (0, 0))
 
     def _of_other_terms(self, chosen: list[Any] | None, moved: set[int]) -> Iterator[Entry]:
         """The coefficients, in money, of the terms that no attribute's value takes in.
@@ -143,15 +153,15 @@ class Entries:
         """
         schema, case, fitted = self.schema, self.covariates.case, self.fitted
         priced = self.covariates.among(schema.inside) & np.any(list(self.money.values()), axis=0)
-        if (rows & ~priced).any():
+        if (rows & ~priced).any() and priced.any():
             rows = priced & np.isin(case, case[rows])
         unit = {k: np.ones(len(rows))}
         if all(key % schema.n_columns < schema.n_generic for key in self.money):
-            yield from self._split(name, unit, rows, (label, label), [])
+            yield from self._split(name, unit, rows, (label, label))
             return
         for payer in np.unique(fitted[rows]):
             named = name if payer == label else f"{name}[{schema.labels[payer]}]"
-            yield from self._split(named, unit, rows & (fitted == payer), (label, payer), [])
+            yield from self._split(named, unit, rows & (fitted == payer), (label, payer))
 
     def _split(
         self,
@@ -159,12 +169,13 @@ class Entries:
         design: DesignColumns,
         kept: Bools,
         labels: tuple[int, int],
-        beside: list[Any],
+        beside: Sequence[Any] = (),
+        undefined: Sequence[tuple[Finding, Bools]] = (),
     ) -> Iterator[Entry]:
         """The entries for a change in the design on the rows ``kept``: one for each kind of row.
 
         ``labels`` say whose coefficients the change and money take. ``beside`` lists the other
-        attributes on which the change depends.
+        attributes on which the change depends, and ``undefined`` is its `undefined_rows`.
         """
         rows = np.flatnonzero(kept & (self.weights[self.covariates.case] > 0))
         if not len(rows):
@@ -176,8 +187,14 @@ class Entries:
             kinds = self._kinds(rows, [*beside, *self._attributes_beside(self.cost)])
         codes, suffixes = pd.factorize(kinds, sort=True)
         parts = np.split(codes.argsort(kind="stable"), np.bincount(codes).cumsum()[:-1])
+        reasons = [*undefined, *self._undefined_money]
         for suffix, part in zip(suffixes, parts, strict=True):
-            yield self._entry(name + suffix, value.take(part), money.take(part), rows[part])
+            group = self.groups[rows[part]]
+            lost = {finding: group[where[rows[part]]] for finding, where in reasons}
+            findings = [finding for finding, groups in lost.items() if len(groups)]
+            defined = part[~np.isin(group, np.concatenate([group[:0], *lost.values()]))]
+            ratio = self._ratio(value.take(defined), money.take(defined), rows[defined])
+            yield Entry(name + suffix, ratio, np.unique(self.groups[rows[defined]]), findings)
 
     def _kinds(self, rows: Ints, attributes: list[Any]) -> np.ndarray:
         """For each row, what its figure's name ends in, given the attributes that it depends on.
@@ -205,7 +222,9 @@ class Entries:
             kinds += np.array([pattern.format(name, x) for x in values], dtype=object)[codes[rows]]
         return kinds
 
-    def _entry(self, name: str, value: Marginal, money: Marginal, rows: Ints) -> Entry:
+    def _ratio(self, value: Marginal, money: Marginal, rows: Ints) -> Ratio | None:
+        if not len(rows):
+            return None
         if not (_varies(value) or _varies(money)):
             value, money = value.take(slice(1)), money.take(slice(1))
         columns, group = np.unique(self.groups[rows], return_inverse=True)
@@ -214,7 +233,7 @@ class Entries:
         cell = pd.factorize(case.astype(np.int64) * len(columns) + group)[0]
         shares = self.weights[case] / np.bincount(cell)[cell]
         shares /= np.bincount(group, shares)[group]
-        return Entry(name, Ratio(value, money, case, shares, group), columns)
+        return Ratio(value, money, case, shares, group)
 
     def _marginal(self, design: DesignColumns, rows: Ints, label: int) -> Marginal:
         schema, fit = self.schema, self.fit

@@ -196,7 +196,8 @@ def test_a_repeated_alternative_is_hit_by_the_sum_of_its_rows():
         {"case": 0, "alt": ["z1", "z2", "z1"], "x": [0, 0.5, 0], "choice": [1, 0, 0]}
     )
     with recorded():
-        fit = build("MNLogit", sampled, "choice ~ x | 0").fit({"x": 1.0}, maxiter=0)
+        model = build("MNLogit", sampled, "choice ~ x | 0", repeated=True)
+        fit = model.fit({"x": 1.0}, maxiter=0)
         found = fit.evaluate(case)
     assert_allclose(found[["llf", "hit_rate"]], [-np.log(2 + np.exp(0.5)), 1])
 

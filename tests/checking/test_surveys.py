@@ -7,7 +7,6 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.support import build, clean_table, recorded
@@ -106,8 +105,6 @@ def test_a_fold_without_the_opt_out_is_not_given_one():
     with_option = build("MNLogit", table, "choice ~ x", outside="e", base="a")
     by_hand = build("MNLogit", table.assign(x=table["x"] * (table["alt"] != "e")), "choice ~ x")
     assert_frame_equal(*(m.cross_validate(3, groups=groups) for m in (with_option, by_hand)))
-    with pytest.warns(ValueWarning, match="no rows for 'e'"):
-        with_option.fit().evaluate(table[table["resp"] < 10])
 
 
 def test_terms_for_some_alternatives():

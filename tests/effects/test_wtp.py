@@ -138,6 +138,23 @@ def test_every_term_is_valued(formula):
     assert_allclose(fit.wtp("price").estimate[expected.index], expected)
 
 
+def test_a_jump_leaves_no_value():
+    formula = "choice ~ price + w + x + only(np.where(x > 1, 1, 0), 'a')"
+    fit = build("MNLogit", clean_table(), formula).fit()
+    with pytest.warns(ValueWarning, match="jumps as 'x' moves"):
+        value = fit.wtp("price")
+    assert list(value.estimate.index[value.estimate.isna()]) == ["x[a]"]
+    assert_allclose(value.estimate["x[b]"], fit.params["x"] / -fit.params["price"])
+    assert "jumps as 'x' moves" in " ".join(str(value.summary()).split())
+
+    fit = build("MNLogit", clean_table(), "choice ~ x + np.where(price > 2, 1, 0)").fit()
+    for by in (None, "alt"):
+        with pytest.warns(ValueWarning, match="jumps as 'price' moves"):
+            value = fit.wtp("price", by=by)
+        assert value.summary_frame(method="fieller").isna().all(axis=None)
+        assert "Intercept[b]" in str(value.summary())
+
+
 def test_the_opt_out_is_valued_in_each_alternatives_own_money():
     fit = build("MNLogit", clean_table(), "choice ~ x | 1 | price", outside="e").fit()
     value = fit.wtp("price").estimate["Intercept[e][b]"]
