@@ -34,7 +34,7 @@ class MixedLogit(ChoiceModel):
         The law of each random coefficient, by its name or its term's: ``"normal"``,
         ``"lognormal"``, ``"-lognormal"`` (always negative), ``"triangular"`` or ``"uniform"``.
         ``sd[name]`` is a standard deviation: a uniform's half-width is √3 of it and a
-        triangular's √6. A lognormal's two parameters are those of its logarithm. A lognormal
+        triangular's √6. A lognormal has ``meanlog[name]`` and ``sdlog[name]``. A lognormal
         ``numeraire`` makes the scale random: ``u = exp(sd · z) (−price + ...)``.
     correlated : bool or list of str
         Correlate all the normal and lognormal coefficients, or those listed. ``params`` then holds
