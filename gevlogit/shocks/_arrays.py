@@ -11,12 +11,23 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 from scipy import special
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats
 
 _BLOCK_ENTRIES = 1 << 16
 _FEWEST_CASES = 32
+#: The most numbers in one working array, unless a single case needs more.
+MOST_AT_ONCE = 1 << 21
+#: About how many arrays of its largest size a calculation holds at one time.
+COPIES = 4
 #: How far from one a sum of shares may be; single precision meets it.
 SUM_TOLERANCE = 1e-6
+
+
+def lots(count: int, width: int) -> list[slice]:
+    """Split ``count`` items, of ``width`` numbers each, into runs that take bounded memory."""
+    size = max(MOST_AT_ONCE // max(width, 1), 1)
+    return [slice(start, start + size) for start in range(0, count, size)]
 
 
 def by_block(function: Callable[..., Floats], width: int, *arrays: NDArray[Any]) -> Floats:
@@ -29,11 +40,15 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: NDArray[Any])
     leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
     n = math.prod(leading)
     flat = [np.broadcast_to(a, leading + a.shape[-1:]).reshape(n, a.shape[-1]) for a in arrays]
-    step = max(_FEWEST_CASES, _BLOCK_ENTRIES // width)
+    step = max(_BLOCK_ENTRIES // width, min(_FEWEST_CASES, MOST_AT_ONCE // width), 1)
+    if width > MOST_AT_ONCE:
+        check_cells("The work on one case", (COPIES, width), "Use fewer alternatives.")
     with np.errstate(under="ignore", over="ignore"):
         for start in range(0, max(n, 1), step):
             block = function(*(a[start : start + step].T.copy() for a in flat))
             if start == 0:
+                if n > step:
+                    check_cells("The result", leading + block.shape[:-1], "Pass fewer cases.")
                 cases_last = block.ndim == 2 and np.isfortran(flat[0])
                 result = np.empty((n, *block.shape[:-1]), order="F" if cases_last else "C")
             result[start : start + step] = np.moveaxis(block, -1, 0)

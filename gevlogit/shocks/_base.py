@@ -8,8 +8,10 @@ from abc import ABC, abstractmethod
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import (
+    COPIES,
     SUM_TOLERANCE,
     locate,
     log,
@@ -269,6 +271,8 @@ class Shocks(ABC):
                     f"n_alternatives is {n_alternatives}, but this distribution has {width}."
                 )
             width = n_alternatives
+        held = (COPIES, *shape, width or 1)
+        check_cells("The draws, with their working copies,", held, "Draw them in several lots.")
         draws = self._formulas(width or 1).draw(np.random.default_rng(seed), math.prod(shape))
         return draws.reshape(shape if width is None else (*shape, width))[()]
 

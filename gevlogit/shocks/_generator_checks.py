@@ -7,6 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats
 from gevlogit.shocks._arrays import brief
 from gevlogit.shocks._generator import FLOOR, WIDE, Function, Generator, call
@@ -16,6 +17,8 @@ _POINTS = 61
 _MOST_CROSSED = 8
 #: What underflows lies deeper than this, and so has a probability below 1e-13.
 _LEAST_REACH = 30.0
+#: The numbers held for each pair of alternatives by `_check_smooth`, the largest of the checks.
+_HELD_BY_PAIR = 1000
 
 
 def read_generator(function: Function, width: int) -> Generator:
@@ -24,6 +27,11 @@ def read_generator(function: Function, width: int) -> Generator:
             "generator must be a function of y = exp(u), as in lambda y: y.sum(axis=-1), not a "
             f"{type(function).__name__}."
         )
+    check_cells(
+        "The test of the generator",
+        (_HELD_BY_PAIR, width, width),
+        "For this many alternatives use NestedGEV or CrossNestedGEV.",
+    )
     rng = np.random.default_rng(0)
     # The number of points differs from the width, so that a confusion of the axes shows.
     points = rng.normal(size=(width, _POINTS + (width == _POINTS)))

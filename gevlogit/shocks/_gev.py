@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import by_block, with_diagonal
+from gevlogit.shocks._arrays import by_block, lots, with_diagonal
 from gevlogit.shocks._base import Shocks, formulas_of
 from gevlogit.shocks._flow import Flow, Network
 from gevlogit.shocks._formulas import Formulas
@@ -69,14 +69,18 @@ class GEVFormulas(LogSumFormulas):
         return by_block(block, 2 * net.width, u, du)
 
     def jacobian(self, u: Floats) -> Floats:
-        net = self.network
-        directions = np.eye(u.shape[-1])[..., None]
+        net, width = self.network, u.shape[-1]
 
         def block(u: Floats) -> Floats:
             flow = Flow(net, u)
-            return with_diagonal(flow.derivative(directions, flow.paths()))
+            paths, own = flow.paths(), np.arange(width)
+            columns = [
+                flow.derivative(1.0 * (own[:, None] == own[some])[..., None], paths)
+                for some in lots(width, net.width * u.shape[1])
+            ]
+            return with_diagonal(columns[0] if len(columns) == 1 else np.hstack(columns))
 
-        return by_block(block, net.width * u.shape[-1], u)
+        return by_block(block, width * width, u)
 
     def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
         net = self.network

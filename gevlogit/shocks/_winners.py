@@ -14,9 +14,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._accuracy import report_inaccuracy
-from gevlogit.shocks._arrays import finite_or_zero, log, with_diagonal
+from gevlogit.shocks._arrays import COPIES, finite_or_zero, log, lots, with_diagonal
 from gevlogit.shocks._margins import RUNGS, Margin, Margins, sum_of_others
 from gevlogit.shocks._quadrature import Panels, Rule, refine
 
@@ -88,7 +89,14 @@ class Grid:
         """``∂ ln P_a / ∂u_b``, which is minus the mean of ``f_b / F_b`` given that a wins."""
         log_hazard = self._samples.log_pdf - finite_or_zero(self._samples.log_cdf)
         hazard = np.exp(np.minimum(log_hazard, 700.0))
-        return with_diagonal(-self.by_owner(np.einsum("akp,bkp->abp", self.weights, hazard)))
+        n_alternatives, n_cases = self._u.shape
+        total_shape = (n_alternatives, n_alternatives, n_cases)
+        check_cells("The work on the Jacobian", (COPIES, *total_shape), "Use fewer alternatives.")
+        total = np.zeros(total_shape)
+        for some in lots(len(self.panels), n_alternatives**2):
+            terms = np.einsum("akp,bkp->abp", self.weights[..., some], hazard[..., some])
+            total -= self.panels.take(some).by_owner(terms, n_cases)
+        return with_diagonal(total)
 
     def _sample(self, panels: _Stretches) -> _Samples:
         margins, u = self._margins, self._u[:, None, panels.owner]

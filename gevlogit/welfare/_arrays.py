@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks import Shocks
-from gevlogit.shocks._arrays import SUM_TOLERANCE, locate, not_negative, real
+from gevlogit.shocks._arrays import COPIES, SUM_TOLERANCE, locate, not_negative, real
 from gevlogit.welfare._distribution import Cases
 from gevlogit.welfare._utility import Curve, IndirectUtility
 
@@ -125,6 +126,9 @@ def by_point(
             f"{name} has shape {array.shape}, which does not broadcast with the cases' {shape}. "
             f"For several values in every case, give {name} the shape {(-1, *[1] * len(shape))}."
         ) from None
+    check_cells(
+        "The result, with its working copies,", (COPIES, *array.shape), f"Pass fewer {name}."
+    )
     order = np.argsort(cases, axis=None, kind="stable")
     found = function(array.ravel()[order].reshape(n_cases, array.size // n_cases))
     result = np.empty((array.size, *found.shape[2:]))

@@ -2,23 +2,26 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._findings import Finding, Kind
+from gevlogit._limits import check_cells
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._accuracy import collecting
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, lots
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._density import density
 from gevlogit.welfare._linear import first_moments
 from gevlogit.welfare._logsum import actual_shares, better_and_worse, logsum
 from gevlogit.welfare._moments import Moments, moments
+from gevlogit.welfare._population import pool_pairs
 from gevlogit.welfare._quantiles import quantiles, sum_tails
 from gevlogit.welfare._thresholds import Thresholds, find_thresholds
 from gevlogit.welfare._transitions import atoms, compensated, ordinary
@@ -47,6 +50,20 @@ class Cases:
     #: The cases at some positions, as a message names them.
     names: Callable[[Ints], Sequence[Any]]
     is_linear: bool = False
+
+
+class Lot(NamedTuple):
+    """Figures for some rows of a block, which are on the last axis of each array."""
+
+    #: Each row's case in the block, in ascending order, and its probability within that case.
+    cases: Ints
+    weights: Floats
+    figures: list[Floats]
+    error: Floats
+
+
+#: Takes the thresholds of some rows, and which they are, to figures and then their error.
+OfRows = Callable[[Thresholds, slice], list[Floats]]
 
 
 class CaseBlock:
@@ -90,6 +107,50 @@ class CaseBlock:
     def lump_sums(self, x: Floats) -> Floats:
         """By row, the value of T at which the sum reported is each case's ``x``."""
         return self.thresholds.snap(self.signs * x[self.rows.case])
+
+    def in_lots(self, view: str, answer: OfRows) -> Iterator[Lot]:
+        """Figures by choice for all the rows at once, or by pair of choices for a few at a time."""
+        utility = self.rows
+        size = n_rows = len(utility.rows)
+        if view == "both":
+            # A lot may take as much as the utilities do, so that a dense curve is not called often.
+            size = max(MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots, 1)
+        for start in range(0, n_rows, size):
+            rows = slice(start, start + size)
+            *figures, error = answer(self.thresholds.take(rows), rows)
+            yield Lot(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
+
+    def compensated(self, view: str) -> Iterator[Lot]:
+        """The probability of the choices in view, and the first moment of the sum with them."""
+
+        def answer(thresholds: Thresholds, rows: slice) -> list[Floats]:
+            joint = compensated(thresholds, view)
+            return [joint.mass, self.signs[rows] * joint.moment, joint.error]
+
+        return self.in_lots(view, answer)
+
+    def ordinary(self) -> Iterator[Lot]:
+        """The probability of each pair of choices with no lump sum. Each draw is a row."""
+        utility = self.utility
+        before, after = (u.reshape(len(u), -1) for u in (utility.reference, utility.current))
+        cases, weights = utility.rows.repeat(utility.n_draws), utility.weights.ravel()
+        for rows in lots(len(cases), utility.n_slots**2):
+            mass, error = ordinary(utility, before[:, rows], after[:, rows], self.tol)
+            yield Lot(cases[rows], weights[rows], [mass], error)
+
+    def by_case(self, parts: Iterable[Lot]) -> list[Floats]:
+        """The mean of each figure over a case's rows, and then their greatest error."""
+        totals: list[Floats] = []
+        errors = np.zeros(len(self.cases))
+        for cases, weights, figures, error in parts:
+            totals = totals or [np.zeros((*one.shape[:-1], len(errors))) for one in figures]
+            starts = np.flatnonzero(np.diff(cases, prepend=-1))
+            own = slice(cases[0], cases[-1] + 1)
+            for total, values in zip(totals, figures, strict=True):
+                terms = np.where(weights > 0, values * weights, 0.0)
+                total[..., own] += np.add.reduceat(terms, starts, axis=-1)
+            errors[own] = np.maximum(errors[own], np.maximum.reduceat(error, starts))
+        return [*totals, errors]
 
     def without_offer(self) -> Ints:
         """The cases in which nothing is on offer at any income."""
@@ -195,10 +256,9 @@ class Distribution:
 
         def in_general(block: CaseBlock) -> list[Floats]:
             self._require_offer(block)
-            found, rows = compensated(block.thresholds, view), block.rows
-            moment = rows.by_case(block.signs * found.moment)
-            return [rows.by_case(found.mass), moment, rows.worst(found.error)]
+            return block.by_case(block.compensated(view))
 
+        self._check_size(view)
         return self.recall(view, lambda: self._checked(self.gather("Transitions", answer)))
 
     @property
@@ -211,22 +271,24 @@ class Distribution:
     def joint_cdf(self, x: Floats, view: str) -> Floats:
         """Pr(sum ≤ x, the choices in view), as (case, point, choices)."""
 
-        def at(block: CaseBlock, t: Floats) -> tuple[Floats, Floats]:
-            up = block.signs > 0
-            window = np.where(up, -np.inf, t), np.where(up, t, np.inf)
-            found = compensated(block.thresholds, view, window)
-            return found.mass, found.error
+        def at(thresholds: Thresholds, t: Floats, signs: Floats) -> list[Floats]:
+            window = np.where(signs > 0, -np.inf, t), np.where(signs > 0, t, np.inf)
+            joint = compensated(thresholds, view, window)
+            return [joint.mass, joint.error]
 
         return self._checked(self._at_points("Joint distribution", at, x, view))[0]
 
     def pdf(self, x: Floats) -> Floats:
-        return self.joint_pdf(x, "first").sum(axis=2)
+        return self.joint_pdf(x, "neither")
 
     def joint_pdf(self, x: Floats, view: str) -> Floats:
         """The derivative of `joint_cdf` from the right, apart from its jumps."""
 
-        def at(block: CaseBlock, t: Floats) -> tuple[Floats, Floats]:
-            return density(block.thresholds, view, t, block.signs)
+        def at(thresholds: Thresholds, t: Floats, signs: Floats) -> list[Floats]:
+            if view == "neither":
+                by_choice, error = density(thresholds, "first", t, signs)
+                return [by_choice.sum(axis=0), error]
+            return [*density(thresholds, view, t, signs)]
 
         found, error = self._at_points("Density", at, x, view)
         rough = error > max(self.tol, _ROUGH_DENSITY)
@@ -246,11 +308,39 @@ class Distribution:
         """From the first choice to the second, with no lump sum."""
 
         def answer(block: CaseBlock) -> list[Floats]:
-            utility = block.utility
-            mass, error = ordinary(utility, utility.reference, utility.current, self.tol)
-            return [utility.mix(mass), error.max(axis=1)]
+            return block.by_case(block.ordinary())
 
+        self._check_size("both")
         return self.recall("ordinary", lambda: self._checked(self.gather("Transitions", answer))[0])
+
+    def pooled_transitions(
+        self, compensated: bool, codes: Ints, n_codes: int, weights: Floats
+    ) -> Floats:
+        """The weighted sum over the cases of the probability of each pair of codes.
+
+        ``codes`` is (case, slot). The cases' own matrices are kept only if they are small.
+        """
+        check_cells("The table of transitions", (n_codes, n_codes), "Use fewer alternatives.")
+        known = ("both" if compensated else "ordinary") in self.answers
+        if known or self.n_cases * self.cases.n_slots**2 <= _KEPT:
+            pairs = self.by_choice("both")[0] if compensated else self.ordinary_transitions
+            return pool_pairs(pairs, codes, n_codes, weights)
+        total = np.zeros((n_codes, n_codes))
+
+        def answer(block: CaseBlock) -> list[Floats]:
+            errors = np.zeros(len(block.cases))
+            if not weights[block.cases].any():
+                return [errors]
+            if compensated:
+                self._require_offer(block)
+            for lot in block.compensated("both") if compensated else block.ordinary():
+                cases, pairs = block.cases[lot.cases], np.moveaxis(lot.figures[0], -1, 0)
+                total[:] += pool_pairs(pairs, codes[cases], n_codes, weights[cases] * lot.weights)
+                np.maximum.at(errors, lot.cases, lot.error)
+            return [errors]
+
+        self._checked(self.gather("Transitions", answer))
+        return total
 
     @property
     def logsum(self) -> Floats:
@@ -366,21 +456,33 @@ class Distribution:
     def _at_points(
         self,
         label: str,
-        at: Callable[[CaseBlock, Floats], tuple[Floats, Floats]],
+        at: Callable[[Thresholds, Floats, Floats], list[Floats]],
         x: Floats,
         view: str,
     ) -> list[Floats]:
-        """Gather figures by choice and their errors, which ``at`` gives for a lump sum by row."""
+        """Gather figures by choice and their errors, from ``at(thresholds, lump sums, signs)``."""
         if not x.size:
-            choices = (self.cases.n_slots,) * (1 + (view == "both"))
-            return [np.empty(x.shape + choices), np.zeros(self.n_cases)]
+            return [np.empty(x.shape + self._choices(view)), np.zeros(self.n_cases)]
+        self._check_size(view, x.shape[1])
+
+        def at_one(block: CaseBlock, t: Floats) -> list[Floats]:
+            signs = block.signs
+            return block.by_case(block.in_lots(view, lambda some, k: at(some, t[k], signs[k])))
 
         def answer(block: CaseBlock) -> list[Floats]:
-            found = [at(block, block.lump_sums(column)) for column in x[block.cases].T]
-            values, errors = map(np.array, zip(*found, strict=True))
-            return [block.rows.by_case(values), block.rows.worst(errors.max(axis=0))]
+            by_point = [at_one(block, block.lump_sums(column)) for column in x[block.cases].T]
+            values, errors = map(np.array, zip(*by_point, strict=True))
+            return [values, errors.max(axis=0)]
 
         return self._integrate(label, answer)
+
+    def _choices(self, view: str) -> tuple[int, ...]:
+        """The shape of a case's figures for the choices in view."""
+        return (self.cases.n_slots,) * {"neither": 0, "both": 2}.get(view, 1)
+
+    def _check_size(self, view: str, n_points: int = 1) -> None:
+        shape = (COPIES, self.n_cases * n_points, *self._choices(view))
+        check_cells("The answer by case, with its working copies,", shape, "Pass fewer cases.")
 
     def _by_state(
         self, label: str, pair: Callable[[IndirectUtility], list[Floats]]

@@ -27,6 +27,8 @@ def check_money_left(scenario: Scenario, income: Hashable) -> None:
     It does if it differs by alternative, or if income and price enter only by their difference.
     """
     schema, same_in_case = scenario.schema, _same_in_case(scenario)
+    if _is_held_by_case(scenario, income):
+        same_in_case.add(income)
     if income not in same_in_case:
         return
     terms = _Terms(income, same_in_case)
@@ -96,6 +98,20 @@ def _same_in_case(scenario: Scenario) -> set[Hashable]:
         used = schema.generic.data_columns() + schema.specific.data_columns()
         names = [name for name in used if scenario.sample.rows.is_steady(name)]
     return {*names, *schema.chooser_columns()}
+
+
+def _is_held_by_case(scenario: Scenario, name: Hashable) -> bool:
+    """Whether a chooser variable passed for an attribute because a coefficient of it was held.
+
+    The fit does not record if a column that is alone in a term differs between alternatives. It
+    must have, unless ``fixed=`` stood in for what the choices could not tell.
+    """
+    schema = scenario.schema
+    entries = schema.generic.using(name)
+    for k in schema.specific.using(name):
+        entries += schema.coefficients_of(len(schema.chooser.columns) + k).tolist()
+    is_held = not np.isin(entries, scenario.model.parameters.free).all()
+    return is_held and scenario.sample.rows.is_steady(name)
 
 
 def _is_in_only(factor: Factor) -> bool:

@@ -6,6 +6,7 @@ sharply it drops, the drop shows at the points and the panel is halved.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -15,6 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._arrays import MOST_AT_ONCE
 from gevlogit.shocks._quadrature import Panels, Rule, refine
 from gevlogit.welfare._thresholds import Thresholds
 from gevlogit.welfare._utility import EPS
@@ -82,8 +84,11 @@ def integrate(
     for start, stop in pairwise(
         np.searchsorted(panels.owner, np.linspace(0, n_rows, n_groups + 1))
     ):
-        if start < stop:
-            group = panels.take(slice(start, stop))
+        # With many alternatives even a few rows have too many panels. Each part then takes every
+        # so many of them, and so spans the range as the whole does.
+        n_parts = math.ceil((stop - start) * width / max(MOST_AT_ONCE, 4 * utility.current.size))
+        for first in range(start, min(start + n_parts, stop)):
+            group = panels.take(slice(first, stop, n_parts))
             group, parts = refine(group, sample, _relative_errors, thresholds.tol / 2, most)
             for total, terms in zip(totals, (*parts, np.abs(parts.value)), strict=True):
                 total += group.by_owner(terms, n_rows)

@@ -19,6 +19,12 @@ def pool(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
     return np.bincount(codes[k].ravel(), terms.ravel(), n_codes).astype(float, copy=False)
 
 
+def pool_pairs(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
+    """`pool` for values that are (case, slot, slot), as (code, code)."""
+    pairs = codes[:, :, None].astype(np.intp) * n_codes + codes[:, None]
+    return pool(values, pairs, n_codes**2, weights).reshape(n_codes, n_codes)
+
+
 @dataclass
 class GroupSums:
     """Weighted sums for groups of cases, which are on the first axis of each array."""

@@ -13,10 +13,10 @@ from numpy.typing import ArrayLike
 from gevlogit._errors import DataError, check_option, show, suggest
 from gevlogit._figures import positions_in_order
 from gevlogit._findings import Note
+from gevlogit._limits import check_cells
 from gevlogit._storage import Saveable
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import append_level
-from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies, number_copies
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import doubts
@@ -118,8 +118,13 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             Give each case's probabilities instead.
         """
         check_option("by_case", by_case, (True, False))
-        pairs = self._transitions(compensated)
-        return self._label(pairs, "probability") if by_case else self._pool(pairs)
+        check_option("compensated", compensated, (True, False))
+        if by_case:
+            return self._label(self._transitions(compensated), "probability")
+        return self._distribution.recall(
+            f"transitions {compensated}",
+            lambda: self._pooled_transitions(compensated, self._weights),
+        ).copy()
 
     def compensated_shares(self, *, by_case: bool = False) -> Any:
         """The share of the population that makes each compensated choice; or by case."""

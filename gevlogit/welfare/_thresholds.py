@@ -11,6 +11,7 @@ coefficients. They are then found once, and the draws share the points of every 
 
 from __future__ import annotations
 
+import copy
 from contextlib import nullcontext
 
 import numpy as np
@@ -75,6 +76,15 @@ class Thresholds:
         first, last = self.bounds()
         self.high = np.maximum(np.minimum(ends[1], last), ends[-1])
         self.low = np.minimum(np.maximum(ends[-1], first), self.high)
+
+    def take(self, rows: slice) -> Thresholds:
+        """Those of some of the rows."""
+        other = copy.copy(self)
+        other.utility, other.values = self.utility.take(rows), self.values[:, rows]
+        other.direction, other.falling = self.direction[rows], self.falling[rows]
+        other.low, other.high = self.low[rows], self.high[rows]
+        other.endless = {side: flags[rows] for side, flags in self.endless.items()}
+        return other
 
     def bounds(self) -> tuple[Floats, Floats]:
         """The least and the greatest value of T."""

@@ -15,7 +15,9 @@ from functools import partial
 
 import numpy as np
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._arrays import COPIES, lots
 from gevlogit.welfare._integrals import RULE, Nodes, integrate
 from gevlogit.welfare._moments import power_tail
 from gevlogit.welfare._thresholds import NEGLIGIBLE, RATIO, Thresholds
@@ -39,6 +41,12 @@ def compensated(thresholds: Thresholds, view: str, window: Window | None = None)
     n_slots, n_rows = thresholds.values.shape
     start, stop = window or (np.full(n_rows, -np.inf), np.full(n_rows, np.inf))
     shape = (n_slots, n_slots) if view == "both" else (n_slots,)
+    if view == "both":
+        # Each row has a probability and a moment, and each point of a panel a density.
+        held = COPIES * (2 * n_rows + len(RULE.points))
+        check_cells(
+            "The work on pairs of choices", (held, *shape), "Use fewer alternatives or draws."
+        )
 
     panels = thresholds.panels(np.clip(start, low, high), np.clip(stop, low, high))
     density = partial(_density, thresholds, view)
@@ -50,8 +58,8 @@ def compensated(thresholds: Thresholds, view: str, window: Window | None = None)
     mass += points[0]
     moment += points[1]
     for side, end in ((-1, start), (1, stop)):
-        rows = np.flatnonzero(thresholds.endless[side] & (side * end == np.inf) & (start < stop))
-        if len(rows) and not utility.is_linear:
+        endless = thresholds.endless[side] & (side * end == np.inf) & (start < stop)
+        for rows in _in_lots(utility, np.flatnonzero(endless & (not utility.is_linear))):
             far = thresholds.far(rows, side)
             last, nearer = (
                 _keep(_beyond(thresholds, rows, t, side), view) for t in (far, far / RATIO)
@@ -93,8 +101,7 @@ def atoms(thresholds: Thresholds, view: str, window: Window) -> tuple[Floats, Fl
         if utility.is_linear:
             continue
         leaps = here[..., None] & is_leap(utility, lower, utilities)
-        k = np.flatnonzero(leaps.any(axis=(0, 2)))
-        if len(k):
+        for k in _in_lots(utility, np.flatnonzero(leaps.any(axis=(0, 2)))):
             upper = np.where(leaps, utilities, lower)[:, k]
             moved = _switches(thresholds, lower[:, k], upper, shares[:, k], ~active[:, k])
             moved = utility.mix(moved, rows[k])
@@ -106,6 +113,11 @@ def atoms(thresholds: Thresholds, view: str, window: Window) -> tuple[Floats, Fl
     mass[diagonal] += stay
     moment[diagonal] += np.where(np.isfinite(values), stay * values, 0.0)
     return mass, moment
+
+
+def _in_lots(utility: IndirectUtility, rows: Ints) -> list[Ints]:
+    """As many rows at a time as can have a matrix over pairs of slots for each draw."""
+    return [rows[some] for some in lots(len(rows), utility.n_slots**2 * utility.n_draws)]
 
 
 def is_leap(utility: IndirectUtility, reference: Floats, at_threshold: Floats) -> Bools:
@@ -152,8 +164,13 @@ def switching_rates(
         return np.moveaxis(found, -1, 0)
 
     if view == "both":
-        jacobian = np.moveaxis(utility.shocks.jacobian(slots_last(h)), (-2, -1), (0, 1))
-        return -utility.mix(jacobian * slopes, rows) * waiting[:, None]
+        weights = utility.weights[rows]
+        weighted = np.where(weights > 0, slopes * -weights, 0.0)
+        rates = 0.0
+        for draws in lots(utility.n_draws, utility.n_slots * h[..., 0].size):
+            jacobian = utility.shocks.jacobian(slots_last(h[..., draws]))
+            rates += np.einsum("...dij,j...d->ij...", jacobian, weighted[..., draws])
+        return rates * waiting[:, None]
     if view == "first":
         return (-utility.mix(derivative(slopes), rows) * waiting)[:, None]
     return -utility.mix(derivative(1.0 * waiting[..., None]) * slopes, rows)[None]

@@ -113,6 +113,20 @@ class IndirectUtility:
         other.row_weights = totals.reshape(n_cases, -1)
         return other
 
+    def take(self, rows: slice) -> IndirectUtility:
+        """Some of the rows alone. They need not be whole cases, so `by_case` does not apply."""
+        other = copy.copy(self)
+        for name in ("step", "falling"):
+            vars(other).pop(name, None)
+        other.reference, other.current, other.slopes, other.noise = (
+            values[:, rows] for values in (self.reference, self.current, self.slopes, self.noise)
+        )
+        other.case, other.income = self.case[rows], self.income[rows]
+        other.direction, other.weights = self.direction[rows], self.weights[rows]
+        other.draws = None if self.draws is None else self.draws[rows]
+        other.rows = np.arange(len(other.case))
+        return other
+
     def _in_groups(self, size: int) -> tuple[Ints, Floats]:
         """Each case's draws by slope, and their weights. Copies of no weight fill the groups up."""
         order = np.argsort(self.direction * np.abs(self.slopes).max(axis=0), axis=1)

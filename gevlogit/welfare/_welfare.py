@@ -259,7 +259,7 @@ class Welfare:
         if case is not None:
             weights = np.zeros(len(weights))
             weights[self._position(case)] = 1.0
-        transitions = self._pool(self._transitions(True), weights)
+        transitions = self._pooled_transitions(True, weights)
         order = self._in_order(transitions.index)
         transitions = transitions.iloc[order, order]
         return draw(
@@ -330,17 +330,17 @@ class Welfare:
     def _orient(self, pairs: Floats) -> Floats:
         return pairs if self.measure == "cv" else pairs.swapaxes(1, 2)
 
-    def _pool(self, values: Floats, weights: Floats | None = None) -> Any:
-        """The weighted mean over the cases of figures by slot or by pair, labelled."""
-        weights = self._weights if weights is None else weights
-        names, codes = self._alternatives, self._codes
-        if values.ndim == 2:
-            return pd.Series(pool(values, codes, len(names), weights) / weights.sum(), index=names)
-        pairs = codes[:, :, None] * len(names) + codes[:, None]
-        sums = pool(values, pairs, len(names) ** 2, weights).reshape(len(names), -1)
-        return pd.DataFrame(
-            sums / weights.sum(), index=names.rename("before"), columns=names.rename("after")
-        )
+    def _pool(self, values: Floats) -> pd.Series:
+        """The weighted mean over the cases of figures by slot, labelled."""
+        names, weights = self._alternatives, self._weights
+        return pd.Series(pool(values, self._codes, len(names), weights) / weights.sum(), names)
+
+    def _pooled_transitions(self, compensated: bool, weights: Floats) -> pd.DataFrame:
+        """The weighted mean over the cases of `transitions`, labelled."""
+        names = self._alternatives
+        sums = self._distribution.pooled_transitions(compensated, self._codes, len(names), weights)
+        shares = self._orient(sums[None])[0] / weights.sum()
+        return pd.DataFrame(shares, index=names.rename("before"), columns=names.rename("after"))
 
     # A fitted model's result replaces what follows.
 
@@ -401,7 +401,7 @@ def examine_cases(distribution: Distribution, measure: str) -> Floats:
     of those with no mean, and of those with no variance.
     """
     distribution.report_divergence(1, NAMES[measure])
-    if not distribution.cases.is_linear:
+    if not (distribution.cases.is_linear or distribution.diverging(1).any()):
         distribution.report_divergence(2, NAMES[measure], warn=False)
     wrong_sign = distribution.reversed_share().sum() if distribution.n_draws > 1 else 0.0
     return np.array([wrong_sign, *(distribution.lacks_moment(order).sum() for order in MOMENTS)])

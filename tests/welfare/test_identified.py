@@ -60,6 +60,21 @@ def test_income_that_is_not_money_left(people, terms, message):
 
 
 @pytest.mark.parametrize(
+    ("terms", "held"),
+    [("+ np.log(income)", "np.log(income)"), ("+ income", "income"), ("| 1 | income", "income[a]")],
+)
+def test_a_fixed_coefficient_does_not_make_income_money(people, terms, held):
+    fit = build("MNLogit", people, f"choice ~ price {terms}", fixed={held: 5}).fit()
+    with pytest.raises(gl.DataError, match="no price is taken"):
+        fit.welfare(people, income="income")
+
+
+def test_money_left_as_the_numeraire(people):
+    fit = build("MNLogit", people, "choice ~ x + left", numeraire="left").fit()
+    assert_allclose(fit.welfare(people.assign(left=people["left"] + 1), income="left").mean(), 1)
+
+
+@pytest.mark.parametrize(
     ("terms", "income", "rate"),
     [
         ("np.log(income - price)", "income", 1),

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal, assert_series_equal
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.effects.test_partitions import markets, said, slow_but
@@ -115,6 +116,20 @@ def test_counts_one_row_per_chooser_and_a_table_in_memory_beside_partitions():
     with recorded():
         got = fit.welfare(split(moved, [50]), income="y", data=split(anes, [90, 180]))
         assert_same_population(got, fit.welfare(moved, income="y"), 1e-6)
+
+
+def test_the_summary_repeats_what_the_partitions_found():
+    term = "np.log(income - price)"
+    fit = fitted("MNLogit", f"choice ~ x + {term}", fixed=((term, 0.9),))
+    old = before()[:20]
+    new = old[(old["alt"] != "b") | (old["case"] < 3)]
+    with pytest.warns(ValueWarning, match="diverges in case 3"):
+        got = fit.welfare(split(new, [10]), income="income", data=split(old, [10]))
+    file = io.BytesIO()
+    got.save(file)
+    notes = gl.load(io.BytesIO(file.getvalue())).summary().extra_txt
+    assert "The mean diverges in case 3" in notes
+    assert notes.count("responds too little") == 1
 
 
 def test_copies_saved_results_and_refusals():
