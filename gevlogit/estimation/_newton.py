@@ -16,12 +16,17 @@ from scipy import linalg, optimize
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._coordinates import Objective
 from gevlogit.estimation._likelihood import Sums
+from gevlogit.specification._nesting import ZERO_WEIGHT
 
 _FIRST_RADIUS = 8.0
 _TIGHT = 1e-11
 #: One step covers at most this share of the way to a floor or an edge, unless it is already near.
 _APPROACH, _NEAR_FLOOR, _NEAR_EDGE = 0.8, 2e-4, 1e-3
 _PROBES = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
+#: A weight enters as its power by a scale. Under a small scale that is far from 0 even where the
+#: weight begins to count as 0, so the likelihood has a cliff there. A weight that has come within
+#: ``_BY_THE_CLIFF`` stops on the brink, and goes on to 0 only if that is no worse.
+_BRINK, _BY_THE_CLIFF = 1.2 * ZERO_WEIGHT, 1e-10
 
 
 @dataclass
@@ -36,7 +41,8 @@ class Region:
     def slack(self, x: Floats) -> Floats:
         slack = self.rows @ x - self.levels
         size = np.abs(self.rows) @ np.abs(x) + np.abs(self.levels)
-        return np.where(np.abs(slack) <= np.where(self.edges, 1e-13, _TIGHT * size), 0.0, slack)
+        rounding = np.where(self.edges, 1.01 * _BRINK, _TIGHT * size)
+        return np.where(np.abs(slack) <= rounding, 0.0, slack)
 
     def among(self, moving: Bools) -> Region:
         """The limits that the moving coordinates can affect."""
@@ -149,7 +155,8 @@ class Search:
     precision: float
     report: Callable[[float], None]
 
-    def run(self, x: Floats, maxiter: int) -> Run:
+    def run(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None = None) -> Run:
+        """Climb from x. The run ends early, unconverged, after a step to where ``until`` holds."""
         here, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
         rejected = False
         while here.gradient is not None and here.hessian is not None:
@@ -191,6 +198,8 @@ class Search:
             if not rejected:
                 x, here, iterations = trial_x, trial, iterations + 1
                 self.report(here.value)
+                if until is not None and until(x):
+                    break
         return Run(x, here, iterations, False)
 
     def _finish(self, x: Floats, here: Sums, move: Floats, length: Any) -> tuple[Floats, Sums]:
@@ -210,25 +219,26 @@ class Search:
         region = self.region
         far = (region.floors & (slack > _NEAR_FLOOR)) | (region.edges & (slack > _NEAR_EDGE))
         room = np.where(far, _APPROACH * slack, slack)
+        room = np.where(region.edges & (slack < _BY_THE_CLIFF), slack - _BRINK, room)
         closing = (-change > room) & (slack > 0)
         return float((room[closing] / -change[closing]).min(initial=1.0))
 
     def _probe(self, x: Floats, value: float, frame: Floats, slack: Floats) -> Floats | None:
-        """Try by value what slopes cannot tell: leaving an edge, or dropping to a flat floor."""
+        """Try by value what slopes cannot tell: leaving an edge, or dropping to a limit."""
         region, rows, tight = self.region, self.region.rows @ frame, slack <= 0
+        gaps = region.rows @ x - region.levels
         best, best_value = None, value + 10 * self.tolerance + 1e-13 * abs(value)
         for limit in np.flatnonzero(
             (tight & region.edges) | (region.floors & ~tight & (slack < 0.1))
         ):
             held = np.append(np.flatnonzero(tight & (np.arange(len(slack)) != limit)), limit)
             way = np.linalg.pinv(rows[held])[:, -1]
-            if not tight[limit]:
-                trial = x - slack[limit] * (frame @ way)
+            if not tight[limit] or gaps[limit] > ZERO_WEIGHT:
+                trial = x - gaps[limit] * (frame @ way)
                 level = value - self.tolerance
                 if (region.slack(trial) >= 0).all() and self.objective(trial, 0).value >= level:
                     return trial
-                continue
-            for length in _PROBES:
+            for length in _PROBES if tight[limit] else ():
                 trial = x + length * (frame @ way) / np.linalg.norm(way)
                 if (region.slack(trial) >= 0).all():
                     found = self.objective(trial, 0).value
