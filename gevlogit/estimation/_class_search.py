@@ -13,7 +13,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.estimation._class_starts import Ends
 from gevlogit.estimation._class_tables import ClassTables
 from gevlogit.estimation._class_totals import class_totals
-from gevlogit.estimation._maximise import Solution, maximise
+from gevlogit.estimation._maximise import Solution, maximise_plain
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import inside
 from gevlogit.specification._class_parameters import interchangeable
@@ -92,10 +92,10 @@ class ClassSearch:
         best = ends.values.argmax()
         return self._numbered(ends.tables[best], ends.sizes[best])
 
-    def _finished(self, full: Floats, method: str, maxiter: int) -> Solution:
+    def _finished(self, full: Floats, maxiter: int) -> Solution:
         """The maximum from a start, with its classes in order."""
-        finish = partial(maximise, self.problem, maxiter=maxiter, restarts=0, seed=0)
-        solution = finish(full, method, report=self.report)
+        finish = partial(maximise_plain, self.problem, maxiter=maxiter, restarts=0, seed=0)
+        solution = finish(full, report=self.report)
         full = self.problem.coordinates.to_full(solution.run.x)
         if not maxiter or len(self.groups) == self.tastes.n_classes:
             return solution
@@ -104,17 +104,13 @@ class ClassSearch:
             return solution
         # A search that was cut short is only renumbered.
         steps = maxiter * solution.run.converged
-        again = finish(
-            self.tastes.renumbered(full, order), "newton", maxiter=steps, report=self.report
-        )
+        again = finish(self.tastes.renumbered(full, order), maxiter=steps, report=self.report)
         again.run.iterations += solution.run.iterations
         return again
 
-    def run(
-        self, start: Floats | None, method: str, maxiter: int, restarts: int | None
-    ) -> Solution:
+    def run(self, start: Floats | None, maxiter: int, restarts: int | None) -> Solution:
         """``start`` is a full vector, from which alone the search runs unless told to restart."""
-        finish = partial(self._finished, method=method, maxiter=maxiter)
+        finish = partial(self._finished, maxiter=maxiter)
         finished = [] if start is None else [(finish(start), 1)]
         if finished and not restarts:
             return finished[0][0]

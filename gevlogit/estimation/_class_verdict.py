@@ -15,7 +15,7 @@ from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._diagnosis import Diagnosis
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._verdict import verdict
+from gevlogit.estimation._verdict import plain_verdict
 from gevlogit.specification._latent_classes import LatentClasses
 
 #: A class is empty below this many choosers.
@@ -193,5 +193,5 @@ class ClassVerdict:
         binding = [k for k in diagnosis.binding if k not in limited]
         rest = replace(diagnosis, binding=binding, diverging=diagnosis.diverging & ~named)
         run = replace(self.solution.run, converged=self.solution.run.converged or bool(own))
-        plain = verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
+        plain = plain_verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
         return [*own, *plain, *self._steep(diagnosis.diverging), *self._search()]

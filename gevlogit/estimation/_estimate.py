@@ -17,9 +17,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._ids import is_name
-from gevlogit.estimation._class_search import ClassSearch
 from gevlogit.estimation._class_totals import class_totals
-from gevlogit.estimation._class_verdict import ClassVerdict
 from gevlogit.estimation._clusters import (
     chooser_id,
     cluster_sums,
@@ -33,11 +31,9 @@ from gevlogit.estimation._covariance import (
     refuse_model_based,
 )
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._maximise import Solution, maximise
+from gevlogit.estimation._maximise import METHODS, Solution, maximise, usual_start
 from gevlogit.estimation._model import Model
-from gevlogit.estimation._other_methods import METHODS
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._start import solve_logit
 from gevlogit.estimation._verdict import simulation_finding, verdict, wrong_signs
 from gevlogit.specification._log_names import full_name
 
@@ -59,7 +55,7 @@ class FitOptions:
 
     def check(self, pseudo: bool = False) -> None:
         """Refuse values that no model takes, and spell ``cov_type`` as `COV_TYPES` does."""
-        check_option("method", self.method, ("newton", *METHODS))
+        check_option("method", self.method, METHODS)
         for name, least in (("maxiter", 0), ("restarts", 0), ("seed", 0), ("threads", 1)):
             value = getattr(self, name)
             if value is not None and not (
@@ -144,17 +140,6 @@ def _in_every_class(model: Model, bounds: Any) -> Any:
     return by_class
 
 
-def _search(
-    problem: Problem, options: FitOptions, maxiter: int, report: Callable[[float], None]
-) -> Solution:
-    method, restarts, given = options.method, options.restarts, options.start_params
-    if problem.tastes.has_classes:
-        search = ClassSearch(problem, options.seed, report)
-        return search.run(_start(problem, given, search.best_start), method, maxiter, restarts)
-    start = _start(problem, given, lambda: solve_logit(problem, 50, lambda _: None))
-    return maximise(problem, start, method, maxiter, restarts, options.seed, report)
-
-
 def _covariance(
     model: Model, problem: Problem, solution: Solution, wanted: _Covariance
 ) -> tuple[Floats, dict[str, Any]]:
@@ -219,15 +204,16 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     parameters = model.parameters.with_limits(_in_every_class(model, options.bounds), options.rum)
     source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
     problem = replace(model.problem, parameters=parameters, source=source)
-    maxiter = options.maxiter
-    if maxiter is None:
-        maxiter = 200 if options.method == "newton" else 5000
+    maxiter = 200 if options.maxiter is None else options.maxiter
+    start = _start(problem, options.start_params, lambda: usual_start(problem, options.seed))
     quiet = options.disp is not None and not options.disp and options.progress is None
     with Progress(f"Fitting {model.family}", show=False if quiet else options.progress) as bar:
-        solution = _search(
+        solution = maximise(
             problem,
-            options,
+            start,
             maxiter,
+            options.restarts,
+            options.seed,
             lambda value: bar.advance(detail=f"log-likelihood {value:,.3f}"),
         )
     run, diagnosis, coordinates = solution.run, solution.diagnosis, problem.coordinates
@@ -243,15 +229,10 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     ]
     if schema.constant is None:
         never = []
-    classes = None
-    notes: list[Note]
-    if model.tastes.has_classes:
-        classes = class_totals(problem, full)
-        judge = ClassVerdict(problem, solution, full, classes)
-        signs = wrong_signs(model.pooled.problem) if model.tastes.log_means else []
-        notes, undefined = [*signs, *judge.findings(never)], undefined | judge.undefined
-    else:
-        notes = [*wrong_signs(problem), *verdict(parameters, solution, full, never)]
+    classes = class_totals(problem, full) if model.tastes.has_classes else None
+    notes: list[Note] = [*wrong_signs(model.pooled.problem)] if model.tastes.log_means else []
+    ending, arbitrary = verdict(problem, solution, full, never, classes)
+    notes, undefined = notes + ending, undefined | arbitrary
     notes += _few_clusters(cov_details, len(parameters.free))
     if model.tastes.is_simulated:
         errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))

@@ -11,7 +11,6 @@ from gevlogit.data._source import LocalSource
 from gevlogit.estimation._climb import climb
 from gevlogit.estimation._diagnosis import Diagnosis, diagnose
 from gevlogit.estimation._newton import Run
-from gevlogit.estimation._other_methods import run_method
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._secant import Report, secant_steps
 from gevlogit.estimation._start import (
@@ -23,6 +22,8 @@ from gevlogit.estimation._start import (
     with_scattered_coefficients,
 )
 
+#: statsmodels' names for optimisers are taken, so that its programs run. All mean Newton's steps.
+METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 AUTOMATIC_RESTARTS = 8
 _SECANT_STEPS = 12
 
@@ -79,10 +80,33 @@ def _is_clear(problem: Problem, run: Run) -> bool:
     return True
 
 
+def usual_start(problem: Problem, seed: int) -> Floats:
+    """The full vector that supplies the values which ``start_params`` leaves out."""
+    from gevlogit.estimation._class_search import ClassSearch
+
+    if problem.tastes.has_classes:
+        return ClassSearch(problem, seed, lambda _: None).best_start()
+    return solve_logit(problem, 50, lambda _: None)
+
+
 def maximise(
     problem: Problem,
     start: Floats | None,
-    method: str,
+    maxiter: int,
+    restarts: int | None,
+    seed: int,
+    report: Report,
+) -> Solution:
+    from gevlogit.estimation._class_search import ClassSearch
+
+    if problem.tastes.has_classes:
+        return ClassSearch(problem, seed, report).run(start, maxiter, restarts)
+    return maximise_plain(problem, start, maxiter, restarts, seed, report)
+
+
+def maximise_plain(
+    problem: Problem,
+    start: Floats | None,
     maxiter: int,
     restarts: int | None,
     seed: int,
@@ -97,9 +121,6 @@ def maximise(
     )
     x = inside(problem, x)
     budget = maxiter - taken
-    if method != "newton" and len(x):
-        x, used = run_method(problem, x, method, maxiter)
-        taken, budget = taken + used, budget * (used < maxiter - 1)
     first = climb(problem, x, budget, report)
     first.iterations += taken
     if first.sums.hessian is None:

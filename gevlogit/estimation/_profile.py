@@ -92,7 +92,7 @@ class Profiler:
         if problem is None or problem.tastes.has_classes or problem.is_concave:
             return
         with suppress(ValueError):
-            run = maximise(problem, None, "newton", 200, self.restarts, 0, lambda _: None).run
+            run = maximise(problem, None, 200, self.restarts, 0, lambda _: None).run
             if run.sums.value > self(value) + _SAME:
                 self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
 

@@ -6,7 +6,8 @@ import numpy as np
 
 from gevlogit._errors import first_few
 from gevlogit._findings import Finding, Note
-from gevlogit._types import Floats
+from gevlogit._types import Bools, Floats
+from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulation_error import simulation_errors
@@ -85,6 +86,22 @@ def simulation_finding(
 
 
 def verdict(
+    problem: Problem,
+    solution: Solution,
+    full: Floats,
+    never_chosen: list[object],
+    classes: ClassTotals | None,
+) -> tuple[list[Note], Bools]:
+    from gevlogit.estimation._class_verdict import ClassVerdict
+
+    if classes is None:
+        notes = plain_verdict(problem.parameters, solution, full, never_chosen)
+        return notes, np.zeros(len(solution.run.x), dtype=bool)
+    judge = ClassVerdict(problem, solution, full, classes)
+    return judge.findings(never_chosen), judge.undefined
+
+
+def plain_verdict(
     parameters: Parameters, solution: Solution, full: Floats, never_chosen: list[object]
 ) -> list[Note]:
     """What kind of point the search ended at. ``never_chosen`` lists labels with a constant."""

@@ -8,12 +8,11 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 
-from gevlogit.estimation._other_methods import METHODS
 from tests.support import build, clean_fit, clean_table, simulated
 
 
 def test_fits_in_threads_leave_the_filters_and_the_random_state():
-    models = [build("MNLogit", clean_table(), "choice ~ x + price | 0") for _ in METHODS]
+    models = [build("MNLogit", clean_table(), "choice ~ x + price | 0") for _ in range(8)]
     expected = models[0].fit().llf
 
     def state():
@@ -21,7 +20,7 @@ def test_fits_in_threads_leave_the_filters_and_the_random_state():
 
     before = state()
     with ThreadPoolExecutor(len(models)) as pool:
-        fits = list(pool.map(lambda model, method: model.fit(method=method), models, METHODS))
+        fits = list(pool.map(lambda model: model.fit(), models))
     assert state() == before
     assert [fit.llf for fit in fits] == pytest.approx([expected] * len(fits))
 
