@@ -118,7 +118,7 @@ class Blanks:
         if self.in_formula:
             name = column if str(column).isidentifier() else f"Q({column!r})"
             listed = ", ".join(map(repr, others[:8])) + ", ..." * (len(others) > 8)
-            remedy = f"If a blank means 0, write {name}.fillna(0) in the formula."
+            remedy = f"If a blank means a value such as 0, write {name}.fillna(0) in the formula."
             if others:
                 remedy += f" If it applies only to the others, write only({name}, {listed})."
             if len(lacking) == 1:

@@ -49,9 +49,10 @@ class Needs:
     #: Among ``by_row``, those that are chooser variables if they never vary within a case.
     maybe_by_case: list[Any]
     missing: str
-    #: The response's columns, that of the nests or positions, and the chooser's id.
+    #: The response's columns, that of the nests or positions, the offsets and the chooser's id.
     response: list[Any] = field(default_factory=list)
     group: Any = None
+    offsets: list[Any] = field(default_factory=list)
     panel: Any = None
     #: False for the fit's own table, which was checked when the model was built.
     new_data: bool = False
@@ -414,8 +415,15 @@ class Rows:
             counts = np.bincount(codes[rows] + 1, minlength=len(labels) + 1)[1:]
             return +Counter(dict(zip(labels, counts.tolist(), strict=True)))
 
-        counted = (by_label(rows) for rows in (gaps, gaps & in_case, present))
-        return Blanks(*counted, in_formula=name in needs.readers, labelled=needs.labelled)
+        if name in needs.read_among:
+            present &= self._among(needs.read_among[name])
+        return Blanks(
+            missing=by_label(gaps),
+            beside_values=by_label(gaps & in_case),
+            present=by_label(present),
+            in_formula=name not in (needs.group, *needs.offsets),
+            labelled=needs.labelled,
+        )
 
     def _drop(self, lost: Bools) -> None:
         needs, losses = self.needs, self.losses

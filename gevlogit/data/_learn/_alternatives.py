@@ -73,5 +73,5 @@ def check_enough_rows(schema: Schema, rows: Counter[Any]) -> None:
             f"In column {show(schema.roles.alt)}, {show(rare[0])} is on only {count} "
             f"row{'s' * (count > 1)}, too few for the {schema.n_labelled} coefficients of an "
             f"alternative, which are then collinear.{others} Correct the label, or leave out the "
-            f"cases that offer it. {hint if hint.startswith('Did') else ''}".strip()
+            f"cases that offer it. {hint}"
         )

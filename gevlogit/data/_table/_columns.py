@@ -76,7 +76,6 @@ def get_column(table: pd.DataFrame, name: Any) -> pd.Series:
 
 def no_such_column(name: Any, names: list[Any]) -> DataError:
     hint, misread = suggest(name, names), misread_file(names)
-    nearest = f"{hint} " if hint.startswith("Did") else ""
     if str(name).startswith("<"):
         hint = (
             f"The fit was given {name[1:-1]} as an array: for new data, fit with a column's name."
@@ -90,11 +89,11 @@ def no_such_column(name: Any, names: list[Any]) -> DataError:
         )
     elif name in ("case", "alt"):
         hint = (
-            f"{nearest}If the table is wide, reshape it with gl.wide_to_long. Otherwise add the "
+            f"{hint} If the table is wide, reshape it with gl.wide_to_long. Otherwise add the "
             "column, as with table.assign(case=0) for a single case."
         )
-    elif not nearest:
-        hint += " If it is none of these, add the column."
+    else:
+        hint += " Otherwise add the column."
     return DataError(f"The table has no column {show(name)}. {hint}")
 
 
