@@ -12,7 +12,7 @@ from gevlogit._errors import DataError, show
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
 from gevlogit.effects._covariates import Covariates
-from gevlogit.effects._fillers import ignored, on_fillers, partners
+from gevlogit.effects._fillers import ignored, is_binary, on_fillers, partners
 from gevlogit.effects._steps import jumps_in
 from gevlogit.prediction._curve import check_used, utility_columns
 from gevlogit.prediction._scenario import DesignColumns
@@ -58,16 +58,8 @@ def pick_columns(covariates: Covariates, columns: Any) -> list[Any]:
     return chosen
 
 
-def _seen(covariates: Covariates, column: Any) -> Floats:
-    return covariates.numbers(column)[~ignored(covariates, column)]
-
-
-def is_binary(covariates: Covariates, column: Any) -> bool:
-    return bool(np.isin(_seen(covariates, column), (0, 1)).all())
-
-
 def is_count(covariates: Covariates, column: Any) -> bool:
-    seen = _seen(covariates, column)
+    seen = covariates.numbers(column)[~ignored(covariates, column)]
     return bool((seen >= 0).all() and np.isfinite(seen).all() and not (seen % 1).any())
 
 
@@ -95,7 +87,8 @@ def at_jumps(
     jumps = jumps_in(covariates, change.column, proportional) if change.is_derivative else {}
     text = (
         "{term} jumps as {column} moves, so utility has no derivative in it, and those figures are "
-        "NaN. For the effect of a finite change, use shares(changed, baseline=data)."
+        "NaN. For the effect of a finite change, use shares(changed, baseline=data); for that of "
+        "a 0/1 column or a count, get_margeff(dummy=True, count=True)."
     )
     return [
         (Finding("undefined", text.format(term=term, column=show(change.column))), entries)

@@ -11,16 +11,19 @@ from gevlogit.data._formula import rows_read
 from gevlogit.data._values import missing_rows
 from gevlogit.effects._covariates import Covariates
 
+#: A move that is small beside a value, or beside 1, and yet is not lost in rounding.
+_NUDGE = 1e-9
 
-def _read(covariates: Covariates, column: Any, switched_on: Any = None) -> Bools:
-    """The entries whose cell in ``column`` is read, if no 0 in ``switched_on`` counts."""
+
+def _read(covariates: Covariates, column: Any) -> Bools:
+    """The entries whose cell in a column some utility reads."""
     if covariates.factors(column) and covariates.is_chooser(column):
         return np.ones(len(covariates), dtype=bool)
 
     def switches(columns: list[Any]) -> bool:
-        return switched_on not in columns and not all(map(covariates.is_chooser, columns))
+        return not all(map(covariates.is_chooser, columns))
 
-    read = rows_read(covariates.schema.parts, column, covariates.read, len(covariates), switches)
+    read = rows_read(covariates.schema.parts, column, covariates.get, len(covariates), switches)
     for name, applies in covariates.offsets():
         if name == column:
             read |= applies
@@ -29,7 +32,7 @@ def _read(covariates: Covariates, column: Any, switched_on: Any = None) -> Bools
 
 def _unread(covariates: Covariates, column: Any) -> Bools:
     if column not in covariates.unread_cells:
-        covariates.unread_cells[column] = ~_read(covariates, column)
+        covariates.unread_cells[column] = ~_read(covariates.unchanged(), column)
     return covariates.unread_cells[column]
 
 
@@ -58,8 +61,27 @@ def partners(covariates: Covariates, column: Any) -> list[Any]:
 
 def on_fillers(covariates: Covariates, column: Any, partner: Any) -> Bools:
     """The entries where moving ``column`` would switch on an unread cell of ``partner``."""
-    unread = _unread(covariates, partner)
-    return unread & _read(covariates, partner, switched_on=column) if unread.any() else unread
+    table, unread = covariates.unchanged(), _unread(covariates, partner)
+    if not unread.any() or table.is_chooser(column):
+        return np.zeros_like(unread)
+
+    def read_at(values: Any) -> Bools:
+        return _read(table.with_column(column, values), partner)
+
+    if (known := table.levels(column)) is not None:
+        # A factor of its own has a dummy for each level, and so switches nothing off.
+        levels = [] if all(factor.is_column for factor in table.factors(column)) else known[0]
+        return unread & np.any([read_at(level) for level in levels], axis=0)
+    x = table.numbers(column)
+    nudge = _NUDGE * (1 + np.abs(x))
+    # A kink's flat side, as in np.maximum(x, 0):w, stays 0 under a small move.
+    switched_on = read_at(x - nudge) & read_at(x + nudge)
+    return unread & (switched_on | read_at(1 - x) if table.ask(is_binary, column) else switched_on)
+
+
+def is_binary(covariates: Covariates, column: Any) -> bool:
+    """Whether every cell that is read holds 0 or 1."""
+    return bool(np.isin(covariates.numbers(column)[~ignored(covariates, column)], (0, 1)).all())
 
 
 def with_real_levels(covariates: Covariates, k: int) -> Bools:

@@ -48,8 +48,8 @@ def _blanked(undefined: Bools, values: Floats, errors: Floats) -> tuple[Floats, 
     return np.where(undefined, np.nan, values), np.where(undefined, np.nan, errors)
 
 
-def _notes(fit: Fit) -> list[Note]:
-    notes: list[Note] = [*error_notes(fit)]
+def _notes(fit: Fit, moves: Moves) -> list[Note]:
+    notes: list[Note] = [*error_notes(fit), *moves.findings]
     parameters, full = fit.parameters, fit.full
     tiny = np.flatnonzero(parameters.are("scale") & (full < _KINKED * full[parameters.overall]))
     if tiny.size:
@@ -85,7 +85,7 @@ def elasticities(
         found = effects(directions)
         return found[:, :, 0] if own else found.swapaxes(2, 3)
 
-    notes = _notes(fit)
+    notes = _notes(fit, moves)
     values, errors = propagate(fit, statistic, size, progress)
     undefined, findings = moves.undefined((), log_x=True)
     notes += findings
@@ -127,7 +127,7 @@ def diversion_ratios(fit: Fit, column: Any, data: Any, progress: bool | None) ->
         gains = np.where(own, 0.0, effects(directions)[:, 0].swapaxes(1, 2))
         return np.where(own, np.nan, over(gains, gains.sum(axis=1, keepdims=True)))
 
-    notes = _notes(fit)
+    notes = _notes(fit, moves)
     values, errors = propagate(fit, statistic, size, progress)
     undefined, findings = moves.undefined((), log_x=False)
     notes += findings
@@ -179,7 +179,7 @@ def marginal_effects(
     if not changes:
         raise DataError("There is no variable to move: constants have no marginal effect.")
 
-    notes, (effects, size) = _notes(fit), moves.effects(log=method.startswith("ey"))
+    notes, (effects, size) = _notes(fit, moves), moves.effects(log=method.startswith("ey"))
     values, errors = propagate(fit, effects, size, progress)
     undefined, findings = moves.undefined(held, log_x)
     notes += findings

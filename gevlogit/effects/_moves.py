@@ -52,6 +52,8 @@ class Moves:
     #: The table's own cases, and those on which the changes are placed: perhaps one typical case.
     samples: Parts[EffectSample]
     placed: Parts[Placed]
+    #: What reading the table found, such as cases dropped.
+    findings: list[Finding]
 
     def effects(
         self, log: bool, own: bool = False, relative: bool = False
@@ -202,7 +204,7 @@ def moves_of(
         placed = samples.then(lambda s: (s, [s.place(c, log_x) for c in find(s.covariates)]))
     changes = placed.first(lambda part: _outlines(part[1]))
     cases = population.whole.cases if population.whole is not None and at == "each" else None
-    return Moves(columns, changes, labels, cases, samples, placed)
+    return Moves(columns, changes, labels, cases, samples, placed, population.findings)
 
 
 def _reach(population: Population) -> pd.Series:

@@ -133,15 +133,15 @@ def _breaks(
     covariates: Covariates, factor: Factor, column: Any, near: Floats, far: Floats
 ) -> Bools:
     """The entries whose design is not continuous between two neighbouring values of a column."""
-    ends = near, far, near + _WIDER * (far - near)
+    wide = _WIDER * (far - near)
+    ends = near, far, near - wide, near + wide
     designs = [covariates.with_column(column, end).design_with(factor) for end in ends]
     breaks = np.zeros(len(covariates), dtype=bool)
-    for k, before in designs[0].items():
+    for k, values in covariates.design_with(factor).items():
         with np.errstate(invalid="ignore"):
-            across, beyond = (np.abs(design[k] - before) for design in designs[1:])
-            sizes = np.abs(np.append(before, designs[2][k]))
-            rounding = 1e-12 * sizes[np.isfinite(sizes)].max(initial=1e-3)
-            breaks |= across > np.fmax(_SHARE * beyond, rounding)
+            across, *beyond = (np.abs(design[k] - designs[0][k]) for design in designs[1:])
+            rounding = _NARROW * np.abs(values[np.isfinite(values)]).max(initial=0)
+            breaks |= across > np.fmax(_SHARE * np.fmax(*beyond), rounding)
     return breaks
 
 

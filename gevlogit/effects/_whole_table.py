@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from gevlogit.data._values import Levels
-from gevlogit.effects._changes import is_binary, is_count
+from gevlogit.effects._changes import is_count
 from gevlogit.effects._covariates import (
     Answers,
     Covariates,
@@ -21,6 +21,7 @@ from gevlogit.effects._covariates import (
     is_steady,
     labels_seen,
 )
+from gevlogit.effects._fillers import is_binary
 from gevlogit.prediction._curve import utility_columns
 from gevlogit.prediction._population import Population
 from gevlogit.prediction._scenario import Scenario

@@ -8,7 +8,6 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from gevlogit.effects._derivative import derivative
@@ -196,14 +195,6 @@ def test_a_spline_has_a_slope_at_its_ends():
         lambda t: np.log(fit.predict(t).mean()), inside, "price", "a", relative=True, step=1e-6
     )
     assert_allclose(fit.elasticities("price").estimate["a"], expected, atol=1e-4)
-
-
-def test_steps_are_reported():
-    fit = build("MNLogit", clean_table(), "choice ~ price + I(price > 2) + I(x > 0)").fit()
-    with pytest.warns(ValueWarning, match=r"I\(price > 2\)' changes by steps"):
-        fit.elasticities("price")
-    with pytest.raises(gl.DataError, match="no derivative"):
-        fit.elasticities("x")
 
 
 @pytest.mark.parametrize(

@@ -1,4 +1,4 @@
-"""A cell that utility ignores moves no answer, and unlike things are not blended in silence."""
+"""A cell that utility ignores moves no answer, and unlike things are not blended."""
 
 import io
 
@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import LONG, TRAVEL, choose, grid, recorded
+from tests.support import LONG, TRAVEL, choose, grid
 
 
 def conjoint(filler="elm", size=0.0):
@@ -40,18 +40,40 @@ def test_an_opt_out_does_not_dilute_willingness_to_pay(filler, size):
     values = found.wtp("price", columns=["brand", "x"]).estimate
     assert_allclose(values, money[["brand[T.oak]:buy", "I(x * buy)"]])
 
-    with pytest.warns(ValueWarning, match="value of 'buy' differs"):
-        buying = found.wtp("price").estimate["buy"]
     products = table[table["buy"] == 1]
-    traits = [1, (products["brand"] == "oak").mean(), products["x"].mean()]
-    assert_allclose(buying, money[["buy", "brand[T.oak]:buy", "I(x * buy)"]] @ traits)
+    for brand, own in products.groupby("brand"):
+        # A case's weight is split evenly over its rows of that brand.
+        traits = [1, brand == "oak", own.groupby("case")["x"].mean().mean()]
+        expected = money[["buy", "brand[T.oak]:buy", "I(x * buy)"]] @ traits
+        assert_allclose(found.wtp("price").estimate[f"buy[brand={brand}]"], expected)
 
 
-def test_an_effect_that_runs_through_fillers_is_flagged():
-    found = fit("choice ~ buy + brand:buy + price | 0", conjoint())
-    with pytest.warns(ValueWarning, match="effect of buy for 'none' depends on brand"):
-        found.get_margeff()
-    assert len(found.get_margeff(columns=["brand", "price"]).estimate) == 8
+@pytest.mark.parametrize("dummy", [False, True])
+@pytest.mark.parametrize("term", ["x:buy", "I(buy * x / 2)", "I(x * (1 - none))", "brand:buy"])
+def test_an_effect_that_rests_on_placeholders_is_undefined(term, dummy):
+    marker, effects = "none" if "none" in term else "buy", []
+    for table in (conjoint("elm", 0.0), conjoint("oak", 9.0)):
+        result = fit(f"choice ~ {marker} + {term} + price | 0", table.assign(none=1 - table["buy"]))
+        with pytest.warns(ValueWarning, match=f"'{marker}' switches.*outside="):
+            effects.append(result.get_margeff(dummy=dummy))
+    assert "outside=" in str(effects[0].summary())
+    undefined = effects[0].estimate.isna().any(axis=1)
+    assert undefined.index[undefined].tolist() == [f"{marker}[none]"]
+    assert effects[0].bse.loc[f"{marker}[none]"].isna().all()
+    assert_allclose(effects[0].estimate, effects[1].estimate, atol=1e-8)
+
+
+def test_outside_gives_the_effects_without_a_marker():
+    table = conjoint(size=9.0)
+    marked = fit("choice ~ buy + x:buy + price | 0", table)
+    outside = fit("choice ~ x + price | 0", table, outside="none")
+    expected = marked.get_margeff(columns=["x", "price"]).estimate.drop("price[none]")
+    assert_allclose(outside.get_margeff().estimate.loc[expected.index], expected, atol=1e-7)
+    # A value that the user gives is no placeholder, and an elasticity leaves a 0 as it is.
+    assert np.isfinite(marked.get_margeff(atexog={"x": 1.0}).margeff).all()
+    assert np.isfinite(marked.elasticities("buy").margeff).all()
+    with pytest.warns(ValueWarning, match="outside="):
+        assert marked.diversion_ratios("buy").estimate["none"].isna().all()
 
 
 def test_choosers_who_do_not_care_still_count(table):
@@ -67,12 +89,12 @@ def test_choosers_who_do_not_care_still_count(table):
 def test_a_flat_stretch_still_counts(table):
     found = fit("choice ~ price + np.maximum(x, 0):w", table.assign(w=1.0 + table["w"] ** 2))
     ratio = found.params.iloc[-1] / -found.params["price"]
-    with pytest.warns(ValueWarning, match="blended"):
-        value = found.wtp("price").estimate["x"]
+    assert np.isfinite(found.get_margeff().margeff).all()
+    value = found.wtp("price").estimate["x"]
     assert_allclose(value, ratio * ((table["x"] > 0) * (1 + table["w"] ** 2)).mean())
 
 
-def test_two_values_of_time_are_flagged_and_split(travel):
+def test_two_values_of_time_are_split(travel):
     travel["motor"] = 1 * travel["mode"].isin(["car", "bus"])
     travel["other"] = 1 - travel["motor"]
     formula = "choice ~ gcost + travel:motor + travel:other"
@@ -81,8 +103,8 @@ def test_two_values_of_time_are_flagged_and_split(travel):
         fit(formula, travel, **TRAVEL, numeraire="gcost"),
     )
     names = ["travel:other", "travel:motor"]
-    with pytest.warns(ValueWarning, match="'travel'.* differs among the alternatives.*by='mode'"):
-        assert_allclose(found.wtp("gcost").estimate["travel"], dollars.params[names].mean())
+    values = found.wtp("gcost").estimate
+    assert_allclose(values[["travel[air]", "travel[car]"]], dollars.params[names])
     by_mode = found.wtp("gcost", by="mode")
     assert_allclose(by_mode.estimate.loc["travel", ["air", "car"]], dollars.params[names])
     assert_allclose(by_mode.bse.loc["travel", ["air", "car"]], dollars.bse[names], rtol=1e-5)
@@ -90,11 +112,6 @@ def test_two_values_of_time_are_flagged_and_split(travel):
     by_motor = found.wtp("gcost", by="motor", columns=["travel"])
     assert_allclose(by_motor.estimate.loc["travel"], dollars.params[names])
     assert "travel, 1" in str(by_motor.summary())
-
-
-def test_curvature_that_goes_with_the_alternatives_is_flagged(travel):
-    with pytest.warns(ValueWarning, match="'travel' differs"):
-        fit("choice ~ gcost + np.log(travel)", travel, **TRAVEL).wtp("gcost")
 
 
 def test_by_a_chooser_variable(travel):
@@ -159,7 +176,7 @@ def test_markets_keep_their_size_when_rows_leave_or_join():
     file = io.BytesIO()
     found.save(file, remove_data=True)
     bare = gl.load(io.BytesIO(file.getvalue()))
-    with pytest.warns(ValueWarning, match="the sizes moved with them"):
+    with pytest.raises(gl.DataError, match="n_choosers"):
         bare.shares(fewer)
     assert_allclose(bare.shares(fewer, baseline=table).estimate, expected - found.predict().mean())
 
@@ -178,8 +195,7 @@ def test_repeated_rows_add_up():
     table = choose(grid(100, list("abcde"), seed=9), grid(100, list("abcde"), seed=9)["x"])
     table["alt"] = np.random.default_rng(1).integers(0, 50, len(table)) * 5 + table.index % 5
     twice = pd.concat([table, table[table["choice"] == 0][::7]])
-    with pytest.warns(ValueWarning, match="repeated"):
-        found = fit("choice ~ x | 0", twice)
+    found = fit("choice ~ x | 0", twice, repeated=True)
     assert_allclose(found.predict().sum(axis=1), 1)
     assert_allclose(found.shares().estimate, found.predict().mean())
     own = found.get_margeff("each").estimate.groupby(level=1).sum() / 100
@@ -192,89 +208,11 @@ def test_a_marker_whose_effect_runs_through_fillers_within_an_alternative(table)
         "choice ~ price + promo + x:promo",
         table.assign(x=table["x"].where(table["promo"] == 1, 999)),
     )
-    with pytest.warns(ValueWarning, match="effect of promo in some rows depends on x"):
-        found.get_margeff(dummy=True)
+    with pytest.warns(ValueWarning, match="'promo' switches 'x' off"):
+        by_case = found.get_margeff("each", dummy=True).estimate.xs("promo[a]", level=1)
+    assert by_case["a"].isna().tolist() == (table["promo"][::5] == 0).tolist()
     clean = fit("choice ~ price + promo + x:promo", table)
     assert_allclose(found.get_margeff("mean").margeff, clean.get_margeff("mean").margeff, atol=1e-9)
-
-
-@pytest.mark.parametrize("step", ["I(1 * (x > 0.5))", "np.where(x > 0.5, 1, 0)", "np.floor(x)"])
-def test_a_step_written_as_a_number_is_not_taken_as_flat(step, table):
-    found = fit(f"choice ~ price + {step}", table)
-    with pytest.raises(gl.DataError, match="only through its levels or steps"):
-        found.elasticities("x")
-    for ask in (found.get_margeff, lambda: found.wtp("price")):
-        with pytest.warns(ValueWarning, match="changes by steps"):
-            ask()
-
-
-@pytest.mark.parametrize(
-    "where", [*(f"mode == '{mode}'" for mode in ("air", "train", "bus", "car")), "income > 55"]
-)
-def test_a_step_in_only_some_rows_is_flagged(where, travel):
-    formula = f"choice ~ gcost + wait + np.where((gcost > 100) & ({where}), 1, 0)"
-    found = gl.MNLogit.from_formula(formula, travel, case="individual", alt="mode").fit()
-    with pytest.warns(ValueWarning, match="changes by steps"):
-        found.elasticities("gcost")
-
-
-@pytest.mark.parametrize(
-    "term",
-    [
-        "np.where((x > 0.5) & rare, 1, 0)",
-        "np.where((x > 0.5) & rare, -price, 0)",
-        "np.where((x > 0.5) & (x < 0.8) & rare, 1, 0)",
-        "np.where(rare, x > 0.5, price)",
-        "I(x - 2 * ((x > 0.5) & rare))",
-    ],
-)
-def test_a_step_for_a_handful_of_choosers_is_flagged(term):
-    table = grid(3000, ["a", "b", "c"], seed=2)
-    inside = table.index[table["x"].between(0.5, 0.8) & (table["alt"] == "b")]
-    table = choose(table.assign(rare=table.index.isin(inside[10:22])), table["x"] - table["price"])
-    with pytest.warns(ValueWarning, match="changes by steps"):
-        fit(f"choice ~ x + price + {term}", table).elasticities("x")
-
-
-@pytest.mark.parametrize(
-    "term",
-    [
-        "bs(gcost / income, df=4)",
-        "np.log(gcost - 0.2 * wait)",
-        "np.sqrt(gcost - 0.2 * wait)",
-        "I(1 / (gcost - 0.2 * wait))",
-        "np.clip(gcost - wait, 20, 60)",
-        "np.tanh((gcost - 100) / income)",
-        "I(gcost ** (income / 50))",
-        "np.where(income > 55, gcost, 0)",
-    ],
-)
-def test_a_continuous_term_of_two_columns_is_not_taken_for_a_step(term, travel):
-    found = gl.MNLogit.from_formula(f"choice ~ wait + {term}", travel, **TRAVEL).fit()
-    with recorded() as caught:
-        found.elasticities("gcost")
-    assert not caught
-
-
-def test_a_jump_beside_a_slope_is_flagged_and_a_kink_is_not(table):
-    with pytest.warns(ValueWarning, match="changes by steps"):
-        fit("choice ~ price + I(x * (x > 0.5))", table).elasticities("x")
-    kinked = fit("choice ~ price + np.maximum(x, 0.5) + np.exp(x)", table)
-    assert np.isfinite(kinked.elasticities("x").margeff).all()
-    step = fit("choice ~ price + I(x > 0.5)", table)
-    assert_allclose(
-        step.wtp("price").estimate.iloc[0],
-        step.params["I(x > 0.5)[T.True]"] / -step.params["price"],
-    )
-
-
-def test_a_term_in_the_label_does_not_pass_to_a_twin_in_silence(travel):
-    found = fit("choice ~ gcost + I(travel * (mode == 'air'))", travel, **TRAVEL)
-    with pytest.warns(ValueWarning, match="reads the label itself"):
-        found.add_alternative("jet", like="air")
-    more = pd.concat([travel, travel[travel["mode"] == "bus"].assign(mode="tram")])
-    shares = found.add_alternative("tram", like="bus").shares(more).estimate
-    assert_allclose(shares["tram"], shares["bus"])
 
 
 def test_markets_are_known_by_ids_in_any_spelling():

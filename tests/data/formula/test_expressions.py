@@ -89,6 +89,9 @@ INTEGERS = [
         "Q(name) + Q(names[0]) + np.log(Q('a' + ' b')) + Q(name='w')",
         "bs(x=x, df=4) + center(x=price) + standardize(x=w, ddof=1)",
         "cr(x=x, df=3, constraints='center') + bs(w, 4, None, 2) + scale(pay)",
+        "bs(x, df=6, degree=2) + cr(w, knots=[0.5, 0], constraints='center')",
+        "cc(x, df=4, constraints=np.ones((1, 5)), lower_bound=-2, upper_bound=2)",
+        "bs(w, knots=[1, 0]) + bs(x, df=4, include_intercept=True):price",
         "C(data=g, contrast=Sum) + C(C(educ, Helmert))",
         "C(g, levels=sorted(set(g), reverse=True)) + C(digit, Treatment(digit.max()))",
         "C(g, levels=list('rqp')) + C(educ, [[0], [1], [1], [2], [5]])",
@@ -187,7 +190,10 @@ def test_effects_move_an_integer_by_fractions():
     floats = table.astype({"educ": float, "pay": float})
     expected = gl.MNLogit.from_formula(formula.format("educ == 3"), floats, **LONG).fit()
     for at in ("overall", "mean"):
-        assert_allclose(got.get_margeff(at).margeff, expected.get_margeff(at).margeff, rtol=1e-6)
+        with pytest.warns(UserWarning, match="jumps as 'educ' moves"):
+            effects = [fit.get_margeff(at).margeff for fit in (got, expected)]
+        assert_allclose(*effects, rtol=1e-6)
+        assert np.isnan(effects[0]).any(axis=1).tolist() == [True] * 5 + [False] * 15
 
 
 def test_a_look_up_has_no_slope():

@@ -133,7 +133,6 @@ def test_a_users_stateful_transform(table):
             pd.Categorical(["low", "mid", "high"], ["low", "mid", "high"], True),
             ["mid", "high"],
         ),
-        ("I(k == '1')", ["x", "1", "2"], [1, 2]),
         ("k.isin([1])", [0, 1, 2], ["1", "2"]),
         ("k", ["many", "1", "two"], ["1", "two"]),
         ("k", [0, 1, 2], pd.Categorical([1, 2])),

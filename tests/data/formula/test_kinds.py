@@ -1,4 +1,4 @@
-"""A term means the same whatever its columns' storage, and says so where it may mislead."""
+"""A term means the same whatever its columns' storage, or else the table is refused."""
 
 import datetime
 import io
@@ -7,10 +7,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.formats.keys import saved_archive
 from tests.support import clean_table, recorded
 
 LONG = {"case": "case", "alt": "alt"}
@@ -32,7 +30,6 @@ def typed():
         zoned=when.tz_localize("UTC").tz_convert("America/New_York"),
         span=when - when.min(),
         day=when.date,
-        iso=when.strftime("%Y-%m-%d"),
         sat=pd.Categorical(k, ordered=True).rename_categories({3: "high"}),
         buy=1.0 * (table["alt"] != "a"),
         q=rng.uniform(1, 3, len(k)) * (table["alt"] != "a"),
@@ -78,7 +75,7 @@ def partitioned(table):
         ("when.astype('int64') / 1e15", from_csv),
         ("span.dt.days", from_csv),
         ("day > datetime.date(2020, 6, 1)", from_csv),
-        ("iso > iso_day", lambda t: t.assign(iso=pd.to_datetime(t["iso"]))),
+        ("when.dt.hour", lambda t: t.assign(when=t["when"] + pd.Timedelta(1, "ns"))),
         ("~flag", lambda t: t.assign(flag=1 * t["flag"])),
         ("flag == True", lambda t: t.assign(flag=t["flag"].astype(str))),
         ("single > 0.2", from_csv),
@@ -91,9 +88,8 @@ def partitioned(table):
 )
 def test_another_storage_type_gives_what_pandas_gave(code, change):
     table = typed()
-    names = {"iso_day": table["iso"][0]}
-    expected = eval(code, {"np": np, "datetime": datetime, **names, **table})
-    result = fit(f"I({code})", table, **names)
+    expected = eval(code, {"np": np, "datetime": datetime, **table})
+    result = fit(f"I({code})", table)
     for own in (result, reloaded(result)):
         assert_term(own, table, expected)
         assert_term(own, change(table), expected)
@@ -122,6 +118,8 @@ def test_a_fraction_leaves_other_rows_alone():
         ("when.dt.hour", "when", lambda c: c.dt.strftime("%d/%m/%Y"), "to_datetime"),
         ("when.dt.hour", "when", lambda c: c.astype("int64"), "to_datetime"),
         ("~flag", "flag", lambda c: c.map({True: "oui", False: "non"}), "Recode"),
+        ("zoned.dt.hour", "zoned", lambda c: c.dt.tz_localize(None), "tz_localize"),
+        ("when.dt.hour", "when", lambda c: c.dt.tz_localize("Asia/Tokyo"), "tz_localize"),
     ],
 )
 def test_what_cannot_be_converted_is_refused(code, name, spoil, remedy):
@@ -130,95 +128,67 @@ def test_what_cannot_be_converted_is_refused(code, name, spoil, remedy):
         fit(f"I({code})", table).predict(table.assign(**{name: spoil(table[name])}))
 
 
-@pytest.mark.parametrize(
-    ("code", "name", "spoil", "remedy"),
-    [
-        ("code == '10'", "code", lambda c: c.astype(int), "dtype={'code': str}"),
-        ("zoned.dt.hour", "zoned", lambda c: c.dt.tz_localize(None), "tz_localize"),
-        ("when.dt.hour", "when", lambda c: c.dt.tz_localize("Asia/Tokyo"), "tz_localize"),
-        ("when.dt.hour", "when", lambda c: c + pd.Timedelta(1, "ns"), "floor"),
-    ],
-)
-def test_a_doubtful_conversion_warns(code, name, spoil, remedy):
-    table = typed()
-    result = fit(f"I({code})", table)
-    with pytest.warns(ValueWarning, match=f"'{name}'.*{remedy}"):
-        assert_term(result, table.assign(**{name: spoil(table[name])}), eval(code, dict(table)))
+@pytest.mark.parametrize("dtype", [object, "category"])
+@pytest.mark.parametrize("term", ["code", "C(code)", "I(code == '01')", "code.isin(['02']):x"])
+def test_a_code_that_arrives_as_a_number_is_refused(term, dtype):
+    table = typed().astype({"code": dtype})
+    result, text = fit(term, table), table.to_csv(index=False)
+    with pytest.raises(gl.DataError, match=r"dtype=\{'code': str\}|has the level 1, 2"):
+        result.predict(pd.read_csv(io.StringIO(text)))
+    mended = pd.read_csv(io.StringIO(text), dtype={"code": str})
+    assert_allclose(result.predict(mended), result.predict())
 
 
-def test_a_hidden_threshold_on_single_precision_warns():
+def test_a_number_that_may_be_either_of_two_levels_is_refused():
+    table = typed().assign(code=lambda t: t["k"].map({1: "01", 2: "1", 3: "2"}))
+    result = fit("code", table)
+    with pytest.raises(gl.DataError, match="has the level 1,"):
+        result.predict(from_csv(table))
+    assert_allclose(result.predict(table.assign(code=2), "utility"), result.params["code[T.2]"])
+
+
+@pytest.mark.parametrize("term", ["high({})", "np.floor(10 * {})", "I({} >= 0.3)", "np.log({})"])
+def test_single_precision_gives_the_fit_of_the_decimals(term):
     table, names = typed(), {"high": lambda x: x > 0.2}
-    with pytest.warns(ValueWarning, match="single precision of 'single'"):
-        fit("high(single)", table, **names)
-    mended = table.assign(single=table["single"].astype(str).astype(float))
-    result = fit("high(single)", mended, **names)
-    assert_term(result, mended, table["k"] > 2)
-    with pytest.warns(ValueWarning, match="single precision"):
-        result.predict(table)
+    table["tenth"] = table["tenth"].replace(0.1, 0.7).replace(0.3, 0.1)
+    table["single"] = table["tenth"].astype("float32")
+    got, expected = (fit(term.format(name), table, **names) for name in ("single", "tenth"))
+    assert_allclose(got.params, expected.params, rtol=1e-12)
+    assert_allclose(expected.predict(table.assign(tenth=table["single"])), got.predict())
 
 
 @pytest.mark.parametrize("prepare", [lambda t: t, partitioned])
-def test_a_function_that_changes_is_refused(prepare):
-    table, settings = typed(), {"power": 0.5}
-    names = {"bend": lambda x: x ** settings["power"]}
-    result = fit("bend(k)", prepare(table), **names)
-    settings["power"] = 2
-    for own in (result, reloaded(result, remove_data=False, namespace=names)):
-        with pytest.raises(gl.DataError, match=r"bend\(k\) no longer gives"):
-            own.predict(table)
-    settings["power"] = 0.5
-    assert_term(result, table, np.sqrt(table["k"]))
-
-
-def test_remembered_values_are_data():
-    table = typed().assign(secret=lambda t: 1234.5 + t["k"])
-    result = fit("bend(secret)", table, bend=lambda x: x - 1234)
-    for remove_data in (False, True):
-        with recorded():
-            archive = saved_archive(result, remove_data)
-        stored = b"".join(map(archive.read, archive.namelist()))
-        assert (np.float64(1236.5).tobytes() in stored) is not remove_data
-
-
 @pytest.mark.parametrize(
-    "term", ["sat.isin([2, 3])", "I((sat == 2) | (sat == 3))", "sat.isin(top)"]
-)
-def test_a_number_behind_a_value_label_warns(term):
-    with pytest.warns(ValueWarning, match="convert_categoricals=False"):
-        fit(term, typed(), top=[2, 3])
-
-
-@pytest.mark.parametrize("prepare", [lambda t: t, partitioned])
-@pytest.mark.parametrize("term", ["bs(q, df=4):buy", "center(q):buy", "I(standardize(q) * buy)"])
-def test_a_transform_that_learns_from_a_filler_warns(term, prepare):
-    with pytest.warns(ValueWarning, match="ignores 'q', which all hold 0"):
-        fit(term, prepare(typed()))
-
-
-@pytest.mark.parametrize(
-    "term", ["I((q - 2) / 0.6):buy", "bs(q, knots=[2], lower_bound=1, upper_bound=3):buy"]
-)
-def test_written_numbers_make_the_filler_idle(term):
-    table = typed()
-    with recorded() as caught:
-        one, other = (fit(term, table.assign(q=table["q"].replace(0, v))) for v in (1, 2.5))
-    assert not caught
-    assert_allclose(one.params, other.params)
-
-
-@pytest.mark.parametrize(
-    "term",
+    ("term", "on_products"),
     [
-        "sat.isin([2, 'high'])",
-        "I(sat == 2)",
-        "sat.cat.codes",
-        "center(x):buy",
-        "center(q * buy)",
-        "center(q):z",
-        "np.log(single) + I(single**2)",
+        ("bs(q, df=4):buy", "bs(q, df=4)"),
+        ("center(q):buy", "center(q)"),
+        ("I(standardize(q) * buy)", "standardize(q)"),
+        ("np.where(buy == 1, center(q), 0)", "center(q)"),
     ],
 )
-def test_no_false_alarms(term):
-    with recorded() as caught:
-        fit(term, typed())
-    assert not caught
+def test_a_transform_learns_nothing_from_placeholders(term, on_products, prepare):
+    table = typed()
+    expected = fit(f"only({on_products}, 'b', 'c', 'd', 'e')", table)
+    for placeholder in (0, 99):
+        got = fit(term, prepare(table.assign(q=table["q"].replace(0, placeholder))))
+        assert_allclose(got.params, expected.params, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("term", "by_hand"),
+    [
+        ("q + center(q):buy", lambda t: t["q"] - t["q"].mean()),
+        ("q + center(x):woman:buy + x", lambda t: (t["x"] - t["x"].mean()) * t["woman"]),
+    ],
+)
+def test_a_transform_learns_from_every_cell_that_is_read(term, by_hand):
+    table = typed().assign(woman=lambda t: t["case"] % 2)
+    expected = fit("q + v:buy" + " + x" * term.endswith("x"), table.assign(v=by_hand(table)))
+    assert_allclose(fit(term, table).llf, expected.llf)
+
+
+def test_a_chooser_variable_hides_no_cell_from_a_transform():
+    table = typed().assign(woman=lambda t: t["case"] % 2)
+    utility = (table["x"] - table["x"].mean()) * table["woman"]
+    assert_term(fit("center(x):woman", table), table, utility)

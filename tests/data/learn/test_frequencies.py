@@ -131,12 +131,13 @@ def test_a_level_that_only_weightless_cases_hold():
             got.predict(new)
 
 
-def test_what_cannot_be_weighted_says_so():
-    table = weighted()
-    with pytest.warns(UserWarning, match="counts each case once"):
-        fit("choice ~ I(x / x.std())", table, freq_weights="f")
-    with pytest.warns(UserWarning, match="learns from each case once"):
-        fit("choice ~ halved(x)", table.assign(f=table["f"] / 7), freq_weights="f")
+def test_a_transform_of_ones_own_needs_whole_frequencies():
+    table = weighted().assign(f=lambda t: t["f"] / 7)
+    with pytest.raises(gl.DataError, match=r"halved\(x\).*must be whole.*as a column"):
+        fit("choice ~ halved(x)", table, freq_weights="f")
+    table["v"] = np.maximum(table["x"], expanded(weighted())["x"].median())
+    expected = fit("choice ~ halved(x)", weighted(), freq_weights="f")
+    assert_allclose(fit("choice ~ v", table, freq_weights="f").params, expected.params, atol=1e-6)
 
 
 @settings(derandomize=True, max_examples=60, deadline=None, database=None)

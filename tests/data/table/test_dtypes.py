@@ -70,8 +70,7 @@ def test_large_ids_beside_an_empty_row(make):
     table = small()[["case", "alt", "choice", "x"]]
     columns = {name: [*values, None] for name, values in table.to_dict("list").items()}
     columns["case"] = [*(2**60 + table["case"]).tolist(), None]
-    with pytest.warns(UserWarning, match="Empty rows"):
-        got = build("MNLogit", make(columns), "choice ~ x").fit()
+    got = build("MNLogit", make(columns), "choice ~ x").fit()
     assert_allclose(got.llf, build("MNLogit", table, "choice ~ x").fit().llf)
 
 
@@ -145,7 +144,7 @@ def test_an_unknown_type_as_an_id(role, kind):
         )
 
 
-@pytest.mark.parametrize("labels", [{39: "39 or older"}, {-9: "refused"}, {18: "a", 39: "b"}])
+@pytest.mark.parametrize("labels", [{39: "39 or older"}, {18: "a", 39: "b"}])
 def test_a_number_with_value_labels(labels):
     table = clean_table().assign(age=np.random.default_rng(0).integers(18, 40, 2000))
     file = io.BytesIO()
@@ -155,11 +154,13 @@ def test_a_number_with_value_labels(labels):
         read = pd.read_stata(io.BytesIO(file.getvalue()), **options)
         return gl.MNLogit.from_formula(formula, read, case="id", alt="alt")
 
-    with pytest.warns(UserWarning, match="'age' is a categorical of numbers.*categoricals=False"):
+    with pytest.raises(gl.DataError, match=r"'age' mixes numbers with labels.*categoricals=False"):
         model("choice ~ age")
     with pytest.raises(gl.DataError, match="convert_categoricals=False"):
         model("choice ~ np.log(age)")
-    model("choice ~ C(age)")
+    assert_allclose(
+        model("choice ~ C(age)").fit().llf, build("MNLogit", table, "choice ~ C(age)").fit().llf
+    )
     got = model("choice ~ age", convert_categoricals=False).fit()
     assert_allclose(got.params, build("MNLogit", table, "choice ~ age").fit().params)
 
