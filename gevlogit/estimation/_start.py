@@ -202,9 +202,19 @@ def scattered(
     return allowed(problem, full)
 
 
-def with_scattered_coefficients(problem: Problem, x: Floats, rng: np.random.Generator) -> Floats:
-    """A random start where only coefficients can move. Utility changes by about half its scale."""
-    moving = problem.parameters.are("coefficient")[problem.parameters.free]
-    frame = whitener(problem.metric(x), moving)
-    size = frame.shape[1]
-    return inside(problem, x + frame @ (rng.normal(size=size) / (2 * np.sqrt(size))))
+def random_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> Floats:
+    """A `scattered` start in the search's coordinates, with coefficients that suit it.
+
+    Where only coefficients can move they are scattered too, so that utility changes by about half
+    its scale.
+    """
+    coordinates = problem.coordinates
+    x = inside(problem, coordinates.from_full(scattered(problem, centre, rng)))
+    if problem.is_linear:
+        moving = problem.parameters.are("coefficient")[problem.parameters.free]
+        frame = whitener(problem.metric(x), moving)
+        size = frame.shape[1]
+        return inside(problem, x + frame @ (rng.normal(size=size) / (2 * np.sqrt(size))))
+    if not coordinates.linear.any():
+        return x
+    return problem.search(coordinates.linear, lambda _: None, rough=True).run(x, 10).x
