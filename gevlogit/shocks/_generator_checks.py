@@ -65,8 +65,8 @@ def _scale(function: Function, log_y: Floats) -> float:
     degree = float(np.median(degrees))
     if not (degree > 0 and np.ptp(degrees) <= 1e-10 * degree):
         raise ValueError(
-            "generator must be homogeneous of one positive degree 1/δ, so that G(c·y) = "
-            f"c^(1/δ)·G(y), but its degree runs from {degrees.min():.12g} to {degrees.max():.12g}. "
+            "generator must be homogeneous of one positive degree k, so that G(c * y) = "
+            f"c**k * G(y), but its degree runs from {degrees.min():.12g} to {degrees.max():.12g}. "
             "It takes y = exp(u), not u, and each nest's outer power must undo its inner one."
         )
     return float(f"{1 / degree:.14g}")
@@ -149,10 +149,10 @@ def _reach(generator: Generator) -> float:
     reach = depths[np.logical_and.accumulate(sound)].max(initial=0.0)
     if reach < _LEAST_REACH:
         raise ValueError(
-            f"generator loses its digits once utilities differ by {reach:g} δ, with δ = "
-            f"{generator.delta:g}, and must keep them to {_LEAST_REACH:g} δ. Its powers of y leave "
-            "the range of floating point. If δ is large, divide the utilities by it. For a nest "
-            "whose scale is below 0.05 δ, use NestedGEV or CrossNestedGEV."
+            f"generator loses its digits once utilities differ by {reach:g} delta, with delta = "
+            f"{generator.delta:g}, and must keep them to {_LEAST_REACH:g} delta. Its powers of y "
+            "leave the range of floating point. If delta is large, divide the utilities by it. For "
+            "a nest whose scale is below 0.05 delta, use NestedGEV or CrossNestedGEV."
         )
     return float(reach)
 

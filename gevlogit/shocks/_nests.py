@@ -112,8 +112,8 @@ def at_most(name: str, scale: float, above: str, limit: float) -> float:
     if scale > limit * _ROUNDING:
         raise ValueError(
             f"{name} is {scale:.10g}, which exceeds {above} = {limit:.10g}. No distribution has a "
-            "nest whose scale is above its parent's. If this is a nest parameter μ ≥ 1 in the "
-            "other convention, pass its reciprocal."
+            "nest whose scale is above its parent's. If this is a nest parameter of 1 or more "
+            "in the other convention, pass its reciprocal."
         )
     return min(scale, limit)
 

@@ -375,7 +375,7 @@ class Distribution:
 
         def answer(block: CaseBlock) -> list[Floats]:
             best = np.maximum(block.utility.reference, block.utility.current)
-            return [1.0 * (best > -np.inf).any(axis=2)]
+            return [np.where((best > -np.inf).any(axis=2), 1.0, 0.0)]
 
         offered = self.gather("Checking", answer)[0] > 0
         return np.asarray((np.isfinite(self.atoms[0]) | ~offered).all(axis=1))

@@ -51,6 +51,7 @@ def welfare(
         return PartitionedWelfare.of(policy, tol, progress)
     policy.check()
     distribution, _, layout, _ = parts_of_results(policy, tol, progress)
+    distribution.keep(finding for scenario in policy.scenarios for finding in scenario.findings)
     examine(distribution, measure, "cost" if policy.linear else "income")
     warn_if_unsound(fit)
     if not distribution.lacks_moment(1).any() and (notes := simulation_notes(policy)):

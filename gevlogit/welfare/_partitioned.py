@@ -15,8 +15,10 @@ from numpy.typing import ArrayLike
 from gevlogit._errors import DataError, check_option
 from gevlogit._findings import Finding, Note
 from gevlogit._progress import Progress
-from gevlogit._storage._carried import Carried
+from gevlogit._storage._carried import Carried, Trimmed
 from gevlogit.data._partitions import lazily
+from gevlogit.data._partitions._pickling import UsedColumns
+from gevlogit.data._table import as_table, is_dask
 from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import warn_if_unsound
@@ -54,7 +56,8 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     """`WelfareResults` for a Dask DataFrame: population figures, and lazy answers by case.
 
     ``by`` and ``weights`` name columns of the table before the policy. `save` keeps `summary`, and
-    the other population figures that had been asked for. A pickle keeps the tables too.
+    the other population figures that had been asked for. A pickle keeps the tables too, with
+    the columns that the fit uses.
     """
 
     def __init__(
@@ -79,9 +82,10 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     def _examine(self, advance: Callable[[], None]) -> None:
         fit, tables = self._data
         model, setting = fit.model, self._setting
-        check_new_tables(
+        dropped = check_new_tables(
             model, fit.full, [pieces_of(model, table) for table in tables if table is not None]
         )
+        self._keep(dropped)
         advance()
         outlines = self._policies().map(Outline.of)
         advance()
@@ -283,7 +287,9 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         if self._source is not None:
             self.summary()
             if not remove_data:
-                fit, tables = self._source[0], Carried(self._source[1])
+                fit, both = self._source
+                used = fit.model.schema.used_columns()
+                tables = Carried(tuple(_only_used(table, used) for table in both))
         return {
             "setting": vars(self._setting),
             "answers": self._answers,
@@ -295,6 +301,13 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     def _from_state(cls, state: dict[str, Any]) -> PartitionedWelfare:
         setting = Setting(**state["setting"])
         return cls(fit_of(state["fit"]), state["tables"], setting, state["answers"])
+
+
+def _only_used(table: Any, used: list[Any]) -> Any:
+    """A table as a pickle is to hold it. None stands for the fit's own."""
+    if is_dask(table):
+        return UsedColumns(table, used)
+    return None if table is None else Trimmed(as_table(table), used).kept()
 
 
 def _light(fit: Fit) -> Fit:

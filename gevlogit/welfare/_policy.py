@@ -172,7 +172,7 @@ class Policy:
         for cases in self.blocks:
             with np.errstate(all="ignore"):
                 rise = finite_or_zero(paid.rise(cases, self.more_money(cases, 1e-3), fixed))
-            rises = (rise > 0).any(axis=0)
+            rises = np.asarray((rise > 0).any(axis=0))
             for number in np.unique(classes):
                 # Where it rises in no class, the fault is not this one's.
                 bad = rises.any(axis=1) & ~rises[:, classes == number].any(axis=1)

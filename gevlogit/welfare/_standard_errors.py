@@ -95,7 +95,8 @@ class _ParameterDraws:
         vectors = draw_parameters(fit.parameters, fit.full, fit.root, count)
         self.scales = vectors[:, fit.parameters.overall]
         self.changes = vectors - fit.full
-        self.is_curved = bool(fit.parameters.starts.keys() & set(fit.parameters.varying))
+        inside_terms = fit.parameters.starts.keys() & set(fit.parameters.varying)
+        self.is_curved = bool(inside_terms or fit.model.shift_slopes)
         vectors[:, fit.model.nonlinear_entries[0]] = fit.full[fit.model.nonlinear_entries[0]]
         self.models = [(at.points, at.network()) for at in map(before.at, vectors)]
 

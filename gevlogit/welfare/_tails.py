@@ -127,7 +127,7 @@ def _powers(policy: Policy, support: _Support, cases: Ints) -> Floats:
         unbounded = (missing | (gap > 0)).any(axis=0)
         if not unbounded.any():
             continue
-        growth = np.ones(len(cases))
+        growth: Floats = np.ones(len(cases))
         if not policy.linear:
             growth, slopes = _far_out(policy, support, cases, side)
         slow = growth < _ROUNDING

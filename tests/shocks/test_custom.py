@@ -176,8 +176,8 @@ REFUSED = {
     "[1, 2] is somewhere positive": lambda y: y[..., 0] + total(y[..., 1:] ** (1 / 1.01)) ** 1.01,
     "[0, 1, 2] is somewhere negative": too_dependent,
     "has a kink": lambda y: y[..., 0] + np.maximum(y[..., 1], 2 * y[..., 2]),
-    "below 0.05 δ, use NestedGEV": lambda y: total(y**100) ** 0.01,
-    "If δ is large, divide": lambda y: total(y ** (1 / 50)),
+    "below 0.05 delta, use NestedGEV": lambda y: total(y**100) ** 0.01,
+    "If delta is large, divide": lambda y: total(y ** (1 / 50)),
 }
 
 

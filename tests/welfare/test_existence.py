@@ -182,3 +182,33 @@ def test_on_dask_the_refusal_is_the_whole_tables(table):
         assert str(copy.summary()) == str(in_memory.summary())
         with pytest.raises(gl.DataError, match="does not exist"):
             copy.mean()
+
+
+@pytest.mark.parametrize(
+    ("terms", "options", "expected"),
+    [
+        ("price | 0", {"random": {"price": "normal"}, "fixed": {"sd[price]": 0.1}}, 0),
+        (
+            "price + x",
+            {"random": {"price": "normal"}, "fixed": {"sd[price]": 0.1}, "outside": "e"},
+            0,
+        ),
+        ("price + x", {"random": {"price": "-lognormal"}, "scale_by": "z"}, 2),
+        ("price + x", {"random": {"price": "lognormal", "x": "normal"}, "numeraire": "price"}, 2),
+        # A fixed term of the other sign takes a lognormal coefficient across zero.
+        (
+            "price + price:I(z > 0) + x",
+            {
+                "random": {"price": "-lognormal"},
+                "fixed": {"sd[price]": 0.2, "price:I(z > 0)[T.True]": 0.01},
+            },
+            0,
+        ),
+    ],
+)
+def test_a_withdrawal_under_other_specifications(table, terms, options, expected):
+    with recorded():
+        fit = build("MixedLogit", table[:500], f"choice ~ {terms}", draws=8, **options).fit()
+        for known in (fit, fit.given_choices()):
+            welfare = known.welfare(POLICIES["closed"](table[:20]), cost="price", data=table[:20])
+            assert n_moments(welfare) == expected

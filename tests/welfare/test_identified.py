@@ -69,8 +69,8 @@ def test_a_fixed_coefficient_does_not_make_income_money(people, terms, held):
         fit.welfare(people, income="income")
 
 
-def test_money_left_as_the_numeraire(people):
-    fit = build("MNLogit", people, "choice ~ x + left", numeraire="left").fit()
+def test_money_left_may_have_a_fixed_coefficient(people):
+    fit = build("MNLogit", people, "choice ~ x + left", fixed={"left": 1}).fit()
     assert_allclose(fit.welfare(people.assign(left=people["left"] + 1), income="left").mean(), 1)
 
 

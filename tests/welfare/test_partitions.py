@@ -5,6 +5,7 @@ import io
 import pickle
 from functools import cache
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -132,12 +133,22 @@ def test_the_summary_repeats_what_the_partitions_found():
     assert notes.count("responds too little") == 1
 
 
+def test_the_summary_repeats_that_cases_were_dropped():
+    old = before()[:20].assign(x=lambda t: t["x"].mask(t["case"] == 1))
+    for table in (old, split(old, [10])):
+        with pytest.warns(ValueWarning, match="dropped"):
+            welfare = fitted("MNLogit").welfare(table, cost="price", data=table)
+        file = io.BytesIO()
+        welfare.save(file)
+        assert "dropped" in gl.load(io.BytesIO(file.getvalue())).summary().extra_txt
+
+
 def test_copies_saved_results_and_refusals():
-    fit, frame = fitted("MNLogit"), split(before(), [302])
+    fit, frame = fitted("MNLogit"), dd.from_pandas(before(), 2)
     found = fit.welfare(frame.assign(price=frame["price"] + 1), cost="price", data=frame)
     assert found.population()["mean"].iloc[0] == pytest.approx(-1)
     for other in (copy.deepcopy(found), pickle.loads(pickle.dumps(found))):
-        assert other.population("region")["mean"].tolist() == pytest.approx([-1, -1])
+        assert other.population("times")["mean"].tolist() == pytest.approx([-1, -1, -1])
     for remove_data in (False, True):
         file = io.BytesIO()
         found.save(file, remove_data=remove_data)

@@ -254,7 +254,7 @@ def test_random_marginal_utility_against_simulated_choosers(table):
     new = policy(old).assign(x=old["x"] - 0.6 * (old["alt"] == "c"))
     w = fit.welfare(new, income="income", data=old, measure="ev")
     params = dict(fit.params)
-    params[name] = np.exp(params[name] + 0.4 * np.random.default_rng(0).normal(size=(n, 1)))
+    params[name] = np.exp(fit.params[name] + 0.4 * np.random.default_rng(0).normal(size=(n, 1)))
     income = old["income"].iloc[0]
     after = np.fmax(utility_of(new, params)(np.array(income + 0.2)), -np.inf)
     eps = np.random.default_rng(1).gumbel(size=(n, 5))
