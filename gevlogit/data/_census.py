@@ -44,10 +44,15 @@ class Census:
                 census.losses = replace(rows.losses, rows=census.offered)
         names = [needs.alt, needs.group, needs.case, needs.panel]
         for name in id_columns(names, column_names(rows.table)):
-            if name == needs.alt and is_text(get_column(rows.table, name)):
-                census.spellings[name] = [pd.Series(list(census.offered), dtype=object)]
-            elif is_text(get_column(rows.table, name)):
-                census.spellings[name] = [rows.cells(name).drop_duplicates()]
+            if not is_text(get_column(rows.table, name)):
+                continue
+            if name == needs.alt:
+                distinct = pd.Series(list(census.offered), dtype=object)
+            elif name == needs.case:
+                distinct = pd.Series(rows.cases)
+            else:
+                distinct = rows.cells(name).drop_duplicates()
+            census.spellings[name] = [distinct]
         return census
 
     @classmethod

@@ -111,11 +111,10 @@ def check_spellings(values: pd.Series, what: str, known: Collection[Any] = ()) -
     """
     if not is_text(values):
         return
-    if (gaps := missing_rows(values)) is not None:
-        values = values[~gaps]
-    labels = pd.Series([*dict.fromkeys([*known, *values.unique().tolist()])], dtype=object)
+    labels = pd.Series([*known, *values.dropna().tolist()], dtype=object)
     # Ids may be millions, so only those whose folded forms hash alike are compared.
-    hashes = pd.Index(np.fromiter((hash(fold(label)) for label in labels), np.int64, len(labels)))
-    for twins in look_alikes(labels[hashes.duplicated(keep=False)]):
+    hashes = pd.Index(np.fromiter(map(hash, map(fold, labels.tolist())), np.int64, len(labels)))
+    alike = dict.fromkeys(labels[hashes.duplicated(keep=False)])
+    for twins in look_alikes(label for label in alike if fold(label)):
         if not all(twin in known for twin in twins):
             refuse_look_alikes(twins, what)

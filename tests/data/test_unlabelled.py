@@ -115,3 +115,14 @@ def test_a_long_table_is_not_taken_for_one_row_per_chooser(form, table):
         gl.MNLogit.from_formula("choice ~ x", form(table))
     assert gl.MNLogit.from_formula("choice ~ x", form(table.drop(columns="alt"))).fit().nobs == 2000
     assert gl.MNLogit.from_formula("alt ~ z", form(table[table["choice"] == 1])).fit().nobs == 400
+
+
+def test_it_serves_as_a_first_stage(numbered):
+    outcomes = numbered[numbered["choice"] == 1].assign(wage=lambda t: t["z"] + t["w"] + t["x"])
+    got, expected = (
+        gl.SelectionModel.from_formula(
+            "wage ~ z", outcomes[["case", "wage", "z"]], selection=first, alternative=1
+        ).fit()
+        for first in both(numbered)
+    )
+    assert_allclose([got.params, got.bse], [expected.params, expected.bse], rtol=1e-6)

@@ -111,8 +111,7 @@ def test_a_fit_and_what_follows(covariance):
     frame, options = split(table, [213]), {"draws": 8, "sample_weights": "times", **PANEL}
     expected = build("MixedLogit", table, FORMULA, **options).fit(**covariance)
     got = build("MixedLogit", frame, FORMULA, **options).fit(expected.params, **covariance)
-    got = pickle.loads(pickle.dumps(got))
-    assert_equal_fits(got, expected)
+    assert_equal_fits(pickle.loads(pickle.dumps(got)), expected)
     assert_frame_equal(got.posterior_means(), expected.posterior_means())
     assert_series_equal(*(fit.simulation_error(replications=2) for fit in (got, expected)))
     for figures in (got.evaluate(), expected.evaluate(frame)):

@@ -226,15 +226,10 @@ def test_packed_partitions_beside_plain_ones():
     assert_same_answer(got.predict(layout="long"), expected.predict(layout="long"))
 
 
-def test_a_term_that_depends_on_other_rows(table):
+def test_a_term_keeps_the_fits_spread_in_every_partition(table):
     fit = build("MNLogit", table, "choice ~ I(x / x.std())").fit()
     frame = split(table, [500])
-    with pytest.raises(gl.DataError, match=r"other rows.*compute\(\)"):
-        fit.predict(frame)
-    with pytest.warns(ValueWarning, match="computed afresh"):
-        assert_allclose(fit.predict(frame.compute()), fit.predict())
-    with pytest.warns(ValueWarning, match="computed afresh"):
-        assert_same_answer(fit.predict(split(table, [])), fit.predict())
+    assert_same_answer(fit.predict(frame), fit.predict())
 
 
 def test_a_term_that_looks_rowwise_in_each_file(table):

@@ -43,9 +43,10 @@ def count_patterns(case: Ints, values: Floats) -> Counter[Any]:
     valid = np.isfinite(values) & (values >= 0)
     case, values = case[valid], values[valid]
     totals = np.bincount(case, values)
-    # Only cases that hold a 1 can be rankings, and the others need no sorting.
-    has_one = np.bincount(case, values == 1)[case] > 0
-    ranked, sizes = _run_from_one(case[has_one], values[has_one], len(totals))
+    # Sorting is slow, and a ranking holds a single 1, with a 2 unless it holds nothing else.
+    ones, twos = (np.bincount(case, values == rank) for rank in (1, 2))
+    possible = ((ones == 1) & ((twos > 0) | (totals == 1)))[case]
+    ranked, sizes = _run_from_one(case[possible], values[possible], len(totals))
     is_whole = (totals <= 1 + MOST_ROUNDING) | (np.abs(totals / 100 - 1) <= MOST_ROUNDING)
     patterns: Counter[Any] = Counter(
         cases=len(totals),

@@ -6,7 +6,6 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.support import assert_same_fit, build, grid
@@ -88,7 +87,7 @@ def test_nothing_trusts_the_likelihood(markets):
     ):
         with pytest.raises(ValueError, match="With shares"):
             call()
-    with pytest.warns(ValueWarning, match="not valid with shares"):
+    with pytest.raises(ValueError, match="not valid with shares"):
         fit.model.fit(cov_type="nonrobust")
     with pytest.raises(gl.DataError, match="cluster the errors by the chooser"):
         build("MixedLogit", markets, "share ~ x", shares=True, panel="z")
