@@ -148,7 +148,7 @@ def test_a_keyword_of_statsmodels(keyword, message, table):
 
 def test_a_keyword_of_statsmodels_for_the_fit():
     model = clean_fit("MNLogit").model
-    with pytest.raises(TypeError, match=r"degrees of freedom.*leave it out\.$"):
+    with pytest.raises(TypeError, match=r"degrees of freedom.*Leave it out\.$"):
         model.fit(cov_type="cluster", cov_kwds={"groups": "case", "df_correction": False})
     with pytest.raises(TypeError, match="when to stop"):
         model.fit(gtol=1e-8)

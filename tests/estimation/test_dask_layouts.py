@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.estimation.test_dask import assert_equal_fits, split
-from tests.support import LONG, build, choose, clean_fit, clean_table, grid, recorded
+from tests.support import LONG, build, choose, clean_fit, clean_table, grid
 
 
 def assert_same_answer(lazy, expected):
@@ -247,9 +247,8 @@ def test_nests_that_meet_only_in_the_new_data(table):
     table["nest"] = np.where(table["case"] % 2, "odd", "even")
     fit = build("NestedLogit", table, nests="nest", fixed={"sigma[odd]": 1}).fit()
     table.loc[1999, "nest"] = "even"
-    with recorded() as caught:
-        fit.predict(split(table, [500]))
-    assert any("case 399. No case of the fit" in str(w.message) for w in caught)
+    with pytest.raises(gl.DataError, match=r"case 399\. No case of the fit"):
+        fit.predict(split(table, [500])).compute()
 
 
 def test_a_chooser_keeps_one_taste_across_partitions(table):
