@@ -23,7 +23,7 @@ def derivative(function: Callable[[Floats], Floats], x: Floats) -> Floats:
     """
     blank = np.isnan(x)
     present = np.zeros(1) if blank.all() else x[~blank]
-    spread, size = np.ptp(present), np.abs(present).max()
+    spread, size = float(np.ptp(present)), float(np.abs(present).max())
     if spread <= 1e-12 * size:
         spread = size or 1.0
     middle = function(x)

@@ -81,7 +81,7 @@ def _steps(factor: Factor, column: Any) -> Iterator[Step]:
     for node in whole_nodes(factor.settled_source):
         if not names_in(node) & moving:
             continue
-        step = None
+        step: ast.expr | None = None
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod | ast.FloorDiv):
             step = ast.BinOp(node.left, ast.FloorDiv(), node.right)
         elif isinstance(node, ast.Call) and called_name(node) in _REMAINDERS and node.args:
@@ -100,7 +100,7 @@ def _thresholds(
 ) -> tuple[Floats, Floats]:
     """The last value of the column at which a step is as at ``x``, and the first at which not.
 
-    Each row searches in the direction of its ``sign``. The first is NaN where there is none.
+    Each row searches in the direction of its ``sign``. The second is NaN where there is none.
     """
 
     def value_at(values: Floats) -> np.ndarray:
@@ -184,7 +184,8 @@ def jumps_in(covariates: Covariates, column: Any, proportional: bool) -> dict[st
 
     ``proportional`` says that the column moves in proportion to its value, as for an elasticity.
     """
-    table, jumps = covariates.unchanged(), {}
+    table = covariates.unchanged()
+    jumps: dict[str, Bools] = {}
     for factor in table.factors(column):
         for step in _steps(factor, column):
             try:

@@ -175,5 +175,5 @@ class Reader:
                 f"{name_cases(found[0].cases)}. Match them, and mind cases dropped for missing "
                 "values."
             )
-        model, samples = self._model(tables), lay_out(self.model.schema, *found)
+        model, samples = self._model(tables), lay_out(self.model, *found)
         return [Scenario(model, sample, self.full, partition=number) for sample in samples]

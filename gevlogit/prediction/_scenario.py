@@ -380,7 +380,7 @@ def scenario_of(
 ) -> Scenario:
     """The fit's own table if ``data`` is None, or else a new one."""
     own, schema = own_dataset(model, data), model.schema
-    sample = lay_out(schema, read_rows(schema, data, response))[0] if own is None else own.sample
+    sample = lay_out(model, read_rows(schema, data, response))[0] if own is None else own.sample
     return Scenario(model, sample, full, baseline)
 
 
@@ -390,4 +390,4 @@ def matched_scenarios(model: Model, full: Floats, *tables: Any) -> list[Scenario
     for data in tables:
         own = own_dataset(model, data)
         rows.append(read_rows(model.schema, data, response=False) if own is None else own.rows)
-    return [Scenario(model, sample, full) for sample in lay_out(model.schema, *rows)]
+    return [Scenario(model, sample, full) for sample in lay_out(model, *rows)]

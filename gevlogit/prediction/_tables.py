@@ -9,7 +9,7 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import refuse_pooled_terms
+from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
@@ -25,14 +25,28 @@ def read_rows(schema: Schema, data: Any, response: bool) -> Rows:
     return rows
 
 
-def lay_out(schema: Schema, *tables: Rows) -> list[Sample]:
+def lay_out(model: Model, *tables: Rows) -> list[Sample]:
     """Put tables, which must have the same cases, on one set of slots."""
     for rows in tables:
         check_some_left(len(rows), [rows.losses])
         if not rows.cases.equals(tables[0].cases):
             _match_cases(rows, tables[0].cases)
-    refuse_pooled_terms(*schema.parts, case=schema.roles.case)
-    return read_samples(schema, *tables)
+        for part in model.schema.parts:
+            changed = [
+                f for f in part.factors if not (f.rowwise or _as_fitted(model, part, f, rows))
+            ]
+            refuse_pooled_terms(Part(changed), case=model.schema.roles.case)
+    return read_samples(model.schema, *tables)
+
+
+def _as_fitted(model: Model, part: Part, factor: Factor, rows: Rows) -> bool:
+    """Whether a factor's columns hold what they did in the fit, as under a policy on another."""
+    if not isinstance(model.data, Dataset):
+        return False
+    here, fitted = (
+        factor.own_rows(model.schema.reader(part, table)[0])[0] for table in (rows, model.data.rows)
+    )
+    return all(here(name).equals(fitted(name)) for name in factor.data_columns())
 
 
 def _match_cases(rows: Rows, cases: pd.Index) -> None:

@@ -123,6 +123,17 @@ def test_new_data_are_refused_for_a_term_that_depends_on_other_rows(term, table)
     assert_allclose(fit("choice ~ v", column).predict(column[:50]), result.predict()[:10])
 
 
+def test_a_policy_that_leaves_such_a_term_as_it_was_is_taken(table):
+    table["band"] = pd.qcut(table["z"][::5], 3, labels=False).to_numpy().repeat(5)
+    policy = table.assign(price=table["price"] * 2).query("alt != 'e'")
+    got, expected = (
+        fit(f"choice ~ price | {t}", table) for t in ("pd.qcut(z, 3, labels=False)", "band")
+    )
+    assert_allclose(
+        got.shares(policy, baseline=table).margeff, expected.shares(policy, baseline=table).margeff
+    )
+
+
 def test_a_term_within_cases_takes_new_data(table):
     result = fit("choice ~ I(price / price.groupby(case).transform('min'))", table)
     assert_allclose(result.predict(table[:50]), result.predict()[:10])
