@@ -6,7 +6,6 @@ from collections import Counter
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import cached_property
-from math import isclose
 from typing import Any
 
 import numpy as np
@@ -29,8 +28,8 @@ from gevlogit.data._values import (
     encode,
     holds_labels,
     is_text,
-    look_alikes,
     missing_rows,
+    refuse_look_alikes,
 )
 
 
@@ -378,28 +377,17 @@ class Rows:
         values = _take(column, self.row_numbers()[self.case == varies[0]])
         gaps = missing_rows(values)
         one, other = pd.unique(values if gaps is None else values[~gaps])[:2]
-        if look_alikes([one, other]):
-            remedy = (
-                "They differ only by case, spaces or type: clean the column with "
-                ".astype('string').str.strip().str.lower()."
+        remedy = "Give each case one value."
+        if is_text(values):
+            refuse_look_alikes([one, other], f"the values of {show(name)}")
+        if purpose == "the panel":
+            remedy += (
+                " If the cases are numbered afresh for each chooser, pass both columns as "
+                "case=[chooser, task]."
             )
-        elif (
-            isinstance(one, float)
-            and isinstance(other, float)
-            and isclose(one, other, rel_tol=1e-6)
-        ):
-            remedy = "They differ only by rounding: give each case one value."
-        elif purpose == "the panel":
-            remedy = (
-                "Give each case one value. If the cases are numbered afresh for each chooser, "
-                "pass both columns as case=[chooser, task]."
-            )
-        elif purpose != "a chooser variable" or 10 * len(varies) < len(self.cases):
-            remedy = "Give each case one value."
-        else:
-            remedy = (
-                "Give each case one value; an attribute of the alternatives belongs in the first "
-                "or third part of the formula."
+        elif purpose == "a chooser variable":
+            remedy += (
+                " An attribute of the alternatives belongs in the formula's first or third part."
             )
         raise DataError(
             f"Column {show(name)} is {purpose} but varies within {name_cases(self.cases[varies])} "

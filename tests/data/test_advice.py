@@ -58,7 +58,7 @@ REMEDIES = {
     ),
     "rounding in a chooser variable": (
         lambda t: t.assign(z=t["z"] + 1e-9 * (t.index == 7)),
-        "case 1 has .* and .*only by rounding",
+        "case 1 has .* and .*Give each case one value",
         lambda t: t.assign(z=t.groupby("case")["z"].transform("first")),
     ),
 }
@@ -104,7 +104,7 @@ def test_a_label_that_read_csv_makes_missing(label, table):
 def test_a_trailing_space_on_one_row(table):
     clean = as_text(table).assign(z=lambda t: t["z"].where(t["case"] != 1, "old"))
     table = clean.assign(z=clean["z"].where(clean.index != 7, "old "))
-    message = r"case 1 has 'old' and 'old '.*\.astype\('string'\)\.str\.strip\(\)\.str\.lower\(\)"
+    message = r"'old' and 'old ' differ only.*\.str\.strip\(\)\.str\.lower\(\)"
     for call in (
         lambda: build("MNLogit", table),
         lambda: build("MixedLogit", table, "choice ~ x", panel="z"),

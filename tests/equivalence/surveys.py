@@ -186,4 +186,6 @@ def clustered_counts_and_shares(study):
     mixed = table["choice"].where(table["case"] % 2 == 0, 0.9 * table["choice"] + 0.1 * even)
     study = replace(study, table=table.assign(choice=mixed))
     counts, shares = (replace(study, fit_options=own) for own in pooled_errors(study, "origin"))
+    # Only with clusters does an F test take its degrees of freedom from their number.
+    shares = replace(shares, unlike="inference/F.*")
     return counts.given(counts="as_given"), shares.given(shares=True)

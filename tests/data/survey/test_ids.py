@@ -36,7 +36,8 @@ def test_rows_share_a_case_exactly_when_all_the_parts_agree(pairs):
 
 def test_answers_carry_a_multiindex():
     table = by_hand(conjoint())
-    fit, expected = model(table.sample(frac=1, random_state=0)).fit(), model(table, case="id").fit()
+    fit = model(table.sample(frac=1, random_state=0)).fit()
+    expected = model(table, case="id", panel="resp").fit()
     assert_same_fit(fit, expected)
     for found in (fit.predict(), fit.surplus(table.set_index(["resp", "task"])), fit.simulate()):
         assert found.index.names == ["resp", "task"]
@@ -95,7 +96,9 @@ def test_a_wide_table():
     for given_as in (wide, wide.reset_index().iloc[::-1]):
         long = gl.wide_to_long(given_as, "choice", ["price", "size"], case=["resp", "task"])
         for case in ("case", ["resp", "task"]):
-            assert_same_fit(model(long, case=case, alt="alt").fit(), model(table).fit())
+            assert_same_fit(
+                model(long, case=case, alt="alt", panel="resp").fit(), model(table).fit()
+            )
     twice = wide.reset_index().assign(task=lambda t: np.minimum(t["task"], 4))
     with pytest.raises(gl.DataError, match=r"repeats cases \(1, 4\)"):
         gl.wide_to_long(twice, "choice", ["price"], case=["resp", "task"])
