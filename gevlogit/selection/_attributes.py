@@ -25,9 +25,6 @@ class Attributes:
     names: list[Any] = field(default_factory=list)
     #: The first stage's rows of those that the outcome's table gives once a case.
     table: pd.DataFrame | None = None
-    #: True in a file of release 0.2.0 or before, whose own table gives a case's one value to every
-    #: regime where the others are not known.
-    copied: bool = False
 
 
 def find_attributes(first: FirstStage, outcomes: OutcomeTable, regressors: list[Any]) -> Attributes:

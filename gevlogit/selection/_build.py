@@ -149,8 +149,7 @@ def build_model(
     model = OutcomeModel(
         first, correction, formula, outcome, part, codes, table, case, array_names, notes,
         binary=binary, method="ml" if binary else "two-step",
-        correction_asked=kind.correction is not None, first_keys=outcomes.ids.keys,
-        fills_blanks=True,
+        correction_asked=kind.correction is not None, first_keys=outcomes.ids.keys, legacy=False,
         known_attributes=find_attributes(first, outcomes, part.data_columns()),
     )  # fmt: skip
     # Matching a large table is slow, so the model starts with it done.

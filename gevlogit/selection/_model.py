@@ -38,7 +38,7 @@ _SAVED = SavedFields(
     "method",
     "correction_asked",
     "first_params",
-    "fills_blanks",
+    "legacy",
 )
 _SAVED_CORRECTION = SavedFields("name", "degree")
 
@@ -82,8 +82,8 @@ class OutcomeModel:
     known_attributes: Attributes | None = None
     #: The first stage's column ``case``, if it has one but knows its cases by its index.
     first_keys: pd.Index | None = None
-    #: False in a file of release 0.2.0 or before, whose fit dropped every case with a blank.
-    fills_blanks: bool = False
+    #: True in a file of release 0.2.0 or before, which must read its own table as its fit did.
+    legacy: bool = True
 
     def _changed(self, *cached: str, **changes: Any) -> OutcomeModel:
         """Matching a large table is slow, so the new model keeps that, and any ``cached``."""
@@ -190,13 +190,12 @@ class OutcomeModel:
     def attributes(self) -> Attributes:
         if self.known_attributes is not None or self.table is None:
             return self.known_attributes or Attributes()
-        attributes = find_attributes(self.first, self.outcomes, self.part.data_columns())
-        return replace(attributes, copied=True)
+        return find_attributes(self.first, self.outcomes, self.part.data_columns())
 
     @cached_property
     def regimes(self) -> list[Regime]:
         return read_regimes(
-            self.first, self.outcomes, self.outcome, self.part, self.codes, self.fills_blanks
+            self.first, self.outcomes, self.outcome, self.part, self.codes, not self.legacy
         )
 
     @cached_property
@@ -278,24 +277,20 @@ class OutcomeModel:
             "table": None if bare else Trimmed(self.table, used),
             "attributes": self.attributes.names,
             "attribute_table": None if bare else self.attributes.table,
-            "copies_attributes": self.attributes.copied,
             "first_keys": None if bare else self.first_keys,
         }
 
     @classmethod
     def from_state(cls, state: dict[str, Any]) -> OutcomeModel:
         choice = fit_of(state["first"].get("choice"))
-        attributes = None
-        if "attributes" in state:
-            copied = state.get("copies_attributes", True)
-            attributes = Attributes(state["attributes"], state["attribute_table"], copied)
+        names = state.get("attributes")
         return cls(
             first=BinaryStage.from_state(state["first"]) if choice is None else ChoiceStage(choice),
             correction=Correction(**_SAVED_CORRECTION.read(state["correction"])),
             outcome=Factor.from_state(state["outcome"]),
             part=Part.from_state(state["part"]),
             table=state["table"],
-            known_attributes=attributes,
+            known_attributes=None if names is None else Attributes(names, state["attribute_table"]),
             first_keys=state.get("first_keys"),
             **_SAVED.read(state),
         )

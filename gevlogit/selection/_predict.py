@@ -52,7 +52,7 @@ def _known_levels(part: Part, table: pd.DataFrame) -> Bools:
 def design_for_all(model: OutcomeModel, outcomes: OutcomeTable, label: Any, strict: bool) -> Floats:
     """With rows of NaN: the fit's unselected cases may lie outside what its formula can serve."""
     part, ids = model.part, outcomes.ids.used
-    variables = Variables(part.factors, model.fills_blanks)
+    variables = Variables(part.factors, fills_blanks=not model.legacy)
     cases = variables.complete(outcomes, label, np.arange(len(ids)))[0]
     table = outcomes.take(variables.columns, [(label, cases)])
     found = np.full((len(ids), len(part.columns)), np.nan)
@@ -174,8 +174,11 @@ def under_regimes(
         own = first.observed
         chosen = np.append(own.chosen, -1)[own.ids.used.get_indexer(outcomes.ids.used)]
     data = attributes.table if exog is None else selection_data
-    may_copy = attributes.copied and exog is None
-    return with_attributes(first, outcomes, attributes.names, codes, data, chosen, may_copy)
+    as_saved = model.legacy and exog is None
+    if not as_saved:
+        # Even the fit's own table has other rows than the selected ones that a term was fitted on.
+        refuse_pooled_terms(model.part)
+    return with_attributes(first, outcomes, attributes.names, codes, data, chosen, as_saved)
 
 
 def _regressors_alone(model: OutcomeModel, exog: Any) -> OutcomeTable:
@@ -218,7 +221,6 @@ def predict(
         reader = partial(model.first.read, every_shock=_every_shock(model, other is not None))
         outcomes, sets = _read(model, exog, selection_data, reader)
         means = Means(model, _checked(model, sets), np.arange(len(sets.ids)))
-    refuse_pooled_terms(part)
     outcomes = under_regimes(model, outcomes, model.codes, exog, selection_data)
     ids, k, columns = outcomes.ids.used, len(part.columns), []
     lost = np.zeros(len(ids), dtype=bool)

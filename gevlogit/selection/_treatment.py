@@ -14,7 +14,6 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._first_stage import Population
 from gevlogit.selection._fit import OutcomeFit
@@ -186,7 +185,6 @@ def treatment_effects(
     codes = [model.codes[k] for k in regimes]
     labels = [model.first.labels[code] for code in codes]
     outcomes, people = read_population(model, data, selection_data, weights)
-    refuse_pooled_terms(model.part)
     outcomes = under_regimes(model, outcomes, codes, data, selection_data)
     designs = [design_for_all(model, outcomes, k, strict=data is not None) for k in labels]
     usable, notes = _usable(designs, people)

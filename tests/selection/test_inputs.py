@@ -252,7 +252,7 @@ def test_cases_that_the_first_stage_dropped_are_left_out(probit):
 
 def test_look_alike_levels_are_named():
     table = people().assign(town=np.resize(["Leeds", "leeds ", "York"], 900))
-    with pytest.warns(ValueWarning, match="differ only by case or spaces"):
+    with pytest.raises(gl.DataError, match="differ only in spaces"):
         wages(table, f"{WAGE} + town")
 
 

@@ -10,7 +10,6 @@ import pytest
 import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from scipy import special, stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.crossing import crossed
@@ -121,13 +120,11 @@ def test_zeros_on_the_other_rows_are_not_borrowed():
 
 
 @pytest.mark.parametrize("stage", STAGES)
-def test_a_first_stage_term_that_is_computed_afresh_warns(stage):
+def test_a_term_of_either_stage_keeps_the_fits_mean(stage):
     table = switching()
-    fit = switch(first=STAGES[stage]("took ~ x + I(z - z.mean())", table)).fit()
-    some = table[table["z"] > 0]
-    for call in (lambda: effects(fit, some), lambda: fit.predict(some, "conditional")):
-        with pytest.warns(ValueWarning, match="computed afresh"):
-            call()
+    first = STAGES[stage]("took ~ x + I(z - z.mean())", table)
+    fit, some = switch("y ~ I(x - x.mean())", first=first).fit(), table[table["z"] + table["x"] > 0]
+    same(fit.predict(some, "conditional"), fit.predict(which="conditional").loc[some.index])
 
 
 def by_hand(fit, table):
