@@ -43,7 +43,7 @@ def test_answers_carry_a_multiindex():
         assert found.index.names == ["resp", "task"]
         assert list(found.index) == [divmod(k, 100) for k in expected.predict().index]
     assert_allclose(fit.predict(), expected.predict(), rtol=1e-7)
-    assert_same_fit(model(table, case=["id"]).fit(), expected)
+    assert_same_fit(model(table, case=["id"], panel="resp").fit(), expected)
 
 
 @pytest.mark.parametrize("shuffled", [False, True])
