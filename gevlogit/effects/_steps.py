@@ -65,13 +65,13 @@ def _steps_inside(factor: Factor, column: Any, get: Columns) -> Any:
     """The steps that the user's functions take on a column, as far as they work on arrays."""
     watched = as_decimals(get(column)).copy().view(_Watched)
     with suppress(DataError):
-        factor.run(factor.source, get, dict.fromkeys(factor.placeholders(column), watched))
+        factor.run(factor.source, get, dict.fromkeys(factor.symbols_for(column), watched))
     return np.column_stack(watched.log) if watched.log else None
 
 
 def _steps(factor: Factor, column: Any) -> Iterator[Step]:
     """The steps of a factor's code that take a column and may not be continuous in it."""
-    moving = set(factor.placeholders(column))
+    moving = set(factor.symbols_for(column))
     splines = {
         f"_t{k}"
         for k, transform in enumerate(factor.transforms)
@@ -87,6 +87,10 @@ def _steps(factor: Factor, column: Any) -> Iterator[Step]:
         elif isinstance(node, ast.Call) and called_name(node) in _REMAINDERS and node.args:
             *_, dividend, divisor = getattr(node.func, "value", node.func), *node.args
             step = ast.BinOp(dividend, ast.FloorDiv(), divisor)
+        elif isinstance(node, ast.Call) and called_name(node) == "where" and len(node.args) == 3:
+            # It changes branch with its condition, and a comparison is a step already.
+            if not isinstance(node.args[0], ast.Compare) and names_in(node.args[0]) & moving:
+                step = ast.Compare(node.args[0], [ast.NotEq()], [ast.Constant(0)])
         elif isinstance(node, ast.Compare | ast.Subscript | ast.Call):
             step = None if called_name(node) in continuous else node
         if step is not None:

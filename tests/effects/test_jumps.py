@@ -46,6 +46,7 @@ def binary(term, table):
         "I(age > 60):age",
         "I(np.abs(age - 50) < 1)",
         "age.between(30, 40)",
+        "np.where(np.maximum(age - 60, 0), 1, 0)",
         "I(age // 10)",
         "I(age % 10)",
         "np.mod(age, 10)",

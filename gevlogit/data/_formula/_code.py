@@ -140,7 +140,7 @@ class Code:
     def uses(self, column: Any) -> bool:
         return column in self.data_columns()
 
-    def placeholders(self, column: Any) -> list[str]:
+    def symbols_for(self, column: Any) -> list[str]:
         """The names that stand for a column in the code."""
         return [f"_c{k}" for k, name in enumerate(self.data_columns()) if name == column]
 

@@ -96,7 +96,7 @@ class Factor(Code):
 
     def expression(self, column: Any = None) -> Expression:
         """The code that the parameters pass through, and with them a column, if one is named."""
-        moving = tuple(self.placeholders(column))
+        moving = tuple(self.symbols_for(column))
         return Expression(
             self.settled_source, len(self.parameters), moving, self._scope(), self.calls_others
         )

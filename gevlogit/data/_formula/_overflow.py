@@ -13,7 +13,7 @@ from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from pandas.api.types import infer_dtype
+import pandas as pd
 
 _OPERATORS = {
     ast.Add: "add",
@@ -27,6 +27,8 @@ _OPERATORS = {
 def _has_integers(value: Any) -> bool:
     if type(value) in (list, tuple):
         return any(map(_has_integers, value))
+    if isinstance(value, pd.DataFrame):
+        return any(dtype.kind in "iu" for dtype in value.dtypes)
     return getattr(getattr(value, "dtype", None), "kind", None) in ("i", "u")
 
 
@@ -57,7 +59,7 @@ def _guarded(step: Callable[..., Any], /, *args: Any, **kwargs: Any) -> Any:
         if _same(whole, real := on(float)):
             # NumPy's functions do not take Python's unbounded integers.
             unbounded = getattr(whole, "dtype", None) == np.dtype(object)
-            return real if unbounded and infer_dtype(whole) == "integer" else whole
+            return real if unbounded and pd.api.types.infer_dtype(whole) == "integer" else whole
     except Exception:  # Such as an index, or a step that makes text.
         return whole
     with suppress(Exception):

@@ -150,8 +150,8 @@ def _has_constants(texts: list[str]) -> bool:
     """
     empty = [("0",), (), ("0", "1")] if len(texts) > 1 else [()]
     constants = True
-    for text, placeholders in zip(map(str.strip, texts), empty, strict=False):
-        if text and text not in placeholders:
+    for text, blanks in zip(map(str.strip, texts), empty, strict=False):
+        if text and text not in blanks:
             constants = patsy.INTERCEPT in _terms(text if constants else f"0 + {text}")
     return constants
 

@@ -62,7 +62,7 @@ class _Reading:
         """The rows on which a node's value depends on these names; or one truth for all rows."""
         if isinstance(node, ast.Name) or not names_in(node) & names or not factor.rowwise:
             return bool(names_in(node) & names)
-        if called_name(node) == "where" and isinstance(node, ast.Call) and len(node.args) == 3:
+        if isinstance(node, ast.Call) and called_name(node) == "where" and len(node.args) == 3:
             condition, *branches = node.args
             if not names_in(condition) & names:
                 first, second = (self._depends(factor, branch, names) for branch in branches)
@@ -106,7 +106,7 @@ def rows_read(
     parts: Sequence[Part], column: Any, get: Columns, n_rows: int, switches: Switches
 ) -> Bools:
     """The rows on which some term of ``parts`` depends on a column's cell."""
-    return _Reading(parts, get, n_rows, switches).rows(lambda factor: factor.placeholders(column))
+    return _Reading(parts, get, n_rows, switches).rows(lambda factor: factor.symbols_for(column))
 
 
 def rows_taught(

@@ -111,10 +111,9 @@ class Transform:
             knots = np.quantile(x, shares) if unweighted else _quantiles(x, weights, shares)
             self.state["knots"] = knots
         else:
-            n_constraints = (
-                len(np.atleast_2d(given["constraints"])) if "constraints" in given else 0
-            )
-            n_knots = given["df"] + n_constraints + (1 if self.kind == "cc" else 0)
+            # "center" is one constraint, as is each row of a matrix.
+            constraints = np.atleast_2d(given.get("constraints", np.empty((0, 0))))
+            n_knots = given["df"] + len(constraints) + (1 if self.kind == "cc" else 0)
             distinct = np.unique(x[(x >= low) & (x <= high)])
             self.state["knots"] = np.quantile(distinct, np.linspace(0, 1, n_knots)[1:-1])
 

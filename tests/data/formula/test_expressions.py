@@ -166,6 +166,7 @@ def test_every_integer_dtype(dtype):
         "np.reciprocal(pay)",
         "np.piecewise(educ.values, [educ.values > 1], [0.5, 2])",
         "center(pay**5)",
+        "I(pay.to_frame() ** 5)",
         "I(big * 16 * x)",
     ],
 )
