@@ -15,6 +15,7 @@ import numpy as np
 from scipy import linalg
 
 from gevlogit._errors import DataError, first_few
+from gevlogit._findings import Note
 from gevlogit._types import Floats
 from gevlogit.effects._averages import share_jet
 from gevlogit.effects._sample import case_weights
@@ -216,7 +217,7 @@ def calibrate(fit: Fit, shares: Any, data: Any) -> Fit:
     undefined, loose = fit.undefined.copy(), loose_parameters(fit)
     # The targets pin down a constant that the data did not, unless it follows something as loose.
     undefined[constants] = (loose if len(targets.absent) else np.delete(loose, constants)).any()
-    notes = [*_notes(targets), *scenario.findings]
+    notes: list[Note] = [*_notes(targets), *scenario.findings]
     root, shift_slopes = _covariance(fit, function, x)
     return replace(
         fit,

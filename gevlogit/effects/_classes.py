@@ -89,7 +89,7 @@ def class_coefficients(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
     entries = tastes.class_entries[:, places].T
     unknown = basis[entries][:, :, fit.undefined].any(axis=2)
     errors = np.where(unknown, np.nan, np.linalg.norm(fit.full_root[entries], axis=2))
-    shown = [parameters.shown_as(tastes.class_entries[0, place], names[place]) for place in places]
+    shown = [parameters.shown_as(tastes.class_entries[0, k], str(names[k])) for k in places]
     labels = pd.Index(shown, name="coefficient"), class_index(fit)
     return pd.DataFrame(fit.full[entries], *labels), pd.DataFrame(errors, *labels)
 

@@ -155,7 +155,7 @@ class Entries:
         priced = self.covariates.among(schema.inside) & np.any(list(self.money.values()), axis=0)
         if (rows & ~priced).any() and priced.any():
             rows = priced & np.isin(case, case[rows])
-        unit = {k: np.ones(len(rows))}
+        unit: DesignColumns = {k: np.ones(len(rows))}
         if all(key % schema.n_columns < schema.n_generic for key in self.money):
             yield from self._split(name, unit, rows, (label, label))
             return

@@ -73,18 +73,13 @@ def _copy_numbers(labels: Ints, u: Floats) -> Ints:
     return numbers
 
 
-def _check(scenario: Scenario, network: Network) -> None:
+def _check(scenario: Scenario) -> None:
     cases = scenario.cases
     if not cases.is_unique:
         raise DataError(
             "common=True ties the shocks to each case's id, but the table's index repeats "
             f"{name_cases(cases[cases.duplicated()].unique())}. Give each chooser a label of their "
             "own, as reset_index(drop=True) does."
-        )
-    if (network.scales > network.scales[network.parents] * (1 + 1e-9)).any():
-        raise DataError(
-            "Several nests are on offer together here, and one has a scale above delta, so there "
-            "is no distribution to draw shocks from. Leave out the cases that offer several."
         )
 
 
@@ -101,7 +96,7 @@ def _tastes(seed: Keys, scenario: Scenario, cases: Keys) -> Floats:
 def best_slots(seed: int, scenario: Scenario) -> Ints:
     """The slot that each case chooses."""
     network, nests = scenario.network(), _nests_in_use(scenario)
-    _check(scenario, network)
+    _check(scenario)
     start = keys_of(pd.Index([str(seed)]))
     case_keys, label_keys = joined(start, keys_of(scenario.cases)), keys_of(scenario.alternatives)
     draws, best = _tastes(start, scenario, case_keys), []

@@ -29,8 +29,7 @@ from gevlogit.prediction._pieces import (
     pieces_of,
     side_by_side,
 )
-from gevlogit.prediction._scenario import Scenario, scenario_of
-from gevlogit.prediction._tables import lay_out
+from gevlogit.prediction._scenario import Scenario, on_shared_slots, scenario_of
 from gevlogit.prediction._weights import has_market_sizes, total_weight
 
 Piece = tuple[int, tuple[pd.DataFrame, ...]]
@@ -175,5 +174,4 @@ class Reader:
                 f"{name_cases(found[0].cases)}. Match them, and mind cases dropped for missing "
                 "values."
             )
-        model, samples = self._model(tables), lay_out(self.model, *found)
-        return [Scenario(model, sample, self.full, partition=number) for sample in samples]
+        return on_shared_slots(self._model(tables), self.full, found, number)

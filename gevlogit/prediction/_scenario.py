@@ -17,6 +17,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies
+from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
@@ -332,13 +333,7 @@ class Scenario:
     @property
     def _shock_parameters(self) -> Floats:
         nesting, values = self.model.nesting, self.full[self.model.parameters.overall :]
-        if self._meetings.any():
-            raise DataError(
-                f"Several nests are on offer together in {name_cases(self.cases[self._meetings])}. "
-                "No case of the fit had that, so delta, which governs the choice among nests, was "
-                "never estimated. Offer one nest a case. To assume a delta, pass "
-                "predict(table, which='utility') to a distribution of gl.shocks."
-            )
+        _refuse_meetings(self.cases, self._meetings)
         return nesting.with_idle_top(values) if nesting.apart else values
 
     def shocks(self) -> Shocks:
@@ -370,6 +365,16 @@ def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
     return {k: values[:, some] for k, values in columns.items()}
 
 
+def _refuse_meetings(cases: pd.Index, meetings: Bools) -> None:
+    if meetings.any():
+        raise DataError(
+            f"Several nests are on offer together in {name_cases(cases[meetings])}. No case of the "
+            "fit had that, so delta, which governs the choice among nests, was never estimated. "
+            "Keep each case to one nest. To assume a delta, pass predict(table, which='utility') "
+            "to a distribution of gl.shocks."
+        )
+
+
 def _text_levels(ids: pd.Index) -> list[bool]:
     """For each column of an id, whether it holds text."""
     return [ids.get_level_values(k).inferred_type == "string" for k in range(ids.nlevels)]
@@ -390,4 +395,16 @@ def matched_scenarios(model: Model, full: Floats, *tables: Any) -> list[Scenario
     for data in tables:
         own = own_dataset(model, data)
         rows.append(read_rows(model.schema, data, response=False) if own is None else own.rows)
-    return [Scenario(model, sample, full) for sample in lay_out(model, *rows)]
+    return on_shared_slots(model, full, rows)
+
+
+def on_shared_slots(
+    model: Model, full: Floats, tables: list[Rows], partition: int | None = None
+) -> list[Scenario]:
+    """A scenario for each of some tables with the same cases, whose choosers keep their shocks."""
+    samples = lay_out(model, *tables)
+    if model.nesting.apart:
+        # To compare one nest's alternatives with another's takes delta, even across tables.
+        offered = np.any([sample.grid >= 0 for sample in samples], axis=0)
+        _refuse_meetings(samples[0].cases, model.nesting.meetings(samples[0].slot_groups, offered))
+    return [Scenario(model, sample, full, partition=partition) for sample in samples]

@@ -137,8 +137,10 @@ def test_what_it_refuses_and_warns_of():
         for again in (None, data.sample(frac=1, random_state=0), data[data["person"] == 3]):
             with pytest.raises(gl.DataError, match="counted twice"):
                 call(again)
+    as_text = data.astype({"person": str})
     with pytest.raises(gl.DataError, match="their ids as text"):
-        known.predict(data.astype({"person": str}))
+        known.predict(as_text)
+    pd.testing.assert_frame_equal(known.predict(as_text.astype({"person": int})), known.predict())
     with pytest.raises(ValueError, match="no known chooser"):
         known.elasticities("price", at="mean")
     with pytest.raises(gl.DataError, match="person"):

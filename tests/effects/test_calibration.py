@@ -11,6 +11,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize
+from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from gevlogit.effects._reach import ChoiceSets
@@ -215,6 +216,15 @@ def test_errors_are_those_of_calibrating_an_added_alternative_again(kind, option
     loaded = gl.load(io.BytesIO(file.getvalue()))
     assert (loaded.shares(wider).bse == 0).all()
     assert (loaded.calibrate(TARGETS, MARKET).shares(MARKET).bse == 0).all()
+
+
+def test_one_class_says_that_it_takes_a_calibrated_shift_as_known():
+    wider = pd.concat([MARKET, MARKET[MARKET["alt"] == "b"].assign(alt="new")])
+    added = clean_fit("LatentClassLogit").add_alternative("new", like="b")
+    moved = added.calibrate({**TARGETS * 0.7, "new": 0.3}, wider)
+    with pytest.warns(ValueWarning, match="take it as known"):
+        one = moved.for_class(1)
+    assert "take it as known" in " ".join(str(one.shares(wider).summary()).split())
 
 
 def test_constants_written_as_dummies_are_named():

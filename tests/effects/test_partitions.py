@@ -124,7 +124,7 @@ def test_labels_and_repeats_that_only_some_partitions_have(name):
     table = unlike().assign(alt=lambda t: t["alt"] + (t["case"] // 6).astype(str))
     table.loc[table.index[-5:-3], "alt"] = "a19"
     with recorded():
-        fit = build("MNLogit", table, "choice ~ x + price | 0").fit()
+        fit = build("MNLogit", table, "choice ~ x + price | 0", repeated=True).fit()
     assert_as_in_memory(lambda t: CALLS[name](fit, t), split(table, CUTS), table)
 
 
@@ -138,11 +138,11 @@ def test_a_partition_in_which_no_row_reads_a_column(name):
     assert_as_in_memory(lambda t: CALLS[name](fit, t), split(table, [100]), table)
 
 
-def test_a_step_that_falls_between_partitions_is_warned_of():
+def test_a_step_that_falls_between_partitions_is_found():
     table = unlike().assign(z=lambda t: t["case"] / 100)
     fit = build("MNLogit", table, "choice ~ x | np.where(z > 0.595, z, 0)").fit()
     assert_as_in_memory(lambda t: fit.elasticities("z", t), split(table, [300]), table)
-    assert "changes by steps" in said(fit.elasticities, "z", split(table, [300]))[1][0]
+    assert "jumps as 'z' moves" in said(fit.elasticities, "z", split(table, [300]))[1][0]
 
 
 @cache
@@ -164,7 +164,11 @@ def test_a_market_keeps_its_size_when_rows_leave_it(own):
         fit.remove_data()
         expected.remove_data()
     lazy = split(policy, [70])
-    assert_as_in_memory(lambda pair: pair[0].shares(pair[1]), (fit, lazy), (expected, policy))
+    if own == "removed":
+        with pytest.raises(gl.DataError, match="n_choosers"):
+            fit.shares(lazy)
+    else:
+        assert_as_in_memory(lambda pair: pair[0].shares(pair[1]), (fit, lazy), (expected, policy))
     for pair in ((lazy, table), (policy, split(table, [33]))):
         assert_as_in_memory(
             lambda t: t[0].shares(t[1], baseline=t[2]), (fit, *pair), (expected, policy, table)
@@ -173,7 +177,8 @@ def test_a_market_keeps_its_size_when_rows_leave_it(own):
 
 def test_what_is_said_and_refused():
     fit, frame = small_fit(), split(unlike(), CUTS)
-    assert_as_in_memory(fit.shares, frame.drop(columns="times"), unlike().drop(columns="times"))
+    with pytest.raises(gl.DataError, match="weighted by 'times', which this table lacks"):
+        fit.shares(frame.drop(columns="times"))
     with pytest.raises(gl.DataError, match="weight of zero"):
         fit.shares(frame.assign(times=0))
     with pytest.raises(gl.DataError, match="by case need a table in memory"):

@@ -9,7 +9,6 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 from pandas.testing import assert_series_equal
 from scipy import stats
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.equivalence.spellings import always_packed
@@ -124,11 +123,10 @@ def test_each_row_of_a_repeated_alternative_has_a_shock():
     with recorded():
         wide = grid(300, [f"z{k}" for k in range(60)]).sample(frac=0.1, random_state=0)
         wide = wide.assign(choice=1 * ~wide["case"].duplicated())
-        fit = build("MNLogit", wide, "choice ~ x | 0").fit({"x": 1.0}, maxiter=0)
+        fit = build("MNLogit", wide, "choice ~ x | 0", repeated=True).fit({"x": 1.0}, maxiter=0)
     case = pd.DataFrame({"alt": ["z1", "z2", "z1", "z1"], "x": [0.0, 0.5, -1.0, 0.3]})
     table = repeated(case, 5000)
-    with pytest.warns(ValueWarning):
-        found, shuffled = common(fit, table), common(fit, table.sample(frac=1, random_state=0))
+    found, shuffled = common(fit, table), common(fit, table.sample(frac=1, random_state=0))
     assert_series_equal(found, shuffled)
     chance = np.exp(0.5) / np.exp(case["x"]).sum()
     assert stats.binomtest(int((found == "z2").sum()), 5000, chance).pvalue > 0.001
@@ -147,7 +145,7 @@ def test_refusals():
         common(fit, dd.from_pandas(anes, npartitions=2).reset_index(drop=True))
 
 
-def test_nests_that_never_met_need_a_distribution_to_meet():
+def test_nests_that_never_met_cannot_meet():
     table = clean_table()
     low = table["alt"].isin(["a", "b"])
     apart = table[low == (low * table["choice"]).groupby(table["case"]).transform("max")]
@@ -155,9 +153,17 @@ def test_nests_that_never_met_need_a_distribution_to_meet():
         "NestedLogit",
         {"sigma[high]": 2.0},
         apart,
-        formula="choice ~ x | 0",
-        fixed={"sigma[low]": 1},
+        formula="choice ~ x + price | 0",
+        fixed={"price": -1, "sigma[low]": 1},
     )
     assert len(common(fit, apart)) == 400
-    with pytest.raises(gl.DataError, match="no distribution"), recorded():
-        common(fit, table)
+    others = table.drop(apart.index)
+    for call in (fit.predict, fit.shares, lambda table: common(fit, table)):
+        with pytest.raises(gl.DataError, match="never estimated"), recorded():
+            call(table)
+    with pytest.raises(gl.DataError, match="never estimated"):
+        fit.welfare(others, cost="price")
+    # Within a nest, the choice is the same under any delta that is assumed.
+    assumed = gl.shocks.NestedGEV([[0, 1], [2, 3, 4]], [1.0, 2.0], delta=3.0)
+    p = assumed.probabilities(fit.predict(table, which="utility").to_numpy())
+    assert np.allclose(p[:, 0] / p[:, :2].sum(axis=1), fit.predict(table[low])["a"])
