@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import ast
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
@@ -58,20 +59,8 @@ def _matrix(columns: list[pd.Series], labels: list[str] | None) -> Any:
 
 
 _HELPERS = {**GUARD_NAMES, "_matrix": _matrix, "_options": c_options, "_times": as_times}
-#: The functions and methods whose value on the fit's table is kept, with NumPy's nan... forms.
-_SUMMARIES = {
-    "mean",
-    "average",
-    "median",
-    "std",
-    "var",
-    "min",
-    "max",
-    "ptp",
-    "sum",
-    "quantile",
-    "percentile",
-}
+#: The functions and methods whose value on the fit's table is kept.
+_SUMMARY = re.compile(r"(nan)?(mean|average|median|std|var|min|max|ptp|sum|quantile|percentile)")
 
 
 @lru_cache(maxsize=1024)
@@ -195,7 +184,7 @@ class Code:
         summaries = {}
         for node in whole_nodes(self.source):
             prefixes = {name[:2] for name in names_in(node)}
-            is_summary = (called_name(node) or "").removeprefix("nan") in _SUMMARIES
+            is_summary = _SUMMARY.fullmatch(called_name(node) or "")
             if is_summary and "_c" in prefixes and not prefixes & {"_p", "_t"}:
                 value = self.run(code := ast.unparse(node), get)
                 if pd.api.types.is_scalar(value):
