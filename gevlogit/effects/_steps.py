@@ -65,13 +65,13 @@ def _steps_inside(factor: Factor, column: Any, get: Columns) -> Any:
     """The steps that the user's functions take on a column, as far as they work on arrays."""
     watched = as_decimals(get(column)).copy().view(_Watched)
     with suppress(DataError):
-        factor.run(factor.source, get, dict.fromkeys(factor.placeholders(column), watched))
+        factor.run(factor.source, get, dict.fromkeys(factor.symbols_for(column), watched))
     return np.column_stack(watched.log) if watched.log else None
 
 
 def _steps(factor: Factor, column: Any) -> Iterator[Step]:
     """The steps of a factor's code that take a column and may not be continuous in it."""
-    moving = set(factor.placeholders(column))
+    moving = set(factor.symbols_for(column))
     splines = {
         f"_t{k}"
         for k, transform in enumerate(factor.transforms)
@@ -81,12 +81,16 @@ def _steps(factor: Factor, column: Any) -> Iterator[Step]:
     for node in whole_nodes(factor.settled_source):
         if not names_in(node) & moving:
             continue
-        step = None
+        step: ast.expr | None = None
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mod | ast.FloorDiv):
             step = ast.BinOp(node.left, ast.FloorDiv(), node.right)
         elif isinstance(node, ast.Call) and called_name(node) in _REMAINDERS and node.args:
             *_, dividend, divisor = getattr(node.func, "value", node.func), *node.args
             step = ast.BinOp(dividend, ast.FloorDiv(), divisor)
+        elif isinstance(node, ast.Call) and called_name(node) == "where" and len(node.args) == 3:
+            # It changes branch with its condition, and a comparison is a step already.
+            if not isinstance(node.args[0], ast.Compare) and names_in(node.args[0]) & moving:
+                step = ast.Compare(node.args[0], [ast.NotEq()], [ast.Constant(0)])
         elif isinstance(node, ast.Compare | ast.Subscript | ast.Call):
             step = None if called_name(node) in continuous else node
         if step is not None:
@@ -100,7 +104,7 @@ def _thresholds(
 ) -> tuple[Floats, Floats]:
     """The last value of the column at which a step is as at ``x``, and the first at which not.
 
-    Each row searches in the direction of its ``sign``. The first is NaN where there is none.
+    Each row searches in the direction of its ``sign``. The second is NaN where there is none.
     """
 
     def value_at(values: Floats) -> np.ndarray:
@@ -184,7 +188,8 @@ def jumps_in(covariates: Covariates, column: Any, proportional: bool) -> dict[st
 
     ``proportional`` says that the column moves in proportion to its value, as for an elasticity.
     """
-    table, jumps = covariates.unchanged(), {}
+    table = covariates.unchanged()
+    jumps: dict[str, Bools] = {}
     for factor in table.factors(column):
         for step in _steps(factor, column):
             try:

@@ -15,7 +15,7 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.estimation.test_dask import assert_equal_fits, split
-from tests.support import LONG, build, choose, clean_fit, clean_table, grid, recorded
+from tests.support import LONG, build, choose, clean_fit, clean_table, grid
 
 
 def assert_same_answer(lazy, expected):
@@ -226,15 +226,10 @@ def test_packed_partitions_beside_plain_ones():
     assert_same_answer(got.predict(layout="long"), expected.predict(layout="long"))
 
 
-def test_a_term_that_depends_on_other_rows(table):
+def test_a_term_keeps_the_fits_spread_in_every_partition(table):
     fit = build("MNLogit", table, "choice ~ I(x / x.std())").fit()
     frame = split(table, [500])
-    with pytest.raises(gl.DataError, match=r"other rows.*compute\(\)"):
-        fit.predict(frame)
-    with pytest.warns(ValueWarning, match="computed afresh"):
-        assert_allclose(fit.predict(frame.compute()), fit.predict())
-    with pytest.warns(ValueWarning, match="computed afresh"):
-        assert_same_answer(fit.predict(split(table, [])), fit.predict())
+    assert_same_answer(fit.predict(frame), fit.predict())
 
 
 def test_a_term_that_looks_rowwise_in_each_file(table):
@@ -252,9 +247,8 @@ def test_nests_that_meet_only_in_the_new_data(table):
     table["nest"] = np.where(table["case"] % 2, "odd", "even")
     fit = build("NestedLogit", table, nests="nest", fixed={"sigma[odd]": 1}).fit()
     table.loc[1999, "nest"] = "even"
-    with recorded() as caught:
-        fit.predict(split(table, [500]))
-    assert any("case 399. No case of the fit" in str(w.message) for w in caught)
+    with pytest.raises(gl.DataError, match=r"case 399\. No case of the fit"):
+        fit.predict(split(table, [500])).compute()
 
 
 def test_a_chooser_keeps_one_taste_across_partitions(table):
