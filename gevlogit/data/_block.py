@@ -100,9 +100,17 @@ class Block:
         absent = gone if self.absent is None else gone | self.absent[:, cases]
         return replace(self, **arrays, absent=absent, choices=choices, _memo=Memo())
 
+    def part(self, kept: Bools) -> Block:
+        """The cases that are marked, with their choices."""
+        choices, stays = self.choices, kept[self.choices.case]
+        count = None if choices.count is None else choices.count[stays]
+        made = Choices((np.cumsum(kept) - 1)[choices.case[stays]], choices.slot[stays], count)
+        none_gone = np.zeros((self.generic.shape[1], kept.sum()), dtype=bool)
+        return self.take(np.flatnonzero(kept), made, none_gone)
+
     @staticmethod
     def joined(blocks: list[Block], count: int) -> list[Block]:
-        """Parts that `take` gave, put together ``count`` at a time where their slots are alike."""
+        """Those that `part` gave, put together ``count`` at a time where their slots are alike."""
         alike: dict[Hashable, list[Block]] = {}
         for block in blocks:
             given = [getattr(block, name) is None for name in _BY_CASE]

@@ -1,4 +1,4 @@
-"""Starts for latent classes: many at once by EM on a linear logit, and a few in the model itself."""
+"""Starts for latent classes: many at once by EM on a linear logit, and a few in the model."""
 
 from __future__ import annotations
 

@@ -21,7 +21,7 @@ _ON_EDGE, _NEAR_EDGE = 1e-10, 1e-4
 #: Below this part of its parent's, a nest's scale is so small that a few cases decide its maxima.
 COLLAPSED = 0.01
 #: A search whose scale and weight have fallen below these seldom turns back.
-_RIDGE_SCALE, _RIDGE_WEIGHT = 0.15, 1e-7
+_RIDGE_SCALE, _RIDGE_WEIGHT = 0.15, 1e-5
 
 
 @dataclass

@@ -11,7 +11,7 @@ from gevlogit.data._source import LocalSource
 from gevlogit.estimation._class_search import ClassSearch
 from gevlogit.estimation._climb import climb
 from gevlogit.estimation._diagnosis import Diagnosis, diagnose
-from gevlogit.estimation._multistart import End, Maximum, Starts, explore, ranked, settle
+from gevlogit.estimation._multistart import End, LocalMaximum, Starts, explore, ranked, settle
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._secant import Report, secant_steps
@@ -22,7 +22,7 @@ from gevlogit.estimation._trial import SUBSAMPLE_CASES, Trial, judged, same_maxi
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 _SECANT_STEPS = 12
 #: The fewest and the most starts where nests overlap. Their best maximum often has a small basin.
-_OVERLAPPING_STARTS = 20, 80
+_OVERLAPPING_STARTS = 20, 60
 #: The same for any other model, and for any model whose starts are costly.
 _STARTS = 5, 20
 _COSTLY_STARTS = 4, 10
@@ -37,7 +37,7 @@ class Solution:
     run: Run
     diagnosis: Diagnosis
     #: The one reported, and then the others from the highest down, each with its full vector.
-    maxima: list[Maximum]
+    maxima: list[LocalMaximum]
     restarts: int
 
 

@@ -11,12 +11,14 @@ from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
 
 import numpy as np
+import pandas as pd
 
 from gevlogit._types import Floats
 from gevlogit.estimation._newton import Run
+from gevlogit.specification._log_names import parameter_index
 
 #: A maximum's log-likelihood, the starts that ended there, its parameters, and if it is regular.
-Maximum = tuple[float, int, Floats, bool]
+LocalMaximum = tuple[float, int, Floats, bool]
 
 #: The search goes on until this many starts have reached the best maximum.
 _OFTEN = 4
@@ -54,7 +56,7 @@ class End:
     def regular(self) -> bool:
         return self.converged and not (self.spike or self.flat)
 
-    def as_maximum(self) -> Maximum:
+    def as_maximum(self) -> LocalMaximum:
         return float(self.value), self.searches, self.point, bool(self.regular)
 
 
@@ -152,3 +154,9 @@ def ranked(ends: list[End], same: float, sample_weight: float) -> list[End]:
         best = finished[0]
     others = [end for end in maxima if end.converged or end.value > best.value]
     return [best, *(end for end in others if end is not best)]
+
+
+def maxima_table(maxima: Iterable[LocalMaximum], names: Iterable[str]) -> pd.DataFrame:
+    """The table that results give as ``maxima``, from points that hold the named parameters."""
+    rows = [(llf, searches, regular, *point) for llf, searches, point, regular in maxima]
+    return pd.DataFrame(rows, columns=parameter_index(["llf", "searches", "regular", *names]))

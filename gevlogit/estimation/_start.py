@@ -17,6 +17,12 @@ from gevlogit.specification._unit import unit_setters
 _MARGINS = (0.2, 0.05, 0.01, 1e-3, 0.0)
 #: An eigenvalue of the design's correlations below this is zero.
 COLLINEAR = 1e-11
+#: The range of a random start's scales, as multiples of the overall scale.
+_LEAST_SCALE, _GREATEST_SCALE = 0.08, 2.5
+#: Maxima often lie near an edge of the simplex, so random weights favour the edges.
+_EVENNESS = 0.4
+#: But they keep off them, since a search is slow to leave one.
+_LEAST_SHARE = 1e-3
 
 
 def logit_problem(problem: Problem) -> Problem:
@@ -180,23 +186,28 @@ def allowed(problem: Problem, full: Floats) -> Floats:
 
 
 def scattered(
-    problem: Problem, start: Floats, rng: np.random.Generator, reach: float = 1.0
+    problem: Problem,
+    start: Floats,
+    rng: np.random.Generator,
+    reach: float = 1.0,
+    scales: tuple[float, float] = (0.1, 2.0),
+    evenness: float = 1.0,
 ) -> Floats:
-    """A random start: scales from a tenth to twice the overall one, weights anywhere.
+    """A random full vector, with its nests' scales between two multiples of the overall one.
 
-    Nonlinear parameters move by about ``reach`` times their size.
+    Weights follow Dirichlet's law with the parameter ``evenness``. Nonlinear parameters move by
+    about ``reach`` times their size.
     """
     parameters, full = problem.parameters, start.copy()
     nests = parameters.are("scale") & (np.arange(len(full)) != parameters.overall)
-    full[nests] = full[parameters.overall] * np.exp(
-        rng.uniform(np.log(0.1), np.log(2), nests.sum())
-    )
+    full[nests] = full[parameters.overall] * np.exp(rng.uniform(*np.log(scales), nests.sum()))
     spreads = parameters.are("spread")
     full[spreads] *= np.exp(rng.uniform(-1, 2, spreads.sum()))
     for simplex in parameters.simplexes:
         loose = [k for k in simplex if k not in parameters.fixed]
         if loose:
-            full[loose] = full[loose].sum() * rng.dirichlet(np.ones(len(loose)))
+            shares = np.maximum(rng.dirichlet(np.full(len(loose), evenness)), _LEAST_SHARE)
+            full[loose] = full[loose].sum() * shares / shares.sum()
     curved = list(parameters.starts)
     full[curved] += reach * problem.sizes[curved] * rng.normal(size=len(curved))
     return allowed(problem, full)
@@ -209,7 +220,10 @@ def random_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> 
     its scale.
     """
     coordinates = problem.coordinates
-    x = inside(problem, coordinates.from_full(scattered(problem, centre, rng)))
+    # Under rum=True a larger scale would start with no nesting, where the weights have no effect.
+    scales = _LEAST_SCALE, 1.0 if problem.parameters.rum else _GREATEST_SCALE
+    full = scattered(problem, centre, rng, scales=scales, evenness=_EVENNESS)
+    x = inside(problem, coordinates.from_full(full))
     if problem.is_linear:
         moving = problem.parameters.are("coefficient")[problem.parameters.free]
         frame = whitener(problem.metric(x), moving)

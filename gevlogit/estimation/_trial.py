@@ -7,9 +7,8 @@ from functools import partial
 
 import numpy as np
 
-from gevlogit._types import Floats
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.data._response import Choices
 from gevlogit.data._source import LocalSource
 from gevlogit.estimation._diagnosis import Diagnosis, is_collapsed, is_collapsing
 from gevlogit.estimation._multistart import CLOSE, End
@@ -30,7 +29,7 @@ _SIMULATED_SAME = 0.5
 _MOST_STEPS = 60
 
 
-def is_drawn(numbers: np.ndarray, share: float) -> np.ndarray:
+def is_drawn(numbers: Ints, share: float) -> Bools:
     """Which of some choosers are in a subsample, from their places among the sorted ids."""
     return numbers * _GOLDEN % 1 < share
 
@@ -38,13 +37,7 @@ def is_drawn(numbers: np.ndarray, share: float) -> np.ndarray:
 def _drawn(share: float, block: Block) -> list[Block]:
     """The block's part of the subsample, if it has any. Choosers stay whole."""
     kept = is_drawn(block.cases if block.panel is None else block.panel, share)
-    if not kept.any():
-        return []
-    choices, stays = block.choices, kept[block.choices.case]
-    count = None if choices.count is None else choices.count[stays]
-    made = Choices((np.cumsum(kept) - 1)[choices.case[stays]], choices.slot[stays], count)
-    none_gone = np.zeros((block.generic.shape[1], kept.sum()), dtype=bool)
-    return [block.take(np.flatnonzero(kept), made, none_gone)]
+    return [block.part(kept)] if kept.any() else []
 
 
 def subsample(problem: Problem, n_cases: int) -> Problem:

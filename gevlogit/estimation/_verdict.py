@@ -12,7 +12,7 @@ from gevlogit._types import Bools, Floats
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._class_verdict import ClassFaults
 from gevlogit.estimation._maximise import Solution
-from gevlogit.estimation._multistart import SIGNIFICANT, Maximum
+from gevlogit.estimation._multistart import SIGNIFICANT, LocalMaximum
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._simulation_error import simulation_errors
 from gevlogit.estimation._start import climb_logit
@@ -110,14 +110,17 @@ def flat_hessian(names: Iterable[str], indefinite: bool, remedy: str) -> Finding
     return Finding("flat likelihood", text)
 
 
-def search_note(maxima: list[Maximum], n_starts: int, sample_weight: float) -> Note:
+def search_note(maxima: list[LocalMaximum], n_starts: int | None, sample_weight: float) -> Note:
     """What several starts found, of which ``maxima[0]`` is reported.
 
-    A lower maximum has been beaten, so it is only remarked on. It is a finding that the best may
-    have been missed, or that the data clearly prefer a point that is no regular maximum.
+    ``n_starts`` is None if they were not random, so that their counts say nothing. A lower maximum
+    has been beaten, so it is only remarked on. It is a finding that the best may have been missed,
+    or that the data clearly prefer a point that is no regular maximum.
     """
     (llf, reached, _, regular), others = maxima[0], [value for value, *_ in maxima[1:]]
     text, doubtful = f"{reached} of {n_starts} starts reached this maximum.", False
+    if n_starts is None:
+        text = "The likelihood has several maxima."
     if lower := [value for value in others if value <= llf]:
         text += f" The next highest is {lower[0]:.3f}."
     if others and others[0] > llf:
@@ -130,7 +133,7 @@ def search_note(maxima: list[Maximum], n_starts: int, sample_weight: float) -> N
             text += " That is significantly higher, so the model may not suit these data."
     if others:
         text += " results.maxima lists them all."
-    if regular and reached < min(_RARE, n_starts / 5):
+    if regular and n_starts and reached < min(_RARE, n_starts / 5):
         text, doubtful = f"{text} A higher one may have been missed: raise restarts=.", True
     return Finding("several maxima", text) if doubtful else text
 

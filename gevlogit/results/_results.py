@@ -13,6 +13,7 @@ from gevlogit._storage._archive import Saveable
 from gevlogit.effects._calibrate import calibrate
 from gevlogit.estimation._diagnosis import is_collapsed
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._multistart import maxima_table
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.inference._intervals import ranges_of
 from gevlogit.results._effect_methods import EffectMethods
@@ -22,7 +23,6 @@ from gevlogit.results._plot_nests import plot_nests
 from gevlogit.results._prediction_methods import PredictionMethods
 from gevlogit.results._summary import summary_parts
 from gevlogit.results._wrapper import ResultsWrapper
-from gevlogit.specification._log_names import parameter_index
 
 #: The public model classes by name, for loading.
 MODEL_CLASSES: dict[str, type[LikelihoodModel]] = {}
@@ -90,13 +90,12 @@ class ChoiceResults(
         ``regular``, and the parameters. A point is not regular if a scale has collapsed there, or
         if some estimate diverges or is not pinned down.
         """
-        fit, rows = self._fit, []
+        fit, maxima = self._fit, []
         for llf, searches, full, *kept in [] if fit.calibration else fit.maxima:
             # Formats 1 and 2 did not keep whether a maximum is regular.
             regular = kept[0] if kept else fit.converged and not is_collapsed(fit.parameters, full)
-            rows.append((llf, searches, regular, *full[fit.parameters.free]))
-        columns = parameter_index(["llf", "searches", "regular", *self.params.index])
-        return pd.DataFrame(rows, columns=columns)
+            maxima.append((llf, searches, full[fit.parameters.free], regular))
+        return maxima_table(maxima, self.params.index)
 
     def plot_nests(self, ax: Any = None) -> Any:
         """Draw the nests with their fitted scales, and any weights or allocations.
