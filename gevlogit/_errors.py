@@ -13,8 +13,6 @@ from typing import Any
 
 from statsmodels.tools.sm_exceptions import ModelWarning
 
-from gevlogit._held_warnings import hold
-
 _PACKAGE = os.path.dirname(__file__) + os.sep
 
 
@@ -38,8 +36,6 @@ class RUMWarning(ModelWarning):
 
 def warn(message: str, category: type[Warning]) -> None:
     """Warn at the first line of the call stack that lies outside the package."""
-    if hold(message, category):
-        return
     frame: FrameType | None = sys._getframe()  # noqa: SLF001 (Python documents it)
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

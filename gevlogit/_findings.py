@@ -7,7 +7,9 @@ Input that is ambiguous is refused instead, and data that merely look odd are no
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from typing import Literal
 
@@ -84,8 +86,27 @@ class Finding:
         ``details`` ends the warning alone. Ids of cases go there, because a result that is saved
         without its data keeps its notes.
         """
-        warn(f"{self.text} {details}".strip(), CATEGORIES[self.kind])
+        if (held := _HELD.get()) is not None:
+            held.append((self, details))
+        else:
+            warn(f"{self.text} {details}".strip(), CATEGORIES[self.kind])
         return self
+
+
+#: Findings with the details of their warnings, which have yet to be raised.
+Held = list[tuple[Finding, str]]
+_HELD: ContextVar[Held | None] = ContextVar("held", default=None)
+
+
+@contextmanager
+def holding() -> Iterator[Held]:
+    """Collect this thread's findings without warning, as a worker must to hand them back."""
+    held: Held = []
+    token = _HELD.set(held)
+    try:
+        yield held
+    finally:
+        _HELD.reset(token)
 
 
 #: A line under a summary: a finding, or a plain remark that raises no warning.

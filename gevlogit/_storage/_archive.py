@@ -27,7 +27,7 @@ from gevlogit._storage._migrations import migrate
 from gevlogit._storage._names import SUPPLIED
 from gevlogit._version import __version__
 
-FORMAT = 2
+FORMAT = 3
 #: By each kind of result, the function that rebuilds one from its state.
 KINDS: dict[str, Callable[[dict[str, Any]], Any]] = {}
 

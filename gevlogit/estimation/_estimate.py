@@ -57,7 +57,7 @@ class FitOptions:
     threads: int | None
     progress: bool | None
 
-    def check(self, pseudo: bool = False) -> None:
+    def check(self) -> None:
         """Refuse values that no model takes, and spell ``cov_type`` as `COV_TYPES` does."""
         check_option("method", self.method, ("newton", *METHODS))
         for name, least in (("maxiter", 0), ("restarts", 0), ("seed", 0), ("threads", 1)):

@@ -58,7 +58,7 @@ class Fit:
     #: The null model's log-likelihood, where it was worked out before the data were let go.
     known_llnull: float | None = None
     #: If the constants were moved to meet targets, the notes that say so. ``llf`` is then NaN.
-    calibration: list[str] = field(default_factory=list)
+    calibration: list[Note] = field(default_factory=list)
     classes: ClassTotals | None = None
     #: If the record is of one latent class alone, which, from 1. ``llf`` is then NaN.
     class_number: int | None = None

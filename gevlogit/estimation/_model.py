@@ -9,15 +9,13 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from statsmodels.tools.sm_exceptions import ValueWarning
 
-from gevlogit._errors import DataError, first_few, show, warn
+from gevlogit._errors import DataError, show
 from gevlogit._findings import Note
 from gevlogit._storage._carried import Carried, Trimmed
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula._factor import Factor
 from gevlogit.data._ids import id_columns
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._partitions._pickling import UsedColumns
@@ -86,39 +84,7 @@ class Model:
         if not np.isfinite(shift):
             raise ValueError(f"shift must be a finite number, not {shift!r}.")
         twin = schema.labels[schema.find_label(like, "like")]
-        if terms := self._terms_that_tell_apart(twin, label):
-            warn(
-                f"{first_few(terms)} reads the label itself, so for {show(label)} it is not what "
-                f"it is for {show(twin)}. To carry it over, put its marker in a column of the "
-                "table and fit with that.",
-                ValueWarning,
-            )
         return replace(self, schema=schema.with_alternative(label, twin, float(shift)))
-
-    def _terms_that_tell_apart(self, label: Any, other: Any) -> list[str]:
-        """The factors that change when a row's label does; without data, all that may."""
-        alt = self.schema.roles.alt
-        factors = [
-            f for part in self.schema.parts for f in part.factors if f.uses(alt) and not f.is_column
-        ]
-        if not (factors and isinstance(self.data, Dataset)):
-            return [factor.name for factor in factors]
-        rows = self.data.rows
-        codes, labels = rows.encoded(alt)
-        own = np.flatnonzero(codes == labels.index(label))
-
-        def values(factor: Factor, name: Any) -> Any:
-            def get(column: Any) -> pd.Series:
-                if column == alt:
-                    return pd.Series([name] * len(own), name=alt)
-                return rows.column(column).take(own).reset_index(drop=True)
-
-            try:
-                return np.asarray(factor.evaluate(get, len(own)))
-            except DataError:
-                return None
-
-        return [f.name for f in factors if not np.array_equal(values(f, label), values(f, other))]
 
     @property
     def unit(self) -> int:

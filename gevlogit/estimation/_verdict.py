@@ -59,10 +59,6 @@ def wrong_signs(problem: Problem) -> list[Finding]:
     return [Finding("wrong sign", text) for text in found]
 
 
-def unfit_covariance(cov_type: str, pseudo: str) -> tuple[str, type[Warning]]:
-    return f"cov_type={cov_type!r} is not valid with sample weights", UserWarning
-
-
 def simulation_finding(
     problem: Problem, solution: Solution, errors: Floats, mean_weight: float
 ) -> Note:

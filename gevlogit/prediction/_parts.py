@@ -7,8 +7,7 @@ from collections.abc import Callable
 from functools import partial, reduce
 from typing import Any, Generic, TypeVar
 
-from gevlogit._errors import warn
-from gevlogit._held_warnings import Held, holding
+from gevlogit._findings import Held, holding
 from gevlogit.data._partitions import each
 
 T = TypeVar("T")
@@ -76,11 +75,11 @@ class ManyParts(Parts[T]):
 
     def _run(self, function: Callable[[T], U | None], pieces: list[Any]) -> list[U]:
         answers = each(partial(_with_warnings, self.task(function)), pieces)
-        for warning in (warning for _, held in answers for warning in held):
-            # Several partitions, and several passes, may hand back the same warning.
-            if warning not in self._warned:
-                self._warned.add(warning)
-                warn(*warning)
+        for finding, details in (pair for _, held in answers for pair in held):
+            # Several partitions, and several passes, may hand back the same one.
+            if (finding, details) not in self._warned:
+                self._warned.add((finding, details))
+                finding.warn(details)
         return [found for found, _ in answers if found is not None]
 
 
