@@ -37,7 +37,7 @@ FAR = 12.0
 
 
 class ClassSearch:
-    """The ends of EM have tables of the classes as their points, with each class's size last."""
+    """Until it is `_numbered`, an end of EM has as its point a table, and the classes' sizes."""
 
     def __init__(self, problem: Problem, maxiter: int, seed: int, report: Report) -> None:
         assert isinstance(problem.tastes, LatentClasses)
@@ -73,10 +73,11 @@ class ClassSearch:
         return order
 
     def _numbered(self, end: End) -> End:
-        """An end of EM with a full vector as its point, and its classes in order."""
+        """An end of EM in the model's own coordinates, with its classes in order."""
         full = self.tables.full(end.point[:, :-1])
         order = self._order(full, end.point[:, -1])
-        return replace(end, point=self.tastes.renumbered(full, order))
+        x = self.problem.coordinates.from_full(self.tastes.renumbered(full, order))
+        return replace(end, point=x)
 
     def _by_em(self, count: int) -> list[End]:
         starts = self.tables.starts(self._logit, count, self.rng)
@@ -94,7 +95,8 @@ class ClassSearch:
         )
 
     def best_start(self) -> Floats:
-        return self._numbered(self._explored(_ROUND)[0]).point
+        """The full vector at the highest end of one round."""
+        return self.problem.coordinates.to_full(self._numbered(self._explored(_ROUND)[0]).point)
 
     def _inside(self, full: Floats) -> Floats:
         return inside(self.problem, self.problem.coordinates.from_full(full))
@@ -113,8 +115,8 @@ class ClassSearch:
         again = climb(self.problem, x, steps, self.report)
         return replace(again, iterations=run.iterations + again.iterations)
 
-    def _finish(self, full: Floats) -> End:
-        run = climb(self.problem, self._inside(full), self.maxiter, self.report)
+    def _finish(self, x: Floats) -> End:
+        run = climb(self.problem, inside(self.problem, x), self.maxiter, self.report)
         if run.sums.hessian is not None:
             run = self._in_order(run)
         return judged(self.problem, run, diagnose(self.problem, run))
@@ -124,7 +126,7 @@ class ClassSearch:
 
         ``start`` is a full vector, from which alone the search runs unless told to restart.
         """
-        given = [] if start is None else [self._finish(start)]
+        given = [] if start is None else [self._finish(self._inside(start))]
         if given and not restarts:
             return given, 1
         trial = self.trial
@@ -135,7 +137,7 @@ class ClassSearch:
         if self.maxiter and not self._is_the_model(tried[0]):
             count = _IN_THE_MODEL if restarts is None else max(min(n_starts, 4), restarts // 5)
             starts = self._topped_up([end.point for end in tried[:count]], best_table, count)
-            tried = [trial.climb(self._inside(full)) for full in starts]
+            tried = [trial.climb(inside(self.problem, x)) for x in starts]
             n_starts, reach = len(given) + len(starts), trial.reach
             is_lower = max(end.value for end in tried) < of_em[0].value - self.same
             self._out_of_reach = is_lower and bool((self.tables.rates(best_table) <= 0).any())
@@ -149,18 +151,19 @@ class ClassSearch:
         curved = parameters.are("nonlinear")[parameters.varying].any()
         if curved or self.tastes.is_simulated or self.tastes.n_shocks > 1:
             return False
-        value = self.trial.problem.objective(self._inside(best.point), 0).value
+        value = self.trial.problem.objective(inside(self.problem, best.point), 0).value
         return bool(value >= best.value - self.same)
 
     def _topped_up(self, starts: list[Floats], best: Floats, count: int) -> list[Floats]:
-        """With others that the linear logit has no reason to favour."""
+        """The starts, with others that the linear logit, whose table is ``best``, may overlook."""
         if self.tastes.n_classes == 1:
             return starts
         # It may not see what tells the classes apart.
         turns = range(1, len(best) if len(self.groups) > 1 else 1)
         tables = [np.roll(best, turn, axis=0) for turn in turns]
         spare = self.tables.starts(self._logit, max(count - len(starts) - len(tables), 0), self.rng)
-        return starts + [self.tables.full(t) for t in [*tables, *map(self.tables.tables_at, spare)]]
+        tables += map(self.tables.tables_at, spare)
+        return starts + [self._inside(self.tables.full(table)) for table in tables]
 
     def check_signs(self, best: End, diagnosis: Diagnosis) -> None:
         """Refuse money as the unit, if some class of the best fit does not mind paying.
@@ -171,7 +174,7 @@ class ClassSearch:
         if not (self.maxiter and tastes.scale_name):
             return
         limited = [k.parameter for k in diagnosis.binding if k.kind in ("floor", "ceiling")]
-        full = best.point
+        full = self.problem.coordinates.to_full(best.point)
         mildest = int(full[tastes.scale_entries].argmax())
         # A scale can also reach a limit because its class's choices are certain.
         given = (

@@ -21,11 +21,10 @@ from gevlogit.estimation._trial import SUBSAMPLE_CASES, Trial, judged, same_maxi
 #: statsmodels' names for optimisers are taken, so that its programs run. All mean Newton's steps.
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 _SECANT_STEPS = 12
-#: The fewest and the most starts where nests overlap. Their best maximum often has a small basin.
-_OVERLAPPING_STARTS = 20, 60
-#: The same for any other model, and for any model whose starts are costly.
-_STARTS = 5, 20
-_COSTLY_STARTS = 4, 10
+#: The fewest and the most starts. With free weights the best maximum often has a small basin.
+_WITH_WEIGHTS, _WITH_OVERLAPS, _OTHERWISE = (16, 60), (8, 30), (4, 20)
+#: Under simulation, or where the sample is so large that starts on a part of it say little more.
+_COSTLY = 4, 10
 #: A subsample has at least so many cases for each parameter.
 _CASES_PER_PARAMETER = 100
 #: A ``maxiter`` below this is the caller's wish to stop.
@@ -116,6 +115,16 @@ def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: in
     return not first.regular or not (is_given or one_maximum)
 
 
+def _how_many(trial: Trial) -> tuple[int, int]:
+    """The fewest and the most starts that a model gets unasked."""
+    problem = trial.whole
+    if problem.tastes.is_simulated or problem.tally.n_cases > 10 * trial.problem.tally.n_cases:
+        return _COSTLY
+    if problem.coordinates.wanted[problem.parameters.are("weight")].any():
+        return _WITH_WEIGHTS
+    return _WITH_OVERLAPS if problem.likelihood.nesting.overlaps else _OTHERWISE
+
+
 def _from_random_starts(
     problem: Problem, first: End, maxiter: int, restarts: int | None, seed: int, report: Report
 ) -> tuple[list[End], int]:
@@ -128,15 +137,10 @@ def _from_random_starts(
         return [trial.climb(random_start(trial.problem, centre, rng)) for _ in range(count)]
 
     def finish(end: End) -> End:
-        run = _first_run(problem, end.point, maxiter, report)
+        run = climb(problem, end.point, maxiter, report)
         return judged(problem, run, diagnose(problem, run))
 
-    if restarts is not None:
-        least = most = restarts + 1
-    elif problem.tastes.is_simulated or problem.tally.n_cases > 20 * trial.problem.tally.n_cases:
-        least, most = _COSTLY_STARTS
-    else:
-        least, most = _OVERLAPPING_STARTS if problem.likelihood.nesting.overlaps else _STARTS
+    least, most = _how_many(trial) if restarts is None else (restarts + 1, restarts + 1)
     starts = Starts(climb_from_new, least, most, same_maximum(problem))
     tried = explore(starts, [trial.counterpart(first)])
     return settle(tried, finish, trial.reach, trial.exact), sum(end.searches for end in tried)
@@ -178,8 +182,9 @@ def maximise(
         diagnosis = diagnose(problem, best.run)
     if problem.tastes.has_classes:
         classes.check_signs(best, diagnosis)
-    # Where the numeraire has the wrong sign, the overall scale is negative: that is no maximum.
-    others = [end for end in others if end.point[problem.parameters.overall] > 0]
-    return Solution(
-        best.run, diagnosis, [end.as_maximum() for end in (best, *others)], n_starts - 1
-    )
+    coordinates = problem.coordinates
+    if coordinates.divided:
+        # Where the numeraire has the wrong sign, the overall scale is negative: that is no maximum.
+        others = [end for end in others if end.point[coordinates.rate] > 0]
+    maxima = [end.as_maximum(coordinates.to_full) for end in (best, *others)]
+    return Solution(best.run, diagnosis, maxima, n_starts - 1)

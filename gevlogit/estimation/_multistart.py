@@ -33,11 +33,13 @@ CLOSE = 5.0
 _MOST_FINISHED = 3
 #: Spikes are many and slow to climb, so only the highest are followed to their end.
 _MOST_SPIKES = 2
+#: Rounding blurs the height of a spike this many times as much as that of a maximum.
+_SPIKE_NOISE = 10
 
 
 @dataclass(frozen=True, eq=False)
 class End:
-    """Where a search ended. ``point`` holds its parameters, in whatever form its owner uses."""
+    """Where a search ended. ``point`` is in the coordinates of the search."""
 
     value: float
     point: Floats
@@ -56,8 +58,9 @@ class End:
     def regular(self) -> bool:
         return self.converged and not (self.spike or self.flat)
 
-    def as_maximum(self) -> LocalMaximum:
-        return float(self.value), self.searches, self.point, bool(self.regular)
+    def as_maximum(self, parameters: Callable[[Floats], Floats]) -> LocalMaximum:
+        """The record that a fit keeps, given what turns a point into its ``parameters``."""
+        return float(self.value), self.searches, parameters(self.point), bool(self.regular)
 
 
 @dataclass(frozen=True)
@@ -83,9 +86,9 @@ def distinct(ends: Iterable[End], same: float) -> list[End]:
     groups: dict[bool, list[list[End]]] = {False: [], True: []}
     for end in sorted(ends, key=lambda end: -end.value):
         alike = groups[bool(end.spike)]
-        if alike and alike[-1][0].value - end.value <= same:
+        if alike and alike[-1][0].value - end.value <= (_SPIKE_NOISE if end.spike else 1) * same:
             alike[-1].append(end)
-        elif np.isfinite(end.value):
+        elif np.isfinite(end.value) or not any(groups.values()):
             alike.append([end])
     kept = [
         replace(
@@ -100,8 +103,9 @@ def distinct(ends: Iterable[End], same: float) -> list[End]:
 def _is_enough(maxima: list[End], n_starts: int) -> bool:
     """Whether the best of the maxima has been found often, and new ones have become rare."""
     proper = [end for end in maxima if not end.spike]
-    # Where the best is a limit or a plateau, a regular maximum often lies above it or beside it.
-    if not proper or proper[0].flat or proper[0].searches < _OFTEN:
+    # Under a higher spike, or on a plateau, a regular maximum with a small basin is likelier.
+    often = 2 * _OFTEN if maxima[0].spike else _OFTEN
+    if not proper or proper[0].flat or proper[0].searches < often:
         return False
     return sum(end.searches == 1 and end.converged for end in proper) <= _ALONE * n_starts
 

@@ -23,6 +23,8 @@ _LEAST_SCALE, _GREATEST_SCALE = 0.08, 2.5
 _EVENNESS = 0.4
 #: But they keep off them, since a search is slow to leave one.
 _LEAST_SHARE = 1e-3
+#: The steps in which the coefficients adapt to a random start, before the rest may move.
+_SUITING_STEPS = 2
 
 
 def logit_problem(problem: Problem) -> Problem:
@@ -231,4 +233,4 @@ def random_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> 
         return inside(problem, x + frame @ (rng.normal(size=size) / (2 * np.sqrt(size))))
     if not coordinates.linear.any():
         return x
-    return problem.search(coordinates.linear, lambda _: None, rough=True).run(x, 10).x
+    return problem.search(coordinates.linear, lambda _: None, rough=True).run(x, _SUITING_STEPS).x

@@ -46,10 +46,10 @@ def subsample(problem: Problem, n_cases: int) -> Problem:
     They are in memory, because starts take many passes and each of Dask's reads the table again.
     """
     tally = problem.tally
-    share = max(n_cases / tally.n_weighted, _SUBSAMPLE_CHOOSERS / tally.n_choosers)
-    share = max(share, n_cases / tally.n_cases)
+    n_counted = min(tally.n_cases, tally.n_weighted)
+    share = max(n_cases / n_counted, _SUBSAMPLE_CHOOSERS / tally.n_choosers)
     if share > 0.5:
-        if isinstance(problem.source, LocalSource):
+        if isinstance(problem.source, LocalSource) or tally.n_cases > 2 * n_cases:
             return problem
         share = 1.0
     parts = problem.source.total(partial(_drawn, share))
@@ -65,14 +65,14 @@ def same_maximum(problem: Problem) -> float:
 
 
 def judged(problem: Problem, run: Run, diagnosis: Diagnosis) -> End:
-    """The end of a run on the true likelihood, with the full vector as its point."""
-    coordinates, diverges = problem.coordinates, bool(diagnosis.diverging.any())
-    spike = is_collapsed(problem.parameters, coordinates.inner(run.x))
+    """The end of a run on the true likelihood."""
+    diverges = bool(diagnosis.diverging.any())
+    spike = is_collapsed(problem.parameters, problem.coordinates.inner(run.x))
     # A latent class that never takes some alternative has a constant that rightly diverges.
     if not problem.tastes.has_classes:
         spike = spike or diverges or diagnosis.indefinite or not run.converged
     flat = diverges or bool(diagnosis.flat.any())
-    return End(run.sums.value, coordinates.to_full(run.x), run.converged, spike, flat, run=run)
+    return End(run.sums.value, run.x, run.converged, spike, flat, run=run)
 
 
 class Trial:
@@ -81,16 +81,16 @@ class Trial:
     def __init__(self, whole: Problem, n_cases: int, maxiter: int, report: Report) -> None:
         self.whole, self.maxiter, self.report = whole, min(maxiter, _MOST_STEPS), report
         self.problem = subsample(whole, n_cases)
-        self.is_whole = self.problem.tally.n_cases == whole.tally.n_cases
+        is_whole = self.problem.tally.n_cases == whole.tally.n_cases
         if (cheaper := whole.likelihood.cheaper()) is not None:
             self.problem = replace(self.problem, likelihood=cheaper)
         #: Whether its values are those of the true likelihood.
-        self.exact = self.is_whole and cheaper is None
+        self.exact = is_whole and cheaper is None
         #: How much lower than the best an end may be, and still be worth finishing.
         self.reach = np.inf if self.exact else CLOSE * whole.mean_weight
 
     def climb(self, x: Floats) -> End:
-        """Where a start ends, with the full vector as its point. A spike is left at its foot."""
+        """Where a start ends. A spike is left at its foot."""
         problem = self.problem
         search = problem.search(np.ones(len(x), dtype=bool), self.report, rough=True)
         search.tolerance = same_maximum(problem) / 100
@@ -99,12 +99,9 @@ class Trial:
             return is_collapsing(problem.parameters, problem.coordinates.inner(x))
 
         run = search.run(x, self.maxiter, until=collapsing)
-        return End(
-            run.sums.value, problem.coordinates.to_full(run.x), run.converged, collapsing(run.x)
-        )
+        return End(run.sums.value, run.x, run.converged, spike=collapsing(run.x))
 
     def counterpart(self, finished: End) -> End:
         """The end here of a search that has been finished on the true likelihood."""
-        assert finished.run is not None
-        end = finished if self.exact else self.climb(finished.run.x)
+        end = finished if self.exact else self.climb(finished.point)
         return replace(end, converged=finished.converged, run=None, finished=finished)

@@ -45,8 +45,8 @@ def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
         text = f"{name} is on the bound {name} = {parent} that rum=True sets: there is no nesting"
     elif limit.kind == "edge" and is_weight and 0 < value < 2 * ZERO_WEIGHT:
         text = (
-            f"{name} runs to 0 together with a scale, and stops on its bound of about "
-            f"{ZERO_WEIGHT:g}, where it still counts. Hold the weights or the scale with fixed="
+            f"{name} runs to 0, and stops on its bound of about {ZERO_WEIGHT:g}, where under so "
+            "extreme a scale it still counts. Hold the weights or the scale with fixed="
         )
     elif limit.kind == "edge" and value:
         return f"{name} is {value:.2g}, next to its bound of 0. {_NO_ERROR}; see profile()."
@@ -110,24 +110,24 @@ def flat_hessian(names: Iterable[str], indefinite: bool, remedy: str) -> Finding
     return Finding("flat likelihood", text)
 
 
-def search_note(maxima: list[LocalMaximum], n_starts: int | None, sample_weight: float) -> Note:
+def search_note(maxima: list[LocalMaximum], n_starts: int | None, significant: float) -> Note:
     """What several starts found, of which ``maxima[0]`` is reported.
 
-    ``n_starts`` is None if they were not random, so that their counts say nothing. A lower maximum
-    has been beaten, so it is only remarked on. It is a finding that the best may have been missed,
-    or that the data clearly prefer a point that is no regular maximum.
+    A lower maximum has been beaten, so it is only remarked on. It is a finding that the best may
+    have been missed, or that a point which is no regular maximum is higher by ``significant``.
+    ``n_starts`` is None if the starts were not random, so that their counts say nothing.
     """
-    (llf, reached, _, regular), others = maxima[0], [value for value, *_ in maxima[1:]]
+    (llf, reached, _, regular), *others = maxima
     text, doubtful = f"{reached} of {n_starts} starts reached this maximum.", False
     if n_starts is None:
         text = "The likelihood has several maxima."
-    if lower := [value for value in others if value <= llf]:
+    if lower := [value for value, _, _, is_regular in others if is_regular and value <= llf]:
         text += f" The next highest is {lower[0]:.3f}."
-    if others and others[0] > llf:
-        doubtful = others[0] > llf + SIGNIFICANT * sample_weight
+    if others and (highest := others[0][0]) > llf:
+        doubtful = highest > llf + significant
         text += (
-            f" The log-likelihood rises to {others[0]:.3f} at a point that is no regular maximum, "
-            "as where a parameter runs to its limit."
+            f" The log-likelihood rises to {highest:.3f} at a point that is no regular maximum, as "
+            "where a parameter runs to its limit."
         )
         if doubtful:
             text += " That is significantly higher, so the model may not suit these data."
@@ -160,7 +160,11 @@ def verdict(
     if several_classes and n_starts == 1:
         notes.append("The search had one start, so there may be a higher maximum.")
     elif several_classes or solution.maxima[0][1] < n_starts:
-        notes.append(search_note(solution.maxima, n_starts, problem.tally.mean_sample_weight))
+        significant = SIGNIFICANT * problem.tally.mean_sample_weight
+        # A higher point that is no random utility model is nothing against one that is.
+        if any(problem.parameters.above_parent(point) for _, _, point, _ in solution.maxima[1:2]):
+            significant = np.inf
+        notes.append(search_note(solution.maxima, n_starts, significant))
     return notes, arbitrary
 
 

@@ -92,7 +92,7 @@ class ChoiceResults(
         """
         fit, maxima = self._fit, []
         for llf, searches, full, *kept in [] if fit.calibration else fit.maxima:
-            # Formats 1 and 2 did not keep whether a maximum is regular.
+            # Older files do not say whether a maximum is regular.
             regular = kept[0] if kept else fit.converged and not is_collapsed(fit.parameters, full)
             maxima.append((llf, searches, full[fit.parameters.free], regular))
         return maxima_table(maxima, self.params.index)

@@ -46,16 +46,16 @@ class ChoiceLikelihood(FirstLikelihood):
 
     def __init__(self, fit: Fit, dataset: Dataset) -> None:
         self._problem, self._parameters = fit.problem, fit.parameters
-        self._blocks, self._n_cases = dataset.source().blocks, len(dataset.rows.cases)
+        self.blocks, self.n_cases = dataset.source().blocks, len(dataset.rows.cases)
         self._coordinates = self._problem.coordinates
         self.start, self.region = self._coordinates.from_full(fit.full), self._problem.region
 
     def on(self, kept: Bools) -> ChoiceLikelihood:
-        parts = [block.part(kept[block.cases]) for block in self._blocks if kept[block.cases].any()]
+        parts = [block.part(kept[block.cases]) for block in self.blocks if kept[block.cases].any()]
         part, numbers = copy.copy(self), np.cumsum(kept) - 1
-        part._n_cases = int(kept.sum())
-        joined = Block.joined(parts, len(kept) // part._n_cases)
-        part._blocks = [replace(block, cases=numbers[block.cases]) for block in joined]
+        part.n_cases = int(kept.sum())
+        joined = Block.joined(parts, len(kept) // part.n_cases)
+        part.blocks = [replace(block, cases=numbers[block.cases]) for block in joined]
         return part
 
     def _limits(self, tight: Bools) -> list[Limit]:
@@ -86,16 +86,16 @@ class ChoiceLikelihood(FirstLikelihood):
         if coordinates.divided and x[coordinates.rate] <= 0:
             return None
         point = self._problem.likelihood.at(inner, coordinates.wanted)
-        n, ways = self._n_cases, coordinates.basis[point.rows].T
+        n, ways = self.n_cases, coordinates.basis[point.rows].T
         log_p, scores = np.zeros(n), np.zeros((len(x), n))
-        for block in self._blocks:
+        for block in self.blocks:
             units = point.units(block)
             cases = block.cases[units.case]
             log_p[cases], scores[:, cases] = units.log_p, ways @ units.scores
         return log_p, scores
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
-        coordinates, source = self._coordinates, reweighted(self._blocks, multipliers)
+        coordinates, source = self._coordinates, reweighted(self.blocks, multipliers)
         sums = evaluate(
             self._problem.likelihood, source, coordinates.inner(x), coordinates.basis, 2
         )

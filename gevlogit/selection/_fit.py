@@ -48,7 +48,7 @@ class Maximum:
     pinned: bool
     #: The outcome's parameters that have no ordinary standard error.
     undefined: Bools
-    #: All that were found, with the outcome's parameters. Formats 1 and 2 did not keep them.
+    #: All that were found, with the outcome's parameters. Older files do not have them.
     maxima: list[LocalMaximum] = field(default_factory=list)
 
 

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -13,7 +12,7 @@ import numpy as np
 from gevlogit._errors import DataError, first_few, suggest
 from gevlogit._findings import Finding
 from gevlogit._types import Floats
-from gevlogit.estimation._multistart import End, ranked
+from gevlogit.estimation._multistart import SIGNIFICANT, End, ranked
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._verdict import flat_hessian, not_converged, search_note
 from gevlogit.selection._clusters import Clusters
@@ -159,9 +158,10 @@ def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeF
     covariance.notes += warned(
         [*likelihood.first.findings(x[:n]), *_findings(names, run, curvature, at_limit)]
     )
-    maxima = [replace(end, point=likelihood.estimates(end.point)[n:]).as_maximum() for end in ends]
-    if len(maxima) > 1:
-        note = search_note(maxima, None, first.observed.mean_sample_weight)
+    maxima = [end.as_maximum(lambda point: likelihood.estimates(point)[n:]) for end in ends]
+    # In a small sample there is nearly always some lower spike at a bound, which is of no interest.
+    if any(end.regular or end.value > run.sums.value for end in ends[1:]):
+        note = search_note(maxima, None, SIGNIFICANT * first.observed.mean_sample_weight)
         covariance.notes.append(note.warn() if isinstance(note, Finding) else note)
     estimates, undefined = likelihood.estimates(x), undefined | curvature.flat
     if kind == "bootstrap":

@@ -45,7 +45,7 @@ def climb(likelihood: JointLikelihood, x: Floats, maxiter: int) -> Run:
 
 
 def _end(likelihood: JointLikelihood, run: Run) -> End:
-    """A run's end, with its coordinates as the point. It is a spike if some ρ is on its bound."""
+    """A run's end, which is a spike if some ρ is on its bound."""
     if run.sums.hessian is None:
         return End(-np.inf, run.x, converged=False, spike=True, run=run)
     curvature = curvature_at(likelihood, run.x, run.sums.hessian)

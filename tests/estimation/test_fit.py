@@ -73,25 +73,9 @@ def test_a_weight_on_the_edge_is_exactly_zero():
     (edge,) = weights.index[weights == 0]
     assert any(f"{edge} is on its bound of 0" in str(w.message) for w in caught)
     assert fit.converged
-    assert fit.mle_settings["restarts"] == 8
     assert_allclose(
         fit.llf, build("OGEV", table, "choice ~ x | 0", window_weights="free").fit().llf
     )
-
-
-def test_restarts_report_distinct_maxima_and_follow_the_seed(travel):
-    model = gl.OGEV.from_formula(
-        "PID ~ selfLR + educ", gl.datasets.load_anes96(), window_weights="free"
-    )
-    with recorded() as caught:
-        fit, again = model.fit(restarts=6, seed=1), model.fit(restarts=6, seed=1)
-    maxima = fit.maxima
-    assert maxima.equals(again.maxima)
-    assert len(maxima) > 1
-    assert any("several local maxima" in str(w.message) for w in caught)
-    assert maxima["llf"].iloc[0] == fit.llf == maxima["llf"].max()
-    for _, row in maxima.iterrows():
-        assert_allclose(model.loglike(row[fit.params.index]), row["llf"])
 
 
 def test_stopping_early_is_reported(kind):

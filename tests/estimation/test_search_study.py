@@ -1,10 +1,13 @@
 """How often the default search misses the best regular maximum that many starts find."""
 
+from collections import Counter
+
 import numpy as np
+import pytest
 
 import gevlogit as gl
 from gevlogit.shocks import CrossNestedGEV, OrderedGEV
-from tests.support import LONG, choose, grid
+from tests.support import LONG, choose, grid, recorded
 
 
 def simulated_model(seed):
@@ -26,3 +29,35 @@ def simulated_model(seed):
         kind, options = gl.CrossNestedLogit, {"nests": nests}
     table = choose(table, utility, shocks, seed)
     return kind.from_formula("choice ~ x + price", table, **LONG, **options), seed % 4 > 1
+
+
+def misses(fit, reference):
+    """Whether the reference has a regular maximum above the one that the fit reports."""
+    regular = reference.maxima.query("regular")["llf"]
+    return bool(len(regular)) and fit.llf < regular.max() - 1e-3
+
+
+@pytest.mark.slow
+def test_the_default_seldom_misses_the_best_of_fifty_starts():
+    counts = Counter()
+    for seed in range(200):
+        model, rum = simulated_model(seed)
+        with recorded():
+            once, fit = model.fit(rum=rum, restarts=0), model.fit(rum=rum)
+            reference = model.fit(rum=rum, restarts=49, seed=1 + seed)
+        has_regular = reference.maxima["regular"].any()
+        facts = {
+            "samples": 1,
+            "starts": fit.mle_settings["restarts"] + 1,
+            "with a regular maximum": has_regular,
+            "with several": reference.maxima["regular"].sum() > 1,
+            "with a higher spike": reference.maxima["llf"].max() > reference.llf,
+            "one start is lower": misses(once, reference),
+            "one start is irregular": has_regular and not once.maxima["regular"][0],
+            "the default is lower": misses(fit, reference),
+            "the default is irregular": has_regular and not fit.maxima["regular"][0],
+        }
+        counts.update({(type(model).__name__, name): int(n) for name, n in facts.items()})
+    print(*(f"{n:5} {kind}: {name}" for (kind, name), n in counts.items()), sep="\n")
+    failures = ("the default is lower", "the default is irregular")
+    assert sum(n for (_, name), n in counts.items() if name in failures) <= 2
