@@ -149,7 +149,9 @@ class Block:
 
 def _joined(parts: list[Block]) -> Block:
     names = [name for name in (*_BY_CASE, "absent") if getattr(parts[0], name) is not None]
-    arrays = {name: np.concatenate([getattr(part, name) for part in parts], -1) for name in names}
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts], -1) for name in names
+    }
     firsts = np.cumsum([0, *(len(part.cases) for part in parts[:-1])])
     made = [part.choices for part in parts]
     choices = Choices(

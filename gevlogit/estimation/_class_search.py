@@ -165,7 +165,7 @@ class ClassSearch:
         tables += map(self.tables.tables_at, spare)
         return starts + [self._inside(self.tables.full(table)) for table in tables]
 
-    def check_signs(self, best: End, diagnosis: Diagnosis) -> None:
+    def check_signs(self, best: Run, diagnosis: Diagnosis) -> None:
         """Refuse money as the unit, if some class of the best fit does not mind paying.
 
         Its scale then runs to a limit, or else the linear logit's maximum is out of reach.
@@ -174,7 +174,7 @@ class ClassSearch:
         if not (self.maxiter and tastes.scale_name):
             return
         limited = [k.parameter for k in diagnosis.binding if k.kind in ("floor", "ceiling")]
-        full = self.problem.coordinates.to_full(best.point)
+        full = self.problem.coordinates.to_full(best.x)
         mildest = int(full[tastes.scale_entries].argmax())
         # A scale can also reach a limit because its class's choices are certain.
         given = (

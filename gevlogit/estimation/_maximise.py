@@ -15,16 +15,26 @@ from gevlogit.estimation._multistart import End, LocalMaximum, Starts, explore, 
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._secant import Report, secant_steps
-from gevlogit.estimation._start import check_unit, inside, logit_origin, random_start, solve_logit
+from gevlogit.estimation._start import (
+    check_unit,
+    inside,
+    logit_origin,
+    n_inside_terms,
+    random_start,
+    solve_logit,
+)
 from gevlogit.estimation._trial import SUBSAMPLE_CASES, Trial, judged, same_maximum
 
 #: statsmodels' names for optimisers are taken, so that its programs run. All mean Newton's steps.
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
 _SECANT_STEPS = 12
 #: The fewest and the most starts. With free weights the best maximum often has a small basin.
-_WITH_WEIGHTS, _WITH_OVERLAPS, _OTHERWISE = (16, 60), (8, 30), (4, 20)
-#: Under simulation, or where the sample is so large that starts on a part of it say little more.
-_COSTLY = 4, 10
+_WITH_WEIGHTS = 16, 60
+#: With overlapping nests whose weights are given, or with parameters inside terms.
+_RUGGED = 8, 30
+_OTHERWISE = 4, 20
+#: A sample of this many subsamples is large. It gets fewer starts, as a simulated likelihood does.
+_LARGE = 25
 #: A subsample has at least so many cases for each parameter.
 _CASES_PER_PARAMETER = 100
 #: A ``maxiter`` below this is the caller's wish to stop.
@@ -118,11 +128,16 @@ def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: in
 def _how_many(trial: Trial) -> tuple[int, int]:
     """The fewest and the most starts that a model gets unasked."""
     problem = trial.whole
-    if problem.tastes.is_simulated or problem.tally.n_cases > 10 * trial.problem.tally.n_cases:
-        return _COSTLY
     if problem.coordinates.wanted[problem.parameters.are("weight")].any():
-        return _WITH_WEIGHTS
-    return _WITH_OVERLAPS if problem.likelihood.nesting.overlaps else _OTHERWISE
+        least, most = _WITH_WEIGHTS
+    elif problem.likelihood.nesting.overlaps or n_inside_terms(problem):
+        least, most = _RUGGED
+    else:
+        least, most = _OTHERWISE
+    if problem.tastes.is_simulated or problem.tally.n_cases > _LARGE * trial.problem.tally.n_cases:
+        least = max(least // 2, _OTHERWISE[0])
+        most = 2 * least
+    return least, most
 
 
 def _from_random_starts(
@@ -146,6 +161,19 @@ def _from_random_starts(
     return settle(tried, finish, trial.reach, trial.exact), sum(end.searches for end in tried)
 
 
+def _solution(problem: Problem, ends: list[End], n_starts: int) -> Solution:
+    """The best of the ends, with the list of them all."""
+    best, *others = ranked(ends, same_maximum(problem), problem.tally.mean_sample_weight)
+    assert best.run is not None
+    check_unit(problem, best.point)
+    coordinates = problem.coordinates
+    if coordinates.divided:
+        # Where the numeraire has the wrong sign, the overall scale is negative: that is no maximum.
+        others = [end for end in others if end.point[coordinates.rate] > 0]
+    maxima = [end.as_maximum(coordinates.to_full) for end in (best, *others)]
+    return Solution(best.run, diagnose(problem, best.run), maxima, n_starts - 1)
+
+
 def maximise(
     problem: Problem,
     start: Floats | None,
@@ -159,32 +187,23 @@ def maximise(
     With ``restarts=None`` there are as many as the model needs. A start that is given is then the
     only one, unless it ends badly.
     """
-    first, diagnosis = None, None
     if problem.tastes.has_classes:
         classes = ClassSearch(problem, maxiter, seed, report)
-        ends, n_starts = classes.run(start, restarts)
-    else:
-        first = _first_run(problem, start, maxiter, report)
-        diagnosis = diagnose(problem, first)
-        ends, n_starts = [judged(problem, first, diagnosis)], 1
+        solution = _solution(problem, *classes.run(start, restarts))
+        classes.check_signs(solution.run, solution.diagnosis)
+        return solution
+    run = _first_run(problem, start, maxiter, report)
+    diagnosis = diagnose(problem, run)
+    first = judged(problem, run, diagnosis)
+    if restarts is None:
         # In a linear utility, separation is the same from every start.
         separated = diagnosis.diverging.any() and problem.likelihood.curvature is None
-        if restarts is None:
-            more = not separated and _needs_more_starts(problem, *ends, start is not None, maxiter)
-        else:
-            more = restarts > 0
-        if more and not problem.is_concave:
-            ends, n_starts = _from_random_starts(problem, *ends, maxiter, restarts, seed, report)
-    best, *others = ranked(ends, same_maximum(problem), problem.tally.mean_sample_weight)
-    assert best.run is not None
-    check_unit(problem, best.run.x)
-    if diagnosis is None or best.run is not first:
-        diagnosis = diagnose(problem, best.run)
-    if problem.tastes.has_classes:
-        classes.check_signs(best, diagnosis)
-    coordinates = problem.coordinates
-    if coordinates.divided:
-        # Where the numeraire has the wrong sign, the overall scale is negative: that is no maximum.
-        others = [end for end in others if end.point[coordinates.rate] > 0]
-    maxima = [end.as_maximum(coordinates.to_full) for end in (best, *others)]
-    return Solution(best.run, diagnosis, maxima, n_starts - 1)
+        more = not separated and _needs_more_starts(problem, first, start is not None, maxiter)
+    else:
+        more = restarts > 0
+    if more and not problem.is_concave:
+        return _solution(
+            problem, *_from_random_starts(problem, first, maxiter, restarts, seed, report)
+        )
+    check_unit(problem, run.x)
+    return Solution(run, diagnosis, [first.as_maximum(problem.coordinates.to_full)], 0)

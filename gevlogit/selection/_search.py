@@ -51,7 +51,7 @@ def _end(likelihood: JointLikelihood, run: Run) -> End:
     curvature = curvature_at(likelihood, run.x, run.sums.hessian)
     collapsed = likelihood.held(curvature.tight)[likelihood.angles].any()
     spike = collapsed or curvature.indefinite or not run.converged
-    return End(run.sums.value, run.x, run.converged, spike, curvature.flat.any(), run=run)
+    return End(run.sums.value, run.x, run.converged, spike, bool(curvature.flat.any()), run=run)
 
 
 def _peaks(likelihood: JointLikelihood, x: Floats, regime: int, n_points: int) -> Iterator[Floats]:
@@ -113,7 +113,8 @@ def search(
         return replace(end, finished=end if exact else None)
 
     tried = [replace(first if exact else tried_from(first.point), finished=first)]
-    n_regimes, best, profiled = len(likelihood.angles), tried[0], set()
+    n_regimes, best = len(likelihood.angles), tried[0]
+    profiled: set[int] = set()
     for regime in [*range(n_regimes)] * (_SWEEPS if n_regimes > 1 else 1):
         if regime not in profiled:
             tried += map(tried_from, _peaks(trial, best.point, regime, n_points))

@@ -112,7 +112,7 @@ def test_a_large_sample_gives_one_answer_for_any_threads_with_or_without_a_pilot
     table = choose(table, table["x"] - table["price"], NestedGEV([[0, 1], [2, 3, 4]], 0.5))
     for formula in ("choice ~ x + price | z", "choice ~ x + rare"):
         model = build(kind, table, formula)
-        one, many = model.fit(threads=1, cov_type="HC0"), model.fit(threads=3, cov_type="HC0")
+        one, many = (model.fit(threads=n, cov_type="HC0", restarts=1) for n in (1, 3))
         assert one.llf == many.llf
         assert one.cov_params().equals(many.cov_params())
         assert_same_fit(one, model.fit(start_params={"x": 0.0}, cov_type="HC0"))

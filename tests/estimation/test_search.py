@@ -98,13 +98,13 @@ def test_which_models_get_several_starts(kind, formula, options, several, table)
 
 
 def test_a_nonlinear_term_with_several_maxima():
-    """The frequency of a wave, started far from the truth."""
+    """The place of a peak in utility, started far from the truth."""
     table = grid(400, list("abc"))
-    table = choose(table, 2 * np.sin(2.5 * table["w"]))
-    model = build("MNLogit", table, "choice ~ np.sin(k * w) | 0", nonlinear={"k": 0.5})
+    table = choose(table, 2 * np.exp(-4 * (table["w"] - 1) ** 2))
+    model = build("MNLogit", table, "choice ~ np.exp(-4 * (w - k) ** 2) | 0", nonlinear={"k": -1})
     with recorded():
-        assert model.fit(restarts=0).llf < model.fit().llf - 50
-        assert abs(model.fit().params["k"]) == pytest.approx(2.5, abs=0.1)
+        assert model.fit(restarts=0).params["k"] < 0
+        assert model.fit().params["k"] == pytest.approx(1, abs=0.1)
 
 
 @pytest.mark.parametrize("kind", KINDS)

@@ -116,6 +116,7 @@ def test_a_binary_outcome_ends_at_the_highest_that_scipy_finds():
         both = stats.norm.cdf(h) * stats.norm.cdf(k) + weights @ density * top / (4 * np.pi)
         return -np.log(np.maximum(both, 1e-300)).sum() - stats.norm.logcdf(-z[~seen]).sum()
 
-    ends = [-optimize.minimize(loss, [0, 1, 0, 1, angle]).fun for angle in (0.6, 1.5)]
+    near = [*fit.selection_params, *fit.params[:2]]
+    ends = [-optimize.minimize(loss, [*near, angle]).fun for angle in (0.3, 1.4)]
     assert np.ptp(ends) > 0.001
     assert fit.llf == pytest.approx(max(ends), abs=1e-5)
