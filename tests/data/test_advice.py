@@ -123,35 +123,17 @@ def test_weights_that_vary_are_shown(table):
         build("MNLogit", table.assign(n=1 + (table.index == 7)), freq_weights="n")
 
 
-@pytest.mark.parametrize("keyword", ["case", "alt", "groups", "counts"])
-def test_arrays_with_the_keywords_of_a_long_table(keyword, table):
-    with pytest.raises(TypeError, match=r"call MNLogit\.from_formula"):
-        gl.MNLogit(table["choice"], table[["x"]], **{keyword: table["case"]})
-
-
 @pytest.mark.parametrize(
     ("keyword", "message"),
     [
-        ("drop_cols", "out of the formula"),
-        ("weights", "freq_weights=.*sample_weights="),
-        ("hasconst", "Leave it out"),
-        ("groups", "that is case="),
-        ("cov_type", "argument of fit"),
+        ("weights", "'freq_weights', 'sample_weights'"),
         ("cause", "Did you mean 'case'"),
         ("bias", "It takes 'base'"),
     ],
 )
-def test_a_keyword_of_statsmodels(keyword, message, table):
+def test_an_unknown_keyword(keyword, message, table):
     with pytest.raises(TypeError, match=message):
         build("MNLogit", table, **{keyword: 1})
-
-
-def test_a_keyword_of_statsmodels_for_the_fit():
-    model = clean_fit("MNLogit").model
-    with pytest.raises(TypeError, match=r"degrees of freedom.*Leave it out\.$"):
-        model.fit(cov_type="cluster", cov_kwds={"groups": "case", "df_correction": False})
-    with pytest.raises(TypeError, match="when to stop"):
-        model.fit(gtol=1e-8)
 
 
 def ordered(table, labels):

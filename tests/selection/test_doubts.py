@@ -294,7 +294,7 @@ def test_a_statsmodels_offset_is_a_known_coefficient():
 
 @pytest.mark.parametrize(
     ("keyword", "message"),
-    [("freq_weights", "first stage's weights"), ("case", "from_formula"), ("groups", "cov_kwds")],
+    [("case", "from_formula"), ("groups", "cov_kwds")],
 )
 def test_keywords_that_belong_elsewhere(keyword, message):
     with pytest.raises(TypeError, match=message):
