@@ -46,8 +46,7 @@ def tagged(value: Any) -> tuple[str, Any] | None:
 
 
 def _index_tagged(index: pd.Index) -> tuple[str, Any]:
-    # pandas 2.0.0's pivot leaves a typing object, in place of None, as its table's index name.
-    names = [None if type(name).__module__ == "typing" else name for name in index.names]
+    names = list(index.names)
     if isinstance(index, pd.RangeIndex):
         return "range", [index.start, index.stop, index.step, *names]
     if isinstance(index, pd.MultiIndex):

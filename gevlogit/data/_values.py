@@ -71,9 +71,6 @@ def _check_dtype(values: pd.Series) -> None:
 
 def _factorize(values: pd.Series) -> tuple[Ints, Any]:
     _check_dtype(values)
-    if values.dtype == bool:
-        # NumPy 1.24.0 stores the True of some comparisons as 254, which would be a third value.
-        values = values.astype(np.uint8).astype(bool)
     try:
         codes, uniques = pd.factorize(values)
     except (TypeError, NotImplementedError) as error:

@@ -193,8 +193,3 @@ def test_huge_ids_beside_a_blank_row(table):
     with recorded():
         fit = build("MNLogit", table.reindex(range(len(table) + 1))).fit()
     assert reopened(fit).predict().index.tolist() == fit.predict().index.tolist()
-
-
-def test_a_table_that_was_pivoted(table):
-    table.pivot(index="case", columns="alt", values="x")
-    assert reopened(build("MNLogit", table).fit()).llf == clean_fit("MNLogit").llf

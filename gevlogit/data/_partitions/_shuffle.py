@@ -40,12 +40,7 @@ def _same(table: Any) -> Any:
 
 def collection(pieces: list[Any], meta: Any) -> Any:
     """A Dask DataFrame or Series of exactly these partitions, whose objects do not become text."""
-    dask, dataframe = import_extra("dask", "dask"), import_extra("dask.dataframe", "dask")
-    join = partial(dataframe.from_delayed, pieces, verify_meta=False)
-    if not hasattr(dataframe.DataFrame, "optimize"):
-        # Before Dask had a planner, only this process-wide setting could stop the conversion.
-        with dask.config.set({"dataframe.convert-string": False}):
-            return join(meta=meta)
+    join = partial(import_extra("dask.dataframe", "dask").from_delayed, pieces, verify_meta=False)
     if meta.ndim == 2 or meta.dtype != object:
         return join(meta=meta)
     return join(meta=meta.astype(float)).map_partitions(_same, meta=meta, enforce_metadata=False)

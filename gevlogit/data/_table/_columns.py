@@ -16,7 +16,7 @@ from gevlogit.data._table._libraries import from_columns, library_of, to_pandas
 
 
 def is_dask(data: Any) -> bool:
-    return library_of(data) in ("dask", "dask_expr")
+    return library_of(data) == "dask"
 
 
 def as_table(data: Any) -> pd.DataFrame:
