@@ -15,7 +15,7 @@ from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Among, Factor
 from gevlogit.data._ids import code_cases
-from gevlogit.data._missing import Blanks, Losses, term_gaps
+from gevlogit.data._missing import REMEDIES, Losses, term_gaps
 from gevlogit.data._outside import OWN_NEST, is_listed, with_label
 from gevlogit.data._positions import POSITION, with_positions
 from gevlogit.data._repeats import Repeats, number_copies
@@ -26,7 +26,6 @@ from gevlogit.data._values import (
     count_labels,
     differs_within,
     encode,
-    holds_labels,
     is_text,
     missing_rows,
     refuse_look_alikes,
@@ -48,10 +47,9 @@ class Needs:
     #: Among ``by_row``, those that are chooser variables if they never vary within a case.
     maybe_by_case: list[Any]
     missing: str
-    #: The response's columns, that of the nests or positions, the offsets and the chooser's id.
+    #: The response's columns, that of the nests or positions, and the chooser's id.
     response: list[Any] = field(default_factory=list)
     group: Any = None
-    offsets: list[Any] = field(default_factory=list)
     panel: Any = None
     #: False for the fit's own table, which was checked when the model was built.
     new_data: bool = False
@@ -394,41 +392,25 @@ class Rows:
             f"(case {show(self.cases[varies[0]])} has {show(one)} and {show(other)}). {remedy}"
         )
 
-    def _count_blanks(self, name: Any, gaps: Bools) -> Blanks:
-        needs, (codes, labels) = self.needs, self.encoded(self.needs.alt)
-        present = self.inside() & ~self.cells(name).isna().to_numpy() & ~gaps
-        in_case = np.bincount(self.case, present)[self.case] > 0
-
-        def by_label(rows: Bools) -> Counter[Any]:
-            counts = np.bincount(codes[rows] + 1, minlength=len(labels) + 1)[1:]
-            return +Counter(dict(zip(labels, counts.tolist(), strict=True)))
-
-        if name in needs.read_among:
-            present &= self._among(needs.read_among[name])
-        return Blanks(
-            missing=by_label(gaps),
-            beside_values=by_label(gaps & in_case),
-            present=by_label(present),
-            in_formula=name not in (needs.group, *needs.offsets),
-            labelled=needs.labelled,
-        )
+    def _count_blanks(self, name: Any, gaps: Bools) -> Counter[Any]:
+        """Count the ``gaps`` in a column, for each alternative that needs it."""
+        codes, labels = self.encoded(self.needs.alt)
+        counts = np.bincount(codes[gaps] + 1, minlength=len(labels) + 1)[1:]
+        needed = self.needs.read_among.get(name, Among(self.needs.alt)).holds(labels)
+        return Counter({labels[k]: int(counts[k]) for k in np.flatnonzero(needed)})
 
     def _drop(self, lost: Bools) -> None:
         needs, losses = self.needs, self.losses
         losses.n_dropped, losses.examples = int(lost.sum()), list(self.cases[lost][:5])
-        labels = needs.response if needs.alt is None else [needs.alt]
-        losses.label_columns = [
-            name for name in losses.columns if name in labels or holds_labels(self.cells(name))
-        ]
         if needs.alt is not None:
-            losses.rows = count_labels(*self.encoded(needs.alt))
+            losses.rows, losses.labelled = count_labels(*self.encoded(needs.alt)), needs.labelled
             exempt = [needs.alt, needs.available, *needs.by_case, *needs.response]
             for name in losses.columns:
                 if name not in exempt and (gaps := self._gaps(name)) is not None:
                     losses.blanks[name] = self._count_blanks(name, gaps)
         if needs.missing == "raise":
             raise DataError(
-                f"{losses.n_dropped:,} cases have {losses.where()}. {losses.remedy()} To leave "
+                f"{losses.n_dropped:,} cases have {losses.where()}. {REMEDIES} To leave "
                 "those cases out, pass missing='drop'."
             )
         recode = (np.cumsum(~lost) - 1).astype(np.int32)
@@ -464,6 +446,6 @@ def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
     total.refuse_blank_alternatives()
     if not n_cases:
         raise DataError(
-            f"No case is left: all have {total.where()}. {total.remedy()} If the response is "
+            f"No case is left: all have {total.where()}. {REMEDIES} If the response is "
             "ranks, pass ranks=True."
         )

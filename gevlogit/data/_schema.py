@@ -317,7 +317,6 @@ class Schema:
             missing=roles.missing,
             response=self.response.data_columns() if response else [],
             group=roles.group,
-            offsets=list(roles.offsets().values()),
             new_data=present is not None,
             outside=roles.outside,
             read_among={n: among for n, among in self.read_among().items() if n not in by_case},

@@ -14,9 +14,6 @@ from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name
 from gevlogit.data._table import as_table, column_names, get_column, misread_file
 from gevlogit.data._values import encode, fold, locate, missing_rows
 
-#: With fewer rows than this for each alternative, one may well be never chosen.
-_ROWS_TO_BE_CHOSEN = 10
-
 
 def wide_to_long(
     data: Any,
@@ -67,8 +64,7 @@ def wide_to_long(
     case = id_name(case, column_names(table), None)
     spread = _spread(table, attributes, sep, exclude=[choice, *id_columns([case])])
     labels = list(dict.fromkeys(label for columns in spread.values() for label in columns))
-    by_stems = not isinstance(attributes, Mapping)
-    if by_stems:
+    if not isinstance(attributes, Mapping):
         _check_headers(table, spread, sep, choice, case)
     case = "case" if case is None and "case" in table.columns else case
     if case is not None:
@@ -98,8 +94,6 @@ def wide_to_long(
                 "response to match them; for an alternative with no attributes, add a column of "
                 "zeros."
             )
-        if by_stems and len(table) >= _ROWS_TO_BE_CHOSEN * len(labels):
-            _check_unchosen(spread, [label for k, label in enumerate(labels) if k not in where])
         # Where the response holds numbers, so do the labels cut from the columns' names.
         if named and not any(isinstance(name, str) for name in named):
             figures = pd.to_numeric(pd.Series(labels), errors="coerce")
@@ -193,24 +187,12 @@ def _letters(name: Any) -> str:
     return "".join(filter(str.isalnum, fold(name)))
 
 
-def _check_unchosen(spread: dict[str, dict[Any, Hashable]], unchosen: list[Any]) -> None:
-    """Refuse a label that nobody chose and that only one header names, as ``price.mean`` does."""
-    for label in unchosen:
-        headers = [columns[label] for columns in spread.values() if label in columns]
-        if len(headers) == 1:
-            raise DataError(
-                f"Only the column {show(headers[0])} names the alternative {show(label)}, which "
-                "nobody chose. If it is no alternative, drop or rename that column. If it is one, "
-                "spell the columns out in a dict of attributes."
-            )
-
-
 def _without_empty_rows(table: pd.DataFrame, case: Hashable) -> pd.DataFrame:
     blank = missing_rows(get_column(table, case))
     if blank is None:
         return table
     empty = blank & table.isna().all(axis=1).to_numpy()
-    if (blank & ~empty).sum() > 1:
+    if (blank & ~empty).any():
         raise DataError(
             f"Column {show(case)} gives no case for rows {first_few(table.index[blank & ~empty])}. "
             "Remove those rows, or give each an id."
@@ -224,11 +206,6 @@ def _case_ids(table: pd.DataFrame, case: Hashable | None) -> pd.Index:
         return table.index if usable else pd.RangeIndex(len(table))
     ids = pd.Index(get_column(table, case))
     if isinstance(case, tuple) and case not in list(table.columns):
-        if ids.hasnans:
-            raise DataError(
-                f"Columns {show(case)} give no case for row {first_few(table.index[ids.isna()])}. "
-                "Remove it, or give it an id."
-            )
         ids = pd.MultiIndex.from_tuples(list(ids), names=case)
     if not ids.is_unique:
         raise DataError(

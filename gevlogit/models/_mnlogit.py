@@ -74,7 +74,7 @@ class MNLogit(ChoiceModel):
         base : label, optional
             The alternative whose constant and chooser coefficients are 0; by default the first.
         counts : bool or "as_given"
-            The response is how many chose each row. Ranks, ratings and shares are refused, and
+            The response is how many chose each row. Ranks and shares are refused, and
             ``"as_given"`` takes numbers that only resemble them.
         shares : bool
             The response is each case's shares. A case is one observation, and the default

@@ -14,7 +14,6 @@ import numpy as np
 from gevlogit._errors import DataError, check_option, first_few, show
 from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
-from gevlogit.data._learn._alternatives import is_id
 from gevlogit.data._limits import MAX_WINDOW
 from gevlogit.data._outside import OWN_NEST
 from gevlogit.data._positions import POSITION
@@ -28,8 +27,6 @@ from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
-
-_MANY_POSITIONS = 1_000
 
 
 def _is_only_alphabetical(labels: list[Any]) -> bool:
@@ -123,13 +120,6 @@ class OGEV(ChoiceModel):
             raise DataError("Without alt=, OGEV needs order= to name a column of positions.")
         if order is None or by_column:
             levels = survey.groups if by_column else survey.labels
-            size = len(levels.values)
-            if not by_column and size > _MANY_POSITIONS and is_id(schema, survey.rows, size):
-                raise DataError(
-                    f"Column {survey.source} has {size:,} different values on "
-                    f"{survey.rows.total():,} rows, so it looks like an id and gives no order. "
-                    "Name the column of the alternatives, or give order= a column of positions."
-                )
             if by_column and OWN_NEST in levels.values:
                 raise DataError(
                     f"The outside alternative {show(schema.roles.outside)} needs a position in "

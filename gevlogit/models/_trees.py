@@ -22,7 +22,7 @@ def known_label(survey: Survey, label: Any, where: str) -> Any:
     if position < 0:
         raise DataError(
             f"{where} names {show(label)}, which is not an alternative in {survey.source}. "
-            + f"{suggest(label, survey.known)} {survey.lost}".strip()
+            + suggest(label, survey.known)
         )
     return survey.known[position]
 

@@ -59,15 +59,11 @@ def test_the_remedies_for_it(lacking):
 
 
 @pytest.mark.parametrize("form", [lambda t: t, lambda t: dd.from_pandas(t, 4)], ids=["", "Dask"])
-def test_an_attribute_blank_on_most_rows_of_an_alternative(form, table):
-    def blank_in(n_cases):
-        return table.assign(x=table["x"].mask((table["alt"] == "e") & (table["case"] < n_cases)))
-
-    with pytest.raises(gl.DataError, match=r"most rows of 'e'.*take those cases out"):
-        build("MNLogit", form(blank_in(390)))
+def test_an_attribute_blank_on_some_rows_of_an_alternative(form, table):
     # Whole partitions are blank, and the table is not.
+    blank = table.assign(x=table["x"].mask((table["alt"] == "e") & (table["case"] < 200)))
     with pytest.warns(ValueWarning, match="200 cases were dropped"):
-        fit = build("MNLogit", form(blank_in(200))).fit()
+        fit = build("MNLogit", form(blank)).fit()
     assert_same_fit(fit, build("MNLogit", table[table["case"] >= 200]).fit())
 
 

@@ -238,7 +238,7 @@ def test_a_chooser_variable_on_one_row_serves_in_an_interaction(table):
     fit = build("MNLogit", sparse, formula).fit()
     assert_same_fit(fit, build("MNLogit", table, formula).fit())
     assert "filled" in str(fit.summary())
-    with pytest.raises(gl.DataError, match=r"'z' is blank on most rows.*describes the chooser"):
+    with pytest.raises(gl.DataError, match="No case is left: all have missing values in 'z'"):
         build("MNLogit", sparse, "choice ~ x + price + price:z")
 
 

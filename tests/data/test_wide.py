@@ -68,15 +68,6 @@ def test_refusals(wide, change, options, message):
         )
 
 
-def test_a_column_that_only_shares_a_stem(wide):
-    many = pd.concat([wide] * 20).assign(tmean=6.5)
-    with pytest.raises(gl.DataError, match=r"'tmean' names the alternative 'mean'.*drop or"):
-        gl.wide_to_long(many, "y", ["t", "tw"], "")
-    assert set(gl.wide_to_long(many.drop(columns="tmean"), "y", ["t", "tw"], "")["alt"]) == {1, 2}
-    meant = gl.wide_to_long(many, "y", {"t": {1: "t1", 2: "t2", 3: "tmean"}})
-    assert set(meant["alt"]) == {1, 2, 3}
-
-
 @pytest.mark.parametrize("delimiter", [";", "\t"])
 @pytest.mark.parametrize("attributes", [["price"], {"price": {"bus": "price.bus"}}])
 def test_a_file_read_as_one_column(delimiter, attributes):

@@ -4,8 +4,7 @@ Every step maps a function over chunks of whole cases and merges the answers, so
 memory and many Dask partitions take the same path.
 """
 
-from gevlogit.data._learn._alternatives import is_id
 from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._learn._survey import Survey, learn
 
-__all__ = ["Survey", "is_id", "learn", "learn_transforms"]
+__all__ = ["Survey", "learn", "learn_transforms"]

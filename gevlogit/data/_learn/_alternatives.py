@@ -6,20 +6,9 @@ from collections import Counter
 from typing import Any
 
 from gevlogit._errors import DataError, IdentificationError, first_few, show, suggest
+from gevlogit.data._limits import FEW_VALUES
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
-
-_MANY_LABELS, _MANY_COEFFICIENTS = 20, 1_000
-
-
-def is_id(schema: Schema, rows: Counter[Any], n_coefficients: int) -> bool:
-    """Whether labels with coefficients of their own are on too few rows to be alternatives."""
-    n_rows, n_lone = rows.total(), sum(count == 1 for count in rows.values())
-    large = n_coefficients > _MANY_COEFFICIENTS and len(rows) > 10 * _MANY_LABELS
-    if schema.response.grouped or schema.roles.freq_weights is not None:
-        # One row may stand for many choosers.
-        return large and n_lone > 0.9 * n_rows
-    return (large and n_rows < 8 * len(rows)) or (len(rows) > _MANY_LABELS and 2 * n_lone > n_rows)
 
 
 def _are_shares(labels: list[Any]) -> bool:
@@ -37,19 +26,16 @@ def check_labels(schema: Schema, rows: Counter[Any], declared: bool) -> None:
             f"The response {schema.response.name} holds {len(labels):,} different values from 0 to "
             "1. If it is a share, pass shares=True. If they are labels, make it a categorical."
         )
-    if not schema.n_labelled or not is_id(schema, rows, schema.n_coefficients):
-        return
-    found = f"has {len(rows):,} different values on {rows.total():,} rows, so it looks like an id"
-    if schema.roles.long:
+    # With counts or frequencies, one row may stand for many choosers.
+    is_grouped = schema.response.grouped or schema.roles.freq_weights is not None
+    n_coefficients = schema.n_labelled * len(labels)
+    if len(labels) > FEW_VALUES and n_coefficients >= rows.total() and not is_grouped:
         raise DataError(
-            f"Column {show(schema.roles.alt)}, given as alt=, {found}, and its labels cannot have "
-            "coefficients of their own. Name the column of the alternatives. If each case does "
-            "have its own alternatives, keep only the formula's first part and end it with '| 0'."
+            f"{show(schema.roles.alt or schema.response.name)} has {len(labels):,} different "
+            f"values on {rows.total():,} rows, too many to have coefficients of their own. Name "
+            "the column of the alternatives, or group a measurement with pd.cut. If each case has "
+            "its own alternatives, keep only the formula's first part and end it with '| 0'."
         )
-    raise DataError(
-        f"The response {schema.response.name} {found} or a measurement, not a choice. Name the "
-        "column of the chosen alternative, or group the values with pd.cut."
-    )
 
 
 def check_only(schema: Schema, known: list[Any]) -> None:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
@@ -30,9 +29,6 @@ from gevlogit.data._values import (
     plain,
     refuse_look_alikes,
 )
-
-#: In a choice set this large, a case can tell something of a slope of its own.
-_LARGE_SET = 30
 
 T = TypeVar("T")
 
@@ -203,7 +199,7 @@ def _describe_part(
         crossed = any(number in term and len(term) > 1 for term in part.terms)
         if part.by_case:
             found.steady = True
-        elif crossed or len(levels) >= min(FEW_VALUES, 0.9 * len(rows.cases)):
+        elif crossed or len(levels) >= min(FEW_VALUES, len(rows.cases)):
             found.steady = _is_steady(value, case, counted)
         if levels and value.dtype != bool and not isinstance(counted, slice):
             levels = encode(value[counted])[1]
@@ -241,15 +237,6 @@ def _drop_idle_levels(factor: Factor, counted: set[Any], weights: Any) -> list[F
     return [Finding("no information", text)]
 
 
-def _check_not_id(name: str, n_values: int, n_units: int, units: str) -> None:
-    """Refuse to give a coefficient to each value of a factor that nearly never repeats one."""
-    if n_values > FEW_VALUES and n_values >= 0.9 * n_units:
-        raise DataError(
-            f"{name} takes {n_values:,} values in {n_units:,} {units}, as an id does, and a design "
-            "with a coefficient for each is too large for these data. Remove it from the formula."
-        )
-
-
 def _check_levels(schema: Schema, part: Part, factor: Factor, steady: bool, census: Census) -> None:
     if factor.levels is None:
         return
@@ -260,21 +247,14 @@ def _check_levels(schema: Schema, part: Part, factor: Factor, steady: bool, cens
             "it has no effect to estimate. Remove it from the formula."
         )
     check_term_size(factor.name, count)
+    by_case = part.by_case or (steady and [part.factors.index(factor)] in part.terms)
+    n_units, units = (census.n_cases, "cases") if by_case else (census.n_rows, "rows")
     # In grouped data, a case or a row holds many choices, enough for a coefficient of its own.
-    single = not schema.response.grouped
-    if single:
-        _check_not_id(factor.name, count, census.n_rows, "rows")
-    alone = part is schema.generic and [part.factors.index(factor)] in part.terms
-    few = single and (part is not schema.generic or census.n_rows < _LARGE_SET * census.n_cases)
-    if (few or alone) and steady:
-        _check_not_id(factor.name, count, census.n_cases, "cases")
-
-
-def _check_by_alternative(part: Part, census: Census) -> None:
-    """Name the term that is too large, even if the labels are as few as a choice set."""
-    term, width = Counter(column.term for column in part.columns).most_common(1)[0]
-    if width > FEW_VALUES:
-        check_term_size(term, width * (census.n_rows // census.n_cases))
+    if count > FEW_VALUES and count >= n_units and not schema.response.grouped:
+        raise DataError(
+            f"{factor.name} takes {count:,} values in {n_units:,} {units}, as an id does, and a "
+            "design with a coefficient for each is too large for these data. Remove it."
+        )
 
 
 def settle_factors(
@@ -305,8 +285,6 @@ def settle_factors(
             if found.steady and in_utility and (factor.among is None or paired):
                 steady.append(number)
         part.choose_coding(contrasts, part is schema.chooser, steady)
-        if part is not schema.generic and in_utility and part.terms:
-            _check_by_alternative(part, census)
     notes: list[Note] = [finding.warn() for finding in dict.fromkeys(idle)]
     if text:
         names = first_few(dict.fromkeys(text))

@@ -28,10 +28,9 @@ from gevlogit.data._learn._factors import (
     settle_factors,
 )
 from gevlogit.data._limits import check_coefficients
-from gevlogit.data._missing import Losses
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, encode, locate
+from gevlogit.data._values import Levels, encode
 
 
 @dataclass
@@ -47,11 +46,8 @@ class Survey:
     #: Each label's value of the group column; None if some label has several.
     homes: dict[Any, Any] | None
     notes: list[Note]
-    #: The rows that each label is on, and what the labels were read from.
-    rows: Counter[Any]
+    #: What the labels were read from.
     source: str
-    #: For a message about a label that is not found: the cases that were dropped, if any.
-    lost: str
 
 
 @dataclass
@@ -126,13 +122,7 @@ def _inspect_all(schema: Schema, chunks: Chunks) -> tuple[Census, _Findings]:
     return census, found
 
 
-def _set_base(schema: Schema, base: Any, losses: Losses) -> None:
-    lost = len(schema.labels) < 2 or (base is not None and locate([base], schema.labels)[0] < 0)
-    if lost and losses.n_dropped:
-        what = "only one alternative" if base is None else f"no choice with {show(base)} in it"
-        raise DataError(
-            f"Dropping the cases with {losses.where()} leaves {what}. {losses.remedy()}"
-        )
+def _set_base(schema: Schema, base: Any) -> None:
     if len(schema.labels) < 2:
         raise DataError(f"The only alternative is {first_few(schema.labels)}: a choice needs two.")
     if base is not None:
@@ -150,23 +140,21 @@ def _settle_outside(schema: Schema, found: _Findings, census: Census) -> None:
     schema.outside_always = found.rows[label] >= census.n_cases
 
 
-def _check_alternatives(
-    schema: Schema, found: _Findings, losses: Losses, options: Mapping[str, Any]
-) -> None:
+def _check_alternatives(schema: Schema, found: _Findings, options: Mapping[str, Any]) -> None:
     rows, declared = found.rows, found.labels.declared is not None
     if not (schema.roles.long or schema.summands or declared):
         check_spellings(
             pd.Series(schema.labels, dtype=object), f"the values of {schema.response.name}"
         )
     check_labels(schema, rows, declared)
-    _set_base(schema, options.get("base"), losses)
+    _set_base(schema, options.get("base"))
     fixed: Any = options.get("fixed")
     held = hasattr(fixed, "items") and any("[" in str(name) for name, _ in fixed.items())
     if schema.roles.long and not held and options.get("constraints") is None:
         check_enough_rows(schema, rows)
 
 
-def _survey(found: _Findings, notes: list[Note], source: str, losses: Losses) -> Survey:
+def _survey(found: _Findings, notes: list[Note], source: str) -> Survey:
     labels = found.labels
     members: dict[Any, set[Any]] = {group: set() for group in found.groups.values}
     for group, label in found.pairs:
@@ -180,11 +168,7 @@ def _survey(found: _Findings, notes: list[Note], source: str, losses: Losses) ->
         members=members,
         homes={label: group for group, label in found.pairs} if one_home_each else None,
         notes=notes,
-        rows=found.rows,
         source=source,
-        lost=f"Cases were dropped for {losses.where()}. {losses.remedy()}"
-        if losses.n_dropped
-        else "",
     )
 
 
@@ -205,7 +189,7 @@ def learn(
     if schema.roles.outside is not None:
         _settle_outside(schema, found, census)
     if options is not None:
-        _check_alternatives(schema, found, census.losses, options)
+        _check_alternatives(schema, found, options)
     check_coefficients(
         schema.n_coefficients,
         f"Each of {schema.n_labelled:,} columns has one for each of {len(schema.labels):,} "
@@ -221,4 +205,4 @@ def learn(
             f"its own: {census.repeats.n_cases:,}."
         )
     source = show(schema.roles.alt or schema.response.name)
-    return _survey(found, census.losses.report() + notes, source, census.losses)
+    return _survey(found, census.losses.report() + notes, source)

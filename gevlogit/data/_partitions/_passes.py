@@ -15,11 +15,10 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset, in_chooser_order
-from gevlogit.data._formula import Factor, is_rowwise
 from gevlogit.data._ids import check_spellings, id_columns, id_name, is_name
 from gevlogit.data._outside import LISTED, is_listed
 from gevlogit.data._partitions._choosers import number_choosers, whole_choosers
-from gevlogit.data._partitions._shuffle import collection, each, later, stack
+from gevlogit.data._partitions._shuffle import collection, each, later
 from gevlogit.data._partitions._whole_cases import WholeCases
 from gevlogit.data._positions import POSITION, with_positions
 from gevlogit.data._rows import Rows
@@ -52,12 +51,6 @@ def _subset(schema: Schema, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
 
 def _marked_listed(table: pd.DataFrame) -> pd.DataFrame:
     return table.assign(**{LISTED: True})
-
-
-def _is_pooled(factor: Factor, rows: Rows) -> bool:
-    get, own = factor.own_rows(rows.column)
-    n_rows = len(rows.case[own])
-    return n_rows > 0 and not is_rowwise(factor, get, factor.evaluate(get, n_rows))
 
 
 def _pilot_blocks(dataset: Dataset) -> list[Block]:
@@ -198,18 +191,7 @@ class Partitions:
         if pooled and len(self.map(lambda table: len(table) or None)) > 1:
             refuse_pooled(pooled)
 
-    @cached_property
-    def _pooled_across(self) -> list[str]:
-        """Terms such as ``year - year.min()``, which pass for row-wise in a file of one year."""
-        factors = [f for f in self.schema.factors if not f.is_column]
-        cases = [table for table in self.map_rows(first_case) if len(table)] if factors else []
-        if len(cases) < 2:
-            return []
-        rows = Dataset(self.schema, stack(*cases)).rows
-        return [f.name for f in factors if _is_pooled(f, rows)]
-
     def source(self, threads: int | None = None) -> Partitions:
-        refuse_pooled(self._pooled_across)
         return self
 
     def total(self, function: Callable[[Block], T]) -> T:

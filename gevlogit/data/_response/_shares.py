@@ -59,21 +59,9 @@ class Shares(Counts):
             raise DataError(
                 f"The shares in {self.name} do not add up to 1 in {name_cases(rows.cases[off])} "
                 f"(case {show(rows.cases[off][0])} has {totals[off][0]:.6g}). "
-                + self._remedy(totals[off])
+                "If they are percentages, divide them by 100. If the rest chose nothing, pass "
+                "outside='none'. Otherwise divide each case's by their total."
             )
-
-    def _remedy(self, totals: Any) -> str:
-        # Beside an implied outside alternative, percentages add up to less than 100.
-        if ((totals > 2) & (totals <= 100 + 100 * MOST_ROUNDING)).all():
-            return "If they are percentages, divide them by 100. For counts, leave shares=True out."
-        if self.roles.outside is not None:
-            return "Correct them: with the outside alternative's, they must make up the whole."
-        if (totals < 1).all() and self.roles.long and self.roles.outside is None:
-            return (
-                "If the rest chose none of these alternatives, pass outside='none', which takes "
-                "it. Otherwise divide each case's shares by their total."
-            )
-        return "Divide each case's by their total. If they count choosers, leave shares=True out."
 
     def choices(self, layout: Layout) -> Choices:
         found = super().choices(layout)

@@ -6,12 +6,12 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from tests.support import LONG, build, choose, grid
+from tests.support import build, choose, grid
 
 
 def test_a_measurement_as_the_response():
     table = grid(100).drop(columns="alt")
-    with pytest.raises(gl.DataError, match="response price has 500 different values"):
+    with pytest.raises(gl.DataError, match="'price' has 500 different values"):
         gl.MNLogit.from_formula("price ~ x", table)
 
 
@@ -24,7 +24,6 @@ def test_a_measurement_as_the_response():
         ("id ~ x + price", {}),
         ("person ~ x + price", {}),
         ("id ~ x", {"alt": None, "case": None}),
-        ("person ~ x", {"alt": None, "case": None}),
     ],
 )
 def test_an_id_for_the_alternatives(kind, formula, ids):
@@ -44,8 +43,3 @@ def test_a_label_on_one_row_may_stand_for_many_choosers():
         gl.MNLogit.from_formula("alt ~ 1", table[["alt", "n"]], freq_weights="n").fit().params,
         expected,
     )
-
-
-def test_an_id_gives_no_order(table):
-    with pytest.raises(gl.DataError, match="'alt' has 2,000 different values"):
-        gl.OGEV.from_formula("choice ~ x | 0", table.assign(alt=table.index), **LONG)

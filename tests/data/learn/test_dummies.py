@@ -60,7 +60,7 @@ def test_fixing_one_of_a_full_set_keeps_the_set(brands):
 
 @pytest.mark.parametrize(
     "right",
-    ["x + C(id)", "x | C(id)", "x | 1 | C(id)", "C(id):x", "x | C(id):z", "x + C(row)", "x | name"],
+    ["x + C(id)", "x | C(id)", "x | 1 | C(id)", "x | C(id):z", "x + C(row)", "x | name"],
 )
 def test_an_id_as_a_factor(right):
     table = grid(2000, list("abcd")).assign(choice=np.tile([1, 0, 0, 0], 2000))

@@ -1,4 +1,4 @@
-"""Counts in several columns, and the ranks, ratings and shares that are taken for counts."""
+"""Counts in several columns, and the ranks and shares that are taken for counts."""
 
 import io
 
@@ -176,14 +176,6 @@ def test_ranks_in_columns_and_in_partitions(ranked):
         gl.MNLogit.from_formula("a + b + c + d + e ~ 1", wide)
     with pytest.raises(gl.DataError, match="as ranks do"):
         build("MNLogit", dask.from_pandas(ranked, 2), "rank ~ price", counts=True)
-
-
-def test_ratings(table):
-    table["y"] = np.random.default_rng(0).integers(1, 8, len(table))
-    with pytest.raises(gl.DataError, match=r"as ratings do.*counts='as_given'"):
-        build("MNLogit", table, "y ~ x", counts=True)
-    fit = build("MNLogit", table, "y ~ 1", counts="as_given").fit()
-    assert_allclose(fit.predict().iloc[0], table.groupby("alt")["y"].sum() / table["y"].sum())
 
 
 def test_counts_that_resemble_ranks_are_taken_as_given():
