@@ -67,9 +67,7 @@ def assign_folds(dataset: Dataset, units: Ints, folds: int, seed: int) -> Ints:
     """Deal `fold_units` into folds, from 1. Cases of zero weight are in none, and have 0."""
     if not (isinstance(seed, numbers.Integral) and seed >= 0):
         raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}.")
-    counted = np.ones(len(units), dtype=bool)
-    for name in dataset.schema.roles.weights():
-        counted &= dataset.rows.weight(name) > 0
+    counted = dataset.has_weight()
     ids, unit = np.unique(units[counted], return_inverse=True)
     if not (isinstance(folds, numbers.Integral) and 2 <= folds <= len(ids)):
         raise ValueError(
@@ -83,8 +81,7 @@ def assign_folds(dataset: Dataset, units: Ints, folds: int, seed: int) -> Ints:
 
 def _table_of(dataset: Dataset, cases: Bools) -> pd.DataFrame:
     rows = dataset.rows
-    own = [rows.row_numbers()[cases[rows.case]], rows.closed[cases[rows.closed_case]]]
-    table = rows.table.iloc[np.unique(np.concatenate(own))]
+    table = rows.table_of(cases)
     # A part that happens to have no rows for the outside alternative does not imply them.
     listed = rows.needs.outside is not None and rows.implied is None
     return table.assign(**{LISTED: True}) if listed else table

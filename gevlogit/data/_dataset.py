@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block, make_blocks
 from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
 from gevlogit.data._positions import with_positions
@@ -138,15 +138,20 @@ class Dataset:
         """Gather the rows that a function gives, with their numbers, for a block's choosers."""
         return in_chooser_order(list(self.source().each(function)), self.choosers[1])
 
+    def has_weight(self) -> Bools:
+        """Which cases count, having no weight of zero."""
+        counts = np.ones(len(self.rows.cases), dtype=bool)
+        for name in self.schema.roles.weights():
+            counts &= self.rows.weight(name) > 0
+        return counts
+
     def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
         """A function's rows added up within clusters, indexed by cluster."""
         labels = self.case_values(groups, "the cluster")
         codes, clusters = pd.factorize(labels)
         if self.schema.roles.panel is not None:
             self._check_by_chooser(*self.choosers, codes, "The cluster")
-        weighted = np.ones(len(codes), dtype=bool)
-        for name in self.schema.roles.weights():
-            weighted &= self.rows.weight(name) > 0
+        weighted = self.has_weight()
         sums = self.by_case(function)[weighted].groupby(codes[weighted]).sum()
         return sums.set_axis(label_index(np.asarray(clusters)[sums.index]))
 

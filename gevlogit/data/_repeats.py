@@ -2,13 +2,10 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, name_cases, show
+from gevlogit._errors import DataError, name_cases
 from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints
 
@@ -73,33 +70,4 @@ def blank_unlike_copies(
         ).warn(
             f"See {name_cases(cases[np.unique(case)])}. To see each row's, give the rows labels "
             "of their own; predict also takes layout='long'."
-        )
-
-
-@dataclass
-class Repeats:
-    """Those of several chunks add up."""
-
-    n_cases: int = 0
-    examples: list[Any] = field(default_factory=list)
-    label: Any = None
-
-    def __add__(self, other: Repeats) -> Repeats:
-        return Repeats(
-            self.n_cases + other.n_cases,
-            (self.examples + other.examples)[:5],
-            self.label if self.n_cases else other.label,
-        )
-
-    def refuse(self, column: Any) -> None:
-        """Refuse the repeats, if there are any, in the column of the alternatives."""
-        if not self.n_cases:
-            return
-        more = self.n_cases - len(self.examples)
-        raise DataError(
-            f"An alternative in {show(column)}, such as {show(self.label)}, is repeated in "
-            f"{name_cases(self.examples)}{f' and {more:,} more' if more else ''}. Remove the "
-            "duplicate rows, and check that case= tells a chooser's choices apart (it may list "
-            "several columns) and alt= a case's rows. If each row is meant as an alternative of "
-            "its own, as in choice sets sampled with replacement, fit with repeated=True."
         )

@@ -18,7 +18,7 @@ from gevlogit.data._ids import code_cases
 from gevlogit.data._missing import REMEDIES, Losses, term_gaps
 from gevlogit.data._outside import OWN_NEST, is_listed, with_label
 from gevlogit.data._positions import POSITION, with_positions
-from gevlogit.data._repeats import Repeats, number_copies
+from gevlogit.data._repeats import number_copies
 from gevlogit.data._table import get_column
 from gevlogit.data._values import (
     as_flags,
@@ -211,14 +211,6 @@ class Rows:
         codes, labels = self.encoded(self.needs.alt)
         return number_copies(self.case, codes, len(self.cases), len(labels))
 
-    def repeats(self) -> Repeats:
-        if self.copies is None:
-            return Repeats()
-        (codes, labels), again = self.encoded(self.needs.alt), self.copies > 0
-        cases = np.unique(self.case[again])
-        label = labels[codes[again & (self.case == cases[0])][0]]
-        return Repeats(len(cases), list(self.cases[cases[:5]]), label)
-
     def case_column(self, name: Any) -> pd.Series:
         """A column that the reading knows to hold one value a case."""
         if self.needs.alt is None:
@@ -238,6 +230,17 @@ class Rows:
     def reorder(self, order: Ints) -> None:
         """Put the cases of a table with one row per chooser in another order."""
         self.position, self.cases = self.row_numbers()[order], self.cases[order]
+
+    def table_of(self, cases: Bools) -> pd.DataFrame:
+        """The table's rows for the cases that a mask picks, whether on offer or not."""
+        numbers = np.append(
+            self.row_numbers()[cases[self.case]], self.closed[cases[self.closed_case]]
+        )
+        return self.table.iloc[np.unique(numbers)]
+
+    def first_case(self) -> Rows:
+        """The first case alone, read in the same way."""
+        return Rows(self.table_of(np.arange(len(self.cases)) == 0), self.needs)
 
     def closed_column(self, name: Any) -> pd.Series:
         return self._raw(name, self.closed)

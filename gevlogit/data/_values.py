@@ -76,10 +76,11 @@ def _factorize(values: pd.Series) -> tuple[Ints, Any]:
     except (TypeError, NotImplementedError) as error:
         odd = (type(value).__name__ for value in values if not types.is_hashable(value))
         raise _unknown_type(values, next(odd, values.dtype)) from error
-    if values.dtype == object and any(
-        issubclass(t, complex) for t in set(map(type, uniques.tolist()))
-    ):
-        raise _unknown_type(values, "complex")
+    for kind in set(map(type, uniques.tolist())) if values.dtype == object else ():
+        # No other table could match an object that equals only itself.
+        is_unmatched = kind.__eq__ is object.__eq__ and not issubclass(kind, enum.Enum)
+        if is_unmatched or issubclass(kind, complex):
+            raise _unknown_type(values, kind.__name__)
     return codes, uniques
 
 
@@ -272,13 +273,6 @@ def _check_not_bytes(values: pd.Series, uniques: list[Any]) -> None:
         isinstance(v, bytes) and _NUMBER.fullmatch(v.decode("latin-1").strip()) for v in uniques
     ):
         raise _unknown_type(values, "bytes")
-
-
-def check_comparable(values: pd.Series, levels: list[Any]) -> None:
-    """Refuse as levels objects that equal only themselves: no new data could match them."""
-    for kind in set(map(type, levels)):
-        if kind.__eq__ is object.__eq__ and not issubclass(kind, enum.Enum):
-            raise _unknown_type(values, kind.__name__)
 
 
 def check_not_value_labels(values: pd.Series) -> None:

@@ -155,7 +155,7 @@ class OGEV(ChoiceModel):
             schema.use_group_column(ranked, survey.homes)
         else:
             schema.label_groups = {label: position for position, label in enumerate(ranked)}
-        return [(name, not by_column or len(survey.members[name]) == 1) for name in ranked]
+        return [(name, not by_column or survey.group_sizes[name] == 1) for name in ranked]
 
     def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         window, given = own["window"], own["weights"]

@@ -71,7 +71,7 @@ def build_tree(schema: Schema, survey: Survey, nests: Any, sigma: str) -> Nestin
     if schema.roles.group is not None:
         schema.use_group_column(survey.groups.values, survey.homes)
         for group, name in enumerate(survey.groups.values):
-            if len(survey.members[name]) > 1:
+            if survey.group_sizes[name] > 1:
                 nesting.nests.append(
                     Nest(str(name), scale_of(nesting, name, sigma), 0, [(group, None)])
                 )

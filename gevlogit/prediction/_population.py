@@ -14,7 +14,6 @@ from gevlogit._errors import DataError, name_cases
 from gevlogit._findings import Finding
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._partitions import first_case
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._values import label_index
@@ -81,7 +80,7 @@ class Population:
         """Those of a table in memory, or else of one case. They are read as all the others are."""
         if self.whole is not None:
             return self.whole.sample.rows
-        return self.scenarios.first(lambda s: Rows(first_case(s.sample.rows), s.sample.rows.needs))
+        return self.scenarios.first(lambda scenario: scenario.sample.rows.first_case())
 
     def on_offer(self) -> pd.Index:
         """The alternatives that some case offers."""

@@ -81,11 +81,9 @@ def test_a_file_read_as_one_column(delimiter, attributes):
 def test_new_data_without_the_case_column(table):
     fit = gl.MNLogit.from_formula("choice ~ price", table, case="case", alt="alt").fit()
     market = table[:5].drop(columns="case").assign(hh_size=1, hh_income=2)
-    with pytest.raises(gl.DataError, match=r"add the column.*assign\(case=0\)"):
+    with pytest.raises(gl.DataError, match=r"no column 'case'.*add the column"):
         fit.predict(market)
     assert (fit.predict(market.assign(case=0)) - fit.predict()[:1]).abs().max(axis=None) < 1e-12
-    with pytest.raises(gl.DataError, match="wide_to_long"):
-        fit.predict(pd.DataFrame({"price.a": [1], "price.b": [2]}))
 
 
 def test_empty_rows_of_a_wide_file():

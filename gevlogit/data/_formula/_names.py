@@ -100,7 +100,8 @@ class Scope:
         if called:
             remedy = f"Write np.{name}()." if hasattr(np, name) else "Import or define it."
             raise DataError(f"The formula calls {name}(), which is not defined. {remedy}")
-        raise no_such_column(name, self.columns)
+        missing = no_such_column(name, self.columns)
+        raise DataError(f"{missing} A parameter must be declared with nonlinear=.")
 
     def function(self, node: ast.expr) -> Any:
         """The object that a dotted name refers to, if it is not a column's method."""

@@ -55,12 +55,7 @@ class Resolver(Scope):
                 tree = self._take_labels(rewriter, tree)
             else:
                 break
-        try:
-            rewritten = rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
-        except DataError as error:
-            if "has no column" not in str(error) or isinstance(tree, ast.Name):
-                raise
-            raise DataError(f"{error} A parameter must be declared with nonlinear=.") from None
+        rewritten = rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
         factor.source = ast.unparse(rewritten)
         factor.integers = not factor.is_column
         is_number = isinstance(tree, ast.Constant) and isinstance(tree.value, int | float)

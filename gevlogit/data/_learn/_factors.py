@@ -20,7 +20,6 @@ from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import (
     Levels,
-    check_comparable,
     check_not_value_labels,
     differs_within,
     encode,
@@ -121,14 +120,10 @@ class FactorFindings:
             )
         rowwise = all(chunk.rowwise and not chunk.summaries for chunk in chunks)
         if len(chunks) > 1 and (factor.coding or not rowwise):
-            remedy = (
-                "Write its levels and reference out."
-                if rowwise
-                else "Compute it as a column first, or use center() or standardize()."
-            )
             raise DataError(
                 f"{factor.name} depends on other rows than its own, so it would differ between "
-                f"partitions. {remedy}"
+                "partitions. Compute it as a column, use center() or standardize(), or write its "
+                "levels out."
             )
         levels = [chunk.levels for chunk in chunks if chunk.levels is not None]
         if 0 < len(levels) < len(chunks):
@@ -156,7 +151,6 @@ def _describe(factor: Factor, get: Columns, value: Any) -> FactorFindings:
             check_term_size(factor.name, value.nunique())
         found.levels = Levels.of(value)
         if not factor.categorical:
-            check_comparable(value, found.levels.values)
             check_not_value_labels(value)
     elif value.dtype.kind == "f":
         found.text = factor.is_column and is_text(get(factor.columns[0][0]))

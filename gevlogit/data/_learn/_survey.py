@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -35,24 +35,7 @@ from gevlogit.data._values import Levels, encode
 
 @dataclass
 class Survey:
-    """What a model needs to lay out its nests."""
-
-    labels: Levels
-    #: The labels, and then the alternatives that are never on offer.
-    known: list[Any]
-    groups: Levels
-    #: For each value of the group column, two of its labels at most.
-    members: dict[Any, set[Any]]
-    #: Each label's value of the group column; None if some label has several.
-    homes: dict[Any, Any] | None
-    notes: list[Note]
-    #: What the labels were read from.
-    source: str
-
-
-@dataclass
-class _Findings:
-    """What some complete cases show."""
+    """What some complete cases show. A model lays out its nests from that of the whole table."""
 
     #: In one chunk, None for a factor that has no rows there.
     factors: list[Any]
@@ -68,9 +51,28 @@ class _Findings:
     groups: Levels = field(default_factory=Levels)
     #: The pairs of a group and a label that share a row.
     pairs: set[tuple[Any, Any]] = field(default_factory=set)
+    #: For the whole table, the notes on it, and what the labels were read from.
+    notes: list[Note] = field(default_factory=list)
+    source: str = ""
+
+    @cached_property
+    def known(self) -> list[Any]:
+        """The labels, and then the alternatives that are never on offer."""
+        return list(dict.fromkeys(self.labels.values + self.closed + (self.labels.declared or [])))
+
+    @cached_property
+    def group_sizes(self) -> Counter[Any]:
+        """How many labels each value of the group column has."""
+        return Counter(group for group, _ in self.pairs)
+
+    @property
+    def homes(self) -> dict[Any, Any] | None:
+        """Each label's value of the group column; None if some label has several."""
+        one_home_each = len(self.pairs) == len(self.labels.values)
+        return {label: group for group, label in self.pairs} if one_home_each else None
 
     @classmethod
-    def merged(cls, schema: Schema, chunks: Sequence[_Findings]) -> _Findings:
+    def merged(cls, schema: Schema, chunks: Sequence[Survey]) -> Survey:
         rows: Counter[Any] = Counter()
         for chunk in chunks:
             rows.update(chunk.rows)
@@ -91,35 +93,35 @@ class _Findings:
         )
 
 
-def _inspect(schema: Schema, rows: Rows) -> tuple[Census, _Findings | None]:
+def _inspect(schema: Schema, rows: Rows) -> tuple[Census, Survey | None]:
     roles, response, census = schema.roles, schema.response, Census.of(rows)
     if not census.n_cases:
         return census, None
     factors = describe_factors(schema, rows)
     patterns = response.patterns(rows)
     if not roles.long:
-        return census, _Findings(factors, *response.alternatives(rows), patterns)
+        return census, Survey(factors, *response.alternatives(rows), patterns)
     (codes, labels), closed = rows.encoded(roles.alt), rows.closed_column(roles.alt)
     levels = Levels.of(rows.column(roles.alt), labels)
-    found = _Findings(factors, levels, census.offered, patterns)
-    found.closed = encode(closed)[1]
-    found.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
+    survey = Survey(factors, levels, census.offered, patterns)
+    survey.closed = encode(closed)[1]
+    survey.steady = [name for name in rows.needs.maybe_by_case if rows.is_steady(name)]
     if roles.group is not None:
         group_codes, groups = rows.encoded(roles.group)
-        found.groups = Levels.of(rows.column(roles.group), groups)
+        survey.groups = Levels.of(rows.column(roles.group), groups)
         pairs = pd.unique(group_codes.astype(np.int64) * len(labels) + codes)
-        found.pairs = {(groups[k // len(labels)], labels[k % len(labels)]) for k in pairs}
-    return census, found
+        survey.pairs = {(groups[k // len(labels)], labels[k % len(labels)]) for k in pairs}
+    return census, survey
 
 
-def _inspect_all(schema: Schema, chunks: Chunks) -> tuple[Census, _Findings]:
+def _inspect_all(schema: Schema, chunks: Chunks) -> tuple[Census, Survey]:
     learn_transforms(schema, chunks)
     answers = chunks.map_rows(partial(_inspect, schema))
     census = Census.merged([census for census, _ in answers])
     check_table(schema, census)
-    found = _Findings.merged(schema, [found for _, found in answers if found is not None])
-    schema.steady_columns = found.steady
-    return census, found
+    survey = Survey.merged(schema, [survey for _, survey in answers if survey is not None])
+    schema.steady_columns = survey.steady
+    return census, survey
 
 
 def _set_base(schema: Schema, base: Any) -> None:
@@ -133,15 +135,15 @@ def _set_base(schema: Schema, base: Any) -> None:
         schema.base = schema.response.default_base()
 
 
-def _settle_outside(schema: Schema, found: _Findings, census: Census) -> None:
+def _settle_outside(schema: Schema, survey: Survey, census: Census) -> None:
     outside = schema.roles.outside
     label = schema.labels[schema.find_label(outside, "outside")]
     schema.outside_implied = census.implied
-    schema.outside_always = found.rows[label] >= census.n_cases
+    schema.outside_always = survey.rows[label] >= census.n_cases
 
 
-def _check_alternatives(schema: Schema, found: _Findings, options: Mapping[str, Any]) -> None:
-    rows, declared = found.rows, found.labels.declared is not None
+def _check_alternatives(schema: Schema, survey: Survey, options: Mapping[str, Any]) -> None:
+    rows, declared = survey.rows, survey.labels.declared is not None
     if not (schema.roles.long or schema.summands or declared):
         check_spellings(
             pd.Series(schema.labels, dtype=object), f"the values of {schema.response.name}"
@@ -154,24 +156,6 @@ def _check_alternatives(schema: Schema, found: _Findings, options: Mapping[str, 
         check_enough_rows(schema, rows)
 
 
-def _survey(found: _Findings, notes: list[Note], source: str) -> Survey:
-    labels = found.labels
-    members: dict[Any, set[Any]] = {group: set() for group in found.groups.values}
-    for group, label in found.pairs:
-        if len(members[group]) < 2:
-            members[group].add(label)
-    one_home_each = len(found.pairs) == len(labels.values)
-    return Survey(
-        labels=labels,
-        known=list(dict.fromkeys(labels.values + found.closed + (labels.declared or []))),
-        groups=found.groups,
-        members=members,
-        homes={label: group for group, label in found.pairs} if one_home_each else None,
-        notes=notes,
-        source=source,
-    )
-
-
 def learn(
     schema: Schema,
     chunks: Chunks,
@@ -182,14 +166,14 @@ def learn(
 
     ``options`` are a choice model's. Without them the labels are not checked as alternatives.
     """
-    census, found = _inspect_all(schema, chunks)
-    notes = settle_factors(schema, found.factors, census, coding)
-    schema.labels = found.labels.values
+    census, survey = _inspect_all(schema, chunks)
+    notes = settle_factors(schema, survey.factors, census, coding)
+    schema.labels = survey.labels.values
     schema.constant = 0 if schema.chooser.intercept else None
     if schema.roles.outside is not None:
-        _settle_outside(schema, found, census)
+        _settle_outside(schema, survey, census)
     if options is not None:
-        _check_alternatives(schema, found, options)
+        _check_alternatives(schema, survey, options)
     check_coefficients(
         schema.n_coefficients,
         f"Each of {schema.n_labelled:,} columns has one for each of {len(schema.labels):,} "
@@ -198,11 +182,12 @@ def learn(
     )
 
     as_given = options is not None and options.get("counts") == "as_given"
-    notes += schema.response.check_patterns(found.patterns, as_given)
-    if census.repeats.n_cases:
+    notes += schema.response.check_patterns(survey.patterns, as_given)
+    if census.n_repeated:
         notes.append(
             "Cases with a repeated alternative, each of whose rows counts as an alternative of "
-            f"its own: {census.repeats.n_cases:,}."
+            f"its own: {census.n_repeated:,}."
         )
-    source = show(schema.roles.alt or schema.response.name)
-    return _survey(found, census.losses.report() + notes, source)
+    survey.notes = census.losses.report() + notes
+    survey.source = show(schema.roles.alt or schema.response.name)
+    return survey

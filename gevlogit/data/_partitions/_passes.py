@@ -58,11 +58,6 @@ def _pilot_blocks(dataset: Dataset) -> list[Block]:
     return (source.pilot() or source).blocks
 
 
-def first_case(rows: Rows) -> pd.DataFrame:
-    own = [rows.row_numbers()[rows.case == 0], rows.closed[rows.closed_case == 0]]
-    return rows.table.iloc[np.unique(np.concatenate(own))]
-
-
 def _like(meta: Any, function: Callable[[Any], Any], table: Any) -> Any:
     found = function(table)
     if found is None:

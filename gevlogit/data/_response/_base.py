@@ -141,8 +141,7 @@ class Response(ABC):
             )
         else:
             remedy = f"Mark a row in {self.name}, or leave those cases out."
-        typo = f" If an id is mistyped, correct it in column {show(roles.case)}." * roles.long
-        raise DataError(f"Nothing is chosen in {where}. {remedy}{typo}")
+        raise DataError(f"Nothing is chosen in {where}. {remedy}")
 
     def _refuse_implied(self, rows: Rows, what: str) -> None:
         if rows.implied is not None:
@@ -152,12 +151,6 @@ class Response(ABC):
                 f"outside= names {show(outside)}, which has no rows, so the table does not say "
                 f"{what}. Add its rows, or correct the label. {suggest(outside, listed)}"
             )
-
-    def _best_worst_advice(self) -> str:
-        return (
-            f"For best-worst codes, make the response I({self.name} == 1), and pass as worst= a "
-            f"column that holds {self.name} == -1."
-        )
 
     def _needs_whole_cases(self, remedy: str) -> DataError:
         return DataError(

@@ -46,11 +46,9 @@ class Counts(Response):
         self._refuse_implied(rows, "how many chose it")
         bad = ~np.isfinite(counts) | (counts < 0)
         if bad.any():
-            hint = self._best_worst_advice() if self.roles.long else ""
             raise DataError(
                 f"The counts in {self.name} are negative, infinite or missing in "
-                f"{name_cases(rows.cases[np.unique(case[bad])])}. Correct them. "
-                f"{hint}".strip()
+                f"{name_cases(rows.cases[np.unique(case[bad])])}. Correct them."
             )
         self._check_on_offer(rows, as_numbers)
 

@@ -117,5 +117,5 @@ class OneChoice(Response):
             f"{name_cases(rows.cases[np.unique(varying)])}. Use 1/0, True/False, yes/no or the "
             "chosen label on every row. For ranks pass ranks=True, and for shares shares=True, "
             "after dividing percentages by 100. Only if it is how many chose each row, pass "
-            f"counts=True. {self._best_worst_advice()}"
+            "counts=True. The worst of a best-worst task goes in a column of its own, worst=."
         )

@@ -87,11 +87,6 @@ def no_such_column(name: Any, names: list[Any]) -> DataError:
             f"It is a column of the matrix {matrix[1]}: add each one under such a name, or pass "
             f"a dict of columns that holds {matrix[1]}."
         )
-    elif name in ("case", "alt"):
-        hint = (
-            f"{hint} If the table is wide, reshape it with gl.wide_to_long. Otherwise add the "
-            "column, as with table.assign(case=0) for a single case."
-        )
     else:
         hint += " Otherwise add the column."
     return DataError(f"The table has no column {show(name)}. {hint}")

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Set
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few, import_extra
+from gevlogit._errors import DataError, import_extra
 
 
 def library_of(data: Any) -> str:
@@ -51,10 +51,6 @@ def _converted(table: Any) -> pd.DataFrame:
     return frame
 
 
-def _cells(items: Any) -> np.ndarray:
-    return np.fromiter(items, dtype=object, count=len(items))
-
-
 def matrix_column(name: Any, number: int) -> str:
     """What the table calls one column of a matrix."""
     return f"{name}[{number}]"
@@ -65,8 +61,6 @@ def from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
     columns: dict[Any, Any] = {}
     for name, given in data.items():
         values = to_pandas(given)
-        if isinstance(values, np.ndarray) and (values.ndim > 2 or values.dtype.names):
-            values = _cells(values.tolist())
         if isinstance(values, np.ndarray | pd.DataFrame) and values.ndim == 2:
             frame = pd.DataFrame(values)
             pieces = {matrix_column(name, k): v for k, (_, v) in enumerate(frame.items())}
@@ -76,21 +70,7 @@ def from_columns(data: Mapping[Any, Any]) -> pd.DataFrame:
         indexed = isinstance(given, pd.Series | pd.DataFrame)
         for key, piece in pieces.items():
             columns[key] = piece.array if isinstance(piece, pd.Series) and not indexed else piece
-    lengths = {
-        name: len(values)
-        for name, values in columns.items()
-        if pd.api.types.is_list_like(values, allow_sets=False)
-        and hasattr(values, "__len__")
-        and not isinstance(values, Mapping)
-    }
-    unindexed = [name for name in lengths if not isinstance(columns[name], pd.Series)]
-    for name, values in columns.items():
-        if isinstance(values, Set) or (unindexed and isinstance(values, Mapping)):
-            columns[name] = _cells([values] * max(lengths.values(), default=0))
     try:
         return pd.DataFrame(columns)
     except (TypeError, ValueError) as error:
-        sizes = list(lengths.values())
-        odd = [name for name, size in lengths.items() if size != max(sizes, key=sizes.count)]
-        cause = f"the length of {first_few(odd)} differs" if odd else error
-        raise DataError(f"data must hold columns of one length ({cause}).") from error
+        raise DataError(f"data must hold columns of one length ({error}).") from error

@@ -153,8 +153,8 @@ def test_ranks_lead_to_the_ranked_logit(coding, ranked):
 
 def test_best_worst_codes_lead_to_both_choices(ranked):
     ranked["y"] = 1 * (ranked["rank"] == 1) - (ranked["rank"] == 5)
-    for counts in (False, True):
-        with pytest.raises(gl.DataError, match=r"best-worst.*I\(y == 1\).*worst=.*y == -1"):
+    for counts, message in ((False, "best-worst.*worst="), (True, "negative")):
+        with pytest.raises(gl.DataError, match=message):
             build("MNLogit", ranked, "y ~ price", counts=counts)
     fit = build("MNLogit", ranked, "I(y == 1) ~ price | 0", worst=ranked["y"] == -1).fit()
     rest = ranked[ranked["y"] < 1].eval("case = case + 1000").eval("price = -price")

@@ -105,8 +105,6 @@ def odd_tables():
     for name, values in ODD.items():
         yield pytest.param(table.assign(odd=values), id=f"pandas {name}")
         yield pytest.param({**table.to_dict("list"), "odd": values}, id=f"dict {name}")
-    for value in ({1, 2}, {"a": 1}, np.ones((N, 2, 2))):
-        yield pytest.param({**table.to_dict("list"), "odd": value}, id=f"one {type(value)}")
     polars = [pl.Series(ODD[name]) for name in ("lists", "dicts", "bytes")]
     polars += [pl.Series(ODD["objects"], dtype=pl.Object), polars[0].list.to_array(2)]
     for series in polars:
