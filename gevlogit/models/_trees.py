@@ -22,7 +22,7 @@ def known_label(survey: Survey, label: Any, where: str) -> Any:
     if position < 0:
         raise DataError(
             f"{where} names {show(label)}, which is not an alternative in {survey.source}. "
-            + f"{suggest(label, survey.known)} {survey.lost}".strip()
+            + suggest(label, survey.known)
         )
     return survey.known[position]
 
@@ -71,7 +71,7 @@ def build_tree(schema: Schema, survey: Survey, nests: Any, sigma: str) -> Nestin
     if schema.roles.group is not None:
         schema.use_group_column(survey.groups.values, survey.homes)
         for group, name in enumerate(survey.groups.values):
-            if len(survey.members[name]) > 1:
+            if survey.group_sizes[name] > 1:
                 nesting.nests.append(
                     Nest(str(name), scale_of(nesting, name, sigma), 0, [(group, None)])
                 )

@@ -16,7 +16,7 @@ from gevlogit.data._table._libraries import from_columns, library_of, to_pandas
 
 
 def is_dask(data: Any) -> bool:
-    return library_of(data) in ("dask", "dask_expr")
+    return library_of(data) == "dask"
 
 
 def as_table(data: Any) -> pd.DataFrame:
@@ -86,11 +86,6 @@ def no_such_column(name: Any, names: list[Any]) -> DataError:
         hint = (
             f"It is a column of the matrix {matrix[1]}: add each one under such a name, or pass "
             f"a dict of columns that holds {matrix[1]}."
-        )
-    elif name in ("case", "alt"):
-        hint = (
-            f"{hint} If the table is wide, reshape it with gl.wide_to_long. Otherwise add the "
-            "column, as with table.assign(case=0) for a single case."
         )
     else:
         hint += " Otherwise add the column."
