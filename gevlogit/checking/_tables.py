@@ -20,7 +20,7 @@ def _as_data(model: Model, data: Any, weighted: bool) -> Data:
     # Where the likelihood takes a chooser's cases as independent, it needs no chooser.
     roles = replace(schema.roles, cluster=None)
     schema, names = replace(schema, roles=roles, kept_columns=[]), schema.array_names
-    draws = model.tastes.n_points if model.tastes.is_random else None
+    draws = model.tastes.block_points
     if not is_dask(data):
         table = as_table(data) if names is None else new_exog(data, names)
         refuse_lacking_weights(schema.roles.weights(), column_names(table))

@@ -17,6 +17,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._ids import is_name
+from gevlogit.estimation._accuracy import for_the_search, refine
 from gevlogit.estimation._class_totals import class_totals
 from gevlogit.estimation._clusters import (
     chooser_id,
@@ -34,7 +35,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._maximise import METHODS, Solution, maximise, usual_start
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._verdict import simulation_finding, verdict, wrong_signs
+from gevlogit.estimation._verdict import verdict, wrong_signs
 from gevlogit.specification._log_names import full_name
 
 
@@ -203,19 +204,21 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     covariance = _choose_covariance(model, options) if with_errors else _Covariance("nonrobust")
     parameters = model.parameters.with_limits(_in_every_class(model, options.bounds), options.rum)
     source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
-    problem = replace(model.problem, parameters=parameters, source=source)
+    problem = for_the_search(replace(model.problem, parameters=parameters, source=source))
     maxiter = 200 if options.maxiter is None else options.maxiter
     start = _start(problem, options.start_params, lambda: usual_start(problem, options.seed))
     quiet = options.disp is not None and not options.disp and options.progress is None
     with Progress(f"Fitting {model.family}", show=False if quiet else options.progress) as bar:
-        solution = maximise(
-            problem,
-            start,
-            maxiter,
-            options.restarts,
-            options.seed,
-            lambda value: bar.advance(detail=f"log-likelihood {value:,.3f}"),
-        )
+
+        def report(value: float) -> None:
+            bar.advance(detail=f"log-likelihood {value:,.3f}")
+
+        solution = maximise(problem, start, maxiter, options.restarts, options.seed, report)
+        accuracy = None
+        if model.tastes.is_simulated:
+            solution, accuracy = refine(problem, solution, maxiter, report)
+            problem = accuracy.problem
+            model = replace(model, tastes=model.tastes.with_nodes(accuracy.loglike_nodes))
     run, diagnosis, coordinates = solution.run, solution.diagnosis, problem.coordinates
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
     root, cov_details = _covariance(model, problem, solution, covariance)
@@ -234,9 +237,13 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     ending, arbitrary = verdict(problem, solution, full, never, classes)
     notes, undefined = notes + ending, undefined | arbitrary
     notes += _few_clusters(cov_details, len(parameters.free))
-    if model.tastes.is_simulated:
-        errors = np.where(undefined, np.nan, np.linalg.norm(root, axis=1))
-        notes.append(simulation_finding(problem, solution, errors, model.tally.mean_sample_weight))
+    llf, maxima = float(run.sums.value), solution.maxima
+    converged = run.converged and not diagnosis.diverging.any() and not diagnosis.indefinite
+    if accuracy is not None:
+        notes.append(accuracy.note(converged and maxiter > 0))
+        converged = converged and (accuracy.is_enough or not model.tastes.is_automatic)
+        llf = accuracy.loglike
+        maxima = [(llf, maxima[0][1], full), *maxima[1:]]
     for finding in findings_of(notes):
         finding.warn()
     information_root = None
@@ -248,10 +255,8 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
         root=root,
         undefined=undefined,
         held=held,
-        llf=float(run.sums.value),
-        converged=bool(
-            run.converged and not diagnosis.diverging.any() and not diagnosis.indefinite
-        ),
+        llf=llf,
+        converged=bool(converged),
         iterations=run.iterations,
         score=np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.gradient),  # type: ignore[arg-type]
         cov_type=covariance.kind,
@@ -261,10 +266,11 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
             "maxiter": maxiter,
             "restarts": solution.restarts,
             "seed": options.seed,
+            **({} if accuracy is None else {"nodes": problem.tastes.n_nodes}),
         },
         bounds=parameters.bounds,
         rum=parameters.rum,
-        maxima=solution.maxima,
+        maxima=maxima,
         notes=notes,
         cautions=[*findings_of(notes, "few clusters", "simulation error")],
         information_root=information_root,
@@ -273,5 +279,5 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     )
     if options.disp:
         outcome = "Converged" if fit.converged else "Did not converge"
-        print(f"{outcome} after {run.iterations} iterations. Log-likelihood: {run.sums.value:.6f}")
+        print(f"{outcome} after {run.iterations} iterations. Log-likelihood: {llf:.6f}")
     return fit

@@ -15,7 +15,6 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._covariance import SANDWICHES
 from gevlogit.estimation._model import Model
-from gevlogit.estimation._multistart import LocalMaximum
 from gevlogit.estimation._null import null_loglike, null_parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.specification._log_names import parameter_index
@@ -52,7 +51,7 @@ class Fit:
     settings: dict[str, Any]
     bounds: dict[int, tuple[float, float]]
     rum: bool
-    maxima: list[LocalMaximum]
+    maxima: list[tuple[float, int, Floats]]
     notes: list[Note]
     #: Those of the notes that the answers built on the fit repeat.
     cautions: list[Note] = field(default_factory=list)
@@ -109,7 +108,9 @@ class Fit:
     def problem(self) -> Problem:
         """For the answers that go back to the likelihood, and take ``full`` as its maximum."""
         self.require_estimates("This call")
-        return replace(self.model.problem, parameters=self.parameters)
+        problem = replace(self.model.problem, parameters=self.parameters)
+        # The estimates may have needed fewer nodes than the log-likelihood's own value.
+        return problem.with_nodes(self.settings["nodes"]) if "nodes" in self.settings else problem
 
     @property
     def params(self) -> pd.Series:

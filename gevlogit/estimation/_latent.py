@@ -40,13 +40,13 @@ class LatentLikelihood(Likelihood):
         #: That of any one class, on its own vector.
         self.within = likelihood_of(tastes.within, nesting, n_labels, centres, own)
 
-    def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> LatentLikelihood:
-        tastes = self.tastes.redrawn(n_draws, seed)
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentLikelihood:
+        tastes = self.tastes.with_nodes(n_nodes, seed)
         return LatentLikelihood(tastes, self.nesting, self.n_labels, self.centres, self.curvature)
 
     def cheaper(self) -> Likelihood | None:
         cheaper = self.within.cheaper()
-        return None if cheaper is None else self.redrawn(cheaper.tastes.n_points)
+        return None if cheaper is None else self.with_nodes(cheaper.tastes.n_nodes)
 
     def at(self, full: Floats, wanted: Bools) -> LatentEvaluation:
         return LatentEvaluation(self, full, wanted)

@@ -69,9 +69,6 @@ class Likelihood:
     Variables with a coefficient per label enter less their ``centres``, which the constants absorb.
     """
 
-    #: Whether it runs on the mixed logit's kernel, whose gradient is far cheaper than its Hessian.
-    has_kernel = False
-
     def __init__(
         self,
         tastes: Tastes,
@@ -111,6 +108,10 @@ class Likelihood:
         if self.curvature is None:
             return design
         return self.curvature.apply(design, block, self.centres, full, wanted, order)
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> Likelihood:
+        """The same likelihood on so many nodes, under another seed if one is given."""
+        return self
 
     def cheaper(self) -> Likelihood | None:
         """An approximation that is worth maximising first, if there is one."""

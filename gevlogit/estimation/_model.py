@@ -117,6 +117,9 @@ class Model:
         problem = Problem(
             likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
         )
+        problem.has_repeats = (
+            self.schema.roles.in_stages or self.tally.n_choosers < self.tally.n_cases
+        )
         if self.tastes.has_classes:
             one = centring.of_first_class(len(self.schema.labels))
             return class_problem(problem, lambda some: self._on_its_own(some).problem_with(one))
@@ -272,7 +275,7 @@ class Model:
         schema = Schema.from_state(state["spec"])
         tastes = tastes_from_state(schema.n_coefficients, state["mixing"])
         data: Data | None = None
-        draws = tastes.n_points if tastes.is_random else None
+        draws = tastes.block_points
         if state["table"] is not None:
             data = Dataset(replace(schema, added={}), state["table"], draws)
         elif state.get("partitions") is not None:

@@ -20,6 +20,9 @@ from gevlogit.specification._nesting import ZERO_WEIGHT
 
 _FIRST_RADIUS = 8.0
 _TIGHT = 1e-11
+#: Within the noise, a step stalls if it leaves more than this share of the gain that was left. The
+#: search ends after so many, and has converged if what is left is this share of the noise.
+_PROGRESS, _MOST_STALLS, _SETTLED = 0.7, 2, 0.02
 #: One step covers at most this share of the way to a floor or an edge, unless it is already near.
 _APPROACH, _NEAR_FLOOR, _NEAR_EDGE = 0.8, 2e-4, 1e-3
 _PROBES = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
@@ -154,11 +157,13 @@ class Search:
     #: A last step shorter than this leaves the Hessian as it is, and so needs no pass.
     precision: float
     report: Callable[[float], None]
+    #: By how much the values may belie the gradients, as where nodes are placed afresh each time.
+    noise: float = 0.0
 
     def run(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None = None) -> Run:
         """Climb from x. The run ends early, unconverged, after a step to where ``until`` holds."""
         here, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
-        rejected = False
+        rejected, least_expected, stalls = False, np.inf, 0
         while here.gradient is not None and here.hessian is not None:
             frame = whitener(self.metric(x), self.moving)
             gradient, curvature = frame.T @ here.gradient, -(frame.T @ here.hessian @ frame)
@@ -181,11 +186,18 @@ class Search:
             if iterations >= maxiter:
                 break
             step *= share
+            expected = abs(_gain(gradient, curvature, step))
+            noise = 1e-14 * abs(here.value) + 1e-300
+            if expected < self.noise:
+                # Values cannot judge so short a step. It must leave less to gain than any before.
+                noise += 2 * self.noise
+                stalls += expected > _PROGRESS * least_expected
+                least_expected = min(least_expected, expected)
+                if stalls > _MOST_STALLS:
+                    return Run(x, here, iterations, expected < _SETTLED * self.noise)
             trial_x = x + frame @ step
             # After a failed step the next is likelier to fail, so its derivatives can wait.
             trial = self.objective(trial_x, 0 if rejected else 2)
-            noise = 1e-14 * abs(here.value) + 1e-300
-            expected = abs(_gain(gradient, curvature, step))
             ratio = (trial.value - here.value + noise) / (expected + noise)
             if ratio > 1e-4 and rejected:
                 trial = self.objective(trial_x, 2)
@@ -212,7 +224,11 @@ class Search:
         # One huge value in a column stretches the metric, and with it both the step and the point.
         short = length < 1e-3 or length**2 < 1e-10 * (x @ self.metric(x) @ x)
         there = self.objective(x + move, 2) if short else Sums(-np.inf)
-        return (x + move, there) if there.value >= here.value - self.tolerance else (x, here)
+        return (
+            (x + move, there)
+            if there.value >= here.value - self.tolerance - self.noise
+            else (x, here)
+        )
 
     def _share(self, slack: Floats, change: Floats) -> float:
         """The share of a step that the limits allow."""
@@ -227,7 +243,7 @@ class Search:
         """Try by value what slopes cannot tell: leaving an edge, or dropping to a limit."""
         region, rows, tight = self.region, self.region.rows @ frame, slack <= 0
         gaps = region.rows @ x - region.levels
-        best, best_value = None, value + 10 * self.tolerance + 1e-13 * abs(value)
+        best, best_value = None, value + 10 * self.tolerance + 1e-13 * abs(value) + self.noise / 4
         for limit in np.flatnonzero(
             (tight & region.edges) | (region.floors & ~tight & (slack < 0.1))
         ):

@@ -45,24 +45,17 @@ class Stack:
     places: Ints
     choosers: Ints
     #: How many choices each made.
-    lengths: list[int]
+    lengths: Ints
     #: (observation, rival, choice, coefficient): a rival's columns less the chosen row's.
     differences: Floats
     #: (observation, rival, choice): where there is no such rival, whose differences are 0.
     padding: Bools
 
 
-@dataclass
-class Stacks:
-    #: The first choice of each of the block's observations.
-    starts: Ints
-    stacks: list[Stack]
-
-
-def stacks_of(block: Block, centres: Floats, n_labels: int) -> Stacks:
+def stacks_of(block: Block, centres: Floats, n_labels: int) -> list[Stack]:
     """They depend on neither weights nor parameters, so a block keeps them if they are small."""
 
-    def make() -> Stacks:
+    def make() -> list[Stack]:
         return _stacks(block, Design.of(block, centres, n_labels))
 
     k, n_slots, _ = block.generic.shape
@@ -72,7 +65,7 @@ def stacks_of(block: Block, centres: Floats, n_labels: int) -> Stacks:
     return block.derived(("stacks", centres.tobytes()), make)
 
 
-def _stacks(block: Block, design: Design) -> Stacks:
+def _stacks(block: Block, design: Design) -> list[Stack]:
     panel, case, slot = Panel(block), block.choices.case, block.choices.slot
     columns = design.plain(design).expanded(design.entries).transpose(2, 1, 0)
     is_rival = np.arange(columns.shape[1]) != slot[:, None]
@@ -97,5 +90,5 @@ def _stacks(block: Block, design: Design) -> Stacks:
         others = np.where(real, rivals[entry, :width].transpose(0, 2, 1), chosen)
         differences = np.ascontiguousarray(columns[cases, others] - columns[cases, chosen])
         choosers = panel.choosers[panel.chooser[places]]
-        stacks.append(Stack(places, choosers, lengths[places].tolist(), differences, ~real))
-    return Stacks(panel.starts, stacks)
+        stacks.append(Stack(places, choosers, lengths[places], differences, ~real))
+    return stacks

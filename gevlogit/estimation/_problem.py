@@ -19,6 +19,11 @@ from gevlogit.specification._tastes import Tastes
 
 _TOLERANCE = 1e-13
 _LARGE_SAMPLE = 1e4
+#: Beyond this many cases times nodes, a search stops at a thousandth of a standard error, which is
+#: this gain in observations, and far within the simulation error.
+_COSTLY, _SIMULATED_TOLERANCE = 2e5, 5e-7
+#: See `Search.noise`. It is in observations.
+_NOISE = 0.25
 
 
 def design_covariance(likelihood: Likelihood, source: Source, size: int) -> Floats:
@@ -47,6 +52,8 @@ class Problem:
     curved_sizes: Floats | float = 1.0
     #: The mean products of a constant and the variables of class membership.
     membership: Floats = field(default_factory=lambda: np.ones((1, 1)))
+    #: Whether some observation holds several choices, so that its nodes are placed.
+    has_repeats: bool = False
 
     @property
     def tastes(self) -> Tastes:
@@ -144,14 +151,36 @@ class Problem:
         total, count = self.tally.weight, self.tally.n_weighted
         return _TOLERANCE * total * min(1.0, _LARGE_SAMPLE / max(count, 1.0))
 
+    @property
+    def noise(self) -> float:
+        """A difference in the log-likelihood that may be due to where the nodes were placed."""
+        return _NOISE * self.mean_weight if self.tastes.is_simulated and self.has_repeats else 0.0
+
     def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
-        total, count = self.tally.weight, self.tally.n_weighted
-        count *= self.tastes.n_points
+        """The search in the ``moving`` coordinates. A ``rough`` one stops near the maximum."""
+        total, work = self.tally.weight, self.tally.n_weighted * self.tastes.n_nodes
         # On a small sample one more pass costs little; on a large one the errors are small anyway.
-        stop = (self.tolerance, 1e-9 if count <= _LARGE_SAMPLE else 1e-7)
-        stop = (1e-5 * total, 1e-2) if rough else stop
+        tolerance, precision = self.tolerance, 1e-9 if work <= _LARGE_SAMPLE else 1e-7
+        if rough:
+            tolerance, precision = 1e-5 * total, 1e-2
+        elif self.tastes.is_simulated and work > _COSTLY:
+            tolerance, precision = _SIMULATED_TOLERANCE * self.mean_weight, 1e-2
         region = self.region.among(moving)
-        return Search(self.objective, self.metric, region, moving, total, *stop, report)
+        return Search(
+            self.objective,
+            self.metric,
+            region,
+            moving,
+            total,
+            tolerance,
+            precision,
+            report,
+            self.noise,
+        )
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> Problem:
+        """The same problem on so many nodes, under another seed if one is given."""
+        return replace(self, likelihood=self.likelihood.with_nodes(n_nodes, seed))
 
     def on(self, source: Source) -> Problem:
         return replace(

@@ -132,10 +132,10 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     if entry in fit.held or fit.undefined[row != 0].any() or not step:
         unit = fit.full[parameters.overall] / problem.utility_unit
         step = 0.05 * problem.sizes[entry] * (1.0 if parameters.kinds[entry] == "weight" else unit)
-    profiler, (least, most) = (
-        Profiler(problem, entry, fit.full, fit.llf, fit.settings["restarts"]),
-        parameter_range(problem, entry),
-    )
+    # The refits may take fewer nodes than the fit's own log-likelihood did.
+    top = problem.objective(problem.coordinates.from_full(fit.full), 0).value
+    profiler = Profiler(problem, entry, fit.full, top, fit.settings["restarts"])
+    least, most = parameter_range(problem, entry)
     lower, upper = profiler.end(-step, least, drop), profiler.end(step, most, drop)
     low = lower if np.isfinite(lower) else estimate - 16 * step
     high = upper if np.isfinite(upper) else estimate + 16 * step
@@ -144,9 +144,10 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     grid = np.linspace(max(low - margin, floor), min(high + margin, most), points)
     for value in sorted(grid.tolist(), key=lambda value: abs(value - estimate)):
         profiler(value)
-    llf = pd.Series({value: top for value, (top, _) in sorted(profiler.points.items())}, name="llf")
+    falls = {value: top - height for value, (height, _) in sorted(profiler.points.items())}
+    llf = fit.llf - pd.Series(falls, name="llf")
     notes: list[Note] = []
-    if llf.max() > fit.llf + 1e-4:
+    if llf.max() > fit.llf + 1e-4 + problem.noise:
         text = (
             f"The profile reaches {llf.max():.4f} at {name} = {llf.idxmax():.6g}, above the "
             "fit's own log-likelihood, so the fit is not the highest maximum. Fit again with "

@@ -6,11 +6,11 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._progress import Progress
+from gevlogit.estimation._accuracy import with_other_nodes
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._simulated import SimulatedLikelihood
-from gevlogit.estimation._simulation_error import with_other_draws
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.specification._log_names import parameter_index
 
@@ -34,13 +34,16 @@ def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.S
     problem = fit.problem
     x = problem.coordinates.from_full(fit.full)
     frame = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).frame
-    moves = []
+    own_x, moves = fit.model.problem.coordinates.from_full(fit.full), []
     with Progress("Other draws", replications, progress) as bar:
         for k in range(1, replications + 1):
-            sums = with_other_draws(problem, k).objective(x, 1)
+            sums = with_other_nodes(problem, k).objective(x, 1)
             step = frame.T @ np.asarray(sums.gradient)
+            loglike = sums.value
+            if fit.model.tastes.n_nodes != problem.tastes.n_nodes:
+                loglike = with_other_nodes(fit.model.problem, k).objective(own_x, 0).value
             moves.append(
-                [*problem.coordinates.jacobian(x) @ frame @ step, sums.value + step @ step / 2]
+                [*problem.coordinates.jacobian(x) @ frame @ step, loglike + step @ step / 2]
             )
             bar.advance()
     errors = np.where([*fit.undefined, False], np.nan, np.std(moves, axis=0, ddof=1))

@@ -22,7 +22,7 @@ from gevlogit.models._random import (
 from gevlogit.specification._latent_classes import LatentClasses
 from gevlogit.specification._names import coefficient_names, nonlinear_starts
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._tastes import BLOCK_NODES, Tastes
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -96,7 +96,7 @@ class LatentClassLogit(ChoiceModel):
         sigma: Literal["free", "common"] = "free",
         random: Mapping[str, str] | None = None,
         correlated: bool | Sequence[str] = False,
-        draws: int = 512,
+        draws: int | None = None,
         seed: int = 0,
         **options: Unpack[Options],  # type: ignore[misc]
     ) -> None:
@@ -119,7 +119,7 @@ class LatentClassLogit(ChoiceModel):
         sigma: Literal["free", "common"] = "free",
         random: Mapping[str, str] | None = None,
         correlated: bool | Sequence[str] = False,
-        draws: int = 512,
+        draws: int | None = None,
         seed: int = 0,
         **options: Unpack[FormulaOptions],  # type: ignore[misc]
     ) -> LatentClassLogit:
@@ -135,7 +135,7 @@ class LatentClassLogit(ChoiceModel):
         return {**panel_columns(own), "membership": None if constant else own["membership"]}
 
     def _n_points(self, **own: Any) -> int | None:
-        return own["classes"] * (1 if own["random"] is None else own["draws"])
+        return own["classes"] * (1 if own["random"] is None else BLOCK_NODES)
 
     def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         return optional_nests(schema, survey, data, own)

@@ -13,7 +13,7 @@ from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._random import optional_nests, panel_columns, random_tastes
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._tastes import BLOCK_NODES, Tastes
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -74,7 +74,7 @@ class MixedLogit(ChoiceModel):
         random: Mapping[str, str] | None = None,
         correlated: bool | Sequence[str] = False,
         panel: Any = None,
-        draws: int = 512,
+        draws: int | None = None,
         seed: int = 0,
         nests: Mapping[Any, Any] | None = None,
         sigma: Literal["free", "common"] = "free",
@@ -94,7 +94,7 @@ class MixedLogit(ChoiceModel):
         random: Mapping[str, str] | None = None,
         correlated: bool | Sequence[str] = False,
         panel: Hashable | list[Hashable] | None = None,
-        draws: int = 512,
+        draws: int | None = None,
         seed: int = 0,
         nests: Mapping[Any, Any] | str | None = None,
         sigma: Literal["free", "common"] = "free",
@@ -111,7 +111,7 @@ class MixedLogit(ChoiceModel):
         return panel_columns(own)
 
     def _n_points(self, **own: Any) -> int | None:
-        return own["draws"]
+        return BLOCK_NODES
 
     def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
         return optional_nests(schema, survey, data, own)

@@ -17,6 +17,9 @@ from gevlogit.specification._names import coefficient_names, coefficient_terms
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._random_tastes import LAWS, RandomTastes
 
+#: The draws of the answers, and the nodes of a model that has yet to choose its own.
+_DRAWS, _NODES = 512, 4096
+
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
     if not isinstance(value, numbers.Integral) or not least <= int(value) <= most:
@@ -24,7 +27,8 @@ def check_count(name: str, value: Any, least: int, most: int) -> None:
 
 
 def panel_columns(own: Mapping[str, Any]) -> dict[str, Any]:
-    check_count("draws", own["draws"], 2, MAX_DRAWS)
+    if own["draws"] is not None:
+        check_count("draws", own["draws"], 2, MAX_DRAWS)
     check_count("seed", own["seed"], 0, 2**62)
     return {"panel": own["panel"], "group": own["nests"] if isinstance(own["nests"], str) else None}
 
@@ -94,6 +98,8 @@ def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
         columns,
         list(laws.values()),
         entries,
-        int(own["draws"]),
+        _DRAWS if own["draws"] is None else int(own["draws"]),
         int(own["seed"]),
+        n_nodes=_NODES if own["draws"] is None else int(own["draws"]),
+        is_automatic=own["draws"] is None,
     )

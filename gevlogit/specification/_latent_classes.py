@@ -41,6 +41,7 @@ class LatentClasses(Tastes):
         self.n_common, self.n_shocks = n_common, n_shocks
         self.n_points, self.is_simulated = n_classes * within.n_points, within.is_simulated
         self.seed, self.names, self.laws = within.seed, within.names, within.laws
+        self.n_nodes, self.is_automatic = within.n_nodes, within.is_automatic
         self.parameter_names = list(within.parameter_names)
         self.kinds, self.owners = list(within.kinds), list(within.owners)
 
@@ -91,6 +92,9 @@ class LatentClasses(Tastes):
     def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> LatentClasses:
         assert isinstance(self.within, RandomTastes)
         return LatentClasses(self.within.redrawn(n_draws, seed), **self._layout())
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentClasses:
+        return LatentClasses(self.within.with_nodes(n_nodes, seed), **self._layout())
 
     # Names.
 

@@ -170,7 +170,7 @@ class JoinedProducts(Products):
     """Those of a linear design, and then further ``columns``, as (parameter, slot, case)."""
 
     def __init__(
-        self, linear: Products, columns: Floats, curvature: Callable[[Products, Floats], Floats]
+        self, linear: Products, columns: Floats, curvature: Callable[[Products, Floats], Floats | float]
     ) -> None:
         self.linear, self.x, self._curvature = linear, columns, curvature
         self.k, self.size = linear.size, linear.size + len(columns)
@@ -192,5 +192,5 @@ class JoinedProducts(Products):
     def rows(self, slot: Ints, case: Ints) -> Floats:
         return np.concatenate([self.linear.rows(slot, case), self.x[:, slot, case]])
 
-    def curvature(self, weights: Floats) -> Floats:
+    def curvature(self, weights: Floats) -> Floats | float:
         return self._curvature(self, weights)

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.specification._lattice import normal_rule
 from gevlogit.specification._log_names import spread_of_log
 from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Points, Slope, Tastes
@@ -37,10 +38,15 @@ class RandomTastes(Tastes):
         entries: list[tuple[int, int]],
         n_draws: int,
         seed: int,
+        n_nodes: int | None = None,
+        is_automatic: bool = False,
     ) -> None:
         super().__init__(n_coefficients)
         self.names, self.columns, self.laws, self.entries = names, columns, laws, entries
         self.n_points, self.seed = n_draws, seed
+        #: A fit of format 1 or 2 has no nodes. It was made on its draws, and keeps that likelihood.
+        self.places_nodes = n_nodes is not None
+        self.n_nodes, self.is_automatic = n_nodes or n_draws, is_automatic
         #: The sign of each exponentiated coefficient; 0 for one that is its own index.
         self.signs = [_SIGNS.get(law, 0.0) for law in laws]
         self.correlated = sorted({k for q, j in entries if q != j for k in (q, j)})
@@ -57,11 +63,44 @@ class RandomTastes(Tastes):
             if law.endswith("lognormal"):
                 self.log_means[column] = _SIGNS[law]
 
+    def _with(self, **changes: Any) -> RandomTastes:
+        return RandomTastes(self.n_coefficients, **{**self.to_state(), **changes})
+
     def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> RandomTastes:
-        n_draws, seed = n_draws or self.n_points, self.seed if seed is None else seed
-        return RandomTastes(
-            self.n_coefficients, self.names, self.columns, self.laws, self.entries, n_draws, seed
+        """The same tastes with so many draws, or with another seed."""
+        return self._with(
+            n_draws=n_draws or self.n_points, seed=self.seed if seed is None else seed
         )
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> RandomTastes:
+        return self._with(n_nodes=n_nodes, seed=self.seed if seed is None else seed)
+
+    def rule(self, choosers: Ints) -> Floats:
+        """Some choosers' nodes in standard normal variables, as `normal_rule` lays them out."""
+        if self.places_nodes:
+            return normal_rule(len(self.names), self.n_nodes, self.seed, choosers)
+        z = special.ndtri(sobol_uniforms(len(self.names), self.n_nodes, self.seed, choosers))
+        return np.concatenate([z, np.full((1, *z.shape[1:]), -np.log(self.n_nodes))])
+
+    def from_normals(self, z: Floats) -> tuple[Floats, Floats | None, Floats | None]:
+        """Variables with the coefficients' laws, and their first and second derivatives in ``z``.
+
+        ``z`` is standard normal, as (dimension, ...). The derivatives are None if no law is bounded.
+        """
+        if not HALF_WIDTHS.keys() & self.laws:
+            return z, None, None
+        variables, slopes, bends = z.copy(), np.ones(z.shape), np.zeros(z.shape)
+        for q, law in enumerate(self.laws):
+            if law not in HALF_WIDTHS:
+                continue
+            # In both laws the distance from the nearer end is a power of twice the normal tail.
+            power, size, side = 1.0 if law == "uniform" else 0.5, np.abs(z[q]), np.sign(z[q])
+            gap = HALF_WIDTHS[law] * special.erfc(size / np.sqrt(2)) ** power
+            hazard = np.sqrt(2 / np.pi) / special.erfcx(size / np.sqrt(2))
+            variables[q] = side * (HALF_WIDTHS[law] - gap)
+            slopes[q] = power * hazard * gap
+            bends[q] = side * slopes[q] * ((1 - power) * hazard - size)
+        return variables, slopes, bends
 
     def factor(self, full: Floats) -> Floats:
         """The spreads as a matrix, whose square is the covariance of the indices."""
@@ -173,14 +212,16 @@ class RandomTastes(Tastes):
             f"{name} is {'a lognormal scale' if law == 'scale' else law}"
             for name, law in zip(self.names, self.laws, strict=True)
         )
-        note = f"{self.n_points:,} scrambled Sobol' draws a chooser, seed {self.seed}; {laws}."
+        note = f"Of the random coefficients, {laws}. The seed is {self.seed}."
         if self.log_spreads:
             note += " meanlog and sdlog are the mean and the sd of a coefficient's logarithm."
-        return [f"{note} simulation_error() says if the draws are enough."]
+        return [note]
 
     def to_state(self) -> dict[str, Any]:
         state = {name: getattr(self, name) for name in ("names", "columns", "laws", "entries")}
-        return {**state, "n_draws": self.n_points, "seed": self.seed}
+        nodes = {"n_nodes": self.n_nodes if self.places_nodes else None}
+        nodes["is_automatic"] = self.is_automatic
+        return {**state, "n_draws": self.n_points, "seed": self.seed, **nodes}
 
 
 @dataclass(kw_only=True)
@@ -209,20 +250,3 @@ class _Draws(Points):
                 factor = self.every[q] * self.z[j] if tastes.signs[q] else self.z[j]
                 found.append(Slope(parameter, tastes.columns[q], factor))
         return found
-
-    def curvature(self, parameters: Ints, scores: Floats, choosers: Ints) -> Floats | float:
-        """Under exp, the second derivative in (a, b) is the first in a times b's own z."""
-        tastes = self.tastes
-        if not any(tastes.signs):
-            return 0.0
-        z = self.z[:, choosers].reshape(len(self.z), -1)
-        moments = np.column_stack([scores @ z.T, scores.sum(axis=1)])
-        known = self._roles()
-        roles = [known.get(parameter, (None, None)) for parameter in parameters.tolist()]
-        out = np.zeros((len(scores), len(scores)))
-        for b, (q, j) in enumerate(roles):
-            if q is not None and tastes.signs[q]:
-                for a, (other, _) in enumerate(roles):
-                    if other == q or tastes.laws[q] == "scale":
-                        out[a, b] = out[b, a] = moments[a, -1 if j is None else j]
-        return out

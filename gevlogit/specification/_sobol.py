@@ -41,6 +41,11 @@ def _points(dimensions: int, n: int, seed: int) -> Ints:
     return digits ^ flips
 
 
+def random_shifts(choosers: Ints, dimensions: int, seed: int) -> Floats:
+    """A uniform number for each (dimension, chooser), which depends on those and the seed alone."""
+    return (_shifts(choosers, dimensions, seed) + 0.5) * 0.5**_BITS
+
+
 def _shifts(choosers: Ints, dimensions: int, seed: int) -> Ints:
     return _hash(_keys(dimensions, ~seed) ^ _hash(choosers)) & (2**_BITS - 1)
 

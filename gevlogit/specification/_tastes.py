@@ -5,12 +5,16 @@ The base class is the simplest kind, one point that every chooser shares. Other 
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
+
+#: The blocks of a simulated likelihood are sized for this many nodes. It takes them in tiles.
+BLOCK_NODES = 8
 
 
 @dataclass
@@ -35,6 +39,9 @@ class Points:
     values: Floats = field(default_factory=lambda: np.zeros((0, 1, 1)))
     #: (chooser, point); None where it is 1.
     scale: Floats | None = None
+    #: Given utility's `slopes`, as (parameter, slot, case, point), it returns other such slopes
+    #: that are wanted in their place, and those slopes' entries of the full vector.
+    combine: Callable[[Floats], tuple[Floats, Ints]] | None = None
 
     @property
     def vary(self) -> bool:
@@ -49,13 +56,6 @@ class Points:
         """For the wanted parameters that do not simply add to a coefficient, before scaling."""
         return []
 
-    def curvature(self, parameters: Ints, scores: Floats, choosers: Ints) -> Floats | float:
-        """What the coefficients' own second derivatives add to a Hessian in these parameters.
-
-        ``scores`` is weighted, and runs over (parameter, observation × point).
-        """
-        return 0.0
-
 
 class Tastes:
     """In the full vector, the tastes' own parameters follow the ``n_coefficients`` coefficients."""
@@ -65,6 +65,10 @@ class Tastes:
     #: Whether they differ between latent classes, and whether the points are simulated.
     has_classes = is_simulated = False
     n_points, seed = 1, 0
+    #: The nodes on which each chooser's likelihood is integrated, within any class.
+    n_nodes = 1
+    #: Whether the fit chooses that number.
+    is_automatic = False
 
     def __init__(self, n_coefficients: int) -> None:
         self.n_coefficients = n_coefficients
@@ -86,6 +90,17 @@ class Tastes:
         self.class_entries: Ints = np.arange(n_coefficients)[None]
         #: (class after the first, constant or variable): those of the logit of membership.
         self.membership_entries: Ints = np.zeros((0, 1), dtype=np.intp)
+
+    @property
+    def block_points(self) -> int | None:
+        """The points of each chooser that a block is sized for; None if all choosers are alike."""
+        if not self.is_random:
+            return None
+        return len(self.class_entries) * (BLOCK_NODES if self.is_simulated else 1)
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> Tastes:
+        """The same tastes with so many nodes, under another seed if one is given."""
+        return self
 
     def copies(self, entry: int) -> list[int]:
         """The entries that hold, in any class, what this one holds in the first."""

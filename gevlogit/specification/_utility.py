@@ -111,7 +111,8 @@ class MixedUtility:
         They are of loadings (direction, term), columns (term, slot, case) and factors (term,
         point), so the points must be common to all choosers.
         """
-        products, entries = self.products(np.abs(directions).sum(axis=0) > 0)
+        wanted = np.abs(directions).sum(axis=0) > 0
+        products, entries = self._products_of(self._terms(wanted), wanted)
         loadings, columns = directions[:, entries], products.x
         factors = products.factors[products.kind]
         if growth.any():
@@ -121,8 +122,24 @@ class MixedUtility:
         used = columns.any(axis=(1, 2))
         return loadings[:, used], columns[used], factors[used, 0]
 
-    def products(self, wanted: Bools) -> tuple[PointProducts, Ints]:
+    def products(self, wanted: Bools) -> tuple[Products, Ints]:
         terms = self._terms(wanted)
+        if self.points.combine is None:
+            return self._products_of(terms, wanted)
+        entries = list(dict.fromkeys(parameter for parameter, _, _ in terms))
+        n_slots, n_cases = self.bases[0].shape
+        slopes = _scratch.zeros(len(entries), n_slots, n_cases, self.scale.shape[1])
+        for parameter, column, factor in terms:
+            slopes[entries.index(parameter)] += column[:, :, None] * self._by_case([factor])
+        columns, own = self.points.combine(slopes)
+        plain, plain_entries = self._products_of([], wanted)
+        joined = JoinedProducts(plain, columns.reshape(len(own), *self.values.shape), lambda *_: 0.0)
+        return joined, np.append(plain_entries, own)
+
+    def _products_of(
+        self, terms: list[tuple[int, Floats, Floats]], wanted: Bools
+    ) -> tuple[PointProducts, Ints]:
+        """With the slopes in the wanted coefficients that have no term, and then with the terms."""
         own = [parameter for parameter, _, _ in terms]
         plain = np.setdiff1d(np.flatnonzero(wanted[: len(self.points.shared)]), own)
         columns = np.concatenate([self.design.expanded(plain), *(x[None] for _, x, _ in terms)])

@@ -9,11 +9,11 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
-from scipy import special
+from scipy import integrate, optimize
 
 import gevlogit as gl
-from gevlogit.estimation import _coordinates, _maximise, _mixed_logit
-from tests.support import LONG, assert_same_fit, choose, grid, recorded, simulated
+from gevlogit.estimation import _climb, _conditional, _coordinates, _simulated
+from tests.support import LONG, choose, grid, recorded, simulated
 
 TASTES = [
     {"random": {"x": "normal", "price": "normal"}},
@@ -60,7 +60,7 @@ def survey(rng, n=30):
 def both(model):
     """The problem, with its likelihood by the kernel and by the engine."""
     problem = model._model.problem
-    engine = problem.likelihood.redrawn()
+    engine = problem.likelihood.with_nodes(problem.tastes.n_nodes)
     assert engine.has_kernel
     engine.has_kernel = False
     return problem, problem.likelihood, engine
@@ -106,11 +106,10 @@ def test_the_kernel_is_the_engine(seed):
     full = rng.normal(scale=0.5, size=len(problem.parameters.kinds))
     full[-1] = rng.uniform(0.5, 2)
     wanted = rng.random(len(full)) < rng.choice([0.0, 0.6, 1.0, 1.0])
+    wanted[-1] = False  # The overall scale takes the engine in any case.
     with pytest.MonkeyPatch.context() as patch:
-        # Whole stacks at once, a few choosers at a time, or one chooser's draws in turn.
-        patch.setattr(_mixed_logit, "TILE_CELLS", rng.choice([100_000, 1_500, 200]))
-        if rng.random() < 0.3:
-            patch.setattr(_mixed_logit, "_LEAST", np.inf)
+        # Whole stacks at once, or a few choosers at a time.
+        patch.setattr(_conditional, "TILE_CELLS", rng.choice([100_000, 1_500, 200]))
         for block in problem.source.blocks:
             assert_same(kernel.at(full, wanted), engine.at(full, wanted), block)
 
@@ -132,9 +131,18 @@ def test_huge_utilities_and_long_panels(n_cases, size, sd):
     x = size * np.resize([1.0, -1.0, 0.001, -0.5], n_cases)
     model = one_panel(n_cases, x)
     problem, kernel, engine = both(model)
-    slopes = 1.0 + sd * problem.tastes.draws(np.array([0]))[0, 0]
-    by_draw = -np.logaddexp(0, np.outer(x, slopes)).sum(axis=0)
-    assert_allclose(model.loglike([1.0, sd]), special.logsumexp(by_draw) - np.log(64), rtol=1e-12)
+
+    def log_integrand(z):
+        return -np.logaddexp(0, np.multiply.outer(1.0 + sd * z, x)).sum(axis=-1) - z**2 / 2
+
+    coarse = np.linspace(-300, 10, 3_101)
+    mode = optimize.minimize_scalar(
+        lambda z: -log_integrand(z), bounds=coarse[log_integrand(coarse).argmax()] + [-0.1, 0.1]
+    ).x
+    around = mode + np.sinh(np.linspace(-12, 12, 2_001)) * 1e-4
+    top = log_integrand(mode)
+    total = integrate.trapezoid(np.exp(log_integrand(around) - top), around) / np.sqrt(2 * np.pi)
+    assert_allclose(model.loglike([1.0, sd]), top + np.log(total), atol=0.02)
     full, wanted = np.array([1.0, sd, 1.0]), np.array([True, True, False])
     assert_same(kernel.at(full, wanted), engine.at(full, wanted), problem.source.blocks[0])
 
@@ -148,7 +156,7 @@ def kept():
     )
     problem, kernel, engine = both(model)
     (block,), size = problem.source.blocks, len(problem.parameters.kinds)
-    points = [own.at(np.full(size, 0.4), np.ones(size, dtype=bool)) for own in (kernel, engine)]
+    points = [own.at(np.full(size, 0.4), np.arange(size) < size - 1) for own in (kernel, engine)]
     sizes = [len(pickle.dumps(part)) for part in (points[0], block)]
     points[0].sums(2, block)
     return *points, block, sizes
@@ -167,7 +175,7 @@ def test_what_is_kept_follows_a_changed_block(kept):
 def test_choosers_need_not_be_consecutive(kept):
     kernel, engine, block, _ = kept
     scattered = replace(block, panel=block.panel * 7)
-    fresh = engine.likelihood.redrawn().at(kernel.full, kernel.wanted)
+    fresh = engine.likelihood.with_nodes(64).at(kernel.full, kernel.wanted)
     engine.sums(0, block)
     assert_array_equal(kernel.units(scattered).log_p, fresh.units(scattered).log_p)
     assert_same(kernel, engine, scattered)
@@ -179,16 +187,6 @@ def test_what_is_kept_stays_out_of_pickles(kept):
     assert [len(pickle.dumps(part)) for part in (kernel, block)] == sizes
     point, copy = pickle.loads(pickle.dumps((kernel, block)))
     assert_array_equal(point.sums(2, copy).hessian, kernel.sums(2, block).hessian)
-
-
-def test_the_engine_takes_a_block_in_parts(kept, monkeypatch):
-    kernel, engine, block, _ = kept
-    choosers, means = engine.posterior_means(block)
-    monkeypatch.setattr("gevlogit.estimation._simulated.BLOCK_CELLS", 4_000)
-    assert len(engine._parts(block)) > 2
-    assert_same(kernel, engine, block)
-    assert_array_equal(engine.posterior_means(block)[0], choosers)
-    assert_allclose(engine.posterior_means(block)[1], means, rtol=1e-12)
 
 
 @pytest.fixture(scope="module")
@@ -204,7 +202,7 @@ def fit_and_passes(table, monkeypatch, random, **options):
     orders, evaluate = [], _coordinates.evaluate
 
     def watched(likelihood, *rest):
-        orders.extend([rest[-1]] * (likelihood.tastes.n_points == 256))
+        orders.extend([rest[-1]] * (likelihood.tastes.n_nodes == 256))
         return evaluate(likelihood, *rest)
 
     monkeypatch.setattr(_coordinates, "evaluate", watched)
@@ -218,11 +216,12 @@ def fit_and_passes(table, monkeypatch, random, **options):
 @pytest.mark.parametrize("law", ["normal", "lognormal"])
 def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, law, monkeypatch):
     fit, orders = fit_and_passes(panel, monkeypatch, {"x": law})
-    assert orders.count(2) == 1
-    monkeypatch.setattr(_maximise, "shortcut", lambda *_: None)
+    # One is for the standard errors, and one for their simulation error.
+    assert orders.count(2) == 2
+    monkeypatch.setattr(_climb, "_SECANT_STEPS", 0)
     exact, orders = fit_and_passes(panel, monkeypatch, {"x": law})
     assert 1 not in orders
-    assert_same_fit(fit, exact)
+    assert_allclose(fit.params / fit.bse, exact.params / exact.bse, atol=2e-3)
 
 
 def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch):
@@ -230,17 +229,21 @@ def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch):
     fit = fit_and_passes(panel, monkeypatch, **options)[0]
     assert fit.converged
     assert fit.params["sd[x]"] == 0.5
-    monkeypatch.setattr(_maximise, "shortcut", lambda *_: None)
-    assert_array_equal(fit.params, fit_and_passes(panel, monkeypatch, **options)[0].params)
+    monkeypatch.setattr(_climb, "_SECANT_STEPS", 0)
+    assert_allclose(fit.params, fit_and_passes(panel, monkeypatch, **options)[0].params, atol=1e-4)
 
 
-def test_many_draws_are_taken_in_runs():
+@pytest.mark.parametrize("panel", [None, "person"])
+def test_many_nodes_are_taken_in_runs(panel, monkeypatch):
     table = simulated(12).assign(person=lambda own: own["case"] // 3)
-    options = {**LONG, "panel": "person", "random": {"x": "normal"}, "draws": 5000}
-    kernel = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options)
-    # A nest with the overall scale changes nothing, but takes the engine.
-    nested = {"nests": {"low": ["a", "b"]}, "fixed": {"sigma[low]": 1}}
-    engine = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options, **nested)
-    for name in ("loglikeobs", "score_obs", "hessian"):
-        found, expected = (getattr(model, name)([0.8, -1.0, 0.5]) for model in (kernel, engine))
-        np.testing.assert_allclose(found, expected, rtol=1e-10)
+    options = {**LONG, "panel": panel, "random": {"x": "normal"}, "draws": 500}
+    model = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options)
+
+    def terms():
+        return [
+            np.ravel(f([0.8, -1.0, 0.5])) for f in (model.loglikeobs, model.score, model.hessian)
+        ]
+
+    at_once = np.concatenate(terms())
+    monkeypatch.setattr(_simulated, "TILE_CELLS", 2_000)
+    assert_allclose(np.concatenate(terms()), at_once, rtol=1e-8)
