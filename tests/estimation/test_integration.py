@@ -187,3 +187,26 @@ def test_a_fit_that_cannot_be_accurate_has_not_converged(monkeypatch):
         fit = model_of(table, random, freq_weights="times", fixed=HELD).fit()
     assert not fit.converged
     assert model_of(table, random, freq_weights="times", fixed=HELD, draws=8192).fit().converged
+
+
+FIVE = {"a": (1.0, 0.8), "b": (-1.0, 0.6), "c": (0.5, 1.0), "d": (-0.5, 0.7), "e": (0.0, 1.2)}
+
+
+def covers_the_truth(seed):
+    """For 200 simulated choosers who make 20 choices each, whether each 95% interval covers."""
+    table, rng = grid(4000, LABELS, seed), np.random.default_rng([seed, 7])
+    table["person"], (means, spreads) = table["case"] // 20, np.array(list(FIVE.values())).T
+    table[list(FIVE)] = rng.normal(size=(len(table), 5))
+    tastes = (means + spreads * rng.normal(size=(200, 5)))[table["person"]]
+    table = choose(table, (table[list(FIVE)] * tastes).sum(axis=1), seed=seed)
+    fit = model_of(table, dict.fromkeys(FIVE, "normal"), "choice ~ a + b + c + d + e | 0").fit()
+    lower, upper = fit.conf_int().to_numpy().T
+    truth = np.append(means, spreads)
+    return (lower < truth) & (truth < upper)
+
+
+@pytest.mark.slow
+def test_intervals_cover_in_long_panels():
+    coverage = np.mean([covers_the_truth(seed) for seed in range(1000)], axis=0)
+    print(f"Coverage of five means and their five spreads: {coverage}")
+    assert ((coverage >= 0.93) & (coverage <= 0.97)).all()
