@@ -8,21 +8,28 @@ but that in the second does.
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
+from gevlogit.data._source import Source
 from gevlogit.estimation._climb import climb_on
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._maximise import Solution
+from gevlogit.estimation._newton import Run
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._secant import Report
+from gevlogit.estimation._secant import Report, secant_steps
+
+T = TypeVar("T")
 
 #: The most nodes that a fit gives each chooser unasked.
 MOST_NODES = 2**16
@@ -35,6 +42,9 @@ _MARGIN = 3.3
 _TOLERATED = 10
 #: From this many nodes on, the error shows how many more it would take.
 _TELLING = 2048
+#: The choosers on whom the errors are measured.
+_SCORES_SAMPLE, _HESSIAN_SAMPLE = 1500, 400
+_SECANT_STEPS = 8
 
 
 def with_other_nodes(problem: Problem, number: int = 1) -> Problem:
@@ -111,12 +121,30 @@ class Accuracy:
         )
 
 
-def _sample(problem: Problem) -> tuple[Problem, float]:
-    """Enough of the choosers to measure the error on, and the share of the whole that they are."""
-    pilot = problem.source.pilot()
-    if pilot is None or not (part := problem.on(pilot)).tally.n_weighted:
-        return problem, 1.0
-    return part, part.tally.n_weighted / problem.tally.n_weighted
+@dataclass
+class _Part:
+    """The first ``share`` of each block's cases, in whole choosers."""
+
+    source: Source
+    share: float
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        return self.source.total(partial(_on_first, function, self.share))
+
+    def pilot(self) -> None:
+        return None
+
+
+def _on_first(function: Callable[[Block], T], share: float, block: Block) -> T:
+    return function(block.split(math.ceil(share * len(block.cases)))[0])
+
+
+def _sample(problem: Problem, n_choosers: int) -> tuple[Problem, float]:
+    """About so many of the choosers if there are far more, and their share of the whole."""
+    share = n_choosers / problem.tally.n_choosers
+    if share < 0.5 and (part := problem.on(_Part(problem.source, share))).tally.n_weighted:
+        return part, part.tally.n_weighted / problem.tally.n_weighted
+    return problem, 1.0
 
 
 def _gaps(own: Evaluation, other: Evaluation, ways: Floats, block: Block) -> Floats:
@@ -132,7 +160,7 @@ def _gaps(own: Evaluation, other: Evaluation, ways: Floats, block: Block) -> Flo
 
 def _measured(problem: Problem, x: Floats, ways: Floats) -> tuple[float, float, Floats]:
     """The log-likelihood, its error in observations, and the score's error along ``ways``."""
-    (part, share), coordinates = _sample(problem), problem.coordinates
+    (part, share), coordinates = _sample(problem, _SCORES_SAMPLE), problem.coordinates
     wanted = coordinates.wanted & bool(ways.size)
     own, other = (
         one.likelihood.at(coordinates.inner(x), wanted) for one in (part, with_other_nodes(part))
@@ -145,7 +173,7 @@ def _measured(problem: Problem, x: Floats, ways: Floats) -> tuple[float, float, 
 
 def _error_in_errors(problem: Problem, solution: Solution, ways: Floats) -> Floats:
     """The relative error in each standard error, from the change in the Hessian."""
-    (part, share), run = _sample(problem), solution.run
+    (part, share), run = _sample(problem, _HESSIAN_SAMPLE), solution.run
     own = run.sums.hessian if share == 1 else part.objective(run.x, 2).hessian
     other = with_other_nodes(part).objective(run.x, 2).hessian
     if own is None or other is None:
@@ -154,8 +182,8 @@ def _error_in_errors(problem: Problem, solution: Solution, ways: Floats) -> Floa
     return np.abs(np.einsum("xk,xk->k", ways, (other - own) @ ways)) / (2 * np.sqrt(2 * share))
 
 
-def measure(problem: Problem, solution: Solution) -> Accuracy:
-    """The simulation errors at a solution, on the problem's own nodes."""
+def _accuracy(problem: Problem, solution: Solution, in_errors: float | None = None) -> Accuracy:
+    """The simulation errors at a solution. ``in_errors`` is given if it is known already."""
     run, diagnosis, parameters = solution.run, solution.diagnosis, problem.parameters
     root = problem.coordinates.jacobian(run.x) @ diagnosis.frame
     errors = np.linalg.norm(root, axis=1)
@@ -167,11 +195,13 @@ def measure(problem: Problem, solution: Solution) -> Accuracy:
     accuracy = Accuracy(problem, 0.0, "", 0.0, loglike, problem.tastes.n_nodes, in_loglike)
     if not judged.any():
         return accuracy
+    if in_errors is None:
+        in_errors = float(_error_in_errors(problem, solution, ways).max())
     return replace(
         accuracy,
         in_estimates=float(moves.max() / np.sqrt(problem.tally.mean_sample_weight)),
         worst=parameters.labels(parameters.free[judged])[moves.argmax()],
-        in_errors=float(_error_in_errors(problem, solution, ways).max()),
+        in_errors=in_errors,
     )
 
 
@@ -188,21 +218,41 @@ def _more_nodes(n_nodes: int, excess: float) -> int | None:
     return min(n_nodes * 2 ** int(np.ceil(np.log2(min(excess, 8)))), MOST_NODES)
 
 
+def _with_coarse_hessian(fine: Problem, coarse: Problem, run: Run, report: Report) -> Run | None:
+    """The maximum on more nodes, with the Hessian on fewer; None unless secant steps reach it."""
+    if run.sums.hessian is None or (fine.region.slack(run.x) <= 0).any():
+        return None
+    steps = secant_steps(fine, run.x, -run.sums.hessian, _SECANT_STEPS, report)
+    if not steps.converged or (hessian := coarse.objective(steps.x, 2).hessian) is None:
+        return None
+    return Run(
+        steps.x, replace(steps.sums, hessian=hessian), run.iterations + steps.iterations, True
+    )
+
+
 def refine(
     problem: Problem, solution: Solution, maxiter: int, report: Report
 ) -> tuple[Solution, Accuracy]:
     """Add nodes, if the fit may choose them, until the solution is as accurate as promised."""
-    accuracy, automatic = measure(problem, solution), problem.tastes.is_automatic
+    accuracy, automatic = _accuracy(problem, solution), problem.tastes.is_automatic
     # More nodes cannot help a search that was cut short, or that has no maximum to find.
     worth = 0 < solution.run.iterations + 1 <= maxiter and not solution.diagnosis.diverging.any()
+    # The nodes that gave the Hessian, which is the costliest part and often needs the fewest.
+    coarse = problem
     while automatic and worth:
         excess = max(accuracy.estimates_excess, 1.0 if solution.run.converged else 2.0)
         if (n_nodes := _more_nodes(problem.tastes.n_nodes, excess)) is None:
             break
         problem = problem.with_nodes(n_nodes)
-        run = climb_on(problem, solution.run, maxiter, report)
+        run, in_errors = None, None
+        if solution.run.converged and _MARGIN * accuracy.in_errors <= _IN_ERRORS:
+            run = _with_coarse_hessian(problem, coarse, solution.run, report)
+        if run is None:
+            coarse, run = problem, climb_on(problem, solution.run, maxiter, report)
+        else:
+            in_errors = accuracy.in_errors
         solution = replace(solution, run=run, diagnosis=diagnose(problem, run))
-        accuracy = measure(problem, solution)
+        accuracy = _accuracy(problem, solution, in_errors)
         worth = run.iterations < maxiter and not solution.diagnosis.diverging.any()
     x = solution.run.x
     while automatic and (n_nodes := _more_nodes(accuracy.loglike_nodes, accuracy.loglike_excess)):

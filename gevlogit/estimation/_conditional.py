@@ -35,13 +35,16 @@ def runs_of(cells: Ints) -> list[Ints]:
 
 
 class Conditional(Protocol):
-    """Arrays end in (observation, node). The *others* are the wanted parameters not of the tastes."""
+    """Arrays end in (observation, node). The *others* are the remaining wanted parameters."""
 
     log_p: Floats
 
     @property
     def gradient(self) -> Floats:
         """That of ``log_p``, in the indices and then the others."""
+
+    def moments(self, posterior: Floats) -> Floats:
+        """`Nodes.moments` of the gradient."""
 
     def hessian(self, paths: Paths, weights: Floats) -> Floats:
         """The weighted Hessian of ``log_p`` along the paths, were utility linear in the indices."""
@@ -144,7 +147,9 @@ class _EngineConditional:
         slot[:] = block.choices.slot[:, None]
         np.add(block.choices.case[:, None] * n_nodes, np.arange(n_nodes), out=case)
         gaps = block.absent is not None
-        sweep = Sweep(point.shape(block), products, utility.values, slot.ravel(), case.ravel(), gaps)
+        sweep = Sweep(
+            point.shape(block), products, utility.values, slot.ravel(), case.ravel(), gaps
+        )
         return sweep, np.append(entries, point.shape_rows)
 
     @cached_property
@@ -154,6 +159,9 @@ class _EngineConditional:
         scores = self.observations.panel.sum(self._sweep.scores.reshape(shape))
         rows = np.append(self._index_entries, self.observations.others)
         return np.tensordot(1.0 * (rows[:, None] == self._entries), scores, axes=1)
+
+    def moments(self, posterior: Floats) -> Floats:
+        return self.nodes.moments(self.gradient, posterior)
 
     def _along(self, paths: Paths, by_index: Floats) -> tuple[Floats, Ints]:
         """Utility's slopes in the indices, as (index, slot, case, node), in the parameters.

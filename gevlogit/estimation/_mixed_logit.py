@@ -65,7 +65,7 @@ class LogitObservations:
         if order < 2:
             return self.lengths * width + 2 * size
         both = size + self.other_columns.shape[3]
-        return (self.lengths * (width + both) + 4 * size * both) // 2
+        return (self.lengths * (width + both) + 3 * size * both) // 4
 
     def take(self, some: Ints) -> LogitObservations:
         cut = some, slice(None), slice(self.lengths[some].max())
@@ -103,24 +103,26 @@ def _summed(columns: Floats, weights: Floats) -> Floats:
 class _LogitConditional:
     def __init__(self, observations: LogitObservations, nodes: Nodes) -> None:
         self.observations, self.nodes, scale = observations, nodes, nodes.parameters.scale
-        size = len(nodes.values)
+        size = len(nodes.z)
         self._columns = observations.columns[..., :size]
         self._scale = None if scale is None else nodes.values[scale]
-        #: What multiplies each column.
-        self._levels = levels = _scratch.empty(observations.columns.shape[3], *nodes.z.shape[1:])
-        if scale is None:
-            levels[:size], levels[size] = nodes.values, 1.0
+        columns, parameters = _by_row(observations.columns).swapaxes(1, 2), nodes.parameters
+        #: Utility is the loads times the levels. Without an exponential, those can be the factors.
+        self._loads, self._levels = columns, nodes.factors
+        if not any(parameters.tastes.signs):
+            self._loads = columns @ np.vstack([parameters.loadings, np.eye(1, size + 1)])
+        elif scale is None:
+            self._levels = np.concatenate([nodes.values, nodes.factors[:1]])
         else:
-            np.multiply(nodes.values, self._scale, out=levels)
-            levels[scale] = self._scale
-        self._odds = _scratch.empty(*observations.columns.shape[1:3], *levels.shape[1:])
+            self._levels = _scratch.product(nodes.values, nodes.values[scale])
+            self._levels[scale] = nodes.values[scale]
+        self._odds = _scratch.empty(*observations.columns.shape[1:3], *nodes.z.shape[1:])
         self._totals, self.log_p = self._directly() or self._from_the_best()
 
     def _utilities(self) -> Floats:
         """v, as (rival, choice, observation, node), in the place of the odds."""
         rows = self._odds.reshape(-1, *self._odds.shape[2:])
-        columns = _by_row(self.observations.columns).swapaxes(1, 2)
-        np.matmul(columns, by_observation(self._levels), out=by_observation(rows))
+        np.matmul(self._loads, by_observation(self._levels), out=by_observation(rows))
         if self.observations.padding is not None:
             self._odds[self.observations.padding.transpose(1, 2, 0)] = _PADDING
         return self._odds
@@ -173,6 +175,14 @@ class _LogitConditional:
         if self._scale is not None:
             gradient[size:] *= self._scale
         return gradient
+
+    def moments(self, posterior: Floats) -> Floats:
+        if any(self.nodes.parameters.tastes.signs):
+            return self.nodes.moments(self.gradient, posterior)
+        # The sum over the nodes comes first, so that the columns need not be taken to each node.
+        weighted = _scratch.product(self._probabilities, posterior).reshape(-1, *posterior.shape)
+        by_rival = by_observation(weighted) @ self.nodes.factors.transpose(1, 2, 0)
+        return -_by_row(self._all_columns) @ by_rival
 
     def hessian(self, paths: Paths, weights: Floats) -> Floats:
         p, columns, size = self._probabilities, self._all_columns, self._columns.shape[3]

@@ -7,6 +7,7 @@ variables ζ have the coefficients' laws, and are functions of standard normal v
 from __future__ import annotations
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -26,6 +27,8 @@ class TasteParameters:
         self.tastes, self.spreads = tastes, tastes.factor(full)
         has_mean = [law != "scale" for law in tastes.laws]
         self.means = np.where(has_mean, full[tastes.columns], 0.0)
+        #: The indices are this matrix times the factors.
+        self.loadings = np.column_stack([self.means, self.spreads])
         #: The index that is the logarithm of a random scale, if there is one.
         self.scale = None if all(has_mean) else has_mean.index(False)
         #: The coefficients that vary, and the others' values, with zeros for those.
@@ -102,17 +105,30 @@ class Nodes:
 
     def __init__(self, parameters: TasteParameters, z: Floats) -> None:
         self.parameters, self.z = parameters, z
-        tastes = parameters.tastes
         #: ζ, and its first and second derivatives in z, which are None if every ζ is its z.
-        self.variables, self.slopes, self.bends = tastes.from_normals(z)
-        #: Each random coefficient, or the random scale.
-        self.values = times(parameters.spreads, self.variables)
-        self.values += parameters.means[:, None, None]
-        for values, sign in zip(self.values, tastes.signs, strict=True):
+        self.variables, self.slopes, self.bends = parameters.tastes.from_normals(z)
+
+    @cached_property
+    def factors(self) -> Floats:
+        """1, and then each ζ."""
+        factors = _scratch.empty(1 + len(self.z), *self.z.shape[1:])
+        factors[0], factors[1:] = 1.0, self.variables
+        return factors
+
+    @cached_property
+    def values(self) -> Floats:
+        """Each random coefficient, or the random scale."""
+        values = times(self.parameters.loadings, self.factors)
+        for row, sign in zip(values, self.parameters.tastes.signs, strict=True):
             if sign:
-                np.exp(values, out=values)
+                np.exp(row, out=row)
             if sign < 0:
-                np.negative(values, out=values)
+                np.negative(row, out=row)
+        return values
+
+    def moments(self, rows: Floats, weights: Floats) -> Floats:
+        """Σ weights · row · factor over the nodes, as (observation, row, factor)."""
+        return by_observation(_scratch.product(rows, weights)) @ self.factors.transpose(1, 2, 0)
 
     def in_z(self, by_index: Floats, observations: Ints | slice = slice(None)) -> Floats:
         """Derivatives in η, along the first axis, as derivatives in z."""

@@ -64,25 +64,14 @@ class Paths:
         return each_times(self.pull[observations].swapaxes(1, 2), in_z)
 
     @cached_property
-    def _factors(self) -> Floats:
-        """1, and then each ζ."""
-        factors = _scratch.empty(1 + self.n_indices, *self.nodes.z.shape[1:])
-        factors[0], factors[1:] = 1.0, self.nodes.variables
-        return factors
-
-    @cached_property
     def shifts(self) -> Floats:
         """How far each of the tastes' parameters moves its index at fixed z, at each node."""
-        return _scratch.taken(self._factors, self.factor[: self.n_own], 0)
-
-    def _moments(self, rows: Floats, weights: Floats) -> Floats:
-        """Σ weights · row · factor over the nodes, as (observation, row, factor)."""
-        return by_observation(_scratch.product(rows, weights)) @ self._factors.transpose(1, 2, 0)
+        return _scratch.taken(self.nodes.factors, self.factor[: self.n_own], 0)
 
     @cached_property
     def _factor_slopes(self) -> Floats:
         """The slope of each factor in its own z. That of the factor 1 is 0."""
-        slopes = np.zeros(self._factors.shape)
+        slopes = np.zeros(self.nodes.factors.shape)
         slopes[1:] = 1.0 if self.nodes.slopes is None else self.nodes.slopes
         return slopes
 
@@ -113,15 +102,13 @@ class Paths:
         return scores
 
     def mean_scores(self, posterior: Floats) -> Floats:
-        """The sum of `scores` times ``posterior`` over the nodes, without forming them."""
-        scores = self._moments(self._slopes(), posterior)[:, self.index, self.factor]
-        if self.pull is not None:
-            if self.nodes.slopes is None:
-                means = posterior.sum(axis=1, keepdims=True)
-            else:
-                means = np.einsum("for,or->of", self._factor_slopes, posterior)[:, self.factor]
-            scores -= self._pull_on(self.factor, self.index) * means
-        return scores.T
+        """The sum of `scores` times ``posterior`` over the nodes, where there is a pull."""
+        scores = self.nodes.moments(self._slopes(), posterior)[:, self.index, self.factor]
+        if self.nodes.slopes is None:
+            means = posterior.sum(axis=1, keepdims=True)
+        else:
+            means = np.einsum("for,or->of", self._factor_slopes, posterior)[:, self.factor]
+        return (scores - self._pull_on(self.factor, self.index) * means).T
 
     def quadratic(self, second: Floats, weights: Floats) -> Floats:
         """Second derivatives at each node, taken along the paths and summed under the weights.
@@ -164,12 +151,12 @@ class Paths:
         factor, index = self.factor, self.index
         factors = (slice(None), *np.ix_(factor, factor))
         pulls = self.pull[:, :, index]
-        moments = self._moments(self._factors, weights)[factors]
+        moments = self.nodes.moments(self.nodes.factors, weights)[factors]
         total = -np.einsum("opq,opq->pq", pulls.swapaxes(1, 2) @ pulls, moments)
         if nodes.bends is not None:
             bends = nodes.bends * times(nodes.parameters.spreads.T, gradient)
             for j, bend in enumerate(bends):
-                moments = self._moments(self._factors, weights * bend)[factors]
+                moments = self.nodes.moments(self.nodes.factors, weights * bend)[factors]
                 total += np.einsum("op,oq,opq->pq", pulls[:, j], pulls[:, j], moments)
 
         own = slice(self.n_own)
@@ -182,5 +169,9 @@ class Paths:
             slopes = self._factor_slopes
             stretches = (by_observation(slopes * weights) @ slopes.transpose(1, 2, 0))[factors]
         half = np.zeros(total.shape)
-        half[own] = (on_factors[:, own] * self._moments(rows, weights)[:, :, factor]).sum(axis=0)
-        return total - half - half.T - (on_factors * on_factors.swapaxes(1, 2) * stretches).sum(axis=0)
+        half[own] = (on_factors[:, own] * self.nodes.moments(rows, weights)[:, :, factor]).sum(
+            axis=0
+        )
+        return (
+            total - half - half.T - (on_factors * on_factors.swapaxes(1, 2) * stretches).sum(axis=0)
+        )

@@ -19,9 +19,9 @@ from gevlogit.specification._tastes import Tastes
 
 _TOLERANCE = 1e-13
 _LARGE_SAMPLE = 1e4
-#: Beyond this many cases times nodes, a search stops at a thousandth of a standard error, which is
-#: this gain in observations, and far within the simulation error.
-_COSTLY, _SIMULATED_TOLERANCE = 2e5, 5e-7
+#: Beyond this many cases times nodes, the last step of a search may be a hundredth of a standard
+#: error, which is this gain in observations. What it leaves is far within the simulation error.
+_COSTLY, _SIMULATED_TOLERANCE = 2e5, 5e-5
 #: See `Search.noise`. It is in observations.
 _NOISE = 0.25
 

@@ -19,7 +19,13 @@ from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._memo import ArrayMemo
-from gevlogit.estimation._conditional import TILE_CELLS, Conditional, EngineObservations, Observations, runs_of
+from gevlogit.estimation._conditional import (
+    TILE_CELLS,
+    Conditional,
+    EngineObservations,
+    Observations,
+    runs_of,
+)
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
 from gevlogit.estimation._mixed_logit import LogitObservations
 from gevlogit.estimation._nodes import Nodes, Placement, TasteParameters
@@ -88,8 +94,8 @@ class Tile:
     given: Conditional
     #: (observation, node): the weights given the choices, which add up to 1 over all the nodes.
     posterior: Floats
-    #: None if no derivative is wanted.
-    paths: Paths | None
+    #: That of `Paths`, where derivatives are wanted.
+    pull: Floats | None
 
 
 def _normalised(logs: Floats) -> tuple[Floats, Floats]:
@@ -174,8 +180,7 @@ class SimulatedEvaluation(Evaluation):
                 if order and placement is not None and pull is None:
                     pull = best_pull(nodes, given.gradient, posterior)
                     pull[part.lengths == 1] = 0.0
-                paths = Paths(nodes, given.gradient, pull) if order else None
-                yield Tile(part.places, log_p, nodes, given, posterior, paths)
+                yield Tile(part.places, log_p, nodes, given, posterior, pull)
 
     def _terms(self, block: Block, order: int, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Each observation's log-likelihood and score, and the Hessian of their weighted sum."""
@@ -186,18 +191,26 @@ class SimulatedEvaluation(Evaluation):
         with np.errstate(all="ignore"), _scratch.reused():
             for tile in self.tiles(block, order):
                 log_p[tile.places] = tile.log_p
-                if tile.paths is not None:
-                    scores[:, tile.places] += tile.paths.mean_scores(tile.posterior)
+                if order:
+                    scores[:, tile.places] += self._mean_scores(tile)
                 if order > 1:
-                    hessian += self._second_moment(tile, tile.posterior * weights[tile.places, None])
+                    hessian += self._second_moment(
+                        tile, tile.posterior * weights[tile.places, None]
+                    )
             if order > 1:
                 hessian -= weighted_square(scores, weights)
         return log_p, scores, hessian
 
+    def _mean_scores(self, tile: Tile) -> Floats:
+        """Σ w_r s_r over a tile, as (parameter, observation)."""
+        if tile.pull is not None:
+            return Paths(tile.nodes, tile.given.gradient, tile.pull).mean_scores(tile.posterior)
+        moments, own = tile.given.moments(tile.posterior), self.parameters
+        return np.hstack([moments[:, own.index, own.factor], moments[:, len(own.means) :, 0]]).T
+
     def _second_moment(self, tile: Tile, weights: Floats) -> Floats:
         """Σ weights · (H_r + s_r s_r′) over a tile."""
-        paths, scale = tile.paths, self.parameters.scale
-        assert paths is not None
+        paths, scale = Paths(tile.nodes, tile.given.gradient, tile.pull), self.parameters.scale
         scores = paths.scores()
         total = weighted_square(scores.reshape(len(scores), -1), weights.ravel())
         total += tile.given.hessian(paths, weights) + paths.curvature(weights)

@@ -12,6 +12,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from gevlogit._types import Floats, Ints
 from gevlogit.specification._sobol import random_shifts
@@ -22,6 +23,8 @@ _IMPORTANCE = 0.15
 #: The search tries this many multipliers for each variable, or fewer within the second number of
 #: operations.
 _CANDIDATES, _SEARCH_CELLS = 256, 2**20
+#: The shifts are whole steps on a grid of about this many, so that nodes can be looked up.
+_GRID = 2**13
 
 
 def _width(dimensions: int) -> float:
@@ -54,24 +57,32 @@ def _multipliers(dimensions: int, n: int) -> list[int]:
     return multipliers
 
 
+@lru_cache(maxsize=8)
+def _tables(dimensions: int, n: int) -> tuple[Ints, Floats, Floats]:
+    """The lattice as places on a fine grid, and each place's logistic variable and log weight."""
+    fineness = max(_GRID // n, 2)
+    places = fineness * (np.outer(_multipliers(dimensions, n), np.arange(n)) % n)
+    # The grid is listed twice, so that a shifted place need not wrap around.
+    points = np.tile((np.arange(fineness * n) + 0.5) / (fineness * n), 2)
+    values = _width(dimensions) * special.logit(points)
+    return places, values, -(values**2) / 2 - np.log(4 * points * (1 - points))
+
+
 def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
     """Each chooser's n nodes, and beneath them the logs of their weights.
 
     The array is (dimension + 1, chooser, node). A chooser's weights add up to 1, and give each
     variable a mean of exactly 0.
     """
-    lattice = np.outer(_multipliers(dimensions, n), np.arange(n)) % n / n
+    places, values, logs = _tables(dimensions, n)
+    shifts = (random_shifts(choosers, dimensions, seed) * (len(values) // 2)).astype(np.intp)
     rule = np.empty((dimensions + 1, len(choosers), n))
     nodes, log_weights = rule[:-1], rule[-1]
-    np.add(lattice[:, None], random_shifts(choosers, dimensions, seed)[:, :, None], out=nodes)
-    nodes -= np.floor(nodes)
-    np.clip(nodes, 1e-12, 1 - 1e-12, out=nodes)
-    rest = 1 - nodes
-    np.log((nodes * rest).prod(axis=0), out=log_weights)
-    np.log(np.divide(nodes, rest, out=nodes), out=nodes)
-    nodes *= _width(dimensions)
-    log_weights += np.einsum("dcn,dcn->cn", nodes, nodes) / 2
-    np.subtract(log_weights.min(axis=1, keepdims=True), log_weights, out=log_weights)
+    log_weights.fill(0.0)
+    for row, own_places, own_shifts in zip(nodes, places, shifts, strict=True):
+        shifted = own_places + own_shifts[:, None]
+        values.take(shifted, out=row, mode="clip")
+        log_weights += logs.take(shifted, mode="clip")
     weights = np.exp(log_weights)
     totals = weights.sum(axis=1, keepdims=True)
     log_weights -= np.log(totals)

@@ -418,13 +418,12 @@ def scale_by_either_group(study):
             is_scale = name.startswith(("sigma", "delta"))
             if "numeraire" in study.options:
                 found[name] *= factor if is_scale else 1.0
-            elif name == "x" and is_lognormal:
+            elif name == "meanlog[x]":
                 found[name] -= np.log(factor)
-            elif not (is_scale or name.startswith(UNITLESS) or (name == "sd[x]" and is_lognormal)):
+            elif not (is_scale or name.startswith((*UNITLESS, "sdlog["))):
                 found[name] /= factor
         return found
 
-    is_lognormal = study.options.get("random", {}).get("x") == "lognormal"
     study, late = study.given(scale_by="late"), 1.0 * (study.table["person"] % 2)
     other = replace(study, table=study.table.assign(late=1 - late), restated=restated)
     in_units = "selection_terms/0 .*|given_the_choice/0 .*|new_alternative/1 .*"

@@ -55,6 +55,10 @@ def one_id_and_several_columns(study):
     if "cov_kwds" in study.fit_options:
         clusters = {**study.fit_options, "cov_kwds": {"groups": parts["village"]}}
         joint = replace(joint, fit_options=clusters)
+    elif "panel" not in study.options:
+        # Errors are clustered on the first column of a joint id, unless told otherwise.
+        by_sheet = {"cov_type": "cluster", "cov_kwds": {"groups": "sheet"}}
+        study = replace(in_both(study, split), fit_options={**study.fit_options, **by_sheet})
     return study, joint
 
 
