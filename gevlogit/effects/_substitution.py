@@ -21,8 +21,8 @@ from gevlogit._jets import from_log_slopes, jet_of, outer, times
 from gevlogit._types import Floats, Ints
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._flow import Flow
-from gevlogit.shocks._tangent import Tangent, by_alternative
+from gevlogit.shocks._flow import Flow, by_alternative
+from gevlogit.shocks._tangent import Tangent
 from gevlogit.specification._utility import Utility
 
 

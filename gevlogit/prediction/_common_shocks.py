@@ -1,41 +1,29 @@
 """Choices that maximise utility under shocks which stay the same from one table to the next.
 
-Every random number is a hash of the seed and of what it belongs to: a chooser's taste, a case's
-nest, or a case's alternative within a nest.
+Every random number is a hash of a case's key and of what it belongs to: a nest, or an alternative
+within a nest.
 """
 
 from __future__ import annotations
 
-import numpy as np
-import pandas as pd
+from collections.abc import Iterable, Iterator
 
-from gevlogit._errors import DataError, name_cases
+import numpy as np
+
 from gevlogit._types import Floats, Ints
-from gevlogit.data._ids import code_cases
 from gevlogit.prediction._keys import Keys, joined, keys_of, uniforms
-from gevlogit.prediction._masses import drawn_tastes
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._flow import Network
+from gevlogit.shocks._gev import network_shocks
 
-_TASTE, _NEST, _ALTERNATIVE = 1, 2, 3
+#: What a random number is for, as a part of its key.
+TASTE, _NEST, _ALTERNATIVE = 1, 2, 3
+#: For each block, its cases and their utilities, as (slot, case).
+Utilities = Iterable[tuple[Ints, Floats]]
 
 
 def _gumbel(keys: Keys) -> Floats:
     return -np.log(-np.log(uniforms(keys)))
-
-
-def _nest_shock(keys: Keys, scale: float, above: float) -> Floats:
-    """What a nest's members share: ``σ ln Z`` for a positive stable Z, by Kanter's formula."""
-    index = scale / above
-    if index >= 1:
-        return np.zeros(keys.shape)
-    angle = np.pi * uniforms(joined(keys, 1))
-    rest = np.log(np.sin((1 - index) * angle)) + _gumbel(joined(keys, 2))
-    return (
-        scale * np.log(np.sin(index * angle))
-        + (above - scale) * rest
-        - above * np.log(np.sin(angle))
-    )
 
 
 def _nests_in_use(scenario: Scenario) -> list[int]:
@@ -49,20 +37,6 @@ def _nests_in_use(scenario: Scenario) -> list[int]:
     return used
 
 
-def _shocks(network: Network, nests: list[int], cases: Keys, alternatives: Keys) -> Floats:
-    """As (slot, case), like ``alternatives``. A shock is the best over the nests that hold it."""
-    shocks, scales = np.full(alternatives.shape, -np.inf), network.scales
-    shared = {len(nests) - 1: np.zeros(len(cases))}
-    for k, node in reversed(list(enumerate(network.graph.nodes))):
-        own = _gumbel(joined(cases, _ALTERNATIVE, nests[k], alternatives[node.leaves]))
-        own = scales[k] * own + shared[k] + network.shifts[network.leaf_edges[k], None]
-        shocks[node.leaves] = np.maximum(shocks[node.leaves], own)
-        for child in node.children:
-            keys = joined(cases, _NEST, nests[child])
-            shared[child] = shared[k] + _nest_shock(keys, scales[child], scales[k])
-    return shocks
-
-
 def _copy_numbers(labels: Ints, u: Floats) -> Ints:
     """Number the rows of a repeated alternative from the best down, so that order plays no part."""
     order = np.lexsort((-u, labels), axis=0)
@@ -73,37 +47,26 @@ def _copy_numbers(labels: Ints, u: Floats) -> Ints:
     return numbers
 
 
-def _check(scenario: Scenario) -> None:
-    cases = scenario.cases
-    if not cases.is_unique:
-        raise DataError(
-            "common=True ties the shocks to each case's id, but the table's index repeats "
-            f"{name_cases(cases[cases.duplicated()].unique())}. Give each chooser a label of their "
-            "own, as reset_index(drop=True) does."
-        )
+def _shocks(network: Network, nests: list[int], cases: Keys, alternatives: Keys) -> Floats:
+    """The shocks that belong to these keys, as (slot, case), like ``alternatives``."""
+
+    def of_members(k: int) -> Floats:
+        members = alternatives[network.graph.nodes[k].leaves]
+        return _gumbel(joined(cases, _ALTERNATIVE, nests[k], members))
+
+    def of_nest(k: int) -> tuple[Floats, Floats]:
+        nest = joined(cases, _NEST, nests[k])
+        return uniforms(joined(nest, 1)), _gumbel(joined(nest, 2))
+
+    return network_shocks(network, len(cases), of_members, of_nest)
 
 
-def _tastes(seed: Keys, scenario: Scenario, cases: Keys) -> Floats:
-    """Each case's one draw, which is its chooser's."""
-    panel, dimensions = scenario.schema.roles.panel, np.arange(len(scenario.draws))
-    if panel is not None:
-        chooser, ids = code_cases(scenario.sample.rows.by_case(panel, "the panel"))
-        cases = joined(seed, keys_of(ids))[chooser]
-    keys = joined(cases, _TASTE, dimensions[:, None])
-    return drawn_tastes(scenario, uniforms(keys)[:, :, None])
-
-
-def best_slots(seed: int, scenario: Scenario) -> Ints:
-    """The slot that each case chooses."""
+def best_slots(scenario: Scenario, keys: Keys, blocks: Utilities) -> Iterator[Ints]:
+    """Block by block, the slot that each case chooses. ``keys`` are the cases'."""
     network, nests = scenario.network(), _nests_in_use(scenario)
-    _check(scenario)
-    start = keys_of(pd.Index([str(seed)]))
-    case_keys, label_keys = joined(start, keys_of(scenario.cases)), keys_of(scenario.alternatives)
-    draws, best = _tastes(start, scenario, case_keys), []
-    for cases in scenario.blocks():
-        u = scenario.utility(cases, scenario.tastes.points(scenario.full, draws[:, cases])).values
+    label_keys = keys_of(scenario.alternatives)
+    for cases, u in blocks:
         labels = scenario.labels[cases].T
         copies = 0 if scenario.sample.rows.copies is None else _copy_numbers(labels, u)
-        shocks = _shocks(network, nests, case_keys[cases], joined(label_keys[labels], copies))
-        best.append((u + shocks).argmax(axis=0))
-    return np.concatenate(best)
+        shocks = _shocks(network, nests, keys[cases], joined(label_keys[labels], copies))
+        yield (u + shocks).argmax(axis=0)

@@ -19,24 +19,11 @@ def report_inaccuracy(text: str, details: str = "") -> None:
 
 
 @contextmanager
-def _keeping(findings: list[Finding] | None) -> Iterator[None]:
-    token = _KEPT.set(findings)
+def collecting(wanted: bool = True) -> Iterator[list[Finding]]:
+    """Give the list of the inaccuracies reported within this. Unless ``wanted``, none is."""
+    findings: list[Finding] = []
+    token = _KEPT.set(findings if wanted else None)
     try:
-        yield
+        yield findings
     finally:
         _KEPT.reset(token)
-
-
-@contextmanager
-def collecting() -> Iterator[list[Finding]]:
-    """Give the list of the inaccuracies that are reported within this."""
-    findings: list[Finding] = []
-    with _keeping(findings):
-        yield findings
-
-
-@contextmanager
-def roughly() -> Iterator[None]:
-    """Within this, an inaccuracy is not reported."""
-    with _keeping(None):
-        yield

@@ -76,17 +76,6 @@ class Flow:
             combine(below, edge_values[graph.node_edge[k]], out=below)
         return edge_values
 
-    def _collect(self, edge_values: Floats, combine: np.ufunc) -> Floats:
-        """Combine the edges that end at each alternative."""
-        net = self.net
-        if net.is_flat:
-            return edge_values
-        total = np.full((net.graph.n_leaves, *edge_values.shape[1:]), float(combine.identity))
-        for node, edges in zip(net.graph.nodes, net.leaf_edges, strict=True):
-            found = edge_values[edges]
-            total[node.leaves] = found if net.is_tree else combine(total[node.leaves], found)
-        return total
-
     def paths(self) -> Floats:
         """The probability that the choice passes along each edge."""
         return self.shares if self.net.is_flat else self._descend(self.shares.copy(), np.multiply)
@@ -95,57 +84,30 @@ class Flow:
         return self._descend(self.log_shares.copy(), np.add)
 
     def probabilities(self) -> Floats:
-        return self._collect(self.paths(), np.add)
+        return by_alternative(self.net, self.paths())
 
     def log_probabilities(self) -> Floats:
-        return self._collect(self.log_paths(), np.logaddexp)
+        return by_alternative(self.net, self.log_paths(), np.logaddexp)
 
     def routes(self) -> Floats:
         """The part of an alternative's probability that arrives by each edge; 0 for other edges."""
         leaf = self.net.graph.edge_leaf
         parts = np.where(leaf[:, None] >= 0, self.log_paths(), -np.inf)
-        parts = np.exp(parts - finite_or_zero(self._collect(parts, np.logaddexp))[leaf])
+        parts = np.exp(parts - finite_or_zero(by_alternative(self.net, parts, np.logaddexp))[leaf])
         # Logs of tiny probabilities are too coarse for the parts to sum to one unaided.
-        total = self._collect(parts, np.add)[leaf]
+        total = by_alternative(self.net, parts)[leaf]
         return parts / np.where(total > 0, total, 1.0)
 
-    def beneath(self, edge_values: Floats, conditional: bool = False) -> Floats:
-        """Sum the values of the edges to each alternative that lie under each node.
 
-        The result is (nodes, alternatives, cases). If ``conditional``, a node passes up its sums
-        times its own share, so that ``shares`` give the probabilities within each node.
-        """
-        net, graph = self.net, self.net.graph
-        if net.is_flat:
-            return edge_values[None]
-        sums = np.zeros((len(graph.nodes), *self.u.shape))
-        for k, node in enumerate(graph.nodes):
-            sums[k, node.leaves] = edge_values[net.leaf_edges[k]]
-            for child in node.children:
-                share = self.shares[graph.node_edge[child]]
-                sums[k] += share * sums[child] if conditional else sums[child]
-        return sums
-
-    def factors(self, weights: Floats) -> tuple[Floats, Floats, Floats]:
-        """The matrix that `derivative` applies, as ``diag(own) − Σ_nodes left ⊗ right``."""
-        net = self.net
-        own = self._collect(weights / net.scales[net.graph.edge_node, None], np.add)
-        right = self.beneath(self.shares, conditional=True) * net.rates[:, None, None]
-        return own, self.beneath(weights), right
-
-    def derivative(self, directions: Floats, weights: Floats) -> Floats:
-        """Sum, over the paths to each alternative, a weight times the slope of the log path.
-
-        ``directions`` is (alternatives, K, cases or 1) and the result (alternatives, K, cases).
-        With ``paths`` as the weights it is the derivative of P, and with ``routes`` that of ln P.
-        """
-        graph = self.net.graph
-        slopes = np.empty((graph.n_edges, directions.shape[1], self.u.shape[1]))
-        slopes[:] = directions[graph.edge_leaf]
-        for k, edges in enumerate(graph.edges):
-            mean = np.einsum("ekn,en->kn", slopes[edges], self.shares[edges])
-            slopes[edges] -= mean
-            slopes[edges] /= self.net.scales[k]
-            if graph.node_edge[k] >= 0:
-                slopes[graph.node_edge[k]] = mean
-        return self._collect(self._descend(slopes, np.add) * weights[:, None], np.add)
+def by_alternative(net: Network, values: Floats, combine: np.ufunc = np.add) -> Floats:
+    """Add up (..., edge, case), or else ``combine`` it, over the edges to each alternative."""
+    if net.is_flat:
+        return values
+    graph = net.graph
+    if net.is_tree:
+        return values[..., np.argsort(graph.edge_leaf)[-graph.n_leaves :], :]
+    total = np.full((*values.shape[:-2], graph.n_leaves, values.shape[-1]), float(combine.identity))
+    for node, edges in zip(graph.nodes, net.leaf_edges, strict=True):
+        so_far = total[..., node.leaves, :]
+        total[..., node.leaves, :] = combine(so_far, values[..., edges, :], out=so_far)
+    return total

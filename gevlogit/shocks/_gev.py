@@ -2,21 +2,21 @@
 
 from __future__ import annotations
 
-from abc import abstractmethod
-from typing import cast
+from collections.abc import Callable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import by_block, lots, with_diagonal
-from gevlogit.shocks._base import Shocks, formulas_of
+from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._flow import Flow, Network
 from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._graph import Graph, soft_maximum
 from gevlogit.shocks._inversion import invert_network
 from gevlogit.shocks._laws import GumbelLaw, Law
 from gevlogit.shocks._losers import conditional_means
+from gevlogit.shocks._tangent import utility_slopes
 
 
 class LogSumFormulas(Formulas):
@@ -62,9 +62,9 @@ class GEVFormulas(LogSumFormulas):
         net = self.network
 
         def block(u: Floats, du: Floats) -> Floats:
-            directions = np.where(u > -np.inf, du, 0.0)[:, None]
+            directions = np.where(u > -np.inf, du, 0.0)[None]
             flow = Flow(net, u)
-            return flow.derivative(directions, flow.paths())[:, 0]
+            return utility_slopes(flow, directions, flow.paths())[0]
 
         return by_block(block, 2 * net.width, u, du)
 
@@ -74,11 +74,12 @@ class GEVFormulas(LogSumFormulas):
         def block(u: Floats) -> Floats:
             flow = Flow(net, u)
             paths, own = flow.paths(), np.arange(width)
-            columns = [
-                flow.derivative(1.0 * (own[:, None] == own[some])[..., None], paths)
+            # The Jacobian is symmetric, so each direction gives a row.
+            rows = [
+                utility_slopes(flow, 1.0 * (own[some, None] == own)[..., None], paths)
                 for some in lots(width, net.width * u.shape[1])
             ]
-            return with_diagonal(columns[0] if len(columns) == 1 else np.hstack(columns))
+            return with_diagonal(rows[0] if len(rows) == 1 else np.vstack(rows))
 
         return by_block(block, width * width, u)
 
@@ -111,34 +112,17 @@ class GEVFormulas(LogSumFormulas):
         return by_block(lambda target: invert_network(net, target), width, log_shares)
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
-        net = self.network
-        graph = net.graph
-        draws = np.full((graph.n_leaves, n), -np.inf)
-        pending = [(len(graph.nodes) - 1, np.zeros(n))]
-        while pending:
-            k, common = pending.pop()
-            node, scale = graph.nodes[k], net.scales[k]
-            own = rng.gumbel(0.0, scale, (len(node.leaves), n))
-            own += common + net.shifts[net.leaf_edges[k], None]
-            draws[node.leaves] = np.maximum(draws[node.leaves], own)
-            for child in node.children:
-                index = net.scales[child] / scale
-                pending.append((child, common + scale * _log_stable(rng, index, n)))
-        return np.ascontiguousarray(draws.T)
+        nodes = self.network.graph.nodes
+        shocks = network_shocks(
+            self.network,
+            n,
+            lambda k: rng.gumbel(size=(len(nodes[k].leaves), n)),
+            lambda _: (1.0 - rng.random(n), rng.gumbel(size=n)),
+        )
+        return np.ascontiguousarray(shocks.T)
 
 
-class GEV(Shocks):
-    """A distribution whose formulas are those of a network."""
-
-    @abstractmethod
-    def _network(self, width: int) -> Network:
-        """The graph and its parameters for ``width`` alternatives."""
-
-    def _formulas(self, width: int) -> GEVFormulas:
-        return GEVFormulas(self._network(width))
-
-
-class GraphGEV(GEV):
+class GraphGEV(Shocks):
     """Any graph, with one scale per node (the root's last) and one shift ``σ ln W`` per edge.
 
     Nothing is validated. Probabilities, their derivatives and the surplus remain the model's
@@ -151,18 +135,14 @@ class GraphGEV(GEV):
         self.n_alternatives = graph.n_leaves
         self._net = Network(graph, np.array(scales, dtype=float), np.array(shifts, dtype=float))
 
-    def _network(self, width: int) -> Network:
-        return self._net
+    def _formulas(self, width: int) -> Formulas:
+        return GEVFormulas(self._net)
 
     def mean(self) -> Floats:
         return self._net.solo_values()[-1] + self._net.delta * np.euler_gamma
 
     def __repr__(self) -> str:
         return f"<GEV formulas for {self.n_alternatives} alternatives>"
-
-
-def network_of(shocks: GEV, width: int) -> Network:
-    return cast(GEVFormulas, formulas_of(shocks, width)).network
 
 
 def _logit_shares(u: Floats, scale: float) -> Floats:
@@ -178,13 +158,37 @@ def _against(eps: Floats) -> tuple[Floats, Floats]:
     return np.where(impossible, 0.0, -eps), 1.0 - impossible.any(axis=-1)
 
 
-def _log_stable(rng: np.random.Generator, index: float, n: int) -> Floats:
+def network_shocks(
+    net: Network,
+    n_cases: int,
+    of_members: Callable[[int], Floats],
+    of_nest: Callable[[int], tuple[Floats, Floats]],
+) -> Floats:
+    """Make exact draws of the shocks, as (alternative, case), from independent random numbers.
+
+    For a node, ``of_members`` gives a standard Gumbel for each of its alternatives, as (member,
+    case), and ``of_nest`` a uniform and a standard Gumbel for what its members share. An
+    alternative's shock is the best over the nests that hold it.
+    """
+    shocks = np.full((net.graph.n_leaves, n_cases), -np.inf)
+    pending = [(len(net.graph.nodes) - 1, np.zeros(n_cases))]
+    while pending:
+        k, shared = pending.pop()
+        node, scale = net.graph.nodes[k], net.scales[k]
+        members = scale * of_members(k) + (shared + net.shifts[net.leaf_edges[k], None])
+        shocks[node.leaves] = np.maximum(shocks[node.leaves], members)
+        for child in node.children:
+            index = net.scales[child] / scale
+            added = scale * _log_stable(index, *of_nest(child)) if index < 1 else 0.0
+            pending.append((child, shared + added))
+    return shocks
+
+
+def _log_stable(index: float, uniform: Floats, gumbel: Floats) -> Floats:
     """``α ln Z`` for positive stable Z of index α, by Kanter's (1975) representation."""
-    if index == 1.0:
-        return np.zeros(n)
-    angle = np.pi * (1.0 - rng.random(n))
+    angle = np.pi * uniform
     return (
         index * np.log(np.sin(index * angle))
-        + (1 - index) * (np.log(np.sin((1 - index) * angle)) + rng.gumbel(size=n))
+        + (1 - index) * (np.log(np.sin((1 - index) * angle)) + gumbel)
         - np.log(np.sin(angle))
     )

@@ -9,12 +9,13 @@ from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats
 from gevlogit.shocks._arrays import brief, finite, positive
+from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._flow import Network
-from gevlogit.shocks._gev import GEV
+from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.shocks._graph import Graph, Node
 
 
-class Gumbel(GEV):
+class Gumbel(Shocks):
     """Independent Gumbel (type I extreme value) shocks: the multinomial logit.
 
     ``P_a ∝ exp((u_a + μ_a)/σ)`` and ``S = σ (ln Σ_a exp((u_a + μ_a)/σ) + γ)``.
@@ -57,8 +58,8 @@ class Gumbel(GEV):
     def mean(self) -> Floats:
         return self._loc + self._sigma * np.euler_gamma
 
-    def _network(self, width: int) -> Network:
-        return _flat_network(width, self._sigma, self._loc.tobytes())
+    def _formulas(self, width: int) -> GEVFormulas:
+        return GEVFormulas(_flat_network(width, self._sigma, self._loc.tobytes()))
 
     def __repr__(self) -> str:
         return f"Gumbel(sigma={self._sigma:g}, loc={brief(self._loc)})"

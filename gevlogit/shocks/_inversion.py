@@ -9,6 +9,7 @@ import numpy as np
 from gevlogit._types import Floats
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow, Network
+from gevlogit.shocks._tangent import utility_slopes
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 40
@@ -58,7 +59,7 @@ def _solve(net: Network, start: Floats, target: Floats) -> Floats:
 
     def log_jacobian(u: Floats) -> Floats:
         flow = Flow(net, u.copy())
-        return flow.derivative(directions, flow.routes())
+        return utility_slopes(flow, directions, flow.routes()).swapaxes(0, 1)
 
     def log_shares(u: Floats) -> Floats:
         return Flow(net, u.copy()).log_probabilities()

@@ -87,8 +87,11 @@ class WithNests(GraphGEV):
         net, graph = self._net, self._net.graph
 
         def block(u: Floats) -> Floats:
-            flow = Flow(net, u)
-            within = flow.beneath(flow.shares, conditional=True)
+            shares, within = Flow(net, u).shares, np.zeros((len(graph.nodes), *u.shape))
+            for k, node in enumerate(graph.nodes):
+                within[k, node.leaves] = shares[net.leaf_edges[k]]
+                for child in node.children:
+                    within[k] += shares[graph.node_edge[child]] * within[child]
             return within[self._nodes] * (self._nodes >= 0)[:, None, None]
 
         return by_block(block, len(graph.nodes) * graph.n_leaves, utilities(u, self.n_alternatives))

@@ -13,7 +13,7 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._flow import Flow, Network
+from gevlogit.shocks._flow import Flow, by_alternative
 
 
 class Tangent:
@@ -23,7 +23,7 @@ class Tangent:
     def __init__(self, flow: Flow, du: Floats, d_scales: Floats, d_shifts: Floats) -> None:
         self.flow, self.d_scales = flow, d_scales
         net, graph = flow.net, flow.net.graph
-        slopes = np.empty((len(du), graph.n_edges, du.shape[2]))
+        slopes = np.empty((len(du), graph.n_edges, flow.u.shape[1]))
         for k, (node, edges) in enumerate(zip(graph.nodes, graph.edges, strict=True)):
             own = slopes[:, edges]
             own[:, : len(node.leaves)] = du[:, node.leaves]
@@ -49,14 +49,13 @@ class Tangent:
         return by_alternative(self.flow.net, self.log_paths * self.flow.paths())
 
 
-def by_alternative(net: Network, values: Floats) -> Floats:
-    """Add up (..., edge, case) over the edges that end at each alternative."""
-    if net.is_flat:
-        return values
-    graph = net.graph
-    if net.is_tree:
-        return values[..., np.argsort(graph.edge_leaf)[-graph.n_leaves :], :]
-    total = np.zeros((*values.shape[:-2], graph.n_leaves, values.shape[-1]))
-    for node, edges in zip(graph.nodes, net.leaf_edges, strict=True):
-        total[..., node.leaves, :] += values[..., edges, :]
-    return total
+def utility_slopes(flow: Flow, du: Floats, weights: Floats) -> Floats:
+    """Sum, over the paths to each alternative, a weight times the slope of the log path.
+
+    ``du`` is (direction, alternative, case or 1), and the result (direction, alternative, case).
+    With ``paths`` as the weights it is the derivative of P, and with ``routes`` that of ln P.
+    """
+    still = np.zeros((1, flow.net.width))
+    slopes = Tangent(flow, du, still, still).log_paths
+    slopes *= weights
+    return by_alternative(flow.net, slopes)

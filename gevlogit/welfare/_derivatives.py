@@ -14,7 +14,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.prediction._masses import log_masses, masses_vary
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow
-from gevlogit.shocks._tangent import Tangent
+from gevlogit.shocks._tangent import Tangent, utility_slopes
 from gevlogit.welfare._distribution import CaseBlock
 from gevlogit.welfare._integrals import RULE, Nodes, nodes_of
 from gevlogit.welfare._moments import beyond, split, tail_signs
@@ -191,7 +191,7 @@ class Derivatives:
         """A weighted sum of P(u): its slopes in u, and its derivative through the shocks alone."""
         flow, weights = self._flow(u), weights.reshape(len(u), -1)
         # The Jacobian is symmetric.
-        slopes = flow.derivative(weights[:, None], flow.paths()).reshape(u.shape)
+        slopes = utility_slopes(flow, weights[None], flow.paths()).reshape(u.shape)
         if not len(self._shape):
             return slopes, np.zeros((len(self.directions), u.shape[1]))
         moved = np.einsum("sjn,jn->sn", self._tangent(flow).probabilities(), weights)

@@ -17,7 +17,7 @@ from contextlib import nullcontext
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._accuracy import roughly
+from gevlogit.shocks._accuracy import collecting
 from gevlogit.shocks._quadrature import Panels
 from gevlogit.welfare._roots import first_crossing
 from gevlogit.welfare._utility import EPS, IndirectUtility
@@ -177,7 +177,7 @@ class Thresholds:
                 k = np.flatnonzero(pending.any(axis=0) & (mattered == needed))
                 if len(k):
                     # Past the range, a probability only shows how the tail ends.
-                    with nullcontext() if needed else roughly():
+                    with nullcontext() if needed else collecting(wanted=False):
                         shares = utility.shares(rows[k], outer.take(k, axis=1), reached[:, k])
                     mass[:, k] = shares * pending[:, k]
             # The square is there for the variance.

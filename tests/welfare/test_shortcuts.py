@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 from gevlogit.shocks import NestedGEV
-from gevlogit.shocks._gev import network_of
+from gevlogit.shocks._base import formulas_of
 from gevlogit.welfare import compensating_variation
 from gevlogit.welfare._linear import first_moments
 from tests.support import recorded
@@ -26,8 +26,11 @@ def test_linear_means_by_first_choice(seed, shocks, size):
     old[:, 1:][rng.random((6, 3)) < 0.2] = -np.inf
     new[old == -np.inf] = -np.inf
     new[:2, 1] = -np.inf
+    network = formulas_of(shocks, 4).network
     with np.errstate(all="ignore"):
-        shares, moments = first_moments(network_of(shocks, 4), old.T.copy(), new.T.copy(), 1e-9)
+        quick = first_moments(network, old.T.copy(), new.T.copy(), 1e-9)
+    assume(quick is not None)  # It declines the widest changes, and leaves them to the general way.
+    shares, moments = quick
     cv = compensating_variation(shocks, old, lambda y: new + y[:, None], 0.0, tol=1e-11)
     assert_allclose(shares.T, shocks.probabilities(old), rtol=1e-12)
     assert_allclose(moments.sum(axis=0), shocks.surplus(old) - shocks.surplus(new), 1e-10, 1e-13)
