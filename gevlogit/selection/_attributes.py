@@ -35,7 +35,7 @@ def find_attributes(first: FirstStage, outcomes: OutcomeTable, regressors: list[
     there = column_names(own.table)
     once = [name for name in regressors if name in there and outcomes.given_once(name)]
     if once:
-        full = OutcomeTable(own.table, own.ids, first.case, [])
+        full = first.own_table()
         once = [name for name in once if full.varies(name)]
     if not once:
         return Attributes(names)

@@ -158,10 +158,7 @@ class BinaryStage(FirstStage):
         # The design comes last, because the caller's table may have been changed since the fit.
         columns = zip(self.columns, self._data.exog.T, strict=True)
         design = {name: pd.Series(values) for name, values in columns if name in names}
-        if self.table is None:
-            return design
-        table = OutcomeTable(self.table, self.observed.ids, None, [])
-        return table.case_columns(names) | design
+        return super().case_columns(names) | design
 
     def cluster_labels(self, given: Any) -> pd.Series:
         ids = self.observed.ids

@@ -38,7 +38,7 @@ from gevlogit.selection._first_stage import (
     ObservedChoices,
     Population,
 )
-from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, ids_in
+from gevlogit.selection._outcome_table import CaseIds, ids_in
 
 _MAXITER = 200
 
@@ -190,10 +190,6 @@ class ChoiceStage(FirstStage):
 
     def chooser_variables(self) -> list[Any]:
         return self.fit.model.schema.chooser_columns()
-
-    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
-        table = OutcomeTable(self._dataset.table, self.observed.ids, self.case, [])
-        return table.case_columns(names)
 
     def cluster_labels(self, given: Any) -> pd.Series:
         return self._dataset.case_values(given, "the cluster")

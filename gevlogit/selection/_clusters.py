@@ -10,7 +10,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Floats, Ints
-from gevlogit.data._ids import code_cases, id_name, is_name
+from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, no_such_column
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.selection._first_stage import FirstStage, ObservedChoices
@@ -85,9 +85,9 @@ def _named_labels(first: FirstStage, outcomes: OutcomeTable, name: Any) -> pd.Se
         labels = _by_case(outcomes, get_column(outcomes.table, name))
         if labels[cases.weights > 0].notna().all():
             return labels
-    if cases.table is not None and not lacking_columns(cases.table, name):
-        table = OutcomeTable(cases.table, cases.ids, first.case, [])
-        return _by_case(table, get_column(cases.table, name))
+    table = first.own_table()
+    if not lacking_columns(table.table, name):
+        return _by_case(table, get_column(table.table, name))
     if labels is None:
         raise no_such_column(lacking_columns(outcomes.table, name)[0], column_names(outcomes.table))
     return labels
@@ -124,6 +124,7 @@ def cluster_codes(cases: ObservedChoices, labels: pd.Series) -> Ints:
             f"The cluster is missing for {name_cases(ids[lacking])}. Every case of the first stage "
             "needs one, selected or not: put the column in its table."
         )
+    check_spellings(labels, "the values of the cluster")
     codes = np.full(len(ids), -1)
     codes[weighted] = code_cases(labels[weighted])[0]
     home = np.empty(cases.units.max() + 1, dtype=codes.dtype)

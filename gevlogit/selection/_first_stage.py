@@ -16,7 +16,7 @@ from gevlogit.data._formula import Factor
 from gevlogit.estimation._newton import Region
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._outcome_table import CaseIds
+from gevlogit.selection._outcome_table import CaseIds, OutcomeTable
 
 NOT_A_MAXIMUM = Finding(
     "not converged",
@@ -185,9 +185,15 @@ class FirstStage(ABC):
     def chooser_variables(self) -> list[Any]:
         """The columns that it reads once a case."""
 
-    @abstractmethod
+    def own_table(self) -> OutcomeTable:
+        """Its table, read as one of outcomes is. It has no columns if the stage kept none."""
+        table, ids = self.observed.table, self.observed.ids
+        table = pd.DataFrame(index=ids.known) if table is None else table
+        return OutcomeTable(table, ids, self.case, [])
+
     def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
         """Those of the columns that it has with one value a case, each with a row a case."""
+        return self.own_table().case_columns(names)
 
     @abstractmethod
     def cluster_labels(self, given: Any) -> pd.Series:

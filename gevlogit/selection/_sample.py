@@ -65,14 +65,10 @@ class Variables:
 
 def add_availability(first: FirstStage, table: pd.DataFrame, case: Any, used: list[Any]) -> None:
     """Give a long table the first stage's column of availability, if it lacks that."""
-    names, own = column_names(table), first.observed
+    names = column_names(table)
     if first.available is None or first.available in names or first.alt not in names:
         return
-    assert own.table is not None
-    here, there = (
-        OutcomeTable(table, own.ids, case, used),
-        OutcomeTable(own.table, own.ids, first.case, []),
-    )
+    here, there = OutcomeTable(table, first.observed.ids, case, used), first.own_table()
     if here.long:
         table[first.available] = ~here.same_rows(there, there.closed)
 

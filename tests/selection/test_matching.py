@@ -141,6 +141,17 @@ def test_one_cluster_label_for_each_case():
 
 
 @every_stage
+def test_two_spellings_of_a_cluster_are_refused(stage):
+    town = "town " + survey()["region"].astype(str)
+    typed = town.mask(survey()["kids"] == 0, town.str.title())
+    model = second(survey().assign(town=typed), first_of(stage))
+    with pytest.raises(gl.DataError, match="values of the cluster"):
+        model.fit("cluster", {"groups": "town"})
+    cleaned = model.fit("cluster", {"groups": typed.str.lower()})
+    assert_same(cleaned, model.fit("cluster", {"groups": "region"}))
+
+
+@every_stage
 @pytest.mark.parametrize("method", ["two-step", "ml"])
 def test_a_first_stage_passes_its_clusters_on(stage, method):
     first = STAGES[stage](survey(), cov_type="cluster", cov_kwds={"groups": survey()["region"]})
