@@ -115,7 +115,8 @@ def _arrow(values: np.ndarray, missing: np.ndarray, schema: bytes) -> Any:
     except ImportError:
         return pd.Series(values, dtype=object).infer_objects().array
     kind = pa.ipc.read_schema(pa.py_buffer(schema)).field(0).type
-    return pd.arrays.ArrowExtensionArray(pa.array(values.tolist(), kind))
+    # pyarrow 19's own array() turns a Timedelta in whole seconds into 0.
+    return pd.array(values.tolist(), dtype=pd.ArrowDtype(kind))
 
 
 def _old_index(names: list[Any], levels: list[Any]) -> pd.Index:
