@@ -84,7 +84,7 @@ class LatentClassLogit(ChoiceModel):
         "draws", "seed",
     )  # fmt: skip
 
-    def __init__(
+    def __init__(  # type: ignore[misc]
         self,
         endog: Any,
         exog: Any,
@@ -98,7 +98,7 @@ class LatentClassLogit(ChoiceModel):
         correlated: bool | Sequence[str] = False,
         draws: int | None = None,
         seed: int = 0,
-        **options: Unpack[Options],  # type: ignore[misc]
+        **options: Unpack[Options],
     ) -> None:
         if "membership" in options:
             raise TypeError("membership= names columns, so it needs from_formula and a table.")
@@ -106,7 +106,7 @@ class LatentClassLogit(ChoiceModel):
         self._from_arrays(endog, exog, options, **dict(zip(self._keywords, own, strict=True)))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[misc]
         cls,
         formula: str,
         data: Any,
@@ -121,7 +121,7 @@ class LatentClassLogit(ChoiceModel):
         correlated: bool | Sequence[str] = False,
         draws: int | None = None,
         seed: int = 0,
-        **options: Unpack[FormulaOptions],  # type: ignore[misc]
+        **options: Unpack[FormulaOptions],
     ) -> LatentClassLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         names = caller_names(options.get("eval_env", 0))

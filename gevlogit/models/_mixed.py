@@ -66,7 +66,7 @@ class MixedLogit(ChoiceModel):
 
     _keywords = ("random", "correlated", "panel", "draws", "seed", "nests", "sigma")
 
-    def __init__(
+    def __init__(  # type: ignore[misc]
         self,
         endog: Any,
         exog: Any,
@@ -78,7 +78,7 @@ class MixedLogit(ChoiceModel):
         seed: int = 0,
         nests: Mapping[Any, Any] | None = None,
         sigma: Literal["free", "common"] = "free",
-        **options: Unpack[Options],  # type: ignore[misc]
+        **options: Unpack[Options],
     ) -> None:
         own = zip(
             self._keywords, (random, correlated, panel, draws, seed, nests, sigma), strict=True
@@ -86,7 +86,7 @@ class MixedLogit(ChoiceModel):
         self._from_arrays(endog, exog, options, **dict(own))
 
     @classmethod
-    def from_formula(
+    def from_formula(  # type: ignore[misc]
         cls,
         formula: str,
         data: Any,
@@ -98,7 +98,7 @@ class MixedLogit(ChoiceModel):
         seed: int = 0,
         nests: Mapping[Any, Any] | str | None = None,
         sigma: Literal["free", "common"] = "free",
-        **options: Unpack[FormulaOptions],  # type: ignore[misc]
+        **options: Unpack[FormulaOptions],
     ) -> MixedLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         names = caller_names(options.get("eval_env", 0))

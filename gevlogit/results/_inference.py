@@ -289,7 +289,7 @@ class Inference(LikelihoodModelResults):
         along = z @ axes[:, kept]
         # A restriction that repeats the others adds nothing. One that contradicts them, or that
         # too few clusters leave without a variance, makes the statistic infinite.
-        if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * max(np.linalg.norm(z), 1.0):
+        if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * max(float(np.linalg.norm(z)), 1.0):
             return np.nan, len(gap)
         return float(((along / sizes[kept]) ** 2).sum()), int(kept.sum())
 

@@ -142,7 +142,7 @@ def likelihoods(fit):
 
 
 @answer(
-    "bse tvalues pvalues conf_int t_test wald_test f_test wald_test_terms",
+    "bse tvalues pvalues conf_int t_test wald_test f_test wald_test_terms df_resid_inference",
     "parameters",
     "observations",
 )
@@ -155,6 +155,7 @@ def inference(fit):
         "t": results.t_test(f"{fit.names[0]} = {fit.names[1]}").pvalue,
         "chi2": results.wald_test(fit.names[:2]).statistic,
         "F": results.f_test(fit.names[:2]).pvalue,
+        "F_df": results.df_resid_inference,
         "terms": results.wald_test_terms().table,
     }
 
@@ -222,9 +223,17 @@ def independence(fit):
     return [tuple(fit.results.iia_test(["d"], robust=robust)) for robust in (None, True)]
 
 
-@answer("profile Profile.conf_int", "parameters", "likelihood", "data", "pseudo", when=has_profile)
+@answer(
+    "profile Profile.conf_int Profile.summary",
+    "parameters",
+    "likelihood",
+    "data",
+    "pseudo",
+    when=has_profile,
+)
 def profile(fit):
-    return fit.results.profile(fit.names[0], points=0).conf_int()
+    found = fit.results.profile(fit.names[0], points=0)
+    return {"ends": found.conf_int(), "printed": float(found.summary().tables[0][1][1].data)}
 
 
 @answer(

@@ -35,7 +35,7 @@ import polars as pl
 import gevlogit as gl
 from gevlogit.data import _slots
 from tests.equivalence.study import LABELS, MODELS, NESTS, OVERLAP_FREE
-from tests.support import UNITLESS
+from tests.support import ONE_TASTE, UNITLESS
 
 SPELLINGS = {}
 
@@ -55,15 +55,15 @@ def overall_scale(values):
 
 def in_unit_scale(study):
     """Parameters of a fit in any unit, as those of the fit with an overall scale of 1."""
-    logs = [name for name, law in study.options.get("random", {}).items() if law == "lognormal"]
 
     def restated(values):
         scale = overall_scale(values)
         found = values / scale
         for name in values.index:
-            if name.startswith(UNITLESS) or name in [f"sd[{log}]" for log in logs]:
+            if name.startswith((*UNITLESS, "sdlog[")):
                 found[name] = values[name]
-        found[logs] = values[logs] - np.log(scale)
+            elif name.startswith("meanlog["):
+                found[name] = values[name] - np.log(scale)
         return found
 
     return replace(study, restated=restated)
@@ -134,6 +134,16 @@ def equal_nest_scales_and_common_scale(study):
 
 def has_panel(kind, style):
     return "panel" in MODELS[kind][style == "rich"]
+
+
+@spelling(unless=lambda kind, style: kind not in ONE_TASTE)
+def clusters_and_a_panel(study):
+    """Under a panel a frequency repeats the chooser, so the two differ if there are any."""
+    study = study.without("freq_weights")
+    default = {k: v for k, v in study.fit_options.items() if not k.startswith("cov_")}
+    clustered = {**default, "cov_type": "cluster", "cov_kwds": {"groups": "village"}}
+    panel = replace(study, fit_options=default).given(panel="village")
+    return replace(study, fit_options=clustered), panel
 
 
 def has_draws(kind, style):

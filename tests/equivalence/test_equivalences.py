@@ -30,6 +30,8 @@ EXCUSED = {
     "cov_kwds": SETTING,
     "formula": SETTING,
     "mle_settings": SETTING,
+    "freq_weights": SETTING,
+    "cov_params_default": "is another name for cov_params()",
     "WelfareResults.tol": SETTING,
     "mle_retvals": "describes the search, whose steps may differ",
     "data": "holds names only",
