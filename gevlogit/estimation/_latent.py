@@ -39,6 +39,7 @@ class LatentLikelihood(Likelihood):
         own = None if curvature is None else curvature.within(tastes.class_entries[0])
         #: That of any one class, on its own vector.
         self.within = likelihood_of(tastes.within, nesting, n_labels, centres, own)
+        self.moves_nodes = self.within.moves_nodes
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentLikelihood:
         tastes = self.tastes.with_nodes(n_nodes, seed)

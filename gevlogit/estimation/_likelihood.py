@@ -69,6 +69,9 @@ class Likelihood:
     Variables with a coefficient per label enter less their ``centres``, which the constants absorb.
     """
 
+    #: Whether a chooser with several choices has nodes placed on their own posterior.
+    moves_nodes = False
+
     def __init__(
         self,
         tastes: Tastes,

@@ -154,7 +154,9 @@ class Problem:
     @property
     def noise(self) -> float:
         """A difference in the log-likelihood that may be due to where the nodes were placed."""
-        return _NOISE * self.mean_weight if self.tastes.is_simulated and self.has_repeats else 0.0
+        return (
+            _NOISE * self.mean_weight if self.likelihood.moves_nodes and self.has_repeats else 0.0
+        )
 
     def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
         """The search in the ``moving`` coordinates. A ``rough`` one stops near the maximum."""

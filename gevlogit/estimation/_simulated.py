@@ -40,8 +40,10 @@ from gevlogit.specification._tastes import Tastes
 
 #: Numbers in the rules that are kept from one pass to the next.
 _KEPT_CELLS = 2**24
-#: A rough likelihood has this share of the nodes, but at least so many.
-_ROUGH_SHARE, _FEWEST_NODES = 4, 16
+#: A rough likelihood has this share of the nodes.
+_ROUGH_SHARE = 4
+#: Fewer nodes than this cannot find their own paths, and are left on the population's law.
+_FEWEST_NODES = 32
 
 
 class SimulatedLikelihood(Likelihood):
@@ -57,6 +59,7 @@ class SimulatedLikelihood(Likelihood):
     ) -> None:
         super().__init__(tastes, nesting, n_labels, centres, curvature)
         self._kept = ArrayMemo(_KEPT_CELLS)
+        self.moves_nodes = tastes.places_nodes and tastes.n_nodes >= _FEWEST_NODES
         #: Whether the model is a logit that is linear in its coefficients.
         self.has_kernel = curvature is None and len(nesting.nests) == 1
 
@@ -141,7 +144,7 @@ class SimulatedEvaluation(Evaluation):
         bare = self._groups(block, False)
         groups = self._groups(block, True) if order and len(self.others) else bare
         for group, same in zip(groups, bare, strict=True):
-            placement = place(same, self.parameters) if tastes.places_nodes else None
+            placement = place(same, self.parameters) if self.likelihood.moves_nodes else None
             for some in runs_of(group.cells(order) * tastes.n_nodes):
                 part = group if len(some) == len(group.places) else group.take(some)
                 yield from self._tiles_of(part, placement and placement.take(some), order)

@@ -173,7 +173,11 @@ class ChoiceModel(Portable, LikelihoodModel):
         return found[:, 0] if isinstance(found, np.ndarray) else found[0]
 
     def score(self, params: ArrayLike) -> Floats:
-        """The exact gradient of `loglike`. A weight of exactly zero is treated as held there."""
+        """The exact gradient of `loglike`. A weight of exactly zero is treated as held there.
+
+        With random coefficients and several choices a chooser, this and the `hessian` are those of
+        the integral itself, and agree with differences of `loglike` to within its simulation error.
+        """
         return self._model.loglike(params, 1).gradient  # type: ignore[return-value]
 
     def score_obs(self, params: ArrayLike) -> Floats:

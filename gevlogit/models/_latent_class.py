@@ -61,7 +61,7 @@ class LatentClassLogit(ChoiceModel):
         Random coefficients within the classes, as for `MixedLogit`.
     correlated : bool or list of str
         As for `MixedLogit`.
-    draws : int
+    draws : int, optional
         As for `MixedLogit`.
     seed : int
         For the draws. That of the starts is an argument of ``fit``.

@@ -22,9 +22,10 @@ if TYPE_CHECKING:
 class MixedLogit(ChoiceModel):
     """The logit with random coefficients, fitted by simulated maximum likelihood.
 
-    A chooser's likelihood is ``(1/R) Σ_r Π_t P_t(β_r)``: the mean over R draws of the product over
-    their cases. Each random coefficient is ``mean + sd · z``, with z of mean 0 and variance 1, or
-    plus or minus the exponential of that.
+    A chooser's likelihood is ``∫ Π_t P_t(β) f(β) dβ``: the product over their cases, averaged over
+    the law of the coefficients. Each random coefficient is ``mean + sd · z``, with z of mean 0 and
+    variance 1, or plus or minus the exponential of that. The integral is taken on nodes that are
+    placed on each chooser's posterior.
 
     Parameters
     ----------
@@ -42,10 +43,12 @@ class MixedLogit(ChoiceModel):
         The random scale of a ``numeraire`` cannot be among them.
     panel : str or list of str, optional
         The column, or columns, of choosers who make several choices with the same coefficients.
-    draws : int
-        Scrambled Sobol' draws for each chooser. Powers of two are best balanced.
+    draws : int, optional
+        The nodes for each chooser. By default the fit takes as many as bring each estimate within
+        a tenth of a standard error of the exact one, each standard error within 5%, and the
+        log-likelihood within 0.3. If 65,536 would not do that, it has not converged.
     seed : int
-        Draws follow the choosers' sorted ids, so the order of the rows does not matter.
+        Nodes follow the choosers' sorted ids, so the order of the rows does not matter.
     nests : dict or str, optional
         Nests beneath the random coefficients, as for `NestedLogit`.
     sigma : {"free", "common"}

@@ -144,7 +144,8 @@ def test_derivatives_of_mixed_models(options, cells, along, monkeypatch):
     params = random_params(rng, model)
     whole = model.loglike(params)
     if cells:
-        monkeypatch.setattr("gevlogit.estimation._simulated.BLOCK_CELLS", cells * 5)
+        monkeypatch.setattr("gevlogit.estimation._simulated.TILE_CELLS", cells)
+        monkeypatch.setattr("gevlogit.estimation._conditional.TILE_CELLS", cells)
     assert_allclose(model.loglike(params), whole, rtol=1e-13)
     check_derivatives(model, params, along)
 

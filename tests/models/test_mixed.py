@@ -93,8 +93,11 @@ def test_willingness_to_pay_space_with_a_random_scale():
     fit = build("MixedLogit", table, "choice ~ x + price | 0", **options).fit()
     assert list(fit.params.index) == ["meanlog[x]", "sdlog[x]", "sdlog[price]", "sigma"]
     assert fit.wald_test((np.eye(4), [-0.3, 0.4, 0.5, 0.6])).pvalue > 0.01
-    assert_allclose(fit.cov_params(), np.linalg.inv(-fit.model.hessian(fit.params)), rtol=1e-5)
-    assert_same_fit(fit.model.fit(bounds={"x": (-5, 5)}), fit)
+    # Placed nodes give the integral's derivatives, whose small errors differ between coordinates.
+    hessian = fit.model.hessian(fit.params)
+    assert_allclose(fit.bse, np.sqrt(np.diag(np.linalg.inv(-hessian))), rtol=1e-3)
+    bounded = fit.model.fit(bounds={"x": (-5, 5)})
+    assert_allclose(bounded.params / fit.bse, fit.params / fit.bse, atol=0.01)
 
 
 def test_no_spread_is_the_model_without_mixing(table):
@@ -167,18 +170,19 @@ def test_simulated_choices_share_a_choosers_coefficients():
     assert build("MixedLogit", table, **options).fit().wald_test("x = 0.5, sd[x] = 2").pvalue > 0.01
 
 
-def test_memory_does_not_grow_with_the_draws(table, monkeypatch):
-    monkeypatch.setattr("gevlogit.estimation._simulated._KEPT_DRAWS", 2**12)
+def test_memory_grows_by_no_more_than_one_choosers_nodes(table, monkeypatch):
+    monkeypatch.setattr("gevlogit.estimation._simulated._KEPT_CELLS", 2**12)
     table = table[:400].assign(person=table["case"] // 40)
     peaks = []
     for draws in (2**12, 2**15):
         model = build("MixedLogit", table, "choice ~ x + price | 0", panel="person", draws=draws)
-        model.loglike([1, -1, 0.5])  # The one set of points that all choosers share.
+        model.loglike([1, -1, 0.5])  # The lattice, which all choosers share.
         tracemalloc.start()
         model.hessian([1, -1, 0.5])
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 1.2 * peaks[0]
+    # A few numbers for each further node, though a chooser has over a hundred rows.
+    assert peaks[1] - peaks[0] < 12 * 8 * (2**15 - 2**12)
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2])

@@ -36,8 +36,9 @@ def refit(peer, **options):
     fit = build(peer, **options).fit()
     params, bse = pd.Series(peer["params"]), pd.Series(peer["bse"])
     assert fit.converged
-    assert set(fit.params.index) == set(params.index)
-    return fit, params[fit.params.index], bse[fit.params.index]
+    assert len(fit.params) == len(params)
+    names = fit.params[params.index].index
+    return fit, params.set_axis(names)[fit.params.index], bse.set_axis(names)[fit.params.index]
 
 
 @pytest.mark.parametrize(
@@ -57,20 +58,10 @@ def test_closed_form_fit_matches_peer(name):
 
 
 @pytest.mark.parametrize("name", ["cracker_normal", "cracker_lognormal"])
-@pytest.mark.parametrize("most", [256, pytest.param(1000, marks=pytest.mark.slow)])
-def test_mixed_logit_matches_xlogit_within_simulation_error(name, most):
-    draws = min(most, PEERS[name]["model"]["options"]["draws"])
-    fit, params, bse = refit(PEERS[name], draws=draws)
-    # Four standard deviations of a difference in which xlogit's side is as noisy as ours.
-    width = 4 * np.sqrt(2)
-    allowed = width * fit.simulation_error()
-    assert abs(fit.llf - PEERS[name]["llf"]) < allowed["llf"]
-    assert np.all(abs(fit.params - params) < allowed[params.index])
-
-    # Errors move with the estimates as well as the draws, so compare them at xlogit's estimates.
-    def errors(model, at):
-        return np.sqrt(np.diag(np.linalg.inv(-model.hessian(at))))
-
-    np.testing.assert_allclose(fit.bse, errors(fit.model, fit.params), rtol=1e-6)
-    others = [errors(build(PEERS[name], draws=draws, seed=seed), params) for seed in range(1, 9)]
-    assert np.all(abs(errors(fit.model, params) - bse) < width * np.std(others, axis=0, ddof=1))
+def test_mixed_logit_matches_xlogit_within_its_simulation_error(name):
+    fit, params, bse = refit(PEERS[name], draws=None)
+    # The allowances are for xlogit's Halton draws, which are far noisier than our nodes.
+    assert abs(fit.llf - PEERS[name]["llf"]) < 0.5
+    assert np.all(abs(fit.params - params) < 0.15 * bse)
+    is_spread = fit.params.index.str.startswith("sd")
+    assert np.all(abs(fit.bse / bse - 1) < np.where(is_spread, 0.3, 0.1))
