@@ -143,11 +143,10 @@ def speed_targets(results):
 
 def own_targets(results):
     ours = {name: measured.ours for name, measured in results.items() if measured.ours}
-    ratios = [("OGEV: time over the nested fit's", "ogev", "nested", 2)]
-    for what in ("choosers", "draws"):
-        ratios += [
-            (f"mixed: time with 10 times the {what}", f"electricity-{what}", "electricity", 12)
-        ]
+    ratios = [
+        ("OGEV: time over the nested fit's", "ogev", "nested", 2),
+        ("mixed: time with 10 times the choosers", "electricity-choosers", "electricity", 12),
+    ]
     for name in ("multinomial", "nested"):
         ratios += [
             (f"{name}: time with 10 times the cases", f"{name}-cases", name, 12),

@@ -104,13 +104,17 @@ def stored(table):
         yield path
 
 
-def run(python, package, table, model, settings, *, limit, warm_rows=0, runs=1, budget=0):
+def run(
+    python, package, table, model, settings, *, limit, warm_rows=0, runs=1, budget=0, source=None
+):
     """Up to ``runs`` fits of the stored table, stopping before they pass ``budget`` seconds in all.
 
     The first ``warm_rows`` rows are fitted once beforehand. ``limit`` bounds each timed fit.
+    ``source`` is a folder that holds another release of gevlogit.
     """
     job = {"package": package, "table": str(table), "model": asdict(model), "settings": settings}
     job |= {"warm_rows": warm_rows, "runs": runs, "budget": budget}
+    path = os.pathsep.join(str(folder) for folder in (source, ROOT) if folder)
     with tempfile.TemporaryDirectory(prefix="gevlogit-bench-") as name:
         folder = Path(name)
         (folder / "job.json").write_text(json.dumps(job))
@@ -119,7 +123,7 @@ def run(python, package, table, model, settings, *, limit, warm_rows=0, runs=1, 
             process = subprocess.Popen(
                 [python, "-m", "benchmarks.worker"],
                 cwd=folder,
-                env={**os.environ, "PYTHONPATH": str(ROOT), "TMPDIR": name},
+                env={**os.environ, "PYTHONPATH": path, "TMPDIR": name},
                 stdout=log,
                 stderr=log,
             )

@@ -38,6 +38,15 @@ def simulated_choosers(cases, outcomes, variables):
     return pd.DataFrame(x, columns=names(variables)).assign(choice=chosen)
 
 
+def mixed_cross_section(cases, n_random):
+    """Four alternatives and five attributes, of which the first few have normal coefficients."""
+    rng, table = np.random.default_rng(1), simulated_long(None, cases, 4, 5, constants=False)
+    slopes = np.tile([1, -1, 0.5, 1, -1], (cases, 1))
+    slopes[:, :n_random] += 0.8 * rng.normal(size=(cases, n_random))
+    utility = (table[names(5)] * slopes[table["case"]]).sum(axis=1) + rng.gumbel(size=len(table))
+    return table.assign(choice=1 * (utility == utility.groupby(table["case"]).transform("max")))
+
+
 SUPPLIER = ["pf", "cl", "loc", "wk", "tod", "seas"]
 
 

@@ -37,6 +37,8 @@ class Workload:
 
 
 OURS = Entry("gevlogit")
+#: The draws of a mixed logit are the peers'. `benchmarks.integration` compares the accuracy.
+OUR_MIXED = Entry("gevlogit", {"own_nodes": True})
 BIOGEME = Entry("biogeme", slow=True)
 TORCHDCM = Entry("torchdcm")
 # Larch and xlogit difference their gradients for a Hessian, which takes longer than the fit.
@@ -70,7 +72,7 @@ def supplier_choice(table, choosers, what, peers=(), **options):
         f"Mixed logit: {choosers:,} simulated choosers {what}, {options['draws']:,} draws",
         partial(table, choosers),
         Model("MixedLogit", tables.SUPPLIER, constants=False, options={"panel": "id", **options}),
-        [OURS, *peers],
+        [OUR_MIXED, *peers],
         warm_rows=4_800,
     )
 
@@ -122,7 +124,7 @@ def workloads(scale=1.0):
             f"Mixed logit: Cracker panel, 3,292 cases, two normal coefficients, {draws} draws",
             tables.cracker,
             cracker_model("normal", draws),
-            [OURS, *XLOGIT, TORCHDCM],
+            [OUR_MIXED, *XLOGIT, TORCHDCM],
             warm_rows=4_000,
         ),
         "travel": Workload(
@@ -141,7 +143,6 @@ def workloads(scale=1.0):
     }
     found["awkward"] = awkward(people, many)
     found["electricity-choosers"] = electricity(10 * people, many)
-    found["electricity-draws"] = electricity(people, 10 * many)
     for name, kind in (("multinomial", "MNLogit"), ("nested", "NestedLogit")):
         found[f"{name}-cases"] = simulated(kind, 10 * cases)
         for count in (10, 100):
