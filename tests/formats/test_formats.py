@@ -11,8 +11,9 @@ from numpy.testing import assert_allclose
 
 from gevlogit._storage import SavedFields
 from gevlogit._storage._archive import FORMAT, KINDS
-from tests.formats import keys, write_corrected
+from tests.formats import keys, write_corrected, write_refused
 from tests.formats.write import FOLDER, answers
+from tests.support import recorded
 
 
 @pytest.mark.parametrize("number", range(1, FORMAT + 1))
@@ -26,6 +27,17 @@ def test_a_released_format_opens_whole(number):
         assert str(result if name == "profile" else result.summary())
     if number == FORMAT:
         assert {result._kind for result in results.values()} == set(KINDS)
+
+
+def test_results_open_whole_though_their_tables_are_now_refused():
+    results = pickle.loads((FOLDER / "format_2_refused.pickle").read_bytes())
+    expected = json.loads((FOLDER / "format_2_refused.json").read_text())
+    assert set(results) == set(expected)
+    for name, result in results.items():
+        with recorded():
+            got = write_refused.answers(name, result)
+            assert str(result.summary())
+        assert_allclose(got, expected[name], rtol=1e-7, atol=1e-10, err_msg=name)
 
 
 def test_wrong_numbers_of_format_1_are_corrected():
