@@ -122,6 +122,9 @@ LIKELIHOOD_ANSWERS = {
     "aic": lambda fit, _: fit.aic,
     "bic": lambda fit, _: fit.bic,
     "llf": lambda fit, _: fit.llf / fit._fit.maximum.mean_weight,
+    "maxima": lambda fit, _: (
+        fit.maxima.query("regular")["llf"].to_numpy() / fit._fit.maximum.mean_weight
+    ),
     "selection_params": first_stage,
     "selection_bse": first_stage_error,
 }
