@@ -100,6 +100,27 @@ class Block:
         absent = gone if self.absent is None else gone | self.absent[:, cases]
         return replace(self, **arrays, absent=absent, choices=choices, _memo=Memo())
 
+    def part(self, kept: Bools) -> Block:
+        """The cases that are marked, with their choices."""
+        choices, stays = self.choices, kept[self.choices.case]
+        count = None if choices.count is None else choices.count[stays]
+        made = Choices((np.cumsum(kept) - 1)[choices.case[stays]], choices.slot[stays], count)
+        none_gone = np.zeros((self.generic.shape[1], kept.sum()), dtype=bool)
+        return self.take(np.flatnonzero(kept), made, none_gone)
+
+    @staticmethod
+    def joined(blocks: list[Block], count: int) -> list[Block]:
+        """Those that `part` gave, put together ``count`` at a time where their slots are alike."""
+        alike: dict[Hashable, list[Block]] = {}
+        for block in blocks:
+            given = [getattr(block, name) is None for name in _BY_CASE]
+            alike.setdefault((block.slot_groups.tobytes(), *given), []).append(block)
+        return [
+            _joined(parts[first : first + count])
+            for parts in alike.values()
+            for first in range(0, len(parts), count)
+        ]
+
     def starts(self, cases: Ints) -> Ints:
         """Given the case of each choice or chooser, the places where an observation begins."""
         if not self.pooled:
@@ -124,6 +145,21 @@ class Block:
         """How many independent choosers each choice stands for."""
         repeats = self.choices.choosers
         return repeats if self.frequency is None else repeats * self.frequency[self.choices.case]
+
+
+def _joined(parts: list[Block]) -> Block:
+    names = [name for name in (*_BY_CASE, "absent") if getattr(parts[0], name) is not None]
+    arrays: dict[str, Any] = {
+        name: np.concatenate([getattr(part, name) for part in parts], -1) for name in names
+    }
+    firsts = np.cumsum([0, *(len(part.cases) for part in parts[:-1])])
+    made = [part.choices for part in parts]
+    choices = Choices(
+        np.concatenate([each.case + first for each, first in zip(made, firsts, strict=True)]),
+        np.concatenate([each.slot for each in made]),
+        None if made[0].count is None else np.concatenate([each.count for each in made]),
+    )
+    return replace(parts[0], **arrays, choices=choices, _memo=Memo())
 
 
 def _cut(n_cases: int, size: int, panel: Ints | None) -> list[Ints]:

@@ -1,54 +1,61 @@
-"""The search for the highest of a latent-class likelihood's many maxima."""
+"""Starts for latent classes: many at once by EM on a linear logit, and a few in the model."""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property, partial
+from dataclasses import astuple, replace
+from functools import cached_property
 
 import numpy as np
 
 from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats, Ints
-from gevlogit.estimation._class_starts import Ends
 from gevlogit.estimation._class_tables import ClassTables
 from gevlogit.estimation._class_totals import class_totals
-from gevlogit.estimation._maximise import Solution, maximise_plain
+from gevlogit.estimation._climb import climb
+from gevlogit.estimation._diagnosis import Diagnosis, diagnose
+from gevlogit.estimation._multistart import End, Starts, distinct, explore, settle
+from gevlogit.estimation._newton import Run
 from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._secant import Report
 from gevlogit.estimation._start import inside
+from gevlogit.estimation._trial import SUBSAMPLE_CASES, Trial, judged, same_maximum
 from gevlogit.specification._class_parameters import interchangeable
 from gevlogit.specification._latent_classes import LatentClasses
 
-#: Unasked, starts are added in rounds until few enough end at a maximum that no other has found.
-_ROUND, _MOST_STARTS, _ALONE, _OFTEN = 40, 200, 0.05, 4
+#: Unasked, starts are added so many at a time, up to the second number.
+_ROUND, _MOST_STARTS = 40, 200
 #: Where the linear logit is not the model itself, this many starts go on in the model.
-_FINISHED = 8
-#: Log-likelihoods this close, in observations, are those of one maximum.
+_IN_THE_MODEL = 8
+#: Small classes decide which maximum is highest, so a subsample has many cases for each parameter.
+_CASES_PER_PARAMETER = 500
+#: EM's log-likelihoods this close, in observations, are those of one maximum.
 _SAME = 1e-3
-#: Draws split a maximum into several this close. With few, one this much lower may be the highest.
-SIMULATED_SAME, _CLOSE = 0.5, 5.0
 #: Money that typically moves utility by less than this part of the scale has no effect.
 _IDLE = 0.02
 #: Coefficients that typically move utility by more than this have probably diverged.
 FAR = 12.0
 
-Maximum = tuple[float, int, Floats]
-
-
-def _distinct(ends: Ends, same: float) -> list[Ints]:
-    """The starts that ended at each maximum, the highest first."""
-    order = np.argsort(-ends.values, kind="stable")
-    order = order[ends.converged[order] | (np.arange(len(order)) == 0)]
-    return np.split(order, 1 + np.flatnonzero(-np.diff(ends.values[order]) > same))
-
 
 class ClassSearch:
-    def __init__(self, problem: Problem, seed: int, report: Callable[[float], None]) -> None:
+    """Until it is `_numbered`, an end of EM has as its point a table, and the classes' sizes."""
+
+    def __init__(self, problem: Problem, maxiter: int, seed: int, report: Report) -> None:
         assert isinstance(problem.tastes, LatentClasses)
-        self.problem, self.tastes, self.report = problem, problem.tastes, report
-        self.tables, self.rng = ClassTables(problem, self.tastes), np.random.default_rng(seed)
+        self.problem, self.tastes = problem, problem.tastes
+        self.maxiter, self.rng, self.report = maxiter, np.random.default_rng(seed), report
         self.groups = interchangeable(problem.parameters, self.tastes)
         self.same = _SAME * problem.mean_weight
+        #: Whether the linear logit's best maximum needs a negative scale, and the model is lower.
+        self._out_of_reach = False
+
+    @cached_property
+    def trial(self) -> Trial:
+        size = max(SUBSAMPLE_CASES, _CASES_PER_PARAMETER * len(self.problem.parameters.free))
+        return Trial(self.problem, size, self.maxiter, self.report)
+
+    @cached_property
+    def tables(self) -> ClassTables:
+        return ClassTables(self.trial.problem, self.tastes)
 
     @cached_property
     def _logit(self) -> Floats:
@@ -65,146 +72,116 @@ class ClassSearch:
             order[group] = group[np.lexsort([*np.round(ties, 5).T[::-1], -shares[group]])]
         return order
 
-    def _numbered(self, table: Floats, sizes: Floats) -> Floats:
-        full = self.tables.full(table)
-        return self.tastes.renumbered(full, self._order(full, sizes))
+    def _numbered(self, end: End) -> End:
+        """An end of EM in the model's own coordinates, with its classes in order."""
+        full = self.tables.full(end.point[:, :-1])
+        order = self._order(full, end.point[:, -1])
+        x = self.problem.coordinates.from_full(self.tastes.renumbered(full, order))
+        return replace(end, point=x)
 
-    def _screen(self, count: int | None, maxiter: int) -> Ends:
-        if self.tastes.n_classes == 1:
-            count = 1
-        ends = None
-        while ends is None or (count is None and not self._is_enough(ends)):
-            starts = self.tables.starts(self._logit, count or _ROUND, self.rng)
-            found = self.tables.linear.climb(starts, self.report, maxiter)
-            ends = found if ends is None else ends + found
-        return ends
+    def _by_em(self, count: int) -> list[End]:
+        starts = self.tables.starts(self._logit, count, self.rng)
+        ends = self.tables.linear.climb(starts, self.report, self.maxiter)
+        return [
+            End(value, np.column_stack([table, sizes]), done, flat=self.tables.reach(table) > FAR)
+            for table, value, sizes, done in zip(*astuple(ends), strict=True)
+        ]
 
-    def _is_enough(self, ends: Ends) -> bool:
-        """The share of starts that ended alone estimates the chance of a new maximum."""
-        counts, n = [len(own) for own in _distinct(ends, self.same)], len(ends.values)
-        best = ends.tables[ends.values.argmax()]
-        # A best end that diverges is often one of many, with a finite maximum above them all.
-        settled = counts[0] >= _OFTEN and self.tables.reach(best) < FAR
-        return n >= _MOST_STARTS or (settled and counts.count(1) <= _ALONE * n)
+    def _explored(self, count: int | None) -> list[End]:
+        """The distinct ends of EM, from so many starts or else from as many as it takes."""
+        count = 1 if self.tastes.n_classes == 1 else count
+        return explore(
+            Starts(self._by_em, count or _ROUND, count or _MOST_STARTS, self.same, _ROUND)
+        )
 
     def best_start(self) -> Floats:
-        ends = self._screen(_ROUND, 50)
-        best = ends.values.argmax()
-        return self._numbered(ends.tables[best], ends.sizes[best])
+        """The full vector at the highest end of one round."""
+        return self.problem.coordinates.to_full(self._numbered(self._explored(_ROUND)[0]).point)
 
-    def _finished(self, full: Floats, maxiter: int) -> Solution:
-        """The maximum from a start, with its classes in order."""
-        finish = partial(maximise_plain, self.problem, maxiter=maxiter, restarts=0, seed=0)
-        solution = finish(full, report=self.report)
-        full = self.problem.coordinates.to_full(solution.run.x)
-        if not maxiter or len(self.groups) == self.tastes.n_classes:
-            return solution
+    def _inside(self, full: Floats) -> Floats:
+        return inside(self.problem, self.problem.coordinates.from_full(full))
+
+    def _in_order(self, run: Run) -> Run:
+        """The same maximum, with its classes in order."""
+        if not self.maxiter or len(self.groups) == self.tastes.n_classes:
+            return run
+        full = self.problem.coordinates.to_full(run.x)
         order = self._order(full, class_totals(self.problem, full).by_chooser.sizes)
         if (np.diff(order) == 1).all():
-            return solution
+            return run
         # A search that was cut short is only renumbered.
-        steps = maxiter * solution.run.converged
-        again = finish(self.tastes.renumbered(full, order), maxiter=steps, report=self.report)
-        again.run.iterations += solution.run.iterations
-        return again
+        steps = self.maxiter if run.converged else 0
+        x = self._inside(self.tastes.renumbered(full, order))
+        again = climb(self.problem, x, steps, self.report)
+        return replace(again, iterations=run.iterations + again.iterations)
 
-    def run(self, start: Floats | None, maxiter: int, restarts: int | None) -> Solution:
-        """``start`` is a full vector, from which alone the search runs unless told to restart."""
-        finish = partial(self._finished, maxiter=maxiter)
-        finished = [] if start is None else [(finish(start), 1)]
-        if finished and not restarts:
-            return finished[0][0]
-        ends = self._screen(None if restarts is None else restarts + (start is None), maxiter)
-        distinct = _distinct(ends, self.same)
-        starts = [self._numbered(ends.tables[own[0]], ends.sizes[own[0]]) for own in distinct]
-        values = ends.values[[own[0] for own in distinct]]
-        n_starts = len(finished) + len(ends.values)
+    def _finish(self, x: Floats) -> End:
+        run = climb(self.problem, inside(self.problem, x), self.maxiter, self.report)
+        if run.sums.hessian is not None:
+            run = self._in_order(run)
+        return judged(self.problem, run, diagnose(self.problem, run))
 
-        first = finish(starts[0]) if self._may_be_linear() or not maxiter else None
-        if first is not None and (not maxiter or first.run.sums.value >= values[0] - self.same):
-            lower = list(zip(values, map(len, distinct), starts, strict=True))[1:]
-            best = self._best([*finished, (first, len(distinct[0]))], lower, n_starts)
-        else:
-            count = _FINISHED if restarts is None else max(min(n_starts, 4), restarts // 5)
-            starts = self._topped_up(starts[:count], ends.tables[distinct[0][0]], count)
-            n_finished = len(finished) + len(starts)
-            finished += [(finish(full), times) for full, times in self._scouted(starts, maxiter)]
-            best = self._best(finished, [], n_finished)
-        if maxiter and self.tastes.scale_name:
-            wrong_sign = bool((self.tables.rates(ends.tables[distinct[0][0]]) <= 0).any())
-            self._check_signs(best, wrong_sign and values[0] > best.run.sums.value + self.same)
-        return best
+    def run(self, start: Floats | None, restarts: int | None) -> tuple[list[End], int]:
+        """The ends of the searches, and their number.
 
-    def _may_be_linear(self) -> bool:
-        """Whether the linear logit is the model itself, but perhaps for bounds and units."""
+        ``start`` is a full vector, from which alone the search runs unless told to restart.
+        """
+        given = [] if start is None else [self._finish(self._inside(start))]
+        if given and not restarts:
+            return given, 1
+        trial = self.trial
+        of_em = self._explored(None if restarts is None else restarts + 1 - len(given))
+        tried, best_table = list(map(self._numbered, of_em)), of_em[0].point[:, :-1]
+        n_starts = len(given) + sum(end.searches for end in tried)
+        reach = 0.0 if trial.exact else trial.reach
+        if self.maxiter and not self._is_the_model(tried[0]):
+            count = _IN_THE_MODEL if restarts is None else max(min(n_starts, 4), restarts // 5)
+            starts = self._topped_up([end.point for end in tried[:count]], best_table, count)
+            tried = [trial.climb(inside(self.problem, x)) for x in starts]
+            n_starts, reach = len(given) + len(starts), trial.reach
+            is_lower = max(end.value for end in tried) < of_em[0].value - self.same
+            self._out_of_reach = is_lower and bool((self.tables.rates(best_table) <= 0).any())
+        same = max(self.same, same_maximum(self.problem))
+        tried = distinct([*map(trial.counterpart, given), *tried], same)
+        return settle(tried, lambda end: self._finish(end.point), reach, trial.exact), n_starts
+
+    def _is_the_model(self, best: End) -> bool:
+        """Whether the linear logit is the model itself, with no bound or unit against its best."""
         parameters = self.problem.parameters
         curved = parameters.are("nonlinear")[parameters.varying].any()
-        return not (curved or self.tastes.is_simulated or self.tastes.n_shocks > 1)
+        if curved or self.tastes.is_simulated or self.tastes.n_shocks > 1:
+            return False
+        value = self.trial.problem.objective(inside(self.problem, best.point), 0).value
+        return bool(value >= best.value - self.same)
 
     def _topped_up(self, starts: list[Floats], best: Floats, count: int) -> list[Floats]:
-        """With others that the linear logit has no reason to favour."""
+        """The starts, with others that the linear logit, whose table is ``best``, may overlook."""
         if self.tastes.n_classes == 1:
             return starts
         # It may not see what tells the classes apart.
         turns = range(1, len(best) if len(self.groups) > 1 else 1)
         tables = [np.roll(best, turn, axis=0) for turn in turns]
         spare = self.tables.starts(self._logit, max(count - len(starts) - len(tables), 0), self.rng)
-        return starts + [self.tables.full(t) for t in [*tables, *map(self.tables.tables_at, spare)]]
+        tables += map(self.tables.tables_at, spare)
+        return starts + [self._inside(self.tables.full(table)) for table in tables]
 
-    def _scouted(self, starts: list[Floats], maxiter: int) -> list[tuple[Floats, int]]:
-        """The starts worth finishing, and how many each stands for, judged on fewer draws."""
-        cheaper = self.problem.likelihood.cheaper()
-        if cheaper is None or len(starts) == 1:
-            return [(full, 1) for full in starts]
-        pilot = replace(self.problem, likelihood=cheaper)
-        coordinates, everything = pilot.coordinates, np.ones(len(pilot.parameters.free), dtype=bool)
-        search = pilot.search(everything, self.report, rough=True)
-        runs = [
-            search.run(inside(pilot, coordinates.from_full(f)), min(maxiter, 40)) for f in starts
-        ]
-        runs.sort(key=lambda run: -run.sums.value)
-        gaps = np.array([runs[0].sums.value - run.sums.value for run in runs]) / pilot.mean_weight
-        groups = np.split(np.arange(len(runs)), 1 + np.flatnonzero(np.diff(gaps) > SIMULATED_SAME))
-        near = [own for own in groups[:2] if gaps[own[0]] < _CLOSE]
-        return [(coordinates.to_full(runs[own[0]].x), len(own)) for own in near]
-
-    def _best(
-        self, finished: list[tuple[Solution, int]], lower: list[Maximum], count: int
-    ) -> Solution:
-        """The highest, with the list of all the maxima that ``count`` starts found."""
-        to_full = self.problem.coordinates.to_full
-        best = max(
-            (own for own, _ in finished),
-            key=lambda own: own.run.sums.value + 1e-3 * self.same * own.run.converged,
-        )
-        found = lower + [
-            (own.run.sums.value, times, to_full(own.run.x))
-            for own, times in finished
-            if own is best or own.run.converged
-        ]
-        maxima = [(best.run.sums.value, 0, to_full(best.run.x))]
-        for value, times, full in sorted(found, key=lambda own: -own[0]):
-            if maxima[-1][0] - value <= self.same:
-                maxima[-1] = (maxima[-1][0], maxima[-1][1] + times, maxima[-1][2])
-            else:
-                maxima.append((value, times, full))
-        return replace(best, maxima=maxima, restarts=count - 1)
-
-    def _check_signs(self, best: Solution, out_of_reach: bool) -> None:
+    def check_signs(self, best: Run, diagnosis: Diagnosis) -> None:
         """Refuse money as the unit, if some class of the best fit does not mind paying.
 
-        Its scale then runs to a limit, or else the linear logit's maximum is ``out_of_reach``.
+        Its scale then runs to a limit, or else the linear logit's maximum is out of reach.
         """
         parameters, tastes = self.problem.parameters, self.tastes
-        limited = [k.parameter for k in best.diagnosis.binding if k.kind in ("floor", "ceiling")]
-        full = self.problem.coordinates.to_full(best.run.x)
+        if not (self.maxiter and tastes.scale_name):
+            return
+        limited = [k.parameter for k in diagnosis.binding if k.kind in ("floor", "ceiling")]
+        full = self.problem.coordinates.to_full(best.x)
         mildest = int(full[tastes.scale_entries].argmax())
         # A scale can also reach a limit because its class's choices are certain.
         given = (
             parameters.affine[0][self.tables.entries[mildest]] / full[tastes.scale_entries[mildest]]
         )
         is_idle = given @ self.tables.covariance @ given < _IDLE**2
-        if not (out_of_reach or (is_idle and np.isin(limited, tastes.scale_entries).any())):
+        if not (self._out_of_reach or (is_idle and np.isin(limited, tastes.scale_entries).any())):
             return
         names = tastes.plain_names(parameters.names)
         terms = [

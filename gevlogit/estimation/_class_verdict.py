@@ -1,4 +1,4 @@
-"""What a user must be told about how a latent-class fit ended."""
+"""The faults that only latent classes have, for the verdict on a fit."""
 
 from __future__ import annotations
 
@@ -8,22 +8,19 @@ from itertools import combinations
 import numpy as np
 
 from gevlogit._errors import first_few
-from gevlogit._findings import Finding, Note
+from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
-from gevlogit.estimation._class_search import FAR, SIMULATED_SAME
+from gevlogit.estimation._class_search import FAR
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._diagnosis import Diagnosis
 from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._verdict import plain_verdict
 from gevlogit.specification._latent_classes import LatentClasses
 
 #: A class is empty below this many choosers.
 _EMPTY = 0.02
 #: Two classes coincide if their utilities typically differ by less than this part of the scale.
 _ALIKE = 0.01
-#: A highest maximum that fewer starts reached may well not be the highest there is.
-_RARE = 3
 #: A typical change in a variable of membership that moves the log odds this far decides the class.
 _STEEP = 8.0
 _SCALES = (
@@ -33,7 +30,7 @@ _SCALES = (
 )
 
 
-class ClassVerdict:
+class ClassFaults:
     def __init__(
         self, problem: Problem, solution: Solution, full: Floats, totals: ClassTotals
     ) -> None:
@@ -137,23 +134,6 @@ class ClassVerdict:
         )
         return [Finding("degenerate classes", text)]
 
-    def _search(self) -> list[Note]:
-        maxima, n_starts = self.solution.maxima, self.solution.restarts + 1
-        if self.tastes.n_classes == 1:
-            return []
-        if n_starts == 1:
-            return ["The search had one start, so there may be a higher maximum."]
-        same = SIMULATED_SAME * self.problem.mean_weight * self.tastes.is_simulated
-        others = [value for value, _, _ in maxima if value < maxima[0][0] - same]
-        reached = sum(times for _, times, _ in maxima[: len(maxima) - len(others)])
-        text = f"{reached} of {n_starts} starts reached this maximum."
-        if others:
-            text += f" The next highest is {others[0]:.3f}; results.maxima lists them all."
-        if reached >= min(_RARE, n_starts / 5):
-            return [text]
-        text += " A higher one may have been missed: raise restarts=, or use fewer classes."
-        return [Finding("several maxima", text)]
-
     def _diagnosis(self) -> Diagnosis:
         """The search's, less what an empty class or two alike explain.
 
@@ -179,8 +159,8 @@ class ClassVerdict:
         vanishing = np.isin(parameters.free, parameters.log_means) & (self.solution.run.x < 0)
         return named & ~vanishing
 
-    def findings(self, never_chosen: list[object]) -> list[Note]:
-        """Those of any fit, but with each fault of the classes under its own name."""
+    def findings(self, never_chosen: list[object]) -> tuple[list[Finding], Solution]:
+        """Each fault of the classes under its own name, and the solution less what they explain."""
         parameters, diagnosis = self.problem.parameters, self._diagnosis()
         named = diagnosis.diverging & self._named_here(never_chosen)
         scales = set(self.tastes.scale_entries.tolist()) - {self.tastes.overall}
@@ -193,5 +173,6 @@ class ClassVerdict:
         binding = [k for k in diagnosis.binding if k not in limited]
         rest = replace(diagnosis, binding=binding, diverging=diagnosis.diverging & ~named)
         run = replace(self.solution.run, converged=self.solution.run.converged or bool(own))
-        plain = plain_verdict(parameters, Solution(run, rest, [], 0), self.full, never_chosen)
-        return [*own, *plain, *self._steep(diagnosis.diverging), *self._search()]
+        return [*own, *self._steep(diagnosis.diverging)], replace(
+            self.solution, run=run, diagnosis=rest
+        )

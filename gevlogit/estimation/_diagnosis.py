@@ -12,11 +12,16 @@ from gevlogit._types import Bools, Floats
 from gevlogit.estimation._newton import Run, unit_rows, whitener
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._vanishing import ScalePaths
-from gevlogit.specification._parameters import Limit
+from gevlogit.specification._nesting import ZERO_WEIGHT
+from gevlogit.specification._parameters import Limit, Parameters
 
 _FLAT = 1e-8
 #: A weight below the first is held in the covariance; below the second it has no error of its own.
 _ON_EDGE, _NEAR_EDGE = 1e-10, 1e-4
+#: Below this part of its parent's, a nest's scale is so small that a few cases decide its maxima.
+COLLAPSED = 0.01
+#: A search whose scale and weight have fallen below these seldom turns back.
+_RIDGE_SCALE, _RIDGE_WEIGHT = 0.15, 1e-5
 
 
 @dataclass
@@ -30,10 +35,38 @@ class Diagnosis:
     #: Directions in x that are free and curved, scaled so that the information along them is I.
     frame: Floats
 
-    @property
-    def is_bad(self) -> bool:
-        """Whether a search from elsewhere might well end higher."""
-        return bool(self.flat.any()) or any(k.kind in ("floor", "ceiling") for k in self.binding)
+
+def _scale_ratios(parameters: Parameters, full: Floats) -> Floats:
+    """Each nest's scale over its parent's, unless both are fixed."""
+    pairs = [pair for pair in parameters.scale_pairs if not parameters.fixed.keys() >= {*pair}]
+    return np.array([full[child] / full[parent] for child, parent in pairs])
+
+
+def _has_faint_weight(parameters: Parameters, full: Floats, least: float) -> bool:
+    """Whether an estimated weight is below ``least``, without being 0."""
+    return any(
+        ZERO_WEIGHT < full[k] < least
+        for simplex in parameters.simplexes
+        for k in simplex
+        if k not in parameters.fixed
+    )
+
+
+def is_collapsed(parameters: Parameters, full: Floats) -> bool:
+    """Whether a nest's scale is next to nothing beside its parent's, or the reverse.
+
+    A weight enters as its power by a scale. One that is next to 0 and cannot be dropped is on a
+    ridge, along which the two run to 0 together.
+    """
+    extreme = np.abs(np.log(_scale_ratios(parameters, full))) > -np.log(COLLAPSED)
+    return bool(extreme.any()) or _has_faint_weight(parameters, full, _ON_EDGE)
+
+
+def is_collapsing(parameters: Parameters, full: Floats) -> bool:
+    """Whether it `is_collapsed`, or is well along that ridge, which takes many steps to follow."""
+    small = (_scale_ratios(parameters, full) < _RIDGE_SCALE).any()
+    on_ridge = small and _has_faint_weight(parameters, full, _RIDGE_WEIGHT)
+    return bool(on_ridge) or is_collapsed(parameters, full)
 
 
 def _face(frame: Floats, rows: Floats) -> Floats:
@@ -94,8 +127,13 @@ def _vanishing_scales(problem: Problem, run: Run, tight: Floats) -> tuple[Floats
 
 
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
+    """What holds at the end of a run. One that began where there is no likelihood is refused."""
     coordinates, region, x = problem.coordinates, problem.region, run.x
-    assert run.sums.hessian is not None
+    if run.sums.hessian is None:
+        raise ValueError(
+            "The log-likelihood is not finite at the starting values. Leave start_params out, and "
+            "check the sizes of fixed= and offset=."
+        )
     information, metric = -run.sums.hessian, problem.metric(x)
     everything = np.ones(len(x), dtype=bool)
     tight = region.slack(x) <= _ON_EDGE * region.edges

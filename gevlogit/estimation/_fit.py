@@ -15,6 +15,7 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._class_totals import ClassTotals
 from gevlogit.estimation._covariance import SANDWICHES
 from gevlogit.estimation._model import Model
+from gevlogit.estimation._multistart import LocalMaximum
 from gevlogit.estimation._null import null_loglike, null_parameters
 from gevlogit.estimation._problem import Problem
 from gevlogit.specification._log_names import parameter_index
@@ -51,7 +52,7 @@ class Fit:
     settings: dict[str, Any]
     bounds: dict[int, tuple[float, float]]
     rum: bool
-    maxima: list[tuple[float, int, Floats]]
+    maxima: list[LocalMaximum]
     notes: list[Note]
     #: Those of the notes that the answers built on the fit repeat.
     cautions: list[Note] = field(default_factory=list)

@@ -1,4 +1,4 @@
-"""The whole search: a start, a pilot on part of the data, Newton's steps, and restarts."""
+"""A model's whole search: the first start, and then more wherever there may be several maxima."""
 
 from __future__ import annotations
 
@@ -8,8 +8,10 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.data._source import LocalSource
+from gevlogit.estimation._class_search import ClassSearch
 from gevlogit.estimation._climb import climb
 from gevlogit.estimation._diagnosis import Diagnosis, diagnose
+from gevlogit.estimation._multistart import End, LocalMaximum, Starts, explore, ranked, settle
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._secant import Report, secant_steps
@@ -17,23 +19,34 @@ from gevlogit.estimation._start import (
     check_unit,
     inside,
     logit_origin,
-    scattered,
+    n_inside_terms,
+    random_start,
     solve_logit,
-    with_scattered_coefficients,
 )
+from gevlogit.estimation._trial import SUBSAMPLE_CASES, Trial, judged, same_maximum
 
 #: statsmodels' names for optimisers are taken, so that its programs run. All mean Newton's steps.
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
-AUTOMATIC_RESTARTS = 8
 _SECANT_STEPS = 12
+#: The fewest and the most starts. With free weights the best maximum often has a small basin.
+_WITH_WEIGHTS = 16, 60
+#: With overlapping nests whose weights are given, or with parameters inside terms.
+_RUGGED = 8, 30
+_OTHERWISE = 4, 20
+#: A sample of this many subsamples is large. It gets fewer starts, as a simulated likelihood does.
+_LARGE = 25
+#: A subsample has at least so many cases for each parameter.
+_CASES_PER_PARAMETER = 100
+#: A ``maxiter`` below this is the caller's wish to stop.
+_FEW_STEPS = 50
 
 
 @dataclass
 class Solution:
     run: Run
     diagnosis: Diagnosis
-    #: The searches' distinct ends, best first: (log-likelihood, times found, full vector).
-    maxima: list[tuple[float, int, Floats]]
+    #: The one reported, and then the others from the highest down, each with its full vector.
+    maxima: list[LocalMaximum]
     restarts: int
 
 
@@ -82,11 +95,83 @@ def _is_clear(problem: Problem, run: Run) -> bool:
 
 def usual_start(problem: Problem, seed: int) -> Floats:
     """The full vector that supplies the values which ``start_params`` leaves out."""
-    from gevlogit.estimation._class_search import ClassSearch
-
     if problem.tastes.has_classes:
-        return ClassSearch(problem, seed, lambda _: None).best_start()
+        return ClassSearch(problem, 50, seed, lambda _: None).best_start()
     return solve_logit(problem, 50, lambda _: None)
+
+
+def _first_run(problem: Problem, start: Floats | None, maxiter: int, report: Report) -> Run:
+    """The search from a full vector, or else from the logit's solution."""
+    if start is None:
+        x, taken = _piloted_start(problem, maxiter, report)
+    else:
+        x, taken = problem.coordinates.from_full(start), 0
+    run = climb(problem, inside(problem, x), maxiter - taken, report)
+    run.iterations += taken
+    return run
+
+
+def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: int) -> bool:
+    """Whether a likelihood that is not concave gets them unasked."""
+    if not maxiter or (not first.converged and maxiter < _FEW_STEPS):
+        return False
+    likelihood, tastes = problem.likelihood, problem.tastes
+    # Mixing a linear logit over a symmetric law leaves one maximum, in every sample that was tried.
+    one_maximum = (
+        tastes.is_random
+        and not (tastes.log_means or len(likelihood.nesting.nests) > 1)
+        and likelihood.curvature is None
+    )
+    return not first.regular or not (is_given or one_maximum)
+
+
+def _how_many(trial: Trial) -> tuple[int, int]:
+    """The fewest and the most starts that a model gets unasked."""
+    problem = trial.whole
+    if problem.coordinates.wanted[problem.parameters.are("weight")].any():
+        least, most = _WITH_WEIGHTS
+    elif problem.likelihood.nesting.overlaps or n_inside_terms(problem):
+        least, most = _RUGGED
+    else:
+        least, most = _OTHERWISE
+    if problem.tastes.is_simulated or problem.tally.n_cases > _LARGE * trial.problem.tally.n_cases:
+        least = max(least // 2, _OTHERWISE[0])
+        most = 2 * least
+    return least, most
+
+
+def _from_random_starts(
+    problem: Problem, first: End, maxiter: int, restarts: int | None, seed: int, report: Report
+) -> tuple[list[End], int]:
+    """The ends of the first search and of others about the logit's solution; and their number."""
+    size = max(SUBSAMPLE_CASES, _CASES_PER_PARAMETER * len(problem.parameters.free))
+    trial = Trial(problem, size, maxiter, report)
+    rng, centre = np.random.default_rng(seed), solve_logit(trial.problem, maxiter, report)
+
+    def climb_from_new(count: int) -> list[End]:
+        return [trial.climb(random_start(trial.problem, centre, rng)) for _ in range(count)]
+
+    def finish(end: End) -> End:
+        run = climb(problem, end.point, maxiter, report)
+        return judged(problem, run, diagnose(problem, run))
+
+    least, most = _how_many(trial) if restarts is None else (restarts + 1, restarts + 1)
+    starts = Starts(climb_from_new, least, most, same_maximum(problem))
+    tried = explore(starts, [trial.counterpart(first)])
+    return settle(tried, finish, trial.reach, trial.exact), sum(end.searches for end in tried)
+
+
+def _solution(problem: Problem, ends: list[End], n_starts: int) -> Solution:
+    """The best of the ends, with the list of them all."""
+    best, *others = ranked(ends, same_maximum(problem), problem.tally.mean_sample_weight)
+    assert best.run is not None
+    check_unit(problem, best.point)
+    coordinates = problem.coordinates
+    if coordinates.divided:
+        # Where the numeraire has the wrong sign, the overall scale is negative: that is no maximum.
+        others = [end for end in others if end.point[coordinates.rate] > 0]
+    maxima = [end.as_maximum(coordinates.to_full) for end in (best, *others)]
+    return Solution(best.run, diagnose(problem, best.run), maxima, n_starts - 1)
 
 
 def maximise(
@@ -97,76 +182,28 @@ def maximise(
     seed: int,
     report: Report,
 ) -> Solution:
-    from gevlogit.estimation._class_search import ClassSearch
+    """The highest regular maximum, from a full vector ``start`` and ``restarts`` other starts.
 
+    With ``restarts=None`` there are as many as the model needs. A start that is given is then the
+    only one, unless it ends badly.
+    """
     if problem.tastes.has_classes:
-        return ClassSearch(problem, seed, report).run(start, maxiter, restarts)
-    return maximise_plain(problem, start, maxiter, restarts, seed, report)
-
-
-def maximise_plain(
-    problem: Problem,
-    start: Floats | None,
-    maxiter: int,
-    restarts: int | None,
-    seed: int,
-    report: Report,
-) -> Solution:
-    """``start`` is a full vector. ``restarts=None`` restarts only after a bad first end."""
-    coordinates = problem.coordinates
-    x, taken = (
-        _piloted_start(problem, maxiter, report)
-        if start is None
-        else (coordinates.from_full(start), 0)
-    )
-    x = inside(problem, x)
-    budget = maxiter - taken
-    first = climb(problem, x, budget, report)
-    first.iterations += taken
-    if first.sums.hessian is None:
-        raise ValueError(
-            "The log-likelihood is not finite at the starting values. Leave start_params out, and "
-            "check the sizes of fixed= and offset=."
-        )
-    diagnosis = diagnose(problem, first)
+        classes = ClassSearch(problem, maxiter, seed, report)
+        solution = _solution(problem, *classes.run(start, restarts))
+        classes.check_signs(solution.run, solution.diagnosis)
+        return solution
+    run = _first_run(problem, start, maxiter, report)
+    diagnosis = diagnose(problem, run)
+    first = judged(problem, run, diagnosis)
     if restarts is None:
-        on_edge = any(problem.parameters.kinds[k.parameter] == "weight" for k in diagnosis.binding)
-        bad = diagnosis.is_bad or on_edge or not first.converged
-        # A small maxiter is the caller's wish to stop, and separation has no maximum to find.
-        worth = (first.converged or budget >= 50) and not diagnosis.diverging.any()
-        restarts = AUTOMATIC_RESTARTS if bad and worth and budget else 0
-    if problem.is_concave:
-        restarts = 0
-
-    runs = [first]
-    if restarts:
-        rng, centre = np.random.default_rng(seed), solve_logit(problem, maxiter, report)
-        for _ in range(restarts):
-            x = inside(problem, coordinates.from_full(scattered(problem, centre, rng)))
-            if problem.is_linear:
-                x = with_scattered_coefficients(problem, x, rng)
-            elif coordinates.linear.any():
-                x = problem.search(coordinates.linear, report, rough=True).run(x, 10).x
-            runs.append(climb(problem, x, maxiter, report))
-    same = 1e-6 * problem.mean_weight
-    best = first
-    for run in runs[1:]:
-        margin = -same if run.converged and not best.converged else same
-        if run.sums.value > best.sums.value + margin:
-            best = run
-    check_unit(problem, best.x)
-
-    maxima = [(best.sums.value, 1, coordinates.to_full(best.x))]
-    for run in sorted(runs, key=lambda run: -run.sums.value):
-        if (
-            run is not best
-            and run.converged
-            and not (coordinates.divided and run.x[coordinates.rate] <= 0)
-        ):
-            value, count, full = maxima[-1]
-            if value - run.sums.value <= 100 * same:
-                maxima[-1] = (value, count + 1, full)
-            else:
-                maxima.append((run.sums.value, 1, coordinates.to_full(run.x)))
-    diagnosis = diagnosis if best is first else diagnose(problem, best)
-    return Solution(best, diagnosis, maxima, restarts)
+        # In a linear utility, separation is the same from every start.
+        separated = diagnosis.diverging.any() and problem.likelihood.curvature is None
+        more = not separated and _needs_more_starts(problem, first, start is not None, maxiter)
+    else:
+        more = restarts > 0
+    if more and not problem.is_concave:
+        return _solution(
+            problem, *_from_random_starts(problem, first, maxiter, restarts, seed, report)
+        )
+    check_unit(problem, run.x)
+    return Solution(run, diagnosis, [first.as_maximum(problem.coordinates.to_full)], 0)

@@ -17,6 +17,19 @@ from gevlogit.specification._unit import unit_setters
 _MARGINS = (0.2, 0.05, 0.01, 1e-3, 0.0)
 #: An eigenvalue of the design's correlations below this is zero.
 COLLINEAR = 1e-11
+#: The range of a random start's scales, as multiples of the overall scale.
+_LEAST_SCALE, _GREATEST_SCALE = 0.08, 2.5
+#: Maxima often lie near an edge of the simplex, so random weights favour the edges.
+_EVENNESS = 0.4
+#: But they keep off them, since a search is slow to leave one.
+_LEAST_SHARE = 1e-3
+#: The range of a move in a parameter inside a term, as multiples of its size. That is measured at
+#: the user's start, and says little of where a threshold or a peak may lie.
+_REACHES = 1.0, 6.0
+#: Most such moves lead nowhere, and slowly, so a start is the best of this many.
+_CANDIDATES = 6
+#: The steps in which the coefficients adapt to a random start, before the rest may move.
+_SUITING_STEPS = 2
 
 
 def logit_problem(problem: Problem) -> Problem:
@@ -179,32 +192,77 @@ def allowed(problem: Problem, full: Floats) -> Floats:
     return coordinates.to_full(near[0]) if near else full
 
 
-def scattered(
-    problem: Problem, start: Floats, rng: np.random.Generator, reach: float = 1.0
-) -> Floats:
-    """A random start: scales from a tenth to twice the overall one, weights anywhere.
+def _log_uniform(rng: np.random.Generator, ends: tuple[float, float], size: int) -> Floats:
+    return np.exp(rng.uniform(np.log(ends[0]), np.log(ends[1]), size))
 
-    Nonlinear parameters move by about ``reach`` times their size.
+
+def scattered(
+    problem: Problem,
+    start: Floats,
+    rng: np.random.Generator,
+    reach: float | Floats = 1.0,
+    scales: tuple[float, float] = (0.1, 2.0),
+    evenness: float = 1.0,
+) -> Floats:
+    """A random full vector, with its nests' scales between two multiples of the overall one.
+
+    Weights follow Dirichlet's law with the parameter ``evenness``. Nonlinear parameters move by
+    about ``reach`` times their size.
     """
     parameters, full = problem.parameters, start.copy()
     nests = parameters.are("scale") & (np.arange(len(full)) != parameters.overall)
-    full[nests] = full[parameters.overall] * np.exp(
-        rng.uniform(np.log(0.1), np.log(2), nests.sum())
-    )
+    full[nests] = full[parameters.overall] * _log_uniform(rng, scales, int(nests.sum()))
     spreads = parameters.are("spread")
     full[spreads] *= np.exp(rng.uniform(-1, 2, spreads.sum()))
     for simplex in parameters.simplexes:
         loose = [k for k in simplex if k not in parameters.fixed]
         if loose:
-            full[loose] = full[loose].sum() * rng.dirichlet(np.ones(len(loose)))
+            shares = np.maximum(rng.dirichlet(np.full(len(loose), evenness)), _LEAST_SHARE)
+            full[loose] = full[loose].sum() * shares / shares.sum()
     curved = list(parameters.starts)
     full[curved] += reach * problem.sizes[curved] * rng.normal(size=len(curved))
     return allowed(problem, full)
 
 
-def with_scattered_coefficients(problem: Problem, x: Floats, rng: np.random.Generator) -> Floats:
-    """A random start where only coefficients can move. Utility changes by about half its scale."""
-    moving = problem.parameters.are("coefficient")[problem.parameters.free]
-    frame = whitener(problem.metric(x), moving)
-    size = frame.shape[1]
-    return inside(problem, x + frame @ (rng.normal(size=size) / (2 * np.sqrt(size))))
+def n_inside_terms(problem: Problem) -> int:
+    """The number of parameters inside terms. They come before those of a case's scale."""
+    curvature = problem.likelihood.curvature
+    return 0 if curvature is None else len(curvature.names)
+
+
+def _drawn_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> Floats:
+    """A `scattered` start in the search's coordinates."""
+    parameters, coordinates = problem.parameters, problem.coordinates
+    n_inside = n_inside_terms(problem)
+    # Under rum=True a larger scale would start with no nesting, where the weights have no effect.
+    scales = _LEAST_SCALE, 1.0 if parameters.rum else _GREATEST_SCALE
+    reach = np.ones(len(parameters.starts))
+    reach[:n_inside] = _log_uniform(rng, _REACHES, n_inside)
+    x = coordinates.from_full(scattered(problem, centre, rng, reach, scales, _EVENNESS))
+    if n_inside:
+        # A term may now be of quite another size, so the logit's coefficients say nothing.
+        plain = parameters.are("coefficient") & parameters.has_unit
+        x[plain[parameters.free] & coordinates.linear] = 0.0
+    return inside(problem, x)
+
+
+def random_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> Floats:
+    """A start about the full vector ``centre``, in the search's coordinates.
+
+    The coefficients are fitted roughly to the other parameters. Where nothing else can move they
+    are scattered themselves, so that utility changes by about half its scale.
+    """
+    x, linear = _drawn_start(problem, centre, rng), problem.coordinates.linear
+    if problem.is_linear:
+        moving = problem.parameters.are("coefficient")[problem.parameters.free]
+        frame = whitener(problem.metric(x), moving)
+        size = frame.shape[1]
+        return inside(problem, x + frame @ (rng.normal(size=size) / (2 * np.sqrt(size))))
+    if not linear.any():
+        return x
+    candidates = [x]
+    if n_inside_terms(problem):
+        candidates += [_drawn_start(problem, centre, rng) for _ in range(_CANDIDATES - 1)]
+    search = problem.search(linear, lambda _: None, rough=True)
+    runs = [search.run(candidate, _SUITING_STEPS) for candidate in candidates]
+    return max(runs, key=lambda run: run.sums.value).x

@@ -2,23 +2,30 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 
 from gevlogit._errors import first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._class_totals import ClassTotals
+from gevlogit.estimation._class_verdict import ClassFaults
 from gevlogit.estimation._maximise import Solution
+from gevlogit.estimation._multistart import SIGNIFICANT, LocalMaximum
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import climb_logit
+from gevlogit.specification._nesting import ZERO_WEIGHT
 from gevlogit.specification._parameters import LARGEST_SCALE, SMALLEST_SCALE, Limit, Parameters
 
+#: A best maximum that fewer starts reached may well not be the best there is.
+_RARE = 3
 _NO_ERROR = "It has no ordinary standard error"
 
 
 def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
     name, overall = parameters.labels([limit.parameter, parameters.overall])
-    value = full[limit.parameter]
+    value, is_weight = full[limit.parameter], parameters.kinds[limit.parameter] == "weight"
     if limit.kind == "floor":
         text = (
             f"{name} runs to 0, and stops at its lower bound of {SMALLEST_SCALE:g} times "
@@ -33,6 +40,11 @@ def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
     elif limit.kind == "rum":
         parent = next(parameters.names[k] for k in limit.row if k != limit.parameter)
         text = f"{name} is on the bound {name} = {parent} that rum=True sets: there is no nesting"
+    elif limit.kind == "edge" and is_weight and 0 < value < 2 * ZERO_WEIGHT:
+        text = (
+            f"{name} runs to 0, and stops on its bound of about {ZERO_WEIGHT:g}, where under so "
+            "extreme a scale it still counts. Hold the weights or the scale with fixed="
+        )
     elif limit.kind == "edge" and value:
         return f"{name} is {value:.2g}, next to its bound of 0. {_NO_ERROR}; see profile()."
     else:
@@ -57,6 +69,51 @@ def wrong_signs(problem: Problem) -> list[Finding]:
     return [Finding("wrong sign", text) for text in found]
 
 
+def not_converged(iterations: int, remedy: str) -> Finding:
+    text = (
+        f"The fit did not converge (iterations: {iterations}), so these are not maximum likelihood "
+        f"estimates. {remedy}"
+    )
+    return Finding("not converged", text)
+
+
+def flat_hessian(names: Iterable[str], indefinite: bool, remedy: str) -> Finding:
+    state = "indefinite: this is no maximum" if indefinite else "flat"
+    text = (
+        f"The Hessian is {state} in the direction of {first_few(names, 20)}, which these data do "
+        f"not pin down and which have no standard errors. {remedy}"
+    )
+    return Finding("flat likelihood", text)
+
+
+def search_note(maxima: list[LocalMaximum], n_starts: int | None, significant: float) -> Note:
+    """What several starts found, of which ``maxima[0]`` is reported.
+
+    A lower maximum has been beaten, so it is only remarked on. It is a finding that the best may
+    have been missed, or that a point which is no regular maximum is higher by ``significant``.
+    ``n_starts`` is None if the starts were not random, so that their counts say nothing.
+    """
+    (llf, reached, _, regular), *others = maxima
+    text, doubtful = f"{reached} of {n_starts} starts reached this maximum.", False
+    if n_starts is None:
+        text = "The likelihood has several maxima."
+    if lower := [value for value, _, _, is_regular in others if is_regular and value <= llf]:
+        text += f" The next highest is {lower[0]:.3f}."
+    if others and (highest := others[0][0]) > llf:
+        doubtful = highest > llf + significant
+        text += (
+            f" The log-likelihood rises to {highest:.3f} at a point that is no regular maximum, as "
+            "where a parameter runs to its limit."
+        )
+        if doubtful:
+            text += " That is significantly higher, so the model may not suit these data."
+    if others:
+        text += " results.maxima lists them all."
+    if regular and n_starts and reached < min(_RARE, n_starts / 5):
+        text, doubtful = f"{text} A higher one may have been missed: raise restarts=.", True
+    return Finding("several maxima", text) if doubtful else text
+
+
 def verdict(
     problem: Problem,
     solution: Solution,
@@ -64,21 +121,35 @@ def verdict(
     never_chosen: list[object],
     classes: ClassTotals | None,
 ) -> tuple[list[Note], Bools]:
-    from gevlogit.estimation._class_verdict import ClassVerdict
+    """The notes on how a fit ended, and the estimates that its latent classes leave arbitrary.
 
-    if classes is None:
-        notes = plain_verdict(problem.parameters, solution, full, never_chosen)
-        return notes, np.zeros(len(solution.run.x), dtype=bool)
-    judge = ClassVerdict(problem, solution, full, classes)
-    return judge.findings(never_chosen), judge.undefined
+    ``never_chosen`` lists the labels with a constant that nobody chose.
+    """
+    notes: list[Note] = []
+    arbitrary, n_starts = np.zeros(len(solution.run.x), dtype=bool), solution.restarts + 1
+    if classes is not None:
+        faults = ClassFaults(problem, solution, full, classes)
+        findings, solution = faults.findings(never_chosen)
+        notes, arbitrary = [*findings], faults.undefined
+    notes += _of_the_end(problem.parameters, solution, full, never_chosen)
+    several_classes = len(problem.tastes.class_entries) > 1
+    if several_classes and n_starts == 1:
+        notes.append("The search had one start, so there may be a higher maximum.")
+    elif several_classes or solution.maxima[0][1] < n_starts:
+        significant = SIGNIFICANT * problem.tally.mean_sample_weight
+        # A higher point that is no random utility model is nothing against one that is.
+        if any(problem.parameters.above_parent(point) for _, _, point, _ in solution.maxima[1:2]):
+            significant = np.inf
+        notes.append(search_note(solution.maxima, n_starts, significant))
+    return notes, arbitrary
 
 
-def plain_verdict(
+def _of_the_end(
     parameters: Parameters, solution: Solution, full: Floats, never_chosen: list[object]
-) -> list[Note]:
-    """What kind of point the search ended at. ``never_chosen`` lists labels with a constant."""
+) -> list[Finding]:
+    """What kind of point the search ended at."""
     diagnosis, names = solution.diagnosis, np.array(parameters.labels(parameters.free), dtype=str)
-    found: list[Note] = []
+    found: list[Finding] = []
     vanishing = np.isin(parameters.free, parameters.log_means) & (solution.run.x < 0)
     if diagnosis.diverging.any() and vanishing[diagnosis.diverging].all():
         text = (
@@ -101,19 +172,11 @@ def plain_verdict(
         )
         found.append(Finding("separation", text))
     elif not solution.run.converged:
-        text = (
-            f"The fit did not converge (iterations: {solution.run.iterations}), so these are not "
-            "maximum likelihood estimates. Raise maxiter, try restarts=, or simplify the model."
-        )
-        found.append(Finding("not converged", text))
+        remedy = "Raise maxiter, try restarts=, or simplify the model."
+        found.append(not_converged(solution.run.iterations, remedy))
     if diagnosis.flat.any():
-        state = "indefinite: this is no maximum" if diagnosis.indefinite else "flat"
-        text = (
-            f"The Hessian is {state} in the direction of {first_few(names[diagnosis.flat], 20)}, "
-            "which these data do not pin down and which have no standard errors. Hold some with "
-            "fixed=, or simplify the model."
-        )
-        found.append(Finding("flat likelihood", text))
+        remedy = "Hold some with fixed=, or simplify the model."
+        found.append(flat_hessian(names[diagnosis.flat], diagnosis.indefinite, remedy))
     found += [Finding("on a bound", _on_limit(parameters, k, full)) for k in diagnosis.binding]
     for child, parent in parameters.above_parent(full):
         text = (
@@ -122,13 +185,4 @@ def plain_verdict(
             "no surplus, selection terms or welfare. Pass rum=True to fit() to impose the limit."
         )
         found.append(Finding("not random utility", text))
-    if len(solution.maxima) > 1:
-        values = ", ".join(f"{value:.4f}" for value, _, _ in solution.maxima[:5])
-        text = (
-            f"The likelihood has several local maxima: {solution.restarts + 1} searches ended at "
-            f"{values}. The highest is reported; results.maxima lists them all."
-        )
-        found.append(Finding("several maxima", text))
-    elif solution.restarts:
-        found.append(f"{solution.restarts} random restarts found no other maximum.")
     return found

@@ -35,7 +35,7 @@ def doubts(fit: Fit) -> list[Note]:
             "fit(rum=True)."
         )
     if len(fit.maxima) > 1:
-        notes.append("The likelihood has several local maxima; this is for the highest found.")
+        notes.append("The likelihood has several local maxima; this is for the one reported.")
     return [*notes, *fit.cautions, *fit.calibration]
 
 

@@ -24,7 +24,8 @@ from gevlogit.estimation._clusters import cluster_sums
 from gevlogit.estimation._coordinates import Objective, objective_of
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._likelihood import Evaluation
+from gevlogit.estimation._likelihood import Evaluation, Sums
+from gevlogit.estimation._newton import Region, Search
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, quadratic_form
 from gevlogit.specification._products import weighted_square
 
@@ -32,6 +33,9 @@ T = TypeVar("T")
 
 _NO_INFORMATION = 1e-9
 _MAX_STEPS = 100
+#: Where the likelihood rises for ever, the gain that is left is about the information. So the
+#: search must stop well below the least information that counts.
+_TOLERANCE = 1e-13
 
 
 def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
@@ -88,32 +92,42 @@ class _Influence:
         return weighted_square(units.scores, units.robust_weights)
 
 
-def _derivatives(objective: Objective, x: Floats, ways: Floats) -> tuple[float, Floats, Floats]:
-    sums = objective(x, 2)
-    assert sums.gradient is not None
-    assert sums.hessian is not None
-    return sums.value, sums.gradient @ ways, -ways.T @ sums.hessian @ ways
+def _information(objective: Objective, x: Floats) -> Floats:
+    hessian = objective(x, 2).hessian
+    assert hessian is not None
+    return -hessian
 
 
-def _maximise(
+def _reduced_fit(
     objective: Objective, x: Floats, ways: Floats, unit: float
 ) -> tuple[Floats, Floats] | None:
     """The move along ``ways`` to the maximum and the information there; None if it runs off.
 
-    ``unit`` is the length of a standard error.
+    ``unit`` is the mean sample weight.
     """
-    z = np.zeros(ways.shape[1])
-    for _ in range(_MAX_STEPS):
-        value, gradient, information = _derivatives(objective, x + ways @ z, ways)
-        if np.linalg.eigvalsh(information)[0] < _NO_INFORMATION / 10:
-            return None
-        step = np.linalg.solve(information, gradient)
-        if np.abs(step).max() < 1e-7 * unit:
-            return z + step, information
-        while objective(x + ways @ (z + step), 0).value < value - 1e-12 * abs(value):
-            step /= 2
-        z = z + step
-    return None
+    size = ways.shape[1]
+
+    def along(z: Floats, order: int) -> Sums:
+        sums = objective(x + ways @ z, order)
+        if sums.gradient is None or sums.hessian is None:
+            return Sums(sums.value)
+        return Sums(sums.value, sums.gradient @ ways, ways.T @ sums.hessian @ ways)
+
+    search = Search(
+        along,
+        metric=lambda _: np.eye(size) / unit,
+        region=Region(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool)),
+        moving=np.ones(size, dtype=bool),
+        unit=unit,
+        tolerance=_TOLERANCE * unit,
+        precision=0.0,
+        report=lambda _: None,
+    )
+    run = search.run(np.zeros(size), _MAX_STEPS)
+    assert run.sums.hessian is not None
+    if not run.converged or np.linalg.eigvalsh(-run.sums.hessian)[0] < _NO_INFORMATION / 10:
+        return None
+    return run.x, -run.sums.hessian
 
 
 def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
@@ -131,13 +145,11 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     reduced = objective_of(problem.likelihood, _Reduced(problem.source, dropped), coordinates)
     names = first_few(label for label, gone in zip(schema.labels, dropped, strict=True) if gone)
 
-    frame = np.linalg.inv(
-        np.linalg.cholesky(_derivatives(problem.objective, x, np.eye(len(x)))[2])
-    ).T
-    values, vectors = np.linalg.eigh(_derivatives(reduced, x, frame)[2])
+    frame = np.linalg.inv(np.linalg.cholesky(_information(problem.objective, x))).T
+    values, vectors = np.linalg.eigh(frame.T @ _information(reduced, x) @ frame)
     ways = frame @ vectors[:, values > _NO_INFORMATION]
-    unit = np.sqrt(fit.model.tally.mean_sample_weight)
-    solution = _maximise(reduced, x, ways, unit) if ways.size else None
+    unit = fit.model.tally.mean_sample_weight
+    solution = _reduced_fit(reduced, x, ways, unit) if ways.size else None
     if solution is None:
         raise DataError(
             f"Without {names} the remaining choices identify no coefficient, or are predicted "

@@ -217,13 +217,14 @@ class ChoiceModel(Portable, LikelihoodModel):
         ----------
         start_params : array_like or dict, optional
             Not needed: the search starts from the multinomial logit's solution. A dict or a Series
-            may give only some parameters.
+            may give only some parameters. It is the only start, unless it ends badly or
+            ``restarts`` is given.
         method : str
-            ``"newton"`` takes exact Newton steps in a trust region. statsmodels' ``"bfgs"``,
+            The search takes exact Newton steps in a trust region. statsmodels' ``"bfgs"``,
             ``"lbfgs"``, ``"nm"``, ``"cg"``, ``"ncg"``, ``"powell"``, ``"basinhopping"`` and
-            ``"minimize"`` run first, and Newton's steps then finish and judge the result.
+            ``"minimize"`` are accepted, and mean the same as ``"newton"``.
         maxiter : int, optional
-            200 for Newton's method and 5,000 for the others. 0 evaluates ``start_params``.
+            The most steps from each start; 200 by default. 0 evaluates ``start_params``.
         disp : bool, optional
             True prints how the search ended; False also hides the progress line.
         cov_type : {"nonrobust", "opg", "HC0", "cluster"}, optional
@@ -239,9 +240,12 @@ class ChoiceModel(Portable, LikelihoodModel):
         rum : bool
             Keep every nest's scale at or below its parent's, so that the fit is a distribution.
         restarts : int, optional
-            Further searches from random starts. By default there are 8 if the first search ends
-            badly, and otherwise none. A likelihood that is concave, and so has one maximum, gets
-            none. Latent classes take from 40 to 200 starts, as they need.
+            Further searches from random starts. The highest regular maximum is reported, and
+            ``maxima`` lists the others. By default there are as many as the model needs: from 4
+            to 60 starts in all, and from 40 to 200 for latent classes. There are none after
+            ``start_params``, or for a mixed logit without nests, lognormal coefficients or
+            nonlinear parameters, unless the first search ends badly. A likelihood that is
+            concave, and so has one maximum, never gets any.
         seed : int
             For the restarts.
         threads : int, optional

@@ -240,6 +240,7 @@ class SelectionModel(Portable, Model):
         method: Literal["two-step", "ml"] | None = None,
         start_params: Any = None,
         maxiter: int | None = None,
+        restarts: int | None = None,
         replications: int | None = None,
         seed: Any = 0,
         progress: bool | None = None,
@@ -276,6 +277,10 @@ class SelectionModel(Portable, Model):
             For ``"ml"``: other starting values for ``params``, or for some of them by name.
         maxiter : int, optional
             For ``"ml"``: the most Newton steps; 200 by default.
+        restarts : int, optional
+            For ``"ml"``: the values of each ρ at which the likelihood is profiled, to search again
+            from every peak. By default 12, or none after ``start_params`` that end at a regular
+            maximum. The highest regular maximum is reported, and ``maxima`` lists them all.
         replications : int, optional
             Bootstrap samples; 200 by default.
         seed : int or Generator
@@ -304,7 +309,7 @@ class SelectionModel(Portable, Model):
         check_keywords("fit", unknown, OutcomeOptions.__annotations__)
         given = {} if cov_kwds is None else cov_kwds
         options = OutcomeOptions(
-            cov_type, given, replications, seed, progress, method, start_params, maxiter
+            cov_type, given, replications, seed, progress, method, start_params, maxiter, restarts
         )
         model = self._model.for_method(method)
         fit = (maximum_likelihood if model.method == "ml" else two_step)(model, options)

@@ -11,7 +11,9 @@ from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._storage._archive import Saveable
 from gevlogit.effects._calibrate import calibrate
+from gevlogit.estimation._diagnosis import is_collapsed
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._multistart import maxima_table
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.inference._intervals import ranges_of
 from gevlogit.results._effect_methods import EffectMethods
@@ -21,7 +23,6 @@ from gevlogit.results._plot_nests import plot_nests
 from gevlogit.results._prediction_methods import PredictionMethods
 from gevlogit.results._summary import summary_parts
 from gevlogit.results._wrapper import ResultsWrapper
-from gevlogit.specification._log_names import parameter_index
 
 #: The public model classes by name, for loading.
 MODEL_CLASSES: dict[str, type[LikelihoodModel]] = {}
@@ -83,10 +84,18 @@ class ChoiceResults(
 
     @property
     def maxima(self) -> pd.DataFrame:
-        """The maxima found, best first: ``llf``, the ``searches`` ending there, the parameters."""
-        free, maxima = self._fit.parameters.free, [] if self._fit.calibration else self._fit.maxima
-        rows = [(value, count, *full[free]) for value, count, full in maxima]
-        return pd.DataFrame(rows, columns=parameter_index(["llf", "searches", *self.params.index]))
+        """The maxima found: the one reported, and then the others from the highest down.
+
+        The columns are ``llf``, the number of ``searches`` that ended there, whether it is
+        ``regular``, and the parameters. A point is not regular if a scale has collapsed there, or
+        if some estimate diverges or is not pinned down.
+        """
+        fit, maxima = self._fit, []
+        for llf, searches, full, *kept in [] if fit.calibration else fit.maxima:
+            # Older files do not say whether a maximum is regular.
+            regular = kept[0] if kept else fit.converged and not is_collapsed(fit.parameters, full)
+            maxima.append((llf, searches, full[fit.parameters.free], regular))
+        return maxima_table(maxima, self.params.index)
 
     def plot_nests(self, ax: Any = None) -> Any:
         """Draw the nests with their fitted scales, and any weights or allocations.

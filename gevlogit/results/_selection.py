@@ -16,6 +16,7 @@ from gevlogit._findings import Finding, findings_of
 from gevlogit._storage import Saveable
 from gevlogit.data._values import label_index
 from gevlogit.effects._effect import Effect
+from gevlogit.estimation._multistart import maxima_table
 from gevlogit.inference._hypothesis import LikelihoodRatio
 from gevlogit.results._inference import Inference, SummaryParts
 from gevlogit.results._results import MODEL_CLASSES
@@ -118,6 +119,19 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     def llf(self) -> float:
         """The log-likelihood of both stages. A two-step estimator has none."""
         return self._maximum.llf
+
+    @property
+    def maxima(self) -> pd.DataFrame:
+        """The likelihood's maxima: the one reported, and then the others from the highest down.
+
+        The columns are ``llf``, the number of ``searches`` that ended there, whether it is
+        ``regular``, and ``params``. A point is not regular if some ρ is on its bound, or if some
+        estimate is not pinned down.
+        """
+        maximum = self._maximum
+        regular = maximum.converged and not maximum.undefined.any()
+        maxima = maximum.maxima or [(maximum.llf, 1, self._fit.coefficients, regular)]
+        return maxima_table(maxima, self.params.index)
 
     def _penalised(self, penalty: float) -> float:
         count = len(self.params) + len(self._fit.model.first.param_names)

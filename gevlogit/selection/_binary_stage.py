@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -19,7 +20,8 @@ from gevlogit.data._ids import code_cases
 from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
-from gevlogit.estimation._newton import Region
+from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._newton import Region, Search
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
@@ -274,16 +276,19 @@ class BinaryStage(FirstStage):
         )
 
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
-        likelihood = self._likelihood
-        step = likelihood.start.copy()
-        for _ in range(_MAXITER):
-            slopes, information = likelihood.derivatives(step, multipliers)
-            score = slopes @ likelihood.basis
-            change = np.linalg.lstsq(information, score, rcond=1e-12)[0]
-            step += change / max(1.0, float(np.linalg.norm(change)))
-            if score @ change < _FINISHED * self.observed.mean_sample_weight:
-                return likelihood.params(step)
-        return None
+        likelihood, observed = self._likelihood, self.observed
+        search = Search(
+            lambda x, _: likelihood.sums(x, multipliers),
+            likelihood.metric,
+            likelihood.region,
+            moving=np.ones(len(likelihood.start), dtype=bool),
+            unit=float(observed.weights.sum()),
+            tolerance=_FINISHED * observed.mean_sample_weight,
+            precision=1e-3,
+            report=lambda _: None,
+        )
+        run = search.run(likelihood.start, _MAXITER)
+        return likelihood.params(run.x) if run.converged else None
 
 
 class BinaryLikelihood(FirstLikelihood):
@@ -331,6 +336,18 @@ class BinaryLikelihood(FirstLikelihood):
         """Each case's weighted slope in its index, and the information."""
         (_, slope, curvature), weights = self._in_the_index(x), self._weights * multipliers
         return weights * slope, (self.basis.T * (weights * curvature)) @ self.basis
+
+    def sums(self, x: Floats, multipliers: Floats) -> Sums:
+        """The log-likelihood and its derivatives, with each case's weight multiplied."""
+        slopes, information = self.derivatives(x, multipliers)
+        value = (self._weights * multipliers) @ self._in_the_index(x)[0]
+        return Sums(float(value), slopes @ self.basis, -information)
+
+    def on(self, kept: Bools) -> BinaryLikelihood:
+        part = copy.copy(self)
+        for name in ("basis", "_exog", "_weights", "_sign", "_index"):
+            setattr(part, name, getattr(self, name)[kept])
+        return part
 
     def by_case(self, x: Floats) -> tuple[Floats, Floats]:
         log_p, slope, _ = self._in_the_index(x)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 from dataclasses import replace
 from itertools import compress
 
@@ -31,13 +32,12 @@ def not_rum(parameters: Parameters, full: Floats) -> list[Finding]:
     return [Finding("not random utility", note)]
 
 
-def reweighted(dataset: Dataset, multipliers: Floats) -> LocalSource:
+def reweighted(blocks: list[Block], multipliers: Floats) -> LocalSource:
     """The blocks, with each case's weight multiplied."""
 
     def frequency(block: Block) -> Floats:
         return multipliers[block.cases] * (1.0 if block.frequency is None else block.frequency)
 
-    blocks = dataset.source().blocks
     return LocalSource([replace(block, frequency=frequency(block)) for block in blocks])
 
 
@@ -45,9 +45,18 @@ class ChoiceLikelihood(FirstLikelihood):
     """Under the fit's own bounds and ``rum=``."""
 
     def __init__(self, fit: Fit, dataset: Dataset) -> None:
-        self._problem, self._dataset, self._parameters = fit.problem, dataset, fit.parameters
+        self._problem, self._parameters = fit.problem, fit.parameters
+        self.blocks, self.n_cases = dataset.source().blocks, len(dataset.rows.cases)
         self._coordinates = self._problem.coordinates
         self.start, self.region = self._coordinates.from_full(fit.full), self._problem.region
+
+    def on(self, kept: Bools) -> ChoiceLikelihood:
+        parts = [block.part(kept[block.cases]) for block in self.blocks if kept[block.cases].any()]
+        part, numbers = copy.copy(self), np.cumsum(kept) - 1
+        part.n_cases = int(kept.sum())
+        joined = Block.joined(parts, len(kept) // part.n_cases)
+        part.blocks = [replace(block, cases=numbers[block.cases]) for block in joined]
+        return part
 
     def _limits(self, tight: Bools) -> list[Limit]:
         return list(compress(self._coordinates.limits, tight))
@@ -77,16 +86,16 @@ class ChoiceLikelihood(FirstLikelihood):
         if coordinates.divided and x[coordinates.rate] <= 0:
             return None
         point = self._problem.likelihood.at(inner, coordinates.wanted)
-        n, ways = len(self._dataset.rows.cases), coordinates.basis[point.rows].T
+        n, ways = self.n_cases, coordinates.basis[point.rows].T
         log_p, scores = np.zeros(n), np.zeros((len(x), n))
-        for block in self._dataset.source().blocks:
+        for block in self.blocks:
             units = point.units(block)
             cases = block.cases[units.case]
             log_p[cases], scores[:, cases] = units.log_p, ways @ units.scores
         return log_p, scores
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
-        coordinates, source = self._coordinates, reweighted(self._dataset, multipliers)
+        coordinates, source = self._coordinates, reweighted(self.blocks, multipliers)
         sums = evaluate(
             self._problem.likelihood, source, coordinates.inner(x), coordinates.basis, 2
         )

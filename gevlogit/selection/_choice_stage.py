@@ -250,7 +250,7 @@ class ChoiceStage(FirstStage):
         # These corrections exist only for a true distribution, so every draw must give one.
         parameters = replace(parameters, rum=parameters.rum or correction.uses_shocks)
         problem = replace(self.fit.problem, parameters=parameters).on(
-            reweighted(self._dataset, multipliers)
+            reweighted(self._dataset.source().blocks, multipliers)
         )
         if not problem.tally.weight:
             return None

@@ -132,6 +132,10 @@ class FirstLikelihood(ABC):
         """Of the log-likelihood, with each case's weight multiplied by a number of either sign."""
 
     @abstractmethod
+    def on(self, kept: Bools) -> FirstLikelihood:
+        """That of the cases that are marked, numbered afresh, in the same coordinates."""
+
+    @abstractmethod
     def held(self, tight: Bools) -> Bools:
         """The parameters that some limits of the region hold."""
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -15,6 +15,7 @@ from gevlogit._storage import SavedFields
 from gevlogit._tables import normal_quantile
 from gevlogit._types import Bools, Floats
 from gevlogit.data._values import locate
+from gevlogit.estimation._multistart import LocalMaximum
 from gevlogit.inference._fieller import fieller
 from gevlogit.inference._intervals import interval
 from gevlogit.selection._means import Means
@@ -28,8 +29,9 @@ _SAVED = SavedFields(
     "replications", "weights", params="coefficients", nobs="counts",
 )  # fmt: skip
 _SAVED_MAXIMUM = SavedFields(
-    "llf", "restricted", "mean_weight", "sample_weighted", "converged", "pinned", "undefined"
-)
+    "llf", "restricted", "mean_weight", "sample_weighted", "converged", "pinned", "undefined",
+    "maxima",
+)  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,8 @@ class Maximum:
     pinned: bool
     #: The outcome's parameters that have no ordinary standard error.
     undefined: Bools
+    #: All that were found, with the outcome's parameters. Older files do not have them.
+    maxima: list[LocalMaximum] = field(default_factory=list)
 
 
 def residuals(model: OutcomeModel, coefficients: Floats) -> list[Floats]:

@@ -7,7 +7,9 @@ units of the residuals' spread.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg
@@ -47,6 +49,13 @@ class Equation:
         self.origin = np.zeros(self.k) if self.binary else ols.params
         self.y = regime.y if self.binary else ols.resid / self.unit
         self.basis, self.back = np.ascontiguousarray(ols.basis.T), ols.back * self.unit
+
+    def on(self, kept: Bools) -> Equation:
+        """For the cases that are marked among all, numbered afresh, in the same coordinates."""
+        part, stays = copy.copy(self), kept[self.regime.cases]
+        part.regime = replace(self.regime, cases=(np.cumsum(kept) - 1)[self.regime.cases[stays]])
+        part.y, part.basis = self.y[stays], self.basis[:, stays]
+        return part
 
     def coefficients(self, x: Floats) -> Floats:
         slopes, rest = np.split(x[self.own], [self.k])
@@ -90,7 +99,9 @@ class JointLikelihood:
             self.size = self.equations[-1].own.stop
         #: Where each regime's atanh ρ stands.
         self.angles = np.array([equation.own.stop - 1 for equation in self.equations])
-        self.weights = observed.weights
+        self.weights, self.choosers = observed.weights, observed.units
+        #: The weight of one observation.
+        self.unit = float(self.weights[self.weights > 0].mean())
         self.multipliers: Floats = np.ones(len(self.weights))
         self._without_outcome = self.weights > 0
         for regime in model.regimes:
@@ -105,6 +116,14 @@ class JointLikelihood:
             np.append(own.floors, plain),
             np.append(own.edges, plain),
         )
+
+    def on(self, kept: Bools) -> JointLikelihood:
+        """That of the cases that are marked, for a search in the same coordinates."""
+        part = copy.copy(self)
+        part.first, part.equations = self.first.on(kept), [each.on(kept) for each in self.equations]
+        for name in ("weights", "choosers", "multipliers", "_without_outcome"):
+            setattr(part, name, getattr(self, name)[kept])
+        return part
 
     def estimates(self, x: Floats) -> Floats:
         """The first stage's parameters, and then the outcome's."""
@@ -196,13 +215,15 @@ class JointLikelihood:
         """A gain in log-likelihood too small to chase."""
         return 1e-13 * float(self.weights.sum())
 
-    def climb(self, x: Floats, maxiter: int, held: Bools | None = None) -> Run:
-        """Newton's steps from x. ``held`` marks the regimes whose ρ stays as it is."""
+    def climb(self, x: Floats, maxiter: int, held: Bools | None = None, rough: float = 0.0) -> Run:
+        """Newton's steps from x. ``held`` marks the regimes whose ρ stays as it is.
+
+        With ``rough``, a step that promises a smaller gain is the last, and is not checked.
+        """
         moving = np.ones(self.size, dtype=bool)
         if held is not None:
             moving[self.angles[held]] = False
         region, total = self.region.among(moving), float(self.weights.sum())
-        search = Search(
-            self.sums, self.metric, region, moving, total, self.tolerance, 1e-7, lambda _: None
-        )
+        stop = (rough, np.inf) if rough else (self.tolerance, 1e-7)
+        search = Search(self.sums, self.metric, region, moving, total, *stop, lambda _: None)
         return search.run(x, maxiter)

@@ -12,22 +12,25 @@ import numpy as np
 from gevlogit._errors import DataError, first_few, suggest
 from gevlogit._findings import Finding
 from gevlogit._types import Floats
+from gevlogit.estimation._multistart import SIGNIFICANT, End, ranked
 from gevlogit.estimation._newton import Run
+from gevlogit.estimation._verdict import flat_hessian, not_converged, search_note
 from gevlogit.selection._clusters import Clusters
 from gevlogit.selection._curvature import Curvature, curvature_at
 from gevlogit.selection._doubts import warned
 from gevlogit.selection._estimate import Covariance, record
 from gevlogit.selection._first_stage import ON_A_BOUND
 from gevlogit.selection._fit import Maximum, OutcomeFit
-from gevlogit.selection._joint import LARGEST_ANGLE, LARGEST_RHO, JointLikelihood
+from gevlogit.selection._joint import LARGEST_RHO, JointLikelihood
 from gevlogit.selection._least_squares import square_root
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._options import OutcomeOptions
+from gevlogit.selection._search import SAME, climb, search
 from gevlogit.selection._sigma import lee_hidden
 
 _MAXITER = 200
-#: The largest ρ to start from, and the least at which the likelihood at ±1 is tried too.
-_LARGEST_START, _NEAR_ONE = 0.9, 0.9
+#: The largest ρ to start from.
+_LARGEST_START = 0.9
 
 
 def _from_two_steps(model: OutcomeModel) -> Floats:
@@ -56,27 +59,13 @@ def _given_start(model: OutcomeModel, default: Floats, given: Any) -> Floats:
     return start
 
 
-def _climb(likelihood: JointLikelihood, x: Floats, maxiter: int) -> Run:
-    """Near ±1 the likelihood can level off, or dip before it rises, so the limit is tried too."""
-    run, angles = likelihood.climb(x, maxiter), likelihood.angles
-    for k in angles if maxiter else ():
-        if run.converged and np.arctanh(_NEAR_ONE) < abs(run.x[k]) < LARGEST_ANGLE - 1e-9:
-            x = run.x.copy()
-            x[k] = np.copysign(LARGEST_ANGLE, x[k])
-            other = likelihood.climb(x, maxiter, angles == k)
-            if other.converged and other.sums.value >= run.sums.value - 1e3 * likelihood.tolerance:
-                higher = likelihood.climb(other.x, maxiter)
-                rises = higher.sums.value > other.sums.value + 1e3 * likelihood.tolerance
-                iterations = run.iterations + other.iterations
-                run = higher if rises else other
-                run.iterations = iterations
-    return run
-
-
 def _maximise(
     model: OutcomeModel, likelihood: JointLikelihood, options: OutcomeOptions
-) -> tuple[Run, list[float]]:
-    """The maximum, and the log-likelihoods with ρ = 0 in each regime and then in all."""
+) -> tuple[list[End], list[float]]:
+    """The maxima, the reported one first; and the best log-likelihoods with ρ = 0.
+
+    Those are for each regime, if there are several, and then for all.
+    """
     first, count = likelihood.first.start, len(model.codes)
     origin = np.pad(first, (0, likelihood.size - len(first)))
     apart = likelihood.climb(origin, _MAXITER, np.ones(count, dtype=bool))
@@ -85,7 +74,11 @@ def _maximise(
     if options.start_params is not None:
         start = _given_start(model, start, options.start_params)
     maxiter = _MAXITER if options.maxiter is None else options.maxiter
-    run = _climb(likelihood, likelihood.coordinates(first, start), maxiter)
+    x, sample_weight = likelihood.coordinates(first, start), model.first.observed.mean_sample_weight
+    is_given = options.start_params is not None
+    ends = search(likelihood, x, maxiter, options.restarts, is_given, sample_weight)
+    run = ends[0].run
+    assert run is not None
     if run.sums.hessian is None:
         raise ValueError(
             "The log-likelihood is not finite at the starting values. Leave start_params out if "
@@ -98,26 +91,21 @@ def _maximise(
         restricted[:0] = map(likelihood.climb, starts, [_MAXITER] * count, each)
     best = max(restricted, key=lambda other: other.sums.value)
     if run.converged and maxiter and best.sums.value > run.sums.value + 1e3 * likelihood.tolerance:
-        run = _climb(likelihood, best.x, maxiter)
-    return run, [other.sums.value if other.converged else np.nan for other in restricted]
+        ends += search(likelihood, best.x, maxiter, 0, True, sample_weight)
+        ends = ranked(ends, SAME * likelihood.unit, sample_weight)
+    return ends, [other.sums.value if other.converged else np.nan for other in restricted]
 
 
 def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iterator[Finding]:
     """``names`` are those of both stages' estimates, and ``at_limit`` the ρ that run to ±1."""
     if not run.converged:
-        note = (
-            f"The fit did not converge (iterations: {run.iterations}), so these are not maximum "
-            "likelihood estimates. Raise maxiter, pass start_params, or use two steps."
-        )
-        yield Finding("not converged", note)
+        yield not_converged(run.iterations, "Raise maxiter, pass start_params, or use two steps.")
     if curvature.flat.any():
-        state = "indefinite: this is no maximum" if curvature.indefinite else "flat"
-        note = (
-            f"The Hessian is {state} in the direction of {first_few(names[curvature.flat], 20)}, "
-            "which these data do not pin down and which have no standard errors. Look for a "
-            "variable that predicts the choice or the outcome perfectly, or simplify the model."
+        remedy = (
+            "Look for a variable that predicts the choice or the outcome perfectly, or simplify "
+            "the model."
         )
-        yield Finding("flat likelihood", note)
+        yield flat_hessian(names[curvature.flat], curvature.indefinite, remedy)
     for k in at_limit:
         note = (
             f"{names[k]} runs to {np.sign(run.x[k]):+.0f}, and stops at its bound of "
@@ -147,7 +135,7 @@ def _analytic_root(
 def _refit(likelihood: JointLikelihood, x: Floats, flat: Any, multipliers: Floats) -> Floats | None:
     sample = copy.copy(likelihood)
     sample.multipliers = multipliers
-    run = _climb(sample, x, _MAXITER)
+    run = climb(sample, x, _MAXITER)
     if not run.converged or run.sums.hessian is None:
         return None
     lost = curvature_at(sample, run.x, run.sums.hessian).flat & ~flat
@@ -158,7 +146,9 @@ def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeF
     model.regressions  # noqa: B018 (refuses a model that is not identified)
     likelihood, first = JointLikelihood(model), model.first
     covariance = Covariance(model, options)
-    run, restricted = _maximise(model, likelihood, options)
+    ends, restricted = _maximise(model, likelihood, options)
+    run = ends[0].run
+    assert run is not None
     assert run.sums.hessian is not None
     x, n, kind = run.x, likelihood.n_first, covariance.kind
     curvature = curvature_at(likelihood, x, run.sums.hessian)
@@ -168,6 +158,11 @@ def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeF
     covariance.notes += warned(
         [*likelihood.first.findings(x[:n]), *_findings(names, run, curvature, at_limit)]
     )
+    maxima = [end.as_maximum(lambda point: likelihood.estimates(point)[n:]) for end in ends]
+    # In a small sample there is nearly always some lower spike at a bound, which is of no interest.
+    if any(end.regular or end.value > run.sums.value for end in ends[1:]):
+        note = search_note(maxima, None, SIGNIFICANT * first.observed.mean_sample_weight)
+        covariance.notes.append(note.warn() if isinstance(note, Finding) else note)
     estimates, undefined = likelihood.estimates(x), undefined | curvature.flat
     if kind == "bootstrap":
         refit = partial(_refit, likelihood, x, curvature.flat)
@@ -184,6 +179,7 @@ def maximum_likelihood(model: OutcomeModel, options: OutcomeOptions) -> OutcomeF
         converged=bool(run.converged and not curvature.indefinite),
         pinned=not curvature.flat.any(),
         undefined=undefined[n:],
+        maxima=maxima,
     )
     return record(
         model.with_first_params(estimates[:n]), estimates[n:], covariance, spread, maximum

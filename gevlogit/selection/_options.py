@@ -28,6 +28,7 @@ class OutcomeOptions:
     method: str | None = None
     start_params: Any = None
     maxiter: int | None = None
+    restarts: int | None = None
 
     def _named_cov_type(self, model: OutcomeModel) -> str:
         kinds, by_likelihood = COV_TYPES[model.method], model.method == "ml"
@@ -56,10 +57,10 @@ class OutcomeOptions:
         )
         if self.replications is not None and kind != "bootstrap":
             raise ValueError("replications= goes with cov_type='bootstrap'.")
-        for name in ("start_params", "maxiter"):
+        for name in ("start_params", "maxiter", "restarts"):
             if getattr(self, name) is not None and model.method != "ml":
                 raise ValueError(f"{name}= goes with method='ml'. Two steps need no search.")
-        for name, least in (("replications", 2), ("maxiter", 0)):
+        for name, least in (("replications", 2), ("maxiter", 0), ("restarts", 0)):
             value = getattr(self, name)
             if value is not None and not (
                 isinstance(value, numbers.Integral) and int(value) >= least

@@ -73,25 +73,9 @@ def test_a_weight_on_the_edge_is_exactly_zero():
     (edge,) = weights.index[weights == 0]
     assert any(f"{edge} is on its bound of 0" in str(w.message) for w in caught)
     assert fit.converged
-    assert fit.mle_settings["restarts"] == 8
     assert_allclose(
         fit.llf, build("OGEV", table, "choice ~ x | 0", window_weights="free").fit().llf
     )
-
-
-def test_restarts_report_distinct_maxima_and_follow_the_seed(travel):
-    model = gl.OGEV.from_formula(
-        "PID ~ selfLR + educ", gl.datasets.load_anes96(), window_weights="free"
-    )
-    with recorded() as caught:
-        fit, again = model.fit(restarts=6, seed=1), model.fit(restarts=6, seed=1)
-    maxima = fit.maxima
-    assert maxima.equals(again.maxima)
-    assert len(maxima) > 1
-    assert any("several local maxima" in str(w.message) for w in caught)
-    assert maxima["llf"].iloc[0] == fit.llf == maxima["llf"].max()
-    for _, row in maxima.iterrows():
-        assert_allclose(model.loglike(row[fit.params.index]), row["llf"])
 
 
 def test_stopping_early_is_reported(kind):
@@ -128,7 +112,7 @@ def test_a_large_sample_gives_one_answer_for_any_threads_with_or_without_a_pilot
     table = choose(table, table["x"] - table["price"], NestedGEV([[0, 1], [2, 3, 4]], 0.5))
     for formula in ("choice ~ x + price | z", "choice ~ x + rare"):
         model = build(kind, table, formula)
-        one, many = model.fit(threads=1, cov_type="HC0"), model.fit(threads=3, cov_type="HC0")
+        one, many = (model.fit(threads=n, cov_type="HC0", restarts=1) for n in (1, 3))
         assert one.llf == many.llf
         assert one.cov_params().equals(many.cov_params())
         assert_same_fit(one, model.fit(start_params={"x": 0.0}, cov_type="HC0"))

@@ -20,7 +20,7 @@ CAUSES = [
     "runs to infinity",
     "bound",
     "exceeds",
-    "local maxima",
+    "starts reached",
 ]
 
 
@@ -93,12 +93,12 @@ def outcome(seed, counts):
         assert scipy_gain(fit, rum) < 1e-6, seed
         counts["checked with SciPy"] += 1
     if model is not gl.MNLogit and "Separation" not in causes:
-        unasked = fit.mle_settings["restarts"] > 0
         with recorded():
-            other = fit.model.fit(rum=rum, restarts=0 if unasked else 8, progress=False)
-        route = "after a bad first end" if unasked else "asked for after a regular end"
-        counts[f"restarts {route}"] += 1
-        counts[f"restarts {route}: higher"] += bool(abs(other.llf - fit.llf) > 1e-4)
+            once = fit.model.fit(rum=rum, restarts=0, progress=False)
+        if once.maxima["regular"][0]:
+            assert fit.llf > once.llf - 1e-4, seed
+        counts["nested, and not separated"] += 1
+        counts["nested, and one start ends elsewhere"] += bool(abs(once.llf - fit.llf) > 1e-4)
 
 
 @pytest.mark.parametrize("seed", [slow(k) if k == 14 else k for k in (*range(24), 208)])

@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import optimize, special
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from tests.support import LONG, built, choose, grid, recorded
@@ -55,15 +54,13 @@ def highest_on_a_grid():
 
 
 @pytest.mark.parametrize("kind", OVERLAPPING)
-def test_restarts_find_the_highest_maximum_where_nests_overlap(kind):
+def test_the_highest_maximum_is_found_where_nests_overlap(kind):
     slopes, llf = highest_on_a_grid()
     model = model_of(kind, table(), **OVERLAPPING[kind], fixed={"sigma": SIGMA})
-    with pytest.warns(EstimationWarning, match="several local maxima"):
-        fit = model.fit(restarts=8)
-    assert fit.mle_settings["restarts"] == 8
+    fit = model.fit()
     assert_allclose(fit.llf, llf, atol=1e-6)
     assert_allclose(fit.params, slopes, atol=1e-3)
-    assert model.fit().llf < llf - 0.5
+    assert model.fit(restarts=0).llf < llf - 0.5
 
 
 @pytest.mark.parametrize(
@@ -77,8 +74,7 @@ def test_restarts_find_the_highest_maximum_where_nests_overlap(kind):
 )
 def test_the_highest_maximum_is_found_however_the_table_comes(form, options, times):
     model = model_of("OGEV", form(table()), order=LABELS, fixed={"sigma": SIGMA}, **options)
-    with pytest.warns(EstimationWarning, match="several local maxima"):
-        fit = model.fit(restarts=8)
+    fit = model.fit()
     assert_allclose(fit.llf / times, highest_on_a_grid()[1], atol=1e-6)
 
 
@@ -99,6 +95,6 @@ def test_restarts_are_skipped_only_where_the_likelihood_is_concave(kind, options
     nests = {"NestedLogit": {"nests": {"low": ["a", "b"]}}, "OGEV": {"order": LABELS}}
     model = model_of(kind, table(), **nests.get(kind, {}), **options)
     with recorded():
-        once, fit = model.fit(), model.fit(restarts=4)
+        once, fit = model.fit(restarts=0), model.fit(restarts=4)
     assert fit.mle_settings["restarts"] == restarts
     assert_allclose(fit.llf, once.llf)

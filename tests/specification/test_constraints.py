@@ -95,7 +95,7 @@ def test_constraints_that_the_free_fit_meets(model, options, rows):
 )
 def test_the_free_score_vanishes_along_the_constraints(model, options, texts, table):
     """Most of these rule out the usual start."""
-    fit = build(model, table, **options, constraints=texts).fit()
+    fit = build(model, table, **options, constraints=texts).fit(restarts=0)
     pinned = {"fixed": {"x": fit.params["x"]}} if "scale" in options else {}
     free = build(model, table, **options, **pinned)
     names = free.data.xnames
