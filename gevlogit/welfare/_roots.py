@@ -1,13 +1,14 @@
-"""SciPy's bracketed root finder, for many increasing functions that may jump."""
+"""A bracketed root finder for many increasing functions at once."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize.elementwise import find_root
 
 from gevlogit._types import Floats, Ints
+
+_MAX_STEPS = 200
 
 
 def first_crossing(
@@ -23,20 +24,33 @@ def first_crossing(
     jump or be infinite: a search that ends on a jump returns the point just above it. A search
     stops when the bracket is narrower than twice ``resolution``, or the value is within ``noise``.
     """
-    if not len(resolution):
-        return bracket[1], values[1]
-    # SciPy takes one tolerance for all, so each x is in units of its own. A power of 2 is exact.
-    unit = np.ldexp(1.0, np.frexp(resolution)[1] - 1)
-    ends = bracket[0] / unit, bracket[1] / unit
+    (a, b), (fa, fb) = bracket, values
+    root, value = b.copy(), fb.copy()
+    which: Ints = np.arange(len(a))
+    share: Floats = fa / (fa - fb)
+    share[~np.isfinite(fa - fb)] = 0.5
+    for _ in range(_MAX_STEPS):
+        if not len(which):
+            break
+        least = np.minimum(resolution[which] / np.abs(b - a), 0.5)
+        x = a + np.clip(share, least, 1 - least) * (b - a)
+        fx = function(which, x)
+        same = (fx < 0) == (fa < 0)
+        c, fc = np.where(same, a, b), np.where(same, fa, fb)
+        b, fb = np.where(same, b, a), np.where(same, fb, fa)
+        a, fa = x, fx
 
-    def in_units(z: Floats, which: Ints) -> Floats:
-        # SciPy starts with the two ends, whose values are known.
-        known = [value for end, value in zip(ends, values, strict=True) if np.array_equal(z, end)]
-        value = known[0] if known else function(which, z * unit[which])
-        return np.where(np.abs(value) <= noise[which], 0.0, value)
+        close = np.abs(fa) <= noise[which]
+        newest = close | (fa >= 0)
+        root[which], value[which] = np.where(newest, a, b), np.where(newest, fa, fb)
 
-    tolerances = {"xatol": 2.0, "xrtol": 0.0, "fatol": 0.0}
-    search = find_root(in_units, ends, args=(np.arange(len(unit)),), tolerances=tolerances)
-    at_root = search.f_x == 0
-    upper, value = search.bracket[1], search.f_bracket[1]
-    return np.where(at_root, search.x, upper) * unit, np.where(at_root, 0.0, value)
+        along, rise = (a - b) / (c - b), (fa - fb) / (fc - fb)
+        smooth = (rise**2 < along) & ((1 - rise) ** 2 < 1 - along)
+        quadratic = (fa / (fb - fa)) * (fc / (fb - fc))
+        quadratic += (c - a) / (b - a) * (fa / (fc - fa)) * (fb / (fc - fb))
+        share = np.where(smooth, quadratic, 0.5)
+
+        going = ~close & (np.abs(b - a) > 2 * resolution[which])
+        which = which[going]
+        a, b, fa, fb, share = (array[going] for array in (a, b, fa, fb, share))
+    return root, value
