@@ -243,7 +243,7 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
         notes.append(accuracy.note(converged and maxiter > 0))
         converged = converged and (accuracy.is_enough or not model.tastes.is_automatic)
         llf = accuracy.loglike
-        maxima = [(llf, maxima[0][1], full), *maxima[1:]]
+        maxima = [(llf, maxima[0][1], full, maxima[0][3]), *maxima[1:]]
     for finding in findings_of(notes):
         finding.warn()
     information_root = None
