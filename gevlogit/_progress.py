@@ -4,11 +4,14 @@ from __future__ import annotations
 
 import contextlib
 import sys
-import time
+from types import SimpleNamespace
+
+from tqdm import tqdm
 
 _PATIENCE = 2.0
 _REFRESH, _REFRESH_LOG = 0.2, 10.0
-_WIDTH = 24
+_BAR = "{desc} [{bar:24}] {n:,}/{total:,} {elapsed_s:.0f}s{postfix}"
+_COUNT = "{desc} step {n:,} {elapsed_s:.0f}s{postfix}"
 
 
 def _is_watched() -> bool:
@@ -26,45 +29,33 @@ def _write(text: str) -> None:
         sys.stderr.flush()
 
 
-class Progress:
+class Progress(tqdm):
     """Context manager that reports on standard error.
 
     ``show=None`` reports after two seconds, to a terminal or a notebook only. ``True`` reports at
     once and anywhere, and ``False`` never. Without a ``total`` a count replaces the bar.
     """
 
+    # Otherwise tqdm starts a thread of its own, even for a line that is never shown.
+    monitor_interval = 0
+
     def __init__(self, label: str, total: int | None = None, show: bool | None = None) -> None:
-        self._label, self._total = label, total
-        self._start, self._watched = time.monotonic(), _is_watched()
-        patience = _PATIENCE if show is None and self._watched else float("inf")
-        self._due = self._start + (0.0 if show else patience)
-        self._done = 0
-        self._detail = ""
-        self._drawn = 0
+        watched = _is_watched()
+        super().__init__(
+            desc=label,
+            total=total,
+            file=SimpleNamespace(write=_write),
+            disable=not (watched if show is None else show),
+            delay=0 if show else _PATIENCE,
+            mininterval=_REFRESH if watched else _REFRESH_LOG,
+            miniters=0,
+            position=0,
+            bar_format=_BAR if total else _COUNT,
+            ascii=".#",
+        )
 
     def advance(self, steps: int = 1, detail: str | None = None) -> None:
-        self._done += steps
+        """Count some steps as done. ``detail`` ends the line from then on."""
         if detail is not None:
-            self._detail = detail
-        if time.monotonic() >= self._due:
-            self._draw()
-
-    def _draw(self) -> None:
-        now = time.monotonic()
-        self._due = now + (_REFRESH if self._watched else _REFRESH_LOG)
-        if self._total:
-            filled = _WIDTH * min(self._done, self._total) // self._total
-            state = f"[{'#' * filled:.<{_WIDTH}}] {self._done:,}/{self._total:,}"
-        else:
-            state = f"step {self._done:,}"
-        line = f"{self._label} {state} {now - self._start:.0f}s {self._detail}".rstrip()
-        _write("\r" + line.ljust(self._drawn))
-        self._drawn = len(line)
-
-    def __enter__(self) -> Progress:
-        return self
-
-    def __exit__(self, *exception: object) -> None:
-        if self._drawn:
-            self._draw()
-            _write("\n")
+            self.set_postfix_str(detail, refresh=False)
+        self.update(steps)
