@@ -171,7 +171,8 @@ class Dataset:
                 "make its id. Two-way clustering is not offered."
             )
         labelled = isinstance(given, pd.Series)
-        by_id = labelled and given.index.is_unique and rows.cases.isin(given.index).all()
+        like_ids = labelled and given.index.nlevels == rows.cases.nlevels and given.index.is_unique
+        by_id = like_ids and rows.cases.isin(given.index).all()
         named = by_id and rows.needs.case is not None and given.index.names == rows.cases.names
         # Values by case follow the sorted ids, which is plain only if the table does too.
         first_rows = np.full(len(rows.cases), len(self.table))

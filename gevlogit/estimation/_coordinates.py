@@ -121,7 +121,7 @@ class Coordinates:
         inner = np.where(self._has_unit, full / scale, full) if self.divided else full
         x = self.centring.apply(inner)[self.parameters.free]
         if self.divided:
-            x[np.isin(self.parameters.free, self.parameters.log_means)] -= np.log(scale)
+            x[np.isin(self.parameters.free, self.parameters.log_means)] -= np.log(abs(scale))
             x[self.rate] = 1.0 / scale
         return x
 

@@ -22,6 +22,8 @@ _ON_EDGE, _NEAR_EDGE = 1e-10, 1e-4
 COLLAPSED = 0.01
 #: A search whose scale and weight have fallen below these seldom turns back.
 _RIDGE_SCALE, _RIDGE_WEIGHT = 0.15, 1e-5
+#: Where utility varies by this many scales, the logit's shocks hardly decide any choice.
+_SHOCKLESS = 20.0
 
 
 @dataclass
@@ -34,6 +36,8 @@ class Diagnosis:
     indefinite: bool
     #: Directions in x that are free and curved, scaled so that the information along them is I.
     frame: Floats
+    #: Whether the estimates diverge because random coefficients alone explain the choices.
+    without_shocks: bool = False
 
 
 def _scale_ratios(parameters: Parameters, full: Floats) -> Floats:
@@ -58,7 +62,9 @@ def is_collapsed(parameters: Parameters, full: Floats) -> bool:
     A weight enters as its power by a scale. One that is next to 0 and cannot be dropped is on a
     ridge, along which the two run to 0 together.
     """
-    extreme = np.abs(np.log(_scale_ratios(parameters, full))) > -np.log(COLLAPSED)
+    ratios = _scale_ratios(parameters, full)
+    # A ratio is negative where the numeraire has the wrong sign, which is refused later.
+    extreme = (np.abs(ratios) < COLLAPSED) | (np.abs(ratios) > 1 / COLLAPSED)
     return bool(extreme.any()) or _has_faint_weight(parameters, full, _ON_EDGE)
 
 
@@ -126,6 +132,22 @@ def _vanishing_scales(problem: Problem, run: Run, tight: Floats) -> tuple[Floats
     return none
 
 
+def _needs_no_shocks(problem: Problem, run: Run, metric: Floats) -> bool:
+    """Whether the likelihood is as high, to within its simulation, with far smaller shocks."""
+    coordinates, parameters = problem.coordinates, problem.parameters
+    means = run.x * coordinates.linear
+    if not problem.tastes.is_simulated or means @ metric @ means < _SHOCKLESS**2:
+        return False
+    full, scales = coordinates.to_full(run.x), parameters.are("scale")
+    if parameters.overall in parameters.free:
+        full[scales] /= 5
+    else:
+        full[parameters.has_unit & ~scales] *= 5
+        full[parameters.log_means] += np.log(5)
+    further = problem.objective(coordinates.from_full(full), 0).value
+    return further >= run.sums.value - 2 * problem.mean_weight
+
+
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
     """What holds at the end of a run. One that began where there is no likelihood is refused."""
     coordinates, region, x = problem.coordinates, problem.region, run.x
@@ -168,6 +190,8 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
         unit = plain @ np.linalg.qr(plain.T @ metric @ ways)[0]
         return np.linalg.norm(jacobian @ unit, axis=1) > 1e-3 * reach
 
+    if not separating.size and _needs_no_shocks(problem, run, metric):
+        return Diagnosis([], everything, ~everything, False, frame[:, :0], without_shocks=True)
     return Diagnosis(
         binding,
         moved_by(separating) | with_scales,

@@ -14,7 +14,7 @@ from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import inside
 
 _DOUBLINGS, _HALVINGS = 16, 12
-#: Log-likelihoods this close are those of one maximum, and at an interval's end.
+#: Log-likelihoods this close, in observations, are those of one maximum, and at an interval's end.
 _SAME, _CROSSED = 1e-4, 1e-6
 #: The searches for one end, and the steps that each but the last may take.
 _TRIES, _QUICK = 3, 8
@@ -52,7 +52,7 @@ class Profiler:
             problem = replace(problem, parameters=replace(parameters, bounds=bounds))
         self.problem, self.entry, self.full, self.llf = problem, entry, full, llf
         self.points = {float(full[entry]): (llf, full)}
-        self.restarts = restarts
+        self.restarts, self.unit = restarts, problem.tally.mean_sample_weight
         #: The values whose fit did not converge, and the ends at which the profile jumps.
         self.failed: list[float] = []
         self.jumps: list[float] = []
@@ -93,7 +93,7 @@ class Profiler:
             return
         with suppress(ValueError):
             run = maximise(problem, None, 200, self.restarts, 0, lambda _: None).run
-            if run.sums.value > self(value) + _SAME:
+            if run.sums.value > self(value) + _SAME * self.unit:
                 self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
 
     def _classes_traded(self, inner: float, outer: float) -> bool:
@@ -136,10 +136,10 @@ class Profiler:
             tries += 1
             found = self._crossing(inner, outer, drop, _QUICK if tries < _TRIES else 100)
             self._fit_afresh(found)
-            if abs(self(found) - cut) < _CROSSED:
+            if abs(self(found) - cut) < _CROSSED * self.unit:
                 return found
             if tries == _TRIES:
-                self.jumps += [found] * (abs(self(found) - cut) > _SAME)
+                self.jumps += [found] * (abs(self(found) - cut) > _SAME * self.unit)
                 return found
             # The values below the cut may be of a lower maximum. Go on from the last one above it.
             side = np.sign(step)

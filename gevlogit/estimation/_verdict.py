@@ -21,6 +21,7 @@ from gevlogit.specification._parameters import LARGEST_SCALE, SMALLEST_SCALE, Li
 #: A best maximum that fewer starts reached may well not be the best there is.
 _RARE = 3
 _NO_ERROR = "It has no ordinary standard error"
+_INSTEAD = "Under cov_type='nonrobust', profile() gives its interval."
 
 
 def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
@@ -46,10 +47,10 @@ def _on_limit(parameters: Parameters, limit: Limit, full: Floats) -> str:
             "extreme a scale it still counts. Hold the weights or the scale with fixed="
         )
     elif limit.kind == "edge" and value:
-        return f"{name} is {value:.2g}, next to its bound of 0. {_NO_ERROR}; see profile()."
+        return f"{name} is {value:.2g}, next to its bound of 0. {_NO_ERROR}. {_INSTEAD}"
     else:
         text = f"{name} is on its bound of {value:g}"
-    return f"{text}. {_NO_ERROR}, and the others are given its value; see profile()."
+    return f"{text}. {_NO_ERROR}, and the others are given its value. {_INSTEAD}"
 
 
 def wrong_signs(problem: Problem) -> list[Finding]:
@@ -157,6 +158,13 @@ def _of_the_end(
             "logarithm diverges and has no standard error. Change its sign or its law."
         )
         found.append(Finding("not converged", text))
+    elif diagnosis.without_shocks:
+        text = (
+            "The random coefficients explain the choices without the logit's shocks, so all the "
+            "parameters grow together without limit, and have no standard errors. Use fewer random "
+            "coefficients or correlations, or hold one coefficient with fixed=."
+        )
+        found.append(Finding("separation", text))
     elif diagnosis.diverging.any():
         cause = (
             f"{first_few(never_chosen)} is never chosen"

@@ -11,6 +11,7 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.estimation._clusters import ties_cases_together
+from gevlogit.estimation._covariance import refuse_model_based
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.estimation._newton import unit_rows
 from gevlogit.inference._design_effects import adjusted_ratio, design_effects, without_unit
@@ -298,8 +299,7 @@ def lr_test(fit: Fit, restricted: Any) -> HypothesisTest:
 
 def _compare(fit: Fit, small: Fit) -> tuple[int, float, list[Note]]:
     """The number of restrictions, the statistic and notes, if the fits can be compared."""
-    if pseudo := fit.model.schema.roles.pseudo or small.model.schema.roles.pseudo:
-        raise ValueError(f"With {pseudo} the likelihood ratio is not chi-squared. Use wald_test.")
+    refuse_model_based(fit.cov_type, fit.model.schema.roles.pseudo)
     if not _same_data(fit, small):
         raise DataError(
             f"The two fits are not to the same choices and choice sets ({fit.nobs:,} and "

@@ -12,6 +12,7 @@ from gevlogit._errors import first_few, import_extra
 from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, Table, normal_quantile, number
+from gevlogit.estimation._covariance import refuse_model_based
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._profile import Profiler, parameter_range
 from gevlogit.inference._design_effects import information_root
@@ -105,8 +106,8 @@ def _design_effect(fit: Fit, entry: int) -> float:
     if np.isnan(contrast_error(fit, row, entry)) or not trusting:
         raise ValueError(
             f"Under cov_type={fit.cov_type!r} a profile is adjusted by the parameter's standard "
-            "error, and this one has none. If the cases are independent and the model is right, "
-            "fit with cov_type='nonrobust'."
+            "error, and this one has none. Test a value with lr_test, against a fit that has it in "
+            "fixed=. If the cases are independent and unweighted, fit with cov_type='nonrobust'."
         )
     return float((np.linalg.norm(row @ fit.root) / trusting) ** 2)
 
@@ -123,8 +124,7 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     (name,), row = parameters.labels([entry]), parameters.affine[1][entry]
     if not row.any():
         raise ValueError(f"{name} is fixed, so it has no profile. Free it and fit again.")
-    if pseudo := fit.model.schema.roles.pseudo:
-        raise ValueError(f"With {pseudo} a likelihood ratio is not chi-squared. Use conf_int().")
+    refuse_model_based(fit.cov_type, fit.model.schema.roles.pseudo)
     problem, estimate = fit.problem, float(fit.full[entry])
     design_effect = _design_effect(fit, entry)
     drop = _drop(alpha, design_effect)
@@ -147,7 +147,7 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     falls = {value: top - height for value, (height, _) in sorted(profiler.points.items())}
     llf = fit.llf - pd.Series(falls, name="llf")
     notes: list[Note] = []
-    if llf.max() > fit.llf + 1e-4 + problem.noise:
+    if llf.max() > fit.llf + 1e-4 * problem.tally.mean_sample_weight + problem.noise:
         text = (
             f"The profile reaches {llf.max():.4f} at {name} = {llf.idxmax():.6g}, above the "
             "fit's own log-likelihood, so the fit is not the highest maximum. Fit again with "

@@ -52,7 +52,7 @@ def null_test(fit: Fit) -> tuple[float, str]:
     if idle := held_curves(fit.model):
         names = first_few(parameters.labels(idle))
         return np.nan, f"The null model leaves out {names}, which is fixed: LLR has no p-value."
-    if fit.model.schema.roles.pseudo or not df_model(fit):
+    if (fit.model.schema.roles.pseudo and not fit.is_sandwich) or not df_model(fit):
         return np.nan, ""
     ratio, df = max(2 * (fit.llf - fit.llnull), 0.0), df_model(fit)
     if not fit.is_sandwich:

@@ -51,7 +51,7 @@ class InferenceMethods:
 
     @property
     def llr_pvalue(self) -> float:
-        """The p-value of `llr`; NaN where its law is not known, as with sample weights.
+        """The p-value of `llr`; NaN where its law is not known, as with latent classes.
 
         Under robust or clustered errors it is that of Rao and Scott's adjusted ratio.
         """

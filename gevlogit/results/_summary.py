@@ -195,7 +195,7 @@ def _model_notes(fit: Fit) -> list[str]:
     if pseudo := schema.roles.pseudo:
         weighted = schema.roles.sample_weights is not None
         notes.append(
-            f"With {pseudo} this is a pseudo-likelihood: use Wald tests."
+            f"With {pseudo} this is a pseudo-likelihood, whose ratios must be adjusted."
             + " AIC and BIC take the weights scaled to a mean of 1." * weighted
         )
     if schema.roles.in_stages:

@@ -93,7 +93,7 @@ def test_sample_weights_have_no_unit(kind, factor, table):
     fit = build(kind, table, sample_weights="weight").fit()
     scaled = build(kind, table, sample_weights=table["weight"] * factor).fit()
     assert fit.cov_type == "HC0"
-    assert np.isnan(fit.llr_pvalue)
+    assert_allclose(scaled.llr_pvalue, fit.llr_pvalue, rtol=1e-4)
     assert_allclose(scaled.params, fit.params, atol=1e-7)
     assert_allclose(scaled.bse, fit.bse, rtol=1e-6)
 

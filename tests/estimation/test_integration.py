@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special, stats
-from statsmodels.tools.sm_exceptions import ConvergenceWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 
 import gevlogit as gl
 from gevlogit.estimation import _accuracy
@@ -174,7 +174,9 @@ def test_dask_gives_the_same_fit():
 
 def test_frequencies_get_the_nodes_that_they_need():
     table, random = panel(40, 6).assign(times=2000), dict.fromkeys(["x", "price", "w"], "normal")
-    once, often = (model_of(table, random, freq_weights=w, fixed=HELD).fit() for w in (None, "times"))
+    once, often = (
+        model_of(table, random, freq_weights=w, fixed=HELD).fit() for w in (None, "times")
+    )
     assert often.mle_settings["nodes"] > once.mle_settings["nodes"]
     fine = model_of(table, random, freq_weights="times", fixed=HELD, draws=16_384, seed=1)
     assert_as_promised(often, fine.fit(often.params, restarts=0))
@@ -187,6 +189,22 @@ def test_a_fit_that_cannot_be_accurate_has_not_converged(monkeypatch):
         fit = model_of(table, random, freq_weights="times", fixed=HELD).fit()
     assert not fit.converged
     assert model_of(table, random, freq_weights="times", fixed=HELD, draws=8192).fit().converged
+
+
+@pytest.mark.parametrize("seed", [0, pytest.param(1, marks=pytest.mark.slow)])
+def test_random_coefficients_that_leave_nothing_to_the_shocks_diverge(seed, travel):
+    def fit(**options):
+        ids = {"case": "individual", "alt": "mode", "base": "car", "seed": seed}
+        return gl.MixedLogit.from_formula(
+            "choice ~ gcost + wait + travel", travel, **ids, **options
+        ).fit()
+
+    random = dict.fromkeys(["wait", "travel", "gcost"], "normal")
+    with pytest.warns(ModelWarning, match="without the logit's shocks.*fewer random"):
+        diverging = fit(random=random, correlated=True)
+    assert not diverging.converged
+    assert diverging.bse.isna().all()
+    assert fit(random={"wait": "normal"}).converged
 
 
 FIVE = {"a": (1.0, 0.8), "b": (-1.0, 0.6), "c": (0.5, 1.0), "d": (-0.5, 0.7), "e": (0.0, 1.2)}

@@ -153,6 +153,31 @@ def test_copies_of_a_choice_change_no_test(kind):
     assert_allclose(tests(3), tests(1), rtol=1e-5)
 
 
+@pytest.mark.parametrize("unit", [1e-4, 1.0, 1e5])
+def test_sample_weights_are_copies_within_a_cluster(unit):
+    def tests(table, options, **covariance):
+        fit, logit = (build(k, table, **options).fit(**covariance) for k in ("OGEV", "MNLogit"))
+        pvalues = np.log([fit.llr_pvalue, fit.lr_test(logit).pvalue])
+        return [*pvalues, *fit.profile("x", points=0).conf_int()]
+
+    table = clean_table().assign(times=lambda t: 1 + t["case"] % 3, person=lambda t: t["case"])
+    copies = pd.concat(
+        table[table["times"] > k].assign(case=lambda t, k=k: t["case"] + 400 * k) for k in range(3)
+    )
+    clustered = {"cov_type": "cluster", "cov_kwds": {"groups": "person", "use_correction": False}}
+    weighted = tests(table.assign(s=unit * table["times"]), {"sample_weights": "s"})
+    assert_allclose(weighted, tests(copies, {}, **clustered), rtol=1e-5)
+
+
+def test_a_series_by_row_gives_the_clusters_under_a_joint_id():
+    table = people().assign(task=lambda t: t["case"], group=lambda t: t["person"] // 2)
+    model = build("MNLogit", table, case=["person", "task"])
+    by_name, by_row = (
+        model.fit(cov_type="cluster", cov_kwds={"groups": g}) for g in ("group", table["group"])
+    )
+    assert_allclose(by_row.bse, by_name.bse)
+
+
 def test_design_effects_against_their_formula():
     fit, short = copied("MNLogit", 2), copied("MNLogit", 2, formula="choice ~ x + price")
     tested = fit.params.index.str.startswith("z")

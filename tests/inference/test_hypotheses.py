@@ -95,7 +95,7 @@ def test_lr_refusals():
         nested.lr_test(build("MNLogit", table.query("case > 0")).fit())
     with pytest.raises(ValueError, match="fits better"):
         build("MNLogit", table, "choice ~ 1 | z | w").fit().lr_test(logit)
-    with pytest.raises(ValueError, match="sample weights"):
+    with pytest.raises(ValueError, match="give both the same panel= and cov_type"):
         nested.lr_test(build("MNLogit", table.assign(s=1), sample_weights="s").fit())
     with pytest.raises(TypeError, match="a fit of this package"):
         nested.lr_test(logit.model)

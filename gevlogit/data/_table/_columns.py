@@ -88,7 +88,7 @@ def no_such_column(name: Any, names: list[Any]) -> DataError:
             f"a dict of columns that holds {matrix[1]}."
         )
     else:
-        hint += " Otherwise add the column."
+        hint += " Otherwise add the column. A saved model has only those that it uses."
     return DataError(f"The table has no column {show(name)}. {hint}")
 
 

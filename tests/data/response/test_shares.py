@@ -78,15 +78,13 @@ def test_faulty_shares(spoil, message, markets):
 
 def test_nothing_trusts_the_likelihood(markets):
     fit = fitted(markets)
-    assert np.isnan(fit.llr_pvalue)
     assert "With shares this is a pseudo-likelihood" in " ".join(str(fit.summary()).split())
-    for call in (
-        lambda: fit.lr_test(fitted(markets, "x")),
-        lambda: fit.profile("x"),
-        lambda: fit.iia_test("a", robust=False),
-    ):
-        with pytest.raises(ValueError, match="With shares"):
-            call()
+    # The adjusted ratio follows the robust errors, which the likelihood's own are far from.
+    ends = fit.profile("x", points=0).conf_int()
+    assert_allclose(ends, fit.conf_int().loc["x"], atol=0.1 * fit.bse["x"])
+    assert "Adjusted" in repr(fit.lr_test(fitted(markets, "x")))
+    with pytest.raises(ValueError, match="With shares"):
+        fit.iia_test("a", robust=False)
     with pytest.raises(ValueError, match="not valid with shares"):
         fit.model.fit(cov_type="nonrobust")
     with pytest.raises(gl.DataError, match="cluster the errors by the chooser"):
