@@ -13,15 +13,14 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._types import Floats
 from gevlogit.checking._tables import read_choices
+from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._tally import tally
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._history import History
-from gevlogit.estimation._latent import log_total
+from gevlogit.estimation._likelihood import Units
 from gevlogit.estimation._model import Data, Model
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
-from gevlogit.prediction._masses import log_masses
 from gevlogit.prediction._scenario import Scenario
 
 #: Probabilities that are this close, relative to their size, tie for the likeliest.
@@ -82,23 +81,21 @@ def choice_weights(scenario: Scenario) -> Floats:
 
 def _loglike(scenario: Scenario, dataset: Dataset) -> float:
     model, full = scenario.model, scenario.full
-    if model.history is not None:
-        return _loglike_given_history(scenario, dataset)
     likelihood = model.likelihood(np.zeros(model.schema.n_labelled))
     point = likelihood.at(full, np.zeros(len(full), dtype=bool))
+    if model.history is not None:
+        blocks = dataset.source().blocks
+        return sum(_loglike_given_history(scenario, one, point.units(one)) for one in blocks)
     return dataset.source().total(lambda block: point.sums(0, block).value)
 
 
-def _loglike_given_history(scenario: Scenario, dataset: Dataset) -> float:
-    """Each chooser's likelihood is averaged over their posterior."""
-    own, total = History(scenario.model, dataset, scenario.full, scenario.draws), 0.0
-    weights, none = choice_weights(scenario).sum(axis=1), np.zeros((0, len(scenario.full)))
-    for block in dataset.source().blocks:
-        choosers, first = np.unique(np.asarray(block.panel), return_index=True)
-        cases = block.cases[first]
-        logs = own.logs(choosers, none, with_classes=False)[0] + log_masses(scenario, cases)[0]
-        total += weights[cases] @ log_total(logs, 1)[:, 0]
-    return float(total)
+def _loglike_given_history(scenario: Scenario, block: Block, units: Units) -> float:
+    """A known chooser's likelihood is averaged over their posterior."""
+    assert scenario.history is not None
+    log_p, choosers = units.log_p.copy(), scenario.known[block.cases[units.case]]
+    if len(known := np.flatnonzero(choosers >= 0)):
+        log_p[known] = scenario.history.log_predictive(choosers[known], block, known)
+    return float(units.weights @ log_p)
 
 
 def _hits(scenario: Scenario, p: Floats, chosen: Floats) -> float:

@@ -162,7 +162,8 @@ class AverageEffects:
         directions: Floats,
     ) -> Iterator[Floats]:
         """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
-        scenario, weights, points = self.scenario, self.sample.weights[cases], self.scenario.points
+        scenario, weights = self.scenario, self.sample.weights[cases]
+        points = scenario.points_of(cases)
 
         def jet(columns: DesignColumns, some: Ints = cases, step: bool = False) -> Floats:
             """What a slope or a step of the design does to utility over its scale."""

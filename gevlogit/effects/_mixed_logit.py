@@ -32,12 +32,13 @@ class _Terms:
         assert isinstance(utility, MixedUtility)
         self.values = utility.values
         loadings, columns, factors = utility.factored(directions, -d_delta / delta)
-        #: (term, direction), (case, slot, term) and (term, point).
-        self.loadings, self.columns, self.factors = loadings.T / delta, columns.T.copy(), factors
+        #: (term, direction), (case, slot, term) and (case or 1, term, point).
+        self.loadings, self.columns = loadings.T / delta, columns.T.copy()
+        self.factors = factors.swapaxes(0, 1)
 
     def sums(self, weights: Floats) -> Floats:
         """Weights (case, row, point) times each factor, as (case, row, term)."""
-        return weights @ self.factors.T
+        return weights @ self.factors.swapaxes(1, 2)
 
 
 class MixedProbabilities:
@@ -59,11 +60,11 @@ class MixedProbabilities:
         soft_maximum(log_p, self.delta, p)
         self.p = self.by_case(p)
         #: Each term's mean over the slots, as (case, term, point).
-        self._means = _scratch.empty(len(self.p), *terms.factors.shape)
+        self._means = _scratch.empty(len(self.p), *terms.factors.shape[1:])
         np.matmul(terms.columns.swapaxes(1, 2), self.p, out=self._means)
         self._means *= terms.factors
         if log_masses is None:
-            masses, self._mass_slopes = scenario.tastes.weights, None
+            masses, self._mass_slopes = np.exp(scenario.log_weights), None
         else:
             masses = np.maximum(np.exp(log_masses[0]), 1e-300)[:, None]
             self._mass_slopes = log_masses[1:].transpose(1, 2, 0)
@@ -130,7 +131,7 @@ class MixedJacobian:
             columns = columns.reshape(*rows, columns.shape[-1])
             jet = response.summed(moved.reshape(*rows, n_points), columns, power) / response.delta
         sums = change.sums(products.reshape(*rows, n_points))
-        by_term = sums.reshape(n_cases, *shape, len(change.factors)) * change.columns[:, None]
+        by_term = sums.reshape(n_cases, *shape, len(change.loadings)) * change.columns[:, None]
         jet[1:] += (by_term.reshape(sums.shape) @ change.loadings).transpose(2, 0, 1)
         return jet.reshape(len(jet), n_cases, *shape)
 

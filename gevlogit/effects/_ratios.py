@@ -12,6 +12,7 @@ from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.specification._random_tastes import HALF_WIDTHS, RandomTastes
+from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Tastes
 
 _NODES = 96
@@ -36,6 +37,11 @@ class Marginal:
     def take(self, rows: Ints | Bools | slice) -> Marginal:
         bends = {k: (at, bend[rows]) for k, (at, bend) in self.bends.items()}
         return Marginal(self.slopes[rows], self.index, bends)
+
+    def of(self, coefficients: dict[int, Any], full: Floats) -> Floats:
+        """As (row, point), given coefficients that are numbers or have that shape."""
+        terms = zip(self.at(full).T[:, :, None], self.index, strict=True)
+        return np.asarray(sum(slopes * coefficients[k] for slopes, k in terms))
 
     def uses(self, coefficient: int) -> Bools:
         """The rows on which a coefficient enters it."""
@@ -85,7 +91,9 @@ class Coefficients:
         found = dict(enumerate(self.own))
         if not self.laws:
             return found
-        points = self._tastes.points(self.own, self._tastes.redrawn(_DRAWS).draws())
+        tastes = self._tastes
+        draws = tastes.from_uniforms(sobol_uniforms(len(tastes.laws), _DRAWS, tastes.seed))
+        points = tastes.points(self.own, draws)
         for k, draws in zip(points.columns, points.values[:, 0], strict=True):
             # Draws take rows at whole shares, which is a needless error if there is no spread.
             found[k] = draws if np.ptp(draws) else draws[0]

@@ -46,7 +46,7 @@ class Probabilities:
         self.tangent = Tangent(flow, u[1:], *scenario.shock_slopes(directions))
         self.n_points = scenario.n_draws
         if log_masses is None:
-            masses = np.tile(scenario.tastes.weights, u.shape[2] // self.n_points)
+            masses = np.tile(np.exp(scenario.log_weights), u.shape[2] // self.n_points)
         else:
             masses = np.maximum(np.exp(log_masses[0].ravel()), 1e-300)
         #: Each edge's part in the mean of P, or in ln P, and the derivatives of ln parts.

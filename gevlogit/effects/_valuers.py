@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.effects._ratios import Coefficients, Ratio, smooth_quantile
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._masses import class_priors, masses
 from gevlogit.prediction._scenario import Scenario
 
-_AT_ONCE = 2**20
+#: Known choosers' ratios are taken this many at a time, and a quantile rests on about as many.
+_AT_ONCE = 2**17
 
 
 class Valuers:
@@ -21,8 +24,8 @@ class Valuers:
         self.full, self.classes = full, [Coefficients(*own, full) for own in tastes.classes(full)]
         #: (case, class): the probability that the case's chooser has that class's law.
         self.chances: Floats | None = None
-        #: Where a posterior lies on draws: their probabilities by case, and their coefficients.
-        self.known: tuple[Floats, Floats] | None = None
+        #: The table, if its known choosers have points of their own.
+        self.known: Scenario | None = None
         if scenario is None:
             if fit.classes is not None:
                 move = (full - fit.full)[tastes.membership_entries]
@@ -33,17 +36,11 @@ class Valuers:
             self.chances = class_priors(scenario.at(full))
 
     def _given_choices(self, scenario: Scenario) -> None:
-        posterior = np.concatenate([masses(scenario, cases) for cases in scenario.blocks()])
-        if not scenario.tastes.is_simulated:
-            self.chances = posterior
-            return
-        known, points = (scenario.known >= 0)[:, None], scenario.points
-        coefficients = np.tile(points.shared[:, None], scenario.n_draws)
-        coefficients[points.columns] = points.values[:, 0]
-        self.chances, self.known = (
-            class_priors(scenario) * ~known,
-            (posterior * known, coefficients),
-        )
+        if scenario.tastes.is_simulated:
+            self.chances = class_priors(scenario) * (scenario.known < 0)[:, None]
+            self.known = scenario
+        else:
+            self.chances = np.concatenate([masses(scenario, cases) for cases in scenario.blocks()])
 
     def means(self, ratio: Ratio) -> Floats:
         """The mean willingness to pay in each of a ratio's groups."""
@@ -52,24 +49,10 @@ class Valuers:
             return ratio.average(by_class[:, 0])
         by_row = (self.chances[ratio.cases] * by_class).sum(axis=1)
         if self.known is not None:
-            by_row += self._posterior_means(ratio, *self.known)
+            rows, alike, distinct = _known_rows(self.known, ratio)
+            means = [(p * x).sum(axis=1) for p, x in _at_points(self.known, ratio, distinct, 1)]
+            by_row[rows] = np.concatenate([[], *means])[alike]
         return ratio.average(by_row)
-
-    def _posterior_means(self, ratio: Ratio, posterior: Floats, coefficients: Floats) -> Floats:
-        """By row of the table, the ratio's mean over the draws; 0 if the chooser is not known."""
-        value, money = ratio.value.at(self.full), ratio.money.at(self.full)
-
-        def by_draw(rows: slice) -> Floats:
-            numerator = value[rows] @ coefficients[ratio.value.index]
-            return numerator / (money[rows] @ coefficients[ratio.money.index])
-
-        if not ratio.varies:
-            return (posterior @ by_draw(slice(None))[0])[ratio.cases]
-        size = max(_AT_ONCE // posterior.shape[1], 1)
-        lots = (slice(start, start + size) for start in range(0, len(value), size))
-        return np.concatenate(
-            [(by_draw(rows) * posterior[ratio.cases[rows]]).sum(axis=1) for rows in lots]
-        )
 
     def quantiles(self, ratio: Ratio, order: float) -> Floats:
         """A quantile of willingness to pay in each of a ratio's groups."""
@@ -85,13 +68,46 @@ class Valuers:
                 rows, shares, values = ratio.sample(tastes.coefficients, self.full)
                 parts.append((values, shares * weights[rows] / ratio.weights[rows]))
         if self.known is not None:
-            weights, coefficients = ratio.weighted(self.known[0]), self.known[1]
-            n_points = weights.shape[1]
-            # Each point takes one row, so rows that differ need the points many times over.
-            repeats = max(_AT_ONCE // 16 // n_points, 1) if ratio.varies else 1
-            points = np.tile(np.arange(n_points), repeats)
-            rows, shares, values = ratio.sample(dict(enumerate(coefficients[:, points])), self.full)
-            chances = weights[rows, points[: len(rows)]] * n_points / ratio.weights[rows]
-            parts.append((values, shares * chances))
+            rows, alike, distinct = _known_rows(self.known, ratio)
+            n_points = self.known.n_draws
+            # An odd stride shares out evenly the points of a lattice, and of each class.
+            stride = min(len(distinct) * n_points // _AT_ONCE, n_points // 16) | 1
+            shares, first = np.bincount(alike, ratio.shares[rows]), 0
+            for chances, values in _at_points(self.known, ratio, distinct, stride):
+                own = shares[first : first + len(values), None]
+                parts.append((values.ravel(), (own * chances).ravel()))
+                first += len(values)
         values, weights = map(np.concatenate, zip(*parts, strict=True))
         return smooth_quantile(values, weights / weights.sum(), order)
+
+
+def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:
+    """Known choosers' rows, each one's place among those of them that differ, and those."""
+    choosers = scenario.known[ratio.cases]
+    rows = np.argsort(choosers, kind="stable")[np.count_nonzero(choosers < 0) :]
+    is_new = (np.diff(choosers[rows], prepend=-1) > 0) | ratio.varies
+    return rows, is_new.cumsum() - 1, rows[is_new]
+
+
+def _at_points(
+    scenario: Scenario, ratio: Ratio, rows: Ints, stride: int
+) -> Iterator[tuple[Floats, Floats]]:
+    """For some rows at a time, the posterior probabilities and the ratio, as (row, point).
+
+    A row takes one point in every ``stride``, and its neighbours take the others.
+    """
+    n_points, size = scenario.n_draws, max(_AT_ONCE // scenario.n_draws, 1)
+    for first in range(0, len(rows), size):
+        lot = rows[first : first + size]
+        cases, offsets = ratio.cases[lot], (first + np.arange(len(lot)))[:, None] % stride
+        picks = offsets + np.arange(0, n_points, stride)
+        exists, picks = picks < n_points, picks % n_points
+        chances = np.take_along_axis(masses(scenario, cases), picks, axis=1) * exists * stride
+        points = scenario.points_of(cases, picks)
+        coefficients = dict(enumerate(points.shared))
+        coefficients.update(zip(points.columns, points.values, strict=True))
+        value, money = (
+            (m.take(lot) if ratio.varies else m).of(coefficients, scenario.full)
+            for m in (ratio.value, ratio.money)
+        )
+        yield chances, np.broadcast_to(value / money, chances.shape)

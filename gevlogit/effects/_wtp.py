@@ -72,7 +72,8 @@ def wtp(
         raise TypeError(f"by takes a column's name, not a {type(by).__name__}.")
     known = data is None and by in (None, fit.model.schema.roles.alt) and fit.model.history is None
     plain = known and _is_linear(fit.model.schema)
-    scenario = None if plain else scenario_of(fit.model, fit.full, data)
+    model = fit.model if quantile is None else fit.model.for_distributions()
+    scenario = None if plain else scenario_of(model, fit.full, data)
     covariates, weights, fitted, alternatives = _valued_rows(fit.model.schema, scenario)
     codes, groups = _groups(covariates, by, alternatives)
     entries = Entries(fit, covariates, weights, fitted, codes, cost, by)(columns)

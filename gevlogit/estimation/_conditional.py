@@ -34,6 +34,16 @@ def runs_of(cells: Ints) -> list[Ints]:
     return np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(tiles)))
 
 
+def observations_of(block: Block, some: Ints) -> Block:
+    """A block of some of its observations, in ascending order."""
+    choices, entries = block.choices, np.flatnonzero(np.isin(Panel(block).of_entry, some))
+    cases, case = np.unique(choices.case[entries], return_inverse=True)
+    count = None if choices.count is None else choices.count[entries]
+    none_gone = np.zeros((block.generic.shape[1], len(cases)), dtype=bool)
+    part = block.take(cases, Choices(case, choices.slot[entries], count), none_gone)
+    return replace(part, absent=None) if block.absent is None else part
+
+
 class Conditional(Protocol):
     """Arrays end in (observation, node). The *others* are the wanted parameters not of the tastes."""
 
@@ -85,14 +95,7 @@ class EngineObservations:
         return self.lengths * (n_slots * n_indices + len(self.others))
 
     def take(self, some: Ints) -> EngineObservations:
-        block, choices = self.block, self.block.choices
-        entries = np.flatnonzero(np.isin(self.panel.of_entry, some))
-        cases, case = np.unique(choices.case[entries], return_inverse=True)
-        count = None if choices.count is None else choices.count[entries]
-        none_gone = np.zeros((block.generic.shape[1], len(cases)), dtype=bool)
-        part = block.take(cases, Choices(case, choices.slot[entries], count), none_gone)
-        if block.absent is None:
-            part = replace(part, absent=None)
+        part = observations_of(self.block, some)
         return EngineObservations(self.point, self.others, part, self.places[some])
 
     def given(self, nodes: Nodes) -> _EngineConditional:
@@ -144,7 +147,9 @@ class _EngineConditional:
         slot[:] = block.choices.slot[:, None]
         np.add(block.choices.case[:, None] * n_nodes, np.arange(n_nodes), out=case)
         gaps = block.absent is not None
-        sweep = Sweep(point.shape(block), products, utility.values, slot.ravel(), case.ravel(), gaps)
+        sweep = Sweep(
+            point.shape(block), products, utility.values, slot.ravel(), case.ravel(), gaps
+        )
         return sweep, np.append(entries, point.shape_rows)
 
     @cached_property

@@ -154,7 +154,8 @@ class Evaluation:
 
     def _utility(self, block: Block, order: int = 1) -> tuple[Products, Floats]:
         tastes = self.likelihood.tastes
-        utility = utility_at(self.design(block, order), tastes.points(self.full, tastes.draws()))
+        points = tastes.points(self.full, tastes.common_rule(self.full)[0])
+        utility = utility_at(self.design(block, order), points)
         return utility.products(self.wanted)[0], utility.values
 
     def _sweep(self, block: Block, utility: tuple[Products, Floats] | None = None) -> Sweep:

@@ -75,6 +75,10 @@ class Model:
     def without_data(self) -> Model:
         return replace(self, data=None)
 
+    def for_distributions(self) -> Model:
+        tastes = self.tastes.for_distributions()
+        return self if tastes.n_points == self.tastes.n_points else replace(self, tastes=tastes)
+
     def with_alternative(self, label: Any, like: Any, shift: float) -> Model:
         schema, label = self.schema, plain(label)
         if label in schema.labels or label in schema.added:

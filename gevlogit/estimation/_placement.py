@@ -118,6 +118,16 @@ def _matched(observations: Observations, parameters: TasteParameters, law: Place
     return Placement(law.centre + (law.root @ mean[:, :, None])[:, :, 0], law.root @ factor)
 
 
+def combined(first: Placement, second: Placement) -> Placement:
+    """The posterior given two sets of choices, from that given each."""
+    inverses = [np.linalg.inv(law.root @ law.root.swapaxes(1, 2)) for law in (first, second)]
+    # Each holds the population's law, which must count once.
+    precision = _floored(inverses[0] + inverses[1] - np.eye(first.centre.shape[1]))
+    pull = inverses[0] @ first.centre[:, :, None] + inverses[1] @ second.centre[:, :, None]
+    root = np.linalg.inv(np.linalg.cholesky(precision)).swapaxes(1, 2)
+    return Placement(np.linalg.solve(precision, pull)[:, :, 0], root)
+
+
 def place(observations: Observations, parameters: TasteParameters) -> Placement | None:
     """Each observation's approximate posterior; None if all keep the population's law.
 

@@ -19,7 +19,13 @@ from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._memo import ArrayMemo
-from gevlogit.estimation._conditional import TILE_CELLS, Conditional, EngineObservations, Observations, runs_of
+from gevlogit.estimation._conditional import (
+    TILE_CELLS,
+    Conditional,
+    EngineObservations,
+    Observations,
+    runs_of,
+)
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, Units
 from gevlogit.estimation._mixed_logit import LogitObservations
 from gevlogit.estimation._nodes import Nodes, Placement, TasteParameters
@@ -116,7 +122,7 @@ class SimulatedEvaluation(Evaluation):
         self._engine = Evaluation(likelihood, full, is_other)
         self._bare = Evaluation(likelihood, full, np.zeros_like(wanted))
 
-    def _groups(self, block: Block, with_others: bool) -> list[Observations]:
+    def groups(self, block: Block, with_others: bool) -> list[Observations]:
         """The block's observations, with or without the derivatives in the other parameters."""
         likelihood, others = self.likelihood, self.others if with_others else self.others[:0]
         overall = len(self.full) - len(likelihood.nesting.names)
@@ -132,8 +138,8 @@ class SimulatedEvaluation(Evaluation):
         A tile's arrays last only until the next is asked for.
         """
         tastes = self.likelihood.tastes
-        bare = self._groups(block, False)
-        groups = self._groups(block, True) if order and len(self.others) else bare
+        bare = self.groups(block, False)
+        groups = self.groups(block, True) if order and len(self.others) else bare
         for group, same in zip(groups, bare, strict=True):
             placement = place(same, self.parameters) if tastes.places_nodes else None
             for some in runs_of(group.cells(order) * tastes.n_nodes):
@@ -189,7 +195,9 @@ class SimulatedEvaluation(Evaluation):
                 if tile.paths is not None:
                     scores[:, tile.places] += tile.paths.mean_scores(tile.posterior)
                 if order > 1:
-                    hessian += self._second_moment(tile, tile.posterior * weights[tile.places, None])
+                    hessian += self._second_moment(
+                        tile, tile.posterior * weights[tile.places, None]
+                    )
             if order > 1:
                 hessian -= weighted_square(scores, weights)
         return log_p, scores, hessian
@@ -225,19 +233,6 @@ class SimulatedEvaluation(Evaluation):
         log_p, scores, _ = self._terms(block, 1, np.ones(len(first)))
         weights, repeats = block.weights[first], block.repeats[first]
         return Units(block.choices.case[first], log_p, scores, weights, repeats)
-
-    def posterior_means(self, block: Block) -> tuple[Ints, Floats]:
-        """The block's choosers, and each one's mean coefficients given their choices."""
-        panel = Panel(block)
-        means = np.zeros((len(panel.starts), len(self.parameters.means)))
-        with np.errstate(all="ignore"), _scratch.reused():
-            for tile in self.tiles(block, 0):
-                means[tile.places] += np.einsum("qor,or->oq", tile.nodes.values, tile.posterior)
-        # With counts there is no panel, and each of a case's rows is an observation.
-        count = np.ones(len(means)) if block.choices.count is None else block.choices.count
-        first = np.flatnonzero(np.diff(panel.chooser, prepend=-1))
-        totals = np.add.reduceat(means * count[:, None], first)
-        return panel.choosers, totals / np.add.reduceat(count, first)[:, None]
 
 
 def likelihood_of(

@@ -9,21 +9,17 @@ from gevlogit._progress import Progress
 from gevlogit.estimation._accuracy import with_other_nodes
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._history import Posteriors
 from gevlogit.estimation._newton import Run
-from gevlogit.estimation._simulated import SimulatedLikelihood
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.specification._log_names import parameter_index
 
 
 def posterior_means(fit: Fit) -> pd.DataFrame:
     warn_if_unsound(fit)
-    problem, data = fit.problem, fit.model.history or fit.model.data_at_hand
-    assert isinstance(problem.likelihood, SimulatedLikelihood)
-    inner = problem.centring.apply(fit.full)
-    point = problem.likelihood.at(inner, np.zeros(len(inner), dtype=bool))
-    means = data.by_chooser(point.posterior_means).set_axis(fit.model.tastes.names, axis=1)
-    # A random constant was fitted with the variables centred.
-    return means - (inner - fit.full)[fit.model.tastes.columns]
+    model = fit.model
+    means = (model.history or model.data_at_hand).by_chooser(Posteriors(model, fit.full).means)
+    return means.set_axis(model.tastes.names, axis=1)
 
 
 def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.Series:

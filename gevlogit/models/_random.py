@@ -17,8 +17,10 @@ from gevlogit.specification._names import coefficient_names, coefficient_terms
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._random_tastes import LAWS, RandomTastes
 
-#: The draws of the answers, and the nodes of a model that has yet to choose its own.
-_DRAWS, _NODES = 512, 4096
+#: The nodes of a model that has yet to choose its own.
+_NODES = 4096
+#: The points of the answers, for one random coefficient, for two, for three and for more.
+_POINTS = (128, 256, 1024, 2048)
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
@@ -98,7 +100,7 @@ def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
         columns,
         list(laws.values()),
         entries,
-        _DRAWS if own["draws"] is None else int(own["draws"]),
+        _POINTS[min(len(columns), len(_POINTS)) - 1] if own["draws"] is None else int(own["draws"]),
         int(own["seed"]),
         n_nodes=_NODES if own["draws"] is None else int(own["draws"]),
         is_automatic=own["draws"] is None,

@@ -11,7 +11,6 @@ import pandas as pd
 from scipy import special
 
 from gevlogit._errors import DataError, check_option, show
-from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.data._partitions import Partitions
@@ -21,13 +20,12 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
 from gevlogit.inference._doubts import require_distribution, warn_if_unsound
 from gevlogit.prediction._lazy import Question, for_new_data, for_own_data
-from gevlogit.prediction._masses import average, log_masses, masses_vary
+from gevlogit.prediction._masses import average, log_masses
 from gevlogit.prediction._scenario import Scenario, scenario_of
 from gevlogit.shocks._base import Shocks
 from gevlogit.specification._distributions import distribution
 
 _NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
-_LARGE_TAIL_ERROR = 0.02
 
 
 def by_case(model: Model, full: Floats, data: Any, question: Question) -> Any:
@@ -105,7 +103,7 @@ def _given_choice(
 
     def block(u: Floats, cases: Ints) -> Floats:
         means, log_p = function(u, cases)
-        if masses_vary(scenario):
+        if scenario.n_draws > 1:
             log_p = log_p + log_masses(scenario, cases)[0][:, :, None]
         return over_draws((means - idle[cases, None, None]) * _units(scenario), log_p)
 
@@ -137,19 +135,6 @@ def over_draws(values: Floats, log_p: Floats) -> Floats:
         return (special.softmax(log_p, axis=1) * values).sum(axis=1)
 
 
-def warn_of_wide_tails(fit: Fit) -> None:
-    """Utility, unlike a probability, has no bound, so its mean needs a lognormal's far tail."""
-    tastes = fit.model.tastes
-    for name, error in tastes.mean_errors(fit.full).items():
-        if error > _LARGE_TAIL_ERROR:
-            Finding(
-                "simulation error",
-                f"The {tastes.n_points:,} draws miss the mean of the lognormal coefficient "
-                f"{name!r} by {error:.0%}, and mean utility has that simulation error too. Fit "
-                "with more draws.",
-            ).warn()
-
-
 def _of_shocks(fit: Fit, name: str, data: Any, question: Question) -> Any:
     require_distribution(fit, name)
     warn_if_unsound(fit)
@@ -157,7 +142,6 @@ def _of_shocks(fit: Fit, name: str, data: Any, question: Question) -> Any:
 
 
 def surplus(fit: Fit, data: Any) -> Any:
-    warn_of_wide_tails(fit)
     return _of_shocks(fit, "surplus", data, Question(_surplus))
 
 

@@ -16,16 +16,10 @@ from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._history import History
-from gevlogit.estimation._latent import LatentEvaluation, log_total
+from gevlogit.estimation._latent import LatentEvaluation
 from gevlogit.estimation._model import Data
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.specification._latent_classes import LatentClasses
-
-#: With fewer effective draws than this, a chooser's posterior is noticeably rough.
-_FEW_DRAWS = 10
-#: The choosers on whom that is judged.
-_JUDGED = 200
 
 
 def classes_of(fit: Fit) -> LatentClasses:
@@ -112,29 +106,15 @@ def given_choices(fit: Fit, choices: Data) -> Fit:
             "Give each row an index of its own, or fit with panel=."
         )
     by = "the case" if roles.panel is None else repr(roles.panel)
-    notes: list[Note] = [
+    note = (
         f"Answers are given the choices of {len(ids):,} choosers, who are known by {by}. Any other "
         "chooser has the population's tastes."
-    ]
-    given = replace(fit, model=replace(fit.model, history=choices))
-    notes += _rough_posteriors(given, choices)
-    # An earlier call put as many notes at the head of both lists, and these replace them.
-    n_stale = 0 if fit.model.history is None else len(notes)
-    return replace(
-        given, notes=notes + fit.notes[n_stale:], cautions=notes + fit.cautions[n_stale:]
     )
-
-
-def _rough_posteriors(fit: Fit, choices: Dataset) -> list[Note]:
-    """With draws, one note on how many a posterior rests on: many choices leave it on a few."""
-    tastes, n = fit.model.tastes, len(choices.choosers[1])
-    if not tastes.is_simulated:
-        return []
-    some = np.unique(np.linspace(0, n - 1, _JUDGED).astype(np.intp))
-    logs = History(fit.model, choices, fit.full, tastes.draws()).logs(some, fit.full_root.T[:0])[0]
-    effective = np.median(1 / np.exp(2 * (logs - log_total(logs, 1))).sum(axis=1))
-    note = f"A typical chooser's posterior rests on about {effective:.0f} of the draws."
-    if effective >= _FEW_DRAWS:
-        return [note]
-    advice = "That is too few for answers about single choosers: fit with more draws."
-    return [Finding("simulation error", f"{note} {advice}").warn()]
+    # An earlier call put its note at the head of both lists.
+    n_stale = 0 if fit.model.history is None else 1
+    return replace(
+        fit,
+        model=replace(fit.model, history=choices),
+        notes=[note, *fit.notes[n_stale:]],
+        cautions=[note, *fit.cautions[n_stale:]],
+    )

@@ -57,10 +57,9 @@ class UtilityCurve:
         """
         columns = {**of_cases(self._random, cases), **self.moving_columns(cases, values, False)}
         design = replace(self.scenario.design(cases, columns), shifts=self._rest[:, cases])
+        points = self.scenario.points_of(cases, None if draws is None else draws[:, None])
         with np.errstate(all="ignore"):
-            utility = utility_at(
-                design, self.points if draws is None else self.points.picked(draws)
-            )
+            utility = utility_at(design, points)
         found = self.scenario.by_draw(utility, len(cases))
         return np.ascontiguousarray(found if draws is None else found[:, 0])
 

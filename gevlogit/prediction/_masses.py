@@ -9,7 +9,6 @@ import numpy as np
 
 from gevlogit._jets import jet_of
 from gevlogit._types import Floats, Ints
-from gevlogit.estimation._history import History
 from gevlogit.estimation._latent import log_total
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 
@@ -51,20 +50,16 @@ def normalised(logs: Floats) -> Floats:
     return jet_of(values, logs[1:] - (logs[1:] * np.exp(values)).sum(axis=-1, keepdims=True))
 
 
-def log_masses(
-    scenario: Scenario, cases: Ints, directions: Floats | None = None, base: Floats | None = None
-) -> Floats:
-    """Their logarithms, as (jet, case, point). ``base`` weighs draws of unequal chance."""
+def log_masses(scenario: Scenario, cases: Ints, directions: Floats | None = None) -> Floats:
+    """Their logarithms, as (jet, case, point)."""
     if directions is None:
         directions = np.zeros((0, len(scenario.full)))
     indices = _class_indices(scenario, cases, _own_columns(scenario, cases), directions, 1.0)
     logs = indices[:, :, scenario.tastes.class_of(scenario.draws)[0]]
-    if scenario.model.history is not None and (known := scenario.known[cases] >= 0).any():
+    logs[0] += scenario.log_weights
+    if scenario.history is not None and (known := scenario.known[cases] >= 0).any():
         choosers, own = np.unique(scenario.known[cases][known], return_inverse=True)
-        history = History(scenario.model, scenario.model.history, scenario.full, scenario.draws)
-        logs[:, known] = history.logs(choosers, directions)[:, own]
-    if base is not None:
-        logs[0] += np.log(base)
+        logs[:, known] = scenario.history.logs(choosers, scenario.full, directions)[:, own]
     return normalised(logs)
 
 
@@ -72,13 +67,13 @@ def masses(scenario: Scenario, cases: Ints) -> Floats:
     """As (case, point)."""
     if masses_vary(scenario):
         return np.exp(log_masses(scenario, cases)[0])
-    return np.broadcast_to(scenario.tastes.weights, (len(cases), scenario.n_draws))
+    return np.broadcast_to(np.exp(scenario.log_weights), (len(cases), scenario.n_draws))
 
 
 def average(scenario: Scenario, cases: Ints, values: Floats) -> Floats:
     """The mean over the tastes of values that are (case, point, ...)."""
     if not masses_vary(scenario):
-        return np.einsum("cd...,d->c...", values, scenario.tastes.weights)
+        return np.einsum("cd...,d->c...", values, np.exp(scenario.log_weights))
     # A point that counts for nothing must not turn −∞ into NaN.
     return np.einsum("cd...,cd->c...", values, np.maximum(masses(scenario, cases), 1e-300))
 
@@ -114,5 +109,5 @@ def drawn_tastes(scenario: Scenario, uniforms: Floats) -> Floats:
     for cases in scenario.blocks() if scenario.model.history is not None else ():
         if len(known := cases[scenario.known[cases] >= 0]):
             points = _picked(masses(scenario, known), first[known])
-            draws[:, known, 0] = scenario.draws[:, 0, points]
+            draws[:, known, 0] = scenario.draws_of(known, points[:, None])[:, :, 0]
     return draws

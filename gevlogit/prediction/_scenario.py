@@ -20,6 +20,7 @@ from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
+from gevlogit.estimation._history import History
 from gevlogit.estimation._model import Model
 from gevlogit.prediction._keys import case_keys
 from gevlogit.prediction._tables import lay_out, own_dataset, read_rows
@@ -43,7 +44,7 @@ class Scenario:
     """``offered`` and ``labels`` are (case, slot).
 
     Every case takes the same points of the tastes, so an answer depends on nothing but the case's
-    own rows.
+    own rows. Only a chooser in the model's history has points of their own.
     """
 
     def __init__(
@@ -62,7 +63,8 @@ class Scenario:
         self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
         self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
         self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
-        self.draws = self.tastes.draws()
+        self.draws, self.log_weights = self.tastes.common_rule(full)
+        self.history = None if model.history is None else History(model, model.history, full)
         self._columns: DesignColumns | None = None
 
     @property
@@ -75,14 +77,14 @@ class Scenario:
         rows = self.sample.rows
         return rows.losses.findings() if rows.needs.new_data else []
 
-    def at(self, full: Floats | None = None, draws: Floats | None = None) -> Scenario:
-        """The same table at another full vector, or with other common draws."""
+    def at(self, full: Floats) -> Scenario:
+        """The same table and the same draws, at a full vector nearby."""
         self.columns, self._structure, self._meetings  # noqa: B018 (shared with the copy)
         if self.model.history is not None:
             self.known  # noqa: B018
         other = copy.copy(self)
-        other.full = self.full if full is None else full
-        other.draws = self.draws if draws is None else draws
+        other.full = full
+        vars(other).pop("points", None)
         inside = self.model.nonlinear_entries[0]
         if (other.full[inside] != self.full[inside]).any():
             other.schema = self.schema.at(other.full[inside])
@@ -221,9 +223,25 @@ class Scenario:
     def _on_slots(self, values: Floats) -> Floats:
         return (values.reshape(self.offered.shape) if self._rows is None else values[self._rows]).T
 
-    @property
+    @cached_property
     def points(self) -> Points:
+        """Those that all unknown choosers share."""
         return self.tastes.points(self.full, self.draws)
+
+    def draws_of(self, cases: Ints, picks: Ints | None = None) -> Floats:
+        """As (dimension, case or 1, point). ``picks`` names some of the points for each case."""
+        if self.history is None or not self.tastes.is_simulated:
+            return self.draws if picks is None else self.draws[:, 0, picks]
+        choosers, own = np.unique(self.known[cases], return_inverse=True)
+        draws, known = self.draws.repeat(len(choosers), axis=1), choosers >= 0
+        if known.any():
+            # Any class's number comes first, and stays.
+            draws[-len(self.tastes.laws) :, known] = self.history.draws(choosers[known])
+        return draws[:, own] if picks is None else draws[:, own[:, None], picks]
+
+    def points_of(self, cases: Ints, picks: Ints | None = None) -> Points:
+        draws = self.draws_of(cases, picks)
+        return self.points if draws is self.draws else self.tastes.points(self.full, draws)
 
     def change(self, cases: Ints, columns: DesignColumns) -> Design:
         """A design of some columns, which are given for these cases. The others are zero.
@@ -306,7 +324,7 @@ class Scenario:
             design.slopes[entry] = replace(slope, shifts=gradients[labels, entry])
 
     def utility(self, cases: Ints, points: Points | None = None) -> Utility:
-        return utility_at(self.design(cases), points or self.points)
+        return utility_at(self.design(cases), points or self.points_of(cases))
 
     def by_draw(self, utility: Utility, n_cases: int) -> Floats:
         """Its values as (case, draw, slot), the form that the distributions take."""

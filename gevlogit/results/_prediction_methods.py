@@ -47,8 +47,6 @@ class PredictionMethods:
         >>> fit.predict().mean().mul(210).round(1).to_dict()  # constants reproduce the counts
         {'air': 58.0, 'bus': 30.0, 'car': 59.0, 'train': 63.0}
         """
-        if which == "utility":
-            _by_case.warn_of_wide_tails(self._fit)
         return _by_case.predict(self._fit.model, self._fit.full, exog, which, layout)
 
     def surplus(self, data: Any = None) -> pd.Series:

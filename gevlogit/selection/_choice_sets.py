@@ -15,7 +15,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import locate
-from gevlogit.prediction._masses import log_masses, masses_vary
+from gevlogit.prediction._masses import log_masses
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.selection._corrections import Correction, ScaledShocks, log_mean
 from gevlogit.specification._nesting import Structure
@@ -254,7 +254,7 @@ def choice_sets(scenario: Scenario, every_shock: bool, response: bool) -> Choice
         return log_masses(scenario.at(full(params)), cases)[0]
 
     ids, n_points, chosen = scenario.cases, scenario.n_draws, None
-    masses = varying if masses_vary(scenario) else None
+    masses = varying if n_points > 1 else None
     repeated, curved = np.zeros(scenario.n_cases, dtype=bool), scenario.schema.is_curved
     if sample.rows.copies is not None:
         repeated[sample.rows.case[sample.rows.copies > 0]] = True

@@ -89,9 +89,8 @@ class LatentClasses(Tastes):
             self.class_entries.shape[1] - self.n_shocks + 1, self.class_entries.shape[1]
         )
 
-    def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> LatentClasses:
-        assert isinstance(self.within, RandomTastes)
-        return LatentClasses(self.within.redrawn(n_draws, seed), **self._layout())
+    def for_distributions(self) -> LatentClasses:
+        return LatentClasses(self.within.for_distributions(), **self._layout())
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentClasses:
         return LatentClasses(self.within.with_nodes(n_nodes, seed), **self._layout())
@@ -172,20 +171,14 @@ class LatentClasses(Tastes):
 
     # Points.
 
-    def _with_classes(self, draws: Floats) -> Floats:
-        numbers = np.arange(self.n_classes).repeat(draws.shape[2]) * np.ones((1, draws.shape[1], 1))
-        return np.concatenate([numbers, np.tile(draws, self.n_classes)])
-
-    def draws(self, choosers: Ints | None = None, which: slice = slice(None)) -> Floats:
-        return self._with_classes(self.within.draws(choosers))[:, :, which]
+    def common_rule(self, full: Floats) -> tuple[Floats, Floats]:
+        rules = [within.common_rule(vector) for within, vector in self.classes(full)]
+        draws, log_weights = (np.concatenate(part, axis=-1) for part in zip(*rules, strict=True))
+        numbers = np.arange(self.n_classes).repeat(self.within.n_points)
+        return np.concatenate([numbers[None, None], draws]), log_weights
 
     def class_of(self, draws: Floats) -> Ints:
         return draws[0].astype(np.intp)
-
-    def finer_draws(self) -> tuple[Floats, Floats] | None:
-        if (finer := self.within.finer_draws()) is None:
-            return None
-        return self._with_classes(finer[0]), np.tile(finer[1], self.n_classes) / self.n_classes
 
     def from_uniforms(self, uniforms: Floats) -> Floats:
         """The class is left as a uniform number, since its probabilities are the case's own."""
@@ -233,9 +226,6 @@ class LatentClasses(Tastes):
 
     def implied(self, full: Floats) -> dict[str, float]:
         return self._by_class([within.implied(vector) for within, vector in self.classes(full)])
-
-    def mean_errors(self, full: Floats) -> dict[str, float]:
-        return self._by_class([within.mean_errors(vector) for within, vector in self.classes(full)])
 
     def notes(self) -> list[str]:
         return self.within.notes()

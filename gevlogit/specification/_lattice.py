@@ -12,6 +12,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from gevlogit._types import Floats, Ints
 from gevlogit.specification._sobol import random_shifts
@@ -52,6 +53,20 @@ def _multipliers(dimensions: int, n: int) -> list[int]:
         multipliers.append(int(candidates[np.argmax(errors <= errors.min() + 1e-12 * n)]))
         product *= 1 + discrepancy[multipliers[-1] * k % n]
     return multipliers
+
+
+def symmetric_rule(stretch: Floats, n: int) -> tuple[Floats, Floats]:
+    """n nodes for all choosers to share, as (dimension, node), and the logs of their weights.
+
+    They are spread as normal variables times the matrix ``stretch``, which must widen them. Shared
+    nodes' errors do not cancel, so the lattice is not shifted: it is then its own mirror image, and
+    integrates the odd part of any function exactly.
+    """
+    # The lattice's first point is a corner of the cube, which has no weight.
+    lattice = np.outer(_multipliers(len(stretch), n + 1), np.arange(1, n + 1)) % (n + 1) / (n + 1)
+    normals = special.ndtri(lattice)
+    nodes = stretch @ normals
+    return nodes, special.log_softmax((normals**2 - nodes**2).sum(axis=0) / 2)
 
 
 def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.specification._lattice import normal_rule
+from gevlogit.specification._lattice import normal_rule, symmetric_rule
 from gevlogit.specification._log_names import spread_of_log
 from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Points, Slope, Tastes
@@ -18,6 +18,8 @@ LAWS = ("normal", "lognormal", "-lognormal", "triangular", "uniform")
 #: How many standard deviations a bounded law reaches from its mean.
 HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}
 _SIGNS = {"lognormal": 1.0, "-lognormal": -1.0, "scale": 1.0}
+#: The points of a quantile or a share who gain, at the least. Each has under 1% of the weight.
+_DISTRIBUTION_POINTS = 512
 
 
 class RandomTastes(Tastes):
@@ -66,11 +68,9 @@ class RandomTastes(Tastes):
     def _with(self, **changes: Any) -> RandomTastes:
         return RandomTastes(self.n_coefficients, **{**self.to_state(), **changes})
 
-    def redrawn(self, n_draws: int | None = None, seed: int | None = None) -> RandomTastes:
-        """The same tastes with so many draws, or with another seed."""
-        return self._with(
-            n_draws=n_draws or self.n_points, seed=self.seed if seed is None else seed
-        )
+    def for_distributions(self) -> RandomTastes:
+        least = _DISTRIBUTION_POINTS if self.is_automatic else 0
+        return self._with(n_draws=max(self.n_points, least))
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> RandomTastes:
         return self._with(n_nodes=n_nodes, seed=self.seed if seed is None else seed)
@@ -109,18 +109,21 @@ class RandomTastes(Tastes):
             matrix[q, j] = full[entry]
         return matrix
 
-    def draws(self, choosers: Ints | None = None, which: slice = slice(None)) -> Floats:
-        uniforms = sobol_uniforms(len(self.names), self.n_points, self.seed, choosers, which)
-        return self.from_uniforms(uniforms)
+    def common_nodes(self, full: Floats) -> tuple[Floats, Floats]:
+        """`common_rule` in standard normal variables."""
+        size, n = len(self.names), self.n_points
+        if not self.places_nodes:
+            return special.ndtri(sobol_uniforms(size, n, self.seed)), np.full(n, -np.log(n))
+        # The mean of exp(±s′z) comes from around z = ±s, so the nodes reach further that way.
+        # The spreads are rounded, so that the nodes stay still under a small change in them.
+        spreads = np.round(2 * self.factor(full)[np.flatnonzero(self.signs)]) / 2
+        reach = spreads.T @ spreads / (np.linalg.norm(spreads) or 1.0)
+        z, log_weights = symmetric_rule((1 + 0.8 / np.sqrt(size)) * np.eye(size) + 0.6 * reach, n)
+        return z[:, None], log_weights
 
-    def finer_draws(self) -> tuple[Floats, Floats]:
-        """Many other draws, stretched where they feed an exponential, and their probabilities."""
-        z = self.redrawn(max(8 * self.n_points, 4096), self.seed + 1).draws()
-        stretched = sorted({j for q, j in self.entries if self.signs[q]})
-        stretch = 1 + 1 / max(len(stretched), 1)
-        masses = np.exp((1 - stretch**2) / 2 * (z[stretched, 0] ** 2).sum(axis=0))
-        z[stretched] *= stretch
-        return z, masses / masses.sum()
+    def common_rule(self, full: Floats) -> tuple[Floats, Floats]:
+        z, log_weights = self.common_nodes(full)
+        return self.from_normals(z)[0], log_weights
 
     def from_uniforms(self, uniforms: Floats) -> Floats:
         z = uniforms
@@ -197,15 +200,6 @@ class RandomTastes(Tastes):
                     factor[q] @ factor[j] / size if size else np.nan
                 )
         return found
-
-    def mean_errors(self, full: Floats) -> dict[str, float]:
-        factor = self.factor(full)
-        indices = factor @ self.draws()[:, 0] - (factor**2).sum(axis=1, keepdims=True) / 2
-        return {
-            name: abs(np.exp(indices[q]).mean() - 1)
-            for q, name in enumerate(self.names)
-            if self.signs[q]
-        }
 
     def notes(self) -> list[str]:
         laws = ", ".join(

@@ -47,11 +47,6 @@ class Points:
     def vary(self) -> bool:
         return bool(self.columns) or self.scale is not None
 
-    def picked(self, points: Ints) -> Points:
-        """Each of these common points as the only one of a chooser."""
-        scale = None if self.scale is None else self.scale[0, points, None]
-        return Points(self.shared, self.columns, self.values[:, 0, points, None], scale)
-
     def slopes(self, wanted: Bools) -> list[Slope]:
         """For the wanted parameters that do not simply add to a coefficient, before scaling."""
         return []
@@ -133,22 +128,20 @@ class Tastes:
         """What takes utility at each common point back to the unit of its own class."""
         return np.ones(self.n_points)
 
-    @property
-    def weights(self) -> Floats:
-        """The probability of each point, were all classes equally likely."""
-        return np.full(self.n_points, 1 / self.n_points)
+    def common_rule(self, full: Floats) -> tuple[Floats, Floats]:
+        """The draws that answers average over, as (dimension, 1, point), and their log weights.
 
-    def draws(self, choosers: Ints | None = None, which: slice = slice(None)) -> Floats:
-        """What places some choosers' points, or common ones, as (dimension, chooser, point)."""
-        return np.zeros((0, 1, 1))
+        The weights add up to 1 within each class.
+        """
+        return np.zeros((0, 1, 1)), np.zeros(1)
+
+    def for_distributions(self) -> Tastes:
+        """The same tastes, with enough points for a quantile, which moves from one to the next."""
+        return self
 
     def from_uniforms(self, uniforms: Floats) -> Floats:
         """Draws from uniform numbers of their shape, which may be overwritten."""
         return uniforms
-
-    def finer_draws(self) -> tuple[Floats, Floats] | None:
-        """Many other draws and their probabilities; None where the points are exact."""
-        return None
 
     def points(self, full: Floats, draws: Floats) -> Points:
         return Points(full[: self.n_coefficients])
@@ -167,10 +160,6 @@ class Tastes:
 
     def implied(self, full: Floats) -> dict[str, float]:
         """Quantities that are not in the full vector but follow from it."""
-        return {}
-
-    def mean_errors(self, full: Floats) -> dict[str, float]:
-        """The relative error that the common points leave in a coefficient's mean, where any."""
         return {}
 
     def notes(self) -> list[str]:

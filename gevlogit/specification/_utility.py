@@ -109,7 +109,7 @@ class MixedUtility:
         """`along`, plus each direction's ``growth`` times utility, as a sum of products.
 
         They are of loadings (direction, term), columns (term, slot, case) and factors (term,
-        point), so the points must be common to all choosers.
+        case or 1, point).
         """
         wanted = np.abs(directions).sum(axis=0) > 0
         products, entries = self._products_of(self._terms(wanted), wanted)
@@ -120,7 +120,7 @@ class MixedUtility:
             columns = np.concatenate([columns, self.bases])
             factors = np.concatenate([factors, self.levels])
         used = columns.any(axis=(1, 2))
-        return loadings[:, used], columns[used], factors[used, 0]
+        return loadings[:, used], columns[used], factors[used]
 
     def products(self, wanted: Bools) -> tuple[Products, Ints]:
         terms = self._terms(wanted)
@@ -133,7 +133,9 @@ class MixedUtility:
             slopes[entries.index(parameter)] += column[:, :, None] * self._by_case([factor])
         columns, own = self.points.combine(slopes)
         plain, plain_entries = self._products_of([], wanted)
-        joined = JoinedProducts(plain, columns.reshape(len(own), *self.values.shape), lambda *_: 0.0)
+        joined = JoinedProducts(
+            plain, columns.reshape(len(own), *self.values.shape), lambda *_: 0.0
+        )
         return joined, np.append(plain_entries, own)
 
     def _products_of(

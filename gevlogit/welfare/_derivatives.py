@@ -101,8 +101,8 @@ class Derivatives:
 
     @cached_property
     def _at_actual_income(self) -> list[Gradient]:
-        states = self.policy.states
-        return [state.gradient(state.design(self.block.cases), self.directions) for state in states]
+        states, cases = self.policy.states, self.block.cases
+        return [state.gradient(state.design(cases), cases, self.directions) for state in states]
 
     def _logsum(self) -> Floats:
         """A log-sum's slopes in the utilities are the shares."""
@@ -119,9 +119,9 @@ class Derivatives:
                 terms[-1] += self._along(self._tangent(flow).log_sum * weights.ravel(), u.shape)
             logsums.append(flow.log_sum().reshape(marginal.shape))
         # Every slot on offer has the same marginal utility, so any average of them serves.
-        rise = self.paid.gradient(
-            self.paid.change(self.block.cases, -stride, self.fixed), self.directions
-        )
+        cases = self.block.cases
+        cheaper = self.paid.change(cases, -stride, self.fixed)
+        rise = self.paid.gradient(cheaper, cases, self.directions)
         change = np.where(
             (utility.reference == utility.current).all(axis=0), 0, np.subtract(*logsums)
         )
@@ -199,12 +199,12 @@ class Derivatives:
 
     def _of_reference(self, rows: Ints, weights: Floats) -> Floats:
         cases, draws = self._cases(rows)
-        return self.fixed.gradient(self.fixed.design(cases), self.directions, draws)(weights)
+        return self.fixed.gradient(self.fixed.design(cases), cases, self.directions, draws)(weights)
 
     def _of_paid(self, rows: Ints, t: Floats, weights: Floats) -> Floats:
         cases, draws = self._cases(rows)
         design = self.paid.design(cases, t * self.block.thresholds.direction[rows])
-        return self.paid.gradient(design, self.directions, draws)(weights)
+        return self.paid.gradient(design, cases, self.directions, draws)(weights)
 
     def _cases(self, rows: Ints) -> tuple[Ints, Ints | None]:
         utility = self.block.rows

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -12,7 +13,6 @@ from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import require_distribution, warn_if_unsound
 from gevlogit.prediction._pieces import is_partitioned
-from gevlogit.welfare._mixture import simulation_notes
 from gevlogit.welfare._partitioned import PartitionedWelfare
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._results import WelfareResults, parts_of_results
@@ -46,6 +46,7 @@ def welfare(
         else table
         for table in (data, new_data)
     )
+    fit = replace(fit, model=fit.model.for_distributions())
     policy = Policy(fit, (before, after), column, income is None, measure)
     if any(is_partitioned(fit.model, table) for table in policy.tables):
         return PartitionedWelfare.of(policy, tol, progress)
@@ -54,6 +55,4 @@ def welfare(
     distribution.keep(finding for scenario in policy.scenarios for finding in scenario.findings)
     examine(distribution, measure, "cost" if policy.linear else "income")
     warn_if_unsound(fit)
-    if not distribution.lacks_moment(1).any() and (notes := simulation_notes(policy)):
-        distribution.answers["simulation"] = notes
     return WelfareResults(distribution, measure, layout, policy)

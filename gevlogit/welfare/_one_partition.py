@@ -22,9 +22,6 @@ from gevlogit.welfare._results import WelfareResults, parts_of_results
 from gevlogit.welfare._standard_errors import deviations, sign_is_in_doubt
 from gevlogit.welfare._welfare import examine_cases
 
-#: The column that says how often a picked case counts.
-TIMES = "<picks>"
-
 
 @dataclass
 class Setting:
@@ -87,8 +84,6 @@ class FirstLook:
     diverging: list[Any]
     unaffordable: int
     notes: list[Note]
-    #: In each table, the rows of the cases picked.
-    picks: list[pd.DataFrame]
 
 
 class Part(WelfareResults):
@@ -106,21 +101,16 @@ class Part(WelfareResults):
         """An answer, and the findings that it met."""
         return question(self), self._findings
 
-    def first_look(self, goals: dict[int, Floats]) -> FirstLook:
-        """``goals`` has, by partition, the sums of weight at which cases are picked."""
+    def first_look(self) -> FirstLook:
         policy, distribution, weights = self._policy, self._distribution, self._weights
         policy.check()
         counts, mean = examine_cases(distribution, self.measure), distribution.mean
-        own = goals[cast(int, policy.scenarios[0].partition)]
-        picks = np.searchsorted(weights.cumsum(), own).clip(max=len(weights) - 1)
-        times = np.bincount(picks, minlength=len(weights))
         return FirstLook(
             counts,
             float(mean[weights > 0] @ weights[weights > 0]),
             list(self._layout.cases[distribution.diverging(1)]),
             policy.unaffordable(),
             policy.notes(),
-            [_rows_of(scenario, times) for scenario in policy.scenarios] if len(picks) else [],
         )
 
     def group_sums(self, by: Any, weights: Any) -> GroupSums:
@@ -138,10 +128,3 @@ class Part(WelfareResults):
     def _summed(self, means: Callable[[], pd.DataFrame]) -> pd.DataFrame | None:
         weight = self._weights.sum()
         return means() * weight if weight else None
-
-
-def _rows_of(scenario: Scenario, times: Any) -> pd.DataFrame:
-    """The rows of the cases that count some times, with a column of those."""
-    rows, by_row = scenario.sample.rows, np.zeros(len(scenario.sample.rows.table))
-    by_row[rows.row_numbers()], by_row[rows.closed] = times[rows.case], times[rows.closed_case]
-    return rows.table[by_row > 0].assign(**{TIMES: by_row[by_row > 0]})

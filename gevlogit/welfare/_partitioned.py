@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial, reduce
 from operator import methodcaller, or_
-from typing import Any, NoReturn, TypeVar, cast
+from typing import Any, NoReturn, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,13 +24,12 @@ from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._parts import ManyParts
 from gevlogit.prediction._pieces import all_alternatives, pieces_of
-from gevlogit.prediction._population import Reader, check_new_tables, paired
+from gevlogit.prediction._population import check_new_tables, paired
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.prediction._weights import total_weight
 from gevlogit.welfare._arrays import points
 from gevlogit.welfare._distribution import check_tolerance
-from gevlogit.welfare._mixture import simulation_notes
-from gevlogit.welfare._one_partition import TIMES, Outline, Part, Setting
+from gevlogit.welfare._one_partition import Outline, Part, Setting
 from gevlogit.welfare._policy import Policy
 from gevlogit.welfare._population import GroupSums
 from gevlogit.welfare._results import WelfareResults, policy_notes
@@ -38,9 +37,6 @@ from gevlogit.welfare._summary import Overview
 from gevlogit.welfare._welfare import judge_tastes
 
 T = TypeVar("T")
-
-#: The number of cases on which `simulation_notes` judges the draws.
-_PICKS = 16
 
 
 def _refuse(what: str) -> NoReturn:
@@ -95,10 +91,8 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         setting.in_doubt = any(own.in_doubt for own in outlines)
         setting.size = n_cases * n_draws * reduce(or_, (own.slots for own in outlines)).total()
 
-        goals = total_weight(weights) * (np.arange(_PICKS * (n_draws > 1)) + 0.5) / _PICKS
-        owner, starts = np.searchsorted(weights.cumsum(), goals), weights.cumsum() - weights
-        by_part = {own.number: goals[owner == k] - starts[k] for k, own in enumerate(outlines)}
-        looks = self._ask(methodcaller("first_look", by_part))
+        total_weight(weights)
+        looks = self._ask(methodcaller("first_look"))
         advance()
         findings, refusals = judge_tastes(
             np.sum([look.counts for look in looks], axis=0),
@@ -112,8 +106,6 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         notes = policy_notes(
             fit, sum(look.unaffordable for look in looks), setting.linear, of_choosers
         )
-        if n_draws > 1 and "mean" not in refusals:
-            notes += self._simulation_notes([look.picks for look in looks if look.picks])
         labels = all_alternatives(model.schema, [own.alternatives for own in outlines])
         diverging = [case for look in looks for case in look.diverging]
         self._answers.update(
@@ -124,15 +116,6 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
             total=sum(look.total for look in looks),
             alternatives=label_index(labels, outlines[0].alternatives.name),
         )
-
-    def _simulation_notes(self, picks: list[list[pd.DataFrame]]) -> list[Note]:
-        fit, tables = self._data
-        fit, sources = _light(fit), [pieces_of(fit.model, table).reader() for table in tables]
-        reader = Reader(fit.model, fit.full, sources, len(sources))
-        few = tuple(pd.concat(own) for own in zip(*picks, strict=True))
-        scenarios = cast(list[Scenario], reader.matched((0, few)))
-        scenarios[0].weights = scenarios[0].sample.weight(TIMES)
-        return simulation_notes(self._setting.policy(fit, scenarios))
 
     @property
     def _data(self) -> tuple[Fit, Any]:

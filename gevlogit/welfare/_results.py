@@ -170,6 +170,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         def write() -> list[Note]:
             policy = self._policy
             found = policy_notes(policy.fit, policy.unaffordable(), policy.linear, policy.notes())
+            # A result that an older release saved may hold a note on its draws.
             return found + self._distribution.answers.get("simulation", [])
 
         return self._distribution.recall("notes", write)

@@ -55,7 +55,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
     old, new, overall = before.columns, after.columns, fit.parameters.overall
     changed = [k for k in old if not np.array_equal(old[k], new[k])]
     old, new = ({k: columns[k] for k in changed} for columns in (old, new))
-    points, root = before.points, fit.full_root
+    root = fit.full_root
     for cases in policy.blocks * bool(changed):
         with np.errstate(all="ignore"):
             first, second = of_cases(old, cases), of_cases(new, cases)
@@ -67,7 +67,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
             directions = np.zeros((len(factor), len(root)))
             directions[:, entries] = factor
 
-            change = utility_at(design, points)
+            change = utility_at(design, before.points_of(cases))
             unit = directions[:, overall, None, None] / fit.full[overall]
             moved = change.along(directions) - unit * change.values
             near = change.values**2 < 16 * np.einsum("djn,djn->jn", moved, moved)
@@ -98,7 +98,7 @@ class _ParameterDraws:
         inside_terms = fit.parameters.starts.keys() & set(fit.parameters.varying)
         self.is_curved = bool(inside_terms or fit.model.shift_slopes)
         vectors[:, fit.model.nonlinear_entries[0]] = fit.full[fit.model.nonlinear_entries[0]]
-        self.models = [(at.points, at.network()) for at in map(before.at, vectors)]
+        self.models = [(at, at.network()) for at in map(before.at, vectors)]
 
     def deviations(self, cases: Ints) -> Floats:
         """As (gain or lose, draw, case), scaled so that their squares add up to the variance."""
@@ -113,9 +113,10 @@ class _ParameterDraws:
         # A coefficient and the power inside its term trade off along a curve, which normal draws
         # would leave. Utility itself is nearer to normal, so it is moved in a straight line.
         first = self.scenarios[0]
-        curved = [utility_at(d, first.points) for d in designs] if self.is_curved else []
-        weights = self._masses(cases)
-        for k, (points, network) in enumerate(self.models):
+        curved = [utility_at(d, first.points_of(cases)) for d in designs] if self.is_curved else []
+        weights, draws = self._masses(cases), first.draws_of(cases)
+        for k, (at, network) in enumerate(self.models):
+            points = at.tastes.points(at.full, draws) if draws is not at.draws else at.points
             with np.errstate(invalid="ignore"):
                 values = [u.values + u.along(self.changes[k, None])[0] for u in curved]
             values = values or [utility_at(design, points).values for design in designs]
@@ -132,6 +133,6 @@ class _ParameterDraws:
         """The points' probabilities under each draw. Their logarithms move in a straight line."""
         first = self.scenarios[0]
         if not masses_vary(first):
-            return [first.tastes.weights] * len(self.models)
+            return [np.exp(first.log_weights)] * len(self.models)
         logs = log_masses(first, cases, self.changes)
         return list(special.softmax(logs[0] + logs[1:], axis=2))

@@ -14,7 +14,6 @@ from gevlogit.prediction._curve import UtilityCurve
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.specification._design import Design
-from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import utility_at
 
 #: Takes weights on the utilities to the derivatives of their sum, as (direction, case).
@@ -53,7 +52,7 @@ class State:
         self, cases: Ints, money: Floats | None = None, draws: Ints | None = None
     ) -> Floats:
         if money is None or (self.points.vary and (draws is None or draws.shape[1] > 1)):
-            return self._values(self.design(cases, money), draws)
+            return self._values(self.design(cases, money), cases, draws)
         # With one draw for each, the columns that do not move would be most of the work.
         picks = None if draws is None or not self.points.vary else draws[:, 0]
         found = self.curve(cases, self.values[cases] + money[:, None], picks)
@@ -61,7 +60,7 @@ class State:
 
     def rise(self, cases: Ints, money: Floats | float, other: State | None = None) -> Floats:
         """What ``money`` adds to utility; NaN where nothing is on offer."""
-        rise = self._values(self.change(cases, money, other))
+        rise = self._values(self.change(cases, money, other), cases)
         rise[~self.scenario.offered[cases].T] = np.nan
         return rise
 
@@ -100,11 +99,13 @@ class State:
         priced = offered & ~self.free[:, cases]
         return (1 * offered + priced).argmax(axis=0), np.asarray(priced.any(axis=0))
 
-    def gradient(self, design: Design, directions: Floats, draws: Ints | None = None) -> Gradient:
-        """For one of this table's designs. A weight must be zero where utility is undefined."""
-        design = _finite(design)
-        chooser = np.zeros(design.generic.shape[2], dtype=np.intp) if draws is None else None
-        utility = utility_at(design, self._points(draws), chooser)
+    def gradient(
+        self, design: Design, cases: Ints, directions: Floats, draws: Ints | None = None
+    ) -> Gradient:
+        """For a design of these cases. A weight must be zero where utility is undefined."""
+        points = self.scenario.points_of(cases, draws)
+        chooser = np.zeros(len(cases), dtype=np.intp) if points.values.shape[1] == 1 else None
+        utility = utility_at(_finite(design), points, chooser)
         products, entries = utility.products(np.abs(directions).sum(axis=0) > 0)
 
         def along(weights: Floats) -> Floats:
@@ -114,15 +115,9 @@ class State:
 
         return along
 
-    def _points(self, draws: Ints | None) -> Points:
-        scenario = self.scenario
-        if draws is None:
-            return self.points
-        return scenario.tastes.points(scenario.full, scenario.draws[:, 0, draws])
-
-    def _values(self, design: Design, draws: Ints | None = None) -> Floats:
+    def _values(self, design: Design, cases: Ints, draws: Ints | None = None) -> Floats:
         with np.errstate(all="ignore"):
-            values = utility_at(design, self._points(draws)).values
+            values = utility_at(design, self.scenario.points_of(cases, draws)).values
         return values.reshape(*design.generic.shape[1:], -1)
 
 
