@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 
 from gevlogit._types import Floats, Ints
+from gevlogit.data._memo import ArrayMemo
 from gevlogit.effects._ratios import Coefficients, Ratio, smooth_quantile
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._masses import class_priors, masses
@@ -26,6 +28,8 @@ class Valuers:
         self.chances: Floats | None = None
         #: The table, if its known choosers have points of their own.
         self.known: Scenario | None = None
+        #: Their probabilities and coefficients, which every ratio needs.
+        self._kept = ArrayMemo(2**23)
         if scenario is None:
             if fit.classes is not None:
                 move = (full - fit.full)[tastes.membership_entries]
@@ -50,9 +54,25 @@ class Valuers:
         by_row = (self.chances[ratio.cases] * by_class).sum(axis=1)
         if self.known is not None:
             rows, alike, distinct = _known_rows(self.known, ratio)
-            means = [(p * x).sum(axis=1) for p, x in _at_points(self.known, ratio, distinct, 1)]
+            means = [(p * x).sum(axis=1) for p, x in self._at_points(ratio, distinct)]
             by_row[rows] = np.concatenate([[], *means])[alike]
         return ratio.average(by_row)
+
+    def _at_points(self, ratio: Ratio, rows: Ints) -> Iterator[tuple[Floats, Floats]]:
+        """A few known rows at a time, the posterior probabilities and the ratio: (row, point)."""
+        scenario = self.known
+        assert scenario is not None
+        size, common = max(_AT_ONCE // scenario.n_draws, 1), scenario.points
+        for lot in (rows[first : first + size] for first in range(0, len(rows), size)):
+            cases = ratio.cases[lot]
+            chances, *values = self._kept.get(cases.tobytes(), partial(_posterior, scenario, cases))
+            coefficients = dict(enumerate(common.shared))
+            coefficients.update(zip(common.columns, values, strict=True))
+            value, money = (
+                (m.take(lot) if ratio.varies else m).of(coefficients, self.full)
+                for m in (ratio.value, ratio.money)
+            )
+            yield chances, np.broadcast_to(value / money, chances.shape)
 
     def quantiles(self, ratio: Ratio, order: float) -> Floats:
         """A quantile of willingness to pay in each of a ratio's groups."""
@@ -69,16 +89,21 @@ class Valuers:
                 parts.append((values, shares * weights[rows] / ratio.weights[rows]))
         if self.known is not None:
             rows, alike, distinct = _known_rows(self.known, ratio)
-            n_points = self.known.n_draws
-            # An odd stride shares out evenly the points of a lattice, and of each class.
-            stride = min(len(distinct) * n_points // _AT_ONCE, n_points // 16) | 1
-            shares, first = np.bincount(alike, ratio.shares[rows]), 0
-            for chances, values in _at_points(self.known, ratio, distinct, stride):
-                own = shares[first : first + len(values), None]
-                parts.append((values.ravel(), (own * chances).ravel()))
+            n_points, shares = self.known.n_draws, np.bincount(alike, ratio.shares[rows])
+            # Many rows take only one point in every so many, and their neighbours take the others.
+            stride, first = min(len(distinct) * n_points // _AT_ONCE, n_points // 16) | 1, 0
+            for chances, values in self._at_points(ratio, distinct):
+                own = first + np.arange(len(values))[:, None]
+                taken = (own + np.arange(n_points)) % stride == 0
+                parts.append((values[taken], (stride * shares[own] * chances)[taken]))
                 first += len(values)
         values, weights = map(np.concatenate, zip(*parts, strict=True))
         return smooth_quantile(values, weights / weights.sum(), order)
+
+
+def _posterior(scenario: Scenario, cases: Ints) -> Floats:
+    """The points' probabilities, and then each varying coefficient, as (that, case, point)."""
+    return np.concatenate([masses(scenario, cases)[None], scenario.points_of(cases).values])
 
 
 def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:
@@ -87,27 +112,3 @@ def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:
     rows = np.argsort(choosers, kind="stable")[np.count_nonzero(choosers < 0) :]
     is_new = (np.diff(choosers[rows], prepend=-1) > 0) | ratio.varies
     return rows, is_new.cumsum() - 1, rows[is_new]
-
-
-def _at_points(
-    scenario: Scenario, ratio: Ratio, rows: Ints, stride: int
-) -> Iterator[tuple[Floats, Floats]]:
-    """For some rows at a time, the posterior probabilities and the ratio, as (row, point).
-
-    A row takes one point in every ``stride``, and its neighbours take the others.
-    """
-    n_points, size = scenario.n_draws, max(_AT_ONCE // scenario.n_draws, 1)
-    for first in range(0, len(rows), size):
-        lot = rows[first : first + size]
-        cases, offsets = ratio.cases[lot], (first + np.arange(len(lot)))[:, None] % stride
-        picks = offsets + np.arange(0, n_points, stride)
-        exists, picks = picks < n_points, picks % n_points
-        chances = np.take_along_axis(masses(scenario, cases), picks, axis=1) * exists * stride
-        points = scenario.points_of(cases, picks)
-        coefficients = dict(enumerate(points.shared))
-        coefficients.update(zip(points.columns, points.values, strict=True))
-        value, money = (
-            (m.take(lot) if ratio.varies else m).of(coefficients, scenario.full)
-            for m in (ratio.value, ratio.money)
-        )
-        yield chances, np.broadcast_to(value / money, chances.shape)

@@ -33,7 +33,7 @@ _KEPT_CELLS = 2**23
 
 @dataclass
 class _Rule:
-    """Some observations' nodes in one class: (index, observation, node), and (observation, node)."""
+    """Nodes in one class, as (index, observation, node), and the logs of their weights."""
 
     z: Floats
     log_weights: Floats
@@ -101,12 +101,16 @@ class Posteriors:
             for within, own in self.tastes.classes(self.full)
         ]
 
+    def nodes(self, laws: list[Placement]) -> list[Floats]:
+        """In standard normal variables, as (index, observation, node)."""
+        return [
+            (law.root @ u[:, 0] + law.centre[:, :, None]).swapaxes(0, 1)
+            for law, (u, _) in zip(laws, self._common, strict=True)
+        ]
+
     def rules(self, laws: list[Placement]) -> list[_Rule]:
-        rules = []
-        for law, (u, log_weights) in zip(laws, self._common, strict=True):
-            z = (law.root @ u[:, 0] + law.centre[:, :, None]).swapaxes(0, 1)
-            rules.append(_Rule(z, log_weights + law.log_weights(u, z)))
-        return rules
+        each = zip(laws, self.nodes(laws), self._common, strict=True)
+        return [_Rule(z, log_weights + law.log_weights(u, z)) for law, z, (u, log_weights) in each]
 
     def log_likelihoods(
         self, block: Block, rules: list[_Rule], full: Floats, directions: Floats
@@ -120,7 +124,7 @@ class Posteriors:
         return np.concatenate(jets, axis=2)
 
     def logs(self, block: Block, rules: list[_Rule], full: Floats, directions: Floats) -> Floats:
-        """With the points' weights and their classes' indices, so in proportion to the posterior."""
+        """The same for the posterior, but for a constant: with the weights and the classes."""
         logs = self.log_likelihoods(block, rules, full, directions)
         logs[0] += np.hstack([rule.log_weights for rule in rules])
         variables = membership_variables(block, block.choices.case[Panel(block).starts])
@@ -181,12 +185,10 @@ class History:
 
     def draws(self, choosers: Ints) -> Floats:
         """The draws of the random coefficients, as (dimension, chooser, point)."""
-        tastes, rules = (
-            self._posteriors.tastes.within,
-            self._posteriors.rules(self._placed(choosers)),
-        )
+        tastes = self._posteriors.tastes.within
         assert isinstance(tastes, RandomTastes)
-        return tastes.from_normals(np.concatenate([rule.z for rule in rules], axis=2))[0]
+        nodes = self._posteriors.nodes(self._placed(choosers))
+        return tastes.from_normals(np.concatenate(nodes, axis=2))[0]
 
     def _logs(
         self, choosers: Ints, laws: list[Placement], full: Floats, directions: Floats
@@ -216,7 +218,7 @@ class History:
         return np.stack([kept[key, n] for n in choosers.tolist()], axis=1)
 
     def log_predictive(self, choosers: Ints, block: Block, places: Ints) -> Floats:
-        """The log probability of these choosers' further choices, which are at ``places`` in a block.
+        """The log probability of some choosers' further choices: those at ``places`` in a block.
 
         It is that of all their choices less that of the known ones, each on nodes of its own.
         """

@@ -19,9 +19,9 @@ from gevlogit.specification._tastes import Tastes
 
 _TOLERANCE = 1e-13
 _LARGE_SAMPLE = 1e4
-#: Beyond this many cases times nodes, a search stops at a thousandth of a standard error, which is
-#: this gain in observations, and far within the simulation error.
-_COSTLY, _SIMULATED_TOLERANCE = 2e5, 5e-7
+#: Beyond this many cases times nodes, the last step of a search may be a hundredth of a standard
+#: error, which is this gain in observations. What it leaves is far within the simulation error.
+_COSTLY, _SIMULATED_TOLERANCE = 2e5, 5e-5
 #: See `Search.noise`. It is in observations.
 _NOISE = 0.25
 
@@ -154,7 +154,9 @@ class Problem:
     @property
     def noise(self) -> float:
         """A difference in the log-likelihood that may be due to where the nodes were placed."""
-        return _NOISE * self.mean_weight if self.tastes.is_simulated and self.has_repeats else 0.0
+        return (
+            _NOISE * self.mean_weight if self.likelihood.moves_nodes and self.has_repeats else 0.0
+        )
 
     def search(self, moving: Bools, report: Callable[[float], None], rough: bool = False) -> Search:
         """The search in the ``moving`` coordinates. A ``rough`` one stops near the maximum."""

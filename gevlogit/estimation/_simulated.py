@@ -40,8 +40,10 @@ from gevlogit.specification._tastes import Tastes
 
 #: Numbers in the rules that are kept from one pass to the next.
 _KEPT_CELLS = 2**24
-#: A rough likelihood has this share of the nodes, but at least so many.
-_ROUGH_SHARE, _FEWEST_NODES = 4, 16
+#: A rough likelihood has this share of the nodes.
+_ROUGH_SHARE = 4
+#: Fewer nodes than this cannot find their own paths, and are left on the population's law.
+_FEWEST_NODES = 32
 
 
 class SimulatedLikelihood(Likelihood):
@@ -57,6 +59,7 @@ class SimulatedLikelihood(Likelihood):
     ) -> None:
         super().__init__(tastes, nesting, n_labels, centres, curvature)
         self._kept = ArrayMemo(_KEPT_CELLS)
+        self.moves_nodes = tastes.places_nodes and tastes.n_nodes >= _FEWEST_NODES
         #: Whether the model is a logit that is linear in its coefficients.
         self.has_kernel = curvature is None and len(nesting.nests) == 1
 
@@ -94,8 +97,8 @@ class Tile:
     given: Conditional
     #: (observation, node): the weights given the choices, which add up to 1 over all the nodes.
     posterior: Floats
-    #: None if no derivative is wanted.
-    paths: Paths | None
+    #: That of `Paths`, where derivatives are wanted.
+    pull: Floats | None
 
 
 def _normalised(logs: Floats) -> tuple[Floats, Floats]:
@@ -141,7 +144,7 @@ class SimulatedEvaluation(Evaluation):
         bare = self.groups(block, False)
         groups = self.groups(block, True) if order and len(self.others) else bare
         for group, same in zip(groups, bare, strict=True):
-            placement = place(same, self.parameters) if tastes.places_nodes else None
+            placement = place(same, self.parameters) if self.likelihood.moves_nodes else None
             for some in runs_of(group.cells(order) * tastes.n_nodes):
                 part = group if len(some) == len(group.places) else group.take(some)
                 yield from self._tiles_of(part, placement and placement.take(some), order)
@@ -180,8 +183,7 @@ class SimulatedEvaluation(Evaluation):
                 if order and placement is not None and pull is None:
                     pull = best_pull(nodes, given.gradient, posterior)
                     pull[part.lengths == 1] = 0.0
-                paths = Paths(nodes, given.gradient, pull) if order else None
-                yield Tile(part.places, log_p, nodes, given, posterior, paths)
+                yield Tile(part.places, log_p, nodes, given, posterior, pull)
 
     def _terms(self, block: Block, order: int, weights: Floats) -> tuple[Floats, Floats, Floats]:
         """Each observation's log-likelihood and score, and the Hessian of their weighted sum."""
@@ -192,8 +194,8 @@ class SimulatedEvaluation(Evaluation):
         with np.errstate(all="ignore"), _scratch.reused():
             for tile in self.tiles(block, order):
                 log_p[tile.places] = tile.log_p
-                if tile.paths is not None:
-                    scores[:, tile.places] += tile.paths.mean_scores(tile.posterior)
+                if order:
+                    scores[:, tile.places] += self._mean_scores(tile)
                 if order > 1:
                     hessian += self._second_moment(
                         tile, tile.posterior * weights[tile.places, None]
@@ -202,10 +204,16 @@ class SimulatedEvaluation(Evaluation):
                 hessian -= weighted_square(scores, weights)
         return log_p, scores, hessian
 
+    def _mean_scores(self, tile: Tile) -> Floats:
+        """Σ w_r s_r over a tile, as (parameter, observation)."""
+        if tile.pull is not None:
+            return Paths(tile.nodes, tile.given.gradient, tile.pull).mean_scores(tile.posterior)
+        moments, own = tile.given.moments(tile.posterior), self.parameters
+        return np.hstack([moments[:, own.index, own.factor], moments[:, len(own.means) :, 0]]).T
+
     def _second_moment(self, tile: Tile, weights: Floats) -> Floats:
         """Σ weights · (H_r + s_r s_r′) over a tile."""
-        paths, scale = tile.paths, self.parameters.scale
-        assert paths is not None
+        paths, scale = Paths(tile.nodes, tile.given.gradient, tile.pull), self.parameters.scale
         scores = paths.scores()
         total = weighted_square(scores.reshape(len(scores), -1), weights.ravel())
         total += tile.given.hessian(paths, weights) + paths.curvature(weights)

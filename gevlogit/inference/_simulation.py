@@ -16,6 +16,7 @@ from gevlogit.specification._log_names import parameter_index
 
 
 def posterior_means(fit: Fit) -> pd.DataFrame:
+    fit.require_estimates("A posterior")
     warn_if_unsound(fit)
     model = fit.model
     means = (model.history or model.data_at_hand).by_chooser(Posteriors(model, fit.full).means)

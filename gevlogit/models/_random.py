@@ -15,12 +15,13 @@ from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._trees import build_tree
 from gevlogit.specification._names import coefficient_names, coefficient_terms
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._random_tastes import LAWS, RandomTastes
+from gevlogit.specification._random_tastes import HALF_WIDTHS, LAWS, RandomTastes
 
 #: The nodes of a model that has yet to choose its own.
 _NODES = 4096
-#: The points of the answers, for one random coefficient, for two, for three and for more.
-_POINTS = (128, 256, 1024, 2048)
+#: The points of the answers, for one random coefficient, for two, for three and for more; and the
+#: same where some are lognormal, whose tails need points too.
+_POINTS, _LOGNORMAL_POINTS = (128, 256, 1024, 2048), (256, 512, 2048, 4096)
 
 
 def check_count(name: str, value: Any, least: int, most: int) -> None:
@@ -94,13 +95,14 @@ def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
         if q == j or (row in joint and column in joint)
     ]
     labels = [str(names[k]) for k in columns]
+    points = _POINTS if set(laws.values()) <= {"normal", *HALF_WIDTHS} else _LOGNORMAL_POINTS
     return RandomTastes(
         schema.n_coefficients,
         labels,
         columns,
         list(laws.values()),
         entries,
-        _POINTS[min(len(columns), len(_POINTS)) - 1] if own["draws"] is None else int(own["draws"]),
+        points[min(len(columns), len(points)) - 1] if own["draws"] is None else int(own["draws"]),
         int(own["seed"]),
         n_nodes=_NODES if own["draws"] is None else int(own["draws"]),
         is_automatic=own["draws"] is None,

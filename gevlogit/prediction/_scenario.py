@@ -237,7 +237,7 @@ class Scenario:
         if known.any():
             # Any class's number comes first, and stays.
             draws[-len(self.tastes.laws) :, known] = self.history.draws(choosers[known])
-        return draws[:, own] if picks is None else draws[:, own[:, None], picks]
+        return draws.take(own, axis=1) if picks is None else draws[:, own[:, None], picks]
 
     def points_of(self, cases: Ints, picks: Ints | None = None) -> Points:
         draws = self.draws_of(cases, picks)

@@ -38,7 +38,7 @@ from gevlogit.selection._first_stage import (
     ObservedChoices,
     Population,
 )
-from gevlogit.selection._outcome_table import CaseIds, OutcomeTable, ids_in
+from gevlogit.selection._outcome_table import CaseIds, ids_in
 
 _MAXITER = 200
 
@@ -191,10 +191,6 @@ class ChoiceStage(FirstStage):
     def chooser_variables(self) -> list[Any]:
         return self.fit.model.schema.chooser_columns()
 
-    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
-        table = OutcomeTable(self._dataset.table, self.observed.ids, self.case, [])
-        return table.case_columns(names)
-
     def cluster_labels(self, given: Any) -> pd.Series:
         return self._dataset.case_values(given, "the cluster")
 
@@ -250,7 +246,7 @@ class ChoiceStage(FirstStage):
         # These corrections exist only for a true distribution, so every draw must give one.
         parameters = replace(parameters, rum=parameters.rum or correction.uses_shocks)
         problem = replace(self.fit.problem, parameters=parameters).on(
-            reweighted(self._dataset, multipliers)
+            reweighted(self._dataset.source().blocks, multipliers)
         )
         if not problem.tally.weight:
             return None

@@ -8,7 +8,6 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import special
-from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from tests.classes.support import VARIANTS, fitted, model_of, table
@@ -40,7 +39,7 @@ def test_the_next_choice_has_the_ratio_of_two_likelihoods(variant):
     np.testing.assert_allclose(by_person, fit.posterior_classes(early) @ each, rtol=1e-11)
 
 
-def mixed_fit(draws=2048):
+def mixed_fit(draws=None):
     options = {**LONG, "panel": "person", "random": {"x": "normal"}, "draws": draws}
     model = gl.MixedLogit.from_formula(
         "choice ~ x + price | 0", table()[table()["person"] < 20], **options
@@ -64,11 +63,11 @@ def test_a_mixed_logit_against_quadrature():
         log_chances(early).reshape(20, 4, 80).sum(axis=1) + np.log(masses), 1
     )
     known, expected = fit.given_choices(early), (posterior * np.exp(log_chances(last))).sum(axis=1)
-    np.testing.assert_allclose(chosen_chance(known, last), expected, rtol=5e-3)
-    assert known.evaluate(last)["llf"] == pytest.approx(np.log(expected).sum(), abs=0.02)
-    np.testing.assert_allclose(known.posterior_means()["x"], posterior @ slopes, atol=5e-3)
+    np.testing.assert_allclose(chosen_chance(known, last), expected, rtol=1e-4)
+    assert known.evaluate(last)["llf"] == pytest.approx(np.log(expected).sum(), abs=1e-3)
+    np.testing.assert_allclose(known.posterior_means()["x"], posterior @ slopes, atol=1e-4)
     by_person = known.wtp("price", last, by="person").estimate.loc["x"]
-    np.testing.assert_allclose(by_person, posterior @ slopes / 1.2, atol=5e-3)
+    np.testing.assert_allclose(by_person, posterior @ slopes / 1.2, atol=1e-4)
     grid = np.linspace(-4, 6, 4001)
     share = np.interp(grid, slopes, posterior.mean(axis=0) / masses) * np.exp(
         -(((grid - 0.8) / 0.9) ** 2) / 2
@@ -131,7 +130,7 @@ def test_it_is_saved_copied_and_asked_about_a_dask_dataframe(own, tmp_path):
         known.save(tmp_path / "bare", remove_data=True)
 
 
-def test_what_it_refuses_and_warns_of():
+def test_what_it_refuses():
     known, data = fitted("plain").given_choices(), table()
     for call in (known.evaluate, known.conditional_means):
         for again in (None, data.sample(frac=1, random_state=0), data[data["person"] == 3]):
@@ -156,10 +155,9 @@ def test_what_it_refuses_and_warns_of():
         fitted("plain").calibrate(targets).given_choices()
     with pytest.raises(ValueError, match="use them twice"):
         gl.SelectionModel.from_formula("w ~ z", data, selection=known, alternative="a").fit()
-    with pytest.warns(EstimationWarning, match="too few for answers about single choosers"):
-        twice = mixed_fit(8).given_choices().given_choices()
+    twice = mixed_fit(8).given_choices().given_choices()
     notes = " ".join(str(twice.shares().summary()).split())
-    assert notes.count("Answers are given") == notes.count("too few for answers") == 1
+    assert notes.count("Answers are given") == 1
 
 
 def test_new_choices_may_be_numbered_as_the_known_ones_were():

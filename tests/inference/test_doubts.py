@@ -84,46 +84,11 @@ def test_too_few_draws_warn_and_the_error_is_that_between_seeds():
         ).fit()
 
     with pytest.warns(EstimationWarning, match="Raise draws="):
-        few = fit(draws=32)
+        few = fit(draws=4)
     assert "Raise draws=" in text(few.shares())
-    enough = fit(draws=1024)
-    stated = float(re.search(r"about ([\d.]+) in the log-likelihood", text(enough))[1])
+    enough = fit(draws=64)
+    stated = float(re.search(r"about ([\d.e-]+) in the log-likelihood", text(enough))[1])
     assert 0.5 < stated / enough.simulation_error(replications=12)["llf"] < 2
-
-
-def wide_lognormal(travel, sd, seed=0):
-    fixed = {"gcost": 0, "sd[gcost]": sd, "wait": -0.1}
-    with recorded():
-        return gl.MixedLogit.from_formula(
-            "choice ~ gcost + wait",
-            travel[:120],
-            **TRAVEL,
-            random={"gcost": "-lognormal"},
-            fixed=fixed,
-            seed=seed,
-        ).fit(maxiter=0)
-
-
-@pytest.mark.parametrize("seed", range(3))
-def test_welfare_states_its_simulation_error(seed, travel):
-    fit, faster = (
-        wide_lognormal(travel, 2, seed),
-        travel[:120].assign(wait=lambda t: t["wait"] - 10),
-    )
-    with pytest.warns(EstimationWarning, match="simulation error of the mean") as caught:
-        mean = fit.welfare(faster, cost="gcost").mean().mean()
-    stated = float(re.search(r"about ([\d.]+)%", str(caught[0].message))[1]) / 100
-    assert_allclose(stated, 1 - mean / np.exp(2), rtol=0.05)
-    assert_allclose(fit.wtp("gcost").estimate["wait"], -np.exp(2) / 10)
-    narrow = wide_lognormal(travel, 0.5, seed).welfare(faster, cost="gcost")
-    assert_allclose(narrow.mean(), np.exp(0.125), rtol=2e-3)
-
-
-def test_mean_utility_states_its_simulation_error(travel):
-    fit, one = wide_lognormal(travel, 2), travel[:4].assign(gcost=[0, 0, 0, 1], wait=0)
-    with pytest.warns(EstimationWarning, match="miss the mean of the lognormal") as caught:
-        mean = fit.predict(one, which="utility")["car"].item()
-    assert f"by {abs(1 + mean / np.exp(2)):.0%}" in str(caught[0].message)
 
 
 def test_bounded_intervals(table):
