@@ -119,7 +119,7 @@ class ClassSearch:
         run = climb(self.problem, inside(self.problem, x), self.maxiter, self.report)
         if run.sums.hessian is not None:
             run = self._in_order(run)
-        return judged(self.problem, run, diagnose(self.problem, run))
+        return judged(self.problem, run, diagnose(self.problem, run), self.maxiter)
 
     def run(self, start: Floats | None, restarts: int | None) -> tuple[list[End], int]:
         """The ends of the searches, and their number.

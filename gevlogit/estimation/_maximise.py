@@ -32,6 +32,8 @@ _SECANT_STEPS = 12
 _WITH_WEIGHTS = 16, 60
 #: With overlapping nests whose weights are given, or with parameters inside terms.
 _RUGGED = 8, 30
+#: With a lognormal coefficient in a panel, where half of the starts may end at a lower maximum.
+_LOGNORMAL_PANEL = 8, 10
 _OTHERWISE = 4, 20
 #: A sample of this many subsamples is large. It gets fewer starts, as a simulated likelihood does.
 _LARGE = 25
@@ -128,6 +130,8 @@ def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: in
 def _how_many(trial: Trial) -> tuple[int, int]:
     """The fewest and the most starts that a model gets unasked."""
     problem = trial.whole
+    if problem.tastes.log_means and problem.has_repeats:
+        return _LOGNORMAL_PANEL
     if problem.coordinates.wanted[problem.parameters.are("weight")].any():
         least, most = _WITH_WEIGHTS
     elif problem.likelihood.nesting.overlaps or n_inside_terms(problem):
@@ -153,7 +157,7 @@ def _from_random_starts(
 
     def finish(end: End) -> End:
         run = climb(problem, end.point, maxiter, report)
-        return judged(problem, run, diagnose(problem, run))
+        return judged(problem, run, diagnose(problem, run), maxiter)
 
     least, most = _how_many(trial) if restarts is None else (restarts + 1, restarts + 1)
     starts = Starts(climb_from_new, least, most, same_maximum(problem))
@@ -194,7 +198,7 @@ def maximise(
         return solution
     run = _first_run(problem, start, maxiter, report)
     diagnosis = diagnose(problem, run)
-    first = judged(problem, run, diagnosis)
+    first = judged(problem, run, diagnosis, maxiter)
     if restarts is None:
         # In a linear utility, separation is the same from every start.
         separated = diagnosis.diverging.any() and problem.likelihood.curvature is None

@@ -53,6 +53,8 @@ class Profiler:
         self.problem, self.entry, self.full, self.llf = problem, entry, full, llf
         self.points = {float(full[entry]): (llf, full)}
         self.restarts = restarts
+        #: Under simulation, values differ by where the nodes fell, and can be trusted no further.
+        self.same, self.crossed = max(_SAME, problem.noise), max(_CROSSED, problem.noise / 25)
         #: The values whose fit did not converge, and the ends at which the profile jumps.
         self.failed: list[float] = []
         self.jumps: list[float] = []
@@ -93,7 +95,7 @@ class Profiler:
             return
         with suppress(ValueError):
             run = maximise(problem, None, 200, self.restarts, 0, lambda _: None).run
-            if run.sums.value > self(value) + _SAME:
+            if run.sums.value > self(value) + self.same:
                 self.points[value] = (run.sums.value, problem.coordinates.to_full(run.x))
 
     def _classes_traded(self, inner: float, outer: float) -> bool:
@@ -136,10 +138,10 @@ class Profiler:
             tries += 1
             found = self._crossing(inner, outer, drop, _QUICK if tries < _TRIES else 100)
             self._fit_afresh(found)
-            if abs(self(found) - cut) < _CROSSED:
+            if abs(self(found) - cut) < self.crossed:
                 return found
             if tries == _TRIES:
-                self.jumps += [found] * (abs(self(found) - cut) > _SAME)
+                self.jumps += [found] * (abs(self(found) - cut) > self.same)
                 return found
             # The values below the cut may be of a lower maximum. Go on from the last one above it.
             side = np.sign(step)
