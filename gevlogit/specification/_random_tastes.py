@@ -85,7 +85,7 @@ class RandomTastes(Tastes):
     def from_normals(self, z: Floats) -> tuple[Floats, Floats | None, Floats | None]:
         """Variables with the coefficients' laws, and their first and second derivatives in ``z``.
 
-        ``z`` is standard normal, as (dimension, ...). The derivatives are None if no law is bounded.
+        ``z`` is standard normal, as (dimension, ...). The derivatives are None with no bounded law.
         """
         if not HALF_WIDTHS.keys() & self.laws:
             return z, None, None

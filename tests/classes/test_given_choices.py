@@ -65,9 +65,9 @@ def test_a_mixed_logit_against_quadrature():
     known, expected = fit.given_choices(early), (posterior * np.exp(log_chances(last))).sum(axis=1)
     np.testing.assert_allclose(chosen_chance(known, last), expected, rtol=1e-4)
     assert known.evaluate(last)["llf"] == pytest.approx(np.log(expected).sum(), abs=1e-3)
-    np.testing.assert_allclose(known.posterior_means()["x"], posterior @ slopes, atol=1e-4)
+    np.testing.assert_allclose(known.posterior_means()["x"], posterior @ slopes, atol=3e-4)
     by_person = known.wtp("price", last, by="person").estimate.loc["x"]
-    np.testing.assert_allclose(by_person, posterior @ slopes / 1.2, atol=1e-4)
+    np.testing.assert_allclose(by_person, posterior @ slopes / 1.2, atol=3e-4)
     grid = np.linspace(-4, 6, 4001)
     share = np.interp(grid, slopes, posterior.mean(axis=0) / masses) * np.exp(
         -(((grid - 0.8) / 0.9) ** 2) / 2

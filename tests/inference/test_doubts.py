@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import special
-from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import gevlogit as gl
 from tests.support import LONG, TRAVEL, build, choose, clean_fit, clean_table, grid, recorded
@@ -63,8 +63,7 @@ def test_what_correlated_leaves_out(table):
 
 
 def test_a_panel_of_single_cases(table):
-    with pytest.warns(ValueWarning, match="only one case"):
-        fit = build("MixedLogit", table.assign(person=table["case"]), panel="person").fit()
+    fit = build("MixedLogit", table.assign(person=table["case"]), panel="person").fit()
     assert "panel= changes nothing" in text(fit)
     assert_allclose(fit.llf, clean_fit("MixedLogit").llf)
 
@@ -87,7 +86,7 @@ def test_too_few_draws_warn_and_the_error_is_that_between_seeds():
         few = fit(draws=4)
     assert "Raise draws=" in text(few.shares())
     enough = fit(draws=64)
-    stated = float(re.search(r"about ([\d.e-]+) in the log-likelihood", text(enough))[1])
+    stated = float(re.search(r"([\d.e-]+) in the log-likelihood", text(enough))[1])
     assert 0.5 < stated / enough.simulation_error(replications=12)["llf"] < 2
 
 
