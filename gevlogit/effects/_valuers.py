@@ -89,14 +89,14 @@ class Valuers:
                 parts.append((values, shares * weights[rows] / ratio.weights[rows]))
         if self.known is not None:
             rows, alike, distinct = _known_rows(self.known, ratio)
-            n_points, shares = self.known.n_draws, np.bincount(alike, ratio.shares[rows])
+            n_points, by_row = self.known.n_draws, np.bincount(alike, ratio.shares[rows])
             # Many rows take only one point in every so many, and their neighbours take the others.
             stride, first = min(len(distinct) * n_points // _AT_ONCE, n_points // 16) | 1, 0
-            for chances, values in self._at_points(ratio, distinct):
-                own = first + np.arange(len(values))[:, None]
+            for chances, ratios in self._at_points(ratio, distinct):
+                own = first + np.arange(len(ratios))[:, None]
                 taken = (own + np.arange(n_points)) % stride == 0
-                parts.append((values[taken], (stride * shares[own] * chances)[taken]))
-                first += len(values)
+                parts.append((ratios[taken], (stride * by_row[own] * chances)[taken]))
+                first += len(ratios)
         values, weights = map(np.concatenate, zip(*parts, strict=True))
         return smooth_quantile(values, weights / weights.sum(), order)
 

@@ -74,7 +74,7 @@ class Posteriors:
 
     def _classes(self, full: Floats, directions: Floats) -> list[tuple[Evaluation, Floats]]:
         """Each class's likelihood, and the directions in its rows."""
-        point = self._likelihood.at(full, directions.any(axis=0))
+        point = self._likelihood.at(full, np.abs(directions).sum(axis=0) > 0)
         ways = directions[:, point.rows]
         if not isinstance(point, LatentEvaluation):
             return [(point, ways)]

@@ -12,15 +12,13 @@ from gevlogit._types import Floats, Ints
 _BITS = 30
 
 
-def sobol_uniforms(
-    dimensions: int, n: int, seed: int, choosers: Ints | None = None, which: slice = slice(None)
-) -> Floats:
-    """Some of n points in the unit cube, as (dimension, chooser, point).
+def sobol_uniforms(dimensions: int, n: int, seed: int, choosers: Ints | None = None) -> Floats:
+    """n points in the unit cube, as (dimension, chooser, point).
 
     All choosers share one set; each one's is moved by a digital shift of their own, which keeps
     its balance. None gives the unshifted set, as one chooser.
     """
-    points = _points(dimensions, n, seed)[:, None, which]
+    points = _points(dimensions, n, seed)[:, None]
     if choosers is not None:
         points = points ^ _shifts(choosers, dimensions, seed)[:, :, None]
     uniforms = points + 0.5

@@ -28,6 +28,8 @@ VARIANTS = {
         "draws": 8,
         "numeraire": "price",
         "shared": ["Intercept", "sd[price]"],
+        # The table has no random scale, so its estimate would be 0.
+        "fixed": {"sd[price]": 0.4},
     },
     "curved": {"scale_by": "z", "fixed": {"x[1]": 0.25}, "sample_weights": "weight"},
 }
