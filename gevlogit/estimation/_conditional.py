@@ -34,6 +34,16 @@ def runs_of(cells: Ints) -> list[Ints]:
     return np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(tiles)))
 
 
+def observations_of(block: Block, some: Ints) -> Block:
+    """A block of some of its observations, in ascending order."""
+    choices, entries = block.choices, np.flatnonzero(np.isin(Panel(block).of_entry, some))
+    cases, case = np.unique(choices.case[entries], return_inverse=True)
+    count = None if choices.count is None else choices.count[entries]
+    none_gone = np.zeros((block.generic.shape[1], len(cases)), dtype=bool)
+    part = block.take(cases, Choices(case, choices.slot[entries], count), none_gone)
+    return replace(part, absent=None) if block.absent is None else part
+
+
 class Conditional(Protocol):
     """Arrays end in (observation, node). The *others* are the remaining wanted parameters."""
 
@@ -88,14 +98,7 @@ class EngineObservations:
         return self.lengths * (n_slots * n_indices + len(self.others))
 
     def take(self, some: Ints) -> EngineObservations:
-        block, choices = self.block, self.block.choices
-        entries = np.flatnonzero(np.isin(self.panel.of_entry, some))
-        cases, case = np.unique(choices.case[entries], return_inverse=True)
-        count = None if choices.count is None else choices.count[entries]
-        none_gone = np.zeros((block.generic.shape[1], len(cases)), dtype=bool)
-        part = block.take(cases, Choices(case, choices.slot[entries], count), none_gone)
-        if block.absent is None:
-            part = replace(part, absent=None)
+        part = observations_of(self.block, some)
         return EngineObservations(self.point, self.others, part, self.places[some])
 
     def given(self, nodes: Nodes) -> _EngineConditional:

@@ -46,7 +46,8 @@ class MixedLogit(ChoiceModel):
     draws : int, optional
         The nodes for each chooser. By default the fit takes as many as bring each estimate within
         a tenth of a standard error of the exact one, each standard error within 5%, and the
-        log-likelihood within 0.3. If 65,536 would not do that, it has not converged.
+        log-likelihood within 0.3. If 65,536 would not do that, it has not converged. A number is
+        also that of the points over which the answers average.
     seed : int
         Nodes follow the choosers' sorted ids, so the order of the rows does not matter.
     nests : dict or str, optional

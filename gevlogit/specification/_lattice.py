@@ -57,6 +57,20 @@ def _multipliers(dimensions: int, n: int) -> list[int]:
     return multipliers
 
 
+def symmetric_rule(stretch: Floats, n: int) -> tuple[Floats, Floats]:
+    """n nodes for all choosers to share, as (dimension, node), and the logs of their weights.
+
+    They are spread as normal variables times the matrix ``stretch``, which must widen them. Shared
+    nodes' errors do not cancel, so the lattice is not shifted: it is then its own mirror image, and
+    integrates the odd part of any function exactly.
+    """
+    # The lattice's first point is a corner of the cube, which has no weight.
+    lattice = np.outer(_multipliers(len(stretch), n + 1), np.arange(1, n + 1)) % (n + 1) / (n + 1)
+    normals = special.ndtri(lattice)
+    nodes = stretch @ normals
+    return nodes, special.log_softmax((normals**2 - nodes**2).sum(axis=0) / 2)
+
+
 @lru_cache(maxsize=8)
 def _tables(dimensions: int, n: int) -> tuple[Ints, Floats, Floats]:
     """The lattice as places on a fine grid, and each place's logistic variable and log weight."""
