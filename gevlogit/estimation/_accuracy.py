@@ -173,7 +173,11 @@ def _measured(problem: Problem, x: Floats, ways: Floats) -> tuple[float, float, 
 
 def _error_in_errors(problem: Problem, solution: Solution, ways: Floats) -> Floats:
     """The relative error in each standard error, from the change in the Hessian."""
-    (part, share), run = _sample(problem, _HESSIAN_SAMPLE), solution.run
+    run = solution.run
+    # Under a lognormal, one chooser may cause most of the error, and a sample would miss that one.
+    part, share = (
+        (problem, 1.0) if problem.tastes.log_spreads else _sample(problem, _HESSIAN_SAMPLE)
+    )
     own = run.sums.hessian if share == 1 else part.objective(run.x, 2).hessian
     other = with_other_nodes(part).objective(run.x, 2).hessian
     if own is None or other is None:

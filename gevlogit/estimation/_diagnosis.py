@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg
 
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._newton import Run, unit_rows, whitener
-from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._problem import Problem, design_covariance
 from gevlogit.estimation._vanishing import ScalePaths
 from gevlogit.specification._nesting import ZERO_WEIGHT
 from gevlogit.specification._parameters import Limit, Parameters
@@ -24,6 +25,9 @@ COLLAPSED = 0.01
 _RIDGE_SCALE, _RIDGE_WEIGHT = 0.15, 1e-5
 #: Where utility varies by this many scales, the logit's shocks hardly decide any choice.
 _SHOCKLESS = 20.0
+#: A simulated fit cannot tell a spread from 0 within this share of its standard error, if that
+#: also moves utility by less than this share of a scale.
+_NEAR_ZERO = 0.03
 
 
 @dataclass
@@ -38,6 +42,10 @@ class Diagnosis:
     frame: Floats
     #: Whether the estimates diverge because random coefficients alone explain the choices.
     without_shocks: bool = False
+
+    @property
+    def is_degenerate(self) -> bool:
+        return bool(self.diverging.any() or self.flat.any())
 
 
 def _scale_ratios(parameters: Parameters, full: Floats) -> Floats:
@@ -150,6 +158,22 @@ def _needs_no_shocks(problem: Problem, run: Run, metric: Floats) -> bool:
 
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
     """What holds at the end of a run. One that began where there is no likelihood is refused."""
+    found, parameters = _diagnose(problem, run), problem.parameters
+    if not parameters.starts or problem.tastes.has_classes or not found.is_degenerate:
+        return found
+    # Parameters inside a term may have left it far smaller than at their starts, where the
+    # yardstick for its coefficient was taken.
+    inner, size = problem.coordinates.inner(run.x), len(parameters.kinds)
+    there = {k: inner[k] for k in parameters.starts}
+    covariance = design_covariance(problem.likelihood, problem.source, size, there)
+    if not np.array_equal(np.diag(covariance) > 0, np.diag(problem.covariance) > 0):
+        return found
+    with suppress(np.linalg.LinAlgError):
+        return _diagnose(replace(problem, covariance=covariance), run)
+    return found
+
+
+def _diagnose(problem: Problem, run: Run) -> Diagnosis:
     coordinates, region, x = problem.coordinates, problem.region, run.x
     if run.sums.hessian is None:
         raise ValueError(
@@ -160,7 +184,6 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
     everything = np.ones(len(x), dtype=bool)
     tight = region.slack(x) <= _ON_EDGE * region.edges
     near = region.slack(x) <= _NEAR_EDGE * region.edges
-    binding = [limit for limit, holds in zip(coordinates.limits, near, strict=True) if holds]
     separating = _separating(problem, run, metric, region.rows[tight])
     vanishing, with_scales = _vanishing_scales(problem, run, region.rows[tight])
 
@@ -192,10 +215,16 @@ def diagnose(problem: Problem, run: Run) -> Diagnosis:
 
     if not separating.size and _needs_no_shocks(problem, run, metric):
         return Diagnosis([], everything, ~everything, False, frame[:, :0], without_shocks=True)
+    root = frame @ vectors[:, curved] / np.sqrt(values[curved])
+    if problem.tastes.is_simulated:
+        # Whether a spread of 0 is reached exactly depends on the nodes, and must not matter.
+        is_spread = problem.parameters.are("spread")[[k.parameter for k in coordinates.limits]]
+        errors = np.linalg.norm(region.rows @ root, axis=1)
+        near |= is_spread & region.edges & (region.slack(x) < _NEAR_ZERO * np.minimum(errors, 1))
     return Diagnosis(
-        binding,
+        [limit for limit, holds in zip(coordinates.limits, near, strict=True) if holds],
         moved_by(separating) | with_scales,
         moved_by(frame @ vectors[:, ~curved]) & ~with_scales,
         bool((values < -1e-6).any()),
-        frame @ vectors[:, curved] / np.sqrt(values[curved]),
+        root,
     )

@@ -25,6 +25,8 @@ _TIGHT = 1e-11
 _PROGRESS, _MOST_STALLS, _SETTLED = 0.7, 2, 0.02
 #: One step covers at most this share of the way to a floor or an edge, unless it is already near.
 _APPROACH, _NEAR_FLOOR, _NEAR_EDGE = 0.8, 2e-4, 1e-3
+#: How often a search may suit its metric to the Hessian.
+_MOST_STRETCHES = 2
 _PROBES = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
 #: A weight enters as its power by a scale. Under a small scale that is far from 0 even where the
 #: weight begins to count as 0, so the likelihood has a cliff there. A weight that has come within
@@ -164,8 +166,9 @@ class Search:
         """Climb from x. The run ends early, unconverged, after a step to where ``until`` holds."""
         here, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
         rejected, least_expected, stalls = False, np.inf, 0
+        stretch, n_stretches = np.ones(len(x)), 0
         while here.gradient is not None and here.hessian is not None:
-            frame = whitener(self.metric(x), self.moving)
+            frame = whitener(self.metric(x) * np.outer(stretch, stretch), self.moving)
             gradient, curvature = frame.T @ here.gradient, -(frame.T @ here.hessian @ frame)
             slack, rows = self.region.slack(x), self.region.rows @ frame
             tight = slack <= 0
@@ -174,6 +177,11 @@ class Search:
             )
             share = self._share(slack, rows @ step)
             if _gain(gradient, curvature, step) <= self.tolerance:
+                if (better_stretch := self._stretch(x, here, tight)) is not None:
+                    if n_stretches == _MOST_STRETCHES:
+                        break
+                    stretch, n_stretches, radius = better_stretch, n_stretches + 1, 1.0
+                    continue
                 better = self._probe(x, here.value, frame, slack) if maxiter else None
                 if better is None:
                     if exact and share == 1.0 and maxiter:
@@ -213,6 +221,23 @@ class Search:
                 if until is not None and until(x):
                     break
         return Run(x, here, iterations, False)
+
+    def _stretch(self, x: Floats, here: Sums, tight: Bools) -> Floats | None:
+        """Factors that suit the metric to the Hessian, if one coordinate alone can still gain.
+
+        The metric is that of the starting values, and a parameter inside a term can change the
+        term's size by many powers of ten. Steps then gain nothing, though this is no maximum.
+        """
+        assert here.gradient is not None
+        assert here.hessian is not None
+        region, information = self.region, np.abs(np.diag(here.hessian))
+        limited = region.rows[tight | region.edges | region.floors].any(axis=0)
+        free = self.moving & ~limited & (information > 0)
+        least = 1e3 * self.tolerance + self.noise
+        gains = (here.gradient**2 > least * information) & (np.abs(here.gradient * x) > least)
+        if not (free & gains).any():
+            return None
+        return np.where(free, np.sqrt(information / self.unit / np.diag(self.metric(x))), 1.0)
 
     def _finish(self, x: Floats, here: Sums, move: Floats, length: Any) -> tuple[Floats, Sums]:
         """Take the last Newton step, unless it is so long that the likelihood must be flat."""

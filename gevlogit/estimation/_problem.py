@@ -26,12 +26,19 @@ _COSTLY, _SIMULATED_TOLERANCE = 2e5, 5e-5
 _NOISE = 0.25
 
 
-def design_covariance(likelihood: Likelihood, source: Source, size: int) -> Floats:
-    """The design's mean covariance within a case: the logit's information at equal shares."""
+def design_covariance(
+    likelihood: Likelihood, source: Source, size: int, inside_terms: dict[int, float] | None = None
+) -> Floats:
+    """The design's mean covariance within a case: the logit's information at equal shares.
+
+    Parameters inside terms are at their starts, or at the values that ``inside_terms`` gives them.
+    """
     inner = np.zeros(size)
     inner[size - len(likelihood.nesting.names)] = 1.0
     if likelihood.curvature is not None:
         inner[likelihood.curvature.entries] = likelihood.curvature.starts
+    for entry, value in (inside_terms or {}).items():
+        inner[entry] = value
     point = likelihood.plain().at(inner, np.zeros(size, dtype=bool))
     hessian = source.total(partial(point.sums, 2)).hessian
     assert hessian is not None

@@ -236,17 +236,27 @@ def _allowed_directions(fit: Fit, small: Fit) -> Floats:
     return allowed
 
 
+def _other_levels(fit: Fit, small: Fit) -> bool:
+    """Whether a factor has other levels in the two, so that one name may mean two things."""
+    own, other = (
+        {factor.name: {*factor.levels} for factor in one.model.schema.factors if factor.levels}
+        for one in (fit, small)
+    )
+    return any(own[name] != other[name] for name in own.keys() & other.keys())
+
+
 def _adjusted_test(
     fit: Fit, small: Fit, ratio: float, df: int, on_boundary: bool, notes: list[Note]
 ) -> HypothesisTest:
     """Rao and Scott's test, for a fit whose covariance is a sandwich."""
     allowed = _allowed_directions(fit, small)
     effects = design_effects(fit, allowed, "A likelihood-ratio test")
-    if len(effects) > df or not allowed.any(axis=0).all():
+    if len(effects) > df or not allowed.any(axis=0).all() or _other_levels(fit, small):
         raise ValueError(
             f"Under cov_type={fit.cov_type!r} the likelihood ratio must be adjusted for the "
             "restrictions, and the smaller model's parameters do not show what they are. Write it "
-            "as the larger one with fixed= or constraints=, or give the restrictions to wald_test."
+            "as the larger one, on the same table and base=, with fixed= or constraints=, or give "
+            "the restrictions to wald_test."
         )
     statistic, pvalue, distribution = adjusted_ratio(ratio, df, effects)
     notes.append(

@@ -79,8 +79,8 @@ def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
         joint = [k for name in listed for k in named_coefficients(schema, name, "correlated")]
     if correlated and (len(set(joint)) < 2 or not set(joint) <= set(normal)):
         raise ValueError(
-            "correlated needs two or more coefficients, all normal or lognormal in random= and "
-            "none the numeraire."
+            "correlated needs two or more coefficients that are normal or lognormal in random=. A "
+            "uniform or triangular one cannot be correlated, nor can the numeraire."
         )
     if correlated is True and (apart := [names[k] for k in columns if k not in joint]):
         raise ValueError(

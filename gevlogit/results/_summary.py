@@ -28,6 +28,9 @@ from gevlogit.specification._log_names import parameter_index
 from gevlogit.specification._nesting import Nesting, Structure
 from gevlogit.specification._order import is_ordered, order_note
 
+#: A correlation beyond this is on the edge of its range, where the delta method does not hold.
+_PERFECT_CORRELATION = 0.999
+
 
 def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
     """The correlation of the shocks of the first two members of a nest with this scale."""
@@ -123,7 +126,8 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
         )
         errors = pd.Series(np.linalg.norm(jet[1:], axis=0), implied.index)
         estimate = pd.concat([estimate, implied])
-        error = pd.concat([error, errors.where(errors > 1e-8 * implied.abs())])
+        on_edge = implied.index.str.startswith("corr[") & (implied.abs() > _PERFECT_CORRELATION)
+        error = pd.concat([error, errors.where((errors > 1e-8 * implied.abs()) & ~on_edge)])
         ranges += ["correlation" if n.startswith("corr[") else "positive" for n in implied.index]
     return bounded_frame(estimate, error, alpha, ranges)
 

@@ -207,6 +207,26 @@ def test_random_coefficients_that_leave_nothing_to_the_shocks_diverge(seed, trav
     assert fit(random={"wait": "normal"}).converged
 
 
+@pytest.mark.parametrize("seed", range(3))
+def test_perfect_correlations_have_no_error_under_any_seed(seed):
+    survey = gl.datasets.simulate_conjoint().query("100 < resp <= 180")
+    ids = {"case": ["resp", "task"], "alt": "concept", "outside": "none", "panel": "resp"}
+    random = dict.fromkeys(["brand[T.oak]", "battery", "price"], "normal")
+    model = gl.MixedLogit.from_formula(
+        "choice ~ price + battery + brand | 0",
+        survey,
+        **ids,
+        random=random,
+        correlated=True,
+        seed=seed,
+    )
+    with pytest.warns(ModelWarning, match="bound of 0"):
+        fit = model.fit()
+    assert fit.bse[["chol[battery,battery]", "chol[price,price]"]].isna().all()
+    rows = [line.split() for line in str(fit.summary()).splitlines() if line.startswith("corr[")]
+    assert [row[2:4] for row in rows] == [["nan", "nan"]] * 3
+
+
 FIVE = {"a": (1.0, 0.8), "b": (-1.0, 0.6), "c": (0.5, 1.0), "d": (-0.5, 0.7), "e": (0.0, 1.2)}
 
 

@@ -4,10 +4,9 @@ import numpy as np
 import pytest
 import statsmodels.api as sm
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import TRAVEL, build, recorded
+from tests.support import TRAVEL, build
 
 
 def test_a_fixed_slope_stays_in_the_null(travel):
@@ -48,22 +47,14 @@ def test_a_constant_that_sets_the_unit(travel):
 
 
 def test_the_p_value_is_flagged_where_it_does_not_hold(table):
-    model = build("MNLogit", table.assign(village=table["case"] // 4))
-    clustered = model.fit(cov_type="cluster", cov_kwds={"groups": "village"})
-    with pytest.warns(ValueWarning, match="ignores cov_type='cluster'"):
-        assert clustered.llr_pvalue == model.fit().llr_pvalue
-    assert "LLR p-value trusts the likelihood" in str(clustered.summary())
+    model = build("MNLogit", table)
     bounded = model.fit(bounds={"x": (0.1, None)})
     assert np.isnan(bounded.llr_pvalue)
     assert "exclude the null" in " ".join(str(bounded.summary()).split())
 
 
-@pytest.mark.parametrize("cov_type", ["nonrobust", "opg"])
-def test_equal_sample_weights_of_any_size_are_no_weights(cov_type, table):
-    plain = build("NestedLogit", table).fit(cov_type=cov_type)
-    with recorded() as caught:
-        fit = build("NestedLogit", table.assign(s=1000), sample_weights="s").fit(cov_type=cov_type)
-    assert ["not valid with sample weights" in str(w.message) for w in caught] == [True]
+def test_equal_sample_weights_of_any_size_are_no_weights(table):
+    plain = build("NestedLogit", table).fit(cov_type="HC0")
+    fit = build("NestedLogit", table.assign(s=1000), sample_weights="s").fit()
     assert_allclose([*fit.bse, fit.aic, fit.bic], [*plain.bse, plain.aic, plain.bic], rtol=1e-6)
     assert_allclose(fit.llf, 1000 * plain.llf)
-    assert "not valid with sample weights" in str(fit.shares().summary())

@@ -224,6 +224,20 @@ def test_restrictions_that_the_names_do_not_show():
     assert_allclose(adjusted.statistic, both.wald_test("w = price").statistic, rtol=0.15)
 
 
+def test_merged_levels_are_no_zeros():
+    def fit(table, **options):
+        return build("MNLogit", table, "choice ~ x + tier", panel="person", **options).fit()
+
+    table = people().assign(tier=lambda t: np.array(list("pqr"))[np.digitize(t["w"], [-0.5, 0.5])])
+    apart, equal = fit(table), "tier[T.q] = tier[T.r]"
+    with pytest.raises(
+        ValueError, match="on the same table and base=, with fixed= or constraints="
+    ):
+        apart.lr_test(fit(table.replace({"tier": {"r": "q"}})))
+    adjusted = apart.lr_test(fit(table, constraints=equal))
+    assert_allclose(adjusted.statistic, apart.wald_test(equal).statistic, rtol=0.15)
+
+
 def test_a_panels_likelihood_needs_no_adjustment():
     mixed = build("MixedLogit", people(), panel="person").fit()
     test = mixed.lr_test(build("MNLogit", people(), panel="person").fit())

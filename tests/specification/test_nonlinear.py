@@ -415,3 +415,28 @@ def test_a_scale_far_from_its_range():
         build("MNLogit", table.assign(year=2010 + table["case"] % 6), scale_by="year")
     with pytest.raises(gl.DataError, match=r"no column 'lam'.*declared with nonlinear="):
         build("MNLogit", table, "choice ~ boxcox(price, lam)")
+
+
+@pytest.mark.parametrize("column", ["travel", "gcost"])
+def test_a_box_cox_term_is_the_same_in_cents(column, travel):
+    formula, ids = f"choice ~ boxcox({column}, lam) + wait", {"case": "individual", "alt": "mode"}
+    dollars, cents = (
+        gl.MNLogit.from_formula(formula, table, **ids, nonlinear={"lam": 1}).fit(restarts=0)
+        for table in (travel, travel.assign(**{column: 100 * travel[column]}))
+    )
+    assert cents.converged
+    assert_allclose(cents.llf, dollars.llf, rtol=1e-9)
+    assert_allclose(cents.params["lam"], dollars.params["lam"], rtol=1e-4)
+    assert_allclose(cents.bse["lam"], dollars.bse["lam"], rtol=1e-3)
+
+
+def test_a_power_that_runs_off_has_not_converged(travel):
+    model = gl.MNLogit.from_formula(
+        "choice ~ boxcox(gcost, a) + boxcox(travel, b) + wait",
+        travel.assign(gcost=travel["gcost"] / 100),
+        case="individual",
+        alt="mode",
+        nonlinear={"a": 1, "b": 1},
+    )
+    with recorded():
+        assert not model.fit(restarts=5).converged
