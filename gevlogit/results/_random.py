@@ -84,7 +84,7 @@ class MixedLogitResults(_VaryingTastes):
     """A fitted `MixedLogit`: `ChoiceResults`, with answers about single choosers and the draws."""
 
     def posterior_means(self) -> pd.DataFrame:
-        """Each chooser's mean coefficients given their choices, ``Σ_r β_r L_r / Σ_r L_r``.
+        """Each chooser's mean coefficients given their choices, ``∫ β f L / ∫ f L``.
 
         Returns
         -------
