@@ -89,7 +89,9 @@ def outcome(seed, counts):
     assert all(" ".join(str(w.message).split()) in text for w in caught), seed
     assert causes or (fit.converged and fit.bse.notna().all()), seed
     counts[f"warned: {causes[0]}" if causes else "clean optimum"] += 1
-    if fit.converged and "Hessian" not in causes:
+    # SciPy does not know the bound just above 0 at which a weight may stop.
+    on_the_brink = fit.all_params.filter(like="W[").between(1e-13, 2e-13).any()
+    if fit.converged and "Hessian" not in causes and not on_the_brink:
         assert scipy_gain(fit, rum) < 1e-6, seed
         counts["checked with SciPy"] += 1
     if model is not gl.MNLogit and "Separation" not in causes:
