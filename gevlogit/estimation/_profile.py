@@ -14,7 +14,7 @@ from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._start import inside
 
 _DOUBLINGS, _HALVINGS = 16, 12
-#: Log-likelihoods this close are those of one maximum, and at an interval's end.
+#: Log-likelihoods this close, in observations, are those of one maximum, and at an interval's end.
 _SAME, _CROSSED = 1e-4, 1e-6
 #: The searches for one end, and the steps that each but the last may take.
 _TRIES, _QUICK = 3, 8
@@ -54,7 +54,9 @@ class Profiler:
         self.points = {float(full[entry]): (llf, full)}
         self.restarts = restarts
         #: Under simulation, values differ by where the nodes fell, and can be trusted no further.
-        self.same, self.crossed = max(_SAME, problem.noise), max(_CROSSED, problem.noise / 25)
+        weight = problem.tally.mean_sample_weight
+        self.same = max(_SAME * weight, problem.noise)
+        self.crossed = max(_CROSSED * weight, problem.noise / 25)
         #: The values whose fit did not converge, and the ends at which the profile jumps.
         self.failed: list[float] = []
         self.jumps: list[float] = []
