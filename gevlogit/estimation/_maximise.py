@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from dataclasses import dataclass
 
 import numpy as np
@@ -33,7 +34,7 @@ _WITH_WEIGHTS = 16, 60
 #: With overlapping nests whose weights are given, or with parameters inside terms.
 _RUGGED = 8, 30
 #: With a lognormal coefficient in a panel, where half of the starts may end at a lower maximum.
-_LOGNORMAL_PANEL = 8, 10
+_LOGNORMAL_PANEL = 6, 10
 _OTHERWISE = 4, 20
 #: A sample of this many subsamples is large. It gets fewer starts, as a simulated likelihood does.
 _LARGE = 25
@@ -151,9 +152,11 @@ def _from_random_starts(
     size = max(SUBSAMPLE_CASES, _CASES_PER_PARAMETER * len(problem.parameters.free))
     trial = Trial(problem, size, maxiter, report)
     rng, centre = np.random.default_rng(seed), solve_logit(trial.problem, maxiter, report)
+    numbers = itertools.count()
 
     def climb_from_new(count: int) -> list[End]:
-        return [trial.climb(random_start(trial.problem, centre, rng)) for _ in range(count)]
+        drawn = (random_start(trial.problem, centre, rng, next(numbers)) for _ in range(count))
+        return list(map(trial.climb, drawn))
 
     def finish(end: End) -> End:
         run = climb(problem, end.point, maxiter, report)

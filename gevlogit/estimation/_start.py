@@ -28,6 +28,9 @@ _LEAST_SHARE = 1e-3
 _REACHES = 1.0, 6.0
 #: Most such moves lead nowhere, and slowly, so a start is the best of this many.
 _CANDIDATES = 6
+#: A mixture's maxima differ in which coefficient carries the choosers' differences. So the starts
+#: give each spread in turn a wide multiple of its usual start, and the others a narrow one.
+_WIDE, _NARROW = (2.5, 4.5), (0.4, 1.0)
 #: The steps in which the coefficients adapt to a random start, before the rest may move.
 _SUITING_STEPS = 2
 
@@ -230,7 +233,7 @@ def n_inside_terms(problem: Problem) -> int:
     return 0 if curvature is None else len(curvature.names)
 
 
-def _drawn_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> Floats:
+def _drawn_start(problem: Problem, centre: Floats, rng: np.random.Generator, number: int) -> Floats:
     """A `scattered` start in the search's coordinates."""
     parameters, coordinates = problem.parameters, problem.coordinates
     n_inside = n_inside_terms(problem)
@@ -238,7 +241,13 @@ def _drawn_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> 
     scales = _LEAST_SCALE, 1.0 if parameters.rum else _GREATEST_SCALE
     reach = np.ones(len(parameters.starts))
     reach[:n_inside] = _log_uniform(rng, _REACHES, n_inside)
-    x = coordinates.from_full(scattered(problem, centre, rng, reach, scales, _EVENNESS))
+    full = scattered(problem, centre, rng, reach, scales, _EVENNESS)
+    if len(spreads := parameters.free[parameters.are("spread")[parameters.free]]):
+        factors = _log_uniform(rng, _NARROW, len(spreads))
+        factors[number % len(spreads)] = _log_uniform(rng, _WIDE, 1)[0]
+        full[spreads] = centre[spreads] * factors
+        full = allowed(problem, full)
+    x = coordinates.from_full(full)
     if n_inside:
         # A term may now be of quite another size, so the logit's coefficients say nothing.
         plain = parameters.are("coefficient") & parameters.has_unit
@@ -246,13 +255,13 @@ def _drawn_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> 
     return inside(problem, x)
 
 
-def random_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> Floats:
-    """A start about the full vector ``centre``, in the search's coordinates.
+def random_start(problem: Problem, centre: Floats, rng: np.random.Generator, number: int) -> Floats:
+    """The start with some ``number`` about the full vector ``centre``, as coordinates.
 
     The coefficients are fitted roughly to the other parameters. Where nothing else can move they
     are scattered themselves, so that utility changes by about half its scale.
     """
-    x, linear = _drawn_start(problem, centre, rng), problem.coordinates.linear
+    x, linear = _drawn_start(problem, centre, rng, number), problem.coordinates.linear
     if problem.is_linear:
         moving = problem.parameters.are("coefficient")[problem.parameters.free]
         frame = whitener(problem.metric(x), moving)
@@ -262,7 +271,7 @@ def random_start(problem: Problem, centre: Floats, rng: np.random.Generator) -> 
         return x
     candidates = [x]
     if n_inside_terms(problem):
-        candidates += [_drawn_start(problem, centre, rng) for _ in range(_CANDIDATES - 1)]
+        candidates += [_drawn_start(problem, centre, rng, number) for _ in range(_CANDIDATES - 1)]
     search = problem.search(linear, lambda _: None, rough=True)
     runs = [search.run(candidate, _SUITING_STEPS) for candidate in candidates]
     return max(runs, key=lambda run: run.sums.value).x
