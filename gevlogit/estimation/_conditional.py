@@ -138,7 +138,7 @@ class _EngineConditional:
             by_index=slopes,
         )
         self._sweep, self._entries = self._swept(self._points, 1)
-        self.log_p = observations.panel.sum(self._sweep.log_p.reshape(-1, ones.shape[1]))
+        self.log_p = observations.panel.sum(self._sweep.log_p.reshape(-1, nodes.z.shape[2]))
 
     def _swept(self, points: Points, order: int) -> tuple[Sweep, Ints]:
         """The engine's pass, in which each (case, node) is a case, and the entry of each row."""

@@ -165,8 +165,8 @@ class Search:
     def run(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None = None) -> Run:
         """Climb from x. The run ends early, unconverged, after a step to where ``until`` holds."""
         here, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
-        rejected, least_expected, stalls = False, np.inf, 0
-        stretch, n_stretches = np.ones(len(x)), 0
+        rejected, least_expected, stalls, n_stretches = False, np.inf, 0, 0
+        stretch: Floats = np.ones(len(x))
         while here.gradient is not None and here.hessian is not None:
             frame = whitener(self.metric(x) * np.outer(stretch, stretch), self.moving)
             gradient, curvature = frame.T @ here.gradient, -(frame.T @ here.hessian @ frame)

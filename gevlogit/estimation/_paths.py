@@ -149,14 +149,14 @@ class Paths:
             return 0.0
         nodes, gradient = self.nodes, self.gradient[: self.n_indices]
         factor, index = self.factor, self.index
-        factors = (slice(None), *np.ix_(factor, factor))
+        pairs = np.s_[:, factor[:, None], factor]
         pulls = self.pull[:, :, index]
-        moments = self.nodes.moments(self.nodes.factors, weights)[factors]
+        moments = self.nodes.moments(self.nodes.factors, weights)[pairs]
         total = -np.einsum("opq,opq->pq", pulls.swapaxes(1, 2) @ pulls, moments)
         if nodes.bends is not None:
             bends = nodes.bends * times(nodes.parameters.spreads.T, gradient)
             for j, bend in enumerate(bends):
-                moments = self.nodes.moments(self.nodes.factors, weights * bend)[factors]
+                moments = self.nodes.moments(self.nodes.factors, weights * bend)[pairs]
                 total += np.einsum("op,oq,opq->pq", pulls[:, j], pulls[:, j], moments)
 
         own = slice(self.n_own)
@@ -167,7 +167,7 @@ class Paths:
         else:
             rows *= self._factor_slopes[factor[own]]
             slopes = self._factor_slopes
-            stretches = (by_observation(slopes * weights) @ slopes.transpose(1, 2, 0))[factors]
+            stretches = (by_observation(slopes * weights) @ slopes.transpose(1, 2, 0))[pairs]
         half = np.zeros(total.shape)
         half[own] = (on_factors[:, own] * self.nodes.moments(rows, weights)[:, :, factor]).sum(
             axis=0

@@ -170,7 +170,10 @@ class JoinedProducts(Products):
     """Those of a linear design, and then further ``columns``, as (parameter, slot, case)."""
 
     def __init__(
-        self, linear: Products, columns: Floats, curvature: Callable[[Products, Floats], Floats | float]
+        self,
+        linear: Products,
+        columns: Floats,
+        curvature: Callable[[Products, Floats], Floats | float],
     ) -> None:
         self.linear, self.x, self._curvature = linear, columns, curvature
         self.k, self.size = linear.size, linear.size + len(columns)

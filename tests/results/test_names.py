@@ -115,12 +115,14 @@ def test_every_message_is_plain_ascii():
         if "plot" in path.name or path.name in ("_tables.py", "_figures.py"):
             continue
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
-        docstrings = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+        unprinted = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}
+        calls = (node for node in nodes if isinstance(node, ast.Call))
+        unprinted |= {id(call.args[0]) for call in calls if ast.unparse(call.func) == "re.compile"}
         strange += [
             (path.name, node.value)
             for node in nodes
             if isinstance(node, ast.Constant) and isinstance(node.value, str)
-            if id(node) not in docstrings and not node.value.isascii()
+            if id(node) not in unprinted and not node.value.isascii()
         ]
     assert strange == []
 
