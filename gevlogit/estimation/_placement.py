@@ -12,6 +12,7 @@ from __future__ import annotations
 from functools import lru_cache
 
 import numpy as np
+from scipy import special
 
 from gevlogit import _scratch
 from gevlogit._types import Floats
@@ -26,8 +27,8 @@ _SETTLED = 0.03
 _ROUGHNESS = 0.05
 #: One step at most doubles a standard deviation, and one match of the moments at most halves it.
 _LEAST_EIGENVALUE = 0.25
-#: How often the moments are matched, and on how many nodes for each random coefficient.
-_MATCHES, _MATCHING_NODES = 2, 32
+#: The moments are matched on so many nodes for each random coefficient.
+_MATCHING_NODES = 32
 
 
 def _floored(matrices: Floats) -> Floats:
@@ -97,25 +98,54 @@ def _matching_rule(size: int) -> Floats:
     return normal_rule(size, _MATCHING_NODES * size, 0, np.zeros(1, dtype=np.intp))[:, 0]
 
 
-def _matched(observations: Observations, parameters: TasteParameters, law: Placement) -> Placement:
-    """The normal law with the posterior's mean and covariance, as nodes placed on ``law`` find."""
-    n, size = law.centre.shape
-    rule = _matching_rule(size)
-    u = np.broadcast_to(rule[:-1, None], (size, n, rule.shape[1]))
+def _log_weights(observations: Observations, parameters: TasteParameters, law: Placement) -> Floats:
+    """The posterior weights of the matching rule's nodes on ``law``, up to a factor, in logs."""
+    rule = _matching_rule(law.centre.shape[1])
+    u = np.broadcast_to(rule[:-1, None], (*law.centre.shape[::-1], rule.shape[1]))
     with _scratch.reused():
         z = law.z(u)
-        logs = observations.given(Nodes(parameters, z)).log_p + rule[-1] + law.log_weights(u, z)
-    posterior = np.exp(logs - logs.max(axis=1, keepdims=True))
-    posterior /= posterior.sum(axis=1, keepdims=True)
-    # The rule's own error is taken out, so that a law which is right already stays as it is.
-    excess = np.nan_to_num(posterior - np.exp(rule[-1]))
-    mean = excess @ rule[:-1].T
-    squares = (rule[:-1, None] * rule[:-1]).reshape(size * size, -1)
-    covariance = (excess @ squares.T).reshape(n, size, size) + np.eye(size)
-    covariance -= mean[:, :, None] * mean[:, None]
+        return observations.given(Nodes(parameters, z)).log_p + rule[-1] + law.log_weights(u, z)
+
+
+def _with_moments(law: Placement, mean: Floats, squares: Floats) -> Placement:
+    """The normal law under which the u of ``law`` has this mean, and these mean products."""
+    covariance = squares - mean[:, :, None] * mean[:, None]
     # Reversed, the factor is upper triangular, as the roots are.
     factor = np.linalg.cholesky(_floored(covariance[:, ::-1, ::-1]))[:, ::-1, ::-1]
     return Placement(law.centre + (law.root @ mean[:, :, None])[:, :, 0], law.root @ factor)
+
+
+def _over_all_modes(
+    observations: Observations, parameters: TasteParameters, law: Placement
+) -> Placement:
+    """The normal law with the posterior's moments, from nodes on ``law`` and on the population's.
+
+    A chooser may be explained as well by a narrow range of tastes as by a high scale of shocks.
+    ``law`` then sits on one of two modes, and its own nodes would never find the other. Each
+    node is shared between the two laws by their densities there (Veach and Guibas 1995).
+    """
+    n, size = law.centre.shape
+    population, rule = Placement.of_population(n, size), _matching_rule(size)[:-1]
+    # Both sets of nodes, as (observation, index, node).
+    own = np.broadcast_to(rule, (n, *rule.shape))
+    z = np.concatenate([law.root @ rule + law.centre[:, :, None], own], axis=2)
+    u = np.concatenate([own, np.linalg.solve(law.root, own - law.centre[:, :, None])], axis=2)
+    # The log of the density of ``law`` over that of the population's.
+    ratio = ((z**2).sum(axis=1) - (u**2).sum(axis=1)) / 2 - law.log_volume[:, None]
+    ratio[:, rule.shape[1] :] *= -1
+    logs = np.hstack([_log_weights(observations, parameters, one) for one in (law, population)])
+    posterior = special.softmax(logs + special.log_expit(ratio), axis=1)
+    weighted = u * np.nan_to_num(posterior)[:, None]
+    return _with_moments(law, weighted.sum(axis=2), weighted @ u.swapaxes(1, 2))
+
+
+def _matched(observations: Observations, parameters: TasteParameters, law: Placement) -> Placement:
+    """The normal law with the posterior's mean and covariance, as nodes placed on ``law`` find."""
+    rule = _matching_rule(law.centre.shape[1])
+    posterior = special.softmax(_log_weights(observations, parameters, law), axis=1)
+    # The rule's own error is taken out, so that a law which is right already stays as it is.
+    excess = np.nan_to_num(posterior - np.exp(rule[-1]))[:, None] * rule[:-1]
+    return _with_moments(law, excess.sum(axis=2), excess @ rule[:-1].T + np.eye(len(rule) - 1))
 
 
 def combined(first: Placement, second: Placement) -> Placement:
@@ -137,13 +167,13 @@ def place(observations: Observations, parameters: TasteParameters) -> Placement 
     if not len(several):
         return None
     placement = Placement.of_population(len(observations.lengths), size)
-    n_matches = 0 if set(parameters.tastes.laws) == {"normal"} else _MATCHES
-    n_nodes = size * (_MATCHING_NODES // 4 if n_matches else 2)
+    is_skewed = set(parameters.tastes.laws) != {"normal"}
+    n_nodes = size * (_MATCHING_NODES // 4 if is_skewed else 2)
     for run in runs_of(observations.cells(1)[several] * n_nodes):
         is_whole = len(run) == len(observations.lengths)
         some = observations if is_whole else observations.take(several[run])
         law = _variational(some, parameters)
-        for _ in range(n_matches):
-            law = _matched(some, parameters, law)
+        if is_skewed:
+            law = _matched(some, parameters, _over_all_modes(some, parameters, law))
         placement.put(several[run], law)
     return placement

@@ -228,10 +228,11 @@ class Parameters:
         ]
 
     def onto(self, full: Floats, tight: list[Limit]) -> Floats:
-        """Clear the rounding from weights of zero and from scales that equal their parent's."""
+        """Clear the rounding from weights and spreads of zero, and from scales that equal their parent's."""
         full = full.copy()
         for limit in tight:
-            if limit.kind == "edge" and full[limit.parameter] < 1e-13:
+            is_spread = self.kinds[limit.parameter] == "spread"
+            if limit.kind == "edge" and (is_spread or full[limit.parameter] < 1e-13):
                 full[limit.parameter] = 0.0
         equalities = [limit for limit in tight if limit.kind == "rum"]
         for limit in sorted(equalities, key=lambda limit: limit.parameter):

@@ -154,6 +154,16 @@ def test_a_default_fit_is_the_exact_one(name, n_choosers, n_choices):
         assert abs(fit.llf - exact) < 0.3
 
 
+def test_a_posterior_with_two_modes():
+    """These choices suit a narrow range of tiny values of x, and also a high scale of shocks."""
+    (options, _, coefficients), params = MODELS["in money"], [0.4, 0.5, 1.4, 1.6, 0.27]
+    table = grid(360, LABELS, 0).assign(person=lambda t: t["case"] // 9, x=lambda t: 20 * t["x"])
+    utility = np.exp(0.4 - 2.8 * 1.4) * table["x"] - table["price"] + table["w"] / 2
+    table = choose(table, 10 * utility, seed=0).query("person in (20, 23, 34)")
+    exact = on_a_grid(table, lambda z: coefficients(params, z), 301)
+    assert_allclose(model_of(table, draws=4096, **options).loglike(params), exact, atol=0.03)
+
+
 def test_a_spread_of_zero_leaves_the_logit():
     table, random = panel(150, 6, seed=3, spreads=(0.0, 0.0)), {"x": "normal", "w": "normal"}
     with recorded():
@@ -224,7 +234,7 @@ def test_perfect_correlations_have_no_error_under_any_seed(seed):
         fit = model.fit()
     assert fit.bse[["chol[battery,battery]", "chol[price,price]"]].isna().all()
     rows = [line.split() for line in str(fit.summary()).splitlines() if line.startswith("corr[")]
-    assert [row[2:4] for row in rows] == [["nan", "nan"]] * 3
+    assert [row[2:4] for row in rows] == [["-", "-"]] * 3
 
 
 FIVE = {"a": (1.0, 0.8), "b": (-1.0, 0.6), "c": (0.5, 1.0), "d": (-0.5, 0.7), "e": (0.0, 1.2)}
