@@ -64,6 +64,13 @@ def _has_faint_weight(parameters: Parameters, full: Floats, least: float) -> boo
     )
 
 
+def has_idle_weights(parameters: Parameters, full: Floats) -> bool:
+    """Whether weights are estimated though there is no nesting, so that any others would do."""
+    scales = full[np.array(parameters.scale_pairs, dtype=np.intp).reshape(-1, 2)]
+    estimated = parameters.are("weight")[parameters.free].any()
+    return bool(estimated and np.allclose(scales[:, 0], scales[:, 1], rtol=1e-9, atol=0))
+
+
 def is_collapsed(parameters: Parameters, full: Floats) -> bool:
     """Whether a nest's scale is next to nothing beside its parent's, or the reverse.
 

@@ -115,9 +115,16 @@ def explore(starts: Starts, ends: Iterable[End] = ()) -> list[End]:
     ends = list(ends)
     if len(ends) < starts.least:
         ends += starts.climb(starts.least - len(ends))
-    while len(ends) < starts.most and not _is_enough(distinct(ends, starts.same), len(ends)):
-        ends += starts.climb(min(starts.step, starts.most - len(ends)))
-    return distinct(ends, starts.same)
+    while not _is_enough(maxima := distinct(ends, starts.same), len(ends)):
+        most = starts.most
+        # A spike is the last resort, so half as many starts again look for anything else.
+        rare = all(end.spike or end.searches < _OFTEN for end in maxima)
+        if starts.least < most and maxima[0].spike and rare:
+            most += most // 2
+        if len(ends) >= most:
+            break
+        ends += starts.climb(min(starts.step, most - len(ends)))
+    return maxima
 
 
 def settle(tried: list[End], finish: Callable[[End], End], reach: float, exact: bool) -> list[End]:

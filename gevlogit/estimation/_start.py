@@ -21,6 +21,8 @@ COLLINEAR = 1e-11
 _LEAST_SCALE, _GREATEST_SCALE = 0.08, 2.5
 #: Maxima often lie near an edge of the simplex, so random weights favour the edges.
 _EVENNESS = 0.4
+#: After so many starts, a maximum that is still to be found must be in a corner.
+_LATE, _LATE_EVENNESS = 59, 0.15
 #: But they keep off them, since a search is slow to leave one.
 _LEAST_SHARE = 1e-3
 #: The range of a move in a parameter inside a term, as multiples of its size. That is measured at
@@ -241,7 +243,8 @@ def _drawn_start(problem: Problem, centre: Floats, rng: np.random.Generator, num
     scales = _LEAST_SCALE, 1.0 if parameters.rum else _GREATEST_SCALE
     reach = np.ones(len(parameters.starts))
     reach[:n_inside] = _log_uniform(rng, _REACHES, n_inside)
-    full = scattered(problem, centre, rng, reach, scales, _EVENNESS)
+    evenness = _EVENNESS if number < _LATE else _LATE_EVENNESS
+    full = scattered(problem, centre, rng, reach, scales, evenness)
     if len(spreads := parameters.free[parameters.are("spread")[parameters.free]]):
         factors = _log_uniform(rng, _NARROW, len(spreads))
         factors[number % len(spreads)] = _log_uniform(rng, _WIDE, 1)[0]

@@ -10,7 +10,7 @@ import numpy as np
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._source import LocalSource
-from gevlogit.estimation._diagnosis import Diagnosis, is_collapsed, is_collapsing
+from gevlogit.estimation._diagnosis import Diagnosis, has_idle_weights, is_collapsed, is_collapsing
 from gevlogit.estimation._multistart import CLOSE, End
 from gevlogit.estimation._newton import Run, whitener
 from gevlogit.estimation._problem import Problem
@@ -78,11 +78,12 @@ def judged(problem: Problem, run: Run, diagnosis: Diagnosis, maxiter: int) -> En
     diverges = bool(diagnosis.diverging.any())
     # A search that stalls in the noise of its nodes is as near as they allow, and gets more later.
     converged = run.converged or (problem.noise > 0 and run.iterations < maxiter)
-    spike = is_collapsed(problem.parameters, problem.coordinates.inner(run.x))
+    inner = problem.coordinates.inner(run.x)
+    spike = is_collapsed(problem.parameters, inner)
     # A latent class that never takes some alternative has a constant that rightly diverges.
     if not problem.tastes.has_classes:
         spike = spike or diverges or diagnosis.indefinite or not converged
-    flat = diverges or bool(diagnosis.flat.any())
+    flat = diverges or bool(diagnosis.flat.any()) or has_idle_weights(problem.parameters, inner)
     return End(run.sums.value, run.x, converged, spike, flat, run=run)
 
 

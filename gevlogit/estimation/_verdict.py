@@ -139,7 +139,8 @@ def verdict(
     elif several_classes or solution.maxima[0][1] < n_starts:
         significant = SIGNIFICANT * problem.tally.mean_sample_weight
         # A higher point that is no random utility model is nothing against one that is.
-        if any(problem.parameters.above_parent(point) for _, _, point, _ in solution.maxima[1:2]):
+        is_rum = [not problem.parameters.above_parent(point) for _, _, point, _ in solution.maxima]
+        if is_rum[:2] == [True, False]:
             significant = np.inf
         notes.append(search_note(solution.maxima, n_starts, significant))
     return notes, arbitrary

@@ -165,3 +165,18 @@ def test_latent_classes_are_started_on_a_subsample_of_whole_choosers(monkeypatch
     part = subsample(model._model.problem, 2000).tally
     assert part.n_cases == 4 * part.n_choosers < 2100
     assert_same_fit(model.fit(restarts=5), whole)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(4))
+def test_a_regular_maximum_with_a_small_basin_is_found_under_any_seed(seed, travel):
+    """Nineteen starts in twenty run to a spike. Under rum=True only the logit stands beside it."""
+    nests = {"ground": ["train", "bus", "car"], "public": ["air", "train", "bus"]}
+    formula = "choice ~ gcost + wait | income"
+    model = gl.CrossNestedLogit.from_formula(formula, travel, **TRAVEL, nests=nests)
+    with recorded():
+        free, held = model.fit(seed=seed), model.fit(seed=seed, rum=True)
+    assert free.maxima["regular"][0]
+    assert free.llf == pytest.approx(-184.767, abs=1e-3)
+    assert not held.maxima["regular"].any()
+    assert held.params["sigma[ground]"] == pytest.approx(1e-4)
