@@ -138,6 +138,8 @@ EXCUSED = {
     "save": "the saved self is a spelling",
     "load": "the saved self is a spelling",
     "remove_data": "it returns nothing, and test_saving.py covers what it leaves",
+    "cov_params_default": "it is another name for cov_params()",
+    "df_resid_inference": "test_matching.py holds it to the clusters",
     "t_test_pairwise": "it always raises",
 }
 

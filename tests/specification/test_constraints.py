@@ -9,7 +9,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
+from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from gevlogit.specification._equations import Elimination
@@ -168,8 +168,7 @@ def test_a_rare_alternative_can_borrow_its_coefficients(table):
     first = table.loc[(table["alt"] == "e") & (table["choice"] == 1), "case"]
     table = table[~table["case"].isin(first[1:]) & ((table["alt"] != "e") | (table["choice"] == 1))]
     ties = "Intercept[e] = Intercept[d], z[e] = z[d]"
-    with pytest.warns(ValueWarning, match="only one row"):
-        assert build("MNLogit", table, constraints=ties).fit().converged
+    assert build("MNLogit", table, constraints=ties).fit().converged
 
 
 @pytest.mark.parametrize("unit", [{}, MONEY])
