@@ -139,7 +139,7 @@ EXCUSED = {
     "load": "the saved self is a spelling",
     "remove_data": "it returns nothing, and test_saving.py covers what it leaves",
     "cov_params_default": "it is another name for cov_params()",
-    "df_resid_inference": "test_matching.py holds it to the clusters",
+    "df_resid_inference": "it is the df_denom of f_test, which is compared",
     "t_test_pairwise": "it always raises",
 }
 
