@@ -29,6 +29,7 @@ docs: $(VENV)/.docs
 bench: $(VENV)/.test .venv-peers/.ready .venv-biogeme/.ready .venv-torchdcm/.ready .venv-lcl/.ready
 	$(BIN)/python -m benchmarks.compare
 	$(BIN)/python -m benchmarks.integration
+	$(BIN)/python -m benchmarks.starts
 	$(BIN)/python -m benchmarks.answers
 	$(BIN)/python -m benchmarks.nonlinear
 	$(BIN)/python -m benchmarks.selection_likelihood

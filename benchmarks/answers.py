@@ -74,7 +74,7 @@ def main(scale=1.0):
     report(title, fit, calls)
 
     anglers = gl.datasets.load_fishing()
-    options = {"case": "case", "alt": "alt", "random": {"catch": "normal"}, "draws": 512}
+    options = {"case": "case", "alt": "alt", "random": {"catch": "normal"}}
     model = gl.MixedLogit.from_formula(f"choice ~ {TERM} + catch", anglers, **options)
 
     def welfare(fit):
@@ -84,7 +84,7 @@ def main(scale=1.0):
         "welfare(income=).mean()": (lambda fit: welfare(fit).mean(), "3 s"),
         "welfare(income=).population()": (lambda fit: welfare(fit).population(), "15 s"),
     }
-    report("mixed: 1,182 anglers, 512 draws", lambda: model.fit(progress=False), calls)
+    report("mixed: 1,182 anglers", lambda: model.fit(progress=False), calls)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""What the default starts add to the time of a fit: ``python benchmarks/starts.py [cases ...]``."""
+"""What the default starts add to the time of a fit: ``python -m benchmarks.starts [cases ...]``."""
 
 import sys
 import time
@@ -48,7 +48,7 @@ def seconds(fit):
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     print("| cases | model | one start, s | default, s | starts |")
-    for n in map(int, sys.argv[1:] or [400, 100_000, 1_000_000]):
+    for n in map(int, sys.argv[1:] or [400, 100_000]):
         data = table(n)
         for name, (kind, options) in MODELS.items():
             model = kind.from_formula("choice ~ x + price", data, case="case", alt="alt", **options)
