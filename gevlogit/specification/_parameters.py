@@ -228,7 +228,7 @@ class Parameters:
         ]
 
     def onto(self, full: Floats, tight: list[Limit]) -> Floats:
-        """Clear the rounding from weights and spreads of zero, and from scales that equal their parent's."""
+        """Clear the rounding from zero weights and spreads, and scales equal to their parent's."""
         full = full.copy()
         for limit in tight:
             is_spread = self.kinds[limit.parameter] == "spread"
