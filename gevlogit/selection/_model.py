@@ -126,7 +126,7 @@ class OutcomeModel:
         added = coefficients[self.positions[:, len(self.part.columns) :]]
         sigma, rho = added[:, :-1], added[:, -1]
         if not (np.isfinite(coefficients).all() and (sigma > 0).all() and (abs(rho) < 1).all()):
-            raise ValueError(f"{name} must be finite, with sigma above 0 and rho in (-1, 1).")
+            raise ValueError(f"{name} must be finite, with sigma above 0 and rho within (-1, 1).")
 
     @property
     def alternatives(self) -> pd.Index:
