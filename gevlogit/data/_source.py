@@ -6,7 +6,8 @@ import operator
 import os
 from collections.abc import Callable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from functools import reduce
+from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Protocol, TypeVar
 
 import numpy as np
@@ -26,6 +27,26 @@ class Source(Protocol):
 
     def pilot(self) -> Source | None:
         """A small part of a large sample; None if the sample is not large."""
+
+
+@dataclass
+class MappedSource:
+    """Another source's blocks, each as ``change`` returns it."""
+
+    source: Source
+    change: Callable[[Block], Block]
+
+    def total(self, function: Callable[[Block], T]) -> T:
+        return self.source.total(partial(_on_changed, function, self.change))
+
+    def pilot(self) -> None:
+        return None
+
+
+def _on_changed(
+    function: Callable[[Block], T], change: Callable[[Block], Block], block: Block
+) -> T:
+    return function(change(block))
 
 
 def usable_cores() -> int:

@@ -9,17 +9,15 @@ but that in the second does.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import TypeVar
 
 import numpy as np
 
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
-from gevlogit.data._source import Source
+from gevlogit.data._source import MappedSource
 from gevlogit.estimation._climb import climb_on
 from gevlogit.estimation._covariance import sum_by
 from gevlogit.estimation._diagnosis import diagnose
@@ -28,8 +26,6 @@ from gevlogit.estimation._maximise import Solution
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._problem import Problem
 from gevlogit.estimation._secant import Report, secant_steps
-
-T = TypeVar("T")
 
 #: The most nodes that a fit gives each chooser unasked.
 MOST_NODES = 2**16
@@ -121,28 +117,16 @@ class Accuracy:
         )
 
 
-@dataclass
-class _Part:
-    """The first ``share`` of each block's cases, in whole choosers."""
-
-    source: Source
-    share: float
-
-    def total(self, function: Callable[[Block], T]) -> T:
-        return self.source.total(partial(_on_first, function, self.share))
-
-    def pilot(self) -> None:
-        return None
-
-
-def _on_first(function: Callable[[Block], T], share: float, block: Block) -> T:
-    return function(block.split(math.ceil(share * len(block.cases)))[0])
+def _first_part(share: float, block: Block) -> Block:
+    """The first ``share`` of a block's cases, in whole choosers."""
+    return block.split(math.ceil(share * len(block.cases)))[0]
 
 
 def _sample(problem: Problem, n_choosers: int) -> tuple[Problem, float]:
     """About so many of the choosers if there are far more, and their share of the whole."""
     share = n_choosers / problem.tally.n_choosers
-    if share < 0.5 and (part := problem.on(_Part(problem.source, share))).tally.n_weighted:
+    source = MappedSource(problem.source, partial(_first_part, share))
+    if share < 0.5 and (part := problem.on(source)).tally.n_weighted:
         return part, part.tally.n_weighted / problem.tally.n_weighted
     return problem, 1.0
 

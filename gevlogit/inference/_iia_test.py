@@ -7,10 +7,9 @@ the reduced sets cannot identify, so no coefficient has to be picked out by name
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -19,7 +18,7 @@ from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
-from gevlogit.data._source import Source
+from gevlogit.data._source import MappedSource
 from gevlogit.estimation._clusters import cluster_sums
 from gevlogit.estimation._coordinates import Objective, objective_of
 from gevlogit.estimation._covariance import sum_by
@@ -28,8 +27,6 @@ from gevlogit.estimation._likelihood import Evaluation, Sums
 from gevlogit.estimation._newton import Region, Search
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, quadratic_form
 from gevlogit.specification._products import weighted_square
-
-T = TypeVar("T")
 
 _NO_INFORMATION = 1e-9
 _MAX_STEPS = 100
@@ -50,20 +47,8 @@ def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
     return block.take(kept, Choices(case, choices.slot[stays], count), gone[:, kept]), stays
 
 
-def _on_reduced(function: Callable[[Block], T], dropped: Bools, block: Block) -> T:
-    return function(_reduce(dropped, block)[0])
-
-
-@dataclass
-class _Reduced:
-    source: Source
-    dropped: Bools
-
-    def total(self, function: Callable[[Block], T]) -> T:
-        return self.source.total(partial(_on_reduced, function, self.dropped))
-
-    def pilot(self) -> None:
-        return None
+def _reduced_block(dropped: Bools, block: Block) -> Block:
+    return _reduce(dropped, block)[0]
 
 
 @dataclass
@@ -142,7 +127,8 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     dropped, problem = _dropped(fit, drop), fit.problem
     coordinates = problem.coordinates
     x = coordinates.from_full(fit.full)
-    reduced = objective_of(problem.likelihood, _Reduced(problem.source, dropped), coordinates)
+    source = MappedSource(problem.source, partial(_reduced_block, dropped))
+    reduced = objective_of(problem.likelihood, source, coordinates)
     names = first_few(label for label, gone in zip(schema.labels, dropped, strict=True) if gone)
 
     frame = np.linalg.inv(np.linalg.cholesky(_information(problem.objective, x))).T
