@@ -1,12 +1,15 @@
 import gc
 import os
+from contextlib import ExitStack
 
 import dask
+import dask.dataframe as dd
 import pytest
 from hypothesis import HealthCheck, settings
 
 import gevlogit as gl
 from tests.support import KINDS, clean_table
+from tests.switches import switched
 
 os.environ.setdefault("MPLBACKEND", "Agg")
 
@@ -48,3 +51,21 @@ def table():
 @pytest.fixture
 def travel():
     return gl.datasets.load_travel_mode()
+
+
+@pytest.fixture
+def switch():
+    """A function that sets some of `tests.switches.SWITCHES` until the test ends."""
+    with ExitStack() as stack:
+        yield lambda **settings: stack.enter_context(switched(**settings))
+
+
+@pytest.fixture(params=["memory", "dask"])
+def hold(request):
+    """A function that gives a pandas table as it is, and in the test's next run as Dask's.
+
+    The Dask table has three partitions, whose edges may cut through cases.
+    """
+    if request.param == "memory":
+        return lambda table: table
+    return lambda table: dd.from_pandas(table, npartitions=3, sort=False)

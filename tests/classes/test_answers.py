@@ -7,7 +7,6 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
-from gevlogit.welfare import _standard_errors
 from tests.classes.support import (
     VARIANTS,
     class_values,
@@ -126,9 +125,9 @@ def test_a_step_in_membership_and_a_variable_in_both_parts():
         ),
     ],
 )
-def test_standard_errors_are_those_of_finite_differences(variant, known, monkeypatch):
+def test_standard_errors_are_those_of_finite_differences(variant, known, switch):
     # Where a cost coefficient's sign is in doubt, the share who lose has its error from draws.
-    monkeypatch.setattr(_standard_errors, "sign_is_in_doubt", lambda policy: False)
+    switch(sign_is_in_doubt=lambda policy: False)
     data, given = few(), results_for(variant, known)
     targets = {"a": 0.1, "b": 0.2, "c": 0.3, "d": 0.4}
     worse = data.assign(price=data["price"] + (data["alt"] == "a"))
@@ -244,13 +243,13 @@ def test_errors_of_welfare_with_income_effects(variant, known):
     assert people(fit).population()["mean_se"].iloc[0] == pytest.approx(errors[0], rel=1e-4)
 
 
-def test_draws_of_the_parameters_move_the_classes_shares_too(monkeypatch):
+def test_draws_of_the_parameters_move_the_classes_shares_too(switch):
     """With only membership estimated, nothing else gives the share who lose an error."""
     known = fitted("plain").params.filter(regex="^(?!class)")
     fit, data = model_of(table(), fixed=known).fit(restarts=0), few()
     worse = data.assign(price=data["price"] + (data["x"] > 0.5))
     exact = fit.welfare(worse, data=data, cost="price").population()["lose_se"].iloc[0]
-    monkeypatch.setattr(_standard_errors, "sign_is_in_doubt", lambda policy: True)
+    switch(sign_is_in_doubt=lambda policy: True)
     drawn = fit.welfare(worse, data=data, cost="price").population()["lose_se"].iloc[0]
     assert drawn != exact
     assert drawn == pytest.approx(exact, rel=0.05)

@@ -311,8 +311,8 @@ def test_an_id_used_as_a_factor(formula):
         gl.MNLogit.from_formula(formula, table, **LONG)
 
 
-def test_a_design_larger_than_memory(table, monkeypatch):
-    monkeypatch.setattr("gevlogit._limits.memory_limit", lambda: 20_000)
+def test_a_design_larger_than_memory(table, switch):
+    switch(memory_limit=lambda: 20_000)
     with pytest.raises(gl.DataError, match=r"The design would be 400 x 12 numbers.*limit"):
         build("MNLogit", table)
 

@@ -278,13 +278,13 @@ def test_every_label_distinct(kind, table):
     assert_allclose(fit.predict(unseen), expected.predict()[:1], atol=1e-8)
 
 
-def test_many_labels_with_constants_and_small_sets_match_a_dense_fit(monkeypatch):
+def test_many_labels_with_constants_and_small_sets_match_a_dense_fit(switch):
     table = grid(900, list(range(24)))
     rng = np.random.default_rng(1)
     table = table[(rng.random((900, 24)).argsort(axis=1) < 4).ravel()]
     table = choose(table, table["x"])
     packed = build("MNLogit", table, "choice ~ x | z").fit()
-    monkeypatch.setattr("gevlogit.data._slots._FEW_LABELS", 100)
+    switch(most_labels_unpacked=100)
     dense = build("MNLogit", table, "choice ~ x | z").fit()
     assert (packed.model._model.data.sample.n_slots, dense.model._model.data.sample.n_slots) == (
         4,

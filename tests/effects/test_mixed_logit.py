@@ -33,12 +33,12 @@ def answers(fit, data):
     return np.concatenate([np.ravel(x) for e in effects for x in (e.estimate, e.bse)])
 
 
-def check(fit, data, monkeypatch):
+def check(fit, data, monkeypatch, switch):
     with recorded():
         with monkeypatch.context() as patch:
             patch.delattr(_averages, "utility_jet")
             quick = answers(fit, data)
-        monkeypatch.setattr(_averages, "is_mixed_logit", lambda _: False)
+        switch(is_mixed_logit=lambda _: False)
         expected = answers(fit, data)
     assert np.isfinite(expected).mean() > 0.5
     assert_allclose(quick, expected, rtol=1e-8, atol=1e-11)

@@ -24,7 +24,6 @@ import pickle
 import tempfile
 from contextlib import contextmanager
 from dataclasses import replace
-from unittest import mock
 
 import dask
 import dask.dataframe as dd
@@ -33,9 +32,9 @@ import pandas as pd
 import polars as pl
 
 import gevlogit as gl
-from gevlogit.data import _slots
 from tests.equivalence.study import LABELS, MODELS, NESTS, OVERLAP_FREE
 from tests.support import ONE_TASTE, UNITLESS
+from tests.switches import ALWAYS_PACKED, switched
 
 SPELLINGS = {}
 
@@ -256,7 +255,7 @@ def long_and_one_row_per_chooser(study):
 
 @contextmanager
 def always_packed():
-    with mock.patch.multiple(_slots, _FEW_LABELS=0, _WORTH_PACKING=0):
+    with switched(**ALWAYS_PACKED):
         yield
 
 

@@ -103,8 +103,8 @@ def test_one_row_per_chooser_and_a_partition_of_incomplete_cases():
     assert_equal_fits(*fits)
 
 
-def test_a_pilot_on_some_partitions(monkeypatch):
-    monkeypatch.setattr("gevlogit.data._partitions._passes.PILOT_CASES", 400)
+def test_a_pilot_on_some_partitions(switch):
+    switch(pilot_cases=400)
     table = simulated(2000)
     assert_equal_fits(
         build("OGEV", split(table, range(2001, 10_000, 2000))).fit(), build("OGEV", table).fit()

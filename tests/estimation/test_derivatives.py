@@ -137,15 +137,14 @@ def test_derivatives_of_random_structures(kind, along, seed):
 )
 @pytest.mark.parametrize("cells", [None, 100])
 @ALONG
-def test_derivatives_of_mixed_models(options, cells, along, monkeypatch):
+def test_derivatives_of_mixed_models(options, cells, along, switch):
     rng = np.random.default_rng(3)
     table = random_table(rng, counts=False, n=20)
     model = gl.MixedLogit.from_formula(FORMULAS[0], table, **LONG, draws=12, **options)
     params = random_params(rng, model)
     whole = model.loglike(params)
     if cells:
-        monkeypatch.setattr("gevlogit.estimation._simulated.TILE_CELLS", cells)
-        monkeypatch.setattr("gevlogit.estimation._conditional.TILE_CELLS", cells)
+        switch(tile_cells=cells)
     assert_allclose(model.loglike(params), whole, rtol=1e-13)
     check_derivatives(model, params, along)
 

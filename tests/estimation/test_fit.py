@@ -104,9 +104,9 @@ def test_wild_starting_values(kind, size):
 
 
 @pytest.mark.parametrize("kind", ["MNLogit", "NestedLogit", slow("OGEV")])
-def test_a_large_sample_gives_one_answer_for_any_threads_with_or_without_a_pilot(kind, monkeypatch):
-    monkeypatch.setattr("gevlogit.data._block.BLOCK_CELLS", 4000)
-    monkeypatch.setattr("gevlogit.data._source.PILOT_CASES", 800)
+def test_a_large_sample_gives_one_answer_for_any_threads_with_or_without_a_pilot(kind, switch):
+    switch(block_cells=4000)
+    switch(pilot_cases=800)
     table = grid(5000)
     table["rare"] = table["w"] * table["case"].isin(range(20))
     table = choose(table, table["x"] - table["price"], NestedGEV([[0, 1], [2, 3, 4]], 0.5))
@@ -140,8 +140,8 @@ def interruptible():
 
 @pytest.mark.usefixtures("interruptible")
 @pytest.mark.parametrize("threads", [1, 2])
-def test_an_interrupt_abandons_the_pass(threads, monkeypatch):
-    monkeypatch.setattr("gevlogit.data._block.BLOCK_CELLS", 1)
+def test_an_interrupt_abandons_the_pass(threads, monkeypatch, switch):
+    switch(block_cells=1)
     table = grid(6400)
     model, calls = build("MNLogit", choose(table, table["x"])), []
 

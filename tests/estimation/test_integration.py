@@ -8,7 +8,6 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 
 import gevlogit as gl
-from gevlogit.estimation import _accuracy
 from gevlogit.specification._lattice import normal_rule
 from tests.support import LONG, choose, differences, grid, recorded
 
@@ -192,8 +191,8 @@ def test_frequencies_get_the_nodes_that_they_need():
     assert_as_promised(often, fine.fit(often.params, restarts=0))
 
 
-def test_a_fit_that_cannot_be_accurate_has_not_converged(monkeypatch):
-    monkeypatch.setattr(_accuracy, "MOST_NODES", 128)
+def test_a_fit_that_cannot_be_accurate_has_not_converged(switch):
+    switch(most_nodes=128)
     table, random = panel(40, 6).assign(times=2000), dict.fromkeys(["x", "price", "w"], "normal")
     with pytest.warns(ConvergenceWarning, match="128 nodes would not make it so.*larger draws="):
         fit = model_of(table, random, freq_weights="times", fixed=HELD).fit()

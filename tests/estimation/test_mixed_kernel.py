@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize
 
 import gevlogit as gl
-from gevlogit.estimation import _climb, _conditional, _coordinates, _simulated
+from gevlogit.estimation import _conditional, _coordinates
 from tests.support import LONG, choose, grid, recorded, simulated
 
 TASTES = [
@@ -214,27 +214,27 @@ def fit_and_passes(table, monkeypatch, random, **options):
 
 
 @pytest.mark.parametrize("law", ["normal", "lognormal"])
-def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, law, monkeypatch):
+def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, law, monkeypatch, switch):
     fit, orders = fit_and_passes(panel, monkeypatch, {"x": law})
     # One is for the standard errors, and one for their simulation error.
     assert orders.count(2) == 2
-    monkeypatch.setattr(_climb, "_SECANT_STEPS", 0)
+    switch(secant_steps=0)
     exact, orders = fit_and_passes(panel, monkeypatch, {"x": law})
     assert 1 not in orders
     assert_allclose(fit.params / fit.bse, exact.params / exact.bse, atol=2e-3)
 
 
-def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch):
+def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch, switch):
     options = {"random": {"x": "normal"}, "bounds": {"sd[x]": (0, 0.5)}}
     fit = fit_and_passes(panel, monkeypatch, **options)[0]
     assert fit.converged
     assert fit.params["sd[x]"] == 0.5
-    monkeypatch.setattr(_climb, "_SECANT_STEPS", 0)
+    switch(secant_steps=0)
     assert_allclose(fit.params, fit_and_passes(panel, monkeypatch, **options)[0].params, atol=1e-4)
 
 
 @pytest.mark.parametrize("panel", [None, "person"])
-def test_many_nodes_are_taken_in_runs(panel, monkeypatch):
+def test_many_nodes_are_taken_in_runs(panel, switch):
     table = simulated(12).assign(person=lambda own: own["case"] // 3)
     options = {**LONG, "panel": panel, "random": {"x": "normal"}, "draws": 500}
     model = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options)
@@ -245,5 +245,5 @@ def test_many_nodes_are_taken_in_runs(panel, monkeypatch):
         ]
 
     at_once = np.concatenate(terms())
-    monkeypatch.setattr(_simulated, "TILE_CELLS", 2_000)
+    switch(tile_cells=2_000)
     assert_allclose(np.concatenate(terms()), at_once, rtol=1e-8)

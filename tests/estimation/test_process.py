@@ -26,12 +26,12 @@ def test_fits_in_threads_leave_the_filters_and_the_random_state():
 
 
 @pytest.mark.parametrize("kind", ["CrossNestedLogit", "MixedLogit"])
-def test_reused_arrays_change_no_number(kind, monkeypatch):
+def test_reused_arrays_change_no_number(kind, switch):
     model = build(kind, simulated(3000))
     points = [clean_fit(kind).params * (1 - k / 50) for k in range(6)]
     with ThreadPoolExecutor(3) as pool:
         found = list(pool.map(model.hessian, points))
-    monkeypatch.setattr("gevlogit._scratch._CELLS", 0)
+    switch(scratch_cells=0)
     np.testing.assert_allclose(found, [model.hessian(point) for point in points], rtol=1e-10)
 
 
@@ -49,8 +49,8 @@ class Terminal(Log):
 
 
 @pytest.mark.parametrize("progress", [None, True])
-def test_progress_goes_to_a_log_only_when_asked(progress, monkeypatch):
-    monkeypatch.setattr("gevlogit._progress._PATIENCE", 0.0)
+def test_progress_goes_to_a_log_only_when_asked(progress, monkeypatch, switch):
+    switch(seconds_before_progress=0.0)
     closed, log, terminal = io.StringIO(), Log(), Terminal()
     closed.close()
     for stream in (None, closed, log, terminal):

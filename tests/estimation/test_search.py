@@ -158,10 +158,10 @@ def test_a_maximum_that_a_subsample_finds_is_finished_on_the_whole(form):
     assert_allclose(fit.llf, 20 * small.llf)
 
 
-def test_latent_classes_are_started_on_a_subsample_of_whole_choosers(monkeypatch):
+def test_latent_classes_are_started_on_a_subsample_of_whole_choosers(switch):
     model = model_of(simulate(1500, 4), "choice ~ x + price | 0")
     whole = model.fit(restarts=5)
-    monkeypatch.setattr("gevlogit.estimation._class_search._CASES_PER_PARAMETER", 1)
+    switch(class_cases_per_parameter=1)
     part = subsample(model._model.problem, 2000).tally
     assert part.n_cases == 4 * part.n_choosers < 2100
     assert_same_fit(model.fit(restarts=5), whole)

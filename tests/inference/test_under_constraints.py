@@ -1,7 +1,5 @@
 """The null model, tests and profiles of fits with constraints."""
 
-from unittest import mock
-
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -9,6 +7,7 @@ from scipy import special, stats
 
 import gevlogit as gl
 from tests.support import build, clean_fit, clean_table, recorded
+from tests.switches import switched
 
 EQUAL_SCALES = "sigma[low] = sigma[high]"
 MONEY = {"numeraire": "price"}
@@ -131,7 +130,7 @@ def test_an_outcome_equation_after_a_scale_that_follows_a_coefficient(table):
 
     x_is_free, one = errors()
     kinds = ("coefficient", "scale")
-    with mock.patch("gevlogit.specification._parameters._IMPLIED_FIRST", kinds):
+    with switched(implied_first=kinds):
         x_is_still_free, other = errors()
     assert x_is_free
     assert not x_is_still_free

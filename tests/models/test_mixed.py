@@ -170,8 +170,8 @@ def test_simulated_choices_share_a_choosers_coefficients():
     assert build("MixedLogit", table, **options).fit().wald_test("x = 0.5, sd[x] = 2").pvalue > 0.01
 
 
-def test_memory_grows_by_no_more_than_one_choosers_nodes(table, monkeypatch):
-    monkeypatch.setattr("gevlogit.estimation._simulated._KEPT_CELLS", 2**12)
+def test_memory_grows_by_no_more_than_one_choosers_nodes(table, switch):
+    switch(node_cells_kept=2**12)
     table = table[:400].assign(person=table["case"] // 40)
     peaks = []
     for draws in (2**12, 2**15):

@@ -6,7 +6,6 @@ from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, field, replace
 from functools import cache
-from unittest import mock
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,7 @@ import statsmodels.formula.api as smf
 
 import gevlogit as gl
 from tests.support import LABELS, LONG, built, own_options, simulated
+from tests.switches import ALWAYS_PACKED, switched
 
 N = 300
 BINARY = ["probit", "logit"]
@@ -232,7 +232,7 @@ def packed(study):
     """The layout of many labels, forced on a few so that each can have a term of its own."""
 
     def context():
-        return mock.patch.multiple("gevlogit.data._slots", _FEW_LABELS=0, _WORTH_PACKING=0)
+        return switched(**ALWAYS_PACKED)
 
     return ragged(study), replace(ragged(study), context=context)
 

@@ -137,8 +137,8 @@ def test_the_two_ways_to_the_variance_given_the_choice_agree(correction):
 
 
 @pytest.mark.parametrize("simulated", [False, slow(True)])
-def test_the_slope_of_that_variance_in_the_first_stage(simulated, monkeypatch):
-    monkeypatch.setattr("gevlogit.selection._within._SLOPE_DRAWS", 2**21)
+def test_the_slope_of_that_variance_in_the_first_stage(simulated, switch):
+    switch(selection_slope_draws=2**21)
     sets, params, cases = wages()._model.choice_sets, logit().params, np.arange(900)
     r, way = np.array([0.5, -1.0, 0.7, 0.2]), (params.index == "Intercept[public]") * 1.0
     selected = Selected(sets, 2, cases, np.ones(900), r, False)

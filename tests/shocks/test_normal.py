@@ -196,8 +196,8 @@ def test_a_saddle_point_that_whole_newton_steps_circle():
     assert_allclose(np.logaddexp(*halves), whole, rtol=0, atol=1e-3)
 
 
-def test_a_warning_where_the_points_do_not_suffice(monkeypatch):
-    monkeypatch.setattr("gevlogit.shocks._tilted._POWERS", (2,))
+def test_a_warning_where_the_points_do_not_suffice(switch):
+    switch(orthant_point_powers=(2,))
     shocks, u, _, _ = two_factors(5, 1)
     with pytest.warns(IntegrationWarning, match="nearly singular .* may be off by"):
         shocks.log_probabilities(u)

@@ -234,11 +234,11 @@ def test_a_pipe_and_a_link_are_written_through(tmp_path):
     assert gl.load(tmp_path / "file").llf == fit.llf
 
 
-def test_a_migration_runs_for_older_files_only(monkeypatch):
+def test_a_migration_runs_for_older_files_only(monkeypatch, switch):
     profile = gl.Profile(1.0, 0.5, 2.0, 0.05, pd.Series([-3.0]))
     with monkeypatch.context() as patch:
         patch.setattr("gevlogit._storage._archive.FORMAT", 1)
         old = saved(profile)
     steps = {("profile", 1): lambda state: {**state, "alpha": 0.1}}
-    monkeypatch.setattr("gevlogit._storage._migrations.MIGRATIONS", steps)
+    switch(migrations=steps)
     assert (gl.load(io.BytesIO(old)).alpha, reopened(profile).alpha) == (0.1, 0.05)

@@ -14,12 +14,6 @@ from tests.support import build, recorded
 from tests.welfare.test_results import CURVED, policy
 
 
-def set_lots(monkeypatch, size):
-    for module in ("shocks._arrays", "welfare._integrals", "welfare._distribution"):
-        monkeypatch.setattr(f"gevlogit.{module}.MOST_AT_ONCE", size)
-    monkeypatch.setattr("gevlogit.welfare._distribution._KEPT", 0)
-
-
 def dearer(shape):
     """The logit's shares before every price rises by a sum of its own, and the variation."""
     before, rise = np.random.default_rng(0).normal(size=(2, *shape))
@@ -35,8 +29,8 @@ def peak(function):
         tracemalloc.stop()
 
 
-def test_transitions_take_memory_as_the_square_of_the_alternatives(monkeypatch):
-    set_lots(monkeypatch, 2**12)
+def test_transitions_take_memory_as_the_square_of_the_alternatives(switch):
+    switch(welfare_blocks_kept=0, entries_at_once=2**12)
     shares, cv = dearer((70,))
     pairs, numbers = peak(cv.transitions)
     assert_allclose(pairs.sum(axis=1), shares, atol=1e-9)
@@ -44,25 +38,25 @@ def test_transitions_take_memory_as_the_square_of_the_alternatives(monkeypatch):
 
 
 @pytest.mark.parametrize("shocks", [Gumbel(), OrderedGEV(60, [0.5, 0.5], 0.4)])
-def test_a_jacobian_takes_little_more_than_its_result(shocks, monkeypatch):
+def test_a_jacobian_takes_little_more_than_its_result(shocks, switch):
     u = np.random.default_rng(0).normal(size=(40, 60))
     expected = shocks.jacobian(u)
-    set_lots(monkeypatch, 2**12)
-    monkeypatch.setattr("gevlogit.shocks._arrays._BLOCK_ENTRIES", 2**12)
+    switch(welfare_blocks_kept=0, entries_at_once=2**12)
+    switch(array_block_entries=2**12)
     jacobian, numbers = peak(lambda: shocks.jacobian(u))
     assert_allclose(jacobian, expected, rtol=1e-13)
     assert numbers < 1.3 * expected.size
 
 
-def test_lots_change_no_jacobian_of_independent_shocks(monkeypatch):
-    set_lots(monkeypatch, 50)
+def test_lots_change_no_jacobian_of_independent_shocks(switch):
+    switch(welfare_blocks_kept=0, entries_at_once=50)
     u = np.random.default_rng(0).normal(size=(2, 4))
     assert_allclose(Independent(stats.gumbel_r()).jacobian(u), Gumbel().jacobian(u), atol=1e-10)
 
 
 @pytest.mark.parametrize("quality", [0.0, 1.0])
 @pytest.mark.parametrize("measure", ["cv", "ev"])
-def test_lots_change_no_answer(table, measure, quality, monkeypatch):
+def test_lots_change_no_answer(table, measure, quality, switch):
     with recorded():
         fit = build(
             "MixedLogit", table.assign(n=1 + table["case"] % 2), CURVED, draws=4, freq_weights="n"
@@ -77,7 +71,7 @@ def test_lots_change_no_answer(table, measure, quality, monkeypatch):
         return [*pooled, w.mean("both"), w.mean("before"), w.joint_cdf(-0.4), w.joint_pdf(-0.4)]
 
     whole = answers()
-    set_lots(monkeypatch, 75)
+    switch(welfare_blocks_kept=0, entries_at_once=75)
     for in_lots, expected in zip(answers(), whole, strict=True):
         assert_allclose(in_lots, expected, rtol=1e-6, atol=1e-9)
 
@@ -96,7 +90,7 @@ def test_lots_change_no_answer(table, measure, quality, monkeypatch):
         lambda: dearer((2000, 2))[1].cdf(np.zeros((1000, 1))),
     ],
 )
-def test_what_cannot_fit_is_refused_with_its_size(call, monkeypatch):
-    monkeypatch.setattr("gevlogit._limits.usable_memory", lambda: 10**8)
+def test_what_cannot_fit_is_refused_with_its_size(call, switch):
+    switch(usable_memory=lambda: 10**8)
     with pytest.raises(gl.DataError, match=r"would be .* numbers, .* over the limit"):
         call()

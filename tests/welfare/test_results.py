@@ -280,10 +280,10 @@ def test_answers_are_labelled(fitted, table):
     pyplot.close("all")
 
 
-def test_blocks_change_nothing(fitted, table, monkeypatch):
+def test_blocks_change_nothing(fitted, table, switch):
     whole = fitted("OGEV").welfare(policy(table), income="income")
-    monkeypatch.setattr("gevlogit.welfare._policy._BLOCK_ROWS", 150)
-    monkeypatch.setattr("gevlogit.welfare._distribution._KEPT", 0)
+    switch(welfare_block_rows=150)
+    switch(welfare_blocks_kept=0)
     parts = fitted("OGEV").welfare(policy(table), income="income")
     assert_allclose(parts.mean(), whole.mean(), atol=1e-12)
     assert_allclose(parts.quantile(0.1), whole.quantile(0.1), atol=1e-12)

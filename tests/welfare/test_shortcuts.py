@@ -51,10 +51,8 @@ def test_linear_means_by_first_choice(seed, shocks, size):
     ],
     ids=["prices", "withdrawn", "wrong sign", "qualities", "added"],
 )
-def test_draws_together_are_the_mixture_of_draws_alone(
-    slopes, before, after, together, monkeypatch
-):
-    monkeypatch.setattr("gevlogit.welfare._thresholds._GROUP", 2)
+def test_draws_together_are_the_mixture_of_draws_alone(slopes, before, after, together, switch):
+    switch(threshold_group=2)
     weights, x = np.array([0.2, 0.5, 0.3]), np.array([-20.0, -3.0, 0.0, 2.0])
 
     def cv(slope, draws):

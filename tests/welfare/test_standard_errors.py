@@ -87,11 +87,9 @@ def test_the_extrapolated_end_of_a_heavy_tail_has_its_derivative(table):
 
 @pytest.mark.parametrize("kind", ["MNLogit", "MixedLogit"])
 @pytest.mark.parametrize("margin", [0.0, 0.02])
-def test_a_sign_in_doubt_takes_draws_of_the_parameters(table, kind, margin, monkeypatch):
+def test_a_sign_in_doubt_takes_draws_of_the_parameters(table, kind, margin, switch):
     """Without a margin the change is worth exactly nothing at the estimates."""
-    monkeypatch.setattr(
-        "gevlogit.welfare._standard_errors.draw_parameters", lambda *a: draw_parameters(*a[:3], 8)
-    )
+    switch(draw_parameters=lambda *a: draw_parameters(*a[:3], 8))
     options = {"random": {"w": "normal"}, "fixed": {"sd[w]": 0.5}} if kind == "MixedLogit" else {}
     fit = fit_of(build(kind, table, "choice ~ x + price + w | 0", **options).fit(rum=True))
     old = table[table["case"] < 3]

@@ -1,0 +1,63 @@
+"""Every private setting that a test changes, so that a small table takes a large one's path.
+
+Tests name a switch, and only this table knows where it lives. The ``switch`` fixture sets some
+until a test ends, and `switched` for a block of code.
+"""
+
+import sys
+from contextlib import ExitStack, contextmanager
+from importlib import import_module
+from unittest import mock
+
+from gevlogit._moved import resolve
+
+SWITCHES = {
+    # The machine.
+    "usable_memory": "_limits.usable_memory",
+    "memory_limit": "_limits.memory_limit",
+    "seconds_before_progress": "_progress._PATIENCE",
+    "scratch_cells": "_scratch._CELLS",
+    "migrations": "_storage._migrations.MIGRATIONS",
+    # Distributions on arrays.
+    "array_block_entries": "shocks._arrays._BLOCK_ENTRIES",
+    "entries_at_once": "shocks._arrays.MOST_AT_ONCE",
+    "orthant_point_powers": "shocks._tilted._POWERS",
+    # Tables.
+    "block_cells": "data._block.BLOCK_CELLS",
+    "pilot_cases": "data._source.PILOT_CASES",
+    "most_labels_unpacked": "data._slots._FEW_LABELS",
+    "saving_worth_packing": "data._slots._WORTH_PACKING",
+    # The fit.
+    "implied_first": "specification._parameters._IMPLIED_FIRST",
+    "tile_cells": "estimation._simulated.TILE_CELLS",
+    "node_cells_kept": "estimation._simulated._KEPT_CELLS",
+    "most_nodes": "estimation._accuracy.MOST_NODES",
+    "secant_steps": "estimation._climb._SECANT_STEPS",
+    "class_cases_per_parameter": "estimation._class_search._CASES_PER_PARAMETER",
+    # The answers.
+    "is_mixed_logit": "effects._mixed_logit.is_mixed_logit",
+    "draw_parameters": "inference._parameter_draws.draw_parameters",
+    "welfare_block_rows": "welfare._policy._BLOCK_ROWS",
+    "welfare_blocks_kept": "welfare._distribution._KEPT",
+    "threshold_group": "welfare._thresholds._GROUP",
+    "sign_is_in_doubt": "welfare._standard_errors.sign_is_in_doubt",
+    "selection_slope_draws": "selection._within._SLOPE_DRAWS",
+    "selection_fewest_draws": "selection._within._FEWEST_DRAWS",
+}
+#: The settings under which every table's slots are packed.
+ALWAYS_PACKED = {"most_labels_unpacked": 0, "saving_worth_packing": 0}
+
+
+@contextmanager
+def switched(**settings):
+    """Set switches, both where they are defined and in each module that has imported them."""
+    modules = [module for name, module in sys.modules.items() if name.startswith("gevlogit.")]
+    with ExitStack() as patches:
+        for switch, value in settings.items():
+            home, _, name = f"gevlogit.{SWITCHES[switch]}".rpartition(".")
+            home, name = resolve(home, name)
+            default = getattr(import_module(home), name)
+            for module in modules:
+                if name in vars(module) and vars(module)[name] is default:
+                    patches.enter_context(mock.patch.object(module, name, value))
+        yield
