@@ -4,7 +4,7 @@ BIN := $(VENV)/bin
 # The tests run a process on each core, so BLAS must not take the cores too.
 PYTEST := OMP_NUM_THREADS=1 $(BIN)/python -m pytest -n auto --dist loadfile
 
-.PHONY: demo test test-slow test-oldest lint docs bench
+.PHONY: demo test test-slow test-full-cross test-oldest lint docs bench
 
 demo: $(VENV)/.data
 	$(BIN)/python examples/demo.py
@@ -14,6 +14,9 @@ test: $(VENV)/.test
 
 test-slow: $(VENV)/.test
 	$(PYTEST) --dist load -m slow -rP
+
+test-full-cross: $(VENV)/.test
+	$(PYTEST) --dist load -m full_cross
 
 test-oldest: .venv-oldest/.ready
 	$(subst $(BIN),.venv-oldest/bin,$(PYTEST))

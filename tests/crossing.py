@@ -1,6 +1,7 @@
-"""Parametrise a test so that a part of its cases runs by default, and the rest are slow."""
+"""Choose which combinations of options a test runs: a part by default, and more in the slow suite."""
 
-from itertools import product
+import heapq
+from itertools import combinations, product
 
 import pytest
 
@@ -22,3 +23,27 @@ def crossed(one_in, always=(), **axes):
         seen.update(enumerate(places) if quick else ())
     assert len(seen) == sum(map(len, axes.values())), "some value occurs only in slow cases"
     return pytest.mark.parametrize(list(axes), cases)
+
+
+def cover(cases, size, taken=()):
+    """Add to ``taken`` until it holds every combination of ``size`` values that ``cases`` do.
+
+    Each step takes the first of the cases that add the most. What a case adds can only shrink,
+    so it is counted again only when it comes to the top of the heap.
+    """
+
+    def combinations_in(case):
+        return set(combinations(enumerate(case), size))
+
+    sample, covered = list(taken), set().union(*map(combinations_in, taken))
+    held = [combinations_in(case) for case in cases]
+    heap = [(-len(values), number) for number, values in enumerate(held)]
+    while heap:
+        last_count, number = heapq.heappop(heap)
+        held[number] -= covered
+        if len(held[number]) == -last_count:
+            sample.append(cases[number])
+            covered |= held[number]
+        elif held[number]:
+            heapq.heappush(heap, (-len(held[number]), number))
+    return sample

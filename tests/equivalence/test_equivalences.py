@@ -13,6 +13,7 @@ import pandas as pd
 import pytest
 from statsmodels.tools.sm_exceptions import ModelWarning
 
+from tests.crossing import cover
 from tests.equivalence.answers import ANSWERS, Fitted
 from tests.equivalence.spellings import SPELLINGS
 from tests.equivalence.study import OPTIONS, Study, study_of
@@ -69,31 +70,27 @@ def every_case():
 
 
 @cache
-def pairs_of(case):
-    return set(itertools.combinations(enumerate(case), 2))
-
-
-def cover(cases, lacking):
-    """Take the case that holds most of the lacking pairs, again and again."""
-    sample = []
-    while lacking & set().union(*map(pairs_of, cases)):
-        sample.append(max(cases, key=lambda case: len(pairs_of(case) & lacking)))
-        lacking -= pairs_of(sample[-1])
-    return sample
-
-
-@cache
 def covering_sample():
     """A seeded choice of cases in which every possible pair of values occurs.
 
     It draws on few studies first, since the cases of one study share its answers.
     """
     rng, studies = random.Random(0), list(itertools.product(*OPTIONS.values()))
-    studies = cover(rng.sample(studies, len(studies)), set().union(*map(pairs_of, studies)))
+    studies = cover(rng.sample(studies, len(studies)), size=2)
     cases = rng.sample(every_case(), len(every_case()))
-    lacking = set().union(*map(pairs_of, cases))
-    sample = cover([case for case in cases if case[1:] in studies], lacking) + cover(cases, lacking)
-    return sorted(sample, key=lambda case: (case[1:], case[0]))
+    sample = cover([case for case in cases if case[1:] in studies], size=2)
+    return by_study(cover(cases, size=2, taken=sample))
+
+
+@cache
+def every_triple():
+    """A seeded choice of cases in which every possible triple of values occurs."""
+    return by_study(cover(random.Random(0).sample(every_case(), len(every_case())), size=3))
+
+
+def by_study(cases):
+    """Sort cases so that those of one study come together, and share its fit."""
+    return sorted(cases, key=lambda case: (case[1:], case[0]))
 
 
 def flatten(value, path=""):
@@ -228,6 +225,19 @@ def test_every_pair_of_options(case):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("case", every_triple(), ids="-".join)
+def test_every_triple_of_options(case):
+    check(*case)
+
+
+@pytest.mark.parametrize(("sample", "size"), [(covering_sample, 2), (every_triple, 3)])
+def test_the_samples_cover_what_they_claim(sample, size):
+    taken, possible = pd.DataFrame(sample()), pd.DataFrame(every_case())
+    for options in map(list, itertools.combinations(possible.columns, size)):
+        assert len(taken[options].drop_duplicates()) == len(possible[options].drop_duplicates())
+
+
+@pytest.mark.full_cross
 @pytest.mark.parametrize("case", every_case(), ids="-".join)
 def test_the_full_cross(case):
     check(*case)
