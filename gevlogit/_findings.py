@@ -100,7 +100,10 @@ _HELD: ContextVar[Held | None] = ContextVar("held", default=None)
 
 @contextmanager
 def holding() -> Iterator[Held]:
-    """Collect this thread's findings without warning, as a worker must to hand them back."""
+    """Give a list that collects this thread's findings in place of their warnings.
+
+    A worker uses it to hand its findings back, and an answer to keep them for its summary.
+    """
     held: Held = []
     token = _HELD.set(held)
     try:
@@ -114,6 +117,6 @@ Note = Finding | str
 
 
 def findings_of(notes: Iterable[Note], *kinds: Kind) -> list[Finding]:
-    """The findings among ``notes`` that are of one of ``kinds``, or all if none is named."""
+    """Return the findings among ``notes`` that are of one of ``kinds``, or all if none is named."""
     findings = [note for note in notes if isinstance(note, Finding)]
     return [finding for finding in findings if not kinds or finding.kind in kinds]

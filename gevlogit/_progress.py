@@ -8,14 +8,18 @@ from types import SimpleNamespace
 
 from tqdm import tqdm
 
+#: Seconds of work before the line appears unasked.
 _PATIENCE = 2.0
-_REFRESH, _REFRESH_LOG = 0.2, 10.0
+#: Seconds between updates where each overwrites the last.
+_REFRESH = 0.2
+#: Seconds between updates in a log, which keeps them all.
+_REFRESH_LOG = 10.0
 _BAR = "{desc} [{bar:24}] {n:,}/{total:,} {elapsed_s:.0f}s{postfix}"
 _COUNT = "{desc} step {n:,} {elapsed_s:.0f}s{postfix}"
 
 
 def _is_watched() -> bool:
-    """Whether standard error is a terminal or a notebook, which overwrite a line."""
+    """Tell whether standard error is a terminal or a notebook, which overwrite a line."""
     try:
         return type(sys.stderr).__module__.startswith("ipykernel") or bool(sys.stderr.isatty())
     except (AttributeError, OSError, ValueError):

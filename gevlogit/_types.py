@@ -19,3 +19,5 @@ ColumnName: TypeAlias = Hashable
 Table: TypeAlias = Any
 #: The plain values from which an object is saved and rebuilt, by their keys in the saved format.
 State: TypeAlias = dict[str, Any]
+#: What starts a stream of random numbers, as ``numpy.random.default_rng`` takes it.
+Seed: TypeAlias = int | np.random.Generator | None

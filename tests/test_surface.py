@@ -18,7 +18,8 @@ PACKAGE = Path(gl.__file__).parent
 LAYERS = [
     {"_types", "_version", "_errors", "_progress", "_moved"},
     {"_findings", "_limits"},
-    {"_figures", "_jets", "_scratch", "_storage", "_tables"},
+    {"_figures", "_jets", "_differences", "_scratch", "_storage", "_text_table"},
+    {"_summaries"},
     {"shocks"},
     {"data"},
     {"datasets", "specification"},
