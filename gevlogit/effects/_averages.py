@@ -10,8 +10,8 @@ import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._jets import from_log_slopes, over, times
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
-from gevlogit.data._limits import check_cells
 from gevlogit.effects._changes import Change
 from gevlogit.effects._copies import Copies
 from gevlogit.effects._mixed_logit import MixedJacobian, MixedProbabilities, is_mixed_logit

@@ -13,7 +13,8 @@ import pandas as pd
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Among, Part
-from gevlogit.data._formula._factor import Columns, Factor
+from gevlogit.data._formula._code import Columns
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import Levels, as_variable, holds_labels
 from gevlogit.effects._derivative import derivative

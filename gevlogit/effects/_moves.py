@@ -13,8 +13,8 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._findings import Finding
 from gevlogit._jets import over
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import Sample
 from gevlogit.effects._averages import AverageEffects, share_jet
 from gevlogit.effects._changes import Change, at_jumps, at_placeholders

@@ -20,12 +20,11 @@ from gevlogit.effects._changes import (
     changes_in,
     check_finite_design,
     derivative_in,
-    is_binary,
     pick_columns,
     undefined_rows,
 )
 from gevlogit.effects._covariates import Covariates
-from gevlogit.effects._fillers import ignored, on_fillers, partners
+from gevlogit.effects._fillers import ignored, is_binary, on_fillers, partners
 from gevlogit.effects._ratios import Marginal, Ratio
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._scenario import DesignColumns
