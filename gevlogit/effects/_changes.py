@@ -14,7 +14,7 @@ from gevlogit._types import Bools, Floats
 from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._fillers import ignored, is_binary, on_fillers, partners
 from gevlogit.effects._steps import jumps_in
-from gevlogit.prediction._curve import check_used, utility_columns
+from gevlogit.prediction._column_response import check_used, utility_columns
 from gevlogit.prediction._scenario import DesignColumns
 
 

@@ -21,7 +21,7 @@ from gevlogit.effects._sample import TYPICAL
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
 from gevlogit.inference._doubts import scales_above_parent
-from gevlogit.prediction._curve import check_used
+from gevlogit.prediction._column_response import check_used
 
 #: The part of the overall scale below which a nest's scale makes derivatives erratic.
 _KINKED = 1e-3

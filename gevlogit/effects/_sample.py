@@ -17,7 +17,7 @@ from gevlogit.effects._changes import Change, check_finite_design, variables
 from gevlogit.effects._covariates import Answers, Covariates
 from gevlogit.effects._fillers import ignored, with_real_levels
 from gevlogit.estimation._model import Model
-from gevlogit.prediction._curve import check_used
+from gevlogit.prediction._column_response import check_used
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.prediction._weights import total_weight
 

@@ -20,7 +20,7 @@ from gevlogit.effects._fillers import ignored
 from gevlogit.effects._whole_table import describe
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import error_notes, propagate
-from gevlogit.prediction._curve import UtilityCurve, check_used
+from gevlogit.prediction._column_response import ColumnResponse, check_used
 from gevlogit.prediction._population import Population, population_of
 from gevlogit.prediction._scenario import Scenario
 
@@ -121,7 +121,7 @@ def share_curve(
 
 def _along(column: Any, alternative: Any, scenario: Scenario) -> Callable[[float], Scenario]:
     """The scenario as a function of the value to which a share curve sets the column."""
-    curve, observed = UtilityCurve(scenario, column), scenario.column(column)
+    curve, observed = ColumnResponse(scenario, column), scenario.column(column)
     cases, (position,) = (
         np.arange(scenario.n_cases),
         locate([alternative], list(scenario.alternatives)),

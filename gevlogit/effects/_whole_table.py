@@ -22,7 +22,7 @@ from gevlogit.effects._covariates import (
     labels_seen,
 )
 from gevlogit.effects._fillers import is_binary
-from gevlogit.prediction._curve import utility_columns
+from gevlogit.prediction._column_response import utility_columns
 from gevlogit.prediction._population import Population
 from gevlogit.prediction._scenario import Scenario
 
@@ -69,7 +69,7 @@ def describe(population: Population) -> Covariates:
         return Covariates.of(population.whole)
     schema, none = population.model.schema, np.empty(0, dtype=np.intp)
     answers = _settled(population, _OF_COLUMNS, utility_columns(schema), {})
-    return Covariates(schema, {}.__getitem__, none, none, whole=answers)
+    return Covariates(schema, {}.__getitem__, none, case=none, whole=answers)
 
 
 def settle_moves(population: Population, described: Covariates, columns: list[Any]) -> Answers:

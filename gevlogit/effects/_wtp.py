@@ -187,7 +187,7 @@ def _valued_rows(
             steady = name in (schema.steady_columns or [])
             return pd.Series(names if name == alt else 1.0 + labels * (not steady), name=name)
 
-        return Covariates(schema, read, 0 * labels, labels), np.ones(1), labels, names
+        return Covariates(schema, read, labels, case=0 * labels), np.ones(1), labels, names
     covariates = Covariates.of(scenario)
     fitted = scenario.sample.coefficient_labels[covariates.label]
     return covariates, case_weights(scenario), fitted, scenario.alternatives

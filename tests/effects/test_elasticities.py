@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit.effects._derivative import derivative
+from gevlogit.prediction._column_response import numerical_slope
 from tests.support import LABELS, LONG, build, choose, clean_fit, clean_table, grid
 
 from .support import nudged, ragged, slope, tangled, tangled_estimates, weights_of
@@ -183,7 +183,7 @@ X = np.array([0.0, 1e-6, 0.5, 1.0, 3.0, 3.0001, 200.0])
 )
 def test_slopes_of_awkward_terms(function, x, expected):
     with np.errstate(all="ignore"):
-        found = derivative(lambda x: function(x)[:, None], x)[:, 0]
+        found = numerical_slope(lambda _, x: function(x)[:, None], x)[:, 0]
     assert_allclose(found, expected, rtol=1e-6, atol=1e-7)
 
 
