@@ -9,9 +9,9 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._curved import curved_inputs
-from gevlogit.data._limits import check_cells
 from gevlogit.data._memo import Memo
 from gevlogit.data._response import NEVER, Choices, Stages
 from gevlogit.data._sample import Sample

@@ -12,8 +12,8 @@ from typing import Any
 
 import numpy as np
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Ints
-from gevlogit.data._limits import check_cells
 from gevlogit.data._rows import Rows
 
 _FEW_LABELS = 16
