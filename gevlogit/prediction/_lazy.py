@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats
-from gevlogit.data._limits import check_cells
 from gevlogit.data._partitions import Partitions
 from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._sample import read_samples

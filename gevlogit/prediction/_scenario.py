@@ -13,9 +13,9 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases
 from gevlogit._findings import Finding
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import code_cases
-from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
