@@ -11,8 +11,8 @@ import pandas as pd
 from scipy import special
 
 from gevlogit._errors import DataError, name_cases, show
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import locate
 from gevlogit.prediction._masses import log_masses

@@ -11,13 +11,13 @@ import pandas as pd
 
 from gevlogit._errors import DataError
 from gevlogit._findings import Note
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, undefined_term
 from gevlogit.data._formula._parse import Resolver, parse, split_outside
 from gevlogit.data._learn import learn
 from gevlogit.data._learn._factors import learn_transforms
-from gevlogit.data._limits import check_cells
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
