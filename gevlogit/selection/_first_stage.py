@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._findings import Finding
-from gevlogit._tables import estimates_frame
+from gevlogit._text_table import estimates_frame
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._formula import Factor
 from gevlogit.estimation._newton import Region

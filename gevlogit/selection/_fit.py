@@ -12,7 +12,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Note
 from gevlogit._storage import SavedFields
-from gevlogit._tables import normal_quantile
+from gevlogit._text_table import normal_quantile
 from gevlogit._types import Bools, Floats
 from gevlogit.data._values import locate
 from gevlogit.estimation._multistart import LocalMaximum

@@ -11,7 +11,7 @@ from scipy import stats
 
 from gevlogit._errors import first_few
 from gevlogit._findings import Note
-from gevlogit._tables import Table, frame_table, number, pairs_table
+from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
 from gevlogit.data._ids import id_columns
 from gevlogit.inference._intervals import bounded_frame
@@ -38,7 +38,7 @@ def _test(fit: OutcomeFit, wald: Wald, regime: Any = None) -> tuple[float, int, 
     return statistic, df, float(stats.chi2.sf(statistic, df))
 
 
-def _header(fit: OutcomeFit, wald: Wald, yname: str | None, title: str | None) -> Table:
+def _header(fit: OutcomeFit, wald: Wald, yname: str | None, title: str | None) -> TextTable:
     model, (statistic, df, pvalue) = fit.model, _test(fit, wald)
     heckman = model.first.name == "Probit" and model.correction.name == "lee"
     left = [
@@ -72,7 +72,7 @@ def _has_intervals(fit: OutcomeFit) -> bool:
     return fit.rho_moments is not None and not np.isnan(fit.rho_moments).all()
 
 
-def _regimes(fit: OutcomeFit, wald: Wald, alpha: float) -> tuple[pd.DataFrame, Table]:
+def _regimes(fit: OutcomeFit, wald: Wald, alpha: float) -> tuple[pd.DataFrame, TextTable]:
     model = fit.model
     names = ["outcomes", "sigma", *model.rho_names]
     columns = [
@@ -99,7 +99,7 @@ def _regimes(fit: OutcomeFit, wald: Wald, alpha: float) -> tuple[pd.DataFrame, T
         for k in reversed(range(len(by_rho))):
             ends = [f"[{lower:.3f}, {upper:.3f}]" for lower, upper in by_rho[k]]
             body.insert(k + 3, [f"{100 * (1 - alpha):g}% interval", *ends])
-    return frame, Table([["Chose", *frame.columns], *body], "The outcome's error")
+    return frame, TextTable([["Chose", *frame.columns], *body], "The outcome's error")
 
 
 def _notes(fit: OutcomeFit) -> list[Note]:
@@ -155,7 +155,7 @@ def summary_parts(
     xname: Sequence[str] | None,
     title: str | None,
     alpha: float,
-) -> tuple[list[pd.DataFrame], list[Table], list[Note]]:
+) -> tuple[list[pd.DataFrame], list[TextTable], list[Note]]:
     model = fit.model
     null: Any = np.where(fit.ranges == "positive", np.nan, 0.0)
     whole = bounded_frame(fit.params, fit.errors, alpha, fit.ranges, null)
