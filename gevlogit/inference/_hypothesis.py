@@ -12,7 +12,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from gevlogit._findings import Note
 from gevlogit._storage import Saveable
-from gevlogit._tables import Summary, Table, number
+from gevlogit._summaries import Summary
+from gevlogit._text_table import TextTable, number
 from gevlogit._types import Floats
 
 _LOG2_DRAWS = 14
@@ -59,7 +60,7 @@ class HypothesisTest(Saveable, kind="test"):
         """The test as text, HTML or LaTeX, with notes on how its p-value was found."""
         row = [self.distribution, number(self.statistic), str(self.df), f"{self.pvalue:.4g}"]
         header = ["distribution", "statistic", "df", "p-value"]
-        return Summary([Table([header, row], self._title)], self._notes)
+        return Summary([TextTable([header, row], self._title)], self._notes)
 
     def __repr__(self) -> str:
         return (

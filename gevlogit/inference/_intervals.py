@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gevlogit._tables import estimates_frame, normal_quantile
+from gevlogit._text_table import estimates_frame, normal_quantile
 from gevlogit._types import Floats
 from gevlogit.estimation._fit import Fit
 

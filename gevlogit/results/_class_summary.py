@@ -5,7 +5,7 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from gevlogit._tables import number
+from gevlogit._text_table import number
 from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
 from gevlogit.estimation._fit import Fit
 

@@ -19,13 +19,14 @@ from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from gevlogit._errors import check_option, first_few
 from gevlogit._findings import Note
-from gevlogit._tables import FrameSummary, Summary, Table, frame_table, normal_quantile
+from gevlogit._summaries import FrameSummary, Summary
+from gevlogit._text_table import TextTable, frame_table, normal_quantile
 from gevlogit._types import Bools, Floats
 from gevlogit.inference._implied import Testable
 from gevlogit.inference._intervals import interval
 
 #: The tables as numbers and as text, and the notes.
-SummaryParts = tuple[list[pd.DataFrame], list[Table], Sequence[Note]]
+SummaryParts = tuple[list[pd.DataFrame], list[TextTable], Sequence[Note]]
 #: A standard error this small beside the largest is the rounding in a variance of zero.
 _NO_VARIANCE = 1e-12
 _SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
@@ -36,7 +37,7 @@ class _Contrasts(ContrastResults):
 
     def summary(
         self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
-    ) -> Table:
+    ) -> TextTable:
         title = "Test for Constraints" if title is None else title
         names = self.c_names if xname is None else xname
         letter = "t" if self.distribution == "t" else "z"

@@ -9,12 +9,7 @@ import pandas as pd
 from scipy import special
 
 from gevlogit._errors import first_few
-from gevlogit._tables import (
-    Table,
-    estimates_frame,
-    frame_table,
-    pairs_table,
-)
+from gevlogit._text_table import TextTable, estimates_frame, frame_table, pairs_table
 from gevlogit._types import Floats
 from gevlogit.estimation._clusters import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
@@ -46,7 +41,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
     return float(-6 / np.pi**2 * shocks.surplus(u).sum() * step / values[0])
 
 
-def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
+def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> TextTable:
     model, tally, roles = fit.model, fit.model.tally, fit.model.schema.roles
     pvalue = null_test(fit)[0]
     test = "Adj. LLR p-value:" if fit.is_sandwich and not np.isnan(pvalue) else "LLR p-value:"

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose
 from statsmodels.iolib.table import SimpleTable
 from statsmodels.regression.linear_model import OLS
 
-from gevlogit._tables import Table
+from gevlogit._text_table import TextTable
 from tests.selection.support import wages
 from tests.support import LABELS, build, clean_fit, simulated
 
@@ -57,7 +57,7 @@ def test_numbers_stay_numbers_and_labels_text():
 @settings(max_examples=60, derandomize=True, deadline=None)
 @given(st.text(st.sampled_from('=+-@,;"\n\r\t a1.'), min_size=1))
 def test_any_label_is_one_cell(label):
-    _, (name, value) = cells(Table([["", "coef"], [label, "-1.5"]]).as_csv())
+    _, (name, value) = cells(TextTable([["", "coef"], [label, "-1.5"]]).as_csv())
     assert (name.removeprefix("'"), value) == (label, "-1.5")
 
 
