@@ -10,7 +10,7 @@ import numpy as np
 import patsy
 
 from gevlogit._types import Floats
-from gevlogit.specification._log_names import read_linear
+from gevlogit.specification._naming import read_linear
 from gevlogit.specification._parameters import Parameters
 
 

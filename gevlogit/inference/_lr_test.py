@@ -111,7 +111,7 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
             if names[k] not in estimated and null.get(names[k], 0.0) == 0:
                 found.rows[names[k]] = unit[k]
                 found.regular &= not absent
-    for k, name, regular in tastes.boundaries():
+    for k, name, regular in tastes.zero_spreads():
         if tastes.has_classes and name.rpartition("[")[0] in null:
             # The smaller model's classes share this spread.
             name = name.rpartition("[")[0]

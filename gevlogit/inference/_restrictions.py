@@ -8,7 +8,7 @@ import numpy as np
 
 from gevlogit._errors import first_few
 from gevlogit.estimation._fit import Fit
-from gevlogit.specification._unit import in_unit_of, is_divisible
+from gevlogit.specification._normalisation import in_unit_of, is_divisible
 
 #: The kinds of parameter that a model without them holds at zero, by what they describe.
 _ZERO_IF_ABSENT = {

@@ -12,7 +12,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._history import Posteriors
 from gevlogit.estimation._newton import Run
 from gevlogit.inference._doubts import warn_if_unsound
-from gevlogit.specification._log_names import parameter_index
+from gevlogit.specification._naming import parameter_index
 
 
 def posterior_means(fit: Fit) -> pd.DataFrame:

@@ -27,7 +27,7 @@ from gevlogit.models import _options
 from gevlogit.prediction._by_case import predict
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap
 from gevlogit.results._wrapper import Names
-from gevlogit.specification._names import build_parameters
+from gevlogit.specification._full_vector import build_parameters
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._tastes import Tastes
 
@@ -103,7 +103,12 @@ class ChoiceModel(Portable, LikelihoodModel):
         numeraire, notes = options.get("numeraire"), survey.notes
         nesting = self._nest(schema, survey, dataset, **own)
         tastes = self._tastes(schema, nesting, {**own, **options})
-        parameters = build_parameters(schema, nesting, tastes, options)
+        parameters = build_parameters(
+            schema,
+            nesting,
+            tastes,
+            *map(options.get, ("fixed", "constraints", "numeraire", "scale")),
+        )
         counts = dataset.source().total(partial(tally, len(schema.labels)))
         notes += _options.check_sample(schema, counts)
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())

@@ -14,13 +14,13 @@ from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.models._random import (
     check_count,
-    named_coefficients,
     optional_nests,
     panel_columns,
     random_tastes,
 )
+from gevlogit.specification._full_vector import common_blocks
 from gevlogit.specification._latent_classes import LatentClasses
-from gevlogit.specification._names import coefficient_names, nonlinear_starts
+from gevlogit.specification._naming import coefficient_names, named_coefficients
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._tastes import BLOCK_NODES, Tastes
 
@@ -144,12 +144,12 @@ class LatentClassLogit(ChoiceModel):
         within = Tastes(schema.n_coefficients)
         if options["random"] is not None or options["correlated"]:
             within = random_tastes(schema, options)
-        names = [*coefficient_names(schema), *within.parameter_names]
-        common = [*nonlinear_starts(schema), *nesting.names]
+        names = [*coefficient_names(schema), *[p.name for p in within.parameters]]
+        common = [p.name for b in common_blocks(schema, nesting).values() for p in b]
         listed = [options["shared"]] if isinstance(options["shared"], str) else options["shared"]
         listed, shared = list(() if listed is None else listed), set()
         for name in (name for name in listed if name not in common):
-            spread = name in within.parameter_names
+            spread = name in [p.name for p in within.parameters]
             shared |= {
                 *([names.index(name)] if spread else named_coefficients(schema, name, "shared"))
             }
@@ -169,4 +169,6 @@ class LatentClassLogit(ChoiceModel):
             )
         membership = [column.name for column in schema.membership.columns]
         n_classes, n_shocks = int(options["classes"]), len(nesting.names)
-        return LatentClasses(within, n_classes, own, own_scale, membership, len(common), n_shocks)
+        return LatentClasses(
+            within, n_classes, dict(own), own_scale, membership, len(common), n_shocks
+        )

@@ -6,16 +6,17 @@ import numbers
 from collections.abc import Mapping
 from typing import Any
 
-from gevlogit._errors import check_option, first_few, suggest
+from gevlogit._errors import check_option, first_few
 from gevlogit.data._learn import Survey
 from gevlogit.data._limits import MAX_DRAWS
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._trees import build_tree
-from gevlogit.specification._names import coefficient_names, coefficient_terms
+from gevlogit.specification._mixing import DISTRIBUTIONS, RANDOM_SCALE
+from gevlogit.specification._naming import coefficient_names, named_coefficients
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._random_tastes import HALF_WIDTHS, LAWS, RandomTastes
+from gevlogit.specification._random_tastes import RandomTastes
 
 #: The nodes of a model that has yet to choose its own.
 _NODES = 4096
@@ -42,19 +43,6 @@ def optional_nests(schema: Schema, survey: Survey, data: Data, own: Mapping[str,
     return marked_if_apart(build_tree(schema, survey, own["nests"], own["sigma"]), data.source())
 
 
-def named_coefficients(schema: Schema, name: str, where: str) -> list[int]:
-    names, terms = coefficient_names(schema), coefficient_terms(schema)
-    if name in names:
-        return [names.index(name)]
-    found = [k for k, term in enumerate(terms) if term == name and names[k] is not None]
-    if not found:
-        raise ValueError(
-            f"{where} names {name!r}, which is not a coefficient or a term of the formula. "
-            + suggest(name, filter(None, names))
-        )
-    return found
-
-
 def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
     numeraire = own.get("numeraire")
     random, correlated, names = own["random"], own["correlated"], coefficient_names(schema)
@@ -62,7 +50,7 @@ def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
         raise TypeError(f"random must be a dict such as {{'price': 'normal'}}, not {random!r}.")
     laws = {}
     for name, law in random.items():
-        check_option(f"The law of {name!r}", law, LAWS)
+        check_option(f"The law of {name!r}", law, tuple(DISTRIBUTIONS))
         if name == numeraire and not law.endswith("lognormal"):
             raise ValueError(
                 f"The numeraire {name!r} can only be random as 'lognormal', since its size is "
@@ -95,12 +83,14 @@ def random_tastes(schema: Schema, own: Mapping[str, Any]) -> RandomTastes:
         if q == j or (row in joint and column in joint)
     ]
     labels = [str(names[k]) for k in columns]
-    points = _POINTS if set(laws.values()) <= {"normal", *HALF_WIDTHS} else _LOGNORMAL_POINTS
+    points = (
+        _POINTS if set(laws.values()) <= {"normal", "uniform", "triangular"} else _LOGNORMAL_POINTS
+    )
     return RandomTastes(
         schema.n_coefficients,
         labels,
         columns,
-        list(laws.values()),
+        [DISTRIBUTIONS.get(law, RANDOM_SCALE) for law in laws.values()],
         entries,
         points[min(len(columns), len(points)) - 1] if own["draws"] is None else int(own["draws"]),
         int(own["seed"]),

@@ -19,7 +19,7 @@ from gevlogit.inference._nesting_tests import contrast_error, parent_scales, wit
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.results._class_summary import CLASS_NOTE, class_frame
 from gevlogit.results._inference import SummaryParts
-from gevlogit.specification._log_names import parameter_index
+from gevlogit.specification._naming import parameter_index
 from gevlogit.specification._nesting import Nesting, Structure
 from gevlogit.specification._order import is_ordered, order_note
 

@@ -1,17 +1,21 @@
-"""Reading ``constraints=``, and naming those that cannot be read or cannot hold."""
+"""Reading ``constraints=``, and imposing them on the parameters.
+
+patsy parses them, so users write them as they write a ``t_test``. Most of this module explains
+those that cannot be read or cannot hold, since patsy's own messages give no remedy.
+"""
 
 from __future__ import annotations
 
 import re
+from collections.abc import Hashable, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import patsy
 
 from gevlogit._errors import first_few, suggest
 from gevlogit.specification._equations import Equation
-from gevlogit.specification._log_names import read_linear, short_names
+from gevlogit.specification._naming import read_linear, short_names
 from gevlogit.specification._parameters import Parameters
 
 #: A constraint as it was written, and one of its equations.
@@ -23,18 +27,23 @@ _WORD = r"(?:\[[^\]]*\]+|(?<=\w)\([^)]*\)+|[^\s=+*/,()<>^-])+"
 _LINEAR = "Only sums of numbers times parameters are allowed: write 'a / b = 2' as 'a = 2 * b'."
 
 
-def read_constraints(given: Any, parameters: Parameters, base: Any) -> list[Constraint]:
-    """``base`` is the label of the base alternative."""
-    texts = [] if given is None else [given] if isinstance(given, str) else given
+def read_constraints(
+    given: str | Sequence[str] | None, parameters: Parameters, base: Hashable
+) -> list[Constraint]:
+    """Parse the option into equations. ``base`` is the base alternative's label, for messages."""
+    if given is None:
+        return []
+    texts = [given] if isinstance(given, str) else given
     if not isinstance(texts, list | tuple) or not all(isinstance(text, str) for text in texts):
         raise TypeError(
             "constraints must be a string or a list of strings, as in 'time[bus] = time[train]', "
             f"not {given!r}."
         )
-    return [(text, equation) for text in texts for equation in _equations(text, parameters, base)]
+    return [(text, equation) for text in texts for equation in _parse(text, parameters, base)]
 
 
-def _equations(text: str, parameters: Parameters, base: Any) -> list[Equation]:
+def _parse(text: str, parameters: Parameters, base: Hashable) -> list[Equation]:
+    """Parse one string, which may hold several equations, as ``a = b = c`` does."""
     if not text.strip():
         raise ValueError("A constraint is empty. Write one as in 'a = 2 * b', or leave it out.")
     names = parameters.labels(parameters.order)
@@ -42,7 +51,7 @@ def _equations(text: str, parameters: Parameters, base: Any) -> list[Equation]:
         with np.errstate(all="ignore"):
             rows, levels = read_linear(text, names)
     except patsy.PatsyError as error:
-        fault = _fault(text, [*names, *short_names(names)], base, error.message)
+        fault = _explain_unreadable(text, [*names, *short_names(names)], base, error.message)
         raise ValueError(f"The constraint {text!r} {fault}") from None
     if not (np.isfinite(rows).all() and np.isfinite(levels).all()):
         raise ValueError(f"The constraint {text!r} divides by zero or holds an infinite number.")
@@ -52,18 +61,19 @@ def _equations(text: str, parameters: Parameters, base: Any) -> list[Equation]:
     ]
 
 
-def _fault(text: str, names: list[str], base: Any, message: str) -> str:
-    """Why patsy could not read a constraint."""
+def _explain_unreadable(text: str, names: list[str], base: Hashable, message: str) -> str:
+    """Say why patsy refused a constraint with ``message``, as the end of a sentence about it."""
+    # Skip the known names and the numbers, and capture any other word or operator.
     known = "|".join([*map(re.escape, sorted(names, key=len, reverse=True)), _NUMBER])
     tokens = re.findall(rf"(?:{known})(?![\w.:\[(])|(\*\*|[<>^]|!=|{_WORD})", text)
-    strange = [token for token in tokens if token]
-    if {"<", ">", "!="} & set(strange):
+    unknown = [token for token in tokens if token]
+    if {"<", ">", "!="} & set(unknown):
         return "is not an equality. For limits on a parameter, pass bounds= to fit."
-    if {"**", "^"} & set(strange) or message.startswith(("Can't multiply", "Can't divide")):
+    if {"**", "^"} & set(unknown) or message.startswith(("Can't multiply", "Can't divide")):
         return f"is not linear. {_LINEAR}"
-    if not strange:
+    if not unknown:
         return f"cannot be read: {message}. Write it as for t_test, as in 'a = 2 * b'."
-    name, hint = strange[0], suggest(strange[0], names)
+    name, hint = unknown[0], suggest(unknown[0], names)
     stem = name.removesuffix(f"{base}]")
     if stem.endswith("[") and any(other.startswith(stem) for other in names):
         hint = f"{base} is the base alternative, so write 0 in its place."
@@ -75,48 +85,61 @@ def _fault(text: str, names: list[str], base: Any, message: str) -> str:
 
 
 def determines(parameters: Parameters, constraints: list[Constraint], entry: int) -> bool:
-    """Whether the constraints, with the fixed values, leave an entry only one value."""
+    """Tell whether the constraints, with the fixed values, leave an entry only one value."""
     implied = replace(parameters, equations=[equation for _, equation in constraints]).implied
     return entry in implied and not implied[entry][0]
 
 
 def constrained(parameters: Parameters, constraints: list[Constraint]) -> Parameters:
+    """Impose constraints. They must agree, and leave room for positive scales and weights."""
     if not constraints:
         return parameters
+
+    # Keep those that say something new. One that follows from others takes no degree of freedom.
     elimination, equations = parameters.elimination(), []
     for number, (text, equation) in enumerate(constraints):
-        if (left := elimination.add(equation, number)) is None:
+        dependence = elimination.add(equation, number)
+        if dependence is None:
             equations.append(equation)
-            continue
-        # One that follows from the others is true already, and takes no degree of freedom.
-        if left[0]:
-            others = _behind(parameters, constraints, number, left[1])
+        elif dependence.excess:
+            others = _describe_sources(parameters, constraints, number, dependence.sources)
             raise ValueError(f"The constraint {text!r} contradicts {others}. Remove one of them.")
+
+    # Fix the entries that are left one value, which checks those values too.
     texts = list(dict.fromkeys(text for text, _ in constraints))
     try:
-        found = replace(parameters, equations=equations, constraints=texts).with_fixed({})
+        parameters = replace(parameters, equations=equations, constraints=texts).with_fixed({})
     except ValueError as error:
         raise ValueError(f"The constraints {first_few(texts)} cannot hold. {error}") from None
-    if found.equations and found.interior is None:
-        limited = [k for k in found.tied if found.kinds[k] in ("scale", "weight", "spread")]
+
+    if parameters.equations and parameters.interior is None:
+        limited = [k for k in parameters.tied if parameters.is_limited[k]]
         raise ValueError(
             f"Under the constraints {first_few(texts)}, some scale, weight or spread is always "
-            f"zero or negative: see {first_few(found.labels(limited))}. Change the constraints, or "
-            "hold a weight or a spread at zero with fixed=."
+            f"zero or negative: see {first_few(parameters.labels(limited))}. Change the "
+            "constraints, or hold a weight or a spread at zero with fixed=."
         )
-    return found
+    return parameters
 
 
-def _behind(
-    parameters: Parameters, constraints: list[Constraint], own: int, sources: set[int | None]
+def _describe_sources(
+    parameters: Parameters, constraints: list[Constraint], refused: int, sources: set[int | None]
 ) -> str:
-    """In words, what settles a constraint before it is imposed. The source None is a simplex."""
+    """Say in words what the constraint numbered ``refused`` contradicts.
+
+    ``sources`` are the numbers of the constraints involved. None stands for a simplex.
+    """
     numbers = sorted(number for number in sources if number is not None)
-    entries = {k for number in numbers for k in constraints[number][1][0]}
-    texts = [constraints[number][0] for number in numbers if number != own]
-    found = ["what it already says" if t == constraints[own][0] else repr(t) for t in texts]
+    entries: set[int] = set()
+    causes = []
+    for number in numbers:
+        text, (row, _) = constraints[number]
+        entries |= row.keys()
+        if number != refused:
+            causes.append("what it already says" if text == constraints[refused][0] else repr(text))
     if fixed := sorted(entries & parameters.fixed.keys()):
         values = ", ".join(f"{parameters.names[k]} = {parameters.fixed[k]:g}" for k in fixed)
-        found.append(f"{values}, which the model holds fixed")
-    found += ["the weights' adding up to 1"] * (None in sources)
-    return " and ".join(dict.fromkeys(found))
+        causes.append(f"{values}, which the model holds fixed")
+    if None in sources:
+        causes.append("the weights' adding up to 1")
+    return " and ".join(dict.fromkeys(causes))

@@ -1,173 +1,242 @@
-"""Latent classes: each chooser has the coefficients of one of a few classes."""
+"""Latent classes: each chooser has the coefficients of one of a few classes (Train, section 6.1).
+
+Each class is an ordinary model, with the tastes ``within`` and a full vector of its own: its *class
+vector*. A position in that is a *place*, and a position in the whole model's vector an *entry*.
+The table ``class_entries`` maps one to the other, and a parameter that the classes share has the
+same entry in each row. So the code for ordinary models serves each class as it is.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
-from typing import Any
+from itertools import combinations
 
 import numpy as np
 
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, Floats, Ints, State
+from gevlogit.specification._equations import Equation
+from gevlogit.specification._parameter_blocks import Parameter, ParameterBlocks
+from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._random_tastes import RandomTastes
-from gevlogit.specification._tastes import Points, Slope, Tastes
+from gevlogit.specification._tastes import Points, Slope, Tastes, ZeroSpread
 
 
 class LatentClasses(Tastes):
-    """Each class is an ordinary model with the tastes ``within``, and has a vector of its own.
+    """The tastes of a latent-class logit. A draw is a class's number, and a draw of ``within``.
 
-    The full vector starts as the first class's does, with the coefficients and their spreads. Of
-    these, ``own`` names the ones that each further class then repeats. Next come those classes'
-    overall scales if they have them, and their coefficients on the variables of ``membership``.
-    The last ``n_common`` entries, which end in the ``n_shocks`` of the nesting, serve every class.
-
-    A draw is a class's number, from 0, and then a draw of ``within``.
+    The first class has the blocks of coefficients and spreads. ``specific`` names, by place, those
+    of them that each later class has for itself. ``scale_name`` is the overall scale's name if
+    each class has its own, and ``membership`` lists the variables that predict the class. The last
+    ``n_common`` entries serve every class, and end in the ``n_shocks`` of the nesting.
     """
 
-    is_random = has_classes = True
+    is_random = True
+    has_classes = True
 
     def __init__(
         self,
         within: Tastes,
         n_classes: int,
-        own: list[tuple[int, str]],
+        specific: dict[int, str],
         scale_name: str | None,
         membership: list[str],
         n_common: int,
         n_shocks: int,
     ) -> None:
         super().__init__(within.n_coefficients)
-        self.within, self.n_classes, self.own = within, n_classes, dict(own)
+        self.within, self.n_classes, self.specific = within, n_classes, specific
         self.scale_name, self.membership = scale_name, membership
         self.n_common, self.n_shocks = n_common, n_shocks
-        self.n_points, self.is_simulated = n_classes * within.n_points, within.is_simulated
-        self.seed, self.names, self.laws = within.seed, within.names, within.laws
-        self.n_nodes, self.is_automatic = within.n_nodes, within.is_automatic
-        self.parameter_names = list(within.parameter_names)
-        self.kinds, self.owners = list(within.kinds), list(within.owners)
+        self.own = specific  # MOVED
 
-        kinds = ["coefficient"] * self.n_coefficients + within.kinds
-        owners = [*range(self.n_coefficients), *within.owners]
-        later = range(2, n_classes + 1)
-        heads = np.tile(np.arange(len(kinds)), (n_classes, 1))
-        for head, c in zip(heads[1:], later, strict=True):
-            for k, name in self.own.items():
-                head[k] = self._add(f"{name}[{c}]", kinds[k], owners[k])
-        scales = [self._add(f"{scale_name}[{c}]", "scale", -n_shocks) for c in later if scale_name]
-        terms = ["", *(f":{name}" for name in membership)]
-        gammas = [self._add(f"class[{c}]{term}", "membership", 0) for c in later for term in terms]
-        #: (class after the first, constant or variable).
-        self.membership_entries = np.array(gammas, dtype=np.intp).reshape(-1, len(terms))
+        self.names, self.distributions = within.names, within.distributions
+        self.is_simulated, self.is_automatic = within.is_simulated, within.is_automatic
+        self.n_nodes, self.places_nodes = within.n_nodes, within.places_nodes
+        self.n_points, self.seed = n_classes * within.n_points, within.seed
+        self._lay_out()
 
-        first = self.n_coefficients + len(self.kinds)
-        self.overall = first + n_common - n_shocks
-        tails = np.tile(first + np.arange(n_common), (n_classes, 1))
-        tails[1 : 1 + len(scales), -n_shocks] = scales
-        #: (class, place in its vector): the entry of the full vector that stands there.
-        self.class_entries: Ints = np.hstack([heads, tails])
-        varying = {k for k in self.own if k < self.n_coefficients}
-        random = {k for k, law in zip(within.columns, within.laws, strict=True) if law != "scale"}
-        self.columns = sorted(varying | random)
-        for head in heads.tolist():
-            self.log_means |= {head[k]: sign for k, sign in within.log_means.items()}
-        self.log_spreads = np.unique(heads[:, within.log_spreads]).tolist()
+        random = zip(within.columns, within.distributions, strict=True)
+        self.columns = sorted(
+            {place for place in specific if place < self.n_coefficients}
+            | {column for column, distribution in random if not distribution.is_scale}
+        )
+        for entries in self.class_entries.tolist():
+            self.log_means |= {entries[place]: sign for place, sign in within.log_means.items()}
+        self.log_spreads = np.unique(self.class_entries[:, within.log_spreads]).tolist()
 
-    def _add(self, name: str, kind: str, owner: int) -> int:
-        self.parameter_names.append(name)
-        self.kinds.append(kind)
-        self.owners.append(owner)
-        return self.n_coefficients + len(self.kinds) - 1
+    def _lay_out(self) -> None:
+        """Declare the blocks of the later classes and of membership, and number their entries."""
+        coefficients = [
+            Parameter(None, "coefficient", sized_like=k) for k in range(self.n_coefficients)
+        ]
+        first_class = [*coefficients, *self.within.parameters]
+        later_numbers = range(2, self.n_classes + 1)
+        copies = [
+            first_class[place]._replace(name=f"{name}[{number}]")
+            for number in later_numbers
+            for place, name in self.specific.items()
+        ]
+        scale_names = [f"{self.scale_name}[{n}]" for n in later_numbers] if self.scale_name else []
+        terms = ["", *(f":{name}" for name in self.membership)]
+        membership = [f"class[{number}]{term}" for number in later_numbers for term in terms]
 
-    @property
-    def scale_entries(self) -> Ints:
-        """Each class's overall scale."""
-        return self.class_entries[:, -self.n_shocks]
+        # Where each run of entries starts.
+        first_scale = len(first_class) + len(copies)
+        first_membership = first_scale + len(scale_names)
+        first_common = first_membership + len(membership)
+        #: The entry of the overall scale, which is the first class's if each has its own.
+        self.overall = first_common + self.n_common - self.n_shocks
 
-    @property
-    def nest_places(self) -> Ints:
-        """The places, in a class's vector, of the nests' scales."""
-        return np.arange(
-            self.class_entries.shape[1] - self.n_shocks + 1, self.class_entries.shape[1]
+        scales = [Parameter(name, "scale", sized_like=self.overall) for name in scale_names]
+        self.blocks = {
+            **self.within.blocks,
+            "later_classes": copies + scales,
+            "membership": [Parameter(name, "membership") for name in membership],
+        }
+        self.membership_entries = np.arange(first_membership, first_common).reshape(-1, len(terms))
+
+        # Every class starts from the first one's entries, and then takes its own.
+        entries = np.append(np.arange(len(first_class)), first_common + np.arange(self.n_common))
+        self.class_entries = np.tile(entries, (self.n_classes, 1))
+        copy_entries = np.arange(len(first_class), first_scale)
+        self.class_entries[1:, list(self.specific)] = copy_entries.reshape(
+            len(later_numbers), len(self.specific)
+        )
+        if self.scale_name:
+            self.class_entries[1:, self.scale_place] = np.arange(first_scale, first_membership)
+
+    def to_state(self) -> State:
+        return {
+            "n_classes": self.n_classes,
+            "scale_name": self.scale_name,
+            "membership": self.membership,
+            "n_common": self.n_common,
+            "n_shocks": self.n_shocks,
+            "own": list(self.specific.items()),
+            "within": self.within.to_state(),
+        }
+
+    @classmethod
+    def from_state(cls, within: Tastes, state: State) -> LatentClasses:
+        """Rebuild the classes of a state around the tastes ``within``."""
+        return cls(
+            within,
+            state["n_classes"],
+            dict(state["own"]),
+            state["scale_name"],
+            state["membership"],
+            state["n_common"],
+            state["n_shocks"],
         )
 
     def for_distributions(self) -> LatentClasses:
-        return LatentClasses(self.within.for_distributions(), **self._layout())
+        return self.from_state(self.within.for_distributions(), self.to_state())
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentClasses:
-        return LatentClasses(self.within.with_nodes(n_nodes, seed), **self._layout())
+        return self.from_state(self.within.with_nodes(n_nodes, seed), self.to_state())
 
-    # Names.
+    # Places and entries.
+
+    @property
+    def scale_place(self) -> int:
+        """The place of the overall scale in a class vector."""
+        return self.class_entries.shape[1] - self.n_shocks
+
+    @property
+    def nest_places(self) -> range:
+        """The places of the nests' scales in a class vector."""
+        return range(self.scale_place + 1, self.class_entries.shape[1])
+
+    @property
+    def specific_places(self) -> list[int]:
+        """The places at which each class has a parameter of its own."""
+        return [*self.specific, self.scale_place] if self.scale_name else list(self.specific)
+
+    @property
+    def scale_entries(self) -> Ints:
+        """The entry of each class's overall scale."""
+        return self.class_entries[:, self.scale_place]
+
+    def places(self, c: int) -> dict[int, int]:
+        """Map the entries that class ``c`` uses to their places in its vector."""
+        return {entry: place for place, entry in enumerate(self.class_entries[c].tolist())}
 
     def copies(self, entry: int) -> list[int]:
         return np.unique(self.class_entries[:, self.class_entries[0] == entry]).tolist()
 
-    def labelled(self, names: list[str | None]) -> list[str | None]:
-        own = {*self.own, *[self.overall] * bool(self.scale_name)}
-        return [f"{name}[1]" if k in own else name for k, name in enumerate(names)]
+    def with_class_numbers(self, names: list[str | None]) -> list[str | None]:
+        of_first = set(self.class_entries[0, self.specific_places].tolist())
+        return [f"{name}[1]" if k in of_first else name for k, name in enumerate(names)]
 
     def plain_names(self, names: list[str | None]) -> list[str | None]:
-        """Those of a class's vector."""
-        found = [self.own.get(place, names[k]) for place, k in enumerate(self.class_entries[0])]
-        found[-self.n_shocks] = self.scale_name or found[-self.n_shocks]
-        return found
+        """Name the places of a class vector, with no class's number, from the entries' names."""
+        plain = [self.specific.get(place, names[k]) for k, place in self.places(0).items()]
+        if self.scale_name:
+            plain[self.scale_place] = self.scale_name
+        return plain
 
     def ordered(self, order: list[int]) -> list[int]:
-        """Class by class, then what they share, and then membership."""
-        places = {k: place for place, k in enumerate(self.class_entries[0].tolist())}
-        own = [k for k in order if k in self.own or (k == self.overall and self.scale_name)]
-        by_class = self.class_entries[:, [places[k] for k in own]].ravel().tolist()
-        shared = [k for k in order if k in places and k not in own]
-        return by_class + shared + self.membership_entries.ravel().tolist()
+        """Put the entries class by class, then those that are shared, and then membership."""
+        places, is_specific = self.places(0), set(self.specific_places)
+        shown = [places[k] for k in order if k in places]
+        by_class = self.class_entries[:, [place for place in shown if place in is_specific]]
+        shared = self.class_entries[0, [place for place in shown if place not in is_specific]]
+        return np.concatenate([by_class.ravel(), shared, self.membership_entries.ravel()]).tolist()
 
     # Each class's own vector.
 
-    def units(self, full: Floats) -> Floats:
-        return (full[self.scale_entries] / full[self.overall]).repeat(self.within.n_points)
+    def class_units(self, full: Floats) -> Floats:
+        return full[self.scale_entries] / full[self.overall]
 
     def class_vector(self, full: Floats, c: int) -> Floats:
-        """The nests' scales are the same part of the overall scale in every class."""
+        """A nest's scale is the same part of the overall scale in every class: σ · δ_c / δ."""
         vector = full[self.class_entries[c]]
-        vector[self.nest_places] *= full[self.scale_entries[c]] / full[self.overall]
+        vector[self.scale_place + 1 :] *= full[self.scale_entries[c]] / full[self.overall]
         return vector
 
+    def _scaled_nests(self, full: Floats, c: int) -> list[tuple[int, float, Floats]]:
+        """List the places that hold σ · δ_c / δ, each with its value and each entry's power in it.
+
+        For a product y = Π x_k ** p_k, the rate ∂ ln y / ∂x_k is p_k / x_k.
+        """
+        if self.scale_entries[c] == self.overall:
+            return []
+        identity, vector = np.eye(len(full)), self.class_vector(full, c)
+        ratio = identity[self.scale_entries[c]] - identity[self.overall]
+        return [
+            (place, vector[place], identity[self.class_entries[c, place]] + ratio)
+            for place in self.nest_places
+        ]
+
     def class_jacobian(self, full: Floats, c: int) -> Floats:
-        """The derivative of `class_vector`, as (place, entry of the full vector)."""
-        jacobian = 1.0 * (self.class_entries[c, :, None] == np.arange(len(full)))
-        for place, value, powers in self._products(full, c):
-            jacobian[place] = value * np.divide(powers, full, out=0 * full, where=powers != 0)
+        jacobian = np.eye(len(full))[self.class_entries[c]]
+        for place, value, powers in self._scaled_nests(full, c):
+            rates = np.divide(powers, full, out=np.zeros(len(full)), where=powers != 0)
+            jacobian[place] = value * rates
         return jacobian
 
     def class_curvature(self, full: Floats, c: int, slopes: Floats) -> Floats:
-        """The second derivative of ``slopes @ class_vector``."""
-        found = np.zeros((len(full), len(full)))
-        for place, value, powers in self._products(full, c):
-            inverse = np.divide(1.0, full, out=0 * full, where=powers != 0)
+        hessian = np.zeros((len(full), len(full)))
+        for place, value, powers in self._scaled_nests(full, c):
+            inverse = np.divide(1.0, full, out=np.zeros(len(full)), where=powers != 0)
             rates = powers * inverse
-            found += slopes[place] * value * (np.outer(rates, rates) - np.diag(rates * inverse))
-        return found
-
-    def _products(self, full: Floats, c: int) -> list[tuple[int, float, Floats]]:
-        """The places that hold a product of powers of entries, with its value and the powers."""
-        if self.scale_entries[c] == self.overall:
-            return []
-        unit, vector = np.eye(len(full)), self.class_vector(full, c)
-        ratio = unit[self.scale_entries[c]] - unit[self.overall]
-        return [(k, vector[k], unit[self.class_entries[c, k]] + ratio) for k in self.nest_places]
-
-    def classes(self, full: Floats) -> list[tuple[Tastes, Floats]]:
-        return [(self.within, self.class_vector(full, c)) for c in range(self.n_classes)]
+            hessian += slopes[place] * value * (np.outer(rates, rates) - np.diag(rates * inverse))
+        return hessian
 
     def class_indices(self, vectors: Floats, variables: Floats) -> Floats:
         later = np.einsum("vcm,mn->vnc", vectors[:, self.membership_entries], variables)
         return np.concatenate([np.zeros((*later.shape[:2], 1)), later], axis=2)
 
     def renumbered(self, full: Floats, order: Ints) -> Floats:
-        """The same likelihood, with the classes in another order."""
-        found = full.copy()
-        for new in reversed(range(self.n_classes)):
-            found[self.class_entries[new]] = self.class_vector(full, order[new])
+        renumbered = full.copy()
+        # The first class is written last, since the shared entries hold the nests' scales in it.
+        for c in reversed(range(self.n_classes)):
+            renumbered[self.class_entries[c]] = self.class_vector(full, order[c])
+        # Membership is measured against the first class.
         gammas = np.vstack([np.zeros(1 + len(self.membership)), full[self.membership_entries]])
-        found[self.membership_entries] = (gammas[order] - gammas[order[0]])[1:]
-        return found
+        renumbered[self.membership_entries] = (gammas[order] - gammas[order[0]])[1:]
+        return renumbered
 
     # Points.
 
@@ -185,87 +254,167 @@ class LatentClasses(Tastes):
         return np.concatenate([uniforms[:1], self.within.from_uniforms(uniforms[1:])])
 
     def points(self, full: Floats, draws: Floats) -> Points:
-        number = self.class_of(draws)
-        parts = [self.within.points(vector, draws[1:]) for _, vector in self.classes(full)]
-        values = np.array([part.shared[self.columns] for part in parts]).T[:, number]
-        rows = np.searchsorted(self.columns, parts[0].columns)
-        scale = np.ones(number.shape) if self.scale_name or parts[0].scale is not None else None
-        for c, part in enumerate(parts):
-            if part.columns:
-                values[rows] = np.where(number == c, part.values, values[rows])
-            if scale is not None:
-                ratio = full[self.overall] / full[self.scale_entries[c]]
-                np.copyto(
-                    scale, ratio * (1 if part.scale is None else part.scale), where=number == c
-                )
+        class_of = self.class_of(draws)
+        by_class = [within.points(vector, draws[1:]) for within, vector in self.classes(full)]
+
+        # Each draw takes its class's coefficients: first the fixed ones, and then the random.
+        values = np.array([points.shared[self.columns] for points in by_class]).T[:, class_of]
+        if by_class[0].columns:
+            rows = np.searchsorted(self.columns, by_class[0].columns)
+            for c, points in enumerate(by_class):
+                values[rows] = np.where(class_of == c, points.values, values[rows])
+
+        # A class's utility is restated in the unit of the first, by the factor δ / δ_c.
+        scale = None
+        if self.scale_name or by_class[0].scale is not None:
+            scale = (full[self.overall] / full[self.scale_entries])[class_of]
+            for c, points in enumerate(by_class):
+                if points.scale is not None:
+                    np.multiply(scale, points.scale, out=scale, where=class_of == c)
+
         shared = full[: self.n_coefficients].copy()
         shared[self.columns] = 0.0
         return _ClassPoints(
-            shared, self.columns, values, scale, tastes=self, full=full, number=number, parts=parts
+            shared,
+            self.columns,
+            values,
+            scale,
+            tastes=self,
+            full=full,
+            class_of=class_of,
+            by_class=by_class,
         )
 
-    # What the tastes within the classes have to say.
+    # What the tastes within a class say, for every class.
 
-    def _by_class(self, each: list[dict[str, float]]) -> dict[str, float]:
-        return {f"{name}[{c}]": x for c, own in enumerate(each, 1) for name, x in own.items()}
-
-    def mirrors(self) -> list[tuple[int, list[int]]]:
+    def sign_ambiguities(self) -> list[tuple[int, list[int]]]:
         return [
-            (head[spread], [head[k] for k in below])
-            for head in self.class_entries.tolist()
-            for spread, below in self.within.mirrors()
+            (entries[diagonal], [entries[place] for place in below])
+            for entries in self.class_entries.tolist()
+            for diagonal, below in self.within.sign_ambiguities()
         ]
 
-    def boundaries(self) -> list[tuple[int, str, bool]]:
-        found = [
-            (head[k], f"{name}[{c}]" if k in self.own else name, regular)
-            for c, head in enumerate(self.class_entries.tolist(), 1)
-            for k, name, regular in self.within.boundaries()
-        ]
-        return list(dict.fromkeys(found))
+    def zero_spreads(self) -> list[ZeroSpread]:
+        spreads = {}
+        for number, entries in enumerate(self.class_entries.tolist(), 1):
+            for place, label, is_independent in self.within.zero_spreads():
+                numbered = f"{label}[{number}]" if place in self.specific else label
+                spreads[entries[place]] = ZeroSpread(entries[place], numbered, is_independent)
+        return list(spreads.values())
 
     def implied(self, full: Floats) -> dict[str, float]:
-        return self._by_class([within.implied(vector) for within, vector in self.classes(full)])
+        return {
+            f"{label}[{number}]": value
+            for number, (within, vector) in enumerate(self.classes(full), 1)
+            for label, value in within.implied(vector).items()
+        }
 
     def notes(self) -> list[str]:
         return self.within.notes()
-
-    def _layout(self) -> dict[str, Any]:
-        names = ("n_classes", "scale_name", "membership", "n_common", "n_shocks")
-        return {**{name: getattr(self, name) for name in names}, "own": list(self.own.items())}
-
-    def to_state(self) -> dict[str, Any]:
-        return {**self._layout(), "within": self.within.to_state()}
 
 
 @dataclass(kw_only=True)
 class _ClassPoints(Points):
     tastes: LatentClasses
     full: Floats
-    #: (chooser, point): the class.
-    number: Ints
+    #: (chooser, point).
+    class_of: Ints
     #: Each class's coefficients at all the draws.
-    parts: list[Points]
+    by_class: list[Points]
 
     def slopes(self, wanted: Bools) -> list[Slope]:
-        tastes, found = self.tastes, []
-        plain = [k for k in tastes.columns if k in tastes.own and k not in tastes.within.log_means]
-        for c, (entries, part) in enumerate(zip(tastes.class_entries, self.parts, strict=True)):
-            here = 1.0 * (self.number == c)
-            found += [Slope(entries[k], k, here) for k in plain]
-            found += [
-                replace(slope, parameter=entries[slope.parameter], factor=slope.factor * here)
-                for slope in part.slopes(wanted[entries])
+        """Take each class's slopes at its own points, and zero at the others."""
+        tastes, slopes = self.tastes, []
+        additive = [
+            k for k in tastes.columns if k in tastes.specific and k not in tastes.within.log_means
+        ]
+        for c, (entries, points) in enumerate(
+            zip(tastes.class_entries, self.by_class, strict=True)
+        ):
+            in_class = (self.class_of == c).astype(float)
+            slopes += [Slope(entries[k], k, in_class) for k in additive]
+            slopes += [
+                replace(slope, parameter=entries[slope.parameter], factor=slope.factor * in_class)
+                for slope in points.slopes(wanted[entries])
             ]
-            if (own := tastes.scale_entries[c]) != tastes.overall:
-                found.append(Slope(own, None, -here / self.full[own]))
-                found.append(Slope(tastes.overall, None, here / self.full[tastes.overall]))
-        return [slope for slope in found if wanted[slope.parameter]]
+            class_scale = tastes.scale_entries[c]
+            if class_scale != tastes.overall:
+                # The derivatives of ln(δ / δ_c).
+                slopes.append(Slope(class_scale, None, -in_class / self.full[class_scale]))
+                slopes.append(Slope(tastes.overall, None, in_class / self.full[tastes.overall]))
+        return [slope for slope in slopes if wanted[slope.parameter]]
 
 
-def tastes_from_state(n_coefficients: int, state: dict[str, Any] | None) -> Tastes:
+def tastes_from_state(n_coefficients: int, state: State | None) -> Tastes:
+    """Rebuild tastes of any kind from their ``to_state``."""
     if state is None:
         return Tastes(n_coefficients)
     if "within" not in state:
-        return RandomTastes(n_coefficients, **state)
-    return LatentClasses(**{**state, "within": tastes_from_state(n_coefficients, state["within"])})
+        return RandomTastes.from_state(n_coefficients, state)
+    return LatentClasses.from_state(tastes_from_state(n_coefficients, state["within"]), state)
+
+
+def _restrictions_within(
+    parameters: Parameters, tastes: LatentClasses, c: int
+) -> tuple[dict[int, float], list[Equation]]:
+    """Collect the fixed values and the equations that hold within class ``c``, by place."""
+    places = tastes.places(c)
+    if tastes.scale_entries[c] != tastes.overall:
+        # Its nests' scales move with its overall scale, so the entries' values are not theirs.
+        places = {k: place for k, place in places.items() if place not in tastes.nest_places}
+    fixed = {places[k]: value for k, value in parameters.fixed.items() if k in places}
+    equations = [
+        ({places[k]: weight for k, weight in row.items()}, level)
+        for row, level in parameters.equations
+        if row.keys() <= places.keys()
+    ]
+    return fixed, equations
+
+
+def class_parameters(
+    parameters: Parameters, tastes: LatentClasses, classes: Iterable[int]
+) -> Parameters:
+    """Make the parameters of a class vector, with the restrictions that all these classes have."""
+    fixed, equations = zip(
+        *(_restrictions_within(parameters, tastes, c) for c in classes), strict=True
+    )
+    places = tastes.places(0)
+    blocks = ParameterBlocks.holding(
+        {**parameters.blocks._asdict(), "later_classes": (), "membership": ()}
+    )
+    coefficients = [k for k in parameters.order if k in blocks.coefficients]
+    return Parameters(
+        names=tastes.plain_names(parameters.names),
+        kinds=[parameters.kinds[k] for k in places],
+        blocks=blocks,
+        order=[*coefficients, *range(blocks.coefficients.stop, len(places))],
+        overall=tastes.scale_place,
+        fixed={k: x for k, x in fixed[0].items() if all(one.get(k) == x for one in fixed)},
+        simplexes=[],
+        scale_pairs=[(places[child], places[parent]) for child, parent in parameters.scale_pairs],
+        log_means=list(tastes.within.log_means),
+        log_spreads=tastes.within.log_spreads,
+        equations=[e for e in equations[0] if all(e in one for one in equations)],
+        starts={places[k]: start for k, start in parameters.starts.items()},
+    )
+
+
+def interchangeable(parameters: Parameters, tastes: Tastes) -> list[Ints]:
+    """Group the classes that can trade numbers without breaking a restriction or a bound."""
+    # At random values, a swap keeps the restrictions only if it always does, and a value tells
+    # from which entry it came.
+    full = parameters.full(np.random.default_rng(0).uniform(1, 2, len(parameters.free)))
+
+    def bounded_values(vector: Floats) -> set[tuple[float, tuple[float, float]]]:
+        return {(vector[k], ends) for k, ends in parameters.bounds.items()}
+
+    group = np.arange(tastes.n_classes)
+    for a, b in combinations(range(tastes.n_classes), 2):
+        order = np.arange(tastes.n_classes)
+        order[[a, b]] = b, a
+        swapped = tastes.renumbered(full, order)
+        restricted = parameters.full(swapped[parameters.free])
+        keeps_restrictions = np.allclose(restricted, swapped, rtol=1e-9, atol=1e-12)
+        if keeps_restrictions and bounded_values(swapped) == bounded_values(full):
+            group[b] = group[a]
+    return [np.flatnonzero(group == number) for number in np.unique(group)]

@@ -1,34 +1,49 @@
-"""The one owner of which parameters are free, fixed or implied, and of their limits.
+"""Which parameters are free, fixed or implied, and what limits they must keep.
 
-The full vector is an affine function of the estimated one, and every limit is linear in it.
+``fixed=``, ``constraints=``, the normalisation and the weights' adding up to 1 are all linear. So
+the full vector is an affine function of the estimated one, and every limit is linear in it too.
+The search, the covariance and the tests need no more than that, whatever the model.
 """
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any
+from typing import Literal
 
 import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import optimize
 
 from gevlogit._errors import first_few, suggest
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._storage._fields import SavedFields
+from gevlogit._types import Bools, Floats, Ints, State
 from gevlogit.specification._equations import Elimination, Equation
-from gevlogit.specification._log_names import full_name, mean_of_log, spread_of_log
+from gevlogit.specification._naming import full_name, mean_of_log, spread_of_log
+from gevlogit.specification._parameter_blocks import KINDS, ParameterBlocks
 
-#: A nest's scale is kept within these multiples of the overall scale.
-SMALLEST_SCALE, LARGEST_SCALE = 1e-4, 1e3
-#: An equation is solved for a parameter of the earliest of these kinds.
-_IMPLIED_FIRST = ("weight", "scale", "spread", "loading", "nonlinear", "membership", "coefficient")
+#: A nest's scale stays above this multiple of the overall scale, where the nest is as good as one
+#: alternative.
+SMALLEST_SCALE = 1e-4
+#: It stays below this multiple, where choices within the nest are as good as random.
+LARGEST_SCALE = 1e3
+
+_KIND_RANKS = {kind: rank for rank, kind in enumerate(KINDS)}
+_SAVED = SavedFields(
+    *("names", "kinds", "order", "overall", "fixed", "simplexes", "scale_pairs", "log_means"),
+    *("log_spreads", "bounds", "rum", "constraints", "equations", "starts"),
+)
 
 
 @dataclass
 class Limit:
-    """Σ row[k] · full[k] ≥ level. ``kind`` is floor, ceiling, edge, rum or bound."""
+    """An inequality, Σ row[k] · full[k] ≥ level, that restrains the entry ``parameter``."""
 
-    kind: str
+    #: A nest scale's floor or ceiling; the edge at which a weight or a spread is 0; a scale's
+    #: parent, under ``rum=True``; or one of the user's ``bounds``.
+    kind: Literal["floor", "ceiling", "edge", "rum", "bound"]
     parameter: int
     row: dict[int, float]
     level: float = 0.0
@@ -36,62 +51,98 @@ class Limit:
 
 @dataclass
 class Parameters:
-    """``names`` is None for entries that users never see: the base's zeros and the offset's one.
+    """The full vector's entries, and all that restricts them.
 
-    ``kinds`` holds coefficient, spread (a standard deviation), loading (any other entry of a
-    Cholesky factor), nonlinear (inside a term, or in a case's scale), membership (of a class),
-    scale or weight. An entry is *free*, *fixed* at a number, or *implied*: a linear function of
-    free ones. The overall scale is never implied.
+    An entry is *free*, *fixed* at a number, or *implied*: a linear function of free ones. The
+    overall scale is never implied. A change makes a new record, since much is cached.
     """
 
+    #: Each entry's `Parameter.name` and `Parameter.kind`.
     names: list[str | None]
     kinds: list[str]
-    #: The entries that users see, in the order that they see them.
+    #: The entries that users see, in the order in which they see them.
     order: list[int]
+    #: The entry of the overall scale δ, which opens the block of the shocks.
     overall: int
     fixed: dict[int, float]
+    #: The sets of weights that add up to 1.
     simplexes: list[list[int]]
+    #: Each nest's scale with its parent's, which it does not exceed in a true distribution.
     scale_pairs: list[tuple[int, int]]
     #: The means of lognormal coefficients' logarithms, and the spreads of any logarithm.
     log_means: list[int] = field(default_factory=list)
     log_spreads: list[int] = field(default_factory=list)
+    #: The options of ``fit`` with these names.
     bounds: dict[int, tuple[float, float]] = field(default_factory=dict)
     rum: bool = False
     #: The constraints as they were written, and what they say beyond fixing single entries.
     constraints: list[str] = field(default_factory=list)
     equations: list[Equation] = field(default_factory=list)
-    #: The starting value of each nonlinear entry.
+    #: The `Parameter.start` of the entries that have one, which are the nonlinear ones.
     starts: dict[int, float] = field(default_factory=dict)
+    blocks: ParameterBlocks = None  # type: ignore[assignment]  # MOVED
+    #: For a label without a latent class's number, the entries that it stands for in all classes.
+    in_every_class: dict[str, list[int]] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:  # MOVED: until Model.from_state calls parameters_from_state
+        if self.blocks is None:
+            kinds, scale = self.kinds, [k for k in self.starts if "[" in str(self.names[k])]
+            n = next(k for k, kind in enumerate(kinds) if kind != "coefficient")
+            sizes = [n, 0, 0, kinds.count("membership"), len(self.starts) - len(scale), len(scale)]
+            sizes[1] = self.overall - sum(sizes)
+            sizes.append(len(kinds) - self.overall)
+            parts = zip(ParameterBlocks._fields, map(range, sizes), strict=True)
+            self.blocks = ParameterBlocks.holding(dict(parts))
+
+    def to_state(self) -> State:
+        return _SAVED.write(self)
+
+    def with_state(self, state: State) -> Parameters:
+        """Restore what `to_state` saved. The other fields follow from the model's parts."""
+        return replace(self, **_SAVED.read(state))
+
+    # Kinds. Each mask has the length of the full vector.
+
+    @property
+    def size(self) -> int:
+        """The length of the full vector."""
+        return len(self.kinds)
 
     def are(self, *kinds: str) -> Bools:
-        return np.isin(self.kinds, kinds)
+        """Mark the entries of any of these kinds."""
+        return np.array([kind in kinds for kind in self.kinds], dtype=bool)
 
     @property
     def has_unit(self) -> Bools:
-        """The entries that are in the units of utility."""
-        logs = np.isin(np.arange(len(self.kinds)), self.log_means + self.log_spreads)
-        return ~(logs | self.are("weight", "nonlinear", "membership"))
+        """The entries that are in the unit of utility. Those of a logarithm are not."""
+        has_unit = np.array([KINDS[kind].has_unit for kind in self.kinds])
+        has_unit[self.log_means + self.log_spreads] = False
+        return has_unit
 
     @property
-    def nonlinear_start(self) -> dict[int, float]:
-        """The nonlinear entries at their starts, or where fixed values and equations put them."""
-        if not self.starts:
-            return {}
-        full = self.full([self.starts.get(k, 0.0) for k in self.free])
-        return {k: float(full[k]) for k in self.starts}
+    def is_linear(self) -> Bools:
+        """The coefficients of utility and of class membership."""
+        return np.array([KINDS[kind].is_linear for kind in self.kinds])
 
-    def labels(self, entries: Any) -> list[str]:
-        """The names that users see for some entries."""
+    @property
+    def is_limited(self) -> Bools:
+        """The entries that are never negative: scales, weights and spreads."""
+        return np.array([KINDS[kind].values != "real" for kind in self.kinds])
+
+    # Names.
+
+    def labels(self, entries: Iterable[int]) -> list[str]:
+        """List the names that users see for some entries."""
         return [self.shown_as(k, str(self.names[k])) for k in entries]
 
     def shown_as(self, entry: int, name: str) -> str:
-        """An entry's name, which says so if it belongs to the logarithm of a coefficient."""
+        """Turn an entry's name into its label, which says so if it belongs to a logarithm."""
         if entry in self.log_means:
             return mean_of_log(name)
         return spread_of_log(name) if entry in self.log_spreads else name
 
     def find(self, name: str, where: str) -> int:
-        """The entry with a label or a short name, which the user gave in the argument ``where``."""
+        """Find the entry with a label or a short name, which the argument ``where`` gave."""
         entries = dict(zip(self.labels(self.order), self.order, strict=True))
         if (label := full_name(name, entries)) not in entries:
             raise ValueError(
@@ -100,37 +151,52 @@ class Parameters:
             )
         return entries[label]
 
-    def _rank(self, k: int) -> tuple[bool, int, bool, int]:
-        """The first weight is implied, or else the last of a kind.
+    def find_all(self, name: str, where: str) -> list[int]:
+        """Do as `find`, but let a name without a latent class's number stand for every class."""
+        copies = self.in_every_class.get(full_name(name, self.in_every_class))
+        return copies or [self.find(name, where)]
 
-        So an implied coefficient follows only from coefficients and the overall scale.
+    # Free, fixed and implied entries.
+
+    def _rank(self, entry: int) -> tuple[int, ...]:
+        """Rank an entry for `Elimination`, in which the least is the one that is implied.
+
+        Coefficients come last of the kinds, so an implied one follows only from coefficients and
+        the overall scale. Within a kind the last entry is implied, but of weights the first.
         """
-        kind = self.kinds[k]
-        place = k if kind == "weight" else -k
-        return k == self.overall, _IMPLIED_FIRST.index(kind), k not in self.log_means, place
+        kind = self.kinds[entry]
+        place = entry if kind == "weight" else -entry
+        return entry == self.overall, _KIND_RANKS[kind], entry not in self.log_means, place
 
     def elimination(self) -> Elimination:
-        """One that knows the fixed values and the simplexes, and none of the equations."""
-        found = Elimination(self._rank, self.fixed)
+        """Begin an elimination with the fixed values and the simplexes, but no other equation."""
+        elimination = Elimination(self._rank, self.fixed)
         for simplex in self.simplexes:
-            found.add((dict.fromkeys(simplex, 1.0), 1.0))
-        return found
+            elimination.add((dict.fromkeys(simplex, 1.0), 1.0))
+        return elimination
 
     @cached_property
     def implied(self) -> dict[int, Equation]:
-        """Each implied entry is its level plus its row times the free entries."""
+        """For each implied entry, the row and the level in entry = level + Σ row[k] · full[k]."""
         elimination = self.elimination()
         for equation in self.equations:
             elimination.add(equation)
+        # Adding 0.0 turns −0.0, which would be printed with its sign, into 0.0.
         return {
             entry: ({k: -weight for k, weight in row.items() if k != entry}, level + 0.0)
             for entry, (row, level) in elimination.solved().items()
         }
 
     def relation(self, entry: int) -> Equation:
-        """The equation that gives an implied entry."""
+        """Write the formula of an implied entry as an equation."""
         row, level = self.implied[entry]
         return {entry: 1.0, **{k: -weight for k, weight in row.items()}}, level
+
+    @cached_property
+    def free(self) -> Ints:
+        """The entries that are estimated, in the order of ``params``."""
+        taken = {*self.fixed, *self.implied}
+        return np.array([k for k in self.order if k not in taken], dtype=np.intp)
 
     @property
     def tied(self) -> list[int]:
@@ -144,35 +210,27 @@ class Parameters:
         return [*self.free.tolist(), *implied]
 
     @cached_property
-    def free(self) -> Ints:
-        taken = {*self.fixed, *self.implied}
-        return np.array([k for k in self.order if k not in taken], dtype=np.intp)
-
-    @cached_property
     def affine(self) -> tuple[Floats, Floats]:
-        """The origin and the basis in full = origin + basis @ estimated."""
-        origin, basis = np.zeros(len(self.names)), np.zeros((len(self.names), len(self.free)))
+        """The origin (entry,) and the basis (entry, free) in full = origin + basis @ params."""
+        origin, basis = np.zeros(self.size), np.zeros((self.size, len(self.free)))
         origin[list(self.fixed)] = list(self.fixed.values())
         basis[self.free, np.arange(len(self.free))] = 1.0
         for entry, (row, level) in self.implied.items():
-            origin[entry], basis[entry] = level, sum(w * basis[k] for k, w in row.items())
+            origin[entry] = level
+            basis[entry] = sum(weight * basis[k] for k, weight in row.items())
         return origin, basis
 
-    def full(self, params: Any) -> Floats:
-        """The full vector from the estimated one. A Series or a dict is matched by name."""
-        names = self.labels(self.free)
-        if hasattr(params, "keys") and any(isinstance(key, str) for key in params.keys()):  # noqa: SIM118
-            known = set(names)
-            params = {full_name(name, known): value for name, value in params.items()}
-            lacking = [name for name in names if name not in params]
-            if lacking:
-                raise ValueError(f"params has no value for {first_few(lacking)}.")
-            params = [params[name] for name in names]
+    def full(self, params: ArrayLike | Mapping[str, float]) -> Floats:
+        """Make the full vector from the estimated one. A Series or a dict is matched by name."""
+        if isinstance(params, Mapping | pd.Series):
+            by_name = dict(params.items())
+            if any(isinstance(key, str) for key in by_name):
+                params = self._in_order(by_name)
         values = np.asarray(params, dtype=float)
-        if values.shape != (len(names),):
+        if values.shape != self.free.shape:
             raise ValueError(
-                f"params must hold the {len(names)} estimated parameters ({first_few(names, 8)}), "
-                f"but its shape is {values.shape}."
+                f"params must hold the {len(self.free)} estimated parameters "
+                f"({first_few(self.labels(self.free), 8)}), but its shape is {values.shape}."
             )
         full = self.affine[0].copy()
         full[self.free] = values
@@ -180,23 +238,17 @@ class Parameters:
             full[entry] = level + sum(weight * full[k] for k, weight in row.items())
         return full
 
-    @cached_property
-    def interior(self) -> Floats | None:
-        """A full vector whose tied scales, weights and spreads are positive, if there is one."""
-        origin, basis = self.affine
-        limited = self.are("scale", "weight", "spread") & basis.any(axis=1)
-        size = np.abs(np.column_stack([origin, basis])[limited]).max(axis=1)
-        # Maximise the least of them, each in its own unit.
-        rows = np.column_stack([-basis[limited] / size[:, None], np.ones(len(size))])
-        reach = np.abs(rows).max(axis=0, initial=0.0)
-        reach[reach == 0] = 1.0
-        ranges = [(None, None)] * len(self.free) + [(None, 1.0)]
-        cost = np.append(np.zeros(len(self.free)), -1.0)
-        found = optimize.linprog(cost, rows / reach, origin[limited] / size, bounds=ranges)
-        return self.full((found.x / reach)[:-1]) if found.x[-1] > 1e-12 else None
+    def _in_order(self, params: Mapping[str, float]) -> list[float]:
+        """Pick the free entries' values out of a dict by label or short name."""
+        labels = self.labels(self.free)
+        known = set(labels)
+        by_label = {full_name(name, known): value for name, value in params.items()}
+        if lacking := [label for label in labels if label not in by_label]:
+            raise ValueError(f"params has no value for {first_few(lacking)}.")
+        return [by_label[label] for label in labels]
 
     def settled_by(self, entries: list[int]) -> list[int]:
-        """These entries, and any that the equations then leave with only one value."""
+        """List these entries, and any that the equations leave one value once these are held."""
         if not (self.equations and entries):
             return entries
         elimination = self.elimination()
@@ -205,53 +257,20 @@ class Parameters:
         settled = [k for k, (row, _) in elimination.solved().items() if len(row) == 1]
         return [*entries, *sorted(set(settled) - set(entries))]
 
-    def even_weights(self) -> dict[int, float]:
-        """The weights that are not fixed, with equal parts of what the fixed ones leave."""
-        found: dict[int, float] = {}
-        for simplex in self.simplexes:
-            loose = [k for k in simplex if k not in self.fixed]
-            left = 1.0 - sum(self.fixed.get(k, 0.0) for k in simplex)
-            found.update({k: left / len(loose) for k in loose})
-        return found
-
-    def is_valid(self, full: Floats) -> bool:
-        return bool(
-            np.isfinite(full).all()
-            and (full[self.are("scale")] > 0).all()
-            and (full[self.are("weight")] > -1e-12).all()
-        )
-
-    def above_parent(self, full: Floats) -> list[tuple[int, int]]:
-        """The scales that exceed their parent's, beyond rounding."""
-        return [
-            (k, parent) for k, parent in self.scale_pairs if full[k] > full[parent] * (1 + 1e-9)
-        ]
-
-    def onto(self, full: Floats, tight: list[Limit]) -> Floats:
-        """Clear the rounding from zero weights and spreads, and scales equal to their parent's."""
-        full = full.copy()
-        for limit in tight:
-            is_spread = self.kinds[limit.parameter] == "spread"
-            if limit.kind == "edge" and (is_spread or full[limit.parameter] < 1e-13):
-                full[limit.parameter] = 0.0
-        equalities = [limit for limit in tight if limit.kind == "rum"]
-        for limit in sorted(equalities, key=lambda limit: limit.parameter):
-            child, parent = limit.row
-            source, target = (child, parent) if child in self.fixed else (parent, child)
-            full[target] = full[source]
-        return full
+    def broken(self) -> list[Equation]:
+        """List the equations that the fixed values and the equations before them rule out."""
+        elimination, broken = self.elimination(), []
+        for equation in self.equations:
+            dependence = elimination.add(equation)
+            if dependence is not None and dependence.excess:
+                broken.append(equation)
+        return broken
 
     def with_fixed(self, values: Mapping[int, float]) -> Parameters:
+        """Fix more entries, and with them any that are then left only one value."""
+        for entry, value in values.items():
+            self._check_fixed_value(entry, value)
         fixed = {**self.fixed, **values}
-        for k, value in values.items():
-            kind = self.kinds[k]
-            if not np.isfinite(value) or (kind == "scale" and value <= 0):
-                need = "a positive" if kind == "scale" else "a finite"
-                raise ValueError(f"{self.names[k]} must be fixed at {need} number, not {value}.")
-            if kind in ("weight", "spread") and value < 0:
-                raise ValueError(
-                    f"{self.names[k]} cannot be fixed at {value}: it is never negative."
-                )
         for simplex in self.simplexes:
             loose = [k for k in simplex if k not in fixed]
             total = sum(fixed.get(k, 0.0) for k in simplex)
@@ -262,29 +281,98 @@ class Parameters:
                 )
             if len(loose) > 1 and total > 1 - 1e-12:
                 fixed.update(dict.fromkeys(loose, 0.0))
-        found = replace(self, fixed=fixed)
+        held = replace(self, fixed=fixed)
         if not self.equations:
-            return found
-        # What the equations leave with one value is fixed too.
-        constant = {k: level for k, (row, level) in found.implied.items() if not row}
-        if constant:
-            return found.with_fixed(constant)
-        if broken := found.broken():
+            return held
+
+        settled = {k: level for k, (row, level) in held.implied.items() if not row}
+        if settled:
+            return held.with_fixed(settled)
+        if broken := held.broken():
             entries = sorted({k for row, _ in broken for k in row})
             raise ValueError(f"No values of {first_few(self.labels(entries))} meet them all.")
-        return replace(found, equations=[e for e in self.equations if e[0].keys() - fixed.keys()])
+        open_equations = [(row, level) for row, level in self.equations if row.keys() - fixed]
+        return replace(held, equations=open_equations)
 
-    def broken(self) -> list[Equation]:
-        """The equations that the fixed values and those before them rule out."""
-        elimination = self.elimination()
-        return [e for e in self.equations if (left := elimination.add(e)) and left[0]]
+    def _check_fixed_value(self, entry: int, value: float) -> None:
+        name, allowed = self.names[entry], KINDS[self.kinds[entry]].values
+        if not np.isfinite(value) or (allowed == "positive" and value <= 0):
+            need = "a positive" if allowed == "positive" else "a finite"
+            raise ValueError(f"{name} must be fixed at {need} number, not {value}.")
+        if allowed != "real" and value < 0:
+            raise ValueError(f"{name} cannot be fixed at {value}: it is never negative.")
 
-    def with_limits(self, bounds: Mapping[str, Any] | None, rum: bool) -> Parameters:
+    # Starting values.
+
+    @property
+    def nonlinear_start(self) -> dict[int, float]:
+        """The nonlinear entries at their starts, or where fixed values and equations put them."""
+        if not self.starts:
+            return {}
+        full = self.full([self.starts.get(k, 0.0) for k in self.free])
+        return {k: float(full[k]) for k in self.starts}
+
+    def even_weights(self) -> dict[int, float]:
+        """Give the weights that are not fixed equal parts of what the fixed ones leave."""
+        weights: dict[int, float] = {}
+        for simplex in self.simplexes:
+            loose = [k for k in simplex if k not in self.fixed]
+            left = 1.0 - sum(self.fixed.get(k, 0.0) for k in simplex)
+            weights.update({k: left / len(loose) for k in loose})
+        return weights
+
+    def without_nesting(self, full: Floats) -> Floats:
+        """Copy a full vector, with every scale at δ, even weights and the nonlinear starts."""
+        plain = full.copy()
+        plain[self.are("scale")] = full[self.overall]
+        for entry, value in (self.even_weights() | self.nonlinear_start).items():
+            plain[entry] = value
+        return plain
+
+    @cached_property
+    def interior(self) -> Floats | None:
+        """A full vector whose tied scales, weights and spreads are positive, if there is one."""
+        # A linear programme in (params, t): maximise t ≤ 1 such that each of those entries is at
+        # least t. Rows and columns are scaled to a size of 1, since their units differ.
+        origin, basis = self.affine
+        limited = self.is_limited & basis.any(axis=1)
+        row_sizes = np.abs(np.column_stack([origin, basis])[limited]).max(axis=1)
+        rows = np.column_stack([-basis[limited] / row_sizes[:, None], np.ones(len(row_sizes))])
+        column_sizes = np.abs(rows).max(axis=0, initial=0.0)
+        column_sizes[column_sizes == 0] = 1.0
+        solution = optimize.linprog(
+            np.append(np.zeros(len(self.free)), -1.0),
+            A_ub=rows / column_sizes,
+            b_ub=origin[limited] / row_sizes,
+            bounds=[(None, None)] * len(self.free) + [(None, 1.0)],
+        ).x
+        return self.full((solution / column_sizes)[:-1]) if solution[-1] > 1e-12 else None
+
+    # Limits.
+
+    def is_valid(self, full: Floats) -> bool:
+        """Tell whether probabilities exist: all finite, scales positive, weights not negative."""
+        return bool(
+            np.isfinite(full).all()
+            and (full[self.are("scale")] > 0).all()
+            and (full[self.are("weight")] > -1e-12).all()
+        )
+
+    def above_parent(self, full: Floats) -> list[tuple[int, int]]:
+        """List those of the `scale_pairs` in which the child is larger, beyond rounding."""
+        return [
+            (k, parent) for k, parent in self.scale_pairs if full[k] > full[parent] * (1 + 1e-9)
+        ]
+
+    def with_limits(
+        self, bounds: Mapping[str, tuple[float | None, float | None]] | None, rum: bool
+    ) -> Parameters:
+        """Check and add the options ``bounds`` and ``rum`` of a fit."""
         if bounds is not None and not isinstance(bounds, Mapping):
             raise TypeError("bounds must be a dict, as in {'sigma[ground]': (0.2, None)}.")
-        checked = {}
+        by_entry = {}
         for name, pair in (bounds or {}).items():
-            if np.ndim(pair) != 1 or len(pair) != 2:
+            if np.shape(pair) != (2,):
                 raise ValueError(
                     f"The bounds on {name} must be (lower, upper), with None for none."
                 )
@@ -295,27 +383,41 @@ class Parameters:
                     f"The lower bound on {name} must be below the upper, not {tuple(pair)}. To "
                     "hold a parameter at a value, use fixed=."
                 )
-            checked[self.find(name, "bounds")] = (low, high)
-        return replace(self, bounds=checked, rum=bool(rum))
+            by_entry.update(dict.fromkeys(self.find_all(name, "bounds"), (low, high)))
+        return replace(self, bounds=by_entry, rum=bool(rum))
 
     def limits(self) -> list[Limit]:
-        found = []
+        """List the inequalities that the search must keep: by kind, by ``rum`` and by bounds."""
+        limits = []
         for k, kind in enumerate(self.kinds):
-            if kind == "scale" and k != self.overall:
-                if k not in self.fixed or self.overall not in self.fixed:
-                    found.append(Limit("floor", k, {k: 1.0, self.overall: -SMALLEST_SCALE}))
-                    found.append(Limit("ceiling", k, {k: -1.0, self.overall: LARGEST_SCALE}))
-            elif kind in ("weight", "spread") and k not in self.fixed:
-                found.append(Limit("edge", k, {k: 1.0}))
+            if kind == "scale":
+                if k != self.overall and not (k in self.fixed and self.overall in self.fixed):
+                    limits.append(Limit("floor", k, {k: 1.0, self.overall: -SMALLEST_SCALE}))
+                    limits.append(Limit("ceiling", k, {k: -1.0, self.overall: LARGEST_SCALE}))
+            elif KINDS[kind].values != "real" and k not in self.fixed:
+                limits.append(Limit("edge", k, {k: 1.0}))
         if self.rum:
-            found += [Limit("rum", k, {k: -1.0, parent: 1.0}) for k, parent in self.scale_pairs]
+            limits += [Limit("rum", k, {k: -1.0, parent: 1.0}) for k, parent in self.scale_pairs]
         for k, (low, high) in self.bounds.items():
-            redundant = low <= 0 and self.kinds[k] in ("scale", "weight", "spread")
-            if low > -np.inf and not redundant:
-                found.append(Limit("bound", k, {k: 1.0}, low))
-            if high < np.inf and not (high >= 1 and self.kinds[k] == "weight"):
-                found.append(Limit("bound", k, {k: -1.0}, -high))
-        return found
+            # A bound that the parameter's kind already implies is left out.
+            allowed = KINDS[self.kinds[k]].values
+            if low > (-np.inf if allowed == "real" else 0.0):
+                limits.append(Limit("bound", k, {k: 1.0}, low))
+            if high < (1.0 if allowed == "share" else np.inf):
+                limits.append(Limit("bound", k, {k: -1.0}, -high))
+        return limits
 
-    def to_state(self) -> dict[str, Any]:
-        return {name: getattr(self, name) for name in self.__dataclass_fields__}
+    def onto(self, full: Floats, tight: list[Limit]) -> Floats:
+        """Copy a full vector, with the rounding cleared from the limits that it has reached."""
+        full = full.copy()
+        for limit in tight:
+            is_spread = self.kinds[limit.parameter] == "spread"
+            if limit.kind == "edge" and (is_spread or full[limit.parameter] < 1e-13):
+                full[limit.parameter] = 0.0
+        # Parents come first in the vector, so a value passes down a chain of equal scales.
+        equalities = [limit for limit in tight if limit.kind == "rum"]
+        for limit in sorted(equalities, key=lambda limit: limit.parameter):
+            child, parent = limit.row
+            source, target = (child, parent) if child in self.fixed else (parent, child)
+            full[target] = full[source]
+        return full

@@ -1,246 +1,279 @@
-"""Random coefficients with continuous laws, whose points are simulated draws."""
+"""Random coefficients with continuous distributions, as in the mixed logit (Train, chapter 6).
+
+Coefficient q is a transform of its index, ``mean_q + Σ_j L_qj v_j``. The variables v are
+independent, with mean 0 and variance 1, and L is lower triangular. Each coefficient's
+`MixingDistribution` gives its variable and its transform. The mean is the coefficient's own entry
+of the full vector, and the entries of L that are not zero make up the block of spreads.
+"""
 
 from __future__ import annotations
 
+import copy
 from dataclasses import dataclass, field
-from typing import Any
 
 import numpy as np
 from scipy import special
 
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, Floats, Ints, State
 from gevlogit.specification._lattice import normal_rule, symmetric_rule
-from gevlogit.specification._log_names import spread_of_log
+from gevlogit.specification._mixing import DISTRIBUTIONS, RANDOM_SCALE, MixingDistribution
+from gevlogit.specification._naming import spread_of_log
+from gevlogit.specification._parameter_blocks import Parameter
 from gevlogit.specification._sobol import sobol_uniforms
-from gevlogit.specification._tastes import Points, Slope, Tastes
+from gevlogit.specification._tastes import Points, Slope, Tastes, ZeroSpread
 
-LAWS = ("normal", "lognormal", "-lognormal", "triangular", "uniform")
-#: How many standard deviations a bounded law reaches from its mean.
-HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}
-_SIGNS = {"lognormal": 1.0, "-lognormal": -1.0, "scale": 1.0}
-#: The points of a quantile or a share who gain, at the least. Each has under 1% of the weight.
+HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}  # MOVED
+#: The fewest points for a quantile, or a share who gain. Each then has under 1% of the weight.
 _DISTRIBUTION_POINTS = 512
 
 
 class RandomTastes(Tastes):
-    """Coefficient q is index_q, or ±exp(index_q), with index_q = mean_q + Σ_j spread_qj z_j.
+    """The tastes of a mixed logit. A draw holds the variable v of each random coefficient.
 
-    Every z has mean 0 and variance 1, and ``entries`` holds the (q, j) of each spread. The law
-    "scale" has no mean, and multiplies all of utility by exp(index): a random numeraire.
+    ``names``, ``columns`` and ``distributions`` list the random coefficients. ``cells`` holds the
+    (row, column) in L of each spread. Without ``n_nodes``, the likelihood uses ``n_points`` draws.
     """
 
-    is_random = is_simulated = True
+    is_random = True
+    is_simulated = True
 
     def __init__(
         self,
         n_coefficients: int,
         names: list[str],
         columns: list[int],
-        laws: list[str],
-        entries: list[tuple[int, int]],
-        n_draws: int,
+        distributions: list[MixingDistribution],
+        cells: list[tuple[int, int]],
+        n_points: int,
         seed: int,
-        n_nodes: int | None = None,
-        is_automatic: bool = False,
+        n_nodes: int | None,
+        is_automatic: bool,
     ) -> None:
         super().__init__(n_coefficients)
-        self.names, self.columns, self.laws, self.entries = names, columns, laws, entries
-        self.n_points, self.seed = n_draws, seed
-        #: A fit of format 1 or 2 has no nodes. It was made on its draws, and keeps that likelihood.
+        self.names, self.columns, self.distributions = names, columns, distributions
+        self.n_points, self.seed, self.is_automatic = n_points, seed, is_automatic
         self.places_nodes = n_nodes is not None
-        self.n_nodes, self.is_automatic = n_nodes or n_draws, is_automatic
-        #: The sign of each exponentiated coefficient; 0 for one that is its own index.
-        self.signs = [_SIGNS.get(law, 0.0) for law in laws]
-        self.correlated = sorted({k for q, j in entries if q != j for k in (q, j)})
-        for entry, (q, j) in enumerate(entries, n_coefficients):
-            joint = q in self.correlated
-            self.parameter_names.append(
-                f"chol[{names[q]},{names[j]}]" if joint else f"sd[{names[q]}]"
-            )
-            self.kinds.append("spread" if q == j else "loading")
-            self.owners.append(columns[q])
-            if self.signs[q]:
-                self.log_spreads.append(entry)
-        for column, law in zip(columns, laws, strict=True):
-            if law.endswith("lognormal"):
-                self.log_means[column] = _SIGNS[law]
+        self.n_nodes = n_nodes or n_points
+        #: For each spread, by its entry of the full vector: its row and column in L.
+        self.spread_cells = dict(enumerate(cells, n_coefficients))
+        #: The random coefficients, by their number here, that are correlated with another.
+        self._correlated = sorted({k for q, j in cells if q != j for k in (q, j)})
+        self.blocks = {"spreads": [self._declare_spread(q, j) for q, j in cells]}
+        self.log_spreads = [k for k, (q, _) in self.spread_cells.items() if distributions[q].sign]
+        self.log_means = {
+            column: distribution.sign
+            for column, distribution in zip(columns, distributions, strict=True)
+            if distribution.sign and not distribution.is_scale
+        }
+        self.entries, self.signs = cells, [one.sign for one in distributions]  # MOVED
 
-    def _with(self, **changes: Any) -> RandomTastes:
-        return RandomTastes(self.n_coefficients, **{**self.to_state(), **changes})
+    def _declare_spread(self, q: int, j: int) -> Parameter:
+        row, column = self.names[q], self.names[j]
+        name = f"chol[{row},{column}]" if q in self._correlated else f"sd[{row}]"
+        return Parameter(name, "spread" if q == j else "loading", sized_like=self.columns[q])
+
+    def to_state(self) -> State:
+        return {
+            "names": self.names,
+            "columns": self.columns,
+            "laws": [distribution.name for distribution in self.distributions],
+            "entries": list(self.spread_cells.values()),
+            "n_draws": self.n_points,
+            "seed": self.seed,
+            "n_nodes": self.n_nodes if self.places_nodes else None,
+            "is_automatic": self.is_automatic,
+        }
+
+    @classmethod
+    def from_state(cls, n_coefficients: int, state: State) -> RandomTastes:
+        by_name = {**DISTRIBUTIONS, RANDOM_SCALE.name: RANDOM_SCALE}
+        return cls(
+            n_coefficients,
+            state["names"],
+            state["columns"],
+            [by_name[name] for name in state["laws"]],
+            state["entries"],
+            state["n_draws"],
+            state["seed"],
+            state.get("n_nodes"),
+            state.get("is_automatic", False),
+        )
+
+    # Nodes and draws.
 
     def for_distributions(self) -> RandomTastes:
-        least = _DISTRIBUTION_POINTS if self.is_automatic else 0
-        return self._with(n_draws=max(self.n_points, least))
+        tastes = copy.copy(self)
+        tastes.within = tastes
+        if self.is_automatic:
+            tastes.n_points = max(self.n_points, _DISTRIBUTION_POINTS)
+        return tastes
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> RandomTastes:
-        return self._with(n_nodes=n_nodes, seed=self.seed if seed is None else seed)
+        tastes = copy.copy(self)
+        tastes.within, tastes.n_nodes, tastes.places_nodes = tastes, n_nodes, True
+        if seed is not None:
+            tastes.seed = seed
+        return tastes
 
     def rule(self, choosers: Ints) -> Floats:
-        """Some choosers' nodes in standard normal variables, as `normal_rule` lays them out."""
+        """Make some choosers' nodes in standard normal variables, with their log weights.
+
+        Returns (dimension + 1, chooser, node), in which the last row holds the log weights.
+        """
         if self.places_nodes:
-            return normal_rule(len(self.names), self.n_nodes, self.seed, choosers)
-        z = special.ndtri(sobol_uniforms(len(self.names), self.n_nodes, self.seed, choosers))
+            return normal_rule(self.n_random, self.n_nodes, self.seed, choosers)
+        z = special.ndtri(sobol_uniforms(self.n_random, self.n_nodes, self.seed, choosers))
         return np.concatenate([z, np.full((1, *z.shape[1:]), -np.log(self.n_nodes))])
 
-    def from_normals(self, z: Floats) -> tuple[Floats, Floats | None, Floats | None]:
-        """Variables with the coefficients' laws, and their first and second derivatives in ``z``.
-
-        ``z`` is standard normal, as (dimension, ...). The derivatives are None with no bounded law.
-        """
-        if not HALF_WIDTHS.keys() & self.laws:
-            return z, None, None
-        variables, slopes, bends = z.copy(), np.ones(z.shape), np.zeros(z.shape)
-        for q, law in enumerate(self.laws):
-            if law not in HALF_WIDTHS:
-                continue
-            # In both laws the distance from the nearer end is a power of twice the normal tail.
-            power, size, side = 1.0 if law == "uniform" else 0.5, np.abs(z[q]), np.sign(z[q])
-            gap = HALF_WIDTHS[law] * special.erfc(size / np.sqrt(2)) ** power
-            hazard = np.sqrt(2 / np.pi) / special.erfcx(size / np.sqrt(2))
-            variables[q] = side * (HALF_WIDTHS[law] - gap)
-            slopes[q] = power * hazard * gap
-            bends[q] = side * slopes[q] * ((1 - power) * hazard - size)
-        return variables, slopes, bends
-
-    def factor(self, full: Floats) -> Floats:
-        """The spreads as a matrix, whose square is the covariance of the indices."""
-        matrix = np.zeros((len(self.names), len(self.names)))
-        for entry, (q, j) in enumerate(self.entries, self.n_coefficients):
-            matrix[q, j] = full[entry]
-        return matrix
-
     def common_nodes(self, full: Floats) -> tuple[Floats, Floats]:
-        """`common_rule` in standard normal variables."""
-        size, n = len(self.names), self.n_points
+        size, n = self.n_random, self.n_points
         if not self.places_nodes:
             return special.ndtri(sobol_uniforms(size, n, self.seed)), np.full(n, -np.log(n))
         # The mean of exp(±s′z) comes from around z = ±s, so the nodes reach further that way.
         # The spreads are rounded, so that the nodes stay still under a small change in them.
-        spreads = np.round(2 * self.factor(full)[np.flatnonzero(self.signs)]) / 2
+        is_exponential = [distribution.sign != 0 for distribution in self.distributions]
+        spreads = np.round(2 * self.cholesky(full)[is_exponential]) / 2
         reach = spreads.T @ spreads / (np.linalg.norm(spreads) or 1.0)
         z, log_weights = symmetric_rule((1 + 0.8 / np.sqrt(size)) * np.eye(size) + 0.6 * reach, n)
         return z[:, None], log_weights
 
-    def common_rule(self, full: Floats) -> tuple[Floats, Floats]:
-        z, log_weights = self.common_nodes(full)
-        return self.from_normals(z)[0], log_weights
+    def from_normals(self, z: Floats) -> tuple[Floats, Floats | None, Floats | None]:
+        if all(distribution.is_normal for distribution in self.distributions):
+            return z, None, None
+        draws, first, second = np.empty(z.shape), np.empty(z.shape), np.empty(z.shape)
+        for q, distribution in enumerate(self.distributions):
+            draws[q], first[q], second[q] = distribution.from_normal(z[q])
+        return draws, first, second
 
     def from_uniforms(self, uniforms: Floats) -> Floats:
-        z = uniforms
-        for q, law in enumerate(self.laws):
-            if law == "uniform":
-                z[q] = HALF_WIDTHS[law] * (2 * z[q] - 1)
-            elif law == "triangular":
-                gap = z[q] - 0.5
-                z[q] = HALF_WIDTHS[law] * np.sign(gap) * (1 - np.sqrt(1 - 2 * np.abs(gap)))
-            else:
-                special.ndtri(z[q], out=z[q])
-        return z
+        for q, distribution in enumerate(self.distributions):
+            uniforms[q] = distribution.quantile(uniforms[q])
+        return uniforms
 
-    def coefficients(self, full: Floats, z: Floats) -> Floats:
-        """Each random coefficient or scale at the draws."""
-        values = np.tensordot(self.factor(full), z, axes=1)
-        for q, law in enumerate(self.laws):
-            if law != "scale":
-                values[q] += full[self.columns[q]]
-            if self.signs[q]:
-                values[q] = self.signs[q] * np.exp(values[q])
+    # The coefficients at the draws.
+
+    def cholesky(self, full: Floats) -> Floats:
+        matrix = np.zeros((self.n_random, self.n_random))
+        for entry, cell in self.spread_cells.items():
+            matrix[cell] = full[entry]
+        return matrix
+
+    def coefficients(self, full: Floats, draws: Floats) -> Floats:
+        values = np.tensordot(self.cholesky(full), draws, axes=1)
+        for index, column, distribution in zip(
+            values, self.columns, self.distributions, strict=True
+        ):
+            if not distribution.is_scale:
+                index += full[column]
+            distribution.transform(index)
         return values
 
     def points(self, full: Floats, draws: Floats) -> Points:
         values = self.coefficients(full, draws)
-        varying = [q for q, law in enumerate(self.laws) if law != "scale"]
-        columns, shared = [self.columns[q] for q in varying], full[: self.n_coefficients].copy()
+        is_scale = [distribution.is_scale for distribution in self.distributions]
+        varying = [q for q in range(self.n_random) if not is_scale[q]]
+        columns = [self.columns[q] for q in varying]
+        shared = full[: self.n_coefficients].copy()
         shared[columns] = 0.0
-        scale = values[self.laws.index("scale")] if "scale" in self.laws else None
-        return _Draws(shared, columns, values[varying], scale, tastes=self, z=draws, every=values)
+        scale = values[is_scale.index(True)] if any(is_scale) else None
+        return _RandomPoints(
+            shared, columns, values[varying], scale, tastes=self, draws=draws, all_values=values
+        )
+
+    # The parameters.
 
     def start(self, full: Floats, centred: Floats, typical: Floats) -> Floats:
         start = full.copy()
-        for entry, (q, j) in enumerate(self.entries, self.n_coefficients):
+        for entry, (q, j) in self.spread_cells.items():
             column = self.columns[q]
-            spread = 0.5 if self.signs[q] else 0.3 * (abs(centred[column]) + typical[column])
-            start[entry] = spread * (q == j)
+            if q != j:
+                start[entry] = 0.0
+            elif self.distributions[q].sign:
+                start[entry] = 0.5
+            else:
+                start[entry] = 0.3 * (abs(centred[column]) + typical[column])
+        # A lognormal coefficient starts near zero if the logit gave it the other sign.
         for column, sign in self.log_means.items():
             start[column] = np.log(max(sign * full[column], 0.05 * typical[column]))
         return start
 
-    def mirrors(self) -> list[tuple[int, list[int]]]:
-        entries = list(enumerate(self.entries, self.n_coefficients))
-        return [
-            (entry, below)
-            for entry, (q, j) in entries
-            if q == j and (below := [k for k, (row, own) in entries if own == j and row > j])
-        ]
+    def sign_ambiguities(self) -> list[tuple[int, list[int]]]:
+        cells, pairs = self.spread_cells, []
+        for entry, (q, j) in cells.items():
+            below = [k for k, (row, column) in cells.items() if column == j and row > j]
+            if q == j and below:
+                pairs.append((entry, below))
+        return pairs
 
     def _sd_label(self, q: int) -> str:
         name = f"sd[{self.names[q]}]"
-        return spread_of_log(name) if self.signs[q] else name
+        return spread_of_log(name) if self.distributions[q].sign else name
 
-    def boundaries(self) -> list[tuple[int, str, bool]]:
+    def zero_spreads(self) -> list[ZeroSpread]:
         return [
-            (entry, self._sd_label(q), q not in self.correlated)
-            for entry, (q, j) in enumerate(self.entries, self.n_coefficients)
+            ZeroSpread(entry, self._sd_label(q), q not in self._correlated)
+            for entry, (q, j) in self.spread_cells.items()
             if q == j
         ]
 
     def implied(self, full: Floats) -> dict[str, float]:
-        factor, names = self.factor(full), self.names
-        sd = np.linalg.norm(factor, axis=1)
-        found = {self._sd_label(q): float(sd[q]) for q in self.correlated}
-        for q, column in enumerate(self.columns):
+        """Compute the indices' sds and correlations, and a lognormal's median and mean."""
+        cholesky, names = self.cholesky(full), self.names
+        sd = np.linalg.norm(cholesky, axis=1)
+        moments = {self._sd_label(q): float(sd[q]) for q in self._correlated}
+        for q, (column, distribution) in enumerate(
+            zip(self.columns, self.distributions, strict=True)
+        ):
             if column in self.log_means:
                 with np.errstate(over="ignore"):
-                    sizes = np.exp(full[column] + np.array([0.0, sd[q] ** 2 / 2]))
-                found[f"median[{names[q]}]"], found[f"mean[{names[q]}]"] = self.signs[q] * sizes
-        for q, j in self.entries:
+                    median = distribution.transform(np.array(full[column]))
+                    mean = distribution.mean(full[column], sd[q] ** 2)
+                moments[f"median[{names[q]}]"] = float(median)
+                moments[f"mean[{names[q]}]"] = float(mean)
+        for q, j in self.spread_cells.values():
             if q != j:
-                size = sd[q] * sd[j]
-                found[f"corr[{names[j]},{names[q]}]"] = (
-                    factor[q] @ factor[j] / size if size else np.nan
-                )
-        return found
+                product = sd[q] * sd[j]
+                correlation = cholesky[q] @ cholesky[j] / product if product else np.nan
+                moments[f"corr[{names[j]},{names[q]}]"] = correlation
+        return moments
 
     def notes(self) -> list[str]:
-        laws = ", ".join(
-            f"{name} is {'a lognormal scale' if law == 'scale' else law}"
-            for name, law in zip(self.names, self.laws, strict=True)
+        listed = ", ".join(
+            f"{name} is {'a lognormal scale' if distribution.is_scale else distribution.name}"
+            for name, distribution in zip(self.names, self.distributions, strict=True)
         )
-        note = f"Of the random coefficients, {laws}. The seed is {self.seed}."
+        note = f"Of the random coefficients, {listed}. The seed is {self.seed}."
         if self.log_spreads:
             note += " meanlog and sdlog are the mean and the sd of a coefficient's logarithm."
         return [note]
 
-    def to_state(self) -> dict[str, Any]:
-        state = {name: getattr(self, name) for name in ("names", "columns", "laws", "entries")}
-        nodes = {"n_nodes": self.n_nodes if self.places_nodes else None}
-        nodes["is_automatic"] = self.is_automatic
-        return {**state, "n_draws": self.n_points, "seed": self.seed, **nodes}
-
 
 @dataclass(kw_only=True)
-class _Draws(Points):
+class _RandomPoints(Points):
     tastes: RandomTastes
-    z: Floats
-    #: The values of all the random coefficients, with any scale among them.
-    every: Floats = field(repr=False)
-
-    def _roles(self) -> dict[int, tuple[int, int | None]]:
-        """For each spread or log mean: the coefficient that it moves, and the z that it weighs."""
-        tastes = self.tastes
-        means = {column: (tastes.columns.index(column), None) for column in tastes.log_means}
-        return {**means, **dict(enumerate(tastes.entries, tastes.n_coefficients))}
+    draws: Floats
+    #: The values of all the random coefficients, with any random scale among them.
+    all_values: Floats = field(repr=False)
 
     def slopes(self, wanted: Bools) -> list[Slope]:
-        tastes, found = self.tastes, []
-        for parameter, (q, j) in self._roles().items():
-            if not wanted[parameter]:
+        """Apply the chain rule: a mean moves its index by 1, and the spread L_qj by v_j."""
+        tastes, slopes = self.tastes, []
+        rates = [
+            distribution.transform_derivatives(values)
+            for distribution, values in zip(tastes.distributions, self.all_values, strict=True)
+        ]
+        for column, rate, distribution in zip(
+            tastes.columns, rates, tastes.distributions, strict=True
+        ):
+            if wanted[column] and rate is not None and not distribution.is_scale:
+                slopes.append(Slope(column, column, rate[0]))
+        for entry, (q, j) in tastes.spread_cells.items():
+            if not wanted[entry]:
                 continue
-            if tastes.laws[q] == "scale":
-                found.append(Slope(parameter, None, self.z[q]))
-            elif j is None:
-                found.append(Slope(parameter, tastes.columns[q], self.every[q]))
+            rate = rates[q]
+            if tastes.distributions[q].is_scale:
+                slopes.append(Slope(entry, None, self.draws[j]))
             else:
-                factor = self.every[q] * self.z[j] if tastes.signs[q] else self.z[j]
-                found.append(Slope(parameter, tastes.columns[q], factor))
-        return found
+                factor = self.draws[j] if rate is None else rate[0] * self.draws[j]
+                slopes.append(Slope(entry, tastes.columns[q], factor))
+        return slopes

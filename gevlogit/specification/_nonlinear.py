@@ -20,7 +20,7 @@ from gevlogit.specification._parameters import Parameters
 _LEAST_SPREAD = 0.01
 
 
-class Curvature:
+class NonlinearTerms:
     """In the full vector they end just before the overall scale, with those of the scale last."""
 
     def __init__(self, schema: Schema, parameters: Parameters) -> None:
@@ -32,10 +32,10 @@ class Curvature:
         self._built_at = np.array(list(schema.nonlinear.values()))
 
     @classmethod
-    def of(cls, schema: Schema, parameters: Parameters) -> Curvature | None:
+    def of(cls, schema: Schema, parameters: Parameters) -> NonlinearTerms | None:
         return cls(schema, parameters) if schema.is_curved else None
 
-    def within(self, entries: Ints) -> Curvature:
+    def within(self, entries: Ints) -> NonlinearTerms:
         """The same for a vector that holds only these entries."""
         other = copy.copy(self)
         other.entries = np.flatnonzero(np.isin(entries, self.entries))
