@@ -1,93 +1,137 @@
-"""Which cases are taken as independent: the default clusters, and scores summed within clusters.
+"""Clusters: groups of cases that are independent of each other, however related within.
 
-A likelihood that takes a chooser's cases as independent still gives consistent estimates if they
-are not, but its own standard errors are then too small. So they are clustered by default.
+Every robust covariance adds the cases' scores up within clusters, and the bootstrap draws whole
+clusters. Where the user names none, each case is a cluster, or each chooser of a panel.
+
+A frequency weight f says that a chooser stands for f independent choosers. So a cluster that is
+one chooser counts as f *copies*. Each has the score s/f, and together they add s s'/f to the
+variance. A cluster that the user names holds all the copies of its cases, and counts once.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show
-from gevlogit._types import Floats
+from gevlogit._types import ColumnName, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._ids import id_columns
-from gevlogit.data._table import column_names
-from gevlogit.estimation._model import Model
-
-#: Clustered errors are biased downwards with fewer clusters, so these are not imposed unasked.
-FEWEST_DEFAULT_CLUSTERS = 30
+from gevlogit.estimation._likelihood import Evaluation
 
 
-def _one_a_case(block: Block) -> Floats:
-    """1 for each case of the table. The later stages of a ranking have 0."""
-    ones = np.zeros((len(block.cases), 1))
-    ones[block.starts(np.arange(len(block.cases)))] = 1.0
-    return ones
+def sum_by(groups: Ints, values: Floats, n_groups: int) -> Floats:
+    """Add up the rows of ``values`` (row, column) that share a group, giving (group, column)."""
+    sums = [np.bincount(groups, column, n_groups) for column in values.T]
+    return np.array(sums, dtype=float).reshape(values.shape[1], n_groups).T
 
 
-def declared_chooser(model: Model) -> Any:
-    """The column that ``panel=`` named, or None."""
-    roles = model.schema.roles
-    return roles.cluster if roles.panel is None else roles.panel
+def case_scores(point: Evaluation, directions: Floats, block: Block) -> Floats:
+    """Return a block's weighted scores along ``directions``, as (case, direction).
 
-
-def chooser_id(model: Model) -> Any:
-    """The column that says whose each case is, or None if each case stands alone.
-
-    Without ``panel=``, that is the first column of a case's id of several, if it has enough values
-    and repeats across cases.
+    Where the likelihood ties a chooser's cases together, the whole score stands on one of them.
     """
-    if (declared := declared_chooser(model)) is not None:
-        return declared
-    case = model.schema.roles.case
-    data = model.data_at_hand
-    columns = column_names(data.table if isinstance(data, Dataset) else data.frame)
-    if len(id_columns([case], columns)) < 2:
-        return None
-    n_cases = data.by_cluster(case[0], _one_a_case)[0]
-    return case[0] if len(n_cases) >= FEWEST_DEFAULT_CLUSTERS and n_cases.max() > 1 else None
+    units = point.units(block)
+    return sum_by(units.case, (directions.T @ units.scores * units.weights).T, len(block.cases))
 
 
-def ties_cases_together(model: Model) -> bool:
-    """Whether the likelihood itself allows for dependence among a chooser's cases."""
-    return model.schema.roles.panel is not None and model.tastes.n_points > 1
+def count_clusters(copies: Floats) -> float:
+    """Return the number of clusters, as an int unless frequency weights make it a fraction."""
+    count = round(float(copies.sum()), 6)
+    return int(count) if count.is_integer() else count
 
 
-def _with_frequencies(function: Callable[[Block], Floats], block: Block) -> Floats:
-    """The function's rows, and then three columns: 1, the case's frequency and its square."""
-    assert block.frequency is not None
-    return np.column_stack([function(block), np.vander(block.frequency, 3, increasing=True)])
+def require_several_clusters(n_clusters: float, independent: str) -> None:
+    """Refuse a single cluster. ``independent`` is the ``cov_type`` that needs no clusters."""
+    if n_clusters < 2:
+        raise DataError(
+            "The cases all fall in one cluster, or are all one chooser's. Clustered errors need at "
+            f"least two. To take the cases as independent, pass cov_type={independent!r}."
+        )
 
 
-def cluster_sums(
-    model: Model, groups: Any, repeats_choosers: bool, function: Callable[[Block], Floats]
-) -> tuple[Floats, float]:
-    """Return S, such that S'S adds up the clusters' squared scores, and the number of clusters.
+def frequency_powers(frequency: Floats) -> Floats:
+    """Return 1, f and f² for each case, as (case, 3). Their sums show whether f varies."""
+    return np.vander(frequency, 3, increasing=True)
 
-    ``function`` gives a block's weighted scores, as (case, parameter). With ``repeats_choosers``,
-    a cluster whose cases have the frequency f stands for f independent clusters.
+
+def chooser_copies(powers: Floats, ids: pd.Index, weight: ColumnName, panel: object) -> Floats:
+    """Return each chooser's frequency weight, and refuse one that varies among their cases.
+
+    ``powers`` is `frequency_powers` summed by chooser, since a chooser's cases may lie in several
+    partitions. The choosers' ``ids`` and the columns ``weight`` and ``panel`` serve the message.
     """
-    data = model.data_at_hand
-    if not repeats_choosers:
-        sums = data.by_cluster(groups, function).to_numpy()
-        return sums, len(sums)
-    table = data.by_cluster(groups, partial(_with_frequencies, function))
-    sums, (size, total, squares) = table.to_numpy()[:, :-3], table.to_numpy()[:, -3:].T
-    frequency = total / size
-    varies = ~np.isclose(squares / size, frequency**2, rtol=1e-12, atol=0)
+    n_cases, total, squares = powers.T
+    frequency = total / n_cases
+    varies = ~np.isclose(squares / n_cases, frequency**2, rtol=1e-12, atol=0)
     if varies.any():
         raise DataError(
-            f"The weight {show(model.schema.roles.freq_weights)} varies within the panel's "
-            f"choosers {first_few(table.index[varies])}, but under panel= a frequency repeats a "
-            "whole chooser. If it counts one chooser's repeats of a case, pass cov_type='cluster', "
-            f"cov_kwds={{'groups': {show(groups)}}} to fit."
+            f"The weight {show(weight)} varies within the panel's choosers "
+            f"{first_few(ids[varies])}, but under panel= a frequency repeats a whole chooser. If "
+            "it counts one chooser's repeats of a case, pass cov_type='cluster', "
+            f"cov_kwds={{'groups': {show(panel)}}} to fit."
         )
-    n_clusters = round(float(frequency.sum()), 6)
-    whole = n_clusters.is_integer()
-    return sums / np.sqrt(frequency)[:, None], int(n_clusters) if whole else n_clusters
+    return frequency
+
+
+def _with_frequency_powers(scores: Callable[[Block], Floats], block: Block) -> Floats:
+    assert block.frequency is not None
+    return np.column_stack([scores(block), frequency_powers(block.frequency)])
+
+
+def sum_over_clusters(
+    data: Dataset, groups: object, repeats_choosers: bool, scores: Callable[[Block], Floats]
+) -> tuple[Floats, float]:
+    """Sum scores within clusters, in one pass over a table.
+
+    ``groups`` names the clusters' column, or holds their labels. ``scores`` gives a block's
+    weighted scores, as (case, direction). With ``repeats_choosers`` the clusters are choosers,
+    who have as many copies as their frequency weight says.
+
+    Returns S (cluster, direction), such that the total score has the variance S'S, and the number
+    of clusters.
+    """
+    if not repeats_choosers:
+        sums = data.by_cluster(groups, scores).to_numpy()
+        return sums, len(sums)
+    table = data.by_cluster(groups, partial(_with_frequency_powers, scores))
+    sums, powers = np.split(table.to_numpy(), [-3], axis=1)
+    copies = chooser_copies(powers, table.index, data.schema.roles.freq_weights, groups)
+    return sums / np.sqrt(copies)[:, None], count_clusters(copies)
+
+
+@dataclass(frozen=True)
+class Clusters:
+    """The clusters of cases that are held in memory."""
+
+    #: Each case's cluster, numbered from 0; −1 for a case without weight.
+    codes: Ints
+    #: How many independent copies each cluster stands for.
+    copies: Floats
+
+    @classmethod
+    def of(cls, codes: Ints, frequency: Floats | None = None) -> Clusters:
+        """Count each cluster once, or as often as the ``frequency`` that all its cases share."""
+        copies = np.ones(codes.max() + 1)
+        if frequency is not None:
+            copies[codes[codes >= 0]] = frequency[codes >= 0]
+        return cls(codes, copies)
+
+    def sums(self, scores: Floats, cases: Ints | slice = slice(None)) -> Floats:
+        """Sum weighted ``scores`` (case, direction) into the S of `sum_over_clusters`.
+
+        If the scores are those of some ``cases`` only, the other cases count as zero.
+        """
+        # Cases without weight go to an extra first row, which is dropped.
+        sums = sum_by(self.codes[cases] + 1, scores, len(self.copies) + 1)[1:]
+        return sums / np.sqrt(self.copies)[:, None]
+
+    def resample(self, rng: np.random.Generator) -> Floats:
+        """Draw the clusters with replacement, and return the factor on each case's weight."""
+        total = self.copies.sum()
+        counts = rng.multinomial(max(round(total), 1), self.copies / total)
+        return np.append(counts / self.copies, 0.0)[self.codes]

@@ -13,7 +13,7 @@ from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._source import LocalSource
+from gevlogit.estimation._bootstrap import reweighted
 from gevlogit.estimation._coordinates import evaluate
 from gevlogit.estimation._fit import Fit
 from gevlogit.selection._first_stage import ON_A_BOUND, FirstLikelihood
@@ -30,15 +30,6 @@ def not_rum(parameters: Parameters, full: Floats) -> list[Finding]:
         "keep it one, fit it again with fit(rum=True)."
     )
     return [Finding("not random utility", note)]
-
-
-def reweighted(blocks: list[Block], multipliers: Floats) -> LocalSource:
-    """The blocks, with each case's weight multiplied."""
-
-    def frequency(block: Block) -> Floats:
-        return multipliers[block.cases] * (1.0 if block.frequency is None else block.frequency)
-
-    return LocalSource([replace(block, frequency=frequency(block)) for block in blocks])
 
 
 class ChoiceLikelihood(FirstLikelihood):

@@ -15,8 +15,9 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._table import as_table, column_names, is_dask
 from gevlogit.data._values import locate
+from gevlogit.estimation._bootstrap import reweighted
+from gevlogit.estimation._clusters import case_scores
 from gevlogit.estimation._coordinates import moved
-from gevlogit.estimation._covariance import case_scores
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._newton import Run
@@ -26,7 +27,7 @@ from gevlogit.inference._nesting_tests import with_nesting_tests
 from gevlogit.prediction._by_case import by_case
 from gevlogit.prediction._lazy import Question
 from gevlogit.prediction._scenario import Scenario, scenario_of
-from gevlogit.selection._choice_likelihood import ChoiceLikelihood, not_rum, reweighted
+from gevlogit.selection._choice_likelihood import ChoiceLikelihood, not_rum
 from gevlogit.selection._choice_sets import ChoiceSets, choice_sets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (

@@ -12,13 +12,13 @@ from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Floats, Ints
 from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
 from gevlogit.data._table import as_column, column_names, get_column, no_such_column
-from gevlogit.estimation._covariance import sum_by
+from gevlogit.estimation._clusters import sum_by
 from gevlogit.selection._first_stage import FirstStage, ObservedChoices
 from gevlogit.selection._outcome_table import OutcomeTable, in_order_of, lacking_columns
 
 
 @dataclass(frozen=True)
-class Clusters:
+class CaseClusters:
     """Each case's independent group (−1 if it has no weight), and each group's copies."""
 
     codes: Ints
@@ -38,16 +38,16 @@ class Clusters:
         return np.append(counts / self.copies, 0.0)[self.codes]
 
 
-def observations(cases: ObservedChoices) -> Clusters:
+def observations(cases: ObservedChoices) -> CaseClusters:
     """Cases, or the choosers of a panel, each as many times as its frequency weight."""
     weighted, codes = cases.weights > 0, np.full(len(cases.units), -1)
     units, codes[weighted] = np.unique(cases.units[weighted], return_inverse=True)
     copies = np.empty(len(units))
     copies[codes[weighted]] = cases.repeats[weighted]
-    return Clusters(codes, copies)
+    return CaseClusters(codes, copies)
 
 
-def clusters_of(cases: ObservedChoices, codes: Ints, repeats_choosers: bool) -> Clusters:
+def clusters_of(cases: ObservedChoices, codes: Ints, repeats_choosers: bool) -> CaseClusters:
     """With ``repeats_choosers``, a cluster whose cases have the frequency f is f clusters."""
     copies, weighted = np.ones(codes.max() + 1), codes >= 0
     if repeats_choosers:
@@ -58,7 +58,7 @@ def clusters_of(cases: ObservedChoices, codes: Ints, repeats_choosers: bool) -> 
                 f"{name_cases(cases.ids.used[varies])}. If it counts one chooser's repeats of a "
                 "case, name the panel's column in cov_kwds={'groups': ...}."
             )
-    return Clusters(codes, copies)
+    return CaseClusters(codes, copies)
 
 
 def cluster_id(cases: ObservedChoices, outcomes: OutcomeTable, given: Any) -> Any:

@@ -10,7 +10,7 @@ from scipy import linalg
 from gevlogit._errors import DataError
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.selection._clusters import Clusters
+from gevlogit.selection._clusters import CaseClusters
 from gevlogit.selection._corrections import ScaledShocks, mills_ratio
 from gevlogit.selection._first_stage import InfluenceFunction
 from gevlogit.selection._least_squares import CollinearError, LeastSquares, square_root
@@ -88,7 +88,7 @@ def two_step_influences(model: OutcomeModel, first: InfluenceFunction) -> tuple[
     return _directions(model, first), np.hstack(parts)
 
 
-def sandwich(model: OutcomeModel, first: InfluenceFunction, clusters: Clusters) -> Floats:
+def sandwich(model: OutcomeModel, first: InfluenceFunction, clusters: CaseClusters) -> Floats:
     """The first stage's scores stacked with the normal equations, over all cases."""
     directions, by_case = two_step_influences(model, first)
     return directions @ square_root(clusters.sums(by_case))
@@ -127,7 +127,7 @@ def refit_two_steps(model: OutcomeModel, multipliers: Floats) -> Floats | None:
 
 def bootstrap(
     refit: Callable[[Floats], Floats | None],
-    clusters: Clusters,
+    clusters: CaseClusters,
     count: int,
     rng: np.random.Generator,
     progress: bool | None,

@@ -8,7 +8,7 @@ import numpy as np
 
 from gevlogit._errors import first_few, show
 from gevlogit._findings import Finding, Note
-from gevlogit.selection._clusters import Clusters
+from gevlogit.selection._clusters import CaseClusters
 from gevlogit.selection._least_squares import LeastSquares
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._sample import Regime
@@ -60,7 +60,7 @@ def weak_identification(model: OutcomeModel) -> Iterator[Finding]:
         yield Finding("weak identification", note)
 
 
-def few_clusters(model: OutcomeModel, clusters: Clusters) -> list[Finding]:
+def few_clusters(model: OutcomeModel, clusters: CaseClusters) -> list[Finding]:
     for regime in model.regimes:
         count = round(clusters.copies[np.unique(clusters.codes[regime.cases])].sum())
         size = len(model.names_in(regime.code))

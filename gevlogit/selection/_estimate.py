@@ -12,7 +12,7 @@ from gevlogit._errors import DataError
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats
 from gevlogit.selection._clusters import (
-    Clusters,
+    CaseClusters,
     cluster_codes,
     cluster_id,
     cluster_labels,
@@ -33,7 +33,7 @@ _REPLICATIONS = 200
 
 def _clusters(
     model: OutcomeModel, kind: str, cov_kwds: Mapping[str, Any]
-) -> tuple[Clusters, dict[str, Any]]:
+) -> tuple[CaseClusters, dict[str, Any]]:
     """The groups that are given, or else the first stage's, and the details that results show."""
     first, cases = model.first, model.first.observed
     if cov_kwds.get("groups") is not None:

@@ -15,7 +15,7 @@ from gevlogit._types import Floats
 from gevlogit.estimation._multistart import SIGNIFICANT, End, ranked
 from gevlogit.estimation._newton import Run
 from gevlogit.estimation._verdict import flat_hessian, not_converged, search_note
-from gevlogit.selection._clusters import Clusters
+from gevlogit.selection._clusters import CaseClusters
 from gevlogit.selection._curvature import Curvature, curvature_at
 from gevlogit.selection._doubts import warned
 from gevlogit.selection._estimate import Covariance, record
@@ -117,7 +117,7 @@ def _findings(names: Any, run: Run, curvature: Curvature, at_limit: Any) -> Iter
 
 
 def _analytic_root(
-    likelihood: JointLikelihood, x: Floats, curvature: Curvature, kind: str, clusters: Clusters
+    likelihood: JointLikelihood, x: Floats, curvature: Curvature, kind: str, clusters: CaseClusters
 ) -> Floats:
     """A factor of the covariance along the curvature's directions."""
     if kind in ("HC0", "cluster"):

@@ -14,7 +14,7 @@ from gevlogit._progress import Progress
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.selection._choice_sets import ChoiceSets
-from gevlogit.selection._clusters import Clusters, clusters_of, observations
+from gevlogit.selection._clusters import CaseClusters, clusters_of, observations
 from gevlogit.selection._first_stage import ObservedChoices
 
 #: Takes choice sets at the first stage's estimates to those at other values; None leaves them.
@@ -52,7 +52,7 @@ class Spread:
     #: Whether the clusters are a panel's choosers, each as many times as its frequency.
     repeats_choosers: bool = False
 
-    def groups(self, cases: ObservedChoices) -> Clusters:
+    def groups(self, cases: ObservedChoices) -> CaseClusters:
         if self.clusters is None:
             return observations(cases)
         return clusters_of(cases, self.clusters, self.repeats_choosers)
