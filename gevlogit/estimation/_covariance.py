@@ -14,6 +14,7 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -28,9 +29,11 @@ from gevlogit.data._ids import id_columns, is_name
 from gevlogit.data._table import column_names
 from gevlogit.estimation._clusters import case_scores, require_several_clusters, sum_over_clusters
 from gevlogit.estimation._likelihood import Evaluation
-from gevlogit.estimation._model import Model
 from gevlogit.estimation._problem import Problem
 from gevlogit.specification._products import weighted_square
+
+if TYPE_CHECKING:  # MOVED: until _model takes case_scores from _clusters
+    from gevlogit.estimation._model import Model
 
 #: The covariances that take the likelihood to be the truth.
 MODEL_BASED = ("nonrobust", "opg")
