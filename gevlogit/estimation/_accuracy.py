@@ -19,7 +19,7 @@ from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.data._source import MappedSource
 from gevlogit.estimation._climb import climb_on
-from gevlogit.estimation._covariance import sum_by
+from gevlogit.estimation._clusters import sum_by
 from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._maximise import Solution
