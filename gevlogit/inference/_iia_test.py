@@ -19,9 +19,9 @@ from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.data._source import MappedSource
-from gevlogit.estimation._clusters import cluster_sums
+from gevlogit.estimation._clusters import sum_by
 from gevlogit.estimation._coordinates import Objective, objective_of
-from gevlogit.estimation._covariance import sum_by
+from gevlogit.estimation._covariance import cluster_sums
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Evaluation, Sums
 from gevlogit.estimation._newton import Region, Search

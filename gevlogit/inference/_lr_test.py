@@ -10,8 +10,7 @@ import numpy as np
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
-from gevlogit.estimation._clusters import ties_cases_together
-from gevlogit.estimation._covariance import refuse_model_based
+from gevlogit.estimation._covariance import refuse_model_based, ties_cases_together
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.estimation._newton import unit_rows
 from gevlogit.inference._design_effects import adjusted_ratio, design_effects, without_unit

@@ -11,7 +11,7 @@ from scipy import special
 from gevlogit._errors import first_few
 from gevlogit._text_table import TextTable, estimates_frame, frame_table, pairs_table
 from gevlogit._types import Floats
-from gevlogit.estimation._clusters import declared_chooser, ties_cases_together
+from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
 from gevlogit.inference._intervals import RANGES, bounded_frame
