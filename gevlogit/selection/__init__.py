@@ -1,1 +1,16 @@
-"""Corrections for selection, and the model and the fit of an outcome seen only after a choice."""
+"""An outcome that is seen only after a choice, such as the wage in the sector that was chosen.
+
+The outcome is ``y = x'b + η``, and η is correlated with the shocks of the choice. So least squares
+on those who chose an alternative s is biased, unless it allows for ``E[η | s chosen]``. The fitted
+choice model is the *first stage*, and an alternative with an outcome equation is a *regime*.
+
+In the order in which a fit uses them:
+
+- `_first_stage` is what is needed of the choice, from `_choice_stage` or `_binary_stage`.
+- `_model` builds the record of a model: `_matching` and `_outcome_table` find each case's row of
+  outcomes, and `_regimes` reads the formula there.
+- `_corrections` gives the terms for ``E[η | s chosen]``, on the `_choice_sets`.
+- `_estimate` fits by `_two_step`, or by the `_likelihood` and its `_search`. It takes the
+  `_covariance` of both stages, and returns the record in `_fit`.
+- `_sigma_rho`, `_predict`, `_treatment` and `_summary` are the answers.
+"""

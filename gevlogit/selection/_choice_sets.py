@@ -1,288 +1,372 @@
-"""The choice set of each case under a first stage, and a correction's terms by alternative."""
+"""The first stage's choice sets at some value of its parameters, whatever kind of model it is.
+
+Everything that the outcome needs of the choice is a function of these: the probabilities, and the
+correction's terms. Standard errors come from the same functions on the sets at other values.
+
+An alternative is given by its *code*, its position in ``alternatives``. It stands in a *slot* of
+each case that offers it, and slots differ from codes only where choice sets are packed.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
+from gevlogit._differences import difference_quotient
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._limits import check_cells
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import locate
 from gevlogit.prediction._masses import log_masses
 from gevlogit.prediction._scenario import Scenario
-from gevlogit.selection._corrections import Correction, ScaledShocks, log_mean
+from gevlogit.selection._corrections import Correction, ScaledShocks, log_mixture
 from gevlogit.specification._nesting import Structure
 
+#: The utilities in a block of cases, so that its arrays stay in the cache.
 _BLOCK_CELLS = 200_000
-#: A step for utilities that are not linear, as a share of a change in the parameters.
+#: The step in which nonlinear utilities are differenced, as a share of the direction.
 _UTILITY_STEP = 1e-3
+
+
+class RandomUtility(Protocol):
+    """A first stage on one table, as functions of its estimated parameters."""
+
+    def utilities(self, params: Floats, cases: Ints) -> Floats:
+        """Compute the utilities, as (case, point, slot), with −∞ in a slot that is not on offer."""
+
+    def shocks(self, params: Floats) -> ScaledShocks:
+        """Return the distribution of the slots' shocks."""
+
+    def log_priors(self, params: Floats, cases: Ints) -> Floats:
+        """Compute the log probability of each point of the tastes, as (case, point)."""
 
 
 @dataclass(frozen=True, eq=False)
 class ChoiceSets:
-    """Alternatives are given by their position in ``alternatives``, which starts with the fit's.
+    """The cases of one table. The methods take ``cases`` as positions among them."""
 
-    The functions take the first stage's parameters, or None for its estimates.
-    """
-
+    model: RandomUtility
+    params: Floats
     ids: pd.Index
-    alternatives: list[Any]
+    #: The fit's labels, and then any that a new table adds.
+    alternatives: list[Label]
+    #: As (case, slot).
     offered: Bools
-    #: The points of the tastes.
-    n_points: int
-    #: For some cases, as (case, point, slot).
-    utilities: Callable[[Ints, Any], Floats]
-    shocks: Callable[[Any], ScaledShocks]
     #: Which cases hold some alternative on several rows.
     repeated: Bools
+    #: The number of draws or classes.
+    n_points: int = 1
+    #: Whether utility is nonlinear in the parameters, even at one point.
+    nonlinear: bool = False
     #: Each slot's alternative, as (case, slot); None where slots are alternatives.
-    labels: Ints | None = None
+    slot_codes: Ints | None = None
     #: Each case's chosen slot, where it is known and an alternative is repeated.
     chosen: Ints | None = None
-    #: Whether utility has nonlinear parameters.
-    curved: bool = False
-    #: The points' log probabilities, as (case, point); None where they are equal.
-    masses: Callable[[Ints, Any], Floats] | None = None
+    #: For sets that `nudged` made: the sets that they came from, the direction and the step.
+    nudge: tuple[ChoiceSets, Floats, float] | None = None
 
-    def log_masses(self, cases: Ints, params: Any = None) -> Floats:
-        if self.masses is None:
-            return np.full((len(cases), self.n_points), -np.log(self.n_points))
-        return self.masses(cases, params)
+    # Utilities and shocks
+
+    @cached_property
+    def shocks(self) -> ScaledShocks:
+        return self.model.shocks(self.params)
+
+    def utilities(self, cases: Ints) -> Floats:
+        """Compute the utilities, as (case, point, slot)."""
+        if self.nudge is None:
+            u = self.model.utilities(self.params, cases)
+        else:
+            origin, direction, step = self.nudge
+            u = origin.utilities(cases)
+            u = less_the_best(u) + step * origin.utility_slope(cases, u, direction)
+        return u[:, : self.n_points]
+
+    def log_priors(self, cases: Ints) -> Floats:
+        """Compute the log probability of each point before the choice, as (case, point)."""
+        if self.n_points == 1:
+            return np.zeros((len(cases), 1))
+        return self.model.log_priors(self.params, cases)
+
+    def at(self, params: Floats) -> ChoiceSets:
+        """Return the sets at other values of the first stage's parameters."""
+        return replace(self, params=params, nudge=None)
+
+    def nudged(self, direction: Floats, step: float) -> ChoiceSets:
+        """Return the sets `at` a short step along a direction, for a finite difference.
+
+        A variable with a large level, such as a year, leaves utility few digits. So utility moves
+        by the step times its slope, which keeps every digit of the change.
+        """
+        return replace(self, params=self.params + step * direction, nudge=(self, direction, step))
+
+    def utility_slope(self, cases: Ints, u: Floats, direction: Floats) -> Floats:
+        """Differentiate ``u``, the cases' `utilities`, along a direction in the parameters."""
+
+        def moved(step: float) -> Floats:
+            return self.model.utilities(self.params + step * direction, cases)
+
+        with np.errstate(invalid="ignore"):
+            if self.n_points == 1 and not self.nonlinear:
+                # The whole step is exact here, and loses the fewest digits.
+                slope = difference_quotient(moved, 1.0, u)
+            else:
+                slope = difference_quotient(moved, _UTILITY_STEP)
+        return np.where(u > -np.inf, slope, 0.0)
+
+    def points_are_alike(self, cases: Ints) -> bool:
+        """Say whether all points give these cases the same utilities, as with spreads of zero."""
+        if self.n_points == 1:
+            return True
+        blocks = (self.utilities(cases[block]) for block in self.blocks(len(cases)))
+        return all((u == u[:, :1]).all() for u in blocks)
 
     def blocks(self, n_cases: int, cost: int = 1) -> Iterator[slice]:
+        """Split cases into blocks, for a caller that keeps ``cost`` numbers for each slot."""
         size = max(_BLOCK_CELLS // (self.offered.shape[1] * max(self.n_points, cost)), 1)
         return (slice(start, start + size) for start in range(0, n_cases, size))
 
-    def at(self, params: Floats) -> ChoiceSets:
-        """With these in place of the first stage's estimates."""
-        return replace(
-            self,
-            utilities=lambda cases, given: self.utilities(
-                cases, params if given is None else given
-            ),
-            shocks=lambda given: self.shocks(params if given is None else given),
-            masses=lambda cases, given: self.log_masses(cases, params if given is None else given),
-        )
+    # Where an alternative stands
 
-    def utility_slope(self, cases: Ints, u: Floats, params: Floats, way: Floats) -> Floats:
-        """The derivative of ``u``, the utilities at ``params``, along a change in those."""
-        # Long steps, because a variable with a large level leaves utility few digits.
-        with np.errstate(invalid="ignore"):
-            if self.n_points == 1 and not self.curved:
-                slope = self.utilities(cases, params + way) - u
-            else:
-                up, down = (
-                    self.utilities(cases, params + s * _UTILITY_STEP * way) for s in (1, -1)
-                )
-                slope = (up - down) / (2 * _UTILITY_STEP)
-        return np.where(u > -np.inf, slope, 0.0)
+    def offers(self, cases: Ints, codes: int | Ints) -> Bools:
+        """Mark the slots that offer an alternative, or one for each case, as (case, slot)."""
+        n_slots = self.offered.shape[1]
+        slot_codes = np.arange(n_slots) if self.slot_codes is None else self.slot_codes[cases]
+        return (slot_codes == np.reshape(codes, (-1, 1))) & self.offered[cases]
 
-    def nudged(self, params: Floats, way: Floats, step: float) -> ChoiceSets:
-        """A short step from ``params``, the estimates, with every digit of the change kept."""
-        shocks = self.shocks(params + step * way)
+    def slots(self, cases: Ints, codes: int | Ints) -> Ints:
+        """Find an alternative's slot in each case, or −1 where it is not on offer.
 
-        def utilities(cases: Ints, _: Any) -> Floats:
-            u = self.utilities(cases, None)
-            level = u - u.max(axis=2, keepdims=True)
-            return level + step * self.utility_slope(cases, u, params, way)
-
-        return replace(self.at(params + step * way), utilities=utilities, shocks=lambda _: shocks)
-
-    def without_idle_points(self, cases: Ints) -> ChoiceSets:
-        """With one point if all are alike in these cases, as where no coefficient has a spread."""
-        each = (self.utilities(cases[block], None) for block in self.blocks(len(cases)))
-        if self.n_points == 1 or not all((u == u[:, :1]).all() for u in each):
-            return self
-        return replace(
-            self, n_points=1, masses=None, utilities=lambda *at: self.utilities(*at)[:, :1]
-        )
-
-    def holding(self, cases: Ints, codes: Any) -> Bools:
-        """As (case, slot), the slots that offer an alternative."""
-        labels = np.arange(self.offered.shape[1]) if self.labels is None else self.labels[cases]
-        return (labels == np.reshape(codes, (-1, 1))) & self.offered[cases]
-
-    def slots(self, cases: Ints, codes: Any) -> Ints:
-        """Where an alternative stands, or −1. Of several rows, the chosen one stands for it."""
-        if self.labels is None:
+        Of several rows, the chosen one stands for it. If none was chosen, they must be alike.
+        """
+        if self.slot_codes is None:
             return np.where(self.offered[cases, codes], codes, -1)
-        holding = self.holding(cases, codes)
+        offers = self.offers(cases, codes)
         if self.chosen is not None:
-            chosen = np.arange(holding.shape[1]) == self.chosen[cases, None]
-            holding = np.where((holding & chosen).any(axis=1, keepdims=True), chosen, holding)
-        several = holding.sum(axis=1) > 1
+            chosen = np.arange(offers.shape[1]) == self.chosen[cases, None]
+            offers = np.where((offers & chosen).any(axis=1, keepdims=True), chosen, offers)
+        several = offers.sum(axis=1) > 1
         if several.any():
-            self._require_alike(cases[several], holding[several], self.alternatives[codes])
-        return np.where(holding.any(axis=1), holding.argmax(axis=1), -1)
+            self._require_alike(cases[several], offers[several])
+        return np.where(offers.any(axis=1), offers.argmax(axis=1), -1)
 
-    def _require_alike(self, cases: Ints, holding: Bools, label: Any) -> None:
-        shocks, differ = self.shocks(None)[0], np.zeros(len(cases), dtype=bool)
+    def _require_alike(self, cases: Ints, rows: Bools) -> None:
+        """Refuse cases whose marked ``rows`` (case, slot) differ in utility or in probability."""
+        differ = np.zeros(len(cases), dtype=bool)
         for block in self.blocks(len(cases)):
-            u, rows = self.utilities(cases[block], None), holding[block, None]
-            for values in (u, shocks.log_probabilities(u)):
-                first = np.take_along_axis(values, rows.argmax(axis=2, keepdims=True), axis=2)
-                differ[block] |= (rows & ~np.isclose(values, first, 1e-12, 1e-10)).any(axis=(1, 2))
+            u, marked = self.utilities(cases[block]), rows[block, None]
+            for values in (u, self.shocks[0].log_probabilities(u)):
+                first = np.take_along_axis(values, marked.argmax(axis=2, keepdims=True), axis=2)
+                unlike = ~np.isclose(values, first, rtol=1e-12, atol=1e-10)
+                differ[block] |= (marked & unlike).any(axis=(1, 2))
         if differ.any():
+            assert self.slot_codes is not None
+            label = self.alternatives[self.slot_codes[cases[0], rows[0].argmax()]]
             raise DataError(
                 f"{show(label)} stands on several rows that differ in "
                 f"{name_cases(self.ids[cases[differ]])}, and no observed choice says which is "
                 "meant. Give each row a label of its own, or pass a table without those cases."
             )
 
-    def log_shares(self, cases: Ints, code: int) -> Floats:
-        """``ln P`` of one alternative."""
-        shocks, slots = self.shocks(None)[0], self.slots(cases, code)
-        found, live = np.full(len(cases), -np.inf), np.flatnonzero(slots >= 0)
-        for block in self.blocks(len(live)):
-            rows = live[block]
-            log_p = shocks.log_probabilities(self.utilities(cases[rows], None))
-            own = log_p[np.arange(len(rows)), :, slots[rows]]
-            found[rows] = log_mean(own, self.log_masses(cases[rows]))
-        return found
+    def refuse_repeats(self, cases: Ints) -> None:
+        """Refuse cases that hold an alternative on several rows."""
+        if (repeated := self.repeated[cases]).any():
+            raise DataError(
+                "This needs one shock for each alternative, but an alternative stands on several "
+                f"rows of {name_cases(self.ids[cases[repeated]])}, each with a shock of its own. "
+                "Give each row its own label, or use correction='own', 'lee' or 'dahl' without "
+                "given=."
+            )
 
-    def log_rest(self, cases: Ints, code: int) -> Floats:
-        """``ln(1 − P)``, from the other alternatives, so that it keeps its digits near P = 1."""
-        shocks, log_rest = self.shocks(None)[0], np.empty(len(cases))
+    # Probabilities and terms
+
+    def log_probability(self, cases: Ints, code: int) -> Floats:
+        """Compute ln P of one alternative in each case."""
+        slots = self.slots(cases, code)
+        log_p, offering = np.full(len(cases), -np.inf), np.flatnonzero(slots >= 0)
+        for block in self.blocks(len(offering)):
+            rows = offering[block]
+            by_slot = self.shocks[0].log_probabilities(self.utilities(cases[rows]))
+            by_point = by_slot[np.arange(len(rows)), :, slots[rows]]
+            log_p[rows] = log_mixture(by_point, self.log_priors(cases[rows]))
+        return log_p
+
+    def log_complement(self, cases: Ints, code: int) -> Floats:
+        """Compute ln(1 − P) from the other alternatives, so that it keeps its digits near P = 1."""
+        log_rest = np.empty(len(cases))
         for block in self.blocks(len(cases)):
-            log_p = shocks.log_probabilities(self.utilities(cases[block], None))
-            others = np.where(self.holding(cases[block], code)[:, None], -np.inf, log_p)
+            by_slot = self.shocks[0].log_probabilities(self.utilities(cases[block]))
+            others = np.where(self.offers(cases[block], code)[:, None], -np.inf, by_slot)
             with np.errstate(divide="ignore"):
                 by_point = special.logsumexp(others, axis=2)
-                log_rest[block] = log_mean(by_point, self.log_masses(cases[block]))
+                log_rest[block] = log_mixture(by_point, self.log_priors(cases[block]))
         return log_rest
 
-    def terms(self, correction: Correction, cases: Ints, codes: Any, params: Any = None) -> Floats:
-        """The terms given that ``codes`` is chosen; NaN where it is not on offer."""
-        if correction.every_shock:
-            offers = self.holding(cases, codes).any(axis=1)
-            _refuse_repeats(self.ids, self.repeated, cases[offers])
-        shocks, slots = self.shocks(params), self.slots(cases, codes)
-        found = np.full((len(cases), len(correction.names(self.alternatives, None))), np.nan)
-        live = np.flatnonzero(slots >= 0)
-        for block in self.blocks(len(live)):
-            rows = live[block]
-            u, masses = self.utilities(cases[rows], params), self.log_masses(cases[rows], params)
-            found[rows] = self.terms_at(correction, shocks, u, masses, cases[rows], slots[rows])
-        return found
+    def terms(self, correction: Correction, cases: Ints, codes: int | Ints) -> Floats:
+        """Compute a correction's terms given that ``codes`` is chosen, as (case, term).
 
-    def terms_at(
-        self,
-        correction: Correction,
-        shocks: ScaledShocks,
-        u: Floats,
-        log_masses: Floats,
-        cases: Ints,
-        slots: Ints,
-    ) -> Floats:
-        terms = correction.terms(shocks, u, log_masses, slots)
-        if self.labels is None or not correction.every_shock:
+        They are NaN in a case that does not offer it.
+        """
+        if correction.every_shock:
+            self.refuse_repeats(cases[self.offers(cases, codes).any(axis=1)])
+        slots = self.slots(cases, codes)
+        terms = np.full((len(cases), len(correction.names(self.alternatives, None))), np.nan)
+        offering = np.flatnonzero(slots >= 0)
+        for block in self.blocks(len(offering)):
+            rows = offering[block]
+            u = self.utilities(cases[rows])
+            terms[rows] = self.terms_at(correction, u, cases[rows], slots[rows])
+        return terms
+
+    def terms_at(self, correction: Correction, u: Floats, cases: Ints, slots: Ints) -> Floats:
+        """Compute the `terms` of a block at given utilities, with the choices given as slots."""
+        terms = correction.terms(self.shocks, u, self.log_priors(cases), slots)
+        if self.slot_codes is None or not correction.every_shock:
             return terms
         # An alternative without a slot has no nest in that case, so the choice says nothing of it.
-        offered, wide = self.offered[cases], np.zeros((len(cases), len(self.alternatives)))
-        wide[np.nonzero(offered)[0], self.labels[cases][offered]] = terms[offered]
-        return wide
+        offered, by_code = self.offered[cases], np.zeros((len(cases), len(self.alternatives)))
+        by_code[np.nonzero(offered)[0], self.slot_codes[cases][offered]] = terms[offered]
+        return by_code
 
 
-def _refuse_repeats(ids: pd.Index, repeated: Bools, cases: Ints) -> None:
-    if repeated[cases].any():
-        raise DataError(
-            "This needs one shock for each alternative, but an alternative stands on several rows "
-            f"of {name_cases(ids[cases[repeated[cases]]])}, each with a shock of its own. Give "
-            "each row its own label, or use correction='own', 'lee' or 'dahl' without given=."
+def less_the_best(u: Floats) -> Floats:
+    """Measure utilities (case, point, slot) from the highest, so that a small change shows."""
+    return u - u.max(axis=2, keepdims=True)
+
+
+# The choice sets of one of this package's models
+
+
+class _ScenarioUtility:
+    """The `RandomUtility` of a scenario. ``groups`` gives each slot's nest or position."""
+
+    def __init__(self, scenario: Scenario, groups: Ints) -> None:
+        self._scenario, self._parameters = scenario, scenario.model.parameters
+        self.estimates = scenario.full[self._parameters.free]
+        self._nesting = nesting = scenario.model.nesting
+        self._structure = Structure(nesting, groups)
+        self._nests_meet = bool(
+            nesting.apart
+            and nesting.meetings(scenario.sample.slot_groups, scenario.offered.T).any()
         )
 
+    def _full(self, params: Floats) -> Floats:
+        # A calibrated fit has entries that do not follow from its estimates.
+        is_fitted = np.array_equal(params, self.estimates)
+        return self._scenario.full if is_fitted else self._parameters.full(params)
 
-def _groups(scenario: Scenario, alternatives: list[Any], labels: Ints) -> Ints | None:
-    """Each alternative's nest or position; None if that differs between cases."""
+    def utilities(self, params: Floats, cases: Ints) -> Floats:
+        return self._scenario.at(self._full(params)).utilities(cases)
+
+    def log_priors(self, params: Floats, cases: Ints) -> Floats:
+        return log_masses(self._scenario.at(self._full(params)), cases)[0]
+
+    def shocks(self, params: Floats) -> ScaledShocks:
+        parameters = self._parameters
+        # A weight of zero must stay exactly so: its small powers are far from zero.
+        full = parameters.onto(self._full(params), [])
+        # A scale that is held at its parent's must stay exactly there, too.
+        for child, parent in sorted(parameters.scale_pairs):
+            if abs(full[child] - full[parent]) <= 1e-13 * full[parent]:
+                full[child] = full[parent]
+        values = full[parameters.blocks.shocks]
+        if not self._nesting.apart:
+            return self._structure.shocks(values), float(values[0])
+        # No case of the fit offered two nests, so δ was never estimated. The largest nest's scale
+        # takes its place, unless this table does offer two.
+        scale = float(values[1:].max())
+        overall = max(values[0], scale) if self._nests_meet else scale
+        return self._structure.shocks(np.append(overall, values[1:])), scale
+
+
+@dataclass(frozen=True)
+class _Unpacked:
+    """The `RandomUtility` of packed sets, with a slot for every alternative.
+
+    The shocks of ``packed`` must already be laid out by alternative.
+    """
+
+    packed: ChoiceSets
+
+    def utilities(self, params: Floats, cases: Ints) -> Floats:
+        packed = self.packed
+        packed.refuse_repeats(cases)
+        assert packed.slot_codes is not None
+        case, slot = np.nonzero(packed.offered[cases])
+        codes = packed.slot_codes[cases[case], slot]
+        u = np.full((len(cases), packed.n_points, len(packed.alternatives)), -np.inf)
+        u[case, :, codes] = packed.model.utilities(params, cases)[case, :, slot]
+        return u
+
+    def shocks(self, params: Floats) -> ScaledShocks:
+        return self.packed.model.shocks(params)
+
+    def log_priors(self, params: Floats, cases: Ints) -> Floats:
+        return self.packed.model.log_priors(params, cases)
+
+
+def _alternatives_groups(
+    scenario: Scenario, alternatives: list[Label], slot_codes: Ints
+) -> Ints | None:
+    """Find each alternative's nest or position; None if it is unknown or differs between cases."""
     schema, offered = scenario.schema, scenario.offered
     if schema.group_levels is None:
         return label_groups(schema, alternatives)
     groups = np.full(len(alternatives), -1)
-    groups[: len(schema.labels)] = -1 if schema.steady_groups is None else schema.steady_groups
-    seen = np.broadcast_to(scenario.sample.slot_groups, offered.shape)[offered]
-    groups[labels[offered]] = seen
-    return groups if groups.min() >= 0 and (groups[labels[offered]] == seen).all() else None
+    if schema.steady_groups is not None:
+        groups[: len(schema.labels)] = schema.steady_groups
+    in_table = np.broadcast_to(scenario.sample.slot_groups, offered.shape)[offered]
+    groups[slot_codes[offered]] = in_table
+    agree = (groups[slot_codes[offered]] == in_table).all()
+    return groups if agree and groups.min() >= 0 else None
 
 
-def choice_sets(scenario: Scenario, every_shock: bool, response: bool) -> ChoiceSets:
-    """With ``every_shock``, packed slots are spread out, one for each alternative.
+def choice_sets(scenario: Scenario, every_shock: bool, has_choices: bool) -> ChoiceSets:
+    """Return a scenario's choice sets. ``has_choices`` says whether its response was read.
 
-    An alternative that is not on offer still has a shock, correlated with those of its nest.
-    ``response`` says whether the scenario holds the choices.
+    With ``every_shock``, packed slots are unpacked into one for each alternative. One that is not
+    on offer still has a shock, which is correlated with those of its nest.
     """
-    sample, offered = scenario.sample, scenario.offered
-    nesting, parameters = scenario.model.nesting, scenario.model.parameters
+    sample = scenario.sample
     alternatives = list(dict.fromkeys([*scenario.schema.labels, *sample.alternatives]))
-    aligned = not sample.packed and alternatives == sample.alternatives
-    labels = None if aligned else locate(sample.alternatives, alternatives)[scenario.labels]
     shape = (scenario.n_cases, len(alternatives))
     if every_shock:
         check_cells("A term for each alternative", shape, "Use correction='own' or 'lee'.")
-    groups = _groups(scenario, alternatives, labels) if labels is not None and every_shock else None
-    structure = Structure(nesting, sample.slot_groups if groups is None else groups)
-    nests_meet = nesting.apart and nesting.meetings(sample.slot_groups, offered.T).any()
 
-    def full(params: Any) -> Floats:
-        return scenario.full if params is None else parameters.full(params)
+    slot_codes = unpacked_groups = None
+    if sample.packed or alternatives != sample.alternatives:
+        slot_codes = locate(sample.alternatives, alternatives)[scenario.labels]
+        if every_shock:
+            unpacked_groups = _alternatives_groups(scenario, alternatives, slot_codes)
 
-    def shocks(params: Any) -> ScaledShocks:
-        # A weight of zero must stay exactly so: its small powers are far from zero.
-        values = parameters.onto(full(params), [])
-        # A scale that is held at its parent's must stay exactly there, too.
-        for child, parent in sorted(parameters.scale_pairs):
-            if abs(values[child] - values[parent]) <= 1e-13 * values[parent]:
-                values[child] = values[parent]
-        values = values[parameters.overall :]
-        if not nesting.apart:
-            return structure.shocks(values), float(values[0])
-        # δ was never estimated, so the largest nest's scale takes its place wherever it can.
-        scale = float(values[1:].max())
-        top = max(values[0], scale) if nests_meet else scale
-        return structure.shocks(np.append(top, values[1:])), scale
-
-    def utilities(cases: Ints, params: Any) -> Floats:
-        return scenario.at(full(params)).utilities(cases)
-
-    def varying(cases: Ints, params: Any) -> Floats:
-        return log_masses(scenario.at(full(params)), cases)[0]
-
-    ids, n_points, chosen = scenario.cases, scenario.n_draws, None
-    masses = varying if n_points > 1 else None
-    repeated, curved = np.zeros(scenario.n_cases, dtype=bool), scenario.schema.is_curved
+    repeated, chosen = np.zeros(scenario.n_cases, dtype=bool), None
     if sample.rows.copies is not None:
         repeated[sample.rows.case[sample.rows.copies > 0]] = True
-        if response and len(sample.choices.case) == scenario.n_cases:
+        if has_choices and len(sample.choices.case) == scenario.n_cases:
             chosen = scenario.chosen
+
+    groups = sample.slot_groups if unpacked_groups is None else unpacked_groups
+    model = _ScenarioUtility(scenario, groups)
     sets = ChoiceSets(
-        ids,
+        model,
+        model.estimates,
+        scenario.cases,
         alternatives,
-        offered,
-        n_points,
-        utilities,
-        shocks,
+        scenario.offered,
         repeated,
-        labels,
-        chosen,
-        curved,
-        masses,
+        n_points=scenario.n_draws,
+        nonlinear=scenario.schema.is_curved,
+        slot_codes=slot_codes,
+        chosen=chosen,
     )
-    if labels is None or groups is None:
+    if slot_codes is None or unpacked_groups is None:
         return sets
-
-    def spread_utilities(cases: Ints, params: Any) -> Floats:
-        _refuse_repeats(ids, repeated, cases)
-        case, slot = np.nonzero(offered[cases])
-        u = np.full((len(cases), n_points, len(alternatives)), -np.inf)
-        u[case, :, labels[cases[case], slot]] = utilities(cases, params)[case, :, slot]
-        return u
-
-    spread = np.zeros(shape, dtype=bool)
-    spread[np.nonzero(offered)[0], labels[offered]] = True
-    return replace(sets, offered=spread, utilities=spread_utilities, labels=None, chosen=None)
+    offered = np.zeros(shape, dtype=bool)
+    offered[np.nonzero(sets.offered)[0], slot_codes[sets.offered]] = True
+    return replace(sets, model=_Unpacked(sets), offered=offered, slot_codes=None, chosen=None)

@@ -1,57 +1,64 @@
-"""The six corrections, as functions of utilities of shape (case, point of the tastes, slot)."""
+"""The six corrections for selection: regressors that stand for the mean of η given the choice.
+
+Write s for the chosen alternative, P for its probability, δ for the scale of the shocks, and
+``m_j = (E[ε_j | s] − E[ε_j]) / δ``. The terms are:
+
+- "own": m_s, if η depends on the chosen alternative's shock alone.
+- "dmf1": every m_j (Bourguignon, Fournier and Gurgand 2007).
+- "dmf": each m_j − m_s, so that the shocks' coefficients sum to zero (Dubin and McFadden 1984).
+- "dmf2": like "dmf1", with each of the logit's shocks turned into the normal of the same rank.
+- "lee": ``φ(Φ⁻¹(P)) / P`` (Lee 1983). After a probit it is Heckman's inverse Mills ratio.
+- "dahl": powers of P (Dahl 2002).
+
+Utilities are (case, point, slot), where a point is one draw or class of the coefficients.
+"""
 
 from __future__ import annotations
 
-import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import cache
 
 import numpy as np
 from scipy import special
+from scipy.interpolate import CubicSpline
 
-from gevlogit._errors import check_option
-from gevlogit._types import Floats, Ints
+from gevlogit._errors import check_option, check_whole_number
+from gevlogit._types import Floats, Ints, Label
 from gevlogit.prediction._by_case import over_draws
-from gevlogit.selection._shock_moments import normal_gain
 from gevlogit.shocks._arrays import inverse_mills
+from gevlogit.shocks._base import Shocks
 
-NAMES = ("own", "lee", "dmf", "dmf1", "dmf2", "dahl")
-_DEFAULT_DEGREE, _HIGHEST_DEGREE = 3, 10
-#: A distribution of the shocks, and the scale in units of which their means are given.
-ScaledShocks = tuple[Any, float]
+#: The distribution of the shocks, and the scale δ in units of which their means are given.
+ScaledShocks = tuple[Shocks, float]
 
-
-def log_mean(log_p: Floats, log_masses: Floats) -> Floats:
-    """The log of the mean probability over the tastes, kept just below zero."""
-    mean = log_p[:, 0] if log_p.shape[1] == 1 else special.logsumexp(log_p + log_masses, axis=1)
-    return np.minimum(mean, -1e-300)
-
-
-def mills_ratio(log_p: Floats) -> tuple[Floats, Floats]:
-    """``λ = φ(z)/P`` at ``z = Φ⁻¹(P)``, and ``λ(λ + z)``, the variance lost to truncation."""
-    z = special.ndtri_exp(log_p)
-    ratio = inverse_mills(z)
-    return ratio, ratio * (ratio + z)
+_NAMES = ("own", "lee", "dmf", "dmf1", "dmf2", "dahl")
+_DEFAULT_DEGREE = 3
+#: Higher powers of a probability are collinear to within rounding.
+_HIGHEST_DEGREE = 10
+#: A standard Gumbel shock has a chance of 2e-24 of lying below this.
+LOWEST_GUMBEL = -4.0
+#: The table for "dmf2" ends at this value of ln(1 − ln P), beyond which its entries are constant.
+_TABLE_END = 24.0
 
 
 @dataclass(frozen=True)
 class Correction:
+    """One of the six corrections. Alternatives and regimes are positions among the labels."""
+
     name: str
+    #: Of Dahl's polynomial.
     degree: int
 
     @classmethod
     def named(cls, name: str, degree: int | None = None) -> Correction:
-        check_option("correction", name, NAMES)
+        """Check the user's ``correction`` and ``degree``."""
+        check_option("correction", name, _NAMES)
         if degree is None:
             return cls(name, _DEFAULT_DEGREE)
         if name != "dahl":
             raise ValueError(f"degree= goes only with correction='dahl', not {name!r}.")
-        if not isinstance(degree, numbers.Integral) or not 1 <= degree <= _HIGHEST_DEGREE:
-            raise ValueError(
-                f"degree must be a whole number from 1 to {_HIGHEST_DEGREE}, not {degree!r}."
-            )
-        return cls(name, int(degree))
+        return cls(name, check_whole_number("degree", degree, 1, _HIGHEST_DEGREE))
 
     @property
     def every_shock(self) -> bool:
@@ -63,34 +70,42 @@ class Correction:
         """Whether the terms are means of shocks, and not functions of one probability."""
         return self.name not in ("lee", "dahl")
 
-    def terms(self, scaled: ScaledShocks, u: Floats, log_masses: Floats, chosen: Ints) -> Floats:
-        """The terms given that slot ``chosen`` wins: one a slot if `every_shock`."""
-        (shocks, scale), place = scaled, chosen[:, None, None]
+    def terms(self, scaled: ScaledShocks, u: Floats, log_priors: Floats, chosen: Ints) -> Floats:
+        """Compute the terms given that each case takes its slot in ``chosen``, as (case, term).
+
+        ``log_priors`` (case, point) are the points' log probabilities before the choice. Under
+        `every_shock` there is a term for each slot.
+        """
+        shocks, scale = scaled
+        place = chosen[:, None, None]
         log_p = shocks.log_probabilities(u)
-        own = np.take_along_axis(log_p, place, axis=2)
+        log_p_chosen = np.take_along_axis(log_p, place, axis=2)
         if not self.uses_shocks:
-            log_share = log_mean(own[:, :, 0], log_masses)[:, None]
+            log_share = log_mixture(log_p_chosen[:, :, 0], log_priors)[:, None]
             if self.name == "lee":
                 return mills_ratio(log_share)[0]
             return np.exp(log_share * np.arange(1, self.degree + 1))
-        joint = own + log_masses[:, :, None]
+
+        # By Bayes' rule, each point counts by its prior times the choice's probability there.
+        log_joint = log_p_chosen + log_priors[:, :, None]
         if self.name == "dmf2":
-            won = np.arange(u.shape[2]) == place
-            return over_draws(normal_gain(log_p) * (won - np.exp(log_p)), joint)
+            # The winner's term is g(P), and a loser's is −g(P_j) P_j / (1 − P_j).
+            wins = np.arange(u.shape[2]) == place
+            return over_draws(_normal_gain(log_p) * (wins - np.exp(log_p)), log_joint)
         if self.name == "own":
             means = np.take_along_axis(shocks.selection(u) - shocks.mean(), place, axis=2)
         else:
             means = shocks.conditional_means(u, chosen[:, None]) - shocks.mean()
-        return over_draws(means, joint) / scale
+        return over_draws(means, log_joint) / scale
 
     def regressors(self, terms: Floats, regime: int) -> Floats:
-        """From terms by alternative, the regressors of the outcome seen under one of them."""
+        """Turn `terms` into the regressors of a regime's outcome. Only "dmf" changes them."""
         if self.name != "dmf":
             return terms
         return np.delete(terms - terms[:, [regime]], regime, axis=1)
 
     def loadings(self, coefficients: Floats, regime: int, n_alternatives: int) -> Floats:
-        """The coefficient of each alternative's shock in the outcome, if `uses_shocks`."""
+        """Turn the regressors' coefficients into those of each shock in η, if `uses_shocks`."""
         loadings = np.zeros(n_alternatives)
         if self.name == "own":
             loadings[regime] = coefficients[0]
@@ -100,10 +115,69 @@ class Correction:
         loadings[: len(coefficients)] = coefficients
         return loadings
 
-    def names(self, alternatives: Sequence[Any], regime: int | None) -> list[str]:
+    def names(self, alternatives: Sequence[Label], regime: int | None) -> list[str]:
+        """Name a regime's `regressors`, or with None the `terms`."""
         if self.name == "dahl":
             return ["lambda[P]", *(f"lambda[P^{k}]" for k in range(2, self.degree + 1))]
         if not self.every_shock:
             return ["lambda"]
         omitted = regime if self.name == "dmf" else None
         return [f"lambda[{label}]" for k, label in enumerate(alternatives) if k != omitted]
+
+
+def log_mixture(log_p: Floats, log_priors: Floats) -> Floats:
+    """Mix log probabilities (case, point) over the points.
+
+    The result stays just below zero, so that Φ⁻¹(P) is finite.
+    """
+    mixed = log_p[:, 0] if log_p.shape[1] == 1 else special.logsumexp(log_p + log_priors, axis=1)
+    return np.minimum(mixed, -1e-300)
+
+
+def mills_ratio(log_p: Floats) -> tuple[Floats, Floats]:
+    """Return ``λ = φ(z)/P`` at ``z = Φ⁻¹(P)``, and ``λ(λ + z)``.
+
+    A standard normal that is known to exceed −z has the mean λ, and the variance 1 − λ(λ + z).
+    """
+    z = special.ndtri_exp(log_p)
+    ratio = inverse_mills(z)
+    return ratio, ratio * (ratio + z)
+
+
+def gumbel_rule(step: float, highest: float) -> tuple[Floats, Floats]:
+    """Return the trapezoid rule's nodes and weights for a mean over a standard Gumbel shock.
+
+    The density is smooth and vanishes at both ends, so the error is only about exp(−π²/step).
+    """
+    nodes = np.arange(LOWEST_GUMBEL, highest, step)
+    weights = np.exp(-nodes - np.exp(-nodes))
+    return nodes, weights / weights.sum()
+
+
+def standardised(shock: Floats, normal: bool) -> Floats:
+    """Centre a standard Gumbel shock, or turn it into the standard ``normal`` of the same rank."""
+    if not normal:
+        return shock - np.euler_gamma
+    # The shock's c.d.f. is exp(−exp(−ε)). Where exp(−ε) would underflow, it is the upper tail.
+    log_cdf = -np.exp(-np.minimum(shock, 600.0))
+    return np.where(shock < 600.0, special.ndtri_exp(log_cdf), -special.ndtri_exp(-np.abs(shock)))
+
+
+@cache
+def _normal_gain_table() -> CubicSpline:
+    """Tabulate `_normal_gain` in x = ln(1 − ln P), divided by its growth exp(x/2)."""
+    nodes, weights = gumbel_rule(0.2, 40.0)
+    x = _TABLE_END * np.linspace(0.002, 1.0, 800) ** 2
+    minus_log_p = np.expm1(x)
+    # Given that it wins, a shock of the logit is a standard Gumbel shifted up by −ln P.
+    g = standardised(minus_log_p[:, None] + nodes, normal=True) @ weights
+    return CubicSpline(x, g / -np.expm1(-minus_log_p) * np.exp(-x / 2))
+
+
+def _normal_gain(log_p: Floats) -> Floats:
+    """Return ``g(P) / (1 − P)``, which is smooth at P = 1.
+
+    ``g(P) = ∫ Φ⁻¹(exp(−Pt)) exp(−t) dt`` is the mean of the winner's shock, made normal.
+    """
+    x = np.minimum(np.log1p(-log_p), _TABLE_END)
+    return _normal_gain_table()(x) * np.exp(x / 2)

@@ -1,151 +1,351 @@
-"""The covariance of both steps' estimates, the first stage's first, as L with covariance L L'."""
+"""The joint sampling error of both stages, and the standard error of any function of them.
+
+The sandwich, the clusters' sums and the bootstrap are those of `estimation`. This module adds what
+is special to two tables: the clusters may be named in either, and by default they are the first
+stage's. Estimates are always stacked with the first stage's before the outcome's.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from itertools import repeat
 
 import numpy as np
-from scipy import linalg
+import pandas as pd
 
-from gevlogit._errors import DataError
+from gevlogit._differences import difference_quotient
+from gevlogit._errors import DataError, name_cases
 from gevlogit._progress import Progress
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.selection._clusters import CaseClusters
-from gevlogit.selection._corrections import ScaledShocks, mills_ratio
-from gevlogit.selection._first_stage import InfluenceFunction
-from gevlogit.selection._least_squares import CollinearError, LeastSquares, square_root
+from gevlogit._storage import SavedFields
+from gevlogit._types import Bools, ColumnName, Floats, Ints, State
+from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
+from gevlogit.data._table import as_column, column_names, get_column
+from gevlogit.data._values import differs_within
+from gevlogit.estimation._bootstrap import Bootstrap
+from gevlogit.estimation._clusters import (
+    Clusters,
+    chooser_copies,
+    frequency_powers,
+    require_several_clusters,
+)
+from gevlogit.estimation._covariance import CovarianceOptions, Influence, refuse_model_based
+from gevlogit.selection._choice_sets import ChoiceSets
+from gevlogit.selection._first_stage import ObservedChoices
+from gevlogit.selection._likelihood import JointLikelihood
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._sample import Regime
+from gevlogit.selection._outcome_table import has_columns, in_order_of
+from gevlogit.selection._two_step import two_step_influence
 
-#: A step, as a share of the shocks' scale.
-_STEP = 1e-6
+#: Some numbers as a function of the outcome's parameters.
+OfParams = Callable[[Floats], Floats]
+
+_COV_TYPES = {
+    "two-step": ("two-step", "cluster", "bootstrap", "heckman"),
+    "ml": ("nonrobust", "HC0", "cluster", "opg", "bootstrap"),
+}
+#: For each method, the sandwich that takes the cases as independent.
+_ROBUST = {"two-step": "two-step", "ml": "HC0"}
+#: The delta method's step in the first stage, in standard errors. It is costly, and so one-sided.
+_FIRST_STAGE_STEP = 1e-4
+#: Its central step in the outcome's parameters.
+_OUTCOME_STEP = 1e-3
+_SAVED = SavedFields(
+    "first_params",
+    "first_undefined",
+    "repeats_choosers",
+    "generator",
+    root="cov_factor",
+    clusters="cluster_codes",
+    factor="small_sample_scale",
+    draws="bootstrap_estimates",
+    kept="bootstrap_fitted",
+    variances="bootstrap_variances",
+)
 
 
-def _regressor_slopes(
-    model: OutcomeModel, regime: Regime, first: InfluenceFunction
-) -> Iterator[tuple[slice, Floats]]:
-    """Block by block, the derivatives of the added regressors: (case, regressor, direction).
+# The kind of covariance, and its clusters
 
-    Where slots are fewer than directions, it is cheaper to move each utility in turn.
+
+def choose_covariance(
+    model: OutcomeModel, cov_type: str | None, cov_kwds: object
+) -> tuple[CovarianceOptions, Ints | None]:
+    """Check what ``fit`` was asked for, and fill in the defaults.
+
+    Returns the options, and each case's cluster if there are clusters.
     """
-    sets, correction, ways = model.choice_sets, model.correction, first.directions.T
-    shocks, n_slots = sets.shocks(None), sets.offered.shape[1]
-    by_slot = sets.n_points == 1 and len(ways) - first.n_shape >= n_slots
-    n_direct, step = first.n_shape if by_slot else len(ways), _STEP * shocks[1]
-    moved = [sets.shocks(first.params + _STEP * way) for way in ways[: first.n_shape]]
+    first, robust = model.first, _ROBUST[model.method]
+    if cov_type is None:
+        cov_type = _default_cov_type(model)
+    options = CovarianceOptions.read(cov_type, cov_kwds, _COV_TYPES[model.method])
+    if first.observed.sample_weighted:
+        refuse_model_based(options.kind, "sample weights")
+    if options.kind == "heckman":
+        _check_heckman(model)
 
-    def block_slopes(cases: Ints) -> Floats:
-        u, slots = sets.utilities(cases, None), sets.slots(cases, regime.code)
-        level = u - u.max(axis=2, keepdims=True)
-
-        def at(law: ScaledShocks, change: Floats | float, params: Floats | None = None) -> Floats:
-            masses = sets.log_masses(cases, params)
-            terms = sets.terms_at(correction, law, level + change, masses, cases, slots)
-            return correction.regressors(terms, regime.code)
-
-        here = at(shocks, 0.0)
-        found = np.empty((*here.shape, len(ways)))
-        du = (sets.utility_slope(cases, u, first.params, way) for way in ways)
-        for k in range(n_direct):
-            law = moved[k] if k < first.n_shape else shocks
-            there = at(law, _STEP * next(du), first.params + _STEP * ways[k])
-            found[:, :, k] = (there - here) / _STEP
-        if by_slot:
-            # Only differences of utility matter, so the first slot need not move.
-            each = [at(shocks, step * unit) - here for unit in np.eye(n_slots)[1:]]
-            rest = np.stack([slope[:, 0] for slope in du], axis=2)
-            found[:, :, n_direct:] = np.stack(each, axis=2) / step @ (rest[:, 1:] - rest[:, :1])
-        return found
-
-    for block in sets.blocks(len(regime.cases), max(len(ways) // 4, 1)):
-        yield block, block_slopes(regime.cases[block])
-
-
-def _equation_slopes(
-    model: OutcomeModel, regime: Regime, ols: LeastSquares, first: InfluenceFunction, resid: Floats
-) -> Floats:
-    """The derivative of the normal equations along the first stage's directions."""
-    k, basis = regime.x.shape[1], ols.basis
-    total = np.zeros((len(ols.params), len(first.root)))
-    for block, slopes in _regressor_slopes(model, regime, first) if total.size else ():
-        weights = ols.weights[block]
-        total += ols.whiten[k:].T @ np.tensordot(weights * resid[block], slopes, axes=1)
-        total -= (basis[block].T * weights) @ (ols.params[k:] @ slopes)
-    return total
-
-
-def _directions(model: OutcomeModel, first: InfluenceFunction) -> Floats:
-    return linalg.block_diag(first.directions, *(ols.back for _, ols in model.regressions))
-
-
-def two_step_influences(model: OutcomeModel, first: InfluenceFunction) -> tuple[Floats, Floats]:
-    """Columns of changes in the estimates, and how each case moves the estimates along them."""
-    parts = [first.by_case]
-    for regime, ols in model.regressions:
-        influence = first.by_case @ _equation_slopes(model, regime, ols, first, ols.resid).T
-        influence[regime.cases] += ols.basis * (ols.weights * ols.resid)[:, None]
-        parts.append(influence)
-    return _directions(model, first), np.hstack(parts)
-
-
-def sandwich(model: OutcomeModel, first: InfluenceFunction, clusters: CaseClusters) -> Floats:
-    """The first stage's scores stacked with the normal equations, over all cases."""
-    directions, by_case = two_step_influences(model, first)
-    return directions @ square_root(clusters.sums(by_case))
-
-
-def heckman(model: OutcomeModel, first: InfluenceFunction) -> Floats:
-    """Heckman's covariance, which takes the errors as normal with one variance."""
-    own, shared = [np.zeros((len(first.root), 0))], [first.root]
-    for regime, ols in model.regressions:
-        lost = mills_ratio(model.choice_sets.log_shares(regime.cases, regime.code))[1]
-        hidden = ols.params[-1] ** 2 * lost
-        variances = np.average(ols.resid**2 + hidden, weights=ols.weights) - hidden
-        values, vectors = np.linalg.eigh((ols.basis.T * (ols.weights * variances)) @ ols.basis)
-        if values[0] < 0:
+    if options.groups is not None:
+        options = replace(options, groups=_cluster_id(model, options.groups))
+        labels = _cluster_labels(model, options.groups)
+    elif first.clustered and options.kind in ("cluster", "bootstrap"):
+        if (inherited := first.own_clusters()) is None:
             raise DataError(
-                "Heckman's covariance is not positive here, because the implied correlation is "
-                "far beyond 1. Use cov_type='two-step', which does not rest on it."
+                "The first stage's errors are clustered, but it does not keep one cluster for each "
+                "case. Pass cov_kwds={'groups': ...}, or for errors that ignore the clusters, "
+                f"cov_type={robust!r}."
             )
-        own.append(vectors * np.sqrt(values))
-        shared.append(_equation_slopes(model, regime, ols, first, 0 * ols.resid) @ first.root)
-    return _directions(model, first) @ np.hstack([np.vstack(shared), linalg.block_diag(*own)])
+        labels, theirs = inherited
+        if options.use_correction is not None:
+            theirs = replace(theirs, use_correction=options.use_correction)
+        options = replace(theirs, kind=options.kind)
+    else:
+        options.require_groups()
+        return options, None
+    return options, _cluster_codes(first.observed, labels, options, robust)
 
 
-def refit_two_steps(model: OutcomeModel, multipliers: Floats) -> Floats | None:
-    """Both stages' estimates, and then the variance of each regime's residuals."""
-    params = model.first.refit(multipliers, model.correction)
-    if params is None:
-        return None
-    weights = multipliers * model.first.observed.weights
-    try:
-        each = [model.regress(regime, weights, params) for regime in model.regimes]
-    except CollinearError:
-        return None
-    return np.concatenate([params, *(ols.params for ols in each), [ols.variance for ols in each]])
+def _default_cov_type(model: OutcomeModel) -> str:
+    if model.first.clustered:
+        return "cluster"
+    if model.method == "ml" and not model.first.observed.sample_weighted:
+        return "nonrobust"
+    return _ROBUST[model.method]
 
 
-def bootstrap(
-    refit: Callable[[Floats], Floats | None],
-    clusters: CaseClusters,
-    count: int,
-    rng: np.random.Generator,
-    progress: bool | None,
-) -> tuple[Floats, Bools, str | None]:
-    """The estimates of the samples that could be fitted, which those are, and a note on others."""
-    found = []
-    with Progress("Bootstrap", count, progress) as bar:
-        for _ in range(count):
-            found.append(refit(clusters.resample(rng)))
-            bar.advance()
-    kept = np.array([params is not None for params in found])
-    draws = np.array([params for params in found if params is not None])
-    if kept.all():
-        return draws, kept, None
-    failed = (
-        f"{count - len(draws):,} of {count:,} bootstrap samples could not be fitted: the "
-        "likelihood had no maximum, or the outcome equation was collinear, as when a level is rare."
-    )
-    if len(draws) < max(2, count / 2):
-        raise DataError(f"{failed} Simplify the model, or leave cov_type out.")
-    return draws, kept, f"{failed} They are left out, so the errors may be too small."
+def _check_heckman(model: OutcomeModel) -> None:
+    if model.first.name != "Probit":
+        raise ValueError(
+            f"cov_type='heckman' needs a Probit, not a {model.first.name}. Use 'two-step'."
+        )
+    if model.correction.name != "lee":
+        raise ValueError("cov_type='heckman' does not go with correction='dahl'. Use 'two-step'.")
+    if model.first.observed.sample_weighted:
+        raise ValueError("cov_type='heckman' is not valid with sample weights. Use 'two-step'.")
+
+
+def _cluster_id(model: OutcomeModel, groups: object) -> object:
+    """Turn a list of columns of either stage's table into the name of their joint id."""
+    tables = [model.outcomes.table, model.first.observed.table]
+    names = (name for table in tables if table is not None for name in column_names(table))
+    return id_name(groups, list(dict.fromkeys(names)), len(model.outcomes.table))
+
+
+def _cluster_labels(model: OutcomeModel, groups: object) -> pd.Series:
+    """Return each case's cluster, from a column's name or from labels.
+
+    Labels for the rows of the outcome's table are read there, and any others by the first stage.
+    """
+    if is_name(groups):
+        return _named_cluster_labels(model, groups)
+    first, table, ids = model.first, model.outcomes.table, model.first.observed.ids.used
+    if np.ndim(groups) != 1:
+        raise DataError(
+            "Give the cluster as one column, or list the names of the columns that together make "
+            "its id. Two-way clustering is not offered."
+        )
+    by_row = np.shape(groups) == (len(table),)
+    if isinstance(groups, pd.Series) and not groups.index.equals(table.index):
+        groups = groups.set_axis(in_order_of(groups.index, ids))
+        by_id = first.case is not None and groups.index.names == ids.names
+        by_row = by_row and not by_id and bool(table.index.isin(groups.index).all())
+    if by_row:
+        return model.outcomes.by_case(pd.Series(as_column(table, "groups", groups)), "The cluster")
+    return first.cluster_labels(groups)
+
+
+def _named_cluster_labels(model: OutcomeModel, name: ColumnName) -> pd.Series:
+    """Read clusters in the outcome's table if it has them for every case, or else in the other."""
+    outcomes, first_table = model.outcomes, model.first.own_table()
+    in_first_table = has_columns(first_table.table, name)
+    if has_columns(outcomes.table, name) or not in_first_table:
+        labels = outcomes.by_case(get_column(outcomes.table, name), "The cluster")
+        if not in_first_table or labels[model.first.observed.weights > 0].notna().all():
+            return labels
+    return first_table.by_case(get_column(first_table.table, name), "The cluster")
+
+
+def _cluster_codes(
+    cases: ObservedChoices, labels: pd.Series, options: CovarianceOptions, robust: str
+) -> Ints:
+    """Check the cases' clusters, and number them in the order of their labels.
+
+    A case without weight gets −1. ``robust`` is the ``cov_type`` that needs no clusters.
+    """
+    ids, weighted = cases.ids.used, cases.weights > 0
+    if (lacking := weighted & labels.isna().to_numpy()).any():
+        raise DataError(
+            f"The cluster is missing for {name_cases(ids[lacking])}. Every case of the first stage "
+            "needs one, selected or not: put the column in its table."
+        )
+    check_spellings(labels, "the values of the cluster")
+    codes = np.full(len(ids), -1)
+    codes[weighted], names = code_cases(labels[weighted])
+    if (split := differs_within(cases.choosers, codes)).any():
+        raise DataError(
+            f"The cluster varies within the panel's choosers, as in {name_cases(ids[split])}. A "
+            "chooser's cases are one observation: give them one value."
+        )
+    require_several_clusters(len(names), robust)
+    if options.repeats_choosers:
+        powers = Clusters.of(codes).sums(frequency_powers(cases.frequency))
+        chooser_copies(powers, names, "The frequency", options.groups)
+    return codes
+
+
+def clusters_of(cases: ObservedChoices, codes: Ints | None, repeats_choosers: bool) -> Clusters:
+    """Return the clusters with these codes, or for None the first stage's own observations."""
+    if codes is not None:
+        return Clusters.of(codes, cases.frequency if repeats_choosers else None)
+    weighted, codes = cases.weights > 0, np.full(len(cases.weights), -1)
+    codes[weighted] = np.unique(cases.choosers[weighted], return_inverse=True)[1]
+    return Clusters.of(codes, cases.frequency)
+
+
+# The record
+
+
+def triangular(cov_factor: Floats) -> Floats:
+    """Rotate a factor of a covariance until it is lower triangular, and at most square.
+
+    Only its first few columns then move the first stage, which is the costly one to move.
+    """
+    return np.linalg.qr(cov_factor[:, cov_factor.any(axis=0)].T, mode="r").T
+
+
+@dataclass(frozen=True, eq=False)
+class JointCovariance:
+    """The covariance of both stages' estimates, and what later standard errors need of it."""
+
+    first_params: Floats
+    #: The first stage's estimates that have no ordinary standard error.
+    first_undefined: Bools
+    #: A `triangular` factor, with a row for each estimate of both stages.
+    cov_factor: Floats
+    #: Each case's cluster, if there are clusters.
+    cluster_codes: Ints | None = None
+    #: Whether the clusters are a panel's choosers, each as many times as its frequency.
+    repeats_choosers: bool = False
+    #: The square root of the small-sample factor, which ``cov_factor`` includes.
+    small_sample_scale: float = 1.0
+    #: The fields of the `Bootstrap`, if there was one.
+    bootstrap_estimates: Floats | None = None
+    bootstrap_fitted: Bools | None = None
+    generator: str | None = None
+    #: After two steps, the variance of the residuals in those samples, as (sample, regime).
+    bootstrap_variances: Floats | None = None
+
+    @property
+    def bootstrap(self) -> Bootstrap | None:
+        estimates, fitted = self.bootstrap_estimates, self.bootstrap_fitted
+        if estimates is None or fitted is None or self.generator is None:
+            return None
+        return Bootstrap(estimates, fitted, self.generator)
+
+    @property
+    def first_cov_factor(self) -> Floats:
+        return self.cov_factor[: len(self.first_params)]
+
+    def without_data(self) -> JointCovariance:
+        return replace(self, cluster_codes=None)
+
+    def to_state(self, remove_data: bool) -> State:
+        return _SAVED.write(self.without_data() if remove_data else self)
+
+    @classmethod
+    def from_state(cls, state: State) -> JointCovariance:
+        return cls(**_SAVED.read(state))
+
+
+# Functions of the estimates
+
+
+@dataclass(frozen=True, eq=False)
+class SamplingError:
+    """Finds the standard errors of a statistic of the choice sets and the outcome's ``params``."""
+
+    model: OutcomeModel
+    params: Floats
+    covariance: JointCovariance
+
+    @cached_property
+    def _clusters(self) -> Clusters:
+        codes, repeats = self.covariance.cluster_codes, self.covariance.repeats_choosers
+        return clusters_of(self.model.first.observed, codes, repeats)
+
+    def resamples(
+        self, sets: ChoiceSets, with_multipliers: bool = True
+    ) -> Iterator[tuple[ChoiceSets, Floats, Floats | None]]:
+        """Yield each bootstrap sample's choice sets, outcome's parameters and multipliers."""
+        bootstrap = self.covariance.bootstrap
+        assert bootstrap is not None
+        samples = bootstrap.multipliers(self._clusters) if with_multipliers else repeat(None)
+        with Progress("Standard errors", len(bootstrap.estimates), None) as bar:
+            for estimates, multipliers in zip(bootstrap.estimates, samples, strict=False):
+                first_params, params = np.split(estimates, [len(sets.params)])
+                yield sets.at(first_params), params, multipliers
+                bar.advance()
+
+    def delta_method(
+        self,
+        sets: ChoiceSets,
+        statistic: Callable[[ChoiceSets], OfParams],
+        at_estimates: OfParams,
+        by_case: Floats | None = None,
+    ) -> Floats:
+        """Return a matrix D (row, number) such that a statistic's covariance is D'D.
+
+        ``statistic`` does the work that depends on the first stage, and ``at_estimates`` is what
+        it returns for ``sets``. If the statistic is a mean over the fit's own cases, ``by_case``
+        (case, number) is what each adds to it with the estimates held still. That sums to zero.
+        """
+        slopes = self._slopes(sets, statistic, at_estimates)
+        if by_case is None:
+            return slopes
+        # The part of ``by_case`` that goes with the estimates takes their covariance, of whatever
+        # type. For a sandwich, the result is the sandwich of the statistic's whole influence.
+        sums, influence = self._clusters.sums(by_case), self._influence_along_factor
+        with_estimates = np.linalg.lstsq(influence, sums, rcond=1e-9)[0]
+        rest = self.covariance.small_sample_scale * (sums - influence @ with_estimates)
+        return np.vstack([slopes + with_estimates, rest])
+
+    def _slopes(
+        self, sets: ChoiceSets, statistic: Callable[[ChoiceSets], OfParams], at_estimates: OfParams
+    ) -> Floats:
+        """Differentiate a statistic along the covariance's factor, as (column, number)."""
+
+        def outcome_moved(direction: Floats, step: float) -> Floats:
+            return at_estimates(self.params + step * direction)
+
+        def first_stage_moved(direction: Floats, step: float) -> Floats:
+            return statistic(sets.nudged(direction, step))(self.params)
+
+        value, columns = at_estimates(self.params), self.covariance.cov_factor.T
+        slopes = np.empty((len(columns), len(value)))
+        for k, column in enumerate(columns):
+            first, outcome = np.split(column, [len(sets.params)])
+            slopes[k] = difference_quotient(partial(outcome_moved, outcome), _OUTCOME_STEP)
+            if first.any():
+                moved = partial(first_stage_moved, first)
+                slopes[k] += difference_quotient(moved, _FIRST_STAGE_STEP, value)
+        return slopes
+
+    @cached_property
+    def _influence_along_factor(self) -> Floats:
+        """How each cluster moves the estimates, as (cluster, column of the covariance's factor)."""
+        influence, cov_factor = self._influence(), self.covariance.cov_factor
+        # Dividing by the standard errors frees the solution from the estimates' units.
+        errors = np.linalg.norm(cov_factor, axis=1, keepdims=True)
+        errors[errors == 0] = np.inf
+        change = np.linalg.lstsq(cov_factor / errors, influence.directions / errors, rcond=1e-12)[0]
+        return influence.by_cluster @ change.T
+
+    def _influence(self) -> Influence:
+        model = self.model
+        if model.method == "two-step":
+            return two_step_influence(model.first.scores(), model.second_steps, self._clusters)
+        likelihood = JointLikelihood(model)
+        first = likelihood.first.coordinates(self.covariance.first_params)
+        x = likelihood.coordinates(first, self.params)
+        hessian = likelihood.sums(x).hessian
+        assert hessian is not None
+        return likelihood.influence(x, likelihood.diagnose(x, hessian), self._clusters)

@@ -1,153 +1,364 @@
-"""From an outcome's model to its fit by two steps, and what that shares with maximum likelihood."""
+"""From an outcome's model to its fit, by two steps or by maximum likelihood.
+
+Each method returns its estimates in one form, with a way to refit a bootstrap sample and a way to
+compute the analytic covariances. The checks, the covariance and the record are then common.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 
-from gevlogit._errors import DataError
-from gevlogit._findings import Finding
-from gevlogit._types import Bools, Floats
-from gevlogit.selection._clusters import (
-    CaseClusters,
-    cluster_codes,
-    cluster_id,
-    cluster_labels,
+from gevlogit._errors import check_whole_number, first_few, show
+from gevlogit._findings import Finding, Note
+from gevlogit._types import Bools, Floats, Ints, Seed
+from gevlogit.estimation._bootstrap import Refit, run_bootstrap, sample_deviations
+from gevlogit.estimation._clusters import Clusters
+from gevlogit.estimation._covariance import SANDWICHES, CovarianceOptions, opg_factor
+from gevlogit.estimation._search._multistart import SIGNIFICANT
+from gevlogit.estimation._search._trust_region import Run
+from gevlogit.estimation._verdict import flat_hessian, not_converged, search_note
+from gevlogit.selection._covariance import (
+    JointCovariance,
+    choose_covariance,
     clusters_of,
-    observations,
+    triangular,
 )
-from gevlogit.selection._covariance import bootstrap, heckman, refit_two_steps, sandwich
-from gevlogit.selection._doubts import few_clusters, warned, weak_identification
-from gevlogit.selection._first_stage import NOT_A_MAXIMUM
+from gevlogit.selection._first_stage import MAXITER, NOT_A_MAXIMUM, ON_A_BOUND
 from gevlogit.selection._fit import Maximum, OutcomeFit, residuals
-from gevlogit.selection._least_squares import square_root
+from gevlogit.selection._likelihood import LARGEST_RHO, JointDiagnosis, JointLikelihood
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._options import OutcomeOptions
-from gevlogit.selection._spread import Spread, state_of
+from gevlogit.selection._search import climb, find_maxima
+from gevlogit.selection._two_step import (
+    CollinearError,
+    SecondStep,
+    heckman_cov_factor,
+    two_step_influence,
+)
 
-_REPLICATIONS = 200
-
-
-def _clusters(
-    model: OutcomeModel, kind: str, cov_kwds: Mapping[str, Any]
-) -> tuple[CaseClusters, dict[str, Any]]:
-    """The groups that are given, or else the first stage's, and the details that results show."""
-    first, cases = model.first, model.first.observed
-    if cov_kwds.get("groups") is not None:
-        given = cluster_id(cases, model.outcomes, cov_kwds["groups"])
-        labels = cluster_labels(first, model.outcomes, given)
-        details = {"groups": given} if isinstance(given, str | tuple) else {}
-    elif first.clustered and kind in ("cluster", "bootstrap"):
-        if (inherited := first.own_clusters()) is None:
-            raise DataError(
-                "The first stage's errors are clustered, but it does not keep one cluster for each "
-                "case. Pass cov_kwds={'groups': ...}, or for errors that ignore the clusters, "
-                f"cov_type={'HC0' if model.method == 'ml' else 'two-step'!r}."
-            )
-        labels, details = inherited
-    else:
-        return observations(cases), {}
-    clusters = clusters_of(cases, cluster_codes(cases, labels), "repeats_choosers" in details)
-    return clusters, {**details, "n_groups": round(clusters.copies.sum())}
+#: The variance inflation of a correction's term, by the outcome's regressors, that is warned of.
+_INFLATION = 100.0
+#: The same by all the other columns, the correction's other terms included.
+_JOINT_INFLATION = 1e4
+#: The cases for each coefficient on which utility is checked against the outcome's regressors.
+_CASES_TO_CHECK = 50
 
 
-class Covariance:
-    """The kind of covariance that was asked for, with its clusters and the fit's notes so far."""
+@dataclass(frozen=True)
+class OutcomeOptions:
+    """The arguments of `SelectionModel.fit`."""
 
-    def __init__(self, model: OutcomeModel, options: OutcomeOptions) -> None:
-        self.options, self.kind = options, options.checked_cov_type(model)
-        self._size = len(model.first.param_names) + len(model.param_names)
-        self.clusters, self.details = _clusters(model, self.kind, options.cov_kwds)
-        copies = self.clusters.copies
-        if self.kind == "bootstrap" and not np.allclose(copies, np.round(copies)):
-            raise DataError(
-                "The bootstrap draws whole choosers, but some frequency weights are fractions. "
-                "Fit the first stage with sample_weights= instead."
-            )
-        self.notes = warned([*few_clusters(model, self.clusters), *weak_identification(model)])
-        if model.first.clustered and "n_groups" not in self.details:
-            self.notes.append("These standard errors ignore the first stage's clusters.")
+    cov_type: str | None
+    cov_kwds: object
+    method: str | None
+    start_params: object
+    maxiter: int | None
+    restarts: int | None
+    replications: int | None
+    seed: Seed
+    progress: bool | None
 
-    def _spread(self, first: Floats, undefined: Bools, root: Floats, **fields: Any) -> Spread:
-        codes = self.clusters.codes if "n_groups" in self.details else None
-        repeats = "repeats_choosers" in self.details
-        return Spread(first, undefined, root, codes, repeats_choosers=repeats, **fields)
-
-    def analytic(self, first: Floats, undefined: Bools, root: Floats) -> Spread:
-        factor, details = 1.0, self.details
-        if self.kind == "cluster":
-            default = details.get("use_correction", True)
-            details["use_correction"] = bool(self.options.cov_kwds.get("use_correction", default))
-            if details["use_correction"]:
-                factor = float(np.sqrt(details["n_groups"] / (details["n_groups"] - 1)))
-        return self._spread(first, undefined, root * factor, factor=factor)
-
-    def bootstrap(
-        self, first: Floats, undefined: Bools, refit: Callable[[Floats], Floats | None]
-    ) -> Spread:
-        """``refit`` gives a sample's estimates, and after them any variances of residuals."""
-        options, rng = self.options, np.random.default_rng(self.options.seed)
-        state, count = state_of(rng), options.replications or _REPLICATIONS
-        draws, kept, failed = bootstrap(refit, self.clusters, count, rng, options.progress)
-        draws, variances = np.split(draws, [self._size], axis=1)
-        root = square_root(draws - draws.mean(axis=0)) / np.sqrt(len(draws) - 1)
-        if failed:
-            self.notes.append(Finding("approximate inference", failed).warn())
-        self.details.pop("use_correction", None)
-        self.details["replications"] = len(draws)
-        return self._spread(
-            first, undefined, root, draws=draws, kept=kept, generator=state, variances=variances
-        )
+    def check(self, method: str, cov_type: str | None) -> None:
+        """Refuse an option that the method or the covariance has no use for, or a bad count."""
+        if self.replications is not None and cov_type != "bootstrap":
+            raise ValueError("replications= goes with cov_type='bootstrap'.")
+        for name in ("start_params", "maxiter", "restarts"):
+            if getattr(self, name) is not None and method != "ml":
+                raise ValueError(f"{name}= goes with method='ml'. Two steps need no search.")
+        for name, least in (("replications", 2), ("maxiter", 0), ("restarts", 0)):
+            if getattr(self, name) is not None:
+                check_whole_number(name, getattr(self, name), least)
 
 
-def _variances(y: Floats, resid: Floats, weights: Floats) -> tuple[float, float]:
-    gaps = y - np.average(y, weights=weights)
-    left, whole = (float(np.average(x**2, weights=weights)) for x in (resid, gaps))
-    return left, whole
+@dataclass(frozen=True, eq=False)
+class _Estimates:
+    """What either method finds."""
+
+    #: The model, with its first stage at these estimates.
+    model: OutcomeModel
+    first_params: Floats
+    first_undefined: Bools
+    params: Floats
+    notes: list[Note]
+    #: From a ``cov_type`` and the clusters, a factor of the covariance of both stages.
+    cov_factor: Callable[[str | None, Clusters], Floats]
+    #: Gives both stages' estimates, and after two steps each regime's residual variance too.
+    refit: Refit
+    maximum: Maximum | None = None
 
 
-def record(
-    model: OutcomeModel,
-    coefficients: Floats,
-    covariance: Covariance,
-    spread: Spread,
-    maximum: Maximum | None = None,
-) -> OutcomeFit:
-    cases, own = model.first.observed, slice(len(spread.first_params), None)
-    pairs = zip(model.regimes, residuals(model, coefficients), strict=True)
+def estimate(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
+    """Fit the model, and warn of what was found."""
+    model = model.for_method(options.method)
+    wanted, cluster_codes = choose_covariance(model, options.cov_type, options.cov_kwds)
+    options.check(model.method, wanted.kind)
+    clusters = clusters_of(model.first.observed, cluster_codes, wanted.repeats_choosers)
+
+    notes = _warned([*_few_clusters(model, clusters), *_weak_identification(model)])
+    if model.first.clustered and cluster_codes is None:
+        notes.append("These standard errors ignore the first stage's clusters.")
+    estimates = _by_likelihood(model, options) if model.method == "ml" else _by_two_steps(model)
+    notes += _warned(estimates.notes)
+
+    covariance, findings = _covariance(estimates, wanted, clusters, cluster_codes, options)
+    notes += _warned(findings)
+    details = {} if cluster_codes is None else wanted.details(round(clusters.copies.sum()))
+    replications = None
+    if covariance.bootstrap is not None:
+        replications = covariance.bootstrap.estimates[:, len(estimates.first_params) :].copy()
+        details["replications"] = len(replications)
+
+    model, cases = estimates.model, model.first.observed
+    pairs = zip(model.regimes, residuals(model, estimates.params), strict=True)
     return OutcomeFit(
         model,
-        coefficients=coefficients,
-        root=spread.root[own].copy(),
-        cov_type=covariance.kind,
-        cov_details=covariance.details,
-        notes=covariance.notes,
+        coefficients=estimates.params,
+        cov_factor=covariance.cov_factor[len(estimates.first_params) :].copy(),
+        cov_type=str(wanted.kind),
+        cov_details=details,
+        notes=notes,
         has_constant=model.constant is not None,
-        n_cases=float(cases.repeats[cases.weights > 0].sum()),
-        counts=[float(cases.repeats[regime.cases].sum()) for regime in model.regimes],
-        variances=[_variances(r.y, resid, cases.weights[r.cases]) for r, resid in pairs],
-        replications=None if spread.draws is None else spread.draws[:, own].copy(),
+        n_cases=float(cases.frequency[cases.weights > 0].sum()),
+        counts=[float(cases.frequency[regime.cases].sum()) for regime in model.regimes],
+        variances=[_variances(resid, r.y, cases.weights[r.cases]) for r, resid in pairs],
+        replications=replications,
         weights=[float(cases.weights[regime.cases].sum()) for regime in model.regimes],
-        spread=spread,
-        maximum=maximum,
+        covariance=covariance,
+        maximum=estimates.maximum,
     )
 
 
-def two_step(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
-    first, covariance = model.first, Covariance(model, options)
-    influence = first.influence()
-    irregular = [] if influence.regular else [NOT_A_MAXIMUM]
-    covariance.notes += warned([*first.findings(), *irregular])
-    params, undefined = influence.params, first.undefined
-    if covariance.kind == "bootstrap":
-        spread = covariance.bootstrap(params, undefined, partial(refit_two_steps, model))
-    elif covariance.kind == "heckman":
-        spread = covariance.analytic(params, undefined, heckman(model, influence))
-    else:
-        root = sandwich(model, influence, covariance.clusters)
-        spread = covariance.analytic(params, undefined, root)
-    coefficients = np.concatenate([ols.params for _, ols in model.regressions])
-    return record(model, coefficients, covariance, spread)
+def _warned(notes: Iterable[Note]) -> list[Note]:
+    """Warn once of each finding among some notes, and return the notes without repeats."""
+    return [note.warn() if isinstance(note, Finding) else note for note in dict.fromkeys(notes)]
+
+
+def _variances(resid: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
+    """Compute the weighted mean squares of the residuals, and of the outcome about its mean."""
+    centred = y - np.average(y, weights=weights)
+    return tuple(float(np.average(x**2, weights=weights)) for x in (resid, centred))  # type: ignore[return-value]
+
+
+def _covariance(
+    estimates: _Estimates,
+    wanted: CovarianceOptions,
+    clusters: Clusters,
+    cluster_codes: Ints | None,
+    options: OutcomeOptions,
+) -> tuple[JointCovariance, list[Finding]]:
+    """Compute the covariance of both stages, and return any finding of the bootstrap with it."""
+    record = partial(
+        JointCovariance,
+        estimates.first_params,
+        estimates.first_undefined,
+        cluster_codes=cluster_codes,
+        repeats_choosers=wanted.repeats_choosers,
+    )
+    if wanted.kind != "bootstrap":
+        scale = float(np.sqrt(wanted.small_sample_factor(round(clusters.copies.sum()))))
+        cov_factor = triangular(estimates.cov_factor(wanted.kind, clusters))
+        return record(scale * cov_factor, small_sample_scale=scale), []
+
+    why_refits_fail = (
+        "the likelihood had no maximum, or the outcome equation was collinear, as when a level is "
+        "rare"
+    )
+    bootstrap, findings = run_bootstrap(
+        estimates.refit,
+        clusters,
+        options.replications,
+        options.seed,
+        options.progress,
+        why_refits_fail,
+    )
+    n_params = len(estimates.first_params) + len(estimates.params)
+    params, variances = np.split(bootstrap.estimates, [n_params], axis=1)
+    covariance = record(
+        triangular(sample_deviations(params).T),
+        bootstrap_estimates=params,
+        bootstrap_fitted=bootstrap.fitted,
+        generator=bootstrap.generator,
+        bootstrap_variances=variances,
+    )
+    return covariance, findings
+
+
+# Two steps
+
+
+def _by_two_steps(model: OutcomeModel) -> _Estimates:
+    first, steps = model.first, model.second_steps
+    scores = first.scores()
+    notes: list[Note] = [*first.findings()]
+    if not scores.is_regular:
+        notes.append(NOT_A_MAXIMUM)
+
+    def cov_factor(cov_type: str | None, clusters: Clusters) -> Floats:
+        if cov_type == "heckman":
+            return heckman_cov_factor(scores, steps)
+        return two_step_influence(scores, steps, clusters).cov_factor()
+
+    def refit(multipliers: Floats) -> Floats | None:
+        if (first_params := first.refit(multipliers, model.correction)) is None:
+            return None
+        sets, weights = model.choice_sets.at(first_params), multipliers * first.observed.weights
+        try:
+            refits = [
+                SecondStep(sets, model.correction, regime, weights, model.constant)
+                for regime in model.regimes
+            ]
+        except CollinearError:
+            return None
+        variances = [step.variance for step in refits]
+        return np.concatenate([first_params, *(step.params for step in refits), variances])
+
+    params = np.concatenate([step.params for step in steps])
+    return _Estimates(model, first.params, first.undefined, params, notes, cov_factor, refit)
+
+
+# Maximum likelihood
+
+
+def _by_likelihood(model: OutcomeModel, options: OutcomeOptions) -> _Estimates:
+    likelihood, cases = JointLikelihood(model), model.first.observed
+    maxiter = MAXITER if options.maxiter is None else options.maxiter
+    ends, restricted = find_maxima(model, likelihood, options.start_params, maxiter, options.restarts)
+    run, n_first = ends[0].run, likelihood.n_first
+    assert run is not None
+    assert run.sums.hessian is not None
+    x, diagnosis = run.x, likelihood.diagnose(run.x, run.sums.hessian)
+
+    notes: list[Note] = [*_likelihood_findings(model, likelihood, run, diagnosis)]
+    maxima = [end.as_maximum(lambda point: likelihood.params(point)[n_first:]) for end in ends]
+    # In a small sample there is nearly always some lower spike at a bound, which is of no interest.
+    if any(end.regular or end.value > run.sums.value for end in ends[1:]):
+        notes.append(search_note(maxima, None, SIGNIFICANT * cases.mean_sample_weight))
+
+    def cov_factor(cov_type: str | None, clusters: Clusters) -> Floats:
+        if cov_type == "nonrobust":
+            return likelihood.jacobian(x) @ diagnosis.cov_factor
+        influence = likelihood.influence(x, diagnosis, clusters)
+        if cov_type in SANDWICHES:
+            return influence.cov_factor()
+        return influence.directions @ opg_factor(influence.by_cluster.T @ influence.by_cluster)
+
+    def refit(multipliers: Floats) -> Floats | None:
+        sample = likelihood.resampled(multipliers)
+        end = climb(sample, x, MAXITER)
+        if not end.converged or end.sums.hessian is None:
+            return None
+        newly_flat = sample.diagnose(end.x, end.sums.hessian).flat & ~diagnosis.flat
+        return None if newly_flat.any() else sample.params(end.x)
+
+    first_params, params = np.split(likelihood.params(x), [n_first])
+    first_undefined, undefined = np.split(diagnosis.held | diagnosis.flat, [n_first])
+    maximum = Maximum(
+        llf=float(run.sums.value),
+        restricted=restricted,
+        mean_weight=cases.mean_sample_weight,
+        sample_weighted=cases.sample_weighted,
+        converged=bool(run.converged and not diagnosis.indefinite),
+        pinned=not diagnosis.flat.any(),
+        undefined=undefined,
+        maxima=maxima,
+    )
+    model = model.with_first_params(first_params)
+    return _Estimates(model, first_params, first_undefined, params, notes, cov_factor, refit, maximum)
+
+
+def _likelihood_findings(
+    model: OutcomeModel, likelihood: JointLikelihood, run: Run, diagnosis: JointDiagnosis
+) -> Iterator[Finding]:
+    """Yield what speaks against the point at which the search ended."""
+    first_names = [f"the first stage's {name}" for name in model.first.param_names]
+    names = np.array(first_names + model.param_names)
+    yield from likelihood.first.findings(run.x[: likelihood.n_first])
+    if not run.converged:
+        yield not_converged(run.iterations, "Raise maxiter, pass start_params, or use two steps.")
+    if diagnosis.flat.any():
+        remedy = (
+            "Look for a variable that predicts the choice or the outcome perfectly, or simplify "
+            "the model."
+        )
+        yield flat_hessian(names[diagnosis.flat], diagnosis.indefinite, remedy)
+    for k in likelihood.angles[diagnosis.held[likelihood.angles]]:
+        sign = np.sign(run.x[k])
+        text = (
+            f"{names[k]} runs to {sign:+.0f}, and stops at its bound of {sign * LARGEST_RHO:g}: "
+            "the data want the outcome's error to decide the choice. It has no ordinary standard "
+            f"error. {ON_A_BOUND} A rho this large points to a weak excluded variable, a small "
+            "sample or errors that are not normal."
+        )
+        yield Finding("on a bound", text)
+
+
+# What speaks against any fit of a model
+
+
+def _few_clusters(model: OutcomeModel, clusters: Clusters) -> list[Finding]:
+    """Find the first regime that has no more clusters than coefficients, if there is one."""
+    for regime, block in zip(model.regimes, model.blocks, strict=True):
+        n_clusters = round(clusters.copies[np.unique(clusters.codes[regime.cases])].sum())
+        if n_clusters <= len(block.names):
+            text = (
+                f"Those who chose {show(regime.label)} fall in {n_clusters} clusters, for "
+                f"{len(block.names)} coefficients, so the standard errors are unreliable. Use more "
+                "clusters."
+            )
+            return [Finding("few clusters", text)]
+    return []
+
+
+def _excludes_nothing(model: OutcomeModel, step: SecondStep) -> bool:
+    """Say whether the outcome's regressors include everything that moves the choice.
+
+    That is seen by name, or else by value, since arrays and copies of a column have other names.
+    """
+    first, sets = model.first, model.choice_sets
+    by_name = set(first.chooser_variables()) <= set(model.regressors.data_columns())
+    if by_name and first.has_only_chooser_variables():
+        return True
+    stride = max(len(step.regime.cases) // (_CASES_TO_CHECK * len(step.params)), 1)
+    cases = step.regime.cases[::stride]
+    u = np.einsum("cpj,cp->cj", sets.utilities(cases), np.exp(sets.log_priors(cases)))
+    if not np.isfinite(u).all():
+        # What is on offer moves the choice.
+        return False
+    # Regress the differences of utility on a constant and the outcome's own regressors.
+    differences = u - u[:, :1]
+    regressors = step.basis[::stride, : step.regime.x.shape[1]] * np.sqrt(step.weights.sum())
+    x = np.column_stack([np.ones(len(cases)), regressors])
+    unexplained = differences - x @ np.linalg.lstsq(x, differences, rcond=1e-10)[0]
+    return bool(unexplained.std() <= 1e-6 * differences.std())
+
+
+def _weak_identification(model: OutcomeModel) -> Iterator[Finding]:
+    """Yield findings where the correction can hardly be told from the outcome's own regressors."""
+    if any(_excludes_nothing(model, step) for step in model.second_steps):
+        text = (
+            "No variable of the first stage is excluded from the outcome equation, so the "
+            "correction rests on functional form alone. Add one that moves the choice but not the "
+            "outcome."
+        )
+        yield Finding("weak identification", text)
+
+    inflation = {}
+    for step in model.second_steps:
+        by_regressors, by_all = step.variance_inflation(step.regime.x.shape[1])
+        # Powers of one probability are collinear with each other, and no worse for it.
+        if model.correction.name != "dahl" and by_all.max() > _JOINT_INFLATION:
+            inflation[step.regime.label] = by_all.max()
+        elif by_regressors.max() > _INFLATION:
+            inflation[step.regime.label] = by_regressors.max()
+    if inflation:
+        remedy = "Find a stronger excluded variable"
+        if model.correction.every_shock:
+            remedy += ", or use fewer terms, as with dmf or own"
+        text = (
+            f"The correction is nearly collinear under {first_few(inflation)} (variance inflation "
+            f"{max(inflation.values()):,.0f}), so the estimates are fragile. {remedy}."
+        )
+        yield Finding("weak identification", text)

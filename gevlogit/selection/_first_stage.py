@@ -1,19 +1,23 @@
-"""What the outcome's model needs of any first stage."""
+"""What an outcome's model needs of the choice that precedes it, whichever model that is.
+
+`_choice_stage` supplies it for this package's fits, and `_binary_stage` for statsmodels' probit and
+logit. Nothing else in the package knows which of the two it has.
+"""
 
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._findings import Finding
 from gevlogit._text_table import estimates_frame
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._formula import Factor
-from gevlogit.estimation._newton import Region
+from gevlogit.estimation._covariance import CovarianceOptions
+from gevlogit.estimation._search._trust_region import LinearLimits
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._outcome_table import CaseIds, OutcomeTable
@@ -23,215 +27,225 @@ NOT_A_MAXIMUM = Finding(
     "The first stage is not at a clear maximum of its likelihood, which the correction and its "
     "standard errors assume. Mend that fit first.",
 )
+#: What every note on an estimate that ended on a bound goes on to say.
 ON_A_BOUND = (
     "Analytic standard errors take it as known, and the bootstrap, which refits it, is only a "
     "rough guide there."
 )
+#: The most Newton steps in a search that the user does not set, such as a bootstrap sample's.
+MAXITER = 200
 
 
 @dataclass(frozen=True)
 class ObservedChoices:
-    """The first stage's own cases."""
+    """The cases to which the first stage was fitted. Each array has an entry for each."""
 
     ids: CaseIds
-    #: Each case's choice, as a position in the labels.
+    #: The choice, as a position in the labels.
     chosen: Ints
-    #: The weight in the likelihood, and how many independent choosers a case stands for.
+    #: The weight in the likelihood: the frequency times any sample weight.
     weights: Floats
-    repeats: Floats
-    #: The independent observation that a case is part of, numbered in the order of the ids.
-    units: Ints
+    #: How many independent choosers the case stands for.
+    frequency: Floats
+    #: The independent observation that the case is part of, numbered in the order of the ids. It
+    #: is the case itself, unless the likelihood ties a chooser's cases together.
+    choosers: Ints
     #: The first stage's table, if it had one.
     table: pd.DataFrame | None
     #: Whether the ids are mere row numbers of arrays.
     unlabelled: bool
-    sample_weighted: bool = False
+    sample_weighted: bool
 
     @property
     def mean_sample_weight(self) -> float:
-        return float(self.weights.sum() / self.repeats[self.weights > 0].sum())
+        return float(self.weights.sum() / self.frequency[self.weights > 0].sum())
+
+    def choosers_of(self, code: int) -> Ints:
+        """Return the cases that chose an alternative, and have weight."""
+        return np.flatnonzero((self.chosen == code) & (self.weights > 0))
 
 
 @dataclass(frozen=True)
-class Population:
-    """Some cases to average over."""
+class ChoiceCases:
+    """A table as the first stage reads it. Only a table to average over has the last two."""
 
     ids: CaseIds
     sets: ChoiceSets
-    weights: Floats
-    #: Each case's choice, as a position in the sets' alternatives; None if the table has none.
-    chosen: Ints | None
+    weights: Floats | None = None
+    #: Each case's choice, as a position in the sets' alternatives, if the table holds the choices.
+    chosen: Ints | None = None
 
 
 @dataclass(frozen=True)
-class InfluenceFunction:
-    """How each case moves the first stage's estimates, along directions of a like size."""
+class FirstScores:
+    """The first stage's scores at its estimates, for the covariance of two steps."""
 
-    params: Floats
-    #: Columns of changes in ``params``. Only the first ``n_shape`` change the shocks.
-    directions: Floats
-    n_shape: int
-    #: As (case, direction), with the case's weight included.
-    by_case: Floats
-    #: A factor of the inverse of the information, along the directions.
-    root: Floats
+    #: A factor of the inverse of the information, as (parameter, direction).
+    cov_factor: Floats
+    #: Along those directions, as (case, direction), with the case's weight included.
+    scores: Floats
+    #: The directions' inner products, in which a length of one changes utility by about one.
+    metric: Floats
+    #: Which parameters are those of the shocks' distribution.
+    of_shocks: Bools
     #: Whether the estimates are a clear maximum.
-    regular: bool
-
-    @classmethod
-    def of(
-        cls,
-        params: Floats,
-        shape: Bools,
-        frame: Floats,
-        metric: Floats,
-        scores: Floats,
-        regular: bool,
-    ) -> InfluenceFunction:
-        """From ``scores`` along ``frame``, columns of changes in which the information is I.
-
-        The directions have unit length in the metric. ``shape`` marks the shocks' parameters.
-        """
-        if not metric.size:
-            return cls(params, frame, 0, scores, metric, regular)
-        values, vectors = np.linalg.eigh(metric)
-        lengths = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
-        columns, n_shape = frame @ (vectors / lengths), min(int(shape.sum()), len(values))
-        turn = np.linalg.qr(columns[shape].T, "complete")[0] if n_shape else np.eye(len(values))
-        root = turn.T @ (vectors * lengths).T
-        return cls(params, columns @ turn, n_shape, scores @ root.T, root, regular)
+    is_regular: bool
 
 
 class FirstLikelihood(ABC):
-    """The first stage's part in a joint likelihood, in coordinates x of its own."""
+    """The first stage's part in a joint likelihood, in the coordinates x of its own search."""
 
-    #: At the first stage's own estimates.
+    #: x at the first stage's own estimates.
     start: Floats
-    region: Region
+    limits: LinearLimits
 
     @abstractmethod
-    def params(self, x: Floats) -> Floats: ...
+    def params(self, x: Floats) -> Floats:
+        """Turn coordinates into the estimated parameters."""
 
     @abstractmethod
-    def coordinates(self, params: Floats) -> Floats: ...
+    def coordinates(self, params: Floats) -> Floats:
+        """Invert `params`."""
 
     @abstractmethod
     def jacobian(self, x: Floats) -> Floats:
-        """The derivative of `params`."""
+        """Differentiate `params`, as (parameter, coordinate)."""
 
     @abstractmethod
     def metric(self, x: Floats) -> Floats:
-        """Lengths, such that a step of one changes utilities by about one."""
+        """Return the inner product in which a step of length one changes utility by about one."""
 
     @abstractmethod
     def by_case(self, x: Floats) -> tuple[Floats, Floats] | None:
-        """ln P of each case's choice and its gradient, as (coordinate, case); None if invalid."""
+        """Compute ln P of each case's choice, and its gradient as (coordinate, case).
+
+        Returns None if x is no valid model.
+        """
 
     @abstractmethod
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
-        """Of the log-likelihood, with each case's weight multiplied by a number of either sign."""
+        """Compute the Hessian, with each case's weight multiplied by a number of either sign."""
 
     @abstractmethod
-    def on(self, kept: Bools) -> FirstLikelihood:
-        """That of the cases that are marked, numbered afresh, in the same coordinates."""
+    def subsample(self, kept: Bools) -> FirstLikelihood:
+        """Return the likelihood of the marked cases, numbered afresh, in the same coordinates."""
 
-    @abstractmethod
-    def held(self, tight: Bools) -> Bools:
-        """The parameters that some limits of the region hold."""
+    def held(self, binding: Bools) -> Bools:
+        """Mark the parameters that the ``binding`` ones among `limits` hold."""
+        return np.zeros(len(self.start), dtype=bool)
 
-    @abstractmethod
     def findings(self, x: Floats) -> list[Finding]:
-        """What speaks against relying on these estimates."""
+        """List what speaks against relying on the first stage at x."""
+        return []
 
 
 class FirstStage(ABC):
+    """A fitted model of the choice."""
+
+    #: Such as "Probit" or "NestedLogit".
     name: str
-    labels: list[Any]
+    labels: list[Label]
+    params: Floats
     param_names: list[str]
     #: The estimates that have no ordinary standard error.
     undefined: Bools
+    #: What the outcome's summary repeats about it.
     notes: list[str]
     #: Whether its errors are clustered, or it has a panel whose cases its likelihood keeps apart.
     clustered: bool
     #: Whether it was built from ``endog`` and ``exog``, and so has no table of other columns.
     from_arrays: bool
     #: The column that holds each chooser's choice, in a table with one row per chooser.
-    response: Any = None
+    response: ColumnName | None = None
     #: What computes the choices from a table's columns, if anything can.
     left_side: Factor | None = None
     #: The outside alternative, if a long table may leave its rows out.
-    implied: Any = None
-    case: Any = None
-    alt: Any = None
-    available: Any = None
+    implied_outside: Label | None = None
+    #: The columns that the options of these names gave. The last two are a long table's.
+    case: ColumnName | None = None
+    alt: ColumnName | None = None
+    available: ColumnName | None = None
+
+    # Its tables
 
     @property
     @abstractmethod
-    def observed(self) -> ObservedChoices: ...
+    def observed(self) -> ObservedChoices:
+        """Its own cases. A fit that cannot serve as a first stage is refused here."""
+
+    @abstractmethod
+    def read(self, data: Table | None, every_shock: bool) -> ChoiceCases:
+        """Read new data, or for None its own. With ``every_shock``, each alternative has a slot."""
+
+    @abstractmethod
+    def read_population(
+        self, data: Table, every_shock: bool, weights: ColumnName | None
+    ) -> ChoiceCases:
+        """`read` new data to average over, with their weights and any choices."""
+
+    @abstractmethod
+    def chooser_variables(self) -> list[ColumnName]:
+        """List the columns that it reads once a case."""
+
+    @abstractmethod
+    def has_only_chooser_variables(self) -> bool:
+        """Say whether nothing else moves the choice: no attribute, offset or availability."""
+
+    def own_table(self) -> OutcomeTable:
+        """Return its table, read as one of outcomes is. It has no columns if none was kept."""
+        table, ids = self.observed.table, self.observed.ids
+        table = pd.DataFrame(index=ids.known) if table is None else table
+        return OutcomeTable(table, ids, self.case)
+
+    def case_columns(self, names: list[ColumnName]) -> dict[ColumnName, pd.Series]:
+        """Return those of the named columns that have one value a case, each with a row a case."""
+        return self.own_table().case_columns(names)
+
+    # Its clusters
+
+    @abstractmethod
+    def cluster_labels(self, given: object) -> pd.Series:
+        """Return each case's cluster, from labels for the rows of its table or for its cases."""
+
+    @abstractmethod
+    def own_clusters(self) -> tuple[pd.Series, CovarianceOptions] | None:
+        """Return each case's cluster and the options, if it is `clustered` and has kept them."""
+
+    # Its estimates
 
     @abstractmethod
     def correction(self, asked: Correction) -> Correction:
-        """The correction that serves for the one asked, or a refusal."""
+        """Return the correction that serves for the one asked, or refuse it."""
 
     @abstractmethod
     def findings(self) -> list[Finding]:
-        """What the fit's own record says against relying on it."""
+        """List what the fit's own record says against relying on it."""
 
     @abstractmethod
-    def read(self, data: Any, every_shock: bool) -> tuple[CaseIds, ChoiceSets]:
-        """New data, or for None the fit's own."""
-
-    @abstractmethod
-    def population(self, data: Any, every_shock: bool, weights: Any) -> Population:
-        """New data, with any choices. ``weights`` names a column of weights, or is None."""
-
-    @abstractmethod
-    def chooser_variables(self) -> list[Any]:
-        """The columns that it reads once a case."""
-
-    def own_table(self) -> OutcomeTable:
-        """Its table, read as one of outcomes is. It has no columns if the stage kept none."""
-        table, ids = self.observed.table, self.observed.ids
-        table = pd.DataFrame(index=ids.known) if table is None else table
-        return OutcomeTable(table, ids, self.case, [])
-
-    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
-        """Those of the columns that it has with one value a case, each with a row a case."""
-        return self.own_table().case_columns(names)
-
-    @abstractmethod
-    def cluster_labels(self, given: Any) -> pd.Series:
-        """Each case's cluster, from values for the rows of its table or for its cases."""
-
-    @abstractmethod
-    def own_clusters(self) -> tuple[pd.Series, dict[str, Any]] | None:
-        """If it is `clustered`, each case's cluster and the ``cov_details``; None if not kept."""
-
-    @abstractmethod
-    def likelihood(self) -> FirstLikelihood: ...
-
-    @abstractmethod
-    def variables(self) -> list[Any] | None:
-        """The columns that move the choice; None if more than chooser variables does."""
-
-    @abstractmethod
-    def influence(self) -> InfluenceFunction: ...
+    def scores(self) -> FirstScores:
+        """Compute its scores and its information at the estimates."""
 
     @abstractmethod
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
-        """The estimates with every case's weight multiplied; None if they cannot be found."""
+        """Estimate it again with each case's weight multiplied; None if that fails."""
+
+    @abstractmethod
+    def likelihood(self) -> FirstLikelihood:
+        """Return its likelihood, to be maximised together with the outcome's."""
 
     def summarise(
-        self, params: pd.Series, errors: pd.Series, root: Floats, pinned: bool, alpha: float
+        self, params: pd.Series, errors: pd.Series, cov_factor: Floats, pinned: bool, alpha: float
     ) -> tuple[pd.DataFrame, list[str]]:
-        """A table of other estimates of its parameters, whose covariance is L L', and notes.
+        """Tabulate the joint likelihood's estimates of its parameters, and return any notes too.
 
         If the likelihood is ``pinned``, or nowhere flat, an estimate with no error is on a bound.
         """
         return estimates_frame(params, errors, alpha), []
 
+    # Saving
+
     @abstractmethod
-    def to_state(self, remove_data: bool) -> dict[str, Any]: ...
+    def to_state(self, remove_data: bool) -> State: ...
 
     @abstractmethod
     def without_data(self) -> FirstStage: ...

@@ -1,30 +1,30 @@
-"""The mean effect of one regime in place of another: on everyone, and on each one's choosers."""
+"""The mean effect of one regime in place of another: on everyone, and on each one's choosers.
+
+Each effect is a weighted mean, over a group of cases, of the difference between two of the means in
+`_predict`. Its error comes from both stages' estimates and, for the fit's own cases, from which
+cases happen to be in the sample.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from itertools import repeat
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._findings import Finding, Note
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, Table
 from gevlogit.selection._choice_sets import ChoiceSets
-from gevlogit.selection._first_stage import Population
+from gevlogit.selection._covariance import OfParams, SamplingError
+from gevlogit.selection._first_stage import ChoiceCases
 from gevlogit.selection._fit import OutcomeFit
-from gevlogit.selection._means import Means, mean_for_anyone
-from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._predict import design_for_all, read_population, under_regimes
-from gevlogit.selection._spread import Move, moved
+from gevlogit.selection._model import OutcomeModel, RegimeBlock
+from gevlogit.selection._new_data import Tables
+from gevlogit.selection._predict import ConditionalMeans, Mean, unconditional_mean
 
-NAMES = ("ATE", "ATT", "ATU")
-#: From the coefficients, each case's effect; with the cases and their weights.
-_Group = tuple[Callable[[Floats], Floats], Ints, Floats]
+_NAMES = ("ATE", "ATT", "ATU")
 
 
 @dataclass(frozen=True)
@@ -35,169 +35,200 @@ class TreatmentEffects:
 
 
 @dataclass(frozen=True)
+class _Group:
+    """The cases over which one effect is averaged."""
+
+    cases: Ints
+    weights: Floats
+    #: Each case's effect.
+    effects: OfParams
+
+
+@dataclass(frozen=True)
 class _Comparison:
+    """Two regimes on a table. Pairs list the treated regime first."""
+
     model: OutcomeModel
-    #: The two regimes, as positions among the fitted ones, and their designs for every case.
-    regimes: list[int]
+    blocks: list[RegimeBlock]
+    #: As (case, regressor).
     designs: list[Floats]
-    people: Population
-    usable: Bools
-    #: Of the two regimes, those whose choosers have an effect.
+    weights: Floats
+    #: Each case's choice, if it is known.
+    chosen: Ints | None
+    #: The cases that count.
+    cases: Ints
+    #: The codes of those of the two regimes whose choosers have an effect.
     choices: list[int]
 
-    def _gap(self, cases: Ints, means: list[Any]) -> Callable[[Floats], Floats]:
-        designs, positions = [x[cases] for x in self.designs], self.model.positions[self.regimes]
+    def groups(self, sets: ChoiceSets) -> list[_Group]:
+        """Return everyone, and then the choosers of each of ``choices``."""
+        means = [unconditional_mean(self.model)] * 2
+        everyone = _Group(self.cases, self.weights[self.cases], self._effects(self.cases, means))
+        return [everyone, *(self._choosers(sets, choice) for choice in self.choices)]
 
-        def gap(coefficients: Floats) -> Floats:
+    def _choosers(self, sets: ChoiceSets, choice: int) -> _Group:
+        """Return those seen to choose an alternative, or else all, by their chance of doing so."""
+        if self.chosen is None:
+            cases = self.cases[sets.offers(self.cases, choice).any(axis=1)]
+            weights = self.weights[cases] * np.exp(sets.log_probability(cases, choice))
+        else:
+            cases = self.cases[self.chosen[self.cases] == choice]
+            weights = self.weights[cases]
+        conditional = ConditionalMeans(self.model, sets, cases)
+        means = [conditional.given(block.code, choice) for block in self.blocks]
+        return _Group(cases, weights, self._effects(cases, means))
+
+    def _effects(self, cases: Ints, means: list[Mean]) -> OfParams:
+        designs = [design[cases] for design in self.designs]
+
+        def effects(params: Floats) -> Floats:
             treated, untreated = (
-                mean(x @ own[: x.shape[1]], own[x.shape[1] :])
-                for mean, x, own in zip(means, designs, coefficients[positions], strict=True)
+                mean(design @ params[block.slopes], params[block.error])
+                for mean, design, block in zip(means, designs, self.blocks, strict=True)
             )
             return treated - untreated
 
-        return gap
-
-    def _choosers(self, sets: ChoiceSets, choice: int) -> _Group:
-        """Those seen to choose an alternative, or else every case, by its chance of doing so."""
-        people, cases = self.people, np.flatnonzero(self.usable)
-        if people.chosen is None:
-            cases = cases[sets.holding(cases, choice).any(axis=1)]
-            weights = people.weights[cases] * np.exp(sets.log_shares(cases, choice))
-        else:
-            cases = cases[people.chosen[cases] == choice]
-            weights = people.weights[cases]
-        means = Means(self.model, sets, cases)
-        given = [means.given(self.model.codes[k], choice) for k in self.regimes]
-        return self._gap(cases, given), cases, weights
-
-    def groups(self, move: Move) -> list[_Group]:
-        cases, sets = np.flatnonzero(self.usable), moved(self.people.sets, move)
-        anyone = self._gap(cases, [partial(mean_for_anyone, self.model)] * 2)
-        everyone = anyone, cases, self.people.weights[cases]
-        return [everyone, *(self._choosers(sets, choice) for choice in self.choices)]
+        return effects
 
 
-def _averages(groups: list[_Group], coefficients: Floats, multipliers: Any = None) -> Floats:
-    return np.array(
-        [
-            np.average(
-                gap(coefficients),
-                weights=weights * (1 if multipliers is None else multipliers[cases]),
-            )
-            for gap, cases, weights in groups
+def _averages(groups: list[_Group], params: Floats, multipliers: Floats | None = None) -> Floats:
+    """Average each group's effects, in a bootstrap sample if there are ``multipliers``."""
+    averages = []
+    for group in groups:
+        weights = group.weights if multipliers is None else group.weights * multipliers[group.cases]
+        averages.append(np.average(group.effects(params), weights=weights))
+    return np.array(averages)
+
+
+def _standard_errors(
+    sampling: SamplingError,
+    comparison: _Comparison,
+    sets: ChoiceSets,
+    groups: list[_Group],
+    is_own_sample: bool,
+) -> Floats:
+    """Compute the errors of the `_averages` of ``groups``, which are those at ``sets``."""
+    if sampling.covariance.bootstrap is not None:
+        samples = [
+            _averages(comparison.groups(moved), params, multipliers)
+            for moved, params, multipliers in sampling.resamples(sets, is_own_sample)
         ]
-    )
+        return np.std(samples, axis=0, ddof=1)
 
+    by_case = None
+    if is_own_sample:
+        # A case adds to a mean its share of the weight times its effect's distance from the mean.
+        by_case = np.zeros((len(comparison.weights), len(groups)))
+        for k, group in enumerate(groups):
+            effects, shares = group.effects(sampling.params), group.weights / group.weights.sum()
+            by_case[group.cases, k] = shares * (effects - shares @ effects)
 
-def _own_parts(groups: list[_Group], coefficients: Floats, n_cases: int) -> Floats:
-    """What each case adds to each mean by being in the sample."""
-    own = np.zeros((n_cases, len(groups)))
-    for k, (gap, cases, weights) in enumerate(groups):
-        each, shares = gap(coefficients), weights / weights.sum()
-        own[cases, k] = shares * (each - shares @ each)
-    return own
+    def statistic(moved: ChoiceSets) -> OfParams:
+        return partial(_averages, comparison.groups(moved))
 
-
-def _errors(fit: OutcomeFit, comparison: _Comparison, here: list[_Group], sampled: bool) -> Floats:
-    """``sampled`` says whether the cases are the fit's own, which add an error of their own."""
-    errors, spread = fit.standard_errors, fit.standard_errors.spread
-    if spread.draws is not None:
-        samples = spread.multipliers(fit.model.first.observed) if sampled else repeat(None)
-        values = [
-            _averages(comparison.groups(move), coefficients, next(samples))
-            for move, coefficients in spread.resampled()
-        ]
-        return np.std(values, axis=0, ddof=1)
-    own = _own_parts(here, fit.coefficients, len(comparison.usable)) if sampled else None
-    deviations = errors.deviations(
-        lambda move: partial(_averages, here if move is None else comparison.groups(move)), own
-    )
+    deviations = sampling.delta_method(sets, statistic, partial(_averages, groups), by_case)
     return np.linalg.norm(deviations, axis=0)
 
 
-def _regimes(fit: OutcomeFit, treated: Any, untreated: Any) -> list[int]:
-    if fit.model.correction.name == "dahl":
+def _two_regimes(model: OutcomeModel, treated: Label, untreated: Label) -> list[RegimeBlock]:
+    if model.correction.name == "dahl":
         raise ValueError(
             "Dahl's correction does not identify the intercepts, and so none of ATE, ATT and ATU. "
             "Use another correction."
         )
-    regimes = [fit.find_regime(label) for label in (treated, untreated)]
-    if regimes[0] == regimes[1]:
+    blocks = [model.blocks[model.find_regime(label)] for label in (treated, untreated)]
+    if blocks[0] is blocks[1]:
         raise ValueError(f"treated and untreated are both {show(treated)}. Name two regimes.")
-    return regimes
+    return blocks
 
 
-def _identified(
-    model: OutcomeModel, people: Population, usable: Bools, codes: list[int]
+def _usable_cases(designs: list[Floats], weighted: Bools, ids: pd.Index) -> tuple[Ints, list[Note]]:
+    """Find the cases with weight and both regimes' regressors, and warn if some lack those."""
+    complete = ~np.isnan(np.hstack(designs)).any(axis=1)
+    cases, lost = np.flatnonzero(weighted & complete), weighted & ~complete
+    if not len(cases):
+        raise DataError("No case has the outcome's regressors under both regimes. Fill them in.")
+    if not lost.any():
+        return cases, []
+    text = (
+        f"The effects leave out {lost.sum():,} of {weighted.sum():,} cases, whose regressors are "
+        "missing under a regime, or outside the levels or a spline's bounds among the selected."
+    )
+    return cases, [Finding("cases dropped", text).warn(f"See {name_cases(ids[lost])}.")]
+
+
+def _identified_choices(
+    model: OutcomeModel, people: ChoiceCases, cases: Ints, blocks: list[RegimeBlock]
 ) -> tuple[list[int], list[str]]:
-    """Which of the two regimes' choosers have an effect, and why any do not."""
+    """Find the regimes whose choosers have an effect, and say why any do not."""
     sets = people.sets
     if not model.correction.uses_shocks and (len(sets.alternatives) > 2 or sets.repeated.any()):
         return [], [
             "Lee's correction does not tell the other alternatives apart, so it identifies ATE, "
             "and not ATT or ATU, which are NaN. For those, use correction='dmf1' by two steps."
         ]
-    choices, doubts, cases = [], [], np.flatnonzero(usable)
-    for name, code in zip(NAMES[1:], codes, strict=True):
-        some = sets.holding(cases, code) if people.chosen is None else people.chosen[cases] == code
-        if some.any():
-            choices.append(code)
+    choices, reasons = [], []
+    for name, block in zip(_NAMES[1:], blocks, strict=True):
+        if people.chosen is None:
+            has_choosers, verb = sets.offers(cases, block.code).any(), "is offered"
         else:
-            verb = "is offered" if people.chosen is None else "chose"
-            doubts.append(f"{name} is NaN: no case here {verb} {show(model.first.labels[code])}.")
-    return choices, doubts
+            has_choosers, verb = (people.chosen[cases] == block.code).any(), "chose"
+        if has_choosers:
+            choices.append(block.code)
+        else:
+            reasons.append(f"{name} is NaN: no case here {verb} {show(block.label)}.")
+    return choices, reasons
 
 
-def _usable(designs: list[Floats], people: Population) -> tuple[Bools, list[Note]]:
-    """The cases with weight and with both regimes' regressors, and a note if some lack those."""
-    weighted, complete = people.weights > 0, ~np.isnan(np.hstack(designs)).any(axis=1)
-    if not (weighted & complete).any():
-        raise DataError("No case has the outcome's regressors under both regimes. Fill them in.")
-    lost = weighted & ~complete
-    if not lost.any():
-        return weighted, []
-    note = (
-        f"The effects leave out {lost.sum():,} of {weighted.sum():,} cases, whose regressors are "
-        "missing under a regime, or outside the levels or a spline's bounds among the selected."
-    )
-    finding = Finding("cases dropped", note).warn(f"See {name_cases(people.ids.used[lost])}.")
-    return weighted & complete, [finding]
-
-
-def _notes(fit: OutcomeFit, labels: list[Any], people: Population, own_data: bool) -> list[Note]:
-    treated, untreated = map(show, labels)
-    notes = [
+def _explanation(
+    fit: OutcomeFit, blocks: list[RegimeBlock], has_choices: bool, is_own_sample: bool
+) -> list[Note]:
+    treated, untreated = (show(block.label) for block in blocks)
+    cases = "for the sampling of the cases" if is_own_sample else "take the table's cases as fixed"
+    notes: list[Note] = [
         f"Each is the mean of {fit.model.outcome.name} under {treated} less that under "
         f"{untreated}: ATE for everyone, ATT for those who choose {treated}, and ATU for those "
         f"who choose {untreated}.",
-        f"Standard errors allow for both stages, by the {fit.cov_type} covariance, and "
-        + ("for the sampling of the cases." if own_data else "take the table's cases as fixed."),
+        f"Standard errors allow for both stages, by the {fit.cov_type} covariance, and {cases}.",
     ]
-    if people.chosen is None:
+    if not has_choices:
         notes.append("The table holds no choices, so each case counts by its chance of each one.")
-    return [*notes, *fit.notes]
+    return notes
 
 
 def treatment_effects(
-    fit: OutcomeFit, treated: Any, untreated: Any, data: Any, selection_data: Any, weights: Any
+    fit: OutcomeFit,
+    treated: Label,
+    untreated: Label,
+    data: Table | None,
+    selection_data: Table | None,
+    weights: ColumnName | None,
 ) -> TreatmentEffects:
-    model, regimes = fit.model, _regimes(fit, treated, untreated)
-    codes = [model.codes[k] for k in regimes]
-    labels = [model.first.labels[code] for code in codes]
-    outcomes, people = read_population(model, data, selection_data, weights)
-    outcomes = under_regimes(model, outcomes, codes, data, selection_data)
-    designs = [design_for_all(model, outcomes, k, strict=data is not None) for k in labels]
-    usable, notes = _usable(designs, people)
-    choices, doubts = _identified(model, people, usable, codes)
-    pinned = fit.maximum is None or fit.maximum.pinned
-    if not pinned:
-        doubts.append("The data do not pin down every estimate, so the effects have no errors.")
-    notes += [Finding("undefined", note).warn() for note in doubts]
-    comparison = _Comparison(model, regimes, designs, people, usable, choices)
-    here, own_data = comparison.groups(None), data is None and selection_data is None
-    found, shown = np.full((2, len(NAMES)), np.nan), [True, *(code in choices for code in codes)]
-    found[0, shown] = _averages(here, fit.coefficients)
-    if pinned:
-        found[1, shown] = _errors(fit, comparison, here, own_data)
-    estimate = pd.Series(found[0], index=pd.Index(NAMES), name=model.outcome.name)
-    return TreatmentEffects(estimate, found[1], [*_notes(fit, labels, people, own_data), *notes])
+    """Compute ATE, ATT and ATU, as `SelectionResults.treatment_effects` describes."""
+    model, tables = fit.model, Tables(fit.model, data, selection_data)
+    blocks = _two_regimes(model, treated, untreated)
+    outcomes, people = tables.population(weights)
+    assert people.weights is not None
+    designs = list(tables.designs(outcomes, [block.code for block in blocks]))
+
+    # What can be computed.
+    cases, warnings = _usable_cases(designs, people.weights > 0, people.ids.used)
+    choices, reasons = _identified_choices(model, people, cases, blocks)
+    has_errors = fit.maximum is None or fit.maximum.pinned
+    if not has_errors:
+        reasons.append("The data do not pin down every estimate, so the effects have no errors.")
+    warnings += [Finding("undefined", text).warn() for text in reasons]
+
+    comparison = _Comparison(model, blocks, designs, people.weights, people.chosen, cases, choices)
+    groups = comparison.groups(people.sets)
+    estimates, errors = np.full((2, len(_NAMES)), np.nan)
+    identified = [True, *(block.code in choices for block in blocks)]
+    estimates[identified] = _averages(groups, fit.coefficients)
+    if has_errors:
+        errors[identified] = _standard_errors(
+            fit.sampling_error, comparison, people.sets, groups, tables.are_the_fits_own
+        )
+
+    notes = _explanation(fit, blocks, people.chosen is not None, tables.are_the_fits_own)
+    estimate = pd.Series(estimates, index=pd.Index(_NAMES), name=model.outcome.name)
+    return TreatmentEffects(estimate, errors, [*notes, *fit.notes, *warnings])

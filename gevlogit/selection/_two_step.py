@@ -1,0 +1,281 @@
+"""The second of two steps: least squares with the correction's terms, and its sampling error.
+
+The terms are estimated, and the residual's variance differs between cases, so the standard errors
+of least squares are wrong. The right ones stack the first stage's scores with the normal equations
+``g = Σ w x (y − x'b) = 0``, for which this module finds the slope of g in the first stage.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from gevlogit._differences import difference_quotient
+from gevlogit._errors import DataError
+from gevlogit._types import Floats, Ints
+from gevlogit.estimation._clusters import Clusters
+from gevlogit.estimation._covariance import Influence, two_stage_influence
+from gevlogit.selection._choice_sets import ChoiceSets, less_the_best
+from gevlogit.selection._corrections import Correction, mills_ratio
+from gevlogit.selection._first_stage import FirstScores
+from gevlogit.selection._regimes import Regime
+
+#: A column is collinear if the earlier ones leave less than this share of its length.
+_COLLINEAR = 1e-10
+#: Centring a column leaves an error of at most this share of its mean.
+_ROUNDING = 1e-13
+#: The rows that are factorised at once, so that they stay in the cache.
+_QR_ROWS = 2048
+#: The change in utility over which the terms are differenced, as a share of the shocks' scale.
+_STEP = 1e-6
+
+
+# Least squares
+
+
+class CollinearError(Exception):
+    """A design is short of rank. The last of ``columns`` is a combination of the others."""
+
+    def __init__(self, columns: Ints) -> None:
+        self.columns = columns
+
+
+def _qr_triangle(matrix: Floats) -> Floats:
+    """Compute R of the QR factorisation of a tall matrix, a block of rows at a time."""
+    size = max(_QR_ROWS, 4 * matrix.shape[1])
+    blocks = [np.linalg.qr(matrix[k : k + size], mode="r") for k in range(0, len(matrix), size)]
+    return np.asarray(blocks[0] if len(blocks) == 1 else np.linalg.qr(np.vstack(blocks), mode="r"))
+
+
+class LeastSquares:
+    """Weighted least squares by QR, whose accuracy is free of the variables' units and levels.
+
+    ``constant`` is the position of a column of ones, if there is one. The others are then centred.
+
+    Attributes
+    ----------
+    params, resid, weights
+    to_basis : (column, column)
+        Takes the centred design to `basis`.
+    directions : (column, column)
+        The change in ``params`` for each column of `basis`. It is a factor of (X'WX)⁻¹.
+    """
+
+    def __init__(self, design: Floats, y: Floats, weights: Floats, constant: int | None) -> None:
+        self.weights, k = weights, design.shape[1]
+        both, means = np.column_stack([design, y]), np.zeros(k + 1)
+        if constant is not None:
+            means = weights @ both / weights.sum()
+            means[constant] = 0.0
+        both -= means
+        self._centred = both[:, :k]
+
+        # With y as a last column, R holds Q'y too.
+        triangle = _qr_triangle(both * np.sqrt(weights)[:, None])
+        self._triangle = triangle[:k, :k]
+        self._lengths = np.linalg.norm(self._triangle, axis=0)
+        self._check_rank(_ROUNDING * np.abs(means[:k]) * np.sqrt(weights.sum()))
+        self.to_basis = linalg.solve_triangular(self._triangle, np.eye(k))
+        self.directions, self.params = self.to_basis.copy(), self.to_basis @ triangle[:k, k]
+        self.resid = both[:, k] - self._centred @ self.params
+
+        # The constant takes back the means.
+        if constant is not None:
+            self.directions[constant] -= means[:k] @ self.to_basis
+            self.params[constant] += means[k] - means[:k] @ self.params
+
+    def _check_rank(self, rounding: Floats) -> None:
+        """Raise `CollinearError` for the first column that the earlier ones explain."""
+        triangle, lengths = self._triangle, self._lengths
+        explained = np.flatnonzero(np.abs(np.diag(triangle)) <= _COLLINEAR * lengths + rounding)
+        if len(explained):
+            k = int(explained[0])
+            parts = np.linalg.solve(triangle[:k, :k], triangle[:k, k]) * lengths[:k]
+            involved = np.flatnonzero(np.abs(parts) > 1e-6 * lengths[k] + rounding[k])
+            raise CollinearError(np.append(involved, k))
+
+    @property
+    def basis(self) -> Floats:
+        """Columns that span the design and are orthonormal under the weights."""
+        return self._centred @ self.to_basis
+
+    @property
+    def variance(self) -> float:
+        """The weighted mean of the squared residuals."""
+        return float(np.average(self.resid**2, weights=self.weights))
+
+    def variance_inflation(self, start: int) -> tuple[Floats, Floats]:
+        """Compute 1/(1 − R²) for the columns from ``start`` on: on those before it, and on all."""
+        squares = self._lengths[start:] ** 2
+        unexplained = (self._triangle[start:, start:] ** 2).sum(axis=0)
+        return squares / unexplained, squares * (self.to_basis[start:] ** 2).sum(axis=1)
+
+
+# One regime's regression
+
+
+@dataclass(frozen=True)
+class _Moves:
+    """Directions in the first stage's parameters, each of which changes utility by about one.
+
+    A finite difference needs directions of a like size, which standard errors are not.
+    """
+
+    #: As (direction, parameter). Only the first ``n_shock_moves`` change the shocks' distribution.
+    directions: Floats
+    n_shock_moves: int
+    #: Takes slopes along these directions to slopes along the columns of the covariance's factor.
+    to_cov_factor: Floats
+
+    @classmethod
+    def of(cls, first: FirstScores) -> _Moves:
+        if not first.metric.size:
+            return cls(first.cov_factor.T, 0, first.metric)
+        values, vectors = np.linalg.eigh(first.metric)
+        lengths = np.sqrt(np.maximum(values, 1e-16 * values[-1]))
+        directions = first.cov_factor @ (vectors / lengths)
+        # Rotate them so that the shocks' parameters move along as few as can be.
+        n_shock_moves = min(int(first.of_shocks.sum()), len(values))
+        rotation = np.eye(len(values))
+        if n_shock_moves:
+            rotation = np.linalg.qr(directions[first.of_shocks].T, "complete")[0]
+        return cls((directions @ rotation).T, n_shock_moves, ((vectors * lengths) @ rotation).T)
+
+
+def is_cheaper_by_slot(sets: ChoiceSets, n_directions: int) -> bool:
+    """Say whether moving each slot's utility in turn takes fewer steps than the directions do."""
+    return sets.n_points == 1 and n_directions >= sets.offered.shape[1]
+
+
+class SecondStep(LeastSquares):
+    """One regime's outcome, regressed on its own regressors and then the correction's.
+
+    ``weights`` are those of all the first stage's cases. The methods need every case of the regime
+    to have weight, as it has outside a bootstrap sample.
+    """
+
+    def __init__(
+        self,
+        sets: ChoiceSets,
+        correction: Correction,
+        regime: Regime,
+        weights: Floats,
+        constant: int | None,
+    ) -> None:
+        self.sets, self.correction, self.regime = sets, correction, regime
+        kept = weights[regime.cases] > 0
+        terms = sets.terms(correction, regime.cases[kept], regime.code)
+        design = np.column_stack([regime.x[kept], correction.regressors(terms, regime.code)])
+        if len(design) <= design.shape[1]:
+            raise CollinearError(np.arange(design.shape[1]))
+        super().__init__(design, regime.y[kept], weights[regime.cases[kept]], constant)
+
+    def lee_hidden_variance(self) -> Floats:
+        """Compute the variance of η that selection hides in each case, ``(σρ)² λ(λ + z)``.
+
+        This is for Lee's correction, whose coefficient is σρ.
+        """
+        log_p = self.sets.log_probability(self.regime.cases, self.regime.code)
+        return self.params[-1] ** 2 * mills_ratio(log_p)[1]
+
+    def sensitivity(self, moves: _Moves, resid: Floats) -> Floats:
+        """Compute D of `two_stage_influence`, as (column of the basis, first stage's direction).
+
+        Along the basis ∂g/∂b is −I, so D is the slope of g itself. With λ the added regressors and
+        c their coefficients, that is ``Σ w (∂λ resid − x c'∂λ)``.
+        """
+        n_slopes, n_moves = self.regime.x.shape[1], len(moves.directions)
+        total, basis = np.zeros((len(self.params), n_moves)), self.basis
+        if not n_moves:
+            return total
+        moved = [self.sets.at(self.sets.params + _STEP * move) for move in moves.directions]
+        for block in self.sets.blocks(len(basis), cost=max(n_moves // 4, 1)):
+            slopes = self._regressor_slopes(self.regime.cases[block], moves, moved)
+            weights = self.weights[block]
+            total += self.to_basis[n_slopes:].T @ np.tensordot(weights * resid[block], slopes, 1)
+            total -= (basis[block].T * weights) @ (self.params[n_slopes:] @ slopes)
+        return total @ moves.to_cov_factor
+
+    def _regressor_slopes(self, cases: Ints, moves: _Moves, moved: list[ChoiceSets]) -> Floats:
+        """Differentiate the added regressors of some cases, as (case, regressor, direction).
+
+        ``moved`` are the sets a step along each direction. They supply the shocks and the points'
+        probabilities, and utility moves by its slope, as in `ChoiceSets.nudged`.
+        """
+        sets, correction, code = self.sets, self.correction, self.regime.code
+        u, slots = sets.utilities(cases), sets.slots(cases, code)
+        relative = less_the_best(u)
+
+        def regressors(there: ChoiceSets, change: Floats | float, step: float) -> Floats:
+            terms = there.terms_at(correction, relative + step * change, cases, slots)
+            return correction.regressors(terms, code)
+
+        here = regressors(sets, 0.0, 0.0)
+        slopes = np.empty((*here.shape, len(moved)))
+        by_slot = is_cheaper_by_slot(sets, len(moved) - moves.n_shock_moves)
+        n_direct = moves.n_shock_moves if by_slot else len(moved)
+        for k in range(n_direct):
+            change = sets.utility_slope(cases, u, moves.directions[k])
+            slopes[:, :, k] = difference_quotient(partial(regressors, moved[k], change), _STEP, here)
+        if by_slot:
+            # The other directions act through utility alone, so the chain rule serves. Only
+            # differences of utility matter, so the first slot need not move.
+            step, unit_changes = _STEP * sets.shocks[1], np.eye(u.shape[2])[1:]
+            in_utility = [
+                difference_quotient(partial(regressors, sets, change), step, here)
+                for change in unit_changes
+            ]
+            rest = moves.directions[n_direct:]
+            changes = np.stack([sets.utility_slope(cases, u, move)[:, 0] for move in rest], axis=2)
+            slopes[:, :, n_direct:] = np.stack(in_utility, 2) @ (changes[:, 1:] - changes[:, :1])
+        return slopes
+
+
+# Both steps together
+
+
+def two_step_influence(
+    first: FirstScores, steps: Sequence[SecondStep], clusters: Clusters
+) -> Influence:
+    """Find how each cluster moves the first stage's estimates, and then each regime's."""
+    moves, later = _Moves.of(first), []
+    for step in steps:
+        scores = step.basis * (step.weights * step.resid)[:, None]
+        influence = Influence(step.directions, clusters.sums(scores, step.regime.cases))
+        later.append((influence, step.sensitivity(moves, step.resid)))
+    return two_stage_influence(Influence(first.cov_factor, clusters.sums(first.scores)), later)
+
+
+def heckman_cov_factor(first: FirstScores, steps: Sequence[SecondStep]) -> Floats:
+    """Compute a factor of Heckman's (1979) covariance of both steps, for normal errors.
+
+    It is the two-stage sandwich with the model's expectations in place of the sample's sums. The
+    stages' scores are then uncorrelated, a residual has the variance ``σ² − (σρ)² λ(λ + z)``, and
+    the residuals drop out of the slope of the normal equations.
+    """
+    # Factors F of each stage's variance F'F. Their rows take the place of the clusters' scores.
+    factors = [np.eye(first.cov_factor.shape[1])]
+    for step in steps:
+        hidden = step.lee_hidden_variance()
+        variances = np.average(step.resid**2 + hidden, weights=step.weights) - hidden
+        values, vectors = np.linalg.eigh((step.basis.T * (step.weights * variances)) @ step.basis)
+        if values[0] < 0:
+            raise DataError(
+                "Heckman's covariance is not positive here, because the implied correlation is "
+                "far beyond 1. Use cov_type='two-step', which does not rest on it."
+            )
+        factors.append((vectors * np.sqrt(values)).T)
+    ends = np.cumsum([len(factor) for factor in factors])
+    first_rows, *later_rows = np.split(linalg.block_diag(*factors), ends[:-1], axis=1)
+
+    moves = _Moves.of(first)
+    later = [
+        (Influence(step.directions, rows), step.sensitivity(moves, np.zeros_like(step.resid)))
+        for step, rows in zip(steps, later_rows, strict=True)
+    ]
+    both = two_stage_influence(Influence(first.cov_factor, first_rows), later)
+    return both.directions @ both.by_cluster.T
