@@ -1,1 +1,24 @@
-"""Private: shares, elasticities, marginal effects and willingness to pay, with their errors."""
+"""What a fit implies: elasticities, marginal effects, shares and willingness to pay.
+
+Each answer is a function of a `Fit` and a table, and returns an `Effect` with standard errors.
+
+=============  ===================================================================================
+`_marginal`    elasticities, marginal effects and diversion ratios
+`_shares`      predicted shares, share curves, and the shares of latent classes
+`_wtp`         willingness to pay, with its rows in `_wtp_rows` and its arithmetic in `_wtp_ratios`
+`_calibrate`   constants moved so that shares meet the `_targets`
+`_effect`      the `Effect` that is returned, with its figures in `_plot`
+=============  ===================================================================================
+
+An elasticity takes these steps, for a table in memory and for each partition of one in Dask alike.
+`_marginal.elasticities` is the place to start reading.
+
+1. `_variables` says what kind of variable the column is, and `_changes` what a move in it does to
+   the design. `_jumps` finds where that has no derivative.
+2. `_sample` lays that change out on the table's cases, or `_typical` on one typical case.
+3. `_jacobian` takes a change in utility to the change in each case's probabilities. `_mixed_logit`
+   does the same faster for a logit with random coefficients.
+4. `_averages` adds those up over the cases.
+5. Steps 3 and 4 work on jets (`gevlogit._jets`), so they give the elasticity's derivatives in the
+   parameters along with its value. `inference._delta` turns those into its standard error.
+"""

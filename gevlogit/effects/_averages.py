@@ -1,258 +1,286 @@
-"""Shares and changes in probabilities, added up over cases, as jets."""
+"""Shares, and changes in probabilities, added up over one partition's cases.
+
+The cases are taken in blocks. A block's responses come by slot, and are added into a table by
+alternative. Where a slot is the same alternative in every case, the cases are *pooled*: they are
+added up slot by slot first, which takes one product of matrices.
+
+Every sum is a jet (see `gevlogit._jets`), and is weighted as a part of the whole table's mean.
+"""
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
+from scipy import special
 
 from gevlogit import _scratch
-from gevlogit._jets import from_log_slopes, over, times
-from gevlogit._limits import check_cells
+from gevlogit._jets import exp, jet_of, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._changes import Change
-from gevlogit.effects._copies import Copies
-from gevlogit.effects._mixed_logit import MixedJacobian, MixedProbabilities, is_mixed_logit
-from gevlogit.effects._sample import TYPICAL, EffectSample, by_label
-from gevlogit.effects._substitution import Jacobian, Probabilities, utility_jet
-from gevlogit.prediction._masses import index_change, log_masses, masses_vary, normalised
+from gevlogit.effects._jacobian import CaseBlock, Jacobian, Probabilities
+from gevlogit.effects._mixed_logit import (
+    MixedJacobian,
+    MixedProbabilities,
+    is_mixed_logit,
+    mixed_logit_cost,
+)
+from gevlogit.effects._sample import MovedCases, by_label
+from gevlogit.prediction._masses import index_change, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
-from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.specification._utility import utility_at
 
-#: Cases in a block, at the least, so that many alternatives do not make its loops short.
-_RUN = 48
-#: A mixed logit's own sums run over pairs of slots, so with more than these, jets are quicker.
-_MOST_PAIRED = 30
+#: The fewest cases in a block, so that many alternatives do not make its inner loops short.
+_FEWEST_CASES = 48
+#: A mixed logit's own sums run over pairs of slots, so with more slots than this they are slower.
+_MOST_PAIRED_SLOTS = 30
 
 
-def _log_masses(scenario: Scenario, cases: Ints, directions: Floats) -> Floats | None:
-    return log_masses(scenario, cases, directions) if masses_vary(scenario) else None
-
-
-def _probabilities(
-    scenario: Scenario, cases: Ints, logs: Floats | None, directions: Floats, log: bool, mixed: bool
-) -> Probabilities | MixedProbabilities:
-    utility = scenario.utility(cases)
-    if mixed:
-        return MixedProbabilities(scenario, utility, logs, directions, log)
-    return Probabilities(scenario, utility_jet(utility, directions), logs, directions, log)
-
-
-def _mixed_cost(scenario: Scenario, rows: int) -> int:
-    """The numbers that a mixed logit holds for each utility, in ``rows`` sums for each slot."""
-    size = len(scenario.full)
-    return rows * (1 + size // scenario.n_draws) + size // scenario.n_slots
-
-
-def share_jet(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
-    """The weighted sum of each alternative's probability, as (jet, alternative)."""
-    total = np.zeros((1 + len(directions), len(scenario.alternatives)))
+def share_sums(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
+    """Add up each alternative's probability with a weight for each case, as (jet, alternative)."""
     mixed = is_mixed_logit(scenario)
-    for cases in scenario.blocks(_mixed_cost(scenario, 1) if mixed else 2 + len(directions), _RUN):
-        logs = _log_masses(scenario, cases, directions)
+    cost = mixed_logit_cost(scenario, 1) if mixed else 2 + len(directions)
+    total = np.zeros((1 + len(directions), len(scenario.alternatives)))
+    for block in CaseBlock.all_of(scenario, directions, cost, _FEWEST_CASES):
         with _scratch.reused():
-            probabilities = _probabilities(scenario, cases, logs, directions, False, mixed)
-            total += _shares(scenario, probabilities, weights, cases)
+            probabilities = (MixedProbabilities if mixed else Probabilities)(block, log=False)
+            total += _block_shares(probabilities, weights[block.cases])
     return total
 
 
-def _shares(
-    scenario: Scenario,
-    probabilities: Probabilities | MixedProbabilities,
-    weights: Floats,
-    cases: Ints,
-) -> Floats:
+def _block_shares(probabilities: Probabilities | MixedProbabilities, weights: Floats) -> Floats:
+    scenario, cases = probabilities.block.scenario, probabilities.block.cases
     if not scenario.sample.packed:
-        return probabilities.total(weights[cases])
-    levels = probabilities.levels() * weights[cases]
-    return np.array([by_label(scenario, level.T, cases) for level in levels])
+        return probabilities.total(weights)
+    weighted = probabilities.levels() * weights[:, None]
+    return np.array([by_label(scenario, values, cases) for values in weighted])
 
 
-class AverageEffects:
-    """Changes in P or ln P, as (jet, cases or 1, what moves, the alternative that responds).
+@dataclass(frozen=True)
+class EffectTable:
+    """What a table of effects holds, and its shape: (case or 1, what moves, what responds)."""
 
-    A change in ln P is averaged over the cases that offer the alternative. With ``own``, each
-    alternative responds to its own attribute only, which then takes one row. With ``relative``,
-    a change in P is divided by the share.
+    #: For each change, whether it moves the alternatives separately.
+    separately: list[bool]
+    n_labels: int
+    #: The number of cases, if each has effects of its own.
+    n_cases: int | None
+    #: Whether it holds changes in ln P, and not in P.
+    log: bool
+    #: Whether each alternative responds only to its own attribute, which then takes one row.
+    own: bool = False
+    #: Whether the shares are wanted too.
+    with_shares: bool = False
+
+    @cached_property
+    def has_matrix(self) -> list[bool]:
+        """For each change, whether it has a row for each alternative that moves, and not one."""
+        return [separately and not self.own for separately in self.separately]
+
+    @cached_property
+    def first_rows(self) -> Ints:
+        """The first row of each change, and then the number of rows."""
+        return np.cumsum([0, *(self.n_labels if matrix else 1 for matrix in self.has_matrix)])
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.n_cases or 1, int(self.first_rows[-1]), self.n_labels
+
+
+@dataclass
+class EffectSums:
+    """The jets of a table of effects, and of the shares (jet, alternative), summed over cases."""
+
+    effects: Floats
+    shares: Floats
+
+    def __add__(self, other: EffectSums) -> EffectSums:
+        return EffectSums(self.effects + other.effects, self.shares + other.shares)
+
+
+def effect_sums(table: EffectTable, directions: Floats, moved: MovedCases) -> EffectSums:
+    """Add up the weighted effects of some cases. By case, a pair that is not on offer is NaN."""
+    scenario, changes = moved.scenario, moved.changes
+    n_jet, by_case = 1 + len(directions), table.n_cases is not None
+    sums = EffectSums(np.zeros((n_jet, *table.shape)), np.zeros((n_jet, table.n_labels)))
+    if by_case:
+        sums.effects[0] = np.nan
+
+    pooled = not (by_case or scenario.sample.packed)
+    mixed, cost, least = _plan(table, moved, pooled, n_jet)
+    pools: list[Floats | float] = [0.0] * len(changes)
+    shares = np.zeros((n_jet, len(scenario.alternatives)))
+    for block in CaseBlock.all_of(scenario, directions, cost, least):
+        with _scratch.reused():
+            probabilities = (MixedProbabilities if mixed else Probabilities)(block, table.log)
+            effects = _BlockEffects(probabilities, moved, pooled, table.own)
+            if table.with_shares:
+                shares += _block_shares(probabilities, effects.weights)
+            for number in range(len(changes)):
+                if pooled:
+                    pools[number] += effects.of(number)
+                else:
+                    _add_by_label(sums.effects, table, number, effects.of(number), moved, block.cases)
+    if pooled:
+        for number, pool in enumerate(pools):
+            _add_by_label(sums.effects, table, number, np.asarray(pool), moved, None)
+    present = moved.places >= 0
+    sums.shares[:, moved.places[present]] = shares[:, present]
+    return sums
+
+
+def _plan(table: EffectTable, moved: MovedCases, pooled: bool, n_jet: int) -> tuple[bool, int, int]:
+    """Say whether `_mixed_logit` serves, and give the ``cost`` and ``least`` that size a block."""
+    scenario, n_slots = moved.scenario, moved.scenario.n_slots
+    needs_pairs = not table.own or moved.has_copies
+    only_slopes = not any(change.is_step for change in moved.changes)
+    too_many_pairs = needs_pairs and n_slots > _MOST_PAIRED_SLOTS
+    if is_mixed_logit(scenario) and only_slopes and not too_many_pairs:
+        return True, mixed_logit_cost(scenario, n_slots if needs_pairs else 1), 1
+
+    forms_matrix = needs_pairs and any(table.separately)
+    if not pooled:
+        return False, n_jet * (2 + n_slots if forms_matrix else 2), 1
+    # A pooled matrix is worth forming only over about as many cases as it has rows.
+    return False, 2 * n_jet, max(_FEWEST_CASES, n_slots // 2 if forms_matrix else 0)
+
+
+def _add_by_label(
+    sums: Floats, table: EffectTable, number: int, values: Floats, moved: MovedCases, cases: Ints | None
+) -> None:
+    """Add one change's ``values``, as `_BlockEffects.of` gives them, into the jet of the table.
+
+    ``cases`` is None if they are pooled.
     """
+    scenario = moved.scenario
+    places = moved.places[scenario.labels[:1] if cases is None else scenario.labels[cases]]
+    present = places >= 0
+    if cases is not None:
+        present &= scenario.offered[cases]
+    row = table.first_rows[number]
+    if table.has_matrix[number]:
+        group, a, b = np.nonzero(present[:, :, None] & present[:, None])
+        row, values = row + places[group, b], values[:, group, a, b]
+    else:
+        group, a = np.nonzero(present)
+        values = values[:, group, a]
+
+    case = 0 if cases is None or table.n_cases is None else cases[group]
+    cells = np.ravel_multi_index((case, row, places[group, a]), table.shape)
+    if table.n_cases is not None:
+        sums[0].ravel()[cells] = 0.0
+    # The copies of a repeated alternative fall in one cell.
+    for total, part in zip(sums, values, strict=True):
+        np.add.at(total.ravel(), cells, part)
+
+
+class _BlockEffects:
+    """The weighted effects of each change on one block of cases."""
 
     def __init__(
         self,
-        sample: EffectSample,
-        changes: list[Change],
-        log: bool,
-        own: bool = False,
-        relative: bool = False,
-    ) -> None:
-        self.relative = relative
-        self.sample, self.scenario, self.changes, self.log, self.own = (
-            sample,
-            sample.scenario,
-            changes,
-            log,
-            own,
-        )
-        scenario, size = sample.scenario, len(sample.present)
-        self._wide = [change.separately and not own for change in changes]
-        self._starts = np.cumsum([0, *(size if wide else 1 for wide in self._wide)])
-        self._shape = (scenario.n_cases if sample.each else 1, int(self._starts[-1]), size)
-        check_cells(
-            "These effects", (4, *self._shape), "Use at='overall', fewer columns or fewer cases."
-        )
-        self.size = math.prod(self._shape)
-        #: Whether a slot is the same alternative in every case, so that cases add up slot by slot.
-        self._pooled = not (sample.each or scenario.sample.packed)
-        self._places = np.full(len(scenario.alternatives), -1)
-        self._places[sample.present] = np.arange(size)
-        self._alike = [self._if_alike(change.slope) for change in changes]
-        self._paired = not (own and all(change.separately for change in changes))
-        self._mixed = (
-            is_mixed_logit(scenario)
-            and all(change.step is None for change in changes)
-            and not (self._paired and scenario.n_slots > _MOST_PAIRED)
-        )
-
-    def _if_alike(self, slope: DesignColumns) -> DesignColumns | None:
-        """A slope for one case, if it is the same in all, as that of a linear term is."""
-        if not self._pooled or self.scenario.tastes.is_random or self.scenario.schema.scale.columns:
-            return None
-        offered = self.scenario.offered.T
-        some_case = offered.argmax(axis=1)[:, None]
-        one = {k: np.take_along_axis(values, some_case, axis=1) for k, values in slope.items()}
-        return one if all(((slope[k] == one[k]) | ~offered).all() for k in slope) else None
-
-    def __call__(self, directions: Floats) -> Floats:
-        scenario, sample = self.scenario, self.sample
-        found = np.zeros((1 + len(directions), *self._shape))
-        if sample.each:
-            found[0] = np.nan
-        by_pair = any(self._wide) and not self._pooled
-        cost = (1 + len(directions)) * (2 + by_pair * scenario.n_slots)
-        # A pooled matrix is worth forming only over about as many cases as it has rows.
-        least = max(_RUN, scenario.n_slots // 2 * any(self._wide)) if self._pooled else 1
-        if self._mixed:
-            cost, least = _mixed_cost(scenario, scenario.n_slots if self._paired else 1), 1
-        totals: list[Any] = [0.0] * len(self.changes)
-        shares = np.zeros((len(found), len(scenario.alternatives)))
-        for cases in scenario.blocks(cost, least):
-            logs = _log_masses(scenario, cases, directions)
-            with _scratch.reused():
-                response = _probabilities(scenario, cases, logs, directions, self.log, self._mixed)
-                if self.relative:
-                    shares += _shares(scenario, response, sample.weights, cases)
-                for number, values in enumerate(self._of_block(cases, logs, response, directions)):
-                    if self._pooled:
-                        totals[number] += values
-                    else:
-                        self._add(found, number, values, cases)
-        for number, values in enumerate(totals if self._pooled else []):
-            self._add(found, number, values, np.zeros(1, dtype=np.intp))
-        if self.log and sample.at == "overall":
-            found /= sample.reach[sample.present]
-        return over(found, shares[:, None, None, sample.present]) if self.relative else found
-
-    def _of_block(
-        self,
-        cases: Ints,
-        logs: Floats | None,
         probabilities: Probabilities | MixedProbabilities,
-        directions: Floats,
-    ) -> Iterator[Floats]:
-        """For each change, (jet, group, responding slot) and, if it is wide, the moving slot."""
-        scenario, weights = self.scenario, self.sample.weights[cases]
-        points = scenario.points_of(cases)
+        moved: MovedCases,
+        pooled: bool,
+        own: bool,
+    ) -> None:
+        self.probabilities, self.block, self.moved = probabilities, probabilities.block, moved
+        self.pooled, self.own = pooled, own
+        self.weights = moved.weights[self.block.cases]
+        self.copies = _Copies(moved.scenario, self.block.cases) if moved.has_copies else None
 
-        def jet(columns: DesignColumns, some: Ints = cases, step: bool = False) -> Floats:
-            """What a slope or a step of the design does to utility over its scale."""
-            du = utility_jet(utility_at(scenario.change(some, columns), points), directions)
-            if (log := scenario.log_scale(some, columns, directions)) is None:
-                return du
-            assert isinstance(probabilities, Probabilities)
-            level = finite_or_zero(probabilities.u)
-            if not step:
-                return du - times(level, log)
-            return times(level + du, from_log_slopes(np.exp(-log[0]), -log[1:])) - level
+    def of(self, number: int) -> Floats:
+        """Compute a change's effect as (jet, group, slot a), with a last axis for any slot b.
 
-        def at_end(step: DesignColumns, separately: bool) -> Floats:
-            index = index_change(scenario, cases, step, directions)
-            moved = logs if logs is None or index is None else normalised(logs + index)
-            assert isinstance(probabilities, Probabilities)
-            du = jet(step, step=True)
-            return self._levels(probabilities.u, du, moved, separately, directions, copies)
-
-        jacobian: Any = None
-        repeated = scenario.sample.rows.copies is not None and self.sample.at not in TYPICAL
-        copies = Copies(scenario, cases) if repeated else None
-        for change, alike in zip(self.changes, self._alike, strict=True):
-            if change.step is not None:
-                low, high = (at_end(of_cases(end, cases), change.separately) for end in change.step)
-                values = np.einsum("dg...,g->dg...", high - low, weights / change.size)
-                yield values.sum(axis=1, keepdims=True) if self._pooled else values
-                continue
-            slope = of_cases(change.slope, cases)
-            if isinstance(probabilities, MixedProbabilities):
-                jacobian = jacobian or MixedJacobian(probabilities, weights, self._pooled)
-                du: Any = probabilities.terms_of(utility_at(scenario.change(cases, slope), points))
-            else:
-                jacobian = jacobian or Jacobian(probabilities, weights, self._pooled)
-                du = jet(slope) if alike is None else jet(alike, cases[:1])
-            if not change.separately:
-                values = jacobian.together(du)
-                index = index_change(scenario, cases, slope, directions)
-                if logs is not None and index is not None:
-                    mean = times(from_log_slopes(np.exp(logs[0]), logs[1:]), index).sum(axis=2)
-                    values += jacobian.reweighted(index - mean[:, :, None])
-            else:
-                values = jacobian.own(du) if self.own else jacobian.separately(du)
-            if copies and self.log:
-                parts = copies.parts(probabilities.levels().swapaxes(1, 2))
-                values = times(values, parts if values.ndim == 3 else parts[..., None])
-            yield values
-
-    def _levels(
-        self,
-        u: Floats,
-        du: Floats,
-        logs: Floats | None,
-        separately: bool,
-        directions: Floats,
-        copies: Copies | None,
-    ) -> Floats:
-        """P or ln P at ``u + du``, as (jet, case, slot) and, one at a time, the slot that moves.
-
-        Copies move together, and split what belongs to their alternative, since slots are added up.
+        Slot a responds, and slot b moves. A group is a case, or all the cases if they are pooled.
         """
+        change = self.moved.changes[number]
+        if change.is_step:
+            return self._of_step(change)
+        slope = self.moved.common_slopes[number] if self.pooled else None
+        if slope is None:
+            slope = of_cases(change.slope, self.block.cases)
+        effect = self._of_slope(slope, change.separately)
+        if self.copies is None or not self.probabilities.log:
+            return effect
+        # d ln Σ P = Σ (P / Σ P) d ln P, over an alternative's copies.
+        parts = self.copies.parts(self.probabilities.levels())
+        return times(effect, parts if effect.ndim == 3 else parts[..., None])
 
-        def at(moved: Floats) -> Floats:
-            found = (
-                Probabilities(self.scenario, moved, logs, directions, self.log)
-                .levels()
-                .swapaxes(1, 2)
-            )
-            return copies.log_totals(found) / copies.count if copies and self.log else found
+    @cached_property
+    def _jacobian(self) -> Jacobian | MixedJacobian:
+        return self.probabilities.jacobian(self.weights, self.pooled)
+
+    def _of_slope(self, slope: DesignColumns, separately: bool) -> Floats:
+        if not separately:
+            return self._jacobian.together(slope) + self._through_membership(slope)
+        if not self.own:
+            return self._jacobian.separately(slope)
+        if self.copies is None:
+            return self._jacobian.own(slope)
+        # An alternative on several rows responds to each of them.
+        return (self._jacobian.separately(slope) * self.copies.same).sum(axis=-1)
+
+    def _through_membership(self, slope: DesignColumns) -> Floats | float:
+        """Compute the effect of a chooser's variable through the probabilities of the classes.
+
+        They are a logit in some indices v, so ``d ln π_c = dv_c − Σ_k π_k dv_k``.
+        """
+        block = self.block
+        indices = index_change(block.scenario, block.cases, slope, block.directions)
+        if indices is None or block.log_points is None:
+            return 0.0
+        mean = times(exp(block.log_points), indices).sum(axis=2, keepdims=True)
+        return self._jacobian.reweighted(indices - mean)
+
+    def _of_step(self, change: Change) -> Floats:
+        low, high = (self._at_end(end, change.separately) for end in change.designs)
+        effect = np.einsum("dg...,g->dg...", high - low, self.weights / change.units)
+        return effect.sum(axis=1, keepdims=True) if self.pooled else effect
+
+    def _at_end(self, end: DesignColumns, separately: bool) -> Floats:
+        """Compute P or ln P with the design at one end of a step, in the form that `of` gives."""
+        here, block, copies = self.probabilities, self.block, self.copies
+        assert isinstance(here, Probabilities)
+        end = of_cases(end, block.cases)
+        du = here.utility_step(end)
+        indices = index_change(block.scenario, block.cases, end, block.directions)
+        if indices is not None and block.log_points is not None:
+            block = replace(block, log_points=normalised(block.log_points + indices))
+
+        def levels(change: Floats) -> Floats:
+            there = Probabilities(block, here.log, here.utility + change).levels()
+            # An alternative's slots will be added up, so each takes an equal part of its ln P.
+            return copies.log_totals(there) / copies.count if copies and here.log else there
 
         if not separately:
-            return at(u + du)
+            return levels(du)
         if copies is None:
-            return np.stack([at(u + du * one[:, None]) for one in np.eye(u.shape[1])], axis=-1)
-        together = copies.same.T.repeat(self.scenario.n_draws, axis=2)
-        return np.stack([at(u + du * some) for some in together], axis=-1) / copies.count[:, None]
+            return np.stack([levels(du * slot[:, None]) for slot in np.eye(du.shape[1])], axis=-1)
+        # The copies of an alternative move together, and each takes an equal part of the result.
+        moving = copies.same.T.repeat(here.n_points, axis=2)
+        return np.stack([levels(du * slots) for slots in moving], axis=-1) / copies.count[:, None]
 
-    def _add(self, found: Floats, number: int, values: Floats, cases: Ints) -> None:
-        """Add a change's values, which are by slot, to the table, which is by alternative."""
-        places = self._places[self.scenario.labels[cases]]
-        live = (places >= 0) & (self._pooled | self.scenario.offered[cases])
-        if self._wide[number]:
-            g, a, b = np.nonzero(live[:, :, None] & live[:, None])
-            row, values = self._starts[number] + places[g, b], values[:, g, a, b]
-        else:
-            g, a = np.nonzero(live)
-            row, values = np.full(len(g), self._starts[number]), values[:, g, a]
-        cell = np.ravel_multi_index((cases[g] * self.sample.each, row, places[g, a]), self._shape)
-        if self.sample.each:
-            found[0].ravel()[cell] = 0.0
-        for table, part in zip(found, values, strict=True):
-            np.add.at(table.ravel(), cell, part)
+
+class _Copies:
+    """The slots of a block that hold one alternative, whose probability is the sum of theirs."""
+
+    def __init__(self, scenario: Scenario, cases: Ints) -> None:
+        self.offered, labels = scenario.offered[cases], scenario.labels[cases]
+        both_offered = self.offered[:, :, None] & self.offered[:, None]
+        #: Whether two slots hold the same alternative, as (case, slot, slot).
+        self.same = (labels[:, :, None] == labels[:, None]) & both_offered
+        self.same |= np.eye(scenario.n_slots, dtype=bool)
+        #: How many slots hold each slot's alternative, as (case, slot).
+        self.count = self.same.sum(axis=2)
+
+    def log_totals(self, log_p: Floats) -> Floats:
+        """Turn the jet of each slot's ln P, (jet, case, slot), into that of its alternative's."""
+        log_p = np.where(self.offered, log_p, 0.0)
+        terms = np.where(self.same, log_p[0][:, None], -np.inf)
+        slopes = np.einsum("gab,dgb->dga", special.softmax(terms, axis=2), log_p[1:])
+        return jet_of(special.logsumexp(terms, axis=2), slopes)
+
+    def parts(self, log_p: Floats) -> Floats:
+        """Turn the same jet into that of each slot's part of its alternative's probability."""
+        return exp(np.where(self.offered, log_p, 0.0) - self.log_totals(log_p))

@@ -1,189 +1,83 @@
-"""Constants moved so that predicted shares meet targets.
+"""Constants moved so that the predicted shares meet targets (Train, section 2.8).
 
-The constants c solve ``s(c, θ) = target``, so they are a function of the other parameters, with
-the slope ``−(∂s/∂c)⁻¹ ∂s/∂θ``. That slope replaces their own sampling error in the covariance.
+The constants c solve ``s(c, θ) = target``, so they are a function of the other parameters θ, with
+the slope ``−(∂s/∂c)⁻¹ ∂s/∂θ``. That slope takes the place of their own sampling error in the
+covariance.
+
 The shift of an added alternative that has a target is one more such constant. It has no entry in
 the full vector, so its slope is kept in `Model.shift_slopes`.
 """
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Note
-from gevlogit._types import Floats
-from gevlogit.effects._averages import share_jet
+from gevlogit._types import Floats, Label, Table
+from gevlogit.effects._averages import share_sums
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._targets import Targets, moves_by_scale, read_targets
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import loose_parameters
+from gevlogit.inference._delta import MOST_DIRECTIONS, unidentified_parameters
 from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.prediction._choosers import classes_of
 from gevlogit.prediction._scenario import Scenario, scenario_of
-from gevlogit.specification._latent_classes import LatentClasses
 
-#: The relative error in a share at which the search stops, and the most that it may leave.
-_AIM, _TOLERANCE = 1e-13, 1e-9
-_MOST_STEPS, _MOST_HALVINGS, _LOT = 200, 40, 32
-#: The longest step, in units of the overall scale.
-_LONGEST = 10.0
-_TINY = 1e-300
-
-
-class _Shares:
-    """The table's shares at x: the constants' moves along ``steps``, and then the shifts'."""
-
-    def __init__(self, fit: Fit, scenario: Scenario, targets: Targets) -> None:
-        self.scenario, self.targets, self.weights = scenario, targets, case_weights(scenario)
-        self.unit = fit.full[fit.model.unit]
-        #: (constant, step), and the same steps as changes in the full vector.
-        basis = fit.parameters.affine[1][:, targets.constants]
-        sizes = np.where(fit.parameters.has_unit @ np.abs(basis @ targets.levers) > 0, self.unit, 1)
-        pulls = _steps(targets) * sizes[:, None]
-        self.steps = targets.levers @ pulls
-        self.directions = (basis @ self.steps).T
-        shifts = np.eye(len(targets.moves))[:, scenario.alternatives.isin(targets.shifted)]
-        levers = np.column_stack([targets.moves @ pulls, self.unit * shifts])
-        levers = levers[targets.members.any(axis=0)]
-        #: Takes out of a change in x what moves all alike, as a shift against its twin's constant.
-        self.telling = np.linalg.pinv(levers - levers[0], 1e-10) @ (levers - levers[0])
-
-    def at(self, x: Floats) -> Scenario:
-        moves, shifts = np.split(x, [len(self.directions)])
-        scenario = self.scenario.at(self.scenario.full + moves @ self.directions)
-        added = dict(scenario.schema.added)
-        for label, shift in zip(self.targets.shifted, shifts, strict=True):
-            added[label] = added[label][0], added[label][1] + float(shift * self.unit)
-        scenario.schema = replace(scenario.schema, added=added)
-        return scenario
-
-    def jet(self, x: Floats, directions: Floats, shift_slopes: dict[Any, Floats]) -> Floats:
-        """By group, with only those shifts following the parameters that ``shift_slopes`` has."""
-        scenario, starts = self.at(x), range(0, max(len(directions), 1), _LOT)
-        scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
-        jets = [share_jet(scenario, self.weights, directions[k : k + _LOT]) for k in starts]
-        return np.vstack([jets[0][0], *(jet[1:] for jet in jets)]) @ self.targets.members.T
-
-    def gaps(self, x: Floats) -> Floats:
-        """The logarithm of each group's share over its target."""
-        shares = self.jet(x, self.directions[:0], {})[0]
-        return np.log(np.maximum(shares, _TINY) / self.targets.shares)
-
-    def slopes(self, x: Floats) -> Floats:
-        """Those of `gaps`, as (group, entry of x)."""
-        rows = list(self.jet(x, self.directions, {}))
-        # The slope in a shift is what it adds along a direction that it follows. Any will do.
-        along = np.eye(1, len(self.scenario.full), self.scenario.model.parameters.overall)
-        for label in self.targets.shifted:
-            moving = self.jet(x, self.unit * along, {label: along[0]})
-            rows.append(moving[1] - self.jet(x, self.unit * along, {})[1])
-        return (np.array(rows[1:]) / np.maximum(rows[0], _TINY)).T @ self.telling
+#: The relative error in a share at which the search stops, which is about that of rounding.
+_AIM = 1e-13
+#: The most that it may leave, if it can get no nearer.
+_TOLERANCE = 1e-9
+#: The most steps. Newton's method needs under ten, unless the targets are at the edge of reach.
+_MOST_STEPS = 200
+#: The most halvings of one step, after which it is lost in rounding.
+_MOST_HALVINGS = 40
+#: The longest step, in units of the overall scale. A share that is flat would ask for far more.
+_LONGEST_STEP = 10.0
+#: A share is kept above this, so that its logarithm is finite.
+_LEAST_SHARE = 1e-300
 
 
-def _steps(targets: Targets) -> Floats:
-    """The ways in which the constants may move together, as columns.
+def calibrate(fit: Fit, shares: Mapping[Label, float] | pd.Series, data: Table) -> Fit:
+    """Make a fit whose constants give a table the target ``shares``."""
+    if fit.model.history is not None:
+        raise ValueError(
+            "Known choices were made under the estimated constants, so results from "
+            "given_choices() cannot be calibrated. Calibrate the fit itself, for the population."
+        )
+    warn_if_unsound(fit)
+    scenario = scenario_of(fit.model, fit.full, data)
+    targets = read_targets(fit, scenario, shares)
+    equations = _ShareEquations(fit, scenario, targets)
+    x = _solve(equations)
+    solved, constants = equations.scenario_at(x), targets.constants
+    cov_factor, shift_slopes = _covariance(fit, equations, x)
 
-    The table says nothing of an alternative that it does not offer. Such a one keeps its distance
-    from the mean of the others' constants, weighted by the targets, whichever is the base.
-    """
-    members, moves = targets.members, targets.moves
-    offered, free = members.any(axis=0), np.eye(moves.shape[1])
+    # The targets pin down a constant that the data did not, unless it follows something that is
+    # not pinned down either. With an alternative absent, it follows the other constants too.
+    undefined, followed = fit.undefined.copy(), unidentified_parameters(fit)
     if not len(targets.absent):
-        return free
-    mean = targets.shares / members.sum(axis=1) @ members @ moves
-    kept = linalg.null_space(targets.absent - mean)
-    gaps = moves[offered] - mean
-    enough = kept.size and np.linalg.matrix_rank(gaps @ kept, 1e-9) == np.linalg.matrix_rank(
-        gaps, 1e-9
+        followed = np.delete(followed, constants)
+    undefined[constants] = followed.any()
+
+    notes: list[Note] = [*_notes(targets), *scenario.findings]
+    return replace(
+        fit,
+        model=replace(fit.model, schema=solved.schema, shift_slopes=shift_slopes),
+        full=solved.full,
+        root=cov_factor,
+        undefined=undefined,
+        held=[k for k in fit.held if k not in fit.parameters.free[constants]],
+        llf=np.nan,
+        score=np.full(len(fit.score), np.nan),
+        notes=notes + [note for note in fit.notes if note not in fit.calibration],
+        calibration=notes,
     )
-    return kept if enough else free
-
-
-def _least_squares(slopes: Floats, gaps: Floats) -> Floats:
-    """The shortest solution: sets of alternatives that never meet leave their levels open."""
-    return np.linalg.lstsq(slopes, gaps, rcond=1e-12)[0]
-
-
-def _better(shares: _Shares, x: Floats, gaps: Floats, step: Floats) -> tuple[Floats, Floats] | None:
-    """A point along the step that is nearer to the targets, with its gaps."""
-    step = step * _LONGEST / max(np.abs(step).max(), _LONGEST)
-    for _ in range(_MOST_HALVINGS):
-        found = shares.gaps(x + step)
-        if found @ found < gaps @ gaps:
-            return x + step, found
-        if np.abs(gaps).max() < _TOLERANCE:
-            break
-        step = step / 2
-    return None
-
-
-def _solve(shares: _Shares) -> Floats:
-    """Newton's method on the logarithms of the shares, which are nearly linear in the constants."""
-    x: Floats = np.zeros(len(shares.directions) + len(shares.targets.shifted))
-    gaps = shares.gaps(x)
-    for _ in range(_MOST_STEPS):
-        if np.abs(gaps).max() < _AIM:
-            break
-        found = _better(shares, x, gaps, -_least_squares(shares.slopes(x), gaps))
-        if found is None:
-            break
-        x, gaps = found
-    if not np.abs(gaps).max() < _TOLERANCE:
-        worst, targets = np.abs(gaps).argmax(), shares.targets
-        labels, target = (
-            shares.scenario.alternatives[targets.members[worst] > 0],
-            targets.shares[worst],
-        )
-        raise DataError(
-            f"No constants were found that meet the targets: the share of {first_few(labels)} "
-            f"stops at {target * np.exp(gaps[worst]):.6g}, not {target:.6g}. Look for targets at "
-            "the very limit of what the choice sets allow, for a nest's scale near zero, and for "
-            "values in the table that leave an alternative no chance."
-        )
-    return x
-
-
-def _covariance(fit: Fit, shares: _Shares, x: Floats) -> tuple[Floats, dict[Any, Floats]]:
-    """The covariance's root, with the constants following the other parameters.
-
-    Also returns the slopes with which the calibrated shifts follow them.
-    """
-    targets, root = shares.targets, fit.root.copy()
-    tastes, free = fit.model.tastes, fit.parameters.free
-    if isinstance(tastes, LatentClasses) and moves_by_scale(fit):
-        # A class's constants moved by a multiple of its scale, which is itself an estimate.
-        moved = shares.at(x).full - fit.full
-        for entries, scale in zip(tastes.class_entries[1:], tastes.scale_entries[1:], strict=True):
-            relative = (
-                fit.full_root[[scale, tastes.overall]] / fit.full[[scale, tastes.overall], None]
-            )
-            rows = np.isin(free, np.setdiff1d(entries, tastes.class_entries[0]))
-            root[rows] += np.outer(moved[free][rows], relative[0] - relative[1])
-    directions = (fit.parameters.affine[1] @ root).T
-    earlier = {a: row for a, row in fit.model.shift_slopes.items() if a not in targets.shifted}
-    jet = shares.jet(x, directions, earlier)
-    moves = -_least_squares(shares.slopes(x), (jet[1:] / jet[0]).T)
-    of_constants, of_shifts = np.split(moves, [len(shares.directions)])
-    root[targets.constants] += shares.steps @ of_constants
-    # A constant that no other parameter bears on is left with mere rounding.
-    root[np.linalg.norm(root, axis=1) < 1e-11 * np.linalg.norm(fit.root, axis=1)] = 0.0
-    shift_rows = {label: directions @ slope for label, slope in earlier.items()}
-    shift_rows.update(zip(targets.shifted, shares.unit * of_shifts, strict=True))
-    return root, {label: _gradient(fit, root, row) for label, row in shift_rows.items()}
-
-
-def _gradient(fit: Fit, root: Floats, row: Floats) -> Floats:
-    """The gradient in the full vector of a quantity whose own row of ``root`` would be ``row``."""
-    errors = np.linalg.norm(root, axis=1)
-    varying = errors > 0
-    standardised = np.linalg.lstsq(root[varying].T / errors[varying], row, rcond=1e-11)[0]
-    gradient = np.zeros(len(fit.full))
-    gradient[np.asarray(fit.parameters.free)[varying]] = standardised / errors[varying]
-    return gradient
 
 
 def _notes(targets: Targets) -> list[str]:
@@ -202,32 +96,176 @@ def _notes(targets: Targets) -> list[str]:
     return notes
 
 
-def calibrate(fit: Fit, shares: Any, data: Any) -> Fit:
-    if fit.model.history is not None:
-        raise ValueError(
-            "Known choices were made under the estimated constants, so results from "
-            "given_choices() cannot be calibrated. Calibrate the fit itself, for the population."
-        )
-    warn_if_unsound(fit)
-    scenario = scenario_of(fit.model, fit.full, data)
-    targets = read_targets(fit, scenario, shares)
-    function = _Shares(fit, scenario, targets)
-    x = _solve(function)
-    solved, constants = function.at(x), targets.constants
-    undefined, loose = fit.undefined.copy(), loose_parameters(fit)
-    # The targets pin down a constant that the data did not, unless it follows something as loose.
-    undefined[constants] = (loose if len(targets.absent) else np.delete(loose, constants)).any()
-    notes: list[Note] = [*_notes(targets), *scenario.findings]
-    root, shift_slopes = _covariance(fit, function, x)
-    return replace(
-        fit,
-        model=replace(fit.model, schema=solved.schema, shift_slopes=shift_slopes),
-        full=solved.full,
-        root=root,
-        undefined=undefined,
-        held=[k for k in fit.held if k not in fit.parameters.free[constants]],
-        llf=np.nan,
-        score=np.full(len(fit.score), np.nan),
-        notes=notes + [note for note in fit.notes if note not in fit.calibration],
-        calibration=notes,
+class _ShareEquations:
+    """The equations ``ln(share / target) = 0``, one for each group, in some unknowns x.
+
+    The unknowns are moves from the fit, in units of the overall scale: first those of the constants
+    along ``directions``, and then those of the shifts.
+    """
+
+    def __init__(self, fit: Fit, scenario: Scenario, targets: Targets) -> None:
+        self.scenario, self.targets, self.weights = scenario, targets, case_weights(scenario)
+        self.unit = fit.full[fit.model.unit]
+        basis = fit.parameters.affine[1][:, targets.constants]
+        has_unit = fit.parameters.has_unit @ np.abs(basis @ targets.combinations) > 0
+        allowed = _allowed_moves(targets) * np.where(has_unit, self.unit, 1)[:, None]
+        #: What a unit of each unknown adds to the constants, as (constant, unknown).
+        self.moves = targets.combinations @ allowed
+        #: The same in the full vector, as (unknown, entry).
+        self.directions = (basis @ self.moves).T
+
+        # Only differences in utility matter, so some changes in x do nothing, such as that of a
+        # shift against its twin's constant. A projection takes them out of the slopes exactly.
+        shifts = np.eye(len(targets.loadings))[:, scenario.alternatives.isin(targets.shifted)]
+        utilities = np.column_stack([targets.loadings @ allowed, self.unit * shifts])
+        utilities = utilities[targets.members.any(axis=0)]
+        differences = utilities - utilities[0]
+        self._projection = np.linalg.pinv(differences, 1e-10) @ differences
+
+    def scenario_at(self, x: Floats) -> Scenario:
+        """Move the table's constants and shifts by x."""
+        moves, shifts = np.split(x, [len(self.directions)])
+        scenario = self.scenario.at(self.scenario.full + moves @ self.directions)
+        added = dict(scenario.schema.added)
+        for label, move in zip(self.targets.shifted, shifts, strict=True):
+            like, shift = added[label]
+            added[label] = like, shift + float(move * self.unit)
+        scenario.schema = replace(scenario.schema, added=added)
+        return scenario
+
+    def shares(self, x: Floats, directions: Floats, shift_slopes: dict[Label, Floats]) -> Floats:
+        """Compute the jet of the groups' shares. Shifts follow the parameters by ``shift_slopes``."""
+        scenario = self.scenario_at(x)
+        scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
+        jets = [
+            share_sums(scenario, self.weights, directions[start : start + MOST_DIRECTIONS])
+            for start in range(0, max(len(directions), 1), MOST_DIRECTIONS)
+        ]
+        return np.vstack([jets[0][0], *(jet[1:] for jet in jets)]) @ self.targets.members.T
+
+    def residuals(self, x: Floats) -> Floats:
+        """Compute the logarithm of each group's share over its target."""
+        (shares,) = self.shares(x, self.directions[:0], {})
+        return np.log(np.maximum(shares, _LEAST_SHARE) / self.targets.shares)
+
+    def solve_linear(self, x: Floats, residuals: Floats) -> Floats:
+        """Find the change in x that cancels some ``residuals``, (group, ...), to first order.
+
+        It is the shortest one, since sets of alternatives that never meet leave their levels open.
+        """
+        shares, *slopes = self.shares(x, self.directions, {})
+        # The slope in a shift is what it adds along a direction that it follows. Any will do.
+        along = np.eye(1, len(self.scenario.full), self.scenario.model.parameters.overall)
+        for label in self.targets.shifted:
+            following = self.shares(x, self.unit * along, {label: along[0]})
+            slopes.append(following[1] - self.shares(x, self.unit * along, {})[1])
+        jacobian = (np.array(slopes) / np.maximum(shares, _LEAST_SHARE)).T @ self._projection
+        return -np.linalg.lstsq(jacobian, residuals, rcond=1e-12)[0]
+
+
+def _allowed_moves(targets: Targets) -> Floats:
+    """Find the ways in which the combinations of constants may move together, as columns.
+
+    The table says nothing of an alternative that it does not offer. Such a one keeps its distance
+    from the mean of the others' constants, weighted by the targets, whichever is the base. That
+    rule gives way if it would leave too few moves to meet the targets.
+    """
+    members, loadings = targets.members, targets.loadings
+    every_move = np.eye(loadings.shape[1])
+    if not len(targets.absent):
+        return every_move
+    mean = targets.shares / members.sum(axis=1) @ members @ loadings
+    allowed = linalg.null_space(targets.absent - mean)
+    if not allowed.size:
+        return every_move
+    distances = loadings[members.any(axis=0)] - mean
+    ranks = [np.linalg.matrix_rank(distances @ moves, 1e-9) for moves in (allowed, every_move)]
+    return allowed if ranks[0] == ranks[1] else every_move
+
+
+def _solve(equations: _ShareEquations) -> Floats:
+    """Solve for x by Newton's method. A log share is nearly linear in the constants."""
+    x: Floats = np.zeros(len(equations.directions) + len(equations.targets.shifted))
+    residuals = equations.residuals(x)
+    for _ in range(_MOST_STEPS):
+        if np.abs(residuals).max() < _AIM or (better := _newton_step(equations, x, residuals)) is None:
+            break
+        x, residuals = better
+    if np.abs(residuals).max() < _TOLERANCE:
+        return x
+
+    worst, targets = np.abs(residuals).argmax(), equations.targets
+    labels = equations.scenario.alternatives[targets.members[worst] > 0]
+    target = targets.shares[worst]
+    raise DataError(
+        f"No constants were found that meet the targets: the share of {first_few(labels)} "
+        f"stops at {target * np.exp(residuals[worst]):.6g}, not {target:.6g}. Look for targets at "
+        "the very limit of what the choice sets allow, for a nest's scale near zero, and for "
+        "values in the table that leave an alternative no chance."
     )
+
+
+def _newton_step(
+    equations: _ShareEquations, x: Floats, residuals: Floats
+) -> tuple[Floats, Floats] | None:
+    """Halve Newton's step until it gets nearer. Return the new x and residuals, or else None."""
+    step = equations.solve_linear(x, residuals)
+    step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+    for _ in range(_MOST_HALVINGS):
+        after = equations.residuals(x + step)
+        if after @ after < residuals @ residuals:
+            return x + step, after
+        if np.abs(residuals).max() < _TOLERANCE:
+            break
+        step /= 2
+    return None
+
+
+def _covariance(fit: Fit, equations: _ShareEquations, x: Floats) -> tuple[Floats, dict[Label, Floats]]:
+    """Let the constants follow the other parameters, along each column of the covariance's factor.
+
+    Returns the new factor, and the gradient of each calibrated shift in the full vector.
+    """
+    targets, cov_factor = equations.targets, fit.root.copy()
+    if moves_by_scale(fit):
+        cov_factor += _errors_of_class_scales(fit, equations.scenario_at(x).full - fit.full)
+
+    # Along each column the shares drift off their targets, and the constants bring them back.
+    directions = (fit.parameters.affine[1] @ cov_factor).T
+    earlier = {a: row for a, row in fit.model.shift_slopes.items() if a not in targets.shifted}
+    shares = equations.shares(x, directions, earlier)
+    moves = equations.solve_linear(x, (shares[1:] / shares[0]).T)
+    of_constants, of_shifts = np.split(moves, [len(equations.directions)])
+    cov_factor[targets.constants] += equations.moves @ of_constants
+    # A constant that no other parameter bears on is left with mere rounding.
+    cov_factor[np.linalg.norm(cov_factor, axis=1) < 1e-11 * np.linalg.norm(fit.root, axis=1)] = 0.0
+
+    shift_rows = {label: directions @ slope for label, slope in earlier.items()}
+    shift_rows.update(zip(targets.shifted, equations.unit * of_shifts, strict=True))
+    return cov_factor, {label: _gradient(fit, cov_factor, row) for label, row in shift_rows.items()}
+
+
+def _errors_of_class_scales(fit: Fit, moved: Floats) -> Floats:
+    """Compute what the errors of the classes' scales add to the covariance's factor.
+
+    A later class's constants ``moved`` by a multiple of its scale over the first's, so a relative
+    error in that ratio is the same relative error in their move.
+    """
+    tastes, free = classes_of(fit), fit.parameters.free
+    scales = tastes.scale_entries
+    relative = fit.full_root[scales] / fit.full[scales, None]
+    added = np.zeros(fit.root.shape)
+    for c in range(1, tastes.n_classes):
+        rows = np.isin(free, np.setdiff1d(tastes.class_entries[c], tastes.class_entries[0]))
+        added[rows] = np.outer(moved[free][rows], relative[c] - relative[0])
+    return added
+
+
+def _gradient(fit: Fit, cov_factor: Floats, row: Floats) -> Floats:
+    """Find the gradient g of a quantity in the full vector, from its ``row`` = g' ``cov_factor``."""
+    errors = np.linalg.norm(cov_factor, axis=1)
+    varying = errors > 0
+    standardised = np.linalg.lstsq(cov_factor[varying].T / errors[varying], row, rcond=1e-11)[0]
+    gradient = np.zeros(len(fit.full))
+    gradient[np.asarray(fit.parameters.free)[varying]] = standardised / errors[varying]
+    return gradient

@@ -1,113 +1,124 @@
-"""The shares of latent classes, and the classes side by side."""
+"""The shares of latent classes, and the classes side by side.
+
+A class's share is the mean of its probability over the choosers, each counted once. For the fit's
+own choosers, the sums behind it are kept with the fit, so that it outlives the data.
+"""
 
 from __future__ import annotations
-
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
-from gevlogit._jets import from_log_slopes
-from gevlogit._types import Floats
+from gevlogit._jets import exp
+from gevlogit._types import ColumnName, Floats, Table
 from gevlogit.data._ids import code_cases, id_columns
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._wtp import wtp
 from gevlogit.estimation._class_totals import Priors
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import Statistic, error_notes, loose_parameters, propagate
+from gevlogit.inference._delta import Statistic, delta_method, error_notes, unidentified_parameters
 from gevlogit.prediction._choosers import class_index, classes_of, for_class
 from gevlogit.prediction._masses import class_priors, log_masses, membership_of
 from gevlogit.prediction._scenario import Scenario, scenario_of
 
 
-def _chooser_weights(scenario: Scenario) -> Floats:
-    """By case, so that a chooser counts once however many cases they have."""
-    weights, panel = case_weights(scenario), scenario.schema.roles.panel
-    if panel is not None and set(id_columns([panel])) <= set(scenario.sample.rows.table.columns):
-        chooser = code_cases(scenario.sample.rows.by_case(panel, "the panel"))[0]
-        weights = weights / np.bincount(chooser)[chooser]
-    return weights / weights.sum()
-
-
-def _from_totals(fit: Fit, priors: Priors) -> Statistic:
-    return lambda directions: priors.shares_along(
-        directions[:, fit.model.tastes.membership_entries]
-    )
-
-
-def own_shares(fit: Fit) -> Statistic:
-    """Those of the fit's own choosers, which outlive its data."""
-    assert fit.classes is not None
-    return _from_totals(fit, fit.classes.by_chooser)
-
-
-def _shares_in(fit: Fit, scenario: Scenario) -> Statistic:
-    weights, n_classes = _chooser_weights(scenario), classes_of(fit).n_classes
-    if fit.model.history is None:
-        totals = Priors.of(class_priors(scenario).T, membership_of(scenario), weights)
-        return _from_totals(fit, totals)
-
-    def statistic(directions: Floats) -> Floats:
-        total = np.zeros((1 + len(directions), scenario.n_draws))
-        for cases in scenario.blocks(1 + len(directions)):
-            logs = log_masses(scenario, cases, directions)
-            total += weights[cases] @ from_log_slopes(np.exp(logs[0]), logs[1:])
-        return total.reshape(len(total), n_classes, -1).sum(axis=2)
-
-    return statistic
-
-
-def with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
-    """Where membership diverges, the shares no longer move with it, but are not known either."""
-    values, errors = propagate(fit, shares, classes_of(fit).n_classes, False)
-    loose = loose_parameters(fit) & fit.parameters.are("membership")[fit.parameters.free]
-    return values, np.where(loose.any(), np.nan, errors)
-
-
-def class_shares(fit: Fit, data: Any) -> Effect:
+def class_shares(fit: Fit, data: Table) -> Effect:
+    """Compute the classes' shares of a table's choosers, given their choices if those are known."""
     if data is None and fit.model.history is None:
         statistic, findings = own_shares(fit), []
     else:
         scenario = scenario_of(fit.model, fit.full, data)
         statistic, findings = _shares_in(fit, scenario), scenario.findings
-    notes, index = [*error_notes(fit), *findings], class_index(fit)
+    notes = [*error_notes(fit), *findings]
     values, errors = with_errors(fit, statistic)
-    shares = pd.Series(values, index, name="share")
     return Effect(
-        shares, errors, title="Class shares", quantity="share", form="intervals", notes=notes
+        pd.Series(values, class_index(fit), name="share"),
+        errors,
+        title="Class shares",
+        quantity="share",
+        form="intervals",
+        notes=notes,
     )
 
 
+def own_shares(fit: Fit) -> Statistic:  # MOVED
+    assert fit.classes is not None
+    return _from_priors(fit, fit.classes.by_chooser)
+
+
+def fitted_class_shares(fit: Fit) -> tuple[Floats, Floats]:
+    """Compute the classes' shares of the fit's own choosers, and their standard errors."""
+    return with_errors(fit, own_shares(fit))
+
+
+def _from_priors(fit: Fit, priors: Priors) -> Statistic:
+    membership = fit.model.tastes.membership_entries
+    return lambda directions: priors.shares_along(directions[:, membership])
+
+
+def _shares_in(fit: Fit, scenario: Scenario) -> Statistic:
+    """Make the statistic for the classes' shares of a table's choosers."""
+    weights = _chooser_weights(scenario)
+    if fit.model.history is None:
+        # A class's probability is a logit, whose slopes need no pass over the points.
+        return _from_priors(fit, Priors.of(class_priors(scenario).T, membership_of(scenario), weights))
+
+    def statistic(directions: Floats) -> Floats:
+        by_point = np.zeros((1 + len(directions), scenario.n_draws))
+        for cases in scenario.blocks(1 + len(directions)):
+            by_point += weights[cases] @ exp(log_masses(scenario, cases, directions))
+        return by_point.reshape(len(by_point), scenario.tastes.n_classes, -1).sum(axis=2)
+
+    return statistic
+
+
+def _chooser_weights(scenario: Scenario) -> Floats:
+    """Weight the cases so that a chooser counts once, however many cases they have."""
+    weights, panel, rows = case_weights(scenario), scenario.schema.roles.panel, scenario.sample.rows
+    if panel is not None and set(id_columns([panel])) <= set(rows.table.columns):
+        chooser = code_cases(rows.by_case(panel, "the panel"))[0]
+        weights = weights / np.bincount(chooser)[chooser]
+    return weights / weights.sum()
+
+
+def with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
+    """Compute the classes' shares and their standard errors."""
+    values, errors = delta_method(fit, shares, fit.model.tastes.n_classes, progress=False)
+    # Where membership diverges, the shares stop moving with it, but are not known either.
+    membership = fit.parameters.are("membership")[fit.parameters.free]
+    return values, np.where((unidentified_parameters(fit) & membership).any(), np.nan, errors)
+
+
 def class_coefficients(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The parameters that differ between classes and their errors, which are 0 where fixed."""
+    """Tabulate the parameters that differ by class, and their errors, as (parameter, class).
+
+    A fixed parameter's error is 0.
+    """
     tastes, parameters = classes_of(fit), fit.parameters
-    basis, names = parameters.affine[1], tastes.plain_names(parameters.names)
-    own = [*tastes.own, *[len(names) - tastes.n_shocks] * bool(tastes.scale_name)]
-    places = sorted(own, key=lambda place: parameters.order.index(tastes.class_entries[0, place]))
+    first_class, names = tastes.class_entries[0], tastes.plain_names(parameters.names)
+    places = sorted(tastes.specific_places, key=lambda k: parameters.order.index(first_class[k]))
     entries = tastes.class_entries[:, places].T
-    unknown = basis[entries][:, :, fit.undefined].any(axis=2)
+    unknown = parameters.affine[1][entries][:, :, fit.undefined].any(axis=2)
     errors = np.where(unknown, np.nan, np.linalg.norm(fit.full_root[entries], axis=2))
-    shown = [parameters.shown_as(tastes.class_entries[0, k], str(names[k])) for k in places]
+    shown = [parameters.shown_as(first_class[k], str(names[k])) for k in places]
     labels = pd.Index(shown, name="coefficient"), class_index(fit)
     return pd.DataFrame(fit.full[entries], *labels), pd.DataFrame(errors, *labels)
 
 
-def side_by_side(fit: Fit, cost: Any, data: Any) -> Effect:
-    """Each class's coefficients, or its willingness to pay, in a column."""
+def side_by_side(fit: Fit, cost: ColumnName | None, data: Table) -> Effect:
+    """Set each class's coefficients in a column, or with a ``cost`` its willingness to pay."""
     if cost is None:
         if data is not None:
             raise DataError("data= is for willingness to pay. Pass cost= too, or leave data out.")
         (table, errors), title = class_coefficients(fit), "Coefficients by class"
     else:
-        each = {
-            c: wtp(for_class(fit, c), cost, data, None, None, None, False) for c in class_index(fit)
-        }
-        table = pd.DataFrame({c: own.estimate for c, own in each.items()})
-        errors = pd.DataFrame({c: own.bse for c, own in each.items()})
+        by_class = {c: wtp(for_class(fit, c), cost, data) for c in class_index(fit)}
+        table = pd.DataFrame({c: effect.estimate for c, effect in by_class.items()})
+        errors = pd.DataFrame({c: effect.bse for c, effect in by_class.items()})
         title = f"Willingness to pay by class, in {cost}"
-    shares = own_shares(fit)(fit.full_root.T[:0])[0]
+    shares = fitted_class_shares(fit)[0]
     names = pd.Index([f"{c} ({x:.0%})" for c, x in enumerate(shares, 1)], name="class (share)")
     return Effect(
         table.set_axis(names, axis=1),

@@ -1,242 +1,249 @@
-"""The cases over which effects are averaged: those of a table, or one typical case."""
+"""The cases over which effects are averaged, with some changes laid out on them.
+
+A change is worked out by row, as the formula is, while probabilities need it by slot and case. An
+`EffectSample` holds one partition's rows and their changes, and `EffectSample.on_slots` lays them
+out. Its weights and its alternatives' places are those of the whole table, so that the partitions'
+sums need only be added up.
+"""
 
 from __future__ import annotations
 
-import copy
-from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import Any
+import operator
+from collections.abc import Collection, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, show
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._sample import Sample
-from gevlogit.effects._changes import Change, check_finite_design, variables
-from gevlogit.effects._covariates import Answers, Covariates
-from gevlogit.effects._fillers import ignored, with_real_levels
-from gevlogit.estimation._model import Model
-from gevlogit.prediction._column_response import check_used
+from gevlogit._errors import show
+from gevlogit._findings import Finding
+from gevlogit._types import Bools, ColumnName, Floats, Ints
+from gevlogit.effects._changes import Change, at_jumps, at_placeholders, check_finite_design
+from gevlogit.effects._variables import OfferedRows, Variables
+from gevlogit.prediction._population import Population
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.prediction._weights import total_weight
 
-TYPICAL = ("mean", "median", "zero")
-#: A median is the mean of the values at which these parts of the weight are reached.
-MIDDLE = (0.5 - 1e-12, 0.5 + 1e-12)
-
 
 def case_weights(scenario: Scenario) -> Floats:
-    """The cases' weights, scaled to sum to one."""
+    """Scale the weights of a whole table's cases to add up to one."""
     return scenario.weights / total_weight(scenario.weights)
 
 
-def by_label(scenario: Scenario, values: Floats, cases: Any = slice(None)) -> Floats:
-    """Add up values (cases, slots) by alternative."""
-    labels = scenario.labels[cases]
-    totals = np.bincount(np.maximum(labels, 0).ravel(), values.ravel(), len(scenario.alternatives))
-    return totals.astype(float)
-
-
-def _median(values: Floats, weights: Floats) -> float:
-    order = values.argsort()
-    reached = weights[order].cumsum() / weights.sum()
-    return float(values[order][np.searchsorted(reached, MIDDLE)].mean())
-
-
-def _product(a: Floats, b: Floats) -> Floats:
-    """A product that is zero where either factor is, whatever the other holds."""
-    return np.multiply(a, b, out=np.zeros(a.shape), where=(a != 0) & (b != 0))
-
-
-def reach_of(scenario: Scenario, weights: Floats) -> Floats:
-    """For each alternative, the weight of the cases that offer it."""
-    once, copies = scenario.offered, scenario.sample.rows.copies
-    if copies is not None:
-        once = once & (copies[scenario.sample.grid.T] == 0)
-    return by_label(scenario, once * weights[:, None])
+def by_label(scenario: Scenario, values: Floats, cases: Ints | slice = slice(None)) -> Floats:
+    """Add up values (case, slot) by alternative. They must be 0 where nothing is on offer."""
+    labels = np.maximum(scenario.labels[cases], 0)
+    return np.bincount(labels.ravel(), values.ravel(), len(scenario.alternatives)).astype(float)
 
 
 @dataclass
-class Totals:
-    """What a partition must know of the whole table."""
+class Weighting:
+    """How the cases of a whole table count in an average."""
 
-    weight: float
-    #: `reach_of` the alternatives that are present, as a share of the weight.
-    reach: pd.Series
-    answers: Answers
+    #: The weight of all the cases. It is None for effects by case, in which each case counts as 1.
+    total: float | None
+    #: By alternative, the part of that weight which has it on offer. One with none is left out.
+    offered: pd.Series = field(default_factory=pd.Series)
+
+    @classmethod
+    def of(cls, population: Population, by_case: bool) -> Weighting:
+        weighting, labels = cls(None if by_case else population.weight), population.alternatives
+
+        def offered_in(scenario: Scenario) -> Floats:
+            once, copies = scenario.offered, scenario.sample.rows.copies
+            if copies is not None:
+                once = once & (copies[scenario.sample.grid.T] == 0)
+            weights = by_label(scenario, once * weighting.weights(scenario)[:, None])
+            return np.bincount(labels.get_indexer(scenario.alternatives), weights, len(labels))
+
+        offered = population.scenarios.total(offered_in)
+        return cls(weighting.total, pd.Series(offered[offered > 0], labels[offered > 0]))
+
+    def weights(self, scenario: Scenario) -> Floats:
+        """Return the weights of one partition's cases."""
+        return np.ones(scenario.n_cases) if self.total is None else scenario.weights / self.total
 
 
+@dataclass
+class MovedCases:
+    """Some cases, with changes whose design columns are (slot, case)."""
+
+    scenario: Scenario
+    weights: Floats
+    #: Each of the scenario's alternatives' place among those of the answer, or −1.
+    places: Ints
+    #: The ends of a step are here differences from the scenario's own design.
+    changes: list[Change]
+    #: Whether some case has an alternative on several rows.
+    has_copies: bool = False
+
+    @classmethod
+    def of(
+        cls, scenario: Scenario, weights: Floats, places: Ints, changes: list[Change], log_x: bool
+    ) -> MovedCases:
+        """Check changes that are laid out by slot. With ``log_x``, their slopes are in ln x."""
+        finished = []
+        for change in changes:
+            designs = change.designs
+            if log_x:
+                # ∂/∂ln x = x ∂/∂x, which is 0 where either factor is, whatever the other holds.
+                x = change.values
+                designs = ({k: _product(slope, x) for k, slope in change.slope.items()},)
+            for design in designs:
+                check_finite_design(show(change.column), design)
+            if change.is_step:
+                now, offered = scenario.columns, scenario.offered.T
+                designs = tuple({k: end[k] - now[k] * offered for k in end} for end in designs)
+            finished.append(replace(change, designs=designs))
+        return cls(scenario, weights, places, finished)
+
+    @cached_property
+    def common_slopes(self) -> list[DesignColumns | None]:
+        """For each change, one case's slope if it moves utility alike in all; otherwise None.
+
+        A linear term's does, under fixed coefficients. Pooled cases then share one Jacobian.
+        """
+        scenario, offered = self.scenario, self.scenario.offered.T
+        if scenario.tastes.is_random or scenario.schema.scale.columns:
+            return [None] * len(self.changes)
+        some_case = offered.argmax(axis=1)[:, None]
+
+        def common(slope: DesignColumns) -> DesignColumns | None:
+            one = {k: np.take_along_axis(values, some_case, axis=1) for k, values in slope.items()}
+            return one if all(((slope[k] == one[k]) | ~offered).all() for k in slope) else None
+
+        return [None if change.is_step else common(change.slope) for change in self.changes]
+
+
+def _product(a: Floats, b: Floats) -> Floats:
+    return np.multiply(a, b, out=np.zeros(a.shape), where=(a != 0) & (b != 0))
+
+
+@dataclass
 class EffectSample:
-    """A scenario whose data may have been held at given values, or set to typical ones.
+    """One partition of a table: its rows, perhaps set to other values, and the changes on them."""
 
-    At a typical case, numeric columns take their typical value and the design is built from those.
-    What then still varies is due to factors, and is summarised in turn, so that a level stands at
-    its share. An attribute is summarised by alternative, over the cases that offer it.
+    scenario: Scenario
+    rows: OfferedRows
+    #: By case, as `Weighting.weights` gives them.
+    weights: Floats
+    #: Each of the scenario's alternatives' place among the ``n_labels`` of the answer, or −1.
+    places: Ints
+    n_labels: int
+    changes: list[Change] = field(default_factory=list)
 
-    A partition is given the ``whole`` table's totals, so that its averages add up to the whole's.
-    It cannot find typical values alone, and waits for `set_typical_values`.
-    """
+    @classmethod
+    def of(cls, weighting: Weighting, scenario: Scenario) -> EffectSample:
+        labels = weighting.offered.index
+        places = labels.get_indexer(scenario.alternatives)
+        weights = weighting.weights(scenario)
+        return cls(scenario, OfferedRows.of(scenario), weights, places, len(labels))
 
-    def __init__(
-        self, scenario: Scenario, at: str, held: Mapping[Any, Any], whole: Totals | None = None
-    ) -> None:
-        if at in TYPICAL and scenario.model.history is not None:
-            raise ValueError(
-                f"at={at!r} describes one typical case, which is no known chooser. Use "
-                "at='overall', or the fit from before given_choices()."
-            )
-        self.scenario, self.at, self.each = scenario, at, at == "each"
-        self.covariates = Covariates.of(scenario, whole.answers if whole else None)
-        #: Each of the table's cases' share of its weight.
-        self.shares: Floats = np.ones(scenario.n_cases)
-        if not self.each:
-            self.shares = scenario.weights / whole.weight if whole else case_weights(scenario)
-        #: The weight of each of the scenario's cases.
-        self.weights = np.ones(1) if at in TYPICAL else self.shares
+    def held_at(self, variables: Variables, held: Mapping[ColumnName, object]) -> EffectSample:
+        """Take on the whole table's kinds of variable, and set some columns to one value each."""
+        rows = replace(self.rows, variables=variables)
         for name, value in held.items():
-            check_used(scenario.schema, name)
-            self.covariates = self.covariates.with_column(name, value)
-        self.reach = reach_of(scenario, self.shares)
-        #: The alternatives that some case of positive weight offers, and their labels.
-        self.present = np.flatnonzero(self.reach)
-        self.labels = scenario.alternatives[self.present]
-        everywhere = whole.reach.index if whole else self.labels
-        #: Where each alternative stands among those present in the whole table, or −1.
-        self.places, self.n_present = everywhere.get_indexer(scenario.alternatives), len(everywhere)
-        if whole:
-            self.reach = np.append(whole.reach, 0.0)[self.places]
-        if at in TYPICAL and not whole:
-            self._become_typical(held)
-        elif held and at not in TYPICAL:
-            columns = self._placed(
-                self.covariates.design(held), "the columns of atexog", "at the values given"
+            rows = rows.with_column(name, value)
+        return replace(self, rows=rows)
+
+    def on_slots(self, held: Mapping[ColumnName, object], log_x: bool) -> MovedCases:
+        """Lay the changes out on the partition's own cases. ``held`` names the columns set."""
+        scenario, offered = self.scenario, self.scenario.offered
+
+        def grid(values: Floats) -> Floats:
+            if len(values) == offered.size:
+                return values.reshape(offered.shape).T
+            filled = np.zeros(offered.shape)
+            filled[offered] = values
+            return filled.T
+
+        def grids(design: DesignColumns) -> DesignColumns:
+            return {k: grid(values) for k, values in design.items()}
+
+        if held:
+            design = grids(self.rows.design(held))
+            check_finite_design("the columns of atexog", design, "at the values given")
+            scenario = scenario.with_columns(scenario.columns | design)
+        changes = [
+            replace(
+                change,
+                values=grid(change.values) if log_x else change.values,
+                designs=tuple(map(grids, change.designs)),
             )
-            self.scenario = scenario.with_columns({**scenario.columns, **columns})
-
-    def _become_typical(self, held: Mapping[Any, Any]) -> None:
-        self.set_typical_values(
-            {name: self._typical(*pair)[self.places] for name, pair in self.numbers(held).items()}
-        )
-        source, label = self.scenario, self.covariates.label
-        design = self._placed(self.covariates.design(), "its columns", f"at={self.at!r}")
-        self.scenario = one_case(
-            source.model, source.full, source.sample, self.present, label, self.groups(), self.at
-        ).with_columns(design)
-
-    def numbers(self, held: Mapping[Any, Any]) -> dict[Any, tuple[Floats, Bools]]:
-        """The columns that take typical values, each with the entries that count."""
-        covariates = self.covariates
-        return {
-            name: (covariates.numbers(name) * (self.at != "zero"), ~ignored(covariates, name))
-            for name in variables(covariates)
-            if name not in held and covariates.levels(name) is None
-        }
-
-    def set_typical_values(self, typical: Mapping[Any, Floats]) -> None:
-        """Each column's are given for all the scenario's alternatives."""
-        covariates, parts = self.covariates, self.scenario.schema.parts
-        steps = [f for part in parts for f in part.factors if f.levels and not f.is_column]
-        codes = {factor.name: covariates.coded(factor) for factor in steps}
-        # An alternative with no weight has no typical value, and any will do for it.
-        weighted = self.reach[covariates.label] > 0
-        for name, values in typical.items():
-            own = covariates.numbers(name) * (self.at != "zero")
-            covariates = covariates.with_column(
-                name, np.where(weighted, values[covariates.label], own)
-            )
-        self.covariates = replace(covariates, codes=codes)
-
-    def groups(self) -> Ints:
-        """The nest or position of each entry of the covariates."""
-        return self.scenario.sample.slot_groups[np.nonzero(self.scenario.offered)[1]]
-
-    def _typical(self, values: Floats, counted: Bools) -> Floats:
-        """The typical value for each alternative that is present, from its counted entries."""
-        covariates = self.covariates
-        if counted.all() and covariates.steady(values):
-            groups = [np.flatnonzero(np.diff(covariates.case, prepend=-1))]
-        else:
-            order = covariates.label.argsort(kind="stable")
-            ends = np.bincount(covariates.label, minlength=len(self.reach)).cumsum()
-            every = np.split(order, ends[:-1])
-            groups = [every[label] for label in self.present]
-        found = []
-        for group in groups:
-            group = group[self.shares[covariates.case[group]] > 0]
-            group = group[counted[group]] if counted[group].any() else group
-            own, weights = values[group], self.shares[covariates.case[group]]
-            if (own == own[0]).all() or not np.isfinite(own).all():
-                found.append(own[np.isfinite(own).argmin()])
-            elif self.at == "mean":
-                found.append(weights @ own / weights.sum())
-            else:
-                found.append(_median(own, weights) if self.at == "median" else 0.0)
-        return np.broadcast_to(found, len(self.present))
-
-    def _place(self, values: Floats, k: int = -1) -> Floats:
-        """Values by entry of the covariates, such as those of design column k, as (slot, case)."""
-        if self.at in TYPICAL:
-            return self._typical(values, with_real_levels(self.covariates, k))[:, None]
-        return on_slots(self.scenario, values)
-
-    def _placed(self, columns: DesignColumns, name: str, *where: str) -> DesignColumns:
-        placed = {k: self._place(values, k) for k, values in columns.items()}
-        check_finite_design(name, placed, *where)
-        return placed
-
-    def _from_design(self, columns: DesignColumns, column: Any) -> DesignColumns:
-        now, offered = self.scenario.columns, self.scenario.offered.T
-        placed = self._placed(columns, show(column))
-        return {k: values - now[k] * offered for k, values in placed.items()}
-
-    def place(self, change: Change, log_x: bool) -> Change:
-        """A change on these cases. A step's ends become differences from the design."""
-        if change.step is not None:
-            low, high = (self._from_design(end, change.column) for end in change.step)
-            return replace(change, step=(low, high))
-        slope = {k: self._place(values, k) for k, values in change.slope.items()}
-        if log_x:
-            x = self._place(change.values)
-            slope = {k: _product(values, x) for k, values in slope.items()}
-        check_finite_design(show(change.column), slope)
-        return replace(change, slope=slope)
+            for change in self.changes
+        ]
+        moved = MovedCases.of(scenario, self.weights, self.places, changes, log_x)
+        return replace(moved, has_copies=scenario.sample.rows.copies is not None)
 
 
-class TypicalCase(EffectSample):
-    """One case, whose design and changes come as typical values already, one for each slot."""
+@dataclass
+class ChangeOutline:
+    """What the changes are, and where they have no value. Those of the partitions add up."""
 
-    def __init__(self, scenario: Scenario, at: str, design: DesignColumns) -> None:
-        self.at, self.each, self.weights = at, False, np.ones(1)
-        self.present, self.reach = np.arange(scenario.n_slots), np.ones(scenario.n_slots)
-        self.scenario = scenario.with_columns(self._placed(design, "its columns", f"at={at!r}"))
+    #: The changes, with an empty array in the place of each of theirs.
+    changes: list[Change]
+    #: How many rows of some weight there are, as (case or 1, alternative).
+    n_rows: Ints
+    #: How many of them have no value, by the change's number, the reason, and whether that reason
+    #: is a placeholder.
+    n_undefined: dict[tuple[int, Finding, bool], Ints]
 
-    def _place(self, values: Floats, k: int = -1) -> Floats:
-        return values[:, None]
+    @classmethod
+    def of(
+        cls, held: Collection[ColumnName], log_x: bool, by_case: bool, sample: EffectSample
+    ) -> ChangeOutline:
+        """Outline one partition's changes. ``held`` names the columns that were given a value."""
+        rows, empty = sample.rows, np.empty(0)
+        shape = (len(sample.weights) if by_case else 1, sample.n_labels)
+        has_weight = (sample.weights > 0)[rows.case]
 
+        def count(marked: Bools) -> Ints:
+            cells = sample.places[rows.label[marked]]
+            if by_case:
+                cells = cells + sample.n_labels * rows.case[marked]
+            return np.bincount(cells, minlength=shape[0] * shape[1]).reshape(shape)
 
-def one_case(
-    model: Model, full: Floats, source: Sample, present: Ints, label: Ints, group: Ints, at: str
-) -> Scenario:
-    """A case that offers each alternative that is present. ``label`` and ``group`` are by row."""
-    groups = np.zeros(len(source.alternatives), dtype=np.int32)
-    groups[label] = group
-    if (groups[label] != group).any():
-        raise DataError(
-            f"An alternative's {show(source.schema.roles.group)} differs from case to case, so "
-            f"there is no typical case for at={at!r}. Use at='overall'."
-        )
-    sample = copy.copy(source)
-    sample.cases, sample.n_cases, sample.packed = pd.RangeIndex(1), 1, True
-    sample.grid = np.zeros((len(present), 1), np.int32)
-    sample.label_grid, sample.slot_groups = present[:, None], groups[present]
-    return Scenario(model, sample, full)
+        outline = cls([], count(has_weight), {})
+        for number, change in enumerate(sample.changes):
+            designs = tuple(dict.fromkeys(design, empty) for design in change.designs)
+            outline.changes.append(replace(change, values=empty, designs=designs))
+            for finding, marked in at_jumps(rows, change, proportional=log_x):
+                outline.n_undefined[number, finding, False] = count(has_weight & marked)
+            # A change in proportion leaves a 0 as it is, and so switches nothing on.
+            if not log_x:
+                for finding, marked in at_placeholders(rows, change, held):
+                    outline.n_undefined[number, finding, True] = count(has_weight & marked)
+        return outline
 
+    def __add__(self, other: ChangeOutline) -> ChangeOutline:
+        # A design column that a change leaves alone in one partition may move in another.
+        changes = [
+            replace(ours, designs=tuple(map(operator.or_, ours.designs, theirs.designs)))
+            for ours, theirs in zip(self.changes, other.changes, strict=True)
+        ]
+        n_undefined = dict(self.n_undefined)
+        for key, count in other.n_undefined.items():
+            n_undefined[key] = n_undefined.get(key, 0) + count
+        return ChangeOutline(changes, self.n_rows + other.n_rows, n_undefined)
 
-def on_slots(scenario: Scenario, values: Floats) -> Floats:
-    """Values by case and alternative on offer as (slot, case), with zeros elsewhere."""
-    if len(values) == scenario.offered.size:
-        return values.reshape(scenario.offered.shape).T
-    grid = np.zeros(scenario.offered.shape)
-    grid[scenario.offered] = values
-    return grid.T
+    def undefined_effects(self, typical: bool) -> tuple[Bools, list[Finding]]:
+        """Mark the effects that have no value, as (case or 1, what moves), and give the reasons.
+
+        One undefined row spoils an average. But a ``typical`` case takes a placeholder only if its
+        alternative has nothing else.
+        """
+        masks = np.zeros((len(self.changes), *self.n_rows.shape), dtype=bool)
+        reasons = []
+        for (number, finding, is_placeholder), count in self.n_undefined.items():
+            spoilt = count > 0
+            if typical and is_placeholder:
+                spoilt &= count == self.n_rows
+            if spoilt.any():
+                masks[number] |= spoilt
+                reasons.append(finding)
+        by_change = [
+            mask if change.separately else mask.any(axis=1, keepdims=True)
+            for change, mask in zip(self.changes, masks, strict=True)
+        ]
+        return np.hstack(by_change), list(dict.fromkeys(reasons))

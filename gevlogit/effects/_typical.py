@@ -1,23 +1,172 @@
-"""Typical values over partitions: what `EffectSample` finds in one go, found by passes."""
+"""One typical case, for effects at the mean, at the median or at zero.
+
+It is made in two steps. First the numeric columns take their typical values, and the formula is
+run on those. What then still varies is due to factors, and is summarised in turn, so that a level
+stands at its share. An attribute is summarised by alternative, over the cases that offer it.
+
+Every summary is a sum over the partitions. That goes for the median too, which is exact: each pass
+narrows its range to one bin of a histogram, until the bin holds a single value.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+import operator
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 
 import numpy as np
+import pandas as pd
 
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.effects._sample import MIDDLE, EffectSample
+from gevlogit._errors import DataError, show
+from gevlogit._types import Bools, ColumnName, Floats, Ints
+from gevlogit.data._rows import Rows
+from gevlogit.data._sample import Sample
+from gevlogit.effects._changes import Change, check_finite_design
+from gevlogit.effects._sample import EffectSample, MovedCases
+from gevlogit.effects._variables import movable_columns
+from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._parts import Parts
+from gevlogit.prediction._scenario import Scenario
 
+#: The values of ``at`` that ask for a typical case.
+TYPICAL = ("mean", "median", "zero")
+#: The bins of a histogram. With this many, a billion values take four or five passes.
 _BINS = 256
+#: Weights that split evenly to within this part make the median the mean of two values.
+_EVEN = 1e-12
+
+#: A partition's variables, each with its values by row and the rows that count in its summary.
+_Variables = tuple[EffectSample, Mapping[Hashable, tuple[Floats, Bools]]]
+
+
+def at_typical_values(
+    samples: Parts[EffectSample], held: Collection[ColumnName], at: str
+) -> Parts[EffectSample]:
+    """Set each numeric column that is not ``held`` to its typical value: the first step."""
+
+    def numbers(sample: EffectSample) -> _Variables:
+        rows, variables = sample.rows, {}
+        for name in movable_columns(rows.schema):
+            if name not in held and rows.variables.levels(name) is None:
+                values = rows.numbers(name)
+                variables[name] = 0.0 * values if at == "zero" else values, ~rows.ignored(name)
+        return sample, variables
+
+    def set_values(part: _Variables) -> EffectSample:
+        (sample, variables), rows = part, part[0].rows
+        # A comparison such as I(age > 65) keeps its levels, and so will stand at its share.
+        comparisons = [f for f in rows.schema.factors if f.levels and not f.is_column]
+        codes = {factor.name: rows.coded(factor) for factor in comparisons}
+        # An alternative with no weight has no typical value, and any will do for it.
+        place = sample.places[rows.label]
+        for name, (values, _) in variables.items():
+            rows = rows.with_column(name, np.where(place >= 0, typical[name][place], values))
+        return replace(sample, rows=replace(rows, codes=codes))
+
+    parts = samples.then(numbers)
+    typical = _typical_values(parts, at)
+    return parts.then(set_values)
+
+
+def typical_case(
+    fit: Fit,
+    samples: Parts[EffectSample],
+    changes: list[Change],
+    labels: pd.Index,
+    some_rows: Rows,
+    at: str,
+    log_x: bool,
+) -> MovedCases:
+    """Summarise the design and its changes, and put them in one case: the second step.
+
+    ``changes`` names the design columns that each change alters in any partition. ``some_rows`` are
+    any of the table's, which tell how it was read.
+    """
+
+    def columns(sample: EffectSample) -> _Variables:
+        rows, variables = sample.rows, {}
+        for k, values in rows.design().items():
+            variables["design", k] = values, rows.with_real_levels(k)
+        for number, change in enumerate(sample.changes):
+            if log_x:
+                variables["values", number] = change.values, np.ones(len(rows), dtype=bool)
+            for end, design in enumerate(change.designs):
+                for k in changes[number].designs[end]:
+                    values = design[k] if k in design else np.zeros(len(rows))
+                    variables[number, end, k] = values, rows.with_real_levels(k)
+        return sample, variables
+
+    summaries = _typical_values(samples.then(columns), at)
+    typical = {key: values[:, None] for key, values in summaries.items()}
+
+    design = {key[1]: typical[key] for key in typical if isinstance(key, tuple) and key[0] == "design"}
+    check_finite_design("its columns", design, f"at={at!r}")
+    scenario = _one_case(fit, samples, labels, some_rows, at).with_columns(design)
+    placed = [
+        replace(
+            change,
+            values=typical.get(("values", number), change.values),
+            designs=tuple(
+                {k: typical[number, end, k] for k in keys} for end, keys in enumerate(change.designs)
+            ),
+        )
+        for number, change in enumerate(changes)
+    ]
+    return MovedCases.of(scenario, np.ones(1), np.arange(len(labels)), placed, log_x)
+
+
+def _one_case(
+    fit: Fit, samples: Parts[EffectSample], labels: pd.Index, some_rows: Rows, at: str
+) -> Scenario:
+    """Make a case that offers each of the ``labels``, in the nest or position that it has."""
+
+    def places_and_groups(sample: EffectSample) -> Ints:
+        scenario = sample.scenario
+        groups, n_groups = scenario.sample.slot_groups, scenario.sample.slot_groups.max() + 1
+        pairs = pd.unique((scenario.labels * np.int64(n_groups) + groups)[scenario.offered])
+        return np.array([sample.places[pairs // n_groups], pairs % n_groups])
+
+    pairs = np.hstack(samples.map(places_and_groups))
+    place, group = pairs[:, pairs[0] >= 0]
+    groups = np.zeros(len(labels), dtype=np.int32)
+    groups[place] = group
+    schema = fit.model.schema
+    if (groups[place] != group).any():
+        raise DataError(
+            f"An alternative's {show(schema.roles.group)} differs from case to case, so there is "
+            f"no typical case for at={at!r}. Use at='overall'."
+        )
+    sample = Sample(
+        rows=some_rows,
+        alternatives=list(labels),
+        grid=np.zeros((len(labels), 1), dtype=np.int32),
+        label_grid=np.arange(len(labels))[:, None],
+        slot_groups=groups,
+        packed=True,
+        slot_of_row=np.empty(0, dtype=np.intp),
+        schema=schema,
+    )
+    sample.cases, sample.n_cases = pd.RangeIndex(1), 1
+    return Scenario(fit.model, sample, fit.full)
+
+
+# The typical values of some variables.
+
+
+@dataclass
+class _Grouped:
+    """A partition's values of one variable, with their weights, in groups to be summarised."""
+
+    values: Floats
+    weights: Floats
+    group: Ints
+    n_groups: int
 
 
 @dataclass
 class _Bins:
-    """The weight, the weighted sum and the range of the values in each of some bins."""
+    """The weight, the weighted sum and the range of the values in each group."""
 
     weight: Floats
     total: Floats
@@ -25,124 +174,142 @@ class _Bins:
     most: Floats
 
     @classmethod
-    def of(cls, bins: Ints, values: Floats, weights: Floats, size: int) -> _Bins:
+    def of(cls, grouped: _Grouped) -> _Bins:
+        values, group, size = grouped.values, grouped.group, grouped.n_groups
         least, most = np.full(size, np.inf), np.full(size, -np.inf)
         with np.errstate(invalid="ignore"):
-            np.minimum.at(least, bins, values)
-            np.maximum.at(most, bins, values)
-        sums = (
-            np.bincount(bins, terms, size).astype(float) for terms in (weights, weights * values)
-        )
-        return cls(next(sums), next(sums), least, most)
+            np.minimum.at(least, group, values)
+            np.maximum.at(most, group, values)
+        weight = np.bincount(group, grouped.weights, size)
+        return cls(weight, np.bincount(group, grouped.weights * values, size), least, most)
 
     def __add__(self, other: _Bins) -> _Bins:
         with np.errstate(invalid="ignore"):
-            return _Bins(
-                self.weight + other.weight,
-                self.total + other.total,
-                np.minimum(self.least, other.least),
-                np.maximum(self.most, other.most),
-            )
-
-    def take(self, bins: Ints) -> _Bins:
-        return _Bins(self.weight[bins], self.total[bins], self.least[bins], self.most[bins])
+            least, most = np.minimum(self.least, other.least), np.maximum(self.most, other.most)
+            return _Bins(self.weight + other.weight, self.total + other.total, least, most)
 
 
-@dataclass
-class Entries:
-    """A partition's values of one variable, in the groups that may be summarised.
+def _merged(parts: list[dict[Hashable, _Bins]]) -> dict[Hashable, _Bins]:
+    return {key: reduce(operator.add, (part[key] for part in parts)) for key in parts[0]}
 
-    Group 0 has one value a case. Then come each alternative's counted entries, and then its others.
+
+def _typical_values(parts: Parts[_Variables], at: str) -> dict[Hashable, Floats]:
+    """Find each variable's typical value for each alternative.
+
+    A variable that has one value keeps it, even at zero, and one that is not finite stays so.
+    """
+    layouts = parts.map(_layouts)
+    by_case = {key: all(layout[key][0] for layout in layouts) for key in layouts[0]}
+    counted = {key: np.any([layout[key][1] for layout in layouts], axis=0) for key in layouts[0]}
+    grouped = parts.then(partial(_in_groups, by_case, counted))
+    bins = _merged(grouped.map(lambda part: {key: _Bins.of(part[key]) for key in part}))
+
+    typical, searches = {}, {}
+    for key, summary in bins.items():
+        varies = (summary.least < summary.most) & np.isfinite(summary.total)
+        mean = summary.total / summary.weight
+        typical[key] = np.where(summary.least == summary.most, summary.least, mean)
+        if at == "zero":
+            typical[key][varies] = 0.0
+        elif at == "median" and varies.any():
+            searches[key] = _MedianSearch(summary, typical[key], varies)
+
+    while unfinished := {key: search for key, search in searches.items() if not search.is_done}:
+        for key, histogram in _merged(grouped.map(partial(_histograms, unfinished))).items():
+            searches[key].narrow(histogram)
+    typical |= {key: search.medians() for key, search in searches.items()}
+    return {key: np.broadcast_to(typical[key], len(counted[key])) for key in typical}
+
+
+def _layouts(part: _Variables) -> dict[Hashable, tuple[bool, Bools]]:
+    """Say of each variable whether it has one value a case, and which alternatives' rows count."""
+    sample, variables = part
+    rows = sample.rows
+    place, has_weight = sample.places[rows.label], (sample.weights > 0)[rows.case]
+
+    def layout(values: Floats, counts: Bools) -> tuple[bool, Bools]:
+        by_case = bool(counts.all()) and rows.is_case_invariant(values)
+        return by_case, np.bincount(place[counts & has_weight], minlength=sample.n_labels) > 0
+
+    return {key: layout(*variable) for key, variable in variables.items()}
+
+
+def _in_groups(
+    by_case: Mapping[Hashable, bool], counted: Mapping[Hashable, Bools], part: _Variables
+) -> dict[Hashable, _Grouped]:
+    """Group each variable's values by alternative, or in one group if it has one value a case.
+
+    An alternative takes the rows that count, or all of its rows if none is ``counted``.
+    """
+    sample, variables = part
+    rows = sample.rows
+    place, weights = sample.places[rows.label], sample.weights[rows.case]
+    first_rows = np.flatnonzero((np.diff(rows.case, prepend=-1) > 0) & (weights > 0))
+
+    grouped = {}
+    for key, (values, counts) in variables.items():
+        if by_case[key]:
+            grouped[key] = _Grouped(values[first_rows], weights[first_rows], 0 * first_rows, 1)
+            continue
+        taken = (weights > 0) & (counts | ~counted[key][place])
+        kept = slice(None) if taken.all() else taken
+        grouped[key] = _Grouped(values[kept], weights[kept], place[kept], sample.n_labels)
+    return grouped
+
+
+class _MedianSearch:
+    """The search for one variable's weighted median in each of its groups.
+
+    The median lies from ``least`` to ``most``, where ``goal`` of that range's weight is reached.
+    The groups in which nothing ``varies`` are ``known`` from the start.
     """
 
-    values: Floats
-    weights: Floats
-    group: Ints
-    #: Whether all are counted and none varies within a case, so that group 0 may serve.
-    by_case: bool
+    def __init__(self, summary: _Bins, known: Floats, varies: Bools) -> None:
+        self.least = np.where(varies, summary.least, known)
+        self.most = np.where(varies, summary.most, known)
+        self.weight, self.goal = summary.weight, (0.5 - _EVEN) * summary.weight
+        #: The next value above the range, and by how much the range's weight exceeds the goal.
+        self.next, self.excess = np.full(len(known), np.inf), summary.weight - self.goal
 
-    @classmethod
-    def of(cls, sample: EffectSample, values: Floats, counted: Bools) -> Entries:
-        covariates = sample.covariates
-        first = np.flatnonzero(np.diff(covariates.case, prepend=-1))
-        entry = np.append(first, np.arange(len(covariates)))
-        own = 1 + sample.places[covariates.label] + sample.n_present * ~counted
-        group, weights = np.append(0 * first, own), sample.shares[covariates.case[entry]]
-        kept, by_case = weights > 0, bool(counted.all() and covariates.steady(values))
-        return cls(values[entry[kept]], weights[kept], group[kept], by_case)
+    @property
+    def is_done(self) -> bool:
+        return not (self.least < self.most).any()
 
+    def histogram(self, grouped: _Grouped) -> _Bins:
+        """Bin a partition's values in the ranges that are still open, as group × bin."""
+        values, group = grouped.values, grouped.group
+        least = np.where(self.least < self.most, self.least, np.nan)
+        inside = np.flatnonzero((values >= least[group]) & (values <= self.most[group]))
+        values, group = values[inside], group[inside]
+        position = (values - least[group]) / (self.most - least)[group]
+        bins = _BINS * group + np.minimum((_BINS * position).astype(np.intp), _BINS - 1)
+        return _Bins.of(_Grouped(values, grouped.weights[inside], bins, _BINS * grouped.n_groups))
 
-Variables = Mapping[Hashable, Entries]
-
-
-def _summaries(n_labels: int, variables: Variables) -> dict[Hashable, tuple[_Bins, bool]]:
-    return {
-        key: (_Bins.of(own.group, own.values, own.weights, 1 + 2 * n_labels), own.by_case)
-        for key, own in variables.items()
-    }
-
-
-def typical_values(parts: Parts[Variables], n_labels: int, at: str) -> dict[Hashable, Floats]:
-    """For each variable, the typical value for each alternative that is present."""
-    summaries, found, searches = parts.map(partial(_summaries, n_labels)), {}, {}
-    groups: dict[Hashable, Ints] = {}
-    for key in summaries[0]:
-        bins = reduce(_Bins.__add__, (summary[key][0] for summary in summaries))
-        counted = 1 + np.arange(n_labels)
-        group = np.where(bins.weight[counted] > 0, counted, counted + n_labels)
-        groups[key] = 0 * group if all(summary[key][1] for summary in summaries) else group
-        own = bins.take(groups[key])
-        varies = (own.least < own.most) & np.isfinite(own.total)
-        found[key] = np.where(own.least == own.most, own.least, own.total / own.weight)
-        if at == "zero":
-            found[key][varies] = 0.0
-        for one in np.unique(groups[key][varies]) if at == "median" else []:
-            for part in MIDDLE:
-                goal = part * bins.weight[one]
-                searches[key, one, part] = _Search(bins.least[one], bins.most[one], goal)
-    ends = _quantiles(parts, searches)
-    for key, one, _ in ends:
-        found[key][groups[key] == one] = np.mean([ends[key, one, part] for part in MIDDLE])
-    return found
-
-
-@dataclass
-class _Search:
-    """The value sought is in a range, at which ``goal`` of the weight in that range is reached."""
-
-    least: float
-    most: float
-    goal: float
-
-    def bins(self, entries: Entries, group: int) -> _Bins:
-        values = entries.values
-        inside = (entries.group == group) & (values >= self.least) & (values <= self.most)
-        place = (values[inside] - self.least) / (self.most - self.least) * _BINS
-        bins = np.minimum(place.astype(np.intp), _BINS - 1)
-        return _Bins.of(bins, values[inside], entries.weights[inside], _BINS)
-
-    def narrowed(self, bins: _Bins) -> _Search:
-        filled = bins.take(np.flatnonzero(bins.weight))
-        reached = np.append(0.0, filled.weight.cumsum())
-        k = int(np.clip(np.searchsorted(reached, self.goal) - 1, 0, len(filled.weight) - 1))
-        return replace(
-            self, least=filled.least[k], most=filled.most[k], goal=self.goal - reached[k]
+    def narrow(self, histogram: _Bins) -> None:
+        """Narrow each open range to the bin in which the whole table's weight reaches the goal."""
+        groups = np.flatnonzero(self.least < self.most)
+        weight, least, most = (
+            values.reshape(-1, _BINS)[groups]
+            for values in (histogram.weight, histogram.least, histogram.most)
         )
+        reached = weight.cumsum(axis=1)
+        goal = np.minimum(self.goal[groups], reached[:, -1])
+        chosen = ((reached >= goal[:, None]) & (weight > 0)).argmax(axis=1)
+        cell = np.arange(len(groups)), chosen
+
+        above = np.where(np.arange(_BINS) > chosen[:, None], least, np.inf).min(axis=1)
+        self.next[groups] = np.minimum(self.next[groups], above)
+        self.least[groups], self.most[groups] = least[cell], most[cell]
+        self.excess[groups] = reached[cell] - goal
+        self.goal[groups] = weight[cell] - self.excess[groups]
+
+    def medians(self) -> Floats:
+        """Return the medians, which lie halfway to the next value if the weight splits evenly."""
+        splits_evenly = self.excess < 2 * _EVEN * self.weight
+        return np.where(splits_evenly, (self.least + self.next) / 2, self.least)
 
 
-Searches = dict[tuple[Hashable, int, float], _Search]
-
-
-def _histograms(searches: Searches, variables: Variables) -> list[_Bins]:
-    return [search.bins(variables[key], group) for (key, group, _), search in searches.items()]
-
-
-def _quantiles(
-    parts: Parts[Variables], searches: Searches
-) -> dict[tuple[Hashable, int, float], float]:
-    """Exactly, with no values gathered: each pass narrows every range to one bin of a histogram."""
-    while still := {key: search for key, search in searches.items() if search.least < search.most}:
-        by_search = zip(*parts.map(partial(_histograms, still)), strict=True)
-        for (key, search), found in zip(still.items(), by_search, strict=True):
-            searches[key] = search.narrowed(reduce(_Bins.__add__, found))
-    return {key: search.least for key, search in searches.items()}
+def _histograms(
+    searches: Mapping[Hashable, _MedianSearch], part: Mapping[Hashable, _Grouped]
+) -> dict[Hashable, _Bins]:
+    return {key: search.histogram(part[key]) for key, search in searches.items()}

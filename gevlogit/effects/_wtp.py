@@ -1,115 +1,141 @@
-"""Willingness to pay."""
+"""Willingness to pay: ``−(∂u/∂x) / (∂u/∂cost)``, as a mean or a quantile across choosers.
+
+`_wtp_rows` decides which ratios the table holds, and `_wtp_ratios` gives each one's mean or
+quantile at any full vector. Their derivatives, for the delta method, are by finite differences.
+This module refuses the ratios that mean nothing, and lays out the table.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Hashable, Iterable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Finding, Note
-from gevlogit._types import Floats, Ints
+from gevlogit._types import ColumnName, Floats, Ints, Table
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, label_index, missing_rows
-from gevlogit.effects._covariates import Covariates
 from gevlogit.effects._effect import Effect, display_order
-from gevlogit.effects._ratios import Coefficients, Ratio
 from gevlogit.effects._sample import case_weights
-from gevlogit.effects._valuers import Valuers
-from gevlogit.effects._wtp_entries import Entries, Entry
+from gevlogit.effects._variables import OfferedRows, Variables, describe_variables, pick_columns
+from gevlogit.effects._wtp_ratios import ChooserMixture, ClassCoefficients, Ratio
+from gevlogit.effects._wtp_rows import Entry, Valuation
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import by_differences, depends_on_loose, error_notes
+from gevlogit.inference._delta import depends_on_unidentified, error_notes, jet_by_differences
+from gevlogit.prediction._column_response import check_used
+from gevlogit.prediction._parts import OnePart
 from gevlogit.prediction._scenario import Scenario, scenario_of
 
 #: Below this z value of the marginal utility of money, a ratio is far from normal.
-_WEAK = 4.0
-_USE_FIELLER = "Fieller's intervals are more reliable than the delta method's."
-_USE_CLASSES = "the mean and its interval are unreliable. Use quantile=0.5, or for_class()."
-
-
-def _is_linear(schema: Schema) -> bool:
-    """Whether every attribute enters as it is, so that no marginal utility depends on the data."""
-    parts, choosers = (schema.generic, schema.specific), schema.chooser.data_columns()
-    factors = [f for part in parts for f in part.factors if f.columns]
-    plain = all(f.is_column and f.columns[0][0] not in choosers for f in factors)
-    return (
-        plain
-        and not schema.nonlinear
-        and all(len(term) == 1 for part in parts for term in part.terms)
-    )
-
-
-def _groups(covariates: Covariates, by: Any, alternatives: pd.Index) -> tuple[Ints, pd.Index]:
-    """Each entry's group, and the groups' names."""
-    if by is None:
-        return np.zeros(len(covariates), dtype=np.intp), pd.Index(["all"])
-    if by == covariates.schema.roles.alt:
-        return covariates.label, alternatives
-    values = covariates.read(by)
-    if missing_rows(values) is not None:
-        raise DataError(f"Column {show(by)} has missing values. Give every row on offer a group.")
-    codes, names = encode(values)
-    return codes, label_index(names, by)
+_WEAK_Z = 4.0
 
 
 def wtp(
     fit: Fit,
-    cost: Any,
-    data: Any,
-    columns: Any,
-    quantile: float | None,
-    by: Any,
-    progress: bool | None,
+    cost: ColumnName,
+    data: Table = None,
+    columns: Iterable[ColumnName] | None = None,
+    quantile: float | None = None,
+    by: ColumnName | None = None,
+    progress: bool | None = False,
 ) -> Effect:
+    """Value each attribute, and each other term's coefficient, in the money of ``cost``."""
     if quantile is not None and np.ndim(quantile):
         raise TypeError("quantile takes one number, such as 0.5. Call wtp once for each quantile.")
     if quantile is not None and not 0.01 <= quantile <= 0.99:
         raise ValueError(f"quantile must lie between 0.01 and 0.99, not {quantile!r}.")
     if not isinstance(by, Hashable):
         raise TypeError(f"by takes a column's name, not a {type(by).__name__}.")
-    known = data is None and by in (None, fit.model.schema.roles.alt) and fit.model.history is None
-    plain = known and _is_linear(fit.model.schema)
-    model = fit.model if quantile is None else fit.model.for_distributions()
-    scenario = None if plain else scenario_of(model, fit.full, data)
-    covariates, weights, fitted, alternatives = _valued_rows(fit.model.schema, scenario)
-    codes, groups = _groups(covariates, by, alternatives)
-    entries = Entries(fit, covariates, weights, fitted, codes, cost, by)(columns)
+    model, schema = fit.model, fit.model.schema
+
+    # Find the rows to average over. If no figure depends on the data, one made-up case serves.
+    for_everyone = data is None and by in (None, schema.roles.alt) and model.history is None
+    if for_everyone and _is_linear(schema):
+        scenario, rows, weights = None, _made_up_case(schema), np.ones(1)
+        fitted, alternatives = rows.label, label_index(schema.labels, schema.roles.alt)
+    else:
+        scenario = scenario_of(model if quantile is None else model.for_distributions(), fit.full, data)
+        rows, weights = OfferedRows.of(scenario), case_weights(scenario)
+        fitted, alternatives = scenario.sample.coefficient_labels[rows.label], scenario.alternatives
+    codes, groups = _groups(rows, by, alternatives)
+
+    # Find the ratios, and compute them.
+    check_used(schema, cost)
+    chosen = pick_columns(schema, columns)
+    rows = replace(rows, variables=describe_variables(schema, OnePart(rows), [cost, *chosen]))
+    entries = Valuation(fit, rows, cost, weights, fitted, by, codes).entries(chosen, columns is None)
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
     notes: list[Note] = [*error_notes(fit), *(scenario.findings if scenario else [])]
     notes += [finding.warn() for finding in dict.fromkeys(f for e in entries for f in e.findings)]
     figures = _figures(fit, scenario, entries, cost, quantile, progress)
-    notes += figures.notes
 
+    # Lay them out, with NaN where an entry has no figure for a group.
     names = pd.Index([entry.name for entry in entries])
     row = np.repeat(np.arange(len(entries)), [len(entry.groups) for entry in entries])
     used, column = np.unique(np.concatenate([e.groups for e in entries]), return_inverse=True)
     groups = groups[used] if len(used) else groups
-    table = np.full((4, len(names), len(groups)), np.nan)
-    table[:, row, column] = [figures.estimates, figures.errors, *figures.denominator]
+    tables = np.full((4, len(names), len(groups)), np.nan)
+    tables[:, row, column] = [figures.estimates, figures.errors, *figures.denominator]
     if by is None:
-        estimate, errors = pd.Series(table[0, :, 0], names, name="wtp"), table[1, :, 0]
+        estimate = pd.Series(tables[0, :, 0], names, name="wtp")
     else:
-        estimate, errors = pd.DataFrame(table[0], names.rename("attribute"), groups), table[1]
+        estimate = pd.DataFrame(tables[0], names.rename("attribute"), groups)
+    title = f"Willingness to pay, in {cost}"
     return Effect(
         estimate,
-        errors,
-        title=f"Willingness to pay, in {cost}"
-        + ("" if quantile is None else f": quantile {quantile:g}"),
+        tables[1].reshape(estimate.shape),
+        title=title if quantile is None else f"{title}: quantile {quantile:g}",
         quantity="wtp",
         form="intervals",
-        notes=notes,
-        denominator=table[2:].reshape(2, -1) if figures.has_fieller else None,
+        notes=notes + figures.notes,
+        denominator=tables[2:].reshape(2, -1) if figures.has_fieller else None,
         order=display_order(fit, *dict.fromkeys(name.rpartition("[")[0] for name in names)),
     )
 
 
+def _is_linear(schema: Schema) -> bool:
+    """Say whether every attribute enters as it is, so that no marginal utility depends on data."""
+    parts, choosers = (schema.generic, schema.specific), schema.chooser.data_columns()
+    factors = [factor for part in parts for factor in part.factors if factor.columns]
+    are_columns = all(f.is_column and f.data_columns()[0] not in choosers for f in factors)
+    interacts = any(len(term) != 1 for part in parts for term in part.terms)
+    return are_columns and not interacts and not schema.nonlinear
+
+
+def _made_up_case(schema: Schema) -> OfferedRows:
+    """Make one case that offers every label, in which only the attributes vary, as in the fit."""
+    label = np.arange(len(schema.labels))
+
+    def read(name: ColumnName) -> pd.Series:
+        if name == schema.roles.alt:
+            return pd.Series(label_index(schema.labels, name), name=name)
+        if name in (schema.steady_columns or []):
+            return pd.Series(np.ones(len(label)), name=name)
+        return pd.Series(1.0 + label, name=name)
+
+    return OfferedRows(schema, read, label, case=np.zeros_like(label), variables=Variables(schema))
+
+
+def _groups(rows: OfferedRows, by: ColumnName | None, alternatives: pd.Index) -> tuple[Ints, pd.Index]:
+    """Code each row's group, and name the groups."""
+    if by is None:
+        return np.zeros(len(rows), dtype=np.intp), pd.Index(["all"])
+    if by == rows.schema.roles.alt:
+        return rows.label, alternatives
+    values = rows.read(by)
+    if missing_rows(values) is not None:
+        raise DataError(f"Column {show(by)} has missing values. Give every row on offer a group.")
+    codes, names = encode(values)
+    return codes, label_index(names, by)
+
+
 @dataclass
 class _Figures:
-    """The figures of some ratios, one group after another."""
+    """The figures of some ratios, one ratio's groups after another's."""
 
     estimates: Floats
     errors: Floats
@@ -123,7 +149,7 @@ def _figures(
     fit: Fit,
     scenario: Scenario | None,
     entries: list[Entry],
-    cost: Any,
+    cost: ColumnName,
     quantile: float | None,
     progress: bool | None,
 ) -> _Figures:
@@ -131,85 +157,76 @@ def _figures(
     ratios = [entry.ratio for entry in entries if entry.ratio is not None]
     if not ratios:
         return _Figures(np.empty(0), np.empty(0), np.empty((2, 0)), True, [])
-    names = pd.Index([entry.name for entry in entries if entry.ratio is not None])
-    notes: list[Note] = []
-    classes = [Coefficients(*own, fit.full) for own in fit.model.tastes.classes(fit.full)]
-    numbers = range(1, len(classes) + 1) if len(classes) > 1 else [fit.class_number]
-    places = ["" if number is None else f" in class {number}" for number in numbers]
-    for tastes, place in zip(classes, places, strict=True):
-        notes += _check_money(fit, names, ratios, tastes, show(cost) + place)
-        if quantile is None:
-            _check_means_exist(fit, ratios, tastes, show(cost) + place)
-    random = any(tastes.random(r.money.index) for tastes in classes for r in ratios)
-    by_class = any(len(fit.model.tastes.copies(k)) > 1 for r in ratios for k in r.money.index)
 
-    def figures(full: Floats) -> Floats:
-        valuers = Valuers(fit, scenario, full)
-        values = [
-            valuers.means(r) if quantile is None else valuers.quantiles(r, quantile) for r in ratios
-        ]
+    # Check money's marginal utility in each class.
+    names = pd.Index([entry.name for entry in entries if entry.ratio is not None])
+    classes = ClassCoefficients.of(fit, fit.full)
+    numbers = range(1, len(classes) + 1) if len(classes) > 1 else [fit.class_number]
+    in_class = ["" if number is None else f" in class {number}" for number in numbers]
+    notes: list[Note] = []
+    for coefficients, where in zip(classes, in_class, strict=True):
+        notes += _check_money(fit, names, ratios, coefficients, show(cost) + where)
+        if quantile is None:
+            _check_means_exist(fit, ratios, coefficients, show(cost) + where)
+
+    def figures_at(full: Floats) -> Floats:
+        """Stack the figures on their denominators in each class, as (1 + class, figure)."""
+        choosers = ChooserMixture(fit, scenario, full)
+        if quantile is None:
+            values = [choosers.means(ratio) for ratio in ratios]
+        else:
+            values = [choosers.quantiles(ratio, quantile) for ratio in ratios]
         # The data speak of money's effect only relative to the scale, which a numeraire frees.
+        # Counted from the end, that has the same place in a class's vector as in the full one.
         unit = fit.model.unit - len(full)
         money = [
-            [r.average(r.mean_money(c)) / c.own[unit] for r in ratios] for c in valuers.classes
+            [ratio.average(ratio.mean_money(c)) / c.vector[unit] for ratio in ratios]
+            for c in choosers.classes
         ]
-        return np.array([np.concatenate(by_entry) for by_entry in (values, *money)])
+        return np.array([np.concatenate(by_ratio) for by_ratio in (values, *money)])
 
-    # A small change in the class shares can carry a quantile from one class's values to another's.
+    def statistic(directions: Floats) -> Floats:
+        return jet_by_differences(fit, figures_at, directions)[:, 0]
+
+    # The delta method. A small change in the class shares can carry a quantile from one class's
+    # values to another's, so it is steep.
     steep = quantile is not None and len(classes) > 1
-    jet = by_differences(fit, figures, fit.full_root.T, progress, steep)
-    estimates, slopes, relative = jet[0, 0], jet[1:, 0], jet[1:, 1:] / jet[0, 1:]
-    unknown = depends_on_loose(
-        fit, lambda directions: by_differences(fit, figures, directions)[:, 0]
-    )
-    errors = np.where(unknown, np.nan, np.linalg.norm(slopes, axis=0))
-    variances = (relative**2).sum(axis=0)
-    denominator = np.array([variances[0], (slopes * relative[:, 0]).sum(axis=0)])
-    is_ratio = quantile is None and not random
-    if is_ratio and variances.max() > _WEAK**-2:
-        place = places[variances.max(axis=1).argmax()] * by_class
-        notes.append(
-            f"The effect of {cost}{place} is imprecise (z = {variances.max() ** -0.5:.1f}), so "
-            + (_USE_CLASSES if by_class else _USE_FIELLER)
-        )
+    jet = jet_by_differences(fit, figures_at, fit.full_root.T, progress, steep)
+    estimates, slopes = jet[0, 0], jet[1:, 0]
+    errors = np.where(depends_on_unidentified(fit, statistic), np.nan, np.linalg.norm(slopes, axis=0))
+
+    # Fieller's interval is for a mean over one denominator D, and needs the moments of ln D.
+    log_slopes = jet[1:, 1:] / jet[0, 1:]
+    variances = (log_slopes**2).sum(axis=0)
+    denominator = np.array([variances[0], (slopes * log_slopes[:, 0]).sum(axis=0)])
+    money = np.unique(np.concatenate([ratio.money.index for ratio in ratios]))
+    is_ratio = quantile is None and not any(c.random(money) for c in classes)
+    by_class = any(len(fit.model.tastes.copies(k)) > 1 for k in money)
+    if is_ratio and variances.max() > _WEAK_Z**-2:
+        where, advice = "", "Fieller's intervals are more reliable than the delta method's."
+        if by_class:
+            where = in_class[variances.max(axis=1).argmax()]
+            advice = "the mean and its interval are unreliable. Use quantile=0.5, or for_class()."
+        z = variances.max() ** -0.5
+        notes.append(f"The effect of {cost}{where} is imprecise (z = {z:.1f}), so {advice}")
     return _Figures(estimates, errors, denominator, is_ratio and not by_class, notes)
 
 
-def _valued_rows(
-    schema: Schema, scenario: Scenario | None
-) -> tuple[Covariates, Floats, Ints, pd.Index]:
-    """The rows to average over, their cases' weights, their fitted labels, and the alternatives."""
-    alt = schema.roles.alt
-    if scenario is None:
-        labels, names = np.arange(len(schema.labels)), label_index(schema.labels, alt)
-
-        def read(name: Any) -> pd.Series:
-            steady = name in (schema.steady_columns or [])
-            return pd.Series(names if name == alt else 1.0 + labels * (not steady), name=name)
-
-        return Covariates(schema, read, labels, case=0 * labels), np.ones(1), labels, names
-    covariates = Covariates.of(scenario)
-    fitted = scenario.sample.coefficient_labels[covariates.label]
-    return covariates, case_weights(scenario), fitted, scenario.alternatives
-
-
 def _check_money(
-    fit: Fit, names: pd.Index, ratios: list[Ratio], tastes: Coefficients, cost: str
+    fit: Fit, names: pd.Index, ratios: list[Ratio], coefficients: ClassCoefficients, cost: str
 ) -> list[Finding]:
-    """Refuse a cost that has no effect on utility, and report one that raises it."""
-    money = [ratio.mean_money(tastes) for ratio in ratios]
+    """Refuse a cost that has no effect on utility, and warn of one that raises it."""
+    money = [ratio.mean_money(coefficients) for ratio in ratios]
     if not any(values.any() for values in money):
-        in_a_class = fit.model.tastes.has_classes or fit.class_number is not None
-        remedy = "Ask about the other classes with for_class()."
+        remedy = "Free its coefficient, or name another cost."
+        if fit.model.tastes.has_classes or fit.class_number is not None:
+            remedy = "Ask about the other classes with for_class()."
+        raise DataError(f"{cost} has no effect on utility, so nothing can be valued in it. {remedy}")
+    if any(vanishes := [(values == 0).any() for values in money]):
         raise DataError(
-            f"{cost} has no effect on utility, so nothing can be valued in it. "
-            + (remedy if in_a_class else "Free its coefficient, or name another cost.")
-        )
-    if any((values == 0).any() for values in money):
-        raise DataError(
-            f"{cost} has no effect on utility in some rows, so nothing can be valued in "
-            f"it for {first_few(names[[(values == 0).any() for values in money]])}. Pass data "
-            "without those rows, or name the attributes to value with columns=."
+            f"{cost} has no effect on utility in some rows, so nothing can be valued in it for "
+            f"{first_few(names[vanishes])}. Pass data without those rows, or name the attributes "
+            "to value with columns=."
         )
     if not any((values < 0).any() for values in money):
         return []
@@ -220,10 +237,12 @@ def _check_money(
     return [Finding("wrong sign", text).warn()]
 
 
-def _check_means_exist(fit: Fit, ratios: list[Ratio], tastes: Coefficients, cost: str) -> None:
+def _check_means_exist(
+    fit: Fit, ratios: list[Ratio], coefficients: ClassCoefficients, cost: str
+) -> None:
     """Refuse a mean over a marginal utility of money whose support reaches zero."""
     for ratio in ratios:
-        random = [k for k in tastes.random(ratio.money.index) if ratio.money.uses(k).any()]
+        random = [k for k in coefficients.random(ratio.money.index) if ratio.money.uses(k).any()]
         if np.max(sum(ratio.money.uses(k) for k in random)) > 1:
             raise ValueError(
                 f"The effect of {cost} has several random coefficients "
@@ -231,9 +250,10 @@ def _check_means_exist(fit: Fit, ratios: list[Ratio], tastes: Coefficients, cost
                 "is offered for at most one. Pass quantile=0.5 for the median."
             )
         for k in random:
-            if not ratio.has_mean(tastes, k):
+            if not ratio.has_mean(coefficients, k):
                 raise ValueError(
-                    f"Willingness to pay has no mean: the effect of {cost} is {tastes.laws[k]} "
-                    "across choosers and can be zero. Pass quantile=0.5 for the median, or fit "
-                    "with a '-lognormal' cost coefficient or numeraire=."
+                    f"Willingness to pay has no mean: the effect of {cost} is "
+                    f"{coefficients.distributions[k].name} across choosers and can be zero. Pass "
+                    "quantile=0.5 for the median, or fit with a '-lognormal' cost coefficient or "
+                    "numeraire=."
                 )

@@ -1,16 +1,25 @@
-"""The delta method.
+"""Standard errors of functions of the estimates, by the delta method.
 
-A statistic is given some directions, each a change in the full vector. It returns a *jet*: its
-value and then its derivative along each direction, stacked on the first axis.
+If the estimates θ have the covariance V, a statistic g(θ) has the variance ``∇g' V ∇g``. The fit
+holds a factor C of that covariance, with ``V = C C'``, so
+
+    Var g = Σ_d (∇g' c_d)²,      over the columns c_d of C.
+
+Each term is the square of g's derivative along one direction, c_d. So neither the gradient nor V
+is ever formed. A `Statistic` is given the directions, and returns a jet (see `gevlogit._jets`): its
+value, and then its derivative along each of them. The standard error is the length of the latter.
+
+A ratio whose denominator is imprecise is far from normal, and has Fieller's interval too.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
+from functools import partial
 
 import numpy as np
 
+from gevlogit._differences import difference_quotient
 from gevlogit._errors import first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._progress import Progress
@@ -18,25 +27,92 @@ from gevlogit._types import Bools, Floats
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import doubts, warn_if_unsound
 
+#: Takes directions, as (direction, entry of the full vector). Returns a jet, (1 + direction, ...).
 Statistic = Callable[[Floats], Floats]
 
-#: Directions are taken in lots, so that a jet stays within this many numbers and directions.
-_JET_CELLS, _MOST_DIRECTIONS = 2**24, 32
-#: A step in standard errors, so that it suits parameters in any units.
+#: Directions are taken in batches, so that a jet holds no more numbers than this.
+_JET_CELLS = 2**24
+#: Nor does a batch have more directions than this, since a block's working arrays grow with them.
+MOST_DIRECTIONS = 32
+#: The step of a finite difference, in standard errors, so that it suits parameters in any units.
 _STEP = 1e-3
+#: A statistic depends on a parameter if its elasticity in that parameter is above this.
+_LEAST_ELASTICITY = 1e-5
 
 
-def loose_parameters(fit: Fit) -> Bools:
-    """The estimated parameters that the data do not pin down, whose variance ``root`` omits."""
+def delta_method(
+    fit: Fit, statistic: Statistic, size: int, progress: bool | None
+) -> tuple[Floats, Floats]:
+    """Compute a statistic at the estimates, and its standard errors in the same shape.
+
+    ``size`` is about how many numbers the statistic has. An error is NaN where the statistic is,
+    or where it depends on a parameter that the data do not pin down.
+    """
+    directions = fit.full_root.T
+    batch = int(np.clip(_JET_CELLS // size, 1, MOST_DIRECTIONS))
+    starts = range(0, max(len(directions), 1), batch)
+    variance: Floats | float = 0.0
+    with Progress("Standard errors", len(starts), progress) as bar:
+        for start in starts:
+            jet = statistic(directions[start : start + batch])
+            variance = variance + np.einsum("d...,d...->...", jet[1:], jet[1:])
+            bar.advance()
+    estimate, errors = jet[0].copy(), np.sqrt(variance)
+    if fit.calibration:
+        # What the targets pin down is left with an error of mere rounding.
+        errors = np.where(errors < 1e-11 * np.abs(estimate), 0.0, errors)
+    unknown = np.isnan(estimate) | depends_on_unidentified(fit, statistic)
+    return estimate, np.where(unknown, np.nan, errors)
+
+
+def jet_by_differences(
+    fit: Fit,
+    function: Callable[[Floats], Floats],
+    directions: Floats,
+    progress: bool | None = False,
+    steep: bool = False,
+) -> Floats:
+    """Make the jet of any function of the full vector, by central differences.
+
+    A ``steep`` function bends within a small part of a standard error, and takes shorter steps.
+    """
+    full, length = fit.full, _STEP / 100 if steep else _STEP
+    scales = fit.parameters.are("scale") & (full > 0)
+
+    def along(direction: Floats, step: float) -> Floats:
+        return function(full + step * direction)
+
+    jet = [function(full)]
+    with Progress("Standard errors", len(directions), progress) as bar:
+        for direction in directions:
+            # A scale that is smaller than its standard error must still stay well above zero.
+            step = float(length / np.abs(direction[scales] / full[scales]).max(initial=1.0))
+            jet.append(difference_quotient(partial(along, direction), step))
+            bar.advance()
+    return np.array(jet)
+
+
+def unidentified_parameters(fit: Fit) -> Bools:
+    """Mark the estimated parameters that the data do not pin down. C omits their variance."""
     parameters = fit.parameters
-    loose = fit.undefined & ~np.isin(parameters.free, fit.held)
+    unidentified = fit.undefined & ~np.isin(parameters.free, fit.held)
+    # A weight is also pinned down when the others of its simplex are on their bounds.
     weights = parameters.are("weight")
-    # A weight is also pinned when the others of its simplex are on their bounds.
-    return loose & ~(weights[parameters.free] & weights[fit.held].any())
+    return unidentified & ~(weights[parameters.free] & weights[fit.held].any())
+
+
+def depends_on_unidentified(fit: Fit, statistic: Statistic) -> Bools:
+    """Mark the entries of a statistic that move with one of the `unidentified_parameters`."""
+    params, depends = fit.params.to_numpy(), np.asarray(False)
+    for k in np.flatnonzero(unidentified_parameters(fit)):
+        direction = fit.parameters.affine[1][None, :, k] * (abs(params[k]) or 1.0)
+        value, slope = statistic(direction)
+        depends = depends | (np.abs(slope) > _LEAST_ELASTICITY * np.abs(value))
+    return depends
 
 
 def error_notes(fit: Fit) -> list[Note]:
-    """Notes for the standard errors of an effect, with a warning if the fit calls for one."""
+    """Write the notes on an answer's standard errors, and warn if the fit calls for it."""
     notes: list[Note] = [
         f"Standard errors are by the delta method, from the {fit.cov_type} covariance."
     ]
@@ -45,11 +121,11 @@ def error_notes(fit: Fit) -> list[Note]:
     if known := [k for k in fit.held if not varies[k]]:
         held = first_few(fit.parameters.labels(known))
         notes.append(f"They treat {held}, which ended on a bound, as known.")
-    loose = loose_parameters(fit)
-    if loose.any():
+    unidentified = unidentified_parameters(fit)
+    if unidentified.any():
         text = (
-            f"The data do not pin down {first_few(fit.params.index[loose])}, so effects that "
-            "depend on it have no standard error."
+            f"The data do not pin down {first_few(fit.params.index[unidentified])}, so effects "
+            "that depend on it have no standard error."
         )
         notes.append(Finding("undefined", text).warn())
     else:
@@ -57,55 +133,23 @@ def error_notes(fit: Fit) -> list[Note]:
     return notes + doubts(fit)
 
 
-def propagate(
-    fit: Fit, statistic: Statistic, size: int, progress: bool | None
+def fieller(
+    estimate: Floats, error: Floats, denominator: Floats, z: float
 ) -> tuple[Floats, Floats]:
-    """A statistic of about ``size`` numbers at the estimates, and its standard errors."""
-    directions = fit.full_root.T
-    lot = int(np.clip(_JET_CELLS // size, 1, _MOST_DIRECTIONS))
-    starts = range(0, max(len(directions), 1), lot)
-    variance: Any = 0.0
-    with Progress("Standard errors", len(starts), progress) as bar:
-        for start in starts:
-            jet = statistic(directions[start : start + lot])
-            variance = variance + np.einsum("d...,d...->...", jet[1:], jet[1:])
-            bar.advance()
-    estimate = jet[0].copy()
-    unknown = np.isnan(estimate) | depends_on_loose(fit, statistic)
-    errors = np.sqrt(variance)
-    if fit.calibration:
-        # What the targets pin down is left with an error of mere rounding.
-        errors = np.where(errors < 1e-11 * np.abs(estimate), 0.0, errors)
-    return estimate, np.where(unknown, np.nan, errors)
+    """Find the ends of Fieller's interval for ratios ``r = N / D``, at the critical value ``z``.
 
+    ``error`` is the delta method's standard error s of r. ``denominator`` holds the variance v of
+    ln D, and then its covariance c with r. The interval is the set of t for which ``N − t D = 0``
+    is not rejected. Dividing that test by D gives, with ``e = t − r``,
 
-def depends_on_loose(fit: Fit, statistic: Statistic) -> Any:
-    """Which of a statistic's entries move with a parameter that the data do not pin down."""
-    params, found = fit.params.to_numpy(), False
-    for k in np.flatnonzero(loose_parameters(fit)):
-        value, slope = statistic(fit.parameters.affine[1][None, :, k] * (abs(params[k]) or 1.0))
-        found = found | (np.abs(slope) > 1e-5 * np.abs(value))
-    return found
+        e² ≤ z² (s² − 2 c e + v e²),
 
-
-def by_differences(
-    fit: Fit,
-    function: Callable[[Floats], Floats],
-    directions: Floats,
-    progress: bool | None = False,
-    steep: bool = False,
-) -> Floats:
-    """The jet of a function of the full vector, by central differences.
-
-    A ``steep`` function bends within a small part of a standard error, and takes shorter steps.
+    whose roots are the ends. If ``z² v ≥ 1`` the set is unbounded, and is given as the whole line.
     """
-    size = _STEP / 100 if steep else _STEP
-    full, jet = fit.full, [function(fit.full)]
-    positive = fit.parameters.are("scale") & (full > 0)
-    with Progress("Standard errors", len(directions), progress) as bar:
-        for direction in directions:
-            step = size / np.abs(direction[positive] / full[positive]).max(initial=1.0)
-            above, below = (function(full + h * direction) for h in (step, -step))
-            jet.append((above - below) / (2 * step))
-            bar.advance()
-    return np.array(jet)
+    variance, covariance = z**2 * denominator
+    bounded = variance < 1
+    leading = np.where(bounded, 1 - variance, 1.0)
+    centre = estimate - covariance / leading
+    margin = np.sqrt(covariance**2 + leading * (z * error) ** 2) / leading
+    margin = np.where(bounded, margin, np.inf)
+    return centre - margin, centre + margin

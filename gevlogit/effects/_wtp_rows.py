@@ -1,0 +1,265 @@
+"""Which rows a table of willingness to pay has, and the ratio behind each.
+
+An attribute has one row, unless its value or money's depends on the alternative or on another
+attribute's level. It is then split, so that unlike things are never averaged. Every other term,
+such as a constant, has a row for its coefficient in money.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, show
+from gevlogit._findings import Finding
+from gevlogit._types import Bools, ColumnName, Floats, Ints
+from gevlogit.data._formula import Part
+from gevlogit.data._values import differs_within, encode
+from gevlogit.effects._changes import (
+    Change,
+    Undefined,
+    at_jumps,
+    at_placeholders,
+    changes_in,
+    check_finite_design,
+    derivative_in,
+)
+from gevlogit.effects._variables import OfferedRows
+from gevlogit.effects._wtp_ratios import MarginalUtility, Ratio
+from gevlogit.estimation._fit import Fit
+from gevlogit.prediction._scenario import DesignColumns
+
+
+@dataclass
+class Entry:
+    """One row of the table of willingness to pay."""
+
+    name: str
+    #: None if the row has no figure.
+    ratio: Ratio | None
+    #: The table's column for each of the ratio's groups.
+    groups: Ints
+    #: Why the figures of some other groups are undefined.
+    findings: list[Finding]
+
+
+@dataclass
+class Valuation:
+    """The rows of data over which things are valued, in the money of the column ``cost``."""
+
+    fit: Fit
+    rows: OfferedRows
+    cost: ColumnName
+    #: By case.
+    weights: Floats
+    #: By row, the fitted label whose coefficients it takes.
+    fitted: Ints
+    #: The column that splits the figures, if any, and each row's code in it.
+    by: ColumnName | None
+    groups: Ints
+
+    def __post_init__(self) -> None:
+        self.schema, self.variables = self.rows.schema, self.rows.variables
+        price = derivative_in(self.rows, self.cost)
+        if not price.separately:
+            raise DataError(
+                f"{show(self.cost)} is a chooser variable. Willingness to pay needs the price: an "
+                "attribute of the alternatives, in a long table."
+            )
+        check_finite_design(show(self.cost), price.slope)
+        #: The slope of the design in money, which is minus that in the cost.
+        self.money = {k: -values for k, values in price.slope.items()}
+        self._undefined_money = self._undefined(price)
+
+    def entries(self, columns: list[ColumnName], every_term: bool) -> list[Entry]:
+        """List the entries of some data columns, and with ``every_term`` those of the constants."""
+        entries: list[Entry] = []
+        # The design columns that move with the cost, or with an attribute that is valued.
+        valued = set(self.money)
+        for name in columns:
+            if name != self.cost and not self.variables.is_chooser(name):
+                for change in changes_in(self.rows, name):
+                    entries += self._of_attribute(change)
+                    valued |= change.slope.keys()
+        return entries + list(self._of_other_terms(None if every_term else columns, valued))
+
+    def _undefined(self, change: Change) -> list[Undefined]:
+        return at_jumps(self.rows, change) + at_placeholders(self.rows, change)
+
+    def _of_attribute(self, change: Change) -> Iterator[Entry]:
+        """Yield the entries for one more unit of an attribute, or for one of its levels."""
+        rows, column, slope = self.rows, change.column, change.slope
+        check_finite_design(show(column), slope)
+        beside = self.variables.attributes_beside(column)
+        split = partial(self._split, beside=beside, undefined=self._undefined(change))
+        read = rows.among(self.schema.read_among().get(column))
+        if self._differs_by_label(slope) or self._differs_by_label(self.money):
+            for k, label in enumerate(self.schema.labels):
+                yield from split(f"{change.name}[{label}]", slope, read & (self.fitted == k), k, k)
+            return
+        # Where utility ignores the attribute it has no value, and beside a placeholder no true one.
+        left_out = [rows.ignored(column), *(rows.switched_on(column, name) for name in beside)]
+        kept = ~np.any(left_out, axis=0)
+        yield from split(change.name, slope, kept if kept.any() else read, 0, 0)
+
+    def _differs_by_label(self, design: DesignColumns) -> bool:
+        """Say whether the alternatives that some design columns enter have terms of their own."""
+        schema, parts = self.schema, self.schema.numbered_parts()
+        numbers = [k for k in design if k < schema.n_columns]
+        uses_labels = {first + k for first, part in parts for k in part.using(schema.roles.alt)}
+        if any(k >= schema.n_generic or k in uses_labels for k in numbers):
+            return True
+        applies_to = {k: column.among for k, column in enumerate(schema.generic.columns)}
+        return len({applies_to.get(k, schema.inside) for k in numbers}) > 1
+
+    def _of_other_terms(self, columns: list[ColumnName] | None, valued: set[int]) -> Iterator[Entry]:
+        """Yield the coefficients, in money, of the terms in some ``columns``, or else of all.
+
+        They are the constants, the chooser variables, and comparisons such as ``I(alt == last)``.
+        The design columns that an attribute's value takes in, the ``valued``, are left out.
+        """
+        schema, rows, generic = self.schema, self.rows, self.schema.generic
+
+        def is_wanted(part: Part, k: int) -> bool:
+            return columns is None or any(k in part.using(name) for name in columns)
+
+        for k, term in enumerate(generic.columns):
+            if k in valued or not is_wanted(generic, k):
+                continue
+            factors = [generic.factors[f] for f, _ in term.pieces]
+            names = {name for factor in factors for name in factor.data_columns()}
+            attributes = {name for name in names if not self.variables.is_chooser(name)}
+            has_comparison = any(f.levels is not None and not f.is_column for f in factors)
+            if attributes <= {schema.roles.alt} or has_comparison:
+                kept = rows.among(term.among)
+                if attributes and (applies := rows.design(attributes)[k] != 0).any():
+                    kept = kept & applies
+                yield from self._of_coefficient(term.name, k, kept, -1)
+
+        for k, term in enumerate(schema.chooser.columns):
+            if not is_wanted(schema.chooser, k):
+                continue
+            for label, name in enumerate(schema.labels):
+                if label != schema.base:
+                    name, kept = f"{term.name}[{name}]", self.fitted == label
+                    yield from self._of_coefficient(name, schema.n_generic + k, kept, label)
+
+    def _of_coefficient(self, name: str, k: int, kept: Bools, label: int) -> Iterator[Entry]:
+        """Yield the value of design column k's coefficient, which is ``label``'s if it has many.
+
+        A row without a price, such as the outside alternative's, takes the money of its case's
+        other rows.
+        """
+        schema, case, fitted = self.schema, self.rows.case, self.fitted
+        priced = self.rows.among(schema.inside) & np.any(list(self.money.values()), axis=0)
+        if (kept & ~priced).any() and priced.any():
+            kept = priced & np.isin(case, case[kept])
+        unit: DesignColumns = {k: np.ones(len(kept))}
+        if all(key % schema.n_columns < schema.n_generic for key in self.money):
+            yield from self._split(name, unit, kept, label, label)
+            return
+        # Money has a coefficient for each alternative, so it matters whose price is paid.
+        for payer in np.unique(fitted[kept]):
+            named = name if payer == label else f"{name}[{schema.labels[payer]}]"
+            yield from self._split(named, unit, kept & (fitted == payer), label, payer)
+
+    def _split(
+        self,
+        name: str,
+        design: DesignColumns,
+        kept: Bools,
+        label: int,
+        payer: int,
+        beside: Sequence[ColumnName] = (),
+        undefined: Sequence[Undefined] = (),
+    ) -> Iterator[Entry]:
+        """Yield the entries for a change in the design on the rows ``kept``: one for each kind.
+
+        The change takes the coefficients of ``label``, and money those of ``payer``. ``beside``
+        lists the other attributes on which the change depends.
+        """
+        rows = np.flatnonzero(kept & (self.weights[self.rows.case] > 0))
+        if not len(rows):
+            return
+        value = self._marginal_utility(design, rows, label)
+        money = self._marginal_utility(self.money, rows, payer)
+        depends_on = []
+        if value.varies or money.varies:
+            depends_on = [*beside, *self.variables.attributes_beside(self.cost)]
+
+        for suffix, part in self._kinds(rows, depends_on):
+            # One undefined row spoils its group.
+            group, findings = self.groups[rows[part]], []
+            defined = np.ones(len(part), dtype=bool)
+            for finding, marked in [*undefined, *self._undefined_money]:
+                if len(spoilt := group[marked[rows[part]]]):
+                    defined &= ~np.isin(group, spoilt)
+                    findings.append(finding)
+            part = part[defined]
+            ratio = self._ratio(value.take(part), money.take(part), rows[part]) if len(part) else None
+            yield Entry(name + suffix, ratio, np.unique(group[defined]), findings)
+
+    def _kinds(self, rows: Ints, attributes: list[ColumnName]) -> list[tuple[str, Ints]]:
+        """Sort rows into kinds by some attributes. Return each kind's suffix and rows' positions.
+
+        An attribute with one value for each alternative gives ``[air]``, and any other factor or
+        0/1 column gives ``[brand=oak]``. Any other number is averaged over.
+        """
+        table, alt, label = self.rows, self.schema.roles.alt, self.rows.label[rows]
+        patterns = {}
+        for name in attributes:
+            codes = encode(table.read(name))[0][rows]
+            if (codes == codes[0]).all():
+                continue
+            if len(np.unique(label)) < len(label) and not differs_within(label, codes).any():
+                patterns[alt] = "[{value}]"
+            elif name != alt and (self.variables.levels(name) or table.is_binary(name)):
+                patterns[name] = "[{name}={value}]"
+        # What ``by`` splits has columns of its own.
+        patterns.pop(self.by, None)
+        if not patterns:
+            return [("", np.arange(len(rows)))]
+
+        suffixes = np.full(len(rows), "", dtype=object)
+        for name, pattern in patterns.items():
+            codes, values = encode(table.read(name))
+            texts = [pattern.format(name=name, value=value) for value in values]
+            suffixes += np.array(texts, dtype=object)[codes[rows]]
+        kind, distinct = pd.factorize(suffixes, sort=True)
+        positions = np.split(kind.argsort(kind="stable"), np.bincount(kind).cumsum()[:-1])
+        return list(zip(distinct, positions, strict=True))
+
+    def _ratio(self, value: MarginalUtility, money: MarginalUtility, rows: Ints) -> Ratio:
+        """Weight some rows: within a group, a case's weight is split evenly over its rows."""
+        if not (value.varies or money.varies):
+            value, money = value.take(slice(1)), money.take(slice(1))
+        distinct, group = np.unique(self.groups[rows], return_inverse=True)
+        case = self.rows.case[rows]
+        cell = pd.factorize(case.astype(np.int64) * len(distinct) + group)[0]
+        shares = self.weights[case] / np.bincount(cell)[cell]
+        shares /= np.bincount(group, shares)[group]
+        return Ratio(value, money, case, shares, group)
+
+    def _marginal_utility(self, design: DesignColumns, rows: Ints, label: int) -> MarginalUtility:
+        """Pair a slope of the design, on some rows, with the coefficients of one ``label``."""
+        schema, fit = self.schema, self.fit
+        used = list(dict.fromkeys(k % schema.n_columns for k in design if design[k][rows].any()))
+        index = [
+            k if k < schema.n_generic else schema.coefficients_of(k - schema.n_generic)[label]
+            for k in used
+        ]
+
+        def slopes(parameter: str | None) -> Floats:
+            matrix = np.zeros((len(used), len(rows)))
+            for position, k in enumerate(used):
+                if (key := schema.column_key(k, parameter)) in design:
+                    matrix[position] = design[key][rows]
+            return matrix.T
+
+        nonlinear = zip(fit.parameters.blocks.nonlinear, schema.nonlinear, strict=True)
+        derivatives = {entry: (fit.full[entry], slopes(name)) for entry, name in nonlinear}
+        return MarginalUtility(slopes(None), np.array(index, dtype=np.intp), derivatives)
