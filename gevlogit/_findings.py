@@ -93,6 +93,11 @@ class Finding:
         return self
 
 
+def warn_of_inaccuracy(text: str, details: str = "") -> None:
+    """Warn of a numerical error. Its size goes in ``details``, so that a summary has one note."""
+    Finding("numerical error", text).warn(details)
+
+
 #: Findings with the details of their warnings, which have yet to be raised.
 Held = list[tuple[Finding, str]]
 _HELD: ContextVar[Held | None] = ContextVar("held", default=None)

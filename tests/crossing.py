@@ -1,4 +1,4 @@
-"""Choose which combinations of options a test runs: a part by default, and more in the slow suite."""
+"""Choose which combinations of options a test runs by default, and which in the slow suite."""
 
 import heapq
 from itertools import combinations, product

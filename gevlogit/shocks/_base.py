@@ -1,27 +1,32 @@
-"""The interface that every distribution of the shocks offers, and its checks on arguments."""
+"""The interface that every distribution of the shocks offers.
+
+`Shocks` is what users see: it checks their arguments and holds the documentation. The work is done
+by a `Formulas`, which the package's own code calls directly on arrays that it knows to be valid.
+A new distribution is a subclass of each.
+"""
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Iterable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gevlogit._errors import check_whole_number
 from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import (
-    COPIES,
+from gevlogit.shocks._arguments import (
     SUM_TOLERANCE,
+    as_by_alternative,
+    as_not_negative,
+    as_utilities,
+    as_utility_derivative,
     locate,
-    log,
-    not_negative,
-    per_alternative,
-    real,
-    utilities,
-    whole,
+    with_choices,
 )
-from gevlogit.shocks._formulas import Formulas
+from gevlogit.shocks._arrays import COPIES, log
 from gevlogit.shocks._laws import Law
 
 
@@ -68,7 +73,7 @@ class Shocks(ABC):
         array([-1.92874985e-22, -5.00000000e+01])
         """
         formulas, u = self._read(u)
-        return sharpen(formulas.log_probabilities(u))
+        return _exact_near_one(formulas.log_probabilities(u))
 
     def jacobian(self, u: ArrayLike) -> Floats:
         """``∂P_a/∂u_b`` at ``[..., a, b]``. It is symmetric, being the Hessian of the surplus.
@@ -121,13 +126,14 @@ class Shocks(ABC):
         0.5 0.25
         """
         formulas, u = self._read(u)
-        du, d2u = _on_offer("du", du, u), _on_offer("d2u", d2u, u)
+        du, d2u = as_utility_derivative("du", du, u), as_utility_derivative("d2u", d2u, u)
         shares = formulas.probabilities(u)
         first = (shares * du).sum(axis=-1)
+        # The Jacobian's rows sum to zero, so centring changes nothing but the rounding.
         centred = du - first[..., None]
         moved = formulas.probability_derivative(u, centred)
         second = (shares * d2u + centred * moved).sum(axis=-1)
-        return first + np.zeros_like(second), second
+        return np.broadcast_to(first, second.shape).copy()[()], second
 
     def selection(self, u: ArrayLike) -> Floats:
         """Selection terms ``E[ε_a | a is chosen]``, of shape ``(..., J)``.
@@ -169,7 +175,7 @@ class Shocks(ABC):
         array([0.0941, 0.8905, 0.5772])
         """
         formulas, u = self._read(u)
-        return formulas.conditional_means(*_with_choices(u, chosen))
+        return formulas.conditional_means(*with_choices(u, chosen))
 
     def max_utility(self, u: ArrayLike) -> Law:
         """The law of ``max_a (u_a + ε_a)``, of shape ``(...)``.
@@ -212,7 +218,7 @@ class Shocks(ABC):
         array([0.    , 1.0986,   -inf])
         """
         name = "probabilities"
-        shares = not_negative(name, per_alternative(name, probabilities, self.n_alternatives))
+        shares = as_not_negative(name, as_by_alternative(name, probabilities, self.n_alternatives))
         total = shares.sum(axis=-1)
         bad = np.abs(total - 1) > SUM_TOLERANCE
         if bad.any():
@@ -232,7 +238,7 @@ class Shocks(ABC):
         >>> print(Gumbel().cdf([0.0, float("inf")]).round(4))
         0.3679
         """
-        eps = per_alternative("eps", eps, self.n_alternatives)
+        eps = as_by_alternative("eps", eps, self.n_alternatives)
         if np.isnan(eps).any():
             raise ValueError(f"{locate('eps', np.isnan(eps))} is NaN. Use np.inf for no limit.")
         return self._formulas(eps.shape[-1]).cdf(eps)
@@ -263,10 +269,11 @@ class Shocks(ABC):
         >>> Gumbel().rvs(1000, seed=0, n_alternatives=3).shape
         (1000, 3)
         """
-        shape = tuple(whole("size", n, 0) for n in (size if np.iterable(size) else [size]))  # type: ignore[union-attr]
+        lengths = size if isinstance(size, Iterable) else [size]
+        shape = tuple(check_whole_number("size", length, 0) for length in lengths)
         width = self.n_alternatives
         if n_alternatives is not None:
-            if width not in (None, whole("n_alternatives", n_alternatives, 1)):
+            if width not in (None, check_whole_number("n_alternatives", n_alternatives, 1)):
                 raise ValueError(
                     f"n_alternatives is {n_alternatives}, but this distribution has {width}."
                 )
@@ -289,59 +296,90 @@ class Shocks(ABC):
 
     @abstractmethod
     def _formulas(self, width: int) -> Formulas:
-        """The formulas for ``width`` alternatives."""
+        """Return the formulas for ``width`` alternatives."""
 
     def _read(self, u: ArrayLike, allow_empty: bool = False) -> tuple[Formulas, Floats]:
-        u = utilities(u, self.n_alternatives, allow_empty)
+        """Check the utilities, and return the formulas for their width together with them."""
+        u = as_utilities(u, self.n_alternatives, allow_empty)
         return self._formulas(u.shape[-1]), u
 
 
+class Formulas(ABC):
+    """The formulas behind `Shocks` for a set number of alternatives, which other packages call.
+
+    Each method means what its namesake in `Shocks` does, but checks nothing. Utilities are valid
+    arrays (..., J), and are left unchanged.
+    """
+
+    @abstractmethod
+    def probabilities(self, u: Floats) -> Floats:
+        """Return P as (..., J), with zeros where nothing is on offer."""
+
+    @abstractmethod
+    def log_probabilities(self, u: Floats) -> Floats:
+        """Return ln P as (..., J)."""
+
+    def probability_derivative(self, u: Floats, du: Floats) -> Floats:
+        """Return ``Σ_b (∂P_a/∂u_b) du_b`` as (..., J), the sum being over those on offer."""
+        return (self.jacobian(u) * np.where(u > -np.inf, du, 0.0)[..., None, :]).sum(axis=-1)
+
+    @abstractmethod
+    def jacobian(self, u: Floats) -> Floats:
+        """Return ``∂P_a/∂u_b`` at [..., a, b]."""
+
+    @abstractmethod
+    def surplus(self, u: Floats) -> Floats:
+        """Return the expected maximum utility as (...)."""
+
+    @abstractmethod
+    def selection(self, u: Floats) -> Floats:
+        """Return ``E[ε_a | a is chosen]`` as (..., J)."""
+
+    @abstractmethod
+    def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        """Return ``E[ε_j | chosen]`` as (..., J), for chosen positions (..., 1)."""
+
+    @abstractmethod
+    def max_utility(self, u: Floats) -> Law:
+        """Return the distributions (...) of the maximum utility."""
+
+    @abstractmethod
+    def winning_shock(self, u: Floats) -> Law:
+        """Return the distributions (..., J) of each shock given that its alternative is chosen."""
+
+    @abstractmethod
+    def invert(self, log_shares: Floats) -> Floats:
+        """Return utilities (..., J), at any level, whose log probabilities are ``log_shares``."""
+
+    @abstractmethod
+    def log_cdf(self, eps: Floats) -> Floats:
+        """Return ln F(eps) as (...), which keeps the digits of ``1 − F`` in the upper tail."""
+
+    def cdf(self, eps: Floats) -> Floats:
+        """Return the joint c.d.f. F at limits (..., J), which may be infinite."""
+        with np.errstate(under="ignore", over="ignore"):
+            return np.exp(self.log_cdf(eps))
+
+    @abstractmethod
+    def cdf_gradient(self, eps: Floats) -> Floats:
+        """Return ``∂F/∂eps_j`` as (..., J)."""
+
+    @abstractmethod
+    def draw(self, rng: np.random.Generator, n: int) -> Floats:
+        """Return draws of the shocks as (n, J)."""
+
+
 def formulas_of(shocks: Shocks, width: int) -> Formulas:
-    """The unchecked formulas of a distribution, for ``width`` alternatives."""
-    return shocks._formulas(width)  # noqa: SLF001 (the one way behind the face)
+    """Return the unchecked formulas of a distribution, for ``width`` alternatives."""
+    return shocks._formulas(width)  # noqa: SLF001 (hidden from users)
 
 
-def sharpen(log_shares: Floats) -> Floats:
-    """Recompute the log of a dominant share as ``log1p`` of minus the rest (Foltyn 2022, B)."""
+def _exact_near_one(log_shares: Floats) -> Floats:
+    """Recompute a dominant log probability as ``log1p(−Σ others)`` (Foltyn 2022, appendix B).
+
+    Takes and returns (..., J).
+    """
     dominant = log_shares > -0.5
     with np.errstate(under="ignore"):
         rest = np.where(dominant, 0.0, np.exp(log_shares)).sum(axis=-1, keepdims=True)
         return np.where(dominant, 0.0 + np.log1p(-np.minimum(rest, 0.5)), log_shares)
-
-
-def _on_offer(name: str, values: ArrayLike, u: Floats) -> Floats:
-    """A derivative of ``u``, with zeros where the alternative is not on offer."""
-    array = real(name, values)
-    try:
-        array = np.where(u > -np.inf, array, 0.0)
-    except ValueError:
-        raise ValueError(
-            f"{name} has shape {array.shape}, which does not broadcast with u's {u.shape}."
-        ) from None
-    bad = ~np.isfinite(array)
-    if bad.any():
-        raise ValueError(f"{locate(name, bad)} is {array[bad][0]} for an alternative on offer.")
-    return array
-
-
-def _with_choices(u: Floats, chosen: ArrayLike) -> tuple[Floats, Ints]:
-    """Broadcast utilities to (..., J) and checked positions to (..., 1)."""
-    positions, width = np.asarray(chosen), u.shape[-1]
-    expected = f"chosen must hold positions, which are integers from 0 to {width - 1}"
-    if positions.dtype.kind not in "iuf":
-        raise TypeError(f"{expected}, not labels or a mask.")
-    bad = ~((positions >= 0) & (positions < width) & (positions == np.floor(positions)))
-    if bad.any():
-        raise ValueError(f"{expected}, but {locate('chosen', bad)} is {positions[bad][0]}.")
-    try:
-        leading = np.broadcast_shapes(u.shape[:-1], positions.shape)
-    except ValueError:
-        raise ValueError(
-            f"chosen has shape {positions.shape}, but u holds cases of shape {u.shape[:-1]}."
-        ) from None
-    u = np.broadcast_to(u, (*leading, width))
-    positions = np.broadcast_to(positions.astype(np.intp), leading)[..., None]
-    absent = np.take_along_axis(u, positions, axis=-1)[..., 0] == -np.inf
-    if absent.any():
-        raise ValueError(f"{locate('chosen', absent)} is not on offer: its utility is -inf.")
-    return u, positions

@@ -1,4 +1,8 @@
-"""The GEV distribution of a user's own generating function."""
+"""The GEV distribution of a user's own generating function G (McFadden 1978).
+
+Only values of G are known here. `_generator` turns them into log-sums and probabilities,
+`_generator_checks` tries G before it is used, and this module derives the rest.
+"""
 
 from __future__ import annotations
 
@@ -6,27 +10,30 @@ from typing import NamedTuple
 
 import numpy as np
 
+from gevlogit._errors import check_whole_number
+from gevlogit._findings import warn_of_inaccuracy
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._accuracy import report_inaccuracy
-from gevlogit.shocks._arrays import brief, by_block, whole, with_diagonal
-from gevlogit.shocks._base import Shocks
-from gevlogit.shocks._formulas import Formulas
-from gevlogit.shocks._generator import Function, Generator
+from gevlogit.shocks._arguments import brief
+from gevlogit.shocks._arrays import by_block, with_diagonal
+from gevlogit.shocks._base import Formulas, Shocks
+from gevlogit.shocks._generator import Function, GeneratingFunction
 from gevlogit.shocks._generator_checks import read_generator
 from gevlogit.shocks._gev import LogSumFormulas
 from gevlogit.shocks._inversion import newton
 from gevlogit.shocks._laws import GumbelLaw, Law
-from gevlogit.shocks._quadrature import Panels, Rule, refine
+from gevlogit.shocks._quadrature import Intervals, LobattoRule, refine_intervals
 
-_RULE = Rule(24)
+_RULE = LobattoRule(24)
 #: Beyond this many δ from every alternative, one more has no effect on the choice, or takes all.
 _MARGIN = 27.0
-#: The error sought in a conditional mean, in units of δ, and that above which it is reported.
-_TOLERANCE, _ACCEPTABLE = 1e-9, 1e-7
+#: The error sought in a conditional mean, in units of δ.
+_TOLERANCE = 1e-9
+#: The error above which it comes with a warning.
+_ACCEPTABLE = 1e-7
 
 
 class CustomGEV(Shocks):
-    """The generalised extreme value distribution with a generating function G of your own.
+    """The generalised extreme value distribution with a generating function G of your log_share.
 
     With ``y = exp(u)`` and G homogeneous of degree 1/δ, the shocks' c.d.f. is
     ``exp(−G(exp(−ε)))``, ``S = δ (ln G(y) + γ)`` and ``P_a = δ y_a G_a(y) / G(y)``.
@@ -34,9 +41,9 @@ class CustomGEV(Shocks):
     G is tried at fixed points, and refused unless it is positive, homogeneous and smooth, with
     mixed derivatives that alternate in sign. Passing is evidence of a distribution, not a proof.
     Probabilities are accurate to about 1e-13, and their derivatives to 1e-10 at scales down to
-    0.01 δ. Any number of alternatives is served, but the probabilities call for J values of G and a
-    Jacobian for 6 J² or more.
-    `rvs` raises ``NotImplementedError``, since G alone gives no exact draws.
+    0.01 δ. Any number of alternatives is served, but the probabilities evaluate for J values of G
+    and a Jacobian for 6 J² or more. `rvs` raises ``NotImplementedError``, since G alone gives no
+    exact draws.
 
     Parameters
     ----------
@@ -60,7 +67,7 @@ class CustomGEV(Shocks):
     n_alternatives: int
 
     def __init__(self, generator: Function, n_alternatives: int) -> None:
-        self.n_alternatives = whole("n_alternatives", n_alternatives, 1)
+        self.n_alternatives = check_whole_number("n_alternatives", n_alternatives, 1)
         self._generator = read_generator(generator, self.n_alternatives)
 
     @property
@@ -80,15 +87,17 @@ class CustomGEV(Shocks):
         return f"CustomGEV({name}, n_alternatives={self.n_alternatives})"
 
 
-class _Parts(NamedTuple):
+class _Samples(NamedTuple):
+    """Each interval's integral, and its error."""
+
     value: Floats
     error: Floats
 
 
 class GeneratorFormulas(LogSumFormulas):
-    """The formulas from values of G alone. In the methods that take a block, cases come last."""
+    """The formulas from values of G alone. The inner functions take utilities as (J, case)."""
 
-    def __init__(self, generator: Generator) -> None:
+    def __init__(self, generator: GeneratingFunction) -> None:
         self.generator, self.delta = generator, generator.delta
         self._width = 2 * len(generator.locations) ** 2
 
@@ -96,14 +105,18 @@ class GeneratorFormulas(LogSumFormulas):
         return by_block(lambda u: np.exp(self.generator.log_shares(u)), self._width, u)
 
     def log_probabilities(self, u: Floats) -> Floats:
+        """Return ln P, and refuse a case in which one is lost to underflow."""
+
         def block(u: Floats) -> Floats:
             log_shares = self.generator.log_shares(u)
-            _refuse("log_probabilities", u, self.generator.unresolved(u, log_shares))
+            _refuse_lost("log_probabilities", u, self.generator.unresolved(u, log_shares))
             return log_shares
 
         return by_block(block, self._width, u)
 
     def jacobian(self, u: Floats) -> Floats:
+        """Return ``P_a ∂ ln P_a/∂u_b``, made symmetric."""
+
         def block(u: Floats) -> Floats:
             shares = np.exp(self.generator.log_shares(u))
             matrix = shares[:, None] * self.generator.log_jacobian(u)
@@ -117,6 +130,8 @@ class GeneratorFormulas(LogSumFormulas):
         return GumbelLaw(by_block(self.generator.log_sum, u.shape[-1], u), self.delta)
 
     def winning_shock(self, u: Floats) -> Law:
+        """Return the distributions of the maximum utility less each ``u_a``."""
+
         def location(u: Floats) -> Floats:
             u -= u.max(axis=0)
             return np.where(u > -np.inf, self.generator.log_sum(u) - u, np.nan)
@@ -124,22 +139,28 @@ class GeneratorFormulas(LogSumFormulas):
         return GumbelLaw(by_block(location, u.shape[-1], u), self.delta)
 
     def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
+        """Return ``E[ε_j | s] = S − u_j − ∫_0^∞ P_s(u + t e_j) dt / P_s(u)``, by quadrature."""
+
         def block(u: Floats, chosen: Ints) -> Floats:
             u -= u.max(axis=0)
             log_shares = self.generator.log_shares(u)
             unresolved = self.generator.unresolved(u, log_shares)
-            _refuse("conditional_means", u, np.take_along_axis(unresolved, chosen, axis=0))
-            thresholds = u.copy()
+            _refuse_lost("conditional_means", u, np.take_along_axis(unresolved, chosen, axis=0))
+            tying = u.copy()
             for j in range(len(u)):
                 lost = np.flatnonzero(chosen[0] != j)
                 if len(lost):
-                    thresholds[j, lost] = self._mean_threshold(u[:, lost], chosen[0, lost], j)
-            return self.generator.log_sum(u) - thresholds + self.delta * np.euler_gamma
+                    tying[j, lost] = self._mean_tying_utility(u[:, lost], chosen[0, lost], j)
+            return self.generator.log_sum(u) - tying + self.delta * np.euler_gamma
 
         return by_block(block, self._width, u, chosen)
 
-    def _mean_threshold(self, u: Floats, chosen: Ints, j: int) -> Floats:
-        """``u_j + ∫ P_s(u + t e_j) dt / P_s(u)``, which has a limit where j is not on offer."""
+    def _mean_tying_utility(self, u: Floats, chosen: Ints, j: int) -> Floats:
+        """Return ``u_j + ∫ P_s(u + t e_j) dt / P_s(u)`` for each case, whose choice is s.
+
+        It is the mean utility at which j would have tied with s, and has a limit where j is not on
+        offer.
+        """
         generator, cases = self.generator, np.arange(len(chosen))
         # The utilities at which j draws level with each alternative.
         levels = u + (generator.locations - generator.locations[j])[:, None]
@@ -147,33 +168,39 @@ class GeneratorFormulas(LogSumFormulas):
         stop = levels.max(axis=0) + _MARGIN * self.delta
 
         def moved(owners: Ints, x: Floats) -> Floats:
+            """Return the utilities of some cases, with x in place of j's."""
             return np.where(np.arange(len(u))[:, None] == j, x, u[:, owners])
 
         lost = generator.out_of_reach(moved(cases, stop))[chosen[None], cases]
-        _refuse("conditional_means", u, lost)
+        _refuse_lost("conditional_means", u, lost)
         base = generator.log_shares(u, chosen[None])[0]
 
-        def sample(panels: Panels) -> _Parts:
-            length, owners = panels.right - panels.left, np.tile(panels.owner, len(_RULE.points))
-            x = panels.left + length * _RULE.points[:, None]
-            own = generator.log_shares(moved(owners, x.ravel()), chosen[None, owners])[0]
-            ratio = np.exp(own - base[owners]).reshape(x.shape) * length
-            return _Parts(_RULE.weights @ ratio, _RULE.error(ratio) / self.delta)
+        def sample(intervals: Intervals) -> _Samples:
+            length = intervals.right - intervals.left
+            x = intervals.left + length * _RULE.points[:, None]
+            owners = np.tile(intervals.owner, len(_RULE.points))
+            log_share = generator.log_shares(moved(owners, x.ravel()), chosen[None, owners])[0]
+            ratio = np.exp(log_share - base[owners]).reshape(x.shape) * length
+            return _Samples(_RULE.weights @ ratio, _RULE.error(ratio) / self.delta)
 
+        # The integrand bends where j draws level with another alternative, so cut it there.
         cuts = np.sort(np.clip(np.vstack([start, levels, stop]), start, stop), axis=0).T
         owner, k = np.nonzero(cuts[:, 1:] > cuts[:, :-1])
-        panels = Panels(owner, cuts[owner, k], cuts[owner, k + 1])
-        panels, parts = refine(panels, sample, lambda _, parts: parts.error, _TOLERANCE, 8 * len(u))
-        error = panels.by_owner(parts.error, len(cases)).max()
+        intervals = Intervals(owner, cuts[owner, k], cuts[owner, k + 1])
+        intervals, samples = refine_intervals(
+            intervals, sample, lambda _, samples: samples.error, _TOLERANCE, 8 * len(u)
+        )
+        error = intervals.by_owner(samples.error, len(cases)).max()
         if not error <= _ACCEPTABLE:
-            report_inaccuracy(
+            warn_of_inaccuracy(
                 "Conditional means may be off, because rounding in generator(y) hides the "
                 "probability of a rare choice. Write it without subtraction.",
                 f"The error is about {error:.0e} times delta.",
             )
-        return start + panels.by_owner(parts.value, len(cases))
+        return start + intervals.by_owner(samples.value, len(cases))
 
     def invert(self, log_shares: Floats) -> Floats:
+        """Solve for the utilities by Newton's method."""
         generator = self.generator
 
         def within_reach(u: Floats) -> Floats:
@@ -197,7 +224,8 @@ class GeneratorFormulas(LogSumFormulas):
         )
 
 
-def _refuse(method: str, u: Floats, lost: Bools) -> None:
+def _refuse_lost(method: str, u: Floats, lost: Bools) -> None:
+    """Refuse the first case of ``u`` (J, case) in which some probability is marked as ``lost``."""
     cases = np.nonzero(lost)[1]
     if len(cases):
         raise ValueError(

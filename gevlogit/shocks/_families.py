@@ -8,16 +8,10 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gevlogit._errors import first_few
+from gevlogit._errors import check_whole_number, first_few
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import (
-    SUM_TOLERANCE,
-    brief,
-    log,
-    not_negative,
-    positive,
-    whole,
-)
+from gevlogit.shocks._arguments import SUM_TOLERANCE, as_not_negative, as_positive, brief
+from gevlogit.shocks._arrays import log
 from gevlogit.shocks._graph import Graph, Node
 from gevlogit.shocks._nests import WithNests, at_most, nest_scales
 
@@ -49,7 +43,7 @@ class NestedGEV(WithNests):
     """
 
     def __init__(self, nests: Sequence[Any], sigma: ArrayLike, delta: float = 1.0) -> None:
-        delta = positive("delta", delta)
+        delta = as_positive("delta", delta)
         nodes: list[Node] = []
         opened: list[int] = []
         self._nests = _read_nest(nests, nodes, opened)
@@ -106,8 +100,11 @@ class OrderedGEV(WithNests):
         *,
         positions: ArrayLike | None = None,
     ) -> None:
-        width, delta = whole("n_alternatives", n_alternatives, 1), positive("delta", delta)
-        self._weights = weights = not_negative("weights", weights)
+        width, delta = (
+            check_whole_number("n_alternatives", n_alternatives, 1),
+            as_positive("delta", delta),
+        )
+        self._weights = weights = as_not_negative("weights", weights)
         if weights.ndim != 1 or abs(weights.sum() - 1) > SUM_TOLERANCE:
             raise ValueError(
                 "weights must be the M + 1 weights of a window, which sum to 1, as in [0.5, 0.5], "
@@ -160,8 +157,8 @@ class CrossNestedGEV(WithNests):
     """
 
     def __init__(self, allocations: ArrayLike, sigma: ArrayLike, delta: float = 1.0) -> None:
-        delta = positive("delta", delta)
-        self._allocations = parts = not_negative("allocations", allocations)
+        delta = as_positive("delta", delta)
+        self._allocations = parts = as_not_negative("allocations", allocations)
         layout = "allocations must have a row for each nest and a column for each alternative"
         if parts.ndim != 2 or not parts.size:
             raise ValueError(f"{layout}, not the shape {parts.shape}.")
@@ -205,7 +202,7 @@ def _read_nest(nest: Any, nodes: list[Node], opened: list[int]) -> list[Any]:
     plain: list[Any] = []
     for member in nest:
         if isinstance(member, int | np.integer):
-            leaves.append(whole("A position in nests", member, 0))
+            leaves.append(check_whole_number("A position in nests", member, 0))
             plain.append(leaves[-1])
         else:
             plain.append(_read_nest(member, nodes, opened))
@@ -234,7 +231,7 @@ def _count_positions(nodes: list[Node]) -> int:
 def _read_positions(positions: ArrayLike | None, width: int) -> Ints:
     if positions is None:
         return np.arange(width)
-    places = not_negative("positions", positions)
+    places = as_not_negative("positions", positions)
     if places.shape != (width,) or (places % 1).any():
         raise ValueError(
             f"positions must be {width} integers, one for each alternative, not {brief(places)}."

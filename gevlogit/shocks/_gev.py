@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import by_block, lots, with_diagonal
-from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._arrays import batches, by_block, with_diagonal
+from gevlogit.shocks._base import Formulas, Shocks
 from gevlogit.shocks._flow import Flow, Network
-from gevlogit.shocks._formulas import Formulas
 from gevlogit.shocks._graph import Graph, soft_maximum
 from gevlogit.shocks._inversion import invert_network
 from gevlogit.shocks._laws import GumbelLaw, Law
@@ -77,7 +76,7 @@ class GEVFormulas(LogSumFormulas):
             # The Jacobian is symmetric, so each direction gives a row.
             rows = [
                 utility_slopes(flow, 1.0 * (own[some, None] == own)[..., None], paths)
-                for some in lots(width, net.width * u.shape[1])
+                for some in batches(width, net.width * u.shape[1])
             ]
             return with_diagonal(rows[0] if len(rows) == 1 else np.vstack(rows))
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats
-from gevlogit.shocks._arrays import brief, finite, positive
+from gevlogit.shocks._arguments import as_finite, as_positive, brief
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._flow import Network
 from gevlogit.shocks._gev import GEVFormulas
@@ -37,7 +37,7 @@ class Gumbel(Shocks):
     """
 
     def __init__(self, sigma: float = 1.0, loc: ArrayLike = 0.0) -> None:
-        self._sigma, self._loc = positive("sigma", sigma), finite("loc", loc)
+        self._sigma, self._loc = as_positive("sigma", sigma), as_finite("loc", loc)
         if self._loc.ndim > 1 or not self._loc.size:
             raise ValueError(
                 f"loc must be a number or one per alternative, not of shape {self._loc.shape}. "

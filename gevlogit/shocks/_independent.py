@@ -1,25 +1,35 @@
-"""Independent shocks of any continuous law."""
+"""Independent shocks with any continuous distributions.
+
+Given the level of the maximum utility, the losers' shocks are independent and truncated. So every
+formula is one integral over that level, which `_independent_integrals` works out.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import by_block, finite_or_zero
-from gevlogit.shocks._base import Shocks
-from gevlogit.shocks._formulas import Formulas
+from gevlogit.shocks._base import Formulas, Shocks
+from gevlogit.shocks._independent_integrals import Grid, grid_for, truncated_means
 from gevlogit.shocks._inversion import newton
-from gevlogit.shocks._laws import Law
-from gevlogit.shocks._margins import Margins, read_margins, sum_of_others
-from gevlogit.shocks._numerical_laws import Maximum, NumericalLaw
-from gevlogit.shocks._winners import Grid, truncated_means, winners
+from gevlogit.shocks._laws import Law, NumericalLaw
+from gevlogit.shocks._marginals import (
+    Marginals,
+    MaximumUtility,
+    SciPyDistribution,
+    read_marginals,
+    sum_of_others,
+)
 
 #: Sizes the blocks of cases, each of which needs some hundreds of points per alternative.
 _WIDTH_PER_ALTERNATIVE = 128
+#: Levels are clipped here, so that their differences stay finite.
 _FARTHEST = 1e100
+#: A point with less than this part of a probability adds nothing to a mean.
+_NEGLIGIBLE = 1e-30
 
 
 class Independent(Shocks):
@@ -47,12 +57,12 @@ class Independent(Shocks):
     0.5642
     """
 
-    def __init__(self, distribution: Any) -> None:
-        self._given = read_margins(distribution)
+    def __init__(self, distribution: SciPyDistribution) -> None:
+        self._given = read_marginals(distribution)
         self.n_alternatives = len(self._given) if isinstance(self._given, list) else None
 
     def mean(self) -> Floats:
-        means = self._margins(1).means()
+        means = self._marginals(1).means()
         return means if self.n_alternatives else means[0]
 
     def __repr__(self) -> str:
@@ -60,30 +70,34 @@ class Independent(Shocks):
             return f"Independent([{', '.join(map(str, self._given))}])"
         return f"Independent({self._given})"
 
-    def _margins(self, width: int) -> Margins:
-        return Margins(self._given if isinstance(self._given, list) else [self._given] * width)
+    def _marginals(self, width: int) -> Marginals:
+        return Marginals(self._given if isinstance(self._given, list) else [self._given] * width)
 
     def _formulas(self, width: int) -> Formulas:
-        return IndependentFormulas(self._margins(width))
+        return IndependentFormulas(self._marginals(width))
 
 
 class IndependentFormulas(Formulas):
     """The formulas as integrals over the level of the maximum utility."""
 
-    def __init__(self, margins: Margins) -> None:
-        self.margins = margins
+    def __init__(self, marginals: Marginals) -> None:
+        self.marginals = marginals
 
     def _integrate(
-        self, read: Callable[..., Floats], u: Floats, *others: Any, means: bool = False
+        self, read: Callable[..., Floats], u: Floats, *others: Floats | Ints, means: bool = False
     ) -> Floats:
-        """Call ``read(grid, u, *others)`` on blocks of cases."""
-        margins = self.margins
-        if means:
-            margins.means()
+        """Build the grid for each block of cases, and return what ``read`` takes from it.
 
-        def block(u: Floats, *others: Any) -> Floats:
+        ``read(grid, u, *others)`` gets its arrays as (k, case). ``means`` says that it takes means.
+        """
+        marginals = self.marginals
+        if means:
+            marginals.means()  # Refuses a distribution that has none.
+
+        def block(u: Floats, *others: Floats | Ints) -> Floats:
+            # A case with nothing on offer is integrated at zeros, and `read` discards it.
             level = np.where((u > -np.inf).any(axis=0), u, 0.0)
-            return read(winners(margins, level - level.max(axis=0), means), u, *others)
+            return read(grid_for(marginals, level - level.max(axis=0), means), u, *others)
 
         return by_block(block, _WIDTH_PER_ALTERNATIVE * u.shape[-1], u, *others)
 
@@ -104,6 +118,7 @@ class IndependentFormulas(Formulas):
 
     def surplus(self, u: Floats) -> Floats:
         def read(grid: Grid, u: Floats) -> Floats:
+            # S = Σ_a P_a (u_a + E[ε_a | a wins]), measured from the best utility.
             top = u.max(axis=0)
             gains = finite_or_zero(u - finite_or_zero(top) + grid.average(grid.t))
             return top + (np.exp(grid.log_totals) * gains).sum(axis=0)
@@ -114,10 +129,11 @@ class IndependentFormulas(Formulas):
         return self._integrate(lambda grid, u: grid.average(grid.t), u, means=True)
 
     def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
-        members = self.margins.members
+        """Average each shock's mean given the winning level, over that level given the choice."""
+        members = self.marginals.members
 
         def read(grid: Grid, u: Floats, chosen: Ints) -> Floats:
-            owner = grid.panels.owner
+            owner = grid.intervals.owner
             winner = chosen[0, owner]
             if (np.take_along_axis(grid.log_totals, chosen, axis=0) == -np.inf).any():
                 raise ValueError(
@@ -126,32 +142,33 @@ class IndependentFormulas(Formulas):
                 )
             weights = np.take_along_axis(grid.weights, winner[None, None], axis=0)[0]
             # A loser's shock is known only to lie below the level that would have tied.
-            means = np.where(weights > 1e-30, grid.t, 0.0)
-            for j, margin in enumerate(members):
+            means = np.where(weights > _NEGLIGIBLE, grid.t, 0.0)
+            for j, marginal in enumerate(members):
                 offered = u[j, owner] > -np.inf
-                lost = (weights > 1e-30) & offered & (winner != j)
+                lost = (weights > _NEGLIGIBLE) & offered & (winner != j)
                 if lost.any():
-                    means[j, lost] = truncated_means(margin, grid.t[j, lost])
-                means[j][:, ~offered] = margin.mean
+                    means[j, lost] = truncated_means(marginal, grid.t[j, lost])
+                means[j][:, ~offered] = marginal.mean
             return grid.by_owner((weights * means).sum(axis=1))
 
         return self._integrate(read, u, chosen, means=True)
 
     def max_utility(self, u: Floats) -> Law:
-        return Maximum(self, self.margins, u)
+        return MaximumUtility(self, self.marginals, u)
 
     def winning_shock(self, u: Floats) -> Law:
         return _WinningShock(self, u)
 
     def invert(self, log_shares: Floats) -> Floats:
-        margins = self.margins
+        """Solve for the utilities by Newton's method."""
+        marginals = self.marginals
 
         def block(target: Floats) -> Floats:
             # With their medians level, all alternatives have a chance, whatever their supports.
             return newton(
-                lambda u: winners(margins, u - u.max(axis=0)).log_totals,
-                lambda u: winners(margins, u - u.max(axis=0)).log_jacobian(),
-                np.where(target > -np.inf, -margins.median, -np.inf),
+                lambda u: grid_for(marginals, u - u.max(axis=0)).log_totals,
+                lambda u: grid_for(marginals, u - u.max(axis=0)).log_jacobian(),
+                np.where(target > -np.inf, -marginals.median, -np.inf),
                 target,
                 np.full(target.shape[1], 1e-7),
             )
@@ -159,19 +176,20 @@ class IndependentFormulas(Formulas):
         return by_block(block, _WIDTH_PER_ALTERNATIVE * log_shares.shape[-1], log_shares)
 
     def log_cdf(self, eps: Floats) -> Floats:
-        margins = self.margins
-        return by_block(lambda t: margins.log_cdf(t).sum(axis=0), eps.shape[-1], eps)
+        marginals = self.marginals
+        return by_block(lambda t: marginals.log_cdf(t).sum(axis=0), eps.shape[-1], eps)
 
     def cdf_gradient(self, eps: Floats) -> Floats:
-        margins = self.margins
+        """Return ``f_j(eps_j) Π_{b≠j} F_b(eps_b)``."""
+        marginals = self.marginals
         return by_block(
-            lambda t: np.exp(margins.log_pdf(t) + sum_of_others(margins.log_cdf(t))),
+            lambda t: np.exp(marginals.log_pdf(t) + sum_of_others(marginals.log_cdf(t))),
             eps.shape[-1],
             eps,
         )
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
-        return np.stack([margin.draw(rng, n) for margin in self.margins.members], axis=-1)
+        return np.stack([marginal.draw(rng, n) for marginal in self.marginals.members], axis=-1)
 
 
 def _jacobian(grid: Grid) -> Floats:
@@ -182,21 +200,25 @@ class _WinningShock(NumericalLaw):
     """A shock given that it won, whose density is ``f_a(t) Π_{b≠a} F_b(u_a − u_b + t) / P_a``."""
 
     def __init__(self, formulas: IndependentFormulas, u: Floats) -> None:
-        super().__init__(formulas, formulas.margins, u - u.max(axis=-1, keepdims=True))
-        self.shape = u.shape
+        self._formulas, self._marginals = formulas, formulas.marginals
+        self._u, self.shape = u - u.max(axis=-1, keepdims=True), u.shape
         log_shares = formulas.log_probabilities(u)
         self._log_shares = np.where(log_shares > -np.inf, log_shares, np.nan)
-        undefined = 0.0 * self._log_shares
-        lowest = (self._u + self._margins.lower[:, 0]).max(axis=-1, keepdims=True)
-        self._centre = self._margins.median[:, 0]
-        self._lower = lowest - finite_or_zero(self._u) + undefined
-        self._upper = self._margins.upper[:, 0] + undefined
+        # A winner's utility is at least the highest that some alternative is sure of.
+        lowest = (self._u + self._marginals.lower[:, 0]).max(axis=-1, keepdims=True)
+        can_win = log_shares > -np.inf
+        self._lower = np.where(can_win, lowest - finite_or_zero(self._u), np.nan)
+        self._upper = np.where(can_win, self._marginals.upper[:, 0], np.nan)
+        self._centre, self._spread = self._marginals.median[:, 0], self._marginals.spread
 
     def mean(self) -> Floats:
         return self._formulas.selection(self._u)
 
     def _for_each(self, function: Callable[[Floats, Floats], Floats], x: Floats) -> Floats:
-        """Take entry a of ``function(u, level)``, at the level that a reaches with the shock x."""
+        """Evaluate a function for each alternative a, at the level ``u_a + x_a``.
+
+        ``function`` takes utilities (J, case) and levels (case,), and only its row a is kept.
+        """
         level = np.clip(x + finite_or_zero(self._u), -_FARTHEST, _FARTHEST)
         width = self.shape[-1]
         return by_block(
@@ -208,17 +230,26 @@ class _WinningShock(NumericalLaw):
         )
 
     def _cdf(self, x: Floats) -> Floats:
+        """Add up the part of each probability that is won at a level below ``u_a + x``."""
+
         def below(u: Floats, level: Floats) -> Floats:
-            grid = winners(self._margins, u, cut=level)
-            anchor, right, cut = grid.panels.anchor, grid.panels.right, level[grid.panels.owner]
-            return grid.average(1.0 * ((anchor < cut) | ((anchor == cut) & (right <= 0))))
+            grid = grid_for(self._marginals, u, cut=level)
+            anchor, right, cut = (
+                grid.intervals.anchor,
+                grid.intervals.right,
+                level[grid.intervals.owner],
+            )
+            is_below = (anchor < cut) | ((anchor == cut) & (right <= 0))
+            return grid.average(is_below.astype(float))
 
         return np.minimum(self._for_each(below, x), 1.0)
 
     def _pdf(self, x: Floats) -> Floats:
+        """Divide the density of a win with the shock x by the probability of a win."""
+
         def log_density(u: Floats, level: Floats) -> Floats:
             t = level - u
-            return self._margins.log_pdf(t) + sum_of_others(self._margins.log_cdf(t))
+            return self._marginals.log_pdf(t) + sum_of_others(self._marginals.log_cdf(t))
 
         with np.errstate(under="ignore"):
             return np.exp(self._for_each(log_density, x) - self._log_shares)

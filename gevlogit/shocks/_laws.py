@@ -1,4 +1,8 @@
-"""Arrays of univariate laws: of the maximum utility, and of a shock given that it won."""
+"""Arrays of univariate distributions: of the maximum utility, and of a shock given that it won.
+
+Under GEV shocks both are Gumbel. Otherwise the c.d.f. and the density come from the shocks'
+formulas, and quantiles are solved for.
+"""
 
 from __future__ import annotations
 
@@ -8,10 +12,13 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats
-from gevlogit.shocks._arrays import locate, log, real
+from gevlogit.shocks._arguments import as_real, locate
+from gevlogit.shocks._arrays import log
 
 #: Below this standardised value Gumbel's density and c.d.f. are zero in double precision.
 _GUMBEL_FLOOR = -40.0
+#: Quantiles are sought within ``sinh`` of this many spreads from the centre, which is about 1e100.
+_FARTHEST = 230.0
 
 
 class Law(ABC):
@@ -54,7 +61,8 @@ class Law(ABC):
         """The expected value."""
 
     def _argument(self, name: str, values: ArrayLike) -> Floats:
-        array = real(name, values)
+        """Check that the argument ``name`` has no NaN, and broadcasts with the distributions."""
+        array = as_real(name, values)
         if np.isnan(array).any():
             raise ValueError(f"{locate(name, np.isnan(array))} is NaN.")
         try:
@@ -80,7 +88,7 @@ class Law(ABC):
 
 
 class GumbelLaw(Law):
-    """Gumbel distributions with one scale."""
+    """Gumbel distributions with one scale: ``F(x) = exp(−exp(−(x − location) / scale))``."""
 
     def __init__(self, location: Floats, scale: float) -> None:
         self._location, self._scale = location, scale
@@ -103,3 +111,38 @@ class GumbelLaw(Law):
 
     def _ppf(self, q: Floats) -> Floats:
         return self._location - self._scale * log(-log(q))
+
+
+class NumericalLaw(Law):
+    """Distributions that are known by their c.d.f. and density, whose quantiles are solved for.
+
+    A subclass sets ``_lower`` and ``_upper``, the ends of each support (NaN where there is no
+    distribution), and says roughly where the mass lies by ``_centre`` and ``_spread``.
+    """
+
+    _centre: Floats
+    _spread: float
+    _lower: Floats
+    _upper: Floats
+
+    def _ppf(self, q: Floats) -> Floats:
+        """Solve ``cdf(x) = q`` by Newton's method, and by bisection wherever that falters.
+
+        The unknown is z in ``x = centre + spread · sinh z``, which brings heavy tails within reach.
+        """
+        z = np.zeros(np.broadcast_shapes(q.shape, self.shape))
+        low, high, step = z - _FARTHEST, z + _FARTHEST, z + _FARTHEST
+        moving = (q > 0) & (q < 1) & ~np.isnan(self._lower)
+        while moving.any():
+            x = self._centre + self._spread * np.sinh(z)
+            excess = self._cdf(x) - q
+            low, high = np.where(excess < 0, z, low), np.where(excess < 0, high, z)
+            with np.errstate(all="ignore"):
+                trial = z - excess / (self._pdf(x) * self._spread * np.cosh(z))
+            # Newton's step must stay in the bracket, and be under half of the last step.
+            trusted = (low <= trial) & (trial <= high) & (np.abs(trial - z) < np.abs(step) / 2)
+            step = np.where(trusted, trial, (low + high) / 2) - z
+            z = np.where(moving, z + step, z)
+            moving &= np.abs(step) > 1e-13 * (1 + np.abs(z))
+        x = np.clip(self._centre + self._spread * np.sinh(z), self._lower, self._upper)
+        return np.select([q == 0, q == 1], [self._lower, self._upper], x)[()]

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import by_block, finite, locate, utilities
+from gevlogit.shocks._arguments import as_finite, as_utilities, locate
+from gevlogit.shocks._arrays import by_block
 from gevlogit.shocks._flow import Flow
 from gevlogit.shocks._gev import GraphGEV
 from gevlogit.shocks._graph import Graph, Node
@@ -51,7 +52,7 @@ class WithNests(GraphGEV):
             values = flow.origin + flow.values[self._nodes]
             return np.where(self._nodes[:, None] < 0, -np.inf, values)
 
-        return by_block(block, self._net.width, utilities(u, self.n_alternatives, True))
+        return by_block(block, self._net.width, as_utilities(u, self.n_alternatives, True))
 
     def nest_shares(self, u: ArrayLike) -> Floats:
         """The probability ``Q(r)`` that the choice is made through nest r, of shape ``(..., R)``.
@@ -69,7 +70,7 @@ class WithNests(GraphGEV):
         return by_block(
             lambda u: Flow(self._net, u).paths()[edges] * used,
             self._net.width,
-            utilities(u, self.n_alternatives),
+            as_utilities(u, self.n_alternatives),
         )
 
     def within_nest_shares(self, u: ArrayLike) -> Floats:
@@ -94,7 +95,9 @@ class WithNests(GraphGEV):
                     within[k] += shares[graph.node_edge[child]] * within[child]
             return within[self._nodes] * (self._nodes >= 0)[:, None, None]
 
-        return by_block(block, len(graph.nodes) * graph.n_leaves, utilities(u, self.n_alternatives))
+        return by_block(
+            block, len(graph.nodes) * graph.n_leaves, as_utilities(u, self.n_alternatives)
+        )
 
     def _overlap(
         self, members: Sequence[Ints], shifts: list[Floats], width: int, delta: float
@@ -123,7 +126,7 @@ def at_most(name: str, scale: float, above: str, limit: float) -> float:
 
 def nest_scales(sigma: ArrayLike, count: int, each: str, delta: float = np.inf) -> Floats:
     """One positive scale for each nest, none of them above ``delta``."""
-    given = finite("sigma", sigma)
+    given = as_finite("sigma", sigma)
     if given.shape not in ((), (count,)):
         raise ValueError(
             f"sigma must be one number, or one for each {each} ({count} here), not of shape "

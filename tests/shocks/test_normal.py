@@ -11,7 +11,7 @@ from scipy.integrate import IntegrationWarning
 
 from gevlogit.shocks import Independent, Normal
 from gevlogit.shocks._base import formulas_of
-from gevlogit.shocks._orthant import log_orthant
+from gevlogit.shocks._normal_cdf import log_normal_cdf
 from tests.welfare.brute_force import assert_share
 
 from .families import COV, random_utilities, seeds
@@ -38,7 +38,7 @@ def test_the_cdf_with_one_factor(n, digits, seed):
     limits = rng.normal(size=(4, n)) * np.c_[[1, 1, 2, 4]] + np.c_[[1, 0, -1, -5]]
     expected = one_factor(limits, loadings)
     assert_allclose(Normal(corr).cdf(limits), np.exp(expected), rtol=0, atol=1e-13)
-    assert_allclose(log_orthant(limits.T, corr), expected, rtol=0, atol=digits)
+    assert_allclose(log_normal_cdf(limits.T, corr), expected, rtol=0, atol=digits)
 
 
 def test_the_cdf_against_scipy():
@@ -189,10 +189,10 @@ def test_a_saddle_point_that_whole_newton_steps_circle():
     corr += corr.T + np.eye(4)
     limits, flip = np.c_[[6.41497, -10.37991, 5.84166, -10.86686]], np.array([1, 1, -1, 1])
     halves = (
-        log_orthant(limits, corr),
-        log_orthant(limits * flip[:, None], corr * np.outer(flip, flip)),
+        log_normal_cdf(limits, corr),
+        log_normal_cdf(limits * flip[:, None], corr * np.outer(flip, flip)),
     )
-    whole = log_orthant(np.where(flip[:, None] > 0, limits, np.inf), corr)
+    whole = log_normal_cdf(np.where(flip[:, None] > 0, limits, np.inf), corr)
     assert_allclose(np.logaddexp(*halves), whole, rtol=0, atol=1e-3)
 
 
