@@ -1,21 +1,31 @@
-"""Versioned saving of results, and copies of them."""
+"""Saving results so that every later release can open them.
 
-from gevlogit._storage._archive import Portable, Saveable, load
-from gevlogit._storage._carried import Carried, Trimmed
-from gevlogit._storage._codec import is_plain
-from gevlogit._storage._fields import SavedFields
-from gevlogit._storage._names import address_of, find, is_importable, supplied_names
+An object gives its *state*: a dict of plain values, arrays, pandas objects and other saveable
+objects. `_codec` turns that into JSON and arrays, `_archive` zips them, and `_files` writes the
+file. On the way back, `_migrations` brings an older format's state up to date.
+"""
+
+from gevlogit._storage._codec import can_be_saved
+from gevlogit._storage._frames import UsedColumns
+from gevlogit._storage._saveable import PicklableModel, Saveable, SavedFields, load
+from gevlogit._storage._user_objects import (
+    PickleOnly,
+    address_of,
+    find_by_address,
+    is_importable,
+    supplied_names,
+)
 
 __all__ = [
-    "Carried",
-    "Portable",
+    "PicklableModel",
+    "PickleOnly",
     "Saveable",
     "SavedFields",
-    "Trimmed",
+    "UsedColumns",
     "address_of",
-    "find",
+    "can_be_saved",
+    "find_by_address",
     "is_importable",
-    "is_plain",
     "load",
     "supplied_names",
 ]

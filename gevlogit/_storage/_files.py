@@ -1,4 +1,7 @@
-"""Writing a saved file, and reading the archive out of one."""
+"""Writing a saved file, and reading the archive out of one.
+
+A failed write must leave any earlier file as it was, and a damaged file must give a clear error.
+"""
 
 from __future__ import annotations
 
@@ -17,12 +20,14 @@ from typing import IO, Any
 from gevlogit._errors import DataError
 
 _WRITABLE = stat.S_IWUSR | stat.S_IWGRP | stat.S_IWOTH
-#: The pickle's opcodes that only keep its books, and those that make a call.
+#: A pickle's opcodes that say nothing of what it holds.
 _BOOKKEEPING = {"PROTO", "FRAME", "MEMOIZE", "PUT", "BINPUT", "LONG_BINPUT", "STOP"}
+#: Those that put together a call of a function.
 _CALLING = {"STACK_GLOBAL", "MARK", "TUPLE", "TUPLE1", "TUPLE2", "REDUCE"}
 
 
 def write(fname: str | os.PathLike[str] | IO[bytes], content: bytes) -> None:
+    """Write to an open file, a stream or a path."""
     if not isinstance(fname, str | os.PathLike):
         fname.write(content)
     elif _is_stream(Path(fname)):
@@ -33,12 +38,13 @@ def write(fname: str | os.PathLike[str] | IO[bytes], content: bytes) -> None:
 
 
 def _is_stream(path: Path) -> bool:
-    """A pipe, a device, or a name for a file that is already open, such as /dev/stdout."""
+    """Tell whether a path is a pipe, a device or an open file, such as /dev/stdout."""
     system = path.absolute().parts[1:2] in (("dev",), ("proc",))
     return path.exists() and (not path.is_file() or (system and path.is_symlink()))
 
 
 def _replace(path: Path, content: bytes) -> None:
+    """Write a draft beside the file and then rename it, which cannot fail halfway."""
     target = path.resolve()
     if not target.parent.is_dir():
         raise FileNotFoundError(f"Cannot save to {path}: make its folder first.")
@@ -65,6 +71,7 @@ def _replace(path: Path, content: bytes) -> None:
 
 
 def damaged(error: Exception) -> DataError:
+    """Return the refusal of a file whose reading raised ``error``."""
     return DataError(
         "The file is truncated, damaged or not a saved gevlogit result "
         f"({str(error) or type(error).__name__:.200}). Copy or save it again."
@@ -72,7 +79,7 @@ def damaged(error: Exception) -> DataError:
 
 
 def argument_of(function: str, file: IO[bytes]) -> bytes:
-    """The bytes on which a pickle calls ``function``, given as "module name".
+    """Return the bytes on which a pickle calls ``function``, which is given as "module name".
 
     The pickle is read and not run, because one wrong bit can make it take all the memory there is.
     """
@@ -92,6 +99,7 @@ def argument_of(function: str, file: IO[bytes]) -> bytes:
         # Before protocol 3, bytes are written as a call that encodes text.
         if values[-1:] == ["latin1"] and values[-3:-2] == ["_codecs encode"]:
             values[-3:] = [str(values[-2]).encode("latin1")]
+        # Protocol 4 gives the module and the name apart, and older ones give them as one text.
         called = last == "REDUCE" and values[:-1] in ([function], function.split())
         if not called or not isinstance(values[-1], bytes):
             raise ValueError("it holds something else")
@@ -109,7 +117,7 @@ class Members(dict[str, bytes]):
         try:
             with zipfile.ZipFile(io.BytesIO(content)) as archive:
                 super().__init__({name: archive.read(name) for name in archive.namelist()})
-        except Exception as error:  # likewise
+        except Exception as error:  # as above
             raise damaged(error) from error
 
     def __missing__(self, name: str) -> bytes:

@@ -1,29 +1,30 @@
-"""How the state in an older file becomes today's."""
+"""How the state in an older file becomes today's.
+
+A step sees plain saved state, by the keys of its own format, and never today's classes.
+"""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
 
 from gevlogit._findings import Finding
-
-State = dict[str, Any]
+from gevlogit._types import State
 
 
 def _null_has_changed(parameters: State) -> bool:
-    """Whether the model fixes a value that format 1 left out of its null model."""
+    """Tell whether the model fixes a value that format 1 left out of its null model."""
     kinds, names, fixed = parameters["kinds"], parameters["names"], parameters["fixed"]
     scale = fixed.get(parameters["overall"])
     given = [k for k, value in fixed.items() if value and names[k] and kinds[k] != "weight"]
     if scale is None:
         return any(names[k].startswith(("Intercept[", "const[")) for k in given)
-    logs = any(k in fixed for k in parameters["log_means"])
-    return logs or any(kinds[k] != "scale" or fixed[k] != scale for k in given)
+    fixes_log_mean = any(k in fixed for k in parameters["log_means"])
+    return fixes_log_mean or any(kinds[k] != "scale" or fixed[k] != scale for k in given)
 
 
 def _correct_fit(state: State) -> State:
-    """Mend two wrong numbers that format 1 stored."""
+    """Mend two wrong numbers of format 1: the null likelihood, and errors under sample weights."""
     model, estimates = state["model"], dict(state["estimates"])
     if _null_has_changed(model["parameters"]):
         # It is worked out again if the data were saved, and is otherwise unknown.
@@ -44,7 +45,7 @@ def _correct_fit(state: State) -> State:
 
 
 def _split_deviations(state: State) -> State:
-    """Format 1 kept those of the mean and of the shares who gain and lose in one array."""
+    """Part the deviations of welfare's mean and shares, which format 1 kept in one array."""
     answers = dict(state["answers"])
     if "deviations" in answers:
         answers["deviations"] = list(answers["deviations"].swapaxes(0, 1))
@@ -52,7 +53,7 @@ def _split_deviations(state: State) -> State:
 
 
 def _record_first_stage_verdict(state: State) -> State:
-    """Format 2 said only in a note that a selection model's first stage had not converged."""
+    """Make a finding of format 2's note that a first stage had not converged."""
     verdict = "The first stage is not at a clear maximum"
     notes = [
         Finding("not converged", note) if str(note).startswith(verdict) else note
@@ -71,7 +72,10 @@ MIGRATIONS: dict[tuple[str, int], Callable[[State], State]] = {
 
 
 def migrate(kind: str, state: State, written: int, current: int) -> State:
-    """Objects nested in ``state`` are already rebuilt."""
+    """Take an object's state from the format it was ``written`` in to the ``current`` one.
+
+    Objects nested in the state are already rebuilt.
+    """
     for number in range(written, current):
         if (kind, number) in MIGRATIONS:
             state = MIGRATIONS[kind, number](state)

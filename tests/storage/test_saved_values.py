@@ -20,7 +20,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit._storage._archive import _pack, restore
+from gevlogit._storage._archive import pack, restore
 from tests.storage.test_saving import reopened, saved
 from tests.support import LABELS, build, clean_fit, simulated
 
@@ -29,7 +29,7 @@ Cuts = collections.namedtuple("Cuts", "low high")
 
 
 def through(value):
-    return restore(_pack(value, remove_data=False, carry=False))
+    return restore(pack(value, remove_data=False, for_pickle=False))
 
 
 def arrow(values, kind):
