@@ -1,10 +1,17 @@
-"""What all the models share: construction, the likelihood in natural units, and ``fit``."""
+"""What all the models share: construction, the likelihood in natural units, and ``fit``.
+
+A public model is a thin shell around a `Model` record. Its own options are listed once, as the
+keywords of its ``from_formula``, where editors and the API reference see them. The constructor
+from arrays takes its keywords, their defaults and its signature from there.
+"""
 
 from __future__ import annotations
 
+import inspect
 from collections.abc import Mapping
+from dataclasses import fields
 from functools import cached_property, partial
-from typing import Any, ClassVar, TypeVar
+from typing import ClassVar, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,17 +20,18 @@ from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
 from gevlogit._storage import Portable
-from gevlogit._types import Floats
+from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
 from gevlogit.data._schema import Schema
 from gevlogit.data._tally import tally
 from gevlogit.data._values import label_index
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Data, Model
-from gevlogit.models import _options
+from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
 from gevlogit.prediction._by_case import predict
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap
 from gevlogit.results._wrapper import Names
@@ -34,83 +42,124 @@ from gevlogit.specification._tastes import Tastes
 Self = TypeVar("Self", bound="ChoiceModel")
 
 
+#: The models' own options that only a formula and a table can serve.
+_NEEDS_TABLE = ("membership",)
+
+
+def _array_signature(model_class: type[ChoiceModel]) -> inspect.Signature:
+    """Make the constructor's signature: that of ``from_formula``, with arrays for its arguments."""
+    _, endog, exog, _ = inspect.signature(ChoiceModel.__init__).parameters.values()
+    _, _, *keywords, options = inspect.signature(model_class.from_formula).parameters.values()
+    keywords = [keyword for keyword in keywords if keyword.name not in _NEEDS_TABLE]
+    options = options.replace(annotation="Unpack[ArrayOptions]")
+    return inspect.Signature([endog, exog, *keywords, options])
+
+
 class ChoiceModel(Portable, LikelihoodModel):
-    """The base of every model. A subclass says what its nests are, in ``_nest``."""
+    """The base of every model.
+
+    A subclass defines ``from_formula``, whose body is ``return cls._from_formula(locals())``, and
+    overrides those of the four methods below in which it differs from the multinomial logit. Each
+    receives all the options, with the defaults of the model's own filled in.
+    """
 
     _model: Model
-    #: The subclass's own keywords.
-    _keywords: ClassVar[tuple[str, ...]] = ()
+    #: The model's own options, with their defaults.
+    _defaults: ClassVar[dict[str, object]] = {}
+    #: The option, if any, that may name a column of each row's nest or position.
+    _group_option: ClassVar[str | None] = None
+    __signature__: ClassVar[inspect.Signature | None] = None
 
     def __init_subclass__(cls) -> None:
         if cls.__module__.startswith("gevlogit."):
             MODEL_CLASSES[cls.__name__] = cls
+            cls._defaults = cls.from_formula.__kwdefaults__ or {}
+            cls.__signature__ = _array_signature(cls)
+        elif "__init__" in vars(cls):
+            # A user's subclass with a constructor of its own shows that one.
+            cls.__signature__ = None
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
-        """Build the nesting, and tell the schema which group each alternative is in."""
-        raise NotImplementedError
+    def _checked(self, options: Options) -> Options:
+        """Check the model's own options before the table is read, and return all the options."""
+        return options
 
-    def _columns(self, **own: Any) -> dict[str, Any]:
-        """The columns that its own arguments name: ``group``, ``panel`` or ``membership``."""
-        return {}
-
-    def _n_points(self, **own: Any) -> int | None:
-        """The points of each chooser's tastes, where choosers differ."""
+    def _block_points(self, options: Options) -> int | None:
+        """Foretell the `Tastes.block_points`, which the reading of the table needs."""
         return None
 
-    def _tastes(self, schema: Schema, nesting: Nesting, options: Mapping[str, Any]) -> Tastes:
-        """``options`` holds the subclass's own too."""
+    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+        """Build the nesting, and tell the schema which group each alternative is in."""
+        return Nesting.rooted("sigma", [0])
+
+    def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:
+        """Say how the coefficients differ between choosers."""
         return Tastes(schema.n_coefficients)
 
-    def _from_arrays(self, endog: Any, exog: Any, options: Mapping[str, Any], **own: Any) -> None:
-        known = [*_options.Options.__annotations__, *self._keywords]
-        check_keywords(type(self).__name__, options, known)
-        formula, table, names = from_arrays(endog, exog)
-        self._build(formula, table, {}, options, own, names)
+    def __init__(self, endog: ArrayLike, exog: ArrayLike, **options: object) -> None:
+        for name in _NEEDS_TABLE:
+            if name in options and name in self._defaults:
+                raise TypeError(f"{name}= names columns, so it needs from_formula and a table.")
+        check_keywords(
+            type(self).__name__, options, [*ArrayOptions.__annotations__, *self._defaults]
+        )
+        formula, table, array_names = from_arrays(endog, exog)
+        self._build(formula, table, {}, self._defaults | options, array_names)
 
     @classmethod
-    def _from_formula(
-        cls: type[Self],
-        formula: str,
-        data: Any,
-        names: Any,
-        options: Mapping[str, Any],
-        **own: Any,
-    ) -> Self:
-        known = [*_options.FormulaOptions.__annotations__, *cls._keywords]
-        check_keywords(f"{cls.__name__}.from_formula", options, known)
+    def _from_formula(cls: type[Self], arguments: Options) -> Self:
+        """Build the model from the arguments of a call to ``from_formula``, by name."""
+        known = [*FormulaOptions.__annotations__, *cls._defaults]
+        check_keywords(f"{cls.__name__}.from_formula", arguments["options"], known)
+        options = {**arguments["options"], **{name: arguments[name] for name in cls._defaults}}
+        eval_env = options.get("eval_env", 0)
+        if isinstance(eval_env, int) and eval_env >= 0:
+            # Frames are counted from the caller of from_formula, which is one further up.
+            eval_env += 1
+        names = caller_names(eval_env)
         model = cls.__new__(cls)
-        model._build(formula, data, names, options, own, None)  # noqa: SLF001 (of this class)
+        cls._build(model, arguments["formula"], arguments["data"], names, options, None)
         return model
 
     def _build(
         self,
         formula: str,
-        data: Any,
-        names: Mapping[str, Any],
-        options: Mapping[str, Any],
-        own: dict[str, Any],
+        table: Table,
+        names: Mapping[str, object],
+        options: Options,
         array_names: list[str] | None,
     ) -> None:
-        options = {**options, **self._columns(**own)}
-        if "panel" not in self._keywords:
+        """Read the table, assemble the `Model`, and refuse it if it is not identified.
+
+        ``names`` are those that the formula may use beside the columns. ``array_names`` are those
+        of the columns of ``exog``, for a model made from arrays.
+        """
+        # Give roles to the columns that the model's own options name.
+        options = dict(self._checked(options))
+        if self._group_option is not None and isinstance(options[self._group_option], str):
+            options["group"] = options[self._group_option]
+        block_points = self._block_points(options)
+        if block_points is None:
             # All choosers have the same coefficients, so the panel only clusters the errors.
             options["cluster"] = options.pop("panel", None)
-        schema, dataset, survey = _options.read(
-            formula, data, names, options, self._n_points(**own)
-        )
+
+        schema, dataset, survey = read(formula, table, names, options, block_points)
         if array_names is not None and isinstance(dataset, Dataset):
             name_array_columns(schema, dataset, array_names)
-        numeraire, notes = options.get("numeraire"), survey.notes
-        nesting = self._nest(schema, survey, dataset, **own)
-        tastes = self._tastes(schema, nesting, {**own, **options})
+
+        nesting = self._nest(schema, survey, dataset, options)
+        tastes = self._tastes(schema, nesting, options)
+        numeraire = options.get("numeraire")
         parameters = build_parameters(
             schema,
             nesting,
             tastes,
-            *map(options.get, ("fixed", "constraints", "numeraire", "scale")),
+            fixed=options.get("fixed"),
+            constraints=options.get("constraints"),
+            numeraire=numeraire,
+            scale=options.get("scale"),
         )
         counts = dataset.source().total(partial(tally, len(schema.labels)))
-        notes += _options.check_sample(schema, counts)
+        notes = [*survey.notes, *check_sample(schema, counts)]
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
         self._model = Model(
             family, schema, tastes, nesting, parameters, numeraire, counts, notes, dataset
@@ -130,7 +179,7 @@ class ChoiceModel(Portable, LikelihoodModel):
         return self._model.schema.formula
 
     @property
-    def alternatives(self) -> Any:
+    def alternatives(self) -> pd.Index:
         """The alternatives of the data, in the order of the columns of ``predict``."""
         return label_index([*self._model.schema.labels, *self._model.schema.added])
 
@@ -174,8 +223,9 @@ class ChoiceModel(Portable, LikelihoodModel):
         In the panel of a mixed or latent-class logit, the observations are the choosers, sorted
         by id.
         """
-        found = self._model.by_observation(params, 0)
-        return found[:, 0] if isinstance(found, np.ndarray) else found[0]
+        terms = self._model.by_observation(params, 0)
+        # From a Dask table they come as a lazy frame.
+        return terms[:, 0] if isinstance(terms, np.ndarray) else terms[0]
 
     def score(self, params: ArrayLike) -> Floats:
         """The exact gradient of `loglike`. A weight of exactly zero is treated as held there.
@@ -198,8 +248,8 @@ class ChoiceModel(Portable, LikelihoodModel):
         return -self.hessian(params)
 
     def predict(
-        self, params: ArrayLike, exog: Any = None, which: str = "prob", layout: str = "wide"
-    ) -> Any:
+        self, params: ArrayLike, exog: Table = None, which: str = "prob", layout: str = "wide"
+    ) -> Table:
         """Probabilities or utilities at any parameters; see `ChoiceResults.predict`."""
         return predict(self._model, self._model.checked(params), exog, which, layout)
 
@@ -211,14 +261,14 @@ class ChoiceModel(Portable, LikelihoodModel):
         *,
         disp: bool | None = None,
         cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
         bounds: Mapping[str, tuple[float | None, float | None]] | None = None,
         rum: bool = False,
         restarts: int | None = None,
         seed: int = 0,
         threads: int | None = None,
         progress: bool | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> ChoiceResults:
         """Maximise the likelihood.
 
@@ -277,22 +327,9 @@ class ChoiceModel(Portable, LikelihoodModel):
         >>> model.fit(cov_type="HC0").converged
         True
         """
-        check_keywords("fit", unknown, FitOptions.__annotations__)
-        options = FitOptions(
-            start_params,
-            method,
-            maxiter,
-            disp,
-            cov_type,
-            cov_kwds,
-            bounds,
-            rum,
-            restarts,
-            seed,
-            threads,
-            progress,
-        )
-        fit = estimate(self._model, options)
+        arguments, known = locals(), [option.name for option in fields(FitOptions)]
+        check_keywords("fit", unknown, known)
+        fit = estimate(self._model, FitOptions(**{name: arguments[name] for name in known}))
         # The fit chooses how many nodes the likelihood takes, which `loglike` then keeps to.
         self._model = fit.model
         return wrap(self, fit)
@@ -302,9 +339,9 @@ class ChoiceModel(Portable, LikelihoodModel):
         folds: int = 5,
         seed: int = 0,
         *,
-        groups: Any = None,
+        groups: ColumnName | ArrayLike | None = None,
         progress: bool | None = None,
-        **fit_options: Any,
+        **fit_options: object,
     ) -> pd.DataFrame:
         """Deal the choosers into folds, fit without each fold, and evaluate that fit on it.
 
@@ -337,10 +374,10 @@ class ChoiceModel(Portable, LikelihoodModel):
         """
         return cross_validate(self._model, folds, seed, groups, progress, fit_options)
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+    def _to_state(self, remove_data: bool) -> State:
         return self._model.to_state(remove_data)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         self._model = Model.from_state(state)
 
     def __repr__(self) -> str:

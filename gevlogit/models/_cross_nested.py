@@ -1,18 +1,18 @@
-"""The cross-nested logit."""
+"""The cross-nested logit, in which each alternative is a group of its own."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from typing import TYPE_CHECKING, Literal
 
 from gevlogit._errors import DataError, check_option, show
-from gevlogit.data._formula._names import caller_names
+from gevlogit._types import Label, Table
 from gevlogit.data._learn import Survey
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
+from gevlogit.models._nested import is_collection, known_label, scale_of
 from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.models._trees import is_collection, known_label, scale_of
 from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
@@ -49,47 +49,36 @@ class CrossNestedLogit(ChoiceModel):
     0.2
     """
 
-    _keywords = ("nests", "sigma")
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        nests: Mapping[Any, Any] | None = None,
-        sigma: Literal["free", "common"] = "free",
-        **options: Unpack[Options],
-    ) -> None:
-        self._from_arrays(endog, exog, options, nests=nests, sigma=sigma)
-
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        nests: Mapping[Any, Any] | None = None,
+        nests: Mapping[Label, object] | None = None,
         sigma: Literal["free", "common"] = "free",
         **options: Unpack[FormulaOptions],
     ) -> CrossNestedLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
-        names = caller_names(options.get("eval_env", 0))
-        return cls._from_formula(formula, data, names, options, nests=nests, sigma=sigma)
+        return cls._from_formula(locals())
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
-        check_option("sigma", own["sigma"], ("free", "common"))
-        nests = _read_nests(own["nests"], survey)
-        listed = [label for members in nests.values() for label in members]
+    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+        check_option("sigma", options["sigma"], ("free", "common"))
+        nests = _read_nests(options["nests"], survey)
+        listed = dict.fromkeys(label for members in nests.values() for label in members)
         groups = {label: k for k, label in enumerate(dict.fromkeys([*schema.labels, *listed]))}
         schema.label_groups = groups
+
+        # The nests. One with a single alternative on offer takes the overall scale, number 0.
         nesting = Nesting.rooted("delta", [k for label, k in groups.items() if label not in listed])
         nesting.allocations = True
         for name, members in nests.items():
-            real = sum(label in schema.labels for label in members) > 1
-            nesting.nests.append(
-                Nest(name, scale_of(nesting, name, own["sigma"]) if real else 0, 0)
-            )
-        for label in dict.fromkeys(listed):
+            has_scale = sum(label in schema.labels for label in members) > 1
+            scale = scale_of(nesting, name, options["sigma"]) if has_scale else 0
+            nesting.nests.append(Nest(name, scale, 0))
+
+        # Their members. An alternative in several nests has a simplex of allocations.
+        for label in listed:
             homes = [nest for nest in nesting.nests[1:] if label in nests[nest.name]]
             given = [nests[nest.name][label] for nest in homes]
             if len(homes) == 1:
@@ -109,26 +98,27 @@ class CrossNestedLogit(ChoiceModel):
         return nesting
 
 
-def _read_nests(nests: Any, survey: Survey) -> dict[str, dict[Any, float | None]]:
-    """Each nest's members, with their allocations where given. Zero allocations are left out."""
+def _read_nests(nests: object, survey: Survey) -> dict[str, dict[Label, float | None]]:
+    """Read each nest's members, with their allocations where given. Zeros are left out."""
     if not isinstance(nests, Mapping) or not nests or not all(map(is_collection, nests.values())):
         raise TypeError(
             "nests must be a dict of lists, or of dicts of allocations, such as "
             f"{{'fast': ['air', 'car'], 'ground': ['car', 'bus']}}, not {nests!r}."
         )
-    found = {}
+    by_nest = {}
     for name, members in nests.items():
-        pairs = (
-            list(members.items()) if isinstance(members, Mapping) else [(m, None) for m in members]
-        )
+        if isinstance(members, Mapping):
+            pairs = list(members.items())
+        else:
+            pairs = [(label, None) for label in members]
         if any(is_collection(value) or isinstance(label, Mapping | list) for label, value in pairs):
             raise TypeError(f"A cross-nested logit has one level, but {name!r} holds another nest.")
         labels = [known_label(survey, label, f"The nest {name!r}") for label, _ in pairs]
         if len(set(labels)) < len(labels) or not labels:
             raise DataError(f"The nest {name!r} must list some alternatives, each once.")
-        found[str(name)] = {
+        by_nest[str(name)] = {
             label: None if value is None else float(value)
             for label, (_, value) in zip(labels, pairs, strict=True)
             if value != 0
         }
-    return found
+    return by_nest

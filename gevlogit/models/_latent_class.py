@@ -1,23 +1,18 @@
-"""The latent-class logit."""
+"""The latent-class logit, and the reading of which parameters its classes share."""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, Literal
 
-from gevlogit._errors import IdentificationError
-from gevlogit.data._formula._names import caller_names
+from gevlogit._errors import IdentificationError, check_whole_number
+from gevlogit._types import ColumnName, Label, Table
 from gevlogit.data._learn import Survey
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
+from gevlogit.models._mixed import check_draws, optional_tree, random_tastes
 from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.models._random import (
-    check_count,
-    optional_nests,
-    panel_columns,
-    random_tastes,
-)
 from gevlogit.specification._full_vector import common_blocks
 from gevlogit.specification._latent_classes import LatentClasses
 from gevlogit.specification._naming import coefficient_names, named_coefficients
@@ -27,6 +22,7 @@ from gevlogit.specification._tastes import BLOCK_NODES, Tastes
 if TYPE_CHECKING:
     from typing_extensions import Unpack
 
+#: Far more than data can tell apart, so a larger number is a slip.
 _MOST_CLASSES = 100
 
 
@@ -79,43 +75,19 @@ class LatentClassLogit(ChoiceModel):
     [-0.04, -0.02]
     """
 
-    _keywords = (
-        "classes", "panel", "membership", "shared", "nests", "sigma", "random", "correlated",
-        "draws", "seed",
-    )  # fmt: skip
-
-    def __init__(  # type: ignore[misc]
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        classes: int = 2,
-        panel: Any = None,
-        shared: Sequence[str] = (),
-        nests: Mapping[Any, Any] | None = None,
-        sigma: Literal["free", "common"] = "free",
-        random: Mapping[str, str] | None = None,
-        correlated: bool | Sequence[str] = False,
-        draws: int | None = None,
-        seed: int = 0,
-        **options: Unpack[Options],
-    ) -> None:
-        if "membership" in options:
-            raise TypeError("membership= names columns, so it needs from_formula and a table.")
-        own = classes, panel, None, shared, nests, sigma, random, correlated, draws, seed
-        self._from_arrays(endog, exog, options, **dict(zip(self._keywords, own, strict=True)))
+    _group_option = "nests"
 
     @classmethod
     def from_formula(  # type: ignore[misc]
         cls,
         formula: str,
-        data: Any,
+        data: Table,
         *,
         classes: int = 2,
-        panel: Hashable | list[Hashable] | None = None,
+        panel: ColumnName | list[ColumnName] | None = None,
         membership: str | None = None,
         shared: Sequence[str] = (),
-        nests: Mapping[Any, Any] | str | None = None,
+        nests: Mapping[Label, object] | str | None = None,
         sigma: Literal["free", "common"] = "free",
         random: Mapping[str, str] | None = None,
         correlated: bool | Sequence[str] = False,
@@ -124,51 +96,74 @@ class LatentClassLogit(ChoiceModel):
         **options: Unpack[FormulaOptions],
     ) -> LatentClassLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
-        names = caller_names(options.get("eval_env", 0))
-        own = classes, panel, membership, shared, nests, sigma, random, correlated, draws, seed
-        named = dict(zip(cls._keywords, own, strict=True))
-        return cls._from_formula(formula, data, names, options, **named)
+        return cls._from_formula(locals())
 
-    def _columns(self, **own: Any) -> dict[str, Any]:
-        check_count("classes", own["classes"], 1, _MOST_CLASSES)
-        constant = isinstance(own["membership"], str) and own["membership"].strip() == "1"
-        return {**panel_columns(own), "membership": None if constant else own["membership"]}
+    def _checked(self, options: Options) -> Options:
+        check_whole_number("classes", options["classes"], 1, _MOST_CLASSES)
+        check_draws(options)
+        membership = options["membership"]
+        if isinstance(membership, str) and membership.strip() == "1":
+            # Membership always has its constants.
+            return {**options, "membership": None}
+        return options
 
-    def _n_points(self, **own: Any) -> int | None:
-        return own["classes"] * (1 if own["random"] is None else BLOCK_NODES)
+    def _block_points(self, options: Options) -> int:
+        return int(options["classes"]) * (1 if options["random"] is None else BLOCK_NODES)
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
-        return optional_nests(schema, survey, data, own)
+    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+        return optional_tree(schema, survey, data, options)
 
-    def _tastes(self, schema: Schema, nesting: Nesting, options: Mapping[str, Any]) -> Tastes:
+    def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:
         within = Tastes(schema.n_coefficients)
         if options["random"] is not None or options["correlated"]:
             within = random_tastes(schema, options)
-        names = [*coefficient_names(schema), *[p.name for p in within.parameters]]
-        common = [p.name for b in common_blocks(schema, nesting).values() for p in b]
-        listed = [options["shared"]] if isinstance(options["shared"], str) else options["shared"]
-        listed, shared = list(() if listed is None else listed), set()
-        for name in (name for name in listed if name not in common):
-            spread = name in [p.name for p in within.parameters]
-            shared |= {
-                *([names.index(name)] if spread else named_coefficients(schema, name, "shared"))
-            }
-        shared |= {
-            k for k, owner in enumerate(within.owners, schema.n_coefficients) if owner in shared
-        }
-        own = [(k, name) for k, name in enumerate(names) if name is not None and k not in shared]
 
+        # The coefficients and spreads that each class has for itself.
+        names = [*coefficient_names(schema), *(spread.name for spread in within.parameters)]
+        common = [one.name for block in common_blocks(schema, nesting).values() for one in block]
+        listed = _as_list(options["shared"])
+        shared = _shared_places(schema, within, [name for name in listed if name not in common])
+        specific = {k: name for k, name in enumerate(names) if name is not None and k not in shared}
+
+        # An overall scale that is estimated differs by class too, unless it or its unit is shared.
         numeraire, scale_name = options.get("numeraire"), nesting.names[0]
-        is_free = options.get("scale") == "free" or numeraire is not None
-        is_shared = scale_name in listed or numeraire in {names[k] for k in shared} - {None}
-        own_scale = scale_name if is_free and not is_shared else None
-        if options["classes"] > 1 and not own_scale and all(name == numeraire for _, name in own):
+        has_scales = options.get("scale") == "free" or numeraire is not None
+        if scale_name in listed or (
+            numeraire is not None and numeraire in {names[k] for k in shared}
+        ):
+            has_scales = False
+
+        n_classes = int(options["classes"])
+        if n_classes > 1 and not has_scales and set(specific.values()) <= {numeraire}:
             raise IdentificationError(
                 "The classes would have the same coefficients, so nothing could tell them apart. "
                 "Take a term out of shared=, or add one to the formula."
             )
-        membership = [column.name for column in schema.membership.columns]
-        n_classes, n_shocks = int(options["classes"]), len(nesting.names)
         return LatentClasses(
-            within, n_classes, dict(own), own_scale, membership, len(common), n_shocks
+            within,
+            n_classes,
+            specific,
+            scale_name if has_scales else None,
+            [column.name for column in schema.membership.columns],
+            n_common=len(common),
+            n_shocks=len(nesting.names),
         )
+
+
+def _as_list(names: str | Sequence[str] | None) -> list[str]:
+    if names is None:
+        return []
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _shared_places(schema: Schema, within: Tastes, names: list[str]) -> set[int]:
+    """Find the coefficients and spreads with these names, and the spreads of those coefficients."""
+    spreads = dict(enumerate(within.parameters, schema.n_coefficients))
+    by_name = {spread.name: place for place, spread in spreads.items()}
+    places: set[int] = set()
+    for name in names:
+        if name in by_name:
+            places.add(by_name[name])
+        else:
+            places.update(named_coefficients(schema, name, "shared"))
+    return places | {place for place, spread in spreads.items() if spread.sized_like in places}

@@ -1,16 +1,12 @@
-"""The multinomial logit."""
+"""The multinomial logit, whose ``from_formula`` documents the options that every model takes."""
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
-from gevlogit.data._formula._names import caller_names
-from gevlogit.data._learn import Survey
-from gevlogit.data._schema import Schema
-from gevlogit.estimation._model import Data
+from gevlogit._types import Table
 from gevlogit.models._base import ChoiceModel
-from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.specification._nesting import Nesting
+from gevlogit.models._options import FormulaOptions
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -41,11 +37,8 @@ class MNLogit(ChoiceModel):
     ['selfLR[1]', 'const[1]']
     """
 
-    def __init__(self, endog: Any, exog: Any, **options: Unpack[Options]) -> None:
-        self._from_arrays(endog, exog, options)
-
     @classmethod
-    def from_formula(cls, formula: str, data: Any, **options: Unpack[FormulaOptions]) -> MNLogit:
+    def from_formula(cls, formula: str, data: Table, **options: Unpack[FormulaOptions]) -> MNLogit:
         """Build the model from a formula and a table.
 
         Parameters
@@ -143,7 +136,4 @@ class MNLogit(ChoiceModel):
         >>> round(fit.llf, 3)
         -189.525
         """
-        return cls._from_formula(formula, data, caller_names(options.get("eval_env", 0)), options)
-
-    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
-        return Nesting.rooted("sigma", [0])
+        return cls._from_formula(locals())

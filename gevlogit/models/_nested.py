@@ -1,19 +1,31 @@
-"""The nested logit."""
+"""The nested logit, and the reading of ``nests=`` into a tree, which other models use too.
+
+A *group* is a set of alternatives that the nesting treats alike: here, those that sit directly in
+one nest. The schema maps alternatives to groups, and the `Nesting` knows only the groups.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any, Literal
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Literal, NamedTuple, TypeGuard
 
-from gevlogit.data._formula._names import caller_names
+import numpy as np
+
+from gevlogit._errors import DataError, check_option, show, suggest
+from gevlogit._types import Label, Table
+from gevlogit.data._block import Block
 from gevlogit.data._learn import Survey
+from gevlogit.data._limits import MAX_NEST_DEPTH
 from gevlogit.data._schema import Schema
+from gevlogit.data._source import Source
+from gevlogit.data._values import locate
 from gevlogit.estimation._model import Data
-from gevlogit.models._apart import marked_if_apart
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
-from gevlogit.models._trees import build_tree
-from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._nesting import Nest, Nesting
 
 if TYPE_CHECKING:
     from typing_extensions import Unpack
@@ -50,36 +62,169 @@ class NestedLogit(ChoiceModel):
     0.637
     """
 
-    _keywords = ("nests", "sigma")
-
-    def __init__(
-        self,
-        endog: Any,
-        exog: Any,
-        *,
-        nests: Mapping[Any, Any] | None = None,
-        sigma: Literal["free", "common"] = "free",
-        **options: Unpack[Options],
-    ) -> None:
-        self._from_arrays(endog, exog, options, nests=nests, sigma=sigma)
+    _group_option = "nests"
 
     @classmethod
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        nests: Mapping[Any, Any] | str | None = None,
+        nests: Mapping[Label, object] | str | None = None,
         sigma: Literal["free", "common"] = "free",
         **options: Unpack[FormulaOptions],
     ) -> NestedLogit:
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
-        names = caller_names(options.get("eval_env", 0))
-        return cls._from_formula(formula, data, names, options, nests=nests, sigma=sigma)
+        return cls._from_formula(locals())
 
-    def _columns(self, **own: Any) -> dict[str, Any]:
-        return {"group": own["nests"]} if isinstance(own["nests"], str) else {}
+    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+        return build_tree(schema, survey, data, options["nests"], options["sigma"])
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, **own: Any) -> Nesting:
-        tree = build_tree(schema, survey, own["nests"], own["sigma"])
-        return marked_if_apart(tree, data.source())
+
+def known_label(survey: Survey, label: Label, where: str) -> Label:
+    """Find the data's own spelling of an alternative that the argument ``where`` names."""
+    (position,) = locate([label], survey.known)
+    if position < 0:
+        raise DataError(
+            f"{where} names {show(label)}, which is not an alternative in {survey.source}. "
+            + suggest(label, survey.known)
+        )
+    return survey.known[position]
+
+
+def is_collection(members: object) -> TypeGuard[Iterable[Label]]:
+    """Tell a list, or anything like one, from a single label."""
+    return isinstance(members, Iterable) and not isinstance(members, str | bytes)
+
+
+def scale_of(nesting: Nesting, name: Label, sigma: str) -> int:
+    """Return the number of a nest's scale under the option ``sigma``, adding it if it is new."""
+    return nesting.parameter("sigma" if sigma == "common" else f"sigma[{name}]")
+
+
+def build_tree(
+    schema: Schema, survey: Survey, data: Data, nests: Mapping[Label, object] | str, sigma: str
+) -> Nesting:
+    """Build the nesting that ``nests`` describes, and give the schema each alternative's group."""
+    check_option("sigma", sigma, ("free", "common"))
+    if isinstance(nests, str):
+        nesting = _tree_from_column(schema, survey, sigma)
+    elif isinstance(nests, Mapping) and nests:
+        nesting = _tree_from_dict(schema, survey, nests, sigma)
+    else:
+        raise TypeError(
+            "nests must be a dict such as {'ground': ['train', 'bus', 'car']}, or the name of a "
+            f"column that gives each row's nest, not {nests!r}."
+        )
+    return replace(
+        nesting, apart=len(nesting.nests) > 1 and not _nests_meet(nesting, data.source())
+    )
+
+
+def _tree_from_column(schema: Schema, survey: Survey, sigma: str) -> Nesting:
+    """Make a nest of each value of the column that has several alternatives in some case."""
+    nesting = Nesting.rooted("delta", [])
+    schema.use_group_column(survey.groups.values, survey.homes)
+    for group, name in enumerate(survey.groups.values):
+        if survey.group_sizes[name] > 1:
+            nesting.nests.append(
+                Nest(str(name), scale_of(nesting, name, sigma), 0, [(group, None)])
+            )
+        else:
+            nesting.nests[0].members.append((group, None))
+            nesting.lone[group] = str(name)
+    return nesting
+
+
+class _Branch(NamedTuple):
+    """A nest as the user wrote it."""
+
+    name: str
+    #: The alternatives directly in it, and the nests inside it.
+    labels: list[Label]
+    inner: list[_Branch]
+
+    def descendants(self) -> Iterator[_Branch]:
+        for branch in self.inner:
+            yield branch
+            yield from branch.descendants()
+
+    def n_members(self, offered: set[Label]) -> int:
+        """Count its alternatives that are ever on offer, and its inner nests that hold any."""
+        n_inner = sum(branch.n_members(offered) > 0 for branch in self.inner)
+        return len(offered.intersection(self.labels)) + n_inner
+
+
+def _read_branch(
+    name: str, members: object, survey: Survey, nest_of: dict[Label, str], depth: int
+) -> _Branch:
+    """Read one nest and those inside it. ``nest_of`` collects the alternatives met so far."""
+    if depth > MAX_NEST_DEPTH:
+        raise DataError(f"The nests are more than {MAX_NEST_DEPTH} deep, which is the limit.")
+    listed = members if is_collection(members) and not isinstance(members, Mapping) else [members]
+    branch = _Branch(name, [], [])
+    for member in listed:
+        if isinstance(member, Mapping):
+            for inner_name, inner in member.items():
+                branch.inner.append(
+                    _read_branch(str(inner_name), inner, survey, nest_of, depth + 1)
+                )
+        elif isinstance(member, list | set):
+            raise DataError(f"A nest inside {name!r} has no name. Write it as {{'name': [...]}}.")
+        else:
+            label = known_label(survey, member, f"The nest {name!r}")
+            if label in nest_of:
+                raise DataError(
+                    f"{show(label)} is in both {nest_of[label]!r} and {name!r}. A nested logit "
+                    "lists each alternative once; for nests that overlap, use CrossNestedLogit."
+                )
+            nest_of[label] = name
+            branch.labels.append(label)
+    if not branch.labels and not branch.inner:
+        raise DataError(f"The nest {name!r} is empty. List its alternatives, or remove it.")
+    return branch
+
+
+def _tree_from_dict(
+    schema: Schema, survey: Survey, nests: Mapping[Label, object], sigma: str
+) -> Nesting:
+    """Make the nests that are listed. Each nest's number is also that of its group."""
+    root = _read_branch("", nests, survey, {}, 0)
+    for name, count in Counter(branch.name for branch in root.descendants()).items():
+        if count > 1:
+            raise DataError(f"Two nests are named {name!r}. Give each its own name.")
+    nesting, offered = Nesting.rooted("delta", [0]), set(schema.labels)
+    groups = dict.fromkeys(schema.labels, 0)
+
+    def attach(branch: _Branch, parent: int) -> None:
+        if branch.n_members(offered) > 1:
+            home = len(nesting.nests)
+            scale = scale_of(nesting, branch.name, sigma)
+            nesting.nests.append(Nest(branch.name, scale, parent, [(home, None)]))
+            groups.update(dict.fromkeys(branch.labels, home))
+        else:
+            # A nest with one member has no scale, so the member joins the nest above.
+            home = parent
+            groups.update({label: home for label in branch.labels if label in offered})
+        for inner in branch.inner:
+            attach(inner, home)
+
+    for branch in root.inner:
+        attach(branch, 0)
+    schema.label_groups = groups
+    return nesting
+
+
+def _count_meetings(nesting: Nesting, block: Block) -> int:
+    groups = block.slot_groups
+    offered = np.ones((len(groups), 1), dtype=bool) if block.absent is None else ~block.absent
+    return int(nesting.meetings(groups, offered).sum())
+
+
+def _nests_meet(nesting: Nesting, source: Source) -> bool:
+    """Tell whether any case chooses between top-level nests, which separate samples never do.
+
+    A part of a large table nearly always shows it, so the whole is read only if that does not.
+    """
+    parts = [part for part in (source.pilot(), source) if part is not None]
+    return any(part.total(partial(_count_meetings, nesting)) for part in parts)

@@ -1,12 +1,18 @@
-"""The options that every model takes, and the reading of a table with them."""
+"""The options that every model takes, and the reading of a table with them.
+
+`MNLogit.from_formula` documents them. Here they are checked, and turned into the `Roles` of the
+table's columns, before any row is read.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
 import pandas as pd
+import patsy
+from numpy.typing import ArrayLike
 
 from gevlogit._errors import (
     DataError,
@@ -14,6 +20,7 @@ from gevlogit._errors import (
     first_few,
 )
 from gevlogit._findings import Finding, Note
+from gevlogit._types import Label, Table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
 from gevlogit.data._formula._parse import split_outside
@@ -38,14 +45,21 @@ from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
 from gevlogit.models._specify import specify
 
+#: All the keywords of a call, by name. They are as the user gave them, and so have no known type.
+Options: TypeAlias = Mapping[str, Any]
+#: A column's name, or its values.
+Column: TypeAlias = Hashable | ArrayLike
 
-class Options(TypedDict, total=False):
-    base: Hashable
-    panel: Any
-    available: Any
-    offset: Any
-    freq_weights: Any
-    sample_weights: Any
+
+class ArrayOptions(TypedDict, total=False):
+    """The options of a model made from arrays."""
+
+    base: Label
+    panel: Column
+    available: Column | Mapping[Label, Column]
+    offset: Column | Mapping[Label, Column]
+    freq_weights: Column
+    sample_weights: Column
     fixed: Mapping[str, float] | None
     constraints: str | Sequence[str] | None
     numeraire: str | None
@@ -53,42 +67,37 @@ class Options(TypedDict, total=False):
     missing: Literal["drop", "raise"]
 
 
-class FormulaOptions(Options, total=False):
+class FormulaOptions(ArrayOptions, total=False):
+    """The options of a model made from a formula and a table."""
+
     case: Hashable | list[Hashable]
     alt: Hashable
     counts: bool | Literal["as_given"]
     ranks: bool
-    worst: Any
+    worst: Column
     shares: bool
-    outside: Hashable
-    subset: Any
+    outside: Label
+    subset: Column
     repeated: bool
     nonlinear: Mapping[str, float] | None
     scale_by: str | None
-    eval_env: Any
+    eval_env: int | Mapping[str, object] | patsy.EvalEnvironment
 
 
-_COLUMN_ROLES = (
-    "case",
-    "alt",
-    "available",
-    "offset",
-    "freq_weights",
-    "sample_weights",
-    "group",
-    "panel",
-    "cluster",
-    "worst",
-)
+#: The roles whose column is an id, which several columns may make together.
+_ID_ROLES = ("case", "panel", "cluster")
+#: The roles that take a dict of a column for each alternative, in a table of one row per chooser.
+_ROLES_BY_LABEL = ("available", "offset")
+_OTHER_ROLES = ("alt", "freq_weights", "sample_weights", "group", "worst")
 
 
-def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Roles:
-    """The roles. Values given in place of a column's name go into ``extra``, under a new name."""
+def _read_roles(options: Options, table: Table, extra: dict[Hashable, ArrayLike]) -> Roles:
+    """Read the roles. Values given in place of a column's name go into ``extra``, under a name."""
 
-    def column(role: str, given: Any) -> Any:
-        if isinstance(given, Mapping) and role in ("available", "offset"):
+    def column(role: str, given: Column | Mapping[Label, Column]) -> object:
+        if isinstance(given, Mapping) and role in _ROLES_BY_LABEL:
             return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
-        if role in ("case", "panel", "cluster"):
+        if role in _ID_ROLES:
             given = id_name(given, column_names(table), None if is_dask(table) else len(table))
             if is_name(given):
                 return given
@@ -97,7 +106,8 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
         extra[f"<{role}>"] = given
         return f"<{role}>"
 
-    roles = Roles(**{role: column(role, options.get(role)) for role in _COLUMN_ROLES})
+    of_columns = (*_ID_ROLES, *_ROLES_BY_LABEL, *_OTHER_ROLES)
+    roles = Roles(**{role: column(role, options.get(role)) for role in of_columns})
     roles.missing, roles.outside = options.get("missing", "drop"), plain(options.get("outside"))
     check_option("missing", roles.missing, ("drop", "raise"))
     check_option("counts", options.get("counts", False), (False, True, "as_given"))
@@ -105,6 +115,12 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
     for name in ("ranks", "shares", "repeated"):
         check_option(name, options.get(name, False), (False, True))
         setattr(roles, name, options.get(name, False))
+    _check_roles(roles)
+    return roles
+
+
+def _check_roles(roles: Roles) -> None:
+    """Refuse roles that contradict each other, or the layout of the table."""
     if len(roles.response_options) > 1:
         raise DataError(
             f"{' and '.join(roles.response_options)} are different kinds of response. Keep one."
@@ -123,24 +139,27 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
             "Nests or positions given by a column need a long table: pass case= and alt=. With "
             "one row per chooser, list the labels."
         )
-    for role in ("available", "offset"):
+    for role in _ROLES_BY_LABEL:
         given = getattr(roles, role)
-        if given is not None and isinstance(given, dict) == roles.long:
-            form = "a column's name" if roles.long else "a dict of a column for each alternative"
-            layout = "a long table" if roles.long else "one row per chooser"
-            raise DataError(f"With {layout}, {role}= must be {form}.")
-    return roles
+        if roles.long and isinstance(given, dict):
+            raise DataError(f"With a long table, {role}= must be a column's name.")
+        if not roles.long and given is not None and not isinstance(given, dict):
+            raise DataError(
+                f"With one row per chooser, {role}= must be a dict of a column for each "
+                "alternative."
+            )
 
 
-def _is_unlabelled(formula: Any, options: Mapping[str, Any]) -> bool:
-    """Whether the call asks for a long table whose alternatives have no labels."""
-    if (
-        options.get("alt") is not None
-        or options.get("case") is None
-        or not isinstance(formula, str)
-    ):
+def _is_unlabelled(formula: object, options: Options) -> bool:
+    """Tell whether the call has ``case``, no ``alt``, and a formula that ends in ``| 0``.
+
+    That asks for a long table whose alternatives have no labels.
+    """
+    has_only_case = options.get("case") is not None and options.get("alt") is None
+    if not (has_only_case and isinstance(formula, str)):
         return False
-    return ["".join(part.split()) for part in split_outside(formula, "|")[1:]] in (["0"], ["-1"])
+    later_parts = ["".join(part.split()) for part in split_outside(formula, "|")[1:]]
+    return later_parts in (["0"], ["-1"])
 
 
 def _repeats_cases(table: pd.DataFrame) -> bool:
@@ -184,7 +203,7 @@ def read(
     lazy, subset = is_dask(data), options.get("subset")
     table = data if lazy else as_table(data)
     unlabelled = _is_unlabelled(formula, options)
-    roles = _roles({**options, "alt": POSITION} if unlabelled else options, table, extra)
+    roles = _read_roles({**options, "alt": POSITION} if unlabelled else options, table, extra)
     roles.subset = subset is not None
     alt = None if unlabelled else roles.alt
     resolver = Resolver(column_names(table), names, None if lazy else len(table), alt)

@@ -39,7 +39,10 @@ def common_blocks(schema: Schema, nesting: Nesting) -> dict[str, list[Parameter]
 def _lay_out(schema: Schema, nesting: Nesting, tastes: Tastes) -> Parameters:
     """Join the blocks. Nothing is fixed yet but the entries that users never see."""
     contents = {
-        "coefficients": [Parameter(name, "coefficient") for name in coefficient_names(schema)],
+        "coefficients": [
+            Parameter(name, "coefficient", sized_like=k)
+            for k, name in enumerate(coefficient_names(schema))
+        ],
         **tastes.blocks,
         **common_blocks(schema, nesting),
     }
@@ -53,6 +56,7 @@ def _lay_out(schema: Schema, nesting: Nesting, tastes: Tastes) -> Parameters:
     parameters = Parameters(
         names=tastes.with_class_numbers(plain_names),
         kinds=[parameter.kind for parameter in declared],
+        sized_like=[parameter.sized_like for parameter in declared],
         blocks=blocks,
         order=tastes.ordered([k for k in order if k not in hidden]),
         overall=shocks.start,

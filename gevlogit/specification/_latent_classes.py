@@ -88,7 +88,7 @@ class LatentClasses(Tastes):
         #: The entry of the overall scale, which is the first class's if each has its own.
         self.overall = first_common + self.n_common - self.n_shocks
 
-        scales = [Parameter(name, "scale", sized_like=self.overall) for name in scale_names]
+        scales = [Parameter(name, "scale") for name in scale_names]
         self.blocks = {
             **self.within.blocks,
             "later_classes": copies + scales,
@@ -386,6 +386,7 @@ def class_parameters(
     return Parameters(
         names=tastes.plain_names(parameters.names),
         kinds=[parameters.kinds[k] for k in places],
+        sized_like=[parameters.sized_like[k] for k in places],
         blocks=blocks,
         order=[*coefficients, *range(blocks.coefficients.stop, len(places))],
         overall=tastes.scale_place,

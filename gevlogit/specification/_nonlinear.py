@@ -1,10 +1,15 @@
-"""The parameters that utility is not linear in: those inside terms, and those of a case's scale."""
+"""The parameters in which utility is not linear: those inside terms, and those of a case's scale.
+
+A block's design is computed once, at their starting values. At other values, the columns that
+depend on them are computed again from the block's inputs. The term's own code runs on `Taylor`
+numbers, which carry the exact derivatives along.
+"""
 
 from __future__ import annotations
 
 import copy
 from dataclasses import replace
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 
@@ -20,75 +25,93 @@ from gevlogit.specification._parameters import Parameters
 _LEAST_SPREAD = 0.01
 
 
+Key = TypeVar("Key")
+
+
 class NonlinearTerms:
-    """In the full vector they end just before the overall scale, with those of the scale last."""
+    """Restates a block's design at any values of the blocks ``nonlinear`` and ``case_scale``."""
 
     def __init__(self, schema: Schema, parameters: Parameters) -> None:
-        self.names, self.columns = list(schema.nonlinear), CurvedColumns(schema)
+        self.names, self._columns = list(schema.nonlinear), CurvedColumns(schema)
         self.n_generic, self.n_labels = schema.n_generic, len(schema.labels)
+        #: The entries of the parameters inside terms, and then those of the case's scale.
         self.entries = np.array(list(parameters.starts), dtype=np.intp)
-        #: Where the search starts, and the values at which the blocks' own columns were computed.
+        #: Where the search starts them.
         self.starts = np.array(list(parameters.nonlinear_start.values()))
+        #: The values of the former at which the blocks' own columns were computed.
         self._built_at = np.array(list(schema.nonlinear.values()))
 
     @classmethod
     def of(cls, schema: Schema, parameters: Parameters) -> NonlinearTerms | None:
+        """Make one for a model, or return None if its utility is linear."""
         return cls(schema, parameters) if schema.is_curved else None
 
     def within(self, entries: Ints) -> NonlinearTerms:
-        """The same for a vector that holds only these entries."""
-        other = copy.copy(self)
-        other.entries = np.flatnonzero(np.isin(entries, self.entries))
-        return other
+        """Copy this for a vector that holds only these entries, such as a latent class's."""
+        terms = copy.copy(self)
+        terms.entries = np.flatnonzero(np.isin(entries, self.entries))
+        return terms
 
-    def _columns(self, block: Block, full: Floats, wanted: Bools, order: int) -> dict[int, Any]:
+    def columns_at(
+        self, block: Block, full: Floats, wanted: Bools, order: int
+    ) -> dict[int, Taylor | Floats]:
+        """Compute the design's nonlinear columns, by their number, each (slot or 1, case).
+
+        They carry their first ``order`` derivatives in the ``wanted`` entries.
+        """
         assert block.inputs is not None
         values = {
             name: Taylor.variable(int(k), full[k], order) if order and wanted[k] else full[k]
             for name, k in zip(self.names, self.entries, strict=False)
         }
-        return self.columns(block.inputs, values)
+        return self._columns(block.inputs, values)
 
     def apply(
         self, design: Design, block: Block, centres: Floats, full: Floats, wanted: Bools, order: int
     ) -> Design:
-        """A block's design, which is at the starting values, at others and with its derivatives."""
+        """Move a block's design to ``full``, and add its derivatives in the ``wanted`` entries.
+
+        ``centres`` are subtracted from the columns that have a coefficient for each alternative.
+        """
         inside, of_scale = np.split(self.entries, [len(self.names)])
         if block.scale is not None:
             design = design.with_scale(of_scale, block.scale, full)
         if not (wanted[inside].any() or (full[inside] != self._built_at).any()):
             return design
-        columns = self._columns(block, full, wanted, order)
+
         design = replace(design, generic=design.generic.copy(), labelled=design.labelled.copy())
-        slopes: dict[Any, dict[int, Any]] = {int(k): {} for k in inside if order and wanted[k]}
-        bends: dict[Any, dict[int, Any]] = {}
-        for k, column in columns.items():
-            values = np.broadcast_to(value_of(column), design.generic.shape[1:])
+        shape = design.generic.shape[1:]
+        # Each column's derivative, by the entry, or the pair of entries, in which it is taken.
+        first: dict[int, dict[int, Floats]] = {int(k): {} for k in inside if order and wanted[k]}
+        second: dict[tuple[int, int], dict[int, Floats]] = {}
+        for k, column in self.columns_at(block, full, wanted, order).items():
+            values = np.broadcast_to(value_of(column), shape)
             if k < self.n_generic:
+                # Only differences between slots matter, and they lose fewer digits.
                 np.subtract(values, values[:1], out=design.generic[k])
             else:
-                own = design.labelled[k - self.n_generic]
-                np.subtract(values[: len(own)], centres[k - self.n_generic], out=own)
+                target = design.labelled[k - self.n_generic]
+                np.subtract(values[: len(target)], centres[k - self.n_generic], out=target)
             if isinstance(column, Taylor):
-                for found, derivatives in ((slopes, column.first), (bends, column.second or {})):
-                    for key, derivative in derivatives.items():
-                        found.setdefault(key, {})[k] = derivative
+                for entry, derivative in column.first.items():
+                    first.setdefault(entry, {})[k] = derivative
+                for pair, derivative in (column.second or {}).items():
+                    second.setdefault(pair, {})[k] = derivative
 
-        def designs(found: dict[Any, dict[int, Any]]) -> dict[Any, Design]:
-            shape = design.generic.shape[1:]
+        def as_designs(derivatives: dict[Key, dict[int, Floats]]) -> dict[Key, Design]:
             return {
-                key: Design.of_columns(own, self.n_generic, self.n_labels, shape)
-                for key, own in found.items()
+                key: Design.of_columns(columns, self.n_generic, self.n_labels, shape)
+                for key, columns in derivatives.items()
             }
 
-        return replace(design, slopes=designs(slopes), bends=designs(bends))
+        return replace(design, slopes=as_designs(first), bends=as_designs(second))
 
-    def moments(self, block: Block) -> Floats:
+    def moments(self, block: Block) -> Floats:  # MOVED, with sizes: search measures them
         """For each parameter, sums from which `sizes` tells how far it must move to matter."""
         sums, full = np.zeros((3, len(self.entries))), np.zeros(self.entries[-1] + 1)
         full[self.entries] = self.starts
         if self.names:
-            for k, column in self._columns(block, full, np.ones(len(full), bool), 1).items():
+            for k, column in self.columns_at(block, full, np.ones(len(full), bool), 1).items():
                 for entry, slope in column.first.items() if isinstance(column, Taylor) else ():
                     for row, values in zip(sums, (column.value, slope), strict=False):
                         values = np.broadcast_to(values, block.generic.shape[1:])

@@ -50,8 +50,9 @@ class Parameter(NamedTuple):
     kind: str
     #: Where the search starts. None if that follows from a plain logit's solution.
     start: float | None = None
-    #: For a parameter of the tastes, the entry whose typical size it shares.
-    sized_like: int = 0
+    #: The coefficient whose column of the design it multiplies, and so whose typical size it has;
+    #: −1 if there is none.
+    sized_like: int = -1
 
 
 class ParameterBlocks(NamedTuple):

@@ -80,6 +80,7 @@ class Parameters:
     equations: list[Equation] = field(default_factory=list)
     #: The `Parameter.start` of the entries that have one, which are the nonlinear ones.
     starts: dict[int, float] = field(default_factory=dict)
+    sized_like: list[int] = field(default_factory=list)  # MOVED: to follow kinds, with no default
     blocks: ParameterBlocks = None  # type: ignore[assignment]  # MOVED
     #: For a label without a latent class's number, the entries that it stands for in all classes.
     in_every_class: dict[str, list[int]] = field(default_factory=dict)
