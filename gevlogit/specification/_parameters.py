@@ -87,6 +87,7 @@ class Parameters:
 
     def __post_init__(self) -> None:  # MOVED: until Model.from_state calls parameters_from_state
         if self.blocks is None:
+            self.sized_like = [-1] * len(self.kinds)
             kinds, scale = self.kinds, [k for k in self.starts if "[" in str(self.names[k])]
             n = next(k for k, kind in enumerate(kinds) if kind != "coefficient")
             sizes = [n, 0, 0, kinds.count("membership"), len(self.starts) - len(scale), len(scale)]
