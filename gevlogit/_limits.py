@@ -1,4 +1,7 @@
-"""The memory that a calculation may take, checked before anything is allocated."""
+"""The limits on size and memory, which are checked before anything is allocated.
+
+So a job that is too large gets a quick refusal with a remedy, and not a MemoryError after minutes.
+"""
 
 from __future__ import annotations
 
@@ -7,6 +10,19 @@ import os
 import sys
 
 from gevlogit._errors import DataError
+
+#: Beyond this a dense Hessian takes gigabytes, and the cause is as a rule an id used as a factor.
+MAX_COEFFICIENTS = 10_000
+#: Far deeper than any tree in use, and far short of Python's limit on recursion.
+MAX_NEST_DEPTH = 20
+#: The work of an OGEV grows as its window times its alternatives.
+MAX_WINDOW = 100
+#: One chooser's draws are held at once.
+MAX_DRAWS = 2**20
+#: Up to this many values, a model is small enough for the fit to say what is wrong with it.
+FEW_VALUES = 200
+#: The square matrices that even the leanest fit holds at once: Hessians, factors and inverses.
+_SQUARES = 12
 
 _GIB = 2**30
 #: Taken as the machine's memory on Windows, where Python has no call that gives it.
@@ -44,3 +60,24 @@ def check_cells(what: str, shape: tuple[int, ...], remedy: str) -> None:
             f"{what} would be {' x '.join(f'{n:,}' for n in shape)} numbers, "
             f"{over_the_limit(size, limit)}. {remedy}"
         )
+
+
+def check_coefficients(count: int, cause: str) -> None:
+    """Refuse more coefficients than the limit, or than memory can hold the Hessian of."""
+    if count > MAX_COEFFICIENTS:
+        raise DataError(
+            f"The design is too large: {count:,} coefficients, over the limit of "
+            f"{MAX_COEFFICIENTS:,}. {cause}"
+        )
+    if count > FEW_VALUES:
+        size, limit = 8 * _SQUARES * count**2, usable_memory()
+        if size > limit:
+            raise DataError(
+                f"The design is too large: the Hessian of {count:,} coefficients and its working "
+                f"copies would take {over_the_limit(size, limit)}. {cause}"
+            )
+
+
+def check_term_size(name: str, count: int) -> None:
+    """Refuse a term of the formula that has more coefficients than `check_coefficients` allows."""
+    check_coefficients(count, f"They come from {name}: is an id being used as a factor?")

@@ -3,7 +3,7 @@
 import pytest
 
 import gevlogit as gl
-from gevlogit.data import _limits
+from gevlogit import _limits
 
 
 def test_the_hessian_must_fit(switch):
