@@ -93,6 +93,11 @@ class Finding:
         return self
 
 
+def warn_of_inaccuracy(text: str, details: str = "") -> None:
+    """Warn of a numerical error. Its size goes in ``details``, so that a summary has one note."""
+    Finding("numerical error", text).warn(details)
+
+
 #: Findings with the details of their warnings, which have yet to be raised.
 Held = list[tuple[Finding, str]]
 _HELD: ContextVar[Held | None] = ContextVar("held", default=None)
@@ -100,7 +105,10 @@ _HELD: ContextVar[Held | None] = ContextVar("held", default=None)
 
 @contextmanager
 def holding() -> Iterator[Held]:
-    """Collect this thread's findings without warning, as a worker must to hand them back."""
+    """Give a list that collects this thread's findings in place of their warnings.
+
+    A worker uses it to hand its findings back, and an answer to keep them for its summary.
+    """
     held: Held = []
     token = _HELD.set(held)
     try:
@@ -114,6 +122,6 @@ Note = Finding | str
 
 
 def findings_of(notes: Iterable[Note], *kinds: Kind) -> list[Finding]:
-    """The findings among ``notes`` that are of one of ``kinds``, or all if none is named."""
+    """Return the findings among ``notes`` that are of one of ``kinds``, or all if none is named."""
     findings = [note for note in notes if isinstance(note, Finding)]
     return [finding for finding in findings if not kinds or finding.kind in kinds]

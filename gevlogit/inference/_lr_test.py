@@ -10,8 +10,7 @@ import numpy as np
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
-from gevlogit.estimation._clusters import ties_cases_together
-from gevlogit.estimation._covariance import refuse_model_based
+from gevlogit.estimation._covariance import refuse_model_based, ties_cases_together
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.estimation._newton import unit_rows
 from gevlogit.inference._design_effects import adjusted_ratio, design_effects, without_unit
@@ -111,7 +110,7 @@ def _boundary(full: Fit, small: Fit) -> _Boundary:
             if names[k] not in estimated and null.get(names[k], 0.0) == 0:
                 found.rows[names[k]] = unit[k]
                 found.regular &= not absent
-    for k, name, regular in tastes.boundaries():
+    for k, name, regular in tastes.zero_spreads():
         if tastes.has_classes and name.rpartition("[")[0] in null:
             # The smaller model's classes share this spread.
             name = name.rpartition("[")[0]

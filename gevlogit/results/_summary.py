@@ -9,14 +9,9 @@ import pandas as pd
 from scipy import special
 
 from gevlogit._errors import first_few
-from gevlogit._tables import (
-    Table,
-    estimates_frame,
-    frame_table,
-    pairs_table,
-)
+from gevlogit._text_table import TextTable, estimates_frame, frame_table, pairs_table
 from gevlogit._types import Floats
-from gevlogit.estimation._clusters import declared_chooser, ties_cases_together
+from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
 from gevlogit.inference._intervals import RANGES, bounded_frame
@@ -24,7 +19,7 @@ from gevlogit.inference._nesting_tests import contrast_error, parent_scales, wit
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.results._class_summary import CLASS_NOTE, class_frame
 from gevlogit.results._inference import SummaryParts
-from gevlogit.specification._log_names import parameter_index
+from gevlogit.specification._naming import parameter_index
 from gevlogit.specification._nesting import Nesting, Structure
 from gevlogit.specification._order import is_ordered, order_note
 
@@ -46,7 +41,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
     return float(-6 / np.pi**2 * shocks.surplus(u).sum() * step / values[0])
 
 
-def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> Table:
+def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> TextTable:
     model, tally, roles = fit.model, fit.model.tally, fit.model.schema.roles
     pvalue = null_test(fit)[0]
     test = "Adj. LLR p-value:" if fit.is_sandwich and not np.isnan(pvalue) else "LLR p-value:"
