@@ -120,7 +120,9 @@ def effect_sums(table: EffectTable, directions: Floats, moved: MovedCases) -> Ef
                 if pooled:
                     pools[number] += effects.of(number)
                 else:
-                    _add_by_label(sums.effects, table, number, effects.of(number), moved, block.cases)
+                    _add_by_label(
+                        sums.effects, table, number, effects.of(number), moved, block.cases
+                    )
     if pooled:
         for number, pool in enumerate(pools):
             _add_by_label(sums.effects, table, number, np.asarray(pool), moved, None)
@@ -146,7 +148,12 @@ def _plan(table: EffectTable, moved: MovedCases, pooled: bool, n_jet: int) -> tu
 
 
 def _add_by_label(
-    sums: Floats, table: EffectTable, number: int, values: Floats, moved: MovedCases, cases: Ints | None
+    sums: Floats,
+    table: EffectTable,
+    number: int,
+    values: Floats,
+    moved: MovedCases,
+    cases: Ints | None,
 ) -> None:
     """Add one change's ``values``, as `_BlockEffects.of` gives them, into the jet of the table.
 

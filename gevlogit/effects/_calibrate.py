@@ -188,7 +188,10 @@ def _solve(equations: _ShareEquations) -> Floats:
     x: Floats = np.zeros(len(equations.directions) + len(equations.targets.shifted))
     residuals = equations.residuals(x)
     for _ in range(_MOST_STEPS):
-        if np.abs(residuals).max() < _AIM or (better := _newton_step(equations, x, residuals)) is None:
+        if (
+            np.abs(residuals).max() < _AIM
+            or (better := _newton_step(equations, x, residuals)) is None
+        ):
             break
         x, residuals = better
     if np.abs(residuals).max() < _TOLERANCE:
@@ -221,7 +224,9 @@ def _newton_step(
     return None
 
 
-def _covariance(fit: Fit, equations: _ShareEquations, x: Floats) -> tuple[Floats, dict[Label, Floats]]:
+def _covariance(
+    fit: Fit, equations: _ShareEquations, x: Floats
+) -> tuple[Floats, dict[Label, Floats]]:
     """Let the constants follow the other parameters, along each column of the covariance's factor.
 
     Returns the new factor, and the gradient of each calibrated shift in the full vector.

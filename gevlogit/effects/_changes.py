@@ -66,7 +66,9 @@ def derivative_in(rows: OfferedRows, column: ColumnName) -> Change:
 
 def _derivative(rows: OfferedRows, column: ColumnName, slope: DesignColumns) -> Change:
     separately = not rows.variables.is_chooser(column)
-    return Change(str(column), column, separately, rows.numbers(column), (slope,), is_derivative=True)
+    return Change(
+        str(column), column, separately, rows.numbers(column), (slope,), is_derivative=True
+    )
 
 
 def changes_in(

@@ -63,7 +63,9 @@ def _shares_in(fit: Fit, scenario: Scenario) -> Statistic:
     weights = _chooser_weights(scenario)
     if fit.model.history is None:
         # A class's probability is a logit, whose slopes need no pass over the points.
-        return _from_priors(fit, Priors.of(class_priors(scenario).T, membership_of(scenario), weights))
+        return _from_priors(
+            fit, Priors.of(class_priors(scenario).T, membership_of(scenario), weights)
+        )
 
     def statistic(directions: Floats) -> Floats:
         by_point = np.zeros((1 + len(directions), scenario.n_draws))

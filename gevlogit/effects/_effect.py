@@ -13,12 +13,13 @@ from gevlogit._errors import check_option, first_few
 from gevlogit._figures import positions_in_order, tick_text
 from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
-from gevlogit._tables import Summary, estimates_frame, frame_table, normal_quantile
+from gevlogit._summaries import Summary
+from gevlogit._text_table import estimates_frame, frame_table, normal_quantile
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._ids import append_level
 from gevlogit.effects import _plot
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._fieller import fieller
+from gevlogit.inference._delta import fieller
 from gevlogit.specification._order import ordered_labels
 
 _SAVED = ("estimate", "errors", "title", "quantity", "form", "notes", "denominator", "order")

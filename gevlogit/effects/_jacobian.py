@@ -96,7 +96,9 @@ class Probabilities:
         self.utility = block.jet(block.utility()) if utility is None else utility
         self.net = scenario.network()
         self.flow = Flow(self.net, self.utility[0].copy())
-        self.tangent = Tangent(self.flow, self.utility[1:], *scenario.shock_slopes(block.directions))
+        self.tangent = Tangent(
+            self.flow, self.utility[1:], *scenario.shock_slopes(block.directions)
+        )
 
         shape = (len(block.cases), self.n_points)
         weights = np.broadcast_to(block.point_probabilities(), shape).ravel()
@@ -208,7 +210,9 @@ class Jacobian:
         graph, log_paths = net.graph, self._probabilities.tangent.log_paths
 
         def product(members: Ints | slice, p: Floats, q: Floats, rate: Floats) -> _NestProduct:
-            return _NestProduct(members, self._grouped(p), self._grouped(q), rate[:, None, None, None])
+            return _NestProduct(
+                members, self._grouped(p), self._grouped(q), rate[:, None, None, None]
+            )
 
         # For each nest, the edges to the alternatives under it, and their probabilities given it.
         under: list[Ints] = []

@@ -22,9 +22,9 @@ import pandas as pd
 from gevlogit._errors import DataError, check_option, first_few, show
 from gevlogit._findings import Finding, Note
 from gevlogit._jets import over
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, ColumnName, Floats, Table
 from gevlogit.data._ids import append_level
-from gevlogit.data._limits import check_cells
 from gevlogit.effects._averages import EffectSums, EffectTable, effect_sums
 from gevlogit.effects._changes import Change, changes_in, derivative_in
 from gevlogit.effects._effect import Effect, display_order
@@ -238,10 +238,14 @@ class _Moves:
     findings: list[Finding]
 
     @classmethod
-    def of_derivative(cls, fit: Fit, data: Table, at: str, column: ColumnName, log_x: bool) -> _Moves:
+    def of_derivative(
+        cls, fit: Fit, data: Table, at: str, column: ColumnName, log_x: bool
+    ) -> _Moves:
         """Lay out the derivative in one column, or with ``log_x`` in its logarithm."""
         check_used(fit.model.schema, column)
-        return cls.of(fit, data, at, [column], lambda rows: [derivative_in(rows, column)], log_x, {})
+        return cls.of(
+            fit, data, at, [column], lambda rows: [derivative_in(rows, column)], log_x, {}
+        )
 
     @classmethod
     def of(
@@ -293,13 +297,17 @@ class _Moves:
         moved: Parts[MovedCases]
         if typical:
             some_rows = population.some_rows()
-            moved = OnePart(typical_case(fit, samples, outline.changes, labels, some_rows, at, log_x))
+            moved = OnePart(
+                typical_case(fit, samples, outline.changes, labels, some_rows, at, log_x)
+            )
         else:
             moved = samples.then(lambda sample: sample.on_slots(held, log_x))
         cases = population.whole.cases if by_case else None
         undefined, reasons = outline.undefined_effects(typical)
         offered = weighting.offered.to_numpy()
-        return cls(moved, outline.changes, labels, offered, cases, undefined, reasons, population.findings)
+        return cls(
+            moved, outline.changes, labels, offered, cases, undefined, reasons, population.findings
+        )
 
     def table(self, log: bool, own: bool = False, with_shares: bool = False) -> EffectTable:
         """Describe a table of these changes' effects, and refuse one that is too large."""

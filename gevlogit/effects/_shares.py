@@ -73,7 +73,9 @@ def shares(fit: Fit, data: Table, baseline: Table, progress: bool | None) -> Eff
 def _part_of_shares(labels: pd.Index, weight: float, directions: Floats, part: Scenario) -> Floats:
     """Compute a partition's part in the shares of a table of some ``weight``, as (jet, label)."""
     jet = np.zeros((1 + len(directions), len(labels)))
-    jet[:, labels.get_indexer(part.alternatives)] = share_sums(part, part.weights / weight, directions)
+    jet[:, labels.get_indexer(part.alternatives)] = share_sums(
+        part, part.weights / weight, directions
+    )
     return jet
 
 
@@ -108,7 +110,9 @@ def share_curve(
     curves = population.scenarios.then(partial(_scenario_along, column, alternative))
 
     def part_of_curve(directions: Floats, at: Callable[[float], Scenario]) -> Floats:
-        return np.stack([_part_of_shares(labels, weight, directions, at(x)) for x in points], axis=1)
+        return np.stack(
+            [_part_of_shares(labels, weight, directions, at(x)) for x in points], axis=1
+        )
 
     def statistic(directions: Floats) -> Floats:
         return curves.total(partial(part_of_curve, directions))[..., shown]
@@ -174,7 +178,9 @@ def _check_alternative(
         raise DataError(f"{show(column)} is a chooser variable, so leave alternative= out.")
     on_offer = population.on_offer()
     if locate([alternative], list(on_offer))[0] < 0:
-        raise DataError(f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}")
+        raise DataError(
+            f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}"
+        )
     among = variables.schema.read_among().get(column)
     if among is not None and not among.holds([alternative])[0]:
         raise DataError(

@@ -22,7 +22,7 @@ from gevlogit.data._values import differs_within, locate, not_found
 from gevlogit.effects._sample import by_label, case_weights
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._scenario import Scenario
-from gevlogit.specification._names import constant_entries
+from gevlogit.specification._naming import constant_entries
 
 #: How far from 1 the targets may add up.
 _SUM_TOLERANCE = 1e-6
@@ -53,7 +53,9 @@ class Targets:
     shares: Floats
 
 
-def read_targets(fit: Fit, scenario: Scenario, shares: Mapping[Label, float] | pd.Series) -> Targets:
+def read_targets(
+    fit: Fit, scenario: Scenario, shares: Mapping[Label, float] | pd.Series
+) -> Targets:
     """Read a user's target shares for a table, and refuse those that no constants can meet."""
     labels, constants = scenario.alternatives, _constants(fit)
     if not len(constants):
@@ -84,7 +86,9 @@ def read_targets(fit: Fit, scenario: Scenario, shares: Mapping[Label, float] | p
 
     wanted = _group_shares(targets, members, with_shifts, scenario)
     _check_choice_sets(scenario, members, wanted)
-    return Targets(constants, combinations, loadings, absent, list(labels[shifted]), members, wanted)
+    return Targets(
+        constants, combinations, loadings, absent, list(labels[shifted]), members, wanted
+    )
 
 
 # The constants.
@@ -103,7 +107,9 @@ def _label_columns(schema: Schema) -> list[int]:
 def _constants(fit: Fit) -> Ints:
     """Find the estimated parameters that move nothing but constants."""
     schema, basis = fit.model.schema, fit.parameters.affine[1]
-    entries = fit.model.tastes.class_entries[:, [*constant_entries(schema), *_label_columns(schema)]]
+    entries = fit.model.tastes.class_entries[
+        :, [*constant_entries(schema), *_label_columns(schema)]
+    ]
     return np.flatnonzero(~np.delete(basis, entries.ravel(), axis=0).any(axis=0))
 
 

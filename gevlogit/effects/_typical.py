@@ -100,7 +100,9 @@ def typical_case(
     summaries = _typical_values(samples.then(columns), at)
     typical = {key: values[:, None] for key, values in summaries.items()}
 
-    design = {key[1]: typical[key] for key in typical if isinstance(key, tuple) and key[0] == "design"}
+    design = {
+        key[1]: typical[key] for key in typical if isinstance(key, tuple) and key[0] == "design"
+    }
     check_finite_design("its columns", design, f"at={at!r}")
     scenario = _one_case(fit, samples, labels, some_rows, at).with_columns(design)
     placed = [
@@ -108,7 +110,8 @@ def typical_case(
             change,
             values=typical.get(("values", number), change.values),
             designs=tuple(
-                {k: typical[number, end, k] for k in keys} for end, keys in enumerate(change.designs)
+                {k: typical[number, end, k] for k in keys}
+                for end, keys in enumerate(change.designs)
             ),
         )
         for number, change in enumerate(changes)

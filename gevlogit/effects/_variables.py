@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, show
-from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
+from gevlogit._types import Bools, ColumnName, Ints, Label
 from gevlogit.data._formula import rows_read
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._schema import Schema
@@ -50,7 +50,9 @@ def pick_columns(schema: Schema, columns: Iterable[ColumnName] | None) -> list[C
     movable = movable_columns(schema)
     if columns is None:
         return [name for name in movable if any(factor.uses(name) for factor in schema.factors)]
-    chosen: list[ColumnName] = list(dict.fromkeys([columns] if isinstance(columns, str) else columns))
+    chosen: list[ColumnName] = list(
+        dict.fromkeys([columns] if isinstance(columns, str) else columns)
+    )
     for name in chosen:
         check_used(schema, name)
         if name not in movable:
@@ -238,7 +240,11 @@ def _rows_reading(rows: OfferedRows, column: ColumnName) -> Bools:
 
 
 def describe_variables(
-    schema: Schema, table: Parts[OfferedRows], columns: Sequence[ColumnName], steps: bool = False, every_column: bool = False
+    schema: Schema,
+    table: Parts[OfferedRows],
+    columns: Sequence[ColumnName],
+    steps: bool = False,
+    every_column: bool = False,
 ) -> Variables:
     """Settle what moving some ``columns`` needs to know, in at most two passes over a table.
 
@@ -259,7 +265,9 @@ def describe_variables(
     # Then what numbers they hold. That rests on which cells are read, and so on the first answers.
     numeric = [name for name in columns if name in labels and labels[name] is None]
     stepping = numeric if steps else []
-    switching = [n for n in numeric if variables.attributes_beside(n) and not variables.is_chooser(n)]
+    switching = [
+        n for n in numeric if variables.attributes_beside(n) and not variables.is_chooser(n)
+    ]
     binary, counts = _ask(
         table.then(partial(replace, variables=variables)),
         [(OfferedRows.is_binary, stepping or switching), (OfferedRows.is_count, stepping)],
@@ -275,7 +283,9 @@ def describe_variables(
 _Question = tuple[Callable[[OfferedRows, ColumnName], Any], Sequence[ColumnName]]
 
 
-def _ask(table: Parts[OfferedRows], questions: list[_Question]) -> list[dict[ColumnName, list[Any]]]:
+def _ask(
+    table: Parts[OfferedRows], questions: list[_Question]
+) -> list[dict[ColumnName, list[Any]]]:
     """Put some questions to every partition in one pass, and list the answers for each column.
 
     Where no row of a partition reads a column, it holds only placeholders. That partition's answer

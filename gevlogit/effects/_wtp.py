@@ -57,7 +57,9 @@ def wtp(
         scenario, rows, weights = None, _made_up_case(schema), np.ones(1)
         fitted, alternatives = rows.label, label_index(schema.labels, schema.roles.alt)
     else:
-        scenario = scenario_of(model if quantile is None else model.for_distributions(), fit.full, data)
+        scenario = scenario_of(
+            model if quantile is None else model.for_distributions(), fit.full, data
+        )
         rows, weights = OfferedRows.of(scenario), case_weights(scenario)
         fitted, alternatives = scenario.sample.coefficient_labels[rows.label], scenario.alternatives
     codes, groups = _groups(rows, by, alternatives)
@@ -66,7 +68,9 @@ def wtp(
     check_used(schema, cost)
     chosen = pick_columns(schema, columns)
     rows = replace(rows, variables=describe_variables(schema, OnePart(rows), [cost, *chosen]))
-    entries = Valuation(fit, rows, cost, weights, fitted, by, codes).entries(chosen, columns is None)
+    entries = Valuation(fit, rows, cost, weights, fitted, by, codes).entries(
+        chosen, columns is None
+    )
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
     notes: list[Note] = [*error_notes(fit), *(scenario.findings if scenario else [])]
@@ -120,7 +124,9 @@ def _made_up_case(schema: Schema) -> OfferedRows:
     return OfferedRows(schema, read, label, case=np.zeros_like(label), variables=Variables(schema))
 
 
-def _groups(rows: OfferedRows, by: ColumnName | None, alternatives: pd.Index) -> tuple[Ints, pd.Index]:
+def _groups(
+    rows: OfferedRows, by: ColumnName | None, alternatives: pd.Index
+) -> tuple[Ints, pd.Index]:
     """Code each row's group, and name the groups."""
     if by is None:
         return np.zeros(len(rows), dtype=np.intp), pd.Index(["all"])
@@ -193,7 +199,9 @@ def _figures(
     steep = quantile is not None and len(classes) > 1
     jet = jet_by_differences(fit, figures_at, fit.full_root.T, progress, steep)
     estimates, slopes = jet[0, 0], jet[1:, 0]
-    errors = np.where(depends_on_unidentified(fit, statistic), np.nan, np.linalg.norm(slopes, axis=0))
+    errors = np.where(
+        depends_on_unidentified(fit, statistic), np.nan, np.linalg.norm(slopes, axis=0)
+    )
 
     # Fieller's interval is for a mean over one denominator D, and needs the moments of ln D.
     log_slopes = jet[1:, 1:] / jet[0, 1:]
@@ -221,7 +229,9 @@ def _check_money(
         remedy = "Free its coefficient, or name another cost."
         if fit.model.tastes.has_classes or fit.class_number is not None:
             remedy = "Ask about the other classes with for_class()."
-        raise DataError(f"{cost} has no effect on utility, so nothing can be valued in it. {remedy}")
+        raise DataError(
+            f"{cost} has no effect on utility, so nothing can be valued in it. {remedy}"
+        )
     if any(vanishes := [(values == 0).any() for values in money]):
         raise DataError(
             f"{cost} has no effect on utility in some rows, so nothing can be valued in it for "

@@ -179,7 +179,9 @@ class Ratio:
         def marginal_utility(of: MarginalUtility) -> Floats:
             slopes = of.slopes_at(full).T
             slopes = slopes[:, :, None] if rows is None else slopes[:, rows]
-            return np.asarray(sum(x * coefficients[k] for x, k in zip(slopes, of.index, strict=True)))
+            return np.asarray(
+                sum(x * coefficients[k] for x, k in zip(slopes, of.index, strict=True))
+            )
 
         return marginal_utility(self.value) / marginal_utility(self.money)
 
@@ -362,5 +364,7 @@ def smooth_quantile(values: Floats, weights: Floats, order: float) -> float:
     # Beyond nine standard deviations of the beta, its c.d.f. is 0 or 1.
     cdf = 1.0 * (edges > order)
     near = np.abs(edges - order) < 9 * np.sqrt(order * (1 - order) / _SMOOTHING)
-    cdf[near] = special.betainc(_SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1))
+    cdf[near] = special.betainc(
+        _SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1)
+    )
     return float(np.diff(cdf) @ values[ranks])

@@ -116,7 +116,9 @@ class Valuation:
         applies_to = {k: column.among for k, column in enumerate(schema.generic.columns)}
         return len({applies_to.get(k, schema.inside) for k in numbers}) > 1
 
-    def _of_other_terms(self, columns: list[ColumnName] | None, valued: set[int]) -> Iterator[Entry]:
+    def _of_other_terms(
+        self, columns: list[ColumnName] | None, valued: set[int]
+    ) -> Iterator[Entry]:
         """Yield the coefficients, in money, of the terms in some ``columns``, or else of all.
 
         They are the constants, the chooser variables, and comparisons such as ``I(alt == last)``.
@@ -200,7 +202,9 @@ class Valuation:
                     defined &= ~np.isin(group, spoilt)
                     findings.append(finding)
             part = part[defined]
-            ratio = self._ratio(value.take(part), money.take(part), rows[part]) if len(part) else None
+            ratio = (
+                self._ratio(value.take(part), money.take(part), rows[part]) if len(part) else None
+            )
             yield Entry(name + suffix, ratio, np.unique(group[defined]), findings)
 
     def _kinds(self, rows: Ints, attributes: list[ColumnName]) -> list[tuple[str, Ints]]:

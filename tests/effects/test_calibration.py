@@ -14,7 +14,7 @@ from scipy import optimize
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from gevlogit.effects._reach import ChoiceSets
+from gevlogit.effects._targets import ChoiceSets
 from tests.support import (
     KINDS,
     LABELS,

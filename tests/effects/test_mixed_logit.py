@@ -5,9 +5,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit.effects import _averages
 from tests.classes.support import fitted, table
 from tests.support import LONG, recorded
+from tests.switches import switched
 
 MIXED = {
     "correlated": {"random": {"x": "normal", "price": "-lognormal"}, "correlated": True},
@@ -33,30 +33,30 @@ def answers(fit, data):
     return np.concatenate([np.ravel(x) for e in effects for x in (e.estimate, e.bse)])
 
 
-def check(fit, data, monkeypatch, switch):
+def check(fit, data):
     with recorded():
-        with monkeypatch.context() as patch:
-            patch.delattr(_averages, "utility_jet")
-            quick = answers(fit, data)
-        switch(is_mixed_logit=lambda _: False)
-        expected = answers(fit, data)
+        quick = answers(fit, data)
+        with switched(is_mixed_logit=lambda _: False):
+            expected = answers(fit, data)
+    # Two calculations round differently, so this shows that each was made.
+    assert not np.array_equal(quick, expected, equal_nan=True)
     assert np.isfinite(expected).mean() > 0.5
     assert_allclose(quick, expected, rtol=1e-8, atol=1e-11)
 
 
 @pytest.mark.parametrize("variant", MIXED)
 @pytest.mark.parametrize("size", [1, 300])
-def test_random_coefficients(variant, size, monkeypatch):
+def test_random_coefficients(variant, size):
     with recorded():
         fit = gl.MixedLogit.from_formula(
             "choice ~ x + price | age", table(), **LONG, panel="person", draws=16, **MIXED[variant]
         ).fit(restarts=0)
-    check(fit, uneven().assign(x=lambda t: size * t["x"]), monkeypatch)
+    check(fit, uneven().assign(x=lambda t: size * t["x"]))
 
 
 @pytest.mark.parametrize("variant", ["plain", "random money"])
 @pytest.mark.parametrize("known", [False, True])
-def test_latent_classes(variant, known, monkeypatch):
+def test_latent_classes(variant, known):
     with recorded():
         fit = fitted(variant).given_choices() if known else fitted(variant)
-    check(fit, uneven(), monkeypatch)
+    check(fit, uneven())
