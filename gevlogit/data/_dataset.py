@@ -1,60 +1,71 @@
-"""A table in memory, read once through a schema."""
+"""A table read through a schema: the `Dataset`, and each `Partition` of it.
+
+A `Partition` is a pandas table of whole cases. It goes from the table to its rows, their slots and
+the blocks, and keeps each step. A `Dataset` merges what its partitions give. It is written for any
+number of them, so that `gevlogit.data._dask` has only to say how a Dask DataFrame is cut.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import replace
-from functools import cached_property
-from typing import Any, TypeVar
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
+from pandas.api.extensions import ExtensionArray
 
 from gevlogit._errors import DataError, first_few
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._findings import Finding
+from gevlogit._storage._carried import Trimmed
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block, make_blocks
-from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
+from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name, is_name
+from gevlogit.data._partitioned import InMemory, Partitioned, Source, usable_cores
 from gevlogit.data._positions import with_positions
-from gevlogit.data._rows import Rows
+from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
-from gevlogit.data._source import LocalSource, usable_cores
 from gevlogit.data._table import as_column, column_names, get_column
 from gevlogit.data._values import differs_within, label_index
 
 T = TypeVar("T")
 
-
-def _with_added(sample: Sample, block: Block) -> Block:
-    """The block, where each added alternative takes another's coefficients and a shift."""
-    labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
-    shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
-    return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
+#: An id for each case: the name of a column or of several, or values by row or by case.
+CaseIds = ColumnName | ArrayLike
+#: Gives a row for each of a block's cases, as (case, column).
+CaseFunction = Callable[[Block], Floats]
 
 
-class Dataset:
-    """``draws``, the points for each chooser, is given where blocks must keep choosers whole.
+@dataclass(eq=False)
+class Partition:
+    """A pandas table of whole cases: all of a table in memory, or a part of a Dask DataFrame."""
 
-    A partition of a larger table has ``numbers``: its choosers' places in the whole, in the order
-    of a panel's ids, or else of the cases.
-    """
+    schema: Schema
+    table: pd.DataFrame
+    #: The points of the tastes for each chooser, if blocks must keep choosers whole.
+    draws: int | None = None
+    #: What to read. None stands for all that a fit needs.
+    needs: Needs | None = None
+    #: Its place among the partitions of a Dask DataFrame; None for a table in memory.
+    number: int | None = None
+    #: The places, in the whole Dask DataFrame, of its panel's choosers or else of its cases.
+    chooser_numbers: Ints | range | None = None
 
-    def __init__(
-        self,
-        schema: Schema,
-        table: pd.DataFrame,
-        draws: int | None = None,
-        numbers: Ints | range | None = None,
-    ) -> None:
-        table = with_positions(schema.roles.case, schema.roles.alt, table)
-        self.schema, self.table, self.draws, self._numbers = schema, table, draws, numbers
+    def __post_init__(self) -> None:
+        roles = self.schema.roles
+        self.table = with_positions(roles.case, roles.alt, self.table)
 
     @cached_property
     def rows(self) -> Rows:
-        return Rows(self.table, self.schema.needs(response=True))
+        """The rows on offer in the complete cases."""
+        return Rows(self.table, self.needs or self.schema.needs(response=True))
 
     @cached_property
     def sample(self) -> Sample:
+        """The rows, each in its slot."""
         return read_samples(self.schema, self.rows)[0]
 
     @cached_property
@@ -62,144 +73,269 @@ class Dataset:
         """Each case's chooser, and the choosers' ids: the cases' own where there is no panel."""
         roles, cases = self.schema.roles, self.rows.cases
         if roles.panel is None:
-            # Draws follow the sorted ids, so that the order of the rows does not matter.
-            own = roles.case is None and cases.nlevels == 1 and cases.is_unique
-            return code_cases(cases.to_series()) if own else (np.arange(len(cases)), cases)
-        codes, ids = code_cases(self.rows.case_column(roles.panel))
+            if roles.case is None and cases.nlevels == 1 and cases.is_unique:
+                # Draws follow the sorted index, so that the order of the rows does not matter.
+                return code_cases(cases.to_series())
+            return np.arange(len(cases)), cases
+        choosers = code_cases(self.rows.case_column(roles.panel))
         for name in roles.weights():
-            self._check_by_chooser(codes, ids, self.rows.weight(name), f"The weight {name!r}")
+            _check_by_chooser(*choosers, self.rows.weight(name), f"The weight {name!r}")
         for name in self.schema.membership.data_columns():
             values = pd.factorize(self.rows.case_column(name))[0]
-            self._check_by_chooser(codes, ids, values, f"The membership variable {name!r}")
-        return codes, ids
-
-    def _check_by_chooser(self, codes: Ints, ids: pd.Index, values: Any, what: str) -> None:
-        varies = np.unique(codes[differs_within(codes, values)])
-        if len(varies):
-            raise DataError(
-                f"{what} varies within the panel's choosers {first_few(ids[varies])}. A chooser's "
-                "cases are one observation: give them one value."
-            )
+            _check_by_chooser(*choosers, values, f"The membership variable {name!r}")
+        return choosers
 
     @cached_property
-    def _blocks(self) -> list[Block]:
-        blocks = self._make_blocks()
-        return (
-            [_with_added(self.sample, block) for block in blocks] if self.schema.added else blocks
-        )
-
-    def _make_blocks(self) -> list[Block]:
+    def blocks(self) -> list[Block]:
+        """The design and the choices, in batches of cases."""
         if self.draws is None:
-            return make_blocks(self.sample)
-        if self._numbers is None:
-            return make_blocks(self.sample, self.choosers[0], self.draws)
-        numbers = np.asarray(self._numbers)
-        if self.schema.roles.panel is not None:
-            numbers = numbers[self.choosers[0]]
-        return make_blocks(self.sample, numbers, self.draws)
+            blocks = make_blocks(self.sample)
+        else:
+            blocks = make_blocks(self.sample, self._chooser_in_whole_table(), self.draws)
+        if self.schema.added:
+            return [_with_added_alternatives(self.sample, block) for block in blocks]
+        return blocks
 
-    def source(self, threads: int | None = None) -> LocalSource:
+    def _chooser_in_whole_table(self) -> Ints:
+        """Number each case's chooser. Draws follow that number, however the table is cut."""
+        if self.chooser_numbers is None:
+            return self.choosers[0]
+        numbers = np.asarray(self.chooser_numbers)
+        return numbers if self.schema.roles.panel is None else numbers[self.choosers[0]]
+
+    def source(self, threads: int | None = None) -> Source:
+        """Return the blocks as a source, by default with as many threads as are of use."""
         # Without draws a block's steps are so short that threads mostly wait for each other.
-        # Those of a partition are Dask's to share out.
-        alone = self.draws is None or self._numbers is not None
-        return LocalSource(self._blocks, threads or (1 if alone else usable_cores()))
+        # Dask's workers have threads of their own.
+        one_thread = self.draws is None or self.number is not None
+        return Source.of(self.blocks, threads or (1 if one_thread else usable_cores()))
 
-    def checked_id(self, given: Any) -> Any:
-        """The name of an id of one or several columns that the table has; or else its values."""
-        given = id_name(given, column_names(self.table), len(self.table))
-        if is_name(given):
-            get_column(self.table, given)
-        return given
+    def has_weight(self) -> Bools:
+        """Find the cases that count, having no weight of zero."""
+        counted = np.ones(len(self.rows.cases), dtype=bool)
+        for name in self.schema.roles.weights():
+            counted &= self.rows.weight(name) > 0
+        return counted
 
-    def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
-        return [function(self.rows)]
-
-    def by_case(self, function: Callable[[Block], Floats]) -> pd.DataFrame:
-        """Gather a function's rows, one for each case of a block, in the order of the cases.
-
-        Those of a case's stages are added up.
-        """
-        values = np.concatenate(list(self.source().each(function)))
-        cases = np.concatenate([block.cases for block in self._blocks])
+    def by_case(self, function: CaseFunction) -> pd.DataFrame:
+        """Gather a function's rows in the order of the cases, adding up a ranking's stages."""
+        values = np.concatenate(self.source().map(function))
+        cases = np.concatenate([block.cases for block in self.blocks])
         order = np.argsort(cases, kind="stable")
         values = values[order]
         if len(cases) > len(self.rows.cases):
-            values = np.add.reduceat(values, np.flatnonzero(np.diff(cases[order], prepend=-1)))
+            first_stages = np.flatnonzero(np.diff(cases[order], prepend=-1))
+            values = np.add.reduceat(values, first_stages)
         return pd.DataFrame(values, index=self.rows.cases)
 
-    def by_observation(self, function: Callable[[Block], Floats]) -> pd.DataFrame:
-        """`by_case`, added up within the choosers of a panel."""
-        found = self.by_case(function)
+    def by_observation(self, function: CaseFunction) -> pd.DataFrame:
+        """Add up a function's rows within each case, or within each chooser of a panel."""
+        by_case = self.by_case(function)
         if self.schema.roles.panel is None:
-            return found
-        return found.groupby(self.choosers[0]).sum().set_axis(self.choosers[1])
+            return by_case
+        chooser, ids = self.choosers
+        return by_case.groupby(chooser).sum().set_axis(ids)
 
-    def by_chooser(self, function: Callable[[Block], tuple[Ints, Floats]]) -> pd.DataFrame:
-        """Gather the rows that a function gives, with their numbers, for a block's choosers."""
-        return in_chooser_order(list(self.source().each(function)), self.choosers[1])
-
-    def has_weight(self) -> Bools:
-        """Which cases count, having no weight of zero."""
-        counts = np.ones(len(self.rows.cases), dtype=bool)
-        for name in self.schema.roles.weights():
-            counts &= self.rows.weight(name) > 0
-        return counts
-
-    def by_cluster(self, groups: Any, function: Callable[[Block], Floats]) -> pd.DataFrame:
-        """A function's rows added up within clusters, indexed by cluster."""
-        labels = self.case_values(groups, "the cluster")
-        codes, clusters = pd.factorize(labels)
+    def by_cluster(self, groups: CaseIds, function: CaseFunction) -> pd.DataFrame:
+        """Add up a function's rows within each cluster that has any weight."""
+        cluster, ids = pd.factorize(self.case_values(groups, "the cluster"))
         if self.schema.roles.panel is not None:
-            self._check_by_chooser(*self.choosers, codes, "The cluster")
-        weighted = self.has_weight()
-        sums = self.by_case(function)[weighted].groupby(codes[weighted]).sum()
-        return sums.set_axis(label_index(np.asarray(clusters)[sums.index]))
+            _check_by_chooser(*self.choosers, cluster, "The cluster")
+        counted = self.has_weight()
+        sums = self.by_case(function)[counted].groupby(cluster[counted]).sum()
+        return sums.set_axis(label_index(np.asarray(ids)[sums.index]))
 
-    def case_values(self, given: Any, purpose: str) -> pd.Series:
-        """Read an id for each case, from a column's name or from values by row or by case."""
-        ids = self._case_values(given, purpose)
+    def case_values(self, given: CaseIds, purpose: str) -> pd.Series:
+        """Read an id for each case. ``purpose`` names it in a message, as "the cluster" does."""
+        if is_name(given):
+            ids = self.rows.by_case(given, purpose)
+        else:
+            by_row = pd.Series(_values_by_row(self.rows, given, purpose))
+            ids = self.rows.by_case("groups", purpose, by_row)
         check_spellings(ids, f"the values of {purpose}")
         return ids
 
-    def _case_values(self, given: Any, purpose: str) -> pd.Series:
-        rows = self.rows
-        if is_name(given):
-            return rows.by_case(given, purpose)
-        if np.ndim(given) != 1:
-            raise DataError(
-                f"Give {purpose} as one column, or list the names of the columns that together "
-                "make its id. Two-way clustering is not offered."
-            )
-        labelled = isinstance(given, pd.Series)
-        like_ids = labelled and given.index.nlevels == rows.cases.nlevels and given.index.is_unique
-        by_id = like_ids and rows.cases.isin(given.index).all()
-        named = by_id and rows.needs.case is not None and given.index.names == rows.cases.names
-        # Values by case follow the sorted ids, which is plain only if the table does too.
-        first_rows = np.full(len(rows.cases), len(self.table))
-        np.minimum.at(first_rows, rows.case, rows.row_numbers())
-        in_order = (np.diff(first_rows) > 0).all()
-        if len(given) == len(self.table) and not named:
-            values = as_column(self.table, purpose, given)
-        elif by_id:
-            values = _spread(rows, given.reindex(rows.cases))
-        elif len(given) == len(rows.cases) and in_order and not labelled:
-            values = _spread(rows, pd.Series(given))
-        else:
-            raise DataError(
-                f"The {len(given):,} values of {purpose} cannot be matched to the "
-                f"{len(rows.cases):,} cases. Name a column, or pass a value for each of the "
-                f"{len(self.table):,} rows or a Series indexed by case id. A plain array with a "
-                "value for each case serves only if the cases appear in the order of their ids."
-            )
-        return rows.by_case("groups", purpose, pd.Series(values))
+
+def _check_by_chooser(chooser: Ints, ids: pd.Index, values: Floats | Ints, what: str) -> None:
+    """Refuse values, one for each case, that differ among the cases of a chooser."""
+    varies = np.unique(chooser[differs_within(chooser, values)])
+    if len(varies):
+        raise DataError(
+            f"{what} varies within the panel's choosers {first_few(ids[varies])}. A chooser's "
+            "cases are one observation: give them one value."
+        )
 
 
-def in_chooser_order(answers: list[tuple[Ints, Floats]], ids: pd.Index) -> pd.DataFrame:
-    numbers, values = (np.concatenate(parts) for parts in zip(*answers, strict=True))
-    return pd.DataFrame(values[np.argsort(numbers)], index=ids)
+def _with_added_alternatives(sample: Sample, block: Block) -> Block:
+    """Give each added alternative of a block its twin's coefficients, and its own shift."""
+    labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
+    shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
+    return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
 
 
-def _spread(rows: Rows, by_case: pd.Series) -> Any:
+def _values_by_row(rows: Rows, given: ArrayLike, purpose: str) -> ArrayLike:
+    """Turn values that a user gave by row or by case into one for each row of the table."""
+    if np.ndim(given) != 1:
+        raise DataError(
+            f"Give {purpose} as one column, or list the names of the columns that together "
+            "make its id. Two-way clustering is not offered."
+        )
+    n_values, cases = len(given), rows.cases  # type: ignore[arg-type]
+    if isinstance(given, pd.Series):
+        index = given.index
+        if index.nlevels == cases.nlevels and index.is_unique and cases.isin(index).all():
+            # Row numbers may hold every case's id by chance, so then the index's name decides.
+            named_as_cases = rows.needs.case is not None and index.names == cases.names
+            if named_as_cases or n_values != len(rows.table):
+                return _repeated_on_rows(rows, given.reindex(cases))
+    if n_values == len(rows.table):
+        return as_column(rows.table, purpose, given)
+    if n_values == len(cases) and not isinstance(given, pd.Series) and _is_in_id_order(rows):
+        return _repeated_on_rows(rows, pd.Series(given))
+    raise DataError(
+        f"The {n_values:,} values of {purpose} cannot be matched to the "
+        f"{len(cases):,} cases. Name a column, or pass a value for each of the "
+        f"{len(rows.table):,} rows or a Series indexed by case id. A plain array with a "
+        "value for each case serves only if the cases appear in the order of their ids."
+    )
+
+
+def _is_in_id_order(rows: Rows) -> bool:
+    """Tell whether the cases first appear in the table in the order of their ids."""
+    first_rows = np.full(len(rows.cases), len(rows.table))
+    np.minimum.at(first_rows, rows.case, rows.row_numbers())
+    return bool((np.diff(first_rows) > 0).all())
+
+
+def _repeated_on_rows(rows: Rows, by_case: pd.Series) -> ExtensionArray:
+    """Repeat each case's value on its rows. It is missing on the rows that are not in use."""
     case = np.full(len(rows.table), -1)
     case[rows.row_numbers()] = rows.case
     return by_case.reset_index(drop=True).reindex(case).array
+
+
+class _InMemoryOnly(type):  # MOVED
+    def __instancecheck__(cls, value: object) -> bool:
+        is_one = type.__instancecheck__(cls, value)
+        return is_one and (cls is not Dataset or value.in_memory)  # type: ignore[attr-defined]
+
+
+class Dataset(metaclass=_InMemoryOnly):
+    """A whole table, read through a schema. The arguments are those of `Partition`.
+
+    This class holds a pandas table as its one partition. `DaskDataset` makes the partitions in
+    another way, and inherits the merging of their results.
+    """
+
+    #: Whether the table is one partition that is kept. If not, each pass reads it again.
+    in_memory = True
+    #: What reading a new table has warned of, for the notes of an answer. A fit has its own notes.
+    findings: Sequence[Finding] = ()
+    #: The labels on the rows of a new long table. None stands for all of the schema's.
+    labels: list[Label] | None = None
+
+    def __init__(
+        self,
+        schema: Schema,
+        table: pd.DataFrame,
+        draws: int | None = None,
+        needs: Needs | None = None,
+    ) -> None:
+        self.schema, self.draws, self.needs = schema, draws, needs
+        self._whole = Partition(schema, table, draws, needs)
+
+    # How the table is cut.
+
+    @property
+    def partitions(self) -> Partitioned[Partition]:
+        """The partitions of whole cases. Each has rows, though perhaps no complete case."""
+        return InMemory(self._whole)
+
+    @property
+    def observations(self) -> Partitioned[Partition]:
+        """The partitions that give blocks. Each has a complete case, and holds whole choosers."""
+        return self.partitions
+
+    @property
+    def whole(self) -> Partition:
+        """The one partition of a table in memory. Any other table is refused."""
+        return self.partitions.whole
+
+    def source(self, threads: int | None = None) -> Source:
+        """Return the blocks as a source, by default with as many threads as are of use."""
+        return self.whole.source(threads)
+
+    # What it holds.
+
+    @property
+    def column_names(self) -> list[ColumnName]:
+        """The columns and the named levels of the index, whether or not the model uses them."""
+        return column_names(self.whole.table)
+
+    @property
+    def alternatives(self) -> list[Label]:
+        """The labels that head the columns of an answer by case."""
+        return self.whole.sample.alternatives
+
+    @property
+    def chooser_ids(self) -> pd.Index:
+        """The choosers' ids, in the order of the numbers that they have in the blocks."""
+        return self.whole.choosers[1]
+
+    def checked_id(self, given: CaseIds) -> CaseIds:
+        """Check that the table has the columns that an id names. A list of them becomes a tuple."""
+        table = self.whole.table
+        given = id_name(given, self.column_names, len(table))
+        if is_name(given):
+            get_column(table, given)
+        return given
+
+    def with_columns(self, names: Iterable[CaseIds]) -> Dataset:
+        """Return a dataset whose partitions hold these columns too. In memory they hold all."""
+        return self
+
+    def to_state(self, columns: Sequence[ColumnName] = ()) -> State:
+        """Return the table's entries in a model's state, with ``columns`` beside those in use."""
+        kept = [*self.schema.used_columns(), *columns, *id_columns(columns)]
+        return {"table": Trimmed(self.whole.table, kept), "partitions": None}
+
+    # Map and merge.
+
+    def map_rows(self, function: Callable[[Rows], T | None]) -> list[T]:
+        """Return a function's results other than None for the rows of each partition."""
+        return self.partitions.map(partial(_on_rows, function))
+
+    def by_observation(self, function: CaseFunction) -> Table:
+        """Add up a function's rows within each case, or each chooser of a panel; lazily in Dask."""
+        return self.observations.by_case(partial(Partition.by_observation, function=function))
+
+    def by_cluster(self, groups: CaseIds, function: CaseFunction) -> pd.DataFrame:
+        """Add up a function's rows within each cluster that has any weight, in memory."""
+        of_partition = partial(Partition.by_cluster, groups=groups, function=function)
+        sums = self.with_columns([groups]).observations.map(of_partition)
+        if len(sums) == 1:
+            return sums[0]
+        return pd.concat(sums).groupby(level=0, sort=False).sum()
+
+    def by_chooser(self, function: Callable[[Block], tuple[Ints, Floats]]) -> pd.DataFrame:
+        """Gather a row for each chooser, in memory.
+
+        ``function`` gives the numbers of a block's choosers, and their rows as (chooser, column).
+        """
+        numbers, values = zip(*self.source().map(function), strict=True)
+        order = np.argsort(np.concatenate(numbers))
+        return pd.DataFrame(np.concatenate(values)[order], index=self.chooser_ids)
+
+    table = property(lambda self: self.whole.table)  # MOVED
+    rows = property(lambda self: self.whole.rows)  # MOVED
+    sample = property(lambda self: self.whole.sample)  # MOVED
+    choosers = property(lambda self: self.whole.choosers)  # MOVED
+    case_values = property(lambda self: self.whole.case_values)  # MOVED
+    has_weight = property(lambda self: self.whole.has_weight)  # MOVED
+
+    def by_case(self, function: CaseFunction) -> Table:  # MOVED
+        return self.whole.by_case(function) if self.in_memory else self.by_observation(function)
+
+
+def _on_rows(function: Callable[[Rows], T], partition: Partition) -> T:
+    return function(partition.rows)
