@@ -127,10 +127,7 @@ def _of_dataset(model: Model, full: Floats, dataset: Dataset) -> Totals:
 
 
 def totals_of(fit: Fit, data: Data) -> Totals:
-    of_dataset = partial(_of_dataset, fit.model.without_data(), fit.full)
-    if isinstance(data, Dataset):
-        return of_dataset(data)
-    return reduce(operator.add, data.map_datasets(of_dataset))
+    return data.observations.total(partial(_of_dataset, fit.model.without_data(), fit.full))
 
 
 def evaluate(fit: Fit, data: Any) -> pd.Series:

@@ -273,6 +273,16 @@ class Dataset(metaclass=_InMemoryOnly):
         return column_names(self.whole.table)
 
     @property
+    def is_new(self) -> bool:
+        """Whether it was read for an answer, and not for a likelihood as the fit's table was."""
+        return self.needs is not None
+
+    @property
+    def partitions_may_share_index(self) -> bool:
+        """Whether a label of the index may occur in several partitions."""
+        return False
+
+    @property
     def alternatives(self) -> list[Label]:
         """The labels that head the columns of an answer by case."""
         return self.whole.sample.alternatives

@@ -1,113 +1,194 @@
-"""Answers by case: probabilities, surplus, and the means of the shocks."""
+"""Answers by case: probabilities, surplus, and the means of the shocks.
+
+Each is a function of one `Scenario`: a closed form of `gevlogit.shocks` at every point of the
+tastes, and then its mean over those points. `by_case` runs such a function over a whole table.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from gevlogit._errors import DataError, check_option, show
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Floats, Ints, Label, Table
+from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._ids import append_level
-from gevlogit.data._partitions import Partitions
+from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import label_groups
-from gevlogit.data._table import is_dask
+from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
 from gevlogit.inference._doubts import require_distribution, warn_if_unsound
-from gevlogit.prediction._lazy import Question, for_new_data, for_own_data
-from gevlogit.prediction._masses import average, log_masses
-from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.prediction._mixture import (
+    log_point_probabilities,
+    mean_given_choice,
+    mean_over_tastes,
+)
+from gevlogit.prediction._population import model_for, scenario_of, table_of
+from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._base import Shocks
 from gevlogit.specification._distributions import distribution
 
+#: What `predict` gives for an alternative that is not on offer.
 _NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
+#: The most alternatives in a table of each against each, which then takes 200 MB.
+_LARGEST_PREDICTION_TABLE = 5_000
+
+#: Gives a Series by case, or a DataFrame of cases × the scenario's alternatives.
+Answer = Callable[[Scenario], pd.Series | pd.DataFrame]
 
 
-def by_case(model: Model, full: Floats, data: Any, question: Question) -> Any:
-    """An answer for a table in memory, or lazily for each partition of a Dask DataFrame."""
-    if is_dask(data):
-        return for_new_data(model.without_data(), full, data, question)
-    if data is None and isinstance(model.data, Partitions):
-        return for_own_data(model.without_data(), full, model.data, question)
-    return question.answer(scenario_of(model, full, data, question.response))
+def by_case(
+    model: Model, full: Floats, table: Dataset, answer: Answer, fill: float = np.nan
+) -> Table:
+    """Answer for every case of a table: lazily, if it is a Dask DataFrame.
+
+    ``fill`` stands for an alternative that the table has, but a partition lacks.
+    """
+    task = partial(_answer_for, model_for(table, model), full, answer, table.alternatives, fill)
+    return table.partitions.by_case(task)
 
 
-def _gather(scenario: Scenario, function: Callable[[Floats, Any], Floats]) -> Floats:
-    """A function of each block's utilities and cases, joined."""
+def _answer_for(
+    model: Model,
+    full: Floats,
+    answer: Answer,
+    alternatives: list[Label],
+    fill: float,
+    partition: Partition,
+) -> pd.Series | pd.DataFrame | None:
+    """Answer for one partition, with a column for each of the whole table's ``alternatives``."""
+    if not len(partition.rows):
+        return None
+    result = answer(Scenario(model, partition.sample, full, partition=partition.number))
+    if result.ndim == 1 or partition.sample.alternatives == alternatives:
+        return result
+    shape = (len(result), len(alternatives))
+    check_cells("A table of cases by alternatives", shape, "Use smaller partitions.")
+    return result.reindex(columns=label_index(alternatives, result.columns.name), fill_value=fill)
+
+
+def _over_blocks(scenario: Scenario, function: Callable[[Floats, Ints], Floats]) -> Floats:
+    """Join a function's rows for each run of cases. It takes their `utilities`, and the cases."""
     return np.concatenate(
         [function(scenario.utilities(cases), cases) for cases in scenario.blocks()]
     )
 
 
-def probabilities(scenario: Scenario) -> Floats:
-    shocks = scenario.shocks()
-    return _gather(scenario, lambda u, cases: average(scenario, cases, shocks.probabilities(u)))
-
-
-def _units(scenario: Scenario) -> Floats:
-    """What takes values by (point, slot) to the unit of each point's own class."""
+def _class_units(scenario: Scenario) -> Floats:
+    """Return, as (point, 1), what takes a utility to the unit of its point's own class."""
     return scenario.tastes.units(scenario.full)[:, None]
 
 
-def _predicted(which: str, layout: str, scenario: Scenario) -> Any:
-    fill = _NOT_ON_OFFER[which]
-    if which == "prob":
-        values = probabilities(scenario)
-    else:
-        values = _gather(scenario, lambda u, cases: average(scenario, cases, u * _units(scenario)))
-        values *= scenario.scales[:, None]
-    if layout == "wide":
-        return scenario.frame(values, fill)
-    if not scenario.schema.roles.long:
-        wide = scenario.frame(values, fill)
-        cases = wide.index.repeat(wide.shape[1])
-        labels = wide.columns[np.tile(np.arange(wide.shape[1]), len(wide))]
-        return pd.Series(wide.to_numpy().ravel(), append_level(cases, labels), name=which)
-    rows = scenario.sample.rows
-    long = np.full(len(rows.table), np.nan)
-    long[rows.closed] = fill
-    long[rows.row_numbers()[: rows.n_listed]] = values[rows.case, scenario.sample.slot_of_row][
-        : rows.n_listed
-    ]
-    return pd.Series(long, index=rows.table.index, name=which)
+# Probabilities and utilities.
 
 
-def predict(model: Model, full: Floats, exog: Any, which: str, layout: str) -> Any:
+def predict(model: Model, full: Floats, exog: Table, which: str, layout: str) -> Table:
+    """Do the work of `ChoiceResults.predict`, at any full vector."""
     check_option("which", which, ("prob", "utility"))
     check_option("layout", layout, ("wide", "long"))
-    by_row = which if layout == "long" and model.schema.roles.long else None
-    question = Question(partial(_predicted, which, layout), False, _NOT_ON_OFFER[which], by_row)
-    return by_case(model, full, exog, question)
+    table = table_of(model, exog)
+    if layout == "wide":
+        return by_case(model, full, table, partial(_wide, which), _NOT_ON_OFFER[which])
+    if not model.schema.roles.long:
+        return by_case(model, full, table, partial(_stacked, which))
+    return table.partitions.by_row(partial(_on_rows, model_for(table, model), full, which))
+
+
+def probabilities(scenario: Scenario) -> Floats:
+    """Compute the choice probabilities, as (case, slot)."""
+    shocks = scenario.shocks()
+    return _over_blocks(
+        scenario, lambda u, cases: mean_over_tastes(scenario, cases, shocks.probabilities(u))
+    )
+
+
+def _predicted(which: str, scenario: Scenario) -> Floats:
+    """Compute the probabilities or the mean utilities, as (case, slot)."""
+    if which == "prob":
+        return probabilities(scenario)
+    units = _class_units(scenario)
+    means = _over_blocks(scenario, lambda u, cases: mean_over_tastes(scenario, cases, u * units))
+    means *= scenario.scales[:, None]
+    return means
+
+
+def _wide(which: str, scenario: Scenario) -> pd.DataFrame:
+    return scenario.frame(_predicted(which, scenario), _NOT_ON_OFFER[which])
+
+
+def _stacked(which: str, scenario: Scenario) -> pd.Series:
+    """Predict by case and alternative, for a table that has one row for each chooser."""
+    wide = _wide(which, scenario)
+    cases = wide.index.repeat(wide.shape[1])
+    labels = wide.columns[np.tile(np.arange(wide.shape[1]), len(wide))]
+    return pd.Series(wide.to_numpy().ravel(), append_level(cases, labels), name=which)
+
+
+def _on_rows(model: Model, full: Floats, which: str, partition: Partition) -> pd.Series:
+    """Predict for each row of a long table. The rows of a dropped case get NaN."""
+    rows = partition.rows
+    by_row = np.full(len(rows.table), np.nan)
+    if len(rows):
+        values = _predicted(which, Scenario(model, partition.sample, full))
+        # Implied rows of the outside alternative come last, and are not in the table.
+        listed = slice(rows.n_listed)
+        slots = partition.sample.slot_of_row[listed]
+        by_row[rows.closed] = _NOT_ON_OFFER[which]
+        by_row[rows.row_numbers()[listed]] = values[rows.case[listed], slots]
+    return pd.Series(by_row, index=rows.table.index, name=which)
+
+
+def prediction_table(fit: Fit) -> pd.DataFrame:
+    """Add up the fit's choices by the alternative chosen (rows) and the likeliest (columns)."""
+    scenario = scenario_of(fit.model, fit.full, None)
+    labels, choices = scenario.alternatives, scenario.sample.choices
+    n = len(labels)
+    if n > _LARGEST_PREDICTION_TABLE:
+        raise DataError(f"A table of {n:,} alternatives by {n:,} is too large. Use predict().")
+    likeliest = scenario.labels[np.arange(scenario.n_cases), probabilities(scenario).argmax(axis=1)]
+    weights = scenario.counts * (scenario.weights / scenario.counts.sum(axis=1))[:, None]
+    cells = scenario.labels[choices.case, choices.slot] * n + likeliest[choices.case]
+    table = np.bincount(cells, weights[choices.case, choices.slot], n * n).reshape(n, n)
+    return pd.DataFrame(table, index=labels.rename("chosen"), columns=labels.rename("predicted"))
+
+
+# What depends on the distribution of the shocks.
+
+
+def surplus(fit: Fit, data: Table) -> Table:
+    """Compute each case's expected maximum utility, S = E max_a (u_a + ε_a)."""
+    return _of_shocks(fit, "surplus", data, _surplus)
+
+
+def selection_terms(fit: Fit, data: Table) -> Table:
+    """Compute E[ε_a | a is chosen], as cases × alternatives."""
+    return _of_shocks(fit, "selection_terms", data, _selection_terms)
+
+
+def conditional_means(fit: Fit, data: Table) -> Table:
+    """Compute E[ε_a | the observed choice], as cases × alternatives."""
+    return _of_shocks(fit, "conditional_means", data, _conditional_means, response=True)
+
+
+def _of_shocks(fit: Fit, name: str, data: Table, answer: Answer, response: bool = False) -> Table:
+    """Run `by_case` for the method ``name``, if the fit's shocks have a true distribution."""
+    require_distribution(fit, name)
+    warn_if_unsound(fit)
+    return by_case(fit.model, fit.full, table_of(fit.model, data, response), answer)
 
 
 def _surplus(scenario: Scenario) -> pd.Series:
-    shocks, idle = scenario.shocks(), scenario.idle_shock()
+    shocks, idle, units = scenario.shocks(), scenario.idle_shock(), _class_units(scenario)
 
-    def block(u: Floats, cases: Ints) -> Floats:
-        values = (shocks.surplus(u) - idle[cases, None]) * _units(scenario).T
-        return average(scenario, cases, values)
+    def of_block(u: Floats, cases: Ints) -> Floats:
+        return mean_over_tastes(scenario, cases, (shocks.surplus(u) - idle[cases, None]) * units.T)
 
-    return pd.Series(_gather(scenario, block) * scenario.scales, scenario.cases, name="surplus")
-
-
-def _given_choice(
-    scenario: Scenario, function: Callable[[Floats, Ints], tuple[Floats, Floats]]
-) -> pd.DataFrame:
-    """``function`` gives the shocks' means given a choice, and its log probability, by point."""
-    idle = scenario.idle_shock()
-
-    def block(u: Floats, cases: Ints) -> Floats:
-        means, log_p = function(u, cases)
-        if scenario.n_draws > 1:
-            log_p = log_p + log_masses(scenario, cases)[0][:, :, None]
-        return over_draws((means - idle[cases, None, None]) * _units(scenario), log_p)
-
-    return scenario.frame(_gather(scenario, block) * scenario.scales[:, None])
+    values = _over_blocks(scenario, of_block) * scenario.scales
+    return pd.Series(values, scenario.cases, name="surplus")
 
 
 def _selection_terms(scenario: Scenario) -> pd.DataFrame:
@@ -119,41 +200,35 @@ def _conditional_means(scenario: Scenario) -> pd.DataFrame:
     scenario.check_new_choices()
     shocks = scenario.shocks()
 
-    def block(u: Floats, cases: Ints) -> tuple[Floats, Floats]:
+    def at_points(u: Floats, cases: Ints) -> tuple[Floats, Floats]:
         chosen = scenario.chosen[cases, None]
         log_p = np.take_along_axis(shocks.log_probabilities(u), chosen[:, :, None], axis=2)
         return shocks.conditional_means(u, chosen), log_p
 
-    return _given_choice(scenario, block)
+    return _given_choice(scenario, at_points)
 
 
-def over_draws(values: Floats, log_p: Floats) -> Floats:
-    """The mean over draws given a choice: each draw weighted by its probability of that choice."""
-    if values.shape[1] == 1:
-        return values[:, 0]
-    with np.errstate(invalid="ignore"):
-        return (special.softmax(log_p, axis=1) * values).sum(axis=1)
+def _given_choice(
+    scenario: Scenario, at_points: Callable[[Floats, Ints], tuple[Floats, Floats]]
+) -> pd.DataFrame:
+    """Average the shocks' means over the tastes, given a choice.
 
+    From some cases' utilities and the cases, ``at_points`` gives the means given the choice, as
+    (case, point, slot), and the log probability of that choice, as (case, point, slot or 1).
+    """
+    idle, units = scenario.idle_shock(), _class_units(scenario)
 
-def _of_shocks(fit: Fit, name: str, data: Any, question: Question) -> Any:
-    require_distribution(fit, name)
-    warn_if_unsound(fit)
-    return by_case(fit.model, fit.full, data, question)
+    def of_block(u: Floats, cases: Ints) -> Floats:
+        means, log_joint = at_points(u, cases)
+        if scenario.n_draws > 1:
+            log_joint = log_joint + log_point_probabilities(scenario, cases)[0][:, :, None]
+        return mean_given_choice((means - idle[cases, None, None]) * units, log_joint)
 
-
-def surplus(fit: Fit, data: Any) -> Any:
-    return _of_shocks(fit, "surplus", data, Question(_surplus))
-
-
-def selection_terms(fit: Fit, data: Any) -> Any:
-    return _of_shocks(fit, "selection_terms", data, Question(_selection_terms))
-
-
-def conditional_means(fit: Fit, data: Any) -> Any:
-    return _of_shocks(fit, "conditional_means", data, Question(_conditional_means, response=True))
+    return scenario.frame(_over_blocks(scenario, of_block) * scenario.scales[:, None])
 
 
 def fitted_shocks(fit: Fit) -> Shocks:
+    """Make the fitted distribution of the shocks, over the labels in the order of `predict`."""
     require_distribution(fit, "shocks")
     model, schema = fit.model, fit.model.schema
     if schema.group_levels is None:
@@ -167,18 +242,3 @@ def fitted_shocks(fit: Fit) -> Shocks:
             "gl.shocks, from all_params."
         )
     return distribution(model.nesting, fit.full[fit.parameters.overall :], groups)
-
-
-def prediction_table(fit: Fit) -> pd.DataFrame:
-    scenario = scenario_of(fit.model, fit.full, None)
-    size, choices = len(scenario.alternatives), scenario.sample.choices
-    if size > 5_000:
-        raise DataError(
-            f"A table of {size:,} alternatives by {size:,} is too large. Use predict()."
-        )
-    likeliest = scenario.labels[np.arange(scenario.n_cases), probabilities(scenario).argmax(axis=1)]
-    share = scenario.counts * (scenario.weights / scenario.counts.sum(axis=1))[:, None]
-    cells = scenario.labels[choices.case, choices.slot] * size + likeliest[choices.case]
-    table = np.bincount(cells, share[choices.case, choices.slot], size**2).reshape(size, size)
-    labels = scenario.alternatives
-    return pd.DataFrame(table, index=labels.rename("chosen"), columns=labels.rename("predicted"))

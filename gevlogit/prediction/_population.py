@@ -1,176 +1,272 @@
-"""The cases that an answer is averaged over: one scenario, or one for each partition."""
+"""A whole table under a model: a scenario for each of its partitions.
+
+Every answer starts here. `table_of` reads the table, and `population_of` or `paired_scenarios`
+gives the scenarios to map over, in the same way for a table in memory and a Dask DataFrame.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._findings import Finding
-from gevlogit._types import Floats
-from gevlogit.data._dataset import Dataset
+from gevlogit._types import Floats, Table
+from gevlogit.data._dataset import Dataset, Partition
+from gevlogit.data._keys import keys_of
+from gevlogit.data._partitioned import Partitioned
+from gevlogit.data._read import read_new_choices, read_new_table, side_by_side
 from gevlogit.data._rows import Rows
-from gevlogit.data._sample import Sample, read_samples
+from gevlogit.data._sample import _alternatives, read_samples
+from gevlogit.data._table import is_dask
 from gevlogit.data._values import label_index
 from gevlogit.estimation._model import Model
-from gevlogit.prediction._keys import keys_of
-from gevlogit.prediction._parts import ManyParts, OnePart, Parts
-from gevlogit.prediction._pieces import (
-    Pieces,
-    all_alternatives,
-    inspect,
-    is_partitioned,
-    pieces_of,
-    side_by_side,
-)
-from gevlogit.prediction._scenario import Scenario, on_shared_slots, scenario_of
+from gevlogit.prediction._scenario import Scenario, refuse_nests_together
 from gevlogit.prediction._weights import has_market_sizes, total_weight
 
-Piece = tuple[int, tuple[pd.DataFrame, ...]]
+T = TypeVar("T")
+
+#: One partition of each of several tables, for the same cases. None where a table has none of them.
+_SideBySide = list[Partition | None]
+
+
+def table_of(model: Model, data: Table, response: bool = False) -> Dataset:
+    """Read and check a table to answer for. None stands for the fit's own."""
+    if data is None:
+        return model.data_at_hand
+    return read_new_table(model.schema, data, response, fitted=model.data)
+
+
+def read_choices(model: Model, data: Table, weighted: bool = True) -> Dataset:
+    """Read and check a table whose likelihood is wanted. None stands for the fit's own."""
+    if data is None:
+        return model.data_at_hand
+    schema = model.schema if weighted else model.schema.unweighted()
+    return read_new_choices(schema, data, model.tastes.block_points)
+
+
+def model_for(table: Dataset, model: Model) -> Model:
+    """Return the model to use on a table's partitions: without its data, if workers get it."""
+    return model if table.in_memory else model.without_data()
+
+
+def scenario_of(model: Model, full: Floats, data: Table, response: bool = False) -> Scenario:
+    """Make the one scenario of a table, which must be in memory. None stands for the fit's own."""
+    table = table_of(model, data, response)
+    return Scenario(model, table.whole.sample, full, findings=table.findings)
+
+
+# One table.
 
 
 @dataclass
-class _Outline:
-    """What one part holds."""
-
-    alternatives: pd.Index
-    weight: float
-    #: The sum of the cases' keys, which does not depend on how they are cut.
-    key: int
-
-
-def _outline(partitioned: bool, scenario: Scenario) -> _Outline:
-    return _Outline(
-        scenario.alternatives,
-        float(scenario.weights.sum()),
-        int(np.unique(keys_of(scenario.cases)).sum()) if partitioned else 0,
-    )
-
-
 class Population:
-    """``findings`` are those of reading a new table, for the notes of an answer."""
+    """The cases of a table, over which an answer is averaged."""
 
-    def __init__(self, model: Model, scenarios: Parts[Scenario], findings: list[Finding]) -> None:
-        self.model, self.scenarios, self.findings = model, scenarios, findings
-        #: The one scenario of a table in memory.
-        self.whole: Scenario | None = scenarios.value if isinstance(scenarios, OnePart) else None
+    model: Model
+    table: Dataset
+    #: One for each partition that has a complete case.
+    scenarios: Partitioned[Scenario]
 
-    @cached_property
-    def _outlines(self) -> list[_Outline]:
-        return self.scenarios.map(partial(_outline, self.whole is None))
+    @property
+    def findings(self) -> list[Finding]:
+        """What reading a new table has warned of, for the notes of an answer."""
+        return list(self.table.findings)
 
     @cached_property
     def alternatives(self) -> pd.Index:
-        if self.whole is not None:
-            return self.whole.alternatives
-        found = [outline.alternatives for outline in self._outlines]
-        return label_index(all_alternatives(self.model.schema, found), found[0].name)
+        """The labels of the whole table. A scenario may have only some of them."""
+        return label_index(self.table.alternatives, _name_of_labels(self.model))
 
-    @property
+    @cached_property
     def weight(self) -> float:
-        """Of all the cases."""
-        return total_weight(np.array([outline.weight for outline in self._outlines]))
-
-    def some_rows(self) -> Rows:
-        """Those of a table in memory, or else of one case. They are read as all the others are."""
-        if self.whole is not None:
-            return self.whole.sample.rows
-        return self.scenarios.first(lambda scenario: scenario.sample.rows.first_case())
+        """The number of choosers that all the cases stand for."""
+        return total_weight(np.array(self.scenarios.map(lambda s: s.weights.sum())))
 
     def on_offer(self) -> pd.Index:
-        """The alternatives that some case offers."""
-        found = self.scenarios.map(lambda s: s.alternatives[np.unique(s.labels[s.offered])])
-        return self.alternatives[self.alternatives.isin([a for own in found for a in own])]
+        """List the alternatives that some case offers."""
+        offered = self.scenarios.map(lambda s: s.alternatives[np.unique(s.labels[s.offered])])
+        return self.alternatives[self.alternatives.isin([a for some in offered for a in some])]
+
+    def some_rows(self) -> Rows:
+        """Return the rows of a table in memory, or else of one case, to show how all are read."""
+        if self.scenarios.in_memory:
+            return self.scenarios.whole.sample.rows
+        return self.scenarios.first(lambda scenario: scenario.sample.rows.first_case())
 
     def has_the_cases_of(self, other: Population) -> bool:
-        if self.whole is not None and other.whole is not None:
-            return set(self.whole.cases) == set(other.whole.cases)
-        return self.key() == other.key()
+        """Tell whether two tables hold the same set of cases."""
+        if self.scenarios.in_memory and other.scenarios.in_memory:
+            return set(self.scenarios.whole.cases) == set(other.scenarios.whole.cases)
+        here, there = (sum(p.table.map_rows(_sum_of_keys)) % 2**64 for p in (self, other))
+        return here == there
 
-    def key(self) -> int:
-        """A hash of the set of cases."""
-        outlines = self._outlines if self.whole is None else [_outline(True, self.whole)]
-        return sum(outline.key for outline in outlines) % 2**64
+    @property
+    def whole(self) -> Scenario | None:  # MOVED
+        return self.scenarios.whole if self.scenarios.in_memory else None
 
 
 def population_of(
-    model: Model, full: Floats, data: Any, baseline: Any = None, before: Population | None = None
+    model: Model, full: Floats, data: Table, _old: Any = None, before: Population | None = None
 ) -> Population:
-    """The fit's own table if ``data`` is None.
+    """Read a table, which is the fit's own if None, and put it under the model.
 
-    It may have been made from a ``baseline`` table, whose population is ``before``.
+    ``before`` is the population of a baseline, from which the table may have been made.
     """
-    needs_baseline = before is not None and data is not None and has_market_sizes(model.schema)
-    if not (is_partitioned(model, data) or (needs_baseline and is_partitioned(model, baseline))):
-        sample = None if before is None or before.whole is None else before.whole.sample
-        scenario = scenario_of(model, full, data, baseline=sample)
-        return Population(model, OnePart(scenario), scenario.findings)
-    sources = [pieces_of(model, data)]
-    if needs_baseline:
-        sources.append(pieces_of(model, baseline))
-    findings = check_new_tables(model, full, sources[:1])
-    pieces, reader = paired(model, full, sources)
-    return Population(model, pieces.then(reader.scenario), findings)
+    before = _old if isinstance(_old, Population) else before  # MOVED
+    tables = [table_of(model, data)]
+    if before is not None and data is not None and has_market_sizes(model.schema):
+        tables.append(before.table)
+    return Population(model, tables[0], _map_side_by_side(_scenario, model, full, tables))
 
 
-def check_new_tables(model: Model, full: Floats, sources: Sequence[Pieces]) -> list[Finding]:
-    """Check each table that is not the fit's own, and return what was found in them."""
-    looks = [inspect(model.schema, new.needs, new.tables) for new in sources if not new.is_own]
-    return [finding for look in looks for finding in look.census.losses.findings()]
+def _scenario(model: Model, full: Floats, partitions: _SideBySide) -> Scenario | None:
+    """Make the scenario of the first partition. Any second one is its baseline."""
+    partition, *baselines = partitions
+    if partition is None:
+        return None
+    baseline = next((other.sample for other in baselines if other is not None), None)
+    return Scenario(model, partition.sample, full, baseline, partition.number)
 
 
-def paired(model: Model, full: Floats, sources: list[Pieces]) -> tuple[ManyParts[Piece], Reader]:
-    """The tables side by side, and the fit's own beside them if it gives the first its weights."""
-    n_tables = len(sources)
-    if has_market_sizes(model.schema) and not sources[0].is_own and model.data is not None:
-        sources = [*sources, pieces_of(model, None)]
-    readers = [source.reader() for source in sources]
-    return ManyParts(side_by_side(sources)), Reader(model.without_data(), full, readers, n_tables)
+def _sum_of_keys(rows: Rows) -> int:
+    """Hash a set of cases by a sum, which does not depend on how a table is cut."""
+    return int(np.unique(keys_of(rows.cases)).sum()) if len(rows) else 0
 
 
-@dataclass
-class Reader:
-    """Makes scenarios of tables that lie side by side. Any past ``n_tables`` is the fit's own."""
+def _name_of_labels(model: Model) -> Any:
+    roles = model.schema.roles
+    return roles.alt if roles.long else model.schema.response.name
 
-    model: Model
-    full: Floats
-    sources: list[Pieces]
-    n_tables: int
 
-    def _model(self, tables: tuple[pd.DataFrame, ...]) -> Model:
-        if len(tables) == self.n_tables or not len(tables[-1]):
-            return self.model
-        own = Dataset(self.sources[-1].schema, tables[-1])
-        return replace(self.model, data=own) if len(own.rows) else self.model
+# Two tables, case by case.
 
-    def _sample(self, k: int, table: pd.DataFrame) -> Sample | None:
-        rows = self.sources[k].rows(table)
-        return None if rows is None else read_samples(self.sources[k].schema, rows)[0]
 
-    def scenario(self, piece: Piece) -> Scenario | None:
-        """That of the first table. A second is its baseline."""
-        number, tables = piece
-        if (sample := self._sample(0, tables[0])) is None:
-            return None
-        baseline = self._sample(1, tables[1]) if self.n_tables > 1 else None
-        return Scenario(self._model(tables), sample, self.full, baseline, number)
+def paired_scenarios(
+    model: Model, full: Floats, before: Dataset, after: Dataset
+) -> Partitioned[list[Scenario]]:
+    """Put two tables with the same cases on the same slots, so that choosers keep their shocks."""
+    return _map_side_by_side(_on_shared_slots, model, full, [before, after])
 
-    def matched(self, piece: Piece) -> list[Scenario] | None:
-        """Those of tables that must hold the same cases, on the same slots."""
-        number, tables = piece
-        read = [self.sources[k].rows(tables[k]) for k in range(self.n_tables)]
-        found = [rows for rows in read if rows is not None]
-        if not found:
-            return None
-        if len(found) < len(read):
-            raise DataError(
-                "The two tables must hold the same cases, but only one of them has "
-                f"{name_cases(found[0].cases)}. Match them, and mind cases dropped for missing "
-                "values."
-            )
-        return on_shared_slots(self._model(tables), self.full, found, number)
+
+def all_alternatives(model: Model, *tables: Dataset) -> pd.Index:
+    """List the labels of whole tables together, in the order that `paired_scenarios` gives them."""
+    schema = model.schema
+    labels = [*schema.labels, *schema.added]
+    if schema.roles.long:
+        labels = _alternatives(schema, [table.labels or schema.labels for table in tables])
+    return label_index(labels, _name_of_labels(model))
+
+
+def _on_shared_slots(model: Model, full: Floats, partitions: _SideBySide) -> list[Scenario] | None:
+    present = [partition for partition in partitions if partition is not None]
+    if not present:
+        return None
+    cases, number = present[0].rows.cases, present[0].number
+    if len(present) < len(partitions):
+        raise _other_cases(f"only one of them has {name_cases(cases)}")
+    samples = read_samples(model.schema, *(_in_order_of(cases, p.rows) for p in present))
+    if model.nesting.apart:
+        # To compare one nest's alternatives with another's takes delta, even across tables.
+        offered = np.any([sample.grid >= 0 for sample in samples], axis=0)
+        refuse_nests_together(cases, model.nesting.meetings(samples[0].slot_groups, offered))
+    return [Scenario(model, sample, full, partition=number) for sample in samples]
+
+
+def _in_order_of(cases: pd.Index, rows: Rows) -> Rows:
+    """Put a table's cases in the order of another's ``cases``, which must be the same ones."""
+    if rows.cases.equals(cases):
+        return rows
+    unmatched = rows.cases.symmetric_difference(cases, sort=False)
+    if len(unmatched):
+        if set(rows.cases.map(str)) == set(cases.map(str)):
+            raise _other_cases("one has their ids as text, and the other does not")
+        raise _other_cases(f"only one of them has {name_cases(unmatched)}")
+    if not (cases.is_unique and rows.cases.is_unique):
+        raise _other_cases("their index has repeats")
+    # The rows may be the fit's own, which must stay as they are.
+    reordered = copy.copy(rows)
+    reordered.reorder(rows.cases.get_indexer(cases))
+    return reordered
+
+
+def _other_cases(reason: str) -> DataError:
+    return DataError(
+        f"The two tables must hold the same cases, but {reason}. Match them, and mind cases "
+        "dropped for missing values."
+    )
+
+
+# What a worker needs.
+
+
+def _map_side_by_side(
+    make: Callable[[Model, Floats, _SideBySide], T | None],
+    model: Model,
+    full: Floats,
+    tables: Sequence[Dataset],
+) -> Partitioned[T]:
+    """Make something of each set of partitions that hold the same cases of some tables."""
+    if all(table.in_memory for table in tables):
+        return side_by_side(tables).then(partial(make, model, full))
+    on_worker = partial(make, model.without_data(), full)
+    if model.data is not None and tables[0].is_new and has_market_sizes(model.schema):
+        # A new table's weights depend on the same cases in the fit's, so those go along.
+        tables = [*tables, model.data]
+        on_worker = partial(_with_fitted_cases, make, model.without_data(), full)
+    return side_by_side(tables).then(on_worker)
+
+
+def _with_fitted_cases(
+    make: Callable[[Model, Floats, _SideBySide], T | None],
+    model: Model,
+    full: Floats,
+    partitions: _SideBySide,
+) -> T | None:
+    """Call ``make`` with the last partition, which is of the fit's table, as the model's data."""
+    *others, fitted = partitions
+    if fitted is not None:
+        model = replace(model, data=Dataset(fitted.schema, fitted.table))
+    return make(model, full, others)
+
+
+def is_partitioned(model: Model, data: Any) -> bool:  # MOVED
+    return (model.data is not None and not model.data.in_memory) if data is None else is_dask(data)
+
+
+def matched_scenarios(model: Model, full: Floats, *tables: Any) -> list[Scenario]:  # MOVED
+    read = [table_of(model, data) for data in tables]
+    scenarios = paired_scenarios(model, full, *read).whole
+    for scenario, table in zip(scenarios, read, strict=True):
+        scenario.findings = table.findings
+    return scenarios
+
+
+def pieces_of(model: Model, data: Any, columns: Any = ()) -> Any:  # MOVED
+    return data, columns
+
+
+def check_new_tables(model: Model, full: Floats, sources: Any) -> list[Finding]:  # MOVED
+    return [finding for data, _ in sources for finding in table_of(model, data).findings]
+
+
+def paired(model: Model, full: Floats, sources: Any) -> Any:  # MOVED
+    from types import SimpleNamespace
+
+    from gevlogit._findings import holding
+
+    with holding():
+        tables = [table_of(model, data).with_columns(columns) for data, columns in sources]
+    return paired_scenarios(model, full, *tables), SimpleNamespace(matched=list)
+
+
+def merged_alternatives(schema: Any, lists: Any) -> list[Any]:  # MOVED
+    seen = {label for some in lists for label in some}
+    known = [label for label in [*schema.labels, *schema.added] if label in seen]
+    return known + sorted(seen.difference(known))

@@ -1,29 +1,31 @@
-"""A table under a model: its utilities and shocks, at the estimates or at other values."""
+"""One partition of a table under a model: its utilities and shocks, at some parameters.
+
+The likelihood works on blocks that were laid out for the fit. An answer needs more: to change a
+column, to move the parameters, and to label what comes out. So a `Scenario` keeps the design by
+column, and makes the utilities of a few cases at a time.
+"""
 
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases
 from gevlogit._findings import Finding
-from gevlogit._limits import check_cells
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, ColumnName, Floats, Ints
 from gevlogit.data._ids import code_cases
+from gevlogit.data._keys import case_keys
+from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies
-from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._history import History
 from gevlogit.estimation._model import Model
-from gevlogit.prediction._keys import case_keys
-from gevlogit.prediction._tables import lay_out, own_dataset, read_rows
 from gevlogit.prediction._weights import chooser_counts
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._flow import Network
@@ -32,7 +34,9 @@ from gevlogit.specification._nesting import Shape, Structure
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import Utility, utility_at
 
+#: Numbers in the arrays of one run of cases, so that the work on them stays in the cache.
 _BLOCK_CELLS = 400_000
+#: The largest |z'γ| of a case's scale exp(z'γ). Its square is then still a finite float.
 _WIDEST_LOG_SCALE = 300
 
 #: Some of the design's columns by their number, each (slot, case), or (1, case) for a chooser's.
@@ -41,10 +45,13 @@ DesignColumns = dict[int, Floats]
 
 
 class Scenario:
-    """``offered`` and ``labels`` are (case, slot).
+    """The cases of ``sample`` under a model, at the full vector ``full``.
 
     Every case takes the same points of the tastes, so an answer depends on nothing but the case's
     own rows. Only a chooser in the model's history has points of their own.
+
+    Methods take ``cases``, the numbers of some cases, as `blocks` yields them. Their
+    ``directions`` are changes in the full vector, as (direction, entry).
     """
 
     def __init__(
@@ -54,15 +61,24 @@ class Scenario:
         full: Floats,
         baseline: Sample | None = None,
         partition: int | None = None,
+        findings: Sequence[Finding] = (),
     ) -> None:
         self.model, self.sample, self.full = model, sample, full
-        #: A table from which this one may have been made, and its number in a Dask DataFrame.
-        self.baseline, self.partition = baseline, partition
-        self.schema, self.tastes = model.schema.at(full[model.nonlinear_entries[0]]), model.tastes
+        #: A table from which this one may have been made, and whose cases keep their weights.
+        self.baseline = baseline
+        #: Its number in a Dask DataFrame; None for a whole table.
+        self.partition = partition
+        #: What reading a whole new table has warned of.
+        self.findings = findings
+
+        self.schema = model.schema.at(full[model.parameters.blocks.nonlinear])
+        self.tastes = model.tastes
         self.cases, self.alternatives = sample.cases, sample.alternative_index()
         self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
+        #: As (case, slot), whether a slot is on offer, and its place among `alternatives`.
         self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
         self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
+        #: The common draws, as (dimension, 1, point), and their log weights within each class.
         self.draws, self.log_weights = self.tastes.common_rule(full)
         self.history = None if model.history is None else History(model, model.history, full)
         self._columns: DesignColumns | None = None
@@ -71,34 +87,29 @@ class Scenario:
     def n_draws(self) -> int:
         return self.draws.shape[2]
 
-    @property
-    def findings(self) -> list[Finding]:
-        """What reading a new table in memory has warned of. The fit reports on its own table."""
-        rows = self.sample.rows
-        return rows.losses.findings() if rows.needs.new_data else []
-
     def at(self, full: Floats) -> Scenario:
-        """The same table and the same draws, at a full vector nearby."""
-        self.columns, self._structure, self._meetings  # noqa: B018 (shared with the copy)
-        if self.model.history is not None:
-            self.known  # noqa: B018
-        other = copy.copy(self)
-        other.full = full
-        vars(other).pop("points", None)
-        inside = self.model.nonlinear_entries[0]
-        if (other.full[inside] != self.full[inside]).any():
-            other.schema = self.schema.at(other.full[inside])
-            other._columns = None  # noqa: SLF001 (a copy of this one)
-        return other
+        """Return the same table with the same draws, at a full vector nearby."""
+        # What does not depend on the parameters is made now, so that all the copies share it.
+        _ = self.columns, self._structure, self._has_several_nests
+        if self.history is not None:
+            _ = self.known
+        moved = copy.copy(self)
+        moved.full = full
+        vars(moved).pop("points", None)
+        nonlinear = self.model.parameters.blocks.nonlinear
+        if nonlinear and (full[nonlinear] != self.full[nonlinear]).any():
+            moved.schema = self.schema.at(full[nonlinear])
+            moved._columns = None  # noqa: SLF001 (a copy of this one)
+        return moved
 
     def with_columns(self, columns: DesignColumns) -> Scenario:
-        """The same cases with another design."""
-        other = copy.copy(self)
-        other._columns = columns  # noqa: SLF001 (a copy of this one)
-        return other
+        """Return the same cases with another design."""
+        changed = copy.copy(self)
+        changed._columns = columns  # noqa: SLF001 (a copy of this one)
+        return changed
 
     def blocks(self, cost: int = 1, least: int = 1) -> Iterator[Ints]:
-        """Runs of cases of a modest size; ``cost`` is the numbers held for each utility.
+        """Yield runs of cases of a modest size. ``cost`` is the numbers held for each utility.
 
         A run has at least ``least`` cases times draws, which is the length of its inner loops.
         """
@@ -106,15 +117,16 @@ class Scenario:
         for start in range(0, self.n_cases, size):
             yield np.arange(start, min(start + size, self.n_cases))
 
-    def frame(self, values: Any, fill: float = np.nan) -> pd.DataFrame:
-        """Values by slot as cases × alternatives, with ``fill`` for those not on offer.
+    # The table.
+
+    def frame(self, values: Floats, fill: float = np.nan) -> pd.DataFrame:
+        """Label values (case, slot) as cases × alternatives, with ``fill`` where not on offer.
 
         A fill of 0 marks probabilities, which add up over the rows of a repeated alternative.
         """
         shape = (self.n_cases, len(self.alternatives))
-        check_cells(
-            "A table of cases by alternatives", shape, "Ask for layout='long', or fewer cases."
-        )
+        remedy = "Ask for layout='long', or fewer cases."
+        check_cells("A table of cases by alternatives", shape, remedy)
         if self.sample.packed:
             wide = np.full(shape, fill)
             cells = np.nonzero(self.offered)[0], self.labels[self.offered]
@@ -128,6 +140,11 @@ class Scenario:
             wide = np.where(self.offered, values, fill)
         return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
 
+    def column(self, name: ColumnName) -> Floats:
+        """Read a numeric column of the table as (case, slot), with NaN where not on offer."""
+        values = as_numbers(self.sample.rows.column(name))
+        return np.where(self.offered, values[self.sample.grid.T], np.nan)
+
     @cached_property
     def weights(self) -> Floats:
         """How many choosers each case stands for."""
@@ -135,7 +152,7 @@ class Scenario:
 
     @cached_property
     def counts(self) -> Floats:
-        """How many of a case's choosers took each slot. The scenario must hold the response."""
+        """How many choosers took each slot, as (case, slot). The table must hold the response."""
         choices, counts = self.sample.choices, np.zeros(self.offered.shape)
         counts[choices.case, choices.slot] = choices.choosers
         return counts
@@ -151,32 +168,37 @@ class Scenario:
             )
         return choices.slot
 
+    # Choosers, and their points of the tastes.
+
+    def choosers(self) -> tuple[Ints, pd.Index]:
+        """Return each case's chooser, and the choosers' ids: the cases' own without a panel."""
+        panel = self.schema.roles.panel
+        if panel is None:
+            return np.arange(self.n_cases), self.cases
+        return code_cases(self.sample.rows.by_case(panel, "the panel"))
+
     @cached_property
     def known(self) -> Ints:
-        """Each case's chooser in the model's history, or −1."""
-        history, panel = self.model.history, self.schema.roles.panel
+        """The number of each case's chooser in the model's history, or −1 if they are not in it."""
+        history, roles = self.model.history, self.schema.roles
         assert history is not None
-        chooser: Ints = np.arange(self.n_cases)
-        ids = self.cases
-        if panel is not None:
-            chooser, ids = code_cases(self.sample.rows.by_case(panel, "the panel"))
-        known_ids = history.choosers[1]
+        (chooser, ids), known_ids = self.choosers(), history.chooser_ids
         if _text_levels(ids) != _text_levels(known_ids):
             raise DataError(
                 f"This table's choosers ({first_few(ids, 3)}) cannot be matched to those whose "
                 f"choices were given ({first_few(known_ids, 3)}): only one table has their ids as "
                 "text. Give the ids one type, with astype()."
             )
-        position = known_ids.get_indexer(ids)[chooser]
-        by_row_number = panel is None and self.schema.roles.case is None and ids.names == [None]
-        if by_row_number and self.sample is not history.sample and (position >= 0).any():
+        numbers = known_ids.get_indexer(ids)[chooser]
+        by_row_number = roles.panel is None and roles.case is None and ids.names == [None]
+        if by_row_number and self.sample is not history.whole.sample and (numbers >= 0).any():
             raise DataError(
                 "The fit has neither panel= nor case=, so only the index says who a row's chooser "
                 "is, and this table's has no name. If rows with the same index are the same "
                 "people, name it, as in table.rename_axis('person'). If they are other people, "
                 "use the results from before given_choices()."
             )
-        return position
+        return numbers
 
     def check_new_choices(self) -> None:
         """Refuse choices that the history holds too, which would be counted twice."""
@@ -184,7 +206,7 @@ class Scenario:
         if history is None:
             return
         names = history.schema.used_columns()
-        again = np.isin(case_keys(self.sample.rows, names), case_keys(history.rows, names))
+        again = np.isin(case_keys(self.sample.rows, names), case_keys(history.whole.rows, names))
         if again.any():
             raise DataError(
                 f"given_choices() was given {name_cases(self.cases[again])} already, so those "
@@ -192,16 +214,37 @@ class Scenario:
                 "from before given_choices(). If they are new, give them ids of their own."
             )
 
-    def column(self, name: Any) -> Floats:
-        """A numeric column by slot: NaN where nothing is on offer."""
-        return np.where(
-            self.offered, as_numbers(self.sample.rows.column(name))[self.sample.grid.T], np.nan
-        )
+    @cached_property
+    def points(self) -> Points:
+        """The coefficients at the common draws, which all unknown choosers share."""
+        return self.tastes.points(self.full, self.draws)
+
+    def draws_of(self, cases: Ints, picks: Ints | None = None) -> Floats:
+        """Return the draws of some cases, as (dimension, case or 1, point).
+
+        ``picks`` keeps only some of each case's points, and is (case, point).
+        """
+        if self.history is None or not self.tastes.is_simulated:
+            return self.draws if picks is None else self.draws[:, 0, picks]
+        choosers, chooser_of_case = np.unique(self.known[cases], return_inverse=True)
+        draws, is_known = self.draws.repeat(len(choosers), axis=1), choosers >= 0
+        if is_known.any():
+            # Any class's number is the first dimension, and stays.
+            draws[-self.tastes.within.n_random :, is_known] = self.history.draws(choosers[is_known])
+        if picks is None:
+            return draws.take(chooser_of_case, axis=1)
+        return draws[:, chooser_of_case[:, None], picks]
+
+    def points_of(self, cases: Ints, picks: Ints | None = None) -> Points:
+        """Return the coefficients at `draws_of` these cases."""
+        draws = self.draws_of(cases, picks)
+        return self.points if draws is self.draws else self.tastes.points(self.full, draws)
 
     # Utility.
 
     @property
     def columns(self) -> DesignColumns:
+        """The whole design, for all the cases."""
         if self._columns is None:
             sample, schema = self.sample, self.schema
             self._columns = {
@@ -220,89 +263,81 @@ class Scenario:
         in_order = rows.size == len(self.sample.rows) and (np.diff(rows.ravel()) == 1).all()
         return None if in_order else np.ascontiguousarray(rows, dtype=np.intp)
 
-    def _on_slots(self, values: Floats) -> Floats:
-        return (values.reshape(self.offered.shape) if self._rows is None else values[self._rows]).T
-
-    @cached_property
-    def points(self) -> Points:
-        """Those that all unknown choosers share."""
-        return self.tastes.points(self.full, self.draws)
-
-    def draws_of(self, cases: Ints, picks: Ints | None = None) -> Floats:
-        """As (dimension, case or 1, point). ``picks`` names some of the points for each case."""
-        if self.history is None or not self.tastes.is_simulated:
-            return self.draws if picks is None else self.draws[:, 0, picks]
-        choosers, own = np.unique(self.known[cases], return_inverse=True)
-        draws, known = self.draws.repeat(len(choosers), axis=1), choosers >= 0
-        if known.any():
-            # Any class's number comes first, and stays.
-            draws[-len(self.tastes.laws) :, known] = self.history.draws(choosers[known])
-        return draws.take(own, axis=1) if picks is None else draws[:, own[:, None], picks]
-
-    def points_of(self, cases: Ints, picks: Ints | None = None) -> Points:
-        draws = self.draws_of(cases, picks)
-        return self.points if draws is self.draws else self.tastes.points(self.full, draws)
-
-    def change(self, cases: Ints, columns: DesignColumns) -> Design:
-        """A design of some columns, which are given for these cases. The others are zero.
-
-        The cases keep their own scales.
-        """
-        schema, sample = self.schema, self.sample
-        inside, of_scale = self.model.nonlinear_entries
-        by_turn: dict[int, DesignColumns] = {0: {}}
-        for key, values in columns.items():
-            turn, k = divmod(key, schema.n_columns)
-            if k < schema.n_generic + schema.n_labelled:
-                by_turn.setdefault(turn, {})[k] = values
-        shape = (self.n_slots, len(cases))
-        designs = {
-            turn: Design.of_columns(own, schema.n_generic, len(schema.labels), shape)
-            for turn, own in by_turn.items()
-        }
-        design = designs.pop(0)
-        design.slopes = {int(inside[turn - 1]): slope for turn, slope in designs.items()}
-        if len(design.labelled) and (sample.packed or self.n_slots != len(schema.labels)):
-            design.labels = sample.coefficient_labels[
-                self.labels[cases if sample.packed else [0]].T
-            ]
-        if not len(of_scale):
-            return design
-        own = of_cases({k: self.columns[k] for k in schema.scale_columns}, cases)
-        variables = self.chooser_variables(schema.scale_columns, cases, own)
-        if (wild := np.abs(self.full[of_scale] @ variables) > _WIDEST_LOG_SCALE).any():
-            raise DataError(
-                f"The scale of {name_cases(self.cases[cases[wild]])} is too large or too small to "
-                f"compute with. Check the units of {first_few(schema.scale.data_columns())}."
-            )
-        return design.with_scale(of_scale, variables, self.full)
+    def _on_slots(self, by_row: Floats) -> Floats:
+        """Arrange a value for each row as (slot, case)."""
+        return (by_row.reshape(self.offered.shape) if self._rows is None else by_row[self._rows]).T
 
     def chooser_variables(self, keys: range, cases: Ints, columns: DesignColumns) -> Floats:
-        """Some of the columns of these cases, as (variable, case); 0 for any that is not given."""
-        slot, found = self.offered[cases].argmax(axis=1), np.zeros((len(keys), len(cases)))
-        for row, k in zip(found, keys, strict=True):
-            if k in columns:
-                row[:] = columns[k][slot * (len(columns[k]) > 1), np.arange(len(cases))]
-        return found
+        """Pick some ``columns``, given for these cases, as (variable, case); 0 if not given."""
+        variables = np.zeros((len(keys), len(cases)))
+        # A column by slot has the chooser's value on any slot that is on offer.
+        first_offered = self.offered[cases].argmax(axis=1)
+        for variable, key in zip(variables, keys, strict=True):
+            if key in columns:
+                slot = first_offered if len(columns[key]) > 1 else 0
+                variable[:] = columns[key][slot, np.arange(len(cases))]
+        return variables
+
+    def observed_variables(self, keys: range, cases: Ints) -> Floats:
+        """Pick some of the scenario's own chooser variables, as (variable, case)."""
+        columns = of_cases({key: self.columns[key] for key in keys}, cases)
+        return self.chooser_variables(keys, cases, columns)
+
+    def change(self, cases: Ints, columns: DesignColumns) -> Design:
+        """Make a design in which only ``columns``, given for these cases, are not zero.
+
+        It turns a change in those columns into one in utility. The cases keep their own scales.
+        """
+        schema, sample, blocks = self.schema, self.sample, self.model.parameters.blocks
+        # Sort the columns of utility into values (0) and slopes in each nonlinear parameter.
+        by_slope: dict[int, DesignColumns] = {0: {}}
+        for key, values in columns.items():
+            slope, k = divmod(key, schema.n_columns)
+            if k < schema.n_generic + schema.n_labelled:
+                by_slope.setdefault(slope, {})[k] = values
+        shape = (self.n_slots, len(cases))
+        designs = {
+            slope: Design.of_columns(some, schema.n_generic, len(schema.labels), shape)
+            for slope, some in by_slope.items()
+        }
+        design = designs.pop(0)
+        design.slopes = {blocks.nonlinear[slope - 1]: other for slope, other in designs.items()}
+
+        # Say whose coefficients each slot takes, unless the slots are the fitted labels in order.
+        if len(design.labelled) and (sample.packed or self.n_slots != len(schema.labels)):
+            labels = self.labels[cases if sample.packed else [0]]
+            design.labels = sample.coefficient_labels[labels.T]
+        return self._over_case_scales(design, cases) if blocks.case_scale else design
+
+    def _over_case_scales(self, design: Design, cases: Ints) -> Design:
+        """Divide the utility of each case by its scale, exp(z'γ)."""
+        entries = np.array(self.model.parameters.blocks.case_scale)
+        z = self.observed_variables(self.schema.scale_columns, cases)
+        extreme = np.abs(self.full[entries] @ z) > _WIDEST_LOG_SCALE
+        if extreme.any():
+            raise DataError(
+                f"The scale of {name_cases(self.cases[cases[extreme]])} is too large or too small "
+                f"to compute with. Check the units of {first_few(self.schema.scale.data_columns())}."
+            )
+        return design.with_scale(entries, z, self.full)
 
     def log_scale(self, cases: Ints, columns: DesignColumns, directions: Floats) -> Floats | None:
-        """The jet of z'γ for some columns, as (jet, 1, case × point); None if they hold no z."""
+        """Compute the jet of z'γ for some columns, as (jet, 1, case × point); None without a z."""
         keys = self.schema.scale_columns
         if not columns.keys() & set(keys):
             return None
-        vectors = np.vstack([self.full, directions])[:, self.model.nonlinear_entries[1]]
-        logs = vectors @ self.chooser_variables(keys, cases, columns)
+        gamma = np.vstack([self.full, directions])[:, self.model.parameters.blocks.case_scale]
+        logs = gamma @ self.chooser_variables(keys, cases, columns)
         return logs.repeat(self.n_draws, axis=1)[:, None]
 
     @property
     def scales(self) -> Floats:
-        """What multiplies each case's shocks. `utility` is divided by it."""
-        cases = np.arange(self.n_cases)
-        variables = self.chooser_variables(self.schema.scale_columns, cases, self.columns)
-        return np.exp(self.full[self.model.nonlinear_entries[1]] @ variables)
+        """exp(z'γ), which multiplies each case's shocks. `utility` is divided by it."""
+        z = self.observed_variables(self.schema.scale_columns, np.arange(self.n_cases))
+        return np.exp(self.full[self.model.parameters.blocks.case_scale] @ z)
 
     def design(self, cases: Ints, columns: DesignColumns | None = None) -> Design:
-        """The design of some cases. ``columns``, given for these cases, are all by default."""
+        """Make the design of some cases, from ``columns`` given for them, or else their own."""
         design = self.change(cases, of_cases(self.columns, cases) if columns is None else columns)
         absent = ~self.offered[cases].T
         design.absent = absent if absent.any() else None
@@ -315,8 +350,8 @@ class Scenario:
 
     def _add_shift_slopes(self, design: Design, cases: Ints) -> None:
         """Let the derivatives of utility take in how calibrated shifts follow the parameters."""
-        slopes, still = self.model.shift_slopes, np.zeros(len(self.full))
-        gradients = np.array([slopes.get(label, still) for label in self.sample.alternatives])
+        slopes, zero = self.model.shift_slopes, np.zeros(len(self.full))
+        gradients = np.array([slopes.get(label, zero) for label in self.sample.alternatives])
         labels = self.labels[cases].T
         empty = Design.of_columns({}, 0, design.n_labels, labels.shape)
         for entry in np.flatnonzero(gradients.any(axis=0)).tolist():
@@ -324,15 +359,13 @@ class Scenario:
             design.slopes[entry] = replace(slope, shifts=gradients[labels, entry])
 
     def utility(self, cases: Ints, points: Points | None = None) -> Utility:
+        """Compute the utility of some cases, at their own points unless others are given."""
         return utility_at(self.design(cases), points or self.points_of(cases))
 
-    def by_draw(self, utility: Utility, n_cases: int) -> Floats:
-        """Its values as (case, draw, slot), the form that the distributions take."""
-        return utility.values.reshape(self.n_slots, n_cases, -1).transpose(1, 2, 0)
-
     def utilities(self, cases: Ints) -> Floats:
-        """As (case, draw, slot)."""
-        return self.by_draw(self.utility(cases), len(cases))
+        """Return the values of `utility` as (case, draw, slot), the form that `shocks` takes."""
+        values = self.utility(cases).values
+        return values.reshape(self.n_slots, len(cases), -1).transpose(1, 2, 0)
 
     # Shocks.
 
@@ -341,7 +374,7 @@ class Scenario:
         return Structure(self.model.nesting, self.sample.slot_groups)
 
     @cached_property
-    def _meetings(self) -> Bools:
+    def _has_several_nests(self) -> Bools:
         """The cases that offer several top-level nests, where no case of the fit did."""
         nesting = self.model.nesting
         if not nesting.apart:
@@ -351,24 +384,29 @@ class Scenario:
     @property
     def _shock_parameters(self) -> Floats:
         nesting, values = self.model.nesting, self.full[self.model.parameters.overall :]
-        _refuse_meetings(self.cases, self._meetings)
+        refuse_nests_together(self.cases, self._has_several_nests)
         return nesting.with_idle_top(values) if nesting.apart else values
 
     def shocks(self) -> Shocks:
-        """The shocks over the slots, given the coefficients. It need not be a true distribution."""
+        """Return the shocks over the slots. Their distribution need not be a true one."""
         return self._structure.shocks(self._shock_parameters)
 
     def network(self) -> Network:
+        """Return the graph of nests over the slots, with its scales and weights."""
         return self._structure.network(self._shock_parameters)
 
     def shock_slopes(self, directions: Floats) -> tuple[Floats, Floats]:
-        """The derivatives of the network's scales and shifts along changes in the full vector."""
-        values, own = self._shock_parameters, directions[:, self.model.parameters.overall :]
+        """Differentiate the network's scales and shifts. Each result has a row a direction."""
+        values, steps = self._shock_parameters, directions[:, self.model.parameters.overall :]
         shape = Shape(self._structure, values, np.ones(len(values), dtype=bool))
-        return own @ shape.d_scales.T, own @ shape.d_shifts.T
+        return steps @ shape.d_scales.T, steps @ shape.d_shifts.T
 
     def idle_shock(self) -> Floats:
-        """By case, the mean that a δ which plays no part adds to every shock of `shocks`."""
+        """Compute, by case, the mean that a δ which plays no part adds to every one of `shocks`.
+
+        Where each case has one nest, of scale σ, `shocks` takes for δ the largest scale. A Gumbel
+        shock's mean is γ times its scale, so the excess is γ (δ − σ).
+        """
         if not self.model.nesting.apart:
             return np.zeros(self.n_cases)
         nesting, values = self.model.nesting, self.full[self.model.parameters.overall :]
@@ -378,51 +416,23 @@ class Scenario:
 
 
 def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
-    run = len(cases) > 1 and (np.diff(cases) == 1).all()
-    some = slice(cases[0], cases[-1] + 1) if run else cases
-    return {k: values[:, some] for k, values in columns.items()}
+    """Cut columns down to some cases: as views, if the cases are consecutive."""
+    consecutive = len(cases) > 1 and (np.diff(cases) == 1).all()
+    some = slice(cases[0], cases[-1] + 1) if consecutive else cases
+    return {key: values[:, some] for key, values in columns.items()}
 
 
-def _refuse_meetings(cases: pd.Index, meetings: Bools) -> None:
-    if meetings.any():
+def refuse_nests_together(cases: pd.Index, has_several_nests: Bools) -> None:
+    """Refuse the cases that offer several nests, after a fit in which none did."""
+    if has_several_nests.any():
         raise DataError(
-            f"Several nests are on offer together in {name_cases(cases[meetings])}. No case of the "
-            "fit had that, so delta, which governs the choice among nests, was never estimated. "
-            "Keep each case to one nest. To assume a delta, pass predict(table, which='utility') "
-            "to a distribution of gl.shocks."
+            f"Several nests are on offer together in {name_cases(cases[has_several_nests])}. No "
+            "case of the fit had that, so delta, which governs the choice among nests, was never "
+            "estimated. Keep each case to one nest. To assume a delta, pass "
+            "predict(table, which='utility') to a distribution of gl.shocks."
         )
 
 
 def _text_levels(ids: pd.Index) -> list[bool]:
-    """For each column of an id, whether it holds text."""
+    """Tell, for each column of an id, whether it holds text."""
     return [ids.get_level_values(k).inferred_type == "string" for k in range(ids.nlevels)]
-
-
-def scenario_of(
-    model: Model, full: Floats, data: Any, response: bool = False, baseline: Sample | None = None
-) -> Scenario:
-    """The fit's own table if ``data`` is None, or else a new one."""
-    own, schema = own_dataset(model, data), model.schema
-    sample = lay_out(model, read_rows(schema, data, response))[0] if own is None else own.sample
-    return Scenario(model, sample, full, baseline)
-
-
-def matched_scenarios(model: Model, full: Floats, *tables: Any) -> list[Scenario]:
-    """Tables with the same cases, on the same slots. None stands for the fit's own."""
-    rows = []
-    for data in tables:
-        own = own_dataset(model, data)
-        rows.append(read_rows(model.schema, data, response=False) if own is None else own.rows)
-    return on_shared_slots(model, full, rows)
-
-
-def on_shared_slots(
-    model: Model, full: Floats, tables: list[Rows], partition: int | None = None
-) -> list[Scenario]:
-    """A scenario for each of some tables with the same cases, whose choosers keep their shocks."""
-    samples = lay_out(model, *tables)
-    if model.nesting.apart:
-        # To compare one nest's alternatives with another's takes delta, even across tables.
-        offered = np.any([sample.grid >= 0 for sample in samples], axis=0)
-        _refuse_meetings(samples[0].cases, model.nesting.meetings(samples[0].slot_groups, offered))
-    return [Scenario(model, sample, full, partition=partition) for sample in samples]

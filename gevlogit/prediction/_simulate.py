@@ -1,36 +1,77 @@
 """Choices drawn from a fit.
 
-Every random number is a hash of the seed and of what it belongs to, so that a chooser has the same
-tastes in every partition of a table.
+There is no stream of random numbers. Each is a hash of the seed and of what it belongs to: a case,
+a chooser, a nest, or an alternative within a nest. So a chooser has the same tastes in every
+partition of a table, and under ``common=True`` a case has the same shocks in every table.
 """
 
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator
+from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, check_option, name_cases
-from gevlogit._types import Floats, Ints
-from gevlogit.data._ids import code_cases
-from gevlogit.data._partitions import Partitions
-from gevlogit.data._table import is_dask
+from gevlogit._types import Floats, Ints, Table
+from gevlogit.data._keys import Keys, joined, keys_of, uniforms
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._doubts import require_distribution
 from gevlogit.prediction._by_case import by_case
-from gevlogit.prediction._common_shocks import TASTE, Utilities, best_slots
-from gevlogit.prediction._keys import Keys, joined, keys_of, uniforms
-from gevlogit.prediction._lazy import Question
-from gevlogit.prediction._masses import drawn_tastes
+from gevlogit.prediction._mixture import drawn_tastes, picked
+from gevlogit.prediction._population import table_of
 from gevlogit.prediction._scenario import Scenario
+from gevlogit.shocks._gev import network_shocks
+
+# What a random number is for, as a part of its key.
+_TASTE = 1
+_NEST = 2
+_ALTERNATIVE = 3
+
+#: From some cases and their utilities, as (slot, case), gives the slot that each case chooses.
+_Chooser = Callable[[Ints, Floats], Ints]
+
+
+def simulate(fit: Fit, data: Table, seed: int | np.random.Generator | None, common: bool) -> Table:
+    """Draw a chosen label for each case of a table, which is the fit's own if None."""
+    check_option("common", common, (False, True))
+    if common:
+        require_distribution(fit, "simulating with common shocks")
+        if not isinstance(seed, numbers.Integral | None):
+            raise TypeError(
+                "With common=True the seed must be a whole number, so that it gives the same "
+                f"shocks in every call, not a {type(seed).__name__}."
+            )
+        number = int(seed or 0)
+    else:
+        number = int(np.random.default_rng(seed).integers(2**62))
+    table = table_of(fit.model, data)
+    if common and fit.model.schema.roles.case is None and table.partitions_may_share_index:
+        raise DataError(
+            "common=True ties the shocks to each case's id, but this Dask DataFrame's index may "
+            "repeat from one partition to the next. Call set_index() on a column of ids."
+        )
+    seed_key = keys_of(pd.Index([str(number)]))
+    return by_case(fit.model, fit.full, table, partial(_simulated, seed_key, common))
+
+
+def _simulated(seed: Keys, common: bool, scenario: Scenario) -> pd.Series:
+    """Draw each case's tastes, and then its choice."""
+    keys = _case_keys(seed, common, scenario)
+    draws = _taste_draws(seed, scenario, keys)
+    choose = _by_largest_utility(scenario, keys) if common else _by_probability(scenario, keys)
+    slots = np.empty(scenario.n_cases, dtype=np.intp)
+    for cases in scenario.blocks():
+        points = scenario.tastes.points(scenario.full, draws[:, cases])
+        slots[cases] = choose(cases, scenario.utility(cases, points).values)
+    chosen = scenario.alternatives[scenario.labels[np.arange(scenario.n_cases), slots]]
+    return pd.Series(chosen, index=scenario.cases, name=scenario.schema.response.name)
 
 
 def _case_keys(seed: Keys, common: bool, scenario: Scenario) -> Keys:
-    """Common shocks follow a case's id. Others follow its place, since an index may repeat."""
+    """Key each case: by its id for common shocks, and else by its place, as an index may repeat."""
     cases = scenario.cases
     if not common:
         return joined(seed, scenario.partition or 0, np.arange(len(cases)))
@@ -43,59 +84,77 @@ def _case_keys(seed: Keys, common: bool, scenario: Scenario) -> Keys:
     return joined(seed, keys_of(cases))
 
 
-def _tastes(seed: Keys, common: bool, scenario: Scenario, keys: Keys) -> Floats:
-    """Each case's one draw, which is its chooser's. ``keys`` are the cases'."""
-    panel, dimensions = scenario.schema.roles.panel, np.arange(len(scenario.draws))
+def _taste_draws(seed: Keys, scenario: Scenario, keys: Keys) -> Floats:
+    """Draw the tastes of each case's chooser, as (dimension, case, 1). ``keys`` are the cases'."""
+    dimensions = np.arange(len(scenario.draws))
     if not len(dimensions):
         return np.empty((0, len(keys), 1))
-    if panel is not None:
-        chooser, ids = code_cases(scenario.sample.rows.by_case(panel, "the panel"))
-        # Within one whole table a chooser's number serves as well as the id, and is quicker.
-        by_id = common or scenario.partition is not None
-        keys = joined(seed, keys_of(ids)[chooser] if by_id else chooser)
-    return drawn_tastes(scenario, uniforms(joined(keys, TASTE, dimensions[:, None]))[:, :, None])
+    if scenario.schema.roles.panel is not None:
+        chooser, ids = scenario.choosers()
+        keys = joined(seed, keys_of(ids))[chooser]
+    return drawn_tastes(scenario, uniforms(joined(keys, _TASTE, dimensions[:, None]))[:, :, None])
 
 
-def _drawn_slots(scenario: Scenario, keys: Keys, blocks: Utilities) -> Iterator[Ints]:
-    """As `best_slots`, but from the probabilities, which need no distribution of the shocks."""
-    shocks, level = scenario.shocks(), uniforms(keys)
-    for cases, u in blocks:
-        total = shocks.probabilities(u.T).cumsum(axis=1)
-        yield (total < level[cases, None] * total[:, -1:]).sum(axis=1)
+def _by_probability(scenario: Scenario, keys: Keys) -> _Chooser:
+    """Choose from the probabilities, which a fit has even if its shocks have no distribution."""
+    shocks, levels = scenario.shocks(), uniforms(keys)
+    return lambda cases, u: picked(shocks.probabilities(u.T), levels[cases, None])
 
 
-def _simulated(seed: Keys, common: bool, scenario: Scenario) -> pd.Series:
-    keys = _case_keys(seed, common, scenario)
-    draws, points = _tastes(seed, common, scenario, keys), scenario.tastes.points
-    blocks = (
-        (cases, scenario.utility(cases, points(scenario.full, draws[:, cases])).values)
-        for cases in scenario.blocks()
-    )
-    slots = np.concatenate(list((best_slots if common else _drawn_slots)(scenario, keys, blocks)))
-    chosen = scenario.alternatives[scenario.labels[np.arange(scenario.n_cases), slots]]
-    return pd.Series(chosen, index=scenario.cases, name=scenario.schema.response.name)
+# Common shocks.
 
 
-def _check_common(fit: Fit, data: Any, seed: Any) -> None:
-    require_distribution(fit, "simulating with common shocks")
-    if not isinstance(seed, numbers.Integral | None):
-        raise TypeError(
-            "With common=True the seed must be a whole number, so that it gives the same shocks "
-            f"in every call, not a {type(seed).__name__}."
-        )
-    own = fit.model.data
-    frame = own.frame if data is None and isinstance(own, Partitions) else data
-    if is_dask(frame) and fit.model.schema.roles.case is None and not frame.known_divisions:
-        raise DataError(
-            "common=True ties the shocks to each case's id, but this Dask DataFrame's index may "
-            "repeat from one partition to the next. Call set_index() on a column of ids."
-        )
+def _by_largest_utility(scenario: Scenario, keys: Keys) -> _Chooser:
+    """Choose the largest u + ε, with shocks that follow the cases' ``keys`` and the labels."""
+    network, nests = scenario.network(), _nests_in_use(scenario)
+    label_keys = keys_of(scenario.alternatives)
+
+    def choose(cases: Ints, u: Floats) -> Ints:
+        labels, case_keys = scenario.labels[cases].T, keys[cases]
+        copies = 0 if scenario.sample.rows.copies is None else _copy_numbers(labels, u)
+        slot_keys = joined(label_keys[labels], copies)
+
+        def of_members(node: int) -> Floats:
+            members = slot_keys[network.graph.nodes[node].leaves]
+            return _gumbel(joined(case_keys, _ALTERNATIVE, nests[node], members))
+
+        def of_nest(node: int) -> tuple[Floats, Floats]:
+            nest = joined(case_keys, _NEST, nests[node])
+            return uniforms(joined(nest, 1)), _gumbel(joined(nest, 2))
+
+        return (u + network_shocks(network, len(cases), of_members, of_nest)).argmax(axis=0)
+
+    return choose
 
 
-def simulate(fit: Fit, data: Any, seed: Any, common: bool) -> Any:
-    check_option("common", common, (False, True))
-    if common:
-        _check_common(fit, data, seed)
-    number = int(seed or 0) if common else np.random.default_rng(seed).integers(2**62)
-    question = Question(partial(_simulated, keys_of(pd.Index([str(number)])), common))
-    return by_case(fit.model, fit.full, data, question)
+def _gumbel(keys: Keys) -> Floats:
+    return -np.log(-np.log(uniforms(keys)))
+
+
+def _nests_in_use(scenario: Scenario) -> list[int]:
+    """List the model's number for each node of the network, which leaves out the empty nests.
+
+    A nest's shock follows that number, so that it stays the same when another nest is emptied.
+    """
+    nests, groups = scenario.model.nesting.nests, set(scenario.sample.slot_groups.tolist())
+    used: list[int] = []
+    for number, nest in reversed(list(enumerate(nests))):
+        has_nests = any(nests[child].parent == number for child in used)
+        has_slots = not groups.isdisjoint(dict(nest.members))
+        if has_nests or has_slots or number == 0:
+            used.append(number)
+    return used
+
+
+def _copy_numbers(labels: Ints, u: Floats) -> Ints:
+    """Number the rows of a repeated alternative from the best down, so that order plays no part.
+
+    The arguments and the result are (slot, case).
+    """
+    order = np.lexsort((-u, labels), axis=0)
+    sorted_labels, place = np.take_along_axis(labels, order, 0), np.arange(len(u))[:, None]
+    is_new_label = np.diff(sorted_labels, axis=0, prepend=-2) != 0
+    first_copy = np.maximum.accumulate(np.where(is_new_label, place, 0), axis=0)
+    copies = np.empty_like(order)
+    np.put_along_axis(copies, order, place - first_copy, 0)
+    return copies

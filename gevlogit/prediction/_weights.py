@@ -14,7 +14,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases
 from gevlogit._types import Bools, Floats
-from gevlogit.data._dataset import Dataset
+from gevlogit.data._read import SIZES, refuse_lacking_weights
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._schema import Schema
@@ -22,18 +22,7 @@ from gevlogit.data._table import column_names
 from gevlogit.data._values import as_numbers, plain
 from gevlogit.estimation._model import Model
 
-#: After a fit to counts, the column of a new table that states the size of each case.
-SIZES = "n_choosers"
 _GIVE_SIZES = f"Give each case's size in a column named {SIZES!r}"
-
-
-def refuse_lacking_weights(names: Iterable[Any], present: Collection[Any]) -> None:
-    """Refuse a table whose columns, ``present``, lack some of the fit's weights, ``names``."""
-    if lacking := [name for name in names if name not in present]:
-        raise DataError(
-            f"The fit was weighted by {first_few(lacking)}, which this table lacks. Add the "
-            "cases' weights under that name. To count the cases equally, fill that column with 1."
-        )
 
 
 def chooser_counts(model: Model, sample: Sample, baseline: Sample | None, whole: bool) -> Floats:
@@ -78,7 +67,7 @@ def _market_sizes(model: Model, sample: Sample, baseline: Sample | None, strict:
     Under ``strict``, a case whose size cannot be told is refused.
     """
     schema, rows, fitted = sample.schema, sample.rows, model.data
-    if isinstance(fitted, Dataset) and rows is fitted.rows:
+    if fitted is not None and fitted.in_memory and rows is fitted.whole.rows:
         return schema.response.choosers(rows)
     if SIZES in column_names(rows.table):
         return _stated_sizes(rows)

@@ -145,6 +145,10 @@ class DaskDataset(Dataset):
         return column_names(self.frame)
 
     @property
+    def partitions_may_share_index(self) -> bool:
+        return not self.frame.known_divisions
+
+    @property
     def alternatives(self) -> list[Label]:
         if self.labels is None:
             return [*self.schema.labels, *self.schema.added]
