@@ -80,12 +80,14 @@ class Parameters:
     equations: list[Equation] = field(default_factory=list)
     #: The `Parameter.start` of the entries that have one, which are the nonlinear ones.
     starts: dict[int, float] = field(default_factory=dict)
+    sized_like: list[int] = field(default_factory=list)  # MOVED: to follow kinds, with no default
     blocks: ParameterBlocks = None  # type: ignore[assignment]  # MOVED
     #: For a label without a latent class's number, the entries that it stands for in all classes.
     in_every_class: dict[str, list[int]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:  # MOVED: until Model.from_state calls parameters_from_state
         if self.blocks is None:
+            self.sized_like = [-1] * len(self.kinds)
             kinds, scale = self.kinds, [k for k in self.starts if "[" in str(self.names[k])]
             n = next(k for k, kind in enumerate(kinds) if kind != "coefficient")
             sizes = [n, 0, 0, kinds.count("membership"), len(self.starts) - len(scale), len(scale)]
