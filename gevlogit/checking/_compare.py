@@ -23,14 +23,14 @@ from gevlogit.checking._cross_validate import (
     own_table,
 )
 from gevlogit.checking._evaluate import choice_weights, totals_of
-from gevlogit.checking._tables import read_choices
 from gevlogit.data._dataset import Dataset
-from gevlogit.estimation._clusters import declared_chooser
+from gevlogit.data._keys import joined, keys_of
+from gevlogit.estimation._covariance import declared_chooser
 from gevlogit.estimation._estimate import FitOptions
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.estimation._model import Data
 from gevlogit.inference._statistics import aic, bic
-from gevlogit.prediction._keys import joined, keys_of
+from gevlogit.prediction._population import read_choices
 from gevlogit.prediction._scenario import Scenario
 
 Fits = dict[Hashable, Fit]

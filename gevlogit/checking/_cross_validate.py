@@ -16,14 +16,14 @@ from gevlogit._errors import DataError, IdentificationError, check_keywords, fir
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
+from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._outside import LISTED
-from gevlogit.data._tally import tally
 from gevlogit.data._values import differs_within
-from gevlogit.estimation._clusters import chooser_id, declared_chooser
+from gevlogit.estimation._covariance import chooser_id, declared_chooser
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
 
@@ -107,7 +107,7 @@ def _trained_on(model: Model, whole: Dataset, cases: Bools) -> Model:
         if transform.kind == "bs":
             # Some fold holds the extremes, beyond the others' bounds: the end pieces run on.
             transform.state["reach"] = (-np.inf, np.inf)
-    counts = dataset.source().total(partial(tally, len(schema.labels)))
+    counts = dataset.source().total(partial(count_block, len(schema.labels)))
     return replace(model, schema=schema, tally=counts, data=dataset)
 
 

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import operator
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,15 @@ import pandas as pd
 
 from gevlogit._errors import DataError
 from gevlogit._types import Floats
-from gevlogit.checking._tables import read_choices
 from gevlogit.data._block import Block
+from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._tally import tally
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Units
 from gevlogit.estimation._model import Data, Model
 from gevlogit.inference._doubts import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
+from gevlogit.prediction._population import read_choices
 from gevlogit.prediction._scenario import Scenario
 
 #: Probabilities that are this close, relative to their size, tie for the likeliest.
@@ -116,7 +115,7 @@ def _of_dataset(model: Model, full: Floats, dataset: Dataset) -> Totals:
     scenario = Scenario(model, dataset.sample, full)
     scenario.check_new_choices()
     labels, offered = scenario.alternatives, scenario.offered
-    counts = dataset.source().total(partial(tally, len(labels)))
+    counts = dataset.source().total(partial(count_block, len(labels)))
     p, chosen = probabilities(scenario), choice_weights(scenario)
     observed, predicted = (
         pd.Series(np.bincount(scenario.labels[offered], weights[offered], len(labels)), labels)

@@ -10,6 +10,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -17,13 +18,15 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import ColumnName, Floats, Label, State
-from gevlogit.data._block import Block
 from gevlogit.data._ids import check_spellings, id_columns
 from gevlogit.data._missing import Losses
 from gevlogit.data._rows import Rows, check_some_left
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import count_labels, is_text, locate, look_alikes, sort_labels
+
+if TYPE_CHECKING:  # MOVED
+    from gevlogit.data._block import Block
 
 #: Cases that a message names.
 _N_EXAMPLES = 5

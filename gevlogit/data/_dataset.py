@@ -19,7 +19,7 @@ from pandas.api.extensions import ExtensionArray
 
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding
-from gevlogit._storage._carried import Trimmed
+from gevlogit._storage._frames import UsedColumns
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block, make_blocks
 from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name, is_name
@@ -307,7 +307,7 @@ class Dataset(metaclass=_InMemoryOnly):
     def to_state(self, columns: Sequence[ColumnName] = ()) -> State:
         """Return the table's entries in a model's state, with ``columns`` beside those in use."""
         kept = [*self.schema.used_columns(), *columns, *id_columns(columns)]
-        return {"table": Trimmed(self.whole.table, kept), "partitions": None}
+        return {"table": UsedColumns(self.whole.table, kept), "partitions": None}
 
     # Map and merge.
 

@@ -226,5 +226,5 @@ class LocalSource(metaclass=_Local):  # MOVED
     pass
 
 
-def MappedSource(source: Source, change: Callable[[Block], Block]) -> Source:  # MOVED  # noqa: N802
+def MappedSource(source: Source, change: Callable[[Block], Block]) -> Source:  # MOVED
     return source.changed(change)

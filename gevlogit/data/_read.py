@@ -14,11 +14,11 @@ from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Note
-from gevlogit._storage._carried import Trimmed
+from gevlogit._storage._frames import UsedColumns
 from gevlogit._types import ColumnName, State, Table
 from gevlogit.data._arrays import new_exog
 from gevlogit.data._counts import RowCounts, check_table
-from gevlogit.data._dask._dataset import DaskDataset, UsedColumns, cut_alike
+from gevlogit.data._dask._dataset import DaskDataset, UsedDaskColumns, cut_alike
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._partitioned import InMemory, Partitioned
@@ -197,6 +197,8 @@ def dataset_from_state(state: State, schema: Schema, draws: int | None) -> Datas
     return None
 
 
-def for_pickle(table: Table, used: list[ColumnName]) -> UsedColumns | pd.DataFrame:
+def for_pickle(table: Table, used: list[ColumnName]) -> UsedDaskColumns | pd.DataFrame:
     """Return what comes back from a pickle as a user's table, with only the columns ``used``."""
-    return UsedColumns(table, used) if is_dask(table) else Trimmed(as_table(table), used).kept()
+    if is_dask(table):
+        return UsedDaskColumns(table, used)
+    return UsedColumns(as_table(table), used).kept()

@@ -13,10 +13,10 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, check_option, show
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints, Label, Table
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._ids import append_level
-from gevlogit.data._limits import check_cells
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit

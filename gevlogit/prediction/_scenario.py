@@ -17,10 +17,10 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases
 from gevlogit._findings import Finding
+from gevlogit._limits import check_cells
 from gevlogit._types import Bools, ColumnName, Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.data._keys import case_keys
-from gevlogit.data._limits import check_cells
 from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
@@ -317,7 +317,8 @@ class Scenario:
         if extreme.any():
             raise DataError(
                 f"The scale of {name_cases(self.cases[cases[extreme]])} is too large or too small "
-                f"to compute with. Check the units of {first_few(self.schema.scale.data_columns())}."
+                "to compute with. Check the units of "
+                f"{first_few(self.schema.scale.data_columns())}."
             )
         return design.with_scale(entries, z, self.full)
 

@@ -5,14 +5,12 @@ An average over a table takes that table's own weights, and is refused without t
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few, name_cases
+from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Bools, Floats
 from gevlogit.data._read import SIZES, refuse_lacking_weights
 from gevlogit.data._rows import Rows

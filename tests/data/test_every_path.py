@@ -9,7 +9,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit.prediction._scenario import scenario_of
+from gevlogit.prediction._population import scenario_of
 from tests.crossing import slow
 from tests.data.every_path import ROWS, Row
 from tests.estimation.test_dask import split

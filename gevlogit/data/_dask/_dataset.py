@@ -21,7 +21,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, import_extra
-from gevlogit._storage._carried import Carried
+from gevlogit._storage._user_objects import PickleOnly
 from gevlogit._types import ColumnName, Ints, Label, State, Table
 from gevlogit.data import _partitioned
 from gevlogit.data._block import Block
@@ -77,7 +77,9 @@ class DaskDataset(Dataset):
                 "With a Dask DataFrame, subset= must name a column, or be a mask made from the "
                 "frame, such as frame['wave'] == 1."
             )
-        return cls(schema, frame.assign(**{SUBSET: subset}), [*schema.used_columns(), SUBSET], draws)
+        return cls(
+            schema, frame.assign(**{SUBSET: subset}), [*schema.used_columns(), SUBSET], draws
+        )
 
     # How the table is cut.
 
@@ -180,8 +182,8 @@ class DaskDataset(Dataset):
         return wider
 
     def to_state(self, columns: Sequence[ColumnName] = ()) -> State:
-        frame = UsedColumns(self.frame, [*self.columns, *id_columns(columns)])
-        return {"table": None, "partitions": Carried((frame, self.columns))}
+        frame = UsedDaskColumns(self.frame, [*self.columns, *id_columns(columns)])
+        return {"table": None, "partitions": PickleOnly((frame, self.columns))}
 
     def count_subset(self) -> tuple[int, int]:
         """Count the rows that the subset keeps, and the cases that it loses."""
@@ -413,7 +415,7 @@ def _case_keys(case: ColumnName, table: pd.DataFrame) -> Keys:
 
 
 @dataclass
-class UsedColumns:
+class UsedDaskColumns:
     """Comes back from a pickle as the Dask ``frame``, less the columns that are not ``used``.
 
     Dask pushes the choice of columns down to a file or a pandas table. Where it cannot, as after

@@ -6,7 +6,7 @@ from collections import Counter
 from typing import Any
 
 from gevlogit._errors import DataError, IdentificationError, first_few, show, suggest
-from gevlogit.data._limits import FEW_VALUES
+from gevlogit._limits import FEW_VALUES
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
 

@@ -13,7 +13,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Note
-from gevlogit.data._census import Census, check_table
+from gevlogit._limits import check_coefficients
+from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._ids import check_spellings
 from gevlogit.data._learn._alternatives import (
     check_enough_rows,
@@ -27,7 +28,6 @@ from gevlogit.data._learn._factors import (
     learn_transforms,
     settle_factors,
 )
-from gevlogit.data._limits import check_coefficients
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import Levels, encode
@@ -93,8 +93,8 @@ class Survey:
         )
 
 
-def _inspect(schema: Schema, rows: Rows) -> tuple[Census, Survey | None]:
-    roles, response, census = schema.roles, schema.response, Census.of(rows)
+def _inspect(schema: Schema, rows: Rows) -> tuple[RowCounts, Survey | None]:
+    roles, response, census = schema.roles, schema.response, RowCounts.of(rows)
     if not census.n_cases:
         return census, None
     factors = describe_factors(schema, rows)
@@ -114,10 +114,10 @@ def _inspect(schema: Schema, rows: Rows) -> tuple[Census, Survey | None]:
     return census, survey
 
 
-def _inspect_all(schema: Schema, chunks: Chunks) -> tuple[Census, Survey]:
+def _inspect_all(schema: Schema, chunks: Chunks) -> tuple[RowCounts, Survey]:
     learn_transforms(schema, chunks)
     answers = chunks.map_rows(partial(_inspect, schema))
-    census = Census.merged([census for census, _ in answers])
+    census = RowCounts.merged([census for census, _ in answers])
     check_table(schema, census)
     survey = Survey.merged(schema, [survey for _, survey in answers if survey is not None])
     schema.steady_columns = survey.steady
@@ -135,7 +135,7 @@ def _set_base(schema: Schema, base: Any) -> None:
         schema.base = schema.response.default_base()
 
 
-def _settle_outside(schema: Schema, survey: Survey, census: Census) -> None:
+def _settle_outside(schema: Schema, survey: Survey, census: RowCounts) -> None:
     outside = schema.roles.outside
     label = schema.labels[schema.find_label(outside, "outside")]
     schema.outside_implied = census.implied
