@@ -25,7 +25,7 @@ from gevlogit.estimation._covariance import cluster_sums
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Evaluation, Sums
 from gevlogit.estimation._newton import Region, Search
-from gevlogit.inference._hypothesis import HypothesisTest, chi_bar, quadratic_form
+from gevlogit.inference._hypothesis import HypothesisTest, chi_bar
 from gevlogit.specification._products import weighted_square
 
 _NO_INFORMATION = 1e-9
@@ -181,6 +181,17 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     return HypothesisTest(
         "Hausman-McFadden test of IIA", statistic, pvalue, df, distribution, notes
     )
+
+
+def quadratic_form(gap: Floats, covariance: Floats) -> tuple[float, int, bool]:
+    """Compute ``gap′ covariance⁺ gap``, the rank, and whether no variance is negative.
+
+    The coordinates must be ones in which a variance of 1e-8 is negligible.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    kept = np.abs(values) > 1e-8
+    statistic = ((gap @ vectors[:, kept]) ** 2 / values[kept]).sum()
+    return float(statistic), int(kept.sum()), bool((values[kept] > 0).all())
 
 
 def _dropped(fit: Fit, drop: Any) -> Bools:

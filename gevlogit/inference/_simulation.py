@@ -11,7 +11,7 @@ from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._history import Posteriors
 from gevlogit.estimation._newton import Run
-from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.specification._naming import parameter_index
 
 

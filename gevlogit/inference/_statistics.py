@@ -1,4 +1,8 @@
-"""A fit's statistics against its null model, and its information criteria."""
+"""A fit's statistics against its null model, and its information criteria.
+
+The null model estimates only the constants. The ratio against it has a p-value only if the fit's
+own restrictions leave room for that model.
+"""
 
 from __future__ import annotations
 
@@ -8,14 +12,16 @@ from scipy import stats
 from gevlogit._errors import first_few
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._null import held_curves, ruled_out
-from gevlogit.inference._design_effects import adjusted_ratio, design_effects, without_unit
+from gevlogit.inference._hypothesis import adjusted_ratio, design_effects, without_unit
 
 
 def df_model(fit: Fit) -> int:
+    """Count the estimated parameters beyond those of the null model."""
     return len(fit.parameters.free) - len(fit.null.free)
 
 
 def pseudo_r_squared(fit: Fit) -> float:
+    """Compute McFadden's 1 − llf / llnull."""
     return 1 - fit.llf / fit.llnull if fit.llnull else np.nan
 
 
@@ -28,13 +34,14 @@ def bic(fit: Fit) -> float:
 
 
 def _deviance(fit: Fit) -> float:
+    """Compute −2 llf with the sample weights scaled to a mean of 1, as they have no unit."""
     return -2 * fit.llf / fit.model.tally.mean_sample_weight
 
 
-def null_test(fit: Fit) -> tuple[float, str]:
-    """The p-value of the likelihood ratio, or NaN where it is no χ², and any remark about it."""
-    if len(fit.model.tastes.class_entries) > 1:
-        return np.nan, "The null model has one class, so LLR is not chi-squared and has no p-value."
+def _why_no_null_test(fit: Fit) -> str | None:
+    """Say, as a note, why the null model is no regular special case of the fit's; else None."""
+    if fit.model.tastes.n_classes > 1:
+        return "The null model has one class, so LLR is not chi-squared and has no p-value."
     null, parameters = fit.null.fixed, fit.parameters
     excluding = [
         k
@@ -45,13 +52,20 @@ def null_test(fit: Fit) -> tuple[float, str]:
     ]
     if excluding:
         names = first_few(parameters.labels(excluding))
-        return np.nan, f"The bounds on {names} exclude the null model: LLR has no p-value."
+        return f"The bounds on {names} exclude the null model: LLR has no p-value."
     if broken := ruled_out(fit.model):
         names = first_few(parameters.labels(broken))
-        return np.nan, f"The constraints on {names} exclude the null model: LLR has no p-value."
+        return f"The constraints on {names} exclude the null model: LLR has no p-value."
     if idle := held_curves(fit.model):
         names = first_few(parameters.labels(idle))
-        return np.nan, f"The null model leaves out {names}, which is fixed: LLR has no p-value."
+        return f"The null model leaves out {names}, which is fixed: LLR has no p-value."
+    return None
+
+
+def null_test(fit: Fit) -> tuple[float, str]:
+    """Compute the p-value of the ratio against the null model, or NaN, and any remark about it."""
+    if reason := _why_no_null_test(fit):
+        return np.nan, reason
     if (fit.model.schema.roles.pseudo and not fit.is_sandwich) or not df_model(fit):
         return np.nan, ""
     ratio, df = max(2 * (fit.llf - fit.llnull), 0.0), df_model(fit)

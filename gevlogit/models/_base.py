@@ -33,8 +33,8 @@ from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Data, Model
 from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
 from gevlogit.prediction._by_case import predict
+from gevlogit.results._base import ModelNames
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap
-from gevlogit.results._wrapper import Names
 from gevlogit.specification._full_vector import build_parameters
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._tastes import Tastes
@@ -167,8 +167,8 @@ class ChoiceModel(Portable, LikelihoodModel):
         self._model.problem  # noqa: B018 (an unidentified model is refused here, before any fit)
 
     @cached_property
-    def data(self) -> Names:
-        return Names(
+    def data(self) -> ModelNames:
+        return ModelNames(
             self._model.schema.response.name,
             self._model.parameters.labels(self._model.parameters.free),
         )

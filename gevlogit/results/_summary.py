@@ -1,62 +1,119 @@
-"""The summary of a choice model."""
+"""The summary of a choice model: a header, a table for each block of parameters, and notes.
+
+The notes say all that a reader needs to interpret the tables without the call that made them: the
+normalisation, what was fixed, and what each test is of.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from gevlogit._errors import first_few
-from gevlogit._text_table import TextTable, estimates_frame, frame_table, pairs_table
+from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
+from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
 from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import by_differences
-from gevlogit.inference._intervals import RANGES, bounded_frame
-from gevlogit.inference._nesting_tests import contrast_error, parent_scales, with_nesting_tests
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
-from gevlogit.results._class_summary import CLASS_NOTE, class_frame
-from gevlogit.results._inference import SummaryParts
-from gevlogit.specification._naming import parameter_index
+from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
+from gevlogit.results._base import SummaryParts
+from gevlogit.specification._naming import every_constant, parameter_index
 from gevlogit.specification._nesting import Nesting, Structure
 from gevlogit.specification._order import is_ordered, order_note
 
 #: A correlation beyond this is on the edge of its range, where the delta method does not hold.
 _PERFECT_CORRELATION = 0.999
+#: A note lists at most this many parameters or constraints.
+_MOST_LISTED = 12
+_CLASS_NOTE = (
+    "Standard errors are in brackets. Mean posterior is the average probability of a class among "
+    "the choosers for whom it is the likeliest. Entropy R-squ. is 1 if the choices reveal every "
+    "chooser's class, and 0 if all classes stay equally likely."
+)
 
 
-def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
-    """The correlation of the shocks of the first two members of a nest with this scale."""
-    if not nesting.simplexes:
-        return 1 - (values[scale] / values[0]) ** 2
-    nests = [nest for nest in nesting.nests if nest.scale == scale]
-    groups = [group for group, _ in max(nests, key=lambda nest: min(len(nest.members), 2)).members]
-    structure = Structure(nesting, np.array((groups * 2)[:2]))
-    shocks = structure.shocks(values)
-    # For extreme values it is −(6/π²) ∫ ln A(t) dt / (t (1 − t)), with A Pickands' function.
-    z, step = np.linspace(-20, 20, 1601, retstep=True)
-    u = values[0] * special.log_expit(np.column_stack([z, -z])) - shocks.mean()
-    return float(-6 / np.pi**2 * shocks.surplus(u).sum() * step / values[0])
+def summary_parts(
+    fit: Fit,
+    name: str,
+    yname: str | None,
+    xname: Sequence[str] | None,
+    title: str | None,
+    alpha: float,
+) -> SummaryParts:
+    """Lay out the summary of a model called ``name``. The other arguments are ``summary``'s."""
+    frames = {}
+    has_class_table = fit.model.tastes.n_classes > 1
+    if has_class_table:
+        frames["Classes"] = _class_frame(fit)
+        frames["Class membership"] = parameter_frame(fit, _shown(fit, "membership"), alpha)
+    heading = "Shared by the classes" if has_class_table else ""
+    frames[heading] = parameter_frame(fit, _shown(fit, "coefficient", "nonlinear"), alpha)
+    frames["Random coefficients"] = _random_frame(fit, alpha)
+    frames["Distribution of the shocks"] = _shocks_frame(fit, alpha)
+
+    new_names = {}
+    if xname is not None:
+        if len(xname) != len(fit.params):
+            raise ValueError(f"xname must hold {len(fit.params)} names, one for each of params.")
+        new_names = dict(zip(fit.params.index, xname, strict=True))
+    frames = {
+        heading: frame.set_axis(parameter_index([new_names.get(row, row) for row in frame.index]))
+        for heading, frame in frames.items()
+        if len(frame)
+    }
+
+    pvalue, null_remark = null_test(fit)
+    header = _header(fit, name, yname, title, pvalue)
+    tables = [header, *(frame_table(frame, heading) for heading, frame in frames.items())]
+    notes = [
+        *fit.notes,
+        *([_CLASS_NOTE] if has_class_table else []),
+        _normalisation_note(fit),
+        *_restriction_notes(fit),
+        *_shocks_notes(fit),
+        *_inference_notes(fit, null_remark),
+        *_formula_notes(fit),
+        *fit.model.tastes.notes(),
+        *fit.model.notes,
+    ]
+    return [pd.DataFrame(header.data), *frames.values()], tables, notes
 
 
-def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> TextTable:
-    model, tally, roles = fit.model, fit.model.tally, fit.model.schema.roles
-    pvalue = null_test(fit)[0]
-    test = "Adj. LLR p-value:" if fit.is_sandwich and not np.isnan(pvalue) else "LLR p-value:"
+# The tables.
+
+
+def _header(fit: Fit, name: str, yname: str | None, title: str | None, pvalue: float) -> TextTable:
+    """Make the table of the fit's statistics. ``pvalue`` is that of the test against the null."""
+    model, counts = fit.model, fit.model.tally
     left = [
         ("Dep. Variable:", yname or model.schema.response.name),
         ("Model:", name),
         ("Method:", "Simulated MLE" if model.tastes.is_simulated else "MLE"),
         ("No. Observations:", f"{fit.nobs:,.10g}"),
-        *[("No. Cases:", f"{tally.n_cases:,}")] * (fit.nobs != tally.n_cases),
-        *[("No. Choosers:", f"{tally.n_choosers:,}")] * (roles.panel is not None),
-        *[("No. Classes:", str(len(model.tastes.class_entries)))] * model.tastes.has_classes,
+    ]
+    details = []
+    if fit.nobs != counts.n_cases:
+        details.append(("No. Cases:", f"{counts.n_cases:,}"))
+    if model.schema.roles.panel is not None:
+        details.append(("No. Choosers:", f"{counts.n_choosers:,}"))
+    if model.tastes.has_classes:
+        details.append(("No. Classes:", str(model.tastes.n_classes)))
+    details += [
         ("No. Alternatives:", f"{len(model.schema.labels):,}"),
         ("converged:", str(fit.converged)),
         ("Covariance Type:", fit.cov_type),
     ]
+    title = title or f"{name} Regression Results"
+    if fit.class_number:
+        # One class has no likelihood of its own, and so no statistics.
+        return pairs_table(left, [("Latent class:", str(fit.class_number)), *details], title)
+
+    test = "Adj. LLR p-value:" if fit.is_sandwich and not np.isnan(pvalue) else "LLR p-value:"
     right = [
         ("Df Model:", str(df_model(fit))),
         ("Log-Likelihood:", f"{fit.llf:.3f}"),
@@ -68,189 +125,189 @@ def _header(fit: Fit, name: str, yname: str | None, title: str | None) -> TextTa
     ]
     if fit.classes is not None and len(fit.classes.table) > 1:
         right.append(("Entropy R-squ.:", f"{fit.classes.separation:.3f}"))
-    if fit.class_number:
-        left, right = left[:4], [("Latent class:", str(fit.class_number)), *left[4:]]
-    return pairs_table(left, right, title or f"{name} Regression Results")
+    return pairs_table(left + details, right, title)
 
 
-def _shown(fit: Fit) -> list[int]:
-    """The free and the implied parameters, but for those in the table of classes."""
-    parameters, tastes = fit.parameters, fit.model.tastes
-    by_class = [k for own in tastes.class_entries.T if len(set(own)) > 1 for k in own]
-    return [k for k in parameters.order if parameters.affine[1][k].any() and k not in by_class]
-
-
-def _estimates(fit: Fit, *kinds: str) -> tuple[pd.Series, pd.Series]:
-    """The free and the implied parameters of some kinds, in their order, and their errors."""
-    parameters, basis = fit.parameters, fit.parameters.affine[1]
-    shown = [k for k in _shown(fit) if parameters.kinds[k] in kinds]
-    errors = dict(zip(parameters.free.tolist(), fit.bse, strict=True))
-    errors.update({k: contrast_error(fit, basis[k], k) for k in shown if k not in errors})
-    index = pd.Index(parameters.labels(shown), dtype=fit.params.index.dtype)
-    return pd.Series(fit.full[shown], index), pd.Series([errors[k] for k in shown], index, float)
-
-
-def _distribution_frame(fit: Fit, alpha: float) -> pd.DataFrame:
+def _shown(fit: Fit, *kinds: str) -> list[int]:
+    """List the free and the implied entries of some kinds, but for those in the classes' table."""
     parameters = fit.parameters
-    overall, basis = parameters.overall, parameters.affine[1]
-    shown = [k for k in _shown(fit) if k >= overall]
-    estimate = pd.Series(fit.full[shown], index=parameters.labels(shown), dtype=float)
-    errors = np.array([contrast_error(fit, basis[k], k) for k in shown])
-    ranges = [RANGES[parameters.kinds[k]] for k in shown]
-    frame = with_nesting_tests(fit, bounded_frame(estimate, errors, alpha, ranges, np.nan), shown)
-    frame["corr"] = np.nan
-    valid, nesting = not parameters.above_parent(fit.full), fit.model.nesting
-    parents = parent_scales(fit)
-    for name, k in zip(estimate.index, shown, strict=True):
-        below = not parameters.simplexes and fit.full[k] <= fit.full[overall]
-        if k in parents and (valid or below) and not nesting.apart:
-            frame.loc[name, "corr"] = _correlation(nesting, fit.full[overall:], k - overall)
-    return frame
+    places = fit.model.tastes.class_entries.T.tolist()
+    by_class = {k for entries in places if len(set(entries)) > 1 for k in entries}
+    is_shown = parameters.are(*kinds) & parameters.affine[1].any(axis=1)
+    return [k for k in parameters.order if is_shown[k] and k not in by_class]
+
+
+def _class_frame(fit: Fit) -> pd.DataFrame:
+    """Set the latent classes side by side, as text with the standard errors in brackets."""
+
+    def cells(values: Floats, errors: Floats) -> list[str]:
+        return [
+            f"{number(value)} ({number(error) if error else 'fixed'})"
+            for value, error in zip(values, errors, strict=True)
+        ]
+
+    assert fit.classes is not None
+    values, errors = class_coefficients(fit)
+    rows = [cells(*row) for row in zip(values.to_numpy(), errors.to_numpy(), strict=True)]
+    rows.append(cells(*with_errors(fit, own_shares(fit))))
+    assigned = fit.classes.table.sum(axis=1)
+    certainty = np.diag(fit.classes.table) / np.where(assigned > 0, assigned, np.nan)
+    rows.append([f"{probability:.3f}" for probability in certainty])
+    columns = [f"class {c}" for c in values.columns]
+    return pd.DataFrame(rows, [*values.index, "Share", "Mean posterior"], columns)
 
 
 def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
-    """The tastes' own parameters, and what follows from them."""
-    parameters, tastes = fit.parameters, fit.model.tastes
-    estimate, error = _estimates(fit, "spread", "loading")
-    kinds = [parameters.kinds[parameters.find(name, "summary")] for name in estimate.index]
-    ranges = [RANGES.get(kind, "real") for kind in kinds]
-    implied = pd.Series(tastes.implied(fit.full), dtype=float)
-    if len(implied):
-        jet = by_differences(
-            fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_root.T
-        )
-        errors = pd.Series(np.linalg.norm(jet[1:], axis=0), implied.index)
-        estimate = pd.concat([estimate, implied])
-        on_edge = implied.index.str.startswith("corr[") & (implied.abs() > _PERFECT_CORRELATION)
-        error = pd.concat([error, errors.where((errors > 1e-8 * implied.abs()) & ~on_edge)])
-        ranges += ["correlation" if n.startswith("corr[") else "positive" for n in implied.index]
-    return bounded_frame(estimate, error, alpha, ranges)
+    """Tabulate the spreads, and the moments of the random coefficients that follow from them."""
+    tastes = fit.model.tastes
+    spreads = parameter_frame(fit, _shown(fit, "spread", "loading"), alpha)
+    moments = pd.Series(tastes.implied(fit.full), dtype=float)
+    if moments.empty:
+        return spreads
+    jet = by_differences(
+        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_root.T
+    )
+    errors = np.linalg.norm(jet[1:], axis=0)
+    is_correlation = moments.index.str.startswith("corr[")
+    is_constant = errors <= 1e-8 * moments.abs()
+    errors[is_constant | (is_correlation & (moments.abs() > _PERFECT_CORRELATION))] = np.nan
+    implied = bounded_frame(
+        moments, errors, alpha, np.where(is_correlation, "correlation", "positive")
+    )
+    return pd.concat([spreads, implied]) if len(spreads) else implied
 
 
-def _constraint_notes(fit: Fit) -> list[str]:
-    parameters = fit.parameters
-    texts = parameters.constraints
-    notes = [f"Constraints: {'; '.join(texts[:12])}{'; ...' * (len(texts) > 12)}."] * bool(texts)
-    if parameters.equations:
-        implied = parameters.labels(parameters.varying[len(parameters.free) :])
-        notes.append(f"Implied, so in all_params and not in params: {first_few(implied, 12)}.")
-    return notes
+def _shocks_frame(fit: Fit, alpha: float) -> pd.DataFrame:
+    """Tabulate the scales and weights, with the correlation that each nest's scale stands for."""
+    parameters, nesting = fit.parameters, fit.model.nesting
+    shown = _shown(fit, "scale", "weight")
+    shocks, parents = parameters.blocks.shocks, parent_scales(fit)
+    is_distribution = not parameters.above_parent(fit.full)
+    correlations = np.full(len(shown), np.nan)
+    for row, k in enumerate(shown):
+        # In a tree the formula needs only that this scale is at most δ.
+        below_overall = not nesting.simplexes and fit.full[k] <= fit.full[parameters.overall]
+        if k in parents and (is_distribution or below_overall) and not nesting.apart:
+            correlations[row] = _correlation(nesting, fit.full[shocks], shocks.index(k))
+    return parameter_frame(fit, shown, alpha).assign(corr=correlations)
 
 
-def _cluster_notes(fit: Fit) -> list[str]:
-    """Which cases the standard errors take as independent, where that is not all of them."""
-    model, details = fit.model, fit.cov_details
-    if fit.cov_type == "cluster":
-        by = f" of {details['groups']}" if "groups" in details else ""
-        return [f"Standard errors allow for {details['n_groups']:,} clusters{by}."]
-    if declared_chooser(model) is not None and not ties_cases_together(model):
-        return [f"With cov_type={fit.cov_type!r}, a chooser's cases are taken as independent."]
-    return []
+def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
+    """Compute the correlation of the shocks of the first two members of a nest with this scale.
+
+    ``values`` is the block of the shocks, and ``scale`` a position in it.
+    """
+    if not nesting.simplexes:
+        return 1 - (values[scale] / values[0]) ** 2
+    # The first such nest with two groups, or else two alternatives of one group.
+    nests = [nest for nest in nesting.nests if nest.scale == scale]
+    members = next((nest for nest in nests if len(nest.members) > 1), nests[0]).members
+    groups = np.resize([group for group, _ in members], 2)
+    shocks = Structure(nesting, groups).shocks(values)
+    # For extreme values it is −(6/π²) ∫ ln A(t) dt / (t (1 − t)), with A Pickands' function. At the
+    # utilities δ ln t and δ ln(1 − t) the surplus is δ ln A(t). The integral is in z = logit t.
+    z, step = np.linspace(-20, 20, 1601, retstep=True)
+    u = values[0] * special.log_expit(np.column_stack([z, -z])) - shocks.mean()
+    return float(-6 / np.pi**2 * shocks.surplus(u).sum() * step / values[0])
 
 
-def _model_notes(fit: Fit) -> list[str]:
-    model, parameters, full = fit.model, fit.parameters, fit.full
-    overall, schema = parameters.overall, model.schema
-    scale = parameters.names[overall]
-    if overall in parameters.fixed:
-        notes = [f"Normalisation: {scale} = {full[overall]:g}."]
+# The notes.
+
+
+def _normalisation_note(fit: Fit) -> str:
+    model, parameters = fit.model, fit.parameters
+    scale = str(parameters.names[parameters.overall])
+    if parameters.overall in parameters.fixed:
+        note = f"Normalisation: {scale} = {fit.full[parameters.overall]:g}."
     elif model.numeraire is not None:
-        notes = [
+        note = (
             f"Normalisation: the coefficient of the numeraire {model.numeraire} is -1, so "
-            f"utility and {str(scale).removesuffix('[1]')} are in its units."
-        ]
+            f"utility and {scale.removesuffix('[1]')} are in its units."
+        )
     else:
         held = "fixed values, the constraints" if parameters.constraints else "fixed values"
-        notes = [f"Normalisation: the {held} or the offset set the unit, and {scale} is estimated."]
-    if schema.chooser.columns:
-        notes[0] += f" The base alternative is {schema.labels[schema.base]}."
-    fixed = [k for k in parameters.order if k in parameters.fixed and k != overall]
+        note = f"Normalisation: the {held} or the offset set the unit, and {scale} is estimated."
+    if model.schema.chooser.columns:
+        note += f" The base alternative is {model.schema.labels[model.schema.base]}."
+    return note
+
+
+def _listed(texts: list[str], separator: str) -> str:
+    """Join the first few texts, with an ellipsis for any others."""
+    return separator.join(texts if len(texts) <= _MOST_LISTED else [*texts[:_MOST_LISTED], "..."])
+
+
+def _restriction_notes(fit: Fit) -> Iterator[str]:
+    """List what is fixed or constrained, beyond the normalisation."""
+    model, parameters = fit.model, fit.parameters
+    normalising = [parameters.overall]
     if model.numeraire is not None:
-        money = [column.name for column in schema.generic.columns].index(model.numeraire)
-        fixed = [k for k in fixed if k not in model.tastes.copies(money)]
-    if fixed:
-        listed = ", ".join(f"{parameters.labels([k])[0]} = {full[k]:.6g}" for k in fixed[:12])
-        notes.append(f"Fixed: {listed}{', ...' * (len(fixed) > 12)}.")
-    notes += _constraint_notes(fit)
-    if is_ordered(model.nesting):
-        notes.append(order_note(schema))
-    if model.nesting.apart:
-        notes.append(
+        attributes = [column.name for column in model.schema.generic.columns]
+        normalising += model.tastes.copies(attributes.index(model.numeraire))
+    if fixed := [k for k in parameters.order if k in parameters.fixed and k not in normalising]:
+        pairs = zip(parameters.labels(fixed), fit.full[fixed], strict=True)
+        values = [f"{label} = {value:.6g}" for label, value in pairs]
+        yield f"Fixed: {_listed(values, ', ')}."
+    if parameters.constraints:
+        yield f"Constraints: {_listed(parameters.constraints, '; ')}."
+    if parameters.equations:
+        implied = parameters.labels(parameters.varying[len(parameters.free) :])
+        yield f"Implied, so in all_params and not in params: {first_few(implied, _MOST_LISTED)}."
+
+
+def _shocks_notes(fit: Fit) -> Iterator[str]:
+    """Explain the table of the shocks."""
+    nesting, parameters = fit.model.nesting, fit.parameters
+    if is_ordered(nesting):
+        yield order_note(fit.model.schema)
+    if nesting.apart:
+        yield (
             "Each case lies wholly in one nest, so delta plays no part and does not limit the "
             "nests' scales. Each is tested against the scale above it, not against zero."
         )
     elif any(k not in parameters.fixed for k, _ in parameters.scale_pairs):
         pair = "the first two neighbours" if parameters.simplexes else "two members"
-        notes.append(
+        yield (
             "A nest's scale is tested against the scale above it (no nesting), not against "
             f"zero. corr is the correlation of the shocks of {pair}."
         )
-    if parameters.are(*RANGES)[parameters.varying].any():
-        notes.append(
+
+
+def _inference_notes(fit: Fit, null_remark: str) -> Iterator[str]:
+    """Say how the intervals are formed, and what the tests take as independent observations."""
+    model, parameters, roles = fit.model, fit.parameters, fit.model.schema.roles
+    if parameters.is_limited[parameters.varying].any():
+        yield (
             "Intervals are bounded: those of scales and spreads are formed on the log scale, "
             "of weights on the logit, and of correlations on atanh. See "
             "conf_int(method='bounded')."
         )
-    if pseudo := schema.roles.pseudo:
-        weighted = schema.roles.sample_weights is not None
-        notes.append(
-            f"With {pseudo} this is a pseudo-likelihood, whose ratios must be adjusted."
-            + " AIC and BIC take the weights scaled to a mean of 1." * weighted
-        )
-    if schema.roles.in_stages:
-        what = "ranking" if schema.roles.ranks else "pair of the best and the worst"
-        notes.append(f"An observation is a whole {what}. Predictions are of the first choice.")
-    if remark := null_test(fit)[1]:
-        notes.append(remark)
-    notes += _cluster_notes(fit)
-    if schema.constant is None and not schema.own_constants:
-        notes.append("The formula has no Intercept, so the null model has no constants either.")
+    if roles.pseudo:
+        note = f"With {roles.pseudo} this is a pseudo-likelihood, whose ratios must be adjusted."
+        if roles.sample_weights is not None:
+            note += " AIC and BIC take the weights scaled to a mean of 1."
+        yield note
+    if roles.in_stages:
+        what = "ranking" if roles.ranks else "pair of the best and the worst"
+        yield f"An observation is a whole {what}. Predictions are of the first choice."
+    if null_remark:
+        yield null_remark
+    if fit.cov_type == "cluster":
+        by = f" of {fit.cov_details['groups']}" if "groups" in fit.cov_details else ""
+        yield f"Standard errors allow for {fit.cov_details['n_groups']:,} clusters{by}."
+    elif declared_chooser(model) is not None and not ties_cases_together(model):
+        yield f"With cov_type={fit.cov_type!r}, a chooser's cases are taken as independent."
+
+
+def _formula_notes(fit: Fit) -> Iterator[str]:
+    """Point out what is unusual about the terms and the alternatives."""
+    schema = fit.model.schema
+    if not every_constant(schema):
+        yield "The formula has no Intercept, so the null model has no constants either."
     if schema.scale.columns:
-        notes.append(
+        yield (
             "Each case's shocks are multiplied by exp(z'g), where g are the rows scale[...]. A "
             "positive one means noisier choices."
         )
     if schema.added:
-        notes.append(f"Added after the fit: {first_few(schema.added)}.")
-    return notes + model.tastes.notes()
-
-
-def summary_parts(
-    fit: Fit,
-    name: str,
-    yname: str | None,
-    xname: Sequence[str] | None,
-    title: str | None,
-    alpha: float,
-) -> SummaryParts:
-    frames = {
-        "": estimates_frame(*_estimates(fit, "coefficient", "nonlinear"), alpha),
-        "Random coefficients": _random_frame(fit, alpha),
-        "Distribution of the shocks": _distribution_frame(fit, alpha),
-    }
-    if len(fit.model.tastes.class_entries) > 1:
-        frames = {
-            "Classes": class_frame(fit),
-            "Class membership": estimates_frame(*_estimates(fit, "membership"), alpha),
-            "Shared by the classes": frames.pop(""),
-            **frames,
-        }
-    if xname is not None:
-        if len(xname) != len(fit.params):
-            raise ValueError(f"xname must hold {len(fit.params)} names, one for each of params.")
-        names = dict(zip(fit.params.index, xname, strict=True))
-        frames = {heading: frame.rename(index=names) for heading, frame in frames.items()}
-    frames = {
-        heading: frame.set_axis(parameter_index(list(frame.index)))
-        for heading, frame in frames.items()
-        if len(frame)
-    }
-    header = _header(fit, name, yname, title)
-    tables = [header, *(frame_table(frame, heading) for heading, frame in frames.items())]
-    notes = [
-        *fit.notes,
-        *[CLASS_NOTE] * ("Classes" in frames),
-        *_model_notes(fit),
-        *fit.model.notes,
-    ]
-    return [pd.DataFrame(header.data), *frames.values()], tables, notes
+        yield f"Added after the fit: {first_few(schema.added)}."

@@ -229,8 +229,8 @@ def test_nests_that_never_meet_under_a_numeraire():
 @pytest.mark.parametrize(
     ("smaller", "reason"),
     [
-        ({"random": {"price": "normal"}}, "price has another law"),
-        ({"random": {"x": "lognormal"}}, "x has another law"),
+        ({"random": {"price": "normal"}}, "price has another distribution"),
+        ({"random": {"x": "lognormal"}}, "x has another distribution"),
         ({"panel": None}, "panels differ"),
     ],
 )

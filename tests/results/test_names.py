@@ -112,7 +112,7 @@ def test_every_message_is_plain_ascii():
     """A Windows console or LaTeX would stumble over a Greek letter in a note."""
     strange = []
     for path in Path(gl.__file__).parent.rglob("*.py"):
-        if "plot" in path.name or path.name in ("_tables.py", "_figures.py"):
+        if "plot" in path.name or path.name in ("_text_table.py", "_figures.py"):
             continue
         nodes = list(ast.walk(ast.parse(path.read_text("utf-8"))))
         unprinted = {id(node.value) for node in nodes if isinstance(node, ast.Expr)}

@@ -1,11 +1,16 @@
-"""The results of models in which choosers differ in their tastes."""
+"""The results of mixed and latent-class logits, in which choosers differ in their tastes.
+
+A chooser's own choices then reveal something of those tastes (Train, chapter 11), so these results
+can answer for single choosers too.
+"""
 
 from __future__ import annotations
 
-from typing import Any
+from typing import TYPE_CHECKING
 
 import pandas as pd
 
+from gevlogit._types import Table
 from gevlogit.checking._tables import read_choices
 from gevlogit.effects._classes import class_shares, side_by_side
 from gevlogit.effects._effect import Effect
@@ -13,14 +18,20 @@ from gevlogit.inference._simulation import posterior_means, simulation_error
 from gevlogit.prediction._choosers import for_class, given_choices, posterior_classes
 from gevlogit.results._results import RESULTS_CLASSES, ChoiceResults, results_of
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
 
 class _VaryingTastes(ChoiceResults):
-    def given_choices(self, data: Any = None) -> Any:
+    """What the two kinds of mixture share."""
+
+    def given_choices(self, data: Table = None) -> ChoiceResults:
         """Results whose answers use what each chooser's own choices reveal of their tastes.
 
         A known chooser's tastes β have the posterior ``f(β) L(β) / ∫ f L``, with L the likelihood
-        of their choices. Any other chooser keeps the population's law f. Standard errors allow
-        for the posterior's dependence on the estimates.
+        of their choices. Any other chooser keeps the population's density f. Standard errors
+        allow for the posterior's dependence on the estimates.
 
         Parameters
         ----------
@@ -121,7 +132,7 @@ class LatentClassResults(_VaryingTastes):
     True
     """
 
-    def class_shares(self, data: Any = None) -> Effect:
+    def class_shares(self, data: Table = None) -> Effect:
         """Each class's share of the choosers: the mean of their probabilities ``π_c``.
 
         Parameters
@@ -137,7 +148,7 @@ class LatentClassResults(_VaryingTastes):
         """
         return class_shares(self._fit, data)
 
-    def posterior_classes(self, data: Any = None) -> pd.DataFrame:
+    def posterior_classes(self, data: Table = None) -> pd.DataFrame:
         """Each chooser's class probabilities given their choices, ``π_c L_c / Σ_k π_k L_k``.
 
         Parameters
@@ -173,8 +184,13 @@ class LatentClassResults(_VaryingTastes):
         return results_of(for_class(self._fit, number))
 
     def plot_classes(
-        self, cost: str | None = None, data: Any = None, *, ax: Any = None, alpha: float = 0.05
-    ) -> Any:
+        self,
+        cost: str | None = None,
+        data: Table = None,
+        *,
+        ax: Axes | None = None,
+        alpha: float = 0.05,
+    ) -> Figure:
         """Draw the classes' coefficients, or their willingness to pay. This needs matplotlib.
 
         Parameters

@@ -1,35 +1,44 @@
-"""What all results share: summaries, and errors and Wald tests from a factor of the covariance.
+"""What statsmodels' users and tools expect of any results: errors, Wald tests and summaries.
 
-statsmodels' own versions invert the covariance as it stands, which depends on the variables'
-units, and let one undefined standard error spoil every test.
+Choice models and outcome equations both inherit them from `BaseResults`. statsmodels' own versions
+invert the covariance as it stands, which depends on the variables' units, and let one undefined
+standard error spoil every test. These work from a factor of the covariance instead.
 """
 
 from __future__ import annotations
 
+import copy
 import numbers
-from collections.abc import Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
 from gevlogit._errors import check_option, first_few
 from gevlogit._findings import Note
+from gevlogit._storage import load
 from gevlogit._summaries import FrameSummary, Summary
 from gevlogit._text_table import TextTable, frame_table, normal_quantile
-from gevlogit._types import Bools, Floats
-from gevlogit.inference._implied import Testable
-from gevlogit.inference._intervals import interval
+from gevlogit._types import Bools, Floats, State
+from gevlogit.inference._wald import Hypothesis, HypothesisReader, Ranges, interval, wald_statistic
 
 #: The tables as numbers and as text, and the notes.
 SummaryParts = tuple[list[pd.DataFrame], list[TextTable], Sequence[Note]]
-#: A standard error this small beside the largest is the rounding in a variance of zero.
-_NO_VARIANCE = 1e-12
+#: The headings in which statsmodels' ``summary2`` differs from ``summary``.
 _SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
+#: The attributes by which statsmodels' own results can be given other errors or estimates.
+_SETTINGS = (
+    "params", "cov_params_default", "normalized_cov_params", "scale", "cov_type", "cov_kwds",
+    "use_t", "df_resid", "df_resid_inference",
+)  # fmt: skip
 
 
 class _Contrasts(ContrastResults):
@@ -53,7 +62,8 @@ class _Contrasts(ContrastResults):
         return frame_table(pd.DataFrame(columns, index=list(names)), title)
 
 
-def _check_yname(yname: Any) -> None:
+def _check_yname(yname: object) -> None:
+    """Refuse ``summary(0.1)``, which would take a level for the response's name."""
     if not (yname is None or isinstance(yname, str)):
         raise TypeError(
             f"The first argument is a name for the response, not {yname!r}. Pass the level of the "
@@ -61,20 +71,26 @@ def _check_yname(yname: Any) -> None:
         )
 
 
-class Inference(LikelihoodModelResults):
+class BaseResults(LikelihoodModelResults):
     """A subclass sets ``params`` and the private attributes below, and lays out its summary."""
 
     params: pd.Series
     #: L, with a row for each parameter, such that the covariance is L L'.
-    _cov_root: Floats
+    _cov_factor: Floats
     #: The parameters that have no ordinary standard error.
     _undefined: Bools
-    #: The positions in `_testable` of each term of the formula.
+    #: The positions in `_reader`'s names of each term of the formula.
     _terms: dict[str, list[int]]
 
     _cov_type: str
-    _cov_details: dict[str, Any]
+    _cov_details: State
+    #: statsmodels' dispersion, which a likelihood of choices does not have.
     scale = 1.0
+
+    def _set_cov_root(self, factor: Floats) -> None:  # MOVED
+        self._cov_factor = factor
+
+    _cov_root = property(lambda self: self._cov_factor, _set_cov_root)  # MOVED
 
     @property
     def cov_type(self) -> str:
@@ -82,13 +98,14 @@ class Inference(LikelihoodModelResults):
         return self._cov_type
 
     @property
-    def cov_kwds(self) -> dict[str, Any]:
+    def cov_kwds(self) -> State:
         """Its details, such as the number of clusters and whether the correction applies."""
         return dict(self._cov_details)
 
     def _summary_parts(
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
     ) -> SummaryParts:
+        """Lay out the tables and notes of `summary` and `summary2`."""
         raise NotImplementedError
 
     def summary(
@@ -124,7 +141,7 @@ class Inference(LikelihoodModelResults):
 
     def summary2(
         self,
-        yname: Any = None,
+        yname: str | float | None = None,
         xname: Sequence[str] | None = None,
         title: str | None = None,
         alpha: float = 0.05,
@@ -154,14 +171,14 @@ class Inference(LikelihoodModelResults):
         """The same as ``cov_params()``. It cannot be set: pass ``cov_type`` to ``fit``."""
         return self.normalized_cov_params
 
-    def t_test_pairwise(self, *args: Any, **kwargs: Any) -> NoReturn:
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
         """Not offered: give `t_test` the contrasts by name."""
         raise NotImplementedError("Give t_test the contrasts, as in 'x[T.a] = x[T.b]'.")
 
     @property
     def bse(self) -> pd.Series:
         """Standard errors: NaN for a parameter on a bound or not pinned down."""
-        errors = np.where(self._undefined, np.nan, np.linalg.norm(self._cov_root, axis=1))
+        errors = np.where(self._undefined, np.nan, np.linalg.norm(self._cov_factor, axis=1))
         return pd.Series(errors, index=self.params.index)
 
     @property
@@ -177,11 +194,13 @@ class Inference(LikelihoodModelResults):
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
-        root = np.where(self._undefined[:, None], np.nan, self._cov_root)
-        matrix = np.where(self._undefined | self._undefined[:, None], np.nan, root @ root.T)
+        is_undefined = self._undefined | self._undefined[:, None]
+        matrix = np.where(is_undefined, np.nan, self._cov_factor @ self._cov_factor.T)
         return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
 
-    def cov_params(self, r_matrix: Any = None, column: Any = None) -> Any:
+    def cov_params(
+        self, r_matrix: Hypothesis | None = None, column: ArrayLike | None = None
+    ) -> pd.DataFrame | Floats:
         """The covariance V of the estimates, ``R V R'``, or the part for some parameters.
 
         Parameters
@@ -192,14 +211,14 @@ class Inference(LikelihoodModelResults):
             Parameters, by position or name.
         """
         if r_matrix is not None:
-            _, root = self._contrast(r_matrix)[1:]
-            return root @ root.T
+            _, _, factor = self._contrast(r_matrix)
+            return factor @ factor.T
         matrix = self.normalized_cov_params
         if column is None:
             return matrix
-        return (matrix.iloc if np.asarray(column).dtype.kind in "iu" else matrix.loc)[
-            column, column
-        ]
+        if np.asarray(column).dtype.kind in "iu":
+            return matrix.iloc[column, column]
+        return matrix.loc[column, column]
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
         """Confidence intervals, with the ends in the columns 0 and 1.
@@ -226,11 +245,12 @@ class Inference(LikelihoodModelResults):
         lower, upper = interval(self.params, self.bse, normal_quantile(alpha), ranges)
         return pd.DataFrame({0: lower, 1: upper}, index=self.params.index)
 
-    def _ranges(self) -> Any:
-        """The range of each parameter, as `interval` names them."""
+    def _ranges(self) -> Ranges:
+        """List the values that each parameter can take."""
         return "real"
 
     def _warn_of_test(self) -> None:
+        """Warn if the estimates are no basis for a test."""
         # Under separation the parameters that diverge have no test, and the others' tests stand.
         if not self._undefined.any():
             self._warn_if_unsound()
@@ -238,24 +258,26 @@ class Inference(LikelihoodModelResults):
     def _warn_if_unsound(self) -> None:
         """Warn if the estimates are no basis for an answer."""
 
-    def _testable(self) -> Testable:
-        return Testable.plain(self.params.index)
+    def _reader(self) -> HypothesisReader:
+        """Make the reader of hypotheses, which knows the names that they may use."""
+        return HypothesisReader.plain(self.params.index)
 
-    def _contrast(self, r_matrix: Any) -> tuple[Floats, Floats, Floats]:
-        """R b, its distance from the hypothesis, and R L, with NaN rows where it is undefined."""
-        testable = self._testable()
+    def _contrast(self, r_matrix: Hypothesis) -> tuple[Floats, Floats, Floats]:
+        """Compute R b, R b − q, and R L, in which a contrast with no ordinary error is NaN."""
+        reader = self._reader()
         try:
-            rows, known, levels = testable.read(r_matrix)
+            rows, constants, levels = reader.read(r_matrix)
         except (patsy.PatsyError, ValueError) as error:
             raise ValueError(
                 f"The hypothesis cannot be read: {error}\nIt may name the parameters "
-                f"{first_few(testable.names, 20)}, or be a matrix with a column for each of params."
+                f"{first_few(reader.names, 20)}, or be a matrix with a column for each of params."
             ) from error
-        root, effect = rows @ self._cov_root, rows @ self.params.to_numpy() + known
-        root[rows[:, self._undefined].any(axis=1) | ~root.any(axis=1)] = np.nan
-        return effect, effect - levels, root
+        effect = rows @ self.params.to_numpy() + constants
+        factor = rows @ self._cov_factor
+        factor[rows[:, self._undefined].any(axis=1) | ~factor.any(axis=1)] = np.nan
+        return effect, effect - levels, factor
 
-    def t_test(self, r_matrix: Any, use_t: bool | None = None) -> ContrastResults:
+    def t_test(self, r_matrix: Hypothesis, use_t: bool | None = None) -> ContrastResults:
         """z tests of linear hypotheses ``R b = q``, one at a time.
 
         Parameters
@@ -272,30 +294,19 @@ class Inference(LikelihoodModelResults):
         >>> bool(fit.t_test("selfLR[6] = selfLR[5]").pvalue < 0.001)
         True
         """
-        effect, gap, root = self._contrast(r_matrix)
+        effect, gap, factor = self._contrast(r_matrix)
         self._warn_of_test()
-        error = np.linalg.norm(root, axis=1) if root.size else np.full(len(gap), np.nan)
+        error = np.linalg.norm(factor, axis=1) if factor.size else np.full(len(gap), np.nan)
         test = {"t": gap / error} if use_t else {"statistic": gap / error, "distribution": "norm"}
         return _Contrasts(effect=effect, sd=error, df_denom=self.df_resid_inference, **test)
 
-    def _wald(self, r_matrix: Any) -> tuple[float, int]:
-        """The statistic, or NaN if it is undefined, and the number of independent restrictions."""
-        _, gap, root = self._contrast(r_matrix)
-        if np.isnan(root).any() or not root.size:
-            return np.nan, len(gap)
-        errors = np.linalg.norm(root, axis=1)
-        z = gap / errors
-        axes, sizes, _ = np.linalg.svd(root / errors[:, None], full_matrices=False)
-        kept = sizes > _NO_VARIANCE * sizes[0]
-        along = z @ axes[:, kept]
-        # A restriction that repeats the others adds nothing. One that contradicts them, or that
-        # too few clusters leave without a variance, makes the statistic infinite.
-        if np.linalg.norm(z - axes[:, kept] @ along) > 1e-6 * max(float(np.linalg.norm(z)), 1.0):
-            return np.nan, len(gap)
-        return float(((along / sizes[kept]) ** 2).sum()), int(kept.sum())
+    def _wald(self, r_matrix: Hypothesis) -> tuple[float, int]:
+        """Compute the `wald_statistic` of a hypothesis, and its degrees of freedom."""
+        _, gap, factor = self._contrast(r_matrix)
+        return wald_statistic(gap, factor)
 
     def wald_test(
-        self, r_matrix: Any, *, use_f: bool | None = None, scalar: bool = True
+        self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
     ) -> ContrastResults:
         """The joint Wald test of ``R b = q``: ``(R b − q)' (R V R')⁻¹ (R b − q)``, a χ².
 
@@ -332,14 +343,14 @@ class Inference(LikelihoodModelResults):
             return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
         return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
 
-    def f_test(self, r_matrix: Any) -> ContrastResults:
+    def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
         """`wald_test` in its F form."""
         return self.wald_test(r_matrix, use_f=True)
 
     def wald_test_terms(
         self,
         skip_single: bool = False,
-        extra_constraints: Sequence[tuple[str, Any]] | None = None,
+        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
         combine_terms: Sequence[str] | None = None,
         scalar: bool = True,
     ) -> WaldTestResults:
@@ -355,23 +366,84 @@ class Inference(LikelihoodModelResults):
         scalar : bool
             Accepted as in statsmodels; the table always holds plain numbers.
         """
-        all_zero, terms = self._testable().all_zero, self._terms
-        tests: list[tuple[str, Any]] = [
-            (name, all_zero(own)) for name, own in terms.items() if len(own) > skip_single
+        reader, terms = self._reader(), self._terms
+        tests: list[tuple[str, Hypothesis]] = [
+            (name, reader.all_zero(positions))
+            for name, positions in terms.items()
+            if len(positions) > 1 or not skip_single
         ]
         for text in combine_terms or ():
-            own = [k for name, positions in terms.items() if text in name for k in positions]
-            if not own:
+            joined = [k for name, positions in terms.items() if text in name for k in positions]
+            if not joined:
                 raise ValueError(
                     f"No term contains {text!r}. The terms are {first_few(terms, 20)}."
                 )
-            tests.append((text, all_zero(own)))
+            tests.append((text, reader.all_zero(joined)))
         tests += extra_constraints or []
         self._warn_of_test()
-        found = [self._wald(hypothesis) for _, hypothesis in tests]
+        statistics = [self._wald(hypothesis) for _, hypothesis in tests]
         table = pd.DataFrame(
-            [(value, stats.chi2.sf(value, df), df) for value, df in found],
+            [(value, stats.chi2.sf(value, df), df) for value, df in statistics],
             index=[name for name, _ in tests],
             columns=["statistic", "pvalue", "df_constraint"],
         )
         return WaldTestResults(None, "chi2", None, table=table)
+
+
+@dataclass
+class ModelNames:
+    """The part of statsmodels' ``model.data`` that its wrapper and the table makers read."""
+
+    ynames: str
+    xnames: list[str]
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.xnames
+
+    @property
+    def cov_names(self) -> list[str]:
+        return self.xnames
+
+    def wrap_output(self, output: object, *how: object, **options: object) -> object:
+        """Return the output as it is, since results here are labelled already."""
+        return output
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """The wrapper that statsmodels' tools, and stargazer, expect around results."""
+
+    load = staticmethod(load)
+
+    @property
+    def save(self) -> Callable[..., None]:
+        return self._results.save
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # statsmodels' wrapper would keep the value to itself, and no answer would use it.
+        if name in _SETTINGS:
+            raise AttributeError(
+                f"{name} cannot be set, since every answer follows from the fit. For another "
+                "covariance pass cov_type= to fit, for Student's t pass use_t=True to t_test, and "
+                "for other values pass start_params= and maxiter=0."
+            )
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return self._results.__reduce__()
+
+    def __copy__(self) -> ResultsWrapper:
+        twin = type(self)(self._results)
+        twin.__dict__.update(vars(self), _results=copy.copy(self._results))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> ResultsWrapper:
+        twin = memo[id(self)] = type(self)(self._results)
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+
+populate_wrapper(ResultsWrapper, BaseResults)

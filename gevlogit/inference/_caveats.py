@@ -1,4 +1,8 @@
-"""What a reader of any answer should know about the fit behind it."""
+"""What the reader of any answer should know about the fit behind it.
+
+A prediction or an effect can be computed from a fit that did not converge, or whose nests' scales
+make no distribution. Every answer takes its warnings, notes and refusals about that from here.
+"""
 
 from __future__ import annotations
 
@@ -14,10 +18,12 @@ _NOT_CONVERGED = Finding(
 
 
 def scales_above_parent(fit: Fit) -> list[str]:
+    """List the labels of the nests' scales that exceed the scale above them."""
     return fit.parameters.labels(child for child, _ in fit.parameters.above_parent(fit.full))
 
 
 def require_distribution(fit: Fit, what: str) -> None:
+    """Refuse the call that ``what`` names, unless the fit is a random utility model."""
     if above := scales_above_parent(fit):
         raise ValueError(
             f"{what[0].upper()}{what[1:]} needs a distribution of the shocks, and this fit has "
@@ -25,8 +31,8 @@ def require_distribution(fit: Fit, what: str) -> None:
         )
 
 
-def doubts(fit: Fit) -> list[Note]:
-    """The notes on the fit that the summary of every answer repeats."""
+def caveats(fit: Fit) -> list[Note]:
+    """List the notes on the fit that the summary of every answer repeats."""
     notes: list[Note] = [] if fit.converged else [_NOT_CONVERGED]
     if above := scales_above_parent(fit):
         notes.append(
@@ -40,6 +46,6 @@ def doubts(fit: Fit) -> list[Note]:
 
 
 def warn_if_unsound(fit: Fit) -> None:
-    # With maxiter=0 the caller chose the values, and the note is enough.
+    """Warn if the fit did not converge, unless the caller chose its values with maxiter=0."""
     if not fit.converged and fit.settings["maxiter"]:
         _NOT_CONVERGED.warn()
