@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
-from gevlogit._storage import Portable
+from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
@@ -55,7 +55,7 @@ def _array_signature(model_class: type[ChoiceModel]) -> inspect.Signature:
     return inspect.Signature([endog, exog, *keywords, options])
 
 
-class ChoiceModel(Portable, LikelihoodModel):
+class ChoiceModel(PicklableModel, LikelihoodModel):
     """The base of every model.
 
     A subclass defines ``from_formula``, whose body is ``return cls._from_formula(locals())``, and

@@ -6,9 +6,9 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from gevlogit._errors import check_option, check_whole_number, first_few
+from gevlogit._limits import MAX_DRAWS
 from gevlogit._types import ColumnName, Label, Table
 from gevlogit.data._learn import Survey
-from gevlogit.data._limits import MAX_DRAWS
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel

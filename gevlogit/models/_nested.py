@@ -15,10 +15,10 @@ from typing import TYPE_CHECKING, Literal, NamedTuple, TypeGuard
 import numpy as np
 
 from gevlogit._errors import DataError, check_option, show, suggest
+from gevlogit._limits import MAX_NEST_DEPTH
 from gevlogit._types import Label, Table
 from gevlogit.data._block import Block
 from gevlogit.data._learn import Survey
-from gevlogit.data._limits import MAX_NEST_DEPTH
 from gevlogit.data._schema import Schema
 from gevlogit.data._source import Source
 from gevlogit.data._values import locate

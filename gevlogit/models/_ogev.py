@@ -14,9 +14,9 @@ from typing import TYPE_CHECKING, Literal
 import numpy as np
 
 from gevlogit._errors import DataError, check_option, check_whole_number, first_few, show
+from gevlogit._limits import MAX_WINDOW
 from gevlogit._types import Label, Table
 from gevlogit.data._learn import Survey
-from gevlogit.data._limits import MAX_WINDOW
 from gevlogit.data._outside import OWN_NEST
 from gevlogit.data._positions import POSITION
 from gevlogit.data._schema import Schema

@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING
 import pandas as pd
 from statsmodels.base.model import LikelihoodModel
 
-from gevlogit._storage._archive import Saveable
+from gevlogit._storage._saveable import Saveable
 from gevlogit._types import State, Table
 from gevlogit.effects._calibrate import calibrate
 from gevlogit.estimation._diagnosis import is_collapsed

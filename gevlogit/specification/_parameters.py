@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from gevlogit._errors import first_few, suggest
-from gevlogit._storage._fields import SavedFields
+from gevlogit._storage._saveable import SavedFields
 from gevlogit._types import Bools, Floats, Ints, State
 from gevlogit.specification._equations import Elimination, Equation
 from gevlogit.specification._naming import full_name, mean_of_log, spread_of_log
