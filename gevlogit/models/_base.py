@@ -19,7 +19,7 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
-from gevlogit._storage import Portable
+from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
@@ -33,8 +33,8 @@ from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Data, Model
 from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
 from gevlogit.prediction._by_case import predict
+from gevlogit.results._base import ModelNames
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap
-from gevlogit.results._wrapper import Names
 from gevlogit.specification._full_vector import build_parameters
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._tastes import Tastes
@@ -55,7 +55,7 @@ def _array_signature(model_class: type[ChoiceModel]) -> inspect.Signature:
     return inspect.Signature([endog, exog, *keywords, options])
 
 
-class ChoiceModel(Portable, LikelihoodModel):
+class ChoiceModel(PicklableModel, LikelihoodModel):
     """The base of every model.
 
     A subclass defines ``from_formula``, whose body is ``return cls._from_formula(locals())``, and
@@ -167,8 +167,8 @@ class ChoiceModel(Portable, LikelihoodModel):
         self._model.problem  # noqa: B018 (an unidentified model is refused here, before any fit)
 
     @cached_property
-    def data(self) -> Names:
-        return Names(
+    def data(self) -> ModelNames:
+        return ModelNames(
             self._model.schema.response.name,
             self._model.parameters.labels(self._model.parameters.free),
         )
