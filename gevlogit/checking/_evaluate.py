@@ -17,7 +17,7 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Units
 from gevlogit.estimation._model import Data, Model
-from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.prediction._by_case import probabilities
 from gevlogit.prediction._population import read_choices
 from gevlogit.prediction._scenario import Scenario

@@ -21,7 +21,7 @@ from gevlogit.data._sample import label_groups
 from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
-from gevlogit.inference._doubts import require_distribution, warn_if_unsound
+from gevlogit.inference._caveats import require_distribution, warn_if_unsound
 from gevlogit.prediction._mixture import (
     log_point_probabilities,
     mean_given_choice,

@@ -18,7 +18,7 @@ from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._latent import LatentEvaluation
 from gevlogit.estimation._model import Data
-from gevlogit.inference._doubts import warn_if_unsound
+from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.specification._latent_classes import LatentClasses
 
 

@@ -18,7 +18,7 @@ from gevlogit._errors import DataError, check_option, name_cases
 from gevlogit._types import Floats, Ints, Table
 from gevlogit.data._keys import Keys, joined, keys_of, uniforms
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._doubts import require_distribution
+from gevlogit.inference._caveats import require_distribution
 from gevlogit.prediction._by_case import by_case
 from gevlogit.prediction._mixture import drawn_tastes, picked
 from gevlogit.prediction._population import table_of
