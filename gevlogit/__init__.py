@@ -20,7 +20,7 @@ from gevlogit.models._mnlogit import MNLogit
 from gevlogit.models._nested import NestedLogit
 from gevlogit.models._ogev import OGEV
 from gevlogit.models._selection import SelectionModel
-from gevlogit.results._random import LatentClassResults, MixedLogitResults
+from gevlogit.results._mixtures import LatentClassResults, MixedLogitResults
 from gevlogit.results._results import ChoiceResults
 from gevlogit.results._selection import SelectionResults
 from gevlogit.welfare._results import WelfareResults
