@@ -17,8 +17,8 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
+from gevlogit.data._partitioned import MappedSource
 from gevlogit.data._response import Choices
-from gevlogit.data._source import MappedSource
 from gevlogit.estimation._clusters import sum_by
 from gevlogit.estimation._coordinates import Objective, objective_of
 from gevlogit.estimation._covariance import cluster_sums

@@ -23,11 +23,11 @@ from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
+from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
 from gevlogit.data._schema import Schema
-from gevlogit.data._tally import tally
 from gevlogit.data._values import label_index
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Data, Model
@@ -158,7 +158,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
             numeraire=numeraire,
             scale=options.get("scale"),
         )
-        counts = dataset.source().total(partial(tally, len(schema.labels)))
+        counts = dataset.source().total(partial(count_block, len(schema.labels)))
         notes = [*survey.notes, *check_sample(schema, counts)]
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
         self._model = Model(

@@ -19,8 +19,8 @@ from gevlogit._limits import MAX_NEST_DEPTH
 from gevlogit._types import Label, Table
 from gevlogit.data._block import Block
 from gevlogit.data._learn import Survey
+from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.data._source import Source
 from gevlogit.data._values import locate
 from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel

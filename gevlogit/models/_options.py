@@ -21,13 +21,14 @@ from gevlogit._errors import (
 )
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Label, Table
+from gevlogit.data._counts import SampleCounts
+from gevlogit.data._dask._dataset import DaskDataset
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
 from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._ids import id_name, is_name
 from gevlogit.data._learn import Survey, learn
 from gevlogit.data._outside_checks import implied_notes
-from gevlogit.data._partitions import Partitions
 from gevlogit.data._positions import POSITION
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
@@ -41,7 +42,6 @@ from gevlogit.data._table import (
     no_such_column,
     snapshot,
 )
-from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
 from gevlogit.models._specify import specify
 
@@ -166,7 +166,7 @@ def _repeats_cases(table: pd.DataFrame) -> bool:
     return len(table) > 0 and bool(get_column(table, "case").dropna().duplicated().any())
 
 
-def _refuse_long_table(dataset: Dataset | Partitions) -> None:
+def _refuse_long_table(dataset: Dataset | DaskDataset) -> None:
     """Refuse to take each row for a chooser, in a table such as ``wide_to_long`` gives."""
     if isinstance(dataset, Dataset):
         is_long = _repeats_cases(dataset.table)
@@ -197,7 +197,7 @@ def read(
     names: Mapping[str, Any],
     options: Mapping[str, Any],
     draws: int | None,
-) -> tuple[Schema, Dataset | Partitions, Survey]:
+) -> tuple[Schema, Dataset | DaskDataset, Survey]:
     """Parse the formula, and learn from the table all that reading it takes."""
     extra: dict[Any, Any] = {}
     lazy, subset = is_dask(data), options.get("subset")
@@ -210,7 +210,7 @@ def read(
     schema = specify(formula, resolver, roles, options)
     notes: list[Note] = []
     extra.update(resolver.borrowed)
-    dataset: Dataset | Partitions
+    dataset: Dataset | DaskDataset
     if not lazy:
         table = snapshot(table, schema.used_columns())
         for name, values in extra.items():
@@ -222,10 +222,10 @@ def read(
     elif extra:
         raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
     elif subset is None:
-        dataset = Partitions(schema, table, schema.used_columns(), draws)
+        dataset = DaskDataset(schema, table, schema.used_columns(), draws)
     else:
         columns = [*schema.used_columns(), SUBSET]
-        dataset = Partitions(schema, _with_mask(table, subset), columns, draws)
+        dataset = DaskDataset(schema, _with_mask(table, subset), columns, draws)
         notes += report_subset(*dataset.count_subset())
     if roles.case is None and {"case", "alt"} <= set(resolver.columns):
         _refuse_long_table(dataset)
@@ -234,7 +234,7 @@ def read(
     return schema, dataset, survey
 
 
-def check_sample(schema: Schema, counts: Tally) -> list[Note]:
+def check_sample(schema: Schema, counts: SampleCounts) -> list[Note]:
     """Refuse a sample that holds no choice. Returns notes on it."""
     if not counts.weight:
         raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")

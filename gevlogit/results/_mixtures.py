@@ -11,11 +11,11 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from gevlogit._types import Table
-from gevlogit.checking._tables import read_choices
 from gevlogit.effects._classes import class_shares, side_by_side
 from gevlogit.effects._effect import Effect
 from gevlogit.inference._simulation import posterior_means, simulation_error
-from gevlogit.prediction._choosers import for_class, given_choices, posterior_classes
+from gevlogit.prediction._population import read_choices
+from gevlogit.prediction._posterior import for_class, given_choices, posterior_classes
 from gevlogit.results._results import RESULTS_CLASSES, ChoiceResults, results_of
 
 if TYPE_CHECKING:
