@@ -30,7 +30,8 @@ SMALLEST_SCALE = 1e-4
 #: It stays below this multiple, where choices within the nest are as good as random.
 LARGEST_SCALE = 1e3
 
-_KIND_RANKS = {kind: rank for rank, kind in enumerate(KINDS)}
+#: An equation is solved for a parameter of the earliest of these kinds.
+_IMPLIED_FIRST = tuple(KINDS)
 _SAVED = SavedFields(
     *("names", "kinds", "order", "overall", "fixed", "simplexes", "scale_pairs", "log_means"),
     *("log_spreads", "bounds", "rum", "constraints", "equations", "starts"),
@@ -168,7 +169,7 @@ class Parameters:
         """
         kind = self.kinds[entry]
         place = entry if kind == "weight" else -entry
-        return entry == self.overall, _KIND_RANKS[kind], entry not in self.log_means, place
+        return entry == self.overall, _IMPLIED_FIRST.index(kind), entry not in self.log_means, place
 
     def elimination(self) -> Elimination:
         """Begin an elimination with the fixed values and the simplexes, but no other equation."""

@@ -155,15 +155,13 @@ def test_robust_iia_equals_stacked_statsmodels_fits(clustered):
     assert_allclose(test.statistic, gap @ np.linalg.solve(influence.T @ influence, gap), rtol=1e-5)
 
 
-def test_iia_with_counts_and_by_partition():
-    dd = pytest.importorskip("dask.dataframe")
+def test_iia_with_counts(hold):
     table = clean_table().query("case < 200")
     other = choose(table, table["x"] - table["price"], seed=9)
     apart = build("MNLogit", pd.concat([table, other.assign(case=other["case"] + 200)])).fit()
     both = table.assign(choice=table["choice"] + other["choice"])
-    for data in (both, dd.from_pandas(both, npartitions=2)):
-        found = build("MNLogit", data, counts=True).fit(progress=False).iia_test("a", robust=True)
-        assert_allclose(tuple(found), tuple(apart.iia_test("a", robust=True)), rtol=1e-6)
+    test = build("MNLogit", hold(both), counts=True).fit(progress=False).iia_test("a", robust=True)
+    assert_allclose(tuple(test), tuple(apart.iia_test("a", robust=True)), rtol=1e-6)
 
 
 def test_iia_refusals():

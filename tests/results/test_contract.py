@@ -13,7 +13,7 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodResultsWrapper
 from statsmodels.iolib.summary2 import summary_col
 
 import gevlogit as gl
-from tests.support import GROUND, KINDS, LABELS, TRAVEL, build, clean_fit, first_slope, own_options
+from tests.support import GROUND, KINDS, LABELS, TRAVEL, build, clean_fit, clean_table, first_slope, own_options
 
 
 def test_attributes(kind):
@@ -26,7 +26,7 @@ def test_attributes(kind):
     assert (fit.nobs, fit.df_model, fit.df_resid) == (400, k - 4, 400 - k)
     assert_allclose(fit.llf, fit.model.loglike(fit.params[::-1]))
     assert_allclose(
-        fit.llnull, build("MNLogit", fit.model._model.data.table, "choice ~ 1").fit().llf
+        fit.llnull, build("MNLogit", clean_table(), "choice ~ 1").fit().llf
     )
     pvalue = stats.chi2.sf(2 * (fit.llf - fit.llnull), k - 4)
     assert_allclose(fit.llr_pvalue, np.nan if kind == "LatentClassLogit" else pvalue)
@@ -123,7 +123,7 @@ def test_the_latex_compiles(awkward, tmp_path):
 
 
 def test_table_makers():
-    fits = [build(kind, clean_fit(kind).model._model.data.table).fit() for kind in KINDS]
+    fits = [build(kind, clean_table()).fit() for kind in KINDS]
     tables = [
         summary_col(fits, float_format="%.3f", model_names=KINDS).as_text(),
         summary_col(fits, float_format="%.3f").as_latex(),

@@ -1,5 +1,7 @@
 """Normalisations, fixed values and bounds."""
 
+import pickle
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -88,3 +90,31 @@ def test_a_binding_bound_equals_fixing(name, pair, unit, travel):
 def test_a_slack_bound_changes_nothing(kind):
     clean = clean_fit(kind)
     assert_same_fit(clean.model.fit(bounds={"price": (None, -0.1), "x": (0.1, 9)}, rum=True), clean)
+
+
+def test_the_blocks_name_every_entry_and_survive_saving(table):
+    model = build(
+        "LatentClassLogit",
+        table,
+        "choice ~ x + boxcox(price, lam) | 0",
+        nonlinear={"lam": 1},
+        random={"x": "normal"},
+        nests={"low": ["a", "b"]},
+        membership="z",
+        scale_by="z",
+        shared=["boxcox(price, lam)"],
+    )
+    for one in (model, pickle.loads(pickle.dumps(model))):
+        parameters = one._model.parameters
+        blocks = parameters.blocks._asdict()
+        assert {name: parameters.labels(block) for name, block in blocks.items()} == {
+            "coefficients": ["x[1]", "boxcox(price, lam)"],
+            "spreads": ["sd[x][1]"],
+            "later_classes": ["x[2]", "sd[x][2]"],
+            "membership": ["class[2]", "class[2]:z"],
+            "nonlinear": ["lam"],
+            "case_scale": ["scale[z]"],
+            "shocks": ["delta", "sigma[low]"],
+        }
+        assert parameters.sized_like == [0, 1, 0, 0, 0] + [-1] * 6
+        assert parameters.find_all("sd[x]", "bounds") == [2, 4]
