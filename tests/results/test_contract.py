@@ -13,7 +13,17 @@ from statsmodels.base.model import LikelihoodModel, LikelihoodResultsWrapper
 from statsmodels.iolib.summary2 import summary_col
 
 import gevlogit as gl
-from tests.support import GROUND, KINDS, LABELS, TRAVEL, build, clean_fit, clean_table, first_slope, own_options
+from tests.support import (
+    GROUND,
+    KINDS,
+    LABELS,
+    TRAVEL,
+    build,
+    clean_fit,
+    clean_table,
+    first_slope,
+    own_options,
+)
 
 
 def test_attributes(kind):
@@ -25,9 +35,7 @@ def test_attributes(kind):
     assert fit.model.endog_names == "choice"
     assert (fit.nobs, fit.df_model, fit.df_resid) == (400, k - 4, 400 - k)
     assert_allclose(fit.llf, fit.model.loglike(fit.params[::-1]))
-    assert_allclose(
-        fit.llnull, build("MNLogit", clean_table(), "choice ~ 1").fit().llf
-    )
+    assert_allclose(fit.llnull, build("MNLogit", clean_table(), "choice ~ 1").fit().llf)
     pvalue = stats.chi2.sf(2 * (fit.llf - fit.llnull), k - 4)
     assert_allclose(fit.llr_pvalue, np.nan if kind == "LatentClassLogit" else pvalue)
     assert_allclose(
