@@ -27,7 +27,7 @@ from gevlogit.effects._mixed_logit import (
     mixed_logit_cost,
 )
 from gevlogit.effects._sample import MovedCases, by_label
-from gevlogit.prediction._masses import index_change, normalised
+from gevlogit.prediction._mixture import index_change, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 
 #: The fewest cases in a block, so that many alternatives do not make its inner loops short.

@@ -24,10 +24,11 @@ from gevlogit.effects._averages import share_sums
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._targets import Targets, moves_by_scale, read_targets
 from gevlogit.estimation._fit import Fit
+from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.inference._delta import MOST_DIRECTIONS, unidentified_parameters
-from gevlogit.inference._doubts import warn_if_unsound
-from gevlogit.prediction._choosers import classes_of
-from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.prediction._population import scenario_of
+from gevlogit.prediction._posterior import classes_of
+from gevlogit.prediction._scenario import Scenario
 
 #: The relative error in a share at which the search stops, which is about that of rounding.
 _AIM = 1e-13

@@ -19,9 +19,10 @@ from gevlogit.effects._wtp import wtp
 from gevlogit.estimation._class_totals import Priors
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import Statistic, delta_method, error_notes, unidentified_parameters
-from gevlogit.prediction._choosers import class_index, classes_of, for_class
-from gevlogit.prediction._masses import class_priors, log_masses, membership_of
-from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.prediction._mixture import class_priors, log_point_probabilities, membership_of
+from gevlogit.prediction._population import scenario_of
+from gevlogit.prediction._posterior import class_index, classes_of, for_class
+from gevlogit.prediction._scenario import Scenario
 
 
 def class_shares(fit: Fit, data: Table) -> Effect:
@@ -70,7 +71,7 @@ def _shares_in(fit: Fit, scenario: Scenario) -> Statistic:
     def statistic(directions: Floats) -> Floats:
         by_point = np.zeros((1 + len(directions), scenario.n_draws))
         for cases in scenario.blocks(1 + len(directions)):
-            by_point += weights[cases] @ exp(log_masses(scenario, cases, directions))
+            by_point += weights[cases] @ exp(log_point_probabilities(scenario, cases, directions))
         return by_point.reshape(len(by_point), scenario.tastes.n_classes, -1).sum(axis=2)
 
     return statistic

@@ -26,7 +26,7 @@ import numpy as np
 
 from gevlogit._jets import exp, from_log_slopes, jet_of, outer, times
 from gevlogit._types import Floats, Ints
-from gevlogit.prediction._masses import log_masses, masses_vary
+from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow, by_alternative
@@ -56,7 +56,11 @@ class CaseBlock:
     ) -> Iterator[CaseBlock]:
         """Cut a scenario into blocks. ``cost`` and ``least`` are as for `Scenario.blocks`."""
         for cases in scenario.blocks(cost, least):
-            log_points = log_masses(scenario, cases, directions) if masses_vary(scenario) else None
+            log_points = (
+                log_point_probabilities(scenario, cases, directions)
+                if mixture_varies(scenario)
+                else None
+            )
             yield cls(scenario, cases, directions, log_points)
 
     def point_probabilities(self) -> Floats:

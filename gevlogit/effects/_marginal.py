@@ -25,6 +25,7 @@ from gevlogit._jets import over
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, ColumnName, Floats, Table
 from gevlogit.data._ids import append_level
+from gevlogit.data._partitioned import InMemory, Partitioned
 from gevlogit.effects._averages import EffectSums, EffectTable, effect_sums
 from gevlogit.effects._changes import Change, changes_in, derivative_in
 from gevlogit.effects._effect import Effect, display_order
@@ -36,10 +37,9 @@ from gevlogit.effects._variables import (
     pick_columns,
 )
 from gevlogit.estimation._fit import Fit
+from gevlogit.inference._caveats import scales_above_parent
 from gevlogit.inference._delta import delta_method, error_notes
-from gevlogit.inference._doubts import scales_above_parent
 from gevlogit.prediction._column_response import check_used
-from gevlogit.prediction._parts import OnePart, Parts
 from gevlogit.prediction._population import population_of
 
 #: The part of the overall scale below which a nest's scale makes derivatives erratic.
@@ -223,7 +223,7 @@ class _Moves:
     """Some changes in the variables, laid out on the cases over which their effects are averaged."""
 
     #: The table's partitions, or else one typical case.
-    moved: Parts[MovedCases]
+    moved: Partitioned[MovedCases]
     #: The changes, without their arrays.
     changes: list[Change]
     #: The alternatives that are on offer, and the part of the weight to which each is.
@@ -294,10 +294,10 @@ class _Moves:
 
         # Lay them out on the cases.
         labels = weighting.offered.index
-        moved: Parts[MovedCases]
+        moved: Partitioned[MovedCases]
         if typical:
             some_rows = population.some_rows()
-            moved = OnePart(
+            moved = InMemory(
                 typical_case(fit, samples, outline.changes, labels, some_rows, at, log_x)
             )
         else:

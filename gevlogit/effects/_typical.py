@@ -20,13 +20,13 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, ColumnName, Floats, Ints
+from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.effects._changes import Change, check_finite_design
 from gevlogit.effects._sample import EffectSample, MovedCases
 from gevlogit.effects._variables import movable_columns
 from gevlogit.estimation._fit import Fit
-from gevlogit.prediction._parts import Parts
 from gevlogit.prediction._scenario import Scenario
 
 #: The values of ``at`` that ask for a typical case.
@@ -41,8 +41,8 @@ _Variables = tuple[EffectSample, Mapping[Hashable, tuple[Floats, Bools]]]
 
 
 def at_typical_values(
-    samples: Parts[EffectSample], held: Collection[ColumnName], at: str
-) -> Parts[EffectSample]:
+    samples: Partitioned[EffectSample], held: Collection[ColumnName], at: str
+) -> Partitioned[EffectSample]:
     """Set each numeric column that is not ``held`` to its typical value: the first step."""
 
     def numbers(sample: EffectSample) -> _Variables:
@@ -71,7 +71,7 @@ def at_typical_values(
 
 def typical_case(
     fit: Fit,
-    samples: Parts[EffectSample],
+    samples: Partitioned[EffectSample],
     changes: list[Change],
     labels: pd.Index,
     some_rows: Rows,
@@ -120,7 +120,7 @@ def typical_case(
 
 
 def _one_case(
-    fit: Fit, samples: Parts[EffectSample], labels: pd.Index, some_rows: Rows, at: str
+    fit: Fit, samples: Partitioned[EffectSample], labels: pd.Index, some_rows: Rows, at: str
 ) -> Scenario:
     """Make a case that offers each of the ``labels``, in the nest or position that it has."""
 
@@ -196,7 +196,7 @@ def _merged(parts: list[dict[Hashable, _Bins]]) -> dict[Hashable, _Bins]:
     return {key: reduce(operator.add, (part[key] for part in parts)) for key in parts[0]}
 
 
-def _typical_values(parts: Parts[_Variables], at: str) -> dict[Hashable, Floats]:
+def _typical_values(parts: Partitioned[_Variables], at: str) -> dict[Hashable, Floats]:
     """Find each variable's typical value for each alternative.
 
     A variable that has one value keeps it, even at zero, and one that is not finite stays so.

@@ -24,10 +24,10 @@ from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, ColumnName, Ints, Label
 from gevlogit.data._formula import rows_read
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import Levels, as_variable, holds_labels, missing_rows
 from gevlogit.prediction._column_response import Covariates, check_used, utility_columns
-from gevlogit.prediction._parts import Parts
 from gevlogit.prediction._scenario import Scenario
 
 #: A column of labels with more values than this is refused, as each would have a row of effects.
@@ -241,7 +241,7 @@ def _rows_reading(rows: OfferedRows, column: ColumnName) -> Bools:
 
 def describe_variables(
     schema: Schema,
-    table: Parts[OfferedRows],
+    table: Partitioned[OfferedRows],
     columns: Sequence[ColumnName],
     steps: bool = False,
     every_column: bool = False,
@@ -284,7 +284,7 @@ _Question = tuple[Callable[[OfferedRows, ColumnName], Any], Sequence[ColumnName]
 
 
 def _ask(
-    table: Parts[OfferedRows], questions: list[_Question]
+    table: Partitioned[OfferedRows], questions: list[_Question]
 ) -> list[dict[ColumnName, list[Any]]]:
     """Put some questions to every partition in one pass, and list the answers for each column.
 

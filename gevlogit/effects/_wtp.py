@@ -16,6 +16,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import ColumnName, Floats, Ints, Table
+from gevlogit.data._partitioned import InMemory
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import encode, label_index, missing_rows
 from gevlogit.effects._effect import Effect, display_order
@@ -26,8 +27,8 @@ from gevlogit.effects._wtp_rows import Entry, Valuation
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import depends_on_unidentified, error_notes, jet_by_differences
 from gevlogit.prediction._column_response import check_used
-from gevlogit.prediction._parts import OnePart
-from gevlogit.prediction._scenario import Scenario, scenario_of
+from gevlogit.prediction._population import scenario_of
+from gevlogit.prediction._scenario import Scenario
 
 #: Below this z value of the marginal utility of money, a ratio is far from normal.
 _WEAK_Z = 4.0
@@ -67,7 +68,7 @@ def wtp(
     # Find the ratios, and compute them.
     check_used(schema, cost)
     chosen = pick_columns(schema, columns)
-    rows = replace(rows, variables=describe_variables(schema, OnePart(rows), [cost, *chosen]))
+    rows = replace(rows, variables=describe_variables(schema, InMemory(rows), [cost, *chosen]))
     entries = Valuation(fit, rows, cost, weights, fitted, by, codes).entries(
         chosen, columns is None
     )

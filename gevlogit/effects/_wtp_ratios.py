@@ -20,7 +20,7 @@ from scipy import special
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._fit import Fit
-from gevlogit.prediction._masses import class_priors, masses, masses_vary
+from gevlogit.prediction._mixture import class_priors, mixture_varies, point_probabilities
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.specification._mixing import MixingDistribution
 from gevlogit.specification._sobol import sobol_uniforms
@@ -262,11 +262,13 @@ class ChooserMixture:
             if fit.classes is not None:
                 move = (full - fit.full)[fit.model.tastes.membership_entries]
                 self.probabilities = fit.classes.by_case.shares_along(move[None]).sum(axis=0)[None]
-        elif masses_vary(scenario):
+        elif mixture_varies(scenario):
             scenario = scenario.at(full)
             if not scenario.tastes.is_simulated:
                 # The points are the classes, whether or not the chooser is known.
-                self.probabilities = np.vstack([masses(scenario, c) for c in scenario.blocks()])
+                self.probabilities = np.vstack(
+                    [point_probabilities(scenario, c) for c in scenario.blocks()]
+                )
             elif fit.model.history is None:
                 self.probabilities = class_priors(scenario)
             else:
@@ -338,7 +340,9 @@ class ChooserMixture:
 
 def _posterior(scenario: Scenario, cases: Ints) -> Floats:
     """Stack the nodes' probabilities on each varying coefficient's values, each (case, node)."""
-    return np.concatenate([masses(scenario, cases)[None], scenario.points_of(cases).values])
+    return np.concatenate(
+        [point_probabilities(scenario, cases)[None], scenario.points_of(cases).values]
+    )
 
 
 def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:

@@ -25,7 +25,7 @@ from gevlogit._findings import Finding, Note
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._doubts import doubts, warn_if_unsound
+from gevlogit.inference._caveats import caveats, warn_if_unsound
 
 #: Takes directions, as (direction, entry of the full vector). Returns a jet, (1 + direction, ...).
 Statistic = Callable[[Floats], Floats]
@@ -130,7 +130,7 @@ def error_notes(fit: Fit) -> list[Note]:
         notes.append(Finding("undefined", text).warn())
     else:
         warn_if_unsound(fit)
-    return notes + doubts(fit)
+    return notes + caveats(fit)
 
 
 def fieller(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Floats
-from gevlogit.inference._design_effects import without_unit
+from gevlogit.inference._hypothesis import without_unit
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._sobol import sobol_uniforms
 
