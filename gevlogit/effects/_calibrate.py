@@ -135,7 +135,7 @@ class _ShareEquations:
         return scenario
 
     def shares(self, x: Floats, directions: Floats, shift_slopes: dict[Label, Floats]) -> Floats:
-        """Compute the jet of the groups' shares. Shifts follow the parameters by ``shift_slopes``."""
+        """Compute the jet of the groups' shares, with the shifts following ``shift_slopes``."""
         scenario = self.scenario_at(x)
         scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
         jets = [
@@ -268,7 +268,7 @@ def _errors_of_class_scales(fit: Fit, moved: Floats) -> Floats:
 
 
 def _gradient(fit: Fit, cov_factor: Floats, row: Floats) -> Floats:
-    """Find the gradient g of a quantity in the full vector, from its ``row`` = g' ``cov_factor``."""
+    """Find a quantity's gradient g in the full vector, from its ``row`` = g' ``cov_factor``."""
     errors = np.linalg.norm(cov_factor, axis=1)
     varying = errors > 0
     standardised = np.linalg.lstsq(cov_factor[varying].T / errors[varying], row, rcond=1e-11)[0]

@@ -1,9 +1,13 @@
-"""The one object that holds every effect."""
+"""The one object that holds every effect.
+
+Whatever is asked for, a user gets labelled estimates with standard errors, and so the same tests,
+intervals, tables and figures. An `Effect` computes nothing from the fit, and so can be saved alone.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import TYPE_CHECKING, TypeAlias, cast
 
 import numpy as np
 import pandas as pd
@@ -15,12 +19,19 @@ from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
 from gevlogit._summaries import Summary
 from gevlogit._text_table import estimates_frame, frame_table, normal_quantile
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, Floats, Ints, Label, State
 from gevlogit.data._ids import append_level
 from gevlogit.effects import _plot
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import fieller
 from gevlogit.specification._order import ordered_labels
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: Estimates with one label each, or with two.
+_Labelled: TypeAlias = pd.Series | pd.DataFrame
 
 _SAVED = ("estimate", "errors", "title", "quantity", "form", "notes", "denominator", "order")
 
@@ -43,7 +54,7 @@ class Effect(Saveable, kind="effect"):
 
     def __init__(
         self,
-        estimate: pd.Series | pd.DataFrame,
+        estimate: _Labelled,
         errors: Floats,
         *,
         title: str,
@@ -51,71 +62,51 @@ class Effect(Saveable, kind="effect"):
         form: str,
         notes: Sequence[Note],
         denominator: Floats | None = None,
-        order: list[Any] | None = None,
+        order: list[Label] | None = None,
     ) -> None:
+        #: The errors are an array in the shape of the estimates.
         self._estimate, self._errors = estimate, errors
-        self._title, self._quantity, self._notes = title, quantity, list(notes)
-        #: "matrix", "intervals" or "lines", by the plot that suits it. By case it is "cases", or
-        #: "case rows" where a case takes one row.
+        self._title, self._notes = title, list(notes)
+        #: What the estimates are, such as "elasticity", as a column or an axis is headed.
+        self._quantity = quantity
+        #: The plot that suits it: "matrix", "intervals" or "lines". Effects by case are "cases" if
+        #: each case has a table of its own, one under another, and "case rows" if it has one row.
         self._form = form
+        #: For ratios that have Fieller's interval, the moments that `fieller` takes: (2, estimate).
         self._denominator = denominator
         #: Labels in the order in which a figure shows them, where the model has one.
         self._order = order
 
     @property
-    def _by_case(self) -> bool:
-        return self._form.startswith("case")
-
-    @property
-    def estimate(self) -> Any:
+    def estimate(self) -> _Labelled:
         """The estimates, as a labelled Series or DataFrame."""
         return self._estimate.copy()
 
     @property
-    def bse(self) -> Any:
+    def bse(self) -> _Labelled:
         """Standard errors, in the shape of `estimate`."""
-        return self._like(self._errors)
+        return self._labelled(self._errors)
 
     @property
-    def tvalues(self) -> Any:
+    def tvalues(self) -> _Labelled:
         """z statistics against zero; NaN for a quantity that has no sampling error."""
         errors = np.where(self._errors > 0, self._errors, np.nan)
-        return self._like(self._estimate.to_numpy() / errors)
+        return self._labelled(self._estimate.to_numpy() / errors)
 
     @property
-    def pvalues(self) -> Any:
+    def pvalues(self) -> _Labelled:
         """Two-sided normal p-values of `tvalues`."""
-        return self._like(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
+        return self._labelled(2 * special.ndtr(-np.abs(self.tvalues.to_numpy())))
 
     @property
     def margeff(self) -> Floats:
         """`estimate` as an array under statsmodels' name, with the cases first if by case."""
-        return self._array(self._estimate.to_numpy())
+        return self._cases_first(self._estimate.to_numpy())
 
     @property
     def margeff_se(self) -> Floats:
         """`bse` in the form of `margeff`."""
-        return self._array(self._errors)
-
-    def _array(self, values: Floats) -> Floats:
-        if self._form != "cases":
-            return values.copy()
-        rows = self._estimate.index.get_level_values(-1).nunique()
-        return values.reshape(-1, rows, values.shape[1]).copy()
-
-    def _like(self, values: Floats) -> Any:
-        if self._estimate.ndim == 1:
-            return pd.Series(values, self._estimate.index, name=self._estimate.name, copy=True)
-        return pd.DataFrame(values, self._estimate.index, self._estimate.columns, copy=True)
-
-    def _long(self) -> pd.Series:
-        """The estimates with one row for each."""
-        table = self._estimate
-        if table.ndim == 1:
-            return table
-        columns = table.columns[np.tile(np.arange(table.shape[1]), len(table))]
-        index = append_level(table.index.repeat(table.shape[1]), columns)
-        return pd.Series(table.to_numpy().ravel(), index)
+        return self._cases_first(self._errors)
 
     def conf_int(self, alpha: float = 0.05, *, method: str = "delta") -> pd.DataFrame:
         """Confidence intervals, with a row for each estimate and the ends in columns 0 and 1.
@@ -130,8 +121,8 @@ class Effect(Saveable, kind="effect"):
             and is given as the whole line, with a warning.
         """
         check_option("method", method, ("delta", "fieller"))
-        long, errors, z = self._long(), self._errors.ravel(), normal_quantile(alpha)
-        values = long.to_numpy()
+        stacked, z = self._stacked(), normal_quantile(alpha)
+        values, errors = stacked.to_numpy(), self._errors.ravel()
         if method == "delta":
             lower, upper = values - z * errors, values + z * errors
         elif self._denominator is None:
@@ -141,46 +132,24 @@ class Effect(Saveable, kind="effect"):
             )
         else:
             lower, upper = fieller(values, errors, self._denominator, z)
-            for finding in _unbounded(pd.Series(upper, long.index), alpha):
+            for finding in _unbounded(pd.Series(upper, stacked.index), alpha):
                 finding.warn()
-        return pd.DataFrame({0: lower, 1: upper}, index=long.index)
+        return pd.DataFrame({0: lower, 1: upper}, index=stacked.index)
 
     def summary_frame(self, alpha: float = 0.05, *, method: str = "delta") -> pd.DataFrame:
         """A row for each estimate, with its standard error, z test and `conf_int`."""
         errors = self._errors.ravel()
-        frame = estimates_frame(self._long(), errors, alpha, np.where(errors > 0, 0.0, np.nan))
+        # A quantity that has no sampling error has no test.
+        null = np.where(errors > 0, 0.0, np.nan)
+        frame = estimates_frame(self._stacked(), errors, alpha, null)
         frame[frame.columns[-2:]] = self.conf_int(alpha, method=method).to_numpy()
         return frame.rename(columns={"coef": self._quantity})
-
-    def _in_order(self, labels: pd.Index) -> Ints:
-        return positions_in_order(labels, self._order)
-
-    def _by_pair(self, ordered: bool = False) -> tuple[pd.DataFrame, pd.Index]:
-        """Answers by case as a column for each effect, and the row that each is from."""
-        values, columns = self.margeff, self._estimate.columns
-        if self._form == "case rows":
-            table = self._estimate.iloc[:, self._in_order(columns)]
-            table = table.loc[:, _with_figures(table)]
-            return table, table.columns
-        rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
-        if ordered:
-            down, across = self._in_order(rows), self._in_order(columns)
-            values, rows, columns = values[:, down][:, :, across], rows[down], columns[across]
-        names = [f"{row}, {column}" for row in rows for column in columns]
-        table = pd.DataFrame(values.reshape(len(values), -1), columns=names)
-        kept = _with_figures(table)
-        return table.loc[:, kept], rows.repeat(len(columns))[kept]
-
-    def _by_unit(self, rows: pd.Index) -> list[Ints]:
-        """The sets of rows that may share an axis. A figure per unit of x has x's own unit."""
-        per_unit = self._quantity in ("wtp", "coefficient") or self._quantity.endswith("/dx")
-        return _plot.by_variable(rows) if per_unit else [np.arange(len(rows))]
 
     def summary(self, alpha: float = 0.05, *, method: str = "delta") -> Summary:
         """`summary_frame` as text, HTML or LaTeX. Answers by case are shown by their quartiles."""
         notes = list(self._notes)
         if self._by_case:
-            frame = self._by_pair()[0].describe().drop("count").T
+            frame = self._column_for_each_effect()[0].describe().drop("count").T
             notes.append("The table describes the cases, unweighted; summary_frame() lists them.")
         else:
             frame = self.summary_frame(alpha, method=method)
@@ -196,8 +165,8 @@ class Effect(Saveable, kind="effect"):
         return Summary([frame_table(frame, self._title)], notes)
 
     def plot(
-        self, ax: Any = None, *, kind: str | None = None, alpha: float = 0.05, method: str = "delta"
-    ) -> Any:
+        self, ax: Axes | None = None, *, kind: str | None = None, alpha: float = 0.05, method: str = "delta"
+    ) -> Figure:
         """Draw the effects. This needs matplotlib.
 
         Willingness to pay and marginal effects are per unit of each variable, so each variable,
@@ -223,51 +192,111 @@ class Effect(Saveable, kind="effect"):
             check_option("kind", kind, ("matrix", "intervals"))
             if self._by_case or (kind == "matrix" and self._estimate.ndim == 1):
                 raise ValueError(f"These effects cannot be drawn as kind={kind!r}. Leave kind out.")
-        form = kind or self._form
-        table = pd.DataFrame(self._estimate)
-        rows = np.arange(len(table)) if form == "lines" else self._in_order(table.index)
-        columns = self._in_order(table.columns)
-        shown = table.iloc[rows, columns]
-        if self._by_case:
-            pairs, sources = self._by_pair(ordered=True)
-            ax = _plot.boxes(ax, pairs, self._quantity, self._by_unit(sources))
-        elif form == "matrix":
-            errors = self._errors[rows][:, columns]
-            ax = _plot.matrix(ax, shown, errors, self._quantity, self._by_unit(shown.index))
-        else:
-            ends = self.conf_int(alpha, method=method).to_numpy().reshape(*table.shape, 2)
-            ends, label = (
-                ends[rows][:, columns],
-                f"{self._quantity} ({100 * (1 - alpha):g}% interval)",
-            )
-            if form == "lines":
-                ax = _plot.lines(ax, shown, ends, label)
-            else:
-                ax = _plot.intervals(ax, shown, ends, label, self._by_unit(shown.index))
+        ax = self._draw(ax, kind or self._form, alpha, method)
         ax.set_title(self._title, parse_math=False)
-        return ax.figure
+        return cast("Figure", ax.figure)
 
     def __repr__(self) -> str:
         return f"{self._title}\n{self._estimate!r}"
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+    # Layouts.
+
+    @property
+    def _by_case(self) -> bool:
+        return self._form in ("cases", "case rows")
+
+    def _labelled(self, values: Floats) -> _Labelled:
+        """Give an array in the shape of the estimates their labels."""
+        if self._estimate.ndim == 1:
+            return pd.Series(values, self._estimate.index, name=self._estimate.name, copy=True)
+        return pd.DataFrame(values, self._estimate.index, self._estimate.columns, copy=True)
+
+    def _cases_first(self, values: Floats) -> Floats:
+        """Copy an array in that shape, as (case, row, column) if each case has a table."""
+        if self._form != "cases":
+            return values.copy()
+        n_rows = self._estimate.index.get_level_values(-1).nunique()
+        return values.reshape(-1, n_rows, values.shape[1]).copy()
+
+    def _stacked(self) -> pd.Series:
+        """Stack the estimates, with a row for each, in the order of ``errors.ravel()``."""
+        table = self._estimate
+        if table.ndim == 1:
+            return table
+        columns = table.columns[np.tile(np.arange(table.shape[1]), len(table))]
+        index = append_level(table.index.repeat(table.shape[1]), columns)
+        return pd.Series(table.to_numpy().ravel(), index)
+
+    def _column_for_each_effect(self, ordered: bool = False) -> tuple[pd.DataFrame, pd.Index]:
+        """Lay effects by case out as cases × effects, and name the row that each effect is from.
+
+        Effects that no case has are left out. With ``ordered``, they are as a figure shows them.
+        """
+        if self._form == "case rows":
+            table = self._estimate.iloc[:, self._in_order(self._estimate.columns)]
+            table = table.loc[:, _have_figures(table)]
+            return table, table.columns
+        values, columns = self.margeff, self._estimate.columns
+        rows = self._estimate.index.get_level_values(-1)[: values.shape[1]]
+        if ordered:
+            down, across = self._in_order(rows), self._in_order(columns)
+            values, rows, columns = values[:, down][:, :, across], rows[down], columns[across]
+        names = [f"{row}, {column}" for row in rows for column in columns]
+        table = pd.DataFrame(values.reshape(len(values), -1), columns=names)
+        kept = _have_figures(table)
+        return table.loc[:, kept], rows.repeat(len(columns))[kept]
+
+    # Figures.
+
+    def _draw(self, ax: Axes | None, form: str, alpha: float, method: str) -> Axes:
+        """Draw the effects in some form, and return the first of the axes."""
+        if self._by_case:
+            table, sources = self._column_for_each_effect(ordered=True)
+            return _plot.boxes(ax, table, self._quantity, self._panels(sources))
+
+        table = pd.DataFrame(self._estimate)
+        rows = np.arange(len(table)) if form == "lines" else self._in_order(table.index)
+        columns = self._in_order(table.columns)
+        shown = table.iloc[rows, columns]
+        if form == "matrix":
+            errors = self._errors[rows][:, columns]
+            return _plot.matrix(ax, shown, errors, self._quantity, self._panels(shown.index))
+
+        ends = self.conf_int(alpha, method=method).to_numpy().reshape(*table.shape, 2)
+        ends = ends[rows][:, columns]
+        label = f"{self._quantity} ({100 * (1 - alpha):g}% interval)"
+        if form == "lines":
+            return _plot.lines(ax, shown, ends, label)
+        return _plot.intervals(ax, shown, ends, label, self._panels(shown.index))
+
+    def _in_order(self, labels: pd.Index) -> Ints:
+        return positions_in_order(labels, self._order)
+
+    def _panels(self, rows: pd.Index) -> list[Ints]:
+        """Split rows into sets that may share an axis. A figure per unit of x has x's own unit."""
+        per_unit = self._quantity in ("wtp", "coefficient") or self._quantity.endswith("/dx")
+        return _plot.by_variable(rows) if per_unit else [np.arange(len(rows))]
+
+    # Saving.
+
+    def _to_state(self, remove_data: bool) -> State:
         if remove_data and self._by_case:
             raise ValueError("These effects are by case, so remove_data=True would leave nothing.")
         return {name: getattr(self, f"_{name}") for name in _SAVED}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Effect:
+    def _from_state(cls, state: State) -> Effect:
         return cls(**state)
 
 
-def _with_figures(table: pd.DataFrame) -> Bools:
-    """The columns that are not wholly NaN; or all of them, if all are."""
+def _have_figures(table: pd.DataFrame) -> Bools:
+    """Mark the columns that are not wholly NaN; or all of them, if all are."""
     filled = table.notna().any().to_numpy()
     return filled if filled.any() else ~filled
 
 
 def _unbounded(upper: pd.Series, alpha: float) -> list[Finding]:
-    """A finding, if some of the ``upper`` ends of Fieller's intervals are infinite."""
+    """Make a finding, if some of the ``upper`` ends of Fieller's intervals are infinite."""
     if not np.isinf(upper).any():
         return []
     text = (
@@ -277,8 +306,11 @@ def _unbounded(upper: pd.Series, alpha: float) -> list[Finding]:
     return [Finding("undefined", text)]
 
 
-def display_order(fit: Fit, *stems: str) -> list[Any] | None:
-    """An OGEV's labels in their order, after the rows that each stem names by label."""
+def display_order(fit: Fit, *stems: str) -> list[Label] | None:
+    """List an OGEV's labels in their order, for `Effect`; None for any other model.
+
+    Each of the ``stems`` adds the rows that it names by label, such as ``price[bus]``.
+    """
     labels = ordered_labels(fit.model.schema, fit.model.nesting)
     if labels is None:
         return None

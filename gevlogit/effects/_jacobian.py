@@ -181,7 +181,7 @@ class _NestProduct:
     """One nest's product in the Jacobian, between the slots that are its ``members``."""
 
     members: Ints | slice
-    #: Σ_e p_e for each responding slot and q(b | n) for each moving one: (jet, group, member, term).
+    #: Σ_e p_e of each responding slot, and q(b | n) of each moving one: (jet, group, member, term).
     responding: Floats
     moving: Floats
     #: (jet, 1, 1, 1).

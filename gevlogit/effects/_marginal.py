@@ -199,7 +199,7 @@ def marginal_effects(
 
 
 def _held_at(fit: Fit, atexog: Mapping[ColumnName, object] | None) -> dict[ColumnName, object]:
-    """Check ``atexog``, and key it by name. A model from arrays takes statsmodels' positions too."""
+    """Check ``atexog``, and key it by name. A model from arrays also takes positions."""
     if atexog is None:
         return {}
     if not isinstance(atexog, Mapping) or any(np.ndim(v) or pd.isna(v) for v in atexog.values()):
@@ -220,7 +220,7 @@ def _blanked(undefined: Bools, values: Floats, errors: Floats) -> tuple[Floats, 
 
 @dataclass
 class _Moves:
-    """Some changes in the variables, laid out on the cases over which their effects are averaged."""
+    """Some changes in the variables, laid out on the cases that their effects average over."""
 
     #: The table's partitions, or else one typical case.
     moved: Partitioned[MovedCases]
@@ -266,7 +266,7 @@ class _Moves:
         """
         schema, by_case, typical = fit.model.schema, at == "each", at in TYPICAL
         population = population_of(fit.model, fit.full, data)
-        if by_case and population.whole is None:
+        if by_case and not population.scenarios.in_memory:
             raise DataError(
                 "Effects by case need a table in memory. Use at='overall', or pass some whole "
                 "cases of the Dask DataFrame as a pandas table."
@@ -302,7 +302,7 @@ class _Moves:
             )
         else:
             moved = samples.then(lambda sample: sample.on_slots(held, log_x))
-        cases = population.whole.cases if by_case else None
+        cases = population.scenarios.whole.cases if by_case else None
         undefined, reasons = outline.undefined_effects(typical)
         offered = weighting.offered.to_numpy()
         return cls(

@@ -35,7 +35,7 @@ def shares(fit: Fit, data: Table, baseline: Table, progress: bool | None) -> Eff
     """Compute the predicted shares in ``data``, less those in ``baseline`` if there is one."""
     schema = fit.model.schema
     before = None if baseline is None else population_of(fit.model, fit.full, baseline)
-    after = population_of(fit.model, fit.full, data, baseline, before)
+    after = population_of(fit.model, fit.full, data, before=before)
     populations = [after] if before is None else [after, before]
     same_cases = before is None or before.has_the_cases_of(after)
     if before is not None and same_cases and schema.roles.outside is not None:

@@ -1,12 +1,16 @@
-"""The methods of choice results that give effects and welfare."""
+"""The methods of choice results that give effects and welfare.
+
+They hold the public signatures and docstrings. The work is in `gevlogit.effects`, whose docstring
+follows an elasticity to its standard error, and in `gevlogit.welfare`.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any
 
 from numpy.typing import ArrayLike
 
+from gevlogit._types import Table
 from gevlogit.effects import _marginal, _shares, _wtp
 from gevlogit.effects._effect import Effect
 from gevlogit.estimation._fit import Fit
@@ -15,7 +19,7 @@ from gevlogit.welfare._results import WelfareResults
 
 
 class EffectMethods:
-    """See `gevlogit.effects` and `gevlogit.welfare`.
+    """The part of a fitted model's results that says what the fit implies.
 
     A table may be a Dask DataFrame, but for `wtp` and for effects by case.
     """
@@ -23,7 +27,7 @@ class EffectMethods:
     _fit: Fit
 
     def shares(
-        self, data: Any = None, *, baseline: Any = None, progress: bool | None = None
+        self, data: Table = None, *, baseline: Table = None, progress: bool | None = None
     ) -> Effect:
         """Predicted shares, ``s_a = Σ_i w_i P_ia / Σ_i w_i``, or their change from a baseline.
 
@@ -58,7 +62,7 @@ class EffectMethods:
         self,
         column: Hashable,
         values: ArrayLike | None = None,
-        data: Any = None,
+        data: Table = None,
         *,
         alternative: Hashable | None = None,
         progress: bool | None = None,
@@ -95,7 +99,7 @@ class EffectMethods:
     def elasticities(
         self,
         column: Hashable,
-        data: Any = None,
+        data: Table = None,
         at: str = "overall",
         *,
         own: bool = False,
@@ -140,7 +144,7 @@ class EffectMethods:
         return _marginal.elasticities(self._fit, column, data, at, own, progress)
 
     def diversion_ratios(
-        self, column: Hashable, data: Any = None, *, progress: bool | None = None
+        self, column: Hashable, data: Table = None, *, progress: bool | None = None
     ) -> Effect:
         """Where the choosers go who leave an alternative, ``−(∂s_a/∂x_b) / (∂s_b/∂x_b)``.
 
@@ -175,11 +179,11 @@ class EffectMethods:
         self,
         at: str = "overall",
         method: str = "dydx",
-        atexog: Mapping[Any, Any] | None = None,
+        atexog: Mapping[Hashable, object] | None = None,
         dummy: bool = False,
         count: bool = False,
         *,
-        data: Any = None,
+        data: Table = None,
         columns: Sequence[Hashable] | str | None = None,
         progress: bool | None = None,
     ) -> Effect:
@@ -229,7 +233,7 @@ class EffectMethods:
     def wtp(
         self,
         cost: Hashable,
-        data: Any = None,
+        data: Table = None,
         *,
         columns: Sequence[Hashable] | str | None = None,
         quantile: float | None = None,
@@ -286,12 +290,12 @@ class EffectMethods:
 
     def welfare(
         self,
-        new_data: Any,
+        new_data: Table,
         *,
         income: Hashable | None = None,
         cost: Hashable | None = None,
         measure: str = "cv",
-        data: Any = None,
+        data: Table = None,
         tol: float = 1e-9,
         progress: bool | None = None,
     ) -> WelfareResults:
