@@ -165,7 +165,12 @@ class Effect(Saveable, kind="effect"):
         return Summary([frame_table(frame, self._title)], notes)
 
     def plot(
-        self, ax: Axes | None = None, *, kind: str | None = None, alpha: float = 0.05, method: str = "delta"
+        self,
+        ax: Axes | None = None,
+        *,
+        kind: str | None = None,
+        alpha: float = 0.05,
+        method: str = "delta",
     ) -> Figure:
         """Draw the effects. This needs matplotlib.
 

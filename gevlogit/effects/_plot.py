@@ -152,7 +152,9 @@ def _ticks(axis: Axis, labels: Iterable[Label], name: Label | None, rotation: fl
     axis.set_label_text("" if name is None else str(name), parse_math=False)
 
 
-def _legend(ax: Axes, handles: list[Line2D], columns: pd.Index, place: Mapping[str, object]) -> None:
+def _legend(
+    ax: Axes, handles: list[Line2D], columns: pd.Index, place: Mapping[str, object]
+) -> None:
     if 1 < len(columns) <= _MOST_SERIES:
         names = [tick_text(column) for column in columns]
         legend = ax.legend(handles, names, title=columns.name, frameon=False, **place)
