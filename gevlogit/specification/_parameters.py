@@ -18,7 +18,7 @@ from numpy.typing import ArrayLike
 from scipy import optimize
 
 from gevlogit._errors import first_few, suggest
-from gevlogit._storage._fields import SavedFields
+from gevlogit._storage._saveable import SavedFields
 from gevlogit._types import Bools, Floats, Ints, State
 from gevlogit.specification._equations import Elimination, Equation
 from gevlogit.specification._naming import full_name, mean_of_log, spread_of_log
@@ -30,7 +30,8 @@ SMALLEST_SCALE = 1e-4
 #: It stays below this multiple, where choices within the nest are as good as random.
 LARGEST_SCALE = 1e3
 
-_KIND_RANKS = {kind: rank for rank, kind in enumerate(KINDS)}
+#: An equation is solved for a parameter of the earliest of these kinds.
+_IMPLIED_FIRST = tuple(KINDS)
 _SAVED = SavedFields(
     *("names", "kinds", "order", "overall", "fixed", "simplexes", "scale_pairs", "log_means"),
     *("log_spreads", "bounds", "rum", "constraints", "equations", "starts"),
@@ -80,12 +81,14 @@ class Parameters:
     equations: list[Equation] = field(default_factory=list)
     #: The `Parameter.start` of the entries that have one, which are the nonlinear ones.
     starts: dict[int, float] = field(default_factory=dict)
+    sized_like: list[int] = field(default_factory=list)  # MOVED: to follow kinds, with no default
     blocks: ParameterBlocks = None  # type: ignore[assignment]  # MOVED
     #: For a label without a latent class's number, the entries that it stands for in all classes.
     in_every_class: dict[str, list[int]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:  # MOVED: until Model.from_state calls parameters_from_state
         if self.blocks is None:
+            self.sized_like = [-1] * len(self.kinds)
             kinds, scale = self.kinds, [k for k in self.starts if "[" in str(self.names[k])]
             n = next(k for k, kind in enumerate(kinds) if kind != "coefficient")
             sizes = [n, 0, 0, kinds.count("membership"), len(self.starts) - len(scale), len(scale)]
@@ -166,7 +169,7 @@ class Parameters:
         """
         kind = self.kinds[entry]
         place = entry if kind == "weight" else -entry
-        return entry == self.overall, _KIND_RANKS[kind], entry not in self.log_means, place
+        return entry == self.overall, _IMPLIED_FIRST.index(kind), entry not in self.log_means, place
 
     def elimination(self) -> Elimination:
         """Begin an elimination with the fixed values and the simplexes, but no other equation."""

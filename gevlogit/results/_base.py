@@ -1,0 +1,449 @@
+"""What statsmodels' users and tools expect of any results: errors, Wald tests and summaries.
+
+Choice models and outcome equations both inherit them from `BaseResults`. statsmodels' own versions
+invert the covariance as it stands, which depends on the variables' units, and let one undefined
+standard error spoil every test. These work from a factor of the covariance instead.
+"""
+
+from __future__ import annotations
+
+import copy
+import numbers
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import NoReturn
+
+import numpy as np
+import pandas as pd
+import patsy
+from numpy.typing import ArrayLike
+from scipy import stats
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.wrapper import populate_wrapper
+from statsmodels.stats.contrast import ContrastResults, WaldTestResults
+
+from gevlogit._errors import check_option, first_few
+from gevlogit._findings import Note
+from gevlogit._storage import load
+from gevlogit._summaries import FrameSummary, Summary
+from gevlogit._text_table import TextTable, frame_table, normal_quantile
+from gevlogit._types import Bools, Floats, State
+from gevlogit.inference._wald import Hypothesis, HypothesisReader, Ranges, interval, wald_statistic
+
+#: The tables as numbers and as text, and the notes.
+SummaryParts = tuple[list[pd.DataFrame], list[TextTable], Sequence[Note]]
+#: The headings in which statsmodels' ``summary2`` differs from ``summary``.
+_SUMMARY2_COLUMNS = {"coef": "Coef.", "std err": "Std.Err."}
+#: The attributes by which statsmodels' own results can be given other errors or estimates.
+_SETTINGS = (
+    "params", "cov_params_default", "normalized_cov_params", "scale", "cov_type", "cov_kwds",
+    "use_t", "df_resid", "df_resid_inference",
+)  # fmt: skip
+
+
+class _Contrasts(ContrastResults):
+    """statsmodels' z or t tests, with a summary in which names are only ever text."""
+
+    def summary(
+        self, xname: Sequence[str] | None = None, alpha: float = 0.05, title: str | None = None
+    ) -> TextTable:
+        title = "Test for Constraints" if title is None else title
+        names = self.c_names if xname is None else xname
+        letter = "t" if self.distribution == "t" else "z"
+        lower, upper = self.conf_int(alpha).T
+        columns = {
+            "coef": self.effect,
+            "std err": self.sd,
+            letter: self.statistic,
+            f"P>|{letter}|": np.atleast_1d(self.pvalue),
+            f"[{alpha / 2:g}": lower,
+            f"{1 - alpha / 2:g}]": upper,
+        }
+        return frame_table(pd.DataFrame(columns, index=list(names)), title)
+
+
+def _check_yname(yname: object) -> None:
+    """Refuse ``summary(0.1)``, which would take a level for the response's name."""
+    if not (yname is None or isinstance(yname, str)):
+        raise TypeError(
+            f"The first argument is a name for the response, not {yname!r}. Pass the level of the "
+            "intervals as alpha=."
+        )
+
+
+class BaseResults(LikelihoodModelResults):
+    """A subclass sets ``params`` and the private attributes below, and lays out its summary."""
+
+    params: pd.Series
+    #: L, with a row for each parameter, such that the covariance is L L'.
+    _cov_factor: Floats
+    #: The parameters that have no ordinary standard error.
+    _undefined: Bools
+    #: The positions in `_reader`'s names of each term of the formula.
+    _terms: dict[str, list[int]]
+
+    _cov_type: str
+    _cov_details: State
+    #: statsmodels' dispersion, which a likelihood of choices does not have.
+    scale = 1.0
+
+    def _set_cov_root(self, factor: Floats) -> None:  # MOVED
+        self._cov_factor = factor
+
+    _cov_root = property(lambda self: self._cov_factor, _set_cov_root)  # MOVED
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance behind every standard error."""
+        return self._cov_type
+
+    @property
+    def cov_kwds(self) -> State:
+        """Its details, such as the number of clusters and whether the correction applies."""
+        return dict(self._cov_details)
+
+    def _summary_parts(
+        self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
+    ) -> SummaryParts:
+        """Lay out the tables and notes of `summary` and `summary2`."""
+        raise NotImplementedError
+
+    def summary(
+        self,
+        yname: str | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> Summary:
+        """The fit's statistics, the estimates with their errors and intervals, and notes.
+
+        Parameters
+        ----------
+        yname, xname, title : optional
+            Other names for the response, for each of ``params``, and for the table.
+        alpha : float
+            One less the level of the intervals.
+
+        Returns
+        -------
+        statsmodels Summary
+            With ``as_text``, ``as_html``, ``as_latex`` (which needs booktabs) and ``as_csv``.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.OGEV.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> "Distribution of the shocks" in fit.summary().as_text()
+        True
+        """
+        _check_yname(yname)
+        return Summary(*self._summary_parts(yname, xname, title, alpha)[1:])
+
+    def summary2(
+        self,
+        yname: str | float | None = None,
+        xname: Sequence[str] | None = None,
+        title: str | None = None,
+        alpha: float = 0.05,
+    ) -> FrameSummary:
+        """The same as `summary`, but its ``tables`` are DataFrames of the unrounded numbers.
+
+        A number as the first argument is ``alpha``, as in statsmodels' ``MNLogit``.
+        """
+        if isinstance(yname, numbers.Real):
+            yname, alpha = None, float(yname)
+        _check_yname(yname)
+        frames, tables, notes = self._summary_parts(yname, xname, title, alpha)
+        return FrameSummary([f.rename(columns=_SUMMARY2_COLUMNS) for f in frames], tables, notes)
+
+    @property
+    def use_t(self) -> bool:
+        """False: inference is asymptotic."""
+        return False
+
+    @property
+    def df_resid_inference(self) -> float:
+        """The degrees of freedom of t and F tests: one less than the clusters, or ``df_resid``."""
+        return self._cov_details["n_groups"] - 1 if self._cov_type == "cluster" else self.df_resid
+
+    @property
+    def cov_params_default(self) -> pd.DataFrame:
+        """The same as ``cov_params()``. It cannot be set: pass ``cov_type`` to ``fit``."""
+        return self.normalized_cov_params
+
+    def t_test_pairwise(self, *args: object, **kwargs: object) -> NoReturn:
+        """Not offered: give `t_test` the contrasts by name."""
+        raise NotImplementedError("Give t_test the contrasts, as in 'x[T.a] = x[T.b]'.")
+
+    @property
+    def bse(self) -> pd.Series:
+        """Standard errors: NaN for a parameter on a bound or not pinned down."""
+        errors = np.where(self._undefined, np.nan, np.linalg.norm(self._cov_factor, axis=1))
+        return pd.Series(errors, index=self.params.index)
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """z statistics against zero."""
+        return self.params / self.bse
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided normal p-values of `tvalues`."""
+        return pd.Series(2 * stats.norm.sf(np.abs(self.tvalues)), index=self.params.index)
+
+    @property
+    def normalized_cov_params(self) -> pd.DataFrame:
+        """The same as ``cov_params()``."""
+        is_undefined = self._undefined | self._undefined[:, None]
+        matrix = np.where(is_undefined, np.nan, self._cov_factor @ self._cov_factor.T)
+        return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
+
+    def cov_params(
+        self, r_matrix: Hypothesis | None = None, column: ArrayLike | None = None
+    ) -> pd.DataFrame | Floats:
+        """The covariance V of the estimates, ``R V R'``, or the part for some parameters.
+
+        Parameters
+        ----------
+        r_matrix : array_like or str, optional
+            Linear combinations, as for `t_test`.
+        column : int, str or list, optional
+            Parameters, by position or name.
+        """
+        if r_matrix is not None:
+            _, _, factor = self._contrast(r_matrix)
+            return factor @ factor.T
+        matrix = self.normalized_cov_params
+        if column is None:
+            return matrix
+        if np.asarray(column).dtype.kind in "iu":
+            return matrix.iloc[column, column]
+        return matrix.loc[column, column]
+
+    def conf_int(self, alpha: float = 0.05, *, method: str = "wald") -> pd.DataFrame:
+        """Confidence intervals, with the ends in the columns 0 and 1.
+
+        Parameters
+        ----------
+        alpha : float
+            One less the coverage.
+        method : {"wald", "bounded"}
+            ``"wald"`` is ``estimate ± z · standard error``. ``"bounded"`` takes that interval for
+            the logarithm of a scale or a spread, and for the logit of a weight, and maps it back,
+            so that it keeps within the parameter's range. Summaries print the bounded ones.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.OGEV.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> wald, bounded = fit.conf_int(), fit.conf_int(method="bounded")
+        >>> bool(wald.loc["sigma", 0] < 0 < bounded.loc["sigma", 0])
+        True
+        """
+        check_option("method", method, ("wald", "bounded"))
+        ranges = self._ranges() if method == "bounded" else "real"
+        lower, upper = interval(self.params, self.bse, normal_quantile(alpha), ranges)
+        return pd.DataFrame({0: lower, 1: upper}, index=self.params.index)
+
+    def _ranges(self) -> Ranges:
+        """List the values that each parameter can take."""
+        return "real"
+
+    def _warn_of_test(self) -> None:
+        """Warn if the estimates are no basis for a test."""
+        # Under separation the parameters that diverge have no test, and the others' tests stand.
+        if not self._undefined.any():
+            self._warn_if_unsound()
+
+    def _warn_if_unsound(self) -> None:
+        """Warn if the estimates are no basis for an answer."""
+
+    def _reader(self) -> HypothesisReader:
+        """Make the reader of hypotheses, which knows the names that they may use."""
+        return HypothesisReader.plain(self.params.index)
+
+    def _contrast(self, r_matrix: Hypothesis) -> tuple[Floats, Floats, Floats]:
+        """Compute R b, R b − q, and R L, in which a contrast with no ordinary error is NaN."""
+        reader = self._reader()
+        try:
+            rows, constants, levels = reader.read(r_matrix)
+        except (patsy.PatsyError, ValueError) as error:
+            raise ValueError(
+                f"The hypothesis cannot be read: {error}\nIt may name the parameters "
+                f"{first_few(reader.names, 20)}, or be a matrix with a column for each of params."
+            ) from error
+        effect = rows @ self.params.to_numpy() + constants
+        factor = rows @ self._cov_factor
+        factor[rows[:, self._undefined].any(axis=1) | ~factor.any(axis=1)] = np.nan
+        return effect, effect - levels, factor
+
+    def t_test(self, r_matrix: Hypothesis, use_t: bool | None = None) -> ContrastResults:
+        """z tests of linear hypotheses ``R b = q``, one at a time.
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As in statsmodels: ``"income[air] = income[bus]"``, a matrix R, or ``(R, q)``.
+        use_t : bool, optional
+            Refer to Student's t with `df_resid_inference` degrees of freedom.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> bool(fit.t_test("selfLR[6] = selfLR[5]").pvalue < 0.001)
+        True
+        """
+        effect, gap, factor = self._contrast(r_matrix)
+        self._warn_of_test()
+        error = np.linalg.norm(factor, axis=1) if factor.size else np.full(len(gap), np.nan)
+        test = {"t": gap / error} if use_t else {"statistic": gap / error, "distribution": "norm"}
+        return _Contrasts(effect=effect, sd=error, df_denom=self.df_resid_inference, **test)
+
+    def _wald(self, r_matrix: Hypothesis) -> tuple[float, int]:
+        """Compute the `wald_statistic` of a hypothesis, and its degrees of freedom."""
+        _, gap, factor = self._contrast(r_matrix)
+        return wald_statistic(gap, factor)
+
+    def wald_test(
+        self, r_matrix: Hypothesis, *, use_f: bool | None = None, scalar: bool = True
+    ) -> ContrastResults:
+        """The joint Wald test of ``R b = q``: ``(R b − q)' (R V R')⁻¹ (R b − q)``, a χ².
+
+        Parameters
+        ----------
+        r_matrix : str, array_like or tuple
+            As for `t_test`.
+        use_f : bool, optional
+            Report the F form, on `df_resid_inference` degrees of freedom.
+        scalar : bool
+            False gives the statistic as a 1 × 1 array, as older statsmodels did.
+
+        Examples
+        --------
+        >>> import gevlogit as gl
+        >>> fit = gl.MNLogit.from_formula("PID ~ selfLR", gl.datasets.load_anes96()).fit()
+        >>> fit.wald_test("selfLR[1] = 0, selfLR[2] = 0").df_denom
+        2
+        """
+        value, df = self._wald(r_matrix)
+        if np.isnan(value) and not np.isfinite(self.cov_params(r_matrix)).all():
+            raise ValueError(
+                "The hypothesis is empty, or involves a parameter with no ordinary standard error "
+                f"({first_few(self.params.index[self._undefined])}). Use a likelihood-ratio test."
+            )
+        if np.isnan(value):
+            raise ValueError(
+                f"The {df} restrictions cannot be tested together: they contradict each other, or "
+                "there are no more clusters than restrictions. Test fewer of them."
+            )
+        self._warn_of_test()
+        statistic = value if scalar else np.array([[value]])
+        if use_f:
+            return ContrastResults(F=statistic / df, df_denom=self.df_resid_inference, df_num=df)
+        return ContrastResults(statistic=statistic, df_denom=df, distribution="chi2")
+
+    def f_test(self, r_matrix: Hypothesis) -> ContrastResults:
+        """`wald_test` in its F form."""
+        return self.wald_test(r_matrix, use_f=True)
+
+    def wald_test_terms(
+        self,
+        skip_single: bool = False,
+        extra_constraints: Sequence[tuple[str, Hypothesis]] | None = None,
+        combine_terms: Sequence[str] | None = None,
+        scalar: bool = True,
+    ) -> WaldTestResults:
+        """A joint Wald test for each term of the formula, over all its coefficients.
+
+        Parameters
+        ----------
+        skip_single : bool
+            Leave out terms with one coefficient.
+        extra_constraints : list of (name, hypothesis), optional
+        combine_terms : list of str, optional
+            For each, also test together all the terms whose names contain it.
+        scalar : bool
+            Accepted as in statsmodels; the table always holds plain numbers.
+        """
+        reader, terms = self._reader(), self._terms
+        tests: list[tuple[str, Hypothesis]] = [
+            (name, reader.all_zero(positions))
+            for name, positions in terms.items()
+            if len(positions) > 1 or not skip_single
+        ]
+        for text in combine_terms or ():
+            joined = [k for name, positions in terms.items() if text in name for k in positions]
+            if not joined:
+                raise ValueError(
+                    f"No term contains {text!r}. The terms are {first_few(terms, 20)}."
+                )
+            tests.append((text, reader.all_zero(joined)))
+        tests += extra_constraints or []
+        self._warn_of_test()
+        statistics = [self._wald(hypothesis) for _, hypothesis in tests]
+        table = pd.DataFrame(
+            [(value, stats.chi2.sf(value, df), df) for value, df in statistics],
+            index=[name for name, _ in tests],
+            columns=["statistic", "pvalue", "df_constraint"],
+        )
+        return WaldTestResults(None, "chi2", None, table=table)
+
+
+@dataclass
+class ModelNames:
+    """The part of statsmodels' ``model.data`` that its wrapper and the table makers read."""
+
+    ynames: str
+    xnames: list[str]
+
+    @property
+    def param_names(self) -> list[str]:
+        return self.xnames
+
+    @property
+    def cov_names(self) -> list[str]:
+        return self.xnames
+
+    def wrap_output(self, output: object, *how: object, **options: object) -> object:
+        """Return the output as it is, since results here are labelled already."""
+        return output
+
+
+class ResultsWrapper(LikelihoodResultsWrapper):
+    """The wrapper that statsmodels' tools, and stargazer, expect around results."""
+
+    load = staticmethod(load)
+
+    @property
+    def save(self) -> Callable[..., None]:
+        return self._results.save
+
+    def __setattr__(self, name: str, value: object) -> None:
+        # statsmodels' wrapper would keep the value to itself, and no answer would use it.
+        if name in _SETTINGS:
+            raise AttributeError(
+                f"{name} cannot be set, since every answer follows from the fit. For another "
+                "covariance pass cov_type= to fit, for Student's t pass use_t=True to t_test, and "
+                "for other values pass start_params= and maxiter=0."
+            )
+        super().__setattr__(name, value)
+
+    def __reduce__(self) -> tuple[object, ...]:
+        return self._results.__reduce__()
+
+    def __copy__(self) -> ResultsWrapper:
+        twin = type(self)(self._results)
+        twin.__dict__.update(vars(self), _results=copy.copy(self._results))
+        return twin
+
+    def __deepcopy__(self, memo: dict[int, object]) -> ResultsWrapper:
+        twin = memo[id(self)] = type(self)(self._results)
+        twin.__dict__.update(copy.deepcopy(vars(self), memo))
+        return twin
+
+    def __repr__(self) -> str:
+        return repr(self._results)
+
+
+populate_wrapper(ResultsWrapper, BaseResults)
