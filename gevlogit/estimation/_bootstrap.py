@@ -15,9 +15,9 @@ import numpy as np
 from gevlogit._errors import DataError
 from gevlogit._findings import Finding
 from gevlogit._progress import Progress
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Bools, Floats, Seed
 from gevlogit.data._block import Block
-from gevlogit.data._source import LocalSource
+from gevlogit.data._partitioned import Source
 from gevlogit.estimation._clusters import Clusters
 
 #: From each case's multiplier, a sample's estimates; None if the sample cannot be fitted.
@@ -57,7 +57,7 @@ def run_bootstrap(
     refit: Refit,
     clusters: Clusters,
     replications: int | None,
-    seed: int | np.random.Generator | None,
+    seed: Seed,
     progress: bool | None,
     why_refits_fail: str,
 ) -> tuple[Bootstrap, list[Finding]]:
@@ -99,10 +99,10 @@ def sample_deviations(values: Floats) -> Floats:
     return (values - values.mean(axis=0)) / np.sqrt(len(values) - 1)
 
 
-def reweighted(blocks: list[Block], multipliers: Floats) -> LocalSource:
+def reweighted(blocks: list[Block], multipliers: Floats) -> Source:
     """Return a choice model's blocks, with each case's weight multiplied."""
 
     def frequency(block: Block) -> Floats:
         return multipliers[block.cases] * (1.0 if block.frequency is None else block.frequency)
 
-    return LocalSource([replace(block, frequency=frequency(block)) for block in blocks])
+    return Source.of([replace(block, frequency=frequency(block)) for block in blocks])

@@ -18,7 +18,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show
-from gevlogit._types import ColumnName, Floats, Ints
+from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._likelihood import Evaluation
@@ -59,18 +59,18 @@ def frequency_powers(frequency: Floats) -> Floats:
     return np.vander(frequency, 3, increasing=True)
 
 
-def chooser_copies(powers: Floats, ids: pd.Index, weight: ColumnName, panel: object) -> Floats:
+def chooser_copies(powers: Floats, ids: pd.Index, weight: str, panel: object) -> Floats:
     """Return each chooser's frequency weight, and refuse one that varies among their cases.
 
     ``powers`` is `frequency_powers` summed by chooser, since a chooser's cases may lie in several
-    partitions. The choosers' ``ids`` and the columns ``weight`` and ``panel`` serve the message.
+    partitions. The refusal names the choosers' ``ids``, the ``weight`` and the column ``panel``.
     """
     n_cases, total, squares = powers.T
     frequency = total / n_cases
     varies = ~np.isclose(squares / n_cases, frequency**2, rtol=1e-12, atol=0)
     if varies.any():
         raise DataError(
-            f"The weight {show(weight)} varies within the panel's choosers "
+            f"{weight} varies within the panel's choosers "
             f"{first_few(ids[varies])}, but under panel= a frequency repeats a whole chooser. If "
             "it counts one chooser's repeats of a case, pass cov_type='cluster', "
             f"cov_kwds={{'groups': {show(panel)}}} to fit."
@@ -100,7 +100,8 @@ def sum_over_clusters(
         return sums, len(sums)
     table = data.by_cluster(groups, partial(_with_frequency_powers, scores))
     sums, powers = np.split(table.to_numpy(), [-3], axis=1)
-    copies = chooser_copies(powers, table.index, data.schema.roles.freq_weights, groups)
+    weight = f"The weight {show(data.schema.roles.freq_weights)}"
+    copies = chooser_copies(powers, table.index, weight, groups)
     return sums / np.sqrt(copies)[:, None], count_clusters(copies)
 
 

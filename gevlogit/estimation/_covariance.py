@@ -147,8 +147,7 @@ def chooser_id(model: Model) -> ColumnName | None:
         return declared
     case = model.schema.roles.case
     data = model.data_at_hand
-    columns = column_names(data.table if isinstance(data, Dataset) else data.frame)
-    id_parts = id_columns([case], columns)
+    id_parts = id_columns([case], data.column_names)
     if len(id_parts) < 2:
         return None
     n_cases = data.by_cluster(id_parts[0], _one_for_each_case)[0]
@@ -265,8 +264,7 @@ def _clustered(
 
     codes = None
     if not is_name(options.groups):
-        assert isinstance(data, Dataset)
-        codes = pd.factorize(data.case_values(options.groups, "the cluster"))[0]
+        codes = pd.factorize(data.whole.case_values(options.groups, "the cluster"))[0]
     findings = []
     if n_clusters <= n_parameters:
         text = (

@@ -1,14 +1,18 @@
-"""The model of an outcome that is seen only after a choice."""
+"""The public model of an outcome that is seen only after a choice.
+
+The class holds the options and their documentation. The work is done in `gevlogit.selection`.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Model
+from numpy.typing import ArrayLike
+from statsmodels.base.model import Model, Results
 
 from gevlogit._errors import DataError, check_keywords, first_few
 from gevlogit._storage import Portable
@@ -19,18 +23,19 @@ from gevlogit.estimation._fit import fit_of
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._selection import SelectionResults
 from gevlogit.results._wrapper import Names, ResultsWrapper
-from gevlogit.selection._build import OutcomeKind, are_positions, build_model
+from gevlogit._types import ColumnName, Label, Seed, State, Table
+from gevlogit.data._read import refuse_dask
 from gevlogit.selection._choice_stage import ChoiceStage
-from gevlogit.selection._estimate import two_step
+from gevlogit.selection._estimate import OutcomeOptions, estimate
 from gevlogit.selection._first_stage import FirstStage
-from gevlogit.selection._ml import maximum_likelihood
-from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._options import OutcomeOptions
+from gevlogit.selection._matching import has_the_rows_of
+from gevlogit.selection._model import ModelOptions, OutcomeModel, build_model
 from gevlogit.selection._predict import predict
 from gevlogit.selection._statsmodels import binary_stage, link_of
 
 _KEYWORDS = ("selection", "alternative", "correction", "degree", "outcome", "missing")
-_FORMULA_KEYWORDS = ("case", "eval_env")
+_FORMULA_KEYWORDS = (*_KEYWORDS, "case", "eval_env")
+#: For a keyword that users may expect here, where it goes instead.
 _ELSEWHERE = {
     "case": "Index endog and exog by case id, or use from_formula, which takes case=.",
     "alt": "The first stage's column of alternatives is used. To name a regime, pass alternative=.",
@@ -39,23 +44,23 @@ _ELSEWHERE = {
 }
 
 
-def _check_unknown(unknown: Mapping[str, Any], formula: bool) -> None:
-    function = "SelectionModel.from_formula" if formula else "SelectionModel"
+def _refuse_keywords(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
     for name in unknown:
         if name in _ELSEWHERE:
             raise TypeError(
                 f"{function}() got an unexpected keyword argument {name!r}. {_ELSEWHERE[name]}"
             )
-    check_keywords(function, unknown, _KEYWORDS + _FORMULA_KEYWORDS * formula)
+    check_keywords(function, unknown, known)
 
 
-def _first_stage(selection: Any, names: Mapping[str, Any]) -> FirstStage:
+def _first_stage(selection: Results, namespace: Mapping[str, object]) -> FirstStage:
+    """Read the argument ``selection``. A statsmodels formula finds its names in ``namespace``."""
     result = getattr(selection, "_results", selection)
     if (fit := fit_of(selection)) is not None:
         return ChoiceStage(fit)
     model = getattr(result, "model", None)
     if (link := link_of(model)) is not None:
-        return binary_stage(result, link, names)
+        return binary_stage(result, link, namespace)
     if isinstance(selection, Model):
         hint = "a model that is not fitted: pass model.fit()"
     elif model is not None:
@@ -103,36 +108,37 @@ class SelectionModel(Portable, Model):
 
     def __init__(
         self,
-        endog: Any,
-        exog: Any,
+        endog: ArrayLike,
+        exog: ArrayLike,
         *,
-        selection: Any,
-        alternative: Any = None,
+        selection: Results,
+        alternative: Label | list[Label] | None = None,
         correction: str | None = None,
         degree: int | None = None,
         outcome: Literal["linear", "binary"] | None = None,
         missing: Literal["drop", "raise"] = "drop",
-        **unknown: Any,
+        **unknown: object,
     ) -> None:
-        _check_unknown(unknown, formula=False)
+        _refuse_keywords("SelectionModel", unknown, _KEYWORDS)
         if np.ndim(endog) == 2 and np.shape(endog)[1] > 1:
             raise DataError("endog must be one column: the outcome of each case.")
         formula, table, names = from_arrays(endog, exog)
         first = _first_stage(selection, caller_names(0))
         plain = not any(isinstance(x, pd.Series | pd.DataFrame) for x in (endog, exog))
-        if plain and not are_positions(first, table.index):
+        if plain and not has_the_rows_of(first, table.index):
             raise DataError(
                 "Outcomes are matched to the first stage by id, which plain arrays lack. Pass a "
                 "Series and a DataFrame indexed by case id."
             )
-        kind = OutcomeKind(outcome, correction, degree)
-        self._adopt(build_model(formula, table, {}, first, kind, alternative, None, missing, names))
+        options = ModelOptions(alternative, correction, degree, outcome, missing)
+        self._adopt(build_model(formula, table, {}, first, options, names))
 
     def _adopt(self, model: OutcomeModel) -> None:
         self._model, self.formula = model, model.formula
 
     @classmethod
     def _of(cls, model: OutcomeModel) -> SelectionModel:
+        """Wrap a record that is already built."""
         new = super().__new__(cls)
         new._adopt(model)
         return new
@@ -141,17 +147,17 @@ class SelectionModel(Portable, Model):
     def from_formula(
         cls,
         formula: str,
-        data: Any,
+        data: Table,
         *,
-        selection: Any,
-        alternative: Any = None,
+        selection: Results,
+        alternative: Label | list[Label] | None = None,
         correction: str | None = None,
         degree: int | None = None,
         outcome: Literal["linear", "binary"] | None = None,
-        case: Hashable | list[Hashable] | None = None,
+        case: ColumnName | list[ColumnName] | None = None,
         missing: Literal["drop", "raise"] = "drop",
-        eval_env: Any = 0,
-        **unknown: Any,
+        eval_env: int | Mapping[str, object] = 0,
+        **unknown: object,
     ) -> SelectionModel:
         """Build the model from a formula, a table and a fitted first stage.
 
@@ -210,13 +216,12 @@ class SelectionModel(Portable, Model):
         >>> list(model.alternatives)
         ['private', 'public', 'self']
         """
-        _check_unknown(unknown, formula=True)
-        if is_dask(data):
-            raise DataError("SelectionModel needs a table in memory. Call .compute() on it.")
-        names, table = caller_names(eval_env), as_table(data)
-        first, kind = _first_stage(selection, names), OutcomeKind(outcome, correction, degree)
-        case = first.case if case is None else case
-        return cls._of(build_model(formula, table, names, first, kind, alternative, case, missing))
+        _refuse_keywords("SelectionModel.from_formula", unknown, _FORMULA_KEYWORDS)
+        refuse_dask(data, "SelectionModel")
+        namespace, table = caller_names(eval_env), as_table(data)
+        first = _first_stage(selection, namespace)
+        options = ModelOptions(alternative, correction, degree, outcome, missing, case)
+        return cls._of(build_model(formula, table, namespace, first, options))
 
     @cached_property
     def data(self) -> Names:
@@ -235,16 +240,16 @@ class SelectionModel(Portable, Model):
     def fit(
         self,
         cov_type: str | None = None,
-        cov_kwds: Mapping[str, Any] | None = None,
+        cov_kwds: Mapping[str, object] | None = None,
         *,
         method: Literal["two-step", "ml"] | None = None,
-        start_params: Any = None,
+        start_params: Mapping[str, float] | ArrayLike | None = None,
         maxiter: int | None = None,
         restarts: int | None = None,
         replications: int | None = None,
-        seed: Any = 0,
+        seed: Seed = 0,
         progress: bool | None = None,
-        **unknown: Any,
+        **unknown: object,
     ) -> SelectionResults:
         """Fit by two steps or by maximum likelihood, with errors that allow for both stages.
 
@@ -307,37 +312,35 @@ class SelectionModel(Portable, Model):
         if "outcome" in unknown:
             raise TypeError("outcome= goes to SelectionModel or from_formula, and not to fit.")
         check_keywords("fit", unknown, OutcomeOptions.__annotations__)
-        given = {} if cov_kwds is None else cov_kwds
         options = OutcomeOptions(
-            cov_type, given, replications, seed, progress, method, start_params, maxiter, restarts
+            cov_type, cov_kwds, method, start_params, maxiter, restarts, replications, seed, progress
         )
-        model = self._model.for_method(method)
-        fit = (maximum_likelihood if model.method == "ml" else two_step)(model, options)
+        fit = estimate(self._model, options)
         fitted = self if fit.model is self._model else self._of(fit.model)
         return ResultsWrapper(SelectionResults(fitted, fit))
 
     def predict(
         self,
-        params: Any,
-        exog: Any = None,
+        params: pd.Series | ArrayLike,
+        exog: Table | None = None,
         which: str = "unconditional",
         *,
-        given: Any = None,
-        selection_data: Any = None,
+        given: Label | None = None,
+        selection_data: Table | None = None,
     ) -> pd.Series | pd.DataFrame:
-        """Mean outcomes at any coefficients; see `SelectionResults.predict`."""
+        """Compute mean outcomes at any coefficients; see `SelectionResults.predict`."""
         names = self.data.xnames
         by_name = isinstance(params, pd.Series) and set(params.index) == set(names)
         values = np.asarray(params[names] if by_name else params, dtype=float)
         if values.shape != (len(names),):
             raise ValueError(f"params must hold the {len(names)} coefficients {first_few(names)}.")
-        self._model.check_values(values, "params")
+        self._model.check_params(values, "params")
         return predict(self._model, values, exog, which, given, selection_data)
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+    def _to_state(self, remove_data: bool) -> State:
         return self._model.to_state(remove_data)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def __setstate__(self, state: State) -> None:
         self._adopt(OutcomeModel.from_state(state))
 
     def __repr__(self) -> str:

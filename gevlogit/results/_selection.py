@@ -1,4 +1,8 @@
-"""A fitted selection model."""
+"""The public results of a selection model.
+
+Errors, tests and the summary's form are those that all results share. Each answer here is
+documented for users, and computed in `gevlogit.selection` from the record of the fit.
+"""
 
 from __future__ import annotations
 
@@ -13,6 +17,8 @@ from statsmodels.stats.contrast import ContrastResults
 
 from gevlogit._errors import check_option
 from gevlogit._findings import Finding, findings_of
+from gevlogit._types import ColumnName, Label, State, Table
+from gevlogit.inference._wald import Ranges
 from gevlogit._storage import Saveable
 from gevlogit.data._values import label_index
 from gevlogit.effects._effect import Effect
@@ -23,7 +29,7 @@ from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._wrapper import ResultsWrapper
 from gevlogit.selection._first_stage import NOT_A_MAXIMUM
 from gevlogit.selection._fit import Maximum, OutcomeFit
-from gevlogit.selection._sigma import SigmaRho
+from gevlogit.selection._sigma_rho import SigmaRho
 from gevlogit.selection._summary import summary_parts
 from gevlogit.selection._treatment import treatment_effects
 
@@ -58,18 +64,15 @@ class SelectionResults(Saveable, Inference, kind="selection"):
 
     def __init__(self, model: Model, fit: OutcomeFit) -> None:
         self.model, self._fit, self.params = model, fit, fit.params
-        self._cov_root, self._undefined = fit.root, fit.undefined
-        self._terms, self._cov_type, self._cov_details = (
-            fit.model.terms,
-            fit.cov_type,
-            fit.cov_details,
-        )
+        self._cov_factor, self._undefined = fit.cov_factor, fit.undefined
+        self._cov_type, self._cov_details = fit.cov_type, fit.cov_details
+        self._terms = fit.model.terms
 
     def _warn_if_unsound(self) -> None:
         if not self.converged:
             (NOT_A_MAXIMUM if self._fit.maximum is None else _NOT_CONVERGED).warn()
 
-    def _ranges(self) -> Any:
+    def _ranges(self) -> Ranges:
         return self._fit.ranges
 
     @property
@@ -80,7 +83,8 @@ class SelectionResults(Saveable, Inference, kind="selection"):
             )
         return self._fit.maximum
 
-    def _by_regime(self, values: Sequence[float], name: str) -> Any:
+    def _by_regime(self, values: Sequence[float], name: str) -> float | pd.Series:
+        """Return a number for one regime, and a Series for several."""
         if len(values) == 1:
             return values[0]
         return pd.Series(values, index=self.model.alternatives, name=name)
@@ -98,7 +102,8 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def df_model(self) -> int:
         """The number of coefficients other than the intercepts."""
-        return len(self.params) - self._fit.has_constant * len(self._fit.counts)
+        n_intercepts = len(self._fit.counts) if self._fit.has_constant else 0
+        return len(self.params) - n_intercepts
 
     @property
     def df_resid(self) -> float:
@@ -134,6 +139,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         return maxima_table(maxima, self.params.index)
 
     def _penalised(self, penalty: float) -> float:
+        """Compute ``−2 llf``, plus a penalty for each parameter of either stage."""
         count = len(self.params) + len(self._fit.model.first.param_names)
         return -2 * self.llf / self._maximum.mean_weight + penalty * count
 
@@ -173,15 +179,16 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     @property
     def resid(self) -> pd.Series:
         """The outcome less its mean given the choice, for the cases in the regression."""
-        return self._fit.by_outcome("resid")
+        return self._fit.outcomes_and_residuals()[1].rename("resid")
 
     @property
     def fittedvalues(self) -> pd.Series:
         """The mean outcome given the choice, for the cases in the regression."""
-        return self._fit.by_outcome("fittedvalues")
+        outcomes, resid = self._fit.outcomes_and_residuals()
+        return (outcomes - resid).rename("fittedvalues")
 
     @property
-    def sigma(self) -> Any:
+    def sigma(self) -> float | pd.Series:
         """The standard deviation of the outcome's error before selection; NaN after ``"dahl"``.
 
         After two steps, ``σ² = mean(resid²) + Var(E[η | ε]) − mean Var(E[η | ε] | s chosen)``. With
@@ -191,12 +198,12 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         return self._by_regime([sigma for sigma, _ in self._fit.sigma_rho], "sigma")
 
     @property
-    def sigma_bse(self) -> Any:
+    def sigma_bse(self) -> float | pd.Series:
         """The standard error of `sigma`, which allows for both stages."""
         return self._by_regime([sigma for sigma, _ in self._fit.sigma_rho_errors], "sigma")
 
     @property
-    def rho(self) -> Any:
+    def rho(self) -> float | pd.Series | pd.DataFrame:
         """The correlation of the outcome's error with the shocks. After two steps it may exceed 1.
 
         For ``"lee"`` it is with the normal index of selection, and for ``"own"`` with the regime's
@@ -206,7 +213,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         return self._like_rho(self._fit.sigma_rho)
 
     @property
-    def rho_bse(self) -> Any:
+    def rho_bse(self) -> float | pd.Series | pd.DataFrame:
         """The standard errors of `rho`, in its shape, which allow for both stages.
 
         For an interval or a test of one ρ, use `rho_conf_int`.
@@ -241,10 +248,11 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         ['rho[home][private]', 'rho[private][private]']
         """
         model = self._fit.model
-        names = [name + model.suffix(code) for code in model.codes for name in model.rho_names]
+        names = [name + block.suffix for block in model.blocks for name in model.rho_names]
         return pd.DataFrame(np.vstack(self._fit.rho_intervals(alpha)), index=names)
 
-    def _like_rho(self, pairs: SigmaRho) -> Any:
+    def _like_rho(self, pairs: SigmaRho) -> float | pd.Series | pd.DataFrame:
+        """Label each regime's correlations, or their errors, as `rho` describes."""
         model, values = self._fit.model, [rho for _, rho in pairs]
         if not model.correction.every_shock:
             return self._by_regime([float(rho[0]) for rho in values], "rho")
@@ -253,7 +261,7 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         return frame.iloc[:, 0].rename("rho") if len(values) == 1 else frame
 
     def selection_test(
-        self, alternative: Any = None, *, method: str | None = None
+        self, alternative: Label | None = None, *, method: str | None = None
     ) -> ContrastResults:
         """The joint χ² test of no selection: the correction's coefficients, or each ρ, are zero.
 
@@ -294,12 +302,12 @@ class SelectionResults(Saveable, Inference, kind="selection"):
 
     def treatment_effects(
         self,
-        treated: Any,
-        untreated: Any,
-        data: Any = None,
+        treated: Label,
+        untreated: Label,
+        data: Table | None = None,
         *,
-        selection_data: Any = None,
-        weights: Hashable | None = None,
+        selection_data: Table | None = None,
+        weights: ColumnName | None = None,
     ) -> Effect:
         """The mean effect on the outcome of one regime, t, in place of another, u.
 
@@ -342,24 +350,24 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         >>> list(model.fit().treatment_effects("public", "private").bse.index)
         ['ATE', 'ATT', 'ATU']
         """
-        found = treatment_effects(self._fit, treated, untreated, data, selection_data, weights)
+        effects = treatment_effects(self._fit, treated, untreated, data, selection_data, weights)
         self._warn_if_unsound()
         return Effect(
-            found.estimate,
-            found.errors,
-            title=f"Effect of {treated} in place of {untreated} on {found.estimate.name}",
+            effects.estimate,
+            effects.errors,
+            title=f"Effect of {treated} in place of {untreated} on {effects.estimate.name}",
             quantity="effect",
             form="intervals",
-            notes=found.notes,
+            notes=effects.notes,
         )
 
     def predict(
         self,
-        exog: Any = None,
+        exog: Table | None = None,
         which: str = "unconditional",
         *,
-        given: Any = None,
-        selection_data: Any = None,
+        given: Label | None = None,
+        selection_data: Table | None = None,
     ) -> pd.Series | pd.DataFrame:
         """The mean outcome under each regime s, for every case, whatever it chose.
 
@@ -400,7 +408,6 @@ class SelectionResults(Saveable, Inference, kind="selection"):
     def _summary_parts(
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
     ) -> SummaryParts:
-        # The tests give no warnings here: the summary's notes stand for those.
         return summary_parts(self._fit, self._wald, yname, xname, title, alpha)
 
     def remove_data(self) -> None:
@@ -408,11 +415,11 @@ class SelectionResults(Saveable, Inference, kind="selection"):
         self._fit, self.model = self._fit.without_data(), copy.copy(self.model)
         vars(self.model).update(_model=self._fit.model)
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+    def _to_state(self, remove_data: bool) -> State:
         return self._fit.to_state(remove_data)
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> SelectionResults:
+    def _from_state(cls, state: State) -> SelectionResults:
         fit, model = OutcomeFit.from_state(state), object.__new__(MODEL_CLASSES["SelectionModel"])
         vars(model).update(_model=fit.model, formula=fit.model.formula)
         return ResultsWrapper(cls(model, fit))

@@ -24,7 +24,7 @@ from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._sample import label_groups
 from gevlogit.data._values import locate
-from gevlogit.prediction._masses import log_masses
+from gevlogit.prediction._mixture import log_point_probabilities
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.selection._corrections import Correction, ScaledShocks, log_mixture
 from gevlogit.specification._nesting import Structure
@@ -265,7 +265,7 @@ class _ScenarioUtility:
         return self._scenario.at(self._full(params)).utilities(cases)
 
     def log_priors(self, params: Floats, cases: Ints) -> Floats:
-        return log_masses(self._scenario.at(self._full(params)), cases)[0]
+        return log_point_probabilities(self._scenario.at(self._full(params)), cases)[0]
 
     def shocks(self, params: Floats) -> ScaledShocks:
         parameters = self._parameters

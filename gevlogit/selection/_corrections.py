@@ -25,7 +25,7 @@ from scipy.interpolate import CubicSpline
 
 from gevlogit._errors import check_option, check_whole_number
 from gevlogit._types import Floats, Ints, Label
-from gevlogit.prediction._by_case import over_draws
+from gevlogit.prediction._mixture import mean_given_choice
 from gevlogit.shocks._arrays import inverse_mills
 from gevlogit.shocks._base import Shocks
 
@@ -91,12 +91,12 @@ class Correction:
         if self.name == "dmf2":
             # The winner's term is g(P), and a loser's is −g(P_j) P_j / (1 − P_j).
             wins = np.arange(u.shape[2]) == place
-            return over_draws(_normal_gain(log_p) * (wins - np.exp(log_p)), log_joint)
+            return mean_given_choice(_normal_gain(log_p) * (wins - np.exp(log_p)), log_joint)
         if self.name == "own":
             means = np.take_along_axis(shocks.selection(u) - shocks.mean(), place, axis=2)
         else:
             means = shocks.conditional_means(u, chosen[:, None]) - shocks.mean()
-        return over_draws(means, log_joint) / scale
+        return mean_given_choice(means, log_joint) / scale
 
     def regressors(self, terms: Floats, regime: int) -> Floats:
         """Turn `terms` into the regressors of a regime's outcome. Only "dmf" changes them."""

@@ -20,7 +20,7 @@ from gevlogit.estimation._covariance import CovarianceOptions
 from gevlogit.estimation._search._trust_region import LinearLimits
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._outcome_table import CaseIds, OutcomeTable
+from gevlogit.selection._outcome_table import CaseIndex, OutcomeTable
 
 NOT_A_MAXIMUM = Finding(
     "not converged",
@@ -40,7 +40,7 @@ MAXITER = 200
 class ObservedChoices:
     """The cases to which the first stage was fitted. Each array has an entry for each."""
 
-    ids: CaseIds
+    ids: CaseIndex
     #: The choice, as a position in the labels.
     chosen: Ints
     #: The weight in the likelihood: the frequency times any sample weight.
@@ -69,7 +69,7 @@ class ObservedChoices:
 class ChoiceCases:
     """A table as the first stage reads it. Only a table to average over has the last two."""
 
-    ids: CaseIds
+    ids: CaseIndex
     sets: ChoiceSets
     weights: Floats | None = None
     #: Each case's choice, as a position in the sets' alternatives, if the table holds the choices.

@@ -251,7 +251,7 @@ class OutcomeFit:
         blocks = self.model.blocks
         if alternative is not None:
             blocks = [blocks[self.model.find_regime(alternative)]]
-        tested = [block.error if self.maximum is None else block.error[-1:] for block in blocks]
+        tested = [self.model.selection_positions(block) for block in blocks]
         return np.eye(len(self.coefficients))[np.concatenate(tested)]
 
     @property

@@ -30,7 +30,7 @@ from gevlogit.estimation._search._trust_region import (
     orthonormal_basis,
 )
 from gevlogit.selection._copula import CaseTerms, case_terms
-from gevlogit.selection._model import OutcomeModel
+from gevlogit.selection._model import OutcomeModel, RegimeBlock
 from gevlogit.selection._regimes import Regime
 from gevlogit.selection._two_step import LeastSquares
 
@@ -52,11 +52,11 @@ _Chain = list[tuple[slice, Floats]]
 class _Equation:
     """One regime's outcome. Its coordinates begin at ``start`` among all."""
 
-    def __init__(self, model: OutcomeModel, regime: Regime, start: int) -> None:
-        self.cases, self._x, self._n_slopes = regime.cases, regime.x, regime.x.shape[1]
+    def __init__(self, model: OutcomeModel, regime: Regime, block: RegimeBlock, start: int) -> None:
+        self.cases, self._x, self._n_slopes = regime.cases, regime.x, len(block.slopes)
         #: Where the slopes stand in x, and where ln σ and the angle do.
         self.slopes = slice(start, start + self._n_slopes)
-        self.error = slice(self.slopes.stop, self.slopes.stop + len(model.error_names))
+        self.error = slice(self.slopes.stop, self.slopes.stop + len(block.error))
 
         weights = model.first.observed.weights[regime.cases]
         self._shares = weights / weights.sum()
@@ -129,8 +129,8 @@ class JointLikelihood:
         self.first, observed = model.first.likelihood(), model.first.observed
         self.size = self.n_first = len(self.first.start)
         self.equations: list[_Equation] = []
-        for regime in model.regimes:
-            self.equations.append(_Equation(model, regime, self.size))
+        for regime, block in zip(model.regimes, model.blocks, strict=True):
+            self.equations.append(_Equation(model, regime, block, self.size))
             self.size = self.equations[-1].error.stop
         #: Where each regime's angle stands in x.
         self.angles = np.array([equation.error.stop - 1 for equation in self.equations])
@@ -269,7 +269,7 @@ class JointLikelihood:
         return 1e-13 * float(self.weights.sum())
 
     def maximise(
-        self, x: Floats, maxiter: int, held: Ints | None = None, rough: float | None = None
+        self, x: Floats, maxiter: int, held: int | Ints | None = None, rough: float | None = None
     ) -> Run:
         """Climb from x, keeping the coordinates ``held`` as they are.
 

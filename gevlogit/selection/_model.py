@@ -1,10 +1,14 @@
-"""The model of an outcome: its first stage, its correction, its formula and its data."""
+"""The model of an outcome: its first stage, its correction, its formula and its data.
+
+`build_model` reads and checks the user's table once. The record that it returns is frozen, and
+holds only what is saved. What follows from that, such as the regimes' arrays, is cached on it.
+"""
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,21 +16,35 @@ import pandas as pd
 from gevlogit._errors import DataError, IdentificationError, check_option, first_few, show
 from gevlogit._findings import Note
 from gevlogit._storage import SavedFields, Trimmed, find
-from gevlogit._types import Floats, Ints
-from gevlogit.data._formula import Part
-from gevlogit.data._formula._factor import Factor
+from gevlogit._types import ColumnName, Floats, Ints, Label, State
+from gevlogit.data._formula import Factor, Part, Resolver, columns_of
 from gevlogit.data._ids import id_columns
-from gevlogit.data._values import label_index
+from gevlogit.data._regression import learn_left_side, learn_part, parse_regression
+from gevlogit.data._table import column_names
+from gevlogit.data._values import label_index, locate
 from gevlogit.estimation._fit import fit_of
-from gevlogit.selection._attributes import Attributes, find_attributes
 from gevlogit.selection._binary_stage import BinaryStage
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._choice_stage import ChoiceStage
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import FirstStage
-from gevlogit.selection._least_squares import CollinearError, LeastSquares
+from gevlogit.selection._matching import (
+    Attributes,
+    check_match,
+    find_attributes,
+    id_column,
+    match_outcomes,
+)
 from gevlogit.selection._outcome_table import OutcomeTable
-from gevlogit.selection._sample import Regime, read_regimes, used_columns
+from gevlogit.selection._regimes import (
+    Regime,
+    SelectedSample,
+    check_binary,
+    check_left_side,
+    choose_regimes,
+    refuse_two_values,
+)
+from gevlogit.selection._two_step import CollinearError, SecondStep
 
 _SAVED = SavedFields(
     "formula",
@@ -38,36 +56,46 @@ _SAVED = SavedFields(
     "method",
     "correction_asked",
     "first_params",
-    "legacy",
+    legacy="before_format_3",
 )
 _SAVED_CORRECTION = SavedFields("name", "degree")
 
 
-def refuse_correction(correction: Correction, what: str) -> ValueError:
-    return ValueError(
-        f"{what} uses Lee's likelihood, which does not go with correction={correction.name!r}. "
-        "Leave correction out, or pass 'lee'."
-    )
+@dataclass(frozen=True, eq=False)
+class RegimeBlock:
+    """One regime's parameters, and their positions among all the outcome's."""
 
+    code: int
+    label: Label
+    #: Their names, which ``suffix`` ends among those of all the regimes.
+    names: list[str]
+    suffix: str
+    #: The positions of b.
+    slopes: Ints
+    #: The positions of the parameters of η: the correction's coefficients, or else σ and ρ.
+    error: Ints
 
-def check_names(part: Part, taken: list[str], whose: str) -> None:
-    if clash := {column.name for column in part.columns} & set(taken):
-        raise DataError(f"{first_few(clash)} is {whose} name. Rename that column.")
+    @property
+    def positions(self) -> Ints:
+        return np.concatenate([self.slopes, self.error])
 
 
 @dataclass(frozen=True, eq=False)
 class OutcomeModel:
+    """An outcome's equations in some regimes, after a first stage."""
+
     first: FirstStage
     correction: Correction
     formula: str
     outcome: Factor
-    #: The outcome's own regressors.
-    part: Part
+    regressors: Part
     #: The regimes, as positions in the first stage's labels.
     codes: list[int]
+    #: None once the data are removed.
     table: pd.DataFrame | None
     #: The table's column of case ids; None stands for its index.
-    case: Any
+    case: ColumnName | None
+    #: The names of ``exog``'s columns, for a model built from arrays.
     array_names: list[str] | None
     notes: list[Note]
     #: Whether the outcome is a probit's.
@@ -78,102 +106,128 @@ class OutcomeModel:
     correction_asked: bool = True
     #: The first stage's parameters, where they were estimated with the outcome's.
     first_params: Floats | None = None
-    #: None in a file of release 0.1.0, which did not record them.
+    #: None in a file of format 1, which did not record the `attributes`.
     known_attributes: Attributes | None = None
-    #: The first stage's column ``case``, if it has one but knows its cases by its index.
+    #: `CaseIndex.keys`, which is saved because the first stage's table may not be.
     first_keys: pd.Index | None = None
-    #: True in a file of release 0.2.0 or before, which must read its own table as its fit did.
-    legacy: bool = True
+    #: True in a file of format 1 or 2, whose table is read as it was for the fit: a blank loses its
+    #: case even if the term fills it in, and an attribute's one value serves in every regime.
+    before_format_3: bool = True
 
-    def _changed(self, *cached: str, **changes: Any) -> OutcomeModel:
-        """Matching a large table is slow, so the new model keeps that, and any ``cached``."""
-        model = replace(self, **changes)
-        kept = {"outcomes", "regimes", "constant", *cached} & set(vars(self))
+    # The method
+
+    def _changed(self, *also_kept: str, **changes: object) -> OutcomeModel:
+        """Replace some fields. Matching a large table is slow, so that stays cached."""
+        model = replace(self, **changes)  # type: ignore[arg-type]
+        kept = {"outcomes", "regimes", "constant", *also_kept} & set(vars(self))
         vars(model).update({name: vars(self)[name] for name in kept})
         return model
 
     def for_method(self, method: str | None) -> OutcomeModel:
-        """The model as that method fits it; None stands for its own."""
+        """Return the model as a method fits it, or refuse the method. None stands for its own."""
         method = self.method if method is None else method
         check_option("method", method, ("two-step", "ml"))
-        if self.binary and method != "ml":
+        if method == "ml":
+            _refuse_name_clash(self.regressors, self._likelihood_names, "a parameter's")
+            if self.correction.name != "lee":
+                if self.correction_asked:
+                    raise _not_lees(self.correction, "method='ml'")
+                return self._changed(correction=Correction.named("lee"), method=method)
+        elif self.binary:
             raise ValueError(
                 "outcome='binary' is fitted by maximum likelihood only. Leave method out, or pass "
                 "outcome='linear' for a linear probability model by two steps."
             )
-        if method == "ml":
-            check_names(self.part, ["sigma", "rho"][self.binary :], "a parameter's")
-        if method == "ml" and self.correction.name != "lee":
-            if self.correction_asked:
-                raise refuse_correction(self.correction, "method='ml'")
-            return self._changed(correction=Correction.named("lee"), method=method)
-        if method == "two-step":
+        else:
             # The default correction was not checked before the method was known.
             self.first.correction(self.correction)
         if self.first_params is not None:
             return self._changed(method=method, first_params=None)
         if method == self.method:
             return self
-        return self._changed("choice_sets", "regressions", method=method)
+        return self._changed("choice_sets", "second_steps", method=method)
 
     def with_first_params(self, params: Floats) -> OutcomeModel:
+        """Return the model with its first stage at the joint likelihood's estimates."""
         return self._changed(first_params=params)
 
-    def check_values(self, coefficients: Floats, name: str) -> None:
-        """Refuse a σ or a ρ that the likelihood cannot have."""
-        if self.method != "ml":
-            return
-        added = coefficients[self.positions[:, len(self.part.columns) :]]
-        sigma, rho = added[:, :-1], added[:, -1]
-        if not (np.isfinite(coefficients).all() and (sigma > 0).all() and (abs(rho) < 1).all()):
-            raise ValueError(f"{name} must be finite, with sigma above 0 and rho within (-1, 1).")
+    # The parameters
 
     @property
     def alternatives(self) -> pd.Index:
         return label_index([self.first.labels[code] for code in self.codes])
 
-    def regressor_names(self, code: int) -> list[str]:
-        own = [column.name for column in self.part.columns]
-        return own + self.correction.names(self.first.labels, code)
+    @property
+    def _likelihood_names(self) -> list[str]:
+        return ["rho"] if self.binary else ["sigma", "rho"]
 
-    def names_in(self, code: int) -> list[str]:
-        """A regime's parameters."""
-        names = self.regressor_names(code)
-        return [*names[:-1], *["sigma", "rho"][self.binary :]] if self.method == "ml" else names
+    @cached_property
+    def blocks(self) -> list[RegimeBlock]:
+        """The parameters of each regime in turn."""
+        slope_names = [column.name for column in self.regressors.columns]
+        blocks, start = [], 0
+        for code in self.codes:
+            label = self.first.labels[code]
+            if self.method == "ml":
+                names = slope_names + self._likelihood_names
+            else:
+                names = slope_names + self.correction.names(self.first.labels, code)
+            slopes, error = np.split(start + np.arange(len(names)), [len(slope_names)])
+            suffix = f"[{label}]" if len(self.codes) > 1 else ""
+            blocks.append(RegimeBlock(code, label, names, suffix, slopes, error))
+            start += len(names)
+        return blocks
+
+    @property
+    def param_names(self) -> list[str]:
+        return [name + block.suffix for block in self.blocks for name in block.names]
 
     @property
     def rho_names(self) -> list[str]:
-        """A regime's correlations."""
+        """The names of any one regime's correlations."""
         if self.correction.every_shock:
             return [f"rho[{label}]" for label in self.first.labels]
         return ["rho"]
 
-    def suffix(self, code: int) -> str:
-        """What ends the names of a regime's parameters."""
-        return f"[{self.first.labels[code]}]" if len(self.codes) > 1 else ""
-
-    @property
-    def param_names(self) -> list[str]:
-        return [name + self.suffix(k) for k in self.codes for name in self.names_in(k)]
-
-    @property
-    def positions(self) -> Ints:
-        """As (regime, regressor), where each coefficient stands among the parameters."""
-        return np.arange(len(self.param_names)).reshape(len(self.codes), -1)
-
     @property
     def terms(self) -> dict[str, list[int]]:
-        """For each term of the formula and for the correction, its positions in each regime."""
-        own: list[Any] = [column.term for column in self.part.columns]
-        n_added = self.positions.shape[1] - len(own)
-        # That σ is zero is no hypothesis.
-        own += [None, "rho"][self.binary :] if self.method == "ml" else ["lambda"] * n_added
-        found: dict[str, list[int]] = {}
-        for code, positions in zip(self.codes, self.positions.tolist(), strict=True):
-            for k, position in enumerate(positions):
-                if own[k] is not None:
-                    found.setdefault(own[k] + self.suffix(code), []).append(position)
-        return found
+        """For each regime, the positions of each term of the formula and of the correction."""
+        terms: dict[str, list[int]] = {}
+        for block in self.blocks:
+            for column, position in zip(self.regressors.columns, block.slopes.tolist(), strict=True):
+                terms.setdefault(column.term + block.suffix, []).append(position)
+            name = "rho" if self.method == "ml" else "lambda"
+            terms.setdefault(name + block.suffix, []).extend(self.selection_positions(block).tolist())
+        return terms
+
+    def selection_positions(self, block: RegimeBlock) -> Ints:
+        """Return the positions of a regime's parameters that are zero if there is no selection."""
+        return block.error[-1:] if self.method == "ml" else block.error
+
+    def find_regime(self, label: Label) -> int:
+        """Return a regime's position among the fitted ones."""
+        regimes = list(self.alternatives)
+        (position,) = locate([label], regimes)
+        if position < 0:
+            raise DataError(
+                f"{show(label)} is not one of the fitted regimes: {first_few(regimes)}."
+            )
+        return int(position)
+
+    def check_params(self, params: Floats, name: str) -> None:
+        """Refuse a σ or a ρ that the likelihood cannot have, in the argument of this name."""
+        if self.method != "ml":
+            return
+        errors = np.array([params[block.error] for block in self.blocks])
+        sigma, rho = errors[:, :-1], errors[:, -1]
+        if not (np.isfinite(params).all() and (sigma > 0).all() and (abs(rho) < 1).all()):
+            raise ValueError(f"{name} must be finite, with sigma above 0 and rho within (-1, 1).")
+
+    # The data
+
+    @property
+    def _factors(self) -> list[Factor]:
+        return [self.outcome, *self.regressors.factors]
 
     @cached_property
     def outcomes(self) -> OutcomeTable:
@@ -182,98 +236,88 @@ class OutcomeModel:
                 "This result holds no data: it was saved with remove_data=True. Pass a table where "
                 "the call takes one, or fit the model again."
             )
-        used = used_columns(self.outcome, self.part)
         ids = replace(self.first.observed.ids, keys=self.first_keys)
-        return OutcomeTable(self.table, ids, self.case, used)
+        return OutcomeTable(self.table, ids, self.case, columns_of(self._factors))
 
     @cached_property
     def attributes(self) -> Attributes:
         if self.known_attributes is not None or self.table is None:
             return self.known_attributes or Attributes()
-        return find_attributes(self.first, self.outcomes, self.part.data_columns())
+        return find_attributes(self.first, self.outcomes, self.regressors.data_columns())
 
     @cached_property
     def regimes(self) -> list[Regime]:
-        return read_regimes(
-            self.first, self.outcomes, self.outcome, self.part, self.codes, not self.legacy
-        )
-
-    @cached_property
-    def choice_sets(self) -> ChoiceSets:
-        return self.at_estimates(self.first.read(None, self.correction.every_shock)[1])
-
-    def at_estimates(self, sets: ChoiceSets) -> ChoiceSets:
-        return sets if self.first_params is None else sets.at(self.first_params)
+        by_term = not self.before_format_3
+        sample = SelectedSample(self.first, self.outcomes, self._factors, self.codes, by_term)
+        return sample.regimes(self.outcome, self.regressors)
 
     @cached_property
     def constant(self) -> int | None:
-        """The position of a regressor that is 1 in every regime."""
+        """The position of a regressor that is 1 in every regime, if there is one."""
         ones = np.all([(regime.x == 1).all(axis=0) for regime in self.regimes], axis=0)
         return int(ones.argmax()) if ones.any() else None
 
-    def regress(self, regime: Regime, weights: Floats, params: Any = None) -> LeastSquares:
-        """On the cases that have weight, with the correction at the first stage's ``params``."""
-        own = weights[regime.cases] > 0
-        terms = self.choice_sets.terms(self.correction, regime.cases[own], regime.code, params)
-        design = np.column_stack([regime.x[own], self.correction.regressors(terms, regime.code)])
-        if len(design) <= design.shape[1]:
-            raise CollinearError(np.arange(design.shape[1]))
-        return LeastSquares(design, regime.y[own], weights[regime.cases[own]], self.constant)
+    @cached_property
+    def choice_sets(self) -> ChoiceSets:
+        return self.at_estimates(self.first.read(None, self.correction.every_shock).sets)
+
+    def at_estimates(self, sets: ChoiceSets) -> ChoiceSets:
+        """Move the first stage's choice sets to the joint likelihood's estimates, if it has any."""
+        return sets if self.first_params is None else sets.at(self.first_params)
 
     @cached_property
-    def regressions(self) -> list[tuple[Regime, LeastSquares]]:
-        """The second step in each regime. An unidentified model is refused here."""
-        return [(regime, self._checked_regression(regime)) for regime in self.regimes]
+    def second_steps(self) -> list[SecondStep]:
+        """The regression in each regime. A model that is not identified is refused here."""
+        return [self._second_step(regime) for regime in self.regimes]
 
-    def _checked_regression(self, regime: Regime) -> LeastSquares:
-        names, n = self.regressor_names(regime.code), len(regime.cases)
-        if n <= len(names):
+    def _second_step(self, regime: Regime) -> SecondStep:
+        names = [column.name for column in self.regressors.columns]
+        names += self.correction.names(self.first.labels, regime.code)
+        if len(regime.cases) <= len(names):
             raise DataError(
-                f"Only {n:,} of those who chose {show(regime.label)} have an outcome, for "
-                f"{len(names):,} coefficients. Use fewer terms, or correction='own' or 'lee', or "
-                "leave that regime out with alternative=."
+                f"Only {len(regime.cases):,} of those who chose {show(regime.label)} have an "
+                f"outcome, for {len(names):,} coefficients. Use fewer terms, or correction='own' "
+                "or 'lee', or leave that regime out with alternative=."
             )
+        weights = self.first.observed.weights
         try:
-            return self.regress(regime, self.first.observed.weights)
+            return SecondStep(self.choice_sets, self.correction, regime, weights, self.constant)
         except CollinearError as error:
             involved = [names[k] for k in error.columns]
             fault = "are collinear" if len(involved) > 1 else "does not vary"
-            remedy = (
-                "The first stage needs a variable with more values that the outcome equation "
-                "lacks; or use a correction with fewer terms, such as 'own' or 'lee'."
-                if error.columns[-1] >= regime.x.shape[1]
-                else "Remove a term, merge rare levels, or fit that regime alone with alternative=."
-            )
+            remedy = "Remove a term, merge rare levels, or fit that regime alone with alternative=."
+            if error.columns[-1] >= regime.x.shape[1]:
+                remedy = (
+                    "The first stage needs a variable with more values that the outcome equation "
+                    "lacks; or use a correction with fewer terms, such as 'own' or 'lee'."
+                )
             raise IdentificationError(
                 f"Among those who chose {show(regime.label)}, {first_few(involved, 8)} {fault}. "
                 + remedy
             ) from None
 
+    # Saving
+
     def without_data(self) -> OutcomeModel:
-        names = Attributes(self.attributes.names)
         return replace(
             self,
             first=self.first.without_data(),
             table=None,
-            known_attributes=names,
+            known_attributes=Attributes(self.attributes.names),
             first_keys=None,
         )
 
-    def to_state(self, remove_data: bool, clusters: Any = None) -> dict[str, Any]:
-        """``clusters`` names a column, or several, to keep beside those that the model uses."""
+    def to_state(self, remove_data: bool, clusters: ColumnName | None = None) -> State:
+        """Return the saved form. The table keeps the columns in use, and those of ``clusters``."""
         bare = remove_data or self.table is None
-        used = [
-            *used_columns(self.outcome, self.part),
-            *id_columns([self.case, clusters]),
-            self.first.alt,
-            self.first.available,
-        ]
+        ids = id_columns([self.case, clusters])
+        used = [*columns_of(self._factors), *ids, self.first.alt, self.first.available]
         return {
             **_SAVED.write(self),
             "first": self.first.to_state(remove_data),
             "correction": _SAVED_CORRECTION.write(self.correction),
             "outcome": self.outcome.to_state(bare),
-            "part": self.part.to_state(bare),
+            "part": self.regressors.to_state(bare),
             "table": None if bare else Trimmed(self.table, used),
             "attributes": self.attributes.names,
             "attribute_table": None if bare else self.attributes.table,
@@ -281,14 +325,13 @@ class OutcomeModel:
         }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> OutcomeModel:
-        choice = fit_of(state["first"].get("choice"))
-        names = state.get("attributes")
+    def from_state(cls, state: State) -> OutcomeModel:
+        choice, names = fit_of(state["first"].get("choice")), state.get("attributes")
         return cls(
             first=BinaryStage.from_state(state["first"]) if choice is None else ChoiceStage(choice),
             correction=Correction(**_SAVED_CORRECTION.read(state["correction"])),
             outcome=Factor.from_state(state["outcome"]),
-            part=Part.from_state(state["part"]),
+            regressors=Part.from_state(state["part"]),
             table=state["table"],
             known_attributes=None if names is None else Attributes(names, state["attribute_table"]),
             first_keys=state.get("first_keys"),
@@ -296,8 +339,117 @@ class OutcomeModel:
         )
 
 
-def __getattr__(name: str) -> Any:
-    """A `SelectionModel` pickled by release 0.1.0 looks for its class in this module."""
+def _not_lees(correction: Correction, what: str) -> ValueError:
+    return ValueError(
+        f"{what} uses Lee's likelihood, which does not go with correction={correction.name!r}. "
+        "Leave correction out, or pass 'lee'."
+    )
+
+
+def _refuse_name_clash(regressors: Part, taken: list[str], whose: str) -> None:
+    if clash := {column.name for column in regressors.columns} & set(taken):
+        raise DataError(f"{first_few(clash)} is {whose} name. Rename that column.")
+
+
+# Building a model
+
+
+@dataclass(frozen=True)
+class ModelOptions:
+    """The options of `SelectionModel.from_formula`."""
+
+    alternative: object
+    correction: str | None
+    degree: int | None
+    outcome: str | None
+    missing: str
+    case: object = None
+
+    def correction_after(self, first: FirstStage) -> Correction:
+        """Return the correction to build with. The likelihood replaces one that was not named."""
+        correction = Correction.named("dmf1" if self.correction is None else self.correction, self.degree)
+        if self.correction is None:
+            # With normal shocks, every conditional mean is a multiple of Lee's term.
+            is_normal = self.outcome == "binary" or first.name == "Probit"
+            return Correction.named("lee") if is_normal else correction
+        correction = first.correction(correction)
+        if self.outcome == "binary" and correction.name != "lee":
+            raise _not_lees(correction, "outcome='binary'")
+        return correction
+
+
+def build_model(
+    formula: str,
+    table: pd.DataFrame,
+    namespace: Mapping[str, object],
+    first: FirstStage,
+    options: ModelOptions,
+    array_names: list[str] | None = None,
+) -> OutcomeModel:
+    """Read the outcome's formula on a table. ``namespace`` holds its names that are not columns."""
+    check_option("missing", options.missing, ("drop", "raise"))
+    if options.outcome is not None:
+        check_option("outcome", options.outcome, ("linear", "binary"))
+    case, binary = id_column(first, table, options.case), options.outcome == "binary"
+    correction = options.correction_after(first)
+    resolver = Resolver(column_names(table), namespace, len(table))
+    outcome, regressors = parse_regression(formula, resolver)
+    check_left_side(outcome, binary)
+
+    # Find the regimes, and their cases' rows.
+    factors, variables = [outcome, *regressors.factors], regressors.data_columns()
+    outcomes = match_outcomes(first, table, case, columns_of(factors), resolver.borrowed)
+    codes = choose_regimes(first, outcomes, outcome, options.alternative)
+    check_match(first, outcomes, outcome, variables, codes, array_names is not None)
+    sample = SelectedSample(first, outcomes, factors, codes)
+    notes = sample.report_losses(options.missing)
+    unseen = [label for code, label in enumerate(first.labels) if code not in codes]
+    if options.alternative is None and unseen:
+        notes.append(f"No outcome that varies is seen under {first_few(unseen)}.")
+
+    # Learn the formula's levels and transforms from those cases, and evaluate it.
+    frequency = first.observed.frequency[sample.cases]
+    if outcome.transforms:
+        learn_left_side(outcome, sample.table, frequency)
+    notes += learn_part(regressors, sample.table, resolver.coding, frequency)
+    if array_names is not None:
+        outcome.name = outcome.columns[0][0]
+        regressors.unquote_names()
+    _refuse_name_clash(regressors, correction.names(first.labels, None), "the correction's")
+    regimes = sample.regimes(outcome, regressors)
+    if binary:
+        check_binary(outcome.name, regimes, first.observed.ids.used)
+    elif options.outcome is None:
+        refuse_two_values(outcome.name, regimes)
+
+    model = OutcomeModel(
+        first,
+        correction,
+        formula,
+        outcome,
+        regressors,
+        codes,
+        outcomes.table,
+        case,
+        array_names,
+        notes,
+        binary=binary,
+        method="ml" if binary else "two-step",
+        correction_asked=options.correction is not None,
+        known_attributes=find_attributes(first, outcomes, variables),
+        first_keys=outcomes.ids.keys,
+        before_format_3=False,
+    )
+    # The model starts with these cached.
+    vars(model).update(outcomes=outcomes, regimes=regimes)
+    # A default correction that the likelihood would replace waits for the method.
+    if model.correction_asked or correction.name == "lee":
+        model.second_steps  # noqa: B018 (refuses a model that is not identified)
+    return model
+
+
+def __getattr__(name: str) -> object:
+    """Find `SelectionModel` for a model pickled in format 1, which looks for it in this module."""
     if name != "SelectionModel":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return find("gevlogit", name)

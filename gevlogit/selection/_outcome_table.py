@@ -1,91 +1,86 @@
-"""Finding each first-stage case in the table of outcomes, by id."""
+"""A table of outcomes, with each row matched by its id to a case of the first stage.
+
+The table may have a row for each case or for each alternative, in any order, and may lack the
+unselected cases. `OutcomeTable.take` turns any of those into a flat table with a row for each case
+under a regime, which `data` then reads as it would for any regression.
+"""
 
 from __future__ import annotations
 
 import copy
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from functools import cache, cached_property
-from typing import Any
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
 from pandas.api.types import is_integer_dtype
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
-from gevlogit._types import Bools, Ints
-from gevlogit.data._ids import code_cases, id_columns
+from gevlogit._types import Bools, ColumnName, Ints, Label
+from gevlogit.data._ids import id_columns
 from gevlogit.data._positions import POSITION
-from gevlogit.data._rows import read_availability
+from gevlogit.data._rows import case_sources, read_availability, read_case_ids
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import encode, locate, missing_rows
 
 
 @dataclass(frozen=True)
-class CaseIds:
-    """How a first stage knows its cases."""
+class CaseIndex:
+    """The ids of a first stage's cases, and the columns that say what a row of a table is."""
 
+    #: The ids of the cases that it uses, in its order.
     used: pd.Index
-    #: The ids in the first stage's table, those of the cases that it dropped included.
+    #: All the ids in its table, those of the cases that it dropped included.
     known: pd.Index
-    #: Where ``known`` is that table's index, the row of each case.
+    #: Where ``known`` is that table's index, the row of each case that is used.
     rows: Ints | None = None
-    case: Any = None
-    alt: Any = None
-    #: In a long table, the column that marks the rows on offer.
-    available: Any = None
+    #: In a long table, the columns of the alternatives and of their availability.
+    alt: ColumnName | None = None
+    available: ColumnName | None = None
     #: Whether cases may have been left out of that table, so that other ids are no mistake.
     subset: bool = False
-    #: Where ``known`` is an index, the id of each row in the column that outcomes are matched by.
+    #: Where ``known`` is an index, each row's id in the column by which outcomes are matched.
     keys: pd.Index | None = None
 
+    def keyed_by(self, table: pd.DataFrame | None, case: ColumnName | None) -> CaseIndex:
+        """Match by the column ``case`` of the first stage's table, if it knows cases by its index."""
+        if self.rows is None or table is None or case is None or not has_columns(table, case):
+            return self
+        codes, keys = read_case_ids(table, case, ())
+        if len(keys) < len(codes):
+            raise DataError(
+                f"Column {show(case)} has blanks or repeats in the first stage's table, so it does "
+                "not identify the cases. Name a column that does, or several that do together."
+            )
+        return replace(self, keys=keys[codes])
 
-def lacking_columns(table: pd.DataFrame, name: Any) -> list[Any]:
-    """Those that a table lacks, of an id of one column or several."""
+
+def _lacking_columns(table: pd.DataFrame, name: ColumnName) -> list[ColumnName]:
     names = column_names(table)
-    return [] if name in names else [one for one in id_columns([name]) if one not in names]
+    return [part for part in id_columns([name], names) if part not in names]
 
 
-def ids_in(table: pd.DataFrame, case: Any) -> tuple[Ints, pd.Index]:
-    """Each row's position among the sorted ids of a column, or −1 if it has none, and those ids."""
-    column = get_column(table, case)
-    blank, codes = missing_rows(column), np.full(len(table), -1)
-    given = slice(None) if blank is None else ~blank
-    if not len(column[given]):
-        raise DataError(f"Column {show(case)} holds no ids. Fill it in.")
-    codes[given], ids = code_cases(column[given])
-    return codes, ids
-
-
-def case_ids(table: pd.DataFrame, case: Any, alt: Any, available: Any) -> CaseIds:
-    """The cases of a table that no first stage has read."""
-    if case is None or lacking_columns(table, case):
-        return CaseIds(table.index, table.index, np.arange(len(table)))
-    ids = ids_in(table, case)[1]
-    return CaseIds(ids, ids, None, case, alt, available)
+def has_columns(table: pd.DataFrame, name: ColumnName) -> bool:
+    """Say whether a table has a column, or every column of an id of several."""
+    return not _lacking_columns(table, name)
 
 
 def is_numbered(index: pd.Index) -> bool:
-    """Whether an index holds whole numbers and has no name, as after ``reset_index``."""
+    """Say whether an index holds whole numbers and has no name, as after ``reset_index``."""
     return index.name is None and is_integer_dtype(index.dtype)
 
 
-def keyed(ids: CaseIds, table: pd.DataFrame | None, case: Any) -> CaseIds:
-    """Cases known by a table's index, to be matched by its column ``case`` if it has that."""
-    if ids.rows is None or table is None or case is None or lacking_columns(table, case):
-        return ids
-    codes, keys = ids_in(table, case)
-    if len(keys) < len(codes):
-        raise DataError(
-            f"Column {show(case)} has blanks or repeats in the first stage's table, so it does not "
-            "identify the cases. Name a column that does, or several that do together."
-        )
-    return replace(ids, keys=keys[codes])
-
-
 def in_order_of(ids: pd.Index, others: pd.Index) -> pd.Index:
-    """Ids of several columns, with those in the order that the others have them."""
-    alike = len(set(ids.names)) == ids.nlevels > 1 and set(ids.names) == set(others.names)
-    return ids.reorder_levels(others.names) if alike else ids
+    """Put the columns of a joint id in the order that other ids have them."""
+    same_columns = len(set(ids.names)) == ids.nlevels > 1 and set(ids.names) == set(others.names)
+    return ids.reorder_levels(others.names) if same_columns else ids
+
+
+def label_codes(values: pd.Series, labels: Sequence[Label]) -> Ints:
+    """Find each value's position among some labels, or −1 if it is blank or not among them."""
+    codes, distinct = encode(values)
+    return np.append(locate(distinct, labels), -1)[codes]
 
 
 class UnknownCasesError(DataError):
@@ -93,75 +88,83 @@ class UnknownCasesError(DataError):
 
 
 class OutcomeTable:
-    """``case`` names the table's column of ids; None stands for its index."""
+    """A table matched to some cases by its column ``case``, or for None by its index.
 
-    def __init__(self, table: pd.DataFrame, ids: CaseIds, case: Any, used: list[Any]) -> None:
+    A row without an id is refused if it has a value in one of the ``used`` columns.
+    """
+
+    def __init__(
+        self,
+        table: pd.DataFrame,
+        ids: CaseIndex,
+        case: ColumnName | None,
+        used: Sequence[ColumnName] = (),
+    ) -> None:
         self.table, self.ids, self.n_cases = table, ids, len(ids.used)
-        self._shared = cache(self._shared_source)
-        #: For some columns, another table of the same cases in which they are read.
-        self._lenders: dict[Any, OutcomeTable] = {}
-        #: Each row's case, or −1 if the first stage dropped it.
-        self.case = self._by_index() if case is None else self._by_column(case, used)
+        #: Each row's case, or −1 if the first stage does not use it.
+        self.case = self._match_index() if case is None else self._match_column(case, used)
         #: Whether the ids may be no more than the rows' numbers.
         self.by_row_number = case is None and is_numbered(table.index)
         #: The rows that are read.
         self.rows = np.flatnonzero(self.case >= 0)
-        self._sizes = np.bincount(self.case[self.rows], minlength=self.n_cases)
-        self.present: Bools = self._sizes > 0
-        self.long = bool(self._sizes.max(initial=0) > 1)
+
+        n_rows = np.bincount(self.case[self.rows], minlength=self.n_cases)
+        #: The cases that have a row.
+        self.present: Bools = n_rows > 0
+        self.long = bool(n_rows.max(initial=0) > 1)
         if self.long and ids.alt is None:
             raise DataError(
-                f"The table has several rows for {name_cases(ids.used[self._sizes > 1])}, and "
-                "the first stage has one. Keep one row a case."
+                f"The table has several rows for {name_cases(ids.used[n_rows > 1])}, and the first "
+                "stage has one. Keep one row a case."
             )
         #: The rows that are not on offer, whose cells are never read.
         self.closed: Ints = self.rows[:0]
         if self.long and ids.available in column_names(table):
-            shut = read_availability(get_column(table, ids.available).take(self.rows)) == 0
-            self.closed, self.rows = self.rows[shut], self.rows[~shut]
+            is_closed = read_availability(get_column(table, ids.available).take(self.rows)) == 0
+            self.closed, self.rows = self.rows[is_closed], self.rows[~is_closed]
 
-    def _by_index(self) -> Ints:
+        self._sources: dict[ColumnName, tuple[Ints, Ints]] = {}
+        #: For some columns, another table of the same cases in which they are read.
+        self.lenders: dict[ColumnName, OutcomeTable] = {}
+
+    # Each row's case
+
+    def _match_index(self) -> Ints:
         ids, index = self.ids, self.table.index
         if ids.rows is not None and index.equals(ids.known):
+            # The first stage's own index needs no search, and may even have repeats.
             case = np.full(len(index), -1)
             case[ids.rows] = np.arange(self.n_cases)
             return case
-        return self._find(index, "The table's index", ids.used, ids.known)
+        return self._look_up(index, "The table's index", ids.used, ids.known)
 
-    def _by_column(self, name: Any, used: list[Any]) -> Ints:
-        for lacking in lacking_columns(self.table, name):
+    def _match_column(self, name: ColumnName, used: Sequence[ColumnName]) -> Ints:
+        if lacking := _lacking_columns(self.table, name):
             raise DataError(
-                f"Outcomes are matched to the first stage by {show(lacking)}, which the table "
-                f"lacks. {suggest(lacking, column_names(self.table))} Name its column of ids with "
-                "case=; if they are in the index, give that a name with rename_axis()."
+                f"Outcomes are matched to the first stage by {show(lacking[0])}, which the table "
+                f"lacks. {suggest(lacking[0], column_names(self.table))} Name its column of ids "
+                "with case=; if they are in the index, give that a name with rename_axis()."
             )
-        codes, ids = ids_in(self.table, name)
-        stray = np.flatnonzero(codes < 0)
-        for column in used if len(stray) else ():
-            blank = missing_rows(get_column(self.table, column).take(stray))
-            if blank is None or not blank.all():
-                rows = self.table.index[stray if blank is None else stray[~blank]]
-                raise DataError(
-                    f"Column {show(name)} gives no case for rows {first_few(rows)}. Remove those "
-                    "rows, or fill the ids in."
-                )
+        codes, given = read_case_ids(self.table, name, used)
         used_ids, known = self.ids.used, self.ids.known
         if self.ids.keys is not None:
             used_ids, known = self.ids.keys[self.ids.rows], self.ids.keys
-        return np.append(self._find(ids, f"Column {show(name)}", used_ids, known), -1)[codes]
+        return np.append(self._look_up(given, f"Column {show(name)}", used_ids, known), -1)[codes]
 
-    def _find(self, given: pd.Index, where: str, used: pd.Index, known: pd.Index) -> Ints:
-        """The position of each id among those ``used``, or −1 if it is only among the ``known``."""
+    def _look_up(self, given: pd.Index, where: str, used: pd.Index, known: pd.Index) -> Ints:
+        """Find each given id among those ``used``, or −1 if it is only among the ``known``."""
         if not used.is_unique:
             raise DataError(
                 "The first stage's table has repeats in its index, so outcomes cannot be matched "
                 "to its cases. Pass that very table, or give both an id of their own for each case."
             )
-        comparable = given.nlevels == used.nlevels
-        given = in_order_of(given, used)
-        case = used.get_indexer(given) if comparable else np.full(len(given), -1)
-        lost = given[case < 0]
-        unknown = lost[~lost.isin(known)] if comparable and len(lost) else lost
+        if given.nlevels == used.nlevels:
+            given = in_order_of(given, used)
+            case = used.get_indexer(given)
+            unused = given[case < 0]
+            unknown = unused[~unused.isin(known)] if len(unused) else unused
+        else:
+            case, unknown = np.full(len(given), -1), given
         if len(unknown) and not (self.ids.subset and (case >= 0).any()):
             raise UnknownCasesError(
                 f"{where} holds {name_cases(unknown.unique())}, which the first stage never saw: "
@@ -170,77 +173,94 @@ class OutcomeTable:
             )
         return case
 
+    # Each row's alternative
+
     @cached_property
-    def alternatives(self) -> tuple[Ints, list[Any]]:
+    def alternatives(self) -> tuple[Ints, list[Label]]:
+        """Each row's position among the table's labels, and those. A repeat is refused."""
         codes, labels = encode(get_column(self.table, self.ids.alt))
-        own = self.rows[codes[self.rows] >= 0]
-        repeated = pd.Index(self.case[own] * len(labels) + codes[own]).duplicated()
+        rows = self.rows[codes[self.rows] >= 0]
+        repeated = pd.Index(self.case[rows] * len(labels) + codes[rows]).duplicated()
         if repeated.any():
-            cases = self.ids.used[np.unique(self.case[own[repeated]])]
+            cases = self.ids.used[np.unique(self.case[rows[repeated]])]
             raise DataError(
                 f"An alternative is repeated in {name_cases(cases)}. Remove the duplicate rows, or "
                 "pass a table of outcomes with one row a case."
             )
         return codes, labels
 
-    def same_rows(self, other: OutcomeTable, rows: Ints) -> Bools:
-        """Which rows here have the case and the alternative of one of these rows of another."""
-        theirs, labels = other.alternatives
-        codes, own = encode(get_column(self.table, self.ids.alt))
-        codes, width = np.append(locate(own, labels), -1)[codes], len(labels) + 1
-        return np.isin(self.case * width + codes, other.case[rows] * width + theirs[rows])
+    def closed_in(self, other: OutcomeTable) -> Bools:
+        """Mark the rows whose case and alternative another table has as not on offer."""
+        their_codes, labels = other.alternatives
+        codes, width = label_codes(get_column(self.table, self.ids.alt), labels), len(labels) + 1
+        closed = other.case[other.closed] * width + their_codes[other.closed]
+        return np.isin(self.case * width + codes, closed)
 
-    def filled(self, column: pd.Series, rows: Ints) -> Ints:
-        gaps = missing_rows(column)
-        return rows if gaps is None else rows[~gaps[rows]]
+    # Columns with one value a case
 
-    def shared(self, column: pd.Series) -> tuple[Ints, Ints]:
-        """For each case a row that holds a value (−1 if none does), and the cases with several."""
-        rows, source = self.filled(column, self.rows), np.full(self.n_cases, -1)
-        source[self.case[rows]] = rows
-        if not self.long:
-            return source, rows[:0]
-        codes = pd.factorize(column)[0]
-        return source, np.unique(self.case[rows][codes[rows] != codes[source[self.case[rows]]]])
+    def filled(self, name: ColumnName, rows: Ints) -> Ints:
+        """Return those of some rows on which a column is not blank."""
+        blank = missing_rows(get_column(self.table, name))
+        return rows if blank is None else rows[~blank[rows]]
 
-    def _shared_source(self, name: Any) -> tuple[Ints, Ints]:
-        return self.shared(get_column(self.table, name))
+    def _case_sources(self, name: ColumnName) -> tuple[Ints, Ints]:
+        """Return a row that holds each case's value, or −1, and the cases that have several."""
+        if name not in self._sources:
+            column = get_column(self.table, name)
+            self._sources[name] = case_sources(column, self.rows, self.case[self.rows], self.n_cases)
+        return self._sources[name]
 
-    def varies(self, name: Any) -> bool:
-        """Whether a column has several values in some case."""
-        return bool(len(self._shared(name)[1]))
+    def varies(self, name: ColumnName) -> bool:
+        """Say whether a column has several values in some case."""
+        return self.long and bool(len(self._case_sources(name)[1]))
 
-    def case_columns(self, names: list[Any]) -> dict[Any, pd.Series]:
-        """Those of the columns that the table has with one value a case, each with a row a case."""
+    def given_once(self, name: ColumnName) -> bool:
+        """Say whether no case has a value of a column on more than one row."""
+        return bool(np.bincount(self.case[self.filled(name, self.rows)]).max(initial=0) <= 1)
+
+    def by_case(self, column: pd.Series, what: str) -> pd.Series:
+        """Reduce values by row to one for each case, and refuse ``what`` they are if they vary."""
+        sources, varying = case_sources(column, self.rows, self.case[self.rows], self.n_cases)
+        if len(varying):
+            raise DataError(
+                f"{what} varies within {name_cases(self.ids.used[varying])}. Give each case one "
+                "value."
+            )
+        return column.reindex(sources)
+
+    def case_columns(self, names: Sequence[ColumnName]) -> dict[ColumnName, pd.Series]:
+        """Return those of the named columns that have one value a case, each with a row a case."""
         present = column_names(self.table)
         return {
-            name: get_column(self.table, name).reindex(self._shared(name)[0]).reset_index(drop=True)
+            name: self._on_rows(name, self._case_sources(name)[0])
             for name in names
             if name in present and not self.varies(name)
         }
 
-    def given_once(self, name: Any) -> bool:
-        """Whether no case has a value of a column on more than one row."""
-        rows = self.filled(get_column(self.table, name), self.rows)
-        return bool(np.bincount(self.case[rows]).max(initial=0) <= 1)
+    def _on_rows(self, name: ColumnName, rows: Ints) -> pd.Series:
+        """Read a column on some rows, with a blank for −1."""
+        table = self.lenders.get(name, self).table
+        return get_column(table, name).reindex(rows).reset_index(drop=True)
 
-    def borrowing(self, lenders: dict[Any, OutcomeTable]) -> OutcomeTable:
-        """This table, with `source` and `take` reading some columns in others."""
-        other = copy.copy(self)
-        other._lenders = lenders  # noqa: SLF001 (a copy of this one)
-        return other
+    # Columns under a regime
 
-    def source(self, name: Any, label: Any) -> Ints:
-        """The row that holds each case's value of a column under an alternative; −1 if none does.
+    def borrowing(self, lenders: dict[ColumnName, OutcomeTable]) -> OutcomeTable:
+        """Return this table, with `source` and `take` reading some columns in other tables."""
+        borrower = copy.copy(self)
+        borrower.lenders = lenders
+        return borrower
+
+    def source(self, name: ColumnName, label: Label) -> Ints:
+        """Find the row that holds each case's value of a column under an alternative, or −1.
 
         A column with one value a case may have it on any row. Any other is read on the
         alternative's own row.
         """
-        if name in self._lenders:
-            return self._lenders[name].source(name, label)
-        source, varies = self._shared(name)
-        if not len(varies):
-            return source
+        if name in self.lenders:
+            return self.lenders[name].source(name, label)
+        sources, varying = self._case_sources(name)
+        if not len(varying):
+            return sources
         if self.ids.alt not in column_names(self.table):
             remedy = f"add the column {show(self.ids.alt)}"
             if self.ids.alt == POSITION:
@@ -248,21 +268,23 @@ class OutcomeTable:
                     "number each case's rows in a column, and give that to the first stage as alt="
                 )
             raise DataError(
-                f"Column {show(name)} varies within {name_cases(self.ids.used[varies])}. Keep "
+                f"Column {show(name)} varies within {name_cases(self.ids.used[varying])}. Keep "
                 f"one row a case, or {remedy}."
             )
         codes, labels = self.alternatives
-        (code,) = locate([label], labels)
-        own = self.rows[(codes[self.rows] == code) & (code >= 0)]
-        rows, source = self.filled(get_column(self.table, name), own), np.full(self.n_cases, -1)
-        source[self.case[rows]] = rows
-        return source
+        (code,), sources = locate([label], labels), np.full(self.n_cases, -1)
+        if code >= 0:
+            rows = self.filled(name, self.rows[codes[self.rows] == code])
+            sources[self.case[rows]] = rows
+        return sources
 
-    def take(self, names: list[Any], pieces: list[tuple[Any, Ints]]) -> pd.DataFrame:
-        """Columns for runs of (alternative, cases), blank where a case has no value."""
+    def take(self, names: Sequence[ColumnName], groups: list[tuple[Label, Ints]]) -> pd.DataFrame:
+        """Make a flat table of some columns, blank where a case has no value.
+
+        It has a row for each case of each group in turn, read under that group's alternative.
+        """
         columns = {}
         for name in names:
-            rows = np.concatenate([self.source(name, label)[cases] for label, cases in pieces])
-            table = self._lenders.get(name, self).table
-            columns[name] = get_column(table, name).reindex(rows).reset_index(drop=True)
-        return pd.DataFrame(columns, index=pd.RangeIndex(sum(len(cases) for _, cases in pieces)))
+            rows = np.concatenate([self.source(name, label)[cases] for label, cases in groups])
+            columns[name] = self._on_rows(name, rows)
+        return pd.DataFrame(columns, index=pd.RangeIndex(sum(len(cases) for _, cases in groups)))

@@ -131,7 +131,7 @@ def test_packed_slots():
     offered = rng.random((900, 24)).argsort(axis=1) < 4
     table = choose(table, np.where(offered.ravel(), table["x"], -np.inf))[offered.ravel()]
     first = gl.MNLogit.from_formula(SMALL, table, **LONG).fit()
-    assert first.model._model.data.sample.packed
+    assert first.model._model.data.whole.sample.packed
     fit = outcomes(first, table, alternative=7, correction="lee").fit()
     assert_stacked(fit, *stacked(first, table, 7, "lee"))
 

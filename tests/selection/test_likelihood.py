@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 import gevlogit as gl
-from gevlogit.selection._bivariate import log_bivariate_cdf
+from gevlogit.selection._copula import log_bivariate_cdf
 from tests.selection.support import fitted, glm, long_table, outcomes, slow, switch, switching
 from tests.support import build, recorded
 

@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import gevlogit as gl
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._within import Selected, Simulation, exact_within
+from gevlogit.selection._shock_variance import LogitVariance, RegimeShocks, SimulatedVariance
 from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, slow, wages
 from tests.support import LABELS, build, grid, recorded
 
@@ -129,9 +129,9 @@ def test_the_two_ways_to_the_variance_given_the_choice_agree(correction):
     r, cases, normal = np.array([0.5, -1.0, 0.7, 0.2]), np.arange(900), correction == "dmf2"
     weights = np.random.default_rng(0).uniform(0, 2, 900)
     means = sets.terms(Correction.named(correction), cases, 2)
-    selected = Selected(sets, 2, cases, weights, r, normal)
-    exact = exact_within(selected)
-    drawn = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
+    selected = RegimeShocks(sets, 2, cases, weights, r, normal)
+    exact = LogitVariance(selected)
+    drawn = SimulatedVariance(selected, means, np.ones(900), np.empty((900, 0)))
     assert r @ exact.matrix @ r == pytest.approx(np.average(exact.by_case, weights=weights))
     assert r @ drawn.matrix @ r == pytest.approx(r @ exact.matrix @ r, rel=0.015)
 
@@ -141,16 +141,16 @@ def test_the_slope_of_that_variance_in_the_first_stage(simulated, switch):
     switch(selection_slope_draws=2**21)
     sets, params, cases = wages()._model.choice_sets, logit().params, np.arange(900)
     r, way = np.array([0.5, -1.0, 0.7, 0.2]), (params.index == "Intercept[public]") * 1.0
-    selected = Selected(sets, 2, cases, np.ones(900), r, False)
+    selected = RegimeShocks(sets, 2, cases, np.ones(900), r, False)
     up, down = (
-        exact_within(replace(selected, sets=sets.at(params.to_numpy() + h * way))).by_case.mean()
+        LogitVariance(replace(selected, sets=sets.at(params.to_numpy() + h * way))).by_case.mean()
         for h in (1e-3, -1e-3)
     )
-    within = exact_within(selected)
+    within = LogitVariance(selected)
     if simulated:
         means = sets.terms(Correction.named("dmf1"), cases, 2)
-        within = Simulation(selected, means, np.ones(900)).within(np.empty((900, 0)))
-    slope = within.drift(sets.nudged(params.to_numpy(), way, 1e-5))[0] / 1e-5
+        within = SimulatedVariance(selected, means, np.ones(900), np.empty((900, 0)))
+    slope = within.change(sets.nudged(way, 1e-5))[0] / 1e-5
     assert slope == pytest.approx((up - down) / 2e-3, abs=0.02 if simulated else 1e-4)
 
 

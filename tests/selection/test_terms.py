@@ -137,7 +137,7 @@ def test_packed_slots_keep_a_term_for_alternatives_not_on_offer(by_column):
     table = choose(table, np.where(offered, table["x"], -np.inf), shocks)[offered]
     nests = "nest" if by_column else {0: labels[::2], 1: labels[1::2]}
     fit = gl.NestedLogit.from_formula("choice ~ x | 0", table, **LONG, nests=nests).fit(rum=True)
-    assert fit.model._model.data.sample.packed
+    assert fit.model._model.data.whole.sample.packed
     u, chosen = fit.predict(which="utility").to_numpy(), table.query("choice == 1")["alt"]
     expected = fit.shocks.conditional_means(u, chosen.to_numpy()) - np.euler_gamma
     np.testing.assert_allclose(fit.selection_terms(correction="dmf1"), expected, atol=1e-9)

@@ -23,6 +23,7 @@ from tests.selection.support import (
     wages,
 )
 from tests.support import build, differences, recorded
+from tests.switches import switched
 
 
 def moments(table, weights, params, held):
@@ -232,7 +233,7 @@ def test_saved_and_copied_results_answer_alike(options):
     for bare in (pickle.loads(file.getvalue()), emptied):
         np.testing.assert_allclose(answers(bare, table), answers(fit, table))
         assert str(bare.summary()) == str(fit.summary())
-        assert bare._fit.spread.clusters is None
+        assert bare._fit.covariance.cluster_codes is None
         with pytest.raises(gl.DataError, match="remove_data"):
             bare.treatment_effects(1, 0)
 
@@ -261,7 +262,8 @@ def test_clustered_errors_are_the_slopes_in_each_clusters_weight(kind, correctio
         fit = fit_to(weights)
         return np.r_[fit.sigma, fit.rho]
 
-    with recorded():
+    # Differences of a simulated σ need more draws than σ itself.
+    with recorded(), switched(selection_fewest_draws=2**20):
         fit, steps = fit_to(1.0), [0.3 * (table["g"] == g) for g in range(6)]
         slopes = [(values(1 + step) - values(1 - step)) / 0.6 for step in steps]
         errors = np.r_[fit.sigma_bse, fit.rho_bse]

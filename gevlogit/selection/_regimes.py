@@ -1,0 +1,244 @@
+"""The regimes: which alternatives have an outcome, and the outcome and regressors of their choosers.
+
+The formula is evaluated only for those who chose a regime, so the other cases' cells may hold
+anything. A selected case with a missing value leaves the outcome's equation, but not the first
+stage.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._findings import Finding, Note
+from gevlogit._types import ColumnName, Floats, Ints, Label
+from gevlogit.data._formula import Factor, Part, columns_of
+from gevlogit.data._formula._parse import split_outside
+from gevlogit.data._regression import check_finite, complete_rows, design_matrix
+from gevlogit.data._table import get_column
+from gevlogit.data._values import as_flags, as_numbers, encode, holds_labels, locate
+from gevlogit.selection._first_stage import FirstStage
+from gevlogit.selection._outcome_table import OutcomeTable
+
+
+@dataclass(frozen=True)
+class Regime:
+    """The cases that chose one alternative and have an outcome."""
+
+    code: int
+    label: Label
+    #: As positions among the first stage's cases.
+    cases: Ints
+    y: Floats
+    #: As (case, regressor).
+    x: Floats
+
+
+def complete_cases(
+    outcomes: OutcomeTable,
+    factors: list[Factor],
+    label: Label,
+    cases: Ints,
+    blanks_by_term: bool = True,
+) -> tuple[Ints, list[ColumnName]]:
+    """Find those of some cases that have every factor under an alternative.
+
+    Returns them, and the columns whose blanks lost the others. With ``blanks_by_term``, a term such
+    as ``x.fillna(0)`` has a value where its column is blank.
+    """
+    columns = columns_of(factors)
+    if all((outcomes.source(name, label)[cases] >= 0).all() for name in columns):
+        return cases, []
+    # A case without a row has no blank to fill.
+    cases = cases[outcomes.present[cases]]
+    rows, lacking = complete_rows(factors, outcomes.take(columns, [(label, cases)]), blanks_by_term)
+    return cases[rows], lacking
+
+
+def _outcome_values(outcome: Factor, table: pd.DataFrame) -> Floats:
+    """Evaluate the outcome on a flat table, as numbers. Yes and no are 1 and 0."""
+    values = outcome.evaluate(partial(get_column, table), len(table))
+    if not isinstance(values, pd.Series) or values.dtype.kind in "mM":
+        raise DataError(f"The outcome {outcome.name} must be one number for each case.")
+    values = values.rename(outcome.name)
+    labels = encode(values)[1] if holds_labels(values) else []
+    words = [label for label in labels if isinstance(label, str) and not any(map(str.isdigit, label))]
+    if not words or len(words) < len(labels):
+        return as_numbers(values)
+    if ((flags := as_flags(values)) < 0).any():
+        raise DataError(
+            f"The outcome {outcome.name} holds text, such as {show(words[-1])}, where numbers or "
+            f"yes and no are needed. Say which value counts as 1, as in "
+            f"I({outcome.name} == {words[-1]!r})."
+        )
+    return flags
+
+
+def _is_seen(first: FirstStage, outcomes: OutcomeTable, outcome: Factor, code: int) -> bool:
+    """Say whether the outcome is seen under an alternative.
+
+    Tables mark one that is never seen as missing, or by a single value such as zero.
+    """
+    label = first.labels[code]
+    cases = complete_cases(outcomes, [outcome], label, first.observed.choosers_of(code))[0]
+    if not len(cases):
+        return False
+    table = outcomes.take(outcome.data_columns(), [(label, cases)])
+    if len(cases) > 1 and (table.nunique(dropna=False) == 1).all():
+        return False
+    # A transform has no value until the regimes are known.
+    return bool(outcome.transforms or np.isfinite(_outcome_values(outcome, table)).any())
+
+
+def choose_regimes(
+    first: FirstStage, outcomes: OutcomeTable, outcome: Factor, alternative: object
+) -> list[int]:
+    """Return the codes of the regimes that ``alternative=`` names, or for None of all there are."""
+    labels, is_seen = first.labels, partial(_is_seen, first, outcomes, outcome)
+    if alternative is None:
+        if codes := list(filter(is_seen, range(len(labels)))):
+            return codes
+        raise DataError(
+            f"{outcome.name} is missing, undefined or constant for the choosers of every "
+            "alternative. Check the column."
+        )
+
+    is_list = isinstance(alternative, list | np.ndarray | pd.Index | pd.Series)
+    wanted = list(alternative) if is_list else [alternative]  # type: ignore[call-overload]
+    codes = locate(wanted, labels).tolist()
+    for label, code in zip(wanted, codes, strict=True):
+        if code < 0:
+            raise DataError(
+                f"alternative names {show(label)}, which the first stage does not have. "
+                + suggest(label, labels)
+            )
+        if not is_seen(code):
+            raise DataError(
+                f"{outcome.name} is missing, undefined or constant for all who chose "
+                f"{show(label)}. Name an alternative under which the outcome is seen."
+            )
+    if not codes or len(set(codes)) < len(codes):
+        raise ValueError(f"alternative must name each regime once, not {alternative!r}.")
+    return codes
+
+
+class SelectedSample:
+    """The complete cases of some regimes, as one flat table, regime after regime."""
+
+    def __init__(
+        self,
+        first: FirstStage,
+        outcomes: OutcomeTable,
+        factors: list[Factor],
+        codes: list[int],
+        blanks_by_term: bool = True,
+    ) -> None:
+        self._first, self._outcomes, self._codes = first, outcomes, codes
+        #: For each regime, its label and its complete cases; and the columns that others lack.
+        self._groups: list[tuple[Label, Ints]] = []
+        self._lacking: list[list[ColumnName]] = []
+        for code in codes:
+            label, choosers = first.labels[code], first.observed.choosers_of(code)
+            cases, lacking = complete_cases(outcomes, factors, label, choosers, blanks_by_term)
+            self._groups.append((label, cases))
+            self._lacking.append(lacking)
+        #: The case of each row of the table.
+        self.cases = np.concatenate([cases for _, cases in self._groups])
+        self.table = outcomes.take(columns_of(factors), self._groups)
+
+    def report_losses(self, missing: str) -> list[Note]:
+        """Refuse or warn of selected cases that lack something. The notes hold no case's id."""
+        observed, outcomes = self._first.observed, self._outcomes
+        notes: list[Note] = []
+        for code, (label, kept), lacking in zip(self._codes, self._groups, self._lacking, strict=True):
+            choosers = observed.choosers_of(code)
+            if len(absent := choosers[~outcomes.present[choosers]]):
+                raise DataError(
+                    f"The table has no row for {name_cases(observed.ids.used[absent])}, who chose "
+                    f"{show(label)}. To leave them out, add their rows with the outcome missing."
+                )
+            if not lacking:
+                continue
+            lost = observed.ids.used[np.setdiff1d(choosers, kept)]
+            who = f"{len(lost):,} of the {len(choosers):,} cases that chose {show(label)}"
+            if missing == "raise" or not len(kept):
+                remedy = "Fill them in"
+                if len(kept):
+                    remedy += ", or pass missing='drop' to leave those cases out"
+                raise DataError(
+                    f"{who} have missing values in {first_few(lacking)} ({name_cases(lost)}). "
+                    f"{remedy}."
+                )
+            text = (
+                f"{who} were dropped from the outcome equation for missing values in "
+                f"{first_few(lacking)}. They still count in the first stage."
+            )
+            notes.append(Finding("cases dropped", text).warn(f"See {name_cases(lost)}."))
+        if n_unused := int((outcomes.case < 0).sum()):
+            notes.append(
+                "Rows of cases that the first stage dropped or left out, which are left out here "
+                f"too: {n_unused:,}."
+            )
+        return notes
+
+    def regimes(self, outcome: Factor, regressors: Part) -> list[Regime]:
+        """Evaluate the formula, whose levels and transforms are known, and split it by regime."""
+        ids = self._first.observed.ids.used[self.cases]
+        y = _outcome_values(outcome, self.table)
+        check_finite(f"The outcome {outcome.name}", y, ids)
+        x = design_matrix(regressors, partial(get_column, self.table), ids)
+        regimes, start = [], 0
+        for code, (label, cases) in zip(self._codes, self._groups, strict=True):
+            rows = slice(start, start + len(cases))
+            regimes.append(Regime(code, label, cases, y[rows], x[rows]))
+            start = rows.stop
+        return regimes
+
+
+# The kind of outcome
+
+
+def check_left_side(outcome: Factor, binary: bool) -> None:
+    """Refuse a left side that least squares would read otherwise than it may be meant."""
+    name = outcome.name
+    if outcome.categorical and not binary:
+        raise DataError(
+            f"The outcome {name} is categorical, but it would be fitted as a number. If that is "
+            "meant, remove C(); otherwise fit each category with outcome='binary'."
+        )
+    if len(outcome.columns) > 1 and len(split_outside(name, "+")) > 1:
+        raise DataError(
+            f"A selection model has one outcome, and {name} may be several, or counts of successes "
+            f"and failures. Fit them one at a time, or for their sum write I({name})."
+        )
+
+
+def check_binary(name: str, regimes: list[Regime], ids: pd.Index) -> None:
+    """Refuse an outcome that is not 0 or 1, or that has one value in a regime."""
+    for regime in regimes:
+        other = ~np.isin(regime.y, (0, 1))
+        if other.any():
+            raise DataError(
+                f"outcome='binary' needs 0 or 1, but {name} is {regime.y[other][0]:g} in "
+                f"{name_cases(ids[regime.cases[other]])}. Recode it, as in 'I(y > 0) ~ x', after "
+                "making any code for a missing value NaN."
+            )
+        if not np.ptp(regime.y):
+            raise DataError(
+                f"{name} is {regime.y[0]:g} for all who chose {show(regime.label)}, so its probit "
+                "has no maximum. Leave that regime out with alternative=."
+            )
+
+
+def refuse_two_values(name: str, regimes: list[Regime]) -> None:
+    """Refuse an outcome with two values. It has two models, so the user must name one."""
+    y = np.concatenate([regime.y for regime in regimes])
+    if ((y == y.min()) | (y == y.max())).all():
+        raise DataError(
+            f"{name} takes only two values. Pass outcome='binary' for a probit with selection, "
+            "which needs 0 and 1, or outcome='linear' for a linear probability model."
+        )
