@@ -1,53 +1,54 @@
-"""From a model and the arguments of ``fit`` to the record of a fit."""
+"""From a model and the arguments of ``fit`` to the record of a fit.
+
+`estimate` is the outline of every fit: search, refine the simulation, take the covariance, judge.
+"""
 
 from __future__ import annotations
 
-import numbers
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
-from gevlogit._errors import DataError, check_keywords, check_option
-from gevlogit._findings import Finding, Note, findings_of
+from gevlogit._errors import check_option, check_whole_number, first_few, suggest
+from gevlogit._findings import Note, findings_of
 from gevlogit._progress import Progress
-from gevlogit._types import Floats, Ints
-from gevlogit.data._block import Block
-from gevlogit.data._dataset import Dataset
-from gevlogit.data._ids import is_name
-from gevlogit.estimation._accuracy import for_the_search, refine
-from gevlogit.estimation._class_totals import class_totals
-from gevlogit.estimation._clusters import (
-    chooser_id,
-    cluster_sums,
-    declared_chooser,
-    ties_cases_together,
-)
+from gevlogit._types import Floats, Label
+from gevlogit.estimation._accuracy import Accuracy, for_the_search, refine
+from gevlogit.estimation._class_shares import class_totals
 from gevlogit.estimation._covariance import (
-    COV_TYPES,
-    SANDWICHES,
-    covariance_factor,
-    refuse_model_based,
+    CovarianceOptions,
+    choose_covariance,
+    estimate_covariance,
 )
+from gevlogit.estimation._findings import verdict, wrong_signs
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._maximise import METHODS, Solution, maximise, usual_start
 from gevlogit.estimation._model import Model
-from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._verdict import verdict, wrong_signs
-from gevlogit.specification._log_names import full_name
+from gevlogit.estimation._search._maximise import Solution, maximise, usual_start
+from gevlogit.estimation._search._problem import MAXITER, Problem
+from gevlogit.specification._naming import full_name
+
+#: statsmodels' names for optimisers are taken, so that its programs run. All mean the one search.
+METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
+
+#: ``start_params``: every value in order, or some of them by name.
+StartParams: TypeAlias = ArrayLike | Mapping[str, float]
 
 
 @dataclass
 class FitOptions:
-    start_params: Any
+    """The arguments of ``fit``, whose docstring explains them."""
+
+    start_params: StartParams | None
     method: str
     maxiter: int | None
     disp: bool | None
     cov_type: str | None
-    cov_kwds: Mapping[str, Any] | None
-    bounds: Mapping[str, Any] | None
+    cov_kwds: Mapping[str, object] | None
+    bounds: Mapping[str, tuple[float | None, float | None]] | None
     rum: bool
     restarts: int | None
     seed: int
@@ -55,71 +56,58 @@ class FitOptions:
     progress: bool | None
 
     def check(self) -> None:
-        """Refuse values that no model takes, and spell ``cov_type`` as `COV_TYPES` does."""
+        """Refuse values that no model takes."""
         check_option("method", self.method, METHODS)
         for name, least in (("maxiter", 0), ("restarts", 0), ("seed", 0), ("threads", 1)):
-            value = getattr(self, name)
-            if value is not None and not (
-                isinstance(value, numbers.Integral) and int(value) >= least
-            ):
-                raise ValueError(
-                    f"{name} must be a whole number of at least {least}, not {value!r}."
-                )
-        if self.cov_type is not None:
-            given = str(self.cov_type).lower()
-            if given in ("robust", "sandwich"):
-                raise ValueError(f"For {given} standard errors, pass cov_type='HC0'.")
-            self.cov_type = {name.lower(): name for name in COV_TYPES}.get(given, self.cov_type)
-            check_option("cov_type", self.cov_type, COV_TYPES)
-        if self.cov_kwds and self.cov_type != "cluster":
-            raise ValueError("cov_type='cluster' and cov_kwds={'groups': column} go together.")
-        check_keywords("cov_kwds", self.cov_kwds or {}, ("groups", "use_correction"))
+            if (value := getattr(self, name)) is not None:
+                check_whole_number(name, value, least)
 
 
-@dataclass
-class _Covariance:
-    """The covariance to compute. The other fields matter only where ``kind`` is "cluster"."""
-
-    kind: str
-    groups: Any = None
-    use_correction: bool = True
-    #: Whether a frequency weight repeats a whole cluster, as it does a panel's chooser.
-    repeats_choosers: bool = False
+def _by_name(given: StartParams) -> dict[str, float] | None:
+    """Return ``start_params`` as a dict, or None if its values are to be read by position."""
+    if isinstance(given, Mapping | pd.Series):
+        values = dict(given)
+        if not values or any(isinstance(name, str) for name in values):
+            return values
+    return None
 
 
-def _choose_covariance(model: Model, options: FitOptions) -> _Covariance:
-    """What was asked for. By default, errors are clustered by chooser where cases repeat."""
-    roles, kind, given = model.schema.roles, options.cov_type, options.cov_kwds or {}
-    use_correction = bool(given.get("use_correction", True))
-    if kind not in (None, "cluster"):
-        refuse_model_based(kind, roles.pseudo)
-        return _Covariance(kind)
-    if given.get("groups") is not None:
-        groups = model.data_at_hand.checked_id(given["groups"])
-        return _Covariance("cluster", groups, use_correction)
-    choosers = None if kind is None and ties_cases_together(model) else chooser_id(model)
-    if choosers is not None:
-        repeats = roles.freq_weights is not None and declared_chooser(model) is not None
-        return _Covariance("cluster", choosers, use_correction, repeats)
-    if kind == "cluster":
-        raise ValueError("cov_type='cluster' needs cov_kwds={'groups': column or array}.")
-    return _Covariance("HC0" if roles.pseudo else "nonrobust")
+def read_start(given: StartParams, names: Sequence[str], default: Callable[[], Floats]) -> Floats:
+    """Return ``start_params`` in the order of ``names``. ``default`` gives any that it leaves out."""
+    values = _by_name(given)
+    if values is None:
+        start = np.asarray(given, dtype=float)
+        if start.shape != (len(names),):
+            raise ValueError(
+                f"start_params must hold the {len(names)} estimated parameters "
+                f"({first_few(names, 8)}), but its shape is {start.shape}."
+            )
+        return start
+    places = {name: place for place, name in enumerate(names)}
+    for name in values:
+        if full_name(name, places) not in places:
+            raise ValueError(
+                f"start_params names {name!r}, which is not a parameter of this model. "
+                + suggest(name, names)
+            )
+    by_place = {places[full_name(name, places)]: value for name, value in values.items()}
+    start = np.zeros(len(names)) if len(by_place) == len(names) else default().copy()
+    start[list(by_place)] = list(by_place.values())
+    return start
 
 
-def _start(problem: Problem, given: Any, default: Callable[[], Floats]) -> Floats | None:
-    """``default`` gives the values that a dict leaves out."""
-    if given is None:
-        return None
-    parameters = problem.parameters
-    if hasattr(given, "keys") and any(isinstance(name, str) for name in dict(given)):
-        values = {
-            parameters.find(name, "start_params"): value for name, value in dict(given).items()
+def _given_start(problem: Problem, given: StartParams, seed: int) -> Floats:
+    """Return ``start_params`` as a full vector."""
+    parameters, free = problem.parameters, problem.parameters.free
+    if (values := _by_name(given)) is not None:
+        # Values of fixed and implied parameters are ignored, so that ``all_params`` can be passed.
+        given = {
+            name: value
+            for name, value in values.items()
+            if parameters.find(name, "start_params") in free
         }
-        whole = all(k in values for k in parameters.free)
-        full = np.zeros(len(parameters.kinds)) if whole else default()
-        full[list(values)] = list(values.values())
-        given = full[parameters.free]
-    full = parameters.full(given)
+    start = read_start(given, parameters.labels(free), lambda: usual_start(problem, seed)[free])
+    full = parameters.full(start)
     if not parameters.is_valid(full):
         raise ValueError(
             "start_params must be finite, with positive scales and weights on the simplex."
@@ -127,70 +115,38 @@ def _start(problem: Problem, given: Any, default: Callable[[], Floats]) -> Float
     return full
 
 
-def _in_every_class(model: Model, bounds: Any) -> Any:
-    """A name without a class's number stands for every class."""
-    if not (model.tastes.has_classes and isinstance(bounds, Mapping)):
-        return bounds
-    plain = model.pooled.parameters
-    places = dict(zip(plain.labels(plain.order), plain.order, strict=True))
-    by_class = {}
-    for name, ends in bounds.items():
-        place = places.get(full_name(name, places))
-        entries = [] if place is None else model.tastes.class_entries[:, place].tolist()
-        by_class.update(dict.fromkeys(model.parameters.labels(entries) or [name], ends))
-    return by_class
+def _search(
+    model: Model, options: FitOptions, maxiter: int
+) -> tuple[Problem, Solution, Accuracy | None]:
+    """Maximise the likelihood. The problem that is returned is on the nodes that this took."""
+    parameters = model.parameters.with_limits(options.bounds, options.rum)
+    source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
+    problem = for_the_search(replace(model.problem, parameters=parameters, source=source))
+    start = None
+    if options.start_params is not None:
+        start = _given_start(problem, options.start_params, options.seed)
+
+    # statsmodels' disp=0 asks for silence.
+    show = options.progress
+    if show is None and options.disp is not None and not options.disp:
+        show = False
+    with Progress(f"Fitting {model.family}", show=show) as bar:
+
+        def report(value: float) -> None:
+            bar.advance(detail=f"log-likelihood {value:,.3f}")
+
+        solution = maximise(problem, start, maxiter, options.restarts, options.seed, report)
+        if not model.tastes.is_simulated:
+            return problem, solution, None
+        solution, accuracy = refine(problem, solution, maxiter, report)
+    return accuracy.problem, solution, accuracy
 
 
-def _covariance(
-    model: Model, problem: Problem, solution: Solution, wanted: _Covariance
-) -> tuple[Floats, dict[str, Any]]:
-    """The factor L of the covariance L L' of the estimates, and what ``cov_kwds`` reports."""
-    details: dict[str, Any] = {}
-
-    def corrected_sums(function: Callable[[Block], Floats]) -> Floats:
-        sums, n_clusters = cluster_sums(model, wanted.groups, wanted.repeats_choosers, function)
-        n, k = model.tally.nobs, len(problem.parameters.free)
-        if n_clusters < 2:
-            raise DataError(
-                "The cases all fall in one cluster, or are all one chooser's. Clustered errors "
-                "need at least two. To take the cases as independent, pass cov_type='HC0'."
-            )
-        details.update(n_groups=n_clusters, use_correction=wanted.use_correction)
-        if is_name(wanted.groups):
-            details["groups"] = wanted.groups
-        if wanted.repeats_choosers:
-            details["repeats_choosers"] = True
-        if not wanted.use_correction:
-            return sums
-        if n <= k:
-            raise DataError("There are no more choices than parameters: pass use_correction=False.")
-        return sums * np.sqrt(n_clusters / (n_clusters - 1) * (n - 1) / (n - k))
-
-    x, frame = solution.run.x, solution.diagnosis.frame
-    factor = covariance_factor(problem, x, frame, wanted.kind, corrected_sums)
-    if wanted.kind not in SANDWICHES:
-        # Only a fit without errors gets here with sample weights, whose size must not matter.
-        factor = factor * np.sqrt(model.tally.mean_sample_weight)
-    return problem.coordinates.jacobian(x) @ factor, details
-
-
-def _cluster_codes(model: Model, covariance: _Covariance) -> Ints | None:
-    """Each case's cluster, where they were given as values, which no column holds."""
-    if covariance.groups is None or is_name(covariance.groups):
-        return None
-    assert isinstance(model.data, Dataset)
-    return pd.factorize(model.data.case_values(covariance.groups, "the cluster"))[0]
-
-
-def _few_clusters(cov_details: Mapping[str, Any], n_parameters: int) -> list[Finding]:
-    n_clusters = cov_details.get("n_groups", np.inf)
-    if n_clusters > n_parameters:
+def _never_chosen(model: Model) -> list[Label]:
+    """List the labels that have a constant, and that nobody chose."""
+    if model.schema.constant is None:
         return []
-    text = (
-        f"There are {n_clusters} clusters for {n_parameters} parameters, so the covariance is "
-        "singular and the standard errors are unreliable. Use more clusters."
-    )
-    return [Finding("few clusters", text)]
+    return [model.schema.labels[k] for k in np.flatnonzero(model.tally.chosen == 0)]
 
 
 def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit:
@@ -199,85 +155,72 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     A caller that needs only the estimates passes ``with_errors=False``. The covariance is then the
     inverse of the information, which costs nothing.
     """
-    schema = model.schema
     options.check()
-    covariance = _choose_covariance(model, options) if with_errors else _Covariance("nonrobust")
-    parameters = model.parameters.with_limits(_in_every_class(model, options.bounds), options.rum)
-    source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
-    problem = for_the_search(replace(model.problem, parameters=parameters, source=source))
-    maxiter = 200 if options.maxiter is None else options.maxiter
-    start = _start(problem, options.start_params, lambda: usual_start(problem, options.seed))
-    quiet = options.disp is not None and not options.disp and options.progress is None
-    with Progress(f"Fitting {model.family}", show=False if quiet else options.progress) as bar:
+    cov_options = CovarianceOptions("nonrobust")
+    if with_errors:
+        cov_options = choose_covariance(model, options.cov_type, options.cov_kwds)
+    maxiter = MAXITER if options.maxiter is None else options.maxiter
 
-        def report(value: float) -> None:
-            bar.advance(detail=f"log-likelihood {value:,.3f}")
-
-        solution = maximise(problem, start, maxiter, options.restarts, options.seed, report)
-        accuracy = None
-        if model.tastes.is_simulated:
-            solution, accuracy = refine(problem, solution, maxiter, report)
-            problem = accuracy.problem
-            model = replace(model, tastes=model.tastes.with_nodes(accuracy.loglike_nodes))
-    run, diagnosis, coordinates = solution.run, solution.diagnosis, problem.coordinates
+    # The estimates and their covariance.
+    problem, solution, accuracy = _search(model, options, maxiter)
+    parameters, coordinates = problem.parameters, problem.coordinates
+    run, diagnosis = solution.run, solution.diagnosis
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
-    root, cov_details = _covariance(model, problem, solution, covariance)
+    covariance = estimate_covariance(model, problem, run.x, diagnosis.cov_factor, cov_options)
+    assert run.sums.gradient is not None
+    score = np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.gradient)
 
-    held = parameters.settled_by([limit.parameter for limit in diagnosis.binding])
-    undefined = diagnosis.diverging | diagnosis.flat | np.isin(parameters.free, held)
-    # A weight is also pinned when all the others of its simplex are.
-    undefined |= parameters.are("weight")[parameters.free] & (np.linalg.norm(root, axis=1) < 1e-10)
-    never = [
-        label for label, weight in zip(schema.labels, model.tally.chosen, strict=True) if not weight
-    ]
-    if schema.constant is None:
-        never = []
+    # The verdict. A weight is as good as held when all the others of its simplex are.
     classes = class_totals(problem, full) if model.tastes.has_classes else None
+    ending = verdict(problem, solution, full, _never_chosen(model), classes)
+    held = parameters.settled_by([limit.parameter for limit in diagnosis.binding])
+    has_no_error = np.linalg.norm(covariance.cov_factor, axis=1) < 1e-10
+    is_held = np.isin(parameters.free, held)
+    is_held |= parameters.are("weight")[parameters.free] & has_no_error
     notes: list[Note] = [*wrong_signs(model.pooled.problem)] if model.tastes.log_means else []
-    ending, arbitrary = verdict(problem, solution, full, never, classes)
-    notes, undefined = notes + ending, undefined | arbitrary
-    notes += _few_clusters(cov_details, len(parameters.free))
-    llf, maxima = float(run.sums.value), solution.maxima
-    converged = run.converged and not diagnosis.diverging.any() and not diagnosis.indefinite
+    notes += [*ending.notes, *covariance.findings]
+
+    # A simulated log-likelihood is reported on as many nodes as its own accuracy took.
+    llf, maxima, converged = float(run.sums.value), solution.maxima, ending.converged
+    settings = {
+        "optimizer": options.method,
+        "maxiter": maxiter,
+        "restarts": solution.restarts,
+        "seed": options.seed,
+    }
     if accuracy is not None:
         notes.append(accuracy.note(converged and maxiter > 0))
         converged = converged and (accuracy.is_enough or not model.tastes.is_automatic)
-        llf = accuracy.loglike
-        maxima = [(llf, maxima[0][1], full, maxima[0][3]), *maxima[1:]]
+        llf, (_, n_searches, _, is_regular) = accuracy.loglike, maxima[0]
+        maxima = [(llf, n_searches, full, is_regular), *maxima[1:]]
+        settings["nodes"] = problem.tastes.n_nodes
+        model = replace(model, tastes=model.tastes.with_nodes(accuracy.loglike_nodes))
+
     for finding in findings_of(notes):
         finding.warn()
-    information_root = None
-    if covariance.kind in SANDWICHES:
-        information_root = coordinates.jacobian(run.x) @ diagnosis.frame
-    fit = Fit(
+    if options.disp:
+        outcome = "Converged" if converged else "Did not converge"
+        print(f"{outcome} after {run.iterations} iterations. Log-likelihood: {llf:.6f}")
+    assert cov_options.kind is not None
+    return Fit(
         model=model,
         full=full,
-        root=root,
-        undefined=undefined,
+        cov_factor=covariance.cov_factor,
+        undefined=ending.undefined | is_held,
         held=held,
         llf=llf,
         converged=bool(converged),
         iterations=run.iterations,
-        score=np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.gradient),  # type: ignore[arg-type]
-        cov_type=covariance.kind,
-        cov_details=cov_details,
-        settings={
-            "optimizer": options.method,
-            "maxiter": maxiter,
-            "restarts": solution.restarts,
-            "seed": options.seed,
-            **({} if accuracy is None else {"nodes": problem.tastes.n_nodes}),
-        },
+        score=score,
+        cov_type=cov_options.kind,
+        cov_details=covariance.details,
+        settings=settings,
         bounds=parameters.bounds,
         rum=parameters.rum,
         maxima=maxima,
         notes=notes,
         cautions=[*findings_of(notes, "few clusters", "simulation error")],
-        information_root=information_root,
-        cluster_codes=_cluster_codes(model, covariance),
+        information_factor=covariance.information_factor,
+        cluster_codes=covariance.cluster_codes,
         classes=classes,
     )
-    if options.disp:
-        outcome = "Converged" if fit.converged else "Did not converge"
-        print(f"{outcome} after {run.iterations} iterations. Log-likelihood: {llf:.6f}")
-    return fit

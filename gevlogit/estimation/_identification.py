@@ -1,162 +1,307 @@
-"""What a specification cannot identify, found before the fit and named."""
+"""What a specification cannot identify, found before the fit and named with a remedy.
+
+Coefficients are identified if the design's covariance within a case has full rank. The other
+parameters are if the expected information has, at a point in general position. The checks measure
+the design as they go, and the search's metric is made of those measurements.
+
+A function whose name ends in ``fault`` returns the message of a refusal, or None.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 from dataclasses import replace
 
 import numpy as np
 
 from gevlogit._errors import DataError, IdentificationError, first_few
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, Floats
+from gevlogit.data._block import Block
+from gevlogit.data._schema import Schema
 from gevlogit.data._source import LocalSource, Source
+from gevlogit.estimation._latent import membership_variables
 from gevlogit.estimation._likelihood import Likelihood
-from gevlogit.estimation._newton import whitener
-from gevlogit.estimation._problem import Problem, design_covariance
-from gevlogit.estimation._start import COLLINEAR, logit_problem, neutral, scattered
+from gevlogit.estimation._panels import Panel
+from gevlogit.estimation._search._metric import (
+    DesignMoments,
+    TermSizes,
+    case_scale_products,
+    design_covariance,
+)
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.estimation._search._starts import COLLINEAR, from_logit, logit_problem, scattered
+from gevlogit.estimation._search._trust_region import orthonormal_basis
+from gevlogit.specification._latent_classes import class_parameters
+from gevlogit.specification._naming import constant_entries
+from gevlogit.specification._normalisation import sets_unit, unit_setters
 from gevlogit.specification._tastes import Tastes
-from gevlogit.specification._unit import unit_setters
+
+#: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
+_LEAST_SPREAD = 0.01
+#: The search measures the terms with parameters inside at each step, on about so many cases.
+_TERM_CASES = 1_000
+#: The range of the nests' scales, over the overall one, at a point in general position.
+_GENERAL_SCALES = (0.4, 0.8)
 
 
-def _involved(null: Floats) -> Bools:
-    return np.linalg.norm(null, axis=1) > 1e-4
+def _involved(null_space: Floats) -> Bools:
+    """Mark the rows that take part in some of the columns, which are of about unit length."""
+    return np.linalg.norm(null_space, axis=1) > 1e-4
 
 
-def _hold(names: Iterable[str]) -> str:
+def _null_space(products: Floats) -> Floats:
+    """Return the combinations of variables that are zero, from the matrix of their products."""
+    size = np.sqrt(np.abs(np.diag(products)))
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(products / size / size[:, None])
+    return vectors[:, values < COLLINEAR]
+
+
+def _fixing_at_zero(names: Iterable[str]) -> str:
     return "fixed={" + ", ".join(f"{str(name)!r}: 0" for name in names) + "}"
 
 
-def _always_zero(problem: Problem, free: Ints) -> Bools:
-    """Which of these coefficients multiply nothing but zeros, a fact that centring hides."""
-    k, centred = len(problem.covariance), problem.likelihood
-    raw = Likelihood(Tastes(k), centred.nesting, centred.n_labels, np.zeros_like(centred.centres))
-    covariance = design_covariance(raw, problem.source, len(problem.parameters.kinds))
-    return np.isin(free, np.flatnonzero(np.diag(covariance) == 0))
+# Measuring the design.
 
 
-def _cancelled(logit: Problem) -> list[int]:
-    """Coefficients that move together and whose variables, so combined, never vary in a case."""
-    basis = logit.coordinates.basis[: len(logit.covariance)]
-    net = np.einsum("ij,ij->j", basis, logit.covariance @ basis)
-    gross = np.abs(np.diag(logit.covariance)) @ basis**2
-    return np.flatnonzero(basis[:, net < COLLINEAR * gross].any(axis=1)).tolist()
+def _term_sizes(problem: Problem, source: Source) -> TermSizes:
+    """Measure the terms with parameters inside: on a subsample, if each of them varies there."""
+    terms, parameters = problem.likelihood.curvature, problem.parameters
+    assert terms is not None
+    sizes, part = TermSizes(terms, parameters, source), problem.on(source)
+    share = min(_TERM_CASES / part.tally.n_cases, 1.0)
+    if share > 0.5 and source.in_memory:
+        return sizes
+    on_subsample = TermSizes(terms, parameters, part.subsample(share).source)
+    return on_subsample if (on_subsample.varying == sizes.varying).all() else sizes
 
 
-def _design_fault(problem: Problem, n_generic: int, constants: list[int]) -> str | None:
+def _case_scale_sizes(source: Source) -> Floats:
+    """Return the change in each γ that typically moves a case's scale by a factor of e.
+
+    It is infinite for a variable that is constant, or nearly so.
+    """
+    products = source.total(case_scale_products)
+    with np.errstate(all="ignore"):
+        means, squares = products[0, 1:] / products[0, 0], np.diag(products)[1:] / products[0, 0]
+        variances = squares - means**2
+        return np.where(variances > _LEAST_SPREAD**2 * squares, variances**-0.5, np.inf)
+
+
+def _measured(problem: Problem, source: Source) -> tuple[Problem, str | None]:
+    """Return the problem with the moments of a source, and any fault of ``scale_by=`` in it."""
+    parameters, blocks = problem.parameters, problem.parameters.blocks
+    covariance = design_covariance(problem.likelihood, source, parameters)
+    term_sizes, sizes = None, np.zeros(0)
+    if blocks.nonlinear:
+        term_sizes = _term_sizes(problem, source)
+        # Under a free scale, even a fixed coefficient is estimated in effect.
+        is_estimated = parameters.affine[1][blocks.coefficients].any(axis=1)
+        sizes = term_sizes.parameter_sizes(is_estimated | (parameters.overall in parameters.free))
+    constant: list[int] = []
+    if blocks.case_scale:
+        of_scale = _case_scale_sizes(source)
+        sizes = np.append(sizes, np.nan_to_num(of_scale, posinf=1.0))
+        constant = [blocks.case_scale[j] for j in np.flatnonzero(np.isinf(of_scale))]
+    problem = replace(problem, moments=DesignMoments(covariance, sizes, term_sizes))
+    if not (constant := [k for k in constant if k in parameters.free]):
+        return problem, None
+    return problem, (
+        f"The variable of {first_few(parameters.labels(constant))} is the same in every case, or "
+        "nearly so beside its size, and the overall scale already covers that. Remove it from "
+        "scale_by, or if it does vary, center() it."
+    )
+
+
+# Coefficients.
+
+
+def _cancelling_fault(logit: Problem) -> str | None:
+    """Find coefficients that move together, and whose variables so combined never vary."""
+    parameters, covariance = logit.parameters, logit.moments.covariance
+    if not parameters.equations:
+        return None
+    basis = logit.coordinates.basis[parameters.blocks.coefficients]
+    net = np.einsum("ij,ij->j", basis, covariance @ basis)
+    gross = np.abs(np.diag(covariance)) @ basis**2
+    cancelled = np.flatnonzero(basis[:, net < COLLINEAR * gross].any(axis=1))
+    if not (tied := [k for k in cancelled if k in parameters.tied]):
+        return None
+    return (
+        f"Under the constraints the terms of {first_few(parameters.labels(tied), 8)} cancel, "
+        "or add the same to every alternative of a case, so they cannot affect the choice. "
+        "Change the constraints, or remove the terms."
+    )
+
+
+def _always_zero(problem: Problem) -> Bools:
+    """Mark the columns of the design that are nothing but zeros, a fact that centring hides."""
+    centred = problem.likelihood
+    tastes = Tastes(len(problem.parameters.blocks.coefficients))
+    raw = Likelihood(tastes, centred.nesting, centred.n_labels, np.zeros_like(centred.centres))
+    return np.diag(design_covariance(raw, problem.source, problem.parameters)) == 0
+
+
+def _design_fault(problem: Problem, schema: Schema) -> str | None:
+    """Find coefficients that the multinomial logit inside the model cannot identify."""
     logit = logit_problem(problem)
-    parameters, metric = logit.parameters, logit.metric(np.ones(len(logit.parameters.free)))
-    free, size = parameters.free, np.sqrt(np.abs(np.diag(metric)))
+    parameters, free = logit.parameters, logit.parameters.free
+    metric = logit.metric(np.ones(len(free)))
     if not np.isfinite(metric).all():
         raise DataError("Some variable is too large to square (beyond 1e150). Rescale it.")
-    if parameters.equations and (tied := [k for k in _cancelled(logit) if k in parameters.tied]):
-        return (
-            f"Under the constraints the terms of {first_few(parameters.labels(tied), 8)} cancel, "
-            "or add the same to every alternative of a case, so they cannot affect the choice. "
-            "Change the constraints, or remove the terms."
-        )
-    given = [k for k in unit_setters(parameters) if k < len(problem.covariance)]
+    if fault := _cancelling_fault(logit):
+        return fault
+
+    # A free overall scale stands for the terms that set the unit.
+    given = [k for k in unit_setters(parameters) if k in parameters.blocks.coefficients]
     unit = " + ".join(parameters.names[k] or "the offset" for k in given)
     names = np.array([unit if k == parameters.overall else parameters.names[k] for k in free])
-    if not size.all():
-        attributes = (size == 0) & ((free < n_generic) | (free == parameters.overall))
-        if attributes.any():
-            return (
-                f"{first_few(names[attributes])} never varies among the alternatives of a case, so "
-                "it cannot affect the choice. A chooser variable belongs after '|' in the formula, "
-                "as in 'choice ~ price | income', or in an interaction with an attribute."
-            )
+    is_generic, is_constant = free < schema.n_generic, np.isin(free, constant_entries(schema))
+    is_attribute = is_generic | (free == parameters.overall)
+
+    # Columns that never vary.
+    never_varies = np.diag(metric) == 0
+    if (never_varies & is_attribute).any():
         return (
-            f"The data say nothing about {first_few(names[size == 0], 8)}: the variable is "
+            f"{first_few(names[never_varies & is_attribute])} never varies among the alternatives "
+            "of a case, so it cannot affect the choice. A chooser variable belongs after '|' in "
+            "the formula, as in 'choice ~ price | income', or in an interaction with an attribute."
+        )
+    if never_varies.any():
+        return (
+            f"The data say nothing about {first_few(names[never_varies], 8)}: the variable is "
             "constant, or always 0 where that alternative competes. Remove the term, or pass "
-            f"{_hold(names[size == 0][:8])}."
+            f"{_fixing_at_zero(names[never_varies][:8])}."
         )
-    values, vectors = np.linalg.eigh(metric / size / size[:, None])
-    null = vectors[:, values < COLLINEAR]
-    if not null.size:
+
+    # Columns that are collinear, from the most particular cause to the most general.
+    null_space = _null_space(metric)
+    if not null_space.size:
         return None
-    involved = _involved(null)
-    slopes = involved & (free >= n_generic) & (free != parameters.overall)
-    slopes &= ~np.isin(free, constants)
-    zero = slopes & _always_zero(problem, free) if slopes.any() else slopes
-    if zero.any():
-        return (
-            f"The variable of {first_few(names[zero], 8)} is always 0 for that alternative, so the "
-            f"data say nothing about its coefficient. Pass {_hold(names[zero][:8])}."
-        )
-    if slopes.sum() == 1 and np.isin(free[involved & ~slopes], constants).all():
+    involved = _involved(null_space)
+    slopes = involved & ~is_attribute & ~is_constant
+    if slopes.any():
+        zero = slopes & np.isin(free, np.flatnonzero(_always_zero(problem)))
+        if zero.any():
+            return (
+                f"The variable of {first_few(names[zero], 8)} is always 0 for that alternative, so "
+                f"the data say nothing about its coefficient. Pass {_fixing_at_zero(names[zero][:8])}."
+            )
+    if slopes.sum() == 1 and is_constant[involved & ~slopes].all():
         return (
             f"The variable of {first_few(names[slopes])} has only one value for that alternative, "
-            f"so it is collinear with the constants. Pass {_hold(names[slopes])}."
+            f"so it is collinear with the constants. Pass {_fixing_at_zero(names[slopes])}."
         )
-    beside_constants = (
-        np.isin(free[involved], constants).any() and (free[involved] < n_generic).any()
+    constants_last = [*names[involved & ~is_constant], *names[involved & is_constant]]
+    fault = (
+        "These terms are collinear, so their coefficients cannot be told apart: "
+        f"{first_few(constants_last, 12)}. Remove {null_space.shape[1]} of them, or use fixed=."
     )
-    hint = (
-        " An attribute that varies only by alternative repeats the constants; '| 0' drops them."
-        * bool(beside_constants)
-    )
-    order = np.argsort(np.isin(free[involved], constants), kind="stable")
-    return (
-        f"These terms are collinear, so their coefficients cannot be told apart: "
-        f"{first_few(names[involved][order], 12)}. Remove {null.shape[1]} of them, or use fixed=."
-        + hint
-    )
+    if is_constant[involved].any() and is_generic[involved].any():
+        fault += (
+            " An attribute that varies only by alternative repeats the constants; '| 0' drops them."
+        )
+    return fault
 
 
-def _nesting_fault(problem: Problem, source: Source, seed: int) -> str | None:
-    """At a point in general position, the expected information is singular only by design."""
-    parameters = problem.parameters
-    if problem.tastes.is_random:
-        logit = logit_problem(problem).parameters
-        first = parameters.overall
-        shocks = [parameters.relation(j) for j in parameters.implied if j > first]
-        if any(min(row) < first for row, _ in shocks):
-            # The tastes may be what identifies these. The fit's own Hessian will tell.
-            return None
-        fixed = {j: v for j, v in logit.fixed.items() if j < first}
-        fixed.update({j: v for j, v in parameters.fixed.items() if j >= first})
-        if first in logit.fixed:
-            fixed[first] = logit.fixed[first]
-        parameters = replace(
-            parameters,
-            fixed=fixed,
-            kinds=logit.kinds[:first] + parameters.kinds[first:],
-            log_means=[],
-            equations=logit.equations + shocks if parameters.equations else [],
-        )
-        problem = replace(problem, likelihood=problem.likelihood.unmixed(), parameters=parameters)
-    coordinates = problem.coordinates
-    if coordinates.linear.all():
+# Spreads.
+
+
+def _distinct_cases(block: Block) -> set[bytes]:
+    """Return a key for each different case of a block, made of all that its probabilities read."""
+    n_cases = len(block.cases)
+    parts = [block.generic - block.generic[:, :1], block.chooser, block.specific]
+    parts += [part for part in (block.inputs, block.scale, block.absent) if part is not None]
+    if block.labels is not None and block.chooser.size:
+        parts.append(block.labels)
+    rows = np.vstack([part.reshape(part.size // n_cases, n_cases) for part in parts]).T
+    # Adding 0.0 turns −0.0, whose bytes differ, into 0.0.
+    return {row.tobytes() for row in rows + 0.0}
+
+
+def _spread_fault(problem: Problem) -> str | None:
+    """Find that, without a panel, there are fewer distinct shares than parameters.
+
+    The noise of the nodes would hide that from the information.
+    """
+    if not problem.tastes.is_random:
         return None
-    rng = np.random.default_rng(seed)
+    parameters = problem.parameters
+    cases: set[bytes] = set()
+    for block in problem.source.blocks:
+        if len(np.unique(np.asarray(block.panel))) < len(block.cases):
+            return None
+        cases |= _distinct_cases(block)
+        if len(cases) * (block.generic.shape[1] - 1) >= len(parameters.free):
+            return None
+    varying = np.array(parameters.varying)
+    spreads = varying[parameters.are("spread", "loading")[varying]]
+    return (
+        f"The specification cannot identify {first_few(parameters.labels(spreads), 8)}: "
+        "the data hold fewer distinct shares than there are parameters. Add a variable that varies "
+        "across cases, or give panel= if choosers choose more than once."
+    )
+
+
+# Scales, weights and nonlinear parameters.
+
+
+def _without_mixing(problem: Problem) -> Problem | None:
+    """Return the logit inside a mixed model, with its nests; None if those are tied to the rest."""
+    parameters, logit = problem.parameters, logit_problem(problem).parameters
+    shocks, overall = parameters.blocks.shocks, parameters.overall
+    equations = [parameters.relation(k) for k in parameters.implied if k in shocks]
+    if any(k not in shocks for row, _ in equations for k in row):
+        return None
+    fixed = {k: value for k, value in parameters.fixed.items() if k in shocks}
+    fixed |= {k: value for k, value in logit.fixed.items() if k not in shocks or k == overall}
+    unmixed = replace(
+        parameters,
+        fixed=fixed,
+        kinds=[(parameters if k in shocks else logit).kinds[k] for k in range(parameters.size)],
+        log_means=[],
+        equations=logit.equations + equations if parameters.equations else [],
+    )
+    return replace(problem, likelihood=problem.likelihood.unmixed(), parameters=unmixed)
+
+
+def _general_position(problem: Problem, seed: int) -> tuple[Floats, Floats]:
+    """Draw an x, and a vector for the likelihood near it, at which nothing is special by chance."""
+    parameters, coordinates = problem.parameters, problem.coordinates
+    rng, linear = np.random.default_rng(seed), coordinates.linear
     full = parameters.affine[0].copy()
     full[parameters.overall] = parameters.fixed.get(parameters.overall, 1.0)
-    x = coordinates.from_full(scattered(problem, neutral(problem, full), rng, reach=0))
-    if coordinates.linear.any():
-        frame = whitener(problem.metric(x), coordinates.linear)
-        x[coordinates.linear] = (frame @ rng.normal(size=frame.shape[1]))[
-            coordinates.linear
-        ] / np.sqrt(frame.shape[1])
-    inner = coordinates.inner(x)
-    scales = parameters.are("scale") & coordinates.wanted
-    inner[scales] = problem.utility_unit * rng.uniform(0.4, 0.8, scales.sum())
+    full = scattered(problem, from_logit(problem, full), rng, 0.0, (0.1, 2.0), evenness=1.0)
+    x = coordinates.from_full(full)
+    if linear.any():
+        basis = orthonormal_basis(problem.metric(x), linear)[linear]
+        x[linear] = basis @ rng.normal(size=len(basis)) / np.sqrt(len(basis))
+    inner, is_scale = coordinates.inner(x), parameters.are("scale")
+    moving = is_scale & coordinates.wanted
+    inner[moving] = problem.metric.utility_unit * rng.uniform(*_GENERAL_SCALES, moving.sum())
     for k, (row, level) in parameters.implied.items():
         # Nests that the constraints merge must stay merged.
-        if scales[k] and not level and parameters.are("scale")[list(row)].all():
+        if moving[k] and not level and is_scale[list(row)].all():
             inner[k] = abs(sum(weight * inner[j] for j, weight in row.items()))
+    return x, inner
+
+
+def _information_fault(problem: Problem, source: Source, seed: int) -> str | None:
+    """Find parameters beside the coefficients in which the expected information is singular."""
+    parameters, coordinates = problem.parameters, problem.coordinates
+    x, inner = _general_position(problem, seed)
     point = problem.likelihood.at(inner, coordinates.wanted)
-    basis = coordinates.basis[point.rows]
-    information = -basis.T @ source.total(point.expected_hessian) @ basis
     metric = problem.metric(x)
-    frame = whitener(metric, np.ones(len(x), dtype=bool))
-    values, vectors = np.linalg.eigh(frame.T @ information @ frame)
-    null = frame @ vectors[:, values < 1e-12 * values[-1]] * np.sqrt(np.diag(metric))[:, None]
-    lost = parameters.free[_involved(null) & ~coordinates.linear]
+    basis = orthonormal_basis(metric)
+    directions = coordinates.basis[point.rows] @ basis
+    values, vectors = np.linalg.eigh(-directions.T @ source.total(point.expected_hessian) @ directions)
+    null_space = basis @ vectors[:, values < 1e-12 * values[-1]] * np.sqrt(np.diag(metric))[:, None]
+    lost = parameters.free[_involved(null_space) & ~coordinates.linear]
     if not len(lost):
         return None
-    if curved := [k for k in lost if k in parameters.starts]:
+    if len(nonlinear := lost[parameters.are("nonlinear")[lost]]):
         return (
-            f"The specification cannot identify {first_few(parameters.labels(curved), 8)}: it "
+            f"The specification cannot identify {first_few(parameters.labels(nonlinear), 8)}: it "
             "moves nothing, or other parameters can undo what it does. That happens in a Box-Cox "
             "or a power of a column with two values, in a mere multiple of a term that has a "
             "coefficient, and where the variables of scale_by add up to a constant or each group "
@@ -177,51 +322,25 @@ def _nesting_fault(problem: Problem, source: Source, seed: int) -> str | None:
     )
 
 
-def _spread_fault(problem: Problem) -> str | None:
-    """Without a panel, a few kinds of case have only so many shares; the draws' noise hides it."""
-    if not problem.tastes.is_random:
+def _nesting_fault(problem: Problem, sources: list[Source]) -> str | None:
+    """Find an `_information_fault` that holds in each of some ever larger sources."""
+    unmixed = _without_mixing(problem) if problem.tastes.is_random else problem
+    # Where nests are tied to the tastes, those may identify them. The fit's own Hessian will tell.
+    if unmixed is None or unmixed.coordinates.linear.all():
         return None
-    free, kinds = problem.parameters.free, set()
-    for block in problem.source.blocks:  # type: ignore[attr-defined]
-        n = len(block.cases)
-        if len(np.unique(np.asarray(block.panel))) < n:
+    if sources[0].in_memory and len(sources[0].blocks) > 1:
+        sources = [LocalSource(sources[0].blocks[:1]), *sources]
+    for source in sources:
+        if (fault := _information_fault(unmixed, source, seed=0)) is None:
             return None
-        parts = [block.generic - block.generic[:, :1], block.chooser, block.specific]
-        parts += [own for own in (block.inputs, block.scale) if own is not None]
-        parts += [] if block.absent is None else [block.absent.astype(float)]
-        parts += [] if block.labels is None or not block.chooser.size else [block.labels * 1.0]
-        rows = np.vstack([part.reshape(part.size // n, n) for part in parts]).T
-        kinds |= {row.tobytes() for row in rows + 0.0}
-        if len(kinds) * (block.generic.shape[1] - 1) >= len(free):
-            return None
-    varying = np.array(problem.parameters.varying)
-    spreads = varying[problem.parameters.are("spread", "loading")[varying]]
-    return (
-        f"The specification cannot identify {first_few(problem.parameters.labels(spreads), 8)}: "
-        "the data hold fewer distinct shares than there are parameters. Add a variable that varies "
-        "across cases, or give panel= if choosers choose more than once."
-    )
+    # One point may be nearly singular by chance, so a refusal takes several.
+    if any(_information_fault(unmixed, sources[0], seed) is None for seed in (1, 2)):
+        return None
+    return fault
 
 
-def _measured(problem: Problem, source: Source) -> tuple[Problem, str | None]:
-    """With the design's covariance and the nonlinear sizes, and a fault if a size has no bound."""
-    parameters, curvature = problem.parameters, problem.likelihood.curvature
-    covariance = design_covariance(problem.likelihood, source, len(parameters.kinds))
-    if curvature is None:
-        return replace(problem, covariance=covariance), None
-    sizes = curvature.sizes(source.total(curvature.moments))
-    problem = replace(problem, covariance=covariance, curved_sizes=np.nan_to_num(sizes, posinf=1))
-    constant = [k for k in curvature.entries[np.isinf(sizes)] if k in parameters.free]
-    fault = (
-        f"The variable of {first_few(parameters.labels(constant))} is the same in every case, or "
-        "nearly so beside its size, and the overall scale already covers that. Remove it from "
-        "scale_by, or if it does vary, center() it."
-    )
-    return problem, fault if constant else None
-
-
-def identified(problem: Problem, n_generic: int, constants: list[int]) -> Problem:
-    """With the design's covariance, once the specification is known to be identified.
+def identified(problem: Problem, schema: Schema) -> Problem:
+    """Return the problem with its design's moments, or refuse it if it is not identified.
 
     What holds in part of the data holds in all of it, so the whole is read only on a doubt.
     """
@@ -230,17 +349,80 @@ def identified(problem: Problem, n_generic: int, constants: list[int]) -> Proble
     for source in sources:
         problem, fault = _measured(problem, source)
         if fault is None:
-            fault = _design_fault(replace(problem, source=source), n_generic, constants)
-            if fault and problem.likelihood.curvature and problem.likelihood.curvature.names:
+            fault = _design_fault(replace(problem, source=source), schema)
+            if fault and problem.parameters.blocks.nonlinear:
                 fault += " Terms with nonlinear parameters are judged at their starting values."
         if fault is None:
             break
-    if fault is None and (fault := _spread_fault(problem)) is None:
-        if isinstance(sources[0], LocalSource) and len(sources[0].blocks) > 1:
-            sources.insert(0, LocalSource(sources[0].blocks[:1]))
-        # One point may be nearly singular by chance, so a refusal takes several.
-        for source, seed in [*((own, 0) for own in sources), (sources[0], 1), (sources[0], 2)]:
-            if (found := _nesting_fault(problem, source, seed)) is None:
-                return problem
-            fault = fault if seed else found
-    raise IdentificationError(fault)
+    if fault := fault or _spread_fault(problem) or _nesting_fault(problem, sources):
+        raise IdentificationError(fault)
+    return problem
+
+
+# Latent classes.
+
+
+def _class_unit_fault(problem: Problem) -> str | None:
+    """Find a class with a scale of its own, but no coefficient that is known or shared."""
+    parameters, tastes = problem.parameters, problem.tastes
+    if not tastes.scale_name or tastes.n_classes == 1:
+        return None
+    for c, entries in enumerate(tastes.class_entries[:, parameters.blocks.coefficients]):
+        borrows_unit = any(
+            k in parameters.tied or (k not in parameters.fixed and len(tastes.copies(k)) == 1)
+            for k in entries
+        )
+        if not (borrows_unit or sets_unit(class_parameters(parameters, tastes, [c]))):
+            return (
+                f"Nothing gives the utility of class {c + 1} a unit, so {tastes.scale_name}"
+                f"[{c + 1}] cannot be identified. Fix one of its coefficients at a value other "
+                f"than 0, or pass shared=[{tastes.scale_name!r}] for one scale in all the classes."
+            )
+    return None
+
+
+def _membership_products(block: Block) -> Floats:
+    """Return the weighted sums of squares and products of 1 and the variables of membership."""
+    firsts = Panel(block).starts
+    variables = membership_variables(block, block.choices.case[firsts])
+    return variables * block.weights[firsts] @ variables.T
+
+
+def _membership_fault(problem: Problem, products: Floats) -> str | None:
+    """Find collinear variables of membership, among those with a coefficient to estimate."""
+    tastes = problem.tastes
+    is_estimated = problem.parameters.affine[1][tastes.membership_entries].any(axis=(0, 2))
+    involved = _involved(_null_space(products[np.ix_(is_estimated, is_estimated)]))
+    if not involved.any():
+        return None
+    names = np.array(["the constant", *tastes.membership])[is_estimated][involved]
+    return (
+        "In membership, these are collinear or always 0, so their coefficients cannot be told "
+        f"apart: {first_few(names, 12)}. Remove a term, or if a variable is nearly constant "
+        "beside its size, center() it."
+    )
+
+
+def identified_classes(problem: Problem, as_one: Callable[[Iterable[int]], Problem]) -> Problem:
+    """Do as `identified`, for latent classes.
+
+    ``as_one`` gives the identified problem of the ordinary model that takes some classes as one.
+    """
+    if fault := _class_unit_fault(problem):
+        raise IdentificationError(fault)
+    classes = range(problem.tastes.n_classes)
+    try:
+        moments = as_one(classes).moments
+    except IdentificationError as error:
+        # What cannot be estimated together may be fixed in different classes.
+        try:
+            each = [as_one([c]) for c in classes]
+        except IdentificationError:
+            raise error from None
+        moments = each[0].moments
+    products = problem.source.total(_membership_products)
+    if fault := _membership_fault(problem, products):
+        raise IdentificationError(fault)
+    term_sizes = moments.term_sizes and _term_sizes(problem, moments.term_sizes.source)
+    moments = replace(moments, term_sizes=term_sizes, membership=products / products[0, 0])
+    return replace(problem, moments=moments)

@@ -1,23 +1,50 @@
-"""Profile-likelihood intervals."""
+"""Profile-likelihood intervals: the values that a likelihood-ratio test does not reject.
+
+The profile at a value is the highest log-likelihood with the parameter held there. It is traced
+outwards from the estimate, each fit starting from its neighbours', until it has fallen by half the
+critical value of χ² with one degree of freedom.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from contextlib import suppress
+from dataclasses import replace
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from scipy import optimize
 
 from gevlogit._errors import first_few, import_extra
 from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
 from gevlogit._tables import Summary, Table, normal_quantile, number
+from gevlogit._types import Floats, State
 from gevlogit.estimation._covariance import refuse_model_based
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._profile import Profiler, parameter_range
+from gevlogit.estimation._search._maximise import maximise
+from gevlogit.estimation._search._multistart import SAME_MAXIMUM
+from gevlogit.estimation._search._problem import MAXITER, Problem
 from gevlogit.inference._design_effects import information_root
 from gevlogit.inference._nesting_tests import contrast_error
-from gevlogit.specification._log_names import full_name
+from gevlogit.specification._naming import full_name
+from gevlogit.specification._parameters import Parameters
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+#: If the profile has not fallen enough after so many doublings of the step, it is taken not to.
+_MOST_DOUBLINGS = 16
+#: How often a step may be halved because latent classes traded numbers over it.
+_MOST_HALVINGS = 12
+#: At an interval's end the profile is this close to the cut, for observations of weight 1.
+_AT_THE_CUT = 1e-6
+#: An end is sought so many times before the profile is taken to jump there.
+_MOST_TRIES = 3
+#: The steps of the root finder in each try but the last. A smooth profile needs fewer.
+_QUICK_STEPS = 8
 
 
 class Profile(Saveable, kind="profile"):
@@ -60,7 +87,7 @@ class Profile(Saveable, kind="profile"):
         """The pair ``(lower, upper)``."""
         return self.lower, self.upper
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Figure:
         """Draw the profile, its cut-off and the interval, and return the figure."""
         if ax is None:
             _, ax = import_extra("matplotlib.pyplot", "plot").subplots(layout="constrained")
@@ -77,11 +104,11 @@ class Profile(Saveable, kind="profile"):
         ax.legend(frameon=False)
         return ax.figure
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
+    def _to_state(self, remove_data: bool) -> State:
         return {name.lstrip("_"): value for name, value in vars(self).items()}
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> Profile:
+    def _from_state(cls, state: State) -> Profile:
         return cls(**state)
 
     def __repr__(self) -> str:
@@ -93,84 +120,247 @@ class Profile(Saveable, kind="profile"):
 
 
 def _drop(alpha: float, design_effect: float) -> float:
-    """How far the log-likelihood falls from its maximum to an end of the interval."""
+    """Return how far the log-likelihood falls from its maximum to an end of the interval."""
     return design_effect * normal_quantile(alpha) ** 2 / 2
 
 
 def _design_effect(fit: Fit, entry: int) -> float:
-    """The variance of an entry of the full vector, over the one that the likelihood implies."""
+    """Return the variance of an entry of the full vector, over that which the likelihood implies."""
     if not fit.is_sandwich:
         return 1.0
     row = fit.parameters.affine[1][entry]
-    trusting = np.linalg.norm(row @ information_root(fit, "A profile interval"))
-    if np.isnan(contrast_error(fit, row, entry)) or not trusting:
+    implied_error = np.linalg.norm(row @ information_root(fit, "A profile interval"))
+    if np.isnan(contrast_error(fit, row, entry)) or not implied_error:
         raise ValueError(
             f"Under cov_type={fit.cov_type!r} a profile is adjusted by the parameter's standard "
             "error, and this one has none. Test a value with lr_test, against a fit that has it in "
             "fixed=. If the cases are independent and unweighted, fit with cov_type='nonrobust'."
         )
-    return float((np.linalg.norm(row @ fit.root) / trusting) ** 2)
+    return float((np.linalg.norm(row @ fit.cov_factor) / implied_error) ** 2)
 
 
-def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
-    """The profile interval of a parameter, with the curve traced at ``points`` further values."""
-    parameters, implied = fit.parameters, fit.model.tastes.implied(fit.full)
+def _allowed_range(parameters: Parameters, entry: int) -> tuple[float, float]:
+    """Return the least and the greatest value that the limits allow, by linear programming."""
+    origin, basis = parameters.affine
+    limits = parameters.limits()
+    rows = np.zeros((len(limits), parameters.size))
+    for row, limit in zip(rows, limits, strict=True):
+        row[list(limit.row)] = list(limit.row.values())
+    room = rows @ origin - [limit.level for limit in limits]
+    signs = [(0 if parameters.kinds[k] == "scale" else None, None) for k in parameters.free]
+
+    def furthest(sign: float) -> float:
+        result = optimize.linprog(-sign * basis[entry], -rows @ basis, room, bounds=signs)
+        return origin[entry] - sign * result.fun if result.status == 0 else sign * np.inf
+
+    return furthest(-1.0), furthest(1.0)
+
+
+class _Profiler:
+    """A call gives the profile at a value of one entry of the full vector.
+
+    Attributes
+    ----------
+    points
+        For each value so far, the log-likelihood and the full vector there.
+    failed, jumps
+        The values whose fit did not converge, and the ends at which the profile jumps.
+    """
+
+    def __init__(self, fit: Fit, entry: int) -> None:
+        problem, parameters, full = fit.problem, fit.parameters, fit.full
+        self._entry, self._restarts = entry, fit.settings["restarts"]
+        self.estimate = float(full[entry])
+        # The refits may take fewer nodes than the fit's own log-likelihood did.
+        self.top = problem.objective(problem.coordinates.from_full(full), 0).value
+        self.points: dict[float, tuple[float, Floats]] = {self.estimate: (self.top, full)}
+        self.failed: list[float] = []
+        self.jumps: list[float] = []
+
+        if problem.coordinates.divided and entry != parameters.overall:
+            # Left alone, 1/δ could pass through zero, and turn the sign of every coefficient.
+            low, high = parameters.bounds.get(parameters.overall, (-np.inf, np.inf))
+            high = min(high, 1e8 * full[parameters.overall])
+            bounds = {**parameters.bounds, parameters.overall: (low, high)}
+            problem = replace(problem, parameters=replace(parameters, bounds=bounds))
+        self._problem = problem
+        # Under simulation, values differ by where the nodes fell, and can be trusted no further.
+        weight = problem.tally.mean_sample_weight
+        self.same = max(SAME_MAXIMUM * weight, problem.noise)
+        self._at_the_cut = max(_AT_THE_CUT * weight, problem.noise / 25)
+
+    def __call__(self, value: float) -> float:
+        if value not in self.points:
+            if (problem := self._held_at(value)) is None:
+                return -np.inf
+            below = max((at for at in self.points if at < value), default=self.estimate)
+            above = min((at for at in self.points if at > value), default=self.estimate)
+            runs = []
+            for neighbour in dict.fromkeys((below, above)):
+                x = problem.coordinates.from_full(self.points[neighbour][1])
+                runs.append(problem.search().run(problem.nearest_feasible(x), MAXITER))
+            run = max(runs, key=lambda run: run.sums.value)
+            if not run.converged:
+                self.failed.append(value)
+            self.points[value] = run.sums.value, problem.coordinates.to_full(run.x)
+        return self.points[value][0]
+
+    def _held_at(self, value: float) -> Problem | None:
+        """Return the problem with the entry fixed at a value, or None if the constraints forbid."""
+        try:
+            parameters = self._problem.parameters.with_fixed({self._entry: value})
+        except ValueError:
+            if not self._problem.parameters.equations:
+                raise
+            # At the end of its range, the value leaves a scale that is tied to it at zero.
+            return None
+        return replace(self._problem, parameters=parameters)
+
+    def _fit_afresh(self, value: float) -> None:
+        """Fit at a value from the default starts, and keep that if it finds a higher maximum."""
+        problem = self._held_at(value)
+        # A fresh search would let two latent classes trade numbers, which is no other fit.
+        if problem is None or problem.tastes.has_classes or problem.is_concave:
+            return
+        with suppress(ValueError):
+            run = maximise(problem, None, MAXITER, self._restarts, seed=0).run
+            if run.sums.value > self(value) + self.same:
+                self.points[value] = run.sums.value, problem.coordinates.to_full(run.x)
+
+    def _classes_traded(self, inner: float, outer: float) -> bool:
+        """Say whether a long step has ended at the same latent classes under other numbers."""
+        tastes, sizes = self._problem.tastes, self._problem.metric.sizes
+        if tastes.n_classes == 1 or not np.isfinite(self(outer)):
+            return False
+        before, after = ((self.points[at][1] / sizes)[tastes.class_entries] for at in (inner, outer))
+        distances = np.linalg.norm(before[:, None] - after, axis=2)
+        best_matching = distances[optimize.linear_sum_assignment(distances)].sum()
+        return bool(best_matching < np.trace(distances))
+
+    def _crossing(self, inner: float, outer: float, drop: float, maxiter: int) -> float:
+        """Find where the profile has fallen by ``drop``, between a value above that and one below."""
+
+        def excess(value: float) -> float:
+            # The square root of the fall is nearly straight.
+            return float(np.sqrt(np.clip(self.top - self(value), 0, 1e6 * drop)) - np.sqrt(drop))
+
+        xtol = 1e-7 * abs(outer - inner)
+        return optimize.brentq(excess, inner, outer, xtol=xtol, maxiter=maxiter, disp=False)
+
+    def interval_end(self, step: float, limit: float, drop: float) -> float:
+        """Find where the profile first falls by ``drop``, going by ``step``; or else the ``limit``."""
+        is_scale = self._problem.parameters.kinds[self._entry] == "scale"
+        inner, side, cut = self.estimate, np.sign(step), self.top - drop
+        n_doublings = n_halvings = n_tries = 0
+        while n_doublings < _MOST_DOUBLINGS and (limit - inner) * side > 1e-12 * abs(step):
+            # Step outwards, ever further, until the profile is below the cut.
+            outer = min(inner + step, limit) if step > 0 else max(inner + step, limit)
+            if is_scale:
+                outer = max(outer, inner / 4)
+            if self._classes_traded(inner, outer) and n_halvings < _MOST_HALVINGS:
+                del self.points[outer]
+                step, n_halvings = step / 2, n_halvings + 1
+                continue
+            if self(outer) >= cut:
+                inner, step, n_doublings = outer, 2 * step, n_doublings + 1
+                continue
+
+            # Find the crossing, and check that no other maximum is higher there.
+            n_tries += 1
+            is_last = n_tries == _MOST_TRIES
+            end = self._crossing(inner, outer, drop, 100 if is_last else _QUICK_STEPS)
+            self._fit_afresh(end)
+            miss = abs(self(end) - cut)
+            if is_last and miss > self.same:
+                self.jumps.append(end)
+            if is_last or miss < self._at_the_cut:
+                return end
+
+            # The values below the cut may be of a lower maximum. Go on from the last one above it.
+            inner = side * max(side * at for at, (llf, _) in self.points.items() if llf >= cut)
+            self.points = {at: fit for at, fit in self.points.items() if (at - inner) * side <= 0}
+            step = side * max(abs(inner - self.estimate), abs(step) / 16) / 2
+        return limit
+
+
+def _profiled_entry(fit: Fit, name: str) -> int:
+    """Return the entry of the full vector with a name, or refuse one that has no profile."""
+    implied = fit.model.tastes.implied(fit.full)
     if full_name(name, implied) in implied:
         raise ValueError(
             f"{name} is a function of several parameters, and has no profile here. The summary "
             "gives its interval by the delta method."
         )
-    entry = parameters.find(name, "profile")
-    (name,), row = parameters.labels([entry]), parameters.affine[1][entry]
-    if not row.any():
-        raise ValueError(f"{name} is fixed, so it has no profile. Free it and fit again.")
-    refuse_model_based(fit.cov_type, fit.model.schema.roles.pseudo)
-    problem, estimate = fit.problem, float(fit.full[entry])
-    design_effect = _design_effect(fit, entry)
-    drop = _drop(alpha, design_effect)
-    step = float(np.linalg.norm(row @ fit.root))
-    if entry in fit.held or fit.undefined[row != 0].any() or not step:
-        unit = fit.full[parameters.overall] / problem.utility_unit
-        step = 0.05 * problem.sizes[entry] * (1.0 if parameters.kinds[entry] == "weight" else unit)
-    # The refits may take fewer nodes than the fit's own log-likelihood did.
-    top = problem.objective(problem.coordinates.from_full(fit.full), 0).value
-    profiler = Profiler(problem, entry, fit.full, top, fit.settings["restarts"])
-    least, most = parameter_range(problem, entry)
-    lower, upper = profiler.end(-step, least, drop), profiler.end(step, most, drop)
-    low = lower if np.isfinite(lower) else estimate - 16 * step
-    high = upper if np.isfinite(upper) else estimate + 16 * step
-    margin = (high - low) / 8
-    floor = max(least, low / 2, 1e-6 * high) if parameters.kinds[entry] == "scale" else least
-    grid = np.linspace(max(low - margin, floor), min(high + margin, most), points)
-    for value in sorted(grid.tolist(), key=lambda value: abs(value - estimate)):
-        profiler(value)
-    falls = {value: top - height for value, (height, _) in sorted(profiler.points.items())}
-    llf = fit.llf - pd.Series(falls, name="llf")
-    notes: list[Note] = []
-    if llf.max() > fit.llf + 1e-4 * problem.tally.mean_sample_weight + problem.noise:
-        text = (
+    entry = fit.parameters.find(name, "profile")
+    if not fit.parameters.affine[1][entry].any():
+        (label,) = fit.parameters.labels([entry])
+        raise ValueError(f"{label} is fixed, so it has no profile. Free it and fit again.")
+    return entry
+
+
+def _first_step(fit: Fit, entry: int) -> float:
+    """Return the entry's standard error, or a small part of its typical size if it has none."""
+    parameters, row = fit.parameters, fit.parameters.affine[1][entry]
+    error = float(np.linalg.norm(row @ fit.cov_factor))
+    if error and entry not in fit.held and not fit.undefined[row != 0].any():
+        return error
+    metric = fit.problem.metric
+    step = 0.05 * float(metric.sizes[entry])
+    if parameters.kinds[entry] != "weight":
+        step *= fit.full[parameters.overall] / metric.utility_unit
+    return step
+
+
+def _findings(
+    fit: Fit, profiler: _Profiler, llf: pd.Series, shown: tuple[float, float]
+) -> list[Note]:
+    """Warn of what makes a profile doubtful. Failed fits matter only in the range ``shown``."""
+    name, texts = llf.index.name, []
+    if llf.max() > fit.llf + profiler.same:
+        texts.append(
             f"The profile reaches {llf.max():.4f} at {name} = {llf.idxmax():.6g}, above the "
             "fit's own log-likelihood, so the fit is not the highest maximum. Fit again with "
             "restarts= or from that value."
         )
-        notes.append(Finding("not converged", text).warn())
     if ends := " and ".join(f"{end:.6g}" for end in profiler.jumps):
-        text = (
+        texts.append(
             f"The profile jumps at {name} = {ends}, because the likelihood has several maxima "
             "there, so the interval may be far too short. A nest's scale next to zero can cause "
             "this: keep it from zero with bounds=. The profile also uses the fit's restarts=."
         )
-        notes.append(Finding("not converged", text).warn())
-    doubtful = [
-        f"{value:.4g}" for value in profiler.failed if low - margin <= value <= high + margin
-    ]
-    if doubtful:
-        text = f"The fit did not converge at {name} = {first_few(doubtful)}."
-        notes.append(Finding("not converged", text).warn())
+    if failed := [f"{value:.4g}" for value in profiler.failed if shown[0] <= value <= shown[1]]:
+        texts.append(f"The fit did not converge at {name} = {first_few(failed)}.")
+    return [Finding("not converged", text).warn() for text in texts]
+
+
+def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
+    """Find a parameter's profile interval, and trace the curve at ``points`` further values."""
+    parameters, entry = fit.parameters, _profiled_entry(fit, name)
+    refuse_model_based(fit.cov_type, fit.model.schema.roles.pseudo)
+    profiler, design_effect = _Profiler(fit, entry), _design_effect(fit, entry)
+    estimate, step, drop = profiler.estimate, _first_step(fit, entry), _drop(alpha, design_effect)
+
+    # The interval.
+    least, most = _allowed_range(parameters, entry)
+    lower = float(profiler.interval_end(-step, least, drop))
+    upper = float(profiler.interval_end(step, most, drop))
+
+    # The curve, a little beyond the interval, from the estimate outwards.
+    low = lower if np.isfinite(lower) else estimate - 16 * step
+    high = upper if np.isfinite(upper) else estimate + 16 * step
+    margin = (high - low) / 8
+    if parameters.kinds[entry] == "scale":
+        least = max(least, low / 2, 1e-6 * high)
+    grid = np.linspace(max(low - margin, least), min(high + margin, most), points)
+    for value in sorted(grid.tolist(), key=lambda value: abs(value - estimate)):
+        profiler(value)
+    falls = {value: profiler.top - llf for value, (llf, _) in sorted(profiler.points.items())}
+    curve = fit.llf - pd.Series(falls, name="llf").rename_axis(parameters.labels([entry])[0])
+
+    notes = _findings(fit, profiler, curve, (low - margin, high + margin))
     if fit.is_sandwich:
         notes.append(
             f"The likelihood ratio is divided by {design_effect:.3g}, the design effect of "
             f"cov_type={fit.cov_type!r}."
         )
-    ends_found = float(lower), float(upper)
-    return Profile(estimate, *ends_found, alpha, llf.rename_axis(name), design_effect, notes)
+    return Profile(estimate, lower, upper, alpha, curve, design_effect, notes)

@@ -1,0 +1,277 @@
+"""A choice model's whole search: the first start, and more wherever there may be several maxima.
+
+Exact Hessians on all the data and all the nodes are what a fit pays for. So a climb first nears the
+maximum on a cheaper *pilot* problem, then closes in by BFGS from the pilot's Hessian, and takes
+Newton's steps only at the end. Often one exact Hessian is then enough.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
+
+from gevlogit._types import Floats
+from gevlogit.estimation._class_shares import class_order, class_totals
+from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._search._class_starts import (
+    best_class_start,
+    check_class_units,
+    class_starts,
+)
+from gevlogit.estimation._search._diagnosis import (
+    Diagnosis,
+    diagnose,
+    has_idle_weights,
+    is_collapsed,
+)
+from gevlogit.estimation._search._multistart import (
+    End,
+    LocalMaximum,
+    Multistart,
+    Trial,
+    wants_more_starts,
+)
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.estimation._search._starts import (
+    check_unit,
+    default_start,
+    logit_start,
+    random_starts,
+)
+from gevlogit.estimation._search._trust_region import Report, Run, orthonormal_basis, report_nothing, with_bfgs
+
+#: The most steps on a pilot problem.
+_PILOT_STEPS = 30
+#: The most steps by BFGS after them.
+_BFGS_STEPS = 15
+#: The most steps for a rough fit that only supplies some values.
+ROUGH_STEPS = 50
+
+
+@dataclass
+class Solution:
+    """The maximum that a search reports, and what else it found."""
+
+    run: Run
+    diagnosis: Diagnosis
+    #: The one reported, and then the others from the highest down, each with its full vector.
+    maxima: list[LocalMaximum]
+    #: The number of starts beside the first.
+    restarts: int
+
+
+# From one start to the nearest maximum.
+
+
+def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
+    """Return a start on the other side of any zero on a Cholesky factor's diagonal, or None.
+
+    At such a zero the column's sign is arbitrary, so the limit is no real one. The way on is to
+    negate the rest of the column.
+    """
+    places = {k: place for place, k in enumerate(problem.parameters.free)}
+    start = x.copy()
+    for spread, loadings in problem.tastes.sign_ambiguities():
+        size = problem.metric.sizes[spread]
+        if {spread, *loadings} <= places.keys() and x[places[spread]] < 1e-4 * size:
+            below = [places[k] for k in loadings]
+            start[places[spread]], start[below] = 0.1 * size, -x[below]
+    return None if (start == x).all() else problem.nearest_feasible(start)
+
+
+def _newton(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
+    """Climb with the exact Hessian, and on across zero spreads for as long as that gains."""
+    search = problem.search(report=report)
+    run = search.run(x, maxiter)
+    if not maxiter:
+        return run
+    least_gain = max(1e3 * problem.tolerance, problem.noise)
+    for _ in range(len(problem.tastes.sign_ambiguities()) + 1):
+        if (start := _across_zero_spreads(problem, run.x)) is None:
+            break
+        other = search.run(start, maxiter)
+        if other.sums.value <= run.sums.value + least_gain:
+            break
+        run = replace(other, iterations=run.iterations + other.iterations)
+    return run
+
+
+def quasi_newton(
+    problem: Problem, x: Floats, information: Floats, maxiter: int, report: Report
+) -> Run:
+    """Climb by BFGS, from a good estimate of minus the Hessian.
+
+    The run stops at any limit, where only the exact Hessian can tell the way on.
+    """
+    search = problem.search(report=report)
+    search = replace(search, objective=with_bfgs(problem.objective, information), precision=np.inf)
+    return search.run(x, maxiter, until=lambda x: bool((problem.limits.slack(x) <= 0).any()))
+
+
+def climb_on(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
+    """Climb to the maximum from where a run ended on a likelihood that is nearly the same."""
+    x, taken = run.x, run.iterations
+    n_steps = min(maxiter - taken, _BFGS_STEPS)
+    # Where each pass reads the table again, that is what it costs, unless there are nodes too.
+    hessian_is_costly = problem.source.in_memory or problem.tastes.is_simulated
+    is_interior = run.converged and (problem.limits.slack(x) > 0).all()
+    if n_steps > 0 and hessian_is_costly and is_interior and run.sums.hessian is not None:
+        closer = quasi_newton(problem, x, -run.sums.hessian, n_steps, report)
+        x, taken = closer.x, taken + closer.iterations
+    finished = _newton(problem, x, maxiter - taken, report)
+    return replace(finished, iterations=taken + finished.iterations)
+
+
+def _pilot_problem(problem: Problem, may_drop_cases: bool) -> Problem | None:
+    """Return the problem on fewer nodes, or else on a part of a large sample, if there is one."""
+    if (cheaper := problem.likelihood.cheaper()) is not None:
+        return replace(problem, likelihood=cheaper)
+    if may_drop_cases and not problem.tastes.is_random:
+        source = problem.source.pilot()
+        if source is not None and (pilot := problem.on(source)).tally.n_weighted:
+            return pilot
+    return None
+
+
+def _is_good_guide(pilot: Problem, run: Run) -> bool:
+    """Say whether the whole problem's search should go on from where its pilot's ended."""
+    limits = pilot.limits
+    if pilot.tastes.is_simulated:
+        # On few nodes, a spread may fall to 0 by chance, and have no slope to rise again by.
+        return bool((limits.slack(run.x)[limits.edges] > 0).all())
+    # A part of the sample may run to a limit, or lack the few cases that pin some parameter down.
+    if not run.converged or (limits.slack(run.x)[limits.floors | limits.edges] < 0.01).any():
+        return False
+    assert run.sums.hessian is not None
+    basis = orthonormal_basis(pilot.metric(run.x))
+    information = np.linalg.eigvalsh(-basis.T @ run.sums.hessian @ basis)
+    return bool((information > 2 * pilot.mean_weight).all())
+
+
+def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> Run:
+    """Climb to a maximum from x, or from the default start, by way of a pilot if there is one."""
+    # A start that is given must lead to its own maximum, which a part of the sample may lack.
+    pilot = _pilot_problem(problem, may_drop_cases=x is None) if maxiter else None
+    if pilot is not None:
+        start = default_start(pilot, maxiter, report) if x is None else x
+        run = pilot.search(report=report, rough=True).run(start, min(maxiter, _PILOT_STEPS))
+        if run.sums.hessian is not None and _is_good_guide(pilot, run):
+            hessian = run.sums.hessian * (problem.tally.weight / pilot.tally.weight)
+            guide = Run(run.x, Sums(np.nan, None, hessian), 0, run.converged)
+            return climb_on(problem, guide, maxiter, report)
+    start = default_start(problem, maxiter, report) if x is None else x
+    return _newton(problem, start, maxiter, report)
+
+
+def _in_class_order(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
+    """Return the same maximum, with any latent classes in their `class_order`."""
+    tastes, coordinates = problem.tastes, problem.coordinates
+    if tastes.n_classes == 1 or not maxiter or run.sums.hessian is None:
+        return run
+    full = coordinates.to_full(run.x)
+    order = class_order(problem, full, class_totals(problem, full).by_chooser.sizes)
+    if (np.diff(order) == 1).all():
+        return run
+    x = problem.nearest_feasible(coordinates.from_full(tastes.renumbered(full, order)))
+    # A search that was cut short is only renumbered.
+    again = climb(problem, x, maxiter if run.converged else 0, report)
+    return replace(again, iterations=run.iterations + again.iterations)
+
+
+def _finish(problem: Problem, maxiter: int, report: Report, x: Floats | None) -> End:
+    """Climb from x, or from the default start, on the true likelihood, and judge the end."""
+    start = None if x is None else problem.nearest_feasible(x)
+    run = _in_class_order(problem, climb(problem, start, maxiter, report), maxiter, report)
+    diagnosis, parameters = diagnose(problem, run), problem.parameters
+    diverges, inner = bool(diagnosis.diverging.any()), problem.coordinates.inner(run.x)
+    # A search that stalls in the noise of its nodes is as near as they allow, and gets more later.
+    converged = run.converged or (problem.noise > 0 and run.iterations < maxiter)
+    is_spike = is_collapsed(parameters, inner) or problem.is_rounded(run.x)
+    # A latent class that never takes some alternative has a constant that rightly diverges.
+    if not problem.tastes.has_classes:
+        is_spike = is_spike or diverges or diagnosis.indefinite or not converged
+    is_flat = diverges or bool(diagnosis.flat.any()) or has_idle_weights(parameters, inner)
+    return End(run.sums.value, run.x, converged, is_spike, is_flat, run=run, diagnosis=diagnosis)
+
+
+# From several starts to the highest maximum.
+
+
+def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: int) -> bool:
+    """Say whether a likelihood that is not concave gets more starts unasked, after the first."""
+    assert first.diagnosis is not None
+    tastes = problem.tastes
+    is_linear = not problem.parameters.are("nonlinear").any()
+    # In a linear utility, separation is the same from every start.
+    if tastes.has_classes or (is_linear and first.diagnosis.diverging.any()):
+        return False
+    # Mixing a linear logit symmetrically leaves one maximum, in every sample that was tried.
+    has_nests = len(problem.likelihood.nesting.nests) > 1
+    has_one_maximum = tastes.is_random and is_linear and not (tastes.log_means or has_nests)
+    return wants_more_starts(first, is_given or has_one_maximum, maxiter)
+
+
+def _solution(problem: Problem, ends: list[End], n_starts: int) -> Solution:
+    """Report the first of the ranked ends, unless it needs a negative scale."""
+    (best, *others), coordinates = ends, problem.coordinates
+    assert best.run is not None
+    assert best.diagnosis is not None
+    check_unit(problem, best.point)
+    if coordinates.divided:
+        # Where the numeraire has the wrong sign, the overall scale is negative: that is no maximum.
+        others = [end for end in others if end.point[coordinates.rate] > 0]
+    maxima = [end.as_maximum(coordinates.to_full) for end in (best, *others)]
+    return Solution(best.run, best.diagnosis, maxima, n_starts - 1)
+
+
+def maximise(
+    problem: Problem,
+    start: Floats | None,
+    maxiter: int,
+    restarts: int | None,
+    seed: int,
+    report: Report = report_nothing,
+) -> Solution:
+    """Find the highest regular maximum, from a full vector ``start`` and ``restarts`` others.
+
+    With ``restarts=None`` there are as many as the model needs. A start that is given is then the
+    only one, unless it ends badly.
+    """
+    finish = partial(_finish, problem, maxiter, report)
+    has_classes = problem.tastes.has_classes
+
+    # The first start. Latent classes have no default one, since the logit is a saddle of theirs.
+    first, wants_more = None, True
+    if start is not None or not has_classes:
+        first = finish(None if start is None else problem.coordinates.from_full(start))
+        if restarts is None:
+            wants_more = _needs_more_starts(problem, first, start is not None, maxiter)
+        else:
+            wants_more = restarts > 0
+
+    # The others.
+    if first is not None and (problem.is_concave or not wants_more):
+        solution = _solution(problem, [first], 1)
+    else:
+        trial = Trial(problem, maxiter, report)
+        if trial.is_exact and first is not None and first.run is not None:
+            trial.remember(first, first.run)
+        generator = class_starts if has_classes else random_starts
+        n_starts = None if restarts is None else restarts + 1
+        weights = problem.mean_weight, problem.tally.mean_sample_weight
+        multistart = Multistart(trial.climb, finish, trial.same, *weights, trial.is_exact)
+        ends = multistart.run(first, partial(generator, trial, n_starts, np.random.default_rng(seed)))
+        solution = _solution(problem, ends, multistart.n_starts)
+    if has_classes and maxiter:
+        check_class_units(problem, solution.run.x, solution.diagnosis)
+    return solution
+
+
+def usual_start(problem: Problem, seed: int) -> Floats:
+    """Return the full vector that supplies the values which ``start_params`` leaves out."""
+    if problem.tastes.has_classes:
+        trial = Trial(problem, ROUGH_STEPS, report_nothing)
+        return best_class_start(trial, np.random.default_rng(seed))
+    return logit_start(problem, ROUGH_STEPS, report_nothing)

@@ -1,0 +1,416 @@
+"""The one maximiser: Newton's method in a trust region, under linear limits.
+
+Each step maximises a quadratic model of the objective within a radius, which grows while the model
+predicts well (Nocedal and Wright, *Numerical Optimization*, chapter 4). The radius is measured in a
+metric that the caller supplies, in which a length of one changes utility by about one. That frees
+the search from the units of the data.
+
+The model's curvature is whatever the objective returns as its Hessian: the exact one, or the
+approximation that `with_bfgs` builds from gradients.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg, optimize
+
+from gevlogit._types import Bools, Floats
+from gevlogit.estimation._likelihood import Sums
+from gevlogit.specification._nesting import ZERO_WEIGHT
+
+#: A function of x and an order, which gives its value and that many derivatives. Where it is not
+#: defined, it gives −∞ and no derivatives.
+Objective = Callable[[Floats, int], Sums]
+#: Receives the value after each step, for the progress line.
+Report = Callable[[float], None]
+
+#: So long that Newton's own step is taken from any reasonable start.
+_FIRST_RADIUS = 8.0
+#: A slack below this share of its terms' size is rounding.
+_ROUNDING = 1e-11
+#: One step covers at most this share of the way to a floor or an edge, where the model is poor.
+_APPROACH = 0.8
+#: From this near, a step may land on the floor or the edge.
+_NEAR_FLOOR = 2e-4
+_NEAR_EDGE = 1e-3
+#: A weight enters as its power by a scale. Under a small scale that is far from 0 even where the
+#: weight begins to count as 0, so the likelihood has a cliff there. A weight that comes this near
+#: stops on the brink, and goes on to 0 only if that is no worse.
+_NEAR_CLIFF = 1e-10
+_BRINK = 1.2 * ZERO_WEIGHT
+#: The lengths of the moves off an edge that are tried by their values.
+_PROBE_LENGTHS = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
+#: Within the noise, a step stalls if it promises more than this share of the least promised before.
+_STALLED = 0.7
+#: The search ends after more stalls than this.
+_MOST_STALLS = 2
+#: It has then converged if the gain that is left is below this share of the noise.
+_SETTLED = 0.02
+
+
+def report_nothing(value: float) -> None:
+    """Take the place of a `Report` in a search that shows no progress."""
+
+
+@dataclass
+class LinearLimits:
+    """The limits ``rows @ x ≥ levels``, where ``rows`` is (limit, coordinate)."""
+
+    rows: Floats
+    levels: Floats
+    #: The limits that keep a nest's scale just above 0.
+    floors: Bools
+    #: The limits at which a weight or a spread is 0. The slope there is infinite or zero.
+    edges: Bools
+
+    @classmethod
+    def none(cls, size: int) -> LinearLimits:
+        """Return no limits, on ``size`` coordinates."""
+        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
+
+    def slack(self, x: Floats) -> Floats:
+        """Return how far x is inside each limit, which is exactly 0 if that is only rounding."""
+        slack = self.rows @ x - self.levels
+        size = np.abs(self.rows) @ np.abs(x) + np.abs(self.levels)
+        rounding = np.where(self.edges, 1.01 * _BRINK, _ROUNDING * size)
+        return np.where(np.abs(slack) <= rounding, 0.0, slack)
+
+    def affected_by(self, moving: Bools) -> LinearLimits:
+        """Return the limits that involve some of the ``moving`` coordinates."""
+        kept = self.rows[:, moving].any(axis=1)
+        return LinearLimits(self.rows[kept], self.levels[kept], self.floors[kept], self.edges[kept])
+
+    def nearest_point(self, x: Floats, basis: Floats) -> Floats | None:
+        """Return the ``x + basis @ s`` with the shortest s that keeps the limits, if any does.
+
+        This is least-distance programming (Lawson and Hanson, *Solving Least Squares Problems*,
+        chapter 23), in the unit of the greatest violation.
+        """
+        slack = self.slack(x)
+        if (slack >= 0).all():
+            return x
+        rows = self.rows @ basis
+        norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
+        violation = (-slack / norms).max()
+        system = np.vstack([rows.T / norms, np.maximum(-slack / norms / violation, -1e6)])
+        target = np.arange(len(system)) == len(system) - 1
+        residual = system @ optimize.nnls(system, target)[0] - target
+        if abs(residual[-1]) < 1e-12:
+            return None
+        return x - basis @ residual[:-1] * violation / residual[-1]
+
+    def allowed_share(self, slack: Floats, change: Floats) -> float:
+        """Return the share of a step that may be taken, from the ``change`` in each ``slack``."""
+        is_far = (self.floors & (slack > _NEAR_FLOOR)) | (self.edges & (slack > _NEAR_EDGE))
+        room = np.where(is_far, _APPROACH * slack, slack)
+        room = np.where(self.edges & (slack < _NEAR_CLIFF), slack - _BRINK, room)
+        crossed = (-change > room) & (slack > 0)
+        return float((room[crossed] / -change[crossed]).min(initial=1.0))
+
+
+@dataclass
+class Run:
+    """The point at which a search stopped, with the value and the derivatives there."""
+
+    x: Floats
+    sums: Sums
+    iterations: int
+    converged: bool
+
+
+def orthonormal_basis(metric: Floats, moving: Bools | None = None) -> Floats:
+    """Return B with B′ metric B = I, whose columns span the ``moving`` coordinates, or all."""
+    if moving is None:
+        moving = np.ones(len(metric), dtype=bool)
+    block = metric[np.ix_(moving, moving)]
+    size = np.sqrt(np.diag(block))
+    lower = np.linalg.cholesky(block / size / size[:, None] + 1e-13 * np.eye(len(size)))
+    basis = np.zeros((len(metric), len(size)))
+    basis[moving] = np.linalg.inv(lower).T / size[:, None]
+    return basis
+
+
+def unit_rows(rows: Floats) -> Floats:
+    """Scale each row to a length of one. A row of zeros stays as it is."""
+    return rows / np.maximum(np.linalg.norm(rows, axis=1), 1e-300)[:, None]
+
+
+def with_bfgs(objective: Objective, information: Floats) -> Objective:
+    """Return an objective that costs only a gradient, and approximates its Hessian by BFGS.
+
+    B starts as ``information``, an estimate of minus the Hessian. After a step s along which the
+    gradient falls by y, it gains y y′ / y′s − Bs s′B / s′Bs, if both denominators are positive.
+    """
+    previous: tuple[Floats, Floats] | None = None
+
+    def approximated(x: Floats, order: int) -> Sums:
+        nonlocal information, previous
+        sums = objective(x, min(order, 1))
+        if sums.gradient is None:
+            return sums
+        if previous is not None:
+            s, y = x - previous[0], previous[1] - sums.gradient
+            bs = information @ s
+            if y @ s > 0 and bs @ s > 0:
+                information = information + np.outer(y, y) / (y @ s) - np.outer(bs, bs) / (bs @ s)
+        previous = x, sums.gradient
+        return Sums(sums.value, sums.gradient, -information)
+
+    return approximated
+
+
+def _model_gain(gradient: Floats, information: Floats, step: Floats) -> float:
+    """Return the quadratic model's gain, g′s − s′Bs / 2, where B is minus the Hessian."""
+    return float(gradient @ step - step @ information @ step / 2)
+
+
+def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple[Floats, bool]:
+    """Maximise the quadratic model within a radius. Also return whether that is Newton's step.
+
+    On the boundary the step is (B + λI)⁻¹ g, for the λ that gives it the radius as its length
+    (Nocedal and Wright, theorem 4.1).
+    """
+    if not len(gradient):
+        return gradient, True
+    try:
+        step = linalg.cho_solve((np.linalg.cholesky(information), True), gradient)
+        # The first test keeps the second from overflowing.
+        if np.abs(step).max() <= radius and np.linalg.norm(step) <= radius:
+            return step, True
+    except np.linalg.LinAlgError:
+        pass
+    values, vectors = np.linalg.eigh(information)
+    slopes = vectors.T @ gradient
+    shifted = values - min(values[0], 0.0)
+    # Bisect the logarithm of λ.
+    high = np.linalg.norm(slopes) / radius + 1e-100
+    low = high * 1e-14
+    for _ in range(30):
+        middle = np.sqrt(low * high)
+        step = slopes / (shifted + middle)
+        if step @ step > radius**2:
+            low = middle
+        else:
+            high = middle
+    step = slopes / (shifted + high)
+    if values[0] < -1e-12 * np.abs(values).max():
+        # At a saddle the gradient is blind to the way up, so the rest of the radius goes that way.
+        step[0] = np.copysign(np.sqrt(max(radius**2 - step[1:] @ step[1:], 0.0)), slopes[0])
+    return vectors @ step, False
+
+
+def _step_along_limits(
+    gradient: Floats, information: Floats, radius: float, active: Floats, edges: Bools
+) -> tuple[Floats, bool, Floats]:
+    """Maximise the quadratic model within a radius, without crossing the ``active`` limits.
+
+    Those are unit rows. The ``edges`` are always held, as are the limits with a positive Lagrange
+    multiplier, and then any that the step would cross. Returns the step, whether it is Newton's,
+    and the gradient along the limits that are held.
+    """
+    held = edges.copy()
+    if not held.all():
+        normals = np.vstack([active[~edges], active[edges], -active[edges]])
+        scale = max(float(np.linalg.norm(gradient)), 1e-300)
+        multipliers = optimize.nnls(normals.T, -gradient / scale)[0]
+        held[~edges] = multipliers[: (~edges).sum()] > 0
+    while True:
+        if held.any():
+            face = linalg.null_space(active[held])
+            free_gradient = face.T @ gradient
+            step, is_newton = _step_in_ball(free_gradient, face.T @ information @ face, radius)
+            step = face @ step
+        else:
+            free_gradient = gradient
+            step, is_newton = _step_in_ball(gradient, information, radius)
+        changes = np.where(held, 0.0, active @ step)
+        if not (changes < 0).any():
+            return step, is_newton, free_gradient
+        held[np.argmin(changes)] = True
+
+
+def _with_growth(gradient: Floats, hessian: Floats, x: Floats, growth: Floats) -> list[Floats]:
+    """Return the gradient and the Hessian of f((x + s) exp(−Gs)) in s, at 0. G is ``growth``."""
+    jacobian = np.eye(len(x)) - x[:, None] * growth
+    cross = gradient[:, None] * growth
+    second_order = growth.T @ (x[:, None] * cross) - cross - cross.T
+    return [gradient @ jacobian, jacobian.T @ hessian @ jacobian + second_order]
+
+
+@dataclass
+class _Step:
+    """A step that the quadratic model proposes."""
+
+    #: Where it leads, and its length in the metric.
+    x: Floats
+    length: float
+    #: The gain that the model promises, and what it would promise if no limit cut the step short.
+    gain: float
+    whole_gain: float
+    #: Whether it is Newton's step, and whether the limits allow all of it.
+    is_newton: bool
+    is_whole: bool
+    #: The length of the gradient along the limits that are held.
+    slope: float
+
+
+@dataclass
+class TrustRegion:
+    """The settings of a search for a maximum of ``objective``. `run` carries it out."""
+
+    objective: Objective
+    #: Gives the matrix M at x, such that a step s has the length √(s′Ms).
+    metric: Callable[[Floats], Floats]
+    #: The total weight of the observations, to which the gradient is proportional.
+    total_weight: float
+    #: The gain below which the search stops.
+    tolerance: float
+    limits: LinearLimits | None = None
+    #: The coordinates that may change; None for all.
+    moving: Bools | None = None
+    #: A last step shorter than this leaves the Hessian as it is, and so needs no evaluation.
+    precision: float = 1e-7
+    #: By how much the values may disagree with the gradients, as where nodes are placed afresh.
+    noise: float = 0.0
+    report: Report = report_nothing
+    #: Gives G at x, where G[i, j] is the slope in coordinate j of the log of the size of the term
+    #: that coordinate i multiplies. A step s then leads to (x + s) exp(−Gs), so that a coefficient
+    #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
+    growth: Callable[[Floats], Floats] | None = None
+
+    def run(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None = None) -> Run:
+        """Climb from x, which keeps the limits, for at most ``maxiter`` steps.
+
+        The run ends early, unconverged, after a step to a point at which ``until`` is true.
+        """
+        limits = LinearLimits.none(len(x)) if self.limits is None else self.limits
+        if self.moving is not None:
+            limits = limits.affected_by(self.moving)
+        sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
+        is_rejected, least_gain, n_stalls = False, np.inf, 0
+        while sums.hessian is not None:
+            basis = orthonormal_basis(self.metric(x), self.moving)
+            step = self._propose(x, sums, radius, basis, limits)
+
+            # If the model promises nothing, this is a maximum, unless values show otherwise.
+            if step.whole_gain <= self.tolerance:
+                higher = self._probe_limits(x, sums.value, basis, limits) if maxiter else None
+                if higher is None:
+                    if step.is_newton and step.is_whole and maxiter:
+                        x, sums = self._take_last_step(x, sums, step)
+                    is_level = step.slope**2 <= 1e-9 * self.total_weight**2
+                    return Run(x, sums, iterations, step.is_newton or is_level)
+                if iterations >= maxiter:
+                    break
+                x, sums, radius, iterations = higher, self.objective(higher, 2), 1.0, iterations + 1
+                continue
+            if iterations >= maxiter:
+                break
+
+            # Values cannot judge a step within the noise. It must leave less to gain than before.
+            noise = 1e-14 * abs(sums.value) + 1e-300
+            if step.gain < self.noise:
+                noise += 2 * self.noise
+                n_stalls += step.gain > _STALLED * least_gain
+                least_gain = min(least_gain, step.gain)
+                if n_stalls > _MOST_STALLS:
+                    return Run(x, sums, iterations, step.gain < _SETTLED * self.noise)
+
+            # Try the step. After a failure another is likely, so the derivatives can wait.
+            trial = self.objective(step.x, 0 if is_rejected else 2)
+            ratio = (trial.value - sums.value + noise) / (step.gain + noise)
+            if ratio > 1e-4 and is_rejected:
+                trial = self.objective(step.x, 2)
+            is_rejected = ratio <= 1e-4 or trial.hessian is None
+            if is_rejected:
+                radius = step.length / 4
+                continue
+
+            # Take it, and suit the radius to how well the model predicted.
+            if ratio < 0.25:
+                radius = step.length / 2
+            elif ratio > 0.75:
+                radius = max(radius, 3 * step.length)
+            x, sums, iterations = step.x, trial, iterations + 1
+            self.report(sums.value)
+            if until is not None and until(x):
+                break
+        return Run(x, sums, iterations, False)
+
+    def _propose(
+        self, x: Floats, sums: Sums, radius: float, basis: Floats, limits: LinearLimits
+    ) -> _Step:
+        """Maximise the quadratic model at x, along an orthonormal ``basis``."""
+        gradient, hessian = sums.gradient, sums.hessian
+        assert gradient is not None
+        assert hessian is not None
+        growth = None if self.growth is None else self.growth(x)
+        if growth is not None:
+            gradient, hessian = _with_growth(gradient, hessian, x, growth)
+        gradient, information = basis.T @ gradient, -(basis.T @ hessian @ basis)
+
+        slack, rows = limits.slack(x), limits.rows @ basis
+        active = slack <= 0
+        whole, is_newton, free_gradient = _step_along_limits(
+            gradient, information, radius, unit_rows(rows[active]), limits.edges[active]
+        )
+        share = limits.allowed_share(slack, rows @ whole)
+        step = share * whole
+        move = basis @ step
+        shrinkage = 1.0 if growth is None else np.exp(np.clip(-growth @ move, -200, 200))
+        return _Step(
+            x=(x + move) * shrinkage,
+            length=float(np.linalg.norm(step)),
+            gain=abs(_model_gain(gradient, information, step)),
+            whole_gain=_model_gain(gradient, information, whole),
+            is_newton=is_newton,
+            is_whole=share == 1.0,
+            slope=float(np.linalg.norm(free_gradient)),
+        )
+
+    def _take_last_step(self, x: Floats, sums: Sums, step: _Step) -> tuple[Floats, Sums]:
+        """Take Newton's last step, unless it is so long that the likelihood must be flat."""
+        assert sums.gradient is not None
+        assert sums.hessian is not None
+        if step.length <= self.precision:
+            gradient = sums.gradient + sums.hessian @ (step.x - x)
+            return step.x, Sums(sums.value + step.gain, gradient, sums.hessian)
+        # One huge value in a column stretches the metric, and with it both the step and the point.
+        if step.length < 1e-3 or step.length**2 < 1e-10 * (x @ self.metric(x) @ x):
+            last = self.objective(step.x, 2)
+            if last.value >= sums.value - self.tolerance - self.noise:
+                return step.x, last
+        return x, sums
+
+    def _probe_limits(
+        self, x: Floats, value: float, basis: Floats, limits: LinearLimits
+    ) -> Floats | None:
+        """Try by value what slopes cannot tell: dropping onto a near limit, or leaving an edge.
+
+        Returns a point on the limit that is no lower, or the highest point off an edge, or None.
+        """
+        slack, gaps = limits.slack(x), limits.rows @ x - limits.levels
+        rows, active = limits.rows @ basis, slack <= 0
+
+        def value_at(point: Floats) -> float:
+            return self.objective(point, 0).value if (limits.slack(point) >= 0).all() else -np.inf
+
+        best, best_value = None, value + 10 * self.tolerance + 1e-13 * abs(value) + self.noise / 4
+        near_floors = limits.floors & ~active & (slack < 0.1)
+        for limit in np.flatnonzero((active & limits.edges) | near_floors):
+            # The shortest step that raises this limit's slack by 1, and keeps the other active ones.
+            others = np.setdiff1d(np.flatnonzero(active), limit)
+            inward = np.linalg.pinv(rows[np.append(others, limit)])[:, -1]
+            if not active[limit] or gaps[limit] > ZERO_WEIGHT:
+                point = x - gaps[limit] * (basis @ inward)
+                if value_at(point) >= value - self.tolerance:
+                    return point
+            if active[limit]:
+                for length in _PROBE_LENGTHS:
+                    point = x + length * (basis @ inward) / np.linalg.norm(inward)
+                    if (point_value := value_at(point)) > best_value:
+                        best, best_value = point, point_value
+        return best
