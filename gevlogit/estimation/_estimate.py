@@ -73,7 +73,7 @@ def _by_name(given: StartParams) -> dict[str, float] | None:
 
 
 def read_start(given: StartParams, names: Sequence[str], default: Callable[[], Floats]) -> Floats:
-    """Return ``start_params`` in the order of ``names``. ``default`` gives any that it leaves out."""
+    """Return ``start_params`` in the order of ``names``. ``default`` gives any left out."""
     values = _by_name(given)
     if values is None:
         start = np.asarray(given, dtype=float)
@@ -146,7 +146,7 @@ def _never_chosen(model: Model) -> list[Label]:
     """List the labels that have a constant, and that nobody chose."""
     if model.schema.constant is None:
         return []
-    return [model.schema.labels[k] for k in np.flatnonzero(model.tally.chosen == 0)]
+    return [model.schema.labels[k] for k in np.flatnonzero(model.counts.chosen == 0)]
 
 
 def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit:

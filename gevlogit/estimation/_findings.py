@@ -212,7 +212,7 @@ def _starts_notes(problem: Problem, solution: Solution) -> list[Note]:
         return ["The search had one start, so there may be a higher maximum."]
     if not has_several_classes and solution.maxima[0][1] == n_starts:
         return []
-    significant = SIGNIFICANT * problem.tally.mean_sample_weight
+    significant = SIGNIFICANT * problem.counts.mean_sample_weight
     # A higher point that is no random utility model is nothing against one that is.
     is_rum = [not problem.parameters.above_parent(full) for _, _, full, _ in solution.maxima[:2]]
     if is_rum == [True, False]:
@@ -315,7 +315,8 @@ class _ClassFaults:
         text = (
             f"{self._problem.parameters.names[limit.parameter]} has reached the limit of its ratio "
             "to the first class's scale: one of the two classes makes its choices with certainty. "
-            "It has no ordinary standard error. List the numeraire in shared=, or use fewer classes."
+            "It has no ordinary standard error. List the numeraire in shared=, or use fewer "
+            "classes."
         )
         return Finding("on a bound", text)
 
@@ -340,17 +341,27 @@ class _ClassFaults:
         blamed = blamed & diverging & ~_vanishing_logs(parameters, x)
 
         later_scales = set(tastes.scale_entries.tolist()) - {parameters.overall}
-        limited = [k for k in diagnosis.binding if k.parameter in later_scales and k.kind != "bound"]
-        findings = [*self._degenerate(), *self._diverging(blamed), *map(self._scale_on_limit, limited)]
+        limited = [
+            k for k in diagnosis.binding if k.parameter in later_scales and k.kind != "bound"
+        ]
+        findings = [
+            *self._degenerate(),
+            *self._diverging(blamed),
+            *map(self._scale_on_limit, limited),
+        ]
         binding = [limit for limit in diagnosis.binding if limit not in limited]
-        return findings, replace(diagnosis, binding=binding, diverging=diverging & ~blamed, flat=flat)
+        return findings, replace(
+            diagnosis, binding=binding, diverging=diverging & ~blamed, flat=flat
+        )
 
     def steep_membership(self, diverging: Bools) -> list[Finding]:
         """Name the coefficients of membership that are finite, but make a step of its logit."""
         problem = self._problem
         moments, slopes = problem.moments.membership, problem.tastes.membership_entries[:, 1:]
         spreads = np.sqrt(np.abs(np.diag(moments) - moments[0] ** 2))[1:]
-        steep = np.isin(problem.parameters.free, slopes[np.abs(self._full[slopes]) * spreads > _STEEP])
+        steep = np.isin(
+            problem.parameters.free, slopes[np.abs(self._full[slopes]) * spreads > _STEEP]
+        )
         steep &= ~diverging & ~self.arbitrary
         if not steep.any():
             return []
@@ -388,7 +399,9 @@ def verdict(
     """
     parameters, run, diagnosis = problem.parameters, solution.run, solution.diagnosis
     undefined = diagnosis.diverging | diagnosis.flat
-    is_maximum = not (diagnosis.diverging.any() or diagnosis.indefinite or problem.is_rounded(run.x))
+    is_maximum = not (
+        diagnosis.diverging.any() or diagnosis.indefinite or problem.is_rounded(run.x)
+    )
 
     notes: list[Note] = []
     causes: list[Finding] = []

@@ -1,55 +1,64 @@
-"""The record of a fit. Every answer is a function of it."""
+"""The record of a fit. Every answer is a function of it, and of a table.
+
+The covariance is kept as a factor L, with the covariance LL′. An answer's derivatives along the
+columns of L give its standard errors, and no ill-conditioned matrix is ever formed.
+"""
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._findings import Note
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._dataset import Dataset
-from gevlogit.estimation._class_totals import ClassTotals
+from gevlogit._storage import SavedFields
+from gevlogit._types import Bools, ColumnName, Floats, Ints, State
+from gevlogit.estimation._class_shares import ClassTotals
 from gevlogit.estimation._covariance import SANDWICHES
-from gevlogit.estimation._model import Model
-from gevlogit.estimation._multistart import LocalMaximum
+from gevlogit.estimation._model import Model, old_keywords
 from gevlogit.estimation._null import null_loglike, null_parameters
-from gevlogit.estimation._problem import Problem
-from gevlogit.specification._log_names import parameter_index
+from gevlogit.estimation._search._multistart import LocalMaximum
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.specification._naming import parameter_index
 from gevlogit.specification._parameters import Parameters
 
-#: What a saved fit holds beside its model.
-_SAVED = (
-    "full", "root", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type",
-    "cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions", "calibration",
-    "class_number", "information_root",
-)  # fmt: skip
+_SAVED = SavedFields(
+    *("full", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type"),
+    *("cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions", "calibration"),
+    *("class_number", "cluster_codes"),
+    **{"root": "cov_factor", "information_root": "information_factor"},
+)
 
 
+@old_keywords(**{"root": "cov_factor", "information_root": "information_factor"})  # MOVED
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """Parameters are numbered as in the full vector, unless a field says otherwise."""
+    """A model's estimates, their covariance, and how the search for them ended."""
 
     _kind: ClassVar[str] = "choice"
 
     model: Model
+    #: The full vector at the estimates.
     full: Floats
-    #: L, with a row for each estimated parameter, such that the covariance is L L'.
-    root: Floats
+    #: L, as (estimated parameter, direction).
+    cov_factor: Floats
     #: The estimated parameters that have no ordinary standard error.
     undefined: Bools
-    #: The parameters that ended on a limit.
+    #: The entries of the full vector that ended on a limit.
     held: list[int]
     llf: float
     converged: bool
     iterations: int
+    #: The gradient in the estimated parameters.
     score: Floats
     cov_type: str
-    cov_details: dict[str, Any]
-    settings: dict[str, Any]
+    #: What results report as ``cov_kwds`` and as ``mle_settings``.
+    cov_details: State
+    settings: State
+    #: The options of ``fit`` with these names. The bounds are by entry of the full vector.
     bounds: dict[int, tuple[float, float]]
     rum: bool
     maxima: list[LocalMaximum]
@@ -63,20 +72,53 @@ class Fit:
     classes: ClassTotals | None = None
     #: If the record is of one latent class alone, which, from 1. ``llf`` is then NaN.
     class_number: int | None = None
-    #: Under a sandwich, the like of ``root`` for the inverse of the information. Formats 1 and 2
-    #: did not keep it.
-    information_root: Floats | None = None
+    #: Under a sandwich, the like of L for the inverse of the information. Formats 1 and 2 lack it.
+    information_factor: Floats | None = None
     #: Each case's cluster, where they were given as values. They go when the data do.
     cluster_codes: Ints | None = None
 
     def __post_init__(self) -> None:
-        for array in (self.full, self.root, self.undefined, self.score):
+        for array in (self.full, self.cov_factor, self.undefined, self.score):
             array.setflags(write=False)
+
+    # The estimates.
 
     @cached_property
     def parameters(self) -> Parameters:
-        """The model's, under this fit's bounds."""
+        """The model's parameters, under this fit's limits."""
         return replace(self.model.parameters, bounds=self.bounds, rum=self.rum)
+
+    @property
+    def params(self) -> pd.Series:
+        free = self.parameters.free
+        return pd.Series(self.full[free], index=parameter_index(self.parameters.labels(free)))
+
+    @property
+    def all_params(self) -> pd.Series:
+        """Every parameter that users see, and then the quantities that the tastes imply."""
+        order = self.parameters.order
+        named = dict(zip(self.parameters.labels(order), self.full[order], strict=True))
+        named |= self.model.tastes.implied(self.full)
+        return pd.Series(named.values(), parameter_index(list(named)), dtype=float)
+
+    @property
+    def nobs(self) -> float:
+        nobs = self.model.counts.nobs
+        return int(nobs) if nobs == int(nobs) else nobs
+
+    # Their covariance.
+
+    @property
+    def bse(self) -> pd.Series:
+        errors = np.where(self.undefined, np.nan, np.linalg.norm(self.cov_factor, axis=1))
+        return pd.Series(errors, index=self.params.index)
+
+    @property
+    def full_cov_factor(self) -> Floats:
+        """L, as (entry of the full vector, direction)."""
+        return self.parameters.affine[1] @ self.cov_factor
+
+    full_root = full_cov_factor  # MOVED
 
     @property
     def is_sandwich(self) -> bool:
@@ -84,16 +126,19 @@ class Fit:
         return self.cov_type in SANDWICHES
 
     @property
-    def clusters(self) -> Any:
+    def clusters(self) -> ColumnName | pd.Series | None:
         """The clusters as ``by_cluster`` takes them: a column's name, or a Series by case.
 
         None if there are none, or if they were values and the fit no longer has them.
         """
-        if self.cluster_codes is None or not isinstance(self.model.data, Dataset):
+        if self.cluster_codes is None or self.model.data is None:
             return self.cov_details.get("groups")
-        return pd.Series(self.cluster_codes, self.model.data.rows.cases)
+        return pd.Series(self.cluster_codes, self.model.data.whole.rows.cases)
+
+    # The likelihood.
 
     def require_estimates(self, what: str) -> None:
+        """Refuse ``what``, which names a call, unless ``full`` is the likelihood's maximum."""
         if self.calibration:
             raise ValueError(
                 f"{what} needs maximum likelihood estimates, but the constants were calibrated. "
@@ -107,77 +152,56 @@ class Fit:
 
     @property
     def problem(self) -> Problem:
-        """For the answers that go back to the likelihood, and take ``full`` as its maximum."""
+        """The problem whose maximum is ``full``, for the answers that go back to the likelihood."""
         self.require_estimates("This call")
         problem = replace(self.model.problem, parameters=self.parameters)
         # The estimates may have needed fewer nodes than the log-likelihood's own value.
         return problem.with_nodes(self.settings["nodes"]) if "nodes" in self.settings else problem
 
-    @property
-    def params(self) -> pd.Series:
-        free = self.parameters.free
-        return pd.Series(self.full[free], index=parameter_index(self.parameters.labels(free)))
-
-    @property
-    def all_params(self) -> pd.Series:
-        order = self.parameters.order
-        named = dict(zip(self.parameters.labels(order), self.full[order], strict=True))
-        named |= self.model.tastes.implied(self.full)
-        return pd.Series(named.values(), parameter_index(list(named)), dtype=float)
-
-    @property
-    def bse(self) -> pd.Series:
-        errors = np.where(self.undefined, np.nan, np.linalg.norm(self.root, axis=1))
-        return pd.Series(errors, index=self.params.index)
-
-    @property
-    def full_root(self) -> Floats:
-        """``root`` with a row for each entry of the full vector."""
-        return self.parameters.affine[1] @ self.root
-
-    @property
-    def nobs(self) -> float:
-        nobs = self.model.tally.nobs
-        return int(nobs) if nobs == int(nobs) else nobs
-
     @cached_property
     def null(self) -> Parameters:
+        """The parameters of the null model."""
         return null_parameters(self.model.pooled)
 
     @cached_property
     def llnull(self) -> float:
-        return (
-            null_loglike(self.model.pooled, self.null)
-            if self.known_llnull is None
-            else self.known_llnull
-        )
+        if self.known_llnull is not None:
+            return self.known_llnull
+        return null_loglike(self.model.pooled, self.null)
+
+    # Saving.
 
     def without_data(self) -> Fit:
+        """Return the fit without its table, having first worked out what needs that."""
         self.model.check_removable()
         model = self.model.without_data()
         return replace(self, model=model, known_llnull=self.llnull, cluster_codes=None)
 
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
-        """Inside other results a fit is saved as choice results are, and opens as those."""
-        return self.to_state(remove_data)
-
-    def to_state(self, remove_data: bool) -> dict[str, Any]:
-        clusters = [self.cov_details["groups"]] if "groups" in self.cov_details else []
-        estimates = {**{name: getattr(self, name) for name in _SAVED}, "llnull": self.llnull}
-        estimates["cluster_codes"] = None if remove_data else self.cluster_codes
+    def to_state(self, remove_data: bool) -> State:
+        estimates = _SAVED.write(self)
+        estimates["llnull"] = self.llnull
         estimates["classes"] = None if self.classes is None else self.classes.to_state()
+        if remove_data:
+            estimates["cluster_codes"] = None
+        clusters = [self.cov_details["groups"]] if "groups" in self.cov_details else []
         return {"model": self.model.to_state(remove_data, clusters), "estimates": estimates}
 
+    #: Inside other results a fit is saved as choice results are, and opens as those.
+    _to_state = to_state
+
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Fit:
-        estimates = dict(state["estimates"])
-        llnull = estimates.pop("llnull")
-        if estimates.get("classes") is not None:
-            estimates["classes"] = ClassTotals.from_state(estimates["classes"])
-        return cls(Model.from_state(state["model"]), **estimates, known_llnull=llnull)
+    def from_state(cls, state: State) -> Fit:
+        estimates = state["estimates"]
+        classes = estimates.get("classes")
+        return cls(
+            Model.from_state(state["model"]),
+            **_SAVED.read(estimates),
+            known_llnull=estimates["llnull"],
+            classes=None if classes is None else ClassTotals.from_state(classes),
+        )
 
 
-def fit_of(results: Any) -> Fit | None:
-    """The record behind the results that a user passes, or that a saved file gives; else None."""
-    found = getattr(results, "_fit", None)
-    return found if isinstance(found, Fit) else None
+def fit_of(results: object) -> Fit | None:
+    """Return the record behind results that a user passes or a saved file gives; else None."""
+    fit = getattr(results, "_fit", None)
+    return fit if isinstance(fit, Fit) else None

@@ -17,8 +17,8 @@ import numpy as np
 from gevlogit._errors import DataError, IdentificationError, first_few
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
+from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.data._source import LocalSource, Source
 from gevlogit.estimation._latent import membership_variables
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._panels import Panel
@@ -69,7 +69,7 @@ def _term_sizes(problem: Problem, source: Source) -> TermSizes:
     terms, parameters = problem.likelihood.curvature, problem.parameters
     assert terms is not None
     sizes, part = TermSizes(terms, parameters, source), problem.on(source)
-    share = min(_TERM_CASES / part.tally.n_cases, 1.0)
+    share = min(_TERM_CASES / part.counts.n_cases, 1.0)
     if share > 0.5 and source.in_memory:
         return sizes
     on_subsample = TermSizes(terms, parameters, part.subsample(share).source)
@@ -185,7 +185,8 @@ def _design_fault(problem: Problem, schema: Schema) -> str | None:
         if zero.any():
             return (
                 f"The variable of {first_few(names[zero], 8)} is always 0 for that alternative, so "
-                f"the data say nothing about its coefficient. Pass {_fixing_at_zero(names[zero][:8])}."
+                "the data say nothing about its coefficient. "
+                f"Pass {_fixing_at_zero(names[zero][:8])}."
             )
     if slopes.sum() == 1 and is_constant[involved & ~slopes].all():
         return (
@@ -228,7 +229,7 @@ def _spread_fault(problem: Problem) -> str | None:
         return None
     parameters = problem.parameters
     cases: set[bytes] = set()
-    for block in problem.source.blocks:
+    for block in problem.source:
         if len(np.unique(np.asarray(block.panel))) < len(block.cases):
             return None
         cases |= _distinct_cases(block)
@@ -294,7 +295,9 @@ def _information_fault(problem: Problem, source: Source, seed: int) -> str | Non
     metric = problem.metric(x)
     basis = orthonormal_basis(metric)
     directions = coordinates.basis[point.rows] @ basis
-    values, vectors = np.linalg.eigh(-directions.T @ source.total(point.expected_hessian) @ directions)
+    values, vectors = np.linalg.eigh(
+        -directions.T @ source.total(point.expected_hessian) @ directions
+    )
     null_space = basis @ vectors[:, values < 1e-12 * values[-1]] * np.sqrt(np.diag(metric))[:, None]
     lost = parameters.free[_involved(null_space) & ~coordinates.linear]
     if not len(lost):
@@ -329,7 +332,7 @@ def _nesting_fault(problem: Problem, sources: list[Source]) -> str | None:
     if unmixed is None or unmixed.coordinates.linear.all():
         return None
     if sources[0].in_memory and len(sources[0].blocks) > 1:
-        sources = [LocalSource(sources[0].blocks[:1]), *sources]
+        sources = [Source.of(sources[0].blocks[:1]), *sources]
     for source in sources:
         if (fault := _information_fault(unmixed, source, seed=0)) is None:
             return None

@@ -1,67 +1,91 @@
-"""A model: its four parts, its parameters and its data."""
+"""The record of a model: its parts, its parameters and its data.
+
+It is frozen, so that a variant such as a fold or one latent class is a copy with other fields. The
+public model classes build one and delegate to it.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, show
 from gevlogit._findings import Note
-from gevlogit._storage._carried import Carried, Trimmed
-from gevlogit._types import Floats, Ints
+from gevlogit._storage._frames import UsedColumns
+from gevlogit._types import ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
+from gevlogit.data._counts import SampleCounts
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._ids import id_columns
-from gevlogit.data._partitions import Partitions
-from gevlogit.data._partitions._pickling import UsedColumns
+from gevlogit.data._read import dataset_from_state
 from gevlogit.data._schema import Schema
-from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
-from gevlogit.estimation._class_problem import class_problem
-from gevlogit.estimation._coordinates import Centring, choose_centring, evaluate, moved
-from gevlogit.estimation._covariance import case_scores
-from gevlogit.estimation._identification import identified
+from gevlogit.estimation._clusters import case_scores
+from gevlogit.estimation._identification import identified, identified_classes
 from gevlogit.estimation._latent import LatentLikelihood
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
-from gevlogit.estimation._problem import Problem
+from gevlogit.estimation._search._coordinates import (
+    Centring,
+    choose_centring,
+    evaluate,
+    nonzero_rows,
+)
+from gevlogit.estimation._search._metric import DesignMoments
+from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._simulated import likelihood_of
-from gevlogit.specification._class_parameters import class_parameters
-from gevlogit.specification._curvature import Curvature
-from gevlogit.specification._latent_classes import LatentClasses, tastes_from_state
-from gevlogit.specification._names import coefficient_terms, constant_entries
+from gevlogit.specification._full_vector import parameters_from_state
+from gevlogit.specification._latent_classes import class_parameters, tastes_from_state
+from gevlogit.specification._naming import coefficient_terms
 from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._nonlinear import NonlinearTerms
+from gevlogit.specification._normalisation import sets_unit
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
-from gevlogit.specification._unit import sets_unit
-
-#: A table in memory, or a Dask DataFrame.
-Data = Dataset | Partitions
 
 
+def old_keywords(**names):  # type: ignore[no-untyped-def]  # MOVED
+    def decorate(cls):  # type: ignore[no-untyped-def]
+        init = cls.__init__
+
+        def __init__(self, *args, **given):  # type: ignore[no-untyped-def]
+            given |= {new: given.pop(old) for old, new in names.items() if old in given}
+            init(self, *args, **given)
+
+        cls.__init__ = __init__
+        for old, new in names.items():
+            setattr(cls, old, property(lambda self, new=new: getattr(self, new)))
+        return cls
+
+    return decorate
+
+
+@old_keywords(**{"tally": "counts"})  # MOVED
 @dataclass(frozen=True, eq=False)
 class Model:
-    """``schema`` says how a table gives utility's design and the response."""
+    """A choice model before its fit."""
 
     #: The name of the public class.
     family: str
+    #: How a table gives utility's design and the response.
     schema: Schema
     tastes: Tastes
     nesting: Nesting
     parameters: Parameters
     numeraire: str | None
-    tally: Tally
+    counts: SampleCounts
+    #: What reading the table found.
     notes: list[Note]
-    data: Data | None
+    #: None once the data have been let go.
+    data: Dataset | None
     #: The choices on which the answers for known choosers are conditional, if any.
     history: Dataset | None = None
     #: For each added alternative whose shift was calibrated, that shift's gradient in the full
     #: vector, through which it shares in the sampling error of the estimates.
-    shift_slopes: dict[Any, Floats] = field(default_factory=dict)
+    shift_slopes: dict[Label, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         roles = self.schema.roles
@@ -72,14 +96,60 @@ class Model:
                 "for the correlation; or fit the best choices alone."
             )
 
+    @property
+    def data_at_hand(self) -> Dataset:
+        """The data, for a call that cannot do without them."""
+        if self.data is None:
+            raise DataError(
+                "This result holds no data: it was saved with remove_data=True or from a Dask "
+                "fit. Pass a table where the call takes one (for welfare, the baseline as "
+                "data=), or fit the model again."
+            )
+        return self.data
+
+    @property
+    def unit(self) -> int:
+        """The entry of the scale that utility is measured against: δ, unless that plays no part."""
+        parameters = self.parameters
+        if not self.nesting.apart:
+            return parameters.overall
+        shocks = parameters.blocks.shocks
+        top_scales = [shocks[nest.scale] for nest in self.nesting.nests if nest.parent == 0]
+        return next((k for k in top_scales if k in parameters.fixed), top_scales[0])
+
+    @property
+    def nonlinear_entries(self) -> list[Ints]:  # MOVED
+        blocks = self.parameters.blocks
+        return [np.array(block, dtype=np.intp) for block in (blocks.nonlinear, blocks.case_scale)]
+
+    @property
+    def terms(self) -> dict[str, list[int]]:
+        """For each term of the formula, its coefficients' places in `Parameters.varying`."""
+        term_of: dict[int, str | None] = {}
+        of_utility = coefficient_terms(self.schema)
+        for entries in self.tastes.class_entries[:, self.parameters.blocks.coefficients]:
+            term_of.update(zip(entries, of_utility, strict=True))
+        of_membership = [f"class:{column.term}" for column in self.schema.membership.columns]
+        for _constant, *entries in self.tastes.membership_entries:
+            term_of.update(zip(entries, of_membership, strict=True))
+        places: dict[str, list[int]] = {}
+        for place, k in enumerate(self.parameters.varying):
+            if k in term_of:
+                places.setdefault(str(term_of[k]), []).append(place)
+        return places
+
+    # Variants.
+
     def without_data(self) -> Model:
         return replace(self, data=None)
 
     def for_distributions(self) -> Model:
+        """Return the model with enough points of the tastes for a quantile."""
         tastes = self.tastes.for_distributions()
         return self if tastes.n_points == self.tastes.n_points else replace(self, tastes=tastes)
 
-    def with_alternative(self, label: Any, like: Any, shift: float) -> Model:
+    def with_alternative(self, label: Label, like: Label, shift: float) -> Model:
+        """Add an alternative that has the coefficients of another, and a ``shift`` in utility."""
         schema, label = self.schema, plain(label)
         if label in schema.labels or label in schema.added:
             raise DataError(
@@ -90,53 +160,13 @@ class Model:
         twin = schema.labels[schema.find_label(like, "like")]
         return replace(self, schema=schema.with_alternative(label, twin, float(shift)))
 
-    @property
-    def unit(self) -> int:
-        """The entry of the scale that utility is measured against: δ, unless that plays no part."""
-        overall = self.parameters.overall
-        if not self.nesting.apart:
-            return overall
-        tops = [overall + nest.scale for nest in self.nesting.nests if nest.parent == 0]
-        return next((k for k in tops if k in self.parameters.fixed), tops[0])
-
-    @property
-    def data_at_hand(self) -> Data:
-        if self.data is None:
-            raise DataError(
-                "This result holds no data: it was saved with remove_data=True or from a Dask "
-                "fit. Pass a table where the call takes one (for welfare, the baseline as "
-                "data=), or fit the model again."
-            )
-        return self.data
-
-    @cached_property
-    def problem(self) -> Problem:
-        """The likelihood of the data. An unidentified model is refused here."""
-        means = self.tally.sums / self.tally.n_cases
-        return self.problem_with(choose_centring(self.schema, self.parameters, self.tastes, means))
-
-    def problem_with(self, centring: Centring) -> Problem:
-        likelihood = self.likelihood(centring.centres)
-        source = self.data_at_hand.source(likelihood.threads)
-        problem = Problem(
-            likelihood, source, self.parameters, centring, np.empty((0, 0)), self.tally
-        )
-        problem.has_repeats = (
-            self.schema.roles.in_stages or self.tally.n_choosers < self.tally.n_cases
-        )
-        if self.tastes.has_classes:
-            one = centring.of_first_class(len(self.schema.labels))
-            return class_problem(problem, lambda some: self._on_its_own(some).problem_with(one))
-        return identified(problem, self.schema.n_generic, constant_entries(self.schema))
-
     def of_classes(self, classes: Iterable[int]) -> Model:
-        """The ordinary model that takes these latent classes, numbered from 0, as one."""
+        """Return the ordinary model that takes these latent classes, numbered from 0, as one."""
         tastes = self.tastes
-        assert isinstance(tastes, LatentClasses)
-        plain = "NestedLogit" if len(self.nesting.nests) > 1 else "MNLogit"
+        family = "NestedLogit" if len(self.nesting.nests) > 1 else "MNLogit"
         return replace(
             self,
-            family="MixedLogit" if tastes.is_simulated else plain,
+            family="MixedLogit" if tastes.is_simulated else family,
             schema=self.schema.without_membership(),
             tastes=tastes.within,
             parameters=class_parameters(self.parameters, tastes, classes),
@@ -144,8 +174,8 @@ class Model:
             shift_slopes={},
         )
 
-    def _on_its_own(self, classes: Iterable[int]) -> Model:
-        """`of_classes`, with a scale of 1 if what set the unit does not hold in all of them."""
+    def _estimable_as_one(self, classes: Iterable[int]) -> Model:
+        """Do as `of_classes`, with a scale of 1 if what set the unit does not hold in them all."""
         model = self.of_classes(classes)
         if sets_unit(parameters := model.parameters):
             return model
@@ -153,44 +183,37 @@ class Model:
 
     @cached_property
     def pooled(self) -> Model:
-        """With any latent classes as one."""
-        return (
-            self._on_its_own(range(len(self.tastes.class_entries)))
-            if self.tastes.has_classes
-            else self
-        )
+        """The model with any latent classes as one."""
+        if not self.tastes.has_classes:
+            return self
+        return self._estimable_as_one(range(self.tastes.n_classes))
+
+    # The likelihood.
 
     def likelihood(self, centres: Floats) -> Likelihood:
-        curvature = Curvature.of(self.schema, self.parameters)
-        rest = self.nesting, len(self.schema.labels), centres, curvature
-        if isinstance(self.tastes, LatentClasses):
-            return LatentLikelihood(self.tastes, *rest)
-        return likelihood_of(self.tastes, *rest)
+        """Return the likelihood that reads the variables less their `Centring.centres`."""
+        nonlinear = NonlinearTerms.of(self.schema, self.parameters)
+        of = LatentLikelihood if self.tastes.has_classes else likelihood_of  # MOVED
+        return of(self.tastes, self.nesting, len(self.schema.labels), centres, nonlinear)
 
     @cached_property
-    def nonlinear_entries(self) -> list[Ints]:
-        """In the full vector, the parameters inside terms, and then those of a case's scale."""
-        entries = np.array(list(self.parameters.starts), dtype=np.intp)
-        return np.split(entries, [len(self.schema.nonlinear)])
+    def problem(self) -> Problem:
+        """The likelihood of the data, ready for the search. An unidentified model is refused."""
+        middles = self.counts.sums / self.counts.n_cases
+        centring = choose_centring(self.schema, self.parameters, self.tastes, middles)
+        problem = _unmeasured_problem(self, centring)
+        if not self.tastes.has_classes:
+            return identified(problem, self.schema)
 
-    @property
-    def terms(self) -> dict[str, list[int]]:
-        """For each term of the formula, its positions among the free and the implied."""
-        tastes, plain = self.tastes, coefficient_terms(self.schema)
-        terms = {
-            k: term for own in tastes.class_entries for k, term in zip(own, plain, strict=False)
-        }
-        of_membership = [f"class:{column.term}" for column in self.schema.membership.columns]
-        for own in tastes.membership_entries:
-            terms.update(zip(own[1:], of_membership, strict=True))
-        found: dict[str, list[int]] = {}
-        for position, k in enumerate(self.parameters.varying):
-            if k in terms:
-                found.setdefault(str(terms[k]), []).append(position)
-        return found
+        def as_one(classes: Iterable[int]) -> Problem:
+            model = self._estimable_as_one(classes)
+            of_one_class = centring.of_first_class(len(self.schema.labels))
+            return identified(_unmeasured_problem(model, of_one_class), model.schema)
 
-    def checked(self, params: Any) -> Floats:
-        """The full vector for some estimated parameters."""
+        return identified_classes(problem, as_one)
+
+    def checked(self, params: ArrayLike) -> Floats:
+        """Return the full vector for some estimated parameters, if they are valid."""
         full = self.parameters.full(params)
         if not self.parameters.is_valid(full):
             raise ValueError(
@@ -198,116 +221,115 @@ class Model:
             )
         return full
 
-    def _centred(self, params: Any) -> tuple[Floats, Floats]:
-        """The vector that the likelihood reads, and its derivative in ``params``."""
+    def _centred(self, params: ArrayLike) -> tuple[Floats, Floats]:
+        """Return the vector that the likelihood reads, and its derivative in ``params``."""
         full, centring = self.checked(params), self.problem.centring
         return centring.apply(full), centring.apply(self.parameters.affine[1])
 
-    def loglike(self, params: Any, order: int) -> Sums:
-        """With its first ``order`` derivatives."""
+    def loglike(self, params: ArrayLike, order: int) -> Sums:
+        """Return the log-likelihood with its first ``order`` derivatives in ``params``."""
         return evaluate(self.problem.likelihood, self.problem.source, *self._centred(params), order)
 
-    def by_observation(self, params: Any, order: int) -> Any:
-        """Each observation's term of the log-likelihood, as one column, or else of its gradient."""
+    def by_observation(self, params: ArrayLike, order: int) -> Floats | Table:
+        """Return each observation's log-likelihood as one column, or with ``order`` 1 its score.
+
+        That is an array, or a lazy table if the data are in Dask.
+        """
         inner, basis = self._centred(params)
-        point, data = self.problem.likelihood.at(inner, moved(basis)), self.data_at_hand
-        found = data.by_case(
-            partial(case_scores, point, basis[point.rows]) if order else partial(_case_log_p, point)
-        )
-        if isinstance(data, Partitions):
-            return found
-        if self.schema.roles.panel is not None:
-            found = found.groupby(data.choosers[0]).sum()
+        point, data = self.problem.likelihood.at(inner, nonzero_rows(basis)), self.data_at_hand
+        if order:
+            table = data.by_observation(partial(case_scores, point, basis[point.rows]))
+        else:
+            table = data.by_observation(partial(_case_loglikes, point))
         # statsmodels writes to the scores that it is given.
-        return found.to_numpy(copy=True)
+        return table.to_numpy(copy=True) if data.in_memory else table
 
     def frequencies(self) -> Floats:
-        """The frequency weight of each row of `by_observation`."""
-        data, name = self.data, self.schema.roles.freq_weights
-        if name is None or not isinstance(data, Dataset):
+        """Return the frequency weight of each row of `by_observation`."""
+        data, roles = self.data, self.schema.roles
+        if roles.freq_weights is None or data is None or not data.in_memory:
             # So that hasattr is False, which is how statsmodels asks.
             raise AttributeError("The model has no frequency weights in memory.")
-        by_case = pd.Series(data.rows.weight(name))
-        if self.schema.roles.panel is None:
+        by_case = pd.Series(data.whole.rows.weight(roles.freq_weights))
+        if roles.panel is None:
             return by_case.to_numpy()
-        return by_case.groupby(data.choosers[0]).first().to_numpy()
+        return by_case.groupby(data.whole.choosers[0]).first().to_numpy()
 
-    def to_state(self, remove_data: bool, columns: Sequence[Any] = ()) -> dict[str, Any]:
-        """``columns`` are kept beside those that the model uses."""
-        data = None if remove_data else self.data
-        table = partitions = None
-        if isinstance(data, Dataset):
-            table = Trimmed(
-                data.table, [*self.schema.used_columns(), *columns, *id_columns(columns)]
-            )
-        elif data is not None:
-            partitions = Carried(
-                (UsedColumns(data.frame, [*data.columns, *id_columns(columns)]), data.columns)
-            )
-        return {
-            "class": self.family,
-            "spec": self.schema.to_state(remove_data or self.data is None),
-            "table": table,
-            "partitions": partitions,
-            "nesting": self.nesting.to_state(),
-            "mixing": self.tastes.to_state(),
-            "parameters": self.parameters.to_state(),
-            "tally": self.tally.to_state(),
-            "numeraire": self.numeraire,
-            "history": self._history_state(remove_data),
-            "notes": self.notes,
-            "shift_slopes": self.shift_slopes,
-        }
+    # Saving.
 
     def check_removable(self) -> None:
+        """Refuse to let go of the data, if the answers are conditional on some of them."""
         if self.history is not None:
             raise ValueError(
                 "These results answer given some choosers' choices, so they cannot let go of the "
                 "data. Remove it from the fit itself, and call given_choices(data) when needed."
             )
 
-    def _history_state(self, remove_data: bool) -> Any:
-        """True stands for the fit's own table."""
+    def to_state(self, remove_data: bool, columns: Sequence[ColumnName] = ()) -> State:
+        """Return the saved form. The table keeps ``columns`` beside those that the model uses."""
         if remove_data:
             self.check_removable()
-        if self.history is None or self.history is self.data:
-            return self.history is not None
-        return Trimmed(self.history.table, self.history.schema.used_columns())
+        data = None if remove_data else self.data
+        # The history is saved as False if there is none, and as True if it is the fit's own table.
+        history: bool | UsedColumns = self.history is not None
+        if self.history is not None and self.history is not data:
+            history = UsedColumns(self.history.whole.table, self.history.schema.used_columns())
+        return {
+            "class": self.family,
+            "spec": self.schema.to_state(data is None),
+            **({"table": None, "partitions": None} if data is None else data.to_state(columns)),
+            "nesting": self.nesting.to_state(),
+            "mixing": self.tastes.to_state(),
+            "parameters": self.parameters.to_state(),
+            "tally": self.counts.to_state(),
+            "numeraire": self.numeraire,
+            "history": history,
+            "notes": self.notes,
+            "shift_slopes": self.shift_slopes,
+        }
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Model:
-        schema = Schema.from_state(state["spec"])
+    def from_state(cls, state: State) -> Model:
+        schema, nesting = Schema.from_state(state["spec"]), Nesting.from_state(state["nesting"])
         tastes = tastes_from_state(schema.n_coefficients, state["mixing"])
-        data: Data | None = None
-        draws = tastes.block_points
-        if state["table"] is not None:
-            data = Dataset(replace(schema, added={}), state["table"], draws)
-        elif state.get("partitions") is not None:
-            data = Partitions(
-                replace(schema, added={}), state["partitions"][0], state["partitions"][1], draws
-            )
-        history = state.get("history", False)
-        if isinstance(history, bool):
-            history = data if history else None
+        data = dataset_from_state(state, replace(schema, added={}), tastes.block_points)
+        saved_history = state.get("history", False)
+        if isinstance(saved_history, bool):
+            history = data if saved_history else None
         else:
-            history = Dataset(replace(schema.unweighted(), kept_columns=[]), history, draws)
+            unweighted = replace(schema.unweighted(), kept_columns=[])
+            history = Dataset(unweighted, saved_history, tastes.block_points)
         return cls(
-            state["class"],
-            schema,
-            tastes,
-            Nesting.from_state(state["nesting"]),
-            Parameters(**state["parameters"]),
-            state["numeraire"],
-            Tally.from_state(state["tally"]),
-            state["notes"],
-            data,
-            history,
-            state.get("shift_slopes", {}),
+            family=state["class"],
+            schema=schema,
+            tastes=tastes,
+            nesting=nesting,
+            parameters=parameters_from_state(state["parameters"], schema, nesting, tastes),
+            numeraire=state["numeraire"],
+            counts=SampleCounts.from_state(state["tally"]),
+            notes=state["notes"],
+            data=data,
+            history=history,
+            shift_slopes=state.get("shift_slopes", {}),
         )
 
 
-def _case_log_p(point: Evaluation, block: Block) -> Floats:
-    units = point.units(block)
-    return np.bincount(units.case, units.weights * units.log_p, len(block.cases)).astype(float)[
-        :, None
-    ]
+def _unmeasured_problem(model: Model, centring: Centring) -> Problem:
+    """Return a model's problem without its design's moments, which identification measures."""
+    likelihood, counts = model.likelihood(centring.centres), model.counts
+    return Problem(
+        likelihood=likelihood,
+        source=model.data_at_hand.source(likelihood.threads),
+        counts=counts,
+        parameters=model.parameters,
+        centring=centring,
+        has_repeats=model.schema.roles.in_stages or counts.n_choosers < counts.n_cases,
+        moments=DesignMoments(np.empty((0, 0))),
+    )
+
+
+def _case_loglikes(point: Evaluation, block: Block) -> Floats:
+    """Return the weighted log-likelihood as (case, 1). A panel's stands on one of its cases."""
+    terms = point.units(block)
+    by_case = np.bincount(terms.case, terms.weights * terms.log_p, len(block.cases))
+    return by_case.astype(float)[:, None]

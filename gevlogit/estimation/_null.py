@@ -120,7 +120,7 @@ def _is_logit(null: Parameters) -> bool:
 
 def null_loglike(model: Model, null: Parameters) -> float:
     """Return the greatest log-likelihood that the model has under the parameters ``null``."""
-    counts, is_logit = model.tally, _is_logit(null)
+    counts, is_logit = model.counts, _is_logit(null)
     if is_logit and not np.delete(null.affine[0], null.blocks.shocks).any():
         if not len(null.free):
             return counts.equal_shares

@@ -19,15 +19,16 @@ from scipy import optimize
 from gevlogit._errors import first_few, import_extra
 from gevlogit._findings import Finding, Note
 from gevlogit._storage import Saveable
-from gevlogit._tables import Summary, Table, normal_quantile, number
+from gevlogit._summaries import Summary
+from gevlogit._text_table import TextTable, normal_quantile, number
 from gevlogit._types import Floats, State
 from gevlogit.estimation._covariance import refuse_model_based
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._search._maximise import maximise
 from gevlogit.estimation._search._multistart import SAME_MAXIMUM
 from gevlogit.estimation._search._problem import MAXITER, Problem
-from gevlogit.inference._design_effects import information_root
-from gevlogit.inference._nesting_tests import contrast_error
+from gevlogit.inference._hypothesis import information_factor
+from gevlogit.inference._wald import contrast_error
 from gevlogit.specification._naming import full_name
 from gevlogit.specification._parameters import Parameters
 
@@ -81,7 +82,7 @@ class Profile(Saveable, kind="profile"):
         """The interval as text, HTML or LaTeX, with notes on how it was found."""
         header = ["", "estimate", f"[{self.alpha / 2:g}", f"{1 - self.alpha / 2:g}]"]
         row = [self.llf.index.name, *map(number, (self.estimate, self.lower, self.upper))]
-        return Summary([Table([header, row], "Profile interval")], self._notes)
+        return Summary([TextTable([header, row], "Profile interval")], self._notes)
 
     def conf_int(self) -> tuple[float, float]:
         """The pair ``(lower, upper)``."""
@@ -125,11 +126,11 @@ def _drop(alpha: float, design_effect: float) -> float:
 
 
 def _design_effect(fit: Fit, entry: int) -> float:
-    """Return the variance of an entry of the full vector, over that which the likelihood implies."""
+    """Return an entry's variance, over the one that the likelihood implies."""
     if not fit.is_sandwich:
         return 1.0
     row = fit.parameters.affine[1][entry]
-    implied_error = np.linalg.norm(row @ information_root(fit, "A profile interval"))
+    implied_error = np.linalg.norm(row @ information_factor(fit, "A profile interval"))
     if np.isnan(contrast_error(fit, row, entry)) or not implied_error:
         raise ValueError(
             f"Under cov_type={fit.cov_type!r} a profile is adjusted by the parameter's standard "
@@ -185,7 +186,7 @@ class _Profiler:
             problem = replace(problem, parameters=replace(parameters, bounds=bounds))
         self._problem = problem
         # Under simulation, values differ by where the nodes fell, and can be trusted no further.
-        weight = problem.tally.mean_sample_weight
+        weight = problem.counts.mean_sample_weight
         self.same = max(SAME_MAXIMUM * weight, problem.noise)
         self._at_the_cut = max(_AT_THE_CUT * weight, problem.noise / 25)
 
@@ -232,13 +233,15 @@ class _Profiler:
         tastes, sizes = self._problem.tastes, self._problem.metric.sizes
         if tastes.n_classes == 1 or not np.isfinite(self(outer)):
             return False
-        before, after = ((self.points[at][1] / sizes)[tastes.class_entries] for at in (inner, outer))
+        before, after = (
+            (self.points[at][1] / sizes)[tastes.class_entries] for at in (inner, outer)
+        )
         distances = np.linalg.norm(before[:, None] - after, axis=2)
         best_matching = distances[optimize.linear_sum_assignment(distances)].sum()
         return bool(best_matching < np.trace(distances))
 
     def _crossing(self, inner: float, outer: float, drop: float, maxiter: int) -> float:
-        """Find where the profile has fallen by ``drop``, between a value above that and one below."""
+        """Find where the profile has fallen by ``drop``, between two values on either side."""
 
         def excess(value: float) -> float:
             # The square root of the fall is nearly straight.
@@ -248,7 +251,7 @@ class _Profiler:
         return optimize.brentq(excess, inner, outer, xtol=xtol, maxiter=maxiter, disp=False)
 
     def interval_end(self, step: float, limit: float, drop: float) -> float:
-        """Find where the profile first falls by ``drop``, going by ``step``; or else the ``limit``."""
+        """Go by ``step`` to where the profile first falls by ``drop``, or else to the ``limit``."""
         is_scale = self._problem.parameters.kinds[self._entry] == "scale"
         inner, side, cut = self.estimate, np.sign(step), self.top - drop
         n_doublings = n_halvings = n_tries = 0

@@ -10,8 +10,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from gevlogit.estimation._likelihood import Evaluation
-from gevlogit.estimation._multistart import End, ranked
-from gevlogit.estimation._trial import subsample
+from gevlogit.estimation._search._multistart import End, Multistart, Trial
 from gevlogit.shocks import NestedGEV
 from tests.classes.support import model_of, simulate
 from tests.estimation.test_search_study import simulated_model
@@ -61,7 +60,8 @@ def test_when_a_spike_is_reported(other, spike, reported):
         End(0.0, np.zeros(1), True, **other, run=...),
         End(spike, np.ones(1), True, spike=True, run=...),
     ]
-    assert ranked(ends, 1e-4, 1.0)[0].value == reported
+    search = Multistart(..., ..., same=1e-4, mean_weight=1.0, sample_weight=1.0, is_exact=True)
+    assert search.ranked(ends)[0].value == reported
 
 
 @pytest.mark.parametrize("step", [1, pytest.param(-1, marks=pytest.mark.slow)])
@@ -138,8 +138,8 @@ def test_the_starts_of_a_large_fit_read_at_most_half_as_many_cases_again(kind, m
 def test_a_subsample_does_not_depend_on_the_order_of_the_rows_or_on_units():
     table = large_table()[:30_000]
     other = table.sample(frac=1, random_state=0).assign(x=lambda rows: 1000 * rows["x"])
-    parts = [subsample(build("NestedLogit", t)._model.problem, 500) for t in (table, other)]
-    assert parts[0].tally.n_cases == pytest.approx(500, abs=5)
+    parts = [build("NestedLogit", t)._model.problem.subsample(1 / 60) for t in (table, other)]
+    assert parts[0].counts.n_cases == pytest.approx(500, abs=5)
     first, second = (np.concatenate([b.generic for b in part.source.blocks], -1) for part in parts)
     assert_allclose(second, first * np.array([1000, 1])[:, None, None], atol=1e-9)
 
@@ -162,7 +162,7 @@ def test_latent_classes_are_started_on_a_subsample_of_whole_choosers(switch):
     model = model_of(simulate(1500, 4), "choice ~ x + price | 0")
     whole = model.fit(restarts=5)
     switch(class_cases_per_parameter=1)
-    part = subsample(model._model.problem, 2000).tally
+    part = Trial(model._model.problem, 0, print).problem.counts
     assert part.n_cases == 4 * part.n_choosers < 2100
     assert_same_fit(model.fit(restarts=5), whole)
 

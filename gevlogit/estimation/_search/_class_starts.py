@@ -48,9 +48,9 @@ _NO_EFFECT = 0.02
 class LinearStandIn:
     """The linear logit that stands in for a latent-class model, and the way back to the model.
 
-    It has no nests and no spreads, and the nonlinear parameters stay at their start. Its tables hold
-    each class's coefficients over that class's scale. So where each class has a scale of its own,
-    only the coefficients that are fixed at zero still restrict them.
+    It has no nests and no spreads, and the nonlinear parameters stay at their start. Its tables
+    hold each class's coefficients over that class's scale. So where each class has a scale of its
+    own, only the coefficients that are fixed at zero still restrict them.
     """
 
     def __init__(self, problem: Problem) -> None:
@@ -146,7 +146,9 @@ class LinearStandIn:
         rates = np.full(len(table), np.nan)
         for c, scale in enumerate(self.tastes.scale_entries):
             over_scale = dict(zip(self._entries[c].tolist(), table[c], strict=False))
-            within_class = [(row, level) for row, level in equations if row.keys() <= over_scale.keys()]
+            within_class = [
+                (row, level) for row, level in equations if row.keys() <= over_scale.keys()
+            ]
             if scale in parameters.fixed:
                 rates[c] = 1 / parameters.fixed[scale]
             elif within_class:
@@ -177,7 +179,7 @@ class LinearStandIn:
 def _ends_of_em(
     stand_in: LinearStandIn, trial: Trial, count: int | None, rng: np.random.Generator
 ) -> list[End]:
-    """Return the distinct ends of ``count`` starts, or of enough. Their points are the logit's x."""
+    """Return the distinct ends of ``count`` starts, or of enough, in the stand-in's x."""
 
     def draw(count: int) -> list[End]:
         x, values, converged = stand_in.logit.climb(
@@ -282,7 +284,7 @@ def _negative_scale(problem: Problem) -> IdentificationError:
 
 
 def check_class_units(problem: Problem, x: Floats, diagnosis: Diagnosis) -> None:
-    """Refuse a maximum at which a class's scale ran to a limit because money has no effect on it."""
+    """Refuse a maximum at which a class's scale ran to a limit because it ignores money."""
     parameters, tastes = problem.parameters, problem.tastes
     limited = [limit.parameter for limit in diagnosis.binding if limit.kind in ("floor", "ceiling")]
     if not (tastes.scale_name and np.isin(limited, tastes.scale_entries).any()):

@@ -15,14 +15,14 @@ import numpy as np
 
 from gevlogit._errors import first_few
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.data._source import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
 from gevlogit.estimation._search._trust_region import Objective
-from gevlogit.specification._names import constant_entries
+from gevlogit.specification._naming import constant_entries
+from gevlogit.specification._normalisation import is_divisible
 from gevlogit.specification._parameters import Limit, Parameters
 from gevlogit.specification._tastes import Tastes
-from gevlogit.specification._unit import is_divisible
 
 
 @dataclass

@@ -170,7 +170,7 @@ def _separating_directions(
     if not linear.any():
         return metric[:, :0]
     basis = along_limits(orthonormal_basis(metric, linear), active)
-    for directions in _suspect_directions(basis, information / problem.tally.weight):
+    for directions in _suspect_directions(basis, information / problem.counts.weight):
         travelled = directions.T @ metric @ run.x
         length = np.linalg.norm(travelled)
         if length > 1e-3:
@@ -185,7 +185,7 @@ class _ScalePaths:
 
     A case's utility is multiplied by exp(c − z′γ), where c is the log of a factor on all the
     coefficients. If the cases are those with z = 0, c and γ diverge together, along a path that is
-    curved in x and straight in (c, γ). So a step here holds c, and then the places of x that move γ.
+    curved in x and straight in (c, γ). So a step holds c, and then the places of x that move γ.
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
@@ -213,12 +213,12 @@ class _ScalePaths:
 
         # A step's length is the root mean square of the change in a case's log scale.
         lift = linalg.block_diag(1.0, gamma_basis[:, self._gamma])
-        products = problem.source.total(case_scale_products) / problem.tally.weight
+        products = problem.source.total(case_scale_products) / problem.counts.weight
         self._metric = lift.T @ products @ lift
         moving = nonzero_rows(self.tangents.T)
         if coordinates.origin[parameters.are("coefficient")].any():
             # Beside an offset, a factor on coefficients that are next to nothing changes no scale.
-            moving[0] &= self.information[0, 0] > 1e-3 * problem.tally.weight
+            moving[0] &= self.information[0, 0] > 1e-3 * problem.counts.weight
         self.basis = orthonormal_basis(self._metric, moving)
 
     def points_along(self, directions: Floats) -> Iterator[Floats]:
@@ -257,7 +257,7 @@ def _vanishing_scales(problem: Problem, run: Run, active: Floats) -> tuple[Float
     rows = active @ paths.tangents
     basis = along_limits(paths.basis, np.where(np.abs(rows) > _ON_EDGE, rows, 0.0))
     least_slack = np.minimum(limits.slack(run.x), 0.0) - _ON_EDGE
-    for directions in _suspect_directions(basis, paths.information / problem.tally.weight):
+    for directions in _suspect_directions(basis, paths.information / problem.counts.weight):
         for further in paths.points_along(directions):
             is_allowed = np.isfinite(further).all() and (limits.slack(further) >= least_slack).all()
             if is_allowed and _costs_nothing(problem, run, further):
@@ -293,7 +293,7 @@ def _curvature_yardstick(
     lost only where parameters undo one another, or where there is next to none.
     """
     coordinates, linear = problem.coordinates, problem.coordinates.linear
-    yardstick = 1e-13 * problem.tally.weight * metric
+    yardstick = 1e-13 * problem.counts.weight * metric
     if linear.any():
         # Away from a maximum the eigenvalues may be negative, so take their absolute values.
         basis = orthonormal_basis(metric, linear)
@@ -321,7 +321,7 @@ def _binding_limits(problem: Problem, x: Floats, cov_factor: Floats) -> list[Lim
 
 
 def diagnose(problem: Problem, run: Run) -> Diagnosis:
-    """Say what holds at the end of a run. One that began where there is no likelihood is refused."""
+    """Say what holds at the end of a run. Refuse one that began where there is no likelihood."""
     if run.sums.hessian is None:
         raise ValueError(
             "The log-likelihood is not finite at the starting values. Leave start_params out, and "

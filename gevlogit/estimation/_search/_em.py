@@ -23,7 +23,7 @@ from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.data._source import Source
+from gevlogit.data._partitioned import Source
 from gevlogit.estimation._latent import log_total, membership_variables
 from gevlogit.estimation._panels import Panel
 from gevlogit.estimation._search._trust_region import Report
@@ -165,7 +165,9 @@ def _block_class_sizes(membership: Floats, block: Block) -> Floats:
     """Sum each class's prior probability, from coefficients (start, class, variable)."""
     firsts = Panel(block).starts
     z = membership_variables(block, block.choices.case[firsts])
-    return np.array([special.softmax(one @ z, axis=0) @ block.weights[firsts] for one in membership])
+    return np.array(
+        [special.softmax(one @ z, axis=0) @ block.weights[firsts] for one in membership]
+    )
 
 
 @dataclass

@@ -40,7 +40,13 @@ from gevlogit.estimation._search._starts import (
     logit_start,
     random_starts,
 )
-from gevlogit.estimation._search._trust_region import Report, Run, orthonormal_basis, report_nothing, with_bfgs
+from gevlogit.estimation._search._trust_region import (
+    Report,
+    Run,
+    orthonormal_basis,
+    report_nothing,
+    with_bfgs,
+)
 
 #: The most steps on a pilot problem.
 _PILOT_STEPS = 30
@@ -130,7 +136,7 @@ def _pilot_problem(problem: Problem, may_drop_cases: bool) -> Problem | None:
         return replace(problem, likelihood=cheaper)
     if may_drop_cases and not problem.tastes.is_random:
         source = problem.source.pilot()
-        if source is not None and (pilot := problem.on(source)).tally.n_weighted:
+        if source is not None and (pilot := problem.on(source)).counts.n_weighted:
             return pilot
     return None
 
@@ -158,7 +164,7 @@ def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> R
         start = default_start(pilot, maxiter, report) if x is None else x
         run = pilot.search(report=report, rough=True).run(start, min(maxiter, _PILOT_STEPS))
         if run.sums.hessian is not None and _is_good_guide(pilot, run):
-            hessian = run.sums.hessian * (problem.tally.weight / pilot.tally.weight)
+            hessian = run.sums.hessian * (problem.counts.weight / pilot.counts.weight)
             guide = Run(run.x, Sums(np.nan, None, hessian), 0, run.converged)
             return climb_on(problem, guide, maxiter, report)
     start = default_start(problem, maxiter, report) if x is None else x
@@ -260,9 +266,11 @@ def maximise(
             trial.remember(first, first.run)
         generator = class_starts if has_classes else random_starts
         n_starts = None if restarts is None else restarts + 1
-        weights = problem.mean_weight, problem.tally.mean_sample_weight
+        weights = problem.mean_weight, problem.counts.mean_sample_weight
         multistart = Multistart(trial.climb, finish, trial.same, *weights, trial.is_exact)
-        ends = multistart.run(first, partial(generator, trial, n_starts, np.random.default_rng(seed)))
+        ends = multistart.run(
+            first, partial(generator, trial, n_starts, np.random.default_rng(seed))
+        )
         solution = _solution(problem, ends, multistart.n_starts)
     if has_classes and maxiter:
         check_class_units(problem, solution.run.x, solution.diagnosis)

@@ -15,9 +15,9 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
+from gevlogit.data._counts import count_block
 from gevlogit.data._formula import Taylor, value_of
-from gevlogit.data._source import Source
-from gevlogit.data._tally import tally
+from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._search._coordinates import Coordinates, nonzero_rows
 from gevlogit.specification._nonlinear import NonlinearTerms
@@ -47,7 +47,7 @@ def design_covariance(likelihood: Likelihood, source: Source, parameters: Parame
     point = likelihood.plain().at(inner, np.zeros(len(inner), dtype=bool))
     hessian = source.total(partial(point.sums, 2)).hessian
     assert hessian is not None
-    return -hessian / max(source.total(partial(tally, likelihood.n_labels)).weight, 1e-300)
+    return -hessian / max(source.total(partial(count_block, likelihood.n_labels)).weight, 1e-300)
 
 
 def case_scale_products(block: Block) -> Floats:
@@ -128,8 +128,8 @@ class TermSizes:
     def parameter_sizes(self, has_coefficient: Bools) -> Floats:
         """Return the change in each parameter that moves its columns by their own spread.
 
-        Where a column ``has_coefficient`` that is estimated, a change in its size alone is undone by
-        that coefficient. So only the rest of the slope counts, which has no unit.
+        Where a column ``has_coefficient`` that is estimated, a change in its size alone is undone
+        by that coefficient. So only the rest of the slope counts, which has no unit.
         """
         products = self._at_start[self.varying]
         variances = products[:, 0, :1]

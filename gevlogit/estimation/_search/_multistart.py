@@ -17,7 +17,7 @@ from gevlogit._types import Floats
 from gevlogit.estimation._search._diagnosis import Diagnosis, is_collapsing
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Report, Run, orthonormal_basis
-from gevlogit.specification._log_names import parameter_index
+from gevlogit.specification._naming import parameter_index
 
 #: A maximum's log-likelihood, the starts that ended there, its parameters, and if it is regular.
 LocalMaximum = tuple[float, int, Floats, bool]
@@ -189,7 +189,7 @@ class Multistart:
         return sum(end.searches for end in self.tried)
 
     def run(self, first: End | None, starts: Starts) -> list[End]:
-        """Return the `ranked` maxima. ``first`` is an end on the true likelihood, if one is known."""
+        """Return the `ranked` maxima. ``first`` is any end known on the true likelihood."""
         if first is not None:
             on_trial = first if self.is_exact else self.climb(first.point)
             on_trial = replace(on_trial, converged=first.converged, run=None, finished=first)
@@ -243,7 +243,7 @@ class Multistart:
 
 def _trial_sample(whole: Problem) -> Problem:
     """Return the problem on as many cases as starts need, or on all unless it has twice as many."""
-    counts, tastes = whole.tally, whole.tastes
+    counts, tastes = whole.counts, whole.tastes
     per_parameter, n_choosers = _CASES_PER_PARAMETER, _SUBSAMPLE_CHOOSERS
     if tastes.has_classes:
         per_parameter = _CLASS_CASES_PER_PARAMETER
@@ -273,14 +273,14 @@ class Trial:
     def __init__(self, whole: Problem, maxiter: int, report: Report) -> None:
         self.whole, self.maxiter, self.report = whole, maxiter, report
         self.problem = _trial_sample(whole)
-        self.is_exact = self.problem.tally.n_cases == whole.tally.n_cases
+        self.is_exact = self.problem.counts.n_cases == whole.counts.n_cases
         cheaper = whole.likelihood.cheaper()
         if cheaper is not None:
             is_too_noisy = whole.noise > 0 and cheaper.tastes.n_nodes < _FEWEST_PLACED_NODES
             if not is_too_noisy:
                 self.problem, self.is_exact = replace(self.problem, likelihood=cheaper), False
         if whole.tastes.is_simulated:
-            self.same = _SAME_SIMULATED * whole.tally.mean_sample_weight
+            self.same = _SAME_SIMULATED * whole.counts.mean_sample_weight
         else:
             gap = SAME_CLASSES if whole.tastes.has_classes else SAME_MAXIMUM
             self.same = gap * whole.mean_weight
@@ -299,7 +299,7 @@ class Trial:
         """Return the remembered peak that x is close to, if any."""
         for end, information in self._peaks:
             gap = x - end.point
-            if gap @ information @ gap / 2 < _ARRIVED * self.whole.tally.mean_sample_weight:
+            if gap @ information @ gap / 2 < _ARRIVED * self.whole.counts.mean_sample_weight:
                 return end
         return None
 
@@ -328,3 +328,15 @@ def maxima_table(maxima: Iterable[LocalMaximum], names: Iterable[str]) -> pd.Dat
     """Return the table that results give as ``maxima``, from points that hold the named values."""
     rows = [(llf, searches, regular, *point) for llf, searches, point, regular in maxima]
     return pd.DataFrame(rows, columns=parameter_index(["llf", "searches", "regular", *names]))
+
+
+CLOSE = _CLOSE  # MOVED
+
+
+def ranked(ends, same, sample_weight):  # type: ignore[no-untyped-def]  # MOVED
+    return Multistart(None, None, same, 1.0, sample_weight, True).ranked(ends)
+
+
+def settle(tried, finish, reach, exact):  # type: ignore[no-untyped-def]  # MOVED
+    search = Multistart(None, lambda x: finish(End(0.0, x, True)), 0.0, reach / _CLOSE, 1.0, exact)
+    return search._finish_promising(tried)  # noqa: SLF001

@@ -12,8 +12,8 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.data._source import LocalSource, Source
-from gevlogit.data._tally import Tally, tally
+from gevlogit.data._counts import SampleCounts, count_block
+from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._search._coordinates import Centring, Coordinates, objective_of
 from gevlogit.estimation._search._metric import DesignMoments, Metric
@@ -64,7 +64,7 @@ class Problem:
     likelihood: Likelihood
     source: Source
     #: The source's counts.
-    tally: Tally
+    counts: SampleCounts
     parameters: Parameters
     centring: Centring
     #: Whether some observation holds several choices, so that its nodes are placed.
@@ -78,7 +78,7 @@ class Problem:
     @property
     def mean_weight(self) -> float:
         """The mean weight of the observations that have any."""
-        return self.tally.weight / self.tally.n_weighted
+        return self.counts.weight / self.counts.n_weighted
 
     @cached_property
     def coordinates(self) -> Coordinates:
@@ -101,6 +101,8 @@ class Problem:
         sizes = np.where(floors | edges, self.metric.sizes[[k.parameter for k in limits]], 1.0)
         rows, levels = self.coordinates.rows / sizes[:, None], self.coordinates.levels / sizes
         return LinearLimits(rows, levels, floors, edges)
+
+    tally = property(lambda self: self.counts)  # MOVED
 
     @property
     def region(self) -> LinearLimits:  # MOVED
@@ -157,7 +159,7 @@ class Problem:
     @property
     def tolerance(self) -> float:
         """A gain in the log-likelihood that is too small to chase."""
-        total, count = self.tally.weight, self.tally.n_weighted
+        total, count = self.counts.weight, self.counts.n_weighted
         return _TOLERANCE * total * min(1.0, _LARGE_SAMPLE / max(count, 1.0))
 
     @property
@@ -171,9 +173,9 @@ class Problem:
         self, moving: Bools | None = None, report: Report = report_nothing, rough: bool = False
     ) -> TrustRegion:
         """Set up a search in the ``moving`` coordinates. A ``rough`` one stops near the maximum."""
-        work = self.tally.n_weighted * self.tastes.n_nodes
+        work = self.counts.n_weighted * self.tastes.n_nodes
         if rough:
-            tolerance, precision = 1e-5 * self.tally.weight, 1e-2
+            tolerance, precision = 1e-5 * self.counts.weight, 1e-2
         elif self.tastes.is_simulated and work > _COSTLY:
             tolerance, precision = _SIMULATED_TOLERANCE * self.mean_weight, 1e-2
         else:
@@ -183,7 +185,7 @@ class Problem:
         return TrustRegion(
             self.objective,
             self.metric,
-            self.tally.weight,
+            self.counts.weight,
             tolerance,
             limits=self.limits,
             moving=moving,
@@ -199,8 +201,8 @@ class Problem:
 
     def on(self, source: Source) -> Problem:
         """Return the same problem on other data."""
-        counts = source.total(partial(tally, self.likelihood.n_labels))
-        return replace(self, source=source, tally=counts)
+        counts = source.total(partial(count_block, self.likelihood.n_labels))
+        return replace(self, source=source, counts=counts)
 
     def subsample(self, share: float) -> Problem:
         """Return the problem on a ``share`` of the choosers, or itself if they have no weight.
@@ -211,5 +213,5 @@ class Problem:
         parts = self.source.total(partial(_part_in_subsample, share))
         if not parts:
             return self
-        part = self.on(LocalSource(Block.joined(parts, int(1 / share))))
-        return part if part.tally.n_weighted else self
+        part = self.on(Source.of(Block.joined(parts, int(1 / share))))
+        return part if part.counts.n_weighted else self

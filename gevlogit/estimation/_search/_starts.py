@@ -16,7 +16,7 @@ from gevlogit._types import Floats
 from gevlogit.estimation._search._multistart import End, Trial, draw_until_enough
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Report, orthonormal_basis
-from gevlogit.specification._unit import unit_setters
+from gevlogit.specification._normalisation import unit_setters
 
 #: An eigenvalue of the design's correlations below this is zero.
 COLLINEAR = 1e-11
@@ -25,7 +25,7 @@ _MARGINS = (0.2, 0.05, 0.01, 1e-3, 0.0)
 
 #: The range of a random start's scales, as multiples of the overall scale.
 _SCALES = (0.08, 2.5)
-#: The parameter of the weights' Dirichlet distribution. It favours the edges, where maxima often are.
+#: The parameter of the weights' Dirichlet distribution. It favours the edges, as maxima do.
 _EVENNESS = 0.4
 #: After so many starts, a maximum that is still to be found must be in a corner.
 _LATE = 59
@@ -314,7 +314,10 @@ def _usual_counts(trial: Trial) -> tuple[int, int]:
         fewest, most = _RUGGED_STARTS
     else:
         fewest, most = _USUAL_STARTS
-    if problem.tastes.is_simulated or problem.tally.n_cases > _LARGE * trial.problem.tally.n_cases:
+    if (
+        problem.tastes.is_simulated
+        or problem.counts.n_cases > _LARGE * trial.problem.counts.n_cases
+    ):
         fewest = max(fewest // 2, _USUAL_STARTS[0])
         most = 2 * fewest
     return fewest, most

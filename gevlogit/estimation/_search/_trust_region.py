@@ -401,7 +401,7 @@ class TrustRegion:
         best, best_value = None, value + 10 * self.tolerance + 1e-13 * abs(value) + self.noise / 4
         near_floors = limits.floors & ~active & (slack < 0.1)
         for limit in np.flatnonzero((active & limits.edges) | near_floors):
-            # The shortest step that raises this limit's slack by 1, and keeps the other active ones.
+            # The shortest step that raises this limit's slack by 1, and keeps the other ones held.
             others = np.setdiff1d(np.flatnonzero(active), limit)
             inward = np.linalg.pinv(rows[np.append(others, limit)])[:, -1]
             if not active[limit] or gaps[limit] > ZERO_WEIGHT:
@@ -414,3 +414,10 @@ class TrustRegion:
                     if (point_value := value_at(point)) > best_value:
                         best, best_value = point, point_value
         return best
+
+
+def Search(objective, metric, region, moving, unit, tolerance, precision, report):  # type: ignore[no-untyped-def]  # MOVED
+    return TrustRegion(objective, metric, unit, tolerance, region, moving, precision, 0.0, report)
+
+
+LinearLimits.among = LinearLimits.affected_by  # type: ignore[attr-defined]  # MOVED
