@@ -14,9 +14,10 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 import gevlogit as gl
+from gevlogit.estimation._search._class_starts import LinearStandIn
 from tests.classes.support import MEMBERSHIP, TRUTH, fitted, model_of, simulate, table
 from tests.equivalence.study import simulated_table
-from tests.support import LONG, assert_same_fit, choose, recorded
+from tests.support import LONG, assert_same_fit, choose, differences, recorded
 
 SLOPES = "choice ~ x + price + only(1, 'd') | 0"
 
@@ -56,6 +57,43 @@ def test_no_start_of_another_optimiser_ends_higher():
     assert max(ends) < fit.llf + 1e-5
     for _, row in fit.maxima.iloc[:3].iterrows():
         assert model.loglike(row[fit.params.index]) == pytest.approx(row["llf"], abs=1e-6)
+
+
+def ranked(data):
+    noise = np.random.default_rng(1).normal(size=len(data))
+    return data.assign(choice=(-9 * data["choice"] - noise).groupby(data["case"]).rank())
+
+
+#: Models that the linear logit of the starts is equal to: their options, and a change of the table.
+LINEAR = {
+    "ragged": ({"classes": 3}, lambda d: d[(d["w"] < 1) | (d["choice"] == 1)]),
+    "ranks": ({"ranks": True, "freq_weights": "weight"}, ranked),
+    "counts": (
+        {"counts": True, "panel": None},
+        lambda d: d.assign(choice=d["choice"] + (d["w"] > 1)),
+    ),
+    "tied": ({"constraints": ["x[1] = 2 * x[2] + 1", "class[2]:age = price[1]"]}, lambda d: d),
+}
+
+
+@settings(max_examples=10)
+@given(st.sampled_from(list(LINEAR)), st.integers(0, 99))
+def test_the_kernel_of_the_starts_agrees_with_the_likelihood(name, seed):
+    options, change = LINEAR[name]
+    problem = model_of(change(simulate(12, 3, seed=seed)), **options)._model.problem
+    stand_in = LinearStandIn(problem)
+    logit = stand_in.logit
+    x = np.random.default_rng(seed).normal(size=logit.basis.shape[2])
+
+    def value(x):
+        full = stand_in.to_full(logit.tables(x[None])[0])
+        return problem.objective(problem.coordinates.from_full(full), 0).value
+
+    kernel = logit.derivatives(x[None])
+    assert kernel.value[0] == pytest.approx(value(x), rel=1e-12)
+    np.testing.assert_allclose(kernel.gradient[0], differences(value, x), atol=1e-7)
+    slopes = differences(lambda x: logit.derivatives(x[None]).gradient[0], x)
+    np.testing.assert_allclose(kernel.missing[0] - kernel.complete[0], slopes, atol=1e-7)
 
 
 @settings(max_examples=6)

@@ -6,7 +6,7 @@ import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from statsmodels.tools.sm_exceptions import EstimationWarning
+from statsmodels.tools.sm_exceptions import ConvergenceWarning, EstimationWarning
 
 import gevlogit as gl
 from gevlogit.estimation._likelihood import Evaluation
@@ -107,6 +107,43 @@ def test_a_nonlinear_term_with_several_maxima():
         assert model.fit().params["k"] == pytest.approx(1, abs=0.1)
 
 
+def power_of_cost(travel, term, unit):
+    table = travel.assign(gcost=travel["gcost"] / unit)
+    return gl.MNLogit.from_formula(f"choice ~ {term} + wait", table, **TRAVEL, nonlinear={"lam": 1})
+
+
+@pytest.mark.parametrize(("term", "unit"), [("boxcox(gcost, lam)", 1e4), ("I(gcost ** lam)", 0.01)])
+def test_the_search_for_a_power_is_the_same_in_any_unit(term, unit, travel):
+    """The highest maximum is at an extreme power, and a lower one lies on the way to it."""
+    usual, other = (power_of_cost(travel, term, each).fit() for each in (100, unit))
+    assert usual.llf == pytest.approx(-191.3951, abs=1e-4)
+    columns = ["llf", "searches", "lam"]
+    assert_allclose(other.maxima[columns], usual.maxima[columns], rtol=1e-6)
+    assert_allclose(other.bse["lam"], usual.bse["lam"], rtol=1e-4)
+
+
+def test_a_maximum_that_rounding_hides_is_warned_of_with_its_remedy(travel):
+    """In cents, the cost to the power of that maximum is lost beside the Box-Cox term's 1."""
+    with pytest.warns(ConvergenceWarning, match="rounding error swamps.*gcost.*Divide the var"):
+        fit = power_of_cost(travel, "boxcox(gcost, lam)", 0.01).fit()
+    assert fit.maxima["regular"][0]
+    assert fit.maxima["llf"].max() < -191.3951
+
+
+def test_a_power_that_runs_off_is_no_regular_maximum(travel):
+    model = gl.MNLogit.from_formula(
+        "choice ~ boxcox(gcost, a) + boxcox(travel, b) + wait",
+        travel.assign(gcost=travel["gcost"] / 100),
+        **TRAVEL,
+        nonlinear={"a": 1, "b": 1},
+    )
+    with recorded():
+        maxima = model.fit(restarts=5).maxima
+    runaways = maxima[maxima["a"] < -30]
+    assert len(runaways)
+    assert not runaways["regular"].any()
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_ordinary_fit_has_one_regular_maximum(kind):
     assert clean_fit(kind).maxima["regular"].tolist() == [True]
@@ -138,7 +175,7 @@ def test_the_starts_of_a_large_fit_read_at_most_half_as_many_cases_again(kind, m
 def test_a_subsample_does_not_depend_on_the_order_of_the_rows_or_on_units():
     table = large_table()[:30_000]
     other = table.sample(frac=1, random_state=0).assign(x=lambda rows: 1000 * rows["x"])
-    parts = [build("NestedLogit", t)._model.problem.subsample(1 / 60) for t in (table, other)]
+    parts = [build("NestedLogit", t)._model.problem.subsample(1 / 12) for t in (table, other)]
     assert parts[0].counts.n_cases == pytest.approx(500, abs=5)
     first, second = (np.concatenate([b.generic for b in part.source.blocks], -1) for part in parts)
     assert_allclose(second, first * np.array([1000, 1])[:, None, None], atol=1e-9)

@@ -90,7 +90,7 @@ def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
 def _newton(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
     """Climb with the exact Hessian, and on across zero spreads for as long as that gains."""
     search = problem.search(report=report)
-    run = search.run(x, maxiter)
+    run = search.run(x, maxiter, until=problem.is_rounded)
     if not maxiter:
         return run
     least_gain = max(1e3 * problem.tolerance, problem.noise)

@@ -21,6 +21,7 @@ from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._search._coordinates import Coordinates, nonzero_rows
 from gevlogit.specification._nonlinear import NonlinearTerms
+from gevlogit.specification._parameter_blocks import ParameterBlocks
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
 
@@ -57,21 +58,23 @@ def case_scale_products(block: Block) -> Floats:
     return rows * block.weights @ rows.T
 
 
-def _term_products(terms: NonlinearTerms, entries: range, inner: Floats, block: Block) -> Floats:
+def _term_products(
+    terms: NonlinearTerms, blocks: ParameterBlocks, inner: Floats, block: Block
+) -> Floats:
     """Return sums of squares and products for the columns with parameters inside.
 
     The result is (column, variable, variable). The variables are the column less its mean, then its
-    slope in each of ``entries`` less its mean, and last the column itself. An attribute's means are
+    slope in each parameter less its mean, and last the column itself. An attribute's means are
     taken within the case.
     """
-    size, shape = len(entries) + 2, block.generic.shape[1:]
-    products = np.zeros((terms.n_coefficients, size, size))
+    size, shape = len(blocks.nonlinear) + 2, block.generic.shape[1:]
+    products = np.zeros((len(blocks.coefficients), size, size))
     with np.errstate(all="ignore"):
         for k, column in terms.columns_at(block, inner, np.ones(len(inner), bool), 1).items():
             slopes = column.first if isinstance(column, Taylor) else {}
             rows = np.empty((size, *shape))
             rows[0] = rows[-1] = value_of(column)
-            for row, entry in zip(rows[1:-1], entries, strict=True):
+            for row, entry in zip(rows[1:-1], blocks.nonlinear, strict=True):
                 row[:] = slopes.get(entry, 0.0)
             rows[:-1] -= rows[:-1].mean(axis=1 if k < terms.n_generic else (1, 2), keepdims=True)
             rows = rows.reshape(size, -1)
@@ -86,7 +89,7 @@ class TermSizes:
     """
 
     def __init__(self, terms: NonlinearTerms, parameters: Parameters, source: Source) -> None:
-        self.source, self._terms, self._entries = source, terms, parameters.blocks.nonlinear
+        self.source, self._terms, self._blocks = source, terms, parameters.blocks
         self._latest: tuple[bytes, Floats] | None = None
         self._at_start = self._products(nonlinear_origin(parameters))
         #: The columns that have parameters inside, and that vary in the source.
@@ -94,9 +97,9 @@ class TermSizes:
 
     def _products(self, inner: Floats) -> Floats:
         """Return the total of `_term_products`. A step asks several times, so the last is kept."""
-        key, latest = inner[self._entries].tobytes(), self._latest
+        key, latest = inner[self._blocks.nonlinear].tobytes(), self._latest
         if latest is None or latest[0] != key:
-            products = partial(_term_products, self._terms, self._entries, inner)
+            products = partial(_term_products, self._terms, self._blocks, inner)
             latest = self._latest = key, self.source.total(products)
         return latest[1]
 

@@ -29,6 +29,8 @@ Report = Callable[[float], None]
 
 #: So long that Newton's own step is taken from any reasonable start.
 _FIRST_RADIUS = 8.0
+#: No step is longer, so that its square is a finite number.
+_LONGEST_LEAP = 1e50
 #: A slack below this share of its terms' size is rounding.
 _ROUNDING = 1e-11
 #: One step covers at most this share of the way to a floor or an edge, where the model is poor.
@@ -167,21 +169,25 @@ def _model_gain(gradient: Floats, information: Floats, step: Floats) -> float:
     return float(gradient @ step - step @ information @ step / 2)
 
 
+def _newton_step(gradient: Floats, information: Floats) -> Floats | None:
+    """Return B⁻¹g, or None unless B is positive definite."""
+    if not len(gradient):
+        return gradient
+    try:
+        return linalg.cho_solve((np.linalg.cholesky(information), True), gradient)
+    except np.linalg.LinAlgError:
+        return None
+
+
 def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple[Floats, bool]:
     """Maximise the quadratic model within a radius. Also return whether that is Newton's step.
 
     On the boundary the step is (B + λI)⁻¹ g, for the λ that gives it the radius as its length
     (Nocedal and Wright, theorem 4.1).
     """
-    if not len(gradient):
-        return gradient, True
-    try:
-        step = linalg.cho_solve((np.linalg.cholesky(information), True), gradient)
-        # The first test keeps the second from overflowing.
-        if np.abs(step).max() <= radius and np.linalg.norm(step) <= radius:
-            return step, True
-    except np.linalg.LinAlgError:
-        pass
+    newton = _newton_step(gradient, information)
+    if newton is not None and linalg.norm(newton, check_finite=False) <= radius:
+        return newton, True
     values, vectors = np.linalg.eigh(information)
     slopes = vectors.T @ gradient
     shifted = values - min(values[0], 0.0)
@@ -204,12 +210,12 @@ def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple
 
 def _step_along_limits(
     gradient: Floats, information: Floats, radius: float, active: Floats, edges: Bools
-) -> tuple[Floats, bool, Floats]:
+) -> tuple[Floats, bool, tuple[Floats, Floats]]:
     """Maximise the quadratic model within a radius, without crossing the ``active`` limits.
 
     Those are unit rows. The ``edges`` are always held, as are the limits with a positive Lagrange
     multiplier, and then any that the step would cross. Returns the step, whether it is Newton's,
-    and the gradient along the limits that are held.
+    and the gradient and the information along the limits that are held.
     """
     held = edges.copy()
     if not held.all():
@@ -220,15 +226,15 @@ def _step_along_limits(
     while True:
         if held.any():
             face = linalg.null_space(active[held])
-            free_gradient = face.T @ gradient
-            step, is_newton = _step_in_ball(free_gradient, face.T @ information @ face, radius)
+            model = face.T @ gradient, face.T @ information @ face
+            step, is_newton = _step_in_ball(*model, radius)
             step = face @ step
         else:
-            free_gradient = gradient
-            step, is_newton = _step_in_ball(gradient, information, radius)
+            model = gradient, information
+            step, is_newton = _step_in_ball(*model, radius)
         changes = np.where(held, 0.0, active @ step)
         if not (changes < 0).any():
-            return step, is_newton, free_gradient
+            return step, is_newton, model
         held[np.argmin(changes)] = True
 
 
@@ -253,8 +259,8 @@ class _Step:
     #: Whether it is Newton's step, and whether the limits allow all of it.
     is_newton: bool
     is_whole: bool
-    #: The length of the gradient along the limits that are held.
-    slope: float
+    #: The gradient and the information along the limits that are held.
+    model: tuple[Floats, Floats]
 
 
 @dataclass
@@ -290,10 +296,17 @@ class TrustRegion:
         if self.moving is not None:
             limits = limits.affected_by(self.moving)
         sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
-        is_rejected, least_gain, n_stalls = False, np.inf, 0
+        is_rejected, has_leapt, least_gain, n_stalls = False, False, np.inf, 0
         while sums.hessian is not None:
             basis = orthonormal_basis(self.metric(x), self.moving)
             step = self._propose(x, sums, radius, basis, limits)
+
+            # A few huge values can stretch the metric until no step within the radius gains.
+            if step.whole_gain <= self.tolerance and (distance := self._distance_to_top(step)):
+                if has_leapt:
+                    break
+                radius, has_leapt = distance, True
+                continue
 
             # If the model promises nothing, this is a maximum, unless values show otherwise.
             if step.whole_gain <= self.tolerance:
@@ -301,8 +314,8 @@ class TrustRegion:
                 if higher is None:
                     if step.is_newton and step.is_whole and maxiter:
                         x, sums = self._take_last_step(x, sums, step)
-                    is_level = step.slope**2 <= 1e-9 * self.total_weight**2
-                    return Run(x, sums, iterations, step.is_newton or is_level)
+                    is_level = np.sum(step.model[0] ** 2) <= 1e-9 * self.total_weight**2
+                    return Run(x, sums, iterations, step.is_newton or bool(is_level))
                 if iterations >= maxiter:
                     break
                 x, sums, radius, iterations = higher, self.objective(higher, 2), 1.0, iterations + 1
@@ -354,7 +367,7 @@ class TrustRegion:
 
         slack, rows = limits.slack(x), limits.rows @ basis
         active = slack <= 0
-        whole, is_newton, free_gradient = _step_along_limits(
+        whole, is_newton, model = _step_along_limits(
             gradient, information, radius, unit_rows(rows[active]), limits.edges[active]
         )
         share = limits.allowed_share(slack, rows @ whole)
@@ -368,8 +381,15 @@ class TrustRegion:
             whole_gain=_model_gain(gradient, information, whole),
             is_newton=is_newton,
             is_whole=share == 1.0,
-            slope=float(np.linalg.norm(free_gradient)),
+            model=model,
         )
+
+    def _distance_to_top(self, step: _Step) -> float:
+        """Return the length of Newton's step if that would clearly gain, and otherwise 0."""
+        newton = None if step.is_newton else _newton_step(*step.model)
+        if newton is None or not step.model[0] @ newton > 1e3 * self.tolerance + self.noise:
+            return 0.0
+        return min(float(linalg.norm(newton, check_finite=False)), _LONGEST_LEAP)
 
     def _take_last_step(self, x: Floats, sums: Sums, step: _Step) -> tuple[Floats, Sums]:
         """Take Newton's last step, unless it is so long that the likelihood must be flat."""
