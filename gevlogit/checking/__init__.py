@@ -1,1 +1,1 @@
-"""How well fits predict: on other data, beside each other, and by cross-validation."""
+"""How well fits predict: on held-out data, by cross-validation, and against each other."""

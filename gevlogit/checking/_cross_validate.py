@@ -1,4 +1,8 @@
-"""Cross-validation: a model is fitted again without each fold of choosers, and judged on it."""
+"""Cross-validation: a model is fitted again without each fold of choosers, and judged on it.
+
+Nothing of a fold may reach the fit that is judged on it. So a fold holds whole choosers or
+clusters, and each fit learns its means, spreads and knots afresh.
+"""
 
 from __future__ import annotations
 
@@ -17,33 +21,80 @@ from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._counts import count_block
-from gevlogit.data._dataset import Dataset
+from gevlogit.data._dataset import CaseIds, Dataset, Partition
 from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._outside import LISTED
+from gevlogit.data._schema import Schema
 from gevlogit.data._values import differs_within
 from gevlogit.estimation._covariance import chooser_id, declared_chooser
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
 
 
-def own_table(model: Model) -> Dataset:
-    if not isinstance(model.data, Dataset):
+def cross_validate(
+    model: Model,
+    folds: int,
+    seed: int,
+    groups: CaseIds,
+    progress: bool | None,
+    given: Mapping[str, Any],
+) -> pd.DataFrame:
+    """Return the figures of `evaluate` for each fold. ``given`` has arguments of ``fit``."""
+    options = fit_options({**given, "seed": seed})
+    if groups is None and given.get("cov_kwds"):
+        groups = given["cov_kwds"].get("groups")
+    fold = assign_folds(fitted_table(model), fold_units(model, groups), folds, seed)
+    rows = []
+    with Progress("Folds", folds, progress) as bar:
+        for totals, converged in by_fold(model, fold, options):
+            rows.append({**totals.figures(), "converged": converged})
+            bar.advance()
+    return pd.DataFrame(rows, index=pd.RangeIndex(1, folds + 1, name="fold"))
+
+
+def fit_options(given: Mapping[str, Any]) -> FitOptions:
+    """Complete the arguments of ``fit``. The covariance plays no part, so it is left out."""
+    check_keywords("cross_validate", given, FitOptions.__annotations__)
+    defaults = {**dict.fromkeys(FitOptions.__annotations__), "method": "newton", "rum": False}
+    options = FitOptions(**{**defaults, **given})
+    options.check()
+    return replace(options, cov_type=None, cov_kwds=None, progress=False)
+
+
+def fitted_table(model: Model) -> Partition:
+    """Return the model's own table, which must be in memory."""
+    if model.data is None or not model.data.in_memory:
         raise DataError(
             "Cross-validation needs the model's table in memory, but this one is a Dask DataFrame "
             "or was removed. Build the model on a pandas table, or fit to one part of the data "
             "and call evaluate on another."
         )
-    return model.data
+    return model.data.whole
 
 
-def check_whole_choosers(model: Model, codes: Ints) -> None:
+# Making the folds.
+
+
+def fold_units(model: Model, groups: CaseIds) -> Ints:
+    """Number, for each case, what a fold must keep whole: its group, or else its chooser."""
+    table = fitted_table(model)
+    if groups is None:
+        groups = chooser_id(model)
+    if groups is None:
+        return table.choosers[0]
+    units = code_cases(table.case_values(model.data_at_hand.checked_id(groups), "groups"))[0]
+    check_whole_choosers(model, units)
+    return units
+
+
+def check_whole_choosers(model: Model, group_of_case: Ints) -> None:
     """Refuse a grouping of the cases that parts those of one of the panel's choosers."""
     if (panel := declared_chooser(model)) is None:
         return
-    choosers, ids = code_cases(own_table(model).case_values(panel, "the panel"))
-    split = np.unique(choosers[differs_within(choosers, codes)])
+    chooser, ids = code_cases(fitted_table(model).case_values(panel, "the panel"))
+    split = np.unique(chooser[differs_within(chooser, group_of_case)])
     if len(split):
         raise DataError(
             f"The folds would split the panel's choosers {first_few(ids[split])}. Pass as groups= "
@@ -51,23 +102,11 @@ def check_whole_choosers(model: Model, codes: Ints) -> None:
         )
 
 
-def fold_units(model: Model, groups: Any) -> Ints:
-    """For each case, the rank of the id that a fold keeps whole: its group, or else its chooser."""
-    dataset = own_table(model)
-    if groups is None:
-        groups = chooser_id(model)
-    if groups is None:
-        return dataset.choosers[0]
-    units = code_cases(dataset.case_values(dataset.checked_id(groups), "groups"))[0]
-    check_whole_choosers(model, units)
-    return units
-
-
-def assign_folds(dataset: Dataset, units: Ints, folds: int, seed: int) -> Ints:
-    """Deal `fold_units` into folds, from 1. Cases of zero weight are in none, and have 0."""
+def assign_folds(table: Partition, units: Ints, folds: int, seed: int) -> Ints:
+    """Deal `fold_units` at random into folds, from 1. A case of zero weight is in none, or 0."""
     if not (isinstance(seed, numbers.Integral) and seed >= 0):
         raise ValueError(f"seed must be a whole number of at least 0, not {seed!r}.")
-    counted = dataset.has_weight()
+    counted = table.has_weight()
     ids, unit = np.unique(units[counted], return_inverse=True)
     if not (isinstance(folds, numbers.Integral) and 2 <= folds <= len(ids)):
         raise ValueError(
@@ -79,27 +118,56 @@ def assign_folds(dataset: Dataset, units: Ints, folds: int, seed: int) -> Ints:
     return fold
 
 
-def _table_of(dataset: Dataset, cases: Bools) -> pd.DataFrame:
-    rows = dataset.rows
-    table = rows.table_of(cases)
-    # A part that happens to have no rows for the outside alternative does not imply them.
-    listed = rows.needs.outside is not None and rows.implied is None
-    return table.assign(**{LISTED: True}) if listed else table
+# Fitting without each.
 
 
-def _trained_on(model: Model, whole: Dataset, cases: Bools) -> Model:
-    """The model on some cases, from which alone its means, spreads and knots are learned.
+def by_fold(model: Model, fold: Ints, options: FitOptions) -> Iterator[tuple[Totals, bool]]:
+    """Yield each fold's totals under the fit to the others, and whether that fit converged."""
+    table = fitted_table(model)
+    refuse_pooled_terms(*table.schema.parts, case=table.schema.roles.case)
+    for number in range(1, fold.max() + 1):
+        try:
+            trained = _trained_on(model, (fold != number) & (fold > 0))
+            fit = estimate(trained, options, with_errors=False)
+        except IdentificationError as error:
+            raise IdentificationError(
+                f"The model cannot be fitted without fold {number}, which may hold all the cases "
+                f"of a rare level or alternative: merge those, or try more folds. {error}"
+            ) from error
+        yield totals_of(fit, _some_cases(table, fold == number, trained.schema)), fit.converged
+
+
+def _some_cases(table: Partition, cases: Bools, schema: Schema) -> Dataset:
+    """Make the dataset of the cases that a mask picks, read through another schema."""
+    rows = table.rows
+    some = rows.table_of(cases)
+    if rows.needs.outside is not None and rows.implied is None:
+        # A part that happens to have no rows for the outside alternative does not imply them.
+        some = some.assign(**{LISTED: True})
+    return Dataset(schema, some, table.draws)
+
+
+def _trained_on(model: Model, cases: Bools) -> Model:
+    """Make the model of some cases, from which alone its means, spreads and knots are learned.
 
     The alternatives and the factors' levels stay, so that every fold has the same parameters.
     """
-    schema = copy.deepcopy(whole.schema)
-    dataset = Dataset(schema, _table_of(whole, cases), whole.draws)
-    transforms = [transform for factor in schema.factors for transform in factor.transforms]
+    table = fitted_table(model)
+    schema = copy.deepcopy(table.schema)
+    dataset = _some_cases(table, cases, schema)
+    _learn_transforms_again(schema, dataset)
+    counts = dataset.source().total(partial(count_block, len(schema.labels)))
+    return replace(model, schema=schema, tally=counts, data=dataset)
+
+
+def _learn_transforms_again(schema: Schema, dataset: Dataset) -> None:
+    # A saved model may have lost a function of the user's. Evaluating its factor says so.
     for part in schema.parts:
-        get, case = schema.reader(part, dataset.rows)
+        get, case = schema.reader(part, dataset.whole.rows)
         for factor in part.factors:
             if factor.transforms:
-                factor.coded(get, len(case))  # Refuses a function that is lost.
+                factor.coded(get, len(case))
+    transforms = [transform for factor in schema.factors for transform in factor.transforms]
     for transform in transforms:
         transform.state = {}
     learn_transforms(schema, dataset)
@@ -107,50 +175,3 @@ def _trained_on(model: Model, whole: Dataset, cases: Bools) -> Model:
         if transform.kind == "bs":
             # Some fold holds the extremes, beyond the others' bounds: the end pieces run on.
             transform.state["reach"] = (-np.inf, np.inf)
-    counts = dataset.source().total(partial(count_block, len(schema.labels)))
-    return replace(model, schema=schema, tally=counts, data=dataset)
-
-
-def fit_options(given: Mapping[str, Any]) -> FitOptions:
-    """The arguments of ``fit``, with its defaults. The covariance plays no part, so is left out."""
-    check_keywords("cross_validate", given, FitOptions.__annotations__)
-    defaults = {**dict.fromkeys(FitOptions.__annotations__), "method": "newton", "rum": False}
-    options = FitOptions(**{**defaults, **given})
-    options.check()
-    return replace(options, cov_type=None, cov_kwds=None, progress=False)
-
-
-def by_fold(model: Model, fold: Ints, options: FitOptions) -> Iterator[tuple[Totals, bool]]:
-    """Each fold's totals under the fit to the others, and whether that fit converged."""
-    whole = own_table(model)
-    refuse_pooled_terms(*whole.schema.parts, case=whole.schema.roles.case)
-    for number in range(1, fold.max() + 1):
-        try:
-            trained = _trained_on(model, whole, (fold != number) & (fold > 0))
-            fit = estimate(trained, options, with_errors=False)
-        except IdentificationError as error:
-            raise IdentificationError(
-                f"The model cannot be fitted without fold {number}, which may hold all the cases "
-                f"of a rare level or alternative: merge those, or try more folds. {error}"
-            ) from error
-        held_out = Dataset(trained.schema, _table_of(whole, fold == number), whole.draws)
-        yield totals_of(fit, held_out), fit.converged
-
-
-def cross_validate(
-    model: Model,
-    folds: int,
-    seed: int,
-    groups: Any,
-    progress: bool | None,
-    given: Mapping[str, Any],
-) -> pd.DataFrame:
-    options = fit_options({**given, "seed": seed})
-    if groups is None and given.get("cov_kwds"):
-        groups = given["cov_kwds"].get("groups")
-    fold, rows = assign_folds(own_table(model), fold_units(model, groups), folds, seed), []
-    with Progress("Folds", folds, progress) as bar:
-        for totals, converged in by_fold(model, fold, options):
-            rows.append({**totals.figures(), "converged": converged})
-            bar.advance()
-    return pd.DataFrame(rows, index=pd.RangeIndex(1, folds + 1, name="fold"))

@@ -69,10 +69,7 @@ class Partitioned(ABC, Generic[T]):
     @property
     def whole(self) -> T:
         """The one value of a table in memory. Any other table is refused."""
-        raise DataError(
-            "This call needs a table in memory. Pass the part of the Dask DataFrame that you want, "
-            "or a sample of whole cases, as a pandas table."
-        )
+        raise needs_memory()
 
     def first(self, function: Callable[[T], U | None]) -> U:
         """Return the result for one partition, to a question that all would answer alike."""
@@ -81,6 +78,14 @@ class Partitioned(ABC, Generic[T]):
     def total(self, function: Callable[[T], U | None]) -> U:
         """Add up a function's results, in an order that does not depend on scheduling."""
         return reduce(operator.add, self.map(function))
+
+
+def needs_memory(what: str = "This call") -> DataError:
+    """Make the refusal of a Dask DataFrame, where ``what`` cannot work partition by partition."""
+    return DataError(
+        f"{what} needs a table in memory. Call .compute() on the Dask DataFrame, or pass a sample "
+        "of whole cases as a pandas table."
+    )
 
 
 class InMemory(Partitioned[T]):

@@ -21,7 +21,7 @@ from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._dask._dataset import DaskDataset, UsedDaskColumns, cut_alike
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
-from gevlogit.data._partitioned import InMemory, Partitioned
+from gevlogit.data._partitioned import InMemory, Partitioned, needs_memory
 from gevlogit.data._rows import Needs
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import report_subset, subset_mask, take_subset
@@ -115,10 +115,10 @@ def refuse_lacking_weights(names: Iterable[ColumnName], present: Collection[Colu
         )
 
 
-def refuse_dask(data: Table, what: str = "This") -> None:
+def refuse_dask(data: Table, what: str = "This call") -> None:
     """Refuse a Dask DataFrame, where ``what`` cannot work partition by partition."""
     if is_dask(data):
-        raise DataError(f"{what} needs a table in memory, and not Dask's. Call .compute() on it.")
+        raise needs_memory(what)
 
 
 def _with_model_names(schema: Schema, data: Table) -> Table:

@@ -17,11 +17,11 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._findings import Finding
-from gevlogit._types import Floats, Table
+from gevlogit._types import ColumnName, Floats, Table
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._keys import keys_of
 from gevlogit.data._partitioned import Partitioned
-from gevlogit.data._read import read_new_choices, read_new_table, side_by_side
+from gevlogit.data._read import read_new_choices, read_new_table, refuse_dask, side_by_side
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import _alternatives, read_samples
 from gevlogit.data._table import is_dask
@@ -58,6 +58,7 @@ def model_for(table: Dataset, model: Model) -> Model:
 
 def scenario_of(model: Model, full: Floats, data: Table, response: bool = False) -> Scenario:
     """Make the one scenario of a table, which must be in memory. None stands for the fit's own."""
+    refuse_dask(data)
     table = table_of(model, data, response)
     return Scenario(model, table.whole.sample, full, findings=table.findings)
 
@@ -140,7 +141,7 @@ def _sum_of_keys(rows: Rows) -> int:
     return int(np.unique(keys_of(rows.cases)).sum()) if len(rows) else 0
 
 
-def _name_of_labels(model: Model) -> Any:
+def _name_of_labels(model: Model) -> ColumnName:
     roles = model.schema.roles
     return roles.alt if roles.long else model.schema.response.name
 

@@ -1,4 +1,9 @@
-"""Choosers one by one: their classes, and fits that answer for a class or given their choices."""
+"""What a chooser's choices say of their tastes, and fits that answer for some choosers only.
+
+By Bayes' rule, the posterior of a point of the tastes is its prior times the likelihood of the
+chooser's choices there (Train, Discrete Choice Methods with Simulation, chapter 11). `for_class`
+and `given_choices` return an ordinary `Fit` whose mixture is another, so every answer serves them.
+"""
 
 from __future__ import annotations
 
@@ -17,30 +22,32 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._latent import LatentEvaluation
-from gevlogit.estimation._model import Data
 from gevlogit.inference._caveats import warn_if_unsound
-from gevlogit.specification._latent_classes import LatentClasses
 
 
-def classes_of(fit: Fit) -> LatentClasses:
-    assert isinstance(fit.model.tastes, LatentClasses)
+def classes_of(fit: Fit) -> Any:  # MOVED
     return fit.model.tastes
 
 
 def class_index(fit: Fit) -> pd.Index:
-    return pd.Index(np.arange(1, classes_of(fit).n_classes + 1), name="class")
+    """Label the latent classes, from 1."""
+    return pd.Index(np.arange(1, fit.model.tastes.n_classes + 1), name="class")
 
 
 def _posteriors(point: LatentEvaluation, block: Block) -> tuple[Ints, Floats]:
-    found = point.memberships(block)
+    """Return the numbers of a block's choosers, and their posteriors as (chooser, class)."""
+    memberships = point.memberships(block)
     # With counts a case holds several choosers, and gets their mean.
-    count = np.ones(len(found.weights)) if block.choices.count is None else block.choices.count
-    first = np.flatnonzero(np.diff(found.panel.chooser, prepend=-1))
-    sums = np.add.reduceat(found.posterior * count, first, axis=1)
-    return found.panel.choosers, (sums / sums.sum(axis=0)).T
+    count = (
+        np.ones(len(memberships.weights)) if block.choices.count is None else block.choices.count
+    )
+    first = np.flatnonzero(np.diff(memberships.panel.chooser, prepend=-1))
+    sums = np.add.reduceat(memberships.posterior * count, first, axis=1)
+    return memberships.panel.choosers, (sums / sums.sum(axis=0)).T
 
 
-def posterior_classes(fit: Fit, choices: Data) -> pd.DataFrame:
+def posterior_classes(fit: Fit, choices: Dataset) -> pd.DataFrame:
+    """Compute the probability of each class given a chooser's choices, as choosers × classes."""
     fit.require_estimates("A posterior")
     warn_if_unsound(fit)
     likelihood = fit.model.likelihood(np.zeros(fit.model.schema.n_labelled))
@@ -49,14 +56,17 @@ def posterior_classes(fit: Fit, choices: Data) -> pd.DataFrame:
     return choices.by_chooser(partial(_posteriors, point)).set_axis(class_index(fit), axis=1)
 
 
-def for_class(fit: Fit, number: Any) -> Fit:
-    tastes = classes_of(fit)
+def for_class(fit: Fit, number: int) -> Fit:
+    """Make the fit of an ordinary model that has the parameters of one class, numbered from 1."""
+    tastes = fit.model.tastes
     if isinstance(number, bool) or np.ndim(number) or number not in class_index(fit):
         raise ValueError(f"The classes are numbered from 1 to {tastes.n_classes}, not {number!r}.")
     c = int(number) - 1
     model = fit.model.of_classes([c])
     free, places = model.parameters.free, tastes.class_entries[c].tolist()
-    slopes = tastes.class_jacobian(fit.full, c)[free] @ fit.parameters.affine[1]
+    # The class's estimates are a function of the whole model's, so the delta method carries the
+    # covariance over. Its derivative is (the class's estimate, the model's estimate).
+    jacobian = tastes.class_jacobian(fit.full, c)[free] @ fit.parameters.affine[1]
     notes: list[Note] = [
         f"These results are for class {c + 1} alone, as if every chooser belonged to it. Their "
         "standard errors allow for the whole model."
@@ -71,8 +81,8 @@ def for_class(fit: Fit, number: Any) -> Fit:
         fit,
         model=model,
         full=tastes.class_vector(fit.full, c),
-        root=slopes @ fit.root,
-        undefined=moved(slopes[:, fit.undefined]),
+        root=jacobian @ fit.root,
+        undefined=moved(jacobian[:, fit.undefined]),
         held=[places.index(k) for k in fit.held if k in places],
         llf=np.nan,
         score=np.full(len(free), np.nan),
@@ -86,10 +96,11 @@ def for_class(fit: Fit, number: Any) -> Fit:
     )
 
 
-def given_choices(fit: Fit, choices: Data) -> Fit:
+def given_choices(fit: Fit, choices: Dataset) -> Fit:
+    """Make a fit whose answers, for the choosers in a table, are conditional on their choices."""
     fit.require_estimates("A posterior")
     roles = fit.model.schema.roles
-    if not isinstance(choices, Dataset):
+    if not choices.in_memory:
         raise DataError(
             "given_choices needs the choices in memory. Pass the rows of the choosers whom you "
             "want as a pandas table; the tables that you then ask about may be in Dask."
@@ -99,7 +110,7 @@ def given_choices(fit: Fit, choices: Data) -> Fit:
             "With counts or shares a case holds many choosers, and none of them is known. Give "
             "each choice a case of its own, and name the chooser with panel=."
         )
-    ids = choices.choosers[1]
+    ids = choices.chooser_ids
     if not ids.is_unique:
         raise DataError(
             "Without panel= a chooser is known by the table's index, which has repeats here. "
