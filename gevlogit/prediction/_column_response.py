@@ -33,7 +33,7 @@ from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import utility_at
 
 #: A numerical slope's first step and its shortest, as parts of the column's range.
-_FIRST_STEP = 2.0**-11
+_FIRST_STEP = 2.0**-15
 _SHORTEST_STEP = 2.0**-42
 #: The relative error within which two estimates of a numerical slope must agree.
 _AGREEMENT = 1e-6

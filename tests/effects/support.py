@@ -1,12 +1,16 @@
-"""Fits whose formula hides its columns in transforms and interactions, on ragged choice sets."""
+"""Tables and fits that are hard on effects, and the references that their tests share."""
 
 from dataclasses import replace
 from functools import cache
 
+import dask.dataframe as dd
 import numpy as np
+import pandas as pd
+import pytest
 
-from tests.support import LONG, build, clean_table
+from tests.support import LONG, build, clean_table, recorded
 
+#: It hides its columns in transforms and interactions.
 TANGLED = "choice ~ x + np.log(price) + price:z + C(kind) | z + I(z**2) | w"
 
 
@@ -63,3 +67,59 @@ def slope(function, table, *move, step=1e-5, **options):
     column, *rest = move
     high, low = (function(nudged(table, column, h, *rest, **options)) for h in (step, -step))
     return np.asarray(high - low) / (2 * step)
+
+
+# Tables in partitions.
+
+#: Where to cut `unlike`: through a case, and so as to leave a partition empty.
+CUTS = [202, 202, 400]
+
+
+def split(table, cuts):
+    """Partitions that end at the given rows, whatever the cases."""
+    ends = [0, *cuts, len(table)]
+    return dd.from_map(lambda k: table.iloc[ends[k] : ends[k + 1]], range(len(ends) - 1))
+
+
+@cache
+def unlike():
+    """In the first 41 cases, each column looks like something that it is not in the rest."""
+    table, rng = clean_table()[:600].copy(), np.random.default_rng(5)
+    early = table["case"] <= 40
+    table["sale"] = np.where(early, 0, rng.integers(0, 2, 600))
+    table["stops"] = np.where(early, rng.integers(0, 2, 600), rng.integers(0, 4, 600))
+    table["grade"] = np.where(early, "fair", rng.choice(["fair", "good"], 600))
+    table["age"] = np.where(early, table["z"] ** 2, rng.uniform(size=600))
+    table["w"] = np.where(early, table["w"].abs().round(), 3 * table["w"])
+    table["times"] = np.where(table["case"] >= 80, 1 + table["case"] % 3, 0.5)
+    table["on"] = ~(early & (table["alt"] == "e")) | (table["choice"] == 1)
+    return table
+
+
+@cache
+def small_fit():
+    return build("MNLogit", unlike(), "choice ~ x | 0", sample_weights="times").fit()
+
+
+@cache
+def markets():
+    table = unlike()[:200]
+    return table.assign(choice=1 + (table["x"] > 0) * (1 + table["case"]))
+
+
+def said(call, *arguments):
+    with recorded() as caught:
+        return call(*arguments), sorted(str(warning.message) for warning in caught)
+
+
+def assert_as_in_memory(call, frame, table):
+    (got, heard), (expected, told) = said(call, frame), said(call, table)
+    assert heard == told
+    for name in ("estimate", "bse"):
+        a, b = (pd.DataFrame(getattr(effect, name)) for effect in (got, expected))
+        pd.testing.assert_frame_equal(a, b, rtol=1e-7, atol=1e-11)
+    assert got.summary().extra_txt == expected.summary().extra_txt
+
+
+def slow_but(names, n_quick):
+    return [pytest.param(k, marks=[pytest.mark.slow] * (n >= n_quick)) for n, k in enumerate(names)]

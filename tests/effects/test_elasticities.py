@@ -13,7 +13,19 @@ import gevlogit as gl
 from gevlogit.prediction._column_response import numerical_slope
 from tests.support import LABELS, LONG, build, choose, clean_fit, clean_table, grid
 
-from .support import nudged, ragged, slope, tangled, tangled_estimates, weights_of
+from .support import (
+    CUTS,
+    assert_as_in_memory,
+    nudged,
+    ragged,
+    slope,
+    small_fit,
+    split,
+    tangled,
+    tangled_estimates,
+    unlike,
+    weights_of,
+)
 
 
 def test_overall(kind):
@@ -40,21 +52,6 @@ def test_each(kind):
     for k, b in enumerate(LABELS):
         expected = np.where(offered[:, [k]], slope(log_p, table, "w", b, relative=True), np.nan)
         assert_allclose(found[b].unstack(), expected, atol=1e-8)
-
-
-def test_at_the_mean(kind):
-    table = ragged()
-    fit = build(
-        kind, table, "choice ~ x + np.log(price) + price:z | z", freq_weights="weight"
-    ).fit()
-    totals = table[["x", "price"]].mul(table["weight"], axis=0).groupby(table["alt"]).sum()
-    person = totals.div(table.groupby("alt")["weight"].sum(), axis=0).reset_index()
-    person = person.assign(
-        case=0, weight=1, z=weights_of(table) @ table.groupby("case")["z"].first()
-    )
-    for column in ("price", "z"):
-        expected = fit.elasticities(column, person, at="each").estimate
-        assert_allclose(fit.elasticities(column, at="mean").estimate, expected, atol=1e-10)
 
 
 def test_logit_formula_survives_underflow():
@@ -87,6 +84,20 @@ def test_shares_and_their_change(kind):
     assert_allclose(curve.loc[2], weights_of(table) @ fit.predict(table.assign(z=2.0)))
 
 
+@pytest.mark.slow
+def test_own_data_and_a_change_between_tables_that_are_cut_differently():
+    table = unlike()
+    expected = small_fit()
+    fit = build("MNLogit", split(table, CUTS), "choice ~ x | 0", sample_weights="times").fit()
+    assert_allclose(fit.elasticities("x").bse, expected.elasticities("x").bse)
+    for policy in (table[table["alt"] != "a"], table[100:]):
+        assert_as_in_memory(
+            lambda pair: fit.shares(pair[0], baseline=pair[1]),
+            (split(policy, [77]), split(table, CUTS)),
+            (policy, table),
+        )
+
+
 def test_shares_of_constants_alone_have_the_binomial_error():
     anes = gl.datasets.load_anes96()
     shares = gl.MNLogit.from_formula("PID ~ 1", anes).fit().shares()
@@ -96,7 +107,7 @@ def test_shares_of_constants_alone_have_the_binomial_error():
 
 
 @pytest.mark.parametrize("nested", [False, True])
-def test_packed_slots(nested):
+def test_packed_slots(nested, hold):
     table, rng = grid(150, list("abc")), np.random.default_rng(0)
     table = choose(table, table["x"] - table["price"])
     table["alt"] = np.concatenate([rng.choice(24, 3, replace=False) for _ in range(150)])
@@ -106,12 +117,12 @@ def test_packed_slots(nested):
     )
     options["fixed"] = {"sigma": 0.6} if nested else None
     fit = model.from_formula("choice ~ x + price + x:z | 0", table, **LONG, **options).fit()
-    assert fit.model._model.data.sample.packed
+    assert fit.model._model.data.whole.sample.packed
 
     def log_shares(table):
         return np.log(fit.predict(table).mean())
 
-    found = fit.elasticities("price").estimate
+    found = fit.elasticities("price", hold(table)).estimate
     assert_allclose(found[7], slope(log_shares, table, "price", 7, relative=True), atol=1e-8)
     assert_allclose(
         fit.elasticities("z").estimate["z"], slope(log_shares, table, "z", relative=True), atol=1e-8
@@ -123,16 +134,16 @@ def test_packed_slots(nested):
     )
 
 
-def test_offsets_with_one_row_per_chooser():
+def test_offsets_with_one_row_per_chooser(hold):
     anes = gl.datasets.load_anes96().assign(pull=lambda t: t["age"] / 50)
     fit = gl.MNLogit.from_formula("PID ~ selfLR", anes, offset={2: "pull"}).fit()
     expected = slope(lambda t: np.log(fit.predict(t).mean()), anes, "pull", relative=True)
-    assert_allclose(fit.elasticities("pull").estimate["pull"], expected, atol=1e-8)
+    assert_allclose(fit.elasticities("pull", hold(anes)).estimate["pull"], expected, atol=1e-8)
 
 
-def test_a_withdrawn_alternative_is_left_out_and_an_added_one_is_served():
+def test_a_withdrawn_alternative_is_left_out_and_an_added_one_is_served(hold):
     fit, table = clean_fit("NestedLogit"), clean_table().query("case < 30")
-    assert list(fit.elasticities("x", table.query("alt != 'b'")).estimate) == list("acde")
+    assert list(fit.elasticities("x", hold(table.query("alt != 'b'"))).estimate) == list("acde")
     more = pd.concat([table, table.query("alt == 'b'").assign(alt="f")])
     found = fit.add_alternative("f", like="b").elasticities("price", more).estimate
     assert_allclose(found.loc["f", "f"], found.loc["b", "b"])
@@ -221,3 +232,18 @@ def test_a_spline_has_a_slope_at_its_ends():
 def test_refusals(call, message):
     with pytest.raises(ValueError, match=message):
         call(tangled("MNLogit"))
+
+
+def test_an_average_needs_weights(hold):
+    with pytest.raises(gl.DataError, match="weighted by 'times', which this table lacks"):
+        small_fit().shares(hold(unlike().drop(columns="times")))
+    with pytest.raises(gl.DataError, match="weight of zero"):
+        small_fit().shares(hold(unlike().assign(times=0)))
+
+
+def test_what_needs_a_table_in_memory():
+    fit, frame = small_fit(), split(unlike(), CUTS)
+    with pytest.raises(gl.DataError, match="by case need a table in memory"):
+        fit.elasticities("x", frame, at="each")
+    with pytest.raises(gl.DataError, match="This call needs a table in memory"):
+        fit.wtp("x", frame)

@@ -13,6 +13,9 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import gevlogit as gl
 from tests.support import LONG, TRAVEL, choose, grid
 
+from . import support
+from .support import assert_as_in_memory, split
+
 
 def conjoint(filler="elm", size=0.0):
     table = grid(400, ["a", "b", "c", "none"], seed=5)
@@ -178,6 +181,30 @@ def test_markets_keep_their_size_when_rows_leave_or_join():
     with pytest.raises(gl.DataError, match="n_choosers"):
         bare.shares(fewer)
     assert_allclose(bare.shares(fewer, baseline=table).estimate, expected - found.predict().mean())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("own", ["partitions", "in memory", "removed"])
+def test_a_market_keeps_its_size_when_rows_leave_it(own):
+    table = support.markets()
+    policy = table[(table["alt"] != "a") | (table["case"] % 2 == 0)]
+    fit, expected = (
+        gl.MNLogit.from_formula("choice ~ x", data, counts=True, **LONG).fit()
+        for data in (split(table, [52, 103]) if own == "partitions" else table, table)
+    )
+    if own == "removed":
+        fit.remove_data()
+        expected.remove_data()
+    lazy = split(policy, [70])
+    if own == "removed":
+        with pytest.raises(gl.DataError, match="n_choosers"):
+            fit.shares(lazy)
+    else:
+        assert_as_in_memory(lambda pair: pair[0].shares(pair[1]), (fit, lazy), (expected, policy))
+    for pair in ((lazy, table), (policy, split(table, [33]))):
+        assert_as_in_memory(
+            lambda t: t[0].shares(t[1], baseline=t[2]), (fit, *pair), (expected, policy, table)
+        )
 
 
 def test_one_new_market_with_labels_of_its_own(table):

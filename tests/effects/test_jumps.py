@@ -9,7 +9,9 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from tests.support import LONG, TRAVEL, clean_table
+from tests.support import LONG, TRAVEL, build, clean_table
+
+from .support import assert_as_in_memory, said, split, unlike
 
 NAMES = {
     "senior": lambda age: np.where(age > 60, 1, 0),
@@ -162,11 +164,17 @@ def test_willingness_to_pay_in_or_for_a_column_that_jumps():
     assert_allclose(values["w"], fit.params["w"] / -fit.params["price"])
 
 
-def test_a_jump_that_one_partition_holds():
-    frames = pytest.importorskip("dask.dataframe")
+def test_a_jump_that_few_cases_have(hold):
     table = clean_table().assign(late=lambda t: (t["case"] > 300) & (t["alt"] == "b"))
     fit = gl.MNLogit.from_formula("choice ~ x + I(1 * (late & (x > 0.5)))", table, **LONG).fit()
     with pytest.warns(ValueWarning, match="jumps"):
-        whole, split = (fit.elasticities("x", t) for t in (table, frames.from_pandas(table, 2)))
-    assert whole.estimate.isna().all().tolist() == [False, True, False, False, False]
-    assert_allclose(split.estimate, whole.estimate)
+        found, expected = (fit.elasticities("x", t).estimate for t in (hold(table), None))
+    assert found.isna().all().tolist() == [False, True, False, False, False]
+    assert_allclose(found, expected)
+
+
+def test_a_step_that_falls_between_partitions_is_found():
+    table = unlike().assign(z=lambda t: t["case"] / 100)
+    fit = build("MNLogit", table, "choice ~ x | np.where(z > 0.595, z, 0)").fit()
+    assert_as_in_memory(lambda t: fit.elasticities("z", t), split(table, [300]), table)
+    assert "jumps as 'z' moves" in said(fit.elasticities, "z", split(table, [300]))[1][0]
