@@ -37,8 +37,13 @@ _NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
 #: The most alternatives in a table of each against each, which then takes 200 MB.
 _LARGEST_PREDICTION_TABLE = 5_000
 
-#: Gives a Series by case, or a DataFrame of cases × the scenario's alternatives.
+#: Gives a Series by case, or a DataFrame whose columns are most often the scenario's alternatives.
 Answer = Callable[[Scenario], pd.Series | pd.DataFrame]
+
+
+class Question:  # MOVED
+    def __init__(self, answer: Answer, response: bool) -> None:
+        self.answer, self.response = answer, response
 
 
 def by_case(
@@ -48,6 +53,8 @@ def by_case(
 
     ``fill`` stands for an alternative that the table has, but a partition lacks.
     """
+    if isinstance(answer, Question):  # MOVED
+        table, answer = table_of(model, table, answer.response), answer.answer
     task = partial(_answer_for, model_for(table, model), full, answer, table.alternatives, fill)
     return table.partitions.by_case(task)
 
@@ -63,8 +70,11 @@ def _answer_for(
     """Answer for one partition, with a column for each of the whole table's ``alternatives``."""
     if not len(partition.rows):
         return None
-    result = answer(Scenario(model, partition.sample, full, partition=partition.number))
-    if result.ndim == 1 or partition.sample.alternatives == alternatives:
+    scenario = Scenario(model, partition.sample, full, partition=partition.number)
+    result = answer(scenario)
+    if partition.sample.alternatives == alternatives:
+        return result
+    if result.ndim == 1 or not result.columns.equals(scenario.alternatives):
         return result
     shape = (len(result), len(alternatives))
     check_cells("A table of cases by alternatives", shape, "Use smaller partitions.")

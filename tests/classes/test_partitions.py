@@ -5,7 +5,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from tests.classes.support import fitted, table
-from tests.effects.test_partitions import assert_as_in_memory, said
+from tests.effects.support import assert_as_in_memory, said
 from tests.estimation.test_dask import split
 
 CUTS = [602, 1201]
