@@ -144,6 +144,16 @@ def test_a_power_that_runs_off_is_no_regular_maximum(travel):
     assert not runaways["regular"].any()
 
 
+def test_one_huge_value_does_not_stop_the_search(table):
+    """The row is as good as unavailable."""
+    row = table.index[table["choice"] == 0][7]
+    huge = table.assign(price=table["price"].mask(table.index == row, 1e12))
+    with recorded():
+        fit = build("MNLogit", huge, "choice ~ x + price").fit()
+    without = build("MNLogit", table.drop(row), "choice ~ x + price").fit()
+    assert fit.llf == pytest.approx(without.llf)
+
+
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_ordinary_fit_has_one_regular_maximum(kind):
     assert clean_fit(kind).maxima["regular"].tolist() == [True]

@@ -12,6 +12,7 @@ approximation that `with_bfgs` builds from gradients.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -29,8 +30,10 @@ Report = Callable[[float], None]
 
 #: So long that Newton's own step is taken from any reasonable start.
 _FIRST_RADIUS = 8.0
-#: No step is longer, so that its square is a finite number.
-_LONGEST_LEAP = 1e50
+#: The gradient vanishes if its square, for one observation, is below this.
+_LEVEL = 1e-9
+#: How often a search may suit its metric to the Hessian.
+_MOST_RESCALINGS = 2
 #: A slack below this share of its terms' size is rounding.
 _ROUNDING = 1e-11
 #: One step covers at most this share of the way to a floor or an edge, where the model is poor.
@@ -169,25 +172,19 @@ def _model_gain(gradient: Floats, information: Floats, step: Floats) -> float:
     return float(gradient @ step - step @ information @ step / 2)
 
 
-def _newton_step(gradient: Floats, information: Floats) -> Floats | None:
-    """Return B⁻¹g, or None unless B is positive definite."""
-    if not len(gradient):
-        return gradient
-    try:
-        return linalg.cho_solve((np.linalg.cholesky(information), True), gradient)
-    except np.linalg.LinAlgError:
-        return None
-
-
 def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple[Floats, bool]:
     """Maximise the quadratic model within a radius. Also return whether that is Newton's step.
 
     On the boundary the step is (B + λI)⁻¹ g, for the λ that gives it the radius as its length
     (Nocedal and Wright, theorem 4.1).
     """
-    newton = _newton_step(gradient, information)
-    if newton is not None and linalg.norm(newton, check_finite=False) <= radius:
-        return newton, True
+    if not len(gradient):
+        return gradient, True
+    with suppress(np.linalg.LinAlgError):
+        step = linalg.cho_solve((np.linalg.cholesky(information), True), gradient)
+        # Unlike NumPy's, this norm does not overflow.
+        if linalg.norm(step, check_finite=False) <= radius:
+            return step, True
     values, vectors = np.linalg.eigh(information)
     slopes = vectors.T @ gradient
     shifted = values - min(values[0], 0.0)
@@ -210,12 +207,12 @@ def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple
 
 def _step_along_limits(
     gradient: Floats, information: Floats, radius: float, active: Floats, edges: Bools
-) -> tuple[Floats, bool, tuple[Floats, Floats]]:
+) -> tuple[Floats, bool, Floats]:
     """Maximise the quadratic model within a radius, without crossing the ``active`` limits.
 
     Those are unit rows. The ``edges`` are always held, as are the limits with a positive Lagrange
     multiplier, and then any that the step would cross. Returns the step, whether it is Newton's,
-    and the gradient and the information along the limits that are held.
+    and the gradient along the limits that are held.
     """
     held = edges.copy()
     if not held.all():
@@ -226,15 +223,15 @@ def _step_along_limits(
     while True:
         if held.any():
             face = linalg.null_space(active[held])
-            model = face.T @ gradient, face.T @ information @ face
-            step, is_newton = _step_in_ball(*model, radius)
+            slopes = face.T @ gradient
+            step, is_newton = _step_in_ball(slopes, face.T @ information @ face, radius)
             step = face @ step
         else:
-            model = gradient, information
-            step, is_newton = _step_in_ball(*model, radius)
+            slopes = gradient
+            step, is_newton = _step_in_ball(slopes, information, radius)
         changes = np.where(held, 0.0, active @ step)
         if not (changes < 0).any():
-            return step, is_newton, model
+            return step, is_newton, slopes
         held[np.argmin(changes)] = True
 
 
@@ -259,8 +256,8 @@ class _Step:
     #: Whether it is Newton's step, and whether the limits allow all of it.
     is_newton: bool
     is_whole: bool
-    #: The gradient and the information along the limits that are held.
-    model: tuple[Floats, Floats]
+    #: Whether the gradient vanishes along the limits that are held.
+    is_level: bool
 
 
 @dataclass
@@ -296,26 +293,25 @@ class TrustRegion:
         if self.moving is not None:
             limits = limits.affected_by(self.moving)
         sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
-        is_rejected, has_leapt, least_gain, n_stalls = False, False, np.inf, 0
+        is_rejected, least_gain, n_stalls = False, np.inf, 0
+        factors, n_rescalings = np.ones(len(x)), 0
         while sums.hessian is not None:
-            basis = orthonormal_basis(self.metric(x), self.moving)
+            basis = orthonormal_basis(self.metric(x) * np.outer(factors, factors), self.moving)
             step = self._propose(x, sums, radius, basis, limits)
 
-            # A few huge values can stretch the metric until no step within the radius gains.
-            if step.whole_gain <= self.tolerance and (distance := self._distance_to_top(step)):
-                if has_leapt:
-                    break
-                radius, has_leapt = distance, True
-                continue
-
-            # If the model promises nothing, this is a maximum, unless values show otherwise.
+            # If the model promises nothing, this is a maximum, unless the metric or a limit hides
+            # the way up.
             if step.whole_gain <= self.tolerance:
+                if (new_factors := self._metric_factors(x, sums, limits)) is not None:
+                    if n_rescalings == _MOST_RESCALINGS:
+                        break
+                    factors, n_rescalings, radius = new_factors, n_rescalings + 1, 1.0
+                    continue
                 higher = self._probe_limits(x, sums.value, basis, limits) if maxiter else None
                 if higher is None:
                     if step.is_newton and step.is_whole and maxiter:
                         x, sums = self._take_last_step(x, sums, step)
-                    is_level = np.sum(step.model[0] ** 2) <= 1e-9 * self.total_weight**2
-                    return Run(x, sums, iterations, step.is_newton or bool(is_level))
+                    return Run(x, sums, iterations, step.is_newton or step.is_level)
                 if iterations >= maxiter:
                     break
                 x, sums, radius, iterations = higher, self.objective(higher, 2), 1.0, iterations + 1
@@ -367,29 +363,45 @@ class TrustRegion:
 
         slack, rows = limits.slack(x), limits.rows @ basis
         active = slack <= 0
-        whole, is_newton, model = _step_along_limits(
+        whole, is_newton, slopes = _step_along_limits(
             gradient, information, radius, unit_rows(rows[active]), limits.edges[active]
         )
         share = limits.allowed_share(slack, rows @ whole)
         step = share * whole
         move = basis @ step
         shrinkage = 1.0 if growth is None else np.exp(np.clip(-growth @ move, -200, 200))
+        whole_gain = _model_gain(gradient, information, whole)
+        # Only rounding can make the best step a loss, and the model then proves nothing.
+        is_broken = whole_gain < -self.tolerance
         return _Step(
             x=(x + move) * shrinkage,
             length=float(np.linalg.norm(step)),
             gain=abs(_model_gain(gradient, information, step)),
-            whole_gain=_model_gain(gradient, information, whole),
+            whole_gain=whole_gain,
             is_newton=is_newton,
             is_whole=share == 1.0,
-            model=model,
+            is_level=slopes @ slopes <= _LEVEL * self.total_weight**2 and not is_broken,
         )
 
-    def _distance_to_top(self, step: _Step) -> float:
-        """Return the length of Newton's step if that would clearly gain, and otherwise 0."""
-        newton = None if step.is_newton else _newton_step(*step.model)
-        if newton is None or not step.model[0] @ newton > 1e3 * self.tolerance + self.noise:
-            return 0.0
-        return min(float(linalg.norm(newton, check_finite=False)), _LONGEST_LEAP)
+    def _metric_factors(self, x: Floats, sums: Sums, limits: LinearLimits) -> Floats | None:
+        """Return factors that give the metric the Hessian's diagonal, if it is hiding a slope.
+
+        A few huge values in a column make its coefficient's steps tiny, even once their cases are
+        predicted with certainty and have no say. The sign is that some free coordinate could still
+        gain alone, both by Newton's step and by doubling.
+        """
+        assert sums.gradient is not None
+        assert sums.hessian is not None
+        information, least = np.abs(np.diag(sums.hessian)), 1e3 * self.tolerance + self.noise
+        limited = limits.rows[(limits.slack(x) <= 0) | limits.edges | limits.floors].any(axis=0)
+        is_free = ~limited & (information > 0)
+        if self.moving is not None:
+            is_free &= self.moving
+        can_gain = (sums.gradient**2 > least * information) & (np.abs(sums.gradient * x) > least)
+        if not (is_free & can_gain).any():
+            return None
+        ratios = information / self.total_weight / np.diag(self.metric(x))
+        return np.where(is_free, np.sqrt(ratios), 1.0)
 
     def _take_last_step(self, x: Floats, sums: Sums, step: _Step) -> tuple[Floats, Sums]:
         """Take Newton's last step, unless it is so long that the likelihood must be flat."""
