@@ -71,6 +71,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
     __signature__: ClassVar[inspect.Signature | None] = None
 
     def __init_subclass__(cls) -> None:
+        """Register one of the package's models for loading, and read its options."""
         if cls.__module__.startswith("gevlogit."):
             MODEL_CLASSES[cls.__name__] = cls
             cls._defaults = cls.from_formula.__kwdefaults__ or {}
@@ -96,6 +97,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         return Tastes(schema.n_coefficients)
 
     def __init__(self, endog: ArrayLike, exog: ArrayLike, **options: object) -> None:
+        """Build the model from arrays, as statsmodels' are. The class describes the options."""
         for name in _NEEDS_TABLE:
             if name in options and name in self._defaults:
                 raise TypeError(f"{name}= names columns, so it needs from_formula and a table.")

@@ -63,6 +63,7 @@ class CrossNestedLogit(ChoiceModel):
         return cls._from_formula(locals())
 
     def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+        """Make one level of nests beneath the root, which holds the alternatives left out."""
         check_option("sigma", options["sigma"], ("free", "common"))
         nests = _read_nests(options["nests"], survey)
         listed = dict.fromkeys(label for members in nests.values() for label in members)

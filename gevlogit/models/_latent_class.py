@@ -114,6 +114,7 @@ class LatentClassLogit(ChoiceModel):
         return optional_tree(schema, survey, data, options)
 
     def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:
+        """Work out which parameters each class has for itself."""
         within = Tastes(schema.n_coefficients)
         if options["random"] is not None or options["correlated"]:
             within = random_tastes(schema, options)

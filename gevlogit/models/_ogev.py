@@ -81,6 +81,7 @@ class OGEV(ChoiceModel):
         return cls._from_formula(locals())
 
     def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+        """Make a nest of each window r, in which position p has the weight W[r − p]."""
         check_option("sigma", options["sigma"], ("common", "free"))
         window = check_whole_number("window", options["window"], 1, MAX_WINDOW)
         is_single = _place_in_order(schema, survey, options["order"])

@@ -215,6 +215,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
 
 
 def _normalisation_note(fit: Fit) -> str:
+    """Say what sets the unit of utility, and which alternative is the base."""
     model, parameters = fit.model, fit.parameters
     scale = str(parameters.names[parameters.overall])
     if parameters.overall in parameters.fixed:

@@ -86,6 +86,7 @@ def _coefficient_order(schema: Schema) -> list[int]:
 
 
 def _check_names_differ(parameters: Parameters, schema: Schema) -> None:
+    """Refuse a model in which a name would not identify its parameter."""
     counts = Counter(name for name in parameters.names if name is not None)
     if repeated := [name for name, count in counts.items() if count > 1]:
         message = (

@@ -190,7 +190,7 @@ class LatentClasses(Tastes):
         return full[self.scale_entries] / full[self.overall]
 
     def class_vector(self, full: Floats, c: int) -> Floats:
-        """A nest's scale is the same part of the overall scale in every class: σ · δ_c / δ."""
+        """Keep each nest's scale the same part of the overall scale in every class: σ · δ_c / δ."""
         vector = full[self.class_entries[c]]
         vector[self.scale_place + 1 :] *= full[self.scale_entries[c]] / full[self.overall]
         return vector
@@ -221,6 +221,7 @@ class LatentClasses(Tastes):
         for place, value, powers in self._scaled_nests(full, c):
             inverse = np.divide(1.0, full, out=np.zeros(len(full)), where=powers != 0)
             rates = powers * inverse
+            # ∂²y/∂x_j∂x_k = y · (rate_j · rate_k − [j = k] · rate_k / x_k).
             hessian += slopes[place] * value * (np.outer(rates, rates) - np.diag(rates * inverse))
         return hessian
 
@@ -250,7 +251,7 @@ class LatentClasses(Tastes):
         return draws[0].astype(np.intp)
 
     def from_uniforms(self, uniforms: Floats) -> Floats:
-        """The class is left as a uniform number, since its probabilities are the case's own."""
+        """Leave the class as a uniform number, since its probabilities are the case's own."""
         return np.concatenate([uniforms[:1], self.within.from_uniforms(uniforms[1:])])
 
     def points(self, full: Floats, draws: Floats) -> Points:

@@ -298,6 +298,7 @@ class Parameters:
         return replace(held, equations=open_equations)
 
     def _check_fixed_value(self, entry: int, value: float) -> None:
+        """Refuse a value that an entry of its kind cannot take."""
         name, allowed = self.names[entry], KINDS[self.kinds[entry]].values
         if not np.isfinite(value) or (allowed == "positive" and value <= 0):
             need = "a positive" if allowed == "positive" else "a finite"

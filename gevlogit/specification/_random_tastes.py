@@ -68,6 +68,7 @@ class RandomTastes(Tastes):
         self.entries, self.signs = cells, [one.sign for one in distributions]  # MOVED
 
     def _declare_spread(self, q: int, j: int) -> Parameter:
+        """Name the entry of L in row ``q`` and column ``j``."""
         row, column = self.names[q], self.names[j]
         name = f"chol[{row},{column}]" if q in self._correlated else f"sd[{row}]"
         return Parameter(name, "spread" if q == j else "loading", sized_like=self.columns[q])
@@ -126,6 +127,7 @@ class RandomTastes(Tastes):
         return np.concatenate([z, np.full((1, *z.shape[1:]), -np.log(self.n_nodes))])
 
     def common_nodes(self, full: Floats) -> tuple[Floats, Floats]:
+        """Use a symmetric rule for a normal that is wider than z's, so that it covers the tails."""
         size, n = self.n_random, self.n_points
         if not self.places_nodes:
             return special.ndtri(sobol_uniforms(size, n, self.seed)), np.full(n, -np.log(n))
@@ -183,6 +185,7 @@ class RandomTastes(Tastes):
     # The parameters.
 
     def start(self, full: Floats, centred: Floats, typical: Floats) -> Floats:
+        """Start with no correlation, and each sd at about a third of its coefficient's size."""
         start = full.copy()
         for entry, (q, j) in self.spread_cells.items():
             column = self.columns[q]
@@ -206,6 +209,7 @@ class RandomTastes(Tastes):
         return pairs
 
     def _sd_label(self, q: int) -> str:
+        """Label the standard deviation of index ``q``, whether it is a parameter or implied."""
         name = f"sd[{self.names[q]}]"
         return spread_of_log(name) if self.distributions[q].sign else name
 
