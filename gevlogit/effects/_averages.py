@@ -49,11 +49,11 @@ def share_sums(scenario: Scenario, weights: Floats, directions: Floats) -> Float
 
 
 def _block_shares(probabilities: Probabilities | MixedProbabilities, weights: Floats) -> Floats:
-    scenario, cases = probabilities.block.scenario, probabilities.block.cases
-    if not scenario.sample.packed:
-        return probabilities.total(weights)
-    weighted = probabilities.levels() * weights[:, None]
-    return np.array([by_label(scenario, values, cases) for values in weighted])
+    """Add up a block's weighted probabilities by alternative, as (jet, alternative)."""
+    block, levels = probabilities.block, probabilities.levels()
+    if not block.scenario.sample.packed:
+        return weights @ levels
+    return np.array([by_label(block.scenario, p * weights[:, None], block.cases) for p in levels])
 
 
 @dataclass(frozen=True)
@@ -136,8 +136,9 @@ def _plan(table: EffectTable, moved: MovedCases, pooled: bool, n_jet: int) -> tu
     scenario, n_slots = moved.scenario, moved.scenario.n_slots
     needs_pairs = not table.own or moved.has_copies
     only_slopes = not any(change.is_step for change in moved.changes)
-    too_many_pairs = needs_pairs and n_slots > _MOST_PAIRED_SLOTS
-    if is_mixed_logit(scenario) and only_slopes and not too_many_pairs:
+    # Its sums over pairs of slots repay their cost only over many draws, not over a few classes.
+    pairs_pay = scenario.tastes.is_simulated and n_slots <= _MOST_PAIRED_SLOTS
+    if is_mixed_logit(scenario) and only_slopes and (pairs_pay or not needs_pairs):
         return True, mixed_logit_cost(scenario, n_slots if needs_pairs else 1), 1
 
     forms_matrix = needs_pairs and any(table.separately)
@@ -219,6 +220,7 @@ class _BlockEffects:
         return self.probabilities.jacobian(self.weights, self.pooled)
 
     def _of_slope(self, slope: DesignColumns, separately: bool) -> Floats:
+        """Compute the effect of a slope of the block's design, in the form that `of` gives."""
         if not separately:
             return self._jacobian.together(slope) + self._through_membership(slope)
         if not self.own:
@@ -241,6 +243,7 @@ class _BlockEffects:
         return self._jacobian.reweighted(indices - mean)
 
     def _of_step(self, change: Change) -> Floats:
+        """Compute the difference between a step's two ends, for each unit that it spans."""
         low, high = (self._at_end(end, change.separately) for end in change.designs)
         effect = np.einsum("dg...,g->dg...", high - low, self.weights / change.units)
         return effect.sum(axis=1, keepdims=True) if self.pooled else effect

@@ -82,6 +82,7 @@ def calibrate(fit: Fit, shares: Mapping[Label, float] | pd.Series, data: Table) 
 
 
 def _notes(targets: Targets) -> list[str]:
+    """Say what calibration did, for the summary."""
     notes = [
         "The constants were calibrated to target shares, so they are not estimates, and there is "
         "no log-likelihood. Standard errors take the targets and their table as exact, and solve "

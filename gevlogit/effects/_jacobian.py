@@ -142,13 +142,8 @@ class Probabilities:
         edges = from_log_slopes(self.parts, self.log_slopes)
         return self._over_points(by_alternative(self.net, edges)).swapaxes(1, 2)
 
-    def total(self, weights: Floats) -> Floats:
-        """Add up P over the cases, with a weight for each, as (jet, slot)."""
-        parts = self.parts * weights.repeat(self.n_points)
-        sums = jet_of(parts.sum(axis=1), np.einsum("den,en->de", self.log_slopes, parts))
-        return by_alternative(self.net, sums[..., None])[..., 0]
-
     def jacobian(self, weights: Floats, pooled: bool) -> Jacobian:
+        """Prepare the responses of these probabilities, with a weight for each case."""
         return Jacobian(self, weights, pooled)
 
     def utility_slope(self, slope: DesignColumns) -> Floats:

@@ -1,4 +1,4 @@
-"""`_jacobian` again for a logit with random coefficients or classes, a few times as fast.
+"""`_jacobian` again for a logit with random coefficients, which it does several times as fast.
 
 `_jacobian` carries a jet through every point of the tastes, so its work is points × directions.
 Here the points are summed first. The derivative of utility in the parameters is a sum of *terms*,
@@ -114,11 +114,8 @@ class MixedProbabilities:
         """Return P or ln P as (jet, case, slot), with 0 where nothing is on offer."""
         return self._levels
 
-    def total(self, weights: Floats) -> Floats:
-        """Add up P over the cases, with a weight for each, as (jet, slot)."""
-        return weights @ self._levels
-
     def jacobian(self, weights: Floats, pooled: bool) -> MixedJacobian:
+        """Prepare the responses of these probabilities, with a weight for each case."""
         return MixedJacobian(self, weights, pooled)
 
 

@@ -155,6 +155,7 @@ def _ticks(axis: Axis, labels: Iterable[Label], name: Label | None, rotation: fl
 def _legend(
     ax: Axes, handles: list[Line2D], columns: pd.Index, place: Mapping[str, object]
 ) -> None:
+    """Name the series, unless there is only one or there are too many to read."""
     if 1 < len(columns) <= _MOST_SERIES:
         names = [tick_text(column) for column in columns]
         legend = ax.legend(handles, names, title=columns.name, frameon=False, **place)

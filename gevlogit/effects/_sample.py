@@ -48,6 +48,7 @@ class Weighting:
 
     @classmethod
     def of(cls, population: Population, by_case: bool) -> Weighting:
+        """Add up the weights over a table. An alternative on several rows counts once."""
         weighting, labels = cls(None if by_case else population.weight), population.alternatives
 
         def offered_in(scenario: Scenario) -> Floats:
@@ -87,7 +88,7 @@ class MovedCases:
         for change in changes:
             designs = change.designs
             if log_x:
-                # ∂/∂ln x = x ∂/∂x, which is 0 where either factor is, whatever the other holds.
+                # ∂/∂ln x = x ∂/∂x.
                 x = change.values
                 designs = ({k: _product(slope, x) for k, slope in change.slope.items()},)
             for design in designs:
@@ -117,6 +118,7 @@ class MovedCases:
 
 
 def _product(a: Floats, b: Floats) -> Floats:
+    """Multiply so that 0 times anything, even NaN, is 0."""
     return np.multiply(a, b, out=np.zeros(a.shape), where=(a != 0) & (b != 0))
 
 
@@ -135,6 +137,7 @@ class EffectSample:
 
     @classmethod
     def of(cls, weighting: Weighting, scenario: Scenario) -> EffectSample:
+        """Gather one partition's rows, as yet with no changes."""
         labels = weighting.offered.index
         places = labels.get_indexer(scenario.alternatives)
         weights = weighting.weights(scenario)
@@ -152,6 +155,7 @@ class EffectSample:
         scenario, offered = self.scenario, self.scenario.offered
 
         def grid(values: Floats) -> Floats:
+            """Put values by row on (slot, case), with 0 where nothing is on offer."""
             if len(values) == offered.size:
                 return values.reshape(offered.shape).T
             filled = np.zeros(offered.shape)

@@ -11,9 +11,10 @@ narrows its range to one bin of a histogram, until the bin holds a single value.
 from __future__ import annotations
 
 import operator
-from collections.abc import Collection, Hashable, Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import dataclass, replace
 from functools import partial, reduce
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -27,7 +28,7 @@ from gevlogit.effects._changes import Change, check_finite_design
 from gevlogit.effects._sample import EffectSample, MovedCases
 from gevlogit.effects._variables import movable_columns
 from gevlogit.estimation._fit import Fit
-from gevlogit.prediction._scenario import Scenario
+from gevlogit.prediction._scenario import DesignColumns, Scenario
 
 #: The values of ``at`` that ask for a typical case.
 TYPICAL = ("mean", "median", "zero")
@@ -36,8 +37,20 @@ _BINS = 256
 #: Weights that split evenly to within this part make the median the mean of two values.
 _EVEN = 1e-12
 
+_Key = TypeVar("_Key")
 #: A partition's variables, each with its values by row and the rows that count in its summary.
-_Variables = tuple[EffectSample, Mapping[Hashable, tuple[Floats, Bools]]]
+_Variables = tuple[EffectSample, Mapping[_Key, tuple[Floats, Bools]]]
+
+
+class _Array(NamedTuple):
+    """Names an array that the second step summarises."""
+
+    #: The number of the change that it belongs to; None for the design itself.
+    change: int | None = None
+    #: Which of that change's designs.
+    end: int = 0
+    #: The design column; None for the values of the variable that moves.
+    column: int | None = None
 
 
 def at_typical_values(
@@ -45,7 +58,7 @@ def at_typical_values(
 ) -> Partitioned[EffectSample]:
     """Set each numeric column that is not ``held`` to its typical value: the first step."""
 
-    def numbers(sample: EffectSample) -> _Variables:
+    def numbers(sample: EffectSample) -> _Variables[ColumnName]:
         rows, variables = sample.rows, {}
         for name in movable_columns(rows.schema):
             if name not in held and rows.variables.levels(name) is None:
@@ -53,8 +66,9 @@ def at_typical_values(
                 variables[name] = 0.0 * values if at == "zero" else values, ~rows.ignored(name)
         return sample, variables
 
-    def set_values(part: _Variables) -> EffectSample:
-        (sample, variables), rows = part, part[0].rows
+    def set_values(part: _Variables[ColumnName]) -> EffectSample:
+        sample, variables = part
+        rows = sample.rows
         # A comparison such as I(age > 65) keeps its levels, and so will stand at its share.
         comparisons = [f for f in rows.schema.factors if f.levels and not f.is_column]
         codes = {factor.name: rows.coded(factor) for factor in comparisons}
@@ -84,35 +98,36 @@ def typical_case(
     any of the table's, which tell how it was read.
     """
 
-    def columns(sample: EffectSample) -> _Variables:
+    def design_columns(sample: EffectSample) -> _Variables[_Array]:
         rows, variables = sample.rows, {}
         for k, values in rows.design().items():
-            variables["design", k] = values, rows.with_real_levels(k)
+            variables[_Array(column=k)] = values, rows.with_real_levels(k)
         for number, change in enumerate(sample.changes):
             if log_x:
-                variables["values", number] = change.values, np.ones(len(rows), dtype=bool)
+                variables[_Array(change=number)] = change.values, np.ones(len(rows), dtype=bool)
             for end, design in enumerate(change.designs):
                 for k in changes[number].designs[end]:
                     values = design[k] if k in design else np.zeros(len(rows))
-                    variables[number, end, k] = values, rows.with_real_levels(k)
+                    variables[_Array(number, end, k)] = values, rows.with_real_levels(k)
         return sample, variables
 
-    summaries = _typical_values(samples.then(columns), at)
-    typical = {key: values[:, None] for key, values in summaries.items()}
+    typical = _typical_values(samples.then(design_columns), at)
 
-    design = {
-        key[1]: typical[key] for key in typical if isinstance(key, tuple) and key[0] == "design"
-    }
+    def design_of(change: int | None, end: int = 0) -> DesignColumns:
+        return {
+            array.column: values[:, None]
+            for array, values in typical.items()
+            if (array.change, array.end) == (change, end) and array.column is not None
+        }
+
+    design = design_of(None)
     check_finite_design("its columns", design, f"at={at!r}")
     scenario = _one_case(fit, samples, labels, some_rows, at).with_columns(design)
     placed = [
         replace(
             change,
-            values=typical.get(("values", number), change.values),
-            designs=tuple(
-                {k: typical[number, end, k] for k in keys}
-                for end, keys in enumerate(change.designs)
-            ),
+            values=typical[_Array(change=number)][:, None] if log_x else change.values,
+            designs=tuple(design_of(number, end) for end in range(len(change.designs))),
         )
         for number, change in enumerate(changes)
     ]
@@ -192,11 +207,11 @@ class _Bins:
             return _Bins(self.weight + other.weight, self.total + other.total, least, most)
 
 
-def _merged(parts: list[dict[Hashable, _Bins]]) -> dict[Hashable, _Bins]:
+def _merged(parts: list[dict[_Key, _Bins]]) -> dict[_Key, _Bins]:
     return {key: reduce(operator.add, (part[key] for part in parts)) for key in parts[0]}
 
 
-def _typical_values(parts: Partitioned[_Variables], at: str) -> dict[Hashable, Floats]:
+def _typical_values(parts: Partitioned[_Variables[_Key]], at: str) -> dict[_Key, Floats]:
     """Find each variable's typical value for each alternative.
 
     A variable that has one value keeps it, even at zero, and one that is not finite stays so.
@@ -224,7 +239,7 @@ def _typical_values(parts: Partitioned[_Variables], at: str) -> dict[Hashable, F
     return {key: np.broadcast_to(typical[key], len(counted[key])) for key in typical}
 
 
-def _layouts(part: _Variables) -> dict[Hashable, tuple[bool, Bools]]:
+def _layouts(part: _Variables[_Key]) -> dict[_Key, tuple[bool, Bools]]:
     """Say of each variable whether it has one value a case, and which alternatives' rows count."""
     sample, variables = part
     rows = sample.rows
@@ -238,8 +253,8 @@ def _layouts(part: _Variables) -> dict[Hashable, tuple[bool, Bools]]:
 
 
 def _in_groups(
-    by_case: Mapping[Hashable, bool], counted: Mapping[Hashable, Bools], part: _Variables
-) -> dict[Hashable, _Grouped]:
+    by_case: Mapping[_Key, bool], counted: Mapping[_Key, Bools], part: _Variables[_Key]
+) -> dict[_Key, _Grouped]:
     """Group each variable's values by alternative, or in one group if it has one value a case.
 
     An alternative takes the rows that count, or all of its rows if none is ``counted``.
@@ -313,6 +328,6 @@ class _MedianSearch:
 
 
 def _histograms(
-    searches: Mapping[Hashable, _MedianSearch], part: Mapping[Hashable, _Grouped]
-) -> dict[Hashable, _Bins]:
+    searches: Mapping[_Key, _MedianSearch], part: Mapping[_Key, _Grouped]
+) -> dict[_Key, _Bins]:
     return {key: search.histogram(part[key]) for key, search in searches.items()}

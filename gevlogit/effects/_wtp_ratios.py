@@ -298,6 +298,7 @@ class ChooserMixture:
         return np.array([self._quantile(group, order) for group in ratio.by_group()])
 
     def _quantile(self, ratio: Ratio, order: float) -> float:
+        """Pool the classes' samples and the known choosers', for a ratio of one group."""
         weights = ratio.shares[:, None] * self._by_row(ratio)
         if not ratio.varies:
             weights = weights.sum(axis=0, keepdims=True)

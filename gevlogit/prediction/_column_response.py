@@ -60,6 +60,7 @@ def check_used(schema: Schema, column: ColumnName) -> None:
 
 
 def _check_rowwise(factor: Factor) -> None:
+    """Refuse a factor, such as ``x.rank()``, that cannot be evaluated a row at a time."""
     if not factor.rowwise:
         raise DataError(
             f"{factor.name} depends on other rows than its own, so its effect cannot be followed. "
@@ -329,10 +330,6 @@ class ColumnResponse:
         with np.errstate(all="ignore"):
             utility = utility_at(design, scenario.points_of(cases, draws))
         return utility.values.reshape(scenario.n_slots, len(cases), -1)
-
-    def __call__(self, cases: Ints, values: Floats, draws: Ints | None = None) -> Floats:  # MOVED
-        utilities = self.utilities(cases, values, None if draws is None else draws[:, None])
-        return utilities.transpose(1, 2, 0) if draws is None else utilities[..., 0].T
 
     @cached_property
     def _unmoved(self) -> tuple[Floats, DesignColumns]:

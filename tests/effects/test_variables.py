@@ -105,7 +105,9 @@ def test_other_kinds_of_model(name):
     frame = split(new, [202, 400])
     for call in ("elasticities", "steps", "mean", "median", "long curve"):
         assert_as_in_memory(lambda t, call=call: CALLS[call](fit, t), frame, new)
-    assert_as_in_memory(lambda t: fit.shares(t, baseline=table), frame, new)
+    # Two tables must both list the outside alternative, or neither.
+    baseline = new.assign(x=0.0) if name == "outside" else table
+    assert_as_in_memory(lambda t: fit.shares(t, baseline=baseline), frame, new)
     if name != "curved":
         with recorded():
             found = [fit.welfare(t, cost="price").population() for t in (frame, new)]
