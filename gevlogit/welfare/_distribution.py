@@ -1,534 +1,217 @@
-"""The distribution of a sum of money in each case, worked out block by block."""
+"""The distribution of the lump sum T alone: its tails, quantiles, mean and variance.
+
+All of it follows from the paper's theorem 3. With h(t) = max(reference, v(t)) and the ordinary
+choice probabilities P,
+
+    Pr(T > t, i chosen at the reference) = P_i(h(t))   while t is below i's threshold, and then 0.
+
+So Pr(T > t) is the sum of P(h(t)) over the slots that have not reached their thresholds, and
+Pr(T ≤ t) is the sum over those that have. With random coefficients, each line is averaged over the
+draws (section 5).
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gevlogit._errors import DataError, name_cases
-from gevlogit._findings import Finding, Kind
-from gevlogit._limits import check_cells
-from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._accuracy import collecting
-from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, lots
-from gevlogit.shocks._gev import GEVFormulas
-from gevlogit.welfare._density import density
-from gevlogit.welfare._linear import first_moments
-from gevlogit.welfare._logsum import actual_shares, better_and_worse, logsum
-from gevlogit.welfare._moments import Moments, moments
-from gevlogit.welfare._population import pool_pairs
-from gevlogit.welfare._quantiles import quantiles, sum_tails
-from gevlogit.welfare._thresholds import Thresholds, find_thresholds
-from gevlogit.welfare._transitions import atoms, compensated, ordinary
-from gevlogit.welfare._utility import IndirectUtility
+from gevlogit.shocks._quadrature import Intervals
+from gevlogit.welfare._integrals import Nodes, integrate, power_tail
+from gevlogit.welfare._thresholds import (
+    GRID_END,
+    GRID_RATIO,
+    NEGLIGIBLE,
+    Thresholds,
+    first_crossing,
+)
+from gevlogit.welfare._utility import EPS, IndirectUtility
 
-#: Utilities and thresholds are kept between questions up to this many, and found afresh beyond.
-_KEPT = 2**23
-#: The relative error above which a density comes with a warning, unless ``tol`` is looser.
-_ROUGH_DENSITY = 1e-6
+# Tails and quantiles.
 
-MOMENTS = {1: "mean", 2: "variance"}
 
-Answer = TypeVar("Answer")
+def tails_by_draw(utility: IndirectUtility, rows: Ints, t: Floats, reached: Bools) -> Floats:
+    """Compute the probabilities below and above each row's ``t``, as (2, row, draw).
+
+    Each is summed on its own, so that a small one keeps its digits.
+    """
+    shares = utility.probabilities(utility.envelope(rows, utility.at(rows, t), reached))
+    return np.array([np.einsum("jrd,jr->rd", shares, 1.0 * side) for side in (reached, ~reached)])
+
+
+def tails(
+    thresholds: Thresholds, rows: Ints, signs: Floats, x: Floats, inclusive: bool = True
+) -> tuple[Floats, Floats]:
+    """Compute Pr(sign · T ≤ x) and Pr(sign · T > x), with a sign and an x for each of ``rows``.
+
+    If not ``inclusive``, an atom at x counts as above it.
+    """
+    t, same_way = signs * x, signs > 0
+    has_far_tail = thresholds.has_far_tail
+    under_range = ((t < thresholds.low[rows]) & ~has_far_tail[-1][rows]) | (t == -np.inf)
+    over_range = ((t > thresholds.high[rows]) & ~has_far_tail[1][rows]) | (t == np.inf)
+    below, above = over_range.astype(float), under_range.astype(float)
+
+    k = np.flatnonzero(~(under_range | over_range))
+    if len(k):
+        utility, values = thresholds.utility, thresholds.values[:, rows[k]]
+        reached = np.where(same_way[k] == inclusive, values <= t[k], values < t[k])
+        both = utility.mean_over_draws(tails_by_draw(utility, rows[k], t[k], reached), rows[k])
+        below[k], above[k] = both / both.sum(axis=0)
+    return np.where(same_way, below, above), np.where(same_way, above, below)
+
+
+def quantiles(thresholds: Thresholds, signs: Floats, q: Floats) -> Floats:
+    """Find, by case, the least x with Pr(sign · T ≤ x) ≥ q. ``signs`` is by row, ``q`` by case."""
+    utility, n_cases = thresholds.utility, len(q)
+    rows_per_case = len(signs) // n_cases
+
+    def excess(cases: Ints, x: Floats, inclusive: bool = True) -> Floats:
+        """Compute the c.d.f. less q, from whichever tail is the smaller."""
+        rows = (cases[:, None] * rows_per_case + np.arange(rows_per_case)).ravel()
+        level, x = np.repeat(q[cases], rows_per_case), np.repeat(x, rows_per_case)
+        below, above = tails(thresholds, rows, signs[rows], x, inclusive)
+        by_row = np.where(level > 0.5, 1 - level - above, below - level)
+        return utility.mean_over_rows(by_row, cases)
+
+    # Bisect among the atoms and the points of the grid, for two neighbours that bracket it.
+    step = utility.step.reshape(n_cases, -1).min(axis=1)
+    grid = step[:, None] * np.append(GRID_RATIO ** np.arange(GRID_END + 1), np.inf)
+    points = np.hstack([(signs * thresholds.values).T.reshape(n_cases, -1), grid, -grid])
+    points.sort(axis=1)
+    cases = np.arange(n_cases)
+    lower, upper = np.zeros(n_cases, dtype=np.intp), np.full(n_cases, points.shape[1] - 1)
+    while (upper - lower > 1).any():
+        middle = (lower + upper + 1) // 2
+        enough = excess(cases, points[cases, middle]) >= 0
+        lower, upper = np.where(enough, lower, middle), np.where(enough, middle, upper)
+    left, right = points[cases, lower], points[cases, upper]
+
+    # It is the atom at the right end, unless the c.d.f. passes q on the way there.
+    x = np.where(left == -np.inf, left, right)
+    short_of_atom = excess(cases, right, inclusive=False)
+    k = np.flatnonzero(np.isfinite(left + right) & (short_of_atom > 0) & (q > 0) & (q < 1))
+    if len(k):
+        money = np.abs(left) + np.abs(right) + utility.income[::rows_per_case]
+        x[k], _ = first_crossing(
+            lambda which, at: excess(k[which], at),
+            bracket=(left[k], right[k]),
+            values=(excess(k, left[k]), short_of_atom[k]),
+            x_tol=4 * EPS * money[k],
+            f_tol=8 * EPS * np.minimum(q, 1 - q)[k],
+        )
+    support = (signs[:, None] * np.column_stack(thresholds.support())).reshape(n_cases, -1)
+    return np.select([q == 0, q == 1], [support.min(axis=1), support.max(axis=1)], x)
+
+
+# Mean and variance.
 
 
 @dataclass(frozen=True)
-class Cases:
-    """Cases to be taken in ``blocks``, and the utility of each block."""
+class Moments:
+    """The mean and variance of T, by row."""
 
-    blocks: Sequence[Ints]
-    utility: Callable[[Ints], IndirectUtility]
-    n_slots: int
-    n_draws: int
-    #: The sum reported is ``sign * T``.
-    sign: int
-    #: The cases at some positions, as a message names them.
-    names: Callable[[Ints], Sequence[Any]]
-    is_linear: bool = False
-
-
-class Lot(NamedTuple):
-    """Figures for some rows of a block, which are on the last axis of each array."""
-
-    #: Each row's case in the block, in ascending order, and its probability within that case.
-    cases: Ints
-    weights: Floats
-    figures: list[Floats]
+    mean: Floats
+    variance: Floats
+    #: The greater of the two moments' relative errors.
     error: Floats
+    #: The rows in which utility fell between two nodes where there is probability.
+    not_rising: Bools
+    #: The point from which the tails were integrated outwards, and the intervals that it took. The
+    #: mean's derivatives in the parameters are integrated on the same.
+    centre: Floats
+    intervals: list[Intervals]
 
 
-#: Takes the thresholds of some rows, and which they are, to figures and then their error.
-OfRows = Callable[[Thresholds, slice], list[Floats]]
+def moments(thresholds: Thresholds) -> Moments:
+    """Integrate the tails outwards from a centre c near the median.
 
+    With g(t) = Pr(T > t) above c and −Pr(T ≤ t) below it,
 
-class CaseBlock:
-    """Some cases, and what has been found out about them."""
+        E[T − c] = ∫ g(t) dt   and   E[(T − c)²] = 2 ∫ (t − c) g(t) dt.
 
-    def __init__(self, cases: Ints, utility: IndirectUtility, sign: int, tol: float) -> None:
-        self.cases, self.utility, self.sign, self.tol = cases, utility, sign, tol
-        #: The cases in which utility was found not to rise with income.
-        self.falling = np.zeros(len(cases), dtype=bool)
+    The paper's integrals start at an income of 0, but Y may lie below that.
+    """
+    utility = thresholds.utility
+    intervals = thresholds.intervals(thresholds.low, thresholds.high)
+    centre = _centre(thresholds, intervals)
+    not_rising = np.zeros(len(centre), dtype=bool)
 
-    @cached_property
-    def thresholds(self) -> Thresholds:
-        found = find_thresholds(self.utility, self.tol)
-        # Rows that are to be refused are left out, so that the rest can still be checked.
-        found.high[found.falling] = found.low[found.falling]
-        self.falling |= found.utility.worst(found.falling)
-        self.falling |= ~found.utility.worst(found.direction > 0)
-        return found
+    def signed_tail(nodes: Nodes) -> tuple[Floats, float]:
+        """Evaluate g, and note on the way where utility falls between two nodes."""
+        rows = nodes.intervals.owner
+        shares = utility.mean_over_draws(utility.probabilities(nodes.envelope), rows)
+        tail = np.einsum("jnp,jp->np", shares, tail_signs(nodes, centre))
+        lower, upper = nodes.utilities[:, :-1], nodes.utilities[:, 1:]
+        if not utility.is_linear and (upper < lower).any():
+            matters = np.abs(tail) > NEGLIGIBLE * thresholds.tol
+            fell = utility.has_fallen(utility.rounding[:, None, rows], lower, upper)
+            not_rising[rows[(fell & (matters[1:] | matters[:-1])).any(axis=0)]] = True
+        return tail[None], 0.0
 
-    @cached_property
-    def moments(self) -> Moments:
-        found = moments(self.thresholds)
-        self.falling |= self.rows.worst(found.falling)
-        return found
-
-    @property
-    def rows(self) -> IndirectUtility:
-        """Utility by the rows that the thresholds have."""
-        return self.thresholds.utility
-
-    @property
-    def signs(self) -> Floats:
-        """By row, what turns T into the sum reported."""
-        return self.sign * self.thresholds.direction
-
-    def show_progress(self, tick: Callable[[], None]) -> None:
-        self.utility.tick = tick
-        if "thresholds" in vars(self):
-            self.rows.tick = tick
-
-    def lump_sums(self, x: Floats) -> Floats:
-        """By row, the value of T at which the sum reported is each case's ``x``."""
-        return self.thresholds.snap(self.signs * x[self.rows.case])
-
-    def in_lots(self, view: str, answer: OfRows) -> Iterator[Lot]:
-        """Figures by choice for all the rows at once, or by pair of choices for a few at a time."""
-        utility = self.rows
-        size = n_rows = len(utility.rows)
-        if view == "both":
-            # A lot may take as much as the utilities do, so that a dense curve is not called often.
-            size = max(MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots, 1)
-        for start in range(0, n_rows, size):
-            rows = slice(start, start + size)
-            *figures, error = answer(self.thresholds.take(rows), rows)
-            yield Lot(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
-
-    def compensated(self, view: str) -> Iterator[Lot]:
-        """The probability of the choices in view, and the first moment of the sum with them."""
-
-        def answer(thresholds: Thresholds, rows: slice) -> list[Floats]:
-            joint = compensated(thresholds, view)
-            return [joint.mass, self.signs[rows] * joint.moment, joint.error]
-
-        return self.in_lots(view, answer)
-
-    def ordinary(self) -> Iterator[Lot]:
-        """The probability of each pair of choices with no lump sum. Each draw is a row."""
-        utility = self.utility
-        before, after = (u.reshape(len(u), -1) for u in (utility.reference, utility.current))
-        cases, weights = utility.rows.repeat(utility.n_draws), utility.weights.ravel()
-        for rows in lots(len(cases), utility.n_slots**2):
-            mass, error = ordinary(utility, before[:, rows], after[:, rows], self.tol)
-            yield Lot(cases[rows], weights[rows], [mass], error)
-
-    def by_case(self, parts: Iterable[Lot]) -> list[Floats]:
-        """The mean of each figure over a case's rows, and then their greatest error."""
-        totals: list[Floats] = []
-        errors = np.zeros(len(self.cases))
-        for cases, weights, figures, error in parts:
-            totals = totals or [np.zeros((*one.shape[:-1], len(errors))) for one in figures]
-            starts = np.flatnonzero(np.diff(cases, prepend=-1))
-            own = slice(cases[0], cases[-1] + 1)
-            for total, values in zip(totals, figures, strict=True):
-                terms = np.where(weights > 0, values * weights, 0.0)
-                total[..., own] += np.add.reduceat(terms, starts, axis=-1)
-            errors[own] = np.maximum(errors[own], np.maximum.reduceat(error, starts))
-        return [*totals, errors]
-
-    def without_offer(self) -> Ints:
-        """The cases in which nothing is on offer at any income."""
-        thresholds, utility = self.thresholds, self.rows
-        rows = np.flatnonzero(thresholds.endless[1] & _is_empty(utility.current))
+    integrals = integrate(thresholds, intervals, signed_tail, 1, centre)
+    value, error, size = integrals.value[:, 0], integrals.error[:, 0], integrals.size[:, 0]
+    for side in (-1, 1):
+        rows = np.flatnonzero(thresholds.has_far_tail[side])
         if len(rows):
-            rows = rows[_is_empty(utility.at(rows, thresholds.far(rows, 1)))]
-        return np.unique(self.cases[utility.case[rows]])
-
-
-def check_tolerance(tol: float) -> None:
-    if not isinstance(tol, float) or not 1e-13 <= tol <= 1e-2:
-        raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
-
-
-class Distribution:
-    """Answers with the cases first. ``x`` and ``q`` have the shape (cases, points)."""
-
-    def __init__(self, cases: Cases, tol: float, progress: bool | None) -> None:
-        check_tolerance(tol)
-        self.cases, self.tol, self.progress = cases, tol, progress
-        self.n_cases, self.n_draws = sum(map(len, cases.blocks)), cases.n_draws
-        self._blocks: dict[int, CaseBlock] = {}
-        #: What has been worked out so far, as plain values that can be saved.
-        self.answers: dict[str, Any] = {}
-
-    def recall(self, name: str, compute: Callable[[], Answer]) -> Answer:
-        if name not in self.answers:
-            self.answers[name] = compute()
-        return self.answers[name]
-
-    @property
-    def findings(self) -> list[Finding]:
-        """The facts that the answers have met so far, which the summary repeats."""
-        return self.answers.get("findings", [])
-
-    def keep(self, findings: Iterable[Finding]) -> None:
-        self.answers["findings"] = list(dict.fromkeys([*self.findings, *findings]))
-
-    def lacks_moment(self, order: int) -> Bools:
-        """The cases in which the law of the tastes leaves no mean (1) or no variance (2)."""
-        return self.answers.get("finite_moments", np.full(self.n_cases, 2)) < order
-
-    @property
-    def mean(self) -> Floats:
-        """NaN where there is none."""
-        mean = self.logsum if self.cases.is_linear else self.moments[0]
-        return np.where(self.lacks_moment(1), np.nan, mean)
-
-    @property
-    def moments(self) -> list[Floats]:
-        """Mean and variance."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            found, rows = block.moments, block.rows
-            means = block.signs * found.mean
-            mean = rows.by_case(means)
-            variance = rows.by_case(found.variance + (means - mean[rows.case]) ** 2)
-            variance[~np.isfinite(mean)] = np.inf
-            return [mean + 0.0, variance, rows.worst(found.error)]
-
-        return self.recall("moments", lambda: self._checked(self._integrate("Welfare", answer)))
-
-    def cdf(self, x: Floats) -> Floats:
-        def answer(block: CaseBlock) -> list[Floats]:
-            rows, signs = block.rows, block.signs
-            sums = (signs * block.lump_sums(column) for column in x[block.cases].T)
-            below = [sum_tails(block.thresholds, rows.rows, signs, at)[0] for at in sums]
-            return [np.minimum(rows.by_case(np.array(below)), 1.0)]
-
-        return self._integrate("Distribution", answer)[0] if x.size else x.copy()
-
-    def quantile(self, q: Floats) -> Floats:
-        def answer(block: CaseBlock) -> list[Floats]:
-            levels = q[block.cases].T
-            return [np.array([quantiles(block.thresholds, block.signs, one) for one in levels])]
-
-        return self._integrate("Quantiles", answer)[0] + 0.0 if q.size else q.copy()
-
-    @property
-    def atoms(self) -> list[Floats]:
-        """Each slot's threshold, NaN where it has none or it varies by draw, and its atom."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            thresholds, shape = block.thresholds, (self.cases.n_slots, len(block.cases), -1)
-            values = (block.signs * thresholds.values).reshape(shape)
-            slack = thresholds.slack().reshape(shape)
-            value = np.take_along_axis(values, slack.argmin(axis=2)[..., None], axis=2)
-            common = (np.abs(values - value) <= 2 * slack).all(axis=2)
-            mass, _ = atoms(thresholds, "second", (thresholds.low, thresholds.high))
-            mass = block.rows.by_case(np.maximum(mass, 0))
-            return [np.where(common, value[..., 0] + 0.0, np.nan), mass]
-
-        return self.recall("atoms", lambda: self._integrate("Atoms", answer))
-
-    def by_choice(self, view: str) -> list[Floats]:
-        """The probability of each choice or pair of choices, and the mean given it."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            quick = _by_first_choice(block) if view == "first" else None
-            mass, moment, error = quick or in_general(block)
-            return [mass, np.where(mass > 0, moment / mass + 0.0, np.nan), error]
-
-        def in_general(block: CaseBlock) -> list[Floats]:
-            self._require_offer(block)
-            return block.by_case(block.compensated(view))
-
-        self._check_size(view)
-        return self.recall(view, lambda: self._checked(self.gather("Transitions", answer)))
-
-    @property
-    def compensated_shares(self) -> Floats:
-        if self.cases.is_linear:
-            # Money then moves every utility alike, and changes no choice.
-            return self.actual_shares[self.cases.sign < 0]
-        return self.by_choice("second")[0]
-
-    def joint_cdf(self, x: Floats, view: str) -> Floats:
-        """Pr(sum ≤ x, the choices in view), as (case, point, choices)."""
-
-        def at(thresholds: Thresholds, t: Floats, signs: Floats) -> list[Floats]:
-            window = np.where(signs > 0, -np.inf, t), np.where(signs > 0, t, np.inf)
-            joint = compensated(thresholds, view, window)
-            return [joint.mass, joint.error]
-
-        return self._checked(self._at_points("Joint distribution", at, x, view))[0]
-
-    def pdf(self, x: Floats) -> Floats:
-        return self.joint_pdf(x, "neither")
-
-    def joint_pdf(self, x: Floats, view: str) -> Floats:
-        """The derivative of `joint_cdf` from the right, apart from its jumps."""
-
-        def at(thresholds: Thresholds, t: Floats, signs: Floats) -> list[Floats]:
-            if view == "neither":
-                by_choice, error = density(thresholds, "first", t, signs)
-                return [by_choice.sum(axis=0), error]
-            return [*density(thresholds, view, t, signs)]
-
-        found, error = self._at_points("Density", at, x, view)
-        rough = error > max(self.tol, _ROUGH_DENSITY)
-        if rough.any():
-            self._report(
-                "numerical error",
-                "The density in {cases} may be inaccurate, because the marginal utility of income "
-                "could not be resolved there: it is infinite, zero or not smooth. Use differences "
-                "of cdf().",
-                rough,
-                f"The relative error is {error.max():.1g} or more.",
-            )
-        return found + 0.0
-
-    @property
-    def ordinary_transitions(self) -> Floats:
-        """From the first choice to the second, with no lump sum."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            return block.by_case(block.ordinary())
-
-        self._check_size("both")
-        return self.recall("ordinary", lambda: self._checked(self.gather("Transitions", answer))[0])
-
-    def pooled_transitions(
-        self, compensated: bool, codes: Ints, n_codes: int, weights: Floats
-    ) -> Floats:
-        """The weighted sum over the cases of the probability of each pair of codes.
-
-        ``codes`` is (case, slot). The cases' own matrices are kept only if they are small.
-        """
-        check_cells("The table of transitions", (n_codes, n_codes), "Use fewer alternatives.")
-        known = ("both" if compensated else "ordinary") in self.answers
-        if known or self.n_cases * self.cases.n_slots**2 <= _KEPT:
-            pairs = self.by_choice("both")[0] if compensated else self.ordinary_transitions
-            return pool_pairs(pairs, codes, n_codes, weights)
-        total = np.zeros((n_codes, n_codes))
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            errors = np.zeros(len(block.cases))
-            if not weights[block.cases].any():
-                return [errors]
-            if compensated:
-                self._require_offer(block)
-            for lot in block.compensated("both") if compensated else block.ordinary():
-                cases, pairs = block.cases[lot.cases], np.moveaxis(lot.figures[0], -1, 0)
-                total[:] += pool_pairs(pairs, codes[cases], n_codes, weights[cases] * lot.weights)
-                np.maximum.at(errors, lot.cases, lot.error)
-            return [errors]
-
-        self._checked(self.gather("Transitions", answer))
-        return total
-
-    @property
-    def logsum(self) -> Floats:
-        """The change in surplus over the mean marginal utility of income."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            return [block.sign * logsum(block.utility) + 0.0]
-
-        values = self.recall("logsum", lambda: self.gather("Log-sum", answer)[0])
-        return np.where(self.lacks_moment(1), np.nan, values)
-
-    @property
-    def gains_and_losses(self) -> list[Floats]:
-        """The probabilities that the policy raises utility and that it lowers it."""
-        return self.recall("gains", partial(self._by_state, "Gains", better_and_worse))
-
-    @property
-    def actual_shares(self) -> list[Floats]:
-        """The choice probabilities before and after the policy."""
-        return self.recall("shares", partial(self._by_state, "Shares", actual_shares))
-
-    def reversed_share(self) -> Floats:
-        """The share of the draws in which utility falls with income."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            return [block.utility.mix(1.0 * (block.utility.direction < 0))]
-
-        return self.gather("Checking", answer)[0]
-
-    def is_bounded(self) -> Bools:
-        """The cases in which all the draws have the same finite thresholds, which bound the sum."""
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            best = np.maximum(block.utility.reference, block.utility.current)
-            return [np.where((best > -np.inf).any(axis=2), 1.0, 0.0)]
-
-        offered = self.gather("Checking", answer)[0] > 0
-        return np.asarray((np.isfinite(self.atoms[0]) | ~offered).all(axis=1))
-
-    def name(self, flags: Any) -> str:
-        return name_cases(self.cases.names(np.flatnonzero(flags)))
-
-    def diverging(self, order: int) -> Bools:
-        """The cases whose mean (1) or variance (2) is infinite under the draws themselves."""
-        values = self.mean if order == 1 else self.moments[1]
-        return ~np.isfinite(values) & ~self.lacks_moment(order)
-
-    def report_divergence(self, order: int, what: str, warn: bool = True) -> None:
-        """Say so if the mean (1) or the variance (2) of ``what`` is infinite in some case."""
-        if (infinite := self.diverging(order)).any():
-            both_tails = order == 1 and np.isnan(self.mean[infinite]).any()
-            self._report(
-                "undefined",
-                f"The {MOMENTS[order]} of {what} diverges in {{cases}}, and is reported as "
-                "infinite: utility responds too little to very large sums. Use quantile() or cdf() "
-                "instead.",
-                infinite if warn else None,
-                "It is NaN where both tails diverge." if both_tails else "",
-            )
-
-    def _report(self, kind: Kind, text: str, cases: Bools | None, details: str) -> None:
-        """Keep a finding, and warn of it if there are ``cases`` to name where ``text`` has a gap.
-
-        The one that is kept names none, so that it is the same in every partition of a table.
-        """
-        self.keep([Finding(kind, text.format(cases="some cases"))])
-        if cases is not None:
-            Finding(kind, text.format(cases=self.name(cases))).warn(details)
-
-    def gather(self, label: str, answer: Callable[[CaseBlock], list[Floats]]) -> list[Floats]:
-        """Join each block's answers, whose cases come last, and refuse utility that falls."""
-        outputs: list[Floats] = []
-        falling, single = np.zeros(self.n_cases, dtype=bool), len(self.cases.blocks) == 1
-        bar = Progress(label, None if single else self.n_cases, self.progress)
-        with bar, np.errstate(all="ignore"), collecting() as inaccuracies:
-            for number, cases in enumerate(self.cases.blocks):
-                block = self._block(number)
-                block.show_progress(partial(bar.advance, int(single)))
-                block.utility.verify()
-                parts = answer(block)
-                outputs = outputs or [np.empty((self.n_cases, *a.shape[:-1])) for a in parts]
-                for output, part in zip(outputs, parts, strict=True):
-                    output[cases] = np.moveaxis(part, -1, 0)
-                falling[cases] = block.falling
-                bar.advance(1 if single else len(cases))
-        self.keep(inaccuracies)
-        if falling.any():
-            raise DataError(
-                f"Utility does not rise with income over the range needed in {self.name(falling)}, "
-                "so no single sum of money compensates. Every alternative's utility must rise. Use "
-                "a form that does, such as log(income - price), or leave those cases out."
-            )
-        return outputs
-
-    def _block(self, number: int) -> CaseBlock:
-        if number in self._blocks:
-            return self._blocks[number]
-        cases = self.cases.blocks[number]
-        block = CaseBlock(cases, self.cases.utility(cases), self.cases.sign, self.tol)
-        if block.utility.dense or self.n_cases * self.n_draws * self.cases.n_slots <= _KEPT:
-            self._blocks[number] = block
-        return block
-
-    def _integrate(self, label: str, answer: Callable[[CaseBlock], list[Floats]]) -> list[Floats]:
-        """Gather answers that need thresholds."""
-
-        def checked(block: CaseBlock) -> list[Floats]:
-            self._require_offer(block)
-            return answer(block)
-
-        return self.gather(label, checked)
-
-    def _at_points(
-        self,
-        label: str,
-        at: Callable[[Thresholds, Floats, Floats], list[Floats]],
-        x: Floats,
-        view: str,
-    ) -> list[Floats]:
-        """Gather figures by choice and their errors, from ``at(thresholds, lump sums, signs)``."""
-        if not x.size:
-            return [np.empty(x.shape + self._choices(view)), np.zeros(self.n_cases)]
-        self._check_size(view, x.shape[1])
-
-        def at_one(block: CaseBlock, t: Floats) -> list[Floats]:
-            signs = block.signs
-            return block.by_case(block.in_lots(view, lambda some, k: at(some, t[k], signs[k])))
-
-        def answer(block: CaseBlock) -> list[Floats]:
-            by_point = [at_one(block, block.lump_sums(column)) for column in x[block.cases].T]
-            values, errors = map(np.array, zip(*by_point, strict=True))
-            return [values, errors.max(axis=0)]
-
-        return self._integrate(label, answer)
-
-    def _choices(self, view: str) -> tuple[int, ...]:
-        """The shape of a case's figures for the choices in view."""
-        return (self.cases.n_slots,) * {"neither": 0, "both": 2}.get(view, 1)
-
-    def _check_size(self, view: str, n_points: int = 1) -> None:
-        shape = (COPIES, self.n_cases * n_points, *self._choices(view))
-        check_cells("The answer by case, with its working copies,", shape, "Pass fewer cases.")
-
-    def _by_state(
-        self, label: str, pair: Callable[[IndirectUtility], list[Floats]]
-    ) -> list[Floats]:
-        """Gather a pair of answers, whose order is reversed if the reference is the later state."""
-        return self.gather(label, lambda block: pair(block.utility))[:: -self.cases.sign]
-
-    def _require_offer(self, block: CaseBlock) -> None:
-        if len(cases := block.without_offer()):
-            raise DataError(
-                f"Nothing is on offer at any income in {name_cases(self.cases.names(cases))}, so "
-                "no sum of money compensates. Keep an alternative such as staying at home, and "
-                "check for missing values."
-            )
-
-    def _checked(self, outputs: list[Floats]) -> list[Floats]:
-        """Warn if the last output, the estimated error, exceeds the tolerance. Returns the rest."""
-        *answers, error = outputs
-        missed = ~(error <= self.tol)
-        if missed.any():
-            self._report(
-                "numerical error",
-                f"The integrals missed tol={self.tol:g} in {{cases}}. Check that utility is "
-                "continuous in income, or raise tol.",
-                missed,
-                f"The estimated error is up to {error[missed].max():.1g}.",
-            )
-        return answers
-
-
-def _is_empty(utilities: Floats) -> Any:
-    """By row, whether nothing is on offer under some draw."""
-    return (utilities == -np.inf).all(axis=0).any(axis=1)
-
-
-def _by_first_choice(block: CaseBlock) -> list[Floats] | None:
-    """The shares, moments and errors by the quick way for linear utility, where that serves."""
-    utility, shape = block.utility, block.utility.reference.shape
-    if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
-        return None
-    if utility.falling.any():
-        return None
-    reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
-    found = first_moments(utility.shocks.network, reference, current, block.tol)
-    if found is None:
-        return None
-    mass, moment = (values.reshape(shape) for values in found)
-    moment *= block.sign * utility.direction / utility.slopes.max(axis=0)
-    return [utility.mix(mass), utility.mix(moment), np.zeros(shape[1])]
+            by_draw, error_by_draw = far_tail_integrals(thresholds, rows, side)
+            far_part = utility.mean_over_draws(by_draw, rows)
+            value[:, rows] += far_part
+            size[:, rows] += np.abs(far_part)
+            error[:, rows] += utility.mean_over_draws(error_by_draw, rows)
+
+    shift = value[0]
+    variance = np.where(np.isfinite(shift), np.maximum(2 * value[1] - shift**2, 0), np.inf)
+    relative = np.where((size > 0) & (size < np.inf), error / size, 0.0).max(axis=0)
+    return Moments(centre + shift, variance, relative, not_rising, centre, integrals.intervals)
+
+
+def tail_signs(nodes: Nodes, centre: Floats) -> Floats:
+    """Give the weights (slot, interval), each 1, 0 or −1, that sum P(h) to the g of `moments`."""
+    above_centre = nodes.intervals.left >= centre[nodes.intervals.owner]
+    return (nodes.reached != above_centre) * np.where(above_centre, 1.0, -1.0)
+
+
+def _centre(thresholds: Thresholds, intervals: Intervals) -> Floats:
+    """Find, by row, the last end of an interval on the way from zero to the median.
+
+    Moments about it lose little to cancellation, and E|T − centre| is at most E|T|.
+    """
+    utility, centre = thresholds.utility, np.clip(0.0, thresholds.low, thresholds.high)
+    for k in utility.in_batches(intervals.owner):
+        rows, left, right = intervals.owner[k], intervals.left[k], intervals.right[k]
+        positive = left >= 0
+        outer = np.where(positive, right, left)
+        by_draw = tails_by_draw(utility, rows, outer, thresholds.reached(rows, left))
+        below, above = utility.mean_over_draws(by_draw, rows)
+        up, down = positive & (above > 0.5), ~positive & (below > 0.5)
+        np.maximum.at(centre, rows[up], outer[up])
+        np.minimum.at(centre, rows[down], outer[down])
+    return centre
+
+
+def far_tail(thresholds: Thresholds, rows: Ints, t: Floats, side: int) -> Floats:
+    """Compute the probability beyond each row's ``t`` on one side, as (row, draw)."""
+    below, above = tails_by_draw(thresholds.utility, rows, t, thresholds.reached(rows, t))
+    return above if side > 0 else below
+
+
+def far_tail_integrals(thresholds: Thresholds, rows: Ints, side: int) -> tuple[Floats, Floats]:
+    """Extrapolate ∫ g and ∫ t g beyond the grid's end, as (2, row, draw), and their errors.
+
+    By parts, ∫ t ** (k − 1) g = (E[T ** k; beyond the end] − end ** k · tail) / k. The error is
+    how far they move if the tail's power is measured one point earlier.
+    """
+    end = thresholds.grid_end(rows, side)
+    tail, nearer, nearest = (
+        far_tail(thresholds, rows, end / GRID_RATIO**k, side) for k in range(3)
+    )
+
+    def integrals(nearer: Floats) -> Floats:
+        t = end[:, None]
+        return np.array([(power_tail(nearer, tail, t, k) - tail * t**k) / k for k in (1, 2)])
+
+    estimate = integrals(nearer)
+    error = np.abs(estimate - integrals(tail * (nearest / nearer)))
+    return estimate, np.where(np.isnan(error), 0.0, error)

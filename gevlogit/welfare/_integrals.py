@@ -1,7 +1,11 @@
 """Integrals over the lump sum, for many rows at once.
 
-The rule includes a panel's ends. Between thresholds the tail probability is monotone, so however
-sharply it drops, the drop shows at the points and the panel is halved.
+`integrate` is the general way: adaptive Gauss–Lobatto quadrature on intervals that end at the
+thresholds. The rule includes an interval's ends. Between thresholds the tail probability is monotone,
+so however sharply it drops, the drop shows at the nodes and the interval is halved.
+
+`linear_first_moments` is a shortcut for the one integral in the summary of a ``cost=`` analysis.
+It is about three times as fast, and a test holds it equal to the general way.
 """
 
 from __future__ import annotations
@@ -16,134 +20,289 @@ from typing import NamedTuple
 import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._arrays import MOST_AT_ONCE
-from gevlogit.shocks._quadrature import Panels, Rule, refine
-from gevlogit.welfare._thresholds import Thresholds
+from gevlogit.shocks._arrays import MOST_AT_ONCE, finite_or_zero
+from gevlogit.shocks._flow import Flow, Network
+from gevlogit.shocks._quadrature import Intervals, Rule, gauss_legendre, refine
+from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds
 from gevlogit.welfare._utility import EPS
 
 RULE = Rule(17)
+#: A row is given up when this many more of its intervals need halving than it began with.
 _MOST_HALVED = 128
 #: Numbers in the arrays of one step, so that they stay in the cache.
 _CHUNK = 2**17
-#: Integrals of single panels that are held at once.
-_HELD = 2**20
+#: Integrals of single intervals that are held at once.
+_MOST_HELD = 2**20
 #: An integral this much smaller than its row's largest is held to that one's accuracy instead.
 _MINOR = 1e-6
+
+#: The shortcut's widest range of utilities, in least scales. Beyond it exponentials overflow.
+_WIDEST_UTILITIES = 400
+#: Its widest range of thresholds, likewise. Beyond it adaptive quadrature needs fewer nodes.
+_WIDEST_THRESHOLDS = 120
+#: Its cases in one step, so that they stay in the cache.
+_CASES_AT_ONCE = 4096
 
 
 @dataclass(frozen=True)
 class Nodes:
-    """What an integrand is given. Utilities have the axes (slot, point, panel, draw)."""
+    """The nodes of some intervals, and the utilities there. An interval's ``owner`` is its row."""
 
-    panels: Panels
-    #: (point, panel).
+    intervals: Intervals
+    #: The lump sums, as (node, interval).
     t: Floats
+    #: v(t) and h(t), each as (slot, node, interval, draw).
     utilities: Floats
     envelope: Floats
-    #: (slot, panel).
-    active: Bools
-    #: The relative error that rounding of incomes and utilities puts on a panel's integral.
+    #: As (slot, interval), the slots whose threshold is at or below the interval.
+    reached: Bools
+    #: The relative error that rounding of incomes and utilities puts on each interval's integral.
     rounding: Floats
 
 
-#: Gives values (component, point, panel), and what the points are known to miss of the integrals.
+#: Returns its values as (component, node, interval), and as (component, interval) any part of their
+#: integrals that the nodes are known to miss.
 Integrand = Callable[[Nodes], tuple[Floats, Floats | float]]
 
 
 @dataclass(frozen=True)
 class Integrals:
-    """∫ f and ∫ (t − centre) f, with axes (which of the two, component of f, row)."""
+    """∫ f and ∫ (t − centre) f, with the axes (which of the two, component of f, row)."""
 
     value: Floats
     error: Floats
     #: The same integrals of the absolute values.
     size: Floats
-    #: The panels that it took, in groups of rows.
-    panels: list[Panels]
+    #: The intervals after halving, in groups of rows.
+    intervals: list[Intervals]
 
 
-class _Parts(NamedTuple):
-    """Each panel's integrals, and their errors where more than rounding."""
+class _Estimates(NamedTuple):
+    """The two integrals on each interval, and their errors where those are more than rounding."""
 
     value: Floats
     error: Floats
 
 
 def integrate(
-    thresholds: Thresholds, panels: Panels, integrand: Integrand, width: int, centre: Floats
+    thresholds: Thresholds, intervals: Intervals, integrand: Integrand, width: int, centre: Floats
 ) -> Integrals:
-    """Integrate the ``width`` components of a function that keeps its sign within each panel."""
-    n_rows, utility = len(centre), thresholds.utility
-    totals, refined = np.zeros((3, 2, width, n_rows)), []
-    n_groups = 1 + len(panels) * width // _HELD
-    if utility.dense:
+    """Integrate the ``width`` components of a function that keeps its sign within each interval.
+
+    ``centre`` is by row. Intervals are halved until each row meets the thresholds' tolerance.
+    """
+    n_rows = len(centre)
+    value, error, size = np.zeros((3, 2, width, n_rows))
+    apply_rule = partial(_apply_rule, thresholds, integrand, width, centre)
+    most = _MOST_HALVED + np.bincount(intervals.owner).max(initial=0)
+    refined = []
+    for group in _in_groups(thresholds, intervals, width):
+        halved, parts = refine(group, apply_rule, _relative_errors, thresholds.tol / 2, most)
+        value += halved.by_owner(parts.value, n_rows)
+        error += halved.by_owner(parts.error, n_rows)
+        size += halved.by_owner(np.abs(parts.value), n_rows)
+        refined.append(halved)
+    return Integrals(value, error, size, refined)
+
+
+def _in_groups(thresholds: Thresholds, intervals: Intervals, width: int) -> Iterator[Intervals]:
+    """Split the intervals so that the ``width`` integrals on each of a group's fit in memory."""
+    utility = thresholds.utility
+    n_groups = 1 + len(intervals) * width // _MOST_HELD
+    if utility.whole_array:
         # Each group calls for the utilities of every row, which must not outweigh its integrand.
         n_groups = min(n_groups, 1 + width // utility.n_slots // 2)
-    most = _MOST_HALVED + np.bincount(panels.owner).max(initial=0)
-    sample = partial(_apply_rule, thresholds, integrand, width, centre)
-    for start, stop in pairwise(
-        np.searchsorted(panels.owner, np.linspace(0, n_rows, n_groups + 1))
-    ):
-        # With many alternatives even a few rows have too many panels. Each part then takes every
+    edges = np.searchsorted(intervals.owner, np.linspace(0, len(utility.rows), n_groups + 1))
+    for start, stop in pairwise(edges):
+        # With many alternatives even a few rows have too many intervals. Each part then takes every
         # so many of them, and so spans the range as the whole does.
         n_parts = math.ceil((stop - start) * width / max(MOST_AT_ONCE, 4 * utility.current.size))
         for first in range(start, min(start + n_parts, stop)):
-            group = panels.take(slice(first, stop, n_parts))
-            group, parts = refine(group, sample, _relative_errors, thresholds.tol / 2, most)
-            for total, terms in zip(totals, (*parts, np.abs(parts.value)), strict=True):
-                total += group.by_owner(terms, n_rows)
-            refined.append(group)
-    return Integrals(totals[0], totals[1], totals[2], refined)
+            yield intervals.take(slice(first, stop, n_parts))
 
 
 def nodes_of(
-    thresholds: Thresholds, panels: Panels, width: int, size: int = _CHUNK
+    thresholds: Thresholds, intervals: Intervals, width: int, chunk: int = _CHUNK
 ) -> Iterator[tuple[Ints, Nodes]]:
-    """The numbers of some panels at a time, and the utilities at their points."""
-    utility, n_points = thresholds.utility, len(RULE.points)
-    chunk = max(1, size // (n_points * max(width, utility.n_slots) * utility.n_draws))
-    for which in utility.batches(panels.owner, n_points):
-        left, right = panels.left[which], panels.right[which]
+    """Yield the positions of some intervals at a time, and their nodes.
+
+    An integrand of ``width`` components then has about ``chunk`` numbers in an array.
+    """
+    utility, n_nodes = thresholds.utility, len(RULE.points)
+    n_intervals = max(1, chunk // (n_nodes * max(width, utility.n_slots) * utility.n_draws))
+    for batch in utility.in_batches(intervals.owner, n_nodes):
+        left, right = intervals.left[batch], intervals.right[batch]
         t = left + (right - left) * RULE.points[:, None]
         t[-1] = right
-        utilities = utility.at(np.tile(panels.owner[which], n_points), t.ravel())
-        utilities = utilities.reshape(utility.n_slots, n_points, len(which), -1)
-        for first in range(0, len(which), chunk):
+        utilities = utility.at(np.tile(intervals.owner[batch], n_nodes), t.ravel())
+        utilities = utilities.reshape(utility.n_slots, n_nodes, len(batch), -1)
+        for first in range(0, len(batch), n_intervals):
             utility.tick()
-            part = slice(first, first + chunk)
-            some = panels.take(which[part])
-            yield which[part], _nodes(thresholds, some, t[:, part], utilities[:, :, part])
+            k = slice(first, first + n_intervals)
+            yield batch[k], _nodes(thresholds, intervals.take(batch[k]), t[:, k], utilities[:, :, k])
 
 
-def _nodes(thresholds: Thresholds, panels: Panels, t: Floats, utilities: Floats) -> Nodes:
-    utility, rows = thresholds.utility, panels.owner
-    active = thresholds.passed(rows, panels.left)
-    envelope = utility.envelope(rows, utilities, active)
-    top = envelope[:, -1]
-    rise = np.where(active[..., None] & (top > -np.inf), top - envelope[:, 0], 0.0).max(axis=0)
-    rise, level = utility.mix(np.array([rise, np.abs(top.max(axis=0))]), rows)
-    position = np.abs(panels.right) + utility.income[rows] + utility.step[rows]
-    rounding = position / (panels.right - panels.left) + np.where(rise > 0, level / rise, 0.0)
-    return Nodes(panels, t, utilities, envelope, active, 128 * EPS * rounding)
+def _nodes(thresholds: Thresholds, intervals: Intervals, t: Floats, utilities: Floats) -> Nodes:
+    """Add h and the rounding error to the lump sums and utilities at some intervals' nodes."""
+    utility, rows = thresholds.utility, intervals.owner
+    reached = thresholds.reached(rows, intervals.left)
+    envelope = utility.envelope(rows, utilities, reached)
+
+    # Rounding counts for more as an interval narrows beside income, or utility's rise beside its level.
+    first, last = envelope[:, 0], envelope[:, -1]
+    rise = np.where(reached[..., None] & (last > -np.inf), last - first, 0.0).max(axis=0)
+    rise, level = utility.mean_over_draws(np.array([rise, np.abs(last.max(axis=0))]), rows)
+    money = np.abs(intervals.right) + utility.income[rows] + utility.step[rows]
+    magnified = money / (intervals.right - intervals.left) + np.where(rise > 0, level / rise, 0.0)
+    return Nodes(intervals, t, utilities, envelope, reached, 128 * EPS * magnified)
 
 
 def _apply_rule(
-    thresholds: Thresholds, integrand: Integrand, width: int, centre: Floats, panels: Panels
-) -> _Parts:
-    parts = _Parts(np.empty((2, width, len(panels))), np.empty((2, width, len(panels))))
-    for which, nodes in nodes_of(thresholds, panels, width):
+    thresholds: Thresholds, integrand: Integrand, width: int, centre: Floats, intervals: Intervals
+) -> _Estimates:
+    """Estimate ∫ f and ∫ (t − centre) f on each interval, as (which of the two, component, interval)."""
+    values, errors = np.empty((2, 2, width, len(intervals)))
+    for which, nodes in nodes_of(thresholds, intervals, width):
         f, missed = integrand(nodes)
-        length = nodes.panels.right - nodes.panels.left
-        for k, terms in enumerate((f, f * (nodes.t - centre[nodes.panels.owner]))):
+        length = nodes.intervals.right - nodes.intervals.left
+        for order, terms in enumerate((f, f * (nodes.t - centre[nodes.intervals.owner]))):
             value, error = length * (RULE.weights @ terms), length / 4 * RULE.error(terms)
             error[error <= nodes.rounding * np.abs(value)] = 0.0
-            parts.value[k][:, which] = value
-            parts.error[k][:, which] = error if k else error + missed
-    return parts
+            values[order][:, which] = value
+            errors[order][:, which] = error + missed if order == 0 else error
+    return _Estimates(values, errors)
 
 
-def _relative_errors(panels: Panels, parts: _Parts) -> Floats:
-    """Each panel's greatest error, against what its row's integral is sure to reach."""
-    sure = panels.owners_total(np.maximum(np.abs(parts.value) - 2 * parts.error, 0))
+def _relative_errors(intervals: Intervals, parts: _Estimates) -> Floats:
+    """Give each interval's greatest error, relative to what its row's integral is sure to reach."""
+    sure = intervals.owners_total(np.maximum(np.abs(parts.value) - 2 * parts.error, 0))
     sure = np.maximum(sure, _MINOR * sure.max(axis=1, keepdims=True))
     return np.fmax.reduce(parts.error / sure, axis=(0, 1), initial=0.0)
+
+
+def tail_power(nearer: Floats, tail: Floats) -> Floats:
+    """Find the p of ``Pr(|T| > t) ∝ t ** -p``, from that probability at two points of the grid."""
+    return np.log(nearer / tail) / np.log(GRID_RATIO)
+
+
+def power_tail(nearer: Floats, tail: Floats, end: Floats, order: int) -> Floats:
+    """Extrapolate E[T ** order; T beyond ``end``] = tail · end ** order · p / (p − order).
+
+    ``tail`` is the probability beyond ``end``, and ``nearer`` that beyond the grid's point before.
+    The moment is infinite unless the power p exceeds its order.
+    """
+    power = tail_power(nearer, tail)
+    factor = np.where(power > order + 1e-9, 1 + order / (power - order), np.inf)
+    return np.where(tail > 0, tail * end**order * factor, 0.0)
+
+
+# The shortcut.
+
+
+def linear_first_moments(
+    net: Network, reference: Floats, current: Floats, tol: float
+) -> tuple[Floats, Floats] | None:
+    """Find Pr(i first) and E[T; i first], for GEV shocks and v(t) = current + t.
+
+    By theorem 3, ``E[T; i first] = t₀ P_i + ∫ P_i(h(t)) dt``, from the least threshold t₀ up to
+    i's own. All arrays are (slot, case), and T is in units of utility. Returns None if the
+    utilities are too far apart for this way.
+    """
+    first, second = Flow(net, reference.copy()), Flow(net, current.copy())
+    log_accuracy = -math.log(NEGLIGIBLE * tol)
+    # Pr(T > t | first choice) is below exp((first log-sum − second log-sum − t) / δ).
+    end = np.maximum(first.log_sum() - second.log_sum(), 0.0) + log_accuracy * net.delta
+    on_offer = (reference > -np.inf) | (current > -np.inf)
+    thresholds = np.where(on_offer, np.minimum(reference - current, end), 0.0)
+    reference, current = first.u, current - first.origin
+
+    least_scale = net.scales.min()
+    depth = np.abs(finite_or_zero(reference)).max() + np.abs(finite_or_zero(net.shifts)).max()
+    if not np.abs(thresholds).max() < _WIDEST_THRESHOLDS * least_scale:
+        return None
+    if depth > _WIDEST_UTILITIES * least_scale:
+        return None
+
+    shares = first.probabilities()
+    moments = shares * thresholds.min(axis=0)
+    for start in range(0, shares.shape[1], _CASES_AT_ONCE):
+        k = slice(start, start + _CASES_AT_ONCE)
+        moments[:, k] += _linear_integrals(
+            net, reference[:, k], current[:, k], thresholds[:, k], log_accuracy
+        )
+    return shares, moments
+
+
+class _Members(NamedTuple):
+    """The alternatives that are directly in one nest. Each array is (member, case)."""
+
+    slots: Ints
+    thresholds: Floats
+    #: Their weights times exp(u/σ), at the reference utilities and at the current ones.
+    reference_terms: Floats
+    current_terms: Floats
+    #: The part of ∫ P_i(h(t)) dt that runs through this nest.
+    integrals: Floats
+
+
+def _linear_integrals(
+    net: Network, reference: Floats, current: Floats, thresholds: Floats, log_accuracy: float
+) -> Floats:
+    """Integrate P_i(h(t)) from the least threshold up to each slot's own, as (slot, case).
+
+    Between two thresholds the slots that have reached theirs rise together. So a nest's sum of
+    exponentials is a constant plus a multiple of exp(t/σ), and the work is by nest and not by slot.
+    """
+    nests = []
+    for node, edges, scale in zip(net.graph.nodes, net.leaf_edges, net.scales, strict=True):
+        shifts = net.shifts[edges, None]
+        old, new = (np.exp((u[node.leaves] + shifts) / scale) for u in (reference, current))
+        nests.append(_Members(node.leaves, thresholds[node.leaves], old, new, np.zeros(old.shape)))
+
+    for left, right in pairwise(np.sort(thresholds, axis=0)):
+        length = right - left
+        if not length.any():
+            continue
+        # The integrand is analytic within πσ of the real line. With n nodes, Gauss–Legendre's error
+        # falls as ρ ** −2n, where ρ is the size of an ellipse about the interval within that strip.
+        log_rho = math.asinh(1.5 * math.pi * net.scales.min() / length.max())
+        nodes, weights = gauss_legendre(math.ceil(log_accuracy / (2 * log_rho)))
+        still = [nest.reference_terms * (nest.thresholds > left) for nest in nests]
+        rising = [
+            np.einsum("jn,jn->n", nest.current_terms, 1.0 * (nest.thresholds <= left))
+            for nest in nests
+        ]
+        t = left + length * nodes[:, None]
+        factors = _path_factors(net, [terms.sum(axis=0) for terms in still], rising, t)
+        for nest, terms, factor in zip(nests, still, factors, strict=True):
+            nest.integrals[:] += terms * (length * (weights @ factor))
+
+    integrals = np.zeros(reference.shape)
+    for nest in nests:
+        integrals[nest.slots] += nest.integrals
+    return integrals
+
+
+def _path_factors(
+    net: Network, still: list[Floats], rising: list[Floats], t: Floats
+) -> list[Floats]:
+    """Find, for each nest, its probability over its sum of exponentials, as (node, case).
+
+    That turns a member's term into the probability of choosing it through this nest. The members'
+    terms add up to ``still + rising * exp(t/σ)``. Children come before their parents.
+    """
+    sums: list[Floats] = []
+    term_in_parent: dict[int, Floats] = {}
+    for k, (node, scale) in enumerate(zip(net.graph.nodes, net.scales, strict=True)):
+        terms = [np.exp(t * (1 / scale)) * rising[k] + still[k]] if len(node.leaves) else []
+        for child in node.children:
+            term_in_parent[child] = np.exp(np.log(sums[child]) * (net.scales[child] / scale))
+            terms.append(term_in_parent[child])
+        sums.append(sum(terms[1:], terms[0]))
+
+    top = len(sums) - 1
+    factors = {top: 1 / sums[top]}
+    for k in reversed(range(top)):
+        # A nest with nothing on offer has a sum and a term of zero.
+        factors[k] = term_in_parent[k] / np.maximum(sums[k], 1e-300) * factors[net.parents[k]]
+    return [factors[k] for k in range(len(sums))]

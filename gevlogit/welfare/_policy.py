@@ -1,291 +1,338 @@
-"""A policy: a fit and two tables, turned into the utilities that a sum of money must even out."""
+"""A policy: a fit and two tables, turned into the utilities that a sum of money must even out.
+
+One table gives the *reference* utility that is to be matched, and the other is *compensated*: the
+lump sum is added to its column of money. Under compensating variation the reference is the table
+before the policy, and under equivalent variation the table after it.
+
+`PolicyTables` holds the whole tables. A `Policy` is one partition of them, read case by case.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
 
 import numpy as np
-import pandas as pd
 
-from gevlogit._errors import DataError, first_few, name_cases, show
-from gevlogit._findings import Finding, Note
+from gevlogit._errors import DataError, name_cases, show
 from gevlogit._storage import Trimmed
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Table
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._partitioned import Partitioned
 from gevlogit.estimation._fit import Fit
+from gevlogit.prediction._column_response import ColumnResponse
 from gevlogit.prediction._masses import masses
-from gevlogit.prediction._scenario import Scenario, matched_scenarios
+from gevlogit.prediction._population import paired_scenarios, table_of
+from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._gev import GEVFormulas
-from gevlogit.welfare._distribution import Cases
-from gevlogit.welfare._identified import changed_chooser_variables, changes, check_money_left
-from gevlogit.welfare._state import State
-from gevlogit.welfare._utility import IndirectUtility, spread_of
-from gevlogit.welfare._welfare import SIGNS
+from gevlogit.specification._design import Design
+from gevlogit.specification._utility import utility_at
+from gevlogit.welfare._utility import IndirectUtility, indirect_utility, spread_of
 
-_BLOCK_CASES, _BLOCK_ROWS = 2**14, 2**16
+#: By measure, the sign that turns the lump sum T into the sum reported.
+SIGNS = {"cv": -1, "ev": 1}
+#: The most cases in a block.
+_BLOCK_CASES = 2**14
+#: The most cases times draws in a block.
+_BLOCK_ROWS = 2**16
+#: The most numbers in a block's matrices over pairs of slots.
+_BLOCK_PAIRS = 2**22
+#: A change in a utility, or in a column, of this part of its size is rounding.
+_ROUNDING = 1e-13
+
+#: Takes weights (slot, case, draw) to the derivatives of Σ weight · utility, as (direction, case).
+Gradient = Callable[[Floats], Floats]
 
 
-def _cut(n_cases: int, n_draws: int, n_slots: int) -> list[Ints]:
-    """Blocks of cases whose rows, with a matrix over pairs of slots each, take modest memory."""
-    size = np.clip(min(_BLOCK_ROWS, 2**22 // n_slots**2) // n_draws, 1, _BLOCK_CASES)
+def cut_into_blocks(n_cases: int, n_draws: int, n_slots: int) -> list[Ints]:
+    """Cut the cases' positions into blocks that take modest memory."""
+    size = np.clip(min(_BLOCK_ROWS, _BLOCK_PAIRS // n_slots**2) // n_draws, 1, _BLOCK_CASES)
     return np.split(np.arange(n_cases), range(size, n_cases, size))
 
 
-def labelled_cases(
-    utility: Callable[[Ints], IndirectUtility],
-    labels: pd.Index,
-    n_draws: int,
-    n_slots: int,
-    measure: str,
-    linear: bool,
-) -> Cases:
-    blocks = _cut(len(labels), n_draws, n_slots)
-    return Cases(blocks, utility, n_slots, n_draws, SIGNS[measure], labels.take, linear)
+def real_change(old: Floats, new: Floats, size: float = 0.0) -> Floats:
+    """Compute ``new − old``, with zero where that is rounding of numbers of at least ``size``."""
+    change = new - old
+    change[np.abs(change) <= _ROUNDING * (np.abs(finite_or_zero(old)) + size)] = 0.0
+    return change
+
+
+class TableUtility:
+    """Utility in one of the two tables, as a function of a sum added to its column of money.
+
+    The methods take positions of cases, which may repeat. ``money`` has a sum for each, and
+    ``draws``, as (case, some), picks among the draws. Utilities are (slot, case, draw), and NaN
+    where they are undefined.
+    """
+
+    def __init__(self, scenario: Scenario, column: ColumnName) -> None:
+        self.scenario, self._response = scenario, ColumnResponse(scenario, column)
+        values = np.ascontiguousarray(scenario.column(column).T)
+        sample, schema = scenario.sample, scenario.schema
+        is_priced = sample.slots_among(schema.inside)
+        is_priced = is_priced | sample.slots_among(schema.read_among().get(column))
+        #: As (slot, case), the slots of the outside alternative, which costs nothing.
+        self.is_free = scenario.offered.T & ~is_priced
+        values[self.is_free] = 0.0
+        if np.isinf(values).any():
+            raise DataError(
+                f"Column {show(column)} is infinite in "
+                f"{name_cases(scenario.cases[np.isinf(values).any(axis=0)])}. To withdraw an "
+                "alternative, leave its rows out of the table."
+            )
+        least, most = np.fmin.reduce(values), np.fmax.reduce(values)
+        #: By case, the largest absolute value of the column.
+        self.money_size = np.maximum(np.abs(least), np.abs(most))
+        # As (case, slot), or (case, 1) if the column is the same for all of a case's alternatives.
+        self._values = most[:, None] if (least == most).all() else np.fmin(values, most).T.copy()
+
+    def offered(self, cases: Ints) -> Bools:
+        """Mark the slots that have a row in the table, as (slot, case)."""
+        return self.scenario.offered[cases].T
+
+    def utilities(self, cases: Ints) -> Floats:
+        """Compute the utilities of the table as it stands."""
+        return self._evaluate(self.design(cases), cases)
+
+    def utilities_with(self, cases: Ints, money: Floats, draws: Ints | None) -> Floats:
+        """Compute the utilities with ``money`` added to the column."""
+        return self._response.utilities(cases, self._values[cases] + money[:, None], draws)
+
+    def rise(self, cases: Ints, money: Floats | float, other: TableUtility) -> Floats:
+        """Compute what ``money`` adds to utility, as `change` has it; NaN where not on offer."""
+        rise = self._evaluate(self.change(cases, money, other), cases)
+        rise[~self.offered(cases)] = np.nan
+        return rise
+
+    def design(self, cases: Ints, money: Floats | None = None) -> Design:
+        """Build the design, with its derivatives in any parameters inside its terms."""
+        columns = of_cases(self.scenario.columns, cases)
+        if money is not None:
+            columns |= self._response.moving_columns(cases, self._values[cases] + money[:, None])
+        return self.scenario.design(cases, columns)
+
+    def change(self, cases: Ints, money: Floats | float, other: TableUtility) -> Design:
+        """Build the design of what ``money`` adds.
+
+        The outside alternative has no price, but money is worth the same to one who buys nothing
+        as to one who buys. So it borrows the change of an alternative that is for sale: in this
+        table, or if there is none, in the ``other``.
+        """
+        changes = self.column_changes(cases, money)
+        if self.is_free.any():
+            slot, any_for_sale = self.slot_for_sale(cases)
+            other_slot, _ = other.slot_for_sale(cases)
+            other_changes = changes if any_for_sale.all() else other.column_changes(cases, money)
+            schema, each = self.scenario.schema, np.arange(len(cases))
+            for k in [k for k in changes if k % schema.n_columns < schema.n_generic]:
+                here, there = changes[k][slot, each], other_changes[k][other_slot, each]
+                borrowed = np.where(any_for_sale, here, there)
+                changes[k] = np.where(self.is_free[:, cases], borrowed, changes[k])
+        return self.scenario.change(cases, changes)
+
+    def column_changes(self, cases: Ints, money: Floats | float) -> DesignColumns:
+        """Compute what ``money`` adds to each design column that depends on it."""
+        values = self._values[cases] + np.reshape(money, (-1, 1))
+        moved = self._response.moving_columns(cases, values)
+        unmoved = of_cases({k: self.scenario.columns[k] for k in moved}, cases)
+        return {k: moved[k] - unmoved[k] for k in moved}
+
+    def slot_for_sale(self, cases: Ints) -> tuple[Ints, Bools]:
+        """Pick a slot on offer in each case, one with a price if there is any, and say if so."""
+        offered = self.offered(cases)
+        for_sale = offered & ~self.is_free[:, cases]
+        any_for_sale = np.asarray(for_sale.any(axis=0))
+        return np.where(any_for_sale, for_sale.argmax(axis=0), offered.argmax(axis=0)), any_for_sale
+
+    def gradient(
+        self, design: Design, cases: Ints, directions: Floats, draws: Ints | None = None
+    ) -> Gradient:
+        """Prepare to differentiate weighted sums of a design's utilities in the parameters.
+
+        Each row of ``directions`` is a change in the full vector. A weight must be zero where
+        utility is undefined.
+        """
+        points = self.scenario.points_of(cases, draws)
+        chooser = np.zeros(len(cases), dtype=np.intp) if points.values.shape[1] == 1 else None
+        utility = utility_at(_with_zeros_if_undefined(design), points, chooser)
+        products, entries = utility.products(np.abs(directions).sum(axis=0) > 0)
+
+        def along(weights: Floats) -> Floats:
+            sums = np.zeros((products.size, weights[0].size))
+            products.project(slice(None), weights.reshape(len(weights), -1), sums)
+            return directions[:, entries] @ sums.reshape(-1, *weights.shape[1:]).sum(axis=2)
+
+        return along
+
+    def _evaluate(self, design: Design, cases: Ints) -> Floats:
+        with np.errstate(all="ignore"):
+            values = utility_at(design, self.scenario.points_of(cases)).values
+        return values.reshape(*design.generic.shape[1:], -1)
+
+
+def _with_zeros_if_undefined(design: Design) -> Design:
+    """Put zeros where a column of the design, or its derivative, is not finite."""
+    slopes = {k: _with_zeros_if_undefined(slope) for k, slope in design.slopes.items()}
+    design = replace(design, slopes=slopes)
+    if np.isfinite(design.generic.sum() + design.labelled.sum()):
+        return design
+    generic, labelled = finite_or_zero(design.generic), finite_or_zero(design.labelled)
+    return replace(design, generic=generic, labelled=labelled)
 
 
 @dataclass
 class Policy:
-    """``column`` is an income, or a cost if ``linear``. ``tables`` are before and after."""
+    """One partition's cases before and after a policy, on the same slots."""
 
     fit: Fit
-    tables: tuple[Any, Any]
-    column: Any
+    reference: TableUtility
+    compensated: TableUtility
+    #: The column of money: a cost if utility is ``linear`` in it, and otherwise an income.
+    column: ColumnName
     linear: bool
     measure: str
+    #: A change in cost that carries every cost of the whole table past all the others. Utility's
+    #: slope is measured over it, so that any step or bend in the cost shows.
+    cost_step: float = 1.0
 
-    @cached_property
-    def scenarios(self) -> list[Scenario]:
-        scenarios = matched_scenarios(self.fit.model, self.fit.full, *self.tables)
-        for scenario in scenarios:
-            scenario.sample.income = None if self.linear else self.column
-        return scenarios
+    @property
+    def before(self) -> Scenario:
+        return (self.reference if self.measure == "cv" else self.compensated).scenario
 
-    @cached_property
-    def states(self) -> list[State]:
-        """The state whose utility is to be matched, and the one in which money is paid."""
-        return [State(s, self.column) for s in self.scenarios][:: -SIGNS[self.measure]]
+    @property
+    def after(self) -> Scenario:
+        return (self.compensated if self.measure == "cv" else self.reference).scenario
+
+    @property
+    def both(self) -> tuple[TableUtility, TableUtility]:
+        return self.reference, self.compensated
 
     @cached_property
     def blocks(self) -> list[Ints]:
-        before = self.scenarios[0]
-        return _cut(before.n_cases, before.n_draws, before.n_slots)
+        return cut_into_blocks(self.before.n_cases, self.before.n_draws, self.before.n_slots)
 
     @cached_property
     def shocks(self) -> GEVFormulas:
-        return GEVFormulas(self.states[1].scenario.network())
-
-    @cached_property
-    def stride(self) -> float:
-        """A change of cost that carries every cost past all the others."""
-        return 2 * max(float(state.size.max()) for state in self.states) or 1.0
+        return GEVFormulas(self.compensated.scenario.network())
 
     def more_money(self, cases: Ints, part: float) -> Floats:
-        """By case, a change in the column that leaves more money: ``part`` of an income."""
+        """Give, by case, a change in the column that leaves more money: ``part`` of an income."""
         if self.linear:
-            return np.full(len(cases), -self.stride)
-        return part * np.maximum(self.states[1].size[cases], 1.0)
+            return np.full(len(cases), -self.cost_step)
+        return part * np.maximum(self.compensated.money_size[cases], 1.0)
 
     def utility(self, cases: Ints) -> IndirectUtility:
-        fixed, paid = self.states
-        reference = np.fmax(fixed.utilities(cases), -np.inf)
-        self._check_reference(reference, cases)
+        """Set the two tables' utilities side by side, for a block of cases."""
+        compensated = self.compensated
+        reference = np.fmax(self.reference.utilities(cases), -np.inf)
+        self._check_level_to_match(reference, cases)
         slopes = None
         if self.linear:
-            slopes = np.fmax.reduce(paid.rise(cases, -self.stride, fixed), axis=0) / self.stride
+            rise = compensated.rise(cases, -self.cost_step, self.reference)
+            slopes = np.fmax.reduce(rise, axis=0) / self.cost_step
 
         def curve(which: Ints, money: Floats, draws: Ints | None) -> Floats:
-            return paid.utilities(cases[which], None if self.linear else money, draws)
+            if self.linear:
+                # A linear utility is asked only for its value at zero.
+                return compensated.utilities(cases[which])
+            return compensated.utilities_with(cases[which], money, draws)
 
         n_slots, _, n_draws = reference.shape
-        return IndirectUtility(
+        return indirect_utility(
             self.shocks,
             spread_of(self.shocks, n_slots),
             reference,
             curve,
-            paid.size[cases],
-            masses(self.scenarios[0], cases),
+            income=compensated.money_size[cases],
+            weights=masses(self.before, cases),
             slopes=slopes,
             reversible=n_draws > 1,
         )
 
-    def check(self) -> None:
-        """Refuse a column that cannot stand for money, or a change that choices cannot value."""
-        schema = self.states[1].scenario.schema
-        self._check_scales()
-        by_row = [*schema.generic.data_columns(), *schema.specific.data_columns()]
-        if self.column not in [*by_row, *schema.roles.offsets().values()]:
+    def _check_level_to_match(self, reference: Floats, cases: Ints) -> None:
+        """Refuse the cases in which no reference utility is finite."""
+        bad = ~np.isfinite(reference.max(axis=0)).all(axis=1)
+        if bad.any():
+            when = "before" if self.measure == "cv" else "after"
             raise DataError(
-                f"{show(self.column)} enters only as a chooser variable, so the fit tells how it "
-                "moves one alternative against another, and not whether utility does rise with "
-                "income. Pass cost= with a price, or fit a term such as np.log(income - price)."
+                f"No alternative has a finite utility {when} the policy in "
+                f"{name_cases(self.before.cases[cases[bad]])}, so there is no level to match. "
+                f"Check that {show(self.column)} covers some price, or leave those cases out."
             )
-        if self.column in schema.chooser.data_columns():
-            raise DataError(
-                f"{show(self.column)} is also a chooser variable, after the bar, so the worth of "
-                "money would depend on base=. If it only shifts tastes there, put a copy of the "
-                "column, under another name, after the bar."
-            )
-        self._check_choosers()
+
+    def count_unaffordable(self) -> int:
+        """Count the rows of the two tables that have no utility at the actual income."""
         if self.linear:
-            self._check_linear()
-        elif any(state.free.any() for state in self.states):
-            outside = schema.roles.outside
-            raise DataError(
-                f"The utility of {show(outside)} has no term in {show(self.column)}, so the fit "
-                "does not say what income is worth to one who buys nothing. Pass cost= with a "
-                f"price. Or list the rows of {show(outside)} with a price of 0, and fit without "
-                "outside=."
-            )
-        else:
-            check_money_left(self.scenarios[0], self.column)
-        self._check_classes()
-
-    def _check_choosers(self) -> None:
-        """A chooser must stay the same."""
-        before, after = self.scenarios
-        if changed := changed_chooser_variables(before, after):
-            name = changed[0]
-            raise DataError(
-                f"The policy changes {first_few(changed)}. Choices tell how such a chooser "
-                "variable moves one alternative against another, and not what it is worth, so the "
-                "answer would depend on base= or on an attribute's origin. To value the rest of "
-                "the policy, give it the same values in both tables, passing the baseline as "
-                "data=. If it affects only some alternatives, say so in the first part of a long "
-                f"table's formula, as in only({name}, 'air'). If it is part of an attribute, write "
-                f"that as one term, as in I({name} * distance)."
-            )
-        if before.model.history is not None and (other := before.known != after.known).any():
-            raise DataError(
-                f"The chooser differs between the two tables in {name_cases(before.cases[other])}. "
-                "Give each case the same chooser in both."
-            )
-
-    def _check_classes(self) -> None:
-        """Money must be worth something in every latent class."""
-        before = self.scenarios[0]
-        if not before.tastes.has_classes:
-            return
-        (fixed, paid), classes = self.states, before.tastes.class_of(before.draws)[0]
-        for cases in self.blocks:
-            with np.errstate(all="ignore"):
-                rise = finite_or_zero(paid.rise(cases, self.more_money(cases, 1e-3), fixed))
-            rises = np.asarray((rise > 0).any(axis=0))
-            for number in np.unique(classes):
-                # Where it rises in no class, the fault is not this one's.
-                bad = rises.any(axis=1) & ~rises[:, classes == number].any(axis=1)
-                if bad.any():
-                    way = "fall" if self.linear else "rise"
-                    raise DataError(
-                        f"Utility does not {way} with {show(self.column)} in class {number + 1}, "
-                        f"in {name_cases(before.cases[cases[bad]])}, so no sum of money "
-                        "compensates its members. Ask about the other classes with for_class(), "
-                        "or list the term in shared=."
-                    )
-
-    def notes(self) -> list[Note]:
-        """What the reader should know of chooser variables that are the money, or that change."""
-        before, after = self.scenarios
-        schema = before.schema
-
-        def moving(names: list[Any]) -> str:
-            return first_few(n for n in names if n == self.column or changes(before, after, n))
-
-        notes: list[Note] = []
-        # `check` refuses this, but a result that an older release saved may hold it.
-        if names := moving(schema.chooser.data_columns()):
-            text = (
-                f"These figures depend on the base alternative: they assume that {names}, as a "
-                "chooser variable, adds nothing to the utility of "
-                f"{show(schema.labels[schema.base])}. Choices cannot tell. Pick a base for which "
-                "that holds, or let the variable enter only through the first part of the formula."
-            )
-            notes.append(Finding("undefined", text))
-        if names := moving(schema.membership.data_columns()):
-            notes.append(
-                f"Choosers keep the class that the table before the policy gives them, although "
-                f"{names} is in membership: tastes, like shocks, stay as they were."
-            )
-        return notes
-
-    def _check_scales(self) -> None:
-        """The theory keeps each chooser's shocks as they were, and so their scale."""
-        before, after = self.scenarios
-        if self.column in before.schema.scale.data_columns():
-            raise DataError(
-                f"{show(self.column)} is in scale_by, so paying money would change the shocks, "
-                "which welfare keeps as they were. Put a copy of the column, under another name, "
-                "in scale_by."
-            )
-        moved = ~np.isclose(before.scales, after.scales, rtol=1e-12, atol=0)
-        if moved.any():
-            raise DataError(
-                f"The variables of scale_by differ between the two tables in "
-                f"{name_cases(before.cases[moved])}, but welfare keeps each chooser's shocks as "
-                "they were. Give them the same values in both, passing the baseline as data=."
-            )
-
-    def unaffordable(self) -> int:
-        """How many rows of the two tables have no utility at the actual income."""
+            return 0
         count = 0
-        for state in self.states * (not self.linear):
+        for table in self.both:
             for cases in self.blocks:
-                undefined = ~(state.utilities(cases)[..., 0] > -np.inf)
-                count += int((state.scenario.offered[cases].T & undefined).sum())
+                undefined = ~(table.utilities(cases)[..., 0] > -np.inf)
+                count += int((table.offered(cases) & undefined).sum())
         return count
 
     def used_tables(self) -> list[Trimmed]:
-        """The rows and columns of the two tables that were read."""
+        """Give the rows and columns that were read, before and after, for a saved file."""
         tables = []
-        for scenario in self.scenarios:
+        for scenario in (self.before, self.after):
             rows = scenario.sample.rows
             kept = np.unique(np.concatenate([rows.row_numbers(), rows.closed]))
             tables.append(Trimmed(rows.table.iloc[kept], scenario.schema.used_columns()))
         return tables
 
-    def _check_reference(self, reference: Floats, cases: Ints) -> None:
-        bad = ~np.isfinite(reference.max(axis=0)).all(axis=1)
-        if bad.any():
-            state = "before" if self.measure == "cv" else "after"
-            raise DataError(
-                f"No alternative has a finite utility {state} the policy in "
-                f"{name_cases(self.scenarios[0].cases[cases[bad]])}, so there is no level to match."
-                f" Check that {show(self.column)} covers some price, or leave those cases out."
-            )
 
-    def _slopes_by_case(self, cases: Ints) -> tuple[Any, Any]:
-        """By case, whether utility's slope in the cost is uneven, and whether it never falls."""
-        ends, undefined = [], np.zeros(len(cases), dtype=bool)
-        for state, other in (self.states, self.states[::-1]):
-            offered = state.scenario.offered[cases].T[..., None]
-            for side in (1, -1):
-                rise = side * state.rise(cases, -side * self.stride, other)
-                undefined |= (offered & ~np.isfinite(rise)).any(axis=(0, 2))
-                ends += [np.fmin.reduce(rise, axis=0), np.fmax.reduce(rise, axis=0)]
-        least, most = np.fmin.reduce(ends), np.fmax.reduce(ends)
-        excess = most - least - 1e-9 * np.abs(most)
-        if (excess > 0).any():
-            sizes = (np.abs(finite_or_zero(s.utilities(cases))).max(axis=0) for s in self.states)
-            excess -= 1e-13 * np.maximum(*sizes)
-        return undefined | (excess > 0).any(axis=1), (most <= 0).all(axis=1)
+@dataclass
+class PolicyTables:
+    """A fit and the whole tables before and after a policy, which are read when first needed.
 
-    def _check_linear(self) -> None:
-        """The log-sum needs one marginal utility of money for each case and draw."""
-        with np.errstate(all="ignore"):
-            uneven, rising = np.hstack([self._slopes_by_case(cases) for cases in self.blocks])
-        names = self.scenarios[0].cases
-        if uneven.any():
-            raise DataError(
-                f"cost= needs utility to be linear in {show(self.column)}, with one slope for "
-                "every alternative, before the policy and after it. That fails in "
-                f"{name_cases(names[uneven])}. Write the formula in income less price, and pass "
-                "income=."
-            )
-        if rising.any():
-            raise DataError(
-                f"Utility does not fall with {show(self.column)} in {name_cases(names[rising])}, "
-                "so it does not rise with income. Check that the column is a cost, and the sign of "
-                "its coefficient."
-            )
+    A table of None is the fit's own. The other fields are those of `Policy`.
+    """
+
+    fit: Fit
+    tables: tuple[Table | None, Table | None]
+    column: ColumnName
+    linear: bool
+    measure: str
+    #: None until a pass over the tables has found it.
+    cost_step: float | None = None
+
+    @cached_property
+    def datasets(self) -> list[Dataset]:
+        return [table_of(self.fit.model, table) for table in self.tables]
+
+    @cached_property
+    def policies(self) -> Partitioned[Policy]:
+        """The policy in each partition."""
+        return self.policies_with([])
+
+    def policies_with(self, columns: Sequence[ColumnName]) -> Partitioned[Policy]:
+        """Pair the tables anew, with further ``columns`` in the one before the policy."""
+        fit, (before, after) = self.fit, self.datasets
+        scenarios = paired_scenarios(fit.model, fit.full, before.with_columns(columns), after)
+        # For the workers. `Fit.without_data` would first work out the null model.
+        light_fit = replace(fit, model=fit.model.without_data())
+        policy_of = partial(_policy_of, light_fit, self.column, self.linear, self.measure)
+        policies = scenarios.then(policy_of)
+        if not self.linear:
+            return policies
+        if self.cost_step is None:
+            self.cost_step = 2 * max(policies.map(_largest_cost)) or 1.0
+        return policies.then(partial(replace, cost_step=self.cost_step))
+
+
+def _policy_of(
+    fit: Fit, column: ColumnName, linear: bool, measure: str, scenarios: list[Scenario]
+) -> Policy:
+    """Make a partition's policy from its scenarios before and after."""
+    for scenario in scenarios:
+        # A term that is undefined at an income marks an alternative as unaffordable, not as faulty.
+        scenario.sample.income = None if linear else column
+    before, after = (TableUtility(scenario, column) for scenario in scenarios)
+    reference, compensated = (before, after) if measure == "cv" else (after, before)
+    return Policy(fit, reference, compensated, column, linear, measure)
+
+
+def _largest_cost(policy: Policy) -> float:
+    return max(float(table.money_size.max()) for table in policy.both)

@@ -1,63 +1,244 @@
-"""Welfare by labelled case and alternative, with standard errors, and how it is saved."""
+"""Welfare after a fit: the call, its labelled result, and how that is saved.
+
+A fit adds weights, standard errors and notes to what arrays have. Tables in memory and Dask
+DataFrames take the same path, and differ in what is kept. In memory that is the answers by case.
+With Dask it is only the population's figures, so the two are saved as different kinds.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Hashable
-from dataclasses import dataclass
-from typing import Any, cast
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from dataclasses import replace
+from functools import partial, reduce
+from operator import or_
+from typing import NoReturn, cast
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
-from gevlogit._errors import DataError, check_option, show, suggest
-from gevlogit._figures import positions_in_order
+from gevlogit._errors import DataError, check_option
 from gevlogit._findings import Note
-from gevlogit._limits import check_cells
-from gevlogit._storage import Saveable
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._ids import append_level
-from gevlogit.data._repeats import blank_unlike_copies, number_copies
+from gevlogit._progress import Progress
+from gevlogit._storage import Saveable, SavedFields
+from gevlogit._storage._carried import Carried
+from gevlogit._types import ColumnName, Floats, State, Table
+from gevlogit.data._partitioned import Partitioned
+from gevlogit.data._read import for_pickle
+from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit, fit_of
-from gevlogit.inference._doubts import doubts
+from gevlogit.inference._doubts import doubts, require_distribution, warn_if_unsound
+from gevlogit.prediction._population import all_alternatives
 from gevlogit.specification._order import ordered_labels
-from gevlogit.welfare._arrays import points
-from gevlogit.welfare._distribution import Cases, Distribution
-from gevlogit.welfare._policy import Policy, labelled_cases
-from gevlogit.welfare._standard_errors import deviations
-from gevlogit.welfare._tails import finite_moments
+from gevlogit.welfare._by_case import CaseDistributions, Cases, check_tolerance
+from gevlogit.welfare._existence import count_moments
+from gevlogit.welfare._identification import check_policy, chooser_notes
+from gevlogit.welfare._labels import ByCase, TableLabels
+from gevlogit.welfare._policy import SIGNS, Policy, PolicyTables, cut_into_blocks
+from gevlogit.welfare._population import (
+    OVERVIEW,
+    CaseWelfare,
+    Figure,
+    Overview,
+    PerCase,
+    WelfarePopulation,
+)
+from gevlogit.welfare._standard_errors import deviations, n_parameter_draws, sign_is_in_doubt
 from gevlogit.welfare._welfare import Welfare
 
+_SAVED_LABELS = SavedFields("cases", "alternatives", "codes", "used", "order")
+_SAVED_OVERVIEW = SavedFields("n_cases", "n_draws", "diverging", doubt="caveat")
+#: The population's figures that are saved among the answers by case of tables in memory.
+_SAVED_FIGURES = ("notes", "refusals", "transitions True", "transitions False")
 
-@dataclass
-class _SlotLabels:
-    """What the slots stand for. ``used`` marks those on offer before or after the policy."""
 
-    cases: pd.Index
-    alternatives: pd.Index
-    codes: Ints
-    used: Bools
-    n_draws: int
-    linear: bool
-    #: The labels in the order in which a figure shows them, where the model has one.
-    order: list[Any] | None = None
+def welfare(
+    fit: Fit,
+    new_data: Table,
+    income: ColumnName | None,
+    cost: ColumnName | None,
+    measure: str,
+    data: Table | None,
+    tol: float,
+    progress: bool | None,
+) -> WelfareResults:
+    """Value a policy under a fit. `ChoiceResults.welfare` documents the arguments."""
+    check_option("measure", measure, ("cv", "ev"))
+    if (income is None) == (cost is None):
+        raise TypeError(
+            "welfare() needs exactly one of income= (the income column) and cost= (a price "
+            "column in which utility is linear)."
+        )
+    column, money = (cost, "cost") if income is None else (income, "income")
+    if not isinstance(column, Hashable):
+        raise TypeError(f"income= and cost= take a column's name, not a {type(column).__name__}.")
+    check_tolerance(tol)
+    require_distribution(fit, "welfare")
+
+    # Answers are worked out when asked for, by which time the caller may have edited a table.
+    used = fit.model.schema.used_columns()
+    before, after = (
+        snapshot(table, used) if isinstance(table, pd.DataFrame) else table
+        for table in (data, new_data)
+    )
+    fit = replace(fit, model=fit.model.for_distributions())
+    tables = PolicyTables(fit, (before, after), column, money == "cost", measure)
+    in_memory = all(dataset.in_memory for dataset in tables.datasets)
+    cases = FittedCaseWelfare.of(tables.policies.whole, tol, progress) if in_memory else None
+    alternatives = all_alternatives(fit.model, *tables.datasets)
+    population = FittedPopulation(cases, measure, tol, alternatives, tables)
+    population.keep([finding for dataset in tables.datasets for finding in dataset.findings])
+
+    if in_memory:
+        population.examine(money)
+    else:
+        # Each pass reads a Dask DataFrame again, so the first finds all else that costs little.
+        with Progress("Welfare", 1, progress) as bar:
+            population.examine(money, OVERVIEW, _SIGN_IN_DOUBT, population.notes_figure())
+            bar.advance()
+    warn_if_unsound(fit)
+    return WelfareResults(population) if in_memory else PartitionedWelfare(population)
+
+
+class FittedCaseWelfare(CaseWelfare):
+    """One partition's welfare after a fit.
+
+    ``policy()`` gives its tables. A loaded result reads them only for an answer that it lacks, so
+    its saved answers need no working formula.
+    """
+
+    def __init__(
+        self,
+        policy: Callable[[], Policy],
+        labels: TableLabels,
+        n_draws: int,
+        linear: bool,
+        measure: str,
+        tol: float,
+        progress: bool | None,
+    ) -> None:
+        n_cases, n_slots = labels.used.shape
+        cases = Cases(
+            blocks=cut_into_blocks(n_cases, n_draws, n_slots),
+            utility=lambda block: policy().utility(block),
+            n_slots=n_slots,
+            n_draws=n_draws,
+            sign=SIGNS[measure],
+            names=labels.names,
+            is_linear=linear,
+        )
+        super().__init__(CaseDistributions(cases, tol, progress), labels, measure)
+        self.policy = policy
+
+    @classmethod
+    def of(cls, policy: Policy, tol: float, progress: bool | None) -> FittedCaseWelfare:
+        """Set out the cases of a policy that has just been read. Nothing is computed yet."""
+        before, after = policy.before, policy.after
+        used = before.offered | after.offered
+        order = ordered_labels(before.schema, before.model.nesting)
+        codes = np.where(used, before.labels, 0)
+        labels = TableLabels(before.cases, before.alternatives, codes, used, order)
+        cases = cls(
+            lambda: policy, labels, before.n_draws, policy.linear, policy.measure, tol, progress
+        )
+        if before.tastes.is_simulated:
+            cases.distributions.count_moments = partial(count_moments, policy)
+        return cases
 
     @property
-    def has_copies(self) -> bool:
-        """Whether some alternative is in several slots of a case, whose probabilities add up."""
-        case, size = np.nonzero(self.used)[0], (len(self.cases), len(self.alternatives))
-        return number_copies(case, self.codes[self.used], *size) is not None
+    def weights(self) -> Floats:
+        return self.distributions.recall("weights", lambda: self.policy().before.weights)
 
-    def of(self, policy: Policy | None, measure: str) -> Cases:
-        """The cases. Their tables are read on demand, so saved answers need no working formula."""
-        return labelled_cases(
-            lambda cases: (policy or _no_data()).utility(cases),
-            self.cases,
-            self.n_draws,
-            self.used.shape[1],
-            measure,
-            self.linear,
+    def per_case(self, name: str, values: PerCase) -> pd.Series:
+        if np.ndim(values) == 0:
+            column = self.policy().before.sample.rows.by_case(values, f"given as {name}=")
+            return pd.Series(column, name=values)
+        return super().per_case(name, values)
+
+    def deviations(self, n_vectors: int) -> list[Floats]:
+        return self.distributions.recall(
+            "deviations", lambda: deviations(self.policy(), self.distributions, n_vectors)
         )
+
+    def examine(self) -> Floats:
+        check_policy(self.policy())
+        return super().examine()
+
+
+def _sign_in_partition(cases: FittedCaseWelfare) -> tuple[bool, int, Counter[int]]:
+    """Tell if a sign is in doubt, and count the cases × draws, and the slots of each nest."""
+    policy = cases.policy()
+    slots = Counter(policy.before.sample.slot_groups.tolist())
+    return sign_is_in_doubt(policy), policy.before.n_cases * policy.before.n_draws, slots
+
+
+def _sign_in_table(parts: list[tuple[bool, int, Counter[int]]]) -> tuple[bool, int]:
+    """Tell if a sign is in doubt anywhere, and count the utilities as one partition would."""
+    in_doubt, n_rows, slots = zip(*parts, strict=True)
+    return any(in_doubt), sum(n_rows) * reduce(or_, slots).total()
+
+
+#: All the partitions must take their errors in the same way, for their deviations to add up.
+_SIGN_IN_DOUBT = Figure("sign in doubt", _sign_in_partition, _sign_in_table)
+
+
+class FittedPopulation(WelfarePopulation):
+    """The figures for all the cases after a fit. ``tables`` is None if they were not saved."""
+
+    def __init__(
+        self,
+        cases: FittedCaseWelfare | None,
+        measure: str,
+        tol: float,
+        alternatives: pd.Index,
+        tables: PolicyTables | None,
+    ) -> None:
+        super().__init__(cases, measure, tol, alternatives)
+        self.tables = tables
+
+    def partitions(self, columns: Sequence[ColumnName] = ()) -> Partitioned[CaseWelfare]:
+        if self.cases is not None:
+            return super().partitions()
+        if self.tables is None:
+            raise DataError(
+                "This needs the Dask DataFrame, which a saved result does not hold. Ask before "
+                "saving, or call welfare() on the fit again."
+            )
+        policies = self.tables.policies_with(columns) if columns else self.tables.policies
+        return policies.then(partial(FittedCaseWelfare.of, tol=self.tol, progress=False))
+
+    def n_vectors(self) -> int:
+        if self.cases is not None and "deviations" in self.cases.distributions.answers:
+            return 0  # They are known, and the tables may be gone.
+        ((in_doubt, n_utilities),) = self.compute(_SIGN_IN_DOUBT)
+        return n_parameter_draws(n_utilities) if in_doubt else 0
+
+    def notes(self) -> list[Note]:
+        return self.compute(self.notes_figure())[0]
+
+    def notes_figure(self) -> Figure:
+        """Describe how to find the notes on the fit and the policy."""
+
+        def of_partition(cases: FittedCaseWelfare) -> tuple[int, list[Note]]:
+            # A result that an older release saved may hold a note on its draws.
+            saved = cases.distributions.answers.get("simulation", [])
+            return cases.policy().count_unaffordable(), chooser_notes(cases.policy()) + saved
+
+        def merge(parts: list[tuple[int, list[Note]]]) -> list[Note]:
+            assert self.tables is not None
+            notes: list[Note] = [
+                "Standard errors are for the parameters; the cases are taken as given."
+            ]
+            if count := sum(unaffordable for unaffordable, _ in parts):
+                notes.append(
+                    f"Rows not on offer because utility is undefined at that income: {count:,}."
+                )
+            if self.tables.linear:
+                notes.append("Utility is linear in money, so the log-sum is exact.")
+            notes += dict.fromkeys(note for _, of_choosers in parts for note in of_choosers)
+            return [*notes, *doubts(self.tables.fit)]
+
+        return Figure("notes", of_partition, merge)
 
 
 class WelfareResults(Saveable, Welfare, kind="welfare"):
@@ -82,30 +263,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
     [-10.0, 0.0]
     """
 
-    def __init__(
-        self, distribution: Distribution, measure: str, layout: _SlotLabels, policy: Policy | None
-    ) -> None:
-        super().__init__(distribution, measure, (len(layout.cases),))
-        self._layout, self._stored_policy = layout, policy
-
-    def cdf(self, x: ArrayLike) -> Any:
-        """The probability of a value no greater than ``x``, by case.
-
-        A number, or a Series indexed by case, gives a Series. A list gives a column for each entry.
-        """
-        return self._at(self._distribution.cdf, "x", x)
-
-    def pdf(self, x: ArrayLike) -> Any:
-        """The density of the part that is not atoms, by case. ``x`` is read as `cdf` reads it.
-
-        It integrates to one less the probabilities of `atoms`. Where it jumps, as at an atom, the
-        value is its limit from the right.
-        """
-        return self._at(self._distribution.pdf, "x", x)
-
-    def quantile(self, q: ArrayLike) -> Any:
-        """The least x with ``cdf(x) ≥ q``, by case. ``q`` is read as `cdf` reads ``x``."""
-        return self._at(self._distribution.quantile, "q", q)
+    _population: FittedPopulation
 
     def transitions(self, *, compensated: bool = True, by_case: bool = False) -> pd.DataFrame:
         """The share of the population that makes each choice before (rows) and after (columns).
@@ -120,184 +278,123 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         check_option("by_case", by_case, (True, False))
         check_option("compensated", compensated, (True, False))
         if by_case:
-            return self._label(self._transitions(compensated), "probability")
-        return self._distribution.recall(
-            f"transitions {compensated}",
-            lambda: self._pooled_transitions(compensated, self._weights),
-        ).copy()
+            return super().transitions(compensated=compensated)
+        return self._population.transitions(bool(compensated))
 
-    def compensated_shares(self, *, by_case: bool = False) -> Any:
+    def compensated_shares(self, *, by_case: bool = False) -> ByCase:
         """The share of the population that makes each compensated choice; or by case."""
         check_option("by_case", by_case, (True, False))
-        shares = self._distribution.compensated_shares
-        return self._label(shares, "share") if by_case else self._pool(shares).rename("share")
+        return super().compensated_shares() if by_case else self._population.compensated_shares()
 
-    def _at(self, function: Callable[[Floats], Floats], name: str, values: ArrayLike) -> Any:
-        cases = self._layout.cases
-        if isinstance(values, pd.Series):
-            return self._label(
-                function(points(name, self._per_case(name, values))[:, None])[:, 0], name
-            )
-        array = points(name, values)
-        if array.ndim > 1:
-            raise ValueError(f"{name} must be a number, a list, or a Series indexed by case.")
-        check_cells(f"A table of cases by {name}", (len(cases), array.size), "Ask for fewer.")
-        found = function(np.broadcast_to(array, (len(cases), array.size)))
-        if array.ndim:
-            return pd.DataFrame(found, index=cases, columns=pd.Index(array, name=name))
-        return self._label(found[:, 0], float(array))
-
-    @property
-    def _policy(self) -> Policy:
-        return self._stored_policy or _no_data()
-
-    @property
-    def _weights(self) -> Floats:
-        return self._distribution.recall("weights", lambda: self._policy.scenarios[0].weights)
-
-    @property
-    def _alternatives(self) -> pd.Index:
-        return self._layout.alternatives
-
-    @property
-    def _codes(self) -> Ints:
-        return self._layout.codes
-
-    def _in_order(self, labels: pd.Index) -> Ints:
-        return positions_in_order(labels, self._layout.order)
-
-    def _notes(self) -> list[Note]:
-        def write() -> list[Note]:
-            policy = self._policy
-            found = policy_notes(policy.fit, policy.unaffordable(), policy.linear, policy.notes())
-            # A result that an older release saved may hold a note on its draws.
-            return found + self._distribution.answers.get("simulation", [])
-
-        return self._distribution.recall("notes", write)
-
-    def _label(self, values: Floats, name: Hashable, fill: float = 0.0) -> Any:
-        layout = self._layout
-        if values.ndim == 1:
-            return pd.Series(values, index=layout.cases, name=name, copy=True)
-        index, columns = layout.cases, layout.alternatives
-        used, codes = layout.used, layout.codes
-        row = np.arange(len(index))
-        if values.ndim == 3:
-            case, slot = np.nonzero(used)
-            row, pairs = pd.factorize(case * len(columns) + codes[case, slot].astype(np.int64))
-            case_of, label_of = np.divmod(pairs, len(columns))
-            index = append_level(index[case_of], columns[label_of].rename("before"))
-            values, used, codes = values[case, slot], used[case], codes[case]
-            columns = columns.rename("after")
-        shape = (len(index), len(columns))
-        check_cells("A table by case and alternative", shape, "Pass fewer cases.")
-        wide, cells = np.full(shape, fill), (row[np.nonzero(used)[0]], codes[used])
-        if not layout.has_copies:
-            wide[cells] = values[used]
-        elif fill == 0:
-            np.add.at(wide, cells, values[used])
-        else:
-            wide[cells] = values[used]
-            blank_unlike_copies(wide, cells, values[used], layout.cases)
-        return pd.DataFrame(wide, index=index, columns=columns)
-
-    def _label_means(self, mass: Floats, means: Floats) -> Any:
-        if not self._layout.has_copies:
-            return super()._label_means(mass, means)
-        sums = mass * np.where(mass > 0, means, 0.0)
-        return self._label(sums, self.measure) / self._label(mass, self.measure)
-
-    def _per_case(self, name: str, values: Any) -> pd.Series:
-        cases = self._layout.cases
-        if np.ndim(values) == 0:
-            rows = self._policy.scenarios[0].sample.rows
-            return pd.Series(rows.by_case(values, f"given as {name}="), name=values)
-        if isinstance(values, list) and len(values) != len(cases) and {*map(type, values)} == {str}:
-            raise DataError(f"{name}= takes one column. Combine several into one column first.")
-        if not isinstance(values, pd.Series):
-            return super()._per_case(name, values)
-        if values.index.equals(cases):
-            return values
-        if len(values) != len(cases) or not (cases.is_unique and cases.isin(values.index).all()):
-            raise DataError(
-                f"{name} must be indexed by the {len(cases):,} cases, as the answers are. For a "
-                "column of the table, pass its name."
-            )
-        return values.reindex(cases)
-
-    def _position(self, case: Any) -> Any:
-        cases = self._layout.cases
-        if case not in cases:
-            raise DataError(f"There is no case {show(case)}. {suggest(case, cases[:1000])}")
-        return cases.get_loc(case)
-
-    def _deviations(self) -> list[Floats]:
-        return self._distribution.recall(
-            "deviations", lambda: deviations(self._policy, self._distribution)
-        )
-
-    def _to_state(self, remove_data: bool) -> dict[str, Any]:
-        policy, stored = self._stored_policy, None
-        if policy is not None and remove_data:
+    def _to_state(self, remove_data: bool) -> State:
+        population, cases = self._population, cast(FittedCaseWelfare, self._population.cases)
+        distributions, tables, policy = cases.distributions, population.tables, None
+        if tables is not None and remove_data:
+            # These are worked out while the data are still here.
             self.summary()
-            self._distribution.moments  # noqa: B018 (worked out while the data are still here)
-        elif policy is not None:
-            light = policy.fit.without_data()
-            stored = {"fit": light, "tables": policy.used_tables(), "column": policy.column}
+            distributions.moments()
+        elif tables is not None:
+            rows = cases.policy().used_tables()
+            policy = {"fit": tables.fit.without_data(), "tables": rows, "column": tables.column}
+        layout = {"n_draws": distributions.cases.n_draws, "linear": distributions.cases.is_linear}
+        figures = {key: value for key, value in population.known.items() if key in _SAVED_FIGURES}
         return {
             "measure": self.measure,
             "tol": self.tol,
-            "layout": vars(self._layout),
-            "answers": self._distribution.answers,
-            "policy": stored,
+            "layout": _SAVED_LABELS.write(cases.labels) | layout,
+            "answers": distributions.answers | figures | {"findings": population.findings},
+            "policy": policy,
         }
 
     @classmethod
-    def _from_state(cls, state: dict[str, Any]) -> WelfareResults:
-        layout, measure, stored = _SlotLabels(**state["layout"]), state["measure"], state["policy"]
-        policy = stored and Policy(
-            cast(Fit, fit_of(stored["fit"])),
-            tuple(stored["tables"]),
-            stored["column"],
-            layout.linear,
-            measure,
-        )
-        distribution = Distribution(layout.of(policy, measure), state["tol"], None)
-        distribution.answers = state["answers"]
-        return cls(distribution, measure, layout, policy)
+    def _from_state(cls, state: State) -> WelfareResults:
+        measure, tol, layout = state["measure"], state["tol"], state["layout"]
+        tables = None
+        if saved := state["policy"]:
+            fit, before_and_after = cast(Fit, fit_of(saved["fit"])), tuple(saved["tables"])
+            tables = PolicyTables(fit, before_and_after, saved["column"], layout["linear"], measure)
+
+        def policy() -> Policy:
+            return _refuse_without_data() if tables is None else tables.policies.whole
+
+        labels = TableLabels(**_SAVED_LABELS.read(layout))
+        n_draws, linear = layout["n_draws"], layout["linear"]
+        cases = FittedCaseWelfare(policy, labels, n_draws, linear, measure, tol, progress=None)
+        population = FittedPopulation(cases, measure, tol, labels.alternatives, tables)
+        answers = dict(state["answers"])
+        population.keep(answers.pop("findings", []))
+        population.known = {key: answers.pop(key) for key in _SAVED_FIGURES if key in answers}
+        cases.distributions.answers = answers
+        return cls(population)
 
 
-def _no_data() -> Policy:
+def _refuse_without_data() -> NoReturn:
     raise DataError(
         "This needs the data, and the result was saved with remove_data=True. Save it whole, or "
         "call welfare() on the fit again."
     )
 
 
-def parts_of_results(
-    policy: Policy, tol: float, progress: bool | None
-) -> tuple[Distribution, str, _SlotLabels, Policy]:
-    """The arguments of `WelfareResults`."""
-    before, after = policy.scenarios
-    used = before.offered | after.offered
-    codes = np.where(used, before.labels, 0)
-    order = ordered_labels(before.schema, before.model.nesting)
-    layout = _SlotLabels(
-        before.cases, before.alternatives, codes, used, before.n_draws, policy.linear, order
-    )
-    distribution = Distribution(layout.of(policy, policy.measure), tol, progress)
-    if before.tastes.is_simulated:
-        distribution.answers["finite_moments"] = finite_moments(policy)
-    return distribution, policy.measure, layout, policy
+class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
+    """`WelfareResults` for a Dask DataFrame: population figures, and lazy answers by case.
 
+    ``by`` and ``weights`` name columns of the table before the policy. `save` keeps `summary`, and
+    the other population figures that had been asked for. A pickle keeps the tables too, with
+    the columns that the fit uses.
+    """
 
-def policy_notes(fit: Fit, unaffordable: int, linear: bool, of_choosers: list[Note]) -> list[Note]:
-    """The notes of a summary on the fit and the policy. ``of_choosers`` are `Policy.notes`."""
-    notes: list[Note] = ["Standard errors are for the parameters; the cases are taken as given."]
-    if unaffordable:
-        notes.append(
-            f"Rows not on offer because utility is undefined at that income: {unaffordable:,}."
+    def _to_state(self, remove_data: bool) -> State:
+        population, tables = self._population, self._population.tables
+        self.summary()
+        known, overview = population.known, population.overview()
+        in_doubt, n_utilities = known["sign in doubt"]
+        asked = [[key, table] for key, table in known.items() if isinstance(table, pd.DataFrame)]
+        state: State = {
+            "setting": {
+                "measure": self.measure,
+                "tol": self.tol,
+                "in_doubt": in_doubt,
+                "size": n_utilities,
+                "column": tables and tables.column,
+                "linear": tables and tables.linear,
+                "stride": tables and tables.cost_step,
+            },
+            "answers": {
+                "alternatives": population.alternatives,
+                "overview": _SAVED_OVERVIEW.write(overview),
+                "weight": overview.weight,
+                "total": overview.total,
+                "notes": known["notes"],
+                "refusals": known["refusals"],
+                "findings": population.findings,
+                "asked": asked,
+            },
+            "fit": None,
+            "tables": None,
+        }
+        if tables is not None and not remove_data:
+            used = tables.fit.model.schema.used_columns()
+            kept = (None if table is None else for_pickle(table, used) for table in tables.tables)
+            state.update(fit=tables.fit, tables=Carried(tuple(kept)))
+        return state
+
+    @classmethod
+    def _from_state(cls, state: State) -> PartitionedWelfare:
+        setting, answers, fit = state["setting"], state["answers"], fit_of(state["fit"])
+        measure, tables = setting["measure"], None
+        if fit is not None and state["tables"] is not None:
+            column, linear, cost_step = setting["column"], setting["linear"], setting["stride"]
+            tables = PolicyTables(fit, state["tables"], column, linear, measure, cost_step)
+        population = FittedPopulation(
+            None, measure, setting["tol"], answers["alternatives"], tables
         )
-    if linear:
-        notes.append("Utility is linear in money, so the log-sum is exact.")
-    return [*notes, *of_choosers, *doubts(fit)]
+        population.keep(answers.get("findings", []))
+        sums = {"weight": answers["weight"], "total": answers["total"]}
+        population.known = {
+            "overview": Overview(**_SAVED_OVERVIEW.read(answers["overview"]), **sums),
+            "sign in doubt": (setting["in_doubt"], setting["size"]),
+            "notes": answers["notes"],
+            "refusals": answers.get("refusals", {}),
+            **dict(answers.get("asked", [])),
+        }
+        return cls(population)

@@ -1,138 +1,392 @@
-"""How each case's mean, and its chances to gain and to lose, vary with the estimates."""
+"""How each case's mean, and its chances to gain and to lose, vary with the estimates.
+
+A figure's *deviations* are its changes under uncorrelated unit errors in the parameters. They add
+up over the cases as the figure does, and the sum of the total's squared deviations is its variance.
+
+By the delta method, they are derivatives along the columns of the covariance's factor. Each
+figure's slope in the utilities is found first, and then multiplied by the design, so one pass
+serves however many parameters there are.
+
+The shares who gain and lose jump where an alternative turns from better to worse, which a
+derivative does not see. If the estimates leave that open, their deviations come from draws of the
+parameters instead.
+"""
 
 from __future__ import annotations
+
+from functools import cached_property
 
 import numpy as np
 from scipy import special
 
-from gevlogit._types import Floats, Ints
+from gevlogit._differences import difference_quotient
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.prediction._masses import log_masses, masses_vary
 from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow
+from gevlogit.shocks._tangent import Tangent, utility_slopes
 from gevlogit.specification._utility import utility_at
-from gevlogit.welfare._derivatives import Derivatives
-from gevlogit.welfare._distribution import CaseBlock, Distribution
-from gevlogit.welfare._policy import Policy
+from gevlogit.welfare._by_case import CaseBlock, CaseDistributions
+from gevlogit.welfare._distribution import far_tail, far_tail_integrals, tail_signs
+from gevlogit.welfare._integrals import RULE, Nodes, nodes_of, tail_power
+from gevlogit.welfare._policy import Gradient, Policy, real_change
+from gevlogit.welfare._thresholds import GRID_RATIO
+from gevlogit.welfare._transitions import jumps_past
 
-#: A change in a utility, or in a column, of this part of its size is rounding.
-_ROUNDING = 1e-13
+#: A change in utility within this many standard errors of zero may have either sign.
+_DOUBTFUL = 4
+#: Utilities in one step of the derivatives, which calls the formula once.
+_DERIVATIVES_AT_ONCE = 2**18
 #: Utilities at a time under each draw of the parameters, so that their design stays in the cache.
-_AT_ONCE = 2**15
+_DRAWN_AT_ONCE = 2**15
 
 
-def deviations(
-    policy: Policy, distribution: Distribution, whole: tuple[bool, int] | None = None
-) -> list[Floats]:
-    """For the mean, gain and lose, (case, error): changes with uncorrelated unit errors.
+def n_parameter_draws(n_utilities: int) -> int:
+    """Choose how many vectors to draw for a table with so many cases × draws × slots."""
+    return 256 if n_utilities < 2**16 else 64
 
-    The shares jump where an alternative turns from better to worse, which a derivative does not
-    see. So if the estimates leave that open, the parameters are drawn.
+
+def deviations(policy: Policy, distributions: CaseDistributions, n_vectors: int) -> list[Floats]:
+    """Compute the deviations of the mean, the gain and the loss, each as (case, error).
+
+    Those of the last two come from ``n_vectors`` draws of the parameters, unless that is 0.
     """
     fit = policy.fit
     if (fit.undefined & ~np.isin(fit.parameters.free, fit.held)).any():
-        return [np.full((distribution.n_cases, 1), np.nan)] * 3
+        return [np.full((distributions.n_cases, 1), np.nan)] * 3
     if not fit.root.size:
-        return [np.zeros((distribution.n_cases, 0))] * 3
-    directions, drawn = fit.full_root.T, whole[0] if whole else sign_is_in_doubt(policy)
-    draws = _ParameterDraws(policy, whole and whole[1]) if drawn else None
+        return [np.zeros((distributions.n_cases, 0))] * 3
+    directions = fit.full_root.T
+    drawn = _ParameterDraws(policy, n_vectors) if n_vectors else None
 
-    def answer(block: CaseBlock) -> list[Floats]:
-        derivatives = Derivatives(policy, block, directions)
-        if draws:
-            return [derivatives.mean(), *draws.deviations(block.cases)]
-        return [derivatives.mean(), *derivatives.better_and_worse()[:: -block.sign]]
+    def of_block(block: CaseBlock) -> list[Floats]:
+        derivatives = _Derivatives(policy, block, directions)
+        if drawn is not None:
+            return [derivatives.mean(), *drawn.deviations(block.cases)]
+        better, worse = derivatives.better_and_worse()
+        gain, lose = (better, worse) if policy.measure == "cv" else (worse, better)
+        return [derivatives.mean(), gain, lose]
 
-    found = distribution.gather("Standard errors", answer)
-    found[0][~np.isfinite(distribution.mean)] = np.nan
-    return found
+    mean, gain, lose = distributions.gather("Standard errors", of_block)
+    mean[~np.isfinite(distributions.mean())] = np.nan
+    return [mean, gain, lose]
+
+
+class _Derivatives:
+    """A block's derivatives, as (direction, case or row), along changes in the full vector."""
+
+    def __init__(self, policy: Policy, block: CaseBlock, directions: Floats) -> None:
+        self.policy, self.block, self.directions = policy, block, directions
+        # The shocks' parameters that move, and what each does to the nests' scales and weights.
+        entries = np.array(policy.fit.parameters.blocks.shocks, dtype=np.intp)
+        self._shock_entries = entries[directions[:, entries].any(axis=0)]
+        unit_moves = 1.0 * (self._shock_entries[:, None] == np.arange(directions.shape[1]))
+        self._shock_slopes = policy.compensated.scenario.shock_slopes(unit_moves)
+
+    def mean(self) -> Floats:
+        """Differentiate the mean of the sum reported.
+
+        E[T] is the integral of a tail probability that drops at each threshold. By Leibniz's rule,
+        its derivative is the integral of the tail's, plus each atom times its threshold's.
+        """
+        block = self.block
+        if self.policy.linear:
+            return block.sign * self._logsum()
+        total = self._of_thresholds() + self._of_far_tail(-1) + self._of_far_tail(1)
+        for intervals in block.moments.intervals:
+            parts = np.empty((len(self.directions), len(intervals)))
+            for which, nodes in nodes_of(block.thresholds, intervals, 1, _DERIVATIVES_AT_ONCE):
+                weights = self._node_weights(nodes)[..., None]
+                parts[:, which] = self._of_tails(
+                    nodes.intervals.owner, nodes.t, nodes.envelope, nodes.reached, weights
+                )
+            total += intervals.by_owner(parts, total.shape[1])
+
+        utility = block.by_row
+        if (log_slopes := self._log_weight_slopes) is not None:
+            draws = np.arange(utility.n_draws) if utility.draws is None else utility.draws
+            by_row = log_slopes[:, utility.case[:, None], draws]
+            total += utility.mean_over_draws(by_row * self._means_by_draw())
+        return utility.mean_over_rows(block.signs * total)
+
+    def better_and_worse(self) -> list[Floats]:
+        """Differentiate `IndirectUtility.better_and_worse`, given which slots are better."""
+        utility, (of_reference, of_current) = self.block.utility, self._at_actual_income
+        h = np.maximum(utility.current, utility.reference)
+        better, worse = utility.current > utility.reference, utility.current < utility.reference
+
+        def of_share(slots: Bools) -> Floats:
+            if not slots.any():
+                return np.zeros((len(self.directions), len(utility.rows)))
+            slopes, total = self._of_probabilities(h, slots * utility.draw_weights)
+            total += of_reference(slopes * ~better)
+            if better.any():
+                total += of_current(slopes * better)
+            return total + self._of_draw_weights((utility.probabilities(h) * slots).sum(axis=0))
+
+        return [of_share(better), of_share(worse)]
+
+    def _logsum(self) -> Floats:
+        """Differentiate ΔS / λ, which gives dΔS / λ − ΔS dλ / λ². S's slopes in utility are P."""
+        policy, utility, cases = self.policy, self.block.utility, self.block.cases
+        marginal = utility.slopes.max(axis=0) * utility.direction
+        weights = utility.draw_weights / marginal
+
+        surpluses, slopes = [], []
+        both = zip((utility.reference, utility.current), self._at_actual_income, strict=True)
+        for u, gradient in both:
+            flow = self._flow(u)
+            shares = flow.probabilities().reshape(u.shape)
+            slope = gradient(shares * weights)
+            if len(self._shock_entries):
+                slope += self._along(self._tangent(flow).log_sum * weights.ravel(), u.shape)
+            surpluses.append(flow.log_sum().reshape(marginal.shape))
+            slopes.append(slope)
+        unchanged = (utility.reference == utility.current).all(axis=0)
+        change = np.where(unchanged, 0, surpluses[0] - surpluses[1])
+
+        # Every slot on offer has the same λ, so its mean under the current shares serves.
+        cheaper = policy.compensated.change(cases, -policy.cost_step, policy.reference)
+        of_rise = policy.compensated.gradient(cheaper, cases, self.directions)
+        of_marginal = of_rise(shares * (weights * change / marginal / policy.cost_step))
+        return slopes[0] - slopes[1] - of_marginal + self._of_draw_weights(change / marginal)
+
+    # The parts of the mean's derivative, by row.
+
+    def _of_thresholds(self) -> Floats:
+        """Sum each atom times the derivative of its threshold, (d reference − dv) / v′."""
+        thresholds, utility = self.block.thresholds, self.block.by_row
+        total = np.zeros((len(self.directions), len(utility.rows)))
+        for rows, t in thresholds.distinct(thresholds.low, thresholds.high):
+            values, utilities = thresholds.values[:, rows], utility.at(rows, t)
+            h = utility.envelope(rows, utilities, values < t)
+            # The point at which an alternative becomes affordable does not move.
+            moves = (values == t)[..., None] & ~jumps_past(utility, h, utilities) & (h > -np.inf)
+            rates = utility.probabilities(h) / self._marginal_utility(rows, t, utilities)
+            weights = np.where(moves, finite_or_zero(rates), 0.0) * utility.draw_weights[rows]
+            total[:, rows] += self._of_reference(rows, weights) - self._of_curve(rows, t, weights)
+        return total
+
+    def _marginal_utility(self, rows: Ints, t: Floats, at_t: Floats) -> Floats:
+        """Estimate v′(t) by a central difference, or from the right where v has only just begun."""
+        utility = self.block.by_row
+        step = (1e-5 * utility.step[rows] + 1e-7 * np.abs(t))[:, None]
+
+        def moved(move: Floats) -> Floats:
+            return utility.at(rows, t + move[:, 0])
+
+        slopes = difference_quotient(moved, step)
+        if (at_edge := (slopes == np.inf) & (at_t > -np.inf)).any():
+            slopes = np.where(at_edge, difference_quotient(moved, step, at_t), slopes)
+        return slopes
+
+    def _of_far_tail(self, side: int) -> Floats:
+        """Differentiate the integral beyond the grid's end, which is end · tail / (p − 1).
+
+        The power is p = ln(nearer / tail) / ln GRID_RATIO, from the tail at the last two points.
+        """
+        thresholds, utility = self.block.thresholds, self.block.by_row
+        total = np.zeros((len(self.directions), len(utility.rows)))
+        rows = np.flatnonzero(thresholds.has_far_tail[side])
+        if not len(rows):
+            return total
+        end = thresholds.grid_end(rows, side)
+        tail, nearer = (far_tail(thresholds, rows, t, side) for t in (end, end / GRID_RATIO))
+        excess = tail_power(nearer, tail) - 1
+        through_power = end[:, None] / (excess**2 * np.log(GRID_RATIO))
+        in_tail, in_nearer = end[:, None] / excess + through_power, -through_power * tail / nearer
+        for t, slope in ((end, in_tail), (end / GRID_RATIO, in_nearer)):
+            reached = thresholds.reached(rows, t)
+            h = utility.envelope(rows, utility.at(rows, t), reached)
+            weights = (~reached if side > 0 else reached)[..., None] * finite_or_zero(slope)
+            total[:, rows] += self._of_tails(rows, t[None], h[:, None], reached, weights[:, None])
+        return total
+
+    def _of_tails(self, rows: Ints, t: Floats, h: Floats, reached: Bools, weights: Floats) -> Floats:
+        """Differentiate Σ weights · P(h(t)) over the slots and some nodes of each of ``rows``.
+
+        ``t`` is (node, row), and ``h`` and ``weights`` are (slot, node, row, draw).
+        """
+        weights = np.broadcast_to(weights * self.block.by_row.draw_weights[rows], h.shape)
+        flat = (len(h), t.size, -1)
+        slopes, total = self._of_probabilities(h.reshape(flat), weights.reshape(flat))
+        slopes = slopes.reshape(h.shape)
+        # h is v(t) in the slots that have reached their thresholds, and the reference elsewhere.
+        of_reference = self._of_reference(rows, slopes.sum(axis=1) * ~reached[..., None])
+        slopes *= reached[:, None, :, None]
+        total += self._of_curve(np.tile(rows, len(t)), t.ravel(), slopes.reshape(flat))
+        return total.reshape(-1, *t.shape).sum(axis=1) + of_reference
+
+    def _node_weights(self, nodes: Nodes) -> Floats:
+        """Give the weights (slot, node, interval) on P(h) that integrate the signed tail."""
+        length = nodes.intervals.right - nodes.intervals.left
+        signs = tail_signs(nodes, self.block.moments.centre)
+        return (signs * length)[:, None] * RULE.weights[:, None]
+
+    # The draws' probabilities, which depend on the parameters under classes or known choices.
+
+    @cached_property
+    def _log_weight_slopes(self) -> Floats | None:
+        """The derivatives of their logarithms, as (direction, case, draw); None if they are 0."""
+        before = self.policy.before
+        if not masses_vary(before):
+            return None
+        return log_masses(before, self.block.cases, self.directions)[1:]
+
+    def _of_draw_weights(self, values: Floats) -> Floats | float:
+        """Differentiate the mean of values (case, draw) through the draws' probabilities alone."""
+        if self._log_weight_slopes is None:
+            return 0.0
+        return self.block.utility.mean_over_draws(self._log_weight_slopes * values)
+
+    def _means_by_draw(self) -> Floats:
+        """Integrate for E[T], as (row, draw), on the intervals that the rows' means took."""
+        thresholds, utility, moments = self.block.thresholds, self.block.by_row, self.block.moments
+        means = moments.centre[:, None] + np.zeros(utility.n_draws)
+        for intervals in moments.intervals:
+            for _, nodes in nodes_of(thresholds, intervals, 1, _DERIVATIVES_AT_ONCE):
+                shares = utility.probabilities(nodes.envelope)
+                parts = np.einsum("jnpd,jnp->pd", shares, self._node_weights(nodes))
+                np.add.at(means, nodes.intervals.owner, parts)
+        for side in (-1, 1):
+            if len(rows := np.flatnonzero(thresholds.has_far_tail[side])):
+                integrals, _ = far_tail_integrals(thresholds, rows, side)
+                means[rows] += integrals[0]
+        return means
+
+    # From slopes in the utilities, as (slot, row, draw), to derivatives in the parameters.
+
+    @cached_property
+    def _at_actual_income(self) -> list[Gradient]:
+        """The gradients of the reference utilities and of the current ones, by case."""
+        cases = self.block.cases
+        return [t.gradient(t.design(cases), cases, self.directions) for t in self.policy.both]
+
+    def _of_reference(self, rows: Ints, slopes: Floats) -> Floats:
+        table, (cases, draws) = self.policy.reference, self._cases_and_draws(rows)
+        return table.gradient(table.design(cases), cases, self.directions, draws)(slopes)
+
+    def _of_curve(self, rows: Ints, t: Floats, slopes: Floats) -> Floats:
+        table, (cases, draws) = self.policy.compensated, self._cases_and_draws(rows)
+        design = table.design(cases, t * self.block.thresholds.direction[rows])
+        return table.gradient(design, cases, self.directions, draws)(slopes)
+
+    def _cases_and_draws(self, rows: Ints) -> tuple[Ints, Ints | None]:
+        utility = self.block.by_row
+        draws = None if utility.draws is None else utility.draws[rows]
+        return self.block.cases[utility.case[rows]], draws
+
+    # The nests.
+
+    def _of_probabilities(self, u: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Differentiate Σ weights · P(u): in u, and by row through the shocks' parameters."""
+        flow, weights = self._flow(u), weights.reshape(len(u), -1)
+        # The Jacobian is symmetric, so the slopes are P's derivative along the weights.
+        slopes = utility_slopes(flow, weights[None], flow.paths()).reshape(u.shape)
+        if not len(self._shock_entries):
+            return slopes, np.zeros((len(self.directions), u.shape[1]))
+        by_entry = np.einsum("sjn,jn->sn", self._tangent(flow).probabilities(), weights)
+        return slopes, self._along(by_entry, u.shape)
+
+    def _flow(self, u: Floats) -> Flow:
+        return Flow(self.policy.shocks.network, u.reshape(len(u), -1).copy())
+
+    def _tangent(self, flow: Flow) -> Tangent:
+        """Differentiate a pass over the nests in each of the shocks' parameters that move."""
+        no_change = np.broadcast_to(0.0, (len(self._shock_entries), *flow.u.shape))
+        return Tangent(flow, no_change, *self._shock_slopes)
+
+    def _along(self, by_entry: Floats, shape: tuple[int, ...]) -> Floats:
+        """Turn derivatives (shocks' parameter, row × draw) into sums (direction, row)."""
+        by_row = by_entry.reshape(-1, *shape[1:]).sum(axis=2)
+        return self.directions[:, self._shock_entries] @ by_row
 
 
 def sign_is_in_doubt(policy: Policy) -> bool:
-    """Whether some alternative's change in utility is within four standard errors of zero."""
-    fit, (before, after) = policy.fit, policy.scenarios
-    old, new, overall = before.columns, after.columns, fit.parameters.overall
-    changed = [k for k in old if not np.array_equal(old[k], new[k])]
-    old, new = ({k: columns[k] for k in changed} for columns in (old, new))
-    root = fit.full_root
-    for cases in policy.blocks * bool(changed):
+    """Tell whether some alternative's change in utility is too near zero to be sure of its sign."""
+    fit, before, after = policy.fit, policy.before, policy.after
+    changed = [k for k, old in before.columns.items() if not np.array_equal(old, after.columns[k])]
+    if not changed or not fit.root.size:
+        return False
+    old, new = ({k: scenario.columns[k] for k in changed} for scenario in (before, after))
+    overall, cov_factor = fit.parameters.overall, fit.full_root
+    beyond_coefficients = range(fit.parameters.blocks.coefficients.stop, overall + 1)
+    for cases in policy.blocks:
         with np.errstate(all="ignore"):
             first, second = of_cases(old, cases), of_cases(new, cases)
-            columns = {k: difference(first[k], second[k], 0.0) for k in changed}
-            design = before.change(cases, columns)
-            # Only these entries move a change, so a few directions stand for all.
-            entries = np.union1d(design.entries, range(before.schema.n_coefficients, overall + 1))
-            factor = np.linalg.qr(root[entries].T, mode="r")
-            directions = np.zeros((len(factor), len(root)))
+            design = before.change(cases, {k: real_change(first[k], second[k]) for k in changed})
+            # Only these entries move the change, so as many directions stand for all.
+            entries = np.union1d(design.entries, beyond_coefficients)
+            factor = np.linalg.qr(cov_factor[entries].T, mode="r")
+            directions = np.zeros((len(factor), len(cov_factor)))
             directions[:, entries] = factor
 
+            # The change is judged in units of the overall scale σ, which may be estimated too:
+            # σ d(Δu / σ) = dΔu − Δu dσ / σ.
             change = utility_at(design, before.points_of(cases))
-            unit = directions[:, overall, None, None] / fit.full[overall]
-            moved = change.along(directions) - unit * change.values
-            near = change.values**2 < 16 * np.einsum("djn,djn->jn", moved, moved)
+            of_scale = directions[:, overall, None, None] / fit.full[overall]
+            slopes = change.along(directions) - of_scale * change.values
+            is_near = change.values**2 < _DOUBTFUL**2 * np.einsum("djn,djn->jn", slopes, slopes)
         counts = (before.offered & after.offered)[cases].T & (before.weights[cases] > 0)
-        if (near.reshape(*counts.shape, -1) & counts[..., None]).any():
+        if (is_near.reshape(*counts.shape, -1) & counts[..., None]).any():
             return True
     return False
 
 
-def difference(old: Floats, new: Floats, size: float) -> Floats:
-    """``new − old``, and zero where that is rounding."""
-    change = new - old
-    change[np.abs(change) <= _ROUNDING * (np.abs(finite_or_zero(old)) + size)] = 0.0
-    return change
-
-
 class _ParameterDraws:
-    """The shares who gain and lose under draws from the estimates' sampling distribution."""
+    """The shares who gain and lose, under draws from the estimates' sampling distribution."""
 
-    def __init__(self, policy: Policy, size: int | None = None) -> None:
-        fit, before = policy.fit, policy.scenarios[0]
-        self.scenarios = policy.scenarios
-        self.each = before.n_draws * before.n_slots
-        count = 256 if (size or before.n_cases * self.each) < 2**16 else 64
-        vectors = draw_parameters(fit.parameters, fit.full, fit.root, count)
-        self.scales = vectors[:, fit.parameters.overall]
-        self.changes = vectors - fit.full
+    def __init__(self, policy: Policy, n_vectors: int) -> None:
+        fit, self._before, self._after = policy.fit, policy.before, policy.after
+        vectors = draw_parameters(fit.parameters, fit.full, fit.root, n_vectors)
+        self._scales = vectors[:, fit.parameters.overall]
+        self._moves = vectors - fit.full
+        # A coefficient and the power inside its term trade off along a curve, which normal draws
+        # would leave. Utility itself is nearer to normal, so it is then moved in a straight line.
         inside_terms = fit.parameters.starts.keys() & set(fit.parameters.varying)
-        self.is_curved = bool(inside_terms or fit.model.shift_slopes)
-        vectors[:, fit.model.nonlinear_entries[0]] = fit.full[fit.model.nonlinear_entries[0]]
-        self.models = [(at, at.network()) for at in map(before.at, vectors)]
+        self._is_linearised = bool(inside_terms or fit.model.shift_slopes)
+        nonlinear = fit.parameters.blocks.nonlinear
+        vectors[:, nonlinear] = fit.full[nonlinear]
+        self._drawn = [(at, at.network()) for at in map(self._before.at, vectors)]
 
     def deviations(self, cases: Ints) -> Floats:
-        """As (gain or lose, draw, case), scaled so that their squares add up to the variance."""
-        size = max(_AT_ONCE // self.each, 1)
-        lots = np.split(cases, range(size, len(cases), size))
-        shares = np.concatenate([self._shares(lot) for lot in lots], axis=2)
-        return (shares - shares.mean(axis=1, keepdims=True)) / np.sqrt(len(self.models))
+        """Scale the shares' departures from their mean, so that their squares add to the variance.
+
+        Returns (gain or lose, vector, case).
+        """
+        size = max(_DRAWN_AT_ONCE // (self._before.n_draws * self._before.n_slots), 1)
+        parts = np.split(cases, range(size, len(cases), size))
+        shares = np.concatenate([self._shares(part) for part in parts], axis=2)
+        return (shares - shares.mean(axis=1, keepdims=True)) / np.sqrt(len(self._drawn))
 
     def _shares(self, cases: Ints) -> Floats:
-        designs = [scenario.design(cases) for scenario in self.scenarios]
-        found = np.empty((2, len(self.models), len(cases)))
-        # A coefficient and the power inside its term trade off along a curve, which normal draws
-        # would leave. Utility itself is nearer to normal, so it is moved in a straight line.
-        first = self.scenarios[0]
-        curved = [utility_at(d, first.points_of(cases)) for d in designs] if self.is_curved else []
-        weights, draws = self._masses(cases), first.draws_of(cases)
-        for k, (at, network) in enumerate(self.models):
-            points = at.tastes.points(at.full, draws) if draws is not at.draws else at.points
-            with np.errstate(invalid="ignore"):
-                values = [u.values + u.along(self.changes[k, None])[0] for u in curved]
-            values = values or [utility_at(design, points).values for design in designs]
-            before, after = (np.fmax(own, -np.inf) for own in values)
-            change = difference(before, after, self.scales[k])
-            shares = Flow(network, np.maximum(before, after)).probabilities()
-            for row, side in zip(found, (change > 0, change < 0), strict=True):
-                row[k] = ((shares * side).sum(axis=0).reshape(len(cases), -1) * weights[k]).sum(
-                    axis=1
-                )
-        return found
+        """Compute the shares who gain and lose, as (gain or lose, vector, case)."""
+        designs = [self._before.design(cases), self._after.design(cases)]
+        if self._is_linearised:
+            at_estimates = [utility_at(d, self._before.points_of(cases)) for d in designs]
+        weights, draws = self._draw_weights(cases), self._before.draws_of(cases)
 
-    def _masses(self, cases: Ints) -> list[Floats]:
-        """The points' probabilities under each draw. Their logarithms move in a straight line."""
-        first = self.scenarios[0]
-        if not masses_vary(first):
-            return [np.exp(first.log_weights)] * len(self.models)
-        logs = log_masses(first, cases, self.changes)
+        shares = np.empty((2, len(self._drawn), len(cases)))
+        for k, (at, network) in enumerate(self._drawn):
+            if self._is_linearised:
+                with np.errstate(invalid="ignore"):
+                    values = [u.values + u.along(self._moves[k, None])[0] for u in at_estimates]
+            else:
+                points = at.points if draws is at.draws else at.tastes.points(at.full, draws)
+                values = [utility_at(design, points).values for design in designs]
+            before, after = (np.fmax(u, -np.inf) for u in values)
+            change = real_change(before, after, self._scales[k])
+            probabilities = Flow(network, np.maximum(before, after)).probabilities()
+            for share, slots in zip(shares, (change > 0, change < 0), strict=True):
+                by_draw = (probabilities * slots).sum(axis=0).reshape(len(cases), -1)
+                share[k] = (by_draw * weights[k]).sum(axis=1)
+        return shares
+
+    def _draw_weights(self, cases: Ints) -> list[Floats]:
+        """Give the coefficients' probabilities under each vector. Their logs move in a line."""
+        if not masses_vary(self._before):
+            return [np.exp(self._before.log_weights)] * len(self._drawn)
+        logs = log_masses(self._before, cases, self._moves)
         return list(special.softmax(logs[0] + logs[1:], axis=2))

@@ -1,9 +1,12 @@
-"""Find each alternative's threshold, and the range of lump sums that holds the probability.
+"""Each alternative's threshold, and the range of lump sums that holds the probability.
 
-The threshold of a slot is the least lump sum at which it is on offer and as good as in the
-reference state: the paper's y_i less income, or else the point where it becomes affordable.
-The search climbs a geometric ladder away from zero on each side, so it never asks about incomes
-much further out than it needs.
+The *threshold* of a slot is the least lump sum at which it is on offer and as good as its
+reference. It solves v_i(t) = reference_i, and is the paper's y_i less income, or else it is the
+point where the slot becomes affordable. The distribution of T has an atom at each threshold and is
+smooth between them, so every integral is split there.
+
+The search steps away from zero on a geometric grid, one side at a time, so that it never asks
+about incomes much further out than it needs. A root finder then works within each bracket.
 
 Where only prices and incomes change, a case has the same thresholds under every draw of the
 coefficients. They are then found once, and the draws share the points of every integral.
@@ -12,256 +15,351 @@ coefficients. They are then found once, and the draws share the points of every 
 from __future__ import annotations
 
 import copy
+from collections.abc import Callable
 from contextlib import nullcontext
+from typing import NamedTuple
 
 import numpy as np
 
+from gevlogit._findings import holding
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._accuracy import collecting
-from gevlogit.shocks._quadrature import Panels
-from gevlogit.welfare._roots import first_crossing
-from gevlogit.welfare._utility import EPS, IndirectUtility
+from gevlogit.shocks._quadrature import Intervals
+from gevlogit.welfare._utility import EPS, IndirectUtility, Values
 
-RATIO = 4.0
-#: The ladder ends RATIO ** RUNGS steps out; a tail that goes further is extrapolated.
-RUNGS = 64
-#: Rungs per RATIO on a second try, in case a long stride passed a turning point needlessly.
-_FINE = 16
-#: Rungs taken at once when no row has any probability left that matters. It divides RUNGS.
-_LEAP = 4
+#: The grid's points are ``step * GRID_RATIO ** k``, where ``step`` is `IndirectUtility.step`.
+GRID_RATIO = 4.0
+#: The last k, which is about 1e38 steps out. A tail that goes further is extrapolated.
+GRID_END = 64
 #: The part of the tolerance that may be spent on ignoring a tail.
 NEGLIGIBLE = 1e-3
-#: Draws whose slopes differ by more than this factor need other points, and go in smaller groups.
-_ALIKE, _GROUP = 64, 32
+#: How many times finer a second try is, in case a long stride passed a turning point needlessly.
+_FINER = 16
+#: Points passed at once when no row has any probability left that matters. It divides GRID_END.
+_STRIDE = 4
+#: Draws whose slopes differ by more than this factor need other points for their integrals.
+_SIMILAR_SLOPES = 64
+#: Such draws are sorted by slope, and this many go in a row.
+_GROUP = 32
+#: Bisection alone would reach rounding error within this many steps.
+_MOST_ROOT_STEPS = 200
 
 
 class _DrawsDifferError(Exception):
     """The draws of some row do not share their thresholds."""
 
 
+class _Brackets(NamedTuple):
+    """Intervals that each hold the threshold of one slot in one row, under one of its draws."""
+
+    slots: Ints
+    rows: Ints
+    draws: Ints
+    left: Floats
+    right: Floats
+    utility_left: Floats
+    utility_right: Floats
+
+
 def find_thresholds(utility: IndirectUtility, tol: float) -> Thresholds:
-    """With as many of a case's draws in one row as can share the points of an integral."""
+    """Find the thresholds, with as many of a case's draws in one row as can share them."""
     if utility.n_draws == 1:
         return Thresholds(utility, tol)
     slopes = utility.slopes.max(axis=0)
-    alike = (utility.direction > 0).all() and (slopes < _ALIKE * slopes.min(axis=1)[:, None]).all()
+    similar = (slopes < _SIMILAR_SLOPES * slopes.min(axis=1, keepdims=True)).all()
     try:
-        return Thresholds(utility if alike else utility.grouped(min(_GROUP, utility.n_draws)), tol)
+        if similar and (utility.direction > 0).all():
+            return Thresholds(utility, tol)
+        return Thresholds(utility.grouped(min(_GROUP, utility.n_draws)), tol)
     except _DrawsDifferError:
         return Thresholds(utility.grouped(1), tol)
 
 
 class Thresholds:
-    """The thresholds ``values``, as (slot, row), and the range ``low`` to ``high``.
-
-    ``endless[side]`` marks the rows with probability beyond the ladder's end, and ``falling`` those
-    whose utility does not rise where it matters.
-    """
+    """The thresholds of some rows. A *side* is −1 for negative lump sums, and 1 for positive."""
 
     def __init__(self, utility: IndirectUtility, tol: float) -> None:
         self.utility, self.tol = utility, tol
         n_rows = len(utility.rows)
-        self.direction = _common(utility.direction)
+        #: As (slot, row). It is infinite where the search found none.
         self.values = np.zeros((utility.n_slots, n_rows))
-        self.falling = utility.falling.copy()
-        self.endless = {side: np.zeros(n_rows, dtype=bool) for side in (-1, 1)}
+        #: By row, the `IndirectUtility.direction` that its draws share.
+        self.direction = _shared_by_draws(utility.direction)
+        #: The rows whose utility does not rise with income where that matters.
+        self.not_rising = utility.not_rising.copy()
+        #: By side, the rows that have probability beyond the grid's end.
+        self.has_far_tail = {side: np.zeros(n_rows, dtype=bool) for side in (-1, 1)}
+
         ends = {side: np.zeros(n_rows) for side in (-1, 1)}
         for side in (-1, 1):
-            rows = utility.rows[~self.falling]
-            for density in (1, _FINE):
-                rows = self._climb(rows, side, density, ends[side])
-            self.falling[rows] = True
+            fallen = self._search(utility.rows[~self.not_rising], side, 1, ends[side])
+            if len(fallen):
+                self.not_rising[self._search(fallen, side, _FINER, ends[side])] = True
         self._merge_ties()
 
-        first, last = self.bounds()
-        self.high = np.maximum(np.minimum(ends[1], last), ends[-1])
-        self.low = np.minimum(np.maximum(ends[-1], first), self.high)
+        least, greatest = self.support()
+        #: By row, the range of T that is integrated. It holds all but a negligible probability,
+        #: or else stops at the grid's end.
+        self.high = np.maximum(np.minimum(ends[1], greatest), ends[-1])
+        self.low = np.minimum(np.maximum(ends[-1], least), self.high)
 
     def take(self, rows: slice) -> Thresholds:
-        """Those of some of the rows."""
-        other = copy.copy(self)
-        other.utility, other.values = self.utility.take(rows), self.values[:, rows]
-        other.direction, other.falling = self.direction[rows], self.falling[rows]
-        other.low, other.high = self.low[rows], self.high[rows]
-        other.endless = {side: flags[rows] for side, flags in self.endless.items()}
-        return other
+        """Keep the thresholds of some of the rows."""
+        subset = copy.copy(self)
+        subset.utility, subset.values = self.utility.take(rows), self.values[:, rows]
+        subset.direction, subset.not_rising = self.direction[rows], self.not_rising[rows]
+        subset.low, subset.high = self.low[rows], self.high[rows]
+        subset.has_far_tail = {side: flags[rows] for side, flags in self.has_far_tail.items()}
+        return subset
 
-    def bounds(self) -> tuple[Floats, Floats]:
-        """The least and the greatest value of T."""
-        chosen_first = _common(self.utility.reference > -np.inf)
-        last = np.where(chosen_first, self.values, -np.inf).max(axis=0)
-        return self.values.min(axis=0), last
+    def support(self) -> tuple[Floats, Floats]:
+        """Give the least and the greatest value of T, by row."""
+        in_reference = _shared_by_draws(self.utility.reference > -np.inf)
+        return self.values.min(axis=0), np.where(in_reference, self.values, -np.inf).max(axis=0)
 
-    def passed(self, rows: Ints, t: Floats) -> Bools:
-        """The slots that are active at a lump sum for each of some rows."""
+    def reached(self, rows: Ints, t: Floats) -> Bools:
+        """Mark, as (slot, row), the thresholds that are at or below each row's lump sum."""
         return self.values.take(rows, axis=1) <= t
 
-    def far(self, rows: Ints, side: int) -> Floats:
-        """The ladder's last rung."""
-        return side * self.utility.step[rows] * RATIO**RUNGS
+    def grid_end(self, rows: Ints, side: int) -> Floats:
+        """Give the last point of each row's grid on one side."""
+        return side * self.utility.step[rows] * GRID_RATIO**GRID_END
 
-    def slack(self) -> Floats:
-        """How far rounding may have moved each threshold."""
+    def rounding(self) -> Floats:
+        """Bound how far rounding may have moved each threshold, as (slot, row)."""
         utility = self.utility
+        of_money = 16 * EPS * (np.abs(self.values) + utility.income + utility.step)
+        of_utility = np.where(utility.slopes > 0, utility.rounding / utility.slopes, 0.0)
         # The slope is known only at zero, so the allowance for a flat utility is limited.
-        flat = np.where(utility.slopes > 0, utility.noise / utility.slopes, 0.0).min(axis=2)
-        size = np.abs(self.values) + utility.income + utility.step
-        slack = 16 * EPS * size + np.minimum(flat, 1e-9 * utility.step)
-        return np.where(np.isfinite(self.values), slack, 0.0)
+        of_utility = np.minimum(of_utility.min(axis=2), 1e-9 * utility.step)
+        return np.where(np.isfinite(self.values), of_money + of_utility, 0.0)
 
     def snap(self, t: Floats) -> Floats:
-        """Move a lump sum for each row onto a threshold from which only rounding parts it."""
+        """Move each row's lump sum onto a threshold from which only rounding parts it."""
         gap = np.abs(self.values - t)
-        near = gap <= self.slack()
+        near = gap <= self.rounding()
         nearest = np.where(near, gap, np.inf).argmin(axis=0)
         return np.where(near.any(axis=0), self.values[nearest, self.utility.rows], t)
 
     def distinct(self, start: Floats, stop: Floats) -> list[tuple[Ints, Floats]]:
-        """The thresholds within a window and the range, in turns of some rows and one for each."""
+        """List the distinct thresholds that lie in each row's range and in [start, stop].
+
+        Each entry holds some rows, and one threshold of each.
+        """
         points = np.sort(self.values, axis=0)
         wanted = np.diff(points, axis=0, prepend=-np.inf) > 0
         wanted &= (points >= np.maximum(self.low, start)) & (points <= np.minimum(self.high, stop))
-        turns = zip(wanted, points, strict=True)
-        return [(np.flatnonzero(rows), t[rows]) for rows, t in turns if rows.any()]
+        by_rank = zip(wanted, points, strict=True)
+        return [(np.flatnonzero(rows), t[rows]) for rows, t in by_rank if rows.any()]
 
-    def panels(self, low: Floats, high: Floats) -> Panels:
-        """Cut the range at zero, at the thresholds and at the rungs."""
+    def intervals(self, low: Floats, high: Floats) -> Intervals:
+        """Cut each row's range [low, high] at zero, at the thresholds and at the grid."""
         step = self.utility.step
         cuts = [np.column_stack([low, high, np.zeros(len(low))]), self.values.T]
         for side, end in ((-1, low), (1, high)):
-            count = np.log(np.max(side * end / step, initial=1.0)) / np.log(RATIO)
-            cuts.append(side * step[:, None] * RATIO ** np.arange(np.ceil(count)))
+            n_points = np.log(np.max(side * end / step, initial=1.0)) / np.log(GRID_RATIO)
+            cuts.append(side * step[:, None] * GRID_RATIO ** np.arange(np.ceil(n_points)))
         points = np.sort(np.clip(np.hstack(cuts), low[:, None], high[:, None]), axis=1)
         rows, k = np.nonzero(points[:, 1:] > points[:, :-1])
-        return Panels(rows, points[rows, k], points[rows, k + 1])
+        return Intervals(rows, points[rows, k], points[rows, k + 1])
 
-    def _climb(self, rows: Ints, side: int, density: int, end: Floats) -> Ints:
-        """Settle the thresholds and the end on one side. Returns the rows where utility fell."""
+    # The search.
+
+    def _search(self, rows: Ints, side: int, fineness: int, end: Floats) -> Ints:
+        """Settle the thresholds on one side, with ``fineness`` points for each of the grid's.
+
+        Writes into ``end``, by row, the first point beyond which the probability is negligible.
+        Returns the rows whose utility fell with income short of that point.
+        """
         utility = self.utility
-        inner, reference = (u.take(rows, axis=1) for u in (utility.current, utility.reference))
-        reached = _reached(inner, reference)
-        pending = ~reached if side > 0 else _common(inner > reference)
+
+        # Start at zero. The thresholds that are pending lie on this side of it.
+        inner, reference = utility.current.take(rows, axis=1), utility.reference.take(rows, axis=1)
+        reached = _has_reached(inner, reference)
+        pending = ~reached if side > 0 else _shared_by_draws(inner > reference)
         self.values[:, rows] = np.where(pending, side * np.inf, self.values[:, rows])
         end[rows] = 0.0
-        keep = (pending & (reference[..., 0] > -np.inf) if side > 0 else pending).any(axis=0)
-        rows = rows[keep]
+        # T is positive only for those whose choice at the reference has got worse.
+        going = (pending & (reference[..., 0] > -np.inf) if side > 0 else pending).any(axis=0)
+        rows = rows[going]
         if not len(rows):
             return rows
-        inner, pending, reached = (a.compress(keep, axis=1) for a in (inner, pending, reached))
-
-        small = NEGLIGIBLE * self.tol * utility.shares(rows, inner, reached)
-        mattered = np.ones(len(rows), dtype=bool)
-        # Thresholds are found under the draw that resolves them best.
+        inner, pending, reached = (a.compress(going, axis=1) for a in (inner, pending, reached))
+        negligible = NEGLIGIBLE * self.tol * self._shares(rows, inner, reached)
+        # Each threshold is solved for under the draw that resolves it best.
         steepest = utility.slopes.max(axis=0).argmax(axis=1)
-        failed, brackets = [], []
-        previous = 0.0
-        for number in range(2 - 2 * density, RUNGS * density + 1):
-            if number % (_LEAP * density) and not mattered.any():
+
+        in_range = np.ones(len(rows), dtype=bool)
+        fallen, brackets, previous = [], [], 0.0
+        for number in range(2 - 2 * fineness, GRID_END * fineness + 1):
+            if number % (_STRIDE * fineness) and not in_range.any():
                 continue
-            rung = RATIO ** (number / density)
+            # Step from the inner point to the outer one. `[::side]` puts a pair in rising order.
+            multiple = GRID_RATIO ** (number / fineness)
             step, reference = side * utility.step[rows], utility.reference.take(rows, axis=1)
-            outer = utility.at(rows, step * rung)
-            fell = utility.fell(utility.noise.take(rows, axis=1), *(inner, outer)[::side])
-            trusted = mattered | ~fell
-            reached = _reached(outer, reference)
+            outer = utility.at(rows, step * multiple)
+            fell = utility.has_fallen(utility.rounding.take(rows, axis=1), *(inner, outer)[::side])
+            trusted = in_range | ~fell
+
+            # Bracket the thresholds that this step has crossed.
+            reached = _has_reached(outer, reference)
             crossed = pending & (reached == (side > 0)) & trusted
             slots, k = np.nonzero(crossed)
             draws = steepest[rows[k]]
-            sums = step[k] * previous, step[k] * rung
-            values = inner[slots, k, draws], outer[slots, k, draws]
-            brackets.append((slots, rows[k], draws, *sums[::side], *values[::side]))
+            sums = (step[k] * previous, step[k] * multiple)[::side]
+            utilities = (inner[slots, k, draws], outer[slots, k, draws])[::side]
+            brackets.append(_Brackets(slots, rows[k], draws, *sums, *utilities))
             pending = pending & ~crossed
 
-            mass = np.zeros(pending.shape)
-            for needed in (True, False):
-                k = np.flatnonzero(pending.any(axis=0) & (mattered == needed))
-                if len(k):
-                    # Past the range, a probability only shows how the tail ends.
-                    with nullcontext() if needed else collecting(wanted=False):
-                        shares = utility.shares(rows[k], outer.take(k, axis=1), reached[:, k])
-                    mass[:, k] = shares * pending[:, k]
-            # The square is there for the variance.
-            matters = (mass * max(rung, 1.0) ** 2 > small).any(axis=0) & trusted
-            end[rows[mattered | matters]] = (step * rung)[mattered | matters]
-            failed.append(rows[fell & matters])
+            # Widen the range while the tail matters. The square is there for the variance.
+            tail = self._tail_by_slot(rows, outer, reached, pending, in_range)
+            matters = (tail * max(multiple, 1.0) ** 2 > negligible).any(axis=0) & trusted
+            end[rows[in_range | matters]] = (step * multiple)[in_range | matters]
+            fallen.append(rows[fell & matters])
 
-            # Going on where it no longer matters finds far thresholds, and thin tails that diverge.
-            left = (mass > 0).any(axis=0) & ~fell
-            finite = np.isfinite(outer[..., 0] - reference[..., 0])
-            keep = left | (pending & finite).any(axis=0) & ~fell
-            inner, pending, small = (a.compress(keep, axis=1) for a in (outer, pending, small))
-            rows, mattered, left, previous = rows[keep], matters[keep], left[keep], rung
+            # Going on past the range finds far thresholds, and thin tails that diverge.
+            has_tail = (tail > 0).any(axis=0) & ~fell
+            may_cross = pending & np.isfinite(outer[..., 0] - reference[..., 0])
+            going = has_tail | (may_cross.any(axis=0) & ~fell)
+            rows, in_range, has_tail = rows[going], matters[going], has_tail[going]
+            inner, pending = outer.compress(going, axis=1), pending.compress(going, axis=1)
+            negligible, previous = negligible.compress(going, axis=1), multiple
             if not len(rows):
                 break
-        self.endless[side][rows[left]] = True
+        self.has_far_tail[side][rows[has_tail]] = True
 
-        failed.append(self._solve(side, end, *map(np.concatenate, zip(*brackets, strict=True))))
-        return np.unique(np.concatenate(failed))
+        joined = _Brackets(*map(np.concatenate, zip(*brackets, strict=True)))
+        fallen.append(self._solve(joined, side, end))
+        return np.unique(np.concatenate(fallen))
 
-    def _solve(
-        self,
-        side: int,
-        end: Floats,
-        slots: Ints,
-        rows: Ints,
-        draws: Ints,
-        left: Floats,
-        right: Floats,
-        below: Floats,
-        above: Floats,
-    ) -> Ints:
-        """Find bracketed thresholds. Returns the rows where a utility fell within a bracket."""
+    def _shares(self, rows: Ints, utilities: Floats, reached: Bools) -> Floats:
+        """Average P(h) over the draws, as (slot, row)."""
         utility = self.utility
+        h = utility.envelope(rows, utilities, reached)
+        return utility.mean_over_draws(utility.probabilities(h), rows)
+
+    def _tail_by_slot(
+        self, rows: Ints, utilities: Floats, reached: Bools, pending: Bools, in_range: Bools
+    ) -> Floats:
+        """Split the probability beyond a point of the grid among the slots that are ``pending``."""
+        tail = np.zeros(pending.shape)
+        for must_be_accurate in (True, False):
+            k = np.flatnonzero(pending.any(axis=0) & (in_range == must_be_accurate))
+            if len(k):
+                # Past the range, a probability only shows how the tail ends, so a warning of its
+                # inaccuracy is dropped.
+                with nullcontext() if must_be_accurate else holding():
+                    tail[:, k] = self._shares(rows[k], utilities.take(k, axis=1), reached[:, k])
+        return tail * pending
+
+    def _solve(self, brackets: _Brackets, side: int, end: Floats) -> Ints:
+        """Find the bracketed thresholds. Returns the rows whose utility fell within a bracket."""
+        utility = self.utility
+        slots, rows, draws, left, right, utility_left, utility_right = brackets
         target = utility.reference[slots, rows, draws]
 
         def excess(values: Floats, target: Floats) -> Floats:
             return np.where(values > -np.inf, values - target, -np.inf)
 
-        def function(which: Ints, t: Floats) -> Floats:
+        def excess_at(which: Ints, t: Floats) -> Floats:
             values = np.empty(len(t))
-            for k in utility.batches(rows[which]):
-                found = utility.at(rows[which[k]], t[k], draws[which[k], None])
-                values[k] = found[slots[which[k]], np.arange(len(k)), 0]
+            for k in utility.in_batches(rows[which]):
+                utilities = utility.at(rows[which[k]], t[k], draws[which[k], None])
+                values[k] = utilities[slots[which[k]], np.arange(len(k)), 0]
             return excess(values, target[which])
 
-        top = excess(above, target)
-        size = (utility.income + utility.step)[rows] + np.maximum(-left, right)
-        noise = np.where(target > -np.inf, EPS * np.abs(target), 0.0)
-        roots, values = first_crossing(
-            function, (left, right), (excess(below, target), top), EPS * size, noise
+        excess_right = excess(utility_right, target)
+        roots, excess_there = first_crossing(
+            excess_at,
+            bracket=(left, right),
+            values=(excess(utility_left, target), excess_right),
+            x_tol=EPS * ((utility.income + utility.step)[rows] + np.maximum(-left, right)),
+            f_tol=np.where(target > -np.inf, EPS * np.abs(target), 0.0),
         )
         if utility.n_draws > 1:
-            self._require_common(slots, rows, roots)
+            self._check_shared_by_draws(slots, rows, roots)
         self.values[slots, rows] = roots
-        return rows[(values > top + 1e-9 * utility.spread) & (side * roots < side * end[rows])]
+        fell = excess_there > excess_right + 1e-9 * utility.shock_spread
+        return rows[fell & (side * roots < side * end[rows])]
 
-    def _require_common(self, slots: Ints, rows: Ints, roots: Floats) -> None:
-        """At a root, utility must meet the reference under every draw."""
+    def _check_shared_by_draws(self, slots: Ints, rows: Ints, roots: Floats) -> None:
+        """Require that utility meets the reference at each root under every draw of its row."""
         utility = self.utility
-        for k in utility.batches(rows):
-            found = utility.at(rows[k], roots[k])[slots[k], np.arange(len(k))]
-            gap = np.abs(found - utility.reference[slots[k], rows[k]])
-            noise = utility.noise[slots[k], rows[k]] + 16 * EPS * (np.abs(found) + utility.spread)
-            if not (gap < noise).all():
+        for k in utility.in_batches(rows):
+            at_root = utility.at(rows[k], roots[k])[slots[k], np.arange(len(k))]
+            gap = np.abs(at_root - utility.reference[slots[k], rows[k]])
+            margin = 16 * EPS * (np.abs(at_root) + utility.shock_spread)
+            if not (gap < utility.rounding[slots[k], rows[k]] + margin).all():
                 raise _DrawsDifferError
 
     def _merge_ties(self) -> None:
         """Give thresholds that differ by rounding alone the greatest of their values."""
         order = np.argsort(self.values, axis=0)
         points = np.take_along_axis(self.values, order, axis=0)
-        slack = np.take_along_axis(self.slack(), order, axis=0)
-        tied = (np.diff(points, axis=0) <= slack[1:] + slack[:-1]) & (points[:-1] != 0)
+        rounding = np.take_along_axis(self.rounding(), order, axis=0)
+        tied = (np.diff(points, axis=0) <= rounding[1:] + rounding[:-1]) & (points[:-1] != 0)
         for k in np.flatnonzero(tied.any(axis=1))[::-1]:
             points[k] = np.where(tied[k], points[k + 1], points[k])
         np.put_along_axis(self.values, order, points, axis=0)
 
 
-def _reached(utilities: Floats, reference: Floats) -> Bools:
-    return _common((utilities >= reference) & (utilities > -np.inf))
+def _has_reached(utilities: Floats, reference: Floats) -> Bools:
+    """Mark, as (slot, row), the slots that are on offer and as good as their reference."""
+    return _shared_by_draws((utilities >= reference) & (utilities > -np.inf))
 
 
-def _common(values: np.ndarray) -> np.ndarray:
-    """Values that are the same under each draw, without that axis."""
+def _shared_by_draws(values: Values) -> Values:
+    """Drop the last axis, that of the draws, along which the values must not differ."""
     if values.shape[-1] > 1 and (values != values[..., :1]).any():
         raise _DrawsDifferError
     return values[..., 0]
+
+
+def first_crossing(
+    function: Callable[[Ints, Floats], Floats],
+    bracket: tuple[Floats, Floats],
+    values: tuple[Floats, Floats],
+    x_tol: Floats,
+    f_tol: Floats,
+) -> tuple[Floats, Floats]:
+    """Find where each of many rising functions first reaches zero, and its value there.
+
+    ``function(which, x)`` evaluates some of them. Their ``values`` at the ends of the bracket are
+    negative at the lower end and not at the upper. A function may jump or be infinite: a search
+    that ends on a jump returns the point just above it. Each search stops when its bracket is
+    narrower than twice its ``x_tol``, or its value is within its ``f_tol`` of zero.
+
+    This is Chandrupatla's method, as in SciPy's ``elementwise.find_root``. That takes no tolerance
+    by element, and two to four times as long on a small problem.
+    """
+    # a is the newest point, b the other end of the bracket, and c the point last discarded.
+    (a, b), (fa, fb) = bracket, values
+    root, value = b.copy(), fb.copy()
+    which: Ints = np.arange(len(a))
+    # The next point's place between a and b. The first is the secant's.
+    fraction: Floats = np.where(np.isfinite(fa - fb), fa / (fa - fb), 0.5)
+    for _ in range(_MOST_ROOT_STEPS):
+        if not len(which):
+            break
+        least = np.minimum(x_tol[which] / np.abs(b - a), 0.5)
+        x = a + np.clip(fraction, least, 1 - least) * (b - a)
+        fx = function(which, x)
+        same_sign = (fx < 0) == (fa < 0)
+        c, fc = np.where(same_sign, a, b), np.where(same_sign, fa, fb)
+        b, fb = np.where(same_sign, b, a), np.where(same_sign, fb, fa)
+        a, fa = x, fx
+
+        is_zero = np.abs(fa) <= f_tol[which]
+        a_is_best = is_zero | (fa >= 0)
+        root[which], value[which] = np.where(a_is_best, a, b), np.where(a_is_best, fa, fb)
+
+        # Interpolate by an inverse quadratic where it is monotone, and otherwise bisect.
+        xi, phi = (a - b) / (c - b), (fa - fb) / (fc - fb)
+        is_monotone = (phi**2 < xi) & ((1 - phi) ** 2 < 1 - xi)
+        quadratic = (fa / (fb - fa)) * (fc / (fb - fc))
+        quadratic += (c - a) / (b - a) * (fa / (fc - fa)) * (fb / (fc - fb))
+        fraction = np.where(is_monotone, quadratic, 0.5)
+
+        going = ~is_zero & (np.abs(b - a) > 2 * x_tol[which])
+        which = which[going]
+        a, b, fa, fb, fraction = (array[going] for array in (a, b, fa, fb, fraction))
+    return root, value

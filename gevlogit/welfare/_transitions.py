@@ -1,10 +1,14 @@
-"""The joint law of the lump sum T, the choice in the reference state and the compensated one.
+"""The joint distribution of the lump sum T and the chooser's two choices.
 
-This is theorem 4, with one addition: where an alternative is attractive from the moment that it
-can be afforded, h jumps, and those who switch to it make an atom of their own.
+The *first* choice is made at the reference utilities, and the *second* at v(T), once compensated.
+With t_i the threshold of slot i, the paper's theorem 4 gives
 
-A *view* says which choice is kept: ``"first"`` (the reference state's), ``"second"`` (the
-compensated one) or ``"both"``. Keeping one needs no matrix over pairs of slots.
+    Pr(T = t_i, i first and second)          = P_i(h(t_i))                  an atom
+    density of (T = t, i first, j second)    = −∂P_i/∂u_j (h(t)) · v_j′(t)  for t_j ≤ t < t_i
+
+The paper misprints the atom, in theorem 4 and (A.4), and the density's sign, in corollaries 3 and
+4. It also leaves out one case. Where an alternative is attractive from the moment that it can be
+afforded, h jumps, and those who switch to it make a further atom.
 """
 
 from __future__ import annotations
@@ -12,197 +16,316 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import partial
+from typing import Literal
 
 import numpy as np
 
+from gevlogit._differences import extrapolated_derivative
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import COPIES, lots
-from gevlogit.welfare._integrals import RULE, Nodes, integrate
-from gevlogit.welfare._moments import power_tail
-from gevlogit.welfare._thresholds import NEGLIGIBLE, RATIO, Thresholds
-from gevlogit.welfare._utility import IndirectUtility, slots_last
+from gevlogit.welfare._integrals import RULE, Nodes, integrate, power_tail
+from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds
+from gevlogit.welfare._utility import EPS, IndirectUtility, slots_last
 
+#: The choices by which a figure is split. It has an axis of slots for each, and is summed over any
+#: other. One choice alone needs no matrix over pairs of slots.
+Choices = Literal["first", "second", "both", "neither"]
+#: The ends of a closed range of T, for each row.
 Window = tuple[Floats, Floats]
+
+#: An interval whose relative rounding error is above this has too few distinct incomes to give v′.
+_COARSE_INTERVAL = 1e-8
+#: The relative error at which a density's estimate of v′ is good enough.
+_SETTLED = 1e-11
+#: The shortest step for that estimate, as a part of the first, where income and t are both zero.
+_SHORTEST = 2.0**-60
+
+
+def choice_axes(choices: Choices, n_slots: int) -> tuple[int, ...]:
+    """Give the shape of one row's figures, when they are split by these choices."""
+    return (n_slots,) * {"neither": 0, "first": 1, "second": 1, "both": 2}[choices]
 
 
 @dataclass(frozen=True)
 class Transitions:
-    """The probability of each choice or pair, E[T; that choice], and the former's error by row."""
+    """Figures for each choice or pair of choices, as (slot, row) or (first, second, row)."""
 
-    mass: Floats
+    probability: Floats
+    #: E[T; those choices], which is the probability times the conditional mean.
     moment: Floats
+    #: By row, the greatest error in a probability.
     error: Floats
 
 
-def compensated(thresholds: Thresholds, view: str, window: Window | None = None) -> Transitions:
-    """Integrate the joint law, over all of T or over a closed interval of it."""
+def compensated_transitions(
+    thresholds: Thresholds, choices: Choices, window: Window | None = None
+) -> Transitions:
+    """Integrate the joint distribution, over all of T or over a ``window`` of it."""
     utility, low, high = thresholds.utility, thresholds.low, thresholds.high
     n_slots, n_rows = thresholds.values.shape
     start, stop = window or (np.full(n_rows, -np.inf), np.full(n_rows, np.inf))
-    shape = (n_slots, n_slots) if view == "both" else (n_slots,)
-    if view == "both":
-        # Each row has a probability and a moment, and each point of a panel a density.
+    shape = choice_axes(choices, n_slots)
+    if choices == "both":
+        # Each row has a probability and a moment, and each node of an interval a density.
         held = COPIES * (2 * n_rows + len(RULE.points))
         check_cells(
             "The work on pairs of choices", (held, *shape), "Use fewer alternatives or draws."
         )
 
-    panels = thresholds.panels(np.clip(start, low, high), np.clip(stop, low, high))
-    density = partial(_density, thresholds, view)
-    integrals = integrate(thresholds, panels, density, math.prod(shape), np.zeros(n_rows))
-    mass, moment = integrals.value.reshape(2, *shape, n_rows)
+    # Those who switch between the thresholds.
+    intervals = thresholds.intervals(np.clip(start, low, high), np.clip(stop, low, high))
+    integrand = partial(_density_on_intervals, thresholds, choices)
+    integrals = integrate(thresholds, intervals, integrand, math.prod(shape), np.zeros(n_rows))
+    probability, moment = integrals.value.reshape(2, *shape, n_rows)
     error = integrals.error[0].max(axis=0)
 
-    points = atoms(thresholds, view, (start, stop))
-    mass += points[0]
-    moment += points[1]
-    for side, end in ((-1, start), (1, stop)):
-        endless = thresholds.endless[side] & (side * end == np.inf) & (start < stop)
-        for rows in _in_lots(utility, np.flatnonzero(endless & (not utility.is_linear))):
-            far = thresholds.far(rows, side)
-            last, nearer = (
-                _keep(_beyond(thresholds, rows, t, side), view) for t in (far, far / RATIO)
-            )
-            mass[..., rows] += utility.mix(last, rows)
-            moment[..., rows] += utility.mix(power_tail(nearer, last, far[:, None], 1), rows)
+    # Those at the thresholds.
+    atom_probability, atom_moment = atoms(thresholds, choices, (start, stop))
+    probability += atom_probability
+    moment += atom_moment
+
+    # Those beyond the grid's end. Under linear utility the tail is exponential, and none is left.
+    for side, limit in () if utility.is_linear else ((-1, start), (1, stop)):
+        is_included = thresholds.has_far_tail[side] & (side * limit == np.inf) & (start < stop)
+        for rows in _batches_for_pairs(utility, np.flatnonzero(is_included)):
+            end = thresholds.grid_end(rows, side)
+            tail = _summed(_pairs_beyond(thresholds, rows, end, side), choices)
+            nearer = _summed(_pairs_beyond(thresholds, rows, end / GRID_RATIO, side), choices)
+            tail_moment = power_tail(nearer, tail, end[:, None], 1)
+            probability[..., rows] += utility.mean_over_draws(tail, rows)
+            moment[..., rows] += utility.mean_over_draws(tail_moment, rows)
 
     if window is None:
-        # Atoms, panels and tails together must add up to the shares of the first choices.
-        shares = utility.mix(utility.probabilities(utility.reference))
-        found = mass.sum(axis=1) if view == "both" else mass
-        gap = 1 - found.sum(axis=0, keepdims=True) if view == "second" else shares - found
-        error = np.maximum(error, np.abs(gap).max(axis=0))
-    return Transitions(np.maximum(mass, 0), moment, error)
+        error = np.maximum(error, _error_in_adding_up(utility, probability, choices))
+    return Transitions(np.maximum(probability, 0), moment, error)
 
 
-def ordinary(
+def _error_in_adding_up(utility: IndirectUtility, probability: Floats, choices: Choices) -> Floats:
+    """Measure, by row, how far transitions miss the shares of the first choices, or else 1."""
+    if choices == "second":
+        return np.abs(1 - probability.sum(axis=0))
+    shares = utility.mean_over_draws(utility.probabilities(utility.reference))
+    by_first_choice = probability.sum(axis=1) if choices == "both" else probability
+    return np.abs(shares - by_first_choice).max(axis=0)
+
+
+def ordinary_transitions(
     utility: IndirectUtility, before: Floats, after: Floats, tol: float
 ) -> tuple[Floats, Floats]:
-    """Transitions (slot, slot, ...) between utilities (slot, ...) with no compensation; errors."""
-    found = compensated(Thresholds(utility.linear_between(before, after), tol), "both")
+    """Find the transitions between two sets of utilities (slot, ...), with no compensation.
+
+    They are the compensated ones under v(t) = after + t, where money changes no choice. Returns the
+    probabilities, as (slot before, slot after, ...), and their errors, as (...).
+    """
+    joint = compensated_transitions(Thresholds(utility.linear_between(before, after), tol), "both")
     # With nothing on offer afterwards there is no second choice, and nothing to add up.
-    error = np.where((after == -np.inf).all(axis=0), 0.0, found.error.reshape(after.shape[1:]))
-    return found.mass.reshape(len(after), *after.shape), error
+    error = np.where((after == -np.inf).all(axis=0), 0.0, joint.error.reshape(after.shape[1:]))
+    return joint.probability.reshape(len(after), *after.shape), error
 
 
-def atoms(thresholds: Thresholds, view: str, window: Window) -> tuple[Floats, Floats]:
-    """The probability that sits at the thresholds within a window, and its first moment."""
+def _pairs_beyond(thresholds: Thresholds, rows: Ints, t: Floats, side: int) -> Floats:
+    """Split the probability beyond ``t`` by the first choice and by the choice made at ``t``.
+
+    Returns (first, second, row, draw).
+    """
+    utility, reached = thresholds.utility, thresholds.reached(rows, t)
+    utilities = utility.at(rows, t)
+    h = utility.envelope(rows, utilities, reached)
+    if side > 0:
+        pairs, _ = ordinary_transitions(utility, h, utilities, thresholds.tol)
+        return pairs * ~reached[:, None, :, None]
+    pairs, _ = ordinary_transitions(utility, utility.reference[:, rows], h, thresholds.tol)
+    return pairs * reached[..., None]
+
+
+def _summed(pairs: Floats, choices: Choices) -> Floats:
+    """Sum figures (first, second, ...) over the choice that is not wanted, if there is one."""
+    if choices == "both":
+        return pairs
+    return pairs.sum(axis=1 if choices == "first" else 0)
+
+
+def _batches_for_pairs(utility: IndirectUtility, rows: Ints) -> list[Ints]:
+    """Split ``rows`` so that a batch can have a matrix over pairs of slots for each draw."""
+    return [rows[k] for k in lots(len(rows), utility.n_slots**2 * utility.n_draws)]
+
+
+# Atoms.
+
+
+def atoms(thresholds: Thresholds, choices: Choices, window: Window) -> tuple[Floats, Floats]:
+    """Find the probability at the thresholds within a window, and E[T; at those thresholds].
+
+    Both are shaped as the figures of `Transitions` are.
+    """
     utility, values = thresholds.utility, thresholds.values
-    stay = np.zeros(values.shape)
-    mass = np.zeros((len(values), *values.shape) if view == "both" else values.shape)
-    moment = mass.copy()
+    n_slots, n_rows = values.shape
+    probability, moment = np.zeros((2, *choice_axes(choices, n_slots), n_rows))
+    staying = np.zeros(values.shape)
     for rows, t in thresholds.distinct(*window):
-        here, active = values[:, rows] == t, values[:, rows] < t
+        is_here, is_passed = values[:, rows] == t, values[:, rows] < t
         utilities = utility.at(rows, t)
-        lower = utility.envelope(rows, utilities, active)
-        shares = utility.probabilities(lower)
-        stay[:, rows] += utility.mix(shares, rows) * here
+        h_left = utility.envelope(rows, utilities, is_passed)
+        shares = utility.probabilities(h_left)
+        staying[:, rows] += utility.mean_over_draws(shares, rows) * is_here
         if utility.is_linear:
             continue
-        leaps = here[..., None] & is_leap(utility, lower, utilities)
-        for k in _in_lots(utility, np.flatnonzero(leaps.any(axis=(0, 2)))):
-            upper = np.where(leaps, utilities, lower)[:, k]
-            moved = _switches(thresholds, lower[:, k], upper, shares[:, k], ~active[:, k])
-            moved = utility.mix(moved, rows[k])
-            stay[:, rows[k]] -= moved.sum(axis=1) * here[:, k]
-            mass[..., rows[k]] += _keep(moved, view)
-            moment[..., rows[k]] += _keep(moved, view) * t[k]
 
-    diagonal = (np.arange(len(values)),) * (mass.ndim - 1)
-    mass[diagonal] += stay
-    moment[diagonal] += np.where(np.isfinite(values), stay * values, 0.0)
-    return mass, moment
+        # Where h jumps, some switch at the threshold itself.
+        jumps = is_here[..., None] & jumps_past(utility, h_left, utilities)
+        for k in _batches_for_pairs(utility, np.flatnonzero(jumps.any(axis=(0, 2)))):
+            h_right = np.where(jumps, utilities, h_left)[:, k]
+            by_draw = _switches_at_jump(thresholds, h_left[:, k], h_right, shares[:, k])
+            switching = utility.mean_over_draws(by_draw * ~is_passed[:, None, k, None], rows[k])
+            staying[:, rows[k]] -= switching.sum(axis=1) * is_here[:, k]
+            probability[..., rows[k]] += _summed(switching, choices)
+            moment[..., rows[k]] += _summed(switching, choices) * t[k]
 
-
-def _in_lots(utility: IndirectUtility, rows: Ints) -> list[Ints]:
-    """As many rows at a time as can have a matrix over pairs of slots for each draw."""
-    return [rows[some] for some in lots(len(rows), utility.n_slots**2 * utility.n_draws)]
+    diagonal = (np.arange(n_slots),) * (probability.ndim - 1)
+    probability[diagonal] += staying
+    moment[diagonal] += np.where(np.isfinite(values), staying * values, 0.0)
+    return probability, moment
 
 
-def is_leap(utility: IndirectUtility, reference: Floats, at_threshold: Floats) -> Bools:
-    """Whether a slot is already better than its reference when it becomes affordable."""
-    return at_threshold > reference + 1e-9 * utility.spread + 1e-12 * np.abs(at_threshold)
+def jumps_past(utility: IndirectUtility, reference: Floats, at_threshold: Floats) -> Bools:
+    """Mark the slots that are already better than their reference when they become affordable."""
+    return at_threshold > reference + 1e-9 * utility.shock_spread + 1e-12 * np.abs(at_threshold)
 
 
-def _switches(
-    thresholds: Thresholds, lower: Floats, upper: Floats, shares: Floats, waiting: Bools
+def _switches_at_jump(
+    thresholds: Thresholds, h_left: Floats, h_right: Floats, shares_left: Floats
 ) -> Floats:
-    """Who changes choice when h jumps, among those whose first choice is still ``waiting``."""
-    utility, tol = thresholds.utility, thresholds.tol
-    moved = np.zeros((len(lower), *lower.shape))
-    some = np.abs(utility.probabilities(upper) - shares).max(axis=0) > NEGLIGIBLE * tol
-    if some.any():
-        moved[:, :, some] = ordinary(utility, lower[:, some], upper[:, some], tol)[0]
-    return moved * (waiting[:, None] & ~np.eye(len(lower), dtype=bool)[..., None])[..., None]
+    """Find who changes choice when h jumps, as (from slot, to another slot, row, draw)."""
+    utility, tol, n_slots = thresholds.utility, thresholds.tol, len(h_left)
+    pairs = np.zeros((n_slots, *h_left.shape))
+    matters = np.abs(utility.probabilities(h_right) - shares_left).max(axis=0) > NEGLIGIBLE * tol
+    if matters.any():
+        before, after = h_left[:, matters], h_right[:, matters]
+        pairs[:, :, matters], _ = ordinary_transitions(utility, before, after, tol)
+    pairs[np.diag_indices(n_slots)] = 0.0
+    return pairs
 
 
-def _beyond(thresholds: Thresholds, rows: Ints, t: Floats, side: int) -> Floats:
-    """By draw, the probability past ``t``, by first choice and by the choice made at ``t``."""
-    utility, active = thresholds.utility, thresholds.passed(rows, t)
-    utilities = utility.at(rows, t)
-    h = utility.envelope(rows, utilities, active)
-    if side > 0:
-        return ordinary(utility, h, utilities, thresholds.tol)[0] * ~active[:, None, :, None]
-    return ordinary(utility, utility.reference[:, rows], h, thresholds.tol)[0] * active[..., None]
+# The density.
 
 
-def _keep(pairs: Floats, view: str) -> Floats:
-    return pairs if view == "both" else pairs.sum(axis=1 if view == "first" else 0)
-
-
-def switching_rates(
-    utility: IndirectUtility, view: str, rows: Ints, h: Floats, slopes: Floats, waiting: Bools
+def _switching_rates(
+    utility: IndirectUtility,
+    choices: Choices,
+    rows: Ints,
+    h: Floats,
+    slopes: Floats,
+    unreached: Bools,
 ) -> Floats:
-    """−∂P_i/∂u_j (h) v_j′ for i still ``waiting``, as (first choice or 1, second or 1, ..., row).
+    """Evaluate −∂P_i/∂u_j (h) v_j′ for the slots i that are ``unreached``, over the draws.
 
-    The ``slopes`` v′ are zero in the slots that are not active.
+    ``h`` and the ``slopes`` v′ are (slot, ..., row, draw), and v′ is zero in the unreached slots.
+    Returns (i, j, ..., row). An axis that ``choices`` leaves out is summed, and has length 1.
     """
-
-    def derivative(direction: Floats) -> Floats:
-        found = utility.shocks.probability_derivative(slots_last(h), slots_last(direction))
-        return np.moveaxis(found, -1, 0)
-
-    if view == "both":
-        weights = utility.weights[rows]
+    if choices == "both":
+        weights = utility.draw_weights[rows]
         weighted = np.where(weights > 0, slopes * -weights, 0.0)
         rates = 0.0
         for draws in lots(utility.n_draws, utility.n_slots * h[..., 0].size):
             jacobian = utility.shocks.jacobian(slots_last(h[..., draws]))
             rates += np.einsum("...dij,j...d->ij...", jacobian, weighted[..., draws])
-        return rates * waiting[:, None]
-    if view == "first":
-        return (-utility.mix(derivative(slopes), rows) * waiting)[:, None]
-    return -utility.mix(derivative(1.0 * waiting[..., None]) * slopes, rows)[None]
+        return rates * unreached[:, None]
+
+    # A sum over either choice is one product with the Jacobian, which is symmetric.
+    def jacobian_times(vector: Floats) -> Floats:
+        product = utility.shocks.probability_derivative(slots_last(h), slots_last(vector))
+        return np.moveaxis(product, -1, 0)
+
+    if choices == "second":
+        into = jacobian_times(1.0 * unreached[..., None]) * slopes
+        return -utility.mean_over_draws(into, rows)[None]
+    return (-utility.mean_over_draws(jacobian_times(slopes), rows) * unreached)[:, None]
 
 
-def _density(thresholds: Thresholds, view: str, nodes: Nodes) -> tuple[Floats, Floats]:
-    """The switching rates at the points of some panels, with v′ from the interpolant."""
-    utility, h, rows = thresholds.utility, nodes.envelope, nodes.panels.owner
-    waiting, length = ~nodes.active[:, None], nodes.panels.right - nodes.panels.left
-    rough = np.flatnonzero((nodes.rounding > 1e-8) & (not utility.is_linear))
+def _density_on_intervals(
+    thresholds: Thresholds, choices: Choices, nodes: Nodes
+) -> tuple[Floats, Floats]:
+    """Evaluate the density as an `Integrand`, with v′ from the polynomial through the nodes."""
+    utility, h, rows = thresholds.utility, nodes.envelope, nodes.intervals.owner
+    unreached, length = ~nodes.reached[:, None], nodes.intervals.right - nodes.intervals.left
     if utility.is_linear:
-        slopes = utility.slopes[:, None, rows] * ~waiting[..., None]
+        coarse = np.zeros(0, dtype=np.intp)
+        slopes = utility.slopes[:, None, rows] * ~unreached[..., None]
     else:
+        coarse = np.flatnonzero(nodes.rounding > _COARSE_INTERVAL)
         rise = h - h[:, -1:]
         rise = np.where(np.isfinite(rise), rise, 0.0).reshape(*h.shape[:2], -1)
         slopes = (RULE.derivative @ rise).reshape(h.shape) / length[:, None]
-        slopes[:, :, rough] = np.maximum(slopes[:, :, rough], 0.0)
+        slopes[:, :, coarse] = np.maximum(slopes[:, :, coarse], 0.0)
+    density = _switching_rates(utility, choices, rows, h, slopes, unreached)
 
-    density = switching_rates(utility, view, rows, h, slopes, waiting)
+    # Theorem 3 gives an interval's probability exactly from its ends, by first choice or in all.
+    at_ends = utility.probabilities(h.take([0, -1], axis=1))
+    tails = utility.mean_over_draws(at_ends, rows) * unreached
+    if choices == "second":
+        tails = tails.sum(axis=0, keepdims=True)
+    tail_left, exact = tails[:, 0], tails[:, 0] - tails[:, 1]
+    by_rule = RULE.weights @ density.sum(axis=1) * length
 
-    # The probability that a panel holds is known from its ends, for each first choice or in all.
-    ends = utility.mix(utility.probabilities(h.take([0, -1], axis=1)), rows) * waiting
-    if view == "second":
-        ends = ends.sum(axis=0, keepdims=True)
-    start, held = ends[:, 0], ends[:, 0] - ends[:, 1]
-    found = RULE.weights @ density.sum(axis=1) * length
-
-    # It shows a peak so narrow that it lies between the points.
-    missed = np.abs(held - found)
-    missed[missed <= 0.05 * thresholds.tol * start + 16 * nodes.rounding * np.abs(held)] = 0.0
-    # And next to a pole, as of ln(y − p), where floating point has too few incomes to give v′, it
-    # is all that can be trusted.
-    known = (held > 1e-13 * start) & (found > 0)
-    density[..., rough] *= np.where(known, held / found, 1.0)[:, None, None, rough]
+    # That reveals a peak so narrow that it lies between the nodes.
+    missed = np.abs(exact - by_rule)
+    missed[missed <= 0.05 * thresholds.tol * tail_left + 16 * nodes.rounding * np.abs(exact)] = 0.0
+    # And on a coarse interval, as next to the pole of ln(y − p), it is all that can be trusted.
+    is_usable = (exact > 1e-13 * tail_left) & (by_rule > 0)
+    density[..., coarse] *= np.where(is_usable, exact / by_rule, 1.0)[:, None, None, coarse]
     return density.reshape(-1, *density.shape[2:]), np.repeat(missed, density.shape[1], axis=0)
+
+
+def density_at(
+    thresholds: Thresholds, choices: Choices, t: Floats, side: Floats
+) -> tuple[Floats, Floats]:
+    """Evaluate the density at each row's ``t``, as a limit from its ``side`` (1 is the right).
+
+    Returns the density, with an axis for each of ``choices`` and the rows last, and by row its
+    relative error.
+    """
+    utility, values = thresholds.utility, thresholds.values
+    in_range = np.isfinite(t)
+    in_range &= (t >= thresholds.low) | thresholds.has_far_tail[-1]
+    in_range &= (t <= thresholds.high) | thresholds.has_far_tail[1]
+    t = np.where(in_range, t, 0.0)
+    reached = np.where(side > 0, values <= t, values < t)
+    unreached = ~reached & in_range
+    utilities = utility.at(utility.rows, t)
+    h = utility.envelope(utility.rows, utilities, reached)
+
+    needed = reached[..., None] & (utilities > -np.inf)
+    slopes: Floats = utility.slopes * needed
+    errors: Floats = np.zeros(needed.shape)
+    if not utility.is_linear:
+        # No slope is sought where it would be multiplied by nothing.
+        shares = utility.probabilities(h)
+        needed &= (shares > 0) & (shares * unreached[..., None] > 0).any(axis=0)
+        slopes, errors = _one_sided_slopes(utility, t, side, utilities, needed)
+
+    density = np.maximum(_switching_rates(utility, choices, utility.rows, h, slopes, unreached), 0)
+    if choices == "neither":
+        density = density.sum(axis=0)
+    return density.reshape(*choice_axes(choices, len(values)), -1), errors.max(axis=(0, 2))
+
+
+def _one_sided_slopes(
+    utility: IndirectUtility, t: Floats, side: Floats, at_t: Floats, needed: Bools
+) -> tuple[Floats, Floats]:
+    """Find v′(t) from one side where it is ``needed``, and its relative error, both like ``at_t``.
+
+    The step is halved until it is short of any kink or pole, or until rounding takes over.
+    """
+    first_step = side * 2.0 ** np.floor(np.log2((utility.step + np.abs(t)) / 16))
+    # The differences take the rows on the first axis.
+    slopes, errors = extrapolated_derivative(
+        lambda rows, move: utility.at(rows, t[rows] + move).swapaxes(0, 1),
+        first_step,
+        shortest=np.maximum(4 * EPS * (utility.income + np.abs(t)), _SHORTEST * np.abs(first_step)),
+        wanted=needed.swapaxes(0, 1),
+        tolerance=_SETTLED,
+        value=at_t.swapaxes(0, 1),
+        noise=4 * EPS * (np.abs(at_t.swapaxes(0, 1)) + utility.shock_spread),
+    )
+    return slopes.swapaxes(0, 1), errors.swapaxes(0, 1)

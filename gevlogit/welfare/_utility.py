@@ -1,38 +1,50 @@
 """Each alternative's indirect utility, as a function of a lump sum ``t`` added to income.
 
-Every question in this package is about ``T``, the least ``t`` at which the best utility reaches
-the best reference utility, under the same shocks. Utilities have the axes (slot, row, draw). A
-*row* is a case with all its draws of the coefficients, or with a group of them. NumPy's
-floating-point warnings are off wherever this code runs, since utilities are asked for beyond their
-domain by design.
+Every question in this package is about one random variable. The shocks ε stay as they were, and
+
+    T = the least t at which max_k (v_k(t) + ε_k) reaches max_k (reference_k + ε_k).
+
+For compensating variation the reference is utility before the policy, v is utility after it, and
+cv = −T. For equivalent variation the two change places, and ev = T. "The paper" is Dagsvik and
+Karlström (2005), whose Y is income plus T.
+
+Utilities have the axes (slot, row, draw), where a draw is one of the random coefficients or a
+latent class. A *row* is a case with all its draws, or with those of them that share the points of
+an integral. NumPy's floating-point warnings are off wherever this code runs, since utilities are
+asked for beyond their domain by design.
 """
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
+from gevlogit._differences import difference_quotient
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._formulas import Formulas
 
 EPS = float(np.finfo(float).eps)
 #: Utilities are capped here, so that differences and sums of them stay finite.
 _HUGE = 1e200
-#: The most utilities in one request, and the most that a formula builds for it.
-_BATCH, _BUILT = 2**20, 2**17
+#: The most utilities in one request to a curve, which bounds the memory that it takes.
+_MOST_REQUESTED = 2**20
+#: The most rows that a formula evaluates for one request, so that its columns stay in the cache.
+_MOST_FORMULA_ROWS = 2**17
+#: Steps, as parts of income, that are tried in turn until utility moves by more than rounding.
 _PROBES = (1e-6, 1e-3, 1.0, 1e3)
 
 #: Takes cases, which may repeat, a lump sum for each, and draws as (case, some) or None for all.
-#: Gives a new array of utilities, with NaN or −∞ where they are undefined.
+#: Returns a new array of utilities (slot, case, draw), with NaN or −∞ where they are undefined.
 Curve = Callable[[Ints, Floats, Ints | None], Floats]
+Values = TypeVar("Values", Floats, Bools)
 
 
-class Choice(Protocol):
-    """What the integrals need of the shocks' formulas."""
+class ChoiceProbabilities(Protocol):
+    """What the integrals need of the shocks' formulas. The slots are on the last axis."""
 
     def probabilities(self, u: Floats, /) -> Floats: ...
 
@@ -41,238 +53,369 @@ class Choice(Protocol):
     def jacobian(self, u: Floats, /) -> Floats: ...
 
 
+@dataclass(eq=False)
 class IndirectUtility:
-    """Reference utilities, and the utilities that are to match them, for a block of cases.
+    """The reference utilities of some cases, and the utilities v(t) that are to match them.
 
-    ``spread`` is the size of the shocks. ``income`` tells how finely a lump sum can be resolved.
-    ``weights`` are the probabilities of each case's draws. A curve that costs the same for one case
-    as for all of them is ``dense``. Given ``slopes``, by case and draw, utility is the straight
-    line through the curve's values at zero. If ``reversible``, a draw whose utilities all fall with
-    income is followed backwards, and its ``direction`` is −1.
+    `indirect_utility` builds it, with one row for each case.
     """
 
-    def __init__(
-        self,
-        shocks: Choice,
-        spread: float,
-        reference: Floats,
-        curve: Curve,
-        income: Floats,
-        weights: Floats,
-        *,
-        dense: bool = False,
-        slopes: Floats | None = None,
-        reversible: bool = False,
-    ) -> None:
-        self.shocks, self.spread, self.reference, self.dense = shocks, spread, reference, dense
-        self.n_slots, n_cases, self.n_draws = reference.shape
-        self.income, self.weights = np.abs(income), np.broadcast_to(weights, reference.shape[1:])
-        self.is_linear, self._curve = slopes is not None, curve
-        #: Called at each step of work, for a progress display.
-        self.tick: Callable[[], None] = lambda: None
-        self.rows: Ints = np.arange(n_cases)
-        #: Each row's case; and, once they are grouped, its draws and the groups' probabilities.
-        self.case = self.rows
-        self.draws: Ints | None = None
-        self.row_weights = np.ones((n_cases, 1))
+    shocks: ChoiceProbabilities
+    #: The size of the shocks, against which a change in utility is large or small.
+    shock_spread: float
+    curve: Curve
+    #: Whether the curve costs as much for one case as for all, as a user's function does.
+    whole_array: bool
+    #: Whether v(t) is ``current + slopes * t``, so that the curve is not called again.
+    is_linear: bool
 
-        self.current = self.at_money(self.rows, np.zeros(n_cases))
-        offered = self.current > -np.inf
-        rates = self._rough_slopes() if slopes is None else np.where(offered, slopes, 0.0)
-        self.direction: Floats = np.ones(self.weights.shape)
-        if reversible:
-            self.direction[((rates < 0) | ~offered).all(axis=0) & offered.any(axis=0)] = -1.0
-            rates *= self.direction
-        self.slopes = rates
+    # As (slot, row, draw). A utility is −∞ where the slot is not on offer.
+    reference: Floats
+    #: v(0), the utility at the actual income.
+    current: Floats
+    #: v′(0): exact if utility is linear, and otherwise only good enough to size steps.
+    slopes: Floats
+    #: How far rounding may have moved ``current``.
+    rounding: Floats
 
-        # A difference that rounding alone explains is no change, so that no change is worth 0.
-        self.noise = 16 * EPS * (np.abs(self.current) + spread + rates * self.income[:, None])
-        self.noise[~offered] = 0.0
-        np.copyto(self.current, reference, where=np.abs(self.current - reference) <= self.noise)
+    # As (row, draw).
+    #: −1 for a draw that dislikes money, whose t is then a sum taken away; 1 for any other.
+    direction: Floats
+    #: The probability of each draw within its row.
+    draw_weights: Floats
+    #: Which of its case's draws each row holds; None if every row holds them all.
+    draws: Ints | None
 
-    def grouped(self, size: int) -> IndirectUtility:
-        """The same with a row for each ``size`` draws of one direction and of similar slopes."""
-        n_cases = len(self.rows)
-        draws, weights = self._in_groups(size)
-        other = copy.copy(self)
-        for name in ("step", "falling"):
-            vars(other).pop(name, None)
-        other.rows, other.n_draws = np.arange(draws.size // size), size
-        other.case, other.draws = (
-            other.rows // (len(other.rows) // n_cases),
-            draws.reshape(-1, size),
-        )
-        cells = other.case[:, None] * self.n_draws + other.draws
-        other.reference, other.current, other.slopes, other.noise, other.direction = (
-            values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
-            for values in (self.reference, self.current, self.slopes, self.noise, self.direction)
-        )
-        weights = weights.reshape(-1, size)
-        totals = weights.sum(axis=1, keepdims=True)
-        other.income, other.weights = self.income[other.case], np.where(totals, weights / totals, 1)
-        other.row_weights = totals.reshape(n_cases, -1)
-        return other
+    # By row.
+    case: Ints
+    #: The size of income, which limits how finely a lump sum can be resolved.
+    income: Floats
+    #: As (case, row within the case): the probability of each row.
+    row_weights: Floats
 
-    def take(self, rows: slice) -> IndirectUtility:
-        """Some of the rows alone. They need not be whole cases, so `by_case` does not apply."""
-        other = copy.copy(self)
-        for name in ("step", "falling"):
-            vars(other).pop(name, None)
-        other.reference, other.current, other.slopes, other.noise = (
-            values[:, rows] for values in (self.reference, self.current, self.slopes, self.noise)
-        )
-        other.case, other.income = self.case[rows], self.income[rows]
-        other.direction, other.weights = self.direction[rows], self.weights[rows]
-        other.draws = None if self.draws is None else self.draws[rows]
-        other.rows = np.arange(len(other.case))
-        return other
+    #: Called at each step of work, for a progress display.
+    tick: Callable[[], None] = lambda: None
 
-    def _in_groups(self, size: int) -> tuple[Ints, Floats]:
-        """Each case's draws by slope, and their weights. Copies of no weight fill the groups up."""
-        order = np.argsort(self.direction * np.abs(self.slopes).max(axis=0), axis=1)
-        backwards = (self.direction < 0).sum(axis=1, keepdims=True)
-        spare = -self.n_draws % size + size * (size > 1 and backwards.any())
-        place = np.arange(self.n_draws + spare)
-        first = place < backwards + -backwards % size
-        rank = np.where(first, place, place - spare)
-        kept = np.where(first, np.minimum(rank, backwards - 1), np.maximum(rank, backwards))
-        draws = np.take_along_axis(order, np.minimum(kept, self.n_draws - 1), axis=1)
-        return draws, np.take_along_axis(self.weights, draws, axis=1) * (kept == rank)
+    @property
+    def n_slots(self) -> int:
+        return self.reference.shape[0]
+
+    @property
+    def n_draws(self) -> int:
+        """The number of draws in each row."""
+        return self.reference.shape[2]
+
+    @cached_property
+    def rows(self) -> Ints:
+        return np.arange(len(self.case))
 
     @cached_property
     def step(self) -> Floats:
         """By row, the lump sum that moves utility by about the size of the shocks."""
         steepest = self.slopes.max(axis=0).mean(axis=1)
-        return np.where(steepest > 0, self.spread / steepest, np.maximum(self.income, 1.0) / 64)
+        if_flat = np.maximum(self.income, 1.0) / 64
+        return np.where(steepest > 0, self.shock_spread / steepest, if_flat)
 
     @cached_property
-    def falling(self) -> Bools:
+    def not_rising(self) -> Bools:
         """The rows in which some utility does not rise at the actual income."""
         return np.asarray(((self.current > -np.inf) & ~(self.slopes > 0)).any(axis=(0, 2)))
 
-    def at_money(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
-        """Utilities with ``money`` added to income, whatever the direction; −∞ if undefined."""
-        self.tick()
-        if self.draws is not None:
-            draws = self.draws[rows] if draws is None else self.draws[rows[:, None], draws]
-        values = self._curve(self.case[rows], money, draws)
-        if values.max(initial=0.0) < _HUGE:
-            return values
-        return np.minimum(np.fmax(values, -np.inf, out=values), _HUGE, out=values)
+    # Utility at a lump sum.
 
     def at(self, rows: Ints, t: Floats, draws: Ints | None = None) -> Floats:
-        """Utilities at the lump sums ``t``, under all of each row's draws or some of them."""
+        """Evaluate v(t) for some rows, which may repeat, with one lump sum for each.
+
+        ``draws``, as (row, some), picks among each row's draws. Returns (slot, row, draw).
+        """
         if not self.is_linear:
             return self.at_money(rows, t * self.direction[rows, 0], draws)
         self.tick()
-        current, slopes = (
-            values.take(rows, axis=1) if draws is None else values[:, rows[:, None], draws]
-            for values in (self.current, self.slopes)
-        )
+        if draws is None:
+            current, slopes = self.current.take(rows, axis=1), self.slopes.take(rows, axis=1)
+        else:
+            current = self.current[:, rows[:, None], draws]
+            slopes = self.slopes[:, rows[:, None], draws]
         return np.minimum(current + slopes * t[:, None], _HUGE)
 
-    def batches(self, rows: Ints, points: int = 1) -> list[Ints]:
-        """Split requests, each for some points of one row, into lots of bounded memory."""
+    def at_money(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
+        """Evaluate utility as `at` does, but with ``money`` added whatever a draw's direction."""
+        self.tick()
+        if self.draws is not None:
+            draws = self.draws[rows] if draws is None else self.draws[rows[:, None], draws]
+        return _capped(self.curve(self.case[rows], money, draws))
+
+    def in_batches(self, rows: Ints, n_points: int = 1) -> list[Ints]:
+        """Split requests for ``n_points`` lump sums of each of ``rows``, to bound their memory.
+
+        Returns positions in ``rows``.
+        """
         order = np.arange(len(rows))
-        size = max(1, min(_BATCH // self.n_draws, _BUILT) // (points * self.n_slots))
-        if self.dense:
-            # A lot should ask as little as possible of any one row.
-            ranked = np.argsort(rows, kind="stable")
-            turn = order - np.searchsorted(rows[ranked], rows[ranked])
-            order, size = ranked[np.argsort(turn, kind="stable")], max(size, len(self.rows))
+        most_rows = min(_MOST_REQUESTED // self.n_draws, _MOST_FORMULA_ROWS)
+        size = max(1, most_rows // (n_points * self.n_slots))
+        if self.whole_array:
+            # Each call serves every row once, so a batch should ask little of any one row.
+            by_row = np.argsort(rows, kind="stable")
+            turn = order - np.searchsorted(rows[by_row], rows[by_row])
+            order, size = by_row[np.argsort(turn, kind="stable")], max(size, len(self.rows))
         return [order[start : start + size] for start in range(0, len(rows), size)]
 
-    def verify(self) -> None:
+    def has_fallen(self, rounding: Floats, lower: Floats, upper: Floats) -> Bools:
+        """Tell whether any utility is less at a higher income, by more than rounding explains.
+
+        ``lower`` and ``upper`` are the utilities (slot, ..., draw) at the two incomes.
+        """
+        margin = 1e-9 * self.shock_spread + 1e-12 * np.abs(lower) + rounding
+        return np.asarray((upper < lower - margin).any(axis=(0, -1)))
+
+    def check_unchanged(self) -> None:
         """Refuse to go on if a user's function has changed since it was first called."""
-        if self.dense:
-            now = self.at_money(self.rows, np.zeros(len(self.rows)))
-            if (np.abs(now - self.current) > 2 * self.noise + 1e-12 * self.spread).any():
-                raise ValueError(
-                    "The utility function no longer gives the values that it first gave. It must "
-                    "not draw random numbers, and the variables that it reads must not change."
-                )
+        if not self.whole_array:
+            return
+        again = self.at_money(self.rows, np.zeros(len(self.rows)))
+        if (np.abs(again - self.current) > 2 * self.rounding + 1e-12 * self.shock_spread).any():
+            raise ValueError(
+                "The utility function no longer gives the values that it first gave. It must "
+                "not draw random numbers, and the variables that it reads must not change."
+            )
 
-    def envelope(self, rows: Ints, utilities: Floats, active: Bools) -> Floats:
-        """The paper's h: utility in the slots that have reached the reference, and that elsewhere.
+    # Choice probabilities.
 
-        ``active`` is (slot, row). The utilities may have an axis of points before the rows.
+    def envelope(self, rows: Ints, utilities: Floats, reached: Bools) -> Floats:
+        """Form the paper's h_k(t) = max(reference_k, v_k(t)).
+
+        ``utilities`` are v(t), as (slot, row, draw) or (slot, point, row, draw). ``reached``, as
+        (slot, row), marks the slots whose threshold t has passed. The others keep their reference,
+        which gives the limit from the left at a threshold where h jumps.
         """
         shape = (self.n_slots, *[1] * (utilities.ndim - 3), len(rows), -1)
-        ceiling = np.where(active, np.inf, -np.inf).reshape(shape)
+        ceiling = np.where(reached, np.inf, -np.inf).reshape(shape)
         h = np.minimum(utilities, ceiling)
         return np.maximum(h, self.reference.take(rows, axis=1).reshape(shape), out=h)
 
     def probabilities(self, u: Floats) -> Floats:
-        """At h, active slots add up to Pr(T ≤ t), and each other is Pr(T > t, chosen first)."""
+        """Compute the choice probabilities P(u), with the slots on the first axis of both."""
         return np.moveaxis(self.shocks.probabilities(slots_last(u)), -1, 0)
 
-    def shares(self, rows: Ints, utilities: Floats, active: Bools) -> Floats:
-        """P(h) over the draws, as (slot, row)."""
-        return self.mix(self.probabilities(self.envelope(rows, utilities, active)), rows)
+    def mean_over_draws(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
+        """Average values (..., row, draw) over the draws of each of ``rows``."""
+        return _weighted_mean(values, self.draw_weights[rows])
 
-    def mix(self, values: Floats, rows: Any = slice(None)) -> Floats:
-        """Average values (..., row, draw) over each row's draws."""
-        return _weighted(values, self.weights[rows])
-
-    def by_case(self, values: Floats, cases: Any = slice(None)) -> Floats:
-        """Average values (..., row) over each case's rows."""
+    def mean_over_rows(self, values: Floats, cases: Ints | slice = slice(None)) -> Floats:
+        """Average values (..., row) over the rows of each of ``cases``."""
         weights = self.row_weights[cases]
-        return _weighted(values.reshape(*values.shape[:-1], *weights.shape), weights)
+        return _weighted_mean(values.reshape(*values.shape[:-1], *weights.shape), weights)
 
-    def worst(self, values: Any) -> Any:
-        """The greatest of each case's values by row."""
+    def max_over_rows(self, values: Values) -> Values:
+        """Take the greatest of each case's values, which are given by row."""
         return values.reshape(self.row_weights.shape).max(axis=1)
 
-    def fell(self, noise: Floats, lower: Floats, upper: Floats) -> Bools:
-        """Whether any utility is less at the higher income, by more than rounding explains."""
-        margin = 1e-9 * self.spread + 1e-12 * np.abs(lower) + noise
-        return np.asarray((upper < lower - margin).any(axis=(0, -1)))
+    # Figures that need no integral. Each takes one row for each case, and has the cases last.
+
+    def actual_shares(self) -> list[Floats]:
+        """Compute the choice probabilities at the reference utilities, and at the current ones."""
+        return [self.mean_over_draws(self.probabilities(u)) for u in (self.reference, self.current)]
+
+    def better_and_worse(self) -> list[Floats]:
+        """Compute Pr(T < 0) and Pr(T > 0): the sums of P_k(h(0)) over the better and worse slots."""
+        shares = self.probabilities(np.maximum(self.reference, self.current))
+        sides = (self.current > self.reference, self.current < self.reference)
+        return [self.mean_over_draws((shares * side).sum(axis=0)) for side in sides]
+
+    def logsum(self) -> Floats:
+        """Approximate E[T] by (S(reference) − S(current)) / λ, where S is the surplus.
+
+        λ = Σ_k P_k v_k′(0) is the mean marginal utility of income. The formula is exact if utility
+        is linear in income.
+        """
+        if self.is_linear:
+            marginal = self.slopes.max(axis=0) * self.direction
+        else:
+            step = 1e-4 * self.step[:, None]
+            central = difference_quotient(lambda h: self.at_money(self.rows, h[:, 0]), step)
+            slopes = np.where(np.isfinite(central), central, self.slopes * self.direction)
+            shares = self.probabilities(self.current)
+            marginal = np.where(shares > 0, shares * slopes, 0.0).sum(axis=0)
+        surplus = cast(Formulas, self.shocks).surplus
+        change = surplus(slots_last(self.reference)) - surplus(slots_last(self.current))
+        change[(self.reference == self.current).all(axis=0)] = 0.0
+        return self.mean_over_draws(change / marginal)
+
+    # Other rows.
+
+    def take(self, rows: slice) -> IndirectUtility:
+        """Keep some of the rows. They need not be whole cases, so `mean_over_rows` is lost."""
+        return replace(
+            self,
+            reference=self.reference[:, rows],
+            current=self.current[:, rows],
+            slopes=self.slopes[:, rows],
+            rounding=self.rounding[:, rows],
+            direction=self.direction[rows],
+            draw_weights=self.draw_weights[rows],
+            draws=None if self.draws is None else self.draws[rows],
+            case=self.case[rows],
+            income=self.income[rows],
+        )
+
+    def grouped(self, size: int) -> IndirectUtility:
+        """Give each case a row for every ``size`` draws of one direction and of similar slopes."""
+        n_cases = len(self.rows)
+        draws, weights = (values.reshape(-1, size) for values in self._sorted_draws(size))
+        case = np.repeat(self.rows, len(draws) // n_cases)
+        cells = case[:, None] * self.n_draws + draws
+        totals = weights.sum(axis=1, keepdims=True)
+
+        def regroup(values: Floats) -> Floats:
+            return values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
+
+        return replace(
+            self,
+            reference=regroup(self.reference),
+            current=regroup(self.current),
+            slopes=regroup(self.slopes),
+            rounding=regroup(self.rounding),
+            direction=regroup(self.direction),
+            draw_weights=np.where(totals, weights / totals, 1),
+            draws=draws,
+            case=case,
+            income=self.income[case],
+            row_weights=totals.reshape(n_cases, -1),
+        )
+
+    def _sorted_draws(self, size: int) -> tuple[Ints, Floats]:
+        """Sort each case's draws by their signed slope. Returns them and their weights.
+
+        Copies of no weight are put between the draws that dislike money and the others, so that
+        each kind fills whole groups of ``size``, and all cases have as many groups.
+        """
+        order = np.argsort(self.direction * np.abs(self.slopes).max(axis=0), axis=1)
+        n_reversed = (self.direction < 0).sum(axis=1, keepdims=True)
+        n_copies = -self.n_draws % size
+        if size > 1 and n_reversed.any():
+            n_copies += size
+        place = np.arange(self.n_draws + n_copies)
+        in_reversed_group = place < n_reversed + (-n_reversed % size)
+        rank = np.where(in_reversed_group, place, place - n_copies)
+        # A place whose rank belongs to the other kind holds a copy of the nearest of its own kind.
+        nearest = np.where(
+            in_reversed_group, np.minimum(rank, n_reversed - 1), np.maximum(rank, n_reversed)
+        )
+        draws = np.take_along_axis(order, np.minimum(nearest, self.n_draws - 1), axis=1)
+        return draws, np.take_along_axis(self.draw_weights, draws, axis=1) * (nearest == rank)
 
     def linear_between(self, before: Floats, after: Floats) -> IndirectUtility:
-        """``after + t`` under the same shocks, with which a lump sum changes no choice."""
+        """Build v(t) = after + t under the same shocks, in which a lump sum changes no choice.
+
+        ``before``, the reference, and ``after`` are (slot, ...). Each of their cells is a row.
+        """
         before, after = (u.reshape(self.n_slots, -1, 1) for u in (before, after))
         ones = np.ones(before.shape[1:])
-        line = IndirectUtility(
+        line = indirect_utility(
             self.shocks,
-            self.spread,
+            self.shock_spread,
             before,
-            lambda *_: after + 0,
-            0 * ones[:, 0],
-            ones,
+            curve=lambda *_: after.copy(),
+            income=np.zeros(len(ones)),
+            weights=ones,
             slopes=ones,
         )
         line.tick = self.tick
         return line
 
-    def _rough_slopes(self) -> Floats:
-        """Marginal utilities, over the shortest step that stands out from rounding."""
-        slopes = np.zeros(self.current.shape)
-        rows = self.rows
-        for probe in _PROBES:
-            step = probe * np.maximum(self.income[rows], 1.0)
-            start, known = self.current.take(rows, axis=1), slopes.take(rows, axis=1)
-            rise = self.at_money(rows, step) - start
-            unknown = (start > -np.inf) & (known == 0)
-            clear = np.abs(rise) > 256 * EPS * (np.abs(start) + self.spread)
-            slopes[:, rows] = np.where(unknown & clear, rise / step[:, None], known)
-            rows = rows[(unknown & ~clear).any(axis=(0, 2))]
-            if not len(rows):
-                break
-        return slopes
+
+def indirect_utility(
+    shocks: ChoiceProbabilities,
+    shock_spread: float,
+    reference: Floats,
+    curve: Curve,
+    income: Floats,
+    weights: Floats,
+    *,
+    whole_array: bool = False,
+    slopes: Floats | None = None,
+    reversible: bool = False,
+) -> IndirectUtility:
+    """Evaluate a curve at the actual incomes, and set it beside its ``reference``.
+
+    ``reference`` is (slot, case, draw), ``income`` is by case, and ``weights`` are the draws'
+    probabilities, as (case, draw). Given ``slopes`` of that shape, utility is linear. If
+    ``reversible``, a draw whose utilities all fall with income is followed backwards.
+    """
+    n_cases, income = reference.shape[1], np.abs(income)
+    current = _capped(curve(np.arange(n_cases), np.zeros(n_cases), None))
+    offered = current > -np.inf
+    if slopes is None:
+        marginal = _rough_slopes(curve, current, income, shock_spread)
+    else:
+        marginal = np.where(offered, slopes, 0.0)
+
+    direction = np.ones(reference.shape[1:])
+    if reversible:
+        direction[((marginal < 0) | ~offered).all(axis=0) & offered.any(axis=0)] = -1.0
+        marginal *= direction
+
+    # A difference that rounding alone explains is no change, so that no change is worth exactly 0.
+    rounding = 16 * EPS * (np.abs(current) + shock_spread + marginal * income[:, None])
+    rounding[~offered] = 0.0
+    np.copyto(current, reference, where=np.abs(current - reference) <= rounding)
+
+    return IndirectUtility(
+        shocks=shocks,
+        shock_spread=shock_spread,
+        curve=curve,
+        whole_array=whole_array,
+        is_linear=slopes is not None,
+        reference=reference,
+        current=current,
+        slopes=marginal,
+        rounding=rounding,
+        direction=direction,
+        draw_weights=np.broadcast_to(weights, direction.shape),
+        draws=None,
+        case=np.arange(n_cases),
+        income=income,
+        row_weights=np.ones((n_cases, 1)),
+    )
+
+
+def _rough_slopes(curve: Curve, current: Floats, income: Floats, shock_spread: float) -> Floats:
+    """Estimate v′(0), as (slot, case, draw), over the shortest step that stands out from rounding."""
+    slopes = np.zeros(current.shape)
+    cases: Ints = np.arange(len(income))
+    for probe in _PROBES:
+        step = probe * np.maximum(income[cases], 1.0)
+        start, known = current.take(cases, axis=1), slopes.take(cases, axis=1)
+        rise = _capped(curve(cases, step, None)) - start
+        unknown = (start > -np.inf) & (known == 0)
+        clear = np.abs(rise) > 256 * EPS * (np.abs(start) + shock_spread)
+        slopes[:, cases] = np.where(unknown & clear, rise / step[:, None], known)
+        cases = cases[(unknown & ~clear).any(axis=(0, 2))]
+        if not len(cases):
+            break
+    return slopes
 
 
 def spread_of(shocks: Formulas, n_slots: int) -> float:
-    """The size of the shocks: the interquartile range of the largest."""
+    """Measure the size of the shocks, by the interquartile range of the largest."""
     low, high = shocks.max_utility(np.zeros(n_slots)).ppf([0.25, 0.75])
     return float(high - low)
 
 
 def slots_last(values: Floats) -> Floats:
-    """A view in the order that the shocks' formulas take."""
+    """View an array with its first axis last, which is the order that the shocks' formulas take."""
     return np.moveaxis(values, 0, -1)
 
 
-def _weighted(values: Floats, weights: Floats) -> Floats:
+def _capped(utilities: Floats) -> Floats:
+    """Turn NaN into −∞ and +∞ into a huge number, in place."""
+    if utilities.max(initial=0.0) < _HUGE:
+        return utilities
+    return np.minimum(np.fmax(utilities, -np.inf, out=utilities), _HUGE, out=utilities)
+
+
+def _weighted_mean(values: Floats, weights: Floats) -> Floats:
+    """Average values (..., m, n) with weights (m, n). One of no weight may be infinite or NaN."""
     if weights.shape[1] == 1:
         return values[..., 0]
     if not weights.all():

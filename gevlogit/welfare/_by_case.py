@@ -1,0 +1,486 @@
+"""The distribution of the sum of money in each case, worked out block by block.
+
+The modules below this one compute T for a block's rows. Here the rows are averaged into cases, T
+takes the sign of the sum that is reported, and the blocks are joined into arrays with the cases
+first. What went wrong in any block is refused or warned of once, with the names of the cases.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from gevlogit._errors import DataError, name_cases
+from gevlogit._findings import Finding, Kind, holding
+from gevlogit._limits import check_cells
+from gevlogit._progress import Progress
+from gevlogit._types import Bools, Floats, Ints, Label, State
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, lots
+from gevlogit.shocks._gev import GEVFormulas
+from gevlogit.welfare._distribution import Moments, moments, quantiles, tails
+from gevlogit.welfare._integrals import linear_first_moments
+from gevlogit.welfare._thresholds import Thresholds, find_thresholds
+from gevlogit.welfare._transitions import (
+    Choices,
+    atoms,
+    choice_axes,
+    compensated_transitions,
+    density_at,
+    ordinary_transitions,
+)
+from gevlogit.welfare._utility import IndirectUtility
+
+#: Utilities and thresholds are kept between questions up to this many, and found afresh beyond.
+MOST_KEPT = 2**23
+#: The relative error above which a density comes with a warning, unless ``tol`` is looser.
+_ROUGH_DENSITY = 1e-6
+
+Answer = TypeVar("Answer")
+
+
+def check_tolerance(tol: float) -> None:
+    if not isinstance(tol, float) or not 1e-13 <= tol <= 1e-2:
+        raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
+
+
+@dataclass(frozen=True)
+class Cases:
+    """The cases' positions, cut into ``blocks``, and a function for the utility of a block."""
+
+    blocks: Sequence[Ints]
+    utility: Callable[[Ints], IndirectUtility]
+    n_slots: int
+    n_draws: int
+    #: The sum reported is ``sign * T``.
+    sign: int
+    #: Gives the cases at some positions, as a message names them.
+    names: Callable[[Ints], Sequence[Label]]
+    is_linear: bool = False
+
+
+class RowBatch(NamedTuple):
+    """Figures for some of a block's rows, which are on the last axis of each array."""
+
+    #: Each row's case in the block, in ascending order, and its probability within that case.
+    cases: Ints
+    weights: Floats
+    figures: Sequence[Floats]
+    error: Floats
+
+
+class CaseBlock:
+    """A block of cases, and what has been worked out for them. Arrays have the cases last."""
+
+    def __init__(self, cases: Ints, utility: IndirectUtility, sign: int, tol: float) -> None:
+        self.cases, self.utility, self.sign, self.tol = cases, utility, sign, tol
+        #: The cases in which utility was found not to rise with income.
+        self.not_rising = np.zeros(len(cases), dtype=bool)
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        """The thresholds, whose own ``utility`` may have several rows for a case."""
+        thresholds = find_thresholds(self.utility, self.tol)
+        # Rows that are to be refused are left out, so that the rest can still be checked.
+        thresholds.high[thresholds.not_rising] = thresholds.low[thresholds.not_rising]
+        self.not_rising |= thresholds.utility.max_over_rows(thresholds.not_rising)
+        self.not_rising |= ~thresholds.utility.max_over_rows(thresholds.direction > 0)
+        return thresholds
+
+    @cached_property
+    def moments(self) -> Moments:
+        by_row = moments(self.thresholds)
+        self.not_rising |= self.by_row.max_over_rows(by_row.not_rising)
+        return by_row
+
+    @property
+    def by_row(self) -> IndirectUtility:
+        """Utility in the rows that the thresholds have."""
+        return self.thresholds.utility
+
+    @property
+    def signs(self) -> Floats:
+        """By row, the sign that turns T into the sum reported."""
+        return self.sign * self.thresholds.direction
+
+    def show_progress(self, tick: Callable[[], None]) -> None:
+        self.utility.tick = tick
+        if "thresholds" in vars(self):
+            self.by_row.tick = tick
+
+    def lump_sums(self, x: Floats) -> Floats:
+        """Give, by row, the value of T at which the sum reported is each case's ``x``."""
+        return self.thresholds.snap(self.signs * x[self.by_row.case])
+
+    def in_batches(
+        self, choices: Choices, compute: Callable[[Thresholds, slice], Sequence[Floats]]
+    ) -> Iterator[RowBatch]:
+        """Apply ``compute(thresholds, rows)``, which returns figures and then their error.
+
+        Figures for both choices are large, so they are made for a few rows at a time.
+        """
+        utility = self.by_row
+        size = n_rows = len(utility.rows)
+        if choices == "both":
+            # A batch may be as large as the utilities, so that a user's function is seldom called.
+            size = max(MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots, 1)
+        for start in range(0, n_rows, size):
+            rows = slice(start, start + size)
+            *figures, error = compute(self.thresholds.take(rows), rows)
+            yield RowBatch(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
+
+    def compensated(self, choices: Choices) -> Iterator[RowBatch]:
+        """Yield the probability of the choices, and the first moment of the sum with them."""
+
+        def compute(thresholds: Thresholds, rows: slice) -> list[Floats]:
+            joint = compensated_transitions(thresholds, choices)
+            return [joint.probability, self.signs[rows] * joint.moment, joint.error]
+
+        return self.in_batches(choices, compute)
+
+    def ordinary(self) -> Iterator[RowBatch]:
+        """Yield the probability of each pair of choices with no lump sum. Each draw is a row."""
+        utility = self.utility
+        before, after = (u.reshape(len(u), -1) for u in (utility.reference, utility.current))
+        cases, weights = utility.rows.repeat(utility.n_draws), utility.draw_weights.ravel()
+        for rows in lots(len(cases), utility.n_slots**2):
+            pairs, error = ordinary_transitions(utility, before[:, rows], after[:, rows], self.tol)
+            yield RowBatch(cases[rows], weights[rows], [pairs], error)
+
+    def averaged(self, row_batches: Iterable[RowBatch]) -> list[Floats]:
+        """Average each figure over a case's rows. The list ends with their greatest error."""
+        totals: list[Floats] = []
+        errors = np.zeros(len(self.cases))
+        for cases, weights, figures, error in row_batches:
+            totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
+            starts = np.flatnonzero(np.diff(cases, prepend=-1))
+            span = slice(cases[0], cases[-1] + 1)
+            for total, figure in zip(totals, figures, strict=True):
+                terms = np.where(weights > 0, figure * weights, 0.0)
+                total[..., span] += np.add.reduceat(terms, starts, axis=-1)
+            errors[span] = np.maximum(errors[span], np.maximum.reduceat(error, starts))
+        return [*totals, errors]
+
+    def by_linear_shortcut(self) -> list[Floats] | None:
+        """Give ``averaged(compensated("first"))`` by the shortcut, or None if it does not apply."""
+        utility, shape = self.utility, self.utility.reference.shape
+        if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
+            return None
+        if utility.not_rising.any():
+            return None
+        reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
+        by_draw = linear_first_moments(utility.shocks.network, reference, current, self.tol)
+        if by_draw is None:
+            return None
+        shares, moment = (values.reshape(shape) for values in by_draw)
+        moment *= self.sign * utility.direction / utility.slopes.max(axis=0)
+        return [*map(utility.mean_over_draws, (shares, moment)), np.zeros(len(self.cases))]
+
+    def without_offer(self) -> Ints:
+        """Find the cases in which, under some draw, nothing is on offer at any income."""
+
+        def is_empty(utilities: Floats) -> Bools:
+            return np.asarray((utilities == -np.inf).all(axis=0).any(axis=1))
+
+        thresholds, utility = self.thresholds, self.by_row
+        rows = np.flatnonzero(thresholds.has_far_tail[1] & is_empty(utility.current))
+        if len(rows):
+            rows = rows[is_empty(utility.at(rows, thresholds.grid_end(rows, 1)))]
+        return np.unique(self.cases[utility.case[rows]])
+
+
+#: Takes a block to its part of an answer: some arrays, with the cases last.
+OfBlock = Callable[[CaseBlock], list[Floats]]
+
+
+class CaseDistributions:
+    """Answers by case, with the cases first. Sums ``x`` and levels ``q`` are (case, point)."""
+
+    def __init__(self, cases: Cases, tol: float, progress: bool | None) -> None:
+        check_tolerance(tol)
+        self.cases, self.tol, self.progress = cases, tol, progress
+        self.n_cases = sum(map(len, cases.blocks))
+        #: The answers so far, under their keys in the saved format.
+        self.answers: State = {}
+        #: The facts that those answers met, which a summary repeats.
+        self.findings: list[Finding] = []
+        #: Under random coefficients, counts by case how many of the mean and the variance exist.
+        self.count_moments: Callable[[], Ints] | None = None
+        self._blocks: dict[int, CaseBlock] = {}
+
+    def recall(self, key: str, compute: Callable[[], Answer]) -> Answer:
+        """Return an answer that is kept, after computing it if this is the first time."""
+        if key not in self.answers:
+            self.answers[key] = compute()
+        return self.answers[key]
+
+    # The sum of money.
+
+    def lacks_moment(self, order: int) -> Bools:
+        """Mark the cases in which random coefficients leave no mean (1) or no variance (2)."""
+        if self.count_moments is not None:
+            self.recall("finite_moments", self.count_moments)
+        return self.answers.get("finite_moments", np.full(self.n_cases, 2)) < order
+
+    def mean(self) -> Floats:
+        """Give the mean, or NaN where there is none."""
+        mean = self.logsum() if self.cases.is_linear else self.moments()[0]
+        return np.where(self.lacks_moment(1), np.nan, mean)
+
+    def moments(self) -> list[Floats]:
+        """Integrate for the mean and the variance. Var T = E[Var(T | row)] + Var(E[T | row])."""
+
+        def of_block(block: CaseBlock) -> list[Floats]:
+            utility, row_means = block.by_row, block.signs * block.moments.mean
+            mean = utility.mean_over_rows(row_means)
+            between = (row_means - mean[utility.case]) ** 2
+            variance = utility.mean_over_rows(block.moments.variance + between)
+            variance[~np.isfinite(mean)] = np.inf
+            return [_plain_zero(mean), variance, utility.max_over_rows(block.moments.error)]
+
+        return self.recall("moments", lambda: self.accurate(self._with_offer("Welfare", of_block)))
+
+    def cdf(self, x: Floats) -> Floats:
+        def of_block(block: CaseBlock) -> list[Floats]:
+            utility, signs = block.by_row, block.signs
+            sums = (signs * block.lump_sums(column) for column in x[block.cases].T)
+            below = [tails(block.thresholds, utility.rows, signs, at)[0] for at in sums]
+            return [np.minimum(utility.mean_over_rows(np.array(below)), 1.0)]
+
+        return self._with_offer("Distribution", of_block)[0] if x.size else x.copy()
+
+    def quantile(self, q: Floats) -> Floats:
+        def of_block(block: CaseBlock) -> list[Floats]:
+            by_level = [quantiles(block.thresholds, block.signs, at) for at in q[block.cases].T]
+            return [_plain_zero(np.array(by_level))]
+
+        return self._with_offer("Quantiles", of_block)[0] if q.size else q.copy()
+
+    def pdf(self, x: Floats) -> Floats:
+        return self.joint_pdf(x, "neither")
+
+    def atoms(self) -> list[Floats]:
+        """Give each slot's threshold, NaN if it has none or it varies by draw, and its atom."""
+
+        def of_block(block: CaseBlock) -> list[Floats]:
+            thresholds, shape = block.thresholds, (self.cases.n_slots, len(block.cases), -1)
+            values = (block.signs * thresholds.values).reshape(shape)
+            rounding = thresholds.rounding().reshape(shape)
+            sharpest = np.take_along_axis(values, rounding.argmin(axis=2)[..., None], axis=2)
+            is_shared = (np.abs(values - sharpest) <= 2 * rounding).all(axis=2)
+            by_row, _ = atoms(thresholds, "second", (thresholds.low, thresholds.high))
+            probability = block.by_row.mean_over_rows(np.maximum(by_row, 0))
+            return [np.where(is_shared, _plain_zero(sharpest[..., 0]), np.nan), probability]
+
+        return self.recall("atoms", lambda: self._with_offer("Atoms", of_block))
+
+    # The sum of money with the choices.
+
+    def by_choice(self, choices: Choices) -> list[Floats]:
+        """Give the probability of each choice or pair of choices, and the mean given it."""
+
+        def of_block(block: CaseBlock) -> list[Floats]:
+            figures = block.by_linear_shortcut() if choices == "first" else None
+            if figures is None:
+                self.require_offer(block)
+                figures = block.averaged(block.compensated(choices))
+            probability, moment, error = figures
+            mean = np.where(probability > 0, _plain_zero(moment / probability), np.nan)
+            return [probability, mean, error]
+
+        self._check_size(choices)
+        return self.recall(choices, lambda: self.accurate(self.gather("Transitions", of_block)))
+
+    def compensated_shares(self) -> Floats:
+        """Give the probability of each second choice."""
+        if not self.cases.is_linear:
+            return self.by_choice("second")[0]
+        # Money moves every utility alike, and changes no choice.
+        before, after = self.actual_shares()
+        return after if self.cases.sign < 0 else before
+
+    def ordinary_transitions(self) -> Floats:
+        """Give the probability of each first and second choice when no money changes hands."""
+
+        def compute() -> Floats:
+            joined = self.gather("Transitions", lambda block: block.averaged(block.ordinary()))
+            return self.accurate(joined)[0]
+
+        self._check_size("both")
+        return self.recall("ordinary", compute)
+
+    def joint_cdf(self, x: Floats, choices: Choices) -> Floats:
+        """Integrate for Pr(sum ≤ x, the choices), as (case, point, choices)."""
+
+        def at(thresholds: Thresholds, choices: Choices, t: Floats, signs: Floats) -> list[Floats]:
+            window = np.where(signs > 0, -np.inf, t), np.where(signs > 0, t, np.inf)
+            joint = compensated_transitions(thresholds, choices, window)
+            return [joint.probability, joint.error]
+
+        return self.accurate(self._at_points("Joint distribution", at, x, choices))[0]
+
+    def joint_pdf(self, x: Floats, choices: Choices) -> Floats:
+        """Evaluate the derivative of `joint_cdf` from the right, apart from its jumps."""
+        density, error = self._at_points("Density", density_at, x, choices)
+        rough = error > max(self.tol, _ROUGH_DENSITY)
+        if rough.any():
+            self.report(
+                "numerical error",
+                "The density in {cases} may be inaccurate, because the marginal utility of income "
+                "could not be resolved there: it is infinite, zero or not smooth. Use differences "
+                "of cdf().",
+                rough,
+                f"The relative error is {error.max():.1g} or more.",
+            )
+        return _plain_zero(density)
+
+    # Figures that need no integral.
+
+    def logsum(self) -> Floats:
+        """Give the log-sum approximation to the mean, or NaN where there is no mean."""
+
+        def of_block(block: CaseBlock) -> list[Floats]:
+            return [_plain_zero(block.sign * block.utility.logsum())]
+
+        values = self.recall("logsum", lambda: self.gather("Log-sum", of_block)[0])
+        return np.where(self.lacks_moment(1), np.nan, values)
+
+    def gains_and_losses(self) -> list[Floats]:
+        """Give the probabilities that the policy raises utility, and that it lowers it."""
+        return self.recall("gains", lambda: self._pair("Gains", IndirectUtility.better_and_worse))
+
+    def actual_shares(self) -> list[Floats]:
+        """Give the choice probabilities before the policy, and after it."""
+        return self.recall("shares", lambda: self._pair("Shares", IndirectUtility.actual_shares))
+
+    def _pair(self, label: str, pair: Callable[[IndirectUtility], list[Floats]]) -> list[Floats]:
+        """Gather two figures, which change places if the reference is utility after the policy."""
+        return self.gather(label, lambda block: pair(block.utility))[:: -self.cases.sign]
+
+    # The loop over the blocks.
+
+    def gather(self, label: str, of_block: OfBlock) -> list[Floats]:
+        """Join the blocks' arrays, with the cases first. ``label`` is for the progress display."""
+        joined: list[Floats] = []
+        not_rising = np.zeros(self.n_cases, dtype=bool)
+        # A single block shows its steps of work, and several show their cases.
+        is_single = len(self.cases.blocks) == 1
+        bar = Progress(label, None if is_single else self.n_cases, self.progress)
+        with bar, np.errstate(all="ignore"), holding() as held:
+            for number, cases in enumerate(self.cases.blocks):
+                block = self.block(number)
+                block.show_progress(partial(bar.advance, int(is_single)))
+                block.utility.check_unchanged()
+                parts = of_block(block)
+                joined = joined or [np.empty((self.n_cases, *part.shape[:-1])) for part in parts]
+                for whole, part in zip(joined, parts, strict=True):
+                    whole[cases] = np.moveaxis(part, -1, 0)
+                not_rising[cases] = block.not_rising
+                bar.advance(1 if is_single else len(cases))
+        for finding, details in dict.fromkeys(held):
+            self._keep(finding.warn(details))
+        if not_rising.any():
+            raise DataError(
+                "Utility does not rise with income over the range needed in "
+                f"{self._named(not_rising)}, so no single sum of money compensates. Every "
+                "alternative's utility must rise. Use a form that does, such as "
+                "log(income - price), or leave those cases out."
+            )
+        return joined
+
+    def block(self, number: int) -> CaseBlock:
+        """Build a block, and keep it for the next question unless the table is large."""
+        if number in self._blocks:
+            return self._blocks[number]
+        cases = self.cases.blocks[number]
+        block = CaseBlock(cases, self.cases.utility(cases), self.cases.sign, self.tol)
+        n_utilities = self.n_cases * self.cases.n_draws * self.cases.n_slots
+        if block.utility.whole_array or n_utilities <= MOST_KEPT:
+            self._blocks[number] = block
+        return block
+
+    def _with_offer(self, label: str, of_block: OfBlock) -> list[Floats]:
+        """Gather an answer that needs some sum of money to compensate in every case."""
+
+        def checked(block: CaseBlock) -> list[Floats]:
+            self.require_offer(block)
+            return of_block(block)
+
+        return self.gather(label, checked)
+
+    def _at_points(
+        self,
+        label: str,
+        at: Callable[[Thresholds, Choices, Floats, Floats], Sequence[Floats]],
+        x: Floats,
+        choices: Choices,
+    ) -> list[Floats]:
+        """Gather a figure and its error, which ``at(thresholds, choices, t, signs)`` gives by row."""
+        if not x.size:
+            shape = x.shape + choice_axes(choices, self.cases.n_slots)
+            return [np.empty(shape), np.zeros(self.n_cases)]
+        self._check_size(choices, x.shape[1])
+
+        def at_point(block: CaseBlock, x: Floats) -> list[Floats]:
+            t, signs = block.lump_sums(x), block.signs
+            by_row = block.in_batches(choices, lambda some, k: at(some, choices, t[k], signs[k]))
+            return block.averaged(by_row)
+
+        def of_block(block: CaseBlock) -> list[Floats]:
+            values, errors = zip(*(at_point(block, at) for at in x[block.cases].T), strict=True)
+            return [np.array(values), np.max(errors, axis=0)]
+
+        return self._with_offer(label, of_block)
+
+    # Refusals and warnings.
+
+    def require_offer(self, block: CaseBlock) -> None:
+        """Refuse the cases of a block in which nothing is on offer at any income."""
+        if len(cases := block.without_offer()):
+            raise DataError(
+                f"Nothing is on offer at any income in {name_cases(self.cases.names(cases))}, so "
+                "no sum of money compensates. Keep an alternative such as staying at home, and "
+                "check for missing values."
+            )
+
+    def accurate(self, joined: list[Floats]) -> list[Floats]:
+        """Warn if the last array, the estimated error, exceeds the tolerance. Returns the rest."""
+        *answers, error = joined
+        missed = ~(error <= self.tol)
+        if missed.any():
+            self.report(
+                "numerical error",
+                f"The integrals missed tol={self.tol:g} in {{cases}}. Check that utility is "
+                "continuous in income, or raise tol.",
+                missed,
+                f"The estimated error is up to {error[missed].max():.1g}.",
+            )
+        return answers
+
+    def report(self, kind: Kind, text: str, cases: Bools | None, details: str) -> None:
+        """Keep a finding, and warn of it if there are ``cases`` to name where ``text`` has a gap.
+
+        The one that is kept names none, so that it is the same in every partition of a table.
+        """
+        self._keep(Finding(kind, text.format(cases="some cases")))
+        if cases is not None:
+            Finding(kind, text.format(cases=self._named(cases))).warn(details)
+
+    def _keep(self, finding: Finding) -> None:
+        if finding not in self.findings:
+            self.findings.append(finding)
+
+    def _named(self, cases: Bools) -> str:
+        return name_cases(self.cases.names(np.flatnonzero(cases)))
+
+    def _check_size(self, choices: Choices, n_points: int = 1) -> None:
+        shape = (COPIES, self.n_cases * n_points, *choice_axes(choices, self.cases.n_slots))
+        check_cells("The answer by case, with its working copies,", shape, "Pass fewer cases.")
+
+
+def _plain_zero(values: Floats) -> Floats:
+    """Turn −0.0, which a change of sign leaves, into 0.0."""
+    return values + 0.0
