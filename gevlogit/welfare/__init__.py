@@ -8,8 +8,8 @@
 # - on arrays: _arrays and _expenditure
 # - after a fit: _policy, _identification, _existence, _standard_errors and _results
 
-from gevlogit.welfare._expenditure import Expenditure
 from gevlogit.welfare._arrays import compensating_variation, equivalent_variation
+from gevlogit.welfare._expenditure import Expenditure
 from gevlogit.welfare._welfare import Welfare
 
 __all__ = ["Expenditure", "Welfare", "compensating_variation", "equivalent_variation"]

@@ -14,7 +14,14 @@ from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks import Shocks
-from gevlogit.shocks._arrays import SUM_TOLERANCE, finite, locate, not_negative, real, utilities
+from gevlogit.shocks._arguments import (
+    SUM_TOLERANCE,
+    as_finite,
+    as_not_negative,
+    as_real,
+    as_utilities,
+    locate,
+)
 from gevlogit.shocks._base import formulas_of
 from gevlogit.welfare._by_case import CaseDistributions, Cases
 from gevlogit.welfare._existence import count_moments_from_draws
@@ -157,7 +164,7 @@ def _variation(
     tol: float,
     progress: bool | None,
 ) -> Welfare:
-    """Find the sum that, added to income in ``compensated``, matches the ``reference`` utilities."""
+    """Find the sum that, added to income in ``compensated``, matches the ``reference``."""
     reference_name, name = ("before", "after") if measure == "cv" else ("after", "before")
     has_draws = draws is not False
 
@@ -168,13 +175,13 @@ def _variation(
             f"{name} must be a function of income, as in lambda y: np.log(y[..., None] - prices), "
             f"because this measure is a sum of money paid {name} the policy."
         )
-    incomes = finite("income", income)
+    incomes = as_finite("income", income)
     if has_draws:
         incomes = incomes[..., None]
     if callable(reference):
         reference = np.fmax(evaluate(reference_name, reference, incomes), -np.inf)
     try:
-        levels = utilities(reference, shocks.n_alternatives)
+        levels = as_utilities(reference, shocks.n_alternatives)
     except (TypeError, ValueError) as error:
         raise type(error)(f"In {reference_name}: {error}") from None
     check_shape(levels.shape[:-1], draws)
@@ -238,7 +245,7 @@ def draw_weights(shape: tuple[int, ...], draws: bool | ArrayLike) -> Floats:
     n_draws = 1 if draws is False else shape[-1]
     weights = np.full(n_draws, 1 / n_draws)
     if not isinstance(draws, bool):
-        weights = not_negative("draws", draws)
+        weights = as_not_negative("draws", draws)
         if weights.shape not in (shape, (n_draws,)):
             raise ValueError(
                 f"draws must be True, or the probabilities of the {n_draws} draws, of shape "
@@ -264,7 +271,7 @@ def evaluate(
 ) -> Floats:
     """Call the function that the user passed as ``name``. Given ``n_slots``, check its shape."""
     with np.errstate(all="ignore"):
-        values = real(f"{name}(y)", utility(incomes.copy()))
+        values = as_real(f"{name}(y)", utility(incomes.copy()))
     if n_slots is not None and values.shape != (*incomes.shape, n_slots):
         raise ValueError(
             f"{name}(y) must map incomes of shape {incomes.shape} to utilities of shape "

@@ -19,7 +19,7 @@ from gevlogit._findings import Finding, Kind, holding
 from gevlogit._limits import check_cells
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints, Label, State
-from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, lots
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._distribution import Moments, moments, quantiles, tails
 from gevlogit.welfare._integrals import linear_first_moments
@@ -146,7 +146,7 @@ class CaseBlock:
         utility = self.utility
         before, after = (u.reshape(len(u), -1) for u in (utility.reference, utility.current))
         cases, weights = utility.rows.repeat(utility.n_draws), utility.draw_weights.ravel()
-        for rows in lots(len(cases), utility.n_slots**2):
+        for rows in batches(len(cases), utility.n_slots**2):
             pairs, error = ordinary_transitions(utility, before[:, rows], after[:, rows], self.tol)
             yield RowBatch(cases[rows], weights[rows], [pairs], error)
 
@@ -418,7 +418,7 @@ class CaseDistributions:
         x: Floats,
         choices: Choices,
     ) -> list[Floats]:
-        """Gather a figure and its error, which ``at(thresholds, choices, t, signs)`` gives by row."""
+        """Gather a figure and its error, from ``at(thresholds, choices, t, signs)`` by row."""
         if not x.size:
             shape = x.shape + choice_axes(choices, self.cases.n_slots)
             return [np.empty(shape), np.zeros(self.n_cases)]

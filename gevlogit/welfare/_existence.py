@@ -273,7 +273,9 @@ def _tail_powers(policy: Policy, support: _Support, cases: Ints) -> Floats:
             beyond_reach = (growth < -_ROUNDING) & (gap > np.sqrt(_FAR_DRAW)).any(axis=0)
             power[is_slow & (gap_is_lognormal | beyond_reach)] = 0.0
             if side > 0:
-                withdrawal = _withdrawal_power(policy, support, log_slopes, only_on_one_side, in_new)
+                withdrawal = _withdrawal_power(
+                    policy, support, log_slopes, only_on_one_side, in_new
+                )
                 power = np.fmin(power, np.where(is_slow, withdrawal, np.inf))
         power[changes_sign] = 0.0
         powers = np.fmin(powers, np.where(is_unbounded, power, np.inf))
@@ -294,7 +296,9 @@ def _growth(policy: Policy, support: _Support, cases: Ints, side: int) -> tuple[
     undefined there or has turned round; and the range of its slope in ``ln t``.
     """
     money = side * policy.more_money(cases, _FAR_INCOME)
-    changes = [policy.compensated.change(cases, money * np.e**k, policy.reference) for k in range(3)]
+    changes = [
+        policy.compensated.change(cases, money * np.e**k, policy.reference) for k in range(3)
+    ]
     terms = np.array([support.terms(change) for change in changes])
     # Over two steps of 1 in ln t, the second rise is e ** g times the first.
     rises = side * real_change(terms[:-1], terms[1:])

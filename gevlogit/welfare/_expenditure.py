@@ -15,9 +15,8 @@ from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks import Shocks
-from gevlogit.shocks._arrays import finite, per_alternative
-from gevlogit.shocks._base import formulas_of
-from gevlogit.shocks._formulas import Formulas
+from gevlogit.shocks._arguments import as_by_alternative, as_finite
+from gevlogit.shocks._base import Formulas, formulas_of
 from gevlogit.welfare._arrays import (
     UtilityOfIncome,
     check_shape,
@@ -88,9 +87,9 @@ class Expenditure:
                 "lambda y: np.log(y[..., None] - prices)."
             )
         levels, start = np.broadcast_arrays(
-            finite("level", level), finite("income", 1.0 if income is None else income)
+            as_finite("level", level), as_finite("income", 1.0 if income is None else income)
         )
-        first = per_alternative(
+        first = as_by_alternative(
             "utility(y)", evaluate("utility", utility, start), shocks.n_alternatives
         )
         n_slots = first.shape[-1]
@@ -176,7 +175,9 @@ class Expenditure:
         return f"<Expenditure for cases of shape {shape} and {n_slots} alternatives>"
 
 
-def _past_median(shocks: Formulas, utility: UtilityOfIncome, levels: Floats, n_slots: int) -> Floats:
+def _past_median(
+    shocks: Formulas, utility: UtilityOfIncome, levels: Floats, n_slots: int
+) -> Floats:
     """Find the first income of 1, 4, 16, ... at which at least half reach each of the ``levels``.
 
     Where there is none, it is the first at which anything is on offer.

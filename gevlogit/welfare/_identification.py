@@ -312,7 +312,7 @@ class _IncomeUses:
         self.other_columns: set[ColumnName] = set()
 
     def read(self, factor: Factor) -> None:
-        """Walk a factor's syntax tree, down to the largest expressions that are linear in income."""
+        """Walk a factor's syntax tree, down to the largest parts that are linear in income."""
         names = {f"_c{k}": name for k, (name, _) in enumerate(factor.columns)}
         pending: list[ast.AST] = [ast.parse(factor.source, mode="eval")]
         while pending:

@@ -1,8 +1,8 @@
 """Integrals over the lump sum, for many rows at once.
 
 `integrate` is the general way: adaptive Gauss–Lobatto quadrature on intervals that end at the
-thresholds. The rule includes an interval's ends. Between thresholds the tail probability is monotone,
-so however sharply it drops, the drop shows at the nodes and the interval is halved.
+thresholds. The rule includes an interval's ends. Between thresholds the tail probability is
+monotone, so however sharply it drops, the drop shows at the nodes and the interval is halved.
 
 `linear_first_moments` is a shortcut for the one integral in the summary of a ``cost=`` analysis.
 It is about three times as fast, and a test holds it equal to the general way.
@@ -22,11 +22,11 @@ import numpy as np
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import MOST_AT_ONCE, finite_or_zero
 from gevlogit.shocks._flow import Flow, Network
-from gevlogit.shocks._quadrature import Intervals, Rule, gauss_legendre, refine
+from gevlogit.shocks._quadrature import Intervals, LobattoRule, gauss_legendre, refine_intervals
 from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds
 from gevlogit.welfare._utility import EPS
 
-RULE = Rule(17)
+RULE = LobattoRule(17)
 #: A row is given up when this many more of its intervals need halving than it began with.
 _MOST_HALVED = 128
 #: Numbers in the arrays of one step, so that they stay in the cache.
@@ -97,7 +97,9 @@ def integrate(
     most = _MOST_HALVED + np.bincount(intervals.owner).max(initial=0)
     refined = []
     for group in _in_groups(thresholds, intervals, width):
-        halved, parts = refine(group, apply_rule, _relative_errors, thresholds.tol / 2, most)
+        halved, parts = refine_intervals(
+            group, apply_rule, _relative_errors, thresholds.tol / 2, most
+        )
         value += halved.by_owner(parts.value, n_rows)
         error += halved.by_owner(parts.error, n_rows)
         size += halved.by_owner(np.abs(parts.value), n_rows)
@@ -139,7 +141,10 @@ def nodes_of(
         for first in range(0, len(batch), n_intervals):
             utility.tick()
             k = slice(first, first + n_intervals)
-            yield batch[k], _nodes(thresholds, intervals.take(batch[k]), t[:, k], utilities[:, :, k])
+            yield (
+                batch[k],
+                _nodes(thresholds, intervals.take(batch[k]), t[:, k], utilities[:, :, k]),
+            )
 
 
 def _nodes(thresholds: Thresholds, intervals: Intervals, t: Floats, utilities: Floats) -> Nodes:
@@ -148,7 +153,7 @@ def _nodes(thresholds: Thresholds, intervals: Intervals, t: Floats, utilities: F
     reached = thresholds.reached(rows, intervals.left)
     envelope = utility.envelope(rows, utilities, reached)
 
-    # Rounding counts for more as an interval narrows beside income, or utility's rise beside its level.
+    # Rounding is magnified by income over the length, and by utility's level over its rise.
     first, last = envelope[:, 0], envelope[:, -1]
     rise = np.where(reached[..., None] & (last > -np.inf), last - first, 0.0).max(axis=0)
     rise, level = utility.mean_over_draws(np.array([rise, np.abs(last.max(axis=0))]), rows)
@@ -160,7 +165,7 @@ def _nodes(thresholds: Thresholds, intervals: Intervals, t: Floats, utilities: F
 def _apply_rule(
     thresholds: Thresholds, integrand: Integrand, width: int, centre: Floats, intervals: Intervals
 ) -> _Estimates:
-    """Estimate ∫ f and ∫ (t − centre) f on each interval, as (which of the two, component, interval)."""
+    """Estimate ∫ f and ∫ (t − centre) f, as (which of the two, component, interval)."""
     values, errors = np.empty((2, 2, width, len(intervals)))
     for which, nodes in nodes_of(thresholds, intervals, width):
         f, missed = integrand(nodes)

@@ -21,7 +21,8 @@ from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._ids import append_level
 from gevlogit.data._repeats import blank_unlike_copies, number_copies
-from gevlogit.shocks._arrays import COPIES, locate, real
+from gevlogit.shocks._arguments import as_real, locate
+from gevlogit.shocks._arrays import COPIES
 
 #: An answer by case: a NumPy array on arrays, and after a fit a pandas object or a lazy Dask one.
 ByCase: TypeAlias = Any
@@ -31,7 +32,7 @@ AtPoints = Callable[[Floats], Floats]
 
 def as_points(name: str, values: ArrayLike) -> Floats:
     """Check the argument ``name``: probabilities if it is "q", and otherwise sums of money."""
-    array = real(name, values)
+    array = as_real(name, values)
     if name == "q":
         bad, expected = ~((array >= 0) & (array <= 1)), "lie between 0 and 1"
     else:

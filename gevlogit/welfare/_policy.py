@@ -16,13 +16,13 @@ from functools import cached_property, partial
 import numpy as np
 
 from gevlogit._errors import DataError, name_cases, show
-from gevlogit._storage import Trimmed
+from gevlogit._storage._frames import UsedColumns
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._column_response import ColumnResponse
-from gevlogit.prediction._masses import masses
+from gevlogit.prediction._mixture import point_probabilities
 from gevlogit.prediction._population import paired_scenarios, table_of
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
@@ -246,7 +246,7 @@ class Policy:
             reference,
             curve,
             income=compensated.money_size[cases],
-            weights=masses(self.before, cases),
+            weights=point_probabilities(self.before, cases),
             slopes=slopes,
             reversible=n_draws > 1,
         )
@@ -273,13 +273,13 @@ class Policy:
                 count += int((table.offered(cases) & undefined).sum())
         return count
 
-    def used_tables(self) -> list[Trimmed]:
+    def used_tables(self) -> list[UsedColumns]:
         """Give the rows and columns that were read, before and after, for a saved file."""
         tables = []
         for scenario in (self.before, self.after):
             rows = scenario.sample.rows
             kept = np.unique(np.concatenate([rows.row_numbers(), rows.closed]))
-            tables.append(Trimmed(rows.table.iloc[kept], scenario.schema.used_columns()))
+            tables.append(UsedColumns(rows.table.iloc[kept], scenario.schema.used_columns()))
         return tables
 
 

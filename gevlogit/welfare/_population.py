@@ -24,7 +24,7 @@ from gevlogit._limits import check_cells
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._partitioned import InMemory, Partitioned
 from gevlogit.prediction._weights import total_weight
-from gevlogit.shocks._arrays import not_negative
+from gevlogit.shocks._arguments import as_not_negative
 from gevlogit.welfare._by_case import MOST_KEPT, CaseBlock, CaseDistributions
 from gevlogit.welfare._existence import diverges, examine_cases, judge_counts
 from gevlogit.welfare._labels import ArrayLabels, TableLabels
@@ -185,7 +185,7 @@ class CaseWelfare:
         if weights is None:
             counts = self.weights
         else:
-            counts = not_negative("weights", np.asarray(self.per_case("weights", weights)))
+            counts = as_not_negative("weights", np.asarray(self.per_case("weights", weights)))
         distributions = self.distributions
         figures = [distributions.mean(), *distributions.gains_and_losses(), distributions.logsum()]
         values = np.column_stack([np.ones(len(counts)), *figures])

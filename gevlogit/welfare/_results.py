@@ -21,13 +21,13 @@ from gevlogit._errors import DataError, check_option
 from gevlogit._findings import Note
 from gevlogit._progress import Progress
 from gevlogit._storage import Saveable, SavedFields
-from gevlogit._storage._carried import Carried
+from gevlogit._storage._user_objects import PickleOnly
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._read import for_pickle
 from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit, fit_of
-from gevlogit.inference._doubts import doubts, require_distribution, warn_if_unsound
+from gevlogit.inference._caveats import caveats, require_distribution, warn_if_unsound
 from gevlogit.prediction._population import all_alternatives
 from gevlogit.specification._order import ordered_labels
 from gevlogit.welfare._by_case import CaseDistributions, Cases, check_tolerance
@@ -93,7 +93,9 @@ def welfare(
         population.examine(money)
     else:
         # Each pass reads a Dask DataFrame again, so the first finds all else that costs little.
-        with Progress("Welfare", 1, progress) as bar:
+        with Progress("Welfare", 2, progress) as bar:
+            population.partitions()
+            bar.advance()
             population.examine(money, OVERVIEW, _SIGN_IN_DOUBT, population.notes_figure())
             bar.advance()
     warn_if_unsound(fit)
@@ -236,7 +238,7 @@ class FittedPopulation(WelfarePopulation):
             if self.tables.linear:
                 notes.append("Utility is linear in money, so the log-sum is exact.")
             notes += dict.fromkeys(note for _, of_choosers in parts for note in of_choosers)
-            return [*notes, *doubts(self.tables.fit)]
+            return [*notes, *caveats(self.tables.fit)]
 
         return Figure("notes", of_partition, merge)
 
@@ -375,7 +377,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
         if tables is not None and not remove_data:
             used = tables.fit.model.schema.used_columns()
             kept = (None if table is None else for_pickle(table, used) for table in tables.tables)
-            state.update(fit=tables.fit, tables=Carried(tuple(kept)))
+            state.update(fit=tables.fit, tables=PickleOnly(tuple(kept)))
         return state
 
     @classmethod

@@ -22,7 +22,7 @@ from scipy import special
 from gevlogit._differences import difference_quotient
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.inference._parameter_draws import draw_parameters
-from gevlogit.prediction._masses import log_masses, masses_vary
+from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._flow import Flow
@@ -204,7 +204,9 @@ class _Derivatives:
             total[:, rows] += self._of_tails(rows, t[None], h[:, None], reached, weights[:, None])
         return total
 
-    def _of_tails(self, rows: Ints, t: Floats, h: Floats, reached: Bools, weights: Floats) -> Floats:
+    def _of_tails(
+        self, rows: Ints, t: Floats, h: Floats, reached: Bools, weights: Floats
+    ) -> Floats:
         """Differentiate Σ weights · P(h(t)) over the slots and some nodes of each of ``rows``.
 
         ``t`` is (node, row), and ``h`` and ``weights`` are (slot, node, row, draw).
@@ -231,9 +233,9 @@ class _Derivatives:
     def _log_weight_slopes(self) -> Floats | None:
         """The derivatives of their logarithms, as (direction, case, draw); None if they are 0."""
         before = self.policy.before
-        if not masses_vary(before):
+        if not mixture_varies(before):
             return None
-        return log_masses(before, self.block.cases, self.directions)[1:]
+        return log_point_probabilities(before, self.block.cases, self.directions)[1:]
 
     def _of_draw_weights(self, values: Floats) -> Floats | float:
         """Differentiate the mean of values (case, draw) through the draws' probabilities alone."""
@@ -312,7 +314,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
         return False
     old, new = ({k: scenario.columns[k] for k in changed} for scenario in (before, after))
     overall, cov_factor = fit.parameters.overall, fit.full_root
-    beyond_coefficients = range(fit.parameters.blocks.coefficients.stop, overall + 1)
+    beyond_coefficients = range(before.schema.n_coefficients, overall + 1)
     for cases in policy.blocks:
         with np.errstate(all="ignore"):
             first, second = of_cases(old, cases), of_cases(new, cases)
@@ -386,7 +388,7 @@ class _ParameterDraws:
 
     def _draw_weights(self, cases: Ints) -> list[Floats]:
         """Give the coefficients' probabilities under each vector. Their logs move in a line."""
-        if not masses_vary(self._before):
+        if not mixture_varies(self._before):
             return [np.exp(self._before.log_weights)] * len(self._drawn)
-        logs = log_masses(self._before, cases, self._moves)
+        logs = log_point_probabilities(self._before, cases, self._moves)
         return list(special.softmax(logs[0] + logs[1:], axis=2))

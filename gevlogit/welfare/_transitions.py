@@ -23,7 +23,7 @@ import numpy as np
 from gevlogit._differences import extrapolated_derivative
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._arrays import COPIES, lots
+from gevlogit.shocks._arrays import COPIES, batches
 from gevlogit.welfare._integrals import RULE, Nodes, integrate, power_tail
 from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds
 from gevlogit.welfare._utility import EPS, IndirectUtility, slots_last
@@ -148,7 +148,7 @@ def _summed(pairs: Floats, choices: Choices) -> Floats:
 
 def _batches_for_pairs(utility: IndirectUtility, rows: Ints) -> list[Ints]:
     """Split ``rows`` so that a batch can have a matrix over pairs of slots for each draw."""
-    return [rows[k] for k in lots(len(rows), utility.n_slots**2 * utility.n_draws)]
+    return [rows[k] for k in batches(len(rows), utility.n_slots**2 * utility.n_draws)]
 
 
 # Atoms.
@@ -227,7 +227,7 @@ def _switching_rates(
         weights = utility.draw_weights[rows]
         weighted = np.where(weights > 0, slopes * -weights, 0.0)
         rates = 0.0
-        for draws in lots(utility.n_draws, utility.n_slots * h[..., 0].size):
+        for draws in batches(utility.n_draws, utility.n_slots * h[..., 0].size):
             jacobian = utility.shocks.jacobian(slots_last(h[..., draws]))
             rates += np.einsum("...dij,j...d->ij...", jacobian, weighted[..., draws])
         return rates * unreached[:, None]

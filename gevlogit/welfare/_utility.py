@@ -25,7 +25,7 @@ import numpy as np
 
 from gevlogit._differences import difference_quotient
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._formulas import Formulas
+from gevlogit.shocks._base import Formulas
 
 EPS = float(np.finfo(float).eps)
 #: Utilities are capped here, so that differences and sums of them stay finite.
@@ -217,7 +217,7 @@ class IndirectUtility:
         return [self.mean_over_draws(self.probabilities(u)) for u in (self.reference, self.current)]
 
     def better_and_worse(self) -> list[Floats]:
-        """Compute Pr(T < 0) and Pr(T > 0): the sums of P_k(h(0)) over the better and worse slots."""
+        """Compute Pr(T < 0) and Pr(T > 0), as sums of P(h(0)) over the better and worse slots."""
         shares = self.probabilities(np.maximum(self.reference, self.current))
         sides = (self.current > self.reference, self.current < self.reference)
         return [self.mean_over_draws((shares * side).sum(axis=0)) for side in sides]
@@ -380,7 +380,7 @@ def indirect_utility(
 
 
 def _rough_slopes(curve: Curve, current: Floats, income: Floats, shock_spread: float) -> Floats:
-    """Estimate v′(0), as (slot, case, draw), over the shortest step that stands out from rounding."""
+    """Estimate v′(0), as (slot, case, draw), over the shortest step that is clear of rounding."""
     slopes = np.zeros(current.shape)
     cases: Ints = np.arange(len(income))
     for probe in _PROBES:

@@ -16,7 +16,8 @@ from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, check_option
 from gevlogit._findings import Note
-from gevlogit._tables import Summary, frame_table, normal_quantile
+from gevlogit._summaries import Summary
+from gevlogit._text_table import frame_table, normal_quantile
 from gevlogit._types import Floats, Label
 from gevlogit.welfare._by_case import CaseDistributions
 from gevlogit.welfare._existence import standard_deviation

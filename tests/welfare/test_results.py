@@ -166,7 +166,7 @@ def test_packed_slots(table):
     new = policy(table)
     expected = plain.welfare(new, income="income")
     w = packed.welfare(new.assign(alt=own["alt"]), income="income")
-    assert packed.model._model.data.sample.packed
+    assert packed.model._model.data.whole.sample.packed
     assert_allclose(w.mean(), expected.mean(), atol=1e-8)
     letter = {label: label[0] for label in own["alt"]}
     pooled = w.transitions().groupby(letter).sum().T.groupby(letter).sum().T

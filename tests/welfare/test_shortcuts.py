@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from gevlogit.shocks import NestedGEV
 from gevlogit.shocks._base import formulas_of
 from gevlogit.welfare import compensating_variation
-from gevlogit.welfare._linear import first_moments
+from gevlogit.welfare._integrals import linear_first_moments
 from tests.support import recorded
 from tests.welfare.cases import GEV, INCOME, NEW_PRICES, PRICES, QUALITY, log_utility, without
 
@@ -28,7 +28,7 @@ def test_linear_means_by_first_choice(seed, shocks, size):
     new[:2, 1] = -np.inf
     network = formulas_of(shocks, 4).network
     with np.errstate(all="ignore"):
-        quick = first_moments(network, old.T.copy(), new.T.copy(), 1e-9)
+        quick = linear_first_moments(network, old.T.copy(), new.T.copy(), 1e-9)
     assume(quick is not None)  # It declines the widest changes, and leaves them to the general way.
     shares, moments = quick
     cv = compensating_variation(shocks, old, lambda y: new + y[:, None], 0.0, tol=1e-11)
@@ -66,6 +66,6 @@ def test_draws_together_are_the_mixture_of_draws_alone(slopes, before, after, to
         mixture = cv(np.array(slopes)[:, None], weights)
         # A draw of the wrong sign is refused alone, so it is given beside one of no weight.
         alone = [answers(cv(np.array([[slope], [6.0]]), [1.0, 0.0])) for slope in slopes]
-    assert (mixture._distribution._block(0).rows.n_draws > 1) == together
+    assert (mixture._population.cases.distributions.block(0).by_row.n_draws > 1) == together
     for found, parts in zip(answers(mixture), zip(*alone, strict=True), strict=True):
         assert_allclose(found, np.tensordot(weights, parts, 1), rtol=1e-8, atol=1e-9)

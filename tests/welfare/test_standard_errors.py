@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose
 
 from gevlogit.estimation._fit import fit_of
 from gevlogit.inference._parameter_draws import draw_parameters
-from gevlogit.welfare._of_fit import welfare
+from gevlogit.welfare._results import welfare
 from tests.crossing import slow
 from tests.support import build, recorded
 
