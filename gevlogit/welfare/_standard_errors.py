@@ -58,7 +58,7 @@ def deviations(policy: Policy, distributions: CaseDistributions, n_vectors: int)
         return [np.full((distributions.n_cases, 1), np.nan)] * 3
     if not fit.root.size:
         return [np.zeros((distributions.n_cases, 0))] * 3
-    directions = fit.full_root.T
+    directions = fit.full_cov_factor.T
     drawn = _ParameterDraws(policy, n_vectors) if n_vectors else None
 
     def of_block(block: CaseBlock) -> list[Floats]:
@@ -313,7 +313,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
     if not changed or not fit.root.size:
         return False
     old, new = ({k: scenario.columns[k] for k in changed} for scenario in (before, after))
-    overall, cov_factor = fit.parameters.overall, fit.full_root
+    overall, cov_factor = fit.parameters.overall, fit.full_cov_factor
     beyond_coefficients = range(before.schema.n_coefficients, overall + 1)
     for cases in policy.blocks:
         with np.errstate(all="ignore"):

@@ -53,7 +53,7 @@ def assert_errors_are_those_of_differences(fit, *policy):
     fit = replace(fit, root=1e-4 * fit.root)
     changes = [
         figures(fit, fit.full + step, *policy) - figures(fit, fit.full - step, *policy)
-        for step in fit.full_root.T
+        for step in fit.full_cov_factor.T
     ]
     found = by_case(fit, *policy)[["mean_se", "gain_se", "lose_se"]]
     assert_allclose(found, np.linalg.norm(changes, axis=0) / 2, rtol=1e-5, atol=1e-14)
