@@ -260,7 +260,7 @@ def _errors_of_class_scales(fit: Fit, moved: Floats) -> Floats:
     """
     tastes, free = classes_of(fit), fit.parameters.free
     scales = tastes.scale_entries
-    relative = fit.full_root[scales] / fit.full[scales, None]
+    relative = fit.full_cov_factor[scales] / fit.full[scales, None]
     added = np.zeros(fit.root.shape)
     for c in range(1, tastes.n_classes):
         rows = np.isin(free, np.setdiff1d(tastes.class_entries[c], tastes.class_entries[0]))

@@ -16,7 +16,7 @@ from gevlogit.data._ids import code_cases, id_columns
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._wtp import wtp
-from gevlogit.estimation._class_totals import Priors
+from gevlogit.estimation._class_shares import Priors
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import Statistic, delta_method, error_notes, unidentified_parameters
 from gevlogit.prediction._mixture import class_priors, log_point_probabilities, membership_of
@@ -104,7 +104,7 @@ def class_coefficients(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
     places = sorted(tastes.specific_places, key=lambda k: parameters.order.index(first_class[k]))
     entries = tastes.class_entries[:, places].T
     unknown = parameters.affine[1][entries][:, :, fit.undefined].any(axis=2)
-    errors = np.where(unknown, np.nan, np.linalg.norm(fit.full_root[entries], axis=2))
+    errors = np.where(unknown, np.nan, np.linalg.norm(fit.full_cov_factor[entries], axis=2))
     shown = [parameters.shown_as(first_class[k], str(names[k])) for k in places]
     labels = pd.Index(shown, name="coefficient"), class_index(fit)
     return pd.DataFrame(fit.full[entries], *labels), pd.DataFrame(errors, *labels)

@@ -198,7 +198,7 @@ def _figures(
     # The delta method. A small change in the class shares can carry a quantile from one class's
     # values to another's, so it is steep.
     steep = quantile is not None and len(classes) > 1
-    jet = jet_by_differences(fit, figures_at, fit.full_root.T, progress, steep)
+    jet = jet_by_differences(fit, figures_at, fit.full_cov_factor.T, progress, steep)
     estimates, slopes = jet[0, 0], jet[1:, 0]
     errors = np.where(
         depends_on_unidentified(fit, statistic), np.nan, np.linalg.norm(slopes, axis=0)

@@ -48,7 +48,7 @@ def delta_method(
     ``size`` is about how many numbers the statistic has. An error is NaN where the statistic is,
     or where it depends on a parameter that the data do not pin down.
     """
-    directions = fit.full_root.T
+    directions = fit.full_cov_factor.T
     batch = int(np.clip(_JET_CELLS // size, 1, MOST_DIRECTIONS))
     starts = range(0, max(len(directions), 1), batch)
     variance: Floats | float = 0.0
@@ -117,7 +117,7 @@ def error_notes(fit: Fit) -> list[Note]:
         f"Standard errors are by the delta method, from the {fit.cov_type} covariance."
     ]
     # A weight that ended only next to its bound keeps its variance.
-    varies = fit.parameters.are("weight") & (np.linalg.norm(fit.full_root, axis=1) > 1e-10)
+    varies = fit.parameters.are("weight") & (np.linalg.norm(fit.full_cov_factor, axis=1) > 1e-10)
     if known := [k for k in fit.held if not varies[k]]:
         held = first_few(fit.parameters.labels(known))
         notes.append(f"They treat {held}, which ended on a bound, as known.")

@@ -14,8 +14,7 @@ from gevlogit._types import Table
 from gevlogit.effects import _marginal, _shares, _wtp
 from gevlogit.effects._effect import Effect
 from gevlogit.estimation._fit import Fit
-from gevlogit.welfare._of_fit import welfare
-from gevlogit.welfare._results import WelfareResults
+from gevlogit.welfare._results import WelfareResults, welfare
 
 
 class EffectMethods:
