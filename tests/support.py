@@ -56,7 +56,7 @@ def built(kind, formula, data, options, by_class="x"):
         alone = {**options, "classes": 1, "constraints": None, "fixed": None}
         with recorded(), mock.patch.object(Model, "problem", None):
             one = gl.LatentClassLogit.from_formula(formula, data, **{**alone, "scale": None})
-        names = list(one._model.tastes.own.values())
+        names = list(one._model.tastes.specific.values())
         names.remove(by_class if by_class in names else names[-1])
         options = {**options, "shared": [*names, one._model.nesting.names[0]]}
     return getattr(gl, kind).from_formula(formula, data, **options)

@@ -24,7 +24,7 @@ SWITCHES = {
     "orthant_point_powers": "shocks._tilted._POWERS",
     # Tables.
     "block_cells": "data._block.BLOCK_CELLS",
-    "pilot_cases": "data._source.PILOT_CASES",
+    "pilot_cases": "data._partitioned.PILOT_CASES",
     "most_labels_unpacked": "data._slots._FEW_LABELS",
     "saving_worth_packing": "data._slots._WORTH_PACKING",
     # The fit.
@@ -38,7 +38,8 @@ SWITCHES = {
     "is_mixed_logit": "effects._mixed_logit.is_mixed_logit",
     "draw_parameters": "inference._parameter_draws.draw_parameters",
     "welfare_block_rows": "welfare._policy._BLOCK_ROWS",
-    "welfare_blocks_kept": "welfare._distribution._KEPT",
+    "welfare_blocks_kept": "welfare._by_case.MOST_KEPT",
+    "welfare_linear_shortcut": "welfare._integrals.linear_first_moments",
     "threshold_group": "welfare._thresholds._GROUP",
     "sign_is_in_doubt": "welfare._standard_errors.sign_is_in_doubt",
     "selection_slope_draws": "selection._within._SLOPE_DRAWS",
