@@ -1,6 +1,5 @@
 """A fit's figures on other data, and fits side by side."""
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -100,16 +99,15 @@ def test_added_and_unseen_alternatives():
         clean_fit("NestedLogit").evaluate(later)
 
 
-def test_dask_and_lost_cases():
+def test_lost_cases(hold):
     fit, later = clean_fit("OGEV"), LATER.assign(x=LATER["x"].where(LATER["case"] > 40))
     expected = fit.evaluate(LATER[LATER["case"] > 40])
-    for table in (later, dd.from_pandas(later, npartitions=3)):
-        with pytest.warns(ValueWarning, match="41"), dask.config.set(scheduler="synchronous"):
-            assert_series_equal(fit.evaluate(table), expected)
+    with pytest.warns(ValueWarning, match="41"):
+        assert_series_equal(fit.evaluate(hold(later)), expected)
     with pytest.raises(gl.DataError, match="choice"):
-        fit.evaluate(LATER.drop(columns="choice"))
+        fit.evaluate(hold(LATER.drop(columns="choice")))
     with pytest.raises(gl.DataError, match="0 rows"):
-        fit.evaluate(LATER.head(0))
+        fit.evaluate(hold(LATER.head(0)))
 
 
 def test_compare():

@@ -1,6 +1,5 @@
 """Checks and forecasts on tables as surveys give them."""
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -84,8 +83,7 @@ def test_an_opt_out(implied):
     model = build("MNLogit", table, "choice ~ x + price | 0", outside="e")
     assert_frame_equal(model.cross_validate(2), by_hand.cross_validate(2))
     fit, other = model.fit(), by_hand.fit()
-    with dask.config.set(scheduler="synchronous"):
-        assert_series_equal(fit.evaluate(dd.from_pandas(table, npartitions=2)), other.evaluate())
+    assert_series_equal(fit.evaluate(dd.from_pandas(table, npartitions=2)), other.evaluate())
     assert_series_equal(fit.simulate(common=True), other.simulate(common=True))
     assert len(gl.compare({"outside": fit, "by hand": other})) == 2
 

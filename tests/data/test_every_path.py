@@ -12,7 +12,7 @@ import gevlogit as gl
 from gevlogit.prediction._population import scenario_of
 from tests.crossing import slow
 from tests.data.every_path import ROWS, Row
-from tests.estimation.test_dask import split
+from tests.partitions import computed, split
 from tests.support import LONG, recorded, simulated
 
 FITS = ["fit plain", "fit packed", "fit plain dask", "fit packed dask"]
@@ -57,7 +57,7 @@ def sound_fit(row, packed):
     key = row.formula, row.kind, repr(row.options), packed
     if key not in _FITS:
         _FITS[key] = model_of(row, clean(packed), packed).fit()
-        assert _FITS[key].model._model.data.sample.packed == packed
+        assert _FITS[key].model._model.data.whole.sample.packed == packed
     return _FITS[key]
 
 
@@ -68,10 +68,6 @@ def sound_answer(call, fit, packed):
     if (call, id(fit)) not in _ANSWERS:
         _ANSWERS[call, id(fit)] = CALLS[call](fit, clean(packed))
     return _ANSWERS[call, id(fit)]
-
-
-def computed(answer):
-    return answer.compute() if dask.is_dask_collection(answer) else answer
 
 
 def check(row, run, expected):

@@ -1,10 +1,19 @@
-"""Simulated choices and surplus agree with the probabilities."""
+"""Answers by case, for a table in memory and for a Dask DataFrame."""
 
+import datetime
+from functools import cache
+
+import dask
 import numpy as np
+import pandas as pd
+import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
+from statsmodels.tools.sm_exceptions import ValueWarning
 
-from tests.support import LABELS, build, clean_fit
+import gevlogit as gl
+from tests.partitions import assert_same_answer, computed
+from tests.support import LABELS, LONG, build, clean_fit, clean_table, grid
 
 
 def test_simulated_choices_follow_the_probabilities(kind, table):
@@ -25,3 +34,60 @@ def test_surplus_has_the_probabilities_as_its_slope(kind, table):
     assert_allclose(
         fit.conditional_means().to_numpy()[chosen], fit.selection_terms().to_numpy()[chosen]
     )
+
+
+def test_a_fit_to_arrays_takes_a_table_with_its_columns(hold):
+    anes = gl.datasets.load_anes96()
+    exog = pd.DataFrame({0: 1.0, 1: anes["age"]})
+    fit = gl.MNLogit(anes["PID"], exog).fit()
+    assert_same_answer(fit.predict(hold(exog)), fit.predict())
+
+
+def test_a_term_keeps_the_fits_spread(table, hold):
+    fit = build("MNLogit", table, "choice ~ I(x / x.std())").fit()
+    assert_same_answer(fit.predict(hold(table[:500])), fit.predict()[:100])
+
+
+def test_cases_that_the_fit_dropped_are_not_predicted(table, hold):
+    lost = table["case"].isin([3, 133, 134])
+    with pytest.warns(ValueWarning, match="3 cases were dropped"):
+        fit = build("MNLogit", hold(table.assign(choice=table["choice"].mask(lost)))).fit()
+    expected = build("MNLogit", table[~lost]).fit()
+    assert_same_answer(fit.predict(), expected.predict())
+    by_row = expected.predict(layout="long").reindex(table.index)
+    assert_same_answer(fit.predict(layout="long"), by_row)
+
+
+def test_nests_that_meet_only_in_the_new_data(table, hold):
+    table["nest"] = np.where(table["case"] % 2, "odd", "even")
+    fit = build("NestedLogit", table, nests="nest", fixed={"sigma[odd]": 1}).fit()
+    table.loc[1999, "nest"] = "even"
+    with pytest.raises(gl.DataError, match=r"case 399\. No case of the fit"):
+        computed(fit.predict(hold(table)))
+
+
+@cache
+def panel_fit():
+    table = clean_table()
+    return build("MixedLogit", table.assign(person=table["case"] // 2), panel="person").fit()
+
+
+def test_a_chooser_keeps_one_taste_in_all_their_cases(table, hold):
+    fit = panel_fit()
+    assert_same_answer(fit.predict(hold(table)), fit.predict())
+    # With so wide a gap in x, the sign of the taste decides the choice.
+    new = grid(4000, ["a", "b"]).assign(x=np.tile([0, 1e6], 4000), person=lambda t: t.case % 2000)
+    drawn = computed(fit.simulate(hold(new), seed=1)).to_numpy() == "b"
+    assert (drawn[:2000] == drawn[2000:]).all()
+    share = fit.predict(new[:2])["b"].item()
+    assert 0 < drawn.mean() < 1
+    assert abs(drawn.mean() - share) < 0.04
+
+
+def test_simulated_labels_keep_their_type(table, hold):
+    days = {label: datetime.date(2020, 1, k + 1) for k, label in enumerate("abcde")}
+    table["alt"] = table["alt"].astype(object).map(days)
+    fit = gl.MNLogit.from_formula("choice ~ x", table, **LONG).fit()
+    with dask.config.set({"dataframe.convert-string": False}):
+        held = hold(table)
+    assert set(computed(fit.simulate(held, seed=0))) == set(days.values())

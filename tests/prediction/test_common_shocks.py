@@ -1,6 +1,5 @@
 """Choices under shocks that stay the same from one table to the next."""
 
-import dask
 import dask.dataframe as dd
 import numpy as np
 import pandas as pd
@@ -84,8 +83,7 @@ def test_a_case_does_not_depend_on_the_rest_of_the_table(kind):
     for kind_of_id in (float, str, "category"):
         found = common(fit, MARKET.astype({"case": kind_of_id}))
         assert found.rename(index=int).sort_index().tolist() == whole.tolist()
-    with dask.config.set(scheduler="synchronous"):
-        assert_series_equal(common(fit, dd.from_pandas(MARKET, npartitions=3)).compute(), whole)
+    assert_series_equal(common(fit, dd.from_pandas(MARKET, npartitions=3)).compute(), whole)
     assert (common(fit, MARKET, seed=5) != whole).mean() > 0.3
     assert_series_equal(fit.simulate(MARKET, common=True), common(fit, MARKET, seed=0))
 

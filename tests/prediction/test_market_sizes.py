@@ -20,8 +20,8 @@ MARKETS = pd.DataFrame(
 )
 
 
-def test_a_dask_fit_gives_a_pandas_table_its_markets_sizes():
-    model = gl.MNLogit.from_formula("n ~ p | 0", dd.from_pandas(MARKETS, 2), **LONG, counts=True)
+def test_the_fits_table_gives_a_pandas_table_its_markets_sizes(hold):
+    model = gl.MNLogit.from_formula("n ~ p | 0", hold(MARKETS), **LONG, counts=True)
     fit, fewer = model.fit(), MARKETS[MARKETS["alt"] != "c"]
     expected = np.average(fit.predict(fewer), axis=0, weights=[100, 13])
     np.testing.assert_allclose(fit.shares(fewer).estimate, expected, rtol=1e-12)

@@ -1,4 +1,4 @@
-"""A mixed logit on a Dask DataFrame has the choosers and the draws that it has in memory."""
+"""A panel's choosers are kept whole, and numbered by their ids, however the table is held."""
 
 import pickle
 
@@ -11,12 +11,16 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gevlogit as gl
-from gevlogit.models._options import read
-from tests.estimation.test_dask import assert_equal_fits, split
+from tests.partitions import assert_equal_fits, split
 from tests.support import LONG, build, clean_table
 
 pytestmark = pytest.mark.filterwarnings("ignore::statsmodels.tools.sm_exceptions.ValueWarning")
+
+
 FORMULA, POINT = "choice ~ x + price | 0", [0.7, -1.0, 0.8]
+
+
+PANEL = {"panel": "person"}
 
 
 def people(n_cases=120):
@@ -36,7 +40,6 @@ def with_closed_rows(table):
     return table.assign(on=~closed, person=table["person"].mask(closed, 999))
 
 
-PANEL = {"panel": "person"}
 LAYOUTS = {
     "no panel": (lambda t: t, {}),
     "no panel, scattered": (lambda t: t.sample(frac=1, random_state=0), {}),
@@ -57,12 +60,12 @@ LAYOUTS = {
 }
 
 
+QUICK = ["no panel, scattered", "dropped cases"]
+
+
 def assert_same_terms(lazy, model, point):
     assert_allclose(lazy.loglikeobs(point).compute(), model.loglikeobs(point), rtol=1e-10)
     assert (lazy.loglike(point), repr(lazy)) == (pytest.approx(model.loglike(point)), repr(model))
-
-
-QUICK = ["no panel, scattered", "dropped cases"]
 
 
 @pytest.mark.parametrize(
@@ -121,38 +124,42 @@ def test_a_fit_and_what_follows(covariance):
     assert_allclose(scores, expected.model.score_obs(got.params), atol=1e-10)
 
 
-def test_what_must_be_constant_within_a_chooser():
-    # The cut runs through chooser 10, and each side of it is constant.
-    table = people().assign(side=lambda t: 1 + (t["case"] >= 42), task=lambda t: t["case"] % 4)
-    frame = split(table, [210])
+def test_what_must_be_constant_within_a_chooser(hold):
+    # Dask's first cut runs through chooser 10, and each side of it is constant.
+    table = people(126).assign(side=lambda t: 1 + (t["case"] >= 42))
+    data = hold(table)
     with pytest.raises(gl.DataError, match="weight 'side' varies within the panel's choosers 10"):
-        build("MixedLogit", frame, FORMULA, freq_weights="side", **PANEL)
+        build("MixedLogit", data, FORMULA, freq_weights="side", **PANEL)
     with pytest.raises(gl.DataError, match="cluster varies within the panel's choosers 10"):
-        build("MixedLogit", frame, FORMULA, draws=2, **PANEL).fit(
+        build("MixedLogit", data, FORMULA, draws=2, **PANEL).fit(
             POINT, maxiter=0, cov_type="cluster", cov_kwds={"groups": "side"}
         )
-    for data in (table, frame):
-        _, dataset, _ = read(FORMULA, data, {}, {**LONG, **PANEL, "membership": "side"}, 2)
-        with pytest.raises(gl.DataError, match=r"membership variable 'side' varies within .* 10"):
-            dataset.source().total(lambda block: 0)
-    moved = table.assign(person=table["person"].mask(table.index == 211, 29))
+    with pytest.raises(gl.DataError, match=r"membership variable 'side' varies within .* 10"):
+        gl.LatentClassLogit.from_formula(
+            FORMULA, data, classes=2, membership="side", **LONG, **PANEL
+        )
+
+
+def test_a_case_has_one_chooser(hold):
+    # Dask's first cut falls just before the odd row, inside its case.
+    table = people(127)
+    moved = table.assign(person=table["person"].mask(table.index == 212, 29))
     with pytest.raises(gl.DataError, match="'person' is the panel but varies within case 42"):
-        build("MixedLogit", split(moved, [211]), FORMULA, **PANEL)
+        build("MixedLogit", hold(moved), FORMULA, **PANEL)
 
 
-def test_a_spread_that_the_shares_cannot_identify_is_refused():
+def test_a_spread_that_the_shares_cannot_identify_is_refused(hold):
     with pytest.raises(gl.IdentificationError, match="fewer distinct shares"):
-        build("MixedLogit", split(people(), [202]), "choice ~ 1", random={"Intercept[b]": "normal"})
+        build("MixedLogit", hold(people()), "choice ~ 1", random={"Intercept[b]": "normal"})
 
 
-def test_rows_by_chooser_are_in_the_order_of_the_ids():
+def test_rows_by_chooser_are_in_the_order_of_the_ids(hold):
     table = people().assign(person=lambda t: 7 * t["case"] % 31)
 
     def mean_z(block):
         choosers, of_case = np.unique(block.panel, return_inverse=True)
         return choosers, (np.bincount(of_case, block.chooser[1]) / np.bincount(of_case))[:, None]
 
+    dataset = build("MixedLogit", hold(table), "choice ~ x | z", draws=2, **PANEL)._model.data
     expected = pd.DataFrame({0: table.groupby("person")["z"].mean()})
-    for data in (table, split(table, [202, 413])):
-        dataset = read("choice ~ x | z", data, {}, {**LONG, **PANEL}, 2)[1]
-        assert_frame_equal(dataset.by_chooser(mean_z), expected)
+    assert_frame_equal(dataset.by_chooser(mean_z), expected)
