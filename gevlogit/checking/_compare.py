@@ -196,7 +196,7 @@ def _same(one: pd.Series, other: pd.Series) -> bool:
 
 
 def _fitted_choices(fit: Fit) -> _Choices:
-    counts = fit.model.tally
+    counts = fit.model.counts
     chosen = pd.Series(counts.chosen, pd.Index(fit.model.schema.labels, tupleize_cols=False))
     totals = _Choices(counts.nobs, counts.weight, counts.equal_shares, chosen)
     return totals.with_cases(fit, fit.model.data)
@@ -227,14 +227,14 @@ def _effective_parameters(fit: Fit) -> float:
     """
     if not fit.is_sandwich:
         return len(fit.parameters.free)
-    if fit.information_root is None:
+    if fit.information_factor is None:
         return np.nan
     # Each row is put in units of its standard error, so that the solution ignores the units.
-    errors = np.linalg.norm(fit.information_root, axis=1, keepdims=True)
+    errors = np.linalg.norm(fit.information_factor, axis=1, keepdims=True)
     errors[errors == 0] = 1.0
-    ratio = np.linalg.lstsq(fit.information_root / errors, fit.root / errors, rcond=None)[0]
+    ratio = np.linalg.lstsq(fit.information_factor / errors, fit.root / errors, rcond=None)[0]
     # The criteria scale sample weights to a mean of 1, and the information with them.
-    return float((ratio**2).sum() / fit.model.tally.mean_sample_weight)
+    return float((ratio**2).sum() / fit.model.counts.mean_sample_weight)
 
 
 def _criteria(fits: list[Fit]) -> pd.DataFrame:

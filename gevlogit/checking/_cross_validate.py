@@ -157,7 +157,7 @@ def _trained_on(model: Model, cases: Bools) -> Model:
     dataset = _some_cases(table, cases, schema)
     _learn_transforms_again(schema, dataset)
     counts = dataset.source().total(partial(count_block, len(schema.labels)))
-    return replace(model, schema=schema, tally=counts, data=dataset)
+    return replace(model, schema=schema, counts=counts, data=dataset)
 
 
 def _learn_transforms_again(schema: Schema, dataset: Dataset) -> None:

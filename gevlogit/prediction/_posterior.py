@@ -19,9 +19,9 @@ from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.estimation._coordinates import moved
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._latent import LatentEvaluation
+from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.inference._caveats import warn_if_unsound
 
 
@@ -82,7 +82,7 @@ def for_class(fit: Fit, number: int) -> Fit:
         model=model,
         full=tastes.class_vector(fit.full, c),
         root=jacobian @ fit.root,
-        undefined=moved(jacobian[:, fit.undefined]),
+        undefined=nonzero_rows(jacobian[:, fit.undefined]),
         held=[places.index(k) for k in fit.held if k in places],
         llf=np.nan,
         score=np.full(len(free), np.nan),

@@ -150,7 +150,7 @@ def _lacks_or_adds_rows(model: Model, rows: Rows, counts: pd.DataFrame) -> Bools
 
     A new alternative's row with a count of 0 leaves the sum whole, and so is passed over.
     """
-    if model.tally.n_partial or model.schema.roles.repeated:
+    if model.counts.n_partial or model.schema.roles.repeated:
         return np.zeros(len(rows.cases), dtype=bool)
     labels = [str(label) for label in model.schema.labels]
     counted = counts["case_number"][counts["label"].isin(labels) | (counts["count"] > 0)]
