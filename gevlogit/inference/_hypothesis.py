@@ -144,12 +144,12 @@ def _orthant(covariance: Floats) -> float:
 
 def information_factor(fit: Fit, what: str) -> Floats:
     """Return the factor of V₀. ``what`` names the call that is refused if the fit lacks it."""
-    if fit.information_root is None:
+    if fit.information_factor is None:
         raise ValueError(
             f"{what} must be adjusted for cov_type={fit.cov_type!r}, and a result saved by "
             "gevlogit 0.2.0 or before lacks what that takes. Fit the model again, or use wald_test."
         )
-    return fit.information_root
+    return fit.information_factor
 
 
 def without_unit(parameters: Parameters, unit: int, full: Floats, changes: Floats) -> Floats:

@@ -20,11 +20,11 @@ from gevlogit.data._block import Block
 from gevlogit.data._partitioned import MappedSource
 from gevlogit.data._response import Choices
 from gevlogit.estimation._clusters import sum_by
-from gevlogit.estimation._coordinates import Objective, objective_of
 from gevlogit.estimation._covariance import cluster_sums
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Evaluation, Sums
-from gevlogit.estimation._newton import Region, Search
+from gevlogit.estimation._search._coordinates import objective_of
+from gevlogit.estimation._search._trust_region import LinearLimits, Objective, Search
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar
 from gevlogit.specification._products import weighted_square
 
@@ -101,7 +101,7 @@ def _reduced_fit(
     search = Search(
         along,
         metric=lambda _: np.eye(size) / unit,
-        region=Region(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool)),
+        region=LinearLimits(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool)),
         moving=np.ones(size, dtype=bool),
         unit=unit,
         tolerance=_TOLERANCE * unit,
@@ -134,7 +134,7 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     frame = np.linalg.inv(np.linalg.cholesky(_information(problem.objective, x))).T
     values, vectors = np.linalg.eigh(frame.T @ _information(reduced, x) @ frame)
     ways = frame @ vectors[:, values > _NO_INFORMATION]
-    unit = fit.model.tally.mean_sample_weight
+    unit = fit.model.counts.mean_sample_weight
     solution = _reduced_fit(reduced, x, ways, unit) if ways.size else None
     if solution is None:
         raise DataError(

@@ -14,7 +14,7 @@ from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.estimation._covariance import refuse_model_based, ties_cases_together
 from gevlogit.estimation._fit import Fit, fit_of
-from gevlogit.estimation._newton import unit_rows
+from gevlogit.estimation._search._trust_region import unit_rows
 from gevlogit.inference._hypothesis import (
     HypothesisTest,
     adjusted_ratio,
@@ -129,8 +129,8 @@ def _same_data(first: Fit, second: Fit) -> bool:
         return False
 
     def totals(fit: Fit) -> list[float]:
-        chosen = dict(zip(fit.model.schema.labels, fit.model.tally.chosen, strict=True))
-        return [fit.nobs, fit.model.tally.equal_shares, *(chosen[label] for label in labels)]
+        chosen = dict(zip(fit.model.schema.labels, fit.model.counts.chosen, strict=True))
+        return [fit.nobs, fit.model.counts.equal_shares, *(chosen[label] for label in labels)]
 
     return np.allclose(totals(first), totals(second), rtol=1e-9, atol=0)
 

@@ -7,10 +7,10 @@ import pandas as pd
 
 from gevlogit._progress import Progress
 from gevlogit.estimation._accuracy import with_other_nodes
-from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._history import Posteriors
-from gevlogit.estimation._newton import Run
+from gevlogit.estimation._search._diagnosis import diagnose
+from gevlogit.estimation._search._trust_region import Run
 from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.specification._naming import parameter_index
 

@@ -142,7 +142,7 @@ def why_not_special_case(large: Fit, small: Fit) -> str | None:
 
 def _other_tastes(large: Fit, small: Fit) -> str | None:
     """Look for a way in which the smaller model's coefficients vary and the larger's cannot."""
-    panels_differ = large.model.tally.n_choosers != small.model.tally.n_choosers
+    panels_differ = large.model.counts.n_choosers != small.model.counts.n_choosers
     if small.model.tastes.n_classes > 1:
         if panels_differ:
             return "their panels differ"

@@ -11,7 +11,7 @@ from scipy import stats
 
 from gevlogit._errors import first_few
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._null import held_curves, ruled_out
+from gevlogit.estimation._null import dropped_nonlinear_terms, ruled_out
 from gevlogit.inference._hypothesis import adjusted_ratio, design_effects, without_unit
 
 
@@ -35,7 +35,7 @@ def bic(fit: Fit) -> float:
 
 def _deviance(fit: Fit) -> float:
     """Compute −2 llf with the sample weights scaled to a mean of 1, as they have no unit."""
-    return -2 * fit.llf / fit.model.tally.mean_sample_weight
+    return -2 * fit.llf / fit.model.counts.mean_sample_weight
 
 
 def _why_no_null_test(fit: Fit) -> str | None:
@@ -56,7 +56,7 @@ def _why_no_null_test(fit: Fit) -> str | None:
     if broken := ruled_out(fit.model):
         names = first_few(parameters.labels(broken))
         return f"The constraints on {names} exclude the null model: LLR has no p-value."
-    if idle := held_curves(fit.model):
+    if idle := dropped_nonlinear_terms(fit.model):
         names = first_few(parameters.labels(idle))
         return f"The null model leaves out {names}, which is fixed: LLR has no p-value."
     return None
@@ -71,7 +71,7 @@ def null_test(fit: Fit) -> tuple[float, str]:
     ratio, df = max(2 * (fit.llf - fit.llnull), 0.0), df_model(fit)
     if not fit.is_sandwich:
         return float(stats.chi2.sf(ratio, df)), ""
-    if fit.information_root is None:
+    if fit.information_factor is None:
         return np.nan, f"Fit the model again for an LLR p-value under cov_type={fit.cov_type!r}."
     # Any point of the null model serves, since it has the same directions at each.
     point = fit.null.full(np.ones(len(fit.null.free)))

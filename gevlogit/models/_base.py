@@ -25,12 +25,13 @@ from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._dataset import Dataset as Data
 from gevlogit.data._formula._names import caller_names
-from gevlogit.data._learn import Survey
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import label_index
 from gevlogit.estimation._estimate import FitOptions, estimate
-from gevlogit.estimation._model import Data, Model
+from gevlogit.estimation._model import Model
 from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
 from gevlogit.prediction._by_case import predict
 from gevlogit.results._base import ModelNames
@@ -88,7 +89,9 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         """Foretell the `Tastes.block_points`, which the reading of the table needs."""
         return None
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, survey: ObservedLevels, data: Data, options: Options
+    ) -> Nesting:
         """Build the nesting, and tell the schema which group each alternative is in."""
         return Nesting.rooted("sigma", [0])
 
@@ -384,7 +387,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__} {self.formula!r}: {self._model.tally.n_cases:,} cases, "
+            f"<{type(self).__name__} {self.formula!r}: {self._model.counts.n_cases:,} cases, "
             f"{len(self._model.schema.labels):,} alternatives, "
             f"{len(self._model.parameters.free):,} parameters>"
         )

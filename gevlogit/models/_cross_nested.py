@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Literal
 
 from gevlogit._errors import DataError, check_option, show
 from gevlogit._types import Label, Table
-from gevlogit.data._learn import Survey
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._nested import is_collection, known_label, scale_of
 from gevlogit.models._options import FormulaOptions, Options
@@ -62,7 +62,9 @@ class CrossNestedLogit(ChoiceModel):
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         return cls._from_formula(locals())
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+    ) -> Nesting:
         """Make one level of nests beneath the root, which holds the alternatives left out."""
         check_option("sigma", options["sigma"], ("free", "common"))
         nests = _read_nests(options["nests"], survey)
@@ -99,7 +101,7 @@ class CrossNestedLogit(ChoiceModel):
         return nesting
 
 
-def _read_nests(nests: object, survey: Survey) -> dict[str, dict[Label, float | None]]:
+def _read_nests(nests: object, survey: ObservedLevels) -> dict[str, dict[Label, float | None]]:
     """Read each nest's members, with their allocations where given. Zeros are left out."""
     if not isinstance(nests, Mapping) or not nests or not all(map(is_collection, nests.values())):
         raise TypeError(

@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, Literal
 
 from gevlogit._errors import IdentificationError, check_whole_number
 from gevlogit._types import ColumnName, Label, Table
-from gevlogit.data._learn import Survey
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._mixed import check_draws, optional_tree, random_tastes
 from gevlogit.models._options import FormulaOptions, Options
@@ -110,7 +110,9 @@ class LatentClassLogit(ChoiceModel):
     def _block_points(self, options: Options) -> int:
         return int(options["classes"]) * (1 if options["random"] is None else BLOCK_NODES)
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+    ) -> Nesting:
         return optional_tree(schema, survey, data, options)
 
     def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:

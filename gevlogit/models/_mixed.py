@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING, Literal
 from gevlogit._errors import check_option, check_whole_number, first_few
 from gevlogit._limits import MAX_DRAWS
 from gevlogit._types import ColumnName, Label, Table
-from gevlogit.data._learn import Survey
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._nested import build_tree
 from gevlogit.models._options import FormulaOptions, Options
@@ -109,14 +109,18 @@ class MixedLogit(ChoiceModel):
     def _block_points(self, options: Options) -> int:
         return BLOCK_NODES
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+    ) -> Nesting:
         return optional_tree(schema, survey, data, options)
 
     def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:
         return random_tastes(schema, options)
 
 
-def optional_tree(schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+def optional_tree(
+    schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+) -> Nesting:
     """Build the nests beneath the tastes, or a plain logit's nesting if there are none."""
     if options["nests"] is None:
         return Nesting.rooted("sigma", [0])

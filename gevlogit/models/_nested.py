@@ -18,11 +18,11 @@ from gevlogit._errors import DataError, check_option, show, suggest
 from gevlogit._limits import MAX_NEST_DEPTH
 from gevlogit._types import Label, Table
 from gevlogit.data._block import Block
-from gevlogit.data._learn import Survey
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import locate
-from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.specification._nesting import Nest, Nesting
@@ -77,11 +77,13 @@ class NestedLogit(ChoiceModel):
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         return cls._from_formula(locals())
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+    ) -> Nesting:
         return build_tree(schema, survey, data, options["nests"], options["sigma"])
 
 
-def known_label(survey: Survey, label: Label, where: str) -> Label:
+def known_label(survey: ObservedLevels, label: Label, where: str) -> Label:
     """Find the data's own spelling of an alternative that the argument ``where`` names."""
     (position,) = locate([label], survey.known)
     if position < 0:
@@ -103,7 +105,11 @@ def scale_of(nesting: Nesting, name: Label, sigma: str) -> int:
 
 
 def build_tree(
-    schema: Schema, survey: Survey, data: Data, nests: Mapping[Label, object] | str, sigma: str
+    schema: Schema,
+    survey: ObservedLevels,
+    data: Dataset,
+    nests: Mapping[Label, object] | str,
+    sigma: str,
 ) -> Nesting:
     """Build the nesting that ``nests`` describes, and give the schema each alternative's group."""
     check_option("sigma", sigma, ("free", "common"))
@@ -121,7 +127,7 @@ def build_tree(
     )
 
 
-def _tree_from_column(schema: Schema, survey: Survey, sigma: str) -> Nesting:
+def _tree_from_column(schema: Schema, survey: ObservedLevels, sigma: str) -> Nesting:
     """Make a nest of each value of the column that has several alternatives in some case."""
     nesting = Nesting.rooted("delta", [])
     schema.use_group_column(survey.groups.values, survey.homes)
@@ -156,7 +162,7 @@ class _Branch(NamedTuple):
 
 
 def _read_branch(
-    name: str, members: object, survey: Survey, nest_of: dict[Label, str], depth: int
+    name: str, members: object, survey: ObservedLevels, nest_of: dict[Label, str], depth: int
 ) -> _Branch:
     """Read one nest and those inside it. ``nest_of`` collects the alternatives met so far."""
     if depth > MAX_NEST_DEPTH:
@@ -186,7 +192,7 @@ def _read_branch(
 
 
 def _tree_from_dict(
-    schema: Schema, survey: Survey, nests: Mapping[Label, object], sigma: str
+    schema: Schema, survey: ObservedLevels, nests: Mapping[Label, object], sigma: str
 ) -> Nesting:
     """Make the nests that are listed. Each nest's number is also that of its group."""
     root = _read_branch("", nests, survey, {}, 0)

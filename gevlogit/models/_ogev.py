@@ -16,12 +16,12 @@ import numpy as np
 from gevlogit._errors import DataError, check_option, check_whole_number, first_few, show
 from gevlogit._limits import MAX_WINDOW
 from gevlogit._types import Label, Table
-from gevlogit.data._learn import Survey
+from gevlogit.data._dataset import Dataset
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._outside import OWN_NEST
 from gevlogit.data._positions import POSITION
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import Levels, sort_labels
-from gevlogit.estimation._model import Data
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._nested import known_label, scale_of
 from gevlogit.models._options import FormulaOptions, Options
@@ -80,7 +80,9 @@ class OGEV(ChoiceModel):
         """Build the model from a formula and a table; see the class and `MNLogit.from_formula`."""
         return cls._from_formula(locals())
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+    ) -> Nesting:
         """Make a nest of each window r, in which position p has the weight W[r − p]."""
         check_option("sigma", options["sigma"], ("common", "free"))
         window = check_whole_number("window", options["window"], 1, MAX_WINDOW)
@@ -120,7 +122,7 @@ def _read_weights(given: str | Sequence[float], window: int) -> list[float] | No
 
 
 def _place_in_order(
-    schema: Schema, survey: Survey, order: Sequence[Label] | str | None
+    schema: Schema, survey: ObservedLevels, order: Sequence[Label] | str | None
 ) -> list[bool]:
     """Tell the schema each alternative's position. Returns whether each position holds only one."""
     if isinstance(order, str):
@@ -143,7 +145,7 @@ def _place_in_order(
     return [True] * len(ranked)
 
 
-def _listed_order(schema: Schema, survey: Survey, order: Sequence[Label]) -> list[Label]:
+def _listed_order(schema: Schema, survey: ObservedLevels, order: Sequence[Label]) -> list[Label]:
     """Check that a list names each alternative once, and return it in the data's spelling."""
     if isinstance(order, set | frozenset | dict):
         raise TypeError("order must be a list of the labels in order, or a column's name.")

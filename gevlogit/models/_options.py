@@ -27,7 +27,7 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
 from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._ids import id_name, is_name
-from gevlogit.data._learn import Survey, learn
+from gevlogit.data._learn._survey import ObservedLevels, learn
 from gevlogit.data._outside_checks import implied_notes
 from gevlogit.data._positions import POSITION
 from gevlogit.data._roles import Roles
@@ -197,7 +197,7 @@ def read(
     names: Mapping[str, Any],
     options: Mapping[str, Any],
     draws: int | None,
-) -> tuple[Schema, Dataset | DaskDataset, Survey]:
+) -> tuple[Schema, Dataset | DaskDataset, ObservedLevels]:
     """Parse the formula, and learn from the table all that reading it takes."""
     extra: dict[Any, Any] = {}
     lazy, subset = is_dask(data), options.get("subset")

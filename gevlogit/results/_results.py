@@ -16,9 +16,9 @@ from statsmodels.base.model import LikelihoodModel
 from gevlogit._storage._saveable import Saveable
 from gevlogit._types import State, Table
 from gevlogit.effects._calibrate import calibrate
-from gevlogit.estimation._diagnosis import is_collapsed
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._multistart import maxima_table
+from gevlogit.estimation._search._diagnosis import is_collapsed
+from gevlogit.estimation._search._multistart import maxima_table
 from gevlogit.inference import _statistics
 from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.inference._hypothesis import HypothesisTest

@@ -18,7 +18,7 @@ from gevlogit._types import Floats
 from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
 from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import by_differences
+from gevlogit.inference._delta import jet_by_differences
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
@@ -89,7 +89,7 @@ def summary_parts(
 
 def _header(fit: Fit, name: str, yname: str | None, title: str | None, pvalue: float) -> TextTable:
     """Make the table of the fit's statistics. ``pvalue`` is that of the test against the null."""
-    model, counts = fit.model, fit.model.tally
+    model, counts = fit.model, fit.model.counts
     left = [
         ("Dep. Variable:", yname or model.schema.response.name),
         ("Model:", name),
@@ -164,8 +164,8 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     moments = pd.Series(tastes.implied(fit.full), dtype=float)
     if moments.empty:
         return spreads
-    jet = by_differences(
-        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_root.T
+    jet = jet_by_differences(
+        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_cov_factor.T
     )
     errors = np.linalg.norm(jet[1:], axis=0)
     is_correlation = moments.index.str.startswith("corr[")
