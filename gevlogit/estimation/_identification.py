@@ -39,7 +39,7 @@ from gevlogit.specification._tastes import Tastes
 #: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
 _LEAST_SPREAD = 0.01
 #: The search measures the terms with parameters inside at each step, on about so many cases.
-_TERM_CASES = 1_000
+_TERM_CASES = 500
 #: The range of the nests' scales, over the overall one, at a point in general position.
 _GENERAL_SCALES = (0.4, 0.8)
 

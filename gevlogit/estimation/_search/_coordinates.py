@@ -225,15 +225,21 @@ def evaluate(
     return sums
 
 
-def objective_of(likelihood: Likelihood, source: Source, coordinates: Coordinates) -> Objective:
-    """Return the log-likelihood in x, which is −∞ wherever it or a derivative is not finite."""
+def objective_of(
+    likelihood: Likelihood, source: Source, coordinates: Coordinates, moving: Bools | None = None
+) -> Objective:
+    """Return the log-likelihood in x, which is −∞ wherever it or a derivative is not finite.
+
+    If only some places of x are ``moving``, the derivatives in the others are left at 0.
+    """
     scales = coordinates.parameters.are("scale")
+    basis = coordinates.basis if moving is None else coordinates.basis * moving
 
     def objective(x: Floats, order: int) -> Sums:
         inner = coordinates.inner(x)
         if not (inner[scales] > 0).all():
             return Sums(-np.inf)
-        sums = evaluate(likelihood, source, inner, coordinates.basis, order)
+        sums = evaluate(likelihood, source, inner, basis, order)
         parts = [part for part in (sums.value, sums.gradient, sums.hessian) if part is not None]
         return sums if all(np.isfinite(part).all() for part in parts) else Sums(-np.inf)
 

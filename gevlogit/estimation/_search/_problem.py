@@ -181,9 +181,10 @@ class Problem:
         else:
             # On a small sample one more pass costs little. On a large one the errors are small.
             tolerance, precision = self.tolerance, 1e-9 if work <= _LARGE_SAMPLE else 1e-7
-        terms_move = self.coordinates.wanted[self.parameters.blocks.nonlinear].any()
+        in_terms = self.coordinates.basis[self.parameters.blocks.nonlinear]
+        terms_move = (in_terms if moving is None else in_terms[:, moving]).any()
         return TrustRegion(
-            self.objective,
+            objective_of(self.likelihood, self.source, self.coordinates, moving),
             self.metric,
             self.counts.weight,
             tolerance,

@@ -295,11 +295,10 @@ def _random_start(
         return problem.nearest_feasible(x + basis @ (rng.normal(size=size) / (2 * np.sqrt(size))))
     if not linear.any():
         return x
-    candidates = [x]
-    if parameters.blocks.nonlinear:
-        candidates += [_drawn_point(problem, centre, rng, number) for _ in range(_CANDIDATES - 1)]
     search = problem.search(linear, rough=True)
-    runs = [search.run(candidate, _ADAPTING_STEPS) for candidate in candidates]
+    runs = [search.run(x, _ADAPTING_STEPS)]
+    while parameters.blocks.nonlinear and len(runs) < _CANDIDATES:
+        runs.append(search.run(_drawn_point(problem, centre, rng, number), _ADAPTING_STEPS))
     return max(runs, key=lambda run: run.sums.value).x
 
 

@@ -128,13 +128,12 @@ class Run:
 
 def orthonormal_basis(metric: Floats, moving: Bools | None = None) -> Floats:
     """Return B with B′ metric B = I, whose columns span the ``moving`` coordinates, or all."""
-    if moving is None:
-        moving = np.ones(len(metric), dtype=bool)
-    block = metric[np.ix_(moving, moving)]
+    places = slice(None) if moving is None else moving
+    block = metric[places][:, places]
     size = np.sqrt(np.diag(block))
     lower = np.linalg.cholesky(block / size / size[:, None] + 1e-13 * np.eye(len(size)))
     basis = np.zeros((len(metric), len(size)))
-    basis[moving] = np.linalg.inv(lower).T / size[:, None]
+    basis[places] = np.linalg.inv(lower).T / size[:, None]
     return basis
 
 
