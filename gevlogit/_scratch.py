@@ -1,7 +1,8 @@
 """Working arrays that one block after another reuses.
 
-Fresh arrays of this size come from the system each time, and touching their pages for the first
-time costs as much as the arithmetic.
+Fresh arrays of a block's size come from the system each time, and touching their pages for the
+first time costs as much as the arithmetic. So within `reused`, the functions here cut their
+results from one buffer for each thread. Elsewhere they return ordinary arrays.
 """
 
 from __future__ import annotations
@@ -11,7 +12,6 @@ import threading
 from collections import deque
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 
@@ -21,67 +21,62 @@ from gevlogit._types import Floats, Ints
 _CELLS = 5_000_000
 #: A smaller array is quicker to make afresh.
 _SMALL = 8_000
+#: Arrays start at multiples of this many numbers, which fill a line of the cache.
+_ALIGNMENT = 8
 #: Buffers that no thread is using. They outlast the threads, which are new in each pass.
 _IDLE: deque[Floats] = deque(maxlen=8)
 
 
-class _Held(threading.local):
+class _ThreadBuffer(threading.local):
     buffer: Floats | None = None
-    #: How many of its cells are taken; None outside `reused`.
-    taken: int | None = None
+    #: How many of its cells are in use; None outside `reused`.
+    used: int | None = None
 
 
-_HELD = _Held()
+_THREAD = _ThreadBuffer()
 
 
 @contextmanager
 def reused() -> Iterator[None]:
-    """Within this, working arrays lie in a buffer of the thread's own. None may outlive it."""
-    before = _HELD.taken
-    _HELD.taken = before or 0
+    """Let working arrays lie in the thread's buffer. None of them may outlive this context."""
+    before = _THREAD.used
+    _THREAD.used = before or 0
     try:
         yield
     finally:
-        _HELD.taken = before
-        if before is None and _HELD.buffer is not None:
-            buffer, _HELD.buffer = _HELD.buffer, None
+        _THREAD.used = before
+        if before is None and _THREAD.buffer is not None:
+            buffer, _THREAD.buffer = _THREAD.buffer, None
             _IDLE.append(buffer)
 
 
 def empty(*shape: int) -> Floats:
-    size, start = math.prod(shape), _HELD.taken
+    """Return a working array whose contents are arbitrary."""
+    size, start = math.prod(shape), _THREAD.used
     if start is None or size < _SMALL or start + size > _CELLS:
         return np.empty(shape)
-    if _HELD.buffer is None:
+    if _THREAD.buffer is None:
         try:
-            _HELD.buffer = _IDLE.pop()
+            _THREAD.buffer = _IDLE.pop()
         except IndexError:
-            _HELD.buffer = np.empty(_CELLS)
-    _HELD.taken = start + size + -size % 8
-    return _HELD.buffer[start : start + size].reshape(shape)
+            _THREAD.buffer = np.empty(_CELLS)
+    _THREAD.used = start + size + -size % _ALIGNMENT
+    return _THREAD.buffer[start : start + size].reshape(shape)
 
 
 def zeros(*shape: int) -> Floats:
+    """Return a working array of zeros."""
     array = empty(*shape)
     array.fill(0.0)
     return array
 
 
-def integers(*shape: int) -> Ints:
-    return empty(*shape).view(np.int64)
-
-
-def taken(array: Any, indices: Ints, axis: int) -> Any:
-    """``array.take(indices, axis)``, for indices that are known to be valid."""
+def take(array: Floats, indices: Ints, axis: int) -> Floats:
+    """Return ``array.take(indices, axis)``, without checking the indices."""
     shape = (*array.shape[:axis], *indices.shape, *array.shape[axis + 1 :])
-    out = empty(*shape).view(array.dtype) if array.itemsize == 8 else None
-    return array.take(indices, axis, out, mode="wrap")
-
-
-def total(array: Floats, axis: int) -> Floats:
-    return array.sum(axis, out=empty(*array.shape[:axis], *array.shape[axis + 1 :]))
+    return array.take(indices, axis, empty(*shape), mode="wrap")
 
 
 def product(array: Floats, factor: Floats) -> Floats:
-    """``array * factor``, which must have the shape of ``array``."""
+    """Return ``array * factor``, which must have the shape of ``array``."""
     return np.multiply(array, factor, out=empty(*array.shape))

@@ -1,19 +1,23 @@
-"""What a member of the family is: its nests, and which parameter each scale and weight is."""
+"""What a member of the family is: its nests, and which parameter each scale and weight is.
+
+A `Nesting` speaks of *groups* of alternatives, such as a label or a position in an order, so that
+it holds for any table. Given the group of each of a table's slots, and the values of its
+parameters, it makes the `NestParameters` on which probabilities are computed.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, fields
 
 import numpy as np
 
 from gevlogit._errors import DataError
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._base import Shocks
-from gevlogit.shocks._flow import Network
+from gevlogit._types import Bools, Floats, Ints, Label, State
+from gevlogit.data._memo import Memo
+from gevlogit.data._schema import Schema
+from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV, Shocks
 from gevlogit.shocks._gev import GraphGEV
-from gevlogit.shocks._graph import Graph, Node
-from gevlogit.shocks._gumbel import Gumbel
+from gevlogit.shocks._nest_graph import NestGraph, NestMembers, NestParameters
 
 #: Weights this close to zero are zero: under a small power, even 1e-16 would matter.
 ZERO_WEIGHT = 1e-13
@@ -21,20 +25,23 @@ ZERO_WEIGHT = 1e-13
 
 @dataclass
 class Nest:
-    """``members`` pairs each group of alternatives with its weight's parameter, or None.
-
-    ``scale`` is a parameter's number and ``parent`` an earlier nest's; the root is nest 0.
-    """
+    """One nest of a model. Parameters and nests are known by their numbers in the `Nesting`."""
 
     name: str
+    #: The parameter that is its scale.
     scale: int
+    #: An earlier nest; None for the root, which is nest 0.
     parent: int | None
+    #: Each group of alternatives that it holds, with the parameter that is its weight, if any.
     members: list[tuple[int, int | None]] = field(default_factory=list)
 
 
 @dataclass
 class Nesting:
-    """The distribution's parameters, of which number 0 is the overall scale, and its nests."""
+    """The nests, and the names of their parameters, of which number 0 is the overall scale δ.
+
+    In the methods, ``values`` holds those parameters, and ``groups`` the group of each slot.
+    """
 
     names: list[str]
     nests: list[Nest]
@@ -48,20 +55,26 @@ class Nesting:
     lone: dict[int, str] = field(default_factory=dict)
     #: True where each case of the fit lies wholly in one top-level nest, so that δ plays no part.
     apart: bool = False
+    _layouts: Memo = field(default_factory=Memo, init=False, repr=False, compare=False)
 
     @classmethod
     def rooted(cls, scale_name: str, groups: list[int]) -> Nesting:
+        """Make the nesting that has only a root, which holds these groups."""
         return cls([scale_name], [Nest("", 0, None, [(group, None) for group in groups])])
 
     def parameter(self, name: str) -> int:
-        """The number of the parameter with this name, which is added if it is new."""
+        """Return the number of the parameter with this name, which is added if it is new."""
         if name not in self.names:
             self.names.append(name)
         return self.names.index(name)
 
+    # What kind of nesting it is.
+
     @property
     def is_weight(self) -> Bools:
-        return np.isin(np.arange(len(self.names)), [k for s in self.simplexes for k in s])
+        """Which of the parameters are weights, and not scales."""
+        weights = [k for simplex in self.simplexes for k in simplex]
+        return np.isin(np.arange(len(self.names)), weights)
 
     @property
     def overlaps(self) -> bool:
@@ -70,21 +83,28 @@ class Nesting:
         return len(set(groups)) < len(groups)
 
     def scale_pairs(self) -> list[tuple[int, int]]:
-        """Each nest scale beside its parent's, which it may not exceed in a distribution."""
-        inner = [n for n in self.nests if n.parent is not None and (n.parent or not self.apart)]
-        pairs = [(n.scale, self.nests[n.parent or 0].scale) for n in inner]
-        return [pair for pair in dict.fromkeys(pairs) if pair[0] != pair[1]]
+        """List each nest's scale beside its parent's, which it may not exceed in a distribution."""
+        pairs = []
+        for nest in self.nests:
+            if nest.parent is None or (nest.parent == 0 and self.apart):
+                continue
+            pair = nest.scale, self.nests[nest.parent].scale
+            if pair[0] != pair[1]:
+                pairs.append(pair)
+        return list(dict.fromkeys(pairs))
+
+    # Trees in which δ may play no part.
 
     def top_nests(self, groups: Ints) -> Ints:
-        """In a tree, the top-level nest that holds each group; 0 for one that stands alone."""
+        """Return the top-level nest that holds each group; 0 for one that stands alone."""
         tops = list(range(len(self.nests)))
         for number, nest in enumerate(self.nests):
             tops[number] = tops[nest.parent] if nest.parent else number
-        home = {group: tops[k] for k, nest in enumerate(self.nests) for group, _ in nest.members}
-        return np.array([home[group] for group in groups.tolist()])
+        top_of = {group: tops[k] for k, nest in enumerate(self.nests) for group, _ in nest.members}
+        return np.array([top_of[group] for group in groups.tolist()])
 
     def meetings(self, groups: Ints, offered: Bools) -> Bools:
-        """Which cases have a choice at the top of a tree. ``offered`` is (slots, cases)."""
+        """Mark the cases that have a choice at the top of the tree. ``offered`` is (slot, case)."""
         tops = self.top_nests(groups)
         branches = offered[tops == 0].sum(axis=0)
         for top in np.unique(tops[tops > 0]):
@@ -92,127 +112,212 @@ class Nesting:
         return branches > 1
 
     def with_idle_top(self, values: Floats) -> Floats:
-        """The values with δ raised to the largest scale, which makes them a distribution."""
+        """Raise δ to the largest scale, which makes the values those of a distribution."""
         return np.append(values.max(), values[1:])
 
-    def to_state(self) -> dict[str, Any]:
-        return {**vars(self), "nests": [vars(nest) for nest in self.nests]}
+    # On the slots of a table.
+
+    def _layout(self, groups: Ints) -> _Layout:
+        key = groups.astype(np.int32).tobytes()
+        if key not in self._layouts:
+            self._layouts[key] = _Layout(self, groups)
+        return self._layouts[key]
+
+    def nests_in_use(self, groups: Ints) -> list[int]:
+        """Return the number of each nest of the graph, which leaves out the empty ones."""
+        return self._layout(groups).nests_in_use
+
+    def at(self, values: Floats, groups: Ints) -> NestParameters:
+        """Return the graph over the slots, with its scales and shifts."""
+        layout = self._layout(groups)
+        weights = values[layout.weight]
+        logs = np.log(weights, where=weights > ZERO_WEIGHT, out=np.full(len(weights), -np.inf))
+        shifts = np.zeros(layout.graph.n_edges)
+        shifts[layout.weighted_edges] = values[layout.multiplier] * logs
+        return NestParameters(layout.graph, values[layout.scale], shifts)
+
+    def derivatives(self, values: Floats, groups: Ints, wanted: Bools) -> NestDerivatives:
+        """Differentiate the scales and shifts of `at` in the parameters that are ``wanted``."""
+        return NestDerivatives(self._layout(groups), values, wanted)
+
+    def shocks(self, values: Floats, groups: Ints) -> Shocks:
+        """Return the shocks over the slots. Nothing is checked, so they may be no distribution."""
+        parameters = self.at(values, groups)
+        if parameters.graph.is_flat and not len(self._layout(groups).weighted_edges):
+            return Gumbel(parameters.delta)
+        return GraphGEV(parameters.graph, parameters.scales, parameters.shifts)
+
+    def to_state(self) -> State:
+        state = {f.name: getattr(self, f.name) for f in fields(self) if f.init}
+        return {**state, "nests": [vars(nest) for nest in self.nests]}
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Nesting:
+    def from_state(cls, state: State) -> Nesting:
         return cls(**{**state, "nests": [Nest(**nest) for nest in state["nests"]]})
 
 
-class Structure:
-    """A nesting laid over a sample's slots."""
+class _Layout:
+    """A nesting's graph over some slots, and the parameter behind each scale and shift of it."""
 
-    def __init__(self, nesting: Nesting, slot_groups: Ints) -> None:
+    def __init__(self, nesting: Nesting, groups: Ints) -> None:
         for group, name in nesting.lone.items():
-            if np.count_nonzero(slot_groups == group) > 1:
+            if np.count_nonzero(groups == group) > 1:
                 raise DataError(
                     f"The nest {name!r} had one alternative in the fit, so it has no scale, but "
                     "these data put several in it. Fit to data in which it holds several."
                 )
-        nodes: list[Node] = []
+        self.nests_in_use: list[int] = []
+        members: list[NestMembers] = []
         children: list[list[int]] = [[] for _ in nesting.nests]
-        scales, weights = [], []
+        edge_weights: list[int | None] = []
+        # A graph lists the children first, and a nesting the parents.
         for number, nest in reversed(list(enumerate(nesting.nests))):
             weight_of = dict(nest.members)
-            flat = len(nesting.nests) == 1
-            leaves = np.flatnonzero(flat | np.isin(slot_groups, list(weight_of)))
+            if len(nesting.nests) == 1:
+                leaves = np.arange(len(groups))
+            else:
+                leaves = np.flatnonzero(np.isin(groups, list(weight_of)))
             if not len(leaves) and not children[number]:
                 continue
             if nest.parent is not None:
-                children[nest.parent].append(len(nodes))
-            nodes.append(Node(leaves, tuple(children[number])))
-            scales.append(nest.scale)
-            own = [weight_of.get(group) for group in slot_groups[leaves].tolist()]
-            weights += [-1 if k is None else k for k in own] + [-1] * len(children[number])
-        self.graph = graph = Graph(len(slot_groups), nodes)
-        self.node_scale = np.array(scales)
-        edge_weight = np.array(weights)
-        #: The edges that carry a weight; the weight's parameter; the scale that multiplies its log.
-        self.weighted = np.flatnonzero(edge_weight >= 0)
-        self.weight = edge_weight[self.weighted]
-        self.multiplier = self.node_scale[graph.edge_node[self.weighted]] * (
-            not nesting.allocations
-        )
-        self.leaves = [_as_slice(node.leaves) for node in nodes]
-        self.paths = _paths(graph)
+                children[nest.parent].append(len(members))
+            self.nests_in_use.append(number)
+            members.append(NestMembers(leaves, tuple(children[number])))
+            edge_weights += [weight_of.get(group) for group in groups[leaves].tolist()]
+            edge_weights += [None] * len(children[number])
 
-    def scales(self, values: Floats) -> Floats:
-        return values[self.node_scale]
-
-    def network(self, values: Floats) -> Network:
-        return Network(self.graph, self.scales(values), self.shifts(values))
-
-    def shocks(self, values: Floats) -> Shocks:
-        """Nothing is checked, so it need not be a true distribution."""
-        if len(self.graph.nodes) == 1 and not len(self.weighted):
-            return Gumbel(self.scales(values)[0])
-        return GraphGEV(self.graph, self.scales(values), self.shifts(values))
-
-    def shifts(self, values: Floats) -> Floats:
-        shifts = np.zeros(self.graph.n_edges)
-        weights = values[self.weight]
-        logs = np.log(weights, where=weights > ZERO_WEIGHT, out=np.full(len(weights), -np.inf))
-        shifts[self.weighted] = values[self.multiplier] * logs
-        return shifts
+        self.graph = NestGraph(len(groups), members)
+        #: The parameter that is each nest's scale.
+        self.scale = np.array([nesting.nests[number].scale for number in self.nests_in_use])
+        #: The edges that have a shift, which is the parameter ``multiplier`` times ln ``weight``.
+        self.weighted_edges = np.flatnonzero([k is not None for k in edge_weights])
+        self.weight = np.array([k for k in edge_weights if k is not None], dtype=np.intp)
+        if nesting.allocations:
+            self.multiplier = np.zeros_like(self.weight)
+        else:
+            self.multiplier = self.scale[self.graph.edge_nest[self.weighted_edges]]
 
 
-def _as_slice(positions: Ints) -> slice | Ints:
-    """Evenly spaced positions as a slice, which indexes without copying."""
-    steps = np.diff(positions)
-    if len(positions) and (steps == steps[:1]).all():
-        return slice(positions[0], positions[-1] + 1, steps[0] if len(steps) else 1)
-    return positions
+class NestDerivatives:
+    """The derivatives of a graph's scales and shifts in some of the nesting's parameters.
 
+    A scale is a parameter itself. A shift is s = m ln w, for a scale m and a weight w, so
 
-def _paths(graph: Graph) -> Ints:
-    """Edges up from each alternative, as (path, step, alternative).
-
-    Two numbers past the last edge are padding: the first for a step not taken (share one), the
-    second for a path that is not there (share zero).
-    """
-    found: list[list[list[int]]] = [[] for _ in range(graph.n_leaves)]
-    for edge in np.flatnonzero(graph.edge_leaf >= 0).tolist():
-        path = [edge]
-        while (above := graph.node_edge[graph.edge_node[path[-1]]]) >= 0:
-            path.append(above)
-        found[graph.edge_leaf[edge]].append(path)
-    depth = max(len(path) for own in found for path in own)
-    paths = np.full((max(map(len, found)), depth, graph.n_leaves), graph.n_edges)
-    paths[:, 0] += 1
-    for leaf, own in enumerate(found):
-        for number, path in enumerate(own):
-            paths[number, : len(path), leaf] = path
-    return paths
-
-
-class Shape:
-    """A structure at given values, with derivatives in the ``wanted`` parameters.
+        ∇s = m ∇ln w + ln w ∇m,    ∇²s = ∇ln w ∇m′ + ∇m ∇ln w′ − m ∇ln w ∇ln w′.
 
     An edge of weight zero is absent, and has no derivatives: the true slope there may be infinite.
     """
 
-    def __init__(self, structure: Structure, values: Floats, wanted: Bools) -> None:
-        self.structure, self.size = structure, int(wanted.sum())
-        self.scales, self.shifts = structure.scales(values), structure.shifts(values)
-        unit = np.eye(len(values))[:, wanted]
-        self.d_scales = unit[structure.node_scale]
-        live = values[structure.weight] > ZERO_WEIGHT
-        self.has_gaps = not live.all()
-        self._edges = structure.weighted[live]
-        weight, multiplier = structure.weight[live], structure.multiplier[live]
-        self._d_log = unit[weight] / values[weight, None]
-        self._d_multiplier, self._multiplier = unit[multiplier], values[multiplier, None]
-        self.d_shifts = np.zeros((structure.graph.n_edges, self.size))
-        self.d_shifts[self._edges] = (
-            self._multiplier * self._d_log + np.log(values[weight, None]) * self._d_multiplier
+    def __init__(self, layout: _Layout, values: Floats, wanted: Bools) -> None:
+        identity = np.eye(len(values))[wanted]
+        #: The number of parameters.
+        self.size = len(identity)
+        #: (parameter, nest) and (parameter, edge).
+        self.scales = identity[:, layout.scale]
+        self.shifts = np.zeros((self.size, layout.graph.n_edges))
+
+        present = values[layout.weight] > ZERO_WEIGHT
+        weight, multiplier = layout.weight[present], layout.multiplier[present]
+        self._edges = layout.weighted_edges[present]
+        self._multipliers, self._d_multipliers = values[multiplier], identity[:, multiplier]
+        self._d_log_weights = identity[:, weight] / values[weight]
+        self.shifts[:, self._edges] = (
+            self._multipliers * self._d_log_weights + np.log(values[weight]) * self._d_multipliers
         )
 
-    def curvature(self, slopes: Floats) -> Floats:
-        """Σ over edges of ``slopes`` times the Hessian of the edge's shift."""
-        weighted = self._d_log * slopes[self._edges, None]
-        cross = weighted.T @ self._d_multiplier
-        return cross + cross.T - weighted.T @ (self._multiplier * self._d_log)
+    def shift_hessian(self, slopes: Floats) -> Floats:
+        """Return Σ_e slopes_e ∇²s_e, for a number on each edge."""
+        weighted = self._d_log_weights * slopes[self._edges]
+        cross = weighted @ self._d_multipliers.T
+        return cross + cross.T - weighted @ (self._multipliers * self._d_log_weights).T
+
+
+# As one of the public distributions.
+
+
+def public_shocks(nesting: Nesting, values: Floats, groups: Ints) -> Shocks:
+    """Return the distribution in `gevlogit.shocks` of alternatives that are in these groups."""
+    if nesting.allocations:
+        return _cross_nested_shocks(nesting, values, groups)
+    if is_ordered(nesting):
+        weights = values[nesting.simplexes[0]]
+        scales = [values[nest.scale] for nest in nesting.nests[1:]][: groups.max() + len(weights)]
+        return OrderedGEV(len(groups), weights, scales, values[0], positions=groups)
+    if nesting.names == ["sigma"]:
+        return Gumbel(values[0], loc=np.zeros(len(groups)))
+    if nesting.apart:
+        values = nesting.with_idle_top(values)
+    return _nested_shocks(nesting, values, groups)
+
+
+def _cross_nested_shocks(nesting: Nesting, values: Floats, groups: Ints) -> CrossNestedGEV:
+    """Make a row of allocations for each nest, and one for each alternative that is in none."""
+    root, *nests = nesting.nests
+    alone = np.flatnonzero(np.isin(groups, [group for group, _ in root.members]))
+    allocations = np.vstack([np.zeros((len(nests), len(groups))), np.eye(len(groups))[alone]])
+    for row, nest in zip(allocations, nests, strict=False):
+        for group, weight in nest.members:
+            row[groups == group] = 1.0 if weight is None else values[weight]
+    scales = [values[nest.scale] for nest in nests] + [values[0]] * len(alone)
+    return CrossNestedGEV(allocations, scales, values[0])
+
+
+def _nested_shocks(nesting: Nesting, values: Floats, groups: Ints) -> NestedGEV:
+    """Write the tree as lists within lists, with the scales in the order that the lists open."""
+    scales: list[float] = []
+
+    def listed(number: int) -> list[object]:
+        held = [group for group, _ in nesting.nests[number].members]
+        members: list[object] = [*np.flatnonzero(np.isin(groups, held)).tolist()]
+        for child, nest in enumerate(nesting.nests):
+            if nest.parent == number:
+                scales.append(values[nest.scale])
+                members.append(listed(child))
+        return members
+
+    return NestedGEV(listed(0), scales, values[0])
+
+
+# The order of an ordered model's alternatives.
+
+
+def is_ordered(nesting: Nesting) -> bool:
+    """Tell whether the nests are the windows of an ordered GEV."""
+    return bool(nesting.simplexes) and not nesting.allocations
+
+
+def ordered_labels(schema: Schema, nesting: Nesting) -> list[Label] | None:
+    """Return the labels in their order; None if there is none, or it differs between cases."""
+    positions = schema.label_groups
+    if schema.steady_groups is not None:
+        positions = dict(zip(schema.labels, schema.steady_groups, strict=True))
+    if positions is None or not is_ordered(nesting):
+        return None
+    added = {label: positions[like] for label, (like, _) in schema.added.items()}
+    positions = {**positions, **added}
+    return sorted(positions, key=positions.__getitem__)
+
+
+def order_note(schema: Schema) -> str:
+    """Write the summary's sentence that states the order."""
+    levels = schema.group_levels or list(schema.label_groups or {})
+    shown = levels if len(levels) <= 30 else [*levels[:20], "...", *levels[-5:]]
+    of = "" if schema.group_levels is None else f" of {schema.roles.group}"
+    return f"The order{of} is {' < '.join(map(str, shown))}."
+
+
+class Structure:  # MOVED
+    def __init__(self, nesting, groups):  # type: ignore[no-untyped-def]
+        self.nesting, self.groups, self.graph = nesting, groups, nesting._layout(groups).graph
+
+    def network(self, values):  # type: ignore[no-untyped-def]
+        return self.nesting.at(values, self.groups)
+
+    def shocks(self, values):  # type: ignore[no-untyped-def]
+        return self.nesting.shocks(values, self.groups)
+
+
+class Shape:  # MOVED
+    def __init__(self, structure, values, wanted):  # type: ignore[no-untyped-def]
+        derivatives = structure.nesting.derivatives(values, structure.groups, wanted)
+        self.d_scales, self.d_shifts = derivatives.scales.T, derivatives.shifts.T

@@ -1,0 +1,246 @@
+"""The graph of nests behind every closed-form model, and the values of its parameters.
+
+The multinomial, nested, cross-nested and ordered logits differ only in their graph. Its leaves
+are the alternatives, and its root is the nest that holds everything. The nests form a tree, but an
+alternative may lie in several of them. A nest with the scale σ has the inclusive value
+
+    V = σ ln Σ_e exp(b_e / σ),
+
+where b_e is the value at the far end of its edge e, plus the edge's shift σ ln W_e.
+
+`NestGraph` is the graph, `NestParameters` adds the scales and shifts, and `NestPass`, in
+`_nest_pass`, evaluates them at some utilities. Arrays put the cases last, so that sums over
+alternatives run over contiguous rows.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from gevlogit import _scratch
+from gevlogit._types import Floats, Ints
+
+#: A matrix of zeros and ones with more cells than this is quicker to multiply when it is sparse.
+_MOST_DENSE_CELLS = 2_000
+
+
+@dataclass(frozen=True)
+class NestMembers:
+    """What a nest holds. Its edges go to its ``leaves``, and then to its ``children``."""
+
+    #: Alternatives, by their position.
+    leaves: Ints
+    #: Other nests, by their number in the graph.
+    children: tuple[int, ...] = ()
+
+
+class NestGraph:
+    """Nests listed children first, so that the root is last. Edges are numbered in that order."""
+
+    def __init__(self, n_leaves: int, nests: Sequence[NestMembers]) -> None:
+        self.n_leaves = n_leaves
+        self.nests = tuple(nests)
+        sizes = [len(nest.leaves) + len(nest.children) for nest in self.nests]
+        ends = np.cumsum(sizes).tolist()
+        self.n_edges = ends[-1]
+        #: Each nest's run of edges, and the part of that run which goes to alternatives.
+        self.edges = [slice(end - size, end) for size, end in zip(sizes, ends, strict=True)]
+        self.leaf_edges = [
+            slice(edges.start, edges.start + len(nest.leaves))
+            for nest, edges in zip(self.nests, self.edges, strict=True)
+        ]
+        #: The nest that each edge starts from.
+        self.edge_nest = np.repeat(np.arange(len(sizes)), sizes)
+        #: The alternative that each edge ends at; −1 where it ends at a nest.
+        self.edge_leaf = np.full(self.n_edges, -1, dtype=np.intp)
+        #: The edge that ends at each nest, and the nest that it starts from; −1 for the root.
+        self.nest_edge = np.full(len(sizes), -1, dtype=np.intp)
+        self.parents = np.full(len(sizes), -1, dtype=np.intp)
+        for k, (nest, to_leaves) in enumerate(zip(self.nests, self.leaf_edges, strict=True)):
+            self.edge_leaf[to_leaves] = nest.leaves
+            self.nest_edge[list(nest.children)] = range(to_leaves.stop, ends[k])
+            self.parents[list(nest.children)] = k
+        #: Whether the edges are the alternatives themselves, in order, as in a multinomial logit.
+        self.is_flat = np.array_equal(self.edge_leaf, np.arange(n_leaves))
+
+    @cached_property
+    def edges_into(self) -> Ints:
+        """The edges that end at each alternative, as (path, alternative), padded with −1.
+
+        Nests have one parent each, so such an edge stands for a whole path from the root.
+        """
+        edges = np.argsort(self.edge_leaf, kind="stable")[len(self.nests) - 1 :]
+        leaves = self.edge_leaf[edges]
+        path = np.arange(len(edges)) - np.searchsorted(leaves, leaves)
+        table = np.full((path.max() + 1, self.n_leaves), -1, dtype=np.intp)
+        table[path, leaves] = edges
+        return table
+
+    @cached_property
+    def is_tree(self) -> bool:
+        """Whether exactly one path leads to each alternative."""
+        return len(self.edges_into) == 1 and bool((self.edges_into >= 0).all())
+
+    @cached_property
+    def depth(self) -> int:
+        """The number of edges on the longest path from the root."""
+        heights: list[int] = []
+        for nest in self.nests:
+            heights.append(1 + max((heights[child] for child in nest.children), default=0))
+        return heights[-1]
+
+    @cached_property
+    def levels(self) -> list[Level]:
+        """The nests in runs, from the bottom up, such that no nest is in one run with its child."""
+        firsts = [0]
+        for k, nest in enumerate(self.nests):
+            if max(nest.children, default=-1) >= firsts[-1]:
+                firsts.append(k)
+        stops = [*firsts[1:], len(self.nests)]
+        return [Level(self, first, stop) for first, stop in zip(firsts, stops, strict=True)]
+
+    @cached_property
+    def leaf_index(self) -> list[slice | Ints]:
+        """Each nest's alternatives, as a slice where they are evenly spaced."""
+        return [_as_slice(nest.leaves) for nest in self.nests]
+
+    @cached_property
+    def _leaf_adder(self) -> Floats | sparse.csr_array:
+        """The matrix that adds up the edges to each alternative."""
+        return _adder(self.edge_leaf, self.n_leaves)
+
+    def sum_by_leaf(self, values: Floats) -> Floats:
+        """Add up finite (edge, case) over the edges to each alternative, for the likelihood.
+
+        It is `by_alternative` as one product of matrices, which is faster where nests overlap.
+        """
+        if self.is_flat:
+            return values
+        if self.is_tree:
+            return _scratch.take(values, self.edges_into[0], 0)
+        return self._leaf_adder @ values
+
+    def by_alternative(self, values: Floats, combine: np.ufunc = np.add) -> Floats:
+        """Add up (..., edge, case), or else ``combine`` it, over the edges to each alternative."""
+        if self.is_flat:
+            return values
+        if self.is_tree:
+            return values[..., self.edges_into[0], :]
+        shape = (*values.shape[:-2], self.n_leaves, values.shape[-1])
+        total = np.full(shape, float(combine.identity))
+        for leaves, edges in zip(self.leaf_index, self.leaf_edges, strict=True):
+            total[..., leaves, :] = combine(total[..., leaves, :], values[..., edges, :])
+        return total
+
+    nodes = property(lambda self: self.nests)  # MOVED
+
+
+class Level:
+    """Consecutive nests that can be evaluated together, with a few operations on whole arrays."""
+
+    def __init__(self, graph: NestGraph, first: int, stop: int) -> None:
+        self.nests = slice(first, stop)
+        self.edges = slice(graph.edges[first].start, graph.edges[stop - 1].stop)
+        #: The edges that end at these nests. The root, which is a level by itself, has none.
+        self.edges_above = _as_slice(graph.nest_edge[first:stop])
+        self.is_root = stop == len(graph.nests)
+        self._edge_nest = graph.edge_nest[self.edges] - first
+        self._adder = _adder(self._edge_nest, stop - first)
+
+    def sum_by_nest(self, by_edge: Floats) -> Floats:
+        """Add up the level's (edge, case) over each nest's edges."""
+        return self._adder @ by_edge
+
+    def repeat_by_edge(self, by_nest: Floats) -> Floats:
+        """Repeat the level's (nest, case) for each nest's edges. One nest is left to broadcast."""
+        return by_nest if len(by_nest) == 1 else _scratch.take(by_nest, self._edge_nest, 0)
+
+
+class NestParameters:
+    """A graph with a scale for each nest and a shift for each edge."""
+
+    def __init__(self, graph: NestGraph, scales: Floats, shifts: Floats) -> None:
+        self.graph, self.scales, self.shifts = graph, scales, shifts
+        #: The overall scale, which is the root's.
+        self.delta = float(scales[-1])
+        self.is_shifted = bool(shifts.any())
+
+    @cached_property
+    def rates(self) -> Floats:
+        """1/σ − 1/(the parent's σ) for each nest, and 1/δ for the root.
+
+        The log probability of a path falls at this rate as the value of a nest on it rises.
+        """
+        rates = 1 / self.scales
+        rates[:-1] -= rates[self.graph.parents[:-1]]
+        return rates
+
+    def solo_values(self) -> Floats:
+        """Return the inclusive values with one alternative on offer, as (nest, that alternative).
+
+        The alternative's utility is zero.
+        """
+        graph = self.graph
+        values = np.full((len(graph.nests), graph.n_leaves), -np.inf)
+        for k, nest in enumerate(graph.nests):
+            values[k, nest.leaves] = self.shifts[graph.leaf_edges[k]]
+            members = values[[k, *nest.children]]
+            values[k] = soft_maximum(members, self.scales[k], np.empty_like(members))
+        return values
+
+    width = property(lambda self: self.graph.n_edges)  # MOVED
+    leaf_edges = property(lambda self: self.graph.leaf_edges)  # MOVED
+    parents = property(lambda self: self.graph.parents)  # MOVED
+    is_tree = property(lambda self: self.graph.is_tree)  # MOVED
+    is_flat = property(lambda self: self.graph.is_flat)  # MOVED
+
+
+def soft_maximum(values: Floats, scale: float, shares: Floats) -> Floats:
+    """Return σ ln Σ exp(values / σ) over the first axis, which is one nest's inclusive value.
+
+    It works in place: afterwards ``values`` holds the log shares, and ``shares`` the shares. Where
+    every value is −∞ the result is −∞ and the shares are zero.
+    """
+    top = values.max(axis=0)
+    empty = top == -np.inf
+    any_empty = empty.any()
+    if any_empty:
+        top[empty] = 0.0
+    values -= top
+    if scale != 1.0:
+        values /= scale
+    np.exp(values, out=shares)
+    total = shares.sum(axis=0)
+    if any_empty:
+        total[empty] = 1.0
+    shares *= 1.0 / total
+    np.log(total, out=total)
+    values -= total
+    top += scale * total
+    if any_empty:
+        top[empty] = -np.inf
+    return top
+
+
+def _adder(groups: Ints, n_groups: int) -> Floats | sparse.csr_array:
+    """Make the matrix that adds up the rows in each group. It leaves out the group −1."""
+    if n_groups * len(groups) <= _MOST_DENSE_CELLS:
+        return (np.arange(n_groups)[:, None] == groups).astype(float)
+    rows = np.flatnonzero(groups >= 0)
+    return sparse.csr_array((np.ones(len(rows)), (groups[rows], rows)), (n_groups, len(groups)))
+
+
+def _as_slice(positions: Ints) -> slice | Ints:
+    """Turn evenly rising positions into a slice, which indexes without copying."""
+    listed = positions.tolist()
+    if not listed:
+        return positions
+    step = listed[1] - listed[0] if len(listed) > 1 else 1
+    if step > 0 and listed == list(range(listed[0], listed[-1] + 1, step)):
+        return slice(listed[0], listed[-1] + 1, step)
+    return positions
