@@ -110,6 +110,11 @@ class NestGraph:
         return [_as_slice(nest.leaves) for nest in self.nests]
 
     @cached_property
+    def child_index(self) -> list[slice | Ints]:
+        """Each nest's children, likewise."""
+        return [_as_slice(np.array(nest.children, dtype=np.intp)) for nest in self.nests]
+
+    @cached_property
     def _leaf_adder(self) -> Floats | sparse.csr_array:
         """The matrix that adds up the edges to each alternative."""
         return _adder(self.edge_leaf, self.n_leaves)
@@ -150,11 +155,17 @@ class Level:
         self.edges_above = _as_slice(graph.nest_edge[first:stop])
         self.is_root = stop == len(graph.nests)
         self._edge_nest = graph.edge_nest[self.edges] - first
-        self._adder = _adder(self._edge_nest, stop - first)
+        self._edge_adder = _adder(self._edge_nest, stop - first)
+        parents = graph.parents[:first]
+        self._child_adder = _adder(np.where(parents < stop, parents - first, -1), stop - first)
 
     def sum_by_nest(self, by_edge: Floats) -> Floats:
         """Add up the level's (edge, case) over each nest's edges."""
-        return self._adder @ by_edge
+        return self._edge_adder @ by_edge
+
+    def sum_over_children(self, by_nest: Floats) -> Floats:
+        """Add up the whole graph's (nest, case) over the children of each of the level's nests."""
+        return self._child_adder @ by_nest[: self.nests.start]
 
     def repeat_by_edge(self, by_nest: Floats) -> Floats:
         """Repeat the level's (nest, case) for each nest's edges. One nest is left to broadcast."""
@@ -228,7 +239,7 @@ def soft_maximum(values: Floats, scale: float, shares: Floats) -> Floats:
 
 
 def _adder(groups: Ints, n_groups: int) -> Floats | sparse.csr_array:
-    """Make the matrix that adds up the rows in each group. It leaves out the group −1."""
+    """Make the matrix that adds up the rows in each group. A negative group is left out."""
     if n_groups * len(groups) <= _MOST_DENSE_CELLS:
         return (np.arange(n_groups)[:, None] == groups).astype(float)
     rows = np.flatnonzero(groups >= 0)

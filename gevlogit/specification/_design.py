@@ -1,12 +1,17 @@
-"""The design of some cases: the columns that the coefficients multiply."""
+"""The design of some cases: the columns that the coefficients multiply.
+
+A constant or a chooser's variable has a coefficient for each alternative. Written out, each such
+coefficient would have a column that is zero in all slots but one. A `Design` keeps the variable
+once instead, which saves a factor of the number of alternatives in memory and in time.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
-from typing import Any
+from dataclasses import InitVar, dataclass, field, replace
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
@@ -14,14 +19,14 @@ from gevlogit.data._block import Block
 
 @dataclass
 class Design:
-    """All the columns, or some, or a change in them. Cases come last."""
+    """All the columns, or some of them, or a change in them. Cases come last."""
 
     #: (column, slot, case): the attributes, with one coefficient each.
     generic: Floats
     #: (variable, slot or 1, case): those with a coefficient for each of ``n_labels`` labels.
     labelled: Floats
     n_labels: int
-    #: The coefficients' places in the full vector, in ascending order.
+    #: The coefficients' entries of the full vector, in ascending order.
     entries: Ints
     #: (slot, case or 1): the label whose coefficients a slot takes; None where slots are labels.
     labels: Ints | None = None
@@ -30,39 +35,52 @@ class Design:
     #: (slot, case): a known part of utility, which has no coefficient.
     shifts: Floats | None = None
     #: By case, what multiplies the whole of utility: one over its scale, or −1 to find the worst.
-    rates: Floats | None = None
-    #: The variable, by case, of each entry of the full vector that belongs to the scale.
-    scale: dict[int, Floats] = field(default_factory=dict)
-    #: Its first and second derivatives in the entries that are parameters inside its columns.
+    case_factors: Floats | None = None
+    #: By its entry of the full vector, the variable z of each γ in the case's scale exp(z′γ).
+    scale_variables: dict[int, Floats] = field(default_factory=dict)
+    #: The design's derivatives in the parameters inside its columns, by their entries.
     slopes: dict[int, Design] = field(default_factory=dict)
-    bends: dict[tuple[int, int], Design] = field(default_factory=dict)
+    second_slopes: dict[tuple[int, int], Design] = field(default_factory=dict)
+    rates: InitVar[object] = ...  # MOVED
+    bends: InitVar[object] = ...  # MOVED
+
+    def __post_init__(self, rates, bends):  # type: ignore[no-untyped-def]  # MOVED
+        if rates is not ...:
+            self.case_factors = rates
+        if bends is not ...:
+            self.second_slopes = bends
+
+    def plain(self, part: Design) -> Design:  # MOVED
+        return self.rescaled(part)
 
     @classmethod
     def of(cls, block: Block, centres: Floats, n_labels: int) -> Design:
-        """A block of the fit's data, with the labelled variables less their ``centres``."""
+        """Make the design of a block, with the labelled variables less their ``centres``."""
         labelled = block.chooser[:, None, :]
         if len(block.specific):
             shape = (len(labelled), *block.specific.shape[1:])
             labelled = np.concatenate([np.broadcast_to(labelled, shape), block.specific])
         if centres.any():
             labelled = labelled - centres[:, None, None]
-        entries = np.arange(len(block.generic) + len(labelled) * n_labels)
         return cls(
             block.generic,
             labelled,
             n_labels,
-            entries,
-            block.labels,
-            block.absent,
-            block.shifts,
-            rates=block.signs,
+            entries=np.arange(len(block.generic) + len(labelled) * n_labels),
+            labels=block.labels,
+            absent=block.absent,
+            shifts=block.shifts,
+            case_factors=block.signs,
         )
 
     @classmethod
     def of_columns(
-        cls, columns: Mapping[int, Any], n_generic: int, n_labels: int, shape: tuple[int, ...]
+        cls, columns: Mapping[int, ArrayLike], n_generic: int, n_labels: int, shape: tuple[int, ...]
     ) -> Design:
-        """Some columns by their number, on (slot, case). The others are zero."""
+        """Make a design that is zero but for some ``columns``, which broadcast to (slot, case).
+
+        They are given by their numbers, in which the labelled variables follow the generic ones.
+        """
         generic = sorted(k for k in columns if k < n_generic)
         labelled = sorted(k for k in columns if k >= n_generic)
         firsts = [n_generic + (k - n_generic) * n_labels for k in labelled]
@@ -76,51 +94,68 @@ class Design:
         )
 
     def with_scale(self, entries: Ints, variables: Floats, full: Floats) -> Design:
-        """With each case's utility divided by exp(z'γ)."""
-        rates = np.exp(-full[entries] @ variables) * (1.0 if self.rates is None else self.rates)
-        return replace(self, rates=rates, scale=dict(zip(entries.tolist(), variables, strict=True)))
+        """Divide each case's utility by exp(z′γ), for z as (variable, case) and γ's ``entries``."""
+        factors = np.exp(-full[entries] @ variables)
+        if self.case_factors is not None:
+            factors = factors * self.case_factors
+        by_entry = dict(zip(entries.tolist(), variables, strict=True))
+        return replace(self, case_factors=factors, scale_variables=by_entry)
 
-    def plain(self, part: Design) -> Design:
-        """This design, or one of its derivatives, as mere columns, times the rates."""
-        found = Design(part.generic, part.labelled, self.n_labels, part.entries, self.labels)
-        found.absent, found.shifts = part.absent, part.shifts
-        if self.rates is not None:
-            found.generic, found.labelled = found.generic * self.rates, found.labelled * self.rates
-            found.shifts = None if found.shifts is None else found.shifts * self.rates
-        return found
+    def rescaled(self, derivative: Design | None = None) -> Design:
+        """Multiply the case factors into the columns, or into those of one of the derivatives.
+
+        The result is linear: it has neither factors nor derivatives of its own.
+        """
+        part = self if derivative is None else derivative
+        generic, labelled, shifts = part.generic, part.labelled, part.shifts
+        if self.case_factors is not None:
+            generic, labelled = generic * self.case_factors, labelled * self.case_factors
+            shifts = None if shifts is None else shifts * self.case_factors
+        return Design(
+            generic, labelled, self.n_labels, part.entries, self.labels, part.absent, shifts
+        )
 
     def times(self, vectors: Floats) -> Floats:
-        """The columns times their entries of full vectors, added up, as (vector, slot, case)."""
-        (k, n_slots, n), own = self.generic.shape, vectors[:, self.entries]
-        total = (own[:, :k] @ self.generic.reshape(k, n_slots * n)).reshape(len(own), n_slots, n)
-        tables = own[:, k:].reshape(len(own), len(self.labelled), self.n_labels)
-        if self.labels is None and self.labelled.shape[1] == 1 < len(self.labelled):
+        """Compute x′β for each row of ``vectors``, a full vector, as (vector, slot, case)."""
+        n_generic, n_slots, n_cases = self.generic.shape
+        coefficients = vectors[:, self.entries]
+        total = coefficients[:, :n_generic] @ self.generic.reshape(n_generic, n_slots * n_cases)
+        total = total.reshape(len(vectors), n_slots, n_cases)
+
+        # The labelled variables' coefficients, as (vector, variable, label).
+        tables = coefficients[:, n_generic:].reshape(len(vectors), len(self.labelled), self.n_labels)
+        if self.labels is None and self.labelled.shape[1] == 1 and len(self.labelled) > 1:
             total += tables.transpose(0, 2, 1) @ self.labelled[:, 0]
             return total
-        for number, variable in enumerate(self.labelled):
-            table = tables[:, number]
-            total += (
-                table[:, :, None] if self.labels is None else table[:, self.labels]
-            ) * variable
+        for table, variable in zip(tables.swapaxes(0, 1), self.labelled, strict=True):
+            by_slot = table[:, :, None] if self.labels is None else table[:, self.labels]
+            if (variable == 1).all():
+                total += by_slot
+            else:
+                total += by_slot * variable
         return total
 
-    def expanded(self, coefficients: Ints | list[int]) -> Floats:
-        """The columns of some coefficients in full, as (column, slot, case); 0 for any not here."""
-        k, n_slots, n = self.generic.shape
+    def expanded(self, entries: Ints | list[int]) -> Floats:
+        """Write out the columns of some coefficients, as (column, slot, case).
+
+        The column of a coefficient that this design lacks is zero.
+        """
+        n_generic, n_slots, n_cases = self.generic.shape
         labels = np.arange(n_slots)[:, None] if self.labels is None else self.labels
-        found = np.zeros((len(coefficients), n_slots, n))
-        for row, place in enumerate(np.searchsorted(self.entries, coefficients)):
-            if place == len(self.entries) or self.entries[place] != coefficients[row]:
+        columns = np.zeros((len(entries), n_slots, n_cases))
+        for row, place in enumerate(np.searchsorted(self.entries, entries)):
+            if place == len(self.entries) or self.entries[place] != entries[row]:
                 continue
-            if place < k:
-                found[row] = self.generic[place]
+            if place < n_generic:
+                columns[row] = self.generic[place]
             else:
-                variable, label = divmod(place - k, self.n_labels)
-                np.multiply(self.labelled[variable], labels == label, out=found[row])
-        return found
+                variable, label = divmod(place - n_generic, self.n_labels)
+                np.multiply(self.labelled[variable], labels == label, out=columns[row])
+        return columns
 
 
-def _stacked(columns: list[Any], height: int, n_cases: int) -> Floats:
+def _stacked(columns: list[ArrayLike], height: int, n_cases: int) -> Floats:
+    """Broadcast columns to one shape, as (column, height, case)."""
     stack = np.empty((len(columns), height, n_cases))
     for row, values in zip(stack, columns, strict=True):
         row[:] = values

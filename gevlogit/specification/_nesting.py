@@ -224,6 +224,7 @@ class NestDerivatives:
         self.shifts[:, self._edges] = (
             self._multipliers * self._d_log_weights + np.log(values[weight]) * self._d_multipliers
         )
+        self.moves_scales, self.moves_shifts = bool(self.scales.any()), bool(self.shifts.any())
 
     def shift_hessian(self, slopes: Floats) -> Floats:
         """Return Σ_e slopes_e ∇²s_e, for a number on each edge."""

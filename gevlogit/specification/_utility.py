@@ -1,20 +1,84 @@
-"""Utility: a design at the points of the tastes. The fit and every answer take it from here."""
+"""Utility: a design at the points of the tastes. The fit and every answer take it from here.
+
+`utility_at` gives the utilities of some cases, with their derivatives. In a fit, a
+`UtilityFunction` is first prepared once for each pass over the data, and then makes the design of
+one block after another.
+"""
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._block import Block
 from gevlogit.specification._design import Design
-from gevlogit.specification._products import JoinedProducts, LinearProducts, PointProducts, Products
+from gevlogit.specification._nonlinear import NonlinearTerms
+from gevlogit.specification._parameter_blocks import ParameterBlocks
 from gevlogit.specification._tastes import Points
+from gevlogit.specification._utility_gradient import (
+    FactoredGradient,
+    JoinedGradient,
+    LinearGradient,
+    UtilityGradient,
+)
+
+#: Takes utility's slopes in the tastes' parameters, as (parameter, slot, case, point). Returns the
+#: slopes that are wanted in their place, and the entry of the full vector that each belongs to.
+ChainRule: TypeAlias = Callable[[Floats], tuple[Floats, Ints]]
+
+
+@dataclass(frozen=True, eq=False)
+class UtilityFunction:
+    """How the blocks of a fit give utility, at any value of the parameters."""
+
+    blocks: ParameterBlocks
+    n_labels: int
+    #: The labelled variables enter less these values, which the constants absorb.
+    centres: Floats
+    nonlinear: NonlinearTerms | None
+
+    def prepare(self, full: Floats, wanted: Bools) -> PreparedUtility:
+        """Do the work that all the blocks of a pass share, with derivatives in ``wanted``."""
+        return PreparedUtility(self, full, wanted)
+
+
+class PreparedUtility:
+    """Utility at one full vector. It is made once a pass, before the first block.
+
+    It sees the whole vector, scales included, and declares in ``entries`` which parameters move
+    utility. The likelihood adds what one of them does here to what it does through the shocks.
+    """
+
+    def __init__(self, function: UtilityFunction, full: Floats, wanted: Bools) -> None:
+        self._function, self._full, self._wanted = function, full, wanted
+        blocks = function.blocks
+        #: The coefficients, where all choosers have the same.
+        self._point = Points(full[blocks.coefficients])
+        nonlinear = [k for k in (*blocks.nonlinear, *blocks.case_scale) if wanted[k]]
+        #: The entry of the full vector for each row of the gradient of `of`.
+        self.entries: Ints = np.array([*blocks.coefficients, *nonlinear], dtype=np.intp)
+
+    def design(self, block: Block, order: int) -> Design:
+        """Make a block's design, with ``order`` derivatives in the wanted parameters inside it."""
+        centres, nonlinear = self._function.centres, self._function.nonlinear
+        design = Design.of(block, centres, self._function.n_labels)
+        if nonlinear is None:
+            return design
+        return nonlinear.apply(design, block, centres, self._full, self._wanted, order)
+
+    def of(self, block: Block, order: int) -> Utility:
+        """Compute a block's utility for choosers who all have the same coefficients."""
+        return utility_at(self.design(block, order), self._point)
 
 
 class Utility(Protocol):
-    """The last axis runs over the cases, and within each over the points.
+    """The utilities of some cases. The last axis runs over the cases, and within each the points.
 
     The derivative of utility in a data column is the utility of the design's own derivative.
     """
@@ -23,195 +87,258 @@ class Utility(Protocol):
     values: Floats
 
     def along(self, directions: Floats) -> Floats:
-        """The derivative along each row, a change in the full vector, as (row, slot, case × point).
+        """Differentiate along changes in the full vector, as (direction, slot, case × point).
 
-        It is finite, and means nothing, where nothing is on offer.
+        Where nothing is on offer, the derivative is finite and means nothing.
         """
 
-    def products(self, wanted: Bools) -> tuple[Products, Ints]:
-        """Products with the gradient, and the entry of the full vector that each row adds to."""
+    def gradient(
+        self, wanted: Bools, chain_rule: ChainRule | None = None
+    ) -> tuple[UtilityGradient, Ints]:
+        """Return the gradient in at least the ``wanted`` entries, and the entry of each row.
+
+        Rows that have the same entry add up to its derivative.
+        """
 
 
 def utility_at(design: Design, points: Points, chooser: Ints | None = None) -> Utility:
-    """``chooser`` picks each case's points, where choosers have their own."""
-    if design.slopes or design.rates is not None:
-        return _CurvedUtility(design, points, chooser)
-    return MixedUtility(design, points, chooser) if points.vary else _LinearUtility(design, points)
+    """Compute utility. ``chooser`` picks each case's points, where choosers have their own."""
+    if design.slopes or design.case_factors is not None:
+        return _NonlinearUtility(design, points, chooser)
+    if points.vary:
+        return MixedUtility(design, points, chooser)
+    return _LinearUtility(design, points)
 
 
 def _shared_part(design: Design, points: Points) -> Floats:
+    """Compute the part of utility that is the same at all points, as (slot, case)."""
     values = design.times(points.shared[None])[0]
     return values if design.shifts is None else values + design.shifts
 
 
+def _moved(directions: Floats) -> Bools:
+    """Mark the entries of the full vector that some direction moves."""
+    return (directions != 0).any(axis=0)
+
+
 class _LinearUtility:
+    """u = x′β, at a single point."""
+
     def __init__(self, design: Design, points: Points) -> None:
-        self.design, self.values = design, _shared_part(design, points)
+        self._design, self.values = design, _shared_part(design, points)
         if design.absent is not None:
             np.copyto(self.values, -np.inf, where=design.absent)
 
     def along(self, directions: Floats) -> Floats:
-        return self.design.times(directions)
+        return self._design.times(directions)
 
-    def products(self, wanted: Bools) -> tuple[Products, Ints]:
-        return LinearProducts(self.design), self.design.entries
+    def gradient(
+        self, wanted: Bools, chain_rule: ChainRule | None = None
+    ) -> tuple[UtilityGradient, Ints]:
+        return LinearGradient(self._design), self._design.entries
+
+
+class _Term(NamedTuple):
+    """A part of the slope of utility in one entry: a column times a factor."""
+
+    entry: int
+    #: (slot, case).
+    column: Floats
+    #: (chooser, point).
+    factor: Floats
 
 
 class MixedUtility:
-    """A sum of a few ``bases`` (slot, case), each times its ``levels`` (chooser, point)."""
+    """Utility at several points: a sum of a few columns, each times a level at the point.
+
+    The first column is the part that all points share, and its level is their scale. The others
+    are those of the coefficients that vary.
+    """
 
     def __init__(self, design: Design, points: Points, chooser: Ints | None) -> None:
-        self.design, self.points, self.chooser = design, points, chooser
-        self.scale = np.ones(points.values.shape[1:]) if points.scale is None else points.scale
-        self.bases = [_shared_part(design, points), *design.expanded(points.columns)]
-        self.levels = [self.scale, *(self.scale * values for values in points.values)]
-        n_slots, n_cases = self.bases[0].shape
-        values = _scratch.empty(n_slots, n_cases, self.scale.shape[1])
-        levels = self._by_case(self.levels).transpose(1, 0, 2)
-        np.matmul(np.array(self.bases).T, levels, out=values.transpose(1, 0, 2))
+        self._design, self._points, self._chooser = design, points, chooser
+        self._scale = np.ones(points.values.shape[1:]) if points.scale is None else points.scale
+        #: Each is (slot, case).
+        self._columns = [_shared_part(design, points), *design.expanded(points.columns)]
+        #: Each is (chooser, point).
+        self._levels = [self._scale, *(self._scale * values for values in points.values)]
+
+        n_slots, n_cases = self._columns[0].shape
+        values = _scratch.empty(n_slots, n_cases, self._scale.shape[1])
+        levels = self._by_case(self._levels).swapaxes(0, 1)
+        np.matmul(np.array(self._columns).T, levels, out=values.swapaxes(0, 1))
         if design.absent is not None:
             values[design.absent] = -np.inf
         self.values = values.reshape(n_slots, -1)
 
     def _by_case(self, factors: list[Floats]) -> Floats:
-        """Factors by chooser as (factor, case or 1, point)."""
+        """Stack factors (chooser, point) as (factor, case or 1, point)."""
         stacked = np.array(factors)
-        return stacked if self.chooser is None else _scratch.taken(stacked, self.chooser, 1)
+        return stacked if self._chooser is None else _scratch.take(stacked, self._chooser, 1)
 
-    def _terms(self, wanted: Bools) -> list[tuple[int, Floats, Floats]]:
-        """The tastes' own slopes, as (parameter, column, factor)."""
+    def _terms(self, wanted: Bools) -> list[_Term]:
+        """List the slopes in the wanted entries that do not simply add to a coefficient."""
         terms = []
-        for slope in self.points.slopes(wanted):
+        for slope in self._points.slopes(wanted):
             if slope.column is None:
-                pairs = list(zip(self.bases, self.levels, strict=True))
+                # It multiplies the whole of utility.
+                pairs = list(zip(self._columns, self._levels, strict=True))
             else:
-                pairs = [(self.bases[1 + self.points.columns.index(slope.column)], self.scale)]
-            terms += [(slope.parameter, base, level * slope.factor) for base, level in pairs]
+                pairs = [(self._columns[1 + self._points.columns.index(slope.column)], self._scale)]
+            terms += [_Term(slope.parameter, x, level * slope.factor) for x, level in pairs]
         return terms
 
     def along(self, directions: Floats) -> Floats:
-        terms, plain = self._terms(np.abs(directions).sum(axis=0) > 0), directions.copy()
-        own = [parameter for parameter, _, _ in terms]
-        plain[:, own] = 0.0
-        factors = self._by_case([self.scale, *(factor for _, _, factor in terms)])
-        found = self.design.times(plain)[..., None] * factors[0]
+        terms = self._terms(_moved(directions))
+        entries = [term.entry for term in terms]
+        factors = self._by_case([self._scale, *(term.factor for term in terms)])
+
+        # A plain coefficient moves utility by its column, times the scale.
+        plain = directions.copy()
+        plain[:, entries] = 0.0
+        slopes = self._design.times(plain)[..., None] * factors[0]
+
         if terms:
-            columns = np.array([x for _, x, _ in terms]).T
-            loaded = directions[:, None, own, None] * factors[1:].swapaxes(0, 1)
+            # (case, slot, term) times (direction, case or 1, term, point).
+            columns = np.array([term.column for term in terms]).T
+            moves = directions[:, None, entries, None] * factors[1:].swapaxes(0, 1)
             if factors.shape[1] == 1:
                 by_cell = columns.swapaxes(0, 1).reshape(-1, len(terms))
-                found += (by_cell @ loaded[:, 0]).reshape(found.shape)
+                slopes += (by_cell @ moves[:, 0]).reshape(slopes.shape)
             else:
-                found += (columns @ loaded).swapaxes(1, 2)
-        return found.reshape(len(directions), *self.values.shape)
+                slopes += (columns @ moves).swapaxes(1, 2)
+        return slopes.reshape(len(directions), *self.values.shape)
 
     def factored(self, directions: Floats, growth: Floats) -> tuple[Floats, Floats, Floats]:
-        """`along`, plus each direction's ``growth`` times utility, as a sum of products.
+        """Write `along`, plus each direction's ``growth`` times utility, as a sum of terms.
 
-        They are of loadings (direction, term), columns (term, slot, case) and factors (term,
-        case or 1, point).
+        Each term is the product of three arrays, which are returned: loadings (direction, term),
+        columns (term, slot, case) and factors (term, case or 1, point).
         """
-        wanted = np.abs(directions).sum(axis=0) > 0
-        products, entries = self._products_of(self._terms(wanted), wanted)
-        loadings, columns = directions[:, entries], products.x
-        factors = products.factors[products.kind]
+        wanted = _moved(directions)
+        gradient, entries = self._factored_gradient(wanted, self._terms(wanted))
+        loadings, columns = directions[:, entries], gradient.columns
+        factors = gradient.factors[gradient.factor_of]
         if growth.any():
-            loadings = np.column_stack([loadings, *[growth] * len(self.bases)])
-            columns = np.concatenate([columns, self.bases])
-            factors = np.concatenate([factors, self.levels])
+            loadings = np.column_stack([loadings, *[growth] * len(self._columns)])
+            columns = np.concatenate([columns, self._columns])
+            factors = np.concatenate([factors, self._levels])
         used = columns.any(axis=(1, 2))
         return loadings[:, used], columns[used], factors[used]
 
-    def products(self, wanted: Bools) -> tuple[Products, Ints]:
+    def gradient(
+        self, wanted: Bools, chain_rule: ChainRule | None = None
+    ) -> tuple[UtilityGradient, Ints]:
         terms = self._terms(wanted)
-        if self.points.combine is None:
-            return self._products_of(terms, wanted)
-        entries = list(dict.fromkeys(parameter for parameter, _, _ in terms))
-        n_slots, n_cases = self.bases[0].shape
-        slopes = _scratch.zeros(len(entries), n_slots, n_cases, self.scale.shape[1])
-        for parameter, column, factor in terms:
-            slopes[entries.index(parameter)] += column[:, :, None] * self._by_case([factor])
-        columns, own = self.points.combine(slopes)
-        plain, plain_entries = self._products_of([], wanted)
-        joined = JoinedProducts(
-            plain, columns.reshape(len(own), *self.values.shape), lambda *_: 0.0
-        )
-        return joined, np.append(plain_entries, own)
+        if chain_rule is None:
+            return self._factored_gradient(wanted, terms)
 
-    def _products_of(
-        self, terms: list[tuple[int, Floats, Floats]], wanted: Bools
-    ) -> tuple[PointProducts, Ints]:
-        """With the slopes in the wanted coefficients that have no term, and then with the terms."""
-        own = [parameter for parameter, _, _ in terms]
-        plain = np.setdiff1d(np.flatnonzero(wanted[: len(self.points.shared)]), own)
-        columns = np.concatenate([self.design.expanded(plain), *(x[None] for _, x, _ in terms)])
-        factors = self._by_case([self.scale, *(factor for _, _, factor in terms)])
-        kinds = np.append(np.zeros(len(plain), np.intp), 1 + np.arange(len(terms)))
-        return PointProducts(columns, factors, kinds), np.append(plain, own).astype(np.intp)
+        # The rule may differ from point to point, so the slopes must be written out for it.
+        entries = list(dict.fromkeys(term.entry for term in terms))
+        slopes = _scratch.zeros(len(entries), *self._columns[0].shape, self._scale.shape[1])
+        for entry, column, factor in terms:
+            slopes[entries.index(entry)] += column[:, :, None] * self._by_case([factor])
+        slopes, slope_entries = chain_rule(slopes)
+        plain, plain_entries = self._factored_gradient(wanted, [])
+        joined = JoinedGradient(plain, slopes.reshape(len(slopes), *self.values.shape))
+        return joined, np.append(plain_entries, slope_entries)
+
+    def _factored_gradient(
+        self, wanted: Bools, terms: list[_Term]
+    ) -> tuple[FactoredGradient, Ints]:
+        """Make a row for each wanted coefficient that has no term, and then one for each term."""
+        term_entries = [term.entry for term in terms]
+        plain = np.setdiff1d(np.flatnonzero(wanted[: len(self._points.shared)]), term_entries)
+        columns = np.concatenate([self._design.expanded(plain), *(t.column[None] for t in terms)])
+        factors = self._by_case([self._scale, *(term.factor for term in terms)])
+        factor_of = np.append(np.zeros(len(plain), np.intp), 1 + np.arange(len(terms)))
+        entries = np.append(plain, term_entries).astype(np.intp)
+        return FactoredGradient(columns, factors, factor_of), entries
 
 
-class _CurvedUtility:
-    """With parameters inside its columns, or divided by a case's scale.
+class _NonlinearUtility:
+    """Utility with parameters λ inside its columns, or divided by a case's scale exp(z′γ).
 
-    Its slope in the former is the utility of the design's slope, and in the scale's γ is −z u.
+    Its slope in λ is the utility of the design's slope, and its slope in γ is −z u.
     """
 
     def __init__(self, design: Design, points: Points, chooser: Ints | None) -> None:
-        self.design, self.points, self.chooser = design, points, chooser
-        self.linear = self._of(design)
-        self.values = self.linear.values
-        self._slopes: dict[int, Utility] = {}
+        self._design, self._points, self._chooser = design, points, chooser
+        self._linear = self._utility_of(design)
+        self.values = self._linear.values
+        #: The utilities of the design's slopes, as far as they have been needed.
+        self._slope_utilities: dict[int, Utility] = {}
 
-    def _of(self, part: Design) -> Utility:
-        return utility_at(self.design.plain(part), self.points, self.chooser)
+    def _utility_of(self, part: Design) -> Utility:
+        """Compute the utility of the design or of a derivative, with λ and γ held still."""
+        return utility_at(self._design.rescaled(part), self._points, self._chooser)
 
-    def _moving(self, wanted: Bools) -> list[int]:
-        return [k for k in sorted({*self.design.slopes, *self.design.scale}) if wanted[k]]
+    def _nonlinear_entries(self, wanted: Bools) -> list[int]:
+        design = self._design
+        return [k for k in sorted({*design.slopes, *design.scale_variables}) if wanted[k]]
 
-    def _variable(self, entry: int) -> Floats:
-        z = self.design.scale[entry]
+    def _scale_variable(self, entry: int) -> Floats:
+        """Return one γ's variable z, by case × point."""
+        z = self._design.scale_variables[entry]
         return z.repeat(self.values.shape[1] // len(z))
 
     def _slope(self, entry: int) -> Floats:
+        """Differentiate in one λ or γ, as (slot, case × point)."""
         slope: Floats | float = 0.0
-        if entry in self.design.scale:
-            slope = -self._variable(entry) * np.where(np.isfinite(self.values), self.values, 0.0)
-        # An entry of the scale has a slope of the design too if a calibrated shift follows it.
-        if entry in self.design.slopes:
-            if entry not in self._slopes:
-                self._slopes[entry] = self._of(self.design.slopes[entry])
-            slope = slope + self._slopes[entry].values
+        if entry in self._design.scale_variables:
+            finite = np.where(np.isfinite(self.values), self.values, 0.0)
+            slope = -self._scale_variable(entry) * finite
+        # A γ has a slope of the design too if a calibrated shift follows it.
+        if entry in self._design.slopes:
+            if entry not in self._slope_utilities:
+                self._slope_utilities[entry] = self._utility_of(self._design.slopes[entry])
+            slope = slope + self._slope_utilities[entry].values
         return np.asarray(slope)
 
     def along(self, directions: Floats) -> Floats:
-        found = self.linear.along(directions)
-        for entry in self._moving(np.abs(directions).sum(axis=0) > 0):
-            found += directions[:, entry, None, None] * self._slope(entry)
-        return found
+        slopes = self._linear.along(directions)
+        for entry in self._nonlinear_entries(_moved(directions)):
+            slopes += directions[:, entry, None, None] * self._slope(entry)
+        return slopes
 
-    def products(self, wanted: Bools) -> tuple[Products, Ints]:
-        (linear, entries), moving = self.linear.products(wanted), self._moving(wanted)
-        if not moving:
+    def gradient(
+        self, wanted: Bools, chain_rule: ChainRule | None = None
+    ) -> tuple[UtilityGradient, Ints]:
+        linear, entries = self._linear.gradient(wanted, chain_rule)
+        nonlinear = self._nonlinear_entries(wanted)
+        if not nonlinear:
             return linear, entries
+        columns = np.array([self._slope(entry) for entry in nonlinear])
+        second = partial(self._second_derivatives, wanted, chain_rule, entries)
+        return JoinedGradient(linear, columns, second), np.append(entries, nonlinear)
 
-        def curvature(joined: Products, weights: Floats) -> Floats:
-            half, row = (
-                np.zeros((joined.size, joined.size)),
-                {k: r for r, k in enumerate(moving, linear.size)},
-            )
-            for entry in moving:
-                if entry in self.design.scale:
-                    half[row[entry]] = joined.total(-self._variable(entry) * weights)
-                    # A pair of the scale's parameters is met from both sides.
-                    half[row[entry], [row[k] for k in moving if k in self.design.scale]] /= 2
+    def _second_derivatives(
+        self,
+        wanted: Bools,
+        chain_rule: ChainRule | None,
+        linear_entries: Ints,
+        gradient: UtilityGradient,
+        weights: Floats,
+    ) -> Floats:
+        """Compute Σ w ∇²u, in the rows of the ``gradient``, as a matrix plus its transpose."""
+        design, half = self._design, np.zeros((gradient.size, gradient.size))
+        row = {k: r for r, k in enumerate(self._nonlinear_entries(wanted), len(linear_entries))}
+        scale_rows = [r for k, r in row.items() if k in design.scale_variables]
+        for entry in row:
+            if entry in design.scale_variables:
+                # ∂(∇u)/∂γ = −z ∇u. A pair of γ's is met from both sides.
+                half[row[entry]] = gradient.total(-self._scale_variable(entry) * weights)
+                half[row[entry], scale_rows] /= 2
+            else:
+                # In λ and a coefficient, it is the gradient of the slope's utility. The slope's
+                # design may hold only some of the columns.
+                of_slope, entries = self._slope_utilities[entry].gradient(wanted, chain_rule)
+                if np.array_equal(entries, linear_entries):
+                    places = np.arange(len(entries))
                 else:
-                    own, its = self._slopes[entry].products(wanted)
-                    alike = np.array_equal(its, entries)
-                    places = np.arange(len(its)) if alike else np.searchsorted(entries, its)
-                    half[row[entry], places] = own.total(weights)
-            for (i, j), bend in self.design.bends.items():
-                half[row[i], row[j]] += (self._of(bend).values * weights).sum() / (1 + (i == j))
-            return half + half.T
-
-        columns = np.array([self._slope(entry) for entry in moving])
-        return JoinedProducts(linear, columns, curvature), np.append(entries, moving)
+                    places = np.searchsorted(linear_entries, entries)
+                half[row[entry], places] = of_slope.total(weights)
+        for (i, j), second_slope in design.second_slopes.items():
+            total = (self._utility_of(second_slope).values * weights).sum()
+            half[row[i], row[j]] += total / 2 if i == j else total
+        return half + half.T

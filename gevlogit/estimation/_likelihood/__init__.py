@@ -1,0 +1,68 @@
+"""The log-likelihood of every model, with its exact score and Hessian.
+
+A `Likelihood` is a function of the full vector. Its `Likelihood.at` does the work that is needed
+once a pass, and returns an `Evaluation`, which gives the terms of one block after another.
+
+    _evaluation      that interface, for choosers who all have the same coefficients
+    _choices         the derivatives of a choice's log probability, through any graph of nests
+    _mixture         choosers who differ: a mixture over weighted nodes, and its derivatives
+    _latent_classes  that mixture with a node for each class
+    _simulated       that mixture with nodes that integrate over random coefficients, for which
+      _placement       finds where each chooser's posterior lies,
+      _nodes           gives the coefficients at the nodes, and moves these with the parameters,
+      _conditional     gives the likelihood at each node, through `_choices`, and
+      _logit_kernel    gives the same several times faster, for a linear logit without nests.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+from gevlogit._types import Floats
+from gevlogit.data._schema import Schema
+from gevlogit.estimation._likelihood._evaluation import Contributions, Evaluation, Likelihood, Sums
+from gevlogit.estimation._likelihood._latent_classes import LatentLikelihood
+from gevlogit.estimation._likelihood._simulated import SimulatedLikelihood
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._nonlinear import NonlinearTerms
+from gevlogit.specification._parameter_blocks import ParameterBlocks
+from gevlogit.specification._parameters import Parameters
+from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._utility import UtilityFunction
+
+__all__ = ["Contributions", "Evaluation", "Likelihood", "Sums", "build_likelihood"]
+
+
+def build_likelihood(
+    schema: Schema, parameters: Parameters, tastes: Tastes, nesting: Nesting, centres: Floats
+) -> Likelihood:
+    """Make a model's likelihood, in which the labelled variables enter less their ``centres``."""
+    nonlinear = NonlinearTerms.of(schema, parameters)
+    utility = UtilityFunction(parameters.blocks, len(schema.labels), centres, nonlinear)
+    return _with_tastes(tastes, nesting, utility)
+
+
+def _with_tastes(tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> Likelihood:
+    """Choose the kind of likelihood that suits the tastes."""
+    if tastes.has_classes:
+        within = _with_tastes(tastes.within, nesting, _in_one_class(utility, tastes))
+        return LatentLikelihood(tastes, nesting, utility, within)
+    if tastes.is_simulated:
+        return SimulatedLikelihood(tastes, nesting, utility)
+    return Likelihood(tastes, nesting, utility)
+
+
+def _in_one_class(utility: UtilityFunction, tastes: Tastes) -> UtilityFunction:
+    """Make the same utility a function of one latent class's own vector."""
+    blocks = ParameterBlocks.holding(
+        {**utility.blocks._asdict(), "later_classes": (), "membership": ()}
+    )
+    nonlinear = utility.nonlinear and utility.nonlinear.within(tastes.class_entries[0])
+    return replace(utility, blocks=blocks, nonlinear=nonlinear)
+
+
+def likelihood_of(tastes, nesting, n_labels, centres, nonlinear):  # type: ignore[no-untyped-def]  # MOVED
+    contents = {"coefficients": range(tastes.n_coefficients), **tastes.blocks}
+    contents |= {"nonlinear": nonlinear.entries if nonlinear else (), "shocks": nesting.names}
+    blocks = ParameterBlocks.holding(contents)
+    return _with_tastes(tastes, nesting, UtilityFunction(blocks, n_labels, centres, nonlinear))

@@ -1,0 +1,189 @@
+"""The likelihood as the rest of the package sees it: a sum over blocks, at a full vector.
+
+The classes here serve choosers who all have the same coefficients. Those for choosers who differ
+are subclasses, with the same interface. ``order`` is always the number of derivatives wanted.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gevlogit import _scratch
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._block import Block
+from gevlogit.data._response import Choices
+from gevlogit.estimation._likelihood._choices import ChoiceDerivatives, ChoiceProbabilities
+from gevlogit.shocks._nest_graph import NestParameters
+from gevlogit.specification._nesting import NestDerivatives, Nesting
+from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._utility import UtilityFunction
+
+
+@dataclass
+class Sums:
+    """A log-likelihood, and those of its derivatives that were asked for."""
+
+    value: float
+    gradient: Floats | None = None
+    hessian: Floats | None = None
+
+    def __add__(self, other: Sums) -> Sums:
+        total = Sums(self.value + other.value)
+        if self.gradient is not None and other.gradient is not None:
+            total.gradient = self.gradient + other.gradient
+        if self.hessian is not None and other.hessian is not None:
+            total.hessian = self.hessian + other.hessian
+        return total
+
+
+@dataclass
+class Contributions:
+    """A block's terms of the log-likelihood: one for each choice, or each chooser in a mixture."""
+
+    #: A case of each, as a position in the block.
+    case: Ints
+    #: The term and its gradient (row, term), both unweighted. The gradient has no rows at order 0.
+    log_p: Floats
+    scores: Floats
+    weights: Floats
+    #: How many independent choosers each term stands for.
+    repeats: Floats
+
+    @property
+    def robust_weights(self) -> Floats:
+        """The weights on squared scores. A frequency repeats a term; a sample weight scales it."""
+        return self.weights**2 / np.where(self.weights > 0, self.repeats, 1.0)
+
+    def pooled(self, block: Block) -> Contributions:
+        """Add up the terms of each case, where the response says that they are not independent."""
+        if not block.pooled:
+            return self
+        first = block.starts(self.case)
+        count = 1.0 if block.choices.count is None else block.choices.count
+        log_p = np.add.reduceat(self.log_p * count, first)
+        scores = np.add.reduceat(self.scores * count, first, axis=1)
+        whole = replace(block, choices=Choices(self.case[first], first))
+        return Contributions(self.case[first], log_p, scores, whole.weights, whole.repeats)
+
+
+class Likelihood:
+    """A model's log-likelihood, as a function of the full vector and a block."""
+
+    #: Whether a chooser with several choices has nodes placed on their own posterior.
+    moves_nodes = False
+
+    def __init__(self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> None:
+        self.tastes, self.nesting, self.utility = tastes, nesting, utility
+
+    def at(self, full: Floats, wanted: Bools) -> Evaluation:
+        """Prepare a pass at a full vector, with derivatives in the entries that are ``wanted``."""
+        return Evaluation(self, full, wanted)
+
+    @property
+    def is_linear_logit(self) -> bool:
+        """Whether, given the coefficients, it has no nests and utility is linear in them."""
+        return self.utility.nonlinear is None and len(self.nesting.nests) == 1
+
+    @property
+    def threads(self) -> int | None:
+        """How many threads a pass takes by default; None for one a core.
+
+        Only a simulation without the logit's kernel has steps so long that threads do not wait for
+        each other.
+        """
+        return None if self.tastes.is_simulated and not self.is_linear_logit else 1
+
+    def unmixed(self) -> Likelihood:
+        """Make the likelihood, on the same vector, in which all choosers have the same tastes."""
+        return Likelihood(Tastes(self.tastes.n_coefficients), self.nesting, self.utility)
+
+    def plain(self) -> Likelihood:
+        """Make the multinomial logit on the same vector. It ignores the spreads and the nests."""
+        only_root = Nesting(self.nesting.names, Nesting.rooted("", []).nests)
+        return Likelihood(Tastes(self.tastes.n_coefficients), only_root, self.utility)
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> Likelihood:
+        """Make the same likelihood on so many nodes, under another seed if one is given."""
+        return self
+
+    def cheaper(self) -> Likelihood | None:
+        """Make an approximation that is worth maximising first; None if there is none."""
+        return None
+
+    curvature = property(lambda self: self.utility.nonlinear)  # MOVED
+    n_labels = property(lambda self: self.utility.n_labels)  # MOVED
+
+    def design(self, block, full, wanted, order):  # type: ignore[no-untyped-def]  # MOVED
+        return self.utility.prepare(full, wanted).design(block, order)
+
+
+class Evaluation:
+    """The likelihood at one full vector. Making it is the step that a pass takes before its blocks.
+
+    Derivatives have a row for each entry in ``rows``, which include all that are wanted.
+    """
+
+    def __init__(self, likelihood: Likelihood, full: Floats, wanted: Bools) -> None:
+        self.likelihood, self.full, self.wanted = likelihood, full, wanted
+        self.utility = likelihood.utility.prepare(full, wanted)
+        shocks = likelihood.utility.blocks.shocks
+        #: The wanted entries that are scales and weights of the nests.
+        self.nesting_rows: Ints = np.array([k for k in shocks if wanted[k]], dtype=np.intp)
+        self.rows: Ints = np.concatenate([self.utility.entries, self.nesting_rows])
+        self._nests: dict[bytes, tuple[NestParameters, NestDerivatives]] = {}
+
+    def nests(self, block: Block) -> tuple[NestParameters, NestDerivatives]:
+        """Return the graph over a block's slots, which most blocks share, and its derivatives."""
+        groups, key = block.slot_groups, block.slot_groups.tobytes()
+        if key not in self._nests:
+            nesting, shocks = self.likelihood.nesting, self.likelihood.utility.blocks.shocks
+            values, wanted = self.full[shocks], self.wanted[shocks]
+            self._nests[key] = nesting.at(values, groups), nesting.derivatives(values, groups, wanted)
+        return self._nests[key]
+
+    def classes(self) -> list[tuple[Evaluation, Floats]]:
+        """List each latent class's evaluation, with the derivative of its rows in this one's."""
+        return [(self, np.eye(len(self.rows)))]
+
+    def _choices(self, block: Block, order: int) -> tuple[Floats, ChoiceDerivatives | None]:
+        """Compute the log probability of each choice, and prepare any derivatives."""
+        utility, (nests, d_nests) = self.utility.of(block, order), self.nests(block)
+        choices = ChoiceProbabilities(nests, utility.values, block.choices.slot, block.choices.case)
+        if order == 0:
+            return choices.log_p, None
+        return choices.log_p, ChoiceDerivatives(choices, utility.gradient(self.wanted)[0], d_nests)
+
+    def sums(self, order: int, block: Block, weights: Floats | None = None) -> Sums:
+        """Add up a block's terms. ``weights``, one for each choice, replace the block's own."""
+        weights = block.weights if weights is None else weights
+        with np.errstate(all="ignore"), _scratch.reused():
+            log_p, derivatives = self._choices(block, order)
+            value = float(weights @ log_p)
+            if derivatives is None:
+                return Sums(value)
+            return Sums(value, *derivatives.sums(weights, order))
+
+    def contributions(self, block: Block, order: int = 1) -> Contributions:
+        """Compute a block's terms one by one, with their scores unless ``order`` is 0."""
+        with np.errstate(all="ignore"), _scratch.reused():
+            log_p, derivatives = self._choices(block, order)
+            scores = np.zeros((0, len(log_p))) if derivatives is None else derivatives.scores().copy()
+        return Contributions(block.choices.case, log_p, scores, block.weights, block.repeats)
+
+    def expected_hessian(self, block: Block) -> Floats:
+        """Average a block's Hessian over the choices that the model itself would make."""
+        offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
+        case, slot = np.nonzero(offered.T)
+        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases))
+        with np.errstate(all="ignore"), _scratch.reused():
+            # Utility's second derivatives have weights whose mean is zero, so one order is enough.
+            log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
+            assert derivatives is not None
+            hessian = derivatives.sums(case_weights[case] * np.exp(log_p), 2)[1]
+        assert hessian is not None
+        return hessian
+
+    def units(self, block: Block) -> Contributions:  # MOVED
+        return self.contributions(block)

@@ -1,0 +1,236 @@
+"""Finding each chooser's posterior, on which the nodes of the integral are then placed.
+
+A chooser with many choices has a narrow posterior, and nearly all draws from the population would
+miss it. It is approximated by the normal distribution that maximises the variational lower bound
+(Opper and Archambeau 2009). A coefficient that is not normal can skew the posterior, and the
+approximation is then moved on to the posterior's own mean and covariance. The result depends on the
+parameters and the chooser's own choices alone, and not on any earlier step of the search.
+
+Everything here is in the standard normal variables z, in which the population is N(0, I).
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+
+from gevlogit import _scratch
+from gevlogit._types import Floats, Ints
+from gevlogit.estimation._likelihood._conditional import Observations, runs_of
+from gevlogit.estimation._likelihood._mixture import posterior_weights
+from gevlogit.estimation._likelihood._nodes import Indices, Nodes, by_observation, each_times
+from gevlogit.specification._integration_rules import normal_rule
+
+#: The most steps towards one chooser's approximation.
+_MOST_STEPS = 25
+#: A step that changes the approximation by less than this Kullback–Leibler divergence is the last.
+_SETTLED = 0.03
+#: The bound is taken from few points, so a step may lower it by this much and still be right.
+_ROUGHNESS = 0.05
+#: One step at most doubles a standard deviation, and one match of the moments at most halves it.
+_LEAST_EIGENVALUE = 0.25
+#: The moments are matched on so many nodes for each random coefficient.
+_MATCHING_NODES = 32
+
+
+@dataclass
+class Placement:
+    """A normal distribution for each observation. It takes a rule's nodes e to z = mean + C e."""
+
+    #: (observation, index).
+    mean: Floats
+    #: (observation, index, index): C, an upper triangle for which CC′ is the covariance.
+    cov_factor: Floats
+
+    @classmethod
+    def of_population(cls, n_observations: int, size: int) -> Placement:
+        """Make the placement that leaves every node where it is."""
+        return cls(np.zeros((n_observations, size)), np.tile(np.eye(size), (n_observations, 1, 1)))
+
+    @property
+    def log_volume(self) -> Floats:
+        """ln det C, by observation."""
+        return np.log(np.diagonal(self.cov_factor, axis1=1, axis2=2)).sum(axis=1)
+
+    def take(self, some: Ints) -> Placement:
+        """Copy the distributions of some observations."""
+        return Placement(self.mean[some], self.cov_factor[some])
+
+    def put(self, some: Ints, placement: Placement) -> None:
+        """Overwrite the distributions of some observations."""
+        self.mean[some], self.cov_factor[some] = placement.mean, placement.cov_factor
+
+    def move(self, e: Floats, log_weights: Floats) -> tuple[Floats, Floats]:
+        """Move a rule's nodes e, as (index, observation or 1, node). Return z, and its log weights.
+
+        A weight is multiplied by φ(z) det C / φ(e), so that the rule still integrates over the
+        population. That is importance sampling (Train, section 9.2).
+        """
+        z = each_times(self.cov_factor, np.broadcast_to(e, (*self.mean.T.shape, e.shape[2])))
+        z += self.mean.T[:, :, None]
+        change = np.einsum("qor,qor->or", e, e) - np.einsum("qor,qor->or", z, z)
+        return z, log_weights + change / 2 + self.log_volume[:, None]
+
+    def combined(self, other: Placement) -> Placement:
+        """Approximate the posterior given two sets of choices, from that given each."""
+        first, second = (
+            np.linalg.inv(one.cov_factor @ one.cov_factor.swapaxes(1, 2)) for one in (self, other)
+        )
+        # Precisions add up, but each holds the population's, which must count once.
+        precision = _floored(first + second - np.eye(self.mean.shape[1]))
+        weighted = first @ self.mean[:, :, None] + second @ other.mean[:, :, None]
+        cov_factor = np.linalg.inv(np.linalg.cholesky(precision)).swapaxes(1, 2)
+        return Placement(np.linalg.solve(precision, weighted)[:, :, 0], cov_factor)
+
+    def with_moments(self, mean: Floats, squares: Floats) -> Placement:
+        """Make the placement under which this one's e has the given E[e] and E[ee′]."""
+        covariance = squares - mean[:, :, None] * mean[:, None]
+        # With the order reversed, Cholesky's factor is upper triangular.
+        factor = np.linalg.cholesky(_floored(covariance[:, ::-1, ::-1]))[:, ::-1, ::-1]
+        shift = (self.cov_factor @ mean[:, :, None])[:, :, 0]
+        return Placement(self.mean + shift, self.cov_factor @ factor)
+
+
+def place(observations: Observations, indices: Indices) -> Placement | None:
+    """Approximate each observation's posterior. Return None if all keep the population's.
+
+    Those with a single choice do keep it, since their posterior is nearly as wide.
+    """
+    n_observations, several = len(observations.lengths), np.flatnonzero(observations.lengths > 1)
+    if not len(several):
+        return None
+    all_normal = all(distribution.is_normal for distribution in indices.tastes.distributions)
+    is_skewed = bool(indices.transformed) or not all_normal
+    n_nodes = indices.size * (_MATCHING_NODES // 4 if is_skewed else 2)
+    placement = Placement.of_population(n_observations, indices.size)
+    for run in runs_of(observations.cells[several] * n_nodes):
+        some = observations if len(run) == n_observations else observations.take(several[run])
+        normals = _variational(some, indices)
+        if is_skewed:
+            normals = _matched(some, indices, _over_all_modes(some, indices, normals))
+        placement.put(several[run], normals)
+    return placement
+
+
+def _floored(matrices: Floats) -> Floats:
+    """Raise the eigenvalues of symmetric matrices to the least allowed."""
+    try:
+        np.linalg.cholesky(matrices - _LEAST_EIGENVALUE * np.eye(matrices.shape[1]))
+    except np.linalg.LinAlgError:
+        values, vectors = np.linalg.eigh(matrices)
+        return vectors * np.maximum(values, _LEAST_EIGENVALUE)[:, None] @ vectors.swapaxes(1, 2)
+    return matrices
+
+
+# The variational approximation.
+
+
+def _linearised(
+    observations: Observations, indices: Indices, placement: Placement
+) -> tuple[Floats, Floats, Floats]:
+    """Fit a linear function to the gradient of the log posterior, at e = ±√q on each of q axes.
+
+    Returns each observation's lower bound E[ln L − z′z/2] + ln det C, and the function's level
+    and minus its slope. Those are the mean gradient and the precision, in the placement's e.
+    """
+    size, cov_factor = indices.size, placement.cov_factor
+    e = np.sqrt(size) * np.hstack([np.eye(size), -np.eye(size)])
+    z = np.ascontiguousarray(by_observation(cov_factor @ e + placement.mean[:, :, None]))
+    with _scratch.reused():
+        nodes = Nodes(indices, z)
+        conditional = observations.at(nodes)
+        bound = conditional.log_p.mean(axis=1) - np.einsum("qor,qor->o", z, z) / (4 * size)
+        in_z = nodes.posterior_slopes(conditional.gradient)
+        gradient = cov_factor.swapaxes(1, 2) @ by_observation(in_z)
+    slope = (gradient[:, :, :size] - gradient[:, :, size:]) / (2 * np.sqrt(size))
+    return bound + placement.log_volume, gradient.mean(axis=2), -(slope + slope.swapaxes(1, 2)) / 2
+
+
+def _variational(observations: Observations, indices: Indices) -> Placement:
+    """Start from the population, and step each time to the normal that `_linearised` describes."""
+    n, size = len(observations.lengths), indices.size
+    trial = Placement.of_population(n, size)
+    # The best so far, and what `_linearised` found there.
+    best = Placement.of_population(n, size)
+    bounds, gradients, precisions = np.full(n, -np.inf), np.zeros((n, size)), best.cov_factor.copy()
+    step_lengths, live = np.ones(n), np.arange(n)
+    for _ in range(_MOST_STEPS):
+        # Keep a trial that raises the bound. After any other, halve the steps.
+        some = observations if len(live) == n else observations.take(live)
+        bound, gradient, precision = _linearised(some, indices, trial.take(live))
+        better = (bound > bounds[live] - _ROUGHNESS) & np.isfinite(precision).all(axis=(1, 2))
+        kept = live[better]
+        best.put(kept, trial.take(kept))
+        bounds[kept], gradients[kept] = bound[better], gradient[better]
+        precisions[kept] = _floored(precision[better])
+        step_lengths[live[~better]] /= 2
+
+        # A step of length t gives e the precision A = I + t (precision − I), and the mean t A⁻¹ g.
+        length = step_lengths[live, None, None]
+        change = length * (precisions[live] - np.eye(size))
+        shrink = np.linalg.inv(np.linalg.cholesky(np.eye(size) + change))
+        step = shrink @ (length * gradients[live, :, None])
+        cov_factor = best.cov_factor[live] @ shrink.swapaxes(1, 2)
+        trial.put(live, Placement(best.mean[live] + (cov_factor @ step)[:, :, 0], cov_factor))
+
+        divergence = (step**2).sum(axis=(1, 2)) / 2 + (change**2).sum(axis=(1, 2)) / 4
+        live = live[divergence > _SETTLED]
+        if not len(live):
+            break
+    return trial
+
+
+# Matching the moments of a skewed posterior.
+
+
+@lru_cache(maxsize=8)
+def _matching_rule(size: int) -> tuple[Floats, Floats]:
+    """Make one rule for all choosers: its nodes, as (index, node), and their log weights."""
+    rule = normal_rule(size, _MATCHING_NODES * size, 0, np.zeros(1, dtype=np.intp))[:, 0]
+    return rule[:-1], rule[-1]
+
+
+def _log_joint(observations: Observations, indices: Indices, placement: Placement) -> Floats:
+    """Compute ln(weight · L) at the matching rule's nodes once placed, as (observation, node)."""
+    e, log_weights = _matching_rule(indices.size)
+    with _scratch.reused():
+        z, log_weights = placement.move(e[:, None], log_weights)
+        return observations.at(Nodes(indices, z)).log_p + log_weights
+
+
+def _over_all_modes(observations: Observations, indices: Indices, placement: Placement) -> Placement:
+    """Match the posterior's moments, from nodes on ``placement`` and also on the population.
+
+    A chooser may be explained as well by a narrow range of tastes as by a high scale of shocks.
+    The placement then sits on one of two modes, and its own nodes would never find the other. Each
+    node is shared between the two sets by their densities there (Veach and Guibas 1995).
+    """
+    (n, size), rule = placement.mean.shape, _matching_rule(indices.size)[0]
+    mean, cov_factor = placement.mean[:, :, None], placement.cov_factor
+
+    # Both sets of nodes, as (observation, index, node), in z and in the placement's e.
+    unmoved = np.broadcast_to(rule, (n, *rule.shape))
+    z = np.concatenate([cov_factor @ rule + mean, unmoved], axis=2)
+    e = np.concatenate([unmoved, np.linalg.solve(cov_factor, unmoved - mean)], axis=2)
+
+    # At each node, the log of its own set's density over the other's.
+    log_odds = ((z**2).sum(axis=1) - (e**2).sum(axis=1)) / 2 - placement.log_volume[:, None]
+    log_odds[:, rule.shape[1] :] *= -1
+    sets = placement, Placement.of_population(n, size)
+    log_joint = np.hstack([_log_joint(observations, indices, one) for one in sets])
+    posterior = posterior_weights(log_joint + special.log_expit(log_odds), 1)[1]
+
+    weighted = e * np.nan_to_num(posterior)[:, None]
+    return placement.with_moments(weighted.sum(axis=2), weighted @ e.swapaxes(1, 2))
+
+
+def _matched(observations: Observations, indices: Indices, placement: Placement) -> Placement:
+    """Match the posterior's moments, from nodes on ``placement`` alone."""
+    e, log_weights = _matching_rule(indices.size)
+    posterior = posterior_weights(_log_joint(observations, indices, placement), 1)[1]
+    # The rule's own error is taken out, so that a placement which is right already stays as it is.
+    excess = np.nan_to_num(posterior - np.exp(log_weights))[:, None] * e
+    return placement.with_moments(excess.sum(axis=2), excess @ e.T + np.eye(indices.size))

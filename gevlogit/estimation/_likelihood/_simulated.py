@@ -1,0 +1,225 @@
+"""The likelihood of random coefficients: a mixture whose nodes integrate over them.
+
+Each chooser has a rule of nodes for standard normal variables. If they made several choices, the
+rule is moved onto their posterior, afresh at every value of the parameters. The derivatives are
+then those of the exact integral, to the accuracy of the rule, and not those of the rule's own
+error. The work is done in tiles, so that memory grows with neither choosers nor nodes.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+
+from gevlogit import _scratch
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.data._block import Block
+from gevlogit.data._memo import ArrayMemo
+from gevlogit.estimation._likelihood._conditional import (
+    TILE_CELLS,
+    Conditional,
+    GeneralObservations,
+    Observations,
+    runs_of,
+)
+from gevlogit.estimation._likelihood._evaluation import Evaluation, Likelihood
+from gevlogit.estimation._likelihood._logit_kernel import logit_observations
+from gevlogit.estimation._likelihood._mixture import (
+    MixtureEvaluation,
+    MixtureTerms,
+    Panel,
+    mixture,
+    posterior_weights,
+)
+from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, best_pull
+from gevlogit.estimation._likelihood._placement import Placement, place
+from gevlogit.specification._nesting import Nesting
+from gevlogit.specification._random_tastes import RandomTastes
+from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._utility import UtilityFunction
+from gevlogit.specification._utility_gradient import weighted_square
+
+#: Numbers in the rules that are kept from one pass to the next.
+_KEPT_CELLS = 2**24
+#: The cheaper likelihood has the nodes divided by this.
+_CHEAPER_BY = 4
+#: Fewer nodes than this cannot estimate their pull, and are left on the population's distribution.
+_FEWEST_NODES = 32
+
+
+class SimulatedLikelihood(Likelihood):
+    """The likelihood of a mixed logit, on ``tastes.n_nodes`` nodes for each chooser."""
+
+    tastes: RandomTastes
+
+    def __init__(self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> None:
+        super().__init__(tastes, nesting, utility)
+        self._rules = ArrayMemo(_KEPT_CELLS)
+        self.moves_nodes = tastes.places_nodes and tastes.n_nodes >= _FEWEST_NODES
+        self.has_kernel = self.is_linear_logit
+
+    def at(self, full: Floats, wanted: Bools) -> SimulatedEvaluation:
+        return SimulatedEvaluation(self, full, wanted)
+
+    def with_nodes(self, n_nodes: int, seed: int | None = None) -> SimulatedLikelihood:
+        other = SimulatedLikelihood(self.tastes.with_nodes(n_nodes, seed), self.nesting, self.utility)
+        if seed is not None:
+            # Another seed's nodes serve a single pass.
+            other._rules = ArrayMemo(0)
+        return other
+
+    def cheaper(self) -> Likelihood | None:
+        n_nodes = max(self.tastes.n_nodes // _CHEAPER_BY, _FEWEST_NODES)
+        return self.with_nodes(n_nodes) if 2 * n_nodes <= self.tastes.n_nodes else None
+
+    def rule(self, choosers: Ints, keep: bool) -> Floats:
+        """Return `RandomTastes.rule`, and ``keep`` it for the next pass if there is room."""
+        make = partial(self.tastes.rule, choosers)
+        return self._rules.get(choosers.astype(np.int64).tobytes(), make) if keep else make()
+
+
+@dataclass
+class _NodeTile:
+    """A `Tile` of the mixture. ``pull`` is that of `NodeMotion`."""
+
+    places: Ints | slice
+    log_p: Floats
+    posterior: Floats
+    nodes: Nodes
+    conditional: Conditional
+    pull: Floats | None
+
+    def mean_scores(self) -> Floats:
+        if self.pull is not None:
+            motion = NodeMotion(self.nodes, self.conditional.gradient, self.pull)
+            return motion.mean_scores(self.posterior)
+        # On nodes that stay still, a score is the gradient in an index times a factor.
+        moments, indices = self.conditional.gradient_moments(self.posterior), self.nodes.indices
+        of_tastes = moments[:, indices.index, indices.factor]
+        return np.hstack([of_tastes, moments[:, indices.size :, 0]]).T
+
+    def second_moment(self, weights: Floats) -> Floats:
+        motion = NodeMotion(self.nodes, self.conditional.gradient, self.pull)
+        scores = motion.scores()
+        squares = weighted_square(scores.reshape(len(scores), -1), weights.ravel())
+        return squares + self.conditional.hessian(motion, weights) + motion.pull_hessian(weights)
+
+
+class SimulatedEvaluation(MixtureEvaluation):
+    """The likelihood of a mixed logit at one full vector."""
+
+    likelihood: SimulatedLikelihood
+
+    def __init__(self, likelihood: SimulatedLikelihood, full: Floats, wanted: Bools) -> None:
+        super().__init__(likelihood, full, wanted)
+        self._indices = indices = Indices(likelihood.tastes, full, wanted)
+        self.rows = np.append(indices.entries, indices.others)
+        #: Utility and the nests, with derivatives in the others, and without any.
+        is_other = np.isin(np.arange(len(full)), indices.others)
+        self._with_others = Evaluation(likelihood, full, is_other)
+        self._without_others = Evaluation(likelihood, full, np.zeros_like(wanted))
+
+    def _groups(self, block: Block, order: int) -> list[Observations]:
+        """Lay out a block's observations, for the logit's kernel wherever that serves."""
+        utility = self.likelihood.utility
+        overall = utility.blocks.shocks.start
+        if self.likelihood.has_kernel and not self.wanted[overall] and block.shifts is None:
+            return logit_observations(block, utility, self._indices, self.full[overall], order)
+        ordinary = self._with_others if order else self._without_others
+        return [GeneralObservations(ordinary, block, order)]
+
+    def _terms(self, block: Block, panel: Panel, weights: Floats, order: int) -> MixtureTerms:
+        return mixture(self._tiles(block, order), weights, len(self.rows), order)
+
+    def _tiles(self, block: Block, order: int) -> Iterator[_NodeTile]:
+        """Yield every observation at all its nodes. A tile's arrays last only until the next."""
+        likelihood, groups = self.likelihood, self._groups(block, order)
+        placements: list[Placement | None] = [None] * len(groups)
+        if likelihood.moves_nodes:
+            # Placing needs only the gradient in the indices.
+            bare = self._groups(block, 0) if order else groups
+            placements = [place(group, self._indices) for group in bare]
+        for group, placement in zip(groups, placements, strict=True):
+            for some in runs_of(group.cells * likelihood.tastes.n_nodes):
+                part = group if len(some) == len(group.places) else group.take(some)
+                yield from self._tiles_of(part, placement and placement.take(some), order)
+
+    def _tiles_of(
+        self, part: Observations, placement: Placement | None, order: int
+    ) -> Iterator[_NodeTile]:
+        """Yield one tile, or several if the observations' nodes are too many to take at once."""
+        rule = self.likelihood.rule(part.choosers, keep=order < 2)
+        runs = _runs_of_nodes(part, rule.shape[2])
+
+        def evaluate(run: slice) -> tuple[Nodes, Conditional, Floats]:
+            z, log_weights = np.ascontiguousarray(rule[:-1, :, run]), rule[-1, :, run]
+            if placement is not None:
+                z, log_weights = placement.move(z, log_weights)
+            nodes = Nodes(self._indices, z)
+            conditional = part.at(nodes)
+            return nodes, conditional, conditional.log_p + log_weights
+
+        # The posterior weights need the sum over all the nodes, so several runs are taken twice.
+        log_p = np.full(len(part.places), -np.inf)
+        if len(runs) > 1:
+            for run in runs:
+                with _scratch.reused():
+                    log_p = np.logaddexp(log_p, posterior_weights(evaluate(run)[2], 1)[0])
+
+        pull = None
+        for run in runs:
+            with _scratch.reused():
+                nodes, conditional, log_joint = evaluate(run)
+                if len(runs) > 1:
+                    posterior = np.exp(log_joint - log_p[:, None])
+                else:
+                    log_p, posterior = posterior_weights(log_joint, 1)
+                if order and placement is not None and pull is None:
+                    pull = best_pull(nodes, conditional.gradient, posterior)
+                    pull[part.lengths == 1] = 0.0
+                yield _NodeTile(part.places, log_p, posterior, nodes, conditional, pull)
+
+    # For known choosers, whose nodes are placed once and then stay still.
+
+    def placement(self, block: Block) -> Placement:
+        """Approximate the posterior of each of a block's observations."""
+        placement = Placement.of_population(len(Panel(block)), self._indices.size)
+        if not self.likelihood.tastes.places_nodes:
+            return placement
+        for group in self._groups(block, 0):
+            with np.errstate(all="ignore"), _scratch.reused():
+                if (placed := place(group, self._indices)) is not None:
+                    placement.put(group.places, placed)
+        return placement
+
+    def at_nodes(self, block: Block, z: Floats, order: int) -> Floats:
+        """Compute ln L_r at given nodes z, as (row, observation, node).
+
+        At order 1, the rows of its score follow that first row.
+        """
+        terms = np.empty((1 + len(self.rows) if order else 1, *z.shape[1:]))
+        for group in self._groups(block, order):
+            for some in runs_of(group.cells * z.shape[2]):
+                part = group.take(some)
+                for run in _runs_of_nodes(part, z.shape[2]):
+                    with np.errstate(all="ignore"), _scratch.reused():
+                        nodes = Nodes(self._indices, np.ascontiguousarray(z[:, part.places, run]))
+                        conditional = part.at(nodes)
+                        terms[0, part.places, run] = conditional.log_p
+                        if order:
+                            still = NodeMotion(nodes, conditional.gradient, None)
+                            terms[1:, part.places, run] = still.scores()
+        return terms
+
+
+def _runs_of_nodes(observations: Observations, n_nodes: int) -> list[slice]:
+    """Split the nodes so that a tile is not much too large.
+
+    Each run takes every so many nodes of the lattice, which are spread as evenly as the whole.
+    """
+    n_runs = int(observations.cells.sum()) * n_nodes // (2 * TILE_CELLS)
+    n_runs = min(max(n_runs, 1), n_nodes)
+    return [slice(first, None, n_runs) for first in range(n_runs)]

@@ -1,0 +1,172 @@
+"""Nodes and weights for integrals over standard normal variables (Train, chapter 9).
+
+The likelihood uses a lattice rule, which converges very fast if its integrand is smooth and
+periodic (Sloan and Joe 1994). So the lattice's points are mapped to logistic variables that are
+wider than the normal ones, and weighted by the ratio of the two densities. That ratio vanishes at
+the faces of the cube, which makes any integrand periodic, and it also puts nodes far into the
+tails. Each chooser's lattice has a random shift of its own, so that their errors cancel.
+
+Scrambled Sobol' points serve where draws must have equal weights. All randomness comes from a hash
+of the seed and the chooser, so it depends on neither the blocks nor the release of any library.
+"""
+
+from __future__ import annotations
+
+from functools import lru_cache
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from gevlogit._types import Floats, Ints
+
+#: How much each further variable counts in the search for a good lattice. Results were about the
+#: same from 0.05 to 0.3.
+_IMPORTANCE = 0.15
+#: That search tries as many multipliers for each variable as this many operations allow,
+_SEARCH_CELLS = 2**20
+#: but no fewer than this,
+_FEWEST_CANDIDATES = 32
+#: and no more than this.
+_MOST_CANDIDATES = 256
+#: The shifts are whole steps on a grid of about this many, so that nodes can be looked up.
+_GRID = 2**13
+#: The binary digits of a Sobol' point or a shift.
+_BITS = 30
+
+
+# Lattice rules.
+
+
+def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
+    """Make n nodes for each chooser, as (dimension + 1, chooser, node), with log weights last.
+
+    A chooser's weights add up to 1, and give each variable a mean of exactly 0.
+    """
+    places, grid_nodes, grid_log_weights = _lattice_on_grid(dimensions, n)
+    shifts = (_uniform_shifts(choosers, dimensions, seed) * (len(grid_nodes) // 2)).astype(np.intp)
+    rule = np.empty((dimensions + 1, len(choosers), n))
+    nodes, log_weights = rule[:-1], rule[-1]
+    log_weights.fill(0.0)
+    for d in range(dimensions):
+        shifted = places[d] + shifts[d, :, None]
+        grid_nodes.take(shifted, out=nodes[d], mode="clip")
+        log_weights += grid_log_weights.take(shifted, mode="clip")
+    weights = np.exp(log_weights)
+    totals = weights.sum(axis=1, keepdims=True)
+    log_weights -= np.log(totals)
+    nodes -= np.einsum("dcn,cn->dc", nodes, weights)[:, :, None] / totals
+    return rule
+
+
+def symmetric_rule(stretch: Floats, n: int) -> tuple[Floats, Floats]:
+    """Make n nodes for all choosers to share, as (dimension, node), and their log weights.
+
+    They are spread as normal variables times the matrix ``stretch``, which must widen them. Shared
+    nodes' errors do not cancel, so the lattice is not shifted: it is then its own mirror image, and
+    integrates the odd part of any function exactly.
+    """
+    # The lattice's first point is a corner of the cube, which has no weight.
+    lattice = np.outer(_multipliers(len(stretch), n + 1), np.arange(1, n + 1)) % (n + 1) / (n + 1)
+    normals = special.ndtri(lattice)
+    nodes = stretch @ normals
+    return nodes, special.log_softmax((normals**2 - nodes**2).sum(axis=0) / 2)
+
+
+@lru_cache(maxsize=8)
+def _lattice_on_grid(dimensions: int, n: int) -> tuple[Ints, Floats, Floats]:
+    """Return the lattice as places on a fine grid, and each place's node and log weight.
+
+    The node at t is z = w logit(t), and its weight is φ(z) dz/dt, up to a constant.
+    """
+    fineness = max(_GRID // n, 2)
+    places = fineness * (np.outer(_multipliers(dimensions, n), np.arange(n)) % n)
+    # The grid is listed twice, so that a shifted place need not wrap around.
+    grid = np.tile((np.arange(fineness * n) + 0.5) / (fineness * n), 2)
+    # In many dimensions, wide variables would waste most of the nodes.
+    width = min(0.6 + 0.9 / dimensions, 1.0)
+    nodes = width * special.logit(grid)
+    return places, nodes, -(nodes**2) / 2 - np.log(4 * grid * (1 - grid))
+
+
+@lru_cache(maxsize=16)
+def _multipliers(dimensions: int, n: int) -> list[int]:
+    """Choose the g of the lattice whose k-th point is k g / n, modulo 1.
+
+    Each in turn minimises the worst-case error Σ_k Π_d (1 + 2π² γ B₂(k g_d / n)), where B₂ is
+    Bernoulli's polynomial and γ the importance (Sloan and Reztsov 2002).
+    """
+    k = np.arange(n)
+    discrepancy = _IMPORTANCE * 2 * np.pi**2 * ((k / n) ** 2 - k / n + 1 / 6)
+    coprime = np.flatnonzero(np.gcd(k[: n // 2 + 1], n) == 1)
+    count = min(max(_SEARCH_CELLS // n, _FEWEST_CANDIDATES), _MOST_CANDIDATES)
+    multipliers, product = [1], 1 + discrepancy
+    for variable in range(1, dimensions):
+        candidates = coprime
+        if len(coprime) > count:
+            picks = _uniform_shifts(np.arange(count), 1, variable)[0]
+            candidates = coprime[(picks * len(coprime)).astype(np.intp)]
+        unused = np.setdiff1d(candidates, multipliers)
+        candidates = unused if len(unused) else candidates
+        errors = np.array([discrepancy[g * k % n] @ product for g in candidates.tolist()])
+        # A multiplier and its inverse tie exactly, and rounding must not decide between them.
+        multipliers.append(int(candidates[np.argmax(errors <= errors.min() + 1e-12 * n)]))
+        product *= 1 + discrepancy[multipliers[-1] * k % n]
+    return multipliers
+
+
+# Sobol' points.
+
+
+def sobol_uniforms(dimensions: int, n: int, seed: int, choosers: Ints | None = None) -> Floats:
+    """Make n points in the unit cube for each chooser, as (dimension, chooser, point).
+
+    All choosers share one set; each one's is moved by a digital shift of their own, which keeps
+    its balance. None gives the unshifted set, as one chooser.
+    """
+    points = _scrambled_sobol(dimensions, n, seed)[:, None]
+    if choosers is not None:
+        points = points ^ _digital_shifts(choosers, dimensions, seed)[:, :, None]
+    uniforms = points + 0.5
+    uniforms *= 0.5**_BITS
+    return uniforms
+
+
+@lru_cache(maxsize=8)
+def _scrambled_sobol(dimensions: int, n: int, seed: int) -> Ints:
+    """Make Sobol' points as integers, scrambled here so that a seed outlives SciPy's releases."""
+    points = qmc.Sobol(dimensions, scramble=False, bits=_BITS).random_base2((n - 1).bit_length())
+    digits = (points[:n].T * 2**_BITS).astype(np.int64)
+    # Owen's nested scrambling: a digit is flipped by a hash of the digits above it.
+    keys, flips = _keys(dimensions, seed), np.zeros_like(digits)
+    for bit in range(_BITS):
+        prefix = (digits >> (bit + 1)) * _BITS + bit
+        flips |= (_hash(keys ^ prefix) >> 20 & 1) << bit
+    return digits ^ flips
+
+
+# Random shifts, which depend on the dimension, the chooser and the seed alone.
+
+
+def _uniform_shifts(choosers: Ints, dimensions: int, seed: int) -> Floats:
+    """Draw a uniform number for each (dimension, chooser)."""
+    return (_digital_shifts(choosers, dimensions, seed) + 0.5) * 0.5**_BITS
+
+
+def _digital_shifts(choosers: Ints, dimensions: int, seed: int) -> Ints:
+    """Draw the binary digits of such a number, as an integer."""
+    return _hash(_keys(dimensions, ~seed) ^ _hash(choosers)) & (2**_BITS - 1)
+
+
+@lru_cache(maxsize=16)
+def _keys(dimensions: int, seed: int) -> Ints:
+    """Hash the seed with each dimension, as a column."""
+    return _hash(np.arange(dimensions)[:, None] + (_hash(np.array([seed])) >> 2))
+
+
+def _hash(values: Ints) -> Ints:
+    """Apply the SplitMix64 mixer (Steele, Lea and Flood 2014), and drop a bit for the sign."""
+    x = values.astype(np.uint64) + np.uint64(0x9E3779B97F4A7C15)
+    x = (x ^ (x >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
+    x = (x ^ (x >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
+    return ((x ^ (x >> np.uint64(31))) >> np.uint64(1)).astype(np.int64)

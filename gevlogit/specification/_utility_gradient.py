@@ -1,0 +1,251 @@
+"""The gradient of utility in the parameters, known only through its products with weights.
+
+The likelihood finds its derivatives in the utilities, as weights on (slot, case), and touches the
+data only through these products. So the gradient need never be written out: constants stay
+unexpanded, and the slope in a random coefficient stays a column times a draw.
+"""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from gevlogit import _scratch
+from gevlogit._types import Floats, Ints
+from gevlogit.specification._design import Design
+
+#: OpenBLAS takes a product of up to so many multiplications without packing it or waking its
+#: threads, which is twice as fast.
+_SMALL_PRODUCT = 400_000
+#: A long product is not cut into runs shorter than this, since each costs a call.
+_SHORTEST_RUN = 128
+#: With more rows than this, it pays to let BLAS use a square's symmetry.
+_MANY_ROWS = 55
+#: Numbers in an array that stays in the core's own cache between two uses.
+_CACHED = 50_000
+
+
+def inner(left: Floats, right: Floats) -> Floats:
+    """Compute ``left @ right.T`` for a few long rows, in runs that BLAS counts as small."""
+    length = left.shape[1]
+    run = _SMALL_PRODUCT // max(len(left) * len(right), 1) // 8 * 8
+    if length <= run or run < _SHORTEST_RUN:
+        return left @ right.T
+    n_runs = length // run
+    cut = n_runs * run
+    left_runs = left[:, :cut].reshape(len(left), n_runs, run).transpose(1, 0, 2)
+    right_runs = right[:, :cut].reshape(len(right), n_runs, run).transpose(1, 2, 0)
+    return (left_runs @ right_runs).sum(axis=0) + left[:, cut:] @ right[:, cut:].T
+
+
+def weighted_square(rows: Floats, weights: Floats) -> Floats:
+    """Compute ``rows @ diag(weights) @ rows.T``, for a few long rows."""
+    with _scratch.reused():
+        if len(rows) > _MANY_ROWS and weights.min() >= 0:
+            scaled = _scratch.product(rows, np.sqrt(weights))
+            return scaled @ scaled.T
+        run = max(_CACHED // max(len(rows), 1), 1_000)
+        if len(weights) > 2 * run:
+            runs = (slice(start, start + run) for start in range(0, len(weights), run))
+            return np.sum([weighted_square(rows[:, some], weights[some]) for some in runs], axis=0)
+        return inner(_scratch.product(rows, weights), rows)
+
+
+class UtilityGradient(ABC):
+    """The gradient x[j, i] of slot j's utility in case i. Weights w are (slot, case)."""
+
+    #: The length of x.
+    size: int
+
+    @abstractmethod
+    def sum_over_slots(self, slots: slice | Ints, weights: Floats, out: Floats) -> None:
+        """Write Σ_j w x over some slots into ``out``, which is (size, case) and holds zeros.
+
+        The weights are those of these slots only.
+        """
+
+    @abstractmethod
+    def sum_over_cases(self, weights: Floats) -> Floats:
+        """Return Σ_i w x, as (set, slot, size), for sets of weights (set, slot, case)."""
+
+    def total(self, weights: Floats) -> Floats:
+        """Return Σ_ij w x."""
+        return self.sum_over_cases(weights[None])[0].sum(axis=0)
+
+    @abstractmethod
+    def gram(self, weights: Floats) -> Floats:
+        """Return Σ_ij w x x′."""
+
+    @abstractmethod
+    def at(self, slot: Ints, case: Ints) -> Floats:
+        """Return x at some pairs of a slot and a case, as (size, pair)."""
+
+    def second_derivatives(self, weights: Floats) -> Floats | float:
+        """Return Σ_ij w ∇²u, but for any part in two of the tastes' own parameters."""
+        return 0.0
+
+
+class LinearGradient(UtilityGradient):
+    """The columns of a design. The labelled ones stay unexpanded, unless the slots are packed."""
+
+    def __init__(self, design: Design) -> None:
+        self.size = len(design.entries)
+        self._generic, self._labelled = design.generic, design.labelled
+        if design.labels is not None and len(design.labelled):
+            self._generic, self._labelled = design.expanded(design.entries), design.labelled[:0, :1]
+        self._n_generic, self._n_slots, self._n_cases = self._generic.shape
+        self._flat = self._generic.reshape(self._n_generic, self._n_slots * self._n_cases)
+        #: Whether the labelled variables differ between slots.
+        self._varies = self._labelled.shape[1] > 1
+
+    @property
+    def _labelled_rows(self) -> Ints:
+        """(slot, variable): the row of x that each slot's labelled variables fill."""
+        return np.arange(self._n_generic, self.size).reshape(-1, self._n_slots).T
+
+    def _by_label(self, array: Floats) -> Floats:
+        """View the labelled rows of (size, ...) as (variable, slot, ...)."""
+        shape = len(self._labelled), self._n_slots, *array.shape[1:]
+        return array[self._n_generic :].reshape(shape)
+
+    def sum_over_slots(self, slots: slice | Ints, weights: Floats, out: Floats) -> None:
+        np.einsum("kjn,jn->kn", self._generic[:, slots], weights, out=out[: self._n_generic])
+        labelled = self._labelled[:, slots] if self._varies else self._labelled
+        if isinstance(slots, slice):
+            np.multiply(labelled, weights, out=self._by_label(out)[:, slots])
+        else:
+            self._by_label(out)[:, slots] = labelled * weights
+
+    def sum_over_cases(self, weights: Floats) -> Floats:
+        by_slot = weights.swapaxes(0, 1)
+        sums = np.zeros((self._n_slots, self.size, len(weights)))
+        sums[:, : self._n_generic] = (by_slot @ self._generic.transpose(1, 2, 0)).swapaxes(1, 2)
+        if len(self._labelled):
+            labelled = (by_slot @ self._labelled.transpose(1, 2, 0)).swapaxes(1, 2)
+            sums[np.arange(self._n_slots)[:, None], self._labelled_rows] = labelled
+        return sums.transpose(2, 0, 1)
+
+    def total(self, weights: Floats) -> Floats:
+        if self._varies:
+            labelled = np.einsum("kjn,jn->kj", self._labelled, weights)
+        else:
+            labelled = inner(self._labelled[:, 0], weights)
+        return np.concatenate([self._flat @ weights.ravel(), labelled.ravel()])
+
+    def gram(self, weights: Floats) -> Floats:
+        k, gram = self._n_generic, np.zeros((self.size, self.size))
+        with _scratch.reused():
+            weighted = _scratch.product(self._generic, weights)
+            gram[:k, :k] = inner(weighted.reshape(self._flat.shape), self._flat)
+            if not len(self._labelled):
+                return gram
+            labelled = self._labelled.transpose(1, 2, 0)
+            cross = (weighted.swapaxes(0, 1) @ labelled).transpose(1, 2, 0)
+            gram[:k, k:] = cross.reshape(k, self.size - k)
+            gram[k:, :k] = gram[:k, k:].T
+            # Two labelled columns meet only where they have the same label.
+            weighted = _scratch.empty(len(self._labelled), *weights.shape)
+            np.multiply(self._labelled, weights, out=weighted)
+            rows = self._labelled_rows
+            gram[rows[:, :, None], rows[:, None, :]] = weighted.swapaxes(0, 1) @ labelled
+        return gram
+
+    def at(self, slot: Ints, case: Ints) -> Floats:
+        x = _scratch.zeros(self.size, len(case))
+        self._flat.take(slot * self._n_cases + case, axis=1, out=x[: self._n_generic], mode="wrap")
+        labelled = self._labelled[:, slot if self._varies else 0, case]
+        self._by_label(x)[:, slot, np.arange(len(case))] = labelled
+        return x
+
+
+class FactoredGradient(UtilityGradient):
+    """The gradient at several points of the tastes, where each (case, point) counts as a case.
+
+    Its row t is ``columns[t, slot, case] · factors[factor_of[t], case, point]``. Sums run over the
+    points first, so that the columns are never repeated for each.
+    """
+
+    def __init__(self, columns: Floats, factors: Floats, factor_of: Ints) -> None:
+        self.columns, self.factors, self.factor_of = columns, factors, factor_of
+        self.size = len(columns)
+
+    def _by_case(self, array: Floats) -> Floats:
+        """View (row, case × point) as (case, row, point)."""
+        return array.reshape(len(array), *self.factors.shape[1:]).swapaxes(0, 1)
+
+    def sum_over_slots(self, slots: slice | Ints, weights: Floats, out: Floats) -> None:
+        by_case = self._by_case(out)
+        np.matmul(self.columns[:, slots].transpose(2, 0, 1), self._by_case(weights), out=by_case)
+        for row, factor in zip(by_case.swapaxes(0, 1), self.factor_of, strict=True):
+            row *= self.factors[factor]
+
+    def sum_over_cases(self, weights: Floats) -> Floats:
+        n_sets, n_slots, length = weights.shape
+        by_case = self._by_case(weights.reshape(n_sets * n_slots, length))
+        by_factor = by_case @ self.factors.transpose(1, 2, 0)
+        by_row = by_factor[:, :, self.factor_of].reshape(len(by_case), n_sets, n_slots, self.size)
+        return np.einsum("tji,imjt->mjt", self.columns, by_row)
+
+    def gram(self, weights: Floats) -> Floats:
+        gram, by_case = np.empty((self.size, self.size)), self._by_case(weights)
+        for number, factor in enumerate(self.factors):
+            # The rows that have this factor, against those that have it or a later one.
+            these = np.flatnonzero(self.factor_of == number)
+            later = np.flatnonzero(self.factor_of >= number)
+            summed = by_case @ _scratch.product(self.factors[number:], factor).transpose(1, 2, 0)
+            weighted = self.columns[later] * summed.T[self.factor_of[later] - number]
+            cross = np.tensordot(self.columns[these], weighted, axes=((1, 2), (1, 2)))
+            gram[np.ix_(these, later)], gram[np.ix_(later, these)] = cross, cross.T
+        return gram
+
+    def at(self, slot: Ints, case: Ints) -> Floats:
+        """The pairs must come in runs, each of one slot and one case at all the points."""
+        _, n_cases, n_points = self.factors.shape
+        cases = case[::n_points] // n_points
+        factors = self.factors if len(cases) == n_cases else self.factors[:, cases]
+        x = _scratch.take(factors, self.factor_of, 0)
+        x *= self.columns[:, slot[::n_points], cases][:, :, None]
+        return x.reshape(self.size, len(case))
+
+
+class JoinedGradient(UtilityGradient):
+    """Another gradient, followed by ``columns`` that are written out, as (row, slot, case).
+
+    Where utility is not linear, ``second`` takes this gradient and weights, and gives Σ w ∇²u.
+    """
+
+    def __init__(
+        self,
+        first: UtilityGradient,
+        columns: Floats,
+        second: Callable[[UtilityGradient, Floats], Floats] | None = None,
+    ) -> None:
+        self._first, self._columns, self._second = first, columns, second
+        self.size = first.size + len(columns)
+
+    def sum_over_slots(self, slots: slice | Ints, weights: Floats, out: Floats) -> None:
+        k = self._first.size
+        self._first.sum_over_slots(slots, weights, out[:k])
+        np.einsum("kjn,jn->kn", self._columns[:, slots], weights, out=out[k:])
+
+    def sum_over_cases(self, weights: Floats) -> Floats:
+        written = (weights.swapaxes(0, 1) @ self._columns.transpose(1, 2, 0)).swapaxes(0, 1)
+        return np.concatenate([self._first.sum_over_cases(weights), written], axis=2)
+
+    def total(self, weights: Floats) -> Floats:
+        return np.append(self._first.total(weights), np.tensordot(self._columns, weights, axes=2))
+
+    def gram(self, weights: Floats) -> Floats:
+        k, gram = self._first.size, np.empty((self.size, self.size))
+        gram[:k, :k] = self._first.gram(weights)
+        for row, column in enumerate(self._columns, k):
+            gram[row] = gram[:, row] = self.total(weights * column)
+        return gram
+
+    def at(self, slot: Ints, case: Ints) -> Floats:
+        return np.concatenate([self._first.at(slot, case), self._columns[:, slot, case]])
+
+    def second_derivatives(self, weights: Floats) -> Floats | float:
+        return 0.0 if self._second is None else self._second(self, weights)
