@@ -19,22 +19,22 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
-from gevlogit._storage import Portable
+from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
+from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn import Survey
 from gevlogit.data._schema import Schema
-from gevlogit.data._tally import tally
 from gevlogit.data._values import label_index
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Data, Model
 from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
 from gevlogit.prediction._by_case import predict
+from gevlogit.results._base import ModelNames
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap
-from gevlogit.results._wrapper import Names
 from gevlogit.specification._full_vector import build_parameters
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._tastes import Tastes
@@ -55,7 +55,7 @@ def _array_signature(model_class: type[ChoiceModel]) -> inspect.Signature:
     return inspect.Signature([endog, exog, *keywords, options])
 
 
-class ChoiceModel(Portable, LikelihoodModel):
+class ChoiceModel(PicklableModel, LikelihoodModel):
     """The base of every model.
 
     A subclass defines ``from_formula``, whose body is ``return cls._from_formula(locals())``, and
@@ -158,7 +158,7 @@ class ChoiceModel(Portable, LikelihoodModel):
             numeraire=numeraire,
             scale=options.get("scale"),
         )
-        counts = dataset.source().total(partial(tally, len(schema.labels)))
+        counts = dataset.source().total(partial(count_block, len(schema.labels)))
         notes = [*survey.notes, *check_sample(schema, counts)]
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
         self._model = Model(
@@ -167,8 +167,8 @@ class ChoiceModel(Portable, LikelihoodModel):
         self._model.problem  # noqa: B018 (an unidentified model is refused here, before any fit)
 
     @cached_property
-    def data(self) -> Names:
-        return Names(
+    def data(self) -> ModelNames:
+        return ModelNames(
             self._model.schema.response.name,
             self._model.parameters.labels(self._model.parameters.free),
         )
