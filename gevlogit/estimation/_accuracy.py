@@ -17,15 +17,13 @@ import numpy as np
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
-from gevlogit.data._source import MappedSource
-from gevlogit.estimation._climb import climb_on
+from gevlogit.data._partitioned import MappedSource
 from gevlogit.estimation._clusters import sum_by
-from gevlogit.estimation._diagnosis import diagnose
 from gevlogit.estimation._likelihood import Evaluation
-from gevlogit.estimation._maximise import Solution
-from gevlogit.estimation._newton import Run
-from gevlogit.estimation._problem import Problem
-from gevlogit.estimation._secant import Report, secant_steps
+from gevlogit.estimation._search._diagnosis import diagnose
+from gevlogit.estimation._search._maximise import Solution, climb_on, quasi_newton
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.estimation._search._trust_region import Report, Run
 
 #: The most nodes that a fit gives each chooser unasked.
 MOST_NODES = 2**16
@@ -95,7 +93,7 @@ class Accuracy:
                 f"{self.worst}), {self.in_errors:.1%} in the standard errors, and "
             )
         text += (
-            f"{self.in_loglike * self.problem.tally.mean_sample_weight:.2g} in the log-likelihood"
+            f"{self.in_loglike * self.problem.counts.mean_sample_weight:.2g} in the log-likelihood"
         )
         if self.loglike_nodes != tastes.n_nodes:
             text += f", which takes {self.loglike_nodes:,}"
@@ -124,10 +122,10 @@ def _first_part(share: float, block: Block) -> Block:
 
 def _sample(problem: Problem, n_choosers: int) -> tuple[Problem, float]:
     """About so many of the choosers if there are far more, and their share of the whole."""
-    share = n_choosers / problem.tally.n_choosers
+    share = n_choosers / problem.counts.n_choosers
     source = MappedSource(problem.source, partial(_first_part, share))
-    if share < 0.5 and (part := problem.on(source)).tally.n_weighted:
-        return part, part.tally.n_weighted / problem.tally.n_weighted
+    if share < 0.5 and (part := problem.on(source)).counts.n_weighted:
+        return part, part.counts.n_weighted / problem.counts.n_weighted
     return problem, 1.0
 
 
@@ -152,7 +150,7 @@ def _measured(problem: Problem, x: Floats, ways: Floats) -> tuple[float, float, 
     totals = part.source.total(partial(_gaps, own, other, coordinates.basis[own.rows] @ ways))
     errors = np.sqrt(totals[1:] / (2 * share))
     loglike = totals[0] if share == 1 else np.nan
-    return float(loglike), float(errors[0]) / problem.tally.mean_sample_weight, errors[1:]
+    return float(loglike), float(errors[0]) / problem.counts.mean_sample_weight, errors[1:]
 
 
 def _error_in_errors(problem: Problem, solution: Solution, ways: Floats) -> Floats:
@@ -187,7 +185,7 @@ def _accuracy(problem: Problem, solution: Solution, in_errors: float | None = No
         in_errors = float(_error_in_errors(problem, solution, ways).max())
     return replace(
         accuracy,
-        in_estimates=float(moves.max() / np.sqrt(problem.tally.mean_sample_weight)),
+        in_estimates=float(moves.max() / np.sqrt(problem.counts.mean_sample_weight)),
         worst=parameters.labels(parameters.free[judged])[moves.argmax()],
         in_errors=in_errors,
     )
@@ -210,7 +208,7 @@ def _with_coarse_hessian(fine: Problem, coarse: Problem, run: Run, report: Repor
     """The maximum on more nodes, with the Hessian on fewer; None unless secant steps reach it."""
     if run.sums.hessian is None or (fine.region.slack(run.x) <= 0).any():
         return None
-    steps = secant_steps(fine, run.x, -run.sums.hessian, _SECANT_STEPS, report)
+    steps = quasi_newton(fine, run.x, -run.sums.hessian, _SECANT_STEPS, report)
     if not steps.converged or (hessian := coarse.objective(steps.x, 2).hessian) is None:
         return None
     return Run(

@@ -100,7 +100,9 @@ class Posteriors:
             if not tastes.places_nodes:
                 # A fit that was made on plain draws keeps each chooser's own.
                 z = tastes.rule(panel.choosers[panel.chooser[some]])[:-1]
-            jet = self.log_joint(panel.take(some), [(z, log_weights)], self.full, self.no_directions)
+            jet = self.log_joint(
+                panel.take(some), [(z, log_weights)], self.full, self.no_directions
+            )
             values = tastes.coefficients(self.full, tastes.from_normals(z)[0])
             means.append(np.einsum("qor,or->oq", values, posterior_weights(jet[0], 1)[1]))
         return panel.choosers, panel.mean_by_chooser(np.concatenate(means))

@@ -143,6 +143,8 @@ class NestGraph:
         return total
 
     nodes = property(lambda self: self.nests)  # MOVED
+    edge_node = property(lambda self: self.edge_nest)  # MOVED
+    node_edge = property(lambda self: self.nest_edge)  # MOVED
 
 
 class Level:

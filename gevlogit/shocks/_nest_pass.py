@@ -188,5 +188,7 @@ def utility_slopes(nests: NestPass, du: Floats, weights: Floats) -> Floats:
     return nests.graph.by_alternative(slopes)
 
 
-def by_alternative(net: NestParameters, values: Floats, combine: np.ufunc = np.add) -> Floats:  # MOVED
+def by_alternative(
+    net: NestParameters, values: Floats, combine: np.ufunc = np.add
+) -> Floats:  # MOVED
     return net.graph.by_alternative(values, combine)

@@ -123,7 +123,9 @@ class Design:
         total = total.reshape(len(vectors), n_slots, n_cases)
 
         # The labelled variables' coefficients, as (vector, variable, label).
-        tables = coefficients[:, n_generic:].reshape(len(vectors), len(self.labelled), self.n_labels)
+        tables = coefficients[:, n_generic:].reshape(
+            len(vectors), len(self.labelled), self.n_labels
+        )
         if self.labels is None and self.labelled.shape[1] == 1 and len(self.labelled) > 1:
             total += tables.transpose(0, 2, 1) @ self.labelled[:, 0]
             return total

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 from scipy import special
 
 import gevlogit as gl
-from gevlogit.estimation._class_tables import ClassTables
+from gevlogit.estimation._search._class_starts import LinearStandIn
 from tests.classes.support import (
     NESTS,
     VARIANTS,
@@ -80,7 +80,7 @@ def test_the_kernel_of_the_starts_agrees_with_the_likelihood(name, seed):
     options, form = HARD[name]
     data = simulate(12, 3, seed=seed)
     problem = model_of(form(data) if form else data, **options)._model.problem
-    tables = ClassTables(problem, problem.tastes)
+    tables = LinearStandIn(problem, problem.tastes)
     x = np.random.default_rng(seed).normal(size=tables.linear.basis.shape[2])
 
     def value(x):

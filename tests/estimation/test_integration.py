@@ -8,7 +8,7 @@ from scipy import special, stats
 from statsmodels.tools.sm_exceptions import ConvergenceWarning, ModelWarning
 
 import gevlogit as gl
-from gevlogit.specification._lattice import normal_rule
+from gevlogit.specification._integration_rules import normal_rule
 from tests.support import LONG, choose, differences, grid, recorded
 
 LABELS = list("abc")

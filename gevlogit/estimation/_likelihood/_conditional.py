@@ -125,7 +125,9 @@ class _NodePoints(Points):
         if indices.scale is None:
             return cls(indices.shared, indices.varying, values, nodes=nodes)
         coefficients = np.delete(values, indices.scale, axis=0)
-        return cls(indices.shared, indices.varying, coefficients, values[indices.scale], nodes=nodes)
+        return cls(
+            indices.shared, indices.varying, coefficients, values[indices.scale], nodes=nodes
+        )
 
     def slopes(self, wanted: Bools) -> list[Slope]:
         indices, derivatives = self.nodes.indices, self.nodes.value_derivatives
@@ -134,7 +136,9 @@ class _NodePoints(Points):
             if q == indices.scale:
                 slopes.append(Slope(-1 - q, None, ones))
             else:
-                slopes.append(Slope(-1 - q, column, derivatives[q][0] if q in derivatives else ones))
+                slopes.append(
+                    Slope(-1 - q, column, derivatives[q][0] if q in derivatives else ones)
+                )
         return slopes
 
 

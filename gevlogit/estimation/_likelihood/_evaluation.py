@@ -140,7 +140,10 @@ class Evaluation:
         if key not in self._nests:
             nesting, shocks = self.likelihood.nesting, self.likelihood.utility.blocks.shocks
             values, wanted = self.full[shocks], self.wanted[shocks]
-            self._nests[key] = nesting.at(values, groups), nesting.derivatives(values, groups, wanted)
+            self._nests[key] = (
+                nesting.at(values, groups),
+                nesting.derivatives(values, groups, wanted),
+            )
         return self._nests[key]
 
     def classes(self) -> list[tuple[Evaluation, Floats]]:
@@ -169,7 +172,9 @@ class Evaluation:
         """Compute a block's terms one by one, with their scores unless ``order`` is 0."""
         with np.errstate(all="ignore"), _scratch.reused():
             log_p, derivatives = self._choices(block, order)
-            scores = np.zeros((0, len(log_p))) if derivatives is None else derivatives.scores().copy()
+            scores = (
+                np.zeros((0, len(log_p))) if derivatives is None else derivatives.scores().copy()
+            )
         return Contributions(block.choices.case, log_p, scores, block.weights, block.repeats)
 
     def expected_hessian(self, block: Block) -> Floats:

@@ -43,7 +43,10 @@ class LatentLikelihood(Likelihood):
         return LatentEvaluation(self, full, wanted)
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentLikelihood:
-        tastes, within = self.tastes.with_nodes(n_nodes, seed), self.within.with_nodes(n_nodes, seed)
+        tastes, within = (
+            self.tastes.with_nodes(n_nodes, seed),
+            self.within.with_nodes(n_nodes, seed),
+        )
         return LatentLikelihood(tastes, self.nesting, self.utility, within)
 
     def cheaper(self) -> Likelihood | None:

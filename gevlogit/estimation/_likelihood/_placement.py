@@ -201,7 +201,9 @@ def _log_joint(observations: Observations, indices: Indices, placement: Placemen
         return observations.at(Nodes(indices, z)).log_p + log_weights
 
 
-def _over_all_modes(observations: Observations, indices: Indices, placement: Placement) -> Placement:
+def _over_all_modes(
+    observations: Observations, indices: Indices, placement: Placement
+) -> Placement:
     """Match the posterior's moments, from nodes on ``placement`` and also on the population.
 
     A chooser may be explained as well by a narrow range of tastes as by a high scale of shocks.

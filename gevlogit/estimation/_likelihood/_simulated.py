@@ -65,7 +65,9 @@ class SimulatedLikelihood(Likelihood):
         return SimulatedEvaluation(self, full, wanted)
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> SimulatedLikelihood:
-        other = SimulatedLikelihood(self.tastes.with_nodes(n_nodes, seed), self.nesting, self.utility)
+        other = SimulatedLikelihood(
+            self.tastes.with_nodes(n_nodes, seed), self.nesting, self.utility
+        )
         if seed is not None:
             # Another seed's nodes serve a single pass.
             other._rules = ArrayMemo(0)
