@@ -120,8 +120,8 @@ class KnownChoosers:
     """The posteriors of the choosers in a table of ``choices``, who go by their numbers in it."""
 
     def __init__(self, model: Model, choices: Dataset, full: Floats) -> None:
-        self._posteriors, self._blocks = Posteriors(model, full), choices.source().blocks
-        n_choosers, tastes = len(choices.choosers[1]), model.tastes
+        self._posteriors, self._blocks = Posteriors(model, full), choices.whole.blocks
+        n_choosers, tastes = len(choices.chooser_ids), model.tastes
         #: Each block's choosers; and each chooser's block, and place among its observations.
         self._members = [np.unique(np.asarray(block.panel)) for block in self._blocks]
         self._block, self._place = np.zeros((2, n_choosers), dtype=np.intp)

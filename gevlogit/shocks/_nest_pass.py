@@ -1,9 +1,9 @@
 """One pass over a graph of nests: from utilities to inclusive values, shares and probabilities.
 
 The pass goes up from the alternatives. Each nest gets its inclusive value V, and each of its edges
-the share q_e = exp ℓ_e, where ℓ_e = (b_e − V) / σ. A path's probability is the product of the shares
-along it, and an alternative's is the sum over its paths. The likelihood, the predictions and the
-public distributions all take their probabilities from here.
+the share q_e = exp ℓ_e, where ℓ_e = (b_e − V) / σ. A path's probability is the product of the
+shares along it, and an alternative's is the sum over its paths. The likelihood, the predictions and
+the public distributions all take their probabilities from here.
 """
 
 from __future__ import annotations

@@ -309,7 +309,7 @@ def order_note(schema: Schema) -> str:
 
 class Structure:  # MOVED
     def __init__(self, nesting, groups):  # type: ignore[no-untyped-def]
-        self.nesting, self.groups, self.graph = nesting, groups, nesting._layout(groups).graph
+        self.nesting, self.groups, self.graph = nesting, groups, nesting._layout(groups).graph  # noqa
 
     def network(self, values):  # type: ignore[no-untyped-def]
         return self.nesting.at(values, self.groups)

@@ -213,7 +213,8 @@ class ChoiceDerivatives:
 
         With ω_e = q_e λ/σ, which is ``on_edges``, φ_e = f_e/σ² and c_e = −ω_e ℓ_e − φ_e, it is
 
-            Σ_e [c_e (z_e + ∇s_e) + φ_e g + ½ (φ_e − c_e) ℓ_e ∇σ] ∇σ′ + Σ_e ω_e (z_e + ½ ∇s_e) ∇s_e′.
+            Σ_e [c_e (z_e + ∇s_e) + φ_e g + ½ (φ_e − c_e) ℓ_e ∇σ] ∇σ′
+                + Σ_e ω_e (z_e + ½ ∇s_e) ∇s_e′.
 
         Returns its columns for the nesting's parameters, which are all that it has.
         """

@@ -1,4 +1,4 @@
-"""The likelihood at the nodes of a linear logit without nests, several times faster than in general.
+"""The likelihood at the nodes for a linear logit, several times faster than `_conditional`'s.
 
 A choice's *rivals* are the other alternatives on offer. With x a rival's columns less those of the
 chosen alternative, and u = x′b at a node's coefficients b,

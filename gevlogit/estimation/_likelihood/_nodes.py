@@ -76,7 +76,7 @@ class Indices:
         cells = [(q, 0, k) for q, k in enumerate(tastes.columns) if q != self.scale]
         cells += [(q, 1 + j, k) for k, (q, j) in tastes.spread_cells.items()]
         cells = sorted((q, factor, k) for q, factor, k in cells if wanted[k])
-        #: For each wanted entry of μ and L: its index, its factor, and its entry of the full vector.
+        #: For each wanted entry of μ and L: its index, its factor, and the entry itself.
         self.index, self.factor, self.entries = np.array(cells, dtype=np.intp).reshape(-1, 3).T
         ends = np.searchsorted(self.index, np.arange(self.size + 1)).tolist()
         #: For each index that has any, the run of those entries.
