@@ -26,10 +26,15 @@ def keys_of(values: pd.Series | pd.Index) -> Keys:
     """Make a key for each id or label, from its text. So 7, 7.0 and "7" have the same."""
     if isinstance(values, pd.MultiIndex):
         return joined(*(keys_of(values.get_level_values(k)) for k in range(values.nlevels)))
-    codes, labels = encode(pd.Series(values))
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        # Whole numbers are already plain labels. Ids may be millions, and `encode` sorts them.
+        codes, distinct = pd.factorize(values.to_numpy())
+        labels = distinct.tolist()
+    else:
+        codes, labels = encode(pd.Series(values))
     # A missing value has the code -1, and so takes the last text.
-    texts = [str(label) for label in [*labels, np.nan]]
-    return pd.util.hash_array(np.array(texts, dtype=object))[codes]
+    texts = np.array([str(label) for label in [*labels, np.nan]], dtype=object)
+    return pd.util.hash_array(texts, categorize=False)[codes]
 
 
 def joined(keys: Keys, *others: ArrayLike) -> Keys:
