@@ -1,4 +1,4 @@
-"""Working memory is bounded by lots, which change no answer, and what cannot fit is refused."""
+"""Working memory is bounded by batches, which change no answer, and what cannot fit is refused."""
 
 import tracemalloc
 
@@ -48,7 +48,7 @@ def test_a_jacobian_takes_little_more_than_its_result(shocks, switch):
     assert numbers < 1.3 * expected.size
 
 
-def test_lots_change_no_jacobian_of_independent_shocks(switch):
+def test_batches_change_no_jacobian_of_independent_shocks(switch):
     switch(welfare_blocks_kept=0, entries_at_once=50)
     u = np.random.default_rng(0).normal(size=(2, 4))
     assert_allclose(Independent(stats.gumbel_r()).jacobian(u), Gumbel().jacobian(u), atol=1e-10)
@@ -56,7 +56,7 @@ def test_lots_change_no_jacobian_of_independent_shocks(switch):
 
 @pytest.mark.parametrize("quality", [0.0, 1.0])
 @pytest.mark.parametrize("measure", ["cv", "ev"])
-def test_lots_change_no_answer(table, measure, quality, switch):
+def test_batches_change_no_answer(table, measure, quality, switch):
     with recorded():
         fit = build(
             "MixedLogit", table.assign(n=1 + table["case"] % 2), CURVED, draws=4, freq_weights="n"
@@ -72,8 +72,8 @@ def test_lots_change_no_answer(table, measure, quality, switch):
 
     whole = answers()
     switch(welfare_blocks_kept=0, entries_at_once=75)
-    for in_lots, expected in zip(answers(), whole, strict=True):
-        assert_allclose(in_lots, expected, rtol=1e-6, atol=1e-9)
+    for in_batches, expected in zip(answers(), whole, strict=True):
+        assert_allclose(in_batches, expected, rtol=1e-6, atol=1e-9)
 
 
 @pytest.mark.parametrize(

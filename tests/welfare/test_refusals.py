@@ -1,8 +1,10 @@
 """What ``results.welfare`` refuses, and how its result is saved."""
 
+import copy
 import io
 import pickle
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -12,6 +14,8 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
 from tests.support import LONG, build, recorded
+from tests.welfare import regions
+from tests.welfare.regions import assert_same_population
 from tests.welfare.test_results import CURVED, policy
 
 
@@ -77,8 +81,6 @@ def test_bad_calls(fit, table):
         fit.welfare(table, income=table["income"])
     with pytest.raises(ValueError, match="measure must be"):
         fit.welfare(table, income="income", measure="CV")
-    with pytest.raises(gl.DataError, match=r"same cases.*case 4\."):
-        fit.welfare(table[table["case"] != 4], income="income")
     with pytest.raises(gl.DataError, match=r"infinite in cases 0, 1"):
         fit.welfare(table.assign(income=np.inf), income="income")
     with pytest.raises(gl.DataError, match="no level to match"):
@@ -91,6 +93,11 @@ def test_bad_calls(fit, table):
         w.population("x")
     with pytest.raises(gl.DataError, match="no case 400"):
         w.plot(400)
+
+
+def test_the_tables_must_hold_the_same_cases(fit, table, hold):
+    with pytest.raises(gl.DataError, match=r"must hold the same cases.*case 4\."):
+        fit.welfare(hold(table[table["case"] != 4]), income="income")
 
 
 def test_labels_are_only_text(table):
@@ -119,11 +126,11 @@ def test_saving(table, kind):
     old = table[table["case"] < 3]
     new = old.assign(price=old["price"] + (old["alt"] == "a"))
     w = build(kind, table, CURVED).fit(rum=True).welfare(new, income="income", data=old)
-    for copy in (reloaded(w), pickle.loads(pickle.dumps(reloaded(w)))):
-        assert repr(copy) == repr(w)
-        assert_series_equal(copy.quantile(0.1), w.quantile(0.1))
-        assert_frame_equal(copy.transitions(), w.transitions())
-    assert str(copy.summary()) == str(w.summary())
+    for twin in (reloaded(w), pickle.loads(pickle.dumps(reloaded(w)))):
+        assert repr(twin) == repr(w)
+        assert_series_equal(twin.quantile(0.1), w.quantile(0.1))
+        assert_frame_equal(twin.transitions(), w.transitions())
+    assert str(twin.summary()) == str(w.summary())
 
 
 def test_saving_a_fit_that_dropped_cases(table):
@@ -155,3 +162,53 @@ def test_a_fit_without_its_data_takes_a_baseline(fit, table):
     assert_allclose(w.population(), fit.welfare(new, income="income").population())
     with pytest.raises(ValueError, match="data"):
         light.welfare(policy(table), income="income")
+
+
+def test_the_saved_summary_repeats_that_the_mean_diverges(hold):
+    term = "np.log(income - price)"
+    fit = regions.fitted("MNLogit", f"choice ~ x + {term}", fixed=((term, 0.9),))
+    old = regions.before()[:20]
+    new = old[(old["alt"] != "b") | (old["case"] < 3)]
+    with pytest.warns(ValueWarning, match="diverges in case 3"):
+        w = fit.welfare(hold(new), income="income", data=hold(old))
+    notes = reloaded(w).summary().extra_txt
+    assert "The mean diverges in case 3" in notes
+    assert notes.count("responds too little") == 1
+
+
+def test_the_saved_summary_repeats_that_cases_were_dropped(hold):
+    old = hold(regions.before()[:20].assign(x=lambda t: t["x"].mask(t["case"] == 1)))
+    with pytest.warns(ValueWarning, match="dropped"):
+        w = regions.fitted("MNLogit").welfare(old, cost="price", data=old)
+    assert "dropped" in reloaded(w).summary().extra_txt
+
+
+def dearer_by_one(hold):
+    old = hold(regions.before())
+    return regions.fitted("MNLogit").welfare(
+        old.assign(price=old["price"] + 1), cost="price", data=old
+    )
+
+
+def test_copies_keep_the_tables_and_saved_results_the_population(hold):
+    w = dearer_by_one(hold)
+    assert w.population()["mean"].iloc[0] == pytest.approx(-1)
+    for twin in (copy.deepcopy(w), pickle.loads(pickle.dumps(w))):
+        assert twin.population("times")["mean"].tolist() == pytest.approx([-1, -1, -1])
+    transitions = w.transitions()
+    for remove_data in (False, True):
+        saved = reloaded(reloaded(w, remove_data=remove_data))
+        assert_same_population(saved, w)
+        assert_frame_equal(saved.transitions(), transitions)
+        assert_series_equal(saved.compensated_shares(), w.compensated_shares())
+
+
+def test_what_a_dask_dataframe_cannot_serve():
+    w = dearer_by_one(lambda table: dd.from_pandas(table, 2))
+    for remove_data in (False, True):
+        with pytest.raises(gl.DataError, match="saved result does not hold"):
+            reloaded(w, remove_data=remove_data).population("other")
+    with pytest.raises(gl.DataError, match=r"atoms\(\) needs tables in memory"):
+        w.atoms()
+    with pytest.raises(gl.DataError, match="must each name a column"):
+        w.population(np.zeros(120))

@@ -13,8 +13,11 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gevlogit as gl
 from tests.crossing import crossed
-from tests.support import KINDS, LABELS, LONG, build
+from tests.effects.support import CUTS, markets, said, slow_but, split
+from tests.support import KINDS, LABELS, LONG, build, recorded
+from tests.welfare import regions
 from tests.welfare.brute_force import assert_mean, assert_share, pairs, simulate
+from tests.welfare.regions import assert_same_population
 
 CURVED = "choice ~ x + np.log(income - price)"
 STRAIGHT = "choice ~ x + I(income - price)"
@@ -188,17 +191,27 @@ def test_one_row_per_chooser(table):
     assert w.mean().index.equals(people.index)
 
 
-def test_weights_count_as_repeated_cases(table):
+def test_weights_count_as_repeated_cases(table, hold):
     weighted = table.assign(n=1 + table["case"] % 2, half=table["case"] < 30).iloc[:300]
     extra = weighted[weighted["n"] == 2]
     repeated = pd.concat([weighted, extra.assign(case=extra["case"] + 1000)])
     a, b = (
-        build("MNLogit", t, CURVED, **options).fit().welfare(policy(t), income="income")
+        build("MNLogit", t, CURVED, **options).fit().welfare(hold(policy(t)), income="income")
         for t, options in ((weighted, {"freq_weights": "n"}), (repeated, {}))
     )
     assert_frame_equal(a.population("half"), b.population("half"), rtol=1e-4)
     assert_frame_equal(a.transitions(), b.transitions(), atol=1e-8)
-    assert_allclose(a.population()["total"], b.mean().sum())
+    assert_allclose(a.population()["total"], np.asarray(b.mean()).sum())
+
+
+def test_answers_by_case_need_no_weights():
+    old = regions.before()[:20].drop(columns="times")
+    w = regions.fitted("MNLogit").welfare(
+        old.assign(price=old["price"] + 1), cost="price", data=old
+    )
+    assert_allclose(w.mean(), -1)
+    with pytest.raises(gl.DataError, match="weighted by 'times'"):
+        w.population()
 
 
 def test_standard_errors_are_the_delta_method(fitted, table):
@@ -310,3 +323,58 @@ def test_errors_of_the_shares_who_gain_are_those_of_parameter_draws(numeraire, t
     flying = gl.shocks.Gumbel().probabilities(u)[:, :, 0]
     expected = [(flying * side).mean(axis=1).std() for side in (change > 0, change < 0)]
     assert_allclose(found[["gain_se", "lose_se"]].iloc[0], expected, rtol=0.06)
+
+
+@pytest.mark.slow
+def test_tables_that_are_cut_differently_change_nothing():
+    fit = regions.fitted("NestedLogit")
+    expected = fit.welfare(regions.after(), cost="price")
+    got = fit.welfare(
+        split(regions.after(), [150]), cost="price", data=split(regions.before(), CUTS)
+    )
+    assert_same_population(got, expected)
+    by_group = (found.population("region", weights="other") for found in (got, expected))
+    assert_frame_equal(*by_group, rtol=1e-8)
+    assert_frame_equal(got.transitions(), expected.transitions(), atol=1e-9)
+    assert_series_equal(got.compensated_shares(), expected.compensated_shares())
+    assert_series_equal(got.mean().compute().sort_index(), expected.mean())
+
+
+PARTITIONED = {
+    "lognormal": (("MixedLogit",), {"random": (("price", "-lognormal"),)}, {"cost": "price"}),
+    "normal": (("MixedLogit",), {"random": (("price", "normal"),)}, {"cost": "price"}),
+    "income": (("MNLogit", "choice ~ x + np.log(income - price)"), {}, {"income": "income"}),
+    "ev": (("OGEV",), {}, {"cost": "price", "measure": "ev"}),
+}
+
+
+@pytest.mark.parametrize("name", slow_but(PARTITIONED, 1))
+def test_notes_and_warnings_are_the_whole_tables(name):
+    arguments, options, money = PARTITIONED[name]
+    fit, frame = regions.fitted(*arguments, **options), split(regions.before(), [302])
+    policy = frame.assign(price=frame["price"].mask(frame["alt"] == "a", frame["price"] + 1))
+    got, heard = said(lambda: fit.welfare(policy, data=frame, **money))
+    expected, told = said(lambda: fit.welfare(policy.compute(), **money))
+    assert heard == told
+    assert_same_population(got, expected, 1e-6)
+
+
+@pytest.mark.slow
+def test_counts_one_row_per_chooser_and_a_table_in_memory_beside_partitions():
+    table = markets().assign(choice=lambda t: t["choice"] + 9 * (t["price"] < 2))
+    fit = gl.MNLogit.from_formula("choice ~ price", split(table, [52]), counts=True, **LONG).fit()
+    local = gl.MNLogit.from_formula("choice ~ price", table, counts=True, **LONG).fit()
+    fewer = table[table["alt"] != "a"]
+    dearer = fewer.assign(price=fewer["price"] * 1.1 - 0.2)
+    assert_same_population(fit.welfare(fewer, cost="price"), local.welfare(fewer, cost="price"))
+    assert_same_population(
+        fit.welfare(dearer, cost="price", data=split(fewer, [9, 99])),
+        local.welfare(dearer, cost="price", data=fewer),
+    )
+    anes = gl.datasets.load_anes96()[:200]
+    anes = anes.assign(y=anes["age"] / 50).set_axis(np.arange(200) % 90)
+    fit = gl.MNLogit.from_formula("vote ~ selfLR", anes, offset={0: "y", 1: "y"}).fit()
+    moved = anes.assign(y=anes["y"] + anes["selfLR"] / 7)
+    with recorded():
+        got = fit.welfare(split(moved, [50]), income="y", data=split(anes, [90, 180]))
+        assert_same_population(got, fit.welfare(moved, income="y"), 1e-6)

@@ -5,12 +5,15 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
+from pandas.testing import assert_frame_equal
 
 from gevlogit.estimation._fit import fit_of
 from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.welfare._results import welfare
 from tests.crossing import slow
+from tests.effects.support import CUTS, split
 from tests.support import build, recorded
+from tests.welfare import regions
 
 LOG = "np.log(income - price)"
 CURVED, STRAIGHT = f"choice ~ x + {LOG} | 0", "choice ~ x + price | 0"
@@ -100,3 +103,21 @@ def test_a_sign_in_doubt_takes_draws_of_the_parameters(table, kind, margin, swit
     vectors = draw_parameters(fit.parameters, fit.full, fit.root, 8)
     expected = np.std([figures(fit, full, old, new) for full in vectors], axis=0)
     assert_allclose(by_case(fit, old, new)[["gain_se", "lose_se"]], expected[:, 1:], rtol=1e-9)
+
+
+def test_the_sign_is_in_doubt_for_all_partitions_or_none():
+    fit, frame = regions.fitted("MNLogit"), split(regions.before(), CUTS)
+    # Taken alone, the first cases leave no doubt, and no error in the share who gain.
+    early = fit.welfare(
+        regions.after().query("case < 60"), cost="price", data=regions.before()[:300]
+    )
+    assert early.population()["gain_se"].iloc[0] == 0
+    policy = frame.map_partitions(
+        lambda table: regions.after()[regions.after().index.isin(table.index)]
+    )
+    got, expected = (
+        fit.welfare(policy, cost="price", data=frame),
+        fit.welfare(regions.after(), cost="price"),
+    )
+    assert_frame_equal(got.population("other"), expected.population("other"), rtol=1e-8)
+    assert_frame_equal(got.cdf([-0.5, 0]).compute(), expected.cdf([-0.5, 0]))
