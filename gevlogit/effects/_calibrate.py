@@ -71,7 +71,7 @@ def calibrate(fit: Fit, shares: Mapping[Label, float] | pd.Series, data: Table) 
         fit,
         model=replace(fit.model, schema=solved.schema, shift_slopes=shift_slopes),
         full=solved.full,
-        root=cov_factor,
+        cov_factor=cov_factor,
         undefined=undefined,
         held=[k for k in fit.held if k not in fit.parameters.free[constants]],
         llf=np.nan,
@@ -233,7 +233,7 @@ def _covariance(
 
     Returns the new factor, and the gradient of each calibrated shift in the full vector.
     """
-    targets, cov_factor = equations.targets, fit.root.copy()
+    targets, cov_factor = equations.targets, fit.cov_factor.copy()
     if moves_by_scale(fit):
         cov_factor += _errors_of_class_scales(fit, equations.scenario_at(x).full - fit.full)
 
@@ -245,7 +245,7 @@ def _covariance(
     of_constants, of_shifts = np.split(moves, [len(equations.directions)])
     cov_factor[targets.constants] += equations.moves @ of_constants
     # A constant that no other parameter bears on is left with mere rounding.
-    cov_factor[np.linalg.norm(cov_factor, axis=1) < 1e-11 * np.linalg.norm(fit.root, axis=1)] = 0.0
+    cov_factor[np.linalg.norm(cov_factor, axis=1) < 1e-11 * np.linalg.norm(fit.cov_factor, axis=1)] = 0.0
 
     shift_rows = {label: directions @ slope for label, slope in earlier.items()}
     shift_rows.update(zip(targets.shifted, equations.unit * of_shifts, strict=True))
@@ -261,7 +261,7 @@ def _errors_of_class_scales(fit: Fit, moved: Floats) -> Floats:
     tastes, free = classes_of(fit), fit.parameters.free
     scales = tastes.scale_entries
     relative = fit.full_cov_factor[scales] / fit.full[scales, None]
-    added = np.zeros(fit.root.shape)
+    added = np.zeros(fit.cov_factor.shape)
     for c in range(1, tastes.n_classes):
         rows = np.isin(free, np.setdiff1d(tastes.class_entries[c], tastes.class_entries[0]))
         added[rows] = np.outer(moved[free][rows], relative[c] - relative[0])

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
+from gevlogit._findings import Finding
 from gevlogit._jets import exp
 from gevlogit._types import ColumnName, Floats, Table
 from gevlogit.data._ids import code_cases, id_columns
@@ -27,11 +28,12 @@ from gevlogit.prediction._scenario import Scenario
 
 def class_shares(fit: Fit, data: Table) -> Effect:
     """Compute the classes' shares of a table's choosers, given their choices if those are known."""
+    findings: list[Finding] = []
     if data is None and fit.model.history is None:
-        statistic, findings = own_shares(fit), []
+        statistic = own_shares(fit)
     else:
         scenario = scenario_of(fit.model, fit.full, data)
-        statistic, findings = _shares_in(fit, scenario), scenario.findings
+        statistic, findings = _shares_in(fit, scenario), list(scenario.findings)
     notes = [*error_notes(fit), *findings]
     values, errors = with_errors(fit, statistic)
     return Effect(

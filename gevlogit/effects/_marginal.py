@@ -202,7 +202,7 @@ def _held_at(fit: Fit, atexog: Mapping[ColumnName, object] | None) -> dict[Colum
     """Check ``atexog``, and key it by name. A model from arrays also takes positions."""
     if atexog is None:
         return {}
-    if not isinstance(atexog, Mapping) or any(np.ndim(v) or pd.isna(v) for v in atexog.values()):
+    if not isinstance(atexog, Mapping) or not all(map(_is_one_value, atexog.values())):
         raise TypeError(
             "atexog must be a dict of one value for each column, as in {'age': 40}. For whole "
             "rows, pass a table as data=."
@@ -212,6 +212,10 @@ def _held_at(fit: Fit, atexog: Mapping[ColumnName, object] | None) -> dict[Colum
     for name in held:
         check_used(fit.model.schema, name)
     return held
+
+
+def _is_one_value(value: object) -> bool:
+    return not np.asarray(value).ndim and not pd.isna(value)
 
 
 def _blanked(undefined: Bools, values: Floats, errors: Floats) -> tuple[Floats, Floats]:

@@ -81,13 +81,14 @@ class MixedProbabilities:
         #: `p` times the point's probability, and with ``log`` over the sum of that over the points.
         self.parts = _scratch.empty(*self.p.shape)
         if log:
-            np.add(self.by_case(log_p), np.log(weights), out=self.parts)
-            log_totals = _normalise_logs(self.parts)
+            logs = self.by_case(log_p)
+            logs += np.log(weights)
+            log_totals = soft_maximum(logs.transpose(2, 0, 1), 1.0, self.parts.transpose(2, 0, 1))
         else:
             np.multiply(self.p, weights, out=self.parts)
         self._levels = self.summed(self.parts, terms.columns, 1)
         if log:
-            self._levels[0] = log_totals
+            self._levels[0] = finite_or_zero(log_totals)
 
     def terms_of(self, utility: Utility) -> _Terms:
         return _Terms(utility, self.block.directions, self.delta, self._d_delta)
@@ -117,16 +118,6 @@ class MixedProbabilities:
     def jacobian(self, weights: Floats, pooled: bool) -> MixedJacobian:
         """Prepare the responses of these probabilities, with a weight for each case."""
         return MixedJacobian(self, weights, pooled)
-
-
-def _normalise_logs(values: Floats) -> Floats:
-    """Turn logarithms, in place, into shares of their last axis. Return its total's logarithm."""
-    top = finite_or_zero(values.max(axis=-1, keepdims=True))
-    np.exp(np.subtract(values, top, out=values), out=values)
-    # The total is at least 1, but where nothing is on offer.
-    total = np.maximum(values.sum(axis=-1, keepdims=True), 1.0)
-    values /= total
-    return (top + np.log(total))[..., 0]
 
 
 class MixedJacobian:

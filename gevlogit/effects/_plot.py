@@ -9,8 +9,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -82,7 +82,7 @@ def intervals(
     for panel, rows in zip(panels, units, strict=True):
         handles = _points(panel, table.iloc[rows], ends[rows])
         _ticks(panel.yaxis, table.index[rows], table.index.name if len(units) == 1 else None)
-    _legend(panels[-1], handles, table.columns, _BELOW if len(panels) > 1 else _BESIDE)
+    _legend(panels[-1], handles, table.columns, below=len(panels) > 1)
     return panels[0]
 
 
@@ -114,7 +114,7 @@ def lines(ax: Axes | None, table: pd.DataFrame, ends: Floats, quantity: str) -> 
     ax.set_xlabel(str(table.index.name), parse_math=False)
     ax.set_ylabel(quantity)
     ax.set_ylim(bottom=0)
-    _legend(ax, handles, table.columns, _BESIDE)
+    _legend(ax, handles, table.columns, below=False)
     return ax
 
 
@@ -153,11 +153,12 @@ def _ticks(axis: Axis, labels: Iterable[Label], name: Label | None, rotation: fl
 
 
 def _legend(
-    ax: Axes, handles: list[Line2D], columns: pd.Index, place: Mapping[str, object]
+    ax: Axes, handles: list[Line2D], columns: pd.Index, below: bool
 ) -> None:
     """Name the series, unless there is only one or there are too many to read."""
     if 1 < len(columns) <= _MOST_SERIES:
         names = [tick_text(column) for column in columns]
+        place: dict[str, Any] = _BELOW if below else _BESIDE
         legend = ax.legend(handles, names, title=columns.name, frameon=False, **place)
         for text in [*legend.get_texts(), legend.get_title()]:
             text.set_parse_math(False)

@@ -56,7 +56,8 @@ class Weighting:
             if copies is not None:
                 once = once & (copies[scenario.sample.grid.T] == 0)
             weights = by_label(scenario, once * weighting.weights(scenario)[:, None])
-            return np.bincount(labels.get_indexer(scenario.alternatives), weights, len(labels))
+            places = labels.get_indexer(scenario.alternatives)
+            return np.bincount(places, weights, len(labels)).astype(float)
 
         offered = population.scenarios.total(offered_in)
         return cls(weighting.total, pd.Series(offered[offered > 0], labels[offered > 0]))
@@ -198,7 +199,8 @@ class ChangeOutline:
         cls, held: Collection[ColumnName], log_x: bool, by_case: bool, sample: EffectSample
     ) -> ChangeOutline:
         """Outline one partition's changes. ``held`` names the columns that were given a value."""
-        rows, empty = sample.rows, np.empty(0)
+        rows = sample.rows
+        empty: Floats = np.empty(0)
         shape = (len(sample.weights) if by_case else 1, sample.n_labels)
         has_weight = (sample.weights > 0)[rows.case]
 

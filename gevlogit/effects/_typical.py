@@ -198,8 +198,9 @@ class _Bins:
         with np.errstate(invalid="ignore"):
             np.minimum.at(least, group, values)
             np.maximum.at(most, group, values)
-        weight = np.bincount(group, grouped.weights, size)
-        return cls(weight, np.bincount(group, grouped.weights * values, size), least, most)
+        weight = np.bincount(group, grouped.weights, size).astype(float)
+        total = np.bincount(group, grouped.weights * values, size).astype(float)
+        return cls(weight, total, least, most)
 
     def __add__(self, other: _Bins) -> _Bins:
         with np.errstate(invalid="ignore"):

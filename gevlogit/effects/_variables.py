@@ -315,4 +315,3 @@ def _merged_labels(answers: list[Levels | None]) -> list[Label] | None:
     return Levels.merged(seen).values if seen else None
 
 
-Question = _Question  # MOVED

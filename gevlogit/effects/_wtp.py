@@ -54,6 +54,7 @@ def wtp(
 
     # Find the rows to average over. If no figure depends on the data, one made-up case serves.
     for_everyone = data is None and by in (None, schema.roles.alt) and model.history is None
+    weights: Floats
     if for_everyone and _is_linear(schema):
         scenario, rows, weights = None, _made_up_case(schema), np.ones(1)
         fitted, alternatives = rows.label, label_index(schema.labels, schema.roles.alt)

@@ -111,7 +111,8 @@ class ClassCoefficients:
             if k in self._spreads:
                 spreads, loading = self._spreads[k], 0.0
                 if given is not None:
-                    loading = spreads @ self._spreads[given] / np.linalg.norm(self._spreads[given])
+                    other = self._spreads[given]
+                    loading = float(spreads @ other / np.linalg.norm(other))
                 variance = spreads @ spreads - loading**2
                 means[row] = self.distributions[k].mean(means[row] + loading * v, variance)
         return means
@@ -335,8 +336,8 @@ class ChooserMixture:
             probabilities, *values = self._posteriors.get(some.cases.tobytes(), posterior)
             coefficients = dict(enumerate(points.shared))
             coefficients.update(zip(points.columns, values, strict=True))
-            values = some.at(coefficients, self.full)
-            yield probabilities, np.broadcast_to(values, probabilities.shape)
+            ratios = some.at(coefficients, self.full)
+            yield probabilities, np.broadcast_to(ratios, probabilities.shape)
 
 
 def _posterior(scenario: Scenario, cases: Ints) -> Floats:

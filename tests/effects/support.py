@@ -3,7 +3,6 @@
 from dataclasses import replace
 from functools import cache
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -37,12 +36,12 @@ def without_errors(fit):
     return at_parameters(fit, fit.params)
 
 
-def at_parameters(fit, params, root=None):
-    """A copy at other parameters, with the covariance ``root @ root.T``: by default none."""
+def at_parameters(fit, params, factor=None):
+    """A copy at other parameters, with the covariance ``factor @ factor.T``: by default none."""
     record = fit._fit
     full = record.parameters.full(params)
-    root = record.root[:, :0] if root is None else root
-    return type(fit._results)(fit.model, replace(record, full=full, root=root))
+    factor = record.cov_factor[:, :0] if factor is None else factor
+    return type(fit._results)(fit.model, replace(record, full=full, cov_factor=factor))
 
 
 @cache
@@ -73,12 +72,6 @@ def slope(function, table, *move, step=1e-5, **options):
 
 #: Where to cut `unlike`: through a case, and so as to leave a partition empty.
 CUTS = [202, 202, 400]
-
-
-def split(table, cuts):
-    """Partitions that end at the given rows, whatever the cases."""
-    ends = [0, *cuts, len(table)]
-    return dd.from_map(lambda k: table.iloc[ends[k] : ends[k + 1]], range(len(ends) - 1))
 
 
 @cache

@@ -71,10 +71,10 @@ def test_errors_are_those_of_central_differences(name):
 
     # A few directions in general position stand for the covariance's columns, to save time.
     mixing = np.random.default_rng(0).normal(size=(len(values), 2))
-    root = vectors * np.sqrt(np.maximum(values, 0)) @ mixing / 5
+    factor = vectors * np.sqrt(np.maximum(values, 0)) @ mixing / 5
     with recorded():
-        changes = [estimates(fit.params + h) - estimates(fit.params - h) for h in 1e-4 * root.T]
-        few = at_parameters(fit, fit.params, root)
+        changes = [estimates(fit.params + h) - estimates(fit.params - h) for h in 1e-4 * factor.T]
+        few = at_parameters(fit, fit.params, factor)
         errors = np.concatenate([e.margeff_se.ravel() for e in answers(few, typical)])
     assert_allclose(errors, np.linalg.norm(changes, axis=0) / 2e-4, rtol=1e-6, atol=1e-9)
 

@@ -11,6 +11,7 @@ from numpy.testing import assert_allclose
 
 import gevlogit as gl
 from gevlogit.prediction._column_response import numerical_slope
+from tests.partitions import split
 from tests.support import LABELS, LONG, build, choose, clean_fit, clean_table, grid
 
 from .support import (
@@ -20,7 +21,7 @@ from .support import (
     ragged,
     slope,
     small_fit,
-    split,
+    
     tangled,
     tangled_estimates,
     unlike,

@@ -11,10 +11,11 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.partitions import split
 from tests.support import LONG, TRAVEL, choose, grid
 
 from . import support
-from .support import assert_as_in_memory, split
+from .support import assert_as_in_memory
 
 
 def conjoint(filler="elm", size=0.0):

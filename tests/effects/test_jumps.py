@@ -9,9 +9,10 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.partitions import split
 from tests.support import LONG, TRAVEL, build, clean_table
 
-from .support import assert_as_in_memory, said, split, unlike
+from .support import assert_as_in_memory, said, unlike
 
 NAMES = {
     "senior": lambda age: np.where(age > 60, 1, 0),

@@ -5,9 +5,10 @@ from functools import cache
 import pandas as pd
 import pytest
 
+from tests.partitions import split
 from tests.support import build, recorded
 
-from .support import CUTS, assert_as_in_memory, slow_but, split, unlike
+from .support import CUTS, assert_as_in_memory, slow_but, unlike
 
 RICH = "choice ~ x + price + sale + stops + C(grade) + x:age + I(w > 2.5) + w:sale | z"
 
@@ -110,5 +111,5 @@ def test_other_kinds_of_model(name):
     assert_as_in_memory(lambda t: fit.shares(t, baseline=baseline), frame, new)
     if name != "curved":
         with recorded():
-            found = [fit.welfare(t, cost="price").population() for t in (frame, new)]
+            found = [fit.welfare(t, cost="price", data=baseline).population() for t in (frame, new)]
         pd.testing.assert_frame_equal(*found, rtol=1e-7, atol=1e-11)
