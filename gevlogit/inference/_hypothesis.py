@@ -176,7 +176,7 @@ def design_effects(fit: Fit, allowed: Floats, what: str) -> Floats:
     parameters = fit.parameters
     nonrobust, sandwich = (
         without_unit(parameters, fit.model.unit, fit.full, parameters.affine[1] @ factor)
-        for factor in (information_factor(fit, what), fit.root)
+        for factor in (information_factor(fit, what), fit.cov_factor)
     )
     errors = np.linalg.norm(nonrobust, axis=1, keepdims=True)
     varies = errors[:, 0] > 0

@@ -7,115 +7,36 @@ the reduced sets cannot identify, so no coefficient has to be picked out by name
 
 from __future__ import annotations
 
+from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Bools, Floats, Label
 from gevlogit.data._block import Block
-from gevlogit.data._partitioned import MappedSource
 from gevlogit.data._response import Choices
-from gevlogit.estimation._clusters import sum_by
-from gevlogit.estimation._covariance import cluster_sums
+from gevlogit.estimation._clusters import sum_by, sum_over_clusters
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._likelihood import Evaluation, Sums
+from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._search._coordinates import objective_of
-from gevlogit.estimation._search._trust_region import LinearLimits, Objective, Search
+from gevlogit.estimation._search._trust_region import Objective, TrustRegion
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar
 from gevlogit.specification._products import weighted_square
 
+#: A direction that keeps less than this share of its information is no longer identified.
 _NO_INFORMATION = 1e-9
+#: Far more than Newton's method takes on a concave likelihood that has a maximum.
 _MAX_STEPS = 100
 #: Where the likelihood rises for ever, the gain that is left is about the information. So the
 #: search must stop well below the least information that counts.
 _TOLERANCE = 1e-13
 
 
-def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
-    """The block without some labels or those who chose them, and which choices remain."""
-    gone = dropped[:, None] if block.labels is None else dropped[block.labels]
-    gone, choices = np.broadcast_to(gone, block.generic.shape[1:]), block.choices
-    stays = ~gone[choices.slot, choices.case]
-    if not stays.any():
-        return replace(block, frequency=np.zeros(len(block.cases))), stays
-    kept, case = np.unique(choices.case[stays], return_inverse=True)
-    count = None if choices.count is None else choices.count[stays]
-    return block.take(kept, Choices(case, choices.slot[stays], count), gone[:, kept]), stays
-
-
-def _reduced_block(dropped: Bools, block: Block) -> Block:
-    return _reduce(dropped, block)[0]
-
-
-@dataclass
-class _Influence:
-    """Each choice's effect on the reduced estimate less its effect on the full one."""
-
-    dropped: Bools
-    #: For each fit, the likelihood at its estimate and the map from scores to effects.
-    full: tuple[Evaluation, Floats]
-    reduced: tuple[Evaluation, Floats]
-
-    def _by_choice(self, block: Block) -> Floats:
-        effects = -self.full[0].units(block).scores.T @ self.full[1]
-        reduced, stays = _reduce(self.dropped, block)
-        if stays.any():
-            effects[stays] += self.reduced[0].units(reduced).scores.T @ self.reduced[1]
-        return effects
-
-    def by_case(self, block: Block) -> Floats:
-        return sum_by(
-            block.choices.case, self._by_choice(block) * block.weights[:, None], len(block.cases)
-        )
-
-    def outer(self, block: Block) -> Floats:
-        units = replace(self.full[0].units(block), scores=self._by_choice(block).T).pooled(block)
-        return weighted_square(units.scores, units.robust_weights)
-
-
-def _information(objective: Objective, x: Floats) -> Floats:
-    hessian = objective(x, 2).hessian
-    assert hessian is not None
-    return -hessian
-
-
-def _reduced_fit(
-    objective: Objective, x: Floats, ways: Floats, unit: float
-) -> tuple[Floats, Floats] | None:
-    """The move along ``ways`` to the maximum and the information there; None if it runs off.
-
-    ``unit`` is the mean sample weight.
-    """
-    size = ways.shape[1]
-
-    def along(z: Floats, order: int) -> Sums:
-        sums = objective(x + ways @ z, order)
-        if sums.gradient is None or sums.hessian is None:
-            return Sums(sums.value)
-        return Sums(sums.value, sums.gradient @ ways, ways.T @ sums.hessian @ ways)
-
-    search = Search(
-        along,
-        metric=lambda _: np.eye(size) / unit,
-        region=LinearLimits(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool)),
-        moving=np.ones(size, dtype=bool),
-        unit=unit,
-        tolerance=_TOLERANCE * unit,
-        precision=0.0,
-        report=lambda _: None,
-    )
-    run = search.run(np.zeros(size), _MAX_STEPS)
-    assert run.sums.hessian is not None
-    if not run.converged or np.linalg.eigvalsh(-run.sums.hessian)[0] < _NO_INFORMATION / 10:
-        return None
-    return run.x, -run.sums.hessian
-
-
-def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
+def iia_test(fit: Fit, drop: Iterable[Label] | Label, robust: bool | None) -> HypothesisTest:
+    """Test whether the estimates change when the alternatives ``drop`` are left out."""
     schema = fit.model.schema
     # Files of formats 1 and 2 may hold a pseudo-likelihood's fit without a sandwich.
     needs_sandwich = fit.is_sandwich or schema.roles.pseudo is not None
@@ -124,54 +45,33 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     elif needs_sandwich and not robust:
         reason = schema.roles.pseudo or f"cov_type={fit.cov_type!r}"
         raise ValueError(f"With {reason} only the robust test is valid. Leave robust out.")
-    dropped, problem = _dropped(fit, drop), fit.problem
-    coordinates = problem.coordinates
-    x = coordinates.from_full(fit.full)
-    source = MappedSource(problem.source, partial(_reduced_block, dropped))
-    reduced = objective_of(problem.likelihood, source, coordinates)
+    dropped = _read_drop(fit, drop)
     names = first_few(label for label, gone in zip(schema.labels, dropped, strict=True) if gone)
-
-    frame = np.linalg.inv(np.linalg.cholesky(_information(problem.objective, x))).T
-    values, vectors = np.linalg.eigh(frame.T @ _information(reduced, x) @ frame)
-    ways = frame @ vectors[:, values > _NO_INFORMATION]
-    unit = fit.model.counts.mean_sample_weight
-    solution = _reduced_fit(reduced, x, ways, unit) if ways.size else None
-    if solution is None:
+    reduced = _fit_reduced(fit, dropped)
+    if reduced is None:
         raise DataError(
             f"Without {names} the remaining choices identify no coefficient, or are predicted "
             "perfectly. Drop fewer or other alternatives."
         )
-    gap, inverse = solution[0], np.linalg.inv(solution[1])
 
-    def robust_form() -> tuple[float, int, bool]:
-        points = [
-            problem.likelihood.at(coordinates.inner(at), np.asarray(coordinates.wanted))
-            for at in (x, x + ways @ gap)
-        ]
-        to_full = coordinates.basis[points[0].rows] @ ways
-        covariance = _sandwich(
-            fit, _Influence(dropped, (points[0], to_full), (points[1], to_full @ inverse))
-        )
-        # Sample weights have no unit, and neither should the test of rank.
-        size = np.sqrt(np.trace(covariance) / len(gap)) or 1.0
-        return quadratic_form(gap / size, covariance / size**2)
-
-    statistic, df, definite = (
-        robust_form() if robust else quadratic_form(gap, inverse - np.eye(len(gap)))
-    )
+    # The classical covariance of the gap is V_reduced − V_full, and V_full is the identity here.
+    by_sandwich = _robust_form(fit, reduced)
+    classical = _quadratic_form(reduced.gap, reduced.covariance - np.eye(len(reduced.gap)))
+    statistic, df, is_definite = by_sandwich if robust else classical
     if not df:
         raise DataError(f"Leaving out {names} changes no estimate, so there is nothing to test.")
+
     notes: list[Note] = [
         f"Left out: {names}. The covariance is {'a sandwich' if robust else 'classical'}."
     ]
     if not robust:
-        other, rank, _ = robust_form()
+        other, rank, _ = by_sandwich
         notes.append(
             f"The classical test tends to reject too often. With robust=True the statistic is "
             f"{other:.4f} on {rank} degrees of freedom, and the p-value "
             f"{chi_bar(other, rank, np.ones(1))[0]:.4g}."
         )
-    if not definite:
+    if not is_definite:
         text = (
             "The difference of the covariances is not positive definite, so the classical "
             "statistic may be negative or misleading. Pass robust=True."
@@ -183,19 +83,8 @@ def iia_test(fit: Fit, drop: Any, robust: bool | None) -> HypothesisTest:
     )
 
 
-def quadratic_form(gap: Floats, covariance: Floats) -> tuple[float, int, bool]:
-    """Compute ``gap′ covariance⁺ gap``, the rank, and whether no variance is negative.
-
-    The coordinates must be ones in which a variance of 1e-8 is negligible.
-    """
-    values, vectors = np.linalg.eigh(covariance)
-    kept = np.abs(values) > 1e-8
-    statistic = ((gap @ vectors[:, kept]) ** 2 / values[kept]).sum()
-    return float(statistic), int(kept.sum()), bool((values[kept] > 0).all())
-
-
-def _dropped(fit: Fit, drop: Any) -> Bools:
-    """Which labels go, if this fit can be tested."""
+def _read_drop(fit: Fit, drop: Iterable[Label] | Label) -> Bools:
+    """Mark the labels that are left out, after checking that this fit can be tested."""
     model, schema = fit.model, fit.model.schema
     if model.tastes.is_random or len(model.nesting.nests) > 1:
         raise ValueError(
@@ -218,12 +107,138 @@ def _dropped(fit: Fit, drop: Any) -> Bools:
     return dropped
 
 
-def _sandwich(fit: Fit, influence: _Influence) -> Floats:
-    data = fit.model.data_at_hand
+def _reduce(dropped: Bools, block: Block) -> tuple[Block, Bools]:
+    """Take some labels, and those who chose them, out of a block. Mark the choices that stay."""
+    gone = dropped[:, None] if block.labels is None else dropped[block.labels]
+    gone, choices = np.broadcast_to(gone, block.generic.shape[1:]), block.choices
+    stays = ~gone[choices.slot, choices.case]
+    if not stays.any():
+        return replace(block, frequency=np.zeros(len(block.cases))), stays
+    kept, case = np.unique(choices.case[stays], return_inverse=True)
+    count = None if choices.count is None else choices.count[stays]
+    return block.take(kept, Choices(case, choices.slot[stays], count), gone[:, kept]), stays
+
+
+def _reduced_block(dropped: Bools, block: Block) -> Block:
+    return _reduce(dropped, block)[0]
+
+
+@dataclass
+class _ReducedFit:
+    """The fit to the reduced choice sets, in the directions that those identify."""
+
+    dropped: Bools
+    #: The full fit's estimate in the search's coordinates, and those directions in them, as
+    #: (coordinate, direction). In the directions, the full fit's information is the identity.
+    x: Floats
+    directions: Floats
+    #: The reduced estimate less the full one, and the inverse of the reduced information.
+    gap: Floats
+    covariance: Floats
+
+
+def _information(objective: Objective, x: Floats) -> Floats:
+    hessian = objective(x, 2).hessian
+    assert hessian is not None
+    return -hessian
+
+
+def _fit_reduced(fit: Fit, dropped: Bools) -> _ReducedFit | None:
+    """Maximise the likelihood of the reduced choice sets. Returns None if it has no maximum."""
+    problem = fit.problem
+    x = problem.coordinates.from_full(fit.full)
+    source = problem.source.changed(partial(_reduced_block, dropped))
+    objective = objective_of(problem.likelihood, source, problem.coordinates)
+
+    # The eigenvalues are the shares of the full information that the directions keep.
+    whitener = np.linalg.inv(np.linalg.cholesky(_information(problem.objective, x))).T
+    shares, axes = np.linalg.eigh(whitener.T @ _information(objective, x) @ whitener)
+    directions = whitener @ axes[:, shares > _NO_INFORMATION]
+    size = directions.shape[1]
+    if not size:
+        return None
+
+    def along(gap: Floats, order: int) -> Sums:
+        sums = objective(x + directions @ gap, order)
+        if sums.gradient is None or sums.hessian is None:
+            return Sums(sums.value)
+        return Sums(
+            sums.value, sums.gradient @ directions, directions.T @ sums.hessian @ directions
+        )
+
+    weight = fit.model.counts.mean_sample_weight
+    search = TrustRegion(
+        along,
+        metric=lambda _: np.eye(size) / weight,
+        total_weight=weight,
+        tolerance=_TOLERANCE * weight,
+        precision=0.0,
+    )
+    run = search.run(np.zeros(size), _MAX_STEPS)
+    assert run.sums.hessian is not None
+    if not run.converged or np.linalg.eigvalsh(-run.sums.hessian)[0] < _NO_INFORMATION / 10:
+        return None
+    return _ReducedFit(dropped, x, directions, run.x, np.linalg.inv(-run.sums.hessian))
+
+
+class _GapInfluence:
+    """Each choice's influence on the gap: H_reduced⁻¹ s_reduced − H_full⁻¹ s_full.
+
+    H is a fit's information, and s the choice's score in it, which is 0 if the choice is left out.
+    """
+
+    def __init__(self, fit: Fit, reduced: _ReducedFit) -> None:
+        likelihood, coordinates = fit.problem.likelihood, fit.problem.coordinates
+        self._dropped, self._covariance = reduced.dropped, reduced.covariance
+        self._full, self._reduced = (
+            likelihood.at(coordinates.inner(x), coordinates.wanted)
+            for x in (reduced.x, reduced.x + reduced.directions @ reduced.gap)
+        )
+        #: (row of the scores, direction).
+        self._directions = coordinates.basis[self._full.rows] @ reduced.directions
+
+    def _by_choice(self, block: Block) -> Floats:
+        """Compute the influences, as (choice, direction)."""
+        influences = -self._full.units(block).scores.T @ self._directions
+        reduced, stays = _reduce(self._dropped, block)
+        if stays.any():
+            scores = self._reduced.units(reduced).scores
+            influences[stays] += scores.T @ (self._directions @ self._covariance)
+        return influences
+
+    def by_case(self, block: Block) -> Floats:
+        """Add up each case's weighted influences, as (case, direction)."""
+        weighted = self._by_choice(block) * block.weights[:, None]
+        return sum_by(block.choices.case, weighted, len(block.cases))
+
+    def outer(self, block: Block) -> Floats:
+        """Add up the outer products of the independent observations' influences."""
+        terms = replace(self._full.units(block), scores=self._by_choice(block).T).pooled(block)
+        return weighted_square(terms.scores, terms.robust_weights)
+
+
+def _robust_form(fit: Fit, reduced: _ReducedFit) -> tuple[float, int, bool]:
+    """Compute the `_quadratic_form` of the gap under its sandwich covariance, with any clusters."""
+    influence, data = _GapInfluence(fit, reduced), fit.model.data_at_hand
     if fit.cov_type != "cluster":
-        return data.source().total(influence.outer)
-    if fit.clusters is None:
+        covariance = data.source().total(influence.outer)
+    elif fit.clusters is None:
         raise DataError("The saved fit did not keep its clusters. Fit the model again.")
-    repeats = "repeats_choosers" in fit.cov_details
-    sums, n_clusters = cluster_sums(fit.model, fit.clusters, repeats, influence.by_case)
-    return sums.T @ sums * n_clusters / (n_clusters - 1)
+    else:
+        repeats = "repeats_choosers" in fit.cov_details
+        sums, n_clusters = sum_over_clusters(data, fit.clusters, repeats, influence.by_case)
+        covariance = sums.T @ sums * n_clusters / (n_clusters - 1)
+    # Sample weights have no unit, and neither should the test of rank.
+    size = np.sqrt(np.trace(covariance) / len(covariance)) or 1.0
+    return _quadratic_form(reduced.gap / size, covariance / size**2)
+
+
+def _quadratic_form(gap: Floats, covariance: Floats) -> tuple[float, int, bool]:
+    """Compute ``gap′ covariance⁺ gap``, the rank, and whether no variance is negative.
+
+    The coordinates must be ones in which a variance of 1e-8 is negligible.
+    """
+    values, vectors = np.linalg.eigh(covariance)
+    kept = np.abs(values) > 1e-8
+    statistic = ((gap @ vectors[:, kept]) ** 2 / values[kept]).sum()
+    return float(statistic), int(kept.sum()), bool((values[kept] > 0).all())

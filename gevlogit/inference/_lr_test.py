@@ -59,7 +59,7 @@ def lr_test(large: Fit, restricted: object) -> HypothesisTest:
     weights: Floats = np.ones(1)
     if boundary.inward:
         rows = _distinct(np.array(list(boundary.inward.values())) @ large.parameters.affine[1])
-        cov_factor = rows @ large.root
+        cov_factor = rows @ large.cov_factor
         is_regular = boundary.is_orthant and len(rows) <= df and not rows[:, large.undefined].any()
         if is_regular and np.linalg.matrix_rank(cov_factor) == len(rows):
             weights = orthant_weights(cov_factor)

@@ -1,4 +1,7 @@
-"""What other draws, and the choosers' own choices, say about a fit with random coefficients."""
+"""What other draws, and the choosers' own choices, say about a fit with random coefficients.
+
+Both come from the simulated likelihood at the estimates, with no further search.
+"""
 
 from __future__ import annotations
 
@@ -16,6 +19,7 @@ from gevlogit.specification._naming import parameter_index
 
 
 def posterior_means(fit: Fit) -> pd.DataFrame:
+    """Compute each chooser's mean coefficients given their choices, as choosers × coefficients."""
     fit.require_estimates("A posterior")
     warn_if_unsound(fit)
     model = fit.model
@@ -24,24 +28,30 @@ def posterior_means(fit: Fit) -> pd.DataFrame:
 
 
 def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.Series:
+    """Compute the standard deviation, over other seeds, of each estimate and of the maximum.
+
+    With LL′ the inverse of the information and g another seed's gradient, Newton's step to that
+    seed's maximum is LL′g, and gains ‖L′g‖² / 2.
+    """
     if replications < 2:
         raise ValueError(f"replications must be at least 2, not {replications!r}.")
     if not fit.model.tastes.is_simulated:
         raise ValueError("This fit has no random coefficients, so nothing in it is simulated.")
     problem = fit.problem
     x = problem.coordinates.from_full(fit.full)
-    frame = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).frame
-    own_x, moves = fit.model.problem.coordinates.from_full(fit.full), []
+    factor = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).cov_factor
+    to_params = problem.coordinates.jacobian(x) @ factor
+    # The log-likelihood that is reported may have taken more nodes than the estimates did.
+    of_loglike = fit.model.problem
+    loglike_x = of_loglike.coordinates.from_full(fit.full)
+    moves = []
     with Progress("Other draws", replications, progress) as bar:
         for k in range(1, replications + 1):
             sums = with_other_nodes(problem, k).objective(x, 1)
-            step = frame.T @ np.asarray(sums.gradient)
-            loglike = sums.value
-            if fit.model.tastes.n_nodes != problem.tastes.n_nodes:
-                loglike = with_other_nodes(fit.model.problem, k).objective(own_x, 0).value
-            moves.append(
-                [*problem.coordinates.jacobian(x) @ frame @ step, loglike + step @ step / 2]
-            )
+            step, loglike = factor.T @ np.asarray(sums.gradient), sums.value
+            if of_loglike.tastes.n_nodes != problem.tastes.n_nodes:
+                loglike = with_other_nodes(of_loglike, k).objective(loglike_x, 0).value
+            moves.append([*(to_params @ step), loglike + step @ step / 2])
             bar.advance()
     errors = np.where([*fit.undefined, False], np.nan, np.std(moves, axis=0, ddof=1))
     return pd.Series(errors, index=parameter_index([*fit.params.index, "llf"]))

@@ -25,7 +25,6 @@ from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._dataset import Dataset as Data
 from gevlogit.data._formula._names import caller_names
 from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._schema import Schema
@@ -90,7 +89,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         return None
 
     def _nest(
-        self, schema: Schema, survey: ObservedLevels, data: Data, options: Options
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
     ) -> Nesting:
         """Build the nesting, and tell the schema which group each alternative is in."""
         return Nesting.rooted("sigma", [0])
@@ -147,11 +146,11 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
             # All choosers have the same coefficients, so the panel only clusters the errors.
             options["cluster"] = options.pop("panel", None)
 
-        schema, dataset, survey = read(formula, table, names, options, block_points)
-        if array_names is not None and isinstance(dataset, Dataset):
+        schema, dataset, observed = read(formula, table, names, options, block_points)
+        if array_names is not None and dataset.in_memory:
             name_array_columns(schema, dataset, array_names)
 
-        nesting = self._nest(schema, survey, dataset, options)
+        nesting = self._nest(schema, observed, dataset, options)
         tastes = self._tastes(schema, nesting, options)
         numeraire = options.get("numeraire")
         parameters = build_parameters(
@@ -164,7 +163,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
             scale=options.get("scale"),
         )
         counts = dataset.source().total(partial(count_block, len(schema.labels)))
-        notes = [*survey.notes, *check_sample(schema, counts)]
+        notes = [*observed.notes, *check_sample(schema, counts)]
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
         self._model = Model(
             family, schema, tastes, nesting, parameters, numeraire, counts, notes, dataset

@@ -63,11 +63,11 @@ class CrossNestedLogit(ChoiceModel):
         return cls._from_formula(locals())
 
     def _nest(
-        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
     ) -> Nesting:
         """Make one level of nests beneath the root, which holds the alternatives left out."""
         check_option("sigma", options["sigma"], ("free", "common"))
-        nests = _read_nests(options["nests"], survey)
+        nests = _read_nests(options["nests"], observed)
         listed = dict.fromkeys(label for members in nests.values() for label in members)
         groups = {label: k for k, label in enumerate(dict.fromkeys([*schema.labels, *listed]))}
         schema.label_groups = groups
@@ -101,7 +101,7 @@ class CrossNestedLogit(ChoiceModel):
         return nesting
 
 
-def _read_nests(nests: object, survey: ObservedLevels) -> dict[str, dict[Label, float | None]]:
+def _read_nests(nests: object, observed: ObservedLevels) -> dict[str, dict[Label, float | None]]:
     """Read each nest's members, with their allocations where given. Zeros are left out."""
     if not isinstance(nests, Mapping) or not nests or not all(map(is_collection, nests.values())):
         raise TypeError(
@@ -116,7 +116,7 @@ def _read_nests(nests: object, survey: ObservedLevels) -> dict[str, dict[Label, 
             pairs = [(label, None) for label in members]
         if any(is_collection(value) or isinstance(label, Mapping | list) for label, value in pairs):
             raise TypeError(f"A cross-nested logit has one level, but {name!r} holds another nest.")
-        labels = [known_label(survey, label, f"The nest {name!r}") for label, _ in pairs]
+        labels = [known_label(observed, label, f"The nest {name!r}") for label, _ in pairs]
         if len(set(labels)) < len(labels) or not labels:
             raise DataError(f"The nest {name!r} must list some alternatives, each once.")
         by_nest[str(name)] = {

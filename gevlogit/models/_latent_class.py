@@ -111,9 +111,9 @@ class LatentClassLogit(ChoiceModel):
         return int(options["classes"]) * (1 if options["random"] is None else BLOCK_NODES)
 
     def _nest(
-        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
     ) -> Nesting:
-        return optional_tree(schema, survey, data, options)
+        return optional_tree(schema, observed, data, options)
 
     def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:
         """Work out which parameters each class has for itself."""

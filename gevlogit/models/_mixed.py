@@ -110,21 +110,21 @@ class MixedLogit(ChoiceModel):
         return BLOCK_NODES
 
     def _nest(
-        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
     ) -> Nesting:
-        return optional_tree(schema, survey, data, options)
+        return optional_tree(schema, observed, data, options)
 
     def _tastes(self, schema: Schema, nesting: Nesting, options: Options) -> Tastes:
         return random_tastes(schema, options)
 
 
 def optional_tree(
-    schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+    schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
 ) -> Nesting:
     """Build the nests beneath the tastes, or a plain logit's nesting if there are none."""
     if options["nests"] is None:
         return Nesting.rooted("sigma", [0])
-    return build_tree(schema, survey, data, options["nests"], options["sigma"])
+    return build_tree(schema, observed, data, options["nests"], options["sigma"])
 
 
 def check_draws(options: Options) -> None:

@@ -78,20 +78,20 @@ class NestedLogit(ChoiceModel):
         return cls._from_formula(locals())
 
     def _nest(
-        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
     ) -> Nesting:
-        return build_tree(schema, survey, data, options["nests"], options["sigma"])
+        return build_tree(schema, observed, data, options["nests"], options["sigma"])
 
 
-def known_label(survey: ObservedLevels, label: Label, where: str) -> Label:
+def known_label(observed: ObservedLevels, label: Label, where: str) -> Label:
     """Find the data's own spelling of an alternative that the argument ``where`` names."""
-    (position,) = locate([label], survey.known)
+    (position,) = locate([label], observed.known)
     if position < 0:
         raise DataError(
-            f"{where} names {show(label)}, which is not an alternative in {survey.source}. "
-            + suggest(label, survey.known)
+            f"{where} names {show(label)}, which is not an alternative in {observed.source}. "
+            + suggest(label, observed.known)
         )
-    return survey.known[position]
+    return observed.known[position]
 
 
 def is_collection(members: object) -> TypeGuard[Iterable[Label]]:
@@ -106,7 +106,7 @@ def scale_of(nesting: Nesting, name: Label, sigma: str) -> int:
 
 def build_tree(
     schema: Schema,
-    survey: ObservedLevels,
+    observed: ObservedLevels,
     data: Dataset,
     nests: Mapping[Label, object] | str,
     sigma: str,
@@ -114,9 +114,9 @@ def build_tree(
     """Build the nesting that ``nests`` describes, and give the schema each alternative's group."""
     check_option("sigma", sigma, ("free", "common"))
     if isinstance(nests, str):
-        nesting = _tree_from_column(schema, survey, sigma)
+        nesting = _tree_from_column(schema, observed, sigma)
     elif isinstance(nests, Mapping) and nests:
-        nesting = _tree_from_dict(schema, survey, nests, sigma)
+        nesting = _tree_from_dict(schema, observed, nests, sigma)
     else:
         raise TypeError(
             "nests must be a dict such as {'ground': ['train', 'bus', 'car']}, or the name of a "
@@ -127,12 +127,12 @@ def build_tree(
     )
 
 
-def _tree_from_column(schema: Schema, survey: ObservedLevels, sigma: str) -> Nesting:
+def _tree_from_column(schema: Schema, observed: ObservedLevels, sigma: str) -> Nesting:
     """Make a nest of each value of the column that has several alternatives in some case."""
     nesting = Nesting.rooted("delta", [])
-    schema.use_group_column(survey.groups.values, survey.homes)
-    for group, name in enumerate(survey.groups.values):
-        if survey.group_sizes[name] > 1:
+    schema.use_group_column(observed.groups.values, observed.homes)
+    for group, name in enumerate(observed.groups.values):
+        if observed.group_sizes[name] > 1:
             nesting.nests.append(
                 Nest(str(name), scale_of(nesting, name, sigma), 0, [(group, None)])
             )
@@ -162,7 +162,7 @@ class _Branch(NamedTuple):
 
 
 def _read_branch(
-    name: str, members: object, survey: ObservedLevels, nest_of: dict[Label, str], depth: int
+    name: str, members: object, observed: ObservedLevels, nest_of: dict[Label, str], depth: int
 ) -> _Branch:
     """Read one nest and those inside it. ``nest_of`` collects the alternatives met so far."""
     if depth > MAX_NEST_DEPTH:
@@ -173,12 +173,12 @@ def _read_branch(
         if isinstance(member, Mapping):
             for inner_name, inner in member.items():
                 branch.inner.append(
-                    _read_branch(str(inner_name), inner, survey, nest_of, depth + 1)
+                    _read_branch(str(inner_name), inner, observed, nest_of, depth + 1)
                 )
         elif isinstance(member, list | set):
             raise DataError(f"A nest inside {name!r} has no name. Write it as {{'name': [...]}}.")
         else:
-            label = known_label(survey, member, f"The nest {name!r}")
+            label = known_label(observed, member, f"The nest {name!r}")
             if label in nest_of:
                 raise DataError(
                     f"{show(label)} is in both {nest_of[label]!r} and {name!r}. A nested logit "
@@ -192,10 +192,10 @@ def _read_branch(
 
 
 def _tree_from_dict(
-    schema: Schema, survey: ObservedLevels, nests: Mapping[Label, object], sigma: str
+    schema: Schema, observed: ObservedLevels, nests: Mapping[Label, object], sigma: str
 ) -> Nesting:
     """Make the nests that are listed. Each nest's number is also that of its group."""
-    root = _read_branch("", nests, survey, {}, 0)
+    root = _read_branch("", nests, observed, {}, 0)
     for name, count in Counter(branch.name for branch in root.descendants()).items():
         if count > 1:
             raise DataError(f"Two nests are named {name!r}. Give each its own name.")

@@ -81,12 +81,12 @@ class OGEV(ChoiceModel):
         return cls._from_formula(locals())
 
     def _nest(
-        self, schema: Schema, survey: ObservedLevels, data: Dataset, options: Options
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
     ) -> Nesting:
         """Make a nest of each window r, in which position p has the weight W[r − p]."""
         check_option("sigma", options["sigma"], ("common", "free"))
         window = check_whole_number("window", options["window"], 1, MAX_WINDOW)
-        is_single = _place_in_order(schema, survey, options["order"])
+        is_single = _place_in_order(schema, observed, options["order"])
         n_positions, n_windows = len(is_single), len(is_single) + window
         nesting = Nesting.rooted("delta", [])
 
@@ -122,39 +122,39 @@ def _read_weights(given: str | Sequence[float], window: int) -> list[float] | No
 
 
 def _place_in_order(
-    schema: Schema, survey: ObservedLevels, order: Sequence[Label] | str | None
+    schema: Schema, observed: ObservedLevels, order: Sequence[Label] | str | None
 ) -> list[bool]:
     """Tell the schema each alternative's position. Returns whether each position holds only one."""
     if isinstance(order, str):
-        if OWN_NEST in survey.groups.values:
+        if OWN_NEST in observed.groups.values:
             raise DataError(
                 f"The outside alternative {show(schema.roles.outside)} needs a position in "
                 f"{show(order)}. List its rows with one, or give order= the labels in order."
             )
-        ranked = _natural_order(schema, survey.groups, show(order))
-        schema.use_group_column(ranked, survey.homes)
-        return [survey.group_sizes[position] == 1 for position in ranked]
+        ranked = _natural_order(schema, observed.groups, show(order))
+        schema.use_group_column(ranked, observed.homes)
+        return [observed.group_sizes[position] == 1 for position in ranked]
 
     if order is not None:
-        ranked = _listed_order(schema, survey, order)
+        ranked = _listed_order(schema, observed, order)
     elif schema.roles.alt == POSITION:
         raise DataError("Without alt=, OGEV needs order= to name a column of positions.")
     else:
-        ranked = _natural_order(schema, survey.labels, survey.source)
+        ranked = _natural_order(schema, observed.labels, observed.source)
     schema.label_groups = {label: position for position, label in enumerate(ranked)}
     return [True] * len(ranked)
 
 
-def _listed_order(schema: Schema, survey: ObservedLevels, order: Sequence[Label]) -> list[Label]:
+def _listed_order(schema: Schema, observed: ObservedLevels, order: Sequence[Label]) -> list[Label]:
     """Check that a list names each alternative once, and return it in the data's spelling."""
     if isinstance(order, set | frozenset | dict):
         raise TypeError("order must be a list of the labels in order, or a column's name.")
-    ranked = [known_label(survey, label, "order") for label in order]
+    ranked = [known_label(observed, label, "order") for label in order]
     times = Counter(ranked)
     for label in [*schema.labels, *ranked]:
         if times[label] != 1:
             raise DataError(
-                f"order must list each alternative in {survey.source} once, but has "
+                f"order must list each alternative in {observed.source} once, but has "
                 f"{show(label)} {times[label]} times. For ties, give a column of positions."
             )
     return ranked

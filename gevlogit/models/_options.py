@@ -10,19 +10,16 @@ from collections.abc import Hashable, Mapping, Sequence
 from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
-import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 
 from gevlogit._errors import (
     DataError,
     check_option,
-    first_few,
 )
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Label, Table
 from gevlogit.data._counts import SampleCounts
-from gevlogit.data._dask._dataset import DaskDataset
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
 from gevlogit.data._formula._parse import split_outside
@@ -30,17 +27,13 @@ from gevlogit.data._ids import id_name, is_name
 from gevlogit.data._learn._survey import ObservedLevels, learn
 from gevlogit.data._outside_checks import implied_notes
 from gevlogit.data._positions import POSITION
+from gevlogit.data._read import read_fit_table
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
-from gevlogit.data._subset import SUBSET, report_subset, subset_mask, take_subset
 from gevlogit.data._table import (
-    as_column,
     as_table,
     column_names,
-    get_column,
     is_dask,
-    no_such_column,
-    snapshot,
 )
 from gevlogit.data._values import plain
 from gevlogit.models._specify import specify
@@ -91,14 +84,19 @@ _ROLES_BY_LABEL = ("available", "offset")
 _OTHER_ROLES = ("alt", "freq_weights", "sample_weights", "group", "worst")
 
 
-def _read_roles(options: Options, table: Table, extra: dict[Hashable, ArrayLike]) -> Roles:
-    """Read the roles. Values given in place of a column's name go into ``extra``, under a name."""
+def _read_roles(
+    options: Options, columns: list[Hashable], n_rows: int | None, extra: dict[str, ArrayLike]
+) -> Roles:
+    """Read the roles of a table's columns. ``n_rows`` is None for a Dask table.
+
+    Values that were given in place of a column's name go into ``extra``, under a made-up name.
+    """
 
     def column(role: str, given: Column | Mapping[Label, Column]) -> object:
         if isinstance(given, Mapping) and role in _ROLES_BY_LABEL:
             return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
         if role in _ID_ROLES:
-            given = id_name(given, column_names(table), None if is_dask(table) else len(table))
+            given = id_name(given, columns, n_rows)
             if is_name(given):
                 return given
         if given is None or isinstance(given, str) or np.ndim(given) == 0:
@@ -115,6 +113,7 @@ def _read_roles(options: Options, table: Table, extra: dict[Hashable, ArrayLike]
     for name in ("ranks", "shares", "repeated"):
         check_option(name, options.get(name, False), (False, True))
         setattr(roles, name, options.get(name, False))
+    roles.subset = options.get("subset") is not None
     _check_roles(roles)
     return roles
 
@@ -162,76 +161,30 @@ def _is_unlabelled(formula: object, options: Options) -> bool:
     return later_parts in (["0"], ["-1"])
 
 
-def _repeats_cases(table: pd.DataFrame) -> bool:
-    return len(table) > 0 and bool(get_column(table, "case").dropna().duplicated().any())
-
-
-def _refuse_long_table(dataset: Dataset | DaskDataset) -> None:
-    """Refuse to take each row for a chooser, in a table such as ``wide_to_long`` gives."""
-    if isinstance(dataset, Dataset):
-        is_long = _repeats_cases(dataset.table)
-    else:
-        is_long = any(dataset.with_columns(["case"]).map(_repeats_cases))
-    if is_long:
-        raise DataError(
-            "The table has the columns 'case' and 'alt', with several rows for a case. For a long "
-            "table pass case='case', alt='alt'. If each row is a choice of its own, rename or drop "
-            "one of those columns."
-        )
-
-
-def _with_mask(frame: Any, subset: Any) -> Any:
-    if isinstance(subset, str) and subset not in frame.columns:
-        raise no_such_column(subset, column_names(frame))
-    if not (isinstance(subset, str) or is_dask(subset)):
-        raise DataError(
-            "With a Dask DataFrame, subset= must name a column, or be a mask made from the frame, "
-            "such as frame['wave'] == 1."
-        )
-    return frame.assign(**{SUBSET: frame[subset] if isinstance(subset, str) else subset})
-
-
 def read(
-    formula: str,
-    data: Any,
-    names: Mapping[str, Any],
-    options: Mapping[str, Any],
-    draws: int | None,
-) -> tuple[Schema, Dataset | DaskDataset, ObservedLevels]:
-    """Parse the formula, and learn from the table all that reading it takes."""
-    extra: dict[Any, Any] = {}
-    lazy, subset = is_dask(data), options.get("subset")
-    table = data if lazy else as_table(data)
-    unlabelled = _is_unlabelled(formula, options)
-    roles = _read_roles({**options, "alt": POSITION} if unlabelled else options, table, extra)
-    roles.subset = subset is not None
-    alt = None if unlabelled else roles.alt
-    resolver = Resolver(column_names(table), names, None if lazy else len(table), alt)
+    formula: str, data: Table, names: Mapping[str, object], options: Options, draws: int | None
+) -> tuple[Schema, Dataset, ObservedLevels]:
+    """Parse the formula, open the table, and learn from it the levels, knots and labels.
+
+    ``names`` are those that the formula may use beside the columns. ``draws`` is the number of
+    points of the tastes that a block is sized for.
+    """
+    table = data if is_dask(data) else as_table(data)
+    n_rows = None if is_dask(table) else len(table)
+    alt = options.get("alt")
+    if _is_unlabelled(formula, options):
+        options = {**options, "alt": POSITION}
+
+    given_as_values: dict[str, ArrayLike] = {}
+    roles = _read_roles(options, column_names(table), n_rows, given_as_values)
+    resolver = Resolver(column_names(table), names, n_rows, None if alt is None else roles.alt)
     schema = specify(formula, resolver, roles, options)
-    notes: list[Note] = []
-    extra.update(resolver.borrowed)
-    dataset: Dataset | DaskDataset
-    if not lazy:
-        table = snapshot(table, schema.used_columns())
-        for name, values in extra.items():
-            table[name] = as_column(table, name.strip("<>"), values)
-        if subset is not None:
-            table, n_lost = take_subset(schema, subset_mask(table, subset), table)
-            notes += report_subset(len(table), n_lost)
-        dataset = Dataset(schema, table, draws)
-    elif extra:
-        raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
-    elif subset is None:
-        dataset = DaskDataset(schema, table, schema.used_columns(), draws)
-    else:
-        columns = [*schema.used_columns(), SUBSET]
-        dataset = DaskDataset(schema, _with_mask(table, subset), columns, draws)
-        notes += report_subset(*dataset.count_subset())
-    if roles.case is None and {"case", "alt"} <= set(resolver.columns):
-        _refuse_long_table(dataset)
-    survey = learn(schema, dataset, resolver.coding, options)
-    survey.notes += notes
-    return schema, dataset, survey
+    given_as_values.update(resolver.borrowed)
+
+    dataset, notes = read_fit_table(schema, table, draws, options.get("subset"), given_as_values)
+    observed = learn(schema, dataset, resolver.coding, options)
+    observed.notes += notes
+    return schema, dataset, observed
 
 
 def check_sample(schema: Schema, counts: SampleCounts) -> list[Note]:

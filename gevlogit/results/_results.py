@@ -62,7 +62,11 @@ class ChoiceResults(Saveable, PredictionMethods, EffectMethods, BaseResults, kin
 
     def __init__(self, model: LikelihoodModel, fit: Fit) -> None:
         self.model, self._fit, self.params = model, fit, fit.params
-        self._cov_factor, self._undefined, self._terms = fit.root, fit.undefined, fit.model.terms
+        self._cov_factor, self._undefined, self._terms = (
+            fit.cov_factor,
+            fit.undefined,
+            fit.model.terms,
+        )
         self._cov_type, self._cov_details = fit.cov_type, fit.cov_details
 
     @property

@@ -15,7 +15,7 @@ from scipy import special
 from gevlogit._errors import first_few
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
-from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
+from gevlogit.effects._classes import class_coefficients, fitted_class_shares
 from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import jet_by_differences
@@ -149,7 +149,7 @@ def _class_frame(fit: Fit) -> pd.DataFrame:
     assert fit.classes is not None
     values, errors = class_coefficients(fit)
     rows = [cells(*row) for row in zip(values.to_numpy(), errors.to_numpy(), strict=True)]
-    rows.append(cells(*with_errors(fit, own_shares(fit))))
+    rows.append(cells(*fitted_class_shares(fit)))
     assigned = fit.classes.table.sum(axis=1)
     certainty = np.diag(fit.classes.table) / np.where(assigned > 0, assigned, np.nan)
     rows.append([f"{probability:.3f}" for probability in certainty])

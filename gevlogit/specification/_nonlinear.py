@@ -21,10 +21,6 @@ from gevlogit.data._schema import Schema
 from gevlogit.specification._design import Design
 from gevlogit.specification._parameters import Parameters
 
-#: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
-_LEAST_SPREAD = 0.01
-
-
 Key = TypeVar("Key")
 
 
@@ -36,8 +32,6 @@ class NonlinearTerms:
         self.n_generic, self.n_labels = schema.n_generic, len(schema.labels)
         #: The entries of the parameters inside terms, and then those of the case's scale.
         self.entries = np.array(list(parameters.starts), dtype=np.intp)
-        #: Where the search starts them.
-        self.starts = np.array(list(parameters.nonlinear_start.values()))
         #: The values of the former at which the blocks' own columns were computed.
         self._built_at = np.array(list(schema.nonlinear.values()))
 
@@ -105,34 +99,3 @@ class NonlinearTerms:
             }
 
         return replace(design, slopes=as_designs(first), bends=as_designs(second))
-
-    def moments(self, block: Block) -> Floats:  # MOVED, with sizes: search measures them
-        """For each parameter, sums from which `sizes` tells how far it must move to matter."""
-        sums, full = np.zeros((3, len(self.entries))), np.zeros(self.entries[-1] + 1)
-        full[self.entries] = self.starts
-        if self.names:
-            for k, column in self.columns_at(block, full, np.ones(len(full), bool), 1).items():
-                for entry, slope in column.first.items() if isinstance(column, Taylor) else ():
-                    for row, values in zip(sums, (column.value, slope), strict=False):
-                        values = np.broadcast_to(values, block.generic.shape[1:])
-                        spread = values.var(axis=0 if k < self.n_generic else None).mean()
-                        row[entry - self.entries[0]] += len(block.cases) * spread
-        sums[2] = len(block.cases)
-        if block.scale is not None:
-            sums[:2, len(self.names) :] = block.scale.sum(axis=1), (block.scale**2).sum(axis=1)
-        return sums
-
-    def sizes(self, moments: Floats) -> Floats:
-        """The change that moves a column by its own spread, or the scale by a factor of e.
-
-        It is infinite for a variable of the scale that is constant.
-        """
-        (values, slopes), (means, squares) = np.split(
-            moments[:2] / moments[2], [len(self.names)], 1
-        )
-        variances = np.where(
-            squares - means**2 > _LEAST_SPREAD**2 * squares, squares - means**2, 0.0
-        )
-        with np.errstate(all="ignore"):
-            inside = np.sqrt(np.where(values > 0, values, 1.0) / slopes)
-            return np.append(np.where(np.isfinite(inside), inside, 1.0), variances**-0.5)

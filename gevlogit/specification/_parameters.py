@@ -58,9 +58,11 @@ class Parameters:
     overall scale is never implied. A change makes a new record, since much is cached.
     """
 
-    #: Each entry's `Parameter.name` and `Parameter.kind`.
+    blocks: ParameterBlocks
+    #: Each entry's `Parameter.name`, `Parameter.kind` and `Parameter.sized_like`.
     names: list[str | None]
     kinds: list[str]
+    sized_like: list[int]
     #: The entries that users see, in the order in which they see them.
     order: list[int]
     #: The entry of the overall scale δ, which opens the block of the shocks.
@@ -81,21 +83,8 @@ class Parameters:
     equations: list[Equation] = field(default_factory=list)
     #: The `Parameter.start` of the entries that have one, which are the nonlinear ones.
     starts: dict[int, float] = field(default_factory=dict)
-    sized_like: list[int] = field(default_factory=list)  # MOVED: to follow kinds, with no default
-    blocks: ParameterBlocks = None  # type: ignore[assignment]  # MOVED
     #: For a label without a latent class's number, the entries that it stands for in all classes.
     in_every_class: dict[str, list[int]] = field(default_factory=dict)
-
-    def __post_init__(self) -> None:  # MOVED: until Model.from_state calls parameters_from_state
-        if self.blocks is None:
-            self.sized_like = [-1] * len(self.kinds)
-            kinds, scale = self.kinds, [k for k in self.starts if "[" in str(self.names[k])]
-            n = next(k for k, kind in enumerate(kinds) if kind != "coefficient")
-            sizes = [n, 0, 0, kinds.count("membership"), len(self.starts) - len(scale), len(scale)]
-            sizes[1] = self.overall - sum(sizes)
-            sizes.append(len(kinds) - self.overall)
-            parts = zip(ParameterBlocks._fields, map(range, sizes), strict=True)
-            self.blocks = ParameterBlocks.holding(dict(parts))
 
     def to_state(self) -> State:
         return _SAVED.write(self)

@@ -22,7 +22,6 @@ from gevlogit.specification._parameter_blocks import Parameter
 from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Points, Slope, Tastes, ZeroSpread
 
-HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}  # MOVED
 #: The fewest points for a quantile, or a share who gain. Each then has under 1% of the weight.
 _DISTRIBUTION_POINTS = 512
 

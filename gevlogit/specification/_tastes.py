@@ -134,19 +134,8 @@ class Tastes:
     def laws(self) -> list[str]:  # MOVED
         return [distribution.name for distribution in self.distributions]
 
-    @property
-    def kinds(self) -> list[str]:  # MOVED
-        return [parameter.kind for parameter in self.parameters]
-
-    @property
-    def owners(self) -> list[int]:  # MOVED
-        return [parameter.sized_like for parameter in self.parameters]
-
     def factor(self, full: Floats) -> Floats:  # MOVED
         return self.cholesky(full)
-
-    def mirrors(self) -> list[tuple[int, list[int]]]:  # MOVED
-        return self.sign_ambiguities()
 
     def start(self, full: Floats, centred: Floats, typical: Floats) -> Floats:
         """Turn a plain logit's solution into a start, with modest spreads.
