@@ -245,7 +245,9 @@ def _covariance(
     of_constants, of_shifts = np.split(moves, [len(equations.directions)])
     cov_factor[targets.constants] += equations.moves @ of_constants
     # A constant that no other parameter bears on is left with mere rounding.
-    cov_factor[np.linalg.norm(cov_factor, axis=1) < 1e-11 * np.linalg.norm(fit.cov_factor, axis=1)] = 0.0
+    cov_factor[
+        np.linalg.norm(cov_factor, axis=1) < 1e-11 * np.linalg.norm(fit.cov_factor, axis=1)
+    ] = 0.0
 
     shift_rows = {label: directions @ slope for label, slope in earlier.items()}
     shift_rows.update(zip(targets.shifted, equations.unit * of_shifts, strict=True))

@@ -152,9 +152,7 @@ def _ticks(axis: Axis, labels: Iterable[Label], name: Label | None, rotation: fl
     axis.set_label_text("" if name is None else str(name), parse_math=False)
 
 
-def _legend(
-    ax: Axes, handles: list[Line2D], columns: pd.Index, below: bool
-) -> None:
+def _legend(ax: Axes, handles: list[Line2D], columns: pd.Index, below: bool) -> None:
     """Name the series, unless there is only one or there are too many to read."""
     if 1 < len(columns) <= _MOST_SERIES:
         names = [tick_text(column) for column in columns]

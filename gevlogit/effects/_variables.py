@@ -313,5 +313,3 @@ def _never_varies(rows: OfferedRows, column: ColumnName) -> bool:
 def _merged_labels(answers: list[Levels | None]) -> list[Label] | None:
     seen = [levels for levels in answers if levels is not None]
     return Levels.merged(seen).values if seen else None
-
-

@@ -21,7 +21,6 @@ from .support import (
     ragged,
     slope,
     small_fit,
-    
     tangled,
     tangled_estimates,
     unlike,
