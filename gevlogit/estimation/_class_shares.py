@@ -13,7 +13,7 @@ from scipy import special
 
 from gevlogit._types import Floats, Ints, State
 from gevlogit.data._block import Block
-from gevlogit.estimation._latent import LatentEvaluation
+from gevlogit.estimation._likelihood._latent_classes import LatentEvaluation
 from gevlogit.estimation._search._problem import Problem
 
 

@@ -19,9 +19,9 @@ from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._latent import membership_variables
 from gevlogit.estimation._likelihood import Likelihood
-from gevlogit.estimation._panels import Panel
+from gevlogit.estimation._likelihood._latent_classes import membership_variables
+from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._search._metric import (
     DesignMoments,
     TermSizes,

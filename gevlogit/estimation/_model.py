@@ -26,8 +26,8 @@ from gevlogit.data._schema import Schema
 from gevlogit.data._values import plain
 from gevlogit.estimation._clusters import case_scores
 from gevlogit.estimation._identification import identified, identified_classes
-from gevlogit.estimation._latent import LatentLikelihood
-from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums
+from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, likelihood_of
+from gevlogit.estimation._likelihood import likelihood_of as LatentLikelihood
 from gevlogit.estimation._search._coordinates import (
     Centring,
     choose_centring,
@@ -36,7 +36,6 @@ from gevlogit.estimation._search._coordinates import (
 )
 from gevlogit.estimation._search._metric import DesignMoments
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._simulated import likelihood_of
 from gevlogit.specification._full_vector import parameters_from_state
 from gevlogit.specification._latent_classes import class_parameters, tastes_from_state
 from gevlogit.specification._naming import coefficient_terms

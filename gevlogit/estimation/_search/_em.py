@@ -24,8 +24,8 @@ from scipy import special
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
-from gevlogit.estimation._latent import log_total, membership_variables
-from gevlogit.estimation._panels import Panel
+from gevlogit.estimation._likelihood._latent_classes import membership_variables
+from gevlogit.estimation._likelihood._mixture import Panel, log_total
 from gevlogit.estimation._search._trust_region import Report
 from gevlogit.specification._design import Design
 
