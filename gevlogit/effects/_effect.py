@@ -24,7 +24,7 @@ from gevlogit.data._ids import append_level
 from gevlogit.effects import _plot
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import fieller
-from gevlogit.specification._order import ordered_labels
+from gevlogit.specification._nesting import ordered_labels
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

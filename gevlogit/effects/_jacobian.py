@@ -29,8 +29,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._flow import Flow, by_alternative
-from gevlogit.shocks._tangent import Tangent
+from gevlogit.shocks._nest_pass import NestPass, Tangent, by_alternative
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import Utility, utility_at
 
@@ -99,7 +98,7 @@ class Probabilities:
         #: The jet of utility over the case's scale, as (jet, slot, case × point).
         self.utility = block.jet(block.utility()) if utility is None else utility
         self.net = scenario.network()
-        self.flow = Flow(self.net, self.utility[0].copy())
+        self.flow = NestPass(self.net, self.utility[0].copy())
         self.tangent = Tangent(
             self.flow, self.utility[1:], *scenario.shock_slopes(block.directions)
         )
@@ -197,7 +196,7 @@ class Jacobian:
         parts = probabilities.parts * weights.repeat(probabilities.n_points)
         edges = from_log_slopes(parts, probabilities.log_slopes)
         inverse_scales = jet_of(1 / net.scales, -tangent.d_scales / net.scales**2)
-        over_scale = times(edges, inverse_scales[:, net.graph.edge_node, None])
+        over_scale = times(edges, inverse_scales[:, net.graph.edge_nest, None])
         #: Σ_e p_e / σ_e, as (jet, group, slot, term).
         self._diagonal = self._grouped(by_alternative(net, over_scale))
         #: The root comes last.
@@ -218,11 +217,11 @@ class Jacobian:
         given: list[Floats] = []
         for k, nest in enumerate(graph.nodes[:-1]):
             direct = np.arange(graph.n_edges)[net.leaf_edges[k]]
-            deeper = [given[c] * flow.shares[graph.node_edge[c]] for c in nest.children]
+            deeper = [given[c] * flow.shares[graph.nest_edge[c]] for c in nest.children]
             under.append(np.concatenate([direct, *(under[c] for c in nest.children)]))
             given.append(np.concatenate([flow.shares[direct], *deeper]))
             # q(b | n) = p_b / p_n, so the slopes of their logarithms subtract.
-            log_slopes = log_paths[:, under[k]] - log_paths[:, graph.node_edge[k], None]
+            log_slopes = log_paths[:, under[k]] - log_paths[:, graph.nest_edge[k], None]
             rate = inverse_scales[:, k] - inverse_scales[:, net.parents[k]]
             q = from_log_slopes(given[k], log_slopes)
             yield product(graph.edge_leaf[under[k]], edges[:, under[k]], q, rate)

@@ -22,7 +22,7 @@ from gevlogit._types import Floats
 from gevlogit.effects._jacobian import CaseBlock
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._graph import soft_maximum
+from gevlogit.shocks._nest_graph import soft_maximum
 from gevlogit.specification._utility import MixedUtility, Utility
 
 

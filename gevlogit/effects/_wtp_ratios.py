@@ -22,8 +22,8 @@ from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._mixture import class_priors, mixture_varies, point_probabilities
 from gevlogit.prediction._scenario import Scenario
+from gevlogit.specification._integration_rules import sobol_uniforms
 from gevlogit.specification._mixing import MixingDistribution
-from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Tastes
 
 #: The nodes of the integral for a mean.

@@ -11,8 +11,8 @@ from scipy import special
 
 from gevlogit._types import Floats
 from gevlogit.inference._hypothesis import without_unit
+from gevlogit.specification._integration_rules import sobol_uniforms
 from gevlogit.specification._parameters import Parameters
-from gevlogit.specification._sobol import sobol_uniforms
 
 #: The most that a draw changes the logarithm of a scale or a weight, so that neither overflows.
 _WIDEST_LOG_CHANGE = 9
