@@ -54,6 +54,7 @@ def wtp(
 
     # Find the rows to average over. If no figure depends on the data, one made-up case serves.
     for_everyone = data is None and by in (None, schema.roles.alt) and model.history is None
+    weights: Floats
     if for_everyone and _is_linear(schema):
         scenario, rows, weights = None, _made_up_case(schema), np.ones(1)
         fitted, alternatives = rows.label, label_index(schema.labels, schema.roles.alt)
@@ -198,7 +199,7 @@ def _figures(
     # The delta method. A small change in the class shares can carry a quantile from one class's
     # values to another's, so it is steep.
     steep = quantile is not None and len(classes) > 1
-    jet = jet_by_differences(fit, figures_at, fit.full_root.T, progress, steep)
+    jet = jet_by_differences(fit, figures_at, fit.full_cov_factor.T, progress, steep)
     estimates, slopes = jet[0, 0], jet[1:, 0]
     errors = np.where(
         depends_on_unidentified(fit, statistic), np.nan, np.linalg.norm(slopes, axis=0)

@@ -22,8 +22,8 @@ from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._mixture import class_priors, mixture_varies, point_probabilities
 from gevlogit.prediction._scenario import Scenario
+from gevlogit.specification._integration_rules import sobol_uniforms
 from gevlogit.specification._mixing import MixingDistribution
-from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Tastes
 
 #: The nodes of the integral for a mean.
@@ -111,7 +111,8 @@ class ClassCoefficients:
             if k in self._spreads:
                 spreads, loading = self._spreads[k], 0.0
                 if given is not None:
-                    loading = spreads @ self._spreads[given] / np.linalg.norm(self._spreads[given])
+                    other = self._spreads[given]
+                    loading = float(spreads @ other / np.linalg.norm(other))
                 variance = spreads @ spreads - loading**2
                 means[row] = self.distributions[k].mean(means[row] + loading * v, variance)
         return means
@@ -298,6 +299,7 @@ class ChooserMixture:
         return np.array([self._quantile(group, order) for group in ratio.by_group()])
 
     def _quantile(self, ratio: Ratio, order: float) -> float:
+        """Pool the classes' samples and the known choosers', for a ratio of one group."""
         weights = ratio.shares[:, None] * self._by_row(ratio)
         if not ratio.varies:
             weights = weights.sum(axis=0, keepdims=True)
@@ -334,8 +336,8 @@ class ChooserMixture:
             probabilities, *values = self._posteriors.get(some.cases.tobytes(), posterior)
             coefficients = dict(enumerate(points.shared))
             coefficients.update(zip(points.columns, values, strict=True))
-            values = some.at(coefficients, self.full)
-            yield probabilities, np.broadcast_to(values, probabilities.shape)
+            ratios = some.at(coefficients, self.full)
+            yield probabilities, np.broadcast_to(ratios, probabilities.shape)
 
 
 def _posterior(scenario: Scenario, cases: Ints) -> Floats:

@@ -26,11 +26,11 @@ from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._names import caller_names
-from gevlogit.data._learn import Survey
+from gevlogit.data._learn._survey import ObservedLevels
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import label_index
 from gevlogit.estimation._estimate import FitOptions, estimate
-from gevlogit.estimation._model import Data, Model
+from gevlogit.estimation._model import Model
 from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
 from gevlogit.prediction._by_case import predict
 from gevlogit.results._base import ModelNames
@@ -71,6 +71,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
     __signature__: ClassVar[inspect.Signature | None] = None
 
     def __init_subclass__(cls) -> None:
+        """Register one of the package's models for loading, and read its options."""
         if cls.__module__.startswith("gevlogit."):
             MODEL_CLASSES[cls.__name__] = cls
             cls._defaults = cls.from_formula.__kwdefaults__ or {}
@@ -87,7 +88,9 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         """Foretell the `Tastes.block_points`, which the reading of the table needs."""
         return None
 
-    def _nest(self, schema: Schema, survey: Survey, data: Data, options: Options) -> Nesting:
+    def _nest(
+        self, schema: Schema, observed: ObservedLevels, data: Dataset, options: Options
+    ) -> Nesting:
         """Build the nesting, and tell the schema which group each alternative is in."""
         return Nesting.rooted("sigma", [0])
 
@@ -96,6 +99,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         return Tastes(schema.n_coefficients)
 
     def __init__(self, endog: ArrayLike, exog: ArrayLike, **options: object) -> None:
+        """Build the model from arrays, as statsmodels' are. The class describes the options."""
         for name in _NEEDS_TABLE:
             if name in options and name in self._defaults:
                 raise TypeError(f"{name}= names columns, so it needs from_formula and a table.")
@@ -142,11 +146,11 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
             # All choosers have the same coefficients, so the panel only clusters the errors.
             options["cluster"] = options.pop("panel", None)
 
-        schema, dataset, survey = read(formula, table, names, options, block_points)
-        if array_names is not None and isinstance(dataset, Dataset):
+        schema, dataset, observed = read(formula, table, names, options, block_points)
+        if array_names is not None and dataset.in_memory:
             name_array_columns(schema, dataset, array_names)
 
-        nesting = self._nest(schema, survey, dataset, options)
+        nesting = self._nest(schema, observed, dataset, options)
         tastes = self._tastes(schema, nesting, options)
         numeraire = options.get("numeraire")
         parameters = build_parameters(
@@ -159,7 +163,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
             scale=options.get("scale"),
         )
         counts = dataset.source().total(partial(count_block, len(schema.labels)))
-        notes = [*survey.notes, *check_sample(schema, counts)]
+        notes = [*observed.notes, *check_sample(schema, counts)]
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
         self._model = Model(
             family, schema, tastes, nesting, parameters, numeraire, counts, notes, dataset
@@ -382,7 +386,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
 
     def __repr__(self) -> str:
         return (
-            f"<{type(self).__name__} {self.formula!r}: {self._model.tally.n_cases:,} cases, "
+            f"<{type(self).__name__} {self.formula!r}: {self._model.counts.n_cases:,} cases, "
             f"{len(self._model.schema.labels):,} alternatives, "
             f"{len(self._model.parameters.free):,} parameters>"
         )

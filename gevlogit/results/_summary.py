@@ -15,10 +15,10 @@ from scipy import special
 from gevlogit._errors import first_few
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
-from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
+from gevlogit.effects._classes import class_coefficients, fitted_class_shares
 from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import by_differences
+from gevlogit.inference._delta import jet_by_differences
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
@@ -89,7 +89,7 @@ def summary_parts(
 
 def _header(fit: Fit, name: str, yname: str | None, title: str | None, pvalue: float) -> TextTable:
     """Make the table of the fit's statistics. ``pvalue`` is that of the test against the null."""
-    model, counts = fit.model, fit.model.tally
+    model, counts = fit.model, fit.model.counts
     left = [
         ("Dep. Variable:", yname or model.schema.response.name),
         ("Model:", name),
@@ -149,7 +149,7 @@ def _class_frame(fit: Fit) -> pd.DataFrame:
     assert fit.classes is not None
     values, errors = class_coefficients(fit)
     rows = [cells(*row) for row in zip(values.to_numpy(), errors.to_numpy(), strict=True)]
-    rows.append(cells(*with_errors(fit, own_shares(fit))))
+    rows.append(cells(*fitted_class_shares(fit)))
     assigned = fit.classes.table.sum(axis=1)
     certainty = np.diag(fit.classes.table) / np.where(assigned > 0, assigned, np.nan)
     rows.append([f"{probability:.3f}" for probability in certainty])
@@ -164,8 +164,8 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     moments = pd.Series(tastes.implied(fit.full), dtype=float)
     if moments.empty:
         return spreads
-    jet = by_differences(
-        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_root.T
+    jet = jet_by_differences(
+        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_cov_factor.T
     )
     errors = np.linalg.norm(jet[1:], axis=0)
     is_correlation = moments.index.str.startswith("corr[")
@@ -215,6 +215,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
 
 
 def _normalisation_note(fit: Fit) -> str:
+    """Say what sets the unit of utility, and which alternative is the base."""
     model, parameters = fit.model, fit.parameters
     scale = str(parameters.names[parameters.overall])
     if parameters.overall in parameters.fixed:
