@@ -14,7 +14,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -32,8 +31,7 @@ from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._problem import Problem
 from gevlogit.specification._products import weighted_square
 
-if TYPE_CHECKING:  # MOVED: until _model takes case_scores from _clusters
-    from gevlogit.estimation._model import Model
+from gevlogit.estimation._model import Model
 
 #: The covariances that take the likelihood to be the truth.
 MODEL_BASED = ("nonrobust", "opg")
@@ -250,7 +248,7 @@ def _clustered(
     scores: Callable[[Block], Floats],
 ) -> Covariance:
     """Compute the clustered sandwich, from ``scores`` along the columns of the given factor."""
-    data, n_choices, n_parameters = model.data_at_hand, model.tally.nobs, len(information_factor)
+    data, n_choices, n_parameters = model.data_at_hand, model.counts.nobs, len(information_factor)
     sums, n_clusters = sum_over_clusters(data, options.groups, options.repeats_choosers, scores)
     require_several_clusters(n_clusters, "HC0")
 
@@ -288,7 +286,7 @@ def estimate_covariance(
     if options.kind == "nonrobust":
         # Only a fit whose errors are not wanted gets here with sample weights, and even those
         # errors must not depend on the weights' size.
-        return Covariance(information_factor * np.sqrt(model.tally.mean_sample_weight))
+        return Covariance(information_factor * np.sqrt(model.counts.mean_sample_weight))
     if not basis.size:
         is_sandwich = options.kind in SANDWICHES
         return Covariance(information_factor, information_factor if is_sandwich else None)
@@ -341,26 +339,3 @@ def two_stage_influence(first: Influence, later: Sequence[tuple[Influence, Float
         directions.append(stage.directions)
         by_cluster.append(stage.by_cluster + first.by_cluster @ sensitivity.T)
     return Influence(linalg.block_diag(*directions), np.hstack(by_cluster))
-
-
-def cluster_sums(  # MOVED: sum_over_clusters(model.data_at_hand, ...)
-    model: Model, groups: object, repeats_choosers: bool, function: Callable[[Block], Floats]
-) -> tuple[Floats, float]:
-    return sum_over_clusters(model.data_at_hand, groups, repeats_choosers, function)
-
-
-def covariance_factor(  # MOVED: estimate_covariance
-    problem: Problem,
-    x: Floats,
-    frame: Floats,
-    cov_type: str,
-    cluster_sums: Callable[[Callable[[Block], Floats]], Floats],
-) -> Floats:
-    if cov_type == "nonrobust" or not frame.size:
-        return frame
-    point = problem.likelihood.at(problem.coordinates.inner(x), problem.coordinates.wanted)
-    ways = problem.coordinates.basis[point.rows] @ frame
-    if cov_type == "cluster":
-        return frame @ sandwich_factor(cluster_sums(partial(case_scores, point, ways)))
-    outer = problem.source.total(partial(_outer_product, point, ways, cov_type == "HC0"))
-    return frame @ (_factor(outer) if cov_type == "HC0" else opg_factor(outer))

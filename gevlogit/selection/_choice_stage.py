@@ -66,7 +66,7 @@ def _chosen_codes(scenario: Scenario, alternatives: list[Label]) -> Ints:
 
 def _require_choice_sets(scenario: Scenario, remedy: str = "as selection_data=.") -> None:
     """Refuse new long data with one row a case, which may be the chosen rows alone."""
-    schema, counts = scenario.schema, scenario.model.tally
+    schema, counts = scenario.schema, scenario.model.counts
     if not schema.roles.long or len(schema.labels) - schema.outside_implied < 2:
         return
     # Against an outside alternative, one row a case may be the shape of the fit's own table.
@@ -280,7 +280,7 @@ class ChoiceStage(FirstStage):
         parameters = replace(self.fit.parameters, rum=rum)
         problem = replace(self.fit.problem, parameters=parameters)
         problem = problem.on(reweighted(self._data.blocks, multipliers))
-        if not problem.tally.weight:
+        if not problem.counts.weight:
             return None
         run = problem.search().run(self._x, MAXITER)
         full = problem.coordinates.to_full(run.x)
@@ -301,7 +301,7 @@ class ChoiceStage(FirstStage):
         joint = replace(
             self.fit,
             full=parameters.full(params.to_numpy()),
-            root=cov_factor,
+            cov_factor=cov_factor,
             undefined=undefined,
             held=parameters.free[undefined].tolist() if pinned else [],
         )

@@ -176,10 +176,9 @@ def find_maxima(
     apart = likelihood.maximise(origin, MAXITER, held=likelihood.angles)
 
     # Least squares on a 0/1 outcome says little of a probit's coefficients.
-    default = likelihood.params(apart.x)[len(first) :] if model.binary else _two_step_start(model)
-    start = default
+    start = likelihood.params(apart.x)[len(first) :] if model.binary else _two_step_start(model)
     if start_params is not None:
-        start = read_start(start_params, model.param_names, default.copy)
+        start = read_start(start_params, model.param_names, start.copy)
         model.check_params(start, "start_params")
     end = _end_from(likelihood, maxiter, likelihood.coordinates(first, start))
     if not np.isfinite(end.value):

@@ -105,8 +105,9 @@ def _has_ignored_weights(model: Model) -> bool:
     if not isinstance(model, GLM):
         keywords = ("weights", "freq_weights", "var_weights", "sample_weights")
         return any(getattr(model, keyword, None) is not None for keyword in keywords)
-    # A GLM's own search leaves an attribute "weights". Its data keep only those that were given.
-    return any(getattr(model.data, name, None) is not None for name in ("weights", "sample_weights"))
+    # A GLM's own search leaves an attribute "weights", and nothing public says what it was given.
+    given = model._get_init_kwds()  # noqa: SLF001 (see above)
+    return any(given.get(keyword) is not None for keyword in ("weights", "sample_weights"))
 
 
 def _check_plain_fit(result: Results, link: str) -> None:

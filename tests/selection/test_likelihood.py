@@ -322,7 +322,7 @@ def test_a_choice_that_is_certain_says_nothing_of_selection():
         (lambda: switch(method="ml"), TypeError, "goes to fit"),
         (lambda: switch().fit(method="ml", start_params={"rho[1]": 1}), ValueError, "within"),
         (lambda: switch().fit(method="ml", start_params={"rho": 0}), ValueError, "not a param"),
-        (lambda: switch().fit(method="ml", start_params=[0]), ValueError, "the 8 values"),
+        (lambda: switch().fit(method="ml", start_params=[0]), ValueError, "the 8 estimated"),
         (lambda: switch().fit().selection_test(method="lr"), ValueError, "needs a likelihood"),
         (lambda: switch().fit().aic, AttributeError, "no likelihood"),
         (

@@ -248,9 +248,7 @@ def test_a_file_of_the_first_release_says_what_it_lacks():
 
 @pytest.mark.slow
 @pytest.mark.parametrize(("kind", "correction"), [("MNLogit", "dmf1"), ("NestedLogit", "dmf")])
-def test_clustered_errors_are_the_slopes_in_each_clusters_weight(kind, correction, switch):
-    # Differences of a simulated σ need more draws than σ itself.
-    switch(selection_fewest_draws=2**20)
+def test_clustered_errors_are_the_slopes_in_each_clusters_weight(kind, correction):
     table = long_table(1500).assign(g=lambda t: t["case"] % 6)
 
     def fit_to(weights):
