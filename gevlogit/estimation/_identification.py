@@ -34,7 +34,6 @@ from gevlogit.estimation._search._trust_region import orthonormal_basis
 from gevlogit.specification._latent_classes import class_parameters
 from gevlogit.specification._naming import constant_entries
 from gevlogit.specification._normalisation import sets_unit, unit_setters
-from gevlogit.specification._tastes import Tastes
 
 #: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
 _LEAST_SPREAD = 0.01
@@ -66,7 +65,7 @@ def _fixing_at_zero(names: Iterable[str]) -> str:
 
 def _term_sizes(problem: Problem, source: Source) -> TermSizes:
     """Measure the terms with parameters inside: on a subsample, if each of them varies there."""
-    terms, parameters = problem.likelihood.curvature, problem.parameters
+    terms, parameters = problem.likelihood.utility.nonlinear, problem.parameters
     assert terms is not None
     sizes, part = TermSizes(terms, parameters, source), problem.on(source)
     share = min(_TERM_CASES / part.counts.n_cases, 1.0)
@@ -136,9 +135,9 @@ def _cancelling_fault(logit: Problem) -> str | None:
 
 def _always_zero(problem: Problem) -> Bools:
     """Mark the columns of the design that are nothing but zeros, a fact that centring hides."""
-    centred = problem.likelihood
-    tastes = Tastes(len(problem.parameters.blocks.coefficients))
-    raw = Likelihood(tastes, centred.nesting, centred.n_labels, np.zeros_like(centred.centres))
+    centred = problem.likelihood.plain()
+    utility = replace(centred.utility, centres=np.zeros_like(centred.utility.centres))
+    raw = Likelihood(centred.tastes, centred.nesting, utility)
     return np.diag(design_covariance(raw, problem.source, problem.parameters)) == 0
 
 

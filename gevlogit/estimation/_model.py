@@ -26,8 +26,7 @@ from gevlogit.data._schema import Schema
 from gevlogit.data._values import plain
 from gevlogit.estimation._clusters import case_scores
 from gevlogit.estimation._identification import identified, identified_classes
-from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, likelihood_of
-from gevlogit.estimation._likelihood import likelihood_of as LatentLikelihood
+from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, build_likelihood
 from gevlogit.estimation._search._coordinates import (
     Centring,
     choose_centring,
@@ -40,7 +39,6 @@ from gevlogit.specification._full_vector import parameters_from_state
 from gevlogit.specification._latent_classes import class_parameters, tastes_from_state
 from gevlogit.specification._naming import coefficient_terms
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._nonlinear import NonlinearTerms
 from gevlogit.specification._normalisation import sets_unit
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
@@ -191,9 +189,7 @@ class Model:
 
     def likelihood(self, centres: Floats) -> Likelihood:
         """Return the likelihood that reads the variables less their `Centring.centres`."""
-        nonlinear = NonlinearTerms.of(self.schema, self.parameters)
-        of = LatentLikelihood if self.tastes.has_classes else likelihood_of  # MOVED
-        return of(self.tastes, self.nesting, len(self.schema.labels), centres, nonlinear)
+        return build_likelihood(self.schema, self.parameters, self.tastes, self.nesting, centres)
 
     @cached_property
     def problem(self) -> Problem:
@@ -329,6 +325,6 @@ def _unmeasured_problem(model: Model, centring: Centring) -> Problem:
 
 def _case_loglikes(point: Evaluation, block: Block) -> Floats:
     """Return the weighted log-likelihood as (case, 1). A panel's stands on one of its cases."""
-    terms = point.units(block)
+    terms = point.contributions(block, order=0)
     by_case = np.bincount(terms.case, terms.weights * terms.log_p, len(block.cases))
     return by_case.astype(float)[:, None]

@@ -67,7 +67,7 @@ class LinearStandIn:
         self._metric = linalg.block_diag(self._covariance, problem.moments.membership)
 
         full, nothing = nonlinear_origin(parameters), np.zeros(parameters.size, dtype=bool)
-        design = partial(problem.likelihood.design, full=full, wanted=nothing, order=0)
+        design = partial(problem.likelihood.utility.prepare(full, nothing).design, order=0)
         affine = self._table_map()
         origin, basis = affine[:, :, -1], self._orthonormal(affine[:, :, :-1])
         self.logit = LinearClassLogit(

@@ -25,7 +25,7 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood._latent_classes import membership_variables
-from gevlogit.estimation._likelihood._mixture import Panel, log_total
+from gevlogit.estimation._likelihood._mixture import Panel, posterior_weights
 from gevlogit.estimation._search._trust_region import Report
 from gevlogit.specification._design import Design
 
@@ -83,7 +83,7 @@ class _Differences:
 
     def __init__(self, design: Design, columns: Ints, block: Block) -> None:
         case, chosen = block.choices.case, block.choices.slot
-        x = design.plain(design).expanded(columns)
+        x = design.rescaled().expanded(columns)
         others = np.arange(x.shape[1] - 1)[:, None]
         others = others + (others >= chosen)
         #: As (column, other alternative, choice).
@@ -110,11 +110,10 @@ class _Differences:
         probabilities = np.divide(odds, totals[:, :, None], out=odds)
 
         # Each class's probability before and after the choices, as (start, class, chooser).
-        log_prior = tables[:, :, k:] @ z
-        log_prior -= log_total(log_prior, 1)
-        log_joint = log_prior - np.add.reduceat(np.log(totals), firsts, axis=2)
-        log_p = log_total(log_joint, 1)
-        prior, posterior = np.exp(log_prior), np.exp(log_joint - log_p)
+        indices = tables[:, :, k:] @ z
+        log_likelihoods = -np.add.reduceat(np.log(totals), firsts, axis=2)
+        log_numerator, posterior = posterior_weights(indices + log_likelihoods, axis=1)
+        log_denominator, prior = posterior_weights(indices, axis=1)
 
         # Given a class, the score is −Σ E[d] in its utility and z in its membership, less a part
         # that all classes share. The gradient is the score's posterior mean, and the missing
@@ -132,7 +131,7 @@ class _Differences:
 
         # The complete information is that of each class's logit, with the posterior as weights:
         # Σ (E[dd′] − E[d] E[d]′). To that is added the information of the logit of membership.
-        choice_weights = (posterior * weights).take(self.panel.of_entry, axis=2)[:, :, None]
+        choice_weights = (posterior * weights).take(self.panel.of_choice, axis=2)[:, :, None]
         probabilities *= choice_weights
         prior_z = prior[:, :, None] * z
         by_class = np.zeros((n_starts, n_classes, width, width))
@@ -144,7 +143,7 @@ class _Differences:
         complete = np.zeros(missing.shape)
         complete[:, membership[:, None], membership] = -_outer(prior_z * weights, prior_z)
         _add_by_class(complete, by_class)
-        value = log_p[:, 0] @ weights
+        value = (log_numerator - log_denominator) @ weights
         return _Derivatives(value, gradient.reshape(n_starts, -1), complete, missing)
 
 

@@ -48,7 +48,9 @@ def design_covariance(likelihood: Likelihood, source: Source, parameters: Parame
     point = likelihood.plain().at(inner, np.zeros(len(inner), dtype=bool))
     hessian = source.total(partial(point.sums, 2)).hessian
     assert hessian is not None
-    return -hessian / max(source.total(partial(count_block, likelihood.n_labels)).weight, 1e-300)
+    return -hessian / max(
+        source.total(partial(count_block, likelihood.utility.n_labels)).weight, 1e-300
+    )
 
 
 def case_scale_products(block: Block) -> Floats:

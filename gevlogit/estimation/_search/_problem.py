@@ -202,7 +202,7 @@ class Problem:
 
     def on(self, source: Source) -> Problem:
         """Return the same problem on other data."""
-        counts = source.total(partial(count_block, self.likelihood.n_labels))
+        counts = source.total(partial(count_block, self.likelihood.utility.n_labels))
         return replace(self, source=source, counts=counts)
 
     def subsample(self, share: float) -> Problem:
