@@ -23,12 +23,12 @@ from gevlogit.shocks._arguments import (
     locate,
 )
 from gevlogit.shocks._base import formulas_of
-from gevlogit.welfare._by_case import CaseDistributions, Cases
+from gevlogit.welfare._by_case import CaseDistributions
 from gevlogit.welfare._existence import count_moments_from_draws
 from gevlogit.welfare._labels import ArrayLabels
 from gevlogit.welfare._policy import SIGNS
 from gevlogit.welfare._population import CaseWelfare, WelfarePopulation
-from gevlogit.welfare._utility import Curve, IndirectUtility, indirect_utility, spread_of
+from gevlogit.welfare._utility import Curve, IndirectUtility, spread_of
 from gevlogit.welfare._welfare import Welfare
 
 #: A user's function, from incomes (...) to utilities (..., alternative).
@@ -200,7 +200,7 @@ def _variation(
     # Lay the utilities out as (slot, case, draw).
     formulas = formulas_of(shocks, n_slots)
     with np.errstate(all="ignore"):
-        utility = indirect_utility(
+        utility = IndirectUtility(
             formulas,
             spread_of(formulas, n_slots),
             reference=np.moveaxis(levels, -1, 0).copy(),
@@ -211,7 +211,7 @@ def _variation(
             reversible=has_draws,
         )
     labels = ArrayLabels(shape[:-1] if has_draws else shape, n_slots)
-    distributions = CaseDistributions(one_block(utility, labels, SIGNS[measure]), tol, progress)
+    distributions = in_one_block(utility, labels, SIGNS[measure], tol, progress)
     if has_draws:
         distributions.answers["finite_moments"] = count_moments_from_draws(distributions)
     cases = CaseWelfare(distributions, labels, measure)
@@ -259,10 +259,20 @@ def draw_weights(shape: tuple[int, ...], draws: bool | ArrayLike) -> Floats:
     return np.broadcast_to(weights, shape or (1,)).reshape(-1, n_draws)
 
 
-def one_block(utility: IndirectUtility, labels: ArrayLabels, sign: int) -> Cases:
-    """Describe all the cases as one block, whose sum reported is ``sign * T``."""
-    return Cases(
-        [utility.rows], lambda _: utility, utility.n_slots, utility.n_draws, sign, labels.names
+def in_one_block(
+    utility: IndirectUtility, labels: ArrayLabels, sign: int, tol: float, progress: bool | None
+) -> CaseDistributions:
+    """Take all the cases as one block, whose sum reported is ``sign * T``."""
+    return CaseDistributions(
+        blocks=[utility.rows],
+        utility=lambda _: utility,
+        n_slots=utility.n_slots,
+        n_draws=utility.n_draws,
+        is_linear=False,
+        sign=sign,
+        names=labels.names,
+        tol=tol,
+        progress=progress,
     )
 
 

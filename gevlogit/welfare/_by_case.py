@@ -47,21 +47,6 @@ def check_tolerance(tol: float) -> None:
         raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
 
 
-@dataclass(frozen=True)
-class Cases:
-    """The cases' positions, cut into ``blocks``, and a function for the utility of a block."""
-
-    blocks: Sequence[Ints]
-    utility: Callable[[Ints], IndirectUtility]
-    n_slots: int
-    n_draws: int
-    #: The sum reported is ``sign * T``.
-    sign: int
-    #: Gives the cases at some positions, as a message names them.
-    names: Callable[[Ints], Sequence[Label]]
-    is_linear: bool = False
-
-
 class RowBatch(NamedTuple):
     """Figures for some of a block's rows, which are on the last axis of each array."""
 
@@ -75,8 +60,9 @@ class RowBatch(NamedTuple):
 class CaseBlock:
     """A block of cases, and what has been worked out for them. Arrays have the cases last."""
 
-    def __init__(self, cases: Ints, utility: IndirectUtility, sign: int, tol: float) -> None:
-        self.cases, self.utility, self.sign, self.tol = cases, utility, sign, tol
+    def __init__(self, whole: CaseDistributions, cases: Ints) -> None:
+        self.cases, self.utility = cases, whole.utility(cases)
+        self.sign, self.tol, self._names = whole.sign, whole.tol, whole.names
         #: The cases in which utility was found not to rise with income.
         self.not_rising = np.zeros(len(cases), dtype=bool)
 
@@ -84,11 +70,30 @@ class CaseBlock:
     def thresholds(self) -> Thresholds:
         """The thresholds, whose own ``utility`` may have several rows for a case."""
         thresholds = find_thresholds(self.utility, self.tol)
+        self._require_offer(thresholds)
         # Rows that are to be refused are left out, so that the rest can still be checked.
         thresholds.high[thresholds.not_rising] = thresholds.low[thresholds.not_rising]
         self.not_rising |= thresholds.utility.max_over_rows(thresholds.not_rising)
         self.not_rising |= ~thresholds.utility.max_over_rows(thresholds.direction > 0)
         return thresholds
+
+    def _require_offer(self, thresholds: Thresholds) -> None:
+        """Refuse the cases in which, under some draw, nothing is on offer at any income."""
+
+        def is_empty(utilities: Floats) -> Bools:
+            return np.asarray((utilities == -np.inf).all(axis=0).any(axis=1))
+
+        utility = thresholds.utility
+        rows = np.flatnonzero(thresholds.has_far_tail[1] & is_empty(utility.current))
+        if len(rows):
+            rows = rows[is_empty(utility.at(rows, thresholds.grid_end(rows, 1)))]
+        if len(rows):
+            cases = self._names(np.unique(self.cases[utility.case[rows]]))
+            raise DataError(
+                f"Nothing is on offer at any income in {name_cases(cases)}, so no sum of money "
+                "compensates. Keep an alternative such as staying at home, and check for missing "
+                "values."
+            )
 
     @cached_property
     def moments(self) -> Moments:
@@ -169,7 +174,7 @@ class CaseBlock:
         utility, shape = self.utility, self.utility.reference.shape
         if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
             return None
-        if utility.not_rising.any():
+        if utility.not_rising().any():
             return None
         reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
         by_draw = linear_first_moments(utility.shocks.network, reference, current, self.tol)
@@ -179,37 +184,38 @@ class CaseBlock:
         moment *= self.sign * utility.direction / utility.slopes.max(axis=0)
         return [*map(utility.mean_over_draws, (shares, moment)), np.zeros(len(self.cases))]
 
-    def without_offer(self) -> Ints:
-        """Find the cases in which, under some draw, nothing is on offer at any income."""
-
-        def is_empty(utilities: Floats) -> Bools:
-            return np.asarray((utilities == -np.inf).all(axis=0).any(axis=1))
-
-        thresholds, utility = self.thresholds, self.by_row
-        rows = np.flatnonzero(thresholds.has_far_tail[1] & is_empty(utility.current))
-        if len(rows):
-            rows = rows[is_empty(utility.at(rows, thresholds.grid_end(rows, 1)))]
-        return np.unique(self.cases[utility.case[rows]])
-
 
 #: Takes a block to its part of an answer: some arrays, with the cases last.
 OfBlock = Callable[[CaseBlock], list[Floats]]
 
 
+@dataclass(eq=False)
 class CaseDistributions:
     """Answers by case, with the cases first. Sums ``x`` and levels ``q`` are (case, point)."""
 
-    def __init__(self, cases: Cases, tol: float, progress: bool | None) -> None:
-        check_tolerance(tol)
-        self.cases, self.tol, self.progress = cases, tol, progress
-        self.n_cases = sum(map(len, cases.blocks))
+    #: The cases' positions, cut into blocks, and a function that gives the utility of one.
+    blocks: Sequence[Ints]
+    utility: Callable[[Ints], IndirectUtility]
+    n_slots: int
+    n_draws: int
+    is_linear: bool
+    #: The sum reported is ``sign * T``.
+    sign: int
+    #: Gives the cases at some positions, as a message names them.
+    names: Callable[[Ints], Sequence[Label]]
+    tol: float
+    progress: bool | None
+
+    def __post_init__(self) -> None:
+        check_tolerance(self.tol)
+        self.n_cases = sum(map(len, self.blocks))
         #: The answers so far, under their keys in the saved format.
         self.answers: State = {}
         #: The facts that those answers met, which a summary repeats.
         self.findings: list[Finding] = []
         #: Under random coefficients, counts by case how many of the mean and the variance exist.
         self.count_moments: Callable[[], Ints] | None = None
-        self._blocks: dict[int, CaseBlock] = {}
+        self._kept_blocks: dict[int, CaseBlock] = {}
 
     def recall(self, key: str, compute: Callable[[], Answer]) -> Answer:
         """Return an answer that is kept, after computing it if this is the first time."""
@@ -227,7 +233,7 @@ class CaseDistributions:
 
     def mean(self) -> Floats:
         """Give the mean, or NaN where there is none."""
-        mean = self.logsum() if self.cases.is_linear else self.moments()[0]
+        mean = self.logsum() if self.is_linear else self.moments()[0]
         return np.where(self.lacks_moment(1), np.nan, mean)
 
     def moments(self) -> list[Floats]:
@@ -241,23 +247,27 @@ class CaseDistributions:
             variance[~np.isfinite(mean)] = np.inf
             return [_plain_zero(mean), variance, utility.max_over_rows(block.moments.error)]
 
-        return self.recall("moments", lambda: self.accurate(self._with_offer("Welfare", of_block)))
+        return self.recall("moments", lambda: self.accurate(self.gather("Welfare", of_block)))
 
     def cdf(self, x: Floats) -> Floats:
+        """Give Pr(sum ≤ x), as (case, point)."""
+
         def of_block(block: CaseBlock) -> list[Floats]:
             utility, signs = block.by_row, block.signs
             sums = (signs * block.lump_sums(column) for column in x[block.cases].T)
             below = [tails(block.thresholds, utility.rows, signs, at)[0] for at in sums]
             return [np.minimum(utility.mean_over_rows(np.array(below)), 1.0)]
 
-        return self._with_offer("Distribution", of_block)[0] if x.size else x.copy()
+        return self.gather("Distribution", of_block)[0] if x.size else x.copy()
 
     def quantile(self, q: Floats) -> Floats:
+        """Give the least x with Pr(sum ≤ x) ≥ q, as (case, point)."""
+
         def of_block(block: CaseBlock) -> list[Floats]:
             by_level = [quantiles(block.thresholds, block.signs, at) for at in q[block.cases].T]
             return [_plain_zero(np.array(by_level))]
 
-        return self._with_offer("Quantiles", of_block)[0] if q.size else q.copy()
+        return self.gather("Quantiles", of_block)[0] if q.size else q.copy()
 
     def pdf(self, x: Floats) -> Floats:
         return self.joint_pdf(x, "neither")
@@ -266,7 +276,7 @@ class CaseDistributions:
         """Give each slot's threshold, NaN if it has none or it varies by draw, and its atom."""
 
         def of_block(block: CaseBlock) -> list[Floats]:
-            thresholds, shape = block.thresholds, (self.cases.n_slots, len(block.cases), -1)
+            thresholds, shape = block.thresholds, (self.n_slots, len(block.cases), -1)
             values = (block.signs * thresholds.values).reshape(shape)
             rounding = thresholds.rounding().reshape(shape)
             sharpest = np.take_along_axis(values, rounding.argmin(axis=2)[..., None], axis=2)
@@ -275,7 +285,7 @@ class CaseDistributions:
             probability = block.by_row.mean_over_rows(np.maximum(by_row, 0))
             return [np.where(is_shared, _plain_zero(sharpest[..., 0]), np.nan), probability]
 
-        return self.recall("atoms", lambda: self._with_offer("Atoms", of_block))
+        return self.recall("atoms", lambda: self.gather("Atoms", of_block))
 
     # The sum of money with the choices.
 
@@ -283,11 +293,8 @@ class CaseDistributions:
         """Give the probability of each choice or pair of choices, and the mean given it."""
 
         def of_block(block: CaseBlock) -> list[Floats]:
-            figures = block.by_linear_shortcut() if choices == "first" else None
-            if figures is None:
-                self.require_offer(block)
-                figures = block.averaged(block.compensated(choices))
-            probability, moment, error = figures
+            by_shortcut = block.by_linear_shortcut() if choices == "first" else None
+            probability, moment, error = by_shortcut or block.averaged(block.compensated(choices))
             mean = np.where(probability > 0, _plain_zero(moment / probability), np.nan)
             return [probability, mean, error]
 
@@ -296,11 +303,11 @@ class CaseDistributions:
 
     def compensated_shares(self) -> Floats:
         """Give the probability of each second choice."""
-        if not self.cases.is_linear:
+        if not self.is_linear:
             return self.by_choice("second")[0]
         # Money moves every utility alike, and changes no choice.
         before, after = self.actual_shares()
-        return after if self.cases.sign < 0 else before
+        return after if self.sign < 0 else before
 
     def ordinary_transitions(self) -> Floats:
         """Give the probability of each first and second choice when no money changes hands."""
@@ -358,7 +365,7 @@ class CaseDistributions:
 
     def _pair(self, label: str, pair: Callable[[IndirectUtility], list[Floats]]) -> list[Floats]:
         """Gather two figures, which change places if the reference is utility after the policy."""
-        return self.gather(label, lambda block: pair(block.utility))[:: -self.cases.sign]
+        return self.gather(label, lambda block: pair(block.utility))[:: -self.sign]
 
     # The loop over the blocks.
 
@@ -367,10 +374,10 @@ class CaseDistributions:
         joined: list[Floats] = []
         not_rising = np.zeros(self.n_cases, dtype=bool)
         # A single block shows its steps of work, and several show their cases.
-        is_single = len(self.cases.blocks) == 1
+        is_single = len(self.blocks) == 1
         bar = Progress(label, None if is_single else self.n_cases, self.progress)
         with bar, np.errstate(all="ignore"), holding() as held:
-            for number, cases in enumerate(self.cases.blocks):
+            for number, cases in enumerate(self.blocks):
                 block = self.block(number)
                 block.show_progress(partial(bar.advance, int(is_single)))
                 block.utility.check_unchanged()
@@ -393,23 +400,14 @@ class CaseDistributions:
 
     def block(self, number: int) -> CaseBlock:
         """Build a block, and keep it for the next question unless the table is large."""
-        if number in self._blocks:
-            return self._blocks[number]
-        cases = self.cases.blocks[number]
-        block = CaseBlock(cases, self.cases.utility(cases), self.cases.sign, self.tol)
-        n_utilities = self.n_cases * self.cases.n_draws * self.cases.n_slots
+        if number in self._kept_blocks:
+            return self._kept_blocks[number]
+        cases = self.blocks[number]
+        block = CaseBlock(self, cases)
+        n_utilities = self.n_cases * self.n_draws * self.n_slots
         if block.utility.whole_array or n_utilities <= MOST_KEPT:
-            self._blocks[number] = block
+            self._kept_blocks[number] = block
         return block
-
-    def _with_offer(self, label: str, of_block: OfBlock) -> list[Floats]:
-        """Gather an answer that needs some sum of money to compensate in every case."""
-
-        def checked(block: CaseBlock) -> list[Floats]:
-            self.require_offer(block)
-            return of_block(block)
-
-        return self.gather(label, checked)
 
     def _at_points(
         self,
@@ -420,7 +418,7 @@ class CaseDistributions:
     ) -> list[Floats]:
         """Gather a figure and its error, from ``at(thresholds, choices, t, signs)`` by row."""
         if not x.size:
-            shape = x.shape + choice_axes(choices, self.cases.n_slots)
+            shape = x.shape + choice_axes(choices, self.n_slots)
             return [np.empty(shape), np.zeros(self.n_cases)]
         self._check_size(choices, x.shape[1])
 
@@ -433,18 +431,9 @@ class CaseDistributions:
             values, errors = zip(*(at_point(block, at) for at in x[block.cases].T), strict=True)
             return [np.array(values), np.max(errors, axis=0)]
 
-        return self._with_offer(label, of_block)
+        return self.gather(label, of_block)
 
-    # Refusals and warnings.
-
-    def require_offer(self, block: CaseBlock) -> None:
-        """Refuse the cases of a block in which nothing is on offer at any income."""
-        if len(cases := block.without_offer()):
-            raise DataError(
-                f"Nothing is on offer at any income in {name_cases(self.cases.names(cases))}, so "
-                "no sum of money compensates. Keep an alternative such as staying at home, and "
-                "check for missing values."
-            )
+    # Warnings.
 
     def accurate(self, joined: list[Floats]) -> list[Floats]:
         """Warn if the last array, the estimated error, exceeds the tolerance. Returns the rest."""
@@ -474,10 +463,10 @@ class CaseDistributions:
             self.findings.append(finding)
 
     def _named(self, cases: Bools) -> str:
-        return name_cases(self.cases.names(np.flatnonzero(cases)))
+        return name_cases(self.names(np.flatnonzero(cases)))
 
     def _check_size(self, choices: Choices, n_points: int = 1) -> None:
-        shape = (COPIES, self.n_cases * n_points, *choice_axes(choices, self.cases.n_slots))
+        shape = (COPIES, self.n_cases * n_points, *choice_axes(choices, self.n_slots))
         check_cells("The answer by case, with its working copies,", shape, "Pass fewer cases.")
 
 

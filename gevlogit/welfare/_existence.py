@@ -90,9 +90,9 @@ def examine_cases(distributions: CaseDistributions, what: str) -> Floats:
     share of its draws), those with no mean, and those with no variance.
     """
     report_divergence(distributions, 1, what)
-    if not (distributions.cases.is_linear or diverges(distributions, 1).any()):
+    if not (distributions.is_linear or diverges(distributions, 1).any()):
         report_divergence(distributions, 2, what, warn=False)
-    wrong_sign = _wrong_sign_shares(distributions).sum() if distributions.cases.n_draws > 1 else 0
+    wrong_sign = _wrong_sign_shares(distributions).sum() if distributions.n_draws > 1 else 0
     lacking = [distributions.lacks_moment(order).sum() for order in MOMENTS]
     return np.array([distributions.n_cases, wrong_sign, *lacking], dtype=float)
 
@@ -211,7 +211,7 @@ class _Support:
 
     def terms(self, design: Design) -> Floats:
         """Split the utility of a design into its terms."""
-        design = design.plain(design)
+        design = design.rescaled()
         fixed = utility_at(design, self._fixed).values
         return np.concatenate([fixed[None], design.expanded(self._columns)]) / self._unit
 

@@ -23,14 +23,13 @@ from gevlogit.welfare._arrays import (
     check_shocks,
     draw_weights,
     evaluate,
-    one_block,
+    in_one_block,
     whole_array_curve,
 )
-from gevlogit.welfare._by_case import CaseDistributions
 from gevlogit.welfare._existence import report_divergence, standard_deviation
 from gevlogit.welfare._labels import ArrayLabels
 from gevlogit.welfare._thresholds import GRID_END, GRID_RATIO
-from gevlogit.welfare._utility import IndirectUtility, indirect_utility, spread_of
+from gevlogit.welfare._utility import IndirectUtility, spread_of
 
 
 class Expenditure:
@@ -106,8 +105,7 @@ class Expenditure:
         #: By case, the income to which the lump sum T is added.
         self._start = start if draws is False else start[..., 0]
         against_level = _against_level(formulas, utility, levels, start, weights, n_slots)
-        cases = one_block(against_level, self._labels, sign=1)
-        self._distributions = CaseDistributions(cases, tol, progress)
+        self._distributions = in_one_block(against_level, self._labels, 1, tol, progress)
         report_divergence(self._distributions, 1, "expenditure")
 
     def cdf(self, y: ArrayLike) -> Floats:
@@ -211,7 +209,7 @@ def _against_level(
         return np.concatenate([np.full_like(values[:1], -np.inf), values])
 
     with np.errstate(all="ignore"):
-        return indirect_utility(
+        return IndirectUtility(
             _ShocksWithLevel(shocks),
             spread_of(shocks, n_slots),
             reference,

@@ -21,7 +21,8 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import MOST_AT_ONCE, finite_or_zero
-from gevlogit.shocks._flow import Flow, Network
+from gevlogit.shocks._nest_graph import NestParameters
+from gevlogit.shocks._nest_pass import NestPass
 from gevlogit.shocks._quadrature import Intervals, LobattoRule, gauss_legendre, refine_intervals
 from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds
 from gevlogit.welfare._utility import EPS
@@ -205,7 +206,7 @@ def power_tail(nearer: Floats, tail: Floats, end: Floats, order: int) -> Floats:
 
 
 def linear_first_moments(
-    net: Network, reference: Floats, current: Floats, tol: float
+    nests: NestParameters, reference: Floats, current: Floats, tol: float
 ) -> tuple[Floats, Floats] | None:
     """Find Pr(i first) and E[T; i first], for GEV shocks and v(t) = current + t.
 
@@ -213,16 +214,16 @@ def linear_first_moments(
     i's own. All arrays are (slot, case), and T is in units of utility. Returns None if the
     utilities are too far apart for this way.
     """
-    first, second = Flow(net, reference.copy()), Flow(net, current.copy())
+    first, second = NestPass(nests, reference.copy()), NestPass(nests, current.copy())
     log_accuracy = -math.log(NEGLIGIBLE * tol)
     # Pr(T > t | first choice) is below exp((first log-sum − second log-sum − t) / δ).
-    end = np.maximum(first.log_sum() - second.log_sum(), 0.0) + log_accuracy * net.delta
+    end = np.maximum(first.log_sum() - second.log_sum(), 0.0) + log_accuracy * nests.delta
     on_offer = (reference > -np.inf) | (current > -np.inf)
     thresholds = np.where(on_offer, np.minimum(reference - current, end), 0.0)
     reference, current = first.u, current - first.origin
 
-    least_scale = net.scales.min()
-    depth = np.abs(finite_or_zero(reference)).max() + np.abs(finite_or_zero(net.shifts)).max()
+    least_scale = nests.scales.min()
+    depth = np.abs(finite_or_zero(reference)).max() + np.abs(finite_or_zero(nests.shifts)).max()
     if not np.abs(thresholds).max() < _WIDEST_THRESHOLDS * least_scale:
         return None
     if depth > _WIDEST_UTILITIES * least_scale:
@@ -233,7 +234,7 @@ def linear_first_moments(
     for start in range(0, shares.shape[1], _CASES_AT_ONCE):
         k = slice(start, start + _CASES_AT_ONCE)
         moments[:, k] += _linear_integrals(
-            net, reference[:, k], current[:, k], thresholds[:, k], log_accuracy
+            nests, reference[:, k], current[:, k], thresholds[:, k], log_accuracy
         )
     return shares, moments
 
@@ -251,18 +252,26 @@ class _Members(NamedTuple):
 
 
 def _linear_integrals(
-    net: Network, reference: Floats, current: Floats, thresholds: Floats, log_accuracy: float
+    nests: NestParameters,
+    reference: Floats,
+    current: Floats,
+    thresholds: Floats,
+    log_accuracy: float,
 ) -> Floats:
     """Integrate P_i(h(t)) from the least threshold up to each slot's own, as (slot, case).
 
     Between two thresholds the slots that have reached theirs rise together. So a nest's sum of
     exponentials is a constant plus a multiple of exp(t/σ), and the work is by nest and not by slot.
     """
-    nests = []
-    for node, edges, scale in zip(net.graph.nodes, net.leaf_edges, net.scales, strict=True):
-        shifts = net.shifts[edges, None]
-        old, new = (np.exp((u[node.leaves] + shifts) / scale) for u in (reference, current))
-        nests.append(_Members(node.leaves, thresholds[node.leaves], old, new, np.zeros(old.shape)))
+    by_nest = []
+    for nest, edges, scale in zip(
+        nests.graph.nests, nests.graph.leaf_edges, nests.scales, strict=True
+    ):
+        shifts = nests.shifts[edges, None]
+        old, new = (np.exp((u[nest.leaves] + shifts) / scale) for u in (reference, current))
+        by_nest.append(
+            _Members(nest.leaves, thresholds[nest.leaves], old, new, np.zeros(old.shape))
+        )
 
     for left, right in pairwise(np.sort(thresholds, axis=0)):
         length = right - left
@@ -270,26 +279,26 @@ def _linear_integrals(
             continue
         # The integrand is analytic within πσ of the real line. With n nodes, Gauss–Legendre's error
         # falls as ρ ** −2n, where ρ is the size of an ellipse about the interval within that strip.
-        log_rho = math.asinh(1.5 * math.pi * net.scales.min() / length.max())
+        log_rho = math.asinh(1.5 * math.pi * nests.scales.min() / length.max())
         nodes, weights = gauss_legendre(math.ceil(log_accuracy / (2 * log_rho)))
-        still = [nest.reference_terms * (nest.thresholds > left) for nest in nests]
+        still = [members.reference_terms * (members.thresholds > left) for members in by_nest]
         rising = [
-            np.einsum("jn,jn->n", nest.current_terms, 1.0 * (nest.thresholds <= left))
-            for nest in nests
+            np.einsum("jn,jn->n", members.current_terms, 1.0 * (members.thresholds <= left))
+            for members in by_nest
         ]
         t = left + length * nodes[:, None]
-        factors = _path_factors(net, [terms.sum(axis=0) for terms in still], rising, t)
-        for nest, terms, factor in zip(nests, still, factors, strict=True):
-            nest.integrals[:] += terms * (length * (weights @ factor))
+        factors = _path_factors(nests, [terms.sum(axis=0) for terms in still], rising, t)
+        for members, terms, factor in zip(by_nest, still, factors, strict=True):
+            members.integrals[:] += terms * (length * (weights @ factor))
 
     integrals = np.zeros(reference.shape)
-    for nest in nests:
-        integrals[nest.slots] += nest.integrals
+    for members in by_nest:
+        integrals[members.slots] += members.integrals
     return integrals
 
 
 def _path_factors(
-    net: Network, still: list[Floats], rising: list[Floats], t: Floats
+    nests: NestParameters, still: list[Floats], rising: list[Floats], t: Floats
 ) -> list[Floats]:
     """Find, for each nest, its probability over its sum of exponentials, as (node, case).
 
@@ -298,10 +307,10 @@ def _path_factors(
     """
     sums: list[Floats] = []
     term_in_parent: dict[int, Floats] = {}
-    for k, (node, scale) in enumerate(zip(net.graph.nodes, net.scales, strict=True)):
-        terms = [np.exp(t * (1 / scale)) * rising[k] + still[k]] if len(node.leaves) else []
-        for child in node.children:
-            term_in_parent[child] = np.exp(np.log(sums[child]) * (net.scales[child] / scale))
+    for k, (nest, scale) in enumerate(zip(nests.graph.nests, nests.scales, strict=True)):
+        terms = [np.exp(t * (1 / scale)) * rising[k] + still[k]] if len(nest.leaves) else []
+        for child in nest.children:
+            term_in_parent[child] = np.exp(np.log(sums[child]) * (nests.scales[child] / scale))
             terms.append(term_in_parent[child])
         sums.append(sum(terms[1:], terms[0]))
 
@@ -309,5 +318,7 @@ def _path_factors(
     factors = {top: 1 / sums[top]}
     for k in reversed(range(top)):
         # A nest with nothing on offer has a sum and a term of zero.
-        factors[k] = term_in_parent[k] / np.maximum(sums[k], 1e-300) * factors[net.parents[k]]
+        factors[k] = (
+            term_in_parent[k] / np.maximum(sums[k], 1e-300) * factors[nests.graph.parents[k]]
+        )
     return [factors[k] for k in range(len(sums))]

@@ -29,7 +29,7 @@ from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.specification._design import Design
 from gevlogit.specification._utility import utility_at
-from gevlogit.welfare._utility import IndirectUtility, indirect_utility, spread_of
+from gevlogit.welfare._utility import IndirectUtility, spread_of
 
 #: By measure, the sign that turns the lump sum T into the sum reported.
 SIGNS = {"cv": -1, "ev": 1}
@@ -157,11 +157,11 @@ class TableUtility:
         points = self.scenario.points_of(cases, draws)
         chooser = np.zeros(len(cases), dtype=np.intp) if points.values.shape[1] == 1 else None
         utility = utility_at(_with_zeros_if_undefined(design), points, chooser)
-        products, entries = utility.products(np.abs(directions).sum(axis=0) > 0)
+        gradient, entries = utility.gradient(np.abs(directions).sum(axis=0) > 0)
 
         def along(weights: Floats) -> Floats:
-            sums = np.zeros((products.size, weights[0].size))
-            products.project(slice(None), weights.reshape(len(weights), -1), sums)
+            sums = np.zeros((gradient.size, weights[0].size))
+            gradient.sum_over_slots(slice(None), weights.reshape(len(weights), -1), sums)
             return directions[:, entries] @ sums.reshape(-1, *weights.shape[1:]).sum(axis=2)
 
         return along
@@ -182,36 +182,35 @@ def _with_zeros_if_undefined(design: Design) -> Design:
     return replace(design, generic=generic, labelled=labelled)
 
 
-@dataclass
 class Policy:
-    """One partition's cases before and after a policy, on the same slots."""
+    """One partition's cases, as scenarios before and after a policy that share their slots.
 
-    fit: Fit
-    reference: TableUtility
-    compensated: TableUtility
-    #: The column of money: a cost if utility is ``linear`` in it, and otherwise an income.
-    column: ColumnName
-    linear: bool
-    measure: str
-    #: A change in cost that carries every cost of the whole table past all the others. Utility's
-    #: slope is measured over it, so that any step or bend in the cost shows.
-    cost_step: float = 1.0
+    ``column`` holds the money: a cost if utility is ``linear`` in it, and otherwise an income.
+    """
 
-    @property
-    def before(self) -> Scenario:
-        return (self.reference if self.measure == "cv" else self.compensated).scenario
+    def __init__(
+        self, fit: Fit, column: ColumnName, linear: bool, measure: str, scenarios: list[Scenario]
+    ) -> None:
+        self.fit, self.column, self.linear, self.measure = fit, column, linear, measure
+        self.before, self.after = scenarios
+        for scenario in scenarios:
+            # A term that is undefined at an income makes an alternative unaffordable, not faulty.
+            scenario.sample.income = None if linear else column
+        before, after = (TableUtility(scenario, column) for scenario in scenarios)
+        self.both = (before, after) if measure == "cv" else (after, before)
+        self.reference, self.compensated = self.both
+        self.blocks = cut_into_blocks(self.before.n_cases, self.before.n_draws, self.before.n_slots)
+        #: A change in cost that carries every cost of the whole table past all the others.
+        #: Utility's slope is measured over it, so that any step or bend in the cost shows.
+        self.cost_step = 1.0
 
-    @property
-    def after(self) -> Scenario:
-        return (self.compensated if self.measure == "cv" else self.reference).scenario
+    def largest_cost(self) -> float:
+        return max(float(table.money_size.max()) for table in self.both)
 
-    @property
-    def both(self) -> tuple[TableUtility, TableUtility]:
-        return self.reference, self.compensated
-
-    @cached_property
-    def blocks(self) -> list[Ints]:
-        return cut_into_blocks(self.before.n_cases, self.before.n_draws, self.before.n_slots)
+    def with_cost_step(self, cost_step: float) -> Policy:
+        """Set `cost_step`, once all the partitions have been seen, and return this policy."""
+        self.cost_step = cost_step
+        return self
 
     @cached_property
     def shocks(self) -> GEVFormulas:
@@ -240,7 +239,7 @@ class Policy:
             return compensated.utilities_with(cases[which], money, draws)
 
         n_slots, _, n_draws = reference.shape
-        return indirect_utility(
+        return IndirectUtility(
             self.shocks,
             spread_of(self.shocks, n_slots),
             reference,
@@ -313,26 +312,11 @@ class PolicyTables:
         scenarios = paired_scenarios(fit.model, fit.full, before.with_columns(columns), after)
         # For the workers. `Fit.without_data` would first work out the null model.
         light_fit = replace(fit, model=fit.model.without_data())
-        policy_of = partial(_policy_of, light_fit, self.column, self.linear, self.measure)
-        policies = scenarios.then(policy_of)
+        policies = scenarios.then(
+            partial(Policy, light_fit, self.column, self.linear, self.measure)
+        )
         if not self.linear:
             return policies
         if self.cost_step is None:
-            self.cost_step = 2 * max(policies.map(_largest_cost)) or 1.0
-        return policies.then(partial(replace, cost_step=self.cost_step))
-
-
-def _policy_of(
-    fit: Fit, column: ColumnName, linear: bool, measure: str, scenarios: list[Scenario]
-) -> Policy:
-    """Make a partition's policy from its scenarios before and after."""
-    for scenario in scenarios:
-        # A term that is undefined at an income marks an alternative as unaffordable, not as faulty.
-        scenario.sample.income = None if linear else column
-    before, after = (TableUtility(scenario, column) for scenario in scenarios)
-    reference, compensated = (before, after) if measure == "cv" else (after, before)
-    return Policy(fit, reference, compensated, column, linear, measure)
-
-
-def _largest_cost(policy: Policy) -> float:
-    return max(float(table.money_size.max()) for table in policy.both)
+            self.cost_step = 2 * max(policies.map(Policy.largest_cost)) or 1.0
+        return policies.then(partial(Policy.with_cost_step, cost_step=self.cost_step))

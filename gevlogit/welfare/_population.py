@@ -172,7 +172,7 @@ class CaseWelfare:
         (total,) = _pool(distributions.mean(), np.zeros(len(weights), dtype=np.intp), 1, weights)
         overview = Overview(
             distributions.n_cases,
-            distributions.cases.n_draws,
+            distributions.n_draws,
             float(weights.sum()),
             float(total),
             caveat=distributions.answers.get("doubt", ""),
@@ -220,7 +220,7 @@ class CaseWelfare:
         weights = self.weights if weights is None else weights
         check_cells("The table of transitions", (len(names),) * 2, "Use fewer alternatives.")
         is_known = ("both" if compensated else "ordinary") in distributions.answers
-        if is_known or distributions.n_cases * distributions.cases.n_slots**2 <= MOST_KEPT:
+        if is_known or distributions.n_cases * distributions.n_slots**2 <= MOST_KEPT:
             pairs = self.transitions(compensated)
             sums = _pool_pairs(pairs, self.labels.codes, len(names), weights)
         else:
@@ -236,8 +236,6 @@ class CaseWelfare:
             errors = np.zeros(len(block.cases))
             if not weights[block.cases].any():
                 return [errors]
-            if compensated:
-                distributions.require_offer(block)
             for batch in block.compensated("both") if compensated else block.ordinary():
                 cases, pairs = block.cases[batch.cases], np.moveaxis(batch.figures[0], -1, 0)
                 counts = weights[cases] * batch.weights
@@ -276,13 +274,17 @@ class Figure(NamedTuple):
 OVERVIEW = Figure("overview", CaseWelfare.overview, Overview.merged)
 
 
+@dataclass(eq=False)
 class WelfarePopulation:
-    """The figures for all the cases. ``cases`` is the one partition, if they are in memory."""
+    """The figures for all the cases."""
 
-    def __init__(
-        self, cases: CaseWelfare | None, measure: str, tol: float, alternatives: pd.Index
-    ) -> None:
-        self.cases, self.measure, self.tol, self.alternatives = cases, measure, tol, alternatives
+    #: The one partition; None for a Dask DataFrame.
+    cases: CaseWelfare | None
+    measure: str
+    tol: float
+    alternatives: pd.Index
+
+    def __post_init__(self) -> None:
         #: The figures so far, by their keys.
         self.known: State = {}
         self._findings: list[Finding] = []

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import or_
 from typing import NoReturn, cast
@@ -29,8 +29,8 @@ from gevlogit.data._table import snapshot
 from gevlogit.estimation._fit import Fit, fit_of
 from gevlogit.inference._caveats import caveats, require_distribution, warn_if_unsound
 from gevlogit.prediction._population import all_alternatives
-from gevlogit.specification._order import ordered_labels
-from gevlogit.welfare._by_case import CaseDistributions, Cases, check_tolerance
+from gevlogit.specification._nesting import ordered_labels
+from gevlogit.welfare._by_case import CaseDistributions, check_tolerance
 from gevlogit.welfare._existence import count_moments
 from gevlogit.welfare._identification import check_policy, chooser_notes
 from gevlogit.welfare._labels import ByCase, TableLabels
@@ -120,7 +120,7 @@ class FittedCaseWelfare(CaseWelfare):
         progress: bool | None,
     ) -> None:
         n_cases, n_slots = labels.used.shape
-        cases = Cases(
+        distributions = CaseDistributions(
             blocks=cut_into_blocks(n_cases, n_draws, n_slots),
             utility=lambda block: policy().utility(block),
             n_slots=n_slots,
@@ -128,8 +128,10 @@ class FittedCaseWelfare(CaseWelfare):
             sign=SIGNS[measure],
             names=labels.names,
             is_linear=linear,
+            tol=tol,
+            progress=progress,
         )
-        super().__init__(CaseDistributions(cases, tol, progress), labels, measure)
+        super().__init__(distributions, labels, measure)
         self.policy = policy
 
     @classmethod
@@ -184,21 +186,15 @@ def _sign_in_table(parts: list[tuple[bool, int, Counter[int]]]) -> tuple[bool, i
 _SIGN_IN_DOUBT = Figure("sign in doubt", _sign_in_partition, _sign_in_table)
 
 
+@dataclass(eq=False)
 class FittedPopulation(WelfarePopulation):
-    """The figures for all the cases after a fit. ``tables`` is None if they were not saved."""
+    """The figures for all the cases after a fit."""
 
-    def __init__(
-        self,
-        cases: FittedCaseWelfare | None,
-        measure: str,
-        tol: float,
-        alternatives: pd.Index,
-        tables: PolicyTables | None,
-    ) -> None:
-        super().__init__(cases, measure, tol, alternatives)
-        self.tables = tables
+    #: None in a result that was saved without them.
+    tables: PolicyTables | None
 
     def partitions(self, columns: Sequence[ColumnName] = ()) -> Partitioned[CaseWelfare]:
+        """Give the partition in memory, or else a recipe for making each afresh in a pass."""
         if self.cases is not None:
             return super().partitions()
         if self.tables is None:
@@ -289,6 +285,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         return super().compensated_shares() if by_case else self._population.compensated_shares()
 
     def _to_state(self, remove_data: bool) -> State:
+        """Save the labels and the answers so far, with the fit and the tables unless removed."""
         population, cases = self._population, cast(FittedCaseWelfare, self._population.cases)
         distributions, tables, policy = cases.distributions, population.tables, None
         if tables is not None and remove_data:
@@ -298,7 +295,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         elif tables is not None:
             rows = cases.policy().used_tables()
             policy = {"fit": tables.fit.without_data(), "tables": rows, "column": tables.column}
-        layout = {"n_draws": distributions.cases.n_draws, "linear": distributions.cases.is_linear}
+        layout = {"n_draws": distributions.n_draws, "linear": distributions.is_linear}
         figures = {key: value for key, value in population.known.items() if key in _SAVED_FIGURES}
         return {
             "measure": self.measure,
@@ -310,6 +307,7 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
 
     @classmethod
     def _from_state(cls, state: State) -> WelfareResults:
+        """Rebuild the one partition from its labels and answers, without reading a table."""
         measure, tol, layout = state["measure"], state["tol"], state["layout"]
         tables = None
         if saved := state["policy"]:
@@ -346,6 +344,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
     """
 
     def _to_state(self, remove_data: bool) -> State:
+        """Save the summary and the population's figures so far. A pickle carries the tables too."""
         population, tables = self._population, self._population.tables
         self.summary()
         known, overview = population.known, population.overview()
@@ -382,6 +381,7 @@ class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):
 
     @classmethod
     def _from_state(cls, state: State) -> PartitionedWelfare:
+        """Rebuild the population's figures, and the tables if they were carried."""
         setting, answers, fit = state["setting"], state["answers"], fit_of(state["fit"])
         measure, tables = setting["measure"], None
         if fit is not None and state["tables"] is not None:

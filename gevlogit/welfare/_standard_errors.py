@@ -25,8 +25,7 @@ from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._flow import Flow
-from gevlogit.shocks._tangent import Tangent, utility_slopes
+from gevlogit.shocks._nest_pass import NestPass, Tangent, utility_slopes
 from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._by_case import CaseBlock, CaseDistributions
 from gevlogit.welfare._distribution import far_tail, far_tail_integrals, tail_signs
@@ -56,7 +55,7 @@ def deviations(policy: Policy, distributions: CaseDistributions, n_vectors: int)
     fit = policy.fit
     if (fit.undefined & ~np.isin(fit.parameters.free, fit.held)).any():
         return [np.full((distributions.n_cases, 1), np.nan)] * 3
-    if not fit.root.size:
+    if not fit.cov_factor.size:
         return [np.zeros((distributions.n_cases, 0))] * 3
     directions = fit.full_cov_factor.T
     drawn = _ParameterDraws(policy, n_vectors) if n_vectors else None
@@ -137,12 +136,12 @@ class _Derivatives:
         surpluses, slopes = [], []
         both = zip((utility.reference, utility.current), self._at_actual_income, strict=True)
         for u, gradient in both:
-            flow = self._flow(u)
-            shares = flow.probabilities().reshape(u.shape)
+            nest_pass = self._pass(u)
+            shares = nest_pass.probabilities().reshape(u.shape)
             slope = gradient(shares * weights)
             if len(self._shock_entries):
-                slope += self._along(self._tangent(flow).log_sum * weights.ravel(), u.shape)
-            surpluses.append(flow.log_sum().reshape(marginal.shape))
+                slope += self._along(self._tangent(nest_pass).log_sum * weights.ravel(), u.shape)
+            surpluses.append(nest_pass.log_sum().reshape(marginal.shape))
             slopes.append(slope)
         unchanged = (utility.reference == utility.current).all(axis=0)
         change = np.where(unchanged, 0, surpluses[0] - surpluses[1])
@@ -284,21 +283,21 @@ class _Derivatives:
 
     def _of_probabilities(self, u: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Differentiate Σ weights · P(u): in u, and by row through the shocks' parameters."""
-        flow, weights = self._flow(u), weights.reshape(len(u), -1)
+        nest_pass, weights = self._pass(u), weights.reshape(len(u), -1)
         # The Jacobian is symmetric, so the slopes are P's derivative along the weights.
-        slopes = utility_slopes(flow, weights[None], flow.paths()).reshape(u.shape)
+        slopes = utility_slopes(nest_pass, weights[None], nest_pass.paths()).reshape(u.shape)
         if not len(self._shock_entries):
             return slopes, np.zeros((len(self.directions), u.shape[1]))
-        by_entry = np.einsum("sjn,jn->sn", self._tangent(flow).probabilities(), weights)
+        by_entry = np.einsum("sjn,jn->sn", self._tangent(nest_pass).probabilities(), weights)
         return slopes, self._along(by_entry, u.shape)
 
-    def _flow(self, u: Floats) -> Flow:
-        return Flow(self.policy.shocks.network, u.reshape(len(u), -1).copy())
+    def _pass(self, u: Floats) -> NestPass:
+        return NestPass(self.policy.shocks.network, u.reshape(len(u), -1).copy())
 
-    def _tangent(self, flow: Flow) -> Tangent:
+    def _tangent(self, nest_pass: NestPass) -> Tangent:
         """Differentiate a pass over the nests in each of the shocks' parameters that move."""
-        no_change = np.broadcast_to(0.0, (len(self._shock_entries), *flow.u.shape))
-        return Tangent(flow, no_change, *self._shock_slopes)
+        no_change = np.broadcast_to(0.0, (len(self._shock_entries), *nest_pass.u.shape))
+        return Tangent(nest_pass, no_change, *self._shock_slopes)
 
     def _along(self, by_entry: Floats, shape: tuple[int, ...]) -> Floats:
         """Turn derivatives (shocks' parameter, row × draw) into sums (direction, row)."""
@@ -310,7 +309,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
     """Tell whether some alternative's change in utility is too near zero to be sure of its sign."""
     fit, before, after = policy.fit, policy.before, policy.after
     changed = [k for k, old in before.columns.items() if not np.array_equal(old, after.columns[k])]
-    if not changed or not fit.root.size:
+    if not changed or not fit.cov_factor.size:
         return False
     old, new = ({k: scenario.columns[k] for k in changed} for scenario in (before, after))
     overall, cov_factor = fit.parameters.overall, fit.full_cov_factor
@@ -342,7 +341,7 @@ class _ParameterDraws:
 
     def __init__(self, policy: Policy, n_vectors: int) -> None:
         fit, self._before, self._after = policy.fit, policy.before, policy.after
-        vectors = draw_parameters(fit.parameters, fit.full, fit.root, n_vectors)
+        vectors = draw_parameters(fit.parameters, fit.full, fit.cov_factor, n_vectors)
         self._scales = vectors[:, fit.parameters.overall]
         self._moves = vectors - fit.full
         # A coefficient and the power inside its term trade off along a curve, which normal draws
@@ -380,7 +379,7 @@ class _ParameterDraws:
                 values = [utility_at(design, points).values for design in designs]
             before, after = (np.fmax(u, -np.inf) for u in values)
             change = real_change(before, after, self._scales[k])
-            probabilities = Flow(network, np.maximum(before, after)).probabilities()
+            probabilities = NestPass(network, np.maximum(before, after)).probabilities()
             for share, slots in zip(shares, (change > 0, change < 0), strict=True):
                 by_draw = (probabilities * slots).sum(axis=0).reshape(len(cases), -1)
                 share[k] = (by_draw * weights[k]).sum(axis=1)

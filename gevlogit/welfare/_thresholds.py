@@ -85,7 +85,7 @@ class Thresholds:
         #: By row, the `IndirectUtility.direction` that its draws share.
         self.direction = _shared_by_draws(utility.direction)
         #: The rows whose utility does not rise with income where that matters.
-        self.not_rising = utility.not_rising.copy()
+        self.not_rising = utility.not_rising()
         #: By side, the rows that have probability beyond the grid's end.
         self.has_far_tail = {side: np.zeros(n_rows, dtype=bool) for side in (-1, 1)}
 

@@ -16,8 +16,8 @@ asked for beyond their domain by design.
 
 from __future__ import annotations
 
+import copy
 from collections.abc import Callable
-from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Protocol, TypeVar, cast
 
@@ -53,61 +53,87 @@ class ChoiceProbabilities(Protocol):
     def jacobian(self, u: Floats, /) -> Floats: ...
 
 
-@dataclass(eq=False)
 class IndirectUtility:
     """The reference utilities of some cases, and the utilities v(t) that are to match them.
 
-    `indirect_utility` builds it, with one row for each case.
+    Parameters
+    ----------
+    shock_spread : float
+        The size of the shocks, against which a change in utility is large or small.
+    reference : (slot, case, draw)
+        −∞ where a slot is not on offer.
+    income : (case,)
+        Its size limits how finely a lump sum can be resolved.
+    weights : (case, draw)
+        The draws' probabilities.
+    whole_array : bool
+        Whether the curve costs as much for one case as for all, as a user's function does.
+    slopes : (case, draw), optional
+        If given, v(t) is a straight line through v(0), and the curve is called only there.
+    reversible : bool
+        Whether a draw whose utilities all fall with income is followed backwards, or else refused.
     """
 
-    shocks: ChoiceProbabilities
-    #: The size of the shocks, against which a change in utility is large or small.
-    shock_spread: float
-    curve: Curve
-    #: Whether the curve costs as much for one case as for all, as a user's function does.
-    whole_array: bool
-    #: Whether v(t) is ``current + slopes * t``, so that the curve is not called again.
-    is_linear: bool
+    def __init__(
+        self,
+        shocks: ChoiceProbabilities,
+        shock_spread: float,
+        reference: Floats,
+        curve: Curve,
+        income: Floats,
+        weights: Floats,
+        *,
+        whole_array: bool = False,
+        slopes: Floats | None = None,
+        reversible: bool = False,
+    ) -> None:
+        self.shocks, self.shock_spread, self.reference = shocks, shock_spread, reference
+        self._curve, self.whole_array, self.is_linear = curve, whole_array, slopes is not None
+        self.n_slots, n_cases, self.n_draws = reference.shape
+        #: Called at each step of work, for a progress display.
+        self.tick: Callable[[], None] = lambda: None
 
-    # As (slot, row, draw). A utility is −∞ where the slot is not on offer.
-    reference: Floats
-    #: v(0), the utility at the actual income.
-    current: Floats
-    #: v′(0): exact if utility is linear, and otherwise only good enough to size steps.
-    slopes: Floats
-    #: How far rounding may have moved ``current``.
-    rounding: Floats
+        # Until `grouped` makes more, each case is one row, which holds all its draws.
+        self.rows: Ints = np.arange(n_cases)
+        self.case, self.income = self.rows, np.abs(income)
+        #: As (row, draw), which of its case's draws each row holds; None for all of them.
+        self.draws: Ints | None = None
+        #: As (row, draw), the probability of each draw within its row.
+        self.draw_weights = np.broadcast_to(weights, reference.shape[1:])
+        #: As (case, row within the case), the probability of each row.
+        self.row_weights = np.ones((n_cases, 1))
 
-    # As (row, draw).
-    #: −1 for a draw that dislikes money, whose t is then a sum taken away; 1 for any other.
-    direction: Floats
-    #: The probability of each draw within its row.
-    draw_weights: Floats
-    #: Which of its case's draws each row holds; None if every row holds them all.
-    draws: Ints | None
+        #: v(0), the utility at the actual income.
+        self.current = self.at_money(self.rows, np.zeros(n_cases))
+        offered = self.current > -np.inf
+        #: v′(0): exact if utility is linear, and otherwise only good enough to size steps.
+        self.slopes = self._rough_slopes() if slopes is None else np.where(offered, slopes, 0.0)
+        #: As (row, draw), −1 where a draw dislikes money, so that t is taken away; and otherwise 1.
+        self.direction: Floats = np.ones(reference.shape[1:])
+        if reversible:
+            self.direction[((self.slopes < 0) | ~offered).all(axis=0) & offered.any(axis=0)] = -1.0
+            self.slopes *= self.direction
 
-    # By row.
-    case: Ints
-    #: The size of income, which limits how finely a lump sum can be resolved.
-    income: Floats
-    #: As (case, row within the case): the probability of each row.
-    row_weights: Floats
+        size = np.abs(self.current) + shock_spread + self.slopes * self.income[:, None]
+        #: How far rounding may have moved `current`.
+        self.rounding = np.where(offered, 16 * EPS * size, 0.0)
+        # A difference that rounding alone explains is no change, and so is worth exactly 0.
+        np.copyto(self.current, reference, where=np.abs(self.current - reference) <= self.rounding)
 
-    #: Called at each step of work, for a progress display.
-    tick: Callable[[], None] = lambda: None
-
-    @property
-    def n_slots(self) -> int:
-        return self.reference.shape[0]
-
-    @property
-    def n_draws(self) -> int:
-        """The number of draws in each row."""
-        return self.reference.shape[2]
-
-    @cached_property
-    def rows(self) -> Ints:
-        return np.arange(len(self.case))
+    def _rough_slopes(self) -> Floats:
+        """Estimate v′(0), over the shortest step that stands out from rounding."""
+        slopes, rows = np.zeros(self.current.shape), self.rows
+        for probe in _PROBES:
+            step = probe * np.maximum(self.income[rows], 1.0)
+            start, known = self.current.take(rows, axis=1), slopes.take(rows, axis=1)
+            rise = self.at_money(rows, step) - start
+            unknown = (start > -np.inf) & (known == 0)
+            clear = np.abs(rise) > 256 * EPS * (np.abs(start) + self.shock_spread)
+            slopes[:, rows] = np.where(unknown & clear, rise / step[:, None], known)
+            rows = rows[(unknown & ~clear).any(axis=(0, 2))]
+            if not len(rows):
+                break
+        return slopes
 
     @cached_property
     def step(self) -> Floats:
@@ -116,9 +142,8 @@ class IndirectUtility:
         if_flat = np.maximum(self.income, 1.0) / 64
         return np.where(steepest > 0, self.shock_spread / steepest, if_flat)
 
-    @cached_property
     def not_rising(self) -> Bools:
-        """The rows in which some utility does not rise at the actual income."""
+        """Mark the rows in which some utility does not rise at the actual income."""
         return np.asarray(((self.current > -np.inf) & ~(self.slopes > 0)).any(axis=(0, 2)))
 
     # Utility at a lump sum.
@@ -143,7 +168,11 @@ class IndirectUtility:
         self.tick()
         if self.draws is not None:
             draws = self.draws[rows] if draws is None else self.draws[rows[:, None], draws]
-        return _capped(self.curve(self.case[rows], money, draws))
+        values = self._curve(self.case[rows], money, draws)
+        if values.max(initial=0.0) < _HUGE:
+            return values
+        # Some value is NaN, which becomes −∞, or is too large.
+        return np.minimum(np.fmax(values, -np.inf, out=values), _HUGE, out=values)
 
     def in_batches(self, rows: Ints, n_points: int = 1) -> list[Ints]:
         """Split requests for ``n_points`` lump sums of each of ``rows``, to bound their memory.
@@ -245,43 +274,35 @@ class IndirectUtility:
 
     def take(self, rows: slice) -> IndirectUtility:
         """Keep some of the rows. They need not be whole cases, so `mean_over_rows` is lost."""
-        return replace(
-            self,
-            reference=self.reference[:, rows],
-            current=self.current[:, rows],
-            slopes=self.slopes[:, rows],
-            rounding=self.rounding[:, rows],
-            direction=self.direction[rows],
-            draw_weights=self.draw_weights[rows],
-            draws=None if self.draws is None else self.draws[rows],
-            case=self.case[rows],
-            income=self.income[rows],
-        )
+        subset = self._with_rows(self.rows[rows], lambda values: values[..., rows, :])
+        subset.draw_weights = self.draw_weights[rows]
+        subset.draws = None if self.draws is None else self.draws[rows]
+        return subset
 
     def grouped(self, size: int) -> IndirectUtility:
         """Give each case a row for every ``size`` draws of one direction and of similar slopes."""
         n_cases = len(self.rows)
         draws, weights = (values.reshape(-1, size) for values in self._sorted_draws(size))
-        case = np.repeat(self.rows, len(draws) // n_cases)
-        cells = case[:, None] * self.n_draws + draws
-        totals = weights.sum(axis=1, keepdims=True)
-
-        def regroup(values: Floats) -> Floats:
-            return values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
-
-        return replace(
-            self,
-            reference=regroup(self.reference),
-            current=regroup(self.current),
-            slopes=regroup(self.slopes),
-            rounding=regroup(self.rounding),
-            direction=regroup(self.direction),
-            draw_weights=np.where(totals, weights / totals, 1),
-            draws=draws,
-            case=case,
-            income=self.income[case],
-            row_weights=totals.reshape(n_cases, -1),
+        cases = np.repeat(self.rows, len(draws) // n_cases)
+        cells = cases[:, None] * self.n_draws + draws
+        groups = self._with_rows(
+            cases, lambda values: values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
         )
+        totals = weights.sum(axis=1, keepdims=True)
+        groups.n_draws, groups.draws = size, draws
+        groups.draw_weights = np.where(totals, weights / totals, 1)
+        groups.row_weights = totals.reshape(n_cases, -1)
+        return groups
+
+    def _with_rows(self, sources: Ints, pick: Callable[[Floats], Floats]) -> IndirectUtility:
+        """Copy this, with a row for each of ``sources``. ``pick`` takes their (..., row, draw)."""
+        other = copy.copy(self)
+        vars(other).pop("step", None)
+        other.rows = np.arange(len(sources))
+        other.case, other.income = self.case[sources], self.income[sources]
+        for name in ("reference", "current", "slopes", "rounding", "direction"):
+            setattr(other, name, pick(getattr(self, name)))
+        return other
 
     def _sorted_draws(self, size: int) -> tuple[Ints, Floats]:
         """Sort each case's draws by their signed slope. Returns them and their weights.
@@ -311,7 +332,7 @@ class IndirectUtility:
         """
         before, after = (u.reshape(self.n_slots, -1, 1) for u in (before, after))
         ones = np.ones(before.shape[1:])
-        line = indirect_utility(
+        line = IndirectUtility(
             self.shocks,
             self.shock_spread,
             before,
@@ -324,78 +345,6 @@ class IndirectUtility:
         return line
 
 
-def indirect_utility(
-    shocks: ChoiceProbabilities,
-    shock_spread: float,
-    reference: Floats,
-    curve: Curve,
-    income: Floats,
-    weights: Floats,
-    *,
-    whole_array: bool = False,
-    slopes: Floats | None = None,
-    reversible: bool = False,
-) -> IndirectUtility:
-    """Evaluate a curve at the actual incomes, and set it beside its ``reference``.
-
-    ``reference`` is (slot, case, draw), ``income`` is by case, and ``weights`` are the draws'
-    probabilities, as (case, draw). Given ``slopes`` of that shape, utility is linear. If
-    ``reversible``, a draw whose utilities all fall with income is followed backwards.
-    """
-    n_cases, income = reference.shape[1], np.abs(income)
-    current = _capped(curve(np.arange(n_cases), np.zeros(n_cases), None))
-    offered = current > -np.inf
-    if slopes is None:
-        marginal = _rough_slopes(curve, current, income, shock_spread)
-    else:
-        marginal = np.where(offered, slopes, 0.0)
-
-    direction = np.ones(reference.shape[1:])
-    if reversible:
-        direction[((marginal < 0) | ~offered).all(axis=0) & offered.any(axis=0)] = -1.0
-        marginal *= direction
-
-    # A difference that rounding alone explains is no change, so that no change is worth exactly 0.
-    rounding = 16 * EPS * (np.abs(current) + shock_spread + marginal * income[:, None])
-    rounding[~offered] = 0.0
-    np.copyto(current, reference, where=np.abs(current - reference) <= rounding)
-
-    return IndirectUtility(
-        shocks=shocks,
-        shock_spread=shock_spread,
-        curve=curve,
-        whole_array=whole_array,
-        is_linear=slopes is not None,
-        reference=reference,
-        current=current,
-        slopes=marginal,
-        rounding=rounding,
-        direction=direction,
-        draw_weights=np.broadcast_to(weights, direction.shape),
-        draws=None,
-        case=np.arange(n_cases),
-        income=income,
-        row_weights=np.ones((n_cases, 1)),
-    )
-
-
-def _rough_slopes(curve: Curve, current: Floats, income: Floats, shock_spread: float) -> Floats:
-    """Estimate v′(0), as (slot, case, draw), over the shortest step that is clear of rounding."""
-    slopes = np.zeros(current.shape)
-    cases: Ints = np.arange(len(income))
-    for probe in _PROBES:
-        step = probe * np.maximum(income[cases], 1.0)
-        start, known = current.take(cases, axis=1), slopes.take(cases, axis=1)
-        rise = _capped(curve(cases, step, None)) - start
-        unknown = (start > -np.inf) & (known == 0)
-        clear = np.abs(rise) > 256 * EPS * (np.abs(start) + shock_spread)
-        slopes[:, cases] = np.where(unknown & clear, rise / step[:, None], known)
-        cases = cases[(unknown & ~clear).any(axis=(0, 2))]
-        if not len(cases):
-            break
-    return slopes
-
-
 def spread_of(shocks: Formulas, n_slots: int) -> float:
     """Measure the size of the shocks, by the interquartile range of the largest."""
     low, high = shocks.max_utility(np.zeros(n_slots)).ppf([0.25, 0.75])
@@ -405,13 +354,6 @@ def spread_of(shocks: Formulas, n_slots: int) -> float:
 def slots_last(values: Floats) -> Floats:
     """View an array with its first axis last, which is the order that the shocks' formulas take."""
     return np.moveaxis(values, 0, -1)
-
-
-def _capped(utilities: Floats) -> Floats:
-    """Turn NaN into −∞ and +∞ into a huge number, in place."""
-    if utilities.max(initial=0.0) < _HUGE:
-        return utilities
-    return np.minimum(np.fmax(utilities, -np.inf, out=utilities), _HUGE, out=utilities)
 
 
 def _weighted_mean(values: Floats, weights: Floats) -> Floats:

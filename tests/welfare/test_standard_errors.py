@@ -47,13 +47,13 @@ def by_case(fit, old, new, measure="cv"):
 
 def figures(fit, full, *policy):
     """Each case's mean, gain and lose, as if the estimates were ``full``."""
-    known = replace(fit, full=full, root=fit.root[:, :0])
+    known = replace(fit, full=full, cov_factor=fit.cov_factor[:, :0])
     return by_case(known, *policy)[["mean", "gain", "lose"]].to_numpy()
 
 
 def assert_errors_are_those_of_differences(fit, *policy):
     # With errors this small no sign is in doubt, and the shares' errors are by the delta method.
-    fit = replace(fit, root=1e-4 * fit.root)
+    fit = replace(fit, cov_factor=1e-4 * fit.cov_factor)
     changes = [
         figures(fit, fit.full + step, *policy) - figures(fit, fit.full - step, *policy)
         for step in fit.full_cov_factor.T
@@ -74,8 +74,8 @@ def test_errors_are_those_of_differences(table, name, along):
         fit = fit_of(build(kind, table, formula, **options).fit(rum=True))
         if along == "two directions":
             # Two directions in general position stand for the columns of the covariance's root.
-            mixing = np.random.default_rng(0).normal(size=(fit.root.shape[1], 2))
-            fit = replace(fit, root=fit.root @ np.linalg.qr(mixing)[0])
+            mixing = np.random.default_rng(0).normal(size=(fit.cov_factor.shape[1], 2))
+            fit = replace(fit, cov_factor=fit.cov_factor @ np.linalg.qr(mixing)[0])
         assert_errors_are_those_of_differences(fit, old, closed, "cv")
         assert_errors_are_those_of_differences(fit, old, better, "ev")
 
@@ -84,7 +84,7 @@ def test_the_extrapolated_end_of_a_heavy_tail_has_its_derivative(table):
     fit, old = fit_of(build("MNLogit", table, CURVED).fit()), table[table["case"] < 3]
     full = fit.full.copy()
     full[fit.parameters.free[fit.params.index.get_loc(LOG)]] = 1.02
-    heavy = replace(fit, full=full, root=0.01 * fit.root)
+    heavy = replace(fit, full=full, cov_factor=0.01 * fit.cov_factor)
     assert_errors_are_those_of_differences(heavy, old, old[old["alt"] != "e"])
 
 
@@ -100,7 +100,7 @@ def test_a_sign_in_doubt_takes_draws_of_the_parameters(table, kind, margin, swit
     new = old.assign(
         x=old["x"] + (old["alt"] == "a"), price=old["price"] + fair * (old["alt"] == "a")
     )
-    vectors = draw_parameters(fit.parameters, fit.full, fit.root, 8)
+    vectors = draw_parameters(fit.parameters, fit.full, fit.cov_factor, 8)
     expected = np.std([figures(fit, full, old, new) for full in vectors], axis=0)
     assert_allclose(by_case(fit, old, new)[["gain_se", "lose_se"]], expected[:, 1:], rtol=1e-9)
 
