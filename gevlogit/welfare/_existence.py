@@ -49,7 +49,7 @@ _REASONS = {
     "income, next to what the policy changes. To have one, fit a coefficient of income that is not "
     "random, and no lognormal one on the attributes.",
     "draws": "the marginal utility of income has both signs among the draws. To have one, draw it "
-    "from a law that keeps its sign, such as the lognormal.",
+    "from a distribution that keeps its sign, such as the lognormal.",
 }
 
 # What the user is told.
@@ -151,7 +151,7 @@ def count_moments_from_draws(distributions: CaseDistributions) -> Ints:
 
     def ever_offered(block: CaseBlock) -> list[Floats]:
         best = np.maximum(block.utility.reference, block.utility.current)
-        return [1.0 * (best > -np.inf).any(axis=2)]
+        return [np.where((best > -np.inf).any(axis=2), 1.0, 0.0)]
 
     offered = distributions.gather("Checking", ever_offered)[0] > 0
     thresholds, _ = distributions.atoms()

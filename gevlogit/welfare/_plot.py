@@ -126,7 +126,8 @@ def _draw_atoms(ax: Axes, atoms: Floats, shares: Floats, tallest: float) -> None
     ax.plot(atoms, shares, "o", label=label, color="C3", transform=scaled + ax.transData)
     ax.vlines(atoms, 0, shrink * shares, color="C3")
     if shrink < 1:
-        right = ax.secondary_yaxis("right", functions=(lambda y: y / shrink, lambda y: y * shrink))
+        conversions = (lambda y: np.asarray(y) / shrink, lambda y: np.asarray(y) * shrink)
+        right = ax.secondary_yaxis("right", functions=conversions)
         right.set_ylabel("Probability of a single value", color="C3")
         right.tick_params(colors="C3")
         ax.set_ylabel("Probability of an interval", color="C0")

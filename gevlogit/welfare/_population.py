@@ -11,7 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import methodcaller
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -32,7 +32,7 @@ from gevlogit.welfare._labels import ArrayLabels, TableLabels
 MEASURES = {"cv": "compensating variation", "ev": "equivalent variation"}
 
 #: A value for each case; after a fit, also the name of a column of the table before the policy.
-PerCase = ArrayLike | ColumnName
+PerCase = ArrayLike
 
 
 @dataclass
@@ -343,7 +343,7 @@ class WelfarePopulation:
     def by_group(self, by: PerCase | None, weights: PerCase | None) -> pd.DataFrame:
         """Give the table of `Welfare.population`."""
         given = [argument for argument in (by, weights) if argument is not None]
-        names = [argument for argument in given if np.ndim(argument) == 0]
+        names = [cast(ColumnName, argument) for argument in given if np.ndim(argument) == 0]
         if self.cases is None and len(names) < len(given):
             raise DataError("With a Dask DataFrame, by and weights must each name a column.")
         key = f"population {by!r} {weights!r}" if len(names) == len(given) else None

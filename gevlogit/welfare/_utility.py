@@ -282,7 +282,7 @@ class IndirectUtility:
     def grouped(self, size: int) -> IndirectUtility:
         """Give each case a row for every ``size`` draws of one direction and of similar slopes."""
         n_cases = len(self.rows)
-        draws, weights = (values.reshape(-1, size) for values in self._sorted_draws(size))
+        draws, weights = self._sorted_draws(size)
         cases = np.repeat(self.rows, len(draws) // n_cases)
         cells = cases[:, None] * self.n_draws + draws
         groups = self._with_rows(
@@ -305,7 +305,7 @@ class IndirectUtility:
         return other
 
     def _sorted_draws(self, size: int) -> tuple[Ints, Floats]:
-        """Sort each case's draws by their signed slope. Returns them and their weights.
+        """Sort each case's draws by signed slope. Returns them and their weights, as (row, size).
 
         Copies of no weight are put between the draws that dislike money and the others, so that
         each kind fills whole groups of ``size``, and all cases have as many groups.
@@ -323,7 +323,8 @@ class IndirectUtility:
             in_reversed_group, np.minimum(rank, n_reversed - 1), np.maximum(rank, n_reversed)
         )
         draws = np.take_along_axis(order, np.minimum(nearest, self.n_draws - 1), axis=1)
-        return draws, np.take_along_axis(self.draw_weights, draws, axis=1) * (nearest == rank)
+        weights = np.take_along_axis(self.draw_weights, draws, axis=1) * (nearest == rank)
+        return draws.reshape(-1, size), weights.reshape(-1, size)
 
     def linear_between(self, before: Floats, after: Floats) -> IndirectUtility:
         """Build v(t) = after + t under the same shocks, in which a lump sum changes no choice.
