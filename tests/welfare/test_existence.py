@@ -1,4 +1,4 @@
-"""Means and variances are refused where the law of the coefficients leaves none."""
+"""Means and variances are refused where the distribution of the coefficients leaves none."""
 
 import numpy as np
 import pytest
@@ -24,12 +24,12 @@ POLICIES = {
 }
 
 
-def mixed(table, money, laws, seed=0, draws=16, **options):
-    """A model at given values. ``laws`` has each random term's law, mean and spread."""
+def mixed(table, money, distributions, seed=0, draws=16, **options):
+    """A model at given values. ``distributions`` has each random term's distribution, mean and spread."""
     fixed = {"x": 1.0, money: -1.0 if money == "price" else 12.0, **options.pop("fixed", {})}
-    for name, (_, mean, sd) in laws.items():
+    for name, (_, mean, sd) in distributions.items():
         fixed |= {name: mean, f"sd[{name}]": sd}
-    random = {name: law for name, (law, _, _) in laws.items()}
+    random = {name: distribution for name, (distribution, _, _) in distributions.items()}
     formula = f"choice ~ x + {money} + w | 0"
     with recorded():
         return build(
@@ -57,7 +57,7 @@ def n_moments(welfare):
 
 
 @pytest.mark.parametrize(
-    ("money", "laws", "policy", "measure", "expected"),
+    ("money", "distributions", "policy", "measure", "expected"),
     [
         ("price", {"price": ("normal", -1, 0.01)}, "better", "cv", 0),
         ("price", {"price": ("normal", -1, 0.01)}, "closed", "ev", 0),
@@ -87,8 +87,8 @@ def n_moments(welfare):
         (BOUNDED, {"x": ("uniform", 0.01, 0.01)}, "worse", "cv", 2),
     ],
 )
-def test_which_moments_exist(table, money, laws, policy, measure, expected):
-    fit, old = mixed(table[:200], money, laws), table[:5].assign(x=[2.0, 1, 0, 0, 0])
+def test_which_moments_exist(table, money, distributions, policy, measure, expected):
+    fit, old = mixed(table[:200], money, distributions), table[:5].assign(x=[2.0, 1, 0, 0, 0])
     column = {"cost": "price"} if money == "price" else {"income": "income"}
     with recorded():
         welfare = fit.welfare(POLICIES[policy](old), data=old, measure=measure, tol=1e-5, **column)
@@ -98,8 +98,8 @@ def test_which_moments_exist(table, money, laws, policy, measure, expected):
 
 def test_a_nest_mate_thins_the_tail(table):
     """The power is the least coefficient, 0.9, over the nest's scale."""
-    laws = {LOG: ("uniform", 12, 11.1 / 3**0.5)}
-    fit = mixed(table[:200], LOG, laws, nests={"n": ["a", "b"]}, fixed={"sigma[n]": 0.6})
+    distributions = {LOG: ("uniform", 12, 11.1 / 3**0.5)}
+    fit = mixed(table[:200], LOG, distributions, nests={"n": ["a", "b"]}, fixed={"sigma[n]": 0.6})
     old = table[:5]
     for closed, expected in ((["a"], 1), (["a", "b"], 0)):
         with recorded():

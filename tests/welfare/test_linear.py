@@ -97,12 +97,12 @@ def test_draws_of_the_wrong_sign_leave_a_withdrawal_only_its_distribution():
 
 
 @pytest.mark.parametrize(
-    "law",
+    "distribution",
     [stats.laplace(), stats.uniform(), pytest.param(stats.t(1.5), marks=pytest.mark.slow)],
     ids=["kinked", "bounded", "heavy-tailed"],
 )
-def test_awkward_independent_shocks(law):
-    shocks, old, new = Independent(law), [0, -np.inf, 0.5], np.array([0, 0, -np.inf])
+def test_awkward_independent_shocks(distribution):
+    shocks, old, new = Independent(distribution), [0, -np.inf, 0.5], np.array([0, 0, -np.inf])
     cv = compensating_variation(shocks, old, lambda y: y[..., None] + new, 0)
     assert_allclose(cv.mean(), shocks.surplus(new) - shocks.surplus(old), rtol=1e-9)
 

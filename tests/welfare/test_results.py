@@ -13,7 +13,8 @@ from pandas.testing import assert_frame_equal, assert_series_equal
 
 import gevlogit as gl
 from tests.crossing import crossed
-from tests.effects.support import CUTS, markets, said, slow_but, split
+from tests.effects.support import CUTS, markets, said, slow_but
+from tests.partitions import split
 from tests.support import KINDS, LABELS, LONG, build, recorded
 from tests.welfare import regions
 from tests.welfare.brute_force import assert_mean, assert_share, pairs, simulate
@@ -94,7 +95,7 @@ def test_against_simulated_choosers(table, kind):
     new = policy(old)
     w = fit.welfare(new, income="income", data=old)
 
-    # The simulation takes fresh coefficients from the fitted law, not the model's own draws.
+    # The simulation takes fresh coefficients from the fitted distribution, not the model's own draws.
     params = dict(fit.params)
     params["x"] += params.get("sd[x]", 0) * np.random.default_rng(0).normal(size=(n, 1))
     before = utility_of(old, params)(np.array(old["income"].iloc[0]))

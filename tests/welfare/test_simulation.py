@@ -1,4 +1,4 @@
-"""The whole joint law against choosers drawn from the shocks."""
+"""The whole joint distribution against choosers drawn from the shocks."""
 
 import numpy as np
 import pytest

@@ -11,7 +11,8 @@ from gevlogit.estimation._fit import fit_of
 from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.welfare._results import welfare
 from tests.crossing import slow
-from tests.effects.support import CUTS, split
+from tests.effects.support import CUTS
+from tests.partitions import split
 from tests.support import build, recorded
 from tests.welfare import regions
 
