@@ -12,8 +12,7 @@ from gevlogit._progress import Progress
 from gevlogit.estimation._accuracy import with_other_nodes
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._history import Posteriors
-from gevlogit.estimation._search._diagnosis import diagnose
-from gevlogit.estimation._search._trust_region import Run
+from gevlogit.estimation._search._diagnosis import diagnose_at
 from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.specification._naming import parameter_index
 
@@ -39,7 +38,7 @@ def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.S
         raise ValueError("This fit has no random coefficients, so nothing in it is simulated.")
     problem = fit.problem
     x = problem.coordinates.from_full(fit.full)
-    factor = diagnose(problem, Run(x, problem.objective(x, 2), 0, True)).cov_factor
+    factor = diagnose_at(problem, x).cov_factor
     to_params = problem.coordinates.jacobian(x) @ factor
     # The log-likelihood that is reported may have taken more nodes than the estimates did.
     of_loglike = fit.model.problem

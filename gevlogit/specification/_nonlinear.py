@@ -30,8 +30,9 @@ class NonlinearTerms:
     def __init__(self, schema: Schema, parameters: Parameters) -> None:
         self.names, self._columns = list(schema.nonlinear), CurvedColumns(schema)
         self.n_generic, self.n_labels = schema.n_generic, len(schema.labels)
+        blocks = parameters.blocks
         #: The entries of the parameters inside terms, and then those of the case's scale.
-        self.entries = np.array(list(parameters.starts), dtype=np.intp)
+        self.entries = np.array([*blocks.nonlinear, *blocks.case_scale], dtype=np.intp)
         #: The values of the former at which the blocks' own columns were computed.
         self._built_at = np.array(list(schema.nonlinear.values()))
 
@@ -60,6 +61,16 @@ class NonlinearTerms:
         }
         return self._columns(block.inputs, values)
 
+    def _differenced(self, k: int, values: Floats, shape: tuple[int, ...]) -> Floats:
+        """Take the first slot from column ``k``, or its derivative, if it is a generic column.
+
+        Only differences between slots matter then, and a large common level would cost digits.
+        """
+        if k >= self.n_generic:
+            return values
+        values = np.broadcast_to(values, shape)
+        return values - values[:1]
+
     def apply(
         self, design: Design, block: Block, centres: Floats, full: Floats, wanted: Bools, order: int
     ) -> Design:
@@ -81,16 +92,15 @@ class NonlinearTerms:
         for k, column in self.columns_at(block, full, wanted, order).items():
             values = np.broadcast_to(value_of(column), shape)
             if k < self.n_generic:
-                # Only differences between slots matter, and they lose fewer digits.
-                np.subtract(values, values[:1], out=design.generic[k])
+                design.generic[k] = self._differenced(k, values, shape)
             else:
                 target = design.labelled[k - self.n_generic]
                 np.subtract(values[: len(target)], centres[k - self.n_generic], out=target)
             if isinstance(column, Taylor):
                 for entry, derivative in column.first.items():
-                    first.setdefault(entry, {})[k] = derivative
+                    first.setdefault(entry, {})[k] = self._differenced(k, derivative, shape)
                 for pair, derivative in (column.second or {}).items():
-                    second.setdefault(pair, {})[k] = derivative
+                    second.setdefault(pair, {})[k] = self._differenced(k, derivative, shape)
 
         def as_designs(derivatives: dict[Key, dict[int, Floats]]) -> dict[Key, Design]:
             return {

@@ -79,5 +79,5 @@ def test_a_new_distribution_serves_the_fit_and_the_answers(monkeypatch):
     assert_allclose(fit.wtp("price").estimate["x"], mean / -price)
     assert_allclose(fit.wtp("price", quantile=0.95).estimate["x"], upper, rtol=2e-3)
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())
-    with pytest.raises(ValueError, match="the effect of x is logistic"), recorded():
+    with pytest.raises(ValueError, match="the effect of 'x' is logistic"), recorded():
         fit.wtp("x")

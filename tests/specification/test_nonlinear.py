@@ -430,13 +430,13 @@ def test_a_box_cox_term_is_the_same_in_cents(column, travel):
     assert_allclose(cents.bse["lam"], dollars.bse["lam"], rtol=1e-3)
 
 
-def test_a_power_that_runs_off_has_not_converged(travel):
-    model = gl.MNLogit.from_formula(
-        "choice ~ boxcox(gcost, a) + boxcox(travel, b) + wait",
-        travel.assign(gcost=travel["gcost"] / 100),
-        case="individual",
-        alt="mode",
-        nonlinear={"a": 1, "b": 1},
-    )
-    with recorded():
-        assert not model.fit(restarts=5).converged
+def test_the_error_of_a_steep_power_does_not_depend_on_its_columns_unit(travel):
+    """At lam = −10.6 the term's slope is nearly the same for every alternative."""
+
+    def error(unit):
+        table = travel.assign(gcost=travel["gcost"] / unit)
+        formula = "choice ~ boxcox(gcost, lam) + wait | income"
+        ids = {"case": "individual", "alt": "mode"}
+        return gl.MNLogit.from_formula(formula, table, nonlinear={"lam": 1}, **ids).fit().bse["lam"]
+
+    assert_allclose(error(10), error(100), rtol=1e-3)
