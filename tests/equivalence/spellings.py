@@ -262,7 +262,7 @@ def always_packed():
 @spelling("slots")
 def packed_slots(study):
     def checked(fit):
-        assert fit.model._model.data.sample.packed
+        assert fit.model._model.data.whole.sample.packed
         return fit
 
     return study, replace(study, context=always_packed, afterwards=checked)
@@ -281,7 +281,7 @@ def few_labels_and_many(study):
         return table.assign(alt=table["alt"] + (table["case"] % 20).astype(str))
 
     def checked(fit):
-        assert fit.model._model.data.sample.packed
+        assert fit.model._model.data.whole.sample.packed
         return fit
 
     labels = {f"{label}{region}": label for label in LABELS for region in range(20)}
