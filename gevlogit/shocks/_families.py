@@ -12,7 +12,7 @@ from gevlogit._errors import check_whole_number, first_few
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arguments import SUM_TOLERANCE, as_not_negative, as_positive, brief
 from gevlogit.shocks._arrays import log
-from gevlogit.shocks._graph import Graph, Node
+from gevlogit.shocks._nest_graph import NestGraph, NestMembers
 from gevlogit.shocks._nests import WithNests, at_most, nest_scales
 
 
@@ -44,15 +44,15 @@ class NestedGEV(WithNests):
 
     def __init__(self, nests: Sequence[Any], sigma: ArrayLike, delta: float = 1.0) -> None:
         delta = as_positive("delta", delta)
-        nodes: list[Node] = []
+        nodes: list[NestMembers] = []
         opened: list[int] = []
         self._nests = _read_nest(nests, nodes, opened)
-        graph = Graph(_count_positions(nodes), nodes)
+        graph = NestGraph(_count_positions(nodes), nodes)
         self._nodes = np.array(opened[1:], dtype=np.intp)
         given = nest_scales(sigma, len(self._nodes), "list in nests")
         scales = np.full(len(nodes), delta)
         for r, k in enumerate(self._nodes):
-            parent = graph.edge_node[graph.node_edge[k]]
+            parent = graph.edge_nest[graph.nest_edge[k]]
             if len(nodes[k].leaves) == 1 and not nodes[k].children:
                 scales[k] = scales[parent]  # A lone alternative's scale has no effect.
                 continue
@@ -187,7 +187,7 @@ class CrossNestedGEV(WithNests):
         )
 
 
-def _read_nest(nest: Any, nodes: list[Node], opened: list[int]) -> list[Any]:
+def _read_nest(nest: Any, nodes: list[NestMembers], opened: list[int]) -> list[Any]:
     """Append a list's node after those of its members, and note nodes in the order they open."""
     if not isinstance(nest, list | tuple | range | np.ndarray):
         raise TypeError(
@@ -208,11 +208,11 @@ def _read_nest(nest: Any, nodes: list[Node], opened: list[int]) -> list[Any]:
             plain.append(_read_nest(member, nodes, opened))
             children.append(len(nodes) - 1)
     opened[place] = len(nodes)
-    nodes.append(Node(np.array(leaves, dtype=np.intp), tuple(children)))
+    nodes.append(NestMembers(np.array(leaves, dtype=np.intp), tuple(children)))
     return plain
 
 
-def _count_positions(nodes: list[Node]) -> int:
+def _count_positions(nodes: list[NestMembers]) -> int:
     positions, counts = np.unique(np.concatenate([n.leaves for n in nodes]), return_counts=True)
     if counts.max() > 1:
         raise ValueError(

@@ -10,12 +10,11 @@ from numpy.typing import ArrayLike
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import batches, by_block, with_diagonal
 from gevlogit.shocks._base import Formulas, Shocks
-from gevlogit.shocks._flow import Flow, Network
-from gevlogit.shocks._graph import Graph, soft_maximum
 from gevlogit.shocks._inversion import invert_network
 from gevlogit.shocks._laws import GumbelLaw, Law
 from gevlogit.shocks._losers import conditional_means
-from gevlogit.shocks._tangent import utility_slopes
+from gevlogit.shocks._nest_graph import NestGraph, NestParameters, soft_maximum
+from gevlogit.shocks._nest_pass import NestPass, utility_slopes
 
 
 class LogSumFormulas(Formulas):
@@ -44,25 +43,25 @@ class LogSumFormulas(Formulas):
 class GEVFormulas(LogSumFormulas):
     """The formulas that follow from a network's log-sum ``δ ln U`` and its gradient."""
 
-    def __init__(self, network: Network) -> None:
+    def __init__(self, network: NestParameters) -> None:
         self.network, self.delta = network, network.delta
 
     def probabilities(self, u: Floats) -> Floats:
         net = self.network
         if net.is_flat and not net.is_shifted:
             return by_block(lambda u: _logit_shares(u, net.delta), net.width, u)
-        return by_block(lambda u: Flow(net, u).probabilities(), net.width, u)
+        return by_block(lambda u: NestPass(net, u).probabilities(), net.width, u)
 
     def log_probabilities(self, u: Floats) -> Floats:
         net = self.network
-        return by_block(lambda u: Flow(net, u).log_probabilities(), net.width, u)
+        return by_block(lambda u: NestPass(net, u).log_probabilities(), net.width, u)
 
     def probability_derivative(self, u: Floats, du: Floats) -> Floats:
         net = self.network
 
         def block(u: Floats, du: Floats) -> Floats:
             directions = np.where(u > -np.inf, du, 0.0)[None]
-            flow = Flow(net, u)
+            flow = NestPass(net, u)
             return utility_slopes(flow, directions, flow.paths())[0]
 
         return by_block(block, 2 * net.width, u, du)
@@ -71,7 +70,7 @@ class GEVFormulas(LogSumFormulas):
         net, width = self.network, u.shape[-1]
 
         def block(u: Floats) -> Floats:
-            flow = Flow(net, u)
+            flow = NestPass(net, u)
             paths, own = flow.paths(), np.arange(width)
             # The Jacobian is symmetric, so each direction gives a row.
             rows = [
@@ -94,13 +93,13 @@ class GEVFormulas(LogSumFormulas):
 
     def max_utility(self, u: Floats) -> Law:
         net = self.network
-        return GumbelLaw(by_block(lambda u: Flow(net, u).log_sum(), net.width, u), net.delta)
+        return GumbelLaw(by_block(lambda u: NestPass(net, u).log_sum(), net.width, u), net.delta)
 
     def winning_shock(self, u: Floats) -> Law:
         net = self.network
 
         def location(u: Floats) -> Floats:
-            flow = Flow(net, u)
+            flow = NestPass(net, u)
             return np.where(flow.u > -np.inf, flow.values[-1] - flow.u, np.nan)
 
         return GumbelLaw(by_block(location, net.width, u), net.delta)
@@ -130,9 +129,11 @@ class GraphGEV(Shocks):
 
     n_alternatives: int
 
-    def __init__(self, graph: Graph, scales: ArrayLike, shifts: ArrayLike) -> None:
+    def __init__(self, graph: NestGraph, scales: ArrayLike, shifts: ArrayLike) -> None:
         self.n_alternatives = graph.n_leaves
-        self._net = Network(graph, np.array(scales, dtype=float), np.array(shifts, dtype=float))
+        self._net = NestParameters(
+            graph, np.array(scales, dtype=float), np.array(shifts, dtype=float)
+        )
 
     def _formulas(self, width: int) -> Formulas:
         return GEVFormulas(self._net)
@@ -158,7 +159,7 @@ def _against(eps: Floats) -> tuple[Floats, Floats]:
 
 
 def network_shocks(
-    net: Network,
+    net: NestParameters,
     n_cases: int,
     of_members: Callable[[int], Floats],
     of_nest: Callable[[int], tuple[Floats, Floats]],

@@ -10,9 +10,8 @@ from numpy.typing import ArrayLike
 from gevlogit._types import Floats
 from gevlogit.shocks._arguments import as_finite, as_positive, brief
 from gevlogit.shocks._base import Shocks
-from gevlogit.shocks._flow import Network
 from gevlogit.shocks._gev import GEVFormulas
-from gevlogit.shocks._graph import Graph, Node
+from gevlogit.shocks._nest_graph import NestGraph, NestMembers, NestParameters
 
 
 class Gumbel(Shocks):
@@ -66,7 +65,7 @@ class Gumbel(Shocks):
 
 
 @lru_cache(maxsize=16)
-def _flat_network(width: int, sigma: float, loc: bytes) -> Network:
+def _flat_network(width: int, sigma: float, loc: bytes) -> NestParameters:
     """Cached, since a dynamic program may call with a few utilities at a time."""
-    graph = Graph(width, [Node(np.arange(width))])
-    return Network(graph, np.array([sigma]), np.frombuffer(loc) + np.zeros(width))
+    graph = NestGraph(width, [NestMembers(np.arange(width))])
+    return NestParameters(graph, np.array([sigma]), np.frombuffer(loc) + np.zeros(width))

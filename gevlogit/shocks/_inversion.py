@@ -8,8 +8,8 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._flow import Flow, Network
-from gevlogit.shocks._tangent import utility_slopes
+from gevlogit.shocks._nest_graph import NestParameters
+from gevlogit.shocks._nest_pass import NestPass, utility_slopes
 
 _MAX_STEPS = 200
 _MAX_HALVINGS = 40
@@ -18,51 +18,51 @@ _TOLERANCE = 1e-12
 _SHRINK = 0.3
 
 
-def invert_network(net: Network, target: Floats) -> Floats:
+def invert_network(net: NestParameters, target: Floats) -> Floats:
     """Utilities whose log probabilities are ``target``."""
     if net.is_tree:
         return _invert_tree(net, target)
     # At equal scales the model is a multinomial logit. Small scales make it nearly kinked, and
     # Newton's method follows the solution down to them.
     floor = net.delta
-    level = Network(net.graph, np.full_like(net.scales, floor), net.shifts)
+    level = NestParameters(net.graph, np.full_like(net.scales, floor), net.shifts)
     u = floor * target - level.solo_values()[-1][:, None]
     trend = np.zeros_like(u)
     while floor > net.scales.min():
         fall = min((1 - _SHRINK) * floor, floor - net.scales.min())
         floor = max(_SHRINK * floor, net.scales.min())
-        stage = Network(net.graph, np.maximum(net.scales, floor), net.shifts)
+        stage = NestParameters(net.graph, np.maximum(net.scales, floor), net.shifts)
         solved = _solve(stage, u + fall * trend, target)
         u, trend = solved, (finite_or_zero(solved) - finite_or_zero(u)) / fall
     return u
 
 
-def _invert_tree(net: Network, target: Floats) -> Floats:
+def _invert_tree(net: NestParameters, target: Floats) -> Floats:
     """An edge's value is its node's plus ``σ ln q``, and sums of probabilities give every q."""
     graph = net.graph
     edge_values = target[graph.edge_leaf]
     for k, edges in enumerate(graph.edges):
         total = np.logaddexp.reduce(edge_values[edges], axis=0)
         edge_values[edges] = net.scales[k] * (edge_values[edges] - finite_or_zero(total))
-        if graph.node_edge[k] >= 0:
-            edge_values[graph.node_edge[k]] = total
+        if graph.nest_edge[k] >= 0:
+            edge_values[graph.nest_edge[k]] = total
     for k in reversed(range(len(graph.nodes) - 1)):
-        edge_values[graph.edges[k]] += edge_values[graph.node_edge[k]]
+        edge_values[graph.edges[k]] += edge_values[graph.nest_edge[k]]
     ends = graph.edge_leaf >= 0
     u = np.empty_like(target)
     u[graph.edge_leaf[ends]] = edge_values[ends] - net.shifts[ends, None]
     return u
 
 
-def _solve(net: Network, start: Floats, target: Floats) -> Floats:
+def _solve(net: NestParameters, start: Floats, target: Floats) -> Floats:
     directions = np.eye(len(target))[..., None]
 
     def log_jacobian(u: Floats) -> Floats:
-        flow = Flow(net, u.copy())
+        flow = NestPass(net, u.copy())
         return utility_slopes(flow, directions, flow.routes()).swapaxes(0, 1)
 
     def log_shares(u: Floats) -> Floats:
-        return Flow(net, u.copy()).log_probabilities()
+        return NestPass(net, u.copy()).log_probabilities()
 
     noise = 1e-14 * (net.delta + np.abs(finite_or_zero(start)).max(axis=0)) / net.scales.min()
     return newton(log_shares, log_jacobian, start, target, noise)

@@ -15,8 +15,8 @@ from itertools import pairwise
 import numpy as np
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._flow import Flow, Network
-from gevlogit.shocks._graph import soft_maximum
+from gevlogit.shocks._nest_graph import NestParameters, soft_maximum
+from gevlogit.shocks._nest_pass import NestPass
 from gevlogit.shocks._quadrature import gauss_legendre
 
 #: Beyond this many root scales from every bend, R is within exp(−27) = 2e-12 of 0 or 1.
@@ -26,9 +26,9 @@ _BASE_POINTS, _POINTS_PER_FOLD = 5, 3.5
 _POINTS_AT_ONCE = 1 << 14
 
 
-def conditional_means(net: Network, u: Floats, chosen: Ints) -> Floats:
+def conditional_means(net: NestParameters, u: Floats, chosen: Ints) -> Floats:
     """``E[ε_j | chosen]`` for utilities of shape (alternatives, cases)."""
-    flow = Flow(net, u)
+    flow = NestPass(net, u)
     routes = flow.routes() * (net.graph.edge_leaf[:, None] == chosen)
     arrivals = np.array([routes[edges].sum(axis=0) for edges in net.leaf_edges])
     solo = net.solo_values()
@@ -44,7 +44,9 @@ def conditional_means(net: Network, u: Floats, chosen: Ints) -> Floats:
 class _Ascent:
     """The nodes above alternative j, as functions of its utility alone."""
 
-    def __init__(self, net: Network, j: int, solo: Floats, u: Floats, values: Floats) -> None:
+    def __init__(
+        self, net: NestParameters, j: int, solo: Floats, u: Floats, values: Floats
+    ) -> None:
         graph = net.graph
         self.net, self.solo, self.own = net, solo, u[j]
         above = solo > -np.inf

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arguments import as_finite, as_utilities, locate
 from gevlogit.shocks._arrays import by_block
-from gevlogit.shocks._flow import Flow
 from gevlogit.shocks._gev import GraphGEV
-from gevlogit.shocks._graph import Graph, Node
+from gevlogit.shocks._nest_graph import NestGraph, NestMembers
+from gevlogit.shocks._nest_pass import NestPass
 
 #: A scale may exceed its parent's by this factor, which is rounding, and then equals it.
 _ROUNDING = 1 + 1e-12
@@ -48,7 +48,7 @@ class WithNests(GraphGEV):
         """
 
         def block(u: Floats) -> Floats:
-            flow = Flow(self._net, u)
+            flow = NestPass(self._net, u)
             values = flow.origin + flow.values[self._nodes]
             return np.where(self._nodes[:, None] < 0, -np.inf, values)
 
@@ -66,9 +66,9 @@ class WithNests(GraphGEV):
         >>> NestedGEV([[0], [1, 2]], 0.5).nest_shares([1.0, 0.0, 0.0]).round(4)
         array([0.6578, 0.3422])
         """
-        edges, used = self._net.graph.node_edge[self._nodes], self._nodes[:, None] >= 0
+        edges, used = self._net.graph.nest_edge[self._nodes], self._nodes[:, None] >= 0
         return by_block(
-            lambda u: Flow(self._net, u).paths()[edges] * used,
+            lambda u: NestPass(self._net, u).paths()[edges] * used,
             self._net.width,
             as_utilities(u, self.n_alternatives),
         )
@@ -88,11 +88,11 @@ class WithNests(GraphGEV):
         net, graph = self._net, self._net.graph
 
         def block(u: Floats) -> Floats:
-            shares, within = Flow(net, u).shares, np.zeros((len(graph.nodes), *u.shape))
+            shares, within = NestPass(net, u).shares, np.zeros((len(graph.nodes), *u.shape))
             for k, node in enumerate(graph.nodes):
                 within[k, node.leaves] = shares[net.leaf_edges[k]]
                 for child in node.children:
-                    within[k] += shares[graph.node_edge[child]] * within[child]
+                    within[k] += shares[graph.nest_edge[child]] * within[child]
             return within[self._nodes] * (self._nodes >= 0)[:, None, None]
 
         return by_block(
@@ -104,11 +104,11 @@ class WithNests(GraphGEV):
     ) -> None:
         """Lay out nests that all hang from the root."""
         used = np.array([len(leaves) > 0 for leaves in members])
-        nodes = [Node(leaves) for leaves in members if len(leaves)]
-        root = Node(np.arange(0), tuple(range(len(nodes))))
+        nodes = [NestMembers(leaves) for leaves in members if len(leaves)]
+        root = NestMembers(np.arange(0), tuple(range(len(nodes))))
         self._nodes = np.where(used, used.cumsum() - 1, -1)
         super().__init__(
-            Graph(width, [*nodes, root]),
+            NestGraph(width, [*nodes, root]),
             [*self._sigma[used], delta],
             np.concatenate([*shifts, np.zeros(len(nodes))]),
         )

@@ -11,7 +11,7 @@ from scipy import integrate, special
 
 from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
 from gevlogit.shocks._gev import GraphGEV
-from gevlogit.shocks._graph import Graph, Node
+from gevlogit.shocks._nest_graph import NestGraph, NestMembers
 
 from .families import GEV, KINDS, gradient, random_gev, random_utilities, seeds
 
@@ -89,7 +89,14 @@ def test_ordered_shocks_do_not_have_the_mean_of_a_gumbel():
 
 
 def test_a_scale_above_its_parents_keeps_the_formulas():
-    graph = Graph(4, [Node(np.arange(3)), Node(np.array([2, 3])), Node(np.arange(0), (0, 1))])
+    graph = NestGraph(
+        4,
+        [
+            NestMembers(np.arange(3)),
+            NestMembers(np.array([2, 3])),
+            NestMembers(np.arange(0), (0, 1)),
+        ],
+    )
     weights, sigma = np.array([[1, 0, 0.4, 0], [0, 0, 0.6, 1]]), [2.5, 0.5]
     shifts = [0, -np.inf, 2.5 * np.log(0.4), 0.5 * np.log(0.6), 0, 0, 0]
     formulas = GraphGEV(graph, [*sigma, 1], shifts)
