@@ -19,9 +19,9 @@ from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._latent import membership_variables
 from gevlogit.estimation._likelihood import Likelihood
-from gevlogit.estimation._panels import Panel
+from gevlogit.estimation._likelihood._latent_classes import membership_variables
+from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._search._metric import (
     DesignMoments,
     TermSizes,
@@ -39,7 +39,7 @@ from gevlogit.specification._tastes import Tastes
 #: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
 _LEAST_SPREAD = 0.01
 #: The search measures the terms with parameters inside at each step, on about so many cases.
-_TERM_CASES = 1_000
+_TERM_CASES = 500
 #: The range of the nests' scales, over the overall one, at a point in general position.
 _GENERAL_SCALES = (0.4, 0.8)
 
