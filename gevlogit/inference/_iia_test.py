@@ -24,7 +24,7 @@ from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._search._coordinates import objective_of
 from gevlogit.estimation._search._trust_region import Objective, TrustRegion
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar
-from gevlogit.specification._products import weighted_square
+from gevlogit.specification._utility_gradient import weighted_square
 
 #: A direction that keeps less than this share of its information is no longer identified.
 _NO_INFORMATION = 1e-9

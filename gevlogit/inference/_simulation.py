@@ -11,7 +11,7 @@ import pandas as pd
 from gevlogit._progress import Progress
 from gevlogit.estimation._accuracy import with_other_nodes
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._history import Posteriors
+from gevlogit.estimation._posterior import Posteriors
 from gevlogit.estimation._search._diagnosis import diagnose_at
 from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.specification._naming import parameter_index

@@ -17,8 +17,8 @@ from gevlogit._errors import first_few
 from gevlogit._types import Floats, Label
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._hypothesis import without_unit
+from gevlogit.specification._nesting import is_ordered, ordered_labels
 from gevlogit.specification._normalisation import in_unit_of, is_divisible
-from gevlogit.specification._order import is_ordered, ordered_labels
 
 #: The sorts of parameter, as `_keys` names them, that are zero in a model that lacks them.
 _ZERO_IF_ABSENT = ("coefficient", "spread", "case scale", "membership")

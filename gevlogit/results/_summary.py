@@ -23,8 +23,7 @@ from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
 from gevlogit.specification._naming import every_constant, parameter_index
-from gevlogit.specification._nesting import Nesting, Structure
-from gevlogit.specification._order import is_ordered, order_note
+from gevlogit.specification._nesting import Nesting, Structure, is_ordered, order_note
 
 #: A correlation beyond this is on the edge of its range, where the delta method does not hold.
 _PERFECT_CORRELATION = 0.999

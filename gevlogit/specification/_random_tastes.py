@@ -15,11 +15,10 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints, State
-from gevlogit.specification._lattice import normal_rule, symmetric_rule
+from gevlogit.specification._integration_rules import normal_rule, sobol_uniforms, symmetric_rule
 from gevlogit.specification._mixing import DISTRIBUTIONS, RANDOM_SCALE, MixingDistribution
 from gevlogit.specification._naming import spread_of_log
 from gevlogit.specification._parameter_blocks import Parameter
-from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Points, Slope, Tastes, ZeroSpread
 
 #: The fewest points for a quantile, or a share who gain. Each then has under 1% of the weight.
