@@ -74,6 +74,7 @@ class CaseBlock:
         # Rows that are to be refused are left out, so that the rest can still be checked.
         thresholds.high[thresholds.not_rising] = thresholds.low[thresholds.not_rising]
         self.not_rising |= thresholds.utility.max_over_rows(thresholds.not_rising)
+        # Money may have the wrong sign in some of a case's draws, but not in all.
         self.not_rising |= ~thresholds.utility.max_over_rows(thresholds.direction > 0)
         return thresholds
 
@@ -97,9 +98,10 @@ class CaseBlock:
 
     @cached_property
     def moments(self) -> Moments:
-        by_row = moments(self.thresholds)
-        self.not_rising |= self.by_row.max_over_rows(by_row.not_rising)
-        return by_row
+        """The mean and variance of T, by row."""
+        of_rows = moments(self.thresholds)
+        self.not_rising |= self.by_row.max_over_rows(of_rows.not_rising)
+        return of_rows
 
     @property
     def by_row(self) -> IndirectUtility:
@@ -112,6 +114,7 @@ class CaseBlock:
         return self.sign * self.thresholds.direction
 
     def show_progress(self, tick: Callable[[], None]) -> None:
+        """Report this block's steps of work to the display of the question at hand."""
         self.utility.tick = tick
         if "thresholds" in vars(self):
             self.by_row.tick = tick

@@ -1,7 +1,7 @@
 """Welfare for all the cases together. Each figure is written once, as map, merge and finish.
 
-`CaseWelfare` holds one partition's answers by case, and adds them up. A `Figure` pairs such a sum
-with the way to merge it over the partitions. `WelfarePopulation` runs the passes and remembers
+`CaseWelfare` holds one partition's answers by case, and adds them up. An `Aggregate` pairs such a
+sum with the way to merge it over the partitions. `WelfarePopulation` runs the passes and remembers
 their results. Arrays, and a table in memory, are one partition that is kept.
 """
 
@@ -260,18 +260,18 @@ def _pool_pairs(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> F
     return _pool(values, pairs, n_codes**2, weights).reshape(n_codes, n_codes)
 
 
-class Figure(NamedTuple):
-    """How to compute something for a whole table. Each figure has its own type of value."""
+class Aggregate(NamedTuple):
+    """How to compute one figure for a whole table. Each has its own type of value."""
 
-    #: The name under which it is remembered, and saved; None if it is not.
-    key: str | None
+    #: The name under which it is remembered, and saved; empty if it is not.
+    key: str
     #: Takes a partition's `CaseWelfare` to its part.
     of_partition: Callable[[Any], object]
     #: Takes the list of the parts to the finished figure.
     merge: Callable[[list[Any]], object]
 
 
-OVERVIEW = Figure("overview", CaseWelfare.overview, Overview.merged)
+OVERVIEW = Aggregate("overview", CaseWelfare.overview, Overview.merged)
 
 
 @dataclass(eq=False)
@@ -311,27 +311,24 @@ class WelfarePopulation:
     def keep(self, findings: Sequence[Finding]) -> None:
         self._findings = list(dict.fromkeys([*self._findings, *findings]))
 
-    def compute(self, *figures: Figure, columns: Sequence[ColumnName] = ()) -> list[Any]:
-        """Return some figures' values. One pass over the partitions finds all that are new."""
-        values = [self.known.get(figure.key or "") for figure in figures]
-        new = [k for k, value in enumerate(values) if value is None]
-        if not new:
-            return values
-        task = partial(_answer, [figures[k].of_partition for k in new])
-        replies = self.partitions(columns).map(task)
-        self.keep([finding for _, findings in replies for finding in findings])
-        for place, k in enumerate(new):
-            values[k] = figures[k].merge([parts[place] for parts, _ in replies])
-            if (key := figures[k].key) is not None:
-                self.known[key] = values[k]
-        return values
+    def compute(self, *aggregates: Aggregate, columns: Sequence[ColumnName] = ()) -> list[Any]:
+        """Return the aggregates' values. One pass over the partitions finds all that are new."""
+        values = {a: self.known[a.key] for a in aggregates if a.key in self.known}
+        if new := [a for a in aggregates if a not in values]:
+            replies = self.partitions(columns).map(partial(_answer, [a.of_partition for a in new]))
+            self.keep([finding for _, findings in replies for finding in findings])
+            for k, aggregate in enumerate(new):
+                values[aggregate] = aggregate.merge([parts[k] for parts, _ in replies])
+                if aggregate.key:
+                    self.known[aggregate.key] = values[aggregate]
+        return [values[aggregate] for aggregate in aggregates]
 
-    def examine(self, money: str, *also: Figure) -> None:
+    def examine(self, money: str, *also: Aggregate) -> None:
         """Refuse or warn at once, whichever question comes later, and find ``also`` on the way.
 
         ``money`` is as `judge_counts` takes it.
         """
-        counts, *_ = self.compute(Figure(None, methodcaller("examine"), sum), *also)
+        counts, *_ = self.compute(Aggregate("", methodcaller("examine"), sum), *also)
         findings, self.known["refusals"] = judge_counts(counts, MEASURES[self.measure], money)
         self.keep(findings)
 
@@ -342,17 +339,15 @@ class WelfarePopulation:
 
     def by_group(self, by: PerCase | None, weights: PerCase | None) -> pd.DataFrame:
         """Give the table of `Welfare.population`."""
-        given = [argument for argument in (by, weights) if argument is not None]
-        names = [cast(ColumnName, argument) for argument in given if np.ndim(argument) == 0]
-        if self.cases is None and len(names) < len(given):
+        names = _column_names(by, weights)
+        if names is None and self.cases is None:
             raise DataError("With a Dask DataFrame, by and weights must each name a column.")
-        key = f"population {by!r} {weights!r}" if len(names) == len(given) else None
-        return self.compute(self._group_table(key, by, weights), columns=names)[0].copy()
+        return self.compute(self._group_table(by, weights), columns=names or ())[0].copy()
 
     def for_summary(self) -> tuple[pd.Series, pd.DataFrame]:
         """Give the row of `by_group` for all the cases, and the means of `summary_sums`."""
         overall, by_alternative = self.compute(
-            self._group_table("population None None", None, None),
+            self._group_table(None, None),
             self._mean_table("shares", CaseWelfare.summary_sums),
         )
         return overall.iloc[0], by_alternative.copy()
@@ -373,16 +368,18 @@ class WelfarePopulation:
         }
         return self.compute(self._mean_table(f"transitions {compensated}", sums, axes))[0].copy()
 
-    def _group_table(self, key: str | None, by: PerCase | None, weights: PerCase | None) -> Figure:
+    def _group_table(self, by: PerCase | None, weights: PerCase | None) -> Aggregate:
+        """Describe the table of `by_group`, which is remembered unless an argument is an array."""
+        key = "" if _column_names(by, weights) is None else f"population {by!r} {weights!r}"
         sums = partial(CaseWelfare.group_sums, by=by, weights=weights, n_vectors=self.n_vectors())
-        return Figure(key, sums, lambda parts: GroupSums.merged(parts).table())
+        return Aggregate(key, sums, lambda parts: GroupSums.merged(parts).table())
 
     def _mean_table(
         self,
         key: str,
         sums: Callable[[CaseWelfare], pd.DataFrame],
         axes: dict[str, pd.Index] | None = None,
-    ) -> Figure:
+    ) -> Aggregate:
         """Describe the population's mean of a table, whose rows are by default the alternatives.
 
         A partition's ``sums`` may have only some of the labels on the whole table's ``axes``.
@@ -393,7 +390,13 @@ class WelfarePopulation:
             first, *rest = (part.reindex(**labels, fill_value=0.0) for part in parts)
             return sum(rest, first) / self.overview().weight
 
-        return Figure(key, sums, merge)
+        return Aggregate(key, sums, merge)
+
+
+def _column_names(*arguments: PerCase | None) -> list[ColumnName] | None:
+    """List the columns that some arguments name; None if any holds the values themselves."""
+    given = [argument for argument in arguments if argument is not None]
+    return None if any(map(np.ndim, given)) else cast(list[ColumnName], given)
 
 
 def _answer(

@@ -38,7 +38,7 @@ from gevlogit.welfare._policy import SIGNS, Policy, PolicyTables, cut_into_block
 from gevlogit.welfare._population import (
     OVERVIEW,
     CaseWelfare,
-    Figure,
+    Aggregate,
     Overview,
     PerCase,
     WelfarePopulation,
@@ -94,9 +94,9 @@ def welfare(
     else:
         # Each pass reads a Dask DataFrame again, so the first finds all else that costs little.
         with Progress("Welfare", 2, progress) as bar:
-            population.partitions()
+            population.partitions()  # This pairs the tables, which takes passes of its own.
             bar.advance()
-            population.examine(money, OVERVIEW, _SIGN_IN_DOUBT, population.notes_figure())
+            population.examine(money, OVERVIEW, _SIGN_IN_DOUBT, population.notes_aggregate())
             bar.advance()
     warn_if_unsound(fit)
     return WelfareResults(population) if in_memory else PartitionedWelfare(population)
@@ -183,7 +183,7 @@ def _sign_in_table(parts: list[tuple[bool, int, Counter[int]]]) -> tuple[bool, i
 
 
 #: All the partitions must take their errors in the same way, for their deviations to add up.
-_SIGN_IN_DOUBT = Figure("sign in doubt", _sign_in_partition, _sign_in_table)
+_SIGN_IN_DOUBT = Aggregate("sign in doubt", _sign_in_partition, _sign_in_table)
 
 
 @dataclass(eq=False)
@@ -212,9 +212,9 @@ class FittedPopulation(WelfarePopulation):
         return n_parameter_draws(n_utilities) if in_doubt else 0
 
     def notes(self) -> list[Note]:
-        return self.compute(self.notes_figure())[0]
+        return self.compute(self.notes_aggregate())[0]
 
-    def notes_figure(self) -> Figure:
+    def notes_aggregate(self) -> Aggregate:
         """Describe how to find the notes on the fit and the policy."""
 
         def of_partition(cases: FittedCaseWelfare) -> tuple[int, list[Note]]:
@@ -236,7 +236,7 @@ class FittedPopulation(WelfarePopulation):
             notes += dict.fromkeys(note for _, of_choosers in parts for note in of_choosers)
             return [*notes, *caveats(self.tables.fit)]
 
-        return Figure("notes", of_partition, merge)
+        return Aggregate("notes", of_partition, merge)
 
 
 class WelfareResults(Saveable, Welfare, kind="welfare"):

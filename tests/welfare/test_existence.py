@@ -25,7 +25,7 @@ POLICIES = {
 
 
 def mixed(table, money, distributions, seed=0, draws=16, **options):
-    """A model at given values. ``distributions`` has each random term's distribution, mean and spread."""
+    """A model at given values, with each random term's distribution, mean and spread."""
     fixed = {"x": 1.0, money: -1.0 if money == "price" else 12.0, **options.pop("fixed", {})}
     for name, (_, mean, sd) in distributions.items():
         fixed |= {name: mean, f"sd[{name}]": sd}

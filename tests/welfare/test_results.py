@@ -95,7 +95,7 @@ def test_against_simulated_choosers(table, kind):
     new = policy(old)
     w = fit.welfare(new, income="income", data=old)
 
-    # The simulation takes fresh coefficients from the fitted distribution, not the model's own draws.
+    # The simulation draws coefficients afresh from the fitted distribution.
     params = dict(fit.params)
     params["x"] += params.get("sd[x]", 0) * np.random.default_rng(0).normal(size=(n, 1))
     before = utility_of(old, params)(np.array(old["income"].iloc[0]))
