@@ -37,8 +37,8 @@ from gevlogit.welfare._labels import ByCase, TableLabels
 from gevlogit.welfare._policy import SIGNS, Policy, PolicyTables, cut_into_blocks
 from gevlogit.welfare._population import (
     OVERVIEW,
-    CaseWelfare,
     Aggregate,
+    CaseWelfare,
     Overview,
     PerCase,
     WelfarePopulation,

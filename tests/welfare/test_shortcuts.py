@@ -10,7 +10,7 @@ from gevlogit.shocks import NestedGEV
 from gevlogit.shocks._base import formulas_of
 from gevlogit.welfare import compensating_variation
 from gevlogit.welfare._integrals import linear_first_moments
-from tests.support import recorded
+from tests.support import build, recorded
 from tests.welfare.cases import GEV, INCOME, NEW_PRICES, PRICES, QUALITY, log_utility, without
 
 SHOCKS = [*GEV.values(), NestedGEV([0, [1, [2, 3]]], [0.6, 0.25])]
@@ -69,3 +69,17 @@ def test_draws_together_are_the_mixture_of_draws_alone(slopes, before, after, to
     assert (mixture._population.cases.distributions.block(0).by_row.n_draws > 1) == together
     for found, parts in zip(answers(mixture), zip(*alone, strict=True), strict=True):
         assert_allclose(found, np.tensordot(weights, parts, 1), rtol=1e-8, atol=1e-9)
+
+
+@pytest.mark.parametrize("measure", ["cv", "ev"])
+def test_the_linear_shortcut_changes_no_answer_of_a_fit(table, measure, switch):
+    fit, old = build("NestedLogit", table, "choice ~ x + price").fit(rum=True), table[:50]
+    new = old.assign(price=old["price"] * (1 + (old["alt"] == "a")), x=old["x"] * 0.9)
+
+    def means():
+        w = fit.welfare(new, cost="price", data=old, measure=measure)
+        return w.mean(given="before" if measure == "cv" else "after")
+
+    quick = means()
+    switch(welfare_linear_shortcut=lambda *_: None)
+    assert_allclose(quick, means(), rtol=1e-8, atol=1e-10)
