@@ -199,10 +199,10 @@ class _GapInfluence:
 
     def _by_choice(self, block: Block) -> Floats:
         """Compute the influences, as (choice, direction)."""
-        influences = -self._full.units(block).scores.T @ self._directions
+        influences = -self._full.contributions(block).scores.T @ self._directions
         reduced, stays = _reduce(self._dropped, block)
         if stays.any():
-            scores = self._reduced.units(reduced).scores
+            scores = self._reduced.contributions(reduced).scores
             influences[stays] += scores.T @ (self._directions @ self._covariance)
         return influences
 
@@ -213,7 +213,9 @@ class _GapInfluence:
 
     def outer(self, block: Block) -> Floats:
         """Add up the outer products of the independent observations' influences."""
-        terms = replace(self._full.units(block), scores=self._by_choice(block).T).pooled(block)
+        terms = replace(self._full.contributions(block), scores=self._by_choice(block).T).pooled(
+            block
+        )
         return weighted_square(terms.scores, terms.robust_weights)
 
 

@@ -153,8 +153,8 @@ def _other_tastes(large: Fit, small: Fit) -> str | None:
     larger, smaller = large.model.pooled, small.model.pooled
     parameters = smaller.parameters
     varying = {
-        parameters.names[spread.sized_like]
-        for k, spread in zip(parameters.blocks.spreads, smaller.tastes.parameters, strict=True)
+        parameters.names[parameters.sized_like[k]]
+        for k in parameters.blocks.spreads
         if parameters.fixed.get(k) != 0
     }
     if not varying:

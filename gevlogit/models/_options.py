@@ -38,8 +38,10 @@ from gevlogit.data._table import (
 from gevlogit.data._values import plain
 from gevlogit.models._specify import specify
 
-#: All the keywords of a call, by name. They are as the user gave them, and so have no known type.
-Options: TypeAlias = Mapping[str, Any]
+#: An option as the user gave it, which may be of any type.
+Unchecked: TypeAlias = Any
+#: All the keywords of a call, by name.
+Options: TypeAlias = Mapping[str, Unchecked]
 #: A column's name, or its values.
 Column: TypeAlias = Hashable | ArrayLike
 
@@ -92,7 +94,8 @@ def _read_roles(
     Values that were given in place of a column's name go into ``extra``, under a made-up name.
     """
 
-    def column(role: str, given: Column | Mapping[Label, Column]) -> object:
+    def column(role: str, given: Unchecked) -> Unchecked:
+        """Return the name of the role's column, or None if it has none."""
         if isinstance(given, Mapping) and role in _ROLES_BY_LABEL:
             return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
         if role in _ID_ROLES:

@@ -62,13 +62,14 @@ class _Contrasts(ContrastResults):
         return frame_table(pd.DataFrame(columns, index=list(names)), title)
 
 
-def _check_yname(yname: object) -> None:
+def _checked_yname(yname: object) -> str | None:
     """Refuse ``summary(0.1)``, which would take a level for the response's name."""
     if not (yname is None or isinstance(yname, str)):
         raise TypeError(
             f"The first argument is a name for the response, not {yname!r}. Pass the level of the "
             "intervals as alpha=."
         )
+    return yname
 
 
 class BaseResults(LikelihoodModelResults):
@@ -136,8 +137,7 @@ class BaseResults(LikelihoodModelResults):
         >>> "Distribution of the shocks" in fit.summary().as_text()
         True
         """
-        _check_yname(yname)
-        return Summary(*self._summary_parts(yname, xname, title, alpha)[1:])
+        return Summary(*self._summary_parts(_checked_yname(yname), xname, title, alpha)[1:])
 
     def summary2(
         self,
@@ -152,8 +152,7 @@ class BaseResults(LikelihoodModelResults):
         """
         if isinstance(yname, numbers.Real):
             yname, alpha = None, float(yname)
-        _check_yname(yname)
-        frames, tables, notes = self._summary_parts(yname, xname, title, alpha)
+        frames, tables, notes = self._summary_parts(_checked_yname(yname), xname, title, alpha)
         return FrameSummary([f.rename(columns=_SUMMARY2_COLUMNS) for f in frames], tables, notes)
 
     @property

@@ -5,7 +5,7 @@ Positions are in the axes' own units: an alternative's column across, and the de
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 
@@ -131,4 +131,4 @@ def plot_nests(fit: Fit, ax: Axes | None) -> Figure:
         _draw_box(ax, column, layout.bottom, texts[group][i], "white", rotation=rotation)
     ax.set(xlim=(-0.6, n_columns - 0.4), ylim=(layout.bottom + 0.35, -0.3))
     ax.set_axis_off()
-    return ax.figure
+    return cast("Figure", ax.figure)

@@ -23,7 +23,7 @@ from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
 from gevlogit.specification._naming import every_constant, parameter_index
-from gevlogit.specification._nesting import Nesting, Structure, is_ordered, order_note
+from gevlogit.specification._nesting import Nesting, is_ordered, order_note
 
 #: A correlation beyond this is on the edge of its range, where the delta method does not hold.
 _PERFECT_CORRELATION = 0.999
@@ -202,7 +202,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
     nests = [nest for nest in nesting.nests if nest.scale == scale]
     members = next((nest for nest in nests if len(nest.members) > 1), nests[0]).members
     groups = np.resize([group for group, _ in members], 2)
-    shocks = Structure(nesting, groups).shocks(values)
+    shocks = nesting.shocks(values, groups)
     # For extreme values it is −(6/π²) ∫ ln A(t) dt / (t (1 − t)), with A Pickands' function. At the
     # utilities δ ln t and δ ln(1 − t) the surplus is δ ln A(t). The integral is in z = logit t.
     z, step = np.linspace(-20, 20, 1601, retstep=True)

@@ -108,4 +108,4 @@ class NonlinearTerms:
                 for key, columns in derivatives.items()
             }
 
-        return replace(design, slopes=as_designs(first), bends=as_designs(second))
+        return replace(design, slopes=as_designs(first), second_slopes=as_designs(second))

@@ -365,7 +365,7 @@ class Parameters:
             raise TypeError("bounds must be a dict, as in {'sigma[ground]': (0.2, None)}.")
         by_entry = {}
         for name, pair in (bounds or {}).items():
-            if np.shape(pair) != (2,):
+            if np.asarray(pair).shape != (2,):
                 raise ValueError(
                     f"The bounds on {name} must be (lower, upper), with None for none."
                 )

@@ -63,7 +63,6 @@ class RandomTastes(Tastes):
             for column, distribution in zip(columns, distributions, strict=True)
             if distribution.sign and not distribution.is_scale
         }
-        self.entries, self.signs = cells, [one.sign for one in distributions]  # MOVED
 
     def _declare_spread(self, q: int, j: int) -> Parameter:
         """Name the entry of L in row ``q`` and column ``j``."""

@@ -9,7 +9,6 @@ several.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -48,9 +47,6 @@ class Points:
     values: Floats = field(default_factory=lambda: np.zeros((0, 1, 1)))
     #: (chooser, point); None where it is 1.
     scale: Floats | None = None
-    #: Given utility's `slopes`, as (parameter, slot, case, point), it returns other such slopes
-    #: that are wanted in their place, and those slopes' entries of the full vector.
-    combine: Callable[[Floats], tuple[Floats, Ints]] | None = None
 
     @property
     def vary(self) -> bool:
@@ -129,13 +125,6 @@ class Tastes:
     def parameters(self) -> list[Parameter]:
         """Those of all its `blocks`. They follow the coefficients in the full vector."""
         return [parameter for block in self.blocks.values() for parameter in block]
-
-    @property
-    def laws(self) -> list[str]:  # MOVED
-        return [distribution.name for distribution in self.distributions]
-
-    def factor(self, full: Floats) -> Floats:  # MOVED
-        return self.cholesky(full)
 
     def start(self, full: Floats, centred: Floats, typical: Floats) -> Floats:
         """Turn a plain logit's solution into a start, with modest spreads.
