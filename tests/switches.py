@@ -21,7 +21,8 @@ SWITCHES = {
     # Distributions on arrays.
     "array_block_entries": "shocks._arrays._BLOCK_ENTRIES",
     "entries_at_once": "shocks._arrays.MOST_AT_ONCE",
-    "orthant_point_powers": "shocks._tilted._POWERS",
+    "sobol_powers": "shocks._normal_tail._SOBOL_POWERS",
+    "safe_range": "shocks._nest_pass._SAFE_RANGE",
     # Tables.
     "block_cells": "data._block.BLOCK_CELLS",
     "pilot_cases": "data._partitioned.PILOT_CASES",
@@ -29,11 +30,11 @@ SWITCHES = {
     "saving_worth_packing": "data._slots._WORTH_PACKING",
     # The fit.
     "implied_first": "specification._parameters._IMPLIED_FIRST",
-    "tile_cells": "estimation._simulated.TILE_CELLS",
-    "node_cells_kept": "estimation._simulated._KEPT_CELLS",
+    "tile_cells": "estimation._likelihood._conditional.TILE_CELLS",
+    "node_cells_kept": "estimation._likelihood._simulated._KEPT_CELLS",
     "most_nodes": "estimation._accuracy.MOST_NODES",
-    "secant_steps": "estimation._climb._SECANT_STEPS",
-    "class_cases_per_parameter": "estimation._class_search._CASES_PER_PARAMETER",
+    "secant_steps": "estimation._search._maximise._BFGS_STEPS",
+    "class_cases_per_parameter": "estimation._search._multistart._CLASS_CASES_PER_PARAMETER",
     # The answers.
     "is_mixed_logit": "effects._mixed_logit.is_mixed_logit",
     "draw_parameters": "inference._parameter_draws.draw_parameters",

@@ -2,8 +2,7 @@
 
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._custom import CustomGEV
-from gevlogit.shocks._families import CrossNestedGEV, NestedGEV, OrderedGEV
-from gevlogit.shocks._gumbel import Gumbel
+from gevlogit.shocks._families import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV
 from gevlogit.shocks._independent import Independent
 from gevlogit.shocks._laws import Law
 from gevlogit.shocks._normal import Normal

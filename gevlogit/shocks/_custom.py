@@ -19,7 +19,7 @@ from gevlogit.shocks._base import Formulas, Shocks
 from gevlogit.shocks._generator import Function, GeneratingFunction
 from gevlogit.shocks._generator_checks import read_generator
 from gevlogit.shocks._gev import LogSumFormulas
-from gevlogit.shocks._inversion import newton
+from gevlogit.shocks._inversion import solve_for_utilities
 from gevlogit.shocks._laws import GumbelLaw, Law
 from gevlogit.shocks._quadrature import Intervals, LobattoRule, refine_intervals
 
@@ -211,7 +211,9 @@ class GeneratorFormulas(LogSumFormulas):
             u = np.where(target > -np.inf, -generator.locations[:, None], -np.inf)
             noise = np.full(target.shape[1], 1e-9)
             for part in (1 / 16, 1 / 4, 1):
-                u = newton(within_reach, generator.log_jacobian, u, part * target, noise)
+                u = solve_for_utilities(
+                    within_reach, generator.log_jacobian, u, part * target, noise
+                )
             return u
 
         return by_block(block, self._width, log_shares)

@@ -1,19 +1,93 @@
-"""The families with nests. Each checks its parameters and lays out its graph."""
+"""The public members of the GEV family.
+
+They share all their formulas. Each only checks its arguments, and lays out its graph of nests.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._errors import check_whole_number, first_few
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arguments import SUM_TOLERANCE, as_not_negative, as_positive, brief
+from gevlogit.shocks._arguments import (
+    SUM_TOLERANCE,
+    as_finite,
+    as_not_negative,
+    as_positive,
+    brief,
+    locate,
+)
 from gevlogit.shocks._arrays import log
-from gevlogit.shocks._nest_graph import NestGraph, NestMembers
-from gevlogit.shocks._nests import WithNests, at_most, nest_scales
+from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._gev import GEVFormulas, WithNests
+from gevlogit.shocks._nest_graph import NestGraph, NestMembers, NestParameters
+
+#: A scale may exceed its parent's by this factor, which is rounding, and then equals it.
+_ROUNDING = 1 + 1e-12
+
+
+class Gumbel(Shocks):
+    """Independent Gumbel (type I extreme value) shocks: the multinomial logit.
+
+    ``P_a ∝ exp((u_a + μ_a)/σ)`` and ``S = σ (ln Σ_a exp((u_a + μ_a)/σ) + γ)``.
+
+    Parameters
+    ----------
+    sigma : float
+        The scale σ.
+    loc : float or array_like of shape (J,)
+        The location μ of every shock, or of each. ``loc=-sigma * np.euler_gamma`` gives shocks of
+        mean zero. With one number the distribution serves any number of alternatives.
+
+    Examples
+    --------
+    >>> from gevlogit.shocks import Gumbel
+    >>> Gumbel(sigma=0.5).probabilities([[0.0, 1.0], [2.0, 2.0]]).round(4)
+    array([[0.1192, 0.8808],
+           [0.5   , 0.5   ]])
+    """
+
+    def __init__(self, sigma: float = 1.0, loc: ArrayLike = 0.0) -> None:
+        self._sigma, self._loc = as_positive("sigma", sigma), as_finite("loc", loc)
+        if self._loc.ndim > 1 or not self._loc.size:
+            raise ValueError(
+                f"loc must be a number or one per alternative, not of shape {self._loc.shape}. "
+                "Add locations that vary by case to u."
+            )
+        self.n_alternatives = len(self._loc) if self._loc.ndim else None
+
+    @property
+    def sigma(self) -> float:
+        """The scale σ."""
+        return self._sigma
+
+    @property
+    def loc(self) -> Floats:
+        """The location of every shock, or of each."""
+        return self._loc[()]
+
+    def mean(self) -> Floats:
+        return self._loc + self._sigma * np.euler_gamma
+
+    def _formulas(self, width: int) -> GEVFormulas:
+        return GEVFormulas(_one_nest(width, self._sigma, self._loc.tobytes()))
+
+    def __repr__(self) -> str:
+        return f"Gumbel(sigma={self._sigma:g}, loc={brief(self._loc)})"
+
+
+@lru_cache(maxsize=16)
+def _one_nest(width: int, sigma: float, loc: bytes) -> NestParameters:
+    """Make the graph of a multinomial logit.
+
+    It is cached, since a dynamic program may call with a few utilities at a time.
+    """
+    graph = NestGraph(width, [NestMembers(np.arange(width))])
+    return NestParameters(graph, np.array([sigma]), np.frombuffer(loc) + np.zeros(width))
 
 
 class NestedGEV(WithNests):
@@ -42,22 +116,24 @@ class NestedGEV(WithNests):
     array([0.498, 0.251, 0.251])
     """
 
-    def __init__(self, nests: Sequence[Any], sigma: ArrayLike, delta: float = 1.0) -> None:
+    def __init__(self, nests: Sequence[object], sigma: ArrayLike, delta: float = 1.0) -> None:
         delta = as_positive("delta", delta)
-        nodes: list[NestMembers] = []
+        members: list[NestMembers] = []
         opened: list[int] = []
-        self._nests = _read_nest(nests, nodes, opened)
-        graph = NestGraph(_count_positions(nodes), nodes)
-        self._nodes = np.array(opened[1:], dtype=np.intp)
-        given = nest_scales(sigma, len(self._nodes), "list in nests")
-        scales = np.full(len(nodes), delta)
-        for r, k in enumerate(self._nodes):
-            parent = graph.edge_nest[graph.nest_edge[k]]
-            if len(nodes[k].leaves) == 1 and not nodes[k].children:
+        self._nests = _read_nest(nests, members, opened)
+        graph = NestGraph(_count_positions(members), members)
+
+        # The root opened first. Parents open before their children, so their scales are known.
+        self._numbers = np.array(opened[1:], dtype=np.intp)
+        given = _nest_scales(sigma, len(self._numbers), "list in nests")
+        scales = np.full(len(members), delta)
+        for r, k in enumerate(self._numbers):
+            parent = graph.parents[k]
+            if len(members[k].leaves) == 1 and not members[k].children:
                 scales[k] = scales[parent]  # A lone alternative's scale has no effect.
                 continue
             above = "delta" if parent == opened[0] else f"sigma[{opened.index(parent) - 1}]"
-            scales[k] = at_most(f"sigma[{r}]", given[r], above, scales[parent])
+            scales[k] = _at_most(f"sigma[{r}]", given[r], above, scales[parent])
         self._sigma = given
         super().__init__(graph, scales, np.zeros(graph.n_edges))
 
@@ -65,7 +141,28 @@ class NestedGEV(WithNests):
         return f"NestedGEV({self._nests}, sigma={brief(self._sigma)}, delta={self.delta:g})"
 
 
-class OrderedGEV(WithNests):
+class _OverlappingNests(WithNests):
+    """A family whose nests all hang from the root, and may share alternatives.
+
+    ``members`` and ``shifts`` hold each nest's alternatives, and their ``σ ln W`` in it.
+    """
+
+    def __init__(
+        self, width: int, members: list[Ints], shifts: list[Floats], sigma: Floats, delta: float
+    ) -> None:
+        # A nest with no members is left out of the graph.
+        used = np.array([len(leaves) > 0 for leaves in members])
+        nests = [NestMembers(leaves) for leaves in members if len(leaves)]
+        root = NestMembers(np.arange(0), tuple(range(len(nests))))
+        self._sigma, self._numbers = sigma, np.where(used, used.cumsum() - 1, -1)
+        super().__init__(
+            NestGraph(width, [*nests, root]),
+            [*sigma[used], delta],
+            np.concatenate([*shifts, np.zeros(len(nests))]),
+        )
+
+
+class OrderedGEV(_OverlappingNests):
     """The shocks of Small's (1987) ordered GEV model, in which neighbours are correlated.
 
     ``U = Σ_r (Σ_a W[r − a] exp(u_a/σ_r))^(σ_r/δ)``, where window r holds the alternatives with
@@ -111,13 +208,13 @@ class OrderedGEV(WithNests):
                 f"not {brief(weights)}."
             )
         self._positions = places = _read_positions(positions, width)
-        self._sigma = nest_scales(sigma, places.max() + len(weights), "window", delta)
+        scales = _nest_scales(sigma, places.max() + len(weights), "window", delta)
         members, shifts = [], []
-        for r, scale in enumerate(self._sigma):
+        for r, scale in enumerate(scales):
             leaves = np.flatnonzero(np.isin(r - places, np.flatnonzero(weights)))
             members.append(leaves)
             shifts.append(scale * np.log(weights[r - places[leaves]]))
-        self._overlap(members, shifts, width, delta)
+        super().__init__(width, members, shifts, scales, delta)
 
     @property
     def weights(self) -> Floats:
@@ -133,7 +230,7 @@ class OrderedGEV(WithNests):
         )
 
 
-class CrossNestedGEV(WithNests):
+class CrossNestedGEV(_OverlappingNests):
     """The shocks of the cross-nested logit, in which an alternative may be in several nests.
 
     ``U = Σ_r (Σ_a α_ra^(δ/σ_r) exp(u_a/σ_r))^(σ_r/δ)``.
@@ -171,9 +268,10 @@ class CrossNestedGEV(WithNests):
                 f"{totals[bad[0]]:.8g}."
                 + (" The rows do: pass np.transpose(allocations)." if transposed else "")
             )
-        self._sigma = nest_scales(sigma, len(parts), "row of allocations", delta)
+        scales = _nest_scales(sigma, len(parts), "row of allocations", delta)
         members = [np.flatnonzero(row) for row in parts]
-        self._overlap(members, [delta * log(row[row > 0]) for row in parts], len(totals), delta)
+        shifts = [delta * log(row[row > 0]) for row in parts]
+        super().__init__(len(totals), members, shifts, scales, delta)
 
     @property
     def allocations(self) -> Floats:
@@ -187,8 +285,12 @@ class CrossNestedGEV(WithNests):
         )
 
 
-def _read_nest(nest: Any, nodes: list[NestMembers], opened: list[int]) -> list[Any]:
-    """Append a list's node after those of its members, and note nodes in the order they open."""
+def _read_nest(nest: object, members: list[NestMembers], opened: list[int]) -> list[object]:
+    """Read one list of ``nests``, and those within it. Returns it as plain lists of ints.
+
+    Its members are appended to ``members`` after those of its inner lists, as the graph wants them.
+    ``opened`` gains each list's place in ``members``, in the order of the opening brackets.
+    """
     if not isinstance(nest, list | tuple | range | np.ndarray):
         raise TypeError(
             f"nests must be a list of positions and of such lists, as in [0, [1, 2]], but it "
@@ -199,21 +301,22 @@ def _read_nest(nest: Any, nodes: list[NestMembers], opened: list[int]) -> list[A
     place = len(opened)
     opened.append(-1)
     leaves, children = [], []
-    plain: list[Any] = []
+    plain: list[object] = []
     for member in nest:
         if isinstance(member, int | np.integer):
             leaves.append(check_whole_number("A position in nests", member, 0))
             plain.append(leaves[-1])
         else:
-            plain.append(_read_nest(member, nodes, opened))
-            children.append(len(nodes) - 1)
-    opened[place] = len(nodes)
-    nodes.append(NestMembers(np.array(leaves, dtype=np.intp), tuple(children)))
+            plain.append(_read_nest(member, members, opened))
+            children.append(len(members) - 1)
+    opened[place] = len(members)
+    members.append(NestMembers(np.array(leaves, dtype=np.intp), tuple(children)))
     return plain
 
 
-def _count_positions(nodes: list[NestMembers]) -> int:
-    positions, counts = np.unique(np.concatenate([n.leaves for n in nodes]), return_counts=True)
+def _count_positions(members: list[NestMembers]) -> int:
+    """Return J, and refuse a tree in which some of 0 to J − 1 is missing or repeated."""
+    positions, counts = np.unique(np.concatenate([n.leaves for n in members]), return_counts=True)
     if counts.max() > 1:
         raise ValueError(
             f"nests has position {first_few(positions[counts > 1])} more than once. Use "
@@ -229,6 +332,7 @@ def _count_positions(nodes: list[NestMembers]) -> int:
 
 
 def _read_positions(positions: ArrayLike | None, width: int) -> Ints:
+    """Return each alternative's place in the order, which by default is its place in ``u``."""
     if positions is None:
         return np.arange(width)
     places = as_not_negative("positions", positions)
@@ -237,3 +341,33 @@ def _read_positions(positions: ArrayLike | None, width: int) -> Ints:
             f"positions must be {width} integers, one for each alternative, not {brief(places)}."
         )
     return places.astype(np.intp)
+
+
+def _at_most(name: str, scale: float, above: str, limit: float) -> float:
+    """Return the scale ``name``, which may exceed its parent's ``limit`` only by rounding."""
+    if scale > limit * _ROUNDING:
+        raise ValueError(
+            f"{name} is {scale:.10g}, which exceeds {above} = {limit:.10g}. No distribution has a "
+            "nest whose scale is above its parent's. If this is a nest parameter of 1 or more "
+            "in the other convention, pass its reciprocal."
+        )
+    return min(scale, limit)
+
+
+def _nest_scales(sigma: ArrayLike, count: int, each: str, delta: float = np.inf) -> Floats:
+    """Return ``count`` positive scales from the argument ``sigma``, none of them above ``delta``.
+
+    ``each`` is the family's word for a nest, for messages.
+    """
+    given = as_finite("sigma", sigma)
+    if given.shape not in ((), (count,)):
+        raise ValueError(
+            f"sigma must be one number, or one for each {each} ({count} here), not of shape "
+            f"{given.shape}."
+        )
+    bad = given <= 0
+    if bad.any():
+        raise ValueError(f"{locate('sigma', bad)} must be positive, not {given[bad][0]:g}.")
+    if given.size:
+        _at_most(locate("sigma", given == given.max()), given.max(), "delta", delta)
+    return np.broadcast_to(np.minimum(given, delta), (count,))

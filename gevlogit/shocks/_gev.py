@@ -1,4 +1,9 @@
-"""The formulas of every generalised extreme value distribution, and the one built on a graph."""
+"""The generalised extreme value (GEV) family, on arrays.
+
+Everything follows from the log-sum ``δ ln U``. The maximum utility is Gumbel with that location
+and the scale δ, whichever alternative wins. Its mean is the surplus ``S = δ (ln U + γ)``, and the
+probabilities are the gradient of S (McFadden 1978). A pass over the graph of nests gives both.
+"""
 
 from __future__ import annotations
 
@@ -7,12 +12,13 @@ from collections.abc import Callable
 import numpy as np
 from numpy.typing import ArrayLike
 
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._arguments import as_utilities
 from gevlogit.shocks._arrays import batches, by_block, with_diagonal
 from gevlogit.shocks._base import Formulas, Shocks
-from gevlogit.shocks._inversion import invert_network
+from gevlogit.shocks._conditional_means import means_given
+from gevlogit.shocks._inversion import invert_graph
 from gevlogit.shocks._laws import GumbelLaw, Law
-from gevlogit.shocks._losers import conditional_means
 from gevlogit.shocks._nest_graph import NestGraph, NestParameters, soft_maximum
 from gevlogit.shocks._nest_pass import NestPass, utility_slopes
 
@@ -26,102 +32,116 @@ class LogSumFormulas(Formulas):
         return self.max_utility(u).mean()
 
     def selection(self, u: Floats) -> Floats:
+        """Return ``E[ε_a | a is chosen] = S − u_a``."""
         return self.winning_shock(u).mean()
 
-    # Every shock is below its limit when the maximum of ε − eps is below zero.
-
     def log_cdf(self, eps: Floats) -> Floats:
-        u, possible = _against(eps)
+        """Return ``ln F(eps) = −U``, with U taken at the utilities ``−eps``."""
+        u, possible = _limits_as_utilities(eps)
         return np.where(possible, -np.exp(self.surplus(u) / self.delta - np.euler_gamma), -np.inf)
 
     def cdf_gradient(self, eps: Floats) -> Floats:
-        u, possible = _against(eps)
-        law = self.max_utility(u)
-        return (law.pdf(0.0) * possible)[..., None] * self.probabilities(u)
+        """Return the density of ``max(ε − eps)`` at 0, shared out by which shock is largest."""
+        u, possible = _limits_as_utilities(eps)
+        density = np.where(possible, self.max_utility(u).pdf(0.0), 0.0)
+        return density[..., None] * self.probabilities(u)
 
 
 class GEVFormulas(LogSumFormulas):
-    """The formulas that follow from a network's log-sum ``δ ln U`` and its gradient."""
+    """The formulas of a graph of nests."""
 
-    def __init__(self, network: NestParameters) -> None:
-        self.network, self.delta = network, network.delta
+    def __init__(self, parameters: NestParameters) -> None:
+        self.parameters, self.graph, self.delta = parameters, parameters.graph, parameters.delta
+
+    network = property(lambda self: self.parameters)  # MOVED
+
+    def from_pass(
+        self, read: Callable[..., Floats], u: Floats, *others: Floats | Ints, width: int = 0
+    ) -> Floats:
+        """Make a `NestPass` for each block of cases, and return what ``read`` takes from it.
+
+        ``read(nest_pass, *others)`` has the cases last, as in `by_block`. ``width`` is the numbers
+        that it holds for a case, if those are more than the graph's edges.
+        """
+
+        def block(u: Floats, *others: Floats | Ints) -> Floats:
+            return read(NestPass(self.parameters, u), *others)
+
+        return by_block(block, max(width, self.graph.n_edges), u, *others)
 
     def probabilities(self, u: Floats) -> Floats:
-        net = self.network
-        if net.is_flat and not net.is_shifted:
-            return by_block(lambda u: _logit_shares(u, net.delta), net.width, u)
-        return by_block(lambda u: NestPass(net, u).probabilities(), net.width, u)
+        if self.graph.is_flat and not self.parameters.is_shifted:
+            return by_block(lambda u: _logit_shares(u, self.delta), self.graph.n_edges, u)
+        return self.from_pass(NestPass.probabilities, u)
 
     def log_probabilities(self, u: Floats) -> Floats:
-        net = self.network
-        return by_block(lambda u: NestPass(net, u).log_probabilities(), net.width, u)
+        return self.from_pass(NestPass.log_probabilities, u)
 
     def probability_derivative(self, u: Floats, du: Floats) -> Floats:
-        net = self.network
+        def read(nest_pass: NestPass, du: Floats) -> Floats:
+            direction = np.where(nest_pass.u > -np.inf, du, 0.0)
+            return utility_slopes(nest_pass, direction[None], nest_pass.paths())[0]
 
-        def block(u: Floats, du: Floats) -> Floats:
-            directions = np.where(u > -np.inf, du, 0.0)[None]
-            flow = NestPass(net, u)
-            return utility_slopes(flow, directions, flow.paths())[0]
-
-        return by_block(block, 2 * net.width, u, du)
+        return self.from_pass(read, u, du, width=2 * self.graph.n_edges)
 
     def jacobian(self, u: Floats) -> Floats:
-        net, width = self.network, u.shape[-1]
+        """Return the Jacobian. It is symmetric, so the move of one utility gives a row."""
+        width = u.shape[-1]
+        alternatives = np.arange(width)
 
-        def block(u: Floats) -> Floats:
-            flow = NestPass(net, u)
-            paths, own = flow.paths(), np.arange(width)
-            # The Jacobian is symmetric, so each direction gives a row.
-            rows = [
-                utility_slopes(flow, 1.0 * (own[some, None] == own)[..., None], paths)
-                for some in batches(width, net.width * u.shape[1])
-            ]
+        def read(nest_pass: NestPass) -> Floats:
+            paths, rows = nest_pass.paths(), []
+            for batch in batches(width, paths.size):
+                moves = (alternatives[batch, None] == alternatives).astype(float)
+                rows.append(utility_slopes(nest_pass, moves[..., None], paths))
             return with_diagonal(rows[0] if len(rows) == 1 else np.vstack(rows))
 
-        return by_block(block, width * width, u)
+        return self.from_pass(read, u, width=width * width)
 
     def conditional_means(self, u: Floats, chosen: Ints) -> Floats:
-        net = self.network
-        if not net.is_flat:
-            return by_block(lambda u, s: conditional_means(net, u, s[0]), net.width, u, chosen)
+        """Return ``E[ε_j | chosen]``, in closed form without nests and else by quadrature."""
+        if not self.graph.is_flat:
+            return self.from_pass(lambda nest_pass, s: means_given(nest_pass, s[0]), u, chosen)
         # Without nests the integral has the closed form −P_j ln P_j / (1 − P_j), which tends to 1.
         log_shares = self.log_probabilities(u)
+        # Clipping keeps the ratio finite where P_j is 0 or 1.
         safe = np.clip(log_shares, -700.0, -1e-300)
         shift = np.where(np.arange(u.shape[-1]) == chosen, -log_shares, safe / np.expm1(-safe))
-        return net.shifts + net.delta * (np.euler_gamma + shift)
+        return self.parameters.shifts + self.delta * (np.euler_gamma + shift)
 
     def max_utility(self, u: Floats) -> Law:
-        net = self.network
-        return GumbelLaw(by_block(lambda u: NestPass(net, u).log_sum(), net.width, u), net.delta)
+        return GumbelLaw(self.from_pass(NestPass.log_sum, u), self.delta)
 
     def winning_shock(self, u: Floats) -> Law:
-        net = self.network
+        """Return the distributions of the maximum utility less each ``u_a``."""
 
-        def location(u: Floats) -> Floats:
-            flow = NestPass(net, u)
-            return np.where(flow.u > -np.inf, flow.values[-1] - flow.u, np.nan)
+        def location(nest_pass: NestPass) -> Floats:
+            log_sum, u = nest_pass.inclusive_values[-1], nest_pass.u
+            return np.where(u > -np.inf, log_sum - u, np.nan)
 
-        return GumbelLaw(by_block(location, net.width, u), net.delta)
+        return GumbelLaw(self.from_pass(location, u), self.delta)
 
     def invert(self, log_shares: Floats) -> Floats:
-        net = self.network
-        width = net.width * (1 if net.is_tree else log_shares.shape[-1])
-        return by_block(lambda target: invert_network(net, target), width, log_shares)
+        """Solve for the utilities, in closed form if no nests overlap."""
+        width = self.graph.n_edges
+        if not self.graph.is_tree:
+            width *= log_shares.shape[-1]  # Newton's method holds a Jacobian.
+        return by_block(lambda target: invert_graph(self.parameters, target), width, log_shares)
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
-        nodes = self.network.graph.nodes
-        shocks = network_shocks(
-            self.network,
+        """Draw the shocks exactly, by `shocks_from_noise`."""
+        nests = self.graph.nests
+        shocks = shocks_from_noise(
+            self.parameters,
             n,
-            lambda k: rng.gumbel(size=(len(nodes[k].leaves), n)),
+            lambda k: rng.gumbel(size=(len(nests[k].leaves), n)),
             lambda _: (1.0 - rng.random(n), rng.gumbel(size=n)),
         )
         return np.ascontiguousarray(shocks.T)
 
 
 class GraphGEV(Shocks):
-    """Any graph, with one scale per node (the root's last) and one shift ``σ ln W`` per edge.
+    """Any graph, with one scale per nest (the root's last) and one shift ``σ ln W`` per edge.
 
     Nothing is validated. Probabilities, their derivatives and the surplus remain the model's
     formulas when a scale exceeds its parent's, though no distribution then lies behind them.
@@ -131,61 +151,152 @@ class GraphGEV(Shocks):
 
     def __init__(self, graph: NestGraph, scales: ArrayLike, shifts: ArrayLike) -> None:
         self.n_alternatives = graph.n_leaves
-        self._net = NestParameters(
-            graph, np.array(scales, dtype=float), np.array(shifts, dtype=float)
-        )
+        scales, shifts = np.array(scales, dtype=float), np.array(shifts, dtype=float)
+        self._gev = GEVFormulas(NestParameters(graph, scales, shifts))
 
     def _formulas(self, width: int) -> Formulas:
-        return GEVFormulas(self._net)
+        return self._gev
 
     def mean(self) -> Floats:
-        return self._net.solo_values()[-1] + self._net.delta * np.euler_gamma
+        # E[ε_j] is the surplus with only j on offer, at a utility of zero.
+        return self._gev.parameters.solo_values()[-1] + self._gev.delta * np.euler_gamma
 
     def __repr__(self) -> str:
         return f"<GEV formulas for {self.n_alternatives} alternatives>"
 
 
+class WithNests(GraphGEV):
+    """A family with R nests, in the order of ``sigma``."""
+
+    _sigma: Floats
+    #: The number that each nest has in the graph, or −1 for a nest with no members.
+    _numbers: Ints
+
+    @property
+    def sigma(self) -> Floats:
+        """The scale σ_r of each nest."""
+        return self._sigma
+
+    @property
+    def delta(self) -> float:
+        """The overall scale δ."""
+        return self._gev.delta
+
+    def inclusive_values(self, u: ArrayLike) -> Floats:
+        """``V_r = σ_r ln Σ_a W_ra exp(u_a/σ_r)`` in units of utility, of shape ``(..., R)``.
+
+        It is −∞ for a nest with nothing on offer.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import NestedGEV
+        >>> NestedGEV([[0], [1, 2]], 0.5).inclusive_values([1.0, 0.0, 0.0]).round(4)
+        array([1.    , 0.3466])
+        """
+
+        def read(nest_pass: NestPass) -> Floats:
+            values = nest_pass.origin + nest_pass.inclusive_values[self._numbers]
+            return np.where(self._numbers[:, None] < 0, -np.inf, values)
+
+        return self._gev.from_pass(read, as_utilities(u, self.n_alternatives, allow_empty=True))
+
+    def nest_shares(self, u: ArrayLike) -> Floats:
+        """The probability ``Q(r)`` that the choice is made through nest r, of shape ``(..., R)``.
+
+        The shares of the outermost nests, with the probabilities of the alternatives that stand
+        alone, sum to one.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import NestedGEV
+        >>> NestedGEV([[0], [1, 2]], 0.5).nest_shares([1.0, 0.0, 0.0]).round(4)
+        array([0.6578, 0.3422])
+        """
+        edges, used = self._gev.graph.nest_edge[self._numbers], self._numbers[:, None] >= 0
+        u = as_utilities(u, self.n_alternatives)
+        return self._gev.from_pass(lambda nest_pass: nest_pass.paths()[edges] * used, u)
+
+    def within_nest_shares(self, u: ArrayLike) -> Floats:
+        """The probability ``q(a|r)`` of each alternative given each nest, at ``[..., r, a]``.
+
+        A nest with nothing on offer has a row of zeros.
+
+        Examples
+        --------
+        >>> from gevlogit.shocks import NestedGEV
+        >>> NestedGEV([[0], [1, 2]], 0.5).within_nest_shares([1.0, 0.0, 0.0])
+        array([[1. , 0. , 0. ],
+               [0. , 0.5, 0.5]])
+        """
+        graph = self._gev.graph
+
+        def read(nest_pass: NestPass) -> Floats:
+            shares, within = nest_pass.shares, np.zeros((len(graph.nests), *nest_pass.u.shape))
+            for k, nest in enumerate(graph.nests):
+                within[k, nest.leaves] = shares[graph.leaf_edges[k]]
+                for child in nest.children:
+                    within[k] += shares[graph.nest_edge[child]] * within[child]
+            return within[self._numbers] * (self._numbers >= 0)[:, None, None]
+
+        u = as_utilities(u, self.n_alternatives)
+        return self._gev.from_pass(read, u, width=len(graph.nests) * graph.n_leaves)
+
+
 def _logit_shares(u: Floats, scale: float) -> Floats:
-    """What a flow through one nest gives, in half the passes over the utilities."""
+    """Return a multinomial logit's probabilities, with half the work of a `NestPass`."""
     shares = np.empty_like(u)
     soft_maximum(u, scale, shares)
     return shares
 
 
-def _against(eps: Floats) -> tuple[Floats, Floats]:
-    """The utilities ``−eps``, and zero for the cases in which some limit is −∞, else one."""
+def _limits_as_utilities(eps: Floats) -> tuple[Floats, Bools]:
+    """Restate the event ``ε ≤ eps`` as "the maximum of ``ε − eps`` is below zero".
+
+    Returns the utilities ``−eps``, and marks the cases that are possible: those with no limit of
+    −∞.
+    """
     impossible = eps == -np.inf
-    return np.where(impossible, 0.0, -eps), 1.0 - impossible.any(axis=-1)
+    return np.where(impossible, 0.0, -eps), ~impossible.any(axis=-1)
 
 
-def network_shocks(
-    net: NestParameters,
+def shocks_from_noise(
+    parameters: NestParameters,
     n_cases: int,
     of_members: Callable[[int], Floats],
     of_nest: Callable[[int], tuple[Floats, Floats]],
 ) -> Floats:
     """Make exact draws of the shocks, as (alternative, case), from independent random numbers.
 
-    For a node, ``of_members`` gives a standard Gumbel for each of its alternatives, as (member,
-    case), and ``of_nest`` a uniform and a standard Gumbel for what its members share. An
-    alternative's shock is the best over the nests that hold it.
+    A nest's members share a term made from a positive stable variable, whose index is the nest's
+    scale over its parent's, and each member adds a Gumbel of its own. An alternative's shock is the
+    largest over the nests that hold it.
+
+    Parameters
+    ----------
+    of_members : callable
+        Takes a nest's number, and returns a standard Gumbel for each of its alternatives, as
+        (member, case).
+    of_nest : callable
+        Takes a nest's number, and returns a uniform and a standard Gumbel for each case.
     """
-    shocks = np.full((net.graph.n_leaves, n_cases), -np.inf)
-    pending = [(len(net.graph.nodes) - 1, np.zeros(n_cases))]
+    shocks = np.full((parameters.graph.n_leaves, n_cases), -np.inf)
+    pending = [(len(parameters.graph.nests) - 1, np.zeros(n_cases))]
     while pending:
         k, shared = pending.pop()
-        node, scale = net.graph.nodes[k], net.scales[k]
-        members = scale * of_members(k) + (shared + net.shifts[net.leaf_edges[k], None])
-        shocks[node.leaves] = np.maximum(shocks[node.leaves], members)
-        for child in node.children:
-            index = net.scales[child] / scale
+        nest, scale = parameters.graph.nests[k], parameters.scales[k]
+        members = scale * of_members(k) + (
+            shared + parameters.shifts[parameters.graph.leaf_edges[k], None]
+        )
+        shocks[nest.leaves] = np.maximum(shocks[nest.leaves], members)
+        for child in nest.children:
+            index = parameters.scales[child] / scale
             added = scale * _log_stable(index, *of_nest(child)) if index < 1 else 0.0
             pending.append((child, shared + added))
     return shocks
 
 
 def _log_stable(index: float, uniform: Floats, gumbel: Floats) -> Floats:
-    """``α ln Z`` for positive stable Z of index α, by Kanter's (1975) representation."""
+    """Return ``α ln Z`` for positive stable Z of index α, by the formula of Kanter (1975)."""
     angle = np.pi * uniform
     return (
         index * np.log(np.sin(index * angle))

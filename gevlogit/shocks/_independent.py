@@ -14,7 +14,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import by_block, finite_or_zero
 from gevlogit.shocks._base import Formulas, Shocks
 from gevlogit.shocks._independent_integrals import Grid, grid_for, truncated_means
-from gevlogit.shocks._inversion import newton
+from gevlogit.shocks._inversion import solve_for_utilities
 from gevlogit.shocks._laws import Law, NumericalLaw
 from gevlogit.shocks._marginals import (
     Marginals,
@@ -165,7 +165,7 @@ class IndependentFormulas(Formulas):
 
         def block(target: Floats) -> Floats:
             # With their medians level, all alternatives have a chance, whatever their supports.
-            return newton(
+            return solve_for_utilities(
                 lambda u: grid_for(marginals, u - u.max(axis=0)).log_totals,
                 lambda u: grid_for(marginals, u - u.max(axis=0)).log_jacobian(),
                 np.where(target > -np.inf, -marginals.median, -np.inf),

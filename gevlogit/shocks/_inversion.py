@@ -1,4 +1,8 @@
-"""Utilities from probabilities. Cases come last."""
+"""Utilities from probabilities, as in Berry (1994) and Hotz and Miller (1993).
+
+A tree of nests has a closed form. Any other distribution is solved by Newton's method. Arrays are
+(alternative, case).
+"""
 
 from __future__ import annotations
 
@@ -6,85 +10,102 @@ from collections.abc import Callable
 
 import numpy as np
 
-from gevlogit._types import Floats
+from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.shocks._nest_pass import NestPass, utility_slopes
 
+#: Newton's method takes a handful of steps once it is close. These allow for a far start.
 _MAX_STEPS = 200
+#: A step halved this often is lost in rounding.
 _MAX_HALVINGS = 40
+#: The error sought in the log odds.
 _TOLERANCE = 1e-12
 #: The factor by which nest scales shrink from one problem to the next.
 _SHRINK = 0.3
 
 
-def invert_network(net: NestParameters, target: Floats) -> Floats:
-    """Utilities whose log probabilities are ``target``."""
-    if net.is_tree:
-        return _invert_tree(net, target)
+def invert_graph(parameters: NestParameters, target: Floats) -> Floats:
+    """Return utilities whose log probabilities under a graph of nests are ``target``."""
+    if parameters.graph.is_tree:
+        return _invert_tree(parameters, target)
     # At equal scales the model is a multinomial logit. Small scales make it nearly kinked, and
     # Newton's method follows the solution down to them.
-    floor = net.delta
-    level = NestParameters(net.graph, np.full_like(net.scales, floor), net.shifts)
+    floor = parameters.delta
+    level = NestParameters(
+        parameters.graph, np.full_like(parameters.scales, floor), parameters.shifts
+    )
     u = floor * target - level.solo_values()[-1][:, None]
+    # The slope of the solution in the floor, by which the next one is foreseen.
     trend = np.zeros_like(u)
-    while floor > net.scales.min():
-        fall = min((1 - _SHRINK) * floor, floor - net.scales.min())
-        floor = max(_SHRINK * floor, net.scales.min())
-        stage = NestParameters(net.graph, np.maximum(net.scales, floor), net.shifts)
-        solved = _solve(stage, u + fall * trend, target)
+    while floor > parameters.scales.min():
+        fall = min((1 - _SHRINK) * floor, floor - parameters.scales.min())
+        floor = max(_SHRINK * floor, parameters.scales.min())
+        stage = NestParameters(
+            parameters.graph, np.maximum(parameters.scales, floor), parameters.shifts
+        )
+        solved = _solve_graph(stage, u + fall * trend, target)
         u, trend = solved, (finite_or_zero(solved) - finite_or_zero(u)) / fall
     return u
 
 
-def _invert_tree(net: NestParameters, target: Floats) -> Floats:
-    """An edge's value is its node's plus ``σ ln q``, and sums of probabilities give every q."""
-    graph = net.graph
+def _invert_tree(parameters: NestParameters, target: Floats) -> Floats:
+    """Invert a tree, in which an edge's value is its nest's plus ``σ ln q``."""
+    graph = parameters.graph
     edge_values = target[graph.edge_leaf]
+    # Up the tree: each nest's log probability, and from it σ ln q for its edges.
     for k, edges in enumerate(graph.edges):
         total = np.logaddexp.reduce(edge_values[edges], axis=0)
-        edge_values[edges] = net.scales[k] * (edge_values[edges] - finite_or_zero(total))
+        edge_values[edges] = parameters.scales[k] * (edge_values[edges] - finite_or_zero(total))
         if graph.nest_edge[k] >= 0:
             edge_values[graph.nest_edge[k]] = total
-    for k in reversed(range(len(graph.nodes) - 1)):
+    # Down again, from a value of zero at the root.
+    for k in reversed(range(len(graph.nests) - 1)):
         edge_values[graph.edges[k]] += edge_values[graph.nest_edge[k]]
     ends = graph.edge_leaf >= 0
     u = np.empty_like(target)
-    u[graph.edge_leaf[ends]] = edge_values[ends] - net.shifts[ends, None]
+    u[graph.edge_leaf[ends]] = edge_values[ends] - parameters.shifts[ends, None]
     return u
 
 
-def _solve(net: NestParameters, start: Floats, target: Floats) -> Floats:
+def _solve_graph(parameters: NestParameters, start: Floats, target: Floats) -> Floats:
+    """Invert a graph by Newton's method, from the utilities ``start``."""
     directions = np.eye(len(target))[..., None]
 
     def log_jacobian(u: Floats) -> Floats:
-        flow = NestPass(net, u.copy())
-        return utility_slopes(flow, directions, flow.routes()).swapaxes(0, 1)
+        nest_pass = NestPass(parameters, u.copy())
+        return utility_slopes(nest_pass, directions, nest_pass.routes()).swapaxes(0, 1)
 
     def log_shares(u: Floats) -> Floats:
-        return NestPass(net, u.copy()).log_probabilities()
+        return NestPass(parameters, u.copy()).log_probabilities()
 
-    noise = 1e-14 * (net.delta + np.abs(finite_or_zero(start)).max(axis=0)) / net.scales.min()
-    return newton(log_shares, log_jacobian, start, target, noise)
+    noise = (
+        1e-14
+        * (parameters.delta + np.abs(finite_or_zero(start)).max(axis=0))
+        / parameters.scales.min()
+    )
+    return solve_for_utilities(log_shares, log_jacobian, start, target, noise)
 
 
-def newton(
+def solve_for_utilities(
     log_shares: Callable[[Floats], Floats],
     log_jacobian: Callable[[Floats], Floats],
     start: Floats,
     target: Floats,
     noise: Floats,
 ) -> Floats:
-    """Solve ``log_shares(u) = target`` by damped Newton steps, case by case.
+    """Solve ``log_shares(u) = target`` by damped Newton steps from ``start``, and return u.
 
     The likeliest alternative keeps its utility, and the equations are the log odds against it.
-    ``noise`` is each case's bound on the error in evaluating them.
+    ``log_jacobian`` returns ``∂ ln P_a/∂u_b`` as (a, b, case). ``noise`` is each case's bound on
+    the error in evaluating the equations.
     """
     width, n = target.shape
     anchor = target.argmax(axis=0)
     free = (target > -np.inf) & (np.arange(width)[:, None] != anchor)
 
-    def residual(u: Floats, cases: np.ndarray) -> Floats:
+    def residual(u: Floats, cases: Ints) -> Floats:
+        """Return the error in the log odds of some cases, with +∞ where they are undefined."""
         with np.errstate(invalid="ignore"):
             gap = log_shares(u) - target[:, cases]
             gap = np.where(free[:, cases], gap - gap[anchor[cases], np.arange(len(cases))], 0.0)
@@ -97,11 +118,15 @@ def newton(
         cases = np.flatnonzero((np.abs(gaps).max(axis=0) > _TOLERANCE) & ~stalled)
         if not cases.size:
             break
+
+        # Newton's step. The equation of a utility that stays put is "the step is zero".
         matrix = np.moveaxis(log_jacobian(u[:, cases]), -1, 0)
         matrix = matrix - matrix[np.arange(len(cases)), anchor[cases]][:, None]
         moves = free[:, cases].T
         matrix = np.where(moves[:, :, None] & moves[:, None], matrix, np.eye(width))
         step = -np.linalg.solve(matrix, gaps[:, cases].T[..., None])[..., 0].T
+
+        # Halve each case's step until its residual falls, or is no more than noise.
         for _ in range(_MAX_HALVINGS):
             trial = u[:, cases] + step
             new, old = residual(trial, cases), gaps[:, cases]
@@ -113,6 +138,7 @@ def newton(
             if not cases.size:
                 break
         stalled[cases] = True
+
     errors = np.abs(gaps).max(axis=0)
     failed = errors > np.maximum(noise, _TOLERANCE)
     if failed.any():

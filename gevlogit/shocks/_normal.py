@@ -19,7 +19,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arguments import as_finite, brief
 from gevlogit.shocks._arrays import by_block, finite_or_zero, with_diagonal
 from gevlogit.shocks._base import Formulas, Shocks
-from gevlogit.shocks._inversion import newton
+from gevlogit.shocks._inversion import solve_for_utilities
 from gevlogit.shocks._laws import Law, NumericalLaw
 from gevlogit.shocks._marginals import Marginal, Marginals, MaximumUtility
 from gevlogit.shocks._normal_cdf import (
@@ -241,7 +241,7 @@ class NormalFormulas(Formulas):
         """Solve for the utilities by Newton's method, from equal ones."""
 
         def block(target: Floats) -> Floats:
-            return newton(
+            return solve_for_utilities(
                 self._log_shares,
                 lambda u: self._log_jacobian(u, self._log_shares(u)),
                 np.where(target > -np.inf, 0.0, -np.inf),

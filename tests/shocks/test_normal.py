@@ -197,7 +197,7 @@ def test_a_saddle_point_that_whole_newton_steps_circle():
 
 
 def test_a_warning_where_the_points_do_not_suffice(switch):
-    switch(orthant_point_powers=(2,))
+    switch(sobol_powers=(2,))
     shocks, u, _, _ = two_factors(5, 1)
     with pytest.warns(IntegrationWarning, match="nearly singular .* may be off by"):
         shocks.log_probabilities(u)
