@@ -49,7 +49,7 @@ _REASONS = {
     "income, next to what the policy changes. To have one, fit a coefficient of income that is not "
     "random, and no lognormal one on the attributes.",
     "draws": "the marginal utility of income has both signs among the draws. To have one, draw it "
-    "from a law that keeps its sign, such as the lognormal.",
+    "from a distribution that keeps its sign, such as the lognormal.",
 }
 
 # What the user is told.
@@ -90,9 +90,9 @@ def examine_cases(distributions: CaseDistributions, what: str) -> Floats:
     share of its draws), those with no mean, and those with no variance.
     """
     report_divergence(distributions, 1, what)
-    if not (distributions.cases.is_linear or diverges(distributions, 1).any()):
+    if not (distributions.is_linear or diverges(distributions, 1).any()):
         report_divergence(distributions, 2, what, warn=False)
-    wrong_sign = _wrong_sign_shares(distributions).sum() if distributions.cases.n_draws > 1 else 0
+    wrong_sign = _wrong_sign_shares(distributions).sum() if distributions.n_draws > 1 else 0
     lacking = [distributions.lacks_moment(order).sum() for order in MOMENTS]
     return np.array([distributions.n_cases, wrong_sign, *lacking], dtype=float)
 
@@ -151,7 +151,7 @@ def count_moments_from_draws(distributions: CaseDistributions) -> Ints:
 
     def ever_offered(block: CaseBlock) -> list[Floats]:
         best = np.maximum(block.utility.reference, block.utility.current)
-        return [1.0 * (best > -np.inf).any(axis=2)]
+        return [np.where((best > -np.inf).any(axis=2), 1.0, 0.0)]
 
     offered = distributions.gather("Checking", ever_offered)[0] > 0
     thresholds, _ = distributions.atoms()
@@ -211,7 +211,7 @@ class _Support:
 
     def terms(self, design: Design) -> Floats:
         """Split the utility of a design into its terms."""
-        design = design.plain(design)
+        design = design.rescaled()
         fixed = utility_at(design, self._fixed).values
         return np.concatenate([fixed[None], design.expanded(self._columns)]) / self._unit
 
