@@ -27,7 +27,7 @@ from gevlogit.effects._mixed_logit import (
     mixed_logit_cost,
 )
 from gevlogit.effects._sample import MovedCases, by_label
-from gevlogit.prediction._mixture import index_change, normalised
+from gevlogit.prediction._mixture import index_change, mixture_varies, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 
 #: The fewest cases in a block, so that many alternatives do not make its inner loops short.
@@ -142,10 +142,12 @@ def _plan(table: EffectTable, moved: MovedCases, pooled: bool, n_jet: int) -> tu
         return True, mixed_logit_cost(scenario, n_slots if needs_pairs else 1), 1
 
     forms_matrix = needs_pairs and any(table.separately)
+    # Each utility has two jets, and one more if the points' probabilities have derivatives.
+    jets = 3 if mixture_varies(scenario) else 2
     if not pooled:
-        return False, n_jet * (2 + n_slots if forms_matrix else 2), 1
+        return False, n_jet * (jets + n_slots if forms_matrix else jets), 1
     # A pooled matrix is worth forming only over about as many cases as it has rows.
-    return False, 2 * n_jet, max(_FEWEST_CASES, n_slots // 2 if forms_matrix else 0)
+    return False, n_jet * jets, max(_FEWEST_CASES, n_slots // 2 if forms_matrix else 0)
 
 
 def _add_by_label(
@@ -259,7 +261,8 @@ class _BlockEffects:
             block = replace(block, log_points=normalised(block.log_points + indices))
 
         def levels(change: Floats) -> Floats:
-            there = Probabilities(block, here.log, here.utility + change).levels()
+            with _scratch.reused():
+                there = Probabilities(block, here.log, here.utility + change).levels()
             # An alternative's slots will be added up, so each takes an equal part of its ln P.
             return copies.log_totals(there) / copies.count if copies and here.log else there
 

@@ -27,7 +27,6 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.inference._delta import MOST_DIRECTIONS, unidentified_parameters
 from gevlogit.prediction._population import scenario_of
-from gevlogit.prediction._posterior import classes_of
 from gevlogit.prediction._scenario import Scenario
 
 #: The relative error in a share at which the search stops, which is about that of rounding.
@@ -260,8 +259,8 @@ def _errors_of_class_scales(fit: Fit, moved: Floats) -> Floats:
     A later class's constants ``moved`` by a multiple of its scale over the first's, so a relative
     error in that ratio is the same relative error in their move.
     """
-    tastes, free = classes_of(fit), fit.parameters.free
-    scales = tastes.scale_entries
+    tastes, free = fit.model.tastes, fit.parameters.free
+    scales = tastes.class_entries[:, list(tastes.class_entries[0]).index(fit.parameters.overall)]
     relative = fit.full_cov_factor[scales] / fit.full[scales, None]
     added = np.zeros(fit.cov_factor.shape)
     for c in range(1, tastes.n_classes):

@@ -13,7 +13,7 @@ from gevlogit._errors import DataError
 from gevlogit._findings import Finding
 from gevlogit._jets import exp
 from gevlogit._types import ColumnName, Floats, Table
-from gevlogit.data._ids import code_cases, id_columns
+from gevlogit.data._ids import id_columns
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._wtp import wtp
@@ -22,7 +22,8 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import Statistic, delta_method, error_notes, unidentified_parameters
 from gevlogit.prediction._mixture import class_priors, log_point_probabilities, membership_of
 from gevlogit.prediction._population import scenario_of
-from gevlogit.prediction._posterior import class_index, classes_of, for_class
+from gevlogit.specification._latent_classes import LatentClasses
+from gevlogit.prediction._posterior import class_index, for_class
 from gevlogit.prediction._scenario import Scenario
 
 
@@ -83,7 +84,7 @@ def _chooser_weights(scenario: Scenario) -> Floats:
     """Weight the cases so that a chooser counts once, however many cases they have."""
     weights, panel, rows = case_weights(scenario), scenario.schema.roles.panel, scenario.sample.rows
     if panel is not None and set(id_columns([panel])) <= set(rows.table.columns):
-        chooser = code_cases(rows.by_case(panel, "the panel"))[0]
+        chooser = scenario.choosers()[0]
         weights = weights / np.bincount(chooser)[chooser]
     return weights / weights.sum()
 
@@ -101,7 +102,8 @@ def class_coefficients(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     A fixed parameter's error is 0.
     """
-    tastes, parameters = classes_of(fit), fit.parameters
+    tastes, parameters = fit.model.tastes, fit.parameters
+    assert isinstance(tastes, LatentClasses)
     first_class, names = tastes.class_entries[0], tastes.plain_names(parameters.names)
     places = sorted(tastes.specific_places, key=lambda k: parameters.order.index(first_class[k]))
     entries = tastes.class_entries[:, places].T

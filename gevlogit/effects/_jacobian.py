@@ -29,7 +29,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._nest_pass import NestPass, Tangent, by_alternative
+from gevlogit.shocks._nest_pass import NestPass, Tangent
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import Utility, utility_at
 
@@ -97,17 +97,16 @@ class Probabilities:
         self.block, self.log, self.n_points = block, log, scenario.n_draws
         #: The jet of utility over the case's scale, as (jet, slot, case × point).
         self.utility = block.jet(block.utility()) if utility is None else utility
-        self.net = scenario.network()
-        self.flow = NestPass(self.net, self.utility[0].copy())
-        self.tangent = Tangent(
-            self.flow, self.utility[1:], *scenario.shock_slopes(block.directions)
-        )
+        self.nests = NestPass(scenario.network(), self.utility[0].copy())
+        self.graph = self.nests.graph
+        d_scales, d_shifts = scenario.shock_slopes(block.directions)
+        self.tangent = Tangent(self.nests, self.utility[1:], d_scales, d_shifts)
 
         shape = (len(block.cases), self.n_points)
         weights = np.broadcast_to(block.point_probabilities(), shape).ravel()
         #: What passes along each edge at each point, p_e times the point's probability, as (edge,
         #: case × point). With ``log`` it is divided by the P_a of the alternative at its end.
-        self.parts: Floats = self.flow.paths() * weights
+        self.parts: Floats = self.nests.paths() * weights
         #: The derivatives of the logarithm of that, as (direction, edge, case × point).
         self.log_slopes: Floats = self.tangent.log_paths
         if block.log_points is not None:
@@ -117,14 +116,13 @@ class Probabilities:
 
     def _divide_by_probability(self, weights: Floats) -> Floats:
         """Divide the `parts` by P, in logarithms lest it underflow, and return the jet of ln P."""
-        n_slots, leaves = self.utility.shape[1], self.net.graph.edge_leaf
-        by_point = (self.flow.log_probabilities() + np.log(weights)).reshape(
-            n_slots, -1, self.n_points
-        )
+        leaves, n_slots = self.graph.edge_leaf, self.utility.shape[1]
+        by_point = self.nests.log_probabilities() + np.log(weights)
+        by_point = by_point.reshape(n_slots, -1, self.n_points)
         log_p = finite_or_zero(np.logaddexp.reduce(by_point, axis=2))
         posterior = np.exp(by_point - log_p[..., None]).reshape(n_slots, -1)
-        self.parts = self.flow.routes() * posterior[leaves]
-        slopes = self._over_points(by_alternative(self.net, self.log_slopes * self.parts))
+        self.parts = self.nests.routes() * posterior[leaves]
+        slopes = self._over_points(self.graph.by_alternative(self.log_slopes * self.parts))
         self.log_slopes = self.log_slopes - slopes.repeat(self.n_points, axis=2)[:, leaves]
         return jet_of(log_p, slopes)
 
@@ -139,7 +137,7 @@ class Probabilities:
         if self.log:
             return self._log_levels.swapaxes(1, 2)
         edges = from_log_slopes(self.parts, self.log_slopes)
-        return self._over_points(by_alternative(self.net, edges)).swapaxes(1, 2)
+        return self._over_points(self.graph.by_alternative(edges)).swapaxes(1, 2)
 
     def jacobian(self, weights: Floats, pooled: bool) -> Jacobian:
         """Prepare the responses of these probabilities, with a weight for each case."""
@@ -192,20 +190,20 @@ class Jacobian:
 
     def __init__(self, probabilities: Probabilities, weights: Floats, pooled: bool) -> None:
         self._probabilities, self._n_groups = probabilities, 1 if pooled else len(weights)
-        net, tangent = probabilities.net, probabilities.tangent
+        graph, scales = probabilities.graph, probabilities.nests.parameters.scales
         parts = probabilities.parts * weights.repeat(probabilities.n_points)
         edges = from_log_slopes(parts, probabilities.log_slopes)
-        inverse_scales = jet_of(1 / net.scales, -tangent.d_scales / net.scales**2)
-        over_scale = times(edges, inverse_scales[:, net.graph.edge_nest, None])
+        inverse_scales = jet_of(1 / scales, -probabilities.tangent.d_scales / scales**2)
+        over_scale = times(edges, inverse_scales[:, graph.edge_nest, None])
         #: Σ_e p_e / σ_e, as (jet, group, slot, term).
-        self._diagonal = self._grouped(by_alternative(net, over_scale))
-        #: The root comes last.
-        self._nests = list(self._nest_products(edges, inverse_scales))
+        self._diagonal = self._grouped(graph.by_alternative(over_scale))
+        #: One for each nest. The root's comes last.
+        self._products = list(self._nest_products(edges, inverse_scales))
 
     def _nest_products(self, edges: Floats, inverse_scales: Floats) -> Iterator[_NestProduct]:
         """Yield each nest's product, from the jets of the weighted p_e and of each 1/σ_n."""
-        net, flow = self._probabilities.net, self._probabilities.flow
-        graph, log_paths = net.graph, self._probabilities.tangent.log_paths
+        graph, nests = self._probabilities.graph, self._probabilities.nests
+        log_paths = self._probabilities.tangent.log_paths
 
         def product(members: Ints | slice, p: Floats, q: Floats, rate: Floats) -> _NestProduct:
             return _NestProduct(
@@ -215,18 +213,18 @@ class Jacobian:
         # For each nest, the edges to the alternatives under it, and their probabilities given it.
         under: list[Ints] = []
         given: list[Floats] = []
-        for k, nest in enumerate(graph.nodes[:-1]):
-            direct = np.arange(graph.n_edges)[net.leaf_edges[k]]
-            deeper = [given[c] * flow.shares[graph.nest_edge[c]] for c in nest.children]
+        for k, nest in enumerate(graph.nests[:-1]):
+            direct = np.arange(graph.n_edges)[graph.leaf_edges[k]]
+            deeper = [given[c] * nests.shares[graph.nest_edge[c]] for c in nest.children]
             under.append(np.concatenate([direct, *(under[c] for c in nest.children)]))
-            given.append(np.concatenate([flow.shares[direct], *deeper]))
+            given.append(np.concatenate([nests.shares[direct], *deeper]))
             # q(b | n) = p_b / p_n, so the slopes of their logarithms subtract.
             log_slopes = log_paths[:, under[k]] - log_paths[:, graph.nest_edge[k], None]
-            rate = inverse_scales[:, k] - inverse_scales[:, net.parents[k]]
+            rate = inverse_scales[:, k] - inverse_scales[:, graph.parents[k]]
             q = from_log_slopes(given[k], log_slopes)
             yield product(graph.edge_leaf[under[k]], edges[:, under[k]], q, rate)
-        q = by_alternative(net, from_log_slopes(flow.paths(), log_paths))
-        yield product(slice(None), by_alternative(net, edges), q, inverse_scales[:, -1])
+        q = graph.by_alternative(from_log_slopes(nests.paths(), log_paths))
+        yield product(slice(None), graph.by_alternative(edges), q, inverse_scales[:, -1])
 
     def _grouped(self, jet: Floats) -> Floats:
         """Reshape (jet, slot, case × point) to (jet, group, slot, term)."""
@@ -239,7 +237,7 @@ class Jacobian:
         """Move all the utilities at once: ``Σ_b ∂P_a/∂u_b du_b``, as (jet, group, slot a)."""
         du = self._du(slope)
         response = times(self._diagonal, du).sum(axis=-1)
-        for nest in self._nests:
+        for nest in self._products:
             mean = times(nest.moving, du[:, :, nest.members]).sum(axis=2, keepdims=True)
             response[:, :, nest.members] -= outer(nest.responding, times(mean, nest.rate))[..., 0]
         return response
@@ -247,7 +245,7 @@ class Jacobian:
     def own(self, slope: DesignColumns) -> Floats:
         """Move each slot's own utility: ``∂P_a/∂u_a du_a``, as (jet, group, slot a)."""
         diagonal = self._diagonal.copy()
-        for nest in self._nests:
+        for nest in self._products:
             diagonal[:, :, nest.members] -= times(times(nest.responding, nest.moving), nest.rate)
         return times(diagonal, self._du(slope)).sum(axis=-1)
 
@@ -262,7 +260,7 @@ class Jacobian:
     def reweighted(self, change: Floats) -> Floats:
         """Move the points' log probabilities by a jet (jet, case, point): (jet, group, slot a)."""
         change = self._grouped(change.reshape(len(change), 1, -1))
-        return times(self._nests[-1].responding, change).sum(axis=-1)
+        return times(self._products[-1].responding, change).sum(axis=-1)
 
     @cached_property
     def _unit_matrix(self) -> Floats:
@@ -278,7 +276,7 @@ class Jacobian:
                 return outer(nest.responding, times(moving, -nest.rate))
             return times(outer(nest.responding, moving), -nest.rate)
 
-        *inner, root = self._nests
+        *inner, root = self._products
         matrix = product(root)
         slots = np.arange(matrix.shape[2])
         for nest in inner:

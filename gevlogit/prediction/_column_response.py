@@ -309,10 +309,6 @@ class ColumnResponse:
         self._by_case = not self._is_offset and all(
             part.by_case for part in schema.parts if part.using(column)
         )
-        # An empty slot borrows another row of its case, so that every case has the same shape.
-        grid = scenario.sample.grid.T
-        self._rows = np.where(grid < 0, grid.max(axis=1, keepdims=True), grid)
-        self._labels = np.where(scenario.offered, scenario.labels, -1)
 
     def moving_columns(self, cases: Ints, values: Floats, slopes: bool = True) -> DesignColumns:
         """Build the design columns that depend on the column, each as (slot or 1, case)."""
@@ -354,21 +350,26 @@ class ColumnResponse:
             if key % schema.n_columns not in moving | random
         }
         design = replace(
-            scenario.design(np.arange(scenario.n_cases), fixed), absent=None, rates=None
+            scenario.design(np.arange(scenario.n_cases), fixed), absent=None, case_factors=None
         )
         constant = utility_at(design, Points(scenario.points.shared)).values
         return constant, {k: scenario.columns[k] for k in random - moving}
 
+    @cached_property
+    def _rows(self) -> Ints:
+        """Each slot's row, as (case, slot). An empty slot borrows another row of its case."""
+        grid = self.scenario.sample.grid.T
+        return np.where(grid < 0, grid.max(axis=1, keepdims=True), grid)
+
     def _covariates(self, cases: Ints, values: Floats) -> Covariates:
         """Gather the cases' rows, slot by slot within each case, with the column at ``values``."""
         slots = slice(1) if self._by_case and values.shape[1] == 1 else slice(None)
-        rows, labels = self._rows[cases, slots], self._labels[cases, slots]
-        if values.shape[1] == 1:
-            values = np.broadcast_to(values, rows.shape)
-        elif (labels < 0).any():
+        rows, labels = self._rows[cases, slots], self.scenario.labels[cases, slots]
+        values, offered = np.broadcast_to(values, rows.shape), self.scenario.offered[cases]
+        if rows.shape == offered.shape and not offered.all():
             # What stands in an empty slot is never used, but must not upset the formula.
-            on_offer = np.take_along_axis(values, labels.argmax(axis=1, keepdims=True), axis=1)
-            values = np.where(labels < 0, on_offer, values)
+            on_offer = np.take_along_axis(values, offered.argmax(axis=1, keepdims=True), axis=1)
+            values, labels = np.where(offered, values, on_offer), np.where(offered, labels, -1)
 
         def read(name: ColumnName) -> pd.Series:
             return self._read(name).take(rows.ravel()).reset_index(drop=True)
