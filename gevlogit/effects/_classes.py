@@ -22,9 +22,9 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import Statistic, delta_method, error_notes, unidentified_parameters
 from gevlogit.prediction._mixture import class_priors, log_point_probabilities, membership_of
 from gevlogit.prediction._population import scenario_of
-from gevlogit.specification._latent_classes import LatentClasses
 from gevlogit.prediction._posterior import class_index, for_class
 from gevlogit.prediction._scenario import Scenario
+from gevlogit.specification._latent_classes import LatentClasses
 
 
 def class_shares(fit: Fit, data: Table) -> Effect:
