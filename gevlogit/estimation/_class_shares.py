@@ -104,7 +104,7 @@ def class_order(problem: Problem, full: Floats, sizes: Floats) -> Ints:
 
     Among those that can trade numbers the largest comes first, and the coefficients break ties.
     """
-    tastes, order = problem.tastes, np.arange(len(sizes))
+    tastes, order = problem.classes, np.arange(len(sizes))
     shares = np.round(sizes / sizes.sum(), 7)
     for group in problem.interchangeable_classes:
         vectors = [tastes.class_vector(full, c) / full[tastes.scale_entries[c]] for c in group]

@@ -250,7 +250,7 @@ class _ClassFaults:
 
     def _over_scale(self, c: int) -> Floats:
         """Return a class's own vector, centred, and in the unit of that class's scale."""
-        problem, tastes = self._problem, self._problem.tastes
+        problem, tastes = self._problem, self._problem.classes
         scale = self._full[tastes.scale_entries[c]]
         vector = tastes.class_vector(problem.centring.apply(self._full), c)
         vector[problem.parameters.has_unit[tastes.class_entries[c]]] /= scale
@@ -324,7 +324,7 @@ class _ClassFaults:
         self, x: Floats, diagnosis: Diagnosis, never_chosen: Sequence[Label]
     ) -> tuple[list[Finding], Diagnosis]:
         """Return the findings on the classes, and the diagnosis less what they explain."""
-        problem, tastes, parameters = self._problem, self._problem.tastes, self._problem.parameters
+        problem, tastes, parameters = self._problem, self._problem.classes, self._problem.parameters
         diverging, flat = diagnosis.diverging & ~self.arbitrary, diagnosis.flat & ~self.arbitrary
 
         # In money, a class whose choices are certain has its scale run to 0 along a flat ridge.

@@ -22,14 +22,17 @@ from gevlogit.data._schema import Schema
 from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._likelihood._latent_classes import membership_variables
 from gevlogit.estimation._likelihood._mixture import Panel
+from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.estimation._search._metric import (
+    COLLINEAR,
     DesignMoments,
     TermSizes,
     case_scale_products,
+    collinear_combinations,
     design_covariance,
 )
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._search._starts import COLLINEAR, from_logit, logit_problem, scattered
+from gevlogit.estimation._search._starts import from_logit, logit_problem, scattered
 from gevlogit.estimation._search._trust_region import orthonormal_basis
 from gevlogit.specification._latent_classes import class_parameters
 from gevlogit.specification._naming import constant_entries
@@ -46,14 +49,6 @@ _GENERAL_SCALES = (0.4, 0.8)
 def _involved(null_space: Floats) -> Bools:
     """Mark the rows that take part in some of the columns, which are of about unit length."""
     return np.linalg.norm(null_space, axis=1) > 1e-4
-
-
-def _null_space(products: Floats) -> Floats:
-    """Return the combinations of variables that are zero, from the matrix of their products."""
-    size = np.sqrt(np.abs(np.diag(products)))
-    size[size == 0] = 1.0
-    values, vectors = np.linalg.eigh(products / size / size[:, None])
-    return vectors[:, values < COLLINEAR]
 
 
 def _fixing_at_zero(names: Iterable[str]) -> str:
@@ -91,11 +86,12 @@ def _measured(problem: Problem, source: Source) -> tuple[Problem, str | None]:
     """Return the problem with the moments of a source, and any fault of ``scale_by=`` in it."""
     parameters, blocks = problem.parameters, problem.parameters.blocks
     covariance = design_covariance(problem.likelihood, source, parameters)
-    term_sizes, sizes = None, np.zeros(0)
+    term_sizes = None
+    sizes: Floats = np.zeros(0)
     if blocks.nonlinear:
         term_sizes = _term_sizes(problem, source)
         # Under a free scale, even a fixed coefficient is estimated in effect.
-        is_estimated = parameters.affine[1][blocks.coefficients].any(axis=1)
+        is_estimated = nonzero_rows(parameters.affine[1][blocks.coefficients])
         sizes = term_sizes.parameter_sizes(is_estimated | (parameters.overall in parameters.free))
     constant: list[int] = []
     if blocks.case_scale:
@@ -123,7 +119,7 @@ def _cancelling_fault(logit: Problem) -> str | None:
     basis = logit.coordinates.basis[parameters.blocks.coefficients]
     net = np.einsum("ij,ij->j", basis, covariance @ basis)
     gross = np.abs(np.diag(covariance)) @ basis**2
-    cancelled = np.flatnonzero(basis[:, net < COLLINEAR * gross].any(axis=1))
+    cancelled = np.flatnonzero(basis[:, net < COLLINEAR * gross].any(axis=1)).tolist()
     if not (tied := [k for k in cancelled if k in parameters.tied]):
         return None
     return (
@@ -174,7 +170,7 @@ def _design_fault(problem: Problem, schema: Schema) -> str | None:
         )
 
     # Columns that are collinear, from the most particular cause to the most general.
-    null_space = _null_space(metric)
+    null_space = collinear_combinations(metric)
     if not null_space.size:
         return None
     involved = _involved(null_space)
@@ -210,7 +206,8 @@ def _design_fault(problem: Problem, schema: Schema) -> str | None:
 def _distinct_cases(block: Block) -> set[bytes]:
     """Return a key for each different case of a block, made of all that its probabilities read."""
     n_cases = len(block.cases)
-    parts = [block.generic - block.generic[:, :1], block.chooser, block.specific]
+    parts: list[Floats | Ints | Bools] = [block.generic - block.generic[:, :1]]
+    parts += [block.chooser, block.specific]
     parts += [part for part in (block.inputs, block.scale, block.absent) if part is not None]
     if block.labels is not None and block.chooser.size:
         parts.append(block.labels)
@@ -366,7 +363,7 @@ def identified(problem: Problem, schema: Schema) -> Problem:
 
 def _class_unit_fault(problem: Problem) -> str | None:
     """Find a class with a scale of its own, but no coefficient that is known or shared."""
-    parameters, tastes = problem.parameters, problem.tastes
+    parameters, tastes = problem.parameters, problem.classes
     if not tastes.scale_name or tastes.n_classes == 1:
         return None
     for c, entries in enumerate(tastes.class_entries[:, parameters.blocks.coefficients]):
@@ -392,9 +389,9 @@ def _membership_products(block: Block) -> Floats:
 
 def _membership_fault(problem: Problem, products: Floats) -> str | None:
     """Find collinear variables of membership, among those with a coefficient to estimate."""
-    tastes = problem.tastes
+    tastes = problem.classes
     is_estimated = problem.parameters.affine[1][tastes.membership_entries].any(axis=(0, 2))
-    involved = _involved(_null_space(products[np.ix_(is_estimated, is_estimated)]))
+    involved = _involved(collinear_combinations(products[np.ix_(is_estimated, is_estimated)]))
     if not involved.any():
         return None
     names = np.array(["the constant", *tastes.membership])[is_estimated][involved]

@@ -36,7 +36,11 @@ from gevlogit.estimation._search._coordinates import (
 from gevlogit.estimation._search._metric import DesignMoments
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.specification._full_vector import parameters_from_state
-from gevlogit.specification._latent_classes import class_parameters, tastes_from_state
+from gevlogit.specification._latent_classes import (
+    LatentClasses,
+    class_parameters,
+    tastes_from_state,
+)
 from gevlogit.specification._naming import coefficient_terms
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._normalisation import sets_unit
@@ -160,6 +164,7 @@ class Model:
     def of_classes(self, classes: Iterable[int]) -> Model:
         """Return the ordinary model that takes these latent classes, numbered from 0, as one."""
         tastes = self.tastes
+        assert isinstance(tastes, LatentClasses)
         family = "NestedLogit" if len(self.nesting.nests) > 1 else "MNLogit"
         return replace(
             self,

@@ -10,7 +10,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pandas as pd
@@ -103,7 +103,7 @@ class Profile(Saveable, kind="profile"):
         ax.set_ylabel("profile log-likelihood")
         ax.ticklabel_format(axis="y", useOffset=False)
         ax.legend(frameon=False)
-        return ax.figure
+        return cast("Figure", ax.figure)
 
     def _to_state(self, remove_data: bool) -> State:
         return {name.lstrip("_"): value for name, value in vars(self).items()}
@@ -191,6 +191,7 @@ class _Profiler:
         self._at_the_cut = max(_AT_THE_CUT * weight, problem.noise / 25)
 
     def __call__(self, value: float) -> float:
+        """Return the profile at a value: the higher of the fits from its two neighbours'."""
         if value not in self.points:
             if (problem := self._held_at(value)) is None:
                 return -np.inf

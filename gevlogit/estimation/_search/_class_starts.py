@@ -54,7 +54,7 @@ class LinearStandIn:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.tastes = problem, problem.tastes
+        self.problem, self.tastes = problem, problem.classes
         parameters = problem.parameters
         is_used = problem.coordinates.wanted | (parameters.affine[0] != 0)
         is_used[parameters.log_means] = True
@@ -257,7 +257,7 @@ def class_starts(
     # The model falls short of its stand-in if that is best with a negative scale.
     cut = em_ends[0].value - SAME_CLASSES * trial.whole.mean_weight
     falls_short = max(end.value for end in ends) < cut
-    if problem.tastes.scale_name and falls_short and (stand_in.rates(best_table) <= 0).any():
+    if problem.classes.scale_name and falls_short and (stand_in.rates(best_table) <= 0).any():
         raise _negative_scale(problem)
     return ends
 
@@ -271,7 +271,7 @@ def best_class_start(trial: Trial, rng: np.random.Generator) -> Floats:
 def _negative_scale(problem: Problem) -> IdentificationError:
     """Return the refusal of money as the unit, where some class does not mind paying."""
     parameters = problem.parameters
-    names = problem.tastes.plain_names(parameters.names)
+    names = problem.classes.plain_names(parameters.names)
     terms = [
         names[k] or "the offset" for k in parameters.blocks.coefficients if parameters.fixed.get(k)
     ]
@@ -285,7 +285,7 @@ def _negative_scale(problem: Problem) -> IdentificationError:
 
 def check_class_units(problem: Problem, x: Floats, diagnosis: Diagnosis) -> None:
     """Refuse a maximum at which a class's scale ran to a limit because it ignores money."""
-    parameters, tastes = problem.parameters, problem.tastes
+    parameters, tastes = problem.parameters, problem.classes
     limited = [limit.parameter for limit in diagnosis.binding if limit.kind in ("floor", "ceiling")]
     if not (tastes.scale_name and np.isin(limited, tastes.scale_entries).any()):
         return

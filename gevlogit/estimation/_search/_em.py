@@ -150,6 +150,7 @@ class _Differences:
 def _block_derivatives(
     design: Callable[[Block], Design], columns: Ints, tables: Floats, block: Block
 ) -> _Derivatives:
+    """Return a block's derivatives, taking the starts in batches that fit the cache."""
     with np.errstate(all="ignore"):
         differences = _Differences(design(block), columns, block)
         size = max(_BATCH_CELLS // (tables.shape[1] * differences.d[0].size), 1)
@@ -216,6 +217,7 @@ class LinearClassLogit:
     def _climb_together(
         self, x: Floats, maxiter: int, report: Report
     ) -> tuple[Floats, Floats, Bools]:
+        """Do as `climb`, for one batch. Each start has its own radius and its own caution."""
         x, current = x.copy(), self.derivatives(x)
         # A caution of 1 gives EM's step, and a caution of 0 gives Newton's.
         caution, radius = np.ones(len(x)), np.full(len(x), _FIRST_RADIUS)

@@ -25,10 +25,20 @@ from gevlogit.specification._parameter_blocks import ParameterBlocks
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
 
+#: An eigenvalue of a matrix of correlations below this is zero.
+COLLINEAR = 1e-11
 #: A column whose spread is a smaller share of its size has lost nearly all its digits to rounding.
 _ROUNDED = 1e-11
 #: Beyond this factor on a column, the metric would overflow.
 _LARGEST_FACTOR = 1e100
+
+
+def collinear_combinations(products: Floats) -> Floats:
+    """Return as columns the combinations of some variables that are zero, given their products."""
+    size = np.sqrt(np.abs(np.diag(products)))
+    size[size == 0] = 1.0
+    values, vectors = np.linalg.eigh(products / size / size[:, None])
+    return vectors[:, values < COLLINEAR]
 
 
 def nonlinear_origin(parameters: Parameters) -> Floats:
@@ -78,7 +88,10 @@ def _term_products(
             rows[0] = rows[-1] = value_of(column)
             for row, entry in zip(rows[1:-1], blocks.nonlinear, strict=True):
                 row[:] = slopes.get(entry, 0.0)
-            rows[:-1] -= rows[:-1].mean(axis=1 if k < terms.n_generic else (1, 2), keepdims=True)
+            # Taking off one of its values first leaves a constant column exactly 0.
+            is_attribute = k < terms.n_generic
+            rows[:-1] -= rows[:-1, :1].copy() if is_attribute else rows[:-1, :1, :1].copy()
+            rows[:-1] -= rows[:-1].mean(axis=1 if is_attribute else (1, 2), keepdims=True)
             rows = rows.reshape(size, -1)
             products[k] = rows @ rows.T
     return products
@@ -123,12 +136,13 @@ class TermSizes:
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
     def are_rounded(self, inner: Floats) -> Bools:
-        """Mark the columns that vary by little more than their rounding error.
+        """Mark the columns that vary, but by little more than their rounding error.
 
         (x^λ − 1)/λ does so where x^λ is tiny beside 1.
         """
         products = self._products(inner)
-        return self.varying & (products[:, 0, 0] < _ROUNDED**2 * products[:, -1, -1])
+        variances, squares = products[:, 0, 0], products[:, -1, -1]
+        return (variances > 0) & (variances < _ROUNDED**2 * squares)
 
     def parameter_sizes(self, has_coefficient: Bools) -> Floats:
         """Return the change in each parameter that moves its columns by their own spread.
@@ -224,11 +238,13 @@ class Metric:
         return total
 
     def __call__(self, x: Floats) -> Floats:
+        """Return M at x."""
         inner, basis = self._coordinates.inner(x), self._coordinates.basis
         linear = self._linear_at_start
         if self._moments.term_sizes is not None:
             basis = basis * self.term_factors(inner)[:, None]
             linear = self._linear_part(basis)
+        # Each other entry counts alone: a scale σ as 2 dσ/σ, and a weight w as 2 dw/√w.
         values, sizes = inner[self._others], self.sizes[self._others]
         scales, weights = values[self._scales], values[self._weights]
         sizes[self._scales] = np.where(scales > 0, scales, self.utility_unit) / 2

@@ -25,7 +25,7 @@ from gevlogit.estimation._search._trust_region import (
     orthonormal_basis,
     report_nothing,
 )
-from gevlogit.specification._latent_classes import interchangeable
+from gevlogit.specification._latent_classes import LatentClasses, interchangeable
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
 
@@ -74,6 +74,12 @@ class Problem:
     @property
     def tastes(self) -> Tastes:
         return self.likelihood.tastes
+
+    @property
+    def classes(self) -> LatentClasses:
+        """The tastes, for code that serves only latent classes."""
+        assert isinstance(self.tastes, LatentClasses)
+        return self.tastes
 
     @property
     def mean_weight(self) -> float:

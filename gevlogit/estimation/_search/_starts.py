@@ -13,13 +13,12 @@ import numpy as np
 
 from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
+from gevlogit.estimation._search._metric import collinear_combinations
 from gevlogit.estimation._search._multistart import End, Trial, draw_until_enough
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Report, orthonormal_basis
 from gevlogit.specification._normalisation import unit_setters
 
-#: An eigenvalue of the design's correlations below this is zero.
-COLLINEAR = 1e-11
 #: Under constraints, a start keeps from floors and edges by the first of these that is nearby.
 _MARGINS = (0.2, 0.05, 0.01, 1e-3, 0.0)
 
@@ -109,15 +108,10 @@ def _held_if_collinear(logit: Problem, entry: int) -> Problem:
     """Hold a coefficient at 0 if the other columns span its own."""
     parameters = logit.parameters
     metric = logit.metric(np.ones(len(parameters.free)))
-    size, others = np.sqrt(np.abs(np.diag(metric))), parameters.free != entry
-    if not (np.isfinite(metric).all() and size.all()):
+    if not (np.isfinite(metric).all() and np.diag(metric).all()):
         return logit
-    correlations = metric / size / size[:, None]
-    rank, rank_without = (
-        np.count_nonzero(np.linalg.eigvalsh(matrix) > COLLINEAR)
-        for matrix in (correlations, correlations[np.ix_(others, others)])
-    )
-    if rank_without < rank:
+    others = np.ix_(parameters.free != entry, parameters.free != entry)
+    if collinear_combinations(metric[others]).shape[1] == collinear_combinations(metric).shape[1]:
         return logit
     bounds = {k: ends for k, ends in parameters.bounds.items() if k != entry}
     held = replace(parameters, fixed={**parameters.fixed, entry: 0.0}, bounds=bounds)

@@ -293,7 +293,8 @@ class TrustRegion:
             limits = limits.affected_by(self.moving)
         sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
         is_rejected, least_gain, n_stalls = False, np.inf, 0
-        factors, n_rescalings = np.ones(len(x)), 0
+        factors: Floats = np.ones(len(x))
+        n_rescalings = 0
         while sums.hessian is not None:
             basis = orthonormal_basis(self.metric(x) * np.outer(factors, factors), self.moving)
             step = self._propose(x, sums, radius, basis, limits)
@@ -379,7 +380,7 @@ class TrustRegion:
             whole_gain=whole_gain,
             is_newton=is_newton,
             is_whole=share == 1.0,
-            is_level=slopes @ slopes <= _LEVEL * self.total_weight**2 and not is_broken,
+            is_level=float(slopes @ slopes) <= _LEVEL * self.total_weight**2 and not is_broken,
         )
 
     def _metric_factors(self, x: Floats, sums: Sums, limits: LinearLimits) -> Floats | None:
