@@ -161,6 +161,7 @@ def _trained_on(model: Model, cases: Bools) -> Model:
 
 
 def _learn_transforms_again(schema: Schema, dataset: Dataset) -> None:
+    """Replace the means, spreads and knots of a schema by those of a table."""
     # A saved model may have lost a function of the user's. Evaluating its factor says so.
     for part in schema.parts:
         get, case = schema.reader(part, dataset.whole.rows)

@@ -94,6 +94,7 @@ def choice_weights(scenario: Scenario) -> Floats:
 
 
 def _totals(model: Model, full: Floats, partition: Partition) -> Totals:
+    """Add up the totals of one partition."""
     scenario = Scenario(model, partition.sample, full)
     scenario.check_new_choices()
     labels, offered = scenario.alternatives, scenario.offered
@@ -116,7 +117,7 @@ def _totals(model: Model, full: Floats, partition: Partition) -> Totals:
 
 
 def _log_likelihood(scenario: Scenario, partition: Partition) -> float:
-    """Compute that of a partition. A known chooser's is a mean over their posterior."""
+    """Add up a partition's log-likelihood. A known chooser's is a mean over their posterior."""
     model, full, history = scenario.model, scenario.full, scenario.history
     likelihood = model.likelihood(np.zeros(model.schema.n_labelled))
     point = likelihood.at(full, np.zeros(len(full), dtype=bool))

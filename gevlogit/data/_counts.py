@@ -62,6 +62,7 @@ class RowCounts:
         return counts
 
     def _count_alternatives(self, rows: Rows) -> None:
+        """Count the rows of each alternative of a long table, and the cases that repeat one."""
         codes, labels = rows.encoded(rows.needs.alt)
         self.offered = count_labels(codes, labels)
         if rows.copies is not None:
@@ -75,6 +76,7 @@ class RowCounts:
             self.losses = replace(rows.losses, rows=self.offered)
 
     def _collect_spellings(self, rows: Rows) -> None:
+        """Keep the distinct labels and ids that are text, to compare them across partitions."""
         needs = rows.needs
         names = [needs.alt, needs.group, needs.case, needs.panel]
         for name in id_columns(names, column_names(rows.table)):

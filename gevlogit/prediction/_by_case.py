@@ -97,7 +97,7 @@ def _class_units(scenario: Scenario) -> Floats:
 
 
 def predict(model: Model, full: Floats, exog: Table, which: str, layout: str) -> Table:
-    """Do the work of `ChoiceResults.predict`, at any full vector."""
+    """Predict probabilities or utilities at a full vector, as `ChoiceResults.predict` says."""
     check_option("which", which, ("prob", "utility"))
     check_option("layout", layout, ("wide", "long"))
     table = table_of(model, exog)

@@ -166,6 +166,7 @@ def all_alternatives(model: Model, *tables: Dataset) -> pd.Index:
 
 
 def _on_shared_slots(model: Model, full: Floats, partitions: _SideBySide) -> list[Scenario] | None:
+    """Make a scenario of each partition, all with the first one's cases and one set of slots."""
     present = [partition for partition in partitions if partition is not None]
     if not present:
         return None

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 from functools import cached_property
-from typing import Any
 
+import numpy as np
 import pandas as pd
 
+from gevlogit._types import Label, Table
 from gevlogit.checking._evaluate import evaluate
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction import _by_case, _simulate
@@ -15,11 +16,11 @@ from gevlogit.shocks._base import Shocks
 
 
 class PredictionMethods:
-    """See `gevlogit.prediction`."""
+    """The public docstrings. `gevlogit.prediction` and `gevlogit.checking` do the work."""
 
     _fit: Fit
 
-    def predict(self, exog: Any = None, which: str = "prob", layout: str = "wide") -> Any:
+    def predict(self, exog: Table = None, which: str = "prob", layout: str = "wide") -> Table:
         """Choice probabilities ``P_a``, or utilities ``u_a``.
 
         Parameters
@@ -49,7 +50,7 @@ class PredictionMethods:
         """
         return _by_case.predict(self._fit.model, self._fit.full, exog, which, layout)
 
-    def surplus(self, data: Any = None) -> pd.Series:
+    def surplus(self, data: Table = None) -> pd.Series:
         """Each case's expected maximum utility, ``S = δ (ln U + γ)``, in the units of utility.
 
         Its level depends on ``base=``. So does a difference between two tables in which a chooser
@@ -73,10 +74,10 @@ class PredictionMethods:
 
     def selection_terms(
         self,
-        data: Any = None,
+        data: Table = None,
         *,
         correction: str | None = None,
-        alternative: Any = None,
+        alternative: Label = None,
         degree: int | None = None,
     ) -> pd.DataFrame:
         """The mean shock of each alternative were it chosen, ``E[ε_a | a chosen] = S − u_a``.
@@ -118,7 +119,7 @@ class PredictionMethods:
             raise ValueError("alternative= and degree= go with correction=, as in 'dmf1'.")
         return _by_case.selection_terms(self._fit, data)
 
-    def conditional_means(self, data: Any = None) -> pd.DataFrame:
+    def conditional_means(self, data: Table = None) -> pd.DataFrame:
         """The mean of every alternative's shock given the observed choice, ``E[ε_j | s chosen]``.
 
         Parameters
@@ -140,7 +141,13 @@ class PredictionMethods:
         """
         return _by_case.conditional_means(self._fit, data)
 
-    def simulate(self, data: Any = None, *, seed: Any = None, common: bool = False) -> pd.Series:
+    def simulate(
+        self,
+        data: Table = None,
+        *,
+        seed: int | np.random.Generator | None = None,
+        common: bool = False,
+    ) -> pd.Series:
         """Draw one choice for each case from the model's probabilities.
 
         Parameters
@@ -169,7 +176,7 @@ class PredictionMethods:
         """
         return _simulate.simulate(self._fit, data, seed, common)
 
-    def evaluate(self, data: Any = None) -> pd.Series:
+    def evaluate(self, data: Table = None) -> pd.Series:
         """How well the fit predicts the choices in a table, such as a held-out one.
 
         Parameters
@@ -207,6 +214,6 @@ class PredictionMethods:
     def shocks(self) -> Shocks:
         """The fitted distribution, for arrays in the order of the columns of `predict`.
 
-        With random coefficients it is the law of the shocks alone.
+        With random coefficients it is the distribution of the shocks alone.
         """
         return _by_case.fitted_shocks(self._fit)

@@ -9,18 +9,19 @@ from statsmodels.tools.sm_exceptions import ValueWarning
 import gevlogit as gl
 from gevlogit.data._keys import keys_of
 from gevlogit.prediction._population import paired_scenarios, population_of, table_of
-from tests.support import LABELS, clean_fit
+from tests.support import LABELS, clean_fit, recorded
 
 
 def test_a_population_is_the_same_however_its_table_is_held(table, hold):
     fit = clean_fit("NestedLogit")._fit
     table = table[table["alt"] != "e"].assign(x=lambda t: t["x"].mask(t["case"] == 133))
-    with pytest.warns(ValueWarning, match="1 case was dropped") as caught:
+    with recorded() as caught:
         population = population_of(fit.model, fit.full, hold(table))
         assert population.weight == population.scenarios.total(lambda s: s.n_cases) == 399
         assert list(population.alternatives) == LABELS
         assert list(population.on_offer()) == LABELS[:4]
-    assert len(caught) == len(population.findings) == 1
+    (warning,), (finding,) = caught, population.findings
+    assert (warning.category, finding.kind) == (ValueWarning, "cases dropped")
 
 
 def test_two_tables_are_paired_case_by_case(table, hold):

@@ -351,7 +351,7 @@ def _as_range(numbers: Ints) -> Ints | range:
 
 
 def cut_alike(datasets: Sequence[Dataset]) -> DaskPartitions[list[Partition | None]]:
-    """Do the work of `side_by_side` where some table is a Dask DataFrame.
+    """Pair the partitions of several tables by case, where some table is a Dask DataFrame.
 
     Tables that are cut alike, as one made from the other often is, stay where they are. Otherwise
     all are shuffled by a hash of the case's id.
@@ -369,6 +369,7 @@ def cut_alike(datasets: Sequence[Dataset]) -> DaskPartitions[list[Partition | No
 
 
 def _delayed_tables(dataset: Dataset) -> list[Delayed]:
+    """Return a dataset's delayed tables of whole cases: just one, if it is in memory."""
     if isinstance(dataset, DaskDataset):
         return dataset.cases.tables
     table, roles = dataset.whole.table, dataset.schema.roles

@@ -123,6 +123,7 @@ class _Outline:
 
 
 def _outline(case: ColumnName, table: pd.DataFrame) -> _Outline:
+    """Describe a partition, whose ids are in the column ``case`` unless that is None."""
     if not len(table):
         return _Outline(0, {})
     categoricals = {
@@ -197,6 +198,7 @@ def _common_dtype(name: ColumnName, dtypes: list[pd.CategoricalDtype]) -> pd.Cat
 
 
 def _recoded(dtypes: _Categoricals, table: pd.DataFrame) -> pd.DataFrame:
+    """Give a partition's categorical columns the categories of the whole table."""
     table = table.copy(deep=False)
     for name, dtype in dtypes.items():
         if isinstance(table[name].dtype, pd.CategoricalDtype):
@@ -208,6 +210,7 @@ def _recoded(dtypes: _Categoricals, table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _check_unchanged(n_rows: int, table: pd.DataFrame) -> pd.DataFrame:
+    """Pass a partition on, if it still has the length from which its cuts were planned."""
     if len(table) != n_rows:
         raise DataError(
             f"A partition that had {n_rows:,} rows now has {len(table):,}. If the table is random "
