@@ -48,7 +48,6 @@ class LatentClasses(Tastes):
         self.within, self.n_classes, self.specific = within, n_classes, specific
         self.scale_name, self.membership = scale_name, membership
         self.n_common, self.n_shocks = n_common, n_shocks
-        self.own = specific  # MOVED
 
         self.names, self.distributions = within.names, within.distributions
         self.is_simulated, self.is_automatic = within.is_simulated, within.is_automatic
