@@ -102,8 +102,11 @@ class LatentClasses(Tastes):
         self.class_entries[1:, list(self.specific)] = copy_entries.reshape(
             len(later_numbers), len(self.specific)
         )
+        self.specific_places = list(self.specific)
         if self.scale_name:
             self.class_entries[1:, self.scale_place] = np.arange(first_scale, first_membership)
+            self.specific_places.append(self.scale_place)
+        self.scale_entries = self.class_entries[:, self.scale_place]
 
     def to_state(self) -> State:
         return {
@@ -147,16 +150,6 @@ class LatentClasses(Tastes):
         """The places of the nests' scales in a class vector."""
         return range(self.scale_place + 1, self.class_entries.shape[1])
 
-    @property
-    def specific_places(self) -> list[int]:
-        """The places at which each class has a parameter of its own."""
-        return [*self.specific, self.scale_place] if self.scale_name else list(self.specific)
-
-    @property
-    def scale_entries(self) -> Ints:
-        """The entry of each class's overall scale."""
-        return self.class_entries[:, self.scale_place]
-
     def places(self, c: int) -> dict[int, int]:
         """Map the entries that class ``c`` uses to their places in its vector."""
         return {entry: place for place, entry in enumerate(self.class_entries[c].tolist())}
@@ -169,7 +162,6 @@ class LatentClasses(Tastes):
         return [f"{name}[1]" if k in of_first else name for k, name in enumerate(names)]
 
     def plain_names(self, names: list[str | None]) -> list[str | None]:
-        """Name the places of a class vector, with no class's number, from the entries' names."""
         plain = [self.specific.get(place, names[k]) for k, place in self.places(0).items()]
         if self.scale_name:
             plain[self.scale_place] = self.scale_name
@@ -371,10 +363,10 @@ def _restrictions_within(
     return fixed, equations
 
 
-def class_parameters(
-    parameters: Parameters, tastes: LatentClasses, classes: Iterable[int]
-) -> Parameters:
+def class_parameters(parameters: Parameters, tastes: Tastes, classes: Iterable[int]) -> Parameters:
     """Make the parameters of a class vector, with the restrictions that all these classes have."""
+    if not isinstance(tastes, LatentClasses):
+        return parameters
     fixed, equations = zip(
         *(_restrictions_within(parameters, tastes, c) for c in classes), strict=True
     )

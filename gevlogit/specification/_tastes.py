@@ -115,6 +115,13 @@ class Tastes:
         self.class_entries: Ints = np.arange(n_coefficients)[None]
         #: (class after the first, constant or variable): the entries of the logit of membership.
         self.membership_entries: Ints = np.zeros((0, 1), dtype=np.intp)
+        #: The names of the variables in that logit.
+        self.membership: list[str] = []
+        #: The places in a `class_vector` at which each latent class has a parameter of its own.
+        self.specific_places: list[int] = []
+        #: The entry of each latent class's overall scale, and its name if the classes' differ.
+        self.scale_entries: Ints = np.zeros(0, dtype=np.intp)
+        self.scale_name: str | None = None
 
     def to_state(self) -> State | None:
         return None
@@ -161,6 +168,10 @@ class Tastes:
 
     def with_class_numbers(self, names: list[str | None]) -> list[str | None]:
         """Mark those of the full vector's names that belong to the first class alone."""
+        return names
+
+    def plain_names(self, names: list[str | None]) -> list[str | None]:
+        """Name the places of a `class_vector`, with no class's number, from the entries' names."""
         return names
 
     def ordered(self, order: list[int]) -> list[int]:
