@@ -19,9 +19,9 @@ from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._latent import membership_variables
 from gevlogit.estimation._likelihood import Likelihood
-from gevlogit.estimation._panels import Panel
+from gevlogit.estimation._likelihood._latent_classes import membership_variables
+from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._search._metric import (
     DesignMoments,
     TermSizes,
@@ -34,12 +34,11 @@ from gevlogit.estimation._search._trust_region import orthonormal_basis
 from gevlogit.specification._latent_classes import class_parameters
 from gevlogit.specification._naming import constant_entries
 from gevlogit.specification._normalisation import sets_unit, unit_setters
-from gevlogit.specification._tastes import Tastes
 
 #: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
 _LEAST_SPREAD = 0.01
 #: The search measures the terms with parameters inside at each step, on about so many cases.
-_TERM_CASES = 1_000
+_TERM_CASES = 500
 #: The range of the nests' scales, over the overall one, at a point in general position.
 _GENERAL_SCALES = (0.4, 0.8)
 
@@ -66,7 +65,7 @@ def _fixing_at_zero(names: Iterable[str]) -> str:
 
 def _term_sizes(problem: Problem, source: Source) -> TermSizes:
     """Measure the terms with parameters inside: on a subsample, if each of them varies there."""
-    terms, parameters = problem.likelihood.curvature, problem.parameters
+    terms, parameters = problem.likelihood.utility.nonlinear, problem.parameters
     assert terms is not None
     sizes, part = TermSizes(terms, parameters, source), problem.on(source)
     share = min(_TERM_CASES / part.counts.n_cases, 1.0)
@@ -136,9 +135,9 @@ def _cancelling_fault(logit: Problem) -> str | None:
 
 def _always_zero(problem: Problem) -> Bools:
     """Mark the columns of the design that are nothing but zeros, a fact that centring hides."""
-    centred = problem.likelihood
-    tastes = Tastes(len(problem.parameters.blocks.coefficients))
-    raw = Likelihood(tastes, centred.nesting, centred.n_labels, np.zeros_like(centred.centres))
+    centred = problem.likelihood.plain()
+    utility = replace(centred.utility, centres=np.zeros_like(centred.utility.centres))
+    raw = Likelihood(centred.tastes, centred.nesting, utility)
     return np.diag(design_covariance(raw, problem.source, problem.parameters)) == 0
 
 

@@ -15,7 +15,7 @@ from scipy import special
 from gevlogit._errors import first_few
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
-from gevlogit.effects._classes import class_coefficients, own_shares, with_errors
+from gevlogit.effects._classes import class_coefficients, fitted_class_shares
 from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import jet_by_differences
@@ -23,8 +23,7 @@ from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
 from gevlogit.specification._naming import every_constant, parameter_index
-from gevlogit.specification._nesting import Nesting, Structure
-from gevlogit.specification._order import is_ordered, order_note
+from gevlogit.specification._nesting import Nesting, is_ordered, order_note
 
 #: A correlation beyond this is on the edge of its range, where the delta method does not hold.
 _PERFECT_CORRELATION = 0.999
@@ -149,7 +148,7 @@ def _class_frame(fit: Fit) -> pd.DataFrame:
     assert fit.classes is not None
     values, errors = class_coefficients(fit)
     rows = [cells(*row) for row in zip(values.to_numpy(), errors.to_numpy(), strict=True)]
-    rows.append(cells(*with_errors(fit, own_shares(fit))))
+    rows.append(cells(*fitted_class_shares(fit)))
     assigned = fit.classes.table.sum(axis=1)
     certainty = np.diag(fit.classes.table) / np.where(assigned > 0, assigned, np.nan)
     rows.append([f"{probability:.3f}" for probability in certainty])
@@ -203,7 +202,7 @@ def _correlation(nesting: Nesting, values: Floats, scale: int) -> float:
     nests = [nest for nest in nesting.nests if nest.scale == scale]
     members = next((nest for nest in nests if len(nest.members) > 1), nests[0]).members
     groups = np.resize([group for group, _ in members], 2)
-    shocks = Structure(nesting, groups).shocks(values)
+    shocks = nesting.shocks(values, groups)
     # For extreme values it is −(6/π²) ∫ ln A(t) dt / (t (1 − t)), with A Pickands' function. At the
     # utilities δ ln t and δ ln(1 − t) the surplus is δ ln A(t). The integral is in z = logit t.
     z, step = np.linspace(-20, 20, 1601, retstep=True)

@@ -21,10 +21,6 @@ from gevlogit.data._schema import Schema
 from gevlogit.specification._design import Design
 from gevlogit.specification._parameters import Parameters
 
-#: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
-_LEAST_SPREAD = 0.01
-
-
 Key = TypeVar("Key")
 
 
@@ -34,10 +30,9 @@ class NonlinearTerms:
     def __init__(self, schema: Schema, parameters: Parameters) -> None:
         self.names, self._columns = list(schema.nonlinear), CurvedColumns(schema)
         self.n_generic, self.n_labels = schema.n_generic, len(schema.labels)
+        blocks = parameters.blocks
         #: The entries of the parameters inside terms, and then those of the case's scale.
-        self.entries = np.array(list(parameters.starts), dtype=np.intp)
-        #: Where the search starts them.
-        self.starts = np.array(list(parameters.nonlinear_start.values()))
+        self.entries = np.array([*blocks.nonlinear, *blocks.case_scale], dtype=np.intp)
         #: The values of the former at which the blocks' own columns were computed.
         self._built_at = np.array(list(schema.nonlinear.values()))
 
@@ -66,6 +61,16 @@ class NonlinearTerms:
         }
         return self._columns(block.inputs, values)
 
+    def _differenced(self, k: int, values: Floats, shape: tuple[int, ...]) -> Floats:
+        """Take the first slot from column ``k``, or its derivative, if it is a generic column.
+
+        Only differences between slots matter then, and a large common level would cost digits.
+        """
+        if k >= self.n_generic:
+            return values
+        values = np.broadcast_to(values, shape)
+        return values - values[:1]
+
     def apply(
         self, design: Design, block: Block, centres: Floats, full: Floats, wanted: Bools, order: int
     ) -> Design:
@@ -87,16 +92,15 @@ class NonlinearTerms:
         for k, column in self.columns_at(block, full, wanted, order).items():
             values = np.broadcast_to(value_of(column), shape)
             if k < self.n_generic:
-                # Only differences between slots matter, and they lose fewer digits.
-                np.subtract(values, values[:1], out=design.generic[k])
+                design.generic[k] = self._differenced(k, values, shape)
             else:
                 target = design.labelled[k - self.n_generic]
                 np.subtract(values[: len(target)], centres[k - self.n_generic], out=target)
             if isinstance(column, Taylor):
                 for entry, derivative in column.first.items():
-                    first.setdefault(entry, {})[k] = derivative
+                    first.setdefault(entry, {})[k] = self._differenced(k, derivative, shape)
                 for pair, derivative in (column.second or {}).items():
-                    second.setdefault(pair, {})[k] = derivative
+                    second.setdefault(pair, {})[k] = self._differenced(k, derivative, shape)
 
         def as_designs(derivatives: dict[Key, dict[int, Floats]]) -> dict[Key, Design]:
             return {
@@ -104,35 +108,4 @@ class NonlinearTerms:
                 for key, columns in derivatives.items()
             }
 
-        return replace(design, slopes=as_designs(first), bends=as_designs(second))
-
-    def moments(self, block: Block) -> Floats:  # MOVED, with sizes: search measures them
-        """For each parameter, sums from which `sizes` tells how far it must move to matter."""
-        sums, full = np.zeros((3, len(self.entries))), np.zeros(self.entries[-1] + 1)
-        full[self.entries] = self.starts
-        if self.names:
-            for k, column in self.columns_at(block, full, np.ones(len(full), bool), 1).items():
-                for entry, slope in column.first.items() if isinstance(column, Taylor) else ():
-                    for row, values in zip(sums, (column.value, slope), strict=False):
-                        values = np.broadcast_to(values, block.generic.shape[1:])
-                        spread = values.var(axis=0 if k < self.n_generic else None).mean()
-                        row[entry - self.entries[0]] += len(block.cases) * spread
-        sums[2] = len(block.cases)
-        if block.scale is not None:
-            sums[:2, len(self.names) :] = block.scale.sum(axis=1), (block.scale**2).sum(axis=1)
-        return sums
-
-    def sizes(self, moments: Floats) -> Floats:
-        """The change that moves a column by its own spread, or the scale by a factor of e.
-
-        It is infinite for a variable of the scale that is constant.
-        """
-        (values, slopes), (means, squares) = np.split(
-            moments[:2] / moments[2], [len(self.names)], 1
-        )
-        variances = np.where(
-            squares - means**2 > _LEAST_SPREAD**2 * squares, squares - means**2, 0.0
-        )
-        with np.errstate(all="ignore"):
-            inside = np.sqrt(np.where(values > 0, values, 1.0) / slopes)
-            return np.append(np.where(np.isfinite(inside), inside, 1.0), variances**-0.5)
+        return replace(design, slopes=as_designs(first), second_slopes=as_designs(second))

@@ -15,14 +15,12 @@ import numpy as np
 from scipy import special
 
 from gevlogit._types import Bools, Floats, Ints, State
-from gevlogit.specification._lattice import normal_rule, symmetric_rule
+from gevlogit.specification._integration_rules import normal_rule, sobol_uniforms, symmetric_rule
 from gevlogit.specification._mixing import DISTRIBUTIONS, RANDOM_SCALE, MixingDistribution
 from gevlogit.specification._naming import spread_of_log
 from gevlogit.specification._parameter_blocks import Parameter
-from gevlogit.specification._sobol import sobol_uniforms
 from gevlogit.specification._tastes import Points, Slope, Tastes, ZeroSpread
 
-HALF_WIDTHS = {"uniform": np.sqrt(3.0), "triangular": np.sqrt(6.0)}  # MOVED
 #: The fewest points for a quantile, or a share who gain. Each then has under 1% of the weight.
 _DISTRIBUTION_POINTS = 512
 
@@ -65,7 +63,6 @@ class RandomTastes(Tastes):
             for column, distribution in zip(columns, distributions, strict=True)
             if distribution.sign and not distribution.is_scale
         }
-        self.entries, self.signs = cells, [one.sign for one in distributions]  # MOVED
 
     def _declare_spread(self, q: int, j: int) -> Parameter:
         """Name the entry of L in row ``q`` and column ``j``."""
