@@ -30,7 +30,7 @@ from gevlogit.prediction._mixture import (
 from gevlogit.prediction._population import model_for, scenario_of, table_of
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._base import Shocks
-from gevlogit.specification._distributions import distribution
+from gevlogit.specification._nesting import public_shocks
 
 #: What `predict` gives for an alternative that is not on offer.
 _NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
@@ -251,4 +251,4 @@ def fitted_shocks(fit: Fit) -> Shocks:
             "is no one distribution over the labels. Build that of a choice set with "
             "gl.shocks, from all_params."
         )
-    return distribution(model.nesting, fit.full[fit.parameters.overall :], groups)
+    return public_shocks(model.nesting, fit.full[fit.parameters.overall :], groups)

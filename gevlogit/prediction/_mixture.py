@@ -17,7 +17,7 @@ from scipy import special
 
 from gevlogit._jets import jet_of
 from gevlogit._types import Floats, Ints
-from gevlogit.estimation._latent import log_total
+from gevlogit.estimation._likelihood._mixture import log_total
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 
 #: The least probability of a point in a mean, so that 0 × −∞ does not make NaN of a utility.

@@ -20,7 +20,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._fit import Fit
-from gevlogit.estimation._latent import LatentEvaluation
+from gevlogit.estimation._likelihood._latent_classes import LatentEvaluation
 from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.inference._caveats import warn_if_unsound
 

@@ -24,11 +24,11 @@ from gevlogit.data._keys import case_keys
 from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._sample import Sample
 from gevlogit.data._values import as_numbers
-from gevlogit.estimation._history import History
 from gevlogit.estimation._model import Model
+from gevlogit.estimation._posterior import KnownChoosers
 from gevlogit.prediction._weights import chooser_counts
 from gevlogit.shocks._base import Shocks
-from gevlogit.shocks._flow import Network
+from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.specification._design import Design
 from gevlogit.specification._nesting import Shape, Structure
 from gevlogit.specification._tastes import Points
@@ -80,7 +80,7 @@ class Scenario:
         self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
         #: The common draws, as (dimension, 1, point), and their log weights within each class.
         self.draws, self.log_weights = self.tastes.common_rule(full)
-        self.history = None if model.history is None else History(model, model.history, full)
+        self.history = None if model.history is None else KnownChoosers(model, model.history, full)
         self._columns: DesignColumns | None = None
 
     @property
@@ -392,7 +392,7 @@ class Scenario:
         """Return the shocks over the slots. Their distribution need not be a true one."""
         return self._structure.shocks(self._shock_parameters)
 
-    def network(self) -> Network:
+    def network(self) -> NestParameters:
         """Return the graph of nests over the slots, with its scales and weights."""
         return self._structure.network(self._shock_parameters)
 

@@ -23,7 +23,7 @@ from gevlogit.prediction._by_case import by_case
 from gevlogit.prediction._mixture import drawn_tastes, picked
 from gevlogit.prediction._population import table_of
 from gevlogit.prediction._scenario import Scenario
-from gevlogit.shocks._gev import network_shocks
+from gevlogit.shocks._gev import shocks_from_noise
 
 # What a random number is for, as a part of its key.
 _TASTE = 1
@@ -122,7 +122,7 @@ def _by_largest_utility(scenario: Scenario, keys: Keys) -> _Chooser:
             nest = joined(case_keys, _NEST, nests[node])
             return uniforms(joined(nest, 1)), _gumbel(joined(nest, 2))
 
-        return (u + network_shocks(network, len(cases), of_members, of_nest)).argmax(axis=0)
+        return (u + shocks_from_noise(network, len(cases), of_members, of_nest)).argmax(axis=0)
 
     return choose
 
