@@ -9,7 +9,6 @@ several.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
@@ -48,9 +47,6 @@ class Points:
     values: Floats = field(default_factory=lambda: np.zeros((0, 1, 1)))
     #: (chooser, point); None where it is 1.
     scale: Floats | None = None
-    #: Given utility's `slopes`, as (parameter, slot, case, point), it returns other such slopes
-    #: that are wanted in their place, and those slopes' entries of the full vector.
-    combine: Callable[[Floats], tuple[Floats, Ints]] | None = None
 
     @property
     def vary(self) -> bool:
@@ -119,6 +115,13 @@ class Tastes:
         self.class_entries: Ints = np.arange(n_coefficients)[None]
         #: (class after the first, constant or variable): the entries of the logit of membership.
         self.membership_entries: Ints = np.zeros((0, 1), dtype=np.intp)
+        #: The names of the variables in that logit.
+        self.membership: list[str] = []
+        #: The places in a `class_vector` at which each latent class has a parameter of its own.
+        self.specific_places: list[int] = []
+        #: The entry of each latent class's overall scale, and its name if the classes' differ.
+        self.scale_entries: Ints = np.zeros(0, dtype=np.intp)
+        self.scale_name: str | None = None
 
     def to_state(self) -> State | None:
         return None
@@ -129,13 +132,6 @@ class Tastes:
     def parameters(self) -> list[Parameter]:
         """Those of all its `blocks`. They follow the coefficients in the full vector."""
         return [parameter for block in self.blocks.values() for parameter in block]
-
-    @property
-    def laws(self) -> list[str]:  # MOVED
-        return [distribution.name for distribution in self.distributions]
-
-    def factor(self, full: Floats) -> Floats:  # MOVED
-        return self.cholesky(full)
 
     def start(self, full: Floats, centred: Floats, typical: Floats) -> Floats:
         """Turn a plain logit's solution into a start, with modest spreads.
@@ -172,6 +168,10 @@ class Tastes:
 
     def with_class_numbers(self, names: list[str | None]) -> list[str | None]:
         """Mark those of the full vector's names that belong to the first class alone."""
+        return names
+
+    def plain_names(self, names: list[str | None]) -> list[str | None]:
+        """Name the places of a `class_vector`, with no class's number, from the entries' names."""
         return names
 
     def ordered(self, order: list[int]) -> list[int]:
