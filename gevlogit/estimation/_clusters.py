@@ -35,8 +35,8 @@ def case_scores(point: Evaluation, directions: Floats, block: Block) -> Floats:
 
     Where the likelihood ties a chooser's cases together, the whole score stands on one of them.
     """
-    units = point.units(block)
-    return sum_by(units.case, (directions.T @ units.scores * units.weights).T, len(block.cases))
+    contributions = point.contributions(block)
+    return sum_by(contributions.case, (directions.T @ contributions.scores * contributions.weights).T, len(block.cases))
 
 
 def count_clusters(copies: Floats) -> float:

@@ -23,15 +23,12 @@ from gevlogit._errors import DataError, check_keywords, check_option
 from gevlogit._findings import Finding
 from gevlogit._types import ColumnName, Floats, Ints, State
 from gevlogit.data._block import Block
-from gevlogit.data._dataset import Dataset
 from gevlogit.data._ids import id_columns, is_name
-from gevlogit.data._table import column_names
 from gevlogit.estimation._clusters import case_scores, require_several_clusters, sum_over_clusters
 from gevlogit.estimation._likelihood import Evaluation
-from gevlogit.estimation._problem import Problem
-from gevlogit.specification._products import weighted_square
-
 from gevlogit.estimation._model import Model
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.specification._utility_gradient import weighted_square
 
 #: The covariances that take the likelihood to be the truth.
 MODEL_BASED = ("nonrobust", "opg")
@@ -221,9 +218,9 @@ def opg_factor(outer_product: Floats) -> Floats:
 
 def _outer_product(point: Evaluation, directions: Floats, robust: bool, block: Block) -> Floats:
     """Sum the outer products of a block's scores. If ``robust``, sample weights enter squared."""
-    units = point.units(block).pooled(block)
-    weights = units.robust_weights if robust else units.weights
-    return weighted_square(directions.T @ units.scores, weights)
+    contributions = point.contributions(block).pooled(block)
+    weights = contributions.robust_weights if robust else contributions.weights
+    return weighted_square(directions.T @ contributions.scores, weights)
 
 
 @dataclass(frozen=True, eq=False)

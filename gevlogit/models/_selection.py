@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from functools import cached_property
-from typing import Any, Literal
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -15,16 +15,16 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import Model, Results
 
 from gevlogit._errors import DataError, check_keywords, first_few
-from gevlogit._storage import Portable
+from gevlogit._storage._saveable import PicklableModel
+from gevlogit._types import ColumnName, Label, Seed, State, Table
 from gevlogit.data._arrays import from_arrays
 from gevlogit.data._formula._names import caller_names
-from gevlogit.data._table import as_table, is_dask
+from gevlogit.data._read import refuse_dask
+from gevlogit.data._table import as_table
 from gevlogit.estimation._fit import fit_of
+from gevlogit.results._base import ModelNames, ResultsWrapper
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._selection import SelectionResults
-from gevlogit.results._wrapper import Names, ResultsWrapper
-from gevlogit._types import ColumnName, Label, Seed, State, Table
-from gevlogit.data._read import refuse_dask
 from gevlogit.selection._choice_stage import ChoiceStage
 from gevlogit.selection._estimate import OutcomeOptions, estimate
 from gevlogit.selection._first_stage import FirstStage
@@ -73,7 +73,7 @@ def _first_stage(selection: Results, namespace: Mapping[str, object]) -> FirstSt
     )
 
 
-class SelectionModel(Portable, Model):
+class SelectionModel(PicklableModel, Model):
     """An outcome seen only for those who chose an alternative.
 
     ``E[y | x, s chosen] = x'b + Σ_k c_k λ_k``, where the terms λ come from a fitted choice model.
@@ -224,8 +224,8 @@ class SelectionModel(Portable, Model):
         return cls._of(build_model(formula, table, namespace, first, options))
 
     @cached_property
-    def data(self) -> Names:
-        return Names(self._model.outcome.name, self._model.param_names)
+    def data(self) -> ModelNames:
+        return ModelNames(self._model.outcome.name, self._model.param_names)
 
     @property
     def alternatives(self) -> pd.Index:
@@ -313,7 +313,15 @@ class SelectionModel(Portable, Model):
             raise TypeError("outcome= goes to SelectionModel or from_formula, and not to fit.")
         check_keywords("fit", unknown, OutcomeOptions.__annotations__)
         options = OutcomeOptions(
-            cov_type, cov_kwds, method, start_params, maxiter, restarts, replications, seed, progress
+            cov_type,
+            cov_kwds,
+            method,
+            start_params,
+            maxiter,
+            restarts,
+            replications,
+            seed,
+            progress,
         )
         fit = estimate(self._model, options)
         fitted = self if fit.model is self._model else self._of(fit.model)

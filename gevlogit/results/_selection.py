@@ -7,8 +7,7 @@ documented for users, and computed in `gevlogit.selection` from the record of th
 from __future__ import annotations
 
 import copy
-from collections.abc import Hashable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
@@ -17,16 +16,15 @@ from statsmodels.stats.contrast import ContrastResults
 
 from gevlogit._errors import check_option
 from gevlogit._findings import Finding, findings_of
-from gevlogit._types import ColumnName, Label, State, Table
-from gevlogit.inference._wald import Ranges
 from gevlogit._storage import Saveable
+from gevlogit._types import ColumnName, Label, State, Table
 from gevlogit.data._values import label_index
 from gevlogit.effects._effect import Effect
-from gevlogit.estimation._multistart import maxima_table
+from gevlogit.estimation._search._multistart import maxima_table
 from gevlogit.inference._hypothesis import LikelihoodRatio
-from gevlogit.results._inference import Inference, SummaryParts
+from gevlogit.inference._wald import Ranges
+from gevlogit.results._base import BaseResults, ResultsWrapper, SummaryParts
 from gevlogit.results._results import MODEL_CLASSES
-from gevlogit.results._wrapper import ResultsWrapper
 from gevlogit.selection._first_stage import NOT_A_MAXIMUM
 from gevlogit.selection._fit import Maximum, OutcomeFit
 from gevlogit.selection._sigma_rho import SigmaRho
@@ -40,7 +38,7 @@ _NOT_CONVERGED = Finding(
 )
 
 
-class SelectionResults(Saveable, Inference, kind="selection"):
+class SelectionResults(Saveable, BaseResults, kind="selection"):
     """A fitted `SelectionModel`. It behaves as statsmodels' results do.
 
     With several regimes, what is one number for a regime becomes a Series over them.

@@ -377,14 +377,16 @@ class _ChoiceLikelihood(FirstLikelihood):
         to_coordinates = coordinates.basis[point.rows].T
         log_p, slopes = np.zeros(self.n_cases), np.zeros((len(x), self.n_cases))
         for block in self.blocks:
-            units = point.units(block)
-            cases = block.cases[units.case]
-            log_p[cases], slopes[:, cases] = units.log_p, to_coordinates @ units.scores
+            contributions = point.contributions(block)
+            cases = block.cases[contributions.case]
+            log_p[cases], slopes[:, cases] = contributions.log_p, to_coordinates @ contributions.scores
         return log_p, slopes
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
         inner, basis = self._coordinates.inner(x), self._coordinates.basis
-        sums = evaluate(self._problem.likelihood, reweighted(self.blocks, multipliers), inner, basis, 2)
+        sums = evaluate(
+            self._problem.likelihood, reweighted(self.blocks, multipliers), inner, basis, 2
+        )
         assert sums.hessian is not None
         return sums.hessian
 
@@ -408,7 +410,9 @@ def correction_terms(
     warn_if_unsound(fit)
     for finding in _not_random_utility(fit.parameters, fit.full):
         finding.warn()
-    regime = None if alternative is None else fit.model.schema.find_label(alternative, "alternative")
+    regime = (
+        None if alternative is None else fit.model.schema.find_label(alternative, "alternative")
+    )
     table = table_of(fit.model, data, response=regime is None)
     answer = partial(_scenario_terms, correction, regime, data is not None)
     return by_case(fit.model, fit.full, table, answer)

@@ -18,9 +18,9 @@ from gevlogit._types import Bools, Floats, Ints, Seed
 from gevlogit.estimation._bootstrap import Refit, run_bootstrap, sample_deviations
 from gevlogit.estimation._clusters import Clusters
 from gevlogit.estimation._covariance import SANDWICHES, CovarianceOptions, opg_factor
+from gevlogit.estimation._findings import flat_hessian, not_converged, search_note
 from gevlogit.estimation._search._multistart import SIGNIFICANT
 from gevlogit.estimation._search._trust_region import Run
-from gevlogit.estimation._verdict import flat_hessian, not_converged, search_note
 from gevlogit.selection._covariance import (
     JointCovariance,
     choose_covariance,
@@ -225,7 +225,9 @@ def _by_two_steps(model: OutcomeModel) -> _Estimates:
 def _by_likelihood(model: OutcomeModel, options: OutcomeOptions) -> _Estimates:
     likelihood, cases = JointLikelihood(model), model.first.observed
     maxiter = MAXITER if options.maxiter is None else options.maxiter
-    ends, restricted = find_maxima(model, likelihood, options.start_params, maxiter, options.restarts)
+    ends, restricted = find_maxima(
+        model, likelihood, options.start_params, maxiter, options.restarts
+    )
     run, n_first = ends[0].run, likelihood.n_first
     assert run is not None
     assert run.sums.hessian is not None
@@ -266,7 +268,9 @@ def _by_likelihood(model: OutcomeModel, options: OutcomeOptions) -> _Estimates:
         maxima=maxima,
     )
     model = model.with_first_params(first_params)
-    return _Estimates(model, first_params, first_undefined, params, notes, cov_factor, refit, maximum)
+    return _Estimates(
+        model, first_params, first_undefined, params, notes, cov_factor, refit, maximum
+    )
 
 
 def _likelihood_findings(

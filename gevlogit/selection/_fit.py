@@ -19,8 +19,8 @@ from gevlogit._storage import SavedFields
 from gevlogit._text_table import normal_quantile
 from gevlogit._types import Bools, Floats, Label, State
 from gevlogit.estimation._search._multistart import LocalMaximum
-from gevlogit.inference._fieller import fieller
-from gevlogit.inference._intervals import interval
+from gevlogit.inference._delta import fieller
+from gevlogit.inference._wald import interval
 from gevlogit.selection._covariance import JointCovariance, SamplingError
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._predict import ConditionalMeans
@@ -76,7 +76,9 @@ def residuals(model: OutcomeModel, params: Floats) -> list[Floats]:
         return [step.resid for step in model.second_steps]
     by_regime = []
     for regime, block in zip(model.regimes, model.blocks, strict=True):
-        mean = ConditionalMeans(model, model.choice_sets, regime.cases).given(block.code, block.code)
+        mean = ConditionalMeans(model, model.choice_sets, regime.cases).given(
+            block.code, block.code
+        )
         by_regime.append(regime.y - mean(regime.x @ params[block.slopes], params[block.error]))
     return by_regime
 

@@ -1,4 +1,4 @@
-"""Checks that a table of outcomes holds the first stage's cases, and what the tables tell each other.
+"""Matching the table of outcomes to the first stage's, and what each table tells of the other.
 
 Sorting a table and resetting its index gives its rows the numbers of other cases, and the fit would
 be wrong in silence. So an index of whole numbers without a name serves as an id only if the two

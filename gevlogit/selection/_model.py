@@ -15,7 +15,9 @@ import pandas as pd
 
 from gevlogit._errors import DataError, IdentificationError, check_option, first_few, show
 from gevlogit._findings import Note
-from gevlogit._storage import SavedFields, Trimmed, find
+from gevlogit._storage import SavedFields
+from gevlogit._storage._frames import UsedColumns
+from gevlogit._storage._user_objects import find_by_address
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._formula import Factor, Part, Resolver, columns_of
 from gevlogit.data._ids import id_columns
@@ -194,10 +196,14 @@ class OutcomeModel:
         """For each regime, the positions of each term of the formula and of the correction."""
         terms: dict[str, list[int]] = {}
         for block in self.blocks:
-            for column, position in zip(self.regressors.columns, block.slopes.tolist(), strict=True):
+            for column, position in zip(
+                self.regressors.columns, block.slopes.tolist(), strict=True
+            ):
                 terms.setdefault(column.term + block.suffix, []).append(position)
             name = "rho" if self.method == "ml" else "lambda"
-            terms.setdefault(name + block.suffix, []).extend(self.selection_positions(block).tolist())
+            terms.setdefault(name + block.suffix, []).extend(
+                self.selection_positions(block).tolist()
+            )
         return terms
 
     def selection_positions(self, block: RegimeBlock) -> Ints:
@@ -318,7 +324,7 @@ class OutcomeModel:
             "correction": _SAVED_CORRECTION.write(self.correction),
             "outcome": self.outcome.to_state(bare),
             "part": self.regressors.to_state(bare),
-            "table": None if bare else Trimmed(self.table, used),
+            "table": None if bare else UsedColumns(self.table, used),
             "attributes": self.attributes.names,
             "attribute_table": None if bare else self.attributes.table,
             "first_keys": None if bare else self.first_keys,
@@ -367,7 +373,9 @@ class ModelOptions:
 
     def correction_after(self, first: FirstStage) -> Correction:
         """Return the correction to build with. The likelihood replaces one that was not named."""
-        correction = Correction.named("dmf1" if self.correction is None else self.correction, self.degree)
+        correction = Correction.named(
+            "dmf1" if self.correction is None else self.correction, self.degree
+        )
         if self.correction is None:
             # With normal shocks, every conditional mean is a multiple of Lee's term.
             is_normal = self.outcome == "binary" or first.name == "Probit"
@@ -452,4 +460,4 @@ def __getattr__(name: str) -> object:
     """Find `SelectionModel` for a model pickled in format 1, which looks for it in this module."""
     if name != "SelectionModel":
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return find("gevlogit", name)
+    return find_by_address("gevlogit", name)

@@ -103,7 +103,9 @@ class Tables:
                 return table, case
         return table, None
 
-    def _read(self, read: Callable[[Table | None], ChoiceCases]) -> tuple[OutcomeTable, ChoiceCases]:
+    def _read(
+        self, read: Callable[[Table | None], ChoiceCases]
+    ) -> tuple[OutcomeTable, ChoiceCases]:
         """Match the outcome's table to the cases that ``read`` finds in the first stage's."""
         model = self.model
         if self.are_the_fits_own:
@@ -122,11 +124,15 @@ class Tables:
     def _match_separate_tables(self, ids: CaseIndex) -> OutcomeTable:
         model, (table, case) = self.model, self._outcome_table()
         case, variables = model.case if case is None else case, model.regressors.data_columns()
-        first_table = None if _is_plain_array(self.selection_data) else as_table(self.selection_data)
+        first_table = (
+            None if _is_plain_array(self.selection_data) else as_table(self.selection_data)
+        )
         try:
             outcomes = OutcomeTable(table, ids.keyed_by(first_table, case), case, variables)
         except UnknownCasesError:
-            whose = "the fit's own table of outcomes" if self.exog is None else "the outcome's table"
+            whose = (
+                "the fit's own table of outcomes" if self.exog is None else "the outcome's table"
+            )
             raise DataError(
                 f"selection_data lacks some cases of {whose}. They are matched by id, and its ids "
                 f"are like {first_few(ids.used[:3])}. For a subgroup or new cases, pass their "
@@ -250,7 +256,9 @@ def _has_known_levels(regressors: Part, table: pd.DataFrame) -> Bools:
     return known
 
 
-def _on_the_same_cases(first: FirstStage, outcomes: OutcomeTable, data: Table) -> OutcomeTable | None:
+def _on_the_same_cases(
+    first: FirstStage, outcomes: OutcomeTable, data: Table
+) -> OutcomeTable | None:
     """Match a first stage's long table to the cases of ``outcomes``; None if it cannot be."""
     ids = replace(outcomes.ids, alt=first.alt, available=first.available, subset=True)
     try:
@@ -262,7 +270,11 @@ def _on_the_same_cases(first: FirstStage, outcomes: OutcomeTable, data: Table) -
 
 
 def _can_lend(
-    lender: OutcomeTable, outcomes: OutcomeTable, name: ColumnName, owners: Ints, labels: list[Label]
+    lender: OutcomeTable,
+    outcomes: OutcomeTable,
+    name: ColumnName,
+    owners: Ints,
+    labels: list[Label],
 ) -> bool:
     """Say whether a long table has a column with the same values, and real ones on its other rows.
 

@@ -44,7 +44,7 @@ class CaseIndex:
     keys: pd.Index | None = None
 
     def keyed_by(self, table: pd.DataFrame | None, case: ColumnName | None) -> CaseIndex:
-        """Match by the column ``case`` of the first stage's table, if it knows cases by its index."""
+        """Match by the column ``case`` of the first stage's table, in place of its index."""
         if self.rows is None or table is None or case is None or not has_columns(table, case):
             return self
         codes, keys = read_case_ids(table, case, ())
@@ -207,7 +207,9 @@ class OutcomeTable:
         """Return a row that holds each case's value, or −1, and the cases that have several."""
         if name not in self._sources:
             column = get_column(self.table, name)
-            self._sources[name] = case_sources(column, self.rows, self.case[self.rows], self.n_cases)
+            self._sources[name] = case_sources(
+                column, self.rows, self.case[self.rows], self.n_cases
+            )
         return self._sources[name]
 
     def varies(self, name: ColumnName) -> bool:

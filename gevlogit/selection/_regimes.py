@@ -1,4 +1,4 @@
-"""The regimes: which alternatives have an outcome, and the outcome and regressors of their choosers.
+"""The regimes: the alternatives that have an outcome, each with its choosers' y and x.
 
 The formula is evaluated only for those who chose a regime, so the other cases' cells may hold
 anything. A selected case with a missing value leaves the outcome's equation, but not the first
@@ -66,7 +66,9 @@ def _outcome_values(outcome: Factor, table: pd.DataFrame) -> Floats:
         raise DataError(f"The outcome {outcome.name} must be one number for each case.")
     values = values.rename(outcome.name)
     labels = encode(values)[1] if holds_labels(values) else []
-    words = [label for label in labels if isinstance(label, str) and not any(map(str.isdigit, label))]
+    words = [
+        label for label in labels if isinstance(label, str) and not any(map(str.isdigit, label))
+    ]
     if not words or len(words) < len(labels):
         return as_numbers(values)
     if ((flags := as_flags(values)) < 0).any():
@@ -154,7 +156,9 @@ class SelectedSample:
         """Refuse or warn of selected cases that lack something. The notes hold no case's id."""
         observed, outcomes = self._first.observed, self._outcomes
         notes: list[Note] = []
-        for code, (label, kept), lacking in zip(self._codes, self._groups, self._lacking, strict=True):
+        for code, (label, kept), lacking in zip(
+            self._codes, self._groups, self._lacking, strict=True
+        ):
             choosers = observed.choosers_of(code)
             if len(absent := choosers[~outcomes.present[choosers]]):
                 raise DataError(

@@ -16,11 +16,12 @@ from gevlogit._types import Floats
 from gevlogit.estimation._estimate import read_start
 from gevlogit.estimation._search._multistart import (
     SAME_MAXIMUM,
+    SUBSAMPLE_CASES,
     End,
     Multistart,
     wants_more_starts,
 )
-from gevlogit.estimation._search._problem import SUBSAMPLE_CASES, subsample_mask
+from gevlogit.estimation._search._problem import subsample_mask
 from gevlogit.estimation._search._trust_region import Run
 from gevlogit.selection._first_stage import MAXITER
 from gevlogit.selection._likelihood import LARGEST_ANGLE, JointLikelihood
@@ -189,7 +190,9 @@ def find_maxima(
 
     # More starts, from the profiles.
     if n_points is None:
-        n_points = _PROFILE_POINTS if wants_more_starts(end, start_params is not None, maxiter) else 0
+        n_points = (
+            _PROFILE_POINTS if wants_more_starts(end, start_params is not None, maxiter) else 0
+        )
     trial = _trial_likelihood(likelihood) if n_points else likelihood
     multistart = _multistart(likelihood, trial, maxiter, model.first.observed.mean_sample_weight)
     ends = [end]

@@ -67,7 +67,7 @@ class ConditionalVariance(ABC):
 
     @abstractmethod
     def change(self, sets: ChoiceSets) -> tuple[float, Floats]:
-        """Find the changes in r'Cr and in Rr, to first order, if the first stage were at ``sets``."""
+        """Find the changes in r'Cr and in Rr, to first order, under other choice sets."""
 
 
 @cache

@@ -94,7 +94,9 @@ def _linear_in_shocks(
     variance = 1.0 if normal else GUMBEL_VARIANCE
 
     estimated = loadings(step.params[step.regime.x.shape[1] :])
-    shocks = RegimeShocks(replace(sets, n_points=n_points), code, cases, step.weights, estimated, normal)
+    shocks = RegimeShocks(
+        replace(sets, n_points=n_points), code, cases, step.weights, estimated, normal
+    )
     given_choice: ConditionalVariance
     if n_points == 1 and isinstance(sets.shocks[0], Gumbel):
         given_choice = LogitVariance(shocks)

@@ -51,7 +51,10 @@ def binary_stage(result: Results, link: str, namespace: Mapping[str, object]) ->
     endog, exog = np.array(model.endog, np.intp), np.array(model.exog, dtype=float)
     offset = getattr(model, "offset", None)
     offset = np.zeros(len(endog)) if offset is None else np.array(offset, dtype=float)
-    frequency, sample_weights = _glm_weights(model, "freq_weights"), _glm_weights(model, "var_weights")
+    frequency, sample_weights = (
+        _glm_weights(model, "freq_weights"),
+        _glm_weights(model, "var_weights"),
+    )
 
     # statsmodels calls a response without a name "y", which in a table is likelier the outcome.
     given = model.data.orig_endog
@@ -138,12 +141,14 @@ def _glm_weights(model: Model, keyword: str) -> Floats | None:
         return None
     weights = np.array(getattr(model, keyword), dtype=float)
     if not (np.isfinite(weights) & (weights >= 0)).all():
-        raise DataError(f"The first stage's {keyword} must be finite and not negative. Correct them.")
+        raise DataError(
+            f"The first stage's {keyword} must be finite and not negative. Correct them."
+        )
     return None if (weights == 1).all() else weights
 
 
 def _fitted_rows(model: Model) -> tuple[pd.DataFrame | None, pd.Index, Ints]:
-    """Return the formula's table if there is one, the index of all the rows, and the fitted rows."""
+    """Return any table of a formula, the index of all the rows, and the rows that were fitted."""
     dropped = list(getattr(model.data, "missing_row_idx", None) or [])
     n_rows = len(model.endog) + len(dropped)
     rows, labels = np.delete(np.arange(n_rows), dropped), model.data.row_labels

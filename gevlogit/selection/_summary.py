@@ -17,7 +17,7 @@ from gevlogit._findings import Note
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats, Label
 from gevlogit.data._ids import id_columns
-from gevlogit.inference._intervals import bounded_frame
+from gevlogit.inference._wald import bounded_frame
 from gevlogit.selection._fit import OutcomeFit
 
 #: From contrasts, their Wald statistic and its degrees of freedom.
@@ -147,7 +147,9 @@ def _notes(fit: OutcomeFit) -> list[Note]:
             "alternative's nest differs between cases, so that the shocks have no one distribution."
         )
         if correction == "own":
-            text += " Nor are they given where an alternative is repeated and coefficients are random."
+            text += (
+                " Nor are they given where an alternative is repeated and coefficients are random."
+            )
         notes.append(text)
     return [*fit.notes, *notes, *model.first.notes, *model.notes]
 

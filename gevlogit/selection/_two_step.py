@@ -220,7 +220,9 @@ class SecondStep(LeastSquares):
         n_direct = moves.n_shock_moves if by_slot else len(moved)
         for k in range(n_direct):
             change = sets.utility_slope(cases, u, moves.directions[k])
-            slopes[:, :, k] = difference_quotient(partial(regressors, moved[k], change), _STEP, here)
+            slopes[:, :, k] = difference_quotient(
+                partial(regressors, moved[k], change), _STEP, here
+            )
         if by_slot:
             # The other directions act through utility alone, so the chain rule serves. Only
             # differences of utility matter, so the first slot need not move.
