@@ -36,7 +36,8 @@ def case_scores(point: Evaluation, directions: Floats, block: Block) -> Floats:
     Where the likelihood ties a chooser's cases together, the whole score stands on one of them.
     """
     contributions = point.contributions(block)
-    return sum_by(contributions.case, (directions.T @ contributions.scores * contributions.weights).T, len(block.cases))
+    scores = directions.T @ contributions.scores * contributions.weights
+    return sum_by(contributions.case, scores.T, len(block.cases))
 
 
 def count_clusters(copies: Floats) -> float:

@@ -220,6 +220,7 @@ class SelectionModel(PicklableModel, Model):
         refuse_dask(data, "SelectionModel")
         namespace, table = caller_names(eval_env), as_table(data)
         first = _first_stage(selection, namespace)
+        case = first.case if case is None else case
         options = ModelOptions(alternative, correction, degree, outcome, missing, case)
         return cls._of(build_model(formula, table, namespace, first, options))
 

@@ -21,7 +21,6 @@ from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State, Table
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
-from gevlogit.data._regression import design_matrix
 from gevlogit.data._rows import Needs, Rows
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
@@ -41,6 +40,7 @@ from gevlogit.selection._first_stage import (
 )
 from gevlogit.selection._matching import choices_in
 from gevlogit.selection._outcome_table import CaseIndex, OutcomeTable
+from gevlogit.selection._until_data import design_matrix
 from gevlogit.shocks import Gumbel
 from gevlogit.shocks._arrays import inverse_mills
 from gevlogit.shocks._base import Shocks
@@ -209,7 +209,7 @@ class BinaryStage(FirstStage):
                 f"The first stage's design has the columns {first_few(lacking)}, which the table "
                 "lacks. Add them under those names."
             )
-        rows = Rows(table, Needs(by_row=needed))
+        rows = Rows(table, Needs(None, None, None, needed, {}, [], "drop"))
         rows.losses.report()
         ids = CaseIndex(rows.cases, table.index, rows.row_numbers())
         if self.part is not None:

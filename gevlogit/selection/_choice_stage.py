@@ -19,7 +19,6 @@ from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Partition
-from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import as_table, column_names
 from gevlogit.data._values import locate
 from gevlogit.estimation._bootstrap import reweighted
@@ -46,6 +45,7 @@ from gevlogit.selection._first_stage import (
     ObservedChoices,
 )
 from gevlogit.selection._outcome_table import CaseIndex
+from gevlogit.selection._until_data import read_case_ids
 from gevlogit.specification._parameters import Limit, Parameters
 
 
@@ -379,7 +379,10 @@ class _ChoiceLikelihood(FirstLikelihood):
         for block in self.blocks:
             contributions = point.contributions(block)
             cases = block.cases[contributions.case]
-            log_p[cases], slopes[:, cases] = contributions.log_p, to_coordinates @ contributions.scores
+            log_p[cases], slopes[:, cases] = (
+                contributions.log_p,
+                to_coordinates @ contributions.scores,
+            )
         return log_p, slopes
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:

@@ -38,14 +38,14 @@ _NAME_AN_ID = (
 def id_column(first: FirstStage, table: pd.DataFrame, case: object) -> ColumnName | None:
     """Find the table's column of ids, or None for its index.
 
-    That is ``case``, or the first stage's, or else the name of one table's index if the other
-    table has such a column.
+    That is ``case``. If neither stage names one, it is the name of one table's index, where the
+    other table has such a column.
     """
-    case = id_name(first.case if case is None else case, column_names(table), len(table))
+    case = id_name(case, column_names(table), len(table))
     if not is_name(case):
         raise TypeError("case must name the table's column of ids, or list several columns.")
     first_table, first_name = first.observed.table, first.observed.ids.known.name
-    if case is not None or table.index.name == first_name:
+    if case is not None or first.case is not None or table.index.name == first_name:
         return case
     if first_name in table.columns:
         return first_name

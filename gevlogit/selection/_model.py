@@ -19,9 +19,8 @@ from gevlogit._storage import SavedFields
 from gevlogit._storage._frames import UsedColumns
 from gevlogit._storage._user_objects import find_by_address
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
-from gevlogit.data._formula import Factor, Part, Resolver, columns_of
+from gevlogit.data._formula import Factor, Part, Resolver
 from gevlogit.data._ids import id_columns
-from gevlogit.data._regression import learn_left_side, learn_part, parse_regression
 from gevlogit.data._table import column_names
 from gevlogit.data._values import label_index, locate
 from gevlogit.estimation._fit import fit_of
@@ -47,6 +46,7 @@ from gevlogit.selection._regimes import (
     refuse_two_values,
 )
 from gevlogit.selection._two_step import CollinearError, SecondStep
+from gevlogit.selection._until_data import columns_of, learn_left_side, learn_part, parse_regression
 
 _SAVED = SavedFields(
     "formula",

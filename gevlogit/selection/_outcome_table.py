@@ -20,9 +20,10 @@ from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Ints, Label
 from gevlogit.data._ids import id_columns
 from gevlogit.data._positions import POSITION
-from gevlogit.data._rows import case_sources, read_availability, read_case_ids
+from gevlogit.data._rows import read_availability
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import encode, locate, missing_rows
+from gevlogit.selection._until_data import case_sources, read_case_ids
 
 
 @dataclass(frozen=True)
