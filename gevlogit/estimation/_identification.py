@@ -15,7 +15,7 @@ from dataclasses import replace
 import numpy as np
 
 from gevlogit._errors import DataError, IdentificationError, first_few
-from gevlogit._types import Bools, Floats
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema

@@ -28,7 +28,7 @@ from gevlogit.specification._tastes import Tastes
 #: An eigenvalue of a matrix of correlations below this is zero.
 COLLINEAR = 1e-11
 #: A column whose spread is a smaller share of its size has lost nearly all its digits to rounding.
-_ROUNDED = 1e-11
+ROUNDED = 1e-11
 #: Beyond this factor on a column, the metric would overflow.
 _LARGEST_FACTOR = 1e100
 
@@ -135,14 +135,14 @@ class TermSizes:
             slopes = products[:, 0, 1:-1] / products[:, 0, :1]
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
-    def are_rounded(self, inner: Floats) -> Bools:
-        """Mark the columns that vary, but by little more than their rounding error.
+    def are_rounded(self, inner: Floats, share: float = ROUNDED) -> Bools:
+        """Mark the columns that vary, but by less than a ``share`` of their size.
 
         (x^λ − 1)/λ does so where x^λ is tiny beside 1.
         """
         products = self._products(inner)
         variances, squares = products[:, 0, 0], products[:, -1, -1]
-        return (variances > 0) & (variances < _ROUNDED**2 * squares)
+        return (variances > 0) & (variances < share**2 * squares)
 
     def parameter_sizes(self, has_coefficient: Bools) -> Floats:
         """Return the change in each parameter that moves its columns by their own spread.

@@ -14,9 +14,9 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._counts import SampleCounts, count_block
 from gevlogit.data._partitioned import Source
-from gevlogit.estimation._likelihood import Likelihood
+from gevlogit.estimation._likelihood import Likelihood, Sums
 from gevlogit.estimation._search._coordinates import Centring, Coordinates, objective_of
-from gevlogit.estimation._search._metric import DesignMoments, Metric
+from gevlogit.estimation._search._metric import ROUNDED, DesignMoments, Metric
 from gevlogit.estimation._search._trust_region import (
     LinearLimits,
     Objective,
@@ -42,6 +42,8 @@ _COSTLY = 2e5
 _SIMULATED_TOLERANCE = 5e-5
 #: `Problem.noise`, for observations of weight 1.
 _NOISE = 0.25
+#: A search stops once a term is `ROUNDED`, and never steps to where it is rounded this much.
+_MERE_NOISE = 1e-13
 #: The multiples of this, less their whole parts, fall evenly and follow no cycle of the data.
 _GOLDEN = (5**0.5 - 1) / 2
 
@@ -155,12 +157,12 @@ class Problem:
             "and weights add up to 1). Relax one of them."
         )
 
-    def is_rounded(self, x: Floats) -> bool:
+    def is_rounded(self, x: Floats, share: float = ROUNDED) -> bool:
         """Say whether the parameters inside some term leave little of it but rounding error."""
         term_sizes = self.moments.term_sizes
         if term_sizes is None:
             return False
-        return bool(term_sizes.are_rounded(self.coordinates.inner(x)).any())
+        return bool(term_sizes.are_rounded(self.coordinates.inner(x), share).any())
 
     @property
     def tolerance(self) -> float:
@@ -187,10 +189,11 @@ class Problem:
         else:
             # On a small sample one more pass costs little. On a large one the errors are small.
             tolerance, precision = self.tolerance, 1e-9 if work <= _LARGE_SAMPLE else 1e-7
+        objective = objective_of(self.likelihood, self.source, self.coordinates, moving)
         in_terms = self.coordinates.basis[self.parameters.blocks.nonlinear]
         terms_move = (in_terms if moving is None else in_terms[:, moving]).any()
         return TrustRegion(
-            objective_of(self.likelihood, self.source, self.coordinates, moving),
+            partial(self._unless_noise, objective) if in_terms.any() else objective,
             self.metric,
             self.counts.weight,
             tolerance,
@@ -201,6 +204,10 @@ class Problem:
             report=report,
             growth=self.metric.growth if terms_move else None,
         )
+
+    def _unless_noise(self, objective: Objective, x: Floats, order: int) -> Sums:
+        """Take the objective as undefined where a term is mere noise, which may fit by chance."""
+        return Sums(-np.inf) if self.is_rounded(x, _MERE_NOISE) else objective(x, order)
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> Problem:
         """Return the same problem on so many nodes, under another seed if one is given."""
