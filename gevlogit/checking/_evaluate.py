@@ -125,7 +125,7 @@ def _log_likelihood(scenario: Scenario, partition: Partition) -> float:
         return partition.source().total(lambda block: point.sums(0, block).value)
     total = 0.0
     for block in partition.blocks:
-        terms = point.units(block)
+        terms = point.contributions(block, order=0)
         log_p, choosers = terms.log_p.copy(), scenario.known[block.cases[terms.case]]
         if len(known := np.flatnonzero(choosers >= 0)):
             log_p[known] = history.log_predictive(choosers[known], block, known)

@@ -100,8 +100,6 @@ class InMemory(Partitioned[T]):
     def whole(self) -> T:
         return self._value
 
-    value = whole  # MOVED
-
     def then(self, function: Callable[[T], U | None]) -> InMemory[U]:
         (value,) = self.map(function)
         return InMemory(value)

@@ -10,7 +10,7 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -24,7 +24,6 @@ from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._read import read_new_choices, read_new_table, refuse_dask, side_by_side
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import _alternatives, read_samples
-from gevlogit.data._table import is_dask
 from gevlogit.data._values import label_index
 from gevlogit.estimation._model import Model
 from gevlogit.prediction._scenario import Scenario, refuse_nests_together
@@ -108,19 +107,14 @@ class Population:
         here, there = (sum(p.table.map_rows(_sum_of_keys)) % 2**64 for p in (self, other))
         return here == there
 
-    @property
-    def whole(self) -> Scenario | None:  # MOVED
-        return self.scenarios.whole if self.scenarios.in_memory else None
-
 
 def population_of(
-    model: Model, full: Floats, data: Table, _old: Any = None, before: Population | None = None
+    model: Model, full: Floats, data: Table, before: Population | None = None
 ) -> Population:
     """Read a table, which is the fit's own if None, and put it under the model.
 
     ``before`` is the population of a baseline, from which the table may have been made.
     """
-    before = _old if isinstance(_old, Population) else before  # MOVED
     tables = [table_of(model, data)]
     if before is not None and data is not None and has_market_sizes(model.schema):
         tables.append(before.table)
@@ -236,39 +230,3 @@ def _with_fitted_cases(
     if fitted is not None:
         model = replace(model, data=Dataset(fitted.schema, fitted.table))
     return make(model, full, others)
-
-
-def is_partitioned(model: Model, data: Any) -> bool:  # MOVED
-    return (model.data is not None and not model.data.in_memory) if data is None else is_dask(data)
-
-
-def matched_scenarios(model: Model, full: Floats, *tables: Any) -> list[Scenario]:  # MOVED
-    read = [table_of(model, data) for data in tables]
-    scenarios = paired_scenarios(model, full, *read).whole
-    for scenario, table in zip(scenarios, read, strict=True):
-        scenario.findings = table.findings
-    return scenarios
-
-
-def pieces_of(model: Model, data: Any, columns: Any = ()) -> Any:  # MOVED
-    return data, columns
-
-
-def check_new_tables(model: Model, full: Floats, sources: Any) -> list[Finding]:  # MOVED
-    return [finding for data, _ in sources for finding in table_of(model, data).findings]
-
-
-def paired(model: Model, full: Floats, sources: Any) -> Any:  # MOVED
-    from types import SimpleNamespace
-
-    from gevlogit._findings import holding
-
-    with holding():
-        tables = [table_of(model, data).with_columns(columns) for data, columns in sources]
-    return paired_scenarios(model, full, *tables), SimpleNamespace(matched=list)
-
-
-def merged_alternatives(schema: Any, lists: Any) -> list[Any]:  # MOVED
-    seen = {label for some in lists for label in some}
-    known = [label for label in [*schema.labels, *schema.added] if label in seen]
-    return known + sorted(seen.difference(known))

@@ -9,7 +9,6 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -25,10 +24,6 @@ from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.inference._caveats import warn_if_unsound
 
 
-def classes_of(fit: Fit) -> Any:  # MOVED
-    return fit.model.tastes
-
-
 def class_index(fit: Fit) -> pd.Index:
     """Label the latent classes, from 1."""
     return pd.Index(np.arange(1, fit.model.tastes.n_classes + 1), name="class")
@@ -37,13 +32,7 @@ def class_index(fit: Fit) -> pd.Index:
 def _posteriors(point: LatentEvaluation, block: Block) -> tuple[Ints, Floats]:
     """Return the numbers of a block's choosers, and their posteriors as (chooser, class)."""
     memberships = point.memberships(block)
-    # With counts a case holds several choosers, and gets their mean.
-    count = (
-        np.ones(len(memberships.weights)) if block.choices.count is None else block.choices.count
-    )
-    first = np.flatnonzero(np.diff(memberships.panel.chooser, prepend=-1))
-    sums = np.add.reduceat(memberships.posterior * count, first, axis=1)
-    return memberships.panel.choosers, (sums / sums.sum(axis=0)).T
+    return memberships.panel.choosers, memberships.panel.mean_by_chooser(memberships.posterior.T)
 
 
 def posterior_classes(fit: Fit, choices: Dataset) -> pd.DataFrame:

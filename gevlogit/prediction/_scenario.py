@@ -30,7 +30,6 @@ from gevlogit.prediction._weights import chooser_counts
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.specification._design import Design
-from gevlogit.specification._nesting import Shape, Structure
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import Utility, utility_at
 
@@ -90,7 +89,7 @@ class Scenario:
     def at(self, full: Floats) -> Scenario:
         """Return the same table with the same draws, at a full vector nearby."""
         # What does not depend on the parameters is made now, so that all the copies share it.
-        _ = self.columns, self._structure, self._has_several_nests
+        _ = self.columns, self._has_several_nests
         if self.history is not None:
             _ = self.known
         moved = copy.copy(self)
@@ -371,10 +370,6 @@ class Scenario:
     # Shocks.
 
     @cached_property
-    def _structure(self) -> Structure:
-        return Structure(self.model.nesting, self.sample.slot_groups)
-
-    @cached_property
     def _has_several_nests(self) -> Bools:
         """The cases that offer several top-level nests, where no case of the fit did."""
         nesting = self.model.nesting
@@ -390,17 +385,18 @@ class Scenario:
 
     def shocks(self) -> Shocks:
         """Return the shocks over the slots. Their distribution need not be a true one."""
-        return self._structure.shocks(self._shock_parameters)
+        return self.model.nesting.shocks(self._shock_parameters, self.sample.slot_groups)
 
     def network(self) -> NestParameters:
-        """Return the graph of nests over the slots, with its scales and weights."""
-        return self._structure.network(self._shock_parameters)
+        """Return the graph of nests over the slots, with its scales and shifts."""
+        return self.model.nesting.at(self._shock_parameters, self.sample.slot_groups)
 
     def shock_slopes(self, directions: Floats) -> tuple[Floats, Floats]:
-        """Differentiate the network's scales and shifts. Each result has a row a direction."""
+        """Differentiate the scales and shifts, as (direction, nest) and (direction, edge)."""
         values, steps = self._shock_parameters, directions[:, self.model.parameters.overall :]
-        shape = Shape(self._structure, values, np.ones(len(values), dtype=bool))
-        return steps @ shape.d_scales.T, steps @ shape.d_shifts.T
+        every = np.ones(len(values), dtype=bool)
+        derivatives = self.model.nesting.derivatives(values, self.sample.slot_groups, every)
+        return steps @ derivatives.scales, steps @ derivatives.shifts
 
     def idle_shock(self) -> Floats:
         """Compute, by case, the mean that a δ which plays no part adds to every one of `shocks`.

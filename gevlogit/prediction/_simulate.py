@@ -106,21 +106,22 @@ def _by_probability(scenario: Scenario, keys: Keys) -> _Chooser:
 
 def _by_largest_utility(scenario: Scenario, keys: Keys) -> _Chooser:
     """Choose the largest u + ε, with shocks that follow the cases' ``keys`` and the labels."""
-    network, nests = scenario.network(), _nests_in_use(scenario)
-    label_keys = keys_of(scenario.alternatives)
+    network, label_keys = scenario.network(), keys_of(scenario.alternatives)
+    # A nest's shock follows its number in the model, which stays when another nest is emptied.
+    nest_numbers = scenario.model.nesting.nests_in_use(scenario.sample.slot_groups)
 
     def choose(cases: Ints, u: Floats) -> Ints:
         labels, case_keys = scenario.labels[cases].T, keys[cases]
         copies = 0 if scenario.sample.rows.copies is None else _copy_numbers(labels, u)
         slot_keys = joined(label_keys[labels], copies)
 
-        def of_members(node: int) -> Floats:
-            members = slot_keys[network.graph.nodes[node].leaves]
-            return _gumbel(joined(case_keys, _ALTERNATIVE, nests[node], members))
+        def of_members(nest: int) -> Floats:
+            members = slot_keys[network.graph.nests[nest].leaves]
+            return _gumbel(joined(case_keys, _ALTERNATIVE, nest_numbers[nest], members))
 
-        def of_nest(node: int) -> tuple[Floats, Floats]:
-            nest = joined(case_keys, _NEST, nests[node])
-            return uniforms(joined(nest, 1)), _gumbel(joined(nest, 2))
+        def of_nest(nest: int) -> tuple[Floats, Floats]:
+            nest_keys = joined(case_keys, _NEST, nest_numbers[nest])
+            return uniforms(joined(nest_keys, 1)), _gumbel(joined(nest_keys, 2))
 
         return (u + shocks_from_noise(network, len(cases), of_members, of_nest)).argmax(axis=0)
 
@@ -129,21 +130,6 @@ def _by_largest_utility(scenario: Scenario, keys: Keys) -> _Chooser:
 
 def _gumbel(keys: Keys) -> Floats:
     return -np.log(-np.log(uniforms(keys)))
-
-
-def _nests_in_use(scenario: Scenario) -> list[int]:
-    """List the model's number for each node of the network, which leaves out the empty nests.
-
-    A nest's shock follows that number, so that it stays the same when another nest is emptied.
-    """
-    nests, groups = scenario.model.nesting.nests, set(scenario.sample.slot_groups.tolist())
-    used: list[int] = []
-    for number, nest in reversed(list(enumerate(nests))):
-        has_nests = any(nests[child].parent == number for child in used)
-        has_slots = not groups.isdisjoint(dict(nest.members))
-        if has_nests or has_slots or number == 0:
-            used.append(number)
-    return used
 
 
 def _copy_numbers(labels: Ints, u: Floats) -> Ints:

@@ -134,15 +134,6 @@ class DaskPartitions(Partitioned[T]):
         task = partial(_run_like, meta, [*self.steps, function])
         return [later(task, *arguments) for arguments in zip(*self.arguments, strict=True)], meta
 
-    pieces = property(lambda self: self.arguments[0])  # MOVED
-
-    def task(self, function: Callable[[T], Table]) -> Any:  # MOVED
-        return self, function
-
-
-def lazily(tasks: Any, *_: Any) -> Table:  # MOVED
-    return tasks[0][0].by_case(tasks[0][1])
-
 
 def _run(steps: list[Callable[..., object]], *arguments: object) -> Table:
     """Take one partition through the steps, stopping at any that returns None."""
