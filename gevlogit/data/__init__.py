@@ -1,1 +1,11 @@
-"""Private: a table and a formula become checked, sorted blocks of arrays."""
+"""Turn a user's table and formula into checked blocks of arrays.
+
+A table is read in four steps, and each has a class:
+
+1. `Schema` says how to read it: the columns' roles, the formula, and what the fit's data taught.
+2. `Rows` picks the rows that count: those on offer, in the cases with no missing value.
+3. `Sample` puts those rows in a grid of alternatives by cases, and finds what was chosen.
+4. `Block` holds the regressors and the choices of a batch of cases, as the likelihood takes them.
+
+Only what the user declared decides how a table is read. One that is ambiguous is refused.
+"""

@@ -1,8 +1,13 @@
-"""Cache-sized blocks of whole cases, laid out (variable, slot, case) for the likelihood."""
+"""Blocks: batches of whole cases, with their regressors and choices as the likelihood takes them.
+
+A block is small enough for its working arrays to stay in the processor's cache. Its arrays have
+the cases last, as (variable, slot, case), so that every step runs over long contiguous rows.
+"""
 
 from __future__ import annotations
 
 import itertools
+import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
@@ -11,7 +16,8 @@ import numpy as np
 
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._curved import curved_inputs
+from gevlogit.data._nonlinear import nonlinear_inputs
+from gevlogit.data._ids import count_up, runs
 from gevlogit.data._memo import Memo
 from gevlogit.data._response import NEVER, Choices, Stages
 from gevlogit.data._sample import Sample
@@ -20,125 +26,65 @@ T = TypeVar("T")
 
 #: Numbers in a block's largest working array.
 BLOCK_CELLS = 300_000
+#: With fewer cases than this, Python's overhead would outweigh any gain from the cache.
+_FEWEST_CASES = 32
+#: A mixed logit takes its draws in several goes, so a block is sized for one in this many.
+_DRAW_BATCHES = 8
+#: But it is sized for at least this many draws, if there are as many.
+_FEWEST_DRAWS = 32
+#: Differences within cases of at most this share of an attribute's level are rounding error.
 _ROUNDING = 1e-14
-#: A block is sized for this share of a mixed logit's draws, but at least so many of them.
-_SHARE_OF_DRAWS, _LEAST_DRAWS = 8, 32
+
+#: The fields whose last axis is the case.
 _BY_CASE = (
-    "cases", "generic", "chooser", "specific", "labels", "frequency", "importance", "panel",
-    "signs", "inputs", "scale", "membership", "shifts",
+    "cases", "generic", "chooser", "specific", "labels", "absent", "frequency", "importance",
+    "panel", "signs", "inputs", "scale", "membership", "shifts",
 )  # fmt: skip
+#: The fields from which `Block.derived` results may be computed.
 _DESIGN = ("generic", "chooser", "specific", "labels", "absent", "choices", "panel", "signs")
 
 
 @dataclass
 class Block:
-    """Attributes are differences from one chosen row's, so their level costs no precision."""
+    """The design and the choices of some cases.
 
-    #: The sample's cases that the block holds.
+    Where a case makes several choices in turn, as a ranking does, each is a case of the block.
+    """
+
+    #: (case,): the sample's number for each case.
     cases: Ints
+    #: (variable, slot, case): the attributes with one coefficient, and then any offset. Each
+    #: attribute is less its value on a chosen row, so that its level costs no precision.
     generic: Floats
     #: (variable, case): constants and chooser variables are never expanded by alternative.
     chooser: Floats
+    #: (variable, slot, case): the attributes with a coefficient for each alternative.
     specific: Floats
-    #: Each slot's label, or None where slots are labels.
+    #: (slot, case): each slot's label, or None where slots are labels.
     labels: Ints | None
+    #: (slot,): each slot's nest, or its position in an order.
     slot_groups: Ints
+    #: (slot, case): marks the slots that are not on offer; None if all are.
     absent: Bools | None
     choices: Choices
+    #: (case,): the frequency weights and the sample weights.
     frequency: Floats | None
     importance: Floats | None
-    #: Each case's chooser, counted over the whole sample, for a model with random coefficients.
+    #: (case,): each case's chooser, counted over the whole sample, if blocks keep choosers whole.
     panel: Ints | None
-    #: Whether all the choices of one of the sample's cases are one observation, as shares are.
-    #: Choices made in turn each have a case of the block, and follow one another.
+    #: Whether all the choices of one of the sample's cases are one observation, as shares and
+    #: ranks are.
     pooled: bool = False
-    #: −1 for a case in which the worst is chosen, and otherwise 1; None if there is none.
+    #: (case,): −1 where the worst is chosen, and otherwise 1; None if it never is.
     signs: Floats | None = None
     #: (input, slot, case): what the columns with parameters inside are computed from.
     inputs: Floats | None = None
-    #: (variable, case): those of the case's scale.
+    #: (variable, case): the variables of the case's scale, and those of class membership.
     scale: Floats | None = None
-    #: (variable, case): those of class membership.
     membership: Floats | None = None
     #: (slot, case): a known part of utility, as an alternative added after the fit has.
     shifts: Floats | None = None
     _memo: Memo = field(default_factory=Memo, repr=False, compare=False)
-
-    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What follows from the linear design and the choices, kept while those are the same.
-
-        A copy with other weights shares it. Threads that both make it make the same.
-        """
-        parts = [getattr(self, name) for name in _DESIGN]
-        kept = self._memo.get(key)
-        if kept is None or any(a is not b for a, b in zip(kept[0], parts, strict=True)):
-            kept = self._memo[key] = parts, make()
-        return kept[1]
-
-    def split(self, size: int) -> list[Block]:
-        """Runs of about ``size`` cases, in order, that never part a chooser's."""
-        n, choices = len(self.cases), self.choices
-        if n <= size:
-            return [self]
-        assert self.panel is not None
-        firsts = np.flatnonzero(np.append(True, self.panel[1:] != self.panel[:-1]))
-        edges = np.unique(firsts[np.searchsorted(firsts, np.arange(0, n, size), "right") - 1])
-        arrays = {name: getattr(self, name) for name in (*_BY_CASE, "absent")}
-        parts = []
-        for a, b in itertools.pairwise([*edges.tolist(), n]):
-            own = slice(*np.searchsorted(choices.case, [a, b]))
-            count = None if choices.count is None else choices.count[own]
-            cut = {name: x[..., a:b].copy() for name, x in arrays.items() if x is not None}
-            made = Choices(choices.case[own] - a, choices.slot[own], count)
-            parts.append(replace(self, **cut, choices=made, _memo=Memo()))
-        return parts
-
-    def take(self, cases: Ints, choices: Choices, gone: Bools) -> Block:
-        """Some of its cases, which may repeat, with other choices and without some slots."""
-        arrays: dict[str, Any] = {name: getattr(self, name) for name in _BY_CASE}
-        arrays = {name: a.take(cases, axis=-1) for name, a in arrays.items() if a is not None}
-        absent = gone if self.absent is None else gone | self.absent[:, cases]
-        return replace(self, **arrays, absent=absent, choices=choices, _memo=Memo())
-
-    def part(self, kept: Bools) -> Block:
-        """The cases that are marked, with their choices."""
-        choices, stays = self.choices, kept[self.choices.case]
-        count = None if choices.count is None else choices.count[stays]
-        made = Choices((np.cumsum(kept) - 1)[choices.case[stays]], choices.slot[stays], count)
-        none_gone = np.zeros((self.generic.shape[1], kept.sum()), dtype=bool)
-        return self.take(np.flatnonzero(kept), made, none_gone)
-
-    @staticmethod
-    def joined(blocks: list[Block], count: int) -> list[Block]:
-        """Those that `part` gave, put together ``count`` at a time where their slots are alike."""
-        alike: dict[Hashable, list[Block]] = {}
-        for block in blocks:
-            given = [getattr(block, name) is None for name in _BY_CASE]
-            alike.setdefault((block.slot_groups.tobytes(), *given), []).append(block)
-        return [
-            _joined(parts[first : first + count])
-            for parts in alike.values()
-            for first in range(0, len(parts), count)
-        ]
-
-    def starts(self, cases: Ints) -> Ints:
-        """Given the case of each choice or chooser, the places where an observation begins."""
-        if not self.pooled:
-            return np.arange(len(cases))
-        return np.flatnonzero(np.diff(self.cases[cases], prepend=-1))
-
-    def per_observation(self) -> Block:
-        """With one entry for each observation, which has that observation's weights."""
-        if not self.pooled:
-            return self
-        first = self.starts(self.choices.case)
-        return replace(self, choices=Choices(self.choices.case[first], self.choices.slot[first]))
-
-    @property
-    def weights(self) -> Floats:
-        """Each choice's weight in the likelihood."""
-        weights = self.repeats
-        return weights if self.importance is None else weights * self.importance[self.choices.case]
 
     @property
     def repeats(self) -> Floats:
@@ -146,151 +92,253 @@ class Block:
         repeats = self.choices.choosers
         return repeats if self.frequency is None else repeats * self.frequency[self.choices.case]
 
+    @property
+    def weights(self) -> Floats:
+        """Each choice's weight in the likelihood."""
+        weights = self.repeats
+        return weights if self.importance is None else weights * self.importance[self.choices.case]
 
-def _joined(parts: list[Block]) -> Block:
-    names = [name for name in (*_BY_CASE, "absent") if getattr(parts[0], name) is not None]
-    arrays: dict[str, Any] = {
-        name: np.concatenate([getattr(part, name) for part in parts], -1) for name in names
-    }
-    firsts = np.cumsum([0, *(len(part.cases) for part in parts[:-1])])
-    made = [part.choices for part in parts]
-    choices = Choices(
-        np.concatenate([each.case + first for each, first in zip(made, firsts, strict=True)]),
-        np.concatenate([each.slot for each in made]),
-        None if made[0].count is None else np.concatenate([each.count for each in made]),
-    )
-    return replace(parts[0], **arrays, choices=choices, _memo=Memo())
+    def starts(self, cases: Ints) -> Ints:
+        """Find where each observation begins, in a list of choices given by their ``cases``."""
+        if not self.pooled:
+            return np.arange(len(cases))
+        return np.flatnonzero(np.diff(self.cases[cases], prepend=-1))
 
+    def per_observation(self) -> Block:
+        """Keep only the first choice of each observation, so as to read its weights."""
+        if not self.pooled:
+            return self
+        first = self.starts(self.choices.case)
+        return replace(self, choices=Choices(self.choices.case[first], self.choices.slot[first]))
 
-def _cut(n_cases: int, size: int, panel: Ints | None) -> list[Ints]:
-    """Blocks of about ``size`` cases that never split a chooser."""
-    edges = np.linspace(0, n_cases, -(-n_cases // size) + 1).astype(np.intp)
-    if panel is None:
-        return [np.arange(a, b) for a, b in itertools.pairwise(edges)]
-    order = np.argsort(panel, kind="stable")
-    ranked = panel[order]
-    return np.split(order, np.unique(np.searchsorted(ranked, ranked[edges[:-1]]))[1:])
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """Return ``make()``, which is kept for as long as the linear design and the choices are.
+
+        A copy with other weights shares it. Threads that both make it make the same.
+        """
+        design = [getattr(self, name) for name in _DESIGN]
+        kept = self._memo.get(key)
+        if kept is None or any(old is not new for old, new in zip(kept[0], design, strict=True)):
+            kept = self._memo[key] = design, make()
+        return kept[1]
+
+    def _arrays(self) -> dict[str, Any]:
+        """Return the fields that run by case, less those that are None."""
+        return {name: array for name in _BY_CASE if (array := getattr(self, name)) is not None}
+
+    def take(self, cases: Ints, choices: Choices | None = None, gone: Bools | None = None) -> Block:
+        """Return a block of some of the cases, which may repeat.
+
+        ``choices`` replaces their choices, and ``gone``, as (slot, case), withdraws more slots.
+        """
+        arrays = {name: array.take(cases, axis=-1) for name, array in self._arrays().items()}
+        if gone is not None:
+            arrays["absent"] = gone if self.absent is None else gone | arrays["absent"]
+        if choices is None:
+            choices = self.choices.take(cases)
+        return replace(self, **arrays, choices=choices, _memo=Memo())
+
+    def part(self, kept: Bools) -> Block:
+        """Return a block of the cases that are marked."""
+        return self.take(np.flatnonzero(kept))
+
+    def split(self, size: int) -> list[Block]:
+        """Cut the block into runs of about ``size`` cases, without parting a chooser's."""
+        n_cases = len(self.cases)
+        if n_cases <= size:
+            return [self]
+        assert self.panel is not None
+        edges = _chooser_edges(self.panel, np.arange(0, n_cases, size))
+        return [self.take(np.arange(start, stop)) for start, stop in itertools.pairwise(edges)]
+
+    @staticmethod
+    def joined(blocks: list[Block], count: int) -> list[Block]:
+        """Put small blocks together, ``count`` at a time, where their slots are alike."""
+        alike: dict[Hashable, list[Block]] = {}
+        for block in blocks:
+            alike.setdefault((block.slot_groups.tobytes(), *block._arrays()), []).append(block)
+        return [
+            Block._concatenate(parts[first : first + count])
+            for parts in alike.values()
+            for first in range(0, len(parts), count)
+        ]
+
+    @staticmethod
+    def _concatenate(parts: list[Block]) -> Block:
+        """Make one block of several that have the same slots and the same fields."""
+        arrays: dict[str, Any] = {
+            name: np.concatenate([getattr(part, name) for part in parts], axis=-1)
+            for name in _BY_CASE
+            if getattr(parts[0], name) is not None
+        }
+        firsts = np.cumsum([0, *(len(part.cases) for part in parts[:-1])])
+        made = [part.choices for part in parts]
+        choices = Choices(
+            np.concatenate([each.case + first for each, first in zip(made, firsts, strict=True)]),
+            np.concatenate([each.slot for each in made]),
+            None if made[0].count is None else np.concatenate([each.choosers for each in made]),
+        )
+        return replace(parts[0], **arrays, choices=choices, _memo=Memo())
 
 
 def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> list[Block]:
-    schema, n_slots, choices = sample.schema, sample.n_slots, sample.choices
+    """Build a sample's design, in blocks.
+
+    ``panel`` gives each case's chooser, if a chooser's cases must be in one block. The blocks are
+    then sized for a likelihood that takes ``draws`` for each chooser.
+    """
+    schema, n_slots = sample.schema, sample.n_slots
     n_chooser, n_specific = len(schema.chooser.columns), len(schema.specific.columns)
     stages = schema.response.stages(sample)
-    depth = 1 if stages is None else -(-int((stages.turn != NEVER).sum()) // sample.n_cases)
+    n_stages = 1 if stages is None else math.ceil((stages.turn != NEVER).sum() / sample.n_cases)
     check_cells(
         "The design",
-        (sample.n_cases * depth, n_slots * (schema.n_generic + n_specific) + n_chooser),
+        (sample.n_cases * n_stages, n_slots * (schema.n_generic + n_specific) + n_chooser),
         "Look for an id used as a factor, or pass a Dask DataFrame.",
     )
-    width = schema.n_coefficients if sample.packed else schema.n_generic + n_specific
-    per_case = max(n_slots * max(width, 4), schema.n_coefficients)
-    if panel is not None:
-        draws = max(draws // _SHARE_OF_DRAWS, min(draws, _LEAST_DRAWS))
-        per_case = max(per_case, draws * max(n_slots, schema.n_coefficients))
-    roles = schema.roles
     frequency, importance = (
         None if name is None else sample.rows.weight(name)
-        for name in (roles.freq_weights, roles.sample_weights)
+        for name in (schema.roles.freq_weights, schema.roles.sample_weights)
     )
-    first_choice = np.searchsorted(choices.case, np.arange(sample.n_cases + 1))
-    # One allocation gets huge pages, which are much faster to touch than many small ones.
-    store, used = np.empty(schema.n_generic * n_slots * sample.n_cases), 0
-    blocks = []
-    grids: list[tuple[Ints, Ints]] = []
-    for cases in _cut(
-        sample.n_cases,
-        max(BLOCK_CELLS // per_case // depth, 1 if panel is not None else -(-32 // depth)),
-        panel,
-    ):
-        n = len(cases)
-        sizes = first_choice[cases + 1] - first_choice[cases]
-        local = np.repeat(np.arange(n), sizes)
-        entries = (
-            first_choice[cases][local] + np.arange(len(local)) - (np.cumsum(sizes) - sizes)[local]
-        )
-        grid = sample.grid.take(cases, axis=1).astype(np.intp)
-        start, used = used, used + schema.n_generic * grid.size
-        reference = grid[choices.slot[first_choice[cases]], np.arange(n)]
-        absent = grid < 0 if grid.min() < 0 else None
-        # An empty slot borrows the reference row, so that its attributes come out as zero.
-        grids.append((grid if absent is None else np.where(absent, reference, grid), reference))
-        count = None if choices.count is None else choices.count[entries]
+
+    # Allocate the blocks. One allocation gets huge pages, which are much faster to touch.
+    unused = np.empty(schema.n_generic * n_slots * sample.n_cases)
+    blocks, block_rows = [], []
+    for cases in _batches(sample, panel, draws, n_stages):
+        choices = sample.choices.take(cases)
+        rows = _BlockRows(sample.grid.take(cases, axis=1), choices)
+        size = schema.n_generic * rows.grid.size
+        generic, unused = unused[:size], unused[size:]
+        block_rows.append(rows)
         blocks.append(
             Block(
                 cases=cases,
-                generic=store[start:used].reshape(schema.n_generic, n_slots, n),
-                chooser=np.empty((n_chooser, n)),
-                specific=np.empty((n_specific, n_slots, n)),
+                generic=generic.reshape(schema.n_generic, n_slots, len(cases)),
+                chooser=np.empty((n_chooser, len(cases))),
+                specific=np.empty((n_specific, n_slots, len(cases))),
                 labels=sample.label_grid.take(cases, axis=1) if sample.packed else None,
                 slot_groups=sample.slot_groups,
-                absent=absent,
-                choices=Choices(local, choices.slot[entries], count),
+                absent=rows.absent,
+                choices=choices,
                 frequency=None if frequency is None else frequency[cases],
                 importance=None if importance is None else importance[cases],
                 panel=None if panel is None else panel[cases],
-                pooled=roles.shares or roles.in_stages,
+                pooled=schema.roles.shares or schema.roles.in_stages,
             )
         )
-    _fill(sample, blocks, grids)
-    return blocks if stages is None else [_exploded(block, stages) for block in blocks]
+
+    _fill(sample, list(zip(blocks, block_rows, strict=True)))
+    return blocks if stages is None else [_explode(block, stages) for block in blocks]
 
 
-def _exploded(block: Block, stages: Stages) -> Block:
-    """A case for each stage. A later one with a single alternative left is no choice."""
-    turn = stages.turn[:, block.cases]
-    sizes = len(turn) if block.absent is None else (~block.absent).sum(axis=0)
-    depth = np.minimum((turn != NEVER).sum(axis=0), np.maximum(sizes - 1, 1))
-    case = np.repeat(np.arange(len(depth)), depth)
-    stage, turn = np.arange(len(case)) - (np.cumsum(depth) - depth)[case], turn[:, case]
-    found = block.take(
-        case, Choices(np.arange(len(case)), (turn == stage).argmax(axis=0)), turn < stage
-    )
-    if stages.worst is not None:
-        found.signs = np.where(stage == stages.worst, -1.0, 1.0)
-    return found
+def _batches(sample: Sample, panel: Ints | None, draws: int, n_stages: int) -> list[Ints]:
+    """Divide the cases into batches whose working arrays have about `BLOCK_CELLS` numbers."""
+    schema, n_cases = sample.schema, sample.n_cases
+    n_variables = schema.n_generic + len(schema.specific.columns)
+    if sample.packed:
+        n_variables = schema.n_coefficients
+    # Even with fewer variables, the likelihood holds about four numbers for each slot.
+    per_case = max(sample.n_slots * max(n_variables, 4), schema.n_coefficients)
+    fewest = math.ceil(_FEWEST_CASES / n_stages)
+    if panel is not None:
+        at_once = max(draws // _DRAW_BATCHES, min(draws, _FEWEST_DRAWS))
+        per_case, fewest = max(per_case, at_once * max(sample.n_slots, schema.n_coefficients)), 1
+    size = max(BLOCK_CELLS // per_case // n_stages, fewest)
+
+    edges = np.linspace(0, n_cases, math.ceil(n_cases / size) + 1).astype(np.intp)
+    order = np.arange(n_cases)
+    if panel is not None:
+        order = np.argsort(panel, kind="stable")
+        edges = _chooser_edges(panel[order], edges[:-1])
+    return np.split(order, edges[1:-1])
 
 
-def _as_run(grid: Ints) -> slice | None:
-    """The rows, if they follow one another slot by slot and case by case, as in most tables."""
-    n_slots, first = len(grid), grid[0, 0]
-    in_order = np.arange(first, first + grid.size, n_slots) + np.arange(n_slots)[:, None]
-    return slice(first, first + grid.size) if (grid == in_order).all() else None
+def _chooser_edges(panel: Ints, starts: Ints) -> Ints:
+    """Move each start back to the first case of its chooser, and add the end as a last edge."""
+    firsts = runs(panel)[0]
+    return np.append(np.unique(firsts[np.searchsorted(firsts, starts, "right") - 1]), len(panel))
 
 
-def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
+class _BlockRows:
+    """The sample's rows that fill one block."""
+
+    def __init__(self, grid: Ints, choices: Choices) -> None:
+        """Take the block's part of the sample's grid, as (slot, case), and its choices."""
+        grid = grid.astype(np.intp)
+        (n_slots, n_cases), cases = grid.shape, np.arange(grid.shape[1])
+        slot = choices.slot
+        if choices.count is not None:
+            slot = slot[np.searchsorted(choices.case, cases)]
+        #: (case,): a chosen row, from which the attributes are measured.
+        self.reference = grid[slot, cases]
+        self.absent = grid < 0 if grid.min() < 0 else None
+        #: (slot, case). An empty slot has the reference row, so its attributes come out as zero.
+        self.grid = grid if self.absent is None else np.where(self.absent, self.reference, grid)
+        # In most tables the rows follow one another, and a slice of a column needs no gathering.
+        first = self.grid[0, 0]
+        in_order = first + np.arange(grid.size).reshape(n_cases, n_slots).T
+        self._run = slice(first, first + grid.size) if (self.grid == in_order).all() else None
+
+    def write_differences(self, values: Floats, out: Floats) -> None:
+        """Write a column by row, less each case's reference row, to ``out``, as (slot, case)."""
+        level = values.take(self.reference)
+        if self._run is None:
+            # With any mode but "raise", NumPy writes straight to the output.
+            values.take(self.grid, out=out, mode="wrap")
+            out -= level
+        else:
+            np.subtract(values[self._run].reshape(out.T.shape).T, level, out=out)
+        # Differences that are mere rounding would pass for real variation. The first case
+        # nearly always shows that they are not.
+        noise = _ROUNDING * np.abs(level).max()
+        if np.abs(out[:, 0]).max() <= noise and np.abs(out).max() <= noise:
+            out[:] = 0.0
+
+
+def _fill(sample: Sample, blocks: list[tuple[Block, _BlockRows]]) -> None:
+    """Compute the design one column at a time, and share each column out among the blocks."""
     schema = sample.schema
-    runs = [_as_run(grid) for grid, _ in grids]
     for k, column in enumerate(sample.design(schema.generic)):
         values = np.ascontiguousarray(column)
-        for block, (grid, reference), run in zip(blocks, grids, runs, strict=True):
-            target, level = block.generic[k], values.take(reference)
-            if run is None:
-                values.take(grid, out=target, mode="wrap")
-                target -= level
-            else:
-                np.subtract(values[run].reshape(grid.T.shape).T, level, out=target)
-            # Differences that are mere rounding would pass for real variation.
-            noise = _ROUNDING * np.abs(level).max()
-            if np.abs(target[:, 0]).max() <= noise and np.abs(target).max() <= noise:
-                target[:] = 0.0
+        for block, rows in blocks:
+            rows.write_differences(values, out=block.generic[k])
     if schema.roles.offsets():
         offset = sample.offset()
-        for block in blocks:
+        for block, _ in blocks:
             block.generic[-1] = offset[:, block.cases]
     for k, values in enumerate(sample.design(schema.chooser)):
-        for block in blocks:
+        for block, _ in blocks:
             block.chooser[k] = values[block.cases]
     for k, values in enumerate(sample.design(schema.specific)):
-        for block, (grid, _) in zip(blocks, grids, strict=True):
-            block.specific[k] = values[grid]
+        for block, rows in blocks:
+            block.specific[k] = values[rows.grid]
+
     if schema.nonlinear:
-        inputs = list(curved_inputs(sample))
-        for block, (grid, _) in zip(blocks, grids, strict=True):
-            block.inputs = np.empty((len(inputs), *grid.shape))
-            for row, (values, by_case) in zip(block.inputs, inputs, strict=True):
-                row[:] = values[block.cases if by_case else grid]
+        inputs = list(nonlinear_inputs(sample))
+        for block, rows in blocks:
+            block.inputs = np.empty((len(inputs), *rows.grid.shape))
+            for k, (values, by_case) in enumerate(inputs):
+                block.inputs[k] = values[block.cases if by_case else rows.grid]
+
     for name, part in (("scale", schema.scale), ("membership", schema.membership)):
         if part.columns:
             variables = np.array(list(sample.design(part)))
-            for block in blocks:
+            for block, _ in blocks:
                 setattr(block, name, variables[:, block.cases])
+
+
+def _explode(block: Block, stages: Stages) -> Block:
+    """Make a case for each choice that is made in turn, without the alternatives picked before it.
+
+    This is the exploded logit. A later choice with a single alternative left is left out.
+    """
+    turn = stages.turn[:, block.cases]
+    n_on_offer = len(turn) if block.absent is None else (~block.absent).sum(axis=0)
+    n_stages = np.minimum((turn != NEVER).sum(axis=0), np.maximum(n_on_offer - 1, 1))
+    case, stage = np.repeat(np.arange(len(n_stages)), n_stages), count_up(n_stages)
+    turn = turn[:, case]
+    choices = Choices(np.arange(len(case)), (turn == stage).argmax(axis=0))
+    exploded = block.take(case, choices, gone=turn < stage)
+    if stages.worst is not None:
+        exploded.signs = np.where(stage == stages.worst, -1.0, 1.0)
+    return exploded

@@ -1,11 +1,31 @@
-"""The role that each of the user's columns plays."""
+"""The role that each of the user's columns plays, and what reading a table needs of them.
+
+`Roles` records the options as the user gave them. `Needs` is what follows from those and the
+formula for one reading: which columns must be filled in, and on which rows.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, TypeAlias
+
+import pandas as pd
 
 from gevlogit._storage import SavedFields
+from gevlogit._types import ColumnName, Label, State
+from gevlogit.data._formula import Factor
+from gevlogit.data._labels import AlternativeSet, encode, locate
+from gevlogit.data._table import get_column
+
+#: Without ``alt=``, a row's label is its number within its case. This column holds those numbers.
+POSITION = "<row>"
+#: A column that marks part of a larger table, which does have rows for the outside alternative.
+LISTED = "<outside is listed>"
+#: The outside alternative's nest where the table gives it none. It is alone there.
+OWN_NEST = "<outside>"
+
+#: A column's name; or, with one row per chooser, a dict that names one for each alternative.
+ColumnOrByLabel: TypeAlias = Any
 
 _SAVED = SavedFields(
     "case",
@@ -30,30 +50,28 @@ _SAVED = SavedFields(
 
 @dataclass
 class Roles:
-    """The user's columns. With one row per chooser, ``available`` and ``offset`` are dicts.
+    """The columns that a model's options name, and the options that say how to read them."""
 
-    An id of several columns is a tuple of them.
-    """
-
-    case: Any = None
-    alt: Any = None
-    available: Any = None
-    offset: Any = None
-    freq_weights: Any = None
-    sample_weights: Any = None
-    #: Each row's nest or position.
-    group: Any = None
+    case: ColumnName = None
+    #: None where the table has one row per chooser.
+    alt: ColumnName = None
+    available: ColumnOrByLabel = None
+    offset: ColumnOrByLabel = None
+    freq_weights: ColumnName = None
+    sample_weights: ColumnName = None
+    #: Each row's nest, or its position in an order.
+    group: ColumnName = None
     #: The chooser's id, where the likelihood ties a chooser's cases together.
-    panel: Any = None
+    panel: ColumnName = None
     #: The chooser's id, where the likelihood takes those cases as independent.
-    cluster: Any = None
+    cluster: ColumnName = None
     counts: bool = False
     missing: str = "drop"
     ranks: bool = False
-    worst: Any = None
+    worst: ColumnName = None
     shares: bool = False
     #: The label of choosing nothing.
-    outside: Any = None
+    outside: Label = None
     #: Whether ``subset=`` was given, so that the user's table may hold cases that ours lacks.
     subset: bool = False
     #: Whether an alternative may be on several rows of a case.
@@ -61,6 +79,7 @@ class Roles:
 
     @property
     def long(self) -> bool:
+        """Whether the table has a row for each case and alternative."""
         return self.alt is not None
 
     @property
@@ -76,7 +95,7 @@ class Roles:
 
     @property
     def response_option(self) -> str | None:
-        """None where the response is one choice a case."""
+        """The first of `response_options`, or None where the response is one choice a case."""
         return next(iter(self.response_options), None)
 
     @property
@@ -91,22 +110,82 @@ class Roles:
             return "sample weights"
         return "shares" if self.shares else None
 
-    def weights(self) -> list[Any]:
+    def weights(self) -> list[ColumnName]:
         return [name for name in (self.freq_weights, self.sample_weights) if name is not None]
 
-    def offsets(self) -> dict[Any, Any]:
-        """Offset columns by alternative; the key None stands for all of them."""
+    def offsets(self) -> dict[Label, ColumnName]:
+        """Return the offset's column by alternative. The key None stands for all of them."""
         if isinstance(self.offset, dict):
             return self.offset
         return {} if self.offset is None else {None: self.offset}
 
-    def availabilities(self) -> dict[Any, Any]:
-        """With one row per chooser, the column that says whether each alternative is on offer."""
+    def availabilities(self) -> dict[Label, ColumnName]:
+        """Return the column of availability by alternative. A long table has none of these."""
         return self.available if isinstance(self.available, dict) else {}
 
-    def to_state(self) -> dict[str, Any]:
+    def to_state(self) -> State:
         return _SAVED.write(self)
 
     @classmethod
-    def from_state(cls, state: dict[str, Any]) -> Roles:
+    def from_state(cls, state: State) -> Roles:
         return cls(**_SAVED.read(state))
+
+
+@dataclass
+class Needs:
+    """The columns that one reading of a table uses. `Schema.needs` makes it, for `Rows`."""
+
+    # As in `Roles`.
+    case: ColumnName = None
+    alt: ColumnName = None
+    available: ColumnName = None
+
+    #: The columns that must be filled in on every row on offer.
+    by_row: list[ColumnName] = field(default_factory=list)
+    #: Those with one value a case, which may be on only one of its rows; with what each is for.
+    by_case: dict[ColumnName, str] = field(default_factory=dict)
+    #: Those of ``by_row`` that are chooser variables if they never vary within a case.
+    maybe_by_case: list[ColumnName] = field(default_factory=list)
+    #: Whether to "drop" a case that lacks one of them, or to "raise" an error.
+    missing: str = "drop"
+    #: The columns that must be filled in on at least one row of a case, as ranks must.
+    some_row: list[ColumnName] = field(default_factory=list)
+    #: Those of ``by_row`` that are read for only some alternatives, with those alternatives.
+    read_for: dict[ColumnName, AlternativeSet] = field(default_factory=dict)
+    #: For a column that only the formula reads, its factors. They may fill its blanks in.
+    readers: dict[ColumnName, list[Factor]] = field(default_factory=dict)
+    #: Those of ``maybe_by_case`` that never varied within a case in the fit's table.
+    case_invariant: list[ColumnName] = field(default_factory=list)
+    #: For a fit saved before format 3, the columns to fill down if no case has them on two rows.
+    fill_if_once: list[ColumnName] = field(default_factory=list)
+
+    #: The response's columns, that of the nests or positions, and the chooser's id.
+    response: list[ColumnName] = field(default_factory=list)
+    group: ColumnName = None
+    panel: ColumnName = None
+    #: The label of choosing nothing, whose rows are implied if the table has none.
+    outside: Label = None
+    #: False if some of the fit's cases lacked those rows, so that a table must list them.
+    imply_outside: bool = True
+    #: Whether each alternative has coefficients of its own.
+    labelled: bool = False
+
+
+def with_positions(case: ColumnName, alt: ColumnName, table: pd.DataFrame) -> pd.DataFrame:
+    """Number each case's rows from 1, if ``alt`` asks for that and the table has no numbers yet."""
+    if alt != POSITION or POSITION in table.columns or not len(table):
+        return table
+    codes = encode(get_column(table, case))[0]
+    table = table.copy(deep=False)
+    table[POSITION] = pd.Series(codes).groupby(codes).cumcount().to_numpy() + 1
+    return table
+
+
+def is_listed(alt: ColumnName, outside: Label, table: pd.DataFrame) -> bool:
+    """Tell whether a table has rows for the outside alternative, on offer or not."""
+    if LISTED in table.columns:
+        return True
+    if alt == POSITION or not len(table):
+        return False
+    labels = encode(get_column(table, alt))[1]
+    return bool((locate(labels, [outside]) >= 0).any())

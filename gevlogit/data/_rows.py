@@ -1,207 +1,175 @@
-"""Which rows of a table count, and which case each belongs to."""
+"""Which rows of a table count, and which case each belongs to.
+
+A row is in use if it is on offer and its case is complete. The table is never filtered or sorted,
+since it may be large: `Rows` keeps the numbers of the rows in use, and reads columns through them.
+"""
 
 from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Iterable
-from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few, name_cases, show
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import Among, Factor
-from gevlogit.data._ids import code_cases
-from gevlogit.data._missing import REMEDIES, Losses, term_gaps
-from gevlogit.data._outside import OWN_NEST, is_listed, with_label
-from gevlogit.data._positions import POSITION, with_positions
-from gevlogit.data._repeats import number_copies
-from gevlogit.data._table import get_column
-from gevlogit.data._values import (
-    as_flags,
-    as_numbers,
+from gevlogit._errors import DataError, name_cases, show
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
+from gevlogit.data._formula import Factor
+from gevlogit.data._ids import case_sources, code_cases, number_copies, refuse_rows_without_id
+from gevlogit.data._labels import (
+    AlternativeSet,
     count_labels,
-    differs_within,
     encode,
-    is_text,
-    missing_rows,
     refuse_look_alikes,
+    with_label,
 )
+from gevlogit.data._missing import N_EXAMPLES, Losses, term_gaps
+from gevlogit.data._roles import OWN_NEST, POSITION, Needs, is_listed, with_positions
+from gevlogit.data._table import get_column
+from gevlogit.data._values import as_numbers, is_text, missing_rows, read_availability
+
+#: Further advice for a column that varies within a case, by what the column is for.
+_ADVICE_IF_VARYING = {
+    "the panel": " If the cases are numbered afresh for each chooser, pass both columns as "
+    "case=[chooser, task].",
+    "a chooser variable": " An attribute of the alternatives belongs in the formula's first or "
+    "third part.",
+}
 
 
-@dataclass
-class Needs:
-    """The columns that a reading uses, by what is asked of them."""
-
-    case: Any
-    #: None where the table has one row per chooser.
-    alt: Any
-    available: Any
-    #: Needed on every row on offer.
-    by_row: list[Any]
-    #: One value a case, which may be written on only one of its rows; with what each is for.
-    by_case: dict[Any, str]
-    #: Among ``by_row``, those that are chooser variables if they never vary within a case.
-    maybe_by_case: list[Any]
-    missing: str
-    #: The response's columns, that of the nests or positions, and the chooser's id.
-    response: list[Any] = field(default_factory=list)
-    group: Any = None
-    panel: Any = None
-    #: False for the fit's own table, which was checked when the model was built.
-    new_data: bool = False
-    #: The label of choosing nothing, whose rows are implied if the table has none.
-    outside: Any = None
-    #: False if some of the fit's cases lacked those rows, so that a table must list them.
-    imply_outside: bool = True
-    #: Among ``by_row``, those that are needed for only some alternatives.
-    read_among: dict[Any, Among] = field(default_factory=dict)
-    #: The columns that the fit found to be chooser variables.
-    steady: list[Any] = field(default_factory=list)
-    #: Needed on at least one row of a case.
-    some_row: list[Any] = field(default_factory=list)
-    #: For a column that only the formula reads, its factors. They may fill its blanks in.
-    readers: dict[Any, list[Factor]] = field(default_factory=dict)
-    #: For an older fit, the columns that are filled down if no case has them on two rows.
-    fill_if_once: list[Any] = field(default_factory=list)
-    #: Whether each alternative has coefficients of its own.
-    labelled: bool = False
-
-
-def _take(values: pd.Series, position: Ints | None) -> pd.Series:
-    return values if position is None else values.take(position).reset_index(drop=True)
+def _take(values: pd.Series, rows: Ints | None) -> pd.Series:
+    """Return some rows of a column, or all for None, indexed from 0."""
+    return values if rows is None else values.take(rows).reset_index(drop=True)
 
 
 class Rows:
     """The rows on offer in the complete cases of a table, in the table's order.
 
-    ``position`` holds their row numbers (None if all are used), ``case`` their codes into
-    ``cases``, and ``closed`` and ``closed_case`` the same for the rows not on offer. Rows that
-    are ``implied`` for the outside alternative come last, and borrow another row's number.
+    With one row per chooser and an id in ``case=``, they are in the order of the ids.
     """
 
-    case: Ints
+    #: The ids of the complete cases, and for each row in use the position of its case among them.
     cases: pd.Index
+    case: Ints
+    #: The table's number for each row in use, or None if every row is in use.
+    position: Ints | None = None
+    #: Marks the rows implied for the outside alternative, if the table has none. They come last,
+    #: and each borrows the number of another row of its case.
+    implied: Bools | None = None
 
     def __init__(self, table: pd.DataFrame, needs: Needs) -> None:
-        table = with_positions(needs.case, needs.alt, table)
-        self.table, self.needs, self.losses = table, needs, Losses()
-        self._columns: dict[Any, pd.Series] = {}
-        self._codes: dict[Any, tuple[Ints, list[Any]]] = {}
-        self.position: Ints | None = None
-        self.implied: Bools | None = None
-        self._identify()
+        """Read a table. What is dropped or filled in is recorded in ``losses``."""
+        self.table = with_positions(needs.case, needs.alt, table)
+        self.needs, self.losses = needs, Losses()
+        #: The table's numbers for the rows that are not on offer, and their cases.
         self.closed, self.closed_case = np.empty(0, np.intp), np.empty(0, np.int32)
-        self._sources: dict[Any, Ints] = {}
-        lost = np.zeros(len(self.cases), dtype=bool)
-        if needs.available is not None:
-            self._close_rows(lost)
+        #: For each column that is filled down, the table's row that holds each case's value.
+        self._filled_from: dict[ColumnName, Ints] = {}
+        self._columns: dict[ColumnName, pd.Series] = {}
+        self._encoded: dict[ColumnName, tuple[Ints, list[Label]]] = {}
+
+        self._identify_cases()
+        availability_unknown = self._set_aside_unavailable()
         may_imply = needs.outside is not None and needs.imply_outside
-        if may_imply and not is_listed(needs.alt, needs.outside, table):
+        if may_imply and not is_listed(needs.alt, needs.outside, self.table):
             self._imply_outside()
         if len(self.closed):
             check_some_on_offer(self.cases, np.bincount(self.case, minlength=len(self.cases)))
         if needs.alt is not None:
             self._fill_down()
-        for name in dict.fromkeys([*needs.by_case, *needs.by_row]):
-            if (gaps := self._gaps(name)) is not None:
-                self._mark(lost, name, self.case[gaps])
-        for name in needs.some_row:
-            if (gaps := self._gaps(name)) is not None:
-                self._mark(lost, name, np.flatnonzero(np.bincount(self.case, ~gaps) == 0))
-        if lost.any():
-            self._drop(lost)
+        self._drop_incomplete_cases(availability_unknown)
 
     def __len__(self) -> int:
         return len(self.case)
 
     @property
     def n_listed(self) -> int:
-        """How many of the rows in use are the table's own."""
-        return len(self) - len(self.cases) * (self.implied is not None)
-
-    def _raw(self, name: Any, position: Ints | None) -> pd.Series:
-        if name not in self._columns:
-            self._columns[name] = get_column(self.table, name)
-        return _take(self._columns[name], position)
+        """How many of the rows in use are the table's own, and not implied."""
+        return len(self) if self.implied is None else len(self) - len(self.cases)
 
     def row_numbers(self) -> Ints:
+        """Return the table's number for each row in use."""
         return np.arange(len(self.table)) if self.position is None else self.position
 
-    def cells(self, name: Any) -> pd.Series:
-        """A column on the rows in use, as the table has it."""
-        return self._raw(name, self.position)
+    def table_of(self, cases: Bools) -> pd.DataFrame:
+        """Return the table's rows, on offer or not, for the cases that a mask picks."""
+        on_offer = self.row_numbers()[cases[self.case]]
+        return self.table.iloc[np.union1d(on_offer, self.closed[cases[self.closed_case]])]
 
-    def column(self, name: Any) -> pd.Series:
-        """A column on the rows in use. A cell that is not read holds the value of one that is."""
+    def first_case(self) -> Rows:
+        """Read the first case alone, in the same way."""
+        return Rows(self.table_of(np.arange(len(self.cases)) == 0), self.needs)
+
+    def reorder(self, order: Ints) -> None:
+        """Put the cases of a table with one row per chooser in another order."""
+        self.position, self.cases = self.row_numbers()[order], self.cases[order]
+
+    # Columns by row
+
+    def _whole(self, name: ColumnName) -> pd.Series:
+        """Return a column on every row of the table."""
+        if name not in self._columns:
+            self._columns[name] = get_column(self.table, name)
+        return self._columns[name]
+
+    def cells(self, name: ColumnName) -> pd.Series:
+        """Return a column on the rows in use, as the table has it."""
+        return _take(self._whole(name), self.position)
+
+    def closed_column(self, name: ColumnName) -> pd.Series:
+        """Return a column on the rows that are not on offer."""
+        return _take(self._whole(name), self.closed)
+
+    def column(self, name: ColumnName) -> pd.Series:
+        """Return a column on the rows in use, as the model sees it.
+
+        Blanks are filled down, a cell that is not read holds the value of one that is, and the
+        outside alternative has its label and a nest.
+        """
         needs = self.needs
-        if name in self._sources:
-            return self._raw(name, self._sources[name][self.case])
-        if name in needs.read_among:
-            return self._raw(name, self._stand_ins(name))
+        if name in self._filled_from:
+            return _take(self._whole(name), self._filled_from[name][self.case])
+        if name in needs.read_for:
+            return _take(self._whole(name), self._stand_in_rows(name))
         values = self.cells(name)
         if name == needs.alt and self.implied is not None:
             return with_label(values, self.implied, needs.outside)
         if name == needs.group and needs.outside is not None:
-            gaps = self.implied if self.implied is not None else missing_rows(values)
-            if gaps is not None and (homeless := gaps & ~self.inside()).any():
-                return with_label(values, homeless, OWN_NEST)
+            blank = self.implied if self.implied is not None else missing_rows(values)
+            if blank is not None and (without_nest := blank & ~self.inside()).any():
+                return with_label(values, without_nest, OWN_NEST)
         return values
 
-    def _among(self, among: Among) -> Bools:
-        codes, labels = self.encoded(self.needs.alt)
-        return np.asarray(np.append(among.holds(labels), among.others)[codes])
+    def encoded(self, name: ColumnName) -> tuple[Ints, list[Label]]:
+        """Return a `column` as codes and labels, as `encode` does."""
+        if name not in self._encoded:
+            self._encoded[name] = encode(self.column(name))
+        return self._encoded[name]
+
+    def _rows_of(self, alternatives: AlternativeSet) -> Bools:
+        return alternatives.coded_rows(*self.encoded(self.needs.alt))
 
     def inside(self) -> Bools:
-        """Which rows in use are not the outside alternative's."""
-        outside = self.needs.outside
-        return self._among(Among(self.needs.alt, () if outside is None else (outside,)))
+        """Mark the rows in use that are not the outside alternative's."""
+        outside = () if self.needs.outside is None else (self.needs.outside,)
+        return self._rows_of(AlternativeSet(self.needs.alt, outside, complement=True))
 
-    def _stand_ins(self, name: Any) -> Ints:
-        """For each row, the table's row to read: its own, else its case's, else any that is read.
+    def _stand_in_rows(self, name: ColumnName) -> Ints:
+        """Pick the table's row to read for each row in use, in a column that not all rows need.
 
-        So whatever the other cells hold, a column has only such values as utility sees.
+        It is the row itself if utility reads it, or else one of its case that is read, or else
+        any that is. So whatever the other cells hold, the column has only values that utility sees.
         """
-        rows, read = self.row_numbers(), self._among(self.needs.read_among[name])
-        if name in self.needs.steady:
-            gaps = missing_rows(self.cells(name))
-            read = read | (self.inside() if gaps is None else self.inside() & ~gaps)
-        if not read.any():
+        rows, is_read = self.row_numbers(), self._rows_of(self.needs.read_for[name])
+        if name in self.needs.case_invariant:
+            blank = missing_rows(self.cells(name))
+            is_read |= self.inside() if blank is None else self.inside() & ~blank
+        if not is_read.any():
             return rows
-        own = np.full(len(self.cases), rows[read.argmax()])
-        own[self.case[read]] = rows[read]
-        return np.where(read, rows, own[self.case])
-
-    def _gaps(self, name: Any) -> Bools | None:
-        """The rows on which a column is needed and blank; None if there is none."""
-        needs = self.needs
-        stands_in = name == needs.group or name in self._sources
-        gaps = missing_rows(self.column(name) if stands_in else self.cells(name))
-        if gaps is None:
-            return None
-        if name in needs.readers:
-            if is_text(whole := self._raw(name, None)):
-                # So that fillna also reaches a cell of spaces.
-                self._columns[name] = whole.mask(missing_rows(whole))
-            gaps = gaps & np.any(
-                [self._term_gaps(factor) for factor in needs.readers[name]], axis=0
-            )
-        elif name in needs.read_among and name not in self._sources:
-            gaps = gaps & self._among(needs.read_among[name])
-        return gaps if gaps.any() else None
-
-    def _term_gaps(self, factor: Factor) -> Bools:
-        gaps = term_gaps(factor, self.column, len(self))
-        return gaps if factor.among is None else gaps & self._among(factor.among)
-
-    def encoded(self, name: Any) -> tuple[Ints, list[Any]]:
-        """`encode` of a column on the rows in use."""
-        if name not in self._codes:
-            self._codes[name] = encode(self.column(name))
-        return self._codes[name]
+        by_case = np.full(len(self.cases), rows[is_read.argmax()])
+        by_case[self.case[is_read]] = rows[is_read]
+        return np.where(is_read, rows, by_case[self.case])
 
     @cached_property
     def copies(self) -> Ints | None:
@@ -211,13 +179,31 @@ class Rows:
         codes, labels = self.encoded(self.needs.alt)
         return number_copies(self.case, codes, len(self.cases), len(labels))
 
-    def case_column(self, name: Any) -> pd.Series:
-        """A column that the reading knows to hold one value a case."""
+    # Columns by case
+
+    def case_column(self, name: ColumnName) -> pd.Series:
+        """Return a value for each case, from a column that was checked as one of ``by_case``."""
         if self.needs.alt is None:
             return self.cells(name)
-        return self._raw(name, self._sources.get(name, self._one_row))
+        return _take(self._whole(name), self._filled_from.get(name, self._last_rows))
 
-    def weight(self, name: Any) -> Floats:
+    def by_case(self, name: ColumnName, purpose: str, values: pd.Series | None = None) -> pd.Series:
+        """Return a value for each case from any column, which must have one and only one.
+
+        ``purpose`` says in an error what the column is for. ``values``, with one for each row of
+        the table, stands in for the column.
+        """
+        values = self._whole(name) if values is None else values
+        sources = self._find_sources(name, purpose, values)
+        if (sources < 0).any():
+            raise DataError(
+                f"Column {show(name)} ({purpose}) is missing for "
+                f"{name_cases(self.cases[sources < 0])}. Fill it in, or leave those cases out."
+            )
+        return _take(values, sources)
+
+    def weight(self, name: ColumnName) -> Floats:
+        """Return each case's weight, which must be finite and at least zero."""
         weights = as_numbers(self.case_column(name))
         bad = (weights < 0) | np.isinf(weights)
         if bad.any():
@@ -227,78 +213,77 @@ class Rows:
             )
         return weights
 
-    def reorder(self, order: Ints) -> None:
-        """Put the cases of a table with one row per chooser in another order."""
-        self.position, self.cases = self.row_numbers()[order], self.cases[order]
+    def is_case_invariant(self, name: ColumnName) -> bool:
+        """Tell whether a column never varies within a case, and is filled in on all its rows.
 
-    def table_of(self, cases: Bools) -> pd.DataFrame:
-        """The table's rows for the cases that a mask picks, whether on offer or not."""
-        numbers = np.append(
-            self.row_numbers()[cases[self.case]], self.closed[cases[self.closed_case]]
-        )
-        return self.table.iloc[np.unique(numbers)]
-
-    def first_case(self) -> Rows:
-        """The first case alone, read in the same way."""
-        return Rows(self.table_of(np.arange(len(self.cases)) == 0), self.needs)
-
-    def closed_column(self, name: Any) -> pd.Series:
-        return self._raw(name, self.closed)
-
-    def by_case(self, name: Any, purpose: str, values: pd.Series | None = None) -> pd.Series:
-        """Any column that should hold one value a case, checked; ``values`` stands in for it."""
-        values = self._raw(name, None) if values is None else values
-        source, varies = self._case_sources(values)
-        self._check_constant(name, purpose, varies, values)
-        if (source < 0).any():
-            raise DataError(
-                f"Column {show(name)} ({purpose}) is missing for "
-                f"{name_cases(self.cases[source < 0])}. Fill it in, or leave those cases out."
-            )
-        return _take(values, source)
-
-    def is_steady(self, name: Any) -> bool:
-        """Whether a column never varies within a case.
-
-        One that ``only()`` reads must also be filled in for the other alternatives.
+        In a column that is read for only some alternatives, the outside one's cells do not count.
         """
-        if name in self._sources:
+        if name in self._filled_from:
             return True
-        if name not in self.needs.read_among:
-            values = self.cells(name)
-            if missing_rows(values) is None:
-                return not len(self._case_sources(self._raw(name, None))[1])
-            return not differs_within(self.case, pd.factorize(values)[0]).any()
-        inside = self.inside()
-        values = self._raw(name, self.row_numbers()[inside])
-        if missing_rows(values) is not None:
-            return False
-        return not differs_within(self.case[inside], pd.factorize(values)[0]).any()
+        case, values = self.case, self.cells(name)
+        if name in self.needs.read_for:
+            inside = self.inside()
+            case, values = case[inside], values[inside]
+            if missing_rows(values) is not None:
+                return False
+        elif missing_rows(values) is not None:
+            # Here a blank counts as a value, so a case may be blank throughout.
+            values = pd.Series(pd.factorize(values)[0])
+        return not len(case_sources(values, None, case, len(self.cases))[1])
+
+    def is_steady(self, name: ColumnName) -> bool:  # MOVED
+        return self.is_case_invariant(name)
 
     @cached_property
-    def _one_row(self) -> Ints:
+    def _last_rows(self) -> Ints:
+        """The table's number for the last row in use of each case."""
         rows = np.full(len(self.cases), -1, dtype=np.intp)
         rows[self.case] = self.row_numbers()
         return rows
 
-    def _identify(self) -> None:
+    def _find_sources(self, name: ColumnName, purpose: str | None, column: pd.Series) -> Ints:
+        """Find for each case a row of the table that holds its value in a column, or −1.
+
+        With a ``purpose``, a column that has several values on a case's rows in use is refused.
+        """
+        sources, varying = case_sources(column, self.position, self.case, len(self.cases))
+        if len(varying) and purpose is not None:
+            self._refuse_varying(name, purpose, _take(column, self.position), varying)
+        if len(self.closed):
+            # The value may be written only on a row that is not on offer.
+            on_closed = case_sources(column, self.closed, self.closed_case, len(self.cases))[0]
+            sources = np.where(sources < 0, on_closed, sources)
+        return sources
+
+    def _refuse_varying(
+        self, name: ColumnName, purpose: str, values: pd.Series, varying: Ints
+    ) -> None:
+        """Refuse a column, given by its ``values`` on the rows in use, for the cases ``varying``."""
+        values = values[self.case == varying[0]]
+        blank = missing_rows(values)
+        one, other = pd.unique(values if blank is None else values[~blank])[:2]
+        if is_text(values):
+            refuse_look_alikes([one, other], f"the values of {show(name)}")
+        raise DataError(
+            f"Column {show(name)} is {purpose} but varies within {name_cases(self.cases[varying])} "
+            f"(case {show(self.cases[varying[0]])} has {show(one)} and {show(other)}). Give each "
+            f"case one value.{_ADVICE_IF_VARYING.get(purpose, '')}"
+        )
+
+    # The steps of reading, in order
+
+    def _identify_cases(self) -> None:
+        """Find each row's case, and skip the rows that are blank throughout."""
         needs = self.needs
         if needs.case is None:
             self.case, self.cases = np.arange(len(self.table), dtype=np.int32), self.table.index
             return
-        absent = missing_rows(self._raw(needs.case, None))
-        if absent is not None:
-            stray = np.flatnonzero(absent)
-            for name in (n for n in [*needs.by_row, *needs.by_case] if n != POSITION):
-                blank = missing_rows(self._raw(name, stray))
-                if blank is None or not blank.all():
-                    rows = self.table.index[stray if blank is None else stray[~blank]]
-                    raise DataError(
-                        f"Column {show(needs.case)} gives no case for rows {first_few(rows)}. "
-                        "Remove those rows, or fill the ids down with ffill()."
-                    )
-            self.losses.n_empty, self.position = len(stray), np.flatnonzero(~absent)
-        self.case, self.cases = code_cases(self._raw(needs.case, self.position))
+        used = [name for name in [*needs.by_row, *needs.by_case] if name != POSITION]
+        self.case, self.cases = read_case_ids(self.table, needs.case, used)
+        if self.case.min(initial=0) < 0:
+            self.position = np.flatnonzero(self.case >= 0)
+            self.case = self.case[self.position]
+            self.losses.n_empty = len(self.table) - len(self.position)
         if needs.alt is None:
             if len(self.cases) < len(self.case):
                 raise DataError(
@@ -310,145 +295,148 @@ class Rows:
             self.position = self.row_numbers()[np.argsort(self.case)]
             self.case = np.arange(len(self.cases), dtype=np.int32)
 
-    def _close_rows(self, lost: Bools) -> None:
-        name = self.needs.available
-        flags = read_availability(self.cells(name))
-        self._mark(lost, name, self.case[np.isnan(flags)])
-        shut = flags == 0
-        if shut.any():
+    def _set_aside_unavailable(self) -> Ints:
+        """Move the rows not on offer to ``closed``. Return the cases with a blank availability."""
+        if self.needs.available is None:
+            return self.case[:0]
+        flags = read_availability(self.cells(self.needs.available))
+        unknown, is_closed = self.case[np.isnan(flags)], flags == 0
+        if is_closed.any():
             rows = self.row_numbers()
-            self.closed, self.closed_case = rows[shut], self.case[shut]
-            self.position, self.case = rows[~shut], self.case[~shut]
+            self.closed, self.closed_case = rows[is_closed], self.case[is_closed]
+            self.position, self.case = rows[~is_closed], self.case[~is_closed]
+        return unknown
 
     def _imply_outside(self) -> None:
+        """Add a row for the outside alternative to every case."""
         n_cases, rows = len(self.cases), self.row_numbers()
         borrowed = np.empty(n_cases, dtype=np.intp)
-        borrowed[self.closed_case], borrowed[self.case] = self.closed, rows
+        borrowed[self.closed_case] = self.closed
+        borrowed[self.case] = rows
         self.implied = np.arange(len(rows) + n_cases) >= len(rows)
         self.position = np.append(rows, borrowed)
         self.case = np.append(self.case, np.arange(n_cases, dtype=np.int32))
 
-    def _mark(self, lost: Bools, name: Any, cases: Ints) -> None:
-        if len(cases):
-            lost[cases] = True
-            self.losses.columns.append(name)
-
     def _fill_down(self) -> None:
-        """Check the columns of one value a case, and find a row that holds each case's."""
+        """Check the columns of one value a case, and fill their blanks from the case's rows."""
         needs = self.needs
         for name in dict.fromkeys([*needs.by_case, *needs.fill_if_once]):
-            values = self._raw(name, None)
-            source, varies = self._case_sources(values)
-            if name in needs.by_case:
-                self._check_constant(name, needs.by_case[name], varies, values)
-                is_filled = missing_rows(self.cells(name)) is not None
-            else:
-                gaps, among = self._gaps(name), needs.read_among.get(name)
-                everywhere = among is None or among.others
-                is_filled = everywhere and gaps is not None and self._is_once_a_case(name, gaps)
-            if is_filled:
-                # A case that has no value keeps a blank.
-                any_row = np.empty(len(self.cases), dtype=np.intp)
-                any_row[self.case] = self.row_numbers()
-                self._sources[name] = np.where(source < 0, any_row, source)
-                if (source >= 0)[self.case[missing_rows(self.cells(name))]].any():
-                    self.losses.filled.append(name)
+            if name not in needs.by_case and not self._is_given_once(name):
+                continue
+            sources = self._find_sources(name, needs.by_case.get(name), self._whole(name))
+            if (blank := missing_rows(self.cells(name))) is None:
+                continue
+            # A case that has no value keeps one of its blanks.
+            stays_blank = sources[self.case] < 0
+            sources[self.case[stays_blank]] = self.row_numbers()[stays_blank]
+            self._filled_from[name] = sources
+            if (blank & ~stays_blank).any():
+                self.losses.filled.append(name)
 
-    def _is_once_a_case(self, name: Any, gaps: Bools) -> bool:
-        filled = ~gaps if name not in self.needs.read_among else ~gaps & self.inside()
-        return bool(np.bincount(self.case[filled]).max(initial=0) <= 1)
+    def _is_given_once(self, name: ColumnName) -> bool:
+        """Tell whether an attribute has blanks, and no case has it on two rows."""
+        read_for, gaps = self.needs.read_for.get(name), self._gaps(name)
+        if gaps is None or (read_for is not None and not read_for.complement):
+            return False
+        given = ~gaps if read_for is None else ~gaps & self.inside()
+        return bool(np.bincount(self.case[given]).max(initial=0) <= 1)
 
-    def _case_sources(self, column: pd.Series) -> tuple[Ints, Ints]:
-        """For each case a row that holds its value (−1 if none does), and the cases that vary."""
-        source = np.full(len(self.cases), -1, dtype=np.intp)
-        # Rows on offer come last, so their values win.
-        for rows, case in ((self.closed, self.closed_case), (self.row_numbers(), self.case)):
-            values = _take(column, self.position if case is self.case else rows)
-            gaps = missing_rows(values)
-            if gaps is not None:
-                rows, case, values = rows[~gaps], case[~gaps], values[~gaps]
-            source[case] = rows
-        numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
-        codes = values.to_numpy() if numeric else pd.factorize(values)[0]
-        return source, np.unique(case[differs_within(case, codes)])
-
-    def _check_constant(self, name: Any, purpose: str, varies: Ints, column: pd.Series) -> None:
-        if not len(varies):
-            return
-        values = _take(column, self.row_numbers()[self.case == varies[0]])
-        gaps = missing_rows(values)
-        one, other = pd.unique(values if gaps is None else values[~gaps])[:2]
-        remedy = "Give each case one value."
-        if is_text(values):
-            refuse_look_alikes([one, other], f"the values of {show(name)}")
-        if purpose == "the panel":
-            remedy += (
-                " If the cases are numbered afresh for each chooser, pass both columns as "
-                "case=[chooser, task]."
-            )
-        elif purpose == "a chooser variable":
-            remedy += (
-                " An attribute of the alternatives belongs in the formula's first or third part."
-            )
-        raise DataError(
-            f"Column {show(name)} is {purpose} but varies within {name_cases(self.cases[varies])} "
-            f"(case {show(self.cases[varies[0]])} has {show(one)} and {show(other)}). {remedy}"
-        )
-
-    def _count_blanks(self, name: Any, gaps: Bools) -> Counter[Any]:
-        """Count the ``gaps`` in a column, for each alternative that needs it."""
-        codes, labels = self.encoded(self.needs.alt)
-        counts = np.bincount(codes[gaps] + 1, minlength=len(labels) + 1)[1:]
-        needed = self.needs.read_among.get(name, Among(self.needs.alt)).holds(labels)
-        return Counter({labels[k]: int(counts[k]) for k in np.flatnonzero(needed)})
-
-    def _drop(self, lost: Bools) -> None:
+    def _drop_incomplete_cases(self, availability_unknown: Ints) -> None:
+        """Drop each case that lacks a value which it needs, or refuse under ``missing="raise"``."""
         needs, losses = self.needs, self.losses
-        losses.n_dropped, losses.examples = int(lost.sum()), list(self.cases[lost][:5])
-        if needs.alt is not None:
-            losses.rows, losses.labelled = count_labels(*self.encoded(needs.alt)), needs.labelled
-            exempt = [needs.alt, needs.available, *needs.by_case, *needs.response]
-            for name in losses.columns:
-                if name not in exempt and (gaps := self._gaps(name)) is not None:
-                    losses.blanks[name] = self._count_blanks(name, gaps)
+
+        # Find the cases that each column loses.
+        lost_to = [(needs.available, availability_unknown)]
+        for name in dict.fromkeys([*needs.by_case, *needs.by_row]):
+            if (gaps := self._gaps(name)) is not None:
+                lost_to.append((name, self.case[gaps]))
+        for name in needs.some_row:
+            if (gaps := self._gaps(name)) is not None:
+                lost_to.append((name, np.flatnonzero(np.bincount(self.case, ~gaps) == 0)))
+        losses.columns = [name for name, cases in lost_to if len(cases)]
+        if not losses.columns:
+            return
+        lost = np.zeros(len(self.cases), dtype=bool)
+        for _, cases in lost_to:
+            lost[cases] = True
+
+        # Record them.
+        losses.n_dropped, losses.examples = int(lost.sum()), list(self.cases[lost][:N_EXAMPLES])
         if needs.missing == "raise":
-            raise DataError(
-                f"{losses.n_dropped:,} cases have {losses.where()}. {REMEDIES} To leave "
-                "those cases out, pass missing='drop'."
-            )
-        recode = (np.cumsum(~lost) - 1).astype(np.int32)
-        kept, shut = ~lost[self.case], ~lost[self.closed_case]
-        self.position, self.case = self.row_numbers()[kept], recode[self.case[kept]]
-        self.closed, self.closed_case = self.closed[shut], recode[self.closed_case[shut]]
-        self._sources = {name: source[~lost] for name, source in self._sources.items()}
+            remedy = "To leave those cases out, pass missing='drop'."
+            raise losses.refusal(f"{losses.n_dropped:,} cases", remedy)
+        if needs.alt is not None:
+            self._count_blanks_by_alternative()
+
+        # Keep the others, and number them afresh.
+        new_number = (np.cumsum(~lost) - 1).astype(np.int32)
+        kept, kept_closed = ~lost[self.case], ~lost[self.closed_case]
+        self.position, self.case = self.row_numbers()[kept], new_number[self.case[kept]]
+        self.closed = self.closed[kept_closed]
+        self.closed_case = new_number[self.closed_case[kept_closed]]
         self.implied = None if self.implied is None else self.implied[kept]
-        self.cases, self._codes = self.cases[~lost], {}
+        self.cases, self._encoded = self.cases[~lost], {}
+        self._filled_from = {name: rows[~lost] for name, rows in self._filled_from.items()}
+
+    def _gaps(self, name: ColumnName) -> Bools | None:
+        """Mark the rows in use on which a column is needed and blank. Return None if none is."""
+        needs = self.needs
+        is_filled_in = name == needs.group or name in self._filled_from
+        gaps = missing_rows(self.column(name) if is_filled_in else self.cells(name))
+        if gaps is None:
+            return None
+        if name in needs.readers:
+            if is_text(whole := self._whole(name)):
+                # So that fillna also reaches a cell of spaces.
+                self._columns[name] = whole.mask(missing_rows(whole))
+            gaps = gaps & np.any([self._factor_gaps(f) for f in needs.readers[name]], axis=0)
+        elif name in needs.read_for and name not in self._filled_from:
+            gaps = gaps & self._rows_of(needs.read_for[name])
+        return gaps if gaps.any() else None
+
+    def _factor_gaps(self, factor: Factor) -> Bools:
+        gaps = term_gaps(factor, self.column, len(self))
+        return gaps if factor.applies_to is None else gaps & self._rows_of(factor.applies_to)
+
+    def _count_blanks_by_alternative(self) -> None:
+        """Record the counts from which `Losses` tells that an alternative lacks an attribute."""
+        needs, losses = self.needs, self.losses
+        codes, labels = self.encoded(needs.alt)
+        losses.rows, losses.labelled = count_labels(codes, labels), needs.labelled
+        not_attributes = [needs.alt, needs.available, *needs.by_case, *needs.response]
+        for name in losses.columns:
+            if name not in not_attributes and (gaps := self._gaps(name)) is not None:
+                counts = np.bincount(codes[gaps] + 1, minlength=len(labels) + 1)[1:]
+                is_needed = needs.read_for.get(name, AlternativeSet(needs.alt)).holds(labels)
+                losses.blanks[name] = Counter(
+                    {labels[k]: int(counts[k]) for k in np.flatnonzero(is_needed)}
+                )
 
 
-def read_availability(values: pd.Series) -> np.ndarray:
-    flags = as_flags(values)
-    if (flags < 0).any():
-        raise DataError(
-            f"Column {show(values.name)} says what is on offer, so it must hold 1/0, True/False "
-            f"or yes/no, not {show(values[flags < 0].iloc[0])}."
-        )
-    return flags
+def read_case_ids(
+    table: pd.DataFrame, case: ColumnName, used: Iterable[ColumnName]
+) -> tuple[Ints, pd.Index]:
+    """Return each row's position among the sorted ids of the column ``case``, and those ids.
+
+    A row with no id gets −1 if it is blank in all the ``used`` columns, and is otherwise refused.
+    """
+    ids = get_column(table, case)
+    lacks_id = missing_rows(ids)
+    if lacks_id is None:
+        return code_cases(ids)
+    strays = np.flatnonzero(lacks_id)
+    for name in used:
+        blank = missing_rows(get_column(table, name).take(strays))
+        refuse_rows_without_id(case, table.index[strays if blank is None else strays[~blank]])
+    codes = np.full(len(table), -1, dtype=np.int32)
+    codes[~lacks_id], cases = code_cases(ids[~lacks_id])
+    return codes, cases
 
 
 def check_some_on_offer(cases: pd.Index, sizes: Ints) -> None:
+    """Refuse the cases whose choice sets have a size of 0."""
     if not sizes.all():
         raise DataError(
             f"No alternative is on offer in {name_cases(cases[sizes == 0])}. Correct the "
             "availability, or leave those cases out."
-        )
-
-
-def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
-    """Refuse a whole table whose missing values cost it an alternative, or every case."""
-    total = sum(losses, Losses())
-    total.refuse_blank_alternatives()
-    if not n_cases:
-        raise DataError(
-            f"No case is left: all have {total.where()}. {REMEDIES} If the response is "
-            "ranks, pass ranks=True."
         )

@@ -1,28 +1,30 @@
-"""A table read through a schema: its cases, its alternatives and the row in each slot."""
+"""A table read through a schema: its alternatives, the row in each slot, and what was chosen.
+
+The fit's table and every new one are laid out here by the same rules. So an answer on new data
+means what it does on the fit's own.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._census import Census, check_table
-from gevlogit.data._formula import Among, Part, undefined_term
-from gevlogit.data._outside_checks import refuse_if_outside_left
-from gevlogit.data._positions import POSITION
-from gevlogit.data._repeats import paired_copies
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
+from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._labels import AlternativeSet, label_index, locate, not_found
 from gevlogit.data._response import Choices
-from gevlogit.data._rows import Rows, check_some_on_offer, read_availability
+from gevlogit.data._roles import POSITION
+from gevlogit.data._rows import Rows, check_some_on_offer
 from gevlogit.data._schema import Schema
-from gevlogit.data._slots import Layout, assign_slots, place
-from gevlogit.data._values import as_numbers, label_index, locate, not_found
+from gevlogit.data._slots import Layout, assign_slots, match_copies, numbered_like, place
+from gevlogit.data._values import as_numbers, read_availability
 
+#: With more fitted labels than this, and no coefficients by label, answers list only the table's.
 _MANY_LABELS = 50
 
 
@@ -32,65 +34,77 @@ class Sample(Layout):
 
     schema: Schema
     #: An income column: terms in it may be undefined, as the alternative cannot be afforded.
-    income: Any = None
-
-    @cached_property
-    def coefficient_labels(self) -> Ints:
-        """For each alternative, the fitted label whose coefficients it takes."""
-        return locate(self.schema.stand_ins(self.alternatives), self.schema.labels)
+    income: ColumnName = None
 
     @cached_property
     def choices(self) -> Choices:
         return self.schema.response.choices(self)
 
-    def alternative_index(self) -> pd.Index:
-        roles = self.schema.roles
-        return label_index(
-            self.alternatives, roles.alt if roles.long else self.schema.response.name
-        )
+    @cached_property
+    def coefficient_labels(self) -> Ints:
+        """For each alternative, the position of the fitted label whose coefficients it takes."""
+        return locate(self.schema.stand_ins(self.alternatives), self.schema.labels)
 
-    def weight(self, name: Any) -> Floats:
+    def alternative_index(self) -> pd.Index:
+        """Return the alternatives as an index, named after the column that they come from."""
+        roles = self.schema.roles
+        name = roles.alt if roles.long else self.schema.response.name
+        return label_index(self.alternatives, name)
+
+    def weight(self, name: ColumnName) -> Floats:
         return self.rows.weight(name)
 
+    def slots_of(self, alternatives: AlternativeSet | None) -> Bools:
+        """Mark the (slots, cases) that are for some alternatives. None stands for all of them."""
+        if alternatives is None:
+            return np.broadcast_to(True, self.grid.shape)
+        is_in_set = alternatives.holds(self.alternatives)
+        return np.broadcast_to(is_in_set[self.label_grid], self.grid.shape)
+
+    def slots_among(self, alternatives: AlternativeSet | None) -> Bools:  # MOVED
+        return self.slots_of(alternatives)
+
     def design(self, part: Part) -> Iterator[Floats]:
-        """A part's columns, checked: by case for chooser variables, and by row otherwise."""
-        return (values for _, name, values in self.design_with_slopes(part) if name is None)
+        """Yield a part's design columns: by case for chooser variables, and by row otherwise."""
+        for _, parameter, values in self.design_with_slopes(part):
+            if parameter is None:
+                yield values
 
     def design_with_slopes(self, part: Part) -> Iterator[tuple[int, str | None, Floats]]:
-        """As `Part.design` gives it, checked."""
+        """Yield what `Part.design` does, and refuse any value that is not finite."""
         get, case = self.schema.reader(part, self.rows)
-        exempt = [] if self.income is None else part.using(self.income)
-        for k, name, values in part.design(get, len(case)):
-            if k not in exempt:
-                term = part.columns[k].name
-                if any(part.factors[f].parameters for f, _ in part.columns[k].pieces):
-                    term += ", at the starting or fitted values of its parameters,"
-                self._check_finite(f"The slope of {term} in {name}" if name else term, values, case)
-            yield k, name, values
+        may_be_undefined = [] if self.income is None else part.using(self.income)
+        for k, parameter, values in part.design(get, len(case)):
+            if k not in may_be_undefined:
+                name = part.columns[k].name
+                if part.is_nonlinear(k):
+                    name += ", at the starting or fitted values of its parameters,"
+                if parameter is not None:
+                    name = f"The slope of {name} in {parameter}"
+                self._check_finite(name, values, case)
+            yield k, parameter, values
 
-    def offset(self, changes: dict[Any, Floats] | None = None, cases: Any = slice(None)) -> Floats:
-        """The offset's grid on some cases; ``changes`` replaces columns by grids."""
-        total = np.zeros(self.grid[:, cases].shape)
-        for label, name in self.schema.roles.offsets().items():
-            grid = self.grid[:, cases]
-            own = label is None or self.label_grid == self.schema.find_label(label, "offset")
-            applies, values = own & (grid >= 0), (changes or {}).get(name)
-            if self.schema.inside is not None:
-                applies &= self.slots_among(self.schema.inside)[:, cases]
-            if values is None:
+    def offset(
+        self, changes: dict[ColumnName, Floats] | None = None, cases: slice | Ints = slice(None)
+    ) -> Floats:
+        """Return the offset as (slots, cases). ``changes`` replaces columns by such grids."""
+        schema, grid = self.schema, self.grid[:, cases]
+        total = np.zeros(grid.shape)
+        for label, name in schema.roles.offsets().items():
+            applies = (grid >= 0) & self.slots_of(schema.inside)[:, cases]
+            if label is not None:
+                applies &= self.label_grid == schema.find_label(label, "offset")
+            if changes and name in changes:
+                total += np.where(applies, changes[name], 0.0)
+            else:
                 values = np.where(applies, as_numbers(self.rows.column(name))[grid], 0.0)
-                self._check_finite(
-                    f"The offset {show(name)}", values.sum(axis=0), np.arange(self.n_cases)
-                )
-            total += np.where(applies, values, 0.0)
+                case = np.arange(self.n_cases)[cases]
+                self._check_finite(f"The offset {show(name)}", values.sum(axis=0), case)
+                total += values
         return total
 
-    def slots_among(self, among: Among | None) -> Bools:
-        """As a grid, whether a slot is for one of some alternatives. None stands for all."""
-        held = among is None or among.holds(self.alternatives)[self.label_grid]
-        return np.broadcast_to(held, self.grid.shape)
-
     def _check_finite(self, name: str, values: Floats, case: Ints) -> None:
+        """Refuse values that are not finite. ``case`` gives the case of each."""
         with np.errstate(all="ignore"):
             if np.isfinite(values.sum()):
                 return
@@ -100,98 +114,16 @@ class Sample(Layout):
 
 def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
     """Lay out one table, or several with the same cases on one set of slots."""
-    for rows in tables:
-        if rows.needs.new_data:
-            check_table(schema, Census.of(rows))
     if not schema.roles.long:
-        return [_one_row_per_chooser(schema, rows) for rows in tables]
+        return [_lay_out_choosers(schema, rows) for rows in tables]
     refuse_if_outside_left(schema, *tables)
     if schema.roles.alt == POSITION:
-        tables = (tables[0], *(_numbered_like(tables[0], rows) for rows in tables[1:]))
-    alternatives = _alternatives(schema, [rows.encoded(schema.roles.alt)[1] for rows in tables])
-    cases = [rows.case for rows in tables]
-    labels = [_recoded(rows, schema.roles.alt, alternatives) for rows in tables]
-    copy = _copies(tables, labels, len(alternatives))
-    case, label = (np.concatenate(x) if len(x) > 1 else x[0] for x in (cases, labels))
-    label_group: Ints | None
-    if schema.group_levels is None:
-        label_group = label_groups(schema, alternatives)
-        group = label_group[label]
-    else:
-        group = np.concatenate([_row_groups(schema, rows) for rows in tables])
-        label_group = np.full(len(alternatives), -1, dtype=np.int32)
-        label_group[label] = group
-        if (label_group[label] != group).any() or label_group.min() < 0:
-            label_group = None
-    shared = None
-    if len(tables) > 1 or label_group is None:
-        key = case.astype(np.int64) * len(alternatives) + label
-        if copy is not None:
-            key = key * (copy.max() + 1) + copy
-        _, first, shared = np.unique(key, return_index=True, return_inverse=True)
-        moved = group[first][shared] != group
-        if moved.any() and len(tables) > 1:
-            raise DataError(
-                f"An alternative changes its {show(schema.roles.group)} between the two tables in "
-                f"{name_cases(tables[0].cases[np.unique(case[moved])])}. Its shock cannot stay the "
-                "same: give the moved alternative a new label."
-            )
-        case, label, group = case[first], label[first], group[first]
-    n_cases = len(tables[0].cases)
-    # Only packed slots have room for a second row of one label.
-    slots = assign_slots(case, label, group, label_group if copy is None else None, n_cases)
-    shape = (len(slots.groups), n_cases)
-    if slots.packed:
-        label_grid = place(label, case, slots.of_row, shape)
-    else:
-        label_grid = np.arange(len(alternatives))[:, None]
-    of_row = slots.of_row if shared is None else slots.of_row[shared]
-    pieces = np.split(of_row, np.cumsum([len(rows) for rows in tables])[:-1])
-    samples = []
-    for rows, slot in zip(tables, pieces, strict=True):
-        grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot, shape)
-        samples.append(
-            Sample(rows, alternatives, grid, label_grid, slots.groups, slots.packed, slot, schema)
-        )
-    return samples
+        tables = (tables[0], *(numbered_like(tables[0], rows) for rows in tables[1:]))
+    return _lay_out_long(schema, tables)
 
 
-def _numbered_like(baseline: Rows, rows: Rows) -> Rows:
-    """Renumber unlabelled rows, so that each keeps its label and its shock when others leave."""
-
-    def listed(rows: Rows) -> tuple[Ints, pd.DataFrame]:
-        numbers = np.append(rows.row_numbers()[: rows.n_listed], rows.closed)
-        case = np.append(rows.case[: rows.n_listed], rows.closed_case)
-        copy = rows.table[POSITION].to_numpy()[numbers]
-        return numbers, pd.DataFrame({"key": case, "copy": copy}, rows.table.index[numbers])
-
-    numbers, second = listed(rows)
-    positions = rows.table[POSITION].to_numpy(copy=True)
-    positions[numbers] = paired_copies(listed(baseline)[1], second)
-    if (positions == rows.table[POSITION]).all():
-        return rows
-    return Rows(rows.table.assign(**{POSITION: positions}), rows.needs)
-
-
-def _copies(tables: tuple[Rows, ...], labels: list[Ints], n_labels: int) -> Ints | None:
-    """Which copy of its alternative each row is. Rows that share a copy share a shock."""
-    if all(rows.copies is None for rows in tables):
-        return None
-    copies = [np.zeros(len(r), np.intp) if r.copies is None else r.copies.copy() for r in tables]
-    if len(tables) > 1:
-        first, *others = (
-            pd.DataFrame(
-                {"key": rows.case.astype(np.int64) * n_labels + label, "copy": copy},
-                rows.table.index[rows.row_numbers()],
-            )[: rows.n_listed]
-            for rows, label, copy in zip(tables, labels, copies, strict=True)
-        )
-        for copy, other in zip(copies[1:], others, strict=True):
-            copy[: len(other)] = paired_copies(first, other)
-    return np.concatenate(copies)
-
-
-def _one_row_per_chooser(schema: Schema, rows: Rows) -> Sample:
+def _lay_out_choosers(schema: Schema, rows: Rows) -> Sample:
+    """Lay out a table with one row per chooser, which fills each slot that is on offer."""
     alternatives = [*schema.labels, *schema.added]
     grid = np.tile(np.arange(len(rows.cases), dtype=np.int32), (len(alternatives), 1))
     for label, name in schema.roles.availabilities().items():
@@ -211,49 +143,157 @@ def _one_row_per_chooser(schema: Schema, rows: Rows) -> Sample:
     )
 
 
-def _recoded(rows: Rows, name: Any, known: list[Any]) -> Ints:
-    codes, labels = rows.encoded(name)
+def _lay_out_long(schema: Schema, tables: tuple[Rows, ...]) -> list[Sample]:
+    """Lay out long tables, so that the same alternative of a case has the same slot in each."""
+    cases, alt = tables[0].cases, schema.roles.alt
+
+    # Find the case, label and group of each row, with the tables end to end.
+    alternatives = table_alternatives(schema, [rows.encoded(alt)[1] for rows in tables])
+    labels = [_recode(*rows.encoded(alt), alternatives) for rows in tables]
+    copy = match_copies(tables, labels, len(alternatives))
+    case, label = _end_to_end([rows.case for rows in tables]), _end_to_end(labels)
+    group, label_group = _find_groups(schema, tables, alternatives, label)
+
+    # Keep one of the rows that stand for the same alternative of a case in different tables.
+    kept_row = None
+    if len(tables) > 1:
+        key = case.astype(np.int64) * len(alternatives) + label
+        if copy is not None:
+            key = key * (copy.max() + 1) + copy
+        _, first, kept_row = np.unique(key, return_index=True, return_inverse=True)
+        if (moved := group[first][kept_row] != group).any():
+            raise DataError(
+                f"An alternative changes its {show(schema.roles.group)} between the two tables in "
+                f"{name_cases(cases[np.unique(case[moved])])}. Its shock cannot stay the same: "
+                "give the moved alternative a new label."
+            )
+        case, label, group = case[first], label[first], group[first]
+
+    # Give those rows their slots. Only packed slots have room for a second row of one label.
+    if copy is not None:
+        label_group = None
+    slot, slot_groups, packed = assign_slots(case, label, group, label_group, len(cases))
+    shape = (len(slot_groups), len(cases))
+    label_grid = place(label, case, slot, shape) if packed else np.arange(shape[0])[:, None]
+    if kept_row is not None:
+        slot = slot[kept_row]
+
+    # Make each table's grid.
+    samples = []
+    for rows in tables:
+        slot_of_row, slot = slot[: len(rows)], slot[len(rows) :]
+        grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot_of_row, shape)
+        samples.append(
+            Sample(rows, alternatives, grid, label_grid, slot_groups, packed, slot_of_row, schema)
+        )
+    return samples
+
+
+def _end_to_end(arrays: list[Ints]) -> Ints:
+    """Concatenate arrays, without copying if there is only one."""
+    return arrays[0] if len(arrays) == 1 else np.concatenate(arrays)
+
+
+def _recode(codes: Ints, labels: list[Label], known: list[Label]) -> Ints:
     return codes if labels == known else locate(labels, known)[codes]
 
 
-def _alternatives(schema: Schema, seen: list[list[Any]]) -> list[Any]:
-    """The fitted alternatives and then any new ones that the model can serve."""
-    present = list(dict.fromkeys(label for labels in seen for label in labels))
+def table_alternatives(schema: Schema, by_table: list[list[Label]]) -> list[Label]:
+    """List the fitted alternatives, and then the new ones among some tables' labels."""
+    present = list(dict.fromkeys(label for labels in by_table for label in labels))
     known = [*schema.labels, *schema.added]
     where = locate(present, known)
     new = not_found(present, where)
-    placed = schema.label_groups is None or (locate(new, list(schema.label_groups)) >= 0).all()
-    # Whether it has a term of only() cannot be told, unless that is the outside alternative's own.
-    named = [c.among for c in schema.generic.columns if c.among and not c.among.others]
-    restricted = any((among & schema.inside if schema.inside else among).labels for among in named)
-    if new and (schema.n_labelled or restricted or not placed):
-        lacks = "constant or coefficients" if schema.n_labelled else "nest or position"
-        lacks = "place in only()" if placed and not schema.n_labelled else lacks
+    if new and (lacking := _lacking_for_new(schema, new)):
         raise DataError(
-            f"The alternative {first_few(new)} was not in the fit, so it has no {lacks}. "
+            f"The alternative {first_few(new)} was not in the fit, so it has no {lacking}. "
             f"{suggest(new[0], known)} To add it, use results.add_alternative({show(new[0])}, "
             "like=<a fitted alternative>)."
         )
     if len(known) > _MANY_LABELS and not schema.n_labelled:
-        return [known[k] for k in np.unique(where[where >= 0])] + new
+        known = [known[k] for k in np.unique(where[where >= 0])]
     return known + new
 
 
-def label_groups(schema: Schema, alternatives: list[Any]) -> Ints:
+def _lacking_for_new(schema: Schema, new: list[Label]) -> str | None:
+    """Name what the model lacks for alternatives that it never saw, or None if it serves them."""
+    if schema.n_labelled:
+        return "constant or coefficients"
+    if schema.label_groups is not None and (locate(new, list(schema.label_groups)) < 0).any():
+        return "nest or position"
+    # A term of only() may or may not be meant for them, unless it is the outside alternative's.
+    inside = schema.inside or AlternativeSet(schema.roles.alt)
+    for column in schema.generic.columns:
+        named = column.applies_to
+        if named and not named.complement and (named & inside).labels:
+            return "place in only()"
+    return None
+
+
+def label_groups(schema: Schema, alternatives: list[Label]) -> Ints:
+    """Return each alternative's group, in a model whose groups do not come from a column."""
     if schema.label_groups is None:
         return np.zeros(len(alternatives), dtype=np.int32)
     groups = np.array(list(schema.label_groups.values()), dtype=np.int32)
     return groups[locate(schema.stand_ins(alternatives), list(schema.label_groups))]
 
 
-def _row_groups(schema: Schema, rows: Rows) -> Ints:
-    known = schema.group_levels or []
-    codes, values = rows.encoded(schema.roles.group)
-    where = locate(values, known)
-    if (where < 0).any():
-        new = not_found(values, where)
+def _find_groups(
+    schema: Schema, tables: tuple[Rows, ...], alternatives: list[Label], label: Ints
+) -> tuple[Ints, Ints | None]:
+    """Return each row's group, and each alternative's unless one has several groups or none."""
+    if schema.group_levels is None:
+        label_group = label_groups(schema, alternatives)
+        return label_group[label], label_group
+    by_table = []
+    for rows in tables:
+        codes, values = rows.encoded(schema.roles.group)
+        where = locate(values, schema.group_levels)
+        if new := not_found(values, where):
+            raise DataError(
+                f"Column {show(schema.roles.group)} holds {first_few(new)}, which is not a nest or "
+                f"position of the fit. {suggest(new[0], schema.group_levels)}"
+            )
+        by_table.append(where[codes])
+    group = _end_to_end(by_table)
+    label_group = np.full(len(alternatives), -1, dtype=np.int32)
+    label_group[label] = group
+    has_one_group_each = label_group.min() >= 0 and (label_group[label] == group).all()
+    return group, label_group if has_one_group_each else None
+
+
+# An outside alternative that has no rows
+
+
+def refuse_if_outside_left(schema: Schema, *tables: Rows) -> None:
+    """Refuse to compare two tables of which only one has rows for the outside alternative.
+
+    If the fit's own table had none, a table without them plainly offers it everywhere.
+    """
+    if not schema.outside_implied and len({rows.implied is None for rows in tables}) > 1:
         raise DataError(
-            f"Column {show(schema.roles.group)} holds {first_few(new)}, which is not a nest or "
-            f"position of the fit. {suggest(new[0], known)}"
+            f"Only one of the two tables has rows for {show(schema.roles.outside)}. If it is on "
+            "offer in both, list its rows in both or in neither. To withdraw it, fit with "
+            "available= naming a column, and set that to 0 on its rows."
         )
-    return where[codes]
+
+
+def implied_notes(schema: Schema, shares: Floats) -> list[str]:
+    """Return a note on how many chose an outside alternative that has no rows. Refuse if none did.
+
+    ``shares`` are those of the labels in the fit's data.
+    """
+    if not schema.outside_implied:
+        return []
+    outside, roles = schema.roles.outside, schema.roles
+    share = shares[schema.find_label(outside, "outside")]
+    if not share:
+        advice = suggest(outside, [label for label in schema.labels if label != outside])
+        if roles.subset:
+            advice += " If subset= leaves its rows out, keep them in the mask."
+        raise DataError(
+            f"outside= names {show(outside)}, which has no rows in {show(roles.alt)}, and nobody "
+            f"chose nothing. Correct the label, or leave outside out. {advice}"
+        )
+    how = "has the rest of each case" if roles.shares else "is chosen where no row is"
+    return [f"The table has no rows for {show(outside)}, which {how}: {share:.1%} in all."]

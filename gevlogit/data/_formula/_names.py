@@ -1,4 +1,8 @@
-"""The caller's names that a formula uses: finding them, saving them and finding them again."""
+"""What a name in a formula means, and how the caller's names are saved and found again.
+
+A name is a column of the table if there is one, or else the caller's variable, or else one of
+patsy's or Python's. The caller's values are copied, so that later edits do not change the model.
+"""
 
 from __future__ import annotations
 
@@ -9,7 +13,7 @@ import sys
 from collections import ChainMap
 from collections.abc import Mapping
 from dataclasses import dataclass, is_dataclass
-from typing import Any
+from typing import Any, NoReturn, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,12 +21,18 @@ import patsy.builtins
 
 from gevlogit._errors import DataError
 from gevlogit._storage import Carried, address_of, find, is_importable, is_plain, supplied_names
+from gevlogit._types import ColumnName, State
 from gevlogit.data._formula._taylor import boxcox
-from gevlogit.data._table import matrix_column, no_such_column
+from gevlogit.data._table import UserArray, matrix_column, no_such_column
+
+#: Whatever a name or an expression in the user's formula gives.
+UserValue: TypeAlias = Any
+#: The contrast and the levels that were passed to ``C``. Either may be None.
+Coding: TypeAlias = tuple[UserValue, UserValue]
 
 
-def only(*arguments: Any) -> Any:
-    """Stands for ``only(x, label, ...)``, which the parser takes apart and never calls."""
+def only(*arguments: object) -> NoReturn:
+    """Stand for ``only(x, label, ...)``, which the parser takes apart wherever it is allowed."""
     raise DataError(
         "only() must be the outermost call of its factor, as in only(np.log(x), 'bus') or "
         "only(x / 100, 'bus'). Multiply factors with ':', and to give two terms one coefficient "
@@ -30,7 +40,13 @@ def only(*arguments: Any) -> Any:
     )
 
 
-STANDARD: Mapping[str, Any] = ChainMap(
+def c_options(contrast: object = None, levels: object = None) -> Coding:
+    """Return the arguments of ``C`` after the first. A factor's code calls this as ``_options``."""
+    return contrast, levels
+
+
+#: The names that every formula may use.
+STANDARD: Mapping[str, UserValue] = ChainMap(
     {name: getattr(patsy.builtins, name) for name in patsy.builtins.__all__},
     {"np": np, "pd": pd, "only": only, "boxcox": boxcox},
     vars(builtins),
@@ -38,8 +54,11 @@ STANDARD: Mapping[str, Any] = ChainMap(
 _STANDARD_IDS = frozenset(map(id, STANDARD.values()))
 
 
-def caller_names(eval_env: Any) -> Mapping[str, Any]:
-    """The names seen by the caller of the function that calls this, or ``eval_env`` frames up."""
+def caller_names(eval_env: object) -> Mapping[str, UserValue]:
+    """Return the names that a formula may use, given statsmodels' ``eval_env``.
+
+    A number counts frames up from the caller of the function that calls this one.
+    """
     if isinstance(eval_env, patsy.EvalEnvironment):
         return eval_env.namespace
     if isinstance(eval_env, Mapping):
@@ -52,40 +71,55 @@ def caller_names(eval_env: Any) -> Mapping[str, Any]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
+def names_in(node: ast.AST) -> set[str]:
+    return {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
+
+
 def bound_names(tree: ast.AST) -> set[str]:
-    """The names that lambdas and comprehensions make their own."""
-    return {node.arg for node in ast.walk(tree) if isinstance(node, ast.arg)} | {
-        node.id
-        for node in ast.walk(tree)
-        if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)
-    }
-
-
-def c_options(contrast: Any = None, levels: Any = None) -> tuple[Any, Any]:
-    """The arguments of ``C`` after the first. A factor's code calls this as ``_options``."""
-    return contrast, levels
+    """Collect the names that lambdas and comprehensions bind for themselves."""
+    names = set()
+    for node in ast.walk(tree):
+        if isinstance(node, ast.arg):
+            names.add(node.arg)
+        elif isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store):
+            names.add(node.id)
+    return names
 
 
 class Scope:
-    """What a name in a formula means: a column first, then the caller's, then patsy's."""
+    """The names that a formula can see: a table's columns, and the caller's variables."""
 
-    def __init__(self, columns: list[Any], names: Mapping[str, Any], n_rows: int | None) -> None:
+    def __init__(
+        self, columns: list[ColumnName], names: Mapping[str, UserValue], n_rows: int | None
+    ) -> None:
+        """``n_rows`` is None if none of the caller's variables may stand for a column."""
         self.columns, self._names, self.n_rows = list(columns), names, n_rows
         #: The caller's variables that hold one value per row, to be added to the table.
-        self.borrowed: dict[str, Any] = {}
+        self.borrowed: dict[str, UserArray] = {}
         #: The names that stand for parameters, with their starting values.
         self.nonlinear: dict[str, float] = {}
 
-    def in_table(self, name: Any) -> bool:
-        """Whether the table has this column, or the columns of a matrix of this name."""
+    def in_table(self, name: ColumnName) -> bool:
+        """Tell whether the table has this column, or the columns of a matrix of this name."""
         return name in self.columns or matrix_column(name, 0) in self.columns
 
-    def value(self, node: ast.expr) -> Any:
-        """The value of code that uses only the caller's names."""
-        used = {n.id for n in ast.walk(node) if isinstance(n, ast.Name)} - bound_names(node)
-        scope = {name: c_options if name == "_options" else self.lookup(name) for name in used}
+    def lookup(self, name: str, called: bool = False) -> UserValue:
+        """Return the caller's or the standard value of a name. One that is ``called`` must be so."""
+        for names in (self._names, STANDARD):
+            if name in names and (not called or callable(names[name])):
+                return names[name]
+        if called:
+            remedy = f"Write np.{name}()." if hasattr(np, name) else "Import or define it."
+            raise DataError(f"The formula calls {name}(), which is not defined. {remedy}")
+        missing = no_such_column(name, self.columns)
+        raise DataError(f"{missing} A parameter must be declared with nonlinear=.")
+
+    def value(self, node: ast.expr) -> UserValue:
+        """Evaluate code that uses no column."""
+        used = names_in(node) - bound_names(node)
+        names = {name: c_options if name == "_options" else self.lookup(name) for name in used}
         try:
-            return eval(compile(ast.Expression(node), "<formula>", "eval"), scope)
+            return eval(compile(ast.Expression(node), "<formula>", "eval"), names)
         except Exception as error:
             code = ast.unparse(node).replace("_options(", "C(..., ")
             raise DataError(
@@ -93,18 +127,8 @@ class Scope:
                 "the expression."
             ) from error
 
-    def lookup(self, name: str, called: bool = False) -> Any:
-        for scope in (self._names, STANDARD):
-            if name in scope and (not called or callable(scope[name])):
-                return scope[name]
-        if called:
-            remedy = f"Write np.{name}()." if hasattr(np, name) else "Import or define it."
-            raise DataError(f"The formula calls {name}(), which is not defined. {remedy}")
-        missing = no_such_column(name, self.columns)
-        raise DataError(f"{missing} A parameter must be declared with nonlinear=.")
-
-    def function(self, node: ast.expr) -> Any:
-        """The object that a dotted name refers to, if it is not a column's method."""
+    def function(self, node: ast.expr) -> UserValue:
+        """Return the object that a dotted name refers to, or None for a column's method."""
         if isinstance(node, ast.Name):
             return self.lookup(node.id, called=True)
         if not isinstance(node, ast.Attribute):
@@ -115,29 +139,33 @@ class Scope:
         return getattr(self.function(node.value), node.attr, None)
 
 
-def capture(value: Any) -> Any:
-    """Copy data, so that the caller's later edits do not change the model."""
+def capture(value: UserValue) -> UserValue:
+    """Copy the caller's data, so that later edits do not change the model."""
     if is_plain(value):
         return copy.deepcopy(value)
     if isinstance(value, dict | list | np.ndarray) or is_dataclass(value):
-        # Its items may be objects that equal only themselves.
+        # The copy is shallow, since its items may be objects that equal only themselves.
         return copy.copy(value)
     return value
 
 
-def may_change(value: Any) -> bool:
-    """Whether this is a function or an object of the caller's, which `capture` cannot freeze."""
+def may_change(value: object) -> bool:
+    """Tell whether this is a function or object of the caller's, which `capture` cannot freeze."""
     return not (id(value) in _STANDARD_IDS or is_plain(value))
+
+
+# Saving
 
 
 @dataclass(frozen=True)
 class Lost:
     """Stands for a name that a saved formula uses and this process cannot find."""
 
-    record: dict[str, Any]
+    record: State
 
 
-def to_record(name: str, value: Any) -> dict[str, Any]:
+def to_record(name: str, value: UserValue) -> State:
+    """Say how to find a name's value again: as a standard one, as plain data, or by an import."""
     if isinstance(value, Lost):
         return value.record
     if name in STANDARD and STANDARD[name] is value:
@@ -155,7 +183,8 @@ def to_record(name: str, value: Any) -> dict[str, Any]:
     return {"import": address, "carried": Carried(value, warning)}
 
 
-def from_record(name: str, record: dict[str, Any]) -> Any:
+def from_record(name: str, record: State) -> UserValue:
+    """Find the value that `to_record` described, or return `Lost`."""
     if "value" in record:
         return record["value"]
     if "standard" in record:
@@ -164,5 +193,5 @@ def from_record(name: str, record: dict[str, Any]) -> Any:
         return supplied_names()[name]
     if record.get("carried") is not None:
         return record["carried"]
-    found = find(*record["import"]) if record["import"] else None
-    return Lost(record) if found is None else found
+    value = find(*record["import"]) if record["import"] else None
+    return Lost(record) if value is None else value

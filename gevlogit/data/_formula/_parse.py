@@ -1,40 +1,47 @@
-"""The text of a formula, split into its response and its three parts."""
+"""Split the text of a formula into its response and its three parts, and those into factors.
+
+patsy reads ``|`` as Python's "or", so the parts are split here, and patsy parses each by itself.
+"""
 
 from __future__ import annotations
 
 import ast
 from collections.abc import Collection, Mapping
 from dataclasses import replace
-from typing import Any
 
 import pandas as pd
 import patsy
 
 from gevlogit._errors import DataError, first_few
-from gevlogit.data._formula._among import Among
-from gevlogit.data._formula._expression import Rewriter
-from gevlogit.data._formula._factor import Factor
-from gevlogit.data._formula._names import STANDARD, Scope
+from gevlogit._types import ColumnName
+from gevlogit.data._formula._factor import Factor, columns_of
+from gevlogit.data._formula._names import STANDARD, Coding, Scope, UserValue, names_in
 from gevlogit.data._formula._part import Part
+from gevlogit.data._formula._rewrite import Rewriter
+from gevlogit.data._labels import AlternativeSet, plain
 from gevlogit.data._table import no_such_column
-from gevlogit.data._values import plain
 
 _SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
 
 
 class Resolver(Scope):
-    """Turns code into factors."""
+    """Turns expressions into factors, with their names resolved in a scope."""
 
     def __init__(
-        self, columns: list[Any], names: Mapping[str, Any], n_rows: int | None, alt: Any = None
+        self,
+        columns: list[ColumnName],
+        names: Mapping[str, UserValue],
+        n_rows: int | None,
+        alt: ColumnName = None,
     ) -> None:
         super().__init__(columns, names, n_rows)
         #: The column of the alternatives, in a long table.
         self.alt = alt
-        #: The contrast and levels given to ``C``, by factor name.
-        self.coding: dict[str, tuple[Any, Any]] = {}
+        #: The contrast and levels given to ``C``, by the factor's name.
+        self.coding: dict[str, Coding] = {}
 
     def factor(self, code: str, as_labels: bool = False) -> Factor:
+        """Make the factor for an expression. With ``as_labels``, it is read as if inside ``C``."""
         try:
             tree = ast.parse(code.strip(), mode="eval").body
         except SyntaxError as error:
@@ -45,73 +52,73 @@ class Resolver(Scope):
         for node in ast.walk(tree):
             if isinstance(node, ast.Attribute) and (dotted := ast.unparse(node)) in self.columns:
                 raise DataError(f"In a formula, write a name with a dot as Q({dotted!r}).")
+
+        # Take off the outer calls of C and only, which say how to use the value.
         factor = Factor(code, categorical=as_labels)
         rewriter = Rewriter(self, factor, tree)
         while isinstance(tree, ast.Call):
             if self.function(tree.func) is STANDARD["C"]:
-                factor.categorical = True
-                tree = self._take_coding(rewriter, tree)
+                tree = self._take_c(rewriter, tree)
             elif self.function(tree.func) is STANDARD["only"]:
-                tree = self._take_labels(rewriter, tree)
+                tree = self._take_only(rewriter, tree)
             else:
                 break
+
         rewritten = rewriter.labels(tree) if factor.categorical else rewriter.visit(tree)
         factor.source = ast.unparse(rewritten)
         factor.integers = not factor.is_column
         is_number = isinstance(tree, ast.Constant) and isinstance(tree.value, int | float)
-        if not (factor.columns or factor.parameters or (factor.among and is_number)):
+        if not (factor.columns or factor.parameters or (factor.applies_to and is_number)):
             if isinstance(tree, ast.Name):
                 raise no_such_column(tree.id, self.columns)
             raise DataError(f"The formula's {code} uses no column of the table. Remove it.")
         return factor
 
-    def _take_labels(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
-        """Note the alternatives that a call of ``only`` names, and return its data."""
+    def _take_only(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
+        """Note the alternatives that a call of ``only`` names, and return its first argument."""
         factor, given = rewriter.factor, ast.Tuple(call.args[1:], ast.Load())
         if self.alt is None:
             raise DataError(
                 f"The formula's {factor.name} needs a long table, with case= and alt=. With one "
                 "row per chooser, hold the other alternatives' coefficients at 0 with fixed=."
             )
-        if call.keywords or rewriter.uses_table(given):
-            given.elts = []
-        labels = [
-            plain(label)
-            for value in self.value(ast.fix_missing_locations(given))
-            for label in (value if pd.api.types.is_list_like(value) else [value])
-        ]
+        labels = []
+        if not (call.keywords or rewriter.uses_table(given)):
+            for value in self.value(ast.fix_missing_locations(given)):
+                labels += list(value) if pd.api.types.is_list_like(value) else [value]
         if not labels:
             raise DataError(
                 f"The formula's {factor.name} must give a variable and then the labels of "
                 'alternatives, with text in quotes, as in only(x, "bus", "train").'
             )
-        among = Among(self.alt, tuple(dict.fromkeys(labels)), others=False)
-        factor.among = among if factor.among is None else among & factor.among
+        named = AlternativeSet(self.alt, tuple(dict.fromkeys(map(plain, labels))), complement=False)
+        factor.applies_to = named if factor.applies_to is None else named & factor.applies_to
         return call.args[0]
 
-    def _take_coding(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
+    def _take_c(self, rewriter: Rewriter, call: ast.Call) -> ast.expr:
         """Note the options of a call of ``C``, and return its data."""
         factor = rewriter.factor
-        data = call.args[:1] or [k.value for k in call.keywords if k.arg == "data"]
+        factor.categorical = True
+        data = call.args[:1] or [keyword.value for keyword in call.keywords if keyword.arg == "data"]
         if not data:
             raise DataError(f"The formula's {factor.name} needs a column as its first argument.")
-        keywords = [k for k in call.keywords if k.value is not data[0]]
-        text = ast.unparse(ast.Call(ast.Name("_options"), call.args[1:], keywords))
-        options = ast.parse(text, mode="eval").body
+        keywords = [keyword for keyword in call.keywords if keyword.value is not data[0]]
+        options = ast.Call(ast.Name("_options", ast.Load()), call.args[1:], keywords)
         if rewriter.uses_table(options):
             factor.coding = ast.unparse(rewriter.options(options))
         else:
-            outer = self.coding.get(factor.name, (None, None))
-            contrast, levels = (
-                own if given is None else given
-                for own, given in zip(self.value(options), outer, strict=True)
+            # In C(C(x, a), b), what the outer call gives holds.
+            contrast, levels = self.value(ast.fix_missing_locations(options))
+            outer_contrast, outer_levels = self.coding.get(factor.name, (None, None))
+            self.coding[factor.name] = (
+                contrast if outer_contrast is None else outer_contrast,
+                levels if outer_levels is None else outer_levels,
             )
-            self.coding[factor.name] = contrast, levels
         return data[0]
 
 
 def split_outside(text: str, mark: str) -> list[str]:
-    """Split at a mark that stands outside brackets and quotes."""
+    """Split text at each ``mark`` that stands outside brackets and quotes."""
     pieces, depth, quote, start, escaped = [], 0, "", 0, False
     for at, char in enumerate(text):
         if quote:
@@ -139,19 +146,20 @@ def _terms(text: str) -> list[patsy.Term]:
 
 
 def _has_constants(texts: list[str]) -> bool:
-    """Whether a formula of these parts has constants. As in patsy, the last word on them holds.
+    """Tell whether a formula of these parts has constants. As in patsy, the last word holds.
 
     A first part that is just "0", or a third that is "0" or "1", is empty and says nothing.
     """
-    empty = [("0",), (), ("0", "1")] if len(texts) > 1 else [()]
-    constants = True
-    for text, blanks in zip(map(str.strip, texts), empty, strict=False):
-        if text and text not in blanks:
-            constants = patsy.INTERCEPT in _terms(text if constants else f"0 + {text}")
-    return constants
+    ways_to_be_empty = [("", "0"), ("",), ("", "0", "1")] if len(texts) > 1 else [("",)]
+    has_constants = True
+    for text, empty in zip(map(str.strip, texts), ways_to_be_empty, strict=False):
+        if text not in empty:
+            has_constants = patsy.INTERCEPT in _terms(text if has_constants else f"0 + {text}")
+    return has_constants
 
 
 def _parse_part(text: str, resolver: Resolver) -> Part:
+    """Parse one part's terms, with a factor for each distinct expression in them."""
     terms = _terms(text)
     codes = list(dict.fromkeys(factor.code for term in terms for factor in term.factors))
     return Part(
@@ -161,15 +169,15 @@ def _parse_part(text: str, resolver: Resolver) -> Part:
     )
 
 
-def parse_chooser_terms(text: Any, resolver: Resolver, option: str) -> Part:
-    """The variables of a case's scale, or of class membership."""
+def parse_chooser_terms(text: object, resolver: Resolver, option: str) -> Part:
+    """Parse the terms of the ``option`` "scale_by" or "membership", given as text or a list."""
     if isinstance(text, list | tuple) and all(isinstance(name, str) for name in text):
         text = " + ".join(text)
     if not isinstance(text, str):
         raise TypeError(f"{option} takes terms as text, such as 'C(source) + age', not {text!r}.")
     one_part = all(len(split_outside(text, mark)) == 1 for mark in "~|")
     part = _parse_part(text, resolver) if one_part else Part()
-    if not part.terms or any(f.among or f.parameters for f in part.factors):
+    if not part.terms or any(f.applies_to or f.parameters for f in part.factors):
         raise DataError(
             f"{option} must list chooser variables, such as 'C(source) + age', not {text!r}. It "
             "takes no '~', '|', only() or nonlinear parameter."
@@ -183,26 +191,23 @@ def parse_chooser_terms(text: Any, resolver: Resolver, option: str) -> Part:
 
 
 def _operands(node: ast.expr, operators: tuple[type, ...]) -> list[ast.expr]:
+    """Flatten a chain of these operators, so that ``a + b + c`` gives a, b and c."""
     if isinstance(node, ast.BinOp) and isinstance(node.op, operators):
         return _operands(node.left, operators) + _operands(node.right, operators)
     return [node]
 
 
-def _has_name(node: ast.expr) -> bool:
-    return any(isinstance(inner, ast.Name) for inner in ast.walk(node))
-
-
 def read_sum(response: Factor, resolver: Resolver, long: bool) -> list[Factor]:
-    """The counts in a response such as ``yes + no``; none if it is not a sum of columns."""
+    """Return a factor for each count in a response such as ``yes + no``; none for any other."""
     tree = ast.parse(response.name, mode="eval").body
     terms = _operands(tree, (ast.Add,))
-    n_named = sum(map(_has_name, _operands(tree, (ast.Add, ast.Sub))))
+    n_variables = sum(bool(names_in(operand)) for operand in _operands(tree, (ast.Add, ast.Sub)))
     # '1 - a' and 'a - b' can only be arithmetic, but 'yes + n - yes' may be meant as two counts.
-    if n_named < 2 or (n_named == 2 and len(terms) == 1):
+    if n_variables < 2 or (n_variables == 2 and len(terms) == 1):
         return []
     # 'a + 2 * b' may number the joint outcomes of a and b, or double a count.
     factors = [factor for term in terms for factor in _operands(term, (ast.Mult,))]
-    if long or len(terms) == 1 or not all(map(_has_name, factors)):
+    if long or len(terms) == 1 or not all(map(names_in, factors)):
         counts = (
             "In a long table the counts of a case's alternatives go in one column."
             if long
@@ -219,7 +224,7 @@ def read_sum(response: Factor, resolver: Resolver, long: bool) -> list[Factor]:
 
 
 def check_not_regressor(
-    name: str, columns: Collection[Any], regressors: Collection[Any], alt: Any
+    name: str, columns: Collection[ColumnName], regressors: Collection[ColumnName], alt: ColumnName
 ) -> None:
     """Refuse a response all of whose ``columns``, but for the labels, are among the regressors'.
 
@@ -235,7 +240,10 @@ def check_not_regressor(
 
 
 def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, Part, Part]:
-    """The response, the attributes, the chooser variables and the attributes by alternative."""
+    """Parse a choice model's formula, for a ``long`` table or one with a row per chooser.
+
+    Returns the response, the attributes, the chooser variables and the attributes by alternative.
+    """
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, as in {_SHAPE!r}, not {type(formula).__name__}.")
     sides = split_outside(" ".join(formula.splitlines()), "~")
@@ -249,13 +257,15 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
             f"The response {sides[0].strip()} cannot be an interaction. For joint outcomes, make "
             "a column with a label for each; write a name that holds ':' as Q(\"a:b\")."
         )
+
     response = resolver.factor(sides[0].strip(), as_labels=True)
     parts = [_parse_part(text, resolver) for text in texts]
     if len(parts) == 1:
         parts = [parts[0], Part()] if long else [Part(), parts[0]]
     generic, chooser, specific = [*parts, Part()][:3]
     chooser.intercept = _has_constants(texts)
-    if misplaced := [f.name for f in [response, *chooser.factors] if f.among]:
+
+    if misplaced := [f.name for f in [response, *chooser.factors] if f.applies_to]:
         raise DataError(
             f"{misplaced[0]} belongs in the first part of the formula, where it has one "
             "coefficient, or in the third, where it has one for each alternative that it names."
@@ -266,6 +276,6 @@ def parse(formula: str, resolver: Resolver, long: bool) -> tuple[Factor, Part, P
             "without '|'. For attributes of the alternatives, pass a long table with case= and "
             "alt= (gl.wide_to_long makes one)."
         )
-    regressors = [name for part in parts for name in part.data_columns()]
+    regressors = columns_of(factor for part in parts for factor in part.factors)
     check_not_regressor(response.name, response.data_columns(), regressors, resolver.alt)
     return response, generic, chooser, specific

@@ -1,15 +1,16 @@
 """patsy's stateful transforms, reduced to the few numbers that define them.
 
-Only patsy's public functions are used, so a saved state keeps its meaning across its releases.
-Where a row stands for several choosers, a transform learns what it would from the table that
-repeats the row.
+``center`` is a mean, and a spline is its knots. Only patsy's public functions are used, so a saved
+state keeps its meaning across its releases. Where a row stands for several choosers, a transform
+learns what it would from the table that repeats the row.
 """
 
 from __future__ import annotations
 
 import inspect
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -17,107 +18,145 @@ import patsy
 from scipy.interpolate import BSpline
 
 from gevlogit._errors import DataError
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Floats, Ints, State
+from gevlogit.data._formula._names import UserValue
 
-_BUILT_IN = ("center", "standardize", "bs", "cr", "cc", "te")
+#: An object that follows patsy's protocol: ``memorize_chunk``, ``memorize_finish``, ``transform``.
+Learner: TypeAlias = Any
+
 _MOMENTS = ("center", "standardize")
+_BUILT_IN = (*_MOMENTS, "bs", "cr", "cc", "te")
+#: The most rows that are made by repeating a table's, for a transform of the user's.
 _MOST_REPEATS = 20_000_000
 
 
-class Seen(NamedTuple):
-    """A call's arguments on one chunk of the data, and how many choosers each row stands for."""
+class TransformInput(NamedTuple):
+    """A call's arguments on one partition, and how many choosers each row stands for."""
 
-    args: tuple[Any, ...]
-    kwargs: dict[str, Any]
+    args: tuple[UserValue, ...]
+    kwargs: dict[str, UserValue]
     weights: Floats | None
+
+    def row_weights(self) -> Floats:
+        return np.ones(len(self.args[0])) if self.weights is None else self.weights
+
+    def take(self, rows: Ints, weights: Floats) -> TransformInput:
+        """Return the input on some rows, which may repeat, with other weights."""
+        n_rows = len(self.row_weights())
+
+        def on_rows(value: UserValue) -> UserValue:
+            if isinstance(value, pd.Series | pd.DataFrame) and len(value) == n_rows:
+                return value.take(rows).reset_index(drop=True)
+            is_by_row = isinstance(value, np.ndarray) and value.shape[:1] == (n_rows,)
+            return value[rows] if is_by_row else value
+
+        kwargs = {name: on_rows(value) for name, value in self.kwargs.items()}
+        return TransformInput(tuple(map(on_rows, self.args)), kwargs, weights)
 
 
 @dataclass
 class Transform:
-    """One call of a stateful transform. ``custom`` is a user's class, and then its instance."""
+    """One call of a stateful transform. Once it has learned, it is called in that one's place."""
 
+    #: The name of patsy's function, or "custom" for one of the user's.
     kind: str
-    state: dict[str, Any] = field(default_factory=dict)
-    custom: Any = None
+    #: For a mean, its ``shift`` and ``spread``. For a spline, the arguments that fix its basis.
+    state: State = field(default_factory=dict)
+    #: The user's class, and once it has learned, its instance.
+    custom: Learner = None
 
     @classmethod
-    def of(cls, function: Any) -> Transform | None:
-        """An unlearned transform, or None if the function is not stateful."""
-        maker = getattr(function, "__patsy_stateful_transform__", None)
-        if maker is None:
+    def of(cls, function: object) -> Transform | None:
+        """Make a transform that has yet to learn, or return None if the function is not one."""
+        learner_class = getattr(function, "__patsy_stateful_transform__", None)
+        if learner_class is None:
             return None
         for kind in _BUILT_IN:
             if function is getattr(patsy, kind):
                 return cls(kind)
-        return cls("custom", custom=maker)
+        return cls("custom", custom=learner_class)
 
-    def observe(self, weights: Floats | None, /, *args: Any, **kwargs: Any) -> Seen:
-        """What `learn` needs from one chunk of the data."""
+    def _patsy_learner(self) -> Learner:
+        return getattr(patsy, self.kind).__patsy_stateful_transform__()
+
+    def collect(self, weights: Floats | None, /, *args: object, **kwargs: object) -> TransformInput:
+        """Reduce a call's arguments on one partition to what `learn` needs."""
         if self.kind in ("te", "custom"):
-            return Seen(args, kwargs, weights)
-        learner = getattr(patsy, self.kind).__patsy_stateful_transform__()
-        options = dict(inspect.signature(learner.memorize_chunk).bind(*args, **kwargs).arguments)
+            return TransformInput(args, kwargs, weights)
+        signature = inspect.signature(self._patsy_learner().memorize_chunk)
+        options = dict(signature.bind(*args, **kwargs).arguments)
         x = np.asarray(options.pop("x"), dtype=float)
         if self.kind in _MOMENTS:
-            return Seen(_moments(x, weights), options, None)
-        return Seen((x,), options, weights)
+            return TransformInput((_Moments.of(x, weights),), options, None)
+        return TransformInput((x,), options, weights)
 
-    def learn(self, chunks: list[Seen]) -> None:
-        options = chunks[0].kwargs
+    def learn(self, chunks: list[TransformInput]) -> None:
+        """Fix the transform's state, from what `collect` gave for each partition."""
         if self.kind in _MOMENTS:
-            options = {"center": True, "rescale": self.kind == "standardize", "ddof": 0, **options}
-            self.state = _pooled_moments([chunk.args for chunk in chunks], **options)
-            return
-        if self.kind == "custom":
-            maker = self.custom if callable(self.custom) else type(self.custom)
-            self.custom = _taught(maker, _repeated(chunks))
-            return
-        counted = [chunk for chunk in map(_counted, chunks) if len(_weights(chunk))]
-        # patsy's own learner checks the options.
-        _taught(getattr(patsy, self.kind).__patsy_stateful_transform__, counted)
-        weights = np.concatenate([_weights(chunk) for chunk in counted])
+            options = {"center": True, "rescale": self.kind == "standardize", "ddof": 0}
+            moments = [chunk.args[0] for chunk in chunks]
+            self.state = _shift_and_spread(moments, **(options | chunks[0].kwargs))
+        elif self.kind == "custom":
+            learner_class: Callable[[], Learner]
+            learner_class = self.custom if callable(self.custom) else type(self.custom)
+            self.custom = _teach(learner_class(), _repeat_rows(chunks))
+        else:
+            self._learn_spline(chunks)
+
+    def _learn_spline(self, chunks: list[TransformInput]) -> None:
+        """Fix a spline's knots, bounds and constraints, from the rows that have weight."""
+        options = chunks[0].kwargs
+        counted = [chunk for chunk in map(_rows_with_weight, chunks) if len(chunk.row_weights())]
+        _teach(self._patsy_learner(), counted)  # This is only for patsy to check the options.
+        weights = np.concatenate([chunk.row_weights() for chunk in counted])
         if self.kind != "te":
             x = np.concatenate([chunk.args[0].ravel() for chunk in counted])
             self._place_knots(x, weights, options)
+
         if self.kind == "bs":
             if any(chunk.weights is not None for chunk in chunks):
-                every = np.concatenate([chunk.args[0].ravel() for chunk in chunks])
-                idle = every[(np.concatenate([*map(_weights, chunks)]) == 0) & np.isfinite(every)]
+                # Rows of zero weight set no bound, yet need a value: the spline reaches to them.
+                x = np.concatenate([chunk.args[0].ravel() for chunk in chunks])
+                all_weights = np.concatenate([chunk.row_weights() for chunk in chunks])
+                weightless = x[(all_weights == 0) & np.isfinite(x)]
                 low, high = self.state["lower_bound"], self.state["upper_bound"]
-                self.state["reach"] = idle.min(initial=low), idle.max(initial=high)
+                self.state["reach"] = weightless.min(initial=low), weightless.max(initial=high)
             return
+
         constraints = options.get("constraints")
         if isinstance(constraints, str):
-            # "center" makes the spline average 0 over the fit's rows.
+            # "center" makes the spline average 0, so the constraint is the mean of the free basis.
             self.state["constraints"] = None
-            sums = sum(_weights(chunk) @ np.asarray(self(*chunk.args)) for chunk in counted)
+            sums = sum(chunk.row_weights() @ np.asarray(self(*chunk.args)) for chunk in counted)
             constraints = sums / weights.sum()
         self.state["constraints"] = None if constraints is None else np.atleast_2d(constraints)
 
-    def _place_knots(self, x: Floats, weights: Floats, options: dict[str, Any]) -> None:
-        """A spline's bounds and inner knots, as patsy's manual defines them."""
+    def _place_knots(self, x: Floats, weights: Floats, options: dict[str, UserValue]) -> None:
+        """Fix a spline's bounds and inner knots, as patsy's manual defines them."""
         given = {name: value for name, value in options.items() if value is not None}
         low, high = given.get("lower_bound", x.min()), given.get("upper_bound", x.max())
         self.state.update(lower_bound=float(low), upper_bound=float(high))
         if self.kind == "bs":
             degree, intercept = int(given.get("degree", 3)), bool(given.get("include_intercept"))
             self.state.update(degree=degree, include_intercept=intercept)
+
         if "knots" in given:
             knots = np.asarray(given["knots"], dtype=float)
             self.state["knots"] = np.sort(knots) if self.kind == "bs" else np.unique(knots)
         elif self.kind == "bs":
+            # There are df − degree − intercept inner knots, at evenly spaced quantiles.
             shares = np.linspace(0, 1, given["df"] - degree - intercept + 2)[1:-1]
-            unweighted = (weights == 1).all()
-            knots = np.quantile(x, shares) if unweighted else _quantiles(x, weights, shares)
-            self.state["knots"] = knots
+            self.state["knots"] = weighted_quantiles(x, weights, shares)
         else:
-            # "center" is one constraint, as is each row of a matrix.
+            # The knots, the bounds among them, are at quantiles of the distinct values. There is
+            # one more for each constraint, and for a cycle. "center" counts as one constraint.
             constraints = np.atleast_2d(given.get("constraints", np.empty((0, 0))))
             n_knots = given["df"] + len(constraints) + (1 if self.kind == "cc" else 0)
             distinct = np.unique(x[(x >= low) & (x <= high)])
             self.state["knots"] = np.quantile(distinct, np.linspace(0, 1, n_knots)[1:-1])
 
-    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+    def __call__(self, /, *args: UserValue, **kwargs: UserValue) -> UserValue:
+        """Apply the transform to the arguments of its call, with the state that it learned."""
         if self.kind == "te":
             return patsy.te(*args, **self.state)
         if self.kind == "custom":
@@ -127,28 +166,32 @@ class Transform:
                     "Compute it as a column before fitting."
                 )
             return self.custom.transform(*args, **kwargs)
-        given = args[0] if args else kwargs["x"]
+        x = args[0] if args else kwargs["x"]
         if self.kind in _MOMENTS:
-            return (given - np.asarray(self.state["shift"])) / self.state["spread"]
-        x, state = np.asarray(given, dtype=float).ravel(), dict(self.state)
+            return (x - np.asarray(self.state["shift"])) / self.state["spread"]
+        return pd.DataFrame(self._basis(np.asarray(x, dtype=float).ravel()))
+
+    def _basis(self, x: Floats) -> Floats:
+        """Return a spline's basis as (rows, width), with NaN where it has no value."""
+        state = dict(self.state)
         low, high = state["lower_bound"], state["upper_bound"]
         least, most = state.pop("reach", (low, high))
         # A B-spline has no value beyond its boundary knots; the others extend.
-        defined = (x >= low) & (x <= high) if self.kind == "bs" else np.isfinite(x)
-        basis = np.array(getattr(patsy, self.kind)(np.where(defined, x, low), **state))
-        basis[~defined] = np.nan
-        beyond = ~defined & (x >= least) & (x <= most)
-        if beyond.any():
-            # Rows of zero weight set no bound, yet need a value: the end pieces run on to them.
+        is_defined = (x >= low) & (x <= high) if self.kind == "bs" else np.isfinite(x)
+        basis = np.array(getattr(patsy, self.kind)(np.where(is_defined, x, low), **state))
+        basis[~is_defined] = np.nan
+        in_reach = ~is_defined & (x >= least) & (x <= most)
+        if in_reach.any():
+            # SciPy's B-splines run their end pieces on, as patsy's refuse to.
             order = state["degree"] + 1
             knots = np.concatenate([[low] * order, state["knots"], [high] * order])
             spline = BSpline(knots, np.eye(len(knots) - order), order - 1)
-            basis[beyond] = spline(x[beyond])[:, -basis.shape[1] :]
-        return pd.DataFrame(basis)
+            basis[in_reach] = spline(x[in_reach])[:, -basis.shape[1] :]
+        return basis
 
 
-def _taught(maker: Any, chunks: list[Seen]) -> Any:
-    learner = maker()
+def _teach(learner: Learner, chunks: list[TransformInput]) -> Learner:
+    """Show a learner each partition that has rows, and return it."""
     for args, kwargs, weights in chunks:
         if weights is None or len(weights):
             learner.memorize_chunk(*args, **kwargs)
@@ -156,73 +199,77 @@ def _taught(maker: Any, chunks: list[Seen]) -> Any:
     return learner
 
 
-def _weights(chunk: Seen) -> Floats:
-    return np.ones(len(chunk.args[0])) if chunk.weights is None else chunk.weights
-
-
-def _take(value: Any, rows: Ints, n_rows: int) -> Any:
-    if isinstance(value, pd.Series | pd.DataFrame) and len(value) == n_rows:
-        return value.take(rows).reset_index(drop=True)
-    return value[rows] if isinstance(value, np.ndarray) and value.shape[:1] == (n_rows,) else value
-
-
-def _counted(chunk: Seen) -> Seen:
-    """Without the rows of zero weight."""
+def _rows_with_weight(chunk: TransformInput) -> TransformInput:
     if chunk.weights is None:
         return chunk
-    rows, n = np.flatnonzero(chunk.weights), len(chunk.weights)
-    return Seen(tuple(_take(a, rows, n) for a in chunk.args), chunk.kwargs, chunk.weights[rows])
+    rows = np.flatnonzero(chunk.weights)
+    # The options, such as a list of knots, are not by row whatever their length.
+    return chunk.take(rows, chunk.weights[rows])._replace(kwargs=chunk.kwargs)
 
 
-def _repeated(chunks: list[Seen]) -> list[Seen]:
-    """Each row as often as its weight says, for a transform that knows nothing of weights."""
-    weights = np.concatenate([[], *(c.weights for c in chunks if c.weights is not None)])
-    whole = np.allclose(weights, weights.round(), atol=0)
-    if not whole or weights.sum() > max(_MOST_REPEATS, len(weights)):
+def _repeat_rows(chunks: list[TransformInput]) -> list[TransformInput]:
+    """Repeat each row as often as its weight says, for a transform that knows nothing of weights."""
+    weights = np.concatenate([[], *(chunk.weights for chunk in chunks if chunk.weights is not None)])
+    are_whole = np.allclose(weights, weights.round(), atol=0)
+    if not are_whole or weights.sum() > max(_MOST_REPEATS, len(weights)):
         raise DataError(
             "a stateful transform of your own learns from rows that are repeated by their "
             f"frequencies, which must be whole and add up to at most {_MOST_REPEATS:,}. Compute it "
             "as a column of the table."
         )
-    found = []
-    for args, kwargs, own in chunks:
-        if own is not None:
-            n = len(own)
-            rows = np.repeat(np.arange(n), own.round().astype(np.intp))
-            args = tuple(_take(a, rows, n) for a in args)
-            kwargs, own = {k: _take(v, rows, n) for k, v in kwargs.items()}, np.ones(len(rows))
-        found.append(Seen(args, kwargs, own))
-    return found
+    repeated = []
+    for chunk in chunks:
+        if chunk.weights is not None:
+            rows = np.repeat(np.arange(len(chunk.weights)), chunk.weights.round().astype(np.intp))
+            chunk = chunk.take(rows, np.ones(len(rows)))
+        repeated.append(chunk)
+    return repeated
 
 
-def _quantiles(x: Floats, weights: Floats, shares: Floats) -> Floats:
-    """NumPy's quantiles of the values repeated by their weights, which need not be whole."""
+def weighted_quantiles(x: Floats, weights: Floats, shares: Floats) -> Floats:
+    """Return NumPy's quantiles of the values repeated by their weights, which need not be whole.
+
+    Lay the sorted values along a line, each as long as its weight, with a total of W. NumPy's
+    interpolation at the share q is then the mean over the window from q(W − 1) to q(W − 1) + 1.
+    """
+    if (weights == 1).all():
+        return np.quantile(x, shares)
     order = np.argsort(x)
+    # Small weights are scaled up to a mean of 1, so that the window is never most of the line.
     x, ends = x[order], np.cumsum(weights[order] / min(weights.mean(), 1.0))
-    found = []
+    quantiles = []
     for start in shares * (ends[-1] - 1):
-        # Interpolating between neighbours is averaging over a window one chooser wide.
-        inside = np.diff(np.clip(ends - start, 0, 1), prepend=0.0)
-        found.append(np.clip(inside @ x, *x[np.flatnonzero(inside)[[0, -1]]]))
-    return np.array(found)
+        in_window = np.diff(np.clip(ends - start, 0, 1), prepend=0.0)
+        lowest, highest = x[np.flatnonzero(in_window)[[0, -1]]]
+        quantiles.append(np.clip(in_window @ x, lowest, highest))
+    return np.array(quantiles)
 
 
-def _moments(x: Floats, weights: Floats | None) -> tuple[Any, ...]:
-    """The rows that count, their weight, their mean and their squares about it."""
-    if weights is None:
-        return len(x), len(x), x.mean(axis=0), x.var(axis=0) * len(x)
-    x, weights = x[weights > 0], weights[weights > 0]
-    mean = weights @ x / (weights.sum() or 1.0)
-    return len(x), weights.sum(), mean, weights @ (x - mean) ** 2
+class _Moments(NamedTuple):
+    """One partition's rows that have weight, their total weight, mean and squares about it."""
+
+    n_rows: int
+    weight: float
+    mean: Floats
+    squares: Floats
+
+    @classmethod
+    def of(cls, x: Floats, weights: Floats | None) -> _Moments:
+        if weights is None:
+            return cls(len(x), len(x), x.mean(axis=0), x.var(axis=0) * len(x))
+        x, weights = x[weights > 0], weights[weights > 0]
+        mean = weights @ x / (weights.sum() or 1.0)
+        return cls(len(x), weights.sum(), mean, weights @ (x - mean) ** 2)
 
 
-def _pooled_moments(parts: list[Any], center: Any, rescale: Any, ddof: Any) -> dict[str, Any]:
-    n = sum(count for _, count, _, _ in parts)
-    mean = sum(count / n * average for _, count, average, _ in parts)
-    squares = sum(own + count * (average - mean) ** 2 for _, count, average, own in parts)
+def _shift_and_spread(parts: list[_Moments], center: bool, rescale: bool, ddof: float) -> State:
+    """Pool the partitions' moments: the squares are those within them and between their means."""
+    weight = sum(part.weight for part in parts)
+    mean = sum(part.weight / weight * part.mean for part in parts)
+    squares = sum(part.squares + part.weight * (part.mean - mean) ** 2 for part in parts)
     # Fractional weights may add up to little, but each row is still at least one observation.
-    lost = ddof * min(n / sum(rows for rows, *_ in parts), 1.0)
+    lost = ddof * min(weight / sum(part.n_rows for part in parts), 1.0)
     return {
         "shift": mean if center else 0.0,
-        "spread": np.sqrt(squares / (n - lost)) if rescale else 1.0,
+        "spread": np.sqrt(squares / (weight - lost)) if rescale else 1.0,
     }

@@ -1,4 +1,7 @@
-"""What every kind of response tells, and the checks that the kinds share."""
+"""What every kind of response must tell, and the checks that the kinds share.
+
+Whatever its form, a response comes down to `Choices`: the chosen slots, and how many chose each.
+"""
 
 from __future__ import annotations
 
@@ -6,26 +9,34 @@ from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import ClassVar, TypeAlias
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show, suggest
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._formula import Columns, Factor
+from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
+from gevlogit.data._formula import ColumnReader, Factor
+from gevlogit.data._ids import count_up
+from gevlogit.data._labels import Levels, count_labels, encode
 from gevlogit.data._roles import Roles
 from gevlogit.data._rows import Rows
 from gevlogit.data._slots import Layout
-from gevlogit.data._values import Levels, count_labels, encode
+
+#: The turn of a slot that is never picked.
+NEVER = np.iinfo(np.int32).max
+
+#: What leaving rows out does: the cases that are lost, and the new values of any column.
+SubsetEffect: TypeAlias = tuple[Ints, dict[ColumnName, Floats]]
 
 
 @dataclass
 class Choices:
-    """One entry per chosen (case, slot), sorted by case. ``count`` is None if each case has one."""
+    """The chosen slots, with one entry for each (case, slot), sorted by case."""
 
     case: Ints
     slot: Ints
+    #: How many chose it, or its share of the case. None if each case makes just one choice.
     count: Floats | None = None
 
     @property
@@ -33,16 +44,22 @@ class Choices:
         """How many of its case's choosers made each choice."""
         return np.ones(len(self.case)) if self.count is None else self.count
 
-
-#: The turn of a slot that is never picked.
-NEVER = np.iinfo(np.int32).max
+    def take(self, cases: Ints) -> Choices:
+        """Return the choices of some cases, which may repeat and are numbered afresh from 0."""
+        if self.count is None:
+            return Choices(np.arange(len(cases)), self.slot[cases])
+        first = np.searchsorted(self.case, cases)
+        sizes = np.searchsorted(self.case, cases, "right") - first
+        entries = np.repeat(first, sizes) + count_up(sizes)
+        case = np.repeat(np.arange(len(cases)), sizes)
+        return Choices(case, self.slot[entries], self.count[entries])
 
 
 @dataclass
 class Stages:
     """Choices made in turn, each from the alternatives that the earlier ones leave."""
 
-    #: (slot, case): the stage at which a slot is picked, from 0.
+    #: (slot, case): the stage at which a slot is picked, from 0, or `NEVER`.
     turn: Ints
     #: The stage that picks the worst, if any does.
     worst: int | None = None
@@ -64,33 +81,33 @@ class Response(ABC):
 
     @abstractmethod
     def choices(self, layout: Layout) -> Choices:
-        """The chosen slots, checked. Of choices made in turn, these are the first."""
+        """Find the chosen slots, and check them. Of choices made in turn, these are the first."""
 
     def stages(self, layout: Layout) -> Stages | None:
-        """All the choices of a response that makes several in turn."""
+        """Find all the choices of a response that makes several in turn; else return None."""
         return None
 
     @abstractmethod
-    def without_rows(self, get: Columns, case: Ints, gone: Bools) -> tuple[Ints, dict[Any, Any]]:
-        """The cases that are lost if some of their rows go, and the columns that then change."""
+    def without_rows(self, get: ColumnReader, case: Ints, gone: Bools) -> SubsetEffect:
+        """Say what happens to some whole cases if ``subset=`` leaves out their rows ``gone``."""
 
     def choosers(self, rows: Rows) -> Floats:
-        """How many choosers each case stands for, before any weights."""
+        """Count the choosers that each case stands for, before any weights."""
         return np.ones(len(rows.cases))
 
-    def data_columns(self) -> list[Any]:
+    def data_columns(self) -> list[ColumnName]:
         return self.factor.data_columns()
 
-    def complete_columns(self) -> list[Any]:
-        """The columns in which a blank loses the case."""
+    def complete_columns(self) -> list[ColumnName]:
+        """List the columns in which a blank loses the case."""
         return self.data_columns()
 
-    def partial_columns(self) -> list[Any]:
-        """The columns in which a case is lost only if all its rows are blank."""
+    def partial_columns(self) -> list[ColumnName]:
+        """List the columns in which a case is lost only if all its rows are blank."""
         return []
 
-    def alternatives(self, rows: Rows) -> tuple[Levels, Counter[Any]]:
-        """With one row per chooser, the alternatives and the rows that name each."""
+    def alternatives(self, rows: Rows) -> tuple[Levels, Counter[Label]]:
+        """With one row per chooser, find the alternatives, and count the rows that name each."""
         values = self.values(rows)
         codes, labels = encode(values)
         return Levels.of(values, labels), count_labels(codes, labels)
@@ -98,27 +115,33 @@ class Response(ABC):
     def default_base(self) -> int:
         return 0
 
-    def patterns(self, rows: Rows) -> Counter[Any]:
-        """Count what `check_patterns` needs of some cases. The counts of chunks add up."""
+    def patterns(self, rows: Rows) -> Counter[str]:
+        """Count what `check_patterns` needs of some cases. The counts of partitions add up."""
         return Counter()
 
-    def check_patterns(self, patterns: Counter[Any], as_given: bool) -> list[str]:
+    def check_patterns(self, patterns: Counter[str], as_given: bool) -> list[str]:
         """Refuse another kind of response, unless it is to be taken ``as_given``. Return notes."""
         return []
 
     def values(self, rows: Rows) -> pd.Series:
-        """The left side on the rows in use."""
-        return pd.Series(self.factor.evaluate(rows.column, len(rows)))
+        """Compute the left side on the rows in use."""
+        return self._evaluate(rows.column, len(rows))
+
+    def _evaluate(self, get: ColumnReader, n_rows: int) -> pd.Series:
+        return pd.Series(self.factor.evaluate(get, n_rows))
 
     def _on_closed_rows(self, rows: Rows, read: Callable[[pd.Series], Floats]) -> Floats:
+        """Compute the left side on the rows that are not on offer, and ``read`` it as numbers."""
         if not len(rows.closed):
             return np.empty(0)
-        return read(pd.Series(self.factor.evaluate(rows.closed_column, len(rows.closed))))
+        return read(self._evaluate(rows.closed_column, len(rows.closed)))
 
     def _check_on_offer(self, rows: Rows, read: Callable[[pd.Series], Floats]) -> None:
-        self._refuse_closed(rows, rows.closed_case[self._on_closed_rows(rows, read) > 0])
+        """Refuse a row that is not on offer, yet is chosen when ``read`` as a number."""
+        self._refuse_unavailable(rows, rows.closed_case[self._on_closed_rows(rows, read) > 0])
 
-    def _refuse_closed(self, rows: Rows, cases: Ints) -> None:
+    def _refuse_unavailable(self, rows: Rows, cases: Ints) -> None:
+        """Refuse these cases, if there are any, for choosing what is not on offer."""
         if len(cases):
             roles = self.roles
             what = "row" if roles.long else "alternative"
@@ -128,22 +151,23 @@ class Response(ABC):
                 f"{name_cases(rows.cases[np.unique(cases)])}. Correct the response or {column}."
             )
 
-    def _check_some_chosen(self, cases: pd.Index, marks: Ints) -> None:
-        if marks.all():
+    def _check_some_chosen(self, cases: pd.Index, n_chosen: Ints) -> None:
+        """Refuse the cases in which no row is chosen."""
+        if n_chosen.all():
             return
-        roles, where = self.roles, name_cases(cases[marks == 0])
-        if not roles.long:
+        if not self.roles.long:
             remedy = f"All of {self.name} are 0 there: leave those rows out."
-        elif roles.outside is None and roles.response_option is None:
+        elif self.roles.outside is None and self.roles.response_option is None:
             remedy = (
                 "Mark the chosen row, pass outside='none' if they chose none of the rows, or leave "
                 "those cases out."
             )
         else:
             remedy = f"Mark a row in {self.name}, or leave those cases out."
-        raise DataError(f"Nothing is chosen in {where}. {remedy}")
+        raise DataError(f"Nothing is chosen in {name_cases(cases[n_chosen == 0])}. {remedy}")
 
     def _refuse_implied(self, rows: Rows, what: str) -> None:
+        """Refuse an outside alternative without rows, which would have to say ``what``."""
         if rows.implied is not None:
             outside = self.roles.outside
             listed = [label for label in rows.encoded(self.roles.alt)[1] if label != outside]
@@ -157,3 +181,8 @@ class Response(ABC):
             f"subset= leaves out rows that {self.name} picks. With {self.roles.response_option}, "
             f"dropping those cases would bias the estimates. Leave out whole cases. Or: {remedy}"
         )
+
+
+def cases_left_without(case: Ints, picked: Bools, gone: Bools) -> Ints:
+    """List the cases all of whose ``picked`` rows are among those ``gone``."""
+    return np.setdiff1d(case[picked], case[picked & ~gone])

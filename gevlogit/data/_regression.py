@@ -1,0 +1,127 @@
+"""A regression's formula, such as an outcome equation's, on a table with a row an observation.
+
+Such a table is read as one with a row per chooser, whose terms are all chooser variables. So its
+blanks, levels and transforms follow the rules of a choice model, and it can be saved likewise.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import TypeVar
+
+import numpy as np
+import pandas as pd
+
+from gevlogit._errors import DataError
+from gevlogit._findings import Note
+from gevlogit._limits import check_cells, check_coefficients
+from gevlogit._types import ColumnName, Floats, Ints
+from gevlogit.data._factors import FactorSummary, describe_factors, learn_transforms, settle_factors
+from gevlogit.data._formula import (
+    Coding,
+    ColumnReader,
+    Factor,
+    Part,
+    Resolver,
+    columns_of,
+    factors_by_column,
+    parse,
+    split_outside,
+    undefined_term,
+)
+from gevlogit.data._roles import Needs, Roles
+from gevlogit.data._rows import Rows
+from gevlogit.data._schema import Schema
+
+T = TypeVar("T")
+
+_FREQUENCIES = "<freq_weights>"
+
+
+def parse_regression(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
+    """Parse ``y ~ x + z`` into its left side, which is read as a number, and its regressors."""
+    if not isinstance(formula, str):
+        raise TypeError(f"formula must be text, as in 'y ~ x + z', not {type(formula).__name__}.")
+    sides = split_outside(formula, "~")
+    if len(sides) != 2 or not sides[0].strip() or len(split_outside(sides[1], "|")) > 1:
+        raise DataError(
+            "The outcome's formula has a response, one '~' and no '|', as in 'np.log(wage) ~ educ'."
+        )
+    left_side, _, regressors, _ = parse(formula, resolver, long=False)
+    return resolver.factor(left_side.name), regressors
+
+
+def complete_rows(
+    factors: list[Factor], table: pd.DataFrame, blanks_by_term: bool = True
+) -> tuple[Ints, list[ColumnName]]:
+    """Return the rows on which no factor is missing, and the columns whose blanks lost others.
+
+    Without ``blanks_by_term``, a blank loses its row even if the term fills it in.
+    """
+    readers = factors_by_column(factors) if blanks_by_term else {}
+    rows = Rows(table, Needs(by_row=columns_of(factors), readers=readers))
+    return rows.row_numbers(), rows.losses.columns
+
+
+@dataclass
+class _Observations:
+    """Complete rows, as the functions of `_factors` take a table of choosers."""
+
+    schema: Schema
+    rows: Rows
+    n_cases: int
+    n_rows: int
+
+    @classmethod
+    def of(cls, part: Part, table: pd.DataFrame, frequencies: Floats | None) -> _Observations:
+        """Wrap a table, with a schema that has ``part`` for its chooser variables."""
+        roles = Roles()
+        if frequencies is not None and (frequencies != 1).any():
+            roles.freq_weights, table = _FREQUENCIES, table.assign(**{_FREQUENCIES: frequencies})
+        schema = Schema(roles, "", Factor(""), generic=Part(), chooser=part, specific=Part())
+        return cls(schema, Rows(table, Needs()), len(table), len(table))
+
+    def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
+        return [function(self.rows)]
+
+
+def learn_part(
+    part: Part, table: pd.DataFrame, coding: dict[str, Coding], frequencies: Floats | None = None
+) -> list[Note]:
+    """Learn the regressors' transforms, levels and design columns, and return any notes on them.
+
+    The table's rows must be complete. ``coding`` is that of the `Resolver` which parsed the part.
+    """
+    data = _Observations.of(part, table, frequencies)
+    learn_transforms(data.schema, data)
+    described = zip(part.factors, describe_factors(data.schema, data.rows), strict=True)
+    summaries = [FactorSummary.merged(factor, [summary]) for factor, summary in described]
+    notes = settle_factors(data.schema, summaries, data, coding)
+    check_coefficients(len(part.columns), "Look for an id used as a factor.")
+    return notes
+
+
+def learn_left_side(factor: Factor, table: pd.DataFrame, frequencies: Floats | None = None) -> None:
+    """Learn the transforms of a left side such as ``standardize(score)`` from complete rows."""
+    data = _Observations.of(Part([factor]), table, frequencies)
+    learn_transforms(data.schema, data)
+
+
+def design_matrix(part: Part, get: ColumnReader, cases: pd.Index, finite: bool = True) -> Floats:
+    """Build the design, as (cases, columns). With ``finite``, refuse a value that is not."""
+    shape = (len(cases), len(part.columns))
+    check_cells("The design", shape, "Look for an id used as a factor.")
+    design = np.empty(shape, order="F")
+    for k, values in enumerate(part.build(get, len(cases)) if len(cases) else ()):
+        design[:, k] = values
+        if finite:
+            check_finite(part.columns[k].name, values, cases)
+    return design
+
+
+def check_finite(name: str, values: Floats, cases: pd.Index) -> None:
+    """Refuse a term that is infinite or undefined for some cases."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        raise undefined_term(name, cases[bad], "make them missing to leave those cases out")
