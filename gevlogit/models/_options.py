@@ -1,51 +1,58 @@
-"""The options that every model takes, and the reading of a table with them."""
+"""The options that every model takes, and the reading of a table with them.
+
+`MNLogit.from_formula` documents them. Here they are checked, and turned into the `Roles` of the
+table's columns, before any row is read.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Hashable, Mapping, Sequence
-from typing import Any, Literal, TypedDict
+from typing import Any, Literal, TypeAlias, TypedDict
 
 import numpy as np
-import pandas as pd
+import patsy
+from numpy.typing import ArrayLike
 
 from gevlogit._errors import (
     DataError,
     check_option,
-    first_few,
 )
 from gevlogit._findings import Finding, Note
+from gevlogit._types import Label, Table
+from gevlogit.data._counts import SampleCounts
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
 from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._ids import id_name, is_name
-from gevlogit.data._learn import Survey, learn
+from gevlogit.data._learn._survey import ObservedLevels, learn
 from gevlogit.data._outside_checks import implied_notes
-from gevlogit.data._partitions import Partitions
 from gevlogit.data._positions import POSITION
+from gevlogit.data._read import read_fit_table
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
-from gevlogit.data._subset import SUBSET, report_subset, subset_mask, take_subset
 from gevlogit.data._table import (
-    as_column,
     as_table,
     column_names,
-    get_column,
     is_dask,
-    no_such_column,
-    snapshot,
 )
-from gevlogit.data._tally import Tally
 from gevlogit.data._values import plain
 from gevlogit.models._specify import specify
 
+#: All the keywords of a call, by name. They are as the user gave them, and so have no known type.
+Options: TypeAlias = Mapping[str, Any]
+#: A column's name, or its values.
+Column: TypeAlias = Hashable | ArrayLike
 
-class Options(TypedDict, total=False):
-    base: Hashable
-    panel: Any
-    available: Any
-    offset: Any
-    freq_weights: Any
-    sample_weights: Any
+
+class ArrayOptions(TypedDict, total=False):
+    """The options of a model made from arrays."""
+
+    base: Label
+    panel: Column
+    available: Column | Mapping[Label, Column]
+    offset: Column | Mapping[Label, Column]
+    freq_weights: Column
+    sample_weights: Column
     fixed: Mapping[str, float] | None
     constraints: str | Sequence[str] | None
     numeraire: str | None
@@ -53,43 +60,43 @@ class Options(TypedDict, total=False):
     missing: Literal["drop", "raise"]
 
 
-class FormulaOptions(Options, total=False):
+class FormulaOptions(ArrayOptions, total=False):
+    """The options of a model made from a formula and a table."""
+
     case: Hashable | list[Hashable]
     alt: Hashable
     counts: bool | Literal["as_given"]
     ranks: bool
-    worst: Any
+    worst: Column
     shares: bool
-    outside: Hashable
-    subset: Any
+    outside: Label
+    subset: Column
     repeated: bool
     nonlinear: Mapping[str, float] | None
     scale_by: str | None
-    eval_env: Any
+    eval_env: int | Mapping[str, object] | patsy.EvalEnvironment
 
 
-_COLUMN_ROLES = (
-    "case",
-    "alt",
-    "available",
-    "offset",
-    "freq_weights",
-    "sample_weights",
-    "group",
-    "panel",
-    "cluster",
-    "worst",
-)
+#: The roles whose column is an id, which several columns may make together.
+_ID_ROLES = ("case", "panel", "cluster")
+#: The roles that take a dict of a column for each alternative, in a table of one row per chooser.
+_ROLES_BY_LABEL = ("available", "offset")
+_OTHER_ROLES = ("alt", "freq_weights", "sample_weights", "group", "worst")
 
 
-def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Roles:
-    """The roles. Values given in place of a column's name go into ``extra``, under a new name."""
+def _read_roles(
+    options: Options, columns: list[Hashable], n_rows: int | None, extra: dict[str, ArrayLike]
+) -> Roles:
+    """Read the roles of a table's columns. ``n_rows`` is None for a Dask table.
 
-    def column(role: str, given: Any) -> Any:
-        if isinstance(given, Mapping) and role in ("available", "offset"):
+    Values that were given in place of a column's name go into ``extra``, under a made-up name.
+    """
+
+    def column(role: str, given: Column | Mapping[Label, Column]) -> object:
+        if isinstance(given, Mapping) and role in _ROLES_BY_LABEL:
             return {label: column(f"{role}[{label}]", one) for label, one in given.items()}
-        if role in ("case", "panel", "cluster"):
-            given = id_name(given, column_names(table), None if is_dask(table) else len(table))
+        if role in _ID_ROLES:
+            given = id_name(given, columns, n_rows)
             if is_name(given):
                 return given
         if given is None or isinstance(given, str) or np.ndim(given) == 0:
@@ -97,7 +104,8 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
         extra[f"<{role}>"] = given
         return f"<{role}>"
 
-    roles = Roles(**{role: column(role, options.get(role)) for role in _COLUMN_ROLES})
+    of_columns = (*_ID_ROLES, *_ROLES_BY_LABEL, *_OTHER_ROLES)
+    roles = Roles(**{role: column(role, options.get(role)) for role in of_columns})
     roles.missing, roles.outside = options.get("missing", "drop"), plain(options.get("outside"))
     check_option("missing", roles.missing, ("drop", "raise"))
     check_option("counts", options.get("counts", False), (False, True, "as_given"))
@@ -105,6 +113,13 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
     for name in ("ranks", "shares", "repeated"):
         check_option(name, options.get(name, False), (False, True))
         setattr(roles, name, options.get(name, False))
+    roles.subset = options.get("subset") is not None
+    _check_roles(roles)
+    return roles
+
+
+def _check_roles(roles: Roles) -> None:
+    """Refuse roles that contradict each other, or the layout of the table."""
     if len(roles.response_options) > 1:
         raise DataError(
             f"{' and '.join(roles.response_options)} are different kinds of response. Keep one."
@@ -123,99 +138,56 @@ def _roles(options: Mapping[str, Any], table: Any, extra: dict[Any, Any]) -> Rol
             "Nests or positions given by a column need a long table: pass case= and alt=. With "
             "one row per chooser, list the labels."
         )
-    for role in ("available", "offset"):
+    for role in _ROLES_BY_LABEL:
         given = getattr(roles, role)
-        if given is not None and isinstance(given, dict) == roles.long:
-            form = "a column's name" if roles.long else "a dict of a column for each alternative"
-            layout = "a long table" if roles.long else "one row per chooser"
-            raise DataError(f"With {layout}, {role}= must be {form}.")
-    return roles
+        if roles.long and isinstance(given, dict):
+            raise DataError(f"With a long table, {role}= must be a column's name.")
+        if not roles.long and given is not None and not isinstance(given, dict):
+            raise DataError(
+                f"With one row per chooser, {role}= must be a dict of a column for each "
+                "alternative."
+            )
 
 
-def _is_unlabelled(formula: Any, options: Mapping[str, Any]) -> bool:
-    """Whether the call asks for a long table whose alternatives have no labels."""
-    if (
-        options.get("alt") is not None
-        or options.get("case") is None
-        or not isinstance(formula, str)
-    ):
+def _is_unlabelled(formula: object, options: Options) -> bool:
+    """Tell whether the call has ``case``, no ``alt``, and a formula that ends in ``| 0``.
+
+    That asks for a long table whose alternatives have no labels.
+    """
+    has_only_case = options.get("case") is not None and options.get("alt") is None
+    if not (has_only_case and isinstance(formula, str)):
         return False
-    return ["".join(part.split()) for part in split_outside(formula, "|")[1:]] in (["0"], ["-1"])
-
-
-def _repeats_cases(table: pd.DataFrame) -> bool:
-    return len(table) > 0 and bool(get_column(table, "case").dropna().duplicated().any())
-
-
-def _refuse_long_table(dataset: Dataset | Partitions) -> None:
-    """Refuse to take each row for a chooser, in a table such as ``wide_to_long`` gives."""
-    if isinstance(dataset, Dataset):
-        is_long = _repeats_cases(dataset.table)
-    else:
-        is_long = any(dataset.with_columns(["case"]).map(_repeats_cases))
-    if is_long:
-        raise DataError(
-            "The table has the columns 'case' and 'alt', with several rows for a case. For a long "
-            "table pass case='case', alt='alt'. If each row is a choice of its own, rename or drop "
-            "one of those columns."
-        )
-
-
-def _with_mask(frame: Any, subset: Any) -> Any:
-    if isinstance(subset, str) and subset not in frame.columns:
-        raise no_such_column(subset, column_names(frame))
-    if not (isinstance(subset, str) or is_dask(subset)):
-        raise DataError(
-            "With a Dask DataFrame, subset= must name a column, or be a mask made from the frame, "
-            "such as frame['wave'] == 1."
-        )
-    return frame.assign(**{SUBSET: frame[subset] if isinstance(subset, str) else subset})
+    later_parts = ["".join(part.split()) for part in split_outside(formula, "|")[1:]]
+    return later_parts in (["0"], ["-1"])
 
 
 def read(
-    formula: str,
-    data: Any,
-    names: Mapping[str, Any],
-    options: Mapping[str, Any],
-    draws: int | None,
-) -> tuple[Schema, Dataset | Partitions, Survey]:
-    """Parse the formula, and learn from the table all that reading it takes."""
-    extra: dict[Any, Any] = {}
-    lazy, subset = is_dask(data), options.get("subset")
-    table = data if lazy else as_table(data)
-    unlabelled = _is_unlabelled(formula, options)
-    roles = _roles({**options, "alt": POSITION} if unlabelled else options, table, extra)
-    roles.subset = subset is not None
-    alt = None if unlabelled else roles.alt
-    resolver = Resolver(column_names(table), names, None if lazy else len(table), alt)
+    formula: str, data: Table, names: Mapping[str, object], options: Options, draws: int | None
+) -> tuple[Schema, Dataset, ObservedLevels]:
+    """Parse the formula, open the table, and learn from it the levels, knots and labels.
+
+    ``names`` are those that the formula may use beside the columns. ``draws`` is the number of
+    points of the tastes that a block is sized for.
+    """
+    table = data if is_dask(data) else as_table(data)
+    n_rows = None if is_dask(table) else len(table)
+    alt = options.get("alt")
+    if _is_unlabelled(formula, options):
+        options = {**options, "alt": POSITION}
+
+    given_as_values: dict[str, ArrayLike] = {}
+    roles = _read_roles(options, column_names(table), n_rows, given_as_values)
+    resolver = Resolver(column_names(table), names, n_rows, None if alt is None else roles.alt)
     schema = specify(formula, resolver, roles, options)
-    notes: list[Note] = []
-    extra.update(resolver.borrowed)
-    dataset: Dataset | Partitions
-    if not lazy:
-        table = snapshot(table, schema.used_columns())
-        for name, values in extra.items():
-            table[name] = as_column(table, name.strip("<>"), values)
-        if subset is not None:
-            table, n_lost = take_subset(schema, subset_mask(table, subset), table)
-            notes += report_subset(len(table), n_lost)
-        dataset = Dataset(schema, table, draws)
-    elif extra:
-        raise DataError(f"With a Dask DataFrame, {first_few(extra)} must name a column.")
-    elif subset is None:
-        dataset = Partitions(schema, table, schema.used_columns(), draws)
-    else:
-        columns = [*schema.used_columns(), SUBSET]
-        dataset = Partitions(schema, _with_mask(table, subset), columns, draws)
-        notes += report_subset(*dataset.count_subset())
-    if roles.case is None and {"case", "alt"} <= set(resolver.columns):
-        _refuse_long_table(dataset)
-    survey = learn(schema, dataset, resolver.coding, options)
-    survey.notes += notes
-    return schema, dataset, survey
+    given_as_values.update(resolver.borrowed)
+
+    dataset, notes = read_fit_table(schema, table, draws, options.get("subset"), given_as_values)
+    observed = learn(schema, dataset, resolver.coding, options)
+    observed.notes += notes
+    return schema, dataset, observed
 
 
-def check_sample(schema: Schema, counts: Tally) -> list[Note]:
+def check_sample(schema: Schema, counts: SampleCounts) -> list[Note]:
     """Refuse a sample that holds no choice. Returns notes on it."""
     if not counts.weight:
         raise DataError("Every weight is zero, so there is nothing to fit. Check the weights.")
