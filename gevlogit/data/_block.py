@@ -16,9 +16,9 @@ import numpy as np
 
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._nonlinear import nonlinear_inputs
 from gevlogit.data._ids import count_up, runs
 from gevlogit.data._memo import Memo
+from gevlogit.data._nonlinear import nonlinear_inputs
 from gevlogit.data._response import NEVER, Choices, Stages
 from gevlogit.data._sample import Sample
 
@@ -122,16 +122,16 @@ class Block:
             kept = self._memo[key] = design, make()
         return kept[1]
 
-    def _arrays(self) -> dict[str, Any]:
-        """Return the fields that run by case, less those that are None."""
-        return {name: array for name in _BY_CASE if (array := getattr(self, name)) is not None}
-
     def take(self, cases: Ints, choices: Choices | None = None, gone: Bools | None = None) -> Block:
         """Return a block of some of the cases, which may repeat.
 
         ``choices`` replaces their choices, and ``gone``, as (slot, case), withdraws more slots.
         """
-        arrays = {name: array.take(cases, axis=-1) for name, array in self._arrays().items()}
+        arrays: dict[str, Any] = {
+            name: array.take(cases, axis=-1)
+            for name in _BY_CASE
+            if (array := getattr(self, name)) is not None
+        }
         if gone is not None:
             arrays["absent"] = gone if self.absent is None else gone | arrays["absent"]
         if choices is None:
@@ -156,7 +156,8 @@ class Block:
         """Put small blocks together, ``count`` at a time, where their slots are alike."""
         alike: dict[Hashable, list[Block]] = {}
         for block in blocks:
-            alike.setdefault((block.slot_groups.tobytes(), *block._arrays()), []).append(block)
+            lacks = [getattr(block, name) is None for name in _BY_CASE]
+            alike.setdefault((block.slot_groups.tobytes(), *lacks), []).append(block)
         return [
             Block._concatenate(parts[first : first + count])
             for parts in alike.values()

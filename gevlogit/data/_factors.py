@@ -21,10 +21,9 @@ from gevlogit._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit._types import ColumnName, Floats, Ints, Label
 from gevlogit.data._formula import (
     Coding,
+    ColumnKind,
     ColumnReader,
     Factor,
-    ColumnKind,
-    Part,
     TransformInput,
     is_rowwise,
     rows_to_learn_from,
@@ -60,7 +59,7 @@ def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
 
 
 def learn_transforms(schema: Schema, chunks: Chunks) -> None:
-    """Teach each factor's transforms their means or knots, with a pass for each depth of nesting."""
+    """Teach each factor's transforms their means or knots, inner ones in an earlier pass."""
     for number in range(max((len(factor.transforms) for factor in schema.factors), default=0)):
         passed = chunks.map_rows(partial(_transform_inputs, schema, number))
         by_chunk = [result for result in passed if result is not None]
@@ -214,7 +213,7 @@ def describe_factors(schema: Schema, rows: Rows) -> list[FactorSummary | None]:
 
             levels = [] if summary.levels is None else summary.levels.values
             counted = slice(None) if has_weight is None else has_weight[case]
-            # Being a chooser variable matters to the coding of an interaction, and to telling an id.
+            # Being a chooser variable matters in coding an interaction, and in refusing an id.
             is_interacted = any(f in term and len(term) > 1 for term in part.terms)
             if part.by_case:
                 summary.case_invariant = True
@@ -290,7 +289,9 @@ def settle_factors(
             if summary.from_text:
                 from_text += factor.data_columns()[:1]
             # Beside alternatives that lack it, only the second part makes a full set collinear.
-            in_second_part = any(factor.columns == other.columns for other in schema.chooser.factors)
+            in_second_part = any(
+                factor.columns == other.columns for other in schema.chooser.factors
+            )
             if summary.case_invariant and is_utility and (not factor.applies_to or in_second_part):
                 case_invariant.append(f)
         part.choose_coding(contrasts, part is schema.chooser, case_invariant)

@@ -36,7 +36,7 @@ _REMEDIES = (
 
 
 def term_gaps(factor: Factor, get: ColumnReader, n_rows: int) -> Bools:
-    """Mark the rows on which a factor is missing, by following its columns' blanks through its code.
+    """Mark the rows on which a factor is missing, by following the blanks through its code.
 
     A blank makes missing all that is computed from it, unless the code fills it in, tests for it,
     or picks another value there. The factor's value cannot tell, since NaN > 3 is False.

@@ -258,7 +258,7 @@ class Rows:
     def _refuse_varying(
         self, name: ColumnName, purpose: str, values: pd.Series, varying: Ints
     ) -> None:
-        """Refuse a column, given by its ``values`` on the rows in use, for the cases ``varying``."""
+        """Refuse a column whose ``values``, on the rows in use, differ in the cases ``varying``."""
         values = values[self.case == varying[0]]
         blank = missing_rows(values)
         one, other = pd.unique(values if blank is None else values[~blank])[:2]

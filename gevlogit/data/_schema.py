@@ -295,7 +295,9 @@ class Schema:
         sets: dict[ColumnName, AlternativeSet] = {}
         for name, alternatives in uses:
             sets[name] = sets.get(name, alternatives) | alternatives
-        return {name: alternatives for name, alternatives in sets.items() if not alternatives.is_all}
+        return {
+            name: alternatives for name, alternatives in sets.items() if not alternatives.is_all
+        }
 
     def needs(self, response: bool, present: list[ColumnName] | None = None) -> Needs:
         """Say what to read of a table, with or without its response.

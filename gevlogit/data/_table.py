@@ -54,7 +54,9 @@ def to_pandas(data: UserArray) -> UserArray:
     """Convert a Polars or Arrow table or column to a DataFrame or a Series; leave anything else."""
     library = _library_of(data)
     if library == "polars" and hasattr(data, "get_columns"):
-        texts = [name for name, kind in data.schema.items() if str(kind).startswith(_POLARS_AS_TEXT)]
+        texts = [
+            name for name, kind in data.schema.items() if str(kind).startswith(_POLARS_AS_TEXT)
+        ]
         return _from_arrow(data.cast(dict.fromkeys(texts, str)))
     if library == "polars" and hasattr(data, "to_frame"):
         return to_pandas(data.to_frame()).iloc[:, 0].rename(data.name or None)

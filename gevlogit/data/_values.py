@@ -223,7 +223,9 @@ def as_flags(values: pd.Series) -> Floats:
         return np.where(is_other, -1.0, flags) if is_other.any() else flags
     codes, distinct = factorize(values)
     words = [spelling(value).strip().casefold() for value in distinct]
-    return np.array([*(_FLAGS.get(word, -1.0) if word else np.nan for word in words), np.nan])[codes]
+    return np.array([*(_FLAGS.get(word, -1.0) if word else np.nan for word in words), np.nan])[
+        codes
+    ]
 
 
 def read_availability(values: pd.Series) -> Floats:

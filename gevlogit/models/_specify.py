@@ -13,6 +13,7 @@ from typing import Any
 
 from gevlogit._errors import DataError, IdentificationError, first_few
 from gevlogit._types import Label
+from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import (
     Factor,
     Resolver,
@@ -23,7 +24,6 @@ from gevlogit.data._formula import (
     read_sum,
 )
 from gevlogit.data._labels import AlternativeSet, locate
-from gevlogit.data._dataset import Dataset
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
 

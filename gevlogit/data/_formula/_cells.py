@@ -72,7 +72,7 @@ class _Table:
     def rows_reading(
         self, parts: Sequence[Part], symbols_in: Callable[[Factor], Collection[str]]
     ) -> Bools:
-        """Mark the rows on which some term depends on the symbols that are named for its factors."""
+        """Mark the rows on which some term depends on the symbols named for its factors."""
         is_read = np.zeros(self.n_rows, dtype=bool)
         for factors in ([part.factors[f] for f in term] for part in parts for term in part.terms):
             for factor in filter(symbols_in, factors):
@@ -123,7 +123,7 @@ class _Table:
         return np.asarray(value) != 0
 
     def _factor_is_on(self, factor: Factor) -> Marks:
-        """Mark the rows on which a factor is not 0. One with levels always has a dummy that is 1."""
+        """Mark the rows on which a factor is not 0. One with levels is so on every row."""
         if factor.categorical or factor.transforms or factor.parameters or not factor.columns:
             return True
         get, rows = factor.applicable_rows(self.get)

@@ -343,7 +343,7 @@ class Code:
         return kinds
 
     def summaries_in(self, get: ColumnReader) -> dict[str, object]:
-        """Compute the calls such as ``x.mean()`` that give one number for a table, by their code."""
+        """Compute the calls such as ``x.mean()`` that give one number, keyed by their code."""
         summaries = {}
         for node in whole_nodes(self.source):
             prefixes = {name[:2] for name in names_in(node)}

@@ -111,7 +111,7 @@ def _not_text(values: pd.Series) -> DataError:
 
 
 def _as_flag(values: pd.Series) -> pd.Series:
-    """Convert a column that held True and False. Other numbers stay, so that effects can move it."""
+    """Convert a column that held True and False. Other numbers stay, for effects to move it."""
     flags = as_flags(values)
     if (flags >= 0).all():
         return pd.Series(flags == 1, name=values.name)

@@ -19,7 +19,8 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show, suggest
-from gevlogit._storage import Carried, SavedFields
+from gevlogit._storage import SavedFields
+from gevlogit._storage._user_objects import PickleOnly
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State
 from gevlogit.data._formula._code import Code, ColumnReader, called_name, some_rows
 from gevlogit.data._formula._names import UserValue, bound_names, from_record, names_in, to_record
@@ -275,7 +276,7 @@ class Factor(Code):
             "among": self.applies_to and self.applies_to.to_state(),
             "names": {name: to_record(name, value) for name, value in self.names.items()},
             "transforms": [
-                (t.kind, t.state, None if t.custom is None else Carried(t.custom, warning))
+                (t.kind, t.state, None if t.custom is None else PickleOnly(t.custom, warning))
                 for t in self.transforms
             ],
         }

@@ -20,7 +20,9 @@ import pandas as pd
 import patsy.builtins
 
 from gevlogit._errors import DataError
-from gevlogit._storage import Carried, address_of, find, is_importable, is_plain, supplied_names
+from gevlogit._storage import address_of, is_importable, supplied_names
+from gevlogit._storage._codec import can_be_saved
+from gevlogit._storage._user_objects import PickleOnly, find_by_address
 from gevlogit._types import ColumnName, State
 from gevlogit.data._formula._taylor import boxcox
 from gevlogit.data._table import UserArray, matrix_column, no_such_column
@@ -104,7 +106,7 @@ class Scope:
         return name in self.columns or matrix_column(name, 0) in self.columns
 
     def lookup(self, name: str, called: bool = False) -> UserValue:
-        """Return the caller's or the standard value of a name. One that is ``called`` must be so."""
+        """Return a name's value, the caller's or a standard one. If ``called``, a function's."""
         for names in (self._names, STANDARD):
             if name in names and (not called or callable(names[name])):
                 return names[name]
@@ -141,7 +143,7 @@ class Scope:
 
 def capture(value: UserValue) -> UserValue:
     """Copy the caller's data, so that later edits do not change the model."""
-    if is_plain(value):
+    if can_be_saved(value):
         return copy.deepcopy(value)
     if isinstance(value, dict | list | np.ndarray) or is_dataclass(value):
         # The copy is shallow, since its items may be objects that equal only themselves.
@@ -151,7 +153,7 @@ def capture(value: UserValue) -> UserValue:
 
 def may_change(value: object) -> bool:
     """Tell whether this is a function or object of the caller's, which `capture` cannot freeze."""
-    return not (id(value) in _STANDARD_IDS or is_plain(value))
+    return not (id(value) in _STANDARD_IDS or can_be_saved(value))
 
 
 # Saving
@@ -170,7 +172,7 @@ def to_record(name: str, value: UserValue) -> State:
         return value.record
     if name in STANDARD and STANDARD[name] is value:
         return {"standard": True}
-    if is_plain(value):
+    if can_be_saved(value):
         return {"value": value}
     address = address_of(value)
     if is_importable(address):
@@ -180,7 +182,7 @@ def to_record(name: str, value: UserValue) -> State:
         f"The formula uses {name!r}, {what} another process cannot import. The estimates are "
         f"saved, but to use data after loading pass gl.load(..., namespace={{{name!r}: ...}})."
     )
-    return {"import": address, "carried": Carried(value, warning)}
+    return {"import": address, "carried": PickleOnly(value, warning)}
 
 
 def from_record(name: str, record: State) -> UserValue:
@@ -193,5 +195,5 @@ def from_record(name: str, record: State) -> UserValue:
         return supplied_names()[name]
     if record.get("carried") is not None:
         return record["carried"]
-    value = find(*record["import"]) if record["import"] else None
+    value = find_by_address(*record["import"]) if record["import"] else None
     return Lost(record) if value is None else value

@@ -99,7 +99,9 @@ class Resolver(Scope):
         """Note the options of a call of ``C``, and return its data."""
         factor = rewriter.factor
         factor.categorical = True
-        data = call.args[:1] or [keyword.value for keyword in call.keywords if keyword.arg == "data"]
+        data = call.args[:1] or [
+            keyword.value for keyword in call.keywords if keyword.arg == "data"
+        ]
         if not data:
             raise DataError(f"The formula's {factor.name} needs a column as its first argument.")
         keywords = [keyword for keyword in call.keywords if keyword.value is not data[0]]

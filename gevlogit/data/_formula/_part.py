@@ -164,7 +164,7 @@ class Part:
         return any(fixed == name or fixed.startswith(f"{name}[") for fixed in self.fixed_names)
 
     def _sum_of_dummies(self, term: list[int], case_invariant: Collection[int]) -> list[int]:
-        """List a term's case-invariant factors if its columns add up to their product, else none."""
+        """List a term's case-invariant factors if its columns add up to their product."""
         varying = [self.factors[f] for f in term if f not in case_invariant]
         if varying and all(factor.levels is not None for factor in varying):
             return [f for f in term if f in case_invariant]
@@ -173,7 +173,7 @@ class Part:
     def _ask_patsy(
         self, contrasts: Mapping[str, UserValue], is_chooser: bool, sums: list[list[int]]
     ) -> list[Column]:
-        """Have patsy code the terms, each as if the product of its factors in ``sums`` came first."""
+        """Have patsy code the terms, each as if after the product of its factors in ``sums``."""
         # Describe the terms to patsy, with one row of made-up data.
         stand_ins = [patsy.LookupFactor(factor.name) for factor in self.factors]
         wanted = [patsy.Term([stand_ins[f] for f in term]) for term in self.terms]
@@ -231,12 +231,16 @@ class Part:
         self, get: ColumnReader, n_rows: int, which: Sequence[int] | None = None
     ) -> Iterator[Floats]:
         """Yield the design columns, all or ``which``."""
-        return (values for _, name, values in self.design(get, n_rows, which) if name is None)
+        return (values for _, _, values in self.design(get, n_rows, which, slopes=False))
 
     def design(
-        self, get: ColumnReader, n_rows: int, which: Sequence[int] | None = None
+        self,
+        get: ColumnReader,
+        n_rows: int,
+        which: Sequence[int] | None = None,
+        slopes: bool = True,
     ) -> Iterator[tuple[int, str | None, Floats]]:
-        """Yield the design columns, all or ``which``, and their derivatives.
+        """Yield the design columns, all or ``which``, and with ``slopes`` their derivatives.
 
         Each column comes as (its number, None, its values), and is followed by (its number, the
         parameter's name, the derivative) for each parameter inside it.
@@ -250,23 +254,25 @@ class Part:
                 f: coded[f] if f in coded else self.factors[f].coded(get, n_rows)
                 for f, _ in column.pieces
             }
-            for parameter, values in self._multiply(column, coded, n_rows).items():
+            for parameter, values in self._multiply(column, coded, n_rows, slopes).items():
                 if column.applies_to is not None:
                     values = np.where(rows_of(column.applies_to), values, 0.0)
                 yield k, parameter, values
 
     def _multiply(
-        self, column: Column, coded: Mapping[int, np.ndarray], n_rows: int
+        self, column: Column, coded: Mapping[int, np.ndarray], n_rows: int, slopes: bool
     ) -> dict[str | None, Floats]:
-        """Multiply a column's pieces. Its derivatives, by the product rule, are under their names."""
+        """Multiply a column's pieces, under the key None. Its slopes follow the product rule."""
         pieces = [
-            coded[f][:, pick] if self.factors[f].levels is None else np.append(pick, np.nan)[coded[f]]
+            coded[f][:, pick]
+            if self.factors[f].levels is None
+            else np.append(pick, np.nan)[coded[f]]
             for f, pick in column.pieces
         ]
         with np.errstate(all="ignore"):
             product = reduce(operator.mul, pieces) if pieces else np.ones(n_rows)
             results: dict[str | None, Floats] = {None: product}
-            for place, (f, _) in enumerate(column.pieces):
+            for place, (f, _) in enumerate(column.pieces if slopes else []):
                 others = pieces[:place] + pieces[place + 1 :]
                 for j, name in enumerate(self.factors[f].parameters, start=1):
                     slope = reduce(operator.mul, others, coded[f][:, j])

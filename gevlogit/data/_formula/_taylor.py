@@ -69,7 +69,9 @@ class Taylor(NDArrayOperatorsMixin):
                 _accumulate(second, {(i, j): _times(f2, self.first[i] * self.first[j])})
         return Taylor(value, first, second)
 
-    def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: Any) -> Any:
+    def __array_ufunc__(
+        self, ufunc: np.ufunc, method: str, *inputs: Operand, **options: Any
+    ) -> Any:
         """Apply the rule for one of NumPy's elementwise functions or operators."""
         # An operator such as += asks for the result in place, and is content with a new one.
         writes_to_array = not all(isinstance(out, Taylor) for out in options.pop("out", ()))

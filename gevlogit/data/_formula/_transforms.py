@@ -208,8 +208,10 @@ def _rows_with_weight(chunk: TransformInput) -> TransformInput:
 
 
 def _repeat_rows(chunks: list[TransformInput]) -> list[TransformInput]:
-    """Repeat each row as often as its weight says, for a transform that knows nothing of weights."""
-    weights = np.concatenate([[], *(chunk.weights for chunk in chunks if chunk.weights is not None)])
+    """Repeat each row as often as its weight says, for a transform that takes no weights."""
+    weights = np.concatenate(
+        [[], *(chunk.weights for chunk in chunks if chunk.weights is not None)]
+    )
     are_whole = np.allclose(weights, weights.round(), atol=0)
     if not are_whole or weights.sum() > max(_MOST_REPEATS, len(weights)):
         raise DataError(

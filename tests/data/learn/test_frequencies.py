@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit.data._formula._transforms import _quantiles
+from gevlogit.data._formula._transforms import weighted_quantiles
 from tests.support import LONG, assert_same_fit, clean_table, recorded
 
 
@@ -146,4 +146,4 @@ def test_quantiles_are_those_of_the_repeated_values(pairs):
     x, weights = np.array(pairs).T
     shares = np.linspace(0, 1, 8)[1:-1]
     expected = np.quantile(np.repeat(x, weights), shares)
-    assert_allclose(_quantiles(x * 1.0, weights * 1.0, shares), expected, atol=1e-12)
+    assert_allclose(weighted_quantiles(x * 1.0, weights * 1.0, shares), expected, atol=1e-12)

@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from gevlogit.data._response._not_counts import count_patterns, refuse_other_codings
+from gevlogit.data._response._grouped import count_patterns, refuse_other_codings
 from tests.support import LABELS, assert_same_fit, build, exploded, grid, own_options
 
 BINOMIAL = sm.families.Binomial()

@@ -12,11 +12,11 @@ from numpy.testing import assert_allclose
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from gevlogit.data._formula import Among
+from gevlogit.data._labels import AlternativeSet
 from tests.support import LABELS, build, differences
 
 label_sets = st.builds(
-    Among, st.just("alt"), st.sets(st.sampled_from(LABELS)).map(tuple), st.booleans()
+    AlternativeSet, st.just("alt"), st.sets(st.sampled_from(LABELS)).map(tuple), st.booleans()
 )
 
 
