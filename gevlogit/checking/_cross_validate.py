@@ -22,12 +22,11 @@ from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import CaseIds, Dataset, Partition
+from gevlogit.data._factors import learn_transforms
 from gevlogit.data._formula import refuse_pooled_terms
-from gevlogit.data._ids import code_cases
-from gevlogit.data._learn._factors import learn_transforms
-from gevlogit.data._outside import LISTED
+from gevlogit.data._ids import code_cases, differs_within
+from gevlogit.data._roles import LISTED
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import differs_within
 from gevlogit.estimation._covariance import chooser_id, declared_chooser
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model

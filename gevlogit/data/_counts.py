@@ -18,12 +18,13 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import ColumnName, Floats, Label, State
-from gevlogit.data._ids import check_spellings, id_columns
-from gevlogit.data._missing import Losses
-from gevlogit.data._rows import Rows, check_some_left
+from gevlogit.data._ids import id_columns
+from gevlogit.data._labels import check_spellings, count_labels, locate, look_alikes, sort_labels
+from gevlogit.data._missing import Losses, check_some_left
+from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
-from gevlogit.data._values import count_labels, is_text, locate, look_alikes, sort_labels
+from gevlogit.data._values import is_text
 
 if TYPE_CHECKING:  # MOVED
     from gevlogit.data._block import Block

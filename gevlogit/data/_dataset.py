@@ -22,14 +22,14 @@ from gevlogit._findings import Finding
 from gevlogit._storage._frames import UsedColumns
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block, make_blocks
-from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name, is_name
+from gevlogit.data._ids import code_cases, differs_within, id_columns, id_name, is_name
+from gevlogit.data._labels import check_spellings, label_index
 from gevlogit.data._partitioned import InMemory, Partitioned, Source, usable_cores
-from gevlogit.data._positions import with_positions
-from gevlogit.data._rows import Needs, Rows
+from gevlogit.data._roles import Needs, with_positions
+from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import as_column, column_names, get_column
-from gevlogit.data._values import differs_within, label_index
 
 T = TypeVar("T")
 

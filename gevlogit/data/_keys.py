@@ -13,8 +13,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from gevlogit._types import ColumnName, Floats
+from gevlogit.data._labels import encode
 from gevlogit.data._rows import Rows
-from gevlogit.data._values import encode
 
 Keys = NDArray[np.uint64]
 

@@ -16,16 +16,23 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Note
 from gevlogit._storage._frames import UsedColumns
 from gevlogit._types import ColumnName, State, Table
-from gevlogit.data._arrays import new_exog
 from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._dask._dataset import DaskDataset, UsedDaskColumns, cut_alike
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._partitioned import InMemory, Partitioned, needs_memory
-from gevlogit.data._rows import Needs
+from gevlogit.data._roles import Needs
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import report_subset, subset_mask, take_subset
-from gevlogit.data._table import as_column, as_table, column_names, get_column, is_dask, snapshot
+from gevlogit.data._table import (
+    as_column,
+    as_table,
+    column_names,
+    get_column,
+    is_dask,
+    new_exog,
+    snapshot,
+)
 
 #: After a fit to counts, the column of a new table that states the size of each case.
 SIZES = "n_choosers"
@@ -169,7 +176,8 @@ def _is_as_fitted(part: Part, factor: Factor, new: Dataset, fitted: Dataset | No
     if fitted is None or not (fitted.in_memory and new.in_memory):
         return False
     in_new, in_fitted = (
-        factor.own_rows(new.schema.reader(part, table.whole.rows)[0])[0] for table in (new, fitted)
+        factor.applicable_rows(new.schema.reader(part, table.whole.rows)[0])[0]
+        for table in (new, fitted)
     )
     return all(in_new(name).equals(in_fitted(name)) for name in factor.data_columns())
 

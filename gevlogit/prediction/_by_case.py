@@ -17,8 +17,8 @@ from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints, Label, Table
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._ids import append_level
+from gevlogit.data._labels import label_index
 from gevlogit.data._sample import label_groups
-from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
 from gevlogit.inference._caveats import require_distribution, warn_if_unsound
@@ -243,8 +243,8 @@ def fitted_shocks(fit: Fit) -> Shocks:
     model, schema = fit.model, fit.model.schema
     if schema.group_levels is None:
         groups = label_groups(schema, [*schema.labels, *schema.added])
-    elif schema.steady_groups is not None and not schema.added:
-        groups = np.array(schema.steady_groups)
+    elif schema.constant_groups is not None and not schema.added:
+        groups = np.array(schema.constant_groups)
     else:
         raise DataError(
             f"An alternative's {show(schema.roles.group)} differs from case to case, so there "

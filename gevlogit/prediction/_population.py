@@ -20,11 +20,11 @@ from gevlogit._findings import Finding
 from gevlogit._types import ColumnName, Floats, Table
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._keys import keys_of
+from gevlogit.data._labels import label_index
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._read import read_new_choices, read_new_table, refuse_dask, side_by_side
 from gevlogit.data._rows import Rows
-from gevlogit.data._sample import _alternatives, read_samples
-from gevlogit.data._values import label_index
+from gevlogit.data._sample import read_samples, table_alternatives
 from gevlogit.estimation._model import Model
 from gevlogit.prediction._scenario import Scenario, refuse_nests_together
 from gevlogit.prediction._weights import has_market_sizes, total_weight
@@ -155,7 +155,7 @@ def all_alternatives(model: Model, *tables: Dataset) -> pd.Index:
     schema = model.schema
     labels = [*schema.labels, *schema.added]
     if schema.roles.long:
-        labels = _alternatives(schema, [table.labels or schema.labels for table in tables])
+        labels = table_alternatives(schema, [table.labels or schema.labels for table in tables])
     return label_index(labels, _name_of_labels(model))
 
 

@@ -21,8 +21,8 @@ from gevlogit._limits import check_cells
 from gevlogit._types import Bools, ColumnName, Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.data._keys import case_keys
-from gevlogit.data._repeats import blank_unlike_copies
 from gevlogit.data._sample import Sample
+from gevlogit.data._slots import blank_unlike_copies
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._posterior import KnownChoosers

@@ -16,12 +16,13 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Bools, Floats
+from gevlogit.data._labels import plain
 from gevlogit.data._read import SIZES, refuse_lacking_weights
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names
-from gevlogit.data._values import as_numbers, plain
+from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
 
 _GIVE_SIZES = f"Give each case's size in a column named {SIZES!r}"

@@ -28,13 +28,12 @@ from gevlogit.data._block import Block
 from gevlogit.data._dask._delayed import DaskPartitions, Delayed, collection, each, later, shuffle
 from gevlogit.data._dask._whole_cases import WholeCases
 from gevlogit.data._dataset import CaseFunction, CaseIds, Dataset, Partition
-from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name, is_name, joint_id
+from gevlogit.data._ids import code_cases, id_columns, id_name, is_name, joint_id
 from gevlogit.data._keys import Keys, keys_of
-from gevlogit.data._outside import LISTED, is_listed
+from gevlogit.data._labels import check_spellings
 from gevlogit.data._partitioned import Source
-from gevlogit.data._positions import POSITION, with_positions
-from gevlogit.data._rows import Needs
-from gevlogit.data._sample import _alternatives
+from gevlogit.data._roles import LISTED, POSITION, Needs, is_listed, with_positions
+from gevlogit.data._sample import table_alternatives
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import SUBSET, subset_mask, take_subset
 from gevlogit.data._table import column_names, get_column, is_dask, no_such_column
@@ -154,7 +153,7 @@ class DaskDataset(Dataset):
     def alternatives(self) -> list[Label]:
         if self.labels is None:
             return [*self.schema.labels, *self.schema.added]
-        return _alternatives(self.schema, [self.labels])
+        return table_alternatives(self.schema, [self.labels])
 
     @property
     def chooser_ids(self) -> pd.Index:

@@ -22,8 +22,9 @@ from gevlogit._errors import DataError, first_few, show
 from gevlogit._types import ColumnName, Ints, Label, Table
 from gevlogit.data._dask._delayed import Delayed, each, later, shuffle, stack
 from gevlogit.data._keys import Keys
+from gevlogit.data._labels import label_index, sort_labels
 from gevlogit.data._table import get_column
-from gevlogit.data._values import label_index, missing_rows, sort_labels
+from gevlogit.data._values import missing_rows
 
 #: A case's id: any value that can be sorted among the others.
 _Id: TypeAlias = Any

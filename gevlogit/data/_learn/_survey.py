@@ -21,16 +21,10 @@ from gevlogit._limits import FEW_VALUES, check_coefficients
 from gevlogit._types import ColumnName, Label
 from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._ids import check_spellings
-from gevlogit.data._learn._factors import (
-    FactorFindings,
-    describe_factors,
-    learn_transforms,
-    settle_factors,
-)
+from gevlogit.data._factors import FactorSummary, describe_factors, learn_transforms, settle_factors
+from gevlogit.data._labels import Levels, check_spellings, encode, locate
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, encode, locate
 
 
 @dataclass
@@ -81,7 +75,7 @@ class ObservedLevels:
         codes, labels = rows.encoded(roles.alt)
         observed = cls(factors, Levels.of(rows.column(roles.alt), labels), counts.offered, patterns)
         observed.closed = encode(rows.closed_column(roles.alt))[1]
-        observed.case_invariant = [n for n in rows.needs.maybe_by_case if rows.is_steady(n)]
+        observed.case_invariant = [n for n in rows.needs.maybe_by_case if rows.is_case_invariant(n)]
         if roles.group is not None:
             group_codes, groups = rows.encoded(roles.group)
             observed.groups = Levels.of(rows.column(roles.group), groups)
@@ -99,7 +93,7 @@ class ObservedLevels:
         _check_labels_in_only(schema, list(dict.fromkeys([*rows, *closed])))
         return cls(
             factors=[
-                FactorFindings.merged(factor, [partition.factors[k] for partition in partitions])
+                FactorSummary.merged(factor, [partition.factors[k] for partition in partitions])
                 for k, factor in enumerate(schema.factors)
             ],
             labels=Levels.merged([partition.labels for partition in partitions]),
@@ -135,7 +129,7 @@ def learn(
     observed = ObservedLevels.merged(schema, [seen for _, seen in reports if seen is not None])
 
     # Complete the schema.
-    schema.steady_columns = observed.case_invariant
+    schema.case_invariant_columns = observed.case_invariant
     notes = settle_factors(schema, observed.factors, counts, coding)
     schema.labels = observed.labels.values
     schema.constant = 0 if schema.chooser.intercept else None
