@@ -10,7 +10,6 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -18,6 +17,7 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import ColumnName, Floats, Label, State
+from gevlogit.data._block import Block
 from gevlogit.data._ids import id_columns
 from gevlogit.data._labels import check_spellings, count_labels, locate, look_alikes, sort_labels
 from gevlogit.data._missing import Losses, check_some_left
@@ -25,9 +25,6 @@ from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import is_text
-
-if TYPE_CHECKING:  # MOVED
-    from gevlogit.data._block import Block
 
 #: Cases that a message names.
 _N_EXAMPLES = 5

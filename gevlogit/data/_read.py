@@ -100,7 +100,6 @@ def read_new_table(
     """
     table = _with_model_names(schema, data)
     needs = schema.needs(response, column_names(table))
-    needs = replace(needs, new_data=False) if hasattr(needs, "new_data") else needs  # MOVED
     return _checked(_opened(schema, table, None, needs), fitted)
 
 

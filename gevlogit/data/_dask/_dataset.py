@@ -202,9 +202,6 @@ class DaskDataset(Dataset):
             check_spellings(sums.index.to_series(), "the values of the cluster")
         return sums
 
-    def map(self, task: Callable[[pd.DataFrame], object]) -> list[object]:  # MOVED
-        return each(task, self.cases.tables)
-
 
 class _DaskSource(Source):
     """The blocks of a Dask DataFrame."""

@@ -113,7 +113,7 @@ class ObservedLevels:
 def learn(
     schema: Schema,
     dataset: Dataset,
-    coding: dict[str, tuple[Any, Any]],
+    coding: dict[str, Coding],
     options: Mapping[str, Any] | None = None,
 ) -> ObservedLevels:
     """Complete ``schema`` in place from the fit's table, and warn of what was dropped.
