@@ -91,9 +91,9 @@ def extrapolated_derivative(
     coarser: list[Floats] = []
     while len(rows):
         h = np.expand_dims(step[rows], within_row)
-        estimates = [
-            difference_quotient(partial(at, rows), h, None if value is None else value[rows])
-        ]
+        unmoved = None if value is None else value[rows]
+        estimates = [difference_quotient(partial(at, rows), h, unmoved)]
+        # Each further estimate cancels one more term, with the help of the last step's.
         for k, previous in enumerate(coarser[:order], 1):
             estimates.append(estimates[-1] + (estimates[-1] - previous) / (ratio**k - 1))
 
@@ -105,10 +105,8 @@ def extrapolated_derivative(
             better = error < errors[rows]
             slopes[rows] = np.where(better, estimates[-1], slopes[rows])
             errors[rows] = np.where(better, error, errors[rows])
-            # Rounding says nothing until there is an estimate to compare it with.
-            settled = errors[rows] <= np.where(
-                rounding < 1, np.maximum(tolerance, rounding), tolerance
-            )
+            # A shorter step only adds to the rounding.
+            settled = errors[rows] <= np.fmax(tolerance, rounding)
             going &= ~settled.all(axis=within_row)
         rows, step = rows[going], step / 2
         coarser = [estimate[going] for estimate in estimates]

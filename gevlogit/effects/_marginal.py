@@ -230,7 +230,7 @@ class _Moves:
     moved: Partitioned[MovedCases]
     #: The changes, without their arrays.
     changes: list[Change]
-    #: The alternatives that are on offer, and the part of the weight to which each is.
+    #: The alternatives that are on offer, and the share of the weight that is offered each.
     labels: pd.Index
     offered: Floats
     #: The cases, if the effects are by case.
@@ -247,9 +247,11 @@ class _Moves:
     ) -> _Moves:
         """Lay out the derivative in one column, or with ``log_x`` in its logarithm."""
         check_used(fit.model.schema, column)
-        return cls.of(
-            fit, data, at, [column], lambda rows: [derivative_in(rows, column)], log_x, {}
-        )
+
+        def find(rows: OfferedRows) -> list[Change]:
+            return [derivative_in(rows, column)]
+
+        return cls.of(fit, data, at, [column], find, log_x, held={})
 
     @classmethod
     def of(
