@@ -18,12 +18,13 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import ColumnName, Floats, Label, State
-from gevlogit.data._ids import check_spellings, id_columns
-from gevlogit.data._missing import Losses
-from gevlogit.data._rows import Rows, check_some_left
+from gevlogit.data._ids import id_columns
+from gevlogit.data._labels import check_spellings, count_labels, locate, look_alikes, sort_labels
+from gevlogit.data._missing import Losses, check_some_left
+from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
-from gevlogit.data._values import count_labels, is_text, locate, look_alikes, sort_labels
+from gevlogit.data._values import is_text
 
 if TYPE_CHECKING:  # MOVED
     from gevlogit.data._block import Block
@@ -62,6 +63,7 @@ class RowCounts:
         return counts
 
     def _count_alternatives(self, rows: Rows) -> None:
+        """Count the rows of each alternative of a long table, and the cases that repeat one."""
         codes, labels = rows.encoded(rows.needs.alt)
         self.offered = count_labels(codes, labels)
         if rows.copies is not None:
@@ -75,6 +77,7 @@ class RowCounts:
             self.losses = replace(rows.losses, rows=self.offered)
 
     def _collect_spellings(self, rows: Rows) -> None:
+        """Keep the distinct labels and ids that are text, to compare them across partitions."""
         needs = rows.needs
         names = [needs.alt, needs.group, needs.case, needs.panel]
         for name in id_columns(names, column_names(rows.table)):

@@ -28,13 +28,12 @@ from gevlogit.data._block import Block
 from gevlogit.data._dask._delayed import DaskPartitions, Delayed, collection, each, later, shuffle
 from gevlogit.data._dask._whole_cases import WholeCases
 from gevlogit.data._dataset import CaseFunction, CaseIds, Dataset, Partition
-from gevlogit.data._ids import check_spellings, code_cases, id_columns, id_name, is_name, joint_id
+from gevlogit.data._ids import code_cases, id_columns, id_name, is_name, joint_id
 from gevlogit.data._keys import Keys, keys_of
-from gevlogit.data._outside import LISTED, is_listed
+from gevlogit.data._labels import check_spellings
 from gevlogit.data._partitioned import Source
-from gevlogit.data._positions import POSITION, with_positions
-from gevlogit.data._rows import Needs
-from gevlogit.data._sample import _alternatives
+from gevlogit.data._roles import LISTED, POSITION, Needs, is_listed, with_positions
+from gevlogit.data._sample import table_alternatives
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import SUBSET, subset_mask, take_subset
 from gevlogit.data._table import column_names, get_column, is_dask, no_such_column
@@ -154,7 +153,7 @@ class DaskDataset(Dataset):
     def alternatives(self) -> list[Label]:
         if self.labels is None:
             return [*self.schema.labels, *self.schema.added]
-        return _alternatives(self.schema, [self.labels])
+        return table_alternatives(self.schema, [self.labels])
 
     @property
     def chooser_ids(self) -> pd.Index:
@@ -351,7 +350,7 @@ def _as_range(numbers: Ints) -> Ints | range:
 
 
 def cut_alike(datasets: Sequence[Dataset]) -> DaskPartitions[list[Partition | None]]:
-    """Do the work of `side_by_side` where some table is a Dask DataFrame.
+    """Pair the partitions of several tables by case, where some table is a Dask DataFrame.
 
     Tables that are cut alike, as one made from the other often is, stay where they are. Otherwise
     all are shuffled by a hash of the case's id.
@@ -369,6 +368,7 @@ def cut_alike(datasets: Sequence[Dataset]) -> DaskPartitions[list[Partition | No
 
 
 def _delayed_tables(dataset: Dataset) -> list[Delayed]:
+    """Return a dataset's delayed tables of whole cases: just one, if it is in memory."""
     if isinstance(dataset, DaskDataset):
         return dataset.cases.tables
     table, roles = dataset.whole.table, dataset.schema.roles
