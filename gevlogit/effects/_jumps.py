@@ -20,14 +20,15 @@ from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Columns, Factor, some_rows
-from gevlogit.data._formula._code import called_name, names_in, whole_nodes
-from gevlogit.data._formula._kinds import as_decimals
+from gevlogit.data._formula import Factor, some_rows
+from gevlogit.data._formula._code import ColumnReader, called_name, whole_nodes
+from gevlogit.data._formula._dtypes import as_decimals
+from gevlogit.data._formula._names import names_in
 from gevlogit.data._formula._taylor import CONTINUOUS
 from gevlogit.prediction._column_response import Covariates
 
 #: Evaluates one operation of a factor's code on a table, giving one or several values a row.
-_Operation = Callable[[Columns], ArrayLike | None]
+_Operation = Callable[[ColumnReader], ArrayLike | None]
 
 _CONTINUOUS = {"I", "abs", "clip", *CONTINUOUS}
 _REMAINDERS = {"mod", "remainder", "fmod"}
@@ -125,7 +126,7 @@ class _Watched(np.ndarray):
         return watched
 
 
-def _operations_inside(factor: Factor, column: ColumnName, get: Columns) -> np.ndarray | None:
+def _operations_inside(factor: Factor, column: ColumnName, get: ColumnReader) -> np.ndarray | None:
     """Evaluate the comparisons and roundings inside the user's functions, as (row, operation).
 
     They are seen only as far as those functions work on arrays.
@@ -182,7 +183,12 @@ def _groups(*keys: np.ndarray | pd.Series) -> Ints:
 
 
 def _thresholds(
-    operation: _Operation, get: Columns, column: ColumnName, x: Floats, sign: Floats, narrow: Floats
+    operation: _Operation,
+    get: ColumnReader,
+    column: ColumnName,
+    x: Floats,
+    sign: Floats,
+    narrow: Floats,
 ) -> tuple[Floats, Floats]:
     """Bracket, for each row, the first value of a column at which an operation's value changes.
 

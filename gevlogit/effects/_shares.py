@@ -16,8 +16,8 @@ from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Label, Table
-from gevlogit.data._outside_checks import refuse_if_outside_left
-from gevlogit.data._values import locate
+from gevlogit.data._labels import locate
+from gevlogit.data._sample import refuse_if_outside_left
 from gevlogit.effects._averages import share_sums
 from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._variables import OfferedRows, Variables, describe_variables
@@ -181,7 +181,7 @@ def _check_alternative(
         raise DataError(
             f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}"
         )
-    among = variables.schema.read_among().get(column)
+    among = variables.schema.read_for().get(column)
     if among is not None and not among.holds([alternative])[0]:
         raise DataError(
             f"The utility of {show(alternative)} has no term in {show(column)}, so its curve is "

@@ -17,8 +17,9 @@ from scipy.sparse import csgraph
 
 from gevlogit._errors import DataError, first_few, show, suggest
 from gevlogit._types import Bools, Floats, Ints, Label
+from gevlogit.data._ids import differs_within
+from gevlogit.data._labels import locate, not_found
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import differs_within, locate, not_found
 from gevlogit.effects._sample import by_label, case_weights
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._scenario import Scenario

@@ -24,9 +24,10 @@ from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, ColumnName, Ints, Label
 from gevlogit.data._formula import rows_read
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._labels import Levels
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, as_variable, holds_labels, missing_rows
+from gevlogit.data._values import as_variable, holds_labels, missing_rows
 from gevlogit.prediction._column_response import Covariates, check_used, utility_columns
 from gevlogit.prediction._scenario import Scenario
 
@@ -294,7 +295,7 @@ def _ask(
     asked = {name for _, names in questions for name in names}
 
     def answer(rows: OfferedRows) -> tuple[set[ColumnName], list[dict[ColumnName, Any]]]:
-        among = rows.schema.read_among()
+        among = rows.schema.read_for()
         read = {name for name in asked if name not in among or rows.among(among[name]).any()}
         return read, [{name: ask(rows, name) for name in names} for ask, names in questions]
 

@@ -16,9 +16,10 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import ColumnName, Floats, Ints, Table
+from gevlogit.data._labels import encode, label_index
 from gevlogit.data._partitioned import InMemory
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import encode, label_index, missing_rows
+from gevlogit.data._values import missing_rows
 from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._variables import OfferedRows, Variables, describe_variables, pick_columns
@@ -119,7 +120,7 @@ def _made_up_case(schema: Schema) -> OfferedRows:
     def read(name: ColumnName) -> pd.Series:
         if name == schema.roles.alt:
             return pd.Series(label_index(schema.labels, name), name=name)
-        if name in (schema.steady_columns or []):
+        if name in (schema.case_invariant_columns or []):
             return pd.Series(np.ones(len(label)), name=name)
         return pd.Series(1.0 + label, name=name)
 

@@ -18,7 +18,8 @@ from gevlogit._errors import DataError, show
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints
 from gevlogit.data._formula import Part
-from gevlogit.data._values import differs_within, encode
+from gevlogit.data._ids import differs_within
+from gevlogit.data._labels import encode
 from gevlogit.effects._changes import (
     Change,
     Undefined,
@@ -96,7 +97,7 @@ class Valuation:
         check_finite_design(show(column), slope)
         beside = self.variables.attributes_beside(column)
         split = partial(self._split, beside=beside, undefined=self._undefined(change))
-        read = rows.among(self.schema.read_among().get(column))
+        read = rows.among(self.schema.read_for().get(column))
         if self._differs_by_label(slope) or self._differs_by_label(self.money):
             for k, label in enumerate(self.schema.labels):
                 yield from split(f"{change.name}[{label}]", slope, read & (self.fitted == k), k, k)

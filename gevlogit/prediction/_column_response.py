@@ -23,9 +23,10 @@ import pandas as pd
 from gevlogit._differences import extrapolated_derivative
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Among, Part
-from gevlogit.data._formula._code import Columns, some_rows
+from gevlogit.data._formula import Part
+from gevlogit.data._formula._code import ColumnReader, some_rows
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._labels import AlternativeSet
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
@@ -74,7 +75,7 @@ class _GivenFactor(Factor):
 
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
 
-    def coded(self, get: Columns, n_rows: int) -> np.ndarray:
+    def coded(self, get: ColumnReader, n_rows: int) -> np.ndarray:
         return self.values
 
 
@@ -87,7 +88,7 @@ class Covariates:
 
     schema: Schema
     #: Reads a column of the table on these rows.
-    read: Columns
+    read: ColumnReader
     #: Each row's alternative, as a position in the scenario's alternatives.
     label: Ints
     #: Data columns that replace the table's own.
@@ -135,7 +136,7 @@ class Covariates:
             return self.codes[factor.name]
         return factor.coded(self.get, len(self))
 
-    def among(self, alternatives: Among | None) -> Bools:
+    def among(self, alternatives: AlternativeSet | None) -> Bools:
         """Mark the rows of some alternatives. None stands for all."""
         if alternatives is None:
             return np.ones(len(self), dtype=bool)
