@@ -27,7 +27,7 @@ from gevlogit.checking._cross_validate import (
     fold_units,
 )
 from gevlogit.checking._evaluate import choice_weights, totals_of
-from gevlogit.data._dataset import CaseIds, Dataset, Partition
+from gevlogit.data._dataset import Dataset, GivenIds, Partition
 from gevlogit.data._keys import joined, keys_of
 from gevlogit.estimation._covariance import declared_chooser
 from gevlogit.estimation._estimate import FitOptions
@@ -222,8 +222,8 @@ def _check_same(choices: dict[Hashable, _Choices], problem: str) -> None:
 def _effective_parameters(fit: Fit) -> float:
     """Compute tr(V₀⁻¹ V), by which the likelihood on new data falls short of the fit's on average.
 
-    V = RR′ is the fit's covariance, and V₀ = R₀R₀′ the inverse of the information. The trace is
-    the sum of the squares of R₀⁻¹ R. NaN if V₀ was not saved.
+    V = LL′ is the fit's covariance, and V₀ = L₀L₀′ the inverse of the information. The trace is
+    the sum of the squares of L₀⁻¹ L. NaN if V₀ was not saved.
     """
     if not fit.is_sandwich:
         return len(fit.parameters.free)
@@ -232,7 +232,7 @@ def _effective_parameters(fit: Fit) -> float:
     # Each row is put in units of its standard error, so that the solution ignores the units.
     errors = np.linalg.norm(fit.information_factor, axis=1, keepdims=True)
     errors[errors == 0] = 1.0
-    ratio = np.linalg.lstsq(fit.information_factor / errors, fit.root / errors, rcond=None)[0]
+    ratio = np.linalg.lstsq(fit.information_factor / errors, fit.cov_factor / errors, rcond=None)[0]
     # The criteria scale sample weights to a mean of 1, and the information with them.
     return float((ratio**2).sum() / fit.model.counts.mean_sample_weight)
 
@@ -269,7 +269,7 @@ def _held_out(fits: Fits, data: Table) -> pd.DataFrame:
 
 
 def _cross_validated(
-    fits: Fits, folds: int, seed: int, groups: CaseIds, progress: bool | None
+    fits: Fits, folds: int, seed: int, groups: GivenIds, progress: bool | None
 ) -> pd.DataFrame:
     """Return the figures over all the held-out choices, with a row for each fit."""
     options = [_options_of(name, fit) for name, fit in fits.items()]
@@ -307,7 +307,7 @@ def _options_of(name: Hashable, fit: Fit) -> FitOptions:
     )
 
 
-def _shared_folds(fits: list[Fit], folds: int, seed: int, groups: CaseIds) -> list[Ints]:
+def _shared_folds(fits: list[Fit], folds: int, seed: int, groups: GivenIds) -> list[Ints]:
     """Give each fit's cases the same folds, which keep whole the groups or the largest units."""
     if groups is None:
         # The largest units are those of which there are fewest.

@@ -21,7 +21,7 @@ from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._counts import count_block
-from gevlogit.data._dataset import CaseIds, Dataset, Partition
+from gevlogit.data._dataset import Dataset, GivenIds, Partition
 from gevlogit.data._factors import learn_transforms
 from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases, differs_within
@@ -36,7 +36,7 @@ def cross_validate(
     model: Model,
     folds: int,
     seed: int,
-    groups: CaseIds,
+    groups: GivenIds,
     progress: bool | None,
     given: Mapping[str, Any],
 ) -> pd.DataFrame:
@@ -76,7 +76,7 @@ def fitted_table(model: Model) -> Partition:
 # Making the folds.
 
 
-def fold_units(model: Model, groups: CaseIds) -> Ints:
+def fold_units(model: Model, groups: GivenIds) -> Ints:
     """Number, for each case, what a fold must keep whole: its group, or else its chooser."""
     table = fitted_table(model)
     if groups is None:

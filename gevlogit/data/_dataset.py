@@ -10,11 +10,10 @@ from __future__ import annotations
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import TypeVar
+from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 from pandas.api.extensions import ExtensionArray
 
 from gevlogit._errors import DataError, first_few
@@ -29,12 +28,12 @@ from gevlogit.data._roles import Needs, with_positions
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
-from gevlogit.data._table import as_column, column_names, get_column
+from gevlogit.data._table import UserArray, as_column, column_names, get_column
 
 T = TypeVar("T")
 
 #: An id for each case: the name of a column or of several, or values by row or by case.
-CaseIds = ColumnName | ArrayLike
+GivenIds: TypeAlias = UserArray
 #: Gives a row for each of a block's cases, as (case, column).
 CaseFunction = Callable[[Block], Floats]
 
@@ -136,7 +135,7 @@ class Partition:
         chooser, ids = self.choosers
         return by_case.groupby(chooser).sum().set_axis(ids)
 
-    def by_cluster(self, groups: CaseIds, function: CaseFunction) -> pd.DataFrame:
+    def by_cluster(self, groups: GivenIds, function: CaseFunction) -> pd.DataFrame:
         """Add up a function's rows within each cluster that has any weight."""
         cluster, ids = pd.factorize(self.case_values(groups, "the cluster"))
         if self.schema.roles.panel is not None:
@@ -145,7 +144,7 @@ class Partition:
         sums = self.by_case(function)[counted].groupby(cluster[counted]).sum()
         return sums.set_axis(label_index(np.asarray(ids)[sums.index]))
 
-    def case_values(self, given: CaseIds, purpose: str) -> pd.Series:
+    def case_values(self, given: GivenIds, purpose: str) -> pd.Series:
         """Read an id for each case. ``purpose`` names it in a message, as "the cluster" does."""
         if is_name(given):
             ids = self.rows.by_case(given, purpose)
@@ -173,14 +172,14 @@ def _with_added_alternatives(sample: Sample, block: Block) -> Block:
     return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
 
 
-def _values_by_row(rows: Rows, given: ArrayLike, purpose: str) -> ArrayLike:
+def _values_by_row(rows: Rows, given: UserArray, purpose: str) -> UserArray:
     """Turn values that a user gave by row or by case into one for each row of the table."""
     if np.ndim(given) != 1:
         raise DataError(
             f"Give {purpose} as one column, or list the names of the columns that together "
             "make its id. Two-way clustering is not offered."
         )
-    n_values, cases = len(given), rows.cases  # type: ignore[arg-type]
+    n_values, cases = len(given), rows.cases
     if isinstance(given, pd.Series):
         index = given.index
         if index.nlevels == cases.nlevels and index.is_unique and cases.isin(index).all():
@@ -292,7 +291,7 @@ class Dataset(metaclass=_InMemoryOnly):
         """The choosers' ids, in the order of the numbers that they have in the blocks."""
         return self.whole.choosers[1]
 
-    def checked_id(self, given: CaseIds) -> CaseIds:
+    def checked_id(self, given: GivenIds) -> GivenIds:
         """Check that the table has the columns that an id names. A list of them becomes a tuple."""
         table = self.whole.table
         given = id_name(given, self.column_names, len(table))
@@ -300,7 +299,7 @@ class Dataset(metaclass=_InMemoryOnly):
             get_column(table, given)
         return given
 
-    def with_columns(self, names: Iterable[CaseIds]) -> Dataset:
+    def with_columns(self, names: Iterable[GivenIds]) -> Dataset:
         """Return a dataset whose partitions hold these columns too. In memory they hold all."""
         return self
 
@@ -319,7 +318,7 @@ class Dataset(metaclass=_InMemoryOnly):
         """Add up a function's rows within each case, or each chooser of a panel; lazily in Dask."""
         return self.observations.by_case(partial(Partition.by_observation, function=function))
 
-    def by_cluster(self, groups: CaseIds, function: CaseFunction) -> pd.DataFrame:
+    def by_cluster(self, groups: GivenIds, function: CaseFunction) -> pd.DataFrame:
         """Add up a function's rows within each cluster that has any weight, in memory."""
         of_partition = partial(Partition.by_cluster, groups=groups, function=function)
         sums = self.with_columns([groups]).observations.map(of_partition)

@@ -22,6 +22,7 @@ from gevlogit._types import ColumnName, Label
 from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factors import FactorSummary, describe_factors, learn_transforms, settle_factors
+from gevlogit.data._formula import Coding
 from gevlogit.data._labels import Levels, check_spellings, encode, locate
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
@@ -37,7 +38,7 @@ class ObservedLevels:
     #: The number of rows that each label is on.
     rows: Counter[Label]
     #: The forms that the response takes in a case, as `Response.patterns` counts them.
-    patterns: Counter[Label]
+    patterns: Counter[str]
     #: The labels on rows that are not on offer.
     closed: list[Label] = field(default_factory=list)
     #: Of the columns that may be chooser variables, those that never vary within a case.

@@ -70,7 +70,7 @@ def for_class(fit: Fit, number: int) -> Fit:
         fit,
         model=model,
         full=tastes.class_vector(fit.full, c),
-        root=jacobian @ fit.root,
+        cov_factor=jacobian @ fit.cov_factor,
         undefined=nonzero_rows(jacobian[:, fit.undefined]),
         held=[places.index(k) for k in fit.held if k in places],
         llf=np.nan,

@@ -15,7 +15,6 @@ from collections.abc import Callable, Collection, Iterable, Sequence
 from dataclasses import dataclass
 from functools import cached_property, partial
 from operator import attrgetter
-from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -27,7 +26,7 @@ from gevlogit.data import _partitioned
 from gevlogit.data._block import Block
 from gevlogit.data._dask._delayed import DaskPartitions, Delayed, collection, each, later, shuffle
 from gevlogit.data._dask._whole_cases import WholeCases
-from gevlogit.data._dataset import CaseFunction, CaseIds, Dataset, Partition
+from gevlogit.data._dataset import CaseFunction, Dataset, GivenIds, Partition
 from gevlogit.data._ids import code_cases, id_columns, id_name, is_name, joint_id
 from gevlogit.data._keys import Keys, keys_of
 from gevlogit.data._labels import check_spellings
@@ -159,7 +158,7 @@ class DaskDataset(Dataset):
     def chooser_ids(self) -> pd.Index:
         return self._numbered_choosers[1]
 
-    def checked_id(self, given: CaseIds) -> CaseIds:
+    def checked_id(self, given: GivenIds) -> GivenIds:
         known = self.column_names
         given = id_name(given, known, None)
         if not is_name(given):
@@ -169,11 +168,11 @@ class DaskDataset(Dataset):
                 raise no_such_column(name, known)
         return given
 
-    def with_columns(self, names: Iterable[CaseIds]) -> DaskDataset:
+    def with_columns(self, names: Iterable[GivenIds]) -> DaskDataset:
         names = list(names)
         if set(id_columns(names)) <= set(self.columns):
             return self
-        columns = cast("list[ColumnName]", [*self.columns, *names])
+        columns = [*self.columns, *names]
         wider = DaskDataset(self.schema, self.frame, columns, self.draws, self.needs)
         wider.findings, wider.labels = self.findings, self.labels
         # With other columns, Dask may cut the same files elsewhere.
@@ -195,7 +194,7 @@ class DaskDataset(Dataset):
         if _pooled_terms(self.schema) and np.count_nonzero(each(len, self.cases.tables)) > 1:
             _refuse_pooled_terms(self.schema)
 
-    def by_cluster(self, groups: CaseIds, function: CaseFunction) -> pd.DataFrame:
+    def by_cluster(self, groups: GivenIds, function: CaseFunction) -> pd.DataFrame:
         sums = super().by_cluster(groups, function)
         # Each partition has checked only its own ids. A categorical has declared its levels.
         if groups in list(self.frame.columns) and self.frame[groups].dtype != "category":
