@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
-from gevlogit._findings import Finding
 from gevlogit._jets import exp
 from gevlogit._types import ColumnName, Floats, Table
 from gevlogit.data._ids import id_columns
@@ -29,14 +28,12 @@ from gevlogit.specification._latent_classes import LatentClasses
 
 def class_shares(fit: Fit, data: Table) -> Effect:
     """Compute the classes' shares of a table's choosers, given their choices if those are known."""
-    findings: list[Finding] = []
     if data is None and fit.model.history is None:
-        statistic = own_shares(fit)
+        (values, errors), notes = fitted_class_shares(fit), error_notes(fit)
     else:
         scenario = scenario_of(fit.model, fit.full, data)
-        statistic, findings = _shares_in(fit, scenario), list(scenario.findings)
-    notes = [*error_notes(fit), *findings]
-    values, errors = with_errors(fit, statistic)
+        values, errors = _with_errors(fit, _shares_in(fit, scenario))
+        notes = [*error_notes(fit), *scenario.findings]
     return Effect(
         pd.Series(values, class_index(fit), name="share"),
         errors,
@@ -47,14 +44,10 @@ def class_shares(fit: Fit, data: Table) -> Effect:
     )
 
 
-def own_shares(fit: Fit) -> Statistic:  # MOVED
-    assert fit.classes is not None
-    return _from_priors(fit, fit.classes.by_chooser)
-
-
 def fitted_class_shares(fit: Fit) -> tuple[Floats, Floats]:
     """Compute the classes' shares of the fit's own choosers, and their standard errors."""
-    return with_errors(fit, own_shares(fit))
+    assert fit.classes is not None
+    return _with_errors(fit, _from_priors(fit, fit.classes.by_chooser))
 
 
 def _from_priors(fit: Fit, priors: Priors) -> Statistic:
@@ -89,7 +82,7 @@ def _chooser_weights(scenario: Scenario) -> Floats:
     return weights / weights.sum()
 
 
-def with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
+def _with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
     """Compute the classes' shares and their standard errors."""
     values, errors = delta_method(fit, shares, fit.model.tastes.n_classes, progress=False)
     # Where membership diverges, the shares stop moving with it, but are not known either.

@@ -58,7 +58,7 @@ def jumps_in(rows: Covariates, column: ColumnName, proportional: bool) -> dict[s
                 jumping = _jumps_at(rows, factor, column, operation, proportional)
             except DataError:
                 # The term has no value between the column's own, as with a look-up by an index.
-                jumping = rows.among(factor.among)
+                jumping = rows.of_alternatives(factor.applies_to)
             if jumping.any():
                 jumps[factor.name] = jumps.get(factor.name, False) | jumping
     return jumps

@@ -181,8 +181,8 @@ def _check_alternative(
         raise DataError(
             f"{show(alternative)} is not on offer here. {suggest(alternative, on_offer)}"
         )
-    among = variables.schema.read_for().get(column)
-    if among is not None and not among.holds([alternative])[0]:
+    read_for = variables.schema.read_for().get(column)
+    if read_for is not None and not read_for.holds([alternative])[0]:
         raise DataError(
             f"The utility of {show(alternative)} has no term in {show(column)}, so its curve is "
             "flat. Name another alternative."

@@ -295,8 +295,8 @@ def _ask(
     asked = {name for _, names in questions for name in names}
 
     def answer(rows: OfferedRows) -> tuple[set[ColumnName], list[dict[ColumnName, Any]]]:
-        among = rows.schema.read_for()
-        read = {name for name in asked if name not in among or rows.among(among[name]).any()}
+        read_for = rows.schema.read_for()
+        read = {name for name in asked if name not in read_for or rows.of_alternatives(read_for[name]).any()}
         return read, [{name: ask(rows, name) for name in names} for ask, names in questions]
 
     def heard(number: int, name: ColumnName) -> list[Any]:

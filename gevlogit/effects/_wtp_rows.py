@@ -97,7 +97,7 @@ class Valuation:
         check_finite_design(show(column), slope)
         beside = self.variables.attributes_beside(column)
         split = partial(self._split, beside=beside, undefined=self._undefined(change))
-        read = rows.among(self.schema.read_for().get(column))
+        read = rows.of_alternatives(self.schema.read_for().get(column))
         if self._differs_by_label(slope) or self._differs_by_label(self.money):
             for k, label in enumerate(self.schema.labels):
                 yield from split(f"{change.name}[{label}]", slope, read & (self.fitted == k), k, k)
@@ -114,7 +114,7 @@ class Valuation:
         uses_labels = {first + k for first, part in parts for k in part.using(schema.roles.alt)}
         if any(k >= schema.n_generic or k in uses_labels for k in numbers):
             return True
-        applies_to = {k: column.among for k, column in enumerate(schema.generic.columns)}
+        applies_to = {k: column.applies_to for k, column in enumerate(schema.generic.columns)}
         return len({applies_to.get(k, schema.inside) for k in numbers}) > 1
 
     def _of_other_terms(
@@ -138,7 +138,7 @@ class Valuation:
             attributes = {name for name in names if not self.variables.is_chooser(name)}
             has_comparison = any(f.levels is not None and not f.is_column for f in factors)
             if attributes <= {schema.roles.alt} or has_comparison:
-                kept = rows.among(term.among)
+                kept = rows.of_alternatives(term.applies_to)
                 if attributes and (applies := rows.design(attributes)[k] != 0).any():
                     kept = kept & applies
                 yield from self._of_coefficient(term.name, k, kept, -1)
@@ -158,7 +158,7 @@ class Valuation:
         other rows.
         """
         schema, case, fitted = self.schema, self.rows.case, self.fitted
-        priced = self.rows.among(schema.inside) & np.any(list(self.money.values()), axis=0)
+        priced = self.rows.of_alternatives(schema.inside) & np.any(list(self.money.values()), axis=0)
         if (kept & ~priced).any() and priced.any():
             kept = priced & np.isin(case, case[kept])
         unit: DesignColumns = {k: np.ones(len(kept))}

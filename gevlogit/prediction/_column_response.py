@@ -136,7 +136,7 @@ class Covariates:
             return self.codes[factor.name]
         return factor.coded(self.get, len(self))
 
-    def among(self, alternatives: AlternativeSet | None) -> Bools:
+    def of_alternatives(self, alternatives: AlternativeSet | None) -> Bools:
         """Mark the rows of some alternatives. None stands for all."""
         if alternatives is None:
             return np.ones(len(self), dtype=bool)
@@ -146,7 +146,7 @@ class Covariates:
         """Yield each offset's data column, with the rows that it applies to."""
         for label, name in self.schema.roles.offsets().items():
             if label is None:
-                yield name, self.among(self.schema.inside)
+                yield name, self.of_alternatives(self.schema.inside)
             else:
                 yield name, self.label == self.schema.find_label(label, "offset")
 
