@@ -296,7 +296,11 @@ def _ask(
 
     def answer(rows: OfferedRows) -> tuple[set[ColumnName], list[dict[ColumnName, Any]]]:
         read_for = rows.schema.read_for()
-        read = {name for name in asked if name not in read_for or rows.of_alternatives(read_for[name]).any()}
+        read = {
+            name
+            for name in asked
+            if name not in read_for or rows.of_alternatives(read_for[name]).any()
+        }
         return read, [{name: ask(rows, name) for name in names} for ask, names in questions]
 
     def heard(number: int, name: ColumnName) -> list[Any]:

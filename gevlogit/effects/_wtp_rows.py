@@ -158,7 +158,9 @@ class Valuation:
         other rows.
         """
         schema, case, fitted = self.schema, self.rows.case, self.fitted
-        priced = self.rows.of_alternatives(schema.inside) & np.any(list(self.money.values()), axis=0)
+        priced = self.rows.of_alternatives(schema.inside) & np.any(
+            list(self.money.values()), axis=0
+        )
         if (kept & ~priced).any() and priced.any():
             kept = priced & np.isin(case, case[kept])
         unit: DesignColumns = {k: np.ones(len(kept))}
