@@ -21,9 +21,9 @@ from gevlogit._types import ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
 from gevlogit.data._counts import SampleCounts
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._labels import plain
 from gevlogit.data._read import dataset_from_state
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import plain
 from gevlogit.estimation._clusters import case_scores
 from gevlogit.estimation._identification import identified, identified_classes
 from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, build_likelihood
