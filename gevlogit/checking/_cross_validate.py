@@ -21,13 +21,12 @@ from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._counts import count_block
-from gevlogit.data._dataset import CaseIds, Dataset, Partition
+from gevlogit.data._dataset import Dataset, GivenIds, Partition
+from gevlogit.data._factors import learn_transforms
 from gevlogit.data._formula import refuse_pooled_terms
-from gevlogit.data._ids import code_cases
-from gevlogit.data._learn._factors import learn_transforms
-from gevlogit.data._outside import LISTED
+from gevlogit.data._ids import code_cases, differs_within
+from gevlogit.data._roles import LISTED
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import differs_within
 from gevlogit.estimation._covariance import chooser_id, declared_chooser
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
@@ -37,7 +36,7 @@ def cross_validate(
     model: Model,
     folds: int,
     seed: int,
-    groups: CaseIds,
+    groups: GivenIds,
     progress: bool | None,
     given: Mapping[str, Any],
 ) -> pd.DataFrame:
@@ -77,7 +76,7 @@ def fitted_table(model: Model) -> Partition:
 # Making the folds.
 
 
-def fold_units(model: Model, groups: CaseIds) -> Ints:
+def fold_units(model: Model, groups: GivenIds) -> Ints:
     """Number, for each case, what a fold must keep whole: its group, or else its chooser."""
     table = fitted_table(model)
     if groups is None:
