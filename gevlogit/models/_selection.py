@@ -17,10 +17,9 @@ from statsmodels.base.model import Model, Results
 from gevlogit._errors import DataError, check_keywords, first_few
 from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Label, Seed, State, Table
-from gevlogit.data._arrays import from_arrays
 from gevlogit.data._formula._names import caller_names
 from gevlogit.data._read import refuse_dask
-from gevlogit.data._table import as_table
+from gevlogit.data._table import as_table, from_arrays
 from gevlogit.estimation._fit import fit_of
 from gevlogit.results._base import ModelNames, ResultsWrapper
 from gevlogit.results._results import MODEL_CLASSES

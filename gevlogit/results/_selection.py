@@ -18,7 +18,7 @@ from gevlogit._errors import check_option
 from gevlogit._findings import Finding, findings_of
 from gevlogit._storage import Saveable
 from gevlogit._types import ColumnName, Label, State, Table
-from gevlogit.data._values import label_index
+from gevlogit.data._labels import label_index
 from gevlogit.effects._effect import Effect
 from gevlogit.estimation._search._multistart import maxima_table
 from gevlogit.inference._hypothesis import LikelihoodRatio

@@ -21,7 +21,8 @@ from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State, Table
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
-from gevlogit.data._rows import Needs, Rows
+from gevlogit.data._roles import Needs
+from gevlogit.data._rows import Rows
 from gevlogit.data._table import as_table, column_names, get_column
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._covariance import CovarianceOptions

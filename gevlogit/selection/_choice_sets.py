@@ -22,8 +22,8 @@ from gevlogit._differences import difference_quotient
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints, Label
+from gevlogit.data._labels import locate
 from gevlogit.data._sample import label_groups
-from gevlogit.data._values import locate
 from gevlogit.prediction._mixture import log_point_probabilities
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.selection._corrections import Correction, ScaledShocks, log_mixture
@@ -319,8 +319,8 @@ def _alternatives_groups(
     if schema.group_levels is None:
         return label_groups(schema, alternatives)
     groups = np.full(len(alternatives), -1)
-    if schema.steady_groups is not None:
-        groups[: len(schema.labels)] = schema.steady_groups
+    if schema.constant_groups is not None:
+        groups[: len(schema.labels)] = schema.constant_groups
     in_table = np.broadcast_to(scenario.sample.slot_groups, offered.shape)[offered]
     groups[slot_codes[offered]] = in_table
     agree = (groups[slot_codes[offered]] == in_table).all()
@@ -361,7 +361,7 @@ def choice_sets(scenario: Scenario, every_shock: bool, has_choices: bool) -> Cho
         scenario.offered,
         repeated,
         n_points=scenario.n_draws,
-        nonlinear=scenario.schema.is_curved,
+        nonlinear=scenario.schema.is_nonlinear,
         slot_codes=slot_codes,
         chosen=chosen,
     )

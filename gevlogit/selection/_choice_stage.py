@@ -19,8 +19,8 @@ from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Partition
+from gevlogit.data._labels import locate
 from gevlogit.data._table import as_table, column_names
-from gevlogit.data._values import locate
 from gevlogit.estimation._bootstrap import reweighted
 from gevlogit.estimation._clusters import case_scores
 from gevlogit.estimation._covariance import CovarianceOptions, clustered_by_chooser

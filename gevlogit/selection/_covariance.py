@@ -20,9 +20,9 @@ from gevlogit._errors import DataError, name_cases
 from gevlogit._progress import Progress
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State
-from gevlogit.data._ids import check_spellings, code_cases, id_name, is_name
+from gevlogit.data._ids import code_cases, differs_within, id_name, is_name
+from gevlogit.data._labels import check_spellings
 from gevlogit.data._table import as_column, column_names, get_column
-from gevlogit.data._values import differs_within
 from gevlogit.estimation._bootstrap import Bootstrap
 from gevlogit.estimation._clusters import (
     Clusters,

@@ -21,8 +21,9 @@ from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms, some_rows
 from gevlogit.data._ids import id_columns, id_name, is_name
+from gevlogit.data._labels import encode, locate
 from gevlogit.data._table import as_column, column_names, get_column, snapshot
-from gevlogit.data._values import as_flags, encode, locate
+from gevlogit.data._values import as_flags
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._outcome_table import OutcomeTable, label_codes
 

@@ -21,8 +21,8 @@ from gevlogit._storage._user_objects import find_by_address
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._formula import Factor, Part, Resolver
 from gevlogit.data._ids import id_columns
+from gevlogit.data._labels import label_index, locate
 from gevlogit.data._table import column_names
-from gevlogit.data._values import label_index, locate
 from gevlogit.estimation._fit import fit_of
 from gevlogit.selection._binary_stage import BinaryStage
 from gevlogit.selection._choice_sets import ChoiceSets

@@ -17,10 +17,9 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, Table
-from gevlogit.data._arrays import new_exog
 from gevlogit.data._formula import Part, refuse_pooled_terms
 from gevlogit.data._read import refuse_dask
-from gevlogit.data._table import as_table, column_names, get_column
+from gevlogit.data._table import as_table, column_names, get_column, new_exog
 from gevlogit.selection._first_stage import ChoiceCases, FirstStage
 from gevlogit.selection._matching import check_row_numbers, choices_in
 from gevlogit.selection._model import OutcomeModel

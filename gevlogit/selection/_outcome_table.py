@@ -19,10 +19,10 @@ from pandas.api.types import is_integer_dtype
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Ints, Label
 from gevlogit.data._ids import id_columns
-from gevlogit.data._positions import POSITION
-from gevlogit.data._rows import read_availability
+from gevlogit.data._labels import encode, locate
+from gevlogit.data._roles import POSITION
 from gevlogit.data._table import column_names, get_column
-from gevlogit.data._values import encode, locate, missing_rows
+from gevlogit.data._values import missing_rows, read_availability
 from gevlogit.selection._until_data import case_sources, read_case_ids
 
 

@@ -17,7 +17,7 @@ from scipy import special
 from gevlogit._errors import DataError, check_option, name_cases, show, suggest
 from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints, Label, Table
-from gevlogit.data._values import locate
+from gevlogit.data._labels import locate
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._copula import probability_of_one
 from gevlogit.selection._corrections import Correction, mills_ratio

@@ -13,10 +13,11 @@ from gevlogit._findings import Note
 from gevlogit._limits import check_cells
 from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import Columns, Factor, Part, undefined_term
+from gevlogit.data._factors import learn_transforms
+from gevlogit.data._formula import Factor, Part, undefined_term
+from gevlogit.data._formula._code import ColumnReader
 from gevlogit.data._formula._parse import Resolver, parse, split_outside
-from gevlogit.data._learn._factors import learn_transforms
-from gevlogit.data._learn._survey import learn
+from gevlogit.data._learn import learn
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import get_column
@@ -62,7 +63,7 @@ def learn_left_side(outcome: Factor, table: pd.DataFrame, repeats: Floats) -> No
         learn_transforms(*_as_choosers(Part([outcome]), table, repeats))
 
 
-def build(part: Part, get: Columns, n_rows: int) -> Floats:
+def build(part: Part, get: ColumnReader, n_rows: int) -> Floats:
     shape = (n_rows, len(part.columns))
     check_cells("The design", shape, "Look for an id used as a factor.")
     design = np.empty(shape, order="F")
@@ -77,7 +78,7 @@ def check_finite(name: str, values: Floats, cases: pd.Index) -> None:
         raise undefined_term(name, cases[bad], "make them missing to leave those cases out")
 
 
-def design_of(part: Part, get: Columns, cases: pd.Index) -> Floats:
+def design_of(part: Part, get: ColumnReader, cases: pd.Index) -> Floats:
     """The design, which must be finite."""
     design = build(part, get, len(cases))
     for column, values in zip(part.columns, design.T, strict=True):
