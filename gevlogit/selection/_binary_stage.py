@@ -13,7 +13,7 @@ from typing import cast
 
 import numpy as np
 import pandas as pd
-from scipy import linalg, special
+from scipy import special
 
 from gevlogit._errors import DataError, IdentificationError, first_few, name_cases, show
 from gevlogit._findings import Finding
@@ -21,6 +21,7 @@ from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State, Table
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
+from gevlogit.data._regression import design_matrix
 from gevlogit.data._roles import Needs
 from gevlogit.data._rows import Rows
 from gevlogit.data._table import as_table, column_names, get_column
@@ -41,7 +42,7 @@ from gevlogit.selection._first_stage import (
 )
 from gevlogit.selection._matching import choices_in
 from gevlogit.selection._outcome_table import CaseIndex, OutcomeTable
-from gevlogit.selection._until_data import design_matrix
+from gevlogit.selection._two_step import CollinearError, LeastSquares
 from gevlogit.shocks import Gumbel
 from gevlogit.shocks._arrays import inverse_mills
 from gevlogit.shocks._base import Shocks
@@ -210,7 +211,7 @@ class BinaryStage(FirstStage):
                 f"The first stage's design has the columns {first_few(lacking)}, which the table "
                 "lacks. Add them under those names."
             )
-        rows = Rows(table, Needs(None, None, None, needed, {}, [], "drop"))
+        rows = Rows(table, Needs(by_row=needed))
         rows.losses.report()
         ids = CaseIndex(rows.cases, table.index, rows.row_numbers())
         if self.part is not None:
@@ -342,8 +343,8 @@ class BinaryStage(FirstStage):
         data = None if remove_data else self.data
         return {
             **_SAVED.write(self),
-            "part": self.part and self.part.to_state(data is None),
-            "expression": self.expression and self.expression.to_state(data is None),
+            "part": self.part and self.part.to_state(),
+            "expression": self.expression and self.expression.to_state(),
             "data": data and _SAVED_DATA.write(data),
         }
 
@@ -361,19 +362,20 @@ class _BinaryLikelihood(FirstLikelihood):
     """The likelihood in a step x from the estimates, on the design made orthonormal in the mean."""
 
     def __init__(self, stage: BinaryStage, data: BinaryData) -> None:
-        exog, constant = data.exog, stage.constant[:1]
-        means = exog.mean(axis=0) if constant else np.zeros(exog.shape[1])
-        means[constant] = 0.0
-        basis, triangle = np.linalg.qr((exog - means) / np.sqrt(len(exog)))
-        if (np.abs(np.diag(triangle)) <= 1e-11 * np.linalg.norm(triangle, axis=0)).any():
-            raise IdentificationError("The first stage's variables are collinear. Drop one.")
-        self._jacobian = linalg.solve_triangular(triangle, np.eye(len(triangle)))
-        self._jacobian[constant] -= means @ self._jacobian
-        self.start, self.limits = np.zeros(len(triangle)), LinearLimits.none(len(triangle))
+        exog, n_params = data.exog, len(stage.params)
+        self.start, self.limits = np.zeros(n_params), LinearLimits.none(n_params)
         self._params, self._is_probit, self._exog = stage.params, stage.name == "Probit", exog
+        shares, constant = np.full(len(exog), 1 / len(exog)), next(iter(stage.constant), None)
+        try:
+            design = LeastSquares(exog, data.endog, shares, constant)
+        except CollinearError:
+            raise IdentificationError(
+                "The first stage's variables are collinear. Drop one."
+            ) from None
+        self._jacobian = design.directions
 
         # By case: the design, the index at the estimates, the choice as ±1, and the weight.
-        self.basis, self.index = basis * np.sqrt(len(exog)), exog @ stage.params + data.offset
+        self.basis, self.index = design.basis, exog @ stage.params + data.offset
         self.sign, self.weights = 2.0 * data.endog - 1.0, stage.observed.weights
 
     def subsample(self, kept: Bools) -> _BinaryLikelihood:

@@ -20,9 +20,9 @@ from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Partition
 from gevlogit.data._labels import locate
+from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import as_table, column_names
-from gevlogit.estimation._bootstrap import reweighted
-from gevlogit.estimation._clusters import case_scores
+from gevlogit.estimation._clusters import case_scores, reweighted
 from gevlogit.estimation._covariance import CovarianceOptions, clustered_by_chooser
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._search._coordinates import evaluate, nonzero_rows
@@ -45,7 +45,6 @@ from gevlogit.selection._first_stage import (
     ObservedChoices,
 )
 from gevlogit.selection._outcome_table import CaseIndex
-from gevlogit.selection._until_data import read_case_ids
 from gevlogit.specification._parameters import Limit, Parameters
 
 

@@ -23,8 +23,8 @@ from gevlogit._types import Bools, ColumnName, Floats, Ints, State
 from gevlogit.data._ids import code_cases, differs_within, id_name, is_name
 from gevlogit.data._labels import check_spellings
 from gevlogit.data._table import as_column, column_names, get_column
-from gevlogit.estimation._bootstrap import Bootstrap
 from gevlogit.estimation._clusters import (
+    Bootstrap,
     Clusters,
     chooser_copies,
     frequency_powers,

@@ -15,8 +15,7 @@ import numpy as np
 from gevlogit._errors import check_whole_number, first_few, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats, Ints, Seed
-from gevlogit.estimation._bootstrap import Refit, run_bootstrap, sample_deviations
-from gevlogit.estimation._clusters import Clusters
+from gevlogit.estimation._clusters import Clusters, Refit, run_bootstrap, sample_deviations
 from gevlogit.estimation._covariance import SANDWICHES, CovarianceOptions, opg_factor
 from gevlogit.estimation._findings import flat_hessian, not_converged, search_note
 from gevlogit.estimation._search._multistart import SIGNIFICANT

@@ -20,8 +20,10 @@ from gevlogit._storage._frames import UsedColumns
 from gevlogit._storage._user_objects import find_by_address
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._formula import Factor, Part, Resolver
+from gevlogit.data._formula._factor import columns_of
 from gevlogit.data._ids import id_columns
 from gevlogit.data._labels import label_index, locate
+from gevlogit.data._regression import learn_left_side, learn_part, parse_regression
 from gevlogit.data._table import column_names
 from gevlogit.estimation._fit import fit_of
 from gevlogit.selection._binary_stage import BinaryStage
@@ -46,7 +48,6 @@ from gevlogit.selection._regimes import (
     refuse_two_values,
 )
 from gevlogit.selection._two_step import CollinearError, SecondStep
-from gevlogit.selection._until_data import columns_of, learn_left_side, learn_part, parse_regression
 
 _SAVED = SavedFields(
     "formula",
@@ -322,8 +323,8 @@ class OutcomeModel:
             **_SAVED.write(self),
             "first": self.first.to_state(remove_data),
             "correction": _SAVED_CORRECTION.write(self.correction),
-            "outcome": self.outcome.to_state(bare),
-            "part": self.regressors.to_state(bare),
+            "outcome": self.outcome.to_state(),
+            "part": self.regressors.to_state(),
             "table": None if bare else UsedColumns(self.table, used),
             "attributes": self.attributes.names,
             "attribute_table": None if bare else self.attributes.table,

@@ -19,6 +19,8 @@ from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, Table
 from gevlogit.data._formula import Part, refuse_pooled_terms
 from gevlogit.data._read import refuse_dask
+from gevlogit.data._regression import design_matrix
+from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import as_table, column_names, get_column, new_exog
 from gevlogit.selection._first_stage import ChoiceCases, FirstStage
 from gevlogit.selection._matching import check_row_numbers, choices_in
@@ -32,7 +34,6 @@ from gevlogit.selection._outcome_table import (
     label_codes,
 )
 from gevlogit.selection._regimes import complete_cases
-from gevlogit.selection._until_data import design_matrix, read_case_ids
 
 
 @dataclass(frozen=True, eq=False)

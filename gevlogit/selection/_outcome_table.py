@@ -18,12 +18,12 @@ from pandas.api.types import is_integer_dtype
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Ints, Label
-from gevlogit.data._ids import id_columns
+from gevlogit.data._ids import case_sources, id_columns
 from gevlogit.data._labels import encode, locate
 from gevlogit.data._roles import POSITION
+from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows, read_availability
-from gevlogit.selection._until_data import case_sources, read_case_ids
 
 
 @dataclass(frozen=True)

@@ -17,13 +17,14 @@ from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._findings import Finding, Note
 from gevlogit._types import ColumnName, Floats, Ints, Label
 from gevlogit.data._formula import Factor, Part
+from gevlogit.data._formula._factor import columns_of
 from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._labels import encode, locate
+from gevlogit.data._regression import check_finite, complete_rows, design_matrix
 from gevlogit.data._table import get_column
 from gevlogit.data._values import as_flags, as_numbers, holds_labels
 from gevlogit.selection._first_stage import FirstStage
 from gevlogit.selection._outcome_table import OutcomeTable
-from gevlogit.selection._until_data import check_finite, columns_of, complete_rows, design_matrix
 
 
 @dataclass(frozen=True)

@@ -20,10 +20,10 @@ from statsmodels.genmod.generalized_linear_model import GLM
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
 from gevlogit.data._formula import Factor, Part, Resolver, is_rowwise
+from gevlogit.data._regression import design_matrix, learn_part, parse_regression
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
-from gevlogit.selection._until_data import design_matrix, learn_part, parse_regression
 
 
 def link_of(model: object) -> str | None:

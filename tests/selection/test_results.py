@@ -14,7 +14,7 @@ from statsmodels.tools.sm_exceptions import CollinearityWarning
 
 import gevlogit as gl
 from gevlogit.selection._corrections import Correction
-from gevlogit.selection._shock_variance import LogitVariance, RegimeShocks, SimulatedVariance
+from gevlogit.selection._sigma_rho import LogitVariance, RegimeShocks, SimulatedVariance
 from tests.selection.support import CHOICE, WAGE, assert_same, binary, logit, people, slow, wages
 from tests.support import LABELS, build, grid, recorded
 
