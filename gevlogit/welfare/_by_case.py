@@ -19,6 +19,7 @@ from gevlogit._findings import Finding, Kind, holding
 from gevlogit._limits import check_cells
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints, Label, State
+from gevlogit.data._ids import runs
 from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._distribution import Moments, moments, quantiles, tails
@@ -164,7 +165,7 @@ class CaseBlock:
         errors = np.zeros(len(self.cases))
         for cases, weights, figures, error in row_batches:
             totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
-            starts = np.flatnonzero(np.diff(cases, prepend=-1))
+            starts, _ = runs(cases)
             span = slice(cases[0], cases[-1] + 1)
             for total, figure in zip(totals, figures, strict=True):
                 terms = np.where(weights > 0, figure * weights, 0.0)
@@ -180,7 +181,7 @@ class CaseBlock:
         if utility.not_rising().any():
             return None
         reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
-        by_draw = linear_first_moments(utility.shocks.network, reference, current, self.tol)
+        by_draw = linear_first_moments(utility.shocks.parameters, reference, current, self.tol)
         if by_draw is None:
             return None
         shares, moment = (values.reshape(shape) for values in by_draw)

@@ -140,17 +140,17 @@ def _changes(before: Scenario, after: Scenario, name: ColumnName) -> bool:
 def _case_invariant(scenario: Scenario) -> set[ColumnName]:
     """Name the columns that, in the fit's table, never differed between a case's alternatives."""
     schema = scenario.schema
-    names = schema.steady_columns
+    names = schema.case_invariant_columns
     if names is None:
         # The oldest saved fits do not say, so the table at hand must.
         used = schema.generic.data_columns() + schema.specific.data_columns()
-        names = [name for name in used if scenario.sample.rows.is_steady(name)]
+        names = [name for name in used if scenario.sample.rows.is_case_invariant(name)]
     return {*names, *schema.chooser_columns()}
 
 
 def _is_in_only(factor: Factor) -> bool:
     """Tell whether the formula names the alternatives that a factor applies to."""
-    return factor.among is not None and not factor.among.others
+    return factor.applies_to is not None and not factor.applies_to.complement
 
 
 # The column is money.
@@ -298,7 +298,7 @@ def _is_held_by_case(scenario: Scenario, name: ColumnName) -> bool:
     for k in schema.specific.using(name):
         entries += schema.coefficients_of(len(schema.chooser.columns) + k).tolist()
     is_held = not np.isin(entries, scenario.model.parameters.free).all()
-    return is_held and scenario.sample.rows.is_steady(name)
+    return is_held and scenario.sample.rows.is_case_invariant(name)
 
 
 class _IncomeUses:
@@ -313,7 +313,7 @@ class _IncomeUses:
 
     def read(self, factor: Factor) -> None:
         """Walk a factor's syntax tree, down to the largest parts that are linear in income."""
-        names = {f"_c{k}": name for k, (name, _) in enumerate(factor.columns)}
+        names = factor.column_symbols
         pending: list[ast.AST] = [ast.parse(factor.source, mode="eval")]
         while pending:
             node = pending.pop()

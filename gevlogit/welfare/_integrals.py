@@ -142,10 +142,8 @@ def nodes_of(
         for first in range(0, len(batch), n_intervals):
             utility.tick()
             k = slice(first, first + n_intervals)
-            yield (
-                batch[k],
-                _nodes(thresholds, intervals.take(batch[k]), t[:, k], utilities[:, :, k]),
-            )
+            nodes = _nodes(thresholds, intervals.take(batch[k]), t[:, k], utilities[:, :, k])
+            yield batch[k], nodes
 
 
 def _nodes(thresholds: Thresholds, intervals: Intervals, t: Floats, utilities: Floats) -> Nodes:

@@ -19,8 +19,8 @@ from numpy.typing import ArrayLike
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints, Label
-from gevlogit.data._ids import append_level
-from gevlogit.data._repeats import blank_unlike_copies, number_copies
+from gevlogit.data._ids import append_level, number_copies
+from gevlogit.data._slots import blank_unlike_copies
 from gevlogit.shocks._arguments import as_real, locate
 from gevlogit.shocks._arrays import COPIES
 

@@ -71,8 +71,8 @@ class TableUtility:
         self.scenario, self._response = scenario, ColumnResponse(scenario, column)
         values = np.ascontiguousarray(scenario.column(column).T)
         sample, schema = scenario.sample, scenario.schema
-        is_priced = sample.slots_among(schema.inside)
-        is_priced = is_priced | sample.slots_among(schema.read_among().get(column))
+        is_priced = sample.slots_of(schema.inside)
+        is_priced = is_priced | sample.slots_of(schema.read_for().get(column))
         #: As (slot, case), the slots of the outside alternative, which costs nothing.
         self.is_free = scenario.offered.T & ~is_priced
         values[self.is_free] = 0.0

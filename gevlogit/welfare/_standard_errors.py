@@ -263,18 +263,21 @@ class _Derivatives:
     def _at_actual_income(self) -> list[Gradient]:
         """The gradients of the reference utilities and of the current ones, by case."""
         cases = self.block.cases
-        return [t.gradient(t.design(cases), cases, self.directions) for t in self.policy.both]
+        return [table.gradient(table.design(cases), cases, self.directions) for table in self.policy.both]
 
     def _of_reference(self, rows: Ints, slopes: Floats) -> Floats:
+        """Differentiate Σ slopes · reference, by row."""
         table, (cases, draws) = self.policy.reference, self._cases_and_draws(rows)
         return table.gradient(table.design(cases), cases, self.directions, draws)(slopes)
 
     def _of_curve(self, rows: Ints, t: Floats, slopes: Floats) -> Floats:
+        """Differentiate Σ slopes · v(t), by row, with each row's ``t`` held fixed."""
         table, (cases, draws) = self.policy.compensated, self._cases_and_draws(rows)
         design = table.design(cases, t * self.block.thresholds.direction[rows])
         return table.gradient(design, cases, self.directions, draws)(slopes)
 
     def _cases_and_draws(self, rows: Ints) -> tuple[Ints, Ints | None]:
+        """Give the rows' cases in the table, and which draws each row holds."""
         utility = self.block.by_row
         draws = None if utility.draws is None else utility.draws[rows]
         return self.block.cases[utility.case[rows]], draws
@@ -292,7 +295,7 @@ class _Derivatives:
         return slopes, self._along(by_entry, u.shape)
 
     def _pass(self, u: Floats) -> NestPass:
-        return NestPass(self.policy.shocks.network, u.reshape(len(u), -1).copy())
+        return NestPass(self.policy.shocks.parameters, u.reshape(len(u), -1).copy())
 
     def _tangent(self, nest_pass: NestPass) -> Tangent:
         """Differentiate a pass over the nests in each of the shocks' parameters that move."""

@@ -9,7 +9,7 @@ The search steps away from zero on a geometric grid, one side at a time, so that
 about incomes much further out than it needs. A root finder then works within each bracket.
 
 Where only prices and incomes change, a case has the same thresholds under every draw of the
-coefficients. They are then found once, and the draws share the points of every integral.
+coefficients. They are then found once, and the draws share the nodes of every integral.
 """
 
 from __future__ import annotations
@@ -36,7 +36,7 @@ NEGLIGIBLE = 1e-3
 _FINER = 16
 #: Points passed at once when no row has any probability left that matters. It divides GRID_END.
 _STRIDE = 4
-#: Draws whose slopes differ by more than this factor need other points for their integrals.
+#: Draws whose slopes differ by more than this factor need other nodes for their integrals.
 _SIMILAR_SLOPES = 64
 #: Such draws are sorted by slope, and this many go in a row.
 _GROUP = 32

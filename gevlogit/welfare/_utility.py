@@ -8,10 +8,10 @@ For compensating variation the reference is utility before the policy, v is util
 cv = −T. For equivalent variation the two change places, and ev = T. "The paper" is Dagsvik and
 Karlström (2005), whose Y is income plus T.
 
-Utilities have the axes (slot, row, draw), where a draw is one of the random coefficients or a
-latent class. A *row* is a case with all its draws, or with those of them that share the points of
-an integral. NumPy's floating-point warnings are off wherever this code runs, since utilities are
-asked for beyond their domain by design.
+Utilities have the axes (slot, row, draw), where a draw is one set of random coefficients, or a
+latent class. A *row* is a case with all its draws, or with those of them that share the nodes of an
+integral. NumPy's floating-point warnings are off wherever this code runs, since utilities are asked
+for beyond their domain by design.
 """
 
 from __future__ import annotations

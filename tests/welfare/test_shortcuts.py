@@ -26,7 +26,7 @@ def test_linear_means_by_first_choice(seed, shocks, size):
     old[:, 1:][rng.random((6, 3)) < 0.2] = -np.inf
     new[old == -np.inf] = -np.inf
     new[:2, 1] = -np.inf
-    network = formulas_of(shocks, 4).network
+    network = formulas_of(shocks, 4).parameters
     with np.errstate(all="ignore"):
         quick = linear_first_moments(network, old.T.copy(), new.T.copy(), 1e-9)
     assume(quick is not None)  # It declines the widest changes, and leaves them to the general way.
