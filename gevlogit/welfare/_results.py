@@ -154,9 +154,10 @@ class FittedCaseWelfare(CaseWelfare):
         return self.distributions.recall("weights", lambda: self.policy().before.weights)
 
     def per_case(self, name: str, values: PerCase) -> pd.Series:
+        """Read the argument ``name``, which may also name a column of the table before."""
         if np.ndim(values) == 0:
-            column = self.policy().before.sample.rows.by_case(values, f"given as {name}=")
-            return pd.Series(column, name=values)
+            rows, column = self.policy().before.sample.rows, cast(ColumnName, values)
+            return pd.Series(rows.by_case(column, f"given as {name}="), name=column)
         return super().per_case(name, values)
 
     def deviations(self, n_vectors: int) -> list[Floats]:

@@ -263,7 +263,10 @@ class _Derivatives:
     def _at_actual_income(self) -> list[Gradient]:
         """The gradients of the reference utilities and of the current ones, by case."""
         cases = self.block.cases
-        return [table.gradient(table.design(cases), cases, self.directions) for table in self.policy.both]
+        return [
+            table.gradient(table.design(cases), cases, self.directions)
+            for table in self.policy.both
+        ]
 
     def _of_reference(self, rows: Ints, slopes: Floats) -> Floats:
         """Differentiate Σ slopes · reference, by row."""
