@@ -27,7 +27,12 @@ from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases, differs_within
 from gevlogit.data._roles import LISTED
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._covariance import chooser_id, declared_chooser
+from gevlogit.estimation._covariance import (
+    COV_TYPES,
+    CovarianceOptions,
+    chooser_id,
+    declared_chooser,
+)
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
 
@@ -42,8 +47,9 @@ def cross_validate(
 ) -> pd.DataFrame:
     """Return the figures of `evaluate` for each fold. ``given`` has arguments of ``fit``."""
     options = fit_options({**given, "seed": seed})
-    if groups is None and given.get("cov_kwds"):
-        groups = given["cov_kwds"].get("groups")
+    covariance = CovarianceOptions.read(given.get("cov_type"), given.get("cov_kwds"), COV_TYPES)
+    if groups is None:
+        groups = covariance.groups
     fold = assign_folds(fitted_table(model), fold_units(model, groups), folds, seed)
     rows = []
     with Progress("Folds", folds, progress) as bar:

@@ -208,7 +208,7 @@ def _map_side_by_side(
     full: Floats,
     tables: Sequence[Dataset],
 ) -> Partitioned[T]:
-    """Make something of each set of partitions that hold the same cases of some tables."""
+    """Cut some tables alike, and apply ``make`` to each set of partitions with the same cases."""
     if all(table.in_memory for table in tables):
         return side_by_side(tables).then(partial(make, model, full))
     on_worker = partial(make, model.without_data(), full)

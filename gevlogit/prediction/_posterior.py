@@ -2,7 +2,8 @@
 
 By Bayes' rule, the posterior of a point of the tastes is its prior times the likelihood of the
 chooser's choices there (Train, Discrete Choice Methods with Simulation, chapter 11). `for_class`
-and `given_choices` return an ordinary `Fit` whose mixture is another, so every answer serves them.
+and `given_choices` change only the points and their probabilities. They return an ordinary `Fit`,
+on which every answer works.
 """
 
 from __future__ import annotations

@@ -197,3 +197,11 @@ def test_what_cannot_be_fitted_again():
     fit.remove_data()
     with pytest.raises(gl.DataError, match="needs the model's table in memory"):
         fit.model.cross_validate()
+
+
+def test_the_options_of_the_covariance_are_checked_as_in_a_fit(table):
+    model = build("MNLogit", table)
+    with pytest.raises(ValueError, match="cov_type"):
+        model.cross_validate(2, cov_type="clustered")
+    with pytest.raises(ValueError, match="go together"):
+        model.cross_validate(2, cov_kwds={"groups": "case"})
