@@ -204,13 +204,13 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
 
     # Allocate the blocks. One allocation gets huge pages, which are much faster to touch.
     unused = np.empty(schema.n_generic * n_slots * sample.n_cases)
-    blocks, block_rows = [], []
+    blocks, grids = [], []
     for cases in _batches(sample, panel, draws, n_stages):
         choices = sample.choices.take(cases)
-        rows = _BlockRows(sample.grid.take(cases, axis=1), choices)
-        size = schema.n_generic * rows.grid.size
+        grid = sample.grid.take(cases, axis=1).astype(np.intp)
+        grids.append(_borrow_chosen_rows(grid, choices))
+        size = schema.n_generic * grid.size
         generic, unused = unused[:size], unused[size:]
-        block_rows.append(rows)
         blocks.append(
             Block(
                 cases=cases,
@@ -219,7 +219,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
                 specific=np.empty((n_specific, n_slots, len(cases))),
                 labels=sample.label_grid.take(cases, axis=1) if sample.packed else None,
                 slot_groups=sample.slot_groups,
-                absent=rows.absent,
+                absent=grid < 0 if grid.min() < 0 else None,
                 choices=choices,
                 frequency=None if frequency is None else frequency[cases],
                 importance=None if importance is None else importance[cases],
@@ -228,7 +228,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
             )
         )
 
-    _fill(sample, list(zip(blocks, block_rows, strict=True)))
+    _fill(sample, blocks, grids)
     return blocks if stages is None else [_explode(block, stages) for block in blocks]
 
 
@@ -260,71 +260,63 @@ def _chooser_edges(panel: Ints, starts: Ints) -> Ints:
     return np.append(np.unique(firsts[np.searchsorted(firsts, starts, "right") - 1]), len(panel))
 
 
-class _BlockRows:
-    """The sample's rows that fill one block."""
+def _borrow_chosen_rows(grid: Ints, choices: Choices) -> tuple[Ints, Ints]:
+    """Put a chosen row of each case in its empty slots. Return that grid, and those rows.
 
-    def __init__(self, grid: Ints, choices: Choices) -> None:
-        """Take the block's part of the sample's grid, as (slot, case), and its choices."""
-        grid = grid.astype(np.intp)
-        (n_slots, n_cases), cases = grid.shape, np.arange(grid.shape[1])
-        slot = choices.slot
-        if choices.count is not None:
-            slot = slot[np.searchsorted(choices.case, cases)]
-        #: (case,): a chosen row, from which the attributes are measured.
-        self.reference = grid[slot, cases]
-        self.absent = grid < 0 if grid.min() < 0 else None
-        #: (slot, case). An empty slot has the reference row, so its attributes come out as zero.
-        self.grid = grid if self.absent is None else np.where(self.absent, self.reference, grid)
-        # In most tables the rows follow one another, and a slice of a column needs no gathering.
-        first = self.grid[0, 0]
-        in_order = first + np.arange(grid.size).reshape(n_cases, n_slots).T
-        self._run = slice(first, first + grid.size) if (self.grid == in_order).all() else None
-
-    def write_differences(self, values: Floats, out: Floats) -> None:
-        """Write a column by row, less each case's reference row, to ``out``, as (slot, case)."""
-        level = values.take(self.reference)
-        if self._run is None:
-            # With any mode but "raise", NumPy writes straight to the output.
-            values.take(self.grid, out=out, mode="wrap")
-            out -= level
-        else:
-            np.subtract(values[self._run].reshape(out.T.shape).T, level, out=out)
-        # Differences that are mere rounding would pass for real variation. The first case
-        # nearly always shows that they are not.
-        noise = _ROUNDING * np.abs(level).max()
-        if np.abs(out[:, 0]).max() <= noise and np.abs(out).max() <= noise:
-            out[:] = 0.0
+    Attributes are measured from that row, so those of an empty slot come out as zero.
+    """
+    cases, slot = np.arange(grid.shape[1]), choices.slot
+    if choices.count is not None:
+        slot = slot[np.searchsorted(choices.case, cases)]
+    chosen = grid[slot, cases]
+    return grid if grid.min() >= 0 else np.where(grid < 0, chosen, grid), chosen
 
 
-def _fill(sample: Sample, blocks: list[tuple[Block, _BlockRows]]) -> None:
-    """Compute the design one column at a time, and share each column out among the blocks."""
+def _write_differences(values: Floats, grid: Ints, chosen: Ints, out: Floats) -> None:
+    """Write a column by row, less its value on each case's chosen row, as (slot, case)."""
+    level = values.take(chosen)
+    # With any mode but "raise", NumPy writes straight to the output.
+    values.take(grid, out=out, mode="wrap")
+    out -= level
+    # Differences that are mere rounding would pass for real variation. The first case nearly
+    # always shows that they are not.
+    noise = _ROUNDING * np.abs(level).max()
+    if np.abs(out[:, 0]).max() <= noise and np.abs(out).max() <= noise:
+        out[:] = 0.0
+
+
+def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
+    """Compute the design one column at a time, and share each column out among the blocks.
+
+    ``grids`` has what `_borrow_chosen_rows` returned for each block.
+    """
     schema = sample.schema
     for k, column in enumerate(sample.design(schema.generic)):
         values = np.ascontiguousarray(column)
-        for block, rows in blocks:
-            rows.write_differences(values, out=block.generic[k])
+        for block, (grid, chosen) in zip(blocks, grids, strict=True):
+            _write_differences(values, grid, chosen, out=block.generic[k])
     if schema.roles.offsets():
         offset = sample.offset()
-        for block, _ in blocks:
+        for block in blocks:
             block.generic[-1] = offset[:, block.cases]
     for k, values in enumerate(sample.design(schema.chooser)):
-        for block, _ in blocks:
+        for block in blocks:
             block.chooser[k] = values[block.cases]
     for k, values in enumerate(sample.design(schema.specific)):
-        for block, rows in blocks:
-            block.specific[k] = values[rows.grid]
+        for block, (grid, _) in zip(blocks, grids, strict=True):
+            block.specific[k] = values[grid]
 
     if schema.nonlinear:
         inputs = list(nonlinear_inputs(sample))
-        for block, rows in blocks:
-            block.inputs = np.empty((len(inputs), *rows.grid.shape))
+        for block, (grid, _) in zip(blocks, grids, strict=True):
+            block.inputs = np.empty((len(inputs), *grid.shape))
             for k, (values, by_case) in enumerate(inputs):
-                block.inputs[k] = values[block.cases if by_case else rows.grid]
+                block.inputs[k] = values[block.cases if by_case else grid]
 
     for name, part in (("scale", schema.scale), ("membership", schema.membership)):
         if part.columns:
             variables = np.array(list(sample.design(part)))
-            for block, _ in blocks:
+            for block in blocks:
                 setattr(block, name, variables[:, block.cases])
 
 

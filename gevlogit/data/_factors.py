@@ -7,10 +7,9 @@ without them.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,8 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit._types import ColumnName, Floats, Ints, Label
+from gevlogit.data._counts import RowCounts
+from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import (
     Coding,
     ColumnKind,
@@ -34,21 +35,6 @@ from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import check_not_value_labels, holds_labels, is_text
 
-T = TypeVar("T")
-
-
-class Chunks(Protocol):
-    """A table in partitions of whole cases."""
-
-    def map_rows(self, function: Callable[[Rows], T]) -> list[T]: ...
-
-
-class TableSize(Protocol):
-    """The complete cases of a whole table, and their rows on offer."""
-
-    n_cases: int
-    n_rows: int
-
 
 def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
     name = schema.roles.freq_weights
@@ -58,11 +44,10 @@ def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
 # Transforms
 
 
-def learn_transforms(schema: Schema, chunks: Chunks) -> None:
+def learn_transforms(schema: Schema, dataset: Dataset) -> None:
     """Teach each factor's transforms their means or knots, inner ones in an earlier pass."""
     for number in range(max((len(factor.transforms) for factor in schema.factors), default=0)):
-        passed = chunks.map_rows(partial(_transform_inputs, schema, number))
-        by_chunk = [result for result in passed if result is not None]
+        by_chunk = dataset.map_rows(partial(_transform_inputs, schema, number))
         if by_chunk and not any(has_weight for has_weight, _ in by_chunk):
             raise DataError(
                 f"The weights in {first_few([schema.roles.freq_weights])} are all zero, so no case "
@@ -263,7 +248,7 @@ def _differs_within_case(value: pd.Series | Floats, case: Ints) -> np.ndarray:
 
 
 def settle_factors(
-    schema: Schema, summaries: list[FactorSummary], size: TableSize, coding: dict[str, Coding]
+    schema: Schema, summaries: list[FactorSummary], size: RowCounts, coding: dict[str, Coding]
 ) -> list[Note]:
     """Give each factor its levels or width, and each part its design columns.
 
@@ -319,7 +304,7 @@ def _drop_weightless_levels(schema: Schema, factor: Factor, weighted: set[Label]
     return [Finding("no information", text)]
 
 
-def _check_levels(schema: Schema, factor: Factor, by_case: bool, size: TableSize) -> None:
+def _check_levels(schema: Schema, factor: Factor, by_case: bool, size: RowCounts) -> None:
     """Refuse a factor with one level, or with many levels and one for each row or case."""
     assert factor.levels is not None
     count = len(factor.levels)

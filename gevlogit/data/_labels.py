@@ -245,6 +245,14 @@ def refuse_look_alikes(labels: Iterable[Label], what: str) -> None:
         )
 
 
+def refuse_respelt(labels: Iterable[Label], known: Collection[Label], what: str) -> None:
+    """Refuse a label that is not among the ``known`` ones, but looks like one of them."""
+    spellings = {fold(label): label for label in known}
+    for label in labels:
+        if fold(label) in spellings and label not in known:
+            refuse_look_alikes([label, spellings[fold(label)]], what)
+
+
 def check_spellings(values: pd.Series, what: str, known: Collection[Label] = ()) -> None:
     """Refuse a column of text whose labels look like one another, or like some ``known`` ones.
 

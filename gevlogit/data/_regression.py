@@ -6,10 +6,6 @@ blanks, levels and transforms follow the rules of a choice model, and it can be 
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TypeVar
-
 import numpy as np
 import pandas as pd
 
@@ -17,6 +13,8 @@ from gevlogit._errors import DataError
 from gevlogit._findings import Note
 from gevlogit._limits import check_cells, check_coefficients
 from gevlogit._types import ColumnName, Floats, Ints
+from gevlogit.data._counts import RowCounts
+from gevlogit.data._dataset import Dataset
 from gevlogit.data._factors import FactorSummary, describe_factors, learn_transforms, settle_factors
 from gevlogit.data._formula import (
     Coding,
@@ -33,8 +31,6 @@ from gevlogit.data._formula import (
 from gevlogit.data._roles import Needs, Roles
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
-
-T = TypeVar("T")
 
 _FREQUENCIES = "<freq_weights>"
 
@@ -64,26 +60,13 @@ def complete_rows(
     return rows.row_numbers(), rows.losses.columns
 
 
-@dataclass
-class _Observations:
-    """Complete rows, as the functions of `_factors` take a table of choosers."""
-
-    schema: Schema
-    rows: Rows
-    n_cases: int
-    n_rows: int
-
-    @classmethod
-    def of(cls, part: Part, table: pd.DataFrame, frequencies: Floats | None) -> _Observations:
-        """Wrap a table, with a schema that has ``part`` for its chooser variables."""
-        roles = Roles()
-        if frequencies is not None and (frequencies != 1).any():
-            roles.freq_weights, table = _FREQUENCIES, table.assign(**{_FREQUENCIES: frequencies})
-        schema = Schema(roles, "", Factor(""), generic=Part(), chooser=part, specific=Part())
-        return cls(schema, Rows(table, Needs()), len(table), len(table))
-
-    def map_rows(self, function: Callable[[Rows], T]) -> list[T]:
-        return [function(self.rows)]
+def _as_choosers(part: Part, table: pd.DataFrame, frequencies: Floats | None) -> Dataset:
+    """Wrap complete rows as a table of choosers, whose variables are those of ``part``."""
+    roles = Roles()
+    if frequencies is not None and (frequencies != 1).any():
+        roles.freq_weights, table = _FREQUENCIES, table.assign(**{_FREQUENCIES: frequencies})
+    schema = Schema(roles, "", Factor(""), generic=Part(), chooser=part, specific=Part())
+    return Dataset(schema, table, None, Needs())
 
 
 def learn_part(
@@ -93,19 +76,21 @@ def learn_part(
 
     The table's rows must be complete. ``coding`` is that of the `Resolver` which parsed the part.
     """
-    data = _Observations.of(part, table, frequencies)
-    learn_transforms(data.schema, data)
-    described = zip(part.factors, describe_factors(data.schema, data.rows), strict=True)
+    dataset = _as_choosers(part, table, frequencies)
+    schema, rows = dataset.schema, dataset.whole.rows
+    learn_transforms(schema, dataset)
+    described = zip(part.factors, describe_factors(schema, rows), strict=True)
     summaries = [FactorSummary.merged(factor, [summary]) for factor, summary in described]
-    notes = settle_factors(data.schema, summaries, data, coding)
+    notes = settle_factors(schema, summaries, RowCounts.of(rows), coding)
     check_coefficients(len(part.columns), "Look for an id used as a factor.")
     return notes
 
 
 def learn_left_side(factor: Factor, table: pd.DataFrame, frequencies: Floats | None = None) -> None:
     """Learn the transforms of a left side such as ``standardize(score)`` from complete rows."""
-    data = _Observations.of(Part([factor]), table, frequencies)
-    learn_transforms(data.schema, data)
+    if factor.transforms:
+        dataset = _as_choosers(Part([factor]), table, frequencies)
+        learn_transforms(dataset.schema, dataset)
 
 
 def design_matrix(part: Part, get: ColumnReader, cases: pd.Index, finite: bool = True) -> Floats:

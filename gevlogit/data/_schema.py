@@ -400,13 +400,13 @@ class Schema:
 
     # Saving
 
-    def to_state(self, remove_data: bool) -> State:
+    def to_state(self, remove_data: bool = False) -> State:  # MOVED
         return {
             **_SAVED.write(self),
             "roles": self.roles.to_state(),
-            "response": self.left_side.to_state(remove_data),
-            "summands": [factor.to_state(remove_data) for factor in self.summands],
-            **{name: getattr(self, name).to_state(remove_data) for name in _PARTS},
+            "response": self.left_side.to_state(),
+            "summands": [factor.to_state() for factor in self.summands],
+            **{name: getattr(self, name).to_state() for name in _PARTS},
         }
 
     @classmethod

@@ -167,6 +167,29 @@ def _pair_rows(first: pd.DataFrame, second: pd.DataFrame) -> Ints:
     return copy
 
 
+def by_alternative(
+    values: Floats,
+    cells: tuple[Ints, Ints],
+    shape: tuple[int, int],
+    fill: float,
+    cases: pd.Index,
+    has_copies: bool,
+) -> Floats:
+    """Put values in the ``cells`` of a table of cases by alternatives, and ``fill`` elsewhere.
+
+    A fill of 0 marks probabilities, which add up over an alternative's copies. Any other value
+    that differs between copies gives NaN, with a warning.
+    """
+    wide = np.full(shape, fill)
+    if has_copies and fill == 0:
+        np.add.at(wide, cells, values)
+        return wide
+    wide[cells] = values
+    if has_copies:
+        blank_unlike_copies(wide, cells, values, cases)
+    return wide
+
+
 def blank_unlike_copies(
     wide: Floats, cells: tuple[Ints, Ints], values: Floats, cases: pd.Index
 ) -> None:

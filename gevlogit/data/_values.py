@@ -145,6 +145,7 @@ def as_variable(values: pd.Series) -> pd.Series:
         if types.is_string_dtype(values.dtype.categories):
             _refuse_mostly_numbers(values.name, values.dropna().unique().tolist())
         return values
+    _check_dtype(values)
     if values.dtype == np.float64:
         return values
     if types.is_bool_dtype(values.dtype) and not values.hasnans:
@@ -152,7 +153,6 @@ def as_variable(values: pd.Series) -> pd.Series:
     if types.is_numeric_dtype(values.dtype):
         return pd.Series(as_numbers(values), name=values.name)
     if not is_text(values):
-        _check_dtype(values)
         return values
 
     codes, distinct = factorize(values)
@@ -217,6 +217,7 @@ def spelling(value: object) -> str:
 
 def as_flags(values: pd.Series) -> Floats:
     """Read a column as 1 for yes, 0 for no, NaN for a blank, and −1 for anything else."""
+    _check_dtype(values)
     if types.is_numeric_dtype(values.dtype):
         flags = as_numbers(values)
         is_other = (flags != 0) & (flags != 1) & ~np.isnan(flags)

@@ -19,7 +19,7 @@ import pandas as pd
 from gevlogit._types import Bools, ColumnName
 from gevlogit.data._formula._code import ColumnReader, called_name
 from gevlogit.data._formula._factor import Factor
-from gevlogit.data._formula._names import names_in
+from gevlogit.data._formula._names import names_in, operands, parse_code
 from gevlogit.data._formula._part import Part
 
 #: A function that tells whether any of some columns is an attribute, and not a chooser variable.
@@ -78,7 +78,7 @@ class _Table:
             for factor in filter(symbols_in, factors):
                 if is_read.all():
                     return is_read
-                tree = ast.parse(factor.settled_source, mode="eval").body
+                tree = parse_code(factor.settled_source)
                 rows = self._depends(factor, tree, set(symbols_in(factor)))
                 if factor.applies_to is not None:
                     rows = rows & factor.applies_to.rows(self.get(factor.applies_to.alt))
@@ -105,7 +105,7 @@ class _Table:
         for child in ast.iter_child_nodes(node):
             rows = rows | self._depends(factor, child, symbols)
         if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-            for multiplier in _multipliers(node):
+            for multiplier in operands(node, ast.Mult):
                 if not names_in(multiplier) & symbols:
                     is_on = self._node_is_on(factor, multiplier)
                     rows = rows if is_on is None else rows & is_on
@@ -135,10 +135,3 @@ class _Table:
         if is_on[rows].all() or not self.any_attribute(factor.data_columns()):
             return True
         return is_on
-
-
-def _multipliers(node: ast.AST) -> list[ast.AST]:
-    """Flatten a product, so that ``a * b * c`` gives a, b and c."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, ast.Mult):
-        return _multipliers(node.left) + _multipliers(node.right)
-    return [node]

@@ -45,6 +45,7 @@ from gevlogit.data._formula._names import (
     c_options,
     may_change,
     names_in,
+    parse_code,
 )
 from gevlogit.data._formula._transforms import Transform, TransformInput
 from gevlogit.data._labels import encode, locate
@@ -71,7 +72,7 @@ def called_name(node: ast.AST) -> str | None:
 
 def whole_nodes(source: str) -> list[ast.AST]:
     """List the nodes of some code that can be computed alone, as those inside a lambda cannot."""
-    tree = ast.parse(source, mode="eval").body
+    tree = parse_code(source)
     bound = bound_names(tree)
     return [node for node in ast.walk(tree) if names_in(node) & bound <= bound_names(node)]
 
@@ -101,11 +102,11 @@ def _with_summaries(source: str, summaries: tuple[str, ...]) -> str:
                 return ast.Name(f"_s{summaries.index(code)}")
             return self.generic_visit(node)
 
-    return ast.unparse(Replacer().visit(ast.parse(source, mode="eval"))) if summaries else source
+    return ast.unparse(Replacer().visit(parse_code(source))) if summaries else source
 
 
 @lru_cache(maxsize=1024)
-def _compile(source: str, integers: bool, transforms: tuple[str, ...]) -> CodeType:
+def compile_code(source: str, integers: bool = False, transforms: tuple[str, ...] = ()) -> CodeType:
     """Compile code so that its ``integers`` cannot overflow, and ``.dt`` works on any dates."""
     tree = ast.parse(source, mode="eval")
     if integers:
@@ -234,7 +235,7 @@ class Code:
         source = _with_summaries(source, tuple(self.summaries))
         try:
             with np.errstate(all="ignore"):
-                code = _compile(source, self.integers, tuple(self.transform_symbols))
+                code = compile_code(source, self.integers, tuple(self.transform_symbols))
                 return eval(code, {**scope, **(overrides or {})})
         except DataError:
             raise
@@ -356,7 +357,7 @@ class Code:
 
     def transform_call(self, number: int) -> ast.AST:
         """Find the node of the code that calls the transform ``number``."""
-        tree = ast.parse(self.source, mode="eval")
+        tree = parse_code(self.source)
         return next(node for node in ast.walk(tree) if called_name(node) == f"_t{number}")
 
     def transform_input(

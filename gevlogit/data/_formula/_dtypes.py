@@ -20,15 +20,14 @@ from pandas.api import types
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Floats, Label
-from gevlogit.data._formula._names import UserValue
+from gevlogit.data._formula._names import UserValue, parse_code
 from gevlogit.data._labels import (
     encode,
-    fold,
     label_index,
     locate,
     not_found,
     plain,
-    refuse_look_alikes,
+    refuse_respelt,
 )
 from gevlogit.data._values import as_flags, as_numbers, as_variable, is_categorical
 
@@ -136,19 +135,16 @@ def _as_categorical(values: pd.Series, categories: list[Label], ordered: bool) -
     """Convert a column to the fit's categories. New ones go last, unless those were ordered."""
     codes, labels = encode(values)
     where = locate(labels, categories)
-    unseen = not_found(labels, where)
-    spellings = {fold(label): label for label in categories} if unseen else {}
-    for label in unseen:
-        if not isinstance(label, str) and all(isinstance(known, str) for known in categories):
+    if unseen := not_found(labels, where):
+        were_text = all(isinstance(label, str) for label in categories)
+        if were_text and not all(isinstance(label, str) for label in unseen):
             raise _not_text(values)
-        if fold(label) in spellings:
-            what = f"the labels of {show(values.name)} here and in the fit"
-            refuse_look_alikes([label, spellings[fold(label)]], what)
-    if unseen and ordered:
-        raise DataError(
-            f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the order "
-            "of its categories in the fit. Recode it as one of them."
-        )
+        refuse_respelt(unseen, categories, f"the labels of {show(values.name)} here and in the fit")
+        if ordered:
+            raise DataError(
+                f"Column {show(values.name)} holds {show(unseen[0])}, which has no place in the "
+                "order of its categories in the fit. Recode it as one of them."
+            )
     where[where < 0] = len(categories) + np.arange(len(unseen))
     known = label_index([*categories, *unseen])
     return pd.Series(
@@ -313,8 +309,8 @@ class OverflowGuard(ast.NodeTransformer):
         if not isinstance(node.op, ast.Add | ast.Sub | ast.Mult | ast.Pow | ast.MatMult):
             return node
         operation = ast.unparse(ast.BinOp(ast.Name("a"), node.op, ast.Name("b")))
-        step = _parse(f"lambda a, b: {operation}")
-        return ast.Call(_parse("_guarded"), [step, node.left, node.right], [])
+        step = parse_code(f"lambda a, b: {operation}")
+        return ast.Call(parse_code("_guarded"), [step, node.left, node.right], [])
 
     def visit_Call(self, node: ast.Call) -> ast.expr:
         """Write ``f(x)`` as ``_guarded(f, x)``. A method's owner becomes one more argument."""
@@ -322,13 +318,9 @@ class OverflowGuard(ast.NodeTransformer):
         callee, args = node.func, node.args
         if isinstance(callee, ast.Name) and callee.id in self.transforms:
             # A stateful transform may be shown its data only once, so it gets floats.
-            floats = ast.Call(_parse("_floats"), [ast.List(args, ast.Load())], [])
+            floats = ast.Call(parse_code("_floats"), [ast.List(args, ast.Load())], [])
             return ast.Call(callee, [ast.Starred(floats, ast.Load())], node.keywords)
         if isinstance(callee, ast.Attribute):
             method = f"lambda owner, /, *args, **kwargs: owner.{callee.attr}(*args, **kwargs)"
-            callee, args = _parse(method), [callee.value, *args]
-        return ast.Call(_parse("_guarded"), [callee, *args], node.keywords)
-
-
-def _parse(code: str) -> ast.expr:
-    return ast.parse(code, mode="eval").body
+            callee, args = parse_code(method), [callee.value, *args]
+        return ast.Call(parse_code("_guarded"), [callee, *args], node.keywords)

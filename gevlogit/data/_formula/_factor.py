@@ -12,7 +12,6 @@ import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from types import CodeType
 from typing import Any
 
 import numpy as np
@@ -22,17 +21,23 @@ from gevlogit._errors import DataError, first_few, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._storage._user_objects import PickleOnly
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State
-from gevlogit.data._formula._code import Code, ColumnReader, called_name, some_rows
-from gevlogit.data._formula._names import UserValue, bound_names, from_record, names_in, to_record
+from gevlogit.data._formula._code import Code, ColumnReader, called_name, compile_code, some_rows
+from gevlogit.data._formula._names import (
+    UserValue,
+    bound_names,
+    from_record,
+    names_in,
+    parse_code,
+    to_record,
+)
 from gevlogit.data._formula._taylor import NotDifferentiable, Operand, Taylor
 from gevlogit.data._formula._transforms import Transform
 from gevlogit.data._labels import (
     AlternativeSet,
     encode,
-    fold,
     locate,
     not_found,
-    refuse_look_alikes,
+    refuse_respelt,
 )
 from gevlogit.data._values import as_numbers, is_text
 
@@ -149,13 +154,9 @@ class Factor(Code):
         """Refuse a column that is compared with some text, and holds it in another spelling."""
         for symbol, name in self.columns_of_kind("string").items():
             texts = set(self._texts_compared_with(symbol))
-            if not (texts and is_text(get(name))):
-                continue
-            spellings = {fold(text): text for text in texts}
-            for label in set(get(name).dropna().unique()) - texts:
-                if fold(label) in spellings:
-                    what = f"the labels of {show(name)} and those in {self.name}"
-                    refuse_look_alikes([label, spellings[fold(label)]], what)
+            if texts and is_text(get(name)):
+                what = f"the labels of {show(name)} and those in {self.name}"
+                refuse_respelt(get(name).dropna().unique(), texts, what)
 
     def _texts_compared_with(self, symbol: str) -> Iterator[str]:
         """Yield the texts that the code compares a column with, by ``==``, ``!=`` or ``isin``."""
@@ -265,7 +266,7 @@ class Factor(Code):
         memo.update({id(value): value for value in shared})
         return Factor(**copy.deepcopy(vars(self), memo))
 
-    def to_state(self, remove_data: bool) -> State:
+    def to_state(self, remove_data: bool = False) -> State:  # MOVED
         """Return plain values. A transform of the user's is kept only by a pickle."""
         warning = (
             f"{self.name} uses a stateful transform of your own, which cannot be saved. The "
@@ -337,16 +338,11 @@ class Expression:
         scope |= dict(zip(self._variables, variables, strict=True))
         try:
             with np.errstate(all="ignore"):
-                return eval(_compile(self._source), scope)
+                return eval(compile_code(self._source), scope)
         except NotDifferentiable:
             raise
         except Exception as error:
             raise NotDifferentiable(f"a step that needs plain numbers ({error})") from error
-
-
-@lru_cache(maxsize=1024)
-def _compile(source: str) -> CodeType:
-    return compile(source, "<formula>", "eval")
 
 
 @lru_cache(maxsize=1024)
@@ -355,7 +351,7 @@ def _split_off_inputs(source: str, variables: tuple[str, ...]) -> tuple[str, tup
 
     Returns the code that is left, and the code of each piece.
     """
-    tree = ast.parse(source, mode="eval").body
+    tree = parse_code(source)
     moving = {*variables, *bound_names(tree)}
     inputs: list[str] = []
 

@@ -73,6 +73,17 @@ def caller_names(eval_env: object) -> Mapping[str, UserValue]:
     return ChainMap(frame.f_locals, frame.f_globals)
 
 
+def parse_code(code: str) -> ast.expr:
+    return ast.parse(code, mode="eval").body
+
+
+def operands(node: ast.AST, *operators: type) -> list[ast.AST]:
+    """Flatten a chain of these operators, so that ``a + b + c`` gives a, b and c."""
+    if isinstance(node, ast.BinOp) and isinstance(node.op, operators):
+        return operands(node.left, *operators) + operands(node.right, *operators)
+    return [node]
+
+
 def names_in(node: ast.AST) -> set[str]:
     return {inner.id for inner in ast.walk(node) if isinstance(inner, ast.Name)}
 

@@ -15,7 +15,15 @@ import patsy
 from gevlogit._errors import DataError, first_few
 from gevlogit._types import ColumnName
 from gevlogit.data._formula._factor import Factor, columns_of
-from gevlogit.data._formula._names import STANDARD, Coding, Scope, UserValue, names_in
+from gevlogit.data._formula._names import (
+    STANDARD,
+    Coding,
+    Scope,
+    UserValue,
+    names_in,
+    operands,
+    parse_code,
+)
 from gevlogit.data._formula._part import Part
 from gevlogit.data._formula._rewrite import Rewriter
 from gevlogit.data._labels import AlternativeSet, plain
@@ -43,7 +51,7 @@ class Resolver(Scope):
     def factor(self, code: str, as_labels: bool = False) -> Factor:
         """Make the factor for an expression. With ``as_labels``, it is read as if inside ``C``."""
         try:
-            tree = ast.parse(code.strip(), mode="eval").body
+            tree = parse_code(code.strip())
         except SyntaxError as error:
             raise DataError(
                 f"The formula's {code!r} is not a Python expression. Write a column whose name "
@@ -192,23 +200,16 @@ def parse_chooser_terms(text: object, resolver: Resolver, option: str) -> Part:
     return replace(part, intercept=False, by_case=True)
 
 
-def _operands(node: ast.expr, operators: tuple[type, ...]) -> list[ast.expr]:
-    """Flatten a chain of these operators, so that ``a + b + c`` gives a, b and c."""
-    if isinstance(node, ast.BinOp) and isinstance(node.op, operators):
-        return _operands(node.left, operators) + _operands(node.right, operators)
-    return [node]
-
-
 def read_sum(response: Factor, resolver: Resolver, long: bool) -> list[Factor]:
     """Return a factor for each count in a response such as ``yes + no``; none for any other."""
-    tree = ast.parse(response.name, mode="eval").body
-    terms = _operands(tree, (ast.Add,))
-    n_variables = sum(bool(names_in(operand)) for operand in _operands(tree, (ast.Add, ast.Sub)))
+    tree = parse_code(response.name)
+    terms = operands(tree, ast.Add)
+    n_variables = sum(bool(names_in(operand)) for operand in operands(tree, ast.Add, ast.Sub))
     # '1 - a' and 'a - b' can only be arithmetic, but 'yes + n - yes' may be meant as two counts.
     if n_variables < 2 or (n_variables == 2 and len(terms) == 1):
         return []
     # 'a + 2 * b' may number the joint outcomes of a and b, or double a count.
-    factors = [factor for term in terms for factor in _operands(term, (ast.Mult,))]
+    factors = [factor for term in terms for factor in operands(term, ast.Mult)]
     if long or len(terms) == 1 or not all(map(names_in, factors)):
         counts = (
             "In a long table the counts of a case's alternatives go in one column."

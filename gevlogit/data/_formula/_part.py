@@ -303,10 +303,10 @@ class Part:
         ]
         return replace(self, factors=factors, columns=[widened(c) for c in self.columns])
 
-    def to_state(self, remove_data: bool) -> State:
+    def to_state(self, remove_data: bool = False) -> State:  # MOVED
         return {
             **_SAVED_PART.write(self),
-            "factors": [factor.to_state(remove_data) for factor in self.factors],
+            "factors": [factor.to_state() for factor in self.factors],
             "columns": [column.to_state() for column in self.columns],
         }
 

@@ -19,7 +19,14 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._types import ColumnName
 from gevlogit.data._formula._factor import Factor
-from gevlogit.data._formula._names import STANDARD, Scope, UserValue, bound_names, capture
+from gevlogit.data._formula._names import (
+    STANDARD,
+    Scope,
+    UserValue,
+    bound_names,
+    capture,
+    parse_code,
+)
 from gevlogit.data._formula._transforms import Transform
 from gevlogit.data._table import matrix_column, no_such_column, to_pandas
 
@@ -230,7 +237,7 @@ class Rewriter(ast.NodeTransformer):
     def _matrix(self, name: str, width: int, headers: list[str] | None) -> ast.expr:
         """Return code that puts a matrix together from its columns."""
         columns = [self._column(matrix_column(name, k), False).id for k in range(width)]
-        return ast.parse(f"_matrix([{', '.join(columns)}], {headers!r})", mode="eval").body
+        return parse_code(f"_matrix([{', '.join(columns)}], {headers!r})")
 
     def _column(self, name: ColumnName, as_labels: bool) -> ast.Name:
         """Record that the factor uses a column, and return the symbol that stands for it."""

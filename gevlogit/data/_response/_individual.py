@@ -29,12 +29,21 @@ from gevlogit.data._slots import Layout
 from gevlogit.data._values import as_flags, as_numbers
 
 
+def _are_labels(case: Ints, codes: Ints, where: Ints, flags: Floats) -> bool:
+    """Tell whether a response names the chosen alternative, and does not mark its row.
+
+    It does if it never varies within a case, and its values are all alternatives or not all marks.
+    ``codes`` and ``flags`` are by row, and ``where`` places each value among the alternatives.
+    """
+    is_given = codes >= 0
+    if differs_within(case[is_given], codes[is_given]).any():
+        return False
+    return bool((where >= 0).all() or (flags < 0).any())
+
+
 @dataclass
 class OneChoice(Response):
-    """One choice a case, given by a mark on its row or by its label on all the case's rows.
-
-    Labels may be 0 and 1, and so look like marks. They are labels if they never vary in a case.
-    """
+    """One choice a case, given by a mark on its row or by its label on all the case's rows."""
 
     #: The columns in which the copies of a chosen alternative must agree.
     attributes: list[ColumnName]
@@ -57,17 +66,16 @@ class OneChoice(Response):
             return self._from_marks(layout, marked, n_marked)
 
         codes, labels = encode(values)
-        varies = differs_within(rows.case, codes)
-        are_alternatives = (locate(labels, layout.alternatives) >= 0).all()
-        if not varies.any() and (are_alternatives or not are_flags):
+        if _are_labels(rows.case, codes, locate(labels, layout.alternatives), flags):
             by_case = np.zeros(layout.n_cases, dtype=codes.dtype)
             by_case[rows.case] = codes
             return self._from_labels(layout, by_case, labels)
         if are_flags:
             return self._from_marks(layout, marked, n_marked)
+        varying = np.unique(rows.case[differs_within(rows.case, codes)])
         raise DataError(
             f"The response {self.name} holds {show(values[flags < 0].iloc[0])} and varies within "
-            f"{name_cases(rows.cases[np.unique(rows.case[varies])])}. Use 1/0, True/False, yes/no "
+            f"{name_cases(rows.cases[varying])}. Use 1/0, True/False, yes/no "
             "or the chosen label on every row. For ranks pass ranks=True, and for shares "
             "shares=True, after dividing percentages by 100. Only if it is how many chose each "
             "row, pass counts=True. The worst of a best-worst task goes in a column of its own, "
@@ -132,10 +140,9 @@ class OneChoice(Response):
         values = self._evaluate(get, len(case))
         flags, (codes, named) = as_flags(values), encode(values)
         alternative, alternatives = encode(get(self.roles.alt))
-        chosen, is_given = np.append(locate(named, alternatives), -1)[codes], codes >= 0
-        varies = differs_within(case[is_given], codes[is_given]).any()
-        if not varies and ((chosen[is_given] >= 0).all() or (flags < 0).any()):
-            return np.asarray((chosen == alternative) & (alternative >= 0))
+        where = locate(named, alternatives)
+        if _are_labels(case, codes, where, flags):
+            return np.asarray((np.append(where, -1)[codes] == alternative) & (alternative >= 0))
         return np.asarray(flags > 0)
 
     def without_rows(self, get: ColumnReader, case: Ints, gone: Bools) -> SubsetEffect:
