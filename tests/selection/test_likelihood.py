@@ -17,7 +17,7 @@ from statsmodels.tools.sm_exceptions import (
 )
 
 import gevlogit as gl
-from gevlogit.selection._bivariate import log_bivariate_cdf
+from gevlogit.selection._copula import log_bivariate_cdf
 from tests.selection.support import fitted, glm, long_table, outcomes, slow, switch, switching
 from tests.support import build, recorded
 
@@ -322,7 +322,7 @@ def test_a_choice_that_is_certain_says_nothing_of_selection():
         (lambda: switch(method="ml"), TypeError, "goes to fit"),
         (lambda: switch().fit(method="ml", start_params={"rho[1]": 1}), ValueError, "within"),
         (lambda: switch().fit(method="ml", start_params={"rho": 0}), ValueError, "not a param"),
-        (lambda: switch().fit(method="ml", start_params=[0]), ValueError, "the 8 values"),
+        (lambda: switch().fit(method="ml", start_params=[0]), ValueError, "the 8 estimated"),
         (lambda: switch().fit().selection_test(method="lr"), ValueError, "needs a likelihood"),
         (lambda: switch().fit().aic, AttributeError, "no likelihood"),
         (
