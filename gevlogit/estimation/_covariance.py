@@ -14,7 +14,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
@@ -24,16 +23,12 @@ from gevlogit._errors import DataError, check_keywords, check_option
 from gevlogit._findings import Finding
 from gevlogit._types import ColumnName, Floats, Ints, State
 from gevlogit.data._block import Block
-from gevlogit.data._dataset import Dataset
 from gevlogit.data._ids import id_columns, is_name
-from gevlogit.data._table import column_names
 from gevlogit.estimation._clusters import case_scores, require_several_clusters, sum_over_clusters
 from gevlogit.estimation._likelihood import Evaluation
-from gevlogit.estimation._problem import Problem
-from gevlogit.specification._products import weighted_square
-
-if TYPE_CHECKING:  # MOVED: until _model takes case_scores from _clusters
-    from gevlogit.estimation._model import Model
+from gevlogit.estimation._model import Model
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.specification._utility_gradient import weighted_square
 
 #: The covariances that take the likelihood to be the truth.
 MODEL_BASED = ("nonrobust", "opg")
@@ -147,8 +142,7 @@ def chooser_id(model: Model) -> ColumnName | None:
         return declared
     case = model.schema.roles.case
     data = model.data_at_hand
-    columns = column_names(data.table if isinstance(data, Dataset) else data.frame)
-    id_parts = id_columns([case], columns)
+    id_parts = id_columns([case], data.column_names)
     if len(id_parts) < 2:
         return None
     n_cases = data.by_cluster(id_parts[0], _one_for_each_case)[0]
@@ -224,9 +218,9 @@ def opg_factor(outer_product: Floats) -> Floats:
 
 def _outer_product(point: Evaluation, directions: Floats, robust: bool, block: Block) -> Floats:
     """Sum the outer products of a block's scores. If ``robust``, sample weights enter squared."""
-    units = point.units(block).pooled(block)
-    weights = units.robust_weights if robust else units.weights
-    return weighted_square(directions.T @ units.scores, weights)
+    contributions = point.contributions(block).pooled(block)
+    weights = contributions.robust_weights if robust else contributions.weights
+    return weighted_square(directions.T @ contributions.scores, weights)
 
 
 @dataclass(frozen=True, eq=False)
@@ -251,7 +245,7 @@ def _clustered(
     scores: Callable[[Block], Floats],
 ) -> Covariance:
     """Compute the clustered sandwich, from ``scores`` along the columns of the given factor."""
-    data, n_choices, n_parameters = model.data_at_hand, model.tally.nobs, len(information_factor)
+    data, n_choices, n_parameters = model.data_at_hand, model.counts.nobs, len(information_factor)
     sums, n_clusters = sum_over_clusters(data, options.groups, options.repeats_choosers, scores)
     require_several_clusters(n_clusters, "HC0")
 
@@ -265,8 +259,7 @@ def _clustered(
 
     codes = None
     if not is_name(options.groups):
-        assert isinstance(data, Dataset)
-        codes = pd.factorize(data.case_values(options.groups, "the cluster"))[0]
+        codes = pd.factorize(data.whole.case_values(options.groups, "the cluster"))[0]
     findings = []
     if n_clusters <= n_parameters:
         text = (
@@ -290,7 +283,7 @@ def estimate_covariance(
     if options.kind == "nonrobust":
         # Only a fit whose errors are not wanted gets here with sample weights, and even those
         # errors must not depend on the weights' size.
-        return Covariance(information_factor * np.sqrt(model.tally.mean_sample_weight))
+        return Covariance(information_factor * np.sqrt(model.counts.mean_sample_weight))
     if not basis.size:
         is_sandwich = options.kind in SANDWICHES
         return Covariance(information_factor, information_factor if is_sandwich else None)
@@ -343,26 +336,3 @@ def two_stage_influence(first: Influence, later: Sequence[tuple[Influence, Float
         directions.append(stage.directions)
         by_cluster.append(stage.by_cluster + first.by_cluster @ sensitivity.T)
     return Influence(linalg.block_diag(*directions), np.hstack(by_cluster))
-
-
-def cluster_sums(  # MOVED: sum_over_clusters(model.data_at_hand, ...)
-    model: Model, groups: object, repeats_choosers: bool, function: Callable[[Block], Floats]
-) -> tuple[Floats, float]:
-    return sum_over_clusters(model.data_at_hand, groups, repeats_choosers, function)
-
-
-def covariance_factor(  # MOVED: estimate_covariance
-    problem: Problem,
-    x: Floats,
-    frame: Floats,
-    cov_type: str,
-    cluster_sums: Callable[[Callable[[Block], Floats]], Floats],
-) -> Floats:
-    if cov_type == "nonrobust" or not frame.size:
-        return frame
-    point = problem.likelihood.at(problem.coordinates.inner(x), problem.coordinates.wanted)
-    ways = problem.coordinates.basis[point.rows] @ frame
-    if cov_type == "cluster":
-        return frame @ sandwich_factor(cluster_sums(partial(case_scores, point, ways)))
-    outer = problem.source.total(partial(_outer_product, point, ways, cov_type == "HC0"))
-    return frame @ (_factor(outer) if cov_type == "HC0" else opg_factor(outer))
