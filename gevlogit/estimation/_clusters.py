@@ -26,7 +26,7 @@ from gevlogit._findings import Finding
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints, Seed
 from gevlogit.data._block import Block
-from gevlogit.data._dataset import Dataset
+from gevlogit.data._dataset import Dataset, GivenIds
 from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Evaluation
 
@@ -57,12 +57,6 @@ def case_scores(point: Evaluation, directions: Floats, block: Block) -> Floats:
     return sum_by(contributions.case, scores.T, len(block.cases))
 
 
-def count_clusters(copies: Floats) -> float:
-    """Return the number of clusters, as an int unless frequency weights make it a fraction."""
-    count = round(float(copies.sum()), 6)
-    return int(count) if count.is_integer() else count
-
-
 def require_several_clusters(n_clusters: float, independent: str) -> None:
     """Refuse a single cluster. ``independent`` is the ``cov_type`` that needs no clusters."""
     if n_clusters < 2:
@@ -77,7 +71,7 @@ def frequency_powers(frequency: Floats) -> Floats:
     return np.vander(frequency, 3, increasing=True)
 
 
-def chooser_copies(powers: Floats, ids: pd.Index, weight: str, panel: object) -> Floats:
+def chooser_copies(powers: Floats, ids: pd.Index, weight: str, panel: GivenIds) -> Floats:
     """Return each chooser's frequency weight, and refuse one that varies among their cases.
 
     ``powers`` is `frequency_powers` summed by chooser, since a chooser's cases may lie in several
@@ -97,12 +91,13 @@ def chooser_copies(powers: Floats, ids: pd.Index, weight: str, panel: object) ->
 
 
 def _with_frequency_powers(scores: Callable[[Block], Floats], block: Block) -> Floats:
+    """Return a block's scores, followed by three columns of `frequency_powers`."""
     assert block.frequency is not None
     return np.column_stack([scores(block), frequency_powers(block.frequency)])
 
 
 def sum_over_clusters(
-    data: Dataset, groups: object, repeats_choosers: bool, scores: Callable[[Block], Floats]
+    data: Dataset, groups: GivenIds, repeats_choosers: bool, scores: Callable[[Block], Floats]
 ) -> tuple[Floats, float]:
     """Sum scores within clusters, in one pass over a table.
 
@@ -120,7 +115,9 @@ def sum_over_clusters(
     sums, powers = np.split(table.to_numpy(), [-3], axis=1)
     weight = f"The weight {show(data.schema.roles.freq_weights)}"
     copies = chooser_copies(powers, table.index, weight, groups)
-    return sums / np.sqrt(copies)[:, None], count_clusters(copies)
+    # The count is an int, unless the frequencies make it a fraction.
+    count = round(float(copies.sum()), 6)
+    return sums / np.sqrt(copies)[:, None], int(count) if count.is_integer() else count
 
 
 @dataclass(frozen=True)
@@ -140,6 +137,11 @@ class Clusters:
             copies[codes[codes >= 0]] = frequency[codes >= 0]
         return cls(codes, copies)
 
+    @property
+    def count(self) -> int:
+        """The number of clusters, copies included."""
+        return round(self.copies.sum())
+
     def sums(self, scores: Floats, cases: Ints | slice = slice(None)) -> Floats:
         """Sum weighted ``scores`` (case, direction) into the S of `sum_over_clusters`.
 
@@ -151,8 +153,7 @@ class Clusters:
 
     def resample(self, rng: np.random.Generator) -> Floats:
         """Draw the clusters with replacement, and return the factor on each case's weight."""
-        total = self.copies.sum()
-        counts = rng.multinomial(max(round(total), 1), self.copies / total)
+        counts = rng.multinomial(max(self.count, 1), self.copies / self.copies.sum())
         return np.append(counts / self.copies, 0.0)[self.codes]
 
 

@@ -23,6 +23,7 @@ from gevlogit._errors import DataError, check_keywords, check_option
 from gevlogit._findings import Finding
 from gevlogit._types import ColumnName, Floats, Ints, State
 from gevlogit.data._block import Block
+from gevlogit.data._dataset import GivenIds
 from gevlogit.data._ids import id_columns, is_name
 from gevlogit.estimation._clusters import case_scores, require_several_clusters, sum_over_clusters
 from gevlogit.estimation._likelihood import Evaluation
@@ -48,7 +49,7 @@ class CovarianceOptions:
 
     kind: str | None
     #: The name of the clusters' column or columns, or their labels.
-    groups: object = None
+    groups: GivenIds = None
     #: Whether clustered errors take a small-sample factor. They do unless this is False.
     use_correction: bool | None = None
     #: Whether the clusters are a panel's choosers, each as many times as its frequency weight.

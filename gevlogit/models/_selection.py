@@ -44,6 +44,7 @@ _ELSEWHERE = {
 
 
 def _refuse_keywords(function: str, unknown: Iterable[str], known: Iterable[str]) -> None:
+    """Refuse unknown keywords, and say where one belongs if it belongs elsewhere."""
     for name in unknown:
         if name in _ELSEWHERE:
             raise TypeError(
@@ -338,8 +339,9 @@ class SelectionModel(PicklableModel, Model):
     ) -> pd.Series | pd.DataFrame:
         """Compute mean outcomes at any coefficients; see `SelectionResults.predict`."""
         names = self.data.xnames
-        by_name = isinstance(params, pd.Series) and set(params.index) == set(names)
-        values = np.asarray(params[names] if by_name else params, dtype=float)
+        if isinstance(params, pd.Series) and set(params.index) == set(names):
+            params = params[names]
+        values = np.asarray(params, dtype=float)
         if values.shape != (len(names),):
             raise ValueError(f"params must hold the {len(names)} coefficients {first_few(names)}.")
         self._model.check_params(values, "params")

@@ -19,6 +19,7 @@ from gevlogit._errors import DataError, IdentificationError, first_few, name_cas
 from gevlogit._findings import Finding
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State, Table
+from gevlogit.data._dataset import GivenIds
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._regression import design_matrix
@@ -261,7 +262,7 @@ class BinaryStage(FirstStage):
 
     # Its clusters
 
-    def cluster_labels(self, given: object) -> pd.Series:
+    def cluster_labels(self, given: GivenIds) -> pd.Series:
         ids, labels = self.observed.ids, pd.Series(given)
         has_index = isinstance(given, pd.Series)
         if has_index and labels.index.is_unique:
@@ -367,7 +368,8 @@ class _BinaryLikelihood(FirstLikelihood):
         self._params, self._is_probit, self._exog = stage.params, stage.name == "Probit", exog
         shares, constant = np.full(len(exog), 1 / len(exog)), next(iter(stage.constant), None)
         try:
-            design = LeastSquares(exog, data.endog, shares, constant)
+            # Only the design's orthonormal basis is wanted, so any response will do.
+            design = LeastSquares(exog, np.zeros(len(exog)), shares, constant)
         except CollinearError:
             raise IdentificationError(
                 "The first stage's variables are collinear. Drop one."

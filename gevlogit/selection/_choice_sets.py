@@ -27,7 +27,6 @@ from gevlogit.data._sample import label_groups
 from gevlogit.prediction._mixture import log_point_probabilities
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.selection._corrections import Correction, ScaledShocks, log_mixture
-from gevlogit.specification._nesting import Structure
 
 #: The utilities in a block of cases, so that its arrays stay in the cache.
 _BLOCK_CELLS = 200_000
@@ -250,13 +249,14 @@ class _ScenarioUtility:
         self._scenario, self._parameters = scenario, scenario.model.parameters
         self.estimates = scenario.full[self._parameters.free]
         self._nesting = nesting = scenario.model.nesting
-        self._structure = Structure(nesting, groups)
+        self._groups = groups
         self._nests_meet = bool(
             nesting.apart
             and nesting.meetings(scenario.sample.slot_groups, scenario.offered.T).any()
         )
 
     def _full(self, params: Floats) -> Floats:
+        """Turn the estimated parameters into the full vector."""
         # A calibrated fit has entries that do not follow from its estimates.
         is_fitted = np.array_equal(params, self.estimates)
         return self._scenario.full if is_fitted else self._parameters.full(params)
@@ -277,12 +277,12 @@ class _ScenarioUtility:
                 full[child] = full[parent]
         values = full[parameters.blocks.shocks]
         if not self._nesting.apart:
-            return self._structure.shocks(values), float(values[0])
+            return self._nesting.shocks(values, self._groups), float(values[0])
         # No case of the fit offered two nests, so δ was never estimated. The largest nest's scale
         # takes its place, unless this table does offer two.
         scale = float(values[1:].max())
         overall = max(values[0], scale) if self._nests_meet else scale
-        return self._structure.shocks(np.append(overall, values[1:])), scale
+        return self._nesting.shocks(np.append(overall, values[1:]), self._groups), scale
 
 
 @dataclass(frozen=True)

@@ -18,7 +18,7 @@ from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
-from gevlogit.data._dataset import Partition
+from gevlogit.data._dataset import GivenIds, Partition
 from gevlogit.data._labels import locate
 from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import as_table, column_names
@@ -49,6 +49,7 @@ from gevlogit.specification._parameters import Limit, Parameters
 
 
 def _case_index(scenario: Scenario) -> CaseIndex:
+    """Describe the ids of a scenario's cases."""
     rows, roles = scenario.sample.rows, scenario.schema.roles
     if roles.case is None:
         return CaseIndex(rows.cases, rows.table.index, rows.row_numbers())
@@ -135,6 +136,7 @@ class ChoiceStage(FirstStage):
 
     @property
     def _data(self) -> Partition:
+        """The fit's own table, which must be in memory."""
         dataset = self.fit.model.data
         if dataset is None or not dataset.in_memory:
             raise DataError(
@@ -145,6 +147,7 @@ class ChoiceStage(FirstStage):
         return dataset.whole
 
     def _scenario(self, data: Table | None, has_choices: bool = False) -> Scenario:
+        """Read a table at the estimates; None stands for the fit's own."""
         scenario = scenario_of(self.fit.model, self.fit.full, data, response=has_choices)
         if data is not None:
             _require_choice_sets(scenario)
@@ -215,7 +218,7 @@ class ChoiceStage(FirstStage):
 
     # Its clusters
 
-    def cluster_labels(self, given: object) -> pd.Series:
+    def cluster_labels(self, given: GivenIds) -> pd.Series:
         return self._data.case_values(given, "the cluster")
 
     def own_clusters(self) -> tuple[pd.Series, CovarianceOptions] | None:
@@ -345,6 +348,7 @@ class _ChoiceLikelihood(FirstLikelihood):
         return sample
 
     def _binding_at(self, x: Floats) -> list[Limit]:
+        """List the limits on which x lies."""
         return list(compress(self._coordinates.limits, self.limits.slack(x) <= 0))
 
     def held(self, binding: Bools) -> Bools:
@@ -423,6 +427,7 @@ def correction_terms(
 def _scenario_terms(
     correction: Correction, regime: int | None, is_new: bool, scenario: Scenario
 ) -> pd.DataFrame:
+    """Compute `correction_terms` for one partition, as a table of cases by terms."""
     if is_new:
         _require_choice_sets(scenario, "instead.")
     sets = choice_sets(scenario, correction.every_shock, has_choices=regime is None or not is_new)

@@ -20,6 +20,7 @@ from gevlogit._errors import DataError, name_cases
 from gevlogit._progress import Progress
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State
+from gevlogit.data._dataset import GivenIds
 from gevlogit.data._ids import code_cases, differs_within, id_name, is_name
 from gevlogit.data._labels import check_spellings
 from gevlogit.data._table import as_column, column_names, get_column
@@ -105,6 +106,7 @@ def choose_covariance(
 
 
 def _default_cov_type(model: OutcomeModel) -> str:
+    """Follow the first stage's clusters. Otherwise trust a likelihood that has no sample weights."""
     if model.first.clustered:
         return "cluster"
     if model.method == "ml" and not model.first.observed.sample_weighted:
@@ -113,6 +115,7 @@ def _default_cov_type(model: OutcomeModel) -> str:
 
 
 def _check_heckman(model: OutcomeModel) -> None:
+    """Refuse Heckman's covariance for any model but his."""
     if model.first.name != "Probit":
         raise ValueError(
             f"cov_type='heckman' needs a Probit, not a {model.first.name}. Use 'two-step'."
@@ -123,14 +126,14 @@ def _check_heckman(model: OutcomeModel) -> None:
         raise ValueError("cov_type='heckman' is not valid with sample weights. Use 'two-step'.")
 
 
-def _cluster_id(model: OutcomeModel, groups: object) -> object:
+def _cluster_id(model: OutcomeModel, groups: GivenIds) -> GivenIds:
     """Turn a list of columns of either stage's table into the name of their joint id."""
     tables = [model.outcomes.table, model.first.observed.table]
     names = (name for table in tables if table is not None for name in column_names(table))
     return id_name(groups, list(dict.fromkeys(names)), len(model.outcomes.table))
 
 
-def _cluster_labels(model: OutcomeModel, groups: object) -> pd.Series:
+def _cluster_labels(model: OutcomeModel, groups: GivenIds) -> pd.Series:
     """Return each case's cluster, from a column's name or from labels.
 
     Labels for the rows of the outcome's table are read there, and any others by the first stage.
@@ -143,7 +146,7 @@ def _cluster_labels(model: OutcomeModel, groups: object) -> pd.Series:
             "Give the cluster as one column, or list the names of the columns that together make "
             "its id. Two-way clustering is not offered."
         )
-    by_row = np.shape(groups) == (len(table),)
+    by_row = len(groups) == len(table)
     if isinstance(groups, pd.Series) and not groups.index.equals(table.index):
         groups = groups.set_axis(in_order_of(groups.index, ids))
         by_id = first.case is not None and groups.index.names == ids.names
@@ -209,7 +212,8 @@ def triangular(cov_factor: Floats) -> Floats:
 
     Only its first few columns then move the first stage, which is the costly one to move.
     """
-    return np.linalg.qr(cov_factor[:, cov_factor.any(axis=0)].T, mode="r").T
+    columns = cov_factor[:, cov_factor.any(axis=0)]
+    return np.asarray(np.linalg.qr(columns.T, mode="r")).T
 
 
 @dataclass(frozen=True, eq=False)
@@ -340,6 +344,7 @@ class SamplingError:
         return influence.by_cluster @ change.T
 
     def _influence(self) -> Influence:
+        """Compute the fit's `Influence` again. It has a row for each cluster, so it is not saved."""
         model = self.model
         if model.method == "two-step":
             return two_step_influence(model.first.scores(), model.second_steps, self._clusters)

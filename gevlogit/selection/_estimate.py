@@ -17,6 +17,7 @@ from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats, Ints, Seed
 from gevlogit.estimation._clusters import Clusters, Refit, run_bootstrap, sample_deviations
 from gevlogit.estimation._covariance import SANDWICHES, CovarianceOptions, opg_factor
+from gevlogit.estimation._estimate import StartParams
 from gevlogit.estimation._findings import flat_hessian, not_converged, search_note
 from gevlogit.estimation._search._multistart import SIGNIFICANT
 from gevlogit.estimation._search._trust_region import Run
@@ -53,7 +54,7 @@ class OutcomeOptions:
     cov_type: str | None
     cov_kwds: object
     method: str | None
-    start_params: object
+    start_params: StartParams | None
     maxiter: int | None
     restarts: int | None
     replications: int | None
@@ -96,6 +97,7 @@ def estimate(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
     options.check(model.method, wanted.kind)
     clusters = clusters_of(model.first.observed, cluster_codes, wanted.repeats_choosers)
 
+    # What speaks against the model is said before the search, which may be long.
     notes = _warned([*_few_clusters(model, clusters), *_weak_identification(model)])
     if model.first.clustered and cluster_codes is None:
         notes.append("These standard errors ignore the first stage's clusters.")
@@ -104,12 +106,13 @@ def estimate(model: OutcomeModel, options: OutcomeOptions) -> OutcomeFit:
 
     covariance, findings = _covariance(estimates, wanted, clusters, cluster_codes, options)
     notes += _warned(findings)
-    details = {} if cluster_codes is None else wanted.details(round(clusters.copies.sum()))
+    details = {} if cluster_codes is None else wanted.details(clusters.count)
     replications = None
     if covariance.bootstrap is not None:
         replications = covariance.bootstrap.estimates[:, len(estimates.first_params) :].copy()
         details["replications"] = len(replications)
 
+    # The record, with the sums that a summary needs once the data are gone.
     model, cases = estimates.model, model.first.observed
     pairs = zip(model.regimes, residuals(model, estimates.params), strict=True)
     return OutcomeFit(
@@ -138,7 +141,8 @@ def _warned(notes: Iterable[Note]) -> list[Note]:
 def _variances(resid: Floats, y: Floats, weights: Floats) -> tuple[float, float]:
     """Compute the weighted mean squares of the residuals, and of the outcome about its mean."""
     centred = y - np.average(y, weights=weights)
-    return tuple(float(np.average(x**2, weights=weights)) for x in (resid, centred))  # type: ignore[return-value]
+    unexplained, total = np.average([resid**2, centred**2], axis=1, weights=weights)
+    return float(unexplained), float(total)
 
 
 def _covariance(
@@ -157,7 +161,7 @@ def _covariance(
         repeats_choosers=wanted.repeats_choosers,
     )
     if wanted.kind != "bootstrap":
-        scale = float(np.sqrt(wanted.small_sample_factor(round(clusters.copies.sum()))))
+        scale = float(np.sqrt(wanted.small_sample_factor(clusters.count)))
         cov_factor = triangular(estimates.cov_factor(wanted.kind, clusters))
         return record(scale * cov_factor, small_sample_scale=scale), []
 
@@ -189,6 +193,7 @@ def _covariance(
 
 
 def _by_two_steps(model: OutcomeModel) -> _Estimates:
+    """Take the first stage as it is, and each regime's least squares."""
     first, steps = model.first, model.second_steps
     scores = first.scores()
     notes: list[Note] = [*first.findings()]
@@ -222,6 +227,7 @@ def _by_two_steps(model: OutcomeModel) -> _Estimates:
 
 
 def _by_likelihood(model: OutcomeModel, options: OutcomeOptions) -> _Estimates:
+    """Maximise the likelihood of both stages."""
     likelihood, cases = JointLikelihood(model), model.first.observed
     maxiter = MAXITER if options.maxiter is None else options.maxiter
     ends, restricted = find_maxima(

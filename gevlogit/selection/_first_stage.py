@@ -15,6 +15,7 @@ import pandas as pd
 from gevlogit._findings import Finding
 from gevlogit._text_table import estimates_frame
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
+from gevlogit.data._dataset import GivenIds
 from gevlogit.data._formula import Factor
 from gevlogit.estimation._covariance import CovarianceOptions
 from gevlogit.estimation._search._trust_region import LinearLimits
@@ -204,7 +205,7 @@ class FirstStage(ABC):
     # Its clusters
 
     @abstractmethod
-    def cluster_labels(self, given: object) -> pd.Series:
+    def cluster_labels(self, given: GivenIds) -> pd.Series:
         """Return each case's cluster, from labels for the rows of its table or for its cases."""
 
     @abstractmethod

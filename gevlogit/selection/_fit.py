@@ -74,7 +74,7 @@ def residuals(model: OutcomeModel, params: Floats) -> list[Floats]:
     """Compute, for each regime's cases, the outcome less its mean given the choice."""
     if model.method == "two-step":
         return [step.resid for step in model.second_steps]
-    by_regime = []
+    by_regime: list[Floats] = []
     for regime, block in zip(model.regimes, model.blocks, strict=True):
         mean = ConditionalMeans(model, model.choice_sets, regime.cases).given(
             block.code, block.code
@@ -149,6 +149,7 @@ class OutcomeFit:
 
     @cached_property
     def sampling_error(self) -> SamplingError:
+        """What finds the standard errors of functions of both stages' estimates."""
         if self.covariance is None:
             raise DataError(
                 "This result was saved by release 0.1.0, without the covariance of its two stages "

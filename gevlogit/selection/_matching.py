@@ -60,7 +60,7 @@ def match_outcomes(
     table: pd.DataFrame,
     case: ColumnName | None,
     used: list[ColumnName],
-    borrowed: Mapping[ColumnName, ArrayLike],
+    borrowed: Mapping[str, ArrayLike],
 ) -> OutcomeTable:
     """Match a copy of the user's table to the first stage's cases.
 
@@ -76,7 +76,7 @@ def match_outcomes(
         )
     table = snapshot(table, [*used, *id_columns([case]), first.alt, first.available])
     for name, values in borrowed.items():
-        table[name] = as_column(table, str(name), values)
+        table[name] = as_column(table, name, values)
 
     ids, names = observed.ids.keyed_by(observed.table, case), column_names(table)
     outcomes = OutcomeTable(table, ids, case, used)

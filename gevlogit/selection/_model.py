@@ -238,6 +238,7 @@ class OutcomeModel:
 
     @cached_property
     def outcomes(self) -> OutcomeTable:
+        """The table, matched to the first stage's cases."""
         if self.table is None:
             raise DataError(
                 "This result holds no data: it was saved with remove_data=True. Pass a table where "
@@ -248,6 +249,7 @@ class OutcomeModel:
 
     @cached_property
     def attributes(self) -> Attributes:
+        """The regressors that vary by alternative."""
         if self.known_attributes is not None or self.table is None:
             return self.known_attributes or Attributes()
         return find_attributes(self.first, self.outcomes, self.regressors.data_columns())
@@ -266,6 +268,7 @@ class OutcomeModel:
 
     @cached_property
     def choice_sets(self) -> ChoiceSets:
+        """The first stage's own cases, at the estimates."""
         return self.at_estimates(self.first.read(None, self.correction.every_shock).sets)
 
     def at_estimates(self, sets: ChoiceSets) -> ChoiceSets:
@@ -278,6 +281,7 @@ class OutcomeModel:
         return [self._second_step(regime) for regime in self.regimes]
 
     def _second_step(self, regime: Regime) -> SecondStep:
+        """Run one regime's regression, or refuse it with the names of the collinear terms."""
         names = [column.name for column in self.regressors.columns]
         names += self.correction.names(self.first.labels, regime.code)
         if len(regime.cases) <= len(names):
@@ -316,7 +320,7 @@ class OutcomeModel:
 
     def to_state(self, remove_data: bool, clusters: ColumnName | None = None) -> State:
         """Return the saved form. The table keeps the columns in use, and those of ``clusters``."""
-        bare = remove_data or self.table is None
+        table = None if remove_data else self.table
         ids = id_columns([self.case, clusters])
         used = [*columns_of(self._factors), *ids, self.first.alt, self.first.available]
         return {
@@ -325,10 +329,10 @@ class OutcomeModel:
             "correction": _SAVED_CORRECTION.write(self.correction),
             "outcome": self.outcome.to_state(),
             "part": self.regressors.to_state(),
-            "table": None if bare else UsedColumns(self.table, used),
+            "table": None if table is None else UsedColumns(table, used),
             "attributes": self.attributes.names,
-            "attribute_table": None if bare else self.attributes.table,
-            "first_keys": None if bare else self.first_keys,
+            "attribute_table": None if table is None else self.attributes.table,
+            "first_keys": None if table is None else self.first_keys,
         }
 
     @classmethod
@@ -347,6 +351,7 @@ class OutcomeModel:
 
 
 def _not_lees(correction: Correction, what: str) -> ValueError:
+    """Make the refusal of another correction than Lee's, by the option ``what``."""
     return ValueError(
         f"{what} uses Lee's likelihood, which does not go with correction={correction.name!r}. "
         "Leave correction out, or pass 'lee'."
@@ -374,9 +379,8 @@ class ModelOptions:
 
     def correction_after(self, first: FirstStage) -> Correction:
         """Return the correction to build with. The likelihood replaces one that was not named."""
-        correction = Correction.named(
-            "dmf1" if self.correction is None else self.correction, self.degree
-        )
+        name = "dmf1" if self.correction is None else self.correction
+        correction = Correction.named(name, self.degree)
         if self.correction is None:
             # With normal shocks, every conditional mean is a multiple of Lee's term.
             is_normal = self.outcome == "binary" or first.name == "Probit"
@@ -422,7 +426,7 @@ def build_model(
         learn_left_side(outcome, sample.table, frequency)
     notes += learn_part(regressors, sample.table, resolver.coding, frequency)
     if array_names is not None:
-        outcome.name = outcome.columns[0][0]
+        outcome.name = str(outcome.columns[0][0])
         regressors.unquote_names()
     _refuse_name_clash(regressors, correction.names(first.labels, None), "the correction's")
     regimes = sample.regimes(outcome, regressors)

@@ -84,6 +84,7 @@ class Tables:
         return outcomes, cases
 
     def _needs_every_shock(self, given_other_choice: bool) -> bool:
+        """Say whether the means need the shock of an alternative that was not chosen."""
         correction = self.model.correction
         return correction.every_shock or (correction.uses_shocks and given_other_choice)
 
@@ -121,6 +122,7 @@ class Tables:
         return outcomes, replace(cases, sets=model.at_estimates(cases.sets))
 
     def _match_separate_tables(self, ids: CaseIndex) -> OutcomeTable:
+        """Match the outcome's table to ``ids``, the cases that ``selection_data`` holds."""
         model, (table, case) = self.model, self._outcome_table()
         case, variables = model.case if case is None else case, model.regressors.data_columns()
         first_table = (

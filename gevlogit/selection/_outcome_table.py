@@ -131,6 +131,7 @@ class OutcomeTable:
     # Each row's case
 
     def _match_index(self) -> Ints:
+        """Find each row's case from the table's index."""
         ids, index = self.ids, self.table.index
         if ids.rows is not None and index.equals(ids.known):
             # The first stage's own index needs no search, and may even have repeats.
@@ -140,6 +141,7 @@ class OutcomeTable:
         return self._look_up(index, "The table's index", ids.used, ids.known)
 
     def _match_column(self, name: ColumnName, used: Sequence[ColumnName]) -> Ints:
+        """Find each row's case from a column of ids."""
         if lacking := _lacking_columns(self.table, name):
             raise DataError(
                 f"Outcomes are matched to the first stage by {show(lacking[0])}, which the table "

@@ -112,6 +112,7 @@ class ConditionalMeans:
         return np.nansum(shares[:, :, None] * [means.regressors(regime, k) for k in rivals], axis=0)
 
     def _refuse_repeats(self, regime: int) -> None:
+        """Refuse a counterfactual for a regime that stands on several rows of a case."""
         sets = self._sets
         several = sets.offers(self._cases, regime).sum(axis=1) > 1
         if several.any():

@@ -6,6 +6,7 @@ of the profile over ρ, and those are the starts that this module gives to the s
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,7 +14,7 @@ from functools import partial
 import numpy as np
 
 from gevlogit._types import Floats
-from gevlogit.estimation._estimate import read_start
+from gevlogit.estimation._estimate import StartParams, read_start
 from gevlogit.estimation._search._multistart import (
     SAME_MAXIMUM,
     SUBSAMPLE_CASES,
@@ -57,6 +58,7 @@ def _two_step_start(model: OutcomeModel) -> Floats:
 
 
 def _with_angle(x: Floats, position: int, angle: float) -> Floats:
+    """Return a copy of x with another angle at one position."""
     moved = x.copy()
     moved[position] = angle
     return moved
@@ -69,7 +71,7 @@ def climb(likelihood: JointLikelihood, x: Floats, maxiter: int) -> Run:
         return run
     for k in likelihood.angles:
         if run.converged and np.arctanh(_NEAR_ONE) < abs(run.x[k]) < LARGEST_ANGLE - 1e-9:
-            start = _with_angle(run.x, k, np.copysign(LARGEST_ANGLE, run.x[k]))
+            start = _with_angle(run.x, k, math.copysign(LARGEST_ANGLE, run.x[k]))
             at_limit = likelihood.maximise(start, maxiter, held=k)
             gain = at_limit.sums.value - run.sums.value
             no_lower = gain >= -_SEARCH_ERROR * likelihood.tolerance
@@ -143,6 +145,7 @@ def _trial_likelihood(likelihood: JointLikelihood) -> JointLikelihood:
 def _multistart(
     likelihood: JointLikelihood, trial: JointLikelihood, maxiter: int, sample_weight: float
 ) -> Multistart:
+    """Set up the shared search, which tries its starts on ``trial``."""
     is_exact = trial is likelihood
 
     def climb_on_trial(x: Floats) -> End:
@@ -162,7 +165,7 @@ def _multistart(
 def find_maxima(
     model: OutcomeModel,
     likelihood: JointLikelihood,
-    start_params: object,
+    start_params: StartParams | None,
     maxiter: int,
     n_points: int | None,
 ) -> tuple[list[End], list[float]]:

@@ -115,6 +115,7 @@ class LogitVariance(ConditionalVariance):
             self._add(block, regime.weights[block] / regime.weights.sum())
 
     def _log_probabilities(self, sets: ChoiceSets) -> Floats:
+        """Compute ln P for the regime's cases, as (case, alternative)."""
         utilities = (sets.utilities(self._regime.cases[block]) for block in self._blocks)
         return np.concatenate([sets.shocks[0].log_probabilities(u)[:, 0] for u in utilities])
 
@@ -320,7 +321,8 @@ def _linear_in_shocks(
 
     def statistic(moved: ChoiceSets, weights: Floats) -> OfParams:
         # C and R are costly, so other sets and weights change r'Cr and Rr only to first order.
-        variance_change, correlation_change = 0.0, np.zeros(len(estimated))
+        variance_change = 0.0
+        correlation_change: Floats = np.zeros(len(estimated))
         if moved is not sets:
             variance_change, correlation_change = given_choice.change(
                 replace(moved, n_points=n_points)
@@ -413,6 +415,7 @@ class ImpliedSigmaRho:
         return _by_regime(np.linalg.norm(deviations, axis=0)), moments
 
     def _delta_method(self, sampling: SamplingError) -> Floats:
+        """Return the D of `SamplingError.delta_method` for every σ and ρ, flattened."""
         # σ² is a mean over the cases. Each moves σ by its part in that over 2σ, and ρ as σρ/σ.
         n_cases = len(self._model.first.observed.weights)
         by_case = np.zeros((n_cases, *self._values.shape))

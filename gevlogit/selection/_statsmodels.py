@@ -26,7 +26,7 @@ from gevlogit.data._values import missing_rows
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
 
 
-def link_of(model: object) -> str | None:
+def link_of(model: Model | None) -> str | None:
     """Return "Probit" or "Logit" for a model that can serve, and None for any other kind."""
     if isinstance(model, Probit | Logit):
         return "Probit" if isinstance(model, Probit) else "Logit"
@@ -91,6 +91,7 @@ def binary_stage(result: Results, link: str, namespace: Mapping[str, object]) ->
 
 
 def _check_response(model: Model) -> None:
+    """Refuse a model whose response is not one column of 0 and 1."""
     if model.exog is None:
         raise DataError("The first stage's data were removed. Fit it again, and keep them.")
     if np.shape(model.data.endog)[1:] > (1,):

@@ -44,6 +44,7 @@ def _test_of_no_selection(
 
 
 def _header(fit: OutcomeFit, wald: Wald, yname: str | None, title: str | None) -> TextTable:
+    """Tabulate what was fitted, the sample's size and the test of no selection."""
     model, (statistic, df, pvalue) = fit.model, _test_of_no_selection(fit, wald)
     is_heckman = model.first.name == "Probit" and model.correction.name == "lee"
     left = [
@@ -100,6 +101,7 @@ def _error_table(fit: OutcomeFit, wald: Wald, alpha: float) -> tuple[pd.DataFram
 
 
 def _covariance_note(fit: OutcomeFit) -> str:
+    """Say where the standard errors come from."""
     details, clusters = fit.cov_details, ""
     if "n_groups" in details:
         clusters = f"{details['n_groups']:,} clusters"
@@ -122,6 +124,7 @@ def _covariance_note(fit: OutcomeFit) -> str:
 
 
 def _notes(fit: OutcomeFit) -> list[Note]:
+    """List the fit's findings, then how to read the tables, then the notes on the data."""
     model, correction = fit.model, fit.model.correction.name
     meaning = _MEANING_OF_LAMBDA[correction]
     if fit.maximum is not None:

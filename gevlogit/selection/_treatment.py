@@ -79,6 +79,7 @@ class _Comparison:
         return _Group(cases, weights, self._effects(cases, means))
 
     def _effects(self, cases: Ints, means: list[Mean]) -> OfParams:
+        """Return the function that gives some cases' treated mean less their untreated one."""
         designs = [design[cases] for design in self.designs]
 
         def effects(params: Floats) -> Floats:
@@ -131,6 +132,7 @@ def _standard_errors(
 
 
 def _two_regimes(model: OutcomeModel, treated: Label, untreated: Label) -> list[RegimeBlock]:
+    """Check the regimes to compare, and return their parameters."""
     if model.correction.name == "dahl":
         raise ValueError(
             "Dahl's correction does not identify the intercepts, and so none of ATE, ATT and ATU. "
@@ -183,6 +185,7 @@ def _identified_choices(
 def _explanation(
     fit: OutcomeFit, blocks: list[RegimeBlock], has_choices: bool, is_own_sample: bool
 ) -> list[Note]:
+    """Write the notes that say what the effects and their errors are."""
     treated, untreated = (show(block.label) for block in blocks)
     cases = "for the sampling of the cases" if is_own_sample else "take the table's cases as fixed"
     notes: list[Note] = [

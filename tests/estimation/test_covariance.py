@@ -9,8 +9,10 @@ from statsmodels.stats.sandwich_covariance import cov_white_simple
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from gevlogit.estimation._clusters import Clusters
+from gevlogit.estimation._covariance import Influence, two_stage_influence
 from tests.crossing import crossed
-from tests.support import KINDS, assert_same_fit, build, clean_fit, recorded
+from tests.support import KINDS, assert_same_fit, build, clean_fit, differences, recorded
 
 CLOSED_FORM = ["MNLogit", "NestedLogit", "OGEV", "CrossNestedLogit"]
 COVARIANCES = {
@@ -150,3 +152,24 @@ def test_clusters_with_one_row_per_chooser_and_unsorted_ids():
     assert_allclose(errors(anes.set_index("id")["age"]), errors("age"))
     with pytest.warns(ValueWarning, match="dropped"), pytest.raises(gl.DataError, match="matched"):
         errors(anes["age"].to_numpy()[1:], anes.assign(educ=anes["educ"].where(anes.index > 0)))
+
+
+def test_two_stages_with_different_rows_give_the_stacked_sandwich():
+    """A mean over markets, and then a mean over their choosers that depends on the first."""
+    rng, market = np.random.default_rng(0), np.arange(200) // 5
+    price, y = 1e-6 * rng.normal(size=40), 1e6 * rng.normal(size=200)
+
+    def equations(theta):
+        by_chooser = y - 3e12 * theta[0] - theta[1]
+        return np.column_stack([price - theta[0], np.bincount(market, by_chooser)])
+
+    units = np.array([1e-6, 1e6])
+    theta = np.array([price.mean(), y.mean() - 3e12 * price.mean()])
+    slope = differences(lambda t: equations(t * units).sum(axis=0) / units, theta / units)
+    expected = np.linalg.solve(slope, (equations(theta) / units).T)
+
+    first = Influence(np.eye(1) / 40, equations(theta)[:, :1])
+    second = Influence(np.eye(1) / 200, Clusters.of(market).sums((y - y.mean())[:, None]))
+    factor = two_stage_influence(first, [(second, np.array([[-3e12 * 200 / 40]]))]).cov_factor()
+    factor /= units[:, None]
+    assert_allclose(factor @ factor.T, expected @ expected.T, rtol=1e-6)

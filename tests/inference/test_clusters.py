@@ -2,7 +2,6 @@
 
 from functools import cache
 
-import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -65,7 +64,6 @@ def test_only_a_likelihood_that_ties_cases_together_is_trusted():
     assert_allclose(one_class.fit().bse, expected, rtol=1e-6)
 
 
-@pytest.mark.parametrize("hold", [lambda table: table, lambda table: dd.from_pandas(table, 3)])
 @pytest.mark.parametrize(("n", "clustered"), [(29, False), (30, True), (400, False)])
 def test_the_first_part_of_a_joint_id_clusters(n, clustered, hold):
     fit = build("MNLogit", hold(people(n)), case=["person", "task"]).fit()
@@ -81,7 +79,6 @@ def test_the_stages_of_a_ranking_are_not_repeats():
     assert model.fit().cov_type == "nonrobust"
 
 
-@pytest.mark.parametrize("hold", [lambda table: table, lambda table: dd.from_pandas(table, 3)])
 def test_a_frequency_repeats_the_whole_chooser(hold):
     table = people().assign(times=lambda t: t["person"] % 3)
     copies = [

@@ -245,3 +245,16 @@ def test_doubtful_first_stages_are_reported():
         fit = outcomes(above, alternative="a", correction="lee").fit()
     with recorded():
         assert_stacked(fit, *stacked(above, long_table(), "a", "lee"))
+
+
+@pytest.mark.parametrize("method", ["two-step", "ml"])
+def test_as_many_restrictions_as_clusters_cannot_be_tested(method):
+    """The clusters' scores sum to zero, as nearly as the first stage was solved."""
+    first = smf.probit("public ~ educ + kids", people()).fit(method="bfgs", disp=False)
+    with recorded():
+        fit = wages(first=first, alternative=1).fit("cluster", {"groups": "parent"}, method=method)
+    assert fit.cov_kwds["n_groups"] == 3
+    restrictions = np.eye(len(fit.params))
+    assert fit.wald_test(restrictions[:2]).df_denom == 2
+    with pytest.raises(ValueError, match="no more clusters than restrictions"):
+        fit.wald_test(restrictions[:3])
