@@ -70,10 +70,9 @@ def new_panels(ax: Axes | None, width: float, heights: list[float]) -> list[Axes
     # A layout engine makes room for the ticks itself.
     gaps = {} if ax.figure.get_layout_engine() else {"hspace": 0.7, "wspace": 0.5}
     column_places = place.subgridspec(1, n_columns, **gaps)
-    places = [
-        cell
-        for k, column in enumerate(columns)
-        for cell in column_places[k].subgridspec(len(column), 1, height_ratios=column, **gaps)
-    ]
+    places = []
+    for k, column in enumerate(columns):
+        grid = column_places[k].subgridspec(len(column), 1, height_ratios=column, **gaps)
+        places += [grid[row] for row in range(len(column))]
     ax.set_subplotspec(places[0])
     return [ax, *map(ax.figure.add_subplot, places[1:])]

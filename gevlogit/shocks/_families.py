@@ -148,7 +148,7 @@ class _OverlappingNests(WithNests):
     """
 
     def __init__(
-        self, width: int, members: list[Ints], shifts: list[Floats], sigma: Floats, delta: float
+        self, width: int, members: Sequence[Ints], shifts: list[Floats], sigma: Floats, delta: float
     ) -> None:
         # A nest with no members is left out of the graph.
         used = np.array([len(leaves) > 0 for leaves in members])
