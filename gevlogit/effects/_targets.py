@@ -17,6 +17,7 @@ from scipy.sparse import csgraph
 
 from gevlogit._errors import DataError, first_few, show, suggest
 from gevlogit._types import Bools, Floats, Ints, Label
+from gevlogit.data._formula import columns_of
 from gevlogit.data._ids import differs_within
 from gevlogit.data._labels import locate, not_found
 from gevlogit.data._schema import Schema
@@ -97,12 +98,8 @@ def read_targets(
 
 def _label_columns(schema: Schema) -> list[int]:
     """List the attributes' design columns that depend only on the label, as those of C(alt) do."""
-    part = schema.generic
-    return [
-        k
-        for k, column in enumerate(part.columns)
-        if all({*part.factors[f].data_columns()} <= {schema.roles.alt} for f, _ in column.pieces)
-    ]
+    part, labels = schema.generic, {schema.roles.alt}
+    return [k for k in range(len(part.columns)) if {*columns_of(part.factors_in(k))} <= labels]
 
 
 def _constants(fit: Fit) -> Ints:

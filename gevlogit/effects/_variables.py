@@ -22,7 +22,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, ColumnName, Ints, Label
-from gevlogit.data._formula import rows_read
+from gevlogit.data._formula import columns_of, rows_read
 from gevlogit.data._formula._factor import Factor
 from gevlogit.data._labels import Levels
 from gevlogit.data._partitioned import Partitioned
@@ -41,8 +41,7 @@ def movable_columns(schema: Schema) -> list[ColumnName]:
     """List the data columns that utility depends on, but for the labels and any constant."""
     immovable = [schema.roles.alt]
     if schema.constant is not None:
-        pieces = schema.chooser.columns[schema.constant].pieces
-        immovable += [schema.chooser.factors[f].columns[0][0] for f, _ in pieces]
+        immovable += [f.data_columns()[0] for f in schema.chooser.factors_in(schema.constant)]
     return [name for name in utility_columns(schema) if name not in immovable]
 
 
@@ -63,15 +62,9 @@ def pick_columns(schema: Schema, columns: Iterable[ColumnName] | None) -> list[C
 
 def partners(schema: Schema, column: ColumnName) -> list[ColumnName]:
     """List the other data columns that share a term of the formula with this one."""
-    names = [
-        name
-        for part in schema.parts
-        for term in part.terms
-        if any(part.factors[f].uses(column) for f in term)
-        for f in term
-        for name in part.factors[f].data_columns()
-    ]
-    return [name for name in dict.fromkeys(names) if name != column]
+    terms = [[part.factors[f] for f in term] for part in schema.parts for term in part.terms]
+    sharing = [factor for term in terms if column in columns_of(term) for factor in term]
+    return [name for name in columns_of(sharing) if name != column]
 
 
 def base_level(schema: Schema, factor: Factor) -> int:
@@ -215,8 +208,8 @@ class OfferedRows(Covariates):
         real, k = np.ones(len(self), dtype=bool), key % self.schema.n_columns
         for first, part in self.schema.numbered_parts():
             if 0 <= k - first < len(part.columns):
-                factors = [part.factors[f] for f, _ in part.columns[k - first].pieces]
-                for name in {n for f in factors if f.levels is not None for n in f.data_columns()}:
+                of_levels = [f for f in part.factors_in(k - first) if f.levels is not None]
+                for name in columns_of(of_levels):
                     real &= ~self.unread(name)
         return real
 

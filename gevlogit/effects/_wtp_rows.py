@@ -17,7 +17,7 @@ import pandas as pd
 from gevlogit._errors import DataError, show
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Part
+from gevlogit.data._formula import Part, columns_of
 from gevlogit.data._ids import differs_within
 from gevlogit.data._labels import encode
 from gevlogit.effects._changes import (
@@ -133,9 +133,10 @@ class Valuation:
         for k, term in enumerate(generic.columns):
             if k in valued or not is_wanted(generic, k):
                 continue
-            factors = [generic.factors[f] for f, _ in term.pieces]
-            names = {name for factor in factors for name in factor.data_columns()}
-            attributes = {name for name in names if not self.variables.is_chooser(name)}
+            factors = generic.factors_in(k)
+            attributes = {
+                name for name in columns_of(factors) if not self.variables.is_chooser(name)
+            }
             has_comparison = any(f.levels is not None and not f.is_column for f in factors)
             if attributes <= {schema.roles.alt} or has_comparison:
                 kept = rows.of_alternatives(term.applies_to)
