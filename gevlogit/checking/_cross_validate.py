@@ -21,13 +21,18 @@ from gevlogit._progress import Progress
 from gevlogit._types import Bools, Ints
 from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._counts import count_block
-from gevlogit.data._dataset import CaseIds, Dataset, Partition
+from gevlogit.data._dataset import Dataset, GivenIds, Partition
 from gevlogit.data._factors import learn_transforms
 from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases, differs_within
 from gevlogit.data._roles import LISTED
 from gevlogit.data._schema import Schema
-from gevlogit.estimation._covariance import chooser_id, declared_chooser
+from gevlogit.estimation._covariance import (
+    COV_TYPES,
+    CovarianceOptions,
+    chooser_id,
+    declared_chooser,
+)
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
 
@@ -36,14 +41,15 @@ def cross_validate(
     model: Model,
     folds: int,
     seed: int,
-    groups: CaseIds,
+    groups: GivenIds,
     progress: bool | None,
     given: Mapping[str, Any],
 ) -> pd.DataFrame:
     """Return the figures of `evaluate` for each fold. ``given`` has arguments of ``fit``."""
     options = fit_options({**given, "seed": seed})
-    if groups is None and given.get("cov_kwds"):
-        groups = given["cov_kwds"].get("groups")
+    covariance = CovarianceOptions.read(given.get("cov_type"), given.get("cov_kwds"), COV_TYPES)
+    if groups is None:
+        groups = covariance.groups
     fold = assign_folds(fitted_table(model), fold_units(model, groups), folds, seed)
     rows = []
     with Progress("Folds", folds, progress) as bar:
@@ -76,7 +82,7 @@ def fitted_table(model: Model) -> Partition:
 # Making the folds.
 
 
-def fold_units(model: Model, groups: CaseIds) -> Ints:
+def fold_units(model: Model, groups: GivenIds) -> Ints:
     """Number, for each case, what a fold must keep whole: its group, or else its chooser."""
     table = fitted_table(model)
     if groups is None:
