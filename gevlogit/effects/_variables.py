@@ -22,11 +22,12 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, ColumnName, Ints, Label
-from gevlogit.data._formula import rows_read
+from gevlogit.data._formula import columns_of, rows_read
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._labels import Levels
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, as_variable, holds_labels, missing_rows
+from gevlogit.data._values import as_variable, holds_labels, missing_rows
 from gevlogit.prediction._column_response import Covariates, check_used, utility_columns
 from gevlogit.prediction._scenario import Scenario
 
@@ -40,8 +41,7 @@ def movable_columns(schema: Schema) -> list[ColumnName]:
     """List the data columns that utility depends on, but for the labels and any constant."""
     immovable = [schema.roles.alt]
     if schema.constant is not None:
-        pieces = schema.chooser.columns[schema.constant].pieces
-        immovable += [schema.chooser.factors[f].columns[0][0] for f, _ in pieces]
+        immovable += [f.data_columns()[0] for f in schema.chooser.factors_in(schema.constant)]
     return [name for name in utility_columns(schema) if name not in immovable]
 
 
@@ -62,15 +62,9 @@ def pick_columns(schema: Schema, columns: Iterable[ColumnName] | None) -> list[C
 
 def partners(schema: Schema, column: ColumnName) -> list[ColumnName]:
     """List the other data columns that share a term of the formula with this one."""
-    names = [
-        name
-        for part in schema.parts
-        for term in part.terms
-        if any(part.factors[f].uses(column) for f in term)
-        for f in term
-        for name in part.factors[f].data_columns()
-    ]
-    return [name for name in dict.fromkeys(names) if name != column]
+    terms = [[part.factors[f] for f in term] for part in schema.parts for term in part.terms]
+    sharing = [factor for term in terms if column in columns_of(term) for factor in term]
+    return [name for name in columns_of(sharing) if name != column]
 
 
 def base_level(schema: Schema, factor: Factor) -> int:
@@ -214,8 +208,8 @@ class OfferedRows(Covariates):
         real, k = np.ones(len(self), dtype=bool), key % self.schema.n_columns
         for first, part in self.schema.numbered_parts():
             if 0 <= k - first < len(part.columns):
-                factors = [part.factors[f] for f, _ in part.columns[k - first].pieces]
-                for name in {n for f in factors if f.levels is not None for n in f.data_columns()}:
+                of_levels = [f for f in part.factors_in(k - first) if f.levels is not None]
+                for name in columns_of(of_levels):
                     real &= ~self.unread(name)
         return real
 
@@ -294,8 +288,12 @@ def _ask(
     asked = {name for _, names in questions for name in names}
 
     def answer(rows: OfferedRows) -> tuple[set[ColumnName], list[dict[ColumnName, Any]]]:
-        among = rows.schema.read_among()
-        read = {name for name in asked if name not in among or rows.among(among[name]).any()}
+        read_for = rows.schema.read_for()
+        read = {
+            name
+            for name in asked
+            if name not in read_for or rows.of_alternatives(read_for[name]).any()
+        }
         return read, [{name: ask(rows, name) for name in names} for ask, names in questions]
 
     def heard(number: int, name: ColumnName) -> list[Any]:

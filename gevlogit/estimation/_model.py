@@ -21,13 +21,12 @@ from gevlogit._types import ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
 from gevlogit.data._counts import SampleCounts
 from gevlogit.data._dataset import Dataset
+from gevlogit.data._labels import plain
 from gevlogit.data._read import dataset_from_state
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import plain
 from gevlogit.estimation._clusters import case_scores
 from gevlogit.estimation._identification import identified, identified_classes
-from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, likelihood_of
-from gevlogit.estimation._likelihood import likelihood_of as LatentLikelihood
+from gevlogit.estimation._likelihood import Evaluation, Likelihood, Sums, build_likelihood
 from gevlogit.estimation._search._coordinates import (
     Centring,
     choose_centring,
@@ -37,10 +36,13 @@ from gevlogit.estimation._search._coordinates import (
 from gevlogit.estimation._search._metric import DesignMoments
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.specification._full_vector import parameters_from_state
-from gevlogit.specification._latent_classes import class_parameters, tastes_from_state
+from gevlogit.specification._latent_classes import (
+    LatentClasses,
+    class_parameters,
+    tastes_from_state,
+)
 from gevlogit.specification._naming import coefficient_terms
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._nonlinear import NonlinearTerms
 from gevlogit.specification._normalisation import sets_unit
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
@@ -162,6 +164,7 @@ class Model:
     def of_classes(self, classes: Iterable[int]) -> Model:
         """Return the ordinary model that takes these latent classes, numbered from 0, as one."""
         tastes = self.tastes
+        assert isinstance(tastes, LatentClasses)
         family = "NestedLogit" if len(self.nesting.nests) > 1 else "MNLogit"
         return replace(
             self,
@@ -191,9 +194,7 @@ class Model:
 
     def likelihood(self, centres: Floats) -> Likelihood:
         """Return the likelihood that reads the variables less their `Centring.centres`."""
-        nonlinear = NonlinearTerms.of(self.schema, self.parameters)
-        of = LatentLikelihood if self.tastes.has_classes else likelihood_of  # MOVED
-        return of(self.tastes, self.nesting, len(self.schema.labels), centres, nonlinear)
+        return build_likelihood(self.schema, self.parameters, self.tastes, self.nesting, centres)
 
     @cached_property
     def problem(self) -> Problem:
@@ -329,6 +330,6 @@ def _unmeasured_problem(model: Model, centring: Centring) -> Problem:
 
 def _case_loglikes(point: Evaluation, block: Block) -> Floats:
     """Return the weighted log-likelihood as (case, 1). A panel's stands on one of its cases."""
-    terms = point.units(block)
+    terms = point.contributions(block, order=0)
     by_case = np.bincount(terms.case, terms.weights * terms.log_p, len(block.cases))
     return by_case.astype(float)[:, None]

@@ -19,6 +19,7 @@ from gevlogit._findings import Finding, Kind, holding
 from gevlogit._limits import check_cells
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints, Label, State
+from gevlogit.data._ids import runs
 from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._distribution import Moments, moments, quantiles, tails
@@ -74,6 +75,7 @@ class CaseBlock:
         # Rows that are to be refused are left out, so that the rest can still be checked.
         thresholds.high[thresholds.not_rising] = thresholds.low[thresholds.not_rising]
         self.not_rising |= thresholds.utility.max_over_rows(thresholds.not_rising)
+        # Money may have the wrong sign in some of a case's draws, but not in all.
         self.not_rising |= ~thresholds.utility.max_over_rows(thresholds.direction > 0)
         return thresholds
 
@@ -97,9 +99,10 @@ class CaseBlock:
 
     @cached_property
     def moments(self) -> Moments:
-        by_row = moments(self.thresholds)
-        self.not_rising |= self.by_row.max_over_rows(by_row.not_rising)
-        return by_row
+        """The mean and variance of T, by row."""
+        of_rows = moments(self.thresholds)
+        self.not_rising |= self.by_row.max_over_rows(of_rows.not_rising)
+        return of_rows
 
     @property
     def by_row(self) -> IndirectUtility:
@@ -112,6 +115,7 @@ class CaseBlock:
         return self.sign * self.thresholds.direction
 
     def show_progress(self, tick: Callable[[], None]) -> None:
+        """Report this block's steps of work to the display of the question at hand."""
         self.utility.tick = tick
         if "thresholds" in vars(self):
             self.by_row.tick = tick
@@ -161,7 +165,7 @@ class CaseBlock:
         errors = np.zeros(len(self.cases))
         for cases, weights, figures, error in row_batches:
             totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
-            starts = np.flatnonzero(np.diff(cases, prepend=-1))
+            starts, _ = runs(cases)
             span = slice(cases[0], cases[-1] + 1)
             for total, figure in zip(totals, figures, strict=True):
                 terms = np.where(weights > 0, figure * weights, 0.0)
@@ -177,7 +181,7 @@ class CaseBlock:
         if utility.not_rising().any():
             return None
         reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
-        by_draw = linear_first_moments(utility.shocks.network, reference, current, self.tol)
+        by_draw = linear_first_moments(utility.shocks.parameters, reference, current, self.tol)
         if by_draw is None:
             return None
         shares, moment = (values.reshape(shape) for values in by_draw)
