@@ -23,6 +23,9 @@ _CELLS = 5_000_000
 _SMALL = 8_000
 #: Arrays start at multiples of this many numbers, which fill a line of the cache.
 _ALIGNMENT = 8
+#: NumPy copies a broadcast row that is shorter than its own buffer. Blocks' rows are mostly longer
+#: than this, which makes a pass several percent faster than the default does.
+_UFUNC_BUFFER = 512
 #: Buffers that no thread is using. They outlast the threads, which are new in each pass.
 _IDLE: deque[Floats] = deque(maxlen=8)
 
@@ -48,6 +51,18 @@ def reused() -> Iterator[None]:
         if before is None and _THREAD.buffer is not None:
             buffer, _THREAD.buffer = _THREAD.buffer, None
             _IDLE.append(buffer)
+
+
+@contextmanager
+def for_a_block() -> Iterator[None]:
+    """Set up a block's share of a pass: `reused` arrays, and NumPy's settings that suit it.
+
+    The search tries wild parameters and tests the sums, so floating-point errors are silent.
+    """
+    with np.errstate(all="ignore"), reused():
+        # The end of `np.errstate` restores this too.
+        np.setbufsize(_UFUNC_BUFFER)
+        yield
 
 
 def empty(*shape: int) -> Floats:

@@ -23,7 +23,7 @@ import numpy as np
 from scipy import sparse
 
 from gevlogit import _scratch
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 
 #: A matrix of zeros and ones with more cells than this is quicker to multiply when it is sparse.
 _MOST_DENSE_CELLS = 2_000
@@ -95,6 +95,19 @@ class NestGraph:
         return heights[-1]
 
     @cached_property
+    def holds_edge(self) -> Bools:
+        """(nest, edge): whether the edge starts from the nest, or from one below it."""
+        holds = np.arange(len(self.nests))[:, None] == self.edge_nest
+        for k, parent in enumerate(self.parents[:-1]):
+            holds[parent] |= holds[k]
+        return holds
+
+    @cached_property
+    def holds_leaf(self) -> Bools:
+        """(nest, alternative): whether some path to the alternative passes through the nest."""
+        return self.by_alternative(self.holds_edge.T, np.logical_or).T > 0
+
+    @cached_property
     def levels(self) -> list[Level]:
         """The nests in runs, from the bottom up, such that no nest is in one run with its child."""
         firsts = [0]
@@ -116,8 +129,8 @@ class NestGraph:
 
     @cached_property
     def _leaf_adder(self) -> Floats | sparse.csr_array:
-        """The matrix that adds up the edges to each alternative."""
-        return _adder(self.edge_leaf, self.n_leaves)
+        """The matrix that adds up the edges to each alternative, as far as the last such edge."""
+        return _adder(self.edge_leaf[: self.edges_into.max() + 1], self.n_leaves)
 
     def sum_by_leaf(self, values: Floats) -> Floats:
         """Add up finite (edge, case) over the edges to each alternative, for the likelihood.
@@ -128,7 +141,7 @@ class NestGraph:
             return values
         if self.is_tree:
             return _scratch.take(values, self.edges_into[0], 0)
-        return self._leaf_adder @ values
+        return self._leaf_adder @ values[: self._leaf_adder.shape[1]]
 
     def by_alternative(self, values: Floats, combine: np.ufunc = np.add) -> Floats:
         """Add up (..., edge, case), or else ``combine`` it, over the edges to each alternative."""

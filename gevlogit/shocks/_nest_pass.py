@@ -26,8 +26,8 @@ class NestPass:
     It takes ``u`` over, and measures it from each case's best utility, ``origin``. So a small scale
     does not magnify the rounding of a large utility, and no case's digits depend on another's.
 
-    The likelihood needs speed more than those last digits, and passes ``from_best=False``. Then
-    ``u`` is left as it is, and a maximum is subtracted only where an exponential is out of range.
+    The likelihood needs speed more than those last digits, and passes ``from_best=False``. Then a
+    maximum is subtracted only where an exponential is out of range, and ``u`` is not kept.
     """
 
     def __init__(self, parameters: NestParameters, u: Floats, from_best: bool = True) -> None:
@@ -39,7 +39,8 @@ class NestPass:
             u -= self.origin
         self.u = u
         #: (edge, case): ℓ and q. Until its nest is evaluated, a row of the first holds b.
-        self.log_shares = _scratch.take(u, graph.edge_leaf, 0)
+        is_in_place = graph.is_flat and not from_best
+        self.log_shares = u if is_in_place else _scratch.take(u, graph.edge_leaf, 0)
         self.shares = _scratch.empty(*self.log_shares.shape)
         #: (nest, case): V, measured from the origin.
         self.inclusive_values = _scratch.empty(len(graph.nests), u.shape[1])

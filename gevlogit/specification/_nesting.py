@@ -224,6 +224,8 @@ class NestDerivatives:
         self.shifts[:, self._edges] = (
             self._multipliers * self._d_log_weights + np.log(values[weight]) * self._d_multipliers
         )
+        #: (parameter, edge): whether it moves the edge's shift, or the scale of the edge's nest.
+        self.moves_edge = (self.shifts != 0) | (self.scales[:, layout.graph.edge_nest] != 0)
         self.moves_scales, self.moves_shifts = bool(self.scales.any()), bool(self.shifts.any())
 
     def shift_hessian(self, slopes: Floats) -> Floats:

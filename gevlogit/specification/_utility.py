@@ -83,7 +83,7 @@ class Utility(Protocol):
     The derivative of utility in a data column is the utility of the design's own derivative.
     """
 
-    #: (slot, case × point); −∞ where nothing is on offer.
+    #: (slot, case × point); −∞ where nothing is on offer. The caller may overwrite them.
     values: Floats
 
     def along(self, directions: Floats) -> Floats:
@@ -266,6 +266,8 @@ class _NonlinearUtility:
         self._design, self._points, self._chooser = design, points, chooser
         self._linear = self._utility_of(design)
         self.values = self._linear.values
+        if design.scale_variables:
+            self._finite_values = np.where(np.isfinite(self.values), self.values, 0.0)
         #: The utilities of the design's slopes, as far as they have been needed.
         self._slope_utilities: dict[int, Utility] = {}
 
@@ -286,8 +288,7 @@ class _NonlinearUtility:
         """Differentiate in one λ or γ, as (slot, case × point)."""
         slope: Floats | float = 0.0
         if entry in self._design.scale_variables:
-            finite = np.where(np.isfinite(self.values), self.values, 0.0)
-            slope = -self._scale_variable(entry) * finite
+            slope = -self._scale_variable(entry) * self._finite_values
         # A γ has a slope of the design too if a calibrated shift follows it.
         if entry in self._design.slopes:
             if entry not in self._slope_utilities:

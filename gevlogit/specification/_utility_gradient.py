@@ -27,10 +27,14 @@ _MANY_ROWS = 55
 _CACHED = 50_000
 
 
+def _small_run(n_left: int, n_right: int) -> int:
+    """Return the length up to which the products of so many rows count as small."""
+    return _SMALL_PRODUCT // max(n_left * n_right, 1) // 8 * 8
+
+
 def inner(left: Floats, right: Floats) -> Floats:
     """Compute ``left @ right.T`` for a few long rows, in runs that BLAS counts as small."""
-    length = left.shape[1]
-    run = _SMALL_PRODUCT // max(len(left) * len(right), 1) // 8 * 8
+    length, run = left.shape[1], _small_run(len(left), len(right))
     if length <= run or run < _SHORTEST_RUN:
         return left @ right.T
     n_runs = length // run
@@ -42,15 +46,33 @@ def inner(left: Floats, right: Floats) -> Floats:
 
 def weighted_square(rows: Floats, weights: Floats) -> Floats:
     """Compute ``rows @ diag(weights) @ rows.T``, for a few long rows."""
+    size, length = rows.shape
     with _scratch.reused():
-        if len(rows) > _MANY_ROWS and weights.min() >= 0:
+        if size > _MANY_ROWS and weights.min() >= 0:
             scaled = _scratch.product(rows, np.sqrt(weights))
             return scaled @ scaled.T
-        run = max(_CACHED // max(len(rows), 1), 1_000)
-        if len(weights) > 2 * run:
-            runs = (slice(start, start + run) for start in range(0, len(weights), run))
-            return np.sum([weighted_square(rows[:, some], weights[some]) for some in runs], axis=0)
-        return inner(_scratch.product(rows, weights), rows)
+        # A run's weighted copy is multiplied while it is still in the cache.
+        run = max(min(_CACHED // max(size, 1), _small_run(size, size)), 4 * _SHORTEST_RUN)
+        square, buffer = np.zeros((size, size)), _scratch.empty(size, min(run, length))
+        for start in range(0, length, run):
+            part = rows[:, start : start + run]
+            weighted = np.multiply(part, weights[start : start + run], out=buffer[:, : part.shape[1]])
+            square += weighted @ part.T
+    return square
+
+
+def weighted_squares(rows: Floats, sets: Ints, weights: Floats) -> Floats:
+    """Compute `weighted_square` for several sets of the rows, each with weights of its own.
+
+    ``sets`` is (set, member), and the result (set, member, member).
+    """
+    squares = np.empty((*sets.shape, sets.shape[1]))
+    step = max(_CACHED // max(sets.shape[1] * rows.shape[1], 1), 1)
+    for some in (slice(first, first + step) for first in range(0, len(sets), step)):
+        with _scratch.reused():
+            members = _scratch.take(rows, sets[some], 0)
+            squares[some] = _scratch.product(members, weights[some, None]) @ members.swapaxes(1, 2)
+    return squares
 
 
 class UtilityGradient(ABC):
@@ -58,6 +80,11 @@ class UtilityGradient(ABC):
 
     #: The length of x.
     size: int
+
+    @property
+    def slot_of_row(self) -> Ints:
+        """For each row of x, the one slot in which it is not zero; −1 if there may be several."""
+        return np.full(self.size, -1)
 
     @abstractmethod
     def sum_over_slots(self, slots: slice | Ints, weights: Floats, out: Floats) -> None:
@@ -103,6 +130,12 @@ class LinearGradient(UtilityGradient):
         self._varies = self._labelled.shape[1] > 1
 
     @property
+    def slot_of_row(self) -> Ints:
+        slots = np.full(self.size, -1)
+        self._by_label(slots)[:] = np.arange(self._n_slots)
+        return slots
+
+    @property
     def _labelled_rows(self) -> Ints:
         """(slot, variable): the row of x that each slot's labelled variables fill."""
         return np.arange(self._n_generic, self.size).reshape(-1, self._n_slots).T
@@ -138,20 +171,15 @@ class LinearGradient(UtilityGradient):
 
     def gram(self, weights: Floats) -> Floats:
         k, gram = self._n_generic, np.zeros((self.size, self.size))
-        with _scratch.reused():
-            weighted = _scratch.product(self._generic, weights)
-            gram[:k, :k] = inner(weighted.reshape(self._flat.shape), self._flat)
-            if not len(self._labelled):
-                return gram
-            labelled = self._labelled.transpose(1, 2, 0)
-            cross = (weighted.swapaxes(0, 1) @ labelled).transpose(1, 2, 0)
-            gram[:k, k:] = cross.reshape(k, self.size - k)
-            gram[k:, :k] = gram[:k, k:].T
-            # Two labelled columns meet only where they have the same label.
+        gram[:k, :k] = weighted_square(self._flat, weights.ravel())
+        if len(self._labelled):
             weighted = _scratch.empty(len(self._labelled), *weights.shape)
-            np.multiply(self._labelled, weights, out=weighted)
+            by_slot = np.multiply(self._labelled, weights, out=weighted).swapaxes(0, 1)
             rows = self._labelled_rows
-            gram[rows[:, :, None], rows[:, None, :]] = weighted.swapaxes(0, 1) @ labelled
+            gram[rows, :k] = by_slot @ self._generic.transpose(1, 2, 0)
+            gram[:k, k:] = gram[k:, :k].T
+            # Two labelled columns meet only where they have the same label.
+            gram[rows[:, :, None], rows[:, None, :]] = by_slot @ self._labelled.transpose(1, 2, 0)
         return gram
 
     def at(self, slot: Ints, case: Ints) -> Floats:

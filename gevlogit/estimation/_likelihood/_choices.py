@@ -34,7 +34,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.shocks._nest_graph import NestParameters, soft_maximum
 from gevlogit.shocks._nest_pass import NestPass
 from gevlogit.specification._nesting import NestDerivatives
-from gevlogit.specification._utility_gradient import UtilityGradient, weighted_square
+from gevlogit.specification._utility_gradient import UtilityGradient, weighted_square, weighted_squares
 
 #: Stands for the log of a zero share, so that its product with that share is zero.
 _LOG_ZERO = -1e100
@@ -111,7 +111,7 @@ class ChoiceDerivatives:
         self._graph, self._scales = nests.graph, nests.parameters.scales
         self._shares, self._log_shares = nests.shares, nests.log_shares
         self._n_cases = nests.shares.shape[1]
-        if d_nests.moves_scales:
+        if d_nests.moves_scales and self._log_shares.min() < _LOG_ZERO:
             np.maximum(self._log_shares, _LOG_ZERO, out=self._log_shares)
 
     # A weighted sum over the choices.
@@ -171,6 +171,12 @@ class ChoiceDerivatives:
         """g for every nest, as (row, nest, case)."""
         graph, d_nests, k = self._graph, self._d_nests, self._x.size
         gradients = _scratch.zeros(k + d_nests.size, len(graph.nests), self._n_cases)
+        if d_nests.moves_scales:
+            # A nest's slope in its own scale is the entropy of its shares.
+            q_log_q = _scratch.product(self._shares, self._log_shares)
+            entropies = -np.concatenate([one.sum_by_nest(q_log_q[one.edges]) for one in graph.levels])
+            rows, nests = d_nests.scales.nonzero()
+            gradients[k + rows, nests] = entropies[nests]
         for number, nest in enumerate(graph.nests):
             edges, n_leaves = graph.edges[number], len(nest.leaves)
             g, shares = gradients[:, number], self._shares[edges]
@@ -179,15 +185,13 @@ class ChoiceDerivatives:
             if nest.children:
                 below = gradients[:, graph.child_index[number]]
                 g += np.einsum("pcn,cn->pn", below, shares[n_leaves:])
-            if d_nests.moves_shifts:
+            if n_leaves and d_nests.moves_shifts:
                 g[k:] += d_nests.shifts[:, edges] @ shares
-            for row in d_nests.scales[:, number].nonzero()[0]:
-                g[k + row] -= np.einsum("en,en->n", shares, self._log_shares[edges])
         return gradients
 
     def _nest_terms(self, slopes: _Slopes) -> Floats:
         """Compute the first line of the Hessian's formula."""
-        graph, k, g = self._graph, self._x.size, self._nest_gradients
+        graph, k = self._graph, self._x.size
         # The weight on a_e a_e′ is q_e λ/σ.
         per_scale = slopes.in_nests / self._scales[:, None]
         on_edges = _scratch.empty(*self._shares.shape)
@@ -199,7 +203,7 @@ class ChoiceDerivatives:
         on_nests = np.negative(per_scale, out=per_scale)
         for level in graph.levels[:-1]:
             on_nests[level.nests] += on_edges[level.edges_above]
-        hessian = weighted_square(g.reshape(len(g), on_nests.size), on_nests.ravel())
+        hessian = self._nest_squares(on_nests)
         hessian[:k, :k] += self._x.gram(graph.sum_by_leaf(on_edges))
 
         if self._d_nests.size:
@@ -207,6 +211,26 @@ class ChoiceDerivatives:
             hessian[:, k:] += half
             hessian[k:, :] += half.T
         return hessian
+
+    def _nest_squares(self, weights: Floats) -> Floats:
+        """Compute Σ weights · g g′ over the nests and the cases.
+
+        Below the root, most rows of g are zero: those of the constants, scales and weights that
+        belong to other nests. So only the rest are multiplied.
+        """
+        graph, g = self._graph, self._nest_gradients
+        total = weighted_square(g[:, -1], weights[-1])
+        if len(graph.nests) == 1:
+            return total
+        slot = self._x.slot_of_row
+        moves_edge = self._d_nests.moves_edge
+        is_used = np.hstack([graph.holds_leaf[:-1, slot] | (slot < 0), graph.holds_edge[:-1] @ moves_edge.T])
+        # (nest, row): the rows that are used, and then enough of the others to make them as many.
+        rows = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
+        places = rows * len(graph.nests) + np.arange(len(rows))[:, None]
+        squares = weighted_squares(g.reshape(-1, self._n_cases), places, weights[:-1])
+        np.add.at(total, (rows[:, :, None], rows[:, None, :]), squares)
+        return total
 
     def _nesting_columns(self, slopes: _Slopes, on_edges: Floats) -> Floats:
         """Compute the terms in ∇σ and ∇s, as a matrix that is to be added to its transpose.
@@ -276,6 +300,7 @@ class ChoiceDerivatives:
         choices, graph, d_nests, k = self._choices, self._graph, self._d_nests, self._x.size
         g = self._nest_gradients.reshape(k + d_nests.size, len(graph.nests) * self._n_cases)
         inner_rates = np.append(choices.nests.parameters.rates[:-1], 0.0)
+        d_log_scales, moves_delta = d_nests.scales / self._scales, d_nests.scales[:, -1].any()
         x = self._x.at(choices.slot, choices.case)
         by_path = _scratch.empty(len(choices.edges), len(g), len(choices.case))
         for score, edge in zip(by_path, choices.edges, strict=True):
@@ -286,10 +311,10 @@ class ChoiceDerivatives:
 
             # Up from the alternative's nest. A short path arrives early at −1, past the root.
             for steps_left in reversed(range(graph.depth)):
-                if d_nests.moves_scales:
+                if moves_delta or (steps_left and d_nests.moves_scales):
                     log_share = self._log_shares.take(edge * self._n_cases + choices.case)
                     log_share[nest < 0] = 0.0
-                    score[k:] -= (d_nests.scales / self._scales).take(nest, axis=1) * log_share
+                    score[k:] -= d_log_scales.take(nest, axis=1) * log_share
                 if steps_left:
                     with _scratch.reused():
                         term = _scratch.take(g, nest * self._n_cases + choices.case, 1)

@@ -161,7 +161,7 @@ class Evaluation:
     def sums(self, order: int, block: Block, weights: Floats | None = None) -> Sums:
         """Add up a block's terms. ``weights``, one for each choice, replace the block's own."""
         weights = block.weights if weights is None else weights
-        with np.errstate(all="ignore"), _scratch.reused():
+        with _scratch.for_a_block():
             log_p, derivatives = self._choices(block, order)
             value = float(weights @ log_p)
             if derivatives is None:
@@ -170,7 +170,7 @@ class Evaluation:
 
     def contributions(self, block: Block, order: int = 1) -> Contributions:
         """Compute a block's terms one by one, with their scores unless ``order`` is 0."""
-        with np.errstate(all="ignore"), _scratch.reused():
+        with _scratch.for_a_block():
             log_p, derivatives = self._choices(block, order)
             scores = (
                 np.zeros((0, len(log_p))) if derivatives is None else derivatives.scores().copy()
@@ -182,7 +182,7 @@ class Evaluation:
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
         case_weights = np.bincount(block.choices.case, block.weights, len(block.cases))
-        with np.errstate(all="ignore"), _scratch.reused():
+        with _scratch.for_a_block():
             # Utility's second derivatives have weights whose mean is zero, so one order is enough.
             log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
             assert derivatives is not None

@@ -159,7 +159,7 @@ class MixtureEvaluation(Evaluation, ABC):
         """Call `mixture` on a block's tiles."""
 
     def _evaluate(self, block: Block, panel: Panel, weights: Floats, order: int) -> MixtureTerms:
-        with np.errstate(all="ignore"), _scratch.reused():
+        with _scratch.for_a_block():
             return self._terms(block, panel, weights, order if len(self.rows) else 0)
 
     def sums(self, order: int, block: Block, weights: Floats | None = None) -> Sums:

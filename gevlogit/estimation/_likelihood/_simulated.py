@@ -192,7 +192,7 @@ class SimulatedEvaluation(MixtureEvaluation):
         if not self.likelihood.tastes.places_nodes:
             return placement
         for group in self._groups(block, 0):
-            with np.errstate(all="ignore"), _scratch.reused():
+            with _scratch.for_a_block():
                 if (placed := place(group, self._indices)) is not None:
                     placement.put(group.places, placed)
         return placement
@@ -207,7 +207,7 @@ class SimulatedEvaluation(MixtureEvaluation):
             for some in runs_of(group.cells * z.shape[2]):
                 part = group.take(some)
                 for run in _runs_of_nodes(part, z.shape[2]):
-                    with np.errstate(all="ignore"), _scratch.reused():
+                    with _scratch.for_a_block():
                         nodes = Nodes(self._indices, np.ascontiguousarray(z[:, part.places, run]))
                         conditional = part.at(nodes)
                         terms[0, part.places, run] = conditional.log_p
