@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError
-from gevlogit._findings import Finding
 from gevlogit._jets import exp
 from gevlogit._types import ColumnName, Floats, Table
-from gevlogit.data._ids import code_cases, id_columns
+from gevlogit.data._ids import id_columns
 from gevlogit.effects._effect import Effect
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._wtp import wtp
@@ -22,20 +21,19 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import Statistic, delta_method, error_notes, unidentified_parameters
 from gevlogit.prediction._mixture import class_priors, log_point_probabilities, membership_of
 from gevlogit.prediction._population import scenario_of
-from gevlogit.prediction._posterior import class_index, classes_of, for_class
+from gevlogit.prediction._posterior import class_index, for_class
 from gevlogit.prediction._scenario import Scenario
+from gevlogit.specification._latent_classes import LatentClasses
 
 
 def class_shares(fit: Fit, data: Table) -> Effect:
     """Compute the classes' shares of a table's choosers, given their choices if those are known."""
-    findings: list[Finding] = []
     if data is None and fit.model.history is None:
-        statistic = own_shares(fit)
+        (values, errors), notes = fitted_class_shares(fit), error_notes(fit)
     else:
         scenario = scenario_of(fit.model, fit.full, data)
-        statistic, findings = _shares_in(fit, scenario), list(scenario.findings)
-    notes = [*error_notes(fit), *findings]
-    values, errors = with_errors(fit, statistic)
+        values, errors = _with_errors(fit, _shares_in(fit, scenario))
+        notes = [*error_notes(fit), *scenario.findings]
     return Effect(
         pd.Series(values, class_index(fit), name="share"),
         errors,
@@ -46,14 +44,10 @@ def class_shares(fit: Fit, data: Table) -> Effect:
     )
 
 
-def own_shares(fit: Fit) -> Statistic:  # MOVED
-    assert fit.classes is not None
-    return _from_priors(fit, fit.classes.by_chooser)
-
-
 def fitted_class_shares(fit: Fit) -> tuple[Floats, Floats]:
     """Compute the classes' shares of the fit's own choosers, and their standard errors."""
-    return with_errors(fit, own_shares(fit))
+    assert fit.classes is not None
+    return _with_errors(fit, _from_priors(fit, fit.classes.by_chooser))
 
 
 def _from_priors(fit: Fit, priors: Priors) -> Statistic:
@@ -83,12 +77,12 @@ def _chooser_weights(scenario: Scenario) -> Floats:
     """Weight the cases so that a chooser counts once, however many cases they have."""
     weights, panel, rows = case_weights(scenario), scenario.schema.roles.panel, scenario.sample.rows
     if panel is not None and set(id_columns([panel])) <= set(rows.table.columns):
-        chooser = code_cases(rows.by_case(panel, "the panel"))[0]
+        chooser = scenario.choosers()[0]
         weights = weights / np.bincount(chooser)[chooser]
     return weights / weights.sum()
 
 
-def with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
+def _with_errors(fit: Fit, shares: Statistic) -> tuple[Floats, Floats]:
     """Compute the classes' shares and their standard errors."""
     values, errors = delta_method(fit, shares, fit.model.tastes.n_classes, progress=False)
     # Where membership diverges, the shares stop moving with it, but are not known either.
@@ -101,7 +95,8 @@ def class_coefficients(fit: Fit) -> tuple[pd.DataFrame, pd.DataFrame]:
 
     A fixed parameter's error is 0.
     """
-    tastes, parameters = classes_of(fit), fit.parameters
+    tastes, parameters = fit.model.tastes, fit.parameters
+    assert isinstance(tastes, LatentClasses)
     first_class, names = tastes.class_entries[0], tastes.plain_names(parameters.names)
     places = sorted(tastes.specific_places, key=lambda k: parameters.order.index(first_class[k]))
     entries = tastes.class_entries[:, places].T

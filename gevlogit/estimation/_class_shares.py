@@ -13,7 +13,7 @@ from scipy import special
 
 from gevlogit._types import Floats, Ints, State
 from gevlogit.data._block import Block
-from gevlogit.estimation._latent import LatentEvaluation
+from gevlogit.estimation._likelihood._latent_classes import LatentEvaluation
 from gevlogit.estimation._search._problem import Problem
 
 
@@ -104,7 +104,7 @@ def class_order(problem: Problem, full: Floats, sizes: Floats) -> Ints:
 
     Among those that can trade numbers the largest comes first, and the coefficients break ties.
     """
-    tastes, order = problem.tastes, np.arange(len(sizes))
+    tastes, order = problem.classes, np.arange(len(sizes))
     shares = np.round(sizes / sizes.sum(), 7)
     for group in problem.interchangeable_classes:
         vectors = [tastes.class_vector(full, c) / full[tastes.scale_entries[c]] for c in group]

@@ -17,8 +17,8 @@ from gevlogit._errors import first_few
 from gevlogit._types import Floats, Label
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._hypothesis import without_unit
+from gevlogit.specification._nesting import is_ordered, ordered_labels
 from gevlogit.specification._normalisation import in_unit_of, is_divisible
-from gevlogit.specification._order import is_ordered, ordered_labels
 
 #: The sorts of parameter, as `_keys` names them, that are zero in a model that lacks them.
 _ZERO_IF_ABSENT = ("coefficient", "spread", "case scale", "membership")
@@ -153,8 +153,8 @@ def _other_tastes(large: Fit, small: Fit) -> str | None:
     larger, smaller = large.model.pooled, small.model.pooled
     parameters = smaller.parameters
     varying = {
-        parameters.names[spread.sized_like]
-        for k, spread in zip(parameters.blocks.spreads, smaller.tastes.parameters, strict=True)
+        parameters.names[parameters.sized_like[k]]
+        for k in parameters.blocks.spreads
         if parameters.fixed.get(k) != 0
     }
     if not varying:

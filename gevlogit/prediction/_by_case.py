@@ -17,8 +17,8 @@ from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints, Label, Table
 from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._ids import append_level
+from gevlogit.data._labels import label_index
 from gevlogit.data._sample import label_groups
-from gevlogit.data._values import label_index
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
 from gevlogit.inference._caveats import require_distribution, warn_if_unsound
@@ -30,7 +30,7 @@ from gevlogit.prediction._mixture import (
 from gevlogit.prediction._population import model_for, scenario_of, table_of
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._base import Shocks
-from gevlogit.specification._distributions import distribution
+from gevlogit.specification._nesting import public_shocks
 
 #: What `predict` gives for an alternative that is not on offer.
 _NOT_ON_OFFER = {"prob": 0.0, "utility": -np.inf}
@@ -97,7 +97,7 @@ def _class_units(scenario: Scenario) -> Floats:
 
 
 def predict(model: Model, full: Floats, exog: Table, which: str, layout: str) -> Table:
-    """Do the work of `ChoiceResults.predict`, at any full vector."""
+    """Predict probabilities or utilities at a full vector, as `ChoiceResults.predict` says."""
     check_option("which", which, ("prob", "utility"))
     check_option("layout", layout, ("wide", "long"))
     table = table_of(model, exog)
@@ -243,12 +243,12 @@ def fitted_shocks(fit: Fit) -> Shocks:
     model, schema = fit.model, fit.model.schema
     if schema.group_levels is None:
         groups = label_groups(schema, [*schema.labels, *schema.added])
-    elif schema.steady_groups is not None and not schema.added:
-        groups = np.array(schema.steady_groups)
+    elif schema.constant_groups is not None and not schema.added:
+        groups = np.array(schema.constant_groups)
     else:
         raise DataError(
             f"An alternative's {show(schema.roles.group)} differs from case to case, so there "
             "is no one distribution over the labels. Build that of a choice set with "
             "gl.shocks, from all_params."
         )
-    return distribution(model.nesting, fit.full[fit.parameters.overall :], groups)
+    return public_shocks(model.nesting, fit.full[fit.parameters.overall :], groups)

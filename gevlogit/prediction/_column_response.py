@@ -23,9 +23,10 @@ import pandas as pd
 from gevlogit._differences import extrapolated_derivative
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Among, Part
-from gevlogit.data._formula._code import Columns, some_rows
+from gevlogit.data._formula import Part
+from gevlogit.data._formula._code import ColumnReader, some_rows
 from gevlogit.data._formula._factor import Factor
+from gevlogit.data._labels import AlternativeSet
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
@@ -74,7 +75,7 @@ class _GivenFactor(Factor):
 
     values: np.ndarray = field(default_factory=lambda: np.empty(0))
 
-    def coded(self, get: Columns, n_rows: int) -> np.ndarray:
+    def coded(self, get: ColumnReader, n_rows: int) -> np.ndarray:
         return self.values
 
 
@@ -87,7 +88,7 @@ class Covariates:
 
     schema: Schema
     #: Reads a column of the table on these rows.
-    read: Columns
+    read: ColumnReader
     #: Each row's alternative, as a position in the scenario's alternatives.
     label: Ints
     #: Data columns that replace the table's own.
@@ -135,7 +136,7 @@ class Covariates:
             return self.codes[factor.name]
         return factor.coded(self.get, len(self))
 
-    def among(self, alternatives: Among | None) -> Bools:
+    def of_alternatives(self, alternatives: AlternativeSet | None) -> Bools:
         """Mark the rows of some alternatives. None stands for all."""
         if alternatives is None:
             return np.ones(len(self), dtype=bool)
@@ -145,7 +146,7 @@ class Covariates:
         """Yield each offset's data column, with the rows that it applies to."""
         for label, name in self.schema.roles.offsets().items():
             if label is None:
-                yield name, self.among(self.schema.inside)
+                yield name, self.of_alternatives(self.schema.inside)
             else:
                 yield name, self.label == self.schema.find_label(label, "offset")
 
@@ -309,10 +310,6 @@ class ColumnResponse:
         self._by_case = not self._is_offset and all(
             part.by_case for part in schema.parts if part.using(column)
         )
-        # An empty slot borrows another row of its case, so that every case has the same shape.
-        grid = scenario.sample.grid.T
-        self._rows = np.where(grid < 0, grid.max(axis=1, keepdims=True), grid)
-        self._labels = np.where(scenario.offered, scenario.labels, -1)
 
     def moving_columns(self, cases: Ints, values: Floats, slopes: bool = True) -> DesignColumns:
         """Build the design columns that depend on the column, each as (slot or 1, case)."""
@@ -354,21 +351,26 @@ class ColumnResponse:
             if key % schema.n_columns not in moving | random
         }
         design = replace(
-            scenario.design(np.arange(scenario.n_cases), fixed), absent=None, rates=None
+            scenario.design(np.arange(scenario.n_cases), fixed), absent=None, case_factors=None
         )
         constant = utility_at(design, Points(scenario.points.shared)).values
         return constant, {k: scenario.columns[k] for k in random - moving}
 
+    @cached_property
+    def _rows(self) -> Ints:
+        """Each slot's row, as (case, slot). An empty slot borrows another row of its case."""
+        grid = self.scenario.sample.grid.T
+        return np.where(grid < 0, grid.max(axis=1, keepdims=True), grid)
+
     def _covariates(self, cases: Ints, values: Floats) -> Covariates:
         """Gather the cases' rows, slot by slot within each case, with the column at ``values``."""
         slots = slice(1) if self._by_case and values.shape[1] == 1 else slice(None)
-        rows, labels = self._rows[cases, slots], self._labels[cases, slots]
-        if values.shape[1] == 1:
-            values = np.broadcast_to(values, rows.shape)
-        elif (labels < 0).any():
+        rows, labels = self._rows[cases, slots], self.scenario.labels[cases, slots]
+        values, offered = np.broadcast_to(values, rows.shape), self.scenario.offered[cases]
+        if rows.shape == offered.shape and not offered.all():
             # What stands in an empty slot is never used, but must not upset the formula.
-            on_offer = np.take_along_axis(values, labels.argmax(axis=1, keepdims=True), axis=1)
-            values = np.where(labels < 0, on_offer, values)
+            on_offer = np.take_along_axis(values, offered.argmax(axis=1, keepdims=True), axis=1)
+            values, labels = np.where(offered, values, on_offer), np.where(offered, labels, -1)
 
         def read(name: ColumnName) -> pd.Series:
             return self._read(name).take(rows.ravel()).reset_index(drop=True)

@@ -128,13 +128,12 @@ class Run:
 
 def orthonormal_basis(metric: Floats, moving: Bools | None = None) -> Floats:
     """Return B with B′ metric B = I, whose columns span the ``moving`` coordinates, or all."""
-    if moving is None:
-        moving = np.ones(len(metric), dtype=bool)
-    block = metric[np.ix_(moving, moving)]
+    places = slice(None) if moving is None else moving
+    block = metric[places][:, places]
     size = np.sqrt(np.diag(block))
     lower = np.linalg.cholesky(block / size / size[:, None] + 1e-13 * np.eye(len(size)))
     basis = np.zeros((len(metric), len(size)))
-    basis[moving] = np.linalg.inv(lower).T / size[:, None]
+    basis[places] = np.linalg.inv(lower).T / size[:, None]
     return basis
 
 
@@ -294,7 +293,8 @@ class TrustRegion:
             limits = limits.affected_by(self.moving)
         sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
         is_rejected, least_gain, n_stalls = False, np.inf, 0
-        factors, n_rescalings = np.ones(len(x)), 0
+        factors: Floats = np.ones(len(x))
+        n_rescalings = 0
         while sums.hessian is not None:
             basis = orthonormal_basis(self.metric(x) * np.outer(factors, factors), self.moving)
             step = self._propose(x, sums, radius, basis, limits)
@@ -380,7 +380,7 @@ class TrustRegion:
             whole_gain=whole_gain,
             is_newton=is_newton,
             is_whole=share == 1.0,
-            is_level=slopes @ slopes <= _LEVEL * self.total_weight**2 and not is_broken,
+            is_level=float(slopes @ slopes) <= _LEVEL * self.total_weight**2 and not is_broken,
         )
 
     def _metric_factors(self, x: Floats, sums: Sums, limits: LinearLimits) -> Floats | None:
