@@ -292,8 +292,8 @@ def is_ordered(nesting: Nesting) -> bool:
 def ordered_labels(schema: Schema, nesting: Nesting) -> list[Label] | None:
     """Return the labels in their order; None if there is none, or it differs between cases."""
     positions = schema.label_groups
-    if schema.steady_groups is not None:
-        positions = dict(zip(schema.labels, schema.steady_groups, strict=True))
+    if schema.constant_groups is not None:
+        positions = dict(zip(schema.labels, schema.constant_groups, strict=True))
     if positions is None or not is_ordered(nesting):
         return None
     added = {label: positions[like] for label, (like, _) in schema.added.items()}

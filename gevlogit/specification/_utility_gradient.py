@@ -56,7 +56,9 @@ def weighted_square(rows: Floats, weights: Floats) -> Floats:
         square, buffer = np.zeros((size, size)), _scratch.empty(size, min(run, length))
         for start in range(0, length, run):
             part = rows[:, start : start + run]
-            weighted = np.multiply(part, weights[start : start + run], out=buffer[:, : part.shape[1]])
+            weighted = np.multiply(
+                part, weights[start : start + run], out=buffer[:, : part.shape[1]]
+            )
             square += weighted @ part.T
     return square
 

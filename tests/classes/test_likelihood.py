@@ -74,26 +74,6 @@ def test_the_score_and_the_hessian_are_exact(name):
     np.testing.assert_allclose(model.hessian(params), differences(model.score, params), atol=1e-7)
 
 
-@settings(max_examples=10)
-@given(st.sampled_from(["three classes, ragged", "ranks", "counts", "tied"]), st.integers(0, 99))
-def test_the_kernel_of_the_starts_agrees_with_the_likelihood(name, seed):
-    options, form = HARD[name]
-    data = simulate(12, 3, seed=seed)
-    problem = model_of(form(data) if form else data, **options)._model.problem
-    tables = LinearStandIn(problem, problem.tastes)
-    x = np.random.default_rng(seed).normal(size=tables.linear.basis.shape[2])
-
-    def value(x):
-        full = tables.full(tables.tables_at(x))
-        return problem.objective(problem.coordinates.from_full(full), 0).value
-
-    found = tables.linear._moments(x[None])
-    assert found.value[0] == pytest.approx(value(x), rel=1e-12)
-    np.testing.assert_allclose(found.gradient[0], differences(value, x), atol=1e-7)
-    slopes = differences(lambda x: tables.linear._moments(x[None]).gradient[0], x)
-    np.testing.assert_allclose(found.missing[0] - found.complete[0], slopes, atol=1e-7)
-
-
 @pytest.mark.parametrize("variant", ["plain", "money", "random"])
 def test_errors_are_the_inverse_hessian_and_the_sandwich_by_chooser(variant):
     fit = fitted(variant)

@@ -110,7 +110,7 @@ def test_derivatives_of_random_structures(kind, along, seed):
     params = random_params(rng, model)
     check_derivatives(model, params, along)
     if kind != "MixedLogit":
-        # Prediction runs through the distributions, apart from the likelihood's engine.
+        # Prediction takes every probability, and the likelihood only those of the choices.
         log_p = np.log(model.predict(params, layout="long"))
         assert_allclose(model.loglike(params), (table["weight"] * table["choice"] * log_p).sum())
 
@@ -144,7 +144,7 @@ def test_derivatives_of_mixed_models(options, cells, along, switch):
     params = random_params(rng, model)
     whole = model.loglike(params)
     if cells:
-        switch(tile_cells=cells)
+        switch(tile_cells=cells, most_tile_cells=2 * cells)
     assert_allclose(model.loglike(params), whole, rtol=1e-13)
     check_derivatives(model, params, along)
 

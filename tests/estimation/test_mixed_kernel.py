@@ -1,4 +1,4 @@
-"""The mixed logit's own kernel against the general engine, and what it keeps between passes."""
+"""The mixed logit's own kernel against the general code, and what it keeps between passes."""
 
 import pickle
 from dataclasses import replace
@@ -12,9 +12,15 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize
 
 import gevlogit as gl
-from gevlogit.estimation import _conditional, _coordinates
+from gevlogit.estimation._search import _coordinates
+from gevlogit.specification._mixing import DISTRIBUTIONS, Normal
+from tests.estimation.test_derivatives import check_derivatives
+from tests.classes import support as classes
+from tests.classes.support import NESTS
+from tests.switches import switched
 from tests.support import LONG, choose, grid, recorded, simulated
 
+RANDOM = {"random": {"x": "normal"}, "draws": 8}
 TASTES = [
     {"random": {"x": "normal", "price": "normal"}},
     {"random": {"x": "uniform", "w": "triangular"}, "numeraire": "price"},
@@ -58,33 +64,33 @@ def survey(rng, n=30):
 
 
 def both(model):
-    """The problem, with its likelihood by the kernel and by the engine."""
+    """The problem, with its likelihood by the kernel and by the general code."""
     problem = model._model.problem
-    engine = problem.likelihood.with_nodes(problem.tastes.n_nodes)
-    assert engine.has_kernel
-    engine.has_kernel = False
-    return problem, problem.likelihood, engine
+    general = problem.likelihood.with_nodes(problem.tastes.n_nodes)
+    assert general.has_kernel
+    general.has_kernel = False
+    return problem, problem.likelihood, general
 
 
-def assert_same(kernel, engine, block):
+def assert_same(kernel, general, block):
     for order in (0, 1, 2):
-        got, expected = kernel.sums(order, block), engine.sums(order, block)
+        got, expected = kernel.sums(order, block), general.sums(order, block)
         for name in ("value", "gradient", "hessian")[: order + 1]:
-            found = np.asarray(getattr(expected, name))
-            assert np.isfinite(found).all()
-            error = 1e-10 * np.abs(found).max(initial=1.0)
+            reference = np.asarray(getattr(expected, name))
+            assert np.isfinite(reference).all()
+            error = 1e-10 * np.abs(reference).max(initial=1.0)
             if name == "hessian":
                 # Both subtract the squared score, and so keep its rounding.
                 error += 1e-12 * expected.gradient @ expected.gradient
-            assert_allclose(getattr(got, name), found, rtol=0, atol=error)
-    got, expected = kernel.units(block), engine.units(block)
-    for name, found in vars(expected).items():
-        assert_allclose(getattr(got, name), found, rtol=1e-9, atol=1e-9)
+            assert_allclose(getattr(got, name), reference, rtol=0, atol=error)
+    got, expected = kernel.contributions(block), general.contributions(block)
+    for name, reference in vars(expected).items():
+        assert_allclose(getattr(got, name), reference, rtol=1e-9, atol=1e-9)
 
 
 @given(seed=st.integers(0, 2**31))
 @settings(max_examples=60)
-def test_the_kernel_is_the_engine(seed):
+def test_the_kernel_is_the_general_code(seed):
     rng = np.random.default_rng(seed)
     response = list(RESPONSES)[rng.integers(5) * rng.integers(2)]
     options = {**TASTES[rng.integers(len(TASTES))], **RESPONSES[response]}
@@ -102,16 +108,40 @@ def test_the_kernel_is_the_engine(seed):
         model = gl.MixedLogit.from_formula(
             f"{response} ~ x + price + w | {chooser}", table, **LONG, draws=40, **options
         )
-    problem, kernel, engine = both(model)
+    problem, kernel, general = both(model)
     full = rng.normal(scale=0.5, size=len(problem.parameters.kinds))
     full[-1] = rng.uniform(0.5, 2)
     wanted = rng.random(len(full)) < rng.choice([0.0, 0.6, 1.0, 1.0])
-    wanted[-1] = False  # The overall scale takes the engine in any case.
-    with pytest.MonkeyPatch.context() as patch:
-        # Whole stacks at once, or a few choosers at a time.
-        patch.setattr(_conditional, "TILE_CELLS", rng.choice([100_000, 1_500, 200]))
+    wanted[-1] = False  # The overall scale takes the general code in any case.
+    # Whole stacks at once, or a few choosers at a time.
+    with switched(tile_cells=rng.choice([100_000, 1_500, 200])):
         for block in problem.source.blocks:
-            assert_same(kernel.at(full, wanted), engine.at(full, wanted), block)
+            assert_same(kernel.at(full, wanted), general.at(full, wanted), block)
+
+
+class SinhNormal(Normal):
+    """Johnson's unbounded distribution, whose transform the package knows nothing of."""
+
+    def transform(self, index):
+        return np.sinh(index, out=index)
+
+    def transform_derivatives(self, values):
+        return np.sqrt(1 + values**2), values
+
+
+@pytest.mark.parametrize("in_money", [False, True])
+def test_a_new_distribution_needs_only_its_own_class(in_money, monkeypatch):
+    monkeypatch.setitem(DISTRIBUTIONS, "sinh", SinhNormal("sinh"))
+    options = {"random": {"x": "sinh"}}
+    if in_money:
+        options = {"random": {"x": "sinh", "price": "lognormal"}, "numeraire": "price"}
+    table, formula = survey(np.random.default_rng(0)), "choice ~ x + price + w | 0"
+    model = gl.MixedLogit.from_formula(formula, table, **LONG, panel="person", draws=12, **options)
+    check_derivatives(model, np.full(len(model.exog_names), 0.5))
+    problem, kernel, general = both(model)
+    size = problem.parameters.size
+    at = np.full(size, 0.5), np.arange(size) < size - 1
+    assert_same(kernel.at(*at), general.at(*at), problem.source.blocks[0])
 
 
 def one_panel(n_cases, x):
@@ -130,7 +160,7 @@ def one_panel(n_cases, x):
 def test_huge_utilities_and_long_panels(n_cases, size, sd):
     x = size * np.resize([1.0, -1.0, 0.001, -0.5], n_cases)
     model = one_panel(n_cases, x)
-    problem, kernel, engine = both(model)
+    problem, kernel, general = both(model)
 
     def log_integrand(z):
         return -np.logaddexp(0, np.multiply.outer(1.0 + sd * z, x)).sum(axis=-1) - z**2 / 2
@@ -144,7 +174,7 @@ def test_huge_utilities_and_long_panels(n_cases, size, sd):
     total = integrate.trapezoid(np.exp(log_integrand(around) - top), around) / np.sqrt(2 * np.pi)
     assert_allclose(model.loglike([1.0, sd]), top + np.log(total), atol=0.02)
     full, wanted = np.array([1.0, sd, 1.0]), np.array([True, True, False])
-    assert_same(kernel.at(full, wanted), engine.at(full, wanted), problem.source.blocks[0])
+    assert_same(kernel.at(full, wanted), general.at(full, wanted), problem.source.blocks[0])
 
 
 @pytest.fixture
@@ -154,31 +184,31 @@ def kept():
     model = gl.MixedLogit.from_formula(
         "choice ~ x + price | z", table, **LONG, random={"x": "normal"}, panel="person", draws=64
     )
-    problem, kernel, engine = both(model)
+    problem, kernel, general = both(model)
     (block,), size = problem.source.blocks, len(problem.parameters.kinds)
-    points = [own.at(np.full(size, 0.4), np.arange(size) < size - 1) for own in (kernel, engine)]
+    points = [one.at(np.full(size, 0.4), np.arange(size) < size - 1) for one in (kernel, general)]
     sizes = [len(pickle.dumps(part)) for part in (points[0], block)]
     points[0].sums(2, block)
     return *points, block, sizes
 
 
 def test_what_is_kept_follows_a_changed_block(kept):
-    kernel, engine, block, _ = kept
+    kernel, general, block, _ = kept
     for changes in (
         {"importance": 1.0 + block.panel % 3},
         {"generic": 2 * block.generic},
         {"choices": replace(block.choices, slot=(~block.absent).argmax(axis=0))},
     ):
-        assert_same(kernel, engine, replace(block, **changes))
+        assert_same(kernel, general, replace(block, **changes))
 
 
 def test_choosers_need_not_be_consecutive(kept):
-    kernel, engine, block, _ = kept
+    kernel, general, block, _ = kept
     scattered = replace(block, panel=block.panel * 7)
-    fresh = engine.likelihood.with_nodes(64).at(kernel.full, kernel.wanted)
-    engine.sums(0, block)
-    assert_array_equal(kernel.units(scattered).log_p, fresh.units(scattered).log_p)
-    assert_same(kernel, engine, scattered)
+    fresh = general.likelihood.with_nodes(64).at(kernel.full, kernel.wanted)
+    general.sums(0, block)
+    assert_array_equal(kernel.contributions(scattered).log_p, fresh.contributions(scattered).log_p)
+    assert_same(kernel, general, scattered)
     assert kernel.sums(0, scattered).value != kernel.sums(0, block).value
 
 
@@ -213,13 +243,13 @@ def fit_and_passes(table, monkeypatch, random, **options):
         return model.fit(**options), list(orders)
 
 
-@pytest.mark.parametrize("law", ["normal", "lognormal"])
-def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, law, monkeypatch, switch):
-    fit, orders = fit_and_passes(panel, monkeypatch, {"x": law})
+@pytest.mark.parametrize("distribution", ["normal", "lognormal"])
+def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, distribution, monkeypatch, switch):
+    fit, orders = fit_and_passes(panel, monkeypatch, {"x": distribution})
     # One is for the standard errors, and one for their simulation error.
     assert orders.count(2) == 2
     switch(secant_steps=0)
-    exact, orders = fit_and_passes(panel, monkeypatch, {"x": law})
+    exact, orders = fit_and_passes(panel, monkeypatch, {"x": distribution})
     assert 1 not in orders
     assert_allclose(fit.params / fit.bse, exact.params / exact.bse, atol=2e-3)
 
@@ -235,7 +265,7 @@ def test_newtons_steps_take_over_at_a_limit(panel, monkeypatch, switch):
 
 @pytest.mark.parametrize("panel", [None, "person"])
 def test_many_nodes_are_taken_in_runs(panel, switch):
-    table = simulated(12).assign(person=lambda own: own["case"] // 3)
+    table = simulated(12).assign(person=lambda rows: rows["case"] // 3)
     options = {**LONG, "panel": panel, "random": {"x": "normal"}, "draws": 500}
     model = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **options)
 
@@ -245,5 +275,24 @@ def test_many_nodes_are_taken_in_runs(panel, switch):
         ]
 
     at_once = np.concatenate(terms())
-    switch(tile_cells=2_000)
+    switch(most_tile_cells=4_000)
     assert_allclose(np.concatenate(terms()), at_once, rtol=1e-8)
+
+
+@pytest.mark.parametrize(
+    ("options", "threads"),
+    [
+        (RANDOM, 1),
+        ({**RANDOM, "nests": NESTS}, None),
+        ({**RANDOM, "scale_by": "z"}, None),
+        ({"classes": 2, "nests": NESTS}, 1),
+        ({"classes": 2, **RANDOM}, 1),
+        ({"classes": 2, **RANDOM, "nests": NESTS}, None),
+    ],
+)
+def test_only_a_simulation_without_the_kernel_takes_several_threads(options, threads):
+    if "classes" in options:
+        model = classes.model_of(classes.table(), **options)
+    else:
+        model = gl.MixedLogit.from_formula(classes.FORMULA, classes.table(), **LONG, **options)
+    assert model._model.problem.likelihood.threads == threads

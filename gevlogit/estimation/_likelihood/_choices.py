@@ -34,7 +34,11 @@ from gevlogit._types import Floats, Ints
 from gevlogit.shocks._nest_graph import NestParameters, soft_maximum
 from gevlogit.shocks._nest_pass import NestPass
 from gevlogit.specification._nesting import NestDerivatives
-from gevlogit.specification._utility_gradient import UtilityGradient, weighted_square, weighted_squares
+from gevlogit.specification._utility_gradient import (
+    UtilityGradient,
+    weighted_square,
+    weighted_squares,
+)
 
 #: Stands for the log of a zero share, so that its product with that share is zero.
 _LOG_ZERO = -1e100
@@ -174,7 +178,9 @@ class ChoiceDerivatives:
         if d_nests.moves_scales:
             # A nest's slope in its own scale is the entropy of its shares.
             q_log_q = _scratch.product(self._shares, self._log_shares)
-            entropies = -np.concatenate([one.sum_by_nest(q_log_q[one.edges]) for one in graph.levels])
+            entropies = -np.concatenate(
+                [one.sum_by_nest(q_log_q[one.edges]) for one in graph.levels]
+            )
             rows, nests = d_nests.scales.nonzero()
             gradients[k + rows, nests] = entropies[nests]
         for number, nest in enumerate(graph.nests):
@@ -224,7 +230,9 @@ class ChoiceDerivatives:
             return total
         slot = self._x.slot_of_row
         moves_edge = self._d_nests.moves_edge
-        is_used = np.hstack([graph.holds_leaf[:-1, slot] | (slot < 0), graph.holds_edge[:-1] @ moves_edge.T])
+        is_used = np.hstack(
+            [graph.holds_leaf[:-1, slot] | (slot < 0), graph.holds_edge[:-1] @ moves_edge.T]
+        )
         # (nest, row): the rows that are used, and then enough of the others to make them as many.
         rows = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
         places = rows * len(graph.nests) + np.arange(len(rows))[:, None]

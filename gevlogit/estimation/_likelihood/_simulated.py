@@ -19,7 +19,6 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._likelihood._conditional import (
-    TILE_CELLS,
     Conditional,
     GeneralObservations,
     Observations,
@@ -44,6 +43,8 @@ from gevlogit.specification._utility_gradient import weighted_square
 
 #: Numbers in the rules that are kept from one pass to the next.
 _KEPT_CELLS = 2**24
+#: A tile with more numbers than this, which is twice the usual, takes its nodes in several runs.
+_MOST_TILE_CELLS = 500_000
 #: The cheaper likelihood has the nodes divided by this.
 _CHEAPER_BY = 4
 #: Fewer nodes than this cannot estimate their pull, and are left on the population's distribution.
@@ -222,6 +223,6 @@ def _runs_of_nodes(observations: Observations, n_nodes: int) -> list[slice]:
 
     Each run takes every so many nodes of the lattice, which are spread as evenly as the whole.
     """
-    n_runs = int(observations.cells.sum()) * n_nodes // (2 * TILE_CELLS)
+    n_runs = int(observations.cells.sum()) * n_nodes // _MOST_TILE_CELLS
     n_runs = min(max(n_runs, 1), n_nodes)
     return [slice(first, None, n_runs) for first in range(n_runs)]
