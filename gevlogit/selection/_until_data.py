@@ -1,8 +1,7 @@
-"""One-part formulas, read by the data layer so that they can be saved and given new data."""
+"""What data is about to supply."""  # MOVED
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -12,21 +11,22 @@ import pandas as pd
 from gevlogit._errors import DataError
 from gevlogit._findings import Note
 from gevlogit._limits import check_cells
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Floats
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import Columns, Factor, Part, is_rowwise, undefined_term
+from gevlogit.data._factors import learn_transforms
+from gevlogit.data._formula import Factor, Part, undefined_term
+from gevlogit.data._formula._code import ColumnReader
 from gevlogit.data._formula._parse import Resolver, parse, split_outside
 from gevlogit.data._learn import learn
-from gevlogit.data._learn._factors import learn_transforms
 from gevlogit.data._roles import Roles
 from gevlogit.data._schema import Schema
-from gevlogit.data._table import column_names, get_column
+from gevlogit.data._table import get_column
 from gevlogit.data._values import missing_rows
 
 _REGIME, _REPEATS = "<regime>", "<freq_weights>"
 
 
-def parse_outcome(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
+def parse_regression(formula: str, resolver: Resolver) -> tuple[Factor, Part]:
     """The outcome, as a number, and the regressors."""
     if not isinstance(formula, str):
         raise TypeError(f"formula must be text, as in 'y ~ x + z', not {type(formula).__name__}.")
@@ -51,19 +51,19 @@ def _as_choosers(part: Part, table: pd.DataFrame, repeats: Floats | None) -> tup
 
 
 def learn_part(
-    part: Part, table: pd.DataFrame, resolver: Resolver, repeats: Floats | None = None
+    part: Part, table: pd.DataFrame, coding: Any, repeats: Floats | None = None
 ) -> list[Note]:
     """Settle a part's transforms and levels on complete rows, and return any notes."""
-    return learn(*_as_choosers(part, table, repeats), resolver.coding).notes
+    return learn(*_as_choosers(part, table, repeats), coding).notes
 
 
-def learn_outcome(outcome: Factor, table: pd.DataFrame, repeats: Floats) -> None:
+def learn_left_side(outcome: Factor, table: pd.DataFrame, repeats: Floats) -> None:
     """Settle the outcome's own transforms, such as ``standardize(score)``."""
     if outcome.transforms:
         learn_transforms(*_as_choosers(Part([outcome]), table, repeats))
 
 
-def build(part: Part, get: Columns, n_rows: int) -> Floats:
+def build(part: Part, get: ColumnReader, n_rows: int) -> Floats:
     shape = (n_rows, len(part.columns))
     check_cells("The design", shape, "Look for an id used as a factor.")
     design = np.empty(shape, order="F")
@@ -78,7 +78,7 @@ def check_finite(name: str, values: Floats, cases: pd.Index) -> None:
         raise undefined_term(name, cases[bad], "make them missing to leave those cases out")
 
 
-def design_of(part: Part, get: Columns, cases: pd.Index) -> Floats:
+def design_of(part: Part, get: ColumnReader, cases: pd.Index) -> Floats:
     """The design, which must be finite."""
     design = build(part, get, len(cases))
     for column, values in zip(part.columns, design.T, strict=True):
@@ -86,46 +86,45 @@ def design_of(part: Part, get: Columns, cases: pd.Index) -> Floats:
     return design
 
 
-def relearn(
-    formula: str,
-    frame: pd.DataFrame,
-    rows: Ints,
-    names: Mapping[str, Any],
-    columns: list[str],
-    exog: Floats,
-) -> Part | None:
-    """The part behind a statsmodels design, or None if it does not give that design back."""
-    try:
-        resolver = Resolver(column_names(frame), names, None)
-        part = parse_outcome(formula, resolver)[1]
-        table = pd.DataFrame(index=pd.RangeIndex(len(frame)))
-        for name in part.data_columns():
-            # patsy learns a term from all its values, even on rows that are then dropped.
-            column, source = get_column(frame, name), np.arange(len(frame))
-            gaps = missing_rows(column)
-            table[name] = column.array[source if gaps is None else np.where(gaps, rows[0], source)]
-        learn_part(part, table, resolver)
-        by_name = {column.name: column for column in part.columns}
-        part.columns = [by_name[name] for name in columns]
-        design = build(part, partial(get_column, table), len(table))[rows]
-    except (DataError, KeyError, TypeError):
-        return None
-    same = np.abs(design - exog) <= 1e-6 * exog.std(axis=0) + 1e-12 * np.abs(exog)
-    return part if same.all() else None
+from gevlogit._errors import first_few, show
+from gevlogit.data._ids import code_cases
+from gevlogit.data._missing import term_gaps
 
 
-def relearn_response(
-    code: str, frame: pd.DataFrame, rows: Ints, names: Mapping[str, Any], endog: Ints
-) -> Factor | None:
-    """The expression behind a statsmodels response, or None if it does not give that back."""
-    get = partial(get_column, frame)
-    try:
-        factor = Resolver(column_names(frame), names, None).factor(code)
-        if factor.transforms:
-            return None
-        values = factor.evaluate(get, len(frame))
-        factor.rowwise = is_rowwise(factor, get, values)
-        same = np.array_equal(np.asarray(values)[rows].astype(float), endog)
-    except (DataError, KeyError, TypeError, ValueError):
-        return None
-    return factor if same else None
+def design_matrix(part, get, cases, finite=True):
+    return design_of(part, get, cases) if finite else build(part, get, len(cases))
+
+
+def columns_of(factors):
+    return list(dict.fromkeys(name for f in factors for name in f.data_columns()))
+
+
+def complete_rows(factors, table, by_term=True):
+    lost, lacking = np.zeros(len(table), bool), []
+    for f in factors:
+        blanks = {n: b for n in f.data_columns() if (b := missing_rows(table[n])) is not None}
+        if blanks:
+            gaps = np.any(list(blanks.values()), axis=0)
+            gaps = term_gaps(f, partial(get_column, table), len(table)) if by_term else gaps
+            lost |= gaps
+            lacking += [n for n, b in blanks.items() if (b & gaps).any()]
+    return np.flatnonzero(~lost), list(dict.fromkeys(lacking))
+
+
+def read_case_ids(table, case, used):
+    column = get_column(table, case)
+    if (blank := missing_rows(column)) is None:
+        return code_cases(column)
+    if (stray := blank & table[list(used)].notna().any(axis=1).to_numpy()).any():
+        raise DataError(f"{show(case)} gives no case for rows {first_few(table.index[stray])}")
+    codes = np.full(len(table), -1)
+    codes[~blank], ids = code_cases(column[~blank])
+    return codes, ids
+
+
+def case_sources(column, rows, case, n_cases):
+    if (blank := missing_rows(column)) is not None:
+        rows, case = rows[~blank[rows]], case[~blank[rows]]
+    source, codes = np.full(n_cases, -1), pd.factorize(column)[0]
+    source[case] = rows
+    return source, np.unique(case[codes[rows] != codes[source[case]]])
