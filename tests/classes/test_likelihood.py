@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import special
 
 import gevlogit as gl
-from gevlogit.estimation._search._class_starts import LinearStandIn
 from tests.classes.support import (
     NESTS,
     VARIANTS,

@@ -14,11 +14,11 @@ from scipy import integrate, optimize
 import gevlogit as gl
 from gevlogit.estimation._search import _coordinates
 from gevlogit.specification._mixing import DISTRIBUTIONS, Normal
-from tests.estimation.test_derivatives import check_derivatives
 from tests.classes import support as classes
 from tests.classes.support import NESTS
-from tests.switches import switched
+from tests.estimation.test_derivatives import check_derivatives
 from tests.support import LONG, choose, grid, recorded, simulated
+from tests.switches import switched
 
 RANDOM = {"random": {"x": "normal"}, "draws": 8}
 TASTES = [
@@ -244,7 +244,9 @@ def fit_and_passes(table, monkeypatch, random, **options):
 
 
 @pytest.mark.parametrize("distribution", ["normal", "lognormal"])
-def test_secant_steps_need_one_hessian_and_end_where_newtons_do(panel, distribution, monkeypatch, switch):
+def test_secant_steps_need_one_hessian_and_end_where_newtons_do(
+    panel, distribution, monkeypatch, switch
+):
     fit, orders = fit_and_passes(panel, monkeypatch, {"x": distribution})
     # One is for the standard errors, and one for their simulation error.
     assert orders.count(2) == 2
