@@ -224,6 +224,8 @@ class NestDerivatives:
         self.shifts[:, self._edges] = (
             self._multipliers * self._d_log_weights + np.log(values[weight]) * self._d_multipliers
         )
+        #: (parameter, edge): whether it moves the edge's shift, or the scale of the edge's nest.
+        self.moves_edge = (self.shifts != 0) | (self.scales[:, layout.graph.edge_nest] != 0)
         self.moves_scales, self.moves_shifts = bool(self.scales.any()), bool(self.shifts.any())
 
     def shift_hessian(self, slopes: Floats) -> Floats:
@@ -290,8 +292,8 @@ def is_ordered(nesting: Nesting) -> bool:
 def ordered_labels(schema: Schema, nesting: Nesting) -> list[Label] | None:
     """Return the labels in their order; None if there is none, or it differs between cases."""
     positions = schema.label_groups
-    if schema.steady_groups is not None:
-        positions = dict(zip(schema.labels, schema.steady_groups, strict=True))
+    if schema.constant_groups is not None:
+        positions = dict(zip(schema.labels, schema.constant_groups, strict=True))
     if positions is None or not is_ordered(nesting):
         return None
     added = {label: positions[like] for label, (like, _) in schema.added.items()}
