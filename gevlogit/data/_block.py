@@ -6,7 +6,6 @@ the cases last, as (variable, slot, case), so that every step runs over long con
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
@@ -16,7 +15,7 @@ import numpy as np
 
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._ids import count_up, runs
+from gevlogit.data._ids import count_up
 from gevlogit.data._memo import Memo
 from gevlogit.data._nonlinear import nonlinear_inputs
 from gevlogit.data._response import NEVER, Choices, Stages
@@ -142,15 +141,6 @@ class Block:
         """Return a block of the cases that are marked."""
         return self.take(np.flatnonzero(kept))
 
-    def split(self, size: int) -> list[Block]:
-        """Cut the block into runs of about ``size`` cases, without parting a chooser's."""
-        n_cases = len(self.cases)
-        if n_cases <= size:
-            return [self]
-        assert self.panel is not None
-        edges = _chooser_edges(self.panel, np.arange(0, n_cases, size))
-        return [self.take(np.arange(start, stop)) for start, stop in itertools.pairwise(edges)]
-
     @staticmethod
     def joined(blocks: list[Block], count: int) -> list[Block]:
         """Put small blocks together, ``count`` at a time, where their slots are alike."""
@@ -247,17 +237,12 @@ def _batches(sample: Sample, panel: Ints | None, draws: int, n_stages: int) -> l
     size = max(BLOCK_CELLS // per_case // n_stages, fewest)
 
     edges = np.linspace(0, n_cases, math.ceil(n_cases / size) + 1).astype(np.intp)
-    order = np.arange(n_cases)
-    if panel is not None:
-        order = np.argsort(panel, kind="stable")
-        edges = _chooser_edges(panel[order], edges[:-1])
-    return np.split(order, edges[1:-1])
-
-
-def _chooser_edges(panel: Ints, starts: Ints) -> Ints:
-    """Move each start back to the first case of its chooser, and add the end as a last edge."""
-    firsts = runs(panel)[0]
-    return np.append(np.unique(firsts[np.searchsorted(firsts, starts, "right") - 1]), len(panel))
+    if panel is None:
+        return np.split(np.arange(n_cases), edges[1:-1])
+    # Sort the cases by chooser, and move each edge back to the first case of its chooser.
+    order = np.argsort(panel, kind="stable")
+    choosers = panel[order]
+    return np.split(order, np.unique(np.searchsorted(choosers, choosers[edges[:-1]]))[1:])
 
 
 def _borrow_chosen_rows(grid: Ints, choices: Choices) -> tuple[Ints, Ints]:

@@ -47,14 +47,14 @@ def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
 def learn_transforms(schema: Schema, dataset: Dataset) -> None:
     """Teach each factor's transforms their means or knots, inner ones in an earlier pass."""
     for number in range(max((len(factor.transforms) for factor in schema.factors), default=0)):
-        by_chunk = dataset.map_rows(partial(_transform_inputs, schema, number))
-        if by_chunk and not any(has_weight for has_weight, _ in by_chunk):
+        by_partition = dataset.map_rows(partial(_transform_inputs, schema, number))
+        if by_partition and not any(has_weight for has_weight, _ in by_partition):
             raise DataError(
                 f"The weights in {first_few([schema.roles.freq_weights])} are all zero, so no case "
                 "counts. Correct them."
             )
         for k, factor in enumerate(schema.factors):
-            inputs = [by_factor[k] for _, by_factor in by_chunk if k in by_factor]
+            inputs = [by_factor[k] for _, by_factor in by_partition if k in by_factor]
             try:
                 if inputs:
                     factor.transforms[number].learn(inputs)
@@ -133,36 +133,36 @@ class FactorSummary:
     summaries: dict[str, object] = field(default_factory=dict)
 
     @classmethod
-    def merged(cls, factor: Factor, by_chunk: Sequence[FactorSummary | None]) -> FactorSummary:
+    def merged(cls, factor: Factor, by_partition: Sequence[FactorSummary | None]) -> FactorSummary:
         """Merge the partitions' summaries, and refuse a factor that means otherwise in some.
 
         None stands for a partition in which the factor applies to no row.
         """
-        chunks = [chunk for chunk in by_chunk if chunk is not None]
-        if not chunks:
+        summaries = [summary for summary in by_partition if summary is not None]
+        if not summaries:
             raise DataError(
                 f"{factor.name} applies to no alternative that is on offer in these data. Remove "
                 "it from the formula."
             )
-        rowwise = all(chunk.rowwise and not chunk.summaries for chunk in chunks)
-        if len(chunks) > 1 and (factor.coding or not rowwise):
+        rowwise = all(summary.rowwise and not summary.summaries for summary in summaries)
+        if len(summaries) > 1 and (factor.coding or not rowwise):
             raise DataError(
                 f"{factor.name} depends on other rows than its own, so it would differ between "
                 "partitions. Compute it as a column, use center() or standardize(), or write its "
                 "levels out."
             )
-        levels = [chunk.levels for chunk in chunks if chunk.levels is not None]
-        if 0 < len(levels) < len(chunks):
+        levels = [summary.levels for summary in summaries if summary.levels is not None]
+        if 0 < len(levels) < len(summaries):
             raise DataError(
                 f"{factor.name} holds numbers in some rows and text in others. Clean it, or if its "
                 f"values are categories write C({factor.name})."
             )
         return replace(
-            chunks[0],
+            summaries[0],
             levels=Levels.merged(levels) if levels else None,
-            weighted_levels=set().union(*(chunk.weighted_levels for chunk in chunks)),
-            from_text=any(chunk.from_text for chunk in chunks),
-            case_invariant=all(chunk.case_invariant for chunk in chunks),
+            weighted_levels=set().union(*(summary.weighted_levels for summary in summaries)),
+            from_text=any(summary.from_text for summary in summaries),
+            case_invariant=all(summary.case_invariant for summary in summaries),
         )
 
     def apply_to(self, factor: Factor, given_levels: Sequence[Label] | None = None) -> None:

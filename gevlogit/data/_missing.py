@@ -101,6 +101,7 @@ class Losses:
     labelled: bool = False
 
     def __add__(self, other: Losses) -> Losses:
+        """Pool two partitions' losses."""
         blanks = {name: Counter(counts) for name, counts in self.blanks.items()}
         for name, counts in other.blanks.items():
             # Unlike a sum of Counters, this keeps the alternatives that have no blank.

@@ -420,9 +420,10 @@ class Schema:
                 "outside_implied": "implied" in state.get("outside_signs", []),
                 "roles": {**state["roles"], "repeated": state.get("has_repeats", False)},
             }
+        parts: State = {name: Part.from_state(state[name]) for name in _PARTS if name in state}
         return cls(
             **_SAVED.read(state),
-            **{name: Part.from_state(state[name]) for name in _PARTS if name in state},
+            **parts,
             roles=Roles.from_state(state["roles"]),
             left_side=Factor.from_state(state["response"]),
             summands=[Factor.from_state(factor) for factor in state.get("summands", [])],

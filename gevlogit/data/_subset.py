@@ -44,6 +44,7 @@ def subset_mask(table: pd.DataFrame, subset: UserArray) -> Bools:
 
 
 def _read_mask(values: pd.Series, what: str) -> Bools:
+    """Read a column of yes and no. ``what`` names it in an error."""
     flags = as_flags(values)
     if not (flags >= 0).all():
         example = values[~(flags >= 0)].iloc[0]

@@ -88,7 +88,7 @@ def wide_to_long(
 
     # Give each case a row for each alternative, and mark the chosen one.
     row, alternative = np.divmod(np.arange(len(table) * len(labels)), len(labels))
-    long = {"case": numbers[row], "alt": pd.Index(labels)[alternative]}
+    long: dict[ColumnName, object] = {"case": numbers[row], "alt": pd.Index(labels)[alternative]}
     if choice is not None:
         long[choice], alternatives = _mark_choices(get_column(table, choice), labels, ids)
         long["alt"] = alternatives[alternative]

@@ -58,12 +58,11 @@ def test_the_remedies_for_it(lacking):
         assert_allclose(model.predict([2.0], lacking, which="utility"), expected)
 
 
-@pytest.mark.parametrize("form", [lambda t: t, lambda t: dd.from_pandas(t, 4)], ids=["", "Dask"])
-def test_an_attribute_blank_on_some_rows_of_an_alternative(form, table):
+def test_an_attribute_blank_on_some_rows_of_an_alternative(hold, table):
     # Whole partitions are blank, and the table is not.
     blank = table.assign(x=table["x"].mask((table["alt"] == "e") & (table["case"] < 200)))
     with pytest.warns(ValueWarning, match="200 cases were dropped"):
-        fit = build("MNLogit", form(blank)).fit()
+        fit = build("MNLogit", hold(blank)).fit()
     assert_same_fit(fit, build("MNLogit", table[table["case"] >= 200]).fit())
 
 

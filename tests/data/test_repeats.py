@@ -1,5 +1,6 @@
 """Choice sets sampled with replacement, in which an alternative can be on several rows."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -52,8 +53,7 @@ def test_each_row_is_an_alternative(nests, sampled):
 
 
 def test_partitions(sampled, fit):
-    dask = pytest.importorskip("dask.dataframe")
-    model = gl.MNLogit.from_formula(FORMULA, dask.from_pandas(sampled, 3), **MEANT)
+    model = gl.MNLogit.from_formula(FORMULA, dd.from_pandas(sampled, 3), **MEANT)
     assert_same_fit(model.fit(), fit)
 
 

@@ -273,7 +273,7 @@ def test_every_label_distinct(kind, table):
     assert_allclose(fit.llf, expected.llf, rtol=1e-12)
     assert_allclose(fit.bse[expected.bse.index], expected.bse, rtol=1e-6)
     assert_allclose(fit.predict(layout="long"), expected.predict(layout="long"), atol=1e-8)
-    assert fit.model._model.data.sample.n_slots == 5
+    assert fit.model._model.data.whole.sample.n_slots == 5
     unseen = table[:5].assign(alt=list("vwxyz"))
     assert_allclose(fit.predict(unseen), expected.predict()[:1], atol=1e-8)
 
@@ -286,10 +286,7 @@ def test_many_labels_with_constants_and_small_sets_match_a_dense_fit(switch):
     packed = build("MNLogit", table, "choice ~ x | z").fit()
     switch(most_labels_unpacked=100)
     dense = build("MNLogit", table, "choice ~ x | z").fit()
-    assert (packed.model._model.data.sample.n_slots, dense.model._model.data.sample.n_slots) == (
-        4,
-        24,
-    )
+    assert [fit.model._model.data.whole.sample.n_slots for fit in (packed, dense)] == [4, 24]
     assert_same_fit(packed, dense)
     assert_allclose(packed.llnull, dense.llnull)
     assert_allclose(packed.predict(), dense.predict(), atol=1e-9)

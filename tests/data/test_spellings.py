@@ -47,19 +47,18 @@ def test_nests(table):
     assert_allclose(fit.llf, clean_fit("NestedLogit").llf)
 
 
-@pytest.mark.parametrize("form", [lambda t: t, lambda t: dd.from_pandas(t, 2)], ids=["", "Dask"])
-def test_choosers_and_clusters(form, table):
+def test_choosers_and_clusters(hold, table):
     table["person"] = (table["case"] % 40).map("p{}".format).mask(table["case"] == 399, "P39")
     for call in (
-        lambda: build("MixedLogit", form(table), panel="person"),
-        lambda: build("MNLogit", form(table), case=["person", "case"]),
-        lambda: build("MNLogit", form(table)).fit(
+        lambda: build("MixedLogit", hold(table), panel="person"),
+        lambda: build("MNLogit", hold(table), case=["person", "case"]),
+        lambda: build("MNLogit", hold(table)).fit(
             cov_type="cluster", cov_kwds={"groups": "person"}
         ),
     ):
         with pytest.raises(gl.DataError, match=r"'p39' and 'P39'|'P39' and 'p39'"):
             call()
     table["number"] = (table["case"] % 40).mask(table["case"] == 399, 40)
-    model = build("MNLogit", form(table.astype({"person": "category"})))
+    model = build("MNLogit", hold(table.astype({"person": "category"})))
     fits = (model.fit(cov_type="cluster", cov_kwds={"groups": g}) for g in ("person", "number"))
     assert_same_fit(*fits)

@@ -109,12 +109,11 @@ def test_what_needs_labels(formula, kind, message, table):
         getattr(gl, kind).from_formula(formula, table, case="case")
 
 
-@pytest.mark.parametrize("form", [lambda t: t, lambda t: dd.from_pandas(t, 2)], ids=["", "Dask"])
-def test_a_long_table_is_not_taken_for_one_row_per_chooser(form, table):
+def test_a_long_table_is_not_taken_for_one_row_per_chooser(hold, table):
     with pytest.raises(gl.DataError, match=r"pass case='case', alt='alt'.*rename or drop"):
-        gl.MNLogit.from_formula("choice ~ x", form(table))
-    assert gl.MNLogit.from_formula("choice ~ x", form(table.drop(columns="alt"))).fit().nobs == 2000
-    assert gl.MNLogit.from_formula("alt ~ z", form(table[table["choice"] == 1])).fit().nobs == 400
+        gl.MNLogit.from_formula("choice ~ x", hold(table))
+    assert gl.MNLogit.from_formula("choice ~ x", hold(table.drop(columns="alt"))).fit().nobs == 2000
+    assert gl.MNLogit.from_formula("alt ~ z", hold(table[table["choice"] == 1])).fit().nobs == 400
 
 
 def test_it_serves_as_a_first_stage(numbered):

@@ -322,5 +322,6 @@ class OverflowGuard(ast.NodeTransformer):
             return ast.Call(callee, [ast.Starred(floats, ast.Load())], node.keywords)
         if isinstance(callee, ast.Attribute):
             method = f"lambda owner, /, *args, **kwargs: owner.{callee.attr}(*args, **kwargs)"
-            callee, args = parse_code(method), [callee.value, *args]
+            args = [callee.value, *args]
+            callee = parse_code(method)
         return ast.Call(parse_code("_guarded"), [callee, *args], node.keywords)

@@ -71,6 +71,7 @@ class Rewriter(ast.NodeTransformer):
         return self._as_data(node) or self._keep_value(node)
 
     def visit_Attribute(self, node: ast.Attribute) -> ast.expr:
+        """Rewrite ``Z.u`` as a column, and the ``x`` of ``x.str`` as a column of labels."""
         if data := self._as_data(node):
             return data
         rewrite = self.labels if node.attr in _LABEL_METHODS else self.visit

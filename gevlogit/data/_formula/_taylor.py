@@ -126,6 +126,7 @@ def _accumulate(total: dict[Key, Values], more: Mapping[Key, Values]) -> dict[Ke
 
 
 def _sum(a: Operand, b: Operand) -> Taylor:
+    """Add the values, and the derivatives key by key."""
     if not isinstance(a, Taylor):
         a, b = b, a
     if not isinstance(b, Taylor):

@@ -93,7 +93,7 @@ class Transform:
     def learn(self, chunks: list[TransformInput]) -> None:
         """Fix the transform's state, from what `collect` gave for each partition."""
         if self.kind in _MOMENTS:
-            options = {"center": True, "rescale": self.kind == "standardize", "ddof": 0}
+            options: State = {"center": True, "rescale": self.kind == "standardize", "ddof": 0}
             moments = [chunk.args[0] for chunk in chunks]
             self.state = _shift_and_spread(moments, **(options | chunks[0].kwargs))
         elif self.kind == "custom":
@@ -200,6 +200,7 @@ def _teach(learner: Learner, chunks: list[TransformInput]) -> Learner:
 
 
 def _rows_with_weight(chunk: TransformInput) -> TransformInput:
+    """Leave out the rows of zero weight."""
     if chunk.weights is None:
         return chunk
     rows = np.flatnonzero(chunk.weights)
@@ -257,6 +258,7 @@ class _Moments(NamedTuple):
 
     @classmethod
     def of(cls, x: Floats, weights: Floats | None) -> _Moments:
+        """Take the moments of ``x``, which is (rows,) or (rows, columns)."""
         if weights is None:
             return cls(len(x), len(x), x.mean(axis=0), x.var(axis=0) * len(x))
         x, weights = x[weights > 0], weights[weights > 0]

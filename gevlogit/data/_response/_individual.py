@@ -214,6 +214,7 @@ class Ranking(Response):
         case, ranks = case[order], ranks[order]
 
         def refuse(bad: Bools, fault: str, remedy: str) -> None:
+            """Refuse the cases that have a ``bad`` rank, and show the first one's."""
             if bad.any():
                 first = case[bad][0]
                 shown = ", ".join(f"{rank:g}" for rank in ranks[case == first][:12])

@@ -3,6 +3,7 @@
 import datetime
 import io
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -59,9 +60,6 @@ def from_csv(table):
 
 
 def partitioned(table):
-    pytest.importorskip("dask.dataframe")
-    import dask.dataframe as dd
-
     return dd.from_pandas(table[["case", "alt", "choice", "k", "single", "q", "buy"]], 2)
 
 

@@ -2,6 +2,7 @@
 
 import io
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -49,11 +50,10 @@ def test_levels_that_look_alike_are_refused(term, twin):
 
 
 def test_levels_that_look_alike_in_different_partitions():
-    frames = pytest.importorskip("dask.dataframe")
     table = with_levels("bus", "car")
     table.loc[1000:, "g"] = table["g"].replace("bus", "Bus")
     with pytest.raises(gl.DataError, match="'Bus' and 'bus'"):
-        fit("choice ~ g", frames.from_pandas(table, 2))
+        fit("choice ~ g", dd.from_pandas(table, 2))
 
 
 @pytest.mark.parametrize("dtype", [object, "category"])
@@ -72,7 +72,6 @@ def test_a_term_may_deal_with_the_spellings_itself(term):
 @pytest.mark.parametrize("term", ["C(g)", "C(g, Treatment('50%')):w", "I(g == '90%')"])
 @pytest.mark.parametrize("dtype", [object, "category"])
 def test_percentages_are_levels_where_the_formula_says_so(term, dtype):
-    frames = pytest.importorskip("dask.dataframe")
     tables = with_levels("50%", "70%", "90%").astype({"g": dtype}), with_levels("50p", "70p", "90p")
     answers = []
     for table, sign in zip(tables, "%p", strict=True):
@@ -80,7 +79,7 @@ def test_percentages_are_levels_where_the_formula_says_so(term, dtype):
         effects = [
             result.get_margeff(),
             result.get_margeff("mean", dummy=True),
-            result.get_margeff(data=frames.from_pandas(table, 2)),
+            result.get_margeff(data=dd.from_pandas(table, 2)),
             result.wtp("price"),
             result.share_curve("price", [1.0], alternative="a"),
         ]

@@ -1,5 +1,6 @@
 """Which dummies a factor gets, and when it has too many."""
 
+import dask.dataframe as dd
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -45,9 +46,8 @@ def test_the_fit_is_that_of_dummies_made_by_hand(shape, brands):
 
 
 def test_a_variable_that_varies_in_one_partition_keeps_every_level(brands):
-    frames = pytest.importorskip("dask.dataframe")
     for table, width in ((brands, 2), (brands.assign(age=brands["age"].shift(-1)[1500:]), 3)):
-        lazy = frames.from_pandas(table.fillna({"age": 1.0}), npartitions=3)
+        lazy = dd.from_pandas(table.fillna({"age": 1.0}), npartitions=3)
         assert len(build("MNLogit", lazy, "choice ~ brand:age | 0").exog_names) == width
 
 

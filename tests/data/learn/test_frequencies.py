@@ -1,5 +1,6 @@
 """What a formula learns under frequencies and counts is what the expanded table teaches."""
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import patsy
@@ -64,9 +65,8 @@ def test_frequencies(formula):
 
 
 def test_frequencies_across_partitions():
-    frames = pytest.importorskip("dask.dataframe")
     formula = "choice ~ bs(x, df=4) + cr(w, df=3, constraints='center') + halved(price) | center(z)"
-    lazy = frames.from_pandas(weighted(), npartitions=5)
+    lazy = dd.from_pandas(weighted(), npartitions=5)
     got = fit(formula, lazy, freq_weights="f")
     assert_allclose(got.params, fit(formula, expanded(weighted())).params, atol=1e-6)
 

@@ -2,6 +2,7 @@
 
 import io
 
+import dask.dataframe as dd
 import numpy as np
 import pandas as pd
 import pytest
@@ -67,7 +68,6 @@ def test_counts_in_columns_are_the_expanded_table(kind):
 
 
 def test_counts_in_columns_are_saved_and_partitioned(trials):
-    dask = pytest.importorskip("dask.dataframe")
     fit = gl.MNLogit.from_formula("yes + I(n - yes) ~ x", trials).fit()
     file = io.BytesIO()
     fit.save(file)
@@ -75,7 +75,7 @@ def test_counts_in_columns_are_saved_and_partitioned(trials):
     assert_same_fit(loaded.model.fit(), fit)
     assert_allclose(loaded.pred_table().sum(axis=1), trials[["yes", "no"]].sum())
     assert_same_fit(
-        gl.MNLogit.from_formula(fit.model.formula, dask.from_pandas(trials, 3)).fit(), fit
+        gl.MNLogit.from_formula(fit.model.formula, dd.from_pandas(trials, 3)).fit(), fit
     )
 
 
@@ -170,12 +170,11 @@ def test_ranks_with_blanks(best, ranked):
 
 
 def test_ranks_in_columns_and_in_partitions(ranked):
-    dask = pytest.importorskip("dask.dataframe")
     wide = ranked.pivot(index="case", columns="alt", values="rank")
     with pytest.raises(gl.DataError, match="as ranks do"):
         gl.MNLogit.from_formula("a + b + c + d + e ~ 1", wide)
     with pytest.raises(gl.DataError, match="as ranks do"):
-        build("MNLogit", dask.from_pandas(ranked, 2), "rank ~ price", counts=True)
+        build("MNLogit", dd.from_pandas(ranked, 2), "rank ~ price", counts=True)
 
 
 def test_counts_that_resemble_ranks_are_taken_as_given():

@@ -194,14 +194,11 @@ def test_the_summary_says_that_it_was_implied():
     assert f"no rows for 'none', which is chosen where no row is: {share:.1%}" in text
 
 
-@pytest.mark.parametrize(
-    "form", [lambda t: t, lambda t: dd.from_pandas(t, 2)], ids=["pandas", "Dask"]
-)
-def test_new_data_in_which_it_seems_to_be_mislabelled(form):
+def test_new_data_in_which_it_seems_to_be_mislabelled(hold):
     table = conjoint()
     fit = fitted(table, "choice ~ price + size | 0")
     with pytest.raises(gl.DataError, match="Did you mean 'None'"):
-        fit.predict(form(by_hand(table).replace("none", "None")))
+        fit.predict(hold(by_hand(table).replace("none", "None")))
 
 
 def test_leaving_its_rows_out_does_not_withdraw_it_in_silence():

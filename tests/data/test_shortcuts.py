@@ -1,0 +1,42 @@
+"""Each faster way of reading a table gives what the general way does."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_array_equal
+
+from gevlogit.data._formula import Resolver, parse
+from gevlogit.data._ids import code_cases, number_copies
+from gevlogit.data._response import Choices
+
+
+def test_ids_that_are_sorted_already():
+    ids = pd.Series([3, 3, 7, 7, 7, 20], name="case")
+    codes, cases = code_cases(ids)
+    backwards, same_cases = code_cases(ids[::-1])
+    assert_array_equal(codes, backwards[::-1])
+    pd.testing.assert_index_equal(cases, same_cases)
+
+
+@pytest.mark.parametrize("n_labels", [3, 1000], ids=["grid", "sort"])
+def test_copies_among_few_labels_and_many(n_labels):
+    case = np.array([0, 1, 0, 1, 0])
+    assert number_copies(case, np.array([0, 0, 1, 2, 2]), 2, n_labels) is None
+    copies = number_copies(case, np.array([2, 0, 2, 1, 2]), 2, n_labels)
+    assert_array_equal(copies, [0, 0, 1, 0, 2])
+
+
+@pytest.mark.parametrize("number", [1, 2], ids=["attributes", "chooser"])
+def test_numeric_terms_are_coded_as_patsy_would(number):
+    resolver = Resolver(list("yabc"), {}, None, alt="alt")
+    part = parse("y ~ b:a + a + np.log(c) | a + b:c", resolver, long=True)[number]
+    part.choose_coding({}, number == 2, [])
+    assert part.columns == part._ask_patsy({}, number == 2, [[] for _ in part.terms])
+
+
+def test_choices_of_some_cases_with_and_without_counts():
+    cases, slots = np.array([2, 0, 2]), np.array([4, 1, 3])
+    single = Choices(np.arange(3), slots).take(cases)
+    counted = Choices(np.arange(3), slots, np.ones(3)).take(cases)
+    assert_array_equal([single.case, single.slot], [counted.case, counted.slot])
+    assert_array_equal(single.slot, [3, 4, 3])
