@@ -163,7 +163,7 @@ def case_sources(
     sources[case] = rows
     is_numeric = isinstance(values.dtype, np.dtype) and values.dtype.kind in "biuf"
     comparable = values.to_numpy() if is_numeric else pd.factorize(values)[0]
-    return sources, np.unique(case[differs_within(case, comparable)])
+    return sources, np.flatnonzero(np.bincount(case[differs_within(case, comparable)]))
 
 
 def number_copies(case: Ints, label: Ints, n_cases: int, n_labels: int) -> Ints | None:
