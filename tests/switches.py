@@ -31,6 +31,7 @@ SWITCHES = {
     # The fit.
     "implied_first": "specification._parameters._IMPLIED_FIRST",
     "tile_cells": "estimation._likelihood._conditional.TILE_CELLS",
+    "most_tile_cells": "estimation._likelihood._simulated._MOST_TILE_CELLS",
     "node_cells_kept": "estimation._likelihood._simulated._KEPT_CELLS",
     "most_nodes": "estimation._accuracy.MOST_NODES",
     "secant_steps": "estimation._search._maximise._BFGS_STEPS",
