@@ -28,8 +28,8 @@ def nest_members(fit: Fit) -> list[frozenset[Label]]:
     """List all that lies beneath each nest: labels, or else the values of the nests' column."""
     schema, nests = fit.model.schema, fit.model.nesting.nests
     group_of = schema.label_groups or {}
-    if schema.steady_groups is not None:
-        group_of = dict(zip(schema.labels, schema.steady_groups, strict=True))
+    if schema.constant_groups is not None:
+        group_of = dict(zip(schema.labels, schema.constant_groups, strict=True))
     elif schema.group_levels is not None:
         group_of = {level: group for group, level in enumerate(schema.group_levels)}
     members = []
@@ -207,7 +207,9 @@ def _windows_differ(large: Fit, small: Fit) -> bool:
 def _nests_differ(large: Fit, small: Fit) -> bool:
     """Tell whether the smaller tree has a nest that the larger lacks."""
     schemas = large.model.schema, small.model.schema
-    if any(schema.group_levels is not None and schema.steady_groups is None for schema in schemas):
+    if any(
+        schema.group_levels is not None and schema.constant_groups is None for schema in schemas
+    ):
         # A label's nest varies from case to case, so nests cannot be known by their labels.
         return False
     labels = frozenset(large.model.schema.labels)

@@ -22,16 +22,17 @@ from gevlogit._errors import check_keywords
 from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
-from gevlogit.data._arrays import from_arrays, name_array_columns
 from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula._names import caller_names
-from gevlogit.data._learn._survey import ObservedLevels
+from gevlogit.data._labels import label_index
+from gevlogit.data._learn import ObservedLevels
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import label_index
+from gevlogit.data._table import from_arrays
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
 from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
+from gevlogit.models._specify import name_array_columns
 from gevlogit.prediction._by_case import predict
 from gevlogit.results._base import ModelNames
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap

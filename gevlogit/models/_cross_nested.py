@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from gevlogit._errors import DataError, check_option, show
 from gevlogit._types import Label, Table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._learn._survey import ObservedLevels
+from gevlogit.data._learn import ObservedLevels
 from gevlogit.data._schema import Schema
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._nested import is_collection, known_label, scale_of

@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Literal
 from gevlogit._errors import IdentificationError, check_whole_number
 from gevlogit._types import ColumnName, Label, Table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._learn._survey import ObservedLevels
+from gevlogit.data._learn import ObservedLevels
 from gevlogit.data._schema import Schema
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._mixed import check_draws, optional_tree, random_tastes

@@ -9,7 +9,7 @@ from gevlogit._errors import check_option, check_whole_number, first_few
 from gevlogit._limits import MAX_DRAWS
 from gevlogit._types import ColumnName, Label, Table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._learn._survey import ObservedLevels
+from gevlogit.data._learn import ObservedLevels
 from gevlogit.data._schema import Schema
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._nested import build_tree

@@ -19,10 +19,10 @@ from gevlogit._limits import MAX_NEST_DEPTH
 from gevlogit._types import Label, Table
 from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._learn._survey import ObservedLevels
+from gevlogit.data._labels import locate
+from gevlogit.data._learn import ObservedLevels
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import locate
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._options import FormulaOptions, Options
 from gevlogit.specification._nesting import Nest, Nesting

@@ -17,11 +17,10 @@ from gevlogit._errors import DataError, check_option, check_whole_number, first_
 from gevlogit._limits import MAX_WINDOW
 from gevlogit._types import Label, Table
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._learn._survey import ObservedLevels
-from gevlogit.data._outside import OWN_NEST
-from gevlogit.data._positions import POSITION
+from gevlogit.data._labels import Levels, sort_labels
+from gevlogit.data._learn import ObservedLevels
+from gevlogit.data._roles import OWN_NEST, POSITION
 from gevlogit.data._schema import Schema
-from gevlogit.data._values import Levels, sort_labels
 from gevlogit.models._base import ChoiceModel
 from gevlogit.models._nested import known_label, scale_of
 from gevlogit.models._options import FormulaOptions, Options

@@ -24,18 +24,17 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import Resolver
 from gevlogit.data._formula._parse import split_outside
 from gevlogit.data._ids import id_name, is_name
-from gevlogit.data._learn._survey import ObservedLevels, learn
-from gevlogit.data._outside_checks import implied_notes
-from gevlogit.data._positions import POSITION
+from gevlogit.data._labels import plain
+from gevlogit.data._learn import ObservedLevels, learn
 from gevlogit.data._read import read_fit_table
-from gevlogit.data._roles import Roles
+from gevlogit.data._roles import POSITION, Roles
+from gevlogit.data._sample import implied_notes
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import (
     as_table,
     column_names,
     is_dask,
 )
-from gevlogit.data._values import plain
 from gevlogit.models._specify import specify
 
 #: An option as the user gave it, which may be of any type.

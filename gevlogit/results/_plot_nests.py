@@ -35,11 +35,11 @@ Leaf = tuple[int, int]
 def _leaf_texts(schema: Schema) -> dict[int, list[str]]:
     """List, for each group of alternatives, the text of its boxes along the bottom."""
     is_crowded = len(schema.labels) > _MOST_LEAVES
-    if schema.group_levels is not None and (schema.steady_groups is None or is_crowded):
+    if schema.group_levels is not None and (schema.constant_groups is None or is_crowded):
         levels = enumerate(schema.group_levels)
         return {group: [f"{schema.roles.group}\n{level}"] for group, level in levels}
     group_of = schema.label_groups or {}
-    groups = schema.steady_groups or [group_of.get(label, 0) for label in schema.labels]
+    groups = schema.constant_groups or [group_of.get(label, 0) for label in schema.labels]
     texts: dict[int, list[str]] = {}
     for label, group in zip(schema.labels, groups, strict=True):
         texts.setdefault(group, []).append(str(label))

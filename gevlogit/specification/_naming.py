@@ -74,7 +74,7 @@ def constant_entries(schema: Schema) -> list[int]:
 
 def every_constant(schema: Schema) -> list[int]:
     """List `constant_entries`, and those that ``only()`` or ``outside=`` puts in the first part."""
-    return constant_entries(schema) + schema.own_constants
+    return constant_entries(schema) + schema.generic_constants
 
 
 def mean_of_log(name: str) -> str:

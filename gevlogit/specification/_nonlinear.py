@@ -15,8 +15,8 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.data._curved import CurvedColumns
 from gevlogit.data._formula import Taylor, value_of
+from gevlogit.data._nonlinear import NonlinearColumns
 from gevlogit.data._schema import Schema
 from gevlogit.specification._design import Design
 from gevlogit.specification._parameters import Parameters
@@ -28,7 +28,7 @@ class NonlinearTerms:
     """Restates a block's design at any values of the blocks ``nonlinear`` and ``case_scale``."""
 
     def __init__(self, schema: Schema, parameters: Parameters) -> None:
-        self.names, self._columns = list(schema.nonlinear), CurvedColumns(schema)
+        self.names, self._columns = list(schema.nonlinear), NonlinearColumns(schema)
         self.n_generic, self.n_labels = schema.n_generic, len(schema.labels)
         blocks = parameters.blocks
         #: The entries of the parameters inside terms, and then those of the case's scale.
@@ -39,7 +39,7 @@ class NonlinearTerms:
     @classmethod
     def of(cls, schema: Schema, parameters: Parameters) -> NonlinearTerms | None:
         """Make one for a model, or return None if its utility is linear."""
-        return cls(schema, parameters) if schema.is_curved else None
+        return cls(schema, parameters) if schema.is_nonlinear else None
 
     def within(self, entries: Ints) -> NonlinearTerms:
         """Copy this for a vector that holds only these entries, such as a latent class's."""
