@@ -106,7 +106,7 @@ def choose_covariance(
 
 
 def _default_cov_type(model: OutcomeModel) -> str:
-    """Follow the first stage's clusters. Otherwise trust a likelihood that has no sample weights."""
+    """Follow the first stage's clusters, or else trust a likelihood without sample weights."""
     if model.first.clustered:
         return "cluster"
     if model.method == "ml" and not model.first.observed.sample_weighted:
@@ -344,7 +344,7 @@ class SamplingError:
         return influence.by_cluster @ change.T
 
     def _influence(self) -> Influence:
-        """Compute the fit's `Influence` again. It has a row for each cluster, so it is not saved."""
+        """Compute the fit's `Influence` again. With a row for each cluster, it is not saved."""
         model = self.model
         if model.method == "two-step":
             return two_step_influence(model.first.scores(), model.second_steps, self._clusters)

@@ -133,7 +133,7 @@ class _Moves:
 
     @classmethod
     def of(cls, first: FirstScores) -> _Moves:
-        """Make the directions orthonormal in the first stage's metric, and put the shocks' first."""
+        """Make directions that are orthonormal in the metric, with the shocks' moves first."""
         if not first.metric.size:
             return cls(first.cov_factor.T, 0, first.metric)
         values, vectors = np.linalg.eigh(first.metric)
