@@ -163,10 +163,6 @@ class AlternativeSet:
     complement: bool = True
 
     @property
-    def others(self) -> bool:  # MOVED
-        return self.complement
-
-    @property
     def is_all(self) -> bool:
         return self.complement and not self.labels
 

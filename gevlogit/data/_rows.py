@@ -231,9 +231,6 @@ class Rows:
             values = pd.Series(pd.factorize(values)[0])
         return not len(case_sources(values, None, case, len(self.cases))[1])
 
-    def is_steady(self, name: ColumnName) -> bool:  # MOVED
-        return self.is_case_invariant(name)
-
     @cached_property
     def _last_rows(self) -> Ints:
         """The table's number for the last row in use of each case."""

@@ -61,9 +61,6 @@ class Sample(Layout):
         is_in_set = alternatives.holds(self.alternatives)
         return np.broadcast_to(is_in_set[self.label_grid], self.grid.shape)
 
-    def slots_among(self, alternatives: AlternativeSet | None) -> Bools:  # MOVED
-        return self.slots_of(alternatives)
-
     def design(self, part: Part) -> Iterator[Floats]:
         """Yield a part's design columns: by case for chooser variables, and by row otherwise."""
         for _, parameter, values in self.design_with_slopes(part):

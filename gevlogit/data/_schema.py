@@ -116,29 +116,6 @@ class Schema:
         """Whether utility, over its scale, is not linear in the parameters."""
         return bool(self.nonlinear or self.scale.terms)
 
-    @property
-    def is_curved(self) -> bool:  # MOVED
-        return self.is_nonlinear
-
-    @property
-    def own_constants(self) -> list[int]:  # MOVED
-        return self.generic_constants
-
-    @property
-    def steady_groups(self) -> list[int] | None:  # MOVED
-        return self.constant_groups
-
-    @property
-    def steady_columns(self) -> list[ColumnName] | None:  # MOVED
-        return self.case_invariant_columns
-
-    @steady_columns.setter
-    def steady_columns(self, names: list[ColumnName] | None) -> None:  # MOVED
-        self.case_invariant_columns = names
-
-    def read_among(self) -> dict[ColumnName, AlternativeSet]:  # MOVED
-        return self.read_for()
-
     # The design's columns, and their coefficients
 
     @property

@@ -76,13 +76,6 @@ class Factor(Code):
     #: The parameters' values in `coded`, if not their starting ones. `evaluate` keeps to the start.
     current: dict[str, float] = field(default_factory=dict)
 
-    @property
-    def among(self) -> AlternativeSet | None:  # MOVED
-        return self.applies_to
-
-    def own_rows(self, get: ColumnReader) -> tuple[ColumnReader, Ints | slice]:  # MOVED
-        return self.applicable_rows(get)
-
     def applicable_rows(self, get: ColumnReader) -> tuple[ColumnReader, Ints | slice]:
         """Return a reader of the rows on which the factor is computed, and which those are."""
         if self.applies_to is None:
