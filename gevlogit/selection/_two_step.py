@@ -147,7 +147,7 @@ class _Moves:
         return cls((directions @ rotation).T, n_shock_moves, ((vectors * lengths) @ rotation).T)
 
 
-def is_cheaper_by_slot(sets: ChoiceSets, n_directions: int) -> bool:
+def _is_cheaper_by_slot(sets: ChoiceSets, n_directions: int) -> bool:
     """Say whether moving each slot's utility in turn takes fewer steps than the directions do."""
     return sets.n_points == 1 and n_directions >= sets.offered.shape[1]
 
@@ -217,7 +217,7 @@ class SecondStep(LeastSquares):
 
         here = regressors(sets, 0.0, 0.0)
         slopes = np.empty((*here.shape, len(moved)))
-        by_slot = is_cheaper_by_slot(sets, len(moved) - moves.n_shock_moves)
+        by_slot = _is_cheaper_by_slot(sets, len(moved) - moves.n_shock_moves)
         n_direct = moves.n_shock_moves if by_slot else len(moved)
         for k in range(n_direct):
             change = sets.utility_slope(cases, u, moves.directions[k])

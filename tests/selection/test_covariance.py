@@ -44,6 +44,7 @@ def assert_stacked(fit, b, influence):
     ],
 )
 def test_two_step_errors_are_the_stacked_sandwich(kind, formula, correction):
+    """With constants the terms are differenced slot by slot, and without by parameter."""
     first = build(kind, long_table(), formula).fit()
     fit = outcomes(first, alternative="c", correction=correction).fit()
     assert_stacked(fit, *stacked(first, long_table(), "c", correction))
