@@ -365,15 +365,19 @@ class ColumnResponse:
     def _covariates(self, cases: Ints, values: Floats) -> Covariates:
         """Gather the cases' rows, slot by slot within each case, with the column at ``values``."""
         slots = slice(1) if self._by_case and values.shape[1] == 1 else slice(None)
-        rows, labels = self._rows[cases, slots], self.scenario.labels[cases, slots]
+        rows = self._rows[cases, slots]
         values, offered = np.broadcast_to(values, rows.shape), self.scenario.offered[cases]
         if rows.shape == offered.shape and not offered.all():
             # What stands in an empty slot is never used, but must not upset the formula.
             on_offer = np.take_along_axis(values, offered.argmax(axis=1, keepdims=True), axis=1)
-            values, labels = np.where(offered, values, on_offer), np.where(offered, labels, -1)
+            values = np.where(offered, values, on_offer)
+        # Only an offset asks for the rows' alternatives, which otherwise need take no memory.
+        labels = np.broadcast_to(-1, rows.size)
+        if self._is_offset:
+            labels = np.where(offered, self.scenario.labels[cases], -1).ravel()
 
         def read(name: ColumnName) -> pd.Series:
             return self._read(name).take(rows.ravel()).reset_index(drop=True)
 
         moved = pd.Series(values.ravel(), name=self.column, copy=False)
-        return Covariates(self.scenario.schema, read, labels.ravel(), {self.column: moved})
+        return Covariates(self.scenario.schema, read, labels, {self.column: moved})
