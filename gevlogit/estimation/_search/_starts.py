@@ -16,7 +16,7 @@ from gevlogit._types import Floats
 from gevlogit.estimation._search._metric import collinear_combinations
 from gevlogit.estimation._search._multistart import End, Trial, draw_until_enough
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._search._trust_region import Report, orthonormal_basis
+from gevlogit.estimation._search._trust_region import Report, Run, orthonormal_basis
 from gevlogit.specification._normalisation import unit_setters
 
 #: Under constraints, a start keeps from floors and edges by the first of these that is nearby.
@@ -290,10 +290,17 @@ def _random_start(
     if not linear.any():
         return x
     search = problem.search(linear, rough=True)
-    runs = [search.run(x, _ADAPTING_STEPS)]
-    while parameters.blocks.nonlinear and len(runs) < _CANDIDATES:
-        runs.append(search.run(_drawn_point(problem, centre, rng, number), _ADAPTING_STEPS))
-    return max(runs, key=lambda run: run.sums.value).x
+    if not parameters.blocks.nonlinear:
+        return search.run(x, _ADAPTING_STEPS).x
+
+    def one_step(x: Floats) -> Run:
+        # Stopping by ``until`` saves the test of whether that step reached the maximum.
+        return search.run(x, 1, until=lambda _: True)
+
+    # One step is enough to tell the candidates apart. The best then takes its second.
+    runs = [one_step(x)]
+    runs += [one_step(_drawn_point(problem, centre, rng, number)) for _ in range(_CANDIDATES - 1)]
+    return one_step(max(runs, key=lambda run: run.sums.value).x).x
 
 
 def _usual_counts(trial: Trial) -> tuple[int, int]:
