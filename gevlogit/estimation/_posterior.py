@@ -67,7 +67,8 @@ class Posteriors:
         self, block: Block, rules: list[_Rule], full: Floats, directions: Floats
     ) -> Floats:
         """Compute the jet of ln L_r at each point, as (jet, observation, point)."""
-        evaluation, jets = self._likelihood.at(full, directions.any(axis=0)), []
+        moved = np.count_nonzero(directions, axis=0) > 0
+        evaluation, jets = self._likelihood.at(full, moved), []
         for (within, jacobian), (z, _) in zip(evaluation.classes(), rules, strict=True):
             class_directions = directions[:, evaluation.rows] @ jacobian.T
             terms = _at_nodes(within, block, z, order=int(class_directions.any()))

@@ -105,7 +105,7 @@ class NestGraph:
     @cached_property
     def holds_leaf(self) -> Bools:
         """(nest, alternative): whether some path to the alternative passes through the nest."""
-        return self.by_alternative(self.holds_edge.T, np.logical_or).T > 0
+        return self.by_alternative(self.holds_edge.T.astype(float)).T > 0
 
     @cached_property
     def levels(self) -> list[Level]:
@@ -154,10 +154,6 @@ class NestGraph:
         for leaves, edges in zip(self.leaf_index, self.leaf_edges, strict=True):
             total[..., leaves, :] = combine(total[..., leaves, :], values[..., edges, :])
         return total
-
-    nodes = property(lambda self: self.nests)  # MOVED
-    edge_node = property(lambda self: self.edge_nest)  # MOVED
-    node_edge = property(lambda self: self.nest_edge)  # MOVED
 
 
 class Level:
@@ -218,12 +214,6 @@ class NestParameters:
             members = values[[k, *nest.children]]
             values[k] = soft_maximum(members, self.scales[k], np.empty_like(members))
         return values
-
-    width = property(lambda self: self.graph.n_edges)  # MOVED
-    leaf_edges = property(lambda self: self.graph.leaf_edges)  # MOVED
-    parents = property(lambda self: self.graph.parents)  # MOVED
-    is_tree = property(lambda self: self.graph.is_tree)  # MOVED
-    is_flat = property(lambda self: self.graph.is_flat)  # MOVED
 
 
 def soft_maximum(values: Floats, scale: float, shares: Floats) -> Floats:

@@ -128,9 +128,6 @@ class NestPass:
         total = graph.by_alternative(parts)[leaf]
         return parts / np.where(total > 0, total, 1.0)
 
-    net = property(lambda self: self.parameters)  # MOVED
-    values = property(lambda self: self.inclusive_values)  # MOVED
-
 
 class Tangent:
     """The derivatives of a pass along some directions, in which its inputs all may move.
@@ -187,9 +184,3 @@ def utility_slopes(nests: NestPass, du: Floats, weights: Floats) -> Floats:
     slopes = Tangent(nests, du, unmoved, unmoved).log_paths
     slopes *= weights
     return nests.graph.by_alternative(slopes)
-
-
-def by_alternative(
-    net: NestParameters, values: Floats, combine: np.ufunc = np.add
-) -> Floats:  # MOVED
-    return net.graph.by_alternative(values, combine)

@@ -8,7 +8,7 @@ once instead, which saves a factor of the number of alternatives in memory and i
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import InitVar, dataclass, field, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -41,17 +41,6 @@ class Design:
     #: The design's derivatives in the parameters inside its columns, by their entries.
     slopes: dict[int, Design] = field(default_factory=dict)
     second_slopes: dict[tuple[int, int], Design] = field(default_factory=dict)
-    rates: InitVar[object] = ...  # MOVED
-    bends: InitVar[object] = ...  # MOVED
-
-    def __post_init__(self, rates, bends):  # type: ignore[no-untyped-def]  # MOVED
-        if rates is not ...:
-            self.case_factors = rates
-        if bends is not ...:
-            self.second_slopes = bends
-
-    def plain(self, part: Design) -> Design:  # MOVED
-        return self.rescaled(part)
 
     @classmethod
     def of(cls, block: Block, centres: Floats, n_labels: int) -> Design:

@@ -318,9 +318,3 @@ class Structure:  # MOVED
 
     def shocks(self, values):  # type: ignore[no-untyped-def]
         return self.nesting.shocks(values, self.groups)
-
-
-class Shape:  # MOVED
-    def __init__(self, structure, values, wanted):  # type: ignore[no-untyped-def]
-        derivatives = structure.nesting.derivatives(values, structure.groups, wanted)
-        self.d_scales, self.d_shifts = derivatives.scales.T, derivatives.shifts.T

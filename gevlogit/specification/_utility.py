@@ -343,7 +343,3 @@ class _NonlinearUtility:
             total = (self._utility_of(second_slope).values * weights).sum()
             half[row[i], row[j]] += total / 2 if i == j else total
         return half + half.T
-
-
-for _cls in (_LinearUtility, MixedUtility, _NonlinearUtility):  # MOVED
-    _cls.products = _cls.gradient  # type: ignore[attr-defined]

@@ -115,8 +115,6 @@ class UtilityGradient(ABC):
         """Return Σ_ij w ∇²u, but for any part in two of the tastes' own parameters."""
         return 0.0
 
-    project = property(lambda self: self.sum_over_slots)  # MOVED
-
 
 class LinearGradient(UtilityGradient):
     """The columns of a design. The labelled ones stay unexpanded, unless the slots are packed."""

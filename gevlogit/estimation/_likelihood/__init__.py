@@ -59,10 +59,3 @@ def _in_one_class(utility: UtilityFunction, tastes: Tastes) -> UtilityFunction:
     )
     nonlinear = utility.nonlinear and utility.nonlinear.within(tastes.class_entries[0])
     return replace(utility, blocks=blocks, nonlinear=nonlinear)
-
-
-def likelihood_of(tastes, nesting, n_labels, centres, nonlinear):  # type: ignore[no-untyped-def]  # MOVED
-    contents = {"coefficients": range(tastes.n_coefficients), **tastes.blocks}
-    contents |= {"nonlinear": nonlinear.entries if nonlinear else (), "shocks": nesting.names}
-    blocks = ParameterBlocks.holding(contents)
-    return _with_tastes(tastes, nesting, UtilityFunction(blocks, n_labels, centres, nonlinear))

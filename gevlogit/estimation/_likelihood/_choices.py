@@ -143,6 +143,12 @@ class ChoiceDerivatives:
             hessian += self._path_covariance(self._choices.path_shares, slopes.weights)
         return gradient, hessian
 
+    def hessian(self, weights: Floats) -> Floats:
+        """Return the Hessian of Σ weights · log_p."""
+        hessian = self.sums(weights, 2)[1]
+        assert hessian is not None
+        return hessian
+
     def _pass_down(self, weights: Floats) -> _Slopes:
         """Find the flows through the nests, and then λ and μ from the root down."""
         choices, graph, rates = self._choices, self._graph, 1 / self._scales
@@ -229,14 +235,14 @@ class ChoiceDerivatives:
         if len(graph.nests) == 1:
             return total
         slot = self._x.slot_of_row
-        moves_edge = self._d_nests.moves_edge
-        is_used = np.hstack(
-            [graph.holds_leaf[:-1, slot] | (slot < 0), graph.holds_edge[:-1] @ moves_edge.T]
-        )
+        in_utility = (slot < 0) | graph.holds_leaf[:-1, slot]
+        in_nesting = graph.holds_edge[:-1] @ self._d_nests.moves_edge.T
+        is_used = np.hstack([in_utility, in_nesting])
         # (nest, row): the rows that are used, and then enough of the others to make them as many.
         rows = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
         places = rows * len(graph.nests) + np.arange(len(rows))[:, None]
-        squares = weighted_squares(g.reshape(-1, self._n_cases), places, weights[:-1])
+        flat = g.reshape(len(g) * len(graph.nests), self._n_cases)
+        squares = weighted_squares(flat, places, weights[:-1])
         np.add.at(total, (rows[:, :, None], rows[:, None, :]), squares)
         return total
 

@@ -73,14 +73,13 @@ class Observations(Protocol):
 
 
 class GeneralObservations:
-    """``ordinary`` gives utility and the nests, with the others as its wanted parameters."""
+    """`Observations` of any model.
+
+    ``ordinary`` gives utility and the nests, with the others as its wanted parameters.
+    """
 
     def __init__(
-        self,
-        ordinary: Evaluation,
-        block: Block,
-        order: int,
-        places: Ints | None = None,
+        self, ordinary: Evaluation, block: Block, order: int, places: Ints | None = None
     ) -> None:
         self.ordinary, self.block, self.order = ordinary, block, order
         self.others = np.flatnonzero(ordinary.wanted)
@@ -143,6 +142,8 @@ class _NodePoints(Points):
 
 
 class _GeneralConditional:
+    """A `Conditional` in which case i at node r is case number i · n_nodes + r."""
+
     def __init__(self, observations: GeneralObservations, nodes: Nodes) -> None:
         self._observations, self._nodes = observations, nodes
         block, n_nodes = observations.block, nodes.z.shape[2]
@@ -177,11 +178,12 @@ class _GeneralConditional:
         return self._nodes.moments(self.gradient, posterior)
 
     def hessian(self, motion: NodeMotion, weights: Floats) -> Floats:
+        """Take an ordinary model's Hessian, with utility's slopes following the nodes' motion."""
         nodes = self._nodes
         chain_rule = partial(self._slopes_in_parameters, motion)
         derivatives, adder = self._derivatives(nodes.indices.entries, chain_rule)
         by_choice = _scratch.take(weights, self._observations.panel.of_choice, 0)
-        hessian = adder @ derivatives.sums(by_choice.ravel(), 2)[1] @ adder.T
+        hessian = adder @ derivatives.hessian(by_choice.ravel()) @ adder.T
         if nodes.indices.transformed:
             second = _scratch.zeros(nodes.indices.size, *self.gradient.shape)
             nodes.add_transforms(second, self.gradient)

@@ -112,12 +112,6 @@ class Likelihood:
         """Make an approximation that is worth maximising first; None if there is none."""
         return None
 
-    curvature = property(lambda self: self.utility.nonlinear)  # MOVED
-    n_labels = property(lambda self: self.utility.n_labels)  # MOVED
-
-    def design(self, block, full, wanted, order):  # type: ignore[no-untyped-def]  # MOVED
-        return self.utility.prepare(full, wanted).design(block, order)
-
 
 class Evaluation:
     """The likelihood at one full vector. Making it is the step that a pass takes before its blocks.
@@ -181,14 +175,9 @@ class Evaluation:
         """Average a block's Hessian over the choices that the model itself would make."""
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
-        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases))
+        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases)).astype(float)
         with _scratch.for_a_block():
             # Utility's second derivatives have weights whose mean is zero, so one order is enough.
             log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
             assert derivatives is not None
-            hessian = derivatives.sums(case_weights[case] * np.exp(log_p), 2)[1]
-        assert hessian is not None
-        return hessian
-
-    def units(self, block: Block) -> Contributions:  # MOVED
-        return self.contributions(block)
+            return derivatives.hessian(np.exp(log_p) * case_weights[case])

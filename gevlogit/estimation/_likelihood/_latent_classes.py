@@ -108,7 +108,8 @@ class LatentEvaluation(MixtureEvaluation):
         self._classes: list[tuple[Evaluation, Floats]] = []
         for c in range(tastes.n_classes):
             jacobian = tastes.class_jacobian(full, c)[:, self.rows]
-            within = likelihood.within.at(tastes.class_vector(full, c), jacobian.any(axis=1))
+            moved = np.count_nonzero(jacobian, axis=1) > 0
+            within = likelihood.within.at(tastes.class_vector(full, c), moved)
             self._classes.append((within, jacobian[within.rows]))
         #: (class, variable, row): the derivative of γ_c.
         later = tastes.membership_entries[:, :, None] == self.rows
@@ -145,6 +146,7 @@ class LatentEvaluation(MixtureEvaluation):
         return Memberships(panel, block.weights[panel.starts], z, prior, posterior)
 
     def _terms(self, block: Block, panel: Panel, weights: Floats, order: int) -> MixtureTerms:
+        """Subtract the module's two mixtures. In each, the score of z′γ_c in γ_c is z."""
         z, indices = self._indices(block, panel)
         class_log_p, class_scores = self._in_each_class(block, panel, order)
 

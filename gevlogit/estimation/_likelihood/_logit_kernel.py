@@ -62,6 +62,7 @@ def _stacks_of(block: Block, utility: UtilityFunction) -> list[_Stack]:
 
 
 def _make_stacks(block: Block, design: Design) -> list[_Stack]:
+    """Sort a block's observations into stacks, and take their differences."""
     panel, case, slot = Panel(block), block.choices.case, block.choices.slot
     columns = design.rescaled().expanded(design.entries).transpose(2, 1, 0)
 
@@ -267,6 +268,7 @@ class _LogitConditional:
 
     @cached_property
     def gradient(self) -> Floats:
+        """−Σ P x, taken into the indices and the others."""
         gradient = _summed(-self._columns, self._probabilities)
         self._to_indices(gradient[: self._size])
         if self._scale is not None:
@@ -282,6 +284,7 @@ class _LogitConditional:
         return -_by_column(self._columns) @ by_rival
 
     def hessian(self, motion: NodeMotion, weights: Floats) -> Floats:
+        """Form −Σ P x x′ + Σ x̄ x̄′ at each node, and take it into the parameters."""
         p, columns, size = self._probabilities, self._columns, self._size
         # x̄, as (column, choice, observation, node).
         means = _scratch.empty(columns.shape[3], *p.shape[1:])

@@ -17,7 +17,6 @@ from __future__ import annotations
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -84,11 +83,7 @@ class Panel:
         block, kept = self._block, np.flatnonzero(np.isin(self.of_choice, observations))
         cases, case = np.unique(block.choices.case[kept], return_inverse=True)
         count = None if block.choices.count is None else block.choices.count[kept]
-        none_gone = np.zeros((block.generic.shape[1], len(cases)), dtype=bool)
-        part = block.take(cases, Choices(case, block.choices.slot[kept], count), none_gone)
-        return replace(part, absent=None) if block.absent is None else part
-
-    of_entry = property(lambda self: self.of_choice)  # MOVED
+        return block.take(cases, Choices(case, block.choices.slot[kept], count))
 
 
 def posterior_weights(log_joint: Floats, axis: int) -> tuple[Floats, Floats]:

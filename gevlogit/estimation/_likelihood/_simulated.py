@@ -60,6 +60,7 @@ class SimulatedLikelihood(Likelihood):
         super().__init__(tastes, nesting, utility)
         self._rules = ArrayMemo(_KEPT_CELLS)
         self.moves_nodes = tastes.places_nodes and tastes.n_nodes >= _FEWEST_NODES
+        #: Whether `_logit_kernel` may serve.
         self.has_kernel = self.is_linear_logit
 
     def at(self, full: Floats, wanted: Bools) -> SimulatedEvaluation:
@@ -158,6 +159,7 @@ class SimulatedEvaluation(MixtureEvaluation):
         runs = _runs_of_nodes(part, rule.shape[2])
 
         def evaluate(run: slice) -> tuple[Nodes, Conditional, Floats]:
+            """Place some of the nodes, and compute L_r and ln(π_r L_r) there."""
             z, log_weights = np.ascontiguousarray(rule[:-1, :, run]), rule[-1, :, run]
             if placement is not None:
                 z, log_weights = placement.move(z, log_weights)
