@@ -175,7 +175,9 @@ class Evaluation:
         """Average a block's Hessian over the choices that the model itself would make."""
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
-        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases)).astype(float)
+        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases)).astype(
+            float
+        )
         with _scratch.for_a_block():
             # Utility's second derivatives have weights whose mean is zero, so one order is enough.
             log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
