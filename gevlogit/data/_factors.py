@@ -7,10 +7,9 @@ without them.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Protocol, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,8 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding, Note
 from gevlogit._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit._types import ColumnName, Floats, Ints, Label
+from gevlogit.data._counts import RowCounts
+from gevlogit.data._dataset import Dataset
 from gevlogit.data._formula import (
     Coding,
     ColumnKind,
@@ -34,21 +35,6 @@ from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import check_not_value_labels, holds_labels, is_text
 
-T = TypeVar("T")
-
-
-class Chunks(Protocol):
-    """A table in partitions of whole cases."""
-
-    def map_rows(self, function: Callable[[Rows], T]) -> list[T]: ...
-
-
-class TableSize(Protocol):
-    """The complete cases of a whole table, and their rows on offer."""
-
-    n_cases: int
-    n_rows: int
-
 
 def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
     name = schema.roles.freq_weights
@@ -58,18 +44,17 @@ def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
 # Transforms
 
 
-def learn_transforms(schema: Schema, chunks: Chunks) -> None:
+def learn_transforms(schema: Schema, dataset: Dataset) -> None:
     """Teach each factor's transforms their means or knots, inner ones in an earlier pass."""
     for number in range(max((len(factor.transforms) for factor in schema.factors), default=0)):
-        passed = chunks.map_rows(partial(_transform_inputs, schema, number))
-        by_chunk = [result for result in passed if result is not None]
-        if by_chunk and not any(has_weight for has_weight, _ in by_chunk):
+        by_partition = dataset.map_rows(partial(_transform_inputs, schema, number))
+        if by_partition and not any(has_weight for has_weight, _ in by_partition):
             raise DataError(
                 f"The weights in {first_few([schema.roles.freq_weights])} are all zero, so no case "
                 "counts. Correct them."
             )
         for k, factor in enumerate(schema.factors):
-            inputs = [by_factor[k] for _, by_factor in by_chunk if k in by_factor]
+            inputs = [by_factor[k] for _, by_factor in by_partition if k in by_factor]
             try:
                 if inputs:
                     factor.transforms[number].learn(inputs)
@@ -148,36 +133,36 @@ class FactorSummary:
     summaries: dict[str, object] = field(default_factory=dict)
 
     @classmethod
-    def merged(cls, factor: Factor, by_chunk: Sequence[FactorSummary | None]) -> FactorSummary:
+    def merged(cls, factor: Factor, by_partition: Sequence[FactorSummary | None]) -> FactorSummary:
         """Merge the partitions' summaries, and refuse a factor that means otherwise in some.
 
         None stands for a partition in which the factor applies to no row.
         """
-        chunks = [chunk for chunk in by_chunk if chunk is not None]
-        if not chunks:
+        summaries = [summary for summary in by_partition if summary is not None]
+        if not summaries:
             raise DataError(
                 f"{factor.name} applies to no alternative that is on offer in these data. Remove "
                 "it from the formula."
             )
-        rowwise = all(chunk.rowwise and not chunk.summaries for chunk in chunks)
-        if len(chunks) > 1 and (factor.coding or not rowwise):
+        rowwise = all(summary.rowwise and not summary.summaries for summary in summaries)
+        if len(summaries) > 1 and (factor.coding or not rowwise):
             raise DataError(
                 f"{factor.name} depends on other rows than its own, so it would differ between "
                 "partitions. Compute it as a column, use center() or standardize(), or write its "
                 "levels out."
             )
-        levels = [chunk.levels for chunk in chunks if chunk.levels is not None]
-        if 0 < len(levels) < len(chunks):
+        levels = [summary.levels for summary in summaries if summary.levels is not None]
+        if 0 < len(levels) < len(summaries):
             raise DataError(
                 f"{factor.name} holds numbers in some rows and text in others. Clean it, or if its "
                 f"values are categories write C({factor.name})."
             )
         return replace(
-            chunks[0],
+            summaries[0],
             levels=Levels.merged(levels) if levels else None,
-            weighted_levels=set().union(*(chunk.weighted_levels for chunk in chunks)),
-            from_text=any(chunk.from_text for chunk in chunks),
-            case_invariant=all(chunk.case_invariant for chunk in chunks),
+            weighted_levels=set().union(*(summary.weighted_levels for summary in summaries)),
+            from_text=any(summary.from_text for summary in summaries),
+            case_invariant=all(summary.case_invariant for summary in summaries),
         )
 
     def apply_to(self, factor: Factor, given_levels: Sequence[Label] | None = None) -> None:
@@ -263,7 +248,7 @@ def _differs_within_case(value: pd.Series | Floats, case: Ints) -> np.ndarray:
 
 
 def settle_factors(
-    schema: Schema, summaries: list[FactorSummary], size: TableSize, coding: dict[str, Coding]
+    schema: Schema, summaries: list[FactorSummary], size: RowCounts, coding: dict[str, Coding]
 ) -> list[Note]:
     """Give each factor its levels or width, and each part its design columns.
 
@@ -319,7 +304,7 @@ def _drop_weightless_levels(schema: Schema, factor: Factor, weighted: set[Label]
     return [Finding("no information", text)]
 
 
-def _check_levels(schema: Schema, factor: Factor, by_case: bool, size: TableSize) -> None:
+def _check_levels(schema: Schema, factor: Factor, by_case: bool, size: RowCounts) -> None:
     """Refuse a factor with one level, or with many levels and one for each row or case."""
     assert factor.levels is not None
     count = len(factor.levels)

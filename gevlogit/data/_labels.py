@@ -163,10 +163,6 @@ class AlternativeSet:
     complement: bool = True
 
     @property
-    def others(self) -> bool:  # MOVED
-        return self.complement
-
-    @property
     def is_all(self) -> bool:
         return self.complement and not self.labels
 
@@ -243,6 +239,14 @@ def refuse_look_alikes(labels: Iterable[Label], what: str) -> None:
             ".astype('string').str.normalize('NFKC').str.strip().str.lower() mostly does. If they "
             "are distinct, declare that with .astype('category')."
         )
+
+
+def refuse_respelt(labels: Iterable[Label], known: Collection[Label], what: str) -> None:
+    """Refuse a label that is not among the ``known`` ones, but looks like one of them."""
+    spellings = {fold(label): label for label in known}
+    for label in labels:
+        if fold(label) in spellings and label not in known:
+            refuse_look_alikes([label, spellings[fold(label)]], what)
 
 
 def check_spellings(values: pd.Series, what: str, known: Collection[Label] = ()) -> None:
