@@ -20,7 +20,7 @@ from gevlogit._errors import DataError, show, suggest
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._ids import append_level, number_copies
-from gevlogit.data._slots import blank_unlike_copies
+from gevlogit.data._slots import by_alternative
 from gevlogit.shocks._arguments import as_real, locate
 from gevlogit.shocks._arrays import COPIES
 
@@ -176,13 +176,8 @@ class TableLabels:
 
         shape = (len(index), len(columns))
         check_cells("A table by case and alternative", shape, "Pass fewer cases.")
-        wide, cells = np.full(shape, fill), (row[np.nonzero(used)[0]], codes[used])
-        if self.has_copies and fill == 0:
-            np.add.at(wide, cells, values[used])
-        else:
-            wide[cells] = values[used]
-            if self.has_copies:
-                blank_unlike_copies(wide, cells, values[used], self.cases)
+        cells = row[np.nonzero(used)[0]], codes[used]
+        wide = by_alternative(values[used], cells, shape, fill, self.cases, self.has_copies)
         return pd.DataFrame(wide, index=index, columns=columns)
 
     def label_means(self, probability: Floats, means: Floats, name: Label) -> ByCase:
