@@ -116,29 +116,6 @@ class Schema:
         """Whether utility, over its scale, is not linear in the parameters."""
         return bool(self.nonlinear or self.scale.terms)
 
-    @property
-    def is_curved(self) -> bool:  # MOVED
-        return self.is_nonlinear
-
-    @property
-    def own_constants(self) -> list[int]:  # MOVED
-        return self.generic_constants
-
-    @property
-    def steady_groups(self) -> list[int] | None:  # MOVED
-        return self.constant_groups
-
-    @property
-    def steady_columns(self) -> list[ColumnName] | None:  # MOVED
-        return self.case_invariant_columns
-
-    @steady_columns.setter
-    def steady_columns(self, names: list[ColumnName] | None) -> None:  # MOVED
-        self.case_invariant_columns = names
-
-    def read_among(self) -> dict[ColumnName, AlternativeSet]:  # MOVED
-        return self.read_for()
-
     # The design's columns, and their coefficients
 
     @property
@@ -420,9 +397,10 @@ class Schema:
                 "outside_implied": "implied" in state.get("outside_signs", []),
                 "roles": {**state["roles"], "repeated": state.get("has_repeats", False)},
             }
+        parts: State = {name: Part.from_state(state[name]) for name in _PARTS if name in state}
         return cls(
             **_SAVED.read(state),
-            **{name: Part.from_state(state[name]) for name in _PARTS if name in state},
+            **parts,
             roles=Roles.from_state(state["roles"]),
             left_side=Factor.from_state(state["response"]),
             summands=[Factor.from_state(factor) for factor in state.get("summands", [])],

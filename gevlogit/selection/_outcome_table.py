@@ -18,12 +18,12 @@ from pandas.api.types import is_integer_dtype
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Ints, Label
-from gevlogit.data._ids import id_columns
+from gevlogit.data._ids import case_sources, id_columns
 from gevlogit.data._labels import encode, locate
 from gevlogit.data._roles import POSITION
+from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows, read_availability
-from gevlogit.selection._until_data import case_sources, read_case_ids
 
 
 @dataclass(frozen=True)
@@ -131,6 +131,7 @@ class OutcomeTable:
     # Each row's case
 
     def _match_index(self) -> Ints:
+        """Find each row's case from the table's index."""
         ids, index = self.ids, self.table.index
         if ids.rows is not None and index.equals(ids.known):
             # The first stage's own index needs no search, and may even have repeats.
@@ -140,6 +141,7 @@ class OutcomeTable:
         return self._look_up(index, "The table's index", ids.used, ids.known)
 
     def _match_column(self, name: ColumnName, used: Sequence[ColumnName]) -> Ints:
+        """Find each row's case from a column of ids."""
         if lacking := _lacking_columns(self.table, name):
             raise DataError(
                 f"Outcomes are matched to the first stage by {show(lacking[0])}, which the table "

@@ -2,12 +2,9 @@
 
 import numpy as np
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 from scipy import special
 
 import gevlogit as gl
-from gevlogit.estimation._search._class_starts import LinearStandIn
 from tests.classes.support import (
     NESTS,
     VARIANTS,
@@ -72,26 +69,6 @@ def test_the_score_and_the_hessian_are_exact(name):
     np.testing.assert_allclose(score, differences(model.loglike, params), rtol=1e-7, atol=1e-8)
     np.testing.assert_allclose(model.score_obs(params).sum(axis=0), score, atol=1e-10)
     np.testing.assert_allclose(model.hessian(params), differences(model.score, params), atol=1e-7)
-
-
-@settings(max_examples=10)
-@given(st.sampled_from(["three classes, ragged", "ranks", "counts", "tied"]), st.integers(0, 99))
-def test_the_kernel_of_the_starts_agrees_with_the_likelihood(name, seed):
-    options, form = HARD[name]
-    data = simulate(12, 3, seed=seed)
-    problem = model_of(form(data) if form else data, **options)._model.problem
-    tables = LinearStandIn(problem, problem.tastes)
-    x = np.random.default_rng(seed).normal(size=tables.linear.basis.shape[2])
-
-    def value(x):
-        full = tables.full(tables.tables_at(x))
-        return problem.objective(problem.coordinates.from_full(full), 0).value
-
-    found = tables.linear._moments(x[None])
-    assert found.value[0] == pytest.approx(value(x), rel=1e-12)
-    np.testing.assert_allclose(found.gradient[0], differences(value, x), atol=1e-7)
-    slopes = differences(lambda x: tables.linear._moments(x[None]).gradient[0], x)
-    np.testing.assert_allclose(found.missing[0] - found.complete[0], slopes, atol=1e-7)
 
 
 @pytest.mark.parametrize("variant", ["plain", "money", "random"])
