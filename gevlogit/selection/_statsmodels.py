@@ -26,7 +26,7 @@ from gevlogit.data._values import missing_rows
 from gevlogit.selection._binary_stage import BinaryData, BinaryStage
 
 
-def link_of(model: Model | None) -> str | None:
+def link_of(model: Model) -> str | None:
     """Return "Probit" or "Logit" for a model that can serve, and None for any other kind."""
     if isinstance(model, Probit | Logit):
         return "Probit" if isinstance(model, Probit) else "Logit"
