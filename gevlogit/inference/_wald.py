@@ -191,6 +191,8 @@ def z_values(fit: Fit) -> pd.Series:
 
 def parameter_frame(fit: Fit, entries: Sequence[int], alpha: float) -> pd.DataFrame:
     """Tabulate free or implied entries, with their errors, tests and bounded intervals."""
+    if not entries:
+        return pd.DataFrame()
     parameters, basis = fit.parameters, fit.parameters.affine[1]
     of_free = dict(zip(parameters.free.tolist(), fit.bse, strict=True))
     errors = np.array(
@@ -206,8 +208,3 @@ def parameter_frame(fit: Fit, entries: Sequence[int], alpha: float) -> pd.DataFr
     z = _z_statistics(fit, entries, errors)
     frame["z"], frame["P>|z|"] = z, 2 * special.ndtr(-np.abs(z))
     return frame
-
-
-def with_nesting_tests(fit: Fit, frame: pd.DataFrame, shown: list[int]) -> pd.DataFrame:  # MOVED
-    z = _z_statistics(fit, shown, frame["std err"].to_numpy())
-    return frame.assign(**{"z": z, "P>|z|": 2 * special.ndtr(-np.abs(z))})

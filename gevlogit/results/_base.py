@@ -88,11 +88,6 @@ class BaseResults(LikelihoodModelResults):
     #: statsmodels' dispersion, which a likelihood of choices does not have.
     scale = 1.0
 
-    def _set_cov_root(self, factor: Floats) -> None:  # MOVED
-        self._cov_factor = factor
-
-    _cov_root = property(lambda self: self._cov_factor, _set_cov_root)  # MOVED
-
     @property
     def cov_type(self) -> str:
         """The kind of covariance behind every standard error."""

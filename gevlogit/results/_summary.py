@@ -180,6 +180,8 @@ def _shocks_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     """Tabulate the scales and weights, with the correlation that each nest's scale stands for."""
     parameters, nesting = fit.parameters, fit.model.nesting
     shown = _shown(fit, "scale", "weight")
+    if not shown:
+        return pd.DataFrame()
     shocks, parents = parameters.blocks.shocks, parent_scales(fit)
     is_distribution = not parameters.above_parent(fit.full)
     correlations = np.full(len(shown), np.nan)

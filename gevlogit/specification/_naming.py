@@ -36,8 +36,8 @@ def coefficient_names(schema: Schema) -> list[str | None]:
             applies = np.ones(len(schema.labels), dtype=bool)
             if part is schema.chooser:
                 applies[schema.base] = False
-            elif column.among is not None:
-                applies = column.among.holds(schema.labels)
+            elif column.applies_to is not None:
+                applies = column.applies_to.holds(schema.labels)
             for label, is_parameter in zip(schema.labels, applies, strict=True):
                 names.append(f"{column.name}[{label}]" if is_parameter else None)
     return names
