@@ -22,6 +22,7 @@ from gevlogit.estimation._clusters import sum_by, sum_over_clusters
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._search._coordinates import objective_of
+from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Objective, TrustRegion
 from gevlogit.inference._hypothesis import HypothesisTest, chi_bar
 from gevlogit.specification._utility_gradient import weighted_square
@@ -127,6 +128,8 @@ def _reduced_block(dropped: Bools, block: Block) -> Block:
 class _ReducedFit:
     """The fit to the reduced choice sets, in the directions that those identify."""
 
+    #: The full fit's likelihood and coordinates, and the labels that are left out.
+    problem: Problem
     dropped: Bools
     #: The full fit's estimate in the search's coordinates, and those directions in them, as
     #: (coordinate, direction). In the directions, the full fit's information is the identity.
@@ -178,7 +181,7 @@ def _fit_reduced(fit: Fit, dropped: Bools) -> _ReducedFit | None:
     assert run.sums.hessian is not None
     if not run.converged or np.linalg.eigvalsh(-run.sums.hessian)[0] < _NO_INFORMATION / 10:
         return None
-    return _ReducedFit(dropped, x, directions, run.x, np.linalg.inv(-run.sums.hessian))
+    return _ReducedFit(problem, dropped, x, directions, run.x, np.linalg.inv(-run.sums.hessian))
 
 
 class _GapInfluence:
@@ -187,8 +190,8 @@ class _GapInfluence:
     H is a fit's information, and s the choice's score in it, which is 0 if the choice is left out.
     """
 
-    def __init__(self, fit: Fit, reduced: _ReducedFit) -> None:
-        likelihood, coordinates = fit.problem.likelihood, fit.problem.coordinates
+    def __init__(self, reduced: _ReducedFit) -> None:
+        likelihood, coordinates = reduced.problem.likelihood, reduced.problem.coordinates
         self._dropped, self._covariance = reduced.dropped, reduced.covariance
         self._full, self._reduced = (
             likelihood.at(coordinates.inner(x), coordinates.wanted)
@@ -221,7 +224,7 @@ class _GapInfluence:
 
 def _robust_form(fit: Fit, reduced: _ReducedFit) -> tuple[float, int, bool]:
     """Compute the `_quadratic_form` of the gap under its sandwich covariance, with any clusters."""
-    influence, data = _GapInfluence(fit, reduced), fit.model.data_at_hand
+    influence, data = _GapInfluence(reduced), fit.model.data_at_hand
     if fit.cov_type != "cluster":
         covariance = data.source().total(influence.outer)
     elif fit.clusters is None:
