@@ -22,7 +22,7 @@ from gevlogit._types import Bools, ColumnName, Floats, Ints
 from gevlogit.data._ids import code_cases
 from gevlogit.data._keys import case_keys
 from gevlogit.data._sample import Sample
-from gevlogit.data._slots import blank_unlike_copies
+from gevlogit.data._slots import by_alternative
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._posterior import KnownChoosers
@@ -127,14 +127,9 @@ class Scenario:
         remedy = "Ask for layout='long', or fewer cases."
         check_cells("A table of cases by alternatives", shape, remedy)
         if self.sample.packed:
-            wide = np.full(shape, fill)
             cells = np.nonzero(self.offered)[0], self.labels[self.offered]
-            if fill == 0:
-                np.add.at(wide, cells, values[self.offered])
-            else:
-                wide[cells] = values[self.offered]
-                if self.sample.rows.copies is not None:
-                    blank_unlike_copies(wide, cells, values[self.offered], self.cases)
+            has_copies = self.sample.rows.copies is not None
+            wide = by_alternative(values[self.offered], cells, shape, fill, self.cases, has_copies)
         else:
             wide = np.where(self.offered, values, fill)
         return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)

@@ -111,7 +111,9 @@ def test_without_a_case_column_draws_follow_the_index_if_it_is_unique(index):
 )
 def test_a_fit_and_what_follows(covariance):
     table = people()
-    frame, options = split(table, [213]), {"draws": 8, "sample_weights": "times", **PANEL}
+    # The outer product is not valid under sample weights.
+    weights = "freq_weights" if covariance["cov_type"] == "opg" else "sample_weights"
+    frame, options = split(table, [213]), {"draws": 8, weights: "times", **PANEL}
     expected = build("MixedLogit", table, FORMULA, **options).fit(**covariance)
     got = build("MixedLogit", frame, FORMULA, **options).fit(expected.params, **covariance)
     assert_equal_fits(pickle.loads(pickle.dumps(got)), expected)
