@@ -238,7 +238,9 @@ class Covariates:
                     parameters=factor.parameters,
                     values=given[factor.name],
                 )
-        built = replace(part, factors=factors).design(self.get, len(self), which, slopes)
+        if given:
+            part = replace(part, factors=factors)
+        built = part.design(self.get, len(self), which, slopes)
         return {self.schema.column_key(first + k, name): values for k, name, values in built}
 
 
@@ -377,7 +379,10 @@ class ColumnResponse:
             labels = np.where(offered, self.scenario.labels[cases], -1).ravel()
 
         def read(name: ColumnName) -> pd.Series:
-            return self._read(name).take(rows.ravel()).reset_index(drop=True)
+            column = self._read(name)
+            return pd.Series(
+                column.array.take(rows.ravel()), dtype=column.dtype, name=name, copy=False
+            )
 
         moved = pd.Series(values.ravel(), name=self.column, copy=False)
         return Covariates(self.scenario.schema, read, labels, {self.column: moved})
