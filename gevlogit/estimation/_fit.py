@@ -18,7 +18,7 @@ from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State
 from gevlogit.estimation._class_shares import ClassTotals
 from gevlogit.estimation._covariance import SANDWICHES
-from gevlogit.estimation._model import Model, old_keywords
+from gevlogit.estimation._model import Model
 from gevlogit.estimation._null import null_loglike, null_parameters
 from gevlogit.estimation._search._multistart import LocalMaximum
 from gevlogit.estimation._search._problem import Problem
@@ -29,11 +29,11 @@ _SAVED = SavedFields(
     *("full", "undefined", "held", "llf", "converged", "iterations", "score", "cov_type"),
     *("cov_details", "settings", "bounds", "rum", "maxima", "notes", "cautions", "calibration"),
     *("class_number", "cluster_codes"),
-    **{"root": "cov_factor", "information_root": "information_factor"},
+    root="cov_factor",
+    information_root="information_factor",
 )
 
 
-@old_keywords(**{"root": "cov_factor", "information_root": "information_factor"})  # MOVED
 @dataclass(frozen=True, eq=False)
 class Fit:
     """A model's estimates, their covariance, and how the search for them ended."""
@@ -117,8 +117,6 @@ class Fit:
     def full_cov_factor(self) -> Floats:
         """L, as (entry of the full vector, direction)."""
         return self.parameters.affine[1] @ self.cov_factor
-
-    full_root = full_cov_factor  # MOVED
 
     @property
     def is_sandwich(self) -> bool:

@@ -211,7 +211,9 @@ def _distinct_cases(block: Block) -> set[bytes]:
     parts += [part for part in (block.inputs, block.scale, block.absent) if part is not None]
     if block.labels is not None and block.chooser.size:
         parts.append(block.labels)
-    rows = np.vstack([part.reshape(part.size // n_cases, n_cases) for part in parts]).T
+    rows: Floats = np.vstack(
+        [np.reshape(1.0 * part, (part.size // n_cases, n_cases)) for part in parts]
+    ).T
     # Adding 0.0 turns −0.0, whose bytes differ, into 0.0.
     return {row.tobytes() for row in rows + 0.0}
 

@@ -17,7 +17,7 @@ from numpy.typing import ArrayLike
 from gevlogit._errors import DataError, show
 from gevlogit._findings import Note
 from gevlogit._storage._frames import UsedColumns
-from gevlogit._types import ColumnName, Floats, Ints, Label, State, Table
+from gevlogit._types import ColumnName, Floats, Label, State, Table
 from gevlogit.data._block import Block
 from gevlogit.data._counts import SampleCounts
 from gevlogit.data._dataset import Dataset
@@ -48,23 +48,6 @@ from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
 
 
-def old_keywords(**names):  # type: ignore[no-untyped-def]  # MOVED
-    def decorate(cls):  # type: ignore[no-untyped-def]
-        init = cls.__init__
-
-        def __init__(self, *args, **given):  # type: ignore[no-untyped-def]
-            given |= {new: given.pop(old) for old, new in names.items() if old in given}
-            init(self, *args, **given)
-
-        cls.__init__ = __init__
-        for old, new in names.items():
-            setattr(cls, old, property(lambda self, new=new: getattr(self, new)))
-        return cls
-
-    return decorate
-
-
-@old_keywords(**{"tally": "counts"})  # MOVED
 @dataclass(frozen=True, eq=False)
 class Model:
     """A choice model before its fit."""
@@ -117,11 +100,6 @@ class Model:
         shocks = parameters.blocks.shocks
         top_scales = [shocks[nest.scale] for nest in self.nesting.nests if nest.parent == 0]
         return next((k for k in top_scales if k in parameters.fixed), top_scales[0])
-
-    @property
-    def nonlinear_entries(self) -> list[Ints]:  # MOVED
-        blocks = self.parameters.blocks
-        return [np.array(block, dtype=np.intp) for block in (blocks.nonlinear, blocks.case_scale)]
 
     @property
     def terms(self) -> dict[str, list[int]]:
@@ -276,7 +254,7 @@ class Model:
             history = UsedColumns(self.history.whole.table, self.history.schema.used_columns())
         return {
             "class": self.family,
-            "spec": self.schema.to_state(data is None),
+            "spec": self.schema.to_state(),
             **({"table": None, "partitions": None} if data is None else data.to_state(columns)),
             "nesting": self.nesting.to_state(),
             "mixing": self.tastes.to_state(),

@@ -58,10 +58,6 @@ class Diagnosis:
     #: Whether the estimates diverge because random coefficients alone explain the choices.
     without_shocks: bool = False
 
-    @property
-    def frame(self) -> Floats:  # MOVED
-        return self.cov_factor
-
 
 # Algebra that serves any likelihood.
 

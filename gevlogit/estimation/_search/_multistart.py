@@ -328,15 +328,3 @@ def maxima_table(maxima: Iterable[LocalMaximum], names: Iterable[str]) -> pd.Dat
     """Return the table that results give as ``maxima``, from points that hold the named values."""
     rows = [(llf, searches, regular, *point) for llf, searches, point, regular in maxima]
     return pd.DataFrame(rows, columns=parameter_index(["llf", "searches", "regular", *names]))
-
-
-CLOSE = _CLOSE  # MOVED
-
-
-def ranked(ends, same, sample_weight):  # type: ignore[no-untyped-def]  # MOVED
-    return Multistart(None, None, same, 1.0, sample_weight, True).ranked(ends)
-
-
-def settle(tried, finish, reach, exact):  # type: ignore[no-untyped-def]  # MOVED
-    search = Multistart(None, lambda x: finish(End(0.0, x, True)), 0.0, reach / _CLOSE, 1.0, exact)
-    return search._finish_promising(tried)  # noqa: SLF001

@@ -110,12 +110,6 @@ class Problem:
         rows, levels = self.coordinates.rows / sizes[:, None], self.coordinates.levels / sizes
         return LinearLimits(rows, levels, floors, edges)
 
-    tally = property(lambda self: self.counts)  # MOVED
-
-    @property
-    def region(self) -> LinearLimits:  # MOVED
-        return self.limits
-
     @cached_property
     def interchangeable_classes(self) -> list[Ints]:
         """The sets of latent classes that can trade numbers without breaking a restriction."""

@@ -446,10 +446,3 @@ class TrustRegion:
                     if (point_value := value_at(point)) > best_value:
                         best, best_value = point, point_value
         return best
-
-
-def Search(objective, metric, region, moving, unit, tolerance, precision, report):  # type: ignore[no-untyped-def]  # MOVED
-    return TrustRegion(objective, metric, unit, tolerance, region, moving, precision, 0.0, report)
-
-
-LinearLimits.among = LinearLimits.affected_by  # type: ignore[attr-defined]  # MOVED
