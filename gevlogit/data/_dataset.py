@@ -78,10 +78,10 @@ class Partition:
             return np.arange(len(cases)), cases
         choosers = code_cases(self.rows.case_column(roles.panel))
         for name in roles.weights():
-            _check_by_chooser(*choosers, self.rows.weight(name), f"The weight {name!r}")
+            check_by_chooser(*choosers, self.rows.weight(name), f"The weight {name!r}")
         for name in self.schema.membership.data_columns():
             values = pd.factorize(self.rows.case_column(name))[0]
-            _check_by_chooser(*choosers, values, f"The membership variable {name!r}")
+            check_by_chooser(*choosers, values, f"The membership variable {name!r}")
         return choosers
 
     @cached_property
@@ -139,7 +139,7 @@ class Partition:
         """Add up a function's rows within each cluster that has any weight."""
         cluster, ids = pd.factorize(self.case_values(groups, "the cluster"))
         if self.schema.roles.panel is not None:
-            _check_by_chooser(*self.choosers, cluster, "The cluster")
+            check_by_chooser(*self.choosers, cluster, "The cluster")
         counted = self.has_weight()
         sums = self.by_case(function)[counted].groupby(cluster[counted]).sum()
         return sums.set_axis(label_index(np.asarray(ids)[sums.index]))
@@ -155,7 +155,7 @@ class Partition:
         return ids
 
 
-def _check_by_chooser(chooser: Ints, ids: pd.Index, values: Floats | Ints, what: str) -> None:
+def check_by_chooser(chooser: Ints, ids: pd.Index, values: Floats | Ints, what: str) -> None:
     """Refuse values, one for each case, that differ among the cases of a chooser."""
     varies = np.unique(chooser[differs_within(chooser, values)])
     if len(varies):
@@ -213,13 +213,7 @@ def _repeated_on_rows(rows: Rows, by_case: pd.Series) -> ExtensionArray:
     return by_case.reset_index(drop=True).reindex(case).array
 
 
-class _InMemoryOnly(type):  # MOVED
-    def __instancecheck__(cls, value: object) -> bool:
-        is_one = type.__instancecheck__(cls, value)
-        return is_one and (cls is not Dataset or value.in_memory)  # type: ignore[attr-defined]
-
-
-class Dataset(metaclass=_InMemoryOnly):
+class Dataset:
     """A whole table, read through a schema. The arguments are those of `Partition`.
 
     This class holds a pandas table as its one partition. `DaskDataset` makes the partitions in
@@ -334,16 +328,6 @@ class Dataset(metaclass=_InMemoryOnly):
         numbers, values = zip(*self.source().map(function), strict=True)
         order = np.argsort(np.concatenate(numbers))
         return pd.DataFrame(np.concatenate(values)[order], index=self.chooser_ids)
-
-    table = property(lambda self: self.whole.table)  # MOVED
-    rows = property(lambda self: self.whole.rows)  # MOVED
-    sample = property(lambda self: self.whole.sample)  # MOVED
-    choosers = property(lambda self: self.whole.choosers)  # MOVED
-    case_values = property(lambda self: self.whole.case_values)  # MOVED
-    has_weight = property(lambda self: self.whole.has_weight)  # MOVED
-
-    def by_case(self, function: CaseFunction) -> Table:  # MOVED
-        return self.whole.by_case(function) if self.in_memory else self.by_observation(function)
 
 
 def _on_rows(function: Callable[[Rows], T], partition: Partition) -> T:

@@ -145,8 +145,6 @@ class Source:
     @property
     def blocks(self) -> list[Block]:
         """All the blocks, which must be in memory."""
-        if not self.in_memory:  # MOVED
-            return iter(self)  # type: ignore[return-value]
         blocks = self._partitions.whole
         return blocks if self._change is None else list(map(self._change, blocks))
 
@@ -215,19 +213,3 @@ def _results(function: Callable[[Block], T], threads: int, blocks: list[Block]) 
     finally:
         # On Ctrl-C, wait only for the blocks under way.
         pool.shutdown(cancel_futures=True)
-
-
-class _Local(type):  # MOVED
-    def __instancecheck__(cls, source: object) -> bool:
-        return isinstance(source, Source) and source.in_memory
-
-    def __call__(cls, blocks: list[Block], threads: int = 1) -> Source:
-        return Source.of(blocks, threads)
-
-
-class LocalSource(metaclass=_Local):  # MOVED
-    pass
-
-
-def MappedSource(source: Source, change: Callable[[Block], Block]) -> Source:  # MOVED
-    return source.changed(change)

@@ -41,11 +41,6 @@ _LARGEST_PREDICTION_TABLE = 5_000
 Answer = Callable[[Scenario], pd.Series | pd.DataFrame]
 
 
-class Question:  # MOVED
-    def __init__(self, answer: Answer, response: bool) -> None:
-        self.answer, self.response = answer, response
-
-
 def by_case(
     model: Model, full: Floats, table: Dataset, answer: Answer, fill: float = np.nan
 ) -> Table:
@@ -53,8 +48,6 @@ def by_case(
 
     ``fill`` stands for an alternative that the table has, but a partition lacks.
     """
-    if isinstance(answer, Question):  # MOVED
-        table, answer = table_of(model, table, answer.response), answer.answer
     task = partial(_answer_for, model_for(table, model), full, answer, table.alternatives, fill)
     return table.partitions.by_case(task)
 

@@ -62,10 +62,11 @@ def _simulated(seed: Keys, common: bool, scenario: Scenario) -> pd.Series:
     keys = _case_keys(seed, common, scenario)
     draws = _taste_draws(seed, scenario, keys)
     choose = _by_largest_utility(scenario, keys) if common else _by_probability(scenario, keys)
-    slots = np.empty(scenario.n_cases, dtype=np.intp)
+    by_block = []
     for cases in scenario.blocks():
         points = scenario.tastes.points(scenario.full, draws[:, cases])
-        slots[cases] = choose(cases, scenario.utility(cases, points).values)
+        by_block.append(choose(cases, scenario.utility(cases, points).values))
+    slots = np.concatenate(by_block)
     chosen = scenario.alternatives[scenario.labels[np.arange(scenario.n_cases), slots]]
     return pd.Series(chosen, index=scenario.cases, name=scenario.schema.response.name)
 
