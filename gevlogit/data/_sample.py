@@ -81,23 +81,17 @@ class Sample(Layout):
                 self._check_finite(name, values, case)
             yield k, parameter, values
 
-    def offset(
-        self, changes: dict[ColumnName, Floats] | None = None, cases: slice | Ints = slice(None)
-    ) -> Floats:
-        """Return the offset as (slots, cases). ``changes`` replaces columns by such grids."""
-        schema, grid = self.schema, self.grid[:, cases]
-        total = np.zeros(grid.shape)
+    def offset(self) -> Floats:
+        """Return the offset as (slots, cases), with 0 where it does not apply."""
+        schema, total = self.schema, np.zeros(self.grid.shape)
         for label, name in schema.roles.offsets().items():
-            applies = (grid >= 0) & self.slots_of(schema.inside)[:, cases]
+            applies = (self.grid >= 0) & self.slots_of(schema.inside)
             if label is not None:
                 applies &= self.label_grid == schema.find_label(label, "offset")
-            if changes and name in changes:
-                total += np.where(applies, changes[name], 0.0)
-            else:
-                values = np.where(applies, as_numbers(self.rows.column(name))[grid], 0.0)
-                case = np.arange(self.n_cases)[cases]
-                self._check_finite(f"The offset {show(name)}", values.sum(axis=0), case)
-                total += values
+            values = np.where(applies, as_numbers(self.rows.column(name))[self.grid], 0.0)
+            by_case = values.sum(axis=0)
+            self._check_finite(f"The offset {show(name)}", by_case, np.arange(self.n_cases))
+            total += values
         return total
 
     def _check_finite(self, name: str, values: Floats, case: Ints) -> None:

@@ -259,7 +259,7 @@ class Factor(Code):
         memo.update({id(value): value for value in shared})
         return Factor(**copy.deepcopy(vars(self), memo))
 
-    def to_state(self, remove_data: bool = False) -> State:  # MOVED
+    def to_state(self) -> State:
         """Return plain values. A transform of the user's is kept only by a pickle."""
         warning = (
             f"{self.name} uses a stateful transform of your own, which cannot be saved. The "

@@ -47,10 +47,6 @@ class Column:
     #: The alternatives for which it is not 0; None for all.
     applies_to: AlternativeSet | None = None
 
-    @property
-    def among(self) -> AlternativeSet | None:  # MOVED
-        return self.applies_to
-
     def to_state(self) -> State:
         applies_to = self.applies_to and self.applies_to.to_state()
         return {**_SAVED_COLUMN.write(self), "among": applies_to}
@@ -303,7 +299,7 @@ class Part:
         ]
         return replace(self, factors=factors, columns=[widened(c) for c in self.columns])
 
-    def to_state(self, remove_data: bool = False) -> State:  # MOVED
+    def to_state(self) -> State:
         return {
             **_SAVED_PART.write(self),
             "factors": [factor.to_state() for factor in self.factors],
