@@ -307,14 +307,3 @@ def order_note(schema: Schema) -> str:
     shown = levels if len(levels) <= 30 else [*levels[:20], "...", *levels[-5:]]
     of = "" if schema.group_levels is None else f" of {schema.roles.group}"
     return f"The order{of} is {' < '.join(map(str, shown))}."
-
-
-class Structure:  # MOVED
-    def __init__(self, nesting, groups):  # type: ignore[no-untyped-def]
-        self.nesting, self.groups, self.graph = nesting, groups, nesting._layout(groups).graph  # noqa
-
-    def network(self, values):  # type: ignore[no-untyped-def]
-        return self.nesting.at(values, self.groups)
-
-    def shocks(self, values):  # type: ignore[no-untyped-def]
-        return self.nesting.shocks(values, self.groups)
