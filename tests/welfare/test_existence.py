@@ -8,7 +8,7 @@ from scipy import integrate, special, stats
 from statsmodels.tools.sm_exceptions import EstimationWarning, ValueWarning
 
 import gevlogit as gl
-from tests.estimation.test_dask import split
+from tests.partitions import split
 from tests.support import build, recorded
 from tests.welfare.brute_force import assert_share
 from tests.welfare.test_refusals import reloaded

@@ -5,7 +5,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import gevlogit as gl
-from tests.estimation.test_dask import split
+from tests.partitions import split
 from tests.support import LONG, build, recorded
 from tests.welfare.brute_force import assert_mean, simulate
 from tests.welfare.test_results import wide
