@@ -3,7 +3,6 @@
 The public interface is the names below, and those in ``datasets``, ``shocks`` and ``welfare``.
 """
 
-from gevlogit import _moved  # noqa: F401  # isort: skip
 from gevlogit import datasets, shocks, welfare
 from gevlogit._errors import DataError, IdentificationError, RUMWarning
 from gevlogit._storage import load

@@ -9,8 +9,6 @@ from contextlib import ExitStack, contextmanager
 from importlib import import_module
 from unittest import mock
 
-from gevlogit._moved import resolve
-
 SWITCHES = {
     # The machine.
     "usable_memory": "_limits.usable_memory",
@@ -44,8 +42,8 @@ SWITCHES = {
     "welfare_linear_shortcut": "welfare._integrals.linear_first_moments",
     "threshold_group": "welfare._thresholds._GROUP",
     "sign_is_in_doubt": "welfare._standard_errors.sign_is_in_doubt",
-    "selection_slope_draws": "selection._within._SLOPE_DRAWS",
-    "selection_fewest_draws": "selection._within._FEWEST_DRAWS",
+    "selection_slope_draws": "selection._sigma_rho._SLOPE_DRAWS",
+    "selection_fewest_draws": "selection._sigma_rho._FEWEST_DRAWS",
 }
 #: The settings under which every table's slots are packed.
 ALWAYS_PACKED = {"most_labels_unpacked": 0, "saving_worth_packing": 0}
@@ -58,7 +56,6 @@ def switched(**settings):
     with ExitStack() as patches:
         for switch, value in settings.items():
             home, _, name = f"gevlogit.{SWITCHES[switch]}".rpartition(".")
-            home, name = resolve(home, name)
             default = getattr(import_module(home), name)
             for module in modules:
                 if name in vars(module) and vars(module)[name] is default:

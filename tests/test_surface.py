@@ -16,7 +16,7 @@ import gevlogit as gl
 PIN = Path(__file__).with_name("public_api.txt")
 PACKAGE = Path(gl.__file__).parent
 LAYERS = [
-    {"_types", "_version", "_errors", "_progress", "_moved"},
+    {"_types", "_version", "_errors", "_progress"},
     {"_findings", "_limits"},
     {"_figures", "_jets", "_differences", "_scratch", "_storage", "_text_table"},
     {"_summaries"},

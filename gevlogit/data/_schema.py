@@ -377,7 +377,7 @@ class Schema:
 
     # Saving
 
-    def to_state(self, remove_data: bool = False) -> State:  # MOVED
+    def to_state(self) -> State:
         return {
             **_SAVED.write(self),
             "roles": self.roles.to_state(),

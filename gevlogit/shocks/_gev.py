@@ -53,8 +53,6 @@ class GEVFormulas(LogSumFormulas):
     def __init__(self, parameters: NestParameters) -> None:
         self.parameters, self.graph, self.delta = parameters, parameters.graph, parameters.delta
 
-    network = property(lambda self: self.parameters)  # MOVED
-
     def from_pass(
         self, read: Callable[..., Floats], u: Floats, *others: Floats | Ints, width: int = 0
     ) -> Floats:
