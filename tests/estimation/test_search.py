@@ -197,7 +197,7 @@ def test_a_maximum_that_a_subsample_finds_is_finished_on_the_whole(form):
     """Copies of a sample have its maxima."""
     model, _ = simulated_model(1001)
     small = model.fit()
-    rows = model._model.data.table
+    rows = model._model.data.whole.table
     copies = rows.loc[np.tile(rows.index, 20)].reset_index(drop=True)
     copies["case"] += 300 * np.repeat(np.arange(20), len(rows))
     fit = gl.OGEV.from_formula(
