@@ -52,6 +52,9 @@ def one_id_and_several_columns(study):
     joint = in_both(study, split).given(case=parts["case"])
     if "panel" in study.options:
         joint = joint.given(panel=parts["person"])
+        if study.kind in ("MixedLogit", "LatentClassLogit"):
+            # The tastes that a seed draws for a chooser follow their id.
+            joint = replace(joint, unlike="simulated_choices")
     if "cov_kwds" in study.fit_options:
         clusters = {**study.fit_options, "cov_kwds": {"groups": parts["village"]}}
         joint = replace(joint, fit_options=clusters)
