@@ -65,13 +65,14 @@ def _lay_out(schema: Schema, nesting: Nesting, tastes: Tastes) -> Parameters:
         scale_pairs=[(shocks[child], shocks[parent]) for child, parent in nesting.scale_pairs()],
         log_means=list(tastes.log_means),
         log_spreads=tastes.log_spreads,
+        numbered=tastes.class_entries[:, tastes.specific_places].ravel().tolist(),
         starts={k: one.start for k, one in enumerate(declared) if one.start is not None},
     )
-    numbered = set(parameters.names)
+    taken = set(parameters.names)
     in_every_class = {
         parameters.shown_as(k, name): tastes.copies(k)
         for k, name in enumerate(plain_names)
-        if name is not None and name not in numbered
+        if name is not None and name not in taken
     }
     return replace(parameters, in_every_class=in_every_class)
 

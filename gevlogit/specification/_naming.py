@@ -3,11 +3,12 @@
 A lognormal coefficient's parameters belong to its logarithm. In a table beside another model, a row
 called ``price`` would pass for the coefficient itself, so they are shown as ``meanlog[price]`` and
 ``sdlog[price]``. Wherever a parameter is looked up, the *short names* ``price`` and ``sd[price]``
-find them too.
+find them too. A latent class's number comes last, so ``x[2]`` finds ``meanlog[x][2]``.
 """
 
 from __future__ import annotations
 
+import re
 from collections.abc import Container, Hashable, Iterable, Sequence
 from typing import TypeVar
 
@@ -20,6 +21,9 @@ from gevlogit._types import Floats
 from gevlogit.data._schema import Schema
 
 Key = TypeVar("Key")
+
+#: The mean of a logarithm: it captures the coefficient's name, and any latent class's number.
+_MEAN_OF_LOG = re.compile(r"meanlog\[(.*?)\](\[\d+\])?", re.DOTALL)
 
 
 def coefficient_names(schema: Schema) -> list[str | None]:
@@ -77,9 +81,12 @@ def every_constant(schema: Schema) -> list[int]:
     return constant_entries(schema) + schema.generic_constants
 
 
-def mean_of_log(name: str) -> str:
-    """Write ``meanlog[x]`` for ``x``."""
-    return f"meanlog[{name}]"
+def mean_of_log(name: str, ends_in_class: bool = False) -> str:
+    """Write ``meanlog[x]`` for ``x``, or ``meanlog[x][2]`` for ``x[2]`` if the 2 is a class."""
+    if not ends_in_class:
+        return f"meanlog[{name}]"
+    coefficient, _, number = name.rpartition("[")
+    return f"meanlog[{coefficient}][{number}"
 
 
 def spread_of_log(name: str) -> str:
@@ -91,15 +98,16 @@ def full_name(name: Key, names: Container[str]) -> Key | str:
     """Find the one of ``names`` that ``name`` is short for. Anything else comes back as it is."""
     if not isinstance(name, str) or name in names:
         return name
-    return next((full for full in (mean_of_log(name), spread_of_log(name)) if full in names), name)
+    candidates = mean_of_log(name), mean_of_log(name, ends_in_class=True), spread_of_log(name)
+    return next((full for full in candidates if full in names), name)
 
 
 def short_names(names: Sequence[str]) -> dict[str, int]:
     """Map each short name to the position, in ``names``, of the parameter that it finds."""
     positions = {}
     for position, name in enumerate(names):
-        if name.startswith("meanlog["):
-            positions[name.removeprefix("meanlog[").removesuffix("]")] = position
+        if match := _MEAN_OF_LOG.fullmatch(name):
+            positions["".join(match.groups(default=""))] = position
         elif name.startswith("sdlog["):
             positions["sd" + name.removeprefix("sdlog")] = position
     return {short: position for short, position in positions.items() if short not in names}

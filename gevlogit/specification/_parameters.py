@@ -85,6 +85,8 @@ class Parameters:
     starts: dict[int, float] = field(default_factory=dict)
     #: For a label without a latent class's number, the entries that it stands for in all classes.
     in_every_class: dict[str, list[int]] = field(default_factory=dict)
+    #: The entries whose names end in a latent class's number.
+    numbered: list[int] = field(default_factory=list)
 
     def to_state(self) -> State:
         return _SAVED.write(self)
@@ -125,12 +127,12 @@ class Parameters:
 
     def labels(self, entries: Iterable[int]) -> list[str]:
         """List the names that users see for some entries."""
-        return [self.shown_as(k, str(self.names[k])) for k in entries]
+        return [self.shown_as(k, str(self.names[k]), k in self.numbered) for k in entries]
 
-    def shown_as(self, entry: int, name: str) -> str:
+    def shown_as(self, entry: int, name: str, ends_in_class: bool = False) -> str:
         """Turn an entry's name into its label, which says so if it belongs to a logarithm."""
         if entry in self.log_means:
-            return mean_of_log(name)
+            return mean_of_log(name, ends_in_class)
         return spread_of_log(name) if entry in self.log_spreads else name
 
     def find(self, name: str, where: str) -> int:

@@ -371,3 +371,31 @@ def test_tasks_that_are_numbered_afresh_for_each_chooser():
     data = table().assign(case=lambda t: t.groupby("person")["case"].rank("dense"))
     with pytest.raises(gl.DataError, match=r"case=\[chooser, task\]"):
         model_of(data)
+
+
+def test_a_lognormals_label_ends_in_its_class_and_its_short_name_still_finds_it():
+    def lognormal(**options):
+        return model_of(table(), "choice ~ x + price | 1", draws=4, **options)
+
+    random = {"price": "-lognormal"}
+    model = lognormal(random=random)
+    assert {"meanlog[price][1]", "meanlog[price][2]", "sdlog[price][2]"} <= set(model.exog_names)
+    with recorded():
+        fit = model.fit(maxiter=0)
+        short, label = (fit.t_test(f"{name}[2] = 0") for name in ("price", "meanlog[price]"))
+    assert fit.params["price[2]"] == fit.params["meanlog[price][2]"] == short.effect == label.effect
+
+    for options, left in [
+        ({"fixed": {"price[1]": 0}}, ["meanlog[price][2]"]),
+        ({"fixed": {"meanlog[price][2]": 0}}, ["meanlog[price][1]"]),
+        ({"fixed": {"meanlog[price]": 0}}, []),
+        ({"constraints": "price[1] = meanlog[price][2]"}, ["meanlog[price][1]"]),
+        ({"shared": ["price"]}, ["meanlog[price]"]),
+    ]:
+        names = lognormal(random=random, **options).exog_names
+        assert [name for name in names if name.startswith("meanlog")] == left
+
+    # An alternative's label is no class, even if it is a number.
+    numbered = table().assign(alt=table()["alt"].map({"a": 0, "b": 1, "c": 2, "d": 3}))
+    model = model_of(numbered, "choice ~ x | 1", random={"Intercept[1]": "lognormal"}, draws=4)
+    assert "meanlog[Intercept[1]][2]" in model.exog_names
