@@ -14,21 +14,21 @@ from typing import TypeAlias, TypeVar
 
 import numpy as np
 import pandas as pd
-from pandas.api.extensions import ExtensionArray
 
-from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding
 from gevlogit._storage._frames import UsedColumns
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block, make_blocks
-from gevlogit.data._ids import code_cases, differs_within, id_columns, id_name, is_name
+from gevlogit.data._case_values import CaseRows, check_by_chooser, match_to_cases
+from gevlogit.data._ids import code_cases, id_columns, id_name, is_name
 from gevlogit.data._labels import check_spellings, label_index
 from gevlogit.data._partitioned import InMemory, Partitioned, Source, usable_cores
 from gevlogit.data._roles import Needs, with_positions
 from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample, read_samples
 from gevlogit.data._schema import Schema
-from gevlogit.data._table import UserArray, as_column, column_names, get_column
+from gevlogit.data._table import UserArray, column_names, get_column
+from gevlogit.data._values import missing_rows
 
 T = TypeVar("T")
 
@@ -146,23 +146,17 @@ class Partition:
 
     def case_values(self, given: GivenIds, purpose: str) -> pd.Series:
         """Read an id for each case. ``purpose`` names it in a message, as "the cluster" does."""
+        rows = self.rows
         if is_name(given):
-            ids = self.rows.by_case(given, purpose)
+            ids = rows.by_case(given, purpose)
         else:
-            by_row = pd.Series(_values_by_row(self.rows, given, purpose))
-            ids = self.rows.by_case("groups", purpose, by_row)
+            case = np.full(len(rows.table), -1)
+            case[rows.row_numbers()] = rows.case
+            table = CaseRows(rows.table.index, case, partial(rows.by_case, "groups", purpose))
+            ids = match_to_cases(given, purpose, rows.cases, [table], rows.needs.case is not None)
+            rows.refuse_missing("groups", purpose, missing_rows(ids))
         check_spellings(ids, f"the values of {purpose}")
         return ids
-
-
-def check_by_chooser(chooser: Ints, ids: pd.Index, values: Floats | Ints, what: str) -> None:
-    """Refuse values, one for each case, that differ among the cases of a chooser."""
-    varies = np.unique(chooser[differs_within(chooser, values)])
-    if len(varies):
-        raise DataError(
-            f"{what} varies within the panel's choosers {first_few(ids[varies])}. A chooser's "
-            "cases are one observation: give them one value."
-        )
 
 
 def _with_added_alternatives(sample: Sample, block: Block) -> Block:
@@ -170,47 +164,6 @@ def _with_added_alternatives(sample: Sample, block: Block) -> Block:
     labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
     shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
     return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
-
-
-def _values_by_row(rows: Rows, given: UserArray, purpose: str) -> UserArray:
-    """Turn values that a user gave by row or by case into one for each row of the table."""
-    if np.ndim(given) != 1:
-        raise DataError(
-            f"Give {purpose} as one column, or list the names of the columns that together "
-            "make its id. Two-way clustering is not offered."
-        )
-    n_values, cases = len(given), rows.cases
-    if isinstance(given, pd.Series):
-        index = given.index
-        if index.nlevels == cases.nlevels and index.is_unique and cases.isin(index).all():
-            # Row numbers may hold every case's id by chance, so then the index's name decides.
-            named_as_cases = rows.needs.case is not None and index.names == cases.names
-            if named_as_cases or n_values != len(rows.table):
-                return _repeated_on_rows(rows, given.reindex(cases))
-    if n_values == len(rows.table):
-        return as_column(rows.table, purpose, given)
-    if n_values == len(cases) and not isinstance(given, pd.Series) and _is_in_id_order(rows):
-        return _repeated_on_rows(rows, pd.Series(given))
-    raise DataError(
-        f"The {n_values:,} values of {purpose} cannot be matched to the "
-        f"{len(cases):,} cases. Name a column, or pass a value for each of the "
-        f"{len(rows.table):,} rows or a Series indexed by case id. A plain array with a "
-        "value for each case serves only if the cases appear in the order of their ids."
-    )
-
-
-def _is_in_id_order(rows: Rows) -> bool:
-    """Tell whether the cases first appear in the table in the order of their ids."""
-    first_rows = np.full(len(rows.cases), len(rows.table))
-    np.minimum.at(first_rows, rows.case, rows.row_numbers())
-    return bool((np.diff(first_rows) > 0).all())
-
-
-def _repeated_on_rows(rows: Rows, by_case: pd.Series) -> ExtensionArray:
-    """Repeat each case's value on its rows. It is missing on the rows that are not in use."""
-    case = np.full(len(rows.table), -1)
-    case[rows.row_numbers()] = rows.case
-    return by_case.reset_index(drop=True).reindex(case).array
 
 
 class Dataset:

@@ -195,12 +195,16 @@ class Rows:
         """
         values = self._whole(name) if values is None else values
         sources = self._find_sources(name, purpose, values)
-        if (sources < 0).any():
-            raise DataError(
-                f"Column {show(name)} ({purpose}) is missing for "
-                f"{name_cases(self.cases[sources < 0])}. Fill it in, or leave those cases out."
-            )
+        self.refuse_missing(name, purpose, sources < 0)
         return _take(values, sources)
+
+    def refuse_missing(self, name: ColumnName, purpose: str, blank: Bools | None) -> None:
+        """Refuse the cases marked ``blank``, if there are any, for lacking a value of a column."""
+        if blank is not None and blank.any():
+            raise DataError(
+                f"Column {show(name)} ({purpose}) is missing for {name_cases(self.cases[blank])}. "
+                "Fill it in, or leave those cases out."
+            )
 
     def weight(self, name: ColumnName) -> Floats:
         """Return each case's weight, which must be finite and at least zero."""
