@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -22,6 +23,7 @@ from gevlogit.data._dataset import Dataset, Partition
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._partitioned import InMemory, Partitioned, needs_memory
 from gevlogit.data._roles import Needs
+from gevlogit.data._sample import read_samples
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import report_subset, subset_mask, take_subset
 from gevlogit.data._table import (
@@ -153,8 +155,14 @@ def _opened(schema: Schema, table: Table, draws: int | None, needs: Needs | None
 def _checked(dataset: Dataset, fitted: Dataset | None) -> Dataset:
     """Refuse what is wrong with a new table, and warn of the cases that it loses."""
     schema = dataset.schema
-    counts = RowCounts.merged(dataset.map_rows(RowCounts.of))
+    # A lazy answer would meet a partition's faults only at compute(), so they are looked for now.
+    may_be_lazy = dataset.is_new and not dataset.in_memory
+    reports = dataset.partitions.map(partial(_inspected, may_be_lazy))
+    counts = RowCounts.merged([counts for counts, _ in reports])
     check_table(schema, counts)
+    for _, fault in reports:
+        if fault is not None:
+            raise fault
     counts.losses.report()
     for part in schema.parts:
         pooled = [factor for factor in part.factors if not factor.rowwise]
@@ -165,6 +173,20 @@ def _checked(dataset: Dataset, fitted: Dataset | None) -> Dataset:
     if schema.roles.long:
         dataset.labels = list(counts.offered)
     return dataset
+
+
+def _inspected(lay_out: bool, partition: Partition) -> tuple[RowCounts, DataError | None]:
+    """Count a partition's rows, and if asked to ``lay_out`` its slots, return any refusal of them.
+
+    That refusal waits for the checks of the whole table, which may name its cause.
+    """
+    counts = RowCounts.of(partition.rows)
+    try:
+        if lay_out and counts.n_cases:
+            read_samples(partition.schema, partition.rows)
+    except DataError as fault:
+        return counts, fault
+    return counts, None
 
 
 def _is_as_fitted(part: Part, factor: Factor, new: Dataset, fitted: Dataset | None) -> bool:

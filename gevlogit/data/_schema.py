@@ -187,6 +187,23 @@ class Schema:
             inside = inside.with_alternative(label, like)
         return inside
 
+    @property
+    def all_labels(self) -> list[Label]:
+        """The fitted labels, and then those of any alternatives added since."""
+        return [*self.labels, *self.added]
+
+    @property
+    def label_source(self) -> ColumnName:
+        """What the labels are read from: the column of alternatives, or else the response."""
+        return self.roles.alt if self.roles.long else self.left_side.name
+
+    @property
+    def group_of_label(self) -> dict[Label, int] | None:
+        """Each label's nest or position; None if there are none, or they differ between cases."""
+        if self.constant_groups is None:
+            return self.label_groups
+        return dict(zip(self.labels, self.constant_groups, strict=True))
+
     def find_label(self, label: Label, where: str) -> int:
         """Return the position of a fitted label. ``where`` names the option that gave it."""
         (position,) = locate([label], self.labels)

@@ -536,3 +536,30 @@ class TestOnALocalCluster:
         )
         with pytest.raises(gl.DataError, match="weighted by 'times', which this table lacks"):
             fit.shares(frame.drop(columns="times"))
+
+
+@pytest.mark.parametrize("layout", ["wide", "long"])
+@pytest.mark.parametrize(("column", "message"), [("nest", "not a nest"), ("alt", "not in the fit")])
+def test_an_unknown_value_in_a_later_partition_is_refused_at_the_call(column, message, layout):
+    rng, n = np.random.default_rng(0), 200
+    table = pd.DataFrame(
+        {
+            "case": np.repeat(range(n), 4),
+            "alt": list("abcd") * n,
+            "nest": list("xxyy") * n,
+            "x": rng.normal(size=4 * n),
+            "y": np.eye(4)[rng.integers(4, size=n)].ravel(),
+        }
+    )
+    model = gl.NestedLogit.from_formula("y ~ x", table, case="case", alt="alt", nests="nest")
+    table.loc[4 * n - 1, column] = "new"
+    with pytest.raises(gl.DataError, match=message):
+        model.predict(np.ones(len(model.exog_names)), split(table, [400]), layout=layout)
+
+
+def test_a_chooser_with_nothing_on_offer_in_a_later_partition_is_refused_at_the_call():
+    table = pd.DataFrame({"y": list("aabab") * 4, "has_a": 1, "has_b": 1})
+    fit = gl.MNLogit.from_formula("y ~ 1", table, available={"a": "has_a", "b": "has_b"}).fit()
+    table.loc[19, ["has_a", "has_b"]] = 0
+    with pytest.raises(gl.DataError, match="No alternative is on offer"):
+        fit.predict(split(table, [10]))
