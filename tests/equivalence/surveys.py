@@ -13,6 +13,8 @@ SURVEYS = []
 #: Rich terms with no transform that learns from the rows, which differ between these spellings.
 UNLEARNED = "x + price + x:z + w:sale + C(grade)"
 ATTRIBUTES = ["x", "price", "w", "sale", "grade"]
+#: In a panel, the tastes that a seed draws follow the choosers' ids, and so differ under other ids.
+DRAWN_BY_ID = "simulated_choices"
 
 
 def survey(*changes, **options):
@@ -53,8 +55,7 @@ def one_id_and_several_columns(study):
     if "panel" in study.options:
         joint = joint.given(panel=parts["person"])
         if study.kind in ("MixedLogit", "LatentClassLogit"):
-            # The tastes that a seed draws for a chooser follow their id.
-            joint = replace(joint, unlike="simulated_choices")
+            joint = replace(joint, unlike=DRAWN_BY_ID)
     if "cov_kwds" in study.fit_options:
         clusters = {**study.fit_options, "cov_kwds": {"groups": parts["village"]}}
         joint = replace(joint, fit_options=clusters)
@@ -170,6 +171,7 @@ def exploded_table_and_ranks(study):
     by_hand = replace(study, fit_form=exploded, passes_data=True)
     if study.kind in ("MixedLogit", "LatentClassLogit"):
         by_hand = by_hand.given(panel="ranking")
+        study = replace(study, unlike=DRAWN_BY_ID)
     if "sample_weights" in study.options or "cov_kwds" in study.fit_options:
         options = pooled_errors(study, "ranking")
         by_hand, study = (
