@@ -40,7 +40,10 @@ class Priors:
         return Priors(self.sizes + other.sizes, self.slopes + other.slopes)
 
     def shares_along(self, changes: Floats) -> Floats:
-        """Return the jet of the shares, along (direction, class after the first, variable)."""
+        """Return the shares, and then their slopes along each change, as (1 + change, class).
+
+        ``changes`` are in the coefficients of membership: (change, later class, variable).
+        """
         slopes = np.einsum("cem,dem->dc", self.slopes, changes)
         return np.vstack([self.sizes, slopes]) / self.sizes.sum()
 
@@ -79,14 +82,16 @@ class ClassTotals:
 
 
 def _block_totals(point: LatentEvaluation, block: Block) -> ClassTotals:
+    """Sum a block's choosers' prior and posterior probabilities of each class."""
     choosers = point.memberships(block)
-    weights, posterior = choosers.weights, choosers.posterior
+    panel, posterior = choosers.panel, choosers.posterior
+    weights, z = panel.weights, panel.membership
     is_new_case = np.diff(block.cases[block.choices.case], prepend=-1) != 0
-    n_cases = np.maximum(np.add.reduceat(1 * is_new_case, choosers.panel.starts), 1)
+    n_cases = np.maximum(np.add.reduceat(1 * is_new_case, panel.starts), 1)
     is_likeliest = np.arange(len(posterior))[:, None] == posterior.argmax(axis=0)
     return ClassTotals(
-        Priors.of(choosers.prior, choosers.variables, weights),
-        Priors.of(choosers.prior, choosers.variables, weights * n_cases),
+        Priors.of(choosers.prior, z, weights),
+        Priors.of(choosers.prior, z, weights * n_cases),
         (is_likeliest * weights) @ posterior.T,
         float(special.entr(posterior).sum(axis=0) @ weights),
     )
@@ -104,7 +109,7 @@ def class_order(problem: Problem, full: Floats, sizes: Floats) -> Ints:
 
     Among those that can trade numbers the largest comes first, and the coefficients break ties.
     """
-    tastes, order = problem.classes, np.arange(len(sizes))
+    tastes, order = problem.tastes, np.arange(len(sizes))
     shares = np.round(sizes / sizes.sum(), 7)
     for group in problem.interchangeable_classes:
         vectors = [tastes.class_vector(full, c) / full[tastes.scale_entries[c]] for c in group]

@@ -10,7 +10,6 @@ from dataclasses import dataclass, replace
 from typing import TypeAlias
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 
 from gevlogit._errors import check_option, check_whole_number, first_few, suggest
@@ -29,7 +28,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._search._maximise import Solution, maximise, usual_start
 from gevlogit.estimation._search._problem import MAXITER, Problem
-from gevlogit.specification._naming import full_name
+from gevlogit.specification._naming import by_name, full_name
 
 #: statsmodels' names for optimisers are taken, so that its programs run. All mean the one search.
 METHODS = ("newton", "bfgs", "lbfgs", "nm", "cg", "ncg", "powell", "basinhopping", "minimize")
@@ -63,18 +62,9 @@ class FitOptions:
                 check_whole_number(name, value, least)
 
 
-def _by_name(given: StartParams) -> dict[str, float] | None:
-    """Return ``start_params`` as a dict, or None if its values are to be read by position."""
-    if isinstance(given, Mapping | pd.Series):
-        values = dict(given)
-        if not values or any(isinstance(name, str) for name in values):
-            return values
-    return None
-
-
 def read_start(given: StartParams, names: Sequence[str], default: Callable[[], Floats]) -> Floats:
     """Return ``start_params`` in the order of ``names``. ``default`` gives any left out."""
-    values = _by_name(given)
+    values = by_name(given)
     if values is None:
         start = np.asarray(given, dtype=float)
         if start.shape != (len(names),):
@@ -99,7 +89,7 @@ def read_start(given: StartParams, names: Sequence[str], default: Callable[[], F
 def _given_start(problem: Problem, given: StartParams, seed: int) -> Floats:
     """Return ``start_params`` as a full vector."""
     parameters, free = problem.parameters, problem.parameters.free
-    if (values := _by_name(given)) is not None:
+    if (values := by_name(given)) is not None:
         # Values of fixed and implied parameters are ignored, so that ``all_params`` can be passed.
         given = {
             name: value
@@ -167,8 +157,7 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     run, diagnosis = solution.run, solution.diagnosis
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
     covariance = estimate_covariance(model, problem, run.x, diagnosis.cov_factor, cov_options)
-    assert run.sums.gradient is not None
-    score = np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.gradient)
+    score = np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.derivatives[0])
 
     # The verdict. A weight is as good as held when all the others of its simplex are.
     classes = class_totals(problem, full) if model.tastes.has_classes else None

@@ -250,7 +250,7 @@ class _ClassFaults:
 
     def _over_scale(self, c: int) -> Floats:
         """Return a class's own vector, centred, and in the unit of that class's scale."""
-        problem, tastes = self._problem, self._problem.classes
+        problem, tastes = self._problem, self._problem.tastes
         scale = self._full[tastes.scale_entries[c]]
         vector = tastes.class_vector(problem.centring.apply(self._full), c)
         vector[problem.parameters.has_unit[tastes.class_entries[c]]] /= scale
@@ -312,6 +312,7 @@ class _ClassFaults:
         return [Finding("separation", text) for text in texts]
 
     def _scale_on_limit(self, limit: Limit) -> Finding:
+        """Say that a later class's scale ran to its floor or its ceiling."""
         text = (
             f"{self._problem.parameters.names[limit.parameter]} has reached the limit of its ratio "
             "to the first class's scale: one of the two classes makes its choices with certainty. "
@@ -324,7 +325,7 @@ class _ClassFaults:
         self, x: Floats, diagnosis: Diagnosis, never_chosen: Sequence[Label]
     ) -> tuple[list[Finding], Diagnosis]:
         """Return the findings on the classes, and the diagnosis less what they explain."""
-        problem, tastes, parameters = self._problem, self._problem.classes, self._problem.parameters
+        problem, tastes, parameters = self._problem, self._problem.tastes, self._problem.parameters
         diverging, flat = diagnosis.diverging & ~self.arbitrary, diagnosis.flat & ~self.arbitrary
 
         # In money, a class whose choices are certain has its scale run to 0 along a flat ridge.

@@ -1,7 +1,7 @@
 """The record of a fit. Every answer is a function of it, and of a table.
 
-The covariance is kept as a factor L, with the covariance LL′. An answer's derivatives along the
-columns of L give its standard errors, and no ill-conditioned matrix is ever formed.
+The covariance is kept as a factor C, with the covariance CC′. An answer's derivatives along the
+columns of C give its standard errors, and no ill-conditioned matrix is ever formed.
 """
 
 from __future__ import annotations
@@ -43,7 +43,7 @@ class Fit:
     model: Model
     #: The full vector at the estimates.
     full: Floats
-    #: L, as (estimated parameter, direction).
+    #: C, as (estimated parameter, direction).
     cov_factor: Floats
     #: The estimated parameters that have no ordinary standard error.
     undefined: Bools
@@ -72,7 +72,7 @@ class Fit:
     classes: ClassTotals | None = None
     #: If the record is of one latent class alone, which, from 1. ``llf`` is then NaN.
     class_number: int | None = None
-    #: Under a sandwich, the like of L for the inverse of the information. Formats 1 and 2 lack it.
+    #: Under a sandwich, the like of C for the inverse of the information. Formats 1 and 2 lack it.
     information_factor: Floats | None = None
     #: Each case's cluster, where they were given as values. They go when the data do.
     cluster_codes: Ints | None = None
@@ -115,7 +115,7 @@ class Fit:
 
     @property
     def full_cov_factor(self) -> Floats:
-        """L, as (entry of the full vector, direction)."""
+        """C, as (entry of the full vector, direction)."""
         return self.parameters.affine[1] @ self.cov_factor
 
     @property
@@ -176,6 +176,7 @@ class Fit:
         return replace(self, model=model, known_llnull=self.llnull, cluster_codes=None)
 
     def to_state(self, remove_data: bool) -> State:
+        """Return the saved form, with the null log-likelihood, which may need the data."""
         estimates = _SAVED.write(self)
         estimates["llnull"] = self.llnull
         estimates["classes"] = None if self.classes is None else self.classes.to_state()
@@ -189,6 +190,7 @@ class Fit:
 
     @classmethod
     def from_state(cls, state: State) -> Fit:
+        """Rebuild a fit from `to_state`."""
         estimates = state["estimates"]
         classes = estimates.get("classes")
         return cls(

@@ -11,6 +11,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,7 +21,6 @@ from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._likelihood import Likelihood
-from gevlogit.estimation._likelihood._latent_classes import membership_variables
 from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.estimation._search._metric import (
@@ -29,14 +29,14 @@ from gevlogit.estimation._search._metric import (
     TermSizes,
     case_scale_products,
     collinear_combinations,
-    design_covariance,
+    nonlinear_origin,
 )
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._starts import from_logit, logit_problem, scattered
 from gevlogit.estimation._search._trust_region import orthonormal_basis
-from gevlogit.specification._latent_classes import class_parameters
 from gevlogit.specification._naming import constant_entries
 from gevlogit.specification._normalisation import sets_unit, unit_setters
+from gevlogit.specification._parameters import Parameters
 
 #: A variable of the scale whose spread is a smaller part of its size ties γ to every coefficient.
 _LEAST_SPREAD = 0.01
@@ -58,15 +58,26 @@ def _fixing_at_zero(names: Iterable[str]) -> str:
 # Measuring the design.
 
 
-def _term_sizes(problem: Problem, source: Source) -> TermSizes:
+def _design_covariance(problem: Problem) -> Floats:
+    """Return the design's mean covariance within a case, at the start of the nonlinear parameters.
+
+    That is the logit's information at equal shares, for one observation.
+    """
+    vector = nonlinear_origin(problem.parameters)
+    vector[problem.parameters.overall] = 1.0
+    point = problem.likelihood.plain().at(vector, np.zeros(len(vector), dtype=bool))
+    _, hessian = problem.source.total(partial(point.sums, 2)).derivatives
+    return -hessian / max(problem.counts.weight, 1e-300)
+
+
+def _term_sizes(problem: Problem) -> TermSizes:
     """Measure the terms with parameters inside: on a subsample, if each of them varies there."""
-    terms, parameters = problem.likelihood.utility.nonlinear, problem.parameters
-    assert terms is not None
-    sizes, part = TermSizes(terms, parameters, source), problem.on(source)
-    share = min(_TERM_CASES / part.counts.n_cases, 1.0)
-    if share > 0.5 and source.in_memory:
+    utility, parameters = problem.likelihood.utility, problem.parameters
+    sizes = TermSizes(utility, parameters, problem.source)
+    share = min(_TERM_CASES / problem.counts.n_cases, 1.0)
+    if share > 0.5 and problem.source.in_memory:
         return sizes
-    on_subsample = TermSizes(terms, parameters, part.subsample(share).source)
+    on_subsample = TermSizes(utility, parameters, problem.subsample(share).source)
     return on_subsample if (on_subsample.varying == sizes.varying).all() else sizes
 
 
@@ -82,20 +93,20 @@ def _case_scale_sizes(source: Source) -> Floats:
         return np.where(variances > _LEAST_SPREAD**2 * squares, variances**-0.5, np.inf)
 
 
-def _measured(problem: Problem, source: Source) -> tuple[Problem, str | None]:
-    """Return the problem with the moments of a source, and any fault of ``scale_by=`` in it."""
+def _measured(problem: Problem) -> tuple[Problem, str | None]:
+    """Return the problem with its design's moments, and any fault of ``scale_by=``."""
     parameters, blocks = problem.parameters, problem.parameters.blocks
-    covariance = design_covariance(problem.likelihood, source, parameters)
+    covariance = _design_covariance(problem)
     term_sizes = None
     sizes: Floats = np.zeros(0)
     if blocks.nonlinear:
-        term_sizes = _term_sizes(problem, source)
+        term_sizes = _term_sizes(problem)
         # Under a free scale, even a fixed coefficient is estimated in effect.
         is_estimated = nonzero_rows(parameters.affine[1][blocks.coefficients])
         sizes = term_sizes.parameter_sizes(is_estimated | (parameters.overall in parameters.free))
     constant: list[int] = []
     if blocks.case_scale:
-        of_scale = _case_scale_sizes(source)
+        of_scale = _case_scale_sizes(problem.source)
         sizes = np.append(sizes, np.nan_to_num(of_scale, posinf=1.0))
         constant = [blocks.case_scale[j] for j in np.flatnonzero(np.isinf(of_scale))]
     problem = replace(problem, moments=DesignMoments(covariance, sizes, term_sizes))
@@ -134,7 +145,7 @@ def _always_zero(problem: Problem) -> Bools:
     centred = problem.likelihood.plain()
     utility = replace(centred.utility, centres=np.zeros_like(centred.utility.centres))
     raw = Likelihood(centred.tastes, centred.nesting, utility)
-    return np.diag(design_covariance(raw, problem.source, problem.parameters)) == 0
+    return np.diag(_design_covariance(replace(problem, likelihood=raw))) == 0
 
 
 def _design_fault(problem: Problem, schema: Schema) -> str | None:
@@ -252,14 +263,12 @@ def _without_mixing(problem: Problem) -> Problem | None:
     equations = [parameters.relation(k) for k in parameters.implied if k in shocks]
     if any(k not in shocks for row, _ in equations for k in row):
         return None
+    coefficients = parameters.blocks.coefficients
     fixed = {k: value for k, value in parameters.fixed.items() if k in shocks}
-    fixed |= {k: value for k, value in logit.fixed.items() if k not in shocks or k == overall}
+    fixed |= {k: value for k, value in logit.fixed.items() if k in coefficients or k == overall}
+    equations = logit.equations + equations if parameters.equations else []
     unmixed = replace(
-        parameters,
-        fixed=fixed,
-        kinds=[(parameters if k in shocks else logit).kinds[k] for k in range(parameters.size)],
-        log_means=[],
-        equations=logit.equations + equations if parameters.equations else [],
+        parameters.reduced_to([*coefficients, *shocks], fixed, equations), log_means=[]
     )
     return replace(problem, likelihood=problem.likelihood.unmixed(), parameters=unmixed)
 
@@ -275,21 +284,21 @@ def _general_position(problem: Problem, seed: int) -> tuple[Floats, Floats]:
     if linear.any():
         basis = orthonormal_basis(problem.metric(x), linear)[linear]
         x[linear] = basis @ rng.normal(size=len(basis)) / np.sqrt(len(basis))
-    inner, is_scale = coordinates.inner(x), parameters.are("scale")
+    vector, is_scale = coordinates.inner(x), parameters.are("scale")
     moving = is_scale & coordinates.wanted
-    inner[moving] = problem.metric.utility_unit * rng.uniform(*_GENERAL_SCALES, moving.sum())
+    vector[moving] = problem.metric.utility_unit * rng.uniform(*_GENERAL_SCALES, moving.sum())
     for k, (row, level) in parameters.implied.items():
         # Nests that the constraints merge must stay merged.
         if moving[k] and not level and is_scale[list(row)].all():
-            inner[k] = abs(sum(weight * inner[j] for j, weight in row.items()))
-    return x, inner
+            vector[k] = abs(sum(weight * vector[j] for j, weight in row.items()))
+    return x, vector
 
 
 def _information_fault(problem: Problem, source: Source, seed: int) -> str | None:
     """Find parameters beside the coefficients in which the expected information is singular."""
     parameters, coordinates = problem.parameters, problem.coordinates
-    x, inner = _general_position(problem, seed)
-    point = problem.likelihood.at(inner, coordinates.wanted)
+    x, vector = _general_position(problem, seed)
+    point = problem.likelihood.at(vector, coordinates.wanted)
     metric = problem.metric(x)
     basis = orthonormal_basis(metric)
     directions = coordinates.basis[point.rows] @ basis
@@ -348,13 +357,14 @@ def identified(problem: Problem, schema: Schema) -> Problem:
     pilot = problem.source.pilot()
     sources = [problem.source] if pilot is None else [pilot, problem.source]
     for source in sources:
-        problem, fault = _measured(problem, source)
+        part, fault = _measured(problem.on(source) if source is pilot else problem)
         if fault is None:
-            fault = _design_fault(replace(problem, source=source), schema)
+            fault = _design_fault(part, schema)
             if fault and problem.parameters.blocks.nonlinear:
                 fault += " Terms with nonlinear parameters are judged at their starting values."
         if fault is None:
             break
+    problem = replace(problem, moments=part.moments)
     if fault := fault or _spread_fault(problem) or _nesting_fault(problem, sources):
         raise IdentificationError(fault)
     return problem
@@ -363,9 +373,9 @@ def identified(problem: Problem, schema: Schema) -> Problem:
 # Latent classes.
 
 
-def _class_unit_fault(problem: Problem) -> str | None:
+def _class_unit_fault(problem: Problem, of_class: Callable[[int], Parameters]) -> str | None:
     """Find a class with a scale of its own, but no coefficient that is known or shared."""
-    parameters, tastes = problem.parameters, problem.classes
+    parameters, tastes = problem.parameters, problem.tastes
     if not tastes.scale_name or tastes.n_classes == 1:
         return None
     for c, entries in enumerate(tastes.class_entries[:, parameters.blocks.coefficients]):
@@ -373,7 +383,7 @@ def _class_unit_fault(problem: Problem) -> str | None:
             k in parameters.tied or (k not in parameters.fixed and len(tastes.copies(k)) == 1)
             for k in entries
         )
-        if not (borrows_unit or sets_unit(class_parameters(parameters, tastes, [c]))):
+        if not (borrows_unit or sets_unit(of_class(c))):
             return (
                 f"Nothing gives the utility of class {c + 1} a unit, so {tastes.scale_name}"
                 f"[{c + 1}] cannot be identified. Fix one of its coefficients at a value other "
@@ -384,14 +394,13 @@ def _class_unit_fault(problem: Problem) -> str | None:
 
 def _membership_products(block: Block) -> Floats:
     """Return the weighted sums of squares and products of 1 and the variables of membership."""
-    firsts = Panel(block).starts
-    variables = membership_variables(block, block.choices.case[firsts])
-    return variables * block.weights[firsts] @ variables.T
+    panel = Panel(block)
+    return panel.membership * panel.weights @ panel.membership.T
 
 
 def _membership_fault(problem: Problem, products: Floats) -> str | None:
     """Find collinear variables of membership, among those with a coefficient to estimate."""
-    tastes = problem.classes
+    tastes = problem.tastes
     is_estimated = problem.parameters.affine[1][tastes.membership_entries].any(axis=(0, 2))
     involved = _involved(collinear_combinations(products[np.ix_(is_estimated, is_estimated)]))
     if not involved.any():
@@ -404,12 +413,17 @@ def _membership_fault(problem: Problem, products: Floats) -> str | None:
     )
 
 
-def identified_classes(problem: Problem, as_one: Callable[[Iterable[int]], Problem]) -> Problem:
+def identified_classes(
+    problem: Problem,
+    of_class: Callable[[int], Parameters],
+    as_one: Callable[[Iterable[int]], Problem],
+) -> Problem:
     """Do as `identified`, for latent classes.
 
-    ``as_one`` gives the identified problem of the ordinary model that takes some classes as one.
+    ``of_class`` gives one class's parameters, and ``as_one`` the identified problem of the ordinary
+    model that takes some classes as one.
     """
-    if fault := _class_unit_fault(problem):
+    if fault := _class_unit_fault(problem, of_class):
         raise IdentificationError(fault)
     classes = range(problem.tastes.n_classes)
     try:
@@ -424,6 +438,6 @@ def identified_classes(problem: Problem, as_one: Callable[[Iterable[int]], Probl
     products = problem.source.total(_membership_products)
     if fault := _membership_fault(problem, products):
         raise IdentificationError(fault)
-    term_sizes = moments.term_sizes and _term_sizes(problem, moments.term_sizes.source)
+    term_sizes = moments.term_sizes and _term_sizes(problem.on(moments.term_sizes.source))
     moments = replace(moments, term_sizes=term_sizes, membership=products / products[0, 0])
     return replace(problem, moments=moments)

@@ -35,10 +35,9 @@ from gevlogit.estimation._search._coordinates import (
 )
 from gevlogit.estimation._search._metric import DesignMoments
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.specification._full_vector import parameters_from_state
+from gevlogit.specification._full_vector import class_parameters, parameters_from_state
 from gevlogit.specification._latent_classes import (
     LatentClasses,
-    class_parameters,
     tastes_from_state,
 )
 from gevlogit.specification._naming import coefficient_terms
@@ -72,6 +71,7 @@ class Model:
     shift_slopes: dict[Label, Floats] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
+        """Refuse nests under a response that is made in stages, such as a ranking."""
         roles = self.schema.roles
         if roles.in_stages and len(self.nesting.nests) > 1:
             raise ValueError(
@@ -149,7 +149,9 @@ class Model:
             family="MixedLogit" if tastes.is_simulated else family,
             schema=self.schema.without_membership(),
             tastes=tastes.within,
-            parameters=class_parameters(self.parameters, tastes, classes),
+            parameters=class_parameters(
+                self.parameters, self.schema, self.nesting, tastes, classes
+            ),
             history=self.history if tastes.is_simulated else None,
             shift_slopes={},
         )
@@ -188,7 +190,7 @@ class Model:
             of_one_class = centring.of_first_class(len(self.schema.labels))
             return identified(_unmeasured_problem(model, of_one_class), model.schema)
 
-        return identified_classes(problem, as_one)
+        return identified_classes(problem, lambda c: self.of_classes([c]).parameters, as_one)
 
     def checked(self, params: ArrayLike) -> Floats:
         """Return the full vector for some estimated parameters, if they are valid."""
@@ -213,8 +215,8 @@ class Model:
 
         That is an array, or a lazy table if the data are in Dask.
         """
-        inner, basis = self._centred(params)
-        point, data = self.problem.likelihood.at(inner, nonzero_rows(basis)), self.data_at_hand
+        vector, basis = self._centred(params)
+        point, data = self.problem.likelihood.at(vector, nonzero_rows(basis)), self.data_at_hand
         if order:
             table = data.by_observation(partial(case_scores, point, basis[point.rows]))
         else:
@@ -268,6 +270,7 @@ class Model:
 
     @classmethod
     def from_state(cls, state: State) -> Model:
+        """Rebuild a model from `to_state`. The keys are those of the saved format."""
         schema, nesting = Schema.from_state(state["spec"]), Nesting.from_state(state["nesting"])
         tastes = tastes_from_state(schema.n_coefficients, state["mixing"])
         data = dataset_from_state(state, replace(schema, added={}), tastes.block_points)

@@ -36,12 +36,15 @@ def null_parameters(model: Model) -> Parameters:
         return replace(null, equations=[each for each in null.equations if each not in broken])
     if model.unit in parameters.fixed:
         return _at_null_values(model, parameters)
-    # The scale is free. It stays so only if constants alone give utility its unit.
+    # The scale is free, and the null is a logit of the constants. The scale stays free only if
+    # constants alone give utility its unit.
     constants, is_coefficient = every_constant(model.schema), parameters.are("coefficient")
     given = {k: value for k, value in parameters.fixed.items() if value and is_coefficient[k]}
     if not (given and given.keys() <= set(constants)):
         given = {parameters.overall: 1.0}
-    return _logit_of_constants(parameters, constants, given)
+    kept = [k for k in constants if k not in parameters.fixed] + [parameters.overall]
+    zero_logs = {k: _LOG_ZERO for k in parameters.log_means if k not in kept}
+    return parameters.reduced_to(kept, zero_logs | given)
 
 
 def dropped_nonlinear_terms(model: Model) -> list[int]:
@@ -95,20 +98,6 @@ def _at_null_values(model: Model, parameters: Parameters) -> Parameters:
     fixed |= parameters.even_weights() | parameters.nonlinear_start
     fixed |= dict.fromkeys(dropped_nonlinear_terms(model), 0.0)
     return replace(parameters, fixed=fixed, bounds={}, rum=False)
-
-
-def _logit_of_constants(
-    parameters: Parameters, constants: list[int], unit: dict[int, float]
-) -> Parameters:
-    """Keep only the free constants and the overall scale, and fix the values that set the unit."""
-    kept = [k for k in constants if k not in parameters.fixed] + [parameters.overall]
-    fixed = {
-        k: _LOG_ZERO if k in parameters.log_means else 0.0
-        for k in range(parameters.size)
-        if k not in kept
-    }
-    fixed |= parameters.nonlinear_start | unit
-    return replace(parameters, fixed=fixed, scale_pairs=[], bounds={}, rum=False)
 
 
 def _is_logit(null: Parameters) -> bool:

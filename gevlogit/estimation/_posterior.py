@@ -20,12 +20,10 @@ from gevlogit.data._block import Block
 from gevlogit.data._dataset import Dataset
 from gevlogit.estimation._likelihood._conditional import runs_of
 from gevlogit.estimation._likelihood._evaluation import Evaluation
-from gevlogit.estimation._likelihood._latent_classes import membership_variables
 from gevlogit.estimation._likelihood._mixture import Panel, posterior_weights
 from gevlogit.estimation._likelihood._placement import Placement
 from gevlogit.estimation._likelihood._simulated import SimulatedEvaluation
 from gevlogit.estimation._model import Model
-from gevlogit.specification._random_tastes import RandomTastes
 
 #: Numbers in the log weights that are kept, since a chooser's cases may span many blocks.
 _KEPT_CELLS = 2**23
@@ -82,8 +80,7 @@ class Posteriors:
         """Compute the jet of ln(π_r L_r), but for a term that all an observation's points share."""
         jet = self.log_likelihoods(block, rules, full, directions)
         jet[0] += np.hstack([log_weights for _, log_weights in rules])
-        variables = membership_variables(block, block.choices.case[Panel(block).starts])
-        indices = self.tastes.class_indices(np.vstack([full, directions]), variables)
+        indices = self.tastes.class_indices(np.vstack([full, directions]), Panel(block).membership)
         jet += indices.repeat(self.tastes.within.n_points, axis=2)
         return jet
 
@@ -94,7 +91,6 @@ class Posteriors:
     def means(self, block: Block) -> tuple[Ints, Floats]:
         """Return a block's choosers in a mixed logit, and their mean coefficients, a row each."""
         tastes, panel, (placement,) = self.tastes, Panel(block), self.placements(block)
-        assert isinstance(tastes, RandomTastes)
         means = []
         for some in self.batches(len(panel)):
             ((z, log_weights),) = self.rules([placement.take(some)])

@@ -82,12 +82,12 @@ class Design:
             np.array(entries, dtype=np.intp),
         )
 
-    def with_scale(self, entries: Ints, variables: Floats, full: Floats) -> Design:
+    def with_scale(self, entries: range | Ints, variables: Floats, full: Floats) -> Design:
         """Divide each case's utility by exp(z′γ), for z as (variable, case) and γ's ``entries``."""
-        factors = np.exp(-full[entries] @ variables)
+        factors = np.exp(-full.take(entries) @ variables)
         if self.case_factors is not None:
             factors = factors * self.case_factors
-        by_entry = dict(zip(entries.tolist(), variables, strict=True))
+        by_entry = dict(zip(map(int, entries), variables, strict=True))
         return replace(self, case_factors=factors, scale_variables=by_entry)
 
     def rescaled(self, derivative: Design | None = None) -> Design:

@@ -6,7 +6,7 @@ Each part declares the parameters of its own blocks. This is the one place that 
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Literal
 
@@ -16,6 +16,7 @@ from gevlogit._errors import DataError, first_few
 from gevlogit._types import State
 from gevlogit.data._schema import Schema
 from gevlogit.specification._constraints import read_constraints
+from gevlogit.specification._latent_classes import LatentClasses, restrictions_within
 from gevlogit.specification._naming import coefficient_names, every_constant
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._normalisation import hold_numeraire, normalised
@@ -142,3 +143,25 @@ def parameters_from_state(
 ) -> Parameters:
     """Rebuild the parameters from `Parameters.to_state` and the model's other parts."""
     return _lay_out(schema, nesting, tastes).with_state(state)
+
+
+def class_parameters(
+    parameters: Parameters,
+    schema: Schema,
+    nesting: Nesting,
+    tastes: LatentClasses,
+    classes: Iterable[int],
+) -> Parameters:
+    """Lay out a class vector, with the restrictions that all these latent classes have."""
+    within = _lay_out(schema, nesting, tastes.within)
+    fixed, equations = zip(
+        *(restrictions_within(parameters, tastes, c) for c in classes), strict=True
+    )
+    # The coefficients keep the order that they have in the whole model.
+    first = within.blocks.coefficients
+    return replace(
+        within,
+        order=[k for k in parameters.order if k in first] + list(range(first.stop, within.size)),
+        fixed={k: x for k, x in fixed[0].items() if all(one.get(k) == x for one in fixed)},
+        equations=[e for e in equations[0] if all(e in one for one in equations)],
+    )

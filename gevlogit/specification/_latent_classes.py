@@ -8,7 +8,6 @@ same entry in each row. So the code for ordinary models serves each class as it 
 
 from __future__ import annotations
 
-from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import combinations
 
@@ -16,7 +15,7 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints, State
 from gevlogit.specification._equations import Equation
-from gevlogit.specification._parameter_blocks import Parameter, ParameterBlocks
+from gevlogit.specification._parameter_blocks import Parameter
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._random_tastes import RandomTastes
 from gevlogit.specification._tastes import Points, Slope, Tastes, ZeroSpread
@@ -266,16 +265,8 @@ class LatentClasses(Tastes):
 
         shared = full[: self.n_coefficients].copy()
         shared[self.columns] = 0.0
-        return _ClassPoints(
-            shared,
-            self.columns,
-            values,
-            scale,
-            tastes=self,
-            full=full,
-            class_of=class_of,
-            by_class=by_class,
-        )
+        fields = shared, self.columns, values, scale
+        return _ClassPoints(*fields, tastes=self, full=full, class_of=class_of, by_class=by_class)
 
     # What the tastes within a class say, for every class.
 
@@ -320,10 +311,8 @@ class _ClassPoints(Points):
         additive = [
             k for k in tastes.columns if k in tastes.specific and k not in tastes.within.log_means
         ]
-        for c, (entries, points) in enumerate(
-            zip(tastes.class_entries, self.by_class, strict=True)
-        ):
-            in_class = (self.class_of == c).astype(float)
+        for c, points in enumerate(self.by_class):
+            entries, in_class = tastes.class_entries[c], (self.class_of == c).astype(float)
             slopes += [Slope(entries[k], k, in_class) for k in additive]
             slopes += [
                 replace(slope, parameter=entries[slope.parameter], factor=slope.factor * in_class)
@@ -346,7 +335,7 @@ def tastes_from_state(n_coefficients: int, state: State | None) -> Tastes:
     return LatentClasses.from_state(tastes_from_state(n_coefficients, state["within"]), state)
 
 
-def _restrictions_within(
+def restrictions_within(
     parameters: Parameters, tastes: LatentClasses, c: int
 ) -> tuple[dict[int, float], list[Equation]]:
     """Collect the fixed values and the equations that hold within class ``c``, by place."""
@@ -361,35 +350,6 @@ def _restrictions_within(
         if row.keys() <= places.keys()
     ]
     return fixed, equations
-
-
-def class_parameters(parameters: Parameters, tastes: Tastes, classes: Iterable[int]) -> Parameters:
-    """Make the parameters of a class vector, with the restrictions that all these classes have."""
-    if not isinstance(tastes, LatentClasses):
-        return parameters
-    fixed, equations = zip(
-        *(_restrictions_within(parameters, tastes, c) for c in classes), strict=True
-    )
-    places = tastes.places(0)
-    blocks = ParameterBlocks.holding(
-        {**parameters.blocks._asdict(), "later_classes": (), "membership": ()}
-    )
-    coefficients = [k for k in parameters.order if k in blocks.coefficients]
-    return Parameters(
-        names=tastes.plain_names(parameters.names),
-        kinds=[parameters.kinds[k] for k in places],
-        sized_like=[parameters.sized_like[k] for k in places],
-        blocks=blocks,
-        order=[*coefficients, *range(blocks.coefficients.stop, len(places))],
-        overall=tastes.scale_place,
-        fixed={k: x for k, x in fixed[0].items() if all(one.get(k) == x for one in fixed)},
-        simplexes=[],
-        scale_pairs=[(places[child], places[parent]) for child, parent in parameters.scale_pairs],
-        log_means=list(tastes.within.log_means),
-        log_spreads=tastes.within.log_spreads,
-        equations=[e for e in equations[0] if all(e in one for one in equations)],
-        starts={places[k]: start for k, start in parameters.starts.items()},
-    )
 
 
 def interchangeable(parameters: Parameters, tastes: Tastes) -> list[Ints]:

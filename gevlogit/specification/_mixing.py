@@ -2,10 +2,15 @@
 
 A random coefficient is ``transform(mean + sd · v)``. The *variable* v has mean 0 and variance 1,
 and ``mean + sd · v`` is the coefficient's *index*. The transform is the identity, or ± the
-exponential. See Train, *Discrete Choice Methods with Simulation*, sections 6.2 and 9.2.
+exponential. See Train, *Discrete Choice Methods with Simulation*, sections 6.2 and 9.2. The manual
+writes z for v. Here z is always a standard normal variable, of which v is a function.
 
 To add a distribution, subclass `MixingDistribution` and list an instance in `DISTRIBUTIONS`. The
 likelihood, willingness to pay and welfare ask these objects, and never test a name.
+
+That serves a new shape of v. A new *transform* takes more. The likelihood's derivatives would
+follow it, but names, starts, null values, changes of unit and the test for a mean of willingness to
+pay know only these two: search for ``.sign``, ``log_means`` and ``log_spreads``.
 """
 
 from __future__ import annotations
@@ -21,8 +26,13 @@ from gevlogit._types import Floats
 class MixingDistribution(ABC):
     """The distribution of one random coefficient across choosers.
 
-    A subclass describes v, which must be continuous, symmetric about 0, and have every moment. It
-    gives `quantile` and `from_normal`, and also `support` and `tail_order` if v is bounded.
+    A subclass describes v, which must be continuous and symmetric about 0. It gives `quantile` and
+    `from_normal`; `support` and `tail_order` if v is bounded; and `quadrature` if its density has a
+    kink.
+
+    The tails of v must be no heavier than a normal's. Welfare under a logarithm of income assumes
+    that exp(t·v) has a mean for every t, and would report a finite mean where there is none. So a
+    Laplace or a logistic also needs a rule of its own in `welfare._existence`.
     """
 
     #: The least and the greatest value of v.

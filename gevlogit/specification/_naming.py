@@ -9,12 +9,13 @@ find them too. A latent class's number comes last, so ``x[2]`` finds ``meanlog[x
 from __future__ import annotations
 
 import re
-from collections.abc import Container, Hashable, Iterable, Sequence
+from collections.abc import Container, Hashable, Iterable, Mapping, Sequence
 from typing import TypeVar
 
 import numpy as np
 import pandas as pd
 import patsy
+from numpy.typing import ArrayLike
 
 from gevlogit._errors import suggest
 from gevlogit._types import Floats
@@ -111,6 +112,15 @@ def short_names(names: Sequence[str]) -> dict[str, int]:
         elif name.startswith("sdlog["):
             positions["sd" + name.removeprefix("sdlog")] = position
     return {short: position for short, position in positions.items() if short not in names}
+
+
+def by_name(params: ArrayLike | Mapping[str, float]) -> dict[str, float] | None:
+    """Return a user's parameters as a dict, or None if they are to be read by position."""
+    if isinstance(params, Mapping | pd.Series):
+        values = dict(params.items())
+        if not values or any(isinstance(name, str) for name in values):
+            return values
+    return None
 
 
 def read_linear(hypothesis: object, names: Sequence[str]) -> tuple[Floats, Floats]:

@@ -130,10 +130,10 @@ class Nesting:
     def at(self, values: Floats, groups: Ints) -> NestParameters:
         """Return the graph over the slots, with its scales and shifts."""
         layout = self._layout(groups)
-        weights = values[layout.weight]
-        logs = np.log(weights, where=weights > ZERO_WEIGHT, out=np.full(len(weights), -np.inf))
-        shifts = np.zeros(layout.graph.n_edges)
-        shifts[layout.weighted_edges] = values[layout.multiplier] * logs
+        weights, shifts = values[layout.weight], np.zeros(layout.graph.n_edges)
+        if len(weights):
+            logs = np.log(weights, where=weights > ZERO_WEIGHT, out=np.full(len(weights), -np.inf))
+            shifts[layout.weighted_edges] = values[layout.multiplier] * logs
         return NestParameters(layout.graph, values[layout.scale], shifts)
 
     def derivatives(self, values: Floats, groups: Ints, wanted: Bools) -> NestDerivatives:
@@ -270,6 +270,7 @@ def _nested_shocks(nesting: Nesting, values: Floats, groups: Ints) -> NestedGEV:
     scales: list[float] = []
 
     def listed(number: int) -> list[object]:
+        """List a nest's alternatives and then its children, and note each child's scale."""
         held = [group for group, _ in nesting.nests[number].members]
         members: list[object] = [*np.flatnonzero(np.isin(groups, held)).tolist()]
         for child, nest in enumerate(nesting.nests):
@@ -291,9 +292,7 @@ def is_ordered(nesting: Nesting) -> bool:
 
 def ordered_labels(schema: Schema, nesting: Nesting) -> list[Label] | None:
     """Return the labels in their order; None if there is none, or it differs between cases."""
-    positions = schema.label_groups
-    if schema.constant_groups is not None:
-        positions = dict(zip(schema.labels, schema.constant_groups, strict=True))
+    positions = schema.group_of_label
     if positions is None or not is_ordered(nesting):
         return None
     added = {label: positions[like] for label, (like, _) in schema.added.items()}

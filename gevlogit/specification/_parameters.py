@@ -13,7 +13,6 @@ from functools import cached_property
 from typing import Literal
 
 import numpy as np
-import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import optimize
 
@@ -21,7 +20,7 @@ from gevlogit._errors import first_few, suggest
 from gevlogit._storage._saveable import SavedFields
 from gevlogit._types import Bools, Floats, Ints, State
 from gevlogit.specification._equations import Elimination, Equation
-from gevlogit.specification._naming import full_name, mean_of_log, spread_of_log
+from gevlogit.specification._naming import by_name, full_name, mean_of_log, spread_of_log
 from gevlogit.specification._parameter_blocks import KINDS, ParameterBlocks
 
 #: A nest's scale stays above this multiple of the overall scale, where the nest is as good as one
@@ -216,10 +215,8 @@ class Parameters:
 
     def full(self, params: ArrayLike | Mapping[str, float]) -> Floats:
         """Make the full vector from the estimated one. A Series or a dict is matched by name."""
-        if isinstance(params, Mapping | pd.Series):
-            by_name = dict(params.items())
-            if any(isinstance(key, str) for key in by_name):
-                params = self._in_order(by_name)
+        if (named := by_name(params)) is not None:
+            params = self._in_order(named)
         values = np.asarray(params, dtype=float)
         if values.shape != self.free.shape:
             raise ValueError(
@@ -287,6 +284,27 @@ class Parameters:
             raise ValueError(f"No values of {first_few(self.labels(entries))} meet them all.")
         open_equations = [(row, level) for row, level in self.equations if row.keys() - fixed]
         return replace(held, equations=open_equations)
+
+    def reduced_to(
+        self, kept: Iterable[int], fixed: Mapping[int, float], equations: Iterable[Equation] = ()
+    ) -> Parameters:
+        """Make the special case that uses only the ``kept`` entries, on the same full vector.
+
+        The others are held at 0, or at their start if they are nonlinear. ``fixed`` overrides that,
+        and with ``equations`` it replaces the model's own restrictions. Nothing is checked.
+        """
+        dropped = set(range(self.size)).difference(kept)
+        # An unused scale, weight or spread counts as a loading, the kind that has no limits.
+        limited = dropped.intersection(np.flatnonzero(self.is_limited).tolist())
+        return replace(
+            self,
+            kinds=["loading" if k in limited else kind for k, kind in enumerate(self.kinds)],
+            fixed={**dict.fromkeys(sorted(dropped), 0.0), **self.nonlinear_start, **fixed},
+            equations=list(equations),
+            simplexes=[simplex for simplex in self.simplexes if dropped.isdisjoint(simplex)],
+            scale_pairs=[pair for pair in self.scale_pairs if dropped.isdisjoint(pair)],
+            bounds={k: ends for k, ends in self.bounds.items() if k not in dropped},
+        )
 
     def _check_fixed_value(self, entry: int, value: float) -> None:
         """Refuse a value that an entry of its kind cannot take."""

@@ -52,6 +52,10 @@ class RandomTastes(Tastes):
         self.n_points, self.seed, self.is_automatic = n_points, seed, is_automatic
         self.places_nodes = n_nodes is not None
         self.n_nodes = n_nodes or n_points
+        is_scale = [distribution.is_scale for distribution in distributions]
+        #: The number here of the random scale, if there is one, and the columns of all the rest.
+        self.random_scale = is_scale.index(True) if any(is_scale) else None
+        self.varying = [column for q, column in enumerate(columns) if q != self.random_scale]
         #: For each spread, by its entry of the full vector: its row and column in L.
         self.spread_cells = dict(enumerate(cells, n_coefficients))
         #: The random coefficients, by their number here, that are correlated with another.
@@ -71,6 +75,7 @@ class RandomTastes(Tastes):
         return Parameter(name, "spread" if q == j else "loading", sized_like=self.columns[q])
 
     def to_state(self) -> State:
+        """Return the saved form. Its keys are those of the released formats."""
         return {
             "names": self.names,
             "columns": self.columns,
@@ -84,7 +89,13 @@ class RandomTastes(Tastes):
 
     @classmethod
     def from_state(cls, n_coefficients: int, state: State) -> RandomTastes:
+        """Rebuild the tastes from `to_state`. Formats 1 and 2 lack the keys about nodes."""
         by_name = {**DISTRIBUTIONS, RANDOM_SCALE.name: RANDOM_SCALE}
+        if unknown := [name for name in state["laws"] if name not in by_name]:
+            raise ValueError(
+                f"These saved results use the distribution {unknown[0]!r}, which this release "
+                "lacks. Upgrade gevlogit."
+            )
         return cls(
             n_coefficients,
             state["names"],
@@ -114,10 +125,7 @@ class RandomTastes(Tastes):
         return tastes
 
     def rule(self, choosers: Ints) -> Floats:
-        """Make some choosers' nodes in standard normal variables, with their log weights.
-
-        Returns (dimension + 1, chooser, node), in which the last row holds the log weights.
-        """
+        """Use shifted lattices, or for a fit that was made on plain draws, Sobol' points."""
         if self.places_nodes:
             return normal_rule(self.n_random, self.n_nodes, self.seed, choosers)
         z = special.ndtri(sobol_uniforms(self.n_random, self.n_nodes, self.seed, choosers))
@@ -158,26 +166,30 @@ class RandomTastes(Tastes):
         return matrix
 
     def coefficients(self, full: Floats, draws: Floats) -> Floats:
+        """Compute transform(mean + L v). A random scale has no mean."""
         values = np.tensordot(self.cholesky(full), draws, axes=1)
-        for index, column, distribution in zip(
-            values, self.columns, self.distributions, strict=True
-        ):
+        for q, distribution in enumerate(self.distributions):
             if not distribution.is_scale:
-                index += full[column]
-            distribution.transform(index)
+                values[q] += full[self.columns[q]]
+            distribution.transform(values[q])
         return values
+
+    def shared(self, full: Floats) -> Floats:
+        """Return all the coefficients, with zeros for those that are random."""
+        shared = full[: self.n_coefficients].copy()
+        shared[self.varying] = 0.0
+        return shared
+
+    def without_scale(self, values: Floats) -> tuple[Floats, Floats | None]:
+        """Split the result of `coefficients` into the coefficients proper, and any random scale."""
+        if self.random_scale is None:
+            return values, None
+        return np.delete(values, self.random_scale, axis=0), values[self.random_scale]
 
     def points(self, full: Floats, draws: Floats) -> Points:
         values = self.coefficients(full, draws)
-        is_scale = [distribution.is_scale for distribution in self.distributions]
-        varying = [q for q in range(self.n_random) if not is_scale[q]]
-        columns = [self.columns[q] for q in varying]
-        shared = full[: self.n_coefficients].copy()
-        shared[columns] = 0.0
-        scale = values[is_scale.index(True)] if any(is_scale) else None
-        return _RandomPoints(
-            shared, columns, values[varying], scale, tastes=self, draws=draws, all_values=values
-        )
+        fields = self.shared(full), self.varying, *self.without_scale(values)
+        return _RandomPoints(*fields, tastes=self, draws=draws, all_values=values)
 
     # The parameters.
 
@@ -222,10 +234,8 @@ class RandomTastes(Tastes):
         cholesky, names = self.cholesky(full), self.names
         sd = np.linalg.norm(cholesky, axis=1)
         moments = {self._sd_label(q): float(sd[q]) for q in self._correlated}
-        for q, (column, distribution) in enumerate(
-            zip(self.columns, self.distributions, strict=True)
-        ):
-            if column in self.log_means:
+        for q, distribution in enumerate(self.distributions):
+            if (column := self.columns[q]) in self.log_means:
                 with np.errstate(over="ignore"):
                     median = distribution.transform(np.array(full[column]))
                     mean = distribution.mean(full[column], sd[q] ** 2)
@@ -263,16 +273,14 @@ class _RandomPoints(Points):
             distribution.transform_derivatives(values)
             for distribution, values in zip(tastes.distributions, self.all_values, strict=True)
         ]
-        for column, rate, distribution in zip(
-            tastes.columns, rates, tastes.distributions, strict=True
-        ):
-            if wanted[column] and rate is not None and not distribution.is_scale:
+        for q, (column, rate) in enumerate(zip(tastes.columns, rates, strict=True)):
+            if wanted[column] and rate is not None and q != tastes.random_scale:
                 slopes.append(Slope(column, column, rate[0]))
         for entry, (q, j) in tastes.spread_cells.items():
             if not wanted[entry]:
                 continue
             rate = rates[q]
-            if tastes.distributions[q].is_scale:
+            if q == tastes.random_scale:
                 slopes.append(Slope(entry, None, self.draws[j]))
             else:
                 factor = self.draws[j] if rate is None else rate[0] * self.draws[j]

@@ -242,6 +242,13 @@ class Tastes:
         """Compute each random coefficient, or the random scale, in the shape of the draws."""
         return draws
 
+    def rule(self, choosers: Ints) -> Floats:
+        """Make some choosers' nodes for the likelihood, in standard normal variables.
+
+        Returns (dimension + 1, chooser, node), in which the last row holds the log weights.
+        """
+        return np.zeros((1, len(choosers), 1))
+
     def common_nodes(self, full: Floats) -> tuple[Floats, Floats]:
         """Make the `common_rule` in standard normal variables, before `from_normals`."""
         return np.zeros((0, 1, 1)), np.zeros(1)

@@ -1,15 +1,19 @@
 """Utility: a design at the points of the tastes. The fit and every answer take it from here.
 
 `utility_at` gives the utilities of some cases, with their derivatives. In a fit, a
-`UtilityFunction` is first prepared once for each pass over the data, and then makes the design of
-one block after another.
+`UtilityFunction` becomes a `PreparedUtility` once for each pass over the data, which then makes the
+design of one block after another.
+
+A block's columns are computed once, at the starting values of any parameters inside its terms. At
+other values, the columns that depend on them are computed again from the block's inputs. The term's
+own code runs on `Taylor` numbers, which carry the exact derivatives along.
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
+from functools import partial, reduce
 from typing import NamedTuple, Protocol, TypeAlias
 
 import numpy as np
@@ -17,8 +21,9 @@ import numpy as np
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.data._formula import Taylor, value_of
+from gevlogit.data._nonlinear import NonlinearColumns
 from gevlogit.specification._design import Design
-from gevlogit.specification._nonlinear import NonlinearTerms
 from gevlogit.specification._parameter_blocks import ParameterBlocks
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility_gradient import (
@@ -41,11 +46,23 @@ class UtilityFunction:
     n_labels: int
     #: The labelled variables enter less these values, which the constants absorb.
     centres: Floats
-    nonlinear: NonlinearTerms | None
+    #: The parameters inside terms, at the values that gave the blocks' own columns.
+    starts: dict[str, float]
+    nonlinear_columns: NonlinearColumns
 
-    def prepare(self, full: Floats, wanted: Bools) -> PreparedUtility:
-        """Do the work that all the blocks of a pass share, with derivatives in ``wanted``."""
-        return PreparedUtility(self, full, wanted)
+    def columns_at(
+        self, block: Block, full: Floats, wanted: Bools, order: int
+    ) -> dict[int, Taylor | Floats]:
+        """Compute the columns with parameters inside, by their number, each (slot or 1, case).
+
+        They carry their first ``order`` derivatives in the ``wanted`` entries.
+        """
+        assert block.inputs is not None
+        values = {
+            name: Taylor.variable(k, full[k], order) if order and wanted[k] else full[k]
+            for name, k in zip(self.starts, self.blocks.nonlinear, strict=True)
+        }
+        return self.nonlinear_columns(block.inputs, values)
 
 
 class PreparedUtility:
@@ -63,14 +80,56 @@ class PreparedUtility:
         nonlinear = [k for k in (*blocks.nonlinear, *blocks.case_scale) if wanted[k]]
         #: The entry of the full vector for each row of the gradient of `of`.
         self.entries: Ints = np.array([*blocks.coefficients, *nonlinear], dtype=np.intp)
+        starts = zip(blocks.nonlinear, function.starts.values(), strict=True)
+        self._recomputes_terms = any(wanted[k] or full[k] != start for k, start in starts)
 
     def design(self, block: Block, order: int) -> Design:
         """Make a block's design, with ``order`` derivatives in the wanted parameters inside it."""
-        centres, nonlinear = self._function.centres, self._function.nonlinear
-        design = Design.of(block, centres, self._function.n_labels)
-        if nonlinear is None:
-            return design
-        return nonlinear.apply(design, block, centres, self._full, self._wanted, order)
+        function = self._function
+        design = Design.of(block, function.centres, function.n_labels)
+        if block.scale is not None and function.blocks.case_scale:
+            design = design.with_scale(function.blocks.case_scale, block.scale, self._full)
+        return self._with_terms(design, block, order) if self._recomputes_terms else design
+
+    def _with_terms(self, design: Design, block: Block, order: int) -> Design:
+        """Compute again the columns with parameters inside, and add their derivatives.
+
+        An attribute's first slot is taken from all its slots. Only differences between them
+        matter, and a large common level would cost digits.
+        """
+        function, wanted = self._function, self._wanted
+        generic, labelled = design.generic.copy(), design.labelled.copy()
+        n_generic, shape = len(generic), generic.shape[1:]
+        # Each column's derivative, by the entry, or the pair of entries, in which it is taken.
+        first: dict[int, dict[int, Floats]] = {
+            entry: {} for entry in function.blocks.nonlinear if order and wanted[entry]
+        }
+        second: dict[tuple[int, int], dict[int, Floats]] = {}
+        for k, column in function.columns_at(block, self._full, wanted, order).items():
+            values = np.atleast_2d(value_of(column))
+            if k < n_generic:
+                np.subtract(values, values[:1], out=generic[k])
+            else:
+                target = labelled[k - n_generic]
+                np.subtract(values[: len(target)], function.centres[k - n_generic], out=target)
+            if isinstance(column, Taylor):
+                for entry, derivative in column.first.items():
+                    first[entry][k] = derivative
+                for pair, derivative in (column.second or {}).items():
+                    second.setdefault(pair, {})[k] = derivative
+
+        def differenced(columns: dict[int, Floats]) -> Design:
+            slope = Design.of_columns(columns, n_generic, function.n_labels, shape)
+            slope.generic -= slope.generic[:, :1].copy()
+            return slope
+
+        return replace(
+            design,
+            generic=generic,
+            labelled=labelled,
+            slopes={entry: differenced(columns) for entry, columns in first.items()},
+            second_slopes={pair: differenced(columns) for pair, columns in second.items()},
+        )
 
     def of(self, block: Block, order: int) -> Utility:
         """Compute a block's utility for choosers who all have the same coefficients."""
@@ -286,15 +345,15 @@ class _NonlinearUtility:
 
     def _slope(self, entry: int) -> Floats:
         """Differentiate in one λ or γ, as (slot, case × point)."""
-        slope: Floats | float = 0.0
+        parts = []
         if entry in self._design.scale_variables:
-            slope = -self._scale_variable(entry) * self._finite_values
+            parts.append(-self._scale_variable(entry) * self._finite_values)
         # A γ has a slope of the design too if a calibrated shift follows it.
         if entry in self._design.slopes:
             if entry not in self._slope_utilities:
                 self._slope_utilities[entry] = self._utility_of(self._design.slopes[entry])
-            slope = slope + self._slope_utilities[entry].values
-        return np.asarray(slope)
+            parts.append(self._slope_utilities[entry].values)
+        return reduce(np.add, parts)
 
     def along(self, directions: Floats) -> Floats:
         slopes = self._linear.along(directions)

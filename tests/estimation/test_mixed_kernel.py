@@ -130,7 +130,7 @@ class SinhNormal(Normal):
 
 
 @pytest.mark.parametrize("in_money", [False, True])
-def test_a_new_distribution_needs_only_its_own_class(in_money, monkeypatch):
+def test_a_new_transform_has_exact_derivatives(in_money, monkeypatch):
     monkeypatch.setitem(DISTRIBUTIONS, "sinh", SinhNormal("sinh"))
     options = {"random": {"x": "sinh"}}
     if in_money:

@@ -1,4 +1,4 @@
-"""The mixing distributions: each agrees with itself, and a new one needs only its class."""
+"""The mixing distributions: each agrees with itself, and a new shape needs only its class."""
 
 import pickle
 
@@ -11,22 +11,20 @@ from gevlogit.specification._mixing import DISTRIBUTIONS, MixingDistribution
 from tests.support import build, clean_table, differences, recorded
 
 
-class Logistic(MixingDistribution):
-    """A distribution that the package does not have."""
+class FlatTopped(MixingDistribution):
+    """One that the package does not have: a normal plus the uniform that rises with it."""
 
-    width = np.sqrt(3) / np.pi
+    width = (4 / 3 + 2 / np.sqrt(np.pi)) ** -0.5
 
     def quantile(self, probabilities):
-        return self.width * special.logit(probabilities)
+        return self.width * (special.ndtri(probabilities) + 2 * probabilities - 1)
 
     def from_normal(self, z):
-        log_below, log_above = special.log_ndtr(z), special.log_ndtr(-z)
-        below, above = (np.exp(stats.norm.logpdf(z) - tail) for tail in (log_below, log_above))
-        second = above * (above - z) - below * (below + z)
-        return tuple(self.width * np.array([log_below - log_above, below + above, second]))
+        slope = 2 * stats.norm.pdf(z)
+        return tuple(self.width * np.array([z + 2 * special.ndtr(z) - 1, 1 + slope, -z * slope]))
 
 
-EVERY = {**DISTRIBUTIONS, "logistic": Logistic("logistic")}
+EVERY = {**DISTRIBUTIONS, "flat": FlatTopped("flat")}
 each_distribution = pytest.mark.parametrize("distribution", EVERY.values(), ids=list(EVERY))
 
 
@@ -64,20 +62,25 @@ def test_the_order_of_a_bounded_tail(name):
 
 
 def test_a_new_distribution_serves_the_fit_and_the_answers(monkeypatch):
-    monkeypatch.setitem(DISTRIBUTIONS, "logistic", EVERY["logistic"])
+    monkeypatch.setitem(DISTRIBUTIONS, "flat", EVERY["flat"])
     table = clean_table()
-    model = build("MixedLogit", table, "choice ~ x + price", random={"x": "logistic"}, draws=64)
+    model = build("MixedLogit", table, "choice ~ x + price", random={"x": "flat"}, draws=64)
     fit = model.fit()
     assert fit.converged
-    assert "x is logistic" in str(fit.summary())
+    assert "x is flat" in str(fit.summary())
     away = fit.params.to_numpy() + 0.1
     assert_allclose(model.score(away), differences(model.loglike, away), rtol=1e-6, atol=1e-6)
     assert_allclose(model.hessian(away), differences(model.score, away), rtol=1e-5, atol=1e-5)
 
     mean, sd, price = fit.params[["x", "sd[x]", "price"]]
-    upper = stats.logistic.ppf(0.95, mean, sd * Logistic.width) / -price
+    upper = (mean + sd * FlatTopped.width * (stats.norm.ppf(0.95) + 0.9)) / -price
     assert_allclose(fit.wtp("price").estimate["x"], mean / -price)
     assert_allclose(fit.wtp("price", quantile=0.95).estimate["x"], upper, rtol=2e-3)
     assert_allclose(pickle.loads(pickle.dumps(fit)).predict(), fit.predict())
-    with pytest.raises(ValueError, match="the effect of 'x' is logistic"), recorded():
+    with pytest.raises(ValueError, match="the effect of 'x' is flat"), recorded():
         fit.wtp("x")
+
+    saved = pickle.dumps(fit)
+    monkeypatch.delitem(DISTRIBUTIONS, "flat")
+    with pytest.raises(ValueError, match="the distribution 'flat', which this release lacks"):
+        pickle.loads(saved)

@@ -19,12 +19,12 @@ from __future__ import annotations
 from dataclasses import replace
 
 from gevlogit._types import Floats
+from gevlogit.data._nonlinear import NonlinearColumns
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._likelihood._evaluation import Contributions, Evaluation, Likelihood, Sums
 from gevlogit.estimation._likelihood._latent_classes import LatentLikelihood
 from gevlogit.estimation._likelihood._simulated import SimulatedLikelihood
 from gevlogit.specification._nesting import Nesting
-from gevlogit.specification._nonlinear import NonlinearTerms
 from gevlogit.specification._parameter_blocks import ParameterBlocks
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
@@ -37,25 +37,19 @@ def build_likelihood(
     schema: Schema, parameters: Parameters, tastes: Tastes, nesting: Nesting, centres: Floats
 ) -> Likelihood:
     """Make a model's likelihood, in which the labelled variables enter less their ``centres``."""
-    nonlinear = NonlinearTerms.of(schema, parameters)
-    utility = UtilityFunction(parameters.blocks, len(schema.labels), centres, nonlinear)
+    n_labels, columns = len(schema.labels), NonlinearColumns(schema)
+    utility = UtilityFunction(parameters.blocks, n_labels, centres, schema.nonlinear, columns)
     return _with_tastes(tastes, nesting, utility)
 
 
 def _with_tastes(tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> Likelihood:
     """Choose the kind of likelihood that suits the tastes."""
     if tastes.has_classes:
-        within = _with_tastes(tastes.within, nesting, _in_one_class(utility, tastes))
+        # A class's own vector lacks two of the blocks.
+        blocks = {**utility.blocks._asdict(), "later_classes": (), "membership": ()}
+        in_class = replace(utility, blocks=ParameterBlocks.holding(blocks))
+        within = _with_tastes(tastes.within, nesting, in_class)
         return LatentLikelihood(tastes, nesting, utility, within)
     if tastes.is_simulated:
         return SimulatedLikelihood(tastes, nesting, utility)
     return Likelihood(tastes, nesting, utility)
-
-
-def _in_one_class(utility: UtilityFunction, tastes: Tastes) -> UtilityFunction:
-    """Make the same utility a function of one latent class's own vector."""
-    blocks = ParameterBlocks.holding(
-        {**utility.blocks._asdict(), "later_classes": (), "membership": ()}
-    )
-    nonlinear = utility.nonlinear and utility.nonlinear.within(tastes.class_entries[0])
-    return replace(utility, blocks=blocks, nonlinear=nonlinear)

@@ -120,8 +120,8 @@ class ChoiceDerivatives:
 
     # A weighted sum over the choices.
 
-    def sums(self, weights: Floats, order: int) -> tuple[Floats, Floats | None]:
-        """Return the gradient of Σ weights · log_p, and its Hessian if ``order`` is 2."""
+    def sums(self, weights: Floats, order: int) -> list[Floats]:
+        """List the gradient of Σ weights · log_p, and then its Hessian if ``order`` is 2."""
         slopes, d_nests = self._pass_down(weights), self._d_nests
         in_utilities = self._graph.sum_by_leaf(slopes.in_edges)
         in_nesting = np.zeros(d_nests.size)
@@ -133,7 +133,7 @@ class ChoiceDerivatives:
             in_nesting += d_nests.shifts @ in_shifts
         gradient = np.concatenate([self._x.total(in_utilities), in_nesting])
         if order < 2:
-            return gradient, None
+            return [gradient]
 
         k, hessian = self._x.size, self._nest_terms(slopes)
         hessian[:k, :k] += self._x.second_derivatives(in_utilities)
@@ -141,13 +141,7 @@ class ChoiceDerivatives:
             hessian[k:, k:] += d_nests.shift_hessian(in_shifts)
         if self._choices.path_shares is not None:
             hessian += self._path_covariance(self._choices.path_shares, slopes.weights)
-        return gradient, hessian
-
-    def hessian(self, weights: Floats) -> Floats:
-        """Return the Hessian of Σ weights · log_p."""
-        hessian = self.sums(weights, 2)[1]
-        assert hessian is not None
-        return hessian
+        return [gradient, hessian]
 
     def _pass_down(self, weights: Floats) -> _Slopes:
         """Find the flows through the nests, and then λ and μ from the root down."""

@@ -118,16 +118,6 @@ class _NodePoints(Points):
 
     nodes: Nodes
 
-    @classmethod
-    def of(cls, nodes: Nodes) -> _NodePoints:
-        indices, values = nodes.indices, nodes.values
-        if indices.scale is None:
-            return cls(indices.shared, indices.varying, values, nodes=nodes)
-        coefficients = np.delete(values, indices.scale, axis=0)
-        return cls(
-            indices.shared, indices.varying, coefficients, values[indices.scale], nodes=nodes
-        )
-
     def slopes(self, wanted: Bools) -> list[Slope]:
         indices, derivatives = self.nodes.indices, self.nodes.value_derivatives
         ones, slopes = np.ones(self.nodes.z.shape[1:]), []
@@ -135,9 +125,8 @@ class _NodePoints(Points):
             if q == indices.scale:
                 slopes.append(Slope(-1 - q, None, ones))
             else:
-                slopes.append(
-                    Slope(-1 - q, column, derivatives[q][0] if q in derivatives else ones)
-                )
+                factor = derivatives[q][0] if q in derivatives else ones
+                slopes.append(Slope(-1 - q, column, factor))
         return slopes
 
 
@@ -147,7 +136,10 @@ class _GeneralConditional:
     def __init__(self, observations: GeneralObservations, nodes: Nodes) -> None:
         self._observations, self._nodes = observations, nodes
         block, n_nodes = observations.block, nodes.z.shape[2]
-        self._utility = utility_at(observations.design, _NodePoints.of(nodes), observations.of_case)
+        shared, tastes = nodes.indices.shared, nodes.indices.tastes
+        coefficients, scale = tastes.without_scale(nodes.values)
+        points = _NodePoints(shared, tastes.varying, coefficients, scale, nodes=nodes)
+        self._utility = utility_at(observations.design, points, observations.of_case)
         nests, self._d_nests = observations.ordinary.nests(block)
         slot = block.choices.slot.repeat(n_nodes)
         case = (block.choices.case[:, None] * n_nodes + np.arange(n_nodes)).ravel()
@@ -183,7 +175,7 @@ class _GeneralConditional:
         chain_rule = partial(self._slopes_in_parameters, motion)
         derivatives, adder = self._derivatives(nodes.indices.entries, chain_rule)
         by_choice = _scratch.take(weights, self._observations.panel.of_choice, 0)
-        hessian = adder @ derivatives.hessian(by_choice.ravel()) @ adder.T
+        hessian = adder @ derivatives.sums(by_choice.ravel(), 2)[1] @ adder.T
         if nodes.indices.transformed:
             second = _scratch.zeros(nodes.indices.size, *self.gradient.shape)
             nodes.add_transforms(second, self.gradient)

@@ -18,16 +18,31 @@ from gevlogit.estimation._likelihood._choices import ChoiceDerivatives, ChoicePr
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.specification._nesting import NestDerivatives, Nesting
 from gevlogit.specification._tastes import Tastes
-from gevlogit.specification._utility import UtilityFunction
+from gevlogit.specification._utility import PreparedUtility, UtilityFunction
+
+#: Fewer nodes than this cannot estimate their pull, and are left on the population's distribution.
+_FEWEST_NODES = 32
+#: The cheaper likelihood has the nodes divided by this.
+_CHEAPER_BY = 4
 
 
 @dataclass
 class Sums:
-    """A log-likelihood, and those of its derivatives that were asked for."""
+    """A log-likelihood, and those of its derivatives that were asked for.
+
+    Where the likelihood is not defined, the value is −∞ and there are no derivatives.
+    """
 
     value: float
     gradient: Floats | None = None
     hessian: Floats | None = None
+
+    @property
+    def derivatives(self) -> tuple[Floats, Floats]:
+        """The gradient and the Hessian, for a caller that knows both to be there."""
+        if self.gradient is None or self.hessian is None:
+            raise ValueError("The log-likelihood has no derivatives at these parameters.")
+        return self.gradient, self.hessian
 
     def __add__(self, other: Sums) -> Sums:
         total = Sums(self.value + other.value)
@@ -71,11 +86,10 @@ class Contributions:
 class Likelihood:
     """A model's log-likelihood, as a function of the full vector and a block."""
 
-    #: Whether a chooser with several choices has nodes placed on their own posterior.
-    moves_nodes = False
-
     def __init__(self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> None:
         self.tastes, self.nesting, self.utility = tastes, nesting, utility
+        #: Whether a chooser with several choices has nodes placed on their own posterior.
+        self.moves_nodes = tastes.places_nodes and tastes.n_nodes >= _FEWEST_NODES
 
     def at(self, full: Floats, wanted: Bools) -> Evaluation:
         """Prepare a pass at a full vector, with derivatives in the entries that are ``wanted``."""
@@ -84,7 +98,8 @@ class Likelihood:
     @property
     def is_linear_logit(self) -> bool:
         """Whether, given the coefficients, it has no nests and utility is linear in them."""
-        return self.utility.nonlinear is None and len(self.nesting.nests) == 1
+        blocks = self.utility.blocks
+        return not (blocks.nonlinear or blocks.case_scale) and len(self.nesting.nests) == 1
 
     @property
     def threads(self) -> int | None:
@@ -109,8 +124,9 @@ class Likelihood:
         return self
 
     def cheaper(self) -> Likelihood | None:
-        """Make an approximation that is worth maximising first; None if there is none."""
-        return None
+        """Make the likelihood on a fraction of the nodes; None unless that is at most half."""
+        n_nodes = max(self.tastes.n_nodes // _CHEAPER_BY, _FEWEST_NODES)
+        return self.with_nodes(n_nodes) if 2 * n_nodes <= self.tastes.n_nodes else None
 
 
 class Evaluation:
@@ -121,7 +137,7 @@ class Evaluation:
 
     def __init__(self, likelihood: Likelihood, full: Floats, wanted: Bools) -> None:
         self.likelihood, self.full, self.wanted = likelihood, full, wanted
-        self.utility = likelihood.utility.prepare(full, wanted)
+        self.utility = PreparedUtility(likelihood.utility, full, wanted)
         shocks = likelihood.utility.blocks.shocks
         #: The wanted entries that are scales and weights of the nests.
         self.nesting_rows: Ints = np.array([k for k in shocks if wanted[k]], dtype=np.intp)
@@ -166,20 +182,16 @@ class Evaluation:
         """Compute a block's terms one by one, with their scores unless ``order`` is 0."""
         with _scratch.for_a_block():
             log_p, derivatives = self._choices(block, order)
-            scores = (
-                np.zeros((0, len(log_p))) if derivatives is None else derivatives.scores().copy()
-            )
+            scores = derivatives.scores().copy() if derivatives else np.zeros((0, len(log_p)))
         return Contributions(block.choices.case, log_p, scores, block.weights, block.repeats)
 
     def expected_hessian(self, block: Block) -> Floats:
         """Average a block's Hessian over the choices that the model itself would make."""
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
-        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases)).astype(
-            float
-        )
+        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases))
         with _scratch.for_a_block():
             # Utility's second derivatives have weights whose mean is zero, so one order is enough.
             log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
             assert derivatives is not None
-            return derivatives.hessian(np.exp(log_p) * case_weights[case])
+            return derivatives.sums(np.exp(log_p) * case_weights[case], 2)[1]

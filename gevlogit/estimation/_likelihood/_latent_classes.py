@@ -37,27 +37,15 @@ class LatentLikelihood(Likelihood):
         self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction, within: Likelihood
     ) -> None:
         super().__init__(tastes, nesting, utility)
-        self.within, self.moves_nodes = within, within.moves_nodes
+        self.within = within
 
     def at(self, full: Floats, wanted: Bools) -> LatentEvaluation:
         return LatentEvaluation(self, full, wanted)
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> LatentLikelihood:
-        tastes, within = (
-            self.tastes.with_nodes(n_nodes, seed),
-            self.within.with_nodes(n_nodes, seed),
-        )
+        tastes = self.tastes.with_nodes(n_nodes, seed)
+        within = self.within.with_nodes(n_nodes, seed)
         return LatentLikelihood(tastes, self.nesting, self.utility, within)
-
-    def cheaper(self) -> Likelihood | None:
-        cheaper = self.within.cheaper()
-        return None if cheaper is None else self.with_nodes(cheaper.tastes.n_nodes)
-
-
-def membership_variables(block: Block, cases: Ints) -> Floats:
-    """Return z for some cases, as (variable, case). Its first row is the constant."""
-    ones = np.ones((1, len(cases)))
-    return ones if block.membership is None else np.vstack([ones, block.membership[:, cases]])
 
 
 @dataclass
@@ -65,9 +53,6 @@ class Memberships:
     """The classes of a block's observations."""
 
     panel: Panel
-    weights: Floats
-    #: (variable, observation): z.
-    variables: Floats
     #: (class, observation): the probabilities before and after seeing the choices.
     prior: Floats
     posterior: Floats
@@ -118,10 +103,9 @@ class LatentEvaluation(MixtureEvaluation):
     def classes(self) -> list[tuple[Evaluation, Floats]]:
         return self._classes
 
-    def _indices(self, block: Block, panel: Panel) -> tuple[Floats, Floats]:
-        """Return z as (variable, observation), and z′γ as (class, observation)."""
-        z = membership_variables(block, block.choices.case[panel.starts])
-        return z, self._tastes.class_indices(self.full[None], z)[0].T.copy()
+    def _indices(self, z: Floats) -> Floats:
+        """Compute z′γ as (class, observation), from z as (variable, observation)."""
+        return self._tastes.class_indices(self.full[None], z)[0].T.copy()
 
     def _in_each_class(self, block: Block, panel: Panel, order: int) -> tuple[Floats, list[Floats]]:
         """Compute ln L_c as (class, observation), and each class's scores in its own rows."""
@@ -139,15 +123,16 @@ class LatentEvaluation(MixtureEvaluation):
     def memberships(self, block: Block) -> Memberships:
         """Compute the probability of each class for a block's observations."""
         panel = Panel(block)
-        z, indices = self._indices(block, panel)
+        indices = self._indices(panel.membership)
         with np.errstate(all="ignore"):
             posterior = posterior_weights(indices + self._in_each_class(block, panel, 0)[0], 0)[1]
             prior = posterior_weights(indices, 0)[1]
-        return Memberships(panel, block.weights[panel.starts], z, prior, posterior)
+        return Memberships(panel, prior, posterior)
 
     def _terms(self, block: Block, panel: Panel, weights: Floats, order: int) -> MixtureTerms:
         """Subtract the module's two mixtures. In each, the score of z′γ_c in γ_c is z."""
-        z, indices = self._indices(block, panel)
+        z = panel.membership
+        indices = self._indices(z)
         class_log_p, class_scores = self._in_each_class(block, panel, order)
 
         def numerator() -> Iterator[_ClassTile]:
@@ -173,9 +158,8 @@ class LatentEvaluation(MixtureEvaluation):
     def _class_hessian(self, c: int, block: Block, panel: Panel, weights: Floats) -> Floats:
         """Sum the Hessians of ln L_c under the observations' weights, by the chain rule."""
         within, jacobian = self._classes[c]
-        sums = within.sums(2, block, weights[panel.of_choice])
-        assert sums.hessian is not None
+        gradient, hessian = within.sums(2, block, weights[panel.of_choice]).derivatives
         slopes = np.zeros(len(within.full))
-        slopes[within.rows] = sums.gradient
+        slopes[within.rows] = gradient
         curvature = self._tastes.class_curvature(self.full, c, slopes)
-        return jacobian.T @ sums.hessian @ jacobian + curvature[np.ix_(self.rows, self.rows)]
+        return jacobian.T @ hessian @ jacobian + curvature[np.ix_(self.rows, self.rows)]

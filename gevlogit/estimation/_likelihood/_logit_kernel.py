@@ -115,17 +115,8 @@ def logit_observations(
         padding = stack.padding if stack.padding.any() else None
         if padding is not None and indices.scale is None:
             columns[padding, -1], padding = _PADDING, None
-        groups.append(
-            _LogitObservations(
-                stack.places,
-                stack.choosers,
-                stack.lengths,
-                order,
-                columns,
-                x[..., others] / delta,
-                padding,
-            )
-        )
+        who, of_others = (stack.places, stack.choosers, stack.lengths), x[..., others] / delta
+        groups.append(_LogitObservations(*who, order, columns, of_others, padding))
     return groups
 
 

@@ -61,6 +61,21 @@ class Panel:
         """The number of choices in each observation."""
         return np.diff(self.starts, append=len(self.of_choice))
 
+    @property
+    def cases(self) -> Ints:
+        """Each observation's first case."""
+        return self._block.choices.case[self.starts]
+
+    @property
+    def weights(self) -> Floats:
+        return self._block.weights[self.starts]
+
+    @property
+    def membership(self) -> Floats:
+        """The variables z that predict a latent class, as (constant or variable, observation)."""
+        ones, variables = np.ones((1, len(self))), self._block.membership
+        return ones if variables is None else np.vstack([ones, variables[:, self.cases]])
+
     def sum(self, values: Floats) -> Floats:
         """Add up (..., choice, node) within observations."""
         if len(self) == len(self.of_choice):
@@ -169,7 +184,6 @@ class MixtureEvaluation(Evaluation, ABC):
 
     def contributions(self, block: Block, order: int = 1) -> Contributions:
         panel = Panel(block)
-        weights, repeats = block.weights[panel.starts], block.repeats[panel.starts]
+        weights, repeats = panel.weights, block.repeats[panel.starts]
         log_p, scores, _ = self._evaluate(block, panel, weights, order)
-        case = block.choices.case[panel.starts]
-        return Contributions(case, log_p, scores if order else scores[:0], weights, repeats)
+        return Contributions(panel.cases, log_p, scores if order else scores[:0], weights, repeats)

@@ -55,9 +55,8 @@ class Indices:
 
     def __init__(self, tastes: RandomTastes, full: Floats, wanted: Bools) -> None:
         self.tastes, self.size = tastes, tastes.n_random
-        is_scale = [distribution.is_scale for distribution in tastes.distributions]
         #: The index that is the logarithm of a random scale, if there is one. It has no mean.
-        self.scale = is_scale.index(True) if any(is_scale) else None
+        self.scale = tastes.random_scale
         #: The indices whose transform is not the identity.
         self.transformed = [
             q
@@ -65,13 +64,9 @@ class Indices:
             if distribution.transform_derivatives(np.zeros(0)) is not None
         ]
         self.cholesky = tastes.cholesky(full)
-        means = np.where(is_scale, 0.0, full[tastes.columns])
+        means = [0.0 if q == self.scale else full[k] for q, k in enumerate(tastes.columns)]
         self.loadings = np.column_stack([means, self.cholesky])
-
-        #: The coefficients that vary, and the values of all, with zeros for those.
-        self.varying = [k for q, k in enumerate(tastes.columns) if q != self.scale]
-        self.shared = full[: tastes.n_coefficients].copy()
-        self.shared[self.varying] = 0.0
+        self.shared = tastes.shared(full)
 
         cells = [(q, 0, k) for q, k in enumerate(tastes.columns) if q != self.scale]
         cells += [(q, 1 + j, k) for k, (q, j) in tastes.spread_cells.items()]
@@ -82,10 +77,10 @@ class Indices:
         #: For each index that has any, the run of those entries.
         self.runs = {q: slice(ends[q], ends[q + 1]) for q in np.unique(self.index).tolist()}
 
-        is_other = wanted.copy()
-        is_other[self.entries] = False
-        #: The entries of the others. Any coefficients come first.
-        self.others = np.flatnonzero(is_other)
+        #: The others, as a mask and as entries. Any coefficients come first.
+        self.is_other = wanted.copy()
+        self.is_other[self.entries] = False
+        self.others = np.flatnonzero(self.is_other)
 
 
 class Nodes:

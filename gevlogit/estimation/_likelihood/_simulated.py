@@ -45,10 +45,6 @@ from gevlogit.specification._utility_gradient import weighted_square
 _KEPT_CELLS = 2**24
 #: A tile with more numbers than this, which is twice the usual, takes its nodes in several runs.
 _MOST_TILE_CELLS = 500_000
-#: The cheaper likelihood has the nodes divided by this.
-_CHEAPER_BY = 4
-#: Fewer nodes than this cannot estimate their pull, and are left on the population's distribution.
-_FEWEST_NODES = 32
 
 
 class SimulatedLikelihood(Likelihood):
@@ -59,7 +55,6 @@ class SimulatedLikelihood(Likelihood):
     def __init__(self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> None:
         super().__init__(tastes, nesting, utility)
         self._rules = ArrayMemo(_KEPT_CELLS)
-        self.moves_nodes = tastes.places_nodes and tastes.n_nodes >= _FEWEST_NODES
         #: Whether `_logit_kernel` may serve.
         self.has_kernel = self.is_linear_logit
 
@@ -67,17 +62,12 @@ class SimulatedLikelihood(Likelihood):
         return SimulatedEvaluation(self, full, wanted)
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> SimulatedLikelihood:
-        other = SimulatedLikelihood(
-            self.tastes.with_nodes(n_nodes, seed), self.nesting, self.utility
-        )
+        tastes = self.tastes.with_nodes(n_nodes, seed)
+        other = SimulatedLikelihood(tastes, self.nesting, self.utility)
         if seed is not None:
             # Another seed's nodes serve a single pass.
             other._rules = ArrayMemo(0)
         return other
-
-    def cheaper(self) -> Likelihood | None:
-        n_nodes = max(self.tastes.n_nodes // _CHEAPER_BY, _FEWEST_NODES)
-        return self.with_nodes(n_nodes) if 2 * n_nodes <= self.tastes.n_nodes else None
 
     def rule(self, choosers: Ints, keep: bool) -> Floats:
         """Return `RandomTastes.rule`, and ``keep`` it for the next pass if there is room."""
@@ -122,8 +112,7 @@ class SimulatedEvaluation(MixtureEvaluation):
         self._indices = indices = Indices(likelihood.tastes, full, wanted)
         self.rows = np.append(indices.entries, indices.others)
         #: Utility and the nests, with derivatives in the others, and without any.
-        is_other = np.isin(np.arange(len(full)), indices.others)
-        self._with_others = Evaluation(likelihood, full, is_other)
+        self._with_others = Evaluation(likelihood, full, indices.is_other)
         self._without_others = Evaluation(likelihood, full, np.zeros_like(wanted))
 
     def _groups(self, block: Block, order: int) -> list[Observations]:

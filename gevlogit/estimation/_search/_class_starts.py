@@ -28,6 +28,7 @@ from gevlogit.estimation._search._multistart import (
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._starts import constrained, log_uniform
 from gevlogit.estimation._search._trust_region import report_nothing
+from gevlogit.specification._utility import PreparedUtility
 
 #: Unasked, starts are added this many at a time.
 _BATCH = 40
@@ -54,7 +55,7 @@ class LinearStandIn:
     """
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.tastes = problem, problem.classes
+        self.problem, self.tastes = problem, problem.tastes
         parameters = problem.parameters
         is_used = problem.coordinates.wanted | (parameters.affine[0] != 0)
         is_used[parameters.log_means] = True
@@ -67,7 +68,7 @@ class LinearStandIn:
         self._metric = linalg.block_diag(self._covariance, problem.moments.membership)
 
         full, nothing = nonlinear_origin(parameters), np.zeros(parameters.size, dtype=bool)
-        design = partial(problem.likelihood.utility.prepare(full, nothing).design, order=0)
+        design = partial(PreparedUtility(problem.likelihood.utility, full, nothing).design, order=0)
         affine = self._table_map()
         origin, basis = affine[:, :, -1], self._orthonormal(affine[:, :, :-1])
         self.logit = LinearClassLogit(
@@ -134,7 +135,7 @@ class LinearStandIn:
         estimated = (self.logit.tables(x) - self.logit.origin)[:, :, : len(self._columns)]
         return list(self._typical_utilities(estimated).max(axis=1) > DIVERGED)
 
-    def rates(self, table: Floats) -> Floats:
+    def inverse_scales(self, table: Floats) -> Floats:
         """Return one over each class's scale, as the terms that set the unit of utility give it."""
         parameters = self.problem.parameters
         equations = [({k: 1.0}, value) for k, value in parameters.fixed.items()]
@@ -161,7 +162,7 @@ class LinearStandIn:
     def to_full(self, table: Floats) -> Floats:
         """Turn a table into a full vector of the model, with no nesting and modest spreads."""
         problem, tastes, k = self.problem, self.tastes, len(self._columns)
-        parameters, rates = problem.parameters, self.rates(table)
+        parameters, rates = problem.parameters, self.inverse_scales(table)
         effects = self._typical_utilities(parameters.affine[0][self._entries])
         scales = 1 / np.where(rates > 0, rates, _FAINT / np.where(effects > 0, effects, 1.0))
         full = np.zeros(parameters.size)
@@ -257,7 +258,11 @@ def class_starts(
     # The model falls short of its stand-in if that is best with a negative scale.
     cut = em_ends[0].value - SAME_CLASSES * trial.whole.mean_weight
     falls_short = max(end.value for end in ends) < cut
-    if problem.classes.scale_name and falls_short and (stand_in.rates(best_table) <= 0).any():
+    if (
+        problem.tastes.scale_name
+        and falls_short
+        and (stand_in.inverse_scales(best_table) <= 0).any()
+    ):
         raise _negative_scale(problem)
     return ends
 
@@ -271,7 +276,7 @@ def best_class_start(trial: Trial, rng: np.random.Generator) -> Floats:
 def _negative_scale(problem: Problem) -> IdentificationError:
     """Return the refusal of money as the unit, where some class does not mind paying."""
     parameters = problem.parameters
-    names = problem.classes.plain_names(parameters.names)
+    names = problem.tastes.plain_names(parameters.names)
     terms = [
         names[k] or "the offset" for k in parameters.blocks.coefficients if parameters.fixed.get(k)
     ]
@@ -285,7 +290,7 @@ def _negative_scale(problem: Problem) -> IdentificationError:
 
 def check_class_units(problem: Problem, x: Floats, diagnosis: Diagnosis) -> None:
     """Refuse a maximum at which a class's scale ran to a limit because it ignores money."""
-    parameters, tastes = problem.parameters, problem.classes
+    parameters, tastes = problem.parameters, problem.tastes
     limited = [limit.parameter for limit in diagnosis.binding if limit.kind in ("floor", "ceiling")]
     if not (tastes.scale_name and np.isin(limited, tastes.scale_entries).any()):
         return

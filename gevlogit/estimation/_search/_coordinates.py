@@ -91,7 +91,7 @@ def choose_centring(
 
 def nonzero_rows(matrix: Floats) -> Bools:
     """Mark the rows that are not all zero. In a basis, those are the entries that it moves."""
-    return np.count_nonzero(matrix, axis=1) > 0
+    return np.logical_or.reduce(matrix != 0, axis=1)
 
 
 class Coordinates:
@@ -175,7 +175,7 @@ class Coordinates:
         return None
 
     def inner(self, x: Floats) -> Floats:
-        """Return the vector that the likelihood reads."""
+        """Return the full vector as the likelihood reads it: centred, and perhaps divided by δ."""
         return self.origin + self.basis @ x
 
     def to_full(self, x: Floats) -> Floats:
@@ -210,10 +210,10 @@ class Coordinates:
 
 
 def evaluate(
-    likelihood: Likelihood, source: Source, inner: Floats, basis: Floats, order: int
+    likelihood: Likelihood, source: Source, vector: Floats, basis: Floats, order: int
 ) -> Sums:
-    """Sum the log-likelihood at ``inner``, with ``order`` derivatives along ``basis``'s columns."""
-    point = likelihood.at(inner, nonzero_rows(basis) & (order > 0))
+    """Sum the log-likelihood at a vector, with ``order`` derivatives along ``basis``'s columns."""
+    point = likelihood.at(vector, nonzero_rows(basis) & (order > 0))
     sums = source.total(partial(point.sums, order))
     basis = basis[point.rows]
     with np.errstate(all="ignore"):
@@ -236,10 +236,10 @@ def objective_of(
     basis = coordinates.basis if moving is None else coordinates.basis * moving
 
     def objective(x: Floats, order: int) -> Sums:
-        inner = coordinates.inner(x)
-        if not (inner[scales] > 0).all():
+        vector = coordinates.inner(x)
+        if not (vector[scales] > 0).all():
             return Sums(-np.inf)
-        sums = evaluate(likelihood, source, inner, basis, order)
+        sums = evaluate(likelihood, source, vector, basis, order)
         parts = [part for part in (sums.value, sums.gradient, sums.hessian) if part is not None]
         return sums if all(np.isfinite(part).all() for part in parts) else Sums(-np.inf)
 

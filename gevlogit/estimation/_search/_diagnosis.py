@@ -52,7 +52,7 @@ class Diagnosis:
     flat: Bools
     #: Whether the likelihood curves upwards in some direction, so that this is no maximum.
     indefinite: bool
-    #: L, as (coordinate, direction), such that LL′ is the inverse of the information. Directions
+    #: C, as (coordinate, direction), such that CC′ is the inverse of the information. Directions
     #: that are held by a limit, divergent or flat are left out.
     cov_factor: Floats
     #: Whether the estimates diverge because random coefficients alone explain the choices.
@@ -185,8 +185,7 @@ class _ScalePaths:
     """
 
     def __init__(self, problem: Problem, run: Run) -> None:
-        assert run.sums.gradient is not None
-        assert run.sums.hessian is not None
+        gradient, hessian = run.sums.derivatives
         self._problem, self._x = problem, run.x
         coordinates, parameters = problem.coordinates, problem.parameters
         gamma_basis = coordinates.basis[parameters.blocks.case_scale]
@@ -204,8 +203,8 @@ class _ScalePaths:
         #: The derivative of x in a step, and minus the Hessian in a step.
         along_c = self._powers * run.x + self._logs
         self.tangents = np.column_stack([along_c, np.eye(len(run.x))[:, self._gamma]])
-        self.information = -self.tangents.T @ run.sums.hessian @ self.tangents
-        self.information[0, 0] -= run.sums.gradient @ (self._powers**2 * run.x)
+        self.information = -self.tangents.T @ hessian @ self.tangents
+        self.information[0, 0] -= gradient @ (self._powers**2 * run.x)
 
         # A step's length is the root mean square of the change in a case's log scale.
         lift = linalg.block_diag(1.0, gamma_basis[:, self._gamma])
@@ -296,8 +295,8 @@ def _curvature_yardstick(
         values, vectors = np.linalg.eigh(basis.T @ information @ basis)
         dual = (metric @ basis @ vectors)[linear]
         yardstick[np.ix_(linear, linear)] += (dual * np.abs(values)) @ dual.T
-    others, inner = np.flatnonzero(~linear), coordinates.inner(x)
-    sizes = np.maximum(problem.metric.sizes / problem.metric.term_factors(inner), np.abs(inner))
+    others, vector = np.flatnonzero(~linear), coordinates.inner(x)
+    sizes = np.maximum(problem.metric.sizes / problem.metric.term_factors(vector), np.abs(vector))
     least = 100 * problem.mean_weight / sizes[problem.parameters.free[others]] ** 2
     yardstick[others, others] += np.maximum(np.abs(np.diag(information))[others], least)
     return yardstick

@@ -24,7 +24,6 @@ from scipy import special
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.data._partitioned import Source
-from gevlogit.estimation._likelihood._latent_classes import membership_variables
 from gevlogit.estimation._likelihood._mixture import Panel, posterior_weights
 from gevlogit.estimation._search._trust_region import Report
 from gevlogit.specification._design import Design
@@ -90,9 +89,7 @@ class _Differences:
         self.d = np.ascontiguousarray(x[:, others, case] - x[:, chosen, case][:, None])
         self.offered = None if block.absent is None else 1.0 * ~block.absent[others, case]
         self.panel = Panel(block)
-        self.weights = block.weights[self.panel.starts]
-        #: The variables of membership, as (variable, chooser).
-        self.z = membership_variables(block, case[self.panel.starts])
+        self.weights, self.z = self.panel.weights, self.panel.membership
 
     def derivatives(self, tables: Floats) -> _Derivatives:
         """Return the derivatives in the entries of ``tables``, which is (start, class, entry)."""
@@ -163,11 +160,9 @@ def _block_derivatives(
 
 def _block_class_sizes(membership: Floats, block: Block) -> Floats:
     """Sum each class's prior probability, from coefficients (start, class, variable)."""
-    firsts = Panel(block).starts
-    z = membership_variables(block, block.choices.case[firsts])
-    return np.array(
-        [special.softmax(one @ z, axis=0) @ block.weights[firsts] for one in membership]
-    )
+    panel = Panel(block)
+    z, weights = panel.membership, panel.weights
+    return np.array([special.softmax(one @ z, axis=0) @ weights for one in membership])
 
 
 @dataclass

@@ -43,7 +43,6 @@ from gevlogit.estimation._search._starts import (
 from gevlogit.estimation._search._trust_region import (
     Report,
     Run,
-    orthonormal_basis,
     report_nothing,
     with_bfgs,
 )
@@ -150,10 +149,7 @@ def _is_good_guide(pilot: Problem, run: Run) -> bool:
     # A part of the sample may run to a limit, or lack the few cases that pin some parameter down.
     if not run.converged or (limits.slack(run.x)[limits.floors | limits.edges] < 0.01).any():
         return False
-    assert run.sums.hessian is not None
-    basis = orthonormal_basis(pilot.metric(run.x))
-    information = np.linalg.eigvalsh(-basis.T @ run.sums.hessian @ basis)
-    return bool((information > 2 * pilot.mean_weight).all())
+    return pilot.is_peak(run, 2 * pilot.mean_weight)
 
 
 def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> Run:
@@ -191,14 +187,14 @@ def _finish(problem: Problem, maxiter: int, report: Report, x: Floats | None) ->
     start = None if x is None else problem.nearest_feasible(x)
     run = _in_class_order(problem, climb(problem, start, maxiter, report), maxiter, report)
     diagnosis, parameters = diagnose(problem, run), problem.parameters
-    diverges, inner = bool(diagnosis.diverging.any()), problem.coordinates.inner(run.x)
+    diverges, vector = bool(diagnosis.diverging.any()), problem.coordinates.inner(run.x)
     # A search that stalls in the noise of its nodes is as near as they allow, and gets more later.
     converged = run.converged or (problem.noise > 0 and run.iterations < maxiter)
-    is_spike = is_collapsed(parameters, inner) or problem.is_rounded(run.x)
+    is_spike = is_collapsed(parameters, vector) or problem.is_rounded(run.x)
     # A latent class that never takes some alternative has a constant that rightly diverges.
     if not problem.tastes.has_classes:
         is_spike = is_spike or diverges or diagnosis.indefinite or not converged
-    is_flat = diverges or bool(diagnosis.flat.any()) or has_idle_weights(parameters, inner)
+    is_flat = diverges or bool(diagnosis.flat.any()) or has_idle_weights(parameters, vector)
     return End(run.sums.value, run.x, converged, is_spike, is_flat, run=run, diagnosis=diagnosis)
 
 
@@ -272,7 +268,7 @@ def maximise(
             first, partial(generator, trial, n_starts, np.random.default_rng(seed))
         )
         solution = _solution(problem, ends, multistart.n_starts)
-    if has_classes and maxiter:
+    if maxiter:
         check_class_units(problem, solution.run.x, solution.diagnosis)
     return solution
 

@@ -15,15 +15,12 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
-from gevlogit.data._counts import count_block
 from gevlogit.data._formula import Taylor, value_of
 from gevlogit.data._partitioned import Source
-from gevlogit.estimation._likelihood import Likelihood
 from gevlogit.estimation._search._coordinates import Coordinates, nonzero_rows
-from gevlogit.specification._nonlinear import NonlinearTerms
-from gevlogit.specification._parameter_blocks import ParameterBlocks
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._utility import UtilityFunction
 
 #: An eigenvalue of a matrix of correlations below this is zero.
 COLLINEAR = 1e-11
@@ -48,21 +45,6 @@ def nonlinear_origin(parameters: Parameters) -> Floats:
     return full
 
 
-def design_covariance(likelihood: Likelihood, source: Source, parameters: Parameters) -> Floats:
-    """Return the design's mean covariance within a case, at the start of the nonlinear parameters.
-
-    That is the logit's information at equal shares, for one observation.
-    """
-    inner = nonlinear_origin(parameters)
-    inner[parameters.overall] = 1.0
-    point = likelihood.plain().at(inner, np.zeros(len(inner), dtype=bool))
-    hessian = source.total(partial(point.sums, 2)).hessian
-    assert hessian is not None
-    return -hessian / max(
-        source.total(partial(count_block, likelihood.utility.n_labels)).weight, 1e-300
-    )
-
-
 def case_scale_products(block: Block) -> Floats:
     """Return the weighted sums of squares and products of (1, −z), for z in ``scale_by=``."""
     assert block.scale is not None
@@ -70,26 +52,25 @@ def case_scale_products(block: Block) -> Floats:
     return rows * block.weights @ rows.T
 
 
-def _term_products(
-    terms: NonlinearTerms, blocks: ParameterBlocks, inner: Floats, block: Block
-) -> Floats:
+def _term_products(utility: UtilityFunction, vector: Floats, block: Block) -> Floats:
     """Return sums of squares and products for the columns with parameters inside.
 
     The result is (column, variable, variable). The variables are the column less its mean, then its
     slope in each parameter less its mean, and last the column itself. An attribute's means are
     taken within the case.
     """
+    blocks = utility.blocks
     size, shape = len(blocks.nonlinear) + 2, block.generic.shape[1:]
     products = np.zeros((len(blocks.coefficients), size, size))
     with np.errstate(all="ignore"):
-        for k, column in terms.columns_at(block, inner, np.ones(len(inner), bool), 1).items():
+        for k, column in utility.columns_at(block, vector, np.ones(len(vector), bool), 1).items():
             slopes = column.first if isinstance(column, Taylor) else {}
             rows = np.empty((size, *shape))
             rows[0] = rows[-1] = value_of(column)
             for row, entry in zip(rows[1:-1], blocks.nonlinear, strict=True):
                 row[:] = slopes.get(entry, 0.0)
             # Taking off one of its values first leaves a constant column exactly 0.
-            is_attribute = k < terms.n_generic
+            is_attribute = k < len(block.generic)
             rows[:-1] -= rows[:-1, :1].copy() if is_attribute else rows[:-1, :1, :1].copy()
             rows[:-1] -= rows[:-1].mean(axis=1 if is_attribute else (1, 2), keepdims=True)
             rows = rows.reshape(size, -1)
@@ -103,44 +84,44 @@ class TermSizes:
     The methods take the vector that the likelihood reads, and give a row for each design column.
     """
 
-    def __init__(self, terms: NonlinearTerms, parameters: Parameters, source: Source) -> None:
-        self.source, self._terms, self._blocks = source, terms, parameters.blocks
+    def __init__(self, utility: UtilityFunction, parameters: Parameters, source: Source) -> None:
+        self.source, self._utility = source, utility
         self._latest: tuple[bytes, Floats] | None = None
         self._at_start = self._products(nonlinear_origin(parameters))
         #: The columns that have parameters inside, and that vary in the source.
         self.varying = self._at_start[:, 0, 0] > 0
 
-    def _products(self, inner: Floats) -> Floats:
+    def _products(self, vector: Floats) -> Floats:
         """Return the total of `_term_products`. A step asks several times, so the last is kept."""
-        key, latest = inner[self._blocks.nonlinear].tobytes(), self._latest
+        key, latest = vector[self._utility.blocks.nonlinear].tobytes(), self._latest
         if latest is None or latest[0] != key:
-            products = partial(_term_products, self._terms, self._blocks, inner)
+            products = partial(_term_products, self._utility, vector)
             latest = self._latest = key, self.source.total(products)
         return latest[1]
 
-    def factors(self, inner: Floats) -> Floats:
+    def factors(self, vector: Floats) -> Floats:
         """Return each column's spread over its spread at the start, or 1 if it has none."""
         with np.errstate(all="ignore"):
-            factors = np.sqrt(self._products(inner)[:, 0, 0] / self._at_start[:, 0, 0])
+            factors = np.sqrt(self._products(vector)[:, 0, 0] / self._at_start[:, 0, 0])
         factors[~(factors > 0)] = 1.0
         return np.clip(factors, 1 / _LARGEST_FACTOR, _LARGEST_FACTOR)
 
-    def growth(self, inner: Floats) -> Floats:
+    def growth(self, vector: Floats) -> Floats:
         """Return the slopes of the log of each column's spread, as (column, parameter).
 
         For a column f, that is cov(f, ∂f/∂θ) / var(f).
         """
-        products = self._products(inner)
+        products = self._products(vector)
         with np.errstate(all="ignore"):
             slopes = products[:, 0, 1:-1] / products[:, 0, :1]
         return np.nan_to_num(slopes, posinf=0.0, neginf=0.0)
 
-    def are_rounded(self, inner: Floats, share: float = ROUNDED) -> Bools:
+    def are_rounded(self, vector: Floats, share: float = ROUNDED) -> Bools:
         """Mark the columns that vary, but by less than a ``share`` of their size.
 
         (x^λ − 1)/λ does so where x^λ is tiny beside 1.
         """
-        products = self._products(inner)
+        products = self._products(vector)
         variances, squares = products[:, 0, 0], products[:, -1, -1]
         return (variances > 0) & (variances < share**2 * squares)
 
@@ -164,7 +145,7 @@ class TermSizes:
 class DesignMoments:
     """What the metric needs to know of the data."""
 
-    #: `design_covariance`, from enough of the data to have full rank.
+    #: The columns' mean covariance within a case, from enough of the data to have full rank.
     covariance: Floats
     #: The typical change in each parameter inside a term, and then in each of a case's scale.
     nonlinear_sizes: Floats = field(default_factory=lambda: np.zeros(0))
@@ -218,11 +199,11 @@ class Metric:
         self._weights = parameters.are("weight")[self._others]
         self._linear_at_start = self._linear_part(coordinates.basis)
 
-    def term_factors(self, inner: Floats) -> Floats:
+    def term_factors(self, vector: Floats) -> Floats:
         """Return, for each entry, the factor by which its column has grown since the start."""
         if self._moments.term_sizes is None:
-            return np.ones(len(inner))
-        return np.append(self._moments.term_sizes.factors(inner), 1.0)[self._columns]
+            return np.ones(len(vector))
+        return np.append(self._moments.term_sizes.factors(vector), 1.0)[self._columns]
 
     def _linear_part(self, basis: Floats) -> Floats:
         """Return the covariance of the changes in utility and in the indices of membership."""
@@ -239,13 +220,13 @@ class Metric:
 
     def __call__(self, x: Floats) -> Floats:
         """Return M at x."""
-        inner, basis = self._coordinates.inner(x), self._coordinates.basis
+        vector, basis = self._coordinates.inner(x), self._coordinates.basis
         linear = self._linear_at_start
         if self._moments.term_sizes is not None:
-            basis = basis * self.term_factors(inner)[:, None]
+            basis = basis * self.term_factors(vector)[:, None]
             linear = self._linear_part(basis)
         # Each other entry counts alone: a scale σ as 2 dσ/σ, and a weight w as 2 dw/√w.
-        values, sizes = inner[self._others], self.sizes[self._others]
+        values, sizes = vector[self._others], self.sizes[self._others]
         scales, weights = values[self._scales], values[self._weights]
         sizes[self._scales] = np.where(scales > 0, scales, self.utility_unit) / 2
         sizes[self._weights] = np.sqrt(np.where(weights > 1e-13, weights, 1.0)) / 2
@@ -256,11 +237,11 @@ class Metric:
         """Return `TrustRegion.growth`, for a model with parameters inside terms."""
         coordinates, term_sizes = self._coordinates, self._moments.term_sizes
         assert term_sizes is not None
-        inner, basis = coordinates.inner(x), coordinates.basis
+        vector, basis = coordinates.inner(x), coordinates.basis
         in_terms = basis[coordinates.parameters.blocks.nonlinear]
-        by_column = np.vstack([term_sizes.growth(inner) @ in_terms, np.zeros(len(x))])
+        by_column = np.vstack([term_sizes.growth(vector) @ in_terms, np.zeros(len(x))])
         # A coordinate that moves several entries takes their mean, by how far it moves utility.
-        squares = (basis * (self.term_factors(inner) / self.sizes)[:, None]) ** 2
+        squares = (basis * (self.term_factors(vector) / self.sizes)[:, None]) ** 2
         growth = (squares / squares.sum(axis=0)).T @ by_column[self._columns]
         # Shrinking a coordinate keeps its sign, but might break any other limit on it.
         is_sign = (np.count_nonzero(coordinates.rows, axis=1) == 1) & (coordinates.levels == 0)

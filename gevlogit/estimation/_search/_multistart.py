@@ -16,7 +16,7 @@ import pandas as pd
 from gevlogit._types import Floats
 from gevlogit.estimation._search._diagnosis import Diagnosis, is_collapsing
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._search._trust_region import Report, Run, orthonormal_basis
+from gevlogit.estimation._search._trust_region import Report, Run
 from gevlogit.specification._naming import parameter_index
 
 #: A maximum's log-likelihood, the starts that ended there, its parameters, and if it is regular.
@@ -291,9 +291,8 @@ class Trial:
         """Keep the end of a run on a simulated likelihood, if it is a peak in every direction."""
         if run.sums.hessian is None or end.spike or not self.problem.tastes.is_simulated:
             return
-        information, basis = -run.sums.hessian, orthonormal_basis(self.problem.metric(end.point))
-        if (np.linalg.eigvalsh(basis.T @ information @ basis) > self.whole.mean_weight).all():
-            self._peaks.append((replace(end, run=None), information))
+        if self.problem.is_peak(run, self.whole.mean_weight):
+            self._peaks.append((replace(end, run=None), -run.sums.hessian))
 
     def _peak_near(self, x: Floats) -> End | None:
         """Return the remembered peak that x is close to, if any."""
@@ -304,9 +303,8 @@ class Trial:
         return None
 
     def _is_on_spike(self, x: Floats) -> bool:
-        problem = self.problem
-        inner = problem.coordinates.inner(x)
-        return is_collapsing(problem.parameters, inner) or problem.is_rounded(x)
+        vector = self.problem.coordinates.inner(x)
+        return is_collapsing(self.problem.parameters, vector) or self.problem.is_rounded(x)
 
     def climb(self, x: Floats) -> End:
         """Climb roughly from x. A search stops at the foot of a spike, or near a known peak."""

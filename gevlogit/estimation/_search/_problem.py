@@ -21,11 +21,12 @@ from gevlogit.estimation._search._trust_region import (
     LinearLimits,
     Objective,
     Report,
+    Run,
     TrustRegion,
     orthonormal_basis,
     report_nothing,
 )
-from gevlogit.specification._latent_classes import LatentClasses, interchangeable
+from gevlogit.specification._latent_classes import interchangeable
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._tastes import Tastes
 
@@ -76,12 +77,6 @@ class Problem:
     @property
     def tastes(self) -> Tastes:
         return self.likelihood.tastes
-
-    @property
-    def classes(self) -> LatentClasses:
-        """The tastes, for code that serves only latent classes."""
-        assert isinstance(self.tastes, LatentClasses)
-        return self.tastes
 
     @property
     def mean_weight(self) -> float:
@@ -150,6 +145,12 @@ class Problem:
             f"No parameter values satisfy bounds=, {held} and rum= together (scales are positive, "
             "and weights add up to 1). Relax one of them."
         )
+
+    def is_peak(self, run: Run, least: float) -> bool:
+        """Say whether the information at a run's end is above ``least`` along every unit step."""
+        basis = orthonormal_basis(self.metric(run.x))
+        information = np.linalg.eigvalsh(-basis.T @ run.sums.derivatives[1] @ basis)
+        return bool((information > least).all())
 
     def is_rounded(self, x: Floats, share: float = ROUNDED) -> bool:
         """Say whether the parameters inside some term leave little of it but rounding error."""

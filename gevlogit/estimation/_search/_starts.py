@@ -71,7 +71,7 @@ def logit_problem(problem: Problem) -> Problem:
     # Keep the restrictions on the logit's own parameters. An implied coefficient follows only from
     # other coefficients and from δ, so its equation can stay.
     fixed = {k: value for k, value in parameters.fixed.items() if k in in_logit}
-    bounds = {k: ends for k, ends in parameters.bounds.items() if k in in_logit}
+    bounds = dict(parameters.bounds)
     for k, sign in problem.tastes.log_means.items():
         bounds.pop(k, None)
         if k in fixed:
@@ -82,19 +82,10 @@ def logit_problem(problem: Problem) -> Problem:
         given = np.abs(parameters.affine[0][unit_setters(parameters)])
         fixed[overall] = float(given.max()) if len(given) else 1.0
         bounds.pop(overall, None)
-
-    # Hold the other entries at 0, as the kind of parameter that has no limits.
-    unused = set(range(parameters.size)) - in_logit - parameters.starts.keys()
-    restricted = replace(
-        parameters,
-        kinds=["loading" if k in unused else kind for k, kind in enumerate(parameters.kinds)],
-        fixed=fixed | dict.fromkeys(unused, 0.0) | parameters.nonlinear_start,
-        bounds=bounds,
-        simplexes=[],
-        scale_pairs=[],
-        log_means=[],
-        equations=[parameters.relation(k) for k in implied],
+    restricted = replace(parameters, bounds=bounds).reduced_to(
+        in_logit, fixed, map(parameters.relation, implied)
     )
+    restricted = replace(restricted, log_means=[])
     logit = replace(problem, likelihood=problem.likelihood.plain(), parameters=restricted)
 
     # A coefficient may have been identified only by an equation that is now gone.
@@ -314,10 +305,8 @@ def _usual_counts(trial: Trial) -> tuple[int, int]:
         fewest, most = _RUGGED_STARTS
     else:
         fewest, most = _USUAL_STARTS
-    if (
-        problem.tastes.is_simulated
-        or problem.counts.n_cases > _LARGE * trial.problem.counts.n_cases
-    ):
+    is_large = problem.counts.n_cases > _LARGE * trial.problem.counts.n_cases
+    if is_large or problem.tastes.is_simulated:
         fewest = max(fewest // 2, _USUAL_STARTS[0])
         most = 2 * fewest
     return fewest, most

@@ -151,6 +151,7 @@ def with_bfgs(objective: Objective, information: Floats) -> Objective:
     previous: tuple[Floats, Floats] | None = None
 
     def approximated(x: Floats, order: int) -> Sums:
+        """Evaluate the objective at x, and update B by the step from the previous call's x."""
         nonlocal information, previous
         sums = objective(x, min(order, 1))
         if sums.gradient is None:
@@ -353,9 +354,7 @@ class TrustRegion:
         self, x: Floats, sums: Sums, radius: float, basis: Floats, limits: LinearLimits
     ) -> _Step:
         """Maximise the quadratic model at x, along an orthonormal ``basis``."""
-        gradient, hessian = sums.gradient, sums.hessian
-        assert gradient is not None
-        assert hessian is not None
+        gradient, hessian = sums.derivatives
         growth = None if self.growth is None else self.growth(x)
         if growth is not None:
             gradient, hessian = _with_growth(gradient, hessian, x, growth)
@@ -390,14 +389,13 @@ class TrustRegion:
         predicted with certainty and have no say. The sign is that some free coordinate could still
         gain alone, both by Newton's step and by doubling.
         """
-        assert sums.gradient is not None
-        assert sums.hessian is not None
-        information, least = np.abs(np.diag(sums.hessian)), 1e3 * self.tolerance + self.noise
+        gradient, hessian = sums.derivatives
+        information, least = np.abs(np.diag(hessian)), 1e3 * self.tolerance + self.noise
         limited = limits.rows[(limits.slack(x) <= 0) | limits.edges | limits.floors].any(axis=0)
         is_free = ~limited & (information > 0)
         if self.moving is not None:
             is_free &= self.moving
-        can_gain = (sums.gradient**2 > least * information) & (np.abs(sums.gradient * x) > least)
+        can_gain = (gradient**2 > least * information) & (np.abs(gradient * x) > least)
         if not (is_free & can_gain).any():
             return None
         ratios = information / self.total_weight / np.diag(self.metric(x))
@@ -405,11 +403,9 @@ class TrustRegion:
 
     def _take_last_step(self, x: Floats, sums: Sums, step: _Step) -> tuple[Floats, Sums]:
         """Take Newton's last step, unless it is so long that the likelihood must be flat."""
-        assert sums.gradient is not None
-        assert sums.hessian is not None
+        gradient, hessian = sums.derivatives
         if step.length <= self.precision:
-            gradient = sums.gradient + sums.hessian @ (step.x - x)
-            return step.x, Sums(sums.value + step.gain, gradient, sums.hessian)
+            return step.x, Sums(sums.value + step.gain, gradient + hessian @ (step.x - x), hessian)
         # One huge value in a column stretches the metric, and with it both the step and the point.
         if step.length < 1e-3 or step.length**2 < 1e-10 * (x @ self.metric(x) @ x):
             last = self.objective(step.x, 2)
