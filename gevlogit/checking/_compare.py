@@ -28,7 +28,7 @@ from gevlogit.checking._cross_validate import (
 )
 from gevlogit.checking._evaluate import choice_weights, totals_of
 from gevlogit.data._dataset import Dataset, GivenIds, Partition
-from gevlogit.data._keys import joined, keys_of
+from gevlogit.data._ids import joined, keys_of
 from gevlogit.estimation._covariance import declared_chooser
 from gevlogit.estimation._estimate import FitOptions
 from gevlogit.estimation._fit import Fit, fit_of
@@ -133,7 +133,7 @@ def _read_fits(fits: object) -> Fits:
 
 @dataclass
 class _Choices:
-    """What a likelihood is of. Without a table in memory only the totals are known."""
+    """The choices behind a likelihood. Without a table in memory only their totals are known."""
 
     nobs: float
     weight: float
@@ -196,6 +196,7 @@ def _same(one: pd.Series, other: pd.Series) -> bool:
 
 
 def _fitted_choices(fit: Fit) -> _Choices:
+    """Describe the choices that a fit was fitted to."""
     counts = fit.model.counts
     chosen = pd.Series(counts.chosen, pd.Index(fit.model.schema.labels, tupleize_cols=False))
     totals = _Choices(counts.nobs, counts.weight, counts.equal_shares, chosen)
@@ -276,12 +277,8 @@ def _cross_validated(
     shared, rows = _shared_folds(list(fits.values()), folds, seed, groups), []
     with Progress("Folds", folds * len(fits), progress) as bar:
         for fit, fold, fit_with in zip(fits.values(), shared, options, strict=True):
-            every_total, all_converged = [], True
-            for totals, converged in by_fold(fit.model, fold, fit_with):
-                every_total.append(totals)
-                all_converged &= converged
-                bar.advance()
-            rows.append({**reduce(operator.add, every_total).figures(), "converged": all_converged})
+            totals, converged = by_fold(fit.model, fold, fit_with, bar)
+            rows.append({**reduce(operator.add, totals).figures(), "converged": all(converged)})
     return pd.DataFrame(rows).add_prefix("cv_")
 
 
@@ -340,4 +337,5 @@ def _units(fit: Fit) -> Ints:
 
 
 def _key_order(table: Partition) -> Ints:
+    """Sort a table's cases by their keys, an order that any table with the same cases shares."""
     return keys_of(table.rows.cases).argsort(kind="stable")

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -25,7 +25,7 @@ from gevlogit.data._dataset import Dataset, GivenIds, Partition
 from gevlogit.data._factors import learn_transforms
 from gevlogit.data._formula import refuse_pooled_terms
 from gevlogit.data._ids import code_cases, differs_within
-from gevlogit.data._roles import LISTED
+from gevlogit.data._roles import marked_as_listing
 from gevlogit.data._schema import Schema
 from gevlogit.estimation._covariance import (
     COV_TYPES,
@@ -51,12 +51,10 @@ def cross_validate(
     if groups is None:
         groups = covariance.groups
     fold = assign_folds(fitted_table(model), fold_units(model, groups), folds, seed)
-    rows = []
     with Progress("Folds", folds, progress) as bar:
-        for totals, converged in by_fold(model, fold, options):
-            rows.append({**totals.figures(), "converged": converged})
-            bar.advance()
-    return pd.DataFrame(rows, index=pd.RangeIndex(1, folds + 1, name="fold"))
+        totals, converged = by_fold(model, fold, options, bar)
+    index = pd.RangeIndex(1, folds + 1, name="fold")
+    return pd.DataFrame([each.figures() for each in totals], index).assign(converged=converged)
 
 
 def fit_options(given: Mapping[str, Any]) -> FitOptions:
@@ -126,9 +124,11 @@ def assign_folds(table: Partition, units: Ints, folds: int, seed: int) -> Ints:
 # Fitting without each.
 
 
-def by_fold(model: Model, fold: Ints, options: FitOptions) -> Iterator[tuple[Totals, bool]]:
-    """Yield each fold's totals under the fit to the others, and whether that fit converged."""
-    table = fitted_table(model)
+def by_fold(
+    model: Model, fold: Ints, options: FitOptions, bar: Progress
+) -> tuple[list[Totals], list[bool]]:
+    """Return each fold's totals under the fit to the others, and whether each fit converged."""
+    table, totals, converged = fitted_table(model), [], []
     refuse_pooled_terms(*table.schema.parts, case=table.schema.roles.case)
     for number in range(1, fold.max() + 1):
         try:
@@ -139,16 +139,18 @@ def by_fold(model: Model, fold: Ints, options: FitOptions) -> Iterator[tuple[Tot
                 f"The model cannot be fitted without fold {number}, which may hold all the cases "
                 f"of a rare level or alternative: merge those, or try more folds. {error}"
             ) from error
-        yield totals_of(fit, _some_cases(table, fold == number, trained.schema)), fit.converged
+        totals.append(totals_of(fit, _some_cases(table, fold == number, trained.schema)))
+        converged.append(fit.converged)
+        bar.advance()
+    return totals, converged
 
 
 def _some_cases(table: Partition, cases: Bools, schema: Schema) -> Dataset:
     """Make the dataset of the cases that a mask picks, read through another schema."""
     rows = table.rows
     some = rows.table_of(cases)
-    if rows.needs.outside is not None and rows.implied is None:
-        # A part that happens to have no rows for the outside alternative does not imply them.
-        some = some.assign(**{LISTED: True})
+    if rows.roles.outside is not None and rows.implied is None:
+        some = marked_as_listing(some)
     return Dataset(schema, some, table.draws)
 
 
@@ -160,13 +162,14 @@ def _trained_on(model: Model, cases: Bools) -> Model:
     table = fitted_table(model)
     schema = copy.deepcopy(table.schema)
     dataset = _some_cases(table, cases, schema)
-    _learn_transforms_again(schema, dataset)
+    _learn_transforms_again(dataset)
     counts = dataset.source().total(partial(count_block, len(schema.labels)))
     return replace(model, schema=schema, counts=counts, data=dataset)
 
 
-def _learn_transforms_again(schema: Schema, dataset: Dataset) -> None:
-    """Replace the means, spreads and knots of a schema by those of a table."""
+def _learn_transforms_again(dataset: Dataset) -> None:
+    """Replace the means, spreads and knots in a dataset's schema by those of its table."""
+    schema = dataset.schema
     # A saved model may have lost a function of the user's. Evaluating its factor says so.
     for part in schema.parts:
         get, case = schema.reader(part, dataset.whole.rows)
@@ -176,7 +179,7 @@ def _learn_transforms_again(schema: Schema, dataset: Dataset) -> None:
     transforms = [transform for factor in schema.factors for transform in factor.transforms]
     for transform in transforms:
         transform.state = {}
-    learn_transforms(schema, dataset)
+    learn_transforms(dataset)
     for transform in transforms:
         if transform.kind == "bs":
             # Some fold holds the extremes, beyond the others' bounds: the end pieces run on.

@@ -43,6 +43,7 @@ class Totals:
     predicted: pd.Series
 
     def __add__(self, other: Totals) -> Totals:
+        """Pool two sets of cases, which may have different alternatives."""
         return Totals(
             self.llf + other.llf,
             self.nobs + other.nobs,

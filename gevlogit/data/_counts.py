@@ -20,14 +20,12 @@ from gevlogit._types import ColumnName, Floats, Label, State
 from gevlogit.data._block import Block
 from gevlogit.data._ids import id_columns
 from gevlogit.data._labels import check_spellings, count_labels, locate, look_alikes, sort_labels
-from gevlogit.data._missing import Losses, check_some_left
+from gevlogit.data._missing import N_EXAMPLES, Losses
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import is_text
 
-#: Cases that a message names.
-_N_EXAMPLES = 5
 #: Cases of a block from which a variable's typical value is taken. It only centres the variable.
 _CASES_FOR_MEDIAN = 64
 
@@ -54,20 +52,20 @@ class RowCounts:
     def of(cls, rows: Rows) -> RowCounts:
         """Count the rows of one partition."""
         counts = cls(rows.losses, len(rows.cases), len(rows), implied=rows.implied is not None)
-        if len(rows) and rows.needs.alt is not None:
+        if len(rows) and rows.roles.long:
             counts._count_alternatives(rows)
         counts._collect_spellings(rows)
         return counts
 
     def _count_alternatives(self, rows: Rows) -> None:
         """Count the rows of each alternative of a long table, and the cases that repeat one."""
-        codes, labels = rows.encoded(rows.needs.alt)
+        codes, labels = rows.encoded(rows.roles.alt)
         self.offered = count_labels(codes, labels)
         if rows.copies is not None:
             is_copy = rows.copies > 0
             cases, first = np.unique(rows.case[is_copy], return_index=True)
             self.n_repeated = len(cases)
-            self.repeated_cases = list(rows.cases[cases[:_N_EXAMPLES]])
+            self.repeated_cases = list(rows.cases[cases[:N_EXAMPLES]])
             self.repeated_label = labels[codes[is_copy][first[0]]]
         if not rows.losses.n_dropped:
             # Blanks in other partitions are judged against all of an alternative's rows.
@@ -75,14 +73,14 @@ class RowCounts:
 
     def _collect_spellings(self, rows: Rows) -> None:
         """Keep the distinct labels and ids that are text, to compare them across partitions."""
-        needs = rows.needs
-        names = [needs.alt, needs.group, needs.case, needs.panel]
+        roles = rows.roles
+        names = [roles.alt, roles.group, roles.case, rows.needs.panel]
         for name in id_columns(names, column_names(rows.table)):
             if not is_text(get_column(rows.table, name)):
                 continue
-            if name == needs.alt:
+            if name == roles.alt:
                 distinct = pd.Series(list(self.offered), dtype=object)
-            elif name == needs.case:
+            elif name == roles.case:
                 distinct = pd.Series(rows.cases)
             else:
                 distinct = rows.cells(name).drop_duplicates()
@@ -104,7 +102,7 @@ class RowCounts:
             if not total.n_repeated:
                 total.repeated_label = counts.repeated_label
             total.n_repeated += counts.n_repeated
-            total.repeated_cases = (total.repeated_cases + counts.repeated_cases)[:_N_EXAMPLES]
+            total.repeated_cases = (total.repeated_cases + counts.repeated_cases)[:N_EXAMPLES]
             total.implied |= counts.implied
             for name, values in counts.spellings.items():
                 total.spellings.setdefault(name, []).extend(values)
@@ -116,16 +114,15 @@ class RowCounts:
 def check_table(schema: Schema, counts: RowCounts) -> None:
     """Refuse what is wrong with a whole table, be it the fit's or a new one."""
     roles = schema.roles
-    check_some_left(counts.n_cases, [counts.losses])
+    counts.losses.refuse_blank_alternatives()
+    if not counts.n_cases:
+        remedy = "If the response is ranks, pass ranks=True."
+        raise counts.losses.refusal("No case is left: all have", remedy)
     if counts.implied:
         _check_outside_label(schema, list(counts.offered))
+    known = {roles.group: schema.group_levels or [], roles.alt: schema.all_labels}
     for name, values in counts.spellings.items():
-        known: list[Label] = []
-        if name == roles.alt:
-            known = [*schema.labels, *schema.added]
-        if name == roles.group and not known:
-            known = schema.group_levels or []
-        check_spellings(pd.concat(values), f"the values of {show(name)}", known)
+        check_spellings(pd.concat(values), f"the values of {show(name)}", known.get(name, []))
     if counts.n_repeated and not roles.repeated:
         n_more = counts.n_repeated - len(counts.repeated_cases)
         more = f" and {n_more:,} more" if n_more else ""
@@ -183,7 +180,8 @@ class SampleCounts:
     chosen: Floats
     #: The log-likelihood of equal shares.
     equal_shares: float
-    #: The number of cases times a typical value of each variable with a coefficient per label.
+    #: For each variable with a coefficient per label, Σ over the blocks of their cases times its
+    #: median there. Over ``n_cases``, it is a typical value by which to centre that variable.
     sums: Floats
 
     @property

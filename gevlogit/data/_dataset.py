@@ -54,8 +54,7 @@ class Partition:
     chooser_numbers: Ints | range | None = None
 
     def __post_init__(self) -> None:
-        roles = self.schema.roles
-        self.table = with_positions(roles.case, roles.alt, self.table)
+        self.table = with_positions(self.schema.roles, self.table)
 
     @cached_property
     def rows(self) -> Rows:
@@ -153,7 +152,7 @@ class Partition:
             case = np.full(len(rows.table), -1)
             case[rows.row_numbers()] = rows.case
             table = CaseRows(rows.table.index, case, partial(rows.by_case, "groups", purpose))
-            ids = match_to_cases(given, purpose, rows.cases, [table], rows.needs.case is not None)
+            ids = match_to_cases(given, purpose, rows.cases, [table], rows.roles.case is not None)
             rows.refuse_missing("groups", purpose, missing_rows(ids))
         check_spellings(ids, f"the values of {purpose}")
         return ids
@@ -162,7 +161,7 @@ class Partition:
 def _with_added_alternatives(sample: Sample, block: Block) -> Block:
     """Give each added alternative of a block its twin's coefficients, and its own shift."""
     labels = np.indices(block.generic.shape[1:])[0] if block.labels is None else block.labels
-    shifts = np.array([sample.schema.added.get(a, (None, 0.0))[1] for a in sample.alternatives])
+    shifts = sample.schema.shifts(sample.alternatives)
     return replace(block, labels=sample.coefficient_labels[labels], shifts=shifts[labels])
 
 

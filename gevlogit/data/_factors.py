@@ -44,8 +44,9 @@ def _frequencies(schema: Schema, rows: Rows) -> Floats | None:
 # Transforms
 
 
-def learn_transforms(schema: Schema, dataset: Dataset) -> None:
+def learn_transforms(dataset: Dataset) -> None:
     """Teach each factor's transforms their means or knots, inner ones in an earlier pass."""
+    schema = dataset.schema
     for number in range(max((len(factor.transforms) for factor in schema.factors), default=0)):
         by_partition = dataset.map_rows(partial(_transform_inputs, schema, number))
         if by_partition and not any(has_weight for has_weight, _ in by_partition):
@@ -242,13 +243,14 @@ def _describe(factor: Factor, get: ColumnReader, value: pd.Series | Floats) -> F
 
 
 def _differs_within_case(value: pd.Series | Floats, case: Ints) -> np.ndarray:
+    """Mark the values of a factor, numbers or labels, that differ from the last of their case."""
     is_numeric = isinstance(value, np.ndarray) or value.dtype.kind in "bf"
     values = np.asarray(value, dtype=float) if is_numeric else pd.factorize(value)[0]
     return differs_within(case, values)
 
 
 def settle_factors(
-    schema: Schema, summaries: list[FactorSummary], size: RowCounts, coding: dict[str, Coding]
+    schema: Schema, summaries: list[FactorSummary], counts: RowCounts, coding: dict[str, Coding]
 ) -> list[Note]:
     """Give each factor its levels or width, and each part its design columns.
 
@@ -265,12 +267,12 @@ def settle_factors(
             contrasts[factor.name], levels = summary.coding or coding.get(factor.name, (None, None))
             summary.apply_to(factor, levels)
             if summary.levels is not None:
-                if levels is None and summary.levels.declared is None:
-                    refuse_look_alikes(summary.levels.values, f"the levels of {factor.name}")
                 if levels is None:
+                    if summary.levels.declared is None:
+                        refuse_look_alikes(summary.levels.values, f"the levels of {factor.name}")
                     findings += _drop_weightless_levels(schema, factor, summary.weighted_levels)
                 by_case = part.by_case or (summary.case_invariant and [f] in part.terms)
-                _check_levels(schema, factor, by_case, size)
+                _check_levels(schema, factor, by_case, counts)
             if summary.from_text:
                 from_text += factor.data_columns()[:1]
             # Beside alternatives that lack it, only the second part makes a full set collinear.
@@ -304,20 +306,20 @@ def _drop_weightless_levels(schema: Schema, factor: Factor, weighted: set[Label]
     return [Finding("no information", text)]
 
 
-def _check_levels(schema: Schema, factor: Factor, by_case: bool, size: RowCounts) -> None:
+def _check_levels(schema: Schema, factor: Factor, by_case: bool, counts: RowCounts) -> None:
     """Refuse a factor with one level, or with many levels and one for each row or case."""
     assert factor.levels is not None
-    count = len(factor.levels)
-    if count < 2:
+    n_levels = len(factor.levels)
+    if n_levels < 2:
         raise DataError(
             f"{factor.name} takes only the value {first_few(factor.levels)} in these data, so "
             "it has no effect to estimate. Remove it from the formula."
         )
-    check_term_size(factor.name, count)
-    n_units, units = (size.n_cases, "cases") if by_case else (size.n_rows, "rows")
+    check_term_size(factor.name, n_levels)
+    n_units, units = (counts.n_cases, "cases") if by_case else (counts.n_rows, "rows")
     # In grouped data, a case or a row holds many choices, enough for a coefficient of its own.
-    if count > FEW_VALUES and count >= n_units and not schema.response.grouped:
+    if n_levels > FEW_VALUES and n_levels >= n_units and not schema.response.grouped:
         raise DataError(
-            f"{factor.name} takes {count:,} values in {n_units:,} {units}, as an id does, and a "
+            f"{factor.name} takes {n_levels:,} values in {n_units:,} {units}, as an id does, and a "
             "design with a coefficient for each is too large for these data. Remove it."
         )

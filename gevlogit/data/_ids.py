@@ -2,6 +2,9 @@
 
 An id may be made of several columns. Its name is then the tuple of their names, and its values
 are tuples. Ids are numbered in sorted order, so no answer depends on the order of the rows.
+
+A *key* is a 64-bit hash of an id or a label, which is the same in any table that holds it. Keys
+match cases across tables and partitions, and serve as random numbers that follow a case.
 """
 
 from __future__ import annotations
@@ -11,12 +14,17 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike, NDArray
 
 from gevlogit._errors import DataError, first_few, show
-from gevlogit._types import Bools, ColumnName, Ints
-from gevlogit.data._labels import label_index, plain, sort_labels
+from gevlogit._types import Bools, ColumnName, Floats, Ints
+from gevlogit.data._labels import encode, label_index, plain, sort_labels
 from gevlogit.data._values import is_categorical, missing_rows
 
+Keys = NDArray[np.uint64]
+
+#: An odd multiplier, 2⁶⁴ over the golden ratio, that sets small numbers far apart.
+_GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 #: A longer list holds an id for each row or case, unless every item is text that names a column.
 _MOST_ID_COLUMNS = 5
 
@@ -181,3 +189,37 @@ def number_copies(case: Ints, label: Ints, n_cases: int, n_labels: int) -> Ints 
     copies = np.empty(len(key), dtype=np.intp)
     copies[order] = count_up(runs(key[order])[1])
     return copies
+
+
+# Keys
+
+
+def keys_of(values: pd.Series | pd.Index) -> Keys:
+    """Make a key for each id or label, from its text. So 7, 7.0 and "7" have the same."""
+    if isinstance(values, pd.MultiIndex):
+        return joined(*(keys_of(values.get_level_values(k)) for k in range(values.nlevels)))
+    if isinstance(values.dtype, np.dtype) and values.dtype.kind in "iu":
+        # Whole numbers are already plain labels. Ids may be millions, and `encode` sorts them.
+        codes, distinct = pd.factorize(values.to_numpy())
+        labels = distinct.tolist()
+    else:
+        codes, labels = encode(pd.Series(values))
+    # A missing value has the code -1, and so takes the last text.
+    texts = np.array([str(label) for label in [*labels, np.nan]], dtype=object)
+    return pd.util.hash_array(texts, categorize=False)[codes]
+
+
+def joined(keys: Keys, *others: ArrayLike) -> Keys:
+    """Make a key for each combination, broadcast. The ``others`` are keys or whole numbers."""
+    for other in others:
+        keys = _hashed(_hashed(keys) + np.atleast_1d(other).astype(np.uint64) * _GOLDEN)
+    return keys
+
+
+def uniforms(keys: Keys) -> Floats:
+    """Turn each key into a number strictly between 0 and 1, from 52 bits, which a float holds."""
+    return ((_hashed(keys) >> np.uint64(12)) + 0.5) / 2**52
+
+
+def _hashed(keys: Keys) -> Keys:
+    return pd.util.hash_array(keys.ravel()).reshape(keys.shape)

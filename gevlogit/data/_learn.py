@@ -112,18 +112,17 @@ class ObservedLevels:
 
 
 def learn(
-    schema: Schema,
-    dataset: Dataset,
-    coding: dict[str, Coding],
-    options: Mapping[str, Any] | None = None,
+    dataset: Dataset, coding: dict[str, Coding], options: Mapping[str, Any]
 ) -> ObservedLevels:
-    """Complete ``schema`` in place from the fit's table, and warn of what was dropped.
+    """Complete the schema of the fit's table in place, and warn of what was dropped.
 
-    ``coding`` has the contrast and the levels that the formula gives any factor. ``options`` are a
-    choice model's. Without them the labels are not checked as alternatives.
+    ``coding`` has the contrast and the levels that the formula gives any factor, and ``options``
+    are the model's.
     """
+    schema = dataset.schema
+
     # Read the table. Transforms come first, since the factors' values depend on them.
-    learn_transforms(schema, dataset)
+    learn_transforms(dataset)
     reports = dataset.map_rows(partial(_report, schema))
     counts = RowCounts.merged([counts for counts, _ in reports])
     check_table(schema, counts)
@@ -138,8 +137,7 @@ def learn(
         outside = schema.labels[schema.find_label(schema.roles.outside, "outside")]
         schema.outside_implied = counts.implied
         schema.outside_always = observed.rows[outside] >= counts.n_cases
-    if options is not None:
-        _settle_alternatives(schema, observed, options)
+    _settle_alternatives(schema, observed, options)
     check_coefficients(
         schema.n_coefficients,
         f"Each of {schema.n_labelled:,} columns has one for each of {len(schema.labels):,} "
@@ -148,15 +146,14 @@ def learn(
     )
 
     # Collect the notes for the summary.
-    counts_as_given = options is not None and options.get("counts") == "as_given"
-    notes += schema.response.check_patterns(observed.patterns, counts_as_given)
+    notes += schema.response.check_patterns(observed.patterns, options.get("counts") == "as_given")
     if counts.n_repeated:
         notes.append(
             "Cases with a repeated alternative, each of whose rows counts as an alternative of "
             f"its own: {counts.n_repeated:,}."
         )
     observed.notes = counts.losses.report() + notes
-    observed.source = show(schema.roles.alt or schema.response.name)
+    observed.source = show(schema.label_source)
     return observed
 
 
@@ -210,6 +207,7 @@ def _check_labels_in_only(schema: Schema, known: list[Label]) -> None:
 
 
 def _refuse_shares_as_labels(schema: Schema) -> None:
+    """Refuse a response of more than two numbers, all from 0 to 1, as the alternatives' labels."""
     labels = schema.labels
     if len(labels) > 2 and all(isinstance(a, int | float) and 0 <= a <= 1 for a in labels):
         raise DataError(
@@ -225,7 +223,7 @@ def _refuse_too_many_labels(schema: Schema, n_rows: int) -> None:
     is_grouped = schema.response.grouped or schema.roles.freq_weights is not None
     if n_labels > FEW_VALUES and schema.n_labelled * n_labels >= n_rows and not is_grouped:
         raise DataError(
-            f"{show(schema.roles.alt or schema.response.name)} has {n_labels:,} different "
+            f"{show(schema.label_source)} has {n_labels:,} different "
             f"values on {n_rows:,} rows, too many to have coefficients of their own. Name "
             "the column of the alternatives, or group a measurement with pd.cut. If each case has "
             "its own alternatives, keep only the formula's first part and end it with '| 0'."

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import ast
 from collections import Counter
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -121,9 +121,9 @@ class Losses:
         return name_cases(self.examples) + (", ..." if self.n_dropped > len(self.examples) else "")
 
     def refusal(self, subject: str, remedy: str) -> DataError:
-        """Make the error that ``subject``, such as "3 cases", have missing values."""
+        """Make the error for missing values. ``subject`` opens it, as "3 cases have" does."""
         return DataError(
-            f"{subject} have missing values in {first_few(self.columns)} "
+            f"{subject} missing values in {first_few(self.columns)} "
             f"({self._name_examples()}). {_REMEDIES} {remedy}"
         )
 
@@ -145,7 +145,6 @@ class Losses:
 
     def report(self) -> list[Note]:
         """Warn of a whole table's dropped cases, and return notes that hold no case's id."""
-        self.refuse_blank_alternatives()
         details = f"See {self._name_examples()}. {_REMEDIES}"
         notes: list[Note] = [finding.warn(details) for finding in self.findings()]
         if self.n_empty:
@@ -168,11 +167,3 @@ def _lacking_attribute(column: ColumnName, lacking: list[Label], others: list[La
         f"choosing nothing, pass outside={lacking[0]!r}. If the column describes the chooser, "
         f"copy it to all of a case's rows with groupby(case)[{column!r}].transform('first')."
     )
-
-
-def check_some_left(n_cases: int, losses: Iterable[Losses]) -> None:
-    """Refuse a whole table whose missing values cost it an alternative, or every case."""
-    total = sum(losses, Losses())
-    total.refuse_blank_alternatives()
-    if not n_cases:
-        raise total.refusal("No case is left: all", "If the response is ranks, pass ranks=True.")

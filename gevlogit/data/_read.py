@@ -145,8 +145,8 @@ def _opened(schema: Schema, table: Table, draws: int | None, needs: Needs | None
     if needs is not None:
         present = column_names(table)
         optional = [name for name in [*columns, SIZES] if name in present]
-        required = [needs.case, needs.available, *needs.by_row, *needs.by_case, *needs.some_row]
-        columns = optional + required
+        keys = [needs.roles.case, needs.roles.available_by_row]
+        columns = [*optional, *keys, *needs.by_row, *needs.by_case, *needs.some_row]
     dataset = DaskDataset(schema, table, columns, draws, needs)
     dataset.check_rowwise()
     return dataset

@@ -78,7 +78,7 @@ def learn_part(
     """
     dataset = _as_choosers(part, table, frequencies)
     schema, rows = dataset.schema, dataset.whole.rows
-    learn_transforms(schema, dataset)
+    learn_transforms(dataset)
     described = zip(part.factors, describe_factors(schema, rows), strict=True)
     summaries = [FactorSummary.merged(factor, [summary]) for factor, summary in described]
     notes = settle_factors(schema, summaries, RowCounts.of(rows), coding)
@@ -89,8 +89,7 @@ def learn_part(
 def learn_left_side(factor: Factor, table: pd.DataFrame, frequencies: Floats | None = None) -> None:
     """Learn the transforms of a left side such as ``standardize(score)`` from complete rows."""
     if factor.transforms:
-        dataset = _as_choosers(Part([factor]), table, frequencies)
-        learn_transforms(dataset.schema, dataset)
+        learn_transforms(_as_choosers(Part([factor]), table, frequencies))
 
 
 def design_matrix(part: Part, get: ColumnReader, cases: pd.Index, finite: bool = True) -> Floats:

@@ -83,6 +83,11 @@ class Roles:
         return self.alt is not None
 
     @property
+    def available_by_row(self) -> ColumnName:
+        """The column that marks the rows on offer in a long table; None in any other."""
+        return self.available if self.long else None
+
+    @property
     def response_options(self) -> list[str]:
         """The options that say how to read the response, as the user writes them."""
         given = {
@@ -135,19 +140,13 @@ class Roles:
 class Needs:
     """The columns that one reading of a table uses. `Schema.needs` makes it, for `Rows`."""
 
-    # As in `Roles`.
-    case: ColumnName = None
-    alt: ColumnName = None
-    available: ColumnName = None
-
+    roles: Roles = field(default_factory=Roles)
     #: The columns that must be filled in on every row on offer.
     by_row: list[ColumnName] = field(default_factory=list)
     #: Those with one value a case, which may be on only one of its rows; with what each is for.
     by_case: dict[ColumnName, str] = field(default_factory=dict)
     #: Those of ``by_row`` that are chooser variables if they never vary within a case.
     maybe_by_case: list[ColumnName] = field(default_factory=list)
-    #: Whether to "drop" a case that lacks one of them, or to "raise" an error.
-    missing: str = "drop"
     #: The columns that must be filled in on at least one row of a case, as ranks must.
     some_row: list[ColumnName] = field(default_factory=list)
     #: Those of ``by_row`` that are read for only some alternatives, with those alternatives.
@@ -159,33 +158,37 @@ class Needs:
     #: For a fit saved before format 3, the columns to fill down if no case has them on two rows.
     fill_if_once: list[ColumnName] = field(default_factory=list)
 
-    #: The response's columns, that of the nests or positions, and the chooser's id.
+    #: The response's columns, if it is read.
     response: list[ColumnName] = field(default_factory=list)
-    group: ColumnName = None
+    #: The chooser's id, if it is read.
     panel: ColumnName = None
-    #: The label of choosing nothing, whose rows are implied if the table has none.
-    outside: Label = None
-    #: False if some of the fit's cases lacked those rows, so that a table must list them.
+    #: Whether the outside alternative's rows are implied if the table has none. They are not if
+    #: some of the fit's cases lacked them.
     imply_outside: bool = True
     #: Whether each alternative has coefficients of its own.
     labelled: bool = False
 
 
-def with_positions(case: ColumnName, alt: ColumnName, table: pd.DataFrame) -> pd.DataFrame:
-    """Number each case's rows from 1, if ``alt`` asks for that and the table has no numbers yet."""
-    if alt != POSITION or POSITION in table.columns or not len(table):
+def with_positions(roles: Roles, table: pd.DataFrame) -> pd.DataFrame:
+    """Number each case's rows from 1 in the column `POSITION`, if they have no labels."""
+    if roles.alt != POSITION or POSITION in table.columns or not len(table):
         return table
-    codes = encode(get_column(table, case))[0]
+    codes = encode(get_column(table, roles.case))[0]
     table = table.copy(deep=False)
     table[POSITION] = pd.Series(codes).groupby(codes).cumcount().to_numpy() + 1
     return table
 
 
-def is_listed(alt: ColumnName, outside: Label, table: pd.DataFrame) -> bool:
+def lists_outside(roles: Roles, table: pd.DataFrame) -> bool:
     """Tell whether a table has rows for the outside alternative, on offer or not."""
     if LISTED in table.columns:
         return True
-    if alt == POSITION or not len(table):
+    if roles.outside is None or roles.alt == POSITION or not len(table):
         return False
-    labels = encode(get_column(table, alt))[1]
-    return bool((locate(labels, [outside]) >= 0).any())
+    labels = encode(get_column(table, roles.alt))[1]
+    return bool((locate(labels, [roles.outside]) >= 0).any())
+
+
+def marked_as_listing(table: pd.DataFrame) -> pd.DataFrame:
+    """Mark a part of a table that lists the outside alternative, so that no part implies it."""
+    return table.assign(**{LISTED: True})

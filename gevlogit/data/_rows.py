@@ -25,7 +25,7 @@ from gevlogit.data._labels import (
     with_label,
 )
 from gevlogit.data._missing import N_EXAMPLES, Losses, term_gaps
-from gevlogit.data._roles import OWN_NEST, POSITION, Needs, is_listed, with_positions
+from gevlogit.data._roles import OWN_NEST, POSITION, Needs, lists_outside, with_positions
 from gevlogit.data._table import get_column
 from gevlogit.data._values import as_numbers, is_text, missing_rows, read_availability
 
@@ -60,8 +60,8 @@ class Rows:
 
     def __init__(self, table: pd.DataFrame, needs: Needs) -> None:
         """Read a table. What is dropped or filled in is recorded in ``losses``."""
-        self.table = with_positions(needs.case, needs.alt, table)
-        self.needs, self.losses = needs, Losses()
+        self.table = with_positions(needs.roles, table)
+        self.needs, self.roles, self.losses = needs, needs.roles, Losses()
         #: The table's numbers for the rows that are not on offer, and their cases.
         self.closed, self.closed_case = np.empty(0, np.intp), np.empty(0, np.int32)
         #: For each column that is filled down, the table's row that holds each case's value.
@@ -71,12 +71,12 @@ class Rows:
 
         self._identify_cases()
         availability_unknown = self._set_aside_unavailable()
-        may_imply = needs.outside is not None and needs.imply_outside
-        if may_imply and not is_listed(needs.alt, needs.outside, self.table):
+        may_imply = self.roles.outside is not None and needs.imply_outside
+        if may_imply and not lists_outside(self.roles, self.table):
             self._imply_outside()
         if len(self.closed):
             check_some_on_offer(self.cases, np.bincount(self.case, minlength=len(self.cases)))
-        if needs.alt is not None:
+        if self.roles.long:
             self._fill_down()
         self._drop_incomplete_cases(availability_unknown)
 
@@ -127,15 +127,14 @@ class Rows:
         Blanks are filled down, a cell that is not read holds the value of one that is, and the
         outside alternative has its label and a nest.
         """
-        needs = self.needs
         if name in self._filled_from:
             return _take(self._whole(name), self._filled_from[name][self.case])
-        if name in needs.read_for:
+        if name in self.needs.read_for:
             return _take(self._whole(name), self._stand_in_rows(name))
         values = self.cells(name)
-        if name == needs.alt and self.implied is not None:
-            return with_label(values, self.implied, needs.outside)
-        if name == needs.group and needs.outside is not None:
+        if name == self.roles.alt and self.implied is not None:
+            return with_label(values, self.implied, self.roles.outside)
+        if name == self.roles.group and self.roles.outside is not None:
             blank = self.implied if self.implied is not None else missing_rows(values)
             if blank is not None and (without_nest := blank & ~self.inside()).any():
                 return with_label(values, without_nest, OWN_NEST)
@@ -148,12 +147,12 @@ class Rows:
         return self._encoded[name]
 
     def _rows_of(self, alternatives: AlternativeSet) -> Bools:
-        return alternatives.coded_rows(*self.encoded(self.needs.alt))
+        return alternatives.coded_rows(*self.encoded(self.roles.alt))
 
     def inside(self) -> Bools:
         """Mark the rows in use that are not the outside alternative's."""
-        outside = () if self.needs.outside is None else (self.needs.outside,)
-        return self._rows_of(AlternativeSet(self.needs.alt, outside, complement=True))
+        outside = () if self.roles.outside is None else (self.roles.outside,)
+        return self._rows_of(AlternativeSet(self.roles.alt, outside, complement=True))
 
     def _stand_in_rows(self, name: ColumnName) -> Ints:
         """Pick the table's row to read for each row in use, in a column that not all rows need.
@@ -174,16 +173,16 @@ class Rows:
     @cached_property
     def copies(self) -> Ints | None:
         """For each row, how many earlier ones hold the same alternative of its case, if any do."""
-        if self.needs.alt is None:
+        if not self.roles.long:
             return None
-        codes, labels = self.encoded(self.needs.alt)
+        codes, labels = self.encoded(self.roles.alt)
         return number_copies(self.case, codes, len(self.cases), len(labels))
 
     # Columns by case
 
     def case_column(self, name: ColumnName) -> pd.Series:
         """Return a value for each case, from a column that was checked as one of ``by_case``."""
-        if self.needs.alt is None:
+        if not self.roles.long:
             return self.cells(name)
         return _take(self._whole(name), self._filled_from.get(name, self._last_rows))
 
@@ -276,16 +275,16 @@ class Rows:
     def _identify_cases(self) -> None:
         """Find each row's case, and skip the rows that are blank throughout."""
         needs = self.needs
-        if needs.case is None:
+        if self.roles.case is None:
             self.case, self.cases = np.arange(len(self.table), dtype=np.int32), self.table.index
             return
         used = [name for name in [*needs.by_row, *needs.by_case] if name != POSITION]
-        self.case, self.cases = read_case_ids(self.table, needs.case, used)
+        self.case, self.cases = read_case_ids(self.table, self.roles.case, used)
         if self.case.min(initial=0) < 0:
             self.position = np.flatnonzero(self.case >= 0)
             self.case = self.case[self.position]
             self.losses.n_empty = len(self.table) - len(self.position)
-        if needs.alt is None:
+        if not self.roles.long:
             if len(self.cases) < len(self.case):
                 raise DataError(
                     "There are several rows for "
@@ -298,9 +297,9 @@ class Rows:
 
     def _set_aside_unavailable(self) -> Ints:
         """Move the rows not on offer to ``closed``. Return the cases with a blank availability."""
-        if self.needs.available is None:
+        if self.roles.available_by_row is None:
             return self.case[:0]
-        flags = read_availability(self.cells(self.needs.available))
+        flags = read_availability(self.cells(self.roles.available_by_row))
         unknown, is_closed = self.case[np.isnan(flags)], flags == 0
         if is_closed.any():
             rows = self.row_numbers()
@@ -347,7 +346,7 @@ class Rows:
         needs, losses = self.needs, self.losses
 
         # Find the cases that each column loses.
-        lost_to = [(needs.available, availability_unknown)]
+        lost_to = [(self.roles.available_by_row, availability_unknown)]
         for name in dict.fromkeys([*needs.by_case, *needs.by_row]):
             if (gaps := self._gaps(name)) is not None:
                 lost_to.append((name, self.case[gaps]))
@@ -363,10 +362,11 @@ class Rows:
 
         # Record them.
         losses.n_dropped, losses.examples = int(lost.sum()), list(self.cases[lost][:N_EXAMPLES])
-        if needs.missing == "raise":
+        if self.roles.missing == "raise":
             remedy = "To leave those cases out, pass missing='drop'."
-            raise losses.refusal(f"{losses.n_dropped:,} cases", remedy)
-        if needs.alt is not None:
+            subject = "1 case has" if losses.n_dropped == 1 else f"{losses.n_dropped:,} cases have"
+            raise losses.refusal(subject, remedy)
+        if self.roles.long:
             self._count_blanks_by_alternative()
 
         # Keep the others, and number them afresh.
@@ -382,7 +382,7 @@ class Rows:
     def _gaps(self, name: ColumnName) -> Bools | None:
         """Mark the rows in use on which a column is needed and blank. Return None if none is."""
         needs = self.needs
-        is_filled_in = name == needs.group or name in self._filled_from
+        is_filled_in = name == self.roles.group or name in self._filled_from
         gaps = missing_rows(self.column(name) if is_filled_in else self.cells(name))
         if gaps is None:
             return None
@@ -396,19 +396,20 @@ class Rows:
         return gaps if gaps.any() else None
 
     def _factor_gaps(self, factor: Factor) -> Bools:
+        """Mark the rows in use to which a factor applies, and on which it is missing."""
         gaps = term_gaps(factor, self.column, len(self))
         return gaps if factor.applies_to is None else gaps & self._rows_of(factor.applies_to)
 
     def _count_blanks_by_alternative(self) -> None:
         """Record the counts from which `Losses` tells that an alternative lacks an attribute."""
-        needs, losses = self.needs, self.losses
-        codes, labels = self.encoded(needs.alt)
+        needs, roles, losses = self.needs, self.roles, self.losses
+        codes, labels = self.encoded(roles.alt)
         losses.rows, losses.labelled = count_labels(codes, labels), needs.labelled
-        not_attributes = [needs.alt, needs.available, *needs.by_case, *needs.response]
+        not_attributes = [roles.alt, roles.available, *needs.by_case, *needs.response]
         for name in losses.columns:
             if name not in not_attributes and (gaps := self._gaps(name)) is not None:
                 counts = np.bincount(codes[gaps] + 1, minlength=len(labels) + 1)[1:]
-                is_needed = needs.read_for.get(name, AlternativeSet(needs.alt)).holds(labels)
+                is_needed = needs.read_for.get(name, AlternativeSet(roles.alt)).holds(labels)
                 losses.blanks[name] = Counter(
                     {labels[k]: int(counts[k]) for k in np.flatnonzero(is_needed)}
                 )

@@ -11,12 +11,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import pandas as pd
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
 from gevlogit.data._formula import Part, undefined_term
-from gevlogit.data._labels import AlternativeSet, label_index, locate, not_found
+from gevlogit.data._labels import AlternativeSet, locate, not_found
 from gevlogit.data._response import Choices
 from gevlogit.data._roles import POSITION
 from gevlogit.data._rows import Rows, check_some_on_offer
@@ -45,13 +44,8 @@ class Sample(Layout):
         """For each alternative, the position of the fitted label whose coefficients it takes."""
         return locate(self.schema.stand_ins(self.alternatives), self.schema.labels)
 
-    def alternative_index(self) -> pd.Index:
-        """Return the alternatives as an index, named after the column that they come from."""
-        roles = self.schema.roles
-        name = roles.alt if roles.long else self.schema.response.name
-        return label_index(self.alternatives, name)
-
     def weight(self, name: ColumnName) -> Floats:
+        """Return each case's weight in a column."""
         return self.rows.weight(name)
 
     def slots_of(self, alternatives: AlternativeSet | None) -> Bools:
@@ -115,7 +109,7 @@ def read_samples(schema: Schema, *tables: Rows) -> list[Sample]:
 
 def _lay_out_choosers(schema: Schema, rows: Rows) -> Sample:
     """Lay out a table with one row per chooser, which fills each slot that is on offer."""
-    alternatives = [*schema.labels, *schema.added]
+    alternatives = schema.all_labels
     grid = np.tile(np.arange(len(rows.cases), dtype=np.int32), (len(alternatives), 1))
     for label, name in schema.roles.availabilities().items():
         flags = read_availability(rows.column(name))
@@ -192,7 +186,7 @@ def _recode(codes: Ints, labels: list[Label], known: list[Label]) -> Ints:
 def table_alternatives(schema: Schema, by_table: list[list[Label]]) -> list[Label]:
     """List the fitted alternatives, and then the new ones among some tables' labels."""
     present = list(dict.fromkeys(label for labels in by_table for label in labels))
-    known = [*schema.labels, *schema.added]
+    known = schema.all_labels
     where = locate(present, known)
     new = not_found(present, where)
     if new and (lacking := _lacking_for_new(schema, new)):

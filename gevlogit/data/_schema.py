@@ -15,7 +15,7 @@ import numpy as np
 
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._storage import SavedFields
-from gevlogit._types import ColumnName, Ints, Label, State
+from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._formula import ColumnReader, Factor, Part, columns_of, factors_by_column
 from gevlogit.data._ids import id_columns
 from gevlogit.data._labels import AlternativeSet, locate
@@ -37,7 +37,8 @@ _SAVED = SavedFields(
     "blanks_by_term",
     "nonlinear",
     "kept_columns",
-    **{"steady_groups": "constant_groups", "steady_columns": "case_invariant_columns"},
+    steady_groups="constant_groups",
+    steady_columns="case_invariant_columns",
 )
 _PARTS = ("generic", "chooser", "specific", "scale", "membership")
 
@@ -101,6 +102,7 @@ class Schema:
 
     @property
     def response(self) -> Response:
+        """The left side, as the kind of response that the options make it."""
         return response_for(self.left_side, self.summands, self.roles, self._attribute_columns())
 
     @property
@@ -218,6 +220,10 @@ class Schema:
         """Replace each added alternative by the fitted one that it is like."""
         return [self.added[label][0] if label in self.added else label for label in alternatives]
 
+    def shifts(self, alternatives: list[Label]) -> Floats:
+        """Return each alternative's shift in utility, which is 0 unless it was added."""
+        return np.array([self.added.get(label, (None, 0.0))[1] for label in alternatives])
+
     def use_group_column(self, levels: list[Label], groups: dict[Label, Label] | None) -> None:
         """Record the values of the ``group`` column, and each label's if it has only one."""
         self.group_levels = levels
@@ -275,7 +281,7 @@ class Schema:
     def used_columns(self) -> list[ColumnName]:
         """List the columns that the fit reads: a joint id by its own name, and by its columns'."""
         roles, needs = self.roles, self.needs(response=True)
-        names = [needs.case, needs.available, *needs.by_row, *needs.by_case]
+        names = [roles.case, roles.available_by_row, *needs.by_row, *needs.by_case]
         names += [*roles.offsets().values(), *needs.response]
         names += id_columns([roles.case, roles.panel, roles.cluster])
         return [name for name in dict.fromkeys(names) if name is not None]
@@ -314,22 +320,17 @@ class Schema:
 
         maybe_by_case = self._maybe_by_case()
         return Needs(
-            case=roles.case,
-            alt=roles.alt,
-            available=roles.available if roles.long else None,
+            roles=roles,
             by_row=[name for name in dict.fromkeys(by_row) if name is not None],
             by_case=by_case,
             maybe_by_case=maybe_by_case,
-            missing=roles.missing,
             some_row=left.partial_columns() if response else [],
             read_for={name: alts for name, alts in self.read_for().items() if name not in by_case},
             readers=self._readers(response) if self.blanks_by_term else {},
             case_invariant=self.case_invariant_columns or [],
             fill_if_once=[] if self.blanks_by_term else maybe_by_case,
             response=left.data_columns() if response else [],
-            group=roles.group,
             panel=chooser_id,
-            outside=roles.outside,
             imply_outside=self.outside_always,
             labelled=bool(self.chooser.intercept or self.chooser.terms or self.specific.terms),
         )
@@ -395,6 +396,7 @@ class Schema:
     # Saving
 
     def to_state(self) -> State:
+        """Return the schema as plain values, which `from_state` reads."""
         return {
             **_SAVED.write(self),
             "roles": self.roles.to_state(),

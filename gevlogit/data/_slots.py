@@ -177,26 +177,17 @@ def by_alternative(
 ) -> Floats:
     """Put values in the ``cells`` of a table of cases by alternatives, and ``fill`` elsewhere.
 
-    A fill of 0 marks probabilities, which add up over an alternative's copies. Any other value
-    that differs between copies gives NaN, with a warning.
+    ``cells`` holds each value's case and alternative. A fill of 0 marks probabilities, which add up
+    over an alternative's copies. Any other value that differs between copies gives NaN, with a
+    warning.
     """
     wide = np.full(shape, fill)
     if has_copies and fill == 0:
         np.add.at(wide, cells, values)
         return wide
     wide[cells] = values
-    if has_copies:
-        blank_unlike_copies(wide, cells, values, cases)
-    return wide
-
-
-def blank_unlike_copies(
-    wide: Floats, cells: tuple[Ints, Ints], values: Floats, cases: pd.Index
-) -> None:
-    """Put NaN, with a warning, where the copies of an alternative have different values.
-
-    ``wide`` is (cases, alternatives), and has had ``values`` written to its ``cells``.
-    """
+    if not has_copies:
+        return wide
     unlike = ~np.isclose(wide[cells], values, rtol=1e-10, atol=1e-12, equal_nan=True)
     case, label = cells[0][unlike], cells[1][unlike]
     wide[case, label] = np.nan
@@ -208,3 +199,4 @@ def blank_unlike_copies(
             f"See {name_cases(cases[np.unique(case)])}. To see each row's, give the rows labels "
             "of their own; predict also takes layout='long'."
         )
+    return wide

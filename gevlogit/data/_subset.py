@@ -70,7 +70,7 @@ def _mask_of_labels(table: pd.DataFrame, labels: UserArray) -> Bools:
 def take_subset(schema: Schema, mask: Bools, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
     """Return the table's rows to fit, and how many cases were lost with the row that they chose."""
     roles = schema.roles
-    table = with_positions(roles.case, roles.alt, table)
+    table = with_positions(roles, table)
     if not roles.long or mask.all():
         return table[mask], 0
 

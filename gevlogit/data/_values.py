@@ -174,6 +174,7 @@ def _is_number_in_bytes(value: object) -> bool:
 
 
 def _not_numbers(name: ColumnName, value: object, remedy: str = "") -> DataError:
+    """Make the error for a column that holds the text ``value`` where numbers are needed."""
     return DataError(
         f"Column {show(name)} holds text, such as {show(value)}, where numbers are needed. Make "
         "it numeric: read_csv takes decimal=',', thousands= and na_values=, and currency signs "
@@ -224,9 +225,8 @@ def as_flags(values: pd.Series) -> Floats:
         return np.where(is_other, -1.0, flags) if is_other.any() else flags
     codes, distinct = factorize(values)
     words = [spelling(value).strip().casefold() for value in distinct]
-    return np.array([*(_FLAGS.get(word, -1.0) if word else np.nan for word in words), np.nan])[
-        codes
-    ]
+    by_value = [_FLAGS.get(word, -1.0) if word else np.nan for word in words]
+    return np.array([*by_value, np.nan])[codes]
 
 
 def read_availability(values: pd.Series) -> Floats:

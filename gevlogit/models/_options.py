@@ -184,7 +184,7 @@ def read(
     given_as_values.update(resolver.borrowed)
 
     dataset, notes = read_fit_table(schema, table, draws, options.get("subset"), given_as_values)
-    observed = learn(schema, dataset, resolver.coding, options)
+    observed = learn(dataset, resolver.coding, options)
     observed.notes += notes
     return schema, dataset, observed
 

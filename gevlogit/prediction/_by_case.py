@@ -185,6 +185,7 @@ def _of_shocks(fit: Fit, name: str, data: Table, answer: Answer, response: bool 
 
 
 def _surplus(scenario: Scenario) -> pd.Series:
+    """Average the closed form of S over the tastes, in the unit of each class and case."""
     shocks, idle, units = scenario.shocks(), scenario.idle_shock(), _class_units(scenario)
 
     def of_block(u: Floats, cases: Ints) -> Floats:
@@ -200,6 +201,7 @@ def _selection_terms(scenario: Scenario) -> pd.DataFrame:
 
 
 def _conditional_means(scenario: Scenario) -> pd.DataFrame:
+    """Average the shocks' means over the posterior of the tastes, given the observed choice."""
     scenario.check_new_choices()
     shocks = scenario.shocks()
 
@@ -235,7 +237,7 @@ def fitted_shocks(fit: Fit) -> Shocks:
     require_distribution(fit, "shocks")
     model, schema = fit.model, fit.model.schema
     if schema.group_levels is None:
-        groups = label_groups(schema, [*schema.labels, *schema.added])
+        groups = label_groups(schema, schema.all_labels)
     elif schema.constant_groups is not None and not schema.added:
         groups = np.array(schema.constant_groups)
     else:

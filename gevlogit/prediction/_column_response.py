@@ -23,9 +23,7 @@ import pandas as pd
 from gevlogit._differences import extrapolated_derivative
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Part
-from gevlogit.data._formula._code import ColumnReader, some_rows
-from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula import ColumnReader, Factor, Part, columns_of, some_rows
 from gevlogit.data._labels import AlternativeSet
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable
@@ -44,15 +42,14 @@ _Self = TypeVar("_Self", bound="Covariates")
 
 def utility_columns(schema: Schema) -> list[ColumnName]:
     """List the data columns that utility depends on."""
-    names = [name for part in schema.parts for name in part.data_columns()]
-    return list(dict.fromkeys([*names, *schema.roles.offsets().values()]))
+    return list(dict.fromkeys([*columns_of(schema.factors), *schema.roles.offsets().values()]))
 
 
 def check_used(schema: Schema, column: ColumnName) -> None:
     """Refuse a name that is not one of `utility_columns`."""
     if column in utility_columns(schema):
         return
-    inside = [factor.columns[0][0] for factor in schema.factors if factor.name == column]
+    inside = columns_of(factor for factor in schema.factors if factor.name == column)
     if inside:
         hint = f"Name its data column, {show(inside[0])}."
     else:
@@ -300,6 +297,7 @@ class ColumnResponse:
     """
 
     def __init__(self, scenario: Scenario, column: ColumnName) -> None:
+        """Refuse a column that utility does not use, or uses in a term that pools rows."""
         schema = scenario.schema
         check_used(schema, column)
         for factor in schema.factors:

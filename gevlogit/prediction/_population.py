@@ -17,9 +17,9 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases
 from gevlogit._findings import Finding
-from gevlogit._types import ColumnName, Floats, Table
+from gevlogit._types import Floats, Table
 from gevlogit.data._dataset import Dataset, Partition
-from gevlogit.data._keys import keys_of
+from gevlogit.data._ids import keys_of
 from gevlogit.data._labels import label_index
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._read import read_new_choices, read_new_table, refuse_dask, side_by_side
@@ -82,7 +82,7 @@ class Population:
     @cached_property
     def alternatives(self) -> pd.Index:
         """The labels of the whole table. A scenario may have only some of them."""
-        return label_index(self.table.alternatives, _name_of_labels(self.model))
+        return label_index(self.table.alternatives, self.model.schema.label_source)
 
     @cached_property
     def weight(self) -> float:
@@ -135,11 +135,6 @@ def _sum_of_keys(rows: Rows) -> int:
     return int(np.unique(keys_of(rows.cases)).sum()) if len(rows) else 0
 
 
-def _name_of_labels(model: Model) -> ColumnName:
-    roles = model.schema.roles
-    return roles.alt if roles.long else model.schema.response.name
-
-
 # Two tables, case by case.
 
 
@@ -152,11 +147,10 @@ def paired_scenarios(
 
 def all_alternatives(model: Model, *tables: Dataset) -> pd.Index:
     """List the labels of whole tables together, in the order that `paired_scenarios` gives them."""
-    schema = model.schema
-    labels = [*schema.labels, *schema.added]
+    schema, labels = model.schema, model.schema.all_labels
     if schema.roles.long:
         labels = table_alternatives(schema, [table.labels or schema.labels for table in tables])
-    return label_index(labels, _name_of_labels(model))
+    return label_index(labels, schema.label_source)
 
 
 def _on_shared_slots(model: Model, full: Floats, partitions: _SideBySide) -> list[Scenario] | None:
@@ -167,7 +161,7 @@ def _on_shared_slots(model: Model, full: Floats, partitions: _SideBySide) -> lis
     cases, number = present[0].rows.cases, present[0].number
     if len(present) < len(partitions):
         raise _other_cases(f"only one of them has {name_cases(cases)}")
-    samples = read_samples(model.schema, *(_in_order_of(cases, p.rows) for p in present))
+    samples = read_samples(model.schema, *(_reordered(cases, p.rows) for p in present))
     if model.nesting.apart:
         # To compare one nest's alternatives with another's takes delta, even across tables.
         offered = np.any([sample.grid >= 0 for sample in samples], axis=0)
@@ -175,7 +169,7 @@ def _on_shared_slots(model: Model, full: Floats, partitions: _SideBySide) -> lis
     return [Scenario(model, sample, full, partition=number) for sample in samples]
 
 
-def _in_order_of(cases: pd.Index, rows: Rows) -> Rows:
+def _reordered(cases: pd.Index, rows: Rows) -> Rows:
     """Put a table's cases in the order of another's ``cases``, which must be the same ones."""
     if rows.cases.equals(cases):
         return rows

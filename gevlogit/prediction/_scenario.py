@@ -8,7 +8,7 @@ column, and makes the utilities of a few cases at a time.
 from __future__ import annotations
 
 import copy
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from functools import cached_property
 
@@ -19,8 +19,9 @@ from gevlogit._errors import DataError, first_few, name_cases
 from gevlogit._findings import Finding
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._ids import code_cases
-from gevlogit.data._keys import case_keys
+from gevlogit.data._ids import Keys, code_cases, joined, keys_of
+from gevlogit.data._labels import label_index
+from gevlogit.data._rows import Rows
 from gevlogit.data._sample import Sample
 from gevlogit.data._slots import by_alternative
 from gevlogit.data._values import as_numbers
@@ -72,8 +73,8 @@ class Scenario:
 
         self.schema = model.schema.at(full[model.parameters.blocks.nonlinear])
         self.tastes = model.tastes
-        self.cases, self.alternatives = sample.cases, sample.alternative_index()
-        self.n_cases, self.n_slots = sample.n_cases, sample.n_slots
+        self.cases, self.n_cases, self.n_slots = sample.cases, sample.n_cases, sample.n_slots
+        self.alternatives = label_index(sample.alternatives, sample.schema.label_source)
         #: As (case, slot), whether a slot is on offer, and its place among `alternatives`.
         self.offered: Bools = np.ascontiguousarray(sample.grid.T >= 0)
         self.labels: Ints = np.broadcast_to(sample.label_grid.T, self.offered.shape)
@@ -200,7 +201,7 @@ class Scenario:
         if history is None:
             return
         names = history.schema.used_columns()
-        again = np.isin(case_keys(self.sample.rows, names), case_keys(history.whole.rows, names))
+        again = np.isin(_case_keys(self.sample.rows, names), _case_keys(history.whole.rows, names))
         if again.any():
             raise DataError(
                 f"given_choices() was given {name_cases(self.cases[again])} already, so those "
@@ -278,9 +279,10 @@ class Scenario:
         return self.chooser_variables(keys, cases, columns)
 
     def change(self, cases: Ints, columns: DesignColumns) -> Design:
-        """Make a design in which only ``columns``, given for these cases, are not zero.
+        """Make a design of ``columns``, each (slot or 1, case) for these cases, and zero elsewhere.
 
-        It turns a change in those columns into one in utility. The cases keep their own scales.
+        Utility is linear in the design, so given changes in those columns, it gives the change in
+        utility. The cases keep their own scales.
         """
         schema, sample, blocks = self.schema, self.sample, self.model.parameters.blocks
         # Sort the columns of utility into values (0) and slopes in each nonlinear parameter.
@@ -336,9 +338,8 @@ class Scenario:
         design = self.change(cases, of_cases(self.columns, cases) if columns is None else columns)
         absent = ~self.offered[cases].T
         design.absent = absent if absent.any() else None
-        if added := self.schema.added:
-            shifts = [added.get(label, (None, 0.0))[1] for label in self.sample.alternatives]
-            design.shifts = np.array(shifts)[self.labels[cases].T]
+        if self.schema.added:
+            design.shifts = self.schema.shifts(self.sample.alternatives)[self.labels[cases].T]
         if self.model.shift_slopes:
             self._add_shift_slopes(design, cases)
         return design
@@ -394,10 +395,11 @@ class Scenario:
         return steps @ derivatives.scales, steps @ derivatives.shifts
 
     def idle_shock(self) -> Floats:
-        """Compute, by case, the mean that a δ which plays no part adds to every one of `shocks`.
+        """Compute by how much the means of `shocks` are too large where δ is not estimated.
 
-        Where each case has one nest, of scale σ, `shocks` takes for δ the largest scale. A Gumbel
-        shock's mean is γ times its scale, so the excess is γ (δ − σ).
+        If each case has only one nest, of scale σ, the top scale δ plays no part, and `shocks` sets
+        it to the largest scale. A Gumbel shock's mean is Euler's γ times its scale, so the excess
+        is γ (δ − σ), by case. In any other model it is 0.
         """
         if not self.model.nesting.apart:
             return np.zeros(self.n_cases)
@@ -423,6 +425,16 @@ def refuse_nests_together(cases: pd.Index, has_several_nests: Bools) -> None:
             "estimated. Keep each case to one nest. To assume a delta, pass "
             "predict(table, which='utility') to a distribution of gl.shocks."
         )
+
+
+def _case_keys(rows: Rows, columns: Iterable[ColumnName]) -> Keys:
+    """Make a key for each case from its id and its cells in some columns, in any order of rows."""
+    names = [name for name in columns if name in rows.table.columns]
+    cells = rows.table[names].take(rows.row_numbers()[: rows.n_listed])
+    row_keys = pd.util.hash_pandas_object(cells, index=False).to_numpy()
+    sums = np.zeros(len(rows.cases), dtype=np.uint64)
+    np.add.at(sums, rows.case[: rows.n_listed], row_keys)
+    return joined(keys_of(rows.cases), sums)
 
 
 def _text_levels(ids: pd.Index) -> list[bool]:

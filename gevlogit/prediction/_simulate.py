@@ -16,7 +16,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, check_option, name_cases
 from gevlogit._types import Floats, Ints, Table
-from gevlogit.data._keys import Keys, joined, keys_of, uniforms
+from gevlogit.data._ids import Keys, joined, keys_of, uniforms
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._caveats import require_distribution
 from gevlogit.prediction._by_case import by_case
@@ -112,6 +112,7 @@ def _by_largest_utility(scenario: Scenario, keys: Keys) -> _Chooser:
     nest_numbers = scenario.model.nesting.nests_in_use(scenario.sample.slot_groups)
 
     def choose(cases: Ints, u: Floats) -> Ints:
+        """Add the shocks to the utilities, as (slot, case), and return the best slots."""
         labels, case_keys = scenario.labels[cases].T, keys[cases]
         copies = 0 if scenario.sample.rows.copies is None else _copy_numbers(labels, u)
         slot_keys = joined(label_keys[labels], copies)

@@ -114,6 +114,7 @@ def _has_counts(sample: Sample) -> bool:
 
 
 def _stated_sizes(rows: Rows) -> Floats:
+    """Read each case's number of choosers from the column `SIZES`."""
     sizes = as_numbers(rows.by_case(SIZES, "the case's size"))
     if (impossible := (sizes < 0) | np.isinf(sizes)).any():
         cases = name_cases(rows.cases[impossible])

@@ -7,7 +7,7 @@ from pandas.testing import assert_frame_equal
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
-from gevlogit.data._keys import keys_of
+from gevlogit.data._ids import keys_of
 from gevlogit.prediction._population import paired_scenarios, population_of, table_of
 from tests.support import LABELS, clean_fit, recorded
 

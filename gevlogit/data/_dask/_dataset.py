@@ -27,11 +27,10 @@ from gevlogit.data._block import Block
 from gevlogit.data._dask._delayed import DaskPartitions, Delayed, collection, each, later, shuffle
 from gevlogit.data._dask._whole_cases import WholeCases
 from gevlogit.data._dataset import CaseFunction, Dataset, GivenIds, Partition
-from gevlogit.data._ids import code_cases, id_columns, id_name, is_name, joint_id
-from gevlogit.data._keys import Keys, keys_of
+from gevlogit.data._ids import Keys, code_cases, id_columns, id_name, is_name, joint_id, keys_of
 from gevlogit.data._labels import check_spellings
 from gevlogit.data._partitioned import Source
-from gevlogit.data._roles import LISTED, POSITION, Needs, is_listed, with_positions
+from gevlogit.data._roles import POSITION, Needs, lists_outside, marked_as_listing, with_positions
 from gevlogit.data._sample import table_alternatives
 from gevlogit.data._schema import Schema
 from gevlogit.data._subset import SUBSET, subset_mask, take_subset
@@ -91,12 +90,11 @@ class DaskDataset(Dataset):
         """The delayed tables of whole cases, each ready to be read on its own."""
         cases, roles = copy.copy(self._before_subset), self.schema.roles
         if roles.alt == POSITION:
-            cases.apply(partial(with_positions, roles.case, roles.alt))
+            cases.apply(partial(with_positions, roles))
         if SUBSET in self.columns:
             cases.apply(partial(_rows_in_subset, self.schema))
-        has_outside_rows = partial(is_listed, roles.alt, roles.outside)
-        if roles.outside is not None and any(each(has_outside_rows, cases.tables)):
-            cases.apply(_marked_listed)
+        if roles.outside is not None and any(each(partial(lists_outside, roles), cases.tables)):
+            cases.apply(marked_as_listing)
         return cases
 
     @cached_property
@@ -124,6 +122,7 @@ class DaskDataset(Dataset):
 
     @cached_property
     def observations(self) -> DaskPartitions[Partition]:
+        """The partitions of whole choosers, each told its choosers' numbers if it takes draws."""
         tables = self._choosers.tables
         arguments: list[Sequence[Delayed]] = [tables, range(len(tables))]
         if self.draws is not None:
@@ -151,7 +150,7 @@ class DaskDataset(Dataset):
     @property
     def alternatives(self) -> list[Label]:
         if self.labels is None:
-            return [*self.schema.labels, *self.schema.added]
+            return self.schema.all_labels
         return table_alternatives(self.schema, [self.labels])
 
     @property
@@ -159,6 +158,7 @@ class DaskDataset(Dataset):
         return self._numbered_choosers[1]
 
     def checked_id(self, given: GivenIds) -> GivenIds:
+        """Check that an id names columns of the frame. Values are refused."""
         known = self.column_names
         given = id_name(given, known, None)
         if not is_name(given):
@@ -169,6 +169,7 @@ class DaskDataset(Dataset):
         return given
 
     def with_columns(self, names: Iterable[GivenIds]) -> DaskDataset:
+        """Return a dataset that reads these columns too: this one, if it already does."""
         names = list(names)
         if set(id_columns(names)) <= set(self.columns):
             return self
@@ -195,6 +196,7 @@ class DaskDataset(Dataset):
             _refuse_pooled_terms(self.schema)
 
     def by_cluster(self, groups: GivenIds, function: CaseFunction) -> pd.DataFrame:
+        """Add up within clusters, and refuse ids that are spelt nearly alike across partitions."""
         sums = super().by_cluster(groups, function)
         # Each partition has checked only its own ids. A categorical has declared its levels.
         if groups in list(self.frame.columns) and self.frame[groups].dtype != "category":
@@ -237,6 +239,7 @@ def _pooled_terms(schema: Schema) -> list[str]:
 
 
 def _refuse_pooled_terms(schema: Schema) -> None:
+    """Refuse a term, such as ``x.rank()``, whose value would depend on where the table is cut."""
     if names := _pooled_terms(schema):
         raise DataError(
             f"{first_few(names)} depends on other rows than its own, so it would differ between "
@@ -269,6 +272,7 @@ def _if_any_case(partition: Partition | None) -> Partition | None:
 
 
 def _take_subset(schema: Schema, table: pd.DataFrame) -> tuple[pd.DataFrame, int]:
+    """Return the rows that the column `SUBSET` keeps, and how many cases it loses."""
     return take_subset(schema, subset_mask(table, SUBSET), table) if len(table) else (table, 0)
 
 
@@ -279,11 +283,6 @@ def _rows_in_subset(schema: Schema, table: pd.DataFrame) -> pd.DataFrame:
 def _count_subset(schema: Schema, table: pd.DataFrame) -> tuple[int, int]:
     kept, n_lost = _take_subset(schema, table)
     return len(kept), n_lost
-
-
-def _marked_listed(table: pd.DataFrame) -> pd.DataFrame:
-    """Mark a part of a table that lists the outside alternative, so that no part implies it."""
-    return table.assign(**{LISTED: True})
 
 
 # Choosers.
@@ -367,13 +366,14 @@ def _delayed_tables(dataset: Dataset) -> list[Delayed]:
     """Return a dataset's delayed tables of whole cases: just one, if it is in memory."""
     if isinstance(dataset, DaskDataset):
         return dataset.cases.tables
-    table, roles = dataset.whole.table, dataset.schema.roles
-    if roles.outside is not None and is_listed(roles.alt, roles.outside, table):
-        table = _marked_listed(table)
+    table = dataset.whole.table
+    if lists_outside(dataset.schema.roles, table):
+        table = marked_as_listing(table)
     return [later(pd.DataFrame, table)]
 
 
 def _open_all(openers: list[_Opener], number: int, *tables: pd.DataFrame) -> list[Partition | None]:
+    """Open partition ``number`` of each dataset, with None where it has no complete case."""
     pairs = zip(openers, tables, strict=True)
     return [_if_any_case(open_one(table, number)) for open_one, table in pairs]
 
@@ -422,6 +422,7 @@ class UsedDaskColumns:
     used: Collection[ColumnName]
 
     def __reduce__(self) -> tuple[Callable[[bytes], Table], tuple[bytes]]:
+        """Pickle the recipe of the used columns, unless it holds any other column's values."""
         kept = _only(self.frame, self.used)
         meta = import_extra("dask.dataframe.utils", "dask").make_meta(kept)
         used, content = set(self.used), io.BytesIO()

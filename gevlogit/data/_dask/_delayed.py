@@ -101,6 +101,7 @@ class DaskPartitions(Partitioned[T]):
         return DaskPartitions([*self.steps, function], self.arguments, self.order, self.warned)
 
     def map(self, function: Callable[[T], U | None]) -> list[U]:
+        """Compute every partition's result now, and warn once of each finding of the workers."""
         replies = each(partial(_run_holding_findings, [*self.steps, function]), *self.arguments)
         for _, held in replies:
             for finding, details in held:
@@ -189,6 +190,7 @@ def shuffle(
 
 
 def _has_cluster() -> bool:
+    """Tell whether a distributed client is running, whose workers may not share a disk."""
     try:
         import_extra("distributed", "dask").default_client()
     except (ImportError, ValueError):

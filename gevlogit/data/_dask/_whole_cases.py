@@ -21,7 +21,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._types import ColumnName, Ints, Label, Table
 from gevlogit.data._dask._delayed import Delayed, each, later, shuffle, stack
-from gevlogit.data._keys import Keys
+from gevlogit.data._ids import Keys
 from gevlogit.data._labels import label_index, sort_labels
 from gevlogit.data._table import get_column
 from gevlogit.data._values import missing_rows
@@ -45,6 +45,7 @@ class WholeCases:
     """
 
     def __init__(self, tables: list[Delayed], case: ColumnName) -> None:
+        """Outline the tables in one pass, and then rejoin or shuffle their cases."""
         self.case, self.tables = case, tables
         #: If the rows were shuffled, the ids that cut the sorted cases into ranges of like size.
         self._edges: list[_Id] | None = None

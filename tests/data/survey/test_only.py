@@ -168,3 +168,11 @@ def test_refusals(terms, message, table):
 def test_it_needs_a_long_table(table):
     with pytest.raises(gl.DataError, match="needs a long table"):
         gl.MNLogit.from_formula("alt ~ only(x, 'a')", table)
+
+
+def test_a_constant_of_some_alternatives_is_not_taken_for_a_data_column():
+    term = "only(1, 'b')"
+    table = pd.DataFrame({"case": [0, 0, 1, 1], "alt": list("abab"), "y": [1, 0, 0, 1]})
+    fit = gl.MNLogit.from_formula(f"y ~ {term} | 0", table, case="case", alt="alt").fit()
+    with pytest.raises(gl.DataError, match="does not use a column"):
+        fit.elasticities(term)
