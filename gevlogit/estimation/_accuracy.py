@@ -57,7 +57,7 @@ def for_the_search(problem: Problem) -> Problem:
 
 
 def with_other_nodes(problem: Problem, number: int = 1) -> Problem:
-    """Put a problem on as many nodes, which are independent of its own."""
+    """Put a problem on as many nodes, under its own seed plus ``number``."""
     return problem.with_nodes(problem.tastes.n_nodes, problem.tastes.seed + number)
 
 
@@ -134,7 +134,10 @@ class Accuracy:
 def _on_some_choosers(problem: Problem, n_choosers: int) -> tuple[Problem, float]:
     """Take about so many of the choosers if there are far more. Also return their share of all."""
     share = n_choosers / problem.counts.n_choosers
-    part = problem.subsample(share) if share < 0.5 else problem
+    if share >= 0.5:
+        return problem, 1.0
+    # Naming the seed again gives the same nodes, and spares keeping them for a single pass.
+    part = with_other_nodes(problem.subsample(share), 0)
     return part, part.counts.n_weighted / problem.counts.n_weighted
 
 

@@ -56,9 +56,8 @@ def weighted_square(rows: Floats, weights: Floats) -> Floats:
         square, buffer = np.zeros((size, size)), _scratch.empty(size, min(run, length))
         for start in range(0, length, run):
             part = rows[:, start : start + run]
-            weighted = np.multiply(
-                part, weights[start : start + run], out=buffer[:, : part.shape[1]]
-            )
+            weighted = buffer[:, : part.shape[1]]
+            np.multiply(part, weights[start : start + run], out=weighted)
             square += weighted @ part.T
     return square
 
@@ -117,7 +116,10 @@ class UtilityGradient(ABC):
 
 
 class LinearGradient(UtilityGradient):
-    """The columns of a design. The labelled ones stay unexpanded, unless the slots are packed."""
+    """The columns of a design. The labelled ones stay unexpanded, unless the slots are packed.
+
+    The rows of x are the generic columns, and then each labelled variable slot by slot.
+    """
 
     def __init__(self, design: Design) -> None:
         self.size = len(design.entries)
@@ -219,6 +221,7 @@ class FactoredGradient(UtilityGradient):
         return np.einsum("tji,imjt->mjt", self.columns, by_row)
 
     def gram(self, weights: Floats) -> Floats:
+        """Sum w times each pair of factors over the points, and only then meet the columns."""
         gram, by_case = np.empty((self.size, self.size)), self._by_case(weights)
         for number, factor in enumerate(self.factors):
             # The rows that have this factor, against those that have it or a later one.
@@ -231,7 +234,7 @@ class FactoredGradient(UtilityGradient):
         return gram
 
     def at(self, slot: Ints, case: Ints) -> Floats:
-        """The pairs must come in runs, each of one slot and one case at all the points."""
+        """Return x at pairs that come in runs, each of one slot and one case at all the points."""
         _, n_cases, n_points = self.factors.shape
         cases = case[::n_points] // n_points
         factors = self.factors if len(cases) == n_cases else self.factors[:, cases]
@@ -265,7 +268,8 @@ class JoinedGradient(UtilityGradient):
         return np.concatenate([self._first.sum_over_cases(weights), written], axis=2)
 
     def total(self, weights: Floats) -> Floats:
-        return np.append(self._first.total(weights), np.tensordot(self._columns, weights, axes=2))
+        written = self._columns.reshape(len(self._columns), weights.size) @ weights.ravel()
+        return np.concatenate([self._first.total(weights), written])
 
     def gram(self, weights: Floats) -> Floats:
         k, gram = self._first.size, np.empty((self.size, self.size))

@@ -166,7 +166,8 @@ class ChoiceDerivatives:
             by_edge = level.repeat_by_edge(in_nests[nests])
             np.multiply(self._shares[edges], by_edge, out=in_edges[edges])
         # Few of the edges to alternatives have a flow, so theirs is added cell by cell.
-        last_steps = path_flows * rates[graph.edge_nest].take(choices.edges)
+        last_steps = _scratch.take(rates[graph.edge_nest], choices.edges, 0)
+        last_steps *= path_flows
         np.add.at(in_edges.ravel(), choices.edge_cells.ravel(), last_steps.ravel())
         return _Slopes(weights, flows, in_nests, in_edges)
 
@@ -178,11 +179,9 @@ class ChoiceDerivatives:
         if d_nests.moves_scales:
             # A nest's slope in its own scale is the entropy of its shares.
             q_log_q = _scratch.product(self._shares, self._log_shares)
-            entropies = -np.concatenate(
-                [one.sum_by_nest(q_log_q[one.edges]) for one in graph.levels]
-            )
+            by_level = [level.sum_by_nest(q_log_q[level.edges]) for level in graph.levels]
             rows, nests = d_nests.scales.nonzero()
-            gradients[k + rows, nests] = entropies[nests]
+            gradients[k + rows, nests] = -np.concatenate(by_level)[nests]
         for number, nest in enumerate(graph.nests):
             edges, n_leaves = graph.edges[number], len(nest.leaves)
             g, shares = gradients[:, number], self._shares[edges]
@@ -190,7 +189,9 @@ class ChoiceDerivatives:
                 self._x.sum_over_slots(graph.leaf_index[number], shares[:n_leaves], g[:k])
             if nest.children:
                 below = gradients[:, graph.child_index[number]]
-                g += np.einsum("pcn,cn->pn", below, shares[n_leaves:])
+                with _scratch.reused():
+                    of_children = _scratch.empty(*g.shape)
+                    g += np.einsum("pcn,cn->pn", below, shares[n_leaves:], out=of_children)
             if n_leaves and d_nests.moves_shifts:
                 g[k:] += d_nests.shifts[:, edges] @ shares
         return gradients

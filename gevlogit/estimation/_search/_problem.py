@@ -51,7 +51,8 @@ _GOLDEN = (5**0.5 - 1) / 2
 
 def subsample_mask(numbers: Ints, share: float) -> Bools:
     """Mark a ``share`` of some choosers, given their places among the sorted ids."""
-    return numbers * _GOLDEN % 1 < share
+    multiples = numbers * _GOLDEN
+    return multiples - np.floor(multiples) < share
 
 
 def _part_in_subsample(share: float, block: Block) -> list[Block]:

@@ -12,7 +12,6 @@ approximation that `with_bfgs` builds from gradients.
 from __future__ import annotations
 
 from collections.abc import Callable
-from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
@@ -180,11 +179,11 @@ def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple
     """
     if not len(gradient):
         return gradient, True
-    with suppress(np.linalg.LinAlgError):
-        step = linalg.cho_solve((np.linalg.cholesky(information), True), gradient)
-        # Unlike NumPy's, this norm does not overflow.
-        if linalg.norm(step, check_finite=False) <= radius:
-            return step, True
+    # LAPACK solves by Cholesky's factor, and fails unless B is positive definite. SciPy's wrapper
+    # would cost more than the solution. Its norm, unlike NumPy's, does not overflow.
+    _, step, has_failed = linalg.lapack.dposv(information, gradient, lower=True)
+    if not has_failed and linalg.norm(step, check_finite=False) <= radius:
+        return step, True
     values, vectors = np.linalg.eigh(information)
     slopes = vectors.T @ gradient
     shifted = values - min(values[0], 0.0)
