@@ -125,14 +125,14 @@ def _in_groups(thresholds: Thresholds, intervals: Intervals, width: int) -> Iter
 
 
 def nodes_of(
-    thresholds: Thresholds, intervals: Intervals, width: int, chunk: int = _CHUNK
+    thresholds: Thresholds, intervals: Intervals, width: int
 ) -> Iterator[tuple[Ints, Nodes]]:
     """Yield the positions of some intervals at a time, and their nodes.
 
-    An integrand of ``width`` components then has about ``chunk`` numbers in an array.
+    An integrand of ``width`` components then has about `_CHUNK` numbers in an array.
     """
     utility, n_nodes = thresholds.utility, len(RULE.points)
-    n_intervals = max(1, chunk // (n_nodes * max(width, utility.n_slots) * utility.n_draws))
+    n_intervals = max(1, _CHUNK // (n_nodes * max(width, utility.n_slots) * utility.n_draws))
     for batch in utility.in_batches(intervals.owner, n_nodes):
         left, right = intervals.left[batch], intervals.right[batch]
         t = left + (right - left) * RULE.points[:, None]

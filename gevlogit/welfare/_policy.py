@@ -108,10 +108,11 @@ class TableUtility:
 
     def design(self, cases: Ints, money: Floats | None = None) -> Design:
         """Build the design, with its derivatives in any parameters inside its terms."""
-        columns = of_cases(self.scenario.columns, cases)
-        if money is not None:
-            columns |= self._response.moving_columns(cases, self._values[cases] + money[:, None])
-        return self.scenario.design(cases, columns)
+        if money is None:
+            return self.scenario.design(cases)
+        moved = self._moved_columns(cases, money)
+        unmoved = {k: values for k, values in self.scenario.columns.items() if k not in moved}
+        return self.scenario.design(cases, of_cases(unmoved, cases) | moved)
 
     def change(self, cases: Ints, money: Floats | float, other: TableUtility) -> Design:
         """Build the design of what ``money`` adds.
@@ -134,8 +135,7 @@ class TableUtility:
 
     def column_changes(self, cases: Ints, money: Floats | float) -> DesignColumns:
         """Compute what ``money`` adds to each design column that depends on it."""
-        values = self._values[cases] + np.reshape(money, (-1, 1))
-        moved = self._response.moving_columns(cases, values)
+        moved = self._moved_columns(cases, money)
         unmoved = of_cases({k: self.scenario.columns[k] for k in moved}, cases)
         return {k: moved[k] - unmoved[k] for k in moved}
 
@@ -165,6 +165,11 @@ class TableUtility:
             return directions[:, entries] @ sums.reshape(-1, *weights.shape[1:]).sum(axis=2)
 
         return along
+
+    def _moved_columns(self, cases: Ints, money: Floats | float) -> DesignColumns:
+        """Build the design columns that depend on the money, with ``money`` added."""
+        values = self._values[cases] + np.reshape(money, (-1, 1))
+        return self._response.moving_columns(cases, values)
 
     def _evaluate(self, design: Design, cases: Ints) -> Floats:
         with np.errstate(all="ignore"):

@@ -36,8 +36,6 @@ from gevlogit.welfare._transitions import jumps_past
 
 #: A change in utility within this many standard errors of zero may have either sign.
 _DOUBTFUL = 4
-#: Utilities in one step of the derivatives, which calls the formula once.
-_DERIVATIVES_AT_ONCE = 2**18
 #: Utilities at a time under each draw of the parameters, so that their design stays in the cache.
 _DRAWN_AT_ONCE = 2**15
 
@@ -96,10 +94,10 @@ class _Derivatives:
         total = self._of_thresholds() + self._of_far_tail(-1) + self._of_far_tail(1)
         for intervals in block.moments.intervals:
             parts = np.empty((len(self.directions), len(intervals)))
-            for which, nodes in nodes_of(block.thresholds, intervals, 1, _DERIVATIVES_AT_ONCE):
-                weights = self._node_weights(nodes)[..., None]
+            for which, nodes in nodes_of(block.thresholds, intervals, 1):
+                rows, t, h = nodes.intervals.owner, nodes.t, nodes.envelope
                 parts[:, which] = self._of_tails(
-                    nodes.intervals.owner, nodes.t, nodes.envelope, nodes.reached, weights
+                    rows, t, h, nodes.reached, self._node_weights(nodes)[..., None]
                 )
             total += intervals.by_owner(parts, total.shape[1])
 
@@ -214,6 +212,7 @@ class _Derivatives:
         flat = (len(h), t.size, -1)
         slopes, total = self._of_probabilities(h.reshape(flat), weights.reshape(flat))
         slopes = slopes.reshape(h.shape)
+        del weights  # Building the design below is the peak of the memory in use.
         # h is v(t) in the slots that have reached their thresholds, and the reference elsewhere.
         of_reference = self._of_reference(rows, slopes.sum(axis=1) * ~reached[..., None])
         slopes *= reached[:, None, :, None]
@@ -247,7 +246,7 @@ class _Derivatives:
         thresholds, utility, moments = self.block.thresholds, self.block.by_row, self.block.moments
         means = moments.centre[:, None] + np.zeros(utility.n_draws)
         for intervals in moments.intervals:
-            for _, nodes in nodes_of(thresholds, intervals, 1, _DERIVATIVES_AT_ONCE):
+            for _, nodes in nodes_of(thresholds, intervals, 1):
                 shares = utility.probabilities(nodes.envelope)
                 parts = np.einsum("jnpd,jnp->pd", shares, self._node_weights(nodes))
                 np.add.at(means, nodes.intervals.owner, parts)
