@@ -4,7 +4,8 @@ Each answer is a function of a `Fit` and a table, and returns an `Effect` with s
 
 =============  ===================================================================================
 `_marginal`    elasticities, marginal effects and diversion ratios
-`_shares`      predicted shares, share curves, and the shares of latent classes
+`_shares`      predicted shares and share curves
+`_classes`     the shares of latent classes, and the classes side by side
 `_wtp`         willingness to pay, with its rows in `_wtp_rows` and its arithmetic in `_wtp_ratios`
 `_calibrate`   constants moved so that shares meet the `_targets`
 `_effect`      the `Effect` that is returned, with its figures in `_plot`

@@ -19,7 +19,7 @@ from gevlogit import _scratch
 from gevlogit._jets import exp, jet_of, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._changes import Change
-from gevlogit.effects._jacobian import CaseBlock, Jacobian, Probabilities
+from gevlogit.effects._jacobian import Jacobian, JetBlock, Probabilities
 from gevlogit.effects._mixed_logit import (
     MixedJacobian,
     MixedProbabilities,
@@ -41,7 +41,7 @@ def share_sums(scenario: Scenario, weights: Floats, directions: Floats) -> Float
     mixed = is_mixed_logit(scenario)
     cost = mixed_logit_cost(scenario, 1) if mixed else 2 + len(directions)
     total = np.zeros((1 + len(directions), len(scenario.alternatives)))
-    for block in CaseBlock.all_of(scenario, directions, cost, _FEWEST_CASES):
+    for block in JetBlock.all_of(scenario, directions, cost, _FEWEST_CASES):
         with _scratch.reused():
             probabilities = (MixedProbabilities if mixed else Probabilities)(block, log=False)
             total += _block_shares(probabilities, weights[block.cases])
@@ -110,19 +110,18 @@ def effect_sums(table: EffectTable, directions: Floats, moved: MovedCases) -> Ef
     mixed, cost, least = _plan(table, moved, pooled, n_jet)
     pools: list[Floats | float] = [0.0] * len(changes)
     shares = np.zeros((n_jet, len(scenario.alternatives)))
-    for block in CaseBlock.all_of(scenario, directions, cost, least):
+    for block in JetBlock.all_of(scenario, directions, cost, least):
         with _scratch.reused():
             probabilities = (MixedProbabilities if mixed else Probabilities)(block, table.log)
             effects = _BlockEffects(probabilities, moved, pooled, table.own)
             if table.with_shares:
                 shares += _block_shares(probabilities, effects.weights)
             for number in range(len(changes)):
+                effect = effects.of(number)
                 if pooled:
-                    pools[number] += effects.of(number)
+                    pools[number] += effect
                 else:
-                    _add_by_label(
-                        sums.effects, table, number, effects.of(number), moved, block.cases
-                    )
+                    _add_by_label(sums.effects, table, number, effect, moved, block.cases)
     if pooled:
         for number, pool in enumerate(pools):
             _add_by_label(sums.effects, table, number, np.asarray(pool), moved, None)
@@ -132,7 +131,7 @@ def effect_sums(table: EffectTable, directions: Floats, moved: MovedCases) -> Ef
 
 
 def _plan(table: EffectTable, moved: MovedCases, pooled: bool, n_jet: int) -> tuple[bool, int, int]:
-    """Say whether `_mixed_logit` serves, and give the ``cost`` and ``least`` that size a block."""
+    """Say whether `_mixed_logit` serves, and give `Scenario.blocks` its ``cost`` and ``least``."""
     scenario, n_slots = moved.scenario, moved.scenario.n_slots
     needs_pairs = not table.own or moved.has_copies
     only_slopes = not any(change.is_step for change in moved.changes)
@@ -185,7 +184,10 @@ def _add_by_label(
 
 
 class _BlockEffects:
-    """The weighted effects of each change on one block of cases."""
+    """The weighted effects of each change on one block of cases.
+
+    ``pooled`` adds the cases up slot by slot, and ``own`` is as in `EffectTable`.
+    """
 
     def __init__(
         self,

@@ -135,7 +135,10 @@ class _ShareEquations:
         return scenario
 
     def shares(self, x: Floats, directions: Floats, shift_slopes: dict[Label, Floats]) -> Floats:
-        """Compute the jet of the groups' shares, with the shifts following ``shift_slopes``."""
+        """Compute the groups' shares at x, as (jet, group), along some ``directions``.
+
+        ``shift_slopes`` says how the shifts follow the parameters along those directions.
+        """
         scenario = self.scenario_at(x)
         scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
         jets = [
@@ -185,16 +188,27 @@ def _allowed_moves(targets: Targets) -> Floats:
 
 
 def _solve(equations: _ShareEquations) -> Floats:
-    """Solve for x by Newton's method. A log share is nearly linear in the constants."""
+    """Solve for x by Newton's method. A log share is nearly linear in the constants.
+
+    The Jacobian may be singular, and the levels that it leaves open must stay where they are. So
+    each step is the shortest that serves, which SciPy's `least_squares` does not promise.
+    """
     x: Floats = np.zeros(len(equations.directions) + len(equations.targets.shifted))
     residuals = equations.residuals(x)
     for _ in range(_MOST_STEPS):
-        if (
-            np.abs(residuals).max() < _AIM
-            or (better := _newton_step(equations, x, residuals)) is None
-        ):
+        if np.abs(residuals).max() < _AIM:
             break
-        x, residuals = better
+        step = equations.solve_linear(x, residuals)
+        step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
+        # Halve the step until it gets nearer. Within the tolerance, that is not worth the work.
+        for _ in range(1 if np.abs(residuals).max() < _TOLERANCE else _MOST_HALVINGS):
+            after = equations.residuals(x + step)
+            if after @ after < residuals @ residuals:
+                x, residuals = x + step, after
+                break
+            step /= 2
+        else:
+            break  # No step gets nearer.
     if np.abs(residuals).max() < _TOLERANCE:
         return x
 
@@ -207,22 +221,6 @@ def _solve(equations: _ShareEquations) -> Floats:
         "the very limit of what the choice sets allow, for a nest's scale near zero, and for "
         "values in the table that leave an alternative no chance."
     )
-
-
-def _newton_step(
-    equations: _ShareEquations, x: Floats, residuals: Floats
-) -> tuple[Floats, Floats] | None:
-    """Halve Newton's step until it gets nearer. Return the new x and residuals, or else None."""
-    step = equations.solve_linear(x, residuals)
-    step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
-    for _ in range(_MOST_HALVINGS):
-        after = equations.residuals(x + step)
-        if after @ after < residuals @ residuals:
-            return x + step, after
-        if np.abs(residuals).max() < _TOLERANCE:
-            break
-        step /= 2
-    return None
 
 
 def _covariance(
@@ -244,9 +242,8 @@ def _covariance(
     of_constants, of_shifts = np.split(moves, [len(equations.directions)])
     cov_factor[targets.constants] += equations.moves @ of_constants
     # A constant that no other parameter bears on is left with mere rounding.
-    cov_factor[
-        np.linalg.norm(cov_factor, axis=1) < 1e-11 * np.linalg.norm(fit.cov_factor, axis=1)
-    ] = 0.0
+    errors, fitted_errors = (np.linalg.norm(c, axis=1) for c in (cov_factor, fit.cov_factor))
+    cov_factor[errors < 1e-11 * fitted_errors] = 0.0
 
     shift_rows = {label: directions @ slope for label, slope in earlier.items()}
     shift_rows.update(zip(targets.shifted, equations.unit * of_shifts, strict=True))

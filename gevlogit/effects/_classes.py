@@ -51,6 +51,7 @@ def fitted_class_shares(fit: Fit) -> tuple[Floats, Floats]:
 
 
 def _from_priors(fit: Fit, priors: Priors) -> Statistic:
+    """Make the statistic for the classes' shares, from the sums of their prior probabilities."""
     membership = fit.model.tastes.membership_entries
     return lambda directions: priors.shares_along(directions[:, membership])
 

@@ -38,7 +38,7 @@ _LEAST_PROBABILITY = 1e-300
 
 
 @dataclass
-class CaseBlock:
+class JetBlock:
     """Some of a scenario's cases, and the directions along which their jets are taken."""
 
     scenario: Scenario
@@ -52,14 +52,12 @@ class CaseBlock:
     @classmethod
     def all_of(
         cls, scenario: Scenario, directions: Floats, cost: int, least: int
-    ) -> Iterator[CaseBlock]:
+    ) -> Iterator[JetBlock]:
         """Cut a scenario into blocks. ``cost`` and ``least`` are as for `Scenario.blocks`."""
         for cases in scenario.blocks(cost, least):
-            log_points = (
-                log_point_probabilities(scenario, cases, directions)
-                if mixture_varies(scenario)
-                else None
-            )
+            log_points = None
+            if mixture_varies(scenario):
+                log_points = log_point_probabilities(scenario, cases, directions)
             yield cls(scenario, cases, directions, log_points)
 
     def point_probabilities(self) -> Floats:
@@ -92,10 +90,10 @@ class Probabilities:
     ``utility`` is a jet to take in place of that of the block's own utilities.
     """
 
-    def __init__(self, block: CaseBlock, log: bool, utility: Floats | None = None) -> None:
+    def __init__(self, block: JetBlock, log: bool, utility: Floats | None = None) -> None:
         scenario = block.scenario
         self.block, self.log, self.n_points = block, log, scenario.n_draws
-        #: The jet of utility over the case's scale, as (jet, slot, case × point).
+        #: The jet of utility divided by the case's scale, as (jet, slot, case × point).
         self.utility = block.jet(block.utility()) if utility is None else utility
         self.nests = NestPass(scenario.network(), self.utility[0].copy())
         self.graph = self.nests.graph
@@ -270,6 +268,7 @@ class Jacobian:
         """Add up ``∂P_a/∂u_b du_b`` over each group's terms. None stands for a ``du`` of 1."""
 
         def product(nest: _NestProduct) -> Floats:
+            """Add up ``−rate · Σ_e p_e · q(b | n) du_b`` for one nest, between its members."""
             moving = nest.moving if du is None else times(nest.moving, du[:, :, nest.members])
             # The rate multiplies whichever is smaller, this factor or the product.
             if moving.shape[2] > moving.shape[3]:

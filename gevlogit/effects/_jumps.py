@@ -112,6 +112,7 @@ class _Watched(np.ndarray):
         self.log = getattr(source, "log", [])
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
+        """Apply a ufunc, log it if it may jump, and go on watching its result."""
         options.pop("out", None)  # An operator such as += is content with a new array.
         arrays = [np.asarray(x) if isinstance(x, _Watched) else x for x in inputs]
         value = getattr(ufunc, method)(*arrays, **options)
@@ -204,6 +205,7 @@ def _thresholds(
     start = value_at(x)
 
     def narrowed(trial: Floats) -> tuple[Floats, Floats]:
+        """Move ``far`` to a trial at which the value has changed, and ``near`` to any other."""
         value = value_at(trial)
         passed = ((value != start) & ~(pd.isna(value) & pd.isna(start))).any(axis=1)
         return np.where(passed, near, trial), np.where(passed, trial, far)

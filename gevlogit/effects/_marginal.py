@@ -4,9 +4,10 @@ All three are the change in the probabilities when a variable moves, averaged ov
 is made in the same three steps:
 
 1. `_Moves.of` works out the change in the design, and lays it out on the cases.
-2. A *statistic* adds up the response of the probabilities, and puts it in the answer's form. It
-   works on jets, so it gives the answer together with its derivatives in the parameters.
-3. `delta_method` calls the statistic, and turns those derivatives into standard errors.
+2. `_Moves.estimate` adds up the response of the probabilities, and a *statistic* puts those sums in
+   the answer's form. Both work on jets, so the answer comes with its derivatives in the parameters,
+   which `delta_method` turns into standard errors.
+3. The estimates are labelled, as an `Effect`.
 """
 
 from __future__ import annotations
@@ -23,14 +24,14 @@ from gevlogit._errors import DataError, check_option, first_few, show
 from gevlogit._findings import Finding, Note
 from gevlogit._jets import over
 from gevlogit._limits import check_cells
-from gevlogit._types import Bools, ColumnName, Floats, Table
+from gevlogit._types import ColumnName, Floats, Table
 from gevlogit.data._ids import append_level
 from gevlogit.data._partitioned import InMemory, Partitioned
 from gevlogit.effects._averages import EffectSums, EffectTable, effect_sums
 from gevlogit.effects._changes import Change, changes_in, derivative_in
 from gevlogit.effects._effect import Effect, display_order
-from gevlogit.effects._sample import ChangeOutline, EffectSample, MovedCases, Weighting
-from gevlogit.effects._typical import TYPICAL, at_typical_values, typical_case
+from gevlogit.effects._sample import ChangeOutline, EffectSample, MovedCases, weight_on_offer
+from gevlogit.effects._typical import TYPICAL, at_typical_values, one_case, typical_case
 from gevlogit.effects._variables import (
     OfferedRows,
     describe_variables,
@@ -63,38 +64,35 @@ def elasticities(
     check_option("at", at, ("overall", "mean", "each"))
     check_option("own", own, (False, True))
     moves = _Moves.of_derivative(fit, data, at, column, log_x=True)
-    separately = moves.changes[0].separately
+    separately = moves.outline.changes[0].separately
     if own and not separately:
         raise DataError(
             f"{show(column)} is a chooser variable, so no alternative has one of its own. Leave "
             "own out."
         )
     of_share = at == "overall"
-    table = moves.table(log=not of_share, own=own, with_shares=of_share)
 
-    def statistic(directions: Floats) -> Floats:
-        sums = moves.sums(table, directions)
+    def statistic(sums: EffectSums) -> Floats:
         # A share's elasticity is Σ w x ∂P/∂x over Σ w P. One case's is x ∂ln P/∂x as it stands.
         return over(sums.effects, sums.shares[:, None, None]) if of_share else sums.effects
 
-    notes = moves.notes(fit)
-    values, errors = delta_method(fit, statistic, math.prod(table.shape), progress)
+    values, errors, notes = moves.estimate(
+        statistic, progress, log=not of_share, own=own, with_shares=of_share
+    )
 
     # Label them, with a row for each alternative that responds.
     labels = moves.labels.rename("probability of")
-    if own:
-        values, errors = _blanked(moves.undefined, values[:, 0], errors[:, 0])
-        if at == "each":
-            estimate, form = pd.DataFrame(values, moves.cases, labels), "case rows"
-        else:
-            estimate, form = pd.Series(values[0], labels, name="elasticity"), "intervals"
+    if own and at == "each":
+        estimate, form = pd.DataFrame(values[:, 0], moves.cases, labels), "case rows"
+    elif own:
+        estimate, form = pd.Series(values[0, 0], labels, name="elasticity"), "intervals"
     else:
-        values, errors = _blanked(moves.undefined[:, None], values.mT, errors.mT)
         if separately:
             moving, form = labels.rename(f"{column} of"), "matrix"
         else:
             moving, form = pd.Index([column], name="variable"), "intervals"
-        estimate, form = moves.labelled(values, labels, moving), "cases" if at == "each" else form
+        estimate, errors = moves.labelled(values.mT, labels, moving), errors.mT
+        form = "cases" if at == "each" else form
     return Effect(
         estimate,
         errors.reshape(estimate.shape),
@@ -109,21 +107,19 @@ def elasticities(
 def diversion_ratios(fit: Fit, column: ColumnName, data: Table, progress: bool | None) -> Effect:
     """Compute ``−(∂s_a/∂x_b) / (∂s_b/∂x_b)`` for the shares s, as (to a, from b)."""
     moves = _Moves.of_derivative(fit, data, "overall", column, log_x=False)
-    if not moves.changes[0].separately:
+    if not moves.outline.changes[0].separately:
         raise DataError(
             f"{show(column)} is a chooser variable, which no one alternative can change. Name an "
             "attribute, such as the price, or use get_margeff()."
         )
-    table, diagonal = moves.table(log=False), np.eye(len(moves.labels), dtype=bool)
+    diagonal = np.eye(len(moves.labels), dtype=bool)
 
-    def statistic(directions: Floats) -> Floats:
+    def statistic(sums: EffectSums) -> Floats:
         # What b loses is what the others gain. Their sum keeps more digits if b's share is near 1.
-        gains = np.where(diagonal, 0.0, moves.sums(table, directions).effects[:, 0].mT)
-        return np.where(diagonal, np.nan, over(gains, gains.sum(axis=1, keepdims=True)))
+        gains = np.where(diagonal, 0.0, sums.effects)
+        return np.where(diagonal, np.nan, over(gains, gains.sum(axis=-1, keepdims=True)))
 
-    notes = moves.notes(fit)
-    values, errors = delta_method(fit, statistic, diagonal.size, progress)
-    values, errors = _blanked(moves.undefined, values, errors)
+    (values,), (errors,), notes = moves.estimate(statistic, progress, log=False)
     if scales_above_parent(fit):
         text = (
             "A nest's scale exceeds the scale above it, so these ratios need not lie between 0 "
@@ -131,8 +127,8 @@ def diversion_ratios(fit: Fit, column: ColumnName, data: Table, progress: bool |
         )
         notes.append(Finding("not random utility", text).warn())
     return Effect(
-        pd.DataFrame(values, index=moves.labels.rename("to"), columns=moves.labels.rename("from")),
-        errors,
+        pd.DataFrame(values.T, moves.labels.rename("to"), moves.labels.rename("from")),
+        errors.T,
         title=f"Diversion ratios for a change in {column}",
         quantity="ratio",
         form="matrix",
@@ -166,22 +162,19 @@ def marginal_effects(
         return [change for name in columns for change in changes_in(rows, name, dummy, count)]
 
     moves = _Moves.of(fit, data, at, columns, find, log_x, held, steps=dummy or count)
-    table = moves.table(log=log_y)
 
-    def statistic(directions: Floats) -> Floats:
-        effects = moves.sums(table, directions).effects
+    def statistic(sums: EffectSums) -> Floats:
         # ln P exists only in the cases that offer the alternative, so its mean is over those.
-        return effects / moves.offered if log_y and at == "overall" else effects
+        is_mean_of_logs = log_y and at == "overall"
+        return sums.effects / moves.offered.to_numpy() if is_mean_of_logs else sums.effects
 
-    notes = moves.notes(fit)
-    values, errors = delta_method(fit, statistic, math.prod(table.shape), progress)
-    values, errors = _blanked(moves.undefined[:, :, None], values, errors)
+    values, errors, notes = moves.estimate(statistic, progress, log=log_y)
 
-    rows, labels = [], moves.labels.rename("probability of")
-    for change in moves.changes:
+    rows, labels, changes = [], moves.labels.rename("probability of"), moves.outline.changes
+    for change in changes:
         rows += [f"{change.name}[{a}]" for a in labels] if change.separately else [change.name]
     estimate = moves.labelled(values, pd.Index(rows, name="variable"), labels)
-    if steps := [change.name for change in moves.changes if change.is_step]:
+    if steps := [change.name for change in changes if change.is_step]:
         notes.append(f"These are discrete changes: {', '.join(steps)}.")
     if (group := fit.model.schema.roles.group) in columns:
         notes.append(f"{group} moves in utility only: each alternative keeps its nest or position.")
@@ -194,7 +187,7 @@ def marginal_effects(
         quantity=_METHODS[method],
         form="cases" if at == "each" else "intervals",
         notes=notes,
-        order=display_order(fit, *(change.name for change in moves.changes)),
+        order=display_order(fit, *(change.name for change in changes)),
     )
 
 
@@ -218,26 +211,19 @@ def _is_one_value(value: object) -> bool:
     return not np.asarray(value).ndim and not pd.isna(value)
 
 
-def _blanked(undefined: Bools, values: Floats, errors: Floats) -> tuple[Floats, Floats]:
-    return np.where(undefined, np.nan, values), np.where(undefined, np.nan, errors)
-
-
 @dataclass
 class _Moves:
     """Some changes in the variables, laid out on the cases that their effects average over."""
 
+    fit: Fit
     #: The table's partitions, or else one typical case.
     moved: Partitioned[MovedCases]
-    #: The changes, without their arrays.
-    changes: list[Change]
-    #: The alternatives that are on offer, and the share of the weight that is offered each.
-    labels: pd.Index
-    offered: Floats
+    outline: ChangeOutline
+    #: By alternative that is on offer, the share of the weight that is offered it.
+    offered: pd.Series
     #: The cases, if the effects are by case.
     cases: pd.Index | None
-    #: The effects that have no value, as (case or 1, what moves), and the reasons.
-    undefined: Bools
-    reasons: list[Finding]
+    is_typical: bool
     #: What reading the table has warned of, such as cases dropped.
     findings: list[Finding]
 
@@ -284,8 +270,10 @@ class _Moves:
             )
 
         # Settle what only the whole table can tell: its weights, and the kinds of its columns.
-        weighting = Weighting.of(population, by_case)
-        samples = population.scenarios.then(partial(EffectSample.of, weighting))
+        total = None if by_case else population.weight
+        offered = weight_on_offer(population, total)
+        labels = offered.index
+        samples = population.scenarios.then(partial(EffectSample.of, total, labels))
         rows = samples.then(lambda sample: sample.rows)
         variables = describe_variables(schema, rows, columns, steps, every_column=typical)
 
@@ -299,34 +287,49 @@ class _Moves:
             raise DataError("There is no variable to move: constants have no marginal effect.")
 
         # Lay them out on the cases.
-        labels = weighting.offered.index
         moved: Partitioned[MovedCases]
         if typical:
-            some_rows = population.some_rows()
-            moved = InMemory(
-                typical_case(fit, samples, outline.changes, labels, some_rows, at, log_x)
-            )
+            scenario = one_case(fit, samples, labels, population.some_rows(), at)
+            moved = InMemory(typical_case(scenario, samples, outline.changes, at, log_x))
         else:
             moved = samples.then(lambda sample: sample.on_slots(held, log_x))
         cases = population.scenarios.whole.cases if by_case else None
-        undefined, reasons = outline.undefined_effects(typical)
-        offered = weighting.offered.to_numpy()
-        return cls(
-            moved, outline.changes, labels, offered, cases, undefined, reasons, population.findings
-        )
+        return cls(fit, moved, outline, offered, cases, typical, population.findings)
 
-    def table(self, log: bool, own: bool = False, with_shares: bool = False) -> EffectTable:
-        """Describe a table of these changes' effects, and refuse one that is too large."""
-        separately = [change.separately for change in self.changes]
+    @property
+    def labels(self) -> pd.Index:
+        return self.offered.index
+
+    def estimate(
+        self,
+        statistic: Callable[[EffectSums], Floats],
+        progress: bool | None,
+        log: bool,
+        own: bool = False,
+        with_shares: bool = False,
+    ) -> tuple[Floats, Floats, list[Note]]:
+        """Compute a statistic of the sums over all the cases, its standard errors and its notes.
+
+        The options are those of `EffectTable`. The statistic keeps that table's shape, which is
+        (case or 1, what moves, what responds). An effect that has no value is NaN.
+        """
+        separately = [change.separately for change in self.outline.changes]
         n_cases = None if self.cases is None else len(self.cases)
         table = EffectTable(separately, len(self.labels), n_cases, log, own, with_shares)
         remedy = "Use at='overall', fewer columns or fewer cases."
         check_cells("These effects", (4, *table.shape), remedy)
-        return table
 
-    def sums(self, table: EffectTable, directions: Floats) -> EffectSums:
-        """Add up the jet of a table of effects over all the cases, in one pass."""
-        return self.moved.total(partial(effect_sums, table, directions))
+        undefined, reasons = self.outline.undefined_effects(self.is_typical)
+        notes = [*error_notes(self.fit), *self.findings, *_vanishing_scales(self.fit)]
+        notes += [reason.warn() for reason in reasons]
+
+        def along(directions: Floats) -> Floats:
+            return statistic(self.moved.total(partial(effect_sums, table, directions)))
+
+        values, errors = delta_method(self.fit, along, math.prod(table.shape), progress)
+        # In a table of own effects, what moves is also what responds.
+        undefined = undefined[:, None] if own else undefined[:, :, None]
+        return np.where(undefined, np.nan, values), np.where(undefined, np.nan, errors), notes
 
     def labelled(self, values: Floats, rows: pd.Index, columns: pd.Index) -> pd.DataFrame:
         """Label values (case or 1, row, column). By case, the rows repeat under each case."""
@@ -335,17 +338,16 @@ class _Moves:
             rows = append_level(self.cases.repeat(len(rows)), rows[each_row])
         return pd.DataFrame(values.reshape(len(rows), -1), index=rows, columns=columns)
 
-    def notes(self, fit: Fit) -> list[Note]:
-        """Write the notes of an answer, and warn of those that are new."""
-        notes: list[Note] = [*error_notes(fit), *self.findings]
-        parameters, full = fit.parameters, fit.full
-        vanishing = parameters.are("scale") & (full < _VANISHING_SCALE * full[parameters.overall])
-        if vanishing.any():
-            text = (
-                f"{first_few(parameters.labels(np.flatnonzero(vanishing)))} is next to zero, so "
-                "probabilities move by steps, and their derivatives and standard errors are "
-                "erratic. Compare shares() on changed data, or keep the scale from zero with "
-                "bounds=."
-            )
-            notes.append(Finding("approximate inference", text).warn())
-        return notes + [reason.warn() for reason in self.reasons]
+
+def _vanishing_scales(fit: Fit) -> list[Finding]:
+    """Warn if some nest's scale is so small that derivatives are erratic."""
+    parameters, full = fit.parameters, fit.full
+    vanishing = parameters.are("scale") & (full < _VANISHING_SCALE * full[parameters.overall])
+    if not vanishing.any():
+        return []
+    text = (
+        f"{first_few(parameters.labels(np.flatnonzero(vanishing)))} is next to zero, so "
+        "probabilities move by steps, and their derivatives and standard errors are erratic. "
+        "Compare shares() on changed data, or keep the scale from zero with bounds=."
+    )
+    return [Finding("approximate inference", text).warn()]

@@ -1,4 +1,4 @@
-"""`_jacobian` again for a logit with random coefficients, which it does several times as fast.
+"""The responses of `_jacobian`, several times as fast, for a logit with random coefficients.
 
 `_jacobian` carries a jet through every point of the tastes, so its work is points × directions.
 Here the points are summed first. The derivative of utility in the parameters is a sum of *terms*,
@@ -19,7 +19,7 @@ import numpy as np
 from gevlogit import _scratch
 from gevlogit._jets import jet_of
 from gevlogit._types import Floats
-from gevlogit.effects._jacobian import CaseBlock
+from gevlogit.effects._jacobian import JetBlock
 from gevlogit.prediction._scenario import DesignColumns, Scenario
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import soft_maximum
@@ -60,9 +60,9 @@ class _Terms:
 
 
 class MixedProbabilities:
-    """`Probabilities`, for a scenario that `is_mixed_logit`."""
+    """What `Probabilities` gives, for a scenario that `is_mixed_logit`."""
 
-    def __init__(self, block: CaseBlock, log: bool) -> None:
+    def __init__(self, block: JetBlock, log: bool) -> None:
         self.block, self.log, self.delta = block, log, block.scenario.network().delta
         self._d_delta = block.scenario.shock_slopes(block.directions)[0][:, 0]
         self.terms = terms = self.terms_of(block.utility())
@@ -121,7 +121,10 @@ class MixedProbabilities:
 
 
 class MixedJacobian:
-    """`Jacobian`, for a logit: ∂P_a/∂u_b is the mean of ``([a = b] P_a − P_a P_b) / δ``."""
+    """What `Jacobian` gives, for a logit.
+
+    ∂P_a/∂u_b is the mean over the points of ``([a = b] P_a − P_a P_b) / δ``.
+    """
 
     def __init__(self, probabilities: MixedProbabilities, weights: Floats, pooled: bool) -> None:
         self._probabilities, self._weights, self._pooled = probabilities, weights, pooled

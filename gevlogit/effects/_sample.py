@@ -37,34 +37,29 @@ def by_label(scenario: Scenario, values: Floats, cases: Ints | slice = slice(Non
     return np.bincount(labels.ravel(), values.ravel(), len(scenario.alternatives)).astype(float)
 
 
-@dataclass
-class Weighting:
-    """How the cases of a whole table count in an average."""
+def weight_on_offer(population: Population, total: float | None) -> pd.Series:
+    """Add up, by alternative, the `_parts_of_total` of the cases that offer it.
 
-    #: The weight of all the cases. It is None for effects by case, in which each case counts as 1.
-    total: float | None
-    #: By alternative, the part of that weight which has it on offer. One with none is left out.
-    offered: pd.Series = field(default_factory=pd.Series)
+    An alternative on several rows of a case counts once, and one with no weight is left out.
+    """
+    labels = population.alternatives
 
-    @classmethod
-    def of(cls, population: Population, by_case: bool) -> Weighting:
-        """Add up the weights over a table. An alternative on several rows counts once."""
-        weighting, labels = cls(None if by_case else population.weight), population.alternatives
+    def offered_in(scenario: Scenario) -> Floats:
+        """Add up one partition's part, for all the table's labels."""
+        once, copies = scenario.offered, scenario.sample.rows.copies
+        if copies is not None:
+            once = once & (copies[scenario.sample.grid.T] == 0)
+        weights = by_label(scenario, once * _parts_of_total(scenario, total)[:, None])
+        places = labels.get_indexer(scenario.alternatives)
+        return np.bincount(places, weights, len(labels)).astype(float)
 
-        def offered_in(scenario: Scenario) -> Floats:
-            once, copies = scenario.offered, scenario.sample.rows.copies
-            if copies is not None:
-                once = once & (copies[scenario.sample.grid.T] == 0)
-            weights = by_label(scenario, once * weighting.weights(scenario)[:, None])
-            places = labels.get_indexer(scenario.alternatives)
-            return np.bincount(places, weights, len(labels)).astype(float)
+    offered = population.scenarios.total(offered_in)
+    return pd.Series(offered[offered > 0], labels[offered > 0])
 
-        offered = population.scenarios.total(offered_in)
-        return cls(weighting.total, pd.Series(offered[offered > 0], labels[offered > 0]))
 
-    def weights(self, scenario: Scenario) -> Floats:
-        """Return the weights of one partition's cases."""
-        return np.ones(scenario.n_cases) if self.total is None else scenario.weights / self.total
+def _parts_of_total(scenario: Scenario, total: float | None) -> Floats:
+    """Divide a partition's weights by the table's ``total``. For None, by case, each counts 1."""
+    return np.ones(scenario.n_cases) if total is None else scenario.weights / total
 
 
 @dataclass
@@ -129,7 +124,7 @@ class EffectSample:
 
     scenario: Scenario
     rows: OfferedRows
-    #: By case, as `Weighting.weights` gives them.
+    #: By case, as `_parts_of_total` gives them.
     weights: Floats
     #: Each of the scenario's alternatives' place among the ``n_labels`` of the answer, or −1.
     places: Ints
@@ -137,11 +132,12 @@ class EffectSample:
     changes: list[Change] = field(default_factory=list)
 
     @classmethod
-    def of(cls, weighting: Weighting, scenario: Scenario) -> EffectSample:
-        """Gather one partition's rows, as yet with no changes."""
-        labels = weighting.offered.index
-        places = labels.get_indexer(scenario.alternatives)
-        weights = weighting.weights(scenario)
+    def of(cls, total: float | None, labels: pd.Index, scenario: Scenario) -> EffectSample:
+        """Gather one partition's rows, as yet with no changes. The answer is for ``labels``."""
+        weights, places = (
+            _parts_of_total(scenario, total),
+            labels.get_indexer(scenario.alternatives),
+        )
         return cls(scenario, OfferedRows.of(scenario), weights, places, len(labels))
 
     def held_at(self, variables: Variables, held: Mapping[ColumnName, object]) -> EffectSample:
@@ -223,6 +219,7 @@ class ChangeOutline:
         return outline
 
     def __add__(self, other: ChangeOutline) -> ChangeOutline:
+        """Merge the outlines of two partitions."""
         # A design column that a change leaves alone in one partition may move in another.
         changes = [
             replace(ours, designs=tuple(map(operator.or_, ours.designs, theirs.designs)))

@@ -80,7 +80,7 @@ def _part_of_shares(labels: pd.Index, weight: float, directions: Floats, part: S
 
 
 def _shown(labels: pd.Index, populations: list[Population]) -> Bools:
-    """Mark all the labels; but for a market with labels of its own, only those on offer."""
+    """Mark the labels to show: all, or in a market with unfitted labels only those on offer."""
     schema = populations[0].model.schema
     if labels.isin([*schema.labels, *schema.added]).all():
         return np.ones(len(labels), dtype=bool)
@@ -140,6 +140,7 @@ def _scenario_along(
     moves = scenario.offered & (scenario.labels == position)
 
     def at(point: float) -> Scenario:
+        """Rebuild the design with the column at one value."""
         if alternative is None:
             values = np.full((scenario.n_cases, 1), point)
         else:
@@ -156,7 +157,7 @@ def _scenario_along(
 
 
 def _describe_number(population: Population, column: ColumnName) -> Variables:
-    """Tell whose a column is, and refuse one that holds no numbers."""
+    """Tell the chooser's variables from the attributes, and refuse a ``column`` of levels."""
     rows = population.scenarios.then(OfferedRows.of)
     if rows.first(lambda part: part.labels_in(column) is not None):
         raise DataError(
@@ -216,12 +217,14 @@ def _default_points(
 def _values_seen(
     population: Population, variables: Variables, column: ColumnName, alternative: Label | None
 ) -> Floats:
-    """List a column's distinct values for one alternative or all. Of many, the ends are among them.
+    """List a column's distinct values, in order, for one alternative or for all.
 
+    If there are more than `_N_POINTS`, only some are listed, the least and the greatest among them.
     They are those of the cells that utility reads, if there are any.
     """
 
     def distinct(scenario: Scenario) -> list[Floats]:
+        """List a partition's least values and its greatest: of the cells read, and of all."""
         rows = replace(OfferedRows.of(scenario), variables=variables)
         counted = scenario.weights[rows.case] > 0
         if alternative is not None:

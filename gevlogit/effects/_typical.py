@@ -43,7 +43,7 @@ _Variables = tuple[EffectSample, Mapping[_Key, tuple[Floats, Bools]]]
 
 
 class _Array(NamedTuple):
-    """Names an array that the second step summarises."""
+    """The key of an array that the second step summarises."""
 
     #: The number of the change that it belongs to; None for the design itself.
     change: int | None = None
@@ -59,6 +59,7 @@ def at_typical_values(
     """Set each numeric column that is not ``held`` to its typical value: the first step."""
 
     def numbers(sample: EffectSample) -> _Variables[ColumnName]:
+        """Read the numeric columns, of which the cells that utility ignores do not count."""
         rows, variables = sample.rows, {}
         for name in movable_columns(rows.schema):
             if name not in held and rows.variables.levels(name) is None:
@@ -67,6 +68,7 @@ def at_typical_values(
         return sample, variables
 
     def set_values(part: _Variables[ColumnName]) -> EffectSample:
+        """Put each alternative's typical values on its rows."""
         sample, variables = part
         rows = sample.rows
         # A comparison such as I(age > 65) keeps its levels, and so will stand at its share.
@@ -84,21 +86,15 @@ def at_typical_values(
 
 
 def typical_case(
-    fit: Fit,
-    samples: Partitioned[EffectSample],
-    changes: list[Change],
-    labels: pd.Index,
-    some_rows: Rows,
-    at: str,
-    log_x: bool,
+    case: Scenario, samples: Partitioned[EffectSample], changes: list[Change], at: str, log_x: bool
 ) -> MovedCases:
-    """Summarise the design and its changes, and put them in one case: the second step.
+    """Summarise the design and its changes, and put them in `one_case`: the second step.
 
-    ``changes`` names the design columns that each change alters in any partition. ``some_rows`` are
-    any of the table's, which tell how it was read.
+    ``changes`` names the design columns that each change alters in any partition.
     """
 
     def design_columns(sample: EffectSample) -> _Variables[_Array]:
+        """List the columns of the design and of each change, and for an elasticity x itself."""
         rows, variables = sample.rows, {}
         for k, values in rows.design().items():
             variables[_Array(column=k)] = values, rows.with_real_levels(k)
@@ -114,6 +110,7 @@ def typical_case(
     typical = _typical_values(samples.then(design_columns), at)
 
     def design_of(change: int | None, end: int = 0) -> DesignColumns:
+        """Collect the typical columns of one of a change's designs, each as (slot, 1)."""
         return {
             array.column: values[:, None]
             for array, values in typical.items()
@@ -122,7 +119,6 @@ def typical_case(
 
     design = design_of(None)
     check_finite_design("its columns", design, f"at={at!r}")
-    scenario = _one_case(fit, samples, labels, some_rows, at).with_columns(design)
     placed = [
         replace(
             change,
@@ -131,13 +127,18 @@ def typical_case(
         )
         for number, change in enumerate(changes)
     ]
-    return MovedCases.of(scenario, np.ones(1), np.arange(len(labels)), placed, log_x)
+    return MovedCases.of(
+        case.with_columns(design), np.ones(1), np.arange(case.n_slots), placed, log_x
+    )
 
 
-def _one_case(
+def one_case(
     fit: Fit, samples: Partitioned[EffectSample], labels: pd.Index, some_rows: Rows, at: str
 ) -> Scenario:
-    """Make a case that offers each of the ``labels``, in the nest or position that it has."""
+    """Make a case that offers each of the ``labels``, in the nest or position that it has.
+
+    ``some_rows`` are any of the table's, which tell how it was read. The case has no design yet.
+    """
 
     def places_and_groups(sample: EffectSample) -> Ints:
         scenario = sample.scenario
@@ -193,6 +194,7 @@ class _Bins:
 
     @classmethod
     def of(cls, grouped: _Grouped) -> _Bins:
+        """Summarise one partition's values. A group that has none runs from ∞ to −∞."""
         values, group, size = grouped.values, grouped.group, grouped.n_groups
         least, most = np.full(size, np.inf), np.full(size, -np.inf)
         with np.errstate(invalid="ignore"):
@@ -209,6 +211,7 @@ class _Bins:
 
 
 def _merged(parts: list[dict[_Key, _Bins]]) -> dict[_Key, _Bins]:
+    """Add up the partitions' bins, variable by variable."""
     return {key: reduce(operator.add, (part[key] for part in parts)) for key in parts[0]}
 
 
@@ -280,7 +283,8 @@ class _MedianSearch:
     """The search for one variable's weighted median in each of its groups.
 
     The median lies from ``least`` to ``most``, where ``goal`` of that range's weight is reached.
-    The groups in which nothing ``varies`` are ``known`` from the start.
+    ``summary`` holds the whole table's bins by group. The groups in which nothing ``varies`` have
+    their ``known`` value from the start.
     """
 
     def __init__(self, summary: _Bins, known: Floats, varies: Bools) -> None:

@@ -77,7 +77,7 @@ def base_level(schema: Schema, factor: Factor) -> int:
     return int(has_column.argmin())
 
 
-def _own_factor(schema: Schema, column: ColumnName) -> Factor | None:
+def _column_as_factor(schema: Schema, column: ColumnName) -> Factor | None:
     """Find the factor of levels that is this column as it stands, such as ``C(region)``."""
     of_levels = (f for f in schema.factors if f.levels is not None and f.is_column)
     return next((factor for factor in of_levels if factor.uses(column)), None)
@@ -106,7 +106,7 @@ class Variables:
 
     def levels(self, column: ColumnName) -> tuple[list[Label], int] | None:
         """Return the values of a column of labels and the position of their base, or else None."""
-        factor = _own_factor(self.schema, column)
+        factor = _column_as_factor(self.schema, column)
         if factor is not None and factor.levels is not None:
             return factor.levels, base_level(self.schema, factor)
         labels = self.labels[column]
@@ -250,7 +250,7 @@ def describe_variables(
     involved = [*columns, *(name for column in columns for name in partners(schema, column))]
     if every_column:
         involved += movable_columns(schema)
-    unknown = [name for name in dict.fromkeys(involved) if _own_factor(schema, name) is None]
+    unknown = [name for name in dict.fromkeys(involved) if _column_as_factor(schema, name) is None]
     invariant, seen = _ask(table, [(_never_varies, undecided), (OfferedRows.labels_in, unknown)])
     choosers = [*schema.chooser_columns(), *(name for name in undecided if all(invariant[name]))]
     labels = {name: _merged_labels(seen[name]) for name in unknown}
@@ -285,23 +285,20 @@ def _ask(
     Where no row of a partition reads a column, it holds only placeholders. That partition's answer
     is left out, unless there is no other.
     """
-    asked = {name for _, names in questions for name in names}
+    pairs = [(ask, name) for ask, names in questions for name in names]
 
-    def answer(rows: OfferedRows) -> tuple[set[ColumnName], list[dict[ColumnName, Any]]]:
+    def answer(rows: OfferedRows) -> list[tuple[np.bool_, Any]]:
+        """Give, for each pair, whether some row reads its column, and the answer."""
         read_for = rows.schema.read_for()
-        read = {
-            name
-            for name in asked
-            if name not in read_for or rows.of_alternatives(read_for[name]).any()
-        }
-        return read, [{name: ask(rows, name) for name in names} for ask, names in questions]
+        return [
+            (rows.of_alternatives(read_for.get(name)).any(), ask(rows, name)) for ask, name in pairs
+        ]
 
-    def heard(number: int, name: ColumnName) -> list[Any]:
-        of_readers = [answers[number][name] for read, answers in parts if name in read]
-        return of_readers or [parts[0][1][number][name]]
-
-    parts = table.map(answer) if asked else []
-    return [{name: heard(k, name) for name in names} for k, (_, names) in enumerate(questions)]
+    answers = {}
+    by_partition = table.map(answer) if pairs else []
+    for pair, *replies in zip(pairs, *by_partition, strict=True):
+        answers[pair] = [value for is_read, value in replies if is_read] or [replies[0][1]]
+    return [{name: answers[ask, name] for name in names} for ask, names in questions]
 
 
 def _never_varies(rows: OfferedRows, column: ColumnName) -> bool:
@@ -309,5 +306,6 @@ def _never_varies(rows: OfferedRows, column: ColumnName) -> bool:
 
 
 def _merged_labels(answers: list[Levels | None]) -> list[Label] | None:
+    """Merge the partitions' values of a column of labels; None if all of them hold numbers."""
     seen = [levels for levels in answers if levels is not None]
     return Levels.merged(seen).values if seen else None

@@ -71,9 +71,8 @@ def wtp(
     check_used(schema, cost)
     chosen = pick_columns(schema, columns)
     rows = replace(rows, variables=describe_variables(schema, InMemory(rows), [cost, *chosen]))
-    entries = Valuation(fit, rows, cost, weights, fitted, by, codes).entries(
-        chosen, columns is None
-    )
+    valuation = Valuation(fit, rows, cost, weights, fitted, by, codes)
+    entries = valuation.entries(chosen, every_term=columns is None)
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
     notes: list[Note] = [*error_notes(fit), *(scenario.findings if scenario else [])]
@@ -118,6 +117,7 @@ def _made_up_case(schema: Schema) -> OfferedRows:
     label = np.arange(len(schema.labels))
 
     def read(name: ColumnName) -> pd.Series:
+        """Make up a column: the labels, 1 for a chooser's variable, or else 1, 2, 3 and so on."""
         if name == schema.roles.alt:
             return pd.Series(label_index(schema.labels, name), name=name)
         if name in (schema.case_invariant_columns or []):

@@ -53,7 +53,7 @@ class MarginalUtility:
 
     @property
     def varies(self) -> bool:
-        """Whether it differs from row to row."""
+        """Whether the slopes differ from row to row."""
         return bool((self.slopes != self.slopes[0]).any())
 
     def slopes_at(self, full: Floats) -> Floats:
@@ -66,7 +66,7 @@ class MarginalUtility:
         return MarginalUtility(self.slopes[rows], self.index, derivatives)
 
     def uses(self, coefficient: int) -> Bools:
-        """Mark the rows on which a coefficient enters it."""
+        """Mark the rows on which a coefficient has a slope."""
         return np.asarray(self.slopes[:, self.index == coefficient].any(axis=1))
 
 
@@ -89,7 +89,7 @@ class ClassCoefficients:
 
     @classmethod
     def of(cls, fit: Fit, full: Floats) -> list[ClassCoefficients]:
-        """List those of each class. A fit without latent classes has one."""
+        """List the distribution in each class. A fit without latent classes has one."""
         return [cls(tastes, vector, full) for tastes, vector in fit.model.tastes.classes(full)]
 
     def random(self, index: Ints) -> list[int]:
@@ -101,7 +101,9 @@ class ClassCoefficients:
         return self.means_given(index, None, np.zeros(1))[:, 0]
 
     def means_given(self, index: Ints, given: int | None, v: Floats) -> Floats:
-        """Compute their means, (coefficient, value), at values of one's standardised variable v.
+        """Compute some coefficients' conditional means, as (coefficient, value of v).
+
+        v is the standardised variable of the coefficient ``given``, or of none.
 
         If two indices have the rows s and t of the Cholesky factor, then given the second's v the
         first has moved by ``v s't / |t|``, and is left with the variance ``|s|² − (s't / |t|)²``.
@@ -172,12 +174,13 @@ class Ratio:
         return map(self.take, np.split(self.groups.argsort(kind="stable"), ends[:-1]))
 
     def at(self, coefficients: _Coefficients, full: Floats, rows: Ints | None = None) -> Floats:
-        """Evaluate it as (row, point), for coefficients that are numbers or have that shape.
+        """Evaluate the ratio as (row, point), for coefficients that are numbers or of that shape.
 
-        Given ``rows``, evaluate it on one of them for each draw of the coefficients instead.
+        Given ``rows``, which has one row for each draw of the coefficients, the result is (draw,).
         """
 
         def marginal_utility(of: MarginalUtility) -> Floats:
+            """Add up each slope times its coefficient."""
             slopes = of.slopes_at(full).T
             slopes = slopes[:, :, None] if rows is None else slopes[:, rows]
             return np.asarray(
@@ -195,7 +198,8 @@ class Ratio:
     def has_mean(self, coefficients: ClassCoefficients, k: int) -> bool:
         """Say whether the marginal utility of money keeps clear of 0 as coefficient k varies.
 
-        That must be its only random coefficient on the rows that it enters.
+        That must be its only random coefficient on the rows that it enters. The coefficient is
+        taken to be ± the exponential of its index if it has a ``sign``, and otherwise the index.
         """
         distribution, index = coefficients.distributions[k], self.money.index
         slopes = self.money.slopes[self.money.uses(k)]
@@ -213,13 +217,14 @@ class Ratio:
         return bool((ends.prod(axis=1) > least).all())
 
     def means(self, coefficients: ClassCoefficients) -> Floats:
-        """Average it on each row over the coefficients.
+        """Average the ratio over one class's coefficients, as (row,).
 
         Given money's random coefficient, the ratio is linear in the others, so that
         ``E[value / money] = E[E[value | v] / money(v)]``, which is one integral.
         """
 
         def given(k: int | None, v: Floats, rows: Bools | slice) -> Floats:
+            """Divide the two marginal utilities' means given coefficient k's v, as (row, v)."""
             value, money = (
                 of.slopes_at(coefficients.full)[rows] @ coefficients.means_given(of.index, k, v)
                 for of in (self.value, self.money)
@@ -234,7 +239,7 @@ class Ratio:
         return means
 
     def sample(self, coefficients: ClassCoefficients, weights: Floats) -> tuple[Floats, Floats]:
-        """Make values that have its distribution, and their weights, for a ratio of one group.
+        """Sample the ratio of one group in one class. Returns the values and their weights.
 
         ``weights`` is the class's part of the share of each of the marginal utilities' rows.
         """
@@ -311,7 +316,7 @@ class ChooserMixture:
         if self.known is not None:
             samples += self._known_samples(self.known, ratio)
         values, weights = map(np.concatenate, zip(*samples, strict=True))
-        return smooth_quantile(values, weights / weights.sum(), order)
+        return _smooth_quantile(values, weights / weights.sum(), order)
 
     def _known_samples(self, scenario: Scenario, ratio: Ratio) -> Iterator[tuple[Floats, Floats]]:
         """Yield the ratio at known choosers' nodes, and its weights, a few rows at a time."""
@@ -342,9 +347,8 @@ class ChooserMixture:
 
 def _posterior(scenario: Scenario, cases: Ints) -> Floats:
     """Stack the nodes' probabilities on each varying coefficient's values, each (case, node)."""
-    return np.concatenate(
-        [point_probabilities(scenario, cases)[None], scenario.points_of(cases).values]
-    )
+    probabilities = point_probabilities(scenario, cases)
+    return np.concatenate([probabilities[None], scenario.points_of(cases).values])
 
 
 def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:
@@ -359,7 +363,7 @@ def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:
     return rows, is_distinct.cumsum() - 1, rows[is_distinct]
 
 
-def smooth_quantile(values: Floats, weights: Floats, order: float) -> float:
+def _smooth_quantile(values: Floats, weights: Floats, order: float) -> float:
     """Estimate a quantile as Harrell and Davis (1982) do, which is smooth in the values.
 
     It is a weighted mean of the sorted values. Each takes the probability that a beta variable,

@@ -64,6 +64,7 @@ class Valuation:
     groups: Ints
 
     def __post_init__(self) -> None:
+        """Differentiate the design in the cost, and refuse a cost that is no price."""
         self.schema, self.variables = self.rows.schema, self.rows.variables
         price = derivative_in(self.rows, self.cost)
         if not price.separately:
@@ -89,6 +90,7 @@ class Valuation:
         return entries + list(self._of_other_terms(None if every_term else columns, valued))
 
     def _undefined(self, change: Change) -> list[Undefined]:
+        """Find the rows on which a change has no value, with the reasons."""
         return at_jumps(self.rows, change) + at_placeholders(self.rows, change)
 
     def _of_attribute(self, change: Change) -> Iterator[Entry]:
@@ -262,6 +264,7 @@ class Valuation:
         ]
 
         def slopes(parameter: str | None) -> Floats:
+            """Collect the columns, or their derivatives in a ``parameter``, as (row, column)."""
             matrix = np.zeros((len(used), len(rows)))
             for position, k in enumerate(used):
                 if (key := schema.column_key(k, parameter)) in design:

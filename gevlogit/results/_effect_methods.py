@@ -298,11 +298,11 @@ class EffectMethods:
         tol: float = 1e-9,
         progress: bool | None = None,
     ) -> WelfareResults:
-        """The exact law of the money value of a policy, by case. Positive is a gain.
+        """The exact distribution of the money value of a policy, by case. Positive is a gain.
 
         Compensating variation solves ``max_k (v¹_k(y¹ − cv) + ε_k) = max_k (v⁰_k(y⁰) + ε_k)``, and
-        equivalent variation ``max_k (v⁰_k(y⁰ + ev) + ε_k) = max_k (v¹_k(y¹) + ε_k)``. Their laws
-        follow Dagsvik and Karlström (2005), averaged over any random coefficients.
+        equivalent variation ``max_k (v⁰_k(y⁰ + ev) + ε_k) = max_k (v¹_k(y¹) + ε_k)``. Their
+        distributions follow Dagsvik and Karlström (2005), averaged over any random coefficients.
 
         Parameters
         ----------

@@ -297,6 +297,7 @@ def whole_array_curve(
     """Make a `Curve` of a function that takes an array of the shape of ``income``."""
 
     def curve(cases: Ints, t: Floats, draws: Ints | None) -> Floats:
+        """Evaluate utility with a lump sum for each of ``cases``, as (slot, case, draw)."""
         # A request is for a run of ``width`` incomes: all of a case's draws, or one of them.
         runs, width = cases, n_draws
         if draws is not None:

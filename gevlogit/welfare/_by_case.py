@@ -244,6 +244,7 @@ class CaseDistributions:
         """Integrate for the mean and the variance. Var T = E[Var(T | row)] + Var(E[T | row])."""
 
         def of_block(block: CaseBlock) -> list[Floats]:
+            """Give a block's means, variances and relative errors, by case."""
             utility, row_means = block.by_row, block.signs * block.moments.mean
             mean = utility.mean_over_rows(row_means)
             between = (row_means - mean[utility.case]) ** 2
@@ -274,12 +275,14 @@ class CaseDistributions:
         return self.gather("Quantiles", of_block)[0] if q.size else q.copy()
 
     def pdf(self, x: Floats) -> Floats:
+        """Give the density apart from the atoms, as (case, point)."""
         return self.joint_pdf(x, "neither")
 
     def atoms(self) -> list[Floats]:
         """Give each slot's threshold, NaN if it has none or it varies by draw, and its atom."""
 
         def of_block(block: CaseBlock) -> list[Floats]:
+            """Give a block's thresholds and their probabilities, each as (slot, case)."""
             thresholds, shape = block.thresholds, (self.n_slots, len(block.cases), -1)
             values = (block.signs * thresholds.values).reshape(shape)
             rounding = thresholds.rounding().reshape(shape)
@@ -368,8 +371,12 @@ class CaseDistributions:
         return self.recall("shares", lambda: self._pair("Shares", IndirectUtility.actual_shares))
 
     def _pair(self, label: str, pair: Callable[[IndirectUtility], list[Floats]]) -> list[Floats]:
-        """Gather two figures, which change places if the reference is utility after the policy."""
-        return self.gather(label, lambda block: pair(block.utility))[:: -self.sign]
+        """Gather two figures, which change places under equivalent variation.
+
+        ``pair`` takes the reference to be utility before the policy, which it then is not.
+        """
+        first, second = self.gather(label, lambda block: pair(block.utility))
+        return [first, second] if self.sign < 0 else [second, first]
 
     # The loop over the blocks.
 
@@ -454,9 +461,10 @@ class CaseDistributions:
         return answers
 
     def report(self, kind: Kind, text: str, cases: Bools | None, details: str) -> None:
-        """Keep a finding, and warn of it if there are ``cases`` to name where ``text`` has a gap.
+        """Keep a finding, whose ``text`` has the field ``{cases}``, and warn if given ``cases``.
 
-        The one that is kept names none, so that it is the same in every partition of a table.
+        The warning names those cases. The finding that is kept says "some cases" instead, so that
+        it is the same in every partition of a table.
         """
         self._keep(Finding(kind, text.format(cases="some cases")))
         if cases is not None:

@@ -14,6 +14,10 @@ bounded. Any other leaves a shortfall of utility, and T is large where money mak
   ``t ** g``, the power is ``k g``. k is infinite for a lognormal, and g is 0 for a logarithm.
 - Under a logarithm T is the exponential of the shortfall. So a lognormal shortfall leaves no mean,
   and after a withdrawal the power is the least coefficient of the logarithm over the shocks' scale.
+
+A coefficient that is not lognormal is taken to have tails no heavier than a normal's, so that the
+exponential of any multiple of it has a mean. A distribution with heavier ones, such as the Laplace
+or the logistic, would need a rule of its own in `_tail_powers`.
 """
 
 from __future__ import annotations
@@ -216,6 +220,7 @@ class _Support:
         return np.concatenate([fixed[None], design.expanded(self._columns)]) / self._unit
 
     def at_median(self, terms: Floats) -> Floats:
+        """Evaluate a utility with each random coefficient at its median, as (slot, case)."""
         return terms[0] + (terms[1:] * self._median).sum(axis=0)
 
     def range(self, terms: Floats) -> _Range:

@@ -180,7 +180,7 @@ class CaseWelfare:
         return overview, self.labels.names(np.flatnonzero(diverges(distributions, 1)))
 
     def group_sums(self, by: PerCase | None, weights: PerCase | None, n_vectors: int) -> GroupSums:
-        """Add up the figures of `Welfare.population`, whose arguments the first two are."""
+        """Add up the figures of `Welfare.population`, for its ``by`` and ``weights``."""
         groups = None if by is None else self.per_case("by", by)
         if weights is None:
             counts = self.weights
@@ -196,7 +196,7 @@ class CaseWelfare:
         return self._by_alternative({"compensated": self.distributions.compensated_shares()})
 
     def summary_sums(self) -> pd.DataFrame:
-        """Add up the shares; and each actual choice's probability, and the sum's moment with it."""
+        """Add up the shares, and for each actual choice i both Pr(i) and E[sum of money; i]."""
         distributions = self.distributions
         before, after = distributions.actual_shares()
         figures = {"share before": before, "share after": after}
@@ -233,6 +233,7 @@ class CaseWelfare:
         sums = np.zeros((len(self.labels.alternatives),) * 2)
 
         def add_block(block: CaseBlock) -> list[Floats]:
+            """Add a block's pairs into ``sums``, and return their errors by case."""
             errors = np.zeros(len(block.cases))
             if not weights[block.cases].any():
                 return [errors]
@@ -309,6 +310,7 @@ class WelfarePopulation:
         return list(dict.fromkeys(self._findings + by_case))
 
     def keep(self, findings: Sequence[Finding]) -> None:
+        """Remember some findings for the summary, each once."""
         self._findings = list(dict.fromkeys([*self._findings, *findings]))
 
     def compute(self, *aggregates: Aggregate, columns: Sequence[ColumnName] = ()) -> list[Any]:
@@ -362,11 +364,7 @@ class WelfarePopulation:
     def transitions(self, compensated: bool) -> pd.DataFrame:
         """Give the share of the population that makes each choice before (rows) and after."""
         sums = partial(CaseWelfare.transition_sums, compensated=compensated)
-        axes = {
-            "index": self.alternatives.rename("before"),
-            "columns": self.alternatives.rename("after"),
-        }
-        return self.compute(self._mean_table(f"transitions {compensated}", sums, axes))[0].copy()
+        return self.compute(self._mean_table(f"transitions {compensated}", sums))[0].copy()
 
     def _group_table(self, by: PerCase | None, weights: PerCase | None) -> Aggregate:
         """Describe the table of `by_group`, which is remembered unless an argument is an array."""
@@ -374,20 +372,18 @@ class WelfarePopulation:
         sums = partial(CaseWelfare.group_sums, by=by, weights=weights, n_vectors=self.n_vectors())
         return Aggregate(key, sums, lambda parts: GroupSums.merged(parts).table())
 
-    def _mean_table(
-        self,
-        key: str,
-        sums: Callable[[CaseWelfare], pd.DataFrame],
-        axes: dict[str, pd.Index] | None = None,
-    ) -> Aggregate:
-        """Describe the population's mean of a table, whose rows are by default the alternatives.
+    def _mean_table(self, key: str, sums: Callable[[CaseWelfare], pd.DataFrame]) -> Aggregate:
+        """Describe the population's mean of a table that has a row for each alternative.
 
-        A partition's ``sums`` may have only some of the labels on the whole table's ``axes``.
+        A partition's ``sums`` may lack some alternatives: in the rows, and for transitions in the
+        columns too.
         """
 
         def merge(parts: list[pd.DataFrame]) -> pd.DataFrame:
-            labels = axes or {"index": self.alternatives}
-            first, *rest = (part.reindex(**labels, fill_value=0.0) for part in parts)
+            rows, columns = self.alternatives, parts[0].columns
+            if columns.name == "after":
+                rows, columns = rows.rename("before"), rows.rename("after")
+            first, *rest = (part.reindex(rows, columns=columns, fill_value=0.0) for part in parts)
             return sum(rest, first) / self.overview().weight
 
         return Aggregate(key, sums, merge)

@@ -12,7 +12,7 @@ from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial, reduce
 from operator import or_
-from typing import NoReturn, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -207,6 +207,7 @@ class FittedPopulation(WelfarePopulation):
         return policies.then(partial(FittedCaseWelfare.of, tol=self.tol, progress=False))
 
     def n_vectors(self) -> int:
+        """Draw no vectors unless the sign of some change in utility is in doubt."""
         if self.cases is not None and "deviations" in self.cases.distributions.answers:
             return 0  # They are known, and the tables may be gone.
         ((in_doubt, n_utilities),) = self.compute(_SIGN_IN_DOUBT)
@@ -224,6 +225,7 @@ class FittedPopulation(WelfarePopulation):
             return cases.policy().count_unaffordable(), chooser_notes(cases.policy()) + saved
 
         def merge(parts: list[tuple[int, list[Note]]]) -> list[Note]:
+            """Write the notes, from each partition's count of unaffordable rows and its notes."""
             assert self.tables is not None
             notes: list[Note] = [
                 "Standard errors are for the parameters; the cases are taken as given."
@@ -316,7 +318,13 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
             tables = PolicyTables(fit, before_and_after, saved["column"], layout["linear"], measure)
 
         def policy() -> Policy:
-            return _refuse_without_data() if tables is None else tables.policies.whole
+            """Read the saved tables, for an answer that was not saved."""
+            if tables is None:
+                raise DataError(
+                    "This needs the data, and the result was saved with remove_data=True. Save it "
+                    "whole, or call welfare() on the fit again."
+                )
+            return tables.policies.whole
 
         labels = TableLabels(**_SAVED_LABELS.read(layout))
         n_draws, linear = layout["n_draws"], layout["linear"]
@@ -327,13 +335,6 @@ class WelfareResults(Saveable, Welfare, kind="welfare"):
         population.known = {key: answers.pop(key) for key in _SAVED_FIGURES if key in answers}
         cases.distributions.answers = answers
         return cls(population)
-
-
-def _refuse_without_data() -> NoReturn:
-    raise DataError(
-        "This needs the data, and the result was saved with remove_data=True. Save it whole, or "
-        "call welfare() on the fit again."
-    )
 
 
 class PartitionedWelfare(WelfareResults, kind="partitioned_welfare"):

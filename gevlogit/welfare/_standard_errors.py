@@ -59,6 +59,7 @@ def deviations(policy: Policy, distributions: CaseDistributions, n_vectors: int)
     drawn = _ParameterDraws(policy, n_vectors) if n_vectors else None
 
     def of_block(block: CaseBlock) -> list[Floats]:
+        """Compute one block's three deviations, each as (error, case)."""
         derivatives = _Derivatives(policy, block, directions)
         if drawn is not None:
             return [derivatives.mean(), *drawn.deviations(block.cases)]
@@ -115,6 +116,7 @@ class _Derivatives:
         better, worse = utility.current > utility.reference, utility.current < utility.reference
 
         def of_share(slots: Bools) -> Floats:
+            """Differentiate the sum of P(h) over some slots, as (direction, case)."""
             if not slots.any():
                 return np.zeros((len(self.directions), len(utility.rows)))
             slopes, total = self._of_probabilities(h, slots * utility.draw_weights)
@@ -163,7 +165,7 @@ class _Derivatives:
             moves = (values == t)[..., None] & ~jumps_past(utility, h, utilities) & (h > -np.inf)
             rates = utility.probabilities(h) / self._marginal_utility(rows, t, utilities)
             weights = np.where(moves, finite_or_zero(rates), 0.0) * utility.draw_weights[rows]
-            total[:, rows] += self._of_reference(rows, weights) - self._of_curve(rows, t, weights)
+            total[:, rows] += self._of_utility(rows, weights) - self._of_utility(rows, weights, t)
         return total
 
     def _marginal_utility(self, rows: Ints, t: Floats, at_t: Floats) -> Floats:
@@ -214,9 +216,9 @@ class _Derivatives:
         slopes = slopes.reshape(h.shape)
         del weights  # Building the design below is the peak of the memory in use.
         # h is v(t) in the slots that have reached their thresholds, and the reference elsewhere.
-        of_reference = self._of_reference(rows, slopes.sum(axis=1) * ~reached[..., None])
+        of_reference = self._of_utility(rows, slopes.sum(axis=1) * ~reached[..., None])
         slopes *= reached[:, None, :, None]
-        total += self._of_curve(np.tile(rows, len(t)), t.ravel(), slopes.reshape(flat))
+        total += self._of_utility(np.tile(rows, len(t)), slopes.reshape(flat), t.ravel())
         return total.reshape(-1, *t.shape).sum(axis=1) + of_reference
 
     def _node_weights(self, nodes: Nodes) -> Floats:
@@ -267,22 +269,14 @@ class _Derivatives:
             for table in self.policy.both
         ]
 
-    def _of_reference(self, rows: Ints, slopes: Floats) -> Floats:
-        """Differentiate Σ slopes · reference, by row."""
-        table, (cases, draws) = self.policy.reference, self._cases_and_draws(rows)
-        return table.gradient(table.design(cases), cases, self.directions, draws)(slopes)
-
-    def _of_curve(self, rows: Ints, t: Floats, slopes: Floats) -> Floats:
-        """Differentiate Σ slopes · v(t), by row, with each row's ``t`` held fixed."""
-        table, (cases, draws) = self.policy.compensated, self._cases_and_draws(rows)
-        design = table.design(cases, t * self.block.thresholds.direction[rows])
-        return table.gradient(design, cases, self.directions, draws)(slopes)
-
-    def _cases_and_draws(self, rows: Ints) -> tuple[Ints, Ints | None]:
-        """Give the rows' cases in the table, and which draws each row holds."""
-        utility = self.block.by_row
+    def _of_utility(self, rows: Ints, slopes: Floats, t: Floats | None = None) -> Floats:
+        """Differentiate Σ slopes · u by row, where u is the reference, or v at a fixed ``t``."""
+        utility, table, money = self.block.by_row, self.policy.reference, None
+        if t is not None:
+            table, money = self.policy.compensated, t * self.block.thresholds.direction[rows]
+        cases = self.block.cases[utility.case[rows]]
         draws = None if utility.draws is None else utility.draws[rows]
-        return self.block.cases[utility.case[rows]], draws
+        return table.gradient(table.design(cases, money), cases, self.directions, draws)(slopes)
 
     # The nests.
 
@@ -342,7 +336,7 @@ def sign_is_in_doubt(policy: Policy) -> bool:
 
 
 class _ParameterDraws:
-    """The shares who gain and lose, under draws from the estimates' sampling distribution."""
+    """The shares who gain and lose, under ``n_vectors`` draws of the estimates."""
 
     def __init__(self, policy: Policy, n_vectors: int) -> None:
         fit, self._before, self._after = policy.fit, policy.before, policy.after

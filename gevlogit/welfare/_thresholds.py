@@ -261,6 +261,7 @@ class Thresholds:
             return np.where(values > -np.inf, values - target, -np.inf)
 
         def excess_at(which: Ints, t: Floats) -> Floats:
+            """Evaluate v(t) less the reference, for some brackets."""
             values = np.empty(len(t))
             for k in utility.in_batches(rows[which]):
                 utilities = utility.at(rows[which[k]], t[k], draws[which[k], None])

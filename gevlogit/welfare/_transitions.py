@@ -86,7 +86,8 @@ def compensated_transitions(
     moment += atom_moment
 
     # Those beyond the grid's end. Under linear utility the tail is exponential, and none is left.
-    for side, limit in () if utility.is_linear else ((-1, start), (1, stop)):
+    limits = {} if utility.is_linear else {-1: start, 1: stop}
+    for side, limit in limits.items():
         is_included = thresholds.has_far_tail[side] & (side * limit == np.inf) & (start < stop)
         for rows in _batches_for_pairs(utility, np.flatnonzero(is_included)):
             end = thresholds.grid_end(rows, side)
@@ -102,7 +103,10 @@ def compensated_transitions(
 
 
 def _error_in_adding_up(utility: IndirectUtility, probability: Floats, choices: Choices) -> Floats:
-    """Measure, by row, how far transitions miss the shares of the first choices, or else 1."""
+    """Measure, by row, how far transitions are from adding up.
+
+    They should add up to the shares of the first choices, or if split by the second alone, to 1.
+    """
     if choices == "second":
         return np.abs(1 - probability.sum(axis=0))
     shares = utility.mean_over_draws(utility.probabilities(utility.reference))

@@ -295,7 +295,10 @@ class IndirectUtility:
         return groups
 
     def _with_rows(self, sources: Ints, pick: Callable[[Floats], Floats]) -> IndirectUtility:
-        """Copy this, with a row for each of ``sources``. ``pick`` takes their (..., row, draw)."""
+        """Make a copy that has a row for each of ``sources``, which are rows of this one.
+
+        ``pick`` takes an array (..., row, draw) to the copy's.
+        """
         other = copy.copy(self)
         vars(other).pop("step", None)
         other.rows = np.arange(len(sources))
