@@ -42,6 +42,7 @@ SWITCHES = {
     "welfare_linear_shortcut": "welfare._integrals.linear_first_moments",
     "threshold_group": "welfare._thresholds._GROUP",
     "sign_is_in_doubt": "welfare._standard_errors.sign_is_in_doubt",
+    "is_cheaper_by_slot": "selection._two_step._is_cheaper_by_slot",
     "selection_slope_draws": "selection._sigma_rho._SLOPE_DRAWS",
     "selection_fewest_draws": "selection._sigma_rho._FEWEST_DRAWS",
 }
