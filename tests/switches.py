@@ -36,7 +36,7 @@ SWITCHES = {
     "class_cases_per_parameter": "estimation._search._multistart._CLASS_CASES_PER_PARAMETER",
     # The answers.
     "is_mixed_logit": "effects._mixed_logit.is_mixed_logit",
-    "draw_parameters": "inference._parameter_draws.draw_parameters",
+    "draw_parameters": "welfare._standard_errors.draw_parameters",
     "welfare_block_rows": "welfare._policy._BLOCK_ROWS",
     "welfare_blocks_kept": "welfare._by_case.MOST_KEPT",
     "welfare_linear_shortcut": "welfare._integrals.linear_first_moments",
