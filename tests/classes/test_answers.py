@@ -8,6 +8,7 @@ from statsmodels.tools.sm_exceptions import EstimationWarning
 
 import gevlogit as gl
 from tests.classes.support import (
+    FORMULA,
     VARIANTS,
     class_values,
     errors_by_differences,
@@ -70,6 +71,18 @@ def test_answers_by_case_are_the_means_over_the_classes(variant):
         return found.conditional_means(data).mul(chance, axis=0)
 
     np.testing.assert_allclose(with_chance(fit), mixed(fit, data, with_chance), rtol=1e-9)
+
+
+def on_enough_nodes(variant, formula=FORMULA):
+    """A fit whose finite differences are not blurred by the error of its integrals.
+
+    Each moved fit places known choosers' nodes afresh, where the exact derivative holds them still.
+    """
+    fit = fitted(variant, formula)
+    if "random" not in VARIANTS[variant]:
+        return fit
+    model = model_of(table(), formula, **{**VARIANTS[variant], "draws": 64})
+    return model.fit(fit.params, rum=True, restarts=0)
 
 
 def results_for(variant, known):
@@ -148,7 +161,7 @@ def test_standard_errors_are_those_of_finite_differences(variant, known, switch)
         pairs.append((people[["mean", "lose"]], people[["mean_se", "lose_se"]]))
         return [np.concatenate([np.ravel(x) for x in own]) for own in zip(*pairs, strict=True)]
 
-    fit = fitted(variant)
+    fit = on_enough_nodes(variant) if known else fitted(variant)
     with recorded():
         errors = answers(fit)[1]
     np.testing.assert_allclose(
@@ -232,7 +245,7 @@ def test_welfare_is_the_mixture_of_the_classes_laws(variant, measure):
     ("variant", "known"), [("plain", False), pytest.param("random", True, marks=pytest.mark.slow)]
 )
 def test_errors_of_welfare_with_income_effects(variant, known):
-    fit, data, given = fitted(variant, IN_INCOME), few(), results_for(variant, known)
+    fit, data, given = on_enough_nodes(variant, IN_INCOME), few(), results_for(variant, known)
     after = dearer(data)[(data["alt"] != "c") | (data["case"] % 2 == 0)]
 
     def people(found):
