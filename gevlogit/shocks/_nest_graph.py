@@ -74,6 +74,7 @@ class NestGraph:
 
         Nests have one parent each, so such an edge stands for a whole path from the root.
         """
+        # Sorted by their alternative, the edges that end at nests come first, and are dropped.
         edges = np.argsort(self.edge_leaf, kind="stable")[len(self.nests) - 1 :]
         leaves = self.edge_leaf[edges]
         path = np.arange(len(edges)) - np.searchsorted(leaves, leaves)

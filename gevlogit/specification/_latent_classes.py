@@ -108,6 +108,7 @@ class LatentClasses(Tastes):
         self.scale_entries = self.class_entries[:, self.scale_place]
 
     def to_state(self) -> State:
+        """Return the saved form, in which ``specific`` has the key "own"."""
         return {
             "n_classes": self.n_classes,
             "scale_name": self.scale_name,
@@ -200,6 +201,7 @@ class LatentClasses(Tastes):
         ]
 
     def class_jacobian(self, full: Floats, c: int) -> Floats:
+        """Pick each place's entry, but apply the product rule to the `_scaled_nests`."""
         jacobian = np.eye(len(full))[self.class_entries[c]]
         for place, value, powers in self._scaled_nests(full, c):
             rates = np.divide(powers, full, out=np.zeros(len(full)), where=powers != 0)
@@ -207,6 +209,7 @@ class LatentClasses(Tastes):
         return jacobian
 
     def class_curvature(self, full: Floats, c: int, slopes: Floats) -> Floats:
+        """Sum over the `_scaled_nests`, the only places that are not linear in the entries."""
         hessian = np.zeros((len(full), len(full)))
         for place, value, powers in self._scaled_nests(full, c):
             inverse = np.divide(1.0, full, out=np.zeros(len(full)), where=powers != 0)
@@ -245,6 +248,7 @@ class LatentClasses(Tastes):
         return np.concatenate([uniforms[:1], self.within.from_uniforms(uniforms[1:])])
 
     def points(self, full: Floats, draws: Floats) -> Points:
+        """Compute the coefficients at draws whose first row is the class's number."""
         class_of = self.class_of(draws)
         by_class = [within.points(vector, draws[1:]) for within, vector in self.classes(full)]
 
@@ -278,6 +282,7 @@ class LatentClasses(Tastes):
         ]
 
     def zero_spreads(self) -> list[ZeroSpread]:
+        """List each class's spreads, and only once those that the classes share."""
         spreads = {}
         for number, entries in enumerate(self.class_entries.tolist(), 1):
             for place, label, is_independent in self.within.zero_spreads():

@@ -139,8 +139,10 @@ class Bounded(MixingDistribution):
         return self._half_width * np.sign(centred) * (1 - tails ** (1 / self.tail_order))
 
     def from_normal(self, z: Floats) -> tuple[Floats, Floats, Floats]:
-        # v is w · (2Φ(−|z|)) ** (1/k) from the nearer end. The logarithm of Φ(−|z|) falls at the
-        # normal's hazard h, and h′ = h · (h − |z|).
+        """Place v at w · (2Φ(−|z|)) ** (1/k) from the nearer end.
+
+        The logarithm of Φ(−|z|) falls at the normal's hazard h, and h′ = h · (h − |z|).
+        """
         power, size, side = 1 / self.tail_order, np.abs(z), np.sign(z)
         to_end = self._half_width * special.erfc(size / np.sqrt(2)) ** power
         hazard = np.sqrt(2 / np.pi) / special.erfcx(size / np.sqrt(2))

@@ -248,6 +248,7 @@ class MixedUtility:
         return terms
 
     def along(self, directions: Floats) -> Floats:
+        """Add the plain coefficients' slopes to those of the `_terms`."""
         terms = self._terms(_moved(directions))
         entries = [term.entry for term in terms]
         factors = self._by_case([self._scale, *(term.factor for term in terms)])
@@ -288,6 +289,7 @@ class MixedUtility:
     def gradient(
         self, wanted: Bools, chain_rule: ChainRule | None = None
     ) -> tuple[UtilityGradient, Ints]:
+        """Keep each row as a column times a factor, unless a ``chain_rule`` must change it."""
         terms = self._terms(wanted)
         if chain_rule is None:
             return self._factored_gradient(wanted, terms)
@@ -364,6 +366,7 @@ class _NonlinearUtility:
     def gradient(
         self, wanted: Bools, chain_rule: ChainRule | None = None
     ) -> tuple[UtilityGradient, Ints]:
+        """Follow the rows of the linear utility with one for each wanted λ and γ."""
         linear, entries = self._linear.gradient(wanted, chain_rule)
         nonlinear = self._nonlinear_entries(wanted)
         if not nonlinear:

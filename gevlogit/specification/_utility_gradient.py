@@ -172,6 +172,7 @@ class LinearGradient(UtilityGradient):
         return np.concatenate([self._flat @ weights.ravel(), labelled.ravel()])
 
     def gram(self, weights: Floats) -> Floats:
+        """Square the generic columns whole, and take the labelled ones slot by slot."""
         k, gram = self._n_generic, np.zeros((self.size, self.size))
         gram[:k, :k] = weighted_square(self._flat, weights.ravel())
         if len(self._labelled):
@@ -275,7 +276,8 @@ class JoinedGradient(UtilityGradient):
         k, gram = self._first.size, np.empty((self.size, self.size))
         gram[:k, :k] = self._first.gram(weights)
         for row, column in enumerate(self._columns, k):
-            gram[row] = gram[:, row] = self.total(weights * column)
+            with _scratch.reused():
+                gram[row] = gram[:, row] = self.total(_scratch.product(column, weights))
         return gram
 
     def at(self, slot: Ints, case: Ints) -> Floats:

@@ -200,7 +200,7 @@ class ChoiceDerivatives:
         """Compute the first line of the Hessian's formula."""
         graph, k = self._graph, self._x.size
         # The weight on a_e a_e′ is q_e λ/σ.
-        per_scale = slopes.in_nests / self._scales[:, None]
+        per_scale = _scratch.product(slopes.in_nests, 1 / self._scales[:, None])
         on_edges = _scratch.empty(*self._shares.shape)
         for level in graph.levels:
             by_edge = level.repeat_by_edge(per_scale[level.nests])

@@ -19,7 +19,7 @@ from gevlogit.data._block import Block
 from gevlogit.estimation._likelihood._choices import ChoiceDerivatives, ChoiceProbabilities
 from gevlogit.estimation._likelihood._evaluation import Evaluation
 from gevlogit.estimation._likelihood._mixture import Panel
-from gevlogit.estimation._likelihood._nodes import NodeMotion, Nodes
+from gevlogit.estimation._likelihood._nodes import NodeMotion, Nodes, matrix_times
 from gevlogit.specification._design import Design
 from gevlogit.specification._tastes import Points, Slope
 from gevlogit.specification._utility import ChainRule, utility_at
@@ -119,6 +119,7 @@ class _NodePoints(Points):
     nodes: Nodes
 
     def slopes(self, wanted: Bools) -> list[Slope]:
+        """Differentiate utility in every index, whatever is ``wanted``."""
         indices, derivatives = self.nodes.indices, self.nodes.value_derivatives
         ones, slopes = np.ones(self.nodes.z.shape[1:]), []
         for q, column in enumerate(indices.tastes.columns):
@@ -164,7 +165,7 @@ class _GeneralConditional:
         panel = self._observations.panel
         derivatives, adder = self._derivatives(-1 - np.arange(self._nodes.indices.size))
         by_choice = derivatives.scores().reshape(adder.shape[1], len(panel.of_choice), -1)
-        return np.tensordot(adder, panel.sum(by_choice), axes=1)
+        return matrix_times(adder, panel.sum(by_choice))
 
     def gradient_moments(self, posterior: Floats) -> Floats:
         return self._nodes.moments(self.gradient, posterior)

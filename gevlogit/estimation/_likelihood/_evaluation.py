@@ -16,7 +16,7 @@ from gevlogit.data._block import Block
 from gevlogit.data._response import Choices
 from gevlogit.estimation._likelihood._choices import ChoiceDerivatives, ChoiceProbabilities
 from gevlogit.shocks._nest_graph import NestParameters
-from gevlogit.specification._nesting import NestDerivatives, Nesting
+from gevlogit.specification._nesting import Nest, NestDerivatives, Nesting
 from gevlogit.specification._tastes import Tastes
 from gevlogit.specification._utility import PreparedUtility, UtilityFunction
 
@@ -116,7 +116,7 @@ class Likelihood:
 
     def plain(self) -> Likelihood:
         """Make the multinomial logit on the same vector. It ignores the spreads and the nests."""
-        only_root = Nesting(self.nesting.names, Nesting.rooted("", []).nests)
+        only_root = Nesting(self.nesting.names, [Nest("", scale=0, parent=None)])
         return Likelihood(Tastes(self.tastes.n_coefficients), only_root, self.utility)
 
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> Likelihood:

@@ -136,6 +136,7 @@ class LatentEvaluation(MixtureEvaluation):
         class_log_p, class_scores = self._in_each_class(block, panel, order)
 
         def numerator() -> Iterator[_ClassTile]:
+            """Yield the classes of the mixture with the weights exp(z′γ_c) L_c."""
             log_p, posterior = posterior_weights(indices + class_log_p, 0)
             for c, (_, jacobian) in enumerate(self._classes):
                 yield _ClassTile(
@@ -147,6 +148,7 @@ class LatentEvaluation(MixtureEvaluation):
                 )
 
         def denominator() -> Iterator[_ClassTile]:
+            """Yield those of the mixture with the weights exp(z′γ_c) alone."""
             log_total, prior = posterior_weights(indices.copy(), 0)
             for c, d_gamma in enumerate(self._d_gammas):
                 yield _ClassTile(log_total, prior[c, :, None], z, d_gamma)

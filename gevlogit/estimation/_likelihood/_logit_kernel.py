@@ -112,11 +112,15 @@ def logit_observations(
     for stack in _stacks_of(block, utility):
         x = stack.differences
         columns = (x.reshape(-1, len(loadings)) @ (loadings / delta)).reshape(*x.shape[:3], -1)
+        of_others = x[..., others] / delta
         padding = stack.padding if stack.padding.any() else None
         if padding is not None and indices.scale is None:
             columns[padding, -1], padding = _PADDING, None
-        who, of_others = (stack.places, stack.choosers, stack.lengths), x[..., others] / delta
-        groups.append(_LogitObservations(*who, order, columns, of_others, padding))
+        groups.append(
+            _LogitObservations(
+                stack.places, stack.choosers, stack.lengths, order, columns, of_others, padding
+            )
+        )
     return groups
 
 
@@ -143,6 +147,7 @@ class _LogitObservations:
         return (self.lengths * (width + both) + 3 * size * both) // 4
 
     def take(self, some: Ints) -> _LogitObservations:
+        """Return some of them, without the padding that only longer panels needed."""
         cut = some, slice(None), slice(self.lengths[some].max())
         return replace(
             self,

@@ -40,7 +40,7 @@ def each_times(matrices: Floats, array: Floats) -> Floats:
     return product
 
 
-def _times(matrix: Floats, array: Floats) -> Floats:
+def matrix_times(matrix: Floats, array: Floats) -> Floats:
     """Multiply the first axis of an array by one matrix."""
     product = _scratch.empty(len(matrix), *array.shape[1:])
     np.matmul(matrix, array.reshape(len(array), -1), out=product.reshape(len(matrix), -1))
@@ -65,7 +65,9 @@ class Indices:
         ]
         self.cholesky = tastes.cholesky(full)
         means = [0.0 if q == self.scale else full[k] for q, k in enumerate(tastes.columns)]
+        #: (index, factor): [μ, L].
         self.loadings = np.column_stack([means, self.cholesky])
+        #: All the coefficients, with zeros for those that are random.
         self.shared = tastes.shared(full)
 
         cells = [(q, 0, k) for q, k in enumerate(tastes.columns) if q != self.scale]
@@ -101,7 +103,7 @@ class Nodes:
     @cached_property
     def values(self) -> Floats:
         """Each random coefficient, or the random scale."""
-        values = _times(self.indices.loadings, self.factors)
+        values = matrix_times(self.indices.loadings, self.factors)
         for index, distribution in zip(values, self.indices.tastes.distributions, strict=True):
             distribution.transform(index)
         return values
@@ -125,7 +127,7 @@ class Nodes:
 
         ``observations`` gives the observation of each place on the last axis but one.
         """
-        in_z = _times(self.indices.cholesky.T, in_indices)
+        in_z = matrix_times(self.indices.cholesky.T, in_indices)
         if self.dv is not None:
             in_z *= np.expand_dims(self.dv[:, observations], tuple(range(1, in_z.ndim - 2)))
         return in_z
@@ -293,7 +295,9 @@ class NodeMotion:
 
         # A variable that is not normal gives (∂ln L/∂v_j) v_j″ K_jp K_jq d_p d_q.
         if nodes.d2v is not None:
-            for j, curvature in enumerate(nodes.d2v * _times(nodes.indices.cholesky.T, gradient)):
+            for j, curvature in enumerate(
+                nodes.d2v * matrix_times(nodes.indices.cholesky.T, gradient)
+            ):
                 moments = nodes.moments(nodes.factors, weights * curvature)[pairs]
                 total += np.einsum("op,oq,opq->pq", pulls[:, j], pulls[:, j], moments)
 

@@ -87,6 +87,7 @@ class _NodeTile:
     pull: Floats | None
 
     def mean_scores(self) -> Floats:
+        """Return Σ w_r s_r as (row, observation), without forming each node's score."""
         if self.pull is not None:
             motion = NodeMotion(self.nodes, self.conditional.gradient, self.pull)
             return motion.mean_scores(self.posterior)

@@ -183,6 +183,7 @@ def _ends_of_em(
     """Return the distinct ends of ``count`` starts, or of enough, in the stand-in's x."""
 
     def draw(count: int) -> list[End]:
+        """Climb from so many new starts at once. An end that has diverged counts as flat."""
         x, values, converged = stand_in.logit.climb(
             stand_in.draw(count, rng), trial.maxiter, trial.report
         )
@@ -249,6 +250,7 @@ def class_starts(
     # Climb on in the model, from the best ends and from some others.
     count = _STARTS_IN_MODEL
     if n_starts is not None:
+        # A fifth of the starts that were asked for, but at least four if there are so many.
         count = max(min(n_starts, 4), (n_starts - 1) // 5)
     points, best_table = points[:count], stand_in.logit.tables(em_ends[0].point[None])[0]
     others = _overlooked_starts(stand_in, best_table, count - len(points), rng)

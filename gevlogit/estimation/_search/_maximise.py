@@ -160,6 +160,7 @@ def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> R
         start = default_start(pilot, maxiter, report) if x is None else x
         run = pilot.search(report=report, rough=True).run(start, min(maxiter, _PILOT_STEPS))
         if run.sums.hessian is not None and _is_good_guide(pilot, run):
+            # Only the pilot's point and its Hessian, scaled up to the whole sample, are passed on.
             hessian = run.sums.hessian * (problem.counts.weight / pilot.counts.weight)
             guide = Run(run.x, Sums(np.nan, None, hessian), 0, run.converged)
             return climb_on(problem, guide, maxiter, report)
@@ -206,7 +207,8 @@ def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: in
     assert first.diagnosis is not None
     tastes = problem.tastes
     is_linear = not problem.parameters.are("nonlinear").any()
-    # In a linear utility, separation is the same from every start.
+    # Latent classes have a first start only if it was given, and it is then the only one. In a
+    # linear utility, separation is the same from every start.
     if tastes.has_classes or (is_linear and first.diagnosis.diverging.any()):
         return False
     # Mixing a linear logit symmetrically leaves one maximum, in every sample that was tried.
