@@ -259,3 +259,52 @@ def test_as_many_restrictions_as_clusters_cannot_be_tested(method):
     assert fit.wald_test(restrictions[:2]).df_denom == 2
     with pytest.raises(ValueError, match="no more clusters than restrictions"):
         fit.wald_test(restrictions[:3])
+
+
+def counted_panel(counts, frequency):
+    """Choosers with two cases each, whose choices are counts and who have a frequency weight."""
+    table = long_table()
+    return table.assign(choice=table["choice"] * counts(table["case"]), f=frequency)
+
+
+@pytest.mark.parametrize("counts", [lambda case: 3, lambda case: 1 + case % 3])
+def test_counts_repeat_a_case_and_only_a_frequency_repeats_its_chooser(counts):
+    options = {"counts": True, "panel": "person"}
+    table = counted_panel(counts, 2)
+    first = build("MNLogit", table, SMALL, freq_weights="f", **options).fit()
+    fit = outcomes(first, table, alternative="c").fit()
+    assert fit.cov_kwds["n_groups"] == first.cov_kwds["n_groups"] == 500
+
+    twins = table.assign(case=table["case"] + 500, person=table["person"] + 250)
+    doubled = pd.concat([table, twins], ignore_index=True)
+    first = build("MNLogit", doubled, SMALL, **options).fit()
+    assert_same(fit, outcomes(first, doubled, alternative="c").fit())
+
+
+def test_a_mixed_panel_has_no_counts():
+    """So a chooser's cases share one frequency, which is the number of that chooser's copies."""
+    table = counted_panel(lambda case: 1 + case % 3, 1)
+    with pytest.raises(gl.DataError, match="cannot go with counts=True"):
+        build("MixedLogit", table, SMALL, counts=True, panel="person")
+
+
+def test_both_stages_keep_a_fraction_of_a_cluster():
+    table = long_table().assign(f=0.125)
+    first = build("MNLogit", table, SMALL, freq_weights="f", panel="person").fit()
+    with recorded():
+        model = outcomes(first, table, alternative="c", correction="own")
+        fit, plain = model.fit(), model.fit("cluster", {"use_correction": False})
+    assert fit.cov_kwds["n_groups"] == first.cov_kwds["n_groups"] == 31.25
+    np.testing.assert_allclose(fit.bse, plain.bse * np.sqrt(31.25 / 30.25))
+
+
+@pytest.mark.parametrize(("kind", "correction"), [("MNLogit", "dmf2"), ("NestedLogit", "dmf1")])
+def test_differences_by_slot_and_by_parameter_agree(kind, correction, switch):
+    model, covariances = outcomes(fitted(kind), correction=correction), []
+    for by_slot in (True, False):
+        switch(is_cheaper_by_slot=lambda *_, by_slot=by_slot: by_slot)
+        with recorded():
+            covariances.append(model.fit().cov_params().to_numpy())
+    scale = np.sqrt(np.outer(np.diag(covariances[0]), np.diag(covariances[0])))
+    assert not np.array_equal(*covariances)
+    np.testing.assert_allclose(covariances[0] / scale, covariances[1] / scale, atol=1e-5)
