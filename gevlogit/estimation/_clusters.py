@@ -66,6 +66,12 @@ def require_several_clusters(n_clusters: float, independent: str) -> None:
         )
 
 
+def count_clusters(copies: Floats) -> float:
+    """Add up the clusters' copies. The count is an int, unless frequencies make it a fraction."""
+    count = round(float(copies.sum()), 6)
+    return int(count) if count.is_integer() else count
+
+
 def frequency_powers(frequency: Floats) -> Floats:
     """Return 1, f and f² for each case, as (case, 3). Their sums show whether f varies."""
     return np.vander(frequency, 3, increasing=True)
@@ -115,9 +121,7 @@ def sum_over_clusters(
     sums, powers = np.split(table.to_numpy(), [-3], axis=1)
     weight = f"The weight {show(data.schema.roles.freq_weights)}"
     copies = chooser_copies(powers, table.index, weight, groups)
-    # The count is an int, unless the frequencies make it a fraction.
-    count = round(float(copies.sum()), 6)
-    return sums / np.sqrt(copies)[:, None], int(count) if count.is_integer() else count
+    return sums / np.sqrt(copies)[:, None], count_clusters(copies)
 
 
 @dataclass(frozen=True)
@@ -138,9 +142,9 @@ class Clusters:
         return cls(codes, copies)
 
     @property
-    def count(self) -> int:
+    def count(self) -> float:
         """The number of clusters, copies included."""
-        return round(self.copies.sum())
+        return count_clusters(self.copies)
 
     def sums(self, scores: Floats, cases: Ints | slice = slice(None)) -> Floats:
         """Sum weighted ``scores`` (case, direction) into the S of `sum_over_clusters`.
@@ -153,7 +157,7 @@ class Clusters:
 
     def resample(self, rng: np.random.Generator) -> Floats:
         """Draw the clusters with replacement, and return the factor on each case's weight."""
-        counts = rng.multinomial(max(self.count, 1), self.copies / self.copies.sum())
+        counts = rng.multinomial(max(round(self.count), 1), self.copies / self.copies.sum())
         return np.append(counts / self.copies, 0.0)[self.codes]
 
 

@@ -1,4 +1,4 @@
-"""The covariance of the estimates, always as a factor L whose product L L' is the covariance.
+"""The covariance of the estimates, always as a factor C whose product C C' is the covariance.
 
 With H the information and B the sum of the scores' outer products, the covariance is H⁻¹
 ("nonrobust"), B⁻¹ ("opg") or the sandwich H⁻¹ B H⁻¹ ("HC0", "cluster"): see Train (2009), section
@@ -103,6 +103,14 @@ class CovarianceOptions:
         return n_clusters / (n_clusters - 1)
 
 
+def describe_clusters(details: State) -> str:
+    """Put `CovarianceOptions.details` into a summary's words, as in "60 clusters of region"."""
+    text = f"{details['n_groups']:,} clusters"
+    if "groups" in details:
+        text += f" of {' and '.join(map(str, id_columns([details['groups']])))}"
+    return text
+
+
 def refuse_model_based(cov_type: str | None, pseudo: str | None) -> None:
     """Refuse to trust a pseudo-likelihood. ``pseudo`` names what makes it one, if anything does."""
     if pseudo is None or cov_type not in MODEL_BASED:
@@ -170,10 +178,8 @@ def choose_covariance(model: Model, cov_type: str | None, cov_kwds: object) -> C
     A likelihood that takes a chooser's cases as independent still gives consistent estimates if
     they are not, but its own standard errors are then too small. So they are clustered by default.
     """
-    options, pseudo = (
-        CovarianceOptions.read(cov_type, cov_kwds, COV_TYPES),
-        model.schema.roles.pseudo,
-    )
+    options = CovarianceOptions.read(cov_type, cov_kwds, COV_TYPES)
+    pseudo = model.schema.roles.pseudo
     if options.kind not in (None, "cluster"):
         refuse_model_based(options.kind, pseudo)
         return options
@@ -190,7 +196,7 @@ def choose_covariance(model: Model, cov_type: str | None, cov_kwds: object) -> C
 
 
 def _factor(matrix: Floats) -> Floats:
-    """Return L with L L' equal to a positive semidefinite matrix, its smallest columns first."""
+    """Return C with C C' equal to a positive semidefinite matrix, its smallest columns first."""
     values, vectors = np.linalg.eigh(matrix)
     return vectors * np.sqrt(np.maximum(values, 0.0))
 
@@ -228,9 +234,9 @@ def _outer_product(point: Evaluation, directions: Floats, robust: bool, block: B
 class Covariance:
     """The covariance of a choice model's estimates, with what the fit records about it."""
 
-    #: L, with a row for each estimated parameter.
+    #: C, with a row for each estimated parameter.
     cov_factor: Floats
-    #: Under a sandwich, the like of L for the inverse of the information.
+    #: Under a sandwich, the like of C for the inverse of the information.
     information_factor: Floats | None = None
     #: What results report as ``cov_kwds``.
     details: State = field(default_factory=dict)

@@ -10,7 +10,7 @@ from gevlogit._errors import first_few
 from gevlogit._findings import Finding, Note
 from gevlogit.estimation._fit import Fit
 
-_NOT_CONVERGED = Finding(
+NOT_CONVERGED = Finding(
     "not converged",
     "The fit did not converge, so this answer does not rest on maximum likelihood estimates. See "
     "the notes of the fit's summary().",
@@ -33,7 +33,7 @@ def require_distribution(fit: Fit, what: str) -> None:
 
 def caveats(fit: Fit) -> list[Note]:
     """List the notes on the fit that the summary of every answer repeats."""
-    notes: list[Note] = [] if fit.converged else [_NOT_CONVERGED]
+    notes: list[Note] = [] if fit.converged else [NOT_CONVERGED]
     if above := scales_above_parent(fit):
         notes.append(
             f"{first_few(above)} exceeds the scale above it, so the fit is not a random utility "
@@ -48,4 +48,4 @@ def caveats(fit: Fit) -> list[Note]:
 def warn_if_unsound(fit: Fit) -> None:
     """Warn if the fit did not converge, unless the caller chose its values with maxiter=0."""
     if not fit.converged and fit.settings["maxiter"]:
-        _NOT_CONVERGED.warn()
+        NOT_CONVERGED.warn()

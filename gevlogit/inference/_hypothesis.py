@@ -114,7 +114,7 @@ def chi_bar(statistic: float, df: int, weights: Floats) -> tuple[float, str]:
 def orthant_weights(cov_factor: Floats) -> Floats:
     """Compute the chances that 0, 1, …, q one-sided estimates are off their bounds under the null.
 
-    Without the bounds they would be normal, with the covariance LL′ for this L (q, column). The
+    Without the bounds they would be normal, with the covariance CC′ for this C (q, column). The
     chances are exact up to q = 3, and simulated beyond.
     """
     q = len(cov_factor)

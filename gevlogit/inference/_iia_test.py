@@ -79,9 +79,8 @@ def iia_test(fit: Fit, drop: Iterable[Label] | Label, robust: bool | None) -> Hy
         )
         notes.append(Finding("approximate inference", text).warn(str(notes[-1])))
     pvalue, distribution = chi_bar(statistic, df, np.ones(1))
-    return HypothesisTest(
-        "Hausman-McFadden test of IIA", statistic, pvalue, df, distribution, notes
-    )
+    title = "Hausman-McFadden test of IIA"
+    return HypothesisTest(title, statistic, pvalue, df, distribution, notes)
 
 
 def _read_drop(fit: Fit, drop: Iterable[Label] | Label) -> Bools:
@@ -98,9 +97,8 @@ def _read_drop(fit: Fit, drop: Iterable[Label] | Label) -> Bools:
             "bounds. See the notes in summary()."
         )
     labels = list(drop) if np.iterable(drop) and not isinstance(drop, str) else [drop]
-    dropped = np.isin(
-        np.arange(len(schema.labels)), [schema.find_label(label, "drop") for label in labels]
-    )
+    dropped = np.zeros(len(schema.labels), dtype=bool)
+    dropped[[schema.find_label(label, "drop") for label in labels]] = True
     if not 0 < dropped.sum() <= len(dropped) - 2:
         raise ValueError(
             f"drop must name at least one of the {len(dropped)} alternatives, and leave two."
@@ -162,12 +160,12 @@ def _fit_reduced(fit: Fit, dropped: Bools) -> _ReducedFit | None:
         return None
 
     def along(gap: Floats, order: int) -> Sums:
+        """Evaluate the reduced likelihood a step from x, with derivatives in that step."""
         sums = objective(x + directions @ gap, order)
         if sums.gradient is None or sums.hessian is None:
             return Sums(sums.value)
-        return Sums(
-            sums.value, sums.gradient @ directions, directions.T @ sums.hessian @ directions
-        )
+        hessian = directions.T @ sums.hessian @ directions
+        return Sums(sums.value, sums.gradient @ directions, hessian)
 
     weight = fit.model.counts.mean_sample_weight
     search = TrustRegion(
@@ -216,9 +214,8 @@ class _GapInfluence:
 
     def outer(self, block: Block) -> Floats:
         """Add up the outer products of the independent observations' influences."""
-        terms = replace(self._full.contributions(block), scores=self._by_choice(block).T).pooled(
-            block
-        )
+        by_choice = replace(self._full.contributions(block), scores=self._by_choice(block).T)
+        terms = by_choice.pooled(block)
         return weighted_square(terms.scores, terms.robust_weights)
 
 

@@ -25,6 +25,7 @@ from gevlogit.inference._hypothesis import (
 from gevlogit.inference._special_cases import (
     active_nests,
     allowed_directions,
+    match_by_name,
     nest_members,
     why_not_special_case,
 )
@@ -165,21 +166,6 @@ class _Boundary:
         """Tell whether the smaller model holds a parameter at zero, or lacks it."""
         return label not in self._estimated and not self._values.get(label, 0.0)
 
-    def _null_value(self, entry: int) -> float | None:
-        """Find an entry's value under the null; None if it is estimated there, or not known."""
-        label, kind = self._labels[entry], self._parameters.kinds[entry]
-        if label in self._values:
-            return None if label in self._estimated else float(self._values[label])
-        if kind == "coefficient":
-            # The smaller model may have x where the larger has x[bus], or x[2] for a class.
-            is_pooled = label.rpartition("[")[0] in self._values
-            return None if is_pooled or entry in self._parameters.log_means else 0.0
-        if kind == "membership" or entry in self._parameters.blocks.case_scale:
-            return 0.0
-        if kind == "scale" and not self._nests:
-            return float(self._small.full[self._small.parameters.overall])
-        return None
-
     def _add_scales(self) -> None:
         """Add the nests whose scale equals its parent's under the null, its limit under ``rum``."""
         nesting, shocks = self._large.model.nesting, self._parameters.blocks.shocks
@@ -205,9 +191,18 @@ class _Boundary:
 
     def _add_bounds(self) -> None:
         """Add the parameters whose value under the null is one of their ``bounds``."""
-        for entry, (low, high) in self._parameters.bounds.items():
-            value = self._null_value(entry)
-            if entry not in self._parameters.fixed and value in (low, high):
+        parameters, small = self._parameters, self._small
+        matches = match_by_name(self._large, small)
+        is_spread = parameters.are("spread", "loading")
+        for entry, (low, high) in parameters.bounds.items():
+            if entry not in matches or entry in parameters.fixed:
+                continue
+            match = matches[entry]
+            # A spread that the smaller model lacks is left to `_add_spreads`.
+            if match in small.parameters.varying or (match is None and is_spread[entry]):
+                continue
+            value = 0.0 if match is None else small.full[match]
+            if value in (low, high):
                 side = 1.0 if value == low else -1.0
                 self.inward[self._labels[entry]] = side * self._axes[entry]
 

@@ -19,6 +19,11 @@ from gevlogit.specification._naming import parameter_index
 
 def posterior_means(fit: Fit) -> pd.DataFrame:
     """Compute each chooser's mean coefficients given their choices, as choosers × coefficients."""
+    if fit.class_number:
+        raise ValueError(
+            "Latent classes have no posterior_means. For what choosers' own choices reveal, use "
+            "posterior_classes() or given_choices() on the results from before for_class()."
+        )
     fit.require_estimates("A posterior")
     warn_if_unsound(fit)
     model = fit.model
@@ -29,8 +34,8 @@ def posterior_means(fit: Fit) -> pd.DataFrame:
 def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.Series:
     """Compute the standard deviation, over other seeds, of each estimate and of the maximum.
 
-    With LL′ the inverse of the information and g another seed's gradient, Newton's step to that
-    seed's maximum is LL′g, and gains ‖L′g‖² / 2.
+    With CC′ the inverse of the information and g another seed's gradient, Newton's step to that
+    seed's maximum is CC′g, and gains ‖C′g‖² / 2.
     """
     if replications < 2:
         raise ValueError(f"replications must be at least 2, not {replications!r}.")

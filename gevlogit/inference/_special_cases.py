@@ -27,10 +27,8 @@ _ZERO_IF_ABSENT = ("coefficient", "spread", "case scale", "membership")
 def nest_members(fit: Fit) -> list[frozenset[Label]]:
     """List all that lies beneath each nest: labels, or else the values of the nests' column."""
     schema, nests = fit.model.schema, fit.model.nesting.nests
-    group_of = schema.label_groups or {}
-    if schema.constant_groups is not None:
-        group_of = dict(zip(schema.labels, schema.constant_groups, strict=True))
-    elif schema.group_levels is not None:
+    group_of = schema.group_of_label or {}
+    if not group_of and schema.group_levels is not None:
         group_of = {level: group for group, level in enumerate(schema.group_levels)}
     members = []
     for nest in nests:
@@ -74,25 +72,41 @@ def _keys(fit: Fit) -> dict[tuple[str, str], int]:
     return entries
 
 
-def _counterparts(large: Fit, small: Fit) -> dict[int, int | None]:
-    """Map the larger's entries to the smaller's, or to None where the smaller holds one at zero.
+def match_by_name(large: Fit, small: Fit) -> dict[int, int | None]:
+    """Say what the larger's entries are under the null: an entry of the smaller's, or None for 0.
 
-    An entry is left out if the names do not show what it is in the smaller model.
+    An entry is left out if the names do not show that.
     """
     in_large, in_small, has_nests = _keys(large), _keys(small), bool(active_nests(small))
-    # A name that only the smaller has may stand for several: a summed column, or another base.
-    unclear = {sort for sort, _ in in_small.keys() - in_large.keys()}
     matches: dict[int, int | None] = {large.parameters.overall: small.parameters.overall}
     for (sort, name), k in in_large.items():
         match = in_small.get((sort, name))
+        # The smaller model may have x in place of the larger's x[bus], or of x[2] for a class.
+        pooled = sort, name.rpartition("[")[0]
         if sort in _ZERO_IF_ABSENT:
+            if match is None and pooled not in in_large:
+                match = in_small.get(pooled)
             # A logarithm has no value at which its coefficient is zero.
-            if sort not in unclear and (match is not None or k not in large.parameters.log_means):
+            if match is not None or k not in large.parameters.log_means:
                 matches[k] = match
         elif (has_nests or sort == "nonlinear") and match is not None:
             matches[k] = match
         elif not has_nests and sort == "scale":
             matches[k] = small.parameters.overall
+    return matches
+
+
+def _sure_matches(large: Fit, small: Fit) -> dict[int, int | None]:
+    """Keep those of `match_by_name` that are sure enough to refuse a test or to adjust it by.
+
+    A name that only the smaller has may stand for several of the larger's: a summed column, or
+    another base. No name of that sort can then be trusted.
+    """
+    in_large, matches = _keys(large), match_by_name(large, small)
+    unclear = {sort for sort, _ in _keys(small).keys() - in_large.keys()}
+    for (sort, _), k in in_large.items():
+        if sort in unclear and sort in _ZERO_IF_ABSENT:
+            matches.pop(k, None)
     for simplex in large.parameters.simplexes:
         # A narrower window lacks some weights of the same simplex.
         if "weight" not in unclear and matches.keys() & simplex:
@@ -105,7 +119,7 @@ def allowed_directions(large: Fit, small: Fit) -> Floats:
 
     The moves are as `without_unit` gives them. An entry with no counterpart does not move.
     """
-    matches = _counterparts(large, small)
+    matches = _sure_matches(large, small)
     if active_nests(small) and not large.model.nesting.simplexes:
         # In trees, a nest that the smaller model lacks has the scale of the nest above it.
         small_scales = {
@@ -168,11 +182,8 @@ def _other_tastes(large: Fit, small: Fit) -> str | None:
         for tastes in (larger.tastes, smaller.tastes)
     )
     for name, distribution in in_small.items():
-        if (
-            name in varying
-            and name in larger.parameters.names
-            and in_large.get(name) != distribution
-        ):
+        is_in_both = name in varying and name in larger.parameters.names
+        if is_in_both and in_large.get(name) != distribution:
             return f"{name} has another distribution in each"
     return None
 
@@ -207,9 +218,7 @@ def _windows_differ(large: Fit, small: Fit) -> bool:
 def _nests_differ(large: Fit, small: Fit) -> bool:
     """Tell whether the smaller tree has a nest that the larger lacks."""
     schemas = large.model.schema, small.model.schema
-    if any(
-        schema.group_levels is not None and schema.constant_groups is None for schema in schemas
-    ):
+    if any(schema.group_levels and schema.constant_groups is None for schema in schemas):
         # A label's nest varies from case to case, so nests cannot be known by their labels.
         return False
     labels = frozenset(large.model.schema.labels)
@@ -220,7 +229,7 @@ def _nests_differ(large: Fit, small: Fit) -> bool:
 def _unmet_restriction(large: Fit, small: Fit) -> str | None:
     """Look for a fixed value or a constraint of the larger model that the smaller can break."""
     larger, smaller, unit = large.parameters, small.parameters, large.model.unit
-    matches = _counterparts(large, small)
+    matches = _sure_matches(large, small)
     if (small_unit := matches.get(unit)) is None:
         return None
 

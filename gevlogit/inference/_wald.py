@@ -1,6 +1,6 @@
-"""Wald tests and intervals, computed from a factor L of the covariance LL′.
+"""Wald tests and intervals, computed from a factor C of the covariance CC′.
 
-The variance of a contrast r′b is then ‖r′L‖², which is never negative. A joint test standardises
+The variance of a contrast r′b is then ‖r′C‖², which is never negative. A joint test standardises
 its contrasts before it judges their rank, so no answer depends on the variables' units.
 """
 
@@ -84,10 +84,10 @@ class HypothesisReader:
 
 
 def wald_statistic(gap: Floats, cov_factor: Floats) -> tuple[float, int]:
-    """Compute ``gap′ (LL′)⁺ gap``, and count the independent restrictions.
+    """Compute ``gap′ (CC′)⁺ gap``, and count the independent restrictions.
 
-    ``gap`` is R b − q, and ``cov_factor`` its L, as (restriction, column). The statistic is NaN if
-    a row of L is, or if the gap has a part with no variance.
+    ``gap`` is R b − q, and ``cov_factor`` its C, as (restriction, column). The statistic is NaN if
+    a row of C is, or if the gap has a part with no variance.
     """
     if np.isnan(cov_factor).any() or not cov_factor.size:
         return np.nan, len(gap)
@@ -195,14 +195,10 @@ def parameter_frame(fit: Fit, entries: Sequence[int], alpha: float) -> pd.DataFr
         return pd.DataFrame()
     parameters, basis = fit.parameters, fit.parameters.affine[1]
     of_free = dict(zip(parameters.free.tolist(), fit.bse, strict=True))
-    errors = np.array(
-        [
-            of_free[k]
-            if k in of_free and k not in parameters.blocks.shocks
-            else contrast_error(fit, basis[k], k)
-            for k in entries
-        ]
-    )
+    errors = np.empty(len(entries))
+    for row, k in enumerate(entries):
+        is_plain = k in of_free and k not in parameters.blocks.shocks
+        errors[row] = of_free[k] if is_plain else contrast_error(fit, basis[k], k)
     estimates = pd.Series(fit.full[entries], index=parameters.labels(entries))
     frame = bounded_frame(estimates, errors, alpha, ranges_of(fit, entries))
     z = _z_statistics(fit, entries, errors)

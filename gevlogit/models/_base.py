@@ -104,9 +104,8 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         for name in _NEEDS_TABLE:
             if name in options and name in self._defaults:
                 raise TypeError(f"{name}= names columns, so it needs from_formula and a table.")
-        check_keywords(
-            type(self).__name__, options, [*ArrayOptions.__annotations__, *self._defaults]
-        )
+        known = [*ArrayOptions.__annotations__, *self._defaults]
+        check_keywords(type(self).__name__, options, known)
         formula, table, array_names = from_arrays(endog, exog)
         self._build(formula, table, {}, self._defaults | options, array_names)
 
@@ -173,10 +172,8 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
 
     @cached_property
     def data(self) -> ModelNames:
-        return ModelNames(
-            self._model.schema.response.name,
-            self._model.parameters.labels(self._model.parameters.free),
-        )
+        parameters = self._model.parameters
+        return ModelNames(self._model.schema.response.name, parameters.labels(parameters.free))
 
     @property
     def formula(self) -> str:

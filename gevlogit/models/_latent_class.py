@@ -99,6 +99,7 @@ class LatentClassLogit(ChoiceModel):
         return cls._from_formula(locals())
 
     def _checked(self, options: Options) -> Options:
+        """Check ``classes``, ``draws`` and ``seed``, and read a ``membership`` of "1" as none."""
         check_whole_number("classes", options["classes"], 1, _MOST_CLASSES)
         check_draws(options)
         membership = options["membership"]
@@ -130,11 +131,9 @@ class LatentClassLogit(ChoiceModel):
 
         # An overall scale that is estimated differs by class too, unless it or its unit is shared.
         numeraire, scale_name = options.get("numeraire"), nesting.names[0]
-        has_scales = options.get("scale") == "free" or numeraire is not None
-        if scale_name in listed or (
-            numeraire is not None and numeraire in {names[k] for k in shared}
-        ):
-            has_scales = False
+        is_estimated = options.get("scale") == "free" or numeraire is not None
+        shares_unit = numeraire is not None and numeraire in {names[k] for k in shared}
+        has_scales = is_estimated and scale_name not in listed and not shares_unit
 
         n_classes = int(options["classes"])
         if n_classes > 1 and not has_scales and set(specific.values()) <= {numeraire}:

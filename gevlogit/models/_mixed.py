@@ -198,13 +198,16 @@ def _read_correlated(
     else:
         listed = [correlated] if isinstance(correlated, str) else correlated
         joint = {k for name in listed for k in named_coefficients(schema, name, "correlated")}
+    names = coefficient_names(schema)
     if correlated and (len(joint) < 2 or not joint <= set(eligible)):
-        raise ValueError(
-            "correlated needs two or more coefficients that are normal or lognormal in random=. A "
-            "uniform or triangular one cannot be correlated, nor can the numeraire."
+        text = (
+            "correlated needs two or more coefficients that are normal or lognormal in random=. No "
+            "other distribution can be correlated, nor can the numeraire."
         )
+        if others := [k for k, one in by_column.items() if not one.is_normal]:
+            text += f" {names[others[0]]!r} is {by_column[others[0]].name!r}."
+        raise ValueError(text)
     if correlated is True and len(joint) < len(by_column):
-        names = coefficient_names(schema)
         left_out = first_few(names[k] for k in by_column if k not in joint)
         raise ValueError(
             f"correlated=True cannot include {left_out}: only normal and lognormal coefficients "

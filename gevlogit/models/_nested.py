@@ -122,9 +122,8 @@ def build_tree(
             "nests must be a dict such as {'ground': ['train', 'bus', 'car']}, or the name of a "
             f"column that gives each row's nest, not {nests!r}."
         )
-    return replace(
-        nesting, apart=len(nesting.nests) > 1 and not _nests_meet(nesting, data.source())
-    )
+    apart = len(nesting.nests) > 1 and not _nests_meet(nesting, data.source())
+    return replace(nesting, apart=apart)
 
 
 def _tree_from_column(schema: Schema, observed: ObservedLevels, sigma: str) -> Nesting:
@@ -133,9 +132,8 @@ def _tree_from_column(schema: Schema, observed: ObservedLevels, sigma: str) -> N
     schema.use_group_column(observed.groups.values, observed.homes)
     for group, name in enumerate(observed.groups.values):
         if observed.group_sizes[name] > 1:
-            nesting.nests.append(
-                Nest(str(name), scale_of(nesting, name, sigma), 0, [(group, None)])
-            )
+            scale = scale_of(nesting, name, sigma)
+            nesting.nests.append(Nest(str(name), scale, 0, [(group, None)]))
         else:
             nesting.nests[0].members.append((group, None))
             nesting.lone[group] = str(name)
@@ -172,9 +170,8 @@ def _read_branch(
     for member in listed:
         if isinstance(member, Mapping):
             for inner_name, inner in member.items():
-                branch.inner.append(
-                    _read_branch(str(inner_name), inner, observed, nest_of, depth + 1)
-                )
+                child = _read_branch(str(inner_name), inner, observed, nest_of, depth + 1)
+                branch.inner.append(child)
         elif isinstance(member, list | set):
             raise DataError(f"A nest inside {name!r} has no name. Write it as {{'name': [...]}}.")
         else:
@@ -203,6 +200,7 @@ def _tree_from_dict(
     groups = dict.fromkeys(schema.labels, 0)
 
     def attach(branch: _Branch, parent: int) -> None:
+        """Add a branch, and then those inside it, beneath the nest numbered ``parent``."""
         if branch.n_members(offered) > 1:
             home = len(nesting.nests)
             scale = scale_of(nesting, branch.name, sigma)

@@ -6,6 +6,7 @@ The class holds the options and their documentation. The work is done in `gevlog
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
+from dataclasses import fields
 from functools import cached_property
 from typing import Literal
 
@@ -21,7 +22,7 @@ from gevlogit.data._formula._names import caller_names
 from gevlogit.data._read import refuse_dask
 from gevlogit.data._table import as_table, from_arrays
 from gevlogit.estimation._fit import fit_of
-from gevlogit.results._base import ModelNames, ResultsWrapper
+from gevlogit.results._base import ModelNames, ResultsWrapper, model_like
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.results._selection import SelectionResults
 from gevlogit.selection._choice_stage import ChoiceStage
@@ -131,17 +132,8 @@ class SelectionModel(PicklableModel, Model):
                 "Series and a DataFrame indexed by case id."
             )
         options = ModelOptions(alternative, correction, degree, outcome, missing)
-        self._adopt(build_model(formula, table, {}, first, options, names))
-
-    def _adopt(self, model: OutcomeModel) -> None:
-        self._model, self.formula = model, model.formula
-
-    @classmethod
-    def _of(cls, model: OutcomeModel) -> SelectionModel:
-        """Wrap a record that is already built."""
-        new = super().__new__(cls)
-        new._adopt(model)
-        return new
+        self._model = build_model(formula, table, {}, first, options, names)
+        self.formula = self._model.formula
 
     @classmethod
     def from_formula(
@@ -222,7 +214,8 @@ class SelectionModel(PicklableModel, Model):
         first = _first_stage(selection, namespace)
         case = first.case if case is None else case
         options = ModelOptions(alternative, correction, degree, outcome, missing, case)
-        return cls._of(build_model(formula, table, namespace, first, options))
+        model = build_model(formula, table, namespace, first, options)
+        return model_like(cls, {"formula": formula}, model)
 
     @cached_property
     def data(self) -> ModelNames:
@@ -310,22 +303,15 @@ class SelectionModel(PicklableModel, Model):
         >>> list(model.fit(method="ml").params.index[-2:])
         ['sigma[self]', 'rho[self]']
         """
+        arguments, known = locals(), [option.name for option in fields(OutcomeOptions)]
         if "outcome" in unknown:
             raise TypeError("outcome= goes to SelectionModel or from_formula, and not to fit.")
-        check_keywords("fit", unknown, OutcomeOptions.__annotations__)
-        options = OutcomeOptions(
-            cov_type,
-            cov_kwds,
-            method,
-            start_params,
-            maxiter,
-            restarts,
-            replications,
-            seed,
-            progress,
-        )
-        fit = estimate(self._model, options)
-        fitted = self if fit.model is self._model else self._of(fit.model)
+        check_keywords("fit", unknown, known)
+        fit = estimate(self._model, OutcomeOptions(**{name: arguments[name] for name in known}))
+        fitted = self
+        if fit.model is not self._model:
+            # Another method has other parameters, so the results get a model of their own.
+            fitted = model_like(type(self), {"formula": self.formula}, fit.model)
         return ResultsWrapper(SelectionResults(fitted, fit))
 
     def predict(
@@ -351,7 +337,8 @@ class SelectionModel(PicklableModel, Model):
         return self._model.to_state(remove_data)
 
     def __setstate__(self, state: State) -> None:
-        self._adopt(OutcomeModel.from_state(state))
+        self._model = OutcomeModel.from_state(state)
+        self.formula = self._model.formula
 
     def __repr__(self) -> str:
         return (

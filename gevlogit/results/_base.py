@@ -9,16 +9,16 @@ from __future__ import annotations
 
 import copy
 import numbers
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NoReturn
+from typing import NoReturn, TypeVar, cast
 
 import numpy as np
 import pandas as pd
 import patsy
 from numpy.typing import ArrayLike
 from scipy import stats
-from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper
+from statsmodels.base.model import LikelihoodModelResults, LikelihoodResultsWrapper, Model
 from statsmodels.base.wrapper import populate_wrapper
 from statsmodels.stats.contrast import ContrastResults, WaldTestResults
 
@@ -27,9 +27,12 @@ from gevlogit._findings import Note
 from gevlogit._storage import load
 from gevlogit._summaries import FrameSummary, Summary
 from gevlogit._text_table import TextTable, frame_table, normal_quantile
-from gevlogit._types import Bools, Floats, State
+from gevlogit._types import Floats, State
+from gevlogit.estimation._fit import Fit
 from gevlogit.inference._wald import Hypothesis, HypothesisReader, Ranges, interval, wald_statistic
+from gevlogit.selection._fit import OutcomeFit
 
+Public = TypeVar("Public", bound=Model)
 #: The tables as numbers and as text, and the notes.
 SummaryParts = tuple[list[pd.DataFrame], list[TextTable], Sequence[Note]]
 #: The headings in which statsmodels' ``summary2`` differs from ``summary``.
@@ -62,47 +65,56 @@ class _Contrasts(ContrastResults):
         return frame_table(pd.DataFrame(columns, index=list(names)), title)
 
 
-def _checked_yname(yname: object) -> str | None:
-    """Refuse ``summary(0.1)``, which would take a level for the response's name."""
-    if not (yname is None or isinstance(yname, str)):
-        raise TypeError(
-            f"The first argument is a name for the response, not {yname!r}. Pass the level of the "
-            "intervals as alpha=."
-        )
-    return yname
+def model_like(kind: type[Public], attributes: Mapping[str, object], record: object) -> Public:
+    """Make an object of a public model class around a model's record, without reading a table."""
+    model = object.__new__(kind)
+    vars(model).update(attributes, _model=record)
+    return model
 
 
 class BaseResults(LikelihoodModelResults):
-    """A subclass sets ``params`` and the private attributes below, and lays out its summary."""
+    """Results around the record of a fit. A subclass adds its answers, and lays out its summary."""
 
     params: pd.Series
-    #: L, with a row for each parameter, such that the covariance is L L'.
-    _cov_factor: Floats
-    #: The parameters that have no ordinary standard error.
-    _undefined: Bools
-    #: The positions in `_reader`'s names of each term of the formula.
-    _terms: dict[str, list[int]]
-
-    _cov_type: str
-    _cov_details: State
     #: statsmodels' dispersion, which a likelihood of choices does not have.
     scale = 1.0
+
+    def __init__(self, model: Model, fit: Fit | OutcomeFit) -> None:
+        self.model, self._fit, self.params = model, fit, fit.params
+
+    def remove_data(self) -> None:
+        """Let go of the data. The models that were fitted keep their own."""
+        self._fit = self._fit.without_data()
+        self.model = model_like(type(self.model), vars(self.model), self._fit.model)
 
     @property
     def cov_type(self) -> str:
         """The kind of covariance behind every standard error."""
-        return self._cov_type
+        return self._fit.cov_type
 
     @property
     def cov_kwds(self) -> State:
         """Its details, such as the number of clusters and whether the correction applies."""
-        return dict(self._cov_details)
+        return dict(self._fit.cov_details)
 
     def _summary_parts(
         self, yname: str | None, xname: Sequence[str] | None, title: str | None, alpha: float
     ) -> SummaryParts:
         """Lay out the tables and notes of `summary` and `summary2`."""
         raise NotImplementedError
+
+    def _check_names(self, yname: object, xname: Sequence[str] | None) -> None:
+        """Refuse too few names or too many, and ``summary(0.1)``, which gives a level as one."""
+        if not (yname is None or isinstance(yname, str)):
+            raise TypeError(
+                f"The first argument is a name for the response, not {yname!r}. Pass the level of "
+                "the intervals as alpha=."
+            )
+        if xname is not None and len(xname) != len(self.params):
+            raise ValueError(f"xname must hold {len(self.params)} names, one for each of params.")
+
+    def _repr_html_(self) -> str:
+        return self.summary().as_html()
 
     def summary(
         self,
@@ -132,7 +144,8 @@ class BaseResults(LikelihoodModelResults):
         >>> "Distribution of the shocks" in fit.summary().as_text()
         True
         """
-        return Summary(*self._summary_parts(_checked_yname(yname), xname, title, alpha)[1:])
+        self._check_names(yname, xname)
+        return Summary(*self._summary_parts(yname, xname, title, alpha)[1:])
 
     def summary2(
         self,
@@ -147,7 +160,8 @@ class BaseResults(LikelihoodModelResults):
         """
         if isinstance(yname, numbers.Real):
             yname, alpha = None, float(yname)
-        frames, tables, notes = self._summary_parts(_checked_yname(yname), xname, title, alpha)
+        self._check_names(yname, xname)
+        frames, tables, notes = self._summary_parts(cast("str | None", yname), xname, title, alpha)
         return FrameSummary([f.rename(columns=_SUMMARY2_COLUMNS) for f in frames], tables, notes)
 
     @property
@@ -158,7 +172,7 @@ class BaseResults(LikelihoodModelResults):
     @property
     def df_resid_inference(self) -> float:
         """The degrees of freedom of t and F tests: one less than the clusters, or ``df_resid``."""
-        return self._cov_details["n_groups"] - 1 if self._cov_type == "cluster" else self.df_resid
+        return self.cov_kwds["n_groups"] - 1 if self.cov_type == "cluster" else self.df_resid
 
     @property
     def cov_params_default(self) -> pd.DataFrame:
@@ -172,8 +186,7 @@ class BaseResults(LikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """Standard errors: NaN for a parameter on a bound or not pinned down."""
-        errors = np.where(self._undefined, np.nan, np.linalg.norm(self._cov_factor, axis=1))
-        return pd.Series(errors, index=self.params.index)
+        return self._fit.bse
 
     @property
     def tvalues(self) -> pd.Series:
@@ -188,8 +201,8 @@ class BaseResults(LikelihoodModelResults):
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
-        is_undefined = self._undefined | self._undefined[:, None]
-        matrix = np.where(is_undefined, np.nan, self._cov_factor @ self._cov_factor.T)
+        undefined, factor = self._fit.undefined, self._fit.cov_factor
+        matrix = np.where(undefined | undefined[:, None], np.nan, factor @ factor.T)
         return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
 
     def cov_params(
@@ -246,7 +259,7 @@ class BaseResults(LikelihoodModelResults):
     def _warn_of_test(self) -> None:
         """Warn if the estimates are no basis for a test."""
         # Under separation the parameters that diverge have no test, and the others' tests stand.
-        if not self._undefined.any():
+        if not self._fit.undefined.any():
             self._warn_if_unsound()
 
     def _warn_if_unsound(self) -> None:
@@ -257,7 +270,7 @@ class BaseResults(LikelihoodModelResults):
         return HypothesisReader.plain(self.params.index)
 
     def _contrast(self, r_matrix: Hypothesis) -> tuple[Floats, Floats, Floats]:
-        """Compute R b, R b − q, and R L, in which a contrast with no ordinary error is NaN."""
+        """Compute R b, R b − q, and R C, in which a contrast with no ordinary error is NaN."""
         reader = self._reader()
         try:
             rows, constants, levels = reader.read(r_matrix)
@@ -267,8 +280,8 @@ class BaseResults(LikelihoodModelResults):
                 f"{first_few(reader.names, 20)}, or be a matrix with a column for each of params."
             ) from error
         effect = rows @ self.params.to_numpy() + constants
-        factor = rows @ self._cov_factor
-        factor[rows[:, self._undefined].any(axis=1) | ~factor.any(axis=1)] = np.nan
+        factor = rows @ self._fit.cov_factor
+        factor[rows[:, self._fit.undefined].any(axis=1) | ~factor.any(axis=1)] = np.nan
         return effect, effect - levels, factor
 
     def t_test(self, r_matrix: Hypothesis, use_t: bool | None = None) -> ContrastResults:
@@ -322,9 +335,10 @@ class BaseResults(LikelihoodModelResults):
         """
         value, df = self._wald(r_matrix)
         if np.isnan(value) and not np.isfinite(self.cov_params(r_matrix)).all():
+            undefined = first_few(self.params.index[self._fit.undefined])
             raise ValueError(
                 "The hypothesis is empty, or involves a parameter with no ordinary standard error "
-                f"({first_few(self.params.index[self._undefined])}). Use a likelihood-ratio test."
+                f"({undefined}). Use a likelihood-ratio test."
             )
         if np.isnan(value):
             raise ValueError(
@@ -360,7 +374,7 @@ class BaseResults(LikelihoodModelResults):
         scalar : bool
             Accepted as in statsmodels; the table always holds plain numbers.
         """
-        reader, terms = self._reader(), self._terms
+        reader, terms = self._reader(), self._fit.model.terms
         tests: list[tuple[str, Hypothesis]] = [
             (name, reader.all_zero(positions))
             for name, positions in terms.items()

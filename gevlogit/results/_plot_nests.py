@@ -38,11 +38,10 @@ def _leaf_texts(schema: Schema) -> dict[int, list[str]]:
     if schema.group_levels is not None and (schema.constant_groups is None or is_crowded):
         levels = enumerate(schema.group_levels)
         return {group: [f"{schema.roles.group}\n{level}"] for group, level in levels}
-    group_of = schema.label_groups or {}
-    groups = schema.constant_groups or [group_of.get(label, 0) for label in schema.labels]
+    group_of = schema.group_of_label or {}
     texts: dict[int, list[str]] = {}
-    for label, group in zip(schema.labels, groups, strict=True):
-        texts.setdefault(group, []).append(str(label))
+    for label in schema.labels:
+        texts.setdefault(group_of.get(label, 0), []).append(str(label))
     for group, labels in texts.items():
         if is_crowded and len(labels) > 1:
             texts[group] = [f"{len(labels):,} alternatives"]

@@ -26,7 +26,7 @@ from gevlogit.inference._iia_test import iia_test
 from gevlogit.inference._lr_test import lr_test
 from gevlogit.inference._profile import Profile, profile
 from gevlogit.inference._wald import HypothesisReader, Ranges, ranges_of, z_values
-from gevlogit.results._base import BaseResults, ResultsWrapper, SummaryParts
+from gevlogit.results._base import BaseResults, ResultsWrapper, SummaryParts, model_like
 from gevlogit.results._effect_methods import EffectMethods
 from gevlogit.results._plot_nests import plot_nests
 from gevlogit.results._prediction_methods import PredictionMethods
@@ -60,14 +60,7 @@ class ChoiceResults(Saveable, PredictionMethods, EffectMethods, BaseResults, kin
     (944, 1)
     """
 
-    def __init__(self, model: LikelihoodModel, fit: Fit) -> None:
-        self.model, self._fit, self.params = model, fit, fit.params
-        self._cov_factor, self._undefined, self._terms = (
-            fit.cov_factor,
-            fit.undefined,
-            fit.model.terms,
-        )
-        self._cov_type, self._cov_details = fit.cov_type, fit.cov_details
+    _fit: Fit
 
     @property
     def all_params(self) -> pd.Series:
@@ -105,7 +98,9 @@ class ChoiceResults(Saveable, PredictionMethods, EffectMethods, BaseResults, kin
         if some estimate diverges or is not pinned down.
         """
         fit, maxima = self._fit, []
-        for llf, searches, full, *kept in [] if fit.calibration else fit.maxima:
+        # A calibrated fit has moved off its maximum.
+        recorded = [] if fit.calibration else fit.maxima
+        for llf, searches, full, *kept in recorded:
             # Older files do not say whether a maximum is regular.
             regular = kept[0] if kept else fit.converged and not is_collapsed(fit.parameters, full)
             maxima.append((llf, searches, full[fit.parameters.free], regular))
@@ -367,12 +362,7 @@ class ChoiceResults(Saveable, PredictionMethods, EffectMethods, BaseResults, kin
 
     def _with(self, fit: Fit) -> ChoiceResults:
         """Make results like these for a changed record."""
-        return wrap(_model_like(type(self.model), vars(self.model), fit), fit)
-
-    def remove_data(self) -> None:
-        """Let go of the data. The model that was fitted keeps its own."""
-        self._fit = self._fit.without_data()
-        self.model = _model_like(type(self.model), vars(self.model), self._fit)
+        return wrap(model_like(type(self.model), vars(self.model), fit.model), fit)
 
     def _reader(self) -> HypothesisReader:
         return HypothesisReader.of(self._fit.parameters)
@@ -406,18 +396,6 @@ class ChoiceResults(Saveable, PredictionMethods, EffectMethods, BaseResults, kin
             f"parameters, {state}>"
         )
 
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()
-
-
-def _model_like(
-    kind: type[LikelihoodModel], attributes: Mapping[str, object], fit: Fit
-) -> LikelihoodModel:
-    """Make an object of a public model class around this fit's model, without reading a table."""
-    model = object.__new__(kind)
-    vars(model).update(attributes, _model=fit.model)
-    return model
-
 
 def wrap(model: LikelihoodModel, fit: Fit) -> ChoiceResults:
     """Make the results that users see, of the class that suits the model."""
@@ -426,4 +404,4 @@ def wrap(model: LikelihoodModel, fit: Fit) -> ChoiceResults:
 
 def results_of(fit: Fit) -> ChoiceResults:
     """Do as `wrap` for a record that has no model object, such as one that was loaded."""
-    return wrap(_model_like(MODEL_CLASSES[fit.model.family], {}, fit), fit)
+    return wrap(model_like(MODEL_CLASSES[fit.model.family], {}, fit.model), fit)

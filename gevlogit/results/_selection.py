@@ -6,36 +6,29 @@ documented for users, and computed in `gevlogit.selection` from the record of th
 
 from __future__ import annotations
 
-import copy
 from collections.abc import Sequence
 
 import numpy as np
 import pandas as pd
-from statsmodels.base.model import Model
 from statsmodels.stats.contrast import ContrastResults
 
 from gevlogit._errors import check_option
-from gevlogit._findings import Finding, findings_of
+from gevlogit._findings import findings_of
 from gevlogit._storage import Saveable
 from gevlogit._types import ColumnName, Label, State, Table
 from gevlogit.data._labels import label_index
 from gevlogit.effects._effect import Effect
 from gevlogit.estimation._search._multistart import maxima_table
+from gevlogit.inference._caveats import NOT_CONVERGED
 from gevlogit.inference._hypothesis import LikelihoodRatio
 from gevlogit.inference._wald import Ranges
-from gevlogit.results._base import BaseResults, ResultsWrapper, SummaryParts
+from gevlogit.results._base import BaseResults, ResultsWrapper, SummaryParts, model_like
 from gevlogit.results._results import MODEL_CLASSES
 from gevlogit.selection._first_stage import NOT_A_MAXIMUM
 from gevlogit.selection._fit import Maximum, OutcomeFit
 from gevlogit.selection._sigma_rho import SigmaRho
 from gevlogit.selection._summary import summary_parts
 from gevlogit.selection._treatment import treatment_effects
-
-_NOT_CONVERGED = Finding(
-    "not converged",
-    "The search for the joint maximum did not converge, so this answer does not rest on maximum "
-    "likelihood estimates. See the notes of summary().",
-)
 
 
 class SelectionResults(Saveable, BaseResults, kind="selection"):
@@ -60,21 +53,18 @@ class SelectionResults(Saveable, BaseResults, kind="selection"):
     (1,)
     """
 
-    def __init__(self, model: Model, fit: OutcomeFit) -> None:
-        self.model, self._fit, self.params = model, fit, fit.params
-        self._cov_factor, self._undefined = fit.cov_factor, fit.undefined
-        self._cov_type, self._cov_details = fit.cov_type, fit.cov_details
-        self._terms = fit.model.terms
+    _fit: OutcomeFit
 
     def _warn_if_unsound(self) -> None:
         if not self.converged:
-            (NOT_A_MAXIMUM if self._fit.maximum is None else _NOT_CONVERGED).warn()
+            (NOT_A_MAXIMUM if self._fit.maximum is None else NOT_CONVERGED).warn()
 
     def _ranges(self) -> Ranges:
         return self._fit.ranges
 
     @property
     def _maximum(self) -> Maximum:
+        """How the search ended. After two steps, ``hasattr`` is false for what depends on it."""
         if self._fit.maximum is None:
             raise AttributeError(
                 "A two-step estimator has no likelihood. Use wald_test, or fit(method='ml')."
@@ -348,15 +338,13 @@ class SelectionResults(Saveable, BaseResults, kind="selection"):
         >>> list(model.fit().treatment_effects("public", "private").bse.index)
         ['ATE', 'ATT', 'ATU']
         """
-        effects = treatment_effects(self._fit, treated, untreated, data, selection_data, weights)
+        estimate, errors, notes = treatment_effects(
+            self._fit, treated, untreated, data, selection_data, weights
+        )
         self._warn_if_unsound()
+        title = f"Effect of {treated} in place of {untreated} on {estimate.name}"
         return Effect(
-            effects.estimate,
-            effects.errors,
-            title=f"Effect of {treated} in place of {untreated} on {effects.estimate.name}",
-            quantity="effect",
-            form="intervals",
-            notes=effects.notes,
+            estimate, errors, title=title, quantity="effect", form="intervals", notes=notes
         )
 
     def predict(
@@ -408,18 +396,15 @@ class SelectionResults(Saveable, BaseResults, kind="selection"):
     ) -> SummaryParts:
         return summary_parts(self._fit, self._wald, yname, xname, title, alpha)
 
-    def remove_data(self) -> None:
-        """Let go of both stages' data. The models that were fitted keep their own."""
-        self._fit, self.model = self._fit.without_data(), copy.copy(self.model)
-        vars(self.model).update(_model=self._fit.model)
-
     def _to_state(self, remove_data: bool) -> State:
         return self._fit.to_state(remove_data)
 
     @classmethod
     def _from_state(cls, state: State) -> SelectionResults:
-        fit, model = OutcomeFit.from_state(state), object.__new__(MODEL_CLASSES["SelectionModel"])
-        vars(model).update(_model=fit.model, formula=fit.model.formula)
+        fit = OutcomeFit.from_state(state)
+        model = model_like(
+            MODEL_CLASSES["SelectionModel"], {"formula": fit.model.formula}, fit.model
+        )
         return ResultsWrapper(cls(model, fit))
 
     def __repr__(self) -> str:
@@ -427,6 +412,3 @@ class SelectionResults(Saveable, BaseResults, kind="selection"):
             f"<SelectionModel results: {self.nobs:,} outcomes, {len(self.params)} coefficients, "
             f"{self.model.correction!r} after {self._fit.model.first.name}>"
         )
-
-    def _repr_html_(self) -> str:
-        return self.summary().as_html()

@@ -16,7 +16,7 @@ from gevlogit._errors import first_few
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
 from gevlogit.effects._classes import class_coefficients, fitted_class_shares
-from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
+from gevlogit.estimation._covariance import declared_chooser, describe_clusters, ties_cases_together
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._delta import jet_by_differences
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
@@ -55,11 +55,7 @@ def summary_parts(
     frames["Random coefficients"] = _random_frame(fit, alpha)
     frames["Distribution of the shocks"] = _shocks_frame(fit, alpha)
 
-    new_names = {}
-    if xname is not None:
-        if len(xname) != len(fit.params):
-            raise ValueError(f"xname must hold {len(fit.params)} names, one for each of params.")
-        new_names = dict(zip(fit.params.index, xname, strict=True))
+    new_names = {} if xname is None else dict(zip(fit.params.index, xname, strict=True))
     frames = {
         heading: frame.set_axis(parameter_index([new_names.get(row, row) for row in frame.index]))
         for heading, frame in frames.items()
@@ -295,8 +291,7 @@ def _inference_notes(fit: Fit, null_remark: str) -> Iterator[str]:
     if null_remark:
         yield null_remark
     if fit.cov_type == "cluster":
-        by = f" of {fit.cov_details['groups']}" if "groups" in fit.cov_details else ""
-        yield f"Standard errors allow for {fit.cov_details['n_groups']:,} clusters{by}."
+        yield f"Standard errors allow for {describe_clusters(fit.cov_details)}."
     elif declared_chooser(model) is not None and not ties_cases_together(model):
         yield f"With cov_type={fit.cov_type!r}, a chooser's cases are taken as independent."
 

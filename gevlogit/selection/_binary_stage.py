@@ -19,7 +19,6 @@ from gevlogit._errors import DataError, IdentificationError, first_few, name_cas
 from gevlogit._findings import Finding
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State, Table
-from gevlogit.data._dataset import GivenIds
 from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._regression import design_matrix
@@ -123,7 +122,8 @@ class _BinaryUtility:
         return u
 
     def shocks(self, params: Floats) -> ScaledShocks:
-        return cast(Shocks, _ProbitShocks()) if self.is_probit else Gumbel(), 1.0
+        shocks = cast(Shocks, _ProbitShocks()) if self.is_probit else Gumbel()
+        return shocks, 1.0
 
     def log_priors(self, params: Floats, cases: Ints) -> Floats:
         return np.zeros((len(cases), 1))
@@ -154,6 +154,7 @@ class BinaryStage(FirstStage):
     table: pd.DataFrame | None = None
 
     def __post_init__(self) -> None:
+        """Fill in the attributes of a `FirstStage` that follow from the saved ones."""
         self.labels, self.undefined = [0, 1], np.zeros(len(self.params), dtype=bool)
         self.notes = ["Both stages use the first stage's weights."] if self.weighted else []
         self.from_arrays = self.part is None and self.table is None
@@ -171,6 +172,7 @@ class BinaryStage(FirstStage):
 
     @cached_property
     def observed(self) -> ObservedChoices:
+        """The rows that statsmodels fitted, each a chooser of its own."""
         data = self._data
         used = data.known[data.rows]
         frequency = np.ones(len(used)) if data.frequency is None else data.frequency
@@ -181,6 +183,7 @@ class BinaryStage(FirstStage):
             chosen=data.endog,
             weights=frequency if data.sample_weights is None else frequency * data.sample_weights,
             frequency=frequency,
+            chooser_frequency=frequency,
             choosers=code_cases(used.to_series())[0] if can_be_sorted else np.arange(len(used)),
             table=self.table,
             unlabelled=data.unlabelled,
@@ -188,6 +191,7 @@ class BinaryStage(FirstStage):
         )
 
     def read(self, data: Table | None, every_shock: bool) -> ChoiceCases:
+        """Build the design of new data, or for None take its own. Both shocks have a slot."""
         if data is None:
             ids, exog, offset = self.observed.ids, self._data.exog, self._data.offset
         else:
@@ -229,6 +233,7 @@ class BinaryStage(FirstStage):
     def read_population(
         self, data: Table, every_shock: bool, weights: ColumnName | None
     ) -> ChoiceCases:
+        """`read` new data, with the column of ``weights`` that the caller names."""
         if self.weighted and weights is None:
             raise DataError(
                 "The first stage is weighted, but statsmodels keeps no name for its weights. Name "
@@ -260,24 +265,6 @@ class BinaryStage(FirstStage):
         # The design wins, because the caller's table may have been changed since the fit.
         return super().case_columns(names) | design
 
-    # Its clusters
-
-    def cluster_labels(self, given: GivenIds) -> pd.Series:
-        ids, labels = self.observed.ids, pd.Series(given)
-        has_index = isinstance(given, pd.Series)
-        if has_index and labels.index.is_unique:
-            return labels.reindex(ids.used)
-        if not has_index or labels.index.equals(ids.known):
-            if len(labels) == len(ids.known):
-                return labels.take(self._data.rows)
-            if len(labels) == len(ids.used):
-                return labels
-        raise DataError(
-            f"The {len(labels):,} values of the cluster cannot be matched to the "
-            f"{len(ids.used):,} cases. Name a column, or pass a value for each row of the table or "
-            "a Series indexed by case id."
-        )
-
     def own_clusters(self) -> tuple[pd.Series, CovarianceOptions] | None:
         codes = self._data.clusters
         return None if codes is None else (pd.Series(codes), CovarianceOptions("cluster"))
@@ -285,6 +272,7 @@ class BinaryStage(FirstStage):
     # Its estimates
 
     def correction(self, asked: Correction) -> Correction:
+        """After a probit, put Lee's correction in the place of any by the shocks' means."""
         if self.name == "Logit" or not asked.uses_shocks:
             return asked
         if asked.name == "dmf2":
@@ -297,14 +285,12 @@ class BinaryStage(FirstStage):
         return findings if self.converged else [*findings, NOT_A_MAXIMUM]
 
     @cached_property
-    def _likelihood(self) -> _BinaryLikelihood:
+    def likelihood(self) -> _BinaryLikelihood:
         return _BinaryLikelihood(self, self._data)
 
-    def likelihood(self) -> FirstLikelihood:
-        return self._likelihood
-
     def scores(self) -> FirstScores:
-        likelihood, cases = self._likelihood, self.observed
+        """Compute the scores, and judge by Newton's step whether the user's fit is a maximum."""
+        likelihood, cases = self.likelihood, self.observed
         x = likelihood.start
         information = -likelihood.hessian(x, np.ones(len(cases.weights)))
         least = _FLAT * cases.weights.sum()
@@ -324,7 +310,8 @@ class BinaryStage(FirstStage):
         )
 
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
-        likelihood, cases = self._likelihood, self.observed
+        """Climb from the estimates to the maximum under the multiplied weights."""
+        likelihood, cases = self.likelihood, self.observed
         search = TrustRegion(
             partial(likelihood.sums, multipliers),
             likelihood.metric,
@@ -360,7 +347,11 @@ class BinaryStage(FirstStage):
 
 
 class _BinaryLikelihood(FirstLikelihood):
-    """The likelihood in a step x from the estimates, on the design made orthonormal in the mean."""
+    """The likelihood of a probit or logit, whose index is ``index + basis @ x``.
+
+    ``index`` is that at the user's estimates, so x = 0 there. ``basis`` (case, coordinate) spans
+    the design, with uncorrelated columns of mean square 1, so x is free of the data's units.
+    """
 
     def __init__(self, stage: BinaryStage, data: BinaryData) -> None:
         exog, n_params = data.exog, len(stage.params)

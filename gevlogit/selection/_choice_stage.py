@@ -18,7 +18,7 @@ from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
 from gevlogit.data._block import Block
-from gevlogit.data._dataset import GivenIds, Partition
+from gevlogit.data._dataset import Partition
 from gevlogit.data._labels import locate
 from gevlogit.data._rows import read_case_ids
 from gevlogit.data._table import as_table, column_names
@@ -27,6 +27,7 @@ from gevlogit.estimation._covariance import CovarianceOptions, clustered_by_choo
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._search._coordinates import evaluate, nonzero_rows
 from gevlogit.estimation._search._diagnosis import diagnose_at
+from gevlogit.estimation._search._problem import MAXITER
 from gevlogit.inference._caveats import require_distribution, warn_if_unsound
 from gevlogit.inference._wald import parameter_frame, ranges_of
 from gevlogit.prediction._by_case import by_case
@@ -35,7 +36,6 @@ from gevlogit.prediction._scenario import Scenario
 from gevlogit.selection._choice_sets import choice_sets
 from gevlogit.selection._corrections import Correction
 from gevlogit.selection._first_stage import (
-    MAXITER,
     NOT_A_MAXIMUM,
     ON_A_BOUND,
     ChoiceCases,
@@ -49,7 +49,7 @@ from gevlogit.specification._parameters import Limit, Parameters
 
 
 def _case_index(scenario: Scenario) -> CaseIndex:
-    """Describe the ids of a scenario's cases."""
+    """Collect the ids of a scenario's cases, and those of the cases that its table lost."""
     rows, roles = scenario.sample.rows, scenario.schema.roles
     if roles.case is None:
         return CaseIndex(rows.cases, rows.table.index, rows.row_numbers())
@@ -155,6 +155,7 @@ class ChoiceStage(FirstStage):
 
     @cached_property
     def observed(self) -> ObservedChoices:
+        """The fit's own cases. It must be a maximum of the likelihood, with one choice a case."""
         self.fit.require_estimates("An outcome's first stage")
         if self.fit.model.history is not None:
             raise ValueError(
@@ -169,9 +170,11 @@ class ChoiceStage(FirstStage):
             )
         table, scenario = self._data.table, self._scenario(None)
         chosen = _chosen_codes(scenario, self.labels)
-        frequency = scenario.counts.sum(axis=1) if roles.counts else np.ones(len(chosen))
+        frequency = chooser_frequency = np.ones(len(chosen))
         if roles.freq_weights is not None:
-            frequency = frequency * scenario.sample.weight(roles.freq_weights)
+            frequency = chooser_frequency = scenario.sample.weight(roles.freq_weights)
+        if roles.counts:
+            frequency = chooser_frequency * scenario.counts.sum(axis=1)
         weights = frequency
         if roles.sample_weights is not None:
             weights = frequency * scenario.sample.weight(roles.sample_weights)
@@ -180,6 +183,7 @@ class ChoiceStage(FirstStage):
             chosen,
             weights,
             frequency,
+            chooser_frequency,
             choosers=self._data.choosers[0],
             table=table,
             unlabelled=self._response_is_plain and table.index.equals(pd.RangeIndex(len(table))),
@@ -187,6 +191,7 @@ class ChoiceStage(FirstStage):
         )
 
     def read(self, data: Table | None, every_shock: bool) -> ChoiceCases:
+        """Read a table as any prediction does. Only the fit's own is read with its choices."""
         if data is None:
             ids = self.observed.ids
             return ChoiceCases(ids, choice_sets(self._scenario(None), every_shock, True))
@@ -196,6 +201,7 @@ class ChoiceStage(FirstStage):
     def read_population(
         self, data: Table, every_shock: bool, weights: ColumnName | None
     ) -> ChoiceCases:
+        """Read a table with the fit's columns of weights, and the choices if it has them."""
         if weights is not None:
             raise ValueError(
                 "weights= goes with a first stage of statsmodels. After this one, the cases are "
@@ -216,31 +222,26 @@ class ChoiceStage(FirstStage):
         has_attributes = schema.n_generic or schema.specific.columns
         return not has_attributes and bool(self._scenario(None).offered.all())
 
-    # Its clusters
-
-    def cluster_labels(self, given: GivenIds) -> pd.Series:
-        return self._data.case_values(given, "the cluster")
-
     def own_clusters(self) -> tuple[pd.Series, CovarianceOptions] | None:
+        """Return the clusters of the fit's errors, or else its panel's choosers."""
         fit, details = self.fit, self.fit.cov_details
         options: CovarianceOptions | None
         if fit.cov_type == "cluster":
-            options = CovarianceOptions(
-                "cluster",
-                details.get("groups"),
-                details.get("use_correction"),
-                "repeats_choosers" in details,
-            )
+            groups, repeats = details.get("groups"), "repeats_choosers" in details
+            options = CovarianceOptions("cluster", groups, details.get("use_correction"), repeats)
         else:
             options = clustered_by_chooser(fit.model, CovarianceOptions("cluster"))
         assert options is not None
         if fit.cluster_codes is not None:
             return pd.Series(fit.cluster_codes), options
-        return None if options.groups is None else (self.cluster_labels(options.groups), options)
+        if options.groups is None:
+            return None
+        return self._data.case_values(options.groups, "the cluster"), options
 
     # Its estimates
 
     def correction(self, asked: Correction) -> Correction:
+        """Refuse a correction that needs shocks which this fit does not have."""
         if asked.name == "dmf2" and len(self.fit.model.nesting.nests) > 1:
             raise ValueError(
                 "correction='dmf2' needs the independent shocks of a multinomial logit, and this "
@@ -262,6 +263,7 @@ class ChoiceStage(FirstStage):
         return self.fit.problem.coordinates.from_full(self.fit.full)
 
     def scores(self) -> FirstScores:
+        """Compute each case's score, in the directions that no limit holds."""
         problem, x = self.fit.problem, self._x
         coordinates, parameters = problem.coordinates, problem.parameters
         diagnosis = diagnose_at(problem, x)
@@ -277,6 +279,7 @@ class ChoiceStage(FirstStage):
         )
 
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
+        """Climb from the estimates to the maximum under the multiplied weights."""
         # The shocks have means only in a random utility model, so every sample must give one.
         rum = self.fit.parameters.rum or correction.uses_shocks
         parameters = replace(self.fit.parameters, rum=rum)
@@ -288,7 +291,9 @@ class ChoiceStage(FirstStage):
         full = problem.coordinates.to_full(run.x)
         return full[parameters.free] if run.converged and parameters.is_valid(full) else None
 
+    @property
     def likelihood(self) -> FirstLikelihood:
+        """The fit's likelihood. One that mixes over tastes is refused."""
         if self.fit.model.tastes.is_random:
             raise ValueError(
                 "Maximum likelihood needs a first stage whose choosers share their coefficients, "
@@ -299,6 +304,7 @@ class ChoiceStage(FirstStage):
     def summarise(
         self, params: pd.Series, errors: pd.Series, cov_factor: Floats, pinned: bool, alpha: float
     ) -> tuple[pd.DataFrame, list[str]]:
+        """Tabulate the joint estimates as the fit's own summary would, with its tests of nests."""
         parameters, undefined = self.fit.parameters, errors.isna().to_numpy()
         joint = replace(
             self.fit,
@@ -340,6 +346,7 @@ class _ChoiceLikelihood(FirstLikelihood):
         self.start, self.limits = self._coordinates.from_full(fit.full), self._problem.limits
 
     def subsample(self, kept: Bools) -> _ChoiceLikelihood:
+        """Keep the marked cases, and join their parts of the blocks into blocks of full size."""
         parts = [block.part(kept[block.cases]) for block in self.blocks if kept[block.cases].any()]
         sample, numbers = copy.copy(self), np.cumsum(kept) - 1
         sample.n_cases = int(kept.sum())
@@ -370,6 +377,7 @@ class _ChoiceLikelihood(FirstLikelihood):
         return self._problem.metric(x)
 
     def by_case(self, x: Floats) -> tuple[Floats, Floats] | None:
+        """Compute ln P and its gradient; None unless every scale is positive."""
         coordinates = self._coordinates
         inner = coordinates.inner(x)
         if not (inner[self._parameters.are("scale")] > 0).all():
@@ -382,21 +390,19 @@ class _ChoiceLikelihood(FirstLikelihood):
         for block in self.blocks:
             contributions = point.contributions(block)
             cases = block.cases[contributions.case]
-            log_p[cases], slopes[:, cases] = (
-                contributions.log_p,
-                to_coordinates @ contributions.scores,
-            )
+            log_p[cases] = contributions.log_p
+            slopes[:, cases] = to_coordinates @ contributions.scores
         return log_p, slopes
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
         inner, basis = self._coordinates.inner(x), self._coordinates.basis
-        sums = evaluate(
-            self._problem.likelihood, reweighted(self.blocks, multipliers), inner, basis, 2
-        )
+        source = reweighted(self.blocks, multipliers)
+        sums = evaluate(self._problem.likelihood, source, inner, basis, 2)
         assert sums.hessian is not None
         return sums.hessian
 
     def findings(self, x: Floats) -> list[Finding]:
+        """Name the scales that exceed their parents' at x, and the estimates on a bound."""
         parameters = self._parameters
         held = list(dict.fromkeys(limit.parameter for limit in self._binding_at(x)))
         return [
@@ -412,13 +418,12 @@ def correction_terms(
     fit: Fit, data: Table | None, name: str, alternative: Label | None, degree: int | None
 ) -> Table:
     """Compute a correction's regressors were one alternative chosen, or at each case's choice."""
-    correction = ChoiceStage(fit).correction(Correction.named(name, degree))
+    first = ChoiceStage(fit)
+    correction = first.correction(Correction.named(name, degree))
     warn_if_unsound(fit)
     for finding in _not_random_utility(fit.parameters, fit.full):
         finding.warn()
-    regime = (
-        None if alternative is None else fit.model.schema.find_label(alternative, "alternative")
-    )
+    regime = None if alternative is None else first.find_label(alternative, "alternative")
     table = table_of(fit.model, data, response=regime is None)
     answer = partial(_scenario_terms, correction, regime, data is not None)
     return by_case(fit.model, fit.full, table, answer)

@@ -19,15 +19,17 @@ from gevlogit._differences import difference_quotient
 from gevlogit._errors import DataError, name_cases
 from gevlogit._progress import Progress
 from gevlogit._storage import SavedFields
-from gevlogit._types import Bools, ColumnName, Floats, Ints, State
+from gevlogit._types import Bools, Floats, Ints, State
+from gevlogit.data._case_values import CaseRows, check_by_chooser, match_to_cases
 from gevlogit.data._dataset import GivenIds
-from gevlogit.data._ids import code_cases, differs_within, id_name, is_name
+from gevlogit.data._ids import code_cases, id_name, is_name
 from gevlogit.data._labels import check_spellings
-from gevlogit.data._table import as_column, column_names, get_column
+from gevlogit.data._table import column_names, get_column
 from gevlogit.estimation._clusters import (
     Bootstrap,
     Clusters,
     chooser_copies,
+    count_clusters,
     frequency_powers,
     require_several_clusters,
 )
@@ -36,7 +38,7 @@ from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._first_stage import ObservedChoices
 from gevlogit.selection._likelihood import JointLikelihood
 from gevlogit.selection._model import OutcomeModel
-from gevlogit.selection._outcome_table import has_columns, in_order_of
+from gevlogit.selection._outcome_table import has_columns
 from gevlogit.selection._two_step import two_step_influence
 
 #: Some numbers as a function of the outcome's parameters.
@@ -56,14 +58,12 @@ _SAVED = SavedFields(
     "first_params",
     "first_undefined",
     "repeats_choosers",
-    "generator",
     root="cov_factor",
     clusters="cluster_codes",
     factor="small_sample_scale",
-    draws="bootstrap_estimates",
-    kept="bootstrap_fitted",
     variances="bootstrap_variances",
 )
+_SAVED_BOOTSTRAP = SavedFields("generator", draws="estimates", kept="fitted")
 
 
 # The kind of covariance, and its clusters
@@ -77,8 +77,7 @@ def choose_covariance(
     Returns the options, and each case's cluster if there are clusters.
     """
     first, robust = model.first, _ROBUST[model.method]
-    if cov_type is None:
-        cov_type = _default_cov_type(model)
+    cov_type = _default_cov_type(model) if cov_type is None else cov_type
     options = CovarianceOptions.read(cov_type, cov_kwds, _COV_TYPES[model.method])
     if first.observed.sample_weighted:
         refuse_model_based(options.kind, "sample weights")
@@ -134,37 +133,28 @@ def _cluster_id(model: OutcomeModel, groups: GivenIds) -> GivenIds:
 
 
 def _cluster_labels(model: OutcomeModel, groups: GivenIds) -> pd.Series:
-    """Return each case's cluster, from a column's name or from labels.
+    """Return each case's cluster, from a column's name or from labels. The outcome's table leads.
 
-    Labels for the rows of the outcome's table are read there, and any others by the first stage.
+    A column is read in the first stage's table if the outcome's lacks it for some case.
     """
-    if is_name(groups):
-        return _named_cluster_labels(model, groups)
-    first, table, ids = model.first, model.outcomes.table, model.first.observed.ids.used
-    if np.ndim(groups) != 1:
-        raise DataError(
-            "Give the cluster as one column, or list the names of the columns that together make "
-            "its id. Two-way clustering is not offered."
-        )
-    by_row = len(groups) == len(table)
-    if isinstance(groups, pd.Series) and not groups.index.equals(table.index):
-        groups = groups.set_axis(in_order_of(groups.index, ids))
-        by_id = first.case is not None and groups.index.names == ids.names
-        by_row = by_row and not by_id and bool(table.index.isin(groups.index).all())
-    if by_row:
-        return model.outcomes.by_case(pd.Series(as_column(table, "groups", groups)), "The cluster")
-    return first.cluster_labels(groups)
-
-
-def _named_cluster_labels(model: OutcomeModel, name: ColumnName) -> pd.Series:
-    """Read clusters in the outcome's table if it has them for every case, or else in the other."""
     outcomes, first_table = model.outcomes, model.first.own_table()
-    in_first_table = has_columns(first_table.table, name)
-    if has_columns(outcomes.table, name) or not in_first_table:
-        labels = outcomes.by_case(get_column(outcomes.table, name), "The cluster")
-        if not in_first_table or labels[model.first.observed.weights > 0].notna().all():
+    weighted = model.first.observed.weights > 0
+    if not is_name(groups):
+        tables = [
+            CaseRows(rows.table.index, rows.case, partial(rows.by_case, what="The cluster"))
+            for rows in (outcomes, first_table)
+        ]
+        has_id_column = model.first.case is not None
+        return match_to_cases(
+            groups, "the cluster", outcomes.ids.used, tables, has_id_column, weighted
+        )
+
+    in_first_table = has_columns(first_table.table, groups)
+    if has_columns(outcomes.table, groups) or not in_first_table:
+        labels = outcomes.by_case(get_column(outcomes.table, groups), "The cluster")
+        if not in_first_table or labels[weighted].notna().all():
             return labels
-    return first_table.by_case(get_column(first_table.table, name), "The cluster")
+    return first_table.by_case(get_column(first_table.table, groups), "The cluster")
 
 
 def _cluster_codes(
@@ -183,22 +173,20 @@ def _cluster_codes(
     check_spellings(labels, "the values of the cluster")
     codes = np.full(len(ids), -1)
     codes[weighted], names = code_cases(labels[weighted])
-    if (split := differs_within(cases.choosers, codes)).any():
-        raise DataError(
-            f"The cluster varies within the panel's choosers, as in {name_cases(ids[split])}. A "
-            "chooser's cases are one observation: give them one value."
-        )
+    check_by_chooser(cases.choosers, ids, codes, "The cluster", ids_of_cases=True)
     require_several_clusters(len(names), robust)
     if options.repeats_choosers:
-        powers = Clusters.of(codes).sums(frequency_powers(cases.frequency))
-        chooser_copies(powers, names, "The frequency", options.groups)
+        powers = Clusters.of(codes).sums(frequency_powers(cases.chooser_frequency))
+        copies = chooser_copies(powers, names, "The frequency", options.groups)
+        require_several_clusters(count_clusters(copies), robust)
     return codes
 
 
 def clusters_of(cases: ObservedChoices, codes: Ints | None, repeats_choosers: bool) -> Clusters:
     """Return the clusters with these codes, or for None the first stage's own observations."""
     if codes is not None:
-        return Clusters.of(codes, cases.frequency if repeats_choosers else None)
+        return Clusters.of(codes, cases.chooser_frequency if repeats_choosers else None)
+    # An observation has one frequency: it is one case, or a mixture's panel, which has no counts.
     weighted, codes = cases.weights > 0, np.full(len(cases.weights), -1)
     codes[weighted] = np.unique(cases.choosers[weighted], return_inverse=True)[1]
     return Clusters.of(codes, cases.frequency)
@@ -231,19 +219,10 @@ class JointCovariance:
     repeats_choosers: bool = False
     #: The square root of the small-sample factor, which ``cov_factor`` includes.
     small_sample_scale: float = 1.0
-    #: The fields of the `Bootstrap`, if there was one.
-    bootstrap_estimates: Floats | None = None
-    bootstrap_fitted: Bools | None = None
-    generator: str | None = None
+    #: Both stages' estimates in each sample, if there was a bootstrap.
+    bootstrap: Bootstrap | None = None
     #: After two steps, the variance of the residuals in those samples, as (sample, regime).
     bootstrap_variances: Floats | None = None
-
-    @property
-    def bootstrap(self) -> Bootstrap | None:
-        estimates, fitted = self.bootstrap_estimates, self.bootstrap_fitted
-        if estimates is None or fitted is None or self.generator is None:
-            return None
-        return Bootstrap(estimates, fitted, self.generator)
 
     @property
     def first_cov_factor(self) -> Floats:
@@ -253,14 +232,24 @@ class JointCovariance:
         return replace(self, cluster_codes=None)
 
     def to_state(self, remove_data: bool) -> State:
-        return _SAVED.write(self.without_data() if remove_data else self)
+        state = _SAVED.write(self.without_data() if remove_data else self)
+        if self.bootstrap is None:
+            return state | dict.fromkeys(("generator", "draws", "kept"))
+        return state | _SAVED_BOOTSTRAP.write(self.bootstrap)
 
     @classmethod
     def from_state(cls, state: State) -> JointCovariance:
-        return cls(**_SAVED.read(state))
+        bootstrap = None if state["draws"] is None else Bootstrap(**_SAVED_BOOTSTRAP.read(state))
+        return cls(**_SAVED.read(state), bootstrap=bootstrap)
 
 
 # Functions of the estimates
+
+
+def mean_influence(values: Floats, weights: Floats) -> Floats:
+    """Find what each case adds to the error of a weighted mean: ``w (value − mean) / Σ w``."""
+    shares = weights / weights.sum()
+    return shares * (values - shares @ values)
 
 
 @dataclass(frozen=True, eq=False)
@@ -298,15 +287,21 @@ class SamplingError:
     ) -> Floats:
         """Return a matrix D (row, number) such that a statistic's covariance is D'D.
 
-        ``statistic`` does the work that depends on the first stage, and ``at_estimates`` is what
-        it returns for ``sets``. If the statistic is a mean over the fit's own cases, ``by_case``
-        (case, number) is what each adds to it with the estimates held still. That sums to zero.
+        As in `inference._delta`, D holds the statistic's derivatives along the columns of the
+        covariance's factor. Here the columns run over both stages, and moving the first is costly.
+        So ``statistic`` takes the choice sets, and returns a cheap function of the outcome's
+        parameters. ``at_estimates`` is what it returns for ``sets``.
+
+        A mean over the fit's own cases also varies with which cases were sampled. ``by_case``
+        (case, number) is then what each adds to it with the estimates held still: see
+        `mean_influence`.
         """
         slopes = self._slopes(sets, statistic, at_estimates)
         if by_case is None:
             return slopes
-        # The part of ``by_case`` that goes with the estimates takes their covariance, of whatever
-        # type. For a sandwich, the result is the sandwich of the statistic's whole influence.
+        # Regress the clusters' sums of ``by_case`` on their influence on the estimates. The fitted
+        # part moves with the estimates, and so takes their covariance, of whatever type. The rest
+        # is uncorrelated with them. For a sandwich, this is the sandwich of the whole influence.
         sums, influence = self._clusters.sums(by_case), self._influence_along_factor
         with_estimates = np.linalg.lstsq(influence, sums, rcond=1e-9)[0]
         rest = self.covariance.small_sample_scale * (sums - influence @ with_estimates)

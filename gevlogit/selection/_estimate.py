@@ -7,7 +7,7 @@ compute the analytic covariances. The checks, the covariance and the record are 
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
@@ -15,11 +15,18 @@ import numpy as np
 from gevlogit._errors import check_whole_number, first_few, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, Floats, Ints, Seed
-from gevlogit.estimation._clusters import Clusters, Refit, run_bootstrap, sample_deviations
+from gevlogit.estimation._clusters import (
+    Clusters,
+    Refit,
+    count_clusters,
+    run_bootstrap,
+    sample_deviations,
+)
 from gevlogit.estimation._covariance import SANDWICHES, CovarianceOptions, opg_factor
 from gevlogit.estimation._estimate import StartParams
 from gevlogit.estimation._findings import flat_hessian, not_converged, search_note
 from gevlogit.estimation._search._multistart import SIGNIFICANT
+from gevlogit.estimation._search._problem import MAXITER
 from gevlogit.estimation._search._trust_region import Run
 from gevlogit.selection._covariance import (
     JointCovariance,
@@ -27,7 +34,7 @@ from gevlogit.selection._covariance import (
     clusters_of,
     triangular,
 )
-from gevlogit.selection._first_stage import MAXITER, NOT_A_MAXIMUM, ON_A_BOUND
+from gevlogit.selection._first_stage import NOT_A_MAXIMUM, ON_A_BOUND
 from gevlogit.selection._fit import Maximum, OutcomeFit, residuals
 from gevlogit.selection._likelihood import LARGEST_RHO, JointDiagnosis, JointLikelihood
 from gevlogit.selection._model import OutcomeModel
@@ -45,6 +52,10 @@ _INFLATION = 100.0
 _JOINT_INFLATION = 1e4
 #: The cases for each coefficient on which utility is checked against the outcome's regressors.
 _CASES_TO_CHECK = 50
+#: Why a bootstrap sample may have no estimates.
+_WHY_FAILED = (
+    "the likelihood had no maximum, or the outcome equation was collinear, as when a level is rare"
+)
 
 
 @dataclass(frozen=True)
@@ -75,7 +86,7 @@ class OutcomeOptions:
 
 @dataclass(frozen=True, eq=False)
 class _Estimates:
-    """What either method finds."""
+    """The estimates by either method, with the two ways to their covariance."""
 
     #: The model, with its first stage at these estimates.
     model: OutcomeModel
@@ -165,28 +176,14 @@ def _covariance(
         cov_factor = triangular(estimates.cov_factor(wanted.kind, clusters))
         return record(scale * cov_factor, small_sample_scale=scale), []
 
-    why_refits_fail = (
-        "the likelihood had no maximum, or the outcome equation was collinear, as when a level is "
-        "rare"
-    )
     bootstrap, findings = run_bootstrap(
-        estimates.refit,
-        clusters,
-        options.replications,
-        options.seed,
-        options.progress,
-        why_refits_fail,
+        estimates.refit, clusters, options.replications, options.seed, options.progress, _WHY_FAILED
     )
     n_params = len(estimates.first_params) + len(estimates.params)
     params, variances = np.split(bootstrap.estimates, [n_params], axis=1)
-    covariance = record(
-        triangular(sample_deviations(params).T),
-        bootstrap_estimates=params,
-        bootstrap_fitted=bootstrap.fitted,
-        generator=bootstrap.generator,
-        bootstrap_variances=variances,
-    )
-    return covariance, findings
+    cov_factor = triangular(sample_deviations(params).T)
+    bootstrap = replace(bootstrap, estimates=params)
+    return record(cov_factor, bootstrap=bootstrap, bootstrap_variances=variances), findings
 
 
 # Two steps
@@ -206,6 +203,7 @@ def _by_two_steps(model: OutcomeModel) -> _Estimates:
         return two_step_influence(scores, steps, clusters).cov_factor()
 
     def refit(multipliers: Floats) -> Floats | None:
+        """Take both steps again in a bootstrap sample."""
         if (first_params := first.refit(multipliers, model.correction)) is None:
             return None
         sets, weights = model.choice_sets.at(first_params), multipliers * first.observed.weights
@@ -245,6 +243,7 @@ def _by_likelihood(model: OutcomeModel, options: OutcomeOptions) -> _Estimates:
         notes.append(search_note(maxima, None, SIGNIFICANT * cases.mean_sample_weight))
 
     def cov_factor(cov_type: str | None, clusters: Clusters) -> Floats:
+        """Factor the inverse information, the sandwich, or the inverse of the outer product."""
         if cov_type == "nonrobust":
             return likelihood.jacobian(x) @ diagnosis.cov_factor
         influence = likelihood.influence(x, diagnosis, clusters)
@@ -253,6 +252,7 @@ def _by_likelihood(model: OutcomeModel, options: OutcomeOptions) -> _Estimates:
         return influence.directions @ opg_factor(influence.by_cluster.T @ influence.by_cluster)
 
     def refit(multipliers: Floats) -> Floats | None:
+        """Climb from x in a bootstrap sample, which fails if it leaves another estimate flat."""
         sample = likelihood.resampled(multipliers)
         end = climb(sample, x, MAXITER)
         if not end.converged or end.sums.hessian is None:
@@ -310,7 +310,7 @@ def _likelihood_findings(
 def _few_clusters(model: OutcomeModel, clusters: Clusters) -> list[Finding]:
     """Find the first regime that has no more clusters than coefficients, if there is one."""
     for regime, block in zip(model.regimes, model.blocks, strict=True):
-        n_clusters = round(clusters.copies[np.unique(clusters.codes[regime.cases])].sum())
+        n_clusters = count_clusters(clusters.copies[np.unique(clusters.codes[regime.cases])])
         if n_clusters <= len(block.names):
             text = (
                 f"Those who chose {show(regime.label)} fall in {n_clusters} clusters, for "

@@ -12,11 +12,12 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
+from gevlogit._errors import DataError, show, suggest
 from gevlogit._findings import Finding
 from gevlogit._text_table import estimates_frame
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
-from gevlogit.data._dataset import GivenIds
 from gevlogit.data._formula import Factor
+from gevlogit.data._labels import locate
 from gevlogit.estimation._covariance import CovarianceOptions
 from gevlogit.estimation._search._trust_region import LinearLimits
 from gevlogit.selection._choice_sets import ChoiceSets
@@ -33,8 +34,6 @@ ON_A_BOUND = (
     "Analytic standard errors take it as known, and the bootstrap, which refits it, is only a "
     "rough guide there."
 )
-#: The most Newton steps in a search that the user does not set, such as a bootstrap sample's.
-MAXITER = 200
 
 
 @dataclass(frozen=True)
@@ -46,8 +45,10 @@ class ObservedChoices:
     chosen: Ints
     #: The weight in the likelihood: the frequency times any sample weight.
     weights: Floats
-    #: How many independent choosers the case stands for.
+    #: How many choices the case stands for: its frequency weight times any count.
     frequency: Floats
+    #: The frequency weight alone, without counts. In a panel, only this repeats the whole chooser.
+    chooser_frequency: Floats
     #: The independent observation that the case is part of, numbered in the order of the ids. It
     #: is the case itself, unless the likelihood ties a chooser's cases together.
     choosers: Ints
@@ -192,6 +193,16 @@ class FirstStage(ABC):
     def has_only_chooser_variables(self) -> bool:
         """Say whether nothing else moves the choice: no attribute, offset or availability."""
 
+    def find_label(self, label: Label, option: str) -> int:
+        """Return the position in `labels` of the alternative that an ``option`` names."""
+        (code,) = locate([label], self.labels)
+        if code < 0:
+            raise DataError(
+                f"{option} names {show(label)}, which is not an alternative of the first stage. "
+                + suggest(label, self.labels)
+            )
+        return int(code)
+
     def own_table(self) -> OutcomeTable:
         """Return its table, read as one of outcomes is. It has no columns if none was kept."""
         table, ids = self.observed.table, self.observed.ids
@@ -201,12 +212,6 @@ class FirstStage(ABC):
     def case_columns(self, names: list[ColumnName]) -> dict[ColumnName, pd.Series]:
         """Return those of the named columns that have one value a case, each with a row a case."""
         return self.own_table().case_columns(names)
-
-    # Its clusters
-
-    @abstractmethod
-    def cluster_labels(self, given: GivenIds) -> pd.Series:
-        """Return each case's cluster, from labels for the rows of its table or for its cases."""
 
     @abstractmethod
     def own_clusters(self) -> tuple[pd.Series, CovarianceOptions] | None:
@@ -230,9 +235,10 @@ class FirstStage(ABC):
     def refit(self, multipliers: Floats, correction: Correction) -> Floats | None:
         """Estimate it again with each case's weight multiplied; None if that fails."""
 
+    @property
     @abstractmethod
     def likelihood(self) -> FirstLikelihood:
-        """Return its likelihood, to be maximised together with the outcome's."""
+        """Its likelihood, to be maximised together with the outcome's."""
 
     def summarise(
         self, params: pd.Series, errors: pd.Series, cov_factor: Floats, pinned: bool, alpha: float

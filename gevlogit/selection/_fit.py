@@ -76,9 +76,8 @@ def residuals(model: OutcomeModel, params: Floats) -> list[Floats]:
         return [step.resid for step in model.second_steps]
     by_regime: list[Floats] = []
     for regime, block in zip(model.regimes, model.blocks, strict=True):
-        mean = ConditionalMeans(model, model.choice_sets, regime.cases).given(
-            block.code, block.code
-        )
+        means = ConditionalMeans(model, model.choice_sets, regime.cases)
+        mean = means.given(block.code, block.code)
         by_regime.append(regime.y - mean(regime.x @ params[block.slopes], params[block.error]))
     return by_regime
 
@@ -92,7 +91,7 @@ class OutcomeFit:
 
     model: OutcomeModel
     coefficients: Floats
-    #: L, with a row for each coefficient, such that their covariance is L L'.
+    #: C, with a row for each coefficient, such that their covariance is C C'.
     cov_factor: Floats
     cov_type: str
     cov_details: State
@@ -134,8 +133,9 @@ class OutcomeFit:
         return self.maximum.undefined
 
     @property
-    def errors(self) -> Floats:
-        return np.where(self.undefined, np.nan, np.linalg.norm(self.cov_factor, axis=1))
+    def bse(self) -> pd.Series:
+        errors = np.where(self.undefined, np.nan, np.linalg.norm(self.cov_factor, axis=1))
+        return pd.Series(errors, index=pd.Index(self.model.param_names))
 
     @property
     def ranges(self) -> NDArray[np.str_]:
@@ -195,6 +195,7 @@ class OutcomeFit:
 
     @cached_property
     def _implied_errors(self) -> tuple[SigmaRho, list[Floats]]:
+        # A file without the covariance is refused here, before `_implied` does its work.
         sampling_error = self.sampling_error
         return self._implied.errors(sampling_error)
 
@@ -214,7 +215,7 @@ class OutcomeFit:
     def sigma_rho_errors(self) -> SigmaRho:
         """The standard errors of `sigma_rho`."""
         if self.maximum is not None:
-            return self._pick_sigma_rho(self.errors, np.nan)
+            return self._pick_sigma_rho(self.bse.to_numpy(), np.nan)
         return self.known_sigma_rho_errors or self._implied_errors[0]
 
     @property
@@ -277,6 +278,7 @@ class OutcomeFit:
         return None if self.covariance is None else self.sigma_rho_errors
 
     def without_data(self) -> OutcomeFit:
+        """Return the record without rows, after computing what the summary needs of them."""
         return replace(
             self,
             model=self.model.without_data(),

@@ -126,7 +126,7 @@ class JointLikelihood:
     """The log-likelihood of a model's choices and outcomes, as a function of x."""
 
     def __init__(self, model: OutcomeModel) -> None:
-        self.first, observed = model.first.likelihood(), model.first.observed
+        self.first, observed = model.first.likelihood, model.first.observed
         self.size = self.n_first = len(self.first.start)
         self.equations: list[_Equation] = []
         for regime, block in zip(model.regimes, model.blocks, strict=True):

@@ -120,7 +120,7 @@ class OutcomeModel:
     # The method
 
     def _changed(self, *also_kept: str, **changes: object) -> OutcomeModel:
-        """Replace some fields. Matching a large table is slow, so that stays cached."""
+        """Replace some fields, but keep the matched table cached, and what ``also_kept`` names."""
         model = replace(self, **changes)  # type: ignore[arg-type]
         kept = {"outcomes", "regimes", "constant", *also_kept} & set(vars(self))
         vars(model).update({name: vars(self)[name] for name in kept})
@@ -196,15 +196,12 @@ class OutcomeModel:
     def terms(self) -> dict[str, list[int]]:
         """For each regime, the positions of each term of the formula and of the correction."""
         terms: dict[str, list[int]] = {}
+        selection = "rho" if self.method == "ml" else "lambda"
         for block in self.blocks:
-            for column, position in zip(
-                self.regressors.columns, block.slopes.tolist(), strict=True
-            ):
-                terms.setdefault(column.term + block.suffix, []).append(position)
-            name = "rho" if self.method == "ml" else "lambda"
-            terms.setdefault(name + block.suffix, []).extend(
-                self.selection_positions(block).tolist()
-            )
+            for k, column in zip(block.slopes.tolist(), self.regressors.columns, strict=True):
+                terms.setdefault(column.term + block.suffix, []).append(k)
+            tested = self.selection_positions(block).tolist()
+            terms.setdefault(selection + block.suffix, []).extend(tested)
         return terms
 
     def selection_positions(self, block: RegimeBlock) -> Ints:

@@ -125,15 +125,14 @@ class Tables:
         """Match the outcome's table to ``ids``, the cases that ``selection_data`` holds."""
         model, (table, case) = self.model, self._outcome_table()
         case, variables = model.case if case is None else case, model.regressors.data_columns()
-        first_table = (
-            None if _is_plain_array(self.selection_data) else as_table(self.selection_data)
-        )
+        data = self.selection_data
+        first_table = None if _is_plain_array(data) else as_table(data)
         try:
             outcomes = OutcomeTable(table, ids.keyed_by(first_table, case), case, variables)
         except UnknownCasesError:
-            whose = (
-                "the fit's own table of outcomes" if self.exog is None else "the outcome's table"
-            )
+            whose = "the fit's own table of outcomes"
+            if self.exog is not None:
+                whose = "the outcome's table"
             raise DataError(
                 f"selection_data lacks some cases of {whose}. They are matched by id, and its ids "
                 f"are like {first_few(ids.used[:3])}. For a subgroup or new cases, pass their "
@@ -197,7 +196,7 @@ class Tables:
         lenders, ambiguous = {}, []
         for name in once:
             rows = outcomes.source(name, None)
-            owners = self._owners(outcomes, rows)
+            owners = self._alternatives_of(outcomes, rows)
             if lender is not None and _can_lend(lender, outcomes, name, owners, first.labels):
                 lenders[name] = lender
             elif len(codes) > 1 or not np.isin(owners[rows >= 0], (-1, *codes)).all():
@@ -216,7 +215,7 @@ class Tables:
             Finding("approximate inference", f"{fault}, which is used under every regime.").warn()
         return outcomes.borrowing(lenders)
 
-    def _owners(self, outcomes: OutcomeTable, rows: Ints) -> Ints:
+    def _alternatives_of(self, outcomes: OutcomeTable, rows: Ints) -> Ints:
         """Find the alternative of each case's one row, or −1 if that is not known.
 
         Without a column of alternatives, a row of the fit's own table is that of the choice.

@@ -18,6 +18,7 @@ from pandas.api.types import is_integer_dtype
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Ints, Label
+from gevlogit.data._case_values import in_order_of
 from gevlogit.data._ids import case_sources, id_columns
 from gevlogit.data._labels import encode, locate
 from gevlogit.data._roles import POSITION
@@ -70,12 +71,6 @@ def has_columns(table: pd.DataFrame, name: ColumnName) -> bool:
 def is_numbered(index: pd.Index) -> bool:
     """Say whether an index holds whole numbers and has no name, as after ``reset_index``."""
     return index.name is None and is_integer_dtype(index.dtype)
-
-
-def in_order_of(ids: pd.Index, others: pd.Index) -> pd.Index:
-    """Put the columns of a joint id in the order that other ids have them."""
-    same_columns = len(set(ids.names)) == ids.nlevels > 1 and set(ids.names) == set(others.names)
-    return ids.reorder_levels(others.names) if same_columns else ids
 
 
 def label_codes(values: pd.Series, labels: Sequence[Label]) -> Ints:
@@ -209,10 +204,8 @@ class OutcomeTable:
     def _case_sources(self, name: ColumnName) -> tuple[Ints, Ints]:
         """Return a row that holds each case's value, or −1, and the cases that have several."""
         if name not in self._sources:
-            column = get_column(self.table, name)
-            self._sources[name] = case_sources(
-                column, self.rows, self.case[self.rows], self.n_cases
-            )
+            column, cases = get_column(self.table, name), self.case[self.rows]
+            self._sources[name] = case_sources(column, self.rows, cases, self.n_cases)
         return self._sources[name]
 
     def varies(self, name: ColumnName) -> bool:
@@ -224,7 +217,7 @@ class OutcomeTable:
         return bool(np.bincount(self.case[self.filled(name, self.rows)]).max(initial=0) <= 1)
 
     def by_case(self, column: pd.Series, what: str) -> pd.Series:
-        """Reduce values by row to one for each case, and refuse ``what`` they are if they vary."""
+        """Reduce values by row to one a case. If they vary, the refusal calls them ``what``."""
         sources, varying = case_sources(column, self.rows, self.case[self.rows], self.n_cases)
         if len(varying):
             raise DataError(

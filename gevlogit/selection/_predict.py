@@ -14,10 +14,9 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from gevlogit._errors import DataError, check_option, name_cases, show, suggest
+from gevlogit._errors import DataError, check_option, name_cases, show
 from gevlogit._findings import Finding
 from gevlogit._types import Floats, Ints, Label, Table
-from gevlogit.data._labels import locate
 from gevlogit.selection._choice_sets import ChoiceSets
 from gevlogit.selection._copula import probability_of_one
 from gevlogit.selection._corrections import Correction, mills_ratio
@@ -137,15 +136,13 @@ def _check_request(model: OutcomeModel, which: str, given: Label | None) -> int 
         return None
     if which != "counterfactual":
         raise ValueError("given= goes with which='counterfactual'.")
-    (code,) = locate([given], labels)
-    if code < 0:
-        raise DataError(f"given names {show(given)}, not an alternative. {suggest(given, labels)}")
+    code = model.first.find_label(given, "given")
     if not correction.uses_shocks and len(labels) > 2:
         raise ValueError(
             "Lee's correction does not tell the other alternatives apart. Leave given= out, or use "
             "correction='dmf1'."
         )
-    return int(code)
+    return code
 
 
 def predict(

@@ -13,13 +13,13 @@ from functools import partial
 import numpy as np
 import pandas as pd
 
-from gevlogit._errors import DataError, first_few, name_cases, show, suggest
+from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import ColumnName, Floats, Ints, Label
 from gevlogit.data._formula import Factor, Part
 from gevlogit.data._formula._factor import columns_of
 from gevlogit.data._formula._parse import split_outside
-from gevlogit.data._labels import encode, locate
+from gevlogit.data._labels import encode
 from gevlogit.data._regression import check_finite, complete_rows, design_matrix
 from gevlogit.data._table import get_column
 from gevlogit.data._values import as_flags, as_numbers, holds_labels
@@ -41,15 +41,11 @@ class Regime:
 
 
 def complete_cases(
-    outcomes: OutcomeTable,
-    factors: list[Factor],
-    label: Label,
-    cases: Ints,
-    blanks_by_term: bool = True,
+    outcomes: OutcomeTable, factors: list[Factor], label: Label, cases: Ints, by_term: bool = True
 ) -> tuple[Ints, list[ColumnName]]:
     """Find those of some cases that have every factor under an alternative.
 
-    Returns them, and the columns whose blanks lost the others. With ``blanks_by_term``, a term such
+    Returns them, and the columns whose blanks lost the others. With ``by_term``, a term such
     as ``x.fillna(0)`` has a value where its column is blank.
     """
     columns = columns_of(factors)
@@ -57,7 +53,7 @@ def complete_cases(
         return cases, []
     # A case without a row has no blank to fill.
     cases = cases[outcomes.present[cases]]
-    rows, lacking = complete_rows(factors, outcomes.take(columns, [(label, cases)]), blanks_by_term)
+    rows, lacking = complete_rows(factors, outcomes.take(columns, [(label, cases)]), by_term)
     return cases[rows], lacking
 
 
@@ -113,13 +109,8 @@ def choose_regimes(
 
     is_list = isinstance(alternative, list | np.ndarray | pd.Index | pd.Series)
     wanted = list(alternative) if is_list else [alternative]  # type: ignore[call-overload]
-    codes = locate(wanted, labels).tolist()
+    codes = [first.find_label(label, "alternative") for label in wanted]
     for label, code in zip(wanted, codes, strict=True):
-        if code < 0:
-            raise DataError(
-                f"alternative names {show(label)}, which the first stage does not have. "
-                + suggest(label, labels)
-            )
         if not is_seen(code):
             raise DataError(
                 f"{outcome.name} is missing, undefined or constant for all who chose "
@@ -131,7 +122,10 @@ def choose_regimes(
 
 
 class SelectedSample:
-    """The complete cases of some regimes, as one flat table, regime after regime."""
+    """The complete cases of some regimes, as one flat table, regime after regime.
+
+    ``codes`` are the regimes, and ``by_term`` is as in `complete_cases`.
+    """
 
     def __init__(
         self,
@@ -139,28 +133,27 @@ class SelectedSample:
         outcomes: OutcomeTable,
         factors: list[Factor],
         codes: list[int],
-        blanks_by_term: bool = True,
+        by_term: bool = True,
     ) -> None:
-        self._first, self._outcomes, self._codes = first, outcomes, codes
-        #: For each regime, its label and its complete cases; and the columns that others lack.
-        self._groups: list[tuple[Label, Ints]] = []
-        self._lacking: list[list[ColumnName]] = []
+        self._first, self._outcomes = first, outcomes
+        #: By each regime's code: its complete cases, and the columns that its other choosers lack.
+        self._kept: dict[int, Ints] = {}
+        self._lacking: dict[int, list[ColumnName]] = {}
         for code in codes:
-            label, choosers = first.labels[code], first.observed.choosers_of(code)
-            cases, lacking = complete_cases(outcomes, factors, label, choosers, blanks_by_term)
-            self._groups.append((label, cases))
-            self._lacking.append(lacking)
+            self._kept[code], self._lacking[code] = complete_cases(
+                outcomes, factors, first.labels[code], first.observed.choosers_of(code), by_term
+            )
         #: The case of each row of the table.
-        self.cases = np.concatenate([cases for _, cases in self._groups])
-        self.table = outcomes.take(columns_of(factors), self._groups)
+        self.cases = np.concatenate(list(self._kept.values()))
+        groups = [(first.labels[code], cases) for code, cases in self._kept.items()]
+        self.table = outcomes.take(columns_of(factors), groups)
 
     def report_losses(self, missing: str) -> list[Note]:
         """Refuse or warn of selected cases that lack something. The notes hold no case's id."""
         observed, outcomes = self._first.observed, self._outcomes
         notes: list[Note] = []
-        for code, (label, kept), lacking in zip(
-            self._codes, self._groups, self._lacking, strict=True
-        ):
+        for code, kept in self._kept.items():
+            label, lacking = self._first.labels[code], self._lacking[code]
             choosers = observed.choosers_of(code)
             if len(absent := choosers[~outcomes.present[choosers]]):
                 raise DataError(
@@ -198,9 +191,9 @@ class SelectedSample:
         check_finite(f"The outcome {outcome.name}", y, ids)
         x = design_matrix(regressors, partial(get_column, self.table), ids)
         regimes, start = [], 0
-        for code, (label, cases) in zip(self._codes, self._groups, strict=True):
+        for code, cases in self._kept.items():
             rows = slice(start, start + len(cases))
-            regimes.append(Regime(code, label, cases, y[rows], x[rows]))
+            regimes.append(Regime(code, self._first.labels[code], cases, y[rows], x[rows]))
             start = rows.stop
         return regimes
 

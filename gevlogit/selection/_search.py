@@ -22,9 +22,8 @@ from gevlogit.estimation._search._multistart import (
     Multistart,
     wants_more_starts,
 )
-from gevlogit.estimation._search._problem import subsample_mask
+from gevlogit.estimation._search._problem import MAXITER, subsample_mask
 from gevlogit.estimation._search._trust_region import Run
-from gevlogit.selection._first_stage import MAXITER
 from gevlogit.selection._likelihood import LARGEST_ANGLE, JointLikelihood
 from gevlogit.selection._model import OutcomeModel
 
@@ -81,7 +80,7 @@ def climb(likelihood: JointLikelihood, x: Floats, maxiter: int) -> Run:
 
 
 def _end_from(likelihood: JointLikelihood, maxiter: int, x: Floats) -> End:
-    """`climb`, and judge the end. It is a spike if some ρ is on its bound."""
+    """`climb`, and judge the end. It is a spike if it is no maximum, or a ρ is on its bound."""
     run = climb(likelihood, x, maxiter)
     if run.sums.hessian is None:
         return End(-np.inf, run.x, converged=False, spike=True, run=run)
@@ -193,9 +192,8 @@ def find_maxima(
 
     # More starts, from the profiles.
     if n_points is None:
-        n_points = (
-            _PROFILE_POINTS if wants_more_starts(end, start_params is not None, maxiter) else 0
-        )
+        wants_more = wants_more_starts(end, start_params is not None, maxiter)
+        n_points = _PROFILE_POINTS if wants_more else 0
     trial = _trial_likelihood(likelihood) if n_points else likelihood
     multistart = _multistart(likelihood, trial, maxiter, model.first.observed.mean_sample_weight)
     ends = [end]

@@ -10,7 +10,6 @@ quadrature. Nests and random coefficients have no such formula, so C is simulate
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cache, cached_property, partial
@@ -24,7 +23,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.estimation._clusters import sample_deviations
 from gevlogit.selection._choice_sets import ChoiceSets, less_the_best
 from gevlogit.selection._corrections import LOWEST_GUMBEL, gumbel_rule, mills_ratio, standardised
-from gevlogit.selection._covariance import OfParams, SamplingError
+from gevlogit.selection._covariance import OfParams, SamplingError, mean_influence
 from gevlogit.selection._model import OutcomeModel
 from gevlogit.selection._two_step import SecondStep
 from gevlogit.shocks import Gumbel
@@ -51,7 +50,12 @@ _SLOPE_DRAWS = 2**14
 _SMOOTHING = 0.1
 
 
-# The variance of the shocks given the choice
+# The variance of r'h given the choice. `LogitVariance` and `SimulatedVariance` both give:
+#
+# - ``matrix``: C, as (alternative, alternative).
+# - ``correlations``: R, the correlations of the shocks before the choice.
+# - ``by_case``: each case's Var(r'h | chosen), or an unbiased estimate of it.
+# - ``change(sets)``: the changes in r'Cr and in Rr, to first order, under other choice sets.
 
 
 @dataclass(frozen=True)
@@ -68,21 +72,6 @@ class RegimeShocks:
     normal: bool
 
 
-class ConditionalVariance(ABC):
-    """The variance of r'h given the choice."""
-
-    #: C, as (alternative, alternative).
-    matrix: Floats
-    #: R, the correlations of the shocks before the choice.
-    correlations: Floats
-    #: Each case's ``Var(r'h | chosen)``, or an unbiased estimate of it.
-    by_case: Floats
-
-    @abstractmethod
-    def change(self, sets: ChoiceSets) -> tuple[float, Floats]:
-        """Find the changes in r'Cr and in Rr, to first order, under other choice sets."""
-
-
 @cache
 def _truncated_moments(normal: bool) -> CubicSpline:
     """Tabulate the mean and the variance of a `standardised` shock that lies below a limit."""
@@ -94,7 +83,7 @@ def _truncated_moments(normal: bool) -> CubicSpline:
     return CubicSpline(limits, np.column_stack([mean, (values - mean[:, None]) ** 2 @ weights]))
 
 
-class LogitVariance(ConditionalVariance):
+class LogitVariance:
     """The variance in the logit, by quadrature over the best utility.
 
     The best utility less the surplus is a standard Gumbel v, whichever alternative wins. Given v,
@@ -155,7 +144,7 @@ class LogitVariance(ConditionalVariance):
         return float(self._slopes[offered] @ moved), np.zeros(len(self.matrix))
 
 
-class SimulatedVariance(ConditionalVariance):
+class SimulatedVariance:
     """The variance under any model, from the draws of the shocks in which the regime wins.
 
     ``means`` is E[h | chosen], as (case, alternative), and ``frequency`` is each case's frequency
@@ -193,9 +182,9 @@ class SimulatedVariance(ConditionalVariance):
         mean = squares.sum() / n_wins
         fitted_excess = basis @ ((squares - mean * wins) @ basis) * regime.weights.sum() / n_wins
         self.matrix, self.by_case = given_choice / n_wins, mean + fitted_excess
-        self.correlations = (
-            np.eye(len(r)) if self._independent else before_choice / n_draws / GUMBEL_VARIANCE
-        )
+        self.correlations = np.eye(len(r))
+        if not self._independent:
+            self.correlations = before_choice / n_draws / GUMBEL_VARIANCE
 
     def _draws(
         self, sets: ChoiceSets, n_draws: int
@@ -307,10 +296,9 @@ def _linear_in_shocks(
     variance = 1.0 if normal else GUMBEL_VARIANCE
 
     estimated = loadings(step.params[step.regime.x.shape[1] :])
-    shocks = RegimeShocks(
-        replace(sets, n_points=n_points), code, cases, step.weights, estimated, normal
-    )
-    given_choice: ConditionalVariance
+    distinct_points = replace(sets, n_points=n_points)
+    shocks = RegimeShocks(distinct_points, code, cases, step.weights, estimated, normal)
+    given_choice: LogitVariance | SimulatedVariance
     if n_points == 1 and isinstance(sets.shocks[0], Gumbel):
         given_choice = LogitVariance(shocks)
     else:
@@ -320,13 +308,12 @@ def _linear_in_shocks(
         given_choice = SimulatedVariance(shocks, means, frequency, step.basis)
 
     def statistic(moved: ChoiceSets, weights: Floats) -> OfParams:
-        # C and R are costly, so other sets and weights change r'Cr and Rr only to first order.
+        """Give `_HiddenVariance.statistic`, with r'Cr and Rr changed only to first order."""
         variance_change = 0.0
         correlation_change: Floats = np.zeros(len(estimated))
         if moved is not sets:
-            variance_change, correlation_change = given_choice.change(
-                replace(moved, n_points=n_points)
-            )
+            moved = replace(moved, n_points=n_points)
+            variance_change, correlation_change = given_choice.change(moved)
         share_changes = weights / weights.sum() - step.weights / step.weights.sum()
         variance_change += given_choice.by_case @ share_changes
 
@@ -356,6 +343,7 @@ def _fieller_moments(sigma: float, deviations: Floats) -> Floats:
 
 
 def _by_regime(values: Floats) -> SigmaRho:
+    """Split an array (regime, σ and each ρ) into a pair for each regime."""
     return [(float(row[0]), row[1:]) for row in values]
 
 
@@ -419,12 +407,10 @@ class ImpliedSigmaRho:
         # σ² is a mean over the cases. Each moves σ by its part in that over 2σ, and ρ as σρ/σ.
         n_cases = len(self._model.first.observed.weights)
         by_case = np.zeros((n_cases, *self._values.shape))
-        for k, (step, (sigma, rho)) in enumerate(
-            zip(self._model.second_steps, self.values, strict=True)
-        ):
+        for k, step in enumerate(self._model.second_steps):
+            sigma, rho = self._values[k, 0], self._values[k, 1:]
             variances = step.resid**2 + self._hidden[k].by_case
-            shares = step.weights / step.weights.sum()
-            sigma_changes = shares * (variances - shares @ variances) / (2 * sigma)
+            sigma_changes = mean_influence(variances, step.weights) / (2 * sigma)
             by_case[step.regime.cases, k] = np.outer(sigma_changes, np.append(1.0, -rho / sigma))
         # The residuals' mean is zero given the regressors, so their variance has no slope.
         statistic = partial(self._statistic, resid_variances=self._resid_variances)
@@ -436,9 +422,8 @@ class ImpliedSigmaRho:
         all_variances = sampling.covariance.bootstrap_variances
         assert all_variances is not None
         samples = zip(sampling.resamples(self._sets), all_variances, strict=True)
-        return np.array(
-            [
-                self._statistic(sets, variances, multipliers)(params)
-                for (sets, params, multipliers), variances in samples
-            ]
-        )
+        values = [
+            self._statistic(sets, variances, multipliers)(params)
+            for (sets, params, multipliers), variances in samples
+        ]
+        return np.array(values)

@@ -51,10 +51,8 @@ def binary_stage(result: Results, link: str, namespace: Mapping[str, object]) ->
     endog, exog = np.array(model.endog, np.intp), np.array(model.exog, dtype=float)
     offset = getattr(model, "offset", None)
     offset = np.zeros(len(endog)) if offset is None else np.array(offset, dtype=float)
-    frequency, sample_weights = (
-        _glm_weights(model, "freq_weights"),
-        _glm_weights(model, "var_weights"),
-    )
+    frequency = _glm_weights(model, "freq_weights")
+    sample_weights = _glm_weights(model, "var_weights")
 
     # statsmodels calls a response without a name "y", which in a table is likelier the outcome.
     given = model.data.orig_endog

@@ -16,7 +16,7 @@ from gevlogit._errors import first_few
 from gevlogit._findings import Note
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats, Label
-from gevlogit.data._ids import id_columns
+from gevlogit.estimation._covariance import describe_clusters
 from gevlogit.inference._wald import bounded_frame
 from gevlogit.selection._fit import OutcomeFit
 
@@ -102,11 +102,8 @@ def _error_table(fit: OutcomeFit, wald: Wald, alpha: float) -> tuple[pd.DataFram
 
 def _covariance_note(fit: OutcomeFit) -> str:
     """Say where the standard errors come from."""
-    details, clusters = fit.cov_details, ""
-    if "n_groups" in details:
-        clusters = f"{details['n_groups']:,} clusters"
-    if "groups" in details:
-        clusters += f" of {' and '.join(map(str, id_columns([details['groups']])))}"
+    details = fit.cov_details
+    clusters = describe_clusters(details) if "n_groups" in details else ""
     if fit.cov_type == "bootstrap":
         source = f"are from {details['replications']:,} bootstrap fits of both stages"
         if clusters:
@@ -169,10 +166,8 @@ def summary_parts(
     model = fit.model
     # That σ is zero is no hypothesis.
     null = np.where(fit.ranges == "positive", np.nan, 0.0)
-    coefficients = bounded_frame(fit.params, fit.errors, alpha, fit.ranges, null)
+    coefficients = bounded_frame(fit.params, fit.bse, alpha, fit.ranges, null)
     if xname is not None:
-        if len(xname) != len(coefficients):
-            raise ValueError(f"xname must hold {len(coefficients)} names, one for each of params.")
         coefficients.index = pd.Index(xname)
 
     header = _header(fit, wald, yname, title)

@@ -17,7 +17,7 @@ from gevlogit._errors import DataError, name_cases, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, Table
 from gevlogit.selection._choice_sets import ChoiceSets
-from gevlogit.selection._covariance import OfParams, SamplingError
+from gevlogit.selection._covariance import OfParams, SamplingError, mean_influence
 from gevlogit.selection._first_stage import ChoiceCases
 from gevlogit.selection._fit import OutcomeFit
 from gevlogit.selection._model import OutcomeModel, RegimeBlock
@@ -25,13 +25,6 @@ from gevlogit.selection._new_data import Tables
 from gevlogit.selection._predict import ConditionalMeans, Mean, unconditional_mean
 
 _NAMES = ("ATE", "ATT", "ATU")
-
-
-@dataclass(frozen=True)
-class TreatmentEffects:
-    estimate: pd.Series
-    errors: Floats
-    notes: list[Note]
 
 
 @dataclass(frozen=True)
@@ -118,11 +111,9 @@ def _standard_errors(
 
     by_case = None
     if is_own_sample:
-        # A case adds to a mean its share of the weight times its effect's distance from the mean.
         by_case = np.zeros((len(comparison.weights), len(groups)))
         for k, group in enumerate(groups):
-            effects, shares = group.effects(sampling.params), group.weights / group.weights.sum()
-            by_case[group.cases, k] = shares * (effects - shares @ effects)
+            by_case[group.cases, k] = mean_influence(group.effects(sampling.params), group.weights)
 
     def statistic(moved: ChoiceSets) -> OfParams:
         return partial(_averages, comparison.groups(moved))
@@ -206,8 +197,8 @@ def treatment_effects(
     data: Table | None,
     selection_data: Table | None,
     weights: ColumnName | None,
-) -> TreatmentEffects:
-    """Compute ATE, ATT and ATU, as `SelectionResults.treatment_effects` describes."""
+) -> tuple[pd.Series, Floats, list[Note]]:
+    """Return ATE, ATT and ATU, with errors and notes: see `SelectionResults.treatment_effects`."""
     model, tables = fit.model, Tables(fit.model, data, selection_data)
     blocks = _two_regimes(model, treated, untreated)
     outcomes, people = tables.population(weights)
@@ -234,4 +225,4 @@ def treatment_effects(
 
     notes = _explanation(fit, blocks, people.chosen is not None, tables.are_the_fits_own)
     estimate = pd.Series(estimates, index=pd.Index(_NAMES), name=model.outcome.name)
-    return TreatmentEffects(estimate, errors, [*notes, *fit.notes, *warnings])
+    return estimate, errors, [*notes, *fit.notes, *warnings]

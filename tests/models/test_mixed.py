@@ -226,3 +226,24 @@ def test_spreads_that_only_the_draws_would_identify():
         gl.MixedLogit.from_formula(
             "vote ~ 1", gl.datasets.load_anes96(), random={"Intercept": "normal"}
         )
+
+
+def test_the_refusal_of_a_correlation_names_the_distribution():
+    random = {"gcost": "normal", "wait": "uniform"}
+    with pytest.raises(ValueError, match="'wait' is 'uniform'"):
+        gl.MixedLogit.from_formula(
+            "choice ~ gcost + wait",
+            gl.datasets.load_travel_mode(),
+            random=random,
+            correlated=list(random),
+            **TRAVEL,
+        )
+
+
+def test_one_class_points_to_the_posteriors_that_latent_classes_have():
+    data, options = gl.datasets.load_travel_mode(), {"random": {"wait": "normal"}, "draws": 16}
+    model = gl.LatentClassLogit.from_formula("choice ~ wait", data, classes=1, **options, **TRAVEL)
+    with recorded():
+        fit = model.fit()
+    with pytest.raises(ValueError, match=r"use posterior_classes\(\) or given_choices"):
+        fit.for_class(1).posterior_means()
