@@ -183,7 +183,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
     @property
     def alternatives(self) -> pd.Index:
         """The alternatives of the data, in the order of the columns of ``predict``."""
-        return label_index([*self._model.schema.labels, *self._model.schema.added])
+        return label_index(self._model.schema.all_labels)
 
     @property
     def freq_weights(self) -> Floats:

@@ -207,18 +207,18 @@ def test_sizes_under_the_null():
     ("formula", "options", "bound", "on_boundary"),
     [
         # The smaller model lacks the coefficient, whatever its base.
-        ("choice ~ wait", {}, {"gcost": (None, 0)}, True),
-        ("choice ~ wait", {"base": "air"}, {"gcost": (None, 0)}, True),
+        ("choice ~ gcost", {}, {"wait": (None, 0)}, True),
+        ("choice ~ gcost", {"base": "air"}, {"wait": (None, 0)}, True),
         # It fixes the coefficient on the bound, fixes it inside, or estimates it.
-        ("choice ~ gcost + wait", {"fixed": {"gcost": -0.001}}, {"gcost": (None, -0.001)}, True),
-        ("choice ~ gcost + wait", {"fixed": {"gcost": -0.001}}, {"gcost": (None, 0)}, False),
-        ("choice ~ gcost + wait", {}, {"gcost": (None, 0)}, False),
+        ("choice ~ wait + gcost", {"fixed": {"wait": -0.001}}, {"wait": (None, -0.001)}, True),
+        ("choice ~ wait + gcost", {"fixed": {"wait": -0.001}}, {"wait": (None, 0)}, False),
+        ("choice ~ wait + gcost", {}, {"wait": (None, 0)}, False),
         # It has one coefficient in place of one for each alternative.
-        ("choice ~ gcost + wait", {}, {"wait[bus]": (None, 0)}, False),
+        ("choice ~ wait + gcost", {}, {"gcost[bus]": (None, 0)}, False),
     ],
 )
 def test_a_bound_is_a_boundary_only_where_the_null_lies_on_it(formula, options, bound, on_boundary):
     data = gl.datasets.load_travel_mode()
-    large = gl.MNLogit.from_formula("choice ~ gcost | 1 | wait", data, **TRAVEL).fit(bounds=bound)
+    large = gl.MNLogit.from_formula("choice ~ wait | 1 | gcost", data, **TRAVEL).fit(bounds=bound)
     small = gl.MNLogit.from_formula(formula, data, **TRAVEL | options).fit()
     assert ("+" in large.lr_test(small).distribution) == on_boundary
