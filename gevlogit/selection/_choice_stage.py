@@ -170,9 +170,10 @@ class ChoiceStage(FirstStage):
             )
         table, scenario = self._data.table, self._scenario(None)
         chosen = _chosen_codes(scenario, self.labels)
-        frequency = chooser_frequency = np.ones(len(chosen))
+        chooser_frequency: Floats = np.ones(len(chosen))
         if roles.freq_weights is not None:
-            frequency = chooser_frequency = scenario.sample.weight(roles.freq_weights)
+            chooser_frequency = scenario.sample.weight(roles.freq_weights)
+        frequency = chooser_frequency
         if roles.counts:
             frequency = chooser_frequency * scenario.counts.sum(axis=1)
         weights = frequency

@@ -252,7 +252,9 @@ class FirstStage(ABC):
     # Saving
 
     @abstractmethod
-    def to_state(self, remove_data: bool) -> State: ...
+    def to_state(self, remove_data: bool) -> State:
+        """Return its saved form, with no rows of data if they are to be removed."""
 
     @abstractmethod
-    def without_data(self) -> FirstStage: ...
+    def without_data(self) -> FirstStage:
+        """Return a copy that can still read new data, but holds none of its own."""
