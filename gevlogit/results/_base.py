@@ -186,7 +186,8 @@ class BaseResults(LikelihoodModelResults):
     @property
     def bse(self) -> pd.Series:
         """Standard errors: NaN for a parameter on a bound or not pinned down."""
-        return self._fit.bse
+        errors = np.where(self._fit.undefined, np.nan, np.linalg.norm(self._fit.cov_factor, axis=1))
+        return pd.Series(errors, index=self.params.index)
 
     @property
     def tvalues(self) -> pd.Series:

@@ -133,9 +133,8 @@ class OutcomeFit:
         return self.maximum.undefined
 
     @property
-    def bse(self) -> pd.Series:
-        errors = np.where(self.undefined, np.nan, np.linalg.norm(self.cov_factor, axis=1))
-        return pd.Series(errors, index=pd.Index(self.model.param_names))
+    def errors(self) -> Floats:
+        return np.where(self.undefined, np.nan, np.linalg.norm(self.cov_factor, axis=1))
 
     @property
     def ranges(self) -> NDArray[np.str_]:
@@ -215,7 +214,7 @@ class OutcomeFit:
     def sigma_rho_errors(self) -> SigmaRho:
         """The standard errors of `sigma_rho`."""
         if self.maximum is not None:
-            return self._pick_sigma_rho(self.bse.to_numpy(), np.nan)
+            return self._pick_sigma_rho(self.errors, np.nan)
         return self.known_sigma_rho_errors or self._implied_errors[0]
 
     @property

@@ -166,7 +166,7 @@ def summary_parts(
     model = fit.model
     # That σ is zero is no hypothesis.
     null = np.where(fit.ranges == "positive", np.nan, 0.0)
-    coefficients = bounded_frame(fit.params, fit.bse, alpha, fit.ranges, null)
+    coefficients = bounded_frame(fit.params, fit.errors, alpha, fit.ranges, null)
     if xname is not None:
         coefficients.index = pd.Index(xname)
 
