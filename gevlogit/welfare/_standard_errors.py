@@ -9,7 +9,7 @@ serves however many parameters there are.
 
 The shares who gain and lose jump where an alternative turns from better to worse, which a
 derivative does not see. If the estimates leave that open, their deviations come from draws of the
-parameters instead.
+parameters instead, as Krinsky and Robb propose.
 """
 
 from __future__ import annotations
@@ -21,11 +21,13 @@ from scipy import special
 
 from gevlogit._differences import difference_quotient
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.inference._parameter_draws import draw_parameters
+from gevlogit.inference._hypothesis import without_unit
 from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_pass import NestPass, Tangent, utility_slopes
+from gevlogit.specification._integration_rules import sobol_uniforms
+from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._by_case import CaseBlock, CaseDistributions
 from gevlogit.welfare._distribution import far_tail, far_tail_integrals, tail_signs
@@ -38,6 +40,8 @@ from gevlogit.welfare._transitions import jumps_past
 _DOUBTFUL = 4
 #: Utilities at a time under each draw of the parameters, so that their design stays in the cache.
 _DRAWN_AT_ONCE = 2**15
+#: The most that a draw changes the logarithm of a scale or a weight, so that neither overflows.
+_WIDEST_LOG_CHANGE = 9
 
 
 def n_parameter_draws(n_utilities: int) -> int:
@@ -304,6 +308,9 @@ class _Derivatives:
         return self.directions[:, self._shock_entries] @ by_row
 
 
+# Draws of the parameters.
+
+
 def sign_is_in_doubt(policy: Policy) -> bool:
     """Tell whether some alternative's change in utility is too near zero to be sure of its sign."""
     fit, before, after = policy.fit, policy.before, policy.after
@@ -390,3 +397,52 @@ class _ParameterDraws:
             return [np.exp(self._before.log_weights)] * len(self._drawn)
         logs = log_point_probabilities(self._before, cases, self._moves)
         return list(special.softmax(logs[0] + logs[1:], axis=2))
+
+
+def draw_parameters(parameters: Parameters, full: Floats, cov_factor: Floats, n: int) -> Floats:
+    """Draw at least n full vectors, as rows. ``cov_factor`` is that of the estimated parameters.
+
+    The draws do not depend on how the unit of utility was set. They are made with the overall scale
+    at 1, in logarithms for scales and weights, and are then put back into the fit's own unit.
+    """
+    overall = parameters.overall
+    factor = without_unit(parameters, overall, full, parameters.affine[1] @ cov_factor)
+    factor[parameters.has_unit] *= full[overall]
+    factor = _triangular(factor)
+
+    changes = _normal_points(factor.shape[1], n) @ factor.T
+    draws = full + changes
+    positive = parameters.are("scale", "weight") & (full > 0)
+    log_changes = changes[:, positive] / full[positive]
+    log_changes = np.clip(log_changes, -_WIDEST_LOG_CHANGE, _WIDEST_LOG_CHANGE)
+    draws[:, positive] = full[positive] * np.exp(log_changes)
+    for simplex in parameters.simplexes:
+        draws[:, simplex] /= draws[:, simplex].sum(axis=1, keepdims=True)
+    return draws
+
+
+def _triangular(factor: Floats) -> Floats:
+    """Find the Cholesky factor of ``factor @ factor.T``, less any empty columns, by Gram-Schmidt.
+
+    A covariance has many factors, but only one of this kind, so equal fits give equal draws.
+    """
+    basis = np.empty((0, factor.shape[1]))
+    for row in factor:
+        residual = row - basis.T @ (basis @ row)
+        if np.linalg.norm(residual) > 1e-6 * np.linalg.norm(row):
+            basis = np.vstack([basis, residual / np.linalg.norm(residual)])
+    return factor @ basis.T
+
+
+def _normal_points(dimensions: int, n: int) -> Floats:
+    """Make at least n standard normal points, as rows, with exactly the right mean and covariance.
+
+    They are Sobol' points, whitened, and then their opposites.
+    """
+    if not dimensions:
+        return np.zeros((1, 0))
+    power = (max(n // 2, 2 * dimensions) - 1).bit_length()
+    z = special.ndtri(sobol_uniforms(dimensions, 2**power, 0)[:, 0].T)
+    values, vectors = np.linalg.eigh(z.T @ z / len(z))
+    z = z @ (vectors / np.sqrt(values)) @ vectors.T
+    return np.vstack([z, -z])

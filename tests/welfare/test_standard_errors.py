@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose
 from pandas.testing import assert_frame_equal
 
 from gevlogit.estimation._fit import fit_of
-from gevlogit.inference._parameter_draws import draw_parameters
 from gevlogit.welfare._results import welfare
+from gevlogit.welfare._standard_errors import draw_parameters
 from tests.crossing import slow
 from tests.effects.support import CUTS
 from tests.partitions import split
