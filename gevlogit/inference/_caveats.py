@@ -40,8 +40,15 @@ def caveats(fit: Fit) -> list[Note]:
             "model, and making one alternative worse can lower another's share. Fit again with "
             "fit(rum=True)."
         )
-    if len(fit.maxima) > 1:
+    # Older files do not say whether a maximum is regular.
+    others = [(llf, all(is_regular)) for llf, _, _, *is_regular in fit.maxima[1:]]
+    if any(is_regular for _, is_regular in others):
         notes.append("The likelihood has several local maxima; this is for the one reported.")
+    elif any(llf > fit.maxima[0][0] for llf, _ in others):
+        notes.append(
+            "The likelihood is higher at a point that is no regular maximum; this is for the "
+            "maximum reported."
+        )
     return [*notes, *fit.cautions, *fit.calibration]
 
 

@@ -7,6 +7,7 @@ normalisation, what was fixed, and what each test is of.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -18,7 +19,7 @@ from gevlogit._types import Floats
 from gevlogit.effects._classes import class_coefficients, fitted_class_shares
 from gevlogit.estimation._covariance import declared_chooser, describe_clusters, ties_cases_together
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import jet_by_differences
+from gevlogit.inference._delta import delta_method, jet_by_differences
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
@@ -159,10 +160,10 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     moments = pd.Series(tastes.implied(fit.full), dtype=float)
     if moments.empty:
         return spreads
-    jet = jet_by_differences(
-        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_cov_factor.T
+    statistic = partial(
+        jet_by_differences, fit, lambda full: np.array(list(tastes.implied(full).values()))
     )
-    errors = np.linalg.norm(jet[1:], axis=0)
+    errors = delta_method(fit, statistic, len(moments), progress=False)[1]
     is_correlation = moments.index.str.startswith("corr[")
     is_constant = errors <= 1e-8 * moments.abs()
     errors[is_constant | (is_correlation & (moments.abs() > _PERFECT_CORRELATION))] = np.nan

@@ -1,6 +1,7 @@
 """A doubtful fit says so in its answers, and a sound one is not doubted."""
 
 import re
+from dataclasses import replace
 
 import matplotlib.pyplot as plt
 import numpy as np
@@ -243,3 +244,27 @@ def test_mixtures_that_are_not_nested(smaller, reason, table):
         ).fit()
     with pytest.raises(ValueError, match=reason):
         large.lr_test(small)
+
+
+def test_a_moment_of_a_diverging_parameter_has_no_error(travel):
+    random = {"wait": "lognormal"}
+    model = gl.MixedLogit.from_formula(
+        "choice ~ gcost + wait", travel, random=random, draws=32, **TRAVEL
+    )
+    with recorded():
+        fit = model.fit()
+    table = fit.summary2().tables[-1]
+    assert np.isnan(fit.bse["meanlog[wait]"])
+    assert table.loc[["median[wait]", "mean[wait]"]].drop(columns="Coef.").isna().all(axis=None)
+
+
+@pytest.mark.parametrize(
+    ("gain", "regular", "note"),
+    [(-1, True, "several local maxima"), (1, False, "no regular maximum"), (-1, False, None)],
+)
+def test_answers_name_only_the_other_ends_that_the_summary_does(gain, regular, note):
+    fit = clean_fit("MNLogit")
+    record = fit._fit
+    maxima = [(record.llf, 1, record.full, True), (record.llf + gain, 1, record.full, regular)]
+    notes = text(fit._with(replace(record, maxima=maxima)).shares())
+    assert note in notes if note else "maxim" not in notes
