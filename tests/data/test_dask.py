@@ -467,7 +467,7 @@ def client(tmp_path_factory):
 @contextmanager
 def losing_a_worker(client):
     """A worker is killed just after the first long task begins."""
-    client.wait_for_workers(2)
+    client.wait_for_workers(2, timeout=120)
     before, victim = set(client.nthreads()), next(iter(client.cluster.workers.values()))
     steps = iter([threading.Timer(0.02, os.kill, (victim.pid, signal.SIGKILL)).start])
     with mock.patch("gevlogit._progress.Progress.__enter__", lambda bar: next(steps, int)() or bar):
