@@ -10,7 +10,7 @@ from gevlogit._errors import first_few
 from gevlogit._findings import Finding, Note
 from gevlogit.estimation._fit import Fit
 
-_NOT_CONVERGED = Finding(
+NOT_CONVERGED = Finding(
     "not converged",
     "The fit did not converge, so this answer does not rest on maximum likelihood estimates. See "
     "the notes of the fit's summary().",
@@ -33,19 +33,26 @@ def require_distribution(fit: Fit, what: str) -> None:
 
 def caveats(fit: Fit) -> list[Note]:
     """List the notes on the fit that the summary of every answer repeats."""
-    notes: list[Note] = [] if fit.converged else [_NOT_CONVERGED]
+    notes: list[Note] = [] if fit.converged else [NOT_CONVERGED]
     if above := scales_above_parent(fit):
         notes.append(
             f"{first_few(above)} exceeds the scale above it, so the fit is not a random utility "
             "model, and making one alternative worse can lower another's share. Fit again with "
             "fit(rum=True)."
         )
-    if len(fit.maxima) > 1:
+    # Older files do not say whether a maximum is regular.
+    others = [(llf, all(is_regular)) for llf, _, _, *is_regular in fit.maxima[1:]]
+    if any(is_regular for _, is_regular in others):
         notes.append("The likelihood has several local maxima; this is for the one reported.")
+    elif any(llf > fit.maxima[0][0] for llf, _ in others):
+        notes.append(
+            "The likelihood is higher at a point that is no regular maximum; this is for the "
+            "maximum reported."
+        )
     return [*notes, *fit.cautions, *fit.calibration]
 
 
 def warn_if_unsound(fit: Fit) -> None:
     """Warn if the fit did not converge, unless the caller chose its values with maxiter=0."""
     if not fit.converged and fit.settings["maxiter"]:
-        _NOT_CONVERGED.warn()
+        NOT_CONVERGED.warn()

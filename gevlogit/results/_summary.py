@@ -7,6 +7,7 @@ normalisation, what was fixed, and what each test is of.
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -16,9 +17,9 @@ from gevlogit._errors import first_few
 from gevlogit._text_table import TextTable, frame_table, number, pairs_table
 from gevlogit._types import Floats
 from gevlogit.effects._classes import class_coefficients, fitted_class_shares
-from gevlogit.estimation._covariance import declared_chooser, ties_cases_together
+from gevlogit.estimation._covariance import declared_chooser, describe_clusters, ties_cases_together
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import jet_by_differences
+from gevlogit.inference._delta import delta_method, jet_by_differences
 from gevlogit.inference._statistics import aic, bic, df_model, null_test, pseudo_r_squared
 from gevlogit.inference._wald import bounded_frame, parameter_frame, parent_scales
 from gevlogit.results._base import SummaryParts
@@ -55,11 +56,7 @@ def summary_parts(
     frames["Random coefficients"] = _random_frame(fit, alpha)
     frames["Distribution of the shocks"] = _shocks_frame(fit, alpha)
 
-    new_names = {}
-    if xname is not None:
-        if len(xname) != len(fit.params):
-            raise ValueError(f"xname must hold {len(fit.params)} names, one for each of params.")
-        new_names = dict(zip(fit.params.index, xname, strict=True))
+    new_names = {} if xname is None else dict(zip(fit.params.index, xname, strict=True))
     frames = {
         heading: frame.set_axis(parameter_index([new_names.get(row, row) for row in frame.index]))
         for heading, frame in frames.items()
@@ -163,10 +160,10 @@ def _random_frame(fit: Fit, alpha: float) -> pd.DataFrame:
     moments = pd.Series(tastes.implied(fit.full), dtype=float)
     if moments.empty:
         return spreads
-    jet = jet_by_differences(
-        fit, lambda full: np.array(list(tastes.implied(full).values())), fit.full_cov_factor.T
+    statistic = partial(
+        jet_by_differences, fit, lambda full: np.array(list(tastes.implied(full).values()))
     )
-    errors = np.linalg.norm(jet[1:], axis=0)
+    errors = delta_method(fit, statistic, len(moments), progress=False)[1]
     is_correlation = moments.index.str.startswith("corr[")
     is_constant = errors <= 1e-8 * moments.abs()
     errors[is_constant | (is_correlation & (moments.abs() > _PERFECT_CORRELATION))] = np.nan
@@ -295,8 +292,7 @@ def _inference_notes(fit: Fit, null_remark: str) -> Iterator[str]:
     if null_remark:
         yield null_remark
     if fit.cov_type == "cluster":
-        by = f" of {fit.cov_details['groups']}" if "groups" in fit.cov_details else ""
-        yield f"Standard errors allow for {fit.cov_details['n_groups']:,} clusters{by}."
+        yield f"Standard errors allow for {describe_clusters(fit.cov_details)}."
     elif declared_chooser(model) is not None and not ties_cases_together(model):
         yield f"With cov_type={fit.cov_type!r}, a chooser's cases are taken as independent."
 

@@ -76,9 +76,8 @@ def residuals(model: OutcomeModel, params: Floats) -> list[Floats]:
         return [step.resid for step in model.second_steps]
     by_regime: list[Floats] = []
     for regime, block in zip(model.regimes, model.blocks, strict=True):
-        mean = ConditionalMeans(model, model.choice_sets, regime.cases).given(
-            block.code, block.code
-        )
+        means = ConditionalMeans(model, model.choice_sets, regime.cases)
+        mean = means.given(block.code, block.code)
         by_regime.append(regime.y - mean(regime.x @ params[block.slopes], params[block.error]))
     return by_regime
 
@@ -92,7 +91,7 @@ class OutcomeFit:
 
     model: OutcomeModel
     coefficients: Floats
-    #: L, with a row for each coefficient, such that their covariance is L L'.
+    #: C, with a row for each coefficient, such that their covariance is C C'.
     cov_factor: Floats
     cov_type: str
     cov_details: State
@@ -195,6 +194,7 @@ class OutcomeFit:
 
     @cached_property
     def _implied_errors(self) -> tuple[SigmaRho, list[Floats]]:
+        # A file without the covariance is refused here, before `_implied` does its work.
         sampling_error = self.sampling_error
         return self._implied.errors(sampling_error)
 
@@ -277,6 +277,7 @@ class OutcomeFit:
         return None if self.covariance is None else self.sigma_rho_errors
 
     def without_data(self) -> OutcomeFit:
+        """Return the record without rows, after computing what the summary needs of them."""
         return replace(
             self,
             model=self.model.without_data(),
