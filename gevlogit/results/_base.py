@@ -75,12 +75,16 @@ def model_like(kind: type[Public], attributes: Mapping[str, object], record: obj
 class BaseResults(LikelihoodModelResults):
     """Results around the record of a fit. A subclass adds its answers, and lays out its summary."""
 
-    params: pd.Series
     #: statsmodels' dispersion, which a likelihood of choices does not have.
     scale = 1.0
 
     def __init__(self, model: Model, fit: Fit | OutcomeFit) -> None:
-        self.model, self._fit, self.params = model, fit, fit.params
+        self.model, self._fit, self._params = model, fit, fit.params
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates, as a copy: changing it changes no answer."""
+        return self._params.copy()
 
     def remove_data(self) -> None:
         """Let go of the data. The models that were fitted keep their own."""
@@ -110,8 +114,8 @@ class BaseResults(LikelihoodModelResults):
                 f"The first argument is a name for the response, not {yname!r}. Pass the level of "
                 "the intervals as alpha=."
             )
-        if xname is not None and len(xname) != len(self.params):
-            raise ValueError(f"xname must hold {len(self.params)} names, one for each of params.")
+        if xname is not None and len(xname) != len(self._params):
+            raise ValueError(f"xname must hold {len(self._params)} names, one for each of params.")
 
     def _repr_html_(self) -> str:
         return self.summary().as_html()
@@ -187,24 +191,24 @@ class BaseResults(LikelihoodModelResults):
     def bse(self) -> pd.Series:
         """Standard errors: NaN for a parameter on a bound or not pinned down."""
         errors = np.where(self._fit.undefined, np.nan, np.linalg.norm(self._fit.cov_factor, axis=1))
-        return pd.Series(errors, index=self.params.index)
+        return pd.Series(errors, index=self._params.index)
 
     @property
     def tvalues(self) -> pd.Series:
         """z statistics against zero."""
-        return self.params / self.bse
+        return self._params / self.bse
 
     @property
     def pvalues(self) -> pd.Series:
         """Two-sided normal p-values of `tvalues`."""
-        return pd.Series(2 * stats.norm.sf(np.abs(self.tvalues)), index=self.params.index)
+        return pd.Series(2 * stats.norm.sf(np.abs(self.tvalues)), index=self._params.index)
 
     @property
     def normalized_cov_params(self) -> pd.DataFrame:
         """The same as ``cov_params()``."""
         undefined, factor = self._fit.undefined, self._fit.cov_factor
         matrix = np.where(undefined | undefined[:, None], np.nan, factor @ factor.T)
-        return pd.DataFrame(matrix, index=self.params.index, columns=self.params.index)
+        return pd.DataFrame(matrix, index=self._params.index, columns=self._params.index)
 
     def cov_params(
         self, r_matrix: Hypothesis | None = None, column: ArrayLike | None = None
@@ -250,8 +254,8 @@ class BaseResults(LikelihoodModelResults):
         """
         check_option("method", method, ("wald", "bounded"))
         ranges = self._ranges() if method == "bounded" else "real"
-        lower, upper = interval(self.params, self.bse, normal_quantile(alpha), ranges)
-        return pd.DataFrame({0: lower, 1: upper}, index=self.params.index)
+        lower, upper = interval(self._params, self.bse, normal_quantile(alpha), ranges)
+        return pd.DataFrame({0: lower, 1: upper}, index=self._params.index)
 
     def _ranges(self) -> Ranges:
         """List the values that each parameter can take."""
@@ -268,7 +272,7 @@ class BaseResults(LikelihoodModelResults):
 
     def _reader(self) -> HypothesisReader:
         """Make the reader of hypotheses, which knows the names that they may use."""
-        return HypothesisReader.plain(self.params.index)
+        return HypothesisReader.plain(self._params.index)
 
     def _contrast(self, r_matrix: Hypothesis) -> tuple[Floats, Floats, Floats]:
         """Compute R b, R b − q, and R C, in which a contrast with no ordinary error is NaN."""
@@ -280,7 +284,7 @@ class BaseResults(LikelihoodModelResults):
                 f"The hypothesis cannot be read: {error}\nIt may name the parameters "
                 f"{first_few(reader.names, 20)}, or be a matrix with a column for each of params."
             ) from error
-        effect = rows @ self.params.to_numpy() + constants
+        effect = rows @ self._params.to_numpy() + constants
         factor = rows @ self._fit.cov_factor
         factor[rows[:, self._fit.undefined].any(axis=1) | ~factor.any(axis=1)] = np.nan
         return effect, effect - levels, factor
@@ -336,7 +340,7 @@ class BaseResults(LikelihoodModelResults):
         """
         value, df = self._wald(r_matrix)
         if np.isnan(value) and not np.isfinite(self.cov_params(r_matrix)).all():
-            undefined = first_few(self.params.index[self._fit.undefined])
+            undefined = first_few(self._params.index[self._fit.undefined])
             raise ValueError(
                 "The hypothesis is empty, or involves a parameter with no ordinary standard error "
                 f"({undefined}). Use a likelihood-ratio test."

@@ -45,10 +45,10 @@ RESULTS_CLASSES: dict[str, type[ChoiceResults]] = {}
 class ChoiceResults(Saveable, PredictionMethods, EffectMethods, BaseResults, kind="choice"):
     """A fitted choice model, as returned by ``fit``. It behaves as statsmodels' results do.
 
+    `params` holds the estimates in natural units. `all_params` adds the fixed and the implied.
+
     Attributes
     ----------
-    params : Series
-        The estimated parameters in natural units. `all_params` adds the fixed and the implied.
     model
         The model that was fitted.
 

@@ -34,13 +34,12 @@ from gevlogit.selection._treatment import treatment_effects
 class SelectionResults(Saveable, BaseResults, kind="selection"):
     """A fitted `SelectionModel`. It behaves as statsmodels' results do.
 
+    `params` holds, regime by regime, the outcome's coefficients and then the correction's. After
+    maximum likelihood, ``sigma`` and ``rho`` take the place of the correction's.
     With several regimes, what is one number for a regime becomes a Series over them.
 
     Attributes
     ----------
-    params : Series
-        Regime by regime, the outcome's coefficients and then the correction's. After maximum
-        likelihood, ``sigma`` and ``rho`` take the place of the correction's.
     model : SelectionModel
 
     Examples

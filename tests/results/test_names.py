@@ -155,3 +155,12 @@ def test_the_level_as_the_first_argument():
     assert str(fit.summary2(0.1)) == str(fit.summary2(alpha=0.1)) != str(fit.summary2())
     with pytest.raises(TypeError, match="alpha="):
         fit.summary(0.1)
+
+
+def test_changing_params_changes_nothing_in_the_fit():
+    fit = clean_fit("MNLogit")
+    before, test = fit.tvalues * fit.bse, fit.t_test("x = 0").effect
+    params = fit.params
+    params["x"] = 0.0
+    assert_allclose(fit.params, before)
+    assert_allclose(fit.t_test("x = 0").effect, test)

@@ -106,7 +106,8 @@ def test_a_copy_is_a_result_of_its_own():
     shallow, deep = copy.copy(fit), copy.deepcopy(fit)
     assert shallow.model is fit.model is not deep.model
     assert shallow.name == deep.name == "mine"
-    deep.params.iloc[0] = 9.0
+    params = deep.params
+    params.iloc[0] = 9.0
     shallow.remove_data()
     assert fit.params.equals(expected)
     assert len(fit.predict()) == 150
