@@ -196,7 +196,13 @@ def _power(a: Operand, b: Operand) -> Taylor:
 def boxcox(x: Operand, lam: Operand) -> Operand:
     """Return (x^λ − 1)/λ, which is ln x at λ = 0."""
     if not (isinstance(x, Taylor) or isinstance(lam, Taylor)):
-        values = special.boxcox(_as_operand(x), _as_operand(lam))
+        numbers, power = _as_operand(x), _as_operand(lam)
+        if np.ndim(power) == 0 and abs(power) > 1e-19:
+            # This is SciPy's own formula, which NumPy computes several times as fast.
+            with np.errstate(all="ignore"):
+                values = np.expm1(power * np.log(numbers)) / power
+        else:
+            values = special.boxcox(numbers, power)
         return pd.Series(values, x.index) if isinstance(x, pd.Series) else values
     x = _as_operand(x)
     log = np.log(x)
