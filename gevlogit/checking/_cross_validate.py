@@ -23,7 +23,7 @@ from gevlogit.checking._evaluate import Totals, totals_of
 from gevlogit.data._counts import count_block
 from gevlogit.data._dataset import Dataset, GivenIds, Partition
 from gevlogit.data._factors import learn_transforms
-from gevlogit.data._formula import refuse_pooled_terms
+from gevlogit.data._formula._part import refuse_pooled_terms
 from gevlogit.data._ids import code_cases, differs_within
 from gevlogit.data._roles import marked_as_listing
 from gevlogit.data._schema import Schema

@@ -36,7 +36,7 @@ _ROUNDING = 1e-14
 
 #: The fields whose last axis is the case.
 _BY_CASE = (
-    "cases", "generic", "chooser", "specific", "labels", "absent", "frequency", "importance",
+    "cases", "generic", "chooser", "specific", "labels", "absent", "frequency", "sample_weights",
     "panel", "signs", "inputs", "scale", "membership", "shifts",
 )  # fmt: skip
 #: The fields from which `Block.derived` results may be computed.
@@ -68,7 +68,7 @@ class Block:
     choices: Choices
     #: (case,): the frequency weights and the sample weights.
     frequency: Floats | None
-    importance: Floats | None
+    sample_weights: Floats | None
     #: (case,): each case's chooser, counted over the whole sample, if blocks keep choosers whole.
     panel: Ints | None
     #: Whether all the choices of one of the sample's cases are one observation, as shares and
@@ -95,7 +95,11 @@ class Block:
     def weights(self) -> Floats:
         """Each choice's weight in the likelihood."""
         weights = self.repeats
-        return weights if self.importance is None else weights * self.importance[self.choices.case]
+        return (
+            weights
+            if self.sample_weights is None
+            else weights * self.sample_weights[self.choices.case]
+        )
 
     def starts(self, cases: Ints) -> Ints:
         """Find where each observation begins, in a list of choices given by their ``cases``."""
@@ -187,7 +191,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
         (sample.n_cases * n_stages, n_slots * (schema.n_generic + n_specific) + n_chooser),
         "Look for an id used as a factor, or pass a Dask DataFrame.",
     )
-    frequency, importance = (
+    frequency, sample_weights = (
         None if name is None else sample.rows.weight(name)
         for name in (schema.roles.freq_weights, schema.roles.sample_weights)
     )
@@ -212,7 +216,7 @@ def make_blocks(sample: Sample, panel: Ints | None = None, draws: int = 1) -> li
                 absent=grid < 0 if grid.min() < 0 else None,
                 choices=choices,
                 frequency=None if frequency is None else frequency[cases],
-                importance=None if importance is None else importance[cases],
+                sample_weights=None if sample_weights is None else sample_weights[cases],
                 panel=None if panel is None else panel[cases],
                 pooled=schema.roles.shares or schema.roles.in_stages,
             )

@@ -20,15 +20,12 @@ from gevlogit._limits import FEW_VALUES, MAX_COEFFICIENTS, check_term_size
 from gevlogit._types import ColumnName, Floats, Ints, Label
 from gevlogit.data._counts import RowCounts
 from gevlogit.data._dataset import Dataset
-from gevlogit.data._formula import (
-    Coding,
-    ColumnKind,
-    ColumnReader,
-    Factor,
-    TransformInput,
-    is_rowwise,
-    rows_to_learn_from,
-)
+from gevlogit.data._formula._cells import rows_to_learn_from
+from gevlogit.data._formula._code import ColumnReader, is_rowwise
+from gevlogit.data._formula._dtypes import ColumnKind
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._names import Coding
+from gevlogit.data._formula._transforms import TransformInput
 from gevlogit.data._ids import differs_within
 from gevlogit.data._labels import Levels, encode, plain, refuse_look_alikes
 from gevlogit.data._rows import Rows

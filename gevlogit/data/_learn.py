@@ -22,7 +22,7 @@ from gevlogit._types import ColumnName, Label
 from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factors import FactorSummary, describe_factors, learn_transforms, settle_factors
-from gevlogit.data._formula import Coding
+from gevlogit.data._formula._names import Coding
 from gevlogit.data._labels import Levels, check_spellings, encode, locate
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema
@@ -61,7 +61,7 @@ class ObservedLevels:
         return Counter(group for group, _ in self.pairs)
 
     @property
-    def homes(self) -> dict[Label, Label] | None:
+    def group_of_label(self) -> dict[Label, Label] | None:
         """Each label's value of the group column; None if some label has several."""
         one_each = len(self.pairs) == len(self.labels.values)
         return {label: group for group, label in self.pairs} if one_each else None

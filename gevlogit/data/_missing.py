@@ -16,7 +16,9 @@ import numpy as np
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, ColumnName, Label
-from gevlogit.data._formula import ColumnReader, Factor, called_name, names_in
+from gevlogit.data._formula._code import ColumnReader, called_name
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._names import names_in
 from gevlogit.data._values import missing_rows
 
 #: Functions that give a blank a value of its own.

@@ -15,7 +15,8 @@ from functools import reduce
 import numpy as np
 
 from gevlogit._types import Floats
-from gevlogit.data._formula import Expression, Part
+from gevlogit.data._formula._factor import Expression
+from gevlogit.data._formula._part import Part
 from gevlogit.data._formula._taylor import Operand
 from gevlogit.data._sample import Sample
 from gevlogit.data._schema import Schema

@@ -20,7 +20,8 @@ from gevlogit._types import ColumnName, State, Table
 from gevlogit.data._counts import RowCounts, check_table
 from gevlogit.data._dask._dataset import DaskDataset, UsedDaskColumns, cut_alike
 from gevlogit.data._dataset import Dataset, Partition
-from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._part import Part, refuse_pooled_terms
 from gevlogit.data._partitioned import InMemory, Partitioned, needs_memory
 from gevlogit.data._roles import Needs
 from gevlogit.data._sample import read_samples

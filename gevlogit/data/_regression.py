@@ -16,18 +16,11 @@ from gevlogit._types import ColumnName, Floats, Ints
 from gevlogit.data._counts import RowCounts
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._factors import FactorSummary, describe_factors, learn_transforms, settle_factors
-from gevlogit.data._formula import (
-    Coding,
-    ColumnReader,
-    Factor,
-    Part,
-    Resolver,
-    columns_of,
-    factors_by_column,
-    parse,
-    split_outside,
-    undefined_term,
-)
+from gevlogit.data._formula._code import ColumnReader
+from gevlogit.data._formula._factor import Factor, columns_of, factors_by_column
+from gevlogit.data._formula._names import Coding
+from gevlogit.data._formula._parse import Resolver, parse, split_outside
+from gevlogit.data._formula._part import Part, undefined_term
 from gevlogit.data._roles import Needs, Roles
 from gevlogit.data._rows import Rows
 from gevlogit.data._schema import Schema

@@ -13,7 +13,7 @@ import pandas as pd
 
 from gevlogit._storage import SavedFields
 from gevlogit._types import ColumnName, Label, State
-from gevlogit.data._formula import Factor
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._labels import AlternativeSet, encode, locate
 from gevlogit.data._table import get_column
 

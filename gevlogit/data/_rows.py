@@ -15,7 +15,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import Factor
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._ids import case_sources, code_cases, number_copies, refuse_rows_without_id
 from gevlogit.data._labels import (
     AlternativeSet,

@@ -14,7 +14,7 @@ import numpy as np
 
 from gevlogit._errors import DataError, first_few, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import Part, undefined_term
+from gevlogit.data._formula._part import Part, undefined_term
 from gevlogit.data._labels import AlternativeSet, locate, not_found
 from gevlogit.data._response import Choices
 from gevlogit.data._roles import POSITION

@@ -16,7 +16,9 @@ import numpy as np
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._storage import SavedFields
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
-from gevlogit.data._formula import ColumnReader, Factor, Part, columns_of, factors_by_column
+from gevlogit.data._formula._code import ColumnReader
+from gevlogit.data._formula._factor import Factor, columns_of, factors_by_column
+from gevlogit.data._formula._part import Part
 from gevlogit.data._ids import id_columns
 from gevlogit.data._labels import AlternativeSet, locate
 from gevlogit.data._response import Response, response_for

@@ -15,7 +15,7 @@ import pandas as pd
 from gevlogit._errors import DataError, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools
-from gevlogit.data._formula import some_rows
+from gevlogit.data._formula._code import some_rows
 from gevlogit.data._labels import encode
 from gevlogit.data._roles import with_positions
 from gevlogit.data._schema import Schema

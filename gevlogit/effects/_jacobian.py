@@ -95,7 +95,7 @@ class Probabilities:
         self.block, self.log, self.n_points = block, log, scenario.n_draws
         #: The jet of utility divided by the case's scale, as (jet, slot, case × point).
         self.utility = block.jet(block.utility()) if utility is None else utility
-        self.nests = NestPass(scenario.network(), self.utility[0].copy())
+        self.nests = NestPass(scenario.nest_parameters(), self.utility[0].copy())
         self.graph = self.nests.graph
         d_scales, d_shifts = scenario.shock_slopes(block.directions)
         self.tangent = Tangent(self.nests, self.utility[1:], d_scales, d_shifts)

@@ -20,9 +20,9 @@ from numpy.typing import ArrayLike
 
 from gevlogit._errors import DataError
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Factor, some_rows
-from gevlogit.data._formula._code import ColumnReader, called_name, whole_nodes
+from gevlogit.data._formula._code import ColumnReader, called_name, some_rows, whole_nodes
 from gevlogit.data._formula._dtypes import as_decimals
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._formula._names import names_in
 from gevlogit.data._formula._taylor import CONTINUOUS
 from gevlogit.prediction._column_response import Covariates

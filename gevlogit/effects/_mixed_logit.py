@@ -63,7 +63,7 @@ class MixedProbabilities:
     """What `Probabilities` gives, for a scenario that `is_mixed_logit`."""
 
     def __init__(self, block: JetBlock, log: bool) -> None:
-        self.block, self.log, self.delta = block, log, block.scenario.network().delta
+        self.block, self.log, self.delta = block, log, block.scenario.nest_parameters().delta
         self._d_delta = block.scenario.shock_slopes(block.directions)[0][:, 0]
         self.terms = terms = self.terms_of(block.utility())
 

@@ -17,7 +17,7 @@ from scipy.sparse import csgraph
 
 from gevlogit._errors import DataError, first_few, show, suggest
 from gevlogit._types import Bools, Floats, Ints, Label
-from gevlogit.data._formula import columns_of
+from gevlogit.data._formula._factor import columns_of
 from gevlogit.data._ids import differs_within
 from gevlogit.data._labels import locate, not_found
 from gevlogit.data._schema import Schema

@@ -22,8 +22,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, show
 from gevlogit._types import Bools, ColumnName, Ints, Label
-from gevlogit.data._formula import columns_of, rows_read
-from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._cells import rows_read
+from gevlogit.data._formula._factor import Factor, columns_of
 from gevlogit.data._labels import Levels
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.data._schema import Schema

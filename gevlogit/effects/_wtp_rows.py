@@ -17,7 +17,8 @@ import pandas as pd
 from gevlogit._errors import DataError, show
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import Part, columns_of
+from gevlogit.data._formula._factor import columns_of
+from gevlogit.data._formula._part import Part
 from gevlogit.data._ids import differs_within
 from gevlogit.data._labels import encode
 from gevlogit.effects._changes import (

@@ -163,8 +163,8 @@ def _errors_in_sums(problem: Problem, x: Floats, directions: Floats) -> tuple[fl
     """
     (part, share), coordinates = _on_some_choosers(problem, _SCORES_SAMPLE), problem.coordinates
     wanted = coordinates.wanted & bool(directions.size)
-    first = part.likelihood.at(coordinates.inner(x), wanted)
-    second = with_other_nodes(part).likelihood.at(coordinates.inner(x), wanted)
+    first = part.likelihood.at(coordinates.likelihood_vector(x), wanted)
+    second = with_other_nodes(part).likelihood.at(coordinates.likelihood_vector(x), wanted)
     in_rows = coordinates.basis[first.rows] @ directions
     totals = part.source.total(partial(_squared_changes, first, second, in_rows))
     errors = np.sqrt(totals[1:] / (2 * share))

@@ -295,7 +295,7 @@ def estimate_covariance(
         is_sandwich = options.kind in SANDWICHES
         return Covariance(information_factor, information_factor if is_sandwich else None)
 
-    point = problem.likelihood.at(coordinates.inner(x), coordinates.wanted)
+    point = problem.likelihood.at(coordinates.likelihood_vector(x), coordinates.wanted)
     directions = coordinates.basis[point.rows] @ basis
     if options.kind == "cluster":
         scores = partial(case_scores, point, directions)

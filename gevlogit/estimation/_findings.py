@@ -94,7 +94,7 @@ def search_note(maxima: list[LocalMaximum], n_starts: int | None, significant: f
 def wrong_signs(problem: Problem) -> list[Finding]:
     """Name the lognormal coefficients that have only the sign which the plain logit rejects."""
     logit, x = fit_logit(problem, ROUGH_STEPS, report_nothing)
-    coefficients, findings = logit.coordinates.inner(x), []
+    coefficients, findings = logit.coordinates.likelihood_vector(x), []
     for k, sign in problem.tastes.log_means.items():
         if sign * coefficients[k] < 0:
             given, other = ("lognormal", "-lognormal") if sign > 0 else ("-lognormal", "lognormal")

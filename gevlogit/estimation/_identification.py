@@ -284,7 +284,7 @@ def _general_position(problem: Problem, seed: int) -> tuple[Floats, Floats]:
     if linear.any():
         basis = orthonormal_basis(problem.metric(x), linear)[linear]
         x[linear] = basis @ rng.normal(size=len(basis)) / np.sqrt(len(basis))
-    vector, is_scale = coordinates.inner(x), parameters.are("scale")
+    vector, is_scale = coordinates.likelihood_vector(x), parameters.are("scale")
     moving = is_scale & coordinates.wanted
     vector[moving] = problem.metric.utility_unit * rng.uniform(*_GENERAL_SCALES, moving.sum())
     for k, (row, level) in parameters.implied.items():

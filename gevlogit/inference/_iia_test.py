@@ -192,7 +192,7 @@ class _GapInfluence:
         likelihood, coordinates = reduced.problem.likelihood, reduced.problem.coordinates
         self._dropped, self._covariance = reduced.dropped, reduced.covariance
         self._full, self._reduced = (
-            likelihood.at(coordinates.inner(x), coordinates.wanted)
+            likelihood.at(coordinates.likelihood_vector(x), coordinates.wanted)
             for x in (reduced.x, reduced.x + reduced.directions @ reduced.gap)
         )
         #: (row of the scores, direction).

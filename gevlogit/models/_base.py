@@ -31,8 +31,8 @@ from gevlogit.data._schema import Schema
 from gevlogit.data._table import from_arrays
 from gevlogit.estimation._estimate import FitOptions, estimate
 from gevlogit.estimation._model import Model
-from gevlogit.models._options import ArrayOptions, FormulaOptions, Options, check_sample, read
-from gevlogit.models._specify import name_array_columns
+from gevlogit.models._options import ArrayOptions, FormulaOptions, Options
+from gevlogit.models._specify import check_sample, name_array_columns, read
 from gevlogit.prediction._by_case import predict
 from gevlogit.results._base import ModelNames
 from gevlogit.results._results import MODEL_CLASSES, ChoiceResults, wrap

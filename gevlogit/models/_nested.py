@@ -129,7 +129,7 @@ def build_tree(
 def _tree_from_column(schema: Schema, observed: ObservedLevels, sigma: str) -> Nesting:
     """Make a nest of each value of the column that has several alternatives in some case."""
     nesting = Nesting.rooted("delta", [])
-    schema.use_group_column(observed.groups.values, observed.homes)
+    schema.use_group_column(observed.groups.values, observed.group_of_label)
     for group, name in enumerate(observed.groups.values):
         if observed.group_sizes[name] > 1:
             scale = scale_of(nesting, name, sigma)

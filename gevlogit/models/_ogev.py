@@ -131,7 +131,7 @@ def _place_in_order(
                 f"{show(order)}. List its rows with one, or give order= the labels in order."
             )
         ranked = _natural_order(schema, observed.groups, show(order))
-        schema.use_group_column(ranked, observed.homes)
+        schema.use_group_column(ranked, observed.group_of_label)
         return [observed.group_sizes[position] == 1 for position in ranked]
 
     if order is not None:

@@ -23,7 +23,9 @@ import pandas as pd
 from gevlogit._differences import extrapolated_derivative
 from gevlogit._errors import DataError, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints
-from gevlogit.data._formula import ColumnReader, Factor, Part, columns_of, some_rows
+from gevlogit.data._formula._code import ColumnReader, some_rows
+from gevlogit.data._formula._factor import Factor, columns_of
+from gevlogit.data._formula._part import Part
 from gevlogit.data._labels import AlternativeSet
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable

@@ -383,7 +383,7 @@ class Scenario:
         """Return the shocks over the slots. Their distribution need not be a true one."""
         return self.model.nesting.shocks(self._shock_parameters, self.sample.slot_groups)
 
-    def network(self) -> NestParameters:
+    def nest_parameters(self) -> NestParameters:
         """Return the graph of nests over the slots, with its scales and shifts."""
         return self.model.nesting.at(self._shock_parameters, self.sample.slot_groups)
 

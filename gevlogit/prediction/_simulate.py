@@ -107,7 +107,7 @@ def _by_probability(scenario: Scenario, keys: Keys) -> _Chooser:
 
 def _by_largest_utility(scenario: Scenario, keys: Keys) -> _Chooser:
     """Choose the largest u + ε, with shocks that follow the cases' ``keys`` and the labels."""
-    network, label_keys = scenario.network(), keys_of(scenario.alternatives)
+    network, label_keys = scenario.nest_parameters(), keys_of(scenario.alternatives)
     # A nest's shock follows its number in the model, which stays when another nest is emptied.
     nest_numbers = scenario.model.nesting.nests_in_use(scenario.sample.slot_groups)
 

@@ -19,7 +19,8 @@ from gevlogit._errors import DataError, IdentificationError, first_few, name_cas
 from gevlogit._findings import Finding
 from gevlogit._storage import SavedFields
 from gevlogit._types import Bools, ColumnName, Floats, Ints, State, Table
-from gevlogit.data._formula import Factor, Part, refuse_pooled_terms
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._part import Part, refuse_pooled_terms
 from gevlogit.data._ids import code_cases
 from gevlogit.data._regression import design_matrix
 from gevlogit.data._roles import Needs

@@ -269,7 +269,7 @@ class ChoiceStage(FirstStage):
         coordinates, parameters = problem.coordinates, problem.parameters
         diagnosis = diagnose_at(problem, x)
         basis = diagnosis.cov_factor
-        point = problem.likelihood.at(coordinates.inner(x), coordinates.wanted)
+        point = problem.likelihood.at(coordinates.likelihood_vector(x), coordinates.wanted)
         scores = partial(case_scores, point, coordinates.basis[point.rows] @ basis)
         return FirstScores(
             cov_factor=coordinates.jacobian(x) @ basis,
@@ -380,7 +380,7 @@ class _ChoiceLikelihood(FirstLikelihood):
     def by_case(self, x: Floats) -> tuple[Floats, Floats] | None:
         """Compute ln P and its gradient; None unless every scale is positive."""
         coordinates = self._coordinates
-        inner = coordinates.inner(x)
+        inner = coordinates.likelihood_vector(x)
         if not (inner[self._parameters.are("scale")] > 0).all():
             return None
         if coordinates.divided and x[coordinates.rate] <= 0:
@@ -396,7 +396,7 @@ class _ChoiceLikelihood(FirstLikelihood):
         return log_p, slopes
 
     def hessian(self, x: Floats, multipliers: Floats) -> Floats:
-        inner, basis = self._coordinates.inner(x), self._coordinates.basis
+        inner, basis = self._coordinates.likelihood_vector(x), self._coordinates.basis
         source = reweighted(self.blocks, multipliers)
         sums = evaluate(self._problem.likelihood, source, inner, basis, 2)
         assert sums.hessian is not None

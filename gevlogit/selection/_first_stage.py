@@ -16,7 +16,7 @@ from gevlogit._errors import DataError, show, suggest
 from gevlogit._findings import Finding
 from gevlogit._text_table import estimates_frame
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, State, Table
-from gevlogit.data._formula import Factor
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._labels import locate
 from gevlogit.estimation._covariance import CovarianceOptions
 from gevlogit.estimation._search._trust_region import LinearLimits

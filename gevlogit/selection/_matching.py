@@ -19,7 +19,9 @@ from pandas.api.types import is_numeric_dtype
 
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import Factor, Part, refuse_pooled_terms, some_rows
+from gevlogit.data._formula._code import some_rows
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._part import Part, refuse_pooled_terms
 from gevlogit.data._ids import id_columns, id_name, is_name
 from gevlogit.data._labels import encode, locate
 from gevlogit.data._table import as_column, column_names, get_column, snapshot

@@ -19,8 +19,9 @@ from gevlogit._storage import SavedFields
 from gevlogit._storage._frames import UsedColumns
 from gevlogit._storage._user_objects import find_by_address
 from gevlogit._types import ColumnName, Floats, Ints, Label, State
-from gevlogit.data._formula import Factor, Part, Resolver
-from gevlogit.data._formula._factor import columns_of
+from gevlogit.data._formula._factor import Factor, columns_of
+from gevlogit.data._formula._parse import Resolver
+from gevlogit.data._formula._part import Part
 from gevlogit.data._ids import id_columns
 from gevlogit.data._labels import label_index, locate
 from gevlogit.data._regression import learn_left_side, learn_part, parse_regression

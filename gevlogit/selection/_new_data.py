@@ -17,7 +17,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label, Table
-from gevlogit.data._formula import Part, refuse_pooled_terms
+from gevlogit.data._formula._part import Part, refuse_pooled_terms
 from gevlogit.data._read import refuse_dask
 from gevlogit.data._regression import design_matrix
 from gevlogit.data._rows import read_case_ids

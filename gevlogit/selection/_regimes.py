@@ -16,9 +16,9 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import Factor, Part
-from gevlogit.data._formula._factor import columns_of
+from gevlogit.data._formula._factor import Factor, columns_of
 from gevlogit.data._formula._parse import split_outside
+from gevlogit.data._formula._part import Part
 from gevlogit.data._labels import encode
 from gevlogit.data._regression import check_finite, complete_rows, design_matrix
 from gevlogit.data._table import get_column

@@ -19,7 +19,10 @@ from statsmodels.genmod.generalized_linear_model import GLM
 
 from gevlogit._errors import DataError
 from gevlogit._types import Floats, Ints
-from gevlogit.data._formula import Factor, Part, Resolver, is_rowwise
+from gevlogit.data._formula._code import is_rowwise
+from gevlogit.data._formula._factor import Factor
+from gevlogit.data._formula._parse import Resolver
+from gevlogit.data._formula._part import Part
 from gevlogit.data._regression import design_matrix, learn_part, parse_regression
 from gevlogit.data._table import column_names, get_column
 from gevlogit.data._values import missing_rows

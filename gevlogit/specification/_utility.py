@@ -21,7 +21,7 @@ import numpy as np
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.data._formula import Taylor, value_of
+from gevlogit.data._formula._taylor import Taylor, value_of
 from gevlogit.data._nonlinear import NonlinearColumns
 from gevlogit.specification._design import Design
 from gevlogit.specification._parameter_blocks import ParameterBlocks

@@ -21,7 +21,7 @@ import pandas as pd
 from gevlogit._errors import DataError, first_few, name_cases, show
 from gevlogit._findings import Finding, Note
 from gevlogit._types import Bools, ColumnName, Ints
-from gevlogit.data._formula import Factor
+from gevlogit.data._formula._factor import Factor
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.welfare._policy import Policy

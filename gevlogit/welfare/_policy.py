@@ -219,7 +219,7 @@ class Policy:
 
     @cached_property
     def shocks(self) -> GEVFormulas:
-        return GEVFormulas(self.compensated.scenario.network())
+        return GEVFormulas(self.compensated.scenario.nest_parameters())
 
     def more_money(self, cases: Ints, part: float) -> Floats:
         """Give, by case, a change in the column that leaves more money: ``part`` of an income."""

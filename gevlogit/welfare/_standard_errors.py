@@ -356,7 +356,7 @@ class _ParameterDraws:
         self._is_linearised = bool(inside_terms or fit.model.shift_slopes)
         nonlinear = fit.parameters.blocks.nonlinear
         vectors[:, nonlinear] = fit.full[nonlinear]
-        self._drawn = [(at, at.network()) for at in map(self._before.at, vectors)]
+        self._drawn = [(at, at.nest_parameters()) for at in map(self._before.at, vectors)]
 
     def deviations(self, cases: Ints) -> Floats:
         """Scale the shares' departures from their mean, so that their squares add to the variance.

@@ -7,7 +7,7 @@ import pandas as pd
 import patsy
 from numpy.testing import assert_allclose
 
-from gevlogit.data._formula import Resolver
+from gevlogit.data._formula._parse import Resolver
 from gevlogit.data._regression import complete_rows, design_matrix, learn_part, parse_regression
 from gevlogit.data._table import get_column
 

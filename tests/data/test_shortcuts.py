@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_array_equal
 
-from gevlogit.data._formula import Resolver, parse
+from gevlogit.data._formula._parse import Resolver, parse
 from gevlogit.data._ids import code_cases, number_copies
 from gevlogit.data._response import Choices
 

@@ -195,7 +195,7 @@ def kept():
 def test_what_is_kept_follows_a_changed_block(kept):
     kernel, general, block, _ = kept
     for changes in (
-        {"importance": 1.0 + block.panel % 3},
+        {"sample_weights": 1.0 + block.panel % 3},
         {"generic": 2 * block.generic},
         {"choices": replace(block.choices, slot=(~block.absent).argmax(axis=0))},
     ):

@@ -4,7 +4,7 @@ Each kind is a subclass of `Response`. The user's options pick it, and never the
 """
 
 from gevlogit._types import ColumnName
-from gevlogit.data._formula import Factor
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._response._base import NEVER, Choices, Response, Stages
 from gevlogit.data._response._grouped import CountColumns, Counts, OneShare, ShareColumns, Shares
 from gevlogit.data._response._individual import BestWorst, OneChoice, Ranking

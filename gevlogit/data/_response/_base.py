@@ -16,7 +16,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import ColumnReader, Factor
+from gevlogit.data._formula._code import ColumnReader
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._ids import count_up
 from gevlogit.data._labels import Levels, count_labels, encode
 from gevlogit.data._roles import Roles

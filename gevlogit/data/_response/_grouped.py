@@ -14,7 +14,8 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import ColumnReader, Factor
+from gevlogit.data._formula._code import ColumnReader
+from gevlogit.data._formula._factor import Factor
 from gevlogit.data._labels import Levels
 from gevlogit.data._response._base import Choices, Response, SubsetEffect, cases_left_without
 from gevlogit.data._rows import Rows

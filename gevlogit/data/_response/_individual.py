@@ -13,7 +13,7 @@ import pandas as pd
 
 from gevlogit._errors import DataError, name_cases, show, suggest
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
-from gevlogit.data._formula import ColumnReader
+from gevlogit.data._formula._code import ColumnReader
 from gevlogit.data._ids import differs_within
 from gevlogit.data._labels import Levels, encode, locate
 from gevlogit.data._response._base import (

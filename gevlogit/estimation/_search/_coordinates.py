@@ -174,7 +174,7 @@ class Coordinates:
             )
         return None
 
-    def inner(self, x: Floats) -> Floats:
+    def likelihood_vector(self, x: Floats) -> Floats:
         """Return the full vector as the likelihood reads it: centred, and perhaps divided by δ."""
         return self.origin + self.basis @ x
 
@@ -236,7 +236,7 @@ def objective_of(
     basis = coordinates.basis if moving is None else coordinates.basis * moving
 
     def objective(x: Floats, order: int) -> Sums:
-        vector = coordinates.inner(x)
+        vector = coordinates.likelihood_vector(x)
         if not (vector[scales] > 0).all():
             return Sums(-np.inf)
         sums = evaluate(likelihood, source, vector, basis, order)

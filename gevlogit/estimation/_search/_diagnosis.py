@@ -295,7 +295,7 @@ def _curvature_yardstick(
         values, vectors = np.linalg.eigh(basis.T @ information @ basis)
         dual = (metric @ basis @ vectors)[linear]
         yardstick[np.ix_(linear, linear)] += (dual * np.abs(values)) @ dual.T
-    others, vector = np.flatnonzero(~linear), coordinates.inner(x)
+    others, vector = np.flatnonzero(~linear), coordinates.likelihood_vector(x)
     sizes = np.maximum(problem.metric.sizes / problem.metric.term_factors(vector), np.abs(vector))
     least = 100 * problem.mean_weight / sizes[problem.parameters.free[others]] ** 2
     yardstick[others, others] += np.maximum(np.abs(np.diag(information))[others], least)

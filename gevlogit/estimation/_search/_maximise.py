@@ -188,7 +188,7 @@ def _finish(problem: Problem, maxiter: int, report: Report, x: Floats | None) ->
     start = None if x is None else problem.nearest_feasible(x)
     run = _in_class_order(problem, climb(problem, start, maxiter, report), maxiter, report)
     diagnosis, parameters = diagnose(problem, run), problem.parameters
-    diverges, vector = bool(diagnosis.diverging.any()), problem.coordinates.inner(run.x)
+    diverges, vector = bool(diagnosis.diverging.any()), problem.coordinates.likelihood_vector(run.x)
     # A search that stalls in the noise of its nodes is as near as they allow, and gets more later.
     converged = run.converged or (problem.noise > 0 and run.iterations < maxiter)
     is_spike = is_collapsed(parameters, vector) or problem.is_rounded(run.x)

@@ -15,7 +15,7 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats
 from gevlogit.data._block import Block
-from gevlogit.data._formula import Taylor, value_of
+from gevlogit.data._formula._taylor import Taylor, value_of
 from gevlogit.data._partitioned import Source
 from gevlogit.estimation._search._coordinates import Coordinates, nonzero_rows
 from gevlogit.specification._parameters import Parameters
@@ -220,7 +220,7 @@ class Metric:
 
     def __call__(self, x: Floats) -> Floats:
         """Return M at x."""
-        vector, basis = self._coordinates.inner(x), self._coordinates.basis
+        vector, basis = self._coordinates.likelihood_vector(x), self._coordinates.basis
         linear = self._linear_at_start
         if self._moments.term_sizes is not None:
             basis = basis * self.term_factors(vector)[:, None]
@@ -237,7 +237,7 @@ class Metric:
         """Return `TrustRegion.growth`, for a model with parameters inside terms."""
         coordinates, term_sizes = self._coordinates, self._moments.term_sizes
         assert term_sizes is not None
-        vector, basis = coordinates.inner(x), coordinates.basis
+        vector, basis = coordinates.likelihood_vector(x), coordinates.basis
         in_terms = basis[coordinates.parameters.blocks.nonlinear]
         by_column = np.vstack([term_sizes.growth(vector) @ in_terms, np.zeros(len(x))])
         # A coordinate that moves several entries takes their mean, by how far it moves utility.

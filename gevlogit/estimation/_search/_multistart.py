@@ -303,7 +303,7 @@ class Trial:
         return None
 
     def _is_on_spike(self, x: Floats) -> bool:
-        vector = self.problem.coordinates.inner(x)
+        vector = self.problem.coordinates.likelihood_vector(x)
         return is_collapsing(self.problem.parameters, vector) or self.problem.is_rounded(x)
 
     def climb(self, x: Floats) -> End:

@@ -158,7 +158,7 @@ class Problem:
         term_sizes = self.moments.term_sizes
         if term_sizes is None:
             return False
-        return bool(term_sizes.are_rounded(self.coordinates.inner(x), share).any())
+        return bool(term_sizes.are_rounded(self.coordinates.likelihood_vector(x), share).any())
 
     @property
     def tolerance(self) -> float:

@@ -204,7 +204,7 @@ def test_a_look_up_has_no_slope():
 
 
 def test_a_factor_saved_before_integers_were_kept_still_sees_floats():
-    from gevlogit.data._formula import Factor
+    from gevlogit.data._formula._factor import Factor
 
     state = {"name": "f", "source": "_c0.astype(str) == '3.0'", "columns": [("k", False)]}
     factor = Factor.from_state({**state, "names": {"str": {"standard": True}}, "transforms": []})
