@@ -153,6 +153,7 @@ class ParameterIndex(pd.Index):
         return super()._get_indexer_strict([self._full(name) for name in key], axis_name)
 
     def __reduce__(self) -> tuple[object, ...]:
+        # Users' pickles of `params` name this function and its module, so neither may be renamed.
         return parameter_index, (list(self), self.name)
 
 
