@@ -4,7 +4,6 @@ All work from a factor C of the covariance C C', and never invert the covariance
 order in which to read them:
 
 - `_wald`: Wald tests, bounded intervals, and the table of parameters.
-- `_delta`: the standard error of any function of the estimates. `_parameter_draws` takes its place
   where that function jumps.
 - `_hypothesis`: the result of a test, and the distributions that a likelihood ratio may have.
 - `_statistics`: the test against the null model, AIC and BIC.
