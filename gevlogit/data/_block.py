@@ -261,12 +261,22 @@ def _borrow_chosen_rows(grid: Ints, choices: Choices) -> tuple[Ints, Ints]:
     return grid if grid.min() >= 0 else np.where(grid < 0, chosen, grid), chosen
 
 
-def _write_differences(values: Floats, grid: Ints, chosen: Ints, out: Floats) -> None:
-    """Write a column by row, less its value on each case's chosen row, as (slot, case)."""
+def _as_run(grid: Ints) -> Ints | slice:
+    """Return a grid's rows as a slice, if they follow one another case by case as most do."""
+    n_slots, first = len(grid), grid[0, 0]
+    in_order = np.arange(first, first + grid.size, n_slots) + np.arange(n_slots)[:, None]
+    return slice(first, first + grid.size) if (grid == in_order).all() else grid
+
+
+def _write_differences(values: Floats, rows: Ints | slice, chosen: Ints, out: Floats) -> None:
+    """Write a column's ``rows``, less its value on each case's chosen row, as (slot, case)."""
     level = values.take(chosen)
-    # With any mode but "raise", NumPy writes straight to the output.
-    values.take(grid, out=out, mode="wrap")
-    out -= level
+    if isinstance(rows, slice):
+        laid_out = values[rows].reshape(out.T.shape).T
+    else:
+        # With any mode but "raise", NumPy writes straight to the output.
+        laid_out = values.take(rows, out=out, mode="wrap")
+    np.subtract(laid_out, level, out=out)
     # Differences that are mere rounding would pass for real variation. The first case nearly
     # always shows that they are not.
     noise = _ROUNDING * np.abs(level).max()
@@ -280,10 +290,11 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
     ``grids`` has what `_borrow_chosen_rows` returned for each block.
     """
     schema = sample.schema
+    runs = [(_as_run(grid), chosen) for grid, chosen in grids]
     for k, column in enumerate(sample.design(schema.generic)):
         values = np.ascontiguousarray(column)
-        for block, (grid, chosen) in zip(blocks, grids, strict=True):
-            _write_differences(values, grid, chosen, out=block.generic[k])
+        for block, (rows, chosen) in zip(blocks, runs, strict=True):
+            _write_differences(values, rows, chosen, out=block.generic[k])
     if schema.roles.offsets():
         offset = sample.offset()
         for block in blocks:

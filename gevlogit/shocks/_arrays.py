@@ -69,7 +69,7 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: Floats | Ints
                 # A caller whose cases come last in memory gets the result so, with no transposing.
                 cases_last = block.ndim == 2 and np.isfortran(flat[0])
                 result = np.empty((n_cases, *block.shape[:-1]), order="F" if cases_last else "C")
-            result[start : start + step] = np.moveaxis(block, -1, 0)
+            result[start : start + step] = block.transpose(-1, *range(block.ndim - 1))
     return result.reshape(leading + result.shape[1:])[()]
 
 

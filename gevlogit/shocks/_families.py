@@ -74,20 +74,21 @@ class Gumbel(Shocks):
         return self._loc + self._sigma * np.euler_gamma
 
     def _formulas(self, width: int) -> GEVFormulas:
-        return GEVFormulas(_one_nest(width, self._sigma, self._loc.tobytes()))
+        return _logit_formulas(width, self._sigma, self._loc.tobytes())
 
     def __repr__(self) -> str:
         return f"Gumbel(sigma={self._sigma:g}, loc={brief(self._loc)})"
 
 
 @lru_cache(maxsize=16)
-def _one_nest(width: int, sigma: float, loc: bytes) -> NestParameters:
-    """Make the graph of a multinomial logit.
+def _logit_formulas(width: int, sigma: float, loc: bytes) -> GEVFormulas:
+    """Make the formulas of a graph with one nest.
 
-    It is cached, since a dynamic program may call with a few utilities at a time.
+    They are cached, since a dynamic program may call with a few utilities at a time.
     """
     graph = NestGraph(width, [NestMembers(np.arange(width))])
-    return NestParameters(graph, np.array([sigma]), np.frombuffer(loc) + np.zeros(width))
+    shifts = np.frombuffer(loc) + np.zeros(width)
+    return GEVFormulas(NestParameters(graph, np.array([sigma]), shifts))
 
 
 class NestedGEV(WithNests):
