@@ -25,6 +25,8 @@ T = TypeVar("T")
 
 #: Numbers in a block's largest working array.
 BLOCK_CELLS = 300_000
+#: However few the variables, a pass through the nests holds about this many numbers for each slot.
+_LEAST_PER_SLOT = 8
 #: With fewer cases than this, Python's overhead would outweigh any gain from the cache.
 _FEWEST_CASES = 32
 #: A mixed logit takes its draws in several goes, so a block is sized for one in this many.
@@ -232,8 +234,7 @@ def _batches(sample: Sample, panel: Ints | None, draws: int, n_stages: int) -> l
     n_variables = schema.n_generic + len(schema.specific.columns)
     if sample.packed:
         n_variables = schema.n_coefficients
-    # Even with fewer variables, the likelihood holds about four numbers for each slot.
-    per_case = max(sample.n_slots * max(n_variables, 4), schema.n_coefficients)
+    per_case = max(sample.n_slots * max(n_variables, _LEAST_PER_SLOT), schema.n_coefficients)
     fewest = math.ceil(_FEWEST_CASES / n_stages)
     if panel is not None:
         at_once = max(draws // _DRAW_BATCHES, min(draws, _FEWEST_DRAWS))
