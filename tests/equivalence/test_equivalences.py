@@ -251,7 +251,7 @@ FORMS = [
 
 
 def survey_cases():
-    """Each survey's spelling in each form, on studies that take turns."""
+    """Each survey's spelling in each form, on three studies, of which the slow suite runs one."""
     rng, cases = random.Random(1), []
     for survey, form in itertools.product(SURVEYS, FORMS):
         fitting = {case[1:] for case in every_case() if case[0] == form}
@@ -259,7 +259,11 @@ def survey_cases():
         cases += [(survey, form, *study) for study in rng.sample(studies, 3)]
     quick = [case for case in cases if case[2:4] in (("MNLogit", "plain"), ("MNLogit", "money"))]
     quick = {case[0]: case for case in quick}.values()
-    return [pytest.param(case, marks=() if case in quick else pytest.mark.slow) for case in cases]
+    marks = itertools.cycle([pytest.mark.slow, pytest.mark.full_cross, pytest.mark.full_cross])
+    return [
+        pytest.param(case, marks=() if case in quick else mark)
+        for case, mark in zip(cases, marks, strict=False)
+    ]
 
 
 @pytest.mark.parametrize("case", survey_cases(), ids="-".join)

@@ -83,5 +83,5 @@ def test_a_bound_leaves_a_maximum():
 @pytest.mark.slow
 def test_with_random_coefficients_and_with_dask():
     mixed = {"kind": "MixedLogit", "random": {"x": "lognormal"}, "draws": 8}
-    assert separated(groups("a"), **mixed)[1] == ["x", B, C]
+    assert separated(groups("a"), **mixed)[1] == ["meanlog[x]", B, C]
     assert len(separated(dd.from_pandas(groups("c"), 2), scale_by="C(g, Sum)")[1]) == 3
