@@ -265,13 +265,15 @@ def shuffled_ids(study):
 
 def joint_ids(study):
     """Two columns make each id, and in the second stage they are listed the other way round."""
+    # With 30 or more values in the first column, errors would be clustered on it by default.
+    size = N // 20
+    a, b = np.divmod(np.arange(N), size)
     if study.stage in BINARY:
-        table = study.table.assign(a=np.arange(N) // 7, b=np.arange(N) % 7).set_index(["a", "b"])
-        first = replace(study, table=table)
+        first = replace(study, table=study.table.assign(a=a, b=b).set_index(["a", "b"]))
     else:
-        table = study.table.assign(a=study.table["case"] // 7, b=study.table["case"] % 7)
+        table = study.table.assign(a=study.table["case"] // size, b=study.table["case"] % size)
         first = replace(study, table=table.drop(columns="case")).given(case=["a", "b"])
-    ids = pd.Series(np.arange(N), pd.MultiIndex.from_arrays(np.divmod(np.arange(N), 7)))
+    ids = pd.Series(np.arange(N), pd.MultiIndex.from_arrays([a, b]))
     return study, replace(first, ids=ids, case=["b", "a"])
 
 
