@@ -1,0 +1,145 @@
+"""Print every line's time as a multiple of the fit, its growth and its memory, worst first."""
+
+import argparse
+import gc
+import re
+import sys
+from typing import NamedTuple
+
+import matplotlib
+import pandas as pd
+
+from benchmarks.paths import timing
+from benchmarks.paths.names import left_out
+from benchmarks.paths.studies import STUDIES
+
+FEW_ALTERNATIVES = 5
+#: An answer that takes no longer than this is fast enough, whatever its fit took.
+INSTANT = 0.05
+#: Ten times the cases may cost this many times the time.
+GROWTH_IN_CASES = 12
+#: By how much the time may outgrow the result, when there are more alternatives.
+SLACK_IN_ALTERNATIVES = 1.5
+
+
+class Size(NamedTuple):
+    cases: int
+    alternatives: int
+    #: The constants would grow with the alternatives, so only the sizes in cases have them.
+    constants: bool
+
+
+def sizes_of(study, scale):
+    """Return the smaller and the larger size, first in cases and then in alternatives."""
+    cases, few = max(round(study.cases * scale), 1), FEW_ALTERNATIVES
+    return {
+        "cases": (Size(cases, few, True), Size(10 * cases, few, True)),
+        "alternatives": (Size(cases, few, False), Size(cases, study.alternatives, False)),
+    }
+
+
+def rows_of(name, axis, sizes, timings, fits):
+    """Judge each line of a study along one axis, from its timings at the two sizes.
+
+    ``fits`` has the seconds of every fit so far, by study and size.
+    """
+    study, (small, large) = STUDIES[name], timings
+    for line in large.keys() & small.keys():
+        before, after, unit, allowed = small[line], large[line], name, line.fits
+        if line == study.lines[0] and study.beside and (study.beside[0], sizes[1]) in fits:
+            unit, allowed = study.beside
+        if axis == "cases":
+            most_growth = GROWTH_IN_CASES
+        else:
+            ratio = sizes[1].alternatives / sizes[0].alternatives
+            most_growth = SLACK_IN_ALTERNATIVES * ratio**line.power
+        excess = [
+            taken.seconds / max(allowed * fits[unit, size], INSTANT)
+            for taken, size in zip((before, after), sizes, strict=True)
+        ]
+        excess.append(after.seconds / max(most_growth * before.seconds, INSTANT))
+        yield {
+            "study": name,
+            "line": line.code,
+            "more": axis,
+            "seconds": before.seconds,
+            "then": after.seconds,
+            "fits": before.seconds / fits[unit, sizes[0]],
+            "then fits": after.seconds / fits[unit, sizes[1]],
+            "at most": allowed,
+            "growth": after.seconds / before.seconds,
+            "MB": after.peak / 1e6,
+            "over target": max(excess),
+            "stopped": before.stopped or after.stopped,
+            "refusal": before.refusal or after.refusal,
+        }
+
+
+def lines_matching(study, pattern):
+    """Return a study's fit, its lines that match a pattern, and those that set their variables."""
+    matching = {line for line in study.lines if re.search(pattern, line.code)}
+    used = {line.code.partition(".")[0] for line in matching}
+    needed = matching | {study.lines[0]}
+    return [line for line in study.lines if line in needed or line.variable in used]
+
+
+def measure(names, pattern, scale, limit):
+    """Return a table with a row for each study, line and axis, and the lines that gave answers."""
+    rows, fits, answered = [], {}, set()
+    for name in names:
+        print(name, file=sys.stderr, flush=True)
+        study = STUDIES[name]
+        wanted = lines_matching(study, pattern)
+        for axis, sizes in sizes_of(study, scale).items():
+            timings = [timing.run(study, wanted, *size, limit) for size in sizes]
+            for size, by_line in zip(sizes, timings, strict=True):
+                fits[name, size] = by_line[study.lines[0]].seconds
+                answered |= {line for line, taken in by_line.items() if not taken.refusal}
+            rows += rows_of(name, axis, sizes, timings, fits)
+    return pd.DataFrame(rows).sort_values("over target", ascending=False), answered
+
+
+def warm_up():
+    """Import and compile what the lines need, which no line should be charged for."""
+    for name in ("nested", "selection, probit"):
+        timing.run(STUDIES[name], STUDIES[name].lines, 200, FEW_ALTERNATIVES, True, limit=60)
+    gc.collect()
+    gc.freeze()
+
+
+def report(table, n_rows):
+    timed = table[table["refusal"] == ""]
+    missed = timed["over target"] > 1
+    print(f"{len(timed):,} rows, of which {missed.sum():,} miss their target.\n")
+    shown = timed.head(n_rows)
+    marked = shown["line"] + shown["stopped"].map({True: "  # stopped", False: ""})
+    shown = shown.assign(line=marked).drop(columns=["stopped", "refusal"])
+    print(shown.to_string(index=False, float_format="{:.3g}".format, justify="left"))
+    print("\nRefused:")
+    for (line, refusal), rows in table[table["refusal"] != ""].groupby(["line", "refusal"]):
+        print(f"{line} after {'; '.join(rows['study'].unique())}: {refusal[:100]}")
+
+
+def main():
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.paths", description=__doc__)
+    parser.add_argument("--studies", default="", metavar="REGEX", help="only these studies")
+    parser.add_argument("--lines", default="", metavar="REGEX", help="only these lines")
+    parser.add_argument("--scale", type=float, default=1.0, help="a multiple of the cases")
+    parser.add_argument("--limit", type=float, default=20.0, help="seconds at which a line stops")
+    parser.add_argument("--rows", type=int, default=60, help="how many of the worst to print")
+    parser.add_argument("--csv", metavar="PATH", help="a file for all the rows")
+    options = parser.parse_args()
+
+    matplotlib.use("Agg")
+    warm_up()
+    names = [name for name in STUDIES if re.search(options.studies, name)]
+    table, answered = measure(names, options.lines, options.scale, options.limit)
+    if options.csv:
+        table.to_csv(options.csv, index=False)
+    report(table, options.rows)
+    if not options.studies and not options.lines and (missing := left_out(answered)):
+        sys.exit(f"These public names were never timed: {', '.join(missing)}")
+
+
+if __name__ == "__main__":
+    main()
