@@ -4,6 +4,7 @@ import argparse
 import gc
 import re
 import sys
+import time
 from typing import NamedTuple
 
 import matplotlib
@@ -83,7 +84,7 @@ def lines_matching(study, pattern):
     return [line for line in study.lines if line in needed or line.variable in used]
 
 
-def measure(names, pattern, scale, limit):
+def measure(names, pattern, scale, limit, clock):
     """Return a table with a row for each study, line and axis, and the lines that gave answers."""
     rows, fits, answered = [], {}, set()
     for name in names:
@@ -91,7 +92,7 @@ def measure(names, pattern, scale, limit):
         study = STUDIES[name]
         wanted = lines_matching(study, pattern)
         for axis, sizes in sizes_of(study, scale).items():
-            timings = [timing.run(study, wanted, *size, limit) for size in sizes]
+            timings = [timing.run(study, wanted, *size, limit, clock) for size in sizes]
             for size, by_line in zip(sizes, timings, strict=True):
                 fits[name, size] = by_line[study.lines[0]].seconds
                 answered |= {line for line, taken in by_line.items() if not taken.refusal}
@@ -126,6 +127,7 @@ def main():
     parser.add_argument("--lines", default="", metavar="REGEX", help="only these lines")
     parser.add_argument("--scale", type=float, default=1.0, help="a multiple of the cases")
     parser.add_argument("--limit", type=float, default=20.0, help="seconds at which a line stops")
+    parser.add_argument("--cpu", action="store_true", help="count CPU time, on a busy machine")
     parser.add_argument("--rows", type=int, default=60, help="how many of the worst to print")
     parser.add_argument("--csv", metavar="PATH", help="a file for all the rows")
     options = parser.parse_args()
@@ -133,7 +135,8 @@ def main():
     matplotlib.use("Agg")
     warm_up()
     names = [name for name in STUDIES if re.search(options.studies, name)]
-    table, answered = measure(names, options.lines, options.scale, options.limit)
+    clock = time.process_time if options.cpu else time.perf_counter
+    table, answered = measure(names, options.lines, options.scale, options.limit, clock)
     if options.csv:
         table.to_csv(options.csv, index=False)
     report(table, options.rows)

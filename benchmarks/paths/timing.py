@@ -21,7 +21,6 @@ from benchmarks.worker import resident, restart_peak
 
 @dataclass
 class Timing:
-    #: Of the processor, over all threads.
     seconds: float
     #: The most bytes in use at once, beyond those held before.
     peak: int
@@ -40,12 +39,12 @@ def _within(seconds):
     def stop(*_):
         raise _OutOfTime
 
-    signal.signal(signal.SIGPROF, stop)
-    signal.setitimer(signal.ITIMER_PROF, seconds)
+    signal.signal(signal.SIGALRM, stop)
+    signal.setitimer(signal.ITIMER_REAL, seconds)
     try:
         yield
     finally:
-        signal.setitimer(signal.ITIMER_PROF, 0)
+        signal.setitimer(signal.ITIMER_REAL, 0)
 
 
 def _applies(line, variables, traits):
@@ -59,9 +58,9 @@ def _applies(line, variables, traits):
     return True
 
 
-def _timed(line, variables, limit):
+def _timed(line, variables, limit, clock):
     code, outcome = compile(line.code, "<line>", "exec"), {}
-    held, start = restart_peak(), time.process_time()
+    held, start = restart_peak(), clock()
     try:
         with _within(limit):
             exec(code, variables)
@@ -69,10 +68,10 @@ def _timed(line, variables, limit):
         outcome["stopped"] = True
     except (ValueError, AttributeError, NotImplementedError) as refusal:
         outcome["refusal"] = str(refusal)
-    return Timing(time.process_time() - start, resident("VmHWM") - held, **outcome)
+    return Timing(clock() - start, resident("VmHWM") - held, **outcome)
 
 
-def run(study, lines, cases, alternatives, constants, limit):
+def run(study, lines, cases, alternatives, constants, limit, clock=time.perf_counter):
     """Return the `Timing` of each line that applies, stopping any at ``limit`` seconds."""
     traits, timings = study.traits | ({"constants"} if constants else set()), {}
     with (
@@ -85,6 +84,6 @@ def run(study, lines, cases, alternatives, constants, limit):
         variables |= {"gl": gl, "path": Path(folder, "saved")}
         for line in lines:
             if _applies(line, variables, traits):
-                timings[line] = _timed(line, variables, limit)
+                timings[line] = _timed(line, variables, limit, clock)
                 plt.close("all")
     return timings
