@@ -268,7 +268,7 @@ def _refine_estimates(
 
 def _with_coarse_hessian(fine: Problem, coarse: Problem, run: Run, report: Report) -> Run | None:
     """Find the maximum on more nodes, with the Hessian on fewer; None unless BFGS reaches it."""
-    if run.sums.hessian is None or (fine.limits.slack(run.x) <= 0).any():
+    if run.sums.hessian is None or fine.is_on_limit(run.x):
         return None
     steps = quasi_newton(fine, run.x, -run.sums.hessian, _QUASI_NEWTON_STEPS, report)
     if not steps.converged or (hessian := coarse.objective(steps.x, 2).hessian) is None:

@@ -6,6 +6,11 @@ wider than the normal ones, and weighted by the ratio of the two densities. That
 the faces of the cube, which makes any integrand periodic, and it also puts nodes far into the
 tails. Each chooser's lattice has a random shift of its own, so that their errors cancel.
 
+A lattice needs more points with each further variable before it shows that speed. With fewer, a
+spherical-radial rule is better (Genz and Monahan 1998). Its nodes come in opposite pairs, so it
+integrates every odd function exactly, as it does every quadratic. Each chooser's copy of it is
+turned by a random rotation.
+
 Scrambled Sobol' points serve where draws must have equal weights. All randomness comes from a hash
 of the seed and the chooser, so it depends on neither the blocks nor the release of any library.
 """
@@ -33,9 +38,16 @@ _MOST_CANDIDATES = 256
 _GRID = 2**13
 #: The binary digits of a Sobol' point or a shift.
 _BITS = 30
-
-
-# Lattice rules.
+#: With fewer variables than this, a lattice was as good as a spherical rule at every size.
+_FEWEST_SPHERICAL = 5
+#: In d variables, a lattice caught up with a spherical rule beyond about this many times 2^d nodes.
+_SPHERICAL_REACH = 8
+#: The centre and the scale of the logistic ln r² of a spherical rule, in standard deviations of a
+#: normal's own. A posterior has heavier tails than the normal that is fitted to it.
+_RADIAL_SHIFT = 0.4
+_RADIAL_WIDTH = 0.65
+#: The rounds that even out a spherical rule's directions.
+_BALANCING_ROUNDS = 20
 
 
 def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
@@ -43,6 +55,55 @@ def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
 
     A chooser's weights add up to 1, and give each variable a mean of exactly 0.
     """
+    has_enough_pairs = n % 2 == 0 and n >= 3 * dimensions
+    is_sparse = dimensions >= _FEWEST_SPHERICAL and n <= _SPHERICAL_REACH * 2**dimensions
+    rule = _rotated_spheres if has_enough_pairs and is_sparse else _shifted_lattices
+    return rule(dimensions, n, seed, choosers)
+
+
+# Spherical-radial rules.
+
+
+def _rotated_spheres(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
+    """Make a `normal_rule` by turning `_spherical_rule` at random for each chooser."""
+    nodes, log_weights = _spherical_rule(dimensions, n)
+    # The Q of a normal matrix is a uniform rotation if R has a positive diagonal (Stewart 1980).
+    normals = special.ndtri(_uniform_shifts(choosers, dimensions**2, seed))
+    q, r = np.linalg.qr(normals.T.reshape(-1, dimensions, dimensions))
+    rotations = q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]
+    rule = np.empty((dimensions + 1, len(choosers), n))
+    np.matmul(rotations, nodes, out=rule[:-1].swapaxes(0, 1))
+    rule[-1] = log_weights
+    return rule
+
+
+@lru_cache(maxsize=8)
+def _spherical_rule(dimensions: int, n: int) -> tuple[Floats, Floats]:
+    """Make n nodes in opposite pairs, as (dimension, node), and their log weights.
+
+    Each pair has a radius r of its own. As in a lattice, ln r² is logistic in an evenly spaced t,
+    and the weight is the density of ln r² under the normal, times its slope in t.
+    """
+    t = (np.arange(n // 2) + 0.5) / (n // 2)
+    in_deviations = _RADIAL_SHIFT + _RADIAL_WIDTH * special.logit(t)
+    squares = dimensions * np.exp(np.sqrt(2 / dimensions) * in_deviations)
+    log_weights = special.log_softmax(
+        (dimensions * np.log(squares) - squares) / 2 - np.log(t * (1 - t))
+    )
+    # Restoring the radii and whitening in turn gives the nodes a covariance of I (Tyler 1987).
+    nodes = special.ndtri(sobol_uniforms(dimensions, n // 2, 0)[:, 0])
+    for _ in range(_BALANCING_ROUNDS):
+        nodes *= np.sqrt(squares) / np.linalg.norm(nodes, axis=0)
+        covariance = nodes * np.exp(log_weights) @ nodes.T
+        nodes = np.linalg.inv(np.linalg.cholesky(covariance)) @ nodes
+    return np.hstack([nodes, -nodes]), np.tile(log_weights - np.log(2), 2)
+
+
+# Lattice rules.
+
+
+def _shifted_lattices(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
+    """Make a `normal_rule` by shifting one lattice at random for each chooser."""
     places, grid_nodes, grid_log_weights = _lattice_on_grid(dimensions, n)
     shifts = (_uniform_shifts(choosers, dimensions, seed) * (len(grid_nodes) // 2)).astype(np.intp)
     rule = np.empty((dimensions + 1, len(choosers), n))

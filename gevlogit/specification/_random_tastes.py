@@ -213,7 +213,7 @@ class RandomTastes(Tastes):
         cells, pairs = self.spread_cells, []
         for entry, (q, j) in cells.items():
             below = [k for k, (row, column) in cells.items() if column == j and row > j]
-            if q == j and below:
+            if q == j:
                 pairs.append((entry, below))
         return pairs
 

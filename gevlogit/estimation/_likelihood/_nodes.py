@@ -158,18 +158,32 @@ class Nodes:
 
 
 def best_pull(nodes: Nodes, gradient: Floats, posterior: Floats) -> Floats:
-    """Choose K, as (observation, z, index or other).
+    """Choose K alone."""
+    return pull_and_weights(nodes, gradient, posterior)[0]
 
-    It is the regression of ``gradient`` on the gradient of the log posterior in z, whose mean is 0.
+
+def pull_and_weights(nodes: Nodes, gradient: Floats, posterior: Floats) -> tuple[Floats, Floats]:
+    """Choose K, as (observation, z, index or other), and correct the ``posterior`` weights.
+
+    K is the regression of ``gradient`` on u, the gradient of the log posterior in z. The true mean
+    of u is 0, so it is also a control variate (Mira, Solgi and Imparato 2013). If its mean on the
+    nodes is ū and that of uu′ is S, the weights w (1 − ū′S⁻¹(u − ū)) give it a mean of next to 0,
+    and so take from any other mean the error that goes with ū.
     """
-    regressors = nodes.posterior_slopes(gradient)
-    weighted = by_observation(_scratch.product(regressors, posterior))
-    squares = weighted @ regressors.transpose(1, 2, 0)
+    size, shares = len(nodes.z), posterior / posterior.sum(axis=1, keepdims=True)
+    slopes = by_observation(nodes.posterior_slopes(gradient))
+    mean = slopes @ shares[:, :, None]
+    slopes -= mean
+    weighted = by_observation(_scratch.product(by_observation(slopes), shares))
+    squares = weighted @ slopes.swapaxes(1, 2) + mean * mean.swapaxes(1, 2)
     # With fewer nodes than variables the squares are singular.
-    squares += 1e-10 * np.eye(len(nodes.z)) * (1 + squares)
+    squares += 1e-10 * np.eye(size) * (1 + squares)
     if not np.isfinite(squares).all():
-        return np.zeros((len(squares), len(nodes.z), len(gradient)))
-    return np.linalg.solve(squares, weighted @ gradient.transpose(1, 2, 0))
+        return np.zeros((len(squares), size, len(gradient))), posterior
+    products = np.concatenate([weighted @ gradient.transpose(1, 2, 0), mean], axis=2)
+    solved = np.linalg.solve(squares, products)
+    corrections = (solved[:, None, :, -1] @ slopes)[:, 0]
+    return solved[:, :, :-1], posterior * (1 - corrections)
 
 
 class NodeMotion:
@@ -213,11 +227,11 @@ class NodeMotion:
         in_z = self.nodes.in_z(in_indices, observations)
         return each_times(self.pull[observations].swapaxes(1, 2), in_z)
 
-    def _pull_on(self, factor: Ints, index: Ints) -> Floats:
-        """Look up the pull of some indices on the z's of some factors, for each observation."""
+    @cached_property
+    def _pull_on_factors(self) -> Floats:
+        """K, as (observation, factor, index or other), with zeros for the factor 1."""
         assert self.pull is not None
-        padded = np.concatenate([np.zeros_like(self.pull[:, :1]), self.pull], axis=1)
-        return padded[:, factor, index]
+        return np.concatenate([np.zeros_like(self.pull[:, :1]), self.pull], axis=1)
 
     def _slopes(self) -> Floats:
         """Differentiate ln L − z′z/2 in a shift of each index and each other, with its pull."""
@@ -231,7 +245,7 @@ class NodeMotion:
         scores = _scratch.take(self._slopes(), self.index, 0)
         scores[: self._n_entries] *= self.moves
         if self.pull is not None:
-            stretch = self._pull_on(self._factor, self.index).T[:, :, None]
+            stretch = self._pull_on_factors[:, self._factor, self.index].T[:, :, None]
             if self.nodes.dv is not None:
                 stretch = stretch * self._factor_slopes[self._factor]
             scores -= stretch
@@ -244,7 +258,33 @@ class NodeMotion:
             slopes = posterior.sum(axis=1, keepdims=True)
         else:
             slopes = np.einsum("for,or->of", self._factor_slopes, posterior)[:, self._factor]
-        return (scores - self._pull_on(self._factor, self.index) * slopes).T
+        return (scores - self._pull_on_factors[:, self._factor, self.index] * slopes).T
+
+    def _following_pull(self, second: Floats, weights: Floats) -> tuple[Floats, Floats]:
+        """Make second derivatives those along shifts that pull the nodes.
+
+        With M = (∂η/∂z) K, a unit shift moves η by I − M, so H becomes (I − M)′ H (I − M). Returns
+        that in the shape of ``second``, and the weighted sum of the change in two of the others.
+        """
+        assert self.pull is not None
+        size, nodes = self._n_indices, self.nodes
+        change = self._moved(second[:, :size].swapaxes(0, 1)).swapaxes(0, 1)
+        half = np.zeros((0, 0))
+        if len(self.gradient) > size:
+            halfway = nodes.in_z(second[:, size:] - change[:, size:] / 2)
+            summed = np.einsum("jaor,or->oja", halfway, weights)
+            half = np.tensordot(self.pull[:, :, size:], summed, axes=((0, 1), (0, 1)))
+        second -= change
+        second -= self._moved(second, size)
+        return second, -half - half.T
+
+    def _moved(self, in_indices: Floats, n_rows: int | None = None) -> Floats:
+        """Multiply derivatives in η, which run along the first axis, by the first rows of M′."""
+        assert self.pull is not None
+        pulls = self.pull[:, :, :n_rows].swapaxes(1, 2)
+        if self.nodes.dv is None:
+            return each_times(pulls @ self.nodes.indices.cholesky.T, in_indices)
+        return each_times(pulls, self.nodes.in_z(in_indices))
 
     def chain_rule(self, second: Floats, weights: Floats) -> Floats:
         """Take second derivatives in η and the others into the rows, and sum them under weights.
@@ -255,16 +295,8 @@ class NodeMotion:
         size, n_entries = self._n_indices, self._n_entries
         total = np.zeros((len(self.index), len(self.index)))
 
-        # With M = (∂η/∂z) K, a unit shift moves η by I − M, so H becomes (I − M)′ H (I − M).
         if self.pull is not None:
-            change = self.pulled(second[:, :size]).swapaxes(0, 1)
-            if len(self.gradient) > size:
-                halfway = self.nodes.in_z(second[:, size:] - change[:, size:] / 2)
-                summed = np.einsum("jaor,or->oja", halfway, weights)
-                half = np.tensordot(self.pull[:, :, size:], summed, axes=((0, 1), (0, 1)))
-                total[n_entries:, n_entries:] = -half - half.T
-            second -= change
-            second -= each_times(self.pull[:, :, :size].swapaxes(1, 2), self.nodes.in_z(second))
+            second, total[n_entries:, n_entries:] = self._following_pull(second, weights)
 
         # Rows p and q take Σ weights · d_p d_q H[p's index, q's index], from the upper triangle.
         runs = self.nodes.indices.runs
@@ -285,37 +317,40 @@ class NodeMotion:
         if self.pull is None:
             return 0.0
         nodes, factor, index = self.nodes, self._factor, self.index
-        gradient = self.gradient[: self._n_indices]
-        pairs = np.s_[:, factor[:, None], factor]
-        pulls = self.pull[:, :, index]
+        gradient, pull = self.gradient[: self._n_indices], self.pull
 
         # The normal density gives −K_p′K_q d_p d_q.
-        moments = nodes.moments(nodes.factors, weights)[pairs]
-        total = -np.einsum("opq,opq->pq", pulls.swapaxes(1, 2) @ pulls, moments)
+        moments = nodes.moments(nodes.factors, weights)
+        total = -self._paired((pull.swapaxes(1, 2) @ pull)[:, index], moments[:, factor])
 
         # A variable that is not normal gives (∂ln L/∂v_j) v_j″ K_jp K_jq d_p d_q.
         if nodes.d2v is not None:
-            for j, curvature in enumerate(
-                nodes.d2v * matrix_times(nodes.indices.cholesky.T, gradient)
-            ):
-                moments = nodes.moments(nodes.factors, weights * curvature)[pairs]
-                total += np.einsum("op,oq,opq->pq", pulls[:, j], pulls[:, j], moments)
+            curvatures = nodes.d2v * matrix_times(nodes.indices.cholesky.T, gradient)
+            for on_z, curvature in zip(pull.swapaxes(0, 1), curvatures, strict=True):
+                moments = nodes.moments(nodes.factors, weights * curvature)
+                total += self._paired(on_z[:, index, None] * on_z[:, None], moments[:, factor])
 
         # A spread p multiplies a z that q pulls: −(∂ln L/∂η_p) (K_q′ ∂d_p/∂z) d_q, and its mirror.
-        entries = slice(self._n_entries)
-        on_factors = self._pull_on(factor[:, None], index)
-        rows = gradient[index[entries]]
-        if nodes.dv is not None:
-            rows *= self._factor_slopes[factor[entries]]
-        half = np.zeros(total.shape)
-        moments = nodes.moments(rows, weights)[:, :, factor]
-        half[entries] = (on_factors[:, entries] * moments).sum(axis=0)
-        total -= half + half.T
-
-        # The log volume gives −(K_q′ ∂d_p/∂z) (K_p′ ∂d_q/∂z).
+        # The log volume gives −(K_q′ ∂d_p/∂z) (K_p′ ∂d_q/∂z), which is its own mirror.
+        index, factor = index[: self._n_entries], factor[: self._n_entries]
         if nodes.dv is None:
+            moments = nodes.moments(gradient, weights)[:, index]
             stretches = weights.sum(axis=1)[:, None, None]
         else:
             slopes = self._factor_slopes
-            stretches = (by_observation(slopes * weights) @ slopes.transpose(1, 2, 0))[pairs]
-        return total - (on_factors * on_factors.swapaxes(1, 2) * stretches).sum(axis=0)
+            moments = nodes.moments(gradient[index] * slopes[factor], weights)
+            stretches = (by_observation(slopes * weights) @ slopes.transpose(1, 2, 0))[:, factor]
+        moments += self._pull_on_factors.swapaxes(1, 2)[:, index] * (stretches / 2)
+        half = self._paired(self._pull_on_factors[:, factor], moments)
+        total[: len(half)] -= half
+        total[:, : len(half)] -= half.T
+        return total
+
+    def _paired(self, by_index: Floats, by_factor: Floats) -> Floats:
+        """Sum by_index[p, q's index] · by_factor[p, q's factor] over the observations, as (p, q).
+
+        The arrays are (observation, p, index or other) and (observation, p, factor). The sum is a
+        product of matrices, so no array has both an observation's p and its q.
+        """
+        sums = by_index.transpose(1, 2, 0) @ by_factor.swapaxes(0, 1)
+        return sums[:, self.index, self._factor]

@@ -20,6 +20,7 @@ from gevlogit.estimation._search._class_starts import (
     check_class_units,
     class_starts,
 )
+from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.estimation._search._diagnosis import (
     Diagnosis,
     diagnose,
@@ -43,6 +44,7 @@ from gevlogit.estimation._search._starts import (
 from gevlogit.estimation._search._trust_region import (
     Report,
     Run,
+    TrustRegion,
     report_nothing,
     with_bfgs,
 )
@@ -70,19 +72,27 @@ class Solution:
 # From one start to the nearest maximum.
 
 
-def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
-    """Return a start on the other side of any zero on a Cholesky factor's diagonal, or None.
+def _without_crossing(search: TrustRegion) -> TrustRegion:
+    """Return a search in which no step of Newton's takes a spread below 0."""
+    assert search.mirrors is not None
+    return replace(search, mirrors=replace(search.mirrors, reach=np.inf))
 
-    At such a zero the column's sign is arbitrary, so the limit is no real one. The way on is to
-    negate the rest of the column.
+
+def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
+    """Return a start on the other side of any zero at which a Cholesky factor stopped, or None.
+
+    It stops there if a bound or a constraint denies its column a mirror. The way on is to negate
+    the rest of the column.
     """
     places = {k: place for place, k in enumerate(problem.parameters.free)}
     start = x.copy()
     for spread, loadings in problem.tastes.sign_ambiguities():
-        size = problem.metric.sizes[spread]
-        if {spread, *loadings} <= places.keys() and x[places[spread]] < 1e-4 * size:
+        if not loadings or not {spread, *loadings} <= places.keys():
+            continue
+        size, place = problem.metric.sizes[spread], places[spread]
+        if x[place] < 1e-4 * size and place not in problem.mirrors.diagonals:
             below = [places[k] for k in loadings]
-            start[places[spread]], start[below] = 0.1 * size, -x[below]
+            start[place], start[below] = 0.1 * size, -x[below]
     return None if (start == x).all() else problem.nearest_feasible(start)
 
 
@@ -90,6 +100,9 @@ def _newton(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
     """Climb with the exact Hessian, and on across zero spreads for as long as that gains."""
     search = problem.search(report=report)
     run = search.run(x, maxiter, until=problem.is_rounded)
+    if run.is_mirrored:
+        again = _without_crossing(search).run(run.x, maxiter - run.iterations, problem.is_rounded)
+        run = replace(again, iterations=run.iterations + again.iterations)
     if not maxiter:
         return run
     least_gain = max(1e3 * problem.tolerance, problem.noise)
@@ -110,9 +123,15 @@ def quasi_newton(
 
     The run stops at any limit, where only the exact Hessian can tell the way on.
     """
-    search = problem.search(report=report)
-    search = replace(search, objective=with_bfgs(problem.objective, information), precision=np.inf)
-    return search.run(x, maxiter, until=lambda x: bool((problem.limits.slack(x) <= 0).any()))
+    search = replace(problem.search(report=report), precision=np.inf)
+    objective = with_bfgs(problem.objective, information)
+    run = replace(search, objective=objective).run(x, maxiter, problem.is_on_limit)
+    if not run.is_mirrored or run.sums.hessian is None:
+        return run
+    objective = with_bfgs(problem.objective, -run.sums.hessian)
+    search = replace(_without_crossing(search), objective=objective)
+    again = search.run(run.x, maxiter - run.iterations, problem.is_on_limit)
+    return replace(again, iterations=run.iterations + again.iterations)
 
 
 def climb_on(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
@@ -121,7 +140,7 @@ def climb_on(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
     n_steps = min(maxiter - taken, _BFGS_STEPS)
     # Where each pass reads the table again, that is what it costs, unless there are nodes too.
     hessian_is_costly = problem.source.in_memory or problem.tastes.is_simulated
-    is_interior = run.converged and (problem.limits.slack(x) > 0).all()
+    is_interior = run.converged and not problem.is_on_limit(x)
     if n_steps > 0 and hessian_is_costly and is_interior and run.sums.hessian is not None:
         closer = quasi_newton(problem, x, -run.sums.hessian, n_steps, report)
         x, taken = closer.x, taken + closer.iterations
@@ -144,8 +163,10 @@ def _is_good_guide(pilot: Problem, run: Run) -> bool:
     """Say whether the whole problem's search should go on from where its pilot's ended."""
     limits = pilot.limits
     if pilot.tastes.is_simulated:
-        # On few nodes, a spread may fall to 0 by chance, and have no slope to rise again by.
-        return bool((limits.slack(run.x)[limits.edges] > 0).all())
+        # On few nodes, a spread may fall to 0 by chance, and have no slope to rise again by. One
+        # with a mirror rises by its curvature.
+        edges = limits.edges & ~nonzero_rows(limits.rows[:, pilot.mirrors.diagonals])
+        return bool((limits.slack(run.x)[edges] > 0).all())
     # A part of the sample may run to a limit, or lack the few cases that pin some parameter down.
     if not run.converged or (limits.slack(run.x)[limits.floors | limits.edges] < 0.01).any():
         return False

@@ -15,8 +15,9 @@ from gevlogit.data._block import Block
 from gevlogit.data._counts import SampleCounts, count_block
 from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
-from gevlogit.estimation._search._coordinates import Centring, Coordinates, objective_of
+from gevlogit.estimation._search._coordinates import Centring, Coordinates, nonzero_rows, objective_of
 from gevlogit.estimation._search._metric import ROUNDED, DesignMoments, Metric
+from gevlogit.estimation._search._mirrors import Mirrors
 from gevlogit.estimation._search._trust_region import (
     LinearLimits,
     Objective,
@@ -43,6 +44,8 @@ _COSTLY = 2e5
 _SIMULATED_TOLERANCE = 5e-5
 #: `Problem.noise`, for observations of weight 1.
 _NOISE = 0.25
+#: A spread that passes 0 by fewer standard errors than this has done so only by simulation error.
+_JUST_PAST_ZERO = 0.07
 #: A search stops once a term is `ROUNDED`, and never steps to where it is rounded this much.
 _MERE_NOISE = 1e-13
 #: The multiples of this, less their whole parts, fall evenly and follow no cycle of the data.
@@ -105,6 +108,42 @@ class Problem:
         sizes = np.where(floors | edges, self.metric.sizes[[k.parameter for k in limits]], 1.0)
         rows, levels = self.coordinates.rows / sizes[:, None], self.coordinates.levels / sizes
         return LinearLimits(rows, levels, floors, edges)
+
+    @cached_property
+    def mirrors(self) -> Mirrors:
+        """The columns of a Cholesky factor that no restriction keeps from changing sign."""
+        coordinates, limits = self.coordinates, self.limits
+        places = {k: place for place, k in enumerate(self.parameters.free)}
+        # Latent classes may share a whole column, but one that they share in part has no mirror.
+        columns = sorted({(k, *below) for k, below in self.tastes.sign_ambiguities()})
+        uses = np.bincount([k for entries in columns for k in entries], minlength=1)
+        diagonals, members = [], []
+        for entries in columns:
+            in_column = np.isin(np.arange(self.parameters.size), entries)
+            moves_it = np.isin(self.parameters.free, entries)
+            is_apart = (
+                entries[0] in places
+                and (uses[list(entries)] == 1).all()
+                and not coordinates.origin[in_column].any()
+                and not coordinates.basis[in_column][:, ~moves_it].any()
+                and not coordinates.basis[~in_column][:, moves_it].any()
+            )
+            if is_apart and limits.edges[nonzero_rows(limits.rows[:, moves_it])].tolist() == [True]:
+                diagonals.append(places[entries[0]])
+                members.append(moves_it)
+        return Mirrors(
+            np.array(diagonals, dtype=np.intp),
+            np.array(members, dtype=bool).reshape(len(members), len(places)),
+            reach=_JUST_PAST_ZERO * np.sqrt(self.mean_weight),
+        )
+
+    def _limits_besides(self, mirrors: Mirrors) -> LinearLimits:
+        """Return the limits other than the edges of some mirrors."""
+        return self.limits.take(~nonzero_rows(self.limits.rows[:, mirrors.diagonals]))
+
+    def is_on_limit(self, x: Floats) -> bool:
+        """Say whether x is on a limit that a search cannot pass through."""
+        return bool((self._limits_besides(self.mirrors).slack(x) <= 0).any())
 
     @cached_property
     def interchangeable_classes(self) -> list[Ints]:
@@ -188,17 +227,19 @@ class Problem:
         objective = objective_of(self.likelihood, self.source, self.coordinates, moving)
         in_terms = self.coordinates.basis[self.parameters.blocks.nonlinear]
         terms_move = (in_terms if moving is None else in_terms[:, moving]).any()
+        mirrors = self.mirrors if moving is None else self.mirrors.within(moving)
         return TrustRegion(
             partial(self._unless_noise, objective) if in_terms.any() else objective,
             self.metric,
             self.counts.weight,
             tolerance,
-            limits=self.limits,
+            limits=self._limits_besides(mirrors),
             moving=moving,
             precision=precision,
             noise=self.noise,
             report=report,
             growth=self.metric.growth if terms_move else None,
+            mirrors=mirrors if len(mirrors.diagonals) else None,
         )
 
     def _unless_noise(self, objective: Objective, x: Floats, order: int) -> Sums:

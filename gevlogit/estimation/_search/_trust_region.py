@@ -19,6 +19,7 @@ from scipy import linalg, optimize
 
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._search._mirrors import Mirrors
 from gevlogit.specification._nesting import ZERO_WEIGHT
 
 #: A function of x and an order, which gives its value and that many derivatives. Where it is not
@@ -82,10 +83,13 @@ class LinearLimits:
         rounding = np.where(self.edges, 1.01 * _BRINK, _ROUNDING * size)
         return np.where(np.abs(slack) <= rounding, 0.0, slack)
 
+    def take(self, kept: Bools) -> LinearLimits:
+        """Return some of the limits."""
+        return LinearLimits(self.rows[kept], self.levels[kept], self.floors[kept], self.edges[kept])
+
     def affected_by(self, moving: Bools) -> LinearLimits:
         """Return the limits that involve some of the ``moving`` coordinates."""
-        kept = self.rows[:, moving].any(axis=1)
-        return LinearLimits(self.rows[kept], self.levels[kept], self.floors[kept], self.edges[kept])
+        return self.take(self.rows[:, moving].any(axis=1))
 
     def nearest_point(self, x: Floats, basis: Floats) -> Floats | None:
         """Return the ``x + basis @ s`` with the shortest s that keeps the limits, if any does.
@@ -123,6 +127,8 @@ class Run:
     sums: Sums
     iterations: int
     converged: bool
+    #: Whether some of the `Mirrors` were negated at the end. The sums are then for negated nodes.
+    is_mirrored: bool = False
 
 
 def orthonormal_basis(metric: Floats, moving: Bools | None = None) -> Floats:
@@ -282,12 +288,28 @@ class TrustRegion:
     #: that coordinate i multiplies. A step s then leads to (x + s) exp(−Gs), so that a coefficient
     #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
     growth: Callable[[Floats], Floats] | None = None
+    #: The spreads that may pass through 0. Their edges are not among the ``limits``.
+    mirrors: Mirrors | None = None
 
     def run(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None = None) -> Run:
         """Climb from x, which keeps the limits, for at most ``maxiter`` steps.
 
         The run ends early, unconverged, after a step to a point at which ``until`` is true.
         """
+        if (mirrors := self.mirrors) is None:
+            return self._climb(x, maxiter, until)
+        run = self._climb(x, maxiter, until and (lambda x: until(x * mirrors.signs(x))))
+        signs = mirrors.signs(run.x)
+        if (signs > 0).all():
+            return run
+        sums = run.sums
+        if sums.hessian is not None:
+            gradient, hessian = sums.derivatives
+            sums = Sums(sums.value, gradient * signs, hessian * np.outer(signs, signs))
+        return Run(run.x * signs, sums, run.iterations, run.converged, is_mirrored=True)
+
+    def _climb(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None) -> Run:
+        """Do as `run`, but leave any spreads negative."""
         limits = LinearLimits.none(len(x)) if self.limits is None else self.limits
         if self.moving is not None:
             limits = limits.affected_by(self.moving)
@@ -367,6 +389,15 @@ class TrustRegion:
         share = limits.allowed_share(slack, rows @ whole)
         step = share * whole
         move = basis @ step
+        if self.mirrors is not None and is_newton and share == 1.0:
+            if (self.mirrors.signs(x + move) < 0).any():
+                # The change keeps to any limits that x is on, and may not cross the others.
+                face = linalg.null_space(rows[active]) if active.any() else np.eye(len(step))
+                factor = face @ orthonormal_basis(face.T @ information @ face)
+                point = self.mirrors.stopped_short(x, x + move, basis @ factor)
+                if (limits.slack(point) >= 0).all():
+                    move = point - x
+                    step = whole = np.linalg.lstsq(basis, move)[0]
         shrinkage = 1.0 if growth is None else np.exp(np.clip(-growth @ move, -200, 200))
         whole_gain = _model_gain(gradient, information, whole)
         # Only rounding can make the best step a loss, and the model then proves nothing.
