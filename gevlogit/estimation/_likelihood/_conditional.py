@@ -1,31 +1,38 @@
-"""The likelihood of some observations at their nodes, for any model.
+"""The likelihood of some observations at their nodes, with its derivatives, for any mixed logit.
 
-Each pair of a case and a node counts as a case of an ordinary model, so nests and nonlinear terms
-need no code of their own. The mixture asks only for what `Observations` and `Conditional` list,
-and `_logit_kernel` has a faster pair of classes for a linear logit.
+`_stacks` gives the utilities at the nodes. A `Kernel` turns them into ln L, with its derivatives in
+the utilities and in the nests' scales, and `_node_products` multiplies those by the data. What is
+left to do here is the chain rule: through terms that are not linear, and from levels to indices.
 """
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
-from typing import Protocol
 
 import numpy as np
 
 from gevlogit import _scratch
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Floats, Ints
 from gevlogit.data._block import Block
-from gevlogit.estimation._likelihood._choices import ChoiceDerivatives, ChoiceProbabilities
 from gevlogit.estimation._likelihood._evaluation import Evaluation
-from gevlogit.estimation._likelihood._mixture import Panel
-from gevlogit.estimation._likelihood._nodes import NodeMotion, Nodes, matrix_times
-from gevlogit.specification._design import Design
-from gevlogit.specification._tastes import Points, Slope
-from gevlogit.specification._utility import ChainRule, utility_at
+from gevlogit.estimation._likelihood._logit_kernel import PADDING, LogitKernel
+from gevlogit.estimation._likelihood._nested_kernel import Branch, NestedKernel
+from gevlogit.estimation._likelihood._node_products import (
+    Kernel,
+    NodeHessian,
+    UtilitySlopes,
+    at_levels,
+    by_column,
+    by_row,
+)
+from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes
+from gevlogit.estimation._likelihood._stacks import StackedDesign, stack_design, stacks_of
 
 #: Numbers in the working arrays of a tile, which is some observations at some of their nodes.
 TILE_CELLS = 250_000
+#: Under nests, a pass holds this many numbers for each row: its share, the share's log, and μ.
+_NESTED_CELLS = 2
 
 
 def runs_of(cells: Ints) -> list[Ints]:
@@ -34,24 +41,9 @@ def runs_of(cells: Ints) -> list[Ints]:
     return np.split(np.arange(len(cells)), 1 + np.flatnonzero(np.diff(tiles)))
 
 
-class Conditional(Protocol):
-    """Some observations' likelihood at their nodes. Arrays end in (observation, node)."""
-
-    log_p: Floats
-
-    @property
-    def gradient(self) -> Floats:
-        """The gradient of ``log_p``, in the indices and then the others."""
-
-    def gradient_moments(self, posterior: Floats) -> Floats:
-        """Return `Nodes.moments` of the gradient."""
-
-    def hessian(self, motion: NodeMotion, weights: Floats) -> Floats:
-        """Sum the Hessians of ``log_p`` under weights, but for `NodeMotion.pull_hessian`."""
-
-
-class Observations(Protocol):
-    """Some of a block's observations, made ready for a given order of derivatives.
+@dataclass
+class Observations:
+    """Some of a stack's observations, made ready for ``order`` derivatives.
 
     At order 0 there are no others, but there is still a gradient in the indices.
     """
@@ -60,141 +52,192 @@ class Observations(Protocol):
     places: Ints
     choosers: Ints
     lengths: Ints
+    order: int
+    design: StackedDesign
+    #: The nests, unless `LogitKernel` serves; and the number of their scales among the others.
+    tree: Branch | None = None
+    n_scales: int = 0
+    #: Under nests, (observation, choice): the chosen row, or −1 for a choice that is mere padding.
+    chosen: Ints | None = None
+    #: Whether any row is mere padding.
+    is_ragged: bool = False
+
+    @property
+    def n_derivatives(self) -> int:
+        """The number of indices and others."""
+        return self.design.columns.shape[3] + self.design.term_slopes.shape[1] + self.n_scales
 
     @property
     def cells(self) -> Ints:
         """About how many numbers each observation needs at each node."""
+        _, n_curved, n_rows, _, n_levels = self.design.term_slopes.shape
+        per_choice = n_rows * (n_curved + (1 if self.tree is None else _NESTED_CELLS))
+        if self.order < 2:
+            return self.lengths * per_choice + 2 * n_levels
+        size = 1 + self.n_derivatives
+        return (self.lengths * (per_choice + size) + 3 * n_levels * size) // 4
 
     def take(self, some: Ints) -> Observations:
-        """Return some of them, whose positions are in ascending order."""
+        """Return some of them, without the padding that only longer panels needed."""
+        length = self.lengths[some].max()
+        return replace(
+            self,
+            places=self.places[some],
+            choosers=self.choosers[some],
+            lengths=self.lengths[some],
+            design=self.design.take(some, length),
+            chosen=None if self.chosen is None else self.chosen[some, :length],
+        )
+
+    def without_others(self) -> Observations:
+        """Return the same at order 0."""
+        return replace(self, order=0, design=self.design.without_others(), n_scales=0)
 
     def at(self, nodes: Nodes) -> Conditional:
         """Compute their likelihood at their nodes."""
+        return Conditional(self, nodes)
 
 
-class GeneralObservations:
-    """`Observations` of any model.
+def is_plain_logit(evaluation: Evaluation) -> bool:
+    """Say whether `LogitKernel` serves: there are no nests, and the overall scale is not wanted."""
+    return len(evaluation.likelihood.nesting.nests) == 1 and not len(evaluation.nesting_rows)
 
-    ``ordinary`` gives utility and the nests, with the others as its wanted parameters.
-    """
 
-    def __init__(
-        self, ordinary: Evaluation, block: Block, order: int, places: Ints | None = None
-    ) -> None:
-        self.ordinary, self.block, self.order = ordinary, block, order
-        self.others = np.flatnonzero(ordinary.wanted)
-        self.panel = panel = Panel(block)
-        self.places = np.arange(len(panel)) if places is None else places
-        self.choosers, self.lengths = panel.choosers[panel.chooser], panel.lengths
-        #: An observation for each case. With counts a case has several, which share their nodes.
-        self.of_case = np.zeros(len(block.cases), dtype=np.intp)
-        self.of_case[block.choices.case] = panel.of_choice
+def observations_of(
+    block: Block, evaluation: Evaluation, indices: Indices, order: int
+) -> list[Observations]:
+    """Lay out a block's observations, stack by stack. ``evaluation`` gives utility and nests."""
+    design, (nests, d_nests) = evaluation.utility.design(block, order), evaluation.nests(block)
+    if is_plain_logit(evaluation):
+        tree, stacks, unit = None, stacks_of(block, None), nests.delta
+    else:
+        tree = Branch.of_tree(nests, d_nests)
+        stacks, unit = stacks_of(block, tree.slots), 1.0
+
+    groups = []
+    for stack, part in zip(stacks, stack_design(design, stacks, indices, unit, order), strict=True):
+        group = Observations(stack.places, stack.choosers, stack.lengths, order, part)
+        if stack.padding.any():
+            part.terms[stack.padding, 0] = PADDING if tree is None else -np.inf
+            group.is_ragged = True
+        if tree is not None:
+            is_made = np.arange(stack.lengths[0]) < stack.lengths[:, None]
+            group.chosen = np.where(is_made, np.argsort(tree.slots)[stack.chosen], -1)
+            group.tree, group.n_scales = tree, d_nests.size if order else 0
+        groups.append(group)
+    return groups
+
+
+class Conditional:
+    """Some observations' likelihood at their nodes. Arrays end in (observation, node)."""
+
+    def __init__(self, observations: Observations, nodes: Nodes) -> None:
+        self._observations, self._design, self._nodes = observations, observations.design, nodes
+        indices = nodes.indices
+        self._n_indices = indices.size
+        self._scale = None if indices.scale is None else nodes.values[indices.scale]
+
+        #: The levels, as `_stacks` defines them.
+        self._levels = nodes.factors
+        if indices.transformed:
+            self._levels = np.concatenate([nodes.factors[:1], nodes.values])
+            if indices.scale is not None:
+                self._levels[1:] *= self._scale
+                self._levels[1 + indices.scale] = self._scale
+
+        utilities = partial(at_levels, self._design.terms, self._levels)
+        self._kernel: Kernel
+        if observations.tree is None:
+            self._kernel = LogitKernel(utilities)
+        else:
+            assert observations.chosen is not None
+            tree, chosen = observations.tree, observations.chosen.T
+            self._kernel = NestedKernel(tree, utilities(), chosen, observations.is_ragged)
+        self.log_p = self._kernel.log_p
+
+    def _slopes(self, columns: Floats, curved: Floats) -> UtilitySlopes:
+        """Gather slopes in the indices, the coefficients and the first few curved parameters."""
+        places = np.arange(columns.shape[3] + len(curved))
+        return UtilitySlopes(self._n_indices, columns, self._scale, curved, places)
 
     @cached_property
-    def design(self) -> Design:
-        return self.ordinary.utility.design(self.block, self.order)
+    def _x(self) -> UtilitySlopes:
+        """The slopes of utility."""
+        return self._slopes(self._design.columns, at_levels(self._design.term_slopes, self._levels))
 
-    @property
-    def cells(self) -> Ints:
-        n_slots, n_indices = self.block.generic.shape[1], self.ordinary.likelihood.tastes.n_random
-        if self.order < 2:
-            return self.lengths * max(n_slots, n_indices + len(self.others))
-        return self.lengths * (n_slots * n_indices + len(self.others))
+    @cached_property
+    def _level_slopes(self) -> dict[int, Floats]:
+        """The slope of each coefficient's level in its own index, unless that is 1."""
+        slopes = {q: first for q, (first, _) in self._nodes.value_derivatives.items()}
+        if self._scale is None:
+            return slopes
+        coefficients = [q for q in range(self._n_indices) if q != self._nodes.indices.scale]
+        return {q: slopes[q] * self._scale if q in slopes else self._scale for q in coefficients}
 
-    def take(self, some: Ints) -> GeneralObservations:
-        part = self.panel.take(some)
-        return GeneralObservations(self.ordinary, part, self.order, self.places[some])
-
-    def at(self, nodes: Nodes) -> Conditional:
-        return _GeneralConditional(self, nodes)
-
-
-@dataclass(kw_only=True)
-class _NodePoints(Points):
-    """The coefficients at some nodes, whose slopes are those in the indices.
-
-    No entry of the full vector is an index, so index q goes by the number −1 − q.
-    """
-
-    nodes: Nodes
-
-    def slopes(self, wanted: Bools) -> list[Slope]:
-        """Differentiate utility in every index, whatever is ``wanted``."""
-        indices, derivatives = self.nodes.indices, self.nodes.value_derivatives
-        ones, slopes = np.ones(self.nodes.z.shape[1:]), []
-        for q, column in enumerate(indices.tastes.columns):
-            if q == indices.scale:
-                slopes.append(Slope(-1 - q, None, ones))
-            else:
-                factor = derivatives[q][0] if q in derivatives else ones
-                slopes.append(Slope(-1 - q, column, factor))
-        return slopes
-
-
-class _GeneralConditional:
-    """A `Conditional` in which case i at node r is case number i · n_nodes + r."""
-
-    def __init__(self, observations: GeneralObservations, nodes: Nodes) -> None:
-        self._observations, self._nodes = observations, nodes
-        block, n_nodes = observations.block, nodes.z.shape[2]
-        shared, tastes = nodes.indices.shared, nodes.indices.tastes
-        coefficients, scale = tastes.without_scale(nodes.values)
-        points = _NodePoints(shared, tastes.varying, coefficients, scale, nodes=nodes)
-        self._utility = utility_at(observations.design, points, observations.of_case)
-        nests, self._d_nests = observations.ordinary.nests(block)
-        slot = block.choices.slot.repeat(n_nodes)
-        case = (block.choices.case[:, None] * n_nodes + np.arange(n_nodes)).ravel()
-        self._choices = ChoiceProbabilities(nests, self._utility.values, slot, case)
-        self.log_p = observations.panel.sum(self._choices.log_p.reshape(-1, n_nodes))
-
-    def _derivatives(
-        self, first_rows: Ints, chain_rule: ChainRule | None = None
-    ) -> tuple[ChoiceDerivatives, Floats]:
-        """Prepare the derivatives, and the matrix that adds up their rows.
-
-        The sums are for the entries ``first_rows``, and then for the others.
-        """
-        ordinary = self._observations.ordinary
-        gradient, entries = self._utility.gradient(ordinary.wanted, chain_rule)
-        rows = np.append(first_rows, self._observations.others)
-        adder = rows[:, None] == np.append(entries, ordinary.nesting_rows)
-        return ChoiceDerivatives(self._choices, gradient, self._d_nests), adder.astype(float)
+    def _to_indices(self, in_levels: Floats) -> None:
+        """Turn derivatives in the levels, along the first axis, into those in the indices."""
+        if (scale := self._nodes.indices.scale) is not None:
+            # The log scale moves every level in proportion.
+            in_levels[scale] = np.einsum("q...or,qor->...or", in_levels, self._levels[1:])
+        for q, slope in self._level_slopes.items():
+            in_levels[q] *= slope
 
     @cached_property
     def gradient(self) -> Floats:
-        panel = self._observations.panel
-        derivatives, adder = self._derivatives(-1 - np.arange(self._nodes.indices.size))
-        by_choice = derivatives.scores().reshape(adder.shape[1], len(panel.of_choice), -1)
-        return matrix_times(adder, panel.sum(by_choice))
+        """The gradient of ``log_p``, in the indices and then the others."""
+        n_scales = self._observations.n_scales
+        gradient = self._x.summed(self._kernel.in_utilities, n_spare=n_scales)
+        if n_scales:
+            self._kernel.write_scale_slopes(gradient[-n_scales:])
+        self._to_indices(gradient[: self._n_indices])
+        return gradient
 
     def gradient_moments(self, posterior: Floats) -> Floats:
-        return self._nodes.moments(self.gradient, posterior)
+        """Return `Nodes.moments` of the gradient."""
+        columns, observations = self._design.columns, self._observations
+        has_only_columns = observations.n_derivatives == columns.shape[3]
+        if self._nodes.indices.transformed or observations.order > 1 or not has_only_columns:
+            return self._nodes.moments(self.gradient, posterior)
+        # The sum over the nodes comes first, so that the columns need not be taken to each node.
+        weighted = _scratch.product(self._kernel.in_utilities, posterior)
+        return by_column(columns) @ (by_row(weighted) @ self._nodes.factors.transpose(1, 2, 0))
 
     def hessian(self, motion: NodeMotion, weights: Floats) -> Floats:
-        """Take an ordinary model's Hessian, with utility's slopes following the nodes' motion."""
-        nodes = self._nodes
-        chain_rule = partial(self._slopes_in_parameters, motion)
-        derivatives, adder = self._derivatives(nodes.indices.entries, chain_rule)
-        by_choice = _scratch.take(weights, self._observations.panel.of_choice, 0)
-        hessian = adder @ derivatives.sums(by_choice.ravel(), 2)[1] @ adder.T
-        if nodes.indices.transformed:
-            second = _scratch.zeros(nodes.indices.size, *self.gradient.shape)
-            nodes.add_transforms(second, self.gradient)
-            hessian += motion.chain_rule(second, weights)
-        return hessian
+        """Sum the Hessians of ``log_p`` under weights, but for `NodeMotion.pull_hessian`."""
+        n_indices, size = self._n_indices, self._observations.n_derivatives
+        hessian = NodeHessian(self._x, self._kernel.diagonal, size, weights)
+        self._kernel.add_squares(self._x, hessian)
+        for number in range(len(self._x.curved)):
+            with _scratch.reused():
+                self._add_curved(number, hessian)
+        second, in_others = hessian.parts()
 
-    def _slopes_in_parameters(self, motion: NodeMotion, in_indices: Floats) -> tuple[Floats, Ints]:
-        """Turn utility's slopes (index, slot, case, node) into those in the parameters.
+        self._to_indices(second)
+        self._to_indices(second[:, :n_indices].swapaxes(0, 1))
+        self._nodes.add_transforms(second, self.gradient)
+        total = motion.chain_rule(second, weights)
+        first_other = len(total) - len(in_others)
+        total[first_other:, first_other:] += in_others
+        return total
 
-        The slopes in the others are only what the nodes' motion adds to their usual ones.
+    def _add_curved(self, number: int, hessian: NodeHessian) -> None:
+        """Add Σ (ω x x′ + μ ∇²u) in one curved parameter, against itself and all before it.
+
+        Here ω is the kernel's diagonal, and μ its slope in the utilities.
         """
-        of_case, indices = self._observations.of_case, self._nodes.indices
-        if motion.pull is None:
-            slopes, entries = _scratch.take(in_indices, indices.index, 0), indices.entries
+        design, in_utilities = self._design, self._kernel.in_utilities
+        x = self._slopes(design.columns, self._x.curved[: number + 1])
+        weights = _scratch.product(self._kernel.diagonal, x.curved[number])
+        n_lambdas = design.column_slopes.shape[1]
+        if number < n_lambdas:
+            curvatures = at_levels(design.term_curvatures[:, number, : number + 1], self._levels)
+            column = self._slopes(design.column_slopes[:, number], curvatures).summed(in_utilities)
+            column += x.summed(weights)
         else:
-            moved = -motion.pulled(in_indices, of_case)
-            moved[: indices.size] += in_indices
-            slopes = _scratch.take(moved, motion.index, 0)
-            entries = np.append(indices.entries, self._observations.others)
-        slopes[: len(indices.entries)] *= motion.moves[:, None, of_case]
-        return slopes, entries
+            # The slope of any x in γ is −z x.
+            z = design.scale_variables[:, number - n_lambdas].transpose(1, 2, 0, 3)
+            weights -= _scratch.product(in_utilities, z)
+            column = x.summed(weights)
+        # The transpose adds the other half of its own second derivative.
+        column[-1] /= 2
+        hessian.add_cross(len(x) - 1, column, x.places)

@@ -20,12 +20,11 @@ from gevlogit.data._block import Block
 from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._likelihood._conditional import (
     Conditional,
-    GeneralObservations,
     Observations,
+    observations_of,
     runs_of,
 )
 from gevlogit.estimation._likelihood._evaluation import Evaluation, Likelihood
-from gevlogit.estimation._likelihood._logit_kernel import logit_observations
 from gevlogit.estimation._likelihood._mixture import (
     MixtureEvaluation,
     MixtureTerms,
@@ -55,8 +54,6 @@ class SimulatedLikelihood(Likelihood):
     def __init__(self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> None:
         super().__init__(tastes, nesting, utility)
         self._rules = ArrayMemo(_KEPT_CELLS)
-        #: Whether `_logit_kernel` may serve.
-        self.has_kernel = self.is_linear_logit
 
     def at(self, full: Floats, wanted: Bools) -> SimulatedEvaluation:
         return SimulatedEvaluation(self, full, wanted)
@@ -112,18 +109,10 @@ class SimulatedEvaluation(MixtureEvaluation):
         super().__init__(likelihood, full, wanted)
         self._indices = indices = Indices(likelihood.tastes, full, wanted)
         self.rows = np.append(indices.entries, indices.others)
-        #: Utility and the nests, with derivatives in the others, and without any.
-        self._with_others = Evaluation(likelihood, full, indices.is_other)
-        self._without_others = Evaluation(likelihood, full, np.zeros_like(wanted))
 
     def _groups(self, block: Block, order: int) -> list[Observations]:
-        """Lay out a block's observations, for the logit's kernel wherever that serves."""
-        utility = self.likelihood.utility
-        overall = utility.blocks.shocks.start
-        if self.likelihood.has_kernel and not self.wanted[overall] and block.shifts is None:
-            return logit_observations(block, utility, self._indices, self.full[overall], order)
-        ordinary = self._with_others if order else self._without_others
-        return [GeneralObservations(ordinary, block, order)]
+        """Lay out a block's observations, for ``order`` derivatives."""
+        return observations_of(block, self, self._indices, order)
 
     def _terms(self, block: Block, panel: Panel, weights: Floats, order: int) -> MixtureTerms:
         return mixture(self._tiles(block, order), weights, len(self.rows), order)
@@ -134,8 +123,7 @@ class SimulatedEvaluation(MixtureEvaluation):
         placements: list[Placement | None] = [None] * len(groups)
         if likelihood.moves_nodes:
             # Placing needs only the gradient in the indices.
-            bare = self._groups(block, 0) if order else groups
-            placements = [place(group, self._indices) for group in bare]
+            placements = [place(group.without_others(), self._indices) for group in groups]
         for group, placement in zip(groups, placements, strict=True):
             for some in runs_of(group.cells * likelihood.tastes.n_nodes):
                 part = group if len(some) == len(group.places) else group.take(some)
