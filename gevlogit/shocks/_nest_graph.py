@@ -18,15 +18,19 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeAlias
 
 import numpy as np
 from scipy import sparse
 
 from gevlogit import _scratch
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Floats, Ints
 
 #: A matrix of zeros and ones with more cells than this is quicker to multiply when it is sparse.
 _MOST_DENSE_CELLS = 2_000
+
+#: A matrix that is used only in products.
+Matrix: TypeAlias = Floats | sparse.csr_array
 
 
 @dataclass(frozen=True)
@@ -54,7 +58,8 @@ class NestGraph:
             slice(edges.start, edges.start + len(nest.leaves))
             for nest, edges in zip(self.nests, self.edges, strict=True)
         ]
-        #: The nest that each edge starts from.
+        #: The first edge of each nest, and the nest that each edge starts from.
+        self.first_edges = np.subtract(ends, sizes)
         self.edge_nest = np.repeat(np.arange(len(sizes)), sizes)
         #: The alternative that each edge ends at; −1 where it ends at a nest.
         self.edge_leaf = np.full(self.n_edges, -1, dtype=np.intp)
@@ -96,19 +101,6 @@ class NestGraph:
         return heights[-1]
 
     @cached_property
-    def holds_edge(self) -> Bools:
-        """(nest, edge): whether the edge starts from the nest, or from one below it."""
-        holds = np.arange(len(self.nests))[:, None] == self.edge_nest
-        for k, parent in enumerate(self.parents[:-1]):
-            holds[parent] |= holds[k]
-        return holds
-
-    @cached_property
-    def holds_leaf(self) -> Bools:
-        """(nest, alternative): whether some path to the alternative passes through the nest."""
-        return self.by_alternative(self.holds_edge.T.astype(float)).T > 0
-
-    @cached_property
     def levels(self) -> list[Level]:
         """The nests in runs, from the bottom up, such that no nest is in one run with its child."""
         firsts = [0]
@@ -121,17 +113,16 @@ class NestGraph:
     @cached_property
     def leaf_index(self) -> list[slice | Ints]:
         """Each nest's alternatives, as a slice where they are evenly spaced."""
-        return [_as_slice(nest.leaves) for nest in self.nests]
+        return [as_slice(nest.leaves) for nest in self.nests]
 
     @cached_property
-    def child_index(self) -> list[slice | Ints]:
-        """Each nest's children, likewise."""
-        return [_as_slice(np.array(nest.children, dtype=np.intp)) for nest in self.nests]
-
-    @cached_property
-    def _leaf_adder(self) -> Floats | sparse.csr_array:
+    def _leaf_adder(self) -> Matrix:
         """The matrix that adds up the edges to each alternative, as far as the last such edge."""
-        return _adder(self.edge_leaf[: self.edges_into.max() + 1], self.n_leaves)
+        return adder(self.edge_leaf[: self.edges_into.max() + 1], self.n_leaves)
+
+    def sum_by_nest(self, values: Floats) -> Floats:
+        """Add up (edge, ...) over each nest's edges. For long rows a `Level`'s sum is faster."""
+        return np.add.reduceat(values, self.first_edges)
 
     def sum_by_leaf(self, values: Floats) -> Floats:
         """Add up finite (edge, case) over the edges to each alternative, for the likelihood.
@@ -164,12 +155,12 @@ class Level:
         self.nests = slice(first, stop)
         self.edges = slice(graph.edges[first].start, graph.edges[stop - 1].stop)
         #: The edges that end at these nests. The root, which is a level by itself, has none.
-        self.edges_above = _as_slice(graph.nest_edge[first:stop])
+        self.edges_above = as_slice(graph.nest_edge[first:stop])
         self.is_root = stop == len(graph.nests)
         self._edge_nest = graph.edge_nest[self.edges] - first
-        self._edge_adder = _adder(self._edge_nest, stop - first)
+        self._edge_adder = adder(self._edge_nest, stop - first)
         parents = graph.parents[:first]
-        self._child_adder = _adder(np.where(parents < stop, parents - first, -1), stop - first)
+        self._child_adder = adder(np.where(parents < stop, parents - first, -1), stop - first)
 
     def sum_by_nest(self, by_edge: Floats) -> Floats:
         """Add up the level's (edge, case) over each nest's edges."""
@@ -244,15 +235,24 @@ def soft_maximum(values: Floats, scale: float, shares: Floats) -> Floats:
     return top
 
 
-def _adder(groups: Ints, n_groups: int) -> Floats | sparse.csr_array:
+def matrix_of(
+    values: Floats, cells: tuple[Ints, Ints], shape: tuple[int, int], most_dense_cells: int = _MOST_DENSE_CELLS
+) -> Matrix:
+    """Make a matrix that adds up ``values`` in their rows and columns, and is sparse if large."""
+    if shape[0] * shape[1] > most_dense_cells:
+        return sparse.csr_array((values, cells), shape)
+    matrix = np.zeros(shape)
+    np.add.at(matrix, cells, values)
+    return matrix
+
+
+def adder(groups: Ints, n_groups: int) -> Matrix:
     """Make the matrix that adds up the rows in each group. A negative group is left out."""
-    if n_groups * len(groups) <= _MOST_DENSE_CELLS:
-        return (np.arange(n_groups)[:, None] == groups).astype(float)
-    rows = np.flatnonzero(groups >= 0)
-    return sparse.csr_array((np.ones(len(rows)), (groups[rows], rows)), (n_groups, len(groups)))
+    rows, shape = np.flatnonzero(groups >= 0), (n_groups, len(groups))
+    return matrix_of(np.ones(len(rows)), (groups[rows], rows), shape)
 
 
-def _as_slice(positions: Ints) -> slice | Ints:
+def as_slice(positions: Ints) -> slice | Ints:
     """Turn evenly rising positions into a slice, which indexes without copying."""
     listed = positions.tolist()
     if not listed:

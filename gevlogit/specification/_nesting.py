@@ -8,6 +8,7 @@ parameters, it makes the `NestParameters` on which probabilities are computed.
 from __future__ import annotations
 
 from dataclasses import dataclass, field, fields
+from functools import cached_property
 
 import numpy as np
 
@@ -17,10 +18,12 @@ from gevlogit.data._memo import Memo
 from gevlogit.data._schema import Schema
 from gevlogit.shocks import CrossNestedGEV, Gumbel, NestedGEV, OrderedGEV, Shocks
 from gevlogit.shocks._gev import GraphGEV
-from gevlogit.shocks._nest_graph import NestGraph, NestMembers, NestParameters
+from gevlogit.shocks._nest_graph import Matrix, NestGraph, NestMembers, NestParameters, matrix_of
 
 #: Weights this close to zero are zero: under a small power, even 1e-16 would matter.
 ZERO_WEIGHT = 1e-13
+#: Slopes by edge are made for each pass, and making them sparse pays only beyond so many cells.
+_MOST_DENSE_SLOPES = 50_000
 
 
 @dataclass
@@ -170,8 +173,8 @@ class _Layout:
         members: list[NestMembers] = []
         children: list[list[int]] = [[] for _ in nesting.nests]
         edge_weights: list[int | None] = []
-        # A graph lists the children first, and a nesting the parents.
-        for number, nest in reversed(list(enumerate(nesting.nests))):
+        for number in _bottom_up(nesting.nests):
+            nest = nesting.nests[number]
             weight_of = dict(nest.members)
             if len(nesting.nests) == 1:
                 leaves = np.arange(len(groups))
@@ -196,6 +199,19 @@ class _Layout:
             self.multiplier = np.zeros_like(self.weight)
         else:
             self.multiplier = self.scale[self.graph.edge_nest[self.weighted_edges]]
+        #: (3, edge): the scale of the edge's nest, its multiplier and its weight; −1 for none.
+        self.edge_parameters = np.full((3, self.graph.n_edges), -1)
+        self.edge_parameters[0] = self.scale[self.graph.edge_nest]
+        self.edge_parameters[1:, self.weighted_edges] = self.multiplier, self.weight
+
+
+def _bottom_up(nests: list[Nest]) -> list[int]:
+    """Order the nests' numbers by their height, so that a graph has as few levels as it can."""
+    heights, children_first = [0] * len(nests), range(len(nests) - 1, -1, -1)
+    for number in children_first:
+        if (parent := nests[number].parent) is not None:
+            heights[parent] = max(heights[parent], heights[number] + 1)
+    return sorted(children_first, key=heights.__getitem__)
 
 
 class NestDerivatives:
@@ -203,36 +219,83 @@ class NestDerivatives:
 
     A scale is a parameter itself. A shift is s = m ln w, for a scale m and a weight w, so
 
-        ∇s = m ∇ln w + ln w ∇m,    ∇²s = ∇ln w ∇m′ + ∇m ∇ln w′ − m ∇ln w ∇ln w′.
+        ∇s = ln w ∇m + (m/w) ∇w,    ∇²s = (∇w ∇m′ + ∇m ∇w′) / w − (m/w²) ∇w ∇w′.
 
     An edge of weight zero is absent, and has no derivatives: the true slope there may be infinite.
+    Each wanted parameter has a *row*, and the row ``size`` stands for any other.
     """
 
     def __init__(self, layout: _Layout, values: Floats, wanted: Bools) -> None:
-        identity = np.eye(len(values))[wanted]
+        self._edge_nest = layout.graph.edge_nest
         #: The number of parameters.
-        self.size = len(identity)
-        #: (parameter, nest) and (parameter, edge).
-        self.scales = identity[:, layout.scale]
-        self.shifts = np.zeros((self.size, layout.graph.n_edges))
+        self.size = size = int(np.count_nonzero(wanted))
+        rows = np.full(len(values) + 1, size, dtype=np.intp)
+        rows[:-1][wanted] = np.arange(size)
+        #: The row of each nest's scale, and those of each edge's σ, m and w, as (3, edge).
+        self.scale_rows, self.edge_rows = rows[layout.scale], rows[layout.edge_parameters]
+        self.moves_scales = bool(self.scale_rows.min() < size)
 
-        present = values[layout.weight] > ZERO_WEIGHT
-        weight, multiplier = layout.weight[present], layout.multiplier[present]
-        self._edges = layout.weighted_edges[present]
-        self._multipliers, self._d_multipliers = values[multiplier], identity[:, multiplier]
-        self._d_log_weights = identity[:, weight] / values[weight]
-        self.shifts[:, self._edges] = (
-            self._multipliers * self._d_log_weights + np.log(values[weight]) * self._d_multipliers
-        )
-        #: (parameter, edge): whether it moves the edge's shift, or the scale of the edge's nest.
-        self.moves_edge = (self.shifts != 0) | (self.scales[:, layout.graph.edge_nest] != 0)
-        self.moves_scales, self.moves_shifts = bool(self.scales.any()), bool(self.shifts.any())
+        #: (2, edge): the slopes of the shifts in m and in w. And by edge, 1/w.
+        self._slopes = np.zeros((2, len(self._edge_nest)))
+        self._per_weight = np.zeros(len(self._edge_nest))
+        self.moves_shifts = False
+        if size and len(layout.weight):
+            present = values[layout.weight] > ZERO_WEIGHT
+            edges, weights = layout.weighted_edges[present], values[layout.weight[present]]
+            self._slopes[:, edges] = np.log(weights), values[layout.multiplier[present]] / weights
+            self._per_weight[edges] = 1 / weights
+            self.moves_shifts = bool(self._slopes[self.edge_rows[1:] < size].any())
+
+    @cached_property
+    def scales(self) -> Floats:
+        """∇σ, as (row, nest)."""
+        return (np.arange(self.size)[:, None] == self.scale_rows).astype(float)
+
+    @cached_property
+    def _shift_entries(self) -> tuple[Floats, Ints, Ints]:
+        """The slopes of the shifts in the wanted parameters, with the row and the edge of each."""
+        is_wanted = self.edge_rows[1:] < self.size
+        return self._slopes[is_wanted], self.edge_rows[1:][is_wanted], is_wanted.nonzero()[1]
+
+    @cached_property
+    def shifts(self) -> Matrix:
+        """∇s, as (row, edge)."""
+        slopes, rows, edges = self._shift_entries
+        shape = self.size, len(self._edge_nest)
+        return matrix_of(slopes, (rows, edges), shape, _MOST_DENSE_SLOPES)
+
+    @cached_property
+    def shifts_by_nest(self) -> tuple[Ints, Ints, Matrix]:
+        """Each row and nest in which a shift moves, and ∇s as (such pair, edge of that nest)."""
+        slopes, rows, edges = self._shift_entries
+        keys, pair = np.unique(self._edge_nest[edges] * self.size + rows, return_inverse=True)
+        matrix = matrix_of(slopes, (pair, edges), (len(keys), len(self._edge_nest)))
+        return keys % self.size, keys // self.size, matrix
+
+    def shifts_at(self, edges: Ints) -> Floats:
+        """Return ∇s at some edges, which may repeat, as (row, such edge)."""
+        if isinstance(self.shifts, np.ndarray):
+            return self.shifts.take(edges, axis=1)
+        return self.shifts[:, edges].toarray()
+
+    def shift_products(self, on_shifts: Floats, on_scales: Floats) -> Floats:
+        """Return Σ_e ∇s_e (a_e ∇s_e + b_e ∇σ)′, for a = ``on_shifts`` and b = ``on_scales``."""
+        right = np.vstack([on_scales, on_shifts * self._slopes])
+        rows = self.edge_rows
+        return self._added_up(self._slopes[:, None] * right, rows[1:, None], rows)
 
     def shift_hessian(self, slopes: Floats) -> Floats:
         """Return Σ_e slopes_e ∇²s_e, for a number on each edge."""
-        weighted = self._d_log_weights * slopes[self._edges]
-        cross = weighted @ self._d_multipliers.T
-        return cross + cross.T - weighted @ (self._multipliers * self._d_log_weights).T
+        mixed = slopes * self._per_weight
+        entries = np.array([mixed, -mixed * self._slopes[1] / 2])
+        half = self._added_up(entries, self.edge_rows[1:], self.edge_rows[2])
+        return half + half.T
+
+    def _added_up(self, entries: Floats, rows: Ints, columns: Ints) -> Floats:
+        """Add up entries in a square matrix. Their rows and columns broadcast to their shape."""
+        side = self.size + 1
+        totals = np.bincount((rows * side + columns).ravel(), entries.ravel(), side * side)
+        return totals.reshape(side, side)[:-1, :-1]
 
 
 # As one of the public distributions.

@@ -31,14 +31,11 @@ import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._types import Floats, Ints
+from gevlogit.estimation._likelihood._nest_gradients import NestGradients
 from gevlogit.shocks._nest_graph import NestParameters, soft_maximum
 from gevlogit.shocks._nest_pass import NestPass
 from gevlogit.specification._nesting import NestDerivatives
-from gevlogit.specification._utility_gradient import (
-    UtilityGradient,
-    weighted_square,
-    weighted_squares,
-)
+from gevlogit.specification._utility_gradient import UtilityGradient, weighted_square
 
 #: Stands for the log of a zero share, so that its product with that share is zero.
 _LOG_ZERO = -1e100
@@ -127,7 +124,7 @@ class ChoiceDerivatives:
         in_nesting = np.zeros(d_nests.size)
         if d_nests.moves_scales:
             in_scales = -np.einsum("en,en->e", slopes.in_edges, self._log_shares)
-            in_nesting += d_nests.scales[:, self._graph.edge_nest] @ in_scales
+            in_nesting += d_nests.scales @ self._graph.sum_by_nest(in_scales)
         if d_nests.moves_shifts:
             in_shifts = slopes.in_edges.sum(axis=1)
             in_nesting += d_nests.shifts @ in_shifts
@@ -172,29 +169,9 @@ class ChoiceDerivatives:
         return _Slopes(weights, flows, in_nests, in_edges)
 
     @cached_property
-    def _nest_gradients(self) -> Floats:
-        """g for every nest, as (row, nest, case)."""
-        graph, d_nests, k = self._graph, self._d_nests, self._x.size
-        gradients = _scratch.zeros(k + d_nests.size, len(graph.nests), self._n_cases)
-        if d_nests.moves_scales:
-            # A nest's slope in its own scale is the entropy of its shares.
-            q_log_q = _scratch.product(self._shares, self._log_shares)
-            by_level = [level.sum_by_nest(q_log_q[level.edges]) for level in graph.levels]
-            rows, nests = d_nests.scales.nonzero()
-            gradients[k + rows, nests] = -np.concatenate(by_level)[nests]
-        for number, nest in enumerate(graph.nests):
-            edges, n_leaves = graph.edges[number], len(nest.leaves)
-            g, shares = gradients[:, number], self._shares[edges]
-            if n_leaves:
-                self._x.sum_over_slots(graph.leaf_index[number], shares[:n_leaves], g[:k])
-            if nest.children:
-                below = gradients[:, graph.child_index[number]]
-                with _scratch.reused():
-                    of_children = _scratch.empty(*g.shape)
-                    g += np.einsum("pcn,cn->pn", below, shares[n_leaves:], out=of_children)
-            if n_leaves and d_nests.moves_shifts:
-                g[k:] += d_nests.shifts[:, edges] @ shares
-        return gradients
+    def _nest_gradients(self) -> NestGradients:
+        """g for every nest."""
+        return NestGradients(self._choices.nests, self._x, self._d_nests)
 
     def _nest_terms(self, slopes: _Slopes) -> Floats:
         """Compute the first line of the Hessian's formula."""
@@ -210,7 +187,7 @@ class ChoiceDerivatives:
         on_nests = np.negative(per_scale, out=per_scale)
         for level in graph.levels[:-1]:
             on_nests[level.nests] += on_edges[level.edges_above]
-        hessian = self._nest_squares(on_nests)
+        hessian = self._nest_gradients.square(on_nests)
         hessian[:k, :k] += self._x.gram(graph.sum_by_leaf(on_edges))
 
         if self._d_nests.size:
@@ -218,28 +195,6 @@ class ChoiceDerivatives:
             hessian[:, k:] += half
             hessian[k:, :] += half.T
         return hessian
-
-    def _nest_squares(self, weights: Floats) -> Floats:
-        """Compute Σ weights · g g′ over the nests and the cases.
-
-        Below the root, most rows of g are zero: those of the constants, scales and weights that
-        belong to other nests. So only the rest are multiplied.
-        """
-        graph, g = self._graph, self._nest_gradients
-        total = weighted_square(g[:, -1], weights[-1])
-        if len(graph.nests) == 1:
-            return total
-        slot = self._x.slot_of_row
-        in_utility = (slot < 0) | graph.holds_leaf[:-1, slot]
-        in_nesting = graph.holds_edge[:-1] @ self._d_nests.moves_edge.T
-        is_used = np.hstack([in_utility, in_nesting])
-        # (nest, row): the rows that are used, and then enough of the others to make them as many.
-        rows = np.argsort(~is_used, axis=1, kind="stable")[:, : is_used.sum(axis=1).max()]
-        places = rows * len(graph.nests) + np.arange(len(rows))[:, None]
-        flat = g.reshape(len(g) * len(graph.nests), self._n_cases)
-        squares = weighted_squares(flat, places, weights[:-1])
-        np.add.at(total, (rows[:, :, None], rows[:, None, :]), squares)
-        return total
 
     def _nesting_columns(self, slopes: _Slopes, on_edges: Floats) -> Floats:
         """Compute the terms in ∇σ and ∇s, as a matrix that is to be added to its transpose.
@@ -253,37 +208,38 @@ class ChoiceDerivatives:
         """
         graph, d_nests, k = self._graph, self._d_nests, self._x.size
         half = np.zeros((k + d_nests.size, d_nests.size))
+        c_totals = np.zeros(graph.n_edges)
         if d_nests.moves_scales:
-            d_scales = d_nests.scales[:, graph.edge_nest]
             # This is μ_e/σ − ω_e, which saves laying out the flows by edge.
             phi = _scratch.product(slopes.in_edges, 1 / self._scales[graph.edge_nest, None])
             phi -= on_edges
             minus_c = _scratch.product(on_edges, self._log_shares)
             minus_c += phi
-            half -= self._leaf_totals(minus_c) @ d_scales.T
-            half[k:] -= (d_nests.shifts * minus_c.sum(axis=1)) @ d_scales.T
+            if d_nests.moves_shifts:
+                c_totals = -minus_c.sum(axis=1)
 
             # A nest's g stands as g under its own scale, and as z under its parent's.
             on_g = _scratch.empty(len(graph.nests), 2, self._n_cases)
             np.divide(slopes.flows, self._scales[:, None] ** 2, out=on_g[:, 0])
             on_g[:, 1] = minus_c[graph.nest_edge]
-            totals = on_g @ self._nest_gradients.transpose(1, 2, 0)
-            half += (d_nests.scales @ totals[:, 0]).T
-            half -= (d_nests.scales[:, graph.parents[:-1]] @ totals[:-1, 1]).T
+            by_nest, as_child = self._nest_gradients.totals(on_g)
+            by_nest[:k] -= graph.sum_by_nest(self._leaf_totals(minus_c)).T
 
             squares = np.einsum("en,en->e", np.add(phi, minus_c, out=phi), self._log_shares)
-            half[k:] += (d_scales * squares / 2) @ d_scales.T
+            by_nest[k:] += d_nests.scales * (graph.sum_by_nest(squares) / 2)
+            half += by_nest @ d_nests.scales.T
+            half -= as_child[:, :-1] @ d_nests.scales[:, graph.parents[:-1]].T
         if d_nests.moves_shifts:
-            half += self._leaf_totals(on_edges) @ d_nests.shifts.T
-            half[k:] += (d_nests.shifts * on_edges.sum(axis=1) / 2) @ d_nests.shifts.T
+            half[:k] += (d_nests.shifts @ self._leaf_totals(on_edges)).T
+            half[k:] += d_nests.shift_products(on_edges.sum(axis=1) / 2, c_totals)
         return half
 
     def _leaf_totals(self, weights: Floats) -> Floats:
-        """Sum weights (edge, case) times z over the cases, as (row, edge); 0 on edges to nests."""
-        edges, k = self._graph.edges_into, self._x.size
-        totals = np.zeros((k + self._d_nests.size, self._graph.n_edges))
+        """Sum weights (edge, case) times x over the cases, as (edge, row); 0 on edges to nests."""
+        edges = self._graph.edges_into
+        totals = np.zeros((self._graph.n_edges, self._x.size))
         by_path = self._x.sum_over_cases(_scratch.take(weights, edges, 0))
-        totals[:k, edges[edges >= 0]] = by_path[edges >= 0].T
+        totals[edges[edges >= 0]] = by_path[edges >= 0]
         return totals
 
     # Each choice by itself.
@@ -294,7 +250,7 @@ class ChoiceDerivatives:
         scores = by_path[0]
         if choices.path_shares is not None:
             scores = np.einsum("pc,prc->rc", choices.path_shares, by_path)
-        root = self._nest_gradients[:, -1]
+        root = self._nest_gradients.root
         if len(choices.case) != self._n_cases or (np.diff(choices.case) != 1).any():
             root = _scratch.take(root, choices.case, 1)
         scores -= root if self._scales[-1] == 1.0 else root / self._scales[-1]
@@ -307,16 +263,15 @@ class ChoiceDerivatives:
         its own as a g. So it is multiplied by minus the nest's `NestParameters.rates`.
         """
         choices, graph, d_nests, k = self._choices, self._graph, self._d_nests, self._x.size
-        g = self._nest_gradients.reshape(k + d_nests.size, len(graph.nests) * self._n_cases)
         inner_rates = np.append(choices.nests.parameters.rates[:-1], 0.0)
         d_log_scales, moves_delta = d_nests.scales / self._scales, d_nests.scales[:, -1].any()
         x = self._x.at(choices.slot, choices.case)
-        by_path = _scratch.empty(len(choices.edges), len(g), len(choices.case))
+        by_path = _scratch.empty(len(choices.edges), k + d_nests.size, len(choices.case))
         for score, edge in zip(by_path, choices.edges, strict=True):
             nest = graph.edge_nest.take(edge)
             per_scale = (1 / self._scales).take(nest)
             np.multiply(x, per_scale, out=score[:k])
-            score[k:] = d_nests.shifts.take(edge, axis=1) * per_scale if d_nests.moves_shifts else 0
+            score[k:] = d_nests.shifts_at(edge) * per_scale if d_nests.moves_shifts else 0
 
             # Up from the alternative's nest. A short path arrives early at −1, past the root.
             for steps_left in reversed(range(graph.depth)):
@@ -326,7 +281,7 @@ class ChoiceDerivatives:
                     score[k:] -= d_log_scales.take(nest, axis=1) * log_share
                 if steps_left:
                     with _scratch.reused():
-                        term = _scratch.take(g, nest * self._n_cases + choices.case, 1)
+                        term = self._nest_gradients.at(nest, choices.case)
                         term *= inner_rates.take(nest)
                         score -= term
                     edge, nest = graph.nest_edge.take(nest), graph.parents.take(nest)
