@@ -236,7 +236,10 @@ def soft_maximum(values: Floats, scale: float, shares: Floats) -> Floats:
 
 
 def matrix_of(
-    values: Floats, cells: tuple[Ints, Ints], shape: tuple[int, int], most_dense_cells: int = _MOST_DENSE_CELLS
+    values: Floats,
+    cells: tuple[Ints, Ints],
+    shape: tuple[int, int],
+    most_dense_cells: int = _MOST_DENSE_CELLS,
 ) -> Matrix:
     """Make a matrix that adds up ``values`` in their rows and columns, and is sparse if large."""
     if shape[0] * shape[1] > most_dense_cells:

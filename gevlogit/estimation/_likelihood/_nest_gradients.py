@@ -36,7 +36,9 @@ class _Pairs:
     of ``n_nesting`` parameters whose rows follow those of utility.
     """
 
-    def __init__(self, graph: NestGraph, slot_of_row: Ints, edge_rows: Ints, n_nesting: int) -> None:
+    def __init__(
+        self, graph: NestGraph, slot_of_row: Ints, edge_rows: Ints, n_nesting: int
+    ) -> None:
         n_nests, k = len(graph.nests), len(slot_of_row)
         # In both tables the last column takes the entries that stand for nothing.
         holds = np.zeros((n_nests, graph.n_leaves + 1), dtype=bool)
