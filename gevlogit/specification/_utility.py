@@ -11,10 +11,9 @@ own code runs on `Taylor` numbers, which carry the exact derivatives along.
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import partial, reduce
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,10 +31,6 @@ from gevlogit.specification._utility_gradient import (
     LinearGradient,
     UtilityGradient,
 )
-
-#: Takes utility's slopes in the tastes' parameters, as (parameter, slot, case, point). Returns the
-#: slopes that are wanted in their place, and the entry of the full vector that each belongs to.
-ChainRule: TypeAlias = Callable[[Floats], tuple[Floats, Ints]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,9 +146,7 @@ class Utility(Protocol):
         Where nothing is on offer, the derivative is finite and means nothing.
         """
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
         """Return the gradient in at least the ``wanted`` entries, and the entry of each row.
 
         Rows that have the same entry add up to its derivative.
@@ -191,9 +184,7 @@ class _LinearUtility:
     def along(self, directions: Floats) -> Floats:
         return self._design.times(directions)
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
         return LinearGradient(self._design), self._design.entries
 
 
@@ -286,23 +277,9 @@ class MixedUtility:
         used = columns.any(axis=(1, 2))
         return loadings[:, used], columns[used], factors[used]
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
-        """Keep each row as a column times a factor, unless a ``chain_rule`` must change it."""
-        terms = self._terms(wanted)
-        if chain_rule is None:
-            return self._factored_gradient(wanted, terms)
-
-        # The rule may differ from point to point, so the slopes must be written out for it.
-        entries = list(dict.fromkeys(term.entry for term in terms))
-        slopes = _scratch.zeros(len(entries), *self._columns[0].shape, self._scale.shape[1])
-        for entry, column, factor in terms:
-            slopes[entries.index(entry)] += column[:, :, None] * self._by_case([factor])
-        slopes, slope_entries = chain_rule(slopes)
-        plain, plain_entries = self._factored_gradient(wanted, [])
-        joined = JoinedGradient(plain, slopes.reshape(len(slopes), *self.values.shape))
-        return joined, np.append(plain_entries, slope_entries)
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
+        """Keep each row as a column times a factor."""
+        return self._factored_gradient(wanted, self._terms(wanted))
 
     def _factored_gradient(
         self, wanted: Bools, terms: list[_Term]
@@ -363,22 +340,19 @@ class _NonlinearUtility:
             slopes += directions[:, entry, None, None] * self._slope(entry)
         return slopes
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
         """Follow the rows of the linear utility with one for each wanted λ and γ."""
-        linear, entries = self._linear.gradient(wanted, chain_rule)
+        linear, entries = self._linear.gradient(wanted)
         nonlinear = self._nonlinear_entries(wanted)
         if not nonlinear:
             return linear, entries
         columns = np.array([self._slope(entry) for entry in nonlinear])
-        second = partial(self._second_derivatives, wanted, chain_rule, entries)
+        second = partial(self._second_derivatives, wanted, entries)
         return JoinedGradient(linear, columns, second), np.append(entries, nonlinear)
 
     def _second_derivatives(
         self,
         wanted: Bools,
-        chain_rule: ChainRule | None,
         linear_entries: Ints,
         gradient: UtilityGradient,
         weights: Floats,
@@ -395,7 +369,7 @@ class _NonlinearUtility:
             else:
                 # In λ and a coefficient, it is the gradient of the slope's utility. The slope's
                 # design may hold only some of the columns.
-                of_slope, entries = self._slope_utilities[entry].gradient(wanted, chain_rule)
+                of_slope, entries = self._slope_utilities[entry].gradient(wanted)
                 if np.array_equal(entries, linear_entries):
                     places = np.arange(len(entries))
                 else:

@@ -62,20 +62,6 @@ def weighted_square(rows: Floats, weights: Floats) -> Floats:
     return square
 
 
-def weighted_squares(rows: Floats, sets: Ints, weights: Floats) -> Floats:
-    """Compute `weighted_square` for several sets of the rows, each with weights of its own.
-
-    ``sets`` is (set, member), and the result (set, member, member).
-    """
-    squares = np.empty((*sets.shape, sets.shape[1]))
-    step = max(_CACHED // max(sets.shape[1] * rows.shape[1], 1), 1)
-    for some in (slice(first, first + step) for first in range(0, len(sets), step)):
-        with _scratch.reused():
-            members = _scratch.take(rows, sets[some], 0)
-            squares[some] = _scratch.product(members, weights[some, None]) @ members.swapaxes(1, 2)
-    return squares
-
-
 class UtilityGradient(ABC):
     """The gradient x[j, i] of slot j's utility in case i. Weights w are (slot, case)."""
 

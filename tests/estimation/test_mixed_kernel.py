@@ -1,4 +1,4 @@
-"""The mixed logit's own kernel against the general code, and what it keeps between passes."""
+"""The mixed logit's kernels against each other and the ordinary models, and what they keep."""
 
 import pickle
 from dataclasses import replace
@@ -12,6 +12,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import integrate, optimize
 
 import gevlogit as gl
+from gevlogit.estimation._likelihood._conditional import is_plain_logit
+from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._search import _coordinates
 from gevlogit.specification._mixing import DISTRIBUTIONS, Normal
 from tests.classes import support as classes
@@ -41,6 +43,19 @@ RESPONSES = {
     "rank": {"ranks": True},
     "best": {"worst": "worst"},
 }
+TERMS = [
+    ("time", None),
+    ("time", None),
+    ("boxcox(time, lam)", {"lam": 1.0}),
+    ("I(time ** lam * np.exp(rate * x))", {"lam": 1.0, "rate": 0.2}),
+]
+TREES = [
+    None,
+    {"nests": {"first": ["a", "c"], "second": ["b", "e"]}},
+    {"nests": {"first": ["a", {"inner": ["c", "e"]}], "second": ["b", "d"]}},
+    {"nests": {"first": ["a", {"second": ["d", {"third": ["c", "e"]}]}]}, "sigma": "common"},
+    {"nests": "group"},
+]
 
 
 def survey(rng, n=30):
@@ -63,60 +78,103 @@ def survey(rng, n=30):
     )
 
 
-def both(model):
-    """The problem, with its likelihood by the kernel and by the general code."""
-    problem = model._model.problem
-    general = problem.likelihood.with_nodes(problem.tastes.n_nodes)
-    assert general.has_kernel
-    general.has_kernel = False
-    return problem, problem.likelihood, general
+def both(model, full, wanted):
+    """The likelihood by the logit's kernel, and by the nests', which a wanted δ calls for."""
+    likelihood = model._model.problem.likelihood
+    pair = [likelihood.at(full, np.append(wanted[:-1], delta)) for delta in (False, True)]
+    assert [is_plain_logit(one) for one in pair] == [True, False]
+    return pair
 
 
-def assert_same(kernel, general, block):
+def assert_same(logit, nested, block):
+    """Compare all but the row of δ, which is the last."""
     for order in (0, 1, 2):
-        got, expected = kernel.sums(order, block), general.sums(order, block)
-        for name in ("value", "gradient", "hessian")[: order + 1]:
-            reference = np.asarray(getattr(expected, name))
+        got, expected = logit.sums(order, block), nested.sums(order, block)
+        for ndim, name in enumerate(("value", "gradient", "hessian")[: order + 1]):
+            reference = np.asarray(getattr(expected, name))[(slice(-1),) * ndim]
             assert np.isfinite(reference).all()
             error = 1e-10 * np.abs(reference).max(initial=1.0)
             if name == "hessian":
                 # Both subtract the squared score, and so keep its rounding.
-                error += 1e-12 * expected.gradient @ expected.gradient
+                error += 1e-12 * expected.gradient[:-1] @ expected.gradient[:-1]
             assert_allclose(getattr(got, name), reference, rtol=0, atol=error)
-    got, expected = kernel.contributions(block), general.contributions(block)
-    for name, reference in vars(expected).items():
+    got, expected = logit.contributions(block), nested.contributions(block)
+    for name, reference in vars(replace(expected, scores=expected.scores[:-1])).items():
         assert_allclose(getattr(got, name), reference, rtol=1e-9, atol=1e-9)
 
 
-@given(seed=st.integers(0, 2**31))
-@settings(max_examples=60)
-def test_the_kernel_is_the_general_code(seed):
-    rng = np.random.default_rng(seed)
-    response = list(RESPONSES)[rng.integers(5) * rng.integers(2)]
-    options = {**TASTES[rng.integers(len(TASTES))], **RESPONSES[response]}
+def any_model(rng, draws, nests=None):
+    """A model with a response, tastes, weights, terms and a case's scale that are all drawn."""
+    response = list(RESPONSES)[rng.integers(3 if nests else 5) * rng.integers(2)]
+    options = {**TASTES[rng.integers(len(TASTES))], **RESPONSES[response], **(nests or {})}
     options |= [{}, {"freq_weights": "weight"}, {"sample_weights": "weight"}][rng.integers(3)]
+    options |= [{}, {}, {"scale_by": "z"}, {"scale_by": "z + I(z**2)"}][rng.integers(4)]
     if response not in ("count", "share") and rng.random() < 0.7:
         options["panel"] = "person"
     table, chooser = survey(rng), ["0", "1", "z"][rng.integers(3)]
-    if chooser == "0" and rng.integers(2):
+    table = table.assign(time=np.exp(table["shift"] / 2), group=table["alt"].isin(["a", "d"]))
+    if chooser == "0" and rng.integers(2) and not isinstance(options.get("nests"), dict):
         table["alt"] = np.arange(len(table))  # So many labels that the slots are packed.
     if chooser != "0" and rng.integers(2):
         options["random"] = {**options["random"], "Intercept[b]": "normal"}
+    term, nonlinear = TERMS[rng.integers(len(TERMS))]
+    if nonlinear:
+        options["nonlinear"] = nonlinear
+        if rng.integers(2):
+            options["random"] = {**options["random"], term: "normal"}
     if response == "share":
         options.pop("freq_weights", None)
+    formula = f"{response} ~ x + price + w + {term} | {chooser}"
     with recorded():
-        model = gl.MixedLogit.from_formula(
-            f"{response} ~ x + price + w | {chooser}", table, **LONG, draws=40, **options
-        )
-    problem, kernel, general = both(model)
-    full = rng.normal(scale=0.5, size=len(problem.parameters.kinds))
-    full[-1] = rng.uniform(0.5, 2)
-    wanted = rng.random(len(full)) < rng.choice([0.0, 0.6, 1.0, 1.0])
-    wanted[-1] = False  # The overall scale takes the general code in any case.
+        return gl.MixedLogit.from_formula(formula, table, **LONG, draws=draws, **options)
+
+
+def any_point(rng, parameters):
+    """A full vector, and the entries that are wanted."""
+    full, shocks = rng.normal(scale=0.5, size=parameters.size), parameters.blocks.shocks
+    full[shocks] = rng.uniform(0.4, 2, len(shocks))
+    return full, rng.random(len(full)) < rng.choice([0.0, 0.6, 1.0, 1.0])
+
+
+@given(seed=st.integers(0, 2**31))
+@settings(max_examples=30)
+def test_the_two_kernels_agree(seed):
+    rng = np.random.default_rng(seed)
+    model = any_model(rng, draws=40)
+    problem = model._model.problem
+    logit, nested = both(model, *any_point(rng, problem.parameters))
     # Whole stacks at once, or a few choosers at a time.
-    with switched(tile_cells=rng.choice([100_000, 1_500, 200])):
+    with switched(tile_cells=rng.choice([100_000, 1_500, 400])):
         for block in problem.source.blocks:
-            assert_same(kernel.at(full, wanted), general.at(full, wanted), block)
+            assert_same(logit, nested, block)
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_node_is_an_ordinary_model_and_derivatives_are_differences(seed):
+    rng = np.random.default_rng(seed)
+    # So few nodes stay still, and the derivatives are then exactly those of the value.
+    problem = any_model(rng, draws=6, nests=TREES[seed % len(TREES)])._model.problem
+    likelihood, tastes, block = problem.likelihood, problem.tastes, problem.source.blocks[0]
+    full, wanted = any_point(rng, problem.parameters)
+    wanted[0] = True
+    evaluation, panel = likelihood.at(full, wanted), Panel(block)
+
+    z = rng.normal(size=(tastes.n_random, 1, 1))
+    point, vector = tastes.points(full, tastes.from_normals(z)[0]), full.copy()
+    vector[point.columns] = point.values.ravel()
+    vector[: tastes.n_coefficients] *= 1.0 if point.scale is None else point.scale.item()
+    ordinary = likelihood.unmixed().at(vector, wanted).contributions(block, 0).log_p
+    at_node = evaluation.at_nodes(block, z.repeat(len(panel), axis=1), 0)[0]
+    assert_allclose(at_node, panel.sum(ordinary[:, None]), rtol=1e-10, atol=1e-12)
+
+    step = np.zeros(len(full))
+    step[evaluation.rows] = direction = rng.normal(size=len(evaluation.rows))
+    up, down = (likelihood.at(full + h * step, wanted).sums(1, block) for h in (1e-6, -1e-6))
+    gradient, hessian = evaluation.sums(2, block).derivatives
+    assert_allclose(gradient, (up.gradient + down.gradient) / 2, rtol=1e-6, atol=1e-6)
+    assert_allclose(gradient @ direction, (up.value - down.value) / 2e-6, rtol=1e-6, atol=1e-6)
+    change = (up.gradient - down.gradient) / 2e-6
+    assert_allclose(hessian @ direction, change, atol=1e-6 * np.abs(change).max())
 
 
 class SinhNormal(Normal):
@@ -138,10 +196,9 @@ def test_a_new_transform_has_exact_derivatives(in_money, monkeypatch):
     table, formula = survey(np.random.default_rng(0)), "choice ~ x + price + w | 0"
     model = gl.MixedLogit.from_formula(formula, table, **LONG, panel="person", draws=12, **options)
     check_derivatives(model, np.full(len(model.exog_names), 0.5))
-    problem, kernel, general = both(model)
+    problem = model._model.problem
     size = problem.parameters.size
-    at = np.full(size, 0.5), np.arange(size) < size - 1
-    assert_same(kernel.at(*at), general.at(*at), problem.source.blocks[0])
+    assert_same(*both(model, np.full(size, 0.5), np.ones(size, bool)), problem.source.blocks[0])
 
 
 def one_panel(n_cases, x):
@@ -160,7 +217,6 @@ def one_panel(n_cases, x):
 def test_huge_utilities_and_long_panels(n_cases, size, sd):
     x = size * np.resize([1.0, -1.0, 0.001, -0.5], n_cases)
     model = one_panel(n_cases, x)
-    problem, kernel, general = both(model)
 
     def log_integrand(z):
         return -np.logaddexp(0, np.multiply.outer(1.0 + sd * z, x)).sum(axis=-1) - z**2 / 2
@@ -174,7 +230,7 @@ def test_huge_utilities_and_long_panels(n_cases, size, sd):
     total = integrate.trapezoid(np.exp(log_integrand(around) - top), around) / np.sqrt(2 * np.pi)
     assert_allclose(model.loglike([1.0, sd]), top + np.log(total), atol=0.02)
     full, wanted = np.array([1.0, sd, 1.0]), np.array([True, True, False])
-    assert_same(kernel.at(full, wanted), general.at(full, wanted), problem.source.blocks[0])
+    assert_same(*both(model, full, wanted), model._model.problem.source.blocks[0])
 
 
 @pytest.fixture
@@ -184,39 +240,45 @@ def kept():
     model = gl.MixedLogit.from_formula(
         "choice ~ x + price | z", table, **LONG, random={"x": "normal"}, panel="person", draws=64
     )
-    problem, kernel, general = both(model)
-    (block,), size = problem.source.blocks, len(problem.parameters.kinds)
-    points = [one.at(np.full(size, 0.4), np.arange(size) < size - 1) for one in (kernel, general)]
+    problem = model._model.problem
+    (block,), size = problem.source.blocks, problem.parameters.size
+    points = both(model, np.full(size, 0.4), np.ones(size, bool))
     sizes = [len(pickle.dumps(part)) for part in (points[0], block)]
-    points[0].sums(2, block)
+    for point in points:
+        point.sums(2, block)
     return *points, block, sizes
 
 
 def test_what_is_kept_follows_a_changed_block(kept):
-    kernel, general, block, _ = kept
+    logit, nested, block, _ = kept
     for changes in (
         {"sample_weights": 1.0 + block.panel % 3},
         {"generic": 2 * block.generic},
         {"choices": replace(block.choices, slot=(~block.absent).argmax(axis=0))},
     ):
-        assert_same(kernel, general, replace(block, **changes))
+        changed = replace(block, **changes)
+        afresh = changed.take(np.arange(len(block.cases)))
+        for evaluation in (logit, nested):
+            assert_array_equal(
+                evaluation.sums(2, changed).hessian, evaluation.sums(2, afresh).hessian
+            )
 
 
 def test_choosers_need_not_be_consecutive(kept):
-    kernel, general, block, _ = kept
+    logit, nested, block, _ = kept
     scattered = replace(block, panel=block.panel * 7)
-    fresh = general.likelihood.with_nodes(64).at(kernel.full, kernel.wanted)
-    general.sums(0, block)
-    assert_array_equal(kernel.contributions(scattered).log_p, fresh.contributions(scattered).log_p)
-    assert_same(kernel, general, scattered)
-    assert kernel.sums(0, scattered).value != kernel.sums(0, block).value
+    fresh = nested.likelihood.with_nodes(64).at(logit.full, logit.wanted)
+    nested.sums(0, block)
+    assert_array_equal(logit.contributions(scattered).log_p, fresh.contributions(scattered).log_p)
+    assert_same(logit, nested, scattered)
+    assert logit.sums(0, scattered).value != logit.sums(0, block).value
 
 
 def test_what_is_kept_stays_out_of_pickles(kept):
-    kernel, _, block, sizes = kept
-    assert [len(pickle.dumps(part)) for part in (kernel, block)] == sizes
-    point, copy = pickle.loads(pickle.dumps((kernel, block)))
-    assert_array_equal(point.sums(2, copy).hessian, kernel.sums(2, block).hessian)
+    logit, _, block, sizes = kept
+    assert [len(pickle.dumps(part)) for part in (logit, block)] == sizes
+    point, copy = pickle.loads(pickle.dumps((logit, block)))
+    assert_array_equal(point.sums(2, copy).hessian, logit.sums(2, block).hessian)
 
 
 @pytest.fixture(scope="module")

@@ -10,8 +10,11 @@ once a pass, and returns an `Evaluation`, which gives the terms of one block aft
     _simulated       that mixture with nodes that integrate over random coefficients, for which
       _placement       finds where each chooser's posterior lies,
       _nodes           gives the coefficients at the nodes, and moves these with the parameters,
-      _conditional     gives the likelihood at each node, through `_choices`, and
-      _logit_kernel    gives the same several times faster, for a linear logit without nests.
+      _conditional     gives the likelihood at each node, and puts together
+        _stacks          the design, laid out by observation,
+        _nested_kernel   the derivatives in the utilities, under a tree of nests,
+        _logit_kernel    the same without nests, and
+        _node_products   their products with the design.
 """
 
 from __future__ import annotations

@@ -107,11 +107,12 @@ def observations_of(
     block: Block, evaluation: Evaluation, indices: Indices, order: int
 ) -> list[Observations]:
     """Lay out a block's observations, stack by stack. ``evaluation`` gives utility and nests."""
-    design, (nests, d_nests) = evaluation.utility.design(block, order), evaluation.nests(block)
+    design = evaluation.utility.design(block, order)
     if is_plain_logit(evaluation):
-        tree, stacks, unit = None, stacks_of(block, None), nests.delta
+        tree, stacks = None, stacks_of(block, None)
+        unit = evaluation.full[evaluation.likelihood.utility.blocks.shocks.start]
     else:
-        tree = Branch.of_tree(nests, d_nests)
+        tree = Branch.of_tree(*evaluation.nests(block))
         stacks, unit = stacks_of(block, tree.slots), 1.0
 
     groups = []
@@ -123,7 +124,7 @@ def observations_of(
         if tree is not None:
             is_made = np.arange(stack.lengths[0]) < stack.lengths[:, None]
             group.chosen = np.where(is_made, np.argsort(tree.slots)[stack.chosen], -1)
-            group.tree, group.n_scales = tree, d_nests.size if order else 0
+            group.tree, group.n_scales = tree, len(evaluation.nesting_rows) if order else 0
         groups.append(group)
     return groups
 

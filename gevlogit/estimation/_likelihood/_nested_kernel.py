@@ -1,8 +1,8 @@
 """The `Kernel` of a tree of nests. Its rows are all the slots, with each nest's together.
 
 The formulas are those of `_choices`, for one path to each alternative. A nest has the scale σ and
-the value V. Its member e has the share q_e = exp ℓ_e, and f_e is 1 if the choice passes through that
-member, and else 0. With F = Σ f_e, the slopes of ln P = Σ f_e ℓ_e are λ in V and μ_e in a member:
+the value V. Its member e has the share q_e = exp ℓ_e, and f_e is 1 if the choice passes through
+it, and else 0. With F = Σ f_e, the slopes of ln P = Σ f_e ℓ_e are λ in V and μ_e in a member:
 
     λ = μ_(the nest, as its parent's member) − F/σ,    μ_e = q_e λ + f_e/σ,    and −Σ μ_e ℓ_e in σ.
 

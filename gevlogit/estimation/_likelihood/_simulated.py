@@ -24,7 +24,7 @@ from gevlogit.estimation._likelihood._conditional import (
     observations_of,
     runs_of,
 )
-from gevlogit.estimation._likelihood._evaluation import Evaluation, Likelihood
+from gevlogit.estimation._likelihood._evaluation import Likelihood
 from gevlogit.estimation._likelihood._mixture import (
     MixtureEvaluation,
     MixtureTerms,
