@@ -8,6 +8,7 @@ the sample, but that in the second does.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -20,8 +21,10 @@ from gevlogit.estimation._clusters import sum_by
 from gevlogit.estimation._likelihood import Evaluation
 from gevlogit.estimation._search._diagnosis import diagnose
 from gevlogit.estimation._search._maximise import Solution, climb_on, quasi_newton
+from gevlogit.estimation._search._pivoting import as_declared
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Report, Run
+from gevlogit.specification._integration_rules import is_spherical
 
 #: The most nodes that a fit gives each chooser unasked.
 MOST_NODES = 2**16
@@ -39,6 +42,8 @@ _MARGIN = 3.3
 _TOLERATED = 10
 #: From this many nodes on, the error shows how many more it would take.
 _TELLING_NODES = 2048
+#: A number of nodes that is not a power of 2 is a multiple of this.
+_NODES_STEP = 64
 #: The choosers on whom the errors in the log-likelihood and the estimates are measured.
 _SCORES_SAMPLE = 1500
 #: Those on whom the error in the Hessian is, which costs more.
@@ -189,15 +194,16 @@ def _error_in_errors(problem: Problem, run: Run, directions: Floats) -> float:
 
 def _measure(problem: Problem, solution: Solution, in_errors: float | None = None) -> Accuracy:
     """Measure the simulation errors at a solution. ``in_errors`` is given if it is known."""
-    run, diagnosis, parameters = solution.run, solution.diagnosis, problem.parameters
-    cov_factor = problem.coordinates.jacobian(run.x) @ diagnosis.cov_factor
+    run, declared = solution.run, as_declared(problem, solution.run.x, solution.diagnosis)
+    diagnosis, parameters = declared.diagnosis, declared.problem.parameters
+    cov_factor = declared.problem.coordinates.jacobian(declared.x) @ diagnosis.cov_factor
     errors = np.linalg.norm(cov_factor, axis=1)
     on_limit = np.isin(parameters.free, [limit.parameter for limit in diagnosis.binding])
     judged = (errors > 0) & ~(on_limit | diagnosis.flat | diagnosis.diverging)
 
     # A change Δ in the score moves an estimate by w′Δ standard errors, where w is the covariance
     # of x with that estimate, over its standard error.
-    directions = diagnosis.cov_factor @ (cov_factor[judged] / errors[judged, None]).T
+    directions = solution.diagnosis.cov_factor @ (cov_factor[judged] / errors[judged, None]).T
     loglike, in_loglike, moves = _errors_in_sums(problem, run.x, directions)
     accuracy = Accuracy(problem, loglike, problem.tastes.n_nodes, in_loglike)
     if not judged.any():
@@ -220,10 +226,16 @@ def refine(
     accuracy = _measure(problem, solution)
     if problem.tastes.is_automatic:
         solution, accuracy = _refine_estimates(solution, accuracy, maxiter, report)
-        accuracy = _refine_loglike(accuracy, solution.run.x)
+
+    # The log-likelihood is the one that the user's model gives.
+    declared = as_declared(accuracy.problem, solution.run.x, solution.diagnosis)
+    if (declared.x != solution.run.x).any():
+        accuracy = replace(accuracy, loglike=np.nan)
+    if problem.tastes.is_automatic:
+        accuracy = _refine_loglike(accuracy, declared.problem, declared.x)
     if np.isnan(accuracy.loglike):
-        finest = accuracy.problem.with_nodes(accuracy.loglike_nodes)
-        accuracy = replace(accuracy, loglike=finest.objective(solution.run.x, 0).value)
+        finest = declared.problem.with_nodes(accuracy.loglike_nodes)
+        accuracy = replace(accuracy, loglike=finest.objective(declared.x, 0).value)
     return solution, accuracy
 
 
@@ -277,10 +289,24 @@ def _with_coarse_hessian(fine: Problem, coarse: Problem, run: Run, report: Repor
     return Run(steps.x, replace(steps.sums, hessian=hessian), iterations, converged=True)
 
 
-def _refine_loglike(accuracy: Accuracy, x: Floats) -> Accuracy:
-    """Give the log-likelihood at x as many nodes as it needs."""
+def _refine_loglike(accuracy: Accuracy, problem: Problem, x: Floats) -> Accuracy:
+    """Give the log-likelihood at x as many nodes as it needs. It is left as NaN if not computed.
+
+    The error falls at least as one over the root of the nodes, as that of independent draws does.
+    Where that alone keeps the promise, it is not measured again.
+    """
+    tastes = problem.tastes
     while n_nodes := _more_nodes(accuracy.loglike_nodes, accuracy.loglike_excess):
-        problem = accuracy.problem.with_nodes(n_nodes)
-        loglike, error, _ = _errors_in_sums(problem, x, np.zeros((len(x), 0)))
+        surely_enough = _NODES_STEP * math.ceil(
+            accuracy.loglike_nodes * accuracy.loglike_excess**2 / _NODES_STEP
+        )
+        # A spherical rule's error falls hardly faster than that, and a lattice's much faster.
+        if surely_enough <= MOST_NODES and is_spherical(tastes.within.n_random, surely_enough):
+            n_nodes = surely_enough
+        # Under a lognormal, more nodes may find a part of a posterior that fewer did not.
+        if n_nodes >= surely_enough and not tastes.log_spreads:
+            loglike, error = np.nan, accuracy.in_loglike * (accuracy.loglike_nodes / n_nodes) ** 0.5
+        else:
+            loglike, error, _ = _errors_in_sums(problem.with_nodes(n_nodes), x, np.zeros((len(x), 0)))
         accuracy = replace(accuracy, loglike=loglike, loglike_nodes=n_nodes, in_loglike=error)
     return accuracy

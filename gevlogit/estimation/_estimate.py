@@ -19,14 +19,17 @@ from gevlogit._types import Floats, Label
 from gevlogit.estimation._accuracy import Accuracy, for_the_search, refine
 from gevlogit.estimation._class_shares import class_totals
 from gevlogit.estimation._covariance import (
+    Covariance,
     CovarianceOptions,
     choose_covariance,
     estimate_covariance,
 )
 from gevlogit.estimation._findings import verdict, wrong_signs
 from gevlogit.estimation._fit import Fit
+from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._model import Model
-from gevlogit.estimation._search._maximise import Solution, maximise, usual_start
+from gevlogit.estimation._search._maximise import Solution, climb_pivoting, maximise, usual_start
+from gevlogit.estimation._search._pivoting import Declared, as_declared, declared_vector
 from gevlogit.estimation._search._problem import MAXITER, Problem
 from gevlogit.specification._naming import by_name, full_name
 
@@ -108,7 +111,10 @@ def _given_start(problem: Problem, given: StartParams, seed: int) -> Floats:
 def _search(
     model: Model, options: FitOptions, maxiter: int
 ) -> tuple[Problem, Solution, Accuracy | None]:
-    """Maximise the likelihood. The problem that is returned is on the nodes that this took."""
+    """Maximise the likelihood. The problem that is returned is on the nodes that this took.
+
+    Its correlated coefficients may be in another order than the model's.
+    """
     parameters = model.parameters.with_limits(options.bounds, options.rum)
     source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
     problem = for_the_search(replace(model.problem, parameters=parameters, source=source))
@@ -125,11 +131,42 @@ def _search(
         def report(value: float) -> None:
             bar.advance(detail=f"log-likelihood {value:,.3f}")
 
-        solution = maximise(problem, start, maxiter, options.restarts, options.seed, report)
+        problem, run = climb_pivoting(problem, start, maxiter, report)
+        solution = maximise(problem, start, maxiter, options.restarts, options.seed, report, run)
         if not model.tastes.is_simulated:
             return problem, solution, None
         solution, accuracy = refine(problem, solution, maxiter, report)
     return accuracy.problem, solution, accuracy
+
+
+def _in_declared_order(
+    searched: Problem, solution: Solution, covariance: Covariance
+) -> tuple[Declared, Solution, Covariance]:
+    """Put a solution and its covariance on the user's own parameters. The run loses its Hessian."""
+    run = solution.run
+    declared = as_declared(searched, run.x, solution.diagnosis)
+    if (declared.x == run.x).all() and not declared.in_zero_columns.any():
+        return declared, solution, covariance
+
+    gradient = np.linalg.lstsq(declared.jacobian.T, run.sums.derivatives[0])[0]
+    maxima = [
+        (value, n_searches, declared_vector(searched, full), is_regular)
+        for value, n_searches, full, is_regular in solution.maxima
+    ]
+    solution = Solution(
+        replace(run, x=declared.x, sums=Sums(run.sums.value, gradient)),
+        declared.diagnosis,
+        maxima,
+        solution.restarts,
+    )
+
+    # The derivative of the declared estimates in those that were searched.
+    jacobian = declared.problem.coordinates.jacobian(declared.x) @ declared.jacobian
+    jacobian = np.linalg.solve(searched.coordinates.jacobian(run.x).T, jacobian.T).T
+    covariance = replace(covariance, cov_factor=jacobian @ covariance.cov_factor)
+    if covariance.information_factor is not None:
+        covariance.information_factor = jacobian @ covariance.information_factor
+    return declared, solution, covariance
 
 
 def _never_chosen(model: Model) -> list[Label]:
@@ -152,17 +189,21 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     maxiter = MAXITER if options.maxiter is None else options.maxiter
 
     # The estimates and their covariance.
-    problem, solution, accuracy = _search(model, options, maxiter)
+    searched, solution, accuracy = _search(model, options, maxiter)
+    covariance = estimate_covariance(
+        model, searched, solution.run.x, solution.diagnosis.cov_factor, cov_options
+    )
+    declared, solution, covariance = _in_declared_order(searched, solution, covariance)
+    problem, run, diagnosis = declared.problem, solution.run, solution.diagnosis
     parameters, coordinates = problem.parameters, problem.coordinates
-    run, diagnosis = solution.run, solution.diagnosis
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)
-    covariance = estimate_covariance(model, problem, run.x, diagnosis.cov_factor, cov_options)
-    score = np.linalg.solve(coordinates.jacobian(run.x).T, run.sums.derivatives[0])
+    score = np.linalg.solve(coordinates.jacobian(run.x).T, np.asarray(run.sums.gradient))
 
     # The verdict. A weight is as good as held when all the others of its simplex are.
     classes = class_totals(problem, full) if model.tastes.has_classes else None
     ending = verdict(problem, solution, full, _never_chosen(model), classes)
     held = parameters.settled_by([limit.parameter for limit in diagnosis.binding])
+    held += [k for k in parameters.free[declared.in_zero_columns].tolist() if k not in held]
     has_no_error = np.linalg.norm(covariance.cov_factor, axis=1) < 1e-10
     is_held = np.isin(parameters.free, held)
     is_held |= parameters.are("weight")[parameters.free] & has_no_error

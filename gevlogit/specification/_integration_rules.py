@@ -50,14 +50,19 @@ _RADIAL_WIDTH = 0.65
 _BALANCING_ROUNDS = 20
 
 
+def is_spherical(dimensions: int, n: int) -> bool:
+    """Say whether the `normal_rule` of this size is a spherical one, and not a lattice."""
+    has_enough_pairs = n % 2 == 0 and n >= 3 * dimensions
+    is_sparse = dimensions >= _FEWEST_SPHERICAL and n <= _SPHERICAL_REACH * 2**dimensions
+    return has_enough_pairs and is_sparse
+
+
 def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
     """Make n nodes for each chooser, as (dimension + 1, chooser, node), with log weights last.
 
     A chooser's weights add up to 1, and give each variable a mean of exactly 0.
     """
-    has_enough_pairs = n % 2 == 0 and n >= 3 * dimensions
-    is_sparse = dimensions >= _FEWEST_SPHERICAL and n <= _SPHERICAL_REACH * 2**dimensions
-    rule = _rotated_spheres if has_enough_pairs and is_sparse else _shifted_lattices
+    rule = _rotated_spheres if is_spherical(dimensions, n) else _shifted_lattices
     return rule(dimensions, n, seed, choosers)
 
 

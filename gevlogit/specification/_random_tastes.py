@@ -59,19 +59,38 @@ class RandomTastes(Tastes):
         #: For each spread, by its entry of the full vector: its row and column in L.
         self.spread_cells = dict(enumerate(cells, n_coefficients))
         #: The random coefficients, by their number here, that are correlated with another.
-        self._correlated = sorted({k for q, j in cells if q != j for k in (q, j)})
+        #: They are in the order in which L is triangular, which only a search ever changes.
+        self.correlated = sorted({k for q, j in cells if q != j for k in (q, j)})
         self.blocks = {"spreads": [self._declare_spread(q, j) for q, j in cells]}
-        self.log_spreads = [k for k, (q, _) in self.spread_cells.items() if distributions[q].sign]
+        self.log_spreads = self._log_spreads()
         self.log_means = {
             column: distribution.sign
             for column, distribution in zip(columns, distributions, strict=True)
             if distribution.sign and not distribution.is_scale
         }
 
+    def _log_spreads(self) -> list[int]:
+        """List the entries of L whose row is that of a logarithm."""
+        return [k for k, (q, _) in self.spread_cells.items() if self.distributions[q].sign]
+
+    def in_order(self, order: list[int]) -> RandomTastes:
+        """Copy the tastes, with an L that is triangular in this order of the correlated ones.
+
+        An entry keeps its pair of coefficients, and moves to the row of the later one.
+        """
+        tastes = copy.copy(self)
+        tastes.within, tastes.correlated = tastes, order
+        tastes.spread_cells = {
+            entry: (j, q) if q != j and order.index(q) < order.index(j) else (q, j)
+            for entry, (q, j) in self.spread_cells.items()
+        }
+        tastes.log_spreads = tastes._log_spreads()
+        return tastes
+
     def _declare_spread(self, q: int, j: int) -> Parameter:
         """Name the entry of L in row ``q`` and column ``j``."""
         row, column = self.names[q], self.names[j]
-        name = f"chol[{row},{column}]" if q in self._correlated else f"sd[{row}]"
+        name = f"chol[{row},{column}]" if q in self.correlated else f"sd[{row}]"
         return Parameter(name, "spread" if q == j else "loading", sized_like=self.columns[q])
 
     def to_state(self) -> State:
@@ -212,7 +231,7 @@ class RandomTastes(Tastes):
     def sign_ambiguities(self) -> list[tuple[int, list[int]]]:
         cells, pairs = self.spread_cells, []
         for entry, (q, j) in cells.items():
-            below = [k for k, (row, column) in cells.items() if column == j and row > j]
+            below = [k for k, (row, column) in cells.items() if column == j and row != j]
             if q == j:
                 pairs.append((entry, below))
         return pairs
@@ -224,7 +243,7 @@ class RandomTastes(Tastes):
 
     def zero_spreads(self) -> list[ZeroSpread]:
         return [
-            ZeroSpread(entry, self._sd_label(q), q not in self._correlated)
+            ZeroSpread(entry, self._sd_label(q), q not in self.correlated)
             for entry, (q, j) in self.spread_cells.items()
             if q == j
         ]
@@ -233,7 +252,7 @@ class RandomTastes(Tastes):
         """Compute the indices' sds and correlations, and a lognormal's median and mean."""
         cholesky, names = self.cholesky(full), self.names
         sd = np.linalg.norm(cholesky, axis=1)
-        moments = {self._sd_label(q): float(sd[q]) for q in self._correlated}
+        moments = {self._sd_label(q): float(sd[q]) for q in self.correlated}
         for q, distribution in enumerate(self.distributions):
             if (column := self.columns[q]) in self.log_means:
                 with np.errstate(over="ignore"):

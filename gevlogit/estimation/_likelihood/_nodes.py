@@ -122,14 +122,11 @@ class Nodes:
         """Sum weights · row · factor over the nodes, as (observation, row, factor)."""
         return by_observation(_scratch.product(rows, weights)) @ self.factors.transpose(1, 2, 0)
 
-    def in_z(self, in_indices: Floats, observations: Ints | slice = slice(None)) -> Floats:
-        """Turn derivatives in η, which run along the first axis, into derivatives in z.
-
-        ``observations`` gives the observation of each place on the last axis but one.
-        """
+    def in_z(self, in_indices: Floats) -> Floats:
+        """Turn derivatives in η, which run along the first axis, into derivatives in z."""
         in_z = matrix_times(self.indices.cholesky.T, in_indices)
         if self.dv is not None:
-            in_z *= np.expand_dims(self.dv[:, observations], tuple(range(1, in_z.ndim - 2)))
+            in_z *= np.expand_dims(self.dv, tuple(range(1, in_z.ndim - 2)))
         return in_z
 
     def posterior_slopes(self, gradient: Floats) -> Floats:
@@ -155,11 +152,6 @@ class Nodes:
                 second[indices.scale, row] += gradient[row]
                 if row < indices.size:
                     second[row, indices.scale] += gradient[row]
-
-
-def best_pull(nodes: Nodes, gradient: Floats, posterior: Floats) -> Floats:
-    """Choose K alone."""
-    return pull_and_weights(nodes, gradient, posterior)[0]
 
 
 def pull_and_weights(nodes: Nodes, gradient: Floats, posterior: Floats) -> tuple[Floats, Floats]:
@@ -217,15 +209,6 @@ class NodeMotion:
         slopes = np.zeros(self.nodes.factors.shape)
         slopes[1:] = 1.0 if self.nodes.dv is None else self.nodes.dv
         return slopes
-
-    def pulled(self, in_indices: Floats, observations: Ints | slice = slice(None)) -> Floats:
-        """Compute what the pull takes from derivatives in η, which run along the first axis.
-
-        The result has a row for each index and each other. See `Nodes.in_z` for ``observations``.
-        """
-        assert self.pull is not None
-        in_z = self.nodes.in_z(in_indices, observations)
-        return each_times(self.pull[observations].swapaxes(1, 2), in_z)
 
     @cached_property
     def _pull_on_factors(self) -> Floats:

@@ -32,7 +32,7 @@ from gevlogit.estimation._likelihood._mixture import (
     mixture,
     posterior_weights,
 )
-from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, best_pull
+from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, pull_and_weights
 from gevlogit.estimation._likelihood._placement import Placement, place
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._random_tastes import RandomTastes
@@ -161,8 +161,12 @@ class SimulatedEvaluation(MixtureEvaluation):
                 else:
                     log_p, posterior = posterior_weights(log_joint, 1)
                 if order and placement is not None and pull is None:
-                    pull = best_pull(nodes, conditional.gradient, posterior)
-                    pull[part.lengths == 1] = 0.0
+                    pull, corrected = pull_and_weights(nodes, conditional.gradient, posterior)
+                    is_placed = part.lengths > 1
+                    pull[~is_placed] = 0.0
+                    # The correction needs a mean over all the nodes.
+                    if len(runs) == 1:
+                        posterior = np.where(is_placed[:, None], corrected, posterior)
                 yield _NodeTile(part.places, log_p, posterior, nodes, conditional, pull)
 
     # For known choosers, whose nodes are placed once and then stay still.

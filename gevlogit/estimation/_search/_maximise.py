@@ -34,6 +34,7 @@ from gevlogit.estimation._search._multistart import (
     Trial,
     wants_more_starts,
 )
+from gevlogit.estimation._search._pivoting import Factor
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._starts import (
     check_unit,
@@ -53,6 +54,8 @@ from gevlogit.estimation._search._trust_region import (
 _PILOT_STEPS = 30
 #: The most steps by BFGS after them.
 _BFGS_STEPS = 15
+#: The first radius after them on a simulated likelihood, whose curvature may be noisy.
+_CLOSING_RADIUS = 0.5
 #: The most steps for a rough fit that only supplies some values.
 ROUGH_STEPS = 50
 
@@ -70,6 +73,12 @@ class Solution:
 
 
 # From one start to the nearest maximum.
+
+
+def _closing_search(problem: Problem, report: Report) -> TrustRegion:
+    """Set up a search that starts near the maximum."""
+    search = problem.search(report=report)
+    return replace(search, first_radius=_CLOSING_RADIUS) if problem.tastes.is_simulated else search
 
 
 def _without_crossing(search: TrustRegion) -> TrustRegion:
@@ -96,9 +105,11 @@ def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
     return None if (start == x).all() else problem.nearest_feasible(start)
 
 
-def _newton(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
+def _newton(
+    problem: Problem, x: Floats, maxiter: int, report: Report, is_near: bool = False
+) -> Run:
     """Climb with the exact Hessian, and on across zero spreads for as long as that gains."""
-    search = problem.search(report=report)
+    search = _closing_search(problem, report) if is_near else problem.search(report=report)
     run = search.run(x, maxiter, until=problem.is_rounded)
     if run.is_mirrored:
         again = _without_crossing(search).run(run.x, maxiter - run.iterations, problem.is_rounded)
@@ -123,7 +134,7 @@ def quasi_newton(
 
     The run stops at any limit, where only the exact Hessian can tell the way on.
     """
-    search = replace(problem.search(report=report), precision=np.inf)
+    search = replace(_closing_search(problem, report), precision=np.inf)
     objective = with_bfgs(problem.objective, information)
     run = replace(search, objective=objective).run(x, maxiter, problem.is_on_limit)
     if not run.is_mirrored or run.sums.hessian is None:
@@ -144,7 +155,7 @@ def climb_on(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
     if n_steps > 0 and hessian_is_costly and is_interior and run.sums.hessian is not None:
         closer = quasi_newton(problem, x, -run.sums.hessian, n_steps, report)
         x, taken = closer.x, taken + closer.iterations
-    finished = _newton(problem, x, maxiter - taken, report)
+    finished = _newton(problem, x, maxiter - taken, report, is_near=True)
     return replace(finished, iterations=taken + finished.iterations)
 
 
@@ -173,6 +184,14 @@ def _is_good_guide(pilot: Problem, run: Run) -> bool:
     return pilot.is_peak(run, 2 * pilot.mean_weight)
 
 
+def _guide(problem: Problem, pilot: Problem, run: Run) -> Run | None:
+    """Pass on a pilot's point, and its Hessian scaled up to the whole sample, if they will serve."""
+    if run.sums.hessian is None or not _is_good_guide(pilot, run):
+        return None
+    hessian = run.sums.hessian * (problem.counts.weight / pilot.counts.weight)
+    return Run(run.x, Sums(np.nan, None, hessian), 0, run.converged)
+
+
 def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> Run:
     """Climb to a maximum from x, or from the default start, by way of a pilot if there is one."""
     # A start that is given must lead to its own maximum, which a part of the sample may lack.
@@ -180,13 +199,44 @@ def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> R
     if pilot is not None:
         start = default_start(pilot, maxiter, report) if x is None else x
         run = pilot.search(report=report, rough=True).run(start, min(maxiter, _PILOT_STEPS))
-        if run.sums.hessian is not None and _is_good_guide(pilot, run):
-            # Only the pilot's point and its Hessian, scaled up to the whole sample, are passed on.
-            hessian = run.sums.hessian * (problem.counts.weight / pilot.counts.weight)
-            guide = Run(run.x, Sums(np.nan, None, hessian), 0, run.converged)
+        if (guide := _guide(problem, pilot, run)) is not None:
             return climb_on(problem, guide, maxiter, report)
     start = default_start(problem, maxiter, report) if x is None else x
     return _newton(problem, start, maxiter, report)
+
+
+def climb_pivoting(
+    problem: Problem, start: Floats | None, maxiter: int, report: Report
+) -> tuple[Problem, Run | None]:
+    """Do as `climb` from a full vector, and reorder correlated coefficients as the pilot goes.
+
+    Returns the problem in its last order, and the run; or None if there is nothing to reorder.
+    """
+    pilot = _pilot_problem(problem, may_drop_cases=start is None) if maxiter else None
+    if pilot is None or (factor := Factor.of(pilot)) is None:
+        return problem, None
+    if start is None:
+        x = default_start(pilot, maxiter, report)
+    else:
+        x = problem.nearest_feasible(problem.coordinates.from_full(start))
+
+    steps_left, radius = min(maxiter, _PILOT_STEPS), None
+    while True:
+        if factor.is_poorly_ordered(x):
+            factor, x = factor.pivoted(x)
+        search = factor.problem.search(report=report, rough=True)
+        search.first_radius = radius or search.first_radius
+        run = search.run(x, steps_left, until=factor.is_poorly_ordered)
+        x, radius, steps_left = run.x, run.radius, steps_left - run.iterations
+        if radius is None or not steps_left:
+            break
+
+    whole = Factor.of(problem)
+    assert whole is not None
+    problem = whole.in_order(factor.order).problem
+    if (guide := _guide(problem, factor.problem, run)) is not None:
+        return problem, climb_on(problem, guide, maxiter, report)
+    return problem, _newton(problem, x, maxiter, report)
 
 
 def _in_class_order(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
@@ -208,6 +258,11 @@ def _finish(problem: Problem, maxiter: int, report: Report, x: Floats | None) ->
     """Climb from x, or from the default start, on the true likelihood, and judge the end."""
     start = None if x is None else problem.nearest_feasible(x)
     run = _in_class_order(problem, climb(problem, start, maxiter, report), maxiter, report)
+    return _judged(problem, run, maxiter)
+
+
+def _judged(problem: Problem, run: Run, maxiter: int) -> End:
+    """Say what kind of end a run on the true likelihood has reached."""
     diagnosis, parameters = diagnose(problem, run), problem.parameters
     diverges, vector = bool(diagnosis.diverging.any()), problem.coordinates.likelihood_vector(run.x)
     # A search that stalls in the noise of its nodes is as near as they allow, and gets more later.
@@ -258,11 +313,12 @@ def maximise(
     restarts: int | None,
     seed: int,
     report: Report = report_nothing,
+    first_run: Run | None = None,
 ) -> Solution:
     """Find the highest regular maximum, from a full vector ``start`` and ``restarts`` others.
 
     With ``restarts=None`` there are as many as the model needs. A start that is given is then the
-    only one, unless it ends badly.
+    only one, unless it ends badly. ``first_run`` is the climb from the first start, if it is made.
     """
     finish = partial(_finish, problem, maxiter, report)
     has_classes = problem.tastes.has_classes
@@ -270,7 +326,10 @@ def maximise(
     # The first start. Latent classes have no default one, since the logit is a saddle of theirs.
     first, wants_more = None, True
     if start is not None or not has_classes:
-        first = finish(None if start is None else problem.coordinates.from_full(start))
+        if first_run is not None:
+            first = _judged(problem, first_run, maxiter)
+        else:
+            first = finish(None if start is None else problem.coordinates.from_full(start))
         if restarts is None:
             wants_more = _needs_more_starts(problem, first, start is not None, maxiter)
         else:

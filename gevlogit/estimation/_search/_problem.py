@@ -44,6 +44,8 @@ _COSTLY = 2e5
 _SIMULATED_TOLERANCE = 5e-5
 #: `Problem.noise`, for observations of weight 1.
 _NOISE = 0.25
+#: A simulated likelihood is not concave where its search starts, so a longer step would fail.
+_SIMULATED_RADIUS = 2.0
 #: A spread that passes 0 by fewer standard errors than this has done so only by simulation error.
 _JUST_PAST_ZERO = 0.07
 #: A search stops once a term is `ROUNDED`, and never steps to where it is rounded this much.
@@ -228,7 +230,7 @@ class Problem:
         in_terms = self.coordinates.basis[self.parameters.blocks.nonlinear]
         terms_move = (in_terms if moving is None else in_terms[:, moving]).any()
         mirrors = self.mirrors if moving is None else self.mirrors.within(moving)
-        return TrustRegion(
+        search = TrustRegion(
             partial(self._unless_noise, objective) if in_terms.any() else objective,
             self.metric,
             self.counts.weight,
@@ -241,6 +243,7 @@ class Problem:
             growth=self.metric.growth if terms_move else None,
             mirrors=mirrors if len(mirrors.diagonals) else None,
         )
+        return replace(search, first_radius=_SIMULATED_RADIUS) if self.tastes.is_simulated else search
 
     def _unless_noise(self, objective: Objective, x: Floats, order: int) -> Sums:
         """Take the objective as undefined where a term is mere noise, which may fit by chance."""

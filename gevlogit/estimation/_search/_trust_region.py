@@ -12,7 +12,7 @@ approximation that `with_bfgs` builds from gradients.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
@@ -129,6 +129,8 @@ class Run:
     converged: bool
     #: Whether some of the `Mirrors` were negated at the end. The sums are then for negated nodes.
     is_mirrored: bool = False
+    #: The radius that it had reached, if it was stopped by ``until``.
+    radius: float | None = None
 
 
 def orthonormal_basis(metric: Floats, moving: Bools | None = None) -> Floats:
@@ -288,6 +290,7 @@ class TrustRegion:
     #: that coordinate i multiplies. A step s then leads to (x + s) exp(−Gs), so that a coefficient
     #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
     growth: Callable[[Floats], Floats] | None = None
+    first_radius: float = _FIRST_RADIUS
     #: The spreads that may pass through 0. Their edges are not among the ``limits``.
     mirrors: Mirrors | None = None
 
@@ -306,14 +309,14 @@ class TrustRegion:
         if sums.hessian is not None:
             gradient, hessian = sums.derivatives
             sums = Sums(sums.value, gradient * signs, hessian * np.outer(signs, signs))
-        return Run(run.x * signs, sums, run.iterations, run.converged, is_mirrored=True)
+        return replace(run, x=run.x * signs, sums=sums, is_mirrored=True)
 
     def _climb(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None) -> Run:
         """Do as `run`, but leave any spreads negative."""
         limits = LinearLimits.none(len(x)) if self.limits is None else self.limits
         if self.moving is not None:
             limits = limits.affected_by(self.moving)
-        sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
+        sums, radius, iterations = self.objective(x, 2), self.first_radius, 0
         is_rejected, least_gain, n_stalls = False, np.inf, 0
         factors: Floats = np.ones(len(x))
         n_rescalings = 0
@@ -368,7 +371,7 @@ class TrustRegion:
             x, sums, iterations = step.x, trial, iterations + 1
             self.report(sums.value)
             if until is not None and until(x):
-                break
+                return Run(x, sums, iterations, False, radius=radius)
         return Run(x, sums, iterations, False)
 
     def _propose(
