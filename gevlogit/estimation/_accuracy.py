@@ -239,7 +239,7 @@ def refine(
     return solution, accuracy
 
 
-def _more_nodes(n_nodes: int, excess: float) -> int | None:
+def _more_nodes(tastes, n_nodes: int, excess: float) -> int | None:
     """Choose the next number to try, for an error ``excess`` times too large; None to stop.
 
     The error falls about as one over the number, and much faster in few dimensions. So it is tried
@@ -262,7 +262,7 @@ def _refine_estimates(
     while solution.run.iterations < maxiter and not solution.diagnosis.diverging.any():
         # A search that stalled in the noise of its nodes gets at least twice as many.
         excess = max(accuracy.estimates_excess, 1.0 if solution.run.converged else 2.0)
-        n_nodes = _more_nodes(accuracy.problem.tastes.n_nodes, excess)
+        n_nodes = _more_nodes(accuracy.problem.tastes, accuracy.problem.tastes.n_nodes, excess)
         if n_nodes is None:
             break
         problem = accuracy.problem.with_nodes(n_nodes)
@@ -296,7 +296,7 @@ def _refine_loglike(accuracy: Accuracy, problem: Problem, x: Floats) -> Accuracy
     Where that alone keeps the promise, it is not measured again.
     """
     tastes = problem.tastes
-    while n_nodes := _more_nodes(accuracy.loglike_nodes, accuracy.loglike_excess):
+    while n_nodes := _more_nodes(tastes, accuracy.loglike_nodes, accuracy.loglike_excess):
         surely_enough = _NODES_STEP * math.ceil(
             accuracy.loglike_nodes * accuracy.loglike_excess**2 / _NODES_STEP
         )

@@ -63,6 +63,8 @@ class RandomTastes(Tastes):
         self.correlated = sorted({k for q, j in cells if q != j for k in (q, j)})
         self.blocks = {"spreads": [self._declare_spread(q, j) for q, j in cells]}
         self.log_spreads = self._log_spreads()
+        #: The variables in which each node has a mirror image. Only a search has any.
+        self.paired: list[int] = []
         self.log_means = {
             column: distribution.sign
             for column, distribution in zip(columns, distributions, strict=True)
@@ -143,8 +145,20 @@ class RandomTastes(Tastes):
             tastes.seed = seed
         return tastes
 
+    def with_pairs(self, variables: list[int]) -> RandomTastes:
+        """Copy the tastes, with half of the nodes as the other half negated in some variables."""
+        tastes = copy.copy(self)
+        tastes.within, tastes.paired = tastes, variables
+        return tastes
+
     def rule(self, choosers: Ints) -> Floats:
         """Use shifted lattices, or for a fit that was made on plain draws, Sobol' points."""
+        if self.paired and self.n_nodes % 2 == 0:
+            half = normal_rule(self.n_random, self.n_nodes // 2, self.seed, choosers)
+            half[-1] -= np.log(2)
+            rule = np.concatenate([half, half], axis=2)
+            rule[self.paired, :, half.shape[2] :] *= -1
+            return rule
         if self.places_nodes:
             return normal_rule(self.n_random, self.n_nodes, self.seed, choosers)
         z = special.ndtri(sobol_uniforms(self.n_random, self.n_nodes, self.seed, choosers))

@@ -32,6 +32,10 @@ _SETTLED = 0.03
 _ROUGHNESS = 0.05
 #: One step at most doubles a standard deviation, and one match of the moments at most halves it.
 _LEAST_EIGENVALUE = 0.25
+#: A precision is scaled down to this size, beyond which rounding could make it indefinite.
+_LARGEST_PRECISION = 1e10
+#: From this many on, a loop over their rows inverts triangular matrices faster than LAPACK's.
+_MANY_MATRICES = 16
 #: The moments are matched on so many nodes for each random coefficient.
 _MATCHING_NODES = 32
 
@@ -131,22 +135,51 @@ def _floored(matrices: Floats) -> Floats:
 def _linearised(
     observations: Observations, indices: Indices, placement: Placement
 ) -> tuple[Floats, Floats, Floats]:
-    """Fit a linear function to the gradient of the log posterior, at e = ±√q on each of q axes.
+    """Fit a linear function to the gradient of the log posterior, at the `_sigma_points`.
 
     Returns each observation's lower bound E[ln L − z′z/2] + ln det C, and the function's level
     and minus its slope. Those are the mean gradient and the precision, in the placement's e.
     """
     size, cov_factor = indices.size, placement.cov_factor
-    e = np.sqrt(size) * np.hstack([np.eye(size), -np.eye(size)])
-    z = np.ascontiguousarray(by_observation(cov_factor @ e + placement.mean[:, :, None]))
+    e = _sigma_points(size)
+    z = each_times(cov_factor, np.broadcast_to(e[:, None], (size, len(cov_factor), 2 * size)))
+    z += placement.mean.T[:, :, None]
     with _scratch.reused():
         nodes = Nodes(indices, z)
         conditional = observations.at(nodes)
         bound = conditional.log_p.mean(axis=1) - np.einsum("qor,qor->o", z, z) / (4 * size)
         in_z = nodes.posterior_slopes(conditional.gradient)
-        gradient = cov_factor.swapaxes(1, 2) @ by_observation(in_z)
-    slope = (gradient[:, :, :size] - gradient[:, :, size:]) / (2 * np.sqrt(size))
-    return bound + placement.log_volume, gradient.mean(axis=2), -(slope + slope.swapaxes(1, 2)) / 2
+        # The means of the gradient and of its product with e, whose covariance is I.
+        regressors = np.vstack([np.ones(2 * size), e]).T / (2 * size)
+        moments = (in_z.reshape(-1, 2 * size) @ regressors).reshape(size, -1, 1 + size)
+    moments = cov_factor.swapaxes(1, 2) @ by_observation(moments)
+    slope = moments[:, :, 1:]
+    return bound + placement.log_volume, moments[:, :, 0], (slope + slope.swapaxes(1, 2)) / -2
+
+
+@lru_cache(maxsize=8)
+def _sigma_points(size: int) -> Floats:
+    """Make the points ±√q on each of q orthogonal axes, as (index, point).
+
+    The axes are those of a cosine transform, which mix the variables evenly. On a variable's own
+    axis the points would lie far in its tails, and make a skewed posterior look too narrow.
+    """
+    middles = np.arange(size) + 0.5
+    axes = np.sqrt(2) * np.cos(np.pi / size * np.outer(middles, middles))
+    return np.hstack([axes, -axes])
+
+
+def _inverse_of_lower(lower: Floats) -> Floats:
+    """Invert lower triangular matrices, by forward substitution in all at once if they are many."""
+    n, size, _ = lower.shape
+    if n < _MANY_MATRICES:
+        return np.linalg.inv(lower)
+    inverse, reciprocals = np.zeros_like(lower), 1 / np.einsum("okk->ok", lower)
+    np.einsum("okk->ok", inverse)[:] = reciprocals
+    scaled = lower * -reciprocals[:, :, None]
+    for k in range(1, size):
+        np.matmul(scaled[:, k : k + 1, :k], inverse[:, :k, :k], out=inverse[:, k : k + 1, :k])
+    return inverse
 
 
 def _variational(observations: Observations, indices: Indices) -> Placement:
@@ -158,20 +191,22 @@ def _variational(observations: Observations, indices: Indices) -> Placement:
     bounds, gradients, precisions = np.full(n, -np.inf), np.zeros((n, size)), best.cov_factor.copy()
     step_lengths, live = np.ones(n), np.arange(n)
     for _ in range(_MOST_STEPS):
-        # Keep a trial that raises the bound. After any other, halve the steps.
+        # Keep a trial unless it lowers the bound. If it gains little it may have overshot, as where
+        # a chooser's choices set no upper limit on a coefficient, so halve the steps.
         some = observations if len(live) == n else observations.take(live)
         bound, gradient, precision = _linearised(some, indices, trial.take(live))
-        better = (bound > bounds[live] - _ROUGHNESS) & np.isfinite(precision).all(axis=(1, 2))
-        kept = live[better]
+        largest = np.abs(precision).max(axis=(1, 2))
+        better = (bound > bounds[live] - _ROUGHNESS) & np.isfinite(largest)
+        step_lengths[live[~(better & (bound > bounds[live] + _SETTLED))]] /= 2
+        kept, excess = live[better], np.maximum(largest[better, None] / _LARGEST_PRECISION, 1.0)
         best.put(kept, trial.take(kept))
-        bounds[kept], gradients[kept] = bound[better], gradient[better]
-        precisions[kept] = _floored(precision[better])
-        step_lengths[live[~better]] /= 2
+        bounds[kept], gradients[kept] = bound[better], gradient[better] / excess
+        precisions[kept] = _floored(precision[better] / excess[:, :, None])
 
         # A step of length t gives e the precision A = I + t (precision − I), and the mean t A⁻¹ g.
         length = step_lengths[live, None, None]
         change = length * (precisions[live] - np.eye(size))
-        shrink = np.linalg.inv(np.linalg.cholesky(np.eye(size) + change))
+        shrink = _inverse_of_lower(np.linalg.cholesky(np.eye(size) + change))
         step = shrink @ (length * gradients[live, :, None])
         cov_factor = best.cov_factor[live] @ shrink.swapaxes(1, 2)
         trial.put(live, Placement(best.mean[live] + (cov_factor @ step)[:, :, 0], cov_factor))

@@ -8,6 +8,7 @@ error. The work is done in tiles, so that memory grows with neither choosers nor
 
 from __future__ import annotations
 
+from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -34,6 +35,7 @@ from gevlogit.estimation._likelihood._mixture import (
 )
 from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, pull_and_weights
 from gevlogit.estimation._likelihood._placement import Placement, place
+from gevlogit.specification._integration_rules import is_spherical
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._random_tastes import RandomTastes
 from gevlogit.specification._tastes import Tastes
@@ -44,6 +46,8 @@ from gevlogit.specification._utility_gradient import weighted_square
 _KEPT_CELLS = 2**24
 #: A tile with more numbers than this, which is twice the usual, takes its nodes in several runs.
 _MOST_TILE_CELLS = 500_000
+#: A block keeps the placements at up to so many vectors, since each latent class has its own.
+_MOST_PLACEMENTS = 8
 
 
 class SimulatedLikelihood(Likelihood):
@@ -54,6 +58,8 @@ class SimulatedLikelihood(Likelihood):
     def __init__(self, tastes: Tastes, nesting: Nesting, utility: UtilityFunction) -> None:
         super().__init__(tastes, nesting, utility)
         self._rules = ArrayMemo(_KEPT_CELLS)
+        #: What this shares with its copies on other nodes, whose placements are the same.
+        self.identity = object()
 
     def at(self, full: Floats, wanted: Bools) -> SimulatedEvaluation:
         return SimulatedEvaluation(self, full, wanted)
@@ -61,6 +67,7 @@ class SimulatedLikelihood(Likelihood):
     def with_nodes(self, n_nodes: int, seed: int | None = None) -> SimulatedLikelihood:
         tastes = self.tastes.with_nodes(n_nodes, seed)
         other = SimulatedLikelihood(tastes, self.nesting, self.utility)
+        other.identity = self.identity
         if seed is not None:
             # Another seed's nodes serve a single pass.
             other._rules = ArrayMemo(0)
@@ -69,7 +76,10 @@ class SimulatedLikelihood(Likelihood):
     def rule(self, choosers: Ints, keep: bool) -> Floats:
         """Return `RandomTastes.rule`, and ``keep`` it for the next pass if there is room."""
         make = partial(self.tastes.rule, choosers)
-        return self._rules.get(choosers.astype(np.int64).tobytes(), make) if keep else make()
+        # A spherical rule is as quick to make again as to fetch from memory.
+        if not keep or is_spherical(self.tastes.n_random, self.tastes.n_nodes):
+            return make()
+        return self._rules.get(choosers.astype(np.int64).tobytes(), make)
 
 
 @dataclass
@@ -120,20 +130,48 @@ class SimulatedEvaluation(MixtureEvaluation):
     def _tiles(self, block: Block, order: int) -> Iterator[_NodeTile]:
         """Yield every observation at all its nodes. A tile's arrays last only until the next."""
         likelihood, groups = self.likelihood, self._groups(block, order)
-        placements: list[Placement | None] = [None] * len(groups)
-        if likelihood.moves_nodes:
+        placement = self._placed(block, groups) if likelihood.moves_nodes else None
+        n_nodes = likelihood.tastes.n_nodes
+        for group in groups:
+            # Rules are made in batches that do not depend on the order, so that passes share them.
+            for batch in runs_of(np.full(len(group.places), (1 + self._indices.size) * n_nodes)):
+                rule = likelihood.rule(group.choosers[batch], keep=order > 0)
+                for some in runs_of(group.cells[batch] * n_nodes):
+                    part = group if len(some) == len(group.places) else group.take(batch[some])
+                    moved = None
+                    if placement is not None and part.lengths.max() > 1:
+                        moved = placement.take(part.places)
+                    yield from self._tiles_of(part, rule[:, some[0] : some[-1] + 1], moved, order)
+
+    def _placed(self, block: Block, groups: list[Observations]) -> Placement | None:
+        """Approximate the posteriors of a block's observations; None if each has a single choice.
+
+        The end of a fit makes several passes at one vector, so the block keeps its latest
+        placements, in no more room than its design takes.
+        """
+        if all(group.lengths.max() == 1 for group in groups):
+            return None
+        n_observations, size = sum(len(group.places) for group in groups), self._indices.size
+        room = (block.generic.size + block.chooser.size) // (n_observations * size * (size + 1))
+        latest: deque[tuple[tuple[object, bytes], Placement]] = block.derived(
+            ("placements", size), lambda: deque(maxlen=min(max(room, 1), _MOST_PLACEMENTS))
+        )
+        key = self.likelihood.identity, self.full.tobytes()
+        for kept_key, placement in list(latest):
+            if kept_key == key:
+                return placement
+        placement = Placement.of_population(n_observations, size)
+        for group in groups:
             # Placing needs only the gradient in the indices.
-            placements = [place(group.without_others(), self._indices) for group in groups]
-        for group, placement in zip(groups, placements, strict=True):
-            for some in runs_of(group.cells * likelihood.tastes.n_nodes):
-                part = group if len(some) == len(group.places) else group.take(some)
-                yield from self._tiles_of(part, placement and placement.take(some), order)
+            if (placed := place(group.without_others(), self._indices)) is not None:
+                placement.put(group.places, placed)
+        latest.append((key, placement))
+        return placement
 
     def _tiles_of(
-        self, part: Observations, placement: Placement | None, order: int
+        self, part: Observations, rule: Floats, placement: Placement | None, order: int
     ) -> Iterator[_NodeTile]:
         """Yield one tile, or several if the observations' nodes are too many to take at once."""
-        rule = self.likelihood.rule(part.choosers, keep=order < 2)
         runs = _runs_of_nodes(part, rule.shape[2])
 
         def evaluate(run: slice) -> tuple[Nodes, Conditional, Floats]:
@@ -173,14 +211,12 @@ class SimulatedEvaluation(MixtureEvaluation):
 
     def placement(self, block: Block) -> Placement:
         """Approximate the posterior of each of a block's observations."""
-        placement = Placement.of_population(len(Panel(block)), self._indices.size)
-        if not self.likelihood.tastes.places_nodes:
-            return placement
-        for group in self._groups(block, 0):
+        placement = None
+        if self.likelihood.tastes.places_nodes:
+            groups = self._groups(block, 0)
             with _scratch.for_a_block():
-                if (placed := place(group, self._indices)) is not None:
-                    placement.put(group.places, placed)
-        return placement
+                placement = self._placed(block, groups)
+        return placement or Placement.of_population(len(Panel(block)), self._indices.size)
 
     def at_nodes(self, block: Block, z: Floats, order: int) -> Floats:
         """Compute ln L_r at given nodes z, as (row, observation, node).

@@ -46,12 +46,17 @@ from gevlogit.estimation._search._trust_region import (
     Report,
     Run,
     TrustRegion,
+    orthonormal_basis,
     report_nothing,
     with_bfgs,
 )
 
 #: The most steps on a pilot problem.
 _PILOT_STEPS = 30
+#: A simulated pilot ends once it can gain only this much for each parameter, which is to say that
+#: the typical one is within 0.06 of a standard error.
+_PILOT_GAIN = 0.002
+_MOST_LATE_PIVOTS = 3
 #: The most steps by BFGS after them.
 _BFGS_STEPS = 15
 #: The first radius after them on a simulated likelihood, whose curvature may be noisy.
@@ -127,21 +132,30 @@ def _newton(
     return run
 
 
+def _definite(information: Floats, metric: Floats) -> Floats:
+    """Turn any negative eigenvalues of the information, in a metric, into their absolute values."""
+    basis = orthonormal_basis(metric)
+    values, vectors = np.linalg.eigh(basis.T @ information @ basis)
+    upward = metric @ basis @ vectors[:, values < 0]
+    return information - 2 * (upward * values[values < 0]) @ upward.T
+
+
 def quasi_newton(
-    problem: Problem, x: Floats, information: Floats, maxiter: int, report: Report
+    problem: Problem, x: Floats, information: Floats, maxiter: int, report: Report, until=None
 ) -> Run:
     """Climb by BFGS, from a good estimate of minus the Hessian.
 
     The run stops at any limit, where only the exact Hessian can tell the way on.
     """
     search = replace(_closing_search(problem, report), precision=np.inf)
-    objective = with_bfgs(problem.objective, information)
-    run = replace(search, objective=objective).run(x, maxiter, problem.is_on_limit)
-    if not run.is_mirrored or run.sums.hessian is None:
+    objective = with_bfgs(problem.objective, _definite(information, problem.metric(x)))
+    stop = lambda x: problem.is_on_limit(x) or (until is not None and until(x))
+    run = replace(search, objective=objective).run(x, maxiter, stop)
+    if not run.is_mirrored or stop(run.x) or run.sums.hessian is None:
         return run
     objective = with_bfgs(problem.objective, -run.sums.hessian)
     search = replace(_without_crossing(search), objective=objective)
-    again = search.run(run.x, maxiter - run.iterations, problem.is_on_limit)
+    again = search.run(run.x, maxiter - run.iterations, stop)
     return replace(again, iterations=run.iterations + again.iterations)
 
 
@@ -151,7 +165,9 @@ def climb_on(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
     n_steps = min(maxiter - taken, _BFGS_STEPS)
     # Where each pass reads the table again, that is what it costs, unless there are nodes too.
     hessian_is_costly = problem.source.in_memory or problem.tastes.is_simulated
-    is_interior = run.converged and not problem.is_on_limit(x)
+    # Near its maximum, a simulated likelihood's curvature may have the wrong sign by chance.
+    is_near = run.converged or problem.tastes.is_simulated
+    is_interior = is_near and not problem.is_on_limit(x)
     if n_steps > 0 and hessian_is_costly and is_interior and run.sums.hessian is not None:
         closer = quasi_newton(problem, x, -run.sums.hessian, n_steps, report)
         x, taken = closer.x, taken + closer.iterations
@@ -168,6 +184,16 @@ def _pilot_problem(problem: Problem, may_drop_cases: bool) -> Problem | None:
         if source is not None and (pilot := problem.on(source)).counts.n_weighted:
             return pilot
     return None
+
+
+def _pilot_search(pilot: Problem, report: Report) -> TrustRegion:
+    """Set up a pilot's search. On few nodes, it ends where their error would steer it."""
+    search = pilot.search(report=report, rough=True)
+    if not pilot.tastes.is_simulated:
+        return search
+    least_gain = _PILOT_GAIN * len(pilot.parameters.free) * pilot.mean_weight
+    tolerance = max(search.tolerance, least_gain)
+    return replace(search, tolerance=tolerance, precision=np.inf, least_damped_gain=0.0)
 
 
 def _is_good_guide(pilot: Problem, run: Run) -> bool:
@@ -198,7 +224,7 @@ def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> R
     pilot = _pilot_problem(problem, may_drop_cases=x is None) if maxiter else None
     if pilot is not None:
         start = default_start(pilot, maxiter, report) if x is None else x
-        run = pilot.search(report=report, rough=True).run(start, min(maxiter, _PILOT_STEPS))
+        run = _pilot_search(pilot, report).run(start, min(maxiter, _PILOT_STEPS))
         if (guide := _guide(problem, pilot, run)) is not None:
             return climb_on(problem, guide, maxiter, report)
     start = default_start(problem, maxiter, report) if x is None else x
@@ -224,19 +250,31 @@ def climb_pivoting(
     while True:
         if factor.is_poorly_ordered(x):
             factor, x = factor.pivoted(x)
-        search = factor.problem.search(report=report, rough=True)
+        search = _pilot_search(factor.problem, report)
         search.first_radius = radius or search.first_radius
         run = search.run(x, steps_left, until=factor.is_poorly_ordered)
         x, radius, steps_left = run.x, run.radius, steps_left - run.iterations
         if radius is None or not steps_left:
             break
 
-    whole = Factor.of(problem)
-    assert whole is not None
-    problem = whole.in_order(factor.order).problem
-    if (guide := _guide(problem, factor.problem, run)) is not None:
-        return problem, climb_on(problem, guide, maxiter, report)
-    return problem, _newton(problem, x, maxiter, report)
+    # Close in on all the nodes. After each new order, the pilot gives the Hessian again.
+    hessian, taken = run.sums.hessian, 0
+    for _ in range(_MOST_LATE_PIVOTS):
+        whole = Factor.of(problem).in_order(factor.order).paired(x)
+        if hessian is None or taken >= maxiter:
+            break
+        closer = quasi_newton(whole, x, -hessian, min(maxiter - taken, _BFGS_STEPS), report, factor.is_poorly_ordered)
+        x, taken = closer.x, taken + closer.iterations
+        if not factor.is_poorly_ordered(x):
+            break
+        factor, x = factor.pivoted(x)
+        hessian = factor.problem.objective(x, 2).hessian
+    else:
+        whole = Factor.of(problem).in_order(factor.order).paired(x)
+        closer = quasi_newton(whole, x, -hessian, min(maxiter - taken, _BFGS_STEPS), report)
+        x, taken = closer.x, taken + closer.iterations
+    run = _newton(whole, x, maxiter - taken, report, is_near=True)
+    return whole, replace(run, iterations=taken + run.iterations)
 
 
 def _in_class_order(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
@@ -290,6 +328,10 @@ def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: in
     # Mixing a linear logit symmetrically leaves one maximum, in every sample that was tried.
     has_nests = len(problem.likelihood.nesting.nests) > 1
     has_one_maximum = tastes.is_random and is_linear and not (tastes.log_means or has_nests)
+    # If its search stalled in the noise of the nodes, what it needs is more of those.
+    assert first.run is not None
+    if has_one_maximum and first.converged and not first.run.converged:
+        return False
     return wants_more_starts(first, is_given or has_one_maximum, maxiter)
 
 

@@ -27,7 +27,7 @@ class Mirrors:
     diagonals: Ints
     #: (set, coordinate): the members. No coordinate is in two sets.
     columns: Bools
-    #: A step stops at 0 if it would pass it by less than this, under an information of 1.
+    #: A step stops at 0 if it would pass it by fewer standard errors than this.
     reach: float
 
     def within(self, moving: Bools) -> Mirrors:

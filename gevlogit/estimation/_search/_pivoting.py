@@ -25,9 +25,11 @@ from gevlogit.specification._random_tastes import RandomTastes
 
 #: An order is poor if, given the coefficients before it, one's sd is this many times less than a
 #: later one's.
-_POOR_RATIO = 2.5
+_POOR_RATIO = 1.5
 #: The later one must also move utility by this much more, so that mere noise is never reordered.
 _NEGLIGIBLE = 0.02
+#: A column is faint if none of its entries moves utility by this many scales.
+_FAINT = 0.15
 #: A last column is 0 if all its entries are within this many standard errors of that, which is the
 #: promised accuracy, and none moves utility by more than this many scales.
 _AS_GOOD_AS_ZERO = 0.1
@@ -100,6 +102,20 @@ class Factor:
         factor = Factor.of(reordered)
         assert factor is not None
         return factor
+
+    def paired(self, x: Floats) -> Problem:
+        """Return the problem on nodes that are paired across 0 in the variables of faint columns.
+
+        The score of such a column is in proportion to the column, and only then is its error too.
+        """
+        is_faint = (np.abs(self.in_utility(x)) < _FAINT).all(axis=0)
+        if not is_faint.any():
+            return self.problem
+        likelihood = self.problem.likelihood
+        assert isinstance(likelihood.tastes, RandomTastes)
+        tastes = likelihood.tastes.with_pairs(np.array(self.order)[is_faint].tolist())
+        likelihood = SimulatedLikelihood(tastes, likelihood.nesting, likelihood.utility)
+        return replace(self.problem, likelihood=likelihood)
 
     def rows_for(self, other: Factor) -> list[int]:
         """List this factor's rows in the order of another's."""
@@ -189,7 +205,11 @@ def as_declared(problem: Problem, x: Floats, diagnosis: Diagnosis) -> Declared:
         cov_factor=jacobian @ diagnosis.cov_factor,
     )
     point = factor.point_for(declared, x)
-    return Declared(declared.problem, point, diagnosis, jacobian, in_zero_columns)
+    problem = declared.problem
+    if problem.tastes.paired:
+        tastes = problem.tastes.with_pairs([])
+        problem = replace(problem, likelihood=SimulatedLikelihood(tastes, problem.likelihood.nesting, problem.likelihood.utility))
+    return Declared(problem, point, diagnosis, jacobian, in_zero_columns)
 
 
 def declared_vector(problem: Problem, full: Floats) -> Floats:

@@ -16,10 +16,10 @@ from gevlogit.data._counts import SampleCounts, count_block
 from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
 from gevlogit.estimation._search._coordinates import Centring, Coordinates, nonzero_rows, objective_of
+from gevlogit.estimation._search._linear_limits import LinearLimits
 from gevlogit.estimation._search._metric import ROUNDED, DesignMoments, Metric
 from gevlogit.estimation._search._mirrors import Mirrors
 from gevlogit.estimation._search._trust_region import (
-    LinearLimits,
     Objective,
     Report,
     Run,
@@ -46,6 +46,8 @@ _SIMULATED_TOLERANCE = 5e-5
 _NOISE = 0.25
 #: A simulated likelihood is not concave where its search starts, so a longer step would fail.
 _SIMULATED_RADIUS = 2.0
+#: A damped step that would gain less than this is at a saddle, which only its curvature leaves.
+_LEAST_DAMPED_GAIN = 0.01
 #: A spread that passes 0 by fewer standard errors than this has done so only by simulation error.
 _JUST_PAST_ZERO = 0.07
 #: A search stops once a term is `ROUNDED`, and never steps to where it is rounded this much.
@@ -243,7 +245,10 @@ class Problem:
             growth=self.metric.growth if terms_move else None,
             mirrors=mirrors if len(mirrors.diagonals) else None,
         )
-        return replace(search, first_radius=_SIMULATED_RADIUS) if self.tastes.is_simulated else search
+        if self.tastes.is_simulated:
+            search.first_radius = _SIMULATED_RADIUS
+            search.least_damped_gain = max(_LEAST_DAMPED_GAIN * self.mean_weight, tolerance)
+        return search
 
     def _unless_noise(self, objective: Objective, x: Floats, order: int) -> Sums:
         """Take the objective as undefined where a term is mere noise, which may fit by chance."""

@@ -19,6 +19,7 @@ from scipy import linalg, optimize
 
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._search._linear_limits import LinearLimits
 from gevlogit.estimation._search._mirrors import Mirrors
 from gevlogit.specification._nesting import ZERO_WEIGHT
 
@@ -34,18 +35,6 @@ _FIRST_RADIUS = 8.0
 _LEVEL = 1e-9
 #: How often a search may suit its metric to the Hessian.
 _MOST_RESCALINGS = 2
-#: A slack below this share of its terms' size is rounding.
-_ROUNDING = 1e-11
-#: One step covers at most this share of the way to a floor or an edge, where the model is poor.
-_APPROACH = 0.8
-#: From this near, a step may land on the floor or the edge.
-_NEAR_FLOOR = 2e-4
-_NEAR_EDGE = 1e-3
-#: A weight enters as its power by a scale. Under a small scale that is far from 0 even where the
-#: weight begins to count as 0, so the likelihood has a cliff there. A weight that comes this near
-#: stops on the brink, and goes on to 0 only if that is no worse.
-_NEAR_CLIFF = 1e-10
-_BRINK = 1.2 * ZERO_WEIGHT
 #: The lengths of the moves off an edge that are tried by their values.
 _PROBE_LENGTHS = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
 #: Within the noise, a step stalls if it promises more than this share of the least promised before.
@@ -58,65 +47,6 @@ _SETTLED = 0.02
 
 def report_nothing(value: float) -> None:
     """Take the place of a `Report` in a search that shows no progress."""
-
-
-@dataclass
-class LinearLimits:
-    """The limits ``rows @ x ≥ levels``, where ``rows`` is (limit, coordinate)."""
-
-    rows: Floats
-    levels: Floats
-    #: The limits that keep a nest's scale just above 0.
-    floors: Bools
-    #: The limits at which a weight or a spread is 0. The slope there is infinite or zero.
-    edges: Bools
-
-    @classmethod
-    def none(cls, size: int) -> LinearLimits:
-        """Return no limits, on ``size`` coordinates."""
-        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
-
-    def slack(self, x: Floats) -> Floats:
-        """Return how far x is inside each limit, which is exactly 0 if that is only rounding."""
-        slack = self.rows @ x - self.levels
-        size = np.abs(self.rows) @ np.abs(x) + np.abs(self.levels)
-        rounding = np.where(self.edges, 1.01 * _BRINK, _ROUNDING * size)
-        return np.where(np.abs(slack) <= rounding, 0.0, slack)
-
-    def take(self, kept: Bools) -> LinearLimits:
-        """Return some of the limits."""
-        return LinearLimits(self.rows[kept], self.levels[kept], self.floors[kept], self.edges[kept])
-
-    def affected_by(self, moving: Bools) -> LinearLimits:
-        """Return the limits that involve some of the ``moving`` coordinates."""
-        return self.take(self.rows[:, moving].any(axis=1))
-
-    def nearest_point(self, x: Floats, basis: Floats) -> Floats | None:
-        """Return the ``x + basis @ s`` with the shortest s that keeps the limits, if any does.
-
-        This is least-distance programming (Lawson and Hanson, *Solving Least Squares Problems*,
-        chapter 23), in the unit of the greatest violation.
-        """
-        slack = self.slack(x)
-        if (slack >= 0).all():
-            return x
-        rows = self.rows @ basis
-        norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-        violation = (-slack / norms).max()
-        system = np.vstack([rows.T / norms, np.maximum(-slack / norms / violation, -1e6)])
-        target = np.arange(len(system)) == len(system) - 1
-        residual = system @ optimize.nnls(system, target)[0] - target
-        if abs(residual[-1]) < 1e-12:
-            return None
-        return x - basis @ residual[:-1] * violation / residual[-1]
-
-    def allowed_share(self, slack: Floats, change: Floats) -> float:
-        """Return the share of a step that may be taken, from the ``change`` in each ``slack``."""
-        is_far = (self.floors & (slack > _NEAR_FLOOR)) | (self.edges & (slack > _NEAR_EDGE))
-        room = np.where(is_far, _APPROACH * slack, slack)
-        room = np.where(self.edges & (slack < _NEAR_CLIFF), slack - _BRINK, room)
-        crossed = (-change > room) & (slack > 0)
-        return float((room[crossed] / -change[crossed]).min(initial=1.0))
 
 
 @dataclass
@@ -212,6 +142,16 @@ def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple
     return vectors @ step, False
 
 
+def _damped_step(gradient: Floats, information: Floats, radius: float) -> Floats:
+    """Step within a radius as if B had been raised by twice any negative eigenvalue.
+
+    The model's own best step goes all the way along upward curvature. That of a spread soon turns
+    down, since the likelihood has the form a s² − b s⁴ in it, so such a step mostly fails.
+    """
+    lowest = min(np.linalg.eigvalsh(information)[0], 0.0)
+    return _step_in_ball(gradient, information - 2 * lowest * np.eye(len(gradient)), radius)[0]
+
+
 def _step_along_limits(
     gradient: Floats, information: Floats, radius: float, active: Floats, edges: Bools
 ) -> tuple[Floats, bool, Floats]:
@@ -291,6 +231,8 @@ class TrustRegion:
     #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
     growth: Callable[[Floats], Floats] | None = None
     first_radius: float = _FIRST_RADIUS
+    #: Where the model curves upwards, a `_damped_step` is taken if it gains this much.
+    least_damped_gain: float = np.inf
     #: The spreads that may pass through 0. Their edges are not among the ``limits``.
     mirrors: Mirrors | None = None
 
@@ -389,6 +331,10 @@ class TrustRegion:
         whole, is_newton, slopes = _step_along_limits(
             gradient, information, radius, unit_rows(rows[active]), limits.edges[active]
         )
+        if not (is_newton or active.any()) and self.least_damped_gain < np.inf:
+            damped = _damped_step(gradient, information, radius)
+            if _model_gain(gradient, information, damped) > self.least_damped_gain:
+                whole = damped
         share = limits.allowed_share(slack, rows @ whole)
         step = share * whole
         move = basis @ step
