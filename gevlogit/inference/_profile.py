@@ -2,7 +2,8 @@
 
 The profile at a value is the highest log-likelihood with the parameter held there. It is traced
 outwards from the estimate, each fit starting from its neighbours', until it has fallen by half the
-critical value of χ² with one degree of freedom.
+critical value of χ² with one degree of freedom. A value between two that are fitted starts on the
+line between them, and takes its curvature from them, so that it costs a gradient or two.
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING, cast
+from typing import TYPE_CHECKING, NamedTuple, cast
 
 import numpy as np
 import pandas as pd
@@ -27,6 +28,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._search._maximise import maximise
 from gevlogit.estimation._search._multistart import SAME_MAXIMUM
 from gevlogit.estimation._search._problem import MAXITER, Problem
+from gevlogit.estimation._search._trust_region import Run, TrustRegion, with_bfgs
 from gevlogit.inference._hypothesis import information_factor
 from gevlogit.inference._wald import contrast_error
 from gevlogit.specification._naming import full_name
@@ -46,6 +48,11 @@ _AT_THE_CUT = 1e-6
 _MOST_TRIES = 3
 #: The steps of the root finder in each try but the last. A smooth profile needs fewer.
 _QUICK_STEPS = 8
+#: The secant steps within which a fit between two others must end, or else it takes Newton's.
+_SECANT_STEPS = 4
+#: Two maxima are on one ridge if it bends away from the line between them by less than this many
+#: standard errors, times t(1 − t) at a share t of the way.
+_MOST_BEND = 0.5
 
 
 class Profile(Saveable, kind="profile"):
@@ -157,13 +164,28 @@ def _allowed_range(parameters: Parameters, entry: int) -> tuple[float, float]:
     return furthest(-1.0), furthest(1.0)
 
 
+class _Point(NamedTuple):
+    """The maximum with the profiled entry held at some value."""
+
+    llf: float
+    full: Floats
+    #: Minus the Hessian in the other parameters, or an estimate of it, if there is one.
+    information: Floats | None
+
+    @classmethod
+    def of(cls, problem: Problem, run: Run) -> _Point:
+        hessian = run.sums.hessian if run.converged else None
+        information = None if hessian is None else -hessian
+        return cls(run.sums.value, problem.coordinates.to_full(run.x), information)
+
+
 class _Profiler:
     """A call gives the profile at a value of one entry of the full vector.
 
     Attributes
     ----------
     points
-        For each value so far, the log-likelihood and the full vector there.
+        The maximum at each value so far.
     failed, jumps
         The values whose fit did not converge, and the ends at which the profile jumps.
     """
@@ -174,7 +196,7 @@ class _Profiler:
         self.estimate = float(full[entry])
         # The refits may take fewer nodes than the fit's own log-likelihood did.
         self.top = problem.objective(problem.coordinates.from_full(full), 0).value
-        self.points: dict[float, tuple[float, Floats]] = {self.estimate: (self.top, full)}
+        self.points = {self.estimate: _Point(self.top, full, None)}
         self.failed: list[float] = []
         self.jumps: list[float] = []
 
@@ -189,23 +211,57 @@ class _Profiler:
         weight = problem.counts.mean_sample_weight
         self.same = max(SAME_MAXIMUM * weight, problem.noise)
         self._at_the_cut = max(_AT_THE_CUT * weight, problem.noise / 25)
+        self._small_gain = _AT_THE_CUT * weight
 
     def __call__(self, value: float) -> float:
-        """Return the profile at a value: the higher of the fits from its two neighbours'."""
+        """Return the profile at a value."""
         if value not in self.points:
             if (problem := self._held_at(value)) is None:
                 return -np.inf
             below = max((at for at in self.points if at < value), default=self.estimate)
             above = min((at for at in self.points if at > value), default=self.estimate)
-            runs = []
-            for neighbour in dict.fromkeys((below, above)):
-                x = problem.coordinates.from_full(self.points[neighbour][1])
-                runs.append(problem.search().run(problem.nearest_feasible(x), MAXITER))
-            run = max(runs, key=lambda run: run.sums.value)
+            run = self._along_the_ridge(problem, value, below, above)
+            if run is None:
+                run = self._from_each(problem, below, above)
             if not run.converged:
                 self.failed.append(value)
-            self.points[value] = run.sums.value, problem.coordinates.to_full(run.x)
-        return self.points[value][0]
+            self.points[value] = _Point.of(problem, run)
+        return self.points[value].llf
+
+    def _search(self, problem: Problem) -> TrustRegion:
+        """Set up a search that takes a small last step on trust, since only its value matters."""
+        search = problem.search()
+        return replace(search, tolerance=max(search.tolerance, self._small_gain), precision=1e-2)
+
+    def _from_each(self, problem: Problem, below: float, above: float) -> Run:
+        """Take Newton's steps from each of two neighbours, and return the higher end."""
+        runs = []
+        for neighbour in dict.fromkeys((below, above)):
+            x = problem.coordinates.from_full(self.points[neighbour].full)
+            runs.append(self._search(problem).run(problem.nearest_feasible(x), MAXITER))
+        return max(runs, key=lambda run: run.sums.value)
+
+    def _along_the_ridge(
+        self, problem: Problem, value: float, below: float, above: float
+    ) -> Run | None:
+        """Take secant steps from the line between two neighbours.
+
+        Returns None unless the maximum is so near that line that they are on one ridge.
+        """
+        if not below < value < above:
+            return None
+        share, ends = (value - below) / (above - below), [self.points[below], self.points[above]]
+        curvatures = [end.information for end in ends if end.information is not None]
+        if not curvatures:
+            return None
+        information = (1 - share) * curvatures[0] + share * curvatures[-1]
+        between = problem.coordinates.from_full((1 - share) * ends[0].full + share * ends[1].full)
+        start, search = problem.nearest_feasible(between), self._search(problem)
+        search = replace(search, objective=with_bfgs(search.objective, information))
+        run = search.run(start, _SECANT_STEPS)
+        squared_bend = abs((run.x - start) @ information @ (run.x - start))
+        allowed = (_MOST_BEND * share * (1 - share)) ** 2 * problem.counts.mean_sample_weight
+        return run if run.converged and squared_bend <= allowed + 2 * self._at_the_cut else None
 
     def _held_at(self, value: float) -> Problem | None:
         """Return the problem with the entry fixed at a value, or None if the constraints forbid."""
@@ -227,7 +283,7 @@ class _Profiler:
         with suppress(ValueError):
             run = maximise(problem, None, MAXITER, self._restarts, seed=0).run
             if run.sums.value > self(value) + self.same:
-                self.points[value] = run.sums.value, problem.coordinates.to_full(run.x)
+                self.points[value] = _Point.of(problem, run)
 
     def _classes_traded(self, inner: float, outer: float) -> bool:
         """Say whether a long step has ended at the same latent classes under other numbers."""
@@ -235,7 +291,7 @@ class _Profiler:
         if tastes.n_classes == 1 or not np.isfinite(self(outer)):
             return False
         before, after = (
-            (self.points[at][1] / sizes)[tastes.class_entries] for at in (inner, outer)
+            (self.points[at].full / sizes)[tastes.class_entries] for at in (inner, outer)
         )
         distances = np.linalg.norm(before[:, None] - after, axis=2)
         best_matching = distances[optimize.linear_sum_assignment(distances)].sum()
@@ -281,7 +337,7 @@ class _Profiler:
                 return end
 
             # The values below the cut may be of a lower maximum. Go on from the last one above it.
-            inner = side * max(side * at for at, (llf, _) in self.points.items() if llf >= cut)
+            inner = side * max(side * at for at, fit in self.points.items() if fit.llf >= cut)
             self.points = {at: fit for at, fit in self.points.items() if (at - inner) * side <= 0}
             step = side * max(abs(inner - self.estimate), abs(step) / 16) / 2
         return limit
@@ -358,7 +414,7 @@ def profile(fit: Fit, name: str, alpha: float, points: int) -> Profile:
     grid = np.linspace(max(low - margin, least), min(high + margin, most), points)
     for value in sorted(grid.tolist(), key=lambda value: abs(value - estimate)):
         profiler(value)
-    falls = {value: profiler.top - llf for value, (llf, _) in sorted(profiler.points.items())}
+    falls = {value: profiler.top - profiler(value) for value in sorted(profiler.points)}
     curve = fit.llf - pd.Series(falls, name="llf").rename_axis(parameters.labels([entry])[0])
 
     notes = _findings(fit, profiler, curve, (low - margin, high + margin))
