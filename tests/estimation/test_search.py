@@ -126,7 +126,7 @@ def test_the_search_for_a_power_is_the_same_in_any_unit(term, unit, travel):
 def test_a_maximum_that_rounding_hides_is_warned_of_with_its_remedy(unit, travel):
     """In dollars, the cost to the power of that maximum is lost beside the Box-Cox term's 1."""
     with pytest.warns(ConvergenceWarning, match="rounding error swamps.*gcost.*Divide the var"):
-        fit = power_of_cost(travel, "boxcox(gcost, lam)", unit).fit()
+        fit = power_of_cost(travel, "I(2 * boxcox(gcost, lam))", unit).fit()
     assert fit.maxima["regular"][0]
     assert fit.maxima["llf"].max() < -191.3951
 

@@ -5,6 +5,8 @@ import math
 from functools import cache
 
 import dask.dataframe as dd
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -428,6 +430,25 @@ def test_a_box_cox_term_is_the_same_in_cents(column, travel):
     assert_allclose(cents.llf, dollars.llf, rtol=1e-9)
     assert_allclose(cents.params["lam"], dollars.params["lam"], rtol=1e-4)
     assert_allclose(cents.bse["lam"], dollars.bse["lam"], rtol=1e-3)
+
+
+@pytest.mark.parametrize("unit", [1, 100, 1e4])
+def test_a_steep_box_cox_maximum_is_found_and_used_in_any_unit(unit, travel):
+    """The highest maximum is at lam = −9.85. A bare power has it too, and loses no digits."""
+    ids, answers = {"case": "individual", "alt": "mode"}, []
+    for term, scale, start in [("I(gcost**lam)", 0.01, -9), ("boxcox(gcost, lam)", unit, 1)]:
+        table = travel.assign(gcost=scale * travel["gcost"], wait=1.0 * travel["wait"])
+        formula, nonlinear = f"choice ~ {term} + wait", {"lam": start}
+        fit = gl.MNLogit.from_formula(formula, table, **ids, nonlinear=nonlinear).fit()
+        fit = pickle.loads(pickle.dumps(fit))
+        dearer = table.assign(gcost=table["gcost"] * (1 + 0.1 * (table["mode"] == "car")))
+        elasticities, shares = fit.elasticities("gcost", own=True), fit.shares(dearer)
+        welfare = fit.welfare(dearer, cost="wait").population()[["mean", "mean_se"]]
+        figures = [fit.llf, fit.params["lam"], fit.bse["lam"], welfare.to_numpy().ravel()]
+        figures += [elasticities.estimate, elasticities.bse, shares.estimate, shares.bse]
+        answers.append(np.hstack(figures))
+    assert_allclose(answers[0][1], -9.852, atol=1e-3)
+    assert_allclose(answers[1], answers[0], rtol=1e-4)
 
 
 def test_the_error_of_a_steep_power_does_not_depend_on_its_columns_unit(travel):

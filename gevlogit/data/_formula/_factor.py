@@ -30,7 +30,13 @@ from gevlogit.data._formula._names import (
     parse_code,
     to_record,
 )
-from gevlogit.data._formula._taylor import NotDifferentiable, Operand, Taylor
+from gevlogit.data._formula._taylor import (
+    NotDifferentiable,
+    Operand,
+    Taylor,
+    boxcox,
+    boxcox_up_to_a_constant,
+)
 from gevlogit.data._formula._transforms import Transform
 from gevlogit.data._labels import (
     AlternativeSet,
@@ -75,6 +81,18 @@ class Factor(Code):
     applies_to: AlternativeSet | None = None
     #: The parameters' values in `coded`, if not their starting ones. `evaluate` keeps to the start.
     current: dict[str, float] = field(default_factory=dict)
+    #: Whether a constant added to it would add the same to every utility, and so change no choice.
+    constant_cancels: bool = False
+
+    def scope(self) -> dict[str, UserValue]:
+        """Return the code's names. A Box–Cox transform may drop a constant that cancels."""
+        scope = super().scope()
+        if self.constant_cancels and self.parameters:
+            outermost = parse_code(self.source)
+            is_one_call = called_name(outermost) == "boxcox" and self.source.count("boxcox") == 1
+            if is_one_call and scope.get("boxcox") is boxcox:
+                scope["boxcox"] = boxcox_up_to_a_constant
+        return scope
 
     def applicable_rows(self, get: ColumnReader) -> tuple[ColumnReader, Ints | slice]:
         """Return a reader of the rows on which the factor is computed, and which those are."""

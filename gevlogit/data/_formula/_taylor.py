@@ -192,6 +192,9 @@ def _power(a: Operand, b: Operand) -> Taylor:
 
 # The Box–Cox transform
 
+#: At these powers, x^λ − 1 keeps four digits or more for any x from 1e-4 to 1e12.
+_MODERATE_POWERS = (-1.0, 3.0)
+
 
 def boxcox(x: Operand, lam: Operand) -> Operand:
     """Return (x^λ − 1)/λ, which is ln x at λ = 0."""
@@ -218,6 +221,20 @@ def boxcox(x: Operand, lam: Operand) -> Operand:
         result = lam.chain(value, slope, lambda: (power * log - 2 * slope) * inverse)
     is_zero = value_of(x) == 0
     return _where(is_zero, (x**lam - 1) / lam, result) if is_zero.any() else result
+
+
+def boxcox_up_to_a_constant(x: Operand, lam: Operand) -> Operand:
+    """Return `boxcox`, but without its constant −1/λ if the power is steep.
+
+    x^λ may then be so far below 1 that the subtraction would leave none of its digits.
+    """
+    least, most = _MODERATE_POWERS
+    power = value_of(lam)
+    if np.size(power) != 1 or least <= power <= most:
+        return boxcox(x, lam)
+    x = _as_operand(x)
+    with np.errstate(all="ignore"):
+        return np.where(value_of(x) >= 0, x**lam / lam, np.nan)
 
 
 def _exprel(t: Taylor) -> Taylor:
