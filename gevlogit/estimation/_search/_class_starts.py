@@ -15,8 +15,9 @@ from scipy import linalg
 from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
 from gevlogit.estimation._class_shares import class_order
+from gevlogit.estimation._search._class_logit import LinearClassLogit, LinearDesign
 from gevlogit.estimation._search._diagnosis import Diagnosis
-from gevlogit.estimation._search._em import MOST_STEPS, LinearClassLogit
+from gevlogit.estimation._search._em import MOST_STEPS, climb_by_em
 from gevlogit.estimation._search._metric import nonlinear_origin
 from gevlogit.estimation._search._multistart import (
     SAME_CLASSES,
@@ -71,9 +72,8 @@ class LinearStandIn:
         design = partial(PreparedUtility(problem.likelihood.utility, full, nothing).design, order=0)
         affine = self._table_map()
         origin, basis = affine[:, :, -1], self._orthonormal(affine[:, :, :-1])
-        self.logit = LinearClassLogit(
-            problem.source, design, self._columns, origin, basis, problem.mean_weight
-        )
+        linear = LinearDesign(design, self._columns, problem.source.in_memory)
+        self.logit = LinearClassLogit(problem.source, linear, origin, basis, problem.mean_weight)
         self._pooled = self._fit_pooled()
 
     def _table_map(self) -> Floats:
@@ -109,7 +109,7 @@ class LinearStandIn:
         is_known[len(self._columns) :] = True
         basis = self._orthonormal(np.eye(len(is_known))[None, :, ~is_known])
         pooled = replace(self.logit, origin=origin[:1] * is_known, basis=basis)
-        x, _, _ = pooled.climb(np.zeros((1, basis.shape[2])), MOST_STEPS, report_nothing)
+        x, _, _ = climb_by_em(pooled, np.zeros((1, basis.shape[2])), MOST_STEPS, report_nothing)
         return pooled.tables(x)[0, 0]
 
     def draw(self, count: int, rng: np.random.Generator) -> Floats:
@@ -184,8 +184,8 @@ def _ends_of_em(
 
     def draw(count: int) -> list[End]:
         """Climb from so many new starts at once. An end that has diverged counts as flat."""
-        x, values, converged = stand_in.logit.climb(
-            stand_in.draw(count, rng), trial.maxiter, trial.report
+        x, values, converged = climb_by_em(
+            stand_in.logit, stand_in.draw(count, rng), trial.maxiter, trial.report
         )
         ends = zip(values, x, converged, stand_in.have_diverged(x), strict=True)
         return [End(value, point, done, flat=far) for value, point, done, far in ends]
