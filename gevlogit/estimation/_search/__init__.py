@@ -8,7 +8,6 @@
     _trust_region  climbs from one start to the nearest maximum
     _multistart    climbs from several, and ranks their ends. The starts come from
       _starts        the multinomial logit's solution, and random departures from it, or
-      _class_starts  for latent classes, many runs of the EM algorithm in `_em`,
-                     on the likelihood in `_class_logit`
+      _class_starts  for latent classes, many runs of the EM algorithm in `_em`
     _diagnosis     which estimates are on a limit, diverge or are flat
 """
