@@ -2,11 +2,10 @@
 
 import io
 import math
+import pickle
 from functools import cache
 
 import dask.dataframe as dd
-import pickle
-
 import numpy as np
 import pandas as pd
 import pytest
