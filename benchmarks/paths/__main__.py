@@ -39,49 +39,68 @@ def sizes_of(study, scale):
     }
 
 
+def in_fits(study, timings, other_fit):
+    """Return each line's unit of time, and the most that it should take in that unit.
+
+    The unit is the sum of the fits before it. That of the first is ``other_fit``, the seconds of
+    the study that it is set beside, or else its own.
+    """
+    units, fitted = {}, 0.0
+    for line, taken in timings.items():
+        if fitted:
+            units[line] = fitted, line.fits
+        elif other_fit:
+            units[line] = other_fit, study.beside[1]
+        else:
+            units[line] = taken.seconds, line.fits
+        fitted += taken.seconds if line.is_fit else 0.0
+    return units
+
+
 def rows_of(name, axis, sizes, timings, fits):
     """Judge each line of a study along one axis, from its timings at the two sizes.
 
     ``fits`` has the seconds of every fit so far, by study and size.
     """
     study, (small, large) = STUDIES[name], timings
+    other = study.beside and study.beside[0]
+    small_units = in_fits(study, small, fits.get((other, sizes[0])))
+    large_units = in_fits(study, large, fits.get((other, sizes[1])))
     for line in large.keys() & small.keys():
-        before, after, unit, allowed = small[line], large[line], name, line.fits
-        if line == study.lines[0] and study.beside and (study.beside[0], sizes[1]) in fits:
-            unit, allowed = study.beside
+        before, after = small[line], large[line]
+        (small_unit, allowed), (large_unit, _) = small_units[line], large_units[line]
         if axis == "cases":
             most_growth = GROWTH_IN_CASES
         else:
             ratio = sizes[1].alternatives / sizes[0].alternatives
             most_growth = SLACK_IN_ALTERNATIVES * ratio**line.power
-        excess = [
-            taken.seconds / max(allowed * fits[unit, size], INSTANT)
-            for taken, size in zip((before, after), sizes, strict=True)
-        ]
-        excess.append(after.seconds / max(most_growth * before.seconds, INSTANT))
+        excess = max(
+            before.seconds / max(allowed * small_unit, INSTANT),
+            after.seconds / max(allowed * large_unit, INSTANT),
+            after.seconds / max(most_growth * before.seconds, INSTANT),
+        )
         yield {
             "study": name,
             "line": line.code,
             "more": axis,
             "seconds": before.seconds,
             "then": after.seconds,
-            "fits": before.seconds / fits[unit, sizes[0]],
-            "then fits": after.seconds / fits[unit, sizes[1]],
+            "fits": before.seconds / small_unit,
+            "then fits": after.seconds / large_unit,
             "at most": allowed,
             "growth": after.seconds / before.seconds,
             "MB": after.peak / 1e6,
-            "over target": max(excess),
+            "over target": excess,
             "stopped": before.stopped or after.stopped,
             "refusal": before.refusal or after.refusal,
         }
 
 
 def lines_matching(study, pattern):
-    """Return a study's fit, its lines that match a pattern, and those that set their variables."""
+    """Return a study's fits, its lines that match a pattern, and those that set their variables."""
     matching = {line for line in study.lines if re.search(pattern, line.code)}
     used = {line.code.partition(".")[0] for line in matching}
-    needed = matching | {study.lines[0]}
-    return [line for line in study.lines if line in needed or line.variable in used]
+    return [line for line in study.lines if line.is_fit or line in matching or line.variable in used]
 
 
 def measure(names, pattern, scale, limit, clock):
@@ -115,7 +134,9 @@ def report(table, n_rows):
     shown = timed.head(n_rows)
     marked = shown["line"] + shown["stopped"].map({True: "  # stopped", False: ""})
     shown = shown.assign(line=marked).drop(columns=["stopped", "refusal"])
-    print(shown.to_string(index=False, float_format="{:.3g}".format, justify="left"))
+    print("| " + " | ".join(shown.columns) + " |\n" + "| --- " * 3 + "| ---: " * 8 + "|")
+    for study, line, axis, *figures in shown.itertuples(index=False):
+        print(f"| {study} | `{line}` | {axis} | " + " | ".join(f"{x:.3g}" for x in figures) + " |")
     print("\nRefused:")
     for (line, refusal), rows in table[table["refusal"] != ""].groupby(["line", "refusal"]):
         print(f"{line} after {'; '.join(rows['study'].unique())}: {refusal[:100]}")

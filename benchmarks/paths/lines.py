@@ -18,6 +18,8 @@ class Line:
     power: int = 1
     #: The studies that it is for, if not all.
     only: str = ""
+    #: Whether its time is part of the unit in which later lines are measured.
+    is_fit: bool = False
 
     @property
     def variable(self):
@@ -77,11 +79,8 @@ def welfare(variable, making, fits):
     ]
 
 
-#: The fit is the unit of time, from the table to the standard errors.
-FIT = Line("fit = Model.from_formula(formula, table, **options).fit()", ANY)
-
 CHOICE = [
-    FIT,
+    Line("fit = Model.from_formula(formula, table, **options).fit()", ANY, is_fit=True),
     Line("model = Model.from_formula(formula, table, **options)"),
     Line("model.fit(fit.params, cov_type='cluster', cov_kwds={'groups': 'id'})"),
     Line("model.loglike(fit.params)"),
@@ -155,29 +154,32 @@ CHOICE = [
     Line("fit.remove_data()"),
 ]
 
-#: Here the unit of time is the fit of both stages, since a user waits for both.
-SELECTION = [
-    Line("wages = Model.from_formula(outcome, people, **first_stage()).fit(method=method)", ANY),
-    Line("Model.from_formula(outcome, people, **stage)"),
-    Line("equation = wages.model"),
-    Line("equation.fit('cluster', {'groups': 'region'}, method=method)"),
-    refits("equation.fit('bootstrap', replications=10, method=method)", 10),
-    Line("equation.predict(wages.params)"),
-    *wald_tests("wages"),
-    Line("wages.selection_test()"),
-    Line("wages.rho_conf_int()"),
-    Line("wages.predict(which='conditional')"),
-    Line("wages.predict(which='counterfactual')"),
-    Line("wages.treatment_effects(1, 0)"),
-    *saving("wages"),
-    Line("wages.remove_data()"),
-]
+def selection(method):
+    """The two steps are an answer to the first stage's fit. The likelihood is a fit of its own."""
+    second_stage = f"wages = Model.from_formula(outcome, people, **stage).fit(method={method!r})"
+    return [
+        Line("stage = first_stage()", ANY, is_fit=True),
+        Line(second_stage, ANY if method == "ml" else 5, is_fit=True),
+        Line("equation = wages.model"),
+        Line("equation.fit('cluster', {'groups': 'region'})"),
+        refits("equation.fit('bootstrap', replications=4)", 4),
+        Line("equation.predict(wages.params)"),
+        *wald_tests("wages"),
+        Line("wages.selection_test()"),
+        Line("wages.rho_conf_int()"),
+        Line("wages.predict(which='conditional')"),
+        Line("wages.predict(which='counterfactual')"),
+        Line("wages.treatment_effects(1, 0)"),
+        *saving("wages"),
+        Line("wages.remove_data()"),
+    ]
+
 
 #: Arrays have no fit, so only the growth is judged. The unit of time is the probabilities.
-ARRAYS = [
+ARRAYS = [Line("shocks.probabilities(u)", ANY, is_fit=True)]
+ARRAYS += [
     Line(f"shocks.{call}", ANY)
     for call in [
-        "probabilities(u)",
         "log_probabilities(u)",
         "surplus(u)",
         "surplus_derivatives(u, u)",
@@ -191,7 +193,8 @@ ARRAYS = [
         "rvs(len(u), seed=0, n_alternatives=u.shape[1])",
         "winning_shock(u)",
     ]
-] + [
+]
+ARRAYS += [
     Line("shocks.jacobian(u)", ANY, power=2),
     Line("shocks.within_nest_shares(u)", ANY, power=2),
     Line("law = shocks.max_utility(u)", ANY),

@@ -71,6 +71,8 @@ def simulated(cases, n_alternatives, shocks, options, constants):
     income, age = (rng.uniform(*ends, n_choosers)[chooser, None] for ends in [(30, 70), (-1, 1)])
     columns = {name: rng.uniform(0.3, 3.5, shape) for name in SLOPES}
     columns |= {"rent": rng.uniform(2, 18, shape), "income": income, "age": age}
+    # The first two keep their shares as others are added, so that selection has outcomes to fit.
+    columns["comfort"][:, :2] += np.log(n_alternatives / 5) / SLOPES["comfort"]
 
     # Tastes differ in the attributes, but never in the cost, which would leave no mean welfare.
     slopes = np.tile(list(SLOPES.values()), (n_choosers, 1))
@@ -140,7 +142,7 @@ def choice_variables(model, shocks, options, cases, n_alternatives, constants):
 
 
 def selection_variables(
-    model, shocks, options, correction, method, cases, n_alternatives, constants
+    model, shocks, options, correction, cases, n_alternatives, constants
 ):
     """The outcome is seen after each of the first two alternatives."""
     table = simulated(cases, n_alternatives, shocks, options, constants)
@@ -158,11 +160,9 @@ def selection_variables(
 
     return {
         "Model": gl.SelectionModel,
-        "method": method,
         "outcome": "wage ~ age + income",
         "people": people,
         "first_stage": first_stage,
-        "stage": first_stage(),
         "coefficient": "age[0]",
     }
 
@@ -200,8 +200,8 @@ def mixed(shocks="Gumbel", beside=None, random=NORMALS, **options):
 
 
 def selection(model, cases, correction, shocks="Gumbel", method="two-step", **options):
-    variables = partial(selection_variables, model, shocks, options, correction, method)
-    return Study(variables, with_attributes(lines.SELECTION), cases)
+    variables = partial(selection_variables, model, shocks, options, correction)
+    return Study(variables, with_attributes(lines.selection(method)), cases)
 
 
 def arrays(shocks, cases, alternatives=50):

@@ -86,4 +86,6 @@ def run(study, lines, cases, alternatives, constants, limit, clock=time.perf_cou
             if _applies(line, variables, traits):
                 timings[line] = _timed(line, variables, limit, clock)
                 plt.close("all")
+                if line.is_fit and (timings[line].stopped or timings[line].refusal):
+                    break
     return timings
