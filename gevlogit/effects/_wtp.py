@@ -1,20 +1,23 @@
 """Willingness to pay: ``−(∂u/∂x) / (∂u/∂cost)``, as a mean or a quantile across choosers.
 
-`_wtp_rows` decides which ratios the table holds, and `_wtp_ratios` gives each one's mean or
-quantile at any full vector. Their derivatives, for the delta method, are by finite differences.
-This module refuses the ratios that mean nothing, and lays out the table.
+`_wtp_rows` decides which ratios the table holds. `_wtp_choosers` gives each one's mean, and
+`_wtp_quantiles` its quantile, as jets for the delta method. This module refuses the ratios that
+mean nothing, and lays out the table.
 """
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable
+from collections.abc import Hashable, Iterable, Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._errors import DataError, first_few, show
 from gevlogit._findings import Finding, Note
+from gevlogit._limits import check_cells
+from gevlogit._progress import Progress
 from gevlogit._types import ColumnName, Floats, Ints, Table
 from gevlogit.data._labels import encode, label_index
 from gevlogit.data._partitioned import InMemory
@@ -23,16 +26,22 @@ from gevlogit.data._values import missing_rows
 from gevlogit.effects._effect import Effect, display_order
 from gevlogit.effects._sample import case_weights
 from gevlogit.effects._variables import OfferedRows, Variables, describe_variables, pick_columns
-from gevlogit.effects._wtp_ratios import ChooserMixture, ClassCoefficients, Ratio
+from gevlogit.effects._wtp_choosers import ChooserMixture
+from gevlogit.effects._wtp_quantiles import quantiles, sample_sizes
+from gevlogit.effects._wtp_ratios import ClassCoefficients, Ratio
 from gevlogit.effects._wtp_rows import Entry, Valuation
 from gevlogit.estimation._fit import Fit
-from gevlogit.inference._delta import depends_on_unidentified, error_notes, jet_by_differences
+from gevlogit.inference._delta import depends_on_unidentified, error_notes
 from gevlogit.prediction._column_response import check_used
 from gevlogit.prediction._population import scenario_of
 from gevlogit.prediction._scenario import Scenario
 
 #: Below this z value of the marginal utility of money, a ratio is far from normal.
 _WEAK_Z = 4.0
+#: Groups are taken in batches, whose jets and samples hold about this many numbers.
+_BATCH_CELLS = 2**21
+#: The numbers that are held for each figure of the table, while it is made.
+_CELLS_A_FIGURE = 8
 
 
 def wtp(
@@ -75,17 +84,23 @@ def wtp(
     entries = valuation.entries(chosen, every_term=columns is None)
     if not entries:
         raise DataError(f"There is no attribute besides {show(cost)} to put a value on.")
+    shape = (_CELLS_A_FIGURE, len(entries), len(groups))
+    check_cells("This table", shape, "Use fewer groups, or name some attributes with columns=.")
     notes: list[Note] = [*error_notes(fit), *(scenario.findings if scenario else [])]
     notes += [finding.warn() for finding in dict.fromkeys(f for e in entries for f in e.findings)]
     figures = _figures(fit, scenario, entries, cost, quantile, progress)
 
     # Lay them out, with NaN where an entry has no figure for a group.
     names = pd.Index([entry.name for entry in entries])
-    row = np.repeat(np.arange(len(entries)), [len(entry.groups) for entry in entries])
-    used, column = np.unique(np.concatenate([e.groups for e in entries]), return_inverse=True)
-    groups = groups[used] if len(used) else groups
-    tables = np.full((4, len(names), len(groups)), np.nan)
-    tables[:, row, column] = [figures.estimates, figures.errors, *figures.denominator]
+    has_figure = np.zeros((len(entries), len(groups)), dtype=bool)
+    for marks, entry in zip(has_figure, entries, strict=True):
+        marks[entry.groups] = True
+    if has_figure.any():
+        used = has_figure.any(axis=0)
+        groups, has_figure = groups[used], has_figure[:, used]
+    tables = np.full((4, *has_figure.shape), np.nan)
+    for table, values in zip(tables, figures.moments, strict=True):
+        table[has_figure] = values
     if by is None:
         estimate = pd.Series(tables[0, :, 0], names, name="wtp")
     else:
@@ -146,10 +161,8 @@ def _groups(
 class _Figures:
     """The figures of some ratios, one ratio's groups after another's."""
 
-    estimates: Floats
-    errors: Floats
-    #: As `fieller` takes it, and whether that interval applies.
-    denominator: Floats
+    #: (4, figure): the estimates, their errors, and the two moments that `fieller` takes.
+    moments: Floats
     has_fieller: bool
     notes: list[Note]
 
@@ -165,11 +178,12 @@ def _figures(
     """Compute the entries' means, or else a quantile, with their standard errors."""
     ratios = [entry.ratio for entry in entries if entry.ratio is not None]
     if not ratios:
-        return _Figures(np.empty(0), np.empty(0), np.empty((2, 0)), True, [])
+        return _Figures(np.empty((4, 0)), True, [])
 
     # Check money's marginal utility in each class.
     names = pd.Index([entry.name for entry in entries if entry.ratio is not None])
-    classes = ClassCoefficients.of(fit, fit.full)
+    choosers = ChooserMixture(fit, scenario, fit.full_cov_factor.T)
+    classes = choosers.classes
     numbers = range(1, len(classes) + 1) if len(classes) > 1 else [fit.class_number]
     in_class = ["" if number is None else f" in class {number}" for number in numbers]
     notes: list[Note] = []
@@ -178,49 +192,100 @@ def _figures(
         if quantile is None:
             _check_means_exist(fit, ratios, coefficients, show(cost) + where)
 
-    def figures_at(full: Floats) -> Floats:
-        """Stack the figures on their denominators in each class, as (1 + class, figure)."""
-        choosers = ChooserMixture(fit, scenario, full)
-        if quantile is None:
-            values = [choosers.means(ratio) for ratio in ratios]
-        else:
-            values = [choosers.quantiles(ratio, quantile) for ratio in ratios]
-        # The data speak of money's effect only relative to the scale, which a numeraire frees.
-        # Counted from the end, that has the same place in a class's vector as in the full one.
-        unit = fit.model.unit - len(full)
-        money = [
-            [ratio.average(ratio.mean_money(c)) / c.vector[unit] for ratio in ratios]
-            for c in choosers.classes
-        ]
-        return np.array([np.concatenate(by_ratio) for by_ratio in (values, *money)])
-
-    def statistic(directions: Floats) -> Floats:
-        return jet_by_differences(fit, figures_at, directions)[:, 0]
-
-    # The delta method. A small change in the class shares can carry a quantile from one class's
-    # values to another's, so it is steep.
-    steep = quantile is not None and len(classes) > 1
-    jet = jet_by_differences(fit, figures_at, fit.full_cov_factor.T, progress, steep)
-    estimates, slopes = jet[0, 0], jet[1:, 0]
-    errors = np.where(
-        depends_on_unidentified(fit, statistic), np.nan, np.linalg.norm(slopes, axis=0)
-    )
-
-    # Fieller's interval is for a mean over one denominator D, and needs the moments of ln D.
-    log_slopes = jet[1:, 1:] / jet[0, 1:]
-    variances = (log_slopes**2).sum(axis=0)
-    denominator = np.array([variances[0], (slopes * log_slopes[:, 0]).sum(axis=0)])
+    # Fieller's interval is for a mean over one denominator.
     money = np.unique(np.concatenate([ratio.money.index for ratio in ratios]))
     is_ratio = quantile is None and not any(c.random(money) for c in classes)
     by_class = any(len(fit.model.tastes.copies(k)) > 1 for k in money)
-    if is_ratio and variances.max() > _WEAK_Z**-2:
+
+    # The delta method, a batch of groups at a time.
+    batches = _Batches(choosers, entries, quantile)
+    moments, variances = np.zeros((4, batches.n_figures)), np.zeros(len(classes))
+    with Progress("Standard errors", len(batches), progress) as bar:
+        for batch in batches.jets(choosers):
+            for ratio, places, jet in batch:
+                moments[:2, places] = jet[0], np.sqrt(np.einsum("dg,dg->g", jet[1:], jet[1:]))
+                if is_ratio:
+                    log_slopes = [_log_money_slopes(fit, ratio, c) for c in classes]
+                    of_logs = [np.einsum("dg,dg->g", slopes, slopes) for slopes in log_slopes]
+                    variances = np.maximum(variances, [each.max() for each in of_logs])
+                    moments[2, places] = of_logs[0]
+                    moments[3, places] = np.einsum("dg,dg->g", jet[1:], log_slopes[0])
+            bar.advance()
+
+    def statistic(directions: Floats) -> Floats:
+        whole = np.empty((1 + len(directions), batches.n_figures))
+        for batch in batches.jets(ChooserMixture(fit, scenario, directions)):
+            for _, places, jet in batch:
+                whole[:, places] = jet
+        return whole
+
+    moments[1] = np.where(depends_on_unidentified(fit, statistic), np.nan, moments[1])
+
+    if variances.max() > _WEAK_Z**-2:
         where, advice = "", "Fieller's intervals are more reliable than the delta method's."
         if by_class:
-            where = in_class[variances.max(axis=1).argmax()]
+            where = in_class[variances.argmax()]
             advice = "the mean and its interval are unreliable. Use quantile=0.5, or for_class()."
         z = variances.max() ** -0.5
         notes.append(f"The effect of {cost}{where} is imprecise (z = {z:.1f}), so {advice}")
-    return _Figures(estimates, errors, denominator, is_ratio and not by_class, notes)
+    return _Figures(moments, is_ratio and not by_class, notes)
+
+
+def _log_money_slopes(fit: Fit, ratio: Ratio, coefficients: ClassCoefficients) -> Floats:
+    """Differentiate the log of money's mean marginal utility, as (direction, group or 1)."""
+    money = ratio.mean_money_jet(coefficients)
+    # The data speak of money's effect only relative to the scale, which a numeraire frees.
+    # Counted from the end, that has the same place in a class's vector as in the full one.
+    unit = fit.model.unit - len(fit.full)
+    return money[1:] / money[0] - coefficients.directions[:, [unit]] / coefficients.vector[unit]
+
+
+class _Batches:
+    """Some entries' figures, in batches of the table's groups. They are means, or a ``quantile``."""
+
+    def __init__(
+        self, choosers: ChooserMixture, entries: list[Entry], quantile: float | None
+    ) -> None:
+        self._quantile = quantile
+        self.n_figures = 0
+        #: Each ratio, the table's column for each of its groups, and the places of its figures.
+        self._ratios: list[tuple[Ratio, Ints, range]] = []
+        cells = np.zeros(max(entry.groups.max(initial=0) for entry in entries) + 1)
+        for entry in entries:
+            if (ratio := entry.ratio) is None:
+                continue
+            if choosers.are_alike and not ratio.varies:
+                ratio = ratio.for_everyone()
+            columns, first = entry.groups[: ratio.n_groups], self.n_figures
+            self.n_figures += len(entry.groups)
+            self._ratios.append((ratio, columns, range(first, self.n_figures)))
+            cells[columns] += 1 + len(choosers.directions)
+            if quantile is not None:
+                cells[columns] += sample_sizes(choosers, ratio)
+        batch_of_column = (cells.cumsum() - cells) // _BATCH_CELLS
+        self._bounds = np.append(np.unique(batch_of_column, return_index=True)[1], len(cells))
+
+    def __len__(self) -> int:
+        return len(self._bounds) - 1
+
+    def jets(self, choosers: ChooserMixture) -> Iterator[list[tuple[Ratio, slice, Floats]]]:
+        """Yield a list for each batch: a ratio, its figures' places, and their jet (jet, group)."""
+        for bounds in pairwise(self._bounds):
+            ratios, places = [], []
+            for ratio, columns, figures in self._ratios:
+                first, stop = np.searchsorted(columns, bounds)
+                if first < stop:
+                    ratios.append(ratio.of_groups(first, stop))
+                    # A ratio for everyone gives its one figure to all its groups.
+                    kept = figures if len(columns) == 1 else figures[first:stop]
+                    places.append(slice(kept.start, kept.stop))
+            if not ratios:
+                continue
+            if self._quantile is None:
+                jets = choosers.means(ratios)
+            else:
+                jets = quantiles(choosers, ratios, self._quantile)
+            yield list(zip(ratios, places, jets, strict=True))
 
 
 def _check_money(

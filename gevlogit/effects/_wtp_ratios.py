@@ -1,199 +1,293 @@
-"""The distribution of willingness to pay across choosers.
+"""Willingness to pay at some points of the coefficients, and its mean within one class.
 
-Willingness to pay is a `Ratio` of two marginal utilities, an attribute's and money's, each linear
-in the coefficients. It varies with the data, and with the coefficients. The choosers of a table
-are a `ChooserMixture`: of latent classes, within each of which the coefficients have a
-distribution, and of known choosers, each of whom has a posterior on some nodes.
+It is a `Ratio` of two marginal utilities, an attribute's and money's, each linear in the
+coefficients. So it varies with the data, and with the coefficients. `RatioAtPoints` evaluates it at
+any `CoefficientPoints`: the nodes of a quadrature, draws, or a known chooser's nodes.
 
-A mean over a class takes one integral, by quadrature. A quantile is taken from draws.
+Its derivatives are exact. They are added up over the points and the rows first, in the few
+parameters that the ratio holds, and only those sums are multiplied by the directions.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
+from gevlogit._jets import jet_of
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.data._memo import ArrayMemo
 from gevlogit.estimation._fit import Fit
-from gevlogit.prediction._mixture import class_priors, mixture_varies, point_probabilities
-from gevlogit.prediction._scenario import Scenario
 from gevlogit.specification._integration_rules import sobol_uniforms
 from gevlogit.specification._mixing import MixingDistribution
-from gevlogit.specification._tastes import Tastes
+from gevlogit.specification._tastes import Points, Tastes
 
 #: The nodes of the integral for a mean.
 _N_NODES = 96
 #: The draws of a class's coefficients, for a quantile.
-_N_DRAWS = 2**16
-#: A quantile is smoothed as if from a sample of this size, to make it differentiable.
-_SMOOTHING = 2**13
-#: Known choosers' ratios are taken this many at a time, and a quantile rests on about as many.
-_AT_ONCE = 2**17
-#: The most numbers of known choosers' posteriors that are kept from one ratio to the next.
-_KEPT_CELLS = 2**23
+N_DRAWS = 2**16
+#: A ratio is evaluated for about this many rows times points at once.
+AT_ONCE = 2**17
 
-#: Each coefficient's value or values, by its entry in the full vector.
-_Coefficients = Mapping[int, Floats | float]
+_ONE = np.ones((1, 1))
+
+
+class _Term(NamedTuple):
+    """A part of a coefficient's derivative along the directions: a factor times a loading."""
+
+    #: (chooser or 1, point or 1).
+    factor: Floats
+    #: (direction,).
+    loading: Floats
 
 
 @dataclass
-class MarginalUtility:
-    """A marginal utility on some rows of a table: ``slopes @ coefficients[index]``."""
+class CoefficientPoints:
+    """The coefficients at some points, with their derivatives along some directions."""
 
-    #: (row, coefficient).
-    slopes: Floats
-    index: Ints
-    #: By the entry of each parameter inside a term: its estimate, and the derivative of ``slopes``.
-    derivatives: dict[int, tuple[float, Floats]] = field(default_factory=dict)
+    #: The value of each coefficient that is not ``varying``, and its slopes (direction, entry).
+    vector: Floats
+    directions: Floats
+    #: Each is (chooser or 1, point or 1).
+    varying: dict[int, Floats] = field(default_factory=dict)
+    terms: dict[int, list[_Term]] = field(default_factory=dict)
 
-    @property
-    def varies(self) -> bool:
-        """Whether the slopes differ from row to row."""
-        return bool((self.slopes != self.slopes[0]).any())
+    @classmethod
+    def of(cls, points: Points, directions: Floats) -> CoefficientPoints:
+        """Differentiate the tastes' points. A random scale cancels in a ratio, so is left out."""
+        slopes = points.slopes((directions != 0).any(axis=0))
+        with_factor = {slope.parameter for slope in slopes}
+        terms = {
+            k: [] if k in with_factor else [_Term(_ONE, directions[:, k])] for k in points.columns
+        }
+        for slope in slopes:
+            if slope.column is not None:
+                terms[slope.column].append(_Term(slope.factor, directions[:, slope.parameter]))
+        varying = dict(zip(points.columns, points.values, strict=True))
+        return cls(points.shared, directions, varying, terms)
 
-    def slopes_at(self, full: Floats) -> Floats:
-        """Move the slopes to another full vector, to first order, which is all that errors need."""
-        moves = ((full[k] - estimate) * slope for k, (estimate, slope) in self.derivatives.items())
-        return self.slopes + sum(moves)
+    def values_of(self, k: int) -> Floats:
+        return self.varying[k] if k in self.varying else self.vector[k] * _ONE
 
-    def take(self, rows: Ints | slice) -> MarginalUtility:
-        derivatives = {k: (at, slope[rows]) for k, (at, slope) in self.derivatives.items()}
-        return MarginalUtility(self.slopes[rows], self.index, derivatives)
-
-    def uses(self, coefficient: int) -> Bools:
-        """Mark the rows on which a coefficient has a slope."""
-        return np.asarray(self.slopes[:, self.index == coefficient].any(axis=1))
+    def terms_of(self, k: int) -> list[_Term]:
+        return self.terms[k] if k in self.terms else [_Term(_ONE, self.directions[:, k])]
 
 
 class ClassCoefficients:
-    """The distribution of the coefficients within one class, at one value of the parameters.
+    """The distribution of the coefficients within one class.
 
-    ``vector`` is the class's own, and ``full`` the whole model's. A random scale multiplies both
-    marginal utilities, and so is left out.
+    ``vector`` is the class's own, and ``directions`` (direction, place) are changes in it. A random
+    scale multiplies both marginal utilities, and so is left out.
     """
 
-    def __init__(self, tastes: Tastes, vector: Floats, full: Floats) -> None:
-        self._tastes, self.vector, self.full = tastes, vector, full
-        #: The distribution of each random coefficient, and its row of the Cholesky factor.
+    def __init__(self, tastes: Tastes, vector: Floats, directions: Floats) -> None:
+        self._tastes, self.vector, self.directions = tastes, vector, directions
+        #: The distribution of each random coefficient.
         self.distributions: dict[int, MixingDistribution] = {}
+        #: The jet of its row of the Cholesky factor, which is linear in the vector.
         self._spreads: dict[int, Floats] = {}
-        rows = zip(tastes.columns, tastes.distributions, tastes.cholesky(vector), strict=True)
-        for k, distribution, spreads in rows:
-            if not distribution.is_scale:
-                self.distributions[k], self._spreads[k] = distribution, spreads
+        self._quadratures: dict[int, tuple[CoefficientPoints, Floats]] = {}
+        cholesky = np.array([tastes.cholesky(row) for row in jet_of(vector, directions)])
+        for q, (k, shape) in enumerate(zip(tastes.columns, tastes.distributions, strict=True)):
+            if not shape.is_scale:
+                self.distributions[k], self._spreads[k] = shape, cholesky[:, q]
 
     @classmethod
-    def of(cls, fit: Fit, full: Floats) -> list[ClassCoefficients]:
-        """List the distribution in each class. A fit without latent classes has one."""
-        return [cls(tastes, vector, full) for tastes, vector in fit.model.tastes.classes(full)]
+    def of(cls, fit: Fit, directions: Floats) -> list[ClassCoefficients]:
+        """List each class's, for ``directions`` in the full vector. An ordinary fit has one."""
+        tastes = fit.model.tastes
+        return [
+            cls(within, vector, directions @ tastes.class_jacobian(fit.full, c).T)
+            for c, (within, vector) in enumerate(tastes.classes(fit.full))
+        ]
 
     def random(self, index: Ints) -> list[int]:
         """Pick out those of some coefficients that vary across choosers."""
-        return [k for k in index if k in self._spreads and self._spreads[k].any()]
+        return [k for k in index if k in self._spreads and self._spreads[k][0].any()]
+
+    @cached_property
+    def at_means(self) -> CoefficientPoints:
+        """The one point at which each coefficient has its mean."""
+        return self.means_given(None, np.zeros(1))
 
     def means(self, index: Ints) -> Floats:
         """Compute the means of some coefficients."""
-        return self.means_given(index, None, np.zeros(1))[:, 0]
+        return np.array([self.at_means.values_of(k).item() for k in index])
 
-    def means_given(self, index: Ints, given: int | None, v: Floats) -> Floats:
-        """Compute some coefficients' conditional means, as (coefficient, value of v).
+    def means_given(self, given: int | None, v: Floats) -> CoefficientPoints:
+        """Compute the coefficients' conditional means, with a point for each value of v.
 
         v is the standardised variable of the coefficient ``given``, or of none.
 
         If two indices have the rows s and t of the Cholesky factor, then given the second's v the
         first has moved by ``v s't / |t|``, and is left with the variance ``|s|² − (s't / |t|)²``.
         """
-        means = np.repeat(self.vector[index, None], len(v), axis=1)
-        for row, k in enumerate(index):
-            if k in self._spreads:
-                spreads, loading = self._spreads[k], 0.0
-                if given is not None:
-                    other = self._spreads[given]
-                    loading = float(spreads @ other / np.linalg.norm(other))
-                variance = spreads @ spreads - loading**2
-                means[row] = self.distributions[k].mean(means[row] + loading * v, variance)
-        return means
+        points, v = CoefficientPoints(self.vector, self.directions), v[None]
+        for k, distribution in self.distributions.items():
+            s, ds = self._spreads[k][0], self._spreads[k][1:]
+            shift, d_shift = 0.0, np.zeros(len(ds))
+            if given is not None:
+                t, dt = self._spreads[given][0], self._spreads[given][1:]
+                length = np.linalg.norm(t)
+                shift = float(s @ t / length)
+                d_shift = (ds @ t + dt @ s - shift * (dt @ t) / length) / length
+            mean = distribution.mean(self.vector[k] + shift * v, s @ s - shift**2)
+            # The mean of a transform g has the slope E g′ in the centre, and E g″ / 2 in the
+            # variance. For an exponential those are the mean itself.
+            first, second = distribution.transform_derivatives(mean) or (_ONE, 0 * _ONE)
+            points.varying[k] = mean
+            points.terms[k] = [
+                _Term(first, self.directions[:, k]),
+                _Term(first * v, d_shift),
+                _Term(second, ds @ s - shift * d_shift),
+            ]
+        return points
+
+    def quadrature(self, given: int | None) -> tuple[CoefficientPoints, Floats]:
+        """Return `means_given` at the nodes of one coefficient, and their weights (1, point)."""
+        if given is None:
+            return self.at_means, _ONE
+        if given not in self._quadratures:
+            nodes, weights = self.distributions[given].quadrature(_N_NODES)
+            self._quadratures[given] = self.means_given(given, nodes), weights[None]
+        return self._quadratures[given]
 
     @cached_property
-    def draws(self) -> _Coefficients:
-        """Many draws of each random coefficient, and the value of each other."""
-        tastes, draws = self._tastes, dict(enumerate(self.vector))
-        if self.distributions:
-            uniforms = sobol_uniforms(tastes.n_random, _N_DRAWS, tastes.seed)
-            points = tastes.points(self.vector, tastes.from_uniforms(uniforms))
-            for k, values in zip(points.columns, points.values[:, 0], strict=True):
-                # Drawing rounds the rows' shares, which is a needless error if there is no spread.
-                draws[k] = values if np.ptp(values) else values[0]
+    def draws(self) -> CoefficientPoints:
+        """`N_DRAWS` draws of each coefficient that is `random`."""
+        tastes = self._tastes
+        if not self.distributions:
+            return self.at_means
+        uniforms = sobol_uniforms(tastes.n_random, N_DRAWS, tastes.seed)
+        draws = CoefficientPoints.of(
+            tastes.points(self.vector, tastes.from_uniforms(uniforms)), self.directions
+        )
+        # Drawing rounds the rows' shares, which is a needless error if there is no spread.
+        for k, spreads in self._spreads.items():
+            if not spreads[0].any():
+                draws.varying[k], draws.terms[k] = self.at_means.varying[k], self.at_means.terms[k]
         return draws
 
 
 @dataclass
-class Ratio:
-    """``value / money`` on some rows of a table, which fall into groups.
+class MarginalUtility:
+    """A marginal utility on some rows of a table: ``slopes @ coefficients[index]``."""
 
-    The two marginal utilities have each of those rows, or a single one that stands for them all.
-    """
+    #: (row or 1, coefficient). One row stands for them all.
+    slopes: Floats
+    index: Ints
+    #: The derivative of ``slopes`` in each parameter inside a term, by that parameter's place.
+    #: Places count from the end, so that they hold in any class's vector as in the full one.
+    derivatives: dict[int, Floats] = field(default_factory=dict)
+
+    @property
+    def varies(self) -> bool:
+        return len(self.slopes) > 1
+
+    def take(self, rows: Ints | slice) -> MarginalUtility:
+        """Keep some rows."""
+        if not self.varies:
+            return self
+        derivatives = {k: slopes[rows] for k, slopes in self.derivatives.items()}
+        return MarginalUtility(self.slopes[rows], self.index, derivatives)
+
+    def compacted(self) -> MarginalUtility:
+        """Keep only one row, if all are the same."""
+        arrays = [self.slopes, *self.derivatives.values()]
+        are_alike = all((array == array[0]).all() for array in arrays)
+        return self.take(np.zeros(1, dtype=np.intp)) if are_alike else self
+
+    def uses(self, coefficient: int) -> Bools:
+        """Mark the rows on which a coefficient has a slope."""
+        return np.asarray(self.slopes[:, self.index == coefficient].any(axis=1))
+
+
+@dataclass
+class Ratio:
+    """``value / money`` on some rows of a table, which fall into groups."""
 
     value: MarginalUtility
     money: MarginalUtility
-    #: By row of the table: its case, its share of its group's weight, and its group, from 0.
+    #: By row, in the order of the cases: its case, its share of its group's weight, and its group,
+    #: from 0.
     cases: Ints
     shares: Floats
     groups: Ints
+    n_groups: int
 
     @property
     def varies(self) -> bool:
         """Whether the marginal utilities differ from row to row."""
-        return len(self.value.slopes) > 1
+        return self.value.varies or self.money.varies
+
+    def sum_by_group(self, values: Floats) -> Floats:
+        """Add up values by row within each group."""
+        return np.bincount(self.groups, values, self.n_groups).astype(float, copy=False)
+
+    def for_everyone(self) -> Ratio:
+        """Make the one row that stands for every group, where no figure depends on the row."""
+        return replace(
+            self, cases=self.cases[:1], shares=np.ones(1), groups=np.zeros(1, np.intp), n_groups=1
+        )
+
+    def of_groups(self, first: int, stop: int) -> Ratio:
+        """Keep a range of the groups, numbered again from 0."""
+        if stop - first == self.n_groups:
+            return self
+        order, starts = self.by_group
+        rows = np.sort(order[starts[first] : starts[stop]])
+        by_row = self.cases[rows], self.shares[rows], self.groups[rows] - first
+        return Ratio(self.value.take(rows), self.money.take(rows), *by_row, stop - first)
 
     @cached_property
-    def n_groups(self) -> int:
-        return int(self.groups.max()) + 1
+    def by_group(self) -> tuple[Ints, Ints]:
+        """The rows sorted by group, and where each group starts among them, and the last ends."""
+        starts = np.append(0, np.bincount(self.groups).cumsum())
+        return self.groups.argsort(kind="stable"), starts
 
-    def average(self, values: Floats) -> Floats:
-        """Average values by row within each group. One value may stand for all the rows."""
-        if len(values) == 1:
-            return np.full(self.n_groups, values[0])
-        return np.bincount(self.groups, self.shares * values).astype(float)
+    def parts_of_mean(self) -> list[Ratio]:
+        """Split the ratio into some whose means add up to its own, and that do not vary if it can.
 
-    def take(self, rows: Ints) -> Ratio:
-        """Keep some rows, as one group."""
-        kept = replace(self, cases=self.cases[rows], shares=self.shares[rows], groups=0 * rows)
-        if self.varies:
-            kept.value, kept.money = self.value.take(rows), self.money.take(rows)
-        return kept
-
-    def by_group(self) -> Iterator[Ratio]:
-        """Yield a ratio for each group alone."""
-        ends = np.bincount(self.groups).cumsum()
-        return map(self.take, np.split(self.groups.argsort(kind="stable"), ends[:-1]))
-
-    def at(self, coefficients: _Coefficients, full: Floats, rows: Ints | None = None) -> Floats:
-        """Evaluate the ratio as (row, point), for coefficients that are numbers or of that shape.
-
-        Given ``rows``, which has one row for each draw of the coefficients, the result is (draw,).
+        If money is m β_0, the ratio is ``Σ_k (x_k / m) · β_k / β_0``, and x_k / m joins the shares.
         """
-
-        def marginal_utility(of: MarginalUtility) -> Floats:
-            """Add up each slope times its coefficient."""
-            slopes = of.slopes_at(full).T
-            slopes = slopes[:, :, None] if rows is None else slopes[:, rows]
-            return np.asarray(
-                sum(x * coefficients[k] for x, k in zip(slopes, of.index, strict=True))
+        value, money = self.value, self.money
+        is_simple = len(money.index) == 1 and not (value.derivatives or money.derivatives)
+        if not (self.varies and is_simple and len(value.index)):
+            return [self]
+        return [
+            replace(
+                self,
+                value=MarginalUtility(_ONE, np.array([k])),
+                money=MarginalUtility(_ONE, money.index),
+                shares=self.shares * slopes / money.slopes[:, 0],
             )
-
-        return marginal_utility(self.value) / marginal_utility(self.money)
+            for k, slopes in zip(value.index, value.slopes.T, strict=True)
+        ]
 
     # Within one class.
 
     def mean_money(self, coefficients: ClassCoefficients) -> Floats:
         """Average the marginal utility of money on each row over the coefficients."""
-        return self.money.slopes_at(coefficients.full) @ coefficients.means(self.money.index)
+        return self.money.slopes @ coefficients.means(self.money.index)
+
+    def mean_money_jet(self, coefficients: ClassCoefficients) -> Floats:
+        """Average `mean_money` over each group, as (jet, group or 1)."""
+        money, points = self.money, coefficients.at_means
+
+        def averaged(slopes: Floats) -> Floats:
+            """Average slopes (row, coefficient) by group, as (coefficient, group or 1)."""
+            if not money.varies:
+                return slopes.T
+            return np.array([self.sum_by_group(self.shares * column) for column in slopes.T])
+
+        means = coefficients.means(money.index)
+        slopes = [sum(f.item() * loading for f, loading in points.terms_of(k)) for k in money.index]
+        jet = jet_of(means, np.array(slopes).T) @ averaged(money.slopes)
+        for place, derivative in money.derivatives.items():
+            jet[1:] += np.outer(points.directions[:, place], means @ averaged(derivative))
+        return jet
 
     def has_mean(self, coefficients: ClassCoefficients, k: int) -> bool:
         """Say whether the marginal utility of money keeps clear of 0 as coefficient k varies.
@@ -210,171 +304,110 @@ class Ratio:
             return bool((fixed * random >= 0).all())
         if not distribution.is_bounded:
             return False
-        ends = slopes @ coefficients.means_given(index, k, np.array(distribution.support))
+        at_ends = coefficients.means_given(k, np.array(distribution.support))
+        ends = slopes @ np.vstack(np.broadcast_arrays(*map(at_ends.values_of, index)))
         rounding = 1e-9 * (ends**2).sum(axis=1)
         # A range that ends at zero leaves a mean only if the density vanishes there.
         least = -rounding if distribution.tail_order > 1 else rounding
         return bool((ends.prod(axis=1) > least).all())
 
-    def means(self, coefficients: ClassCoefficients) -> Floats:
-        """Average the ratio over one class's coefficients, as (row,).
+    def means(self, coefficients: ClassCoefficients, weights: Floats) -> tuple[Floats, Floats]:
+        """Average the ratio over one class's coefficients.
 
-        Given money's random coefficient, the ratio is linear in the others, so that
+        Returns the means as (row or 1,), and the jet of their sums with some ``weights`` by row, as
+        (jet, group). Given money's random coefficient, the ratio is linear in the others, so that
         ``E[value / money] = E[E[value | v] / money(v)]``, which is one integral.
         """
-
-        def given(k: int | None, v: Floats, rows: Bools | slice) -> Floats:
-            """Divide the two marginal utilities' means given coefficient k's v, as (row, v)."""
-            value, money = (
-                of.slopes_at(coefficients.full)[rows] @ coefficients.means_given(of.index, k, v)
-                for of in (self.value, self.money)
-            )
-            return value / money
-
-        means = given(None, np.zeros(1), slice(None))[:, 0]
-        for k in coefficients.random(self.money.index):
-            nodes, weights = coefficients.distributions[k].quadrature(_N_NODES)
-            rows = self.money.uses(k)
-            means[rows] = given(k, nodes, rows) @ weights
-        return means
-
-    def sample(self, coefficients: ClassCoefficients, weights: Floats) -> tuple[Floats, Floats]:
-        """Sample the ratio of one group in one class. Returns the values and their weights.
-
-        ``weights`` is the class's part of the share of each of the marginal utilities' rows.
-        """
-        draws = coefficients.draws
-        n_draws = max(np.size(draws[k]) for k in [*self.value.index, *self.money.index])
-        if n_draws == 1:
-            return self.at(draws, coefficients.full)[:, 0], weights
-        # Each draw takes one row, and a row takes draws in proportion to its share.
-        shares = self.shares if self.varies else np.ones(1)
-        rows = np.searchsorted(shares.cumsum(), (np.arange(n_draws) + 0.5) / n_draws)
-        return self.at(draws, coefficients.full, rows), weights[rows] / shares[rows] / n_draws
-
-
-class ChooserMixture:
-    """The choosers of a table at one full vector. With no table, they are the fit's average."""
-
-    def __init__(self, fit: Fit, scenario: Scenario | None, full: Floats) -> None:
-        self.full, self.classes = full, ClassCoefficients.of(fit, full)
-        #: (case or 1, class): the probability that the case's chooser is drawn from that class.
-        self.probabilities: Floats = np.ones((1, 1))
-        #: The table, if its known choosers have nodes of their own. They are drawn from no class.
-        self.known: Scenario | None = None
-        self._posteriors = ArrayMemo(_KEPT_CELLS)
-
-        if scenario is None:
-            if fit.classes is not None:
-                move = (full - fit.full)[fit.model.tastes.membership_entries]
-                self.probabilities = fit.classes.by_case.shares_along(move[None]).sum(axis=0)[None]
-        elif mixture_varies(scenario):
-            scenario = scenario.at(full)
-            if not scenario.tastes.is_simulated:
-                # The points are the classes, whether or not the chooser is known.
-                self.probabilities = np.vstack(
-                    [point_probabilities(scenario, c) for c in scenario.blocks()]
-                )
-            elif fit.model.history is None:
-                self.probabilities = class_priors(scenario)
+        means = np.empty(len(self.cases) if self.varies else 1)
+        jet = np.zeros((1 + len(coefficients.directions), self.n_groups))
+        for given, rows in self._by_random_money(coefficients, len(means)):
+            points, node_weights = coefficients.quadrature(given)
+            runs = np.array_split(rows, 1 + len(rows) * node_weights.size // AT_ONCE)
+            by_run = []
+            for run in runs:
+                ratios = RatioAtPoints(self, run[:, None], points)
+                means[run] = _sum_over_points(ratios.values, node_weights)
+                slopes, loadings = ratios.slopes(node_weights)
+                by_run.append(slopes)
+            slopes = np.hstack(by_run)
+            if self.varies:
+                groups, slopes = self.groups[rows], slopes * weights[rows]
+                sums = np.array([np.bincount(groups, row, self.n_groups) for row in slopes])
+                jet[1:] += loadings.T @ sums
             else:
-                self.probabilities = class_priors(scenario) * (scenario.known < 0)[:, None]
-                self.known = scenario
+                jet[1:] += (loadings.T @ slopes) * self.sum_by_group(weights)
+        jet[0] = self.sum_by_group(weights * means)
+        return means, jet
 
-    def _by_row(self, ratio: Ratio) -> Floats:
-        """Return the probabilities of the classes on a ratio's rows, as (row or 1, class)."""
-        if len(self.probabilities) == 1 and self.known is None:
-            return self.probabilities
-        return self.probabilities[ratio.cases]
-
-    def means(self, ratio: Ratio) -> Floats:
-        """Compute the mean willingness to pay in each of a ratio's groups."""
-        by_class = np.array([ratio.means(coefficients) for coefficients in self.classes]).T
-        by_row = (self._by_row(ratio) * by_class).sum(axis=1)
-        if self.known is not None:
-            rows, position, distinct = _known_rows(self.known, ratio)
-            means = [(p * x).sum(axis=1) for p, x in self._at_nodes(self.known, ratio, distinct)]
-            by_row[rows] = np.concatenate([[], *means])[position]
-        return ratio.average(by_row)
-
-    def quantiles(self, ratio: Ratio, order: float) -> Floats:
-        """Compute a quantile of willingness to pay in each of a ratio's groups."""
-        if len(self._by_row(ratio)) == 1 and not ratio.varies:
-            return np.full(ratio.n_groups, self._quantile(next(ratio.by_group()), order))
-        return np.array([self._quantile(group, order) for group in ratio.by_group()])
-
-    def _quantile(self, ratio: Ratio, order: float) -> float:
-        """Pool the classes' samples and the known choosers', for a ratio of one group."""
-        weights = ratio.shares[:, None] * self._by_row(ratio)
-        if not ratio.varies:
-            weights = weights.sum(axis=0, keepdims=True)
-        samples = [
-            ratio.sample(coefficients, of_class)
-            for coefficients, of_class in zip(self.classes, weights.T, strict=True)
-            if of_class.any()
-        ]
-        if self.known is not None:
-            samples += self._known_samples(self.known, ratio)
-        values, weights = map(np.concatenate, zip(*samples, strict=True))
-        return _smooth_quantile(values, weights / weights.sum(), order)
-
-    def _known_samples(self, scenario: Scenario, ratio: Ratio) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the ratio at known choosers' nodes, and its weights, a few rows at a time."""
-        rows, position, distinct = _known_rows(scenario, ratio)
-        n_nodes, shares = scenario.n_draws, np.bincount(position, ratio.shares[rows])
-        # Of many rows, each takes one node in every so many, and its neighbours take the others.
-        stride, first = min(len(distinct) * n_nodes // _AT_ONCE, n_nodes // 16) | 1, 0
-        for probabilities, values in self._at_nodes(scenario, ratio, distinct):
-            numbers = first + np.arange(len(values))[:, None]
-            taken = (numbers + np.arange(n_nodes)) % stride == 0
-            yield values[taken], (stride * shares[numbers] * probabilities)[taken]
-            first += len(values)
-
-    def _at_nodes(
-        self, scenario: Scenario, ratio: Ratio, rows: Ints
-    ) -> Iterator[tuple[Floats, Floats]]:
-        """Yield the posterior probabilities and the ratio, as (row, node), a few rows at a time."""
-        size, points = max(_AT_ONCE // scenario.n_draws, 1), scenario.points
-        for first in range(0, len(rows), size):
-            some = ratio.take(rows[first : first + size])
-            posterior = partial(_posterior, scenario, some.cases)
-            probabilities, *values = self._posteriors.get(some.cases.tobytes(), posterior)
-            coefficients = dict(enumerate(points.shared))
-            coefficients.update(zip(points.columns, values, strict=True))
-            ratios = some.at(coefficients, self.full)
-            yield probabilities, np.broadcast_to(ratios, probabilities.shape)
+    def _by_random_money(
+        self, coefficients: ClassCoefficients, n_rows: int
+    ) -> Iterator[tuple[int | None, Ints]]:
+        """Yield each random coefficient of money with the rows that it enters; None with others."""
+        is_fixed = np.ones(n_rows, dtype=bool)
+        for k in coefficients.random(self.money.index):
+            if (uses := np.broadcast_to(self.money.uses(k), n_rows)).any():
+                is_fixed &= ~uses
+                yield k, np.flatnonzero(uses)
+        if is_fixed.any():
+            yield None, np.flatnonzero(is_fixed)
 
 
-def _posterior(scenario: Scenario, cases: Ints) -> Floats:
-    """Stack the nodes' probabilities on each varying coefficient's values, each (case, node)."""
-    probabilities = point_probabilities(scenario, cases)
-    return np.concatenate([probabilities[None], scenario.points_of(cases).values])
+class RatioAtPoints:
+    """A ratio for some *units*, at some points of the coefficients.
 
-
-def _known_rows(scenario: Scenario, ratio: Ratio) -> tuple[Ints, Ints, Ints]:
-    """Find a ratio's rows whose chooser is known, and those of them that need evaluating.
-
-    If the ratio does not vary, one row serves for all of a chooser's. Returns the known rows, each
-    one's position among the distinct rows, and the distinct rows.
+    ``rows`` is (unit, 1) if a unit is one row at every point, and else (unit, point). Where
+    choosers have points of their own, ``choosers`` picks each unit's.
     """
-    choosers = scenario.known[ratio.cases]
-    rows = np.argsort(choosers, kind="stable")[np.count_nonzero(choosers < 0) :]
-    is_distinct = (np.diff(choosers[rows], prepend=-1) > 0) | ratio.varies
-    return rows, is_distinct.cumsum() - 1, rows[is_distinct]
+
+    def __init__(
+        self,
+        ratio: Ratio,
+        rows: Ints,
+        points: CoefficientPoints,
+        choosers: Ints | slice = slice(None),
+    ) -> None:
+        self._ratio, self._rows, self._points, self._choosers = ratio, rows, points, choosers
+        self._money = self._combined(ratio.money.slopes, ratio.money.index)
+        #: (unit or 1, point or 1).
+        self.values: Floats = self._combined(ratio.value.slopes, ratio.value.index) / self._money
+
+    def _on_rows(self, slopes: Floats) -> Floats:
+        """Lay slopes (row or 1, coefficient) out as (coefficient, unit or 1, point or 1)."""
+        return slopes.T[:, self._rows] if len(slopes) > 1 else slopes.T[:, :, None]
+
+    def _by_unit(self, by_chooser: Floats) -> Floats:
+        return by_chooser[self._choosers] if len(by_chooser) > 1 else by_chooser
+
+    def _combined(self, slopes: Floats, index: Ints) -> Floats:
+        """Add up each slope times its coefficient."""
+        coefficients = (self._by_unit(self._points.values_of(k)) for k in index)
+        terms = [x * beta for x, beta in zip(self._on_rows(slopes), coefficients, strict=True)]
+        return sum(terms[1:], terms[0]) if terms else 0 * _ONE
+
+    def slopes(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Differentiate each unit's sum over the points, with ``weights`` (unit or 1, point).
+
+        The derivative is the product of the two results, (term, unit) and (term, direction). For
+        r = N / D it is ``dN / D − r dD / D``.
+        """
+        points, on_value = self._points, weights / self._money
+        sums, loadings = [], []
+        for of, pull in (self._ratio.value, on_value), (self._ratio.money, -on_value * self.values):
+            for k, x in zip(of.index, self._on_rows(of.slopes), strict=True):
+                # A slope that is the same at every point can wait until they are added up.
+                by_point, by_unit = (pull, x[:, 0]) if x.shape[1] == 1 else (pull * x, 1.0)
+                for factor, loading in points.terms_of(k):
+                    sums.append(by_unit * _sum_over_points(by_point, self._by_unit(factor)))
+                    loadings.append(loading)
+            for place, derivative in of.derivatives.items():
+                sums.append(_sum_over_points(pull, self._combined(derivative, of.index)))
+                loadings.append(points.directions[:, place])
+        by_term = np.array([np.broadcast_to(row, len(self._rows)) for row in sums])
+        return by_term, np.array(loadings)
 
 
-def _smooth_quantile(values: Floats, weights: Floats, order: float) -> float:
-    """Estimate a quantile as Harrell and Davis (1982) do, which is smooth in the values.
-
-    It is a weighted mean of the sorted values. Each takes the probability that a beta variable,
-    with the parameters n·order and n·(1 − order), falls in its stretch of the cumulative weights.
-    """
-    ranks = values.argsort()
-    edges = np.append(0.0, weights[ranks].cumsum())
-    # Beyond nine standard deviations of the beta, its c.d.f. is 0 or 1.
-    cdf = 1.0 * (edges > order)
-    near = np.abs(edges - order) < 9 * np.sqrt(order * (1 - order) / _SMOOTHING)
-    cdf[near] = special.betainc(
-        _SMOOTHING * order, _SMOOTHING * (1 - order), edges[near].clip(0, 1)
-    )
-    return float(np.diff(cdf) @ values[ranks])
+def _sum_over_points(a: Floats, b: Floats) -> Floats:
+    """Add up the products of two arrays (unit or 1, point or 1) over the points."""
+    if a.shape[1] == b.shape[1] > 1:
+        return np.asarray(np.vecdot(a, b))
+    return np.asarray(a.sum(axis=1) * b.sum(axis=1))

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
@@ -77,6 +77,12 @@ class Valuation:
         #: The slope of the design in money, which is minus that in the cost.
         self.money = {k: -values for k, values in price.slope.items()}
         self._undefined_money = self._undefined(price)
+        self._has_weight = (self.weights > 0)[self.rows.case]
+        is_inside = self.rows.of_alternatives(self.schema.inside)
+        self._has_price = is_inside & np.any(list(self.money.values()), axis=0)
+        #: Most entries have the same rows as some other. These are by their packed marks.
+        self._weighted: dict[bytes, _WeightedRows] = {}
+        self._money_on: dict[tuple[bytes, int], MarginalUtility] = {}
 
     def entries(self, columns: list[ColumnName], every_term: bool) -> list[Entry]:
         """List the entries of some data columns, and with ``every_term`` those of the constants."""
@@ -161,13 +167,10 @@ class Valuation:
         A row without a price, such as the outside alternative's, takes the money of its case's
         other rows.
         """
-        schema, case, fitted = self.schema, self.rows.case, self.fitted
-        priced = self.rows.of_alternatives(schema.inside) & np.any(
-            list(self.money.values()), axis=0
-        )
+        schema, case, fitted, priced = self.schema, self.rows.case, self.fitted, self._has_price
         if (kept & ~priced).any() and priced.any():
             kept = priced & np.isin(case, case[kept])
-        unit: DesignColumns = {k: np.ones(len(kept))}
+        unit: DesignColumns = {k: np.broadcast_to(1.0, len(kept))}
         if all(key % schema.n_columns < schema.n_generic for key in self.money):
             yield from self._split(name, unit, kept, label, label)
             return
@@ -191,28 +194,36 @@ class Valuation:
         The change takes the coefficients of ``label``, and money those of ``payer``. ``beside``
         lists the other attributes on which the change depends.
         """
-        rows = np.flatnonzero(kept & (self.weights[self.rows.case] > 0))
-        if not len(rows):
+        kept = kept & self._has_weight
+        if not kept.any():
             return
-        value = self._marginal_utility(design, rows, label)
-        money = self._marginal_utility(self.money, rows, payer)
+        key = np.packbits(kept).tobytes()
+        if key not in self._weighted:
+            self._weighted[key] = _WeightedRows(self, np.flatnonzero(kept))
+        weighted, rows = self._weighted[key], self._weighted[key].rows
+        if (key, payer) not in self._money_on:
+            self._money_on[key, payer] = self._marginal_utility(self.money, rows, payer)
+        value, money = self._marginal_utility(design, rows, label), self._money_on[key, payer]
         depends_on = []
         if value.varies or money.varies:
             depends_on = [*beside, *self.variables.attributes_beside(self.cost)]
 
         for suffix, part in self._kinds(rows, depends_on):
             # One undefined row spoils its group.
-            group, findings = self.groups[rows[part]], []
-            defined = np.ones(len(part), dtype=bool)
+            findings, defined = [], np.ones(len(part), dtype=bool)
             for finding, marked in [*undefined, *self._undefined_money]:
+                group = self.groups[rows[part]]
                 if len(spoilt := group[marked[rows[part]]]):
                     defined &= ~np.isin(group, spoilt)
                     findings.append(finding)
-            part = part[defined]
-            ratio = (
-                self._ratio(value.take(part), money.take(part), rows[part]) if len(part) else None
-            )
-            yield Entry(name + suffix, ratio, np.unique(group[defined]), findings)
+            if len(part) == len(rows) and not findings:
+                yield Entry(name + suffix, weighted.ratio(value, money), weighted.groups, findings)
+            elif defined.any():
+                some = _WeightedRows(self, rows[part[defined]])
+                ratio = some.ratio(*(of.take(part[defined]).compacted() for of in (value, money)))
+                yield Entry(name + suffix, ratio, some.groups, findings)
+            else:
+                yield Entry(name + suffix, None, np.zeros(0, dtype=np.intp), findings)
 
     def _kinds(self, rows: Ints, attributes: list[ColumnName]) -> list[tuple[str, Ints]]:
         """Sort rows into kinds by some attributes. Return each kind's suffix and rows' positions.
@@ -244,21 +255,13 @@ class Valuation:
         positions = np.split(kind.argsort(kind="stable"), np.bincount(kind).cumsum()[:-1])
         return list(zip(distinct, positions, strict=True))
 
-    def _ratio(self, value: MarginalUtility, money: MarginalUtility, rows: Ints) -> Ratio:
-        """Weight some rows: within a group, a case's weight is split evenly over its rows."""
-        if not (value.varies or money.varies):
-            value, money = value.take(slice(1)), money.take(slice(1))
-        distinct, group = np.unique(self.groups[rows], return_inverse=True)
-        case = self.rows.case[rows]
-        cell = pd.factorize(case.astype(np.int64) * len(distinct) + group)[0]
-        shares = self.weights[case] / np.bincount(cell)[cell]
-        shares /= np.bincount(group, shares)[group]
-        return Ratio(value, money, case, shares, group)
-
     def _marginal_utility(self, design: DesignColumns, rows: Ints, label: int) -> MarginalUtility:
         """Pair a slope of the design, on some rows, with the coefficients of one ``label``."""
         schema, fit = self.schema, self.fit
-        used = list(dict.fromkeys(k % schema.n_columns for k in design if design[k][rows].any()))
+        on_rows = {
+            k: values if len(rows) == len(values) else values[rows] for k, values in design.items()
+        }
+        used = list(dict.fromkeys(k % schema.n_columns for k in design if on_rows[k].any()))
         index = [
             k if k < schema.n_generic else schema.coefficients_of(k - schema.n_generic)[label]
             for k in used
@@ -269,9 +272,43 @@ class Valuation:
             matrix = np.zeros((len(used), len(rows)))
             for position, k in enumerate(used):
                 if (key := schema.column_key(k, parameter)) in design:
-                    matrix[position] = design[key][rows]
+                    matrix[position] = on_rows[key]
             return matrix.T
 
-        nonlinear = zip(fit.parameters.blocks.nonlinear, schema.nonlinear, strict=True)
-        derivatives = {entry: (fit.full[entry], slopes(name)) for entry, name in nonlinear}
-        return MarginalUtility(slopes(None), np.array(index, dtype=np.intp), derivatives)
+        derivatives = {
+            entry - len(fit.full): derivative
+            for entry, name in zip(fit.parameters.blocks.nonlinear, schema.nonlinear, strict=True)
+            if (derivative := slopes(name)).any()
+        }
+        return MarginalUtility(slopes(None), np.array(index, np.intp), derivatives).compacted()
+
+
+class _WeightedRows:
+    """Some rows of a valuation. Within a group, a case's weight is split evenly over its rows."""
+
+    def __init__(self, valuation: Valuation, rows: Ints) -> None:
+        self.rows, codes = rows, valuation.groups[rows]
+        is_present = np.bincount(codes) > 0
+        #: The table's column for each group that has some of the rows.
+        self.groups = np.flatnonzero(is_present)
+        self._case, self._group = valuation.rows.case[rows], (is_present.cumsum() - 1)[codes]
+
+        # A *cell* is a case's rows in one group. They mostly stand together.
+        keys = self._case.astype(np.int64) * len(self.groups) + self._group
+        steps = np.diff(keys, prepend=-1)
+        self._cell = (steps > 0).cumsum() - 1 if steps.min() >= 0 else pd.factorize(keys)[0]
+        row_of_cell = np.empty(self._cell.max() + 1, dtype=np.intp)
+        row_of_cell[self._cell] = np.arange(len(rows))
+        case, group = self._case[row_of_cell], self._group[row_of_cell]
+        weights = valuation.weights[case]
+        self._by_cell = case, weights / np.bincount(group, weights)[group], group
+
+    @cached_property
+    def _by_row(self) -> tuple[Ints, Floats, Ints]:
+        shares = self._by_cell[1] / np.bincount(self._cell)
+        return self._case, shares[self._cell], self._group
+
+    def ratio(self, value: MarginalUtility, money: MarginalUtility) -> Ratio:
+        """Make a ratio on these rows, or on their cells if it is the same in all."""
+        rows = self._by_row if value.varies or money.varies else self._by_cell
+        return Ratio(value, money, *rows, len(self.groups))

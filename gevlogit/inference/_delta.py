@@ -69,26 +69,19 @@ def jet_by_differences(
     fit: Fit,
     function: Callable[[Floats], Floats],
     directions: Floats,
-    progress: bool | None = False,
-    steep: bool = False,
 ) -> Floats:
-    """Make the jet of any function of the full vector, by central differences.
-
-    A ``steep`` function bends within a small part of a standard error, and takes shorter steps.
-    """
-    full, length = fit.full, _STEP / 100 if steep else _STEP
+    """Make the jet of any function of the full vector, by central differences."""
+    full = fit.full
     scales = fit.parameters.are("scale") & (full > 0)
 
     def along(direction: Floats, step: float) -> Floats:
         return function(full + step * direction)
 
     jet = [function(full)]
-    with Progress("Standard errors", len(directions), progress) as bar:
-        for direction in directions:
-            # A scale that is smaller than its standard error must still stay well above zero.
-            step = float(length / np.abs(direction[scales] / full[scales]).max(initial=1.0))
-            jet.append(difference_quotient(partial(along, direction), step))
-            bar.advance()
+    for direction in directions:
+        # A scale that is smaller than its standard error must still stay well above zero.
+        step = float(_STEP / np.abs(direction[scales] / full[scales]).max(initial=1.0))
+        jet.append(difference_quotient(partial(along, direction), step))
     return np.array(jet)
 
 

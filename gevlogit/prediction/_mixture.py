@@ -15,7 +15,6 @@ from __future__ import annotations
 import numpy as np
 from scipy import special
 
-from gevlogit._jets import jet_of
 from gevlogit._types import Floats, Ints
 from gevlogit.estimation._likelihood._mixture import log_total
 from gevlogit.prediction._scenario import DesignColumns, Scenario
@@ -35,14 +34,31 @@ def log_point_probabilities(
     """Compute the jet of ln π along ``directions`` (direction, entry), as (jet, case, point)."""
     if directions is None:
         directions = np.zeros((0, len(scenario.full)))
-    logs = _indices_by_point(scenario, membership_of(scenario, cases), directions)
+    is_known = (
+        np.zeros(len(cases), bool) if scenario.history is None else scenario.known[cases] >= 0
+    )
+    if not is_known.any():
+        return _log_priors(scenario, cases, directions)
+
+    # A known chooser's nodes are their own, so the history gives the whole product.
+    assert scenario.history is not None
+    choosers, chooser_of_case = np.unique(scenario.known[cases][is_known], return_inverse=True)
+    posteriors = normalised(scenario.history.logs(choosers, scenario.full, directions))
+    if not np.array_equal(chooser_of_case, np.arange(len(choosers))):
+        posteriors = posteriors.take(chooser_of_case, axis=1)
+    if is_known.all():
+        return posteriors
+    logs = _log_priors(scenario, cases, directions)
+    logs[:, is_known] = posteriors
+    return logs
+
+
+def _log_priors(scenario: Scenario, cases: Ints, directions: Floats) -> Floats:
+    """Compute `log_point_probabilities` for choosers whose choices are not known."""
+    by_class = log_class_priors(scenario, cases, directions)
+    logs = by_class.take(scenario.tastes.class_of(scenario.draws)[0], axis=2)
     logs[0] += scenario.log_weights
-    if scenario.history is not None and (is_known := scenario.known[cases] >= 0).any():
-        # A known chooser's nodes are their own, so the history gives the whole product.
-        choosers, chooser_of_case = np.unique(scenario.known[cases][is_known], return_inverse=True)
-        posteriors = scenario.history.logs(choosers, scenario.full, directions)
-        logs[:, is_known] = posteriors[:, chooser_of_case]
-    return normalised(logs)
+    return logs
 
 
 def point_probabilities(scenario: Scenario, cases: Ints) -> Floats:
@@ -57,8 +73,11 @@ def normalised(logs: Floats) -> Floats:
 
     ln π = a − ln Σ exp(a), so d ln π = da − Σ π da.
     """
-    values = logs[0] - log_total(logs[0], -1)
-    return jet_of(values, logs[1:] - (logs[1:] * np.exp(values)).sum(axis=-1, keepdims=True))
+    jet = np.empty(logs.shape)
+    jet[0] = logs[0] - log_total(logs[0], -1)
+    means = np.einsum("d...r,...r->d...", logs[1:], np.exp(jet[0]))
+    np.subtract(logs[1:], means[..., None], out=jet[1:])
+    return jet
 
 
 # Means.
@@ -93,10 +112,16 @@ def membership_of(scenario: Scenario, cases: Ints | None = None) -> Floats:
     return np.vstack([np.ones(len(cases)), variables])
 
 
+def log_class_priors(scenario: Scenario, cases: Ints, directions: Floats) -> Floats:
+    """Compute the jet of ln P(class) before any choice is seen, as (jet, case, class)."""
+    vectors = np.vstack([scenario.full, directions])
+    return normalised(scenario.tastes.class_indices(vectors, membership_of(scenario, cases)))
+
+
 def class_priors(scenario: Scenario) -> Floats:
     """Compute the probability of each class before any choice is seen, as (case, class)."""
-    indices = scenario.tastes.class_indices(scenario.full[None], membership_of(scenario))[0]
-    return np.exp(indices - log_total(indices, 1))
+    no_directions = np.zeros((0, len(scenario.full)))
+    return np.exp(log_class_priors(scenario, np.arange(scenario.n_cases), no_directions)[0])
 
 
 def index_change(
@@ -111,17 +136,11 @@ def index_change(
     if not columns.keys() & set(keys):
         return None
     variables = np.vstack([np.zeros(len(cases)), scenario.chooser_variables(keys, cases, columns)])
-    change = _indices_by_point(scenario, variables, directions)
+    by_class = scenario.tastes.class_indices(np.vstack([scenario.full, directions]), variables)
+    change = by_class.take(scenario.tastes.class_of(scenario.draws)[0], axis=2)
     if scenario.history is not None:
         change[:, scenario.known[cases] >= 0] = 0.0
     return change
-
-
-def _indices_by_point(scenario: Scenario, z: Floats, directions: Floats) -> Floats:
-    """Compute the jet of z'θ_c(r), as (jet, case, point), for z as (variable, case)."""
-    tastes = scenario.tastes
-    by_class = tastes.class_indices(np.vstack([scenario.full, directions]), z)
-    return by_class[:, :, tastes.class_of(scenario.draws)[0]]
 
 
 # Random draws.
