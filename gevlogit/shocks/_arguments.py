@@ -9,12 +9,16 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gevlogit._errors import DataError
 from gevlogit._types import Bools, Floats, Ints
+from gevlogit.shocks._arrays import check_size, check_work
 
 #: How far from one a sum of shares may be; single precision meets it.
 SUM_TOLERANCE = 1e-6
 #: The most entries along one axis that a repr or a message shows.
 _MOST_SHOWN = 12
+#: Up to this many utilities, it is quickest to count the finite ones.
+_FEW_UTILITIES = 10_000
 
 
 def locate(name: str, mask: Bools) -> str:
@@ -35,12 +39,18 @@ def brief(values: Floats | Ints) -> str:
 
 def as_real(name: str, values: ArrayLike) -> Floats:
     """Convert to double precision, refusing whatever would lose its meaning on the way."""
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     if np.ma.is_masked(values):
         raise ValueError(f"{name} has masked entries. Fill them, as in {name}.filled(-np.inf).")
     try:
         array = np.asarray(values)
         if array.dtype.kind in "biufO":
+            if array.dtype != np.float64:
+                check_size(f"In double precision, {name}", array.shape)
             return array.astype(float, copy=False)
+    except DataError:
+        raise
     except (TypeError, ValueError):
         pass
     raise TypeError(f"{name} must be a real number or a rectangular array of real numbers.")
@@ -93,7 +103,9 @@ def as_utilities(values: ArrayLike, width: int | None, allow_empty: bool = False
     Unless ``allow_empty``, every case must offer something.
     """
     u = as_by_alternative("u", values, width)
-    # The maximum and minimum are quick to find, and a NaN fails the comparison too.
+    if u.size <= _FEW_UTILITIES and np.count_nonzero(np.isfinite(u)) == u.size:
+        return u
+    # The maximum and minimum need no memory, and a NaN fails the comparison too.
     if not u.max(initial=0.0) < np.inf:
         bad = ~(u < np.inf)
         raise ValueError(
@@ -114,11 +126,13 @@ def as_utility_derivative(name: str, values: ArrayLike, u: Floats) -> Floats:
     """Return a derivative of ``u``, broadcast with it, and zero where ``u`` is not on offer."""
     array = as_real(name, values)
     try:
-        array = np.where(u > -np.inf, array, 0.0)
+        shape = np.broadcast_shapes(u.shape, array.shape)
     except ValueError:
         raise ValueError(
             f"{name} has shape {array.shape}, which does not broadcast with u's {u.shape}."
         ) from None
+    check_work(shape)
+    array = np.where(u > -np.inf, array, 0.0)
     bad = ~np.isfinite(array)
     if bad.any():
         raise ValueError(f"{locate(name, bad)} is {array[bad][0]} for an alternative on offer.")
@@ -143,6 +157,7 @@ def with_choices(u: Floats, chosen: ArrayLike) -> tuple[Floats, Ints]:
         raise ValueError(
             f"chosen has shape {positions.shape}, but u holds cases of shape {u.shape[:-1]}."
         ) from None
+    check_work((*leading, width))
     u = np.broadcast_to(u, (*leading, width))
     positions = np.broadcast_to(positions.astype(np.intp), leading)[..., None]
     absent = np.take_along_axis(u, positions, axis=-1)[..., 0] == -np.inf

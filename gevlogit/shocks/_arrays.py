@@ -32,6 +32,23 @@ def batches(count: int, width: int) -> list[slice]:
     return [slice(start, start + size) for start in range(0, count, size)]
 
 
+def check_size(what: str, shape: tuple[int, ...]) -> None:
+    """Refuse an array with an axis for the cases if it is over the limit of memory."""
+    # Asking for the limit would take longer than the work on a small array.
+    if math.prod(shape) > _BLOCK_ENTRIES:
+        check_cells(what, shape, "Pass fewer cases.")
+
+
+def check_result(shape: tuple[int, ...]) -> None:
+    """Refuse a result that is too large, where the work is done in blocks."""
+    check_size("The result", shape)
+
+
+def check_work(shape: tuple[int, ...]) -> None:
+    """Refuse a calculation that holds several whole arrays of a shape, if they are too large."""
+    check_size("The working arrays", (COPIES, *shape))
+
+
 def by_block(function: Callable[..., Floats], width: int, *arrays: Floats | Ints) -> Floats:
     """Apply a formula to arrays of cases, one block of cases at a time.
 
@@ -49,28 +66,36 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: Floats | Ints
     ndarray
         The cases' axes, and then the function's own.
     """
-    leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
-    n_cases = math.prod(leading)
-    flat = [
-        np.broadcast_to(array, leading + array.shape[-1:]).reshape(n_cases, array.shape[-1])
-        for array in arrays
-    ]
+    leading = arrays[0].shape[:-1]
+    if len(arrays) > 1:
+        leading = np.broadcast_shapes(*(array.shape[:-1] for array in arrays))
+    flat = [_by_case(array, leading) for array in arrays]
+    n_cases = len(flat[0])
     step = max(_BLOCK_ENTRIES // width, min(_FEWEST_CASES, MOST_AT_ONCE // width), 1)
     if width > MOST_AT_ONCE:
         check_cells("The work on one case", (COPIES, width), "Use fewer alternatives.")
 
     with np.errstate(under="ignore", over="ignore"):
         for start in range(0, max(n_cases, 1), step):
-            block = function(*(array[start : start + step].T.copy() for array in flat))
+            block = function(*[array[start : start + step].T.copy() for array in flat])
             # The first block shows the shape of the result.
             if start == 0:
                 if n_cases > step:
-                    check_cells("The result", leading + block.shape[:-1], "Pass fewer cases.")
+                    check_result(leading + block.shape[:-1])
                 # A caller whose cases come last in memory gets the result so, with no transposing.
-                cases_last = block.ndim == 2 and np.isfortran(flat[0])
+                cases_last = block.ndim == 2 and flat[0].flags.fnc
                 result = np.empty((n_cases, *block.shape[:-1]), order="F" if cases_last else "C")
-            result[start : start + step] = block.transpose(-1, *range(block.ndim - 1))
+            result[start : start + step] = block.T if block.ndim < 3 else np.moveaxis(block, -1, 0)
     return result.reshape(leading + result.shape[1:])[()]
+
+
+def _by_case(array: Floats | Ints, leading: tuple[int, ...]) -> Floats | Ints:
+    """Broadcast (..., k) to the ``leading`` axes of the cases, and return it as (case, k)."""
+    if array.shape[:-1] != leading:
+        array = np.broadcast_to(array, leading + array.shape[-1:])
+    if array.ndim > 2 and not array.flags.c_contiguous:
+        check_size("A copy of the arguments", array.shape)
+    return array.reshape(math.prod(leading), array.shape[-1])
 
 
 def inverse_mills(x: Floats) -> Floats:

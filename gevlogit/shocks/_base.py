@@ -26,7 +26,7 @@ from gevlogit.shocks._arguments import (
     locate,
     with_choices,
 )
-from gevlogit.shocks._arrays import COPIES, log
+from gevlogit.shocks._arrays import COPIES, by_block, check_result, check_work, log
 from gevlogit.shocks._laws import Law
 
 
@@ -73,6 +73,7 @@ class Shocks(ABC):
         array([-1.92874985e-22, -5.00000000e+01])
         """
         formulas, u = self._read(u)
+        check_work(u.shape)
         return _exact_near_one(formulas.log_probabilities(u))
 
     def jacobian(self, u: ArrayLike) -> Floats:
@@ -86,6 +87,7 @@ class Shocks(ABC):
                [-0.25,  0.25]])
         """
         formulas, u = self._read(u)
+        check_result((*u.shape, u.shape[-1]))
         return formulas.jacobian(u)
 
     def surplus(self, u: ArrayLike) -> Floats:
@@ -127,12 +129,13 @@ class Shocks(ABC):
         """
         formulas, u = self._read(u)
         du, d2u = as_utility_derivative("du", du, u), as_utility_derivative("d2u", d2u, u)
+        check_work(np.broadcast_shapes(du.shape, d2u.shape))
         shares = formulas.probabilities(u)
-        first = (shares * du).sum(axis=-1)
+        first = np.vecdot(shares, du)
         # The Jacobian's rows sum to zero, so centring changes nothing but the rounding.
         centred = du - first[..., None]
         moved = formulas.probability_derivative(u, centred)
-        second = (shares * d2u + centred * moved).sum(axis=-1)
+        second = np.vecdot(shares, d2u) + np.vecdot(centred, moved)
         return np.broadcast_to(first, second.shape).copy()[()], second
 
     def selection(self, u: ArrayLike) -> Floats:
@@ -148,6 +151,7 @@ class Shocks(ABC):
         array([1.8905, 0.8905])
         """
         formulas, u = self._read(u)
+        check_work(u.shape)
         return formulas.selection(u)
 
     def conditional_means(self, u: ArrayLike, chosen: ArrayLike) -> Floats:
@@ -189,6 +193,7 @@ class Shocks(ABC):
         0.1353
         """
         formulas, u = self._read(u)
+        check_work(u.shape)
         return formulas.max_utility(u.copy())
 
     def winning_shock(self, u: ArrayLike) -> Law:
@@ -203,6 +208,7 @@ class Shocks(ABC):
         array([1.6798, 0.6798])
         """
         formulas, u = self._read(u)
+        check_work(u.shape)
         return formulas.winning_shock(u.copy())
 
     def invert(self, probabilities: ArrayLike) -> Floats:
@@ -218,7 +224,9 @@ class Shocks(ABC):
         array([0.    , 1.0986,   -inf])
         """
         name = "probabilities"
-        shares = as_not_negative(name, as_by_alternative(name, probabilities, self.n_alternatives))
+        shares = as_by_alternative(name, probabilities, self.n_alternatives)
+        check_work(shares.shape)
+        shares = as_not_negative(name, shares)
         total = shares.sum(axis=-1)
         bad = np.abs(total - 1) > SUM_TOLERANCE
         if bad.any():
@@ -239,6 +247,7 @@ class Shocks(ABC):
         0.3679
         """
         eps = as_by_alternative("eps", eps, self.n_alternatives)
+        check_work(eps.shape)
         if np.isnan(eps).any():
             raise ValueError(f"{locate('eps', np.isnan(eps))} is NaN. Use np.inf for no limit.")
         return self._formulas(eps.shape[-1]).cdf(eps)
@@ -321,7 +330,11 @@ class Formulas(ABC):
 
     def probability_derivative(self, u: Floats, du: Floats) -> Floats:
         """Return ``Σ_b (∂P_a/∂u_b) du_b`` as (..., J), the sum being over those on offer."""
-        return (self.jacobian(u) * np.where(u > -np.inf, du, 0.0)[..., None, :]).sum(axis=-1)
+
+        def block(u: Floats, du: Floats) -> Floats:
+            return np.einsum("nab,bn->an", self.jacobian(u.T), np.where(u > -np.inf, du, 0.0))
+
+        return by_block(block, u.shape[-1] ** 2, u, du)
 
     @abstractmethod
     def jacobian(self, u: Floats) -> Floats:

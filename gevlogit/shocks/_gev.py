@@ -8,6 +8,7 @@ probabilities are the gradient of S (McFadden 1978). A pass over the graph of ne
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cached_property
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -19,8 +20,14 @@ from gevlogit.shocks._base import Formulas, Shocks
 from gevlogit.shocks._conditional_means import means_given
 from gevlogit.shocks._inversion import invert_graph
 from gevlogit.shocks._laws import GumbelLaw, Law
-from gevlogit.shocks._nest_graph import NestGraph, NestParameters, soft_maximum
+from gevlogit.shocks._nest_graph import LOWEST, NestGraph, NestParameters
 from gevlogit.shocks._nest_pass import NestPass, utility_slopes
+from gevlogit.shocks._one_case import OneCase
+
+#: For one case, `OneCase` is quicker than a `NestPass` up to so many edges for each level.
+_FEW_EDGES = 65
+#: Without nests it is the quicker only up to so many alternatives.
+_FEW_ALTERNATIVES = 32
 
 
 class LogSumFormulas(Formulas):
@@ -67,10 +74,55 @@ class GEVFormulas(LogSumFormulas):
 
         return by_block(block, max(width, self.graph.n_edges), u, *others)
 
+    @cached_property
+    def _one_case(self) -> OneCase | None:
+        """The formulas for a single case, if the graph is small enough for them to pay."""
+        most = _FEW_ALTERNATIVES if self.graph.is_flat else _FEW_EDGES * len(self.graph.levels)
+        return OneCase(self.parameters) if self.graph.n_edges <= most else None
+
+    def _log_sum(self, u: Floats) -> Floats:
+        """Return δ ln U as (...)."""
+        if u.size == u.shape[-1] and self._one_case:
+            log_sum = self._one_case.log_sum(u.ravel().tolist())
+            return np.array(log_sum, ndmin=u.ndim - 1)[()]
+        if self.graph.is_flat:
+            return by_block(self._logit_log_sum, u.shape[-1], u)
+        return self.from_pass(NestPass.log_sum, u)
+
+    def surplus(self, u: Floats) -> Floats:
+        return self._log_sum(u) + self.delta * np.euler_gamma
+
     def probabilities(self, u: Floats) -> Floats:
-        if self.graph.is_flat and not self.parameters.is_shifted:
-            return by_block(lambda u: _logit_shares(u, self.delta), self.graph.n_edges, u)
+        if u.size == u.shape[-1] and self._one_case:
+            return np.array(self._one_case.probabilities(u.ravel().tolist()), ndmin=u.ndim)
+        if self.graph.is_flat:
+            return by_block(self._logit_shares, u.shape[-1], u)
         return self.from_pass(NestPass.probabilities, u)
+
+    def _exponentiate(self, u: Floats) -> tuple[Floats, Floats]:
+        """Turn a multinomial logit's u (J, case) into exp((u + shift − best) / δ), in place.
+
+        Returns the best, and the sum of those terms. That is half the work of a `NestPass`.
+        """
+        best = np.maximum.reduce(u)
+        u -= np.maximum(best, LOWEST)
+        if self.parameters.is_shifted:
+            u += self.parameters.shifts[:, None]
+            best_shifted = np.maximum.reduce(u)
+            u -= np.maximum(best_shifted, LOWEST)
+            best += best_shifted
+        if self.delta != 1.0:
+            u /= self.delta
+        # The best alternative adds 1, so the sum is less only where nothing is on offer.
+        return best, np.maximum(np.add.reduce(np.exp(u, out=u)), 1.0)
+
+    def _logit_log_sum(self, u: Floats) -> Floats:
+        best, total = self._exponentiate(u)
+        return best + self.delta * np.log(total)
+
+    def _logit_shares(self, u: Floats) -> Floats:
+        _, total = self._exponentiate(u)
+        return np.multiply(u, np.reciprocal(total), out=u)
 
     def log_probabilities(self, u: Floats) -> Floats:
         return self.from_pass(NestPass.log_probabilities, u)
@@ -108,7 +160,7 @@ class GEVFormulas(LogSumFormulas):
         return self.parameters.shifts + self.delta * (np.euler_gamma + shift)
 
     def max_utility(self, u: Floats) -> Law:
-        return GumbelLaw(self.from_pass(NestPass.log_sum, u), self.delta)
+        return GumbelLaw(self._log_sum(u), self.delta)
 
     def winning_shock(self, u: Floats) -> Law:
         """Return the distributions of the maximum utility less each ``u_a``."""
@@ -123,7 +175,9 @@ class GEVFormulas(LogSumFormulas):
         """Solve for the utilities, in closed form if no nests overlap."""
         width = self.graph.n_edges
         if not self.graph.is_tree:
-            width *= log_shares.shape[-1]  # Newton's method holds a Jacobian.
+            # Newton's method holds a Jacobian, and the shares within the nests that give it.
+            n_alternatives = log_shares.shape[-1]
+            width += n_alternatives * (n_alternatives + 2 * len(self.graph.nests))
         return by_block(lambda target: invert_graph(self.parameters, target), width, log_shares)
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
@@ -229,22 +283,10 @@ class WithNests(GraphGEV):
         graph = self._gev.graph
 
         def read(nest_pass: NestPass) -> Floats:
-            shares, within = nest_pass.shares, np.zeros((len(graph.nests), *nest_pass.u.shape))
-            for k, nest in enumerate(graph.nests):
-                within[k, nest.leaves] = shares[graph.leaf_edges[k]]
-                for child in nest.children:
-                    within[k] += shares[graph.nest_edge[child]] * within[child]
-            return within[self._numbers] * (self._numbers >= 0)[:, None, None]
+            return nest_pass.within_nests()[self._numbers] * (self._numbers >= 0)[:, None, None]
 
         u = as_utilities(u, self.n_alternatives)
         return self._gev.from_pass(read, u, width=len(graph.nests) * graph.n_leaves)
-
-
-def _logit_shares(u: Floats, scale: float) -> Floats:
-    """Return a multinomial logit's probabilities, with half the work of a `NestPass`."""
-    shares = np.empty_like(u)
-    soft_maximum(u, scale, shares)
-    return shares
 
 
 def _limits_as_utilities(eps: Floats) -> tuple[Floats, Bools]:

@@ -11,7 +11,7 @@ from collections.abc import Callable
 import numpy as np
 
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import by_block, finite_or_zero
+from gevlogit.shocks._arrays import MOST_AT_ONCE, by_block, finite_or_zero
 from gevlogit.shocks._base import Formulas, Shocks
 from gevlogit.shocks._independent_integrals import Grid, grid_for, truncated_means
 from gevlogit.shocks._inversion import solve_for_utilities
@@ -26,6 +26,8 @@ from gevlogit.shocks._marginals import (
 
 #: Sizes the blocks of cases, each of which needs some hundreds of points per alternative.
 _WIDTH_PER_ALTERNATIVE = 128
+#: Where utilities lie far apart, each so many alternatives need as many points again.
+_ALTERNATIVES_SHARING_POINTS = 4
 #: Levels are clipped here, so that their differences stay finite.
 _FARTHEST = 1e100
 #: A point with less than this part of a probability adds nothing to a mean.
@@ -99,7 +101,7 @@ class IndependentFormulas(Formulas):
             level = np.where((u > -np.inf).any(axis=0), u, 0.0)
             return read(grid_for(marginals, level - level.max(axis=0), means), u, *others)
 
-        return by_block(block, _WIDTH_PER_ALTERNATIVE * u.shape[-1], u, *others)
+        return by_block(block, _grid_width(u.shape[-1]), u, *others)
 
     def probabilities(self, u: Floats) -> Floats:
         return self._integrate(lambda grid, u: np.exp(grid.log_totals) * (u > -np.inf), u)
@@ -173,7 +175,7 @@ class IndependentFormulas(Formulas):
                 np.full(target.shape[1], 1e-7),
             )
 
-        return by_block(block, _WIDTH_PER_ALTERNATIVE * log_shares.shape[-1], log_shares)
+        return by_block(block, _grid_width(log_shares.shape[-1]), log_shares)
 
     def log_cdf(self, eps: Floats) -> Floats:
         marginals = self.marginals
@@ -190,6 +192,12 @@ class IndependentFormulas(Formulas):
 
     def draw(self, rng: np.random.Generator, n: int) -> Floats:
         return np.stack([marginal.draw(rng, n) for marginal in self.marginals.members], axis=-1)
+
+
+def _grid_width(n_alternatives: int) -> int:
+    """Return the numbers that a case's grid may need. The grid itself refuses one too large."""
+    n_points = _WIDTH_PER_ALTERNATIVE * max(n_alternatives // _ALTERNATIVES_SHARING_POINTS, 1)
+    return min(n_alternatives * n_points, MOST_AT_ONCE)
 
 
 def _jacobian(grid: Grid) -> Floats:
@@ -223,7 +231,7 @@ class _WinningShock(NumericalLaw):
         width = self.shape[-1]
         return by_block(
             lambda u, level, a: np.take_along_axis(function(u, level[0]), a, axis=0)[0],
-            _WIDTH_PER_ALTERNATIVE * width,
+            _grid_width(width),
             self._u[..., None, :],
             level[..., None],
             np.arange(width)[:, None],

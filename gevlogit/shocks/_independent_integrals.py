@@ -10,6 +10,7 @@ probabilities keep their digits.
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -18,7 +19,7 @@ import numpy as np
 from gevlogit._findings import warn_of_inaccuracy
 from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import COPIES, batches, finite_or_zero, log, with_diagonal
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches, finite_or_zero, log, with_diagonal
 from gevlogit.shocks._marginals import TAIL_CUTS, Marginal, Marginals, sum_of_others
 from gevlogit.shocks._quadrature import Intervals, LobattoRule, refine_intervals
 
@@ -32,6 +33,8 @@ _NARROWEST = 1e-12
 _HALVINGS_PER_ALTERNATIVE = 500
 #: The error above which a result comes with a warning.
 _ACCEPTABLE = 1e-7
+#: About how many numbers a grid holds at once for each alternative at each point.
+_HELD_BY_POINT = 12
 
 
 @dataclass(frozen=True)
@@ -128,6 +131,9 @@ class Grid:
 
     def _sample(self, intervals: _AnchoredIntervals) -> _Samples:
         """Evaluate every alternative's integrand, and its error, on some intervals."""
+        shape = len(self._u), len(_RULE.points) * len(intervals)
+        if math.prod(shape) > MOST_AT_ONCE:
+            check_cells("The quadrature", (_HELD_BY_POINT, *shape), "Use fewer alternatives.")
         marginals, u = self._margins, self._u[:, None, intervals.owner]
         # The points, with the exact ends added to find each shock's probability in the interval.
         width = intervals.right - intervals.left

@@ -7,13 +7,14 @@ A tree of nests has a closed form. Any other distribution is solved by Newton's 
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import lru_cache
 
 import numpy as np
 
 from gevlogit._types import Floats, Ints
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import NestParameters
-from gevlogit.shocks._nest_pass import NestPass, utility_slopes
+from gevlogit.shocks._nest_pass import NestPass
 
 #: Newton's method takes a handful of steps once it is close. These allow for a far start.
 _MAX_STEPS = 200
@@ -70,14 +71,17 @@ def _invert_tree(parameters: NestParameters, target: Floats) -> Floats:
 
 def _solve_graph(parameters: NestParameters, start: Floats, target: Floats) -> Floats:
     """Invert a graph by Newton's method, from the utilities ``start``."""
-    directions = np.eye(len(target))[..., None]
+
+    @lru_cache(maxsize=1)
+    def pass_at(u: bytes) -> NestPass:
+        """Keep the last pass, since the Jacobian is mostly wanted where the shares just were."""
+        return NestPass(parameters, np.frombuffer(u).reshape(len(target), -1).copy())
 
     def log_jacobian(u: Floats) -> Floats:
-        nest_pass = NestPass(parameters, u.copy())
-        return utility_slopes(nest_pass, directions, nest_pass.routes()).swapaxes(0, 1)
+        return pass_at(u.tobytes()).log_jacobian()
 
     def log_shares(u: Floats) -> Floats:
-        return NestPass(parameters, u.copy()).log_probabilities()
+        return pass_at(u.tobytes()).log_probabilities()
 
     noise = (
         1e-14

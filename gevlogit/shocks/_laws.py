@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from gevlogit._types import Floats
 from gevlogit.shocks._arguments import as_real, locate
-from gevlogit.shocks._arrays import log
+from gevlogit.shocks._arrays import check_work, log
 
 #: Below this standardised value Gumbel's density and c.d.f. are zero in double precision.
 _GUMBEL_FLOOR = -40.0
@@ -66,12 +66,13 @@ class Law(ABC):
         if np.isnan(array).any():
             raise ValueError(f"{locate(name, np.isnan(array))} is NaN.")
         try:
-            np.broadcast_shapes(array.shape, self.shape)
+            shape = np.broadcast_shapes(array.shape, self.shape)
         except ValueError:
             raise ValueError(
                 f"{name} has shape {array.shape}, which does not broadcast with the laws' "
                 f"{self.shape}. To try every value in every law, add trailing axes to {name}."
             ) from None
+        check_work(shape)
         return array
 
     @abstractmethod

@@ -13,7 +13,7 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.shocks._arguments import brief
-from gevlogit.shocks._arrays import finite_or_zero
+from gevlogit.shocks._arrays import check_work, finite_or_zero
 from gevlogit.shocks._base import Formulas
 from gevlogit.shocks._laws import NumericalLaw
 
@@ -195,6 +195,7 @@ class MaximumUtility(NumericalLaw):
 
     def _limits(self, x: Floats) -> Floats:
         """Return ``x − u`` as (..., J), and +∞ for an alternative that is not on offer."""
+        check_work(np.broadcast_shapes((*x.shape, 1), self._u.shape))
         return np.where(self._u > -np.inf, x[..., None] - finite_or_zero(self._u), np.inf)
 
     def _cdf(self, x: Floats) -> Floats:

@@ -15,6 +15,7 @@ alternatives run over contiguous rows.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -24,10 +25,16 @@ import numpy as np
 from scipy import sparse
 
 from gevlogit import _scratch
+from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE
 
 #: A matrix of zeros and ones with more cells than this is quicker to multiply when it is sparse.
 _MOST_DENSE_CELLS = 2_000
+#: From so many cases on, a step for each nest is quicker than one that spreads values over edges.
+_MANY_CASES = 256
+#: The lowest finite number. It stands for the maximum of an empty nest, since −∞ less −∞ is NaN.
+LOWEST = -float(np.finfo(float).max)
 
 #: A matrix that is used only in products.
 Matrix: TypeAlias = Floats | sparse.csr_array
@@ -88,6 +95,12 @@ class NestGraph:
         return table
 
     @cached_property
+    def leaf_cells(self) -> tuple[Ints, Ints]:
+        """The nest and the alternative of each edge that ends at an alternative."""
+        ends_at_leaf = self.edge_leaf >= 0
+        return self.edge_nest[ends_at_leaf], self.edge_leaf[ends_at_leaf]
+
+    @cached_property
     def is_tree(self) -> bool:
         """Whether exactly one path leads to each alternative."""
         return len(self.edges_into) == 1 and bool((self.edges_into >= 0).all())
@@ -109,6 +122,10 @@ class NestGraph:
                 firsts.append(k)
         stops = [*firsts[1:], len(self.nests)]
         return [Level(self, first, stop) for first, stop in zip(firsts, stops, strict=True)]
+
+    def steps(self, n_cases: int) -> list[Level]:
+        """List the `Level.steps` of every level, from the bottom up."""
+        return [step for level in self.levels for step in level.steps(n_cases)]
 
     @cached_property
     def leaf_index(self) -> list[slice | Ints]:
@@ -135,15 +152,23 @@ class NestGraph:
             return _scratch.take(values, self.edges_into[0], 0)
         return self._leaf_adder @ values[: self._leaf_adder.shape[1]]
 
+    @cached_property
+    def _later_paths(self) -> list[tuple[slice | Ints, slice | Ints]]:
+        """The alternatives that have a second path, with its edges; then a third; and so on."""
+        return [
+            (as_slice(np.flatnonzero(edges >= 0)), as_slice(edges[edges >= 0]))
+            for edges in self.edges_into[1:]
+        ]
+
     def by_alternative(self, values: Floats, combine: np.ufunc = np.add) -> Floats:
         """Add up (..., edge, case), or else ``combine`` it, over the edges to each alternative."""
         if self.is_flat:
             return values
         if self.is_tree:
             return values[..., self.edges_into[0], :]
-        shape = (*values.shape[:-2], self.n_leaves, values.shape[-1])
-        total = np.full(shape, float(combine.identity))
-        for leaves, edges in zip(self.leaf_index, self.leaf_edges, strict=True):
+        total = values.take(self.edges_into[0], axis=-2)
+        total[..., self.edges_into[0] < 0, :] = combine.identity
+        for leaves, edges in self._later_paths:
             total[..., leaves, :] = combine(total[..., leaves, :], values[..., edges, :])
         return total
 
@@ -157,10 +182,54 @@ class Level:
         #: The edges that end at these nests. The root, which is a level by itself, has none.
         self.edges_above = as_slice(graph.nest_edge[first:stop])
         self.is_root = stop == len(graph.nests)
+        self._graph = graph
         self._edge_nest = graph.edge_nest[self.edges] - first
-        self._edge_adder = adder(self._edge_nest, stop - first)
-        parents = graph.parents[:first]
-        self._child_adder = adder(np.where(parents < stop, parents - first, -1), stop - first)
+        self._first_edges = graph.first_edges[self.nests] - self.edges.start
+
+    def steps(self, n_cases: int) -> list[Level]:
+        """Return the level whole, or nest by nest if that is quicker for so many cases."""
+        return [self] if n_cases < _MANY_CASES else self._nest_by_nest
+
+    @cached_property
+    def _nest_by_nest(self) -> list[Level]:
+        return [Level(self._graph, k, k + 1) for k in range(self.nests.start, self.nests.stop)]
+
+    @cached_property
+    def leaf_edges(self) -> slice | Ints:
+        """Those of the graph's edges that go from these nests to alternatives."""
+        return as_slice(self.edges.start + np.flatnonzero(self._graph.edge_leaf[self.edges] >= 0))
+
+    @cached_property
+    def leaves(self) -> slice | Ints:
+        """The alternatives at which the `leaf_edges` end."""
+        return as_slice(self._graph.edge_leaf[self.leaf_edges])
+
+    @cached_property
+    def _edge_adder(self) -> Matrix:
+        return adder(self._edge_nest, len(self._first_edges))
+
+    @cached_property
+    def children(self) -> slice | Ints:
+        """The nests whose parents these are."""
+        parents = self._graph.parents
+        return as_slice(np.flatnonzero((parents >= self.nests.start) & (parents < self.nests.stop)))
+
+    @cached_property
+    def child_adder(self) -> Matrix:
+        """The matrix that adds up the `children` of each nest."""
+        return adder(self._graph.parents[self.children] - self.nests.start, len(self._first_edges))
+
+    def reduce_by_nest(self, combine: np.ufunc, by_edge: Floats) -> Floats:
+        """Combine a step's (..., edge, case) over each nest's edges."""
+        if len(self._first_edges) == 1:
+            return combine.reduce(by_edge, axis=-2, keepdims=True)
+        return combine.reduceat(by_edge, self._first_edges, axis=-2)
+
+    def mean_by_nest(self, by_edge: Floats, shares: Floats) -> Floats:
+        """Average a step's (direction, edge, case) over each nest's edges, by their shares."""
+        if len(self._first_edges) == 1:
+            return np.einsum("den,en->dn", by_edge, shares)[:, None]
+        return self.reduce_by_nest(np.add, by_edge * shares)
 
     def sum_by_nest(self, by_edge: Floats) -> Floats:
         """Add up the level's (edge, case) over each nest's edges."""
@@ -168,11 +237,13 @@ class Level:
 
     def sum_over_children(self, by_nest: Floats) -> Floats:
         """Add up the whole graph's (nest, case) over the children of each of the level's nests."""
-        return self._child_adder @ by_nest[: self.nests.start]
+        return self.child_adder @ by_nest[self.children]
 
     def repeat_by_edge(self, by_nest: Floats) -> Floats:
-        """Repeat the level's (nest, case) for each nest's edges. One nest is left to broadcast."""
-        return by_nest if len(by_nest) == 1 else _scratch.take(by_nest, self._edge_nest, 0)
+        """Repeat the level's (..., nest, case) for each nest's edges. One is left to broadcast."""
+        if len(self._first_edges) == 1:
+            return by_nest
+        return _scratch.take(by_nest, self._edge_nest, by_nest.ndim - 2)
 
 
 class NestParameters:
@@ -183,6 +254,13 @@ class NestParameters:
         #: The overall scale, which is the root's.
         self.delta = float(scales[-1])
         self.is_shifted = bool(shifts.any())
+        #: (edge, 1): the scale of each edge's nest.
+        self.edge_scales = scales.take(graph.edge_nest)[:, None]
+        self._differs_from_one: list[bool] = (scales != 1.0).tolist()
+
+    def is_scaled(self, level: Level) -> bool:
+        """Tell whether some nest of a level has a scale other than 1."""
+        return any(self._differs_from_one[level.nests])
 
     @cached_property
     def rates(self) -> Floats:
@@ -200,11 +278,15 @@ class NestParameters:
         The alternative's utility is zero.
         """
         graph = self.graph
-        values = np.full((len(graph.nests), graph.n_leaves), -np.inf)
+        shape = len(graph.nests), graph.n_leaves
+        if math.prod(shape) > MOST_AT_ONCE:
+            check_cells("The work on every nest", (COPIES, *shape), "Use fewer alternatives.")
+        values = np.full(shape, -np.inf)
+        values[graph.leaf_cells] = self.shifts[graph.edge_leaf >= 0]
         for k, nest in enumerate(graph.nests):
-            values[k, nest.leaves] = self.shifts[graph.leaf_edges[k]]
-            members = values[[k, *nest.children]]
-            values[k] = soft_maximum(members, self.scales[k], np.empty_like(members))
+            if nest.children:
+                members = values[[k, *nest.children]]
+                values[k] = soft_maximum(members, self.scales[k], np.empty_like(members))
         return values
 
 
@@ -215,23 +297,15 @@ def soft_maximum(values: Floats, scale: float, shares: Floats) -> Floats:
     every value is −∞ the result is −∞ and the shares are zero.
     """
     top = values.max(axis=0)
-    empty = top == -np.inf
-    any_empty = empty.any()
-    if any_empty:
-        top[empty] = 0.0
-    values -= top
+    values -= np.maximum(top, LOWEST)
     if scale != 1.0:
         values /= scale
-    np.exp(values, out=shares)
-    total = shares.sum(axis=0)
-    if any_empty:
-        total[empty] = 1.0
+    # The best member adds 1, so only an empty nest has less.
+    total = np.maximum(np.exp(values, out=shares).sum(axis=0), 1.0)
     shares *= 1.0 / total
     np.log(total, out=total)
     values -= total
     top += scale * total
-    if any_empty:
-        top[empty] = -np.inf
     return top
 
 

@@ -12,8 +12,8 @@ import numpy as np
 
 from gevlogit import _scratch
 from gevlogit._types import Floats
-from gevlogit.shocks._arrays import finite_or_zero
-from gevlogit.shocks._nest_graph import Level, NestParameters, soft_maximum
+from gevlogit.shocks._arrays import finite_or_zero, with_diagonal
+from gevlogit.shocks._nest_graph import LOWEST, Level, NestGraph, NestParameters
 
 #: A sum of exponentials within this factor of 1 has not overflowed, and any term of it that has
 #: underflowed was a negligible share.
@@ -48,23 +48,36 @@ class NestPass:
         for level in graph.levels:
             if parameters.is_shifted and parameters.shifts[level.edges].any():
                 self.log_shares[level.edges] += parameters.shifts[level.edges, None]
-            if from_best or not self._evaluate_together(level):
-                self._evaluate_each(level)
+            if from_best or not self._evaluate_directly(level):
+                for step in level.steps(u.shape[1]):
+                    self._evaluate_from_best(step)
             if not level.is_root:
                 self.log_shares[level.edges_above] = self.inclusive_values[level.nests]
 
-    def _evaluate_each(self, level: Level) -> None:
-        """Evaluate a level's nests one by one, each from its own best member."""
-        for k in range(level.nests.start, level.nests.stop):
-            edges, scale = self.graph.edges[k], self.parameters.scales[k]
-            value = soft_maximum(self.log_shares[edges], scale, self.shares[edges])
-            self.inclusive_values[k] = value
+    def _evaluate_from_best(self, step: Level) -> None:
+        """Evaluate some nests, each from its own best member as in `soft_maximum`."""
+        parameters, is_scaled = self.parameters, self.parameters.is_scaled(step)
+        exponents, shares = self.log_shares[step.edges], self.shares[step.edges]
+        best = step.reduce_by_nest(np.maximum, exponents)
+        exponents -= step.repeat_by_edge(np.maximum(best, LOWEST))
+        if is_scaled:
+            exponents /= step.repeat_by_edge(parameters.scales[step.nests, None])
+        totals = step.reduce_by_nest(np.add, np.exp(exponents, out=shares))
+        # The best member adds 1, so only an empty nest has less.
+        np.maximum(totals, 1.0, out=totals)
 
-    def _evaluate_together(self, level: Level) -> bool:
+        values = np.log(totals, out=self.inclusive_values[step.nests])
+        exponents -= step.repeat_by_edge(values)
+        shares *= step.repeat_by_edge(np.reciprocal(totals, out=totals))
+        if is_scaled:
+            values *= parameters.scales[step.nests, None]
+        values += best
+
+    def _evaluate_directly(self, level: Level) -> bool:
         """Evaluate a level with no maximum subtracted. Return False if that is out of range."""
         exponents, shares = self.log_shares[level.edges], self.shares[level.edges]
-        scales = self.parameters.scales[self.graph.edge_nest[level.edges], None]
-        is_scaled = (scales != 1.0).any()
+        scales = self.parameters.edge_scales[level.edges]
+        is_scaled = self.parameters.is_scaled(level)
         if is_scaled:
             exponents *= 1 / scales
         totals = level.sum_by_nest(np.exp(exponents, out=shares))
@@ -91,21 +104,15 @@ class NestPass:
         """Return the root's inclusive value δ ln U, by case."""
         return self.origin + self.inclusive_values[-1]
 
-    def _descend(self, by_edge: Floats, combine: np.ufunc) -> Floats:
-        """Combine, in place, each edge's row with those of the edges above it."""
-        graph = self.graph
-        for k in reversed(range(len(graph.nests) - 1)):
-            below = by_edge[graph.edges[k]]
-            combine(below, by_edge[graph.nest_edge[k]], out=below)
-        return by_edge
-
     def paths(self) -> Floats:
         """Return the probability that the choice passes along each edge, as (edge, case)."""
-        return self.shares if self.graph.is_flat else self._descend(self.shares.copy(), np.multiply)
+        if self.graph.is_flat:
+            return self.shares
+        return _descend(self.graph, self.shares.copy(), np.multiply)
 
     def log_paths(self) -> Floats:
         """Return the logarithms of `paths`, which do not underflow."""
-        return self._descend(self.log_shares.copy(), np.add)
+        return _descend(self.graph, self.log_shares.copy(), np.add)
 
     def probabilities(self) -> Floats:
         """Return P, as (alternative, case)."""
@@ -128,6 +135,43 @@ class NestPass:
         total = graph.by_alternative(parts)[leaf]
         return parts / np.where(total > 0, total, 1.0)
 
+    def within_nests(self) -> Floats:
+        """Return q(a|r), each alternative's probability given each nest, as (r, a, case)."""
+        return self._gather_up(self.shares, self.shares[self.graph.nest_edge, None])
+
+    def _gather_up(self, by_edge: Floats, factors: Floats) -> Floats:
+        """Add up (edge, case) over each nest's paths to each alternative, as (nest, that, case).
+
+        What passes from a nest to its parent is multiplied by the nest's entry of ``factors``.
+        """
+        graph = self.graph
+        totals = np.zeros((len(graph.nests), *self.u.shape))
+        totals[graph.leaf_cells] = by_edge[graph.edge_leaf >= 0]
+        for level in graph.levels[1:]:
+            passed_up = totals[level.children] * factors[level.children]
+            sums = level.child_adder @ passed_up.reshape(len(passed_up), self.u.size)
+            totals[level.nests] += sums.reshape(len(sums), *self.u.shape)
+        return totals
+
+    def log_jacobian(self) -> Floats:
+        """Return ∂ ln P_a/∂u_b as (a, b, case).
+
+        For b ≠ a it is −Σ_r rate_r R(r|a) q(b|r), where R(r|a) is the part of P_a that passes
+        through the nest r, and the rates are `NestParameters.rates`.
+        """
+        through = self._gather_up(self.routes(), np.ones((len(self.graph.nests), 1, 1)))
+        through *= -self.parameters.rates[:, None, None]
+        by_case = np.ascontiguousarray(through.T) @ self.within_nests().transpose(2, 0, 1).copy()
+        return with_diagonal(by_case.transpose(1, 2, 0))
+
+
+def _descend(graph: NestGraph, by_edge: Floats, combine: np.ufunc) -> Floats:
+    """Combine each edge's row of (..., edge, case) with those of the edges above it, in place."""
+    for step in reversed(graph.steps(by_edge.size // graph.n_edges)[:-1]):
+        below = by_edge[..., step.edges, :]
+        combine(below, step.repeat_by_edge(by_edge[..., step.edges_above, :]), out=below)
+    return by_edge
+
 
 class Tangent:
     """The derivatives of a pass along some directions, in which its inputs all may move.
@@ -142,32 +186,30 @@ class Tangent:
 
     def __init__(self, nests: NestPass, du: Floats, d_scales: Floats, d_shifts: Floats) -> None:
         self.nests, self.d_scales = nests, d_scales
-        graph, scales = nests.graph, nests.parameters.scales
+        graph, parameters, n_cases = nests.graph, nests.parameters, nests.u.shape[1]
+        moves_scales, moves_shifts = d_scales.any(), d_shifts.any()
 
         # Up: each edge's dℓ.
-        slopes = np.empty((len(du), graph.n_edges, nests.u.shape[1]))
-        for k, edges in enumerate(graph.edges):
-            slopes[:, graph.leaf_edges[k]] = du[:, graph.leaf_index[k]]
-            members = slopes[:, edges]
-            if d_shifts[:, edges].any():
+        slopes = np.empty((len(du), graph.n_edges, n_cases))
+        for step in graph.steps(len(du) * n_cases):
+            slopes[:, step.leaf_edges] = du[:, step.leaves]
+            edges, members = step.edges, slopes[:, step.edges]
+            if moves_shifts and d_shifts[:, edges].any():
                 members += d_shifts[:, edges, None]
-            if d_scales[:, k].any():
-                members -= d_scales[:, k, None, None] * finite_or_zero(nests.log_shares[edges])
-            d_value = np.einsum("den,en->dn", members, nests.shares[edges])
-            members -= d_value[:, None]
-            if scales[k] != 1.0:
-                members /= scales[k]
-            if graph.nest_edge[k] >= 0:
-                slopes[:, graph.nest_edge[k]] = d_value
-
-        # Down: their sums along the paths.
-        for k in reversed(range(len(graph.nests) - 1)):
-            slopes[:, graph.edges[k]] += slopes[:, graph.nest_edge[k], None]
+            if moves_scales and d_scales[:, step.nests].any():
+                by_edge = step.repeat_by_edge(d_scales[:, step.nests, None])
+                members -= by_edge * finite_or_zero(nests.log_shares[edges])
+            d_values = step.mean_by_nest(members, nests.shares[edges])
+            members -= step.repeat_by_edge(d_values)
+            if parameters.is_scaled(step):
+                members /= step.repeat_by_edge(parameters.scales[step.nests, None])
+            if not step.is_root:
+                slopes[:, step.edges_above] = d_values
 
         #: (direction, case): the derivative of `NestPass.log_sum`.
-        self.log_sum = d_value
-        #: (direction, edge, case): that of `NestPass.log_paths`.
-        self.log_paths = slopes
+        self.log_sum = d_values[:, 0]
+        #: (direction, edge, case): that of `NestPass.log_paths`, which adds dℓ along the paths.
+        self.log_paths = _descend(graph, slopes, np.add)
 
     def probabilities(self) -> Floats:
         """Return the derivative of P, as (direction, alternative, case)."""

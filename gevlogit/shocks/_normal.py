@@ -183,10 +183,14 @@ class NormalFormulas(Formulas):
 
     def surplus(self, u: Floats) -> Floats:
         """Return ``Σ_a (P_a u_a + Σ_b cov_ab ∂P_a/∂u_b)``, measured from the best utility."""
-        top = u.max(axis=-1, keepdims=True)
-        gaps = finite_or_zero(u - finite_or_zero(top))
-        gains = self.probabilities(u) * gaps + (self.jacobian(u) * self.cov).sum(axis=-1)
-        return top[..., 0] + gains.sum(axis=-1)
+
+        def block(u: Floats) -> Floats:
+            top = u.max(axis=0)
+            gaps = finite_or_zero(u - finite_or_zero(top)).T
+            gains = self.probabilities(u.T) * gaps + (self.jacobian(u.T) * self.cov).sum(axis=-1)
+            return top + gains.sum(axis=-1)
+
+        return by_block(block, _WIDTH, u)
 
     def _means(self, u: Floats, a: int, slopes: Floats, log_share: Floats) -> Floats:
         """Return ``E[ε | a is chosen]`` as (J, case), from the slopes of ln P_a in the utilities.

@@ -150,7 +150,7 @@ class NestGradients:
         return self._values[pairs].reshape(n_nests, size, self._n_cases)
 
     def _add_to_parents(self, number: int, level: Level) -> None:
-        """Add q_e g to the gradient of the parent of each nest of a level, which has a ``number``."""
+        """Add each nest's q_e g to its parent's g, in the level that has this ``number``."""
         pairs, edge_above = self._pairs, self._nests.graph.nest_edge
         of_level = pairs.of(level.nests)
         weighted = rest = _scratch.empty(of_level.stop - of_level.start, self._n_cases)
