@@ -44,6 +44,8 @@ _LEAST_SPREAD = 0.01
 _TERM_CASES = 500
 #: The range of the nests' scales, over the overall one, at a point in general position.
 _GENERAL_SCALES = (0.4, 0.8)
+#: The information is first taken on a few cases, which have so many shares for each parameter.
+_SHARES_PER_PARAMETER = 20
 
 
 def _involved(null_space: Floats) -> Bools:
@@ -332,6 +334,16 @@ def _information_fault(problem: Problem, source: Source, seed: int) -> str | Non
     )
 
 
+def _few_cases(problem: Problem, source: Source) -> list[Source]:
+    """List a source of some cases of the first block, unless that has little more than those."""
+    if not source.in_memory:
+        return []
+    block = source.blocks[0]
+    _, n_slots, n_cases = block.generic.shape
+    step = n_cases * n_slots // (_SHARES_PER_PARAMETER * len(problem.parameters.free))
+    return [Source.of([block.take(np.arange(0, n_cases, step))])] if step > 2 else []
+
+
 def _nesting_fault(problem: Problem, sources: list[Source]) -> str | None:
     """Find an `_information_fault` that holds in each of some ever larger sources."""
     unmixed = _without_mixing(problem) if problem.tastes.is_random else problem
@@ -340,7 +352,7 @@ def _nesting_fault(problem: Problem, sources: list[Source]) -> str | None:
         return None
     if sources[0].in_memory and len(sources[0].blocks) > 1:
         sources = [Source.of(sources[0].blocks[:1]), *sources]
-    for source in sources:
+    for source in [*_few_cases(unmixed, sources[0]), *sources]:
         if (fault := _information_fault(unmixed, source, seed=0)) is None:
             return None
     # One point may be nearly singular by chance, so a refusal takes several.

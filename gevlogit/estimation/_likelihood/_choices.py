@@ -246,60 +246,69 @@ class ChoiceDerivatives:
 
     def scores(self) -> Floats:
         """Return the gradient of each choice's log probability, as (row, choice)."""
-        choices, by_path = self._choices, self._path_scores()
-        scores = by_path[0]
+        choices, root = self._choices, self._nest_gradients.root
+        x = self._x.at(choices.slot, choices.case)
+        scores = self._path_scores(0, x)
         if choices.path_shares is not None:
-            scores = np.einsum("pc,prc->rc", choices.path_shares, by_path)
-        root = self._nest_gradients.root
+            scores *= choices.path_shares[0]
+            for path in range(1, len(choices.edges)):
+                with _scratch.reused():
+                    of_path = self._path_scores(path, x)
+                    scores += np.multiply(of_path, choices.path_shares[path], out=of_path)
         if len(choices.case) != self._n_cases or (np.diff(choices.case) != 1).any():
             root = _scratch.take(root, choices.case, 1)
         scores -= root if self._scales[-1] == 1.0 else root / self._scales[-1]
         return scores
 
-    def _path_scores(self) -> Floats:
-        """Compute Σ ∇ℓ_e along each path, as (path, row, choice), without the root's −g/δ.
+    def _path_scores(self, path: int, x: Floats) -> Floats:
+        """Compute Σ ∇ℓ_e along one path to each choice, as (row, choice), but for the root's −g/δ.
 
-        The g of any other nest on the path enters twice: over its parent's scale as a z, and over
-        its own as a g. So it is multiplied by minus the nest's `NestParameters.rates`.
+        ``x`` is the gradient of the chosen utilities. The g of any other nest on the path enters
+        twice: over its parent's scale as a z, and over its own as a g. So it is multiplied by minus
+        the nest's `NestParameters.rates`.
         """
         choices, graph, d_nests, k = self._choices, self._graph, self._d_nests, self._x.size
         inner_rates = np.append(choices.nests.parameters.rates[:-1], 0.0)
-        d_log_scales, moves_delta = d_nests.scales / self._scales, d_nests.scales[:, -1].any()
-        x = self._x.at(choices.slot, choices.case)
-        by_path = _scratch.empty(len(choices.edges), k + d_nests.size, len(choices.case))
-        for score, edge in zip(by_path, choices.edges, strict=True):
-            nest = graph.edge_nest.take(edge)
-            per_scale = (1 / self._scales).take(nest)
-            np.multiply(x, per_scale, out=score[:k])
-            score[k:] = d_nests.shifts_at(edge) * per_scale if d_nests.moves_shifts else 0
+        moves_delta = d_nests.scale_rows[-1] < d_nests.size
+        edge, gradients = choices.edges[path], self._nest_gradients
+        nest = graph.edge_nest.take(edge)
+        per_scale = (1 / self._scales).take(nest)
+        scores = _scratch.empty(k + d_nests.size, len(edge))
+        np.multiply(x, per_scale, out=scores[:k])
+        scores[k:] = d_nests.shifts_at(edge) * per_scale if d_nests.moves_shifts else 0.0
 
-            # Up from the alternative's nest. A short path arrives early at −1, past the root.
-            for steps_left in reversed(range(graph.depth)):
-                if moves_delta or (steps_left and d_nests.moves_scales):
-                    log_share = self._log_shares.take(edge * self._n_cases + choices.case)
-                    log_share[nest < 0] = 0.0
-                    score[k:] -= d_log_scales.take(nest, axis=1) * log_share
-                if steps_left:
-                    with _scratch.reused():
-                        term = self._nest_gradients.at(nest, choices.case)
-                        term *= inner_rates.take(nest)
-                        score -= term
-                    edge, nest = graph.nest_edge.take(nest), graph.parents.take(nest)
-        return by_path
+        # Up from the alternative's nest. A short path arrives early at −1, past the root.
+        for steps_left in reversed(range(graph.depth)):
+            if moves_delta or (steps_left and d_nests.moves_scales):
+                log_share = self._log_shares.take(edge * self._n_cases + choices.case)
+                log_share[nest < 0] = 0.0
+                log_share /= self._scales.take(nest)
+                scores[k:] -= d_nests.scales.take(nest, axis=1) * log_share
+            if steps_left:
+                with _scratch.reused():
+                    term = gradients.at(nest, choices.case)
+                    term *= inner_rates.take(nest)
+                    scores -= term
+                edge, nest = graph.nest_edge.take(nest), graph.parents.take(nest)
+        return scores
 
     def _path_covariance(self, shares: Floats, weights: Floats) -> Floats | float:
         """Sum, over the choices, the weight times the covariance of the scores of its paths.
 
         The paths join a running mean one by one (West 1979), so that two of them cost one square.
         """
-        scores = self._path_scores()
+        x = self._x.at(self._choices.slot, self._choices.case)
         covariance: Floats | float = 0.0
-        mean, share_before = scores[0], shares[0]
-        for path in range(1, len(scores)):
+        mean, share_before = self._path_scores(0, x), shares[0]
+        for path in range(1, len(shares)):
             part = shares[path] / np.maximum(share_before + shares[path], 1e-300)
-            gap = np.subtract(scores[path], mean, out=_scratch.empty(*mean.shape))
-            covariance += weighted_square(gap, weights * share_before * part)
-            if path + 1 < len(scores):
-                mean = (1 - part) * mean + part * scores[path]
-                share_before = share_before + shares[path]
+            with _scratch.reused():
+                scores = self._path_scores(path, x)
+                gap = np.subtract(scores, mean, out=_scratch.empty(*mean.shape))
+                covariance += weighted_square(gap, weights * share_before * part)
+                if path + 1 < len(shares):
+                    # Unlike mean + part · gap, this drops a mean of no weight without rounding.
+                    mean *= 1 - part
+                    mean += np.multiply(scores, part, out=scores)
+            share_before = share_before + shares[path]
         return covariance

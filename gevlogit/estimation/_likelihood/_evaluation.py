@@ -6,7 +6,9 @@ are subclasses, with the same interface. ``order`` is always the number of deriv
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, replace
+from functools import reduce
 
 import numpy as np
 
@@ -19,11 +21,14 @@ from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.specification._nesting import Nest, NestDerivatives, Nesting
 from gevlogit.specification._tastes import Tastes
 from gevlogit.specification._utility import PreparedUtility, UtilityFunction
+from gevlogit.specification._utility_gradient import weighted_square
 
 #: Fewer nodes than this cannot estimate their pull, and are left on the population's distribution.
 _FEWEST_NODES = 32
 #: The cheaper likelihood has the nodes divided by this.
 _CHEAPER_BY = 4
+#: The most numbers in an array that has every choice that some cases could make.
+_POSSIBLE_CHOICE_CELLS = 500_000
 
 
 @dataclass
@@ -187,6 +192,17 @@ class Evaluation:
 
     def expected_hessian(self, block: Block) -> Floats:
         """Average a block's Hessian over the choices that the model itself would make."""
+        graph, n_cases = self.nests(block)[0].graph, len(block.cases)
+        if graph.is_tree:
+            return self._expected_hessian(block)
+        # Where nests overlap, each choice has its own score and its own paths.
+        per_case = graph.n_leaves * (len(self.rows) + len(graph.edges_into))
+        n_parts = min(math.ceil(n_cases * per_case / _POSSIBLE_CHOICE_CELLS), n_cases)
+        parts = np.array_split(np.arange(n_cases), n_parts)
+        return reduce(np.add, (self._expected_hessian(block.take(cases)) for cases in parts))
+
+    def _expected_hessian(self, block: Block) -> Floats:
+        """Compute `expected_hessian` at one go. It is also minus the covariance of the scores."""
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
         case_weights = np.bincount(block.choices.case, block.weights, len(block.cases))
@@ -194,4 +210,7 @@ class Evaluation:
             # Utility's second derivatives have weights whose mean is zero, so one order is enough.
             log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
             assert derivatives is not None
-            return derivatives.sums(np.exp(log_p) * case_weights[case], 2)[1]
+            weights = np.exp(log_p) * case_weights[case]
+            if self.nests(block)[0].graph.is_tree:
+                return derivatives.sums(weights, 2)[1]
+            return -weighted_square(derivatives.scores(), weights)
