@@ -13,6 +13,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 
@@ -90,6 +91,26 @@ class Design:
         by_entry = dict(zip(map(int, entries), variables, strict=True))
         return replace(self, case_factors=factors, scale_variables=by_entry)
 
+    def with_columns(self, part: Design) -> Design:
+        """Put the columns of a ``part`` in place of this design's own, and take its derivatives."""
+        n_generic, n_replaced = len(self.generic), len(part.generic)
+        generic, labelled = self.generic, self.labelled
+        if n_replaced:
+            generic = _scratch.empty(*generic.shape)
+            generic[:] = self.generic
+            generic[part.entries[:n_replaced]] = part.generic
+        if len(part.labelled):
+            variables = (part.entries[n_replaced :: self.n_labels] - n_generic) // self.n_labels
+            labelled = labelled.copy()
+            labelled[variables] = part.labelled[:, : labelled.shape[1]]
+        return replace(
+            self,
+            generic=generic,
+            labelled=labelled,
+            slopes=part.slopes,
+            second_slopes=part.second_slopes,
+        )
+
     def rescaled(self, derivative: Design | None = None) -> Design:
         """Multiply the case factors into the columns, or into those of one of the derivatives.
 
@@ -108,7 +129,9 @@ class Design:
         """Compute x′β for each row of ``vectors``, a full vector, as (vector, slot, case)."""
         n_generic, n_slots, n_cases = self.generic.shape
         coefficients = vectors[:, self.entries]
-        total = coefficients[:, :n_generic] @ self.generic.reshape(n_generic, n_slots * n_cases)
+        # With a single column, `np.dot` is several times as fast as the operator.
+        flat = self.generic.reshape(n_generic, n_slots * n_cases)
+        total = np.dot(coefficients[:, :n_generic], flat)
         total = total.reshape(len(vectors), n_slots, n_cases)
 
         # The labelled variables' coefficients, as (vector, variable, label).

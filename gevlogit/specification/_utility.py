@@ -11,7 +11,7 @@ own code runs on `Taylor` numbers, which carry the exact derivatives along.
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
 from typing import NamedTuple, Protocol
 
@@ -78,35 +78,32 @@ class PreparedUtility:
         starts = zip(blocks.nonlinear, function.starts.values(), strict=True)
         self._recomputes_terms = any(wanted[k] or full[k] != start for k, start in starts)
 
-    def design(self, block: Block, order: int) -> Design:
-        """Make a block's design, with ``order`` derivatives in the wanted parameters inside it."""
+    def design_at_start(self, block: Block) -> Design:
+        """Make a block's design, with any parameters inside its terms at their starting values."""
         function = self._function
         design = Design.of(block, function.centres, function.n_labels)
         if block.scale is not None and function.blocks.case_scale:
-            design = design.with_scale(function.blocks.case_scale, block.scale, self._full)
-        return self._with_terms(design, block, order) if self._recomputes_terms else design
+            return design.with_scale(function.blocks.case_scale, block.scale, self._full)
+        return design
 
-    def _with_terms(self, design: Design, block: Block, order: int) -> Design:
-        """Compute again the columns with parameters inside, and add their derivatives.
+    def nonlinear_terms(self, block: Block, order: int) -> Design | None:
+        """Compute the columns with parameters inside; None if the block's own still hold.
 
-        An attribute's first slot is taken from all its slots. Only differences between them
-        matter, and a large common level would cost digits.
+        The design has only those columns, with ``order`` derivatives in the wanted parameters.
         """
-        function, wanted = self._function, self._wanted
-        generic, labelled = design.generic.copy(), design.labelled.copy()
-        n_generic, shape = len(generic), generic.shape[1:]
+        if not self._recomputes_terms:
+            return None
+        function, wanted, n_generic = self._function, self._wanted, len(block.generic)
+        values: dict[int, Floats] = {}
         # Each column's derivative, by the entry, or the pair of entries, in which it is taken.
         first: dict[int, dict[int, Floats]] = {
             entry: {} for entry in function.blocks.nonlinear if order and wanted[entry]
         }
         second: dict[tuple[int, int], dict[int, Floats]] = {}
         for k, column in function.columns_at(block, self._full, wanted, order).items():
-            values = np.atleast_2d(value_of(column))
-            if k < n_generic:
-                np.subtract(values, values[:1], out=generic[k])
-            else:
-                target = labelled[k - n_generic]
-                np.subtract(values[: len(target)], function.centres[k - n_generic], out=target)
+            values[k] = value_of(column)
+            if k >= n_generic:
+                values[k] = values[k] - function.centres[k - n_generic]
             if isinstance(column, Taylor):
                 for entry, derivative in column.first.items():
                     first[entry][k] = derivative
@@ -114,17 +111,20 @@ class PreparedUtility:
                     second.setdefault(pair, {})[k] = derivative
 
         def differenced(columns: dict[int, Floats]) -> Design:
-            slope = Design.of_columns(columns, n_generic, function.n_labels, shape)
-            slope.generic -= slope.generic[:, :1].copy()
-            return slope
+            """Take each attribute's first slot from all, since a large level would cost digits."""
+            part = Design.of_columns(columns, n_generic, function.n_labels, block.generic.shape[1:])
+            part.generic -= part.generic[:, :1].copy()
+            return part
 
-        return replace(
-            design,
-            generic=generic,
-            labelled=labelled,
-            slopes={entry: differenced(columns) for entry, columns in first.items()},
-            second_slopes={pair: differenced(columns) for pair, columns in second.items()},
-        )
+        terms = differenced(values)
+        terms.slopes = {entry: differenced(columns) for entry, columns in first.items()}
+        terms.second_slopes = {pair: differenced(columns) for pair, columns in second.items()}
+        return terms
+
+    def design(self, block: Block, order: int) -> Design:
+        """Make a block's design, with ``order`` derivatives in the wanted parameters inside it."""
+        design, terms = self.design_at_start(block), self.nonlinear_terms(block, order)
+        return design if terms is None else design.with_columns(terms)
 
     def of(self, block: Block, order: int) -> Utility:
         """Compute a block's utility for choosers who all have the same coefficients."""
@@ -346,7 +346,8 @@ class _NonlinearUtility:
         nonlinear = self._nonlinear_entries(wanted)
         if not nonlinear:
             return linear, entries
-        columns = np.array([self._slope(entry) for entry in nonlinear])
+        columns = _scratch.empty(len(nonlinear), *self.values.shape)
+        np.stack([self._slope(entry) for entry in nonlinear], out=columns)
         second = partial(self._second_derivatives, wanted, entries)
         return JoinedGradient(linear, columns, second), np.append(entries, nonlinear)
 

@@ -27,7 +27,7 @@ from gevlogit.estimation._likelihood._node_products import (
     by_row,
 )
 from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes
-from gevlogit.estimation._likelihood._stacks import StackedDesign, stack_design, stacks_of
+from gevlogit.estimation._likelihood._stacks import DesignStacker, StackedDesign, stacks_of
 
 #: Numbers in the working arrays of a tile, which is some observations at some of their nodes.
 TILE_CELLS = 250_000
@@ -78,14 +78,16 @@ class Observations:
         return (self.lengths * (per_choice + size) + 3 * n_levels * size) // 4
 
     def take(self, some: Ints) -> Observations:
-        """Return some of them, without the padding that only longer panels needed."""
+        """Return some of them, in ascending order, without the padding that others needed."""
         length = self.lengths[some].max()
+        # A run of them needs no copy.
+        run = slice(some[0], some[-1] + 1) if some[-1] - some[0] + 1 == len(some) else some
         return replace(
             self,
             places=self.places[some],
             choosers=self.choosers[some],
             lengths=self.lengths[some],
-            design=self.design.take(some, length),
+            design=self.design.take(run, length),
             chosen=None if self.chosen is None else self.chosen[some, :length],
         )
 
@@ -107,16 +109,16 @@ def observations_of(
     block: Block, evaluation: Evaluation, indices: Indices, order: int
 ) -> list[Observations]:
     """Lay out a block's observations, stack by stack. ``evaluation`` gives utility and nests."""
-    design = evaluation.utility.design(block, order)
+    function, tree, unit = evaluation.likelihood.utility, None, 1.0
     if is_plain_logit(evaluation):
-        tree, stacks = None, stacks_of(block, None)
-        unit = evaluation.full[evaluation.likelihood.utility.blocks.shocks.start]
+        unit = evaluation.full[function.blocks.shocks.start]
     else:
         tree = Branch.of_tree(*evaluation.nests(block))
-        stacks, unit = stacks_of(block, tree.slots), 1.0
+    stacker = DesignStacker(block, evaluation.utility, indices, unit, order)
 
     groups = []
-    for stack, part in zip(stacks, stack_design(design, stacks, indices, unit, order), strict=True):
+    for stack, x in stacks_of(block, function, None if tree is None else tree.slots):
+        part = stacker.design(stack, x)
         group = Observations(stack.places, stack.choosers, stack.lengths, order, part)
         if stack.padding.any():
             part.terms[stack.padding, 0] = PADDING if tree is None else -np.inf

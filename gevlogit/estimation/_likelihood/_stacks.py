@@ -12,19 +12,24 @@ case's scale, has the same levels and terms of its own. So all terms are compute
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, fields, replace
 from functools import partial
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._likelihood._nodes import Indices
 from gevlogit.specification._design import Design
+from gevlogit.specification._utility import PreparedUtility, UtilityFunction
 
 #: The most by which the lengths of panels, or the sizes of choice sets, differ within a stack.
 _SIMILAR = 1.6
+#: Stacks expand the constants and chooser variables. They are kept up to this many times the size.
+_MOST_GROWTH = 4
 
 
 @dataclass
@@ -55,14 +60,32 @@ class Stack:
         return rows
 
 
-def stacks_of(block: Block, slots: Ints | None) -> list[Stack]:
-    """Return a block's stacks, which it keeps, since no parameter changes them.
+def _by_cell(design: Design) -> Floats:
+    """Write out all a design's columns, as (cell, column)."""
+    columns = design.expanded(design.entries)
+    return np.ascontiguousarray(columns.reshape(len(columns), math.prod(columns.shape[1:])).T)
+
+
+def stacks_of(
+    block: Block, utility: UtilityFunction, slots: Ints | None
+) -> list[tuple[Stack, Floats]]:
+    """List a block's stacks, each with all the block's columns laid out for it.
 
     The rows are the ``slots`` in that order. With None they are each choice's *rivals*, which are
-    the other alternatives on offer, measured from the chosen one.
+    the other alternatives on offer, measured from the chosen one. No parameter changes any of
+    this, so the block keeps it, but for columns that have grown large.
     """
-    key = "stacks", None if slots is None else slots.tobytes()
-    return block.derived(key, partial(_make_stacks, block, slots))
+    rows = None if slots is None else slots.tobytes()
+    stacks = block.derived(("stacks", rows), partial(_make_stacks, block, slots))
+
+    def with_columns() -> list[tuple[Stack, Floats]]:
+        by_cell = _by_cell(Design.of(block, utility.centres, utility.n_labels))
+        return [(stack, stack.lay_out(by_cell)) for stack in stacks]
+
+    cells = len(block.choices.case) * block.generic.shape[1] * len(utility.blocks.coefficients)
+    if cells > _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size):
+        return with_columns()
+    return block.derived(("stacked columns", rows, utility.centres.tobytes()), with_columns)
 
 
 def _make_stacks(block: Block, slots: Ints | None) -> list[Stack]:
@@ -128,87 +151,126 @@ class StackedDesign:
     #: (observation, γ, 1, choice, 1): the variable z of each γ.
     scale_variables: Floats
 
-    def take(self, some: Ints, length: int) -> StackedDesign:
-        """Copy the first ``length`` choices of some of the observations."""
+    def take(self, some: Ints | slice, length: int) -> StackedDesign:
+        """Return the first ``length`` choices of some of the observations."""
         return StackedDesign(*(getattr(self, f.name)[some, ..., :length, :] for f in fields(self)))
 
     def without_others(self) -> StackedDesign:
         """Keep only what the gradient in the indices needs."""
         n_indices = self.terms.shape[3] - 1
-        columns, no_slopes = self.columns[..., :n_indices], self.term_slopes[:, :0]
-        return replace(_linear_design(self.terms, columns), term_slopes=no_slopes)
+        return _linear_design(self.terms, self.columns[..., :n_indices])
 
 
 def _linear_design(terms: Floats, columns: Floats) -> StackedDesign:
     """Make a design that has no curved parameters."""
-    nothing = terms[:, None][:, :0]
-    return StackedDesign(terms, columns, nothing, nothing, nothing[:, None][:, :0], nothing)
+    nothing = np.empty((len(terms), 0, *terms.shape[1:]))
+    return StackedDesign(terms, columns, nothing, nothing, nothing, nothing)
 
 
-def stack_design(
-    design: Design, stacks: list[Stack], indices: Indices, unit: float, order: int
-) -> list[StackedDesign]:
-    """Lay out a block's design for each of its stacks, with utility divided by ``unit``.
+class DesignStacker:
+    """Lays out a block's design for ``order`` derivatives, with utility divided by ``unit``."""
 
-    It is made ready for ``order`` derivatives in the others of ``indices``.
-    """
-    others = indices.others if order else indices.others[:0]
-    coefficients = others[others < len(indices.shared)]
-    lambdas = list(design.slopes)
-    gammas = [entry for entry in design.scale_variables if entry in others]
+    def __init__(
+        self, block: Block, utility: PreparedUtility, indices: Indices, unit: float, order: int
+    ) -> None:
+        self._design, self._indices, self._order = utility.design_at_start(block), indices, order
+        self._nonlinear = utility.nonlinear_terms(block, order)
+        self._factors = self._design.case_factors
+        if unit != 1.0:
+            ones = np.ones(len(block.cases))
+            self._factors = (ones if self._factors is None else self._factors) / unit
 
-    def laid_out(part: Design, with_coefficients: bool) -> list[tuple[Floats, Floats]]:
-        """List each stack's terms and columns, for the design or one of its derivatives."""
-        entries = coefficients if with_coefficients else coefficients[:0]
-        by_cell = _by_cell(design.rescaled(part), indices, entries, unit)
-        return [_terms_and_columns(stack.lay_out(by_cell), indices) for stack in stacks]
+        others = indices.others if order else indices.others[:0]
+        #: The coefficient of each of `StackedDesign.columns`, and the entry of each wanted γ.
+        self._entries = np.append(indices.tastes.columns, others[others < len(indices.shared)])
+        self._gammas = [entry for entry in self._design.scale_variables if entry in others]
 
-    stacked = [_linear_design(*pair) for pair in laid_out(design, True)]
-    if not (lambdas or gammas):
-        return stacked
+        #: (coefficient, level): what takes the design's columns to the terms.
+        self._loadings = np.zeros((len(indices.shared), 1 + indices.size))
+        of_indices = indices.tastes.columns
+        if indices.transformed:
+            self._loadings[of_indices, 1:] = np.eye(indices.size)
+        else:
+            # Utility is linear in the factors, so the coefficients need never be formed.
+            self._loadings[of_indices] = indices.loadings
+        #: The level of the utility that all nodes share, which is any random scale.
+        self._shared_level = 0
+        if indices.scale is not None:
+            self._shared_level = 1 + indices.scale
+            self._loadings[:, self._shared_level] = 0.0
+        self._loadings[:, self._shared_level] += indices.shared
 
-    slopes = [laid_out(design.slopes[entry], order > 1) for entry in lambdas]
-    curvatures = {pair: laid_out(part, False) for pair, part in design.second_slopes.items()}
-    z = np.reshape([design.scale_variables[k] for k in gammas], (-1, design.generic.shape[2]))
-    for number, (stack, one) in enumerate(zip(stacks, stacked, strict=True)):
-        # Utility is divided by exp(z′γ), so its slope in γ is −z u.
-        one.scale_variables = z[:, stack.cases].swapaxes(0, 1)[:, :, None, :, None]
-        in_lambdas = [slope[number][0][:, None] for slope in slopes]
-        in_gammas = -one.scale_variables * one.terms[:, None]
-        one.term_slopes = np.concatenate([*in_lambdas, in_gammas], axis=1)
-        if order > 1 and lambdas:
-            one.column_slopes = np.stack([slope[number][1] for slope in slopes], axis=1)
-            n, *shape = one.terms.shape
-            one.term_curvatures = np.zeros((n, len(lambdas), len(lambdas), *shape))
-            for (first, second), curvature in curvatures.items():
-                place = lambdas.index(second), lambdas.index(first)
-                one.term_curvatures[:, place[0], place[1]] = curvature[number][0]
-    return stacked
+    def design(self, stack: Stack, x: Floats) -> StackedDesign:
+        """Make a stack's design from ``x``, which `stacks_of` gives."""
+        if self._nonlinear is not None:
+            x = x.copy()
+            x[..., self._nonlinear.entries] = self._laid_out(stack, self._nonlinear)
+        terms = _times(x, self._loadings)
+        if self._design.shifts is not None:
+            terms[..., self._shared_level] += stack.lay_out(self._design.shifts.reshape(-1, 1))[
+                ..., 0
+            ]
+        terms = self._scaled(stack, terms)
+        design = _linear_design(
+            terms, self._columns(stack, _scratch.take(x, self._entries, 3), terms)
+        )
+
+        slopes = []
+        if self._nonlinear is not None and self._nonlinear.slopes:
+            slopes.append(self._in_lambdas(stack, self._nonlinear, design))
+        if self._gammas:
+            # Utility is divided by exp(z′γ), so its slope in γ is −z u.
+            z = np.array([self._design.scale_variables[entry] for entry in self._gammas])
+            design.scale_variables = z[:, stack.cases].swapaxes(0, 1)[:, :, None, :, None]
+            slopes.append(-design.scale_variables * terms[:, None])
+        if slopes:
+            design.term_slopes = np.concatenate(slopes, axis=1)
+        return design
+
+    def _laid_out(self, stack: Stack, part: Design) -> Floats:
+        """Lay out the columns of the nonlinear terms, or of one of their derivatives."""
+        return stack.lay_out(_by_cell(replace(part, labels=self._design.labels)))
+
+    def _scaled(self, stack: Stack, rows: Floats) -> Floats:
+        """Multiply (observation, row, choice, column) by each case's factor, in place."""
+        if self._factors is not None:
+            rows *= self._factors[stack.cases][:, None, :, None]
+        return rows
+
+    def _columns(self, stack: Stack, picked: Floats, terms: Floats) -> Floats:
+        """Finish `StackedDesign.columns`, given the design's columns and the finished terms."""
+        columns = self._scaled(stack, picked)
+        if self._indices.scale is not None:
+            columns[..., self._indices.scale] = terms[..., self._shared_level]
+        return columns
+
+    def _in_lambdas(self, stack: Stack, nonlinear: Design, design: StackedDesign) -> Floats:
+        """Return the slopes of the terms in the λ's. Give ``design`` what its Hessian needs."""
+
+        def terms_of(x: Floats, part: Design) -> Floats:
+            return self._scaled(stack, _times(x, self._loadings[part.entries]))
+
+        term_slopes, column_slopes = [], []
+        for slope in nonlinear.slopes.values():
+            x = self._laid_out(stack, slope)
+            term_slopes.append(terms_of(x, slope))
+            if self._order > 1:
+                picked = _times(x, (slope.entries[:, None] == self._entries).astype(float))
+                column_slopes.append(self._columns(stack, picked, term_slopes[-1]))
+        if self._order > 1:
+            number = {entry: k for k, entry in enumerate(nonlinear.slopes)}
+            n_observations, *shape = design.terms.shape
+            design.column_slopes = np.stack(column_slopes, axis=1)
+            design.term_curvatures = np.zeros((n_observations, len(number), len(number), *shape))
+            for (first, second), part in nonlinear.second_slopes.items():
+                curvatures = terms_of(self._laid_out(stack, part), part)
+                design.term_curvatures[:, number[second], number[first]] = curvatures
+        return np.stack(term_slopes, axis=1)
 
 
-def _by_cell(design: Design, indices: Indices, coefficients: Ints, unit: float) -> Floats:
-    """Write out a linear design as (cell, column), divided by ``unit``.
-
-    The columns are the utility that all nodes share, each index's x, and those of ``coefficients``.
-    """
-    shared = design.times(indices.shared[None])
-    if design.shifts is not None:
-        shared += design.shifts
-    columns = np.concatenate([shared, design.expanded([*indices.tastes.columns, *coefficients])])
-    if indices.scale is not None:
-        # A random scale multiplies the shared utility, which is therefore its column.
-        columns[1 + indices.scale], columns[0] = shared[0], 0.0
-    if unit != 1.0:
-        columns /= unit
-    return np.ascontiguousarray(columns.reshape(len(columns), -1).T)
-
-
-def _terms_and_columns(rows: Floats, indices: Indices) -> tuple[Floats, Floats]:
-    """Split the columns of `_by_cell`, which run along the last axis, as `StackedDesign` does."""
-    n_levels = 1 + indices.size
-    loadings = np.eye(n_levels)
-    if not indices.transformed:
-        # Utility is linear in the factors, so the coefficients need never be formed.
-        loadings[1:] = indices.loadings
-    terms = rows.reshape(-1, rows.shape[3])[:, :n_levels] @ loadings
-    return terms.reshape(*rows.shape[:3], n_levels), rows[..., 1:]
+def _times(rows: Floats, matrix: Floats) -> Floats:
+    """Multiply the last axis of (observation, row, choice, column) by a matrix."""
+    n_cells = math.prod(rows.shape[:3])
+    product = _scratch.empty(n_cells, matrix.shape[1])
+    np.dot(rows.reshape(n_cells, len(matrix)), matrix, out=product)
+    return product.reshape(*rows.shape[:3], matrix.shape[1])
