@@ -19,7 +19,14 @@ import numpy as np
 from gevlogit._findings import warn_of_inaccuracy
 from gevlogit._limits import check_cells
 from gevlogit._types import Floats, Ints
-from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches, finite_or_zero, log, with_diagonal
+from gevlogit.shocks._arrays import (
+    COPIES,
+    MOST_AT_ONCE,
+    batches,
+    finite_or_zero,
+    log,
+    with_diagonal,
+)
 from gevlogit.shocks._marginals import TAIL_CUTS, Marginal, Marginals, sum_of_others
 from gevlogit.shocks._quadrature import Intervals, LobattoRule, refine_intervals
 
