@@ -11,10 +11,9 @@ own code runs on `Taylor` numbers, which carry the exact derivatives along.
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial, reduce
-from typing import NamedTuple, Protocol, TypeAlias
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -32,10 +31,6 @@ from gevlogit.specification._utility_gradient import (
     LinearGradient,
     UtilityGradient,
 )
-
-#: Takes utility's slopes in the tastes' parameters, as (parameter, slot, case, point). Returns the
-#: slopes that are wanted in their place, and the entry of the full vector that each belongs to.
-ChainRule: TypeAlias = Callable[[Floats], tuple[Floats, Ints]]
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,35 +78,32 @@ class PreparedUtility:
         starts = zip(blocks.nonlinear, function.starts.values(), strict=True)
         self._recomputes_terms = any(wanted[k] or full[k] != start for k, start in starts)
 
-    def design(self, block: Block, order: int) -> Design:
-        """Make a block's design, with ``order`` derivatives in the wanted parameters inside it."""
+    def design_at_start(self, block: Block) -> Design:
+        """Make a block's design, with any parameters inside its terms at their starting values."""
         function = self._function
         design = Design.of(block, function.centres, function.n_labels)
         if block.scale is not None and function.blocks.case_scale:
-            design = design.with_scale(function.blocks.case_scale, block.scale, self._full)
-        return self._with_terms(design, block, order) if self._recomputes_terms else design
+            return design.with_scale(function.blocks.case_scale, block.scale, self._full)
+        return design
 
-    def _with_terms(self, design: Design, block: Block, order: int) -> Design:
-        """Compute again the columns with parameters inside, and add their derivatives.
+    def nonlinear_terms(self, block: Block, order: int) -> Design | None:
+        """Compute the columns with parameters inside; None if the block's own still hold.
 
-        An attribute's first slot is taken from all its slots. Only differences between them
-        matter, and a large common level would cost digits.
+        The design has only those columns, with ``order`` derivatives in the wanted parameters.
         """
-        function, wanted = self._function, self._wanted
-        generic, labelled = design.generic.copy(), design.labelled.copy()
-        n_generic, shape = len(generic), generic.shape[1:]
+        if not self._recomputes_terms:
+            return None
+        function, wanted, n_generic = self._function, self._wanted, len(block.generic)
+        values: dict[int, Floats] = {}
         # Each column's derivative, by the entry, or the pair of entries, in which it is taken.
         first: dict[int, dict[int, Floats]] = {
             entry: {} for entry in function.blocks.nonlinear if order and wanted[entry]
         }
         second: dict[tuple[int, int], dict[int, Floats]] = {}
         for k, column in function.columns_at(block, self._full, wanted, order).items():
-            values = np.atleast_2d(value_of(column))
-            if k < n_generic:
-                np.subtract(values, values[:1], out=generic[k])
-            else:
-                target = labelled[k - n_generic]
-                np.subtract(values[: len(target)], function.centres[k - n_generic], out=target)
+            values[k] = value_of(column)
+            if k >= n_generic:
+                values[k] = values[k] - function.centres[k - n_generic]
             if isinstance(column, Taylor):
                 for entry, derivative in column.first.items():
                     first[entry][k] = derivative
@@ -119,17 +111,20 @@ class PreparedUtility:
                     second.setdefault(pair, {})[k] = derivative
 
         def differenced(columns: dict[int, Floats]) -> Design:
-            slope = Design.of_columns(columns, n_generic, function.n_labels, shape)
-            slope.generic -= slope.generic[:, :1].copy()
-            return slope
+            """Take each attribute's first slot from all, since a large level would cost digits."""
+            part = Design.of_columns(columns, n_generic, function.n_labels, block.generic.shape[1:])
+            part.generic -= part.generic[:, :1].copy()
+            return part
 
-        return replace(
-            design,
-            generic=generic,
-            labelled=labelled,
-            slopes={entry: differenced(columns) for entry, columns in first.items()},
-            second_slopes={pair: differenced(columns) for pair, columns in second.items()},
-        )
+        terms = differenced(values)
+        terms.slopes = {entry: differenced(columns) for entry, columns in first.items()}
+        terms.second_slopes = {pair: differenced(columns) for pair, columns in second.items()}
+        return terms
+
+    def design(self, block: Block, order: int) -> Design:
+        """Make a block's design, with ``order`` derivatives in the wanted parameters inside it."""
+        design, terms = self.design_at_start(block), self.nonlinear_terms(block, order)
+        return design if terms is None else design.with_columns(terms)
 
     def of(self, block: Block, order: int) -> Utility:
         """Compute a block's utility for choosers who all have the same coefficients."""
@@ -151,9 +146,7 @@ class Utility(Protocol):
         Where nothing is on offer, the derivative is finite and means nothing.
         """
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
         """Return the gradient in at least the ``wanted`` entries, and the entry of each row.
 
         Rows that have the same entry add up to its derivative.
@@ -191,9 +184,7 @@ class _LinearUtility:
     def along(self, directions: Floats) -> Floats:
         return self._design.times(directions)
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
         return LinearGradient(self._design), self._design.entries
 
 
@@ -286,23 +277,9 @@ class MixedUtility:
         used = columns.any(axis=(1, 2))
         return loadings[:, used], columns[used], factors[used]
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
-        """Keep each row as a column times a factor, unless a ``chain_rule`` must change it."""
-        terms = self._terms(wanted)
-        if chain_rule is None:
-            return self._factored_gradient(wanted, terms)
-
-        # The rule may differ from point to point, so the slopes must be written out for it.
-        entries = list(dict.fromkeys(term.entry for term in terms))
-        slopes = _scratch.zeros(len(entries), *self._columns[0].shape, self._scale.shape[1])
-        for entry, column, factor in terms:
-            slopes[entries.index(entry)] += column[:, :, None] * self._by_case([factor])
-        slopes, slope_entries = chain_rule(slopes)
-        plain, plain_entries = self._factored_gradient(wanted, [])
-        joined = JoinedGradient(plain, slopes.reshape(len(slopes), *self.values.shape))
-        return joined, np.append(plain_entries, slope_entries)
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
+        """Keep each row as a column times a factor."""
+        return self._factored_gradient(wanted, self._terms(wanted))
 
     def _factored_gradient(
         self, wanted: Bools, terms: list[_Term]
@@ -363,22 +340,20 @@ class _NonlinearUtility:
             slopes += directions[:, entry, None, None] * self._slope(entry)
         return slopes
 
-    def gradient(
-        self, wanted: Bools, chain_rule: ChainRule | None = None
-    ) -> tuple[UtilityGradient, Ints]:
+    def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
         """Follow the rows of the linear utility with one for each wanted λ and γ."""
-        linear, entries = self._linear.gradient(wanted, chain_rule)
+        linear, entries = self._linear.gradient(wanted)
         nonlinear = self._nonlinear_entries(wanted)
         if not nonlinear:
             return linear, entries
-        columns = np.array([self._slope(entry) for entry in nonlinear])
-        second = partial(self._second_derivatives, wanted, chain_rule, entries)
+        columns = _scratch.empty(len(nonlinear), *self.values.shape)
+        np.stack([self._slope(entry) for entry in nonlinear], out=columns)
+        second = partial(self._second_derivatives, wanted, entries)
         return JoinedGradient(linear, columns, second), np.append(entries, nonlinear)
 
     def _second_derivatives(
         self,
         wanted: Bools,
-        chain_rule: ChainRule | None,
         linear_entries: Ints,
         gradient: UtilityGradient,
         weights: Floats,
@@ -395,7 +370,7 @@ class _NonlinearUtility:
             else:
                 # In λ and a coefficient, it is the gradient of the slope's utility. The slope's
                 # design may hold only some of the columns.
-                of_slope, entries = self._slope_utilities[entry].gradient(wanted, chain_rule)
+                of_slope, entries = self._slope_utilities[entry].gradient(wanted)
                 if np.array_equal(entries, linear_entries):
                     places = np.arange(len(entries))
                 else:
