@@ -100,7 +100,9 @@ def lines_matching(study, pattern):
     """Return a study's fits, its lines that match a pattern, and those that set their variables."""
     matching = {line for line in study.lines if re.search(pattern, line.code)}
     used = {line.code.partition(".")[0] for line in matching}
-    return [line for line in study.lines if line.is_fit or line in matching or line.variable in used]
+    return [
+        line for line in study.lines if line.is_fit or line in matching or line.variable in used
+    ]
 
 
 def measure(names, pattern, scale, limit, clock):

@@ -154,6 +154,7 @@ CHOICE = [
     Line("fit.remove_data()"),
 ]
 
+
 def selection(method):
     """The two steps are an answer to the first stage's fit. The likelihood is a fit of its own."""
     second_stage = f"wages = Model.from_formula(outcome, people, **stage).fit(method={method!r})"

@@ -141,9 +141,7 @@ def choice_variables(model, shocks, options, cases, n_alternatives, constants):
     }
 
 
-def selection_variables(
-    model, shocks, options, correction, cases, n_alternatives, constants
-):
+def selection_variables(model, shocks, options, correction, cases, n_alternatives, constants):
     """The outcome is seen after each of the first two alternatives."""
     table = simulated(cases, n_alternatives, shocks, options, constants)
     formula, options = specification(model, shocks, options, n_alternatives, constants)
