@@ -219,17 +219,18 @@ class ChoiceSets:
         offering = np.flatnonzero(slots >= 0)
         for block in self.blocks(len(offering)):
             rows = offering[block]
-            u = self.utilities(cases[rows])
-            terms[rows] = self.terms_at(correction, u, cases[rows], slots[rows])
+            u, log_priors = self.utilities(cases[rows]), self.log_priors(cases[rows])
+            by_slot = correction.terms(self.shocks, u, log_priors, slots[rows])
+            terms[rows] = self.by_alternative(correction, by_slot, cases[rows])
         return terms
 
-    def terms_at(self, correction: Correction, u: Floats, cases: Ints, slots: Ints) -> Floats:
-        """Compute the `terms` of a block at given utilities, with the choices given as slots."""
-        terms = correction.terms(self.shocks, u, self.log_priors(cases), slots)
+    def by_alternative(self, correction: Correction, terms: Floats, cases: Ints) -> Floats:
+        """Move terms (case, term, ...) from slots to alternatives, if there is one for each."""
         if self.slot_codes is None or not correction.every_shock:
             return terms
         # An alternative without a slot has no nest in that case, so the choice says nothing of it.
-        offered, by_code = self.offered[cases], np.zeros((len(cases), len(self.alternatives)))
+        offered = self.offered[cases]
+        by_code = np.zeros((len(cases), len(self.alternatives), *terms.shape[2:]))
         by_code[np.nonzero(offered)[0], self.slot_codes[cases][offered]] = terms[offered]
         return by_code
 

@@ -76,27 +76,63 @@ class Correction:
         ``log_priors`` (case, point) are the points' log probabilities before the choice. Under
         `every_shock` there is a term for each slot.
         """
+        log_p, values = np.split(self.at_points(scaled, u, chosen), [1], axis=2)
+        if self.uses_shocks:
+            # By Bayes' rule, each point counts by its prior times the choice's probability there.
+            return mean_given_choice(values, log_p + log_priors[:, :, None])
+        log_share = log_mixture(log_p[:, :, 0], log_priors)[:, None]
+        if self.name == "lee":
+            return mills_ratio(log_share)[0]
+        return np.exp(log_share * np.arange(1, self.degree + 1))
+
+    def at_points(self, scaled: ScaledShocks, u: Floats, chosen: Ints) -> Floats:
+        """Compute what `terms` mixes, as (case, point, 1 + term).
+
+        That is ln P of the choice and then, if `uses_shocks`, the terms were the point known.
+        """
         shocks, scale = scaled
         place = chosen[:, None, None]
         log_p = shocks.log_probabilities(u)
         log_p_chosen = np.take_along_axis(log_p, place, axis=2)
         if not self.uses_shocks:
-            log_share = log_mixture(log_p_chosen[:, :, 0], log_priors)[:, None]
-            if self.name == "lee":
-                return mills_ratio(log_share)[0]
-            return np.exp(log_share * np.arange(1, self.degree + 1))
-
-        # By Bayes' rule, each point counts by its prior times the choice's probability there.
-        log_joint = log_p_chosen + log_priors[:, :, None]
+            return log_p_chosen
         if self.name == "dmf2":
             # The winner's term is g(P), and a loser's is −g(P_j) P_j / (1 − P_j).
             wins = np.arange(u.shape[2]) == place
-            return mean_given_choice(_normal_gain(log_p) * (wins - np.exp(log_p)), log_joint)
-        if self.name == "own":
-            means = np.take_along_axis(shocks.selection(u) - shocks.mean(), place, axis=2)
+            values = _normal_gain(log_p) * (wins - np.exp(log_p))
+        elif self.name == "own":
+            values = np.take_along_axis(shocks.selection(u) - shocks.mean(), place, axis=2) / scale
         else:
-            means = shocks.conditional_means(u, chosen[:, None]) - shocks.mean()
-        return mean_given_choice(means, log_joint) / scale
+            values = (shocks.conditional_means(u, chosen[:, None]) - shocks.mean()) / scale
+        return np.concatenate([log_p_chosen, values], axis=2)
+
+    def slopes(
+        self, at_points: Floats, log_priors: Floats, changes: Floats, prior_changes: Floats
+    ) -> Floats:
+        """Differentiate the `terms` along some directions, as (case, term, direction).
+
+        ``changes`` and ``prior_changes`` are the slopes of ``at_points`` and ``log_priors``, with
+        the directions as a last axis. Write w_r for a point's weight given the choice, and d_r for
+        the slope of its ln π_r P_r. Then ln P has the slope Σ w_r d_r, and a mean m = Σ w_r m_r has
+        the slope Σ w_r (m_r′ + (m_r − m) d_r).
+        """
+        log_p, values = at_points[:, :, 0], at_points[:, :, 1:]
+        weights = special.softmax(log_p + log_priors, axis=1)[:, :, None]
+        weighted = weights * (changes[:, :, 0] + prior_changes)
+        if self.uses_shocks:
+            deviations = values - (weights * values).sum(axis=1, keepdims=True)
+            direct = np.einsum("cr,crtd->ctd", weights[:, :, 0], changes[:, :, 1:])
+            return direct + deviations.swapaxes(1, 2) @ weighted
+
+        log_share = log_mixture(log_p, log_priors)[:, None]
+        if self.name == "lee":
+            # With z = Φ⁻¹(P), λ has the slope −λ(λ + z) in z, and z has the slope 1/λ in ln P.
+            z = special.ndtri_exp(log_share)
+            in_log_share = -(inverse_mills(z) + z)
+        else:
+            powers = np.arange(1, self.degree + 1)
+            in_log_share = powers * np.exp(log_share * powers)
+        return in_log_share[:, :, None] * weighted.sum(axis=1, keepdims=True)
 
     def regressors(self, terms: Floats, regime: int) -> Floats:
         """Turn `terms` into the regressors of a regime's outcome. Only "dmf" changes them."""

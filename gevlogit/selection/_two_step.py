@@ -152,7 +152,7 @@ def _is_cheaper_by_slot(sets: ChoiceSets, n_directions: int) -> bool:
 
     That second path stays because it makes a nested logit's two steps about four times as fast.
     """
-    return sets.n_points == 1 and n_directions >= sets.offered.shape[1]
+    return n_directions >= sets.offered.shape[1]
 
 
 class SecondStep(LeastSquares):
@@ -197,7 +197,7 @@ class SecondStep(LeastSquares):
         if not n_moves:
             return total
         moved = [self.sets.at(self.sets.params + _STEP * move) for move in moves.directions]
-        for block in self.sets.blocks(len(basis), cost=max(n_moves // 4, 1)):
+        for block in self.sets.blocks(len(basis), self.sets.n_points * max(n_moves // 4, 1)):
             slopes = self._regressor_slopes(self.regime.cases[block], moves, moved)
             weights = self.weights[block]
             total += self.to_basis[n_slopes:].T @ np.tensordot(weights * resid[block], slopes, 1)
@@ -214,29 +214,33 @@ class SecondStep(LeastSquares):
         u, slots = sets.utilities(cases), sets.slots(cases, code)
         relative = less_the_best(u)
 
-        def regressors(there: ChoiceSets, change: Floats | float, step: float) -> Floats:
-            terms = there.terms_at(correction, relative + step * change, cases, slots)
-            return correction.regressors(terms, code)
+        def at_points(there: ChoiceSets, change: Floats | float, step: float) -> Floats:
+            return correction.at_points(there.shocks, relative + step * change, slots)
 
-        here = regressors(sets, 0.0, 0.0)
-        slopes = np.empty((*here.shape, len(moved)))
+        # The slopes at each point, as (case, point, 1 + term, direction).
+        here = at_points(sets, 0.0, 0.0)
+        changes = np.empty((*here.shape, len(moved)))
         by_slot = _is_cheaper_by_slot(sets, len(moved) - moves.n_shock_moves)
         n_direct = moves.n_shock_moves if by_slot else len(moved)
         for k in range(n_direct):
-            along = partial(regressors, moved[k], sets.utility_slope(cases, u, moves.directions[k]))
-            slopes[:, :, k] = difference_quotient(along, _STEP, here)
-        if by_slot:
+            along = partial(at_points, moved[k], sets.utility_slope(cases, u, moves.directions[k]))
+            changes[..., k] = difference_quotient(along, _STEP, here)
+        if n_direct < len(moved):
             # The other directions act through utility alone, so the chain rule serves. Only
             # differences of utility matter, so the first slot need not move.
             step, unit_changes = _STEP * sets.shocks[1], np.eye(u.shape[2])[1:]
             in_utility = [
-                difference_quotient(partial(regressors, sets, change), step, here)
+                difference_quotient(partial(at_points, sets, change), step, here)
                 for change in unit_changes
             ]
-            rest = moves.directions[n_direct:]
-            changes = np.stack([sets.utility_slope(cases, u, move)[:, 0] for move in rest], axis=2)
-            slopes[:, :, n_direct:] = np.stack(in_utility, 2) @ (changes[:, 1:] - changes[:, :1])
-        return slopes
+            rest = np.stack([sets.utility_slope(cases, u, d) for d in moves.directions[n_direct:]], 3)
+            changes[..., n_direct:] = np.stack(in_utility, 3) @ (rest[:, :, 1:] - rest[:, :, :1])
+
+        # Mix them over the points, whose probabilities move too.
+        log_priors = sets.log_priors(cases)
+        prior_changes = np.stack([there.log_priors(cases) - log_priors for there in moved], 2) / _STEP
+        slopes = correction.slopes(here, log_priors, changes, prior_changes)
+        return correction.regressors(sets.by_alternative(correction, slopes, cases), code)
 
 
 # Both steps together

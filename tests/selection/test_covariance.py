@@ -298,7 +298,9 @@ def test_both_stages_keep_a_fraction_of_a_cluster():
     np.testing.assert_allclose(fit.bse, plain.bse * np.sqrt(31.25 / 30.25))
 
 
-@pytest.mark.parametrize(("kind", "correction"), [("MNLogit", "dmf2"), ("NestedLogit", "dmf1")])
+@pytest.mark.parametrize(
+    ("kind", "correction"), [("MNLogit", "dmf2"), ("NestedLogit", "dmf1"), ("MixedLogit", "dmf")]
+)
 def test_differences_by_slot_and_by_parameter_agree(kind, correction, switch):
     model, covariances = outcomes(fitted(kind), correction=correction), []
     for by_slot in (True, False):
