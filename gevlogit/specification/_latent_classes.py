@@ -9,7 +9,6 @@ same entry in each row. So the code for ordinary models serves each class as it 
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
-from itertools import combinations
 
 import numpy as np
 
@@ -193,27 +192,27 @@ class LatentClasses(Tastes):
         """
         if self.scale_entries[c] == self.overall:
             return []
-        identity, vector = np.eye(len(full)), self.class_vector(full, c)
-        ratio = identity[self.scale_entries[c]] - identity[self.overall]
+        vector, every = self.class_vector(full, c), np.arange(len(full))
+        ratio = 1.0 * (every == self.scale_entries[c]) - (every == self.overall)
         return [
-            (place, vector[place], identity[self.class_entries[c, place]] + ratio)
+            (place, vector[place], (every == self.class_entries[c, place]) + ratio)
             for place in self.nest_places
         ]
 
     def class_jacobian(self, full: Floats, c: int) -> Floats:
         """Pick each place's entry, but apply the product rule to the `_scaled_nests`."""
-        jacobian = np.eye(len(full))[self.class_entries[c]]
+        jacobian = 1.0 * (self.class_entries[c, :, None] == np.arange(len(full)))
         for place, value, powers in self._scaled_nests(full, c):
             rates = np.divide(powers, full, out=np.zeros(len(full)), where=powers != 0)
             jacobian[place] = value * rates
         return jacobian
 
-    def class_curvature(self, full: Floats, c: int, slopes: Floats) -> Floats:
+    def class_curvature(self, full: Floats, c: int, slopes: Floats, entries: Ints) -> Floats:
         """Sum over the `_scaled_nests`, the only places that are not linear in the entries."""
-        hessian = np.zeros((len(full), len(full)))
+        hessian = np.zeros((len(entries), len(entries)))
         for place, value, powers in self._scaled_nests(full, c):
-            inverse = np.divide(1.0, full, out=np.zeros(len(full)), where=powers != 0)
-            rates = powers * inverse
+            inverse = np.divide(1.0, full, out=np.zeros(len(full)), where=powers != 0)[entries]
+            rates = powers[entries] * inverse
             # ∂²y/∂x_j∂x_k = y · (rate_j · rate_k − [j = k] · rate_k / x_k).
             hessian += slopes[place] * value * (np.outer(rates, rates) - np.diag(rates * inverse))
         return hessian
@@ -366,13 +365,20 @@ def interchangeable(parameters: Parameters, tastes: Tastes) -> list[Ints]:
     def bounded_values(vector: Floats) -> set[tuple[float, tuple[float, float]]]:
         return {(vector[k], ends) for k, ends in parameters.bounds.items()}
 
-    group = np.arange(tastes.n_classes)
-    for a, b in combinations(range(tastes.n_classes), 2):
+    def can_trade(a: int, b: int) -> bool:
         order = np.arange(tastes.n_classes)
         order[[a, b]] = b, a
         swapped = tastes.renumbered(full, order)
         restricted = parameters.full(swapped[parameters.free])
         keeps_restrictions = np.allclose(restricted, swapped, rtol=1e-9, atol=1e-12)
-        if keeps_restrictions and bounded_values(swapped) == bounded_values(full):
-            group[b] = group[a]
-    return [np.flatnonzero(group == number) for number in np.unique(group)]
+        return keeps_restrictions and bounded_values(swapped) == bounded_values(full)
+
+    # A class that can trade with the first of a group can with the rest too.
+    groups: list[list[int]] = []
+    for c in range(tastes.n_classes):
+        group = next((group for group in groups if can_trade(group[0], c)), None)
+        if group is None:
+            groups.append([c])
+        else:
+            group.append(c)
+    return [np.array(group) for group in groups]

@@ -186,9 +186,9 @@ class Tastes:
         """Differentiate `class_vector`. Returns (place in it, entry of the full vector)."""
         return np.eye(len(full))
 
-    def class_curvature(self, full: Floats, c: int, slopes: Floats) -> Floats:
-        """Compute the Hessian of ``slopes @ class_vector`` in the full vector."""
-        return np.zeros((len(full), len(full)))
+    def class_curvature(self, full: Floats, c: int, slopes: Floats, entries: Ints) -> Floats:
+        """Compute the Hessian of ``slopes @ class_vector`` in some entries of the full vector."""
+        return np.zeros((len(entries), len(entries)))
 
     def classes(self, full: Floats) -> list[tuple[Tastes, Floats]]:
         """List, for each class, the tastes within it and its `class_vector`."""

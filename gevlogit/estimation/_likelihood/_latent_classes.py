@@ -8,9 +8,10 @@ first class. So a chooser's log-likelihood is the difference of two mixtures ove
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -47,6 +48,12 @@ class LatentLikelihood(Likelihood):
         within = self.within.with_nodes(n_nodes, seed)
         return LatentLikelihood(tastes, self.nesting, self.utility, within)
 
+    def on_population(self, n_nodes: int) -> LatentLikelihood:
+        """Make the same likelihood on so many nodes, which are never placed on a posterior."""
+        likelihood = self.with_nodes(n_nodes)
+        likelihood.moves_nodes = likelihood.within.moves_nodes = False
+        return likelihood
+
 
 @dataclass
 class Memberships:
@@ -58,29 +65,38 @@ class Memberships:
     posterior: Floats
 
 
+class _ClassTerms(NamedTuple):
+    """One class's derivatives, in only the few rows that concern it."""
+
+    rows: Ints
+    #: (row, observation): s_c.
+    scores: Floats
+    #: Gives the sum of the H_c under the observations' weights; None if they are zero.
+    hessian: Callable[[Floats], Floats] | None = None
+
+
 @dataclass
 class _ClassTile:
-    """All of a block's observations in one class. Its score is ``jacobian.T @ scores``.
-
-    It keeps the few rows that concern this class, since all the rows of all the classes would grow
-    with the square of their number.
-    """
+    """A `Tile` of all of a block's observations, with a node for each class."""
 
     log_p: Floats
     posterior: Floats
-    #: (class's row, observation) and (class's row, row).
-    scores: Floats
-    jacobian: Floats
-    #: Gives the sum of the H_c under the observations' weights; None if they are zero.
-    hessian: Callable[[Floats], Floats] | None = None
+    n_rows: int
+    classes: list[_ClassTerms]
     places: Ints | slice = field(default_factory=lambda: slice(None))
 
     def mean_scores(self) -> Floats:
-        return self.jacobian.T @ (self.scores * self.posterior[:, 0])
+        total = np.zeros((self.n_rows, len(self.log_p)))
+        for terms, posterior in zip(self.classes, self.posterior.T, strict=True):
+            total[terms.rows] += terms.scores * posterior
+        return total
 
     def second_moment(self, weights: Floats) -> Floats:
-        squares = self.jacobian.T @ weighted_square(self.scores, weights[:, 0]) @ self.jacobian
-        return squares if self.hessian is None else squares + self.hessian(weights[:, 0])
+        total = np.zeros((self.n_rows, self.n_rows))
+        for (rows, scores, hessian), in_class in zip(self.classes, weights.T, strict=True):
+            squares = weighted_square(scores, in_class)
+            total[rows[:, None], rows] += squares + hessian(in_class) if hessian else squares
+        return total
 
 
 class LatentEvaluation(MixtureEvaluation):
@@ -99,6 +115,11 @@ class LatentEvaluation(MixtureEvaluation):
         #: (class, variable, row): the derivative of γ_c.
         later = tastes.membership_entries[:, :, None] == self.rows
         self._d_gammas = np.concatenate([np.zeros((1, *later.shape[1:])), later])
+        #: For each class, the rows that move its vector or its γ.
+        self._class_rows = [
+            np.flatnonzero(jacobian.any(axis=0) | d_gamma.any(axis=0))
+            for (_, jacobian), d_gamma in zip(self._classes, self._d_gammas, strict=True)
+        ]
 
     def classes(self) -> list[tuple[Evaluation, Floats]]:
         return self._classes
@@ -135,33 +156,28 @@ class LatentEvaluation(MixtureEvaluation):
         indices = self._indices(z)
         class_log_p, class_scores = self._in_each_class(block, panel, order)
 
-        def numerator() -> Iterator[_ClassTile]:
-            """Yield the classes of the mixture with the weights exp(z′γ_c) L_c."""
-            log_p, posterior = posterior_weights(indices + class_log_p, 0)
-            for c, (_, jacobian) in enumerate(self._classes):
-                yield _ClassTile(
-                    log_p,
-                    posterior[c, :, None],
-                    np.vstack([class_scores[c], z]),
-                    np.vstack([jacobian, self._d_gammas[c]]),
-                    partial(self._class_hessian, c, block, panel) if jacobian.any() else None,
-                )
+        # The classes of the mixture with the weights exp(z′γ_c) L_c, and with exp(z′γ_c) alone.
+        numerator, denominator = [], []
+        for c, rows in enumerate(self._class_rows if order else []):
+            jacobian = self._classes[c][1][:, rows]
+            of_index = self._d_gammas[c][:, rows].T @ z
+            hessian = partial(self._class_hessian, c, block, panel) if jacobian.any() else None
+            numerator.append(_ClassTerms(rows, jacobian.T @ class_scores[c] + of_index, hessian))
+            denominator.append(_ClassTerms(rows, of_index))
 
-        def denominator() -> Iterator[_ClassTile]:
-            """Yield those of the mixture with the weights exp(z′γ_c) alone."""
-            log_total, prior = posterior_weights(indices.copy(), 0)
-            for c, d_gamma in enumerate(self._d_gammas):
-                yield _ClassTile(log_total, prior[c, :, None], z, d_gamma)
+        def mixed(log_joint: Floats, classes: list[_ClassTerms]) -> MixtureTerms:
+            log_p, posterior = posterior_weights(log_joint, 0)
+            tile = _ClassTile(log_p, posterior.T, len(self.rows), classes)
+            return mixture([tile], weights, len(self.rows), order)
 
-        above = mixture(numerator(), weights, len(self.rows), order)
-        below = mixture(denominator(), weights, len(self.rows), order)
+        above, below = mixed(indices + class_log_p, numerator), mixed(indices, denominator)
         return MixtureTerms(*(a - b for a, b in zip(above, below, strict=True)))
 
     def _class_hessian(self, c: int, block: Block, panel: Panel, weights: Floats) -> Floats:
-        """Sum the Hessians of ln L_c under the observations' weights, by the chain rule."""
-        within, jacobian = self._classes[c]
+        """Sum the Hessians of ln L_c under the observations' weights, in that class's rows."""
+        (within, jacobian), rows = self._classes[c], self._class_rows[c]
         gradient, hessian = within.sums(2, block, weights[panel.of_choice]).derivatives
         slopes = np.zeros(len(within.full))
         slopes[within.rows] = gradient
-        curvature = self._tastes.class_curvature(self.full, c, slopes)
-        return jacobian.T @ hessian @ jacobian + curvature[np.ix_(self.rows, self.rows)]
+        curvature = self._tastes.class_curvature(self.full, c, slopes, self.rows[rows])
+        return jacobian[:, rows].T @ hessian @ jacobian[:, rows] + curvature
