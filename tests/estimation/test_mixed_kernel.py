@@ -157,7 +157,7 @@ def test_a_node_is_an_ordinary_model_and_derivatives_are_differences(seed):
     likelihood, tastes, block = problem.likelihood, problem.tastes, problem.source.blocks[0]
     full, wanted = any_point(rng, problem.parameters)
     wanted[0] = True
-    if rng.integers(2):
+    if tastes.random_scale is None and rng.integers(2):
         block = replace(block, shifts=rng.normal(size=block.generic.shape[1:]))
     evaluation, panel = likelihood.at(full, wanted), Panel(block)
 

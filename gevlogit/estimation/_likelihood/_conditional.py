@@ -13,11 +13,11 @@ from functools import cached_property, partial
 import numpy as np
 
 from gevlogit import _scratch
-from gevlogit._types import Floats, Ints
+from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.estimation._likelihood._evaluation import Evaluation
 from gevlogit.estimation._likelihood._logit_kernel import PADDING, LogitKernel
-from gevlogit.estimation._likelihood._nested_kernel import Branch, NestedKernel
+from gevlogit.estimation._likelihood._nested_kernel import Branch, NestedKernel, standardise
 from gevlogit.estimation._likelihood._node_products import (
     Kernel,
     NodeHessian,
@@ -59,8 +59,8 @@ class Observations:
     n_scales: int = 0
     #: Under nests, (observation, choice): the chosen row, or −1 for a choice that is mere padding.
     chosen: Ints | None = None
-    #: Whether any row is mere padding.
-    is_ragged: bool = False
+    #: Under nests, (observation, row, choice): the rows that are mere padding, if any are.
+    padding: Bools | None = None
 
     @property
     def n_derivatives(self) -> int:
@@ -88,7 +88,8 @@ class Observations:
             choosers=self.choosers[some],
             lengths=self.lengths[some],
             design=self.design.take(run, length),
-            chosen=None if self.chosen is None else self.chosen[some, :length],
+            chosen=None if self.chosen is None else self.chosen[run, :length],
+            padding=None if self.padding is None else self.padding[run, :, :length],
         )
 
     def without_others(self) -> Observations:
@@ -120,10 +121,11 @@ def observations_of(
     for stack, x in stacks_of(block, function, None if tree is None else tree.slots):
         part = stacker.design(stack, x)
         group = Observations(stack.places, stack.choosers, stack.lengths, order, part)
-        if stack.padding.any():
-            part.terms[stack.padding, 0] = PADDING if tree is None else -np.inf
-            group.is_ragged = True
-        if tree is not None:
+        if tree is None:
+            part.terms[stack.padding, 0] = PADDING
+        else:
+            standardise(part.terms, tree, stack.padding)
+            group.padding = stack.padding if stack.padding.any() else None
             is_made = np.arange(stack.lengths[0]) < stack.lengths[:, None]
             group.chosen = np.where(is_made, np.argsort(tree.slots)[stack.chosen], -1)
             group.tree, group.n_scales = tree, len(evaluation.nesting_rows) if order else 0
@@ -154,8 +156,10 @@ class Conditional:
             self._kernel = LogitKernel(utilities)
         else:
             assert observations.chosen is not None
-            tree, chosen = observations.tree, observations.chosen.T
-            self._kernel = NestedKernel(tree, utilities(), chosen, observations.is_ragged)
+            chosen, padding = observations.chosen.T, observations.padding
+            if padding is not None:
+                padding = padding.transpose(1, 2, 0)
+            self._kernel = NestedKernel(observations.tree, utilities(), chosen, padding)
         self.log_p = self._kernel.log_p
 
     def _slopes(self, columns: Floats, curved: Floats) -> UtilitySlopes:

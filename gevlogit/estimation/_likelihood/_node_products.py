@@ -11,6 +11,7 @@ nests' scales. Those in the indices are in their levels until `_conditional` con
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Protocol
 
 import numpy as np
@@ -138,18 +139,27 @@ class NodeHessian:
 
         ``places`` are those of g's slopes among all the derivatives, and begin with every index.
         """
-        n_indices, is_whole = self._n_indices, len(places) == len(self._summed)
+        n_indices, n_choices = self._n_indices, g.shape[1]
+        # Runs of places that follow one another are added in place.
+        ends = [*(1 + np.flatnonzero(np.diff(places) != 1)).tolist(), len(places)]
         with _scratch.reused():
             left = g if factor is None else _scratch.product(g[:n_indices], factor)
             products = _scratch.empty(len(g), *self._weights.shape)
             for q in range(n_indices):
-                np.einsum("tor,ator->aor", left[q], g[q:], out=products[q:])
-                self._in_indices[q, slice(q, None) if is_whole else places[q:]] += products[q:]
-        if len(others := places[n_indices:]):
-            weights = self._weights if factor is None else self._weights * factor
-            by_choice = np.broadcast_to(weights, g.shape[1:]).ravel()
-            square = weighted_square(g[n_indices:].reshape(len(others), -1), by_choice)
-            self._summed[others[:, None], others] += square
+                if n_choices == 1:
+                    np.multiply(left[q], g[q:, 0], out=products[q:])
+                else:
+                    np.einsum("tor,ator->aor", left[q], g[q:], out=products[q:])
+                for start, stop in pairwise([q, *ends]):
+                    self._in_indices[q, places[start] : places[stop - 1] + 1] += products[
+                        start:stop
+                    ]
+
+            if len(others := places[n_indices:]):
+                weights = _scratch.empty(*g.shape[1:])
+                np.multiply(self._weights, 1.0 if factor is None else factor, out=weights)
+                square = weighted_square(g[n_indices:].reshape(len(others), -1), weights.ravel())
+                self._summed[others[:, None], others] += square
 
     def add_cross(self, place: int, column: Floats, places: Ints) -> None:
         """Add a ``column`` (slope, observation, node) for one of the others, and its transpose."""
