@@ -2,7 +2,7 @@
 
 The formulas are those of `_choices`, for one path to each alternative. In a nest with the scale σ,
 a member e has y_e, which is its utility or value over σ. The nest has I = ln Σ exp y_e and the
-value σI. The member's share is q_e = exp ℓ_e, where ℓ_e = y_e − I, and the entropy is S = −Σ q_e ℓ_e.
+value σI. The member has ℓ_e = y_e − I and the share q_e = exp ℓ_e. The entropy is S = −Σ q_e ℓ_e.
 Let f_e be 1 for a member through which the choice passes, and F = Σ f_e. Then ln P = Σ f_e ℓ_e over
 all nests, whose slopes are λ in a nest's value and μ_e in a member's:
 
