@@ -24,10 +24,11 @@ from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._distribution import Moments, moments, quantiles, tails
 from gevlogit.welfare._integrals import linear_first_moments
+from gevlogit.welfare._panels import Panels
 from gevlogit.welfare._thresholds import Thresholds, find_thresholds
 from gevlogit.welfare._transitions import (
     Choices,
-    atoms,
+    atom_probabilities,
     choice_axes,
     compensated_transitions,
     density_at,
@@ -98,9 +99,13 @@ class CaseBlock:
             )
 
     @cached_property
+    def panels(self) -> Panels:
+        return Panels(self.thresholds)
+
+    @cached_property
     def moments(self) -> Moments:
         """The mean and variance of T, by row."""
-        of_rows = moments(self.thresholds)
+        of_rows = moments(self.panels)
         self.not_rising |= self.by_row.max_over_rows(of_rows.not_rising)
         return of_rows
 
@@ -125,9 +130,9 @@ class CaseBlock:
         return self.thresholds.snap(self.signs * x[self.by_row.case])
 
     def in_batches(
-        self, choices: Choices, compute: Callable[[Thresholds, slice], Sequence[Floats]]
+        self, choices: Choices, compute: Callable[[slice], Sequence[Floats]]
     ) -> Iterator[RowBatch]:
-        """Apply ``compute(thresholds, rows)``, which returns figures and then their error.
+        """Apply ``compute(rows)``, which returns figures and then their error.
 
         Figures for both choices are large, so they are made for a few rows at a time.
         """
@@ -138,14 +143,14 @@ class CaseBlock:
             size = max(MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots, 1)
         for start in range(0, n_rows, size):
             rows = slice(start, start + size)
-            *figures, error = compute(self.thresholds.take(rows), rows)
+            *figures, error = compute(rows)
             yield RowBatch(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
 
     def compensated(self, choices: Choices) -> Iterator[RowBatch]:
         """Yield the probability of the choices, and the first moment of the sum with them."""
 
-        def compute(thresholds: Thresholds, rows: slice) -> list[Floats]:
-            joint = compensated_transitions(thresholds, choices)
+        def compute(rows: slice) -> list[Floats]:
+            joint = compensated_transitions(self.panels.take(rows), choices)
             return [joint.probability, self.signs[rows] * joint.moment, joint.error]
 
         return self.in_batches(choices, compute)
@@ -285,10 +290,10 @@ class CaseDistributions:
             """Give a block's thresholds and their probabilities, each as (slot, case)."""
             thresholds, shape = block.thresholds, (self.n_slots, len(block.cases), -1)
             values = (block.signs * thresholds.values).reshape(shape)
-            rounding = thresholds.rounding().reshape(shape)
+            rounding = thresholds.rounding.reshape(shape)
             sharpest = np.take_along_axis(values, rounding.argmin(axis=2)[..., None], axis=2)
             is_shared = (np.abs(values - sharpest) <= 2 * rounding).all(axis=2)
-            by_row, _ = atoms(thresholds, "second", (thresholds.low, thresholds.high))
+            by_row = atom_probabilities(block.panels)
             probability = block.by_row.mean_over_rows(np.maximum(by_row, 0))
             return [np.where(is_shared, _plain_zero(sharpest[..., 0]), np.nan), probability]
 
@@ -329,16 +334,20 @@ class CaseDistributions:
     def joint_cdf(self, x: Floats, choices: Choices) -> Floats:
         """Integrate for Pr(sum ≤ x, the choices), as (case, point, choices)."""
 
-        def at(thresholds: Thresholds, choices: Choices, t: Floats, signs: Floats) -> list[Floats]:
+        def at(block: CaseBlock, rows: slice, t: Floats, signs: Floats) -> list[Floats]:
             window = np.where(signs > 0, -np.inf, t), np.where(signs > 0, t, np.inf)
-            joint = compensated_transitions(thresholds, choices, window)
+            joint = compensated_transitions(block.panels.take(rows), choices, window)
             return [joint.probability, joint.error]
 
         return self.accurate(self._at_points("Joint distribution", at, x, choices))[0]
 
     def joint_pdf(self, x: Floats, choices: Choices) -> Floats:
         """Evaluate the derivative of `joint_cdf` from the right, apart from its jumps."""
-        density, error = self._at_points("Density", density_at, x, choices)
+
+        def at(block: CaseBlock, rows: slice, t: Floats, signs: Floats) -> Sequence[Floats]:
+            return density_at(block.thresholds.take(rows), choices, t, signs)
+
+        density, error = self._at_points("Density", at, x, choices)
         rough = error > max(self.tol, _ROUGH_DENSITY)
         if rough.any():
             self.report(
@@ -423,11 +432,11 @@ class CaseDistributions:
     def _at_points(
         self,
         label: str,
-        at: Callable[[Thresholds, Choices, Floats, Floats], Sequence[Floats]],
+        at: Callable[[CaseBlock, slice, Floats, Floats], Sequence[Floats]],
         x: Floats,
         choices: Choices,
     ) -> list[Floats]:
-        """Gather a figure and its error, from ``at(thresholds, choices, t, signs)`` by row."""
+        """Gather a figure and its error, from ``at(block, rows, t, signs)`` by row."""
         if not x.size:
             shape = x.shape + choice_axes(choices, self.n_slots)
             return [np.empty(shape), np.zeros(self.n_cases)]
@@ -435,7 +444,7 @@ class CaseDistributions:
 
         def at_point(block: CaseBlock, x: Floats) -> list[Floats]:
             t, signs = block.lump_sums(x), block.signs
-            by_row = block.in_batches(choices, lambda some, k: at(some, choices, t[k], signs[k]))
+            by_row = block.in_batches(choices, lambda k: at(block, k, t[k], signs[k]))
             return block.averaged(by_row)
 
         def of_block(block: CaseBlock) -> list[Floats]:

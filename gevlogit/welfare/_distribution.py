@@ -19,6 +19,7 @@ import numpy as np
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._quadrature import Intervals
 from gevlogit.welfare._integrals import Nodes, integrate, power_tail
+from gevlogit.welfare._panels import Panels
 from gevlogit.welfare._thresholds import (
     GRID_END,
     GRID_RATIO,
@@ -101,7 +102,7 @@ def quantiles(thresholds: Thresholds, signs: Floats, q: Floats) -> Floats:
             x_tol=4 * EPS * money[k],
             f_tol=8 * EPS * np.minimum(q, 1 - q)[k],
         )
-    support = (signs[:, None] * np.column_stack(thresholds.support())).reshape(n_cases, -1)
+    support = (signs[:, None] * np.column_stack(thresholds.support)).reshape(n_cases, -1)
     return np.select([q == 0, q == 1], [support.min(axis=1), support.max(axis=1)], x)
 
 
@@ -124,8 +125,8 @@ class Moments:
     intervals: list[Intervals]
 
 
-def moments(thresholds: Thresholds) -> Moments:
-    """Integrate the tails outwards from a centre c near the median.
+def moments(panels: Panels) -> Moments:
+    """Integrate the tails outwards from a centre c near the median, unless the ``panels`` have.
 
     With g(t) = Pr(T > t) above c and −Pr(T ≤ t) below it,
 
@@ -133,9 +134,10 @@ def moments(thresholds: Thresholds) -> Moments:
 
     The paper's integrals start at an income of 0, but Y may lie below that.
     """
-    utility = thresholds.utility
-    intervals = thresholds.intervals(thresholds.low, thresholds.high)
-    centre = _centre(thresholds, intervals)
+    thresholds, is_served = panels.thresholds, panels.is_served
+    utility, low = thresholds.utility, thresholds.low
+    intervals = thresholds.intervals(low, np.where(is_served, low, thresholds.high))
+    centre = np.where(is_served, panels.mean, _centre(thresholds, intervals))
     not_rising = np.zeros(len(centre), dtype=bool)
 
     def signed_tail(nodes: Nodes) -> tuple[Floats, float]:
@@ -152,6 +154,9 @@ def moments(thresholds: Thresholds) -> Moments:
 
     integrals = integrate(thresholds, intervals, signed_tail, 1, centre)
     value, error, size = integrals.value[:, 0], integrals.error[:, 0], integrals.size[:, 0]
+    value[1, is_served] = size[1, is_served] = panels.variance[is_served] / 2
+    error[1, is_served] = (panels.error * panels.variance)[is_served] / 2
+    size[0, is_served] = np.abs(centre[is_served]) + np.sqrt(panels.variance[is_served])
     for side in (-1, 1):
         rows = np.flatnonzero(thresholds.has_far_tail[side])
         if len(rows):

@@ -183,7 +183,9 @@ def _check_money_in_every_class(policy: Policy) -> None:
     for cases in policy.blocks:
         with np.errstate(all="ignore"):
             rise = policy.compensated.rise(cases, policy.more_money(cases, 1e-3), policy.reference)
-        rises = np.asarray((finite_or_zero(rise) > 0).any(axis=0))
+        rises = np.broadcast_to(
+            (finite_or_zero(rise) > 0).any(axis=0), (len(cases), before.n_draws)
+        )
         for number in np.unique(class_of_draw):
             bad = rises.any(axis=1) & ~rises[:, class_of_draw == number].any(axis=1)
             if bad.any():
@@ -234,7 +236,7 @@ def _slope_faults(policy: Policy, cases: Ints) -> Bools:
     excess = most - least - 1e-9 * np.abs(most)
     if (excess > 0).any():
         sizes = [np.abs(finite_or_zero(table.utilities(cases))) for table in policy.both]
-        excess -= 1e-13 * np.maximum(*sizes).max(axis=0)
+        excess = excess - 1e-13 * np.maximum(*sizes).max(axis=0)
     return np.array([undefined | (excess > 0).any(axis=1), (most <= 0).all(axis=1)])
 
 

@@ -35,7 +35,7 @@ _CHUNK = 2**17
 #: Integrals of single intervals that are held at once.
 _MOST_HELD = 2**20
 #: An integral this much smaller than its row's largest is held to that one's accuracy instead.
-_MINOR = 1e-6
+MINOR = 1e-6
 
 #: The shortcut's widest range of utilities, in least scales. Beyond it exponentials overflow.
 _WIDEST_UTILITIES = 400
@@ -180,7 +180,7 @@ def _apply_rule(
 def _relative_errors(intervals: Intervals, parts: _Estimates) -> Floats:
     """Give each interval's greatest error, relative to what its row's integral is sure to reach."""
     sure = intervals.owners_total(np.maximum(np.abs(parts.value) - 2 * parts.error, 0))
-    sure = np.maximum(sure, _MINOR * sure.max(axis=1, keepdims=True))
+    sure = np.maximum(sure, MINOR * sure.max(axis=1, keepdims=True))
     return np.fmax.reduce(parts.error / sure, axis=(0, 1), initial=0.0)
 
 

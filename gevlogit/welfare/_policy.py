@@ -28,6 +28,7 @@ from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.specification._design import Design
+from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._utility import IndirectUtility, spread_of
 
@@ -37,8 +38,8 @@ SIGNS = {"cv": -1, "ev": 1}
 _BLOCK_CASES = 2**14
 #: The most cases times draws in a block.
 _BLOCK_ROWS = 2**16
-#: The most numbers in a block's matrices over pairs of slots.
-_BLOCK_PAIRS = 2**22
+#: The most utilities in a block.
+_BLOCK_UTILITIES = 2**19
 #: A change in a utility, or in a column, of this part of its size is rounding.
 _ROUNDING = 1e-13
 
@@ -48,7 +49,7 @@ Gradient = Callable[[Floats], Floats]
 
 def cut_into_blocks(n_cases: int, n_draws: int, n_slots: int) -> list[Ints]:
     """Cut the cases' positions into blocks that take modest memory."""
-    size = np.clip(min(_BLOCK_ROWS, _BLOCK_PAIRS // n_slots**2) // n_draws, 1, _BLOCK_CASES)
+    size = np.clip(min(_BLOCK_ROWS, _BLOCK_UTILITIES // n_slots) // n_draws, 1, _BLOCK_CASES)
     return np.split(np.arange(n_cases), range(size, n_cases, size))
 
 
@@ -62,9 +63,9 @@ def real_change(old: Floats, new: Floats, size: float = 0.0) -> Floats:
 class TableUtility:
     """Utility in one of the two tables, as a function of a sum added to its column of money.
 
-    The methods take positions of cases, which may repeat. ``money`` has a sum for each, and
-    ``draws``, as (case, some), picks among the draws. Utilities are (slot, case, draw), and NaN
-    where they are undefined.
+    The methods take positions of cases, which may repeat. ``money`` has a sum for each, or is
+    (case, slot). ``draws``, as (case, some), picks among the draws. Utilities are (slot, case, draw),
+    and NaN where they are undefined.
     """
 
     def __init__(self, scenario: Scenario, column: ColumnName) -> None:
@@ -96,13 +97,50 @@ class TableUtility:
         """Compute the utilities of the table as it stands."""
         return self._evaluate(self.design(cases), cases)
 
-    def utilities_with(self, cases: Ints, money: Floats, draws: Ints | None) -> Floats:
-        """Compute the utilities with ``money`` added to the column."""
-        return self._response.utilities(cases, self._values[cases] + money[:, None], draws)
+    @cached_property
+    def _fixed_columns(self) -> DesignColumns:
+        """The design columns that do not depend on the money, for all the cases."""
+        with np.errstate(all="ignore"):
+            moving = self._moved_columns(np.arange(1), 0.0)
+        return {k: values for k, values in self.scenario.columns.items() if k not in moving}
+
+    @cached_property
+    def is_separable(self) -> bool:
+        """Whether money adds as much to utility under all tastes: no term in it is random."""
+        points = self.scenario.points
+        with np.errstate(all="ignore"):
+            entries = self.moving_design(np.arange(1), np.zeros(1)).entries
+        return points.scale is None and not np.isin(entries, points.columns).any()
+
+    def fixed_design(self, cases: Ints) -> Design:
+        """Build the design of the part of utility that money does not move."""
+        return self.scenario.design(cases, of_cases(self._fixed_columns, cases))
+
+    def moving_design(self, cases: Ints, money: Floats, slopes: bool = True) -> Design:
+        """Build that of the rest, with ``money`` added, and any ``slopes`` inside its terms."""
+        return self.scenario.change(cases, self._moved_columns(cases, money, slopes))
+
+    def fixed_part(self, cases: Ints) -> Floats:
+        """Compute the utility of `fixed_design`."""
+        return self._evaluate(self.fixed_design(cases), cases)
+
+    def moving_part(self, cases: Ints, money: Floats, draws: Ints | None) -> Floats:
+        """Compute the utility of `moving_design`, with one draw for all if it `is_separable`."""
+        design = self.moving_design(cases, money, slopes=False)
+        return self._evaluate(design, cases, self.money_points(cases, draws))
+
+    def money_points(self, cases: Ints, draws: Ints | None = None) -> Points:
+        """Give the coefficients for the terms in money: at one point if they are not random."""
+        if self.is_separable:
+            return Points(self.scenario.points.shared)
+        return self.scenario.points_of(cases, draws)
 
     def rise(self, cases: Ints, money: Floats | float, other: TableUtility) -> Floats:
-        """Compute what ``money`` adds to utility, as `change` has it; NaN where not on offer."""
-        rise = self._evaluate(self.change(cases, money, other), cases)
+        """Compute what ``money`` adds to utility, as `change` has it; NaN where not on offer.
+
+        The draws' axis is that of `moving_part`.
+        """
+        rise = self._evaluate(self.change(cases, money, other), cases, self.money_points(cases))
         rise[~self.offered(cases)] = np.nan
         return rise
 
@@ -110,9 +148,8 @@ class TableUtility:
         """Build the design, with its derivatives in any parameters inside its terms."""
         if money is None:
             return self.scenario.design(cases)
-        moved = self._moved_columns(cases, money)
-        unmoved = {k: values for k, values in self.scenario.columns.items() if k not in moved}
-        return self.scenario.design(cases, of_cases(unmoved, cases) | moved)
+        columns = of_cases(self._fixed_columns, cases) | self._moved_columns(cases, money)
+        return self.scenario.design(cases, columns)
 
     def change(self, cases: Ints, money: Floats | float, other: TableUtility) -> Design:
         """Build the design of what ``money`` adds.
@@ -146,16 +183,14 @@ class TableUtility:
         any_for_sale = np.asarray(for_sale.any(axis=0))
         return np.where(any_for_sale, for_sale.argmax(axis=0), offered.argmax(axis=0)), any_for_sale
 
-    def gradient(
-        self, design: Design, cases: Ints, directions: Floats, draws: Ints | None = None
-    ) -> Gradient:
+    def gradient(self, design: Design, points: Points, directions: Floats) -> Gradient:
         """Prepare to differentiate weighted sums of a design's utilities in the parameters.
 
         Each row of ``directions`` is a change in the full vector. A weight must be zero where
         utility is undefined.
         """
-        points = self.scenario.points_of(cases, draws)
-        chooser = np.zeros(len(cases), dtype=np.intp) if points.values.shape[1] == 1 else None
+        n_cases = design.generic.shape[2]
+        chooser = np.zeros(n_cases, dtype=np.intp) if points.values.shape[1] == 1 else None
         utility = utility_at(_with_zeros_if_undefined(design), points, chooser)
         gradient, entries = utility.gradient(np.abs(directions).sum(axis=0) > 0)
 
@@ -166,15 +201,23 @@ class TableUtility:
 
         return along
 
-    def _moved_columns(self, cases: Ints, money: Floats | float) -> DesignColumns:
+    def _moved_columns(
+        self, cases: Ints, money: Floats | float, slopes: bool = True
+    ) -> DesignColumns:
         """Build the design columns that depend on the money, with ``money`` added."""
-        values = self._values[cases] + np.reshape(money, (-1, 1))
-        return self._response.moving_columns(cases, values)
+        by_slot = money if np.ndim(money) == 2 else np.reshape(money, (-1, 1))
+        return self._response.moving_columns(cases, self._values[cases] + by_slot, slopes)
 
-    def _evaluate(self, design: Design, cases: Ints) -> Floats:
+    def _evaluate(self, design: Design, cases: Ints, points: Points | None = None) -> Floats:
+        """Compute a design's utilities, by default at all the cases' points."""
         with np.errstate(all="ignore"):
-            values = utility_at(design, self.scenario.points_of(cases)).values
+            values = utility_at(design, points or self.scenario.points_of(cases)).values
         return values.reshape(*design.generic.shape[1:], -1)
+
+
+def _undefined_as_absent(utilities: Floats) -> Floats:
+    """Turn NaN into −∞, in place."""
+    return np.fmax(utilities, -np.inf, out=utilities)
 
 
 def _with_zeros_if_undefined(design: Design) -> Design:
@@ -230,18 +273,18 @@ class Policy:
     def utility(self, cases: Ints) -> IndirectUtility:
         """Set the two tables' utilities side by side, for a block of cases."""
         compensated = self.compensated
-        reference = np.fmax(self.reference.utilities(cases), -np.inf)
+        reference = _undefined_as_absent(self.reference.utilities(cases))
         self._check_level_to_match(reference, cases)
-        slopes = None
+        curve, slopes = None, None
         if self.linear:
+            fixed_part = compensated.utilities(cases)
             rise = compensated.rise(cases, -self.cost_step, self.reference)
             slopes = np.fmax.reduce(rise, axis=0) / self.cost_step
+        else:
+            fixed_part = compensated.fixed_part(cases)
 
-        def curve(which: Ints, money: Floats, draws: Ints | None) -> Floats:
-            if self.linear:
-                # A linear utility is asked only for its value at zero.
-                return compensated.utilities(cases[which])
-            return compensated.utilities_with(cases[which], money, draws)
+            def curve(which: Ints, money: Floats, draws: Ints | None) -> Floats:
+                return compensated.moving_part(cases[which], money, draws)
 
         n_slots, _, n_draws = reference.shape
         return IndirectUtility(
@@ -251,9 +294,18 @@ class Policy:
             curve,
             income=compensated.money_size[cases],
             weights=point_probabilities(self.before, cases),
+            fixed_part=_undefined_as_absent(fixed_part),
             slopes=slopes,
             reversible=n_draws > 1,
         )
+
+    def leaves_alone(self, cases: Ints) -> Bools:
+        """Mark, as (slot, case), the slots whose design is the same in the two tables."""
+        is_same = self.reference.offered(cases) == self.compensated.offered(cases)
+        old, new = (of_cases(table.scenario.columns, cases) for table in self.both)
+        for key, values in old.items():
+            is_same &= values == new[key]
+        return is_same
 
     def _check_level_to_match(self, reference: Floats, cases: Ints) -> None:
         """Refuse the cases in which no reference utility is finite."""
@@ -273,7 +325,8 @@ class Policy:
         count = 0
         for table in self.both:
             for cases in self.blocks:
-                undefined = ~(table.utilities(cases)[..., 0] > -np.inf)
+                first_draw = table.scenario.points_of(cases, np.zeros((len(cases), 1), np.intp))
+                undefined = ~(utility_at(table.design(cases), first_draw).values > -np.inf)
                 count += int((table.offered(cases) & undefined).sum())
         return count
 

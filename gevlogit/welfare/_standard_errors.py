@@ -26,15 +26,15 @@ from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_pass import NestPass, Tangent, utility_slopes
+from gevlogit.specification._design import Design
 from gevlogit.specification._integration_rules import sobol_uniforms
 from gevlogit.specification._parameters import Parameters
 from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._by_case import CaseBlock, CaseDistributions
 from gevlogit.welfare._distribution import far_tail, far_tail_integrals, tail_signs
 from gevlogit.welfare._integrals import RULE, Nodes, nodes_of, tail_power
-from gevlogit.welfare._policy import Gradient, Policy, real_change
-from gevlogit.welfare._thresholds import GRID_RATIO
-from gevlogit.welfare._transitions import jumps_past
+from gevlogit.welfare._policy import Gradient, Policy, TableUtility, real_change
+from gevlogit.welfare._thresholds import GRID_RATIO, jumps_past
 
 #: A change in utility within this many standard errors of zero may have either sign.
 _DOUBTFUL = 4
@@ -96,7 +96,15 @@ class _Derivatives:
         block = self.block
         if self.policy.linear:
             return block.sign * self._logsum()
-        total = self._of_thresholds() + self._of_far_tail(-1) + self._of_far_tail(1)
+        utility = block.by_row
+        # The slopes in the reference and in v's fixed part, and then the probability at each
+        # threshold and the integral of the tail by slot. Each is (row, slot, draw).
+        sums = np.zeros((4, len(utility.rows), utility.n_slots, utility.n_draws))
+        total = self._on_panels(sums) + self._of_far_tail(-1) + self._of_far_tail(1)
+        in_reference, in_level, staying, tails = sums.swapaxes(1, 2)
+        in_thresholds = self._threshold_slopes(staying)
+        values = finite_or_zero(block.thresholds.values).T
+        total -= self._of_money(utility.rows, values, self._weighted(in_thresholds))
         for intervals in block.moments.intervals:
             parts = np.empty((len(self.directions), len(intervals)))
             for which, nodes in nodes_of(block.thresholds, intervals, 1):
@@ -106,16 +114,20 @@ class _Derivatives:
                 )
             total += intervals.by_owner(parts, total.shape[1])
 
-        utility = block.by_row
         if (log_slopes := self._log_weight_slopes) is not None:
             draws = np.arange(utility.n_draws) if utility.draws is None else utility.draws
             by_row = log_slopes[:, utility.case[:, None], draws]
-            total += utility.mean_over_draws(by_row * self._means_by_draw())
-        return utility.mean_over_rows(block.signs * total)
+            total += utility.mean_over_draws(by_row * self._means_by_draw(tails.sum(axis=0)))
+
+        cases, compensated = block.cases, self.policy.compensated
+        of_fixed_part = self._gradient(compensated, compensated.fixed_design(cases))
+        by_case = self._of_reference(self._by_case(in_reference + in_thresholds))
+        by_case += of_fixed_part(self._by_case(in_level - in_thresholds))
+        return by_case + utility.mean_over_rows(block.signs * total)
 
     def better_and_worse(self) -> list[Floats]:
         """Differentiate `IndirectUtility.better_and_worse`, given which slots are better."""
-        utility, (of_reference, of_current) = self.block.utility, self._at_actual_income
+        utility = self.block.utility
         h = np.maximum(utility.current, utility.reference)
         better, worse = utility.current > utility.reference, utility.current < utility.reference
 
@@ -124,9 +136,9 @@ class _Derivatives:
             if not slots.any():
                 return np.zeros((len(self.directions), len(utility.rows)))
             slopes, total = self._of_probabilities(h, slots * utility.draw_weights)
-            total += of_reference(slopes * ~better)
+            total += self._of_reference(slopes * ~better)
             if better.any():
-                total += of_current(slopes * better)
+                total += self._of_current(slopes * better)
             return total + self._of_draw_weights((utility.probabilities(h) * slots).sum(axis=0))
 
         return [of_share(better), of_share(worse)]
@@ -138,47 +150,80 @@ class _Derivatives:
         weights = utility.draw_weights / marginal
 
         surpluses, slopes = [], []
-        both = zip((utility.reference, utility.current), self._at_actual_income, strict=True)
+        both = [(utility.reference, self._of_reference), (utility.current, self._of_current)]
         for u, gradient in both:
             nest_pass = self._pass(u)
             shares = nest_pass.probabilities().reshape(u.shape)
             slope = gradient(shares * weights)
             if len(self._shock_entries):
                 slope += self._along(self._tangent(nest_pass).log_sum * weights.ravel(), u.shape)
-            surpluses.append(nest_pass.log_sum().reshape(marginal.shape))
+            surpluses.append(nest_pass.log_sum().reshape(weights.shape))
             slopes.append(slope)
         unchanged = (utility.reference == utility.current).all(axis=0)
         change = np.where(unchanged, 0, surpluses[0] - surpluses[1])
 
         # Every slot on offer has the same λ, so its mean under the current shares serves.
         cheaper = policy.compensated.change(cases, -policy.cost_step, policy.reference)
-        of_rise = policy.compensated.gradient(cheaper, cases, self.directions)
+        of_rise = self._gradient(policy.compensated, cheaper)
         of_marginal = of_rise(shares * (weights * change / marginal / policy.cost_step))
         return slopes[0] - slopes[1] - of_marginal + self._of_draw_weights(change / marginal)
 
     # The parts of the mean's derivative, by row.
 
-    def _of_thresholds(self) -> Floats:
-        """Sum each atom times the derivative of its threshold, (d reference − dv) / v′."""
-        thresholds, utility = self.block.thresholds, self.block.by_row
-        total = np.zeros((len(self.directions), len(utility.rows)))
-        for rows, t in thresholds.distinct(thresholds.low, thresholds.high):
-            values, utilities = thresholds.values[:, rows], utility.at(rows, t)
-            h = utility.envelope(rows, utilities, values < t)
-            # The point at which an alternative becomes affordable does not move.
-            moves = (values == t)[..., None] & ~jumps_past(utility, h, utilities) & (h > -np.inf)
-            rates = utility.probabilities(h) / self._marginal_utility(rows, t, utilities)
-            weights = np.where(moves, finite_or_zero(rates), 0.0) * utility.draw_weights[rows]
-            total[:, rows] += self._of_utility(rows, weights) - self._of_utility(rows, weights, t)
-        return total
+    def _on_panels(self, sums: Floats) -> Floats:
+        """Differentiate the tail's integral over the panels, through money's terms and the shocks.
 
-    def _marginal_utility(self, rows: Ints, t: Floats, at_t: Floats) -> Floats:
-        """Estimate v′(t) by a central difference, or from the right where v has only just begun."""
+        What is left for the caller is added into the ``sums`` of `mean`.
+        """
+        total = np.zeros((sums.shape[1], len(self.directions)))
+        d_scales, d_shifts = (
+            self.directions[:, self._shock_entries] @ d for d in self._shock_slopes
+        )
+        for batch, slopes, staying in self.block.panels.slopes(len(self._shock_entries) > 0):
+            by_slot = (slopes.in_reference, slopes.in_level, staying, slopes.by_slot)
+            for whole, part in zip(sums, by_slot, strict=True):
+                batch.add_by_row(whole, part)
+            rows = batch.rows.repeat(batch.t.shape[1])
+            in_nodes = slopes.in_nodes.reshape(*slopes.in_nodes.shape[:2], -1).swapaxes(0, 1)
+            by_panel = self._of_money(rows, batch.t.ravel(), in_nodes).T
+            by_panel += slopes.in_scales @ d_scales.T + slopes.in_shifts @ d_shifts.T
+            batch.add_by_row(total, by_panel)
+        return total.T
+
+    def _threshold_slopes(self, staying: Floats) -> Floats:
+        """Divide each atom by v′, since its threshold's derivative is (d reference − dv) / v′.
+
+        ``staying`` holds the atoms that the panels found, as (slot, row, draw), and gets the rest.
+        """
+        thresholds, utility = self.block.thresholds, self.block.by_row
+        high = np.where(self.block.panels.is_served, thresholds.low, thresholds.high)
+        # The threshold of a slot that the policy leaves alone is zero under any parameters.
+        moves = ~self.policy.leaves_alone(self.block.cases)[:, utility.case]
+        for rows, t in thresholds.distinct(thresholds.low, high):
+            counts = ((thresholds.values[:, rows] == t) & moves[:, rows]).any(axis=0)
+            if not counts.any():
+                continue
+            rows, t = rows[counts], t[counts]
+            values, h = thresholds.values[:, rows], utility.reference.take(rows, axis=1)
+            if (values < t).any():
+                h = utility.envelope(rows, utility.at(rows, t), values < t)
+            staying[:, rows] += utility.probabilities(h) * (values == t)[..., None]
+
+        t = finite_or_zero(thresholds.values).T
+        at_t = utility.moving_part(utility.rows, t)
+        slopes = staying * finite_or_zero(moves[..., None] / self._marginal_utility(t, at_t))
+        # The point at which an alternative becomes affordable does not move.
+        if thresholds.has_jump.any():
+            slopes[jumps_past(utility, utility.reference, utility.fixed_part + at_t)] = 0.0
+        return slopes
+
+    def _marginal_utility(self, t: Floats, at_t: Floats) -> Floats:
+        """Estimate v′ at ``t`` (row, slot) by a central difference, or where v begins, from above."""
         utility = self.block.by_row
-        step = (1e-5 * utility.step[rows] + 1e-7 * np.abs(t))[:, None]
+        step = (1e-5 * utility.step + 1e-7 * np.abs(t.T))[..., None]
 
         def moved(move: Floats) -> Floats:
-            return utility.at(rows, t + move[:, 0])
+            return utility.moving_part(utility.rows, t + move[..., 0].T)
 
         slopes = difference_quotient(moved, step)
         if (at_edge := (slopes == np.inf) & (at_t > -np.inf)).any():
@@ -247,10 +292,11 @@ class _Derivatives:
             return 0.0
         return self.block.utility.mean_over_draws(self._log_weight_slopes * values)
 
-    def _means_by_draw(self) -> Floats:
-        """Integrate for E[T], as (row, draw), on the intervals that the rows' means took."""
+    def _means_by_draw(self, on_panels: Floats) -> Floats:
+        """Integrate for E[T], as (row, draw), given the tail's integral ``on_panels``."""
         thresholds, utility, moments = self.block.thresholds, self.block.by_row, self.block.moments
-        means = moments.centre[:, None] + np.zeros(utility.n_draws)
+        means = np.where(self.block.panels.is_served, thresholds.low, moments.centre)
+        means = means[:, None] + on_panels
         for intervals in moments.intervals:
             for _, nodes in nodes_of(thresholds, intervals, 1):
                 shares = utility.probabilities(nodes.envelope)
@@ -265,13 +311,47 @@ class _Derivatives:
     # From slopes in the utilities, as (slot, row, draw), to derivatives in the parameters.
 
     @cached_property
-    def _at_actual_income(self) -> list[Gradient]:
-        """The gradients of the reference utilities and of the current ones, by case."""
-        cases = self.block.cases
-        return [
-            table.gradient(table.design(cases), cases, self.directions)
-            for table in self.policy.both
-        ]
+    def _of_reference(self) -> Gradient:
+        table = self.policy.reference
+        return self._gradient(table, table.design(self.block.cases))
+
+    @cached_property
+    def _of_current(self) -> Gradient:
+        table = self.policy.compensated
+        return self._gradient(table, table.design(self.block.cases))
+
+    def _gradient(self, table: TableUtility, design: Design) -> Gradient:
+        """Prepare the gradient of a design of the block's cases, at all their draws."""
+        return table.gradient(design, table.scenario.points_of(self.block.cases), self.directions)
+
+    def _weighted(self, slopes: Floats) -> Floats:
+        """Weight slopes by their draws' probabilities, and add up the draws that share money's."""
+        utility = self.block.by_row
+        if utility.is_separable:
+            return utility.mean_over_draws(slopes)[..., None]
+        return slopes * utility.draw_weights
+
+    def _by_case(self, slopes: Floats) -> Floats:
+        """Turn slopes of T given the draw into those of the sum reported, as (slot, case, draw)."""
+        utility, whole = self.block.by_row, self.block.utility
+        weights = utility.draw_weights * (self.block.signs * utility.row_weights.ravel())[:, None]
+        if utility.draws is None:
+            return np.multiply(slopes, weights, order="C")
+        by_case, counts = np.zeros(whole.reference.shape), weights != 0
+        cases = np.broadcast_to(utility.case[:, None], counts.shape)
+        by_case[:, cases[counts], utility.draws[counts]] = slopes[:, counts] * weights[counts]
+        return by_case
+
+    def _of_money(self, rows: Ints, t: Floats, slopes: Floats) -> Floats:
+        """Differentiate Σ slopes · v's moving part, at a fixed ``t`` for each of ``rows``.
+
+        ``slopes`` are (slot, sum, term), where the terms of a sum run over some rows and draws.
+        """
+        utility, table = self.block.by_row, self.policy.compensated
+        cases = self.block.cases[utility.case[rows]]
+        design = table.moving_design(cases, (t.T * self.block.thresholds.direction[rows]).T)
+        points = table.money_points(cases, None if utility.draws is None else utility.draws[rows])
+        return table.gradient(design, points, self.directions)(slopes)
 
     def _of_utility(self, rows: Ints, slopes: Floats, t: Floats | None = None) -> Floats:
         """Differentiate Σ slopes · u by row, where u is the reference, or v at a fixed ``t``."""
@@ -280,7 +360,8 @@ class _Derivatives:
             table, money = self.policy.compensated, t * self.block.thresholds.direction[rows]
         cases = self.block.cases[utility.case[rows]]
         draws = None if utility.draws is None else utility.draws[rows]
-        return table.gradient(table.design(cases, money), cases, self.directions, draws)(slopes)
+        points = table.scenario.points_of(cases, draws)
+        return table.gradient(table.design(cases, money), points, self.directions)(slopes)
 
     # The nests.
 

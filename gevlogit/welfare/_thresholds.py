@@ -9,7 +9,8 @@ The search steps away from zero on a geometric grid, one side at a time, so that
 about incomes much further out than it needs. A root finder then works within each bracket.
 
 Where only prices and incomes change, a case has the same thresholds under every draw of the
-coefficients. They are then found once, and the draws share the nodes of every integral.
+coefficients. They are then found once, and the draws share the nodes of every integral. If money
+also adds as much to utility under every draw, the search follows only one of them.
 """
 
 from __future__ import annotations
@@ -43,6 +44,9 @@ _GROUP = 32
 #: Bisection alone would reach rounding error within this many steps.
 _MOST_ROOT_STEPS = 200
 
+#: The ends of a closed range of T, for each row.
+Window = tuple[Floats, Floats]
+
 
 class _DrawsDifferError(Exception):
     """The draws of some row do not share their thresholds."""
@@ -67,7 +71,7 @@ def find_thresholds(utility: IndirectUtility, tol: float) -> Thresholds:
     slopes = utility.slopes.max(axis=0)
     similar = (slopes < _SIMILAR_SLOPES * slopes.min(axis=1, keepdims=True)).all()
     try:
-        if similar and (utility.direction > 0).all():
+        if utility.is_separable or (similar and (utility.direction > 0).all()):
             return Thresholds(utility, tol)
         return Thresholds(utility.grouped(min(_GROUP, utility.n_draws)), tol)
     except _DrawsDifferError:
@@ -88,15 +92,30 @@ class Thresholds:
         self.not_rising = utility.not_rising()
         #: By side, the rows that have probability beyond the grid's end.
         self.has_far_tail = {side: np.zeros(n_rows, dtype=bool) for side in (-1, 1)}
+        #: The rows in which a slot is better than its reference as soon as it can be afforded.
+        self.has_jump = np.zeros(n_rows, dtype=bool)
 
+        #: The draws that the search follows, and by row the probability of those.
+        self._followed, self._followed_weight = utility, np.ones(n_rows)
+        if utility.is_separable and utility.n_draws > 1:
+            self._followed, self._followed_weight = utility.likeliest_draw()
+            self._check_same_shortfalls()
         ends = {side: np.zeros(n_rows) for side in (-1, 1)}
         for side in (-1, 1):
             fallen = self._search(utility.rows[~self.not_rising], side, 1, ends[side])
             if len(fallen):
                 self.not_rising[self._search(fallen, side, _FINER, ends[side])] = True
+        #: As (slot, row), how far rounding may have moved each threshold.
+        self.rounding = self._rounding()
         self._merge_ties()
-
-        least, greatest = self.support()
+        #: By row, the least and the greatest value of T.
+        in_reference = _shared_by_draws(self._followed.reference > -np.inf)
+        least, greatest = (
+            self.values.min(axis=0),
+            np.where(in_reference, self.values, -np.inf).max(axis=0),
+        )
+        self.support = least, greatest
+        del self._followed
         #: By row, the range of T that is integrated. It holds all but a negligible probability,
         #: or else stops at the grid's end.
         self.high = np.maximum(np.minimum(ends[1], greatest), ends[-1])
@@ -107,14 +126,11 @@ class Thresholds:
         subset = copy.copy(self)
         subset.utility, subset.values = self.utility.take(rows), self.values[:, rows]
         subset.direction, subset.not_rising = self.direction[rows], self.not_rising[rows]
+        subset.has_jump, subset.rounding = self.has_jump[rows], self.rounding[:, rows]
+        subset.support = self.support[0][rows], self.support[1][rows]
         subset.low, subset.high = self.low[rows], self.high[rows]
         subset.has_far_tail = {side: flags[rows] for side, flags in self.has_far_tail.items()}
         return subset
-
-    def support(self) -> tuple[Floats, Floats]:
-        """Give the least and the greatest value of T, by row."""
-        in_reference = _shared_by_draws(self.utility.reference > -np.inf)
-        return self.values.min(axis=0), np.where(in_reference, self.values, -np.inf).max(axis=0)
 
     def reached(self, rows: Ints, t: Floats) -> Bools:
         """Mark, as (slot, row), the thresholds that are at or below each row's lump sum."""
@@ -124,9 +140,9 @@ class Thresholds:
         """Give the last point of each row's grid on one side."""
         return side * self.utility.step[rows] * GRID_RATIO**GRID_END
 
-    def rounding(self) -> Floats:
+    def _rounding(self) -> Floats:
         """Bound how far rounding may have moved each threshold, as (slot, row)."""
-        utility = self.utility
+        utility = self._followed
         of_money = 16 * EPS * (np.abs(self.values) + utility.income + utility.step)
         of_utility = np.where(utility.slopes > 0, utility.rounding / utility.slopes, 0.0)
         # The slope is known only at zero, so the allowance for a flat utility is limited.
@@ -136,7 +152,7 @@ class Thresholds:
     def snap(self, t: Floats) -> Floats:
         """Move each row's lump sum onto a threshold from which only rounding parts it."""
         gap = np.abs(self.values - t)
-        near = gap <= self.rounding()
+        near = gap <= self.rounding
         nearest = np.where(near, gap, np.inf).argmin(axis=0)
         return np.where(near.any(axis=0), self.values[nearest, self.utility.rows], t)
 
@@ -151,16 +167,23 @@ class Thresholds:
         by_rank = zip(wanted, points, strict=True)
         return [(np.flatnonzero(rows), t[rows]) for rows, t in by_rank if rows.any()]
 
-    def intervals(self, low: Floats, high: Floats) -> Intervals:
-        """Cut each row's range [low, high] at zero, at the thresholds and at the grid."""
-        step = self.utility.step
-        cuts = [np.column_stack([low, high, np.zeros(len(low))]), self.values.T]
+    def intervals(self, low: Floats, high: Floats, is_cut: Bools | None = None) -> Intervals:
+        """Cut each row's range [low, high] at zero, at the grid and at the thresholds.
+
+        ``is_cut``, as (slot, row), marks the thresholds that count, if not all do.
+        """
+        owners = np.flatnonzero(low < high)
+        low, high, step = low[owners], high[owners], self.utility.step[owners]
+        values = self.values[:, owners]
+        if is_cut is not None:
+            values = np.where(is_cut[:, owners], values, 0.0)[is_cut.any(axis=1)]
+        cuts = [np.column_stack([low, high, np.zeros(len(low))]), values.T]
         for side, end in ((-1, low), (1, high)):
             n_points = np.log(np.max(side * end / step, initial=1.0)) / np.log(GRID_RATIO)
             cuts.append(side * step[:, None] * GRID_RATIO ** np.arange(np.ceil(n_points)))
         points = np.sort(np.clip(np.hstack(cuts), low[:, None], high[:, None]), axis=1)
         rows, k = np.nonzero(points[:, 1:] > points[:, :-1])
-        return Intervals(rows, points[rows, k], points[rows, k + 1])
+        return Intervals(owners[rows], points[rows, k], points[rows, k + 1])
 
     # The search.
 
@@ -170,7 +193,7 @@ class Thresholds:
         Writes into ``end``, by row, the first point beyond which the probability is negligible.
         Returns the rows whose utility fell with income short of that point.
         """
-        utility = self.utility
+        utility = self._followed
 
         # Start at zero. The thresholds that are pending lie on this side of it.
         inner, reference = utility.current.take(rows, axis=1), utility.reference.take(rows, axis=1)
@@ -183,8 +206,8 @@ class Thresholds:
         rows = rows[going]
         if not len(rows):
             return rows
-        inner, pending, reached = (a.compress(going, axis=1) for a in (inner, pending, reached))
-        negligible = NEGLIGIBLE * self.tol * self._shares(rows, inner, reached)
+        inner, pending = inner.compress(going, axis=1), pending.compress(going, axis=1)
+        shares_at_zero = np.full(self.values.shape, np.nan)
         # Each threshold is solved for under the draw that resolves it best.
         steepest = utility.slopes.max(axis=0).argmax(axis=1)
 
@@ -211,8 +234,20 @@ class Thresholds:
             pending = pending & ~crossed
 
             # Widen the range while the tail matters. The square is there for the variance.
-            tail = self._tail_by_slot(rows, outer, reached, pending, in_range)
-            matters = (tail * max(multiple, 1.0) ** 2 > negligible).any(axis=0) & trusted
+            # No share exceeds 1, so as a rule the draws that are followed settle that alone.
+            tail = self._tail_by_slot(utility, rows, outer, reached, pending, in_range)
+            negligible = NEGLIGIBLE * self.tol / max(multiple, 1.0) ** 2
+            matters = (tail * self._followed_weight[rows] > negligible).any(axis=0)
+            if len(k := np.flatnonzero(~matters & pending.any(axis=0))):
+                if utility is not self.utility:
+                    of_all = self.utility.at(rows[k], step[k] * multiple)
+                    tail[:, k] = self._tail_by_slot(
+                        self.utility, rows[k], of_all, reached[:, k], pending[:, k], in_range[k]
+                    )
+                if len(new := rows[k][np.isnan(shares_at_zero[0, rows[k]])]):
+                    shares_at_zero[:, new] = self._shares_at_zero(new)
+                matters[k] = (tail[:, k] > negligible * shares_at_zero[:, rows[k]]).any(axis=0)
+            matters &= trusted
             end[rows[in_range | matters]] = (step * multiple)[in_range | matters]
             fallen.append(rows[fell & matters])
 
@@ -222,7 +257,7 @@ class Thresholds:
             going = has_tail | (may_cross.any(axis=0) & ~fell)
             rows, in_range, has_tail = rows[going], matters[going], has_tail[going]
             inner, pending = outer.compress(going, axis=1), pending.compress(going, axis=1)
-            negligible, previous = negligible.compress(going, axis=1), multiple
+            previous = multiple
             if not len(rows):
                 break
         self.has_far_tail[side][rows[has_tail]] = True
@@ -231,29 +266,36 @@ class Thresholds:
         fallen.append(self._solve(joined, side, end))
         return np.unique(np.concatenate(fallen))
 
-    def _shares(self, rows: Ints, utilities: Floats, reached: Bools) -> Floats:
-        """Average P(h) over the draws, as (slot, row)."""
+    def _shares_at_zero(self, rows: Ints) -> Floats:
+        """Average P(h(0)) over the draws, as (slot, row)."""
         utility = self.utility
-        h = utility.envelope(rows, utilities, reached)
+        h = np.maximum(utility.current.take(rows, axis=1), utility.reference.take(rows, axis=1))
         return utility.mean_over_draws(utility.probabilities(h), rows)
 
+    @staticmethod
     def _tail_by_slot(
-        self, rows: Ints, utilities: Floats, reached: Bools, pending: Bools, in_range: Bools
+        utility: IndirectUtility,
+        rows: Ints,
+        utilities: Floats,
+        reached: Bools,
+        pending: Bools,
+        in_range: Bools,
     ) -> Floats:
         """Split the probability beyond a point of the grid among the slots that are ``pending``."""
         tail = np.zeros(pending.shape)
         for must_be_accurate in (True, False):
             k = np.flatnonzero(pending.any(axis=0) & (in_range == must_be_accurate))
             if len(k):
+                h = utility.envelope(rows[k], utilities.take(k, axis=1), reached[:, k])
                 # Past the range, a probability only shows how the tail ends, so a warning of its
                 # inaccuracy is dropped.
                 with nullcontext() if must_be_accurate else holding():
-                    tail[:, k] = self._shares(rows[k], utilities.take(k, axis=1), reached[:, k])
+                    tail[:, k] = utility.mean_over_draws(utility.probabilities(h), rows[k])
         return tail * pending
 
     def _solve(self, brackets: _Brackets, side: int, end: Floats) -> Ints:
         """Find the bracketed thresholds. Returns the rows whose utility fell within a bracket."""
-        utility = self.utility
+        utility = self._followed
         slots, rows, draws, left, right, utility_left, utility_right = brackets
         target = utility.reference[slots, rows, draws]
 
@@ -262,45 +304,70 @@ class Thresholds:
 
         def excess_at(which: Ints, t: Floats) -> Floats:
             """Evaluate v(t) less the reference, for some brackets."""
-            values = np.empty(len(t))
-            for k in utility.in_batches(rows[which]):
-                utilities = utility.at(rows[which[k]], t[k], draws[which[k], None])
-                values[k] = utilities[slots[which[k]], np.arange(len(k)), 0]
+            values = utility.of_slots(slots[which], rows[which], t, draws[which, None])[:, 0]
             return excess(values, target[which])
 
         excess_right = excess(utility_right, target)
+        x_tol = EPS * ((utility.income + utility.step)[rows] + np.maximum(-left, right))
         roots, excess_there = first_crossing(
             excess_at,
             bracket=(left, right),
             values=(excess(utility_left, target), excess_right),
-            x_tol=EPS * ((utility.income + utility.step)[rows] + np.maximum(-left, right)),
+            x_tol=x_tol,
             f_tol=np.where(target > -np.inf, EPS * np.abs(target), 0.0),
         )
         if utility.n_draws > 1:
-            self._check_shared_by_draws(slots, rows, roots)
+            self._check_shared_by_draws(slots, rows, roots, x_tol)
         self.values[slots, rows] = roots
+        jumps = jumps_past(utility, target, target + excess_there) & (target > -np.inf)
+        self.has_jump[rows[jumps]] = True
         fell = excess_there > excess_right + 1e-9 * utility.shock_spread
         return rows[fell & (side * roots < side * end[rows])]
 
-    def _check_shared_by_draws(self, slots: Ints, rows: Ints, roots: Floats) -> None:
-        """Require that utility meets the reference at each root under every draw of its row."""
+    def _check_shared_by_draws(self, slots: Ints, rows: Ints, roots: Floats, x_tol: Floats) -> None:
+        """Require that each root is the threshold under every draw of its row."""
         utility = self.utility
-        for k in utility.in_batches(rows):
-            at_root = utility.at(rows[k], roots[k])[slots[k], np.arange(len(k))]
-            gap = np.abs(at_root - utility.reference[slots[k], rows[k]])
-            margin = 16 * EPS * (np.abs(at_root) + utility.shock_spread)
-            if not (gap < utility.rounding[slots[k], rows[k]] + margin).all():
-                raise _DrawsDifferError
+        at_root, reference = utility.of_slots(slots, rows, roots), utility.reference[slots, rows]
+        margin = utility.rounding[slots, rows] + 16 * EPS * (np.abs(at_root) + utility.shock_spread)
+        is_met = np.abs(at_root - reference) < margin
+        # An alternative that the policy adds has its threshold where it can first be afforded.
+        if len(k := np.flatnonzero(reference[:, 0] == -np.inf)):
+            just_short = utility.of_slots(slots[k], rows[k], roots[k] - 4 * x_tol[k])
+            is_met[k] = (np.maximum(reference[k], just_short) == -np.inf) & (at_root[k] > -np.inf)
+        if not is_met.all():
+            raise _DrawsDifferError
+
+    def _check_same_shortfalls(self) -> None:
+        """Require that every draw leaves money as much to make up as the one that is followed."""
+        utility, followed = self.utility, self._followed
+        shortfalls, expected = (u.reference - u.current for u in (utility, followed))
+        is_same = np.abs(shortfalls - expected) <= utility.rounding + followed.rounding
+        # A slot that is unaffordable at the actual income is judged by its fixed part.
+        slots, rows = np.nonzero(~np.isfinite(expected[..., 0]))
+        if len(rows):
+            reference, fixed = utility.reference[slots, rows], utility.fixed_part[slots, rows]
+            gaps = reference - fixed
+            margin = 16 * EPS * (np.abs(reference) + np.abs(fixed) + utility.shock_spread)
+            is_same[slots, rows] = np.abs(gaps - gaps[:, :1]) <= margin + margin[:, :1]
+            is_absent = _shared_by_draws(reference == -np.inf) | _shared_by_draws(fixed == -np.inf)
+            is_same[slots[is_absent], rows[is_absent]] = True
+        if not is_same.all():
+            raise _DrawsDifferError
 
     def _merge_ties(self) -> None:
         """Give thresholds that differ by rounding alone the greatest of their values."""
         order = np.argsort(self.values, axis=0)
         points = np.take_along_axis(self.values, order, axis=0)
-        rounding = np.take_along_axis(self.rounding(), order, axis=0)
+        rounding = np.take_along_axis(self.rounding, order, axis=0)
         tied = (np.diff(points, axis=0) <= rounding[1:] + rounding[:-1]) & (points[:-1] != 0)
         for k in np.flatnonzero(tied.any(axis=1))[::-1]:
             points[k] = np.where(tied[k], points[k + 1], points[k])
         np.put_along_axis(self.values, order, points, axis=0)
+
+
+def jumps_past(utility: IndirectUtility, reference: Floats, at_threshold: Floats) -> Bools:
+    """Mark the slots that are already better than their reference when they become affordable."""
+    return at_threshold > reference + 1e-9 * utility.shock_spread + 1e-12 * np.abs(at_threshold)
 
 
 def _has_reached(utilities: Floats, reference: Floats) -> Bools:

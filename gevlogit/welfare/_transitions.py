@@ -23,16 +23,15 @@ import numpy as np
 from gevlogit._differences import extrapolated_derivative
 from gevlogit._limits import check_cells
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._arrays import COPIES, batches
+from gevlogit.shocks._arrays import COPIES, batches, finite_or_zero
 from gevlogit.welfare._integrals import RULE, Nodes, integrate, power_tail
-from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds
+from gevlogit.welfare._panels import Panels
+from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds, Window, jumps_past
 from gevlogit.welfare._utility import EPS, IndirectUtility, slots_last
 
 #: The choices by which a figure is split. It has an axis of slots for each, and is summed over any
 #: other. One choice alone needs no matrix over pairs of slots.
 Choices = Literal["first", "second", "both", "neither"]
-#: The ends of a closed range of T, for each row.
-Window = tuple[Floats, Floats]
 
 #: An interval whose relative rounding error is above this has too few distinct incomes to give v′.
 _COARSE_INTERVAL = 1e-8
@@ -59,9 +58,10 @@ class Transitions:
 
 
 def compensated_transitions(
-    thresholds: Thresholds, choices: Choices, window: Window | None = None
+    panels: Panels, choices: Choices, window: Window | None = None
 ) -> Transitions:
     """Integrate the joint distribution, over all of T or over a ``window`` of it."""
+    thresholds = panels.thresholds
     utility, low, high = thresholds.utility, thresholds.low, thresholds.high
     n_slots, n_rows = thresholds.values.shape
     start, stop = window or (np.full(n_rows, -np.inf), np.full(n_rows, np.inf))
@@ -73,17 +73,23 @@ def compensated_transitions(
             "The work on pairs of choices", (held, *shape), "Use fewer alternatives or draws."
         )
 
-    # Those who switch between the thresholds.
-    intervals = thresholds.intervals(np.clip(start, low, high), np.clip(stop, low, high))
-    integrand = partial(_density_on_intervals, thresholds, choices)
-    integrals = integrate(thresholds, intervals, integrand, math.prod(shape), np.zeros(n_rows))
-    probability, moment = integrals.value.reshape(2, *shape, n_rows)
-    error = integrals.error[0].max(axis=0)
+    shares = utility.mean_over_draws(utility.probabilities(utility.reference))
+    probability, moment, is_done = _on_panels(panels, choices, window, shares)
+    error = np.zeros(n_rows)
 
-    # Those at the thresholds.
-    atom_probability, atom_moment = atoms(thresholds, choices, (start, stop))
-    probability += atom_probability
-    moment += atom_moment
+    if not is_done.all():
+        # Those who switch between the thresholds.
+        first, last = np.where(is_done, np.inf, start), np.where(is_done, -np.inf, stop)
+        intervals = thresholds.intervals(np.clip(first, low, high), np.clip(last, low, high))
+        integrand = partial(_density_on_intervals, thresholds, choices)
+        integrals = integrate(thresholds, intervals, integrand, math.prod(shape), np.zeros(n_rows))
+        error = integrals.error[0].max(axis=0)
+        # Those at the thresholds.
+        at_thresholds = atoms(thresholds, choices, (first, last))
+        for total, between, at in zip(
+            (probability, moment), integrals.value, at_thresholds, strict=True
+        ):
+            np.copyto(total, between.reshape(at.shape) + at, where=~is_done)
 
     # Those beyond the grid's end. Under linear utility the tail is exponential, and none is left.
     limits = {} if utility.is_linear else {-1: start, 1: stop}
@@ -98,18 +104,52 @@ def compensated_transitions(
             moment[..., rows] += utility.mean_over_draws(tail_moment, rows)
 
     if window is None:
-        error = np.maximum(error, _error_in_adding_up(utility, probability, choices))
-    return Transitions(np.maximum(probability, 0), moment, error)
+        error = np.maximum(error, _error_in_adding_up(shares, probability, choices))
+    return Transitions(np.maximum(probability, 0, out=probability), moment, error)
 
 
-def _error_in_adding_up(utility: IndirectUtility, probability: Floats, choices: Choices) -> Floats:
+def _on_panels(
+    panels: Panels, choices: Choices, window: Window | None, shares: Floats
+) -> tuple[Floats, Floats, Bools]:
+    """Find the probability and the moment of `Transitions` by the shortcut, and mark where it holds.
+
+    ``shares`` are the probabilities of the first choices, as (slot, row).
+    """
+    thresholds, is_done = panels.thresholds, panels.is_served
+    values = thresholds.values
+    if not is_done.any() or (window is not None and choices != "both"):
+        probability, moment = np.zeros((2, *choice_axes(choices, len(values)), len(is_done)))
+        return probability, moment, np.zeros_like(is_done)
+    if choices == "first":
+        return shares.copy(), shares * thresholds.low + panels.by_choice().tails, is_done
+
+    if choices == "both":
+        (probability, moment), staying = panels.switches(window)
+    else:
+        _, arriving, arriving_moment, staying = panels.by_choice()
+        probability, moment = arriving.copy(), arriving_moment.copy()
+    staying = np.where(values == thresholds.low, shares, staying)
+    if window is not None:
+        staying *= (window[0] <= values) & (values <= window[1])
+    diagonal = (np.arange(len(values)),) * (probability.ndim - 1)
+    probability[diagonal] += staying
+    moment[diagonal] += staying * finite_or_zero(values)
+
+    # Those who switch at a jump are left out, and near a pole v′ is rough. Then it does not add up.
+    if window is not None:
+        _, _, is_done = _on_panels(panels, "second", None, shares)
+        return probability, moment, is_done & np.isfinite(probability.sum(axis=(0, 1)))
+    adds_up = _error_in_adding_up(shares, probability, choices) <= thresholds.tol / 4
+    return probability, moment, is_done & adds_up & ~thresholds.has_jump
+
+
+def _error_in_adding_up(shares: Floats, probability: Floats, choices: Choices) -> Floats:
     """Measure, by row, how far transitions are from adding up.
 
-    They should add up to the shares of the first choices, or if split by the second alone, to 1.
+    They should add up to the first choices' ``shares``, or if split by the second alone, to 1.
     """
     if choices == "second":
         return np.abs(1 - probability.sum(axis=0))
-    shares = utility.mean_over_draws(utility.probabilities(utility.reference))
     by_first_choice = probability.sum(axis=1) if choices == "both" else probability
     return np.abs(shares - by_first_choice).max(axis=0)
 
@@ -122,7 +162,8 @@ def ordinary_transitions(
     They are the compensated ones under v(t) = after + t, where money changes no choice. Returns the
     probabilities, as (slot before, slot after, ...), and their errors, as (...).
     """
-    joint = compensated_transitions(Thresholds(utility.linear_between(before, after), tol), "both")
+    thresholds = Thresholds(utility.linear_between(before, after), tol)
+    joint = compensated_transitions(Panels(thresholds), "both")
     # With nothing on offer afterwards there is no second choice, and nothing to add up.
     error = np.where((after == -np.inf).all(axis=0), 0.0, joint.error.reshape(after.shape[1:]))
     return joint.probability.reshape(len(after), *after.shape), error
@@ -158,6 +199,18 @@ def _batches_for_pairs(utility: IndirectUtility, rows: Ints) -> list[Ints]:
 # Atoms.
 
 
+def atom_probabilities(panels: Panels) -> Floats:
+    """Find the probability at the thresholds, by the second choice, as (slot, row)."""
+    thresholds, utility = panels.thresholds, panels.thresholds.utility
+    # A slot that the policy adds may win others over at its threshold.
+    is_added = (utility.reference[..., 0] == -np.inf) & (thresholds.values >= thresholds.low)
+    is_added &= thresholds.values <= thresholds.high
+    is_plain = panels.is_served & ~thresholds.has_jump & ~is_added.any(axis=0)
+    high = np.where(is_plain, thresholds.low, thresholds.high)
+    probability, _ = atoms(thresholds, "second", (thresholds.low, high))
+    return probability + np.where(is_plain, panels.by_choice().staying, 0.0)
+
+
 def atoms(thresholds: Thresholds, choices: Choices, window: Window) -> tuple[Floats, Floats]:
     """Find the probability at the thresholds within a window, and E[T; at those thresholds].
 
@@ -188,13 +241,8 @@ def atoms(thresholds: Thresholds, choices: Choices, window: Window) -> tuple[Flo
 
     diagonal = (np.arange(n_slots),) * (probability.ndim - 1)
     probability[diagonal] += staying
-    moment[diagonal] += np.where(np.isfinite(values), staying * values, 0.0)
+    moment[diagonal] += staying * finite_or_zero(values)
     return probability, moment
-
-
-def jumps_past(utility: IndirectUtility, reference: Floats, at_threshold: Floats) -> Bools:
-    """Mark the slots that are already better than their reference when they become affordable."""
-    return at_threshold > reference + 1e-9 * utility.shock_spread + 1e-12 * np.abs(at_threshold)
 
 
 def _switches_at_jump(

@@ -39,6 +39,8 @@ _PROBES = (1e-6, 1e-3, 1.0, 1e3)
 
 #: Takes cases, which may repeat, a lump sum for each, and draws as (case, some) or None for all.
 #: Returns a new array of utilities (slot, case, draw), with NaN or −∞ where they are undefined.
+#: Its last axis may have length 1, for all the draws. Unless it takes whole arrays, the lump sums
+#: may also be (case, slot).
 Curve = Callable[[Ints, Floats, Ints | None], Floats]
 Values = TypeVar("Values", Floats, Bools)
 
@@ -68,8 +70,10 @@ class IndirectUtility:
         The draws' probabilities.
     whole_array : bool
         Whether the curve costs as much for one case as for all, as a user's function does.
-    slopes : (case, draw), optional
-        If given, v(t) is a straight line through v(0), and the curve is called only there.
+    fixed_part : (slot, case, draw), optional
+        The part of v that money does not move. The curve then gives only the rest.
+    slopes : (case, draw or 1), optional
+        If given in place of a curve, v(t) is a straight line through the fixed part.
     reversible : bool
         Whether a draw whose utilities all fall with income is followed backwards, or else refused.
     """
@@ -79,11 +83,12 @@ class IndirectUtility:
         shocks: ChoiceProbabilities,
         shock_spread: float,
         reference: Floats,
-        curve: Curve,
+        curve: Curve | None,
         income: Floats,
         weights: Floats,
         *,
         whole_array: bool = False,
+        fixed_part: Floats | None = None,
         slopes: Floats | None = None,
         reversible: bool = False,
     ) -> None:
@@ -103,30 +108,42 @@ class IndirectUtility:
         #: As (case, row within the case), the probability of each row.
         self.row_weights = np.ones((n_cases, 1))
 
-        #: v(0), the utility at the actual income.
-        self.current = self.at_money(self.rows, np.zeros(n_cases))
-        offered = self.current > -np.inf
-        #: v′(0): exact if utility is linear, and otherwise only good enough to size steps.
-        self.slopes = self._rough_slopes() if slopes is None else np.where(offered, slopes, 0.0)
-        #: As (row, draw), −1 where a draw dislikes money, so that t is taken away; and otherwise 1.
-        self.direction: Floats = np.ones(reference.shape[1:])
+        self.fixed_part = fixed_part
+        if slopes is None:
+            at_zero = self._moved_by(self.rows, np.zeros(n_cases))
+            #: v(0), the utility at the actual income.
+            self.current = at_zero if fixed_part is None else fixed_part + at_zero
+            offered = self.current[..., : at_zero.shape[2]] > -np.inf
+            #: v′(0), as (slot, row, draw or 1). It is exact if utility is linear, and otherwise
+            #: only good enough to size steps.
+            self.slopes = self._rough_slopes(np.where(offered, at_zero, -np.inf))
+        else:
+            self.current = cast(Floats, fixed_part)
+            offered = self.current[..., : slopes.shape[1]] > -np.inf
+            self.slopes = np.where(offered, slopes, 0.0)
+        #: As (row, draw or 1), −1 where a draw dislikes money, so that t is taken away; or else 1.
+        self.direction: Floats = np.ones(self.slopes.shape[1:])
         if reversible:
             self.direction[((self.slopes < 0) | ~offered).all(axis=0) & offered.any(axis=0)] = -1.0
             self.slopes *= self.direction
 
-        size = np.abs(self.current) + shock_spread + self.slopes * self.income[:, None]
         #: How far rounding may have moved `current`.
-        self.rounding = np.where(offered, 16 * EPS * size, 0.0)
+        self.rounding = np.abs(self.current)
+        self.rounding += shock_spread + self.slopes * self.income[:, None]
+        self.rounding *= 16 * EPS
+        if not offered.all():
+            np.copyto(self.rounding, 0.0, where=~offered)
         # A difference that rounding alone explains is no change, and so is worth exactly 0.
-        np.copyto(self.current, reference, where=np.abs(self.current - reference) <= self.rounding)
+        gap = self.current - reference
+        np.copyto(self.current, reference, where=np.abs(gap, out=gap) <= self.rounding)
 
-    def _rough_slopes(self) -> Floats:
-        """Estimate v′(0), over the shortest step that stands out from rounding."""
-        slopes, rows = np.zeros(self.current.shape), self.rows
+    def _rough_slopes(self, at_zero: Floats) -> Floats:
+        """Estimate v′(0) from the curve there, over the shortest step that outweighs rounding."""
+        slopes, rows = np.zeros(at_zero.shape), self.rows
         for probe in _PROBES:
             step = probe * np.maximum(self.income[rows], 1.0)
-            start, known = self.current.take(rows, axis=1), slopes.take(rows, axis=1)
-            rise = self.at_money(rows, step) - start
+            start, known = at_zero.take(rows, axis=1), slopes.take(rows, axis=1)
+            rise = self._moved_by(rows, step) - start
             unknown = (start > -np.inf) & (known == 0)
             clear = np.abs(rise) > 256 * EPS * (np.abs(start) + self.shock_spread)
             slopes[:, rows] = np.where(unknown & clear, rise / step[:, None], known)
@@ -144,7 +161,13 @@ class IndirectUtility:
 
     def not_rising(self) -> Bools:
         """Mark the rows in which some utility does not rise at the actual income."""
-        return np.asarray(((self.current > -np.inf) & ~(self.slopes > 0)).any(axis=(0, 2)))
+        offered = self.current[..., : self.slopes.shape[2]] > -np.inf
+        return np.asarray((offered & ~(self.slopes > 0)).any(axis=(0, 2)))
+
+    @property
+    def is_separable(self) -> bool:
+        """Whether money adds as much to utility under each of a row's draws."""
+        return self.slopes.shape[2] == 1
 
     # Utility at a lump sum.
 
@@ -153,34 +176,64 @@ class IndirectUtility:
 
         ``draws``, as (row, some), picks among each row's draws. Returns (slot, row, draw).
         """
-        if not self.is_linear:
-            return self.at_money(rows, t * self.direction[rows, 0], draws)
-        self.tick()
-        if draws is None:
-            current, slopes = self.current.take(rows, axis=1), self.slopes.take(rows, axis=1)
-        else:
-            current = self.current[:, rows[:, None], draws]
-            slopes = self.slopes[:, rows[:, None], draws]
-        return np.minimum(current + slopes * t[:, None], _HUGE)
+        moving = self.moving_part(rows, t, draws)
+        return (
+            moving if self.fixed_part is None else _of_rows(self.fixed_part, rows, draws) + moving
+        )
 
-    def at_money(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
-        """Evaluate utility as `at` does, but with ``money`` added whatever a draw's direction."""
+    def moving_part(self, rows: Ints, t: Floats, draws: Ints | None = None) -> Floats:
+        """Evaluate v(t) less its fixed part, as (slot, row, draw or 1).
+
+        The arguments are those of `at`. Unless the curve takes whole arrays, each slot may have a
+        lump sum of its own, in ``t`` of shape (row, slot).
+        """
+        if not self.is_linear:
+            return self._moved_by(rows, (t.T * self.direction[rows, 0]).T, draws)
+        self.tick()
+        return np.minimum(_of_rows(self.slopes, rows, draws) * t.T[..., None], _HUGE)
+
+    def of_slots(self, slots: Ints, rows: Ints, t: Floats, draws: Ints | None = None) -> Floats:
+        """Evaluate v(t) of one slot for each request, as (request, draw).
+
+        No slot of a row may be asked for twice. ``draws`` are as in `at`, and alike within a row.
+        """
+        values = np.empty((len(t), self.n_draws if draws is None else draws.shape[1]))
+        if self.whole_array or not len(t):
+            for k in self.in_batches(rows):
+                utilities = self.at(rows[k], t[k], None if draws is None else draws[k])
+                values[k] = utilities[slots[k], np.arange(len(k))]
+            return values
+        # One evaluation of a row serves all its slots.
+        is_asked = np.zeros(len(self.rows), dtype=bool)
+        is_asked[rows] = True
+        asked, place = np.flatnonzero(is_asked), np.cumsum(is_asked)[rows] - 1
+        sums, picks = np.zeros((len(asked), self.n_slots)), None
+        sums[place, slots] = t
+        if draws is not None:
+            picks = np.empty((len(asked), draws.shape[1]), dtype=np.intp)
+            picks[place] = draws
+        return self.at(asked, sums, picks)[slots, place]
+
+    def _moved_by(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
+        """Evaluate the curve, with ``money`` added whatever a draw's direction."""
         self.tick()
         if self.draws is not None:
             draws = self.draws[rows] if draws is None else self.draws[rows[:, None], draws]
-        values = self._curve(self.case[rows], money, draws)
+        values = cast(Curve, self._curve)(self.case[rows], money, draws)
         if values.max(initial=0.0) < _HUGE:
             return values
         # Some value is NaN, which becomes −∞, or is too large.
         return np.minimum(np.fmax(values, -np.inf, out=values), _HUGE, out=values)
 
-    def in_batches(self, rows: Ints, n_points: int = 1) -> list[Ints]:
+    def in_batches(self, rows: Ints, n_points: int = 1, moving_part: bool = False) -> list[Ints]:
         """Split requests for ``n_points`` lump sums of each of ``rows``, to bound their memory.
 
-        Returns positions in ``rows``.
+        Returns positions in ``rows``. Requests for the `moving_part` alone may take less.
         """
         order = np.arange(len(rows))
         most_rows = min(_MOST_REQUESTED // self.n_draws, _MOST_FORMULA_ROWS)
+        if moving_part and self.is_separable:
+            most_rows = min(_MOST_REQUESTED * n_points // (4 * self.n_draws), _MOST_FORMULA_ROWS)
         size = max(1, most_rows // (n_points * self.n_slots))
         if self.whole_array:
             # Each call serves every row once, so a batch should ask little of any one row.
@@ -201,7 +254,7 @@ class IndirectUtility:
         """Refuse to go on if a user's function has changed since it was first called."""
         if not self.whole_array:
             return
-        again = self.at_money(self.rows, np.zeros(len(self.rows)))
+        again = self._moved_by(self.rows, np.zeros(len(self.rows)))
         if (np.abs(again - self.current) > 2 * self.rounding + 1e-12 * self.shock_spread).any():
             raise ValueError(
                 "The utility function no longer gives the values that it first gave. It must "
@@ -261,7 +314,7 @@ class IndirectUtility:
             marginal = self.slopes.max(axis=0) * self.direction
         else:
             step = 1e-4 * self.step[:, None]
-            central = difference_quotient(lambda h: self.at_money(self.rows, h[:, 0]), step)
+            central = difference_quotient(lambda h: self._moved_by(self.rows, h[:, 0]), step)
             slopes = np.where(np.isfinite(central), central, self.slopes * self.direction)
             shares = self.probabilities(self.current)
             marginal = np.where(shares > 0, shares * slopes, 0.0).sum(axis=0)
@@ -284,15 +337,19 @@ class IndirectUtility:
         n_cases = len(self.rows)
         draws, weights = self._sorted_draws(size)
         cases = np.repeat(self.rows, len(draws) // n_cases)
-        cells = cases[:, None] * self.n_draws + draws
-        groups = self._with_rows(
-            cases, lambda values: values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
-        )
+        groups = self._with_rows(cases, lambda values: _of_rows(values, cases, draws))
         totals = weights.sum(axis=1, keepdims=True)
         groups.n_draws, groups.draws = size, draws
         groups.draw_weights = np.where(totals, weights / totals, 1)
         groups.row_weights = totals.reshape(n_cases, -1)
         return groups
+
+    def likeliest_draw(self) -> tuple[IndirectUtility, Floats]:
+        """Keep one draw in each row, and give its probability there. The rows must be cases."""
+        draws = self.draw_weights.argmax(axis=1)[:, None]
+        single = self._with_rows(self.rows, lambda values: _of_rows(values, self.rows, draws))
+        single.n_draws, single.draws, single.draw_weights = 1, draws, np.ones(draws.shape)
+        return single, self.draw_weights[self.rows, draws[:, 0]]
 
     def _with_rows(self, sources: Ints, pick: Callable[[Floats], Floats]) -> IndirectUtility:
         """Make a copy that has a row for each of ``sources``, which are rows of this one.
@@ -305,6 +362,8 @@ class IndirectUtility:
         other.case, other.income = self.case[sources], self.income[sources]
         for name in ("reference", "current", "slopes", "rounding", "direction"):
             setattr(other, name, pick(getattr(self, name)))
+        if self.fixed_part is not None:
+            other.fixed_part = other.current if self.is_linear else pick(self.fixed_part)
         return other
 
     def _sorted_draws(self, size: int) -> tuple[Ints, Floats]:
@@ -313,10 +372,15 @@ class IndirectUtility:
         Copies of no weight are put between the draws that dislike money and the others, so that
         each kind fills whole groups of ``size``, and all cases have as many groups.
         """
-        order = np.argsort(self.direction * np.abs(self.slopes).max(axis=0), axis=1)
-        n_reversed = (self.direction < 0).sum(axis=1, keepdims=True)
+        if size == 1:
+            draws = np.tile(np.arange(self.n_draws), len(self.rows))
+            return draws[:, None], self.draw_weights.reshape(-1, 1)
+        shape = self.draw_weights.shape
+        slopes = np.broadcast_to(self.direction * np.abs(self.slopes).max(axis=0), shape)
+        order = np.argsort(slopes, axis=1)
+        n_reversed = np.broadcast_to(self.direction < 0, shape).sum(axis=1, keepdims=True)
         n_copies = -self.n_draws % size
-        if size > 1 and n_reversed.any():
+        if n_reversed.any():
             n_copies += size
         place = np.arange(self.n_draws + n_copies)
         in_reversed_group = place < n_reversed + (-n_reversed % size)
@@ -329,21 +393,26 @@ class IndirectUtility:
         weights = np.take_along_axis(self.draw_weights, draws, axis=1) * (nearest == rank)
         return draws.reshape(-1, size), weights.reshape(-1, size)
 
-    def linear_between(self, before: Floats, after: Floats) -> IndirectUtility:
+    def linear_between(
+        self, before: Floats, after: Floats, weights: Floats | None = None
+    ) -> IndirectUtility:
         """Build v(t) = after + t under the same shocks, in which a lump sum changes no choice.
 
-        ``before``, the reference, and ``after`` are (slot, ...). Each of their cells is a row.
+        ``before``, the reference, and ``after`` are (slot, ...). Each of their cells is a row,
+        unless the last axis is that of the draws, whose ``weights`` (row, draw) are then given.
         """
-        before, after = (u.reshape(self.n_slots, -1, 1) for u in (before, after))
-        ones = np.ones(before.shape[1:])
+        if weights is None:
+            weights = np.ones((before[0].size, 1))
+        n_rows, shape = len(weights), (self.n_slots, *weights.shape)
         line = IndirectUtility(
             self.shocks,
             self.shock_spread,
-            before,
-            curve=lambda *_: after.copy(),
-            income=np.zeros(len(ones)),
-            weights=ones,
-            slopes=ones,
+            before.reshape(shape),
+            curve=None,
+            income=np.zeros(n_rows),
+            weights=weights,
+            fixed_part=after.reshape(shape).copy(),
+            slopes=np.ones((n_rows, 1)),
         )
         line.tick = self.tick
         return line
@@ -360,9 +429,17 @@ def slots_last(values: Floats) -> Floats:
     return np.moveaxis(values, 0, -1)
 
 
+def _of_rows(values: Floats, rows: Ints, draws: Ints | None) -> Floats:
+    """Pick ``rows`` of values (..., row, draw or 1), and of each the ``draws`` (row, some) or all."""
+    if draws is None or values.shape[-1] == 1:
+        return values.take(rows, axis=-2)
+    cells = rows[:, None] * values.shape[-1] + draws
+    return values.reshape(*values.shape[:-2], -1).take(cells, axis=-1)
+
+
 def _weighted_mean(values: Floats, weights: Floats) -> Floats:
     """Average values (..., m, n) with weights (m, n). One of no weight may be infinite or NaN."""
-    if weights.shape[1] == 1:
+    if values.shape[-1] == 1:
         return values[..., 0]
     if not weights.all():
         values = np.where(weights > 0, values, 0.0)

@@ -47,7 +47,7 @@ def test_linear_means_by_first_choice(seed, shocks, size):
         ([1.02, 6.0, 400.0], QUALITY, without(1), True),
         ([3.0, 6.0, -5.0], QUALITY, QUALITY, True),
         ([2.0, 6.0, 40.0], QUALITY, QUALITY[::-1], False),
-        ([3.0, 6.0, 40.0], without(0), QUALITY, False),
+        ([3.0, 6.0, 40.0], without(0), QUALITY, True),
     ],
     ids=["prices", "withdrawn", "wrong sign", "qualities", "added"],
 )
