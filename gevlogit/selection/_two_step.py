@@ -233,12 +233,16 @@ class SecondStep(LeastSquares):
                 difference_quotient(partial(at_points, sets, change), step, here)
                 for change in unit_changes
             ]
-            rest = np.stack([sets.utility_slope(cases, u, d) for d in moves.directions[n_direct:]], 3)
+            rest = np.stack(
+                [sets.utility_slope(cases, u, d) for d in moves.directions[n_direct:]], 3
+            )
             changes[..., n_direct:] = np.stack(in_utility, 3) @ (rest[:, :, 1:] - rest[:, :, :1])
 
         # Mix them over the points, whose probabilities move too.
         log_priors = sets.log_priors(cases)
-        prior_changes = np.stack([there.log_priors(cases) - log_priors for there in moved], 2) / _STEP
+        prior_changes = (
+            np.stack([there.log_priors(cases) - log_priors for there in moved], 2) / _STEP
+        )
         slopes = correction.slopes(here, log_priors, changes, prior_changes)
         return correction.regressors(sets.by_alternative(correction, slopes, cases), code)
 
