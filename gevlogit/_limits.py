@@ -8,6 +8,7 @@ from __future__ import annotations
 import math
 import os
 import sys
+from pathlib import Path
 
 from gevlogit._errors import DataError
 
@@ -29,6 +30,10 @@ _GIB = 2**30
 _ASSUMED_MEMORY = 64 * _GIB
 #: The share of a limit on the process that is left after Python, its libraries and the table.
 _FREE_SHARE = 2 / 3
+#: The share of the free memory that one array may take, which leaves the rest for its blocks' work.
+_MOST_OF_THE_REST = 2 / 3
+#: An array of fewer bytes is not worth asking the system about.
+_SMALL = 2**24
 
 
 def usable_memory() -> float:
@@ -40,6 +45,21 @@ def usable_memory() -> float:
     limits = [resource.getrlimit(kind)[0] for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA)]
     allowed = [_FREE_SHARE * limit for limit in limits if limit != resource.RLIM_INFINITY]
     return min([os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"), *allowed])
+
+
+def free_memory() -> float:
+    """Return the bytes that this process has not yet taken, or infinity where that needs Linux."""
+    if sys.platform != "linux":
+        return math.inf
+    import resource
+
+    page = os.sysconf("SC_PAGE_SIZE")
+    mapped, resident, _, _, _, data, _ = map(int, Path("/proc/self/statm").read_bytes().split())
+    free = [page * (os.sysconf("SC_PHYS_PAGES") - resident)]
+    for kind, used in ((resource.RLIMIT_AS, mapped), (resource.RLIMIT_DATA, data)):
+        if (limit := resource.getrlimit(kind)[0]) != resource.RLIM_INFINITY:
+            free.append(limit - page * used)
+    return min(free)
 
 
 def memory_limit() -> float:
@@ -55,6 +75,8 @@ def over_the_limit(size: float, limit: float) -> str:
 def check_cells(what: str, shape: tuple[int, ...], remedy: str) -> None:
     """Refuse an array of doubles of this shape if it is over the limit."""
     size, limit = 8 * math.prod(map(int, shape)), memory_limit()
+    if size > _SMALL:
+        limit = min(limit, _MOST_OF_THE_REST * free_memory())
     if size > limit:
         raise DataError(
             f"{what} would be {' x '.join(f'{n:,}' for n in shape)} numbers, "
@@ -70,7 +92,7 @@ def check_coefficients(count: int, cause: str) -> None:
             f"{MAX_COEFFICIENTS:,}. {cause}"
         )
     if count > FEW_VALUES:
-        size, limit = 8 * _SQUARES * count**2, usable_memory()
+        size, limit = 8 * _SQUARES * count**2, min(usable_memory(), free_memory())
         if size > limit:
             raise DataError(
                 f"The design is too large: the Hessian of {count:,} coefficients and its working "

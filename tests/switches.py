@@ -35,7 +35,9 @@ SWITCHES = {
     "secant_steps": "estimation._search._maximise._BFGS_STEPS",
     "class_cases_per_parameter": "estimation._search._multistart._CLASS_CASES_PER_PARAMETER",
     # The answers.
-    "is_mixed_logit": "effects._mixed_logit.is_mixed_logit",
+    "splitting_pays": "effects._directions.splitting_pays",
+    "wtp_batch_cells": "effects._wtp._BATCH_CELLS",
+    "wtp_jet_cells": "effects._wtp_choosers._JET_CELLS",
     "draw_parameters": "welfare._standard_errors.draw_parameters",
     "welfare_block_rows": "welfare._policy._BLOCK_ROWS",
     "welfare_blocks_kept": "welfare._by_case.MOST_KEPT",

@@ -101,10 +101,10 @@ class Schema:
 
     def __post_init__(self) -> None:
         self.chooser.by_case = self.scale.by_case = self.membership.by_case = True
+        interacted = {f for term in self.generic.terms if len(term) > 1 for f in term}
         for f, factor in enumerate(self.generic.factors):
-            is_alone = all(len(term) == 1 for term in self.generic.terms if f in term)
             is_for_all = factor.applies_to is None and self.roles.outside is None
-            factor.constant_cancels = is_alone and is_for_all
+            factor.constant_cancels = is_for_all and f not in interacted
 
     @property
     def response(self) -> Response:

@@ -6,6 +6,7 @@ patsy reads ``|`` as Python's "or", so the parts are split here, and patsy parse
 from __future__ import annotations
 
 import ast
+import itertools
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 
@@ -30,6 +31,8 @@ from gevlogit.data._labels import AlternativeSet, plain
 from gevlogit.data._table import no_such_column
 
 _SHAPE = "choice ~ attributes | chooser variables | attributes with a coefficient per alternative"
+#: So many brackets of so many terms hold the most coefficients that a model may have.
+_TERMS_IN_BRACKETS = 100
 
 
 class Resolver(Scope):
@@ -148,9 +151,31 @@ def split_outside(text: str, mark: str) -> list[str]:
     return [*pieces, text[start:]]
 
 
+def _in_brackets(text: str) -> str:
+    """Put each run of a long sum's terms in brackets, which leaves its meaning as it was.
+
+    patsy goes one call deeper for every "+", so 500 terms would pass Python's limit on recursion.
+    """
+    first, *rest = split_outside(text, "+")
+    if len(rest) < _TERMS_IN_BRACKETS:
+        return text
+
+    def only_adds(piece: str) -> bool:
+        return piece.strip() not in ("", "0", "1") and len(split_outside(piece, "-")) == 1
+
+    pieces = [first]
+    for adds, group in itertools.groupby(rest, only_adds):
+        run = list(group)
+        if adds:
+            starts = range(0, len(run), _TERMS_IN_BRACKETS)
+            run = [f"({'+'.join(run[k : k + _TERMS_IN_BRACKETS])})" for k in starts]
+        pieces += run
+    return "+".join(pieces)
+
+
 def _terms(text: str) -> list[patsy.Term]:
     try:
-        return list(patsy.ModelDesc.from_formula(text.strip() or "1").rhs_termlist)
+        return list(patsy.ModelDesc.from_formula(_in_brackets(text.strip()) or "1").rhs_termlist)
     except patsy.PatsyError as error:
         raise DataError(f"The formula cannot be read. {error}") from error
 
