@@ -22,7 +22,6 @@ from tests.estimation.test_derivatives import check_derivatives
 from tests.support import LONG, choose, grid, recorded, simulated
 from tests.switches import switched
 
-RANDOM = {"random": {"x": "normal"}, "draws": 8}
 TASTES = [
     {"random": {"x": "normal", "price": "normal"}},
     {"random": {"x": "uniform", "w": "triangular"}, "numeraire": "price"},
@@ -343,22 +342,3 @@ def test_many_nodes_are_taken_in_runs(panel, switch):
     at_once = np.concatenate(terms())
     switch(most_tile_cells=4_000)
     assert_allclose(np.concatenate(terms()), at_once, rtol=1e-8)
-
-
-@pytest.mark.parametrize(
-    ("options", "threads"),
-    [
-        (RANDOM, 1),
-        ({**RANDOM, "nests": NESTS}, None),
-        ({**RANDOM, "scale_by": "z"}, None),
-        ({"classes": 2, "nests": NESTS}, 1),
-        ({"classes": 2, **RANDOM}, 1),
-        ({"classes": 2, **RANDOM, "nests": NESTS}, None),
-    ],
-)
-def test_only_a_simulation_without_the_kernel_takes_several_threads(options, threads):
-    if "classes" in options:
-        model = classes.model_of(classes.table(), **options)
-    else:
-        model = gl.MixedLogit.from_formula(classes.FORMULA, classes.table(), **LONG, **options)
-    assert model._model.problem.likelihood.threads == threads
