@@ -9,6 +9,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field, replace
+from itertools import pairwise
 from typing import Any, TypeVar
 
 import numpy as np
@@ -29,6 +30,9 @@ BLOCK_CELLS = 300_000
 _LEAST_PER_SLOT = 8
 #: With fewer cases than this, Python's overhead would outweigh any gain from the cache.
 _FEWEST_CASES = 32
+#: It matters up to about this many, for which a block may be a few times the usual size.
+_ENOUGH_CASES = 256
+_MOST_GROWTH = 4
 #: A mixed logit takes its draws in several goes, so a block is sized for one in this many.
 _DRAW_BATCHES = 8
 #: But it is sized for at least this many draws, if there are as many.
@@ -235,7 +239,8 @@ def _batches(sample: Sample, panel: Ints | None, draws: int, n_stages: int) -> l
     if sample.packed:
         n_variables = schema.n_coefficients
     per_case = max(sample.n_slots * max(n_variables, _LEAST_PER_SLOT), schema.n_coefficients)
-    fewest = math.ceil(_FEWEST_CASES / n_stages)
+    enough = min(_ENOUGH_CASES, _MOST_GROWTH * BLOCK_CELLS // per_case)
+    fewest = math.ceil(max(_FEWEST_CASES, enough) / n_stages)
     if panel is not None:
         at_once = max(draws // _DRAW_BATCHES, min(draws, _FEWEST_DRAWS))
         per_case, fewest = max(per_case, at_once * max(sample.n_slots, schema.n_coefficients)), 1
@@ -265,24 +270,40 @@ def _borrow_chosen_rows(grid: Ints, choices: Choices) -> tuple[Ints, Ints]:
 def _as_run(grid: Ints) -> Ints | slice:
     """Return a grid's rows as a slice, if they follow one another case by case as most do."""
     n_slots, first = len(grid), grid[0, 0]
-    in_order = np.arange(first, first + grid.size, n_slots) + np.arange(n_slots)[:, None]
-    return slice(first, first + grid.size) if (grid == in_order).all() else grid
+    follow = (np.diff(grid[:, 0]) == 1).all() and (grid[:, 1:] - grid[:, :-1] == n_slots).all()
+    return slice(first, first + grid.size) if follow else grid
 
 
-def _write_differences(values: Floats, rows: Ints | slice, chosen: Ints, out: Floats) -> None:
-    """Write a column's ``rows``, less its value on each case's chosen row, as (slot, case)."""
-    level = values.take(chosen)
+def _write_differences(values: Floats, rows: Ints | slice, levels: Floats, out: Floats) -> None:
+    """Write a column's ``rows``, less each case's level, as (slot, case)."""
     if isinstance(rows, slice):
         laid_out = values[rows].reshape(out.T.shape).T
     else:
         # With any mode but "raise", NumPy writes straight to the output.
         laid_out = values.take(rows, out=out, mode="wrap")
-    np.subtract(laid_out, level, out=out)
-    # Differences that are mere rounding would pass for real variation. The first case nearly
+    np.subtract(laid_out, levels, out=out)
+
+
+def _fill_generic(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
+    """Write the attributes with one coefficient, each less its value on the case's chosen row."""
+    runs = [_as_run(grid) for grid, _ in grids]
+    chosen = np.concatenate([rows for _, rows in grids])
+    firsts = np.cumsum([0, *(len(block.cases) for block in blocks)])
+    noise = np.empty((len(sample.schema.generic.columns), len(blocks)))
+    for k, column in enumerate(sample.design(sample.schema.generic)):
+        values = np.ascontiguousarray(column)
+        levels = values.take(chosen)
+        for block, rows, (first, stop) in zip(blocks, runs, pairwise(firsts.tolist()), strict=True):
+            _write_differences(values, rows, levels[first:stop], out=block.generic[k])
+        noise[k] = _ROUNDING * np.maximum.reduceat(np.abs(levels), firsts[:-1])
+
+    # Differences that are mere rounding would pass for real variation. A block's first case nearly
     # always shows that they are not.
-    noise = _ROUNDING * np.abs(level).max()
-    if np.abs(out[:, 0]).max() <= noise and np.abs(out).max() <= noise:
-        out[:] = 0.0
+    for block, limits in zip(blocks, noise.T, strict=True):
+        in_first_case = np.abs(block.generic[: len(limits), :, 0]).max(axis=1)
+        for k in np.flatnonzero(in_first_case <= limits):
+            if np.abs(block.generic[k]).max() <= limits[k]:
+                block.generic[k] = 0.0
 
 
 def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -> None:
@@ -291,11 +312,7 @@ def _fill(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, Ints]]) -
     ``grids`` has what `_borrow_chosen_rows` returned for each block.
     """
     schema = sample.schema
-    runs = [(_as_run(grid), chosen) for grid, chosen in grids]
-    for k, column in enumerate(sample.design(schema.generic)):
-        values = np.ascontiguousarray(column)
-        for block, (rows, chosen) in zip(blocks, runs, strict=True):
-            _write_differences(values, rows, chosen, out=block.generic[k])
+    _fill_generic(sample, blocks, grids)
     if schema.roles.offsets():
         offset = sample.offset()
         for block in blocks:

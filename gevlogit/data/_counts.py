@@ -60,7 +60,10 @@ class RowCounts:
     def _count_alternatives(self, rows: Rows) -> None:
         """Count the rows of each alternative of a long table, and the cases that repeat one."""
         codes, labels = rows.encoded(rows.roles.alt)
-        self.offered = count_labels(codes, labels)
+        if rows.balanced_labels is None:
+            self.offered = count_labels(codes, labels)
+        else:
+            self.offered = Counter(dict.fromkeys(labels, len(rows.cases)))
         if rows.copies is not None:
             is_copy = rows.copies > 0
             cases, first = np.unique(rows.case[is_copy], return_index=True)

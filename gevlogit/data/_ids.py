@@ -174,6 +174,23 @@ def case_sources(
     return sources, np.flatnonzero(np.bincount(case[differs_within(case, comparable)]))
 
 
+def repeated_labels(case: Ints, label: Ints, n_cases: int) -> Ints | None:
+    """Return the labels of the first case, if the rows are *balanced*, and otherwise None.
+
+    They are if each case in turn has one row for each of the same labels, in the same order.
+    """
+    if not n_cases or len(case) % n_cases:
+        return None
+    width = len(case) // n_cases
+    is_balanced = (
+        not case[:width].any()
+        and len(np.unique(label[:width])) == width
+        and (label[width:] == label[:-width]).all()
+        and (case[width:] - case[:-width] == 1).all()
+    )
+    return label[:width] if is_balanced else None
+
+
 def number_copies(case: Ints, label: Ints, n_cases: int, n_labels: int) -> Ints | None:
     """Count, for each row, the earlier ones with its case and label. Return None if all are 0."""
     key = case.astype(np.int64) * n_labels + label

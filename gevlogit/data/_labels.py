@@ -23,6 +23,9 @@ from gevlogit._errors import DataError
 from gevlogit._types import Bools, ColumnName, Ints, Label
 from gevlogit.data._values import factorize, is_categorical, is_text, parse_number, spelling
 
+#: With so many rows for each possible integer, listing the integers is quicker than hashing.
+_ROWS_PER_CODE = 16
+
 
 def plain(value: object) -> Any:
     """Return a label as a Python value, with 1.0 as 1, so that names do not depend on dtypes."""
@@ -54,6 +57,11 @@ def encode(values: pd.Series) -> tuple[Ints, list[Label]]:
     if is_categorical(values):
         codes, labels = values.array.codes, [plain(label) for label in values.array.categories]
         order = np.flatnonzero(np.bincount(codes + np.int32(1), minlength=len(labels) + 1)[1:])
+    elif (integers := _as_small_codes(values)) is not None:
+        # Such numbers are their own codes, so they need no hashing.
+        codes, in_use = integers, np.zeros(integers.max() + 1, dtype=bool)
+        in_use[codes] = True
+        labels, order = list(range(len(in_use))), np.flatnonzero(in_use)
     else:
         codes, distinct = factorize(values)
         labels = [plain(label) for label in distinct]
@@ -61,7 +69,16 @@ def encode(values: pd.Series) -> tuple[Ints, list[Label]]:
         order = np.array([position[label] for label in sort_labels(labels)], dtype=np.intp)
     recode = np.full(len(labels) + 1, -1, dtype=np.int32)
     recode[order] = np.arange(len(order))
-    return recode[codes], [labels[k] for k in order]
+    return recode.take(codes), [labels[k] for k in order]
+
+
+def _as_small_codes(values: pd.Series) -> Ints | None:
+    """Return a column of NumPy's integers if they lie from 0 to a small part of its length."""
+    if not (isinstance(values.dtype, np.dtype) and values.dtype.kind == "i" and len(values)):
+        return None
+    integers = values.to_numpy().astype(np.intp, copy=False)
+    is_small = integers.min() >= 0 and integers.max() < len(integers) // _ROWS_PER_CODE
+    return integers if is_small else None
 
 
 def count_labels(codes: Ints, labels: list[Label]) -> Counter[Label]:

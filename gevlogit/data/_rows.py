@@ -16,7 +16,13 @@ import pandas as pd
 from gevlogit._errors import DataError, name_cases, show
 from gevlogit._types import Bools, ColumnName, Floats, Ints, Label
 from gevlogit.data._formula._factor import Factor
-from gevlogit.data._ids import case_sources, code_cases, number_copies, refuse_rows_without_id
+from gevlogit.data._ids import (
+    case_sources,
+    code_cases,
+    number_copies,
+    refuse_rows_without_id,
+    repeated_labels,
+)
 from gevlogit.data._labels import (
     AlternativeSet,
     count_labels,
@@ -171,9 +177,17 @@ class Rows:
         return np.where(is_read, rows, by_case[self.case])
 
     @cached_property
+    def balanced_labels(self) -> Ints | None:
+        """In a long table, the codes of the alternatives if every case lists them in one order.
+
+        Most large tables do, and their rows then need no counting or placing one by one.
+        """
+        return repeated_labels(self.case, self.encoded(self.roles.alt)[0], len(self.cases))
+
+    @cached_property
     def copies(self) -> Ints | None:
         """For each row, how many earlier ones hold the same alternative of its case, if any do."""
-        if not self.roles.long:
+        if not self.roles.long or self.balanced_labels is not None:
             return None
         codes, labels = self.encoded(self.roles.alt)
         return number_copies(self.case, codes, len(self.cases), len(labels))

@@ -20,7 +20,7 @@ from gevlogit.data._response import Choices
 from gevlogit.data._roles import POSITION
 from gevlogit.data._rows import Rows, check_some_on_offer
 from gevlogit.data._schema import Schema
-from gevlogit.data._slots import Layout, assign_slots, match_copies, numbered_like, place
+from gevlogit.data._slots import Layout, assign_slots, match_copies, numbered_like, place, place_rows
 from gevlogit.data._values import as_numbers, read_availability
 
 #: With more fitted labels than this, and no coefficients by label, answers list only the table's.
@@ -167,7 +167,7 @@ def _lay_out_long(schema: Schema, tables: tuple[Rows, ...]) -> list[Sample]:
     samples = []
     for rows in tables:
         slot_of_row, slot = slot[: len(rows)], slot[len(rows) :]
-        grid = place(np.arange(len(rows), dtype=np.int32), rows.case, slot_of_row, shape)
+        grid = place_rows(rows, slot_of_row, shape)
         samples.append(
             Sample(rows, alternatives, grid, label_grid, slot_groups, packed, slot_of_row, schema)
         )
@@ -229,7 +229,7 @@ def _find_groups(
     """Return each row's group, and each alternative's unless one has several groups or none."""
     if schema.group_levels is None:
         label_group = label_groups(schema, alternatives)
-        return label_group[label], label_group
+        return label_group.take(label), label_group
     by_table = []
     for rows in tables:
         codes, values = rows.encoded(schema.roles.group)

@@ -89,6 +89,16 @@ def place(values: Ints, case: Ints, slot: Ints, shape: tuple[int, int]) -> Ints:
     return grid
 
 
+def place_rows(rows: Rows, slot: Ints, shape: tuple[int, int]) -> Ints:
+    """Make the grid that holds each row's position in its ``slot``, and −1 elsewhere."""
+    width = shape[0]
+    fills_grid = rows.balanced_labels is not None and len(rows.balanced_labels) == width
+    if fills_grid and (slot[width:] == slot[:-width]).all():
+        first_rows = np.arange(0, len(rows), width, dtype=np.int32)
+        return first_rows + np.argsort(slot[:width]).astype(np.int32)[:, None]
+    return place(np.arange(len(rows), dtype=np.int32), rows.case, slot, shape)
+
+
 # Rows that a label does not identify: copies under repeated=True, and rows without labels
 
 

@@ -323,10 +323,10 @@ def matrix_of(
     return matrix
 
 
-def adder(groups: Ints, n_groups: int) -> Matrix:
+def adder(groups: Ints, n_groups: int, most_dense_cells: int = _MOST_DENSE_CELLS) -> Matrix:
     """Make the matrix that adds up the rows in each group. A negative group is left out."""
     rows, shape = np.flatnonzero(groups >= 0), (n_groups, len(groups))
-    return matrix_of(np.ones(len(rows)), (groups[rows], rows), shape)
+    return matrix_of(np.ones(len(rows)), (groups[rows], rows), shape, most_dense_cells)
 
 
 def as_slice(positions: Ints) -> slice | Ints:

@@ -123,7 +123,7 @@ class ChoiceDerivatives:
         in_utilities = self._graph.sum_by_leaf(slopes.in_edges)
         in_nesting = np.zeros(d_nests.size)
         if d_nests.moves_scales:
-            in_scales = -np.einsum("en,en->e", slopes.in_edges, self._log_shares)
+            in_scales = -np.vecdot(slopes.in_edges, self._log_shares)
             in_nesting += d_nests.scales @ self._graph.sum_by_nest(in_scales)
         if d_nests.moves_shifts:
             in_shifts = slopes.in_edges.sum(axis=1)
@@ -225,7 +225,7 @@ class ChoiceDerivatives:
             by_nest, as_child = self._nest_gradients.totals(on_g)
             by_nest[:k] -= graph.sum_by_nest(self._leaf_totals(minus_c)).T
 
-            squares = np.einsum("en,en->e", np.add(phi, minus_c, out=phi), self._log_shares)
+            squares = np.vecdot(np.add(phi, minus_c, out=phi), self._log_shares)
             by_nest[k:] += d_nests.scales * (graph.sum_by_nest(squares) / 2)
             half += by_nest @ d_nests.scales.T
             half -= as_child[:, :-1] @ d_nests.scales[:, graph.parents[:-1]].T

@@ -27,6 +27,8 @@ from gevlogit.specification._utility_gradient import UtilityGradient, weighted_s
 
 #: Numbers in a batch of nests' gradients, which stays in the core's own cache between two uses.
 _BATCH_CELLS = 50_000
+#: A parent's pair takes few of its children's, so their sum is sparse beyond so many cells.
+_MOST_DENSE_PAIRS = 300
 
 
 class _Pairs:
@@ -70,7 +72,7 @@ class _Pairs:
             above = self.number[self.row[pairs], graph.parents[self.nest[pairs]]]
             parents, place = np.unique(above, return_inverse=True)
             self.parents.append(as_slice(parents))
-            self.to_parents.append(adder(place, len(parents)))
+            self.to_parents.append(adder(place, len(parents), _MOST_DENSE_PAIRS))
 
     def of(self, nests: slice) -> slice:
         """Return the pairs of some consecutive nests."""
