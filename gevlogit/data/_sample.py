@@ -20,7 +20,14 @@ from gevlogit.data._response import Choices
 from gevlogit.data._roles import POSITION
 from gevlogit.data._rows import Rows, check_some_on_offer
 from gevlogit.data._schema import Schema
-from gevlogit.data._slots import Layout, assign_slots, match_copies, numbered_like, place, place_rows
+from gevlogit.data._slots import (
+    Layout,
+    assign_slots,
+    match_copies,
+    numbered_like,
+    place,
+    place_rows,
+)
 from gevlogit.data._values import as_numbers, read_availability
 
 #: With more fitted labels than this, and no coefficients by label, answers list only the table's.
