@@ -14,7 +14,6 @@ import numpy as np
 from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
 from gevlogit.estimation._likelihood import Sums
-from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.estimation._search._metric import collinear_combinations
 from gevlogit.estimation._search._multistart import End, Trial, draw_until_enough
 from gevlogit.estimation._search._problem import Problem
@@ -23,11 +22,6 @@ from gevlogit.specification._normalisation import unit_setters
 
 #: Under constraints, a start keeps from floors and edges by the first of these that is nearby.
 _MARGINS = (0.2, 0.05, 0.01, 1e-3, 0.0)
-
-#: A mixed logit starts from the same model without mixing, if that is fitted in so many steps
-_UNMIXED_STEPS = 10
-#: and leaves each nest's scale at least this far above its floor, in the overall scale.
-_WELL_WITHIN = 0.1
 
 #: The range of a random start's scales, as multiples of the overall scale.
 _SCALES = (0.08, 2.5)
@@ -196,42 +190,12 @@ def constrained(problem: Problem, full: Floats) -> Floats:
     return coordinates.to_full(nearby[0]) if nearby else full
 
 
-def _unmixed(problem: Problem) -> Problem | None:
-    """Return a mixed logit's problem at its mean coefficients, with the same x, or else None.
-
-    Its passes cost a small part of those over the nodes. A lognormal's entry is not its mean.
-    """
-    tastes = problem.tastes
-    if not tastes.is_simulated or tastes.has_classes or tastes.log_means:
-        return None
-    return replace(problem, likelihood=problem.likelihood.unmixed())
-
-
-def _fitted_without_mixing(unmixed: Problem, x: Floats, maxiter: int) -> Floats:
-    """Move any scales and nonlinear parameters to about their maximum in the ``unmixed`` model.
-
-    Returns x itself unless that is a peak well within the limits.
-    """
-    parameters, limits = unmixed.parameters, unmixed.limits
-    moving = ~nonzero_rows(unmixed.coordinates.basis[parameters.blocks.spreads].T)
-    if not (moving & ~unmixed.coordinates.linear).any():
-        return x
-    run = unmixed.search(moving, rough=True).run(x, min(maxiter, _UNMIXED_STEPS))
-    if not run.converged or (limits.slack(run.x)[limits.floors] < _WELL_WITHIN).any():
-        return x
-    basis = orthonormal_basis(unmixed.metric(run.x), moving)
-    information = np.linalg.eigvalsh(-basis.T @ run.sums.derivatives[1] @ basis)
-    return run.x if (information > 2 * unmixed.mean_weight).all() else x
-
-
 def default_start(problem: Problem, maxiter: int, report: Report) -> Floats:
     """Return the x from which a model without latent classes is first searched."""
     if problem.is_linear:
         return equal_shares(problem)
     x = problem.coordinates.from_full(logit_start(problem, maxiter, report))
     x = problem.nearest_feasible(x)
-    if (unmixed := _unmixed(problem)) is not None:
-        x = _fitted_without_mixing(unmixed, x, maxiter)
     weights = problem.parameters.are("weight")[problem.parameters.free]
     if weights.any() and not weights.all():
         # Without nesting the weights have no effect, so the scales move first.
@@ -317,7 +281,11 @@ def _random_start(
         return problem.nearest_feasible(x + basis @ (rng.normal(size=size) / (2 * np.sqrt(size))))
     if not linear.any():
         return x
-    search = (_unmixed(problem) or problem).search(linear, rough=True)
+    # Mixing hardly changes which coefficients suit the rest, and a pass pays for each node.
+    # But the ordinary model cannot read a lognormal's entry, which is a logarithm.
+    if problem.tastes.is_simulated and not problem.tastes.log_means:
+        problem = replace(problem, likelihood=problem.likelihood.unmixed())
+    search = problem.search(linear, rough=True)
     if not parameters.blocks.nonlinear:
         return search.run(x, _ADAPTING_STEPS).x
 
