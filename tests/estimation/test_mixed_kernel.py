@@ -16,8 +16,6 @@ from gevlogit.estimation._likelihood._conditional import is_plain_logit
 from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._search import _coordinates
 from gevlogit.specification._mixing import DISTRIBUTIONS, Normal
-from tests.classes import support as classes
-from tests.classes.support import NESTS
 from tests.estimation.test_derivatives import check_derivatives
 from tests.support import LONG, choose, grid, recorded, simulated
 from tests.switches import switched
