@@ -52,18 +52,35 @@ class Stack:
     #: (observation, row, choice): the cell from which each row is measured, if there is one.
     origins: Ints | None
 
-    def lay_out(self, by_cell: Floats) -> Floats:
-        """Turn (cell, column) into (observation, row, choice, column)."""
+    def of_rows(self, by_cell: Floats) -> Floats:
+        """Turn (cell, ...) into (observation, row, choice, ...)."""
         rows = by_cell.take(self.cells, axis=0)
         if self.origins is not None:
             rows -= by_cell.take(self.origins, axis=0)
         return rows
 
+    def lay_out(self, design: Design) -> Floats:
+        """Write out all a design's columns, as (observation, row, choice, column)."""
+        n_generic, n_slots, n_cases = design.generic.shape
+        generic = self.of_rows(design.generic.reshape(n_generic, n_slots * n_cases).T.copy())
+        if not len(design.labelled):
+            return generic
+        x = np.zeros((*self.cells.shape, len(design.entries)))
+        x[..., :n_generic] = generic
 
-def _by_cell(design: Design) -> Floats:
-    """Write out all a design's columns, as (cell, column)."""
-    columns = design.expanded(design.entries)
-    return np.ascontiguousarray(columns.reshape(len(columns), math.prod(columns.shape[1:])).T)
+        # A labelled variable fills only the column of a row's label, and that of its origin's.
+        labels = np.arange(n_slots)[:, None] if design.labels is None else design.labels
+        labels = np.broadcast_to(labels, (n_slots, n_cases)).ravel()
+        # An empty slot may have the label −1.
+        labels = labels % design.n_labels
+        firsts = np.arange(n_generic, x.size, x.shape[3]).reshape(self.cells.shape)
+        for number, variable in enumerate(design.labelled):
+            values = np.broadcast_to(variable, (n_slots, n_cases)).ravel()
+            starts = firsts + number * design.n_labels
+            x.ravel()[starts + labels[self.cells]] = values[self.cells]
+            if self.origins is not None:
+                x.ravel()[starts + labels[self.origins]] -= values[self.origins]
+        return x
 
 
 def stacks_of(
@@ -79,8 +96,8 @@ def stacks_of(
     stacks = block.derived(("stacks", rows), partial(_make_stacks, block, slots))
 
     def with_columns() -> list[tuple[Stack, Floats]]:
-        by_cell = _by_cell(Design.of(block, utility.centres, utility.n_labels))
-        return [(stack, stack.lay_out(by_cell)) for stack in stacks]
+        design = Design.of(block, utility.centres, utility.n_labels)
+        return [(stack, stack.lay_out(design)) for stack in stacks]
 
     cells = len(block.choices.case) * block.generic.shape[1] * len(utility.blocks.coefficients)
     if cells > _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size):
@@ -207,13 +224,10 @@ class DesignStacker:
             x[..., self._nonlinear.entries] = self._laid_out(stack, self._nonlinear)
         terms = _times(x, self._loadings)
         if self._design.shifts is not None:
-            terms[..., self._shared_level] += stack.lay_out(self._design.shifts.reshape(-1, 1))[
-                ..., 0
-            ]
+            terms[..., self._shared_level] += stack.of_rows(self._design.shifts.ravel())
         terms = self._scaled(stack, terms)
-        design = _linear_design(
-            terms, self._columns(stack, _scratch.take(x, self._entries, 3), terms)
-        )
+        columns = self._columns(stack, _scratch.take(x, self._entries, 3), terms)
+        design = _linear_design(terms, columns)
 
         slopes = []
         if self._nonlinear is not None and self._nonlinear.slopes:
@@ -229,7 +243,7 @@ class DesignStacker:
 
     def _laid_out(self, stack: Stack, part: Design) -> Floats:
         """Lay out the columns of the nonlinear terms, or of one of their derivatives."""
-        return stack.lay_out(_by_cell(replace(part, labels=self._design.labels)))
+        return stack.lay_out(replace(part, labels=self._design.labels))
 
     def _scaled(self, stack: Stack, rows: Floats) -> Floats:
         """Multiply (observation, row, choice, column) by each case's factor, in place."""
