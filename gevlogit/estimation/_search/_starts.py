@@ -13,10 +13,11 @@ import numpy as np
 
 from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
+from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._search._metric import collinear_combinations
 from gevlogit.estimation._search._multistart import End, Trial, draw_until_enough
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._search._trust_region import Report, Run, orthonormal_basis
+from gevlogit.estimation._search._trust_region import Report, Run, TrustRegion, orthonormal_basis
 from gevlogit.specification._normalisation import unit_setters
 
 #: Under constraints, a start keeps from floors and edges by the first of these that is nearby.
@@ -280,18 +281,29 @@ def _random_start(
         return problem.nearest_feasible(x + basis @ (rng.normal(size=size) / (2 * np.sqrt(size))))
     if not linear.any():
         return x
+    # Mixing hardly changes which coefficients suit the rest, and a pass pays for each node.
+    # But the ordinary model cannot read a lognormal's entry, which is a logarithm.
+    if problem.tastes.is_simulated and not problem.tastes.log_means:
+        problem = replace(problem, likelihood=problem.likelihood.unmixed())
     search = problem.search(linear, rough=True)
     if not parameters.blocks.nonlinear:
         return search.run(x, _ADAPTING_STEPS).x
 
-    def one_step(x: Floats) -> Run:
-        # Stopping by ``until`` saves the test of whether that step reached the maximum.
-        return search.run(x, 1, until=lambda _: True)
-
     # One step is enough to tell the candidates apart. The best then takes its second.
-    runs = [one_step(x)]
-    runs += [one_step(_drawn_point(problem, centre, rng, number)) for _ in range(_CANDIDATES - 1)]
-    return one_step(max(runs, key=lambda run: run.sums.value).x).x
+    candidates = [x, *(_drawn_point(problem, centre, rng, number) for _ in range(_CANDIDATES - 1))]
+    best = max((_one_step(search, one) for one in candidates), key=lambda run: run.sums.value)
+    return _one_step(search, best.x).x
+
+
+def _one_step(search: TrustRegion, x: Floats) -> Run:
+    """Take one step from x. Only the value is computed at its end, and the derivatives are x's."""
+    at_x = search.objective(x, 2)
+
+    def objective(point: Floats, order: int) -> Sums:
+        return at_x if point is x else replace(at_x, value=search.objective(point, 0).value)
+
+    # Stopping by ``until`` saves the test of whether that step reached the maximum.
+    return replace(search, objective=objective).run(x, 1, until=lambda _: True)
 
 
 def _usual_counts(trial: Trial) -> tuple[int, int]:
