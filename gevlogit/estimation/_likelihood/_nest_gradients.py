@@ -27,6 +27,8 @@ from gevlogit.specification._utility_gradient import UtilityGradient, weighted_s
 
 #: Numbers in a batch of nests' gradients, which stays in the core's own cache between two uses.
 _BATCH_CELLS = 50_000
+#: A parent's pair takes few of its children's, so their sum is sparse beyond so many cells.
+_MOST_DENSE_PAIRS = 300
 
 
 class _Pairs:
@@ -70,7 +72,7 @@ class _Pairs:
             above = self.number[self.row[pairs], graph.parents[self.nest[pairs]]]
             parents, place = np.unique(above, return_inverse=True)
             self.parents.append(as_slice(parents))
-            self.to_parents.append(adder(place, len(parents)))
+            self.to_parents.append(adder(place, len(parents), _MOST_DENSE_PAIRS))
 
     def of(self, nests: slice) -> slice:
         """Return the pairs of some consecutive nests."""
@@ -150,7 +152,7 @@ class NestGradients:
         return self._values[pairs].reshape(n_nests, size, self._n_cases)
 
     def _add_to_parents(self, number: int, level: Level) -> None:
-        """Add q_e g to the gradient of the parent of each nest of a level, which has a ``number``."""
+        """Add each nest's q_e g to its parent's g, in the level that has this ``number``."""
         pairs, edge_above = self._pairs, self._nests.graph.nest_edge
         of_level = pairs.of(level.nests)
         weighted = rest = _scratch.empty(of_level.stop - of_level.start, self._n_cases)
