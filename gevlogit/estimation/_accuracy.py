@@ -18,11 +18,12 @@ from gevlogit._findings import Finding, Note
 from gevlogit._types import Floats
 from gevlogit.data._block import Block
 from gevlogit.estimation._clusters import sum_by
-from gevlogit.estimation._likelihood import Evaluation
+from gevlogit.estimation._likelihood import Evaluation, Sums
+from gevlogit.estimation._search._climb import climb_on, quasi_newton
 from gevlogit.estimation._search._diagnosis import diagnose
-from gevlogit.estimation._search._maximise import Solution, climb_on, quasi_newton
-from gevlogit.estimation._search._pivoting import as_declared
+from gevlogit.estimation._search._maximise import Solution
 from gevlogit.estimation._search._problem import Problem
+from gevlogit.estimation._search._singular import as_declared, holding_weak_columns
 from gevlogit.estimation._search._trust_region import Report, Run
 from gevlogit.specification._integration_rules import is_spherical
 
@@ -194,12 +195,12 @@ def _error_in_errors(problem: Problem, run: Run, directions: Floats) -> float:
 
 def _measure(problem: Problem, solution: Solution, in_errors: float | None = None) -> Accuracy:
     """Measure the simulation errors at a solution. ``in_errors`` is given if it is known."""
-    run, declared = solution.run, as_declared(problem, solution.run.x, solution.diagnosis)
+    run, declared = solution.run, as_declared(problem, solution.run, solution.diagnosis)
     diagnosis, parameters = declared.diagnosis, declared.problem.parameters
     cov_factor = declared.problem.coordinates.jacobian(declared.x) @ diagnosis.cov_factor
     errors = np.linalg.norm(cov_factor, axis=1)
     on_limit = np.isin(parameters.free, [limit.parameter for limit in diagnosis.binding])
-    judged = (errors > 0) & ~(on_limit | diagnosis.flat | diagnosis.diverging)
+    judged = (errors > 0) & ~(on_limit | declared.is_held | diagnosis.flat | diagnosis.diverging)
 
     # A change Δ in the score moves an estimate by w′Δ standard errors, where w is the covariance
     # of x with that estimate, over its standard error.
@@ -228,7 +229,7 @@ def refine(
         solution, accuracy = _refine_estimates(solution, accuracy, maxiter, report)
 
     # The log-likelihood is the one that the user's model gives.
-    declared = as_declared(accuracy.problem, solution.run.x, solution.diagnosis)
+    declared = as_declared(accuracy.problem, solution.run, solution.diagnosis)
     if (declared.x != solution.run.x).any():
         accuracy = replace(accuracy, loglike=np.nan)
     if problem.tastes.is_automatic:
@@ -239,7 +240,7 @@ def refine(
     return solution, accuracy
 
 
-def _more_nodes(tastes, n_nodes: int, excess: float) -> int | None:
+def _more_nodes(n_nodes: int, excess: float) -> int | None:
     """Choose the next number to try, for an error ``excess`` times too large; None to stop.
 
     The error falls about as one over the number, and much faster in few dimensions. So it is tried
@@ -262,7 +263,7 @@ def _refine_estimates(
     while solution.run.iterations < maxiter and not solution.diagnosis.diverging.any():
         # A search that stalled in the noise of its nodes gets at least twice as many.
         excess = max(accuracy.estimates_excess, 1.0 if solution.run.converged else 2.0)
-        n_nodes = _more_nodes(accuracy.problem.tastes, accuracy.problem.tastes.n_nodes, excess)
+        n_nodes = _more_nodes(accuracy.problem.tastes.n_nodes, excess)
         if n_nodes is None:
             break
         problem = accuracy.problem.with_nodes(n_nodes)
@@ -283,10 +284,15 @@ def _with_coarse_hessian(fine: Problem, coarse: Problem, run: Run, report: Repor
     if run.sums.hessian is None or fine.is_on_limit(run.x):
         return None
     steps = quasi_newton(fine, run.x, -run.sums.hessian, _QUASI_NEWTON_STEPS, report)
-    if not steps.converged or (hessian := coarse.objective(steps.x, 2).hessian) is None:
+    if not steps.converged:
         return None
+
+    def with_hessian(x: Floats, order: int) -> Sums:
+        return replace(steps.sums, hessian=coarse.objective(x, order).hessian)
+
+    sums = holding_weak_columns(fine, with_hessian)(steps.x, 2)
     iterations = run.iterations + steps.iterations
-    return Run(steps.x, replace(steps.sums, hessian=hessian), iterations, converged=True)
+    return None if sums.hessian is None else Run(steps.x, sums, iterations, converged=True)
 
 
 def _refine_loglike(accuracy: Accuracy, problem: Problem, x: Floats) -> Accuracy:
@@ -296,7 +302,7 @@ def _refine_loglike(accuracy: Accuracy, problem: Problem, x: Floats) -> Accuracy
     Where that alone keeps the promise, it is not measured again.
     """
     tastes = problem.tastes
-    while n_nodes := _more_nodes(tastes, accuracy.loglike_nodes, accuracy.loglike_excess):
+    while n_nodes := _more_nodes(accuracy.loglike_nodes, accuracy.loglike_excess):
         surely_enough = _NODES_STEP * math.ceil(
             accuracy.loglike_nodes * accuracy.loglike_excess**2 / _NODES_STEP
         )
@@ -307,6 +313,8 @@ def _refine_loglike(accuracy: Accuracy, problem: Problem, x: Floats) -> Accuracy
         if n_nodes >= surely_enough and not tastes.log_spreads:
             loglike, error = np.nan, accuracy.in_loglike * (accuracy.loglike_nodes / n_nodes) ** 0.5
         else:
-            loglike, error, _ = _errors_in_sums(problem.with_nodes(n_nodes), x, np.zeros((len(x), 0)))
+            loglike, error, _ = _errors_in_sums(
+                problem.with_nodes(n_nodes), x, np.zeros((len(x), 0))
+            )
         accuracy = replace(accuracy, loglike=loglike, loglike_nodes=n_nodes, in_loglike=error)
     return accuracy

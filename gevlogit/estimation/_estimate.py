@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from gevlogit._errors import check_option, check_whole_number, first_few, suggest
-from gevlogit._findings import Note, findings_of
+from gevlogit._findings import Finding, Note, findings_of
 from gevlogit._progress import Progress
 from gevlogit._types import Floats, Label
 from gevlogit.estimation._accuracy import Accuracy, for_the_search, refine
@@ -28,9 +28,11 @@ from gevlogit.estimation._findings import verdict, wrong_signs
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._model import Model
-from gevlogit.estimation._search._maximise import Solution, climb_pivoting, maximise, usual_start
-from gevlogit.estimation._search._pivoting import Declared, as_declared, declared_vector
+from gevlogit.estimation._search._climb import climb_pivoting
+from gevlogit.estimation._search._maximise import Solution, maximise, usual_start
+from gevlogit.estimation._search._pivoting import declared_vector
 from gevlogit.estimation._search._problem import MAXITER, Problem
+from gevlogit.estimation._search._singular import Declared, as_declared
 from gevlogit.specification._naming import by_name, full_name
 
 #: statsmodels' names for optimisers are taken, so that its programs run. All mean the one search.
@@ -144,8 +146,8 @@ def _in_declared_order(
 ) -> tuple[Declared, Solution, Covariance]:
     """Put a solution and its covariance on the user's own parameters. The run loses its Hessian."""
     run = solution.run
-    declared = as_declared(searched, run.x, solution.diagnosis)
-    if (declared.x == run.x).all() and not declared.in_zero_columns.any():
+    declared = as_declared(searched, run, solution.diagnosis)
+    if (declared.x == run.x).all() and not declared.is_held.any():
         return declared, solution, covariance
 
     gradient = np.linalg.lstsq(declared.jacobian.T, run.sums.derivatives[0])[0]
@@ -167,6 +169,21 @@ def _in_declared_order(
     if covariance.information_factor is not None:
         covariance.information_factor = jacobian @ covariance.information_factor
     return declared, solution, covariance
+
+
+def _next_to_singular(declared: Declared) -> list[Note]:
+    """Name the entries of a Cholesky factor that are held although they are not 0."""
+    parameters = declared.problem.parameters
+    weak = parameters.free[declared.is_held & (declared.x != 0)]
+    if not len(weak):
+        return []
+    text = (
+        "The covariance of the correlated coefficients is within a standard error of a more "
+        f"singular one, in which {first_few(parameters.labels(weak))} would be 0. Those have no "
+        "ordinary standard errors, and the others are given their values. Correlate fewer "
+        "coefficients to avoid that."
+    )
+    return [Finding("on a bound", text)]
 
 
 def _never_chosen(model: Model) -> list[Label]:
@@ -203,12 +220,12 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
     classes = class_totals(problem, full) if model.tastes.has_classes else None
     ending = verdict(problem, solution, full, _never_chosen(model), classes)
     held = parameters.settled_by([limit.parameter for limit in diagnosis.binding])
-    held += [k for k in parameters.free[declared.in_zero_columns].tolist() if k not in held]
+    held += [k for k in parameters.free[declared.is_held].tolist() if k not in held]
     has_no_error = np.linalg.norm(covariance.cov_factor, axis=1) < 1e-10
     is_held = np.isin(parameters.free, held)
     is_held |= parameters.are("weight")[parameters.free] & has_no_error
     notes: list[Note] = [*wrong_signs(model.pooled.problem)] if model.tastes.log_means else []
-    notes += [*ending.notes, *covariance.findings]
+    notes += [*ending.notes, *_next_to_singular(declared), *covariance.findings]
 
     # A simulated log-likelihood is reported on as many nodes as its own accuracy took.
     llf, maxima, converged = float(run.sums.value), solution.maxima, ending.converged

@@ -62,18 +62,12 @@ class RandomTastes(Tastes):
         #: They are in the order in which L is triangular, which only a search ever changes.
         self.correlated = sorted({k for q, j in cells if q != j for k in (q, j)})
         self.blocks = {"spreads": [self._declare_spread(q, j) for q, j in cells]}
-        self.log_spreads = self._log_spreads()
-        #: The variables in which each node has a mirror image. Only a search has any.
-        self.paired: list[int] = []
+        self.log_spreads = _log_spreads(self)
         self.log_means = {
             column: distribution.sign
             for column, distribution in zip(columns, distributions, strict=True)
             if distribution.sign and not distribution.is_scale
         }
-
-    def _log_spreads(self) -> list[int]:
-        """List the entries of L whose row is that of a logarithm."""
-        return [k for k, (q, _) in self.spread_cells.items() if self.distributions[q].sign]
 
     def in_order(self, order: list[int]) -> RandomTastes:
         """Copy the tastes, with an L that is triangular in this order of the correlated ones.
@@ -86,7 +80,7 @@ class RandomTastes(Tastes):
             entry: (j, q) if q != j and order.index(q) < order.index(j) else (q, j)
             for entry, (q, j) in self.spread_cells.items()
         }
-        tastes.log_spreads = tastes._log_spreads()
+        tastes.log_spreads = _log_spreads(tastes)
         return tastes
 
     def _declare_spread(self, q: int, j: int) -> Parameter:
@@ -145,20 +139,8 @@ class RandomTastes(Tastes):
             tastes.seed = seed
         return tastes
 
-    def with_pairs(self, variables: list[int]) -> RandomTastes:
-        """Copy the tastes, with half of the nodes as the other half negated in some variables."""
-        tastes = copy.copy(self)
-        tastes.within, tastes.paired = tastes, variables
-        return tastes
-
     def rule(self, choosers: Ints) -> Floats:
         """Use shifted lattices, or for a fit that was made on plain draws, Sobol' points."""
-        if self.paired and self.n_nodes % 2 == 0:
-            half = normal_rule(self.n_random, self.n_nodes // 2, self.seed, choosers)
-            half[-1] -= np.log(2)
-            rule = np.concatenate([half, half], axis=2)
-            rule[self.paired, :, half.shape[2] :] *= -1
-            return rule
         if self.places_nodes:
             return normal_rule(self.n_random, self.n_nodes, self.seed, choosers)
         z = special.ndtri(sobol_uniforms(self.n_random, self.n_nodes, self.seed, choosers))
@@ -290,6 +272,11 @@ class RandomTastes(Tastes):
         if self.log_spreads:
             note += " meanlog and sdlog are the mean and the sd of a coefficient's logarithm."
         return [note]
+
+
+def _log_spreads(tastes: RandomTastes) -> list[int]:
+    """List the entries of L whose row is that of a logarithm."""
+    return [k for k, (q, _) in tastes.spread_cells.items() if tastes.distributions[q].sign]
 
 
 @dataclass(kw_only=True)

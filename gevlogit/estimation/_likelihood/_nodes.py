@@ -23,7 +23,7 @@ from functools import cached_property
 import numpy as np
 
 from gevlogit import _scratch
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Bools, Floats
 from gevlogit.specification._random_tastes import RandomTastes
 from gevlogit.specification._utility_gradient import inner
 

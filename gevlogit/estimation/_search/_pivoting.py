@@ -7,7 +7,7 @@ nodes' errors are magnified. Many correlated coefficients nearly always have one
 
 So the search *pivots* (Higham, *Accuracy and Stability of Numerical Algorithms*, section 10.3): it
 puts first the coefficient that varies most, and so on. That is the same model on other parameters,
-and `as_declared` turns its solution back into the factor that the user asked for.
+whose solution is at last turned back into the factor that the user asked for.
 """
 
 from __future__ import annotations
@@ -17,9 +17,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 from scipy import linalg
 
-from gevlogit._types import Bools, Floats, Ints
+from gevlogit._types import Floats, Ints
 from gevlogit.estimation._likelihood._simulated import SimulatedLikelihood
-from gevlogit.estimation._search._diagnosis import Diagnosis
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.specification._random_tastes import RandomTastes
 
@@ -27,12 +26,7 @@ from gevlogit.specification._random_tastes import RandomTastes
 #: later one's.
 _POOR_RATIO = 1.5
 #: The later one must also move utility by this much more, so that mere noise is never reordered.
-_NEGLIGIBLE = 0.02
-#: A column is faint if none of its entries moves utility by this many scales.
-_FAINT = 0.15
-#: A last column is 0 if all its entries are within this many standard errors of that, which is the
-#: promised accuracy, and none moves utility by more than this many scales.
-_AS_GOOD_AS_ZERO = 0.1
+_NEGLIGIBLE = 0.04
 
 
 @dataclass
@@ -72,6 +66,10 @@ class Factor:
         x[..., self.places] = matrix[(..., *np.tril_indices(len(self.order)))]
         return x
 
+    def places_from(self, column: int) -> Ints:
+        """List the places in x of the entries in one column and all later ones."""
+        return self.places[np.tril_indices(len(self.order))[1] >= column]
+
     def in_utility(self, x: Floats) -> Floats:
         """Return the factor with each row in the units by which its coefficient moves utility."""
         return self.matrix(x / self.problem.metric.sizes[self.problem.parameters.free])
@@ -103,20 +101,6 @@ class Factor:
         assert factor is not None
         return factor
 
-    def paired(self, x: Floats) -> Problem:
-        """Return the problem on nodes that are paired across 0 in the variables of faint columns.
-
-        The score of such a column is in proportion to the column, and only then is its error too.
-        """
-        is_faint = (np.abs(self.in_utility(x)) < _FAINT).all(axis=0)
-        if not is_faint.any():
-            return self.problem
-        likelihood = self.problem.likelihood
-        assert isinstance(likelihood.tastes, RandomTastes)
-        tastes = likelihood.tastes.with_pairs(np.array(self.order)[is_faint].tolist())
-        likelihood = SimulatedLikelihood(tastes, likelihood.nesting, likelihood.utility)
-        return replace(self.problem, likelihood=likelihood)
-
     def rows_for(self, other: Factor) -> list[int]:
         """List this factor's rows in the order of another's."""
         return [self.order.index(q) for q in other.order]
@@ -135,16 +119,8 @@ class Factor:
         best = self.in_order([self.order[row] for row in rows])
         return best, self.point_for(best, x)
 
-    def rank(self, x: Floats, cov_factor: Floats) -> int:
-        """Count the columns that are left once the last ones that are as good as 0 are dropped."""
-        errors = self.matrix(np.linalg.norm(cov_factor, axis=1))
-        is_zero = np.abs(self.matrix(x)) <= _AS_GOOD_AS_ZERO * errors
-        is_zero &= np.abs(self.in_utility(x)) <= _AS_GOOD_AS_ZERO
-        return int(np.flatnonzero(~is_zero.all(axis=0)).max(initial=-1)) + 1
-
     def jacobian_for(self, other: Factor, x: Floats, rank: int) -> Floats:
-        """Differentiate `point_for`, as (its place, place in x), with the columns held at 0 that
-        are beyond the ``rank``.
+        """Differentiate `point_for`, as (its place, place in x), where the factor has a ``rank``.
 
         If Σ = LL′ then dL = L Φ(L⁻¹ dΣ L⁻ᵀ), where Φ takes the lower triangle and halves the
         diagonal. The first columns of L do not depend on the last, so I can stand in for those.
@@ -157,59 +133,7 @@ class Factor:
             inverse = np.linalg.pinv(lower, rcond=0.0)
             half = inverse @ changes[:, rows] @ (inverse @ self.matrix(x)[rows]).T
             changes = lower @ ((half + half.swapaxes(1, 2)) * (np.tri(size) - np.eye(size) / 2))
-        changes[..., rank:] = 0.0
         return other.put(changes, identity).T
-
-
-@dataclass
-class Declared:
-    """The end of a search, on the parameters that the user declared."""
-
-    problem: Problem
-    x: Floats
-    diagnosis: Diagnosis
-    #: The derivative of this x in that of the search.
-    jacobian: Floats
-    #: The estimated parameters in those last columns of a Cholesky factor that are all 0.
-    in_zero_columns: Bools
-
-
-def as_declared(problem: Problem, x: Floats, diagnosis: Diagnosis) -> Declared:
-    """Undo any pivoting, and hold at exactly 0 the last columns of a singular covariance's factor."""
-    if (factor := Factor.of(problem)) is None:
-        return Declared(problem, x, diagnosis, np.eye(len(x)), np.zeros(len(x), dtype=bool))
-    declared, size = factor.in_order(sorted(factor.order)), len(factor.order)
-    rank = factor.rank(x, diagnosis.cov_factor)
-    is_kept = np.broadcast_to(np.arange(size) < rank, (size, size))
-    x = factor.put(factor.matrix(x) * is_kept, x)
-    jacobian = factor.jacobian_for(declared, x, rank)
-    in_zero_columns = declared.put(~is_kept, np.zeros(len(x), dtype=bool))
-
-    # What the diagnosis says of single entries of a pivoted factor is said of the whole.
-    binding, diverging, flat = diagnosis.binding, diagnosis.diverging.copy(), diagnosis.flat.copy()
-    free = problem.parameters.free
-    if declared is not factor:
-        binding = [limit for limit in binding if limit.parameter not in free[factor.places]]
-        for mask in (diverging, flat):
-            mask[factor.places] = mask[factor.places].any()
-    binding = [
-        limit
-        for limit in declared.problem.coordinates.limits
-        if limit in binding or limit.parameter in free[in_zero_columns]
-    ]
-    diagnosis = replace(
-        diagnosis,
-        binding=binding,
-        diverging=diverging,
-        flat=flat,
-        cov_factor=jacobian @ diagnosis.cov_factor,
-    )
-    point = factor.point_for(declared, x)
-    problem = declared.problem
-    if problem.tastes.paired:
-        tastes = problem.tastes.with_pairs([])
-        problem = replace(problem, likelihood=SimulatedLikelihood(tastes, problem.likelihood.nesting, problem.likelihood.utility))
-    return Declared(problem, point, diagnosis, jacobian, in_zero_columns)
 
 
 def declared_vector(problem: Problem, full: Floats) -> Floats:

@@ -15,7 +15,12 @@ from gevlogit.data._block import Block
 from gevlogit.data._counts import SampleCounts, count_block
 from gevlogit.data._partitioned import Source
 from gevlogit.estimation._likelihood import Likelihood, Sums
-from gevlogit.estimation._search._coordinates import Centring, Coordinates, nonzero_rows, objective_of
+from gevlogit.estimation._search._coordinates import (
+    Centring,
+    Coordinates,
+    nonzero_rows,
+    objective_of,
+)
 from gevlogit.estimation._search._linear_limits import LinearLimits
 from gevlogit.estimation._search._metric import ROUNDED, DesignMoments, Metric
 from gevlogit.estimation._search._mirrors import Mirrors

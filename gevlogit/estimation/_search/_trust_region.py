@@ -309,7 +309,9 @@ class TrustRegion:
             if ratio < 0.25:
                 radius = step.length / 2
             elif ratio > 0.75:
-                radius = max(radius, 3 * step.length)
+                # A damped step says nothing of how far the model can be trusted beyond it.
+                is_damped = self.least_damped_gain < np.inf
+                radius = 3 * step.length if is_damped else max(radius, 3 * step.length)
             x, sums, iterations = step.x, trial, iterations + 1
             self.report(sums.value)
             if until is not None and until(x):
@@ -338,15 +340,11 @@ class TrustRegion:
         share = limits.allowed_share(slack, rows @ whole)
         step = share * whole
         move = basis @ step
-        if self.mirrors is not None and is_newton and share == 1.0:
-            if (self.mirrors.signs(x + move) < 0).any():
-                # The change keeps to any limits that x is on, and may not cross the others.
-                face = linalg.null_space(rows[active]) if active.any() else np.eye(len(step))
-                factor = face @ orthonormal_basis(face.T @ information @ face)
-                point = self.mirrors.stopped_short(x, x + move, basis @ factor)
-                if (limits.slack(point) >= 0).all():
-                    move = point - x
-                    step = whole = np.linalg.lstsq(basis, move)[0]
+        if is_newton and share == 1.0:
+            point = self._stopped_short(x, x + move, information, basis, rows[active])
+            if point is not None and (limits.slack(point) >= 0).all():
+                move = point - x
+                step = whole = np.linalg.lstsq(basis, move)[0]
         shrinkage = 1.0 if growth is None else np.exp(np.clip(-growth @ move, -200, 200))
         whole_gain = _model_gain(gradient, information, whole)
         # Only rounding can make the best step a loss, and the model then proves nothing.
@@ -360,6 +358,16 @@ class TrustRegion:
             is_whole=share == 1.0,
             is_level=float(slopes @ slopes) <= _LEVEL * self.total_weight**2 and not is_broken,
         )
+
+    def _stopped_short(
+        self, x: Floats, target: Floats, information: Floats, basis: Floats, active: Floats
+    ) -> Floats | None:
+        """Call `Mirrors.stopped_short` along the ``active`` limits; None if no spread is below 0."""
+        if self.mirrors is None or (self.mirrors.signs(target) > 0).all():
+            return None
+        face = linalg.null_space(active) if len(active) else np.eye(len(information))
+        cov_factor = basis @ face @ orthonormal_basis(face.T @ information @ face)
+        return self.mirrors.stopped_short(x, target, cov_factor)
 
     def _metric_factors(self, x: Floats, sums: Sums, limits: LinearLimits) -> Floats | None:
         """Return factors that give the metric the Hessian's diagonal, if it is hiding a slope.

@@ -1,0 +1,152 @@
+"""A covariance of correlated coefficients that ends on its boundary, or next to it.
+
+With many coefficients, the maximum often has a singular covariance. The last columns of its pivoted
+Cholesky factor are then 0. The column before them may be *weak*: within a standard error of 0. The
+likelihood there has the form a s² − b s⁴ with a next to 0, so it is far from its quadratic model.
+The standard error of s is then in proportion to 1/s, and means nothing. So weak columns are held
+where the gradient vanishes, as any estimate on a bound is, and the others are given their values.
+
+`as_declared` then reports the solution on the factor that the user asked for.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from gevlogit._types import Bools, Floats, Ints
+from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._search._diagnosis import Diagnosis
+from gevlogit.estimation._search._pivoting import Factor
+from gevlogit.estimation._search._problem import Problem
+from gevlogit.estimation._search._trust_region import Objective, Run
+
+#: Columns are 0 if together they are within this many standard errors of it: the promised accuracy.
+_ZERO = 0.1
+#: They are weak if they are within this many.
+_WEAK = 1.0
+#: That is so only among this many random coefficients. With fewer, enough nodes come cheap.
+_MANY = 5
+#: A column that moves utility by this many scales for each standard error allowed is neither.
+_LARGEST_MOVE = 0.5
+#: Columns are held only once moving them would gain less than this, for choosers of weight 1.
+_SETTLED = 0.01
+#: Nor may the likelihood curve upwards in them by more than this many of that curvature's own
+#: standard errors, which are about √(2/n) times the typical curvature for n choosers.
+_UPWARD = 0.2
+
+
+@dataclass
+class _LastColumns:
+    """The columns of a factor from one on, with their information once the rest adapt."""
+
+    #: The number of the first, and their places in x.
+    first: int
+    places: Ints
+    #: With any negative eigenvalues made positive.
+    information: Floats
+
+
+def _last_columns(factor: Factor, x: Floats, sums: Sums, reach: float) -> _LastColumns | None:
+    """Find the most last columns that have settled within ``reach`` standard errors of 0."""
+    problem, (gradient, hessian) = factor.problem, sums.derivatives
+    # Work in units of utility, and for choosers of weight 1.
+    sizes, weight = problem.metric.sizes[problem.parameters.free], problem.counts.mean_sample_weight
+    x, gradient = x / sizes, gradient * sizes / weight
+    information = -hessian * np.outer(sizes, sizes) / weight
+    typical = np.median(np.diag(information)[factor.places])
+    noise = (
+        _UPWARD * typical * np.sqrt(2 * weight / problem.mean_weight / problem.counts.n_choosers)
+    )
+
+    for first in range(len(factor.order)):
+        last = factor.places_from(first)
+        if np.abs(x[last]).max() > _LARGEST_MOVE * np.sqrt(reach):
+            continue
+        rest = np.setdiff1d(np.arange(len(x)), last)
+        # Schur's complement is the information once the rest have adapted.
+        between = information[np.ix_(rest, last)]
+        follow = np.linalg.lstsq(information[np.ix_(rest, rest)], between)[0]
+        values, vectors = np.linalg.eigh(information[np.ix_(last, last)] - between.T @ follow)
+        slopes = vectors.T @ (gradient[last] - follow.T @ gradient[rest])
+        gain = slopes**2 @ (0.5 / np.maximum(np.abs(values), abs(noise) + 1e-300))
+        definite = vectors * np.abs(values) @ vectors.T
+        is_settled = (
+            values[0] > -noise and gain < _SETTLED * len(last) ** 0.5 * problem.mean_weight / weight
+        )
+        if is_settled and x[last] @ definite @ x[last] < reach**2:
+            return _LastColumns(first, last, weight * definite / np.outer(sizes[last], sizes[last]))
+    return None
+
+
+def _has_many(problem: Problem) -> bool:
+    return problem.tastes.n_random >= _MANY
+
+
+def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
+    """Return an objective in which weak columns have no slope, and no tie to other parameters."""
+    if not _has_many(problem) or (factor := Factor.of(problem)) is None:
+        return objective
+
+    def held(x: Floats, order: int) -> Sums:
+        sums = objective(x, order)
+        if sums.hessian is None or (weak := _last_columns(factor, x, sums, _WEAK)) is None:
+            return sums
+        gradient, hessian = sums.derivatives
+        gradient[weak.places] = hessian[weak.places] = hessian[:, weak.places] = 0.0
+        hessian[np.ix_(weak.places, weak.places)] = -weak.information
+        return sums
+
+    return held
+
+
+@dataclass
+class Declared:
+    """The end of a search, on the parameters that the user declared."""
+
+    problem: Problem
+    x: Floats
+    diagnosis: Diagnosis
+    #: The derivative of this x in that of the search, with the held columns staying as they are.
+    jacobian: Floats
+    #: The estimated parameters in those last columns of a Cholesky factor that are 0 or weak.
+    is_held: Bools
+
+
+def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
+    """Undo any pivoting, and hold the last columns of a factor if they are 0 or weak."""
+    x, free = run.x, problem.parameters.free
+    if (factor := Factor.of(problem)) is None:
+        return Declared(problem, x, diagnosis, np.eye(len(x)), np.zeros(len(x), dtype=bool))
+    declared, rank = factor.in_order(sorted(factor.order)), len(factor.order)
+
+    if run.converged and (zero := _last_columns(factor, x, run.sums, _ZERO)) is not None:
+        x, rank = x.copy(), zero.first
+        x[zero.places] = 0.0
+    n_firm = rank
+    if _has_many(problem) and (weak := _last_columns(factor, run.x, run.sums, _WEAK)) is not None:
+        n_firm = min(weak.first, rank)
+    jacobian = factor.jacobian_for(declared, x, rank)
+    jacobian[declared.places_from(n_firm)] = jacobian[:, factor.places_from(n_firm)] = 0.0
+    is_held = np.isin(np.arange(len(x)), declared.places_from(n_firm))
+
+    # What the diagnosis says of single entries of a pivoted factor is said of the whole.
+    on_bound = {limit.parameter for limit in diagnosis.binding}
+    diverging, flat = diagnosis.diverging.copy(), diagnosis.flat.copy()
+    if declared is not factor:
+        on_bound -= set(free[factor.places])
+        for mask in (diverging, flat):
+            mask[factor.places] = mask[factor.places].any()
+    in_zero_columns = set(free[declared.places_from(rank)])
+    binding = [
+        limit
+        for limit in declared.problem.coordinates.limits
+        if limit.parameter in in_zero_columns
+        or (limit.parameter in on_bound and limit in diagnosis.binding)
+    ]
+    cov_factor = jacobian @ diagnosis.cov_factor
+    diagnosis = replace(
+        diagnosis, binding=binding, diverging=diverging, flat=flat, cov_factor=cov_factor
+    )
+    return Declared(declared.problem, factor.point_for(declared, x), diagnosis, jacobian, is_held)
