@@ -29,6 +29,11 @@ U = TypeVar("U")
 
 #: Cases in the part of a large sample that gives the starting values.
 PILOT_CASES = 5_000
+#: A case of more alternatives than this costs more and tells more, so a pilot takes fewer of them.
+_MANY_SLOTS = 100
+#: But it takes at least this share of `PILOT_CASES`, and so many cases for each coefficient.
+_LEAST_PILOT_SHARE = 0.15
+_CASES_PER_COEFFICIENT = 50
 #: The most threads that share out blocks, unless the user asks for more.
 _MOST_THREADS = 8
 
@@ -171,16 +176,24 @@ class Source:
         return self._partitions.total(task)
 
     def pilot(self) -> Source | None:
-        """Return about `PILOT_CASES` of a large sample, in memory; None if it is not large."""
+        """Return a part of a large sample, in memory; None if the sample is not large."""
         if self._change is not None:
             return None
         blocks = self.blocks
-        share = PILOT_CASES / sum(len(block.cases) for block in blocks)
+        share = _pilot_cases(blocks[0]) / sum(len(block.cases) for block in blocks)
         count = max(round(share * len(blocks)), 2)
         if 4 * count > len(blocks):
             return None
         evenly_spaced = ((np.arange(count) + 0.5) * len(blocks) / count).astype(int)
         return Source.of([blocks[k] for k in evenly_spaced], self.threads)
+
+
+def _pilot_cases(block: Block) -> float:
+    """Return about how many cases a pilot takes, in a sample whose blocks are like this one."""
+    n_generic, n_slots, _ = block.generic.shape
+    n_coefficients = n_generic + n_slots * (len(block.chooser) + len(block.specific))
+    share = max(_MANY_SLOTS / n_slots, _LEAST_PILOT_SHARE)
+    return min(max(share * PILOT_CASES, _CASES_PER_COEFFICIENT * n_coefficients), PILOT_CASES)
 
 
 def usable_cores() -> int:

@@ -3,11 +3,14 @@
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
 
+import gevlogit as gl
 from gevlogit.data._formula._parse import Resolver, parse
-from gevlogit.data._ids import code_cases, number_copies
+from gevlogit.data._ids import code_cases, number_copies, repeated_labels
+from gevlogit.data._labels import encode
 from gevlogit.data._response import Choices
+from tests.support import LONG, choose, grid
 
 
 def test_ids_that_are_sorted_already():
@@ -40,3 +43,44 @@ def test_choices_of_some_cases_with_and_without_counts():
     counted = Choices(np.arange(3), slots, np.ones(3)).take(cases)
     assert_array_equal([single.case, single.slot], [counted.case, counted.slot])
     assert_array_equal(single.slot, [3, 4, 3])
+
+
+@pytest.mark.parametrize("dtype", ["int8", "int64"])
+@pytest.mark.parametrize("labels", [[5, 0, 3], [5, -1, 3], [127, 2]])
+def test_small_integers_are_coded_as_other_labels_are(labels, dtype):
+    values = pd.Series(np.resize(labels, 3000), dtype=dtype)
+    codes, in_use = encode(values)
+    same_codes, same_labels = encode(values.astype(object))
+    assert_array_equal(codes, same_codes)
+    assert in_use == same_labels == sorted(labels)
+
+
+@pytest.mark.parametrize(
+    ("case", "label", "expected"),
+    [
+        ([0, 0, 1, 1], [1, 0, 1, 0], [1, 0]),
+        ([0, 0], [1, 0], [1, 0]),
+        ([0, 0, 1, 1], [1, 0, 0, 1], None),
+        ([0, 0, 1, 1], [1, 1, 1, 1], None),
+        ([0, 1, 1, 0], [1, 0, 1, 0], None),
+        ([1, 1, 0, 0], [1, 0, 1, 0], None),
+        ([0, 0, 0, 1], [1, 0, 1, 0], None),
+        ([0, 0, 1], [1, 0, 1], None),
+    ],
+)
+def test_which_rows_are_balanced(case, label, expected):
+    labels = repeated_labels(np.array(case), np.array(label), max(case) + 1)
+    assert (labels if labels is None else labels.tolist()) == expected
+
+
+@pytest.mark.parametrize("labels", [[0, 1, 2, 3], [2, 0, 3, 1]])
+@pytest.mark.parametrize("nests", [{"n": [0, 3]}, "nest"], ids=["listed", "by row"])
+def test_a_balanced_table_and_the_same_rows_shuffled(labels, nests):
+    table = grid(80, labels)
+    table = choose(table, table["x"]).assign(nest=lambda t: (t["alt"] + t["case"] % 3) % 4 // 2)
+    balanced, shuffled = (
+        gl.NestedLogit.from_formula("choice ~ x + price", rows, **LONG, nests=nests)
+        for rows in (table, table.sample(frac=1, random_state=0))
+    )
+    params = np.linspace(0.3, 0.9, len(balanced.exog_names))
+    assert_allclose(balanced.score(params), shuffled.score(params))
