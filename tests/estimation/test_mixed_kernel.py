@@ -14,6 +14,7 @@ from scipy import integrate, optimize
 import gevlogit as gl
 from gevlogit.estimation._likelihood._conditional import is_plain_logit
 from gevlogit.estimation._likelihood._mixture import Panel
+from gevlogit.estimation._likelihood._stacks import shares_nodes
 from gevlogit.estimation._search import _coordinates
 from gevlogit.specification._mixing import DISTRIBUTIONS, Normal
 from tests.estimation.test_derivatives import check_derivatives
@@ -146,11 +147,9 @@ def test_the_two_kernels_agree(seed):
             assert_same(logit, nested, block)
 
 
-@pytest.mark.parametrize("seed", range(30))
-def test_a_node_is_an_ordinary_model_and_derivatives_are_differences(seed):
-    rng = np.random.default_rng(seed)
-    # So few nodes stay still, and the derivatives are then exactly those of the value.
-    problem = any_model(rng, draws=6, nests=TREES[seed % len(TREES)])._model.problem
+def check_against_ordinary_model_and_differences(model, rng):
+    """The model must have so few nodes that they stay still, for its derivatives to be exact."""
+    problem = model._model.problem
     likelihood, tastes, block = problem.likelihood, problem.tastes, problem.source.blocks[0]
     full, wanted = any_point(rng, problem.parameters)
     wanted[0] = True
@@ -174,6 +173,55 @@ def test_a_node_is_an_ordinary_model_and_derivatives_are_differences(seed):
     assert_allclose(gradient @ direction, (up.value - down.value) / 2e-6, rtol=1e-6, atol=1e-6)
     change = (up.gradient - down.gradient) / 2e-6
     assert_allclose(hessian @ direction, change, atol=1e-6 * np.abs(change).max())
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_a_node_is_an_ordinary_model_and_derivatives_are_differences(seed):
+    rng = np.random.default_rng(seed)
+    check_against_ordinary_model_and_differences(any_model(rng, 6, TREES[seed % len(TREES)]), rng)
+
+
+@pytest.mark.parametrize("nests", [None, {"low": [*range(14), {"inner": list(range(14, 30))}]}])
+@pytest.mark.parametrize("tastes", [TASTES[2], TASTES[4], TASTES[6]])
+def test_counts_of_many_alternatives_share_their_choice_set(nests, tastes, switch):
+    rng, table = np.random.default_rng(0), grid(6, list(range(45)))
+    table = table.assign(count=rng.poisson(3, len(table)), shift=rng.normal(size=len(table)))
+    table = table.assign(time=np.exp(table["shift"] / 2)).query("case > 0 or alt > 20")
+    options = {**tastes, "nests": nests, "nonlinear": {"lam": 1.0}, "scale_by": "z", "draws": 6}
+    formula = "count ~ x + price + w + boxcox(time, lam) | 0"
+    model = gl.MixedLogit.from_formula(formula, table, **LONG, counts=True, **options)
+    assert shares_nodes(model._model.problem.source.blocks[0])
+    switch(tile_cells=8_000)
+    check_against_ordinary_model_and_differences(model, rng)
+
+
+@pytest.mark.parametrize("size", [1.0, 400.0])
+def test_small_nests_scales_with_nests_that_are_not_on_offer(size):
+    table = survey(np.random.default_rng(3))
+    options = {**TASTES[0], **TREES[2], "panel": "person", "draws": 6}
+    model = gl.MixedLogit.from_formula("choice ~ x + price | 0", table, **LONG, **options)
+    likelihood, (block,) = model._model.problem.likelihood, model._model.problem.source.blocks
+    full = np.array([size, -size, 0.0, 0.0, 1.0, 0.05, 0.001, 0.01])
+    wanted = np.array([True, True, False, False, False, True, True, True])
+    mixed, ordinary = (one.at(full, wanted) for one in (likelihood, likelihood.unmixed()))
+    got, expected = mixed.sums(1, block), ordinary.sums(1, block)
+    assert_allclose(got.value, expected.value, rtol=1e-12)
+    assert_allclose(got.gradient, expected.gradient, rtol=1e-9, atol=1e-6)
+
+
+def test_a_certain_choice_with_a_huge_variable_adds_nothing_under_nests():
+    table = grid(40, list("abcde")).assign(
+        choice=lambda rows: 1 * (rows.index % 5 == rows["case"] % 5)
+    )
+    options = {**LONG, **TASTES[0], **TREES[1], "draws": 6}
+    hessians = []
+    for size in 1e3, 1e12:
+        table.loc[table["case"] == 1, "z"] = size
+        model = gl.MixedLogit.from_formula("choice ~ x + price | 0 + z", table, **options)
+        params = pd.Series(0.5, model.exog_names)
+        params["z[b]"] = 1.0
+        hessians.append(model.hessian(params))
+    assert_allclose(*hessians, rtol=1e-9, atol=1e-9)
 
 
 class SinhNormal(Normal):

@@ -13,7 +13,8 @@ once a pass, and returns an `Evaluation`, which gives the terms of one block aft
       _conditional     gives the likelihood at each node, and puts together
         _stacks          the design, laid out by observation,
         _nested_kernel   the derivatives in the utilities, under a tree of nests,
-        _logit_kernel    the same without nests, and
+        _logit_kernel    the same without nests,
+        _gap_kernel      the same for counts, from another row's, and
         _node_products   their products with the design.
 """
 

@@ -7,6 +7,7 @@ left to do here is the chain rule: through terms that are not linear, and from l
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -16,6 +17,7 @@ from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
 from gevlogit.estimation._likelihood._evaluation import Evaluation
+from gevlogit.estimation._likelihood._gap_kernel import GapKernel
 from gevlogit.estimation._likelihood._logit_kernel import PADDING, LogitKernel
 from gevlogit.estimation._likelihood._nested_kernel import Branch, NestedKernel, standardise
 from gevlogit.estimation._likelihood._node_products import (
@@ -27,7 +29,7 @@ from gevlogit.estimation._likelihood._node_products import (
     by_row,
 )
 from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes
-from gevlogit.estimation._likelihood._stacks import DesignStacker, StackedDesign, stacks_of
+from gevlogit.estimation._likelihood._stacks import DesignStacker, Stack, StackedDesign, stacks_of
 
 #: Numbers in the working arrays of a tile, which is some observations at some of their nodes.
 TILE_CELLS = 250_000
@@ -61,6 +63,10 @@ class Observations:
     chosen: Ints | None = None
     #: Under nests, (observation, row, choice): the rows that are mere padding, if any are.
     padding: Bools | None = None
+    #: Where the design is one of gaps: the leaders, and each observation's, in ascending order.
+    #: The ``tree`` is then only the nest that they lie in.
+    leaders: Observations | None = None
+    leader: Ints | None = None
 
     @property
     def n_derivatives(self) -> int:
@@ -72,18 +78,28 @@ class Observations:
         """About how many numbers each observation needs at each node."""
         _, n_curved, n_rows, _, n_levels = self.design.term_slopes.shape
         per_choice = n_rows * (n_curved + (1 if self.tree is None else _NESTED_CELLS))
-        if self.order < 2:
-            return self.lengths * per_choice + 2 * n_levels
         size = 1 + self.n_derivatives
-        return (self.lengths * (per_choice + size) + 3 * n_levels * size) // 4
+        if self.order < 2:
+            cells = self.lengths * per_choice + 2 * n_levels
+        else:
+            cells = (self.lengths * (per_choice + size) + 3 * n_levels * size) // 4
+        if self.leaders is None or self.leader is None:
+            return cells
+        return cells + size // 2 + (self.leaders.cells // np.bincount(self.leader))[self.leader]
 
     def take(self, some: Ints) -> Observations:
         """Return some of them, in ascending order, without the padding that others needed."""
         length = self.lengths[some].max()
         # A run of them needs no copy.
         run = slice(some[0], some[-1] + 1) if some[-1] - some[0] + 1 == len(some) else some
+        leaders, leader = None, None
+        if self.leaders is not None and self.leader is not None:
+            needed, leader = np.unique(self.leader[some], return_inverse=True)
+            leaders = self.leaders.take(needed)
         return replace(
             self,
+            leaders=leaders,
+            leader=leader,
             places=self.places[some],
             choosers=self.choosers[some],
             lengths=self.lengths[some],
@@ -94,11 +110,13 @@ class Observations:
 
     def without_others(self) -> Observations:
         """Return the same at order 0."""
-        return replace(self, order=0, design=self.design.without_others(), n_scales=0)
+        design = self.design.without_others()
+        leaders = None if self.leaders is None else self.leaders.without_others()
+        return replace(self, order=0, design=design, n_scales=0, leaders=leaders)
 
     def at(self, nodes: Nodes) -> Conditional:
         """Compute their likelihood at their nodes."""
-        return Conditional(self, nodes)
+        return Conditional(self, nodes) if self.leaders is None else _Following(self, nodes)
 
 
 def is_plain_logit(evaluation: Evaluation) -> bool:
@@ -116,21 +134,28 @@ def observations_of(
     else:
         tree = Branch.of_tree(*evaluation.nests(block))
     stacker = DesignStacker(block, evaluation.utility, indices, unit, order)
+    n_scales = len(evaluation.nesting_rows) if order else 0
 
-    groups = []
-    for stack, x in stacks_of(block, function, None if tree is None else tree.slots):
-        part = stacker.design(stack, x)
-        group = Observations(stack.places, stack.choosers, stack.lengths, order, part)
-        if tree is None:
-            part.terms[stack.padding, 0] = PADDING
+    def observations(stack: Stack) -> Observations:
+        """Add to a stack's design what its kernel needs."""
+        design = stacker.design(stack)
+        group = Observations(
+            stack.places, stack.choosers, stack.lengths, order, design, tree, n_scales
+        )
+        if stack.leaders is not None:
+            group.leaders, group.leader = observations(stack.leaders), stack.leader
+            group.tree = None if tree is None else tree.holding(stack.chosen[0, 0])
+        elif tree is None:
+            design.terms[stack.padding, 0] = PADDING
         else:
-            standardise(part.terms, tree, stack.padding)
-            group.padding = stack.padding if stack.padding.any() else None
+            standardise(design.terms, tree, stack.padding)
             is_made = np.arange(stack.lengths[0]) < stack.lengths[:, None]
             group.chosen = np.where(is_made, np.argsort(tree.slots)[stack.chosen], -1)
-            group.tree, group.n_scales = tree, len(evaluation.nesting_rows) if order else 0
-        groups.append(group)
-    return groups
+            group.padding = stack.padding if stack.padding.any() else None
+        return group
+
+    stacks = stacks_of(block, function, None if tree is None else tree.slots)
+    return [observations(stack) for stack in stacks]
 
 
 class Conditional:
@@ -150,17 +175,18 @@ class Conditional:
                 self._levels[1:] *= self._scale
                 self._levels[1 + indices.scale] = self._scale
 
-        utilities = partial(at_levels, self._design.terms, self._levels)
-        self._kernel: Kernel
-        if observations.tree is None:
-            self._kernel = LogitKernel(utilities)
-        else:
-            assert observations.chosen is not None
-            chosen, padding = observations.chosen.T, observations.padding
-            if padding is not None:
-                padding = padding.transpose(1, 2, 0)
-            self._kernel = NestedKernel(observations.tree, utilities(), chosen, padding)
+        self._kernel = self._make_kernel(partial(at_levels, self._design.terms, self._levels))
         self.log_p = self._kernel.log_p
+
+    def _make_kernel(self, utilities: Callable[[], Floats]) -> Kernel:
+        """Evaluate the kernel that suits the nests, given a function that computes its input."""
+        observations = self._observations
+        tree, chosen, padding = observations.tree, observations.chosen, observations.padding
+        if tree is None or chosen is None:
+            return LogitKernel(utilities)
+        if padding is not None:
+            padding = padding.transpose(1, 2, 0)
+        return NestedKernel(tree, utilities(), chosen.T, padding)
 
     def _slopes(self, columns: Floats, curved: Floats) -> UtilitySlopes:
         """Gather slopes in the indices, the coefficients and the first few curved parameters."""
@@ -192,6 +218,9 @@ class Conditional:
     @cached_property
     def gradient(self) -> Floats:
         """The gradient of ``log_p``, in the indices and then the others."""
+        return self._gradient()
+
+    def _gradient(self) -> Floats:
         n_scales = self._observations.n_scales
         gradient = self._x.summed(self._kernel.in_utilities, n_spare=n_scales)
         if n_scales:
@@ -211,21 +240,24 @@ class Conditional:
 
     def hessian(self, motion: NodeMotion, weights: Floats) -> Floats:
         """Sum the Hessians of ``log_p`` under weights, but for `NodeMotion.pull_hessian`."""
-        n_indices, size = self._n_indices, self._observations.n_derivatives
-        hessian = NodeHessian(self._x, self._kernel.diagonal, size, weights)
-        self._kernel.add_squares(self._x, hessian)
-        for number in range(len(self._x.curved)):
-            with _scratch.reused():
-                self._add_curved(number, hessian)
-        second, in_others = hessian.parts()
-
+        second, in_others = self.second_derivatives(weights)
         self._to_indices(second)
-        self._to_indices(second[:, :n_indices].swapaxes(0, 1))
+        self._to_indices(second[:, : self._n_indices].swapaxes(0, 1))
         self._nodes.add_transforms(second, self.gradient)
         total = motion.chain_rule(second, weights)
         first_other = len(total) - len(in_others)
         total[first_other:, first_other:] += in_others
         return total
+
+    def second_derivatives(self, weights: Floats) -> tuple[Floats, Floats]:
+        """Return `NodeHessian.parts`, which are in the indices' levels and the others."""
+        size = self._observations.n_derivatives
+        hessian = NodeHessian(self._x, self._kernel.diagonal, size, weights)
+        self._kernel.add_squares(self._x, hessian)
+        for number in range(len(self._x.curved)):
+            with _scratch.reused():
+                self._add_curved(number, hessian)
+        return hessian.parts()
 
     def _add_curved(self, number: int, hessian: NodeHessian) -> None:
         """Add Σ (ω x x′ + μ ∇²u) in one curved parameter, against itself and all before it.
@@ -248,3 +280,36 @@ class Conditional:
         # The transpose adds the other half of its own second derivative.
         column[-1] /= 2
         hessian.add_cross(len(x) - 1, column, x.places)
+
+
+class _Following(Conditional):
+    """The likelihood of observations that follow leaders: the leader's, times exp(the gap)."""
+
+    def __init__(self, observations: Observations, nodes: Nodes) -> None:
+        assert observations.leaders is not None
+        assert observations.leader is not None
+        super().__init__(observations, nodes)
+        self._leader = observations.leader
+        #: Each leader's first follower, which has the same nodes.
+        self._firsts = np.flatnonzero(np.diff(self._leader, prepend=-1))
+        self._leaders = observations.leaders.at(Nodes(nodes.indices, nodes.z.take(self._firsts, 1)))
+        self.log_p = self.log_p + self._leaders.log_p[self._leader]
+
+    def _make_kernel(self, utilities: Callable[[], Floats]) -> Kernel:
+        if (nest := self._observations.tree) is None:
+            return GapKernel(utilities(), 1.0, None)
+        return GapKernel(utilities(), nest.scale, nest.parameter)
+
+    def _gradient(self) -> Floats:
+        gradient = super()._gradient()
+        gradient += _scratch.take(self._leaders.gradient, self._leader, 1)
+        return gradient
+
+    def gradient_moments(self, posterior: Floats) -> Floats:
+        return self._nodes.moments(self.gradient, posterior)
+
+    def second_derivatives(self, weights: Floats) -> tuple[Floats, Floats]:
+        second, in_others = super().second_derivatives(weights)
+        of_leaders = self._leaders.second_derivatives(np.add.reduceat(weights, self._firsts))
+        second += _scratch.take(of_leaders[0], self._leader, 2)
+        return second, in_others + of_leaders[1]

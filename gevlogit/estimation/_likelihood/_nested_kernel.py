@@ -84,6 +84,10 @@ class Branch:
         """The rows that are its members."""
         return slice(self.bounds[len(self.children)], self.bounds[-1])
 
+    def holding(self, slot: int) -> Branch:
+        """Return the nest of which a slot is itself a member."""
+        return next((child.holding(slot) for child in self.children if slot in child.slots), self)
+
     def row_scales(self) -> Floats:
         """Return the scale of the nest that each row below it is a member of."""
         n_own = self.own_rows.stop - self.own_rows.start

@@ -21,6 +21,8 @@ import numpy as np
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.data._ids import count_up
+from gevlogit.data._response import Choices
 from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._likelihood._nodes import Indices
 from gevlogit.specification._design import Design
@@ -30,6 +32,8 @@ from gevlogit.specification._utility import PreparedUtility, UtilityFunction
 _SIMILAR = 1.6
 #: Stacks expand the constants and chooser variables. They are kept up to this many times the size.
 _MOST_GROWTH = 4
+#: With counts, `_gap_kernel` is faster once a nest has so many chosen rows in a case.
+_FOLLOWERS = 10
 
 
 @dataclass
@@ -51,6 +55,16 @@ class Stack:
     padding: Bools
     #: (observation, row, choice): the cell from which each row is measured, if there is one.
     origins: Ints | None
+    #: Where the one row is a gap, as in `_gap_kernel`: the leaders, and each observation's.
+    leaders: Stack | None = None
+    leader: Ints | None = None
+    #: All the block's columns, once they are laid out.
+    columns: Floats | None = None
+
+    def with_columns(self, design: Design) -> Stack:
+        """Return the stack with a design laid out for it, and for any leaders."""
+        leaders = None if self.leaders is None else self.leaders.with_columns(design)
+        return replace(self, leaders=leaders, columns=self.lay_out(design))
 
     def of_rows(self, by_cell: Floats) -> Floats:
         """Turn (cell, ...) into (observation, row, choice, ...)."""
@@ -83,29 +97,66 @@ class Stack:
         return x
 
 
-def stacks_of(
-    block: Block, utility: UtilityFunction, slots: Ints | None
-) -> list[tuple[Stack, Floats]]:
-    """List a block's stacks, each with all the block's columns laid out for it.
+def stacks_of(block: Block, utility: UtilityFunction, slots: Ints | None) -> list[Stack]:
+    """List a block's stacks, with their columns.
 
     The rows are the ``slots`` in that order. With None they are each choice's *rivals*, which are
     the other alternatives on offer, measured from the chosen one. No parameter changes any of
     this, so the block keeps it, but for columns that have grown large.
     """
     rows = None if slots is None else slots.tobytes()
-    stacks = block.derived(("stacks", rows), partial(_make_stacks, block, slots))
+    make = _gap_stacks if shares_nodes(block) else _whole_stacks
+    stacks = block.derived(("stacks", rows), partial(make, block, slots))
 
-    def with_columns() -> list[tuple[Stack, Floats]]:
+    def with_columns() -> list[Stack]:
         design = Design.of(block, utility.centres, utility.n_labels)
-        return [(stack, stack.lay_out(design)) for stack in stacks]
+        return [stack.with_columns(design) for stack in stacks]
 
-    cells = len(block.choices.case) * block.generic.shape[1] * len(utility.blocks.coefficients)
-    if cells > _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size):
+    n_cells = sum(one.cells.size for stack in stacks for one in (stack, stack.leaders) if one)
+    room = _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size)
+    if n_cells * len(utility.blocks.coefficients) > room:
         return with_columns()
     return block.derived(("stacked columns", rows, utility.centres.tobytes()), with_columns)
 
 
-def _make_stacks(block: Block, slots: Ints | None) -> list[Stack]:
+def shares_nodes(block: Block) -> bool:
+    """Say whether so many observations share their case and their nest that gaps save time."""
+    choices = block.choices
+    if choices.count is None:
+        return False
+    n_leaders = len(block.cases) * len(np.unique(block.slot_groups))
+    return len(choices.case) >= _FOLLOWERS * n_leaders
+
+
+def _gap_stacks(block: Block, slots: Ints | None) -> list[Stack]:
+    """Make stacks of gaps, nest by nest. The first of a case's choices in a nest is the leader."""
+    assert block.panel is not None
+    case, slot, n_cases = block.choices.case, block.choices.slot, len(block.cases)
+    cells, groups, stacks = slot * n_cases + case, block.slot_groups[slot], []
+    for group in np.unique(groups):
+        in_group = np.flatnonzero(groups == group)
+        _, firsts, sizes = np.unique(case[in_group], return_index=True, return_counts=True)
+        leading = in_group[firsts]
+        choices = Choices(case[leading], slot[leading], np.ones(len(leading)))
+        for leaders in _whole_stacks(replace(block, choices=choices), slots):
+            n_following = sizes[leaders.places]
+            leader = np.arange(len(leaders.places)).repeat(n_following)
+            places = in_group[firsts[leaders.places][leader] + count_up(n_following)]
+            gaps = Stack(
+                places,
+                choosers=block.panel[case[places]],
+                lengths=np.ones_like(places),
+                cases=case[places, None],
+                chosen=slot[places, None],
+                cells=cells[places, None, None],
+                padding=np.zeros((len(places), 1, 1), dtype=bool),
+                origins=cells[leading[leaders.places][leader], None, None],
+            )
+            stacks.append(replace(gaps, leaders=leaders, leader=leader))
+    return stacks
+
+
+def _whole_stacks(block: Block, slots: Ints | None) -> list[Stack]:
     """Sort a block's observations by their shape, and find the cells of their rows."""
     panel, case, slot = Panel(block), block.choices.case, block.choices.slot
     _, n_slots, n_cases = block.generic.shape
@@ -217,8 +268,10 @@ class DesignStacker:
             self._loadings[:, self._shared_level] = 0.0
         self._loadings[:, self._shared_level] += indices.shared
 
-    def design(self, stack: Stack, x: Floats) -> StackedDesign:
-        """Make a stack's design from ``x``, which `stacks_of` gives."""
+    def design(self, stack: Stack) -> StackedDesign:
+        """Make the design of one of the stacks that `stacks_of` gives."""
+        x = stack.columns
+        assert x is not None
         if self._nonlinear is not None:
             x = x.copy()
             x[..., self._nonlinear.entries] = self._laid_out(stack, self._nonlinear)
