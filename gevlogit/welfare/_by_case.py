@@ -1,16 +1,15 @@
 """The distribution of the sum of money in each case, worked out block by block.
 
-The modules below this one compute T for a block's rows. Here the rows are averaged into cases, T
-takes the sign of the sum that is reported, and the blocks are joined into arrays with the cases
+Each question is put to every `CaseBlock`, and their answers are joined into arrays with the cases
 first. What went wrong in any block is refused or warned of once, with the names of the cases.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
-from typing import NamedTuple, TypeVar
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 
@@ -19,24 +18,19 @@ from gevlogit._findings import Finding, Kind, holding
 from gevlogit._limits import check_cells
 from gevlogit._progress import Progress
 from gevlogit._types import Bools, Floats, Ints, Label, State
-from gevlogit.data._ids import runs
-from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE, batches
-from gevlogit.shocks._gev import GEVFormulas
-from gevlogit.welfare._distribution import Moments, moments, quantiles, tails
-from gevlogit.welfare._integrals import linear_first_moments
-from gevlogit.welfare._panels import Panels
-from gevlogit.welfare._thresholds import Thresholds, find_thresholds
+from gevlogit.shocks._arrays import COPIES
+from gevlogit.welfare._blocks import CaseBlock
+from gevlogit.welfare._distribution import quantiles, tails
 from gevlogit.welfare._transitions import (
     Choices,
     atom_probabilities,
     choice_axes,
     compensated_transitions,
     density_at,
-    ordinary_transitions,
 )
 from gevlogit.welfare._utility import IndirectUtility
 
-#: Utilities and thresholds are kept between questions up to this many, and found afresh beyond.
+#: Utilities by draw are kept between questions up to this many, and computed afresh beyond.
 MOST_KEPT = 2**23
 #: The relative error above which a density comes with a warning, unless ``tol`` is looser.
 _ROUGH_DENSITY = 1e-6
@@ -47,151 +41,6 @@ Answer = TypeVar("Answer")
 def check_tolerance(tol: float) -> None:
     if not isinstance(tol, float) or not 1e-13 <= tol <= 1e-2:
         raise ValueError(f"tol must be a number from 1e-13 to 1e-2, not {tol!r}.")
-
-
-class RowBatch(NamedTuple):
-    """Figures for some of a block's rows, which are on the last axis of each array."""
-
-    #: Each row's case in the block, in ascending order, and its probability within that case.
-    cases: Ints
-    weights: Floats
-    figures: Sequence[Floats]
-    error: Floats
-
-
-class CaseBlock:
-    """A block of cases, and what has been worked out for them. Arrays have the cases last."""
-
-    def __init__(self, whole: CaseDistributions, cases: Ints) -> None:
-        self.cases, self.utility = cases, whole.utility(cases)
-        self.sign, self.tol, self._names = whole.sign, whole.tol, whole.names
-        #: The cases in which utility was found not to rise with income.
-        self.not_rising = np.zeros(len(cases), dtype=bool)
-
-    @cached_property
-    def thresholds(self) -> Thresholds:
-        """The thresholds, whose own ``utility`` may have several rows for a case."""
-        thresholds = find_thresholds(self.utility, self.tol)
-        self._require_offer(thresholds)
-        # Rows that are to be refused are left out, so that the rest can still be checked.
-        thresholds.high[thresholds.not_rising] = thresholds.low[thresholds.not_rising]
-        self.not_rising |= thresholds.utility.max_over_rows(thresholds.not_rising)
-        # Money may have the wrong sign in some of a case's draws, but not in all.
-        self.not_rising |= ~thresholds.utility.max_over_rows(thresholds.direction > 0)
-        return thresholds
-
-    def _require_offer(self, thresholds: Thresholds) -> None:
-        """Refuse the cases in which, under some draw, nothing is on offer at any income."""
-
-        def is_empty(utilities: Floats) -> Bools:
-            return np.asarray((utilities == -np.inf).all(axis=0).any(axis=1))
-
-        utility = thresholds.utility
-        rows = np.flatnonzero(thresholds.has_far_tail[1] & is_empty(utility.current))
-        if len(rows):
-            rows = rows[is_empty(utility.at(rows, thresholds.grid_end(rows, 1)))]
-        if len(rows):
-            cases = self._names(np.unique(self.cases[utility.case[rows]]))
-            raise DataError(
-                f"Nothing is on offer at any income in {name_cases(cases)}, so no sum of money "
-                "compensates. Keep an alternative such as staying at home, and check for missing "
-                "values."
-            )
-
-    @cached_property
-    def panels(self) -> Panels:
-        return Panels(self.thresholds)
-
-    @cached_property
-    def moments(self) -> Moments:
-        """The mean and variance of T, by row."""
-        of_rows = moments(self.panels)
-        self.not_rising |= self.by_row.max_over_rows(of_rows.not_rising)
-        return of_rows
-
-    @property
-    def by_row(self) -> IndirectUtility:
-        """Utility in the rows that the thresholds have."""
-        return self.thresholds.utility
-
-    @property
-    def signs(self) -> Floats:
-        """By row, the sign that turns T into the sum reported."""
-        return self.sign * self.thresholds.direction
-
-    def show_progress(self, tick: Callable[[], None]) -> None:
-        """Report this block's steps of work to the display of the question at hand."""
-        self.utility.tick = tick
-        if "thresholds" in vars(self):
-            self.by_row.tick = tick
-
-    def lump_sums(self, x: Floats) -> Floats:
-        """Give, by row, the value of T at which the sum reported is each case's ``x``."""
-        return self.thresholds.snap(self.signs * x[self.by_row.case])
-
-    def in_batches(
-        self, choices: Choices, compute: Callable[[slice], Sequence[Floats]]
-    ) -> Iterator[RowBatch]:
-        """Apply ``compute(rows)``, which returns figures and then their error.
-
-        Figures for both choices are large, so they are made for a few rows at a time.
-        """
-        utility = self.by_row
-        size = n_rows = len(utility.rows)
-        if choices == "both":
-            # A batch may be as large as the utilities, so that a user's function is seldom called.
-            size = max(MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots, 1)
-        for start in range(0, n_rows, size):
-            rows = slice(start, start + size)
-            *figures, error = compute(rows)
-            yield RowBatch(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
-
-    def compensated(self, choices: Choices) -> Iterator[RowBatch]:
-        """Yield the probability of the choices, and the first moment of the sum with them."""
-
-        def compute(rows: slice) -> list[Floats]:
-            joint = compensated_transitions(self.panels.take(rows), choices)
-            return [joint.probability, self.signs[rows] * joint.moment, joint.error]
-
-        return self.in_batches(choices, compute)
-
-    def ordinary(self) -> Iterator[RowBatch]:
-        """Yield the probability of each pair of choices with no lump sum. Each draw is a row."""
-        utility = self.utility
-        before, after = (u.reshape(len(u), -1) for u in (utility.reference, utility.current))
-        cases, weights = utility.rows.repeat(utility.n_draws), utility.draw_weights.ravel()
-        for rows in batches(len(cases), utility.n_slots**2):
-            pairs, error = ordinary_transitions(utility, before[:, rows], after[:, rows], self.tol)
-            yield RowBatch(cases[rows], weights[rows], [pairs], error)
-
-    def averaged(self, row_batches: Iterable[RowBatch]) -> list[Floats]:
-        """Average each figure over a case's rows. The list ends with their greatest error."""
-        totals: list[Floats] = []
-        errors = np.zeros(len(self.cases))
-        for cases, weights, figures, error in row_batches:
-            totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
-            starts, _ = runs(cases)
-            span = slice(cases[0], cases[-1] + 1)
-            for total, figure in zip(totals, figures, strict=True):
-                terms = np.where(weights > 0, figure * weights, 0.0)
-                total[..., span] += np.add.reduceat(terms, starts, axis=-1)
-            errors[span] = np.maximum(errors[span], np.maximum.reduceat(error, starts))
-        return [*totals, errors]
-
-    def by_linear_shortcut(self) -> list[Floats] | None:
-        """Give ``averaged(compensated("first"))`` by the shortcut, or None if it does not apply."""
-        utility, shape = self.utility, self.utility.reference.shape
-        if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
-            return None
-        if utility.not_rising().any():
-            return None
-        reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
-        by_draw = linear_first_moments(utility.shocks.parameters, reference, current, self.tol)
-        if by_draw is None:
-            return None
-        shares, moment = (values.reshape(shape) for values in by_draw)
-        moment *= self.sign * utility.direction / utility.slopes.max(axis=0)
-        return [*map(utility.mean_over_draws, (shares, moment)), np.zeros(len(self.cases))]
 
 
 #: Takes a block to its part of an answer: some arrays, with the cases last.
@@ -366,25 +215,31 @@ class CaseDistributions:
         """Give the log-sum approximation to the mean, or NaN where there is no mean."""
 
         def of_block(block: CaseBlock) -> list[Floats]:
-            return [_plain_zero(block.sign * block.utility.logsum())]
+            return [_plain_zero(block.sign * block.shares_and_logsum.logsum)]
 
         values = self.recall("logsum", lambda: self.gather("Log-sum", of_block)[0])
         return np.where(self.lacks_moment(1), np.nan, values)
 
     def gains_and_losses(self) -> list[Floats]:
         """Give the probabilities that the policy raises utility, and that it lowers it."""
-        return self.recall("gains", lambda: self._pair("Gains", IndirectUtility.better_and_worse))
+        return self.recall(
+            "gains", lambda: self._pair("Gains", lambda block: block.better_and_worse)
+        )
 
     def actual_shares(self) -> list[Floats]:
         """Give the choice probabilities before the policy, and after it."""
-        return self.recall("shares", lambda: self._pair("Shares", IndirectUtility.actual_shares))
 
-    def _pair(self, label: str, pair: Callable[[IndirectUtility], list[Floats]]) -> list[Floats]:
+        def of_block(block: CaseBlock) -> list[Floats]:
+            return [block.shares_and_logsum.at_reference, block.shares_and_logsum.at_current]
+
+        return self.recall("shares", lambda: self._pair("Shares", of_block))
+
+    def _pair(self, label: str, pair: OfBlock) -> list[Floats]:
         """Gather two figures, which change places under equivalent variation.
 
         ``pair`` takes the reference to be utility before the policy, which it then is not.
         """
-        first, second = self.gather(label, lambda block: pair(block.utility))
+        first, second = self.gather(label, pair)
         return [first, second] if self.sign < 0 else [second, first]
 
     # The loop over the blocks.
@@ -406,6 +261,7 @@ class CaseDistributions:
                 for whole, part in zip(joined, parts, strict=True):
                     whole[cases] = np.moveaxis(part, -1, 0)
                 not_rising[cases] = block.not_rising
+                self._limit_memory(number)
                 bar.advance(1 if is_single else len(cases))
         for finding, details in dict.fromkeys(held):
             self._keep(finding.warn(details))
@@ -419,15 +275,19 @@ class CaseDistributions:
         return joined
 
     def block(self, number: int) -> CaseBlock:
-        """Build a block, and keep it for the next question unless the table is large."""
-        if number in self._kept_blocks:
-            return self._kept_blocks[number]
-        cases = self.blocks[number]
-        block = CaseBlock(self, cases)
-        n_utilities = self.n_cases * self.n_draws * self.n_slots
-        if block.utility.whole_array or n_utilities <= MOST_KEPT:
+        """Give a block, with what earlier questions have worked out for it."""
+        if number not in self._kept_blocks:
+            cases = self.blocks[number]
+            block = CaseBlock(cases, self.utility(cases), self.sign, self.tol, self.names)
             self._kept_blocks[number] = block
-        return block
+        return self._kept_blocks[number]
+
+    def _limit_memory(self, number: int) -> None:
+        """Free what a block holds by draw, unless it is among the first `MOST_KEPT` utilities."""
+        block = self._kept_blocks[number]
+        n_utilities = (block.cases[-1] + 1) * self.n_draws * self.n_slots
+        if n_utilities > MOST_KEPT and not block.utility.whole_array and not block.release():
+            del self._kept_blocks[number]
 
     def _at_points(
         self,

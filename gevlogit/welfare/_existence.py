@@ -33,7 +33,8 @@ from gevlogit.prediction._scenario import of_cases
 from gevlogit.specification._design import Design
 from gevlogit.specification._tastes import Points, Tastes
 from gevlogit.specification._utility import utility_at
-from gevlogit.welfare._by_case import CaseBlock, CaseDistributions
+from gevlogit.welfare._blocks import CaseBlock
+from gevlogit.welfare._by_case import CaseDistributions
 from gevlogit.welfare._policy import Policy, TableUtility, real_change
 
 #: The moments' names, by their order.

@@ -43,6 +43,13 @@ _WIDEST_UTILITIES = 400
 _WIDEST_THRESHOLDS = 120
 #: Its cases in one step, so that they stay in the cache.
 _CASES_AT_ONCE = 4096
+#: Its pieces are counted in one case of so many.
+_SAMPLED = 61
+#: Measured against its work on one nest in one piece, that on one edge there.
+_EDGE_WORK = 1 / 16
+#: Likewise the work of `Panels` on one edge and level: for a case, and for one of its many draws.
+_PANEL_WORK = 17
+_PANEL_WORK_BY_DRAW = 1.7
 
 
 @dataclass(frozen=True)
@@ -204,14 +211,21 @@ def power_tail(nearer: Floats, tail: Floats, end: Floats, order: int) -> Floats:
 
 
 def linear_first_moments(
-    nests: NestParameters, reference: Floats, current: Floats, tol: float
+    nests: NestParameters, reference: Floats, current: Floats, tol: float, has_draws: bool = False
 ) -> tuple[Floats, Floats] | None:
     """Find Pr(i first) and E[T; i first], for GEV shocks and v(t) = current + t.
 
     By theorem 3, ``E[T; i first] = t₀ P_i + ∫ P_i(h(t)) dt``, from the least threshold t₀ up to
     i's own. All arrays are (slot, case), and T is in units of utility. Returns None if the
-    utilities are too far apart for this way.
+    utilities are too far apart for this way, or if the pieces are so many that `Panels` would be
+    quicker, as it sooner is where a case ``has_draws`` that can share its nodes.
     """
+    graph = nests.graph
+    n_pieces = np.count_nonzero(reference[:, ::_SAMPLED] != current[:, ::_SAMPLED], axis=0).max()
+    on_panels = graph.n_edges * graph.depth * (_PANEL_WORK_BY_DRAW if has_draws else _PANEL_WORK)
+    if n_pieces * (len(graph.nests) + graph.n_edges * _EDGE_WORK) > on_panels:
+        return None
+
     first, second = NestPass(nests, reference.copy()), NestPass(nests, current.copy())
     log_accuracy = -math.log(NEGLIGIBLE * tol)
     # Pr(T > t | first choice) is below exp((first log-sum − second log-sum − t) / δ).

@@ -32,6 +32,8 @@ from gevlogit.welfare._utility import EPS
 
 #: A sum of exponentials is raised to this, so that its reciprocal and its logarithm are finite.
 _LEAST_SUM = 1e-250
+#: The exponential of this is zero, so it can stand for −∞ in a product with that exponential.
+_LEAST_EXPONENT = -1e3
 
 
 class PanelUtilities(NamedTuple):
@@ -41,7 +43,7 @@ class PanelUtilities(NamedTuple):
     reference: Floats
     #: (panel, slot, draw): v at the panel's right end; −∞ if the slot is reached in no piece.
     at_right: Floats
-    #: (panel, slot, node, draw or 1): v(t) less v at the right end; 0 if reached in no piece.
+    #: (panel, slot, node, draw or 1): v(t) less v at the right end.
     from_right: Floats
     #: (panel, slot): the first piece in which a slot has reached its threshold, or ``n_pieces``.
     first_piece: Ints
@@ -69,12 +71,12 @@ class TailSlopes:
     in_shifts: Floats
 
     @classmethod
-    def zeros(cls, nests: NestParameters, shape: tuple[int, ...], n_draws: int) -> TailSlopes:
-        """Start the sums, for ``in_nodes`` of some shape."""
-        n_panels, n_slots = shape[:2]
+    def zeros(cls, nests: NestParameters, from_right: Floats, n_draws: int) -> TailSlopes:
+        """Start the sums for some panels, given the ``from_right`` of `PanelUtilities`."""
+        n_panels, n_slots = from_right.shape[:2]
         by_slot, in_reference, in_level = np.zeros((3, n_panels, n_slots, n_draws))
         in_scales, in_shifts = (np.zeros((n_panels, len(x))) for x in (nests.scales, nests.shifts))
-        return cls(by_slot, in_reference, in_level, np.zeros(shape), in_scales, in_shifts)
+        return cls(by_slot, in_reference, in_level, np.zeros_like(from_right), in_scales, in_shifts)
 
     def part(self, panels: slice) -> TailSlopes:
         """View the sums of some of the panels."""
@@ -97,6 +99,7 @@ class NestSums:
             self.members = np.unique(np.concatenate([self.members, *below]))
         #: (panel, state): the first piece of each state, and the first piece after it.
         self.starts, self.stops = _states(utilities, self.members)
+        self.n_states = self.starts.shape[1]
 
         # Utilities are measured from the nest's greatest, so that no term is much above 1.
         shifts = nests.shifts[graph.leaf_edges[number], None]
@@ -104,11 +107,13 @@ class NestSums:
         if shifts.any():
             reference, at_right = reference + shifts, at_right + shifts
         #: (panel, draw); −∞ where nothing in the nest is on offer.
-        self.greatest: Floats = np.maximum(reference, at_right).max(axis=1, initial=-np.inf)
+        self.greatest: Floats = reference.max(axis=1, initial=-np.inf)
+        np.maximum(self.greatest, at_right.max(axis=1, initial=-np.inf), out=self.greatest)
         for child in self.children:
             np.maximum(self.greatest, child.greatest, out=self.greatest)
         origin = finite_or_zero(self.greatest)
 
+        self._spans: list[slice] = []
         sums: list[tuple[Floats, Floats]] = []
         if self.has_slots:
             sums.append(self._add_slots(reference - origin[:, None], at_right - origin[:, None]))
@@ -118,26 +123,31 @@ class NestSums:
 
         #: (panel, draw): where S has underflowed, or is zero, in some state at some node.
         self.underflows: Bools | None = None
-        if total.min() < _LEAST_SUM:
-            self.underflows = np.asarray((total < _LEAST_SUM).any(axis=(1, 2)))
+        # S rises with t, so it is least at the first node.
+        if (least := total[:, :, 0]).min() < _LEAST_SUM:
+            self.underflows = np.asarray((least < _LEAST_SUM).any(axis=1))
             np.maximum(total, _LEAST_SUM, out=total)
-        #: S and q, as (panel, state, node, draw).
-        self.total, self.tail = total, unreached / total
+        #: 1 / S and U, as (panel, state, node or 1, draw).
+        self.reciprocal, self.unreached = np.reciprocal(total, out=total), unreached
 
     def _add_slots(self, reference: Floats, at_right: Floats) -> tuple[Floats, Floats]:
         """Add up the parts of S and U that come from the nest's own slots."""
         utilities = self.utilities
-        self._exponents = reference / self.scale, at_right / self.scale
-        self._reference_terms = np.exp(self._exponents[0])
-        self._from_right = utilities.from_right[:, self.slots]
-        is_shared = self._from_right.shape[-1] < at_right.shape[-1]
+        from_right = utilities.from_right[:, self.slots]
+        if self.scale != 1.0:
+            reference *= 1 / self.scale
+            at_right *= 1 / self.scale
+            from_right = from_right * (1 / self.scale)
+        self._exponents, self._reference_terms = (
+            (reference, at_right, from_right),
+            np.exp(reference),
+        )
 
         is_reached = utilities.first_piece[:, None, self.slots] <= self.starts[:, :, None]
         #: (panel, state, slot): ones and zeros that pick the terms of each state.
         self._reached, self._unreached = is_reached.astype(float), (~is_reached).astype(float)
-        self._rising = (_SharedRise if is_shared else _RiseByDraw)(
-            self._reached, self._exponents[1], self._from_right / self.scale
-        )
+        rise = _SharedRise if from_right.shape[-1] < at_right.shape[-1] else _RiseByDraw
+        self._rising = rise(self._reached, at_right, from_right)
         unreached = (self._unreached @ self._reference_terms)[:, :, None]
         total = self._rising.sums()
         total += unreached
@@ -153,17 +163,26 @@ class NestSums:
         ends = np.cumsum([child.starts.shape[1] for child in self.children])
         self._spans = [slice(start, stop) for start, stop in zip([0, *ends], ends, strict=False)]
 
-        shape = (len(origin), ends[-1], *self.children[0].total.shape[2:])
+        shape = (len(origin), ends[-1], *self.children[0].reciprocal.shape[2:])
         self._child_exponents, self._child_tails = np.empty((2, *shape))
         for child, span in zip(self.children, self._spans, strict=True):
             level = (child.greatest - origin)[:, None, None] / self.scale
-            exponents = np.log(child.total) * (child.scale / self.scale)
+            exponents = np.log(child.reciprocal)
+            exponents *= -child.scale / self.scale
             np.add(exponents, level, out=self._child_exponents[:, span])
-            self._child_tails[:, span] = child.tail
+            np.multiply(child.unreached, child.reciprocal, out=self._child_tails[:, span])
         self._child_terms = np.exp(self._child_exponents)
         self._child_unreached = self._child_terms * self._child_tails
         total = _picked(self._during, self._child_terms)
         return total, _picked(self._during, self._child_unreached)
+
+    def mean_tail(self) -> Floats:
+        """Average q over the draws, as (panel, state, node)."""
+        draw_weights = self.utilities.draw_weights
+        if self.children or draw_weights.shape[1] == 1:
+            return over_draws(self.unreached * self.reciprocal, draw_weights)
+        weights = self.unreached * draw_weights[:, None, None]
+        return (self.reciprocal @ weights.swapaxes(2, 3))[..., 0]
 
     # What shows whether a panel is short enough.
 
@@ -173,10 +192,13 @@ class NestSums:
         for child in self.children:
             yield from child.nests_below()
 
-    def child_curves(self) -> Floats:
-        """Give each child's part of U, over the draws, as (panel, child's state, node)."""
+    def curves_below(self) -> list[Floats]:
+        """Average over the draws each lower nest's part of its parent's U, as (panel, state, node)."""
+        if not self.children:
+            return []
         is_used = (self._child_starts < self._child_stops)[:, 0, :, None]
-        return over_draws(self._child_unreached, self.utilities.draw_weights) * is_used
+        curves = over_draws(self._child_unreached, self.utilities.draw_weights) * is_used
+        return [curves, *(deeper for child in self.children for deeper in child.curves_below())]
 
     def is_out_of_range(self) -> Bools:
         """Mark the panels in which underflow, here or below, has changed some probability."""
@@ -187,33 +209,50 @@ class NestSums:
             for child in nest.children:
                 if child.underflows is not None:
                     level = child.greatest - nest.greatest + child.scale * np.log(_LEAST_SUM)
-                    is_felt = np.exp(level / nest.scale) > EPS * nest.total.min(axis=(1, 2))
+                    is_felt = (
+                        np.exp(level / nest.scale) * nest.reciprocal[:, :, 0].max(axis=1) > EPS
+                    )
                     harmed |= child.underflows & is_felt
         return np.asarray(harmed.any(axis=1))
 
     # Sweeps down the graph.
 
-    def add_atoms(self, at_stops: Floats, atoms: Floats, above: Floats | float = 1.0) -> None:
+    def add_atoms(
+        self, at_stops: Floats, wanted: Bools, atoms: Floats, above: Floats | None = None
+    ) -> None:
         """Add P_i(h(t)) at the end of each slot's last unreached piece into (panel, slot, draw).
 
-        ``at_stops`` (panel, piece, node) interpolates at each piece's right end. ``above`` is the
-        nest's probability at the end of each of its states, as (panel, state, draw).
+        ``at_stops`` (panel, piece, node) interpolates at each piece's right end, and ``wanted`` is
+        (panel, slot). Below the root, ``above`` is the nest's probability at the end of each of its
+        states, as (panel, state, draw).
         """
-        weights = at_stops[np.arange(len(at_stops))[:, None], self.stops - 1]
-        is_used = (self.starts < self.stops)[:, None]
+        first_piece, panels = self.utilities.first_piece, np.arange(len(at_stops))[:, None]
+        if self.n_states == self.utilities.n_pieces:
+            weights = at_stops[:, : self.n_states]
+        else:
+            weights = at_stops[panels, self.stops - 1]
         if self.has_slots:
-            ends_here = self.utilities.first_piece[:, self.slots, None] == self.stops[:, None]
-            factors = above * _over_nodes(weights, 1 / self.total)
-            atoms[:, self.slots] += self._reference_terms * ((ends_here & is_used) @ factors)
+            factors = _over_nodes(weights, self.reciprocal)
+            if above is not None:
+                factors *= above
+            state = self._state_before(first_piece[:, self.slots])
+            shares = factors[panels, state] * self._reference_terms
+            shares[~wanted[:, self.slots]] = 0.0
+            atoms[:, self.slots] += shares
         if self.children:
             # A child's share is interpolated whole, since its term alone may be the rougher.
-            ends_here = (self._child_stops.swapaxes(1, 2) == self.stops[:, None]) & is_used
-            state = np.arange(len(at_stops))[:, None], ends_here.argmax(axis=2)
-            shares = _over_nodes(weights[state], self._child_terms / self.total[state])
-            if isinstance(above, np.ndarray):
-                shares *= above[state]
+            cells = panels, self._state_before(self._child_stops[:, 0])
+            shares = _over_nodes(weights[cells], self._child_terms * self.reciprocal[cells])
+            if above is not None:
+                shares *= above[cells]
             for child, span in zip(self.children, self._spans, strict=True):
-                child.add_atoms(at_stops, atoms, shares[:, span])
+                child.add_atoms(at_stops, wanted, atoms, shares[:, span])
+
+    def _state_before(self, pieces: Ints) -> Ints:
+        """Find the state that holds the piece before each of ``pieces`` (panel, any); −1 if none."""
+        if self.n_states == self.utilities.n_pieces:
+            return pieces - 1
+        return (self.starts.T[:, :, None] < pieces).sum(axis=0) - 1
 
     def add_slopes(
         self, weights: Floats, slopes: TailSlopes, in_shocks: bool, in_value: Floats | None = None
@@ -225,24 +264,27 @@ class NestSums:
         """
         draw_weights, scale = self.utilities.draw_weights, self.scale
 
-        def total_of(values: Floats) -> Floats:
-            return over_draws(values, draw_weights).reshape(len(values), -1).sum(axis=1)
+        def total_of(first: Floats, second: Floats) -> Floats:
+            """Add up products (panel, ..., draw) by panel, over the draws."""
+            first, second = (x.reshape(len(x), -1, x.shape[-1]) for x in (first, second))
+            return over_draws(np.einsum("pkr,pkr->pr", first, second), draw_weights)
 
         # The derivatives in U, and minus those in S.
-        in_unreached = weights / self.total
-        against_total = in_unreached * self.tail
+        in_unreached = weights * self.reciprocal
+        against_total = in_unreached * self.unreached
         if in_value is not None:
-            against_total -= scale * in_value / self.total
+            against_total -= scale * in_value
             if in_shocks:
-                slopes.in_scales[:, self.number] += total_of(in_value * np.log(self.total))
+                slopes.in_scales[:, self.number] -= total_of(in_value, np.log(self.reciprocal))
+        against_total *= self.reciprocal
 
         if self.has_slots:
             picks = self._unreached.swapaxes(1, 2)
-            by_slot, against = (
-                self._reference_terms * (picks @ np.einsum("psnr->psr", by_node))
-                for by_node in (in_unreached, against_total)
-            )
-            in_reference = (by_slot - against) / scale
+            by_slot, in_reference = (picks @ _node_sums(x) for x in (in_unreached, against_total))
+            np.subtract(by_slot, in_reference, out=in_reference)
+            in_reference *= self._reference_terms
+            in_reference *= 1 / scale
+            by_slot *= self._reference_terms
             in_level, in_nodes = self._rising.slopes(against_total, -1 / scale, draw_weights)
             slopes.by_slot[:, self.slots] += by_slot
             slopes.in_reference[:, self.slots] += in_reference
@@ -250,90 +292,94 @@ class NestSums:
             slopes.in_nodes[:, self.slots] += in_nodes
             if in_shocks:
                 # A term exp(u / σ) moves with σ as it does with u, times −u / σ.
-                of_reference, of_level = map(finite_or_zero, self._exponents)
-                through = total_of(in_reference * of_reference + in_level * of_level)
-                through += (
-                    np.einsum("pjnr,pjnr->p", in_nodes, finite_or_zero(self._from_right)) / scale
-                )
+                of_reference, of_level, of_nodes = map(finite_or_zero, self._exponents)
+                through = total_of(in_reference, of_reference) + total_of(in_level, of_level)
                 slopes.in_scales[:, self.number] -= through
+                slopes.in_scales[:, self.number] -= np.einsum("pjnr,pjnr->p", in_nodes, of_nodes)
                 edges = self.nests.graph.leaf_edges[self.number]
                 slopes.in_shifts[:, edges] = over_draws(in_reference + in_level, draw_weights)
 
         if self.children:
             picks = self._during.swapaxes(1, 2)
-            in_tails = _picked(picks, in_unreached) * self._child_terms
-            in_values = in_tails * self._child_tails
-            in_values -= _picked(picks, against_total) * self._child_terms
-            in_values /= scale
+            in_tails, in_values = _picked(picks, in_unreached), _picked(picks, against_total)
+            in_tails *= self._child_terms
+            in_values *= self._child_terms
+            np.subtract(in_tails * self._child_tails, in_values, out=in_values)
+            in_values *= 1 / scale
             if in_shocks:
-                exponents = finite_or_zero(self._child_exponents)
-                slopes.in_scales[:, self.number] -= total_of(in_values * exponents)
+                exponents = np.maximum(self._child_exponents, _LEAST_EXPONENT)
+                slopes.in_scales[:, self.number] -= total_of(in_values, exponents)
             for child, span in zip(self.children, self._spans, strict=True):
                 child.add_slopes(in_tails[:, span], slopes, in_shocks, in_values[:, span])
 
-    def add_switches(self, weights: Floats, rates: Floats, t: Floats, pairs: Floats) -> None:
-        """Integrate the density of switching from i to j, and t times it, into (2, panel, i, j).
+    def switches(self, weights: Floats, rates: Floats, t: Floats) -> Floats:
+        """Integrate the density of switching from i to j, and t times it, as (2, panel, i, j).
 
         With Q a nest's probability and the r of `NestParameters.rates`, for i other than j
 
             −∂P_i/∂u_j = Σ_nests r Q Pr(i | nest) Pr(j | nest).
 
-        ``weights`` (panel, state, node, draw or 1) are the rule's, times Q. ``rates`` are v′, as
-        (panel, slot, node, draw or 1), and ``t`` is (panel, node).
+        This sums over the nest and those below it, and i and j run over its `members`. ``weights``
+        (panel, state, node, draw or 1) are the rule's, times Q. ``rates`` are v′, as (panel, slot,
+        node, draw or 1), and ``t`` is (panel, node).
         """
-        n_panels, rate = len(t), self.nests.rates[self.number]
-        by_order = [np.ones(t.shape), t]
-        draw_weights = rate * self.utilities.draw_weights
-        if self.children:
-            leaving, arriving = self._switching_shares(rates)
-            leaving *= (weights * draw_weights[:, None, None])[:, None]
-            factors = [(leaving * power[:, None, None, :, None], arriving) for power in by_order]
-        else:
+        n_panels, n_members = len(t), len(self.members)
+        pairs, flat = np.empty((2, n_panels, n_members, n_members)), (n_panels, n_members, -1)
+        draw_weights = self.nests.rates[self.number] * self.utilities.draw_weights
+        weights = weights * self.reciprocal
+        by_node = weights * self.reciprocal
+        if not self.children:
             # The reference terms are the same at all the nodes, which can so be summed first.
             terms = self._reference_terms * draw_weights[:, None]
-            leaving = self._unreached.swapaxes(1, 2)[..., None] * terms[:, :, None]
-            by_node = weights / self.total / self.total
-            slopes = [rates[:, self.slots] * power[:, None, :, None] for power in by_order]
-            factors = [(leaving, self._rising.flows(by_node, slope)) for slope in slopes]
-        slots, flat = self.members, (n_panels, len(self.members), -1)
-        is_whole = np.array_equal(slots, np.arange(pairs.shape[-1]))
-        cells = np.s_[:] if is_whole else np.s_[:, slots[:, None], slots]
-        for total, (first, second) in zip(pairs, factors, strict=True):
-            total[cells] += first.reshape(flat) @ second.reshape(flat).swapaxes(1, 2)
+            leaving = np.einsum("psi,pir->pisr", self._unreached, terms, order="C").reshape(flat)
+            slopes = rates[:, self.slots]
+            for total, slope in zip(pairs, (slopes, slopes * t[:, None, :, None]), strict=True):
+                arriving = self._rising.flows(by_node, slope).reshape(flat)
+                np.matmul(leaving, arriving.swapaxes(1, 2), out=total)
+            return pairs
 
-        if self.children:
-            below = _picked(self._during.swapaxes(1, 2), weights / self.total) * self._child_terms
-            for child, span in zip(self.children, self._spans, strict=True):
-                child.add_switches(below[:, span], rates, t, pairs)
+        leaving, arriving = self._switching_terms(rates)
+        for total, factors in zip(
+            pairs, (by_node * draw_weights[:, None, None], t[:, None, :, None]), strict=True
+        ):
+            leaving *= factors[:, None]
+            np.matmul(leaving.reshape(flat), arriving.reshape(flat).swapaxes(1, 2), out=total)
+        below = _picked(self._during.swapaxes(1, 2), weights) * self._child_terms
+        for child, span in zip(self.children, self._spans, strict=True):
+            if len(child.members) > 1:
+                places = np.searchsorted(self.members, child.members)
+                pairs[:, :, places[:, None], places] += child.switches(below[:, span], rates, t)
+        return pairs
 
-    def _switching_shares(self, rates: Floats) -> tuple[Floats, Floats]:
-        """Compute Pr(i | nest) for the unreached `members`, and Pr(j | nest) v_j′ for the others.
+    def _switching_terms(self, rates: Floats) -> Floats:
+        """Compute S Pr(i | nest) for the unreached `members`, and S Pr(j | nest) v_j′ for the rest.
 
-        Each is (panel, member, state, node, draw).
+        Returns (2, panel, member, state, node, draw).
         """
-        n_panels = len(self.total)
-        leaving, arriving = np.zeros((2, n_panels, len(self.members), *self.total.shape[1:]))
+        n_panels, n_members = len(self.reciprocal), len(self.members)
+        terms = np.zeros((2, n_panels, n_members, *self.reciprocal.shape[1:]))
         if self.has_slots:
-            rows = np.searchsorted(self.members, self.nests.graph.nests[self.number].leaves)
-            reached = self._reached.swapaxes(1, 2)[..., None, None]
-            leaving[:, rows] = (1 - reached) * self._reference_terms[:, :, None, None]
-            arriving[:, rows] = reached * (self._rising.terms() * rates[:, self.slots])[:, :, None]
-        for k, child in enumerate(self.children):
-            rows, terms = np.searchsorted(self.members, child.members), self._child_terms
-            state = (child.starts[:, None] <= self.starts[:, :, None]).sum(axis=2) - 1
-            cells = (
-                np.arange(n_panels)[:, None, None],
-                np.arange(len(rows))[:, None],
-                state[:, None],
+            leaves = self.nests.graph.nests[self.number].leaves
+            places = np.searchsorted(self.members, leaves) if self.children else slice(None)
+            unreached, reached = (
+                x.swapaxes(1, 2)[..., None, None] for x in (self._unreached, self._reached)
             )
-            for total, shares in zip(
-                (leaving, arriving), child._switching_shares(rates), strict=True
-            ):
-                total[:, rows] += (shares * terms[:, None, self._spans[k]])[cells]
-        reciprocal = 1 / self.total[:, None]
-        leaving *= reciprocal
-        arriving *= reciprocal
-        return leaving, arriving
+            terms[0][:, places] = unreached * self._reference_terms[:, :, None, None]
+            terms[1][:, places] = (
+                reached * (self._rising.terms() * rates[:, self.slots])[:, :, None]
+            )
+        for child, span in zip(self.children, self._spans, strict=True):
+            of_child = child._switching_terms(rates)  # noqa: SLF001 (a nest of this graph)
+            of_child *= (self._child_terms[:, span] * child.reciprocal)[:, None]
+            # Each of this nest's states takes the child's state that holds it.
+            state = child._state_before(self.starts + 1)  # noqa: SLF001 (a nest of this graph)
+            runs = np.arange(of_child[..., 0, 0, 0].size).reshape(2, n_panels, -1, 1)
+            by_state = of_child.reshape(-1, *of_child.shape[4:]).take(
+                runs * child.n_states + state[:, None], axis=0
+            )
+            for k, place in enumerate(np.searchsorted(self.members, child.members)):
+                terms[:, :, place] += by_state[:, :, k]
+        return terms
 
 
 def _states(utilities: PanelUtilities, members: Ints) -> tuple[Ints, Ints]:
@@ -358,8 +404,8 @@ class _RiseByDraw:
     """
 
     def __init__(self, reached: Floats, at_right: Floats, from_right: Floats) -> None:
-        from_right += at_right[:, :, None]
-        self._reached, self._terms = reached, np.exp(from_right, out=from_right)
+        exponents = from_right + at_right[:, :, None]
+        self._reached, self._terms = reached, np.exp(exponents, out=exponents)
 
     def terms(self) -> Floats:
         """Give the terms, as (panel, slot, node, draw)."""
@@ -373,7 +419,7 @@ class _RiseByDraw:
         """Split ``factor`` times Σ weights · `sums` by slot: by draw, and by node over the draws."""
         by_node = _picked(factor * self._reached.swapaxes(1, 2), weights)
         by_node *= self._terms
-        by_draw = np.einsum("pjnr->pjr", by_node)
+        by_draw = _node_sums(by_node)
         if draw_weights.shape[1] > 1:
             by_node *= draw_weights[:, None, None]
         return by_draw, by_node
@@ -423,6 +469,14 @@ def _picked(picks: Floats, values: Floats) -> Floats:
     """Multiply matrices (panel, a, b) into values (panel, b, node, draw)."""
     sums = picks @ values.reshape(*values.shape[:2], -1)
     return sums.reshape(*picks.shape[:2], *values.shape[2:])
+
+
+def _node_sums(values: Floats) -> Floats:
+    """Sum values (panel, any, node, draw) over the nodes."""
+    n_nodes, n_draws = values.shape[2:]
+    if n_draws == 1:
+        return (values.reshape(-1, n_nodes) @ np.ones(n_nodes)).reshape(len(values), -1, 1)
+    return np.ones(n_nodes) @ values
 
 
 def _over_nodes(weights: Floats, values: Floats) -> Floats:

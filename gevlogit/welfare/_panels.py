@@ -19,28 +19,27 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Iterator
-from functools import cached_property
 from typing import NamedTuple, cast
 
 import numpy as np
-from numpy.polynomial import legendre
-from scipy import sparse
 
-from gevlogit._types import Bools, Floats, Ints
-from gevlogit.shocks._arrays import MOST_AT_ONCE, finite_or_zero
+from gevlogit._types import Floats, Ints
+from gevlogit.shocks._arrays import MOST_AT_ONCE
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.shocks._quadrature import Intervals, refine_intervals
-from gevlogit.welfare._integrals import MINOR, RULE
-from gevlogit.welfare._nest_sums import NestSums, PanelUtilities, TailSlopes, over_draws
+from gevlogit.welfare._integrals import MINOR
+from gevlogit.welfare._nest_sums import TailSlopes, over_draws
+from gevlogit.welfare._panel_batch import PanelBatch, Pieces, add_by_row, panel_rule
 from gevlogit.welfare._thresholds import Thresholds, Window
 from gevlogit.welfare._utility import EPS
 
-_N_NODES = len(RULE.points)
-#: Numbers in the arrays of one step, so that they stay in the cache.
-_CHUNK = 2**17
-#: A step has at least this many numbers for each nest, to outweigh Python's work on the nest.
-_CHUNK_BY_NEST = 2**14
+#: With fewer nodes, a polynomial's last two terms say too little of the next.
+_FEWEST_NODES = 7
+#: With more, halving a panel costs less.
+_MOST_NODES = 21
+#: The share of the panels that the number of nodes is chosen to serve without halving.
+_SERVED_AT_ONCE = 0.85
 #: The most pieces in a panel, which bounds the matrices of pieces by slots.
 _MOST_PIECES = 256
 #: A row is left to the general way when this many more of its panels need halving than it had.
@@ -63,7 +62,7 @@ class _PanelIntegrals(NamedTuple):
     #: The first integral's error from the polynomials' misfit, and from rounding.
     misfit: Floats
     rounding: Floats
-    #: The greatest misfit of any curve, relative to how far that curve falls within the panel.
+    #: The greatest misfit of any curve, relative to how far that curve falls.
     roughness: Floats
 
 
@@ -90,7 +89,9 @@ class Panels:
         #: By row, over its range: T's mean and variance, and the greater of their relative errors.
         self.mean, self.variance, self.error = thresholds.low.copy(), *np.zeros((2, n_rows))
         self.intervals = Intervals(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
-        self._by_choice: ChoiceIntegrals | None = None
+        #: The answer of `by_choice`, once it is known.
+        self.choice_integrals: ChoiceIntegrals | None = None
+        self.rule = panel_rule(_MOST_NODES)
         if serves(thresholds):
             self._lay_out()
 
@@ -100,10 +101,10 @@ class Panels:
         if stop - start == len(self.mean):
             return self
         subset = copy.copy(self)
-        subset.thresholds, subset._by_choice = self.thresholds.take(rows), None
+        subset.thresholds, subset.choice_integrals = self.thresholds.take(rows), None
         for name in ("is_served", "mean", "variance", "error", "_noise", "_ranks", "_points"):
             if name in vars(self):
-                setattr(subset, name, getattr(self, name)[rows])
+                setattr(subset, name, getattr(self, name)[..., rows])
         kept = self.intervals.take(slice(*np.searchsorted(self.intervals.owner, [start, stop])))
         subset.intervals = Intervals(kept.owner - start, kept.left, kept.right)
         return subset
@@ -118,8 +119,8 @@ class Panels:
         """Halve the panels until they meet the tolerance, and find the moments on the way."""
         thresholds, utility = self.thresholds, self.thresholds.utility
         low, high = thresholds.low, thresholds.high
-        self._ranks, self._points = _distinct(thresholds.values.T)
-        rounding = utility.mean_over_draws(utility.rounding.max(axis=0))
+        self._ranks, self._points = _distinct(thresholds.values)
+        rounding = thresholds.utility_rounding
         #: By row, the relative error that the rounding of utilities puts on a probability.
         self._noise = rounding / self.nests.scales.min() + 64 * EPS
 
@@ -134,99 +135,119 @@ class Panels:
         else:
             is_cut[:] = False
         first = thresholds.intervals(low, np.where(self.is_served, high, low), is_cut)
-        first = self._with_few_pieces(first, utility.n_draws)
         if not len(first):
             return
+        self.rule = panel_rule(self._count_nodes(first))
+        first = self._with_few_pieces(first, utility.n_draws)
 
         most = _MOST_HALVED + np.bincount(first.owner).max()
         panels, parts = refine_intervals(
             first, self._integrate, self._relative_errors, thresholds.tol / 2, most
         )
         rows = panels.owner
-        self.mean[rows], self.variance[rows], _ = self._moments(panels, parts)
+        self.mean[rows], self.variance[rows] = self._moments(panels, parts)
         with_rounding = parts._replace(misfit=parts.misfit + parts.rounding)
         self.error = panels.by_owner(self._relative_errors(panels, with_rounding), len(low))
         self.is_served &= self.error <= thresholds.tol
         kept = panels.take(self.is_served[rows])
         self.intervals = kept.take(np.argsort(kept.owner, kind="stable"))
 
+    def _count_nodes(self, panels: Intervals) -> int:
+        """Guess how many nodes bring most panels within the tolerance. Halving mends the rest.
+
+        A logit curve has poles πσ off the real line, and utility often has one where income runs
+        out. With the nearer at the distance d, the terms of the polynomial on a panel of length L
+        fall by the factor ρ = exp asinh(2d / L) (Bernstein's ellipse).
+        """
+        utility, rows = self.thresholds.utility, panels.owner
+        distance = np.pi * self.nests.scales.min() / utility.shock_spread * utility.step[rows]
+        if not utility.is_linear:
+            distance = np.minimum(distance, np.maximum(utility.income[rows] / 2, distance / 4))
+        length = np.quantile((panels.right - panels.left) / distance, _SERVED_AT_ONCE)
+        n_terms = np.log(1 / self.thresholds.tol) / np.arcsinh(2 / length)
+        return int(np.clip(np.ceil(n_terms) + 3, _FEWEST_NODES, _MOST_NODES))
+
     def _integrate(self, panels: Intervals) -> _PanelIntegrals:
         """Integrate the tail over some panels, and judge how well their polynomials fit."""
+        thresholds, rule = self.thresholds, self.rule
         parts = _PanelIntegrals(*np.zeros((5, len(panels))))
-        for batch in self._batches(panels):
+        span = np.minimum(thresholds.high - thresholds.low, thresholds.utility.step)
+        for at, batch in self._batches(panels):
             self.is_served[batch.rows[batch.has_fallen()]] = False
-            tails, roughness = np.zeros(batch.weights.shape), np.zeros(len(batch.rows))
-            noise = self._noise[batch.rows, None]
+            noise, stretch = self._noise[batch.rows], np.maximum(span[batch.rows] / batch.length, 1)
+            weights = batch.weights()
+            tails, roughness = np.zeros(weights.shape), np.zeros(len(at))
             for k, root in batch.sums():
-                tails[k, : root.tail.shape[1]] = over_draws(root.tail, root.utilities.draw_weights)
-                curves = [nest.child_curves() for nest in root.nests_below() if nest.children]
-                if curves:
-                    roughness[k] = _roughness(np.hstack(curves), noise[k])
+                tails[k, : root.n_states] = root.mean_tail()
+                if root.children:
+                    curves = np.hstack(root.curves_below())
+                    roughness[k] = _roughness(curves, rule.misfit(curves), noise[k], stretch[k])
                 roughness[k] += root.is_out_of_range()
 
-            at, by_node = batch.positions, np.einsum("pkn,pkn->pn", tails, batch.weights)
-            parts.tail[at] = batch.length * (by_node @ np.ones(_N_NODES))
-            parts.moment[at] = batch.length**2 * (by_node @ RULE.points)
+            by_node, misfit = np.einsum("pkn,pkn->pn", tails, weights), rule.misfit(tails)
+            parts.tail[at] = by_node @ np.ones(rule.n)
+            parts.moment[at] = batch.length * (by_node @ rule.points)
+            parts.roughness[at] = np.maximum(roughness, _roughness(tails, misfit, noise, stretch))
             # Rounding moves a probability near 1 no more than it does its complement.
-            level = np.minimum(tails[..., 0], 1 - tails[..., -1])
-            misfit = np.maximum(_misfit(tails) - noise * level - 16 * EPS * tails[..., 0], 0.0)
-            parts.misfit[at] = batch.length * np.einsum("pk,pk->p", misfit, np.diff(batch.places))
-            parts.rounding[at] = batch.length * 4 * EPS * tails[:, 0, 0]
-            parts.roughness[at] = np.maximum(roughness, _roughness(tails, noise))
+            highest, lowest = tails[..., 0], tails[..., -1]
+            misfit -= noise[:, None] * np.minimum(highest, 1 - lowest) + 8 * EPS * highest
+            lengths = np.diff(batch.pieces.stops, prepend=0.0)
+            parts.misfit[at] = batch.length * np.einsum("pk,pk->p", np.maximum(misfit, 0), lengths)
+            parts.rounding[at] = batch.length * 4 * EPS * highest[:, 0]
         return parts
 
-    def _moments(self, panels: Intervals, parts: _PanelIntegrals) -> tuple[Floats, Floats, Floats]:
-        """Give, for each panel, its row's E[T], Var T and E|T|."""
+    def _moments(self, panels: Intervals, parts: _PanelIntegrals) -> tuple[Floats, Floats]:
+        """Give, for each panel, its row's E[T] and Var T."""
         low = self.thresholds.low[panels.owner]
         about_low = parts.moment + (panels.left - low) * parts.tail
-        terms = np.array([parts.tail, about_low, parts.tail * (panels.right <= 0)])
-        excess, half_square, below_zero = panels.owners_total(terms)
-        size = low + excess - 2 * (np.minimum(low, 0) + below_zero)
-        return low + excess, np.maximum(2 * half_square - excess**2, 0.0), np.abs(size)
+        excess, half_square = panels.owners_total(np.array([parts.tail, about_low]))
+        return low + excess, np.maximum(2 * half_square - excess**2, 0.0)
 
     def _relative_errors(self, panels: Intervals, parts: _PanelIntegrals) -> Floats:
         """Give each panel's greatest relative error: in the mean, the variance or a density."""
-        mean, variance, size = self._moments(panels, parts)
+        mean, variance = self._moments(panels, parts)
         reach = np.maximum(panels.right - mean, mean - panels.left)
+        # E|T| is at least half of E|T − mean|, which is at least Var T over the greatest reach.
+        size = np.maximum(np.abs(mean), variance / (2 * panels.owners_total(reach, np.maximum)))
         in_moments = np.where(parts.misfit > 0, np.maximum(1 / size, 2 * reach / variance), 0.0)
         errors = np.fmin(np.maximum(parts.misfit * in_moments, parts.roughness), 1.0)
         # Halving mends no row that is already given up.
         return np.where(self.is_served[panels.owner], errors, 0.0)
 
+    # The pieces of the panels.
+
     def _inner_thresholds(self, panels: Intervals) -> tuple[Ints, Ints]:
         """Give the rank of the first distinct threshold inside each panel, and count its pieces."""
-        points = self._points[panels.owner]
-        first = np.count_nonzero(points <= panels.left[:, None], axis=1)
-        return first, 1 + np.count_nonzero(points < panels.right[:, None], axis=1) - first
+        points = self._points.take(panels.owner, axis=1)
+        first = (points <= panels.left).sum(axis=0)
+        return first, 1 + (points < panels.right).sum(axis=0) - first
 
     def _with_few_pieces(self, panels: Intervals, width: int) -> Intervals:
         """Cut panels at thresholds, so that ``width`` numbers by piece and node fit in memory."""
-        most = int(np.clip(MOST_AT_ONCE // (_N_NODES * width), 1, _MOST_PIECES))
-        if self._points.shape[1] < most:
+        most = int(np.clip(MOST_AT_ONCE // (self.rule.n * width), 1, _MOST_PIECES))
+        if len(self._points) < most:
             return panels
         first, n_pieces = self._inner_thresholds(panels)
         source = np.repeat(np.arange(len(panels)), -(-n_pieces // most))
         part = np.arange(len(source)) - np.searchsorted(source, source)
         cut, later = panels.take(source), np.flatnonzero(part)
         rank = first[source[later]] + most * part[later] - 1
-        cut.left[later] = cut.right[later - 1] = self._points[cut.owner[later], rank]
+        cut.left[later] = cut.right[later - 1] = self._points[rank, cut.owner[later]]
         return cut
 
-    def _batches(self, panels: Intervals, window: Window | None = None) -> Iterator[PanelBatch]:
-        """Evaluate utility on some panels at a time."""
-        utility = self.thresholds.utility
-        for positions in utility.in_batches(panels.owner, _N_NODES, moving_part=True):
-            first, n_pieces = self._inner_thresholds(panels.take(positions))
-            order = np.argsort(-n_pieces, kind="stable")
-            some, first, n_pieces = panels.take(positions[order]), first[order], n_pieces[order]
-            ranks = np.minimum(
-                first[:, None] + np.arange(n_pieces[0] - 1), self._points.shape[1] - 1
-            )
-            is_inner = np.arange(1, n_pieces[0]) < n_pieces[:, None]
-            inner = np.where(is_inner, self._points[some.owner[:, None], ranks], np.inf)
-            first_piece = np.maximum(self._ranks[some.owner] + 1 - first[:, None], 0)
-            first_piece[first_piece >= n_pieces[:, None]] = n_pieces[0]
-            yield PanelBatch(self, positions[order], some, inner, first_piece, n_pieces, window)
+    def _batches(self, panels: Intervals) -> Iterator[tuple[Ints, PanelBatch]]:
+        """Evaluate utility on some panels at a time. Yields their positions, and the batch."""
+        for positions in self.thresholds.utility.in_batches(panels.owner, self.rule.n, True):
+            first, counts = self._inner_thresholds(panels.take(positions))
+            order = np.argsort(-counts, kind="stable")
+            some, first, counts = panels.take(positions[order]), first[order], counts[order]
+            piece = np.arange(counts[0])[:, None]
+            inner = self._points[np.minimum(first + piece, len(self._points) - 1), some.owner]
+            stops = np.where(piece < counts - 1, (inner - some.left) / (some.right - some.left), 1)
+            first_piece = np.maximum(self._ranks.take(some.owner, axis=1) + 1 - first, 0)
+            first_piece[first_piece >= counts] = counts[0]
+            pieces = Pieces(counts, stops.T, first_piece.T)
+            yield positions[order], PanelBatch(self.thresholds, self.nests, self.rule, some, pieces)
 
     # The choices, and the derivatives.
 
@@ -237,34 +258,31 @@ class Panels:
         `by_choice` cost little more, and are kept.
         """
         totals = np.zeros((len(self.mean), 4, self.thresholds.utility.n_slots))
-        for batch in self._batches(self.intervals):
-            shape = batch.from_right.shape
-            slopes = TailSlopes.zeros(self.nests, shape, batch.draw_weights.shape[1])
-            staying = np.zeros(slopes.by_slot.shape)
+        for _, batch in self._batches(self.intervals):
+            weights, at_stops = batch.weights()[..., None], batch.weights_at_stops()
+            slopes = TailSlopes.zeros(self.nests, batch.from_right, batch.draw_weights.shape[1])
+            staying, holds_threshold = np.zeros(slopes.by_slot.shape), batch.holds_threshold()
             for k, root in batch.sums():
-                n_pieces = root.tail.shape[1]
-                weights = batch.weights[k, :n_pieces] * batch.length[k, None, None]
-                root.add_slopes(weights[..., None], slopes.part(k), in_shocks)
-                root.add_atoms(batch.at_stops[k, :n_pieces], staying[k])
-            staying *= batch.holds_threshold()[..., None]
+                root.add_atoms(at_stops[k], holds_threshold[k], staying[k])
+                root.add_slopes(weights[k, : root.n_states], slopes.part(k), in_shocks)
 
-            arriving = -np.einsum("pjnr,pjnr->pjn", slopes.in_nodes, batch.marginal_utilities())
+            arriving = np.einsum("pjnr,pjnr->pjn", slopes.in_nodes, batch.marginal_utilities())
             figures = [
                 over_draws(slopes.by_slot, batch.draw_weights),
-                arriving @ np.ones(_N_NODES),
-                np.einsum("pjn,pn->pj", arriving, batch.t),
+                -np.einsum("pjn->pj", arriving),
+                -np.einsum("pjn,pn->pj", arriving, batch.t),
                 over_draws(staying, batch.draw_weights),
             ]
-            batch.add_by_row(totals, np.stack(figures, axis=1))
+            add_by_row(batch.rows, (totals, np.stack(figures, axis=1)))
             yield batch, slopes, staying
-        self._by_choice = ChoiceIntegrals(*totals.transpose(1, 2, 0))
+        self.choice_integrals = ChoiceIntegrals(*totals.transpose(1, 2, 0))
 
     def by_choice(self) -> ChoiceIntegrals:
         """Integrate for the figures by one choice, unless `slopes` has."""
-        if self._by_choice is None:
+        if self.choice_integrals is None:
             for _ in self.slopes():
                 pass
-        return cast(ChoiceIntegrals, self._by_choice)
+        return cast(ChoiceIntegrals, self.choice_integrals)
 
     def switches(self, window: Window | None) -> tuple[Floats, Floats]:
         """Integrate the density of each pair of choices over all of T, or a ``window`` of it.
@@ -278,179 +296,43 @@ class Panels:
         # A nest with children writes out every slot's share on every piece.
         width = 1 if self.nests.graph.depth == 1 else n_slots
         panels = self._with_few_pieces(self.intervals, utility.n_draws * width)
-        for batch in self._batches(panels, window):
-            rates = batch.marginal_utilities()
-            for k, root in batch.sums(max(width, n_slots // 4)):
-                n_panels, n_pieces = root.tail.shape[:2]
-                weights = batch.weights[k, :n_pieces] * batch.length[k, None, None]
-                pairs = np.zeros((2, n_panels, n_slots, n_slots))
-                root.add_switches(weights[..., None], rates[k], batch.t[k], pairs)
-                staying = np.zeros((n_panels, n_slots, utility.n_draws))
-                root.add_atoms(batch.at_stops[k, :n_pieces], staying)
-                staying = over_draws(staying, batch.draw_weights[k]) * batch.holds_threshold()[k]
-                for total, values in zip((*totals, by_slot), (*pairs, staying), strict=True):
-                    batch.add_by_row(total, values, k)
+        for _, batch in self._batches(panels):
+            weights, at_stops = batch.weights(window)[..., None], batch.weights_at_stops()
+            rates, holds_threshold = batch.marginal_utilities(), batch.holds_threshold()
+            for k, root in batch.sums(max(width, n_slots // self.rule.n), n_slots**2):
+                rows = batch.rows[k]
+                pairs = root.switches(weights[k, : root.n_states], rates[k], batch.t[k])
+                if not np.array_equal(root.members, np.arange(n_slots)):
+                    of_members, pairs = pairs, np.zeros((2, len(rows), n_slots, n_slots))
+                    pairs[:, :, root.members[:, None], root.members] = of_members
+                staying = np.zeros((len(rows), n_slots, utility.n_draws))
+                root.add_atoms(at_stops[k], holds_threshold[k], staying)
+                staying = over_draws(staying, batch.draw_weights[k])
+                add_by_row(rows, *zip(totals, pairs, strict=True), (by_slot, staying))
         return totals.transpose(0, 2, 3, 1), by_slot.T
 
 
-class PanelBatch:
-    """Some panels, those with the most pieces first, and the part of utility that money moves.
-
-    ``inner`` (panel, piece − 1) holds the thresholds inside each, padded with ∞. ``first_piece`` is
-    that of `PanelUtilities`. Pieces are integrated only within a ``window``, if there is one.
-    """
-
-    def __init__(
-        self,
-        whole: Panels,
-        positions: Ints,
-        panels: Intervals,
-        inner: Floats,
-        first_piece: Ints,
-        n_pieces: Ints,
-        window: Window | None,
-    ) -> None:
-        self._thresholds, self._nests = whole.thresholds, whole.nests
-        self._panels, self._first_piece, self._n_pieces = panels, first_piece, n_pieces
-        utility, left = whole.thresholds.utility, panels.left[:, None]
-        self.positions, self.rows, self.length = positions, panels.owner, panels.right - panels.left
-        self.draw_weights = utility.draw_weights[self.rows]
-
-        #: (panel, node): the lump sums.
-        self.t = left + self.length[:, None] * RULE.points
-        self.t[:, -1] = panels.right
-        moving = utility.moving_part(self.rows.repeat(_N_NODES), self.t.ravel())
-        self._moving = moving.reshape(utility.n_slots, *self.t.shape, -1).swapaxes(0, 1)
-        at_right = self._moving[:, :, -1]
-        self._rises = (first_piece < n_pieces[0])[..., None] & (at_right > -np.inf)
-        #: (panel, slot, node, draw or 1), as in `PanelUtilities`.
-        self.from_right = np.zeros(self._moving.shape)
-        rises = self._rises[:, :, None]
-        np.subtract(self._moving, at_right[:, :, None], out=self.from_right, where=rises)
-
-        #: (panel, piece + 1): the ends of the pieces, from 0 to 1 within the panel.
-        self.places = np.ones((len(panels), n_pieces[0] + 1))
-        self.places[:, 0] = 0.0
-        np.minimum((inner - left) / self.length[:, None], 1.0, out=self.places[:, 1:-1])
-        limits = self.places
-        if window is not None:
-            start, stop = ((end[self.rows, None] - left) / self.length[:, None] for end in window)
-            limits = np.clip(np.clip(limits, start, stop), 0.0, 1.0)
-        #: (panel, piece, node): the weights that integrate over each piece, in a panel of length 1.
-        self.weights = np.diff(_at_places(_INTEGRAL_UP_TO, limits), axis=1)
-
-    @cached_property
-    def at_stops(self) -> Floats:
-        """As (panel, piece, node), the weights that interpolate at each piece's right end."""
-        return _at_places(RULE.coefficients, self.places[:, 1:])
-
-    def sums(self, width: int = 1) -> Iterator[tuple[slice, NestSums]]:
-        """Yield runs of the panels, with their root's sums. A piece holds ``width`` at each node."""
-        utility, graph = self._thresholds.utility, self._nests.graph
-        n_terms = graph.n_edges * self.from_right.shape[-1] / utility.n_draws
-        budget = max(_CHUNK, min(_CHUNK_BY_NEST * len(graph.nests), MOST_AT_ONCE))
-        start = 0
-        while start < len(self.rows):
-            utility.tick()
-            n_pieces = int(self._n_pieces[start])
-            n_states = min(n_pieces * len(graph.nests), n_pieces + graph.n_edges + len(graph.nests))
-            size = _N_NODES * utility.n_draws * max(n_states, n_terms, n_pieces * width)
-            k = slice(start, start + max(int(budget // size), 1))
-            rows, start = self.rows[k], k.stop
-
-            at_right = np.where(self._rises[k], self._moving[k, :, -1], -np.inf)
-            if utility.fixed_part is not None:
-                at_right = at_right + utility.fixed_part.take(rows, axis=1).swapaxes(0, 1)
-            utilities = PanelUtilities(
-                utility.reference.take(rows, axis=1).swapaxes(0, 1),
-                at_right,
-                self.from_right[k],
-                np.minimum(self._first_piece[k], n_pieces),
-                n_pieces,
-                self.draw_weights[k],
-            )
-            yield k, NestSums(self._nests, utilities)
-
-    def marginal_utilities(self) -> Floats:
-        """Compute v′ from the polynomial through the nodes, in the shape of `from_right`."""
-        rise = finite_or_zero(self.from_right)
-        if rise.shape[-1] == 1:
-            slopes = (rise.reshape(-1, _N_NODES) @ RULE.derivative.T).reshape(rise.shape)
-        else:
-            slopes = RULE.derivative @ rise
-        slopes /= self.length[:, None, None, None]
-        return slopes
-
-    def holds_threshold(self) -> Bools:
-        """Mark, as (panel, slot), the thresholds above a panel's left end and up to its right."""
-        values = self._thresholds.values.T[self.rows]
-        return (values > self._panels.left[:, None]) & (values <= self._panels.right[:, None])
-
-    def has_fallen(self) -> Bools:
-        """Mark the panels in which some utility falls between two nodes."""
-        utility = self._thresholds.utility
-        by_slot = self._moving.transpose(1, 2, 0, 3)
-        lower, upper = by_slot[:, :-1], by_slot[:, 1:]
-        if utility.is_linear or not (upper < lower).any():
-            return np.zeros(len(self.rows), dtype=bool)
-        rounding = utility.rounding[:, None, self.rows, : lower.shape[-1]]
-        return np.asarray(utility.has_fallen(rounding, lower, upper).any(axis=0))
-
-    def add_by_row(self, totals: Floats, values: Floats, panels: slice = slice(None)) -> None:
-        """Add the values (panel, ...) of some of the panels into their rows' totals (row, ...)."""
-        rows, row_of_panel = np.unique(self.rows[panels], return_inverse=True)
-        n_panels = len(values)
-        if len(rows) == n_panels:
-            totals[self.rows[panels]] += values
-            return
-        adder = sparse.csc_array((np.ones(n_panels), row_of_panel, np.arange(n_panels + 1)))
-        totals[rows] += (adder @ values.reshape(n_panels, -1)).reshape(-1, *values.shape[1:])
-
-
-#: Takes values at the nodes to the Legendre coefficients of their polynomial's integral from 0.
-_INTEGRAL_UP_TO = legendre.legint(RULE.coefficients, lbnd=-1) / 2
-
-
-def _at_places(coefficients: Floats, places: Floats) -> Floats:
-    """Evaluate Legendre series (degree, node) at places in [0, 1], as (..., node)."""
-    values = np.empty((*places.shape, _N_NODES))
-    values[:] = coefficients.sum(axis=0)
-    values[places == 0] = (-1.0) ** np.arange(len(coefficients)) @ coefficients
-    is_inside = (places > 0) & (places < 1)
-    if is_inside.any():
-        basis = legendre.legvander(2 * places[is_inside] - 1, len(coefficients) - 1)
-        values[is_inside] = basis @ coefficients
-    return values
-
-
 def _distinct(values: Floats) -> tuple[Ints, Floats]:
-    """Rank values (row, slot) among their row's distinct ones, and list those, padded with ∞."""
-    order = np.argsort(values, axis=1)
-    rows = np.arange(len(values))[:, None]
-    ascending = values[rows, order]
+    """Rank values (slot, row) among their row's distinct ones, and list those, padded with ∞."""
+    order, rows = np.argsort(values, axis=0), np.arange(values.shape[1])
+    ascending = values[order, rows]
     sorted_ranks = np.zeros(values.shape, dtype=np.intp)
-    np.cumsum(ascending[:, 1:] > ascending[:, :-1], axis=1, out=sorted_ranks[:, 1:])
+    np.cumsum(ascending[1:] > ascending[:-1], axis=0, out=sorted_ranks[1:])
     ranks, points = (
         np.empty_like(sorted_ranks),
-        np.full((len(rows), sorted_ranks.max() + 1), np.inf),
+        np.full((sorted_ranks.max() + 1, len(rows)), np.inf),
     )
-    ranks[rows, order], points[rows, sorted_ranks] = sorted_ranks, ascending
+    ranks[order, rows], points[sorted_ranks, rows] = sorted_ranks, ascending
     return ranks, points
 
 
-def _misfit(curves: Floats) -> Floats:
-    """Estimate how far the polynomial through each of curves (..., node) is from the curve.
+def _roughness(curves: Floats, misfit: Floats, noise: Floats, stretch: Floats) -> Floats:
+    """Find the greatest ``misfit`` of falling curves (panel, curve, node), relative to their fall.
 
-    The measure is that of the general way: a quarter of the last three Legendre coefficients.
+    A density is a curve's slope, so this is about the relative error of its integral. ``noise`` is
+    the curves' relative rounding error, by panel. A panel that halving has made short, as around a
+    kink, holds little of that integral, so its fall is carried on over ``stretch`` times its length.
     """
-    last = np.abs(RULE.coefficients[-3:] @ curves.reshape(-1, _N_NODES).T)
-    return last.sum(axis=0).reshape(curves.shape[:-1]) / 4
-
-
-def _roughness(curves: Floats, noise: Floats) -> Floats:
-    """Find the greatest misfit of falling curves (panel, curve, node), relative to their fall.
-
-    A density is a curve's slope, so this is about its relative error. ``noise`` is (panel, 1).
-    """
-    misfit = np.maximum(_misfit(curves) - noise * curves[..., 0], 0.0)
-    return (misfit / np.maximum(curves[..., 0] - curves[..., -1], MINOR)).max(axis=1)
+    highest, lowest = curves[..., 0].T, curves[..., -1].T
+    fall = np.clip(np.minimum(stretch * (highest - lowest), highest), MINOR, None)
+    return np.max((misfit.T - noise * highest) / fall, axis=0, initial=0.0)

@@ -9,7 +9,7 @@ before the policy, and under equivalent variation the table after it.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 
@@ -30,6 +30,7 @@ from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.specification._design import Design
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import utility_at
+from gevlogit.welfare._gradients import points_for
 from gevlogit.welfare._utility import IndirectUtility, spread_of
 
 #: By measure, the sign that turns the lump sum T into the sum reported.
@@ -37,14 +38,11 @@ SIGNS = {"cv": -1, "ev": 1}
 #: The most cases in a block.
 _BLOCK_CASES = 2**14
 #: The most cases times draws in a block.
-_BLOCK_ROWS = 2**16
+_BLOCK_ROWS = 2**17
 #: The most utilities in a block.
-_BLOCK_UTILITIES = 2**19
+_BLOCK_UTILITIES = 2**20
 #: A change in a utility, or in a column, of this part of its size is rounding.
-_ROUNDING = 1e-13
-
-#: Takes weights (slot, case, draw) to the derivatives of Σ weight · utility, as (direction, case).
-Gradient = Callable[[Floats], Floats]
+ROUNDING = 1e-13
 
 
 def cut_into_blocks(n_cases: int, n_draws: int, n_slots: int) -> list[Ints]:
@@ -56,7 +54,7 @@ def cut_into_blocks(n_cases: int, n_draws: int, n_slots: int) -> list[Ints]:
 def real_change(old: Floats, new: Floats, size: float = 0.0) -> Floats:
     """Compute ``new − old``, with zero where that is rounding of numbers of at least ``size``."""
     change = new - old
-    change[np.abs(change) <= _ROUNDING * (np.abs(finite_or_zero(old)) + size)] = 0.0
+    change[np.abs(change) <= ROUNDING * (np.abs(finite_or_zero(old)) + size)] = 0.0
     return change
 
 
@@ -105,12 +103,16 @@ class TableUtility:
         return {k: values for k, values in self.scenario.columns.items() if k not in moving}
 
     @cached_property
-    def is_separable(self) -> bool:
-        """Whether money adds as much to utility under all tastes: no term in it is random."""
-        points = self.scenario.points
+    def _money_entries(self) -> Ints:
+        """The coefficients of the terms in money."""
         with np.errstate(all="ignore"):
-            entries = self.moving_design(np.arange(1), np.zeros(1)).entries
-        return points.scale is None and not np.isin(entries, points.columns).any()
+            return self.moving_design(np.arange(1), np.zeros(1)).entries
+
+    @cached_property
+    def _common_money_points(self) -> Points:
+        """Those coefficients at the common draws, or at one point if all tastes have the same."""
+        points = points_for(self.scenario.points, self._money_entries)
+        return points if points.vary else Points(points.shared)
 
     def fixed_design(self, cases: Ints) -> Design:
         """Build the design of the part of utility that money does not move."""
@@ -125,15 +127,15 @@ class TableUtility:
         return self._evaluate(self.fixed_design(cases), cases)
 
     def moving_part(self, cases: Ints, money: Floats, draws: Ints | None) -> Floats:
-        """Compute the utility of `moving_design`, with one draw for all if it `is_separable`."""
+        """Compute the utility of `moving_design`, at the `money_points`."""
         design = self.moving_design(cases, money, slopes=False)
         return self._evaluate(design, cases, self.money_points(cases, draws))
 
     def money_points(self, cases: Ints, draws: Ints | None = None) -> Points:
         """Give the coefficients for the terms in money: at one point if they are not random."""
-        if self.is_separable:
-            return Points(self.scenario.points.shared)
-        return self.scenario.points_of(cases, draws)
+        if not self._common_money_points.vary:
+            return self._common_money_points
+        return points_for(self.scenario.points_of(cases, draws), self._money_entries)
 
     def rise(self, cases: Ints, money: Floats | float, other: TableUtility) -> Floats:
         """Compute what ``money`` adds to utility, as `change` has it; NaN where not on offer.
@@ -183,30 +185,14 @@ class TableUtility:
         any_for_sale = np.asarray(for_sale.any(axis=0))
         return np.where(any_for_sale, for_sale.argmax(axis=0), offered.argmax(axis=0)), any_for_sale
 
-    def gradient(self, design: Design, points: Points, directions: Floats) -> Gradient:
-        """Prepare to differentiate weighted sums of a design's utilities in the parameters.
-
-        Each row of ``directions`` is a change in the full vector. A weight must be zero where
-        utility is undefined.
-        """
-        n_cases = design.generic.shape[2]
-        chooser = np.zeros(n_cases, dtype=np.intp) if points.values.shape[1] == 1 else None
-        utility = utility_at(_with_zeros_if_undefined(design), points, chooser)
-        gradient, entries = utility.gradient(np.abs(directions).sum(axis=0) > 0)
-
-        def along(weights: Floats) -> Floats:
-            sums = np.zeros((gradient.size, weights[0].size))
-            gradient.sum_over_slots(slice(None), weights.reshape(len(weights), -1), sums)
-            return directions[:, entries] @ sums.reshape(-1, *weights.shape[1:]).sum(axis=2)
-
-        return along
-
     def _moved_columns(
         self, cases: Ints, money: Floats | float, slopes: bool = True
     ) -> DesignColumns:
         """Build the design columns that depend on the money, with ``money`` added."""
         by_slot = money if np.ndim(money) == 2 else np.reshape(money, (-1, 1))
-        return self._response.moving_columns(cases, self._values[cases] + by_slot, slopes)
+        return self._response.moving_columns(
+            cases, self._values.take(cases, axis=0) + by_slot, slopes
+        )
 
     def _evaluate(self, design: Design, cases: Ints, points: Points | None = None) -> Floats:
         """Compute a design's utilities, by default at all the cases' points."""
@@ -218,16 +204,6 @@ class TableUtility:
 def _undefined_as_absent(utilities: Floats) -> Floats:
     """Turn NaN into −∞, in place."""
     return np.fmax(utilities, -np.inf, out=utilities)
-
-
-def _with_zeros_if_undefined(design: Design) -> Design:
-    """Put zeros where a column of the design, or its derivative, is not finite."""
-    slopes = {k: _with_zeros_if_undefined(slope) for k, slope in design.slopes.items()}
-    design = replace(design, slopes=slopes)
-    if np.isfinite(design.generic.sum() + design.labelled.sum()):
-        return design
-    generic, labelled = finite_or_zero(design.generic), finite_or_zero(design.labelled)
-    return replace(design, generic=generic, labelled=labelled)
 
 
 class Policy:
@@ -273,19 +249,23 @@ class Policy:
     def utility(self, cases: Ints) -> IndirectUtility:
         """Set the two tables' utilities side by side, for a block of cases."""
         compensated = self.compensated
-        reference = _undefined_as_absent(self.reference.utilities(cases))
+
+        def levels() -> tuple[Floats, Floats]:
+            """Compute the reference utilities, and the part of v that money does not move."""
+            fixed = compensated.utilities(cases) if self.linear else compensated.fixed_part(cases)
+            return _undefined_as_absent(self.reference.utilities(cases)), _undefined_as_absent(
+                fixed
+            )
+
+        def curve(which: Ints, money: Floats, draws: Ints | None) -> Floats:
+            return compensated.moving_part(cases[which], money, draws)
+
+        reference, fixed_part = levels()
         self._check_level_to_match(reference, cases)
-        curve, slopes = None, None
+        slopes = None
         if self.linear:
-            fixed_part = compensated.utilities(cases)
             rise = compensated.rise(cases, -self.cost_step, self.reference)
             slopes = np.fmax.reduce(rise, axis=0) / self.cost_step
-        else:
-            fixed_part = compensated.fixed_part(cases)
-
-            def curve(which: Ints, money: Floats, draws: Ints | None) -> Floats:
-                return compensated.moving_part(cases[which], money, draws)
-
         n_slots, _, n_draws = reference.shape
         return IndirectUtility(
             self.shocks,
@@ -294,7 +274,8 @@ class Policy:
             curve,
             income=compensated.money_size[cases],
             weights=point_probabilities(self.before, cases),
-            fixed_part=_undefined_as_absent(fixed_part),
+            fixed_part=fixed_part,
+            levels=levels,
             slopes=slopes,
             reversible=n_draws > 1,
         )
@@ -324,7 +305,7 @@ class Policy:
             return 0
         count = 0
         for table in self.both:
-            for cases in self.blocks:
+            for cases in cut_into_blocks(self.before.n_cases, 1, self.before.n_slots):
                 first_draw = table.scenario.points_of(cases, np.zeros((len(cases), 1), np.intp))
                 undefined = ~(utility_at(table.design(cases), first_draw).values > -np.inf)
                 count += int((table.offered(cases) & undefined).sum())

@@ -25,7 +25,8 @@ from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._partitioned import InMemory, Partitioned
 from gevlogit.prediction._weights import total_weight
 from gevlogit.shocks._arguments import as_not_negative
-from gevlogit.welfare._by_case import MOST_KEPT, CaseBlock, CaseDistributions
+from gevlogit.welfare._blocks import CaseBlock
+from gevlogit.welfare._by_case import MOST_KEPT, CaseDistributions
 from gevlogit.welfare._existence import diverges, examine_cases, judge_counts
 from gevlogit.welfare._labels import ArrayLabels, TableLabels
 
@@ -186,10 +187,10 @@ class CaseWelfare:
             counts = self.weights
         else:
             counts = as_not_negative("weights", np.asarray(self.per_case("weights", weights)))
-        distributions = self.distributions
+        distributions, deviations = self.distributions, self.deviations(n_vectors)
         figures = [distributions.mean(), *distributions.gains_and_losses(), distributions.logsum()]
         values = np.column_stack([np.ones(len(counts)), *figures])
-        return GroupSums.of(values, self.deviations(n_vectors), counts, groups)
+        return GroupSums.of(values, deviations, counts, groups)
 
     def compensated_sums(self) -> pd.DataFrame:
         """Add up the probability of each compensated choice."""

@@ -18,7 +18,7 @@ from __future__ import annotations
 import copy
 from collections.abc import Callable
 from contextlib import nullcontext
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -89,7 +89,7 @@ class Thresholds:
         #: By row, the `IndirectUtility.direction` that its draws share.
         self.direction = _shared_by_draws(utility.direction)
         #: The rows whose utility does not rise with income where that matters.
-        self.not_rising = utility.not_rising()
+        self.not_rising = utility.not_rising.copy()
         #: By side, the rows that have probability beyond the grid's end.
         self.has_far_tail = {side: np.zeros(n_rows, dtype=bool) for side in (-1, 1)}
         #: The rows in which a slot is better than its reference as soon as it can be afforded.
@@ -107,6 +107,9 @@ class Thresholds:
                 self.not_rising[self._search(fallen, side, _FINER, ends[side])] = True
         #: As (slot, row), how far rounding may have moved each threshold.
         self.rounding = self._rounding()
+        #: By row, about how far it may have moved a utility.
+        followed = self._followed
+        self.utility_rounding = followed.mean_over_draws(followed.rounding.max(axis=0))
         self._merge_ties()
         #: By row, the least and the greatest value of T.
         in_reference = _shared_by_draws(self._followed.reference > -np.inf)
@@ -127,6 +130,7 @@ class Thresholds:
         subset.utility, subset.values = self.utility.take(rows), self.values[:, rows]
         subset.direction, subset.not_rising = self.direction[rows], self.not_rising[rows]
         subset.has_jump, subset.rounding = self.has_jump[rows], self.rounding[:, rows]
+        subset.utility_rounding = self.utility_rounding[rows]
         subset.support = self.support[0][rows], self.support[1][rows]
         subset.low, subset.high = self.low[rows], self.high[rows]
         subset.has_far_tail = {side: flags[rows] for side, flags in self.has_far_tail.items()}
@@ -170,14 +174,16 @@ class Thresholds:
     def intervals(self, low: Floats, high: Floats, is_cut: Bools | None = None) -> Intervals:
         """Cut each row's range [low, high] at zero, at the grid and at the thresholds.
 
-        ``is_cut``, as (slot, row), marks the thresholds that count, if not all do.
+        Given ``is_cut``, as (slot, row), only the thresholds that it marks count, and zero does not.
         """
         owners = np.flatnonzero(low < high)
         low, high, step = low[owners], high[owners], self.utility.step[owners]
         values = self.values[:, owners]
-        if is_cut is not None:
-            values = np.where(is_cut[:, owners], values, 0.0)[is_cut.any(axis=1)]
-        cuts = [np.column_stack([low, high, np.zeros(len(low))]), values.T]
+        if is_cut is None:
+            values = np.vstack([values, np.zeros(len(owners))])
+        else:
+            values = np.where(is_cut[:, owners], values, low)[is_cut.any(axis=1)]
+        cuts = [np.column_stack([low, high]), values.T]
         for side, end in ((-1, low), (1, high)):
             n_points = np.log(np.max(side * end / step, initial=1.0)) / np.log(GRID_RATIO)
             cuts.append(side * step[:, None] * GRID_RATIO ** np.arange(np.ceil(n_points)))
@@ -340,17 +346,16 @@ class Thresholds:
     def _check_same_shortfalls(self) -> None:
         """Require that every draw leaves money as much to make up as the one that is followed."""
         utility, followed = self.utility, self._followed
-        shortfalls, expected = (u.reference - u.current for u in (utility, followed))
-        is_same = np.abs(shortfalls - expected) <= utility.rounding + followed.rounding
-        # A slot that is unaffordable at the actual income is judged by its fixed part.
-        slots, rows = np.nonzero(~np.isfinite(expected[..., 0]))
-        if len(rows):
-            reference, fixed = utility.reference[slots, rows], utility.fixed_part[slots, rows]
-            gaps = reference - fixed
-            margin = 16 * EPS * (np.abs(reference) + np.abs(fixed) + utility.shock_spread)
-            is_same[slots, rows] = np.abs(gaps - gaps[:, :1]) <= margin + margin[:, :1]
-            is_absent = _shared_by_draws(reference == -np.inf) | _shared_by_draws(fixed == -np.inf)
-            is_same[slots[is_absent], rows[is_absent]] = True
+        fixed_part = cast(Floats, utility.fixed_part)
+        gaps, expected = utility.reference - fixed_part, followed.reference - followed.fixed_part
+        gaps -= expected
+        # As a rule, the rounding of the draw that is followed explains all.
+        is_near = np.abs(gaps, out=gaps) <= followed.rounding
+        slots, rows = np.nonzero(~is_near.all(axis=2))
+        reference, fixed = utility.reference[slots, rows], fixed_part[slots, rows]
+        margin = 16 * EPS * (np.abs(reference) + np.abs(fixed) + utility.shock_spread)
+        is_same = gaps[slots, rows] <= margin + followed.rounding[slots, rows]
+        is_same[_shared_by_draws(reference == -np.inf) | _shared_by_draws(fixed == -np.inf)] = True
         if not is_same.all():
             raise _DrawsDifferError
 

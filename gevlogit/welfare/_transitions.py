@@ -26,7 +26,14 @@ from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import COPIES, batches, finite_or_zero
 from gevlogit.welfare._integrals import RULE, Nodes, integrate, power_tail
 from gevlogit.welfare._panels import Panels
-from gevlogit.welfare._thresholds import GRID_RATIO, NEGLIGIBLE, Thresholds, Window, jumps_past
+from gevlogit.welfare._thresholds import (
+    GRID_RATIO,
+    NEGLIGIBLE,
+    Thresholds,
+    Window,
+    find_thresholds,
+    jumps_past,
+)
 from gevlogit.welfare._utility import EPS, IndirectUtility, slots_last
 
 #: The choices by which a figure is split. It has an axis of slots for each, and is summed over any
@@ -73,7 +80,7 @@ def compensated_transitions(
             "The work on pairs of choices", (held, *shape), "Use fewer alternatives or draws."
         )
 
-    shares = utility.mean_over_draws(utility.probabilities(utility.reference))
+    shares = utility.reference_shares
     probability, moment, is_done = _on_panels(panels, choices, window, shares)
     error = np.zeros(n_rows)
 
@@ -167,6 +174,15 @@ def ordinary_transitions(
     # With nothing on offer afterwards there is no second choice, and nothing to add up.
     error = np.where((after == -np.inf).all(axis=0), 0.0, joint.error.reshape(after.shape[1:]))
     return joint.probability.reshape(len(after), *after.shape), error
+
+
+def ordinary_by_case(utility: IndirectUtility, tol: float) -> Panels:
+    """Set out the transitions with no lump sum, so that a case's draws share what they can.
+
+    They are the compensated ones of the panels that are returned, as in `ordinary_transitions`.
+    """
+    line = utility.linear_between(utility.reference, utility.current, utility.draw_weights)
+    return Panels(find_thresholds(line, tol))
 
 
 def _pairs_beyond(thresholds: Thresholds, rows: Ints, t: Floats, side: int) -> Floats:
@@ -344,17 +360,19 @@ def density_at(
     t = np.where(in_range, t, 0.0)
     reached = np.where(side > 0, values <= t, values < t)
     unreached = ~reached & in_range
-    utilities = utility.at(utility.rows, t)
+    moving = utility.moving_part(utility.rows, t)
+    utilities = moving if utility.fixed_part is None else utility.fixed_part + moving
     h = utility.envelope(utility.rows, utilities, reached)
 
-    needed = reached[..., None] & (utilities > -np.inf)
+    needed = reached[..., None] & (utilities[..., : moving.shape[2]] > -np.inf)
     slopes: Floats = utility.slopes * needed
     errors: Floats = np.zeros(needed.shape)
     if not utility.is_linear:
         # No slope is sought where it would be multiplied by nothing.
-        shares = utility.probabilities(h)
-        needed &= (shares > 0) & (shares * unreached[..., None] > 0).any(axis=0)
-        slopes, errors = _one_sided_slopes(utility, t, side, utilities, needed)
+        is_chosen = utility.probabilities(h) > 0
+        is_chosen &= (is_chosen & unreached[..., None]).any(axis=0)
+        needed &= is_chosen.any(axis=2, keepdims=True) if utility.is_separable else is_chosen
+        slopes, errors = _one_sided_slopes(utility, t, side, moving, needed)
 
     density = np.maximum(_switching_rates(utility, choices, utility.rows, h, slopes, unreached), 0)
     if choices == "neither":
@@ -365,14 +383,14 @@ def density_at(
 def _one_sided_slopes(
     utility: IndirectUtility, t: Floats, side: Floats, at_t: Floats, needed: Bools
 ) -> tuple[Floats, Floats]:
-    """Find v′(t) from one side where it is ``needed``, and its relative error, both like ``at_t``.
+    """Find v′(t) from one side where it is ``needed``, and its relative error, like ``at_t``.
 
-    The step is halved until it is short of any kink or pole, or until rounding takes over.
+    ``at_t`` is v's moving part there. The step is halved until it is short of any kink or pole, or until rounding takes over.
     """
     first_step = side * 2.0 ** np.floor(np.log2((utility.step + np.abs(t)) / 16))
     # The differences take the rows on the first axis.
     slopes, errors = extrapolated_derivative(
-        lambda rows, move: utility.at(rows, t[rows] + move).swapaxes(0, 1),
+        lambda rows, move: utility.moving_part(rows, t[rows] + move).swapaxes(0, 1),
         first_step,
         shortest=np.maximum(4 * EPS * (utility.income + np.abs(t)), _SHORTEST * np.abs(first_step)),
         wanted=needed.swapaxes(0, 1),

@@ -23,7 +23,6 @@ from typing import Protocol, TypeVar, cast
 
 import numpy as np
 
-from gevlogit._differences import difference_quotient
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._base import Formulas
 
@@ -72,6 +71,8 @@ class IndirectUtility:
         Whether the curve costs as much for one case as for all, as a user's function does.
     fixed_part : (slot, case, draw), optional
         The part of v that money does not move. The curve then gives only the rest.
+    levels : callable, optional
+        Computes the reference and the fixed part again, which allows `release`.
     slopes : (case, draw or 1), optional
         If given in place of a curve, v(t) is a straight line through the fixed part.
     reversible : bool
@@ -89,10 +90,13 @@ class IndirectUtility:
         *,
         whole_array: bool = False,
         fixed_part: Floats | None = None,
+        levels: Callable[[], tuple[Floats, Floats]] | None = None,
         slopes: Floats | None = None,
         reversible: bool = False,
     ) -> None:
-        self.shocks, self.shock_spread, self.reference = shocks, shock_spread, reference
+        self.shocks, self.shock_spread = shocks, shock_spread
+        self._levels: tuple[Floats, Floats | None] | None = reference, fixed_part
+        self._compute_levels = levels
         self._curve, self.whole_array, self.is_linear = curve, whole_array, slopes is not None
         self.n_slots, n_cases, self.n_draws = reference.shape
         #: Called at each step of work, for a progress display.
@@ -108,42 +112,79 @@ class IndirectUtility:
         #: As (case, row within the case), the probability of each row.
         self.row_weights = np.ones((n_cases, 1))
 
-        self.fixed_part = fixed_part
+        #: The moving part of v(0), as (slot, row, draw or 1).
+        self._at_zero = np.zeros((1, n_cases, 1))
         if slopes is None:
-            at_zero = self._moved_by(self.rows, np.zeros(n_cases))
-            #: v(0), the utility at the actual income.
-            self.current = at_zero if fixed_part is None else fixed_part + at_zero
-            offered = self.current[..., : at_zero.shape[2]] > -np.inf
-            #: v′(0), as (slot, row, draw or 1). It is exact if utility is linear, and otherwise
-            #: only good enough to size steps.
-            self.slopes = self._rough_slopes(np.where(offered, at_zero, -np.inf))
-        else:
-            self.current = cast(Floats, fixed_part)
-            offered = self.current[..., : slopes.shape[1]] > -np.inf
-            self.slopes = np.where(offered, slopes, 0.0)
+            self._at_zero = self.moved_by(self.rows, np.zeros(n_cases))
+        width = self._at_zero.shape[2] if slopes is None else slopes.shape[1]
+        offered = self._at_zero > -np.inf
+        if fixed_part is not None:
+            offered = offered & (fixed_part[..., :width] > -np.inf)
+        #: v′(0), as (slot, row, draw or 1). It is exact if utility is linear, and otherwise only
+        #: good enough to size steps.
+        self.slopes = (
+            self._rough_slopes(offered) if slopes is None else np.where(offered, slopes, 0.0)
+        )
         #: As (row, draw or 1), −1 where a draw dislikes money, so that t is taken away; or else 1.
         self.direction: Floats = np.ones(self.slopes.shape[1:])
         if reversible:
             self.direction[((self.slopes < 0) | ~offered).all(axis=0) & offered.any(axis=0)] = -1.0
             self.slopes *= self.direction
 
-        #: How far rounding may have moved `current`.
-        self.rounding = np.abs(self.current)
-        self.rounding += shock_spread + self.slopes * self.income[:, None]
-        self.rounding *= 16 * EPS
-        if not offered.all():
-            np.copyto(self.rounding, 0.0, where=~offered)
-        # A difference that rounding alone explains is no change, and so is worth exactly 0.
-        gap = self.current - reference
-        np.copyto(self.current, reference, where=np.abs(gap, out=gap) <= self.rounding)
+        #: The rows in which some utility does not rise at the actual income.
+        self.not_rising = np.asarray((offered & ~(self.slopes > 0)).any(axis=(0, 2)))
 
-    def _rough_slopes(self, at_zero: Floats) -> Floats:
-        """Estimate v′(0) from the curve there, over the shortest step that outweighs rounding."""
+    # Utility at the actual income.
+
+    @property
+    def reference(self) -> Floats:
+        return self._held_levels()[0]
+
+    @property
+    def fixed_part(self) -> Floats | None:
+        return self._held_levels()[1]
+
+    def _held_levels(self) -> tuple[Floats, Floats | None]:
+        if self._levels is None:
+            assert self._compute_levels is not None
+            self._levels = self._compute_levels()
+        return self._levels
+
+    @cached_property
+    def current(self) -> Floats:
+        """v(0). A difference that rounding alone explains is no change, and so is worth exactly 0."""
+        current = self._at_zero + (0.0 if self.fixed_part is None else self.fixed_part)
+        gap = current - self.reference
+        np.copyto(current, self.reference, where=np.abs(gap, out=gap) <= self._rounding_of(current))
+        return current
+
+    @cached_property
+    def rounding(self) -> Floats:
+        """How far rounding may have moved `current`."""
+        return self._rounding_of(self.current)
+
+    def _rounding_of(self, current: Floats) -> Floats:
+        rounding = np.abs(current)
+        rounding += self.shock_spread + self.slopes * self.income[:, None]
+        rounding *= 16 * EPS
+        if rounding.max(initial=0.0) == np.inf:
+            rounding[current == -np.inf] = 0.0
+        return rounding
+
+    def release(self) -> None:
+        """Free the utilities by draw, which are computed again when they are next needed."""
+        self._levels = None
+        for name in ("current", "rounding"):
+            vars(self).pop(name, None)
+
+    def _rough_slopes(self, offered: Bools) -> Floats:
+        """Estimate v′(0) where ``offered``, over the shortest step that outweighs rounding."""
+        at_zero = np.where(offered, self._at_zero, -np.inf)
         slopes, rows = np.zeros(at_zero.shape), self.rows
         for probe in _PROBES:
             step = probe * np.maximum(self.income[rows], 1.0)
             start, known = at_zero.take(rows, axis=1), slopes.take(rows, axis=1)
-            rise = self._moved_by(rows, step) - start
+            rise = self.moved_by(rows, step) - start
             unknown = (start > -np.inf) & (known == 0)
             clear = np.abs(rise) > 256 * EPS * (np.abs(start) + self.shock_spread)
             slopes[:, rows] = np.where(unknown & clear, rise / step[:, None], known)
@@ -158,11 +199,6 @@ class IndirectUtility:
         steepest = self.slopes.max(axis=0).mean(axis=1)
         if_flat = np.maximum(self.income, 1.0) / 64
         return np.where(steepest > 0, self.shock_spread / steepest, if_flat)
-
-    def not_rising(self) -> Bools:
-        """Mark the rows in which some utility does not rise at the actual income."""
-        offered = self.current[..., : self.slopes.shape[2]] > -np.inf
-        return np.asarray((offered & ~(self.slopes > 0)).any(axis=(0, 2)))
 
     @property
     def is_separable(self) -> bool:
@@ -188,7 +224,7 @@ class IndirectUtility:
         lump sum of its own, in ``t`` of shape (row, slot).
         """
         if not self.is_linear:
-            return self._moved_by(rows, (t.T * self.direction[rows, 0]).T, draws)
+            return self.moved_by(rows, (t.T * self.direction[rows, 0]).T, draws)
         self.tick()
         return np.minimum(_of_rows(self.slopes, rows, draws) * t.T[..., None], _HUGE)
 
@@ -214,7 +250,7 @@ class IndirectUtility:
             picks[place] = draws
         return self.at(asked, sums, picks)[slots, place]
 
-    def _moved_by(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
+    def moved_by(self, rows: Ints, money: Floats, draws: Ints | None = None) -> Floats:
         """Evaluate the curve, with ``money`` added whatever a draw's direction."""
         self.tick()
         if self.draws is not None:
@@ -254,7 +290,7 @@ class IndirectUtility:
         """Refuse to go on if a user's function has changed since it was first called."""
         if not self.whole_array:
             return
-        again = self._moved_by(self.rows, np.zeros(len(self.rows)))
+        again = self.moved_by(self.rows, np.zeros(len(self.rows)))
         if (np.abs(again - self.current) > 2 * self.rounding + 1e-12 * self.shock_spread).any():
             raise ValueError(
                 "The utility function no longer gives the values that it first gave. It must "
@@ -279,6 +315,11 @@ class IndirectUtility:
         """Compute the choice probabilities P(u), with the slots on the first axis of both."""
         return np.moveaxis(self.shocks.probabilities(slots_last(u)), -1, 0)
 
+    @cached_property
+    def reference_shares(self) -> Floats:
+        """P(reference) over the draws, as (slot, row)."""
+        return self.mean_over_draws(self.probabilities(self.reference))
+
     def mean_over_draws(self, values: Floats, rows: Ints | slice = slice(None)) -> Floats:
         """Average values (..., row, draw) over the draws of each of ``rows``."""
         return _weighted_mean(values, self.draw_weights[rows])
@@ -291,37 +332,6 @@ class IndirectUtility:
     def max_over_rows(self, values: Values) -> Values:
         """Take the greatest of each case's values, which are given by row."""
         return values.reshape(self.row_weights.shape).max(axis=1)
-
-    # Figures that need no integral. Each takes one row for each case, and has the cases last.
-
-    def actual_shares(self) -> list[Floats]:
-        """Compute the choice probabilities at the reference utilities, and at the current ones."""
-        return [self.mean_over_draws(self.probabilities(u)) for u in (self.reference, self.current)]
-
-    def better_and_worse(self) -> list[Floats]:
-        """Compute Pr(T < 0) and Pr(T > 0), as sums of P(h(0)) over the better and worse slots."""
-        shares = self.probabilities(np.maximum(self.reference, self.current))
-        sides = (self.current > self.reference, self.current < self.reference)
-        return [self.mean_over_draws((shares * side).sum(axis=0)) for side in sides]
-
-    def logsum(self) -> Floats:
-        """Approximate E[T] by (S(reference) − S(current)) / λ, where S is the surplus.
-
-        λ = Σ_k P_k v_k′(0) is the mean marginal utility of income. The formula is exact if utility
-        is linear in income.
-        """
-        if self.is_linear:
-            marginal = self.slopes.max(axis=0) * self.direction
-        else:
-            step = 1e-4 * self.step[:, None]
-            central = difference_quotient(lambda h: self._moved_by(self.rows, h[:, 0]), step)
-            slopes = np.where(np.isfinite(central), central, self.slopes * self.direction)
-            shares = self.probabilities(self.current)
-            marginal = np.where(shares > 0, shares * slopes, 0.0).sum(axis=0)
-        surplus = cast(Formulas, self.shocks).surplus
-        change = surplus(slots_last(self.reference)) - surplus(slots_last(self.current))
-        change[(self.reference == self.current).all(axis=0)] = 0.0
-        return self.mean_over_draws(change / marginal)
 
     # Other rows.
 
@@ -342,6 +352,9 @@ class IndirectUtility:
         groups.n_draws, groups.draws = size, draws
         groups.draw_weights = np.where(totals, weights / totals, 1)
         groups.row_weights = totals.reshape(n_cases, -1)
+        if not self.is_separable:
+            offered = groups.current > -np.inf
+            groups.not_rising = np.asarray((offered & ~(groups.slopes > 0)).any(axis=(0, 2)))
         return groups
 
     def likeliest_draw(self) -> tuple[IndirectUtility, Floats]:
@@ -357,13 +370,15 @@ class IndirectUtility:
         ``pick`` takes an array (..., row, draw) to the copy's.
         """
         other = copy.copy(self)
-        vars(other).pop("step", None)
+        for name in ("step", "reference_shares", "current", "rounding"):
+            vars(other).pop(name, None)
         other.rows = np.arange(len(sources))
         other.case, other.income = self.case[sources], self.income[sources]
-        for name in ("reference", "current", "slopes", "rounding", "direction"):
-            setattr(other, name, pick(getattr(self, name)))
-        if self.fixed_part is not None:
-            other.fixed_part = other.current if self.is_linear else pick(self.fixed_part)
+        other.not_rising = self.not_rising[sources]
+        reference, fixed_part = self._held_levels()
+        levels = pick(reference), None if fixed_part is None else pick(fixed_part)
+        vars(other).update(_levels=levels, _at_zero=pick(self._at_zero), _compute_levels=None)
+        other.slopes, other.direction = pick(self.slopes), pick(self.direction)
         return other
 
     def _sorted_draws(self, size: int) -> tuple[Ints, Floats]:
@@ -411,7 +426,7 @@ class IndirectUtility:
             curve=None,
             income=np.zeros(n_rows),
             weights=weights,
-            fixed_part=after.reshape(shape).copy(),
+            fixed_part=after.reshape(shape),
             slopes=np.ones((n_rows, 1)),
         )
         line.tick = self.tick

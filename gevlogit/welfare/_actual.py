@@ -1,0 +1,61 @@
+"""The figures at the actual income, which need no integral.
+
+Each function takes utilities with one row for each case, and its results have the cases last.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple, cast
+
+import numpy as np
+
+from gevlogit._differences import difference_quotient
+from gevlogit._types import Floats
+from gevlogit.shocks._base import Formulas
+from gevlogit.shocks._gev import GEVFormulas
+from gevlogit.shocks._nest_pass import NestPass
+from gevlogit.welfare._utility import IndirectUtility, slots_last
+
+
+class SharesAndLogsum(NamedTuple):
+    """The choice probabilities (slot, case) at the reference and at v(0), and the log-sum's E[T]."""
+
+    at_reference: Floats
+    at_current: Floats
+    logsum: Floats
+
+
+def shares_and_logsum(utility: IndirectUtility) -> SharesAndLogsum:
+    """Compute the shares, and approximate E[T] by (S(reference) − S(current)) / λ.
+
+    S is the surplus, and λ = Σ_k P_k v_k′(0) the mean marginal utility of income. The formula is
+    exact if utility is linear in income.
+    """
+    old_shares, old_surplus = _shares_and_surplus(utility, utility.reference)
+    shares, surplus = _shares_and_surplus(utility, utility.current)
+    if utility.is_linear:
+        marginal = utility.slopes.max(axis=0) * utility.direction
+    else:
+        step = 1e-4 * utility.step[:, None]
+        central = difference_quotient(lambda h: utility.moved_by(utility.rows, h[:, 0]), step)
+        slopes = np.where(np.isfinite(central), central, utility.slopes * utility.direction)
+        marginal = np.einsum("jnd,jnd->nd", shares, slopes)
+    change = old_surplus - surplus
+    change[(utility.reference == utility.current).all(axis=0)] = 0.0
+    return SharesAndLogsum(*map(utility.mean_over_draws, (old_shares, shares, change / marginal)))
+
+
+def _shares_and_surplus(utility: IndirectUtility, u: Floats) -> tuple[Floats, Floats]:
+    """Compute P (slot, case, draw), and the surplus up to a constant, in one pass if possible."""
+    shocks = cast(Formulas, utility.shocks)
+    if not isinstance(shocks, GEVFormulas) or utility.whole_array:
+        return utility.probabilities(u), shocks.surplus(slots_last(u))
+    nest_pass = NestPass(shocks.parameters, u.reshape(len(u), -1).copy())
+    return nest_pass.probabilities().reshape(u.shape), nest_pass.log_sum().reshape(u.shape[1:])
+
+
+def better_and_worse(utility: IndirectUtility) -> list[Floats]:
+    """Compute Pr(T < 0) and Pr(T > 0), as sums of P(h(0)) over the better and the worse slots."""
+    shares = utility.probabilities(np.maximum(utility.reference, utility.current))
+    sides = (utility.current > utility.reference, utility.current < utility.reference)
+    return [utility.mean_over_draws(np.einsum("jnd,jnd->nd", shares, side)) for side in sides]

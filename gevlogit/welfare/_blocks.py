@@ -1,0 +1,218 @@
+"""A block of cases, and what has been worked out for it.
+
+The modules below this one compute T for a block's rows. Here the rows are averaged into cases, and
+T takes the sign of the sum that is reported.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from gevlogit._errors import DataError, name_cases
+from gevlogit._types import Bools, Floats, Ints, Label
+from gevlogit.data._ids import runs
+from gevlogit.shocks._arrays import MOST_AT_ONCE
+from gevlogit.shocks._gev import GEVFormulas
+from gevlogit.welfare._actual import SharesAndLogsum, better_and_worse, shares_and_logsum
+from gevlogit.welfare._distribution import Moments, moments
+from gevlogit.welfare._integrals import linear_first_moments
+from gevlogit.welfare._panels import Panels
+from gevlogit.welfare._thresholds import Thresholds, find_thresholds
+from gevlogit.welfare._transitions import Choices, compensated_transitions, ordinary_by_case
+from gevlogit.welfare._utility import IndirectUtility
+
+#: With no more draws than this, slopes by draw take about as much memory as the answers by case.
+_FEW_DRAWS = 8
+#: The pairs of choices in a batch of rows.
+_MOST_PAIRS = 2**19
+
+
+class RowBatch(NamedTuple):
+    """Figures for some of a block's rows, which are on the last axis of each array."""
+
+    #: Each row's case in the block, in ascending order, and its probability within that case.
+    cases: Ints
+    weights: Floats
+    figures: Sequence[Floats]
+    error: Floats
+
+
+class CaseBlock:
+    """A block of cases, and what has been worked out for them. Arrays have the cases last."""
+
+    def __init__(
+        self,
+        cases: Ints,
+        utility: IndirectUtility,
+        sign: int,
+        tol: float,
+        names: Callable[[Ints], Sequence[Label]],
+    ) -> None:
+        self.cases, self.utility = cases, utility
+        self.sign, self.tol, self._names = sign, tol, names
+        #: The cases in which utility was found not to rise with income.
+        self.not_rising = np.zeros(len(cases), dtype=bool)
+
+    def release(self) -> bool:
+        """Free the utilities by draw. Returns whether the rest is small enough to be worth keeping."""
+        utility = self.utility
+        utility.release()
+        if "thresholds" in vars(self) and self.by_row is not utility:
+            for name in ("thresholds", "panels", "moments"):
+                vars(self).pop(name, None)
+        return utility.is_separable or utility.n_draws <= _FEW_DRAWS
+
+    @cached_property
+    def shares_and_logsum(self) -> SharesAndLogsum:
+        figures = shares_and_logsum(self.utility)
+        self.utility.reference_shares = figures.at_reference
+        return figures
+
+    @cached_property
+    def better_and_worse(self) -> list[Floats]:
+        return better_and_worse(self.utility)
+
+    @cached_property
+    def thresholds(self) -> Thresholds:
+        """The thresholds, whose own ``utility`` may have several rows for a case."""
+        thresholds = find_thresholds(self.utility, self.tol)
+        self._require_offer(thresholds)
+        # Rows that are to be refused are left out, so that the rest can still be checked.
+        thresholds.high[thresholds.not_rising] = thresholds.low[thresholds.not_rising]
+        self.not_rising |= thresholds.utility.max_over_rows(thresholds.not_rising)
+        # Money may have the wrong sign in some of a case's draws, but not in all.
+        self.not_rising |= ~thresholds.utility.max_over_rows(thresholds.direction > 0)
+        return thresholds
+
+    def _require_offer(self, thresholds: Thresholds) -> None:
+        """Refuse the cases in which, under some draw, nothing is on offer at any income."""
+
+        def is_empty(utilities: Floats) -> Bools:
+            return np.asarray((utilities == -np.inf).all(axis=0).any(axis=1))
+
+        utility = thresholds.utility
+        rows = np.flatnonzero(thresholds.has_far_tail[1])
+        if len(rows):
+            rows = rows[is_empty(utility.current.take(rows, axis=1))]
+        if len(rows):
+            rows = rows[is_empty(utility.at(rows, thresholds.grid_end(rows, 1)))]
+        if len(rows):
+            cases = self._names(np.unique(self.cases[utility.case[rows]]))
+            raise DataError(
+                f"Nothing is on offer at any income in {name_cases(cases)}, so no sum of money "
+                "compensates. Keep an alternative such as staying at home, and check for missing "
+                "values."
+            )
+
+    @cached_property
+    def panels(self) -> Panels:
+        return Panels(self.thresholds)
+
+    @cached_property
+    def moments(self) -> Moments:
+        """The mean and variance of T, by row."""
+        of_rows = moments(self.panels)
+        self.not_rising |= self.by_row.max_over_rows(of_rows.not_rising)
+        return of_rows
+
+    @property
+    def by_row(self) -> IndirectUtility:
+        """Utility in the rows that the thresholds have."""
+        return self.thresholds.utility
+
+    @property
+    def signs(self) -> Floats:
+        """By row, the sign that turns T into the sum reported."""
+        return self.sign * self.thresholds.direction
+
+    def show_progress(self, tick: Callable[[], None]) -> None:
+        """Report this block's steps of work to the display of the question at hand."""
+        self.utility.tick = tick
+        if "thresholds" in vars(self):
+            self.by_row.tick = tick
+
+    def lump_sums(self, x: Floats) -> Floats:
+        """Give, by row, the value of T at which the sum reported is each case's ``x``."""
+        return self.thresholds.snap(self.signs * x[self.by_row.case])
+
+    def in_batches(
+        self,
+        choices: Choices,
+        compute: Callable[[slice], Sequence[Floats]],
+        utility: IndirectUtility | None = None,
+    ) -> Iterator[RowBatch]:
+        """Apply ``compute(rows)``, which returns figures and then their error.
+
+        Figures for both choices are large, so they are made for a few rows at a time. The rows are
+        those of `by_row`, or of another ``utility``.
+        """
+        utility = utility or self.by_row
+        size = n_rows = len(utility.rows)
+        if choices == "both":
+            size = max(_MOST_PAIRS // utility.n_slots**2, 1)
+            if utility.whole_array:
+                # A user's function is called for all the rows, however few a batch has.
+                size = max(size, MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots)
+        for start in range(0, n_rows, size):
+            rows = slice(start, start + size)
+            *figures, error = compute(rows)
+            yield RowBatch(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
+
+    def compensated(self, choices: Choices) -> Iterator[RowBatch]:
+        """Yield the probability of the choices, and the first moment of the sum with them."""
+
+        def compute(rows: slice) -> list[Floats]:
+            joint = compensated_transitions(self.panels.take(rows), choices)
+            return [joint.probability, self.signs[rows] * joint.moment, joint.error]
+
+        return self.in_batches(choices, compute)
+
+    def ordinary(self) -> Iterator[RowBatch]:
+        """Yield the probability of each pair of choices with no lump sum."""
+        panels = ordinary_by_case(self.utility, self.tol)
+        line = panels.thresholds.utility
+        # With nothing on offer afterwards there is no second choice, and nothing to add up.
+        is_empty = (line.current == -np.inf).all(axis=0).any(axis=1)
+
+        def compute(rows: slice) -> list[Floats]:
+            joint = compensated_transitions(panels.take(rows), "both")
+            return [joint.probability, np.where(is_empty[rows], 0.0, joint.error)]
+
+        return self.in_batches("both", compute, line)
+
+    def averaged(self, row_batches: Iterable[RowBatch]) -> list[Floats]:
+        """Average each figure over a case's rows. The list ends with their greatest error."""
+        totals: list[Floats] = []
+        errors = np.zeros(len(self.cases))
+        for cases, weights, figures, error in row_batches:
+            totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
+            starts, _ = runs(cases)
+            span = slice(cases[0], cases[-1] + 1)
+            for total, figure in zip(totals, figures, strict=True):
+                terms = np.where(weights > 0, figure * weights, 0.0)
+                total[..., span] += np.add.reduceat(terms, starts, axis=-1)
+            errors[span] = np.maximum(errors[span], np.maximum.reduceat(error, starts))
+        return [*totals, errors]
+
+    def by_linear_shortcut(self) -> list[Floats] | None:
+        """Give ``averaged(compensated("first"))`` by the shortcut, or None if it does not apply."""
+        utility, shape = self.utility, self.utility.reference.shape
+        if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
+            return None
+        if utility.not_rising.any():
+            return None
+        reference, current = (u.reshape(shape[0], -1) for u in (utility.reference, utility.current))
+        nests, shares_nodes = (
+            utility.shocks.parameters,
+            utility.is_separable and shape[2] > _FEW_DRAWS,
+        )
+        by_draw = linear_first_moments(nests, reference, current, self.tol, shares_nodes)
+        if by_draw is None:
+            return None
+        shares, moment = (values.reshape(shape) for values in by_draw)
+        moment *= self.sign * utility.direction / utility.slopes.max(axis=0)
+        return [*map(utility.mean_over_draws, (shares, moment)), np.zeros(len(self.cases))]
