@@ -9,7 +9,7 @@ from dataclasses import asdict, dataclass
 from functools import partial
 
 import numpy as np
-from scipy import special
+from scipy import optimize, special
 
 from gevlogit._types import Floats, Ints, State
 from gevlogit.data._block import Block
@@ -116,3 +116,23 @@ def class_order(problem: Problem, full: Floats, sizes: Floats) -> Ints:
         # np.lexsort sorts by its last key first.
         order[group] = group[np.lexsort([*np.round(vectors, 5).T[::-1], -shares[group]])]
     return order
+
+
+def numbered_like(problem: Problem, x: Floats, other: Floats) -> Floats:
+    """Return the point x, with any latent classes numbered as the nearest of ``other`` are."""
+    tastes, coordinates = problem.tastes, problem.coordinates
+    if tastes.n_classes == 1:
+        return x
+
+    def in_typical_sizes(point: Floats) -> Floats:
+        """Return the classes' vectors, as (class, place)."""
+        vector = coordinates.likelihood_vector(point) / problem.metric.sizes
+        return vector[tastes.class_entries]
+
+    distances = ((in_typical_sizes(other)[:, None] - in_typical_sizes(x)) ** 2).sum(axis=2)
+    order = np.arange(tastes.n_classes)
+    for group in problem.interchangeable_classes:
+        order[group] = group[optimize.linear_sum_assignment(distances[np.ix_(group, group)])[1]]
+    if (np.diff(order) == 1).all():
+        return x
+    return coordinates.from_full(tastes.renumbered(coordinates.to_full(x), order))

@@ -15,6 +15,7 @@ from scipy import linalg
 from gevlogit._errors import IdentificationError, first_few
 from gevlogit._types import Floats
 from gevlogit.estimation._class_shares import class_order
+from gevlogit.estimation._likelihood._latent_classes import LatentLikelihood
 from gevlogit.estimation._search._class_logit import LinearClassLogit, LinearDesign
 from gevlogit.estimation._search._diagnosis import Diagnosis
 from gevlogit.estimation._search._em import MOST_STEPS, climb_by_em
@@ -37,6 +38,8 @@ _BATCH = 40
 _MOST_STARTS = 200
 #: Where the linear logit is not the model itself, this many starts go on in the model.
 _STARTS_IN_MODEL = 8
+#: The nodes on which they first climb, for one, two, three, and any more random coefficients.
+_COARSE_NODES = (8, 16, 32, 64)
 #: The range of the typical change in utility by which a start's classes differ from the logit.
 _SCATTER = (0.2, 2.0)
 #: Coefficients that typically move utility by more than this have probably diverged.
@@ -233,6 +236,25 @@ def _overlooked_starts(
     return [stand_in.to_full(table) for table in tables]
 
 
+def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
+    """Climb from each point on the trial likelihood.
+
+    With random coefficients, most of the way is made on a few nodes that are not placed, where a
+    pass costs a fraction. Starts that end together there go on as one.
+    """
+    import os
+    problem, likelihood = trial.problem, trial.problem.likelihood
+    assert isinstance(likelihood, LatentLikelihood)
+    n_nodes = _COARSE_NODES[min(problem.tastes.n_random, len(_COARSE_NODES)) - 1]
+    is_cheaper = problem.noise > 0 or 2 * n_nodes <= problem.tastes.n_nodes
+    if not (problem.tastes.is_simulated and is_cheaper) or os.environ.get("OLD"):
+        return [trial.climb(x) for x in points]
+    coarse = trial.on(likelihood.on_population(n_nodes))
+    ends = distinct([coarse.climb(x) for x in points], coarse.same)
+    if os.environ.get("V"): print([(round(e.value,1),e.searches) for e in ends])
+    return [replace(trial.climb(end.point), searches=end.searches) for end in ends]
+
+
 def class_starts(
     trial: Trial, n_starts: int | None, rng: np.random.Generator, known: list[End]
 ) -> list[End]:
@@ -255,7 +277,7 @@ def class_starts(
     points, best_table = points[:count], stand_in.logit.tables(em_ends[0].point[None])[0]
     others = _overlooked_starts(stand_in, best_table, count - len(points), rng)
     points += [problem.coordinates.from_full(full) for full in others]
-    ends = [trial.climb(problem.nearest_feasible(x)) for x in points]
+    ends = _ends_in_model(trial, [problem.nearest_feasible(x) for x in points])
 
     # The model falls short of its stand-in if that is best with a negative scale.
     cut = em_ends[0].value - SAME_CLASSES * trial.whole.mean_weight

@@ -7,13 +7,16 @@ and ranks them. Random draws, the EM algorithm and selection's profiles are such
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
+import copy
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
 
 from gevlogit._types import Floats
+from gevlogit.estimation._class_shares import numbered_like
+from gevlogit.estimation._likelihood import Likelihood, Sums
 from gevlogit.estimation._search._diagnosis import Diagnosis, is_collapsing
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Report, Run
@@ -59,6 +62,10 @@ _SAME_SIMULATED = 0.5
 #: It also blurs their heights, so a search has arrived at a known maximum once the curvature there
 #: puts it this much lower. That is two standard errors away.
 _ARRIVED = 2.0
+#: A climb has joined an earlier one's trail once they are this near in the metric, and this near in
+#: height. On hard nested problems, one in 300 that did so would have ended elsewhere.
+_NEAR_TRAIL = 0.2
+_LEVEL_WITH_TRAIL = 1.0
 #: A start that has not ended after so many steps is judged by where it is.
 _MOST_TRIAL_STEPS = 60
 
@@ -259,8 +266,27 @@ def _trial_sample(whole: Problem) -> Problem:
     return whole
 
 
+@dataclass
+class _Trail:
+    """The points by which a climb reached its end, each with its value."""
+
+    end: End
+    points: Floats
+    values: Floats
+
+
+class _ArrivedError(Exception):
+    """Ends a climb that is bound for an end which is known already."""
+
+    def __init__(self, end: End) -> None:
+        self.end = end
+
+
 class Trial:
     """A choice model's trial likelihood: on a subsample and on fewer nodes, where that saves time.
+
+    Most starts lead where others have. So a climb stops once it joins the trail of an earlier one,
+    and counts as having ended there too.
 
     Attributes
     ----------
@@ -286,39 +312,80 @@ class Trial:
             self.same = gap * whole.mean_weight
         #: The peaks found so far on a simulated likelihood, each with the information there.
         self._peaks: list[tuple[End, Floats]] = []
+        self._trails: list[_Trail] = []
 
-    def remember(self, end: End, run: Run) -> None:
-        """Keep the end of a run on a simulated likelihood, if it is a peak in every direction."""
+    def on(self, likelihood: Likelihood) -> Trial:
+        """Return a trial of the same cases under another likelihood, on which no end is known."""
+        other = copy.copy(self)
+        other.problem, other.is_exact = replace(self.problem, likelihood=likelihood), False
+        other._peaks, other._trails = [], []  # noqa: SLF001 (it is a copy of this object)
+        return other
+
+    def remember(self, end: End, run: Run, steps: Sequence[tuple[Floats, float]] = ()) -> None:
+        """Keep a run's end, and the points and values of its ``steps``, for later climbs."""
+        end = replace(end, run=None)
+        if end.converged or end.spike:
+            points, values = zip(*steps, (end.point, end.value), strict=True)
+            self._trails.append(_Trail(end, np.array(points), np.array(values)))
         if run.sums.hessian is None or end.spike or not self.problem.tastes.is_simulated:
             return
         if self.problem.is_peak(run, self.whole.mean_weight):
-            self._peaks.append((replace(end, run=None), -run.sums.hessian))
+            self._peaks.append((end, -run.sums.hessian))
 
-    def _peak_near(self, x: Floats) -> End | None:
-        """Return the remembered peak that x is close to, if any."""
+    def _stop_near_peak(self, x: Floats, value: float) -> None:
+        """End a climb that has reached ``value``, if its step to x would take it near a peak."""
         for end, information in self._peaks:
-            gap = x - end.point
-            if gap @ information @ gap / 2 < _ARRIVED * self.whole.counts.mean_sample_weight:
-                return end
-        return None
+            gap = numbered_like(self.problem, x, end.point) - end.point
+            is_near = gap @ information @ gap / 2 < _ARRIVED * self.whole.counts.mean_sample_weight
+            if is_near and value <= end.value + self.same:
+                raise _ArrivedError(end)
+
+    def _stop_on_trail(self, x: Floats, value: float) -> None:
+        """End a climb at x, if that is on a trail which leads no lower, and on the same limits."""
+        problem, level = self.problem, _LEVEL_WITH_TRAIL * self.whole.counts.mean_sample_weight
+        metric = None
+        for trail in self._trails:
+            points = trail.points[np.abs(trail.values - value) < level]
+            if not len(points) or trail.end.value < value - self.same:
+                continue
+            here = numbered_like(problem, x, points[-1])
+            if metric is None or problem.tastes.has_classes:
+                metric = problem.metric(here)
+            is_near = ((points - here) @ metric * (points - here)).sum(axis=1) < _NEAR_TRAIL**2
+            for point in points[is_near]:
+                if ((problem.limits.slack(point) <= 0) == (problem.limits.slack(here) <= 0)).all():
+                    raise _ArrivedError(trail.end)
 
     def _is_on_spike(self, x: Floats) -> bool:
         vector = self.problem.coordinates.likelihood_vector(x)
         return is_collapsing(self.problem.parameters, vector) or self.problem.is_rounded(x)
 
     def climb(self, x: Floats) -> End:
-        """Climb roughly from x. A search stops at the foot of a spike, or near a known peak."""
+        """Climb roughly from x, as far as a maximum, the foot of a spike or the way to a known end."""
         search = self.problem.search(report=self.report, rough=True)
-        search.tolerance = max(self.same / 100, self.problem.noise / 2)
-        run = search.run(
-            x,
-            min(self.maxiter, _MOST_TRIAL_STEPS),
-            until=lambda x: self._is_on_spike(x) or self._peak_near(x) is not None,
-        )
-        if (peak := self._peak_near(run.x)) is not None:
-            return peak
+        steps: list[tuple[Floats, float]] = []
+        # The value at each point that is tried.
+        values = [-np.inf]
+
+        def objective(x: Floats, order: int) -> Sums:
+            self._stop_near_peak(x, max(values))
+            sums = search.objective(x, order)
+            values.append(sums.value)
+            return sums
+
+        def until(x: Floats) -> bool:
+            steps.append((x, values[-1]))
+            self._stop_on_trail(x, values[-1])
+            return self._is_on_spike(x)
+
+        tolerance = max(self.same / 100, self.problem.noise / 2)
+        watched = replace(search, objective=objective, tolerance=tolerance)
+        try:
+            run = watched.run(x, min(self.maxiter, _MOST_TRIAL_STEPS), until)
+        except _ArrivedError as arrival:
+            return arrival.end
         end = End(run.sums.value, run.x, run.converged, spike=self._is_on_spike(run.x))
-        self.remember(end, run)
+        self.remember(end, run, steps)
         return end
 
 
