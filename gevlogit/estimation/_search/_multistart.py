@@ -17,6 +17,7 @@ import pandas as pd
 from gevlogit._types import Floats
 from gevlogit.estimation._class_shares import numbered_like
 from gevlogit.estimation._likelihood import Likelihood, Sums
+from gevlogit.estimation._likelihood._outer_product import OuterProductLikelihood
 from gevlogit.estimation._search._diagnosis import Diagnosis, is_collapsing
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Report, Run
@@ -24,6 +25,9 @@ from gevlogit.specification._naming import parameter_index
 
 #: A maximum's log-likelihood, the starts that ended there, its parameters, and if it is regular.
 LocalMaximum = tuple[float, int, Floats, bool]
+
+#: A point of a climb, and the value there.
+_Point = tuple[Floats, float]
 
 #: Log-likelihoods this close, for observations of weight 1, are those of one maximum.
 SAME_MAXIMUM = 1e-4
@@ -321,7 +325,7 @@ class Trial:
         other._peaks, other._trails = [], []  # noqa: SLF001 (it is a copy of this object)
         return other
 
-    def remember(self, end: End, run: Run, steps: Sequence[tuple[Floats, float]] = ()) -> None:
+    def remember(self, end: End, run: Run, steps: Sequence[_Point] = ()) -> None:
         """Keep a run's end, and the points and values of its ``steps``, for later climbs."""
         end = replace(end, run=None)
         if end.converged or end.spike:
@@ -360,12 +364,11 @@ class Trial:
         vector = self.problem.coordinates.likelihood_vector(x)
         return is_collapsing(self.problem.parameters, vector) or self.problem.is_rounded(x)
 
-    def climb(self, x: Floats) -> End:
-        """Climb roughly from x, as far as a maximum, the foot of a spike or the way to a known end."""
-        search = self.problem.search(report=self.report, rough=True)
-        steps: list[tuple[Floats, float]] = []
-        # The value at each point that is tried.
-        values = [-np.inf]
+    def _leg(
+        self, problem: Problem, x: Floats, maxiter: int, gain: float, steps: list[_Point]
+    ) -> Run:
+        """Climb from x until less than ``gain`` is left, and add to the ``steps`` of a climb."""
+        search, values = problem.search(report=self.report, rough=True), [-np.inf]
 
         def objective(x: Floats, order: int) -> Sums:
             self._stop_near_peak(x, max(values))
@@ -378,15 +381,26 @@ class Trial:
             self._stop_on_trail(x, values[-1])
             return self._is_on_spike(x)
 
-        tolerance = max(self.same / 100, self.problem.noise / 2)
-        watched = replace(search, objective=objective, tolerance=tolerance)
+        watched = replace(search, objective=objective, tolerance=max(gain, problem.noise / 2))
+        if problem is not self.problem: watched = replace(watched, metric=lambda x: P["m"] * search.metric(x))
+        return watched.run(x, min(self.maxiter, maxiter), until)
+
+    def climb(self, x: Floats) -> End:
+        """Climb roughly from x, to a maximum, the foot of a spike, or the way to a known end."""
+        problem, steps = self.problem, []
         try:
-            run = watched.run(x, min(self.maxiter, _MOST_TRIAL_STEPS), until)
+            if problem.tastes.is_simulated and P["n"]:
+                rough = replace(problem, likelihood=OuterProductLikelihood(problem.likelihood))
+                x = self._leg(rough, x, P["n"], P["g"] * self.same, steps).x
+            run = self._leg(problem, x, _MOST_TRIAL_STEPS, self.same / 100, steps)
         except _ArrivedError as arrival:
             return arrival.end
         end = End(run.sums.value, run.x, run.converged, spike=self._is_on_spike(run.x))
         self.remember(end, run, steps)
         return end
+
+
+P = dict(n=20, g=1, m=16)
 
 
 def maxima_table(maxima: Iterable[LocalMaximum], names: Iterable[str]) -> pd.DataFrame:
