@@ -252,6 +252,9 @@ def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
     coarse = trial.on(likelihood.on_population(n_nodes))
     ends = distinct([coarse.climb(x) for x in points], coarse.same)
     if os.environ.get("V"): print([(round(e.value,1),e.searches) for e in ends])
+    if os.environ.get("STOP"): raise StopIteration
+    if len(ends) == 1 and not problem.tastes.scale_name:
+        return ends
     return [replace(trial.climb(end.point), searches=end.searches) for end in ends]
 
 

@@ -66,12 +66,15 @@ _SAME_SIMULATED = 0.5
 #: It also blurs their heights, so a search has arrived at a known maximum once the curvature there
 #: puts it this much lower. That is two standard errors away.
 _ARRIVED = 2.0
-#: A climb has joined an earlier one's trail once they are this near in the metric, and this near in
-#: height. On hard nested problems, one in 300 that did so would have ended elsewhere.
+#: A climb has joined an earlier one's trail once they are this near in the metric. On hard nested
+#: problems, about one in 200 that did so would have ended elsewhere.
 _NEAR_TRAIL = 0.2
-_LEVEL_WITH_TRAIL = 1.0
+#: No cliff may lie between them, so their values differ by at most 1, or by this for each case.
+_LEVEL_WITH_TRAIL = 0.003
 #: A start that has not ended after so many steps is judged by where it is.
 _MOST_TRIAL_STEPS = 60
+#: On a simulated likelihood, up to so many steps by BHHH come first, at a third of the cost.
+_MOST_BHHH_STEPS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -346,8 +349,8 @@ class Trial:
 
     def _stop_on_trail(self, x: Floats, value: float) -> None:
         """End a climb at x, if that is on a trail which leads no lower, and on the same limits."""
-        problem, level = self.problem, _LEVEL_WITH_TRAIL * self.whole.counts.mean_sample_weight
-        metric = None
+        problem, counts, metric = self.problem, self.problem.counts, None
+        level = max(_LEVEL_WITH_TRAIL * counts.weight, counts.mean_sample_weight)
         for trail in self._trails:
             points = trail.points[np.abs(trail.values - value) < level]
             if not len(points) or trail.end.value < value - self.same:
@@ -382,25 +385,22 @@ class Trial:
             return self._is_on_spike(x)
 
         watched = replace(search, objective=objective, tolerance=max(gain, problem.noise / 2))
-        if problem is not self.problem: watched = replace(watched, metric=lambda x: P["m"] * search.metric(x))
         return watched.run(x, min(self.maxiter, maxiter), until)
 
     def climb(self, x: Floats) -> End:
         """Climb roughly from x, to a maximum, the foot of a spike, or the way to a known end."""
-        problem, steps = self.problem, []
+        problem = self.problem
+        steps: list[_Point] = []
         try:
-            if problem.tastes.is_simulated and P["n"]:
-                rough = replace(problem, likelihood=OuterProductLikelihood(problem.likelihood))
-                x = self._leg(rough, x, P["n"], P["g"] * self.same, steps).x
+            if problem.tastes.is_simulated:
+                by_bhhh = replace(problem, likelihood=OuterProductLikelihood(problem.likelihood))
+                x = self._leg(by_bhhh, x, _MOST_BHHH_STEPS, self.same, steps).x
             run = self._leg(problem, x, _MOST_TRIAL_STEPS, self.same / 100, steps)
         except _ArrivedError as arrival:
             return arrival.end
         end = End(run.sums.value, run.x, run.converged, spike=self._is_on_spike(run.x))
         self.remember(end, run, steps)
         return end
-
-
-P = dict(n=20, g=1, m=16)
 
 
 def maxima_table(maxima: Iterable[LocalMaximum], names: Iterable[str]) -> pd.DataFrame:
