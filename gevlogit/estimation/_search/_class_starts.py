@@ -242,17 +242,15 @@ def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
     With random coefficients, most of the way is made on a few nodes that are not placed, where a
     pass costs a fraction. Starts that end together there go on as one.
     """
-    import os
     problem, likelihood = trial.problem, trial.problem.likelihood
     assert isinstance(likelihood, LatentLikelihood)
     n_nodes = _COARSE_NODES[min(problem.tastes.n_random, len(_COARSE_NODES)) - 1]
     is_cheaper = problem.noise > 0 or 2 * n_nodes <= problem.tastes.n_nodes
-    if not (problem.tastes.is_simulated and is_cheaper) or os.environ.get("OLD"):
+    if not (problem.tastes.is_simulated and is_cheaper):
         return [trial.climb(x) for x in points]
     coarse = trial.on(likelihood.on_population(n_nodes))
     ends = distinct([coarse.climb(x) for x in points], coarse.same)
-    if os.environ.get("V"): print([(round(e.value,1),e.searches) for e in ends])
-    if os.environ.get("STOP"): raise StopIteration
+    # A single end needs no ranking, but `class_starts` reads its value if the scales differ.
     if len(ends) == 1 and not problem.tastes.scale_name:
         return ends
     return [replace(trial.climb(end.point), searches=end.searches) for end in ends]

@@ -74,7 +74,8 @@ _LEVEL_WITH_TRAIL = 0.003
 #: A start that has not ended after so many steps is judged by where it is.
 _MOST_TRIAL_STEPS = 60
 #: On a simulated likelihood, up to so many steps by BHHH come first, at a third of the cost.
-_MOST_BHHH_STEPS = 20
+#: They are short wherever the model fits badly, and Newton's are then the cheaper way on.
+_MOST_BHHH_STEPS = 8
 
 
 @dataclass(frozen=True, eq=False)
@@ -370,7 +371,7 @@ class Trial:
     def _leg(
         self, problem: Problem, x: Floats, maxiter: int, gain: float, steps: list[_Point]
     ) -> Run:
-        """Climb from x until less than ``gain`` is left, and add to the ``steps`` of a climb."""
+        """Climb from x until less than ``gain`` is left, adding to ``steps``; or else arrive."""
         search, values = problem.search(report=self.report, rough=True), [-np.inf]
 
         def objective(x: Floats, order: int) -> Sums:
