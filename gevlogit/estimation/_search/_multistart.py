@@ -318,7 +318,7 @@ class Trial:
         else:
             gap = SAME_CLASSES if whole.tastes.has_classes else SAME_MAXIMUM
             self.same = gap * whole.mean_weight
-        #: The peaks found so far on a simulated likelihood, each with the information there.
+        #: The ends so far that are peaks in every direction, each with the information there.
         self._peaks: list[tuple[End, Floats]] = []
         self._trails: list[_Trail] = []
 
@@ -335,7 +335,7 @@ class Trial:
         if end.converged or end.spike:
             points, values = zip(*steps, (end.point, end.value), strict=True)
             self._trails.append(_Trail(end, np.array(points), np.array(values)))
-        if run.sums.hessian is None or end.spike or not self.problem.tastes.is_simulated:
+        if run.sums.hessian is None or end.spike:
             return
         if self.problem.is_peak(run, self.whole.mean_weight):
             self._peaks.append((end, -run.sums.hessian))
@@ -349,20 +349,22 @@ class Trial:
                 raise _ArrivedError(end)
 
     def _stop_on_trail(self, x: Floats, value: float) -> None:
-        """End a climb at x, if that is on a trail which leads no lower, and on the same limits."""
+        """End a climb at x, if that is near a trail which leads no lower, on the same limits."""
         problem, counts, metric = self.problem, self.problem.counts, None
         level = max(_LEVEL_WITH_TRAIL * counts.weight, counts.mean_sample_weight)
         for trail in self._trails:
-            points = trail.points[np.abs(trail.values - value) < level]
-            if not len(points) or trail.end.value < value - self.same:
+            # One ridge leads to several spikes. Which one matters, unless a peak is to be reported.
+            if trail.end.value < value - self.same or (trail.end.spike and not self._peaks):
                 continue
-            here = numbered_like(problem, x, points[-1])
+            points = trail.points[np.abs(trail.values - value) < level]
+            if not len(points):
+                continue
+            here, slack = numbered_like(problem, x, points[-1]), problem.limits.slack
             if metric is None or problem.tastes.has_classes:
                 metric = problem.metric(here)
             is_near = ((points - here) @ metric * (points - here)).sum(axis=1) < _NEAR_TRAIL**2
-            for point in points[is_near]:
-                if ((problem.limits.slack(point) <= 0) == (problem.limits.slack(here) <= 0)).all():
-                    raise _ArrivedError(trail.end)
+            if any(((slack(point) <= 0) == (slack(here) <= 0)).all() for point in points[is_near]):
+                raise _ArrivedError(trail.end)
 
     def _is_on_spike(self, x: Floats) -> bool:
         vector = self.problem.coordinates.likelihood_vector(x)
@@ -375,7 +377,8 @@ class Trial:
         search, values = problem.search(report=self.report, rough=True), [-np.inf]
 
         def objective(x: Floats, order: int) -> Sums:
-            self._stop_near_peak(x, max(values))
+            if problem.tastes.is_simulated:
+                self._stop_near_peak(x, max(values))
             sums = search.objective(x, order)
             values.append(sums.value)
             return sums
