@@ -21,6 +21,8 @@ import numpy as np
 from gevlogit import _scratch
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.data._block import Block
+from gevlogit.data._ids import count_up
+from gevlogit.data._response import Choices
 from gevlogit.estimation._likelihood._mixture import Panel
 from gevlogit.estimation._likelihood._nodes import Indices
 from gevlogit.specification._design import Design
@@ -30,6 +32,8 @@ from gevlogit.specification._utility import PreparedUtility, UtilityFunction
 _SIMILAR = 1.6
 #: Stacks expand the constants and chooser variables. They are kept up to this many times the size.
 _MOST_GROWTH = 4
+#: With counts, `_gap_kernel` is faster once a nest has so many chosen rows in a case.
+_FOLLOWERS = 10
 
 
 @dataclass
@@ -51,44 +55,108 @@ class Stack:
     padding: Bools
     #: (observation, row, choice): the cell from which each row is measured, if there is one.
     origins: Ints | None
+    #: Where the one row is a gap, as in `_gap_kernel`: the leaders, and each observation's.
+    leaders: Stack | None = None
+    leader: Ints | None = None
+    #: All the block's columns, once they are laid out.
+    columns: Floats | None = None
 
-    def lay_out(self, by_cell: Floats) -> Floats:
-        """Turn (cell, column) into (observation, row, choice, column)."""
+    def with_columns(self, design: Design) -> Stack:
+        """Return the stack with a design laid out for it, and for any leaders."""
+        leaders = None if self.leaders is None else self.leaders.with_columns(design)
+        return replace(self, leaders=leaders, columns=self.lay_out(design))
+
+    def of_rows(self, by_cell: Floats) -> Floats:
+        """Turn (cell, ...) into (observation, row, choice, ...)."""
         rows = by_cell.take(self.cells, axis=0)
         if self.origins is not None:
             rows -= by_cell.take(self.origins, axis=0)
         return rows
 
+    def lay_out(self, design: Design) -> Floats:
+        """Write out all a design's columns, as (observation, row, choice, column)."""
+        n_generic, n_slots, n_cases = design.generic.shape
+        generic = self.of_rows(design.generic.reshape(n_generic, n_slots * n_cases).T.copy())
+        if not len(design.labelled):
+            return generic
+        x = np.zeros((*self.cells.shape, len(design.entries)))
+        x[..., :n_generic] = generic
 
-def _by_cell(design: Design) -> Floats:
-    """Write out all a design's columns, as (cell, column)."""
-    columns = design.expanded(design.entries)
-    return np.ascontiguousarray(columns.reshape(len(columns), math.prod(columns.shape[1:])).T)
+        # A labelled variable fills only the column of a row's label, and that of its origin's.
+        labels = np.arange(n_slots)[:, None] if design.labels is None else design.labels
+        labels = np.broadcast_to(labels, (n_slots, n_cases)).ravel()
+        # An empty slot may have the label −1.
+        labels = labels % design.n_labels
+        firsts = np.arange(n_generic, x.size, x.shape[3]).reshape(self.cells.shape)
+        for number, variable in enumerate(design.labelled):
+            values = np.broadcast_to(variable, (n_slots, n_cases)).ravel()
+            starts = firsts + number * design.n_labels
+            x.ravel()[starts + labels[self.cells]] = values[self.cells]
+            if self.origins is not None:
+                x.ravel()[starts + labels[self.origins]] -= values[self.origins]
+        return x
 
 
-def stacks_of(
-    block: Block, utility: UtilityFunction, slots: Ints | None
-) -> list[tuple[Stack, Floats]]:
-    """List a block's stacks, each with all the block's columns laid out for it.
+def stacks_of(block: Block, utility: UtilityFunction, slots: Ints | None) -> list[Stack]:
+    """List a block's stacks, with their columns.
 
     The rows are the ``slots`` in that order. With None they are each choice's *rivals*, which are
     the other alternatives on offer, measured from the chosen one. No parameter changes any of
     this, so the block keeps it, but for columns that have grown large.
     """
     rows = None if slots is None else slots.tobytes()
-    stacks = block.derived(("stacks", rows), partial(_make_stacks, block, slots))
+    make = _gap_stacks if shares_nodes(block) else _whole_stacks
+    stacks = block.derived(("stacks", rows), partial(make, block, slots))
 
-    def with_columns() -> list[tuple[Stack, Floats]]:
-        by_cell = _by_cell(Design.of(block, utility.centres, utility.n_labels))
-        return [(stack, stack.lay_out(by_cell)) for stack in stacks]
+    def with_columns() -> list[Stack]:
+        design = Design.of(block, utility.centres, utility.n_labels)
+        return [stack.with_columns(design) for stack in stacks]
 
-    cells = len(block.choices.case) * block.generic.shape[1] * len(utility.blocks.coefficients)
-    if cells > _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size):
+    n_cells = sum(one.cells.size for stack in stacks for one in (stack, stack.leaders) if one)
+    room = _MOST_GROWTH * (block.generic.size + block.chooser.size + block.specific.size)
+    if n_cells * len(utility.blocks.coefficients) > room:
         return with_columns()
     return block.derived(("stacked columns", rows, utility.centres.tobytes()), with_columns)
 
 
-def _make_stacks(block: Block, slots: Ints | None) -> list[Stack]:
+def shares_nodes(block: Block) -> bool:
+    """Say whether so many observations share their case and their nest that gaps save time."""
+    choices = block.choices
+    if choices.count is None:
+        return False
+    n_leaders = len(block.cases) * len(np.unique(block.slot_groups))
+    return len(choices.case) >= _FOLLOWERS * n_leaders
+
+
+def _gap_stacks(block: Block, slots: Ints | None) -> list[Stack]:
+    """Make stacks of gaps, nest by nest. The first of a case's choices in a nest is the leader."""
+    assert block.panel is not None
+    case, slot, n_cases = block.choices.case, block.choices.slot, len(block.cases)
+    cells, groups, stacks = slot * n_cases + case, block.slot_groups[slot], []
+    for group in np.unique(groups):
+        in_group = np.flatnonzero(groups == group)
+        _, firsts, sizes = np.unique(case[in_group], return_index=True, return_counts=True)
+        leading = in_group[firsts]
+        choices = Choices(case[leading], slot[leading], np.ones(len(leading)))
+        for leaders in _whole_stacks(replace(block, choices=choices), slots):
+            n_following = sizes[leaders.places]
+            leader = np.arange(len(leaders.places)).repeat(n_following)
+            places = in_group[firsts[leaders.places][leader] + count_up(n_following)]
+            gaps = Stack(
+                places,
+                choosers=block.panel[case[places]],
+                lengths=np.ones_like(places),
+                cases=case[places, None],
+                chosen=slot[places, None],
+                cells=cells[places, None, None],
+                padding=np.zeros((len(places), 1, 1), dtype=bool),
+                origins=cells[leading[leaders.places][leader], None, None],
+            )
+            stacks.append(replace(gaps, leaders=leaders, leader=leader))
+    return stacks
+
+
+def _whole_stacks(block: Block, slots: Ints | None) -> list[Stack]:
     """Sort a block's observations by their shape, and find the cells of their rows."""
     panel, case, slot = Panel(block), block.choices.case, block.choices.slot
     _, n_slots, n_cases = block.generic.shape
@@ -200,20 +268,19 @@ class DesignStacker:
             self._loadings[:, self._shared_level] = 0.0
         self._loadings[:, self._shared_level] += indices.shared
 
-    def design(self, stack: Stack, x: Floats) -> StackedDesign:
-        """Make a stack's design from ``x``, which `stacks_of` gives."""
+    def design(self, stack: Stack) -> StackedDesign:
+        """Make the design of one of the stacks that `stacks_of` gives."""
+        x = stack.columns
+        assert x is not None
         if self._nonlinear is not None:
             x = x.copy()
             x[..., self._nonlinear.entries] = self._laid_out(stack, self._nonlinear)
         terms = _times(x, self._loadings)
         if self._design.shifts is not None:
-            terms[..., self._shared_level] += stack.lay_out(self._design.shifts.reshape(-1, 1))[
-                ..., 0
-            ]
+            terms[..., self._shared_level] += stack.of_rows(self._design.shifts.ravel())
         terms = self._scaled(stack, terms)
-        design = _linear_design(
-            terms, self._columns(stack, _scratch.take(x, self._entries, 3), terms)
-        )
+        columns = self._columns(stack, _scratch.take(x, self._entries, 3), terms)
+        design = _linear_design(terms, columns)
 
         slopes = []
         if self._nonlinear is not None and self._nonlinear.slopes:
@@ -229,7 +296,7 @@ class DesignStacker:
 
     def _laid_out(self, stack: Stack, part: Design) -> Floats:
         """Lay out the columns of the nonlinear terms, or of one of their derivatives."""
-        return stack.lay_out(_by_cell(replace(part, labels=self._design.labels)))
+        return stack.lay_out(replace(part, labels=self._design.labels))
 
     def _scaled(self, stack: Stack, rows: Floats) -> Floats:
         """Multiply (observation, row, choice, column) by each case's factor, in place."""
