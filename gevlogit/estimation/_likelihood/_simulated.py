@@ -202,8 +202,8 @@ class SimulatedEvaluation(MixtureEvaluation):
                     pull, corrected = pull_and_weights(nodes, conditional.gradient, posterior)
                     is_placed = part.lengths > 1
                     pull[~is_placed] = 0.0
-                    # The correction needs a mean over all the nodes.
-                    if len(runs) == 1:
+                    # The correction needs a mean over all the nodes. One variable needs none.
+                    if len(runs) == 1 and self._indices.size > 1:
                         posterior = np.where(is_placed[:, None], corrected, posterior)
                 yield _NodeTile(part.places, log_p, posterior, nodes, conditional, pull)
 

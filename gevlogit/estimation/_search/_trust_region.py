@@ -362,7 +362,7 @@ class TrustRegion:
     def _stopped_short(
         self, x: Floats, target: Floats, information: Floats, basis: Floats, active: Floats
     ) -> Floats | None:
-        """Call `Mirrors.stopped_short` along the ``active`` limits; None if no spread is below 0."""
+        """Call `Mirrors.stopped_short` along the ``active`` limits, if a spread is below 0."""
         if self.mirrors is None or (self.mirrors.signs(target) > 0).all():
             return None
         face = linalg.null_space(active) if len(active) else np.eye(len(information))
