@@ -1,9 +1,9 @@
 """How many nodes a fit with random coefficients needs, and how accurate it then is.
 
 The choosers' rules are independent, so a single other seed measures the simulation error: half the
-squared change in each chooser's term estimates its variance. The estimates and the log-likelihood
-each get the nodes that they need. The error in the first, in standard errors, does not grow with
-the sample, but that in the second does.
+squared change in each chooser's term estimates its variance. The estimates, the Hessian and the
+log-likelihood each get the nodes that they need. The error in the first, in standard errors, does
+not grow with the sample, but that in the last does.
 """
 
 from __future__ import annotations
@@ -45,12 +45,18 @@ _TOLERATED = 10
 _TELLING_NODES = 2048
 #: A number of nodes that is not a power of 2 is a multiple of this.
 _NODES_STEP = 64
+#: A pass that measures its own error costs about this many that do not.
+_MEASURING_COST = 1.5
+#: A Hessian with at most this many times the error allowed says how many nodes it needs.
+_MOST_FORESEEN = 4
+#: A search that stalled counts as having this many times the error allowed.
+_STALLED_EXCESS = 1.4
 #: The choosers on whom the errors in the log-likelihood and the estimates are measured.
 _SCORES_SAMPLE = 1500
 #: Those on whom the error in the Hessian is, which costs more.
 _HESSIAN_SAMPLE = 400
 #: The most steps by which a maximum is followed to more nodes without a new Hessian.
-_QUASI_NEWTON_STEPS = 8
+_QUASI_NEWTON_STEPS = 12
 
 
 def for_the_search(problem: Problem) -> Problem:
@@ -90,8 +96,8 @@ class Accuracy:
 
     @property
     def estimates_excess(self) -> float:
-        """The same for the estimates or their standard errors, whichever is worse."""
-        return max(_MARGIN * self.in_estimates / _PROMISED_IN_ESTIMATES, self.errors_excess)
+        """The same for the estimates."""
+        return _MARGIN * self.in_estimates / _PROMISED_IN_ESTIMATES
 
     @property
     def loglike_excess(self) -> float:
@@ -99,9 +105,14 @@ class Accuracy:
         return _MARGIN * self.in_loglike / _PROMISED_IN_LOGLIKE
 
     @property
+    def excess(self) -> float:
+        """The largest of the three."""
+        return max(self.errors_excess, self.estimates_excess, self.loglike_excess)
+
+    @property
     def is_enough(self) -> bool:
         """Whether every promise is kept."""
-        return max(self.estimates_excess, self.loglike_excess) <= 1
+        return self.excess <= 1
 
     def note(self, is_maximum: bool) -> Note:
         """Write the summary's note. It is a finding if a fit that ``is_maximum`` is too rough."""
@@ -125,7 +136,7 @@ class Accuracy:
                 "fit has not converged. Pass a larger draws=, or use fewer random coefficients.",
             )
         # The user chose the number, so only an error that could change a conclusion is a finding.
-        if max(self.estimates_excess, self.loglike_excess) <= _TOLERATED:
+        if self.excess <= _TOLERATED:
             return f"{text}."
         return Finding(
             "simulation error",
@@ -240,81 +251,127 @@ def refine(
     return solution, accuracy
 
 
-def _more_nodes(n_nodes: int, excess: float) -> int | None:
+def _more_nodes(problem: Problem, n_nodes: int, excess: float) -> int | None:
     """Choose the next number to try, for an error ``excess`` times too large; None to stop.
 
-    The error falls about as one over the number, and much faster in few dimensions. So it is tried
-    on at most eight times as many, before it is judged to be out of reach.
+    A lattice's error falls about as one over the number, and much faster in few dimensions. So it
+    is tried on at most eight times as many, before it is judged to be out of reach. A spherical
+    rule's falls only as the root of that.
     """
     if excess <= 1 or n_nodes >= MOST_NODES or not np.isfinite(excess):
         return None
     if n_nodes >= _TELLING_NODES and n_nodes * excess > 4 * MOST_NODES:
         return None
-    return min(n_nodes * 2 ** int(np.ceil(np.log2(min(excess, 8)))), MOST_NODES)
+    by_lattice, by_sphere = (
+        min(n_nodes * 2 ** math.ceil(math.log2(min(factor, 8))), MOST_NODES)
+        for factor in (excess, excess**2)
+    )
+    return by_sphere if is_spherical(problem.tastes.n_random, by_sphere) else by_lattice
+
+
+def _sure_nodes(problem: Problem, n_nodes: int, excess: float) -> int | None:
+    """Return a number that is enough with no further measurement, if that is the cheaper way.
+
+    Any rule's error falls at least as that of independent draws does, as one over the root of the
+    number. But under a lognormal, more nodes may find a part of a posterior that fewer did not.
+    """
+    to_try = _more_nodes(problem, n_nodes, excess)
+    if to_try is None or problem.tastes.log_spreads:
+        return None
+    sure = _NODES_STEP * math.ceil(n_nodes * excess**2 / _NODES_STEP)
+    is_cheaper = sure <= _MEASURING_COST * to_try or is_spherical(problem.tastes.n_random, sure)
+    return sure if is_cheaper and sure <= MOST_NODES else None
 
 
 def _refine_estimates(
     solution: Solution, accuracy: Accuracy, maxiter: int, report: Report
 ) -> tuple[Solution, Accuracy]:
-    """Follow the maximum to more and more nodes, until the estimates are accurate enough."""
-    # The nodes that gave the Hessian, which is the costliest part and often needs the fewest.
-    for_hessian = accuracy.problem
+    """Follow the maximum to more and more nodes, until it and its Hessian are accurate enough."""
+    # The Hessian is the costliest part, so it has nodes of its own and is renewed only at the end.
+    hessian_nodes, is_stale = accuracy.problem.tastes.n_nodes, False
     # More nodes cannot help a search that was cut short, or that has no maximum to find.
     while solution.run.iterations < maxiter and not solution.diagnosis.diverging.any():
+        problem, run = accuracy.problem, solution.run
+        enough = _hessian_nodes(accuracy, hessian_nodes) if run.converged else None
         # A search that stalled in the noise of its nodes gets at least twice as many.
-        excess = max(accuracy.estimates_excess, 1.0 if solution.run.converged else 2.0)
-        n_nodes = _more_nodes(accuracy.problem.tastes.n_nodes, excess)
-        if n_nodes is None:
-            break
-        problem = accuracy.problem.with_nodes(n_nodes)
-        run, in_errors = None, None
-        if solution.run.converged and accuracy.errors_excess <= 1:
-            run = _with_coarse_hessian(problem, for_hessian, solution.run, report)
-        if run is None:
-            for_hessian, run = problem, climb_on(problem, solution.run, maxiter, report)
+        excess = max(accuracy.estimates_excess, 1.0 if run.converged else _STALLED_EXCESS)
+        if enough is None:
+            excess = max(excess, accuracy.errors_excess)
+
+        if n_nodes := _more_nodes(problem, problem.tastes.n_nodes, excess):
+            problem = problem.with_nodes(n_nodes)
+            if enough is not None and (closer := _by_gradients(problem, run, report)) is not None:
+                solution, is_stale = replace(solution, run=closer), True
+                accuracy = _measure(problem, solution, accuracy.in_errors)
+            else:
+                run, hessian_nodes, is_stale = (
+                    climb_on(problem, run, maxiter, report),
+                    n_nodes,
+                    False,
+                )
+                solution = replace(solution, run=run, diagnosis=diagnose(problem, run))
+                accuracy = _measure(problem, solution)
+        elif enough is not None and (is_stale or enough > hessian_nodes):
+            solution = _with_new_hessian(problem, solution, enough)
+            in_errors = accuracy.in_errors * math.sqrt(hessian_nodes / enough)
+            accuracy, hessian_nodes, is_stale = (
+                replace(accuracy, in_errors=in_errors),
+                enough,
+                False,
+            )
         else:
-            in_errors = accuracy.in_errors
-        solution = replace(solution, run=run, diagnosis=diagnose(problem, run))
-        accuracy = _measure(problem, solution, in_errors)
+            break
+    if is_stale:
+        solution = _with_new_hessian(accuracy.problem, solution, hessian_nodes)
     return solution, accuracy
 
 
-def _with_coarse_hessian(fine: Problem, coarse: Problem, run: Run, report: Report) -> Run | None:
-    """Find the maximum on more nodes, with the Hessian on fewer; None unless BFGS reaches it."""
-    if run.sums.hessian is None or fine.is_on_limit(run.x):
+def _hessian_nodes(accuracy: Accuracy, n_nodes: int) -> int | None:
+    """Return the nodes that are sure to be enough for a Hessian which now has ``n_nodes``.
+
+    Return None if its error is too large to tell, or to trust the maximum that it led to.
+    """
+    if accuracy.errors_excess <= 1:
+        return n_nodes
+    if accuracy.errors_excess > _MOST_FORESEEN:
         return None
-    steps = quasi_newton(fine, run.x, -run.sums.hessian, _QUASI_NEWTON_STEPS, report)
+    return _sure_nodes(accuracy.problem, n_nodes, accuracy.errors_excess)
+
+
+def _by_gradients(problem: Problem, run: Run, report: Report) -> Run | None:
+    """Find the maximum on more nodes, and keep the old Hessian; None unless BFGS reaches it."""
+    if run.sums.hessian is None or problem.is_on_limit(run.x):
+        return None
+    steps = quasi_newton(problem, run.x, -run.sums.hessian, _QUASI_NEWTON_STEPS, report)
     if not steps.converged:
         return None
+    sums = replace(steps.sums, hessian=run.sums.hessian)
+    return Run(steps.x, sums, run.iterations + steps.iterations, converged=True)
+
+
+def _with_new_hessian(problem: Problem, solution: Solution, n_nodes: int) -> Solution:
+    """Compute a solution's Hessian on so many nodes. It has not converged if that shows a saddle."""
+    run = solution.run
 
     def with_hessian(x: Floats, order: int) -> Sums:
-        return replace(steps.sums, hessian=coarse.objective(x, order).hessian)
+        return replace(run.sums, hessian=problem.with_nodes(n_nodes).objective(x, order).hessian)
 
-    sums = holding_weak_columns(fine, with_hessian)(steps.x, 2)
-    iterations = run.iterations + steps.iterations
-    return None if sums.hessian is None else Run(steps.x, sums, iterations, converged=True)
+    run = replace(run, sums=holding_weak_columns(problem, with_hessian)(run.x, 2))
+    if run.sums.hessian is None:
+        return replace(solution, run=replace(solution.run, converged=False))
+    diagnosis = diagnose(problem, run)
+    if diagnosis.indefinite and not solution.diagnosis.indefinite:
+        run = replace(run, converged=False)
+    return replace(solution, run=run, diagnosis=diagnosis)
 
 
 def _refine_loglike(accuracy: Accuracy, problem: Problem, x: Floats) -> Accuracy:
-    """Give the log-likelihood at x as many nodes as it needs. It is left as NaN if not computed.
-
-    The error falls at least as one over the root of the nodes, as that of independent draws does.
-    Where that alone keeps the promise, it is not measured again.
-    """
-    tastes = problem.tastes
-    while n_nodes := _more_nodes(accuracy.loglike_nodes, accuracy.loglike_excess):
-        surely_enough = _NODES_STEP * math.ceil(
-            accuracy.loglike_nodes * accuracy.loglike_excess**2 / _NODES_STEP
-        )
-        # A spherical rule's error falls hardly faster than that, and a lattice's much faster.
-        if surely_enough <= MOST_NODES and is_spherical(tastes.within.n_random, surely_enough):
-            n_nodes = surely_enough
-        # Under a lognormal, more nodes may find a part of a posterior that fewer did not.
-        if n_nodes >= surely_enough and not tastes.log_spreads:
-            loglike, error = np.nan, accuracy.in_loglike * (accuracy.loglike_nodes / n_nodes) ** 0.5
-        else:
-            loglike, error, _ = _errors_in_sums(
-                problem.with_nodes(n_nodes), x, np.zeros((len(x), 0))
-            )
+    """Give the log-likelihood at x as many nodes as it needs. It is left as NaN if not computed."""
+    while n_nodes := _more_nodes(problem, accuracy.loglike_nodes, accuracy.loglike_excess):
+        if sure := _sure_nodes(problem, accuracy.loglike_nodes, accuracy.loglike_excess):
+            error = accuracy.in_loglike * math.sqrt(accuracy.loglike_nodes / sure)
+            return replace(accuracy, loglike=np.nan, loglike_nodes=sure, in_loglike=error)
+        finer = problem.with_nodes(n_nodes)
+        loglike, error, _ = _errors_in_sums(finer, x, np.zeros((len(x), 0)))
         accuracy = replace(accuracy, loglike=loglike, loglike_nodes=n_nodes, in_loglike=error)
     return accuracy

@@ -40,8 +40,8 @@ _GRID = 2**13
 _BITS = 30
 #: With fewer variables than this, a lattice was as good as a spherical rule at every size.
 _FEWEST_SPHERICAL = 5
-#: In d variables, a lattice caught up with a spherical rule beyond about this many times 2^d nodes.
-_SPHERICAL_REACH = 8
+#: In d variables, a lattice caught up with a spherical rule at about this many times 2^d nodes.
+_SPHERICAL_REACH = 16
 #: The centre and the scale of the logistic ln r² of a spherical rule, in standard deviations of a
 #: normal's own. A posterior has heavier tails than the normal that is fitted to it.
 _RADIAL_SHIFT = 0.4
@@ -109,15 +109,19 @@ def _spherical_rule(dimensions: int, n: int) -> tuple[Floats, Floats]:
 
 def _shifted_lattices(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
     """Make a `normal_rule` by shifting one lattice at random for each chooser."""
-    places, grid_nodes, grid_log_weights = _lattice_on_grid(dimensions, n)
-    shifts = (_uniform_shifts(choosers, dimensions, seed) * (len(grid_nodes) // 2)).astype(np.intp)
+    tables, inverses = _lattice_tables(dimensions, n)
+    fineness = tables.shape[2]
+    shifts = (_uniform_shifts(choosers, dimensions, seed) * (fineness * n)).astype(np.intp)
+    whole_steps, rest = np.divmod(shifts, fineness)
+    # A shift by m/n takes the point k g/n to the point (k + m g⁻¹) g/n, so a chooser's nodes are a
+    # run of a table.
+    firsts = whole_steps * inverses[:, None] % n
     rule = np.empty((dimensions + 1, len(choosers), n))
     nodes, log_weights = rule[:-1], rule[-1]
     log_weights.fill(0.0)
     for d in range(dimensions):
-        shifted = places[d] + shifts[d, :, None]
-        grid_nodes.take(shifted, out=nodes[d], mode="clip")
-        log_weights += grid_log_weights.take(shifted, mode="clip")
+        nodes[d] = tables[d, 0, rest[d], firsts[d]]
+        log_weights += tables[d, 1, rest[d], firsts[d]]
     weights = np.exp(log_weights)
     totals = weights.sum(axis=1, keepdims=True)
     log_weights -= np.log(totals)
@@ -139,20 +143,25 @@ def symmetric_rule(stretch: Floats, n: int) -> tuple[Floats, Floats]:
     return nodes, special.log_softmax((normals**2 - nodes**2).sum(axis=0) / 2)
 
 
-@lru_cache(maxsize=8)
-def _lattice_on_grid(dimensions: int, n: int) -> tuple[Ints, Floats, Floats]:
-    """Return the lattice as places on a fine grid, and each place's node and log weight.
+@lru_cache(maxsize=4)
+def _lattice_tables(dimensions: int, n: int) -> tuple[Floats, Ints]:
+    """Tabulate the lattice under each shift of less than 1/n, and invert its multipliers modulo n.
 
-    The node at t is z = w logit(t), and its weight is φ(z) dz/dt, up to a constant.
+    The table is a view, as (dimension, node or log weight, shift, first point, point). The node at
+    t is z = w logit(t), and its weight is φ(z) dz/dt, up to a constant.
     """
-    fineness = max(_GRID // n, 2)
-    places = fineness * (np.outer(_multipliers(dimensions, n), np.arange(n)) % n)
-    # The grid is listed twice, so that a shifted place need not wrap around.
-    grid = np.tile((np.arange(fineness * n) + 0.5) / (fineness * n), 2)
+    fineness, multipliers = max(_GRID // n, 2), _multipliers(dimensions, n)
+    grid = (fineness * np.arange(n) + np.arange(fineness)[:, None] + 0.5) / (fineness * n)
     # In many dimensions, wide variables would waste most of the nodes.
     width = min(0.6 + 0.9 / dimensions, 1.0)
     nodes = width * special.logit(grid)
-    return places, nodes, -(nodes**2) / 2 - np.log(4 * grid * (1 - grid))
+    on_grid = np.array([nodes, -(nodes**2) / 2 - np.log(4 * grid * (1 - grid))])
+    # The points are listed twice, so that a run need not wrap around.
+    tables = np.empty((dimensions, 2, fineness, 2 * n))
+    for table, multiplier in zip(tables, multipliers, strict=True):
+        on_grid.take(multiplier * np.arange(2 * n) % n, axis=2, out=table, mode="clip")
+    inverses = np.array([pow(multiplier, -1, n) for multiplier in multipliers])
+    return np.lib.stride_tricks.sliding_window_view(tables, n, axis=3), inverses
 
 
 @lru_cache(maxsize=16)

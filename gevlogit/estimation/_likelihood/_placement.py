@@ -15,7 +15,6 @@ from dataclasses import dataclass
 from functools import lru_cache
 
 import numpy as np
-from scipy import special
 
 from gevlogit import _scratch
 from gevlogit._types import Floats, Ints
@@ -23,11 +22,14 @@ from gevlogit.estimation._likelihood._conditional import Observations, runs_of
 from gevlogit.estimation._likelihood._mixture import posterior_weights
 from gevlogit.estimation._likelihood._nodes import Indices, Nodes, by_observation, each_times
 from gevlogit.specification._integration_rules import normal_rule
+from gevlogit.specification._random_tastes import RandomTastes
 
 #: The most steps towards one chooser's approximation.
 _MOST_STEPS = 25
 #: A step that changes the approximation by less than this Kullback–Leibler divergence is the last.
 _SETTLED = 0.03
+#: The same, where the moments are matched afterwards.
+_ROUGHLY_SETTLED = 0.2
 #: The bound is taken from few points, so a step may lower it by this much and still be right.
 _ROUGHNESS = 0.05
 #: One step at most doubles a standard deviation, and one match of the moments at most halves it.
@@ -108,13 +110,15 @@ def place(observations: Observations, indices: Indices) -> Placement | None:
         return None
     all_normal = all(distribution.is_normal for distribution in indices.tastes.distributions)
     is_skewed = bool(indices.transformed) or not all_normal
-    n_nodes = indices.size * (_MATCHING_NODES // 4 if is_skewed else 2)
     placement = Placement.of_population(n_observations, indices.size)
-    for run in runs_of(observations.cells[several] * n_nodes):
+    for run in runs_of(observations.cells[several] * 2 * indices.size):
         some = observations if len(run) == n_observations else observations.take(several[run])
-        normals = _variational(some, indices)
+        normals = _variational(some, indices, _ROUGHLY_SETTLED if is_skewed else _SETTLED)
         if is_skewed:
-            normals = _matched(some, indices, _over_all_modes(some, indices, normals))
+            for few in runs_of(some.cells * n_matching_nodes(indices.tastes)):
+                part = some if len(few) == len(run) else some.take(few)
+                over_all = _over_all_modes(part, indices, normals.take(few))
+                normals.put(few, _matched(part, indices, over_all))
         placement.put(several[run], normals)
     return placement
 
@@ -182,8 +186,11 @@ def _inverse_of_lower(lower: Floats) -> Floats:
     return inverse
 
 
-def _variational(observations: Observations, indices: Indices) -> Placement:
-    """Start from the population, and step each time to the normal that `_linearised` describes."""
+def _variational(observations: Observations, indices: Indices, settled: float) -> Placement:
+    """Start from the population, and step each time to the normal that `_linearised` describes.
+
+    The last step is one that changes it by a Kullback–Leibler divergence below ``settled``.
+    """
     n, size = len(observations.lengths), indices.size
     trial = Placement.of_population(n, size)
     # The best so far, and what `_linearised` found there.
@@ -197,7 +204,7 @@ def _variational(observations: Observations, indices: Indices) -> Placement:
         bound, gradient, precision = _linearised(some, indices, trial.take(live))
         largest = np.abs(precision).max(axis=(1, 2))
         better = (bound > bounds[live] - _ROUGHNESS) & np.isfinite(largest)
-        step_lengths[live[~(better & (bound > bounds[live] + _SETTLED))]] /= 2
+        step_lengths[live[~(better & (bound > bounds[live] + settled))]] /= 2
         kept, excess = live[better], np.maximum(largest[better, None] / _LARGEST_PRECISION, 1.0)
         best.put(kept, trial.take(kept))
         bounds[kept], gradients[kept] = bound[better], gradient[better] / excess
@@ -212,7 +219,7 @@ def _variational(observations: Observations, indices: Indices) -> Placement:
         trial.put(live, Placement(best.mean[live] + (cov_factor @ step)[:, :, 0], cov_factor))
 
         divergence = (step**2).sum(axis=(1, 2)) / 2 + (change**2).sum(axis=(1, 2)) / 4
-        live = live[divergence > _SETTLED]
+        live = live[divergence > settled]
         if not len(live):
             break
     return trial
@@ -221,19 +228,16 @@ def _variational(observations: Observations, indices: Indices) -> Placement:
 # Matching the moments of a skewed posterior.
 
 
+def n_matching_nodes(tastes: RandomTastes) -> int:
+    """Count the nodes that match a posterior's moments. They are few if those to be placed are."""
+    return min(_MATCHING_NODES * tastes.n_random, 2 * max(tastes.n_nodes, _MATCHING_NODES))
+
+
 @lru_cache(maxsize=8)
-def _matching_rule(size: int) -> tuple[Floats, Floats]:
+def _matching_rule(size: int, n_nodes: int) -> tuple[Floats, Floats]:
     """Make one rule for all choosers: its nodes, as (index, node), and their log weights."""
-    rule = normal_rule(size, _MATCHING_NODES * size, 0, np.zeros(1, dtype=np.intp))[:, 0]
+    rule = normal_rule(size, n_nodes, 0, np.zeros(1, dtype=np.intp))[:, 0]
     return rule[:-1], rule[-1]
-
-
-def _log_joint(observations: Observations, indices: Indices, placement: Placement) -> Floats:
-    """Compute ln(weight · L) at the matching rule's nodes once placed, as (observation, node)."""
-    e, log_weights = _matching_rule(indices.size)
-    with _scratch.reused():
-        z, log_weights = placement.move(e[:, None], log_weights)
-        return observations.at(Nodes(indices, z)).log_p + log_weights
 
 
 def _over_all_modes(
@@ -245,29 +249,36 @@ def _over_all_modes(
     The placement then sits on one of two modes, and its own nodes would never find the other. Each
     node is shared between the two sets by their densities there (Veach and Guibas 1995).
     """
-    (n, size), rule = placement.mean.shape, _matching_rule(indices.size)[0]
+    rule, log_weights = _matching_rule(indices.size, n_matching_nodes(indices.tastes))
+    (n, size), n_nodes = placement.mean.shape, len(log_weights)
     mean, cov_factor = placement.mean[:, :, None], placement.cov_factor
+    inverse = _inverse_of_lower(cov_factor.swapaxes(1, 2)).swapaxes(1, 2)
+    with _scratch.reused():
+        # Both sets of nodes, as (index, observation, node), in z and in the placement's e.
+        z, e = _scratch.empty(size, n, 2 * n_nodes), _scratch.empty(size, n, 2 * n_nodes)
+        e[:, :, :n_nodes] = z[:, :, n_nodes:] = rule[:, None]
+        by_observation(z)[:, :, :n_nodes] = cov_factor @ rule + mean
+        by_observation(e)[:, :, n_nodes:] = inverse @ rule - inverse @ mean
 
-    # Both sets of nodes, as (observation, index, node), in z and in the placement's e.
-    unmoved = np.broadcast_to(rule, (n, *rule.shape))
-    z = np.concatenate([cov_factor @ rule + mean, unmoved], axis=2)
-    e = np.concatenate([unmoved, np.linalg.solve(cov_factor, unmoved - mean)], axis=2)
-
-    # At each node, the log of its own set's density over the other's.
-    log_odds = ((z**2).sum(axis=1) - (e**2).sum(axis=1)) / 2 - placement.log_volume[:, None]
-    log_odds[:, rule.shape[1] :] *= -1
-    sets = placement, Placement.of_population(n, size)
-    log_joint = np.hstack([_log_joint(observations, indices, one) for one in sets])
-    posterior = posterior_weights(log_joint + special.log_expit(log_odds), 1)[1]
-
-    weighted = e * np.nan_to_num(posterior)[:, None]
-    return placement.with_moments(weighted.sum(axis=2), weighted @ e.swapaxes(1, 2))
+        # A node's weight takes the population's density over the sum of the two densities.
+        log_odds = (np.einsum("qor,qor->or", z, z) - np.einsum("qor,qor->or", e, e)) / 2
+        log_odds -= placement.log_volume[:, None]
+        log_joint = observations.at(Nodes(indices, z)).log_p + np.tile(log_weights, 2)
+        log_joint -= np.maximum(log_odds, 0.0) + np.log1p(np.exp(-np.abs(log_odds)))
+        posterior = posterior_weights(log_joint, 1)[1]
+        posterior[np.isnan(posterior)] = 0.0
+        weighted = by_observation(_scratch.product(e, posterior))
+        return placement.with_moments(weighted.sum(axis=2), weighted @ e.transpose(1, 2, 0))
 
 
 def _matched(observations: Observations, indices: Indices, placement: Placement) -> Placement:
     """Match the posterior's moments, from nodes on ``placement`` alone."""
-    e, log_weights = _matching_rule(indices.size)
-    posterior = posterior_weights(_log_joint(observations, indices, placement), 1)[1]
+    e, log_weights = _matching_rule(indices.size, n_matching_nodes(indices.tastes))
+    with _scratch.reused():
+        z, log_moved = placement.move(e[:, None], log_weights)
+        posterior = posterior_weights(observations.at(Nodes(indices, z)).log_p + log_moved, 1)[1]
     # The rule's own error is taken out, so that a placement which is right already stays as it is.
-    excess = np.nan_to_num(posterior - np.exp(log_weights))[:, None] * e
-    return placement.with_moments(excess.sum(axis=2), excess @ e.T + np.eye(indices.size))
+    excess = posterior - np.exp(log_weights)
+    excess[np.isnan(excess)] = 0.0
+    squares = np.tensordot(excess, e[:, None] * e, axes=(1, 2))
+    return placement.with_moments(excess @ e.T, squares + np.eye(indices.size))

@@ -34,7 +34,7 @@ from gevlogit.estimation._likelihood._mixture import (
     posterior_weights,
 )
 from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, pull_and_weights
-from gevlogit.estimation._likelihood._placement import Placement, place
+from gevlogit.estimation._likelihood._placement import Placement, n_matching_nodes, place
 from gevlogit.specification._integration_rules import is_spherical
 from gevlogit.specification._nesting import Nesting
 from gevlogit.specification._random_tastes import RandomTastes
@@ -153,10 +153,14 @@ class SimulatedEvaluation(MixtureEvaluation):
             return None
         n_observations, size = sum(len(group.places) for group in groups), self._indices.size
         room = (block.generic.size + block.chooser.size) // (n_observations * size * (size + 1))
-        latest: deque[tuple[tuple[object, bytes], Placement]] = block.derived(
+        latest: deque[tuple[tuple[object, int, bytes], Placement]] = block.derived(
             ("placements", size), lambda: deque(maxlen=min(max(room, 1), _MOST_PLACEMENTS))
         )
-        key = self.likelihood.identity, self.full.tobytes()
+        key = (
+            self.likelihood.identity,
+            n_matching_nodes(self.likelihood.tastes),
+            self.full.tobytes(),
+        )
         for kept_key, placement in list(latest):
             if kept_key == key:
                 return placement

@@ -50,7 +50,7 @@ _SIMULATED_TOLERANCE = 5e-5
 #: `Problem.noise`, for observations of weight 1.
 _NOISE = 0.25
 #: A simulated likelihood is not concave where its search starts, so a longer step would fail.
-_SIMULATED_RADIUS = 2.0
+_SIMULATED_RADIUS = 1.0
 #: A damped step that would gain less than this is at a saddle, which only its curvature leaves.
 _LEAST_DAMPED_GAIN = 0.01
 #: A spread that passes 0 by fewer standard errors than this has done so only by simulation error.

@@ -93,10 +93,10 @@ def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
         sums = objective(x, order)
         if sums.hessian is None or (weak := _last_columns(factor, x, sums, _WEAK)) is None:
             return sums
-        gradient, hessian = sums.derivatives
+        gradient, hessian = (array.copy() for array in sums.derivatives)
         gradient[weak.places] = hessian[weak.places] = hessian[:, weak.places] = 0.0
         hessian[np.ix_(weak.places, weak.places)] = -weak.information
-        return sums
+        return Sums(sums.value, gradient, hessian)
 
     return held
 
