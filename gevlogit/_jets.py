@@ -22,6 +22,8 @@ def jet_of(value: Floats, slopes: Floats) -> Floats:
 
 def from_log_slopes(value: Floats, log_slopes: Floats) -> Floats:
     """Make the jet of y from the derivatives of its logarithm: ``dy = y d(ln y)``."""
+    if not len(log_slopes):
+        return value[None]
     jet = np.empty((1 + len(log_slopes), *value.shape))
     jet[0] = value
     np.multiply(log_slopes, value, out=jet[1:])
@@ -52,6 +54,8 @@ def over(a: Floats, b: Floats) -> Floats:
 
 def outer(a: Floats, b: Floats) -> Floats:
     """Multiply two jets as matrices, ``a @ b'`` over the last two axes, by the product rule."""
+    if a.shape[-1] == 1:
+        return times(a, b.swapaxes(-1, -2))
     product = a @ b[0].swapaxes(-1, -2)
     product[1:] += a[0] @ b[1:].swapaxes(-1, -2)
     return product

@@ -9,7 +9,8 @@ Every sum is a jet (see `gevlogit._jets`), and is weighted as a part of the whol
 
 from __future__ import annotations
 
-from dataclasses import dataclass, replace
+from collections.abc import Iterator
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -19,41 +20,66 @@ from gevlogit import _scratch
 from gevlogit._jets import exp, jet_of, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._changes import Change
-from gevlogit.effects._jacobian import Jacobian, JetBlock, Probabilities
-from gevlogit.effects._mixed_logit import (
-    MixedJacobian,
-    MixedProbabilities,
-    is_mixed_logit,
-    mixed_logit_cost,
-)
+from gevlogit.effects._directions import Directions, JetBlock, splitting_pays
+from gevlogit.effects._jacobian import Jacobian, Probabilities
 from gevlogit.effects._sample import MovedCases, by_label
 from gevlogit.prediction._mixture import index_change, mixture_varies, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 
-#: The fewest cases in a block, so that many alternatives do not make its inner loops short.
+#: The numbers that a block's jets hold for each utility and each dense direction.
+_DENSE_CELLS = 2
+#: Split jets take many small steps for each block, so their blocks are this many times as large.
+_LARGER_IF_SPLIT = 4
+#: The fewest cases in a block, so that many alternatives do not make its inner loops short,
 _FEWEST_CASES = 48
-#: A mixed logit's own sums run over pairs of slots, so with more slots than this they are slower.
-_MOST_PAIRED_SLOTS = 30
+#: but with more dense directions than this it has fewer, in proportion.
+_MOST_DIRECTIONS = 32
 
 
-def share_sums(scenario: Scenario, weights: Floats, directions: Floats) -> Floats:
-    """Add up each alternative's probability with a weight for each case, as (jet, alternative)."""
-    mixed = is_mixed_logit(scenario)
-    cost = mixed_logit_cost(scenario, 1) if mixed else 2 + len(directions)
-    total = np.zeros((1 + len(directions), len(scenario.alternatives)))
-    for block in JetBlock.all_of(scenario, directions, cost, _FEWEST_CASES):
+def _blocks(
+    directions: Directions, weights: Floats, pooled: bool, by_pair: bool
+) -> Iterator[JetBlock]:
+    """Cut a scenario into blocks of a modest size, for sums by slot or else ``by_pair``."""
+    scenario, size = directions.scenario, directions.size
+    n_slots, n_dense = scenario.n_slots, 1 + len(directions.dense)
+    # Count the numbers for each utility: in the dense jets, and in the sums by case.
+    cost = n_dense * _DENSE_CELLS
+    if not pooled or scenario.n_draws > 1:
+        cost += size * (n_slots if by_pair else 1) // scenario.n_draws
+    if mixture_varies(scenario):
+        cost += len(directions.mixture_places) // n_slots
+    if directions.split:
+        # Add the design, the nests' inclusive values, and the products of pairs.
+        cost += scenario.schema.n_generic // scenario.n_draws + _LARGER_IF_SPLIT
+        cost += size * len(scenario.model.nesting.nests) // n_slots
+        cost = (cost + (min(n_slots, 2 * size) if by_pair else 0)) // _LARGER_IF_SPLIT
+
+    least = 1
+    if pooled:
+        # A pooled matrix is worth forming only over about as many cases as it has rows.
+        least = _FEWEST_CASES * _MOST_DIRECTIONS // max(n_dense, _MOST_DIRECTIONS)
+        least = max(least, n_slots // 2 if by_pair else 1)
+    for cases in scenario.blocks(cost, least):
+        yield JetBlock(directions, cases, weights[cases])
+
+
+def share_sums(scenario: Scenario, weights: Floats, given: Floats) -> Floats:
+    """Add up each alternative's weighted probability along ``given`` directions: (jet, label)."""
+    pooled = not scenario.sample.packed
+    directions = Directions(scenario, given, splitting_pays(scenario, given, pooled, False))
+    total = np.zeros((directions.size, len(scenario.alternatives)))
+    for block in _blocks(directions, weights, pooled, by_pair=False):
         with _scratch.reused():
-            probabilities = (MixedProbabilities if mixed else Probabilities)(block, log=False)
-            total += _block_shares(probabilities, weights[block.cases])
-    return total
+            total += _block_shares(Probabilities(block, log=False, pooled=pooled))
+    return directions.finished(total)
 
 
-def _block_shares(probabilities: Probabilities | MixedProbabilities, weights: Floats) -> Floats:
+def _block_shares(probabilities: Probabilities) -> Floats:
     """Add up a block's weighted probabilities by alternative, as (jet, alternative)."""
     block, levels = probabilities.block, probabilities.levels()
-    if not block.scenario.sample.packed:
-        return weights @ levels
-    return np.array([by_label(block.scenario, p * weights[:, None], block.cases) for p in levels])
+    if probabilities.summation.pooled:
+        return levels[:, 0]
+    return np.array([by_label(block.scenario, p, block.cases) for p in levels])
 
 
 @dataclass(frozen=True)
@@ -98,55 +124,43 @@ class EffectSums:
         return EffectSums(self.effects + other.effects, self.shares + other.shares)
 
 
-def effect_sums(table: EffectTable, directions: Floats, moved: MovedCases) -> EffectSums:
-    """Add up the weighted effects of some cases. By case, a pair that is not on offer is NaN."""
-    scenario, changes = moved.scenario, moved.changes
-    n_jet, by_case = 1 + len(directions), table.n_cases is not None
-    sums = EffectSums(np.zeros((n_jet, *table.shape)), np.zeros((n_jet, table.n_labels)))
-    if by_case:
-        sums.effects[0] = np.nan
+def effect_sums(table: EffectTable, given: Floats, moved: MovedCases) -> EffectSums:
+    """Add up the weighted effects of some cases, as jets along the ``given`` directions.
 
+    Effects by case are not added up, so only the length of each one's derivatives is kept, as if
+    that were its slope along a single direction. A pair that is not on offer is then NaN.
+    """
+    scenario, by_case = moved.scenario, table.n_cases is not None
     pooled = not (by_case or scenario.sample.packed)
-    mixed, cost, least = _plan(table, moved, pooled, n_jet)
-    pools: list[Floats | float] = [0.0] * len(changes)
-    shares = np.zeros((n_jet, len(scenario.alternatives)))
-    for block in JetBlock.all_of(scenario, directions, cost, least):
+    by_pair = any(table.separately) and (not table.own or moved.has_copies)
+    directions = Directions(scenario, given, splitting_pays(scenario, given, pooled, by_pair))
+    effects = np.zeros((2 if by_case else directions.size, *table.shape))
+    if by_case:
+        effects[0] = np.nan
+
+    pools: list[Floats | float] = [0.0] * len(moved.changes)
+    shares = np.zeros((directions.size, len(scenario.alternatives)))
+    for block in _blocks(directions, moved.weights, pooled, by_pair):
         with _scratch.reused():
-            probabilities = (MixedProbabilities if mixed else Probabilities)(block, table.log)
-            effects = _BlockEffects(probabilities, moved, pooled, table.own)
+            probabilities = Probabilities(block, table.log, pooled)
+            of_block = _BlockEffects(probabilities, moved, table.own)
             if table.with_shares:
-                shares += _block_shares(probabilities, effects.weights)
-            for number in range(len(changes)):
-                effect = effects.of(number)
+                shares += _block_shares(probabilities)
+            for number in range(len(moved.changes)):
+                effect = of_block.of(number)
                 if pooled:
                     pools[number] += effect
-                else:
-                    _add_by_label(sums.effects, table, number, effect, moved, block.cases)
+                    continue
+                if by_case:
+                    effect = of_block.with_length_of_slopes(effect)
+                _add_by_label(effects, table, number, effect, moved, block.cases)
     if pooled:
         for number, pool in enumerate(pools):
-            _add_by_label(sums.effects, table, number, np.asarray(pool), moved, None)
-    present = moved.places >= 0
-    sums.shares[:, moved.places[present]] = shares[:, present]
-    return sums
+            _add_by_label(effects, table, number, np.asarray(pool), moved, None)
 
-
-def _plan(table: EffectTable, moved: MovedCases, pooled: bool, n_jet: int) -> tuple[bool, int, int]:
-    """Say whether `_mixed_logit` serves, and give `Scenario.blocks` its ``cost`` and ``least``."""
-    scenario, n_slots = moved.scenario, moved.scenario.n_slots
-    needs_pairs = not table.own or moved.has_copies
-    only_slopes = not any(change.is_step for change in moved.changes)
-    # Its sums over pairs of slots repay their cost only over many draws, not over a few classes.
-    pairs_pay = scenario.tastes.is_simulated and n_slots <= _MOST_PAIRED_SLOTS
-    if is_mixed_logit(scenario) and only_slopes and (pairs_pay or not needs_pairs):
-        return True, mixed_logit_cost(scenario, n_slots if needs_pairs else 1), 1
-
-    forms_matrix = needs_pairs and any(table.separately)
-    # Each utility has two jets, and one more if the points' probabilities have derivatives.
-    jets = 3 if mixture_varies(scenario) else 2
-    if not pooled:
-        return False, n_jet * (jets + n_slots if forms_matrix else jets), 1
-    # A pooled matrix is worth forming only over about as many cases as it has rows.
-    return False, n_jet * jets, max(_FEWEST_CASES, n_slots // 2 if forms_matrix else 0)
+    present, shares_by_label = moved.places >= 0, np.zeros((1 + len(given), table.n_labels))
+    shares_by_label[:, moved.places[present]] = directions.finished(shares)[:, present]
+    return EffectSums(effects if by_case else directions.finished(effects), shares_by_label)
 
 
 def _add_by_label(
@@ -157,48 +171,37 @@ def _add_by_label(
     moved: MovedCases,
     cases: Ints | None,
 ) -> None:
-    """Add one change's ``values``, as `_BlockEffects.of` gives them, into the jet of the table.
+    """Put one change's ``values``, as `_BlockEffects.of` gives them, into the jet of the table.
 
     ``cases`` is None if they are pooled.
     """
-    scenario = moved.scenario
+    scenario, row = moved.scenario, table.first_rows[number]
     places = moved.places[scenario.labels[:1] if cases is None else scenario.labels[cases]]
     present = places >= 0
     if cases is not None:
         present &= scenario.offered[cases]
-    row = table.first_rows[number]
+    n_rows, n_labels = table.shape[1:]
+    cells = row * n_labels + places
+    if cases is not None and table.n_cases is not None:
+        cells += cases[:, None] * n_rows * n_labels
     if table.has_matrix[number]:
-        group, a, b = np.nonzero(present[:, :, None] & present[:, None])
-        row, values = row + places[group, b], values[:, group, a, b]
-    else:
-        group, a = np.nonzero(present)
-        values = values[:, group, a]
+        cells = cells[:, :, None] + places[:, None] * n_labels
+        present = present[:, :, None] & present[:, None]
 
-    case = 0 if cases is None or table.n_cases is None else cases[group]
-    cells = np.ravel_multi_index((case, row, places[group, a]), table.shape)
-    if table.n_cases is not None:
-        sums[0].ravel()[cells] = 0.0
-    # The copies of a repeated alternative fall in one cell.
+    kept = slice(None) if present.all() else present.ravel()
     for total, part in zip(sums, values, strict=True):
-        np.add.at(total.ravel(), cells, part)
+        if cases is None or table.n_cases is not None:
+            total.ravel()[cells.ravel()[kept]] = part.ravel()[kept]
+        else:
+            np.add.at(total.ravel(), cells.ravel()[kept], part.ravel()[kept])
 
 
 class _BlockEffects:
-    """The weighted effects of each change on one block of cases.
+    """The weighted effects of each change on one block of cases. ``own`` is as in `EffectTable`."""
 
-    ``pooled`` adds the cases up slot by slot, and ``own`` is as in `EffectTable`.
-    """
-
-    def __init__(
-        self,
-        probabilities: Probabilities | MixedProbabilities,
-        moved: MovedCases,
-        pooled: bool,
-        own: bool,
-    ) -> None:
+    def __init__(self, probabilities: Probabilities, moved: MovedCases, own: bool) -> None:
         self.probabilities, self.block, self.moved = probabilities, probabilities.block, moved
-        self.pooled, self.own = pooled, own
-        self.weights = moved.weights[self.block.cases]
+        self.pooled, self.own = probabilities.summation.pooled, own
         self.copies = _Copies(moved.scenario, self.block.cases) if moved.has_copies else None
 
     def of(self, number: int) -> Floats:
@@ -209,30 +212,38 @@ class _BlockEffects:
         change = self.moved.changes[number]
         if change.is_step:
             return self._of_step(change)
-        slope = self.moved.common_slopes[number] if self.pooled else None
-        if slope is None:
-            slope = of_cases(change.slope, self.block.cases)
-        effect = self._of_slope(slope, change.separately)
+        effect = self._of_slope(number)
         if self.copies is None or not self.probabilities.log:
             return effect
         # d ln Σ P = Σ (P / Σ P) d ln P, over an alternative's copies.
-        parts = self.copies.parts(self.probabilities.levels())
+        parts = self.copies.parts(self.probabilities.log_levels_by_case)
         return times(effect, parts if effect.ndim == 3 else parts[..., None])
 
-    @cached_property
-    def _jacobian(self) -> Jacobian | MixedJacobian:
-        return self.probabilities.jacobian(self.weights, self.pooled)
+    def with_length_of_slopes(self, effect: Floats) -> Floats:
+        """Stack an effect by case on its standard errors. Copies each get their alternative's."""
+        jet = self.block.directions.finished(effect)
+        if self.copies is not None:
+            same = self.copies.same.astype(float)
+            jet = same @ jet @ same if jet.ndim == 4 else (same @ jet[..., None])[..., 0]
+        return np.stack([jet[0], np.sqrt(np.einsum("d...,d...->...", jet[1:], jet[1:]))])
 
-    def _of_slope(self, slope: DesignColumns, separately: bool) -> Floats:
-        """Compute the effect of a slope of the block's design, in the form that `of` gives."""
-        if not separately:
-            return self._jacobian.together(slope) + self._through_membership(slope)
-        if not self.own:
-            return self._jacobian.separately(slope)
-        if self.copies is None:
-            return self._jacobian.own(slope)
+    @cached_property
+    def _jacobian(self) -> Jacobian:
+        return Jacobian(self.probabilities)
+
+    def _of_slope(self, number: int) -> Floats:
+        """Compute the effect of a change that is a slope, in the form that `of` gives."""
+        change, jacobian = self.moved.changes[number], self._jacobian
+        slope = of_cases(change.slope, self.block.cases)
+        if not change.separately:
+            with _scratch.reused():
+                return jacobian.together(slope) + self._through_membership(slope)
+        if self.own and self.copies is None:
+            return jacobian.own(slope)
+        with _scratch.reused():
+            matrix = jacobian.separately(slope, self.moved.common_slopes[number] if self.pooled else None)
         # An alternative on several rows responds to each of them.
-        return (self._jacobian.separately(slope) * self.copies.same).sum(axis=-1)
+        return (matrix * self.copies.same).sum(axis=-1) if self.own and self.copies else matrix
 
     def _through_membership(self, slope: DesignColumns) -> Floats | float:
         """Compute the effect of a chooser's variable through the probabilities of the classes.
@@ -240,7 +251,7 @@ class _BlockEffects:
         They are a logit in some indices v, so ``d ln π_c = dv_c − Σ_k π_k dv_k``.
         """
         block = self.block
-        indices = index_change(block.scenario, block.cases, slope, block.directions)
+        indices = index_change(block.scenario, block.cases, slope, block.mixture_directions)
         if indices is None or block.log_points is None:
             return 0.0
         mean = times(exp(block.log_points), indices).sum(axis=2, keepdims=True)
@@ -249,32 +260,33 @@ class _BlockEffects:
     def _of_step(self, change: Change) -> Floats:
         """Compute the difference between a step's two ends, for each unit that it spans."""
         low, high = (self._at_end(end, change.separately) for end in change.designs)
-        effect = np.einsum("dg...,g->dg...", high - low, self.weights / change.units)
-        return effect.sum(axis=1, keepdims=True) if self.pooled else effect
+        return (high - low) / change.units
 
     def _at_end(self, end: DesignColumns, separately: bool) -> Floats:
         """Compute P or ln P with the design at one end of a step, in the form that `of` gives."""
-        here, block, copies = self.probabilities, self.block, self.copies
-        assert isinstance(here, Probabilities)
-        end = of_cases(end, block.cases)
-        du = here.utility_step(end)
-        indices = index_change(block.scenario, block.cases, end, block.directions)
-        if indices is not None and block.log_points is not None:
-            block = replace(block, log_points=normalised(block.log_points + indices))
+        block, copies, log = self.block, self.copies, self.probabilities.log
+        end, log_points = of_cases(end, block.cases), block.log_points
+        indices = index_change(block.scenario, block.cases, end, block.mixture_directions)
+        if indices is not None and log_points is not None:
+            log_points = normalised(log_points + indices)
 
-        def levels(change: Floats) -> Floats:
+        def levels(moving: Floats | float) -> Floats:
+            """Take the step in the slots that are marked, as (slot, case or 1)."""
+            design = block.design_with({k: block.columns[k] + moving * end[k] for k in end})
             with _scratch.reused():
-                there = Probabilities(block, here.log, here.utility + change).levels()
-            # An alternative's slots will be added up, so each takes an equal part of its ln P.
-            return copies.log_totals(there) / copies.count if copies and here.log else there
+                there = Probabilities(block, log, self.pooled, design, log_points)
+                if copies is None or not log:
+                    return there.levels()
+                # An alternative's slots will be added up, so each takes an equal part of its ln P.
+                totals = copies.log_totals(there.log_levels_by_case)
+            return totals * (block.weights[:, None] / copies.count)
 
         if not separately:
-            return levels(du)
+            return levels(1.0)
         if copies is None:
-            return np.stack([levels(du * slot[:, None]) for slot in np.eye(du.shape[1])], axis=-1)
+            return np.stack([levels(slot[:, None]) for slot in np.eye(block.scenario.n_slots)], -1)
         # The copies of an alternative move together, and each takes an equal part of the result.
-        moving = copies.same.T.repeat(here.n_points, axis=2)
-        return np.stack([levels(du * slots) for slots in moving], axis=-1) / copies.count[:, None]
+        return np.stack([levels(slots) for slots in copies.same.T], axis=-1) / copies.count[:, None]
 
 
 class _Copies:

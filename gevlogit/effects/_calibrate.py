@@ -25,7 +25,7 @@ from gevlogit.effects._sample import case_weights
 from gevlogit.effects._targets import Targets, moves_by_scale, read_targets
 from gevlogit.estimation._fit import Fit
 from gevlogit.inference._caveats import warn_if_unsound
-from gevlogit.inference._delta import MOST_DIRECTIONS, unidentified_parameters
+from gevlogit.inference._delta import unidentified_parameters
 from gevlogit.prediction._population import scenario_of
 from gevlogit.prediction._scenario import Scenario
 
@@ -141,11 +141,7 @@ class _ShareEquations:
         """
         scenario = self.scenario_at(x)
         scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
-        jets = [
-            share_sums(scenario, self.weights, directions[start : start + MOST_DIRECTIONS])
-            for start in range(0, max(len(directions), 1), MOST_DIRECTIONS)
-        ]
-        return np.vstack([jets[0][0], *(jet[1:] for jet in jets)]) @ self.targets.members.T
+        return share_sums(scenario, self.weights, directions) @ self.targets.members.T
 
     def residuals(self, x: Floats) -> Floats:
         """Compute the logarithm of each group's share over its target."""

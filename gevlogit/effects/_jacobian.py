@@ -12,158 +12,210 @@ e, and σ_e is the scale of the nest that e leaves. q(b | n) is the probability 
 The matrix is formed only if it is asked for, so own effects take time linear in the alternatives.
 
 Draws, latent classes and a known chooser's posterior are all points with probabilities, over which
-the Jacobian is averaged. Every array here is a jet (see `gevlogit._jets`), so an effect comes with
-its derivatives in the parameters.
+the Jacobian is averaged. Each factor is a `SplitJet`, and each sum an ordinary jet, so an effect
+comes with its derivatives in the parameters.
 """
 
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gevlogit._jets import exp, from_log_slopes, jet_of, outer, times
+from gevlogit._jets import from_log_slopes, jet_of, times
 from gevlogit._types import Floats, Ints
-from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
-from gevlogit.prediction._scenario import DesignColumns, Scenario
+from gevlogit.effects._directions import JetBlock
+from gevlogit.effects._split_jets import Columns, Piece, Shared, SplitJet, Summation, sum_over_rows
+from gevlogit.prediction._scenario import DesignColumns
 from gevlogit.shocks._arrays import finite_or_zero
+from gevlogit.shocks._nest_graph import soft_maximum
 from gevlogit.shocks._nest_pass import NestPass, Tangent
-from gevlogit.specification._tastes import Points
-from gevlogit.specification._utility import Utility, utility_at
+from gevlogit.specification._design import Design
 
 #: A point's probability is kept above this, so that its logarithm is finite.
 _LEAST_PROBABILITY = 1e-300
 
 
 @dataclass
-class JetBlock:
-    """Some of a scenario's cases, and the directions along which their jets are taken."""
+class _Nest:
+    """A nest n, with the edges to the alternatives under it, which are its ``members``."""
 
-    scenario: Scenario
-    cases: Ints
-    #: (direction, entry of the full vector).
-    directions: Floats
-    #: The jet of the points' log probabilities, as (jet, case, point). It is None where they are
-    #: the scenario's ``log_weights``, which depend on neither the case nor the parameters.
-    log_points: Floats | None
-
-    @classmethod
-    def all_of(
-        cls, scenario: Scenario, directions: Floats, cost: int, least: int
-    ) -> Iterator[JetBlock]:
-        """Cut a scenario into blocks. ``cost`` and ``least`` are as for `Scenario.blocks`."""
-        for cases in scenario.blocks(cost, least):
-            log_points = None
-            if mixture_varies(scenario):
-                log_points = log_point_probabilities(scenario, cases, directions)
-            yield cls(scenario, cases, directions, log_points)
-
-    def point_probabilities(self) -> Floats:
-        """Return the values of the points' probabilities, as (case or 1, point)."""
-        if self.log_points is None:
-            return np.exp(self.scenario.log_weights)[None]
-        return np.maximum(np.exp(self.log_points[0]), _LEAST_PROBABILITY)
-
-    def utility(self) -> Utility:
-        """Compute the cases' utilities at every point."""
-        return utility_at(self.scenario.design(self.cases), self._points)
-
-    def utility_of(self, columns: DesignColumns) -> Utility:
-        """Compute what some design columns add to utility. One case's may stand for all."""
-        width = max((values.shape[1] for values in columns.values()), default=len(self.cases))
-        return utility_at(self.scenario.change(self.cases[:width], columns), self._points)
-
-    def jet(self, utility: Utility) -> Floats:
-        """Make the jet of a utility, as (jet, slot, case × point)."""
-        return jet_of(utility.values, utility.along(self.directions))
-
-    @cached_property
-    def _points(self) -> Points:
-        return self.scenario.points_of(self.cases)
+    edges: Ints
+    members: Ints | slice
+    #: q(b | n), as (member, case, point).
+    given: Floats
+    #: The numbers of the nests under it.
+    below: list[int]
 
 
 class Probabilities:
     """The probabilities P of a block's cases, or with ``log`` ln P, averaged over the tastes.
 
-    ``utility`` is a jet to take in place of that of the block's own utilities.
+    The answers are weighted, and by *group*: a case, or all the cases if they are ``pooled``. A
+    ``design`` and a jet of ``log_points`` may be given to take the place of the block's own.
     """
 
-    def __init__(self, block: JetBlock, log: bool, utility: Floats | None = None) -> None:
-        scenario = block.scenario
-        self.block, self.log, self.n_points = block, log, scenario.n_draws
-        #: The jet of utility divided by the case's scale, as (jet, slot, case × point).
-        self.utility = block.jet(block.utility()) if utility is None else utility
-        self.nests = NestPass(scenario.nest_parameters(), self.utility[0].copy())
+    def __init__(
+        self,
+        block: JetBlock,
+        log: bool,
+        pooled: bool,
+        design: Design | None = None,
+        log_points: Floats | None = None,
+    ) -> None:
+        scenario, directions = block.scenario, block.directions
+        self.block, self.log, self.summation = block, log, Summation(directions.size, pooled)
+        #: Utility, divided by the case's scale.
+        self.utility = block.utility_of(design or scenario.design(block.cases))
+        utility = self.utility.dense.reshape(len(self.utility.dense), scenario.n_slots, -1)
+        # The error of integrating over draws is far above the last digits that ``from_best`` saves.
+        with np.errstate(over="ignore"):
+            from_best = not scenario.tastes.is_simulated
+            self.nests = NestPass(scenario.nest_parameters(), utility[0].copy(), from_best)
         self.graph = self.nests.graph
-        d_scales, d_shifts = scenario.shock_slopes(block.directions)
-        self.tangent = Tangent(self.nests, self.utility[1:], d_scales, d_shifts)
+        self.d_scales, d_shifts = scenario.shock_slopes(directions.dense)
+        #: The dense derivatives of ln p_e, as (direction, edge, case, point).
+        self.log_paths = np.empty((0, self.graph.n_edges, *block.shape))
+        if len(directions.dense):
+            tangent = Tangent(self.nests, utility[1:], self.d_scales, d_shifts)
+            self.log_paths = self.by_point(tangent.log_paths)
 
-        shape = (len(block.cases), self.n_points)
-        weights = np.broadcast_to(block.point_probabilities(), shape).ravel()
-        #: What passes along each edge at each point, p_e times the point's probability, as (edge,
-        #: case × point). With ``log`` it is divided by the P_a of the alternative at its end.
-        self.parts: Floats = self.nests.paths() * weights
-        #: The derivatives of the logarithm of that, as (direction, edge, case × point).
-        self.log_slopes: Floats = self.tangent.log_paths
-        if block.log_points is not None:
-            self.log_slopes = self.log_slopes + block.log_points[1:].reshape(-1, 1, len(weights))
-        if log:
-            self._log_levels = self._divide_by_probability(weights)
+        log_points = block.log_points if log_points is None else log_points
+        #: The points' probabilities, as (case or 1, point), and the pieces of their log slopes.
+        self._points, self._point_slopes = np.exp(scenario.log_weights)[None], []
+        if log_points is not None:
+            self._points = np.maximum(np.exp(log_points[0]), _LEAST_PROBABILITY)
+            self._point_slopes = block.of_mixture(log_points)
 
-    def _divide_by_probability(self, weights: Floats) -> Floats:
-        """Divide the `parts` by P, in logarithms lest it underflow, and return the jet of ln P."""
-        leaves, n_slots = self.graph.edge_leaf, self.utility.shape[1]
-        by_point = self.nests.log_probabilities() + np.log(weights)
-        by_point = by_point.reshape(n_slots, -1, self.n_points)
-        log_p = finite_or_zero(np.logaddexp.reduce(by_point, axis=2))
-        posterior = np.exp(by_point - log_p[..., None]).reshape(n_slots, -1)
-        self.parts = self.nests.routes() * posterior[leaves]
-        slopes = self._over_points(self.graph.by_alternative(self.log_slopes * self.parts))
-        self.log_slopes = self.log_slopes - slopes.repeat(self.n_points, axis=2)[:, leaves]
-        return jet_of(log_p, slopes)
+    def by_point(self, values: Floats) -> Floats:
+        """Reshape (..., case × point) to (..., case, point)."""
+        return values.reshape(*values.shape[:-1], *self.block.shape)
 
-    def _over_points(self, values: Floats) -> Floats:
-        """Add up values (..., case × point) over the points."""
-        if self.n_points == 1:
-            return values
-        return values.reshape(*values.shape[:-1], len(self.block.cases), self.n_points).sum(axis=-1)
+    def by_slot(self, by_edge: Floats) -> Floats:
+        """Add up (..., edge, case, point) over the edges that end at each slot."""
+        flat = by_edge.reshape(*by_edge.shape[:-2], np.prod(self.block.shape))
+        return self.by_point(self.graph.by_alternative(flat))
+
+    # The nests, and the pieces of the derivatives.
+
+    @cached_property
+    def paths(self) -> Floats:
+        """p_e, as (edge, case, point)."""
+        return self.by_point(self.nests.paths())
+
+    @cached_property
+    def all_nests(self) -> list[_Nest]:
+        """Each nest. The root comes last, and its members are the slots in order."""
+        graph, shares = self.graph, self.by_point(self.nests.shares)
+        nests: list[_Nest] = []
+        for k, nest in enumerate(graph.nests[:-1]):
+            direct, children = np.arange(graph.n_edges)[graph.leaf_edges[k]], nest.children
+            edges = np.concatenate([direct, *(nests[c].edges for c in children)])
+            deeper = [nests[c].given * shares[graph.nest_edge[c]] for c in children]
+            given = np.concatenate([shares[direct], *deeper])
+            below = [m for c in children for m in (c, *nests[c].below)]
+            nests.append(_Nest(edges, graph.edge_leaf[edges], given, below))
+        edges, below = np.flatnonzero(graph.edge_leaf >= 0), list(range(len(nests)))
+        return [*nests, _Nest(edges, slice(None), self.by_slot(self.paths), below)]
+
+    @cached_property
+    def _value_slopes(self) -> list[list[Shared]]:
+        """The pieces of each nest's ``dV_n = Σ_b q(b | n) du_b``."""
+        return [
+            sum_over_rows([piece.take(nest.members) for piece in self._utility_slopes], nest.given)
+            for nest in self.all_nests
+        ]
+
+    @property
+    def _utility_slopes(self) -> list[Columns]:
+        return [piece for _, piece in self.utility.slopes if isinstance(piece, Columns)]
+
+    def log_slopes_given(self, n: int) -> list[Piece]:
+        """List the pieces of the derivative of ln q(b | n) in a tree, with a row for every slot.
+
+        ``d ln q(b | n) = du_b / σ_b − Σ_m rate_m dV_m − dV_n / σ_n``, over the nests m between them.
+        """
+        if not self._utility_slopes:
+            return []
+        graph, parameters = self.graph, self.nests.parameters
+        over_scale = 1 / parameters.scales[graph.edge_nest[graph.edges_into[0]]]
+        pieces: list[Piece] = [replace(p, rates=over_scale) for p in self._utility_slopes]
+        for m in (n, *self.all_nests[n].below):
+            rates = np.zeros(graph.n_leaves)
+            rate = 1 / parameters.scales[n] if m == n else parameters.rates[m]
+            rates[self.all_nests[m].members] = -rate
+            pieces += [replace(piece, rates=rates) for piece in self._value_slopes[m]]
+        return pieces
+
+    @cached_property
+    def _log_slopes(self) -> list[Piece]:
+        """The pieces of the derivative of ln(π P) at each point, where π is its probability."""
+        return [*self.log_slopes_given(len(self.graph.nests) - 1), *self._point_slopes]
+
+    # The probabilities.
+
+    @cached_property
+    def _posterior(self) -> tuple[Floats, Floats]:
+        """ln P as (slot, case), and ``π p_e / P`` by edge, from logarithms lest P underflow."""
+        logs = self.by_point(self.nests.log_probabilities()) + np.log(self._points)
+        shares = np.empty(logs.shape)
+        log_p = soft_maximum(logs.transpose(2, 0, 1), 1.0, shares.transpose(2, 0, 1))
+        parts = shares if self.graph.is_flat else shares[self.graph.edge_leaf]
+        if not self.graph.is_tree:
+            parts *= self.by_point(self.nests.routes())
+        return finite_or_zero(log_p), parts
+
+    @cached_property
+    def _edges(self) -> Floats:
+        """The dense jet of ``π p_e`` times the case's weight, and with ``log`` over a fixed P."""
+        weights = self.block.weights[:, None]
+        parts = self._posterior[1] * weights if self.log else self.paths * (self._points * weights)
+        return from_log_slopes(parts, self.log_paths)
 
     def levels(self) -> Floats:
-        """Return P or ln P as (jet, case, slot), with 0 where nothing is on offer."""
+        """Return P or ln P as (jet, group, slot), with 0 where nothing is on offer."""
+        jet = self.summation.of(SplitJet(self.by_slot(self._edges), self._log_slopes))
         if self.log:
-            return self._log_levels.swapaxes(1, 2)
-        edges = from_log_slopes(self.parts, self.log_slopes)
-        return self._over_points(self.graph.by_alternative(edges)).swapaxes(1, 2)
+            logs = (self._posterior[0] * self.block.weights).T
+            jet[0] = logs.sum(axis=0) if self.summation.pooled else logs
+        return jet
 
-    def jacobian(self, weights: Floats, pooled: bool) -> Jacobian:
-        """Prepare the responses of these probabilities, with a weight for each case."""
-        return Jacobian(self, weights, pooled)
+    @cached_property
+    def log_levels_by_case(self) -> Floats:
+        """The jet of each case's ln P, with no weight, as (jet, case, slot)."""
+        log_p, parts = self._posterior
+        shares = SplitJet(self.by_slot(from_log_slopes(parts, self.log_paths)), self._log_slopes)
+        jet = replace(self.summation, pooled=False).of(shares)
+        jet[0] = log_p.T
+        return jet
 
-    def utility_slope(self, slope: DesignColumns) -> Floats:
-        """Turn a slope of the design into the jet of the slope of `utility`.
+    def responding(self) -> tuple[Floats, list[Piece]]:
+        """Return the Jacobian's weighted p_e or p_e / P_a: a dense jet, and pieces by slot."""
+        if not self.log:
+            return self._edges, self._log_slopes
+        if self.graph.is_tree and self.block.shape[1] == 1:
+            # With one path and one point, p_e is P_a.
+            return jet_of(self._edges[0], np.zeros(self.log_paths.shape)), []
+        slopes = self.log_levels_by_case[1:].swapaxes(1, 2)
+        places, ones = 1 + np.arange(len(slopes))[:, None], np.ones((1, 1, self.block.shape[1]))
+        of_divisor = [Columns(slopes, places, -np.ones(1), ones)] if len(slopes) else []
+        return self._edges, [*self._log_slopes, *of_divisor]
+
+    def utility_slope(self, slope: DesignColumns) -> SplitJet:
+        """Turn a slope of the design into the slope of `utility`.
 
         That is u = x'β / exp(z'γ), so ``du = dx'β / exp(z'γ) − u dz'γ``.
         """
-        of_design, of_log_scale = self._moves(slope)
+        block, scenario = self.block, self.block.scenario
+        du = block.utility_of(scenario.change(block.cases, slope))
+        of_log_scale = scenario.log_scale(block.cases, slope, block.directions.dense)
         if of_log_scale is None:
-            return of_design
-        return of_design - times(finite_or_zero(self.utility), of_log_scale)
-
-    def utility_step(self, step: DesignColumns) -> Floats:
-        """Turn a finite change in the design into the jet of the change in `utility`."""
-        of_design, of_log_scale = self._moves(step)
-        if of_log_scale is None:
-            return of_design
-        before = finite_or_zero(self.utility)
-        return times(before + of_design, exp(-of_log_scale)) - before
-
-    def _moves(self, columns: DesignColumns) -> tuple[Floats, Floats | None]:
-        """Return the jets of ``dx'β / exp(z'γ)`` and of ``dz'γ``, or None if z does not move."""
-        block = self.block
-        of_log_scale = block.scenario.log_scale(block.cases, columns, block.directions)
-        return block.jet(block.utility_of(columns)), of_log_scale
+            return du
+        utility = replace(self.utility, dense=finite_or_zero(self.utility.dense))
+        lost = utility.times(SplitJet(-self.by_point(of_log_scale)))
+        return SplitJet(du.dense + lost.dense, [], du.slopes + lost.slopes)
 
 
 @dataclass
@@ -171,109 +223,108 @@ class _NestProduct:
     """One nest's product in the Jacobian, between the slots that are its ``members``."""
 
     members: Ints | slice
-    #: Σ_e p_e of each responding slot, and q(b | n) of each moving one: (jet, group, member, term).
-    responding: Floats
-    moving: Floats
-    #: (jet, 1, 1, 1).
-    rate: Floats
+    #: ``−rate · Σ_e p_e`` of each responding slot, and q(b | n) of each moving one.
+    responding: SplitJet
+    moving: SplitJet
+
+    @cached_property
+    def diagonal(self) -> SplitJet:
+        return self.responding.times(self.moving)
 
 
 class Jacobian:
-    """The response of a block's `Probabilities` to slopes of the design, times the cases' weights.
+    """The response of a block's `Probabilities` to slopes of the design, by group."""
 
-    The answers are by *group*, which is a case; or, if they are ``pooled``, all the block's cases
-    added up. A group's *terms* are its cases' points, over which the sums run. In a pool, a slope
-    that is the same in every case may be given for one.
-    """
-
-    def __init__(self, probabilities: Probabilities, weights: Floats, pooled: bool) -> None:
-        self._probabilities, self._n_groups = probabilities, 1 if pooled else len(weights)
-        graph, scales = probabilities.graph, probabilities.nests.parameters.scales
-        parts = probabilities.parts * weights.repeat(probabilities.n_points)
-        edges = from_log_slopes(parts, probabilities.log_slopes)
-        inverse_scales = jet_of(1 / scales, -probabilities.tangent.d_scales / scales**2)
-        over_scale = times(edges, inverse_scales[:, graph.edge_nest, None])
-        #: Σ_e p_e / σ_e, as (jet, group, slot, term).
-        self._diagonal = self._grouped(graph.by_alternative(over_scale))
+    def __init__(self, probabilities: Probabilities) -> None:
+        self._probabilities, self._sum = probabilities, probabilities.summation
+        scales = probabilities.nests.parameters.scales
+        self._edges, self._log_slopes = probabilities.responding()
+        inverse_scales = jet_of(1 / scales, -probabilities.d_scales / scales**2)[..., None, None]
+        over_scale = times(self._edges, inverse_scales[:, probabilities.graph.edge_nest])
+        #: Σ_e p_e / σ_e.
+        self._diagonal = SplitJet(probabilities.by_slot(over_scale), self._log_slopes)
         #: One for each nest. The root's comes last.
-        self._products = list(self._nest_products(edges, inverse_scales))
+        self._products = list(self._nest_products(inverse_scales))
 
-    def _nest_products(self, edges: Floats, inverse_scales: Floats) -> Iterator[_NestProduct]:
-        """Yield each nest's product, from the jets of the weighted p_e and of each 1/σ_n."""
-        graph, nests = self._probabilities.graph, self._probabilities.nests
-        log_paths = self._probabilities.tangent.log_paths
+    def _nest_products(self, inverse_scales: Floats) -> Iterator[_NestProduct]:
+        """Yield each nest's product, from the dense jet of each 1/σ_n."""
+        probabilities, graph = self._probabilities, self._probabilities.graph
+        log_paths = probabilities.log_paths
 
-        def product(members: Ints | slice, p: Floats, q: Floats, rate: Floats) -> _NestProduct:
-            return _NestProduct(
-                members, self._grouped(p), self._grouped(q), rate[:, None, None, None]
-            )
+        def on(members: Ints | slice, dense: Floats, pieces: list[Piece]) -> SplitJet:
+            kept = (piece.take(members) for piece in pieces)
+            return SplitJet(dense, [piece for piece in kept if piece.rates.any()])
 
-        # For each nest, the edges to the alternatives under it, and their probabilities given it.
-        under: list[Ints] = []
-        given: list[Floats] = []
-        for k, nest in enumerate(graph.nests[:-1]):
-            direct = np.arange(graph.n_edges)[graph.leaf_edges[k]]
-            deeper = [given[c] * nests.shares[graph.nest_edge[c]] for c in nest.children]
-            under.append(np.concatenate([direct, *(under[c] for c in nest.children)]))
-            given.append(np.concatenate([nests.shares[direct], *deeper]))
+        for k, nest in enumerate(probabilities.all_nests[:-1]):
+            rate = inverse_scales[:, [k]] - inverse_scales[:, [graph.parents[k]]]
+            responding = on(nest.members, times(self._edges[:, nest.edges], -rate), self._log_slopes)
             # q(b | n) = p_b / p_n, so the slopes of their logarithms subtract.
-            log_slopes = log_paths[:, under[k]] - log_paths[:, graph.nest_edge[k], None]
-            rate = inverse_scales[:, k] - inverse_scales[:, graph.parents[k]]
-            q = from_log_slopes(given[k], log_slopes)
-            yield product(graph.edge_leaf[under[k]], edges[:, under[k]], q, rate)
-        q = graph.by_alternative(from_log_slopes(nests.paths(), log_paths))
-        yield product(slice(None), graph.by_alternative(edges), q, inverse_scales[:, -1])
+            log_slopes = log_paths[:, nest.edges] - log_paths[:, graph.nest_edge[k], None]
+            q = from_log_slopes(nest.given, log_slopes)
+            moving = on(nest.members, q, probabilities.log_slopes_given(k))
+            yield _NestProduct(nest.members, responding, moving)
 
-    def _grouped(self, jet: Floats) -> Floats:
-        """Reshape (jet, slot, case × point) to (jet, group, slot, term)."""
-        return jet.reshape(*jet.shape[:2], self._n_groups, -1).swapaxes(1, 2)
-
-    def _du(self, slope: DesignColumns) -> Floats:
-        return self._grouped(self._probabilities.utility_slope(slope))
+        p = times(probabilities.by_slot(self._edges), -inverse_scales[:, -1:])
+        q = probabilities.by_slot(from_log_slopes(probabilities.paths, log_paths))
+        of_root = probabilities.log_slopes_given(len(graph.nests) - 1)
+        yield _NestProduct(slice(None), SplitJet(p, self._log_slopes), SplitJet(q, of_root))
 
     def together(self, slope: DesignColumns) -> Floats:
         """Move all the utilities at once: ``Σ_b ∂P_a/∂u_b du_b``, as (jet, group, slot a)."""
-        du = self._du(slope)
-        response = times(self._diagonal, du).sum(axis=-1)
+        du = self._probabilities.utility_slope(slope)
+        response = self._sum.of(self._diagonal.times(du))
         for nest in self._products:
-            mean = times(nest.moving, du[:, :, nest.members]).sum(axis=2, keepdims=True)
-            response[:, :, nest.members] -= outer(nest.responding, times(mean, nest.rate))[..., 0]
+            mean = nest.moving.times(du.take(nest.members)).sum_over_rows()
+            response[:, :, nest.members] += self._sum.of_pairs(nest.responding, mean)[..., 0]
         return response
 
     def own(self, slope: DesignColumns) -> Floats:
         """Move each slot's own utility: ``∂P_a/∂u_a du_a``, as (jet, group, slot a)."""
-        diagonal = self._diagonal.copy()
+        du = self._probabilities.utility_slope(slope)
+        response = self._sum.of(self._diagonal.times(du))
         for nest in self._products:
-            diagonal[:, :, nest.members] -= times(times(nest.responding, nest.moving), nest.rate)
-        return times(diagonal, self._du(slope)).sum(axis=-1)
+            response[:, :, nest.members] += self._sum.of(nest.diagonal.times(du.take(nest.members)))
+        return response
 
-    def separately(self, slope: DesignColumns) -> Floats:
-        """Move one utility at a time: ``∂P_a/∂u_b du_b``, as (jet, group, slot a, slot b)."""
-        du = self._du(slope)
-        if du.shape[-1] == 1:
-            # It is the same in all of a group's terms, so one matrix serves every such slope.
-            return times(self._unit_matrix, du.swapaxes(2, 3))
-        return self._matrix(du)
+    def separately(self, slope: DesignColumns, common: DesignColumns | None) -> Floats:
+        """Move one utility at a time: ``∂P_a/∂u_b du_b``, as (jet, group, slot a, slot b).
+
+        ``common`` is one case's slope, if it moves utility alike in all. Where du is the same in
+        all of a sum's terms, one matrix serves every such slope.
+        """
+        block, pooled = self._probabilities.block, self._sum.pooled
+        if common is not None and pooled:
+            du = block.fixed_utility_of(common)
+            assert du is not None
+            return times(self._unit_matrix, du.swapaxes(1, 2)[:, :, None])
+        serves_by_case = block.scenario.tastes.is_simulated or not pooled
+        moves_scale = slope.keys() & set(block.scenario.schema.scale_columns)
+        du = block.fixed_utility_of(slope) if serves_by_case and not moves_scale else None
+        if du is None:
+            return self._matrix(self._sum, self._probabilities.utility_slope(slope))
+        by_case = times(self._unit_matrix, du.swapaxes(1, 2)[:, :, None])
+        return by_case.sum(axis=1, keepdims=True) if pooled else by_case
 
     def reweighted(self, change: Floats) -> Floats:
-        """Move the points' log probabilities by a jet (jet, case, point): (jet, group, slot a)."""
-        change = self._grouped(change.reshape(len(change), 1, -1))
-        return times(self._products[-1].responding, change).sum(axis=-1)
+        """Move the points' log probabilities by a jet like the block's: (jet, group, slot a)."""
+        dense = np.zeros((len(self._edges), 1, *change.shape[1:]))
+        dense[0] = change[0]
+        pieces = self._probabilities.block.of_mixture(change)
+        shares = SplitJet(self._probabilities.by_slot(self._edges), self._log_slopes)
+        return self._sum.of(shares.times(SplitJet(dense, [], [(None, p) for p in pieces])))
 
     @cached_property
     def _unit_matrix(self) -> Floats:
-        return self._matrix(None)
+        """The matrix for a du of 1: by group, or with random coefficients always by case."""
+        is_simulated = self._probabilities.block.scenario.tastes.is_simulated
+        return self._matrix(replace(self._sum, pooled=False) if is_simulated else self._sum, None)
 
-    def _matrix(self, du: Floats | None) -> Floats:
-        """Add up ``∂P_a/∂u_b du_b`` over each group's terms. None stands for a ``du`` of 1."""
+    def _matrix(self, summation: Summation, du: SplitJet | None) -> Floats:
+        """Add up ``∂P_a/∂u_b du_b`` for each group. None stands for a ``du`` of 1."""
 
         def product(nest: _NestProduct) -> Floats:
-            """Add up ``−rate · Σ_e p_e · q(b | n) du_b`` for one nest, between its members."""
-            moving = nest.moving if du is None else times(nest.moving, du[:, :, nest.members])
-            # The rate multiplies whichever is smaller, this factor or the product.
-            if moving.shape[2] > moving.shape[3]:
-                return outer(nest.responding, times(moving, -nest.rate))
-            return times(outer(nest.responding, moving), -nest.rate)
+            moving = nest.moving if du is None else nest.moving.times(du.take(nest.members))
+            return summation.of_pairs(nest.responding, moving)
 
         *inner, root = self._products
         matrix = product(root)
@@ -281,6 +332,6 @@ class Jacobian:
         for nest in inner:
             members = slots[nest.members]
             matrix[:, :, members[:, None], members] += product(nest)
-        diagonal = self._diagonal if du is None else times(self._diagonal, du)
-        matrix[:, :, slots, slots] += diagonal.sum(axis=-1)
+        diagonal = self._diagonal if du is None else self._diagonal.times(du)
+        matrix[:, :, slots, slots] += summation.of(diagonal)
         return matrix

@@ -138,6 +138,8 @@ def _scenario_along(
     response, observed = ColumnResponse(scenario, column), scenario.column(column)
     (position,) = locate([alternative], list(scenario.alternatives))
     moves = scenario.offered & (scenario.labels == position)
+    # Each point reads the whole design, which is quicker if that is laid out by slot.
+    unmoved = {k: np.ascontiguousarray(values) for k, values in scenario.columns.items()}
 
     def at(point: float) -> Scenario:
         """Rebuild the design with the column at one value."""
@@ -151,7 +153,7 @@ def _scenario_along(
                 f"The formula has no finite value for some cases at {column} = {point:g}. Pass "
                 "values= within its domain."
             )
-        return scenario.with_columns(scenario.columns | columns)
+        return scenario.with_columns(unmoved | columns)
 
     return at
 

@@ -32,8 +32,6 @@ Statistic = Callable[[Floats], Floats]
 
 #: Directions are taken in batches, so that a jet holds no more numbers than this.
 _JET_CELLS = 2**24
-#: Nor does a batch have more directions than this, since a block's working arrays grow with them.
-MOST_DIRECTIONS = 32
 #: The step of a finite difference, in standard errors, so that it suits parameters in any units.
 _STEP = 1e-3
 #: A statistic depends on a parameter if its elasticity in that parameter is above this.
@@ -49,7 +47,7 @@ def delta_method(
     or where it depends on a parameter that the data do not pin down.
     """
     directions = fit.full_cov_factor.T
-    batch = int(np.clip(_JET_CELLS // size, 1, MOST_DIRECTIONS))
+    batch = max(_JET_CELLS // size, 1)
     starts = range(0, max(len(directions), 1), batch)
     variance: Floats | float = 0.0
     with Progress("Standard errors", len(starts), progress) as bar:

@@ -1,0 +1,302 @@
+"""Jets whose derivatives in the coefficients are kept in pieces until they have been added up.
+
+A jet (see `gevlogit._jets`) holds a derivative for each direction, row, case and point, and every
+product goes through them all. But the derivatives in the coefficients have few distinct parts:
+
+    `Columns`   x[row, case] · f[point]     the slope of a utility is a column, times some factor
+    `Shared`    v[case, point]              that of a nest's inclusive value is the same for all rows
+
+So a `SplitJet` has an ordinary jet only for the other parameters, such as the nests' scales, and
+carries those pieces along untouched. A sum over cases or points takes each by one product of
+matrices, and gives an ordinary jet again. With no pieces, this is the arithmetic of ordinary jets.
+
+Arrays are (..., case, point). A *group* is what one sum is for: a case, or all the cases.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import TypeAlias
+
+import numpy as np
+
+from gevlogit import _jets, _scratch
+from gevlogit._types import Floats, Ints
+from gevlogit.specification._utility_gradient import inner
+
+#: Writing out a product costs about as much as so many rows of a product of matrices.
+_ROWS_A_PRODUCT = 2
+#: A piece that has fewer of the rows than this part is multiplied on those alone.
+_FEW_ROWS = 1 / 3
+
+
+class _Pairs:
+    """The products of each row a of ``left`` with each row b of ``right``, ready to be added up.
+
+    Without a ``right``, there is a single b, of ones. The sums are (term, group, a, b).
+    """
+
+    def __init__(self, left: Floats, right: Floats | None, pooled: bool) -> None:
+        self.left, self.right, self.pooled = left, right, pooled
+        self._mirror: _Pairs | None = None
+        self._sums: dict[tuple[int, int, bool], Floats] = {}
+
+    def swapped(self) -> _Pairs:
+        """Exchange a and b, and share the work."""
+        assert self.right is not None
+        swapped = _Pairs(self.right, self.left, self.pooled)
+        swapped._mirror = self  # noqa: SLF001 (the other half of this one)
+        return swapped
+
+    @cached_property
+    def _products(self) -> Floats:
+        return self.left[:, None] if self.right is None else _all_products(self.left, self.right)
+
+    def times(self, factors: Floats, by_case: bool) -> Floats:
+        """Add up each pair times each of some factors (term, case or 1, point), which must last."""
+        if self._mirror is not None:
+            return self._mirror.times(factors, by_case).swapaxes(2, 3)
+        key = factors.ctypes.data, len(factors), by_case
+        if key not in self._sums:
+            self._sums[key] = self._times(factors, by_case)
+        return self._sums[key]
+
+    def _times(self, factors: Floats, by_case: bool) -> Floats:
+        """Write out the products of two of the three arrays, whichever are fewest."""
+        left, right = self.left, self.right
+        is_few = right is None or max(len(left), len(right)) <= _ROWS_A_PRODUCT * len(factors)
+        if right is None or is_few or "_products" in vars(self):
+            return _summed(self._products, factors, by_case).transpose(3, 0, 1, 2)
+        with _scratch.reused():
+            if len(left) <= len(right):
+                return _summed(_all_products(factors, left), right, by_case).swapaxes(0, 1)
+            return _summed(_all_products(factors, right), left, by_case).transpose(1, 0, 3, 2)
+
+    def times_left(self, columns: Floats) -> Floats:
+        """Add up each pair times some columns (term, a, case), over cases of one point each."""
+        if self.right is None:
+            return np.einsum("tan,an->ta", columns, self.left[..., 0])[:, None, :, None]
+        with _scratch.reused():
+            products = _scratch.product(columns[..., None], self.left)
+            return _summed(products, self.right, by_case=False).swapaxes(0, 1)
+
+
+def _all_products(a: Floats, b: Floats) -> Floats:
+    """Multiply each row of a by each of b, as (a, b, case, point). One case may stand for all."""
+    products = _scratch.empty(len(a), len(b), *np.broadcast_shapes(a.shape[1:], b.shape[1:]))
+    return np.multiply(a[:, None], b, out=products)
+
+
+def _summed(products: Floats, factors: Floats, by_case: bool) -> Floats:
+    """Add up (i, j, case, point) times factors (k, case or 1, point), as (group, i, j, k)."""
+    n_i, n_j, n_cases, n_points = products.shape
+    rows = products.reshape(n_i * n_j, n_cases, n_points)
+    if by_case or factors.shape[1] < n_cases:
+        sums = rows.swapaxes(0, 1) @ factors.transpose(1, 2, 0)
+        sums = sums if by_case else sums.sum(axis=0)
+    else:
+        sums = inner(rows.reshape(len(rows), -1), factors.reshape(len(factors), -1))
+    return sums.reshape(-1, n_i, n_j, len(factors))
+
+
+@dataclass(frozen=True)
+class Shared:
+    """Derivatives that are the same in every row, but for the row's rate."""
+
+    #: (term, case, point).
+    values: Floats
+    #: Each term's place in an ordinary jet.
+    places: Ints
+    #: (row or 1,).
+    rates: Floats
+
+    def take(self, rows: Ints | slice) -> Shared:
+        return replace(self, rates=self.rates[rows]) if len(self.rates) > 1 else self
+
+    def add_to(self, jet: Floats, pairs: _Pairs) -> None:
+        """Add to a jet (jet, group, a, b) the sums of some pairs times the derivatives of a."""
+        rows, by_case = np.flatnonzero(self.rates), not pairs.pooled
+        if len(rows) >= _FEW_ROWS * len(self.rates):
+            jet[self.places] += pairs.times(self.values, by_case) * self.rates[:, None]
+            return
+        with _scratch.reused():
+            sums = _Pairs(pairs.left[rows], pairs.right, pairs.pooled).times(self.values, by_case)
+        jet.swapaxes(1, 2)[self.places[:, None], rows] += (
+            sums * self.rates[rows, None]
+        ).swapaxes(1, 2)
+
+
+@dataclass(frozen=True)
+class Columns:
+    """Derivatives of which each term is a column, times a factor and the row's rate."""
+
+    #: (term, row or 1, case).
+    values: Floats
+    #: (term, row or 1): the place in an ordinary jet. A constant has another in each row.
+    places: Ints
+    #: (row or 1,).
+    rates: Floats
+    #: (factor, case or 1, point), of which the first is all ones.
+    factors: Floats
+    #: The factor of each term; None if all have the first.
+    factor_of: Ints | None = None
+
+    def take(self, rows: Ints | slice) -> Columns:
+        """Keep some rows."""
+        values, places = (x[:, rows] if x.shape[1] > 1 else x for x in (self.values, self.places))
+        rates = self.rates[rows] if len(self.rates) > 1 else self.rates
+        return replace(self, values=values, places=places, rates=rates)
+
+    def add_to(self, jet: Floats, pairs: _Pairs) -> None:
+        """Add to a jet (jet, group, a, b) the sums of some pairs times the derivatives of a."""
+        sums = self._sums(pairs) * self.rates[:, None]
+        if self.places.shape[1] == 1:
+            jet[self.places[:, 0]] += sums
+        else:
+            jet.swapaxes(1, 2)[self.places, np.arange(jet.shape[2])] += sums.swapaxes(1, 2)
+
+    def _sums(self, pairs: _Pairs) -> Floats:
+        """Add up the pairs times each term, as (term, group, a, b)."""
+        if pairs.pooled and pairs.left.shape[2] == 1 and self.factor_of is None:
+            if self.values.shape[1] > 1:
+                return pairs.times_left(self.values)
+            return pairs.times(self.values[:, 0, :, None], by_case=False)
+
+        # The points are added up first, and only those sums meet the columns.
+        by_factor = pairs.times(self.factors, by_case=True)
+        by_term = by_factor[:1] if self.factor_of is None else by_factor[self.factor_of]
+        columns = self.values.swapaxes(1, 2)[..., None]
+        if not pairs.pooled:
+            return by_term * columns
+        return np.einsum("tcab,tcab->tab", by_term, columns)[:, None]
+
+    def sum_over_rows(self, weights: Floats, out: Floats) -> None:
+        """Write the sum over the rows, with weights (row, case, point), into (term, case, point)."""
+        if (self.rates != 1).any():
+            weights = weights * self.rates[:, None, None]
+        n_terms, n_places = self.places.shape
+        values = np.broadcast_to(self.values, (n_terms, *weights.shape[:2]))
+        by_place = out.reshape(n_terms, n_places, *out.shape[1:])
+        if n_places > 1:
+            np.multiply(values[..., None], weights, out=by_place)
+        elif weights.shape[2] == 1:
+            np.einsum("tan,an->tn", values, weights[..., 0], out=out[..., 0])
+        else:
+            by_case = np.ascontiguousarray(values.transpose(2, 0, 1))
+            np.matmul(by_case, weights.swapaxes(0, 1), out=out.swapaxes(0, 1))
+        if self.factor_of is not None:
+            by_place *= self.factors[self.factor_of, None]
+
+
+Piece: TypeAlias = Shared | Columns
+
+
+def sum_over_rows(pieces: list[Columns], weights: Floats) -> list[Shared]:
+    """Add up some pieces over the rows, with weights (row, case, point), as at most one piece."""
+    if not pieces:
+        return []
+    places = [piece.places.ravel() for piece in pieces]
+    ends = np.cumsum([len(some) for some in places])
+    values = _scratch.empty(ends[-1], *weights.shape[1:])
+    for piece, out in zip(pieces, np.split(values, ends[:-1]), strict=True):
+        piece.sum_over_rows(weights, out)
+    return [Shared(values, np.concatenate(places), np.ones(1))]
+
+
+@dataclass
+class SplitJet:
+    """Some rows of a quantity y. Its derivative is the sum of the three parts below."""
+
+    #: An ordinary jet, as (jet, row, case, point), which has the first places.
+    dense: Floats
+    #: Pieces of the derivative of ln y.
+    log_slopes: list[Piece] = field(default_factory=list)
+    #: Other pieces of that of y, each times weights (row, case, point), or None for ones.
+    slopes: list[tuple[Floats | None, Piece]] = field(default_factory=list)
+
+    @property
+    def value(self) -> Floats:
+        return self.dense[0]
+
+    def take(self, rows: Ints | slice) -> SplitJet:
+        """Keep some rows."""
+        if isinstance(rows, slice) and rows == slice(None):
+            return self
+        log_slopes = [piece.take(rows) for piece in self.log_slopes]
+        slopes = [(w if w is None else w[rows], piece.take(rows)) for w, piece in self.slopes]
+        return SplitJet(self.dense[:, rows], log_slopes, slopes)
+
+    def times(self, other: SplitJet) -> SplitJet:
+        """Multiply by the product rule. The other may have a single row, case or point."""
+        slopes: list[tuple[Floats | None, Piece]] = [
+            (factor.value if weights is None else weights * factor.value, piece)
+            for jet, factor in ((self, other), (other, self))
+            for weights, piece in jet.slopes
+        ]
+        dense = _jets.times(self.dense, other.dense)
+        return SplitJet(dense, self.log_slopes + other.log_slopes, slopes)
+
+    def weighted_pieces(self) -> list[tuple[Floats, Piece]]:
+        """List every piece of the derivative of y, each with weights in the shape of y."""
+        shape = self.value.shape
+        of_logs = [(self.value, piece) for piece in self.log_slopes]
+        return of_logs + [(np.broadcast_to(1.0 if w is None else w, shape), p) for w, p in self.slopes]
+
+    def sum_over_rows(self) -> SplitJet:
+        """Add up the rows, to make a single one."""
+        slopes: list[tuple[Floats | None, Piece]] = []
+        for weights, piece in self.weighted_pieces():
+            if isinstance(piece, Columns):
+                slopes += [(None, shared) for shared in sum_over_rows([piece], weights)]
+            else:
+                rates = np.broadcast_to(piece.rates, len(weights))
+                total = np.tensordot(rates, weights, axes=1)[None]
+                slopes.append((total, replace(piece, rates=np.ones(1))))
+        return SplitJet(self.dense.sum(axis=1, keepdims=True), [], slopes)
+
+
+@dataclass(frozen=True)
+class Summation:
+    """Sums over the points, and if ``pooled`` over the cases, as ordinary jets of some ``size``."""
+
+    size: int
+    pooled: bool
+
+    def of(self, y: SplitJet) -> Floats:
+        """Add up each row, as (jet, group, row)."""
+        jet = self._padded(self._grouped(y.dense).sum(axis=-1))
+        if y.log_slopes or y.slopes:
+            with _scratch.reused():
+                self._add_pieces(jet[..., None], y, _Pairs(y.value, None, self.pooled))
+        return jet
+
+    def of_pairs(self, left: SplitJet, right: SplitJet) -> Floats:
+        """Add up the product of each row a on the left with each b, as (jet, group, a, b)."""
+        jet = self._padded(_jets.outer(self._grouped(left.dense), self._grouped(right.dense)))
+        with _scratch.reused():
+            pairs = _Pairs(left.value, right.value, self.pooled)
+            self._add_pieces(jet, left, pairs)
+            self._add_pieces(jet.swapaxes(2, 3), right, pairs.swapped())
+        return jet
+
+    def _add_pieces(self, jet: Floats, y: SplitJet, pairs: _Pairs) -> None:
+        """Add what comes from the pieces of y, whose value is the left side of the ``pairs``."""
+        for piece in y.log_slopes:
+            piece.add_to(jet, pairs)
+        for weights, piece in y.weighted_pieces()[len(y.log_slopes) :]:
+            with _scratch.reused():
+                piece.add_to(jet, _Pairs(weights, pairs.right, self.pooled))
+
+    def _grouped(self, dense: Floats) -> Floats:
+        """Reshape (jet, row, case, point) to (jet, group, row, what is added up)."""
+        n_groups = 1 if self.pooled else dense.shape[2]
+        return dense.reshape(*dense.shape[:2], n_groups, -1).swapaxes(1, 2)
+
+    def _padded(self, dense: Floats) -> Floats:
+        """Give a jet zeros in the places of the pieces."""
+        if len(dense) == self.size:
+            return dense
+        jet = np.zeros((self.size, *dense.shape[1:]))
+        jet[: len(dense)] = dense
+        return jet
