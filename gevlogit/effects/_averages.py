@@ -28,8 +28,10 @@ from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
 
 #: The numbers that a block's jets hold for each utility and each dense direction.
 _DENSE_CELLS = 2
+#: Those that its other arrays hold, such as the probabilities.
+_WORKING_CELLS = 6
 #: Split jets take many small steps for each block, so their blocks are this many times as large.
-_LARGER_IF_SPLIT = 4
+_LARGER_IF_SPLIT = 6
 #: The fewest cases in a block, so that many alternatives do not make its inner loops short,
 _FEWEST_CASES = 48
 #: but with more dense directions than this it has fewer, in proportion.
@@ -50,7 +52,7 @@ def _blocks(
         cost += len(directions.mixture_places) // n_slots
     if directions.split:
         # Add the design, the nests' inclusive values, and the products of pairs.
-        cost += scenario.schema.n_generic // scenario.n_draws + _LARGER_IF_SPLIT
+        cost += scenario.schema.n_generic // scenario.n_draws + _WORKING_CELLS
         cost += size * len(scenario.model.nesting.nests) // n_slots
         cost = (cost + (min(n_slots, 2 * size) if by_pair else 0)) // _LARGER_IF_SPLIT
 
@@ -241,7 +243,9 @@ class _BlockEffects:
         if self.own and self.copies is None:
             return jacobian.own(slope)
         with _scratch.reused():
-            matrix = jacobian.separately(slope, self.moved.common_slopes[number] if self.pooled else None)
+            matrix = jacobian.separately(
+                slope, self.moved.common_slopes[number] if self.pooled else None
+            )
         # An alternative on several rows responds to each of them.
         return (matrix * self.copies.same).sum(axis=-1) if self.own and self.copies else matrix
 

@@ -57,6 +57,9 @@ class Directions:
         if split:
             self._lay_out_places()
         self.size = 1 + len(self.of_places)
+        self.nest_parameters = scenario.nest_parameters()
+        #: Along the dense directions, as (direction, nest) and (direction, edge).
+        self.d_scales, self.d_shifts = scenario.shock_slopes(self.dense)
 
     def _lay_out_places(self) -> None:
         """Give each entry its place. Those that only multiply a column come in pieces."""
@@ -127,9 +130,11 @@ class _TasteTerms:
 
     def pieces(self, design: Design, place_of: Ints, spare: int) -> list[Columns]:
         """Differentiate the utility of a linear design in the entries that have a place."""
-        terms = np.flatnonzero(np.isin(self.coefficients, design.entries))
+        in_design = np.zeros(len(place_of), dtype=bool)
+        in_design[design.entries] = True
+        terms = np.flatnonzero(in_design[self.coefficients])
         # A change in a few columns has few of the factors.
-        kept = np.union1d([0, int(self.has_scale)], self.factor_of[terms])
+        kept = sorted({0, int(self.has_scale), *self.factor_of[terms].tolist()})
         factors = self.factors if len(kept) == len(self.factors) else self.factors[kept]
         pieces, rates = [], np.ones(1)
         plain_places = place_of.copy()
@@ -152,7 +157,8 @@ class _TasteTerms:
                 pieces.append(Columns(values[run], places[run], rates, factors, factor_of))
 
         if len(terms):
-            coefficients, column_of = np.unique(self.coefficients[terms], return_inverse=True)
+            coefficients = sorted(set(self.coefficients[terms].tolist()))
+            column_of = np.searchsorted(coefficients, self.coefficients[terms])
             values, places = design.expanded(coefficients)[column_of], place_of[self.entries[terms]]
             factor_of = np.searchsorted(kept, self.factor_of[terms])
             pieces.append(Columns(values, places[:, None], rates, factors, factor_of))
@@ -217,7 +223,7 @@ class JetBlock:
         scenario, points = self.scenario, self.points
         width = max((values.shape[1] for values in columns.values()), default=len(self.cases))
         design = scenario.change(self.cases[:width], columns)
-        if points.scale is not None or np.isin(points.columns, design.entries).any():
+        if points.scale is not None or set(points.columns) & set(design.entries.tolist()):
             return None
         utility = utility_at(design, Points(points.shared))
         return jet_of(utility.values, utility.along(self.directions.of_places))

@@ -18,6 +18,7 @@ comes with its derivatives in the parameters.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -73,13 +74,12 @@ class Probabilities:
         # The error of integrating over draws is far above the last digits that ``from_best`` saves.
         with np.errstate(over="ignore"):
             from_best = not scenario.tastes.is_simulated
-            self.nests = NestPass(scenario.nest_parameters(), utility[0].copy(), from_best)
+            self.nests = NestPass(directions.nest_parameters, utility[0].copy(), from_best)
         self.graph = self.nests.graph
-        self.d_scales, d_shifts = scenario.shock_slopes(directions.dense)
         #: The dense derivatives of ln p_e, as (direction, edge, case, point).
         self.log_paths = np.empty((0, self.graph.n_edges, *block.shape))
         if len(directions.dense):
-            tangent = Tangent(self.nests, utility[1:], self.d_scales, d_shifts)
+            tangent = Tangent(self.nests, utility[1:], directions.d_scales, directions.d_shifts)
             self.log_paths = self.by_point(tangent.log_paths)
 
         log_points = block.log_points if log_points is None else log_points
@@ -95,7 +95,7 @@ class Probabilities:
 
     def by_slot(self, by_edge: Floats) -> Floats:
         """Add up (..., edge, case, point) over the edges that end at each slot."""
-        flat = by_edge.reshape(*by_edge.shape[:-2], np.prod(self.block.shape))
+        flat = by_edge.reshape(*by_edge.shape[:-2], math.prod(self.block.shape))
         return self.by_point(self.graph.by_alternative(flat))
 
     # The nests, and the pieces of the derivatives.
@@ -237,14 +237,20 @@ class Jacobian:
 
     def __init__(self, probabilities: Probabilities) -> None:
         self._probabilities, self._sum = probabilities, probabilities.summation
-        scales = probabilities.nests.parameters.scales
+        directions = probabilities.block.directions
+        scales, d_scales = directions.nest_parameters.scales, directions.d_scales
         self._edges, self._log_slopes = probabilities.responding()
-        inverse_scales = jet_of(1 / scales, -probabilities.d_scales / scales**2)[..., None, None]
-        over_scale = times(self._edges, inverse_scales[:, probabilities.graph.edge_nest])
-        #: Σ_e p_e / σ_e.
-        self._diagonal = SplitJet(probabilities.by_slot(over_scale), self._log_slopes)
+        inverse_scales = jet_of(1 / scales, -d_scales / scales**2)[..., None, None]
+        self._inverse_scales = inverse_scales
         #: One for each nest. The root's comes last.
         self._products = list(self._nest_products(inverse_scales))
+
+    @cached_property
+    def _diagonal(self) -> SplitJet:
+        """Σ_e p_e / σ_e."""
+        probabilities = self._probabilities
+        over_scale = times(self._edges, self._inverse_scales[:, probabilities.graph.edge_nest])
+        return SplitJet(probabilities.by_slot(over_scale), self._log_slopes)
 
     def _nest_products(self, inverse_scales: Floats) -> Iterator[_NestProduct]:
         """Yield each nest's product, from the dense jet of each 1/σ_n."""
@@ -257,7 +263,9 @@ class Jacobian:
 
         for k, nest in enumerate(probabilities.all_nests[:-1]):
             rate = inverse_scales[:, [k]] - inverse_scales[:, [graph.parents[k]]]
-            responding = on(nest.members, times(self._edges[:, nest.edges], -rate), self._log_slopes)
+            responding = on(
+                nest.members, times(self._edges[:, nest.edges], -rate), self._log_slopes
+            )
             # q(b | n) = p_b / p_n, so the slopes of their logarithms subtract.
             log_slopes = log_paths[:, nest.edges] - log_paths[:, graph.nest_edge[k], None]
             q = from_log_slopes(nest.given, log_slopes)
@@ -332,6 +340,11 @@ class Jacobian:
         for nest in inner:
             members = slots[nest.members]
             matrix[:, :, members[:, None], members] += product(nest)
-        diagonal = self._diagonal if du is None else self._diagonal.times(du)
-        matrix[:, :, slots, slots] += summation.of(diagonal)
+        if self._probabilities.log:
+            diagonal = self._diagonal if du is None else self._diagonal.times(du)
+            matrix[:, :, slots, slots] += summation.of(diagonal)
+        else:
+            # The probabilities add up to 1, so b gains what the others lose.
+            matrix[:, :, slots, slots] = 0.0
+            matrix[:, :, slots, slots] = -matrix.sum(axis=2)
         return matrix

@@ -17,6 +17,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import accumulate, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -122,9 +123,9 @@ class Shared:
             return
         with _scratch.reused():
             sums = _Pairs(pairs.left[rows], pairs.right, pairs.pooled).times(self.values, by_case)
-        jet.swapaxes(1, 2)[self.places[:, None], rows] += (
-            sums * self.rates[rows, None]
-        ).swapaxes(1, 2)
+        jet.swapaxes(1, 2)[self.places[:, None], rows] += (sums * self.rates[rows, None]).swapaxes(
+            1, 2
+        )
 
 
 @dataclass(frozen=True)
@@ -197,10 +198,10 @@ def sum_over_rows(pieces: list[Columns], weights: Floats) -> list[Shared]:
     if not pieces:
         return []
     places = [piece.places.ravel() for piece in pieces]
-    ends = np.cumsum([len(some) for some in places])
-    values = _scratch.empty(ends[-1], *weights.shape[1:])
-    for piece, out in zip(pieces, np.split(values, ends[:-1]), strict=True):
-        piece.sum_over_rows(weights, out)
+    bounds = [0, *accumulate(map(len, places))]
+    values = _scratch.empty(bounds[-1], *weights.shape[1:])
+    for piece, (first, stop) in zip(pieces, pairwise(bounds), strict=True):
+        piece.sum_over_rows(weights, values[first:stop])
     return [Shared(values, np.concatenate(places), np.ones(1))]
 
 
@@ -241,7 +242,9 @@ class SplitJet:
         """List every piece of the derivative of y, each with weights in the shape of y."""
         shape = self.value.shape
         of_logs = [(self.value, piece) for piece in self.log_slopes]
-        return of_logs + [(np.broadcast_to(1.0 if w is None else w, shape), p) for w, p in self.slopes]
+        return of_logs + [
+            (np.broadcast_to(1.0 if w is None else w, shape), p) for w, p in self.slopes
+        ]
 
     def sum_over_rows(self) -> SplitJet:
         """Add up the rows, to make a single one."""

@@ -29,9 +29,7 @@ from gevlogit.data._formula._part import Part
 from gevlogit.data._labels import AlternativeSet
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable
-from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
-from gevlogit.specification._tastes import Points
-from gevlogit.specification._utility import utility_at
+from gevlogit.prediction._scenario import DesignColumns, Scenario
 
 #: A numerical slope's first step and its shortest, as parts of the column's range.
 _FIRST_STEP = 2.0**-15
@@ -292,7 +290,7 @@ def numerical_slope(function: Callable[[Ints, Floats], Floats], x: Floats) -> Fl
 
 
 class ColumnResponse:
-    """A scenario's design and utilities, as functions of one numeric data column.
+    """A scenario's design, as a function of one numeric data column.
 
     The methods take some ``cases``, which may repeat, and the column's ``values`` in them. Those
     are (case, slot), or (case, 1) where all of a case's alternatives have the same value.
@@ -318,65 +316,30 @@ class ColumnResponse:
         design = self._covariates(cases, values).design([self.column], slopes)
         return {k: column.reshape(len(cases), -1).T for k, column in design.items()}
 
-    def utilities(self, cases: Ints, values: Floats, draws: Ints | None = None) -> Floats:
-        """Compute utilities as (slot, case, draw): NaN if undefined, and −∞ if not on offer.
-
-        ``draws`` picks some of the draws for each case, as (case, draw). By default all are taken.
-        """
-        scenario, (constant, random) = self.scenario, self._unmoved
-        columns = of_cases(random, cases) | self.moving_columns(cases, values, slopes=False)
-        design = replace(scenario.design(cases, columns), shifts=constant[:, cases])
-        with np.errstate(all="ignore"):
-            utility = utility_at(design, scenario.points_of(cases, draws))
-        return utility.values.reshape(scenario.n_slots, len(cases), -1)
-
     @cached_property
-    def _unmoved(self) -> tuple[Floats, DesignColumns]:
-        """Split what does not depend on the column, so that `utilities` repeats the least work.
-
-        Returns the utility of the design columns with fixed coefficients, as (slot, case), and
-        the design columns with random ones.
-        """
-        scenario, schema = self.scenario, self.scenario.schema
-        parts, n_generic = schema.numbered_parts(), schema.n_generic
-        moving = {first + k for first, part in parts for k in part.using(self.column)}
-        if self._is_offset:
-            moving.add(n_generic - 1)
-        # A design column past the generic ones has a coefficient for each label.
-        random = {
-            k if k < n_generic else n_generic + (k - n_generic) // len(schema.labels)
-            for k in scenario.points.columns
-        }
-        fixed = {
-            key: values
-            for key, values in scenario.columns.items()
-            if key % schema.n_columns not in moving | random
-        }
-        design = replace(
-            scenario.design(np.arange(scenario.n_cases), fixed), absent=None, case_factors=None
-        )
-        constant = utility_at(design, Points(scenario.points.shared)).values
-        return constant, {k: scenario.columns[k] for k in random - moving}
+    def _all_offered(self) -> bool:
+        return bool(self.scenario.offered.all())
 
     @cached_property
     def _rows(self) -> Ints:
         """Each slot's row, as (case, slot). An empty slot borrows another row of its case."""
         grid = self.scenario.sample.grid.T
-        return np.where(grid < 0, grid.max(axis=1, keepdims=True), grid)
+        return np.ascontiguousarray(np.where(grid < 0, grid.max(axis=1, keepdims=True), grid))
 
     def _covariates(self, cases: Ints, values: Floats) -> Covariates:
         """Gather the cases' rows, slot by slot within each case, with the column at ``values``."""
         slots = slice(1) if self._by_case and values.shape[1] == 1 else slice(None)
-        rows = self._rows[cases, slots]
-        values, offered = np.broadcast_to(values, rows.shape), self.scenario.offered[cases]
-        if rows.shape == offered.shape and not offered.all():
+        rows = self._rows.take(cases, axis=0)[:, slots]
+        values = np.broadcast_to(values, rows.shape)
+        if rows.shape[1] == self.scenario.n_slots and not self._all_offered:
             # What stands in an empty slot is never used, but must not upset the formula.
+            offered = self.scenario.offered.take(cases, axis=0)
             on_offer = np.take_along_axis(values, offered.argmax(axis=1, keepdims=True), axis=1)
             values = np.where(offered, values, on_offer)
         # Only an offset asks for the rows' alternatives, which otherwise need take no memory.
         labels = np.broadcast_to(-1, rows.size)
         if self._is_offset:
-            labels = np.where(offered, self.scenario.labels[cases], -1).ravel()
+            labels = np.where(self.scenario.offered[cases], self.scenario.labels[cases], -1).ravel()
 
         def read(name: ColumnName) -> pd.Series:
             column = self._read(name)

@@ -411,7 +411,7 @@ class Scenario:
 
 def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
     """Cut columns down to some cases: as views, if the cases are consecutive."""
-    consecutive = len(cases) > 1 and (np.diff(cases) == 1).all()
+    consecutive = len(cases) > 1 and (cases[1:] - cases[:-1] == 1).all()
     some = slice(cases[0], cases[-1] + 1) if consecutive else cases
     return {key: values[:, some] for key, values in columns.items()}
 
