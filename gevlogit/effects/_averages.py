@@ -21,7 +21,7 @@ from gevlogit._jets import exp, jet_of, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._changes import Change
 from gevlogit.effects._directions import Directions, JetBlock, splitting_pays
-from gevlogit.effects._jacobian import Jacobian, Probabilities
+from gevlogit.effects._jacobian import Jacobian, Probabilities, logit_step
 from gevlogit.effects._sample import MovedCases, by_label
 from gevlogit.prediction._mixture import index_change, mixture_varies, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
@@ -263,13 +263,18 @@ class _BlockEffects:
 
     def _of_step(self, change: Change) -> Floats:
         """Compute the difference between a step's two ends, for each unit that it spans."""
-        low, high = (self._at_end(end, change.separately) for end in change.designs)
+        ends = [of_cases(end, self.block.cases) for end in change.designs]
+        if change.separately and self.copies is None:
+            matrix = logit_step(self.probabilities, ends)
+            if matrix is not None:
+                return matrix / change.units
+        low, high = (self._at_end(end, change.separately) for end in ends)
         return (high - low) / change.units
 
     def _at_end(self, end: DesignColumns, separately: bool) -> Floats:
         """Compute P or ln P with the design at one end of a step, in the form that `of` gives."""
         block, copies, log = self.block, self.copies, self.probabilities.log
-        end, log_points = of_cases(end, block.cases), block.log_points
+        log_points = block.log_points
         indices = index_change(block.scenario, block.cases, end, block.mixture_directions)
         if indices is not None and log_points is not None:
             log_points = normalised(log_points + indices)

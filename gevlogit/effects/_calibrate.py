@@ -122,6 +122,7 @@ class _ShareEquations:
         utilities = utilities[targets.members.any(axis=0)]
         differences = utilities - utilities[0]
         self._projection = np.linalg.pinv(differences, 1e-10) @ differences
+        self._last: tuple[Floats, Floats] | None = None
 
     def scenario_at(self, x: Floats) -> Scenario:
         """Move the table's constants and shifts by x."""
@@ -143,9 +144,18 @@ class _ShareEquations:
         scenario.model = replace(scenario.model, shift_slopes=shift_slopes)
         return share_sums(scenario, self.weights, directions) @ self.targets.members.T
 
-    def residuals(self, x: Floats) -> Floats:
-        """Compute the logarithm of each group's share over its target."""
-        (shares,) = self.shares(x, self.directions[:0], {})
+    def _own_jet(self, x: Floats) -> Floats:
+        """Compute the shares at x along the constants' moves. The last point's are kept."""
+        if self._last is None or not np.array_equal(self._last[0], x):
+            self._last = x, self.shares(x, self.directions, {})
+        return self._last[1]
+
+    def residuals(self, x: Floats, is_likely: bool = True) -> Floats:
+        """Compute the logarithm of each group's share over its target.
+
+        If x ``is_likely`` to be accepted, the same pass takes the slopes for `solve_linear`.
+        """
+        shares = (self._own_jet(x) if is_likely else self.shares(x, self.directions[:0], {}))[0]
         return np.log(np.maximum(shares, _LEAST_SHARE) / self.targets.shares)
 
     def solve_linear(self, x: Floats, residuals: Floats) -> Floats:
@@ -153,7 +163,7 @@ class _ShareEquations:
 
         It is the shortest one, since sets of alternatives that never meet leave their levels open.
         """
-        shares, *slopes = self.shares(x, self.directions, {})
+        shares, *slopes = self._own_jet(x)
         # The slope in a shift is what it adds along a direction that it follows. Any will do.
         along = np.eye(1, len(self.scenario.full), self.scenario.model.parameters.overall)
         for label in self.targets.shifted:
@@ -197,8 +207,8 @@ def _solve(equations: _ShareEquations) -> Floats:
         step = equations.solve_linear(x, residuals)
         step *= _LONGEST_STEP / max(np.abs(step).max(), _LONGEST_STEP)
         # Halve the step until it gets nearer. Within the tolerance, that is not worth the work.
-        for _ in range(1 if np.abs(residuals).max() < _TOLERANCE else _MOST_HALVINGS):
-            after = equations.residuals(x + step)
+        for halvings in range(1 if np.abs(residuals).max() < _TOLERANCE else _MOST_HALVINGS):
+            after = equations.residuals(x + step, is_likely=not halvings)
             if after @ after < residuals @ residuals:
                 x, residuals = x + step, after
                 break

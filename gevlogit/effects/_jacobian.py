@@ -25,7 +25,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gevlogit._jets import from_log_slopes, jet_of, times
+from gevlogit._jets import exp, from_log_slopes, jet_of, over, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._directions import JetBlock
 from gevlogit.effects._split_jets import Columns, Piece, Shared, SplitJet, Summation, sum_over_rows
@@ -37,6 +37,8 @@ from gevlogit.specification._design import Design
 
 #: A point's probability is kept above this, so that its logarithm is finite.
 _LEAST_PROBABILITY = 1e-300
+#: A logit's step is in closed form up to this many scales, at which that loses about five digits.
+_LONGEST_STEP = 12.0
 
 
 @dataclass
@@ -135,7 +137,7 @@ class Probabilities:
     def log_slopes_given(self, n: int) -> list[Piece]:
         """List the pieces of the derivative of ln q(b | n) in a tree, with a row for every slot.
 
-        ``d ln q(b | n) = du_b / σ_b − Σ_m rate_m dV_m − dV_n / σ_n``, over the nests m between them.
+        It is ``du_b / σ_b − Σ_m rate_m dV_m − dV_n / σ_n``, over the nests m between b and n.
         """
         if not self._utility_slopes:
             return []
@@ -340,11 +342,50 @@ class Jacobian:
         for nest in inner:
             members = slots[nest.members]
             matrix[:, :, members[:, None], members] += product(nest)
-        if self._probabilities.log:
-            diagonal = self._diagonal if du is None else self._diagonal.times(du)
-            matrix[:, :, slots, slots] += summation.of(diagonal)
-        else:
-            # The probabilities add up to 1, so b gains what the others lose.
-            matrix[:, :, slots, slots] = 0.0
-            matrix[:, :, slots, slots] = -matrix.sum(axis=2)
+        if not self._probabilities.log:
+            return _with_balancing_diagonal(matrix)
+        diagonal = self._diagonal if du is None else self._diagonal.times(du)
+        matrix[:, :, slots, slots] += summation.of(diagonal)
         return matrix
+
+
+def _with_balancing_diagonal(matrix: Floats) -> Floats:
+    """Set the diagonal of changes in P (jet, group, a, b), so that b gains what the others lose."""
+    slots = np.arange(matrix.shape[2])
+    matrix[:, :, slots, slots] = 0.0
+    matrix[:, :, slots, slots] = -matrix.sum(axis=2)
+    return matrix
+
+
+def logit_step(probabilities: Probabilities, ends: list[DesignColumns]) -> Floats | None:
+    """Take a step in one slot at a time, as (jet, group, slot a, slot b); None if not a logit's.
+
+    ``ends`` holds the changes in the design at its low and its high end. If b's utility moves by
+    Δ times the scale, every other probability is divided by ``1 + P_b (exp Δ − 1)``. So the whole
+    matrix is one product, where nests need a pass for each slot.
+    """
+    block, directions = probabilities.block, probabilities.block.directions
+    if probabilities.log or not probabilities.graph.is_flat:
+        return None
+    scale = jet_of(directions.nest_parameters.scales, directions.d_scales)[..., None, None]
+    p = from_log_slopes(probabilities.paths, probabilities.log_paths)
+    factors, on_log_p, slopes = [], [], []
+    for sign, end in zip((-1.0, 1.0), ends, strict=True):
+        du = block.utility_of(block.scenario.change(block.cases, end))
+        moves = over(du.dense, scale)
+        if np.abs(moves[0]).max() > _LONGEST_STEP:
+            return None
+        raised = times(exp(moves), p)
+        divisor = raised - p
+        divisor[0] += 1.0
+        factors.append(from_log_slopes(1 / divisor[0], -divisor[1:] / divisor[0]))
+        # The factor f has the slope −f² ((P exp Δ − P) d ln P + P exp Δ dΔ).
+        rate = -sign * factors[-1][0] ** 2
+        on_log_p.append(rate * (raised[0] - p[0]))
+        on_utility = rate * raised[0] / scale[0]
+        slopes += [(on_utility, piece) for _, piece in du.slopes]
+    on_both = on_log_p[0] + on_log_p[1]
+    of_p = [(on_both, piece) for piece in probabilities.log_slopes_given(0)]
+    moving = SplitJet(factors[1] - factors[0], [], [*of_p, *slopes])
+    matrix = probabilities.summation.of_pairs(SplitJet(*probabilities.responding()), moving)
+    return _with_balancing_diagonal(matrix)

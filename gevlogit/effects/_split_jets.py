@@ -4,7 +4,7 @@ A jet (see `gevlogit._jets`) holds a derivative for each direction, row, case an
 product goes through them all. But the derivatives in the coefficients have few distinct parts:
 
     `Columns`   x[row, case] · f[point]     the slope of a utility is a column, times some factor
-    `Shared`    v[case, point]              that of a nest's inclusive value is the same for all rows
+    `Shared`    v[case, point]              that of a nest's inclusive value is alike in all rows
 
 So a `SplitJet` has an ordinary jet only for the other parameters, such as the nests' scales, and
 carries those pieces along untouched. A sum over cases or points takes each by one product of
@@ -17,7 +17,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import accumulate, pairwise
+from itertools import accumulate, groupby, pairwise
 from typing import TypeAlias
 
 import numpy as np
@@ -47,7 +47,7 @@ class _Pairs:
         """Exchange a and b, and share the work."""
         assert self.right is not None
         swapped = _Pairs(self.right, self.left, self.pooled)
-        swapped._mirror = self  # noqa: SLF001 (the other half of this one)
+        swapped._mirror = self
         return swapped
 
     @cached_property
@@ -173,7 +173,7 @@ class Columns:
         return np.einsum("tcab,tcab->tab", by_term, columns)[:, None]
 
     def sum_over_rows(self, weights: Floats, out: Floats) -> None:
-        """Write the sum over the rows, with weights (row, case, point), into (term, case, point)."""
+        """Add up the rows, with weights (row, case, point), into (term, case, point)."""
         if (self.rates != 1).any():
             weights = weights * self.rates[:, None, None]
         n_terms, n_places = self.places.shape
@@ -238,18 +238,15 @@ class SplitJet:
         dense = _jets.times(self.dense, other.dense)
         return SplitJet(dense, self.log_slopes + other.log_slopes, slopes)
 
-    def weighted_pieces(self) -> list[tuple[Floats, Piece]]:
-        """List every piece of the derivative of y, each with weights in the shape of y."""
-        shape = self.value.shape
-        of_logs = [(self.value, piece) for piece in self.log_slopes]
-        return of_logs + [
-            (np.broadcast_to(1.0 if w is None else w, shape), p) for w, p in self.slopes
-        ]
+    def in_full(self, weights: Floats | None) -> Floats:
+        """Give the weights of one of the ``slopes`` the shape of y."""
+        return np.broadcast_to(1.0 if weights is None else weights, self.value.shape)
 
     def sum_over_rows(self) -> SplitJet:
         """Add up the rows, to make a single one."""
         slopes: list[tuple[Floats | None, Piece]] = []
-        for weights, piece in self.weighted_pieces():
+        of_logs = [(self.value, piece) for piece in self.log_slopes]
+        for weights, piece in of_logs + [(self.in_full(w), piece) for w, piece in self.slopes]:
             if isinstance(piece, Columns):
                 slopes += [(None, shared) for shared in sum_over_rows([piece], weights)]
             else:
@@ -287,9 +284,12 @@ class Summation:
         """Add what comes from the pieces of y, whose value is the left side of the ``pairs``."""
         for piece in y.log_slopes:
             piece.add_to(jet, pairs)
-        for weights, piece in y.weighted_pieces()[len(y.log_slopes) :]:
+        for _, alike in groupby(y.slopes, key=lambda slope: id(slope[0])):
+            weights, pieces = zip(*alike, strict=True)
             with _scratch.reused():
-                piece.add_to(jet, _Pairs(weights, pairs.right, self.pooled))
+                weighted = _Pairs(y.in_full(weights[0]), pairs.right, self.pooled)
+                for piece in pieces:
+                    piece.add_to(jet, weighted)
 
     def _grouped(self, dense: Floats) -> Floats:
         """Reshape (jet, row, case, point) to (jet, group, row, what is added up)."""

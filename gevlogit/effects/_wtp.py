@@ -241,7 +241,7 @@ def _log_money_slopes(fit: Fit, ratio: Ratio, coefficients: ClassCoefficients) -
 
 
 class _Batches:
-    """Some entries' figures, in batches of the table's groups. They are means, or a ``quantile``."""
+    """Some entries' means, or else a ``quantile``, in batches of the table's groups."""
 
     def __init__(
         self, choosers: ChooserMixture, entries: list[Entry], quantile: float | None
