@@ -35,9 +35,9 @@ def exp(a: Floats) -> Floats:
     return from_log_slopes(np.exp(a[0]), a[1:])
 
 
-def times(a: Floats, b: Floats) -> Floats:
+def times(a: Floats, b: Floats, out: Floats | None = None) -> Floats:
     """Multiply two jets entry by entry: ``d(ab) = b da + a db``."""
-    product = a * b[0]
+    product = np.multiply(a, b[0], out=out)
     # A small jet, such as that of a fixed scale, is often constant.
     if b.size >= a.size or b[1:].any():
         product[1:] += a[0] * b[1:]

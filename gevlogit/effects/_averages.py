@@ -21,7 +21,7 @@ from gevlogit._jets import exp, jet_of, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._changes import Change
 from gevlogit.effects._directions import Directions, JetBlock, splitting_pays
-from gevlogit.effects._jacobian import Jacobian, Probabilities, logit_step
+from gevlogit.effects._jacobian import MOST_PAIRED_SLOTS, Jacobian, Probabilities, logit_step
 from gevlogit.effects._sample import MovedCases, by_label
 from gevlogit.prediction._mixture import index_change, mixture_varies, normalised
 from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
@@ -52,9 +52,10 @@ def _blocks(
         cost += len(directions.mixture_places) // n_slots
     if directions.split:
         # Add the design, the nests' inclusive values, and the products of pairs.
+        is_paired = by_pair and scenario.tastes.is_simulated
         cost += scenario.schema.n_generic // scenario.n_draws + _WORKING_CELLS
         cost += size * len(scenario.model.nesting.nests) // n_slots
-        cost = (cost + (min(n_slots, 2 * size) if by_pair else 0)) // _LARGER_IF_SPLIT
+        cost = (cost + (min(n_slots, MOST_PAIRED_SLOTS) if is_paired else 0)) // _LARGER_IF_SPLIT
 
     least = 1
     if pooled:
@@ -236,18 +237,48 @@ class _BlockEffects:
     def _of_slope(self, number: int) -> Floats:
         """Compute the effect of a change that is a slope, in the form that `of` gives."""
         change, jacobian = self.moved.changes[number], self._jacobian
-        slope = of_cases(change.slope, self.block.cases)
-        if not change.separately:
-            with _scratch.reused():
-                return jacobian.together(slope) + self._through_membership(slope)
-        if self.own and self.copies is None:
-            return jacobian.own(slope)
+        slope, is_own = of_cases(change.slope, self.block.cases), self.own and self.copies is None
+        matrix = self._from_levels(number, slope)
         with _scratch.reused():
-            matrix = jacobian.separately(
-                slope, self.moved.common_slopes[number] if self.pooled else None
-            )
+            if not change.separately:
+                effect = jacobian.together(slope) if matrix is None else matrix.sum(axis=-1)
+                return effect + self._through_membership(slope)
+            if is_own:
+                return jacobian.own(slope) if matrix is None else matrix.diagonal(0, -2, -1)
+            matrix = jacobian.separately(slope) if matrix is None else matrix
         # An alternative on several rows responds to each of them.
         return (matrix * self.copies.same).sum(axis=-1) if self.own and self.copies else matrix
+
+    def _from_levels(self, number: int, slope: DesignColumns) -> Floats | None:
+        """Compute a change's matrix from `Jacobian.by_level`, or return None if that is slower."""
+        scenario = self.block.scenario
+        if slope.keys() & set(scenario.schema.scale_columns):
+            return None
+        needs_matrix = self.moved.changes[number].separately and not self.own
+        if scenario.tastes.is_simulated:
+            if not needs_matrix and scenario.n_slots > MOST_PAIRED_SLOTS:
+                return None
+        elif scenario.points.vary or not needs_matrix:
+            return None
+        elif self.pooled:
+            # Pooled cases can share a matrix only if the slope is the same in them all.
+            if (common := self.moved.common_slopes[number]) is None:
+                return None
+            slope = common
+        parts = [
+            times(self._by_level[level], column.swapaxes(1, 2)[:, :, None])
+            for level, column in self.block.by_level(slope)
+        ]
+        if not parts:
+            return None
+        matrix = sum(parts[1:], parts[0])
+        return matrix.sum(axis=1, keepdims=True) if self.pooled else matrix
+
+    @cached_property
+    def _by_level(self) -> dict[int, Floats]:
+        slopes = [change.slope for change in self.moved.changes if not change.is_step]
+        levels = self.block.levels_in({key for slope in slopes for key in slope})
+        return self._jacobian.by_level(levels, self.pooled and not self.block.points.vary)
 
     def _through_membership(self, slope: DesignColumns) -> Floats | float:
         """Compute the effect of a chooser's variable through the probabilities of the classes.

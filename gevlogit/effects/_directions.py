@@ -7,6 +7,7 @@ coefficients' then come in the pieces of a `SplitJet`. Only the finished sums me
 
 from __future__ import annotations
 
+from collections.abc import Collection, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -26,6 +27,8 @@ _PARAMETERS_A_DIRECTION = 3
 #: A split jet takes about twice the products of matrices, and with fixed coefficients those are
 #: most of the work once the slots outnumber the parameters by this factor.
 _SLOTS_A_PARAMETER = 2
+#: The level that the columns with fixed coefficients share.
+FIXED = -1
 
 
 def splitting_pays(scenario: Scenario, directions: Floats, pooled: bool, by_pair: bool) -> bool:
@@ -209,24 +212,50 @@ class JetBlock:
         dense = utility.values[None]
         if len(directions.dense):
             dense = jet_of(utility.values, utility.along(directions.dense))
-        jet = SplitJet(dense.reshape(*dense.shape[:2], *self.shape))
+        jet = SplitJet(dense.reshape(*dense.shape[:2], -1, self.shape[1]))
         if directions.split:
             pieces = self._terms.pieces(design.rescaled(), directions.place_of, directions.spare)
             jet.slopes = [(None, piece) for piece in pieces]
         return jet
 
-    def fixed_utility_of(self, columns: DesignColumns) -> Floats | None:
-        """Compute what some columns add to utility, as an ordinary jet (jet, slot, case).
+    # Utility as a sum of *levels*, which differ only by point, each times a column. Level k is the
+    # value of a coefficient k that varies, and `FIXED` is 1. Each is times any random scale.
 
-        One case's columns may stand for all. The result is None if it differs between the points.
+    def levels_in(self, keys: Collection[int]) -> list[int]:
+        """List, in order, the levels that multiply some of the design's columns."""
+        schema, varying = self.scenario.schema, set(self.points.columns)
+        entries = set()
+        for k in keys:
+            if k < schema.n_generic:
+                entries.add(k)
+            elif k < schema.n_generic + schema.n_labelled:
+                entries.update(schema.coefficients_of(k - schema.n_generic))
+        return sorted({k if k in varying else FIXED for k in entries})
+
+    def levels(self, levels: list[int]) -> SplitJet:
+        """Compute some levels, as the utilities of a design that has a slot for each."""
+        n_cases, is_fixed = self.points.values.shape[1], np.equal(levels, FIXED)
+        rows = np.eye(len(levels))[:, :, None].repeat(n_cases, axis=2)
+        entries = np.array(levels)[~is_fixed]
+        design = Design(rows[~is_fixed], np.empty((0, 1, n_cases)), 0, entries)
+        return self.utility_of(replace(design, shifts=rows[is_fixed].sum(axis=0)))
+
+    def by_level(self, columns: DesignColumns) -> Iterator[tuple[int, Floats]]:
+        """Yield each level in what some columns add to utility, with its own column.
+
+        That is an ordinary jet, as (jet, slot, case). One case's columns may stand for all.
         """
-        scenario, points = self.scenario, self.points
         width = max((values.shape[1] for values in columns.values()), default=len(self.cases))
-        design = scenario.change(self.cases[:width], columns)
-        if points.scale is not None or set(points.columns) & set(design.entries.tolist()):
-            return None
-        utility = utility_at(design, Points(points.shared))
-        return jet_of(utility.values, utility.along(self.directions.of_places))
+        design, points = self.scenario.change(self.cases[:width], columns), self.points
+        for level in self.levels_in(columns):
+            directions, coefficients = self.directions.of_places.copy(), points.shared
+            if level == FIXED:
+                directions[:, points.columns] = 0.0
+            else:
+                directions[:, : len(coefficients)] = 0.0
+                coefficients = 1.0 * (np.arange(len(coefficients)) == level)
+            utility = utility_at(design, Points(coefficients))
+            yield level, jet_of(utility.values, utility.along(directions))
 
     @cached_property
     def _terms(self) -> _TasteTerms:

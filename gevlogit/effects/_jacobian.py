@@ -25,9 +25,10 @@ from functools import cached_property
 
 import numpy as np
 
+from gevlogit import _scratch
 from gevlogit._jets import exp, from_log_slopes, jet_of, over, times
 from gevlogit._types import Floats, Ints
-from gevlogit.effects._directions import JetBlock
+from gevlogit.effects._directions import FIXED, JetBlock
 from gevlogit.effects._split_jets import Columns, Piece, Shared, SplitJet, Summation, sum_over_rows
 from gevlogit.prediction._scenario import DesignColumns
 from gevlogit.shocks._arrays import finite_or_zero
@@ -39,6 +40,8 @@ from gevlogit.specification._design import Design
 _LEAST_PROBABILITY = 1e-300
 #: A logit's step is in closed form up to this many scales, at which that loses about five digits.
 _LONGEST_STEP = 12.0
+#: Up to this many slots, writing out each pair's product at every point repays itself.
+MOST_PAIRED_SLOTS = 12
 
 
 @dataclass
@@ -73,10 +76,12 @@ class Probabilities:
         #: Utility, divided by the case's scale.
         self.utility = block.utility_of(design or scenario.design(block.cases))
         utility = self.utility.dense.reshape(len(self.utility.dense), scenario.n_slots, -1)
+        values = _scratch.empty(*utility.shape[1:])
+        values[:] = utility[0]
         # The error of integrating over draws is far above the last digits that ``from_best`` saves.
         with np.errstate(over="ignore"):
             from_best = not scenario.tastes.is_simulated
-            self.nests = NestPass(directions.nest_parameters, utility[0].copy(), from_best)
+            self.nests = NestPass(directions.nest_parameters, values, from_best)
         self.graph = self.nests.graph
         #: The dense derivatives of ln p_e, as (direction, edge, case, point).
         self.log_paths = np.empty((0, self.graph.n_edges, *block.shape))
@@ -173,7 +178,10 @@ class Probabilities:
     def _edges(self) -> Floats:
         """The dense jet of ``π p_e`` times the case's weight, and with ``log`` over a fixed P."""
         weights = self.block.weights[:, None]
-        parts = self._posterior[1] * weights if self.log else self.paths * (self._points * weights)
+        if self.log:
+            parts = _scratch.product(self._posterior[1], weights)
+        else:
+            parts = _scratch.product(self.paths, self._points * weights)
         return from_log_slopes(parts, self.log_paths)
 
     def levels(self) -> Floats:
@@ -229,10 +237,6 @@ class _NestProduct:
     responding: SplitJet
     moving: SplitJet
 
-    @cached_property
-    def diagonal(self) -> SplitJet:
-        return self.responding.times(self.moving)
-
 
 class Jacobian:
     """The response of a block's `Probabilities` to slopes of the design, by group."""
@@ -274,10 +278,12 @@ class Jacobian:
             moving = on(nest.members, q, probabilities.log_slopes_given(k))
             yield _NestProduct(nest.members, responding, moving)
 
-        p = times(probabilities.by_slot(self._edges), -inverse_scales[:, -1:])
+        p = SplitJet(probabilities.by_slot(self._edges), self._log_slopes)
         q = probabilities.by_slot(from_log_slopes(probabilities.paths, log_paths))
         of_root = probabilities.log_slopes_given(len(graph.nests) - 1)
-        yield _NestProduct(slice(None), SplitJet(p, self._log_slopes), SplitJet(q, of_root))
+        yield _NestProduct(
+            slice(None), p.times(SplitJet(-inverse_scales[:, -1:])), SplitJet(q, of_root)
+        )
 
     def together(self, slope: DesignColumns) -> Floats:
         """Move all the utilities at once: ``Σ_b ∂P_a/∂u_b du_b``, as (jet, group, slot a)."""
@@ -293,27 +299,53 @@ class Jacobian:
         du = self._probabilities.utility_slope(slope)
         response = self._sum.of(self._diagonal.times(du))
         for nest in self._products:
-            response[:, :, nest.members] += self._sum.of(nest.diagonal.times(du.take(nest.members)))
+            moving = nest.moving.times(du.take(nest.members))
+            response[:, :, nest.members] += self._sum.of(nest.responding.times(moving))
         return response
 
-    def separately(self, slope: DesignColumns, common: DesignColumns | None) -> Floats:
-        """Move one utility at a time: ``∂P_a/∂u_b du_b``, as (jet, group, slot a, slot b).
+    def separately(self, slope: DesignColumns) -> Floats:
+        """Move one utility at a time: ``∂P_a/∂u_b du_b``, as (jet, group, slot a, slot b)."""
+        return self._matrix(self._sum, self._probabilities.utility_slope(slope))
 
-        ``common`` is one case's slope, if it moves utility alike in all. Where du is the same in
-        all of a sum's terms, one matrix serves every such slope.
+    def by_level(self, levels: list[int], pooled: bool) -> dict[int, Floats]:
+        """Compute `separately` for a du that is one of the block's ``levels`` in every slot.
+
+        Every change in the design is a sum of those, each times a column that no point alters. So
+        with many points, these few matrices by case serve all the changes.
         """
-        block, pooled = self._probabilities.block, self._sum.pooled
-        if common is not None and pooled:
-            du = block.fixed_utility_of(common)
-            assert du is not None
-            return times(self._unit_matrix, du.swapaxes(1, 2)[:, :, None])
-        serves_by_case = block.scenario.tastes.is_simulated or not pooled
-        moves_scale = slope.keys() & set(block.scenario.schema.scale_columns)
-        du = block.fixed_utility_of(slope) if serves_by_case and not moves_scale else None
-        if du is None:
-            return self._matrix(self._sum, self._probabilities.utility_slope(slope))
-        by_case = times(self._unit_matrix, du.swapaxes(1, 2)[:, :, None])
-        return by_case.sum(axis=1, keepdims=True) if pooled else by_case
+        block, summation = self._probabilities.block, replace(self._sum, pooled=pooled)
+        if not block.points.vary:
+            return {FIXED: self._matrix(summation, None)}
+        du = block.levels(levels)
+        if block.scenario.n_slots <= MOST_PAIRED_SLOTS:
+            return dict(zip(levels, self._matrices_by_pair(summation, du), strict=True))
+        rows = (du.take(slice(k, k + 1)) for k in range(len(levels)))
+        return {k: self._matrix(summation, row) for k, row in zip(levels, rows, strict=True)}
+
+    def _matrices_by_pair(self, summation: Summation, du: SplitJet) -> Floats:
+        """Compute `_matrix` for each row of ``du`` at once, as (row, jet, group, a, b).
+
+        Equal changes in all the utilities do nothing, which gives the diagonal. And a matrix of
+        changes in P is symmetric, so it takes only the pairs with a before b.
+        """
+        block, log = self._probabilities.block, self._probabilities.log
+        slots, n_groups = (
+            np.arange(block.scenario.n_slots),
+            1 if summation.pooled else block.shape[0],
+        )
+        matrices = np.zeros((len(du.value), summation.size, n_groups, len(slots), len(slots)))
+        for nest in self._products:
+            members = slots[nest.members]
+            a, b = np.nonzero(members[:, None] != members if log else members[:, None] < members)
+            if len(a):
+                with _scratch.reused():
+                    pairs = nest.responding.take(a).times(nest.moving.take(b))
+                    sums = summation.of_pairs(pairs, du)
+                matrices[..., members[a], members[b]] += np.moveaxis(sums, -1, 0)
+        if not log:
+            matrices = matrices + matrices.swapaxes(-1, -2)
+        matrices[..., slots, slots] = -matrices.sum(axis=-1)
+        return matrices
 
     def reweighted(self, change: Floats) -> Floats:
         """Move the points' log probabilities by a jet like the block's: (jet, group, slot a)."""
@@ -323,18 +355,13 @@ class Jacobian:
         shares = SplitJet(self._probabilities.by_slot(self._edges), self._log_slopes)
         return self._sum.of(shares.times(SplitJet(dense, [], [(None, p) for p in pieces])))
 
-    @cached_property
-    def _unit_matrix(self) -> Floats:
-        """The matrix for a du of 1: by group, or with random coefficients always by case."""
-        is_simulated = self._probabilities.block.scenario.tastes.is_simulated
-        return self._matrix(replace(self._sum, pooled=False) if is_simulated else self._sum, None)
-
     def _matrix(self, summation: Summation, du: SplitJet | None) -> Floats:
         """Add up ``∂P_a/∂u_b du_b`` for each group. None stands for a ``du`` of 1."""
 
         def product(nest: _NestProduct) -> Floats:
-            moving = nest.moving if du is None else nest.moving.times(du.take(nest.members))
-            return summation.of_pairs(nest.responding, moving)
+            with _scratch.reused():
+                moving = nest.moving if du is None else nest.moving.times(du.take(nest.members))
+                return summation.of_pairs(nest.responding, moving)
 
         *inner, root = self._products
         matrix = product(root)

@@ -11,12 +11,12 @@ carries those pieces along untouched. A sum over cases or points takes each by o
 matrices, and gives an ordinary jet again. With no pieces, this is the arithmetic of ordinary jets.
 
 Arrays are (..., case, point). A *group* is what one sum is for: a case, or all the cases.
+A `SplitJet` may lie in `_scratch` arrays, but a sum never does.
 """
 
 from __future__ import annotations
 
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from itertools import accumulate, groupby, pairwise
 from typing import TypeAlias
 
@@ -26,8 +26,10 @@ from gevlogit import _jets, _scratch
 from gevlogit._types import Floats, Ints
 from gevlogit.specification._utility_gradient import inner
 
-#: Writing out a product costs about as much as so many rows of a product of matrices.
-_ROWS_A_PRODUCT = 2
+#: Products are written out this many at a time, so that they are added up while in the cache,
+_CACHED = 60_000
+#: but for at least this many cases times points, or a product of matrices would be slow.
+_SHORTEST_RUN = 512
 #: A piece that has fewer of the rows than this part is multiplied on those alone.
 _FEW_ROWS = 1 / 3
 
@@ -50,10 +52,6 @@ class _Pairs:
         swapped._mirror = self
         return swapped
 
-    @cached_property
-    def _products(self) -> Floats:
-        return self.left[:, None] if self.right is None else _all_products(self.left, self.right)
-
     def times(self, factors: Floats, by_case: bool) -> Floats:
         """Add up each pair times each of some factors (term, case or 1, point), which must last."""
         if self._mirror is not None:
@@ -66,39 +64,57 @@ class _Pairs:
     def _times(self, factors: Floats, by_case: bool) -> Floats:
         """Write out the products of two of the three arrays, whichever are fewest."""
         left, right = self.left, self.right
-        is_few = right is None or max(len(left), len(right)) <= _ROWS_A_PRODUCT * len(factors)
-        if right is None or is_few or "_products" in vars(self):
-            return _summed(self._products, factors, by_case).transpose(3, 0, 1, 2)
-        with _scratch.reused():
-            if len(left) <= len(right):
-                return _summed(_all_products(factors, left), right, by_case).swapaxes(0, 1)
-            return _summed(_all_products(factors, right), left, by_case).transpose(1, 0, 3, 2)
+        if right is None:
+            return _summed(left[:, None], None, factors, by_case).transpose(3, 0, 1, 2)
+
+        def size(a: Floats, b: Floats) -> int:
+            return len(a) * len(b) * max(a.shape[1], b.shape[1])
+
+        with_left, with_right = size(factors, left), size(factors, right)
+        if size(left, right) <= min(with_left, with_right):
+            return _summed(left[:, None], right, factors, by_case).transpose(3, 0, 1, 2)
+        if with_left <= with_right:
+            return _summed(factors[:, None], left, right, by_case).swapaxes(0, 1)
+        return _summed(factors[:, None], right, left, by_case).transpose(1, 0, 3, 2)
 
     def times_left(self, columns: Floats) -> Floats:
         """Add up each pair times some columns (term, a, case), over cases of one point each."""
         if self.right is None:
             return np.einsum("tan,an->ta", columns, self.left[..., 0])[:, None, :, None]
-        with _scratch.reused():
-            products = _scratch.product(columns[..., None], self.left)
-            return _summed(products, self.right, by_case=False).swapaxes(0, 1)
+        return _summed(columns[..., None], self.left, self.right, by_case=False).swapaxes(0, 1)
 
 
-def _all_products(a: Floats, b: Floats) -> Floats:
-    """Multiply each row of a by each of b, as (a, b, case, point). One case may stand for all."""
-    products = _scratch.empty(len(a), len(b), *np.broadcast_shapes(a.shape[1:], b.shape[1:]))
-    return np.multiply(a[:, None], b, out=products)
+def _summed(x: Floats, y: Floats | None, z: Floats, by_case: bool) -> Floats:
+    """Add up x[i, j or 1] y[j] z[k], as (group, i, j, k). None stands for ones.
+
+    Each array ends in (case, point), where one case may stand for all.
+    """
+    shape = x.shape if y is None else np.broadcast_shapes(x.shape, y.shape)
+    n_i, n_j, n_cases, n_points = shape
+    if y is None or n_cases == 1:
+        sums = _inner(x if y is None else x * y, z, by_case)
+        return sums.reshape(-1, n_i, n_j, len(z))
+
+    n_terms = max(_CACHED // (n_i * n_j), _SHORTEST_RUN, len(z))
+    step = min(max(n_terms // n_points, 1), n_cases)
+    sums = np.zeros((n_cases if by_case else 1, n_i * n_j, len(z)))
+    with _scratch.reused():
+        buffer = _scratch.empty(n_i, n_j, step, n_points)
+        for first in range(0, n_cases, step):
+            run = slice(first, first + step)
+            x_run, y_run, z_run = (a[..., run, :] if a.shape[-2] > 1 else a for a in (x, y, z))
+            products = np.multiply(x_run, y_run, out=buffer[:, :, : min(step, n_cases - first)])
+            sums[run if by_case else slice(1)] += _inner(products, z_run, by_case)
+    return sums.reshape(-1, n_i, n_j, len(z))
 
 
-def _summed(products: Floats, factors: Floats, by_case: bool) -> Floats:
-    """Add up (i, j, case, point) times factors (k, case or 1, point), as (group, i, j, k)."""
-    n_i, n_j, n_cases, n_points = products.shape
-    rows = products.reshape(n_i * n_j, n_cases, n_points)
-    if by_case or factors.shape[1] < n_cases:
-        sums = rows.swapaxes(0, 1) @ factors.transpose(1, 2, 0)
-        sums = sums if by_case else sums.sum(axis=0)
-    else:
-        sums = inner(rows.reshape(len(rows), -1), factors.reshape(len(factors), -1))
-    return sums.reshape(-1, n_i, n_j, len(factors))
+def _inner(products: Floats, z: Floats, by_case: bool) -> Floats:
+    """Add up (i, j, case, point) times (k, case, point), as (group, i × j, k)."""
+    rows = products.reshape(-1, *products.shape[2:])
+    if not by_case and rows.shape[1] == z.shape[1]:
+        return inner(rows.reshape(len(rows), -1), z.reshape(len(z), -1))[None]
+    sums = rows.swapaxes(0, 1) @ z.transpose(1, 2, 0)
+    return np.asarray(sums if by_case else sums.sum(axis=0, keepdims=True))
 
 
 @dataclass(frozen=True)
@@ -121,8 +137,7 @@ class Shared:
         if len(rows) >= _FEW_ROWS * len(self.rates):
             jet[self.places] += pairs.times(self.values, by_case) * self.rates[:, None]
             return
-        with _scratch.reused():
-            sums = _Pairs(pairs.left[rows], pairs.right, pairs.pooled).times(self.values, by_case)
+        sums = _Pairs(pairs.left[rows], pairs.right, pairs.pooled).times(self.values, by_case)
         jet.swapaxes(1, 2)[self.places[:, None], rows] += (sums * self.rates[rows, None]).swapaxes(
             1, 2
         )
@@ -221,12 +236,18 @@ class SplitJet:
         return self.dense[0]
 
     def take(self, rows: Ints | slice) -> SplitJet:
-        """Keep some rows."""
-        if isinstance(rows, slice) and rows == slice(None):
+        """Keep some rows. A single one stands for all."""
+        if len(self.value) == 1 or (isinstance(rows, slice) and rows == slice(None)):
             return self
         log_slopes = [piece.take(rows) for piece in self.log_slopes]
-        slopes = [(w if w is None else w[rows], piece.take(rows)) for w, piece in self.slopes]
-        return SplitJet(self.dense[:, rows], log_slopes, slopes)
+        slopes = [
+            (w if w is None else self.in_full(w)[rows], piece.take(rows))
+            for w, piece in self.slopes
+        ]
+        dense = (
+            self.dense[:, rows] if isinstance(rows, slice) else _scratch.take(self.dense, rows, 1)
+        )
+        return SplitJet(dense, log_slopes, slopes)
 
     def times(self, other: SplitJet) -> SplitJet:
         """Multiply by the product rule. The other may have a single row, case or point."""
@@ -235,7 +256,8 @@ class SplitJet:
             for jet, factor in ((self, other), (other, self))
             for weights, piece in jet.slopes
         ]
-        dense = _jets.times(self.dense, other.dense)
+        dense = _scratch.empty(*np.broadcast_shapes(self.dense.shape, other.dense.shape))
+        _jets.times(self.dense, other.dense, out=dense)
         return SplitJet(dense, self.log_slopes + other.log_slopes, slopes)
 
     def in_full(self, weights: Floats | None) -> Floats:
@@ -266,18 +288,15 @@ class Summation:
     def of(self, y: SplitJet) -> Floats:
         """Add up each row, as (jet, group, row)."""
         jet = self._padded(self._grouped(y.dense).sum(axis=-1))
-        if y.log_slopes or y.slopes:
-            with _scratch.reused():
-                self._add_pieces(jet[..., None], y, _Pairs(y.value, None, self.pooled))
+        self._add_pieces(jet[..., None], y, _Pairs(y.value, None, self.pooled))
         return jet
 
     def of_pairs(self, left: SplitJet, right: SplitJet) -> Floats:
         """Add up the product of each row a on the left with each b, as (jet, group, a, b)."""
         jet = self._padded(_jets.outer(self._grouped(left.dense), self._grouped(right.dense)))
-        with _scratch.reused():
-            pairs = _Pairs(left.value, right.value, self.pooled)
-            self._add_pieces(jet, left, pairs)
-            self._add_pieces(jet.swapaxes(2, 3), right, pairs.swapped())
+        pairs = _Pairs(left.value, right.value, self.pooled)
+        self._add_pieces(jet, left, pairs)
+        self._add_pieces(jet.swapaxes(2, 3), right, pairs.swapped())
         return jet
 
     def _add_pieces(self, jet: Floats, y: SplitJet, pairs: _Pairs) -> None:
@@ -286,10 +305,9 @@ class Summation:
             piece.add_to(jet, pairs)
         for _, alike in groupby(y.slopes, key=lambda slope: id(slope[0])):
             weights, pieces = zip(*alike, strict=True)
-            with _scratch.reused():
-                weighted = _Pairs(y.in_full(weights[0]), pairs.right, self.pooled)
-                for piece in pieces:
-                    piece.add_to(jet, weighted)
+            weighted = _Pairs(y.in_full(weights[0]), pairs.right, self.pooled)
+            for piece in pieces:
+                piece.add_to(jet, weighted)
 
     def _grouped(self, dense: Floats) -> Floats:
         """Reshape (jet, row, case, point) to (jet, group, row, what is added up)."""
