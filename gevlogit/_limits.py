@@ -22,8 +22,8 @@ MAX_WINDOW = 100
 MAX_DRAWS = 2**20
 #: Up to this many values, a model is small enough for the fit to say what is wrong with it.
 FEW_VALUES = 200
-#: The square matrices that even the leanest fit holds at once: Hessians, factors and inverses.
-_SQUARES = 12
+#: The square matrices that a fit with several starts holds at once: Hessians, factors and inverses.
+_SQUARES = 24
 
 _GIB = 2**30
 #: Taken as the machine's memory on Windows, where Python has no call that gives it.

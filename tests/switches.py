@@ -32,7 +32,7 @@ SWITCHES = {
     "most_tile_cells": "estimation._likelihood._simulated._MOST_TILE_CELLS",
     "node_cells_kept": "estimation._likelihood._simulated._KEPT_CELLS",
     "most_nodes": "estimation._accuracy.MOST_NODES",
-    "secant_steps": "estimation._search._maximise._BFGS_STEPS",
+    "secant_steps": "estimation._search._climb._BFGS_STEPS",
     "class_cases_per_parameter": "estimation._search._multistart._CLASS_CASES_PER_PARAMETER",
     # The answers.
     "splitting_pays": "effects._directions.splitting_pays",

@@ -20,6 +20,7 @@ from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
 from gevlogit._storage._saveable import PicklableModel
+from gevlogit._limits import check_coefficients
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._counts import count_block
@@ -163,6 +164,8 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
             scale=options.get("scale"),
         )
         counts = dataset.source().total(partial(count_block, len(schema.labels)))
+        # The design is now in memory, and a mixture has added parameters of its own.
+        check_coefficients(parameters.size, "Use fewer terms, classes or correlations.")
         notes = [*observed.notes, *check_sample(schema, counts)]
         family = next(c.__name__ for c in type(self).__mro__ if c in MODEL_CLASSES.values())
         self._model = Model(
