@@ -50,7 +50,9 @@ def a_wide_table():
 
     def fitted(share):
         labels = np.arange(len(table)) % int(share * most_cells() / 20_000)
-        return gl.MNLogit.from_formula("choice ~ x + price | 0", table.assign(alt=labels), **IDS).fit()
+        return gl.MNLogit.from_formula(
+            "choice ~ x + price | 0", table.assign(alt=labels), **IDS
+        ).fit()
 
     with pytest.raises(gl.DataError, match="layout='long'"):
         fitted(1.03).predict()

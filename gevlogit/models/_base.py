@@ -19,8 +19,8 @@ from numpy.typing import ArrayLike
 from statsmodels.base.model import LikelihoodModel
 
 from gevlogit._errors import check_keywords
-from gevlogit._storage._saveable import PicklableModel
 from gevlogit._limits import check_coefficients
+from gevlogit._storage._saveable import PicklableModel
 from gevlogit._types import ColumnName, Floats, State, Table
 from gevlogit.checking._cross_validate import cross_validate
 from gevlogit.data._counts import count_block
