@@ -1,9 +1,4 @@
-"""A choice model's whole search: the first start, and more wherever there may be several maxima.
-
-Exact Hessians on all the data and all the nodes are what a fit pays for. So a climb first nears the
-maximum on a cheaper *pilot* problem, then closes in by BFGS from the pilot's Hessian, and takes
-Newton's steps only at the end. Often one exact Hessian is then enough.
-"""
+"""A choice model's whole search: the first start, and more wherever there may be several maxima."""
 
 from __future__ import annotations
 
@@ -14,12 +9,12 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.estimation._class_shares import class_order, class_totals
-from gevlogit.estimation._likelihood import Sums
 from gevlogit.estimation._search._class_starts import (
     best_class_start,
     check_class_units,
     class_starts,
 )
+from gevlogit.estimation._search._climb import climb
 from gevlogit.estimation._search._diagnosis import (
     Diagnosis,
     diagnose,
@@ -36,7 +31,6 @@ from gevlogit.estimation._search._multistart import (
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._starts import (
     check_unit,
-    default_start,
     logit_start,
     random_starts,
 )
@@ -44,13 +38,8 @@ from gevlogit.estimation._search._trust_region import (
     Report,
     Run,
     report_nothing,
-    with_bfgs,
 )
 
-#: The most steps on a pilot problem.
-_PILOT_STEPS = 30
-#: The most steps by BFGS after them.
-_BFGS_STEPS = 15
 #: The most steps for a rough fit that only supplies some values.
 ROUGH_STEPS = 50
 
@@ -67,105 +56,7 @@ class Solution:
     restarts: int
 
 
-# From one start to the nearest maximum.
-
-
-def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
-    """Return a start on the other side of any zero on a Cholesky factor's diagonal, or None.
-
-    At such a zero the column's sign is arbitrary, so the limit is no real one. The way on is to
-    negate the rest of the column.
-    """
-    places = {k: place for place, k in enumerate(problem.parameters.free)}
-    start = x.copy()
-    for spread, loadings in problem.tastes.sign_ambiguities():
-        size = problem.metric.sizes[spread]
-        if {spread, *loadings} <= places.keys() and x[places[spread]] < 1e-4 * size:
-            below = [places[k] for k in loadings]
-            start[places[spread]], start[below] = 0.1 * size, -x[below]
-    return None if (start == x).all() else problem.nearest_feasible(start)
-
-
-def _newton(problem: Problem, x: Floats, maxiter: int, report: Report) -> Run:
-    """Climb with the exact Hessian, and on across zero spreads for as long as that gains."""
-    search = problem.search(report=report)
-    run = search.run(x, maxiter, until=problem.is_rounded)
-    if not maxiter:
-        return run
-    least_gain = max(1e3 * problem.tolerance, problem.noise)
-    for _ in range(len(problem.tastes.sign_ambiguities()) + 1):
-        if (start := _across_zero_spreads(problem, run.x)) is None:
-            break
-        other = search.run(start, maxiter)
-        if other.sums.value <= run.sums.value + least_gain:
-            break
-        run = replace(other, iterations=run.iterations + other.iterations)
-    return run
-
-
-def quasi_newton(
-    problem: Problem, x: Floats, information: Floats, maxiter: int, report: Report
-) -> Run:
-    """Climb by BFGS, from a good estimate of minus the Hessian.
-
-    The run stops at any limit, where only the exact Hessian can tell the way on.
-    """
-    search = problem.search(report=report)
-    search = replace(search, objective=with_bfgs(problem.objective, information), precision=np.inf)
-    return search.run(x, maxiter, until=lambda x: bool((problem.limits.slack(x) <= 0).any()))
-
-
-def climb_on(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
-    """Climb to the maximum from where a run ended on a likelihood that is nearly the same."""
-    x, taken = run.x, run.iterations
-    n_steps = min(maxiter - taken, _BFGS_STEPS)
-    # Where each pass reads the table again, that is what it costs, unless there are nodes too.
-    hessian_is_costly = problem.source.in_memory or problem.tastes.is_simulated
-    is_interior = run.converged and (problem.limits.slack(x) > 0).all()
-    if n_steps > 0 and hessian_is_costly and is_interior and run.sums.hessian is not None:
-        closer = quasi_newton(problem, x, -run.sums.hessian, n_steps, report)
-        x, taken = closer.x, taken + closer.iterations
-    finished = _newton(problem, x, maxiter - taken, report)
-    return replace(finished, iterations=taken + finished.iterations)
-
-
-def _pilot_problem(problem: Problem, may_drop_cases: bool) -> Problem | None:
-    """Return the problem on fewer nodes, or else on a part of a large sample, if there is one."""
-    if (cheaper := problem.likelihood.cheaper()) is not None:
-        return replace(problem, likelihood=cheaper)
-    if may_drop_cases and not problem.tastes.is_random:
-        source = problem.source.pilot()
-        if source is not None and (pilot := problem.on(source)).counts.n_weighted:
-            return pilot
-    return None
-
-
-def _is_good_guide(pilot: Problem, run: Run) -> bool:
-    """Say whether the whole problem's search should go on from where its pilot's ended."""
-    limits = pilot.limits
-    if pilot.tastes.is_simulated:
-        # On few nodes, a spread may fall to 0 by chance, and have no slope to rise again by.
-        return bool((limits.slack(run.x)[limits.edges] > 0).all())
-    # A part of the sample may run to a limit, or lack the few cases that pin some parameter down.
-    if not run.converged or (limits.slack(run.x)[limits.floors | limits.edges] < 0.01).any():
-        return False
-    return pilot.is_peak(run, 2 * pilot.mean_weight)
-
-
-def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> Run:
-    """Climb to a maximum from x, or from the default start, by way of a pilot if there is one."""
-    # A start that is given must lead to its own maximum, which a part of the sample may lack.
-    pilot = _pilot_problem(problem, may_drop_cases=x is None) if maxiter else None
-    if pilot is not None:
-        start = default_start(pilot, maxiter, report) if x is None else x
-        run = pilot.search(report=report, rough=True).run(start, min(maxiter, _PILOT_STEPS))
-        if run.sums.hessian is not None and _is_good_guide(pilot, run):
-            # Only the pilot's point and its Hessian, scaled up to the whole sample, are passed on.
-            hessian = run.sums.hessian * (problem.counts.weight / pilot.counts.weight)
-            guide = Run(run.x, Sums(np.nan, None, hessian), 0, run.converged)
-            return climb_on(problem, guide, maxiter, report)
-    start = default_start(problem, maxiter, report) if x is None else x
-    return _newton(problem, start, maxiter, report)
+# The end of one climb.
 
 
 def _in_class_order(problem: Problem, run: Run, maxiter: int, report: Report) -> Run:
@@ -187,6 +78,11 @@ def _finish(problem: Problem, maxiter: int, report: Report, x: Floats | None) ->
     """Climb from x, or from the default start, on the true likelihood, and judge the end."""
     start = None if x is None else problem.nearest_feasible(x)
     run = _in_class_order(problem, climb(problem, start, maxiter, report), maxiter, report)
+    return _judged(problem, run, maxiter)
+
+
+def _judged(problem: Problem, run: Run, maxiter: int) -> End:
+    """Say what kind of end a run on the true likelihood has reached."""
     diagnosis, parameters = diagnose(problem, run), problem.parameters
     diverges, vector = bool(diagnosis.diverging.any()), problem.coordinates.likelihood_vector(run.x)
     # A search that stalls in the noise of its nodes is as near as they allow, and gets more later.
@@ -214,6 +110,10 @@ def _needs_more_starts(problem: Problem, first: End, is_given: bool, maxiter: in
     # Mixing a linear logit symmetrically leaves one maximum, in every sample that was tried.
     has_nests = len(problem.likelihood.nesting.nests) > 1
     has_one_maximum = tastes.is_random and is_linear and not (tastes.log_means or has_nests)
+    # If its search stalled in the noise of the nodes, what it needs is more of those.
+    assert first.run is not None
+    if has_one_maximum and first.converged and not first.run.converged:
+        return False
     return wants_more_starts(first, is_given or has_one_maximum, maxiter)
 
 
@@ -237,11 +137,12 @@ def maximise(
     restarts: int | None,
     seed: int,
     report: Report = report_nothing,
+    first_run: Run | None = None,
 ) -> Solution:
     """Find the highest regular maximum, from a full vector ``start`` and ``restarts`` others.
 
     With ``restarts=None`` there are as many as the model needs. A start that is given is then the
-    only one, unless it ends badly.
+    only one, unless it ends badly. ``first_run`` is the climb from the first start, if it is made.
     """
     finish = partial(_finish, problem, maxiter, report)
     has_classes = problem.tastes.has_classes
@@ -249,7 +150,10 @@ def maximise(
     # The first start. Latent classes have no default one, since the logit is a saddle of theirs.
     first, wants_more = None, True
     if start is not None or not has_classes:
-        first = finish(None if start is None else problem.coordinates.from_full(start))
+        if first_run is not None:
+            first = _judged(problem, first_run, maxiter)
+        else:
+            first = finish(None if start is None else problem.coordinates.from_full(start))
         if restarts is None:
             wants_more = _needs_more_starts(problem, first, start is not None, maxiter)
         else:
