@@ -12,13 +12,15 @@ approximation that `with_bfgs` builds from gradients.
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy import linalg, optimize
 
 from gevlogit._types import Bools, Floats
 from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._search._linear_limits import LinearLimits
+from gevlogit.estimation._search._mirrors import Mirrors
 from gevlogit.specification._nesting import ZERO_WEIGHT
 
 #: A function of x and an order, which gives its value and that many derivatives. Where it is not
@@ -33,18 +35,6 @@ _FIRST_RADIUS = 8.0
 _LEVEL = 1e-9
 #: How often a search may suit its metric to the Hessian.
 _MOST_RESCALINGS = 2
-#: A slack below this share of its terms' size is rounding.
-_ROUNDING = 1e-11
-#: One step covers at most this share of the way to a floor or an edge, where the model is poor.
-_APPROACH = 0.8
-#: From this near, a step may land on the floor or the edge.
-_NEAR_FLOOR = 2e-4
-_NEAR_EDGE = 1e-3
-#: A weight enters as its power by a scale. Under a small scale that is far from 0 even where the
-#: weight begins to count as 0, so the likelihood has a cliff there. A weight that comes this near
-#: stops on the brink, and goes on to 0 only if that is no worse.
-_NEAR_CLIFF = 1e-10
-_BRINK = 1.2 * ZERO_WEIGHT
 #: The lengths of the moves off an edge that are tried by their values.
 _PROBE_LENGTHS = (0.3, 0.1, 1e-2, 1e-3, 1e-5, 1e-8)
 #: Within the noise, a step stalls if it promises more than this share of the least promised before.
@@ -60,62 +50,6 @@ def report_nothing(value: float) -> None:
 
 
 @dataclass
-class LinearLimits:
-    """The limits ``rows @ x ≥ levels``, where ``rows`` is (limit, coordinate)."""
-
-    rows: Floats
-    levels: Floats
-    #: The limits that keep a nest's scale just above 0.
-    floors: Bools
-    #: The limits at which a weight or a spread is 0. The slope there is infinite or zero.
-    edges: Bools
-
-    @classmethod
-    def none(cls, size: int) -> LinearLimits:
-        """Return no limits, on ``size`` coordinates."""
-        return cls(np.zeros((0, size)), np.zeros(0), np.zeros(0, bool), np.zeros(0, bool))
-
-    def slack(self, x: Floats) -> Floats:
-        """Return how far x is inside each limit, which is exactly 0 if that is only rounding."""
-        slack = self.rows @ x - self.levels
-        size = np.abs(self.rows) @ np.abs(x) + np.abs(self.levels)
-        rounding = np.where(self.edges, 1.01 * _BRINK, _ROUNDING * size)
-        return np.where(np.abs(slack) <= rounding, 0.0, slack)
-
-    def affected_by(self, moving: Bools) -> LinearLimits:
-        """Return the limits that involve some of the ``moving`` coordinates."""
-        kept = self.rows[:, moving].any(axis=1)
-        return LinearLimits(self.rows[kept], self.levels[kept], self.floors[kept], self.edges[kept])
-
-    def nearest_point(self, x: Floats, basis: Floats) -> Floats | None:
-        """Return the ``x + basis @ s`` with the shortest s that keeps the limits, if any does.
-
-        This is least-distance programming (Lawson and Hanson, *Solving Least Squares Problems*,
-        chapter 23), in the unit of the greatest violation.
-        """
-        slack = self.slack(x)
-        if (slack >= 0).all():
-            return x
-        rows = self.rows @ basis
-        norms = np.maximum(np.linalg.norm(rows, axis=1), 1e-300)
-        violation = (-slack / norms).max()
-        system = np.vstack([rows.T / norms, np.maximum(-slack / norms / violation, -1e6)])
-        target = np.arange(len(system)) == len(system) - 1
-        residual = system @ optimize.nnls(system, target)[0] - target
-        if abs(residual[-1]) < 1e-12:
-            return None
-        return x - basis @ residual[:-1] * violation / residual[-1]
-
-    def allowed_share(self, slack: Floats, change: Floats) -> float:
-        """Return the share of a step that may be taken, from the ``change`` in each ``slack``."""
-        is_far = (self.floors & (slack > _NEAR_FLOOR)) | (self.edges & (slack > _NEAR_EDGE))
-        room = np.where(is_far, _APPROACH * slack, slack)
-        room = np.where(self.edges & (slack < _NEAR_CLIFF), slack - _BRINK, room)
-        crossed = (-change > room) & (slack > 0)
-        return float((room[crossed] / -change[crossed]).min(initial=1.0))
-
-
-@dataclass
 class Run:
     """The point at which a search stopped, with the value and the derivatives there."""
 
@@ -123,6 +57,10 @@ class Run:
     sums: Sums
     iterations: int
     converged: bool
+    #: Whether some of the `Mirrors` were negated at the end. The sums are then for negated nodes.
+    is_mirrored: bool = False
+    #: The radius that it had reached, if it was stopped by ``until``.
+    radius: float | None = None
 
 
 def orthonormal_basis(metric: Floats, moving: Bools | None = None) -> Floats:
@@ -204,6 +142,16 @@ def _step_in_ball(gradient: Floats, information: Floats, radius: float) -> tuple
     return vectors @ step, False
 
 
+def _damped_step(gradient: Floats, information: Floats, radius: float) -> Floats:
+    """Step within a radius as if B had been raised by twice any negative eigenvalue.
+
+    The model's own best step goes all the way along upward curvature. That of a spread soon turns
+    down, since the likelihood has the form a s² − b s⁴ in it, so such a step mostly fails.
+    """
+    lowest = min(np.linalg.eigvalsh(information)[0], 0.0)
+    return _step_in_ball(gradient, information - 2 * lowest * np.eye(len(gradient)), radius)[0]
+
+
 def _step_along_limits(
     gradient: Floats, information: Floats, radius: float, active: Floats, edges: Bools
 ) -> tuple[Floats, bool, Floats]:
@@ -282,16 +230,35 @@ class TrustRegion:
     #: that coordinate i multiplies. A step s then leads to (x + s) exp(−Gs), so that a coefficient
     #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
     growth: Callable[[Floats], Floats] | None = None
+    first_radius: float = _FIRST_RADIUS
+    #: Where the model curves upwards, a `_damped_step` is taken if it gains this much.
+    least_damped_gain: float = np.inf
+    #: The spreads that may pass through 0. Their edges are not among the ``limits``.
+    mirrors: Mirrors | None = None
 
     def run(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None = None) -> Run:
         """Climb from x, which keeps the limits, for at most ``maxiter`` steps.
 
         The run ends early, unconverged, after a step to a point at which ``until`` is true.
         """
+        if (mirrors := self.mirrors) is None:
+            return self._climb(x, maxiter, until)
+        run = self._climb(x, maxiter, until and (lambda x: until(x * mirrors.signs(x))))
+        signs = mirrors.signs(run.x)
+        if (signs > 0).all():
+            return run
+        sums = run.sums
+        if sums.hessian is not None:
+            gradient, hessian = sums.derivatives
+            sums = Sums(sums.value, gradient * signs, hessian * np.outer(signs, signs))
+        return replace(run, x=run.x * signs, sums=sums, is_mirrored=True)
+
+    def _climb(self, x: Floats, maxiter: int, until: Callable[[Floats], bool] | None) -> Run:
+        """Do as `run`, but leave any spreads negative."""
         limits = LinearLimits.none(len(x)) if self.limits is None else self.limits
         if self.moving is not None:
             limits = limits.affected_by(self.moving)
-        sums, radius, iterations = self.objective(x, 2), _FIRST_RADIUS, 0
+        sums, radius, iterations = self.objective(x, 2), self.first_radius, 0
         is_rejected, least_gain, n_stalls = False, np.inf, 0
         factors: Floats = np.ones(len(x))
         n_rescalings = 0
@@ -342,11 +309,13 @@ class TrustRegion:
             if ratio < 0.25:
                 radius = step.length / 2
             elif ratio > 0.75:
-                radius = max(radius, 3 * step.length)
+                # A damped step says nothing of how far the model can be trusted beyond it.
+                is_damped = self.least_damped_gain < np.inf
+                radius = 3 * step.length if is_damped else max(radius, 3 * step.length)
             x, sums, iterations = step.x, trial, iterations + 1
             self.report(sums.value)
             if until is not None and until(x):
-                break
+                return Run(x, sums, iterations, False, radius=radius)
         return Run(x, sums, iterations, False)
 
     def _propose(
@@ -364,9 +333,18 @@ class TrustRegion:
         whole, is_newton, slopes = _step_along_limits(
             gradient, information, radius, unit_rows(rows[active]), limits.edges[active]
         )
+        if not (is_newton or active.any()) and self.least_damped_gain < np.inf:
+            damped = _damped_step(gradient, information, radius)
+            if _model_gain(gradient, information, damped) > self.least_damped_gain:
+                whole = damped
         share = limits.allowed_share(slack, rows @ whole)
         step = share * whole
         move = basis @ step
+        if is_newton and share == 1.0:
+            point = self._stopped_short(x, x + move, information, basis, rows[active])
+            if point is not None and (limits.slack(point) >= 0).all():
+                move = point - x
+                step = whole = np.linalg.lstsq(basis, move)[0]
         shrinkage = 1.0 if growth is None else np.exp(np.clip(-growth @ move, -200, 200))
         whole_gain = _model_gain(gradient, information, whole)
         # Only rounding can make the best step a loss, and the model then proves nothing.
@@ -380,6 +358,16 @@ class TrustRegion:
             is_whole=share == 1.0,
             is_level=float(slopes @ slopes) <= _LEVEL * self.total_weight**2 and not is_broken,
         )
+
+    def _stopped_short(
+        self, x: Floats, target: Floats, information: Floats, basis: Floats, active: Floats
+    ) -> Floats | None:
+        """Call `Mirrors.stopped_short` along the ``active`` limits, if a spread is below 0."""
+        if self.mirrors is None or (self.mirrors.signs(target) > 0).all():
+            return None
+        face = linalg.null_space(active) if len(active) else np.eye(len(information))
+        cov_factor = basis @ face @ orthonormal_basis(face.T @ information @ face)
+        return self.mirrors.stopped_short(x, target, cov_factor)
 
     def _metric_factors(self, x: Floats, sums: Sums, limits: LinearLimits) -> Floats | None:
         """Return factors that give the metric the Hessian's diagonal, if it is hiding a slope.
