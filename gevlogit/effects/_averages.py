@@ -294,7 +294,15 @@ class _BlockEffects:
 
     def _of_step(self, change: Change) -> Floats:
         """Compute the difference between a step's two ends, for each unit that it spans."""
-        ends = [of_cases(end, self.block.cases) for end in change.designs]
+        block = self.block
+        offered = block.scenario.offered[block.cases].T
+        ends = [
+            {
+                k: values - block.columns[k] * offered
+                for k, values in of_cases(end, block.cases).items()
+            }
+            for end in change.designs
+        ]
         if change.separately and self.copies is None:
             matrix = logit_step(self.probabilities, ends)
             if matrix is not None:
@@ -303,7 +311,7 @@ class _BlockEffects:
         return (high - low) / change.units
 
     def _at_end(self, end: DesignColumns, separately: bool) -> Floats:
-        """Compute P or ln P with the design at one end of a step, in the form that `of` gives."""
+        """Compute P or ln P after the change to one ``end`` of a step, in the form of `of`."""
         block, copies, log = self.block, self.copies, self.probabilities.log
         log_points = block.log_points
         indices = index_change(block.scenario, block.cases, end, block.mixture_directions)

@@ -128,7 +128,8 @@ def _changes_of_level(
 def _between(low: DesignColumns, high: DesignColumns, as_step: bool) -> tuple[DesignColumns, ...]:
     """Make the `Change.designs` of a move between two levels. A gap of zero is left out."""
     if as_step:
-        return low, high
+        # Most of a factor's columns are alike at both ends, and need no memory of their own.
+        return low, {k: low[k] if np.array_equal(low[k], high[k]) else high[k] for k in high}
     gaps = ((k, high[k] - low[k]) for k in high)
     return ({k: gap for k, gap in gaps if gap.any()},)
 

@@ -45,6 +45,8 @@ from gevlogit.prediction._population import population_of
 
 #: The part of the overall scale below which a nest's scale makes derivatives erratic.
 _VANISHING_SCALE = 1e-3
+#: The copies that are held of each design column that moves, such as its data and its slope.
+_COPIES = 2
 #: statsmodels' methods, with the name that each gives to the estimates.
 _METHODS = {"dydx": "dy/dx", "eyex": "d(lny)/d(lnx)", "dyex": "dy/d(lnx)", "eydx": "d(lny)/dx"}
 #: The values of ``at``, as a title words them.
@@ -278,7 +280,19 @@ class _Moves:
         variables = describe_variables(schema, rows, columns, steps, every_column=typical)
 
         # Set the columns to the values at which the effects are taken, and find the changes there.
-        samples = samples.then(lambda sample: sample.held_at(variables, held))
+        moving = {
+            first + k
+            for first, part in schema.numbered_parts()
+            for name in columns
+            for k in part.using(name)
+        }
+        n_copies = _COPIES * (schema.n_columns if typical else len(moving))
+
+        def held_at(sample: EffectSample) -> EffectSample:
+            sample.scenario.check_room("The changes in the design", n_copies)
+            return sample.held_at(variables, held)
+
+        samples = samples.then(held_at)
         if typical:
             samples = at_typical_values(samples, held, at)
         samples = samples.then(lambda sample: replace(sample, changes=find(sample.rows)))

@@ -70,7 +70,6 @@ class MovedCases:
     weights: Floats
     #: Each of the scenario's alternatives' place among those of the answer, or −1.
     places: Ints
-    #: The ends of a step are here differences from the scenario's own design.
     changes: list[Change]
     #: Whether some case has an alternative on several rows.
     has_copies: bool = False
@@ -89,9 +88,6 @@ class MovedCases:
                 designs = ({k: _product(slope, x) for k, slope in change.slope.items()},)
             for design in designs:
                 check_finite_design(show(change.column), design)
-            if change.is_step:
-                now, offered = scenario.columns, scenario.offered.T
-                designs = tuple({k: end[k] - now[k] * offered for k in end} for end in designs)
             finished.append(replace(change, designs=designs))
         return cls(scenario, weights, places, finished)
 
@@ -151,19 +147,24 @@ class EffectSample:
         """Lay the changes out on the partition's own cases. ``held`` names the columns set."""
         scenario, offered = self.scenario, self.scenario.offered
 
+        # The steps of a factor share most of their columns, which are known by their identity.
+        filled: dict[int, Floats] = {}
+
         def grid(values: Floats) -> Floats:
             """Put values by row on (slot, case), with 0 where nothing is on offer."""
             if len(values) == offered.size:
                 return values.reshape(offered.shape).T
-            filled = np.zeros(offered.shape)
-            filled[offered] = values
-            return filled.T
+            if id(values) not in filled:
+                filled[id(values)] = np.zeros(offered.shape)
+                filled[id(values)][offered] = values
+            return filled[id(values)].T
 
         def grids(design: DesignColumns) -> DesignColumns:
             return {k: grid(values) for k, values in design.items()}
 
         if held:
-            design = grids(self.rows.design(held))
+            by_row = self.rows.design(held)
+            design = grids(by_row)
             check_finite_design("the columns of atexog", design, "at the values given")
             scenario = scenario.with_columns(scenario.columns | design)
         changes = [

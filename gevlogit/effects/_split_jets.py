@@ -134,6 +134,8 @@ class Shared:
     def add_to(self, jet: Floats, pairs: _Pairs) -> None:
         """Add to a jet (jet, group, a, b) the sums of some pairs times the derivatives of a."""
         rows, by_case = np.flatnonzero(self.rates), not pairs.pooled
+        if not len(rows):
+            return
         if len(rows) >= _FEW_ROWS * len(self.rates):
             jet[self.places] += pairs.times(self.values, by_case) * self.rates[:, None]
             return

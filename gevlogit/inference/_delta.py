@@ -31,7 +31,7 @@ from gevlogit.inference._caveats import caveats, warn_if_unsound
 Statistic = Callable[[Floats], Floats]
 
 #: Directions are taken in batches, so that a jet holds no more numbers than this.
-_JET_CELLS = 2**24
+_JET_CELLS = 2**23
 #: The step of a finite difference, in standard errors, so that it suits parameters in any units.
 _STEP = 1e-3
 #: A statistic depends on a parameter if its elasticity in that parameter is above this.

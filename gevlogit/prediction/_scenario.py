@@ -133,7 +133,7 @@ class Scenario:
             wide = by_alternative(values[self.offered], cells, shape, fill, self.cases, has_copies)
         else:
             wide = np.where(self.offered, values, fill)
-        return pd.DataFrame(wide, index=self.cases, columns=self.alternatives)
+        return pd.DataFrame(wide, index=self.cases, columns=self.alternatives, copy=False)
 
     def column(self, name: ColumnName) -> Floats:
         """Read a numeric column of the table as (case, slot), with NaN where not on offer."""
@@ -242,6 +242,7 @@ class Scenario:
         """The whole design, for all the cases."""
         if self._columns is None:
             sample, schema = self.sample, self.schema
+            self.check_room("The design", self._n_computed_columns())
             self._columns = {
                 schema.column_key(first + k, name): x[None] if part.by_case else self._on_slots(x)
                 for first, part in schema.numbered_parts()
@@ -250,6 +251,22 @@ class Scenario:
             if schema.roles.offsets():
                 self._columns[schema.n_generic - 1] = sample.offset()
         return self._columns
+
+    def _n_computed_columns(self) -> int:
+        """Count the design's columns by slot that are no mere views of the table's."""
+        parts = [part for part in self.schema.parts if not part.by_case]
+        by_column = [part.factors_in(k) for part in parts for k in range(len(part.columns))]
+        if self._rows is not None:
+            return len(by_column)
+        plain = [f for f, *others in filter(None, by_column) if not others and f.is_column]
+        return len(by_column) - sum(factor.levels is None for factor in plain)
+
+    def check_room(self, what: str, n_columns: int) -> None:
+        """Refuse to make so many columns by slot and case, if memory cannot hold them."""
+        remedy = "Pass some of the cases at a time, or the table as a Dask DataFrame."
+        if self.partition is not None:
+            remedy = "Use smaller partitions."
+        check_cells(f"{what} for this answer", (self.n_cases, self.n_slots, n_columns), remedy)
 
     @cached_property
     def _rows(self) -> Ints | None:
