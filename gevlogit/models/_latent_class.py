@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Literal
 
 from gevlogit._errors import IdentificationError, check_whole_number
+from gevlogit._limits import FEW_VALUES, check_cells, check_coefficients
 from gevlogit._types import ColumnName, Label, Table
 from gevlogit.data._dataset import Dataset
 from gevlogit.data._learn import ObservedLevels
@@ -24,6 +25,8 @@ if TYPE_CHECKING:
 
 #: Far more than data can tell apart, so a larger number is a slip.
 _MOST_CLASSES = 100
+#: The search holds up to twice so many square matrices, and `check_cells` allows for twice.
+_HESSIANS = 12
 
 
 class LatentClassLogit(ChoiceModel):
@@ -141,6 +144,7 @@ class LatentClassLogit(ChoiceModel):
                 "The classes would have the same coefficients, so nothing could tell them apart. "
                 "Take a term out of shared=, or add one to the formula."
             )
+        _check_size(n_classes, len(names) + 1 + len(schema.membership.columns))
         return LatentClasses(
             within,
             n_classes,
@@ -150,6 +154,18 @@ class LatentClassLogit(ChoiceModel):
             n_common=len(common),
             n_shocks=len(nesting.names),
         )
+
+
+def _check_size(n_classes: int, per_class: int) -> None:
+    """Refuse classes whose Hessian would not fit. The starts count shared parameters in each."""
+    count = n_classes * per_class
+    cause = (
+        f"Each of {n_classes} classes has {per_class:,} parameters. Use fewer classes or fewer "
+        "terms, or drop the constants with '| 0'."
+    )
+    check_coefficients(count, cause)
+    if count > FEW_VALUES:
+        check_cells("The classes' Hessians", (_HESSIANS, count, count), cause)
 
 
 def _as_list(names: str | Sequence[str] | None) -> list[str]:

@@ -15,7 +15,7 @@ from __future__ import annotations
 import operator
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import partial, reduce
+from functools import cached_property, partial, reduce
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -37,6 +37,8 @@ _TILE_CELLS = 600_000
 _RUN_LENGTH = 800
 #: Numbers in the runs that are kept from one pass to the next.
 _KEPT_CELLS = 2**22
+#: With more entries than this in a table, products with the basis are faster if it is sparse.
+_MANY_ENTRIES = 80
 #: Odds against the best alternative are at least exp(−this), since an underflow is slow.
 _WIDEST_GAP = 100.0
 
@@ -325,9 +327,20 @@ class LinearClassLogit:
         membership = self.tables(x)[:, :, len(self.design.columns) :]
         return self.source.total(partial(_block_class_sizes, membership))
 
+    @cached_property
+    def _basis_rows(self) -> Floats | sparse.csr_array:
+        """The basis as (place in x, entry of a table). Most places move only one class."""
+        rows = self.basis.reshape(self.origin.size, -1).T
+        return sparse.csr_array(rows) if self.origin.size > _MANY_ENTRIES else rows
+
+    def _in_x(self, matrices: Floats) -> Floats:
+        """Turn symmetric matrices (start, entry, entry) into (start, place, place)."""
+        rows = self._basis_rows
+        return np.array([rows @ (rows @ matrix).T for matrix in matrices])
+
     def derivatives(self, x: Floats) -> Derivatives:
         """Return the log-likelihood and its derivatives in x."""
         sums = self.source.total(partial(self.design.sums, self.tables(x)))
-        total, basis = sums.derivatives(), self.basis.reshape(self.origin.size, -1)
-        complete, missing = (basis.T @ matrix @ basis for matrix in (total.complete, total.missing))
-        return Derivatives(total.value, total.gradient @ basis, complete, missing)
+        value, gradient, complete, missing = sums.derivatives()
+        gradient = (self._basis_rows @ gradient.T).T
+        return Derivatives(value, gradient, self._in_x(complete), self._in_x(missing))

@@ -42,6 +42,8 @@ _STARTS_IN_MODEL = 8
 _COARSE_NODES = (8, 16, 32, 64)
 #: The range of the typical change in utility by which a start's classes differ from the logit.
 _SCATTER = (0.2, 2.0)
+#: A direction adds nothing to some others if they leave less than this share of its square.
+_DEPENDENT = 1e-11
 #: Coefficients that typically move utility by more than this have probably diverged.
 DIVERGED = 12.0
 #: The effect on utility that stands in for a numeraire's, where that has the wrong sign.
@@ -97,13 +99,19 @@ class LinearStandIn:
         return np.concatenate([utility, membership], axis=1)
 
     def _orthonormal(self, basis: Floats) -> Floats:
-        """Return a basis (class, entry, x) of the same tables that is orthonormal in the metric."""
-        metric = np.einsum("ckx,kl,cly->xy", basis, self._metric, basis, optimize=True)
+        """Return a basis (class, entry, x) of the same tables that is orthonormal in the metric.
+
+        This is Gram and Schmidt's method. The places that classes share come last, so that each of
+        the others still moves only one class.
+        """
+        basis = basis[:, :, np.argsort(basis.any(axis=1).sum(axis=0), kind="stable")]
+        metric = np.tensordot(basis, self._metric @ basis, axes=((0, 1), (0, 1)))
         moving = np.diag(metric) > 0
         size = np.sqrt(np.diag(metric)[moving])
-        values, vectors = np.linalg.eigh(metric[np.ix_(moving, moving)] / size / size[:, None])
-        kept = values > 1e-13
-        return basis[:, :, moving] / size @ (vectors[:, kept] / np.sqrt(values[kept]))
+        correlations = metric[np.ix_(moving, moving)] / size / size[:, None]
+        lower = np.linalg.cholesky(correlations + _DEPENDENT / 10 * np.eye(len(size)))
+        combinations = linalg.solve_triangular(lower, np.eye(len(size)), lower=True).T
+        return basis[:, :, moving] / size @ combinations[:, np.diag(lower) ** 2 > _DEPENDENT]
 
     def _fit_pooled(self) -> Floats:
         """Fit one class to everyone, and return its row of a table."""
