@@ -52,15 +52,17 @@ def timed(python, package, table, classes, starts):
 
 def against_the_peer(pythons, title, table, classes, starts):
     ours, theirs = (timed(pythons[name], name, table, classes, starts) for name in pythons)
-    names = list(theirs.fit.bse)
-    gap = max(abs(ours.fit.bse[name] / theirs.fit.bse[name] - 1) for name in names)
+    errors = "the maxima differ"
+    if abs(ours.fit.llf - theirs.fit.llf) < 0.01:
+        gap = max(abs(ours.fit.bse[name] / error - 1) for name, error in theirs.fit.bse.items())
+        errors = f"errors within {gap:.2%}"
     print(f"{title}, {classes} classes, {starts} starts")
     print(f"  gevlogit   {ours.seconds:7.2f} s, log-likelihood {ours.fit.llf:.3f}")
     print(f"  lcl-choice {theirs.seconds:7.2f} s, log-likelihood {theirs.fit.llf:.3f}")
-    print(f"  {theirs.seconds / ours.seconds:.1f} times (at least 2); errors within {gap:.2%}\n")
+    print(f"  {theirs.seconds / ours.seconds:.1f} times (at least 5); {errors}\n")
 
 
-def growth(python, sizes=(5_000, 20_000)):
+def growth(python, sizes=(2_000, 20_000)):
     found = [timed(python, "gevlogit", four_classes(size), 4, 5) for size in sizes]
     for size, own in zip(sizes, found, strict=True):
         memory = "not measured" if own.peak is None else f"{own.peak / 1e6:.0f} MB"
@@ -74,8 +76,10 @@ if __name__ == "__main__":
     options = parser.parse_args()
     pythons = runner.find_interpreters(parser, options, ["gevlogit", "lcl"])
     if options.electricity:
-        against_the_peer(pythons, "Electricity", pd.read_csv(options.electricity), 4, 20)
+        title, survey = "Electricity", pd.read_csv(options.electricity)
     else:
-        against_the_peer(pythons, "A simulated table of its size", electricity_twin(361), 4, 20)
+        title, survey = "A simulated table of its size", electricity_twin(361)
+    against_the_peer(pythons, title, survey, 4, 20)
+    against_the_peer(pythons, title, survey, 8, 20)
     against_the_peer(pythons, "5,000 simulated choosers × 10 tasks", four_classes(5_000), 4, 5)
     growth(pythons["gevlogit"])

@@ -96,6 +96,53 @@ def test_the_kernel_of_the_starts_agrees_with_the_likelihood(name, seed):
     np.testing.assert_allclose(kernel.missing[0] - kernel.complete[0], slopes, atol=1e-7)
 
 
+def repeated(data):
+    """Everyone faces the same three cases, and makes choices of their own."""
+    return data.assign(**{name: np.resize(data[name][:12], len(data)) for name in ("x", "price")})
+
+
+@pytest.mark.parametrize(
+    ("data", "options"),
+    [
+        (lambda: repeated(simulate(40, 5)), {"sample_weights": "weight"}),
+        (lambda: simulate(900, 1), {"classes": 3, "membership": None}),
+        (lambda: simulate(12, 3), {"classes": 14, "shared": ["price"]}),
+    ],
+    ids=["repeated cases", "many choosers", "many classes"],
+)
+def test_many_starts_at_once_each_get_their_own_derivatives(data, options):
+    problem = model_of(data(), **options)._model.problem
+    stand_in = LinearStandIn(problem)
+    points = stand_in.draw(12, np.random.default_rng(0))
+
+    def in_model(x):
+        return problem.coordinates.from_full(stand_in.to_full(stand_in.logit.tables(x[None])[0]))
+
+    kernel, x = stand_in.logit.derivatives(points), points[-1]
+    jacobian = np.array([in_model(x + step) - in_model(x) for step in np.eye(len(x))])
+    exact = problem.objective(in_model(x), 2)
+    assert kernel.value[-1] == pytest.approx(exact.value, rel=1e-12)
+    np.testing.assert_allclose(kernel.gradient[-1], jacobian @ exact.gradient, atol=1e-9)
+    hessian = jacobian @ exact.hessian @ jacobian.T
+    np.testing.assert_allclose(kernel.missing[-1] - kernel.complete[-1], hessian, atol=1e-9)
+
+
+def test_classes_with_random_coefficients_end_as_high_as_from_the_truth():
+    model = model_of(simulate(120, 8, spread=0.7), SLOPES, random={"x": "normal"})
+    with recorded():
+        fit = model.fit()
+        from_truth = model.fit({**truth(2), "sd[x][1]": 0.7, "sd[x][2]": 0.7})
+    assert fit.llf > from_truth.llf - 0.05
+    assert fit.maxima["searches"].sum() == fit.mle_settings["restarts"] + 1 == 8
+
+
+def test_classes_whose_hessians_cannot_fit_are_refused(switch):
+    switch(usable_memory=lambda: 6e7)
+    with pytest.raises(gl.DataError, match="Each of 100 classes has 8 parameters. Use fewer"):
+        model_of(table(), classes=100)
+    model_of(table(), classes=50)
+
+
 @settings(max_examples=6)
 @given(st.integers(0, 2**32), st.floats(-3, 3))
 def test_the_same_data_give_the_same_classes_in_the_same_order(seed, power):
