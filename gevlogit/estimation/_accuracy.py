@@ -350,7 +350,7 @@ def _by_gradients(problem: Problem, run: Run, report: Report) -> Run | None:
 
 
 def _with_new_hessian(problem: Problem, solution: Solution, n_nodes: int) -> Solution:
-    """Compute a solution's Hessian on so many nodes. It has not converged if that shows a saddle."""
+    """Renew a solution's Hessian on so many nodes. It has not converged if that shows a saddle."""
     run = solution.run
 
     def with_hessian(x: Floats, order: int) -> Sums:

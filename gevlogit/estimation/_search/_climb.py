@@ -14,6 +14,7 @@ import numpy as np
 
 from gevlogit._types import Floats
 from gevlogit.estimation._likelihood import Sums
+from gevlogit.estimation._likelihood._outer_product import OuterProductLikelihood
 from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.estimation._search._pivoting import Factor
 from gevlogit.estimation._search._problem import Problem
@@ -27,6 +28,10 @@ from gevlogit.estimation._search._trust_region import (
     with_bfgs,
 )
 
+#: The most steps by BHHH that open a simulated pilot's search.
+_BHHH_STEPS = 5
+#: The scores' outer product is near the information only with this many choosers a parameter.
+_CHOOSERS_FOR_BHHH = 10
 #: The most steps on a pilot problem.
 _PILOT_STEPS = 30
 #: A simulated pilot ends once it can gain only this much for each parameter, which is to say that
@@ -132,7 +137,8 @@ def quasi_newton(
     run = search.run(x, maxiter, must_stop)
     if not run.is_mirrored or run.sums.hessian is None or must_stop(run.x):
         return run
-    search.objective = with_bfgs(problem.objective, -run.sums.hessian)
+    objective = with_bfgs(problem.objective, -run.sums.hessian)
+    search.objective = holding_weak_columns(problem, objective)
     again = _without_crossing(search).run(run.x, maxiter - run.iterations, must_stop)
     return replace(again, iterations=run.iterations + again.iterations)
 
@@ -188,6 +194,20 @@ def _pilot_search(pilot: Problem, report: Report) -> TrustRegion:
     return replace(search, tolerance=max(search.tolerance, least_gain), precision=np.inf)
 
 
+def _pilot_start(pilot: Problem, maxiter: int, report: Report) -> Floats:
+    """Return the default start, moved on by BHHH's cheaper steps on a simulated likelihood."""
+    x = default_start(pilot, maxiter, report)
+    has_few_choosers = pilot.counts.n_choosers < _CHOOSERS_FOR_BHHH * len(x)
+    # In a plain panel most of a pass is the placing of the nodes, which BHHH does not save.
+    is_plain_panel = pilot.has_repeats and pilot.likelihood.is_linear_logit
+    if not pilot.tastes.is_simulated or has_few_choosers or is_plain_panel:
+        return x
+    by_bhhh = replace(pilot, likelihood=OuterProductLikelihood(pilot.likelihood))
+    search = by_bhhh.search(report=report, rough=True)
+    search = replace(search, tolerance=pilot.mean_weight, precision=np.inf)
+    return search.run(x, min(maxiter, _BHHH_STEPS)).x
+
+
 def _is_good_guide(pilot: Problem, run: Run) -> bool:
     """Say whether the whole problem's search should go on from where its pilot's ended."""
     limits = pilot.limits
@@ -215,7 +235,7 @@ def climb(problem: Problem, x: Floats | None, maxiter: int, report: Report) -> R
     # A start that is given must lead to its own maximum, which a part of the sample may lack.
     pilot = _pilot_problem(problem, may_drop_cases=x is None) if maxiter else None
     if pilot is not None:
-        start = default_start(pilot, maxiter, report) if x is None else x
+        start = _pilot_start(pilot, maxiter, report) if x is None else x
         run = _pilot_search(pilot, report).run(start, min(maxiter, _PILOT_STEPS))
         if _is_good_guide(pilot, run):
             return climb_on(problem, _guide(problem, pilot, run), maxiter, report)
@@ -252,7 +272,7 @@ def climb_pivoting(
         return problem, None
     cheaper = _pilot_problem(problem, may_drop_cases=start is None) or problem
     if start is None:
-        x = default_start(cheaper, maxiter, report)
+        x = _pilot_start(cheaper, maxiter, report)
     else:
         x = problem.nearest_feasible(problem.coordinates.from_full(start))
     pilot, run = _pivoting_pilot(

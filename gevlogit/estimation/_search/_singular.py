@@ -30,8 +30,8 @@ _WEAK = 1.0
 _MANY = 5
 #: A column that moves utility by this many scales for each standard error allowed is neither.
 _LARGEST_MOVE = 0.5
-#: Columns are held only once moving them would gain less than this, for choosers of weight 1.
-_SETTLED = 0.01
+#: Columns are held only once moving them would gain no more than the nodes' error seems to offer.
+_SETTLED = 0.04
 #: Nor may the likelihood curve upwards in them by more than this many of that curvature's own
 #: standard errors, which are about √(2/n) times the typical curvature for n choosers.
 _UPWARD = 0.2
@@ -48,34 +48,39 @@ class _LastColumns:
     information: Floats
 
 
-def _last_columns(factor: Factor, x: Floats, sums: Sums, reach: float) -> _LastColumns | None:
-    """Find the most last columns that have settled within ``reach`` standard errors of 0."""
+def _last_columns(
+    factor: Factor, x: Floats, sums: Sums, reach: float, settled_from: float = np.inf
+) -> _LastColumns | None:
+    """Find the most last columns that have settled within ``reach`` standard errors of 0.
+
+    Those from the column ``settled_from`` on are known to have settled.
+    """
     problem, (gradient, hessian) = factor.problem, sums.derivatives
-    # Work in units of utility, and for choosers of weight 1.
+    # Work in units of utility, and for sample weights whose mean is 1.
     sizes, weight = problem.metric.sizes[problem.parameters.free], problem.counts.mean_sample_weight
     x, gradient = x / sizes, gradient * sizes / weight
     information = -hessian * np.outer(sizes, sizes) / weight
-    typical = np.median(np.diag(information)[factor.places])
-    noise = (
-        _UPWARD * typical * np.sqrt(2 * weight / problem.mean_weight / problem.counts.n_choosers)
-    )
+    frequency = problem.mean_weight / weight
+    typical = abs(np.median(np.diag(information)[factor.places]))
+    faint = _UPWARD * typical * np.sqrt(2 / (frequency * problem.counts.n_choosers))
 
     for first in range(len(factor.order)):
         last = factor.places_from(first)
-        if np.abs(x[last]).max() > _LARGEST_MOVE * np.sqrt(reach):
+        if np.abs(x[last]).max() > _LARGEST_MOVE * np.sqrt(reach) or not faint:
             continue
+        # Schur's complement is the information once the rest adapt.
         rest = np.setdiff1d(np.arange(len(x)), last)
-        # Schur's complement is the information once the rest have adapted.
         between = information[np.ix_(rest, last)]
-        follow = np.linalg.lstsq(information[np.ix_(rest, rest)], between)[0]
+        try:
+            follow = np.linalg.solve(information[np.ix_(rest, rest)], between)
+        except np.linalg.LinAlgError:
+            return None
         values, vectors = np.linalg.eigh(information[np.ix_(last, last)] - between.T @ follow)
         slopes = vectors.T @ (gradient[last] - follow.T @ gradient[rest])
-        gain = slopes**2 @ (0.5 / np.maximum(np.abs(values), abs(noise) + 1e-300))
+        gain = slopes**2 @ (0.5 / np.maximum(np.abs(values), faint))
+        has_settled = values[0] > -faint and gain < _SETTLED * frequency * np.sqrt(len(last))
         definite = vectors * np.abs(values) @ vectors.T
-        is_settled = (
-            values[0] > -noise and gain < _SETTLED * len(last) ** 0.5 * problem.mean_weight / weight
-        )
-        if is_settled and x[last] @ definite @ x[last] < reach**2:
+        if (has_settled or first >= settled_from) and x[last] @ definite @ x[last] < reach**2:
             return _LastColumns(first, last, weight * definite / np.outer(sizes[last], sizes[last]))
     return None
 
@@ -89,10 +94,15 @@ def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
     if not _has_many(problem) or (factor := Factor.of(problem)) is None:
         return objective
 
+    held_from = np.inf
+
     def held(x: Floats, order: int) -> Sums:
+        """Evaluate the objective. Columns that were held before stay so, while they are weak."""
+        nonlocal held_from
         sums = objective(x, order)
-        if sums.hessian is None or (weak := _last_columns(factor, x, sums, _WEAK)) is None:
+        if sums.hessian is None or not (weak := _last_columns(factor, x, sums, _WEAK, held_from)):
             return sums
+        held_from = weak.first
         gradient, hessian = (array.copy() for array in sums.derivatives)
         gradient[weak.places] = hessian[weak.places] = hessian[:, weak.places] = 0.0
         hessian[np.ix_(weak.places, weak.places)] = -weak.information
