@@ -48,7 +48,7 @@ _NODES_STEP = 64
 #: A pass that measures its own error costs about this many that do not.
 _MEASURING_COST = 1.5
 #: A Hessian with at most this many times the error allowed says how many nodes it needs.
-_MOST_FORESEEN = 4
+_MOST_FORESEEN = 8
 #: A search that stalled counts as having this many times the error allowed.
 _STALLED_EXCESS = 1.4
 #: The choosers on whom the errors in the log-likelihood and the estimates are measured.

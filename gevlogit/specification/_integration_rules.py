@@ -8,8 +8,8 @@ tails. Each chooser's lattice has a random shift of its own, so that their error
 
 A lattice needs more points with each further variable before it shows that speed. With fewer, a
 spherical-radial rule is better (Genz and Monahan 1998). Its nodes come in opposite pairs, so it
-integrates every odd function exactly, as it does every quadratic. Each chooser's copy of it is
-turned by a random rotation.
+integrates every odd function exactly, as it does every quadratic, and quartics nearly so. Each
+chooser's copy of it is turned by a random rotation.
 
 Scrambled Sobol' points serve where draws must have equal weights. All randomness comes from a hash
 of the seed and the chooser, so it depends on neither the blocks nor the release of any library.
@@ -17,6 +17,7 @@ of the seed and the chooser, so it depends on neither the blocks nor the release
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
@@ -40,21 +41,30 @@ _GRID = 2**13
 _BITS = 30
 #: With fewer variables than this, a lattice was as good as a spherical rule at every size.
 _FEWEST_SPHERICAL = 5
+#: With more than this, SciPy's weights for its shells would overflow.
+_MOST_SPHERICAL = 300
 #: In d variables, a lattice caught up with a spherical rule at about this many times 2^d nodes.
 _SPHERICAL_REACH = 16
-#: The centre and the scale of the logistic ln r² of a spherical rule, in standard deviations of a
-#: normal's own. A posterior has heavier tails than the normal that is fitted to it.
-_RADIAL_SHIFT = 0.4
-_RADIAL_WIDTH = 0.65
-#: The rounds that even out a spherical rule's directions.
+#: A spherical rule has no more shells than this. The last is far beyond any posterior.
+_MOST_SHELLS = 20
+#: A shell's nodes are in proportion to this power of its weight times r². That favours the outer
+#: ones, since a posterior has heavier tails than the normal that is fitted to it.
+_SHELL_POWER = 0.6
+#: The steps that spread a spherical rule's directions. More gained nothing.
+_SPREADING_STEPS = 50
+#: The share of each such step that is carried into the next.
+_MOMENTUM = 0.85
+#: A step's cost grows as the square of the directions, so they are at most twice this many.
+_MOST_DIRECTIONS = 400
+#: The rounds that then make the nodes' covariance exact.
 _BALANCING_ROUNDS = 20
 
 
 def is_spherical(dimensions: int, n: int) -> bool:
     """Say whether the `normal_rule` of this size is a spherical one, and not a lattice."""
     has_enough_pairs = n % 2 == 0 and n >= 3 * dimensions
-    is_sparse = dimensions >= _FEWEST_SPHERICAL and n <= _SPHERICAL_REACH * 2**dimensions
-    return has_enough_pairs and is_sparse
+    suits_dimensions = _FEWEST_SPHERICAL <= dimensions <= _MOST_SPHERICAL
+    return has_enough_pairs and suits_dimensions and n <= _SPHERICAL_REACH * 2 ** int(dimensions)
 
 
 def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
@@ -72,31 +82,72 @@ def normal_rule(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
 def _rotated_spheres(dimensions: int, n: int, seed: int, choosers: Ints) -> Floats:
     """Make a `normal_rule` by turning `_spherical_rule` at random for each chooser."""
     nodes, log_weights = _spherical_rule(dimensions, n)
-    # The Q of a normal matrix is a uniform rotation if R has a positive diagonal (Stewart 1980).
-    normals = special.ndtri(_uniform_shifts(choosers, dimensions**2, seed))
-    q, r = np.linalg.qr(normals.T.reshape(-1, dimensions, dimensions))
-    rotations = q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]
+    rotations = _rotations(dimensions, seed, choosers)
     rule = np.empty((dimensions + 1, len(choosers), n))
     np.matmul(rotations, nodes, out=rule[:-1].swapaxes(0, 1))
     rule[-1] = log_weights
     return rule
 
 
+def _rotations(dimensions: int, seed: int, choosers: Ints) -> Floats:
+    """Draw a uniform rotation for each chooser, as (chooser, dimension, dimension).
+
+    It is the Q of a normal matrix, whose R has a positive diagonal (Stewart 1980).
+    """
+    normals = special.ndtri(_uniform_shifts(choosers, dimensions**2, seed))
+    q, r = np.linalg.qr(normals.T.reshape(-1, dimensions, dimensions))
+    return q * np.sign(np.diagonal(r, axis1=1, axis2=2))[:, None]
+
+
+def _spread_directions(dimensions: int, shares: Floats) -> Floats:
+    """Make unit vectors u, as (dimension, vector), that average quartics nearly as a sphere does.
+
+    Their error in quartics, under weights a, is Σ a_i a_j (u_i′u_j)⁴ less a constant (Welch 1974).
+    That is lowered by steps down its gradient, with momentum.
+    """
+    directions = special.ndtri(sobol_uniforms(dimensions, len(shares), 0)[:, 0])
+    directions /= np.linalg.norm(directions, axis=0)
+    # This is about one over the largest curvature.
+    rate, velocity = 1 / (6 / dimensions**2 + 3 / len(shares)), np.zeros(directions.shape)
+    for _ in range(_SPREADING_STEPS):
+        cosines = directions.T @ directions
+        gradient = directions * shares @ (cosines * cosines * cosines)
+        gradient -= directions * (gradient * directions).sum(axis=0)
+        velocity = _MOMENTUM * velocity - rate * gradient
+        directions += velocity
+        directions /= np.linalg.norm(directions, axis=0)
+    return directions
+
+
+def _radii(dimensions: int, n_pairs: int) -> tuple[Floats, Floats]:
+    """Give each pair of nodes its r², in ascending order, and its log weight.
+
+    All choosers share the radii, so an error in these would not cancel. They are therefore the
+    shells of Gauss and Laguerre's rule for r²/2, which has a gamma distribution.
+    """
+    n_shells = min(math.isqrt(n_pairs), _MOST_SHELLS)
+    halves, weights = special.roots_genlaguerre(n_shells, dimensions / 2 - 1)
+    shares = (weights * halves) ** _SHELL_POWER
+    bounds = np.round(np.cumsum(shares) / shares.sum() * (n_pairs - n_shells)).astype(np.intp)
+    counts = 1 + np.diff(bounds, prepend=0)
+    return np.repeat(2 * halves, counts), np.repeat(
+        np.log(weights / weights.sum() / counts), counts
+    )
+
+
 @lru_cache(maxsize=8)
 def _spherical_rule(dimensions: int, n: int) -> tuple[Floats, Floats]:
-    """Make n nodes in opposite pairs, as (dimension, node), and their log weights.
+    """Make n nodes in opposite pairs, as (dimension, node), and their log weights."""
+    squares, log_weights = _radii(dimensions, n // 2)
 
-    Each pair has a radius r of its own. As in a lattice, ln r² is logistic in an evenly spaced t,
-    and the weight is the density of ln r² under the normal, times its slope in t.
-    """
-    t = (np.arange(n // 2) + 0.5) / (n // 2)
-    in_deviations = _RADIAL_SHIFT + _RADIAL_WIDTH * special.logit(t)
-    squares = dimensions * np.exp(np.sqrt(2 / dimensions) * in_deviations)
-    log_weights = special.log_softmax(
-        (dimensions * np.log(squares) - squares) / 2 - np.log(t * (1 - t))
-    )
+    # About d² directions can integrate quartics. More pairs take copies of those, turned by chance.
+    n_copies = max(len(squares) // min(dimensions**2, _MOST_DIRECTIONS), 1)
+    quartics = (np.exp(log_weights) * squares**2)[::n_copies]
+    directions = _spread_directions(dimensions, quartics / quartics.sum())
+    copies = _rotations(dimensions, 0, np.arange(n_copies)) @ directions
+    nodes = copies.transpose(1, 2, 0).reshape(dimensions, -1)[:, : len(squares)]
+
     # Restoring the radii and whitening in turn gives the nodes a covariance of I (Tyler 1987).
-    nodes = special.ndtri(sobol_uniforms(dimensions, n // 2, 0)[:, 0])
     for _ in range(_BALANCING_ROUNDS):
         nodes *= np.sqrt(squares) / np.linalg.norm(nodes, axis=0)
         covariance = nodes * np.exp(log_weights) @ nodes.T
