@@ -42,6 +42,7 @@ SWITCHES = {
     "welfare_block_rows": "welfare._policy._BLOCK_ROWS",
     "welfare_blocks_kept": "welfare._by_case.MOST_KEPT",
     "welfare_linear_shortcut": "welfare._integrals.linear_first_moments",
+    "welfare_panels": "welfare._panels.serves",
     "threshold_group": "welfare._thresholds._GROUP",
     "sign_is_in_doubt": "welfare._standard_errors.sign_is_in_doubt",
     "is_cheaper_by_slot": "selection._two_step._is_cheaper_by_slot",
