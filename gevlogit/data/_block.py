@@ -301,7 +301,7 @@ def _fill_generic(sample: Sample, blocks: list[Block], grids: list[tuple[Ints, I
     # always shows that they are not.
     for block, limits in zip(blocks, noise.T, strict=True):
         in_first_case = np.abs(block.generic[: len(limits), :, 0]).max(axis=1)
-        for k in np.flatnonzero(in_first_case <= limits):
+        for k in np.flatnonzero(in_first_case <= limits).tolist():
             if np.abs(block.generic[k]).max() <= limits[k]:
                 block.generic[k] = 0.0
 

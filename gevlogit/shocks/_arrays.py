@@ -89,7 +89,7 @@ def by_block(function: Callable[..., Floats], width: int, *arrays: Floats | Ints
     return result.reshape(leading + result.shape[1:])[()]
 
 
-def _by_case(array: Floats | Ints, leading: tuple[int, ...]) -> Floats | Ints:
+def _by_case(array: np.ndarray, leading: tuple[int, ...]) -> np.ndarray:
     """Broadcast (..., k) to the ``leading`` axes of the cases, and return it as (case, k)."""
     if array.shape[:-1] != leading:
         array = np.broadcast_to(array, leading + array.shape[-1:])

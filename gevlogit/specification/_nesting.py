@@ -295,7 +295,7 @@ class NestDerivatives:
         """Add up entries in a square matrix. Their rows and columns broadcast to their shape."""
         side = self.size + 1
         totals = np.bincount((rows * side + columns).ravel(), entries.ravel(), side * side)
-        return totals.reshape(side, side)[:-1, :-1]
+        return totals.reshape(side, side)[:-1, :-1].astype(float)
 
 
 # As one of the public distributions.
