@@ -205,7 +205,9 @@ class Evaluation:
         """Compute `expected_hessian` at one go. It is also minus the covariance of the scores."""
         offered = np.ones(block.generic.shape[1:], bool) if block.absent is None else ~block.absent
         case, slot = np.nonzero(offered.T)
-        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases)).astype(float)
+        case_weights = np.bincount(block.choices.case, block.weights, len(block.cases)).astype(
+            float
+        )
         with _scratch.for_a_block():
             # Utility's second derivatives have weights whose mean is zero, so one order is enough.
             log_p, derivatives = self._choices(replace(block, choices=Choices(case, slot)), 1)
