@@ -10,6 +10,7 @@ case of one partition that is kept, so it needs no code of its own. The general 
 
 from __future__ import annotations
 
+import math
 import operator
 import os
 from abc import ABC, abstractmethod
@@ -34,6 +35,10 @@ _MANY_SLOTS = 100
 #: But it takes at least this share of `PILOT_CASES`, and so many cases for each coefficient.
 _LEAST_PILOT_SHARE = 0.15
 _CASES_PER_COEFFICIENT = 50
+#: A pilot pays only in a sample so many times as large.
+_PILOTS_IN_SAMPLE = 4
+#: Up to this share of the sample, it may have more cases than it needs, so as to take whole blocks.
+_CHEAP_PILOT = 1 / 16
 #: The most threads that share out blocks, unless the user asks for more.
 _MOST_THREADS = 8
 
@@ -180,12 +185,18 @@ class Source:
         if self._change is not None:
             return None
         blocks = self.blocks
-        share = _pilot_cases(blocks[0]) / sum(len(block.cases) for block in blocks)
-        count = max(round(share * len(blocks)), 2)
-        if 4 * count > len(blocks):
+        n_cases, needed = sum(len(block.cases) for block in blocks), _pilot_cases(blocks[0])
+        if n_cases < _PILOTS_IN_SAMPLE * needed or len(blocks) < 2:
             return None
+        count = max(round(needed / n_cases * len(blocks)), 2)
         evenly_spaced = ((np.arange(count) + 0.5) * len(blocks) / count).astype(int)
-        return Source.of([blocks[k] for k in evenly_spaced], self.threads)
+        most = math.ceil(max(needed, _CHEAP_PILOT * n_cases) / count)
+        return Source.of([_first_cases(blocks[k], most) for k in evenly_spaced], self.threads)
+
+
+def _first_cases(block: Block, count: int) -> Block:
+    """Return about ``count`` cases of a block, from its start. A block of few more is not cut."""
+    return block.take(np.arange(count)) if 2 * len(block.cases) > 3 * count else block
 
 
 def _pilot_cases(block: Block) -> float:

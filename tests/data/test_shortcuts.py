@@ -84,3 +84,16 @@ def test_a_balanced_table_and_the_same_rows_shuffled(labels, nests):
     )
     params = np.linspace(0.3, 0.9, len(balanced.exog_names))
     assert_allclose(balanced.score(params), shuffled.score(params))
+
+
+@pytest.mark.parametrize(("n_cases", "n_in_pilot"), [(700, None), (900, 200), (4000, 250)])
+def test_a_pilot_takes_parts_of_large_blocks_and_leaves_the_fit_alone(n_cases, n_in_pilot, switch):
+    table = grid(n_cases, [0, 1, 2])
+    table = choose(table, table["x"])
+    expected = gl.MNLogit.from_formula("choice ~ x + price", table, **LONG).fit()
+    switch(pilot_cases=200, block_cells=3 * 8 * 320)
+    model = gl.MNLogit.from_formula("choice ~ x + price", table, **LONG)
+    pilot = model._model.problem.source.pilot()
+    size = pilot and sum(len(block.cases) for block in pilot.blocks)
+    assert size == n_in_pilot
+    assert_allclose(model.fit().params, expected.params, atol=1e-9)
