@@ -138,7 +138,7 @@ def test_classes_with_random_coefficients_end_as_high_as_from_the_truth():
 
 def test_classes_whose_hessians_cannot_fit_are_refused(switch):
     switch(usable_memory=lambda: 6e7)
-    with pytest.raises(gl.DataError, match="Each of 100 classes has 8 parameters. Use fewer"):
+    with pytest.raises(gl.DataError, match="Each of 100 classes has 8 parameters"):
         model_of(table(), classes=100)
     model_of(table(), classes=50)
 

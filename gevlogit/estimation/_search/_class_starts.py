@@ -6,6 +6,7 @@ the model itself, their ends need only be finished. Otherwise the best few start
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import replace
 from functools import partial
 
@@ -40,6 +41,8 @@ _MOST_STARTS = 200
 _STARTS_IN_MODEL = 8
 #: The nodes on which they first climb, for one, two, three, and any more random coefficients.
 _COARSE_NODES = (8, 16, 32, 64)
+#: The most of Newton's steps on those nodes.
+_COARSE_STEPS = 8
 #: The range of the typical change in utility by which a start's classes differ from the logit.
 _SCATTER = (0.2, 2.0)
 #: A direction adds nothing to some others if they leave less than this share of its square.
@@ -248,7 +251,7 @@ def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
     """Climb from each point on the trial likelihood.
 
     With random coefficients, most of the way is made on a few nodes that are not placed, where a
-    pass costs a fraction. Starts that end together there go on as one.
+    pass costs a fraction. Starts that meet there go on as one.
     """
     problem, likelihood = trial.problem, trial.problem.likelihood
     assert isinstance(likelihood, LatentLikelihood)
@@ -257,11 +260,17 @@ def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
     if not (problem.tastes.is_simulated and is_cheaper):
         return [trial.climb(x) for x in points]
     coarse = trial.on(likelihood.on_population(n_nodes))
-    ends = distinct([coarse.climb(x) for x in points], coarse.same)
+    coarse.newton_steps = _COARSE_STEPS
+    first = coarse.climb(points[0])
+    if not first.converged:
+        # These nodes make the likelihood so rugged that the starts would not meet.
+        coarse.newton_steps = 0
+    searches = Counter([first, *map(coarse.climb, points[1:])])
     # A single end needs no ranking, but `class_starts` reads its value if the scales differ.
-    if len(ends) == 1 and not problem.tastes.scale_name:
-        return ends
-    return [replace(trial.climb(end.point), searches=end.searches) for end in ends]
+    if len(searches) == 1 and not problem.tastes.scale_name:
+        return [replace(first, searches=len(points))]
+    highest_first = sorted(searches, key=lambda end: -end.value)
+    return [replace(trial.climb(end.point), searches=searches[end]) for end in highest_first]
 
 
 def class_starts(

@@ -302,11 +302,13 @@ class Trial:
         The true problem, and the one on which starts are tried.
     same, is_exact
         As in `Multistart`.
+    newton_steps
+        The most of them in a climb.
     """
 
     def __init__(self, whole: Problem, maxiter: int, report: Report) -> None:
         self.whole, self.maxiter, self.report = whole, maxiter, report
-        self.problem = _trial_sample(whole)
+        self.problem, self.newton_steps = _trial_sample(whole), _MOST_TRIAL_STEPS
         self.is_exact = self.problem.counts.n_cases == whole.counts.n_cases
         cheaper = whole.likelihood.cheaper()
         if cheaper is not None:
@@ -331,7 +333,8 @@ class Trial:
 
     def remember(self, end: End, run: Run, steps: Sequence[_Point] = ()) -> None:
         """Keep a run's end, and the points and values of its ``steps``, for later climbs."""
-        end = replace(end, run=None)
+        if end.run is not None:
+            end = replace(end, run=None)
         if end.converged or end.spike:
             points, values = zip(*steps, (end.point, end.value), strict=True)
             self._trails.append(_Trail(end, np.array(points), np.array(values)))
@@ -399,7 +402,7 @@ class Trial:
             if problem.tastes.is_simulated:
                 by_bhhh = replace(problem, likelihood=OuterProductLikelihood(problem.likelihood))
                 x = self._leg(by_bhhh, x, _MOST_BHHH_STEPS, self.same, steps).x
-            run = self._leg(problem, x, _MOST_TRIAL_STEPS, self.same / 100, steps)
+            run = self._leg(problem, x, self.newton_steps, self.same / 100, steps)
         except _ArrivedError as arrival:
             return arrival.end
         end = End(run.sums.value, run.x, run.converged, spike=self._is_on_spike(run.x))
