@@ -247,11 +247,12 @@ def _overlooked_starts(
     return [stand_in.to_full(table) for table in tables]
 
 
-def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
+def _ends_in_model(trial: Trial, points: list[Floats], is_compared: bool) -> list[End]:
     """Climb from each point on the trial likelihood.
 
     With random coefficients, most of the way is made on a few nodes that are not placed, where a
-    pass costs a fraction. Starts that meet there go on as one.
+    pass costs a fraction. Starts that meet there go on as one. If all do, their end is left to be
+    finished, unless its value ``is_compared`` with others.
     """
     problem, likelihood = trial.problem, trial.problem.likelihood
     assert isinstance(likelihood, LatentLikelihood)
@@ -266,8 +267,7 @@ def _ends_in_model(trial: Trial, points: list[Floats]) -> list[End]:
         # These nodes make the likelihood so rugged that the starts would not meet.
         coarse.newton_steps = 0
     searches = Counter([first, *map(coarse.climb, points[1:])])
-    # A single end needs no ranking, but `class_starts` reads its value if the scales differ.
-    if len(searches) == 1 and not problem.tastes.scale_name:
+    if len(searches) == 1 and not is_compared:
         return [replace(first, searches=len(points))]
     highest_first = sorted(searches, key=lambda end: -end.value)
     return [replace(trial.climb(end.point), searches=searches[end]) for end in highest_first]
@@ -295,7 +295,8 @@ def class_starts(
     points, best_table = points[:count], stand_in.logit.tables(em_ends[0].point[None])[0]
     others = _overlooked_starts(stand_in, best_table, count - len(points), rng)
     points += [problem.coordinates.from_full(full) for full in others]
-    ends = _ends_in_model(trial, [problem.nearest_feasible(x) for x in points])
+    points = [problem.nearest_feasible(x) for x in points]
+    ends = _ends_in_model(trial, points, is_compared=bool(known or problem.tastes.scale_name))
 
     # The model falls short of its stand-in if that is best with a negative scale.
     cut = em_ends[0].value - SAME_CLASSES * trial.whole.mean_weight

@@ -88,18 +88,19 @@ def _step(
 ) -> tuple[Floats, float]:
     """Return one start's step and its caution, which rises until the divisor is positive definite.
 
-    The step is NaN if even the complete information is not.
+    A ridge makes up for rounding. The step is NaN if the information is not finite.
     """
     gradient, complete = current.gradient[start], current.complete[start]
     if not len(gradient):
         return gradient, caution
-    ridge = 1e-9 * mean_weight + 1e-13 * complete.trace()
-    while True:
+    ridge = 1e-9 * mean_weight + 1e-13 * abs(float(complete.trace()))
+    while np.isfinite(ridge):
         divisor = complete - (1 - caution) * current.missing[start]
         divisor.flat[:: len(divisor) + 1] += ridge
         _, step, has_failed = linalg.lapack.dposv(divisor.T, gradient, lower=True, overwrite_a=True)
         if not has_failed:
             return step, caution
         if caution == 1:
-            return np.full(len(step), np.nan), caution
+            ridge *= 100
         caution = min(max(2 * caution, _SOME_CAUTION), 1.0)
+    return np.full(len(gradient), np.nan), caution

@@ -67,7 +67,7 @@ _SAME_SIMULATED = 0.5
 #: puts it this much lower. That is two standard errors away.
 _ARRIVED = 2.0
 #: A climb has joined an earlier one's trail once they are this near in the metric. On hard nested
-#: problems, about one in 200 that did so would have ended elsewhere.
+#: problems, about one start in 300 would have ended elsewhere.
 _NEAR_TRAIL = 0.2
 #: No cliff may lie between them, so their values differ by at most 1, or by this for each case.
 _LEVEL_WITH_TRAIL = 0.003
@@ -303,7 +303,7 @@ class Trial:
     same, is_exact
         As in `Multistart`.
     newton_steps
-        The most of them in a climb.
+        The most steps by Newton's method in a climb.
     """
 
     def __init__(self, whole: Problem, maxiter: int, report: Report) -> None:
@@ -338,9 +338,9 @@ class Trial:
         if end.converged or end.spike:
             points, values = zip(*steps, (end.point, end.value), strict=True)
             self._trails.append(_Trail(end, np.array(points), np.array(values)))
-        if run.sums.hessian is None or end.spike:
-            return
-        if self.problem.is_peak(run, self.whole.mean_weight):
+        # A search that stalls in the noise of its nodes is as near as they allow.
+        has_ended = end.converged or (self.problem.noise > 0 and run.sums.hessian is not None)
+        if has_ended and not end.spike and self.problem.is_peak(run, self.whole.mean_weight):
             self._peaks.append((end, -run.sums.hessian))
 
     def _stop_near_peak(self, x: Floats, value: float) -> None:
@@ -376,8 +376,13 @@ class Trial:
     def _leg(
         self, problem: Problem, x: Floats, maxiter: int, gain: float, steps: list[_Point]
     ) -> Run:
-        """Climb from x until less than ``gain`` is left, adding to ``steps``; or else arrive."""
-        search, values = problem.search(report=self.report, rough=True), [-np.inf]
+        """Run one search of a climb, until less than ``gain`` is left, and add to its ``steps``.
+
+        Raises `_ArrivedError` as soon as the search is bound for a known end.
+        """
+        search = problem.search(report=self.report, rough=True)
+        # The value at each point that is tried.
+        values = [-np.inf]
 
         def objective(x: Floats, order: int) -> Sums:
             if problem.tastes.is_simulated:
