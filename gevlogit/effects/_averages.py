@@ -23,8 +23,9 @@ from gevlogit.effects._changes import Change
 from gevlogit.effects._directions import Directions, JetBlock, splitting_pays
 from gevlogit.effects._jacobian import MOST_PAIRED_SLOTS, Jacobian, Probabilities, logit_step
 from gevlogit.effects._sample import MovedCases, by_label
+from gevlogit.prediction._design_columns import DesignColumns, of_cases
 from gevlogit.prediction._mixture import index_change, mixture_varies, normalised
-from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
+from gevlogit.prediction._scenario import Scenario
 
 #: The numbers that a block's jets hold for each utility and each dense direction.
 _DENSE_CELLS = 2

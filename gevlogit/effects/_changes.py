@@ -19,7 +19,7 @@ from gevlogit._types import Bools, ColumnName, Floats
 from gevlogit.data._formula._factor import Factor
 from gevlogit.effects._jumps import jumps_in
 from gevlogit.effects._variables import OfferedRows, base_level, partners
-from gevlogit.prediction._scenario import DesignColumns
+from gevlogit.prediction._design_columns import DesignColumns
 
 #: Why a change has no value on some rows, as a finding that is yet to warn, and those rows.
 Undefined = tuple[Finding, Bools]

@@ -16,8 +16,9 @@ import numpy as np
 from gevlogit._jets import jet_of
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.effects._split_jets import Columns, Shared, SplitJet
+from gevlogit.prediction._design_columns import DesignColumns
 from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
-from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
+from gevlogit.prediction._scenario import Scenario
 from gevlogit.specification._design import Design
 from gevlogit.specification._tastes import Points
 from gevlogit.specification._utility import utility_at
@@ -193,7 +194,7 @@ class JetBlock:
     @cached_property
     def columns(self) -> DesignColumns:
         """The cases' own design, laid out so that it is quick to copy."""
-        views = of_cases(self.scenario.columns, self.cases)
+        views = self.scenario.columns_of(self.cases)
         return {k: np.ascontiguousarray(values) for k, values in views.items()}
 
     def design_with(self, changed: DesignColumns) -> Design:

@@ -30,7 +30,7 @@ from gevlogit._jets import exp, from_log_slopes, jet_of, over, times
 from gevlogit._types import Floats, Ints
 from gevlogit.effects._directions import FIXED, JetBlock
 from gevlogit.effects._split_jets import Columns, Piece, Shared, SplitJet, Summation, sum_over_rows
-from gevlogit.prediction._scenario import DesignColumns
+from gevlogit.prediction._design_columns import DesignColumns
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import soft_maximum
 from gevlogit.shocks._nest_pass import NestPass, Tangent

@@ -41,6 +41,7 @@ from gevlogit.estimation._fit import Fit
 from gevlogit.inference._caveats import scales_above_parent
 from gevlogit.inference._delta import delta_method, error_notes
 from gevlogit.prediction._column_response import check_used
+from gevlogit.prediction._design_columns import check_columns
 from gevlogit.prediction._population import population_of
 
 #: The part of the overall scale below which a nest's scale makes derivatives erratic.
@@ -289,7 +290,7 @@ class _Moves:
         n_copies = _COPIES * (schema.n_columns if typical else len(moving))
 
         def held_at(sample: EffectSample) -> EffectSample:
-            sample.scenario.check_room("The changes in the design", n_copies)
+            check_columns("The changes in the design", sample.scenario.sample, n_copies)
             return sample.held_at(variables, held)
 
         samples = samples.then(held_at)

@@ -21,8 +21,9 @@ from gevlogit._findings import Finding
 from gevlogit._types import Bools, ColumnName, Floats, Ints
 from gevlogit.effects._changes import Change, at_jumps, at_placeholders, check_finite_design
 from gevlogit.effects._variables import OfferedRows, Variables
+from gevlogit.prediction._design_columns import DesignColumns
 from gevlogit.prediction._population import Population
-from gevlogit.prediction._scenario import DesignColumns, Scenario
+from gevlogit.prediction._scenario import Scenario
 from gevlogit.prediction._weights import total_weight
 
 

@@ -28,7 +28,8 @@ from gevlogit.effects._changes import Change, check_finite_design
 from gevlogit.effects._sample import EffectSample, MovedCases
 from gevlogit.effects._variables import movable_columns
 from gevlogit.estimation._fit import Fit
-from gevlogit.prediction._scenario import DesignColumns, Scenario
+from gevlogit.prediction._design_columns import DesignColumns
+from gevlogit.prediction._scenario import Scenario
 
 #: The values of ``at`` that ask for a typical case.
 TYPICAL = ("mean", "median", "zero")

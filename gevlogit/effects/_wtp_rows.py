@@ -33,7 +33,7 @@ from gevlogit.effects._changes import (
 from gevlogit.effects._variables import OfferedRows
 from gevlogit.effects._wtp_ratios import MarginalUtility, Ratio
 from gevlogit.estimation._fit import Fit
-from gevlogit.prediction._scenario import DesignColumns
+from gevlogit.prediction._design_columns import DesignColumns
 
 
 @dataclass

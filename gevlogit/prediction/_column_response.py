@@ -29,7 +29,8 @@ from gevlogit.data._formula._part import Part
 from gevlogit.data._labels import AlternativeSet
 from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable
-from gevlogit.prediction._scenario import DesignColumns, Scenario
+from gevlogit.prediction._design_columns import DesignColumns
+from gevlogit.prediction._scenario import Scenario
 
 #: A numerical slope's first step and its shortest, as parts of the column's range.
 _FIRST_STEP = 2.0**-15

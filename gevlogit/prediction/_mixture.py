@@ -17,7 +17,8 @@ from scipy import special
 
 from gevlogit._types import Floats, Ints
 from gevlogit.estimation._likelihood._mixture import log_total
-from gevlogit.prediction._scenario import DesignColumns, Scenario
+from gevlogit.prediction._design_columns import DesignColumns
+from gevlogit.prediction._scenario import Scenario
 
 #: The least probability of a point in a mean, so that 0 × −∞ does not make NaN of a utility.
 _LEAST_PROBABILITY = 1e-300

@@ -27,6 +27,9 @@ from gevlogit.data._slots import by_alternative
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._posterior import KnownChoosers
+from gevlogit.prediction._design_columns import DesignColumns as DesignColumns
+from gevlogit.prediction._design_columns import SampleColumns
+from gevlogit.prediction._design_columns import of_cases as of_cases
 from gevlogit.prediction._weights import chooser_counts
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._nest_graph import NestParameters
@@ -36,12 +39,10 @@ from gevlogit.specification._utility import Utility, utility_at
 
 #: Numbers in the arrays of one run of cases, so that the work on them stays in the cache.
 _BLOCK_CELLS = 400_000
+#: The design is read only once or twice, so this many of its numbers count as one of those.
+_COLUMNS_A_CELL = 4
 #: The largest |z'γ| of a case's scale exp(z'γ). Its square is then still a finite float.
 _WIDEST_LOG_SCALE = 300
-
-#: Some of the design's columns by their number, each (slot, case), or (1, case) for a chooser's.
-#: Their derivatives in the parameters inside them go along, under `Schema.column_key`.
-DesignColumns = dict[int, Floats]
 
 
 class Scenario:
@@ -81,7 +82,9 @@ class Scenario:
         #: The common draws, as (dimension, 1, point), and their log weights within each class.
         self.draws, self.log_weights = self.tastes.common_rule(full)
         self.history = None if model.history is None else KnownChoosers(model, model.history, full)
-        self._columns: DesignColumns | None = None
+        self._own_columns = SampleColumns(self.schema, sample)
+        #: A design that takes the place of the sample's own.
+        self._other_columns: DesignColumns | None = None
 
     @property
     def n_draws(self) -> int:
@@ -90,7 +93,7 @@ class Scenario:
     def at(self, full: Floats) -> Scenario:
         """Return the same table with the same draws, at a full vector nearby."""
         # What does not depend on the parameters is made now, so that all the copies share it.
-        _ = self.columns, self._has_several_nests
+        _ = self._has_several_nests
         if self.history is not None:
             _ = self.known
         moved = copy.copy(self)
@@ -99,13 +102,14 @@ class Scenario:
         nonlinear = self.model.parameters.blocks.nonlinear
         if nonlinear and (full[nonlinear] != self.full[nonlinear]).any():
             moved.schema = self.schema.at(full[nonlinear])
-            moved._columns = None  # noqa: SLF001 (a copy of this one)
+            columns = SampleColumns(moved.schema, self.sample)
+            moved._own_columns, moved._other_columns = columns, None  # noqa: SLF001 (a copy)
         return moved
 
     def with_columns(self, columns: DesignColumns) -> Scenario:
         """Return the same cases with another design."""
         changed = copy.copy(self)
-        changed._columns = columns  # noqa: SLF001 (a copy of this one)
+        changed._other_columns = columns  # noqa: SLF001 (a copy of this one)
         return changed
 
     def blocks(self, cost: int = 1, least: int = 1) -> Iterator[Ints]:
@@ -113,7 +117,8 @@ class Scenario:
 
         A run has at least ``least`` cases times draws, which is the length of its inner loops.
         """
-        size = max(_BLOCK_CELLS // (self.n_slots * self.n_draws * cost), least // self.n_draws, 1)
+        per_slot = max(self.n_draws * cost, self.schema.n_generic // _COLUMNS_A_CELL)
+        size = max(_BLOCK_CELLS // (self.n_slots * per_slot), least // self.n_draws, 1)
         for start in range(0, self.n_cases, size):
             yield np.arange(start, min(start + size, self.n_cases))
 
@@ -240,44 +245,13 @@ class Scenario:
     @property
     def columns(self) -> DesignColumns:
         """The whole design, for all the cases."""
-        if self._columns is None:
-            sample, schema = self.sample, self.schema
-            self.check_room("The design", self._n_computed_columns())
-            self._columns = {
-                schema.column_key(first + k, name): x[None] if part.by_case else self._on_slots(x)
-                for first, part in schema.numbered_parts()
-                for k, name, x in sample.design_with_slopes(part)
-            }
-            if schema.roles.offsets():
-                self._columns[schema.n_generic - 1] = sample.offset()
-        return self._columns
+        return self._own_columns.whole if self._other_columns is None else self._other_columns
 
-    def _n_computed_columns(self) -> int:
-        """Count the design's columns by slot that are no mere views of the table's."""
-        parts = [part for part in self.schema.parts if not part.by_case]
-        by_column = [part.factors_in(k) for part in parts for k in range(len(part.columns))]
-        if self._rows is not None:
-            return len(by_column)
-        plain = [f for f, *others in filter(None, by_column) if not others and f.is_column]
-        return len(by_column) - sum(factor.levels is None for factor in plain)
-
-    def check_room(self, what: str, n_columns: int) -> None:
-        """Refuse to make so many columns by slot and case, if memory cannot hold them."""
-        remedy = "Pass some of the cases at a time, or the table as a Dask DataFrame."
-        if self.partition is not None:
-            remedy = "Use smaller partitions."
-        check_cells(f"{what} for this answer", (self.n_cases, self.n_slots, n_columns), remedy)
-
-    @cached_property
-    def _rows(self) -> Ints | None:
-        """Each slot's row as (case, slot); None if the table's rows are already laid out so."""
-        rows = self.sample.grid.T
-        in_order = rows.size == len(self.sample.rows) and (np.diff(rows.ravel()) == 1).all()
-        return None if in_order else np.ascontiguousarray(rows, dtype=np.intp)
-
-    def _on_slots(self, by_row: Floats) -> Floats:
-        """Arrange a value for each row as (slot, case)."""
-        return (by_row.reshape(self.offered.shape) if self._rows is None else by_row[self._rows]).T
+    def columns_of(self, cases: Ints) -> DesignColumns:
+        """Return the whole design of some cases, which never needs that of all."""
+        if self._other_columns is None:
+            return self._own_columns.of(cases)
+        return of_cases(self._other_columns, cases)
 
     def chooser_variables(self, keys: range, cases: Ints, columns: DesignColumns) -> Floats:
         """Pick some ``columns``, given for these cases, as (variable, case); 0 if not given."""
@@ -292,7 +266,8 @@ class Scenario:
 
     def observed_variables(self, keys: range, cases: Ints) -> Floats:
         """Pick some of the scenario's own chooser variables, as (variable, case)."""
-        columns = of_cases({key: self.columns[key] for key in keys}, cases)
+        kept = self._other_columns or self._own_columns.always_kept
+        columns = of_cases({key: kept[key] for key in keys}, cases)
         return self.chooser_variables(keys, cases, columns)
 
     def change(self, cases: Ints, columns: DesignColumns) -> Design:
@@ -352,7 +327,7 @@ class Scenario:
 
     def design(self, cases: Ints, columns: DesignColumns | None = None) -> Design:
         """Make the design of some cases, from ``columns`` given for them, or else their own."""
-        design = self.change(cases, of_cases(self.columns, cases) if columns is None else columns)
+        design = self.change(cases, self.columns_of(cases) if columns is None else columns)
         absent = ~self.offered[cases].T
         design.absent = absent if absent.any() else None
         if self.schema.added:
@@ -424,13 +399,6 @@ class Scenario:
         tops = nesting.top_nests(self.sample.slot_groups)[self.offered.argmax(axis=1)]
         scales = values[[nest.scale for nest in nesting.nests]]
         return (values.max() - scales[tops]) * np.euler_gamma
-
-
-def of_cases(columns: DesignColumns, cases: Ints) -> DesignColumns:
-    """Cut columns down to some cases: as views, if the cases are consecutive."""
-    consecutive = len(cases) > 1 and (cases[1:] - cases[:-1] == 1).all()
-    some = slice(cases[0], cases[-1] + 1) if consecutive else cases
-    return {key: values[:, some] for key, values in columns.items()}
 
 
 def refuse_nests_together(cases: pd.Index, has_several_nests: Bools) -> None:

@@ -12,8 +12,10 @@ from scipy import stats
 from statsmodels.tools.sm_exceptions import ValueWarning
 
 import gevlogit as gl
+from tests.effects.support import ragged
 from tests.partitions import assert_same_answer, computed
-from tests.support import LABELS, LONG, build, clean_fit, clean_table, grid
+from tests.support import LABELS, LONG, build, clean_fit, clean_table, grid, recorded
+from tests.switches import switched
 
 
 def test_simulated_choices_follow_the_probabilities(kind, table):
@@ -91,3 +93,19 @@ def test_simulated_labels_keep_their_type(table, hold):
     with dask.config.set({"dataframe.convert-string": False}):
         held = hold(table)
     assert set(computed(fit.simulate(held, seed=0))) == set(days.values())
+
+
+def test_a_design_too_large_to_keep_is_made_for_each_run_of_cases():
+    data, formula = ragged(), "choice ~ np.log(price):z + C(kind) + bs(x, df=4) | z | w"
+    with recorded():
+        fit = build("MNLogit", data, formula, offset="sale").fit()
+    expected = fit.predict(), fit.shares().bse
+    # Room for the table of probabilities, but not for the design.
+    with switched(memory_limit=lambda: 16 * expected[0].size):
+        np.testing.assert_allclose(fit.predict(), expected[0], rtol=1e-12)
+        np.testing.assert_allclose(fit.shares().bse, expected[1], rtol=1e-12)
+        with pytest.raises(gl.DataError, match="log"):
+            fit.predict(data.assign(price=-1.0))
+        with pytest.raises(gl.DataError, match="some of the cases at a time"):
+            fit.get_margeff()
+        assert fit.get_margeff(data=data.query("case < 3")).bse.notna().any(axis=None)
