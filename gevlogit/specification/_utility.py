@@ -371,10 +371,7 @@ class _NonlinearUtility:
                 # In λ and a coefficient, it is the gradient of the slope's utility. The slope's
                 # design may hold only some of the columns.
                 of_slope, entries = self._slope_utilities[entry].gradient(wanted)
-                if np.array_equal(entries, linear_entries):
-                    places = np.arange(len(entries))
-                else:
-                    places = np.searchsorted(linear_entries, entries)
+                places = np.searchsorted(linear_entries, entries)
                 half[row[entry], places] = of_slope.total(weights)
         for (i, j), second_slope in design.second_slopes.items():
             total = (self._utility_of(second_slope).values * weights).sum()

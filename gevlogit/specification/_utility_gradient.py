@@ -80,24 +80,26 @@ class UtilityGradient(ABC):
         The weights are those of these slots only.
         """
 
-    @abstractmethod
+    # The rest serve only the likelihood at a single point of the tastes.
+
     def sum_over_cases(self, weights: Floats) -> Floats:
         """Return Σ_i w x, as (set, slot, size), for sets of weights (set, slot, case)."""
+        raise NotImplementedError
 
     def total(self, weights: Floats) -> Floats:
         """Return Σ_ij w x."""
         return self.sum_over_cases(weights[None])[0].sum(axis=0)
 
-    @abstractmethod
     def gram(self, weights: Floats) -> Floats:
         """Return Σ_ij w x x′."""
+        raise NotImplementedError
 
-    @abstractmethod
     def at(self, slot: Ints, case: Ints) -> Floats:
         """Return x at some pairs of a slot and a case, as (size, pair)."""
+        raise NotImplementedError
 
     def second_derivatives(self, weights: Floats) -> Floats | float:
-        """Return Σ_ij w ∇²u, but for any part in two of the tastes' own parameters."""
+        """Return Σ_ij w ∇²u."""
         return 0.0
 
 
@@ -182,8 +184,8 @@ class LinearGradient(UtilityGradient):
 class FactoredGradient(UtilityGradient):
     """The gradient at several points of the tastes, where each (case, point) counts as a case.
 
-    Its row t is ``columns[t, slot, case] · factors[factor_of[t], case, point]``. Sums run over the
-    points first, so that the columns are never repeated for each.
+    Its row t is ``columns[t, slot, case] · factors[factor_of[t], case, point]``, so the columns
+    are never repeated for each point.
     """
 
     def __init__(self, columns: Floats, factors: Floats, factor_of: Ints) -> None:
@@ -200,35 +202,6 @@ class FactoredGradient(UtilityGradient):
         for row, factor in zip(by_case.swapaxes(0, 1), self.factor_of, strict=True):
             row *= self.factors[factor]
 
-    def sum_over_cases(self, weights: Floats) -> Floats:
-        n_sets, n_slots, length = weights.shape
-        by_case = self._by_case(weights.reshape(n_sets * n_slots, length))
-        by_factor = by_case @ self.factors.transpose(1, 2, 0)
-        by_row = by_factor[:, :, self.factor_of].reshape(len(by_case), n_sets, n_slots, self.size)
-        return np.einsum("tji,imjt->mjt", self.columns, by_row)
-
-    def gram(self, weights: Floats) -> Floats:
-        """Sum w times each pair of factors over the points, and only then meet the columns."""
-        gram, by_case = np.empty((self.size, self.size)), self._by_case(weights)
-        for number, factor in enumerate(self.factors):
-            # The rows that have this factor, against those that have it or a later one.
-            these = np.flatnonzero(self.factor_of == number)
-            later = np.flatnonzero(self.factor_of >= number)
-            summed = by_case @ _scratch.product(self.factors[number:], factor).transpose(1, 2, 0)
-            weighted = self.columns[later] * summed.T[self.factor_of[later] - number]
-            cross = np.tensordot(self.columns[these], weighted, axes=((1, 2), (1, 2)))
-            gram[np.ix_(these, later)], gram[np.ix_(later, these)] = cross, cross.T
-        return gram
-
-    def at(self, slot: Ints, case: Ints) -> Floats:
-        """Return x at pairs that come in runs, each of one slot and one case at all the points."""
-        _, n_cases, n_points = self.factors.shape
-        cases = case[::n_points] // n_points
-        factors = self.factors if len(cases) == n_cases else self.factors[:, cases]
-        x = _scratch.take(factors, self.factor_of, 0)
-        x *= self.columns[:, slot[::n_points], cases][:, :, None]
-        return x.reshape(self.size, len(case))
-
 
 class JoinedGradient(UtilityGradient):
     """Another gradient, followed by ``columns`` that are written out, as (row, slot, case).
@@ -244,6 +217,10 @@ class JoinedGradient(UtilityGradient):
     ) -> None:
         self._first, self._columns, self._second = first, columns, second
         self.size = first.size + len(columns)
+
+    @property
+    def slot_of_row(self) -> Ints:
+        return np.append(self._first.slot_of_row, np.full(len(self._columns), -1))
 
     def sum_over_slots(self, slots: slice | Ints, weights: Floats, out: Floats) -> None:
         k = self._first.size
