@@ -33,8 +33,12 @@ from gevlogit.estimation._likelihood._stacks import DesignStacker, Stack, Stacke
 
 #: Numbers in the working arrays of a tile, which is some observations at some of their nodes.
 TILE_CELLS = 250_000
-#: Under nests, a pass holds this many numbers for each row: its share, the share's log, and μ.
+#: A row counts as so many numbers under nests, which keep its utility beside its share.
 _NESTED_CELLS = 2
+#: Each nest is a step in Python, so a tile is larger by one more time for every so many nests.
+_NESTS_A_TILE = 8
+#: But it is at most this many times as large.
+_MOST_ENLARGED = 4
 
 
 def runs_of(cells: Ints) -> list[Ints]:
@@ -75,7 +79,7 @@ class Observations:
 
     @property
     def cells(self) -> Ints:
-        """About how many numbers each observation needs at each node."""
+        """How many of a tile's numbers each observation counts as, at each node."""
         _, n_curved, n_rows, _, n_levels = self.design.term_slopes.shape
         per_choice = n_rows * (n_curved + (1 if self.tree is None else _NESTED_CELLS))
         size = 1 + self.n_derivatives
@@ -83,9 +87,11 @@ class Observations:
             cells = self.lengths * per_choice + 2 * n_levels
         else:
             cells = (self.lengths * (per_choice + size) + 3 * n_levels * size) // 4
-        if self.leaders is None or self.leader is None:
-            return cells
-        return cells + size // 2 + (self.leaders.cells // np.bincount(self.leader))[self.leader]
+        if self.leaders is not None and self.leader is not None:
+            of_leaders = self.leaders.cells // np.bincount(self.leader)
+            return cells + size // 2 + of_leaders[self.leader]
+        n_nests = 1 if self.tree is None else self.tree.n_nests
+        return cells // min(1 + n_nests // _NESTS_A_TILE, _MOST_ENLARGED)
 
     def take(self, some: Ints) -> Observations:
         """Return some of them, in ascending order, without the padding that others needed."""
@@ -172,8 +178,8 @@ class Conditional:
         if indices.transformed:
             self._levels = np.concatenate([nodes.factors[:1], nodes.values])
             if indices.scale is not None:
-                self._levels[1:] *= self._scale
-                self._levels[1 + indices.scale] = self._scale
+                self._levels[1:] *= nodes.values[indices.scale]
+                self._levels[1 + indices.scale] = nodes.values[indices.scale]
 
         self._kernel = self._make_kernel(partial(at_levels, self._design.terms, self._levels))
         self.log_p = self._kernel.log_p
@@ -221,6 +227,7 @@ class Conditional:
         return self._gradient()
 
     def _gradient(self) -> Floats:
+        """Compute `gradient`."""
         n_scales = self._observations.n_scales
         gradient = self._x.summed(self._kernel.in_utilities, n_spare=n_scales)
         if n_scales:

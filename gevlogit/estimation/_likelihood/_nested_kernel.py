@@ -74,12 +74,17 @@ class Branch:
 
         return branch(len(nests.graph.nests) - 1, 0)
 
-    @property
+    @cached_property
+    def n_nests(self) -> int:
+        """The number of nests below it, and itself."""
+        return 1 + sum(child.n_nests for child in self.children)
+
+    @cached_property
     def rows(self) -> slice:
         """All the rows below it."""
         return slice(self.bounds[0], self.bounds[-1])
 
-    @property
+    @cached_property
     def own_rows(self) -> slice:
         """The rows that are its members."""
         return slice(self.bounds[len(self.children)], self.bounds[-1])
@@ -114,9 +119,14 @@ class _Gradient(NamedTuple):
 
 
 class _Nest:
-    """A branch at the nodes. Making it is the pass up the tree. See `NestedKernel` for the rest."""
+    """A branch at the nodes. Making it is the pass up the tree, on `NestedKernel`'s arguments.
 
-    #: F for the choices that pass through it, as (choice or 1, node or 1); and λ.
+    The derivatives may be asked for only after `pass_down`.
+    """
+
+    #: I.
+    log_sum: Floats
+    #: From `pass_down`: F at the nodes of the choices that pass through it; and λ.
     flow: Floats | float
     in_value: Floats
 
@@ -135,7 +145,7 @@ class _Nest:
             padding = np.logical_and.reduceat(padding[: branch.bounds[-1]], branch.bounds[:-1])
             self._y[: len(self.children)][padding[: len(self.children)]] = _PADDING
 
-        #: q, and I. The latter is measured from whatever was taken off y, but ``log_sum`` is not.
+        #: q. In ``_log_totals``, I is less whatever had to be taken off y.
         self.shares = _scratch.empty(*self._y.shape)
         totals, best = self._totals(padding), None
         if not (totals.min() > 1 / _SAFE_RANGE and totals.max() < _SAFE_RANGE):
@@ -184,12 +194,12 @@ class _Nest:
         _flat(laid_out)[self.choices] = values
         return laid_out
 
-    def pass_down(self, from_above: Floats | None, in_rows: Floats, counts: Bools | None) -> None:
+    def pass_down(self, from_above: Floats | None, in_rows: Floats, matters: Floats | None) -> None:
         """Find λ here and below, given this nest's μ in its parent. Write the rows' μ.
 
-        ``counts`` marks the choices that count, at each node; None if all do.
+        ``matters`` is 1 where a choice matters at a node, and else 0; or None if all do.
         """
-        self.flow = 1.0 if counts is None else _flat(counts)[self.choices].astype(float)
+        self.flow = 1.0 if matters is None else _flat(matters)[self.choices]
         step, n_children = self.flow / self.branch.scale, len(self.children)
         self.in_value = self._at_choices(-step)
         if from_above is not None:
@@ -202,7 +212,7 @@ class _Nest:
         if self.children:
             own_rows[:] = in_members[n_children:]
         for child, in_child in zip(self.children, in_members, strict=False):
-            child.pass_down(in_child, in_rows, counts)
+            child.pass_down(in_child, in_rows, matters)
 
     @cached_property
     def _entropy(self) -> Floats:
@@ -224,7 +234,7 @@ class _Nest:
     @cached_property
     def on_squares(self) -> Floats:
         """λ/σ, which is ω_e over q_e."""
-        return _scratch.product(self.in_value, 1 / self.branch.scale)
+        return self.in_value * (1 / self.branch.scale)
 
     def _sum_of_members(self, weights: Floats, on_own_scale: Floats | None) -> _Gradient:
         """Return Σ weights_e z_e + ``on_own_scale`` ∇σ."""
@@ -289,10 +299,12 @@ class NestedKernel:
     def in_utilities(self) -> Floats:
         """μ, from the pass down the tree, which all other derivatives follow."""
         # A certain choice adds nothing, but with a large variable its terms would swamp the rest.
-        counts = self._by_choice <= _CERTAIN
-        all_count = np.count_nonzero(counts) == np.count_nonzero(self._chosen >= 0) * self._shape[3]
+        matters = self._by_choice <= _CERTAIN
+        all_matter = (
+            np.count_nonzero(matters) == np.count_nonzero(self._chosen >= 0) * self._shape[3]
+        )
         in_rows = _scratch.empty(*self._shape)
-        self._nests[-1].pass_down(None, in_rows, None if all_count else counts)
+        self._nests[-1].pass_down(None, in_rows, None if all_matter else matters.astype(float))
         return in_rows
 
     @cached_property
@@ -311,7 +323,7 @@ class NestedKernel:
 
     def add_squares(self, x: UtilitySlopes, hessian: NodeHessian) -> None:
         # A nest's g is also the z of a member of its parent, so its square has two weights.
-        factors = {nest: _scratch.product(nest.on_squares, -1.0) for nest in self._nests}
+        factors = {nest: -nest.on_squares for nest in self._nests}
         for nest in self._nests:
             for child, share in zip(nest.children, nest.shares, strict=False):
                 factors[child] += _scratch.product(share, nest.on_squares)
