@@ -19,7 +19,7 @@ from gevlogit._types import Bools, ColumnName, Floats
 from gevlogit.data._formula._factor import Factor
 from gevlogit.effects._jumps import jumps_in
 from gevlogit.effects._variables import OfferedRows, base_level, partners
-from gevlogit.prediction._scenario import DesignColumns
+from gevlogit.prediction._design_columns import DesignColumns
 
 #: Why a change has no value on some rows, as a finding that is yet to warn, and those rows.
 Undefined = tuple[Finding, Bools]
@@ -128,7 +128,8 @@ def _changes_of_level(
 def _between(low: DesignColumns, high: DesignColumns, as_step: bool) -> tuple[DesignColumns, ...]:
     """Make the `Change.designs` of a move between two levels. A gap of zero is left out."""
     if as_step:
-        return low, high
+        # Most of a factor's columns are alike at both ends, and need no memory of their own.
+        return low, {k: low[k] if np.array_equal(low[k], high[k]) else high[k] for k in high}
     gaps = ((k, high[k] - low[k]) for k in high)
     return ({k: gap for k, gap in gaps if gap.any()},)
 
