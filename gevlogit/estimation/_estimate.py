@@ -118,7 +118,7 @@ def _search(
     Its correlated coefficients may be in another order than the model's.
     """
     parameters = model.parameters.with_limits(options.bounds, options.rum)
-    source = model.data_at_hand.source(options.threads or model.problem.likelihood.threads)
+    source = model.data_at_hand.source(options.threads or 1)
     problem = for_the_search(replace(model.problem, parameters=parameters, source=source))
     start = None
     if options.start_params is not None:
@@ -167,7 +167,9 @@ def _in_declared_order(
     jacobian = np.linalg.solve(searched.coordinates.jacobian(run.x).T, jacobian.T).T
     covariance = replace(covariance, cov_factor=jacobian @ covariance.cov_factor)
     if covariance.information_factor is not None:
-        covariance.information_factor = jacobian @ covariance.information_factor
+        covariance = replace(
+            covariance, information_factor=jacobian @ covariance.information_factor
+        )
     return declared, solution, covariance
 
 

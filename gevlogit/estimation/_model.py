@@ -300,7 +300,7 @@ def _unmeasured_problem(model: Model, centring: Centring) -> Problem:
     likelihood, counts = model.likelihood(centring.centres), model.counts
     return Problem(
         likelihood=likelihood,
-        source=model.data_at_hand.source(likelihood.threads),
+        source=model.data_at_hand.source(1),
         counts=counts,
         parameters=model.parameters,
         centring=centring,

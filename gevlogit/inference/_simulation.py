@@ -12,7 +12,7 @@ from gevlogit._progress import Progress
 from gevlogit.estimation._accuracy import with_other_nodes
 from gevlogit.estimation._fit import Fit
 from gevlogit.estimation._posterior import Posteriors
-from gevlogit.estimation._search._diagnosis import diagnose_at
+from gevlogit.estimation._search._singular import as_searched
 from gevlogit.inference._caveats import warn_if_unsound
 from gevlogit.specification._naming import parameter_index
 
@@ -42,9 +42,7 @@ def simulation_error(fit: Fit, replications: int, progress: bool | None) -> pd.S
     if not fit.model.tastes.is_simulated:
         raise ValueError("This fit has no random coefficients, so nothing in it is simulated.")
     problem = fit.problem
-    x = problem.coordinates.from_full(fit.full)
-    factor = diagnose_at(problem, x).cov_factor
-    to_params = problem.coordinates.jacobian(x) @ factor
+    problem, x, factor, to_params = as_searched(problem, problem.coordinates.from_full(fit.full))
     # The log-likelihood that is reported may have taken more nodes than the estimates did.
     of_loglike = fit.model.problem
     loglike_x = of_loglike.coordinates.from_full(fit.full)

@@ -106,15 +106,6 @@ class Likelihood:
         blocks = self.utility.blocks
         return not (blocks.nonlinear or blocks.case_scale) and len(self.nesting.nests) == 1
 
-    @property
-    def threads(self) -> int | None:
-        """How many threads a pass takes by default; None for one a core.
-
-        Only a simulation without the logit's kernel has steps so long that threads do not wait for
-        each other.
-        """
-        return None if self.tastes.is_simulated and not self.is_linear_logit else 1
-
     def unmixed(self) -> Likelihood:
         """Make the likelihood, on the same vector, in which all choosers have the same tastes."""
         return Likelihood(Tastes(self.tastes.n_coefficients), self.nesting, self.utility)

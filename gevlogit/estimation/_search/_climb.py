@@ -32,6 +32,8 @@ from gevlogit.estimation._search._trust_region import (
 _BHHH_STEPS = 5
 #: The scores' outer product is near the information only with this many choosers a parameter.
 _CHOOSERS_FOR_BHHH = 10
+#: BFGS hands over within this share of the precision, so that a second Hessian is seldom needed.
+_HANDOVER = 0.4
 #: The most steps on a pilot problem.
 _PILOT_STEPS = 30
 #: A simulated pilot ends once it can gain only this much for each parameter, which is to say that
@@ -132,7 +134,10 @@ def quasi_newton(
     if problem.tastes.is_simulated:
         # Near such a maximum, the curvature in a small spread may have the wrong sign by chance.
         information = _definite(information, problem.metric(x))
-    search = replace(_closing_search(problem, report), precision=np.inf)
+    search = _closing_search(problem, report)
+    if not problem.tastes.is_simulated:
+        search.near_enough = _HANDOVER * search.precision
+    search.precision = np.inf
     search.objective = with_bfgs(problem.objective, information)
     run = search.run(x, maxiter, must_stop)
     if not run.is_mirrored or run.sums.hessian is None or must_stop(run.x):
@@ -268,9 +273,9 @@ def climb_pivoting(
     Returns the problem in its last order, and the run; or None if there is nothing to reorder.
     """
     whole = Factor.of(problem)
-    if whole is None or not maxiter:
+    if whole is None or not whole.is_large or not maxiter:
         return problem, None
-    cheaper = _pilot_problem(problem, may_drop_cases=start is None) or problem
+    cheaper = _pilot_problem(problem, may_drop_cases=False) or problem
     if start is None:
         x = _pilot_start(cheaper, maxiter, report)
     else:

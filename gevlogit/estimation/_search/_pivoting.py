@@ -22,6 +22,8 @@ from gevlogit.estimation._likelihood._simulated import SimulatedLikelihood
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.specification._random_tastes import RandomTastes
 
+#: With fewer random coefficients than this, enough nodes and enough steps come cheap in any order.
+_MANY = 5
 #: An order is poor if, given the coefficients before it, one's sd is this many times less than a
 #: later one's.
 _POOR_RATIO = 1.5
@@ -52,6 +54,11 @@ class Factor:
             return None
         place_of = {entry: place for place, entry in enumerate(free.tolist())}
         return cls(problem, order, np.array([place_of[entry] for entry in entries]))
+
+    @property
+    def is_large(self) -> bool:
+        """Whether its model has so many random coefficients that the search reorders it."""
+        return self.problem.tastes.n_random >= _MANY
 
     def matrix(self, x: Floats) -> Floats:
         """Gather the factor from the last axis of x, as (..., row, column)."""

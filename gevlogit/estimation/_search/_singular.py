@@ -17,7 +17,7 @@ import numpy as np
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.estimation._likelihood import Sums
-from gevlogit.estimation._search._diagnosis import Diagnosis
+from gevlogit.estimation._search._diagnosis import Diagnosis, diagnose
 from gevlogit.estimation._search._pivoting import Factor
 from gevlogit.estimation._search._problem import Problem
 from gevlogit.estimation._search._trust_region import Objective, Run
@@ -26,8 +26,6 @@ from gevlogit.estimation._search._trust_region import Objective, Run
 _ZERO = 0.1
 #: They are weak if they are within this many.
 _WEAK = 1.0
-#: That is so only among this many random coefficients. With fewer, enough nodes come cheap.
-_MANY = 5
 #: A column that moves utility by this many scales for each standard error allowed is neither.
 _LARGEST_MOVE = 0.5
 #: Columns are held only once moving them would gain no more than the nodes' error seems to offer.
@@ -85,13 +83,9 @@ def _last_columns(
     return None
 
 
-def _has_many(problem: Problem) -> bool:
-    return problem.tastes.n_random >= _MANY
-
-
 def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
     """Return an objective in which weak columns have no slope, and no tie to other parameters."""
-    if not _has_many(problem) or (factor := Factor.of(problem)) is None:
+    if (factor := Factor.of(problem)) is None or not factor.is_large:
         return objective
 
     held_from = np.inf
@@ -135,7 +129,7 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
         x, rank = x.copy(), zero.first
         x[zero.places] = 0.0
     n_firm = rank
-    if _has_many(problem) and (weak := _last_columns(factor, run.x, run.sums, _WEAK)) is not None:
+    if factor.is_large and (weak := _last_columns(factor, run.x, run.sums, _WEAK)) is not None:
         n_firm = min(weak.first, rank)
     jacobian = factor.jacobian_for(declared, x, rank)
     jacobian[declared.places_from(n_firm)] = jacobian[:, factor.places_from(n_firm)] = 0.0
@@ -160,3 +154,23 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
         diagnosis, binding=binding, diverging=diverging, flat=flat, cov_factor=cov_factor
     )
     return Declared(declared.problem, factor.point_for(declared, x), diagnosis, jacobian, is_held)
+
+
+def as_searched(problem: Problem, x: Floats) -> tuple[Problem, Floats, Floats, Floats]:
+    """Take a maximum x that was reported back into an order in which a search would have left it.
+
+    Returns that problem and its x, and a factor of the inverse of the information with a row for
+    each place of that x. The last array is the same factor with a row for each declared estimate.
+    """
+    if (
+        (factor := Factor.of(problem)) is not None
+        and factor.is_large
+        and factor.is_poorly_ordered(x)
+    ):
+        factor, x = factor.pivoted(x)
+        problem = factor.problem
+    run = Run(x, holding_weak_columns(problem, problem.objective)(x, 2), 0, converged=True)
+    diagnosis = diagnose(problem, run)
+    declared = as_declared(problem, run, diagnosis)
+    of_estimates = declared.problem.coordinates.jacobian(declared.x) @ declared.diagnosis.cov_factor
+    return problem, x, diagnosis.cov_factor, of_estimates

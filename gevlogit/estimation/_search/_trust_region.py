@@ -31,6 +31,8 @@ Report = Callable[[float], None]
 
 #: So long that Newton's own step is taken from any reasonable start.
 _FIRST_RADIUS = 8.0
+#: A search ends on a forecast only where its slack in every limit is more than this.
+_CLEAR_OF_LIMITS = 0.1
 #: The gradient vanishes if its square, for one observation, is below this.
 _LEVEL = 1e-9
 #: How often a search may suit its metric to the Hessian.
@@ -231,6 +233,9 @@ class TrustRegion:
     #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
     growth: Callable[[Floats], Floats] | None = None
     first_radius: float = _FIRST_RADIUS
+    #: Newton's steps shrink by a steady factor, or faster. If that leaves less than this to go
+    #: after a step within ``precision``, the search ends there with no pass to confirm it.
+    near_enough: float = 0.0
     #: Where the model curves upwards, a `_damped_step` is taken if it gains this much.
     least_damped_gain: float = np.inf
     #: The spreads that may pass through 0. Their edges are not among the ``limits``.
@@ -261,7 +266,7 @@ class TrustRegion:
         sums, radius, iterations = self.objective(x, 2), self.first_radius, 0
         is_rejected, least_gain, n_stalls = False, np.inf, 0
         factors: Floats = np.ones(len(x))
-        n_rescalings = 0
+        n_rescalings, last_length = 0, 0.0
         while sums.hessian is not None:
             basis = orthonormal_basis(self.metric(x) * np.outer(factors, factors), self.moving)
             step = self._propose(x, sums, radius, basis, limits)
@@ -285,6 +290,15 @@ class TrustRegion:
                 continue
             if iterations >= maxiter:
                 break
+
+            is_newtons_own = step.is_newton and step.is_whole
+            is_last = is_newtons_own and step.length**2 < self.near_enough * last_length
+            if (
+                is_last
+                and step.length <= self.precision
+                and (limits.slack(x) > _CLEAR_OF_LIMITS).all()
+            ):
+                return Run(*self._take_last_step(x, sums, step), iterations + 1, True)
 
             # Values cannot judge a step within the noise. It must leave less to gain than before.
             noise = 1e-14 * abs(sums.value) + 1e-300
@@ -313,6 +327,7 @@ class TrustRegion:
                 is_damped = self.least_damped_gain < np.inf
                 radius = 3 * step.length if is_damped else max(radius, 3 * step.length)
             x, sums, iterations = step.x, trial, iterations + 1
+            last_length = step.length if is_newtons_own else 0.0
             self.report(sums.value)
             if until is not None and until(x):
                 return Run(x, sums, iterations, False, radius=radius)
