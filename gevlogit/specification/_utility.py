@@ -158,7 +158,7 @@ def utility_at(design: Design, points: Points, chooser: Ints | None = None) -> U
     if design.slopes or design.case_factors is not None:
         return _NonlinearUtility(design, points, chooser)
     if points.vary:
-        return MixedUtility(design, points, chooser)
+        return _MixedUtility(design, points, chooser)
     return _LinearUtility(design, points)
 
 
@@ -198,7 +198,7 @@ class _Term(NamedTuple):
     factor: Floats
 
 
-class MixedUtility:
+class _MixedUtility:
     """Utility at several points: a sum of a few columns, each times a level at the point.
 
     The first column is the part that all points share, and its level is their scale. The others
@@ -260,31 +260,9 @@ class MixedUtility:
                 slopes += (columns @ moves).swapaxes(1, 2)
         return slopes.reshape(len(directions), *self.values.shape)
 
-    def factored(self, directions: Floats, growth: Floats) -> tuple[Floats, Floats, Floats]:
-        """Write `along`, plus each direction's ``growth`` times utility, as a sum of terms.
-
-        Each term is the product of three arrays, which are returned: loadings (direction, term),
-        columns (term, slot, case) and factors (term, case or 1, point).
-        """
-        wanted = _moved(directions)
-        gradient, entries = self._factored_gradient(wanted, self._terms(wanted))
-        loadings, columns = directions[:, entries], gradient.columns
-        factors = gradient.factors[gradient.factor_of]
-        if growth.any():
-            loadings = np.column_stack([loadings, *[growth] * len(self._columns)])
-            columns = np.concatenate([columns, self._columns])
-            factors = np.concatenate([factors, self._levels])
-        used = columns.any(axis=(1, 2))
-        return loadings[:, used], columns[used], factors[used]
-
     def gradient(self, wanted: Bools) -> tuple[UtilityGradient, Ints]:
-        """Keep each row as a column times a factor."""
-        return self._factored_gradient(wanted, self._terms(wanted))
-
-    def _factored_gradient(
-        self, wanted: Bools, terms: list[_Term]
-    ) -> tuple[FactoredGradient, Ints]:
         """Make a row for each wanted coefficient that has no term, and then one for each term."""
+        terms = self._terms(wanted)
         term_entries = [term.entry for term in terms]
         plain = np.setdiff1d(np.flatnonzero(wanted[: len(self._points.shared)]), term_entries)
         columns = np.concatenate([self._design.expanded(plain), *(t.column[None] for t in terms)])
