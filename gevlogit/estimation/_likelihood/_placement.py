@@ -32,6 +32,10 @@ _SETTLED = 0.03
 _ROUGHLY_SETTLED = 0.2
 #: The bound is taken from few points, so a step may lower it by this much and still be right.
 _ROUGHNESS = 0.05
+#: A step that raises the bound by this much is far from the end, so the next may be twice as long.
+_LARGE_GAIN = 0.5
+#: A whole step moves the mean by at most this many of the population's standard deviations.
+_FURTHEST = 3.0
 #: One step at most doubles a standard deviation, and one match of the moments at most halves it.
 _LEAST_EIGENVALUE = 0.25
 #: A precision is scaled down to this size, beyond which rounding could make it indefinite.
@@ -203,8 +207,12 @@ def _variational(observations: Observations, indices: Indices, settled: float) -
         some = observations if len(live) == n else observations.take(live)
         bound, gradient, precision = _linearised(some, indices, trial.take(live))
         largest = np.abs(precision).max(axis=(1, 2))
-        better = (bound > bounds[live] - _ROUGHNESS) & np.isfinite(largest)
-        step_lengths[live[~(better & (bound > bounds[live] + settled))]] /= 2
+        gain = np.where(np.isfinite(largest), bound - bounds[live], -np.inf)
+        factor = np.where(gain > _LARGE_GAIN, 2.0, np.where(gain > settled, 1.0, 0.5))
+        step_lengths[live], better = (
+            np.minimum(factor * step_lengths[live], 1.0),
+            gain > -_ROUGHNESS,
+        )
         kept, excess = live[better], np.maximum(largest[better, None] / _LARGEST_PRECISION, 1.0)
         best.put(kept, trial.take(kept))
         bounds[kept], gradients[kept] = bound[better], gradient[better] / excess
@@ -216,7 +224,12 @@ def _variational(observations: Observations, indices: Indices, settled: float) -
         shrink = _inverse_of_lower(np.linalg.cholesky(np.eye(size) + change))
         step = shrink @ (length * gradients[live, :, None])
         cov_factor = best.cov_factor[live] @ shrink.swapaxes(1, 2)
-        trial.put(live, Placement(best.mean[live] + (cov_factor @ step)[:, :, 0], cov_factor))
+        # Where all the points predict some choice with certainty, it adds slope and no curvature.
+        move = (cov_factor @ step)[:, :, 0]
+        move /= np.maximum(
+            np.linalg.norm(move, axis=1, keepdims=True) / (_FURTHEST * length[:, 0]), 1.0
+        )
+        trial.put(live, Placement(best.mean[live] + move, cov_factor))
 
         divergence = (step**2).sum(axis=(1, 2)) / 2 + (change**2).sum(axis=(1, 2)) / 4
         live = live[divergence > settled]
