@@ -5,6 +5,7 @@ once a pass, and returns an `Evaluation`, which gives the terms of one block aft
 
     _evaluation      that interface, for choosers who all have the same coefficients
     _choices         the derivatives of a choice's log probability, through any graph of nests
+      _nest_gradients  the gradient of each nest's value, in the rows that can move it
     _mixture         choosers who differ: a mixture over weighted nodes, and its derivatives
     _latent_classes  that mixture with a node for each class
     _simulated       that mixture with nodes that integrate over random coefficients, for which
