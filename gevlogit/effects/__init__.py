@@ -6,7 +6,8 @@ Each answer is a function of a `Fit` and a table, and returns an `Effect` with s
 `_marginal`    elasticities, marginal effects and diversion ratios
 `_shares`      predicted shares and share curves
 `_classes`     the shares of latent classes, and the classes side by side
-`_wtp`         willingness to pay, with its rows in `_wtp_rows` and its arithmetic in `_wtp_ratios`
+`_wtp`         willingness to pay: its rows in `_wtp_rows`, each one's ratio in `_wtp_ratios`, its
+               mean across choosers in `_wtp_choosers`, and its quantiles in `_wtp_quantiles`
 `_calibrate`   constants moved so that shares meet the `_targets`
 `_effect`      the `Effect` that is returned, with its figures in `_plot`
 =============  ===================================================================================
@@ -17,9 +18,9 @@ An elasticity takes these steps, for a table in memory and for each partition of
 1. `_variables` says what kind of variable the column is, and `_changes` what a move in it does to
    the design. `_jumps` finds where that has no derivative.
 2. `_sample` lays that change out on the table's cases, or `_typical` on one typical case.
-3. `_jacobian` takes a change in utility to the change in each case's probabilities. `_mixed_logit`
-   does the same faster for a logit with random coefficients.
+3. `_jacobian` takes a change in utility to the change in each case's probabilities.
 4. `_averages` adds those up over the cases.
 5. Steps 3 and 4 work on jets (`gevlogit._jets`), so they give the elasticity's derivatives in the
    parameters along with its value. `inference._delta` turns those into its standard error.
+   `_split_jets` makes that quick for many parameters or draws, and `_directions` says when.
 """

@@ -28,6 +28,8 @@ _PARAMETERS_A_DIRECTION = 3
 #: A split jet takes about twice the products of matrices, and with fixed coefficients those are
 #: most of the work once the slots outnumber the parameters by this factor.
 _SLOTS_A_PARAMETER = 2
+#: Each nest adds a piece, which with fixed coefficients costs about as much as so many directions.
+_PARAMETERS_A_NEST = 4
 #: The level that the columns with fixed coefficients share.
 FIXED = -1
 
@@ -37,11 +39,14 @@ def splitting_pays(scenario: Scenario, directions: Floats, pooled: bool, by_pair
     n_moved = np.count_nonzero(directions.any(axis=0))
     if not 0 < n_moved <= _PARAMETERS_A_DIRECTION * len(directions):
         return False
-    if scenario.model.shift_slopes or not scenario.nest_parameters().graph.is_tree:
+    graph = scenario.nest_parameters().graph
+    if scenario.model.shift_slopes or not graph.is_tree:
         return False
     if scenario.points.vary:
         return True
-    return pooled and not (by_pair and scenario.n_slots > _SLOTS_A_PARAMETER * n_moved)
+    if by_pair and scenario.n_slots > _SLOTS_A_PARAMETER * n_moved:
+        return False
+    return pooled and n_moved >= _PARAMETERS_A_NEST * len(graph.nests)
 
 
 class Directions:

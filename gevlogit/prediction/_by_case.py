@@ -30,6 +30,7 @@ from gevlogit.prediction._mixture import (
 from gevlogit.prediction._population import model_for, scenario_of, table_of
 from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._base import Shocks
+from gevlogit.shocks._nest_pass import NestPass
 from gevlogit.specification._nesting import public_shocks
 
 #: What `predict` gives for an alternative that is not on offer.
@@ -197,37 +198,39 @@ def _surplus(scenario: Scenario) -> pd.Series:
 
 def _selection_terms(scenario: Scenario) -> pd.DataFrame:
     shocks = scenario.shocks()
-    return _given_choice(scenario, lambda u, _: (shocks.selection(u), shocks.log_probabilities(u)))
+    return _given_choice(scenario, lambda u, _: shocks.selection(u), observed=False)
 
 
 def _conditional_means(scenario: Scenario) -> pd.DataFrame:
     """Average the shocks' means over the posterior of the tastes, given the observed choice."""
     scenario.check_new_choices()
-    shocks = scenario.shocks()
-
-    def at_points(u: Floats, cases: Ints) -> tuple[Floats, Floats]:
-        chosen = scenario.chosen[cases, None]
-        log_p = np.take_along_axis(shocks.log_probabilities(u), chosen[:, :, None], axis=2)
-        return shocks.conditional_means(u, chosen), log_p
-
-    return _given_choice(scenario, at_points)
+    shocks, chosen = scenario.shocks(), scenario.chosen[:, None]
+    return _given_choice(
+        scenario, lambda u, cases: shocks.conditional_means(u, chosen[cases]), observed=True
+    )
 
 
 def _given_choice(
-    scenario: Scenario, at_points: Callable[[Floats, Ints], tuple[Floats, Floats]]
+    scenario: Scenario, at_points: Callable[[Floats, Ints], Floats], observed: bool
 ) -> pd.DataFrame:
-    """Average the shocks' means over the tastes, given a choice.
+    """Average the shocks' means over the tastes, given the ``observed`` choice or each slot's own.
 
-    From some cases' utilities and the cases, ``at_points`` gives the means given the choice, as
-    (case, point, slot), and the log probability of that choice, as (case, point, slot or 1).
+    From some cases' utilities and the cases, ``at_points`` gives the means given that choice, as
+    (case, point, slot).
     """
-    idle, units = scenario.idle_shock(), _class_units(scenario)
+    idle, units, nests = scenario.idle_shock(), _class_units(scenario), scenario.nest_parameters()
 
     def of_block(u: Floats, cases: Ints) -> Floats:
-        means, log_joint = at_points(u, cases)
-        if scenario.n_draws > 1:
-            log_joint = log_joint + log_point_probabilities(scenario, cases)[0][:, :, None]
-        return mean_given_choice((means - idle[cases, None, None]) * units, log_joint)
+        means = (at_points(u, cases) - idle[cases, None, None]) * units
+        if scenario.n_draws == 1:
+            return means[:, 0]
+        by_slot = u.transpose(2, 0, 1)
+        log_p = NestPass(nests, by_slot.reshape(len(by_slot), -1).copy()).log_probabilities()
+        log_p = log_p.reshape(by_slot.shape).transpose(1, 2, 0)
+        if observed:
+            log_p = log_p[np.arange(len(cases)), :, scenario.chosen[cases]][:, :, None]
+        log_points = log_point_probabilities(scenario, cases)[0]
+        return mean_given_choice(means, log_p + log_points[:, :, None])
 
     return scenario.frame(_over_blocks(scenario, of_block) * scenario.scales[:, None])
 
