@@ -297,7 +297,7 @@ class _BlockEffects:
         """Compute the difference between a step's two ends, for each unit that it spans."""
         block = self.block
         offered = block.scenario.offered[block.cases].T
-        ends = [
+        ends: list[DesignColumns] = [
             {
                 k: values - block.columns[k] * offered
                 for k, values in of_cases(end, block.cases).items()

@@ -36,7 +36,7 @@ FIXED = -1
 
 def splitting_pays(scenario: Scenario, directions: Floats, pooled: bool, by_pair: bool) -> bool:
     """Say whether split jets are possible, and faster, for sums by slot or else ``by_pair``."""
-    n_moved = np.count_nonzero(directions.any(axis=0))
+    n_moved = int(np.count_nonzero(directions.any(axis=0)))
     if not 0 < n_moved <= _PARAMETERS_A_DIRECTION * len(directions):
         return False
     graph = scenario.nest_parameters().graph
@@ -62,7 +62,7 @@ class Directions:
         self.of_places = self.dense = given
         #: The places on which the points' probabilities depend.
         self.mixture_places: Ints = 1 + np.arange(len(given))
-        self.moved: Bools = given.any(axis=0)
+        self.moved: Bools = np.asarray(given.any(axis=0))
         if split:
             self._lay_out_places()
         self.size = 1 + len(self.of_places)

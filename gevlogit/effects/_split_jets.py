@@ -162,7 +162,8 @@ class Columns:
 
     def take(self, rows: Ints | slice) -> Columns:
         """Keep some rows."""
-        values, places = (x[:, rows] if x.shape[1] > 1 else x for x in (self.values, self.places))
+        values = self.values[:, rows] if self.values.shape[1] > 1 else self.values
+        places = self.places[:, rows] if self.places.shape[1] > 1 else self.places
         rates = self.rates[rows] if len(self.rates) > 1 else self.rates
         return replace(self, values=values, places=places, rates=rates)
 

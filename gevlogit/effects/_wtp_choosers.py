@@ -201,7 +201,8 @@ class ChooserMixture:
 
     def means(self, ratios: list[Ratio]) -> list[Floats]:
         """Compute the mean willingness to pay in each of each ratio's groups, as (jet, group)."""
-        parts, jets_of_parts, pulls, jets = [], [], [], []
+        jets: list[Floats] = []
+        parts, jets_of_parts, pulls = [], [], []
         for ratio in ratios:
             jets.append(np.zeros((1 + len(self.directions), ratio.n_groups)))
             for part in ratio.parts_of_mean():

@@ -35,6 +35,13 @@ class _Sample(NamedTuple):
     weights: Floats
     groups: Ints
 
+    @classmethod
+    def of(
+        cls, values: Floats, weights: Floats, groups: Ints, taken: Bools | slice = slice(None)
+    ) -> _Sample:
+        """Flatten arrays that broadcast to (unit, point), and keep what is ``taken``."""
+        return cls(*(x[taken].ravel() for x in np.broadcast_arrays(values, weights, groups)))
+
 
 def sample_sizes(choosers: ChooserMixture, ratio: Ratio) -> Ints:
     """Count about how many values the sample of each of a ratio's groups takes."""
@@ -51,7 +58,8 @@ def sample_sizes(choosers: ChooserMixture, ratio: Ratio) -> Ints:
 def quantiles(choosers: ChooserMixture, ratios: list[Ratio], order: float) -> list[Floats]:
     """Compute a quantile of willingness to pay in each of each ratio's groups, as (jet, group)."""
     known = _KnownSamples(choosers, ratios)
-    jets, class_pulls = [], []
+    jets: list[Floats] = []
+    class_pulls = []
     for number, ratio in enumerate(ratios):
         pairs = zip(choosers.classes, choosers.class_weights(ratio), strict=True)
         classes = [_ClassSample(ratio, coefficients, weights) for coefficients, weights in pairs]
@@ -106,8 +114,8 @@ class _ClassSample:
         has_draws = is_random and len(self._units)
         points = coefficients.draws if has_draws else coefficients.at_means
         self._ratios = RatioAtPoints(ratio, self._rows, points)
-        by_draw = self._ratios.values, draw_weights, self._groups[:, None]
-        self.sample = _Sample(*(np.broadcast_to(x, self._shape).ravel() for x in by_draw))
+        by_draw = np.broadcast_to(draw_weights, self._shape)
+        self.sample = _Sample.of(self._ratios.values, by_draw, self._groups[:, None])
 
     def _drawn_rows(self) -> Ints:
         """Give each draw of each group a row, which takes draws in proportion to its share."""
@@ -150,10 +158,8 @@ class _KnownSamples:
         for run in choosers.known_runs(self._units, with_slopes=False):
             units, strides = self._units[run.number], self._strides[run.number][0]
             weights = run.probabilities * (strides * units.shares)[run.units, None]
-            by_node = run.ratios.values, weights, units.groups[run.units, None]
-            taken = self._taken(run.number, run.units)
-            sample = (np.broadcast_to(x, weights.shape)[taken].ravel() for x in by_node)
-            self.samples[run.number].append(_Sample(*sample))
+            groups, taken = units.groups[run.units, None], self._taken(run.number, run.units)
+            self.samples[run.number].append(_Sample.of(run.ratios.values, weights, groups, taken))
 
     def _strides_and_starts(self, units: KnownUnits) -> tuple[Ints, Ints]:
         """In a large group, let a unit take one node in every so many, and its neighbours others.

@@ -310,5 +310,5 @@ class _WeightedRows:
 
     def ratio(self, value: MarginalUtility, money: MarginalUtility) -> Ratio:
         """Make a ratio on these rows, or on their cells if it is the same in all."""
-        rows = self._by_row if value.varies or money.varies else self._by_cell
-        return Ratio(value, money, *rows, len(self.groups))
+        cases, shares, groups = self._by_row if value.varies or money.varies else self._by_cell
+        return Ratio(value, money, cases, shares, groups, len(self.groups))

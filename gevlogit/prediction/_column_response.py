@@ -6,7 +6,7 @@ differentiates the formula. Utility is linear in the design, so its slope is the
 design's slope.
 
 `Covariates` does both on any rows of a table. A factor's slope is exact, since `Taylor` carries
-it through the factor's code. Code that `Taylor` cannot follow, such as a spline's, falls back on
+it through the factor's code, and a spline's basis has a known derivative. Other code falls back on
 `numerical_slope`. `ColumnResponse` lays the results out by slot and case.
 """
 
@@ -31,6 +31,7 @@ from gevlogit.data._schema import Schema
 from gevlogit.data._values import as_variable
 from gevlogit.prediction._design_columns import DesignColumns
 from gevlogit.prediction._scenario import Scenario
+from gevlogit.prediction._spline_slopes import as_spline
 
 #: A numerical slope's first step and its shortest, as parts of the column's range.
 _FIRST_STEP = 2.0**-15
@@ -202,13 +203,20 @@ class Covariates:
         exact = factor.slope(self.get, len(self), column)
         if exact is not None:
             return exact
+        _check_rowwise(factor)
+        if (spline := as_spline(factor)) is not None:
+            argument, basis_slope = spline
+            rates = self._factor_slope(argument, column)
+            slopes = basis_slope(argument.coded(self.get, len(self))[:, 0]) * rates
+            # An argument that does not move may be a placeholder, outside the spline's range.
+            slopes[rates[:, 0] == 0] = 0.0
+            return slopes
 
         def at(rows: Ints, values: Floats) -> Floats:
             others = self.get if len(rows) == len(self) else some_rows(self.get, rows)
             moved = pd.Series(values, name=column, copy=False)
             return factor.coded(lambda name: moved if name == column else others(name), len(rows))
 
-        _check_rowwise(factor)
         return numerical_slope(at, self.numbers(column))
 
     def _build(

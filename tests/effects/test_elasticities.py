@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 import gevlogit as gl
 from gevlogit.prediction._column_response import numerical_slope
 from tests.partitions import split
-from tests.support import LABELS, LONG, build, choose, clean_fit, clean_table, grid
+from tests.support import LABELS, LONG, build, choose, clean_fit, clean_table, grid, recorded
 
 from .support import (
     CUTS,
@@ -247,3 +247,28 @@ def test_what_needs_a_table_in_memory():
         fit.elasticities("x", frame, at="each")
     with pytest.raises(gl.DataError, match="This call needs a table in memory"):
         fit.wtp("x", frame)
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        "bs(price / (2 + z**2), df=5)",
+        "bs(price, df=4, degree=2)",
+        "cr(np.log(price), df=4, constraints='center', lower_bound=0.2)",
+        "cc(price, df=3, constraints='center')",
+        "only(bs(price, df=3), 'b', 'c')",
+    ],
+)
+def test_a_splines_slope_is_that_of_differences(term):
+    data = ragged()
+    with recorded():
+        fit = build("MNLogit", data, f"choice ~ x + {term}").fit()
+    # A B-spline has no value beyond its ends, so the cases that reach them are left out.
+    ratio = data["price"] / (2 + data["z"] ** 2)
+    is_inner = ratio.between(*ratio.quantile([0.02, 0.98]))
+    is_inner &= data["price"].between(*data["price"].quantile([0.03, 0.97]))
+    data = data[is_inner.groupby(data["case"]).transform("all")]
+    step = 1e-6 * (data["alt"] == "b")
+    low, high = (fit.predict(data.assign(price=data["price"] + h)).mean() for h in (-step, step))
+    slopes = fit.get_margeff(data=data, columns="price").estimate.loc["price[b]"]
+    assert_allclose(slopes, (high - low) / 2e-6, rtol=1e-6)
