@@ -28,6 +28,8 @@ from gevlogit.shocks._one_case import OneCase
 _FEW_EDGES = 65
 #: Without nests it is the quicker only up to so many alternatives.
 _FEW_ALTERNATIVES = 32
+#: It keeps a sum positive where nothing is on offer, and is lost beside the best's term of 1.
+_TINY = 1e-300
 
 
 class LogSumFormulas(Formulas):
@@ -113,8 +115,7 @@ class GEVFormulas(LogSumFormulas):
             best += best_shifted
         if self.delta != 1.0:
             u /= self.delta
-        # The best alternative adds 1, so the sum is less only where nothing is on offer.
-        return best, np.maximum(np.add.reduce(np.exp(u, out=u)), 1.0)
+        return best, np.add.reduce(np.exp(u, out=u), initial=_TINY)
 
     def _logit_log_sum(self, u: Floats) -> Floats:
         best, total = self._exponentiate(u)
