@@ -79,7 +79,7 @@ class Probabilities:
         values = _scratch.empty(*utility.shape[1:])
         values[:] = utility[0]
         # The error of integrating over draws is far above the last digits that ``from_best`` saves.
-        with np.errstate(over="ignore"):
+        with np.errstate(over="ignore", invalid="ignore"):
             from_best = not scenario.tastes.is_simulated
             self.nests = NestPass(directions.nest_parameters, values, from_best)
         self.graph = self.nests.graph
