@@ -162,12 +162,13 @@ class CaseBlock:
             *figures, error = compute(rows)
             yield RowBatch(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
 
-    def compensated(self, choices: Choices) -> Iterator[RowBatch]:
-        """Yield the probability of the choices, and the first moment of the sum with them."""
+    def compensated(self, choices: Choices, with_moment: bool) -> Iterator[RowBatch]:
+        """Yield the probability of the choices and, if asked, the sum's first moment with them."""
 
         def compute(rows: slice) -> list[Floats]:
-            joint = compensated_transitions(self.panels.take(rows), choices)
-            return [joint.probability, self.signs[rows] * joint.moment, joint.error]
+            joint = compensated_transitions(self.panels.take(rows), choices, None, with_moment)
+            moments = [] if joint.moment is None else [self.signs[rows] * joint.moment]
+            return [joint.probability, *moments, joint.error]
 
         return self.in_batches(choices, compute)
 
@@ -189,12 +190,17 @@ class CaseBlock:
         totals: list[Floats] = []
         errors = np.zeros(len(self.cases))
         for cases, weights, figures, error in row_batches:
-            totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
+            if not totals:
+                # Each is laid out in memory as its figure is.
+                totals = [np.zeros_like(x, shape=(*x.shape[:-1], len(errors))) for x in figures]
             starts, _ = runs(cases)
             span = slice(cases[0], cases[-1] + 1)
             for total, figure in zip(totals, figures, strict=True):
-                terms = np.where(weights > 0, figure * weights, 0.0)
-                total[..., span] += np.add.reduceat(terms, starts, axis=-1)
+                if len(starts) == len(cases) and (weights == 1).all():
+                    total[..., span] += figure
+                else:
+                    terms = np.where(weights > 0, figure * weights, 0.0)
+                    total[..., span] += np.add.reduceat(terms, starts, axis=-1)
             errors[span] = np.maximum(errors[span], np.maximum.reduceat(error, starts))
         return [*totals, errors]
 

@@ -155,7 +155,9 @@ class CaseDistributions:
 
         def of_block(block: CaseBlock) -> list[Floats]:
             by_shortcut = block.by_linear_shortcut() if choices == "first" else None
-            probability, moment, error = by_shortcut or block.averaged(block.compensated(choices))
+            probability, moment, error = by_shortcut or block.averaged(
+                block.compensated(choices, with_moment=True)
+            )
             mean = np.where(probability > 0, _plain_zero(moment / probability), np.nan)
             return [probability, mean, error]
 

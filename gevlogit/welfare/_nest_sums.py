@@ -312,38 +312,46 @@ class NestSums:
             for child, span in zip(self.children, self._spans, strict=True):
                 child.add_slopes(in_tails[:, span], slopes, in_shocks, in_values[:, span])
 
-    def switches(self, weights: Floats, rates: Floats, t: Floats) -> Floats:
-        """Integrate the density of switching from i to j, and t times it, as (2, panel, i, j).
+    def switches(self, weights: Floats, rates: Floats, t: Floats | None) -> Floats:
+        """Integrate the density of switching from i to j, as (1, panel, i, j).
 
+        Given the lump sums ``t`` (panel, node), the integral of t times the density comes second.
         With Q a nest's probability and the r of `NestParameters.rates`, for i other than j
 
             −∂P_i/∂u_j = Σ_nests r Q Pr(i | nest) Pr(j | nest).
 
         This sums over the nest and those below it, and i and j run over its `members`. ``weights``
         (panel, state, node, draw or 1) are the rule's, times Q. ``rates`` are v′, as (panel, slot,
-        node, draw or 1), and ``t`` is (panel, node).
+        node, draw or 1).
         """
-        n_panels, n_members = len(t), len(self.members)
-        pairs, flat = np.empty((2, n_panels, n_members, n_members)), (n_panels, n_members, -1)
+        n_panels, n_members = len(weights), len(self.members)
+        pairs = np.empty((1 if t is None else 2, n_panels, n_members, n_members))
         draw_weights = self.nests.rates[self.number] * self.utilities.draw_weights
         weights = weights * self.reciprocal
         by_node = weights * self.reciprocal
+
+        def multiply(leaving: Floats, arriving: Floats, out: Floats) -> None:
+            first, second = (x.reshape(n_panels, n_members, -1) for x in (leaving, arriving))
+            np.matmul(first, second.swapaxes(1, 2), out=out)
+
         if not self.children:
             # The reference terms are the same at all the nodes, which can so be summed first.
             terms = self._reference_terms * draw_weights[:, None]
-            leaving = np.einsum("psi,pir->pisr", self._unreached, terms, order="C").reshape(flat)
+            leaving = np.einsum("psi,pir->pisr", self._unreached, terms, order="C")
             slopes = rates[:, self.slots]
-            for total, slope in zip(pairs, (slopes, slopes * t[:, None, :, None]), strict=True):
-                arriving = self._rising.flows(by_node, slope).reshape(flat)
-                np.matmul(leaving, arriving.swapaxes(1, 2), out=total)
+            multiply(leaving, self._rising.flows(by_node, slopes), pairs[0])
+            if t is not None:
+                multiply(
+                    leaving, self._rising.flows(by_node, slopes * t[:, None, :, None]), pairs[1]
+                )
             return pairs
 
         leaving, arriving = self._switching_terms(rates)
-        for total, factors in zip(
-            pairs, (by_node * draw_weights[:, None, None], t[:, None, :, None]), strict=True
-        ):
-            leaving *= factors[:, None]
-            np.matmul(leaving.reshape(flat), arriving.reshape(flat).swapaxes(1, 2), out=total)
+        leaving *= (by_node * draw_weights[:, None, None])[:, None]
+        multiply(leaving, arriving, pairs[0])
+        if t is not None:
+            leaving *= t[:, None, None, :, None]
+            multiply(leaving, arriving, pairs[1])
         below = _picked(self._during.swapaxes(1, 2), weights) * self._child_terms
         for child, span in zip(self.children, self._spans, strict=True):
             if len(child.members) > 1:

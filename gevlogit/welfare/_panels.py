@@ -284,15 +284,16 @@ class Panels:
                 pass
         return cast(ChoiceIntegrals, self.choice_integrals)
 
-    def switches(self, window: Window | None) -> tuple[Floats, Floats]:
+    def switches(self, window: Window | None, with_moment: bool) -> tuple[Floats, Floats]:
         """Integrate the density of each pair of choices over all of T, or a ``window`` of it.
 
-        Returns the probabilities and E[T; the pair], as (2, first, second, row), and the
-        ``staying`` of `ChoiceIntegrals`.
+        Returns the probabilities, and E[T; the pair] if ``with_moment``, as (1 or 2, first, second,
+        row). Then comes the ``staying`` of `ChoiceIntegrals`.
         """
         utility = self.thresholds.utility
         n_rows, n_slots = len(self.mean), utility.n_slots
-        totals, by_slot = np.zeros((2, n_rows, n_slots, n_slots)), np.zeros((n_rows, n_slots))
+        totals = np.zeros((1 + with_moment, n_rows, n_slots, n_slots))
+        by_slot = np.zeros((n_rows, n_slots))
         # A nest with children writes out every slot's share on every piece.
         width = 1 if self.nests.graph.depth == 1 else n_slots
         panels = self._with_few_pieces(self.intervals, utility.n_draws * width)
@@ -300,10 +301,10 @@ class Panels:
             weights, at_stops = batch.weights(window)[..., None], batch.weights_at_stops()
             rates, holds_threshold = batch.marginal_utilities(), batch.holds_threshold()
             for k, root in batch.sums(max(width, n_slots // self.rule.n), n_slots**2):
-                rows = batch.rows[k]
-                pairs = root.switches(weights[k, : root.n_states], rates[k], batch.t[k])
+                rows, t = batch.rows[k], batch.t[k] if with_moment else None
+                pairs = root.switches(weights[k, : root.n_states], rates[k], t)
                 if not np.array_equal(root.members, np.arange(n_slots)):
-                    of_members, pairs = pairs, np.zeros((2, len(rows), n_slots, n_slots))
+                    of_members, pairs = pairs, np.zeros((len(totals), len(rows), n_slots, n_slots))
                     pairs[:, :, root.members[:, None], root.members] = of_members
                 staying = np.zeros((len(rows), n_slots, utility.n_draws))
                 root.add_atoms(at_stops[k], holds_threshold[k], staying)

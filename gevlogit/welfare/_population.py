@@ -32,6 +32,9 @@ from gevlogit.welfare._labels import ArrayLabels, TableLabels
 
 MEASURES = {"cv": "compensating variation", "ev": "equivalent variation"}
 
+#: Up to this many pairs of choices in all the cases, each case's transitions are kept.
+_FEW_PAIRS = 2**17
+
 #: A value for each case; after a fit, also the name of a column of the table before the policy.
 PerCase = ArrayLike
 
@@ -221,7 +224,9 @@ class CaseWelfare:
         weights = self.weights if weights is None else weights
         check_cells("The table of transitions", (len(names),) * 2, "Use fewer alternatives.")
         is_known = ("both" if compensated else "ordinary") in distributions.answers
-        if is_known or distributions.n_cases * distributions.n_slots**2 <= MOST_KEPT:
+        if is_known or distributions.n_cases * distributions.n_slots**2 <= min(
+            _FEW_PAIRS, MOST_KEPT
+        ):
             pairs = self.transitions(compensated)
             sums = _pool_pairs(pairs, self.labels.codes, len(names), weights)
         else:
@@ -229,7 +234,7 @@ class CaseWelfare:
         return pd.DataFrame(sums, index=names.rename("before"), columns=names.rename("after"))
 
     def _streamed_transition_sums(self, compensated: bool, weights: Floats) -> Floats:
-        """Add up the pairs (first, second) batch by batch, where all would not fit in memory."""
+        """Add up the pairs (first, second) batch by batch, without keeping each case's."""
         distributions, codes = self.distributions, self.labels.codes
         sums = np.zeros((len(self.labels.alternatives),) * 2)
 
@@ -238,7 +243,7 @@ class CaseWelfare:
             errors = np.zeros(len(block.cases))
             if not weights[block.cases].any():
                 return [errors]
-            for batch in block.compensated("both") if compensated else block.ordinary():
+            for batch in block.compensated("both", False) if compensated else block.ordinary():
                 cases, pairs = block.cases[batch.cases], np.moveaxis(batch.figures[0], -1, 0)
                 counts = weights[cases] * batch.weights
                 sums[:] += _pool_pairs(pairs, codes[cases], len(sums), counts)
@@ -258,6 +263,12 @@ def _pool(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
 
 def _pool_pairs(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
     """Add up weighted values (case, slot, slot) by the slots' codes, into (code, code)."""
+    if (codes == codes[:1]).all() and weights.all():
+        values, codes, weights = (
+            np.einsum("n,nij->ij", weights, values)[None],
+            codes[:1],
+            np.ones(1),
+        )
     pairs = codes[:, :, None].astype(np.intp) * n_codes + codes[:, None]
     return _pool(values, pairs, n_codes**2, weights).reshape(n_codes, n_codes)
 

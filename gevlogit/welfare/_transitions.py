@@ -58,107 +58,111 @@ class Transitions:
     """Figures for each choice or pair of choices, as (slot, row) or (first, second, row)."""
 
     probability: Floats
-    #: E[T; those choices], which is the probability times the conditional mean.
-    moment: Floats
+    #: E[T; those choices], which is the probability times the conditional mean; if asked for.
+    moment: Floats | None
     #: By row, the greatest error in a probability.
     error: Floats
 
 
 def compensated_transitions(
-    panels: Panels, choices: Choices, window: Window | None = None
+    panels: Panels, choices: Choices, window: Window | None = None, with_moment: bool = False
 ) -> Transitions:
     """Integrate the joint distribution, over all of T or over a ``window`` of it."""
     thresholds = panels.thresholds
     utility, low, high = thresholds.utility, thresholds.low, thresholds.high
     n_slots, n_rows = thresholds.values.shape
     start, stop = window or (np.full(n_rows, -np.inf), np.full(n_rows, np.inf))
-    shape = choice_axes(choices, n_slots)
+    shape, error = choice_axes(choices, n_slots), np.zeros(n_rows)
     if choices == "both":
-        # Each row has a probability and a moment, and each node of an interval a density.
-        held = COPIES * (2 * n_rows + len(RULE.points))
-        check_cells(
-            "The work on pairs of choices", (held, *shape), "Use fewer alternatives or draws."
-        )
-
-    shares = utility.reference_shares
-    probability, moment, is_done = _on_panels(panels, choices, window, shares)
-    error = np.zeros(n_rows)
+        # Each row has a probability and a moment. In the general way each node has a density too.
+        held = COPIES * (2 * n_rows + (0 if panels.is_served.all() else len(RULE.points)))
+        remedy = "Use fewer alternatives, or ask for compensated_shares() or mean('before')."
+        check_cells("The work on pairs of choices", (held, *shape), remedy)
+    # The probability, and after it any moment.
+    totals, is_done = _on_panels(panels, choices, window, with_moment)
 
     if not is_done.all():
-        # Those who switch between the thresholds.
+        # Those who switch between the thresholds, and those at the thresholds.
         first, last = np.where(is_done, np.inf, start), np.where(is_done, -np.inf, stop)
         intervals = thresholds.intervals(np.clip(first, low, high), np.clip(last, low, high))
         integrand = partial(_density_on_intervals, thresholds, choices)
         integrals = integrate(thresholds, intervals, integrand, math.prod(shape), np.zeros(n_rows))
         error = integrals.error[0].max(axis=0)
-        # Those at the thresholds.
         at_thresholds = atoms(thresholds, choices, (first, last))
-        for total, between, at in zip(
-            (probability, moment), integrals.value, at_thresholds, strict=True
-        ):
+        for total, between, at in zip(totals, integrals.value, at_thresholds, strict=False):
             np.copyto(total, between.reshape(at.shape) + at, where=~is_done)
 
     # Those beyond the grid's end. Under linear utility the tail is exponential, and none is left.
     limits = {} if utility.is_linear else {-1: start, 1: stop}
     for side, limit in limits.items():
         is_included = thresholds.has_far_tail[side] & (side * limit == np.inf) & (start < stop)
+        if not with_moment:
+            # Where the range ends sooner, this tail is negligible, though its moment need not be.
+            is_included &= (high if side > 0 else low) == thresholds.grid_end(utility.rows, side)
         for rows in _batches_for_pairs(utility, np.flatnonzero(is_included)):
             end = thresholds.grid_end(rows, side)
             tail = _summed(_pairs_beyond(thresholds, rows, end, side), choices)
-            nearer = _summed(_pairs_beyond(thresholds, rows, end / GRID_RATIO, side), choices)
-            tail_moment = power_tail(nearer, tail, end[:, None], 1)
-            probability[..., rows] += utility.mean_over_draws(tail, rows)
-            moment[..., rows] += utility.mean_over_draws(tail_moment, rows)
+            totals[0][..., rows] += utility.mean_over_draws(tail, rows)
+            if with_moment:
+                nearer = _summed(_pairs_beyond(thresholds, rows, end / GRID_RATIO, side), choices)
+                tail_moment = power_tail(nearer, tail, end[:, None], 1)
+                totals[1][..., rows] += utility.mean_over_draws(tail_moment, rows)
 
+    probability = totals[0]
     if window is None:
-        error = np.maximum(error, _error_in_adding_up(shares, probability, choices))
-    return Transitions(np.maximum(probability, 0, out=probability), moment, error)
+        error = np.maximum(error, _error_in_adding_up(utility, probability, choices))
+    np.maximum(probability, 0, out=probability)
+    return Transitions(probability, totals[1] if with_moment else None, error)
 
 
 def _on_panels(
-    panels: Panels, choices: Choices, window: Window | None, shares: Floats
-) -> tuple[Floats, Floats, Bools]:
-    """Find the probability and the moment of `Transitions` by the shortcut, and mark where it holds.
+    panels: Panels, choices: Choices, window: Window | None, with_moment: bool
+) -> tuple[Floats, Bools]:
+    """Stack the probability and any moment of `Transitions`, in the rows that the panels serve.
 
-    ``shares`` are the probabilities of the first choices, as (slot, row).
+    Returns them, and marks those rows.
     """
-    thresholds, is_done = panels.thresholds, panels.is_served
-    values = thresholds.values
+    thresholds, is_done, n_figures = panels.thresholds, panels.is_served, 1 + with_moment
+    utility, values = thresholds.utility, thresholds.values
     if not is_done.any() or (window is not None and choices != "both"):
-        probability, moment = np.zeros((2, *choice_axes(choices, len(values)), len(is_done)))
-        return probability, moment, np.zeros_like(is_done)
+        shape = (n_figures, *choice_axes(choices, len(values)), len(is_done))
+        return np.zeros(shape), np.zeros_like(is_done)
+    shares = utility.reference_shares
     if choices == "first":
-        return shares.copy(), shares * thresholds.low + panels.by_choice().tails, is_done
+        moment = shares * thresholds.low + panels.by_choice().tails
+        return np.array([shares, moment][:n_figures]), is_done
 
+    # Those who switch between the thresholds, and those who stay at them.
     if choices == "both":
-        (probability, moment), staying = panels.switches(window)
+        totals, staying = panels.switches(window, with_moment)
     else:
         _, arriving, arriving_moment, staying = panels.by_choice()
-        probability, moment = arriving.copy(), arriving_moment.copy()
+        totals = np.array([arriving, arriving_moment][:n_figures])
     staying = np.where(values == thresholds.low, shares, staying)
     if window is not None:
         staying *= (window[0] <= values) & (values <= window[1])
-    diagonal = (np.arange(len(values)),) * (probability.ndim - 1)
-    probability[diagonal] += staying
-    moment[diagonal] += staying * finite_or_zero(values)
+    diagonal = (np.arange(len(values)),) * (totals.ndim - 2)
+    for total, figure in zip(totals, (staying, staying * finite_or_zero(values)), strict=False):
+        total[diagonal] += figure
 
-    # Those who switch at a jump are left out, and near a pole v′ is rough. Then it does not add up.
+    # This leaves out those who switch at a jump, and v′ is rough near a pole. Either shows when
+    # the figures are added up, which over a window they cannot be.
     if window is not None:
-        _, _, is_done = _on_panels(panels, "second", None, shares)
-        return probability, moment, is_done & np.isfinite(probability.sum(axis=(0, 1)))
-    adds_up = _error_in_adding_up(shares, probability, choices) <= thresholds.tol / 4
-    return probability, moment, is_done & adds_up & ~thresholds.has_jump
+        _, is_done = _on_panels(panels, "second", None, with_moment=False)
+        return totals, is_done & np.isfinite(totals[0].sum(axis=(0, 1)))
+    adds_up = _error_in_adding_up(utility, totals[0], choices) <= thresholds.tol / 4
+    return totals, is_done & adds_up & ~thresholds.has_jump
 
 
-def _error_in_adding_up(shares: Floats, probability: Floats, choices: Choices) -> Floats:
+def _error_in_adding_up(utility: IndirectUtility, probability: Floats, choices: Choices) -> Floats:
     """Measure, by row, how far transitions are from adding up.
 
-    They should add up to the first choices' ``shares``, or if split by the second alone, to 1.
+    They should add up to the shares of the first choices, or if split by the second alone, to 1.
     """
     if choices == "second":
         return np.abs(1 - probability.sum(axis=0))
     by_first_choice = probability.sum(axis=1) if choices == "both" else probability
-    return np.abs(shares - by_first_choice).max(axis=0)
+    return np.abs(utility.reference_shares - by_first_choice).max(axis=0)
 
 
 def ordinary_transitions(

@@ -86,7 +86,7 @@ def test_batches_change_no_answer(table, measure, quality, switch):
         lambda: CustomGEV(lambda y: y.sum(axis=-1), 100),
         lambda: dearer((8000, 15))[1].transitions(),
         lambda: dearer((8000, 15))[1].joint_cdf(0),
-        lambda: dearer((300,))[1].transitions(compensated=False),
+        lambda: dearer((1000,))[1].transitions(compensated=False),
         lambda: dearer((2000, 2))[1].cdf(np.zeros((1000, 1))),
     ],
 )
