@@ -2,11 +2,13 @@
 
 # The modules, in the order in which to read them:
 #
-# - the mathematics, for a block of cases: _utility, _thresholds, _integrals, _distribution and
-#   _transitions
-# - from blocks to answers: _by_case, _labels, _population, _welfare and _plot
+# - the mathematics, for a block of cases: _utility, _actual, _thresholds, _integrals, _distribution
+#   and _transitions
+# - the shortcut for GEV shocks: _panels, _panel_batch, _nest_sums and _rising_terms
+# - from blocks to answers: _blocks, _by_case, _labels, _population, _welfare and _plot
 # - on arrays: _arrays and _expenditure
-# - after a fit: _policy, _identification, _existence, _standard_errors and _results
+# - after a fit: _policy, _identification, _existence, _standard_errors, _derivatives, _gradients
+#   and _results
 
 from gevlogit.welfare._arrays import compensating_variation, equivalent_variation
 from gevlogit.welfare._expenditure import Expenditure

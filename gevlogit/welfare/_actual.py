@@ -18,7 +18,7 @@ from gevlogit.welfare._utility import IndirectUtility, slots_last
 
 
 class SharesAndLogsum(NamedTuple):
-    """The choice probabilities (slot, case) at the reference and at v(0), and the log-sum's E[T]."""
+    """The shares (slot, case) at the reference and at v(0), and the log-sum's E[T] by case."""
 
     at_reference: Floats
     at_current: Floats
@@ -48,6 +48,7 @@ def shares_and_logsum(utility: IndirectUtility) -> SharesAndLogsum:
 def _shares_and_surplus(utility: IndirectUtility, u: Floats) -> tuple[Floats, Floats]:
     """Compute P (slot, case, draw), and the surplus up to a constant, in one pass if possible."""
     shocks = cast(Formulas, utility.shocks)
+    # On arrays all the cases are one block, which the formulas take a part at a time.
     if not isinstance(shocks, GEVFormulas) or utility.whole_array:
         return utility.probabilities(u), shocks.surplus(slots_last(u))
     nest_pass = NestPass(shocks.parameters, u.reshape(len(u), -1).copy())

@@ -27,6 +27,9 @@ from gevlogit.welfare._utility import IndirectUtility
 
 #: With no more draws than this, slopes by draw take about as much memory as the answers by case.
 _FEW_DRAWS = 8
+#: Rows of draws hold this many times the numbers, in their thresholds and panels.
+_HELD_BY_ROW = 3
+_ONE_CHOICE: tuple[Choices, ...] = ("first", "second")
 #: The pairs of choices in a batch of rows.
 _MOST_PAIRS = 2**19
 
@@ -56,15 +59,29 @@ class CaseBlock:
         self.sign, self.tol, self._names = sign, tol, names
         #: The cases in which utility was found not to rise with income.
         self.not_rising = np.zeros(len(cases), dtype=bool)
+        self._by_choice: dict[Choices, list[Floats]] = {}
+
+    @property
+    def n_numbers(self) -> int:
+        """Count the utilities by draw, with more for each if the draws have rows of their own."""
+        utility = self.utility
+        count = utility.n_slots * len(self.cases) * utility.n_draws
+        return _HELD_BY_ROW * count if self._has_rows_of_draws else count
+
+    @property
+    def _has_rows_of_draws(self) -> bool:
+        return "thresholds" in vars(self) and self.by_row is not self.utility
 
     def release(self) -> bool:
-        """Free the utilities by draw. Returns whether the rest is small enough to be worth keeping."""
-        utility = self.utility
-        utility.release()
-        if "thresholds" in vars(self) and self.by_row is not utility:
+        """Free what is held by draw, and tell whether the rest is small enough to keep."""
+        if self._has_rows_of_draws:
+            if "panels" in vars(self) and self.panels.choice_integrals is not None:
+                # A summary asks for these next, and their integrals would have to be done again.
+                self._by_choice = {choice: self.by_choice(choice) for choice in _ONE_CHOICE}
             for name in ("thresholds", "panels", "moments"):
                 vars(self).pop(name, None)
-        return utility.is_separable or utility.n_draws <= _FEW_DRAWS
+        self.utility.release()
+        return self.utility.is_separable or self.utility.n_draws <= _FEW_DRAWS
 
     @cached_property
     def shares_and_logsum(self) -> SharesAndLogsum:
@@ -204,8 +221,15 @@ class CaseBlock:
             errors[span] = np.maximum(errors[span], np.maximum.reduceat(error, starts))
         return [*totals, errors]
 
-    def by_linear_shortcut(self) -> list[Floats] | None:
-        """Give ``averaged(compensated("first"))`` by the shortcut, or None if it does not apply."""
+    def by_choice(self, choices: Choices) -> list[Floats]:
+        """Give the probability of the choices, the sum's first moment with them, and the error."""
+        figures = self._by_choice.pop(choices, None)
+        if figures is None and choices == "first":
+            figures = self._by_linear_shortcut()
+        return figures or self.averaged(self.compensated(choices, with_moment=True))
+
+    def _by_linear_shortcut(self) -> list[Floats] | None:
+        """Give ``by_choice("first")`` by the shortcut, or None if it does not apply."""
         utility, shape = self.utility, self.utility.reference.shape
         if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
             return None

@@ -154,10 +154,7 @@ class CaseDistributions:
         """Give the probability of each choice or pair of choices, and the mean given it."""
 
         def of_block(block: CaseBlock) -> list[Floats]:
-            by_shortcut = block.by_linear_shortcut() if choices == "first" else None
-            probability, moment, error = by_shortcut or block.averaged(
-                block.compensated(choices, with_moment=True)
-            )
+            probability, moment, error = block.by_choice(choices)
             mean = np.where(probability > 0, _plain_zero(moment / probability), np.nan)
             return [probability, mean, error]
 
@@ -254,6 +251,7 @@ class CaseDistributions:
         is_single = len(self.blocks) == 1
         bar = Progress(label, None if is_single else self.n_cases, self.progress)
         with bar, np.errstate(all="ignore"), holding() as held:
+            n_kept = 0
             for number, cases in enumerate(self.blocks):
                 block = self.block(number)
                 block.show_progress(partial(bar.advance, int(is_single)))
@@ -263,7 +261,9 @@ class CaseDistributions:
                 for whole, part in zip(joined, parts, strict=True):
                     whole[cases] = np.moveaxis(part, -1, 0)
                 not_rising[cases] = block.not_rising
-                self._limit_memory(number)
+                n_kept += block.n_numbers
+                if n_kept > MOST_KEPT and not block.utility.whole_array and not block.release():
+                    del self._kept_blocks[number]
                 bar.advance(1 if is_single else len(cases))
         for finding, details in dict.fromkeys(held):
             self._keep(finding.warn(details))
@@ -283,13 +283,6 @@ class CaseDistributions:
             block = CaseBlock(cases, self.utility(cases), self.sign, self.tol, self.names)
             self._kept_blocks[number] = block
         return self._kept_blocks[number]
-
-    def _limit_memory(self, number: int) -> None:
-        """Free what a block holds by draw, unless it is among the first `MOST_KEPT` utilities."""
-        block = self._kept_blocks[number]
-        n_utilities = (block.cases[-1] + 1) * self.n_draws * self.n_slots
-        if n_utilities > MOST_KEPT and not block.utility.whole_array and not block.release():
-            del self._kept_blocks[number]
 
     def _at_points(
         self,

@@ -47,8 +47,8 @@ class Derivatives:
         if self.policy.linear:
             return block.sign * self._logsum()
         utility = block.by_row
-        # The slopes in the reference and in v's fixed part, and then the probability at each
-        # threshold and the integral of the tail by slot. Each is (row, slot, draw).
+        # The slopes in the reference and in v's fixed part, the probability at each threshold, and
+        # the integral of the tail by slot. Each is (row, slot, draw).
         sums = np.zeros((4, len(utility.rows), utility.n_slots, utility.n_draws))
         total = self._on_panels(sums) + self._of_far_tail(-1) + self._of_far_tail(1)
         in_reference, in_level, staying, tails = sums.swapaxes(1, 2)
@@ -171,11 +171,11 @@ class Derivatives:
         slopes = staying * finite_or_zero(moves[..., None] / self._marginal_utility(t, at_t))
         # The point at which an alternative becomes affordable does not move.
         if thresholds.has_jump.any():
-            slopes[jumps_past(utility, utility.reference, utility.fixed_part + at_t)] = 0.0
+            slopes[jumps_past(utility, utility.reference, utility.at(utility.rows, t))] = 0.0
         return slopes
 
     def _marginal_utility(self, t: Floats, at_t: Floats) -> Floats:
-        """Estimate v′ at ``t`` (row, slot) by a central difference, or where v begins, from above."""
+        """Estimate v′ at ``t`` (row, slot) by a central difference, or from above at v's edge."""
         utility = self.block.by_row
         step = (1e-5 * utility.step + 1e-7 * np.abs(t.T))[..., None]
 

@@ -28,6 +28,14 @@ import numpy as np
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import NestParameters
+from gevlogit.welfare._rising_terms import (
+    RiseByDraw,
+    SharedRise,
+    node_sums,
+    over_draws,
+    over_nodes,
+    picked_sums,
+)
 from gevlogit.welfare._utility import EPS
 
 #: A sum of exponentials is raised to this, so that its reciprocal and its logarithm are finite.
@@ -146,7 +154,7 @@ class NestSums:
         is_reached = utilities.first_piece[:, None, self.slots] <= self.starts[:, :, None]
         #: (panel, state, slot): ones and zeros that pick the terms of each state.
         self._reached, self._unreached = is_reached.astype(float), (~is_reached).astype(float)
-        rise = _SharedRise if from_right.shape[-1] < at_right.shape[-1] else _RiseByDraw
+        rise = SharedRise if from_right.shape[-1] < at_right.shape[-1] else RiseByDraw
         self._rising = rise(self._reached, at_right, from_right)
         unreached = (self._unreached @ self._reference_terms)[:, :, None]
         total = self._rising.sums()
@@ -173,8 +181,8 @@ class NestSums:
             np.multiply(child.unreached, child.reciprocal, out=self._child_tails[:, span])
         self._child_terms = np.exp(self._child_exponents)
         self._child_unreached = self._child_terms * self._child_tails
-        total = _picked(self._during, self._child_terms)
-        return total, _picked(self._during, self._child_unreached)
+        total = picked_sums(self._during, self._child_terms)
+        return total, picked_sums(self._during, self._child_unreached)
 
     def mean_tail(self) -> Floats:
         """Average q over the draws, as (panel, state, node)."""
@@ -193,7 +201,7 @@ class NestSums:
             yield from child.nests_below()
 
     def curves_below(self) -> list[Floats]:
-        """Average over the draws each lower nest's part of its parent's U, as (panel, state, node)."""
+        """Give each lower nest's part of its parent's U, over the draws: (panel, state, node)."""
         if not self.children:
             return []
         is_used = (self._child_starts < self._child_stops)[:, 0, :, None]
@@ -232,7 +240,7 @@ class NestSums:
         else:
             weights = at_stops[panels, self.stops - 1]
         if self.has_slots:
-            factors = _over_nodes(weights, self.reciprocal)
+            factors = over_nodes(weights, self.reciprocal)
             if above is not None:
                 factors *= above
             state = self._state_before(first_piece[:, self.slots])
@@ -242,14 +250,14 @@ class NestSums:
         if self.children:
             # A child's share is interpolated whole, since its term alone may be the rougher.
             cells = panels, self._state_before(self._child_stops[:, 0])
-            shares = _over_nodes(weights[cells], self._child_terms * self.reciprocal[cells])
+            shares = over_nodes(weights[cells], self._child_terms * self.reciprocal[cells])
             if above is not None:
                 shares *= above[cells]
             for child, span in zip(self.children, self._spans, strict=True):
                 child.add_atoms(at_stops, wanted, atoms, shares[:, span])
 
     def _state_before(self, pieces: Ints) -> Ints:
-        """Find the state that holds the piece before each of ``pieces`` (panel, any); −1 if none."""
+        """Find the state of the piece before each of ``pieces`` (panel, any); −1 if none."""
         if self.n_states == self.utilities.n_pieces:
             return pieces - 1
         return (self.starts.T[:, :, None] < pieces).sum(axis=0) - 1
@@ -280,7 +288,7 @@ class NestSums:
 
         if self.has_slots:
             picks = self._unreached.swapaxes(1, 2)
-            by_slot, in_reference = (picks @ _node_sums(x) for x in (in_unreached, against_total))
+            by_slot, in_reference = (picks @ node_sums(x) for x in (in_unreached, against_total))
             np.subtract(by_slot, in_reference, out=in_reference)
             in_reference *= self._reference_terms
             in_reference *= 1 / scale
@@ -301,7 +309,10 @@ class NestSums:
 
         if self.children:
             picks = self._during.swapaxes(1, 2)
-            in_tails, in_values = _picked(picks, in_unreached), _picked(picks, against_total)
+            in_tails, in_values = (
+                picked_sums(picks, in_unreached),
+                picked_sums(picks, against_total),
+            )
             in_tails *= self._child_terms
             in_values *= self._child_terms
             np.subtract(in_tails * self._child_tails, in_values, out=in_values)
@@ -352,7 +363,7 @@ class NestSums:
         if t is not None:
             leaving *= t[:, None, None, :, None]
             multiply(leaving, arriving, pairs[1])
-        below = _picked(self._during.swapaxes(1, 2), weights) * self._child_terms
+        below = picked_sums(self._during.swapaxes(1, 2), weights) * self._child_terms
         for child, span in zip(self.children, self._spans, strict=True):
             if len(child.members) > 1:
                 places = np.searchsorted(self.members, child.members)
@@ -402,101 +413,3 @@ def _states(utilities: PanelUtilities, members: Ints) -> tuple[Ints, Ints]:
         cuts = np.full((n_panels, len(members) + 2), n_pieces)
         cuts[:, 0], cuts[:, 1:-1] = 0, np.sort(utilities.first_piece[:, members], axis=1)
     return cuts[:, :-1], cuts[:, 1:]
-
-
-class _RiseByDraw:
-    """The terms exp(v_j(t) / σ) of a nest's own slots, written out at every node and draw.
-
-    ``reached`` (panel, state, slot) picks those that count in each state. A term's exponent is the
-    sum of ``at_right`` (panel, slot, draw) and ``from_right`` (panel, slot, node, draw).
-    """
-
-    def __init__(self, reached: Floats, at_right: Floats, from_right: Floats) -> None:
-        exponents = from_right + at_right[:, :, None]
-        self._reached, self._terms = reached, np.exp(exponents, out=exponents)
-
-    def terms(self) -> Floats:
-        """Give the terms, as (panel, slot, node, draw)."""
-        return self._terms
-
-    def sums(self) -> Floats:
-        """Add up each state's terms, as (panel, state, node, draw)."""
-        return _picked(self._reached, self._terms)
-
-    def slopes(self, weights: Floats, factor: float, draw_weights: Floats) -> tuple[Floats, Floats]:
-        """Split ``factor`` times Σ weights · `sums` by slot: by draw, and by node over the draws."""
-        by_node = _picked(factor * self._reached.swapaxes(1, 2), weights)
-        by_node *= self._terms
-        by_draw = _node_sums(by_node)
-        if draw_weights.shape[1] > 1:
-            by_node *= draw_weights[:, None, None]
-        return by_draw, by_node
-
-    def flows(self, weights: Floats, rates: Floats) -> Floats:
-        """Sum weights · rates · term over the nodes, as (panel, slot, state, draw)."""
-        slopes = self._terms * rates
-        if weights.shape[-1] == 1:
-            flows = (slopes[..., 0] @ weights[..., 0].swapaxes(1, 2))[..., None]
-        else:
-            flows = np.einsum("pjnr,psnr->pjsr", slopes, weights)
-        flows *= self._reached.swapaxes(1, 2)[..., None]
-        return flows
-
-
-class _SharedRise:
-    """The same terms where money adds as much to utility under every draw.
-
-    A term is then a factor by draw times a factor by node, so every sum is a product of matrices.
-    """
-
-    def __init__(self, reached: Floats, at_right: Floats, from_right: Floats) -> None:
-        self._by_draw, self._by_node = np.exp(at_right), np.exp(from_right)
-        #: (panel, state, node, slot): the factors by node that count in each state.
-        self._picked = reached[:, :, None] * self._by_node[..., 0].swapaxes(1, 2)[:, None]
-        self._matrix = self._picked.reshape(len(reached), -1, reached.shape[2])
-
-    def terms(self) -> Floats:
-        return self._by_draw[:, :, None] * self._by_node
-
-    def sums(self) -> Floats:
-        return (self._matrix @ self._by_draw).reshape(*self._picked.shape[:3], -1)
-
-    def slopes(self, weights: Floats, factor: float, draw_weights: Floats) -> tuple[Floats, Floats]:
-        weights, terms = weights.reshape(*self._matrix.shape[:2], -1), factor * self._by_draw
-        by_draw = terms * (self._matrix.swapaxes(1, 2) @ weights)
-        by_state = weights @ (terms * draw_weights[:, None]).swapaxes(1, 2)
-        by_node = np.einsum("psnj,psnj->pjn", by_state.reshape(self._picked.shape), self._picked)
-        return by_draw, by_node[..., None]
-
-    def flows(self, weights: Floats, rates: Floats) -> Floats:
-        slopes = self._picked.swapaxes(2, 3) * rates[:, None, :, :, 0]
-        return np.multiply((slopes @ weights).swapaxes(1, 2), self._by_draw[:, :, None], order="C")
-
-
-def _picked(picks: Floats, values: Floats) -> Floats:
-    """Multiply matrices (panel, a, b) into values (panel, b, node, draw)."""
-    sums = picks @ values.reshape(*values.shape[:2], -1)
-    return sums.reshape(*picks.shape[:2], *values.shape[2:])
-
-
-def _node_sums(values: Floats) -> Floats:
-    """Sum values (panel, any, node, draw) over the nodes."""
-    n_nodes, n_draws = values.shape[2:]
-    if n_draws == 1:
-        return (values.reshape(-1, n_nodes) @ np.ones(n_nodes)).reshape(len(values), -1, 1)
-    return np.ones(n_nodes) @ values
-
-
-def _over_nodes(weights: Floats, values: Floats) -> Floats:
-    """Sum values (panel, state, node, draw) over the nodes, with weights (panel, state, node)."""
-    if values.shape[-1] == 1:
-        return np.einsum("psn,psnr->psr", weights, values)
-    return (weights[:, :, None] @ values)[:, :, 0]
-
-
-def over_draws(values: Floats, draw_weights: Floats) -> Floats:
-    """Average finite values (panel, ..., draw) with the probabilities (panel, draw)."""
-    if values.shape[-1] == 1:
-        return values[..., 0]
-    flat = values.reshape(len(values), -1, values.shape[-1])
-    return (flat @ draw_weights[:, :, None]).reshape(values.shape[:-1])

@@ -97,7 +97,8 @@ class PanelBatch:
         moving -= finite_or_zero(self._at_right)[:, :, None]
         #: (panel, slot, node, draw or 1), as in `PanelUtilities`.
         self.from_right = moving.swapaxes(0, 1)
-        self._at_right[pieces.first_piece.T == pieces.counts[0]] = -np.inf
+        is_never_reached = pieces.first_piece == pieces.counts[0]
+        self._at_right[is_never_reached.T] = -np.inf
 
     @cached_property
     def _basis_at_stops(self) -> Floats:

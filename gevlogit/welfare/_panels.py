@@ -29,8 +29,9 @@ from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.shocks._quadrature import Intervals, refine_intervals
 from gevlogit.welfare._integrals import MINOR
-from gevlogit.welfare._nest_sums import TailSlopes, over_draws
+from gevlogit.welfare._nest_sums import TailSlopes
 from gevlogit.welfare._panel_batch import PanelBatch, Pieces, add_by_row, panel_rule
+from gevlogit.welfare._rising_terms import over_draws
 from gevlogit.welfare._thresholds import Thresholds, Window
 from gevlogit.welfare._utility import EPS
 
@@ -87,8 +88,14 @@ class Panels:
         #: The rows whose integrals are found here. The figures of any other row are to be ignored.
         self.is_served = np.zeros(n_rows, dtype=bool)
         #: By row, over its range: T's mean and variance, and the greater of their relative errors.
-        self.mean, self.variance, self.error = thresholds.low.copy(), *np.zeros((2, n_rows))
+        self.mean, self.variance = thresholds.low.copy(), np.zeros(n_rows)
+        self.error: Floats = np.zeros(n_rows)
         self.intervals = Intervals(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
+        #: As (slot, row), each threshold's rank among the distinct ones, and those in order.
+        self._ranks: Ints = np.zeros((0, n_rows), dtype=np.intp)
+        self._points: Floats = np.zeros((0, n_rows))
+        #: By row, the relative error that the rounding of utilities puts on a probability.
+        self._noise: Floats = np.zeros(n_rows)
         #: The answer of `by_choice`, once it is known.
         self.choice_integrals: ChoiceIntegrals | None = None
         self.rule = panel_rule(_MOST_NODES)
@@ -103,8 +110,7 @@ class Panels:
         subset = copy.copy(self)
         subset.thresholds, subset.choice_integrals = self.thresholds.take(rows), None
         for name in ("is_served", "mean", "variance", "error", "_noise", "_ranks", "_points"):
-            if name in vars(self):
-                setattr(subset, name, getattr(self, name)[..., rows])
+            setattr(subset, name, getattr(self, name)[..., rows])
         kept = self.intervals.take(slice(*np.searchsorted(self.intervals.owner, [start, stop])))
         subset.intervals = Intervals(kept.owner - start, kept.left, kept.right)
         return subset
@@ -121,7 +127,6 @@ class Panels:
         low, high = thresholds.low, thresholds.high
         self._ranks, self._points = _distinct(thresholds.values)
         rounding = thresholds.utility_rounding
-        #: By row, the relative error that the rounding of utilities puts on a probability.
         self._noise = rounding / self.nests.scales.min() + 64 * EPS
 
         rise = (high - low) / utility.step * utility.shock_spread
@@ -129,11 +134,9 @@ class Panels:
         self.is_served &= (high < thresholds.grid_end(utility.rows, 1)) & ~thresholds.not_rising
         self.is_served &= low > thresholds.grid_end(utility.rows, -1)
         # The formula of a piece is not smooth where a slot that it counts cannot be afforded.
-        is_cut = (thresholds.values > low) & (thresholds.values < high)
-        if is_cut.any() and not utility.is_linear:
+        is_cut = (thresholds.values > low) & (thresholds.values < high) & (not utility.is_linear)
+        if is_cut.any():
             is_cut &= (utility.moving_part(utility.rows, low) == -np.inf).any(axis=2)
-        else:
-            is_cut[:] = False
         first = thresholds.intervals(low, np.where(self.is_served, high, low), is_cut)
         if not len(first):
             return
@@ -237,7 +240,9 @@ class Panels:
 
     def _batches(self, panels: Intervals) -> Iterator[tuple[Ints, PanelBatch]]:
         """Evaluate utility on some panels at a time. Yields their positions, and the batch."""
-        for positions in self.thresholds.utility.in_batches(panels.owner, self.rule.n, True):
+        for positions in self.thresholds.utility.in_batches(
+            panels.owner, self.rule.n, moving_part=True
+        ):
             first, counts = self._inner_thresholds(panels.take(positions))
             order = np.argsort(-counts, kind="stable")
             some, first, counts = panels.take(positions[order]), first[order], counts[order]
@@ -304,11 +309,12 @@ class Panels:
                 rows, t = batch.rows[k], batch.t[k] if with_moment else None
                 pairs = root.switches(weights[k, : root.n_states], rates[k], t)
                 if not np.array_equal(root.members, np.arange(n_slots)):
-                    of_members, pairs = pairs, np.zeros((len(totals), len(rows), n_slots, n_slots))
-                    pairs[:, :, root.members[:, None], root.members] = of_members
-                staying = np.zeros((len(rows), n_slots, utility.n_draws))
-                root.add_atoms(at_stops[k], holds_threshold[k], staying)
-                staying = over_draws(staying, batch.draw_weights[k])
+                    by_member = pairs
+                    pairs = np.zeros((len(totals), len(rows), n_slots, n_slots))
+                    pairs[:, :, root.members[:, None], root.members] = by_member
+                by_draw = np.zeros((len(rows), n_slots, utility.n_draws))
+                root.add_atoms(at_stops[k], holds_threshold[k], by_draw)
+                staying = over_draws(by_draw, batch.draw_weights[k])
                 add_by_row(rows, *zip(totals, pairs, strict=True), (by_slot, staying))
         return totals.transpose(0, 2, 3, 1), by_slot.T
 
@@ -332,7 +338,7 @@ def _roughness(curves: Floats, misfit: Floats, noise: Floats, stretch: Floats) -
 
     A density is a curve's slope, so this is about the relative error of its integral. ``noise`` is
     the curves' relative rounding error, by panel. A panel that halving has made short, as around a
-    kink, holds little of that integral, so its fall is carried on over ``stretch`` times its length.
+    kink, holds little of that integral, so its fall is extended over ``stretch`` times its length.
     """
     highest, lowest = curves[..., 0].T, curves[..., -1].T
     fall = np.clip(np.minimum(stretch * (highest - lowest), highest), MINOR, None)

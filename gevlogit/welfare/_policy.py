@@ -62,8 +62,8 @@ class TableUtility:
     """Utility in one of the two tables, as a function of a sum added to its column of money.
 
     The methods take positions of cases, which may repeat. ``money`` has a sum for each, or is
-    (case, slot). ``draws``, as (case, some), picks among the draws. Utilities are (slot, case, draw),
-    and NaN where they are undefined.
+    (case, slot). ``draws``, as (case, some), picks among the draws. Utilities are (slot, case,
+    draw), and NaN where they are undefined.
     """
 
     def __init__(self, scenario: Scenario, column: ColumnName) -> None:

@@ -243,7 +243,10 @@ class CaseWelfare:
             errors = np.zeros(len(block.cases))
             if not weights[block.cases].any():
                 return [errors]
-            for batch in block.compensated("both", False) if compensated else block.ordinary():
+            row_batches = (
+                block.compensated("both", with_moment=False) if compensated else block.ordinary()
+            )
+            for batch in row_batches:
                 cases, pairs = block.cases[batch.cases], np.moveaxis(batch.figures[0], -1, 0)
                 counts = weights[cases] * batch.weights
                 sums[:] += _pool_pairs(pairs, codes[cases], len(sums), counts)

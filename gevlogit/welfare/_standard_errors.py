@@ -201,7 +201,7 @@ class _ParameterDraws:
         return together.probabilities().reshape(u.shape[1], len(u), -1).swapaxes(0, 1)
 
     def _draw_weights(self, cases: Ints) -> Floats:
-        """Give the draws' probabilities, as (vector, case or 1, draw). Their logs move in a line."""
+        """Give the draws' probabilities (vector, case or 1, draw), whose logs move in a line."""
         if not mixture_varies(self._before):
             return np.tile(np.exp(self._before.log_weights), (len(self._drawn), 1, 1))
         logs = log_point_probabilities(self._before, cases, self._moves)

@@ -96,7 +96,8 @@ class Thresholds:
         self.has_jump = np.zeros(n_rows, dtype=bool)
 
         #: The draws that the search follows, and by row the probability of those.
-        self._followed, self._followed_weight = utility, np.ones(n_rows)
+        self._followed = utility
+        self._followed_weight: Floats = np.ones(n_rows)
         if utility.is_separable and utility.n_draws > 1:
             self._followed, self._followed_weight = utility.likeliest_draw()
             self._check_same_shortfalls()
@@ -174,7 +175,7 @@ class Thresholds:
     def intervals(self, low: Floats, high: Floats, is_cut: Bools | None = None) -> Intervals:
         """Cut each row's range [low, high] at zero, at the grid and at the thresholds.
 
-        Given ``is_cut``, as (slot, row), only the thresholds that it marks count, and zero does not.
+        Given ``is_cut`` (slot, row), only the thresholds that it marks count, and zero does not.
         """
         owners = np.flatnonzero(low < high)
         low, high, step = low[owners], high[owners], self.utility.step[owners]
@@ -243,7 +244,7 @@ class Thresholds:
             # No share exceeds 1, so as a rule the draws that are followed settle that alone.
             tail = self._tail_by_slot(utility, rows, outer, reached, pending, in_range)
             negligible = NEGLIGIBLE * self.tol / max(multiple, 1.0) ** 2
-            matters = (tail * self._followed_weight[rows] > negligible).any(axis=0)
+            matters = np.asarray((tail * self._followed_weight[rows] > negligible).any(axis=0))
             if len(k := np.flatnonzero(~matters & pending.any(axis=0))):
                 if utility is not self.utility:
                     of_all = self.utility.at(rows[k], step[k] * multiple)
@@ -347,7 +348,10 @@ class Thresholds:
         """Require that every draw leaves money as much to make up as the one that is followed."""
         utility, followed = self.utility, self._followed
         fixed_part = cast(Floats, utility.fixed_part)
-        gaps, expected = utility.reference - fixed_part, followed.reference - followed.fixed_part
+        gaps, expected = (
+            utility.reference - fixed_part,
+            followed.reference - cast(Floats, followed.fixed_part),
+        )
         gaps -= expected
         # As a rule, the rounding of the draw that is followed explains all.
         is_near = np.abs(gaps, out=gaps) <= followed.rounding

@@ -389,7 +389,8 @@ def _one_sided_slopes(
 ) -> tuple[Floats, Floats]:
     """Find v′(t) from one side where it is ``needed``, and its relative error, like ``at_t``.
 
-    ``at_t`` is v's moving part there. The step is halved until it is short of any kink or pole, or until rounding takes over.
+    ``at_t`` is v's moving part there. The step is halved until it is short of any kink or pole, or
+    until rounding takes over.
     """
     first_step = side * 2.0 ** np.floor(np.log2((utility.step + np.abs(t)) / 16))
     # The differences take the rows on the first axis.

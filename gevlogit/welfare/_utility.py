@@ -10,8 +10,11 @@ Karlström (2005), whose Y is income plus T.
 
 Utilities have the axes (slot, row, draw), where a draw is one set of random coefficients, or a
 latent class. A *row* is a case with all its draws, or with those of them that share the nodes of an
-integral. NumPy's floating-point warnings are off wherever this code runs, since utilities are asked
-for beyond their domain by design.
+integral. After a fit, v(t) is a *fixed part* plus a *moving part*, which holds the terms in money.
+If those have no random coefficient, one moving part serves all the draws.
+
+NumPy's floating-point warnings are off wherever this code runs, since utilities are asked for
+beyond their domain by design.
 """
 
 from __future__ import annotations
@@ -31,6 +34,8 @@ EPS = float(np.finfo(float).eps)
 _HUGE = 1e200
 #: The most utilities in one request to a curve, which bounds the memory that it takes.
 _MOST_REQUESTED = 2**20
+#: Where the draws share a request's values, the most numbers by slot and draw that go with it.
+_MOST_BY_DRAW = 2**18
 #: The most rows that a formula evaluates for one request, so that its columns stay in the cache.
 _MOST_FORMULA_ROWS = 2**17
 #: Steps, as parts of income, that are tried in turn until utility moves by more than rounding.
@@ -113,7 +118,7 @@ class IndirectUtility:
         self.row_weights = np.ones((n_cases, 1))
 
         #: The moving part of v(0), as (slot, row, draw or 1).
-        self._at_zero = np.zeros((1, n_cases, 1))
+        self._at_zero: Floats = np.zeros((1, n_cases, 1))
         if slopes is None:
             self._at_zero = self.moved_by(self.rows, np.zeros(n_cases))
         width = self._at_zero.shape[2] if slopes is None else slopes.shape[1]
@@ -152,7 +157,7 @@ class IndirectUtility:
 
     @cached_property
     def current(self) -> Floats:
-        """v(0). A difference that rounding alone explains is no change, and so is worth exactly 0."""
+        """v(0). A difference that rounding alone explains is no change, and is worth exactly 0."""
         current = self._at_zero + (0.0 if self.fixed_part is None else self.fixed_part)
         gap = current - self.reference
         np.copyto(current, self.reference, where=np.abs(gap, out=gap) <= self._rounding_of(current))
@@ -213,9 +218,9 @@ class IndirectUtility:
         ``draws``, as (row, some), picks among each row's draws. Returns (slot, row, draw).
         """
         moving = self.moving_part(rows, t, draws)
-        return (
-            moving if self.fixed_part is None else _of_rows(self.fixed_part, rows, draws) + moving
-        )
+        if self.fixed_part is None:
+            return moving
+        return _of_rows(self.fixed_part, rows, draws) + moving
 
     def moving_part(self, rows: Ints, t: Floats, draws: Ints | None = None) -> Floats:
         """Evaluate v(t) less its fixed part, as (slot, row, draw or 1).
@@ -269,7 +274,7 @@ class IndirectUtility:
         order = np.arange(len(rows))
         most_rows = min(_MOST_REQUESTED // self.n_draws, _MOST_FORMULA_ROWS)
         if moving_part and self.is_separable:
-            most_rows = min(_MOST_REQUESTED * n_points // (4 * self.n_draws), _MOST_FORMULA_ROWS)
+            most_rows = min(_MOST_BY_DRAW * n_points // self.n_draws, _MOST_FORMULA_ROWS)
         size = max(1, most_rows // (n_points * self.n_slots))
         if self.whole_array:
             # Each call serves every row once, so a batch should ask little of any one row.
@@ -445,7 +450,7 @@ def slots_last(values: Floats) -> Floats:
 
 
 def _of_rows(values: Floats, rows: Ints, draws: Ints | None) -> Floats:
-    """Pick ``rows`` of values (..., row, draw or 1), and of each the ``draws`` (row, some) or all."""
+    """Pick ``rows`` of values (..., row, draw or 1), and of each its ``draws`` or else all."""
     if draws is None or values.shape[-1] == 1:
         return values.take(rows, axis=-2)
     cells = rows[:, None] * values.shape[-1] + draws
