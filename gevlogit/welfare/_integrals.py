@@ -1,8 +1,8 @@
 """Integrals over the lump sum, for many rows at once.
 
-`integrate` is the general way, for any shocks: adaptive Gauss–Lobatto quadrature on intervals that end at the
-thresholds. The rule includes an interval's ends. Between thresholds the tail probability is
-monotone, so however sharply it drops, the drop shows at the nodes and the interval is halved.
+`integrate` is the general way, for any shocks: adaptive Gauss–Lobatto quadrature on intervals that
+end at the thresholds. The rule includes an interval's ends. Between thresholds the tail probability
+is monotone, so however sharply it drops, the drop shows at the nodes and the interval is halved.
 
 Under GEV shocks `_panels` serves most rows instead. `linear_first_moments` is a shortcut for the
 one integral in the summary of a ``cost=`` analysis, and a test holds it equal to the other ways.

@@ -20,12 +20,15 @@ from gevlogit.shocks._arrays import MOST_AT_ONCE, finite_or_zero
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.shocks._quadrature import Intervals, LobattoRule
 from gevlogit.welfare._nest_sums import NestSums, PanelUtilities
+from gevlogit.welfare._rising_terms import over_draws
 from gevlogit.welfare._thresholds import Thresholds, Window
 
 #: Numbers in the arrays of one step, so that they stay in the cache.
 _CHUNK = 2**17
 #: A step has at least this many numbers for each nest, to outweigh Python's work on the nest.
 _CHUNK_BY_NEST = 2**14
+#: This stands for the infinite rise from a utility's pole, in an average over the draws.
+_HUGE_RISE = 1e100
 
 
 class PanelRule(LobattoRule):
@@ -123,6 +126,8 @@ class PanelBatch:
     def weights_at_stops(self) -> Floats:
         """Give the weights (panel, piece, node) that interpolate at each piece's right end."""
         weights = self._basis_at_stops[:, :-1] @ self._rule.series
+        # The panel's end is a node, where a small value keeps its digits.
+        weights[self.pieces.stops.ravel() == 1] = self._rule.points == 1
         return weights.reshape(*self.pieces.stops.shape, -1)
 
     def sums(self, width: int = 1, by_panel: int = 1) -> Iterator[tuple[slice, NestSums]]:
@@ -168,6 +173,12 @@ class PanelBatch:
             slopes = derivative @ rise
         slopes *= 1 / self.length[:, None, None]
         return slopes.swapaxes(0, 1)
+
+    def rise(self) -> Floats:
+        """Give, by panel, the most that the utility of a slot that is reached rises across it."""
+        is_reached = self._at_right > -np.inf
+        rises = np.where(is_reached, -self.from_right[:, :, 0].swapaxes(0, 1), 0.0)
+        return over_draws(np.minimum(rises.max(axis=0), _HUGE_RISE), self.draw_weights)
 
     def holds_threshold(self) -> Bools:
         """Mark, as (panel, slot), the thresholds above a panel's left end and up to its right."""

@@ -41,6 +41,9 @@ _FEWEST_NODES = 7
 _MOST_NODES = 21
 #: The share of the panels that the number of nodes is chosen to serve without halving.
 _SERVED_AT_ONCE = 0.85
+#: In a panel of several pieces, utility may rise by this many scales for each node. The polynomials
+#: then also fit probabilities too small for the tolerance to see, and their conditional means.
+_MOST_RISE = 0.3
 #: The most pieces in a panel, which bounds the matrices of pieces by slots.
 _MOST_PIECES = 256
 #: A row is left to the general way when this many more of its panels need halving than it had.
@@ -179,12 +182,14 @@ class Panels:
             self.is_served[batch.rows[batch.has_fallen()]] = False
             noise, stretch = self._noise[batch.rows], np.maximum(span[batch.rows] / batch.length, 1)
             weights = batch.weights()
-            tails, roughness = np.zeros(weights.shape), np.zeros(len(at))
+            most_rise = _MOST_RISE * rule.n * self.nests.scales.min()
+            is_steep = (batch.pieces.counts > 1) & (batch.rise() > most_rise)
+            tails, roughness = np.zeros(weights.shape), is_steep.astype(float)
             for k, root in batch.sums():
                 tails[k, : root.n_states] = root.mean_tail()
                 if root.children:
                     curves = np.hstack(root.curves_below())
-                    roughness[k] = _roughness(curves, rule.misfit(curves), noise[k], stretch[k])
+                    roughness[k] += _roughness(curves, rule.misfit(curves), noise[k], stretch[k])
                 roughness[k] += root.is_out_of_range()
 
             by_node, misfit = np.einsum("pkn,pkn->pn", tails, weights), rule.misfit(tails)
