@@ -67,7 +67,7 @@ _SAME_SIMULATED = 0.5
 #: puts it this much lower. That is two standard errors away.
 _ARRIVED = 2.0
 #: A climb has joined an earlier one's trail once they are this near in the metric. On hard nested
-#: problems, about one in 200 that did so would have ended elsewhere.
+#: problems, about one start in 300 would have ended elsewhere.
 _NEAR_TRAIL = 0.2
 #: No cliff may lie between them, so their values differ by at most 1, or by this for each case.
 _LEVEL_WITH_TRAIL = 0.003
@@ -302,11 +302,13 @@ class Trial:
         The true problem, and the one on which starts are tried.
     same, is_exact
         As in `Multistart`.
+    newton_steps
+        The most steps by Newton's method in a climb.
     """
 
     def __init__(self, whole: Problem, maxiter: int, report: Report) -> None:
         self.whole, self.maxiter, self.report = whole, maxiter, report
-        self.problem = _trial_sample(whole)
+        self.problem, self.newton_steps = _trial_sample(whole), _MOST_TRIAL_STEPS
         self.is_exact = self.problem.counts.n_cases == whole.counts.n_cases
         cheaper = whole.likelihood.cheaper()
         if cheaper is not None:
@@ -331,13 +333,14 @@ class Trial:
 
     def remember(self, end: End, run: Run, steps: Sequence[_Point] = ()) -> None:
         """Keep a run's end, and the points and values of its ``steps``, for later climbs."""
-        end = replace(end, run=None)
+        if end.run is not None:
+            end = replace(end, run=None)
         if end.converged or end.spike:
             points, values = zip(*steps, (end.point, end.value), strict=True)
             self._trails.append(_Trail(end, np.array(points), np.array(values)))
-        if run.sums.hessian is None or end.spike:
-            return
-        if self.problem.is_peak(run, self.whole.mean_weight):
+        # A search that stalls in the noise of its nodes is as near as they allow.
+        has_ended = end.converged or (self.problem.noise > 0 and run.sums.hessian is not None)
+        if has_ended and not end.spike and self.problem.is_peak(run, self.whole.mean_weight):
             self._peaks.append((end, -run.sums.hessian))
 
     def _stop_near_peak(self, x: Floats, value: float) -> None:
@@ -373,8 +376,13 @@ class Trial:
     def _leg(
         self, problem: Problem, x: Floats, maxiter: int, gain: float, steps: list[_Point]
     ) -> Run:
-        """Climb from x until less than ``gain`` is left, adding to ``steps``; or else arrive."""
-        search, values = problem.search(report=self.report, rough=True), [-np.inf]
+        """Run one search of a climb, until less than ``gain`` is left, and add to its ``steps``.
+
+        Raises `_ArrivedError` as soon as the search is bound for a known end.
+        """
+        search = problem.search(report=self.report, rough=True)
+        # The value at each point that is tried.
+        values = [-np.inf]
 
         def objective(x: Floats, order: int) -> Sums:
             if problem.tastes.is_simulated:
@@ -399,7 +407,7 @@ class Trial:
             if problem.tastes.is_simulated:
                 by_bhhh = replace(problem, likelihood=OuterProductLikelihood(problem.likelihood))
                 x = self._leg(by_bhhh, x, _MOST_BHHH_STEPS, self.same, steps).x
-            run = self._leg(problem, x, _MOST_TRIAL_STEPS, self.same / 100, steps)
+            run = self._leg(problem, x, self.newton_steps, self.same / 100, steps)
         except _ArrivedError as arrival:
             return arrival.end
         end = End(run.sums.value, run.x, run.converged, spike=self._is_on_spike(run.x))
