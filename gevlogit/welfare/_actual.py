@@ -11,6 +11,7 @@ import numpy as np
 
 from gevlogit._differences import difference_quotient
 from gevlogit._types import Floats
+from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._base import Formulas
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.shocks._nest_pass import NestPass
@@ -51,8 +52,20 @@ def _shares_and_surplus(utility: IndirectUtility, u: Floats) -> tuple[Floats, Fl
     # On arrays all the cases are one block, which the formulas take a part at a time.
     if not isinstance(shocks, GEVFormulas) or utility.whole_array:
         return utility.probabilities(u), shocks.surplus(slots_last(u))
-    nest_pass = NestPass(shocks.parameters, u.reshape(len(u), -1).copy())
+    nest_pass = pass_at(shocks, u)
     return nest_pass.probabilities().reshape(u.shape), nest_pass.log_sum().reshape(u.shape[1:])
+
+
+def pass_at(shocks: GEVFormulas, u: Floats) -> NestPass:
+    """Make a pass over the nests at utilities (slot, ...), which are left unchanged.
+
+    Measured from each case's best, utilities seldom need a nest's own maximum taken off as well.
+    """
+    flat = u.reshape(len(u), -1)
+    best = finite_or_zero(flat.max(axis=0))
+    nest_pass = NestPass(shocks.parameters, flat - best, from_best=False)
+    nest_pass.origin = best
+    return nest_pass
 
 
 def better_and_worse(utility: IndirectUtility) -> list[Floats]:

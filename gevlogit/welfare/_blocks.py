@@ -15,7 +15,7 @@ import numpy as np
 from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._ids import runs
-from gevlogit.shocks._arrays import MOST_AT_ONCE
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._actual import SharesAndLogsum, better_and_worse, shares_and_logsum
 from gevlogit.welfare._distribution import Moments, moments
@@ -30,8 +30,6 @@ _FEW_DRAWS = 8
 #: Rows of draws hold this many times the numbers, in their thresholds and panels.
 _HELD_BY_ROW = 3
 _ONE_CHOICE: tuple[Choices, ...] = ("first", "second")
-#: The pairs of choices in a batch of rows.
-_MOST_PAIRS = 2**19
 
 
 class RowBatch(NamedTuple):
@@ -170,7 +168,7 @@ class CaseBlock:
         utility = utility or self.by_row
         size = n_rows = len(utility.rows)
         if choices == "both":
-            size = max(_MOST_PAIRS // utility.n_slots**2, 1)
+            size = max(MOST_AT_ONCE // (COPIES * utility.n_slots**2), 1)
             if utility.whole_array:
                 # A user's function is called for all the rows, however few a batch has.
                 size = max(size, MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots)

@@ -155,7 +155,10 @@ class CaseDistributions:
 
         def of_block(block: CaseBlock) -> list[Floats]:
             probability, moment, error = block.by_choice(choices)
-            mean = np.where(probability > 0, _plain_zero(moment / probability), np.nan)
+            # These may be large, so the mean takes the moment's place.
+            mean = np.divide(moment, probability, out=moment)
+            mean += 0.0  # As in `_plain_zero`.
+            mean[~(probability > 0)] = np.nan
             return [probability, mean, error]
 
         self._check_size(choices)

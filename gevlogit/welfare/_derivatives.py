@@ -16,6 +16,7 @@ from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_pass import NestPass, Tangent, utility_slopes
 from gevlogit.specification._design import Design
+from gevlogit.welfare._actual import pass_at
 from gevlogit.welfare._blocks import CaseBlock
 from gevlogit.welfare._distribution import far_tail, far_tail_integrals, tail_signs
 from gevlogit.welfare._gradients import Gradient, gradient_of
@@ -333,7 +334,7 @@ class Derivatives:
         return slopes, self._along(by_entry, shape)
 
     def _pass(self, u: Floats) -> NestPass:
-        return NestPass(self.policy.shocks.parameters, u.reshape(len(u), -1).copy())
+        return pass_at(self.policy.shocks, u)
 
     def _tangent(self, nest_pass: NestPass) -> Tangent:
         """Differentiate a pass over the nests in each of the shocks' parameters that move."""

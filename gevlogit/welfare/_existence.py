@@ -29,13 +29,12 @@ from scipy import special
 
 from gevlogit._findings import Finding
 from gevlogit._types import Bools, Floats, Ints
-from gevlogit.prediction._scenario import of_cases
 from gevlogit.specification._design import Design
 from gevlogit.specification._tastes import Points, Tastes
 from gevlogit.specification._utility import utility_at
 from gevlogit.welfare._blocks import CaseBlock
 from gevlogit.welfare._by_case import CaseDistributions
-from gevlogit.welfare._policy import Policy, TableUtility, real_change
+from gevlogit.welfare._policy import Policy, real_change
 
 #: The moments' names, by their order.
 MOMENTS = {1: "mean", 2: "variance"}
@@ -243,7 +242,8 @@ def _tail_powers(policy: Policy, support: _Support, cases: Ints) -> Floats:
     """Find, by case, the power at which the heavier tail of T falls in one class."""
     # The shortfall that money must make up. "Old" is the reference, and "new" is compensated.
     in_old, in_new = (table.offered(cases) for table in policy.both)
-    old, new = (support.terms(_without_money(table, cases)) for table in policy.both)
+    fixed = [table.scenario.change(cases, table.fixed_columns(cases)) for table in policy.both]
+    old, new = map(support.terms, fixed)
     shortfall = support.range(np.where(in_old & in_new, real_change(new, old), 0.0))
 
     # How near the marginal utility of money comes to zero.
@@ -286,13 +286,6 @@ def _tail_powers(policy: Policy, support: _Support, cases: Ints) -> Floats:
         power[changes_sign] = 0.0
         powers = np.fmin(powers, np.where(is_unbounded, power, np.inf))
     return powers
-
-
-def _without_money(table: TableUtility, cases: Ints) -> Design:
-    """Build the design of the columns that a sum of money leaves alone."""
-    scenario, of_money = table.scenario, table.column_changes(cases, 0.0)
-    columns = {k: values for k, values in scenario.columns.items() if k not in of_money}
-    return scenario.change(cases, of_cases(columns, cases))
 
 
 def _growth(policy: Policy, support: _Support, cases: Ints, side: int) -> tuple[Floats, _Range]:

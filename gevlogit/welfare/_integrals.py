@@ -118,6 +118,7 @@ def integrate(
 def _in_groups(thresholds: Thresholds, intervals: Intervals, width: int) -> Iterator[Intervals]:
     """Split the intervals so that the ``width`` integrals on each of a group's fit in memory."""
     utility = thresholds.utility
+    n_utilities = utility.n_slots * len(utility.rows) * utility.n_draws
     n_groups = 1 + len(intervals) * width // _MOST_HELD
     if utility.whole_array:
         # Each group calls for the utilities of every row, which must not outweigh its integrand.
@@ -126,7 +127,7 @@ def _in_groups(thresholds: Thresholds, intervals: Intervals, width: int) -> Iter
     for start, stop in pairwise(edges):
         # With many alternatives even a few rows have too many intervals. Each part then takes every
         # so many of them, and so spans the range as the whole does.
-        n_parts = math.ceil((stop - start) * width / max(MOST_AT_ONCE, 4 * utility.current.size))
+        n_parts = math.ceil((stop - start) * width / max(MOST_AT_ONCE, 4 * n_utilities))
         for first in range(start, min(start + n_parts, stop)):
             yield intervals.take(slice(first, stop, n_parts))
 

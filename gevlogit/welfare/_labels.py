@@ -22,7 +22,10 @@ from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._ids import append_level, number_copies
 from gevlogit.data._slots import by_alternative
 from gevlogit.shocks._arguments import as_real, locate
-from gevlogit.shocks._arrays import COPIES
+from gevlogit.shocks._arrays import COPIES, batches
+
+#: The arrays of the values' size that are held to pool copies: their cells, and the values.
+_COPIES_TO_POOL = 8
 
 #: An answer by case: a NumPy array on arrays, and after a fit a pandas object or a lazy Dask one.
 ByCase: TypeAlias = Any
@@ -163,22 +166,44 @@ class TableLabels:
         """
         if values.ndim == 1:
             return pd.Series(values, index=self.cases, name=name, copy=True)
-        index, columns, used, codes = self.cases, self.alternatives, self.used, self.codes
+        # Each row of the values, as an index into their leading axes, and its row of the table.
+        index, columns = self.cases, self.alternatives
         row = np.arange(len(index))
+        source: tuple[Ints, ...] = (row,)
         if values.ndim == 3:
             # Each case has a row for each alternative that it could choose before.
-            case, slot = np.nonzero(used)
-            row, pairs = pd.factorize(case * len(columns) + codes[case, slot].astype(np.int64))
+            source = np.nonzero(self.used)
+            keys = source[0] * len(columns) + self.codes[source].astype(np.int64)
+            row, pairs = pd.factorize(keys)
             case_of_row, label_of_row = np.divmod(pairs, len(columns))
             index = append_level(index[case_of_row], columns[label_of_row].rename("before"))
-            values, used, codes = values[case, slot], used[case], codes[case]
             columns = columns.rename("after")
 
-        shape = (len(index), len(columns))
-        check_cells("A table by case and alternative", shape, "Pass fewer cases.")
-        cells = row[np.nonzero(used)[0]], codes[used]
-        wide = by_alternative(values[used], cells, shape, fill, self.cases, self.has_copies)
-        return pd.DataFrame(wide, index=index, columns=columns)
+        shape, remedy = (len(index), len(columns)), "Pass fewer cases."
+        check_cells("A table by case and alternative", shape, remedy)
+        if self.has_copies:
+            held = (_COPIES_TO_POOL, len(row), values.shape[-1])
+            check_cells("The work of pooling an alternative's copies", held, remedy)
+            used, codes = self.used[source[0]], self.codes[source[0]]
+            cells = row[np.nonzero(used)[0]], codes[used]
+            wide = by_alternative(values[source][used], cells, shape, fill, self.cases, True)
+        else:
+            wide = self._spread_out(values, source, fill)
+        return pd.DataFrame(wide, index=index, columns=columns, copy=False)
+
+    def _spread_out(self, values: Floats, source: tuple[Ints, ...], fill: float) -> Floats:
+        """Move the rows ``values[source]`` from slots to alternatives, some rows at a time."""
+        n_slots = values.shape[-1]
+        wide = np.full((len(source[0]), len(self.alternatives)), fill)
+        slots_are_alternatives = ((self.codes == np.arange(n_slots)) | ~self.used).all()
+        for k in batches(len(wide), n_slots):
+            cases, rows = source[0][k], values[tuple(index[k] for index in source)]
+            used = self.used[cases]
+            if slots_are_alternatives and n_slots == wide.shape[1]:
+                np.copyto(wide[k], rows, where=used)
+            else:
+                wide[k][np.nonzero(used)[0], self.codes[cases][used]] = rows[used]
+        return wide
 
     def label_means(self, probability: Floats, means: Floats, name: Label) -> ByCase:
         """Label the means that are conditional on choices, pooling an alternative's copies."""

@@ -22,9 +22,10 @@ from gevlogit.data._dataset import Dataset
 from gevlogit.data._partitioned import Partitioned
 from gevlogit.estimation._fit import Fit
 from gevlogit.prediction._column_response import ColumnResponse
+from gevlogit.prediction._design_columns import DesignColumns
 from gevlogit.prediction._mixture import point_probabilities
 from gevlogit.prediction._population import paired_scenarios, table_of
-from gevlogit.prediction._scenario import DesignColumns, Scenario, of_cases
+from gevlogit.prediction._scenario import Scenario
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.specification._design import Design
@@ -96,11 +97,15 @@ class TableUtility:
         return self._evaluate(self.design(cases), cases)
 
     @cached_property
-    def _fixed_columns(self) -> DesignColumns:
-        """The design columns that do not depend on the money, for all the cases."""
+    def _money_keys(self) -> set[int]:
+        """The numbers of the design columns that depend on the money."""
         with np.errstate(all="ignore"):
-            moving = self._moved_columns(np.arange(1), 0.0)
-        return {k: values for k, values in self.scenario.columns.items() if k not in moving}
+            return set(self._moved_columns(np.arange(1), 0.0))
+
+    def fixed_columns(self, cases: Ints) -> DesignColumns:
+        """Give the design columns that a sum of money leaves alone."""
+        columns = self.scenario.columns_of(cases)
+        return {k: values for k, values in columns.items() if k not in self._money_keys}
 
     @cached_property
     def _money_entries(self) -> Ints:
@@ -116,7 +121,7 @@ class TableUtility:
 
     def fixed_design(self, cases: Ints) -> Design:
         """Build the design of the part of utility that money does not move."""
-        return self.scenario.design(cases, of_cases(self._fixed_columns, cases))
+        return self.scenario.design(cases, self.fixed_columns(cases))
 
     def moving_design(self, cases: Ints, money: Floats, slopes: bool = True) -> Design:
         """Build that of the rest, with ``money`` added, and any ``slopes`` inside its terms."""
@@ -150,7 +155,7 @@ class TableUtility:
         """Build the design, with its derivatives in any parameters inside its terms."""
         if money is None:
             return self.scenario.design(cases)
-        columns = of_cases(self._fixed_columns, cases) | self._moved_columns(cases, money)
+        columns = self.fixed_columns(cases) | self._moved_columns(cases, money)
         return self.scenario.design(cases, columns)
 
     def change(self, cases: Ints, money: Floats | float, other: TableUtility) -> Design:
@@ -175,7 +180,7 @@ class TableUtility:
     def column_changes(self, cases: Ints, money: Floats | float) -> DesignColumns:
         """Compute what ``money`` adds to each design column that depends on it."""
         moved = self._moved_columns(cases, money)
-        unmoved = of_cases({k: self.scenario.columns[k] for k in moved}, cases)
+        unmoved = self.scenario.columns_of(cases)
         return {k: moved[k] - unmoved[k] for k in moved}
 
     def slot_for_sale(self, cases: Ints) -> tuple[Ints, Bools]:
@@ -283,7 +288,7 @@ class Policy:
     def leaves_alone(self, cases: Ints) -> Bools:
         """Mark, as (slot, case), the slots whose design is the same in the two tables."""
         is_same = self.reference.offered(cases) == self.compensated.offered(cases)
-        old, new = (of_cases(table.scenario.columns, cases) for table in self.both)
+        old, new = (table.scenario.columns_of(cases) for table in self.both)
         for key, values in old.items():
             is_same &= values == new[key]
         return is_same

@@ -25,6 +25,7 @@ from gevlogit._types import ColumnName, Floats, Ints, Label, State
 from gevlogit.data._partitioned import InMemory, Partitioned
 from gevlogit.prediction._weights import total_weight
 from gevlogit.shocks._arguments import as_not_negative
+from gevlogit.shocks._arrays import COPIES
 from gevlogit.welfare._blocks import CaseBlock
 from gevlogit.welfare._by_case import MOST_KEPT, CaseDistributions
 from gevlogit.welfare._existence import diverges, examine_cases, judge_counts
@@ -222,21 +223,21 @@ class CaseWelfare:
         """Add up `transitions` by pair of alternatives, by default with the cases' own weights."""
         distributions, names = self.distributions, self.labels.alternatives
         weights = self.weights if weights is None else weights
-        check_cells("The table of transitions", (len(names),) * 2, "Use fewer alternatives.")
+        shape = (len(names), len(names))
+        what = "The table of transitions, with its working copies,"
+        check_cells(what, (COPIES, *shape), "Use fewer alternatives.")
         is_known = ("both" if compensated else "ordinary") in distributions.answers
-        if is_known or distributions.n_cases * distributions.n_slots**2 <= min(
-            _FEW_PAIRS, MOST_KEPT
-        ):
-            pairs = self.transitions(compensated)
-            sums = _pool_pairs(pairs, self.labels.codes, len(names), weights)
+        n_pairs, sums = distributions.n_cases * distributions.n_slots**2, np.zeros(shape)
+        if is_known or n_pairs <= min(_FEW_PAIRS, MOST_KEPT):
+            _add_pairs(sums, self.transitions(compensated), self.labels.codes, weights)
         else:
-            sums = self.before_first(self._streamed_transition_sums(compensated, weights))
+            self._stream_transitions(sums, compensated, weights)
+            sums = self.before_first(sums)
         return pd.DataFrame(sums, index=names.rename("before"), columns=names.rename("after"))
 
-    def _streamed_transition_sums(self, compensated: bool, weights: Floats) -> Floats:
-        """Add up the pairs (first, second) batch by batch, without keeping each case's."""
+    def _stream_transitions(self, sums: Floats, compensated: bool, weights: Floats) -> None:
+        """Add the pairs (first, second) into ``sums`` batch by batch, and keep no case's own."""
         distributions, codes = self.distributions, self.labels.codes
-        sums = np.zeros((len(self.labels.alternatives),) * 2)
 
         def add_block(block: CaseBlock) -> list[Floats]:
             """Add a block's pairs into ``sums``, and return their errors by case."""
@@ -249,12 +250,11 @@ class CaseWelfare:
             for batch in row_batches:
                 cases, pairs = block.cases[batch.cases], np.moveaxis(batch.figures[0], -1, 0)
                 counts = weights[cases] * batch.weights
-                sums[:] += _pool_pairs(pairs, codes[cases], len(sums), counts)
+                _add_pairs(sums, pairs, codes[cases], counts)
                 np.maximum.at(errors, batch.cases, batch.error)
             return [errors]
 
         distributions.accurate(distributions.gather("Transitions", add_block))
-        return sums
 
 
 def _pool(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
@@ -264,16 +264,15 @@ def _pool(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
     return np.bincount(codes[k].ravel(), terms.ravel(), n_codes).astype(float, copy=False)
 
 
-def _pool_pairs(values: Floats, codes: Ints, n_codes: int, weights: Floats) -> Floats:
-    """Add up weighted values (case, slot, slot) by the slots' codes, into (code, code)."""
-    if (codes == codes[:1]).all() and weights.all():
-        values, codes, weights = (
-            np.einsum("n,nij->ij", weights, values)[None],
-            codes[:1],
-            np.ones(1),
-        )
-    pairs = codes[:, :, None].astype(np.intp) * n_codes + codes[:, None]
-    return _pool(values, pairs, n_codes**2, weights).reshape(n_codes, n_codes)
+def _add_pairs(sums: Floats, values: Floats, codes: Ints, weights: Floats) -> None:
+    """Add weighted values (case, slot, slot) into ``sums`` (code, code), by the slots' codes."""
+    if weights.all() and (codes == codes[:1]).all():
+        terms, codes = np.einsum("n,nij->ij", weights, values), codes[:1]
+    else:
+        k = np.flatnonzero(weights)
+        terms, codes = values[k] * weights[k, None, None], codes[k]
+    cells = codes[:, :, None].astype(np.intp) * len(sums) + codes[:, None]
+    np.add.at(sums.reshape(-1), cells.ravel(), terms.ravel())
 
 
 class Aggregate(NamedTuple):

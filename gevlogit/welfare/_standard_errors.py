@@ -17,8 +17,8 @@ from scipy import special
 
 from gevlogit._types import Floats, Ints
 from gevlogit.inference._hypothesis import without_unit
+from gevlogit.prediction._design_columns import of_cases
 from gevlogit.prediction._mixture import log_point_probabilities, mixture_varies
-from gevlogit.prediction._scenario import of_cases
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import as_slice
 from gevlogit.shocks._nest_pass import NestPass
@@ -80,45 +80,48 @@ def deviations(policy: Policy, distributions: CaseDistributions, n_vectors: int)
 
 def sign_is_in_doubt(policy: Policy) -> bool:
     """Tell whether some alternative's change in utility is too near zero to be sure of its sign."""
-    fit, before, after = policy.fit, policy.before, policy.after
-    changed = [k for k, old in before.columns.items() if not np.array_equal(old, after.columns[k])]
-    if not changed or not fit.cov_factor.size:
+    before, after = policy.before, policy.after
+    if not policy.fit.cov_factor.size:
         return False
-    old, new = ({k: scenario.columns[k] for k in changed} for scenario in (before, after))
-    overall, cov_factor = fit.parameters.overall, fit.full_cov_factor
-    beyond_coefficients = range(before.schema.n_coefficients, overall + 1)
-
-    def change_in(cases: Ints) -> Design:
-        first, second = of_cases(old, cases), of_cases(new, cases)
-        return before.change(cases, {k: real_change(first[k], second[k]) for k in changed})
-
-    # Unless a term that changes is random, one point of the tastes stands for all.
-    with np.errstate(all="ignore"):
-        coefficients = change_in(np.arange(1)).entries
-    is_random = points_for(before.points, coefficients).vary
-    blocks = policy.blocks if is_random else cut_into_blocks(before.n_cases, 1, before.n_slots)
-    for cases in blocks:
+    for cases in cut_into_blocks(before.n_cases, 1, before.n_slots):
+        old, new = before.columns_of(cases), after.columns_of(cases)
         with np.errstate(all="ignore"):
-            design = change_in(cases)
-            # Only these entries move the change, so as many directions stand for all.
-            entries = np.union1d(design.entries, beyond_coefficients)
-            factor = np.linalg.qr(cov_factor[entries].T, mode="r")
-            directions = np.zeros((len(factor), len(cov_factor)))
-            directions[:, entries] = factor
-
-            # The change is judged in units of the overall scale σ, which may be estimated too:
-            # σ d(Δu / σ) = dΔu − Δu dσ / σ.
-            points = Points(before.points.shared)
-            if is_random:
-                points = points_for(before.points_of(cases), coefficients)
-            change = utility_at(design, points)
-            of_scale = directions[:, overall, None, None] / fit.full[overall]
-            slopes = change.along(directions) - of_scale * change.values
-            is_near = change.values**2 < _DOUBTFUL**2 * np.einsum("djn,djn->jn", slopes, slopes)
-        counts = (before.offered & after.offered)[cases].T & (before.weights[cases] > 0)
-        if (is_near.reshape(*counts.shape, -1) & counts[..., None]).any():
-            return True
+            changes = {k: real_change(old[k], new[k]) for k in old if (old[k] != new[k]).any()}
+            if not changes:
+                continue
+            design = before.change(cases, changes)
+            if not points_for(before.points, design.entries).vary:
+                # No term that changes is random, so one point of the tastes stands for all.
+                if _is_near_zero(policy, cases, design, Points(before.points.shared)):
+                    return True
+                continue
+            for k in cut_into_blocks(len(cases), before.n_draws, before.n_slots):
+                design = before.change(cases[k], of_cases(changes, k))
+                points = points_for(before.points_of(cases[k]), design.entries)
+                if _is_near_zero(policy, cases[k], design, points):
+                    return True
     return False
+
+
+def _is_near_zero(policy: Policy, cases: Ints, design: Design, points: Points) -> bool:
+    """Tell whether any change in utility, of which this is the ``design``, may have either sign."""
+    fit, before = policy.fit, policy.before
+    overall, cov_factor = fit.parameters.overall, fit.full_cov_factor
+    # Only these entries move the change, so as many directions stand for all.
+    entries = np.union1d(design.entries, range(before.schema.n_coefficients, overall + 1))
+    factor = np.linalg.qr(cov_factor[entries].T, mode="r")
+    directions = np.zeros((len(factor), len(cov_factor)))
+    directions[:, entries] = factor
+
+    # The change is judged in units of the overall scale σ, which may be estimated too:
+    # σ d(Δu / σ) = dΔu − Δu dσ / σ.
+    change = utility_at(design, points)
+    slopes = change.along(directions)
+    if directions[:, overall].any():
+        slopes -= directions[:, overall, None, None] / fit.full[overall] * change.values
+    is_near = change.values**2 < _DOUBTFUL**2 * np.einsum("djn,djn->jn", slopes, slopes)
+    counts = (before.offered & policy.after.offered)[cases].T & (before.weights[cases] > 0)
+    return bool((is_near.reshape(*counts.shape, -1) & counts[..., None]).any())
 
 
 class _ParameterDraws:

@@ -3,6 +3,7 @@
 import tracemalloc
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy import stats
@@ -35,6 +36,19 @@ def test_transitions_take_memory_as_the_square_of_the_alternatives(switch):
     pairs, numbers = peak(cv.transitions)
     assert_allclose(pairs.sum(axis=1), shares, atol=1e-9)
     assert numbers < 150 * 70**2
+
+
+def test_labelled_transitions_take_little_more_than_the_limit_counts(table, switch):
+    """The refusal counts four copies of the answer by case, in half the memory."""
+    fit, rng = build("MNLogit", table, f"{CURVED} | 0").fit(), np.random.default_rng(0)
+    old = pd.DataFrame({"case": np.arange(60).repeat(80), "alt": np.tile(np.arange(80), 60)})
+    old = old.assign(x=rng.normal(size=len(old)), price=rng.uniform(1, 3, len(old)), income=15.0)
+    w = fit.welfare(old.assign(price=1.1 * old["price"]), income="income", data=old)
+    switch(entries_at_once=2**14)
+    pairs, numbers = peak(lambda: w.transitions(by_case=True))
+    means = pairs.groupby("before").mean()
+    assert_allclose(means, w.transitions().loc[means.index], atol=1e-15)
+    assert numbers < 8 * pairs.size
 
 
 @pytest.mark.parametrize("shocks", [Gumbel(), OrderedGEV(60, [0.5, 0.5], 0.4)])
