@@ -254,9 +254,9 @@ class _Run:
         scores = _scratch.empty(n_starts, n_classes, width, n_observations)
         np.subtract(self._chosen, expected, out=scores[:, :, :k])
         scores[:, :, k:] = z
-        gradient, *of_scores = _covariance_terms(scores, posterior, weights)
+        gradient, squares, mean_squares = _covariance_terms(scores, posterior, weights)
         z_by_class = np.tile(z, (n_starts, n_classes, 1, 1))
-        mean_z, *of_z = _covariance_terms(z_by_class, prior, self._prior_weights)
+        mean_z, z_squares, mean_z_squares = _covariance_terms(z_by_class, prior, self._prior_weights)
         gradient[:, :, k:] -= mean_z
 
         # The complete information is the prior covariance of z, and that of each class's logit
@@ -266,7 +266,7 @@ class _Run:
         information = self._slots.squares(self._products, probabilities)
         information -= self._means(probabilities).transpose(1, 2, 0) @ means.swapaxes(0, 1)
         information = information.reshape(n_starts, n_classes, k, k)
-        return _Sums(value, gradient, *of_scores, *of_z, information)
+        return _Sums(value, gradient, squares, mean_squares, z_squares, mean_z_squares, information)
 
 
 class LinearDesign:

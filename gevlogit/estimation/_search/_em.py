@@ -56,7 +56,7 @@ def _climb_together(
     converged, live = np.zeros(len(x), dtype=bool), np.arange(len(x))
     for iteration in range(maxiter):
         # Drop the starts that have nothing left to gain. Caution shortens a step at most so much.
-        for start in live:
+        for start in live.tolist():
             steps[start], caution[start] = _step(current, start, caution[start], logit.mean_weight)
         gain = (steps * current.gradient).sum(axis=1) * np.maximum(caution / _SLIGHT_CAUTION, 1.0)
         is_behind = current.value < current.value.max() - _BEHIND * logit.mean_weight

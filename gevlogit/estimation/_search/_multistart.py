@@ -341,7 +341,7 @@ class Trial:
         # A search that stalls in the noise of its nodes is as near as they allow.
         has_ended = end.converged or (self.problem.noise > 0 and run.sums.hessian is not None)
         if has_ended and not end.spike and self.problem.is_peak(run, self.whole.mean_weight):
-            self._peaks.append((end, -run.sums.hessian))
+            self._peaks.append((end, -run.sums.derivatives[1]))
 
     def _stop_near_peak(self, x: Floats, value: float) -> None:
         """End a climb that has reached ``value``, if its step to x would take it near a peak."""
