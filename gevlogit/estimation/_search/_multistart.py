@@ -311,6 +311,8 @@ class Trial:
         self.problem, self.newton_steps = _trial_sample(whole), _MOST_TRIAL_STEPS
         self.is_exact = self.problem.counts.n_cases == whole.counts.n_cases
         cheaper = whole.likelihood.cheaper()
+        # Nodes that are too few for a climb to end on still serve for its first steps.
+        self._for_bhhh = cheaper or whole.likelihood
         if cheaper is not None:
             is_too_noisy = whole.noise > 0 and cheaper.tastes.n_nodes < _FEWEST_PLACED_NODES
             if not is_too_noisy:
@@ -328,7 +330,7 @@ class Trial:
         """Return a trial of the same cases under another likelihood, on which no end is known."""
         other = copy.copy(self)
         other.problem, other.is_exact = replace(self.problem, likelihood=likelihood), False
-        other._peaks, other._trails = [], []  # noqa: SLF001 (it is a copy of this object)
+        other._for_bhhh, other._peaks, other._trails = likelihood, [], []  # noqa: SLF001 (a copy)
         return other
 
     def remember(self, end: End, run: Run, steps: Sequence[_Point] = ()) -> None:
@@ -405,7 +407,7 @@ class Trial:
         steps: list[_Point] = []
         try:
             if problem.tastes.is_simulated:
-                by_bhhh = replace(problem, likelihood=OuterProductLikelihood(problem.likelihood))
+                by_bhhh = replace(problem, likelihood=OuterProductLikelihood(self._for_bhhh))
                 x = self._leg(by_bhhh, x, _MOST_BHHH_STEPS, self.same, steps).x
             run = self._leg(problem, x, self.newton_steps, self.same / 100, steps)
         except _ArrivedError as arrival:
