@@ -256,7 +256,9 @@ class _Run:
         scores[:, :, k:] = z
         gradient, squares, mean_squares = _covariance_terms(scores, posterior, weights)
         z_by_class = np.tile(z, (n_starts, n_classes, 1, 1))
-        mean_z, z_squares, mean_z_squares = _covariance_terms(z_by_class, prior, self._prior_weights)
+        mean_z, z_squares, mean_z_squares = _covariance_terms(
+            z_by_class, prior, self._prior_weights
+        )
         gradient[:, :, k:] -= mean_z
 
         # The complete information is the prior covariance of z, and that of each class's logit
