@@ -27,9 +27,7 @@ from gevlogit.data._slots import by_alternative
 from gevlogit.data._values import as_numbers
 from gevlogit.estimation._model import Model
 from gevlogit.estimation._posterior import KnownChoosers
-from gevlogit.prediction._design_columns import DesignColumns as DesignColumns
-from gevlogit.prediction._design_columns import SampleColumns
-from gevlogit.prediction._design_columns import of_cases as of_cases
+from gevlogit.prediction._design_columns import DesignColumns, SampleColumns, of_cases
 from gevlogit.prediction._weights import chooser_counts
 from gevlogit.shocks._base import Shocks
 from gevlogit.shocks._nest_graph import NestParameters
