@@ -313,9 +313,7 @@ class ChoiceModel(PicklableModel, LikelihoodModel):
         seed : int
             For the restarts.
         threads : int, optional
-            By default one. A model with random coefficients that also has nests, parameters
-            inside its terms or ``scale_by`` takes one a core, up to 8. The result is the same
-            for any number.
+            By default one. The result is the same for any number.
         progress : bool, optional
             By default a progress line appears in a terminal or a notebook once a fit has taken two
             seconds. True shows it at once, and in a log too.
