@@ -15,7 +15,7 @@ import numpy as np
 from gevlogit._errors import DataError, name_cases
 from gevlogit._types import Bools, Floats, Ints, Label
 from gevlogit.data._ids import runs
-from gevlogit.shocks._arrays import MOST_AT_ONCE
+from gevlogit.shocks._arrays import COPIES, MOST_AT_ONCE
 from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.welfare._actual import SharesAndLogsum, better_and_worse, shares_and_logsum
 from gevlogit.welfare._distribution import Moments, moments
@@ -27,8 +27,9 @@ from gevlogit.welfare._utility import IndirectUtility
 
 #: With no more draws than this, slopes by draw take about as much memory as the answers by case.
 _FEW_DRAWS = 8
-#: The pairs of choices in a batch of rows.
-_MOST_PAIRS = 2**19
+#: Rows of draws hold this many times the numbers, in their thresholds and panels.
+_HELD_BY_ROW = 3
+_ONE_CHOICE: tuple[Choices, ...] = ("first", "second")
 
 
 class RowBatch(NamedTuple):
@@ -56,15 +57,29 @@ class CaseBlock:
         self.sign, self.tol, self._names = sign, tol, names
         #: The cases in which utility was found not to rise with income.
         self.not_rising = np.zeros(len(cases), dtype=bool)
+        self._by_choice: dict[Choices, list[Floats]] = {}
+
+    @property
+    def n_numbers(self) -> int:
+        """Count the utilities by draw, with more for each if the draws have rows of their own."""
+        utility = self.utility
+        count = utility.n_slots * len(self.cases) * utility.n_draws
+        return _HELD_BY_ROW * count if self._has_rows_of_draws else count
+
+    @property
+    def _has_rows_of_draws(self) -> bool:
+        return "thresholds" in vars(self) and self.by_row is not self.utility
 
     def release(self) -> bool:
-        """Free the utilities by draw. Returns whether the rest is small enough to be worth keeping."""
-        utility = self.utility
-        utility.release()
-        if "thresholds" in vars(self) and self.by_row is not utility:
+        """Free what is held by draw, and tell whether the rest is small enough to keep."""
+        if self._has_rows_of_draws:
+            if "panels" in vars(self) and self.panels.choice_integrals is not None:
+                # A summary asks for these next, and their integrals would have to be done again.
+                self._by_choice = {choice: self.by_choice(choice) for choice in _ONE_CHOICE}
             for name in ("thresholds", "panels", "moments"):
                 vars(self).pop(name, None)
-        return utility.is_separable or utility.n_draws <= _FEW_DRAWS
+        self.utility.release()
+        return self.utility.is_separable or self.utility.n_draws <= _FEW_DRAWS
 
     @cached_property
     def shares_and_logsum(self) -> SharesAndLogsum:
@@ -153,7 +168,7 @@ class CaseBlock:
         utility = utility or self.by_row
         size = n_rows = len(utility.rows)
         if choices == "both":
-            size = max(_MOST_PAIRS // utility.n_slots**2, 1)
+            size = max(MOST_AT_ONCE // (COPIES * utility.n_slots**2), 1)
             if utility.whole_array:
                 # A user's function is called for all the rows, however few a batch has.
                 size = max(size, MOST_AT_ONCE // utility.n_slots**2, n_rows // utility.n_slots)
@@ -162,12 +177,13 @@ class CaseBlock:
             *figures, error = compute(rows)
             yield RowBatch(utility.case[rows], utility.row_weights.ravel()[rows], figures, error)
 
-    def compensated(self, choices: Choices) -> Iterator[RowBatch]:
-        """Yield the probability of the choices, and the first moment of the sum with them."""
+    def compensated(self, choices: Choices, with_moment: bool) -> Iterator[RowBatch]:
+        """Yield the probability of the choices and, if asked, the sum's first moment with them."""
 
         def compute(rows: slice) -> list[Floats]:
-            joint = compensated_transitions(self.panels.take(rows), choices)
-            return [joint.probability, self.signs[rows] * joint.moment, joint.error]
+            joint = compensated_transitions(self.panels.take(rows), choices, None, with_moment)
+            moments = [] if joint.moment is None else [self.signs[rows] * joint.moment]
+            return [joint.probability, *moments, joint.error]
 
         return self.in_batches(choices, compute)
 
@@ -189,17 +205,29 @@ class CaseBlock:
         totals: list[Floats] = []
         errors = np.zeros(len(self.cases))
         for cases, weights, figures, error in row_batches:
-            totals = totals or [np.zeros((*figure.shape[:-1], len(errors))) for figure in figures]
+            if not totals:
+                # Each is laid out in memory as its figure is.
+                totals = [np.zeros_like(x, shape=(*x.shape[:-1], len(errors))) for x in figures]
             starts, _ = runs(cases)
             span = slice(cases[0], cases[-1] + 1)
             for total, figure in zip(totals, figures, strict=True):
-                terms = np.where(weights > 0, figure * weights, 0.0)
-                total[..., span] += np.add.reduceat(terms, starts, axis=-1)
+                if len(starts) == len(cases) and (weights == 1).all():
+                    total[..., span] += figure
+                else:
+                    terms = np.where(weights > 0, figure * weights, 0.0)
+                    total[..., span] += np.add.reduceat(terms, starts, axis=-1)
             errors[span] = np.maximum(errors[span], np.maximum.reduceat(error, starts))
         return [*totals, errors]
 
-    def by_linear_shortcut(self) -> list[Floats] | None:
-        """Give ``averaged(compensated("first"))`` by the shortcut, or None if it does not apply."""
+    def by_choice(self, choices: Choices) -> list[Floats]:
+        """Give the probability of the choices, the sum's first moment with them, and the error."""
+        figures = self._by_choice.pop(choices, None)
+        if figures is None and choices == "first":
+            figures = self._by_linear_shortcut()
+        return figures or self.averaged(self.compensated(choices, with_moment=True))
+
+    def _by_linear_shortcut(self) -> list[Floats] | None:
+        """Give ``by_choice("first")`` by the shortcut, or None if it does not apply."""
         utility, shape = self.utility, self.utility.reference.shape
         if not utility.is_linear or not isinstance(utility.shocks, GEVFormulas):
             return None

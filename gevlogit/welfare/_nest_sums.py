@@ -28,6 +28,14 @@ import numpy as np
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.shocks._arrays import finite_or_zero
 from gevlogit.shocks._nest_graph import NestParameters
+from gevlogit.welfare._rising_terms import (
+    RiseByDraw,
+    SharedRise,
+    node_sums,
+    over_draws,
+    over_nodes,
+    picked_sums,
+)
 from gevlogit.welfare._utility import EPS
 
 #: A sum of exponentials is raised to this, so that its reciprocal and its logarithm are finite.
@@ -146,7 +154,7 @@ class NestSums:
         is_reached = utilities.first_piece[:, None, self.slots] <= self.starts[:, :, None]
         #: (panel, state, slot): ones and zeros that pick the terms of each state.
         self._reached, self._unreached = is_reached.astype(float), (~is_reached).astype(float)
-        rise = _SharedRise if from_right.shape[-1] < at_right.shape[-1] else _RiseByDraw
+        rise = SharedRise if from_right.shape[-1] < at_right.shape[-1] else RiseByDraw
         self._rising = rise(self._reached, at_right, from_right)
         unreached = (self._unreached @ self._reference_terms)[:, :, None]
         total = self._rising.sums()
@@ -173,8 +181,8 @@ class NestSums:
             np.multiply(child.unreached, child.reciprocal, out=self._child_tails[:, span])
         self._child_terms = np.exp(self._child_exponents)
         self._child_unreached = self._child_terms * self._child_tails
-        total = _picked(self._during, self._child_terms)
-        return total, _picked(self._during, self._child_unreached)
+        total = picked_sums(self._during, self._child_terms)
+        return total, picked_sums(self._during, self._child_unreached)
 
     def mean_tail(self) -> Floats:
         """Average q over the draws, as (panel, state, node)."""
@@ -193,7 +201,7 @@ class NestSums:
             yield from child.nests_below()
 
     def curves_below(self) -> list[Floats]:
-        """Average over the draws each lower nest's part of its parent's U, as (panel, state, node)."""
+        """Give each lower nest's part of its parent's U, over the draws: (panel, state, node)."""
         if not self.children:
             return []
         is_used = (self._child_starts < self._child_stops)[:, 0, :, None]
@@ -232,7 +240,7 @@ class NestSums:
         else:
             weights = at_stops[panels, self.stops - 1]
         if self.has_slots:
-            factors = _over_nodes(weights, self.reciprocal)
+            factors = over_nodes(weights, self.reciprocal)
             if above is not None:
                 factors *= above
             state = self._state_before(first_piece[:, self.slots])
@@ -242,14 +250,14 @@ class NestSums:
         if self.children:
             # A child's share is interpolated whole, since its term alone may be the rougher.
             cells = panels, self._state_before(self._child_stops[:, 0])
-            shares = _over_nodes(weights[cells], self._child_terms * self.reciprocal[cells])
+            shares = over_nodes(weights[cells], self._child_terms * self.reciprocal[cells])
             if above is not None:
                 shares *= above[cells]
             for child, span in zip(self.children, self._spans, strict=True):
                 child.add_atoms(at_stops, wanted, atoms, shares[:, span])
 
     def _state_before(self, pieces: Ints) -> Ints:
-        """Find the state that holds the piece before each of ``pieces`` (panel, any); −1 if none."""
+        """Find the state of the piece before each of ``pieces`` (panel, any); −1 if none."""
         if self.n_states == self.utilities.n_pieces:
             return pieces - 1
         return (self.starts.T[:, :, None] < pieces).sum(axis=0) - 1
@@ -280,7 +288,7 @@ class NestSums:
 
         if self.has_slots:
             picks = self._unreached.swapaxes(1, 2)
-            by_slot, in_reference = (picks @ _node_sums(x) for x in (in_unreached, against_total))
+            by_slot, in_reference = (picks @ node_sums(x) for x in (in_unreached, against_total))
             np.subtract(by_slot, in_reference, out=in_reference)
             in_reference *= self._reference_terms
             in_reference *= 1 / scale
@@ -301,7 +309,10 @@ class NestSums:
 
         if self.children:
             picks = self._during.swapaxes(1, 2)
-            in_tails, in_values = _picked(picks, in_unreached), _picked(picks, against_total)
+            in_tails, in_values = (
+                picked_sums(picks, in_unreached),
+                picked_sums(picks, against_total),
+            )
             in_tails *= self._child_terms
             in_values *= self._child_terms
             np.subtract(in_tails * self._child_tails, in_values, out=in_values)
@@ -312,39 +323,47 @@ class NestSums:
             for child, span in zip(self.children, self._spans, strict=True):
                 child.add_slopes(in_tails[:, span], slopes, in_shocks, in_values[:, span])
 
-    def switches(self, weights: Floats, rates: Floats, t: Floats) -> Floats:
-        """Integrate the density of switching from i to j, and t times it, as (2, panel, i, j).
+    def switches(self, weights: Floats, rates: Floats, t: Floats | None) -> Floats:
+        """Integrate the density of switching from i to j, as (1, panel, i, j).
 
+        Given the lump sums ``t`` (panel, node), the integral of t times the density comes second.
         With Q a nest's probability and the r of `NestParameters.rates`, for i other than j
 
             −∂P_i/∂u_j = Σ_nests r Q Pr(i | nest) Pr(j | nest).
 
         This sums over the nest and those below it, and i and j run over its `members`. ``weights``
         (panel, state, node, draw or 1) are the rule's, times Q. ``rates`` are v′, as (panel, slot,
-        node, draw or 1), and ``t`` is (panel, node).
+        node, draw or 1).
         """
-        n_panels, n_members = len(t), len(self.members)
-        pairs, flat = np.empty((2, n_panels, n_members, n_members)), (n_panels, n_members, -1)
+        n_panels, n_members = len(weights), len(self.members)
+        pairs = np.empty((1 if t is None else 2, n_panels, n_members, n_members))
         draw_weights = self.nests.rates[self.number] * self.utilities.draw_weights
         weights = weights * self.reciprocal
         by_node = weights * self.reciprocal
+
+        def multiply(leaving: Floats, arriving: Floats, out: Floats) -> None:
+            first, second = (x.reshape(n_panels, n_members, -1) for x in (leaving, arriving))
+            np.matmul(first, second.swapaxes(1, 2), out=out)
+
         if not self.children:
             # The reference terms are the same at all the nodes, which can so be summed first.
             terms = self._reference_terms * draw_weights[:, None]
-            leaving = np.einsum("psi,pir->pisr", self._unreached, terms, order="C").reshape(flat)
+            leaving = np.einsum("psi,pir->pisr", self._unreached, terms, order="C")
             slopes = rates[:, self.slots]
-            for total, slope in zip(pairs, (slopes, slopes * t[:, None, :, None]), strict=True):
-                arriving = self._rising.flows(by_node, slope).reshape(flat)
-                np.matmul(leaving, arriving.swapaxes(1, 2), out=total)
+            multiply(leaving, self._rising.flows(by_node, slopes), pairs[0])
+            if t is not None:
+                multiply(
+                    leaving, self._rising.flows(by_node, slopes * t[:, None, :, None]), pairs[1]
+                )
             return pairs
 
         leaving, arriving = self._switching_terms(rates)
-        for total, factors in zip(
-            pairs, (by_node * draw_weights[:, None, None], t[:, None, :, None]), strict=True
-        ):
-            leaving *= factors[:, None]
-            np.matmul(leaving.reshape(flat), arriving.reshape(flat).swapaxes(1, 2), out=total)
-        below = _picked(self._during.swapaxes(1, 2), weights) * self._child_terms
+        leaving *= (by_node * draw_weights[:, None, None])[:, None]
+        multiply(leaving, arriving, pairs[0])
+        if t is not None:
+            leaving *= t[:, None, None, :, None]
+            multiply(leaving, arriving, pairs[1])
+        below = picked_sums(self._during.swapaxes(1, 2), weights) * self._child_terms
         for child, span in zip(self.children, self._spans, strict=True):
             if len(child.members) > 1:
                 places = np.searchsorted(self.members, child.members)
@@ -394,101 +413,3 @@ def _states(utilities: PanelUtilities, members: Ints) -> tuple[Ints, Ints]:
         cuts = np.full((n_panels, len(members) + 2), n_pieces)
         cuts[:, 0], cuts[:, 1:-1] = 0, np.sort(utilities.first_piece[:, members], axis=1)
     return cuts[:, :-1], cuts[:, 1:]
-
-
-class _RiseByDraw:
-    """The terms exp(v_j(t) / σ) of a nest's own slots, written out at every node and draw.
-
-    ``reached`` (panel, state, slot) picks those that count in each state. A term's exponent is the
-    sum of ``at_right`` (panel, slot, draw) and ``from_right`` (panel, slot, node, draw).
-    """
-
-    def __init__(self, reached: Floats, at_right: Floats, from_right: Floats) -> None:
-        exponents = from_right + at_right[:, :, None]
-        self._reached, self._terms = reached, np.exp(exponents, out=exponents)
-
-    def terms(self) -> Floats:
-        """Give the terms, as (panel, slot, node, draw)."""
-        return self._terms
-
-    def sums(self) -> Floats:
-        """Add up each state's terms, as (panel, state, node, draw)."""
-        return _picked(self._reached, self._terms)
-
-    def slopes(self, weights: Floats, factor: float, draw_weights: Floats) -> tuple[Floats, Floats]:
-        """Split ``factor`` times Σ weights · `sums` by slot: by draw, and by node over the draws."""
-        by_node = _picked(factor * self._reached.swapaxes(1, 2), weights)
-        by_node *= self._terms
-        by_draw = _node_sums(by_node)
-        if draw_weights.shape[1] > 1:
-            by_node *= draw_weights[:, None, None]
-        return by_draw, by_node
-
-    def flows(self, weights: Floats, rates: Floats) -> Floats:
-        """Sum weights · rates · term over the nodes, as (panel, slot, state, draw)."""
-        slopes = self._terms * rates
-        if weights.shape[-1] == 1:
-            flows = (slopes[..., 0] @ weights[..., 0].swapaxes(1, 2))[..., None]
-        else:
-            flows = np.einsum("pjnr,psnr->pjsr", slopes, weights)
-        flows *= self._reached.swapaxes(1, 2)[..., None]
-        return flows
-
-
-class _SharedRise:
-    """The same terms where money adds as much to utility under every draw.
-
-    A term is then a factor by draw times a factor by node, so every sum is a product of matrices.
-    """
-
-    def __init__(self, reached: Floats, at_right: Floats, from_right: Floats) -> None:
-        self._by_draw, self._by_node = np.exp(at_right), np.exp(from_right)
-        #: (panel, state, node, slot): the factors by node that count in each state.
-        self._picked = reached[:, :, None] * self._by_node[..., 0].swapaxes(1, 2)[:, None]
-        self._matrix = self._picked.reshape(len(reached), -1, reached.shape[2])
-
-    def terms(self) -> Floats:
-        return self._by_draw[:, :, None] * self._by_node
-
-    def sums(self) -> Floats:
-        return (self._matrix @ self._by_draw).reshape(*self._picked.shape[:3], -1)
-
-    def slopes(self, weights: Floats, factor: float, draw_weights: Floats) -> tuple[Floats, Floats]:
-        weights, terms = weights.reshape(*self._matrix.shape[:2], -1), factor * self._by_draw
-        by_draw = terms * (self._matrix.swapaxes(1, 2) @ weights)
-        by_state = weights @ (terms * draw_weights[:, None]).swapaxes(1, 2)
-        by_node = np.einsum("psnj,psnj->pjn", by_state.reshape(self._picked.shape), self._picked)
-        return by_draw, by_node[..., None]
-
-    def flows(self, weights: Floats, rates: Floats) -> Floats:
-        slopes = self._picked.swapaxes(2, 3) * rates[:, None, :, :, 0]
-        return np.multiply((slopes @ weights).swapaxes(1, 2), self._by_draw[:, :, None], order="C")
-
-
-def _picked(picks: Floats, values: Floats) -> Floats:
-    """Multiply matrices (panel, a, b) into values (panel, b, node, draw)."""
-    sums = picks @ values.reshape(*values.shape[:2], -1)
-    return sums.reshape(*picks.shape[:2], *values.shape[2:])
-
-
-def _node_sums(values: Floats) -> Floats:
-    """Sum values (panel, any, node, draw) over the nodes."""
-    n_nodes, n_draws = values.shape[2:]
-    if n_draws == 1:
-        return (values.reshape(-1, n_nodes) @ np.ones(n_nodes)).reshape(len(values), -1, 1)
-    return np.ones(n_nodes) @ values
-
-
-def _over_nodes(weights: Floats, values: Floats) -> Floats:
-    """Sum values (panel, state, node, draw) over the nodes, with weights (panel, state, node)."""
-    if values.shape[-1] == 1:
-        return np.einsum("psn,psnr->psr", weights, values)
-    return (weights[:, :, None] @ values)[:, :, 0]
-
-
-def over_draws(values: Floats, draw_weights: Floats) -> Floats:
-    """Average finite values (panel, ..., draw) with the probabilities (panel, draw)."""
-    if values.shape[-1] == 1:
-        return values[..., 0]
-    flat = values.reshape(len(values), -1, values.shape[-1])
-    return (flat @ draw_weights[:, :, None]).reshape(values.shape[:-1])

@@ -29,8 +29,9 @@ from gevlogit.shocks._gev import GEVFormulas
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.shocks._quadrature import Intervals, refine_intervals
 from gevlogit.welfare._integrals import MINOR
-from gevlogit.welfare._nest_sums import TailSlopes, over_draws
+from gevlogit.welfare._nest_sums import TailSlopes
 from gevlogit.welfare._panel_batch import PanelBatch, Pieces, add_by_row, panel_rule
+from gevlogit.welfare._rising_terms import over_draws
 from gevlogit.welfare._thresholds import Thresholds, Window
 from gevlogit.welfare._utility import EPS
 
@@ -40,6 +41,9 @@ _FEWEST_NODES = 7
 _MOST_NODES = 21
 #: The share of the panels that the number of nodes is chosen to serve without halving.
 _SERVED_AT_ONCE = 0.85
+#: In a panel of several pieces, utility may rise by this many scales for each node. The polynomials
+#: then also fit probabilities too small for the tolerance to see, and their conditional means.
+_MOST_RISE = 0.3
 #: The most pieces in a panel, which bounds the matrices of pieces by slots.
 _MOST_PIECES = 256
 #: A row is left to the general way when this many more of its panels need halving than it had.
@@ -87,8 +91,14 @@ class Panels:
         #: The rows whose integrals are found here. The figures of any other row are to be ignored.
         self.is_served = np.zeros(n_rows, dtype=bool)
         #: By row, over its range: T's mean and variance, and the greater of their relative errors.
-        self.mean, self.variance, self.error = thresholds.low.copy(), *np.zeros((2, n_rows))
+        self.mean, self.variance = thresholds.low.copy(), np.zeros(n_rows)
+        self.error: Floats = np.zeros(n_rows)
         self.intervals = Intervals(np.zeros(0, dtype=np.intp), np.zeros(0), np.zeros(0))
+        #: As (slot, row), each threshold's rank among the distinct ones, and those in order.
+        self._ranks: Ints = np.zeros((0, n_rows), dtype=np.intp)
+        self._points: Floats = np.zeros((0, n_rows))
+        #: By row, the relative error that the rounding of utilities puts on a probability.
+        self._noise: Floats = np.zeros(n_rows)
         #: The answer of `by_choice`, once it is known.
         self.choice_integrals: ChoiceIntegrals | None = None
         self.rule = panel_rule(_MOST_NODES)
@@ -103,8 +113,7 @@ class Panels:
         subset = copy.copy(self)
         subset.thresholds, subset.choice_integrals = self.thresholds.take(rows), None
         for name in ("is_served", "mean", "variance", "error", "_noise", "_ranks", "_points"):
-            if name in vars(self):
-                setattr(subset, name, getattr(self, name)[..., rows])
+            setattr(subset, name, getattr(self, name)[..., rows])
         kept = self.intervals.take(slice(*np.searchsorted(self.intervals.owner, [start, stop])))
         subset.intervals = Intervals(kept.owner - start, kept.left, kept.right)
         return subset
@@ -121,7 +130,6 @@ class Panels:
         low, high = thresholds.low, thresholds.high
         self._ranks, self._points = _distinct(thresholds.values)
         rounding = thresholds.utility_rounding
-        #: By row, the relative error that the rounding of utilities puts on a probability.
         self._noise = rounding / self.nests.scales.min() + 64 * EPS
 
         rise = (high - low) / utility.step * utility.shock_spread
@@ -129,11 +137,9 @@ class Panels:
         self.is_served &= (high < thresholds.grid_end(utility.rows, 1)) & ~thresholds.not_rising
         self.is_served &= low > thresholds.grid_end(utility.rows, -1)
         # The formula of a piece is not smooth where a slot that it counts cannot be afforded.
-        is_cut = (thresholds.values > low) & (thresholds.values < high)
-        if is_cut.any() and not utility.is_linear:
+        is_cut = (thresholds.values > low) & (thresholds.values < high) & (not utility.is_linear)
+        if is_cut.any():
             is_cut &= (utility.moving_part(utility.rows, low) == -np.inf).any(axis=2)
-        else:
-            is_cut[:] = False
         first = thresholds.intervals(low, np.where(self.is_served, high, low), is_cut)
         if not len(first):
             return
@@ -176,12 +182,14 @@ class Panels:
             self.is_served[batch.rows[batch.has_fallen()]] = False
             noise, stretch = self._noise[batch.rows], np.maximum(span[batch.rows] / batch.length, 1)
             weights = batch.weights()
-            tails, roughness = np.zeros(weights.shape), np.zeros(len(at))
+            most_rise = _MOST_RISE * rule.n * self.nests.scales.min()
+            is_steep = (batch.pieces.counts > 1) & (batch.rise() > most_rise)
+            tails, roughness = np.zeros(weights.shape), is_steep.astype(float)
             for k, root in batch.sums():
                 tails[k, : root.n_states] = root.mean_tail()
                 if root.children:
                     curves = np.hstack(root.curves_below())
-                    roughness[k] = _roughness(curves, rule.misfit(curves), noise[k], stretch[k])
+                    roughness[k] += _roughness(curves, rule.misfit(curves), noise[k], stretch[k])
                 roughness[k] += root.is_out_of_range()
 
             by_node, misfit = np.einsum("pkn,pkn->pn", tails, weights), rule.misfit(tails)
@@ -237,7 +245,9 @@ class Panels:
 
     def _batches(self, panels: Intervals) -> Iterator[tuple[Ints, PanelBatch]]:
         """Evaluate utility on some panels at a time. Yields their positions, and the batch."""
-        for positions in self.thresholds.utility.in_batches(panels.owner, self.rule.n, True):
+        for positions in self.thresholds.utility.in_batches(
+            panels.owner, self.rule.n, moving_part=True
+        ):
             first, counts = self._inner_thresholds(panels.take(positions))
             order = np.argsort(-counts, kind="stable")
             some, first, counts = panels.take(positions[order]), first[order], counts[order]
@@ -284,15 +294,16 @@ class Panels:
                 pass
         return cast(ChoiceIntegrals, self.choice_integrals)
 
-    def switches(self, window: Window | None) -> tuple[Floats, Floats]:
+    def switches(self, window: Window | None, with_moment: bool) -> tuple[Floats, Floats]:
         """Integrate the density of each pair of choices over all of T, or a ``window`` of it.
 
-        Returns the probabilities and E[T; the pair], as (2, first, second, row), and the
-        ``staying`` of `ChoiceIntegrals`.
+        Returns the probabilities, and E[T; the pair] if ``with_moment``, as (1 or 2, first, second,
+        row). Then comes the ``staying`` of `ChoiceIntegrals`.
         """
         utility = self.thresholds.utility
         n_rows, n_slots = len(self.mean), utility.n_slots
-        totals, by_slot = np.zeros((2, n_rows, n_slots, n_slots)), np.zeros((n_rows, n_slots))
+        totals = np.zeros((1 + with_moment, n_rows, n_slots, n_slots))
+        by_slot = np.zeros((n_rows, n_slots))
         # A nest with children writes out every slot's share on every piece.
         width = 1 if self.nests.graph.depth == 1 else n_slots
         panels = self._with_few_pieces(self.intervals, utility.n_draws * width)
@@ -300,14 +311,15 @@ class Panels:
             weights, at_stops = batch.weights(window)[..., None], batch.weights_at_stops()
             rates, holds_threshold = batch.marginal_utilities(), batch.holds_threshold()
             for k, root in batch.sums(max(width, n_slots // self.rule.n), n_slots**2):
-                rows = batch.rows[k]
-                pairs = root.switches(weights[k, : root.n_states], rates[k], batch.t[k])
+                rows, t = batch.rows[k], batch.t[k] if with_moment else None
+                pairs = root.switches(weights[k, : root.n_states], rates[k], t)
                 if not np.array_equal(root.members, np.arange(n_slots)):
-                    of_members, pairs = pairs, np.zeros((2, len(rows), n_slots, n_slots))
-                    pairs[:, :, root.members[:, None], root.members] = of_members
-                staying = np.zeros((len(rows), n_slots, utility.n_draws))
-                root.add_atoms(at_stops[k], holds_threshold[k], staying)
-                staying = over_draws(staying, batch.draw_weights[k])
+                    by_member = pairs
+                    pairs = np.zeros((len(totals), len(rows), n_slots, n_slots))
+                    pairs[:, :, root.members[:, None], root.members] = by_member
+                by_draw = np.zeros((len(rows), n_slots, utility.n_draws))
+                root.add_atoms(at_stops[k], holds_threshold[k], by_draw)
+                staying = over_draws(by_draw, batch.draw_weights[k])
                 add_by_row(rows, *zip(totals, pairs, strict=True), (by_slot, staying))
         return totals.transpose(0, 2, 3, 1), by_slot.T
 
@@ -331,7 +343,7 @@ def _roughness(curves: Floats, misfit: Floats, noise: Floats, stretch: Floats) -
 
     A density is a curve's slope, so this is about the relative error of its integral. ``noise`` is
     the curves' relative rounding error, by panel. A panel that halving has made short, as around a
-    kink, holds little of that integral, so its fall is carried on over ``stretch`` times its length.
+    kink, holds little of that integral, so its fall is extended over ``stretch`` times its length.
     """
     highest, lowest = curves[..., 0].T, curves[..., -1].T
     fall = np.clip(np.minimum(stretch * (highest - lowest), highest), MINOR, None)
