@@ -39,6 +39,8 @@ _PROMISED_IN_ERRORS = 0.05
 _PROMISED_IN_LOGLIKE = 0.3
 #: A promise is kept if it is this many standard deviations of the simulation error.
 _MARGIN = 3.3
+#: A bias counts as this many such standard deviations, which leaves some room for both.
+_BIAS_MARGIN = 2.0
 #: With a number of nodes that the user chose, an error of so many times that allowed is a finding.
 _TOLERATED = 10
 #: From this many nodes on, the error shows how many more it would take.
@@ -204,6 +206,22 @@ def _error_in_errors(problem: Problem, run: Run, directions: Floats) -> float:
     return float(np.abs(changes).max() / np.sqrt(2 * share))
 
 
+def _bias_in_estimates(problem: Problem, run: Run, directions: Floats) -> Floats | float:
+    """Estimate the size of the score's bias along each column of ``directions``.
+
+    Other seeds share it, and it adds up over the choosers. It falls as one over the nodes, so a
+    quarter of them change the score by three times as much. A lattice leaves too little to matter.
+    """
+    size, n_nodes = problem.tastes.n_random, problem.tastes.n_nodes
+    fewer = problem.with_nodes(n_nodes // 4)
+    is_comparable = is_spherical(size, n_nodes) and is_spherical(size, n_nodes // 4)
+    if not (is_comparable and fewer.noise) or run.sums.gradient is None:
+        return 0.0
+    if (gradient := fewer.objective(run.x, 1).gradient) is None:
+        return np.inf
+    return np.abs((gradient - run.sums.gradient) @ directions) / 3
+
+
 def _measure(problem: Problem, solution: Solution, in_errors: float | None = None) -> Accuracy:
     """Measure the simulation errors at a solution. ``in_errors`` is given if it is known."""
     run, declared = solution.run, as_declared(problem, solution.run, solution.diagnosis)
@@ -220,6 +238,7 @@ def _measure(problem: Problem, solution: Solution, in_errors: float | None = Non
     accuracy = Accuracy(problem, loglike, problem.tastes.n_nodes, in_loglike)
     if not judged.any():
         return accuracy
+    moves = np.maximum(moves, _bias_in_estimates(problem, run, directions) / _BIAS_MARGIN)
     return replace(
         accuracy,
         in_estimates=float(moves.max() / np.sqrt(problem.counts.mean_sample_weight)),

@@ -154,28 +154,25 @@ class Nodes:
                     second[row, indices.scale] += gradient[row]
 
 
-def pull_and_weights(nodes: Nodes, gradient: Floats, posterior: Floats) -> tuple[Floats, Floats]:
-    """Choose K, as (observation, z, index or other), and correct the ``posterior`` weights.
+def best_pull(nodes: Nodes, gradient: Floats, posterior: Floats, unplaced: Floats) -> Floats:
+    """Choose K, as (observation, z, index or other).
 
-    K is the regression of ``gradient`` on u, the gradient of the log posterior in z. The true mean
-    of u is 0, so it is also a control variate (Mira, Solgi and Imparato 2013). If its mean on the
-    nodes is ū and that of uu′ is S, the weights w (1 − ū′S⁻¹(u − ū)) give it a mean of next to 0,
-    and so take from any other mean the error that goes with ū.
+    It is the regression of ``gradient`` on the gradient of the log posterior in z. Weighted by the
+    ``posterior``, it would fit the very errors that it is to multiply, and so bias every chooser's
+    score the same way. The rule's ``unplaced`` weights avoid that, but fit the tails too closely.
+    So the weights are the geometric mean of the two.
     """
-    size, shares = len(nodes.z), posterior / posterior.sum(axis=1, keepdims=True)
-    slopes = by_observation(nodes.posterior_slopes(gradient))
-    mean = slopes @ shares[:, :, None]
-    slopes -= mean
-    weighted = by_observation(_scratch.product(by_observation(slopes), shares))
-    squares = weighted @ slopes.swapaxes(1, 2) + mean * mean.swapaxes(1, 2)
+    shares = np.sqrt(posterior * unplaced)
+    shares /= shares.sum(axis=1, keepdims=True)
+    regressors = nodes.posterior_slopes(gradient)
+    regressors -= np.einsum("qor,or->qo", regressors, shares)[:, :, None]
+    weighted = by_observation(_scratch.product(regressors, shares))
+    squares = weighted @ regressors.transpose(1, 2, 0)
     # With fewer nodes than variables the squares are singular.
-    squares += 1e-10 * np.eye(size) * (1 + squares)
+    squares += 1e-10 * np.eye(len(nodes.z)) * (1 + squares)
     if not np.isfinite(squares).all():
-        return np.zeros((len(squares), size, len(gradient))), posterior
-    products = np.concatenate([weighted @ gradient.transpose(1, 2, 0), mean], axis=2)
-    solved = np.linalg.solve(squares, products)
-    corrections = (solved[:, None, :, -1] @ slopes)[:, 0]
-    return solved[:, :, :-1], posterior * (1 - corrections)
+        return np.zeros((len(squares), len(nodes.z), len(gradient)))
+    return np.linalg.solve(squares, weighted @ gradient.transpose(1, 2, 0))
 
 
 class NodeMotion:
@@ -216,32 +213,53 @@ class NodeMotion:
         assert self.pull is not None
         return np.concatenate([np.zeros_like(self.pull[:, :1]), self.pull], axis=1)
 
+    @cached_property
+    def _posterior_slopes(self) -> Floats:
+        return self.nodes.posterior_slopes(self.gradient)
+
+    @cached_property
     def _slopes(self) -> Floats:
         """Differentiate ln L − z′z/2 in a shift of each index and each other, with its pull."""
         if self.pull is None:
             return self.gradient
-        pulled = each_times(self.pull.swapaxes(1, 2), self.nodes.posterior_slopes(self.gradient))
+        pulled = each_times(self.pull.swapaxes(1, 2), self._posterior_slopes)
         return np.subtract(self.gradient, pulled, out=pulled)
 
-    def scores(self) -> Floats:
-        """Return each node's score, as (row, observation, node)."""
-        scores = _scratch.take(self._slopes(), self.index, 0)
+    def scores(self, correction: Floats | float = 0.0) -> Floats:
+        """Return each node's score, as (row, observation, node), plus any `correction`."""
+        scores = _scratch.take(self._slopes, self.index, 0)
         scores[: self._n_entries] *= self.moves
         if self.pull is not None:
             stretch = self._pull_on_factors[:, self._factor, self.index].T[:, :, None]
             if self.nodes.dv is not None:
                 stretch = stretch * self._factor_slopes[self._factor]
-            scores -= stretch
+            scores -= stretch - np.expand_dims(correction, -1)
         return scores
 
     def mean_scores(self, posterior: Floats) -> Floats:
         """Sum `scores` times ``posterior`` over the nodes without forming them, given a pull."""
-        scores = self.nodes.moments(self._slopes(), posterior)[:, self.index, self._factor]
+        scores = self.nodes.moments(self._slopes, posterior)[:, self.index, self._factor]
         if self.nodes.dv is None:
             slopes = posterior.sum(axis=1, keepdims=True)
         else:
             slopes = np.einsum("for,or->of", self._factor_slopes, posterior)[:, self._factor]
         return (scores - self._pull_on_factors[:, self._factor, self.index] * slopes).T
+
+    def correction(self, posterior: Floats, covariance: Floats) -> Floats:
+        """Estimate minus the error in `mean_scores`, as (row, observation).
+
+        A spread's score is a slope times a factor, and most of its error is the mean slope times
+        the error in the mean of z. The gradient of the log posterior is about −V⁻¹(z − E[z]), for
+        the posterior's ``covariance`` V, and its true mean is 0. So V times its mean on the nodes
+        is a control variate (Mira, Solgi and Imparato 2013).
+        """
+        column = posterior[:, :, None]
+        in_factors = np.zeros((len(posterior), 1 + self._n_indices, 1))
+        in_factors[:, 1:] = covariance @ (by_observation(self._posterior_slopes) @ column)
+        if self.nodes.dv is not None:
+            in_factors *= by_observation(self._factor_slopes) @ column
+        slopes = by_observation(self._slopes) @ column
+        return (slopes[:, self.index, 0] * in_factors[:, self._factor, 0]).T
 
     def _following_pull(self, second: Floats, weights: Floats) -> tuple[Floats, Floats]:
         """Make second derivatives those along shifts that pull the nodes.

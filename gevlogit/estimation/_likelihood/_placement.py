@@ -65,6 +65,11 @@ class Placement:
         """ln det C, by observation."""
         return np.log(np.diagonal(self.cov_factor, axis1=1, axis2=2)).sum(axis=1)
 
+    @property
+    def covariance(self) -> Floats:
+        """CC′, by observation."""
+        return self.cov_factor @ self.cov_factor.swapaxes(1, 2)
+
     def take(self, some: Ints) -> Placement:
         """Copy the distributions of some observations."""
         return Placement(self.mean[some], self.cov_factor[some])
@@ -86,9 +91,7 @@ class Placement:
 
     def combined(self, other: Placement) -> Placement:
         """Approximate the posterior given two sets of choices, from that given each."""
-        first, second = (
-            np.linalg.inv(one.cov_factor @ one.cov_factor.swapaxes(1, 2)) for one in (self, other)
-        )
+        first, second = np.linalg.inv(self.covariance), np.linalg.inv(other.covariance)
         # Precisions add up, but each holds the population's, which must count once.
         precision = _floored(first + second - np.eye(self.mean.shape[1]))
         weighted = first @ self.mean[:, :, None] + second @ other.mean[:, :, None]
@@ -226,9 +229,10 @@ def _variational(observations: Observations, indices: Indices, settled: float) -
         cov_factor = best.cov_factor[live] @ shrink.swapaxes(1, 2)
         # Where all the points predict some choice with certainty, it adds slope and no curvature.
         move = (cov_factor @ step)[:, :, 0]
-        move /= np.maximum(
-            np.linalg.norm(move, axis=1, keepdims=True) / (_FURTHEST * length[:, 0]), 1.0
-        )
+        # The limit grows with the distance already gone, so that a far posterior is still reached.
+        furthest = np.maximum(_FURTHEST, np.linalg.norm(best.mean[live], axis=1, keepdims=True))
+        distance = np.linalg.norm(move, axis=1, keepdims=True)
+        move /= np.maximum(distance / (furthest * length[:, 0]), 1.0)
         trial.put(live, Placement(best.mean[live] + move, cov_factor))
 
         divergence = (step**2).sum(axis=(1, 2)) / 2 + (change**2).sum(axis=(1, 2)) / 4

@@ -11,7 +11,7 @@ from __future__ import annotations
 from collections import deque
 from collections.abc import Iterator
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -33,7 +33,7 @@ from gevlogit.estimation._likelihood._mixture import (
     mixture,
     posterior_weights,
 )
-from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, pull_and_weights
+from gevlogit.estimation._likelihood._nodes import Indices, NodeMotion, Nodes, best_pull
 from gevlogit.estimation._likelihood._placement import Placement, n_matching_nodes, place
 from gevlogit.specification._integration_rules import is_spherical
 from gevlogit.specification._nesting import Nesting
@@ -92,20 +92,32 @@ class _NodeTile:
     nodes: Nodes
     conditional: Conditional
     pull: Floats | None
+    #: That of `NodeMotion.correction`; None to leave the scores as they are.
+    covariance: Floats | None
+
+    @cached_property
+    def _motion(self) -> NodeMotion:
+        return NodeMotion(self.nodes, self.conditional.gradient, self.pull)
+
+    @cached_property
+    def _correction(self) -> Floats:
+        """What is added to each of an observation's scores, as (row, observation)."""
+        if self.covariance is None:
+            return np.zeros((1, 1))
+        return self._motion.correction(self.posterior, self.covariance)
 
     def mean_scores(self) -> Floats:
         """Return Σ w_r s_r as (row, observation), without forming each node's score."""
         if self.pull is not None:
-            motion = NodeMotion(self.nodes, self.conditional.gradient, self.pull)
-            return motion.mean_scores(self.posterior)
+            return self._motion.mean_scores(self.posterior) + self._correction
         # On nodes that stay still, a score is the gradient in an index times a factor.
         moments, indices = self.conditional.gradient_moments(self.posterior), self.nodes.indices
         of_tastes = moments[:, indices.index, indices.factor]
         return np.hstack([of_tastes, moments[:, indices.size :, 0]]).T
 
     def second_moment(self, weights: Floats) -> Floats:
-        motion = NodeMotion(self.nodes, self.conditional.gradient, self.pull)
-        scores = motion.scores()
+        motion = self._motion
+        scores = motion.scores(self._correction)
         squares = weighted_square(scores.reshape(len(scores), -1), weights.ravel())
         return squares + self.conditional.hessian(motion, weights) + motion.pull_hessian(weights)
 
@@ -194,7 +206,7 @@ class SimulatedEvaluation(MixtureEvaluation):
                 with _scratch.reused():
                     log_p = np.logaddexp(log_p, posterior_weights(evaluate(run)[2], 1)[0])
 
-        pull = None
+        pull, covariance = None, None
         for run in runs:
             with _scratch.reused():
                 nodes, conditional, log_joint = evaluate(run)
@@ -203,13 +215,13 @@ class SimulatedEvaluation(MixtureEvaluation):
                 else:
                     log_p, posterior = posterior_weights(log_joint, 1)
                 if order and placement is not None and pull is None:
-                    pull, corrected = pull_and_weights(nodes, conditional.gradient, posterior)
-                    is_placed = part.lengths > 1
-                    pull[~is_placed] = 0.0
+                    is_placed = (part.lengths > 1)[:, None, None]
+                    unplaced = np.exp(rule[-1, :, run])
+                    pull = best_pull(nodes, conditional.gradient, posterior, unplaced) * is_placed
                     # The correction needs a mean over all the nodes. One variable needs none.
                     if len(runs) == 1 and self._indices.size > 1:
-                        posterior = np.where(is_placed[:, None], corrected, posterior)
-                yield _NodeTile(part.places, log_p, posterior, nodes, conditional, pull)
+                        covariance = placement.covariance * is_placed
+                yield _NodeTile(part.places, log_p, posterior, nodes, conditional, pull, covariance)
 
     # For known choosers, whose nodes are placed once and then stay still.
 
