@@ -2,9 +2,9 @@
 
 A chooser with many choices has a narrow posterior, and nearly all draws from the population would
 miss it. It is approximated by the normal distribution that maximises the variational lower bound
-(Opper and Archambeau 2009). A coefficient that is not normal can skew the posterior, and the
-approximation is then moved on to the posterior's own mean and covariance. The result depends on the
-parameters and the chooser's own choices alone, and not on any earlier step of the search.
+(Opper and Archambeau 2009). With many coefficients, or one that is not normal, it is then moved
+on to the posterior's own mean and covariance. The result depends on the parameters and the
+chooser's own choices alone, and not on any earlier step of the search.
 
 Everything here is in the standard normal variables z, in which the population is N(0, I).
 """
@@ -21,7 +21,7 @@ from gevlogit._types import Floats, Ints
 from gevlogit.estimation._likelihood._conditional import Observations, runs_of
 from gevlogit.estimation._likelihood._mixture import posterior_weights
 from gevlogit.estimation._likelihood._nodes import Indices, Nodes, by_observation, each_times
-from gevlogit.specification._integration_rules import normal_rule
+from gevlogit.specification._integration_rules import is_spherical, normal_rule
 from gevlogit.specification._random_tastes import RandomTastes
 
 #: The most steps towards one chooser's approximation.
@@ -44,6 +44,8 @@ _LARGEST_PRECISION = 1e10
 _MANY_MATRICES = 16
 #: The moments are matched on so many nodes for each random coefficient.
 _MATCHING_NODES = 32
+#: Under normal coefficients, that pays only before at least so many nodes.
+_WORTH_MATCHING = 256
 
 
 @dataclass
@@ -115,17 +117,16 @@ def place(observations: Observations, indices: Indices) -> Placement | None:
     n_observations, several = len(observations.lengths), np.flatnonzero(observations.lengths > 1)
     if not len(several):
         return None
-    all_normal = all(distribution.is_normal for distribution in indices.tastes.distributions)
-    is_skewed = bool(indices.transformed) or not all_normal
+    is_skewed, n_nodes = _is_skewed(indices.tastes), n_matching_nodes(indices.tastes)
     placement = Placement.of_population(n_observations, indices.size)
     for run in runs_of(observations.cells[several] * 2 * indices.size):
         some = observations if len(run) == n_observations else observations.take(several[run])
         normals = _variational(some, indices, _ROUGHLY_SETTLED if is_skewed else _SETTLED)
-        if is_skewed:
-            for few in runs_of(some.cells * n_matching_nodes(indices.tastes)):
-                part = some if len(few) == len(run) else some.take(few)
-                over_all = _over_all_modes(part, indices, normals.take(few))
-                normals.put(few, _matched(part, indices, over_all))
+        for few in runs_of(some.cells * n_nodes) if n_nodes else []:
+            part, first = some if len(few) == len(run) else some.take(few), normals.take(few)
+            if is_skewed:
+                first = _over_all_modes(part, indices, first)
+            normals.put(few, _matched(part, indices, first))
         placement.put(several[run], normals)
     return placement
 
@@ -245,9 +246,26 @@ def _variational(observations: Observations, indices: Indices, settled: float) -
 # Matching the moments of a skewed posterior.
 
 
+def _is_skewed(tastes: RandomTastes) -> bool:
+    """Say whether some coefficient is not itself normal, so that a posterior may have two modes."""
+    return any(
+        not one.is_normal or one.transform_derivatives(np.zeros(0)) is not None
+        for one in tastes.distributions
+    )
+
+
 def n_matching_nodes(tastes: RandomTastes) -> int:
-    """Count the nodes that match a posterior's moments. They are few if those to be placed are."""
-    return min(_MATCHING_NODES * tastes.n_random, 2 * max(tastes.n_nodes, _MATCHING_NODES))
+    """Count the nodes that match a posterior's moments, which are few if those to be placed are.
+
+    Normal coefficients need them only under a spherical rule, which is no wider in one direction
+    than in another. A chooser who never takes the outside option has a long tail in just one.
+    """
+    size, n_nodes = tastes.n_random, tastes.n_nodes
+    if not (
+        _is_skewed(tastes) or (n_nodes >= _WORTH_MATCHING and is_spherical(size, _WORTH_MATCHING))
+    ):
+        return 0
+    return min(_MATCHING_NODES * size, 2 * max(n_nodes, _MATCHING_NODES))
 
 
 @lru_cache(maxsize=8)
