@@ -60,6 +60,11 @@ class Factor:
         """Whether its model has so many random coefficients that the search reorders it."""
         return self.problem.tastes.n_random >= _MANY
 
+    @property
+    def sizes(self) -> Floats:
+        """For each place of x, about the change that moves utility by one scale."""
+        return self.problem.metric.sizes[self.problem.parameters.free]
+
     def matrix(self, x: Floats) -> Floats:
         """Gather the factor from the last axis of x, as (..., row, column)."""
         size = len(self.order)
@@ -79,7 +84,7 @@ class Factor:
 
     def in_utility(self, x: Floats) -> Floats:
         """Return the factor with each row in the units by which its coefficient moves utility."""
-        return self.matrix(x / self.problem.metric.sizes[self.problem.parameters.free])
+        return self.matrix(x / self.sizes)
 
     def is_poorly_ordered(self, x: Floats) -> bool:
         """Say whether some diagonal entry is small beside what is left of a later coefficient."""

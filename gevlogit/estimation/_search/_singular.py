@@ -14,6 +14,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from gevlogit._types import Bools, Floats, Ints
 from gevlogit.estimation._likelihood import Sums
@@ -33,17 +34,21 @@ _SETTLED = 0.04
 #: Nor may the likelihood curve upwards in them by more than this many of that curvature's own
 #: standard errors, which are about √(2/n) times the typical curvature for n choosers.
 _UPWARD = 0.2
+#: An entry that a limit holds already has a standard error below this, in units of utility.
+_ROUNDING = 1e-10
 
 
 @dataclass
 class _LastColumns:
-    """The columns of a factor from one on, with their information once the rest adapt."""
+    """The columns of a factor from one on. The arrays are for when all the rest adapt to them."""
 
     #: The number of the first, and their places in x.
     first: int
     places: Ints
-    #: With any negative eigenvalues made positive.
-    information: Floats
+    #: Their gradient.
+    slopes: Floats
+    #: What must be taken from their Hessian to turn any upward curvature downward.
+    upward: Floats
 
 
 def _last_columns(
@@ -55,7 +60,7 @@ def _last_columns(
     """
     problem, (gradient, hessian) = factor.problem, sums.derivatives
     # Work in units of utility, and for sample weights whose mean is 1.
-    sizes, weight = problem.metric.sizes[problem.parameters.free], problem.counts.mean_sample_weight
+    sizes, weight = factor.sizes, problem.counts.mean_sample_weight
     x, gradient = x / sizes, gradient * sizes / weight
     information = -hessian * np.outer(sizes, sizes) / weight
     frequency = problem.mean_weight / weight
@@ -77,14 +82,16 @@ def _last_columns(
         slopes = vectors.T @ (gradient[last] - follow.T @ gradient[rest])
         gain = slopes**2 @ (0.5 / np.maximum(np.abs(values), faint))
         has_settled = values[0] > -faint and gain < _SETTLED * frequency * np.sqrt(len(last))
-        definite = vectors * np.abs(values) @ vectors.T
-        if (has_settled or first >= settled_from) and x[last] @ definite @ x[last] < reach**2:
-            return _LastColumns(first, last, weight * definite / np.outer(sizes[last], sizes[last]))
+        squared_errors = np.abs(values) @ (vectors.T @ x[last]) ** 2
+        if (has_settled or first >= settled_from) and squared_errors < reach**2:
+            vectors = vectors / sizes[last, None]
+            upward = vectors * (np.abs(values) - values) @ vectors.T
+            return _LastColumns(first, last, weight * vectors @ slopes, weight * upward)
     return None
 
 
 def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
-    """Return an objective in which weak columns have no slope, and no tie to other parameters."""
+    """Return an objective that has a maximum in any weak columns, so that Newton leaves them."""
     if (factor := Factor.of(problem)) is None or not factor.is_large:
         return objective
 
@@ -98,8 +105,8 @@ def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
             return sums
         held_from = weak.first
         gradient, hessian = (array.copy() for array in sums.derivatives)
-        gradient[weak.places] = hessian[weak.places] = hessian[:, weak.places] = 0.0
-        hessian[np.ix_(weak.places, weak.places)] = -weak.information
+        gradient[weak.places] -= weak.slopes
+        hessian[np.ix_(weak.places, weak.places)] -= weak.upward
         return Sums(sums.value, gradient, hessian)
 
     return held
@@ -112,7 +119,7 @@ class Declared:
     problem: Problem
     x: Floats
     diagnosis: Diagnosis
-    #: The derivative of this x in that of the search, with the held columns staying as they are.
+    #: The derivative of this x in that of the search, less its regression on the held entries.
     jacobian: Floats
     #: The estimated parameters in those last columns of a Cholesky factor that are 0 or weak.
     is_held: Bools
@@ -132,7 +139,19 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
     if factor.is_large and (weak := _last_columns(factor, run.x, run.sums, _WEAK)) is not None:
         n_firm = min(weak.first, rank)
     jacobian = factor.jacobian_for(declared, x, rank)
-    jacobian[declared.places_from(n_firm)] = jacobian[:, factor.places_from(n_firm)] = 0.0
+    if n_firm < len(factor.order):
+        # Take from the estimates their regression on what is held, in units of utility.
+        weak_places = np.setdiff1d(declared.places_from(n_firm), declared.places_from(rank))
+        zero_places = factor.places_from(rank)
+        held_rows = np.vstack(
+            [
+                jacobian[weak_places] / declared.sizes[weak_places, None],
+                np.eye(len(x))[zero_places] / factor.sizes[zero_places, None],
+            ]
+        )
+        inverse = linalg.pinv(held_rows @ diagnosis.cov_factor, atol=_ROUNDING)
+        jacobian -= jacobian @ diagnosis.cov_factor @ inverse @ held_rows
+        jacobian[declared.places_from(n_firm)] = 0.0
     is_held = np.isin(np.arange(len(x)), declared.places_from(n_firm))
 
     # What the diagnosis says of single entries of a pivoted factor is said of the whole.
