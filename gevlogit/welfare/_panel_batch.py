@@ -20,7 +20,6 @@ from gevlogit.shocks._arrays import MOST_AT_ONCE, finite_or_zero
 from gevlogit.shocks._nest_graph import NestParameters
 from gevlogit.shocks._quadrature import Intervals, LobattoRule
 from gevlogit.welfare._nest_sums import NestSums, PanelUtilities
-from gevlogit.welfare._rising_terms import over_draws
 from gevlogit.welfare._thresholds import Thresholds, Window
 
 #: Numbers in the arrays of one step, so that they stay in the cache.
@@ -174,11 +173,11 @@ class PanelBatch:
         slopes *= 1 / self.length[:, None, None]
         return slopes.swapaxes(0, 1)
 
-    def rise(self) -> Floats:
-        """Give, by panel, the most that the utility of a slot that is reached rises across it."""
+    def rise_from(self, node: int) -> Floats:
+        """Give the most that a reached slot's utility rises after a node, as (panel, draw or 1)."""
         is_reached = self._at_right > -np.inf
-        rises = np.where(is_reached, -self.from_right[:, :, 0].swapaxes(0, 1), 0.0)
-        return over_draws(np.minimum(rises.max(axis=0), _HUGE_RISE), self.draw_weights)
+        rises = np.where(is_reached, -self.from_right[:, :, node].swapaxes(0, 1), 0.0)
+        return np.minimum(rises.max(axis=0), _HUGE_RISE)
 
     def holds_threshold(self) -> Bools:
         """Mark, as (panel, slot), the thresholds above a panel's left end and up to its right."""

@@ -51,6 +51,9 @@ _MOST_HALVED = 16
 #: So is one whose range moves utility by less than this multiple of its rounding error, since v′
 #: cannot be had from the nodes.
 _LEAST_RISE = 1e7
+#: And one in which utility rises by more scales than this over half a panel. Its probabilities are
+#: nearly steps, which the general way finds sooner.
+_SHARPEST = 150
 
 
 def serves(thresholds: Thresholds) -> bool:
@@ -175,15 +178,16 @@ class Panels:
 
     def _integrate(self, panels: Intervals) -> _PanelIntegrals:
         """Integrate the tail over some panels, and judge how well their polynomials fit."""
-        thresholds, rule = self.thresholds, self.rule
+        thresholds, rule, least_scale = self.thresholds, self.rule, self.nests.scales.min()
         parts = _PanelIntegrals(*np.zeros((5, len(panels))))
         span = np.minimum(thresholds.high - thresholds.low, thresholds.utility.step)
         for at, batch in self._batches(panels):
-            self.is_served[batch.rows[batch.has_fallen()]] = False
+            is_too_sharp = batch.rise_from(rule.n // 2).max(axis=1) > _SHARPEST * least_scale
+            self.is_served[batch.rows[is_too_sharp | batch.has_fallen()]] = False
             noise, stretch = self._noise[batch.rows], np.maximum(span[batch.rows] / batch.length, 1)
             weights = batch.weights()
-            most_rise = _MOST_RISE * rule.n * self.nests.scales.min()
-            is_steep = (batch.pieces.counts > 1) & (batch.rise() > most_rise)
+            rise = over_draws(batch.rise_from(0), batch.draw_weights)
+            is_steep = (batch.pieces.counts > 1) & (rise > _MOST_RISE * rule.n * least_scale)
             tails, roughness = np.zeros(weights.shape), is_steep.astype(float)
             for k, root in batch.sums():
                 tails[k, : root.n_states] = root.mean_tail()

@@ -227,7 +227,8 @@ class CaseWelfare:
         what = "The table of transitions, with its working copies,"
         check_cells(what, (COPIES, *shape), "Use fewer alternatives.")
         is_known = ("both" if compensated else "ordinary") in distributions.answers
-        n_pairs, sums = distributions.n_cases * distributions.n_slots**2, np.zeros(shape)
+        n_pairs = distributions.n_cases * distributions.n_slots**2
+        sums: Floats = np.zeros(shape)
         if is_known or n_pairs <= min(_FEW_PAIRS, MOST_KEPT):
             _add_pairs(sums, self.transitions(compensated), self.labels.codes, weights)
         else:
