@@ -28,20 +28,25 @@ _PARAMETERS_A_DIRECTION = 3
 #: A split jet takes about twice the products of matrices, and with fixed coefficients those are
 #: most of the work once the slots outnumber the parameters by this factor.
 _SLOTS_A_PARAMETER = 2
+#: Each nest adds a piece, which with fixed coefficients costs about as much as so many directions.
+_PARAMETERS_A_NEST = 4
 #: The level that the columns with fixed coefficients share.
 FIXED = -1
 
 
 def splitting_pays(scenario: Scenario, directions: Floats, pooled: bool, by_pair: bool) -> bool:
     """Say whether split jets are possible, and faster, for sums by slot or else ``by_pair``."""
-    n_moved = np.count_nonzero(directions.any(axis=0))
+    n_moved = int(np.count_nonzero(directions.any(axis=0)))
     if not 0 < n_moved <= _PARAMETERS_A_DIRECTION * len(directions):
         return False
-    if scenario.model.shift_slopes or not scenario.nest_parameters().graph.is_tree:
+    graph = scenario.nest_parameters().graph
+    if scenario.model.shift_slopes or not graph.is_tree:
         return False
     if scenario.points.vary:
         return True
-    return pooled and not (by_pair and scenario.n_slots > _SLOTS_A_PARAMETER * n_moved)
+    if by_pair and scenario.n_slots > _SLOTS_A_PARAMETER * n_moved:
+        return False
+    return pooled and n_moved >= _PARAMETERS_A_NEST * len(graph.nests)
 
 
 class Directions:
@@ -57,7 +62,7 @@ class Directions:
         self.of_places = self.dense = given
         #: The places on which the points' probabilities depend.
         self.mixture_places: Ints = 1 + np.arange(len(given))
-        self.moved: Bools = given.any(axis=0)
+        self.moved: Bools = np.asarray(given.any(axis=0))
         if split:
             self._lay_out_places()
         self.size = 1 + len(self.of_places)
