@@ -234,13 +234,13 @@ class _ShocksWithLevel:
         return self._shocks.cdf_gradient(u[..., :1] - u[..., 1:])
 
     def probabilities(self, u: Floats) -> Floats:
-        """Give F to the level, and share out 1 − F equally among the alternatives on offer."""
+        """Give F to the level, and share out 1 − F in proportion to F_j, or else equally."""
         log_cdf = self._shocks.log_cdf(u[..., :1] - u[..., 1:])[..., None]
-        is_offered = u > -np.inf
-        n_offered = np.maximum(is_offered[..., 1:].sum(axis=-1, keepdims=True), 1)
-        shares = is_offered * (-np.expm1(log_cdf) / n_offered)
-        shares[..., :1] = np.exp(log_cdf)
-        return shares
+        rates = self._cdf_gradient(u)
+        usable = (rates > 0).any(axis=-1, keepdims=True) & np.isfinite(rates).all(-1, keepdims=True)
+        rates = np.where(usable, rates, u[..., 1:] > -np.inf)
+        shares = np.nan_to_num(rates / rates.sum(axis=-1, keepdims=True))
+        return np.concatenate([np.exp(log_cdf), -np.expm1(log_cdf) * shares], axis=-1)
 
     def probability_derivative(self, u: Floats, du: Floats) -> Floats:
         inflow = self._cdf_gradient(u) * (du[..., 1:] - du[..., :1])

@@ -38,7 +38,7 @@ def answers(w):
         ("ordered", "large"),
     ],
 )
-def test_panels_change_no_answer_on_arrays(shocks, policy, monkeypatch):
+def test_panels_change_no_answer_on_arrays(shocks, policy, switch):
     rng = np.random.default_rng(0)
     old, prices, income = rng.normal(0, 2, (4, 6)), rng.uniform(2, 18, (4, 6)), np.full(4, 60.0)
     old[0, 3:] = -np.inf
@@ -59,7 +59,7 @@ def test_panels_change_no_answer_on_arrays(shocks, policy, monkeypatch):
     on_panels = variation()
     assert first_block(on_panels).panels.is_served.all()
     quick = answers(on_panels)
-    monkeypatch.setattr(_panels, "serves", lambda _: False)
+    switch(welfare_panels=lambda _: False)
     for figure, expected in zip(quick, answers(variation()), strict=True):
         assert_allclose(figure, expected, rtol=1e-9, atol=1e-10)
 
@@ -73,9 +73,7 @@ def test_panels_change_no_answer_on_arrays(shocks, policy, monkeypatch):
     ],
     ids=["weights", "shared thresholds", "rows of draws"],
 )
-def test_panels_change_no_answer_or_error_of_a_fit(
-    table, kind, options, quality, switch, monkeypatch
-):
+def test_panels_change_no_answer_or_error_of_a_fit(table, kind, options, quality, switch):
     with recorded():
         fit = build(kind, table, f"{CURVED} | 0", **options).fit(rum=True, restarts=0)
     old = table[:30]
@@ -90,7 +88,7 @@ def test_panels_change_no_answer_or_error_of_a_fit(
     # Nothing is kept by draw between questions, as in a large table.
     switch(welfare_blocks_kept=0)
     released = figures()
-    monkeypatch.setattr(_panels, "serves", lambda _: False)
+    switch(welfare_panels=lambda _: False)
     for figure, again, expected in zip(quick, released, figures(), strict=True):
         assert_allclose(again, figure, rtol=1e-12, atol=1e-14)
         assert_allclose(figure, expected, rtol=1e-8, atol=1e-10)
