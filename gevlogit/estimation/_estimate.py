@@ -174,16 +174,16 @@ def _in_declared_order(
 
 
 def _next_to_singular(declared: Declared) -> list[Note]:
-    """Name the entries of a Cholesky factor that are held although they are not 0."""
+    """Name the entries of a Cholesky factor that have no standard error although they are not 0."""
     parameters = declared.problem.parameters
     weak = parameters.free[declared.is_held & (declared.x != 0)]
     if not len(weak):
         return []
     text = (
-        "The covariance of the correlated coefficients is within a standard error of a more "
-        f"singular one, in which {first_few(parameters.labels(weak))} would be 0. Those have no "
-        "ordinary standard errors, and the others are given their values. Correlate fewer "
-        "coefficients to avoid that."
+        "The covariance of the correlated coefficients is not significantly different from a more "
+        "singular one. So these entries of its Cholesky factor have no ordinary standard error: "
+        f"{first_few(parameters.labels(weak))}. The summary's sds and correlations do have them. "
+        "To avoid this, correlate fewer coefficients."
     )
     return [Finding("on a bound", text)]
 

@@ -6,7 +6,11 @@ likelihood there has the form a s² − b s⁴ with a next to 0, so it is far fr
 The standard error of s is then in proportion to 1/s, and means nothing. So weak columns are held
 where the gradient vanishes, as any estimate on a bound is, and the others are given their values.
 
-`as_declared` then reports the solution on the factor that the user asked for.
+Other directions of the factor may be *faint*, with a curvature that is within its own sampling error
+of 0. They keep their variance. But the standard errors of the entries that hinge on them change by
+tens of percent with the seed, so those are not reported. Those of the sds hardly change.
+
+`as_declared` reports the solution on the factor that the user asked for.
 """
 
 from __future__ import annotations
@@ -27,6 +31,10 @@ from gevlogit.estimation._search._trust_region import Objective, Run
 _ZERO = 0.1
 #: They are weak if they are within this many.
 _WEAK = 1.0
+#: A direction is faint if its curvature is within this many of its own standard errors of 0.
+_FAINT = 1.0
+#: An entry hinges on those if, given them, its standard error would be below this share of itself.
+_HINGES = 0.9
 #: A column that moves utility by this many scales for each standard error allowed is neither.
 _LARGEST_MOVE = 0.5
 #: Columns are held only once moving them would gain no more than the nodes' error seems to offer.
@@ -51,6 +59,11 @@ class _LastColumns:
     upward: Floats
 
 
+def _n_choosers(problem: Problem) -> float:
+    """Count the choosers, with those whom frequency weights repeat."""
+    return problem.counts.n_choosers * problem.mean_weight / problem.counts.mean_sample_weight
+
+
 def _last_columns(
     factor: Factor, x: Floats, sums: Sums, reach: float, settled_from: float = np.inf
 ) -> _LastColumns | None:
@@ -65,7 +78,7 @@ def _last_columns(
     information = -hessian * np.outer(sizes, sizes) / weight
     frequency = problem.mean_weight / weight
     typical = abs(np.median(np.diag(information)[factor.places]))
-    faint = _UPWARD * typical * np.sqrt(2 / (frequency * problem.counts.n_choosers))
+    faint = _UPWARD * typical * np.sqrt(2 / _n_choosers(problem))
 
     for first in range(len(factor.order)):
         last = factor.places_from(first)
@@ -121,38 +134,70 @@ class Declared:
     diagnosis: Diagnosis
     #: The derivative of this x in that of the search, less its regression on the held entries.
     jacobian: Floats
-    #: The estimated parameters in those last columns of a Cholesky factor that are 0 or weak.
+    #: The estimated parameters of a Cholesky factor that have no ordinary standard error.
     is_held: Bools
+
+
+def _given(jacobian: Floats, cov_factor: Floats, rows: Floats) -> Floats:
+    """Take from the estimates ``jacobian @ x`` their regression on ``rows @ x``."""
+    inverse = linalg.pinv(rows @ cov_factor, atol=_ROUNDING)
+    return jacobian - jacobian @ cov_factor @ inverse @ rows
+
+
+def _n_columns_beyond(factor: Factor, run: Run, reach: float) -> int:
+    """Count the columns before the last ones that are within ``reach`` standard errors of 0."""
+    last = _last_columns(factor, run.x, run.sums, reach)
+    return len(factor.order) if last is None else last.first
+
+
+def _faint_rows(factor: Factor, hessian: Floats) -> Floats:
+    """Find the faint directions of a factor, as rows that measure how far x has moved along each.
+
+    Let W be the information in the coefficients' means. For n choosers, the curvature in a small
+    column has a standard error of about W √(2/n), as that of a normal variance has.
+    """
+    problem, (row, column) = factor.problem, np.tril_indices(len(factor.order))
+    place_of = {entry: place for place, entry in enumerate(problem.parameters.free.tolist())}
+    means = [place_of.get(problem.tastes.columns[q], -1) for q in factor.order]
+    if min(means) < 0 or np.linalg.eigvalsh(in_means := -hessian[np.ix_(means, means)])[0] <= 0:
+        return hessian[:0]
+    yardstick = in_means[np.ix_(row, row)] * (column == column[:, None])
+    values, vectors = linalg.eigh(-hessian[np.ix_(factor.places, factor.places)], yardstick)
+    faint = vectors[:, values < _FAINT * np.sqrt(2 / _n_choosers(problem))]
+    rows = np.zeros((faint.shape[1], len(hessian)))
+    rows[:, factor.places] = faint.T @ yardstick / np.sqrt(problem.counts.weight)
+    return rows
 
 
 def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
     """Undo any pivoting, and hold the last columns of a factor if they are 0 or weak."""
-    x, free = run.x, problem.parameters.free
+    x, free, cov_factor = run.x, problem.parameters.free, diagnosis.cov_factor
+    is_held = np.zeros(len(x), dtype=bool)
     if (factor := Factor.of(problem)) is None:
-        return Declared(problem, x, diagnosis, np.eye(len(x)), np.zeros(len(x), dtype=bool))
-    declared, rank = factor.in_order(sorted(factor.order)), len(factor.order)
+        return Declared(problem, x, diagnosis, np.eye(len(x)), is_held)
+    declared, size = factor.in_order(sorted(factor.order)), len(factor.order)
+    rank = n_firm = _n_columns_beyond(factor, run, _ZERO) if run.converged else size
+    if factor.is_large:
+        n_firm = min(_n_columns_beyond(factor, run, _WEAK), rank)
+    x = x.copy()
+    x[factor.places_from(rank)] = 0.0
+    jacobian = unheld = factor.jacobian_for(declared, x, rank)
 
-    if run.converged and (zero := _last_columns(factor, x, run.sums, _ZERO)) is not None:
-        x, rank = x.copy(), zero.first
-        x[zero.places] = 0.0
-    n_firm = rank
-    if factor.is_large and (weak := _last_columns(factor, run.x, run.sums, _WEAK)) is not None:
-        n_firm = min(weak.first, rank)
-    jacobian = factor.jacobian_for(declared, x, rank)
-    if n_firm < len(factor.order):
-        # Take from the estimates their regression on what is held, in units of utility.
-        weak_places = np.setdiff1d(declared.places_from(n_firm), declared.places_from(rank))
-        zero_places = factor.places_from(rank)
-        held_rows = np.vstack(
-            [
-                jacobian[weak_places] / declared.sizes[weak_places, None],
-                np.eye(len(x))[zero_places] / factor.sizes[zero_places, None],
-            ]
-        )
-        inverse = linalg.pinv(held_rows @ diagnosis.cov_factor, atol=_ROUNDING)
-        jacobian -= jacobian @ diagnosis.cov_factor @ inverse @ held_rows
+    # The rows of what is held are in units of utility.
+    weak_places = np.setdiff1d(declared.places_from(n_firm), declared.places_from(rank))
+    weak_rows = (unheld / declared.sizes[:, None])[weak_places]
+    held_rows = np.vstack([weak_rows, np.diag(1 / factor.sizes)[factor.places_from(rank)]])
+    if n_firm < size:
+        jacobian = _given(unheld, cov_factor, held_rows)
         jacobian[declared.places_from(n_firm)] = 0.0
-    is_held = np.isin(np.arange(len(x)), declared.places_from(n_firm))
+    if factor.is_large and len(faint := _faint_rows(factor, run.sums.derivatives[1])):
+        rows = np.vstack([held_rows, faint])
+        errors, given = (
+            np.linalg.norm(one @ cov_factor, axis=1)[declared.places]
+            for one in (jacobian, _given(unheld, cov_factor, rows))
+        )
+        is_held[declared.places] = given < _HINGES * errors
+    is_held[declared.places_from(n_firm)] = True
 
     # What the diagnosis says of single entries of a pivoted factor is said of the whole.
     on_bound = {limit.parameter for limit in diagnosis.binding}
@@ -168,7 +213,7 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
         if limit.parameter in in_zero_columns
         or (limit.parameter in on_bound and limit in diagnosis.binding)
     ]
-    cov_factor = jacobian @ diagnosis.cov_factor
+    cov_factor = jacobian @ cov_factor
     diagnosis = replace(
         diagnosis, binding=binding, diverging=diverging, flat=flat, cov_factor=cov_factor
     )
