@@ -53,6 +53,8 @@ _MEASURING_COST = 1.5
 _MOST_FORESEEN = 8
 #: A search that stalled counts as having this many times the error allowed.
 _STALLED_EXCESS = 1.4
+#: The most nodes that are spent on the standard error of an entry that hinges on a faint direction.
+_WORTH_AN_ENTRY = 2048
 #: The choosers on whom the errors in the log-likelihood and the estimates are measured.
 _SCORES_SAMPLE = 1500
 #: Those on whom the error in the Hessian is, which costs more.
@@ -90,6 +92,8 @@ class Accuracy:
     worst: str = ""
     #: The largest in a standard error, as a share of it.
     in_errors: float = 0.0
+    #: Whether the estimates that `Declared.hinges` marks get no standard error, and are not judged.
+    gives_up: bool = False
 
     @property
     def errors_excess(self) -> float:
@@ -191,8 +195,8 @@ def _errors_in_sums(problem: Problem, x: Floats, directions: Floats) -> tuple[fl
     return float(loglike), float(errors[0]) / problem.counts.mean_sample_weight, errors[1:]
 
 
-def _error_in_errors(problem: Problem, run: Run, directions: Floats) -> float:
-    """Return the largest relative error in a standard error, from the change in the Hessian."""
+def _errors_in_errors(problem: Problem, run: Run, directions: Floats) -> Floats:
+    """Return the relative error in each standard error, from the change in the Hessian."""
     part, share = problem, 1.0
     # Under a lognormal, one chooser may cause most of the error, and a sample would miss that one.
     if not problem.tastes.log_spreads:
@@ -200,10 +204,10 @@ def _error_in_errors(problem: Problem, run: Run, directions: Floats) -> float:
     first = run.sums.hessian if share == 1 else part.objective(run.x, 2).hessian
     second = with_other_nodes(part).objective(run.x, 2).hessian
     if first is None or second is None:
-        return np.inf
+        return np.full(directions.shape[1], np.inf)
     # A variance changes by the share w′ ΔH w, and its standard error by half of that.
     changes = np.einsum("xk,xk->k", directions, (second - first) @ directions) / 2
-    return float(np.abs(changes).max() / np.sqrt(2 * share))
+    return np.abs(changes) / np.sqrt(2 * share)
 
 
 def _bias_in_estimates(problem: Problem, run: Run, directions: Floats) -> Floats | float:
@@ -222,8 +226,8 @@ def _bias_in_estimates(problem: Problem, run: Run, directions: Floats) -> Floats
     return np.abs((gradient - run.sums.gradient) @ directions) / 3
 
 
-def _measure(problem: Problem, solution: Solution, in_errors: float | None = None) -> Accuracy:
-    """Measure the simulation errors at a solution. ``in_errors`` is given if it is known."""
+def _measure(problem: Problem, solution: Solution, known: Accuracy | None = None) -> Accuracy:
+    """Measure the simulation errors at a solution. ``known`` may give that in its Hessian."""
     run, declared = solution.run, as_declared(problem, solution.run, solution.diagnosis)
     diagnosis, parameters = declared.diagnosis, declared.problem.parameters
     cov_factor = declared.problem.coordinates.jacobian(declared.x) @ diagnosis.cov_factor
@@ -239,11 +243,23 @@ def _measure(problem: Problem, solution: Solution, in_errors: float | None = Non
     if not judged.any():
         return accuracy
     moves = np.maximum(moves, _bias_in_estimates(problem, run, directions) / _BIAS_MARGIN)
+
+    hinges = declared.hinges[judged]
+    if known is None:
+        in_each = _errors_in_errors(problem, run, directions)
+        excess = _MARGIN * in_each[hinges].max(initial=0.0) / _PROMISED_IN_ERRORS
+        is_costly = excess > 1 and problem.tastes.n_nodes * excess**2 > _WORTH_AN_ENTRY
+        gives_up = bool(is_costly and problem.tastes.is_automatic)
+        in_errors = float(in_each[~(hinges & gives_up)].max(initial=0.0))
+    else:
+        in_errors, gives_up = known.in_errors, known.gives_up
+    moves[hinges & gives_up] = 0.0
     return replace(
         accuracy,
         in_estimates=float(moves.max() / np.sqrt(problem.counts.mean_sample_weight)),
         worst=parameters.labels(parameters.free[judged])[moves.argmax()],
-        in_errors=_error_in_errors(problem, run, directions) if in_errors is None else in_errors,
+        in_errors=in_errors,
+        gives_up=gives_up,
     )
 
 
@@ -281,8 +297,10 @@ def _more_nodes(problem: Problem, n_nodes: int, excess: float) -> int | None:
         return None
     if n_nodes >= _TELLING_NODES and n_nodes * excess > 4 * MOST_NODES:
         return None
+    # With one choice each, the integrand is so smooth that the error falls faster still.
+    most = 8 if problem.has_repeats else 4
     by_lattice, by_sphere = (
-        min(n_nodes * 2 ** math.ceil(math.log2(min(factor, 8))), MOST_NODES)
+        min(n_nodes * 2 ** math.ceil(math.log2(min(factor, most))), MOST_NODES)
         for factor in (excess, excess**2)
     )
     return by_sphere if is_spherical(problem.tastes.n_random, by_sphere) else by_lattice
@@ -321,7 +339,7 @@ def _refine_estimates(
             problem = problem.with_nodes(n_nodes)
             if enough is not None and (closer := _by_gradients(problem, run, report)) is not None:
                 solution, is_stale = replace(solution, run=closer), True
-                accuracy = _measure(problem, solution, accuracy.in_errors)
+                accuracy = _measure(problem, solution, accuracy)
             else:
                 run, hessian_nodes, is_stale = (
                     climb_on(problem, run, maxiter, report),

@@ -213,6 +213,8 @@ def estimate(model: Model, options: FitOptions, with_errors: bool = True) -> Fit
         model, searched, solution.run.x, solution.diagnosis.cov_factor, cov_options
     )
     declared, solution, covariance = _in_declared_order(searched, solution, covariance)
+    if accuracy is not None and accuracy.gives_up:
+        declared = replace(declared, is_held=declared.is_held | declared.hinges)
     problem, run, diagnosis = declared.problem, solution.run, solution.diagnosis
     parameters, coordinates = problem.parameters, problem.coordinates
     full = parameters.onto(coordinates.to_full(run.x), diagnosis.binding)

@@ -125,3 +125,12 @@ def test_a_singular_covariance_ends_in_few_passes_and_says_so(monkeypatch):
     assert fit.bse[last_columns].isna().all()
     assert fit.bse.filter(regex=r"^x|,x0\]").notna().all()
     assert fit.llf == pytest.approx(fit.model.loglike(fit.params), rel=1e-12)
+
+
+def test_a_chooser_with_huge_utilities_gets_nodes_on_their_posterior():
+    """Under the population's tastes these choices are all but impossible."""
+    table, names = study(12, 9, 3 * np.eye(4), seed=2)
+    table[names[0]] *= 60
+    params = np.append([-1, -4, 0.5, 0.5, 0.5], 3 * np.eye(4)[np.tril_indices(4)])
+    few, many = (model_of(table, names, draws=n).loglikeobs(params) for n in (256, 16_384))
+    assert_allclose(few, many, atol=0.2)

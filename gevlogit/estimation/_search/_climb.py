@@ -41,6 +41,8 @@ _PILOT_STEPS = 30
 _PILOT_GAIN = 0.002
 #: The most steps by BFGS after the pilot's.
 _BFGS_STEPS = 15
+#: So many of them may stall, since they shrink less steadily than Newton's and cost far less.
+_BFGS_STALLS = 6
 #: Their first radius on a simulated likelihood, whose curvature is less sure than its slope.
 _CLOSING_RADIUS = 0.2
 #: How often those steps may stop to reorder correlated coefficients.
@@ -137,7 +139,7 @@ def quasi_newton(
     search = _closing_search(problem, report)
     if not problem.tastes.is_simulated:
         search.near_enough = _HANDOVER * search.precision
-    search.precision = np.inf
+    search.precision, search.most_stalls = np.inf, _BFGS_STALLS
     search.objective = with_bfgs(problem.objective, information)
     run = search.run(x, maxiter, must_stop)
     if not run.is_mirrored or run.sums.hessian is None or must_stop(run.x):

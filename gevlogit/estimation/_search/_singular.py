@@ -6,9 +6,9 @@ likelihood there has the form a s² − b s⁴ with a next to 0, so it is far fr
 The standard error of s is then in proportion to 1/s, and means nothing. So weak columns are held
 where the gradient vanishes, as any estimate on a bound is, and the others are given their values.
 
-Other directions of the factor may be *faint*, with a curvature that is within its own sampling error
-of 0. They keep their variance. But the standard errors of the entries that hinge on them change by
-tens of percent with the seed, so those are not reported. Those of the sds hardly change.
+Other directions of the factor may be *faint*, with a curvature within its own sampling error of 0.
+They keep their variance. But the standard errors of the entries that hinge on them change by tens
+of percent with the seed, so `_accuracy` may give those up. Those of the sds hardly change.
 
 `as_declared` reports the solution on the factor that the user asked for.
 """
@@ -134,8 +134,10 @@ class Declared:
     diagnosis: Diagnosis
     #: The derivative of this x in that of the search, less its regression on the held entries.
     jacobian: Floats
-    #: The estimated parameters of a Cholesky factor that have no ordinary standard error.
+    #: The estimated parameters in those last columns of a Cholesky factor that are 0 or weak.
     is_held: Bools
+    #: Those of its other entries whose standard errors hinge on a faint direction.
+    hinges: Bools
 
 
 def _given(jacobian: Floats, cov_factor: Floats, rows: Floats) -> Floats:
@@ -172,9 +174,9 @@ def _faint_rows(factor: Factor, hessian: Floats) -> Floats:
 def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
     """Undo any pivoting, and hold the last columns of a factor if they are 0 or weak."""
     x, free, cov_factor = run.x, problem.parameters.free, diagnosis.cov_factor
-    is_held = np.zeros(len(x), dtype=bool)
+    is_held, hinges = np.zeros((2, len(x)), dtype=bool)
     if (factor := Factor.of(problem)) is None:
-        return Declared(problem, x, diagnosis, np.eye(len(x)), is_held)
+        return Declared(problem, x, diagnosis, np.eye(len(x)), is_held, hinges)
     declared, size = factor.in_order(sorted(factor.order)), len(factor.order)
     rank = n_firm = _n_columns_beyond(factor, run, _ZERO) if run.converged else size
     if factor.is_large:
@@ -196,7 +198,7 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
             np.linalg.norm(one @ cov_factor, axis=1)[declared.places]
             for one in (jacobian, _given(unheld, cov_factor, rows))
         )
-        is_held[declared.places] = given < _HINGES * errors
+        hinges[declared.places] = given < _HINGES * errors
     is_held[declared.places_from(n_firm)] = True
 
     # What the diagnosis says of single entries of a pivoted factor is said of the whole.
@@ -217,7 +219,8 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
     diagnosis = replace(
         diagnosis, binding=binding, diverging=diverging, flat=flat, cov_factor=cov_factor
     )
-    return Declared(declared.problem, factor.point_for(declared, x), diagnosis, jacobian, is_held)
+    point = factor.point_for(declared, x)
+    return Declared(declared.problem, point, diagnosis, jacobian, is_held, hinges & ~is_held)
 
 
 def as_searched(problem: Problem, x: Floats) -> tuple[Problem, Floats, Floats, Floats]:

@@ -232,6 +232,7 @@ class TrustRegion:
     #: that coordinate i multiplies. A step s then leads to (x + s) exp(−Gs), so that a coefficient
     #: shrinks as its term grows. Straight steps would crawl along that curved ridge.
     growth: Callable[[Floats], Floats] | None = None
+    most_stalls: int = _MOST_STALLS
     first_radius: float = _FIRST_RADIUS
     #: Newton's steps shrink by a steady factor, or faster. If that leaves less than this to go
     #: after a step within ``precision``, the search ends there with no pass to confirm it.
@@ -306,7 +307,7 @@ class TrustRegion:
                 noise += 2 * self.noise
                 n_stalls += step.gain > _STALLED * least_gain
                 least_gain = min(least_gain, step.gain)
-                if n_stalls > _MOST_STALLS:
+                if n_stalls > self.most_stalls:
                     return Run(x, sums, iterations, step.gain < _SETTLED * self.noise)
 
             # Try the step. After a failure another is likely, so the derivatives can wait.
@@ -323,9 +324,9 @@ class TrustRegion:
             if ratio < 0.25:
                 radius = step.length / 2
             elif ratio > 0.75:
-                # A damped step says nothing of how far the model can be trusted beyond it.
-                is_damped = self.least_damped_gain < np.inf
-                radius = 3 * step.length if is_damped else max(radius, 3 * step.length)
+                # Where steps may be damped, a short one does not show that a long one is safe.
+                may_damp = self.least_damped_gain < np.inf
+                radius = 3 * step.length if may_damp else max(radius, 3 * step.length)
             x, sums, iterations = step.x, trial, iterations + 1
             last_length = step.length if is_newtons_own else 0.0
             self.report(sums.value)
