@@ -341,21 +341,15 @@ def _refine_estimates(
                 solution, is_stale = replace(solution, run=closer), True
                 accuracy = _measure(problem, solution, accuracy)
             else:
-                run, hessian_nodes, is_stale = (
-                    climb_on(problem, run, maxiter, report),
-                    n_nodes,
-                    False,
-                )
+                run = climb_on(problem, run, maxiter, report)
+                hessian_nodes, is_stale = n_nodes, False
                 solution = replace(solution, run=run, diagnosis=diagnose(problem, run))
                 accuracy = _measure(problem, solution)
         elif enough is not None and (is_stale or enough > hessian_nodes):
             solution = _with_new_hessian(problem, solution, enough)
             in_errors = accuracy.in_errors * math.sqrt(hessian_nodes / enough)
-            accuracy, hessian_nodes, is_stale = (
-                replace(accuracy, in_errors=in_errors),
-                enough,
-                False,
-            )
+            accuracy = replace(accuracy, in_errors=in_errors)
+            hessian_nodes, is_stale = enough, False
         else:
             break
     if is_stale:

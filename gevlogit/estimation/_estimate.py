@@ -163,8 +163,8 @@ def _in_declared_order(
     )
 
     # The derivative of the declared estimates in those that were searched.
-    jacobian = declared.problem.coordinates.jacobian(declared.x) @ declared.jacobian
-    jacobian = np.linalg.solve(searched.coordinates.jacobian(run.x).T, jacobian.T).T
+    in_x = declared.problem.coordinates.jacobian(declared.x) @ declared.jacobian
+    jacobian = np.linalg.solve(searched.coordinates.jacobian(run.x).T, in_x.T).T
     covariance = replace(covariance, cov_factor=jacobian @ covariance.cov_factor)
     if covariance.information_factor is not None:
         covariance = replace(

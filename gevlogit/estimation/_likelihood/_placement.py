@@ -213,10 +213,8 @@ def _variational(observations: Observations, indices: Indices, settled: float) -
         largest = np.abs(precision).max(axis=(1, 2))
         gain = np.where(np.isfinite(largest), bound - bounds[live], -np.inf)
         factor = np.where(gain > _LARGE_GAIN, 2.0, np.where(gain > settled, 1.0, 0.5))
-        step_lengths[live], better = (
-            np.minimum(factor * step_lengths[live], 1.0),
-            gain > -_ROUGHNESS,
-        )
+        step_lengths[live] = np.minimum(factor * step_lengths[live], 1.0)
+        better = gain > -_ROUGHNESS
         kept, excess = live[better], np.maximum(largest[better, None] / _LARGEST_PRECISION, 1.0)
         best.put(kept, trial.take(kept))
         bounds[kept], gradients[kept] = bound[better], gradient[better] / excess
@@ -228,9 +226,10 @@ def _variational(observations: Observations, indices: Indices, settled: float) -
         shrink = _inverse_of_lower(np.linalg.cholesky(np.eye(size) + change))
         step = shrink @ (length * gradients[live, :, None])
         cov_factor = best.cov_factor[live] @ shrink.swapaxes(1, 2)
-        # Where all the points predict some choice with certainty, it adds slope and no curvature.
         move = (cov_factor @ step)[:, :, 0]
-        # The limit grows with the distance already gone, so that a far posterior is still reached.
+
+        # A choice that all the points rule out adds slope and no curvature, so limit the move. The
+        # limit grows with the distance already gone, so that a far posterior is still reached.
         furthest = np.maximum(_FURTHEST, np.linalg.norm(best.mean[live], axis=1, keepdims=True))
         distance = np.linalg.norm(move, axis=1, keepdims=True)
         move /= np.maximum(distance / (furthest * length[:, 0]), 1.0)

@@ -53,7 +53,7 @@ class LinearLimits:
 
     def affected_by(self, moving: Bools) -> LinearLimits:
         """Return the limits that involve some of the ``moving`` coordinates."""
-        return self.take(self.rows[:, moving].any(axis=1))
+        return self.take(np.count_nonzero(self.rows[:, moving], axis=1) > 0)
 
     def nearest_point(self, x: Floats, basis: Floats) -> Floats | None:
         """Return the ``x + basis @ s`` with the shortest s that keeps the limits, if any does.

@@ -122,7 +122,7 @@ class Factor:
         if other is self:
             return x
         # If F′ = QR then FF′ = R′R, even where that is singular.
-        lower = np.linalg.qr(self.matrix(x)[self.rows_for(other)].T, mode="r").T
+        lower = np.linalg.qr(self.matrix(x)[self.rows_for(other)].T).R.T
         return other.put(lower * np.where(np.diag(lower) < 0, -1.0, 1.0), x)
 
     def pivoted(self, x: Floats) -> tuple[Factor, Floats]:

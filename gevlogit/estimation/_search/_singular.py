@@ -35,7 +35,7 @@ _WEAK = 1.0
 _FAINT = 1.0
 #: An entry hinges on those if, given them, its standard error would be below this share of itself.
 _HINGES = 0.9
-#: A column that moves utility by this many scales for each standard error allowed is neither.
+#: Weak columns move utility by less than this many scales, and zero ones by a third of that.
 _LARGEST_MOVE = 0.5
 #: Columns are held only once moving them would gain no more than the nodes' error seems to offer.
 _SETTLED = 0.04
@@ -78,11 +78,11 @@ def _last_columns(
     information = -hessian * np.outer(sizes, sizes) / weight
     frequency = problem.mean_weight / weight
     typical = abs(np.median(np.diag(information)[factor.places]))
-    faint = _UPWARD * typical * np.sqrt(2 / _n_choosers(problem))
+    least = _UPWARD * typical * np.sqrt(2 / _n_choosers(problem))
 
     for first in range(len(factor.order)):
         last = factor.places_from(first)
-        if np.abs(x[last]).max() > _LARGEST_MOVE * np.sqrt(reach) or not faint:
+        if np.abs(x[last]).max() > _LARGEST_MOVE * np.sqrt(reach) or not least:
             continue
         # Schur's complement is the information once the rest adapt.
         rest = np.setdiff1d(np.arange(len(x)), last)
@@ -93,9 +93,11 @@ def _last_columns(
             return None
         values, vectors = np.linalg.eigh(information[np.ix_(last, last)] - between.T @ follow)
         slopes = vectors.T @ (gradient[last] - follow.T @ gradient[rest])
-        gain = slopes**2 @ (0.5 / np.maximum(np.abs(values), faint))
-        has_settled = values[0] > -faint and gain < _SETTLED * frequency * np.sqrt(len(last))
-        squared_errors = np.abs(values) @ (vectors.T @ x[last]) ** 2
+        # A curvature of next to 0 does not last, so it is taken to be at least that of the noise.
+        curvatures = np.maximum(np.abs(values), least)
+        gain = slopes**2 @ (0.5 / curvatures)
+        has_settled = values[0] > -least and gain < _SETTLED * frequency * np.sqrt(len(last))
+        squared_errors = curvatures @ (vectors.T @ x[last]) ** 2
         if (has_settled or first >= settled_from) and squared_errors < reach**2:
             vectors = vectors / sizes[last, None]
             upward = vectors * (np.abs(values) - values) @ vectors.T
@@ -104,7 +106,7 @@ def _last_columns(
 
 
 def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
-    """Return an objective that has a maximum in any weak columns, so that Newton leaves them."""
+    """Return an objective that has a maximum in any weak columns, so that no step moves them."""
     if (factor := Factor.of(problem)) is None or not factor.is_large:
         return objective
 
@@ -229,11 +231,8 @@ def as_searched(problem: Problem, x: Floats) -> tuple[Problem, Floats, Floats, F
     Returns that problem and its x, and a factor of the inverse of the information with a row for
     each place of that x. The last array is the same factor with a row for each declared estimate.
     """
-    if (
-        (factor := Factor.of(problem)) is not None
-        and factor.is_large
-        and factor.is_poorly_ordered(x)
-    ):
+    factor = Factor.of(problem)
+    if factor is not None and factor.is_large and factor.is_poorly_ordered(x):
         factor, x = factor.pivoted(x)
         problem = factor.problem
     run = Run(x, holding_weak_columns(problem, problem.objective)(x, 2), 0, converged=True)
