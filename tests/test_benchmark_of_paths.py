@@ -1,11 +1,11 @@
 """The benchmark of every path leaves out no public name, and its lines run."""
 
 import sys
-from dataclasses import replace
 
 import pytest
 
 from benchmarks.paths import timing
+from benchmarks.paths.lines import Line
 from benchmarks.paths.names import left_out
 from benchmarks.paths.studies import STUDIES
 
@@ -35,7 +35,7 @@ def test_every_public_name_gives_an_answer_in_some_study():
 def test_a_line_is_stopped_at_the_limit_and_a_refusal_is_kept():
     study = STUDIES["arrays, Gumbel"]
     codes = ["while True: pass", "shocks.invert(u)", "shocks.nest_shares(u)"]
-    lines = [replace(study.lines[0], code=code) for code in codes]
+    lines = [Line(code) for code in codes]
     endless, refused = timing.run(study, lines, 3, 5, False, limit=0.2).values()
     assert endless.stopped
     assert "probabilities" in refused.refusal

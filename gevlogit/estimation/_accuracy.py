@@ -23,7 +23,7 @@ from gevlogit.estimation._search._climb import climb_on, quasi_newton
 from gevlogit.estimation._search._diagnosis import diagnose
 from gevlogit.estimation._search._maximise import Solution
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._search._singular import as_declared, holding_weak_columns
+from gevlogit.estimation._search._singular import as_declared, holding_zero_columns
 from gevlogit.estimation._search._trust_region import Report, Run
 from gevlogit.specification._integration_rules import is_spherical
 
@@ -387,7 +387,7 @@ def _with_new_hessian(problem: Problem, solution: Solution, n_nodes: int) -> Sol
     def with_hessian(x: Floats, order: int) -> Sums:
         return replace(run.sums, hessian=problem.with_nodes(n_nodes).objective(x, order).hessian)
 
-    run = replace(run, sums=holding_weak_columns(problem, with_hessian)(run.x, 2))
+    run = replace(run, sums=holding_zero_columns(problem, with_hessian)(run.x, 2))
     if run.sums.hessian is None:
         return replace(solution, run=replace(solution.run, converged=False))
     diagnosis = diagnose(problem, run)

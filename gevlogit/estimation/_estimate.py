@@ -176,13 +176,13 @@ def _in_declared_order(
 def _next_to_singular(declared: Declared) -> list[Note]:
     """Name the entries of a Cholesky factor that have no standard error although they are not 0."""
     parameters = declared.problem.parameters
-    weak = parameters.free[declared.is_held & (declared.x != 0)]
-    if not len(weak):
+    given_up = parameters.free[declared.is_held & (declared.x != 0)]
+    if not len(given_up):
         return []
     text = (
         "The covariance of the correlated coefficients is not significantly different from a more "
         "singular one. So these entries of its Cholesky factor have no ordinary standard error: "
-        f"{first_few(parameters.labels(weak))}. The summary's sds and correlations do have them. "
+        f"{first_few(parameters.labels(given_up))}. The summary's sds and correlations do have them. "
         "To avoid this, correlate fewer coefficients."
     )
     return [Finding("on a bound", text)]

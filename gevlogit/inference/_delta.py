@@ -107,8 +107,9 @@ def error_notes(fit: Fit) -> list[Note]:
     notes: list[Note] = [
         f"Standard errors are by the delta method, from the {fit.cov_type} covariance."
     ]
-    # A weight that ended only next to its bound keeps its variance.
-    varies = fit.parameters.are("weight") & (np.linalg.norm(fit.full_cov_factor, axis=1) > 1e-10)
+    # A weight that ended only next to its bound keeps its variance, as some Cholesky entries do.
+    may_vary = fit.parameters.are("weight", "spread", "loading")
+    varies = may_vary & (np.linalg.norm(fit.full_cov_factor, axis=1) > 1e-10)
     if known := [k for k in fit.held if not varies[k]]:
         held = first_few(fit.parameters.labels(known))
         notes.append(f"They treat {held}, which ended on a bound, as known.")

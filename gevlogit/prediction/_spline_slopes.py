@@ -33,7 +33,8 @@ def as_spline(factor: Factor) -> tuple[Factor, BasisSlope] | None:
     # An option such as ``upper_bound=z.max()`` would give the factor a column of its own.
     if slope is None or factor.parameters or set(factor.column_symbols) - names_in(call.args[0]):
         return None
-    return replace(factor, source=ast.unparse(call.args[0]), width=1), slope
+    # The product makes floats of a bare column's integers.
+    return replace(factor, source=f"1.0 * ({ast.unparse(call.args[0])})", width=1), slope
 
 
 def _basis_slope(transform: Transform) -> BasisSlope | None:

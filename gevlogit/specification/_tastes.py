@@ -142,9 +142,9 @@ class Tastes:
         return full
 
     def sign_ambiguities(self) -> list[tuple[int, list[int]]]:
-        """Pair each diagonal entry of a Cholesky factor with the entries below it, if it has any.
+        """Pair each diagonal entry of a Cholesky factor with the entries below it.
 
-        Where the diagonal entry is zero, those can all change sign without changing the model.
+        Such a whole column can change sign without changing the model.
         """
         return []
 

@@ -18,7 +18,7 @@ from gevlogit.estimation._likelihood._outer_product import OuterProductLikelihoo
 from gevlogit.estimation._search._coordinates import nonzero_rows
 from gevlogit.estimation._search._pivoting import Factor
 from gevlogit.estimation._search._problem import Problem
-from gevlogit.estimation._search._singular import holding_weak_columns
+from gevlogit.estimation._search._singular import holding_zero_columns
 from gevlogit.estimation._search._starts import default_start
 from gevlogit.estimation._search._trust_region import (
     Report,
@@ -87,7 +87,7 @@ def _across_zero_spreads(problem: Problem, x: Floats) -> Floats | None:
 
 def _newton(problem: Problem, search: TrustRegion, x: Floats, maxiter: int) -> Run:
     """Climb with the exact Hessian, and on across zero spreads for as long as that gains."""
-    search = replace(search, objective=holding_weak_columns(problem, search.objective))
+    search = replace(search, objective=holding_zero_columns(problem, search.objective))
     run = search.run(x, maxiter, until=problem.is_rounded)
     if run.is_mirrored:
         again = _without_crossing(search).run(run.x, maxiter - run.iterations, problem.is_rounded)
@@ -145,7 +145,7 @@ def quasi_newton(
     if not run.is_mirrored or run.sums.hessian is None or must_stop(run.x):
         return run
     objective = with_bfgs(problem.objective, -run.sums.hessian)
-    search.objective = holding_weak_columns(problem, objective)
+    search.objective = holding_zero_columns(problem, objective)
     again = _without_crossing(search).run(run.x, maxiter - run.iterations, must_stop)
     return replace(again, iterations=run.iterations + again.iterations)
 

@@ -1,10 +1,10 @@
 """A covariance of correlated coefficients that ends on its boundary, or next to it.
 
 With many coefficients, the maximum often has a singular covariance. The last columns of its pivoted
-Cholesky factor are then 0. The column before them may be *weak*: within a standard error of 0. The
-likelihood there has the form a s² − b s⁴ with a next to 0, so it is far from its quadratic model.
-The standard error of s is then in proportion to 1/s, and means nothing. So weak columns are held
-where the gradient vanishes, as any estimate on a bound is, and the others are given their values.
+Cholesky factor are then 0. Next to 0 the likelihood has the form a s² − b s⁴, and Newton's steps
+would crawl there. So columns that are 0 to within the promised accuracy are held, as any estimate
+on a bound is, and the other standard errors are given their values. Larger columns are never held,
+since that would leave their part of the uncertainty out of the sds and the correlations.
 
 Other directions of the factor may be *faint*, with a curvature within its own sampling error of 0.
 They keep their variance. But the standard errors of the entries that hinge on them change by tens
@@ -29,14 +29,12 @@ from gevlogit.estimation._search._trust_region import Objective, Run
 
 #: Columns are 0 if together they are within this many standard errors of it: the promised accuracy.
 _ZERO = 0.1
-#: They are weak if they are within this many.
-_WEAK = 1.0
 #: A direction is faint if its curvature is within this many of its own standard errors of 0.
 _FAINT = 1.0
 #: An entry hinges on those if, given them, its standard error would be below this share of itself.
 _HINGES = 0.9
-#: Weak columns move utility by less than this many scales, and zero ones by a third of that.
-_LARGEST_MOVE = 0.5
+#: Columns that are 0 move utility by less than this many scales.
+_LARGEST_MOVE = 0.16
 #: Columns are held only once moving them would gain no more than the nodes' error seems to offer.
 _SETTLED = 0.04
 #: Nor may the likelihood curve upwards in them by more than this many of that curvature's own
@@ -65,9 +63,9 @@ def _n_choosers(problem: Problem) -> float:
 
 
 def _last_columns(
-    factor: Factor, x: Floats, sums: Sums, reach: float, settled_from: float = np.inf
+    factor: Factor, x: Floats, sums: Sums, settled_from: float = np.inf
 ) -> _LastColumns | None:
-    """Find the most last columns that have settled within ``reach`` standard errors of 0.
+    """Find the most last columns that have settled within `_ZERO` standard errors of 0.
 
     Those from the column ``settled_from`` on are known to have settled.
     """
@@ -82,7 +80,7 @@ def _last_columns(
 
     for first in range(len(factor.order)):
         last = factor.places_from(first)
-        if np.abs(x[last]).max() > _LARGEST_MOVE * np.sqrt(reach) or not least:
+        if np.abs(x[last]).max() > _LARGEST_MOVE or not least:
             continue
         # Schur's complement is the information once the rest adapt.
         rest = np.setdiff1d(np.arange(len(x)), last)
@@ -98,30 +96,30 @@ def _last_columns(
         gain = slopes**2 @ (0.5 / curvatures)
         has_settled = values[0] > -least and gain < _SETTLED * frequency * np.sqrt(len(last))
         squared_errors = curvatures @ (vectors.T @ x[last]) ** 2
-        if (has_settled or first >= settled_from) and squared_errors < reach**2:
+        if (has_settled or first >= settled_from) and squared_errors < _ZERO**2:
             vectors = vectors / sizes[last, None]
             upward = vectors * (np.abs(values) - values) @ vectors.T
             return _LastColumns(first, last, weight * vectors @ slopes, weight * upward)
     return None
 
 
-def holding_weak_columns(problem: Problem, objective: Objective) -> Objective:
-    """Return an objective that has a maximum in any weak columns, so that no step moves them."""
+def holding_zero_columns(problem: Problem, objective: Objective) -> Objective:
+    """Return an objective that has a maximum in any columns that are 0, so that no step moves them."""
     if (factor := Factor.of(problem)) is None or not factor.is_large:
         return objective
 
     held_from = np.inf
 
     def held(x: Floats, order: int) -> Sums:
-        """Evaluate the objective. Columns that were held before stay so, while they are weak."""
+        """Evaluate the objective. Columns that were held before stay so, while they are 0."""
         nonlocal held_from
         sums = objective(x, order)
-        if sums.hessian is None or not (weak := _last_columns(factor, x, sums, _WEAK, held_from)):
+        if sums.hessian is None or not (zero := _last_columns(factor, x, sums, held_from)):
             return sums
-        held_from = weak.first
+        held_from = zero.first
         gradient, hessian = (array.copy() for array in sums.derivatives)
-        gradient[weak.places] -= weak.slopes
-        hessian[np.ix_(weak.places, weak.places)] -= weak.upward
+        gradient[zero.places] -= zero.slopes
+        hessian[np.ix_(zero.places, zero.places)] -= zero.upward
         return Sums(sums.value, gradient, hessian)
 
     return held
@@ -136,7 +134,7 @@ class Declared:
     diagnosis: Diagnosis
     #: The derivative of this x in that of the search, less its regression on the held entries.
     jacobian: Floats
-    #: The estimated parameters in those last columns of a Cholesky factor that are 0 or weak.
+    #: The estimated parameters in those last columns of a Cholesky factor that are 0.
     is_held: Bools
     #: Those of its other entries whose standard errors hinge on a faint direction.
     hinges: Bools
@@ -146,12 +144,6 @@ def _given(jacobian: Floats, cov_factor: Floats, rows: Floats) -> Floats:
     """Take from the estimates ``jacobian @ x`` their regression on ``rows @ x``."""
     inverse = linalg.pinv(rows @ cov_factor, atol=_ROUNDING)
     return jacobian - jacobian @ cov_factor @ inverse @ rows
-
-
-def _n_columns_beyond(factor: Factor, run: Run, reach: float) -> int:
-    """Count the columns before the last ones that are within ``reach`` standard errors of 0."""
-    last = _last_columns(factor, run.x, run.sums, reach)
-    return len(factor.order) if last is None else last.first
 
 
 def _faint_rows(factor: Factor, hessian: Floats) -> Floats:
@@ -174,26 +166,23 @@ def _faint_rows(factor: Factor, hessian: Floats) -> Floats:
 
 
 def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
-    """Undo any pivoting, and hold the last columns of a factor if they are 0 or weak."""
+    """Undo any pivoting, and hold the last columns of a factor if they are 0."""
     x, free, cov_factor = run.x, problem.parameters.free, diagnosis.cov_factor
     is_held, hinges = np.zeros((2, len(x)), dtype=bool)
     if (factor := Factor.of(problem)) is None:
         return Declared(problem, x, diagnosis, np.eye(len(x)), is_held, hinges)
     declared, size = factor.in_order(sorted(factor.order)), len(factor.order)
-    rank = n_firm = _n_columns_beyond(factor, run, _ZERO) if run.converged else size
-    if factor.is_large:
-        n_firm = min(_n_columns_beyond(factor, run, _WEAK), rank)
+    zero = _last_columns(factor, x, run.sums) if run.converged else None
+    rank = size if zero is None else zero.first
     x = x.copy()
     x[factor.places_from(rank)] = 0.0
     jacobian = unheld = factor.jacobian_for(declared, x, rank)
 
     # The rows of what is held are in units of utility.
-    weak_places = np.setdiff1d(declared.places_from(n_firm), declared.places_from(rank))
-    weak_rows = (unheld / declared.sizes[:, None])[weak_places]
-    held_rows = np.vstack([weak_rows, np.diag(1 / factor.sizes)[factor.places_from(rank)]])
-    if n_firm < size:
+    held_rows = np.diag(1 / factor.sizes)[factor.places_from(rank)]
+    if rank < size:
         jacobian = _given(unheld, cov_factor, held_rows)
-        jacobian[declared.places_from(n_firm)] = 0.0
+        jacobian[declared.places_from(rank)] = 0.0
     if factor.is_large and len(faint := _faint_rows(factor, run.sums.derivatives[1])):
         rows = np.vstack([held_rows, faint])
         errors, given = (
@@ -201,7 +190,7 @@ def as_declared(problem: Problem, run: Run, diagnosis: Diagnosis) -> Declared:
             for one in (jacobian, _given(unheld, cov_factor, rows))
         )
         hinges[declared.places] = given < _HINGES * errors
-    is_held[declared.places_from(n_firm)] = True
+    is_held[declared.places_from(rank)] = True
 
     # What the diagnosis says of single entries of a pivoted factor is said of the whole.
     on_bound = {limit.parameter for limit in diagnosis.binding}
@@ -235,7 +224,7 @@ def as_searched(problem: Problem, x: Floats) -> tuple[Problem, Floats, Floats, F
     if factor is not None and factor.is_large and factor.is_poorly_ordered(x):
         factor, x = factor.pivoted(x)
         problem = factor.problem
-    run = Run(x, holding_weak_columns(problem, problem.objective)(x, 2), 0, converged=True)
+    run = Run(x, holding_zero_columns(problem, problem.objective)(x, 2), 0, converged=True)
     diagnosis = diagnose(problem, run)
     declared = as_declared(problem, run, diagnosis)
     of_estimates = declared.problem.coordinates.jacobian(declared.x) @ declared.diagnosis.cov_factor
