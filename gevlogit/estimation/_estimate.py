@@ -182,8 +182,8 @@ def _next_to_singular(declared: Declared) -> list[Note]:
     text = (
         "The covariance of the correlated coefficients is not significantly different from a more "
         "singular one. So these entries of its Cholesky factor have no ordinary standard error: "
-        f"{first_few(parameters.labels(given_up))}. The summary's sds and correlations do have them. "
-        "To avoid this, correlate fewer coefficients."
+        f"{first_few(parameters.labels(given_up))}. The summary's sds and correlations do have "
+        "them. To avoid this, correlate fewer coefficients."
     )
     return [Finding("on a bound", text)]
 

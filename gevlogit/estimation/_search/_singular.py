@@ -104,7 +104,7 @@ def _last_columns(
 
 
 def holding_zero_columns(problem: Problem, objective: Objective) -> Objective:
-    """Return an objective that has a maximum in any columns that are 0, so that no step moves them."""
+    """Return an objective that has a maximum in any columns that are 0, so that none moves."""
     if (factor := Factor.of(problem)) is None or not factor.is_large:
         return objective
 
