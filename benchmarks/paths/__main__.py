@@ -106,7 +106,10 @@ def lines_matching(study, pattern):
 
 
 def measure(names, pattern, scale, limit, clock):
-    """Return a table with a row for each study, line and axis, and the lines that gave answers."""
+    """After each study, yield the table so far and the lines that have given answers.
+
+    The table has a row for each study, line and axis.
+    """
     rows, fits, answered = [], {}, set()
     for name in names:
         print(name, file=sys.stderr, flush=True)
@@ -118,7 +121,7 @@ def measure(names, pattern, scale, limit, clock):
                 fits[name, size] = by_line[study.lines[0]].seconds
                 answered |= {line for line, taken in by_line.items() if not taken.refusal}
             rows += rows_of(name, axis, sizes, timings, fits)
-    return pd.DataFrame(rows).sort_values("over target", ascending=False), answered
+        yield pd.DataFrame(rows).sort_values("over target", ascending=False), answered
 
 
 def warm_up():
@@ -159,9 +162,12 @@ def main():
     warm_up()
     names = [name for name in STUDIES if re.search(options.studies, name)]
     clock = time.process_time if options.cpu else time.perf_counter
-    table, answered = measure(names, options.lines, options.scale, options.limit, clock)
-    if options.csv:
-        table.to_csv(options.csv, index=False)
+    if not names:
+        parser.error(f"--studies matches none of: {'; '.join(STUDIES)}")
+    for so_far in measure(names, options.lines, options.scale, options.limit, clock):
+        table, answered = so_far
+        if options.csv:
+            table.to_csv(options.csv, index=False)
     report(table, options.rows)
     if not options.studies and not options.lines and (missing := left_out(answered)):
         sys.exit(f"These public names were never timed: {', '.join(missing)}")

@@ -48,7 +48,7 @@ def allocations(n_alternatives):
     """Two nests, which share the first alternative."""
     shares = np.eye(2)[np.arange(n_alternatives) % 2]
     shares[0] = 0.5
-    return shares
+    return shares.T
 
 
 #: Each distribution of the shocks, from the number of alternatives.
