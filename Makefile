@@ -33,10 +33,11 @@ bench: $(VENV)/.test .venv-peers/.ready .venv-biogeme/.ready .venv-torchdcm/.rea
 	$(BIN)/python -m benchmarks.compare
 	$(BIN)/python -m benchmarks.integration
 	$(BIN)/python -m benchmarks.starts
-	$(BIN)/python -m benchmarks.answers
+	$(BIN)/python -m benchmarks.paths
 	$(BIN)/python -m benchmarks.nonlinear
 	$(BIN)/python -m benchmarks.selection_likelihood
 	$(BIN)/python -m benchmarks.latent_classes
+	$(BIN)/python -m benchmarks.conjoint
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

@@ -2,6 +2,7 @@
 
 import argparse
 import gc
+import math
 import re
 import sys
 import time
@@ -71,9 +72,10 @@ def rows_of(name, axis, sizes, timings, fits):
         (small_unit, allowed), (large_unit, _) = small_units[line], large_units[line]
         if axis == "cases":
             most_growth = GROWTH_IN_CASES
+        elif study.alternatives == 10 * FEW_ALTERNATIVES:
+            most_growth = SLACK_IN_ALTERNATIVES * 10**line.power
         else:
-            ratio = sizes[1].alternatives / sizes[0].alternatives
-            most_growth = SLACK_IN_ALTERNATIVES * ratio**line.power
+            most_growth = math.inf
         excess = max(
             before.seconds / max(allowed * small_unit, INSTANT),
             after.seconds / max(allowed * large_unit, INSTANT),

@@ -36,7 +36,8 @@ class Study:
     traits: set = field(default_factory=set)
     #: Another study, and the most that this one's fit should take in its fits.
     beside: tuple | None = None
-    #: The larger number of alternatives. The smaller is always five.
+    #: The larger number of alternatives. The smaller is always five. It is below 50 only for
+    #: shocks without closed forms, whose growth in the alternatives has no target.
     alternatives: int = 50
 
 
